@@ -1,0 +1,116 @@
+//! `--config`: a TOML file's keys become flags, so both pass through the one parser.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, Command, Parser, ValueHint};
+use toml::{Table, Value};
+
+/// Parses `arguments`, with the settings of any `--config` file beneath them.
+pub(crate) fn parse<T: Parser>(mut arguments: Vec<OsString>) -> Result<T, clap::Error> {
+    let root = T::command();
+    let matches = root.clone().try_get_matches_from(&arguments)?;
+    let Some((name, given)) = matches.subcommand() else { return T::from_arg_matches(&matches) };
+    let Some(path) = given.get_one::<PathBuf>("config") else { return T::from_arg_matches(&matches) };
+
+    let mistake =
+        |cause: String| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {cause}\n", path.display()));
+    let text = std::fs::read_to_string(path).map_err(|error| mistake(error.to_string()))?;
+    let table: Table = text.parse().map_err(|error| mistake(describe(&text, &error)))?;
+    let mut flags = Vec::new();
+    for (key, value) in &table {
+        let long = key.replace('_', "-");
+        match root.find_subcommand(name).and_then(|command| find(command, &long)) {
+            // Repeatable settings add up; librdkafka lets the later, from the command line, win.
+            Some(flag)
+                if long != "kafka"
+                    && given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine) => {}
+            Some(flag) => {
+                let spelled =
+                    spell(flag, &long, value, path).map_err(|cause| mistake(format!("`{key}` {cause}")))?;
+                // Checked alone, so that the error can name the file and the key.
+                let alone = [arguments[0].clone(), name.into()].into_iter().chain(spelled.iter().cloned());
+                if let Err(error) = root.clone().try_get_matches_from(alone) {
+                    let cause = std::error::Error::source(&error)
+                        .map_or_else(|| error.kind().to_string(), ToString::to_string);
+                    return Err(mistake(format!("`{key}`: {cause}")));
+                }
+                flags.extend(spelled);
+            }
+            // One file may serve several commands.
+            None if root.get_subcommands().any(|command| find(command, &long).is_some()) => {}
+            None => {
+                return Err(mistake(format!(
+                    "unknown key `{key}`; did you mean `{}`?",
+                    nearest(&root, &long)
+                )));
+            }
+        }
+    }
+    // The subcommand is always the first argument: the root has no flags that return.
+    arguments.splice(2..2, flags);
+    T::try_parse_from(arguments)
+}
+
+/// toml's own message would quote the line, which may hold a password.
+fn describe(text: &str, error: &toml::de::Error) -> String {
+    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or(text);
+    format!("line {}: {}", before.matches('\n').count() + 1, error.message())
+}
+
+fn keys(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
+    command.get_arguments().filter_map(|flag| Some((flag.get_long().filter(|&long| long != "config")?, flag)))
+}
+
+fn find<'a>(command: &'a Command, long: &str) -> Option<&'a Arg> {
+    keys(command).find_map(|(key, flag)| (key == long).then_some(flag))
+}
+
+fn nearest<'a>(root: &'a Command, long: &str) -> &'a str {
+    let likeness = |key: &&str| (strsim::jaro_winkler(key, long) * 1e6) as u32;
+    root.get_subcommands().flat_map(keys).map(|(key, _)| key).max_by_key(likeness).unwrap_or_default()
+}
+
+/// The arguments that give `flag` this `value`.
+fn spell(flag: &Arg, long: &str, value: &Value, config: &Path) -> Result<Vec<OsString>, &'static str> {
+    let values = match (flag.get_action(), value) {
+        (ArgAction::SetTrue, &Value::Boolean(set)) => {
+            return Ok(set.then(|| format!("--{long}").into()).into_iter().collect());
+        }
+        (ArgAction::SetTrue, _) => return Err("takes true or false"),
+        (ArgAction::Append, Value::Array(values)) => values.iter().map(scalar).collect::<Result<_, _>>()?,
+        (ArgAction::Append, Value::Table(_)) if long == "kafka" => settings("", value)?,
+        _ => vec![scalar(value)?],
+    };
+    let argument = |value: String| {
+        let is_path =
+            flag.get_value_hint() == ValueHint::FilePath && value != "-" && !value.starts_with("kafka://");
+        let mut argument = OsString::from(format!("--{long}="));
+        argument.push(
+            config
+                .parent()
+                .filter(|_| is_path)
+                .map_or_else(|| PathBuf::from(&value), |folder| folder.join(&value)),
+        );
+        argument
+    };
+    Ok(values.into_iter().map(argument).collect())
+}
+
+fn scalar(value: &Value) -> Result<String, &'static str> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Array(_) | Value::Table(_) => Err("takes one value"),
+        other => Ok(other.to_string()),
+    }
+}
+
+/// Flattens a table to `KEY=VALUE`s. TOML reads `sasl.username = ...` as a nested table.
+fn settings(key: &str, value: &Value) -> Result<Vec<String>, &'static str> {
+    let Value::Table(table) = value else { return Ok(vec![format!("{key}={}", scalar(value)?)]) };
+    let nested =
+        table.iter().map(|(name, value)| settings(format!("{key}.{name}").trim_start_matches('.'), value));
+    Ok(nested.collect::<Result<Vec<_>, _>>()?.concat())
+}

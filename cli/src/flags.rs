@@ -1,0 +1,318 @@
+//! The command line. Help, and the keys of a config file, both come from these definitions.
+
+use std::num::{NonZeroU8, NonZeroUsize};
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+use streamlsh_pipelines::{
+    Endpoint, Family, Job, KafkaSetting, Kernels, Language, Metric, Partition, Probe, Retention, Span, Tick,
+    Top,
+};
+use tracing::level_filters::LevelFilter;
+
+/// Similarity search over endless streams.
+///
+/// A SOURCE or SINK is a path, - or kafka://HOST:PORT[,HOST:PORT]/TOPIC.
+#[derive(Debug, Parser)]
+#[command(name = "streamlsh", version, args_override_self = true)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Index items and answer queries
+    #[command(
+        after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl --retention half-life:14d"
+    )]
+    Run(RunFlags),
+    /// Measure recall and cost against exact search over the whole stream
+    #[command(
+        after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --top all --min-similarity 0.8"
+    )]
+    Eval(EvalFlags),
+    /// Fit term weights on items and write them, for --idf
+    #[command(after_help = "Example:\n  streamlsh idf --items news.jsonl --output news.idf")]
+    Idf(IdfFlags),
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RunFlags {
+    #[command(flatten)]
+    common: CommonFlags,
+    #[command(flatten)]
+    queries: QueryFlags,
+    #[command(flatten)]
+    index: IndexFlags,
+    #[command(flatten)]
+    records: RecordFlags,
+    #[command(flatten)]
+    time: TimeFlags,
+    #[command(flatten)]
+    running: RunningFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct EvalFlags {
+    /// Print one JSON object in place of the table
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    run: RunFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct IdfFlags {
+    #[command(flatten)]
+    common: CommonFlags,
+    #[command(flatten)]
+    records: RecordFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct CommonFlags {
+    /// Items, as JSON Lines (plain, gzip or zstd); repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    items: Vec<Endpoint>,
+    /// Where the output goes [default: -; for eval's answers, nowhere]
+    #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
+    output: Option<Endpoint>,
+    /// Read flags from a TOML file, with their names as keys; flags given here win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Write refused records here, each with its place and reason
+    #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
+    rejects: Option<Endpoint>,
+    /// Stop at the first refused record
+    #[arg(long)]
+    strict: bool,
+    /// Write the closing counters here, as one JSON object
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(crate) report: Option<PathBuf>,
+    /// A librdkafka setting, such as security.protocol=sasl_ssl; repeatable
+    #[arg(long, value_name = "KEY=VALUE")]
+    kafka: Vec<KafkaSetting>,
+    /// Stop once Kafka sources reach the end that they had at start-up
+    #[arg(long)]
+    until_end: bool,
+    /// The least level to log: off, error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub(crate) log: LevelFilter,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Queries (a query's own keys win over these)")]
+struct QueryFlags {
+    /// Queries, as JSON Lines; repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    queries: Vec<Endpoint>,
+    /// The most matches, or `all` for every one inside the radii
+    #[arg(long, value_name = "M", default_value = "10", allow_negative_numbers = true)]
+    top: Top,
+    /// The least score of a match
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
+    min_similarity: Option<f64>,
+    /// The greatest age of a match, such as 90s, 10m or 50d
+    #[arg(long, value_name = "D")]
+    max_age: Option<Span>,
+    /// The least quality of a match
+    #[arg(long, value_name = "Z")]
+    min_quality: Option<f32>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Index")]
+struct IndexFlags {
+    /// What to forget: smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
+    #[arg(long, value_name = "POLICY", default_value = "none")]
+    retention: Retention,
+    /// Smooth's unit of age: a duration, or a count such as 1000items
+    #[arg(long, value_name = "D", default_value_t)]
+    tick: Tick,
+    /// cosine, angular or jaccard [default: jaccard for sets, or else cosine]
+    #[arg(long)]
+    metric: Option<Metric>,
+    /// The target from which the parameters left unset are chosen
+    #[arg(long, value_name = "R", default_value_t = Job::default().index.recall)]
+    recall: f64,
+    /// No hashing: score every live item
+    #[arg(long)]
+    exact: bool,
+    /// hyperplane or minhash
+    #[arg(long)]
+    family: Option<Family>,
+    /// Hashes per table
+    #[arg(long, value_name = "K")]
+    hashes: Option<u8>,
+    /// Tables, and so copies of each item
+    #[arg(long, value_name = "L")]
+    tables: Option<u16>,
+    /// auto, or exact for just the query's own bucket in each table
+    #[arg(long, value_name = "PLAN", default_value_t)]
+    probe: Probe,
+    /// The seed of every random choice
+    #[arg(long, value_name = "N", default_value_t)]
+    seed: u64,
+    /// Index all copies of an item, whatever its quality
+    #[arg(long)]
+    ignore_quality: bool,
+    /// Term weights from `streamlsh idf` [default: fitted on the first 100,000 items]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    idf: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Records (nested keys are dotted)")]
+struct RecordFlags {
+    /// The key to use in place of `id`
+    #[arg(long, value_name = "KEY")]
+    id_field: Option<String>,
+    /// The key to use in place of `time`
+    #[arg(long, value_name = "KEY")]
+    time_field: Option<String>,
+    /// The key to use in place of `text`; repeatable
+    #[arg(long, value_name = "KEY")]
+    text_field: Vec<String>,
+    /// The key to use in place of `vector`
+    #[arg(long, value_name = "KEY")]
+    vector_field: Option<String>,
+    /// The key to use in place of `quality`
+    #[arg(long, value_name = "KEY")]
+    quality_field: Option<String>,
+    /// Read quality from a count, as log2(1 + min(1, count / N))
+    #[arg(long, value_name = "N")]
+    quality_scale: Option<f64>,
+    /// Copy this field into the item's `meta`, which its matches show; repeatable
+    #[arg(long, value_name = "KEY")]
+    keep: Vec<String>,
+    /// The language of stop words and stems, or `none` [default: english]
+    #[arg(long)]
+    language: Option<Language>,
+    /// Neighbouring words in a term [default: 1]
+    #[arg(long, value_name = "N")]
+    shingles: Option<NonZeroU8>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Time")]
+struct TimeFlags {
+    /// How far out of order a source may be
+    #[arg(long, value_name = "D", default_value_t)]
+    lateness: Span,
+    /// Sort files by time first
+    #[arg(long)]
+    sort: bool,
+    /// How long a drained live source may hold back the others
+    #[arg(long, value_name = "D", default_value_t = Job::default().idle)]
+    idle: Span,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Running")]
+struct RunningFlags {
+    /// Worker threads in this process [default: one per core]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZeroUsize>,
+    /// The processes of a cluster; run the same command on each
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
+    hosts: Vec<String>,
+    /// This process's position in --hosts; process 0 reads and writes the files
+    #[arg(long, value_name = "I", default_value_t)]
+    process: usize,
+    /// What decides an item's workers: sketch or id
+    #[arg(long, value_name = "BY", default_value_t)]
+    partition: Partition,
+    /// Vector instructions: auto, avx512, avx2 or portable; all give the same answers
+    #[arg(long, value_name = "SET", default_value = "auto")]
+    kernels: Kernels,
+}
+
+impl Command {
+    pub(crate) fn common(&self) -> &CommonFlags {
+        match self {
+            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => &run.common,
+            Self::Idf(idf) => &idf.common,
+        }
+    }
+
+    pub(crate) fn answers_on_stdout(&self) -> bool {
+        let job = self.job();
+        !job.queries.is_empty() && job.output == Some(Endpoint::Standard)
+    }
+
+    pub(crate) fn job(&self) -> Job {
+        let mut job = Job::default();
+        self.common().apply(&mut job);
+        match self {
+            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => run.apply(&mut job),
+            Self::Idf(idf) => idf.records.apply(&mut job),
+        }
+        if !matches!(self, Self::Eval(_)) {
+            job.output.get_or_insert(Endpoint::Standard);
+        }
+        job
+    }
+}
+
+impl CommonFlags {
+    fn apply(&self, job: &mut Job) {
+        job.items = self.items.clone();
+        job.output = self.output.clone();
+        job.rejects = self.rejects.clone();
+        job.strict = self.strict;
+        job.read.kafka = self.kafka.clone();
+        job.read.until_end = self.until_end;
+    }
+}
+
+impl RecordFlags {
+    fn apply(&self, job: &mut Job) {
+        let fields = &mut job.read.fields;
+        fields.id = self.id_field.clone();
+        fields.time = self.time_field.clone();
+        fields.text = self.text_field.clone();
+        fields.vector = self.vector_field.clone();
+        fields.quality = self.quality_field.clone();
+        fields.quality_scale = self.quality_scale;
+        fields.keep = self.keep.clone();
+        job.language = self.language;
+        job.shingles = self.shingles;
+    }
+}
+
+impl RunFlags {
+    fn apply(&self, job: &mut Job) {
+        let Self { queries, index, records, time, running, .. } = self;
+        records.apply(job);
+
+        job.queries = queries.queries.clone();
+        job.read.limits.top = queries.top;
+        job.read.limits.min_similarity = queries.min_similarity;
+        job.read.limits.max_age = queries.max_age;
+        job.read.limits.min_quality = queries.min_quality;
+
+        job.index.retention = index.retention;
+        job.index.tick = index.tick;
+        job.index.metric = index.metric;
+        job.index.recall = index.recall;
+        job.index.exact = index.exact;
+        job.index.family = index.family;
+        job.index.hashes = index.hashes;
+        job.index.tables = index.tables;
+        job.index.probe = index.probe;
+        job.index.seed = index.seed;
+        job.index.ignore_quality = index.ignore_quality;
+        job.idf = index.idf.clone();
+
+        job.lateness = time.lateness;
+        job.read.sort = time.sort;
+        job.idle = time.idle;
+
+        job.workers = running.workers.unwrap_or(job.workers);
+        job.hosts = running.hosts.clone();
+        job.process = running.process;
+        job.index.partition = running.partition;
+        job.kernels = running.kernels;
+    }
+}

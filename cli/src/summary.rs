@@ -1,0 +1,32 @@
+//! Reports, as people read them.
+
+use indicatif::HumanCount;
+use streamlsh_pipelines::{Evaluation, Report};
+
+pub(crate) fn of_run(report: &Report) -> String {
+    let [items, queries, rejected, late, live_items, entries] =
+        [report.items, report.queries, report.rejected, report.late, report.live_items, report.entries]
+            .map(HumanCount);
+    let Report { seconds, workers, kernels, .. } = report;
+    format!(
+        "{items} items and {queries} queries in {seconds:.2} s; {rejected} refused, {late} late; \
+         {live_items} items live in {entries} copies (workers: {workers}, kernels: {kernels})"
+    )
+}
+
+pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
+    let share = |mean: Option<f64>| mean.map_or("-".into(), |mean| format!("{mean:.4}"));
+    let count = |count: u64| HumanCount(count).to_string();
+    let rows = [
+        ("recall", share(evaluation.recall)),
+        ("NCS", share(evaluation.ncs)),
+        ("comparisons per query", format!("{:.1}", evaluation.comparisons)),
+        ("  for exact search", format!("{:.1}", evaluation.exact_comparisons)),
+        ("queries", count(evaluation.queries)),
+        ("  with a true match", count(evaluation.evaluated)),
+        ("items", count(evaluation.report.items)),
+        ("  live at the end", count(evaluation.report.live_items)),
+        ("  live copies", count(evaluation.report.entries)),
+    ];
+    rows.map(|(name, value)| format!("{name:<22}{value:>14}")).join("\n")
+}

@@ -1,0 +1,103 @@
+//! How sources and sinks are named.
+
+use std::fmt;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use streamlsh_core::{Invalid, invalid};
+
+/// A path, `-`, or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Endpoint {
+    /// A file, or a named pipe.
+    Path(PathBuf),
+    /// Standard input or output.
+    Standard,
+    /// A Kafka topic.
+    Kafka(Topic),
+}
+
+/// A Kafka topic and the brokers to ask for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Topic {
+    pub(crate) brokers: String,
+    pub(crate) name: String,
+}
+
+impl Endpoint {
+    /// Whether both name the same topic or regular file, under whatever paths.
+    pub fn is_stored_with(&self, other: &Self) -> bool {
+        let identity = |path: &PathBuf| path.metadata().map(|file| (file.is_file(), file.dev(), file.ino()));
+        match (self, other) {
+            (Self::Kafka(a), Self::Kafka(b)) => a == b,
+            (Self::Path(a), Self::Path(b)) => match (identity(a), identity(b)) {
+                (Ok(a @ (is_file, ..)), Ok(b)) => is_file && a == b,
+                _ => a == b,
+            },
+            _ => false,
+        }
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let Some(address) = text.strip_prefix("kafka://") else {
+            return match text {
+                "" => Err(invalid!("expected a path, - or kafka://HOST:PORT/TOPIC")),
+                "-" => Ok(Self::Standard),
+                _ => Ok(Self::Path(text.into())),
+            };
+        };
+        let (brokers, name) = address.split_once('/').unwrap_or((address, ""));
+        let is_legal = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
+        if brokers.is_empty() || name.is_empty() || !name.chars().all(is_legal) {
+            return Err(invalid!(
+                "expected kafka://HOST:PORT[,HOST:PORT]/TOPIC, with a topic of letters, digits and ._-"
+            ));
+        }
+        Ok(Self::Kafka(Topic { brokers: brokers.into(), name: name.into() }))
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path(path) => path.display().fmt(f),
+            Self::Standard => f.write_str("-"),
+            Self::Kafka(topic) => topic.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for Topic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "kafka://{}/{}", self.brokers, self.name)
+    }
+}
+
+/// One librdkafka property, written `KEY=VALUE`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct KafkaSetting {
+    pub(crate) key: String,
+    pub(crate) value: String,
+}
+
+impl FromStr for KafkaSetting {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let (key, value) = text.split_once('=').ok_or_else(|| invalid!("expected KEY=VALUE"))?;
+        Ok(Self { key: key.trim().into(), value: value.into() })
+    }
+}
+
+impl fmt::Debug for KafkaSetting {
+    /// Leaves the value out, since it may be a password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}=...", self.key)
+    }
+}

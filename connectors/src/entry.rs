@@ -1,0 +1,89 @@
+//! A record as a source delivers it: decoded or refused, with where it came from.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use streamlsh_core::record::{Action, Id};
+use streamlsh_core::time::{Span, Time};
+
+/// The largest record that is read. The rest of a longer one is skipped, not held.
+pub const MAX_RECORD_BYTES: usize = 16 << 20;
+
+/// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
+const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
+
+/// What a source's records are for. At equal times they take effect in this order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Role {
+    /// To be indexed.
+    Items,
+    /// To be answered.
+    Queries,
+}
+
+impl Role {
+    /// Where a file's untimed records go in the order of time.
+    pub fn untimed(self) -> Time {
+        match self {
+            Self::Items => Time::START,
+            Self::Queries => Time::END,
+        }
+    }
+}
+
+/// One record of a source.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Entry {
+    /// Its line, from 1, or its Kafka offset.
+    pub place: u64,
+    /// Its id: its own, or one from its key or position. `None` if it is refused and has none.
+    pub id: Option<Id>,
+    /// Its time, if it has one.
+    pub time: Option<Time>,
+    /// Whether that time is the one of its arrival, for want of its own.
+    pub stamped: bool,
+    /// What it asks for, or why it is refused.
+    pub action: Result<Action, String>,
+    /// The record as it was written.
+    pub text: String,
+}
+
+impl Entry {
+    pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
+        Self { place, id: None, time: None, stamped: false, action: Err(reason), text }
+    }
+
+    /// Refuses the record, unless it is refused already. It then moves no clock.
+    pub fn refuse(&mut self, reason: String) {
+        if self.action.is_ok() {
+            self.action = Err(reason);
+        }
+        self.time = None;
+    }
+
+    /// Fills in what the record left out, from what its source knows.
+    pub(crate) fn complete(&mut self, now: Time, arrival: Option<Time>, id: impl FnOnce() -> Id) {
+        if self.action.is_err() {
+            return;
+        }
+        if self.time.is_none() {
+            (self.time, self.stamped) = (arrival, arrival.is_some());
+        }
+        match self.time {
+            Some(time) if time.since(now) > CLOCK_TOLERANCE => {
+                self.refuse(format!("its time, {time}, is in the future"))
+            }
+            _ => _ = self.id.get_or_insert_with(id),
+        }
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + 2 * self.text.len()
+    }
+}
+
+pub(crate) fn wall_clock() -> Time {
+    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Time::from_nanos(since_epoch.as_nanos() as i64)
+}

@@ -1,0 +1,149 @@
+//! How a reader thread hands its records over, and how it is held back.
+//!
+//! A *lane* is a sequence of records with an order of its own: a file, or one Kafka partition. A
+//! reader spends a credit for each chunk that it sends on a lane, and gets it back once the chunk
+//! is taken up. So a fast lane waits without blocking a slow one, and memory is bounded.
+
+use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::entry::Entry;
+
+/// Chunks that a lane may have in flight: enough to keep reading while one is processed.
+const CREDITS: u32 = 4;
+
+/// Names a lane.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LaneId {
+    /// The source's position among the run's sources.
+    pub source: usize,
+    /// The Kafka partition; 0 for a file.
+    pub partition: u32,
+}
+
+/// What readers report. The events of one lane arrive in order.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Event {
+    /// A reader's first event: the lanes that it starts with. Others may appear later.
+    Opened(Vec<LaneId>),
+    /// The next records of a lane.
+    Records(LaneId, Vec<Entry>),
+    /// A live lane has delivered all that there is for now.
+    Drained(LaneId),
+    /// A lane has delivered all that there will be.
+    Ended(LaneId),
+    /// A reader cannot go on.
+    Failed(String),
+    /// The user has interrupted another process of the run.
+    Interrupted,
+}
+
+/// What a waiting reader is woken for.
+pub(crate) enum Wake {
+    Credit(u32),
+    Close,
+    /// Its source has something new.
+    #[cfg(feature = "kafka")]
+    News,
+}
+
+/// The taker's handle on a reader. Dropping it stops the reader.
+pub struct Tap(Sender<Wake>);
+
+impl Tap {
+    /// Returns one credit to a lane.
+    pub fn grant(&self, partition: u32) {
+        // A reader that has ended needs none.
+        let _ = self.0.send(Wake::Credit(partition));
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        let _ = self.0.send(Wake::Close);
+    }
+}
+
+/// The reader's end. Every method fails with [`Error::Closed`] once the taker has gone.
+pub(crate) struct Outlet {
+    source: usize,
+    events: Sender<Event>,
+    wakes: Receiver<Wake>,
+    #[cfg(feature = "kafka")]
+    waker: Sender<Wake>,
+    /// By partition.
+    in_flight: Vec<u32>,
+}
+
+pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
+    let (waker, wakes) = crossbeam_channel::unbounded();
+    let outlet = Outlet {
+        source,
+        events,
+        wakes,
+        #[cfg(feature = "kafka")]
+        waker: waker.clone(),
+        in_flight: Vec::new(),
+    };
+    (outlet, Tap(waker))
+}
+
+impl Outlet {
+    pub(crate) fn lane(&self, partition: u32) -> LaneId {
+        LaneId { source: self.source, partition }
+    }
+
+    pub(crate) fn report(&self, event: Event) -> Result<(), Error> {
+        self.events.send(event).map_err(|_| Error::Closed)
+    }
+
+    /// Returns a function that reports the lane drained, for code that cannot borrow the outlet.
+    pub(crate) fn drain_reporter(&self, partition: u32) -> impl Fn() + use<> {
+        let (events, lane) = (self.events.clone(), self.lane(partition));
+        move || _ = events.send(Event::Drained(lane))
+    }
+
+    /// Returns a function that ends a [`Outlet::wait`], from any thread.
+    #[cfg(feature = "kafka")]
+    pub(crate) fn waker(&self) -> impl Fn() + Send + Sync + use<> {
+        let waker = self.waker.clone();
+        move || _ = waker.send(Wake::News)
+    }
+
+    /// A reader looks for records only while it has credit. A lane reported drained is therefore
+    /// never one whose backlog is merely held back.
+    pub(crate) fn has_credit(&self, partition: u32) -> bool {
+        self.in_flight.get(partition as usize).is_none_or(|&chunks| chunks < CREDITS)
+    }
+
+    pub(crate) fn send(&mut self, partition: u32, entries: Vec<Entry>) -> Result<(), Error> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
+        self.in_flight[partition as usize] += 1;
+        self.report(Event::Records(self.lane(partition), entries))
+    }
+
+    /// Takes in the wakes so far, after waiting for one if `block` is set.
+    pub(crate) fn wait(&mut self, block: bool) -> Result<(), Error> {
+        let first = block.then(|| self.wakes.recv().unwrap_or(Wake::Close));
+        for wake in first.into_iter().chain(self.wakes.try_iter()) {
+            match wake {
+                Wake::Credit(partition) => self.in_flight[partition as usize] -= 1,
+                Wake::Close => return Err(Error::Closed),
+                #[cfg(feature = "kafka")]
+                Wake::News => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn await_credit(&mut self, partition: u32) -> Result<(), Error> {
+        while !self.has_credit(partition) {
+            self.wait(true)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! Files and pipes as sources.
+
+mod bytes;
+mod lines;
+mod sort;
+
+use std::fs::{self, File};
+use std::io::{self, BufRead};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use streamlsh_core::time::Time;
+
+use self::lines::{Line, Lines};
+use self::sort::Sorter;
+use crate::Error;
+use crate::entry::{Entry, MAX_RECORD_BYTES, wall_clock};
+use crate::feed::{Event, Outlet};
+use crate::json::Decoder;
+use crate::source::{ByteCount, Pace, Reader, Source};
+
+/// Records in a chunk of sorted input.
+const SORTED_CHUNK: usize = 512;
+
+fn standard_input() -> io::Result<File> {
+    Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// Prepares to read `path`, or standard input if there is none.
+pub(crate) fn open(
+    source: &Source,
+    path: Option<&PathBuf>,
+    decoder: Decoder,
+    sort: bool,
+    bytes: &Arc<ByteCount>,
+) -> Result<(Reader, Pace), Error> {
+    let metadata = path.map_or_else(|| standard_input()?.metadata(), fs::metadata);
+    let metadata = metadata.map_err(|error| Error::at(&source.endpoint, error))?;
+    if metadata.is_dir() {
+        return Err(Error::at(&source.endpoint, "this is a folder, not a file"));
+    }
+    if metadata.is_file() {
+        bytes.total.fetch_add(metadata.len(), Ordering::Relaxed);
+    }
+    // Sorting waits for the end of a pipe, which makes a file of it.
+    let pace = if metadata.is_file() || sort { Pace::File } else { Pace::Pipe };
+    let (source, path, bytes) = (source.clone(), path.cloned(), Arc::clone(bytes));
+    let reader = move |outlet: &mut Outlet| {
+        outlet.report(Event::Opened(vec![outlet.lane(0)]))?;
+        let on_drained = (pace == Pace::Pipe).then(|| outlet.drain_reporter(0));
+        // Opening a named pipe waits for its writer.
+        on_drained.iter().for_each(|report| report());
+        let input = path
+            .map_or_else(standard_input, File::open)
+            .and_then(|file| bytes::decompressed(file, bytes, on_drained))
+            .map_err(|error| Error::at(&source.endpoint, error))?;
+        let chunks = Chunks { lines: Lines::new(input), decoder, source, pace, records: 0, now: Time::START };
+        if sort { send_sorted(chunks, outlet) } else { send(chunks, outlet) }?;
+        outlet.report(Event::Ended(outlet.lane(0)))
+    };
+    Ok((Box::new(reader), pace))
+}
+
+fn send(mut chunks: Chunks<impl BufRead>, outlet: &mut Outlet) -> Result<(), Error> {
+    while let Some(entries) = chunks.next()? {
+        outlet.send(0, entries)?;
+        outlet.await_credit(0)?;
+    }
+    Ok(())
+}
+
+fn send_sorted(mut chunks: Chunks<impl BufRead>, outlet: &mut Outlet) -> Result<(), Error> {
+    let mut sorter = Sorter::new(chunks.source.role);
+    while let Some(entries) = chunks.next()? {
+        entries.into_iter().try_for_each(|entry| sorter.push(entry))?;
+        outlet.wait(false)?;
+    }
+    let mut sorted = sorter.finish()?.peekable();
+    while sorted.peek().is_some() {
+        outlet.send(0, sorted.by_ref().take(SORTED_CHUNK).collect::<Result<_, _>>()?)?;
+        outlet.await_credit(0)?;
+    }
+    Ok(())
+}
+
+/// Decodes JSON Lines, one read at a time, so that a live record never waits for the next.
+struct Chunks<R> {
+    lines: Lines<R>,
+    decoder: Decoder,
+    source: Source,
+    pace: Pace,
+    records: u64,
+    /// Never goes back, though the wall clock may.
+    now: Time,
+}
+
+impl<R: BufRead> Chunks<R> {
+    fn next(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+        let mut entries = Vec::new();
+        let more = self.lines.read_some(|number, line| {
+            entries.push(match line {
+                Line::Whole(bytes) => self.decoder.decode(number, bytes, None),
+                Line::TooLong(start) => {
+                    let reason =
+                        format!("the line is longer than the limit of {} MiB", MAX_RECORD_BYTES >> 20);
+                    Entry::refused(number, reason, String::from_utf8_lossy(start).into_owned())
+                }
+            });
+        });
+        let more = more.map_err(|error| {
+            Error::at(
+                &self.source.endpoint,
+                format_args!("cannot read past line {}: {error}", self.lines.count()),
+            )
+        })?;
+        self.now = self.now.max(wall_clock());
+        for entry in &mut entries {
+            self.records += 1;
+            let arrival = (self.pace == Pace::Pipe).then_some(self.now);
+            entry.complete(self.now, arrival, || self.source.positional_id(0, self.records));
+        }
+        Ok((more || !entries.is_empty()).then_some(entries))
+    }
+}

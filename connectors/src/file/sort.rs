@@ -1,0 +1,79 @@
+//! A stable sort by time, for files of any size: sorted runs go to disk and are merged.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use streamlsh_core::time::Time;
+
+use crate::Error;
+use crate::entry::{Entry, Role};
+use crate::spool::{Replay, Spool};
+
+const RUN_BYTES: usize = 128 << 20;
+
+pub(super) struct Sorter {
+    role: Role,
+    run_bytes: usize,
+    run: Vec<Entry>,
+    bytes: usize,
+    spilled: Vec<Replay<Entry>>,
+}
+
+fn key(role: Role, entry: &Entry) -> (Time, u64) {
+    (entry.time.unwrap_or(role.untimed()), entry.place)
+}
+
+impl Sorter {
+    pub(super) fn new(role: Role) -> Self {
+        Self { role, run_bytes: RUN_BYTES, run: Vec::new(), bytes: 0, spilled: Vec::new() }
+    }
+
+    pub(super) fn push(&mut self, entry: Entry) -> Result<(), Error> {
+        self.bytes += entry.size();
+        self.run.push(entry);
+        if self.bytes >= self.run_bytes { self.close_run(0) } else { Ok(()) }
+    }
+
+    fn close_run(&mut self, bytes_in_memory: usize) -> Result<(), Error> {
+        self.run.sort_by_cached_key(|entry| key(self.role, entry));
+        let mut spool = Spool::new(bytes_in_memory);
+        self.run.drain(..).try_for_each(|entry| spool.push(&entry))?;
+        self.spilled.push(spool.rewind()?);
+        self.bytes = 0;
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> Result<impl Iterator<Item = Result<Entry, Error>>, Error> {
+        self.close_run(self.run_bytes)?;
+        let Self { role, spilled: mut runs, .. } = self;
+        let head =
+            move |runs: &[Replay<Entry>], run: usize| Some(Reverse((key(role, runs[run].peek()?), run)));
+        let mut heads: BinaryHeap<_> = (0..runs.len()).filter_map(|run| head(&runs, run)).collect();
+        Ok(std::iter::from_fn(move || {
+            let Reverse((_, run)) = heads.pop()?;
+            let entry = runs[run].pop().transpose();
+            heads.extend(head(&runs, run));
+            entry
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_runs_merge_as_one_stable_sort() {
+        let time = |place: u64| Time::from_nanos((place * 7919 % 101) as i64);
+        let mut sorter = Sorter { run_bytes: 20_000, ..Sorter::new(Role::Items) };
+        for place in 0..1000 {
+            let entry =
+                Entry { time: Some(time(place)), ..Entry::refused(place, String::new(), String::new()) };
+            sorter.push(entry).unwrap();
+        }
+        assert!(sorter.spilled.len() > 3);
+        let mut expected: Vec<u64> = (0..1000).collect();
+        expected.sort_by_key(|&place| time(place));
+        assert_eq!(sorter.finish().unwrap().map(|entry| entry.unwrap().place).collect::<Vec<_>>(), expected);
+    }
+}

@@ -1,0 +1,64 @@
+//! The file that `streamlsh idf` writes and `--idf` reads: one JSON object, with a version.
+
+use std::num::NonZeroU8;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use streamlsh_core::record::Term;
+use streamlsh_core::text::{Analysis, Frequencies, Language};
+
+use crate::Error;
+
+const FORMAT: &str = "streamlsh-idf";
+const VERSION: u32 = 1;
+
+/// What every version has.
+#[derive(Deserialize)]
+struct Label {
+    format: String,
+    version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Version1 {
+    format: String,
+    version: u32,
+    language: Language,
+    shingles: NonZeroU8,
+    documents: u64,
+    terms: Vec<(Term, u64)>,
+}
+
+/// The file's text, on one line.
+pub fn encode(frequencies: Frequencies) -> Result<Vec<u8>, Error> {
+    let Frequencies { analysis: Analysis { language, shingles }, documents, terms } = frequencies;
+    let file = Version1 { format: FORMAT.into(), version: VERSION, language, shingles, documents, terms };
+    serde_json::to_vec(&file).map_err(|error| Error::at("term weights", error))
+}
+
+/// Reads a file of any released version.
+pub fn read(path: &Path) -> Result<Frequencies, Error> {
+    let bytes = std::fs::read(path).map_err(|error| Error::at(path.display(), error))?;
+    decode(&bytes).map_err(|cause| Error::at(path.display(), cause))
+}
+
+fn decode(bytes: &[u8]) -> Result<Frequencies, String> {
+    let unreadable =
+        |cause: &dyn std::fmt::Display| format!("not a whole file from `streamlsh idf`: {cause}");
+    let label: Label = serde_json::from_slice(bytes).map_err(|error| unreadable(&error))?;
+    if label.format != FORMAT {
+        return Err(unreadable(&"it has another `format`"));
+    }
+    if label.version != VERSION {
+        return Err(format!(
+            "it has format version {}, and this streamlsh reads up to {VERSION}",
+            label.version
+        ));
+    }
+    let Version1 { language, shingles, documents, terms, .. } =
+        serde_json::from_slice(bytes).map_err(|error| unreadable(&error))?;
+    if terms.iter().any(|&(_, count)| count > documents) {
+        return Err(unreadable(&"a term is in more documents than there are"));
+    }
+    Ok(Frequencies { analysis: Analysis { language, shingles }, documents, terms })
+}

@@ -1,0 +1,222 @@
+//! From the text of one record to an item or a query.
+
+use std::cell::RefCell;
+
+use streamlsh_core::record::{Action, Content, Id, Limits};
+use streamlsh_core::time::Time;
+use streamlsh_core::{Invalid, invalid, quoted};
+
+use super::content;
+use super::object::{Object, Value};
+use crate::entry::{Entry, Role};
+
+/// Keys whose meaning this version lacks. To ignore one would be to answer another question.
+const UNSUPPORTED_IN_QUERIES: [&str; 6] =
+    ["like", "where", "standing", "deadline", "min_popularity", "delete"];
+
+/// The user's own names for a record's fields, dotted for nested keys.
+///
+/// A record that lacks a named field falls back on the standard one, so that queries need not be
+/// shaped as the items are.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Fields {
+    /// In place of `id`.
+    pub id: Option<String>,
+    /// In place of `time`.
+    pub time: Option<String>,
+    /// In place of `text`. Several are joined.
+    pub text: Vec<String>,
+    /// In place of `vector`.
+    pub vector: Option<String>,
+    /// In place of `quality`.
+    pub quality: Option<String>,
+    /// The count, such as of points or followers, at which quality reaches 1.
+    pub quality_scale: Option<f64>,
+    /// Fields to copy into an item's `meta`.
+    pub keep: Vec<String>,
+}
+
+impl Fields {
+    /// Finds the mistakes that need no look at the data.
+    pub fn check(&self) -> Result<(), Invalid> {
+        if self.quality_scale.is_some_and(|scale| !(scale > 0.0 && scale.is_finite())) {
+            return Err(invalid!("--quality-scale must be above 0"));
+        }
+        if self.vector.is_some() && !self.text.is_empty() {
+            return Err(invalid!(
+                "a run has one kind of content: give --text-field or --vector-field, not both"
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Reads the value at `key`, if any, and names the key in an error.
+fn field<'a, T>(
+    record: &Object<'a>,
+    key: &str,
+    read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
+) -> Result<Option<T>, Invalid> {
+    record.find(key).map(read).transpose().map_err(|cause| invalid!("`{key}`: {cause}"))
+}
+
+pub(crate) struct Decoder {
+    role: Role,
+    fields: Fields,
+    limits: Limits,
+    /// The named fields that an item has lacked. Each draws one warning, in case it is a typo.
+    missed: RefCell<Vec<String>>,
+}
+
+impl Decoder {
+    pub(crate) fn new(role: Role, fields: Fields, limits: Limits) -> Self {
+        Self { role, fields, limits, missed: RefCell::default() }
+    }
+
+    /// `id` is the one to use if the record has none.
+    pub(crate) fn decode(&self, place: u64, bytes: &[u8], mut id: Option<Id>) -> Entry {
+        let text = match str::from_utf8(bytes) {
+            Ok(text) => text,
+            Err(error) => {
+                let reason = format!("not valid UTF-8 at byte {}", error.valid_up_to() + 1);
+                return Entry {
+                    id,
+                    ..Entry::refused(place, reason, String::from_utf8_lossy(bytes).into_owned())
+                };
+            }
+        };
+        let decoded = Object::parse(text).and_then(|record| {
+            id = field(&record, self.key(&record, &self.fields.id, "id"), Value::name)?
+                .map(Id::from)
+                .or(id.take());
+            let time = field(&record, self.key(&record, &self.fields.time, "time"), |time| {
+                time.spelling()?.parse::<Time>()
+            })?;
+            Ok((
+                time,
+                if self.role == Role::Items {
+                    self.item(&record, id.is_some())
+                } else {
+                    self.query(&record)
+                }?,
+            ))
+        });
+        let (time, action) = match decoded {
+            Ok((time, action)) => (time, Ok(action)),
+            Err(Invalid(reason)) => (None, Err(reason)),
+        };
+        Entry { place, id, time, stamped: false, action, text: text.to_owned() }
+    }
+
+    /// The user's key if the record has it, or else the standard one.
+    fn key<'k>(&self, record: &Object<'_>, own: &'k Option<String>, standard: &'k str) -> &'k str {
+        own.as_deref().filter(|own| self.has(record, own)).unwrap_or(standard)
+    }
+
+    fn has(&self, record: &Object<'_>, key: &str) -> bool {
+        let found = record.find(key).is_some();
+        if !found && self.role == Role::Items && !self.missed.borrow().iter().any(|missed| missed == key) {
+            self.missed.borrow_mut().push(key.to_owned());
+            tracing::warn!("an item has no field `{key}`; its fields are {}", list_keys(record));
+        }
+        found
+    }
+
+    fn item(&self, record: &Object<'_>, has_id: bool) -> Result<Action, Invalid> {
+        if field(record, "delete", |flag| flag.parse("true or false"))? == Some(true) {
+            return if has_id { Ok(Action::Delete) } else { Err(invalid!("a delete needs an `id`")) };
+        }
+        let quality =
+            field(record, self.key(record, &self.fields.quality, "quality"), |value| self.quality(value))?;
+        Ok(Action::Insert {
+            content: self.content(record)?,
+            quality: quality.unwrap_or(1.0),
+            meta: self.meta(record)?,
+        })
+    }
+
+    fn quality(&self, value: Value<'_>) -> Result<f32, Invalid> {
+        let number: f64 = value.parse("a number")?;
+        match self.fields.quality_scale {
+            _ if number < 0.0 => Err(invalid!("{number} is negative")),
+            Some(scale) => Ok(libm::log2(1.0 + (number / scale).min(1.0)) as f32),
+            None if number > 1.0 => {
+                Err(invalid!("{number} is above 1; for counts such as points, give --quality-scale"))
+            }
+            None => Ok(number as f32),
+        }
+    }
+
+    fn meta(&self, record: &Object<'_>) -> Result<Option<Box<str>>, Invalid> {
+        let own = field(record, "meta", Value::object)?;
+        let kept = self.fields.keep.iter().filter(|key| self.has(record, key));
+        let kept: Vec<_> = kept.filter_map(|key| Some((key.as_str(), record.find(key)?))).collect();
+        let own =
+            own.iter().flat_map(Object::members).filter(|(key, _)| kept.iter().all(|(kept, _)| kept != key));
+        let mut json = String::new();
+        for (key, value) in own.chain(kept.iter().copied()) {
+            json.push(if json.is_empty() { '{' } else { ',' });
+            json.push_str(&serde_json::Value::from(key).to_string());
+            json.push(':');
+            // In well-formed JSON a line break is only white space, and an answer must be one line.
+            json.extend(value.raw().split(['\n', '\r']));
+        }
+        Ok((!json.is_empty()).then(|| (json + "}").into()))
+    }
+
+    fn query(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+        let is_set = |key: &&str| record.get(key).is_some_and(|value| value.raw() != "false");
+        if let Some(key) = UNSUPPORTED_IN_QUERIES.into_iter().find(is_set) {
+            return Err(invalid!("`{key}` is not supported in a query"));
+        }
+        let mut limits = self.limits;
+        limits.top = field(record, "top", |top| top.spelling()?.parse())?.unwrap_or(limits.top);
+        limits.max_age = field(record, "max_age", |age| age.spelling()?.parse())?.or(limits.max_age);
+        limits.min_similarity =
+            field(record, "min_similarity", |radius| radius.parse("a number"))?.or(limits.min_similarity);
+        limits.min_quality =
+            field(record, "min_quality", |radius| radius.parse("a number"))?.or(limits.min_quality);
+        limits.check()?;
+        Ok(Action::Query { content: self.content(record)?, limits })
+    }
+
+    fn content(&self, record: &Object<'_>) -> Result<Content, Invalid> {
+        let mut texts = Vec::new();
+        for key in self.fields.text.iter().filter(|key| self.has(record, key)) {
+            texts.extend(field(record, key, Value::string)?);
+        }
+        if !texts.is_empty() {
+            return Content::text(texts.join("\n"));
+        }
+        if let Some(key) = self.fields.vector.as_deref().filter(|key| self.has(record, key))
+            && let Some(vector) = field(record, key, content::dense)?
+        {
+            return Ok(vector);
+        }
+        type Read = fn(Value<'_>) -> Result<Content, Invalid>;
+        let forms: [(&str, Read); 4] = [
+            ("text", |value| Content::text(value.string()?.into_owned())),
+            ("vector", content::dense),
+            ("sparse", content::sparse),
+            ("set", content::set),
+        ];
+        let mut present = forms.into_iter().filter_map(|(key, read)| Some((key, read, record.get(key)?)));
+        match (present.next(), present.next()) {
+            (Some((key, read, value)), None) => read(value).map_err(|cause| invalid!("`{key}`: {cause}")),
+            (Some((first, ..)), Some((second, ..))) => Err(invalid!(
+                "it has both `{first}` and `{second}`; choose with --text-field or --vector-field"
+            )),
+            (None, _) => Err(invalid!(
+                "it has no `text`, `vector`, `sparse` or `set`; its fields are {} (see --text-field and --vector-field)",
+                list_keys(record)
+            )),
+        }
+    }
+}
+
+fn list_keys(record: &Object<'_>) -> String {
+    const SHOWN: usize = 20;
+    let keys: Vec<_> = record.members().take(SHOWN).map(|(key, _)| quoted(key)).collect();
+    format!("[{}]", keys.join(", "))
+}

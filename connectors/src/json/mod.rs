@@ -1,0 +1,10 @@
+//! Records in, and answers out, as JSON.
+
+mod content;
+mod decode;
+mod object;
+mod write;
+
+pub(crate) use decode::Decoder;
+pub use decode::Fields;
+pub use write::{Refusal, write_answer, write_query_error};

@@ -1,0 +1,66 @@
+//! Answers and refusals, each as one line of JSON without its line end.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+use streamlsh_core::rank::Match;
+use streamlsh_core::time::Time;
+
+use crate::source::Origin;
+
+fn write_string(out: &mut Vec<u8>, text: &str) -> io::Result<()> {
+    Ok(serde_json::to_writer(out, text)?)
+}
+
+fn write_time(out: &mut Vec<u8>, time: Option<Time>) -> io::Result<()> {
+    time.map_or(Ok(()), |time| write!(out, r#","time":"{time}""#))
+}
+
+/// Appends the answer to a query.
+pub fn write_answer(out: &mut Vec<u8>, query: &str, time: Option<Time>, matches: &[Match]) -> io::Result<()> {
+    out.extend(br#"{"query":"#);
+    write_string(out, query)?;
+    write_time(out, time)?;
+    out.extend(br#","matches":["#);
+    for (index, found) in matches.iter().enumerate() {
+        out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });
+        write_string(out, &found.id)?;
+        write!(out, r#","score":{}"#, found.score)?;
+        write_time(out, found.time)?;
+        if let Some(meta) = &found.meta {
+            write!(out, r#","meta":{meta}"#)?;
+        }
+        out.push(b'}');
+    }
+    out.extend(b"]}");
+    Ok(())
+}
+
+/// Appends what stands in for the answer to a refused query.
+pub fn write_query_error(out: &mut Vec<u8>, query: &str, error: &str) -> io::Result<()> {
+    #[derive(Serialize)]
+    struct QueryError<'a> {
+        query: &'a str,
+        error: &'a str,
+    }
+    Ok(serde_json::to_writer(out, &QueryError { query, error })?)
+}
+
+/// A refused record, as `--rejects` gets it.
+#[derive(Debug, Serialize)]
+pub struct Refusal {
+    /// Where it was.
+    #[serde(flatten)]
+    pub origin: Origin,
+    /// Why it was refused.
+    pub reason: String,
+    /// The record as it was written.
+    pub text: String,
+}
+
+impl Refusal {
+    /// Appends the refusal.
+    pub fn write(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        Ok(serde_json::to_writer(out, self)?)
+    }
+}

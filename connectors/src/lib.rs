@@ -1,0 +1,49 @@
+//! Sources, sinks and formats for streamlsh. This crate knows records, not dataflows.
+//!
+//! A [`source`] is read on a thread of its own. It decodes records into [`entry::Entry`] values and
+//! hands them over through a [`feed`], as fast as it is given credit. A [`sink`] takes lines of JSON.
+//!
+//! This crate is internal to streamlsh: its API may change in any release.
+
+pub mod endpoint;
+pub mod entry;
+pub mod feed;
+mod file;
+pub mod idf_file;
+pub mod json;
+#[cfg(feature = "kafka")]
+mod kafka;
+pub mod sink;
+pub mod source;
+pub mod spool;
+
+use std::fmt::Display;
+
+/// Why a source or sink cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// It failed; `place` names it.
+    #[error("{place}: {cause}")]
+    Failed {
+        /// The file or topic.
+        place: String,
+        /// What went wrong there.
+        cause: String,
+    },
+    /// The other end has stopped listening, which is no fault.
+    #[error("the reader has gone")]
+    Closed,
+}
+
+impl Error {
+    /// A failure at `place`.
+    pub fn at(place: impl Display, cause: impl Display) -> Self {
+        Self::Failed { place: place.to_string(), cause: cause.to_string() }
+    }
+}
+
+/// Stands in for the Kafka connector in a build without it.
+#[cfg(not(feature = "kafka"))]
+fn no_kafka(topic: &endpoint::Topic) -> Error {
+    Error::at(topic, "this build has no Kafka support; build it with the `kafka` feature")
+}

@@ -1,0 +1,175 @@
+//! Opens a source, and reads it on a thread of its own.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use crossbeam_channel::Sender;
+use serde::Serialize;
+use streamlsh_core::record::{Id, Limits};
+
+use crate::endpoint::{Endpoint, KafkaSetting};
+use crate::entry::Role;
+use crate::feed::{self, Event, Outlet, Tap};
+use crate::json::{Decoder, Fields};
+use crate::{Error, file};
+
+/// How all of a run's sources are read.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ReadOptions {
+    /// The user's own names for fields.
+    pub fields: Fields,
+    /// The limits of a query that sets none itself.
+    pub limits: Limits,
+    /// Sort files by time first.
+    pub sort: bool,
+    /// End each Kafka partition where it ended at start-up.
+    pub until_end: bool,
+    /// librdkafka properties, for sinks too.
+    pub kafka: Vec<KafkaSetting>,
+}
+
+/// This process's place among those that share a topic's partitions.
+#[derive(Debug, Clone, Copy)]
+pub struct Share {
+    /// This process.
+    pub process: usize,
+    /// How many there are.
+    pub processes: usize,
+}
+
+impl Share {
+    /// The process that reads `partition`. A file is partition 0.
+    pub fn reader_of(self, partition: u32) -> usize {
+        partition as usize % self.processes
+    }
+}
+
+/// How much of the run's files has been read, as they are stored.
+#[derive(Debug, Default)]
+pub struct ByteCount {
+    /// Bytes read so far.
+    pub read: AtomicU64,
+    /// The size of all regular files.
+    pub total: AtomicU64,
+}
+
+/// How a source's records come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// All are there, and the source ends.
+    File,
+    /// As a writer sends them.
+    Pipe,
+    /// From a backlog, and then as they are produced.
+    Topic,
+}
+
+/// One source of a run.
+#[derive(Debug, Clone)]
+pub struct Source {
+    /// Where it is.
+    pub endpoint: Endpoint,
+    /// What its records are for.
+    pub role: Role,
+    /// Its position among the run's sources.
+    pub number: usize,
+    /// Whether it is the first source with its role.
+    pub is_first: bool,
+}
+
+/// Where a record was found.
+#[derive(Debug, Clone, Serialize)]
+#[serde(untagged)]
+pub enum Origin {
+    /// In a file or pipe.
+    Line {
+        /// The file.
+        source: String,
+        /// Counted from 1.
+        line: u64,
+    },
+    /// In a topic.
+    Message {
+        /// The topic.
+        source: String,
+        /// Its partition.
+        partition: u32,
+        /// Its offset there.
+        offset: u64,
+    },
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Line { source, line } if source == "-" => write!(f, "standard input, line {line}"),
+            Self::Line { source, line } => write!(f, "{source}, line {line}"),
+            Self::Message { source, partition, offset } => {
+                write!(f, "{source}, partition {partition}, offset {offset}")
+            }
+        }
+    }
+}
+
+/// An open source, which only needs a thread to run on.
+pub(crate) type Reader = Box<dyn FnOnce(&mut Outlet) -> Result<(), Error> + Send>;
+
+impl Source {
+    /// Checks that the source is there, and starts reading this process's share of it.
+    #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
+    pub fn start(
+        &self,
+        options: &ReadOptions,
+        share: Share,
+        events: Sender<Event>,
+        bytes: &Arc<ByteCount>,
+    ) -> Result<(Tap, Pace), Error> {
+        let decoder = Decoder::new(self.role, options.fields.clone(), options.limits);
+        let (reader, pace) = match &self.endpoint {
+            Endpoint::Path(path) => file::open(self, Some(path), decoder, options.sort, bytes)?,
+            Endpoint::Standard => file::open(self, None, decoder, options.sort, bytes)?,
+            #[cfg(feature = "kafka")]
+            Endpoint::Kafka(topic) => {
+                (crate::kafka::open_source(self, topic, decoder, options, share)?, Pace::Topic)
+            }
+            #[cfg(not(feature = "kafka"))]
+            Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
+        };
+        let (mut outlet, tap) = feed::connect(self.number, events);
+        let name = self.endpoint.to_string();
+        let read = move || {
+            let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut outlet)));
+            if let Err(error @ Error::Failed { .. }) =
+                outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")))
+            {
+                let _ = outlet.report(Event::Failed(error.to_string()));
+            }
+        };
+        std::thread::Builder::new()
+            .name("reader".into())
+            .spawn(read)
+            .map_err(|e| Error::at(&self.endpoint, e))?;
+        Ok((tap, pace))
+    }
+
+    /// Describes an entry's `place` in this source.
+    pub fn origin(&self, partition: u32, place: u64) -> Origin {
+        let source = self.endpoint.to_string();
+        match self.endpoint {
+            Endpoint::Kafka(_) => Origin::Message { source, partition, offset: place },
+            _ => Origin::Line { source, line: place },
+        }
+    }
+
+    /// The id of a record that has none. Only one lane can use bare numbers, or ids would clash.
+    pub(crate) fn positional_id(&self, partition: u32, position: u64) -> Id {
+        match &self.endpoint {
+            _ if self.is_first && partition == 0 => position.to_string().into(),
+            Endpoint::Kafka(topic) => format!("{}/{partition}:{position}", topic.name).into(),
+            file => format!("{file}:{position}").into(),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A write-once, read-once queue that moves to a temporary file when it grows.
+
+use std::io::{self, BufReader, BufWriter, Seek};
+use std::marker::PhantomData;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tempfile::SpooledTempFile;
+
+use crate::Error;
+
+fn failed(cause: impl std::fmt::Display) -> Error {
+    Error::at(format_args!("a temporary file in {}", std::env::temp_dir().display()), cause)
+}
+
+/// Values on their way in.
+pub struct Spool<T> {
+    file: BufWriter<SpooledTempFile>,
+    len: usize,
+    values: PhantomData<T>,
+}
+
+impl<T: Serialize + DeserializeOwned> Spool<T> {
+    /// A spool that stays in memory up to that many bytes.
+    pub fn new(bytes_in_memory: usize) -> Self {
+        Self {
+            file: BufWriter::with_capacity(1 << 16, SpooledTempFile::new(bytes_in_memory)),
+            len: 0,
+            values: PhantomData,
+        }
+    }
+
+    /// Appends a value.
+    pub fn push(&mut self, value: &T) -> Result<(), Error> {
+        self.len += 1;
+        bincode::serialize_into(&mut self.file, value).map_err(failed)
+    }
+
+    /// Turns to reading.
+    pub fn rewind(self) -> Result<Replay<T>, Error> {
+        let mut file = self.file.into_inner().map_err(io::IntoInnerError::into_error).map_err(failed)?;
+        file.rewind().map_err(failed)?;
+        let mut replay =
+            Replay { file: BufReader::with_capacity(1 << 16, file), unread: self.len, head: None };
+        replay.pop()?;
+        Ok(replay)
+    }
+}
+
+/// The values of a [`Spool`], on their way out.
+pub struct Replay<T> {
+    file: BufReader<SpooledTempFile>,
+    unread: usize,
+    head: Option<T>,
+}
+
+impl<T: DeserializeOwned> Replay<T> {
+    /// The next value.
+    pub fn peek(&self) -> Option<&T> {
+        self.head.as_ref()
+    }
+
+    /// Takes the next value.
+    pub fn pop(&mut self) -> Result<Option<T>, Error> {
+        let following = (self.unread > 0).then(|| bincode::deserialize_from(&mut self.file));
+        self.unread = self.unread.saturating_sub(1);
+        Ok(std::mem::replace(&mut self.head, following.transpose().map_err(failed)?))
+    }
+}

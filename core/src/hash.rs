@@ -1,0 +1,48 @@
+//! Stable hashes. Their values are stored in files and compared between hosts, so they never change.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+
+pub(crate) fn of_text(text: &str) -> u64 {
+    xxh3_64(text.as_bytes())
+}
+
+/// SplitMix64's finaliser: a bijection in which every input bit affects every output bit.
+pub(crate) fn mix(mut x: u64) -> u64 {
+    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
+
+/// Hashes a sequence, in order.
+pub(crate) fn of_sequence(parts: impl IntoIterator<Item = u64>) -> u64 {
+    parts.into_iter().fold(0, |hash, part| mix(hash.wrapping_add(GOLDEN_RATIO) ^ part))
+}
+
+/// The random draws of one insertion of one item. Any worker can repeat them.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Draws(u64);
+
+impl Draws {
+    pub(crate) fn new(seed: u64, id: &str, tick: i64) -> Self {
+        Self(of_sequence([xxh3_64_with_seed(id.as_bytes(), seed), tick as u64]))
+    }
+
+    /// Decides, against the item's quality, whether it enters `table`.
+    pub(crate) fn admission(self, table: u16) -> f64 {
+        self.uniform(2 * u64::from(table))
+    }
+
+    /// Decides how long the copy in `table` lives.
+    pub(crate) fn lifetime(self, table: u16) -> f64 {
+        self.uniform(2 * u64::from(table) + 1)
+    }
+
+    /// Uniform on the open interval from 0 to 1.
+    fn uniform(self, index: u64) -> f64 {
+        let bits = mix(self.0.wrapping_add(index.wrapping_mul(GOLDEN_RATIO))) >> 12;
+        (bits as f64 + 0.5) / (1u64 << 52) as f64
+    }
+}

@@ -1,0 +1,65 @@
+//! Kernels on 256-bit registers. Loads are casts of whole arrays, so none can leave its slice.
+
+use std::arch::x86_64::*;
+
+use bytemuck::cast;
+
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, keep_near};
+
+super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
+
+/// The number of set bits in each value from 0 to 15, once for each half of a register.
+const NIBBLE_BITS: [[u8; 16]; 2] = [[0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 2];
+
+#[target_feature(enable = "avx2")]
+pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
+    let mut sums = _mm256_setzero_si256();
+    for (&a, &b) in a.as_chunks::<16>().0.iter().zip(b.as_chunks::<16>().0) {
+        sums = _mm256_add_epi32(sums, _mm256_madd_epi16(cast(a), cast(b)));
+    }
+    cast::<_, [i32; 8]>(sums).into_iter().fold(0, i32::wrapping_add)
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn project_dense(planes: &[PlaneRow], vector: &[i16], out: &mut [[f32; LANES]]) {
+    let pairs = vector.as_chunks::<2>().0;
+    for (rows, out) in planes.chunks_exact(pairs.len()).zip(out) {
+        let mut sums = [_mm256_setzero_si256(); 2];
+        for (row, &pair) in rows.iter().zip(pairs) {
+            let (row, pair): ([__m256i; 2], _) = (cast(row.0), _mm256_set1_epi32(cast(pair)));
+            sums[0] = _mm256_add_epi32(sums[0], _mm256_madd_epi16(row[0], pair));
+            sums[1] = _mm256_add_epi32(sums[1], _mm256_madd_epi16(row[1], pair));
+        }
+        *out = cast([_mm256_cvtepi32_ps(sums[0]), _mm256_cvtepi32_ps(sums[1])]);
+    }
+}
+
+/// The number of set bits in each byte.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn byte_counts(bits: __m256i) -> __m256i {
+    let nibble = _mm256_set1_epi8(0x0f);
+    let low = _mm256_shuffle_epi8(cast(NIBBLE_BITS), _mm256_and_si256(bits, nibble));
+    let high = _mm256_shuffle_epi8(cast(NIBBLE_BITS), _mm256_and_si256(_mm256_srli_epi16::<4>(bits), nibble));
+    _mm256_add_epi8(low, high)
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
+    let zero = _mm256_setzero_si256();
+    let too_far = _mm256_set1_epi64x(i64::from(limit) + 1);
+    for (index, block) in blocks.iter().enumerate() {
+        // A byte gains at most 8 from each of the 8 words, so it cannot overflow.
+        let mut counts = [zero; 2];
+        for (&words, &own) in block.0.iter().zip(query) {
+            let (words, own): ([__m256i; 2], _) = (cast(words), _mm256_set1_epi64x(own as i64));
+            counts[0] = _mm256_add_epi8(counts[0], byte_counts(_mm256_xor_si256(words[0], own)));
+            counts[1] = _mm256_add_epi8(counts[1], byte_counts(_mm256_xor_si256(words[1], own)));
+        }
+        let distances = [_mm256_sad_epu8(counts[0], zero), _mm256_sad_epu8(counts[1], zero)];
+        let nearer = _mm256_min_epi32(distances[0], distances[1]);
+        if _mm256_movemask_epi8(_mm256_cmpgt_epi64(too_far, nearer)) != 0 {
+            keep_near(index, cast(distances), limit, out);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Kernels on 512-bit registers. Loads are casts of whole arrays, so none can leave its slice.
+
+use std::arch::x86_64::*;
+
+use bytemuck::cast;
+
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, keep_near};
+
+super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
+    let mut sums = _mm512_setzero_si512();
+    for (&a, &b) in a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0) {
+        sums = _mm512_add_epi32(sums, _mm512_madd_epi16(cast(a), cast(b)));
+    }
+    _mm512_reduce_add_epi32(sums)
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn project_dense(planes: &[PlaneRow], vector: &[i16], out: &mut [[f32; LANES]]) {
+    let pairs = vector.as_chunks::<2>().0;
+    for (rows, out) in planes.chunks_exact(pairs.len()).zip(out) {
+        let mut sums = _mm512_setzero_si512();
+        for (row, &pair) in rows.iter().zip(pairs) {
+            sums = _mm512_add_epi32(sums, _mm512_madd_epi16(cast(row.0), _mm512_set1_epi32(cast(pair))));
+        }
+        *out = cast(_mm512_cvtepi32_ps(sums));
+    }
+}
+
+/// Adds three bits in each position, giving the sum bits and the carry bits.
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn full_adder(a: __m512i, b: __m512i, c: __m512i) -> (__m512i, __m512i) {
+    const PARITY: i32 = 0x96;
+    const MAJORITY: i32 = 0xe8;
+    (_mm512_ternarylogic_epi64::<PARITY>(a, b, c), _mm512_ternarylogic_epi64::<MAJORITY>(a, b, c))
+}
+
+/// `WEIGHT` times the number of set bits in each byte.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw")]
+fn byte_counts<const WEIGHT: u8>(bits: __m512i) -> __m512i {
+    let table: [u8; 64] = std::array::from_fn(|index| (index % 16).count_ones() as u8 * WEIGHT);
+    let nibble = _mm512_set1_epi8(0x0f);
+    let low = _mm512_shuffle_epi8(cast(table), _mm512_and_si512(bits, nibble));
+    let high = _mm512_shuffle_epi8(cast(table), _mm512_and_si512(_mm512_srli_epi16::<4>(bits), nibble));
+    _mm512_add_epi8(low, high)
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
+    let limits = _mm512_set1_epi64(i64::from(limit));
+    for (index, block) in blocks.iter().enumerate() {
+        let differing =
+            |word: usize| _mm512_xor_si512(cast(block.0[word]), _mm512_set1_epi64(query[word] as i64));
+        // Harley and Seal's adder tree leaves four words to count in place of eight.
+        let (ones_a, twos_a) = full_adder(differing(0), differing(1), differing(2));
+        let (ones_b, twos_b) = full_adder(differing(3), differing(4), differing(5));
+        let (ones, twos_c) = full_adder(ones_a, ones_b, differing(6));
+        let (twos, fours) = full_adder(twos_a, twos_b, twos_c);
+        let counts = _mm512_add_epi8(
+            _mm512_add_epi8(byte_counts::<1>(ones), byte_counts::<1>(differing(7))),
+            _mm512_add_epi8(byte_counts::<2>(twos), byte_counts::<4>(fours)),
+        );
+        let distances = _mm512_sad_epu8(counts, _mm512_setzero_si512());
+        if _mm512_cmple_epu64_mask(distances, limits) != 0 {
+            keep_near(index, cast(distances), limit, out);
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The sparse sketching kernels, in which each lane is one hash function.
+//!
+//! Lanes never meet, so the compiler vectorises these loops for whichever instruction set they are
+//! inlined into, and one text serves every path.
+
+use std::f32::consts::{FRAC_1_SQRT_2, LN_2};
+
+use super::LANES;
+
+/// A 32-bit bijection with low bias; the constants are Chris Wellons's `lowbias32`.
+#[inline(always)]
+pub(super) fn scramble(mut x: u32) -> u32 {
+    x = (x ^ (x >> 16)).wrapping_mul(0x7feb_352d);
+    x = (x ^ (x >> 15)).wrapping_mul(0x846c_a68b);
+    x ^ (x >> 16)
+}
+
+/// A draw that is close to standard normal.
+///
+/// A vector of few terms has no central limit to lean on: with plain signs its projections would
+/// tie, and with uniform draws its collisions would depend on direction as well as angle.
+#[inline(always)]
+pub(super) fn gaussian(bits: u32) -> f32 {
+    let halves = (bits & 0x00ff_00ff) + ((bits >> 8) & 0x00ff_00ff);
+    let byte_sum = ((halves & 0xffff) + (halves >> 16)) as i32;
+    let dither = bits as i32 as f32 * (1.0 / 4_294_967_296.0);
+    let x = ((byte_sum - 510) as f32 + dither) * (1.0 / 147.8);
+    // The cubic term lifts the kurtosis of a sum of four uniforms, 2.7, to the normal's 3.
+    x * (0.948 + 0.019 * x * x)
+}
+
+/// An Exp(1) draw: minus the logarithm of a uniform, to a relative error of 1e-5.
+#[inline(always)]
+pub(super) fn exponential(bits: u32) -> f32 {
+    let uniform = ((bits >> 8) | 1) as i32 as f32 * (1.0 / 16_777_216.0);
+    // Splitting around 1 keeps the small draws, which are the ones that win, precise.
+    let exponent = (uniform.to_bits() as i32 - FRAC_1_SQRT_2.to_bits() as i32) >> 23;
+    let mantissa = f32::from_bits((uniform.to_bits() as i32 - (exponent << 23)) as u32);
+    let s = (1.0 - mantissa) / (1.0 + mantissa);
+    let square = s * s;
+    s * (2.0 + square * (2.0 / 3.0 + square * 0.4)) - exponent as f32 * LN_2
+}
+
+#[inline(always)]
+pub(super) fn project_sparse(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[f32; LANES]]) {
+    for (salts, out) in salts.iter().zip(out) {
+        let mut sums = [0.0; LANES];
+        for &(term, weight) in terms {
+            for lane in 0..LANES {
+                sums[lane] += weight * gaussian(scramble(term ^ salts[lane]));
+            }
+        }
+        *out = sums;
+    }
+}
+
+/// Finds, in each lane, the first term with the least `rank(hash, number)`.
+#[inline(always)]
+fn race(
+    salts: &[[u32; LANES]],
+    terms: &[(u32, f32)],
+    out: &mut [[u32; LANES]],
+    rank: impl Fn(u32, f32) -> i32,
+) {
+    for (salts, out) in salts.iter().zip(out) {
+        let mut least = [i32::MAX; LANES];
+        let mut winners = [0; LANES];
+        for &(term, number) in terms {
+            for lane in 0..LANES {
+                let rank = rank(scramble(term ^ salts[lane]), number);
+                winners[lane] = if rank < least[lane] { term } else { winners[lane] };
+                least[lane] = least[lane].min(rank);
+            }
+        }
+        *out = winners;
+    }
+}
+
+#[inline(always)]
+pub(super) fn min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+    race(salts, terms, out, |hash, _| hash as i32);
+}
+
+#[inline(always)]
+pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+    // Positive floats order as their bits do.
+    race(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
+}
+
+/// Defines this file's kernels in the calling module, under the given attributes.
+macro_rules! instantiate {
+    ($(#[$attribute:meta])*) => {
+        $(#[$attribute])*
+        pub(super) fn project_sparse(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[f32; LANES]]) {
+            super::lanewise::project_sparse(salts, terms, out);
+        }
+
+        $(#[$attribute])*
+        pub(super) fn min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+            super::lanewise::min_hash(salts, terms, out);
+        }
+
+        $(#[$attribute])*
+        pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+            super::lanewise::weighted_min_hash(salts, terms, out);
+        }
+    };
+}
+pub(super) use instantiate;

@@ -1,0 +1,182 @@
+//! The hot loops, each built for AVX-512, AVX2 and any processor, and chosen at run time.
+//!
+//! Every path gives the same bits, since the hosts of a cluster may differ. Sums across lanes are
+//! integer sums; floating-point work stays within its lane and uses no fused multiply-add.
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod lanewise;
+mod portable;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::{Invalid, invalid};
+
+/// How many hash functions the sketching kernels evaluate at once.
+pub const LANES: usize = 16;
+
+/// Dense vectors are padded to a multiple of this many components.
+pub const DENSE_LANES: usize = 32;
+
+/// A 512-bit sign code.
+pub type Code = [u64; 8];
+
+/// Eight codes, transposed: `self.0[word][code]`. One register then holds a word of each.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct CodeBlock(pub [[u64; CodeBlock::CODES]; 8]);
+
+impl CodeBlock {
+    /// The number of codes in a block.
+    pub const CODES: usize = 8;
+}
+
+/// Two neighbouring components of [`LANES`] hyperplanes: `self.0[2 * plane + component]`.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct PlaneRow(pub [i16; 2 * LANES]);
+
+/// A code that passed the Hamming filter.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Near {
+    /// Its position among the codes given.
+    pub index: u32,
+    /// The number of bits in which it differs from the query.
+    pub distance: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Path {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+/// A set of kernels that this processor can run. Only [`Kernels::available`] makes one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Kernels(Path);
+
+macro_rules! dispatch {
+    ($kernels:expr, $kernel:ident($($argument:expr),*)) => {
+        match $kernels.0 {
+            Path::Portable => portable::$kernel($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `available` gives out this path only after detecting AVX2.
+            Path::Avx2 => unsafe { avx2::$kernel($($argument),*) },
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `available` gives out this path only after detecting AVX-512 F and BW.
+            Path::Avx512 => unsafe { avx512::$kernel($($argument),*) },
+        }
+    };
+}
+
+impl Kernels {
+    /// Every set that this processor can run, from the portable one to the fastest.
+    pub fn available() -> Vec<Self> {
+        let paths = [
+            (Path::Portable, true),
+            #[cfg(target_arch = "x86_64")]
+            (Path::Avx2, is_x86_feature_detected!("avx2")),
+            #[cfg(target_arch = "x86_64")]
+            (Path::Avx512, is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")),
+        ];
+        paths.into_iter().filter_map(|(path, detected)| detected.then_some(Self(path))).collect()
+    }
+
+    /// The dot product of two vectors padded to [`DENSE_LANES`]. It wraps on overflow.
+    #[inline]
+    pub fn dot(self, a: &[i16], b: &[i16]) -> i32 {
+        debug_assert!(a.len() == b.len() && a.len().is_multiple_of(DENSE_LANES));
+        dispatch!(self, dot(a, b))
+    }
+
+    /// Projects `vector` on stored hyperplanes: `vector.len() / 2` rows for each entry of `out`.
+    pub fn project_dense(self, planes: &[PlaneRow], vector: &[i16], out: &mut [[f32; LANES]]) {
+        assert_eq!(2 * planes.len(), vector.len() * out.len());
+        dispatch!(self, project_dense(planes, vector, out));
+    }
+
+    /// Projects weighted terms on hyperplanes whose components are hashes of a term and a salt.
+    pub fn project_sparse(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[f32; LANES]]) {
+        dispatch!(self, project_sparse(salts, terms, out));
+    }
+
+    /// For each salt, the term with the least hash. The numbers beside the terms play no part.
+    pub fn min_hash(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+        dispatch!(self, min_hash(salts, terms, out));
+    }
+
+    /// For each salt, the term with the least product of its cost and an exponential draw.
+    pub fn weighted_min_hash(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+        dispatch!(self, weighted_min_hash(salts, terms, out));
+    }
+
+    /// Appends, in order, the codes that differ from `query` in at most `limit` bits.
+    pub fn hamming_filter(self, blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
+        dispatch!(self, hamming_filter(blocks, query, limit, out));
+    }
+}
+
+impl Default for Kernels {
+    /// The fastest set.
+    fn default() -> Self {
+        Self::available().pop().unwrap_or(Self(Path::Portable))
+    }
+}
+
+impl fmt::Display for Kernels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            Path::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Path::Avx2 => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Path::Avx512 => "avx512",
+        })
+    }
+}
+
+impl FromStr for Kernels {
+    type Err = Invalid;
+
+    fn from_str(name: &str) -> Result<Self, Invalid> {
+        let available = Self::available();
+        let names: Vec<_> = available.iter().map(Self::to_string).collect();
+        match names.iter().position(|known| known == name) {
+            Some(index) => Ok(available[index]),
+            None if name == "auto" => Ok(Self::default()),
+            None => Err(invalid!("this processor can run: auto, {}", names.join(", "))),
+        }
+    }
+}
+
+/// Starts loading `value`'s cache line, so that a later read does not wait for memory.
+#[inline]
+pub(crate) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch neither reads nor faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}
+
+/// Appends the codes of block number `block` whose `distances` are within `limit`.
+#[inline]
+fn keep_near(block: usize, distances: [u64; CodeBlock::CODES], limit: u32, out: &mut Vec<Near>) {
+    for (code, distance) in distances.into_iter().enumerate() {
+        if distance <= u64::from(limit) {
+            out.push(Near { index: (block * CodeBlock::CODES + code) as u32, distance: distance as u32 });
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Every path that this processor has, against a plain loop or the portable path.
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::lanewise::{exponential, gaussian, scramble};
+use super::*;
+
+const PORTABLE: Kernels = Kernels(Path::Portable);
+
+fn for_each_case(check: impl Fn(Kernels, &mut ChaCha8Rng)) {
+    for kernels in Kernels::available() {
+        for seed in 0..200 {
+            check(kernels, &mut ChaCha8Rng::seed_from_u64(seed));
+        }
+    }
+}
+
+fn random_vector(rng: &mut ChaCha8Rng, length: usize) -> Vec<i16> {
+    let extremes = [i16::MIN, i16::MAX];
+    (0..length).map(|i| if rng.random_bool(0.2) { extremes[i / 2 % 2] } else { rng.random() }).collect()
+}
+
+fn plain_dot(a: impl Iterator<Item = i16>, b: &[i16]) -> i32 {
+    a.zip(b).map(|(a, &b)| i64::from(a) * i64::from(b)).sum::<i64>() as i32
+}
+
+#[test]
+fn dot_products_are_exact() {
+    for_each_case(|kernels, rng| {
+        let length = DENSE_LANES * rng.random_range(1..9);
+        let (a, b) = (random_vector(rng, length), random_vector(rng, length));
+        assert_eq!(kernels.dot(&a, &b), plain_dot(a.iter().copied(), &b), "{kernels}");
+    });
+}
+
+#[test]
+fn dense_projections_are_dot_products() {
+    for_each_case(|kernels, rng| {
+        let (rows, groups) = (DENSE_LANES / 2 * rng.random_range(1..4), rng.random_range(1..4));
+        let vector = random_vector(rng, 2 * rows);
+        let planes: Vec<_> = (0..rows * groups).map(|_| PlaneRow(rng.random())).collect();
+        let mut out = vec![[0.0; LANES]; groups];
+        kernels.project_dense(&planes, &vector, &mut out);
+        for (plane, &projection) in out.as_flattened().iter().enumerate() {
+            let component = |i: usize| planes[plane / LANES * rows + i / 2].0[2 * (plane % LANES) + i % 2];
+            assert_eq!(projection, plain_dot((0..2 * rows).map(component), &vector) as f32, "{kernels}");
+        }
+    });
+}
+
+#[test]
+fn sparse_sketches_have_the_same_bits_on_every_path() {
+    for_each_case(|kernels, rng| {
+        let salts: Vec<[u32; LANES]> = (0..rng.random_range(1..5)).map(|_| rng.random()).collect();
+        let terms: Vec<(u32, f32)> = (0..rng.random_range(1..40)).map(|_| rng.random()).collect();
+        let sketch = |kernels: Kernels| {
+            let mut projections = vec![[0.0f32; LANES]; salts.len()];
+            let (mut plain, mut weighted) = (salts.clone(), salts.clone());
+            kernels.project_sparse(&salts, &terms, &mut projections);
+            kernels.min_hash(&salts, &terms, &mut plain);
+            kernels.weighted_min_hash(&salts, &terms, &mut weighted);
+            (projections.iter().map(|lanes| lanes.map(f32::to_bits)).collect::<Vec<_>>(), plain, weighted)
+        };
+        assert_eq!(sketch(kernels), sketch(PORTABLE), "{kernels}");
+    });
+}
+
+#[test]
+fn the_hamming_filter_keeps_exactly_the_near_codes() {
+    for_each_case(|kernels, rng| {
+        let query: Code = rng.random();
+        let mut codes: Vec<Code> = (0..5 * CodeBlock::CODES).map(|_| rng.random()).collect();
+        codes[3] = query;
+        codes[12] = query.map(|word| !word);
+        let transpose =
+            |codes: &[Code]| CodeBlock(std::array::from_fn(|w| std::array::from_fn(|c| codes[c][w])));
+        let blocks: Vec<_> = codes.chunks(CodeBlock::CODES).map(transpose).collect();
+        let distance = |code: &Code| code.iter().zip(&query).map(|(a, b)| (a ^ b).count_ones()).sum();
+        for limit in [0, rng.random_range(235..265), 511, 512] {
+            let all = (0..).zip(&codes).map(|(index, code)| Near { index, distance: distance(code) });
+            let mut found = Vec::new();
+            kernels.hamming_filter(&blocks, &query, limit, &mut found);
+            assert_eq!(found, all.filter(|near| near.distance <= limit).collect::<Vec<_>>(), "{kernels}");
+        }
+    });
+}
+
+#[test]
+fn exponential_draws_are_logarithms() {
+    for bits in (0..100_000).map(scramble).chain([0, u32::MAX]) {
+        let exact = -(f64::from((bits >> 8) | 1) / 16_777_216.0).ln();
+        assert!((f64::from(exponential(bits)) / exact - 1.0).abs() < 1e-5, "{bits}");
+    }
+}
+
+#[test]
+fn gaussian_draws_have_the_moments_of_a_normal() {
+    const DRAWS: u32 = 1_000_000;
+    let moment = |power| {
+        (0..DRAWS).map(|i| f64::from(gaussian(scramble(i))).powi(power)).sum::<f64>() / f64::from(DRAWS)
+    };
+    assert!(moment(1).abs() < 0.005);
+    assert!((moment(2) - 1.0).abs() < 0.02);
+    assert!((moment(4) / moment(2).powi(2) - 3.0).abs() < 0.1);
+}

@@ -1,0 +1,79 @@
+//! The algorithms of streamlsh, as plain Rust: no dataflow, no I/O and no clock.
+//!
+//! A [`record`] passes through three steps. The [`router`] encodes it, sketches it
+//! and addresses it to workers. Each worker's [`shard`] stores items, forgets them by a
+//! [`retention`] policy and ranks its candidates for a query. [`rank::merge`] then joins the shards'
+//! lists. Every random choice is a hash of the seed and the record, and every score comes from
+//! integer arithmetic, so neither the worker count nor the processor shows in an answer.
+//!
+//! This crate is internal to streamlsh: its API may change in any release.
+
+pub mod clock;
+mod encode;
+mod formulas;
+mod hash;
+mod item;
+pub mod kernels;
+pub mod parcel;
+mod placement;
+pub mod plan;
+pub mod rank;
+pub mod record;
+pub mod retention;
+pub mod router;
+pub mod score;
+pub mod shard;
+mod sketch;
+pub mod text;
+pub mod time;
+mod vector;
+
+/// A value that cannot be used. The message gives the cause; the caller adds the place.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);
+
+/// Builds an [`Invalid`] from a format string.
+#[macro_export]
+macro_rules! invalid {
+    ($($message:tt)*) => { $crate::Invalid(format!($($message)*)) };
+}
+
+/// Quotes a user's text for a message: short, and with control characters escaped.
+pub fn quoted(text: &str) -> String {
+    const SHOWN: usize = 48;
+    match text.char_indices().nth(SHOWN) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// Defines an enum whose variants users choose by name, with `FromStr` and `Display`.
+macro_rules! named_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$doc])* #[doc = concat!("(`", $text, "`)")] #[serde(rename = $text)] $variant,)+
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = $crate::Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                match text {
+                    $($text => Ok(Self::$variant),)+
+                    _ => Err($crate::invalid!("expected one of: {}", [$($text),+].join(", "))),
+                }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(match self { $(Self::$variant => $text,)+ })
+            }
+        }
+    };
+}
+pub(crate) use named_enum;

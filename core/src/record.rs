@@ -1,0 +1,248 @@
+//! Records as users write them: parsed and checked, but not yet analysed.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Span;
+use crate::{Invalid, hash, invalid, text};
+
+/// The name of an item or a query. Short ones need no allocation.
+pub type Id = compact_str::CompactString;
+
+/// The most components that a dense vector may have. Past it, rounding would show in scores.
+pub const MAX_DIMENSION: usize = 65_536;
+
+/// The hash of a word, a shingle, a set member or a sparse index.
+///
+/// It has 48 bits: among ten million live terms, one query term in 28 million meets a false twin.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Term(pub(crate) u64);
+
+impl Term {
+    /// The term with this spelling.
+    pub fn new(spelling: &str) -> Self {
+        Self::from_hash(hash::of_text(spelling))
+    }
+
+    pub(crate) fn from_hash(hash: u64) -> Self {
+        Self(hash >> 16)
+    }
+}
+
+/// What a record is about. The constructors ensure that it can be scored.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Content(pub(crate) Form);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Form {
+    /// Has at least one word.
+    Text(String),
+    /// Finite, and not all zero.
+    Dense(Vec<f32>),
+    /// Sorted, distinct and not empty; weights are finite and not zero.
+    Sparse(Vec<(Term, f32)>),
+    /// Sorted, distinct and not empty.
+    Set(Vec<Term>),
+}
+
+impl Content {
+    /// Text in any script.
+    pub fn text(text: String) -> Result<Self, Invalid> {
+        if !text::has_words(&text) {
+            return Err(invalid!("the text has no words, and so no features"));
+        }
+        Ok(Self(Form::Text(text)))
+    }
+
+    /// A dense vector. An empty one passes here, so that [`Kind::admits`] can name both lengths.
+    pub fn dense(values: Vec<f32>) -> Result<Self, Invalid> {
+        if values.len() > MAX_DIMENSION {
+            return Err(invalid!("the vector has {} components; the limit is {MAX_DIMENSION}", values.len()));
+        }
+        if let Some(index) = values.iter().position(|value| !value.is_finite()) {
+            return Err(invalid!("component {index} of the vector is not a finite 32-bit number"));
+        }
+        if !values.is_empty() && values.iter().all(|&value| value == 0.0) {
+            return Err(invalid!("the vector is all zeros, so it has no direction"));
+        }
+        Ok(Self(Form::Dense(values)))
+    }
+
+    /// A sparse vector. The weights of a repeated term add up.
+    pub fn sparse(mut weights: Vec<(Term, f32)>) -> Result<Self, Invalid> {
+        weights.sort_by_key(|&(term, _)| term);
+        weights.dedup_by(|repeat, first| {
+            let same = repeat.0 == first.0;
+            if same {
+                first.1 += repeat.1;
+            }
+            same
+        });
+        if weights.iter().any(|(_, weight)| !weight.is_finite()) {
+            return Err(invalid!("a weight of the sparse vector is not a finite 32-bit number"));
+        }
+        weights.retain(|&(_, weight)| weight != 0.0);
+        if weights.is_empty() {
+            return Err(invalid!("the sparse vector is empty or all zeros, so it has no direction"));
+        }
+        Ok(Self(Form::Sparse(weights)))
+    }
+
+    /// A set. Repeated members count once.
+    pub fn set(mut members: Vec<Term>) -> Result<Self, Invalid> {
+        if members.is_empty() {
+            return Err(invalid!("the set is empty, and so has no features"));
+        }
+        members.sort_unstable();
+        members.dedup();
+        Ok(Self(Form::Set(members)))
+    }
+
+    /// The kind of run that this content belongs in.
+    pub fn kind(&self) -> Kind {
+        match &self.0 {
+            Form::Text(_) => Kind::Text,
+            Form::Dense(values) => Kind::Dense(values.len()),
+            Form::Sparse(_) => Kind::Sparse,
+            Form::Set(_) => Kind::Set,
+        }
+    }
+
+    /// Whether this is a sparse vector with a negative weight.
+    pub fn is_signed(&self) -> bool {
+        matches!(&self.0, Form::Sparse(weights) if weights.iter().any(|&(_, weight)| weight < 0.0))
+    }
+}
+
+/// The kind of content in a run, which its first item fixes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// Text.
+    Text,
+    /// Dense vectors of this dimension.
+    Dense(usize),
+    /// Sparse vectors.
+    Sparse,
+    /// Sets.
+    Set,
+}
+
+impl Kind {
+    /// Checks `content` against a run's kind, if it has one yet.
+    pub fn admits(run: Option<Self>, content: &Content) -> Result<(), Invalid> {
+        match (run, content.kind()) {
+            (None, Self::Dense(0)) => Err(invalid!("the vector is empty")),
+            (Some(run), found) if run != found => {
+                Err(invalid!("found {found}, but the run's first item was {run}"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text => f.write_str("text"),
+            Self::Dense(dimension) => write!(f, "a vector of length {dimension}"),
+            Self::Sparse => f.write_str("a sparse vector"),
+            Self::Set => f.write_str("a set"),
+        }
+    }
+}
+
+/// What a record asks of the index.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    /// Index an item, in place of any with the same id.
+    Insert {
+        /// What the item is about.
+        content: Content,
+        /// From 0 to 1: the chance that the item enters each table.
+        quality: f32,
+        /// A JSON object, returned with every match.
+        meta: Option<Box<str>>,
+    },
+    /// Remove the item with this id.
+    Delete,
+    /// Find the items most like this content.
+    Query {
+        /// What to look for.
+        content: Content,
+        /// Which matches are wanted.
+        limits: Limits,
+    },
+}
+
+impl Action {
+    /// The record's content, unless it is a delete.
+    pub fn content(&self) -> Option<&Content> {
+        match self {
+            Self::Insert { content, .. } | Self::Query { content, .. } => Some(content),
+            Self::Delete => None,
+        }
+    }
+}
+
+/// The most matches that an answer may hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Top(NonZeroUsize);
+
+impl Top {
+    /// Every match inside the radii.
+    pub const ALL: Self = Self(NonZeroUsize::MAX);
+
+    /// The count. It may be far above any index's size, so never allocate by it.
+    pub fn get(self) -> usize {
+        self.0.get()
+    }
+}
+
+impl Default for Top {
+    fn default() -> Self {
+        Self(const { NonZeroUsize::new(10).unwrap() })
+    }
+}
+
+impl FromStr for Top {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text {
+            "all" => Ok(Self::ALL),
+            _ => {
+                text.parse().map(Self).map_err(|_| invalid!("expected a whole number of at least 1, or all"))
+            }
+        }
+    }
+}
+
+/// Which matches a query wants. Radii are inclusive, and act before the cut to `top`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The most matches.
+    pub top: Top,
+    /// The least score.
+    pub min_similarity: Option<f64>,
+    /// The greatest age, at the query's time.
+    pub max_age: Option<Span>,
+    /// The least quality.
+    pub min_quality: Option<f32>,
+}
+
+impl Limits {
+    /// Checks that each radius is one that a match could meet.
+    pub fn check(&self) -> Result<(), Invalid> {
+        if let Some(radius) = self.min_similarity.filter(|radius| !(-1.0..=1.0).contains(radius)) {
+            return Err(invalid!("the similarity radius {radius} is outside -1 to 1"));
+        }
+        if let Some(radius) = self.min_quality.filter(|radius| !(0.0..=1.0).contains(radius)) {
+            return Err(invalid!("the quality radius {radius} is outside 0 to 1"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,131 @@
+//! When copies are forgotten.
+//!
+//! A policy runs on each shard, yet must decide as one policy over the whole index would. So it
+//! uses only what all shards share: the clock, an arrival's draws, and the order of arrivals.
+
+mod smooth;
+mod threshold;
+mod window;
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{Clock, Tick};
+use crate::parcel::{Arrival, TableSet};
+use crate::plan::Plan;
+use crate::shard::store::{Slot, Store};
+use crate::time::Span;
+use crate::{Invalid, invalid};
+
+/// A retention policy, as users name it.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Retention {
+    /// Forget nothing.
+    None,
+    /// Each copy survives each tick with this probability.
+    Smooth(f64),
+    /// Smooth, with the probability that leaves half of the copies after this long.
+    HalfLife(Span),
+    /// Each table keeps its newest arrivals, this many.
+    Threshold(u32),
+    /// Each bucket keeps its newest copies, this many.
+    Bucket(u32),
+    /// An item is kept while its age is at most this.
+    Window(Span),
+}
+
+/// One shard's side of a retention policy. Each method's default does nothing.
+pub(crate) trait Policy {
+    /// Hears of an item that entered `tables` on any shard, before it is stored on this one.
+    fn count(&mut self, _tables: &TableSet, _store: &mut Store) {}
+
+    /// Takes charge of the copies of `arrival` that this shard has just stored, in `held`.
+    fn admit(&mut self, _slot: Slot, _arrival: &Arrival, _held: &TableSet) {}
+
+    /// Evicts the copies whose time has come.
+    fn expire(&mut self, _clock: Clock, _store: &mut Store) {}
+
+    /// Drops every mention of a dead copy, so that its slot can be used again.
+    fn sweep(&mut self, _store: &Store) {}
+}
+
+/// For `none`, and for `bucket:N`, which the tables apply as they insert.
+struct Passive;
+
+impl Policy for Passive {}
+
+impl Retention {
+    pub(crate) fn policy(plan: &Plan) -> Box<dyn Policy> {
+        match plan.retention {
+            Self::None | Self::Bucket(_) => Box::new(Passive),
+            Self::Smooth(survival) => Box::new(smooth::Smooth::new(survival, plan.tick)),
+            Self::HalfLife(span) => Box::new(smooth::Smooth::with_half_life(span, plan.tick)),
+            Self::Threshold(capacity) => Box::new(threshold::Threshold::new(capacity, plan.tables)),
+            Self::Window(span) => Box::new(window::Window::new(span)),
+        }
+    }
+
+    /// Whether a shard must also hear of the items that it does not hold.
+    pub(crate) fn counts_all_arrivals(self) -> bool {
+        matches!(self, Self::Threshold(_))
+    }
+
+    pub(crate) fn bucket_capacity(self) -> Option<usize> {
+        match self {
+            Self::Bucket(capacity) => Some(capacity as usize),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn check(self, tick: Tick) -> Result<(), Invalid> {
+        let cause = match self {
+            Self::Smooth(survival) if !(survival > 0.0 && survival < 1.0) => "P must be above 0 and below 1",
+            Self::HalfLife(Span::ZERO) => "a half-life cannot be zero",
+            Self::HalfLife(_) if matches!(tick, Tick::Items(_)) => {
+                "a half-life needs a --tick of time; use smooth:P"
+            }
+            Self::Threshold(0) | Self::Bucket(0) => "N must be at least 1",
+            _ => return Ok(()),
+        };
+        Err(invalid!("--retention {self}: {cause}"))
+    }
+}
+
+impl FromStr for Retention {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let count = |text: &str| text.parse().map_err(|_| invalid!("N must be a whole number below 2^32"));
+        Ok(match text.split_once(':') {
+            None if text == "none" => Self::None,
+            Some(("smooth", survival)) => {
+                Self::Smooth(survival.parse().map_err(|_| invalid!("P must be a number"))?)
+            }
+            Some(("half-life", span)) => Self::HalfLife(span.parse()?),
+            Some(("threshold", capacity)) => Self::Threshold(count(capacity)?),
+            Some(("bucket", capacity)) => Self::Bucket(count(capacity)?),
+            Some(("window", span)) => Self::Window(span.parse()?),
+            _ => {
+                return Err(invalid!(
+                    "expected smooth:P, half-life:D, threshold:N, bucket:N, window:D or none"
+                ));
+            }
+        })
+    }
+}
+
+impl fmt::Display for Retention {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => f.write_str("none"),
+            Self::Smooth(survival) => write!(f, "smooth:{survival}"),
+            Self::HalfLife(span) => write!(f, "half-life:{span}"),
+            Self::Threshold(capacity) => write!(f, "threshold:{capacity}"),
+            Self::Bucket(capacity) => write!(f, "bucket:{capacity}"),
+            Self::Window(span) => write!(f, "window:{span}"),
+        }
+    }
+}

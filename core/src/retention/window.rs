@@ -1,0 +1,51 @@
+//! A time window: an item and all its copies stay while its age is at most D.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::Policy;
+use crate::clock::Clock;
+use crate::parcel::{Arrival, TableSet};
+use crate::shard::store::{Slot, Store};
+use crate::time::{Span, Time};
+
+pub(super) struct Window {
+    length: Span,
+    /// A heap and not a queue, since late items arrive out of order.
+    oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
+    /// Items from before the clock had a time. They all age from its first one.
+    untimed: Vec<Slot>,
+}
+
+impl Window {
+    pub(super) fn new(length: Span) -> Self {
+        Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
+    }
+}
+
+impl Policy for Window {
+    fn admit(&mut self, slot: Slot, arrival: &Arrival, _: &TableSet) {
+        match arrival.item.time().real() {
+            Some(time) => self.oldest_first.push(Reverse((time, slot))),
+            None => self.untimed.push(slot),
+        }
+    }
+
+    fn expire(&mut self, clock: Clock, store: &mut Store) {
+        let is_too_old = |time| clock.now().since(clock.birth(time)) > self.length;
+        while let Some(&Reverse((time, slot))) = self.oldest_first.peek()
+            && is_too_old(time)
+        {
+            self.oldest_first.pop();
+            store.remove(slot);
+        }
+        if is_too_old(Time::START) {
+            self.untimed.drain(..).for_each(|slot| store.remove(slot));
+        }
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        self.oldest_first.retain(|&Reverse((_, slot))| store.get(slot).is_some());
+        self.untimed.retain(|&slot| store.get(slot).is_some());
+    }
+}

@@ -1,0 +1,38 @@
+//! A set of slots, a bit each: small enough to stay in cache while a bucket is scanned.
+
+use super::store::Slot;
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct SlotSet(Vec<u64>);
+
+impl SlotSet {
+    #[inline]
+    fn position(slot: Slot) -> (usize, u64) {
+        (slot as usize / 64, 1 << (slot % 64))
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, slot: Slot) -> bool {
+        let (word, bit) = Self::position(slot);
+        self.0.get(word).is_some_and(|word| word & bit != 0)
+    }
+
+    /// Returns whether `slot` was absent.
+    #[inline]
+    pub(super) fn insert(&mut self, slot: Slot) -> bool {
+        let (word, bit) = Self::position(slot);
+        if word >= self.0.len() {
+            self.0.resize(word + 1, 0);
+        }
+        let absent = self.0[word] & bit == 0;
+        self.0[word] |= bit;
+        absent
+    }
+
+    /// Returns whether `slot` was present.
+    #[inline]
+    pub(super) fn remove(&mut self, slot: Slot) -> bool {
+        let (word, bit) = Self::position(slot);
+        self.0.get_mut(word).is_some_and(|word| std::mem::replace(word, *word & !bit) & bit != 0)
+    }
+}

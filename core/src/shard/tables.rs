@@ -1,0 +1,144 @@
+//! LSH tables: a query's candidates are the live copies in its buckets.
+
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
+use super::Finder;
+use super::bits::SlotSet;
+use super::store::{Slot, Store};
+use crate::rank::Ranking;
+use crate::sketch::Bucket;
+
+/// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.
+const LIST: u32 = 1 << 31;
+
+/// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
+#[derive(Clone, Default)]
+struct Table {
+    buckets: HashMap<u32, u32>,
+    /// Each is in order of arrival.
+    lists: Vec<Vec<Slot>>,
+}
+
+impl Table {
+    fn slots(&self, key: u32) -> &[Slot] {
+        match self.buckets.get(&key) {
+            None => &[],
+            Some(value) if value & LIST == 0 => std::slice::from_ref(value),
+            Some(value) => &self.lists[(value & !LIST) as usize],
+        }
+    }
+
+    /// Appends `slot`, and returns the bucket if it held something before.
+    fn push(&mut self, key: u32, slot: Slot) -> Option<&mut Vec<Slot>> {
+        let value = match self.buckets.entry(key) {
+            Entry::Occupied(bucket) => bucket.into_mut(),
+            Entry::Vacant(bucket) => {
+                bucket.insert(slot);
+                return None;
+            }
+        };
+        if *value & LIST == 0 {
+            self.lists.push(vec![*value]);
+            *value = (self.lists.len() - 1) as u32 | LIST;
+        }
+        let list = &mut self.lists[(*value & !LIST) as usize];
+        push_frugally(list, slot);
+        Some(list)
+    }
+
+    fn retain(&mut self, is_live: impl Fn(Slot) -> bool) {
+        let mut kept = Vec::with_capacity(self.lists.len());
+        self.buckets.retain(|_, value| {
+            if *value & LIST == 0 {
+                return is_live(*value);
+            }
+            let mut list = std::mem::take(&mut self.lists[(*value & !LIST) as usize]);
+            retain_frugally(&mut list, |&slot| is_live(slot));
+            match list[..] {
+                [] => return false,
+                [only] => *value = only,
+                _ => {
+                    *value = kept.len() as u32 | LIST;
+                    kept.push(list);
+                }
+            }
+            true
+        });
+        self.buckets.shrink_to(2 * self.buckets.len());
+        self.lists = kept;
+    }
+}
+
+/// Grows by half where `Vec` would double: lists are much of the index's memory.
+pub(super) fn push_frugally<T>(list: &mut Vec<T>, value: T) {
+    if list.len() == list.capacity() {
+        list.reserve_exact((list.len() / 2).max(3));
+    }
+    list.push(value);
+}
+
+/// Also gives back the memory of a list that a burst once filled.
+pub(super) fn retain_frugally<T>(list: &mut Vec<T>, keep: impl FnMut(&T) -> bool) {
+    list.retain(keep);
+    if list.capacity() > 4 * list.len().max(1) {
+        list.shrink_to(2 * list.len());
+    }
+}
+
+pub(super) struct Tables {
+    tables: Vec<Table>,
+    /// The Bucket policy's limit.
+    capacity: Option<usize>,
+    /// The store's count of removals at the last sweep. While it stands, no bucket hides a dead copy.
+    removals_swept: u64,
+    candidates: Vec<Slot>,
+    /// The slots in `candidates`. Empty between searches.
+    seen: SlotSet,
+}
+
+impl Tables {
+    pub(super) fn new(tables: u16, capacity: Option<usize>) -> Self {
+        let tables = vec![Table::default(); tables.into()];
+        Self { tables, capacity, removals_swept: 0, candidates: Vec::new(), seen: SlotSet::default() }
+    }
+}
+
+impl Finder for Tables {
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        for &Bucket { table, key } in sketch {
+            let Some(list) = self.tables[usize::from(table)].push(key, slot) else { continue };
+            let Some(capacity) = self.capacity.filter(|&capacity| list.len() > capacity) else { continue };
+            if store.removals() != self.removals_swept {
+                list.retain(|&slot| store.has_copy(slot, table));
+            }
+            if list.len() > capacity {
+                store.evict(list.remove(0), table);
+            }
+        }
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.candidates.clear();
+        for &Bucket { table, key } in sketch {
+            // Newest first: ties go to the newer item, so the older ones are then turned away.
+            for &slot in self.tables[usize::from(table)].slots(key).iter().rev() {
+                if store.has_copy(slot, table) && self.seen.insert(slot) {
+                    self.candidates.push(slot);
+                }
+            }
+        }
+        store.visit(&self.candidates, |_, item| ranking.consider(item));
+        for &slot in &self.candidates {
+            self.seen.remove(slot);
+        }
+        self.candidates.len()
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        for (number, table) in (0..).zip(&mut self.tables) {
+            table.retain(|slot| store.has_copy(slot, number));
+        }
+        self.removals_swept = store.removals();
+    }
+}

@@ -1,0 +1,99 @@
+//! The languages that have a Snowball stemmer and a list of stop words.
+
+use std::fmt;
+use std::str::FromStr;
+
+use rust_stemmers::{Algorithm, Stemmer};
+use serde::{Deserialize, Serialize};
+
+use crate::{Invalid, invalid};
+
+/// Name, ISO 639-1 code and stemmer.
+const KNOWN: [(&str, &str, Algorithm); 17] = [
+    ("arabic", "ar", Algorithm::Arabic),
+    ("danish", "da", Algorithm::Danish),
+    ("dutch", "nl", Algorithm::Dutch),
+    ("english", "en", Algorithm::English),
+    ("finnish", "fi", Algorithm::Finnish),
+    ("french", "fr", Algorithm::French),
+    ("german", "de", Algorithm::German),
+    ("greek", "el", Algorithm::Greek),
+    ("hungarian", "hu", Algorithm::Hungarian),
+    ("italian", "it", Algorithm::Italian),
+    ("norwegian", "no", Algorithm::Norwegian),
+    ("portuguese", "pt", Algorithm::Portuguese),
+    ("romanian", "ro", Algorithm::Romanian),
+    ("russian", "ru", Algorithm::Russian),
+    ("spanish", "es", Algorithm::Spanish),
+    ("swedish", "sv", Algorithm::Swedish),
+    ("turkish", "tr", Algorithm::Turkish),
+];
+
+/// The language whose stop words are dropped and whose endings are stemmed, or `none`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Language(Option<&'static (&'static str, &'static str, Algorithm)>);
+
+impl Language {
+    pub(super) fn stemmer(self) -> Option<Stemmer> {
+        self.0.map(|&(_, _, algorithm)| Stemmer::create(algorithm))
+    }
+
+    pub(super) fn stop_words(self) -> &'static [&'static str] {
+        self.0.map_or(&[], |&(_, code, _)| stop_words::get(code))
+    }
+}
+
+impl Default for Language {
+    fn default() -> Self {
+        Self(KNOWN.iter().find(|(name, ..)| *name == "english"))
+    }
+}
+
+impl FromStr for Language {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.to_ascii_lowercase();
+        match KNOWN.iter().find(|(name, code, _)| text == *name || text == *code) {
+            None if text != "none" => {
+                Err(invalid!("expected none or one of: {}", KNOWN.map(|(name, ..)| name).join(", ")))
+            }
+            known => Ok(Self(known)),
+        }
+    }
+}
+
+impl fmt::Display for Language {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.map_or("none", |(name, ..)| name))
+    }
+}
+
+impl From<Language> for String {
+    fn from(language: Language) -> Self {
+        language.to_string()
+    }
+}
+
+impl TryFrom<String> for Language {
+    type Error = Invalid;
+
+    fn try_from(name: String) -> Result<Self, Invalid> {
+        name.parse()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_language_has_stop_words() {
+        for (name, code, _) in KNOWN {
+            let language: Language = code.parse().unwrap();
+            assert_eq!(language.to_string(), name);
+            assert!(!language.stop_words().is_empty(), "{name}");
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Inverse document frequencies: counted once, then fixed for a run.
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Analysis, Analyzer};
+use crate::record::{Content, Form, Term};
+
+/// The most terms counted. Past it the rarest are dropped, and weigh as unseen ones do.
+const MAX_TERMS: usize = 1 << 21;
+
+/// In how many documents each term occurs.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Frequencies {
+    /// How the documents became terms.
+    pub analysis: Analysis,
+    /// The number of documents. With none, all terms weigh the same.
+    pub documents: u64,
+    /// Each term with its number of documents, sorted by term.
+    pub terms: Vec<(Term, u64)>,
+}
+
+/// Counts [`Frequencies`] over texts or sets, in bounded memory.
+pub struct FrequencyCounter {
+    analysis: Analysis,
+    analyzer: Analyzer,
+    documents: u64,
+    counts: HashMap<Term, u64>,
+    max_terms: usize,
+}
+
+impl FrequencyCounter {
+    /// A counter that has seen nothing.
+    pub fn new(analysis: Analysis) -> Self {
+        Self {
+            analysis,
+            analyzer: Analyzer::new(analysis),
+            documents: 0,
+            counts: HashMap::new(),
+            max_terms: MAX_TERMS,
+        }
+    }
+
+    /// Counts one document. Vectors bring their own weights, and are passed over.
+    pub fn add(&mut self, content: &Content) {
+        let terms = match &content.0 {
+            Form::Text(text) => self.analyzer.terms(text),
+            Form::Set(members) => members,
+            Form::Dense(_) | Form::Sparse(_) => return,
+        };
+        for repeats in terms.chunk_by(Term::eq) {
+            *self.counts.entry(repeats[0]).or_default() += 1;
+        }
+        self.documents += 1;
+        if self.counts.len() > self.max_terms {
+            // Halving, not trimming, keeps the cost per term constant.
+            let mut counts: Vec<u64> = self.counts.values().copied().collect();
+            let middle = counts.len() / 2;
+            let median = *counts.select_nth_unstable(middle).1;
+            self.counts.retain(|_, count| *count > median);
+        }
+    }
+
+    /// The counts so far.
+    pub fn finish(self) -> Frequencies {
+        let mut terms: Vec<_> = self.counts.into_iter().collect();
+        terms.sort_unstable();
+        Frequencies { analysis: self.analysis, documents: self.documents, terms }
+    }
+}
+
+/// The weight of each term: ln(N / (df + 1)) + 1.
+#[derive(Debug)]
+pub struct TermWeights {
+    analysis: Analysis,
+    seen: HashMap<Term, f32>,
+    unseen: f32,
+}
+
+impl TermWeights {
+    /// The weights that follow from `frequencies`.
+    pub fn new(frequencies: &Frequencies) -> Self {
+        let documents = frequencies.documents.max(1) as f64;
+        let weight = |count: u64| (libm::log(documents / (count as f64 + 1.0)) + 1.0) as f32;
+        let seen = frequencies.terms.iter().map(|&(term, count)| (term, weight(count))).collect();
+        Self { analysis: frequencies.analysis, seen, unseen: weight(0) }
+    }
+
+    pub(crate) fn analysis(&self) -> Analysis {
+        self.analysis
+    }
+
+    pub(crate) fn of(&self, term: Term) -> f32 {
+        self.seen.get(&term).copied().unwrap_or(self.unseen)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text(text: &str) -> Content {
+        Content::text(text.into()).unwrap()
+    }
+
+    #[test]
+    fn weights_follow_the_formula_and_unseen_terms_are_rare() {
+        let mut counter = FrequencyCounter::new(Analysis::default());
+        for document in ["oil oil gas", "oil", "oil coal", "wind"] {
+            counter.add(&text(document));
+        }
+        let weights = TermWeights::new(&counter.finish());
+        for (word, expected) in [("oil", 1.0), ("gas", 2f32.ln() + 1.0), ("sun", 4f32.ln() + 1.0)] {
+            assert!((weights.of(Term::new(word)) - expected).abs() < 1e-6, "{word}");
+        }
+    }
+
+    #[test]
+    fn endless_new_words_stay_bounded_and_spare_the_common_ones() {
+        let mut counter = FrequencyCounter { max_terms: 100, ..FrequencyCounter::new(Analysis::default()) };
+        for number in 0..5000 {
+            counter.add(&text(&format!("oil word{number}")));
+        }
+        let frequencies = counter.finish();
+        assert!(frequencies.terms.len() <= 100);
+        assert!(frequencies.terms.contains(&(Term::new("oil"), 5000)));
+    }
+}

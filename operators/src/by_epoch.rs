@@ -1,0 +1,37 @@
+//! The shape that stateful operators share: wait for an epoch to be whole, then process it.
+
+use std::collections::BTreeMap;
+
+use timely::ExchangeData;
+use timely::container::CapacityContainerBuilder;
+use timely::dataflow::channels::pact::Exchange;
+use timely::dataflow::operators::{Capability, Operator};
+
+use crate::{Epoch, Stream};
+
+/// Sends each record to worker `route(record)`, and calls `process` there once for each epoch that
+/// brought records, in the order of the epochs.
+pub(crate) fn by_epoch<'scope, D: ExchangeData, R: 'static>(
+    stream: Stream<'scope, D>,
+    name: &str,
+    route: impl FnMut(&D) -> u64 + 'static,
+    mut process: impl FnMut(Vec<D>) -> Vec<R> + 'static,
+) -> Stream<'scope, R> {
+    stream.unary_frontier::<CapacityContainerBuilder<Vec<R>>, _, _, _>(Exchange::new(route), name, |_, _| {
+        let mut waiting: BTreeMap<Epoch, (Capability<Epoch>, Vec<D>)> = BTreeMap::new();
+        move |(input, frontier), output| {
+            input.for_each(|stamp, records| {
+                if let Some(capability) = stamp.retain_least(output.output_index()) {
+                    waiting.entry(*capability.time()).or_insert((capability, Vec::new())).1.append(records);
+                }
+            });
+            while let Some(whole) = waiting.first_entry().filter(|entry| !frontier.less_equal(entry.key())) {
+                let (capability, records) = whole.remove();
+                let mut results = process(records);
+                if !results.is_empty() {
+                    output.session(&capability).give_container(&mut results);
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,91 @@
+//! A handle on a running job, for other threads.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::sink::Stopping;
+use streamlsh_connectors::source::ByteCount;
+
+use crate::Report;
+
+/// Stops a job, or watches its progress. Clones act on the same job; use a new one for each job.
+#[derive(Debug, Clone)]
+pub struct Control(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    stopping: AtomicBool,
+    bell: (Sender<()>, Receiver<()>),
+    bytes: Arc<ByteCount>,
+    items: AtomicU64,
+    queries: AtomicU64,
+}
+
+/// How far a job has come.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Items taken in.
+    pub items: u64,
+    /// Queries taken in.
+    pub queries: u64,
+    /// Bytes read from files and pipes.
+    pub bytes_read: u64,
+    /// The size of all regular files.
+    pub bytes_total: u64,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        Self(Arc::new(Shared {
+            stopping: AtomicBool::new(false),
+            bell: crossbeam_channel::bounded(1),
+            bytes: Arc::default(),
+            items: AtomicU64::new(0),
+            queries: AtomicU64::new(0),
+        }))
+    }
+}
+
+impl Control {
+    /// Makes the job stop reading, write the answers that are under way, and return its report.
+    pub fn stop(&self) {
+        self.0.stopping.store(true, Relaxed);
+        let _ = self.0.bell.0.try_send(());
+    }
+
+    /// The job's progress so far.
+    pub fn progress(&self) -> Progress {
+        let Shared { bytes, items, queries, .. } = &*self.0;
+        Progress {
+            items: items.load(Relaxed),
+            queries: queries.load(Relaxed),
+            bytes_read: bytes.read.load(Relaxed),
+            bytes_total: bytes.total.load(Relaxed),
+        }
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.0.stopping.load(Relaxed)
+    }
+
+    pub(crate) fn stopping(&self) -> Stopping {
+        let control = self.clone();
+        Box::new(move || control.is_stopping())
+    }
+
+    /// Rings on a stop, for the one thread that waits for events.
+    pub(crate) fn bell(&self) -> &Receiver<()> {
+        &self.0.bell.1
+    }
+
+    pub(crate) fn bytes(&self) -> &Arc<ByteCount> {
+        &self.0.bytes
+    }
+
+    pub(crate) fn publish(&self, report: &Report) {
+        self.0.items.store(report.items, Relaxed);
+        self.0.queries.store(report.queries, Relaxed);
+    }
+}

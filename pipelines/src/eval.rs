@@ -1,0 +1,81 @@
+//! Measures an index against exact search that forgets nothing, both in one dataflow.
+
+use std::collections::HashSet;
+
+use serde::Serialize;
+use streamlsh_core::rank::Match;
+
+use crate::search::{Outcome, search};
+use crate::{Control, Error, Job, Report};
+
+/// How a job's answers compare with the ideal ones.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The share of its ideal matches that a query found, averaged over `evaluated` queries.
+    pub recall: Option<f64>,
+    /// A query's summed scores over its ideal sum, averaged likewise. Negative scores count as 0.
+    pub ncs: Option<f64>,
+    /// Candidates scored per query.
+    pub comparisons: f64,
+    /// The same for exact search.
+    pub exact_comparisons: f64,
+    /// Queries with at least one ideal match.
+    pub evaluated: u64,
+    /// All queries.
+    pub queries: u64,
+    /// The run of the index that was measured.
+    pub report: Report,
+}
+
+#[derive(Default)]
+struct Sums {
+    queries: u64,
+    recall: f64,
+    ncs: f64,
+}
+
+impl Sums {
+    fn add(&mut self, found: &[Match], ideal: &[Match]) {
+        if ideal.is_empty() {
+            return;
+        }
+        let wanted: HashSet<_> = ideal.iter().map(|ideal| &ideal.id).collect();
+        let total = |matches: &[Match]| matches.iter().map(|found| found.score.value().max(0.0)).sum::<f64>();
+        let recall =
+            found.iter().filter(|found| wanted.contains(&found.id)).count() as f64 / ideal.len() as f64;
+        self.queries += 1;
+        self.recall += recall;
+        self.ncs += if total(ideal) > 0.0 { total(found) / total(ideal) } else { recall };
+    }
+}
+
+/// Runs the job beside exact search over the whole stream, whose items are all kept in memory.
+///
+/// Returns `None` on any process of a cluster but the first.
+pub fn evaluate(job: &Job, control: &Control) -> Result<Option<Evaluation>, Error> {
+    if job.queries.is_empty() {
+        return Err(Error::Usage("there is nothing to measure: give --queries".into()));
+    }
+    let mut sums = Sums::default();
+    let observe = |by_plan: &[Vec<Match>]| {
+        if let [found, ideal] = by_plan {
+            sums.add(found, ideal);
+        }
+    };
+    let Outcome { report, censuses } =
+        search(job, control, |plan| vec![plan.clone(), plan.ideal()], observe)?;
+    let mean = |sum: f64| (sums.queries > 0).then(|| sum / sums.queries as f64);
+    let per_query = |plan: usize| {
+        censuses.get(plan).map_or(0.0, |census| census.comparisons as f64 / report.queries.max(1) as f64)
+    };
+    Ok((job.process == 0).then(|| Evaluation {
+        recall: mean(sums.recall),
+        ncs: mean(sums.ncs),
+        comparisons: per_query(0),
+        exact_comparisons: per_query(1),
+        evaluated: sums.queries,
+        queries: report.queries,
+        report: report.clone(),
+    }))
+}

@@ -1,0 +1,127 @@
+//! The last checks on a record, those that depend on the ones before it, and the counts.
+
+use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::json::Refusal;
+use streamlsh_connectors::source::Source;
+use streamlsh_core::parcel::Record;
+use streamlsh_core::record::{Action, Id, Kind};
+use streamlsh_core::time::Time;
+
+use super::Queued;
+use crate::{Error, Job, Report};
+
+/// The log names this many refusals; `--rejects` gets them all.
+const LOGGED_REFUSALS: u64 = 10;
+
+pub(crate) enum Verdict {
+    Accepted(Record),
+    /// With the id to send an error to, if it was a query that has one.
+    Refused(Refusal, Option<Id>),
+}
+
+struct Tally {
+    source: Source,
+    accepted: bool,
+    first_refusal: Option<String>,
+}
+
+pub(crate) struct Gate {
+    /// The run's kind of content, once an item has fixed it.
+    pub(crate) kind: Option<Kind>,
+    pub(crate) report: Report,
+    sources: Vec<Tally>,
+    strict: bool,
+    /// The time of the latest record accepted.
+    latest: Time,
+    first_refusal: Option<String>,
+}
+
+impl Gate {
+    pub(crate) fn new(job: &Job) -> Self {
+        let sources =
+            job.sources().into_iter().map(|source| Tally { source, accepted: false, first_refusal: None });
+        Self {
+            kind: None,
+            report: Report::default(),
+            sources: sources.collect(),
+            strict: job.strict,
+            latest: Time::START,
+            first_refusal: None,
+        }
+    }
+
+    pub(crate) fn judge(&mut self, Queued { turn, entry }: Queued) -> Verdict {
+        let Entry { place, id, time, stamped, action, text } = entry;
+        let tally = &mut self.sources[turn.lane.source];
+        let origin = |tally: &Tally| tally.source.origin(turn.lane.partition, place);
+        let action = action.and_then(|action| {
+            action
+                .content()
+                .map_or(Ok(()), |content| Kind::admits(self.kind, content))
+                .map_err(|cause| cause.0)?;
+            Ok(action)
+        });
+        let action = match action {
+            Ok(action) => action,
+            Err(reason) => {
+                let refusal = Refusal { origin: origin(tally), reason, text };
+                let describe = || format!("{}: {}", refusal.origin, refusal.reason);
+                tally.first_refusal.get_or_insert_with(describe);
+                self.first_refusal.get_or_insert_with(describe);
+                self.report.rejected += 1;
+                if self.report.rejected <= LOGGED_REFUSALS && !self.strict {
+                    tracing::warn!("refused {}", describe());
+                } else if self.report.rejected == LOGGED_REFUSALS + 1 {
+                    tracing::warn!("further refusals are counted but not logged; --rejects gets them all");
+                }
+                return Verdict::Refused(refusal, id.filter(|_| tally.source.role == Role::Queries));
+            }
+        };
+        tally.accepted = true;
+        match &action {
+            Action::Insert { content, .. } => {
+                self.kind = Some(content.kind());
+                self.report.items += 1;
+            }
+            Action::Delete => self.report.deletes += 1,
+            Action::Query { .. } => self.report.queries += 1,
+        }
+        // An untimed query is asked at the final clock; an untimed item comes while there is none.
+        let time = time.unwrap_or(self.latest);
+        // Stamps from different threads and producers cross all the time, through no fault.
+        if !stamped && time < self.latest.max(turn.time.real().unwrap_or(Time::START)) {
+            self.report.late += 1;
+            if self.report.late == 1 {
+                let cause = if time < turn.time {
+                    "its source is out of order; give --lateness, or --sort for a file"
+                } else {
+                    "the stream had moved on while its source was silent; see --idle"
+                };
+                tracing::warn!(
+                    "{} is late, at {time}: {cause}. Late records still take effect, and are counted",
+                    origin(tally)
+                );
+            }
+        }
+        self.latest = self.latest.max(time);
+        Verdict::Accepted(Record { id: id.unwrap_or_default(), time, action })
+    }
+
+    /// Whether `--strict` has seen a refusal.
+    pub(crate) fn is_shut(&self) -> bool {
+        self.strict && self.first_refusal.is_some()
+    }
+
+    /// The counts, unless the refusals amount to a failure.
+    pub(crate) fn close(self) -> Result<Report, Error> {
+        if let Some(refusal) = self.first_refusal.filter(|_| self.strict) {
+            return Err(Error::Failed(format!("--strict: refused {refusal}")));
+        }
+        match self.sources.into_iter().find_map(|tally| tally.first_refusal.filter(|_| !tally.accepted)) {
+            Some(first) => {
+                Err(Error::Failed(format!("every record of a source was refused, the first at {first}")))
+            }
+            None => Ok(self.report),
+        }
+    }
+}

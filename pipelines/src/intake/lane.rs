@@ -1,0 +1,236 @@
+//! Puts the records of one file or partition in order of time.
+//!
+//! The order depends only on the records, never on how they were chunked or when they came: the
+//! lane reads no further than it must to know its next record.
+
+use std::cmp::Ordering;
+use std::collections::{BinaryHeap, VecDeque};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::feed::LaneId;
+use streamlsh_core::time::{Span, Time};
+
+/// A record this far ahead of both its neighbours has a wrong date.
+const WILD_JUMP: Span = Span::seconds(366 * 86_400);
+
+/// The most that a lane holds back for `--lateness`. Past it, the earliest record goes regardless.
+const MAX_HELD_BYTES: usize = 128 << 20;
+
+/// After this many queries and not one time, a file is taken to have none.
+const UNTIMED_PROOF: usize = 1024;
+
+/// A record's place in the stream. Lanes are numbered so that items come before queries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Turn {
+    pub(crate) time: Time,
+    pub(crate) lane: LaneId,
+    number: u64,
+}
+
+/// An entry with its turn, which for a late one is after its own time.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Queued {
+    pub(crate) turn: Turn,
+    pub(crate) entry: Entry,
+}
+
+impl Ord for Queued {
+    /// Reversed, so that a heap yields the earliest.
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.turn.cmp(&self.turn)
+    }
+}
+
+impl PartialOrd for Queued {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Queued {
+    fn eq(&self, other: &Self) -> bool {
+        self.turn == other.turn
+    }
+}
+
+impl Eq for Queued {}
+
+/// How a lane treats time.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Rules {
+    pub(super) role: Role,
+    pub(super) lateness: Span,
+    /// How long it may hold back other lanes once it is drained.
+    pub(super) idle: Duration,
+    /// The same, before its first record.
+    pub(super) first_idle: Duration,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Supply {
+    Flowing,
+    Drained(Instant),
+    Ended,
+}
+
+/// What a lane knows of its next record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Head {
+    /// It has this turn.
+    Ready(Turn),
+    /// It is on its way, and all must wait for it.
+    Coming,
+    /// There is none for now, and all must wait until then in case one comes.
+    Awaited(Instant),
+    /// There is none for now, and the others may go on.
+    Idle,
+    /// There is none.
+    Ended,
+}
+
+pub(super) struct Lane {
+    pub(super) id: LaneId,
+    pub(super) rules: Rules,
+    supply: Supply,
+    chunks: VecDeque<Vec<Entry>>,
+    current: std::vec::IntoIter<Entry>,
+    /// A record that jumped far ahead. The next one shows whether the gap is real.
+    suspect: Option<Entry>,
+    held: BinaryHeap<Queued>,
+    held_bytes: usize,
+    /// The latest time among the records read, and the turn of the last one.
+    latest: Time,
+    last_turn: Time,
+    count: u64,
+}
+
+impl Lane {
+    pub(super) fn new(id: LaneId, rules: Rules) -> Self {
+        Self {
+            id,
+            rules,
+            supply: Supply::Flowing,
+            chunks: VecDeque::new(),
+            current: Vec::new().into_iter(),
+            suspect: None,
+            held: BinaryHeap::new(),
+            held_bytes: 0,
+            latest: Time::START,
+            last_turn: Time::START,
+            count: 0,
+        }
+    }
+
+    pub(super) fn receive(&mut self, entries: Vec<Entry>) {
+        self.chunks.push_back(entries);
+        self.supply = Supply::Flowing;
+    }
+
+    pub(super) fn drain(&mut self, now: Instant) {
+        if matches!(self.supply, Supply::Flowing) {
+            self.supply = Supply::Drained(now);
+        }
+    }
+
+    pub(super) fn end(&mut self) {
+        self.supply = Supply::Ended;
+    }
+
+    /// Whether the next record is a query stamped on arrival, which waits for no idle lane.
+    pub(super) fn is_urgent(&mut self, now: Instant, owed: &mut Vec<LaneId>) -> bool {
+        self.head(now, false, owed);
+        self.rules.role == Role::Queries && self.held.peek().is_some_and(|next| next.entry.stamped)
+    }
+
+    /// With `hurry`, a drained lane is idle at once. Each chunk begun adds a credit to `owed`.
+    pub(super) fn head(&mut self, now: Instant, hurry: bool, owed: &mut Vec<LaneId>) -> Head {
+        loop {
+            if let Some(next) = self.held.peek().filter(|next| self.is_settled(next.turn.time)) {
+                return Head::Ready(next.turn);
+            }
+            if let Some(entry) = self.current.next() {
+                self.screen(entry);
+            } else if let Some(chunk) = self.chunks.pop_front() {
+                self.current = chunk.into_iter();
+                owed.push(self.id);
+            } else {
+                break;
+            }
+        }
+        let when_empty = match self.supply {
+            Supply::Flowing => return Head::Coming,
+            Supply::Ended => Head::Ended,
+            Supply::Drained(since) => {
+                let deadline = since + if self.count == 0 { self.rules.first_idle } else { self.rules.idle };
+                if now < deadline && !hurry {
+                    return Head::Awaited(deadline);
+                }
+                Head::Idle
+            }
+        };
+        if let Some(unchallenged) = self.suspect.take() {
+            self.hold(unchallenged);
+        }
+        self.held.peek().map_or(when_empty, |next| Head::Ready(next.turn))
+    }
+
+    /// Takes the record that [`Lane::head`] found ready.
+    pub(super) fn pop(&mut self) -> Option<Queued> {
+        self.held.pop().inspect(|queued| self.held_bytes -= queued.entry.size())
+    }
+
+    /// No record still to come gets a turn before this time.
+    fn watermark(&self) -> Time {
+        self.latest.minus(self.rules.lateness)
+    }
+
+    fn is_settled(&self, time: Time) -> bool {
+        time <= self.watermark()
+            || self.held_bytes > MAX_HELD_BYTES
+            || (self.latest == Time::START && self.held.len() >= UNTIMED_PROOF)
+    }
+
+    /// Refuses a record that is years ahead of both its neighbours: it would age everything.
+    fn screen(&mut self, entry: Entry) {
+        let jump = WILD_JUMP.max(self.rules.lateness);
+        if let Some(mut suspect) = self.suspect.take() {
+            if let (Some(wild), Some(next)) = (suspect.time, entry.time)
+                && wild.since(next) > jump
+            {
+                suspect.refuse(format!(
+                    "its time, {wild}, is more than a year ahead of the records before and after it"
+                ));
+            }
+            self.hold(suspect);
+        }
+        match (entry.time, self.latest.real()) {
+            (Some(time), Some(latest)) if !entry.stamped && time.since(latest) > jump => {
+                self.suspect = Some(entry)
+            }
+            _ => self.hold(entry),
+        }
+    }
+
+    fn hold(&mut self, mut entry: Entry) {
+        let time = match entry.time {
+            // A refusal stays behind the record that it followed.
+            _ if entry.action.is_err() => self.last_turn.max(self.watermark()),
+            Some(time) => {
+                self.latest = self.latest.max(time);
+                time.max(self.watermark())
+            }
+            // An untimed item among timed ones is as new as the newest before it.
+            None if self.rules.role == Role::Items => {
+                entry.time = self.latest.real();
+                self.latest
+            }
+            None => Time::END,
+        };
+        self.last_turn = time;
+        self.count += 1;
+        self.held_bytes += entry.size();
+        self.held.push(Queued { turn: Turn { time, lane: self.id, number: self.count }, entry });
+    }
+}

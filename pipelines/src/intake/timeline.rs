@@ -1,0 +1,111 @@
+//! Merges all lanes into the one order in which records take effect.
+
+use std::time::Instant;
+
+use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::spool::Replay;
+use streamlsh_core::time::Time;
+
+use super::lane::{Head, Lane, Queued, Rules, Turn};
+use crate::Error;
+
+/// Why there is no next record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stall {
+    /// A lane has a backlog that has not arrived yet.
+    Backlog,
+    /// A drained lane may hold back the others until then.
+    Until(Instant),
+    /// Every lane that has not ended is idle.
+    Idle,
+    /// Every lane has ended.
+    Ended,
+}
+
+pub(super) struct Timeline {
+    /// By source.
+    rules: Vec<Rules>,
+    lanes: Vec<Lane>,
+    /// Items that were read ahead. They come before whatever the item lanes hold.
+    read_ahead: Option<Replay<Queued>>,
+    /// Credits that readers have earned.
+    pub(super) owed: Vec<LaneId>,
+    /// Once set, no more records will arrive.
+    pub(super) closing: bool,
+}
+
+impl Timeline {
+    pub(super) fn new(rules: Vec<Rules>) -> Self {
+        Self { rules, lanes: Vec::new(), read_ahead: None, owed: Vec::new(), closing: false }
+    }
+
+    /// The lane with this id, which is added if it is new.
+    pub(super) fn lane(&mut self, id: LaneId) -> &mut Lane {
+        let index = self.lanes.binary_search_by_key(&id, |lane| lane.id).unwrap_or_else(|index| {
+            self.lanes.insert(index, Lane::new(id, self.rules[id.source]));
+            index
+        });
+        &mut self.lanes[index]
+    }
+
+    pub(super) fn put_back(&mut self, items: Replay<Queued>) {
+        self.read_ahead = Some(items);
+    }
+
+    /// Whether any lane of queries has one that does not wait for the end of the stream.
+    pub(super) fn has_timed_query(&mut self, now: Instant, source_matters: impl Fn(usize) -> bool) -> bool {
+        let lanes = self
+            .lanes
+            .iter_mut()
+            .filter(|lane| lane.rules.role == Role::Queries && source_matters(lane.id.source));
+        lanes
+            .map(|lane| lane.head(now, false, &mut self.owed))
+            .any(|head| matches!(head, Head::Ready(turn) if turn.time != Time::END))
+    }
+
+    /// The next record, of any role or of the `only` one.
+    pub(super) fn next(&mut self, now: Instant, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+        self.read_ahead.take_if(|items| items.peek().is_none());
+        let mut earliest = self.earliest(now, self.closing, only);
+        let is_urgent = |lane: &mut Lane| lane.is_urgent(now, &mut self.owed);
+        if matches!(earliest, Err(Stall::Until(_))) && self.lanes.iter_mut().any(is_urgent) {
+            earliest = self.earliest(now, true, only);
+        }
+        let queued = match (earliest, &mut self.read_ahead) {
+            (Err(stall), _) => return Ok(Err(stall)),
+            (Ok(Some(lane)), _) => self.lanes[lane].pop(),
+            (Ok(None), items) => items.as_mut().map_or(Ok(None), Replay::pop)?,
+        };
+        Ok(queued.ok_or(Stall::Ended))
+    }
+
+    /// The lane whose turn it is, or `None` for the items read ahead.
+    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<usize>, Stall> {
+        let ahead = self.read_ahead.as_ref().and_then(Replay::peek);
+        let mut best: Option<(Turn, Option<usize>)> = ahead.map(|item| (item.turn, None));
+        let only = if ahead.is_some() { Some(Role::Queries) } else { only };
+        let (mut backlog, mut until, mut idle) = (false, None, false);
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            if only.is_some_and(|role| role != lane.rules.role) {
+                continue;
+            }
+            match lane.head(now, hurry, &mut self.owed) {
+                Head::Ready(turn) if best.is_none_or(|(best, _)| turn < best) => {
+                    best = Some((turn, Some(index)))
+                }
+                Head::Coming => backlog = true,
+                Head::Awaited(deadline) => until = until.max(Some(deadline)),
+                Head::Idle => idle = true,
+                Head::Ready(_) | Head::Ended => {}
+            }
+        }
+        match (best, until) {
+            _ if backlog => Err(Stall::Backlog),
+            (_, Some(deadline)) => Err(Stall::Until(deadline)),
+            // A file's untimed queries come last, after whatever an idle lane may still bring.
+            (Some((turn, lane)), _) if turn.time != Time::END || !idle || self.closing => Ok(lane),
+            _ => Err(if idle { Stall::Idle } else { Stall::Ended }),
+        }
+    }
+}

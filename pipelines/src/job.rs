@@ -1,0 +1,149 @@
+//! Everything that describes a run.
+
+use std::num::{NonZeroU8, NonZeroUsize};
+use std::path::PathBuf;
+
+use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::source::{Share, Source};
+use streamlsh_core::text::Analysis;
+
+use crate::{Endpoint, Error, IndexOptions, Kernels, Language, ReadOptions, Span};
+
+/// More threads than this only fill memory with the channels between them.
+const MAX_WORKERS: usize = 512;
+
+/// What to read, how to index it, and where the answers go. Start from [`Job::default`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Job {
+    /// Sources of items.
+    pub items: Vec<Endpoint>,
+    /// Sources of queries.
+    pub queries: Vec<Endpoint>,
+    /// Where answers go, if anywhere.
+    pub output: Option<Endpoint>,
+    /// Where refused records go, if anywhere.
+    pub rejects: Option<Endpoint>,
+    /// Fail at the first refused record.
+    pub strict: bool,
+    /// How sources are read.
+    pub read: ReadOptions,
+    /// How far out of order a source may be.
+    pub lateness: Span,
+    /// How long a drained live source may hold back the others.
+    pub idle: Span,
+    /// The index.
+    pub index: IndexOptions,
+    /// A file of term weights from [`crate::fit_idf`]. Without it, they are fitted on the first items.
+    pub idf: Option<PathBuf>,
+    /// The language of text: that of `idf`, or else English, if unset.
+    pub language: Option<Language>,
+    /// Words in a term: those of `idf`, or else one, if unset.
+    pub shingles: Option<NonZeroU8>,
+    /// Worker threads in this process.
+    pub workers: NonZeroUsize,
+    /// The `HOST:PORT` of every process of a cluster; empty for one process.
+    pub hosts: Vec<String>,
+    /// This process's position in `hosts`.
+    pub process: usize,
+    /// The vector instructions to use. All give the same answers.
+    pub kernels: Kernels,
+}
+
+impl Default for Job {
+    fn default() -> Self {
+        Self {
+            items: Vec::new(),
+            queries: Vec::new(),
+            output: None,
+            rejects: None,
+            strict: false,
+            read: ReadOptions::default(),
+            lateness: Span::ZERO,
+            idle: Span::millis(100),
+            index: IndexOptions::default(),
+            idf: None,
+            language: None,
+            shingles: None,
+            workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+            hosts: Vec::new(),
+            process: 0,
+            kernels: Kernels::default(),
+        }
+    }
+}
+
+impl Job {
+    /// Finds the mistakes that need no look at the data, before anything is opened or overwritten.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.index.check()?;
+        self.read.fields.check()?;
+        self.read.limits.check()?;
+        let usage = |message: String| Err(Error::Usage(message));
+        if self.items.is_empty() {
+            return usage("there is nothing to index: give --items".into());
+        }
+        if self.workers.get() > MAX_WORKERS {
+            return usage(format!("--workers can be at most {MAX_WORKERS}"));
+        }
+        if self.process >= self.share().processes {
+            return usage(format!(
+                "--process {} needs at least {} --hosts",
+                self.process,
+                self.process.saturating_add(1)
+            ));
+        }
+        if let Some(host) = self
+            .hosts
+            .iter()
+            .find(|host| host.rsplit_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_err()))
+        {
+            return usage(format!("--hosts takes HOST:PORT, not {host:?}"));
+        }
+        let sources = || self.items.iter().chain(&self.queries);
+        if sources().filter(|&source| *source == Endpoint::Standard).count() > 1 {
+            return usage("only one source can be standard input".into());
+        }
+        let idf = self.idf.clone().map(Endpoint::Path);
+        for sink in self.output.iter().chain(&self.rejects) {
+            if sources().chain(&idf).any(|source| source.is_stored_with(sink)) {
+                return usage(format!("{sink} is both read and written"));
+            }
+            if matches!(sink, Endpoint::Path(path) if path.extension().is_some_and(|end| end == "gz" || end == "zst"))
+            {
+                return usage(format!(
+                    "{sink}: output is not compressed; write to - and pipe it to gzip or zstd"
+                ));
+            }
+        }
+        match (&self.output, &self.rejects) {
+            (Some(output @ Endpoint::Path(_)), Some(rejects)) if output.is_stored_with(rejects) => {
+                usage(format!("--output and --rejects would overwrite each other in {output}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn share(&self) -> Share {
+        Share { process: self.process, processes: self.hosts.len().max(1) }
+    }
+
+    /// Item sources, then query sources: the order in which records of equal time take effect.
+    pub(crate) fn sources(&self) -> Vec<Source> {
+        let with_role = |endpoints: &[Endpoint], role, first: usize| {
+            let source =
+                |(index, endpoint)| Source { endpoint, role, number: first + index, is_first: index == 0 };
+            endpoints.iter().cloned().enumerate().map(source).collect::<Vec<_>>()
+        };
+        [with_role(&self.items, Role::Items, 0), with_role(&self.queries, Role::Queries, self.items.len())]
+            .concat()
+    }
+
+    /// The analysis that this job asks for, with `base` for what it leaves unset.
+    pub(crate) fn analysis(&self, base: Analysis) -> Analysis {
+        Analysis {
+            language: self.language.unwrap_or(base.language),
+            shingles: self.shingles.unwrap_or(base.shingles),
+        }
+    }
+}

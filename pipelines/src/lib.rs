@@ -1,0 +1,77 @@
+//! Similarity search over endless streams: the streamlsh pipelines, and the runtime beneath them.
+//!
+//! Describe a [`Job`], then [`run`] it, [`evaluate`] it, or [`fit_idf`] on its items.
+//!
+//! ```
+//! use streamlsh_pipelines::{Control, Endpoint, Job, run};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let file = |name| folder.path().join(name);
+//! std::fs::write(file("items"), r#"{"id": "a1", "text": "Oil tops 100 dollars"}"#)?;
+//! std::fs::write(file("queries"), r#"{"id": "q1", "text": "oil price"}"#)?;
+//!
+//! let mut job = Job::default();
+//! job.items.push(Endpoint::Path(file("items")));
+//! job.queries.push(Endpoint::Path(file("queries")));
+//! job.output = Some(Endpoint::Path(file("answers")));
+//! let report = run(&job, &Control::default())?;
+//!
+//! assert_eq!((report.items, report.queries), (1, 1));
+//! assert!(std::fs::read_to_string(file("answers"))?.contains(r#""id":"a1""#));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod cluster;
+mod control;
+mod engine;
+mod eval;
+mod fit;
+mod intake;
+mod job;
+mod output;
+mod report;
+mod search;
+mod threads;
+
+pub use control::{Control, Progress};
+pub use eval::{Evaluation, evaluate};
+pub use fit::fit_idf;
+pub use job::Job;
+pub use report::Report;
+pub use search::run;
+pub use streamlsh_connectors::endpoint::{Endpoint, KafkaSetting};
+pub use streamlsh_connectors::json::Fields;
+pub use streamlsh_connectors::source::ReadOptions;
+pub use streamlsh_core::clock::Tick;
+pub use streamlsh_core::kernels::Kernels;
+pub use streamlsh_core::plan::{Family, IndexOptions, Partition, Probe};
+pub use streamlsh_core::record::{Limits, Top};
+pub use streamlsh_core::retention::Retention;
+pub use streamlsh_core::score::Metric;
+pub use streamlsh_core::text::Language;
+pub use streamlsh_core::time::Span;
+pub use threads::is_lost_connection;
+
+/// Why a job did not finish.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Its settings make no sense, alone or for this kind of content.
+    #[error("{0}")]
+    Usage(String),
+    /// A source, a sink, a worker or another process failed.
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<streamlsh_core::Invalid> for Error {
+    fn from(invalid: streamlsh_core::Invalid) -> Self {
+        Self::Usage(invalid.0)
+    }
+}
+
+impl From<streamlsh_connectors::Error> for Error {
+    fn from(error: streamlsh_connectors::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

@@ -1,0 +1,47 @@
+//! The counters with which a run closes.
+
+use serde::{Deserialize, Serialize};
+use streamlsh_core::shard::Census;
+
+/// What a run did, over all its processes.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// Items accepted.
+    pub items: u64,
+    /// Deletes accepted.
+    pub deletes: u64,
+    /// Queries answered.
+    pub queries: u64,
+    /// Records refused.
+    pub rejected: u64,
+    /// Records that took effect after later ones.
+    pub late: u64,
+    /// Items with a live copy at the end.
+    pub live_items: u64,
+    /// Live copies at the end.
+    pub entries: u64,
+    /// Candidates scored, over all queries.
+    pub comparisons: u64,
+    /// Requests from queries to shards.
+    pub messages: u64,
+    /// Worker threads.
+    pub workers: usize,
+    /// The vector instructions that process 0 used.
+    pub kernels: String,
+    /// The index's settings, as flags. Empty if no item came.
+    pub index: String,
+    /// Wall-clock time.
+    pub seconds: f64,
+}
+
+impl Report {
+    pub(crate) fn record(&mut self, census: Census) {
+        Census {
+            live_items: self.live_items,
+            entries: self.entries,
+            comparisons: self.comparisons,
+            messages: self.messages,
+        } = census;
+    }
+}
