@@ -20,7 +20,7 @@ pub(crate) struct Encoder {
 
 impl Encoder {
     pub(crate) fn new(metric: Metric, weights: Arc<TermWeights>) -> Self {
-        let analyzer = Analyzer::new(weights.analysis());
+        let analyzer = Analyzer::new(Arc::clone(&weights));
         Self { metric, weights, analyzer, weighted: Vec::new(), features: Vec::new(), values: Vec::new() }
     }
 
@@ -32,11 +32,7 @@ impl Encoder {
             Form::Set(members) => {
                 self.weighted.extend(members.iter().map(|&term| (term, self.weights.of(term))))
             }
-            Form::Text(text) => {
-                let repeats = self.analyzer.terms(text).chunk_by(Term::eq);
-                self.weighted
-                    .extend(repeats.map(|run| (run[0], (run.len() as f32).sqrt() * self.weights.of(run[0]))));
-            }
+            Form::Text(text) => self.weighted.extend(self.analyzer.terms(text)),
         }
         self.sparse()
     }

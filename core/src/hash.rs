@@ -5,8 +5,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
-pub(crate) fn of_text(text: &str) -> u64 {
-    xxh3_64(text.as_bytes())
+#[inline]
+pub(crate) fn of_text(text: impl AsRef<[u8]>) -> u64 {
+    xxh3_64(text.as_ref())
 }
 
 /// SplitMix64's finaliser: a bijection in which every input bit affects every output bit.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::time::Time;
 use crate::vector::Vector;
@@ -43,14 +44,15 @@ impl Item {
         };
         let parts = [bytemuck::bytes_of(&header), vector_bytes, id.as_bytes(), meta.unwrap_or("").as_bytes()];
         let size: usize = parts.iter().map(|part| part.len()).sum();
-        let mut words: Arc<[u64]> = std::iter::repeat_n(0, size.div_ceil(8)).collect();
-        let mut rest: &mut [u8] = cast_slice_mut(Arc::make_mut(&mut words));
+        // Filled apart and then copied: writing into an `Arc` costs a locked instruction.
+        let mut words: SmallVec<[u64; 64]> = SmallVec::from_elem(0, size.div_ceil(8));
+        let mut rest: &mut [u8] = cast_slice_mut(&mut words);
         for part in parts {
             let (place, after) = rest.split_at_mut(part.len());
             place.copy_from_slice(part);
             rest = after;
         }
-        Self(words)
+        Self(words[..].into())
     }
 
     #[inline]

@@ -24,6 +24,7 @@ pub mod router;
 pub mod score;
 pub mod shard;
 mod sketch;
+mod table_set;
 pub mod text;
 pub mod time;
 mod vector;

@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use crate::clock::Clock;
 use crate::hash::Draws;
 use crate::item::Item;
 use crate::record::{Action, Id, Limits};
 use crate::sketch::Bucket;
+use crate::table_set::TableSet;
 use crate::time::Time;
 
 /// A record with its id and time settled.
@@ -67,45 +67,10 @@ impl Batch {
     }
 }
 
-/// A set of tables.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct TableSet(SmallVec<[u64; 1]>);
-
-impl TableSet {
-    pub(crate) fn contains(&self, table: u16) -> bool {
-        self.0.get(usize::from(table / 64)).is_some_and(|word| word >> (table % 64) & 1 == 1)
-    }
-
-    pub(crate) fn iter(&self) -> impl Iterator<Item = u16> {
-        (0..).zip(&self.0).flat_map(|(index, &word): (u16, _)| {
-            let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
-            rests.take_while(|&rest| rest != 0).map(move |rest| 64 * index + rest.trailing_zeros() as u16)
-        })
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
-impl FromIterator<u16> for TableSet {
-    fn from_iter<I: IntoIterator<Item = u16>>(tables: I) -> Self {
-        let mut words = SmallVec::new();
-        for table in tables {
-            let index = usize::from(table / 64);
-            if index >= words.len() {
-                words.resize(index + 1, 0);
-            }
-            words[index] |= 1 << (table % 64);
-        }
-        Self(words)
-    }
-}
-
-/// An item for a shard to hold.
+/// How an item enters the index.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Arrival {
-    pub(crate) item: Item,
+    pub(crate) time: Time,
     /// The tick from which it ages.
     pub(crate) tick: i64,
     pub(crate) draws: Draws,
@@ -115,7 +80,7 @@ pub(crate) struct Arrival {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Change {
-    Insert(Arrival),
+    Insert(Item, Arrival),
     /// Drop any item with this id: it was deleted, or replaced by one that entered these `tables`
     /// on other shards.
     Withdraw {
@@ -145,4 +110,20 @@ pub struct Parcel {
     pub(crate) buckets: Vec<Bucket>,
     /// The clock after the batch. Shards that got no step must still forget on time.
     pub(crate) end: Clock,
+}
+
+impl Parcel {
+    fn claimed_buckets(&self) -> u32 {
+        self.steps.last().map_or(0, |step| step.sketch.end)
+    }
+
+    /// Whether buckets have been added since the last step.
+    pub(crate) fn has_loose_buckets(&self) -> bool {
+        self.buckets.len() > self.claimed_buckets() as usize
+    }
+
+    /// Adds a step, whose sketch is the buckets added since the last one.
+    pub(crate) fn push(&mut self, clock: Clock, change: Change) {
+        self.steps.push(Step { clock, change, sketch: self.claimed_buckets()..self.buckets.len() as u32 });
+    }
 }

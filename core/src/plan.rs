@@ -23,7 +23,7 @@ const MAX_CHOSEN_TABLES: u16 = 128;
 const MAX_CHOSEN_MINHASHES: u8 = 8;
 
 /// With no radius, the recall target holds for pairs this close (cosine, or Jaccard).
-const TOP_M_COSINE: f64 = 0.4;
+const TOP_M_COSINE: f64 = 0.42;
 const TOP_M_JACCARD: f64 = TOP_M_COSINE * TOP_M_COSINE;
 
 /// Up to this many items, scoring them all costs about what a hashed search of a large index does.

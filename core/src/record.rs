@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::time::Span;
-use crate::{Invalid, hash, invalid, text};
+use crate::{Invalid, hash, invalid, kernels, text};
 
 /// The name of an item or a query. Short ones need no allocation.
 pub type Id = compact_str::CompactString;
@@ -29,6 +29,11 @@ impl Term {
 
     pub(crate) fn from_hash(hash: u64) -> Self {
         Self(hash >> 16)
+    }
+
+    /// The 32 bits that sketches see. A clash here adds a candidate, never a match.
+    pub(crate) fn short(self) -> u32 {
+        self.0 as u32
     }
 }
 
@@ -108,6 +113,13 @@ impl Content {
             Form::Dense(values) => Kind::Dense(values.len()),
             Form::Sparse(_) => Kind::Sparse,
             Form::Set(_) => Kind::Set,
+        }
+    }
+
+    /// Starts loading the first two cache lines of a text.
+    pub(crate) fn prefetch(&self) {
+        if let Form::Text(text) = &self.0 {
+            text.as_bytes().iter().step_by(64).take(2).for_each(kernels::prefetch);
         }
     }
 

@@ -1,5 +1,6 @@
 //! Encodes and sketches each record, and addresses it to the shards that need it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::clock::Clock;
@@ -7,11 +8,12 @@ use crate::encode::Encoder;
 use crate::hash::Draws;
 use crate::item::Item;
 use crate::kernels::Kernels;
-use crate::parcel::{Arrival, Batch, Change, Parcel, Record, Step, TableSet};
+use crate::parcel::{Arrival, Batch, Change, Parcel, Record};
 use crate::placement::Placement;
 use crate::plan::{Partition, Plan, Search};
-use crate::record::{Action, Content, Limits};
+use crate::record::{Action, Content, Id, Limits};
 use crate::sketch::{Bucket, Scratch, Sketcher};
+use crate::table_set::TableSet;
 use crate::text::TermWeights;
 
 /// The read-only part of an index, shared by the threads of a process.
@@ -37,6 +39,9 @@ pub struct Router {
     scratch: Scratch,
     /// The sketch of the record in hand.
     sketch: Vec<Bucket>,
+    /// The shards that it goes to.
+    receivers: Vec<usize>,
+    all_tables: TableSet,
     parcels: Vec<Parcel>,
 }
 
@@ -46,6 +51,8 @@ impl Router {
         Self {
             placement: Placement::new(&model.plan, shards),
             encoder: Encoder::new(model.plan.metric, Arc::clone(&model.weights)),
+            all_tables: (0..model.plan.tables).collect(),
+            receivers: Vec::new(),
             model,
             scratch: Scratch::default(),
             sketch: Vec::new(),
@@ -57,20 +64,27 @@ impl Router {
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = Parcel> {
         let mut clock = batch.start;
         let mut queries = 0;
-        for record in &batch.records {
+        for (index, record) in batch.records.iter().enumerate() {
+            // Another thread wrote the content, so it is not in this core's cache.
+            batch
+                .records
+                .get(index + 2)
+                .and_then(|ahead| ahead.action.content())
+                .into_iter()
+                .for_each(Content::prefetch);
             record.advance(&mut clock);
             self.sketch.clear();
             match &record.action {
-                Action::Delete => self.send_item(record, clock, None),
+                Action::Delete => self.send_item(&record.id, None, clock),
                 Action::Insert { content, quality, meta } => {
                     if let Some(item) = self.encode(record, content, *quality, meta.as_deref()) {
-                        let arrival = self.admit(record, item, clock);
-                        self.send_item(record, clock, arrival);
+                        let arrival = self.admit(record, *quality, clock);
+                        self.send_item(&record.id, Some((item, arrival)), clock);
                     }
                 }
                 Action::Query { content, limits } => {
                     if let Some(query) = self.encode(record, content, 1.0, None) {
-                        self.send_query(queries, &query, *limits, clock);
+                        self.send_query(queries, query, *limits, clock);
                     }
                     queries += 1;
                 }
@@ -79,7 +93,8 @@ impl Router {
         self.parcels.iter_mut().map(move |parcel| {
             let (steps, buckets) =
                 (Vec::with_capacity(parcel.steps.len()), Vec::with_capacity(parcel.buckets.len()));
-            Parcel { end: clock, ..std::mem::replace(parcel, Parcel { steps, buckets, end: clock }) }
+            parcel.end = clock;
+            std::mem::replace(parcel, Parcel { steps, buckets, end: clock })
         })
     }
 
@@ -100,61 +115,79 @@ impl Router {
         Some(Item::new(&record.id, record.time, quality, meta, vector))
     }
 
-    /// Tosses the item's quality coin for each table. `None` if it enters none.
-    fn admit(&mut self, record: &Record, item: Item, clock: Clock) -> Option<Arrival> {
+    /// Tosses the item's quality coin for each table, and drops the buckets that it does not enter.
+    fn admit(&mut self, record: &Record, quality: f32, clock: Clock) -> Arrival {
         let plan = &self.model.plan;
         let tick = clock.tick_of(record.time, plan.tick);
         let draws = Draws::new(plan.seed, &record.id, tick);
-        let chance = if plan.ignore_quality { 1.0 } else { f64::from(item.quality()) };
+        if plan.ignore_quality || quality >= 1.0 {
+            return Arrival { time: record.time, tick, draws, tables: self.all_tables.clone() };
+        }
         let tables: TableSet =
-            (0..plan.tables).filter(|&table| chance >= 1.0 || draws.admission(table) < chance).collect();
+            (0..plan.tables).filter(|&table| draws.admission(table) < quality.into()).collect();
         if matches!(plan.search, Search::Buckets { .. }) {
             self.sketch.retain(|bucket| tables.contains(bucket.table));
         }
-        (!tables.is_empty()).then_some(Arrival { item, tick, draws, tables })
+        Arrival { time: record.time, tick, draws, tables }
     }
 
-    /// Sends an item to its holders, and its id to each other shard that may have held that id.
-    fn send_item(&mut self, record: &Record, clock: Clock, arrival: Option<Arrival>) {
-        let plan = &self.model.plan;
-        let home = (plan.partition == Partition::Id).then(|| self.placement.of_id(&record.id));
-        let tell_all = home.is_none() || plan.retention.counts_all_arrivals();
-        self.send(clock, |shard, owns_a_bucket| {
-            let at_home = home == Some(shard);
-            match &arrival {
-                Some(arrival) if at_home || owns_a_bucket => Some(Change::Insert(arrival.clone())),
-                _ if at_home || tell_all => {
-                    let tables = arrival.as_ref().map(|arrival| arrival.tables.clone()).unwrap_or_default();
-                    Some(Change::Withdraw { id: record.id.clone(), tables })
-                }
-                _ => None,
-            }
-        });
-    }
-
-    fn send_query(&mut self, number: u32, query: &Item, limits: Limits, clock: Clock) {
-        let plan = &self.model.plan;
-        let ask_all = plan.partition == Partition::Id || plan.is_small(clock.items());
-        self.send(clock, |_, owns_a_bucket| {
-            (ask_all || owns_a_bucket).then(|| Change::Search { number, query: query.clone(), limits })
-        });
-    }
-
-    /// Gives each shard the change that `change_for` returns for it, with its part of the sketch.
-    fn send(&mut self, clock: Clock, change_for: impl Fn(usize, bool) -> Option<Change>) {
-        let by_sketch = self.model.plan.partition == Partition::Sketch;
-        if by_sketch {
-            for &bucket in &self.sketch {
-                self.parcels[self.placement.of_bucket(bucket)].buckets.push(bucket);
-            }
+    /// Sends an item, if there is one, to its holders, and its id to each other shard that may
+    /// have held that id.
+    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>, clock: Clock) {
+        let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
+        let Plan { partition, retention, .. } = self.model.plan;
+        let home = (partition == Partition::Id).then(|| self.placement.of_id(id));
+        match home {
+            _ if arriving.is_none() => self.receivers.clear(),
+            Some(home) => self.address_whole(home..home + 1),
+            None => self.address_by_bucket(),
         }
         for (shard, parcel) in self.parcels.iter_mut().enumerate() {
-            let start = parcel.steps.last().map_or(0, |step| step.sketch.end);
-            let Some(change) = change_for(shard, parcel.buckets.len() > start as usize) else { continue };
-            if !by_sketch && !matches!(change, Change::Withdraw { .. }) {
-                parcel.buckets.extend(&self.sketch);
+            let must_hear = home.is_none_or(|home| home == shard) || retention.counts_all_arrivals();
+            if must_hear && !self.receivers.contains(&shard) {
+                let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
+                parcel.push(clock, Change::Withdraw { id: id.clone(), tables });
             }
-            parcel.steps.push(Step { clock, change, sketch: start..parcel.buckets.len() as u32 });
+        }
+        if let Some((item, arrival)) = arriving {
+            self.send(Change::Insert(item, arrival), clock);
+        }
+    }
+
+    fn send_query(&mut self, number: u32, query: Item, limits: Limits, clock: Clock) {
+        let plan = &self.model.plan;
+        if plan.partition == Partition::Id || plan.is_small(clock.items()) {
+            self.address_whole(0..self.parcels.len());
+        } else {
+            self.address_by_bucket();
+        }
+        self.send(Change::Search { number, query, limits }, clock);
+    }
+
+    /// Gives all of the sketch to each of `shards`.
+    fn address_whole(&mut self, shards: Range<usize>) {
+        self.parcels[shards.clone()].iter_mut().for_each(|parcel| parcel.buckets.extend(&self.sketch));
+        self.receivers.clear();
+        self.receivers.extend(shards);
+    }
+
+    /// Gives each bucket of the sketch to its owner.
+    fn address_by_bucket(&mut self) {
+        if self.parcels.len() == 1 {
+            return self.address_whole(0..1);
+        }
+        for &bucket in &self.sketch {
+            self.parcels[self.placement.of_bucket(bucket)].buckets.push(bucket);
+        }
+        self.receivers.clear();
+        self.receivers
+            .extend((0..self.parcels.len()).filter(|&shard| self.parcels[shard].has_loose_buckets()));
+    }
+
+    /// Sends `change` to the shards last addressed. The last gets it without a clone.
+    fn send(&mut self, change: Change, clock: Clock) {
+        for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
+            self.parcels[shard].push(clock, change);
         }
     }
 }

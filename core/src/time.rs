@@ -52,7 +52,8 @@ impl FromStr for Time {
     /// Reads RFC 3339, a date with an optional time of day in UTC, or a number since the epoch.
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
-        let nanos = epoch_nanos(text).or_else(|| calendar_nanos(text)).ok_or_else(|| {
+        let is_date = text.as_bytes().get(4) == Some(&b'-');
+        let nanos = if is_date { calendar_nanos(text) } else { epoch_nanos(text) }.ok_or_else(|| {
             invalid!("{} is not RFC 3339, YYYY-MM-DD[ HH:MM[:SS]] or an epoch number", quoted(text))
         })?;
         let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());

@@ -39,7 +39,15 @@ pub(crate) enum Vector<'a> {
     Dense(&'a [i16]),
 }
 
-impl Vector<'_> {
+impl<'a> Vector<'a> {
+    /// A dense vector has none.
+    pub(crate) fn features(self) -> &'a [Feature] {
+        match self {
+            Self::Sparse(features) => features,
+            Self::Dense(_) => &[],
+        }
+    }
+
     pub(crate) fn squared_length(self) -> u32 {
         let square = |weight: i16| i32::from(weight).pow(2) as u32;
         match self {

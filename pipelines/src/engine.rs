@@ -101,6 +101,9 @@ fn work(worker: &mut Worker, crew: &Crew, models: &[Arc<Model>], door: Option<Do
     let totals: Vec<_> =
         worker.dataflow(|scope| shards.iter().map(|shard| gather(census(scope, &shard.borrow()))).collect());
     while worker.has_dataflows() && crew.step(worker) {}
+    // Freeing millions of items takes a while, and a process that is about to exit need not wait.
+    let shards: Vec<_> = shards.into_iter().filter_map(Rc::into_inner).collect();
+    let _ = std::thread::Builder::new().spawn(move || drop(shards));
     totals.iter().flat_map(|tray| tray.borrow_mut().take(0)).collect()
 }
 

@@ -28,11 +28,12 @@ use crate::output::{Line, Manifest, Output};
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Metric, Report};
 
-/// The load at which a batch is full: a few thousand short records, and milliseconds of work.
-const BATCH_LOAD: usize = 1 << 20;
+/// The load at which a batch is full: some hundreds of short records, which stay in a core's
+/// cache from sketching to insertion.
+const BATCH_LOAD: usize = 1 << 18;
 
 /// The load of one match that a query may get, and the most matches that a query is charged for.
-const MATCH_LOAD: usize = 256;
+const MATCH_LOAD: usize = 64;
 const MAX_CHARGED_MATCHES: usize = 1024;
 
 /// With fewer texts than this, fitted weights say little about which terms are rare.

@@ -56,7 +56,15 @@ pub(crate) fn open(
             .map_or_else(standard_input, File::open)
             .and_then(|file| bytes::decompressed(file, bytes, on_drained))
             .map_err(|error| Error::at(&source.endpoint, error))?;
-        let chunks = Chunks { lines: Lines::new(input), decoder, source, pace, records: 0, now: Time::START };
+        let chunks = Chunks {
+            lines: Lines::new(input),
+            decoder,
+            source,
+            pace,
+            records: 0,
+            last_chunk: 0,
+            now: Time::START,
+        };
         if sort { send_sorted(chunks, outlet) } else { send(chunks, outlet) }?;
         outlet.report(Event::Ended(outlet.lane(0)))
     };
@@ -92,13 +100,14 @@ struct Chunks<R> {
     source: Source,
     pace: Pace,
     records: u64,
+    last_chunk: usize,
     /// Never goes back, though the wall clock may.
     now: Time,
 }
 
 impl<R: BufRead> Chunks<R> {
     fn next(&mut self) -> Result<Option<Vec<Entry>>, Error> {
-        let mut entries = Vec::new();
+        let mut entries = Vec::with_capacity(self.last_chunk + self.last_chunk / 8);
         let more = self.lines.read_some(|number, line| {
             entries.push(match line {
                 Line::Whole(bytes) => self.decoder.decode(number, bytes, None),
@@ -115,6 +124,7 @@ impl<R: BufRead> Chunks<R> {
                 format_args!("cannot read past line {}: {error}", self.lines.count()),
             )
         })?;
+        self.last_chunk = entries.len();
         self.now = self.now.max(wall_clock());
         for entry in &mut entries {
             self.records += 1;

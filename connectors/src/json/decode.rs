@@ -53,6 +53,7 @@ impl Fields {
 }
 
 /// Reads the value at `key`, if any, and names the key in an error.
+#[inline]
 fn field<'a, T>(
     record: &Object<'a>,
     key: &str,

@@ -6,14 +6,13 @@ use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use smallvec::SmallVec;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 /// One JSON value, well formed.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Value<'a>(&'a str);
 
-pub(super) struct Object<'a>(SmallVec<[(Cow<'a, str>, Value<'a>); 8]>);
+pub(super) struct Object<'a>(Vec<(Cow<'a, str>, Value<'a>)>);
 
 impl<'a> Object<'a> {
     pub(super) fn parse(text: &'a str) -> Result<Self, Invalid> {
@@ -31,17 +30,21 @@ impl<'a> Object<'a> {
     }
 
     /// The value at `key`, unless it is null. Of repeated keys the last counts, as in most parsers.
+    #[inline]
     pub(super) fn get(&self, key: &str) -> Option<Value<'a>> {
         let &(_, value) = self.0.iter().rfind(|(name, _)| name == key)?;
         (value.0 != "null").then_some(value)
     }
 
     /// The value at a dotted path. A key that itself has dots comes first.
+    #[inline]
     pub(super) fn find(&self, path: &str) -> Option<Value<'a>> {
-        self.get(path).or_else(|| {
-            let within = |(dot, _)| self.get(&path[..dot])?.object().ok()?.find(&path[dot + 1..]);
-            path.match_indices('.').find_map(within)
-        })
+        self.get(path).or_else(|| path.contains('.').then(|| self.find_nested(path))?)
+    }
+
+    fn find_nested(&self, path: &str) -> Option<Value<'a>> {
+        let within = |dot| self.get(&path[..dot])?.object().ok()?.find(&path[dot + 1..]);
+        path.match_indices('.').map(|(dot, _)| dot).find_map(within)
     }
 }
 
@@ -74,7 +77,7 @@ impl<'a> Value<'a> {
 
     pub(super) fn string(self) -> Result<Cow<'a, str>, Invalid> {
         match self.0.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-            Some(plain) if !plain.contains('\\') => Ok(plain.into()),
+            Some(plain) if memchr::memchr(b'\\', plain.as_bytes()).is_none() => Ok(plain.into()),
             _ => self.parse::<String>("a string of whole Unicode characters").map(Cow::from),
         }
     }
@@ -115,7 +118,7 @@ impl<'de> Deserialize<'de> for Object<'de> {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-                let mut members = SmallVec::new();
+                let mut members = Vec::with_capacity(8);
                 while let Some((Key(key), value)) = map.next_entry()? {
                     members.push((key, value));
                 }

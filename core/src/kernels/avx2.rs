@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, keep_near};
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 
@@ -62,4 +62,40 @@ pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out
             keep_near(index, cast(distances), limit, out);
         }
     }
+}
+
+#[target_feature(enable = "avx2,popcnt")]
+pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+    let zero = _mm256_setzero_si256();
+    let lane_bits = |mask| _mm256_movemask_ps(_mm256_castsi256_ps(mask)) as u32;
+    let (groups, rest) = postings.as_chunks::<8>();
+    let mut in_tables = 0;
+    for group in groups {
+        // Two 4 x 4 transposes, one in each half of the registers.
+        let [a, b, c, d]: [__m256i; 4] = cast([0, 4, 1, 5, 2, 6, 3, 7].map(|index| group[index]));
+        let (front, back) = (_mm256_unpacklo_epi32(a, b), _mm256_unpacklo_epi32(c, d));
+        let (low, high) = (_mm256_unpacklo_epi64(front, back), _mm256_unpackhi_epi64(front, back));
+        let tags = _mm256_unpackhi_epi64(_mm256_unpackhi_epi32(a, b), _mm256_unpackhi_epi32(c, d));
+        let mut masses = _mm256_set1_epi32(sieve.base_mass as i32);
+        for &(bits, mass) in &sieve.terms {
+            let missing = _mm256_or_si256(
+                _mm256_andnot_si256(low, _mm256_set1_epi32(bits as i32)),
+                _mm256_andnot_si256(high, _mm256_set1_epi32((bits >> 32) as i32)),
+            );
+            masses = _mm256_add_epi32(
+                masses,
+                _mm256_and_si256(_mm256_cmpeq_epi32(missing, zero), _mm256_set1_epi32(mass as i32)),
+            );
+        }
+        let needed = cast(group.map(|posting| sieve.needed[posting.level()]));
+        let enough = lane_bits(_mm256_cmpeq_epi32(_mm256_max_epu32(masses, needed), masses));
+        let listed = 0xff
+            ^ lane_bits(_mm256_cmpeq_epi32(
+                _mm256_and_si256(tags, _mm256_set1_epi32(sieve.tables as i32)),
+                zero,
+            ));
+        in_tables += listed.count_ones() as usize;
+        keep_passed(group, listed & enough, out);
+    }
+    in_tables + portable::sift(rest, sieve, out)
 }

@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, keep_near};
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -69,4 +69,44 @@ pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out
             keep_near(index, cast(distances), limit, out);
         }
     }
+}
+
+#[target_feature(enable = "avx512f,avx512bw,popcnt")]
+pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+    // Of eight postings in two registers: the low halves of the signatures, then the high ones...
+    let halves = cast([0, 4, 8, 12, 16, 20, 24, 28, 1, 5, 9, 13, 17, 21, 25, 29u32]);
+    // ...and the tags.
+    let tags = cast([3, 7, 11, 15, 19, 23, 27, 31, 0, 0, 0, 0, 0, 0, 0, 0u32]);
+    let needed: [__m512i; 2] = cast(sieve.needed);
+    let (groups, rest) = postings.as_chunks::<16>();
+    let mut in_tables = 0;
+    for group in groups {
+        let [a, b, c, d]: [__m512i; 4] = cast(*group);
+        let (front, back) =
+            (_mm512_permutex2var_epi32(a, halves, b), _mm512_permutex2var_epi32(c, halves, d));
+        let low = _mm512_shuffle_i64x2::<0b01_00_01_00>(front, back);
+        let high = _mm512_shuffle_i64x2::<0b11_10_11_10>(front, back);
+        let tags = _mm512_shuffle_i64x2::<0b01_00_01_00>(
+            _mm512_permutex2var_epi32(a, tags, b),
+            _mm512_permutex2var_epi32(c, tags, d),
+        );
+        let mut masses = _mm512_set1_epi32(sieve.base_mass as i32);
+        for &(bits, mass) in &sieve.terms {
+            let missing = _mm512_or_si512(
+                _mm512_andnot_si512(low, _mm512_set1_epi32(bits as i32)),
+                _mm512_andnot_si512(high, _mm512_set1_epi32((bits >> 32) as i32)),
+            );
+            masses = _mm512_mask_add_epi32(
+                masses,
+                _mm512_testn_epi32_mask(missing, missing),
+                masses,
+                _mm512_set1_epi32(mass as i32),
+            );
+        }
+        let needed = _mm512_permutex2var_epi32(needed[0], _mm512_srli_epi32::<24>(tags), needed[1]);
+        let listed = _mm512_test_epi32_mask(tags, _mm512_set1_epi32(sieve.tables as i32));
+        in_tables += listed.count_ones() as usize;
+        keep_passed(group, _mm512_mask_cmpge_epu32_mask(listed, masses, needed).into(), out);
+    }
+    in_tables + portable::sift(rest, sieve, out)
 }

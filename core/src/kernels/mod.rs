@@ -16,6 +16,8 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
+use bytemuck::{Pod, Zeroable};
+
 use crate::{Invalid, invalid};
 
 /// How many hash functions the sketching kernels evaluate at once.
@@ -41,6 +43,58 @@ impl CodeBlock {
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(align(64))]
 pub struct PlaneRow(pub [i16; 2 * LANES]);
+
+/// An item in the list of one of its terms, with enough about it to bound its score.
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Posting {
+    /// A Bloom filter of the item's terms.
+    pub signature: u64,
+    /// Which item it is.
+    pub slot: u32,
+    /// A set of tables in the low [`Posting::TABLES`] bits, and a *level* in the high byte.
+    pub tag: u32,
+}
+
+impl Posting {
+    /// The tables that one posting can stand for.
+    pub const TABLES: u16 = 24;
+
+    #[inline]
+    fn level(&self) -> usize {
+        (self.tag >> Self::TABLES) as usize % Sieve::LEVELS
+    }
+}
+
+/// Which postings can matter to a query.
+///
+/// A posting's *mass* is `base_mass` plus the masses of those `terms` whose bits are all in its
+/// signature. It passes if it is in one of `tables` and has the mass needed at its level.
+#[derive(Debug, Clone, Default)]
+pub struct Sieve {
+    /// A set of tables, as in [`Posting::tag`].
+    pub tables: u32,
+    /// The signature and mass of each term that is tested.
+    pub terms: Vec<(u64, u32)>,
+    /// The mass of the terms that are not.
+    pub base_mass: u32,
+    /// The least mass that passes, by level.
+    pub needed: [u32; Sieve::LEVELS],
+}
+
+impl Sieve {
+    /// Levels run from 0 to one less than this.
+    pub const LEVELS: usize = 32;
+
+    /// Whether `posting` passes.
+    #[inline]
+    pub fn passes(&self, posting: &Posting) -> bool {
+        let held =
+            self.terms.iter().map(|&(bits, mass)| if posting.signature & bits == bits { mass } else { 0 });
+        posting.tag & self.tables != 0
+            && held.fold(self.base_mass, u32::wrapping_add) >= self.needed[posting.level()]
+    }
+}
 
 /// A code that passed the Hamming filter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,10 +123,10 @@ macro_rules! dispatch {
         match $kernels.0 {
             Path::Portable => portable::$kernel($($argument),*),
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this path only after detecting AVX2.
+            // SAFETY: `available` gives out this path only after detecting AVX2 and POPCNT.
             Path::Avx2 => unsafe { avx2::$kernel($($argument),*) },
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this path only after detecting AVX-512 F and BW.
+            // SAFETY: `available` gives out this path only after detecting AVX-512 F and BW, and POPCNT.
             Path::Avx512 => unsafe { avx512::$kernel($($argument),*) },
         }
     };
@@ -84,9 +138,14 @@ impl Kernels {
         let paths = [
             (Path::Portable, true),
             #[cfg(target_arch = "x86_64")]
-            (Path::Avx2, is_x86_feature_detected!("avx2")),
+            (Path::Avx2, is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")),
             #[cfg(target_arch = "x86_64")]
-            (Path::Avx512, is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")),
+            (
+                Path::Avx512,
+                is_x86_feature_detected!("avx512f")
+                    && is_x86_feature_detected!("avx512bw")
+                    && is_x86_feature_detected!("popcnt"),
+            ),
         ];
         paths.into_iter().filter_map(|(path, detected)| detected.then_some(Self(path))).collect()
     }
@@ -122,6 +181,11 @@ impl Kernels {
     /// Appends, in order, the codes that differ from `query` in at most `limit` bits.
     pub fn hamming_filter(self, blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
         dispatch!(self, hamming_filter(blocks, query, limit, out));
+    }
+
+    /// Appends, in order, the postings that pass `sieve`. Returns how many were in its tables.
+    pub fn sift(self, postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+        dispatch!(self, sift(postings, sieve, out))
     }
 }
 
@@ -169,6 +233,16 @@ pub(crate) fn prefetch<T>(value: &T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;
+}
+
+/// Appends the postings whose bits are set in `passed`.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+fn keep_passed(postings: &[Posting], mut passed: u32, out: &mut Vec<Posting>) {
+    while passed != 0 {
+        out.push(postings[passed.trailing_zeros() as usize]);
+        passed &= passed - 1;
+    }
 }
 
 /// Appends the codes of block number `block` whose `distances` are within `limit`.

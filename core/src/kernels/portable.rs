@@ -1,6 +1,6 @@
 //! Kernels for any processor, and the reference for the others.
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, keep_near};
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near};
 
 super::lanewise::instantiate!();
 
@@ -35,4 +35,9 @@ pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out
         }
         keep_near(index, distances, limit, out);
     }
+}
+
+pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+    out.extend(postings.iter().filter(|posting| sieve.passes(posting)));
+    postings.iter().filter(|posting| posting.tag & sieve.tables != 0).count()
 }

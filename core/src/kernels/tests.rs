@@ -87,6 +87,26 @@ fn the_hamming_filter_keeps_exactly_the_near_codes() {
 }
 
 #[test]
+fn sifting_keeps_exactly_the_postings_that_pass() {
+    for_each_case(|kernels, rng| {
+        let postings: Vec<_> = (0..rng.random_range(0..100))
+            .map(|slot| Posting { signature: rng.random(), slot, tag: rng.random() })
+            .collect();
+        let term = |rng: &mut ChaCha8Rng| {
+            (1 << rng.random_range(0..64) | 1 << rng.random_range(0..64), rng.random_range(0..1 << 28))
+        };
+        let terms = (0..rng.random_range(0..9)).map(|_| term(rng)).collect();
+        let sieve =
+            Sieve { tables: 0b101, terms, base_mass: rng.random_range(0..1 << 31), needed: rng.random() };
+        let mut found = Vec::new();
+        let in_tables = kernels.sift(&postings, &sieve, &mut found);
+        assert_eq!(in_tables, postings.iter().filter(|posting| posting.tag & 0b101 != 0).count());
+        let expected = postings.iter().filter(|posting| sieve.passes(posting)).map(|posting| posting.slot);
+        assert!(found.iter().map(|posting| posting.slot).eq(expected), "{kernels}");
+    });
+}
+
+#[test]
 fn exponential_draws_are_logarithms() {
     for bits in (0..100_000).map(scramble).chain([0, u32::MAX]) {
         let exact = -(f64::from((bits >> 8) | 1) / 16_777_216.0).ln();

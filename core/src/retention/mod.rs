@@ -13,9 +13,10 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::{Clock, Tick};
-use crate::parcel::{Arrival, TableSet};
+use crate::parcel::Arrival;
 use crate::plan::Plan;
 use crate::shard::store::{Slot, Store};
+use crate::table_set::TableSet;
 use crate::time::Span;
 use crate::{Invalid, invalid};
 
@@ -38,7 +39,7 @@ pub enum Retention {
 }
 
 /// One shard's side of a retention policy. Each method's default does nothing.
-pub(crate) trait Policy {
+pub(crate) trait Policy: Send {
     /// Hears of an item that entered `tables` on any shard, before it is stored on this one.
     fn count(&mut self, _tables: &TableSet, _store: &mut Store) {}
 

@@ -8,8 +8,9 @@ use std::f64::consts::LN_2;
 
 use super::Policy;
 use crate::clock::{Clock, Tick};
-use crate::parcel::{Arrival, TableSet};
+use crate::parcel::Arrival;
 use crate::shard::store::{Slot, Store};
+use crate::table_set::TableSet;
 use crate::time::Span;
 
 pub(super) struct Smooth {

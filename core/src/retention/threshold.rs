@@ -6,8 +6,9 @@
 use std::collections::VecDeque;
 
 use super::Policy;
-use crate::parcel::{Arrival, TableSet};
+use crate::parcel::Arrival;
 use crate::shard::store::{Slot, Store};
+use crate::table_set::TableSet;
 
 #[derive(Clone, Default)]
 struct Queue {

@@ -5,8 +5,9 @@ use std::collections::BinaryHeap;
 
 use super::Policy;
 use crate::clock::Clock;
-use crate::parcel::{Arrival, TableSet};
+use crate::parcel::Arrival;
 use crate::shard::store::{Slot, Store};
+use crate::table_set::TableSet;
 use crate::time::{Span, Time};
 
 pub(super) struct Window {
@@ -25,7 +26,7 @@ impl Window {
 
 impl Policy for Window {
     fn admit(&mut self, slot: Slot, arrival: &Arrival, _: &TableSet) {
-        match arrival.item.time().real() {
+        match arrival.time.real() {
             Some(time) => self.oldest_first.push(Reverse((time, slot))),
             None => self.untimed.push(slot),
         }

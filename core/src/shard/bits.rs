@@ -29,10 +29,9 @@ impl SlotSet {
         absent
     }
 
-    /// Returns whether `slot` was present.
-    #[inline]
-    pub(super) fn remove(&mut self, slot: Slot) -> bool {
-        let (word, bit) = Self::position(slot);
-        self.0.get_mut(word).is_some_and(|word| std::mem::replace(word, *word & !bit) & bit != 0)
+    pub(super) fn remove_all(&mut self, slots: &[Slot]) {
+        for (word, bit) in slots.iter().copied().map(Self::position) {
+            self.0[word] &= !bit;
+        }
     }
 }

@@ -4,13 +4,11 @@ use hashbrown::HashMap;
 
 use super::Finder;
 use super::bits::SlotSet;
+use super::lists::{push_frugally, retain_frugally};
 use super::store::{Slot, Store};
-use super::tables::{push_frugally, retain_frugally};
-use crate::item::Item;
 use crate::rank::Ranking;
 use crate::record::Term;
 use crate::sketch::Bucket;
-use crate::vector::{Feature, Vector};
 
 /// Kept side by side, so that scoring an item reads one cache line and not the item.
 #[derive(Clone, Copy, Default)]
@@ -29,17 +27,10 @@ pub(super) struct Inverted {
     seen: SlotSet,
 }
 
-fn features(item: &Item) -> &[Feature] {
-    match item.vector() {
-        Vector::Sparse(features) => features,
-        Vector::Dense(_) => &[],
-    }
-}
-
 impl Finder for Inverted {
     fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
         let Some(item) = store.get(slot) else { return };
-        for feature in features(item) {
+        for feature in item.vector().features() {
             push_frugally(self.postings.entry(feature.term()).or_default(), (slot, feature.weight()));
         }
         if slot as usize >= self.accumulators.len() {
@@ -50,7 +41,7 @@ impl Finder for Inverted {
 
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
         self.touched.clear();
-        for feature in features(ranking.query()) {
+        for feature in ranking.query().vector().features() {
             for &(slot, weight) in self.postings.get(&feature.term()).into_iter().flatten().rev() {
                 self.accumulators[slot as usize].dot += i32::from(weight) * i32::from(feature.weight());
                 if self.seen.insert(slot) {
@@ -75,9 +66,7 @@ impl Finder for Inverted {
                 scored += 1;
             }
         }
-        for &slot in &self.touched {
-            self.seen.remove(slot);
-        }
+        self.seen.remove_all(&self.touched);
         scored
     }
 

@@ -5,10 +5,13 @@
 //! stale entries elsewhere are skipped when met, and swept out together once there are enough.
 
 mod bits;
+mod blocks;
 mod codes;
 mod inverted;
+mod lists;
 pub(crate) mod store;
 mod tables;
+mod term_tables;
 
 use std::sync::Arc;
 
@@ -16,9 +19,10 @@ use serde::{Deserialize, Serialize};
 
 use self::store::{Slot, Store};
 use crate::clock::Clock;
+use crate::hash;
 use crate::item::Item;
 use crate::parcel::{Arrival, Change, Parcel, Step};
-use crate::plan::{Partition, Search};
+use crate::plan::{Family, Partition, Search};
 use crate::rank::{Match, Ranked, Ranking};
 use crate::record::{Kind, Limits};
 use crate::retention::{Policy, Retention};
@@ -26,7 +30,7 @@ use crate::router::Model;
 use crate::sketch::Bucket;
 
 /// A way to find a query's candidates among the items of a store.
-trait Finder {
+trait Finder: Send {
     /// Lists the item that has just been stored in `slot`.
     fn insert(&mut self, _slot: Slot, _sketch: &[Bucket], _store: &mut Store) {}
 
@@ -85,10 +89,12 @@ impl Shard {
     /// An empty shard.
     pub fn new(model: Arc<Model>) -> Self {
         let plan = &model.plan;
+        let capacity = plan.retention.bucket_capacity();
         let finder: Box<dyn Finder> = match (plan.search, plan.kind) {
-            (Search::Buckets { .. }, _) => {
-                Box::new(tables::Tables::new(plan.tables, plan.retention.bucket_capacity()))
+            (Search::Buckets { family: Family::MinHash, hashes: 1 }, _) if capacity.is_none() => {
+                Box::new(term_tables::TermTables::new(plan.metric, model.kernels))
             }
+            (Search::Buckets { .. }, _) => Box::new(tables::Tables::new(plan.tables, capacity)),
             (Search::Codes { recall }, _) => Box::new(codes::Codes::new(recall, model.kernels)),
             (Search::Exact, Kind::Dense(_)) => Box::new(FullScan),
             (Search::Exact, _) => Box::new(inverted::Inverted::default()),
@@ -110,7 +116,7 @@ impl Shard {
             let sketch = &parcel.buckets[sketch.start as usize..sketch.end as usize];
             self.forget(clock);
             match change {
-                Change::Insert(arrival) => self.insert(arrival, sketch),
+                Change::Insert(item, arrival) => self.insert(item, &arrival, sketch),
                 Change::Withdraw { id, tables } => {
                     self.store.withdraw(id.as_bytes());
                     self.policy.count(&tables, &mut self.store);
@@ -136,14 +142,16 @@ impl Shard {
         }
     }
 
-    fn insert(&mut self, arrival: Arrival, sketch: &[Bucket]) {
+    fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) {
         let held = match self.model.plan.partition {
-            Partition::Sketch => sketch.iter().map(|bucket| bucket.table).collect(),
-            Partition::Id => arrival.tables.clone(),
+            Partition::Sketch if sketch.len() < arrival.tables.len() => {
+                &sketch.iter().map(|bucket| bucket.table).collect()
+            }
+            _ => &arrival.tables,
         };
         self.policy.count(&arrival.tables, &mut self.store);
-        let slot = self.store.insert(Item::clone(&arrival.item), &held);
-        self.policy.admit(slot, &arrival, &held);
+        let slot = self.store.insert(item, held);
+        self.policy.admit(slot, arrival, held);
         self.finder.insert(slot, sketch, &mut self.store);
     }
 
@@ -167,6 +175,6 @@ impl Shard {
             messages: self.messages,
         };
         let items = shared.then(|| self.store.items()).into_iter().flatten();
-        (census, items.map(|(_, item)| store::hash_id(item.id())))
+        (census, items.map(|(_, item)| hash::of_text(item.id())))
     }
 }

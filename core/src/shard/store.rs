@@ -4,12 +4,11 @@
 //! a sweep has removed every mention of it. So a stale slot is empty, and never another item's.
 
 use hashbrown::HashTable;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::bits::SlotSet;
+use crate::hash;
 use crate::item::Item;
 use crate::kernels::prefetch;
-use crate::parcel::TableSet;
+use crate::table_set::{TableSet, WORD_TABLES, position};
 
 /// An item's place in its shard. Tables hold these, at four bytes a copy.
 pub(crate) type Slot = u32;
@@ -18,10 +17,6 @@ pub(crate) type Slot = u32;
 const LIVE_PER_DEAD: usize = 4;
 /// ...and until there are this many.
 const LEAST_SWEPT: usize = 256;
-
-pub(super) fn hash_id(id: &[u8]) -> u64 {
-    xxh3_64(id)
-}
 
 /// Half of an id's hash stands beside the slot, so that growing the table reads no item.
 #[derive(Clone, Copy)]
@@ -37,9 +32,9 @@ fn widen(hash: u32) -> u64 {
 
 pub(crate) struct Store {
     items: Vec<Option<Item>>,
-    copy_counts: Vec<u16>,
-    /// For each table, the slots with a live copy in it.
-    tables: Vec<SlotSet>,
+    /// The tables in which each slot has a live copy: `stride` words for each.
+    copies: Vec<u16>,
+    stride: usize,
     by_id: HashTable<IdEntry>,
     /// Slots emptied since the last sweep.
     emptied: Vec<Slot>,
@@ -53,8 +48,8 @@ impl Store {
     pub(super) fn new(tables: u16) -> Self {
         Self {
             items: Vec::new(),
-            copy_counts: Vec::new(),
-            tables: vec![SlotSet::default(); tables.into()],
+            copies: Vec::new(),
+            stride: tables.div_ceil(WORD_TABLES).into(),
             by_id: HashTable::new(),
             emptied: Vec::new(),
             free: Vec::new(),
@@ -86,7 +81,12 @@ impl Store {
 
     #[inline]
     pub(crate) fn has_copy(&self, slot: Slot, table: u16) -> bool {
-        self.tables[usize::from(table)].contains(slot)
+        let (word, bit) = position(table);
+        self.copies[slot as usize * self.stride + word] & bit != 0
+    }
+
+    fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
+        &mut self.copies[slot as usize * self.stride..][..self.stride]
     }
 
     pub(super) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
@@ -122,23 +122,20 @@ impl Store {
         self.withdraw(item.id());
         let slot = self.free.pop().unwrap_or_else(|| {
             self.items.push(None);
-            self.copy_counts.push(0);
+            self.copies.resize(self.items.len() * self.stride, 0);
             (self.items.len() - 1) as Slot
         });
-        let hash = hash_id(item.id()) as u32;
+        let hash = hash::of_text(item.id()) as u32;
         self.by_id.insert_unique(widen(hash), IdEntry { hash, slot }, |entry| widen(entry.hash));
         self.items[slot as usize] = Some(item);
-        for table in tables.iter() {
-            self.tables[usize::from(table)].insert(slot);
-            self.copy_counts[slot as usize] += 1;
-            self.live_copies += 1;
-        }
+        self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
+        self.live_copies += tables.len();
         slot
     }
 
     /// Removes the item with this id, if there is one.
     pub(super) fn withdraw(&mut self, id: &[u8]) {
-        let hash = hash_id(id) as u32;
+        let hash = hash::of_text(id) as u32;
         let is_it =
             |entry: &IdEntry| entry.hash == hash && self.get(entry.slot).is_some_and(|item| item.id() == id);
         if let Some(&IdEntry { slot, .. }) = self.by_id.find(widen(hash), is_it) {
@@ -149,22 +146,28 @@ impl Store {
     /// Evicts every copy of the item in `slot`.
     pub(crate) fn remove(&mut self, slot: Slot) {
         self.removals += 1;
-        for table in 0..self.tables.len() as u16 {
-            self.evict(slot, table);
+        let copies =
+            self.copies_mut(slot).iter_mut().map(|word| std::mem::take(word).count_ones() as usize).sum();
+        self.bury(slot, copies);
+    }
+
+    /// Evicts one copy, unless it is dead already.
+    pub(crate) fn evict(&mut self, slot: Slot, table: u16) {
+        if self.has_copy(slot, table) {
+            let (word, bit) = position(table);
+            self.copies_mut(slot)[word] &= !bit;
+            self.bury(slot, 1);
         }
     }
 
-    /// Evicts one copy, unless it is dead already, and the item with its last copy.
-    pub(crate) fn evict(&mut self, slot: Slot, table: u16) {
-        if !self.tables[usize::from(table)].remove(slot) {
-            return;
-        }
-        self.live_copies -= 1;
-        self.dead_copies += 1;
-        self.copy_counts[slot as usize] -= 1;
-        if let Some(item) = self.items[slot as usize].take_if(|_| self.copy_counts[slot as usize] == 0) {
+    /// Accounts for `copies` that have just died, and drops the item if they were its last.
+    fn bury(&mut self, slot: Slot, copies: usize) {
+        self.live_copies -= copies;
+        self.dead_copies += copies;
+        let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
+        if let Some(item) = self.items[slot as usize].take_if(|_| none_left) {
             if let Ok(entry) =
-                self.by_id.find_entry(widen(hash_id(item.id()) as u32), |entry| entry.slot == slot)
+                self.by_id.find_entry(widen(hash::of_text(item.id()) as u32), |entry| entry.slot == slot)
             {
                 entry.remove();
             }

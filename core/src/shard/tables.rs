@@ -5,6 +5,7 @@ use hashbrown::hash_map::Entry;
 
 use super::Finder;
 use super::bits::SlotSet;
+use super::lists::{push_frugally, retain_frugally};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;
 use crate::sketch::Bucket;
@@ -70,22 +71,6 @@ impl Table {
     }
 }
 
-/// Grows by half where `Vec` would double: lists are much of the index's memory.
-pub(super) fn push_frugally<T>(list: &mut Vec<T>, value: T) {
-    if list.len() == list.capacity() {
-        list.reserve_exact((list.len() / 2).max(3));
-    }
-    list.push(value);
-}
-
-/// Also gives back the memory of a list that a burst once filled.
-pub(super) fn retain_frugally<T>(list: &mut Vec<T>, keep: impl FnMut(&T) -> bool) {
-    list.retain(keep);
-    if list.capacity() > 4 * list.len().max(1) {
-        list.shrink_to(2 * list.len());
-    }
-}
-
 pub(super) struct Tables {
     tables: Vec<Table>,
     /// The Bucket policy's limit.
@@ -129,9 +114,7 @@ impl Finder for Tables {
             }
         }
         store.visit(&self.candidates, |_, item| ranking.consider(item));
-        for &slot in &self.candidates {
-            self.seen.remove(slot);
-        }
+        self.seen.remove_all(&self.candidates);
         self.candidates.len()
     }
 

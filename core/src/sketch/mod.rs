@@ -114,14 +114,14 @@ impl Sketcher {
     }
 }
 
-/// Lays features out for the kernels, which hash 32 bits of a term.
+/// Lays features out for the kernels.
 fn load<'a>(
     terms: &'a mut Vec<(u32, f32)>,
     features: &[Feature],
     number: impl Fn(f32) -> f32,
 ) -> &'a [(u32, f32)] {
     terms.clear();
-    terms.extend(features.iter().map(|feature| (feature.term().0 as u32, number(feature.weight().into()))));
+    terms.extend(features.iter().map(|feature| (feature.term().short(), number(feature.weight().into()))));
     terms
 }
 
@@ -132,5 +132,8 @@ fn sign_key(projections: &[f32]) -> u32 {
 
 /// The table plays no part, so with one hash a term has the same key, and worker, in every table.
 fn winners_key(winners: &[u32]) -> u32 {
-    (hash::of_sequence(winners.iter().copied().map(u64::from)) >> 32) as u32
+    match *winners {
+        [only] => only,
+        _ => (hash::of_sequence(winners.iter().copied().map(u64::from)) >> 32) as u32,
+    }
 }

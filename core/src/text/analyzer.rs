@@ -1,17 +1,20 @@
 //! From words to terms: stop words, stems and shingles.
 
 use std::num::NonZeroU8;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 use rust_stemmers::Stemmer;
 use serde::{Deserialize, Serialize};
 
-use super::{Language, words};
+use super::words::{Words, fold};
+use super::{Language, TermWeights};
 use crate::hash;
+use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// Stemming costs several times all the rest, and most words repeat. This many fill 1 MiB.
-const REMEMBERED_WORDS: usize = 1 << 16;
+/// Stemming costs several times all the rest, and most words repeat. This many sets fill 4 MiB.
+const REMEMBERED_SETS: usize = 1 << 16;
 
 /// No language has longer words, and a stemmer's time can grow with the square of the length.
 const LONGEST_STEMMED_BYTES: usize = 128;
@@ -31,83 +34,120 @@ impl Default for Analysis {
     }
 }
 
-/// What is known of a word. A stop word's stem is [`Word::STOP`].
-#[derive(Clone, Copy)]
-struct Word {
-    hash: u64,
-    stem: Term,
+/// A term and its weight, or `None` for a stop word.
+type Meaning = Option<(Term, f32)>;
+
+/// One cache line of words whose hashes end alike, the newest first.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct WordSet {
+    hashes: [u64; 3],
+    stems: [u64; 3],
+    /// Zero for a stop word.
+    weights: [f32; 3],
 }
 
-impl Word {
-    /// Outside the 48 bits of a real term.
-    const STOP: Term = Term(u64::MAX);
+impl WordSet {
+    #[inline]
+    fn get_or_insert(&mut self, hash: u64, learn: impl FnOnce() -> Meaning) -> Meaning {
+        let way = usize::from(self.hashes[1] == hash) | usize::from(self.hashes[2] == hash) << 1;
+        if self.hashes.get(way) == Some(&hash) {
+            return (self.weights[way] != 0.0).then_some((Term(self.stems[way]), self.weights[way]));
+        }
+        let meaning = learn();
+        let (Term(stem), weight) = meaning.unwrap_or((Term(0), 0.0));
+        self.hashes = [hash, self.hashes[0], self.hashes[1]];
+        self.stems = [stem, self.stems[0], self.stems[1]];
+        self.weights = [weight, self.weights[0], self.weights[1]];
+        meaning
+    }
 }
 
 pub(crate) struct Analyzer {
-    shingles: usize,
+    weights: Arc<TermWeights>,
     stemmer: Option<Stemmer>,
     stop_words: HashSet<u64>,
-    /// A direct-mapped cache: a new word takes the place of the one with its index.
-    remembered: Vec<Word>,
-    folded: String,
-    terms: Vec<Term>,
+    remembered: Vec<WordSet>,
+    words: Words,
+    hashes: Vec<u64>,
+    terms: Vec<(Term, f32)>,
 }
 
 impl Analyzer {
-    pub(crate) fn new(analysis: Analysis) -> Self {
-        let mut folded = String::new();
-        let stop_words = analysis.language.stop_words().iter().map(|word| {
-            words::fold(word, &mut folded);
+    pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
+        let (language, mut folded) = (weights.analysis().language, String::new());
+        let stop_words = language.stop_words().iter().map(|word| {
+            fold(word, &mut folded);
             hash::of_text(&folded)
         });
         Self {
-            shingles: analysis.shingles.get().into(),
-            stemmer: analysis.language.stemmer(),
+            weights,
+            stemmer: language.stemmer(),
             stop_words: stop_words.collect(),
             remembered: Vec::new(),
-            folded,
+            words: Words::default(),
+            hashes: Vec::new(),
             terms: Vec::new(),
         }
     }
 
-    /// The terms of `text`, sorted, each as often as it occurs. Any word gives at least one.
-    pub(crate) fn terms(&mut self, text: &str) -> &[Term] {
-        let Self { stemmer, stop_words, remembered, folded, terms, .. } = self;
-        remembered.resize(REMEMBERED_WORDS, Word { hash: 0, stem: Word::STOP });
-        words::fold(text, folded);
-        terms.clear();
-        words::split(folded, |word| {
-            let hash = hash::of_text(word);
-            let known = &mut remembered[hash as usize % REMEMBERED_WORDS];
-            if known.hash != hash {
-                let stem = match stemmer {
-                    _ if stop_words.contains(&hash) => Word::STOP,
-                    Some(stemmer) if word.len() <= LONGEST_STEMMED_BYTES => Term::new(&stemmer.stem(word)),
-                    _ => Term::from_hash(hash),
-                };
-                *known = Word { hash, stem };
+    /// The distinct terms of `text` in order, each with the root of its count times its weight.
+    /// Any word gives at least one.
+    pub(crate) fn terms(&mut self, text: &str) -> &[(Term, f32)] {
+        self.read_words(text);
+        self.join_shingles();
+        self.terms.sort_unstable_by_key(|&(term, _)| term);
+        // The root of a sum of n squares of a weight is that weight times the root of n.
+        self.terms.dedup_by(|repeat, first| {
+            let same = repeat.0 == first.0;
+            if same {
+                first.1 = (first.1 * first.1 + repeat.1 * repeat.1).sqrt();
             }
-            if known.stem != Word::STOP {
-                terms.push(known.stem);
-            }
+            same
         });
+        &self.terms
+    }
+
+    fn read_words(&mut self, text: &str) {
+        let Self { weights, stemmer, stop_words, remembered, words, hashes, terms } = self;
+        let weighed = |term| (term, weights.of(term));
+        remembered.resize(REMEMBERED_SETS, WordSet::default());
+        let words = words.of(text);
+        // All lookups are started before any is needed, so that their cache misses overlap.
+        hashes.clear();
+        hashes.extend(words.clone().map(hash::of_text));
+        hashes.iter().for_each(|&hash| prefetch(&remembered[hash as usize % REMEMBERED_SETS]));
+        terms.clear();
+        for (word, &hash) in words.zip(hashes.iter()) {
+            let meaning = remembered[hash as usize % REMEMBERED_SETS].get_or_insert(hash, || {
+                let may_have_ending =
+                    word.len() <= LONGEST_STEMMED_BYTES && !word.iter().any(u8::is_ascii_digit);
+                (!stop_words.contains(&hash)).then(|| match stemmer {
+                    Some(stemmer) if may_have_ending => {
+                        weighed(Term::new(&stemmer.stem(&String::from_utf8_lossy(word))))
+                    }
+                    _ => weighed(Term::from_hash(hash)),
+                })
+            });
+            if let Some(term) = meaning {
+                terms.push(term);
+            }
+        }
         if terms.is_empty() {
             // "To be or not to be" must still find itself.
-            words::split(folded, |word| terms.push(Term::new(word)));
+            terms.extend(hashes.iter().map(|&hash| weighed(Term::from_hash(hash))));
         }
-        self.join_shingles();
-        self.terms.sort_unstable();
-        &self.terms
     }
 
     /// A text shorter than a shingle is one shingle.
     fn join_shingles(&mut self) {
-        let width = self.shingles.min(self.terms.len());
+        let width = self.terms.len().min(self.weights.analysis().shingles.get().into());
         if width > 1 {
             let count = self.terms.len() - width + 1;
             for start in 0..count {
-                let words = self.terms[start..start + width].iter().map(|term| term.0);
-                self.terms[start] = Term::from_hash(hash::of_sequence(words));
+                let words = self.terms[start..start + width].iter().map(|(term, _)| term.0);
+                let shingle = Term::from_hash(hash::of_sequence(words));
+                self.terms[start] = (shingle, self.weights.of(shingle));
             }
             self.terms.truncate(count);
         }
@@ -121,7 +161,7 @@ mod tests {
     fn terms(language: &str, shingles: u8, text: &str) -> Vec<Term> {
         let analysis =
             Analysis { language: language.parse().unwrap(), shingles: shingles.try_into().unwrap() };
-        Analyzer::new(analysis).terms(text).to_vec()
+        Analyzer::new(TermWeights::equal(analysis).into()).terms(text).iter().map(|&(term, _)| term).collect()
     }
 
     fn spelled(words: &[&str]) -> Vec<Term> {
@@ -132,7 +172,7 @@ mod tests {
 
     #[test]
     fn stop_words_go_and_the_rest_is_stemmed() {
-        assert_eq!(terms("en", 1, "The banks are running a bank"), spelled(&["bank", "run", "bank"]));
+        assert_eq!(terms("en", 1, "The banks are running a bank"), spelled(&["bank", "run"]));
         assert_eq!(terms("de", 1, "Die Katzen und daß"), spelled(&["katz"]));
         assert_eq!(terms("none", 1, "The banks"), spelled(&["the", "banks"]));
     }

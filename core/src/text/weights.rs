@@ -34,7 +34,7 @@ impl FrequencyCounter {
     pub fn new(analysis: Analysis) -> Self {
         Self {
             analysis,
-            analyzer: Analyzer::new(analysis),
+            analyzer: Analyzer::new(TermWeights::equal(analysis).into()),
             documents: 0,
             counts: HashMap::new(),
             max_terms: MAX_TERMS,
@@ -43,13 +43,11 @@ impl FrequencyCounter {
 
     /// Counts one document. Vectors bring their own weights, and are passed over.
     pub fn add(&mut self, content: &Content) {
-        let terms = match &content.0 {
-            Form::Text(text) => self.analyzer.terms(text),
-            Form::Set(members) => members,
+        let count = |term| *self.counts.entry(term).or_default() += 1;
+        match &content.0 {
+            Form::Text(text) => self.analyzer.terms(text).iter().map(|&(term, _)| term).for_each(count),
+            Form::Set(members) => members.iter().copied().for_each(count),
             Form::Dense(_) | Form::Sparse(_) => return,
-        };
-        for repeats in terms.chunk_by(Term::eq) {
-            *self.counts.entry(repeats[0]).or_default() += 1;
         }
         self.documents += 1;
         if self.counts.len() > self.max_terms {
@@ -84,6 +82,10 @@ impl TermWeights {
         let weight = |count: u64| (libm::log(documents / (count as f64 + 1.0)) + 1.0) as f32;
         let seen = frequencies.terms.iter().map(|&(term, count)| (term, weight(count))).collect();
         Self { analysis: frequencies.analysis, seen, unseen: weight(0) }
+    }
+
+    pub(super) fn equal(analysis: Analysis) -> Self {
+        Self::new(&Frequencies { analysis, ..Frequencies::default() })
     }
 
     pub(crate) fn analysis(&self) -> Analysis {

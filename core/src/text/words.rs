@@ -1,5 +1,7 @@
 //! Finds the words of a text, in any script.
 
+use std::ops::Range;
+
 use caseless::Caseless;
 use unicode_normalization::UnicodeNormalization;
 use unicode_segmentation::UnicodeSegmentation;
@@ -18,39 +20,93 @@ pub(super) fn fold(text: &str, out: &mut String) {
     }
 }
 
-/// Whether [`split`] finds anything in `text`, once folded.
+/// Whether [`Words`] finds anything in `text`.
 pub(crate) fn has_words(text: &str) -> bool {
-    if text.bytes().any(|byte| byte.is_ascii_alphanumeric()) {
-        return true;
-    }
-    let mut folded = String::new();
-    fold(text, &mut folded);
-    let mut found = false;
-    split(&folded, |_| found = true);
-    found
+    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || Words::default().of(text).next().is_some()
 }
 
-/// Visits the Unicode words of `folded`. A script that marks no word boundaries gives each pair of
-/// neighbouring characters instead.
-pub(super) fn split<'a>(folded: &'a str, mut visit: impl FnMut(&'a str)) {
-    let mut rest = folded;
-    while !rest.is_empty() {
-        let spaced_end = if rest.is_ascii() { None } else { rest.find(is_unspaced) };
-        let (spaced, after) = rest.split_at(spaced_end.unwrap_or(rest.len()));
-        spaced.unicode_words().for_each(&mut visit);
-        let (run, after) = after.split_at(after.find(|c| !is_unspaced(c)).unwrap_or(after.len()));
-        visit_pairs(run, &mut visit);
-        rest = after;
+/// ASCII is classified this many bytes at a time.
+const STRIDE: usize = 16;
+
+/// Enough for the last stride to see the end of the last word.
+const PADDING: &str = "                 ";
+const _: () = assert!(PADDING.len() == STRIDE + 1);
+
+/// Splits texts, keeping its buffers between them.
+#[derive(Default)]
+pub(super) struct Words {
+    folded: String,
+    /// Where in `folded` each word starts and ends, in turn.
+    edges: Vec<usize>,
+}
+
+impl Words {
+    /// The Unicode words of `text`, folded, in UTF-8. A script that marks no word boundaries gives
+    /// each pair of neighbouring characters instead.
+    pub(super) fn of(&mut self, text: &str) -> impl Iterator<Item = &[u8]> + Clone {
+        fold(text, &mut self.folded);
+        self.edges.clear();
+        if self.folded.is_ascii() && !self.folded.bytes().fold(false, |found, byte| found | (byte == b'_')) {
+            self.split_ascii();
+        } else {
+            self.split();
+        }
+        let bytes = self.folded.as_bytes();
+        self.edges.as_chunks().0.iter().map(move |&[start, end]| &bytes[start..end])
+    }
+
+    fn split(&mut self) {
+        let mut add = |word: Range<usize>| self.edges.extend([word.start, word.end]);
+        let (text, mut start) = (self.folded.as_str(), 0);
+        while start < text.len() {
+            let find = |from: usize, unspaced| {
+                text[from..].find(|c| is_unspaced(c) == unspaced).map_or(text.len(), |at| from + at)
+            };
+            let run_start = find(start, true);
+            let run_end = find(run_start, false);
+            for (at, word) in text[start..run_start].unicode_word_indices() {
+                add(start + at..start + at + word.len());
+            }
+            let starts = text[run_start..run_end].char_indices().map(|(at, _)| run_start + at);
+            // A run of one character is a word by itself.
+            let ends = starts.clone().skip(2).chain([run_end]);
+            starts.zip(ends).for_each(|(start, end)| add(start..end));
+            start = run_end;
+        }
+    }
+
+    /// Unicode's word boundaries as they apply to ASCII without underscores, where a byte and its
+    /// two neighbours decide. The compiler vectorises this; the general rules are ten times slower.
+    fn split_ascii(&mut self) {
+        self.folded.insert(0, ' ');
+        self.folded.push_str(PADDING);
+        let bytes = self.folded.as_bytes();
+        let (mut start, mut carry) = (0, 0);
+        while let Some(window) = bytes[start..].first_chunk::<{ STRIDE + 2 }>() {
+            let mut flags = [0; STRIDE];
+            for at in 0..STRIDE {
+                flags[at] = u8::from(is_in_word(window[at], window[at + 1], window[at + 2]));
+            }
+            // The product gathers the low bit of each of eight bytes into the top byte.
+            let gather = |flags: u64| (u64::from_le(flags).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8;
+            let in_word = u16::from_le_bytes(bytemuck::cast::<_, [u64; 2]>(flags).map(gather));
+            let mut changes = in_word ^ (in_word << 1 | carry);
+            while changes != 0 {
+                self.edges.push(start + 1 + changes.trailing_zeros() as usize);
+                changes &= changes - 1;
+            }
+            (start, carry) = (start + STRIDE, in_word >> (STRIDE - 1));
+        }
     }
 }
 
-fn visit_pairs<'a>(run: &'a str, visit: &mut impl FnMut(&'a str)) {
-    let starts = run.char_indices().map(|(start, _)| start);
-    let ends = starts.clone().chain([run.len()]).skip(2);
-    starts.zip(ends).for_each(|(start, end)| visit(&run[start..end]));
-    if run.chars().count() == 1 {
-        visit(run);
-    }
+#[inline(always)]
+fn is_in_word(before: u8, byte: u8, after: u8) -> bool {
+    let (letter, digit) = (|byte: u8| byte.wrapping_sub(b'a') < 26, |byte: u8| byte.wrapping_sub(b'0') < 10);
+    let joins_any = (byte == b'.') | (byte == b'\'');
+    let joins_letters = (joins_any | (byte == b':')) & letter(before) & letter(after);
+    let joins_digits = (joins_any | (byte == b',') | (byte == b';')) & digit(before) & digit(after);
+    letter(byte) | digit(byte) | joins_letters | joins_digits
 }
 
 /// The letters and marks of scripts written without spaces, less their digits and punctuation.
@@ -70,9 +126,8 @@ mod tests {
     use super::*;
 
     fn words(text: &str) -> Vec<String> {
-        let (mut folded, mut words) = (String::new(), Vec::new());
-        fold(text, &mut folded);
-        split(&folded, |word| words.push(word.to_owned()));
+        let words: Vec<_> =
+            Words::default().of(text).map(|word| String::from_utf8(word.to_vec()).unwrap()).collect();
         assert_eq!(has_words(text), !words.is_empty());
         words
     }
@@ -84,6 +139,17 @@ mod tests {
             ["u.s", "oil", "tops", "1,000.50", "iran's", "doesn't"]
         );
         assert_eq!(words("Нефть дорожает"), ["нефть", "дорожает"]);
+    }
+
+    #[test]
+    fn the_ascii_shortcut_agrees_with_the_general_rules() {
+        let alphabet = b"a1_.':,; -\"\n";
+        for number in 0..alphabet.len().pow(5) {
+            let letter = |place| char::from(alphabet[number / alphabet.len().pow(place) % alphabet.len()]);
+            // The indent moves the text across the edge of a stride.
+            let text = " ".repeat(number % 19) + &(0..5).map(letter).collect::<String>();
+            assert_eq!(words(&text), text.unicode_words().collect::<Vec<_>>(), "{text:?}");
+        }
     }
 
     #[test]

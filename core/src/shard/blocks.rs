@@ -1,0 +1,65 @@
+//! A posting list in blocks of one size.
+//!
+//! A long list then grows without being copied, and any list can reuse the blocks that another
+//! frees. With contiguous lists, copying and fragmentation were a large part of indexing.
+
+use super::lists::{push_frugally, retain_frugally};
+use crate::kernels::{Posting, prefetch};
+
+const BLOCK: usize = 128;
+
+/// Postings in order of arrival.
+#[derive(Default)]
+pub(super) struct BlockList {
+    /// Most lists have no full block, and pay one word for it.
+    #[expect(clippy::box_collection)]
+    full: Option<Box<Vec<Vec<Posting>>>>,
+    newest: Vec<Posting>,
+}
+
+impl BlockList {
+    fn full(&self) -> &[Vec<Posting>] {
+        self.full.as_deref().map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.full().len() * BLOCK + self.newest.len()
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, posting: Posting) {
+        if self.newest.len() == BLOCK {
+            let mut block = std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK));
+            block.shrink_to_fit();
+            self.full.get_or_insert_default().push(block);
+        }
+        push_frugally(&mut self.newest, posting);
+    }
+
+    /// Starts loading the place where the next posting will go.
+    #[inline]
+    pub(super) fn prefetch_end(&self) {
+        self.newest.last().into_iter().for_each(prefetch);
+    }
+
+    /// The blocks from the newest back, each loading while the one before it is read.
+    pub(super) fn newest_first(&self) -> impl Iterator<Item = &[Posting]> {
+        const POSTINGS_PER_LINE: usize = 64 / size_of::<Posting>();
+        let mut blocks = [&self.newest].into_iter().chain(self.full().iter().rev()).peekable();
+        std::iter::from_fn(move || {
+            let block = blocks.next()?;
+            if let Some(following) = blocks.peek() {
+                following.iter().step_by(POSTINGS_PER_LINE).for_each(prefetch);
+            }
+            Some(block.as_slice())
+        })
+    }
+
+    pub(super) fn retain(&mut self, keep: impl Fn(&Posting) -> bool) {
+        let Some(full) = self.full.take() else { return retain_frugally(&mut self.newest, keep) };
+        let newest = std::mem::take(&mut self.newest);
+        for block in full.into_iter().chain([newest]) {
+            block.into_iter().filter(&keep).for_each(|posting| self.push(posting));
+        }
+    }
+}

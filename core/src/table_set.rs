@@ -1,0 +1,63 @@
+//! A set of tables, a bit each.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+/// Tables in one word. The usual index has no more, so an item's live copies take two bytes.
+pub(crate) const WORD_TABLES: u16 = 16;
+
+/// The word and the bit that stand for `table`.
+#[inline]
+pub(crate) fn position(table: u16) -> (usize, u16) {
+    (usize::from(table / WORD_TABLES), 1 << (table % WORD_TABLES))
+}
+
+/// Its last word is never zero.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct TableSet(SmallVec<[u16; 8]>);
+
+impl TableSet {
+    pub(crate) fn words(&self) -> &[u16] {
+        &self.0
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn contains(&self, table: u16) -> bool {
+        let (word, bit) = position(table);
+        self.0.get(word).is_some_and(|word| word & bit != 0)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = u16> {
+        (0..).zip(&self.0).flat_map(|(index, &word): (u16, _)| each_table(WORD_TABLES * index, word.into()))
+    }
+}
+
+/// The tables whose bits are set in `bits`, counted from `first`.
+#[inline]
+pub(crate) fn each_table(first: u16, mut bits: u32) -> impl Iterator<Item = u16> {
+    std::iter::from_fn(move || {
+        let table = (bits != 0).then(|| first + bits.trailing_zeros() as u16);
+        bits &= bits.wrapping_sub(1);
+        table
+    })
+}
+
+impl FromIterator<u16> for TableSet {
+    fn from_iter<I: IntoIterator<Item = u16>>(tables: I) -> Self {
+        let mut words = SmallVec::new();
+        for (word, bit) in tables.into_iter().map(position) {
+            if word >= words.len() {
+                words.resize(word + 1, 0);
+            }
+            words[word] |= bit;
+        }
+        Self(words)
+    }
+}
