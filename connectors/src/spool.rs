@@ -21,8 +21,9 @@ pub struct Spool<T> {
 }
 
 impl<T: Serialize + DeserializeOwned> Spool<T> {
-    /// A spool that stays in memory up to that many bytes.
+    /// A spool that stays in memory up to that many bytes, or for good on a read-only system.
     pub fn new(bytes_in_memory: usize) -> Self {
+        let bytes_in_memory = if tempfile::tempfile().is_ok() { bytes_in_memory } else { usize::MAX };
         Self {
             file: BufWriter::with_capacity(1 << 16, SpooledTempFile::new(bytes_in_memory)),
             len: 0,

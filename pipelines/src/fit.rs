@@ -25,7 +25,7 @@ const INSPECTED_VECTORS: usize = 1000;
 const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
 
 /// Records read ahead go to a temporary file past this size.
-const READ_AHEAD_BYTES: usize = 32 << 20;
+const READ_AHEAD_BYTES: usize = 2 << 20;
 
 pub(crate) struct Fit {
     /// `None` if no item had come.

@@ -159,7 +159,7 @@ impl Launch<'_> {
         if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
             let effect = match frequencies.documents {
                 0 => "all terms weigh the same, as there were no items to fit weights on".into(),
-                texts => format!("term weights rest on only {texts} items"),
+                texts => format!("term weights were fitted on very few items ({texts})"),
             };
             tracing::warn!(
                 "{effect}; for better matches, run `streamlsh idf` on a sample and pass its file as --idf"

@@ -41,10 +41,11 @@ impl ClientContext for Listener {
 
     fn error(&self, error: KafkaError, reason: &str) {
         use RDKafkaErrorCode::{AllBrokersDown, PartitionEOF};
-        if matches!(error.rdkafka_error_code(), Some(PartitionEOF | AllBrokersDown)) {
-            return;
+        match error.rdkafka_error_code() {
+            Some(PartitionEOF) => return,
+            Some(AllBrokersDown) => {}
+            _ => *self.trouble.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned()),
         }
-        *self.trouble.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned());
         let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
         if warned.is_none_or(|then| then.elapsed() >= QUIET_BETWEEN_WARNINGS) {
             *warned = Some(Instant::now());
@@ -122,7 +123,8 @@ pub(super) fn find_topic(client: &Client<Listener>, topic: &Topic, poll: impl Fn
             }
             Ok(Err(code)) => format!("cannot use the topic: {code}"),
             Err(error) => {
-                poll();
+                // A consumer's poll returns at each error, and the first may say only that all are down.
+                (0..3).for_each(|_| poll());
                 let detail = client.context().trouble().unwrap_or_else(|| error.to_string());
                 format!("no broker answered within {} s: {detail}", STARTUP_PATIENCE.as_secs())
             }

@@ -4,9 +4,8 @@
 //! and a rebalance in mid-stream would break the order of time. Each has its own queue in
 //! librdkafka, so one that is ahead waits there while the others catch up.
 
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rdkafka::consumer::base_consumer::PartitionQueue;
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -25,6 +24,8 @@ use crate::json::Decoder;
 use crate::source::{ReadOptions, Reader, Share, Source};
 
 const CHUNK_BYTES: usize = 256 << 10;
+const MINDING_INTERVAL: Duration = Duration::from_millis(250);
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 const DEFAULTS: [(&str, &str); 7] = [
@@ -81,13 +82,11 @@ pub(crate) fn open_source(
         options.kafka.iter().any(|setting| ["group.id", "auto.offset.reset"].contains(&setting.key.as_str()));
     // With no commit to resume from, a reset can only mean that unread records were lost.
     let reset = ("auto.offset.reset", if resumes { "earliest" } else { "error" });
-    let mut consumer: BaseConsumer<Listener> =
+    let consumer: BaseConsumer<Listener> =
         client::create(topic, &[&DEFAULTS[..], &[reset]].concat(), &options.kafka)?;
-    let count =
-        client::find_topic(consumer.client(), topic, || while consumer.poll(Duration::ZERO).is_some() {})?;
+    let count = client::find_topic(consumer.client(), topic, || _ = consumer.poll(MINDING_INTERVAL))?;
     let (source, topic, until_end) = (source.clone(), topic.clone(), options.until_end);
     Ok(Box::new(move |outlet| {
-        consumer.set_nonempty_callback(outlet.waker());
         let start = if resumes { Offset::Stored } else { Offset::Beginning };
         let consumer = Arc::new(consumer);
         TopicReader { source, topic, decoder, share, until_end, start, partitions: Vec::new(), consumer }
@@ -101,24 +100,25 @@ impl TopicReader {
         outlet.report(Event::Opened(
             self.partitions.iter().map(|partition| outlet.lane(partition.number)).collect(),
         ))?;
-        let latest_count = Arc::new(AtomicU32::new(count));
-        if !self.until_end {
-            watch_partitions(
-                Arc::downgrade(&self.consumer),
-                self.topic.clone(),
-                Arc::clone(&latest_count),
-                outlet.waker(),
-            );
-        }
+        let (sender, findings) = crossbeam_channel::unbounded();
+        let (consumer, topic, wake) = (Arc::downgrade(&self.consumer), self.topic.clone(), outlet.waker());
+        let growing_from = (!self.until_end).then_some(count);
+        std::thread::spawn(move || {
+            mind(&consumer, &topic, growing_from, |finding| {
+                let _ = sender.send(finding);
+                wake();
+            });
+        });
         while !(self.until_end && self.partitions.is_empty()) {
-            while let Some(Err(error)) = self.consumer.poll(Duration::ZERO) {
-                endure(&self.topic, error)?;
-            }
-            let grown = latest_count.load(Ordering::Relaxed);
-            if grown > count {
-                tracing::info!("{} has grown to {grown} partitions", self.topic);
-                self.assign(count..grown, Offset::Beginning, outlet)?;
-                count = grown;
+            for finding in findings.try_iter() {
+                match finding {
+                    Finding::Failure(failure) => return Err(failure),
+                    Finding::Partitions(grown) => {
+                        tracing::info!("{} has grown to {grown} partitions", self.topic);
+                        self.assign(count..grown, Offset::Beginning, outlet)?;
+                        count = grown;
+                    }
+                }
             }
             let more_waiting = self.read_round(outlet)?;
             outlet.wait(!more_waiting)?;
@@ -235,22 +235,35 @@ fn endure(topic: &Topic, error: KafkaError) -> Result<(), Error> {
     }
 }
 
-/// Keeps `count` current until the consumer is dropped. It has a thread, since a lookup can block.
-fn watch_partitions(
-    consumer: Weak<BaseConsumer<Listener>>,
-    topic: Topic,
-    count: Arc<AtomicU32>,
-    wake: impl Fn() + Send + 'static,
+/// What the thread that minds the consumer has found.
+enum Finding {
+    Partitions(u32),
+    Failure(Error),
+}
+
+/// Serves the consumer's common queue, and looks for added partitions if `count` is given, until
+/// the consumer is dropped. Both can block, so this has a thread of its own.
+fn mind(
+    consumer: &Weak<BaseConsumer<Listener>>,
+    topic: &Topic,
+    mut count: Option<u32>,
+    tell: impl Fn(Finding),
 ) {
-    std::thread::spawn(move || {
-        loop {
-            std::thread::sleep(PARTITION_CHECK_INTERVAL);
-            let Some(consumer) = consumer.upgrade() else { return };
-            if let Ok(Ok(found)) = client::count_partitions(consumer.client(), &topic, STARTUP_PATIENCE)
-                && count.fetch_max(found, Ordering::Relaxed) < found
-            {
-                wake();
-            }
+    let mut checked = Instant::now();
+    while let Some(consumer) = consumer.upgrade() {
+        if let Some(Err(error)) = consumer.poll(MINDING_INTERVAL)
+            && let Err(failure) = endure(topic, error)
+        {
+            return tell(Finding::Failure(failure));
         }
-    });
+        if let Some(count) = count.as_mut().filter(|_| checked.elapsed() >= PARTITION_CHECK_INTERVAL) {
+            if let Ok(Ok(found)) = client::count_partitions(consumer.client(), topic, LOOKUP_PATIENCE)
+                && found > *count
+            {
+                *count = found;
+                tell(Finding::Partitions(found));
+            }
+            checked = Instant::now();
+        }
+    }
 }

@@ -1,0 +1,161 @@
+//! Flags, config files, `idf` and `eval`.
+
+use serde_json::json;
+
+use crate::harness::{Folder, ids, lines};
+use crate::synthetic::{Shape, stream};
+
+#[test]
+fn wrong_usage_exits_2_with_the_cause() {
+    let folder = Folder::with(&[json!({"vector": [1, 2]})], &[]);
+    for (flags, cause) in [
+        ("--top 0", "at least 1"),
+        ("--top -1", "at least 1"),
+        ("--retention smooth:1.5", "below 1"),
+        ("--retention forever", "window:D"),
+        ("--retention half-life:1d --tick 10items", "--tick of time"),
+        ("--retention bucket:5 --exact", "needs buckets"),
+        ("--retention bucket:5 --partition id", "--partition sketch"),
+        ("--tick 0s", "empty"),
+        ("--max-age 5", "not a duration"),
+        ("--min-similarity 80", "-1 to 1"),
+        ("--recall 1", "--exact"),
+        ("--hashes 33", "--hashes must be"),
+        ("--tables 0", "--tables must be"),
+        ("--metric jaccard", "dense vectors"),
+        ("--family hyperplane --metric jaccard", "angles"),
+        ("--process 1", "--hosts"),
+        ("--hosts nowhere", "HOST:PORT"),
+        ("--queries kafka://broker", "TOPIC"),
+        ("--output ./items", "both read and written"),
+    ] {
+        folder.run(&format!("run --items items {flags}")).failed(2, cause);
+    }
+    folder.run("run").failed(2, "--items");
+    assert_eq!(folder.read("items"), "{\"vector\":[1,2]}\n");
+}
+
+#[test]
+fn a_missing_source_leaves_earlier_output_alone() {
+    let folder = Folder::new();
+    folder.write("answers", "precious");
+    folder.run("run --items nowhere --output answers").failed(1, "nowhere: No such file");
+    assert_eq!(folder.read("answers"), "precious");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_fails_the_run() {
+    let folder = Folder::with(&[json!({"set": [1]})], &[json!({"set": [1]})]);
+    folder.run("run --items items --queries queries --output /dev/full").failed(1, "No space left");
+}
+
+#[test]
+fn a_config_file_gives_flags_and_the_command_line_wins() {
+    let folder = Folder::new();
+    folder.write("job/items", lines(&[1, 2, 3].map(|id| json!({"id": id, "a": "oil", "b": "gas"}))));
+    folder.write("job/queries", r#"{"text": "oil gas"}"#);
+    let config = "items = 'items'\nqueries = ['queries']\ntext-field = ['a', 'b']\ntop = 2\nmin_similarity = 0.9\nexact = true\njson = true\n[kafka]\nclient.id = 'x'";
+    folder.write("job/config.toml", config);
+    let run = |flags: &str| folder.run(&format!("run --config job/config.toml {flags}"));
+    assert_eq!(run("").succeeded().matches(), ["1 2"]);
+    assert_eq!(run("--top 1").succeeded().matches(), ["1"]);
+    assert_eq!(run("--text-field a").succeeded().matches(), [""]);
+
+    for (config, cause) in [
+        ("retension = 'none'", "did you mean `retention`?"),
+        ("top = 0", "`top`: expected"),
+        ("exact = 1", "true or false"),
+        ("\ntop 3", "line 2"),
+    ] {
+        folder.write("job/config.toml", config);
+        run("").failed(2, cause);
+    }
+}
+
+#[test]
+fn weights_from_idf_equal_those_that_a_run_fits() {
+    let (items, queries) = stream(Shape::Text, 500, 30);
+    let folder = Folder::with(&items, &queries);
+    folder.run("idf --items items --output weights --shingles 2").succeeded();
+    folder.run("idf --items queries --output other --shingles 2").succeeded();
+    let fitted = folder.search("--shingles 2").stdout;
+    assert!(folder.search("--idf weights").stdout == fitted && folder.search("--idf other").stdout != fitted);
+    folder.run("run --items items --idf weights --shingles 1").failed(2, "--shingles 2");
+}
+
+#[test]
+fn an_idf_file_of_version_1_keeps_its_meaning() {
+    // Fitted on four synthetic texts: "oil prices", "oil stocks", "oil" and "rain".
+    let fixture = include_str!("../fixtures/idf-v1.json");
+    let folder = Folder::with(&[json!({"text": "oil prices"})], &[json!({"text": "priced"})]);
+    folder.write("weights", fixture);
+    // The weights are ln(4 / 4) + 1 and ln(4 / 2) + 1.
+    assert_eq!(folder.search("--idf weights").answers()[0]["matches"][0]["score"], 0.861);
+    for (damaged, cause) in [
+        (fixture.replace("\"version\":1", "\"version\":99"), "version 99"),
+        (fixture[..90].into(), "not a whole file"),
+    ] {
+        folder.write("weights", damaged);
+        folder.run("run --items items --idf weights").failed(1, cause);
+    }
+}
+
+#[test]
+fn eval_counts_forgotten_items_as_missed() {
+    let item = |time: u32| json!({"time": time, "set": ["x"]});
+    let folder = Folder::with(&[1, 2, 3, 4].map(item), &[json!({"set": ["x"]}), json!({"set": ["unknown"]})]);
+    let eval = |flags: &str| {
+        folder
+            .run(&format!("eval --items items --queries queries --retention threshold:1 {flags}"))
+            .succeeded()
+    };
+    let result = eval("--json --top all --min-similarity 0.5").answers().remove(0);
+    assert_eq!(
+        [&result["recall"], &result["ncs"], &result["evaluated"]],
+        [&json!(0.25), &json!(0.25), &json!(1)]
+    );
+    assert_eq!(eval("--json --top 2").answers()[0]["recall"], 0.5);
+    assert!(eval("--top 2").stdout.lines().any(|row| row.starts_with("recall") && row.ends_with("0.5000")));
+}
+
+#[test]
+fn eval_agrees_with_comparing_two_runs() {
+    let (items, queries) = stream(Shape::Text, 3000, 200);
+    let folder = Folder::with(&items, &queries);
+    let flags = "--hashes 1 --tables 4 --retention smooth:0.9";
+    let (found, ideal) =
+        (folder.search(flags).answers(), folder.search("--exact --ignore-quality").answers());
+    let pairs = found.iter().map(ids).zip(ideal.iter().map(ids)).filter(|(_, ideal)| !ideal.is_empty());
+    let recalls: Vec<_> = pairs
+        .map(|(found, ideal)| {
+            found.iter().filter(|id| ideal.contains(id)).count() as f64 / ideal.len() as f64
+        })
+        .collect();
+    let expected = recalls.iter().sum::<f64>() / recalls.len() as f64;
+    let result = folder
+        .run_cluster(2, &format!("eval --items items --queries queries --json {flags}"))
+        .answers()
+        .remove(0);
+    assert!(
+        (0.1..0.9).contains(&expected) && (result["recall"].as_f64().unwrap() - expected).abs() < 1e-9,
+        "{result} for {expected}"
+    );
+}
+
+#[test]
+fn the_example_finds_its_stories() {
+    let run = Folder::new()
+        .run(concat!("run --config ", env!("CARGO_MANIFEST_DIR"), "/../examples/news.toml"))
+        .succeeded();
+    let best =
+        |answer: &serde_json::Value| answer["matches"][0]["meta"]["text"].as_str().unwrap().to_lowercase();
+    let found: Vec<_> = run.answers().iter().map(best).collect();
+    assert!(
+        found.len() == 3
+            && found[0].contains("oil")
+            && found[1].contains("flood")
+            && found[2].contains("rate"),
+        "{found:?}"
+    );
+}

@@ -1,0 +1,226 @@
+//! Runs the binary in a folder of its own, with a time limit on every wait.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::process::{Child, ChildStdin, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, channel};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Only turns a hang into a failure: no test is about speed.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+pub fn lines(records: &[Value]) -> String {
+    records.iter().map(|record| format!("{record}\n")).collect()
+}
+
+pub fn parse(text: &str) -> Vec<Value> {
+    text.lines()
+        .map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}")))
+        .collect()
+}
+
+/// The ids of an answer's matches, in order.
+pub fn ids(answer: &Value) -> Vec<&str> {
+    let matches = answer["matches"].as_array().unwrap_or_else(|| panic!("no matches in {answer}"));
+    matches.iter().map(|found| found["id"].as_str().unwrap()).collect()
+}
+
+/// A `--hosts` value with that many free loopback ports.
+pub fn hosts(count: usize) -> String {
+    let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
+    listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect::<Vec<_>>().join(",")
+}
+
+pub struct Folder {
+    root: TempDir,
+    runs: AtomicUsize,
+}
+
+impl Folder {
+    pub fn new() -> Self {
+        Self { root: TempDir::new().unwrap(), runs: AtomicUsize::new(0) }
+    }
+
+    /// A folder with the files `items` and `queries`.
+    pub fn with(items: &[Value], queries: &[Value]) -> Self {
+        let folder = Self::new();
+        folder.write("items", lines(items));
+        folder.write("queries", lines(queries));
+        folder
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Starts `streamlsh ARGUMENTS`, with nobody reading its standard output yet.
+    pub fn spawn(&self, arguments: &str) -> Process {
+        let run = self.runs.fetch_add(1, Ordering::Relaxed);
+        let (log, report) = (self.path(&format!("log-{run}")), self.path(&format!("report-{run}")));
+        let mut command = Command::new(env!("CARGO_BIN_EXE_streamlsh"));
+        command.args(arguments.split_whitespace()).arg("--report").arg(&report).current_dir(self.root.path());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log).unwrap());
+        let mut child = command.spawn().unwrap();
+        Process { input: child.stdin.take(), child, output: None, log, report }
+    }
+
+    pub fn run(&self, arguments: &str) -> Finished {
+        self.spawn(arguments).finish()
+    }
+
+    /// Answers `queries` against `items`, which must succeed.
+    pub fn search(&self, flags: &str) -> Finished {
+        self.run(&format!("run --items items --queries queries {flags}")).succeeded()
+    }
+
+    /// Runs a cluster of that many processes, which must all succeed, and returns process 0's result.
+    pub fn run_cluster(&self, processes: usize, arguments: &str) -> Finished {
+        let hosts = hosts(processes);
+        let start = |process| self.spawn(&format!("{arguments} --hosts {hosts} --process {process}"));
+        let followers: Vec<_> = (1..processes).map(start).collect();
+        let leader = start(0).finish().succeeded();
+        for follower in followers {
+            assert_eq!(follower.finish().succeeded().stdout, "");
+        }
+        leader
+    }
+}
+
+/// A running `streamlsh`. Dropping it kills it.
+pub struct Process {
+    pub child: Child,
+    pub input: Option<ChildStdin>,
+    output: Option<Receiver<String>>,
+    log: PathBuf,
+    report: PathBuf,
+}
+
+impl Process {
+    pub fn send(&mut self, record: &Value) {
+        self.input.as_mut().unwrap().write_all(format!("{record}\n").as_bytes()).unwrap();
+    }
+
+    fn output(&mut self) -> &Receiver<String> {
+        self.output.get_or_insert_with(|| {
+            let (sender, lines) = channel();
+            if let Some(stdout) = self.child.stdout.take() {
+                let mut read = BufReader::new(stdout).lines().map_while(Result::ok);
+                std::thread::spawn(move || read.try_for_each(|line| sender.send(line)));
+            }
+            lines
+        })
+    }
+
+    pub fn answer(&mut self) -> Value {
+        let line = self.output().recv_timeout(PATIENCE);
+        parse(&line.unwrap_or_else(|_| panic!("no answer:\n{}", self.log()))).remove(0)
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    pub fn await_log(&self, text: &str) {
+        until(|| self.log().contains(text), || format!("{text:?} in the log:\n{}", self.log()));
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Closes standard input and waits for the exit.
+    pub fn finish(mut self) -> Finished {
+        self.input = None;
+        self.wait()
+    }
+
+    /// Waits for the exit, with standard input still open.
+    pub fn wait(mut self) -> Finished {
+        self.output();
+        let log = self.log.clone();
+        until(
+            || self.child.try_wait().unwrap().is_some(),
+            || format!("the exit:\n{:?}", std::fs::read_to_string(&log)),
+        );
+        Finished {
+            code: self.child.wait().unwrap().code(),
+            stdout: self.output().iter().map(|line| line + "\n").collect(),
+            log: self.log(),
+            report: std::fs::read(&self.report)
+                .map_or(Value::Null, |bytes| serde_json::from_slice(&bytes).unwrap()),
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub fn until(mut is_done: impl FnMut() -> bool, awaited: impl Fn() -> String) {
+    let deadline = Instant::now() + PATIENCE;
+    while !is_done() {
+        assert!(Instant::now() < deadline, "gave up waiting for {}", awaited());
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub struct Finished {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub log: String,
+    pub report: Value,
+}
+
+impl Finished {
+    #[track_caller]
+    pub fn succeeded(self) -> Self {
+        assert_eq!(self.code, Some(0), "{}", self.log);
+        assert!(!self.log.contains("panicked"), "{}", self.log);
+        self
+    }
+
+    /// Checks the exit code, and that the closing error says `cause`.
+    #[track_caller]
+    pub fn failed(self, code: i32, cause: &str) -> Self {
+        assert_eq!(self.code, Some(code), "{}", self.log);
+        let error = self.log.find("error: ").map_or("", |start| &self.log[start..]);
+        assert!(
+            error.contains(cause) && !self.log.contains("panicked"),
+            "expected {cause:?} in:\n{}",
+            self.log
+        );
+        self
+    }
+
+    pub fn answers(&self) -> Vec<Value> {
+        parse(&self.stdout)
+    }
+
+    /// Each answer's ids, joined by spaces.
+    pub fn matches(&self) -> Vec<String> {
+        self.answers().iter().map(|answer| ids(answer).join(" ")).collect()
+    }
+
+    #[track_caller]
+    pub fn count(&self, counter: &str) -> u64 {
+        self.report[counter].as_u64().unwrap()
+    }
+}

@@ -1,0 +1,318 @@
+//! Kafka, on librdkafka's mock cluster and on the broker at `STREAMLSH_TEST_BROKER`.
+
+use std::io::Read;
+use std::net::TcpListener;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use futures_executor::block_on;
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
+use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{Folder, PATIENCE, Process, ids, parse, until};
+use crate::synthetic::{Shape, stream};
+
+struct Broker {
+    config: ClientConfig,
+    producer: BaseProducer,
+    mock: Option<MockCluster<'static, DefaultProducerContext>>,
+}
+
+struct Topic {
+    name: String,
+    url: String,
+}
+
+impl Broker {
+    fn at(address: &str, mock: Option<MockCluster<'static, DefaultProducerContext>>) -> Self {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", address);
+        Self { producer: config.clone().set("compression.type", "zstd").create().unwrap(), config, mock }
+    }
+
+    fn mock() -> Self {
+        let mock = MockCluster::new(1).unwrap();
+        Self::at(&mock.bootstrap_servers(), Some(mock))
+    }
+
+    fn outside() -> Self {
+        Self::at(&std::env::var("STREAMLSH_TEST_BROKER").expect("STREAMLSH_TEST_BROKER is HOST:PORT"), None)
+    }
+
+    fn admin(&self) -> AdminClient<DefaultClientContext> {
+        self.config.create().unwrap()
+    }
+
+    fn url(&self, name: &str) -> String {
+        format!("kafka://{}/{name}", self.config.get("bootstrap.servers").unwrap())
+    }
+
+    fn topic(&self, partitions: i32) -> Topic {
+        let name =
+            format!("streamlsh-test-{}", SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_nanos());
+        match &self.mock {
+            Some(mock) => mock.create_topic(&name, partitions, 1).unwrap(),
+            None => {
+                let topic = NewTopic::new(&name, partitions, TopicReplication::Fixed(1));
+                block_on(self.admin().create_topics([&topic], &AdminOptions::new()))
+                    .unwrap()
+                    .remove(0)
+                    .unwrap();
+            }
+        }
+        Topic { url: self.url(&name), name }
+    }
+
+    /// Deals `records` out to `partitions`, in turn.
+    fn produce(&self, topic: &Topic, partitions: &[i32], records: &[Value]) {
+        for (record, &partition) in records.iter().zip(partitions.iter().cycle()) {
+            self.producer
+                .send(BaseRecord::<(), _>::to(&topic.name).partition(partition).payload(&record.to_string()))
+                .unwrap();
+        }
+        self.producer.flush(PATIENCE).unwrap();
+    }
+
+    /// The keys and values of the first `count` messages of partition 0.
+    fn consume(&self, topic: &Topic, count: usize) -> Vec<(Option<String>, String)> {
+        let consumer: BaseConsumer = self.config.clone().set("group.id", "test").create().unwrap();
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition_offset(&topic.name, 0, Offset::Beginning).unwrap();
+        consumer.assign(&assignment).unwrap();
+        let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
+        let next = |_| {
+            consumer
+                .poll(PATIENCE)
+                .unwrap()
+                .map(|message| (message.key().map(text), text(message.payload().unwrap())))
+                .unwrap()
+        };
+        (0..count).map(next).collect()
+    }
+}
+
+/// Asks for `word` until the item of that id is found.
+fn await_match(process: &mut Process, word: &str) {
+    let is_found = || {
+        process.send(&json!({"text": word}));
+        std::thread::sleep(Duration::from_millis(10));
+        ids(&process.answer()) == [word]
+    };
+    until(is_found, || format!("a match for {word}"));
+}
+
+fn item(word: &str) -> Value {
+    json!({"id": word, "text": word})
+}
+
+fn answers_equal_the_file_runs(broker: &Broker) {
+    let (mut items, queries) = stream(Shape::Text, 12_000, 300);
+    // Partitions keep no order among equal times, so the items are given distinct ones.
+    for item in items.iter_mut().skip(1).step_by(2) {
+        item["time"] = (item["time"].as_u64().unwrap() + 1).into();
+    }
+    let folder = Folder::with(&items, &queries);
+    let flags = "--retention smooth:0.95 --until-end";
+    let expected = folder.search(flags).stdout;
+    let (item_topic, query_topic) = (broker.topic(6), broker.topic(2));
+    broker.produce(&item_topic, &[0, 1, 1, 2, 3, 5], &items);
+    broker.produce(&query_topic, &[0, 1], &queries);
+    for processes in [1, 3] {
+        let output = broker.topic(1);
+        let arguments = format!(
+            "run --items {} --queries {} --output {} {flags}",
+            item_topic.url, query_topic.url, output.url
+        );
+        assert_eq!(folder.run_cluster(processes, &arguments).count("late"), 0);
+        let messages = broker.consume(&output, queries.len());
+        assert!(messages.iter().map(|(_, value)| value).eq(expected.lines()), "on {processes} processes");
+        assert!(
+            messages
+                .iter()
+                .map(|(key, _)| key.as_deref())
+                .eq(queries.iter().map(|query| query["id"].as_str()))
+        );
+    }
+}
+
+fn a_silent_partition_holds_nothing_back(broker: &Broker) {
+    let (folder, items) = (Folder::new(), broker.topic(2));
+    broker.produce(&items, &[0], &[item("oil")]);
+    let mut process = folder.spawn(&format!("run --items {} --queries -", items.url));
+    process.send(&json!({"text": "oil"}));
+    assert_eq!(ids(&process.answer()), ["oil"], "a backlog comes before any live query");
+    for (partition, word) in [(0, "gas"), (1, "coal")] {
+        broker.produce(&items, &[partition], &[item(word)]);
+        await_match(&mut process, word);
+    }
+    process.signal(Signal::TERM);
+    assert_eq!(process.wait().succeeded().count("items"), 3);
+}
+
+#[test]
+fn on_the_mock_answers_equal_the_file_runs() {
+    answers_equal_the_file_runs(&Broker::mock());
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_BROKER"]
+fn on_a_broker_answers_equal_the_file_runs() {
+    answers_equal_the_file_runs(&Broker::outside());
+}
+
+#[test]
+fn on_the_mock_a_silent_partition_holds_nothing_back() {
+    a_silent_partition_holds_nothing_back(&Broker::mock());
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_BROKER"]
+fn on_a_broker_a_silent_partition_holds_nothing_back() {
+    a_silent_partition_holds_nothing_back(&Broker::outside());
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_BROKER"]
+fn on_a_broker_added_partitions_are_read_from_their_start() {
+    let (broker, folder, hosts) = (Broker::outside(), Folder::new(), crate::harness::hosts(2));
+    let items = broker.topic(1);
+    broker.produce(&items, &[0], &[item("oil")]);
+    let [mut leader, _follower] = [0, 1].map(|process| {
+        folder.spawn(&format!("run --items {} --queries - --hosts {hosts} --process {process}", items.url))
+    });
+    await_match(&mut leader, "oil");
+    block_on(broker.admin().create_partitions([&NewPartitions::new(&items.name, 3)], &AdminOptions::new()))
+        .unwrap()
+        .remove(0)
+        .unwrap();
+    // A new producer, which has not cached the old partition count.
+    Broker::outside().produce(&items, &[1, 2], &["gas", "coal"].map(item));
+    await_match(&mut leader, "gas");
+    await_match(&mut leader, "coal");
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_BROKER"]
+fn on_a_broker_aborted_records_and_markers_are_passed_over() {
+    let (broker, folder) = (Broker::outside(), Folder::new());
+    let items = broker.topic(1);
+    let producer: BaseProducer = broker.config.clone().set("transactional.id", &items.name).create().unwrap();
+    producer.init_transactions(PATIENCE).unwrap();
+    for (word, commit) in [("oil", true), ("gas", false)] {
+        producer.begin_transaction().unwrap();
+        producer.send(BaseRecord::<(), _>::to(&items.name).payload(&item(word).to_string())).unwrap();
+        producer.flush(PATIENCE).unwrap();
+        if commit { producer.commit_transaction(PATIENCE) } else { producer.abort_transaction(PATIENCE) }
+            .unwrap();
+    }
+    assert_eq!(folder.run(&format!("run --items {} --until-end", items.url)).succeeded().count("items"), 1);
+}
+
+#[test]
+fn keys_timestamps_and_tombstones_stand_in_for_fields() {
+    let (broker, folder) = (Broker::mock(), Folder::with(&[], &[json!({"text": "oil"})]));
+    let (items, rejects) = (broker.topic(1), broker.topic(1));
+    let oil = Some(r#"{"text": "oil"}"#);
+    for (key, payload) in
+        [(Some("kept"), oil), (Some("gone"), oil), (Some("gone"), None), (None, oil), (None, Some("junk"))]
+    {
+        broker
+            .producer
+            .send(BaseRecord::<str, str> {
+                key,
+                payload,
+                ..BaseRecord::to(&items.name).timestamp(1_199_363_400_000)
+            })
+            .unwrap();
+    }
+    broker.producer.flush(PATIENCE).unwrap();
+    let run = folder
+        .run(&format!("run --items {} --queries queries --rejects {} --until-end", items.url, rejects.url))
+        .succeeded();
+    assert_eq!(
+        (run.matches(), &run.answers()[0]["matches"][0]["time"]),
+        (vec!["4 kept".into()], &json!("2008-01-03T12:30:00Z"))
+    );
+    let refusal = parse(&broker.consume(&rejects, 1)[0].1).remove(0);
+    assert_eq!(
+        [&refusal["partition"], &refusal["offset"], &refusal["text"]],
+        [&json!(0), &json!(4), &json!("junk")]
+    );
+    let from_the_end = format!("run --items {} --until-end --kafka auto.offset.reset=latest", items.url);
+    assert_eq!(folder.run(&from_the_end).succeeded().count("items"), 0);
+}
+
+#[test]
+fn an_outage_is_ridden_out() {
+    let (broker, folder) = (Broker::mock(), Folder::new());
+    let (items, mock) = (broker.topic(1), broker.mock.as_ref().unwrap());
+    broker.produce(&items, &[0], &[item("oil")]);
+    let mut process = folder.spawn(&format!("run --items {} --queries -", items.url));
+    await_match(&mut process, "oil");
+    mock.broker_down(1).unwrap();
+    process.await_log("Kafka: ");
+    await_match(&mut process, "oil");
+    mock.broker_up(1).unwrap();
+    broker.produce(&items, &[0], &[item("gas")]);
+    await_match(&mut process, "gas");
+}
+
+#[test]
+fn a_missing_topic_is_named() {
+    let (broker, folder) = (Broker::mock(), Folder::with(&[item("oil")], &[]));
+    broker
+        .mock
+        .as_ref()
+        .unwrap()
+        .topic_error("typo", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART)
+        .unwrap();
+    for flag in ["--queries", "--output"] {
+        folder
+            .run(&format!("run --items items {flag} {}", broker.url("typo")))
+            .failed(1, "the topic `typo` does not exist");
+    }
+}
+
+#[test]
+fn a_failed_delivery_fails_even_a_quiet_run() {
+    let (broker, folder) = (Broker::mock(), Folder::with(&[item("oil")], &[]));
+    let output = broker.topic(1);
+    broker
+        .mock
+        .as_ref()
+        .unwrap()
+        .request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE]);
+    let mut process = folder.spawn(&format!("run --items items --queries - --output {}", output.url));
+    process.send(&item("oil"));
+    process.wait().failed(1, "not delivered");
+}
+
+#[test]
+fn tls_and_sasl_settings_are_used_and_passwords_never_shown() {
+    let (folder, listener) = (Folder::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let source = format!("run --log debug --items kafka://{}/news", listener.local_addr().unwrap());
+    let secure =
+        "--kafka security.protocol=sasl_ssl --kafka sasl.mechanism=SCRAM-SHA-512 --kafka sasl.username=u";
+    let process = folder.spawn(&format!("{source} {secure} --kafka sasl.password=opensesame"));
+    listener.set_nonblocking(true).unwrap();
+    let mut first_bytes = [0; 2];
+    until(
+        || listener.accept().and_then(|(mut client, _)| client.read_exact(&mut first_bytes)).is_ok(),
+        || process.log(),
+    );
+    assert_eq!(first_bytes, [0x16, 0x03], "a TLS handshake");
+    assert!(!process.finish().failed(1, "no broker answered").log.contains("opensesame"));
+    assert!(
+        !folder
+            .run(&format!("{source} --kafka sasl.pasword=opensesame"))
+            .failed(1, "sasl.pasword")
+            .log
+            .contains("opensesame")
+    );
+}

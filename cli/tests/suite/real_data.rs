@@ -1,0 +1,74 @@
+//! Recall on the Reuters headlines of 2008, read from the folder at `STREAMLSH_TEST_DATA`.
+
+use std::io::Read;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Folder, lines, parse};
+
+fn headlines() -> String {
+    let folder = std::env::var("STREAMLSH_TEST_DATA").expect("STREAMLSH_TEST_DATA is a folder");
+    let file = std::fs::File::open(format!("{folder}/reuters-headlines-2008.jsonl.gz")).unwrap();
+    let mut text = String::new();
+    flate2::read::MultiGzDecoder::new(file).read_to_string(&mut text).unwrap();
+    text
+}
+
+/// Splits the headlines at the first one of `day`.
+fn split_at<'a>(headlines: &'a str, day: &str) -> (&'a str, &'a str) {
+    let first = headlines.find(&format!(r#""time":"{day}"#)).unwrap();
+    headlines.split_at(headlines[..first].rfind('\n').unwrap() + 1)
+}
+
+/// That many of `headlines`, evenly spaced, as queries at `time`.
+fn sample(headlines: &str, count: usize, time: &str) -> String {
+    let all = parse(headlines);
+    lines(
+        &(0..count)
+            .map(|n| json!({"time": time, "text": all[n * all.len() / count]["text"]}))
+            .collect::<Vec<Value>>(),
+    )
+}
+
+fn recall(folder: &Folder, flags: &str) -> f64 {
+    let result = folder
+        .run(&format!("eval --items items --queries queries --json {flags}"))
+        .succeeded()
+        .answers()
+        .remove(0);
+    println!("{flags}: {result}");
+    result["recall"].as_f64().unwrap()
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_DATA"]
+fn retention_policies_land_near_an_independent_calculation() {
+    let (headlines, folder) = (headlines(), Folder::new());
+    let (first_342_days, rest) = split_at(&headlines, "2008-12-08");
+    folder.write("items", first_342_days);
+    folder.write("queries", sample(split_at(rest, "2008-12-18").0, 3000, "2008-12-07T23:59:59Z"));
+    let paper =
+        "--family hyperplane --hashes 10 --tables 15 --probe exact --metric angular --tick 1d --top all";
+    for (radii, smooth, threshold) in [
+        ("0.8 --max-age 50d", 0.79, 0.52),
+        ("0.9 --max-age 50d", 0.95, 0.51),
+        ("0.8 --max-age 10d", 0.95, 0.97),
+    ] {
+        for (policy, expected) in [("smooth:0.95", smooth), ("threshold:45000", threshold)] {
+            let found = recall(&folder, &format!("{paper} --retention {policy} --min-similarity {radii}"));
+            assert!((found - expected).abs() <= 0.07, "{policy} at {radii}: {found}, not {expected}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_DATA"]
+fn the_defaults_find_93_in_100_of_the_top_10() {
+    let (headlines, folder) = (headlines(), Folder::new());
+    for day in ["2008-03-01", "2008-12-29"] {
+        let (before, after) = split_at(&headlines, day);
+        folder.write("items", before);
+        folder.write("queries", sample(after, 1000, "2009-01-03"));
+        assert!(recall(&folder, "") >= 0.93, "before {day}");
+    }
+}

@@ -1,0 +1,137 @@
+//! Each kernel on each path, beside the loop that one would write first.
+//!
+//! Run with `cargo bench -p streamlsh-core`. The plain loops use `f32` where a first version would.
+
+use std::hint::black_box;
+
+use criterion::Criterion;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use streamlsh_core::kernels::{Code, CodeBlock, Kernels, LANES, PlaneRow, Posting, Sieve};
+
+const DIMENSION: usize = 128;
+const PLANES: usize = 512;
+const MINHASHES: usize = 64;
+const TERMS: usize = 8;
+const SCANNED: usize = 4096;
+
+fn compare(criterion: &mut Criterion, name: &str, mut plain: impl FnMut(), mut kernel: impl FnMut(Kernels)) {
+    let mut group = criterion.benchmark_group(name);
+    group.bench_function("plain", |bencher| bencher.iter(&mut plain));
+    for kernels in Kernels::available() {
+        group.bench_function(kernels.to_string(), |bencher| bencher.iter(|| kernel(kernels)));
+    }
+}
+
+fn random<T>(count: usize, draw: impl Fn(&mut ChaCha8Rng) -> T) -> Vec<T> {
+    let mut rng = ChaCha8Rng::seed_from_u64(count as u64);
+    (0..count).map(|_| draw(&mut rng)).collect()
+}
+
+fn plain_dot(a: &[f32], b: &[f32]) -> f32 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+fn plain_hash(term: u32, salt: u32) -> u32 {
+    let x = term ^ salt;
+    let x = (x ^ (x >> 16)).wrapping_mul(0x7feb_352d);
+    let x = (x ^ (x >> 15)).wrapping_mul(0x846c_a68b);
+    x ^ (x >> 16)
+}
+
+fn dense(criterion: &mut Criterion) {
+    let floats = random(PLANES * DIMENSION, |rng| rng.random::<f32>());
+    let integers = random(PLANES * DIMENSION, |rng| rng.random_range(-3000..3000));
+    let (float_query, query) = (&floats[..DIMENSION], &integers[..DIMENSION]);
+    let plain =
+        || floats.chunks(DIMENSION).for_each(|row| _ = black_box(plain_dot(black_box(float_query), row)));
+    compare(criterion, "dot", plain, |kernels| {
+        integers.chunks(DIMENSION).for_each(|row| _ = black_box(kernels.dot(black_box(query), row)));
+    });
+
+    let planes = random(PLANES * DIMENSION / (2 * LANES), |rng| PlaneRow(rng.random()));
+    let mut out = vec![[0.0; LANES]; PLANES / LANES];
+    compare(criterion, "project_dense", plain, |kernels| {
+        kernels.project_dense(&planes, query, black_box(&mut out))
+    });
+}
+
+fn sparse(criterion: &mut Criterion) {
+    let salts: Vec<[u32; LANES]> = random(MINHASHES / LANES, |rng| rng.random());
+    let terms: Vec<(u32, f32)> = random(TERMS, |rng| rng.random());
+    let each_salt = || salts.as_flattened().iter().map(|&salt| (salt, black_box(&terms).iter().copied()));
+    let mut winners = salts.clone();
+
+    let plain = || {
+        each_salt()
+            .for_each(|(salt, terms)| _ = black_box(terms.min_by_key(|&(term, _)| plain_hash(term, salt))))
+    };
+    compare(criterion, "min_hash", plain, |kernels| {
+        kernels.min_hash(&salts, &terms, black_box(&mut winners))
+    });
+
+    let draw = |term, salt, cost: f32| -(plain_hash(term, salt) as f32 / u32::MAX as f32).ln() * cost;
+    let plain = || {
+        each_salt().for_each(|(salt, terms)| {
+            _ = black_box(terms.min_by_key(|&(term, cost)| draw(term, salt, cost).to_bits()))
+        })
+    };
+    compare(criterion, "weighted_min_hash", plain, |kernels| {
+        kernels.weighted_min_hash(&salts, &terms, black_box(&mut winners))
+    });
+
+    let near_normal =
+        |bits: u32| (bits.to_le_bytes().map(u32::from).iter().sum::<u32>() as f32 - 510.0) / 147.8;
+    let project = |salt, (term, weight): (u32, f32)| weight * near_normal(plain_hash(term, salt));
+    let plain = || {
+        each_salt()
+            .for_each(|(salt, terms)| _ = black_box(terms.map(|term| project(salt, term)).sum::<f32>()))
+    };
+    let mut out = vec![[0.0; LANES]; salts.len()];
+    compare(criterion, "project_sparse", plain, |kernels| {
+        kernels.project_sparse(&salts, &terms, black_box(&mut out))
+    });
+}
+
+fn hamming(criterion: &mut Criterion) {
+    /// About one random code in 200 is this near.
+    const LIMIT: u32 = 227;
+    let codes: Vec<Code> = random(SCANNED, |rng| rng.random());
+    let blocks = random(SCANNED / CodeBlock::CODES, |rng| CodeBlock(rng.random()));
+    let (query, mut indices, mut near) = (codes[0], Vec::new(), Vec::new());
+    let plain = || {
+        let distance = |code: &Code| code.iter().zip(query).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>();
+        indices.clear();
+        black_box(&mut indices).extend((0..SCANNED).filter(|&index| distance(&codes[index]) <= LIMIT));
+    };
+    compare(criterion, "hamming_filter", plain, |kernels| {
+        near.clear();
+        kernels.hamming_filter(&blocks, &query, LIMIT, black_box(&mut near));
+    });
+}
+
+fn sift(criterion: &mut Criterion) {
+    let signature =
+        |rng: &mut ChaCha8Rng, terms| (0..3 * terms).fold(0, |bits, _| bits | 1 << rng.random_range(0..64));
+    let postings =
+        random(SCANNED, |rng| Posting { signature: signature(rng, TERMS), slot: 0, tag: rng.random() });
+    let terms = random(TERMS - 1, |rng| (signature(rng, 1), 1));
+    let sieve = Sieve { tables: 0b1011, terms, base_mass: 0, needed: [2; Sieve::LEVELS] };
+    let (mut kept, mut passed): (Vec<Posting>, _) = (Vec::new(), Vec::new());
+    let plain = || {
+        kept.clear();
+        black_box(&mut kept).extend(postings.iter().filter(|posting| black_box(&sieve).passes(posting)));
+    };
+    compare(criterion, "sift", plain, |kernels| {
+        passed.clear();
+        kernels.sift(&postings, &sieve, black_box(&mut passed));
+    });
+}
+
+fn main() {
+    let mut criterion = Criterion::default().configure_from_args();
+    for benchmark in [dense, sparse, hamming, sift] {
+        benchmark(&mut criterion);
+    }
+    criterion.final_summary();
+}
