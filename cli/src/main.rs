@@ -79,7 +79,7 @@ fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyh
 /// The report is written last, which is too late to learn that it cannot be.
 fn check_report_path<'a>(path: &Path, mut in_use: impl Iterator<Item = &'a Endpoint>) -> Result<(), Error> {
     let report = Endpoint::Path(path.to_owned());
-    if in_use.any(|endpoint| endpoint.is_stored_with(&report)) {
+    if in_use.any(|endpoint| endpoint.is_overwritten_by(&report)) {
         return Err(Error::Usage(format!("--report would overwrite {report}")));
     }
     match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use streamlsh_core::{Invalid, invalid};
@@ -27,16 +27,22 @@ pub struct Topic {
 }
 
 impl Endpoint {
-    /// Whether both name the same topic or regular file, under whatever paths.
-    pub fn is_stored_with(&self, other: &Self) -> bool {
-        let identity = |path: &PathBuf| path.metadata().map(|file| (file.is_file(), file.dev(), file.ino()));
-        match (self, other) {
-            (Self::Kafka(a), Self::Kafka(b)) => a == b,
-            (Self::Path(a), Self::Path(b)) => match (identity(a), identity(b)) {
-                (Ok(a @ (is_file, ..)), Ok(b)) => is_file && a == b,
-                _ => a == b,
-            },
-            _ => false,
+    /// Whether writing to `sink` would write to this topic or regular file, under whatever name.
+    /// `-` stands for standard input here.
+    pub fn is_overwritten_by(&self, sink: &Self) -> bool {
+        let (own, path) = match (self, sink) {
+            (Self::Kafka(a), Self::Kafka(b)) => return a == b,
+            (Self::Path(own), Self::Path(path)) => (own.as_path(), path),
+            (Self::Standard, Self::Path(path)) => (Path::new("/dev/stdin"), path),
+            _ => return false,
+        };
+        let to_be = |path: &Path| {
+            let path = std::path::absolute(path).ok()?;
+            Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
+        };
+        match (own.metadata(), path.metadata()) {
+            (Ok(a), Ok(b)) => a.is_file() && (a.dev(), a.ino()) == (b.dev(), b.ino()),
+            _ => to_be(own).is_some() && to_be(own) == to_be(path),
         }
     }
 }

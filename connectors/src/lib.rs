@@ -30,6 +30,9 @@ pub enum Error {
         /// What went wrong there.
         cause: String,
     },
+    /// A record is larger than a sink takes. The sink can still be used.
+    #[error("a record of {0} bytes is too large for the topic; see message.max.bytes")]
+    TooLarge(usize),
     /// The other end has stopped listening, which is no fault.
     #[error("the reader has gone")]
     Closed,

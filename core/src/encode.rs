@@ -6,7 +6,10 @@ use crate::kernels::DENSE_LANES;
 use crate::record::{Content, Form, Term};
 use crate::score::Metric;
 use crate::text::{Analyzer, TermWeights};
-use crate::vector::{Feature, Vector, quantizer};
+use crate::vector::{Feature, NEAREST, Vector, quantizer};
+
+/// Up to this many terms, plain rounding moves no cosine by more than 1e-3.
+const WIDEST_ROUNDED: usize = 1024;
 
 /// One thread's encoder. It keeps its buffers between records.
 pub(crate) struct Encoder {
@@ -40,7 +43,7 @@ impl Encoder {
     fn dense(&mut self, values: &[f32]) -> Vector<'_> {
         let quantize = quantizer(values.iter().copied());
         self.values.clear();
-        self.values.extend(values.iter().copied().map(quantize));
+        self.values.extend(values.iter().map(|&value| quantize(value, NEAREST)));
         self.values.resize(values.len().next_multiple_of(DENSE_LANES), 0);
         Vector::Dense(&self.values)
     }
@@ -51,9 +54,16 @@ impl Encoder {
             // With weights of 1, a dot product counts shared terms and a squared length counts all.
             self.features.extend(self.weighted.iter().map(|&(term, _)| Feature::new(term, 1)));
         } else {
+            // Many equal weights would all round the same way. By the term's hash, their errors cancel.
+            let is_wide = self.weighted.len() > WIDEST_ROUNDED;
+            let offset =
+                |term: Term| if is_wide { f64::from(term.short()) / 4_294_967_296.0 } else { NEAREST };
             let quantize = quantizer(self.weighted.iter().map(|&(_, weight)| weight));
-            self.features
-                .extend(self.weighted.iter().map(|&(term, weight)| Feature::new(term, quantize(weight))));
+            self.features.extend(
+                self.weighted
+                    .iter()
+                    .map(|&(term, weight)| Feature::new(term, quantize(weight, offset(term)))),
+            );
         }
         Vector::Sparse(&self.features)
     }

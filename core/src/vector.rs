@@ -11,6 +11,8 @@ use crate::record::Term;
 /// The length of an encoded vector, before rounding.
 const UNIT: f64 = i16::MAX as f64;
 
+pub(crate) const NEAREST: f64 = 0.5;
+
 /// One term of a sparse vector: the term in the high 48 bits, its weight in the low 16.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
@@ -58,12 +60,13 @@ impl<'a> Vector<'a> {
 }
 
 /// Returns the function that takes each of `weights` to its place in a vector of length [`UNIT`].
-pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32) -> i16 + use<I> {
+///
+/// Its second argument, from 0 to 1, is added before truncation: [`NEAREST`] rounds.
+pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64) -> i16 + use<I> {
     let scale = UNIT / weights.map(|weight| f64::from(weight).powi(2)).sum::<f64>().sqrt();
-    move |weight| {
+    move |weight, offset| {
         let scaled = f64::from(weight) * scale;
-        // The cast truncates; `round` would be a library call on baseline x86-64.
-        (scaled + 0.5f64.copysign(scaled)) as i16
+        (scaled + offset.copysign(scaled)) as i16
     }
 }
 

@@ -108,7 +108,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
             Ok(Verdict::Accepted(record)) => {
                 record.action.content().into_iter().for_each(|content| counter.add(content))
             }
-            Ok(Verdict::Refused(refusal, _)) => rejects.refuse(&refusal, None)?,
+            Ok(Verdict::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
             Err(Stall::Ended) => break,
             Err(stall) => intake.wait(stall),
         }

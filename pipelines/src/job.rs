@@ -106,7 +106,7 @@ impl Job {
         }
         let idf = self.idf.clone().map(Endpoint::Path);
         for sink in self.output.iter().chain(&self.rejects) {
-            if sources().chain(&idf).any(|source| source.is_stored_with(sink)) {
+            if sources().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
             if matches!(sink, Endpoint::Path(path) if path.extension().is_some_and(|end| end == "gz" || end == "zst"))
@@ -117,7 +117,7 @@ impl Job {
             }
         }
         match (&self.output, &self.rejects) {
-            (Some(output @ Endpoint::Path(_)), Some(rejects)) if output.is_stored_with(rejects) => {
+            (Some(output @ Endpoint::Path(_)), Some(rejects)) if output.is_overwritten_by(rejects) => {
                 usage(format!("--output and --rejects would overwrite each other in {output}"))
             }
             _ => Ok(()),

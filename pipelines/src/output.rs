@@ -1,5 +1,6 @@
 //! Pairs the dataflow's answers with their queries and writes them, in stream order.
 
+use std::io;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
@@ -15,6 +16,9 @@ use crate::{Control, Endpoint, Job};
 
 /// How soon a delivery that fails in a quiet spell is noticed.
 const QUIET_CHECK: Duration = Duration::from_millis(500);
+
+/// What is kept of a refused record that is too large for the `--rejects` topic.
+const SHORTENED_CHARS: usize = 1024;
 
 /// A line of output that is owed.
 pub(crate) enum Line {
@@ -59,6 +63,17 @@ impl Output {
         answers: Receiver<Answers>,
         mut observe: impl FnMut(&[Vec<Match>]),
     ) -> Result<(), Error> {
+        let written = self.write_each(manifests, answers, &mut observe);
+        // One sink's failure must not lose what the other has queued.
+        written.and(self.finish())
+    }
+
+    fn write_each(
+        &mut self,
+        manifests: Receiver<Manifest>,
+        answers: Receiver<Answers>,
+        mut observe: impl FnMut(&[Vec<Match>]),
+    ) -> Result<(), Error> {
         loop {
             match manifests.recv_timeout(QUIET_CHECK) {
                 Ok(Manifest { lines, submitted: false }) => {
@@ -72,9 +87,9 @@ impl Output {
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => break,
             }
-            self.sinks().try_for_each(|sink| sink.flush())?;
+            self.each_sink(|sink| sink.flush())?;
         }
-        self.finish()
+        Ok(())
     }
 
     fn write(
@@ -87,7 +102,7 @@ impl Output {
         let (mut number, mut by_plan) = (0, Vec::new());
         for line in lines {
             match line {
-                Line::Refusal(refusal, query) => self.refuse(&refusal, query.as_deref())?,
+                Line::Refusal(refusal, query) => self.refuse(*refusal, query.as_deref())?,
                 Line::Answer { query, time } => {
                     let lists = answers.iter_mut().map(|lists| lists.pop_if(|list| list.query == number));
                     by_plan.clear();
@@ -95,32 +110,57 @@ impl Output {
                     number += 1;
                     observe(&by_plan);
                     let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
-                    send(&mut self.answers, &mut self.line, Some(&query), |out| {
-                        json::write_answer(out, &query, time, matches)
-                    })?;
+                    match self.answer(&query, |out| json::write_answer(out, &query, time, matches)) {
+                        Err(error @ Error::TooLarge(_)) => self.fail_query(&query, &error.to_string())?,
+                        sent => sent?,
+                    }
                 }
             }
         }
         Ok(())
     }
 
+    fn answer(
+        &mut self,
+        key: &str,
+        format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        send(&mut self.answers, &mut self.line, Some(key), format)
+    }
+
+    fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
+        self.answer(query, |out| json::write_query_error(out, query, cause))
+    }
+
     /// Writes a refusal, and an error in place of the answer if it is of a `query`.
-    pub(crate) fn refuse(&mut self, refusal: &Refusal, query: Option<&str>) -> Result<(), Error> {
-        if let Some(query) = query {
-            send(&mut self.answers, &mut self.line, Some(query), |out| {
-                json::write_query_error(out, query, &refusal.reason)
-            })?;
-        }
+    pub(crate) fn refuse(&mut self, mut refusal: Refusal, query: Option<&str>) -> Result<(), Error> {
+        query.map_or(Ok(()), |query| self.fail_query(query, &refusal.reason))?;
         let sink = if self.combined { &mut self.answers } else { &mut self.rejects };
-        send(sink, &mut self.line, None, |out| refusal.write(out))
+        let mut sent = send(sink, &mut self.line, None, |out| refusal.write(out));
+        if matches!(sent, Err(Error::TooLarge(_))) {
+            refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
+            sent = send(sink, &mut self.line, None, |out| refusal.write(out));
+        }
+        self.drop_closed_rejects(sent, !self.combined)
     }
 
     pub(crate) fn finish(&mut self) -> Result<(), Error> {
-        self.sinks().try_for_each(|sink| sink.finish())
+        self.each_sink(|sink| sink.finish())
     }
 
-    fn sinks(&mut self) -> impl Iterator<Item = &mut Box<dyn Sink>> {
-        self.answers.iter_mut().chain(&mut self.rejects)
+    fn each_sink(&mut self, act: impl Fn(&mut dyn Sink) -> Result<(), Error>) -> Result<(), Error> {
+        let [answers, rejects] = [&mut self.answers, &mut self.rejects]
+            .map(|sink| sink.as_deref_mut().map_or(Ok(()), |sink| act(sink)));
+        answers.and(self.drop_closed_rejects(rejects, true))
+    }
+
+    /// Someone who has seen enough refusals still wants the answers.
+    fn drop_closed_rejects(&mut self, outcome: Result<(), Error>, is_of_rejects: bool) -> Result<(), Error> {
+        if is_of_rejects && matches!(outcome, Err(Error::Closed)) {
+            self.rejects = None;
+            return Ok(());
+        }
+        outcome
     }
 }
 
@@ -128,7 +168,7 @@ fn send(
     sink: &mut Option<Box<dyn Sink>>,
     line: &mut Vec<u8>,
     key: Option<&str>,
-    format: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>,
+    format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
 ) -> Result<(), Error> {
     let Some(sink) = sink else { return Ok(()) };
     line.clear();

@@ -35,6 +35,18 @@ fn text_scores_are_tf_idf_cosines() {
 }
 
 #[test]
+fn scores_stay_true_on_very_wide_vectors() {
+    const TERMS: usize = 200_000;
+    let vector = |first: f64| {
+        let values: Vec<_> = [first].into_iter().chain(vec![1.0; TERMS]).collect();
+        json!({"sparse": {"indices": (0..=TERMS).collect::<Vec<_>>(), "values": values}})
+    };
+    let answers = Folder::with(&[vector(20_000.0)], &[vector(0.0)]).search("").answers();
+    let cosine = (TERMS as f64 / (TERMS as f64 + 4e8)).sqrt();
+    assert!((answers[0]["matches"][0]["score"].as_f64().unwrap() - cosine).abs() < 2e-4, "{}", answers[0]);
+}
+
+#[test]
 fn ties_go_to_the_later_time_and_then_the_smaller_id_as_text() {
     let item = |(id, time): (u32, u32)| json!({"id": id, "time": time, "set": ["x"]});
     let folder = Folder::with(&[(1, 1), (9, 2), (10, 2), (2, 2)].map(item), &[json!({"set": ["x"]})]);

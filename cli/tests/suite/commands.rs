@@ -28,6 +28,7 @@ fn wrong_usage_exits_2_with_the_cause() {
         ("--hosts nowhere", "HOST:PORT"),
         ("--queries kafka://broker", "TOPIC"),
         ("--output ./items", "both read and written"),
+        ("--output new --rejects ./new", "overwrite each other"),
     ] {
         folder.run(&format!("run --items items {flags}")).failed(2, cause);
     }

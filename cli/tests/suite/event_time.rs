@@ -109,3 +109,21 @@ fn several_files_merge_by_time_and_keep_their_ids_apart() {
     folder.write("more", lines(&[nameless(20)]));
     assert_eq!(folder.search("--items more").matches(), ["more:1 1"]);
 }
+
+#[test]
+fn a_bad_line_does_not_vouch_for_a_wild_date() {
+    let folder =
+        Folder::with(&[at("2008-01-01"), at("2019-01-01"), json!("junk"), at("2008-01-02")], &[untimed("q")]);
+    assert_eq!(folder.search("--retention window:5d").matches(), ["2008-01-02 2008-01-01"]);
+}
+
+#[test]
+fn an_untimed_delete_keeps_its_place_in_a_replay() {
+    let items = [at("2008-01-01"), json!({"id": "2008-01-01", "delete": true}), at("2008-01-02")];
+    let folder = Folder::with(&items, &[at("2008-01-03")]);
+    let mut piped = folder.spawn("run --items - --queries queries --idle 1h");
+    items.iter().for_each(|item| piped.send(item));
+    for run in [folder.search(""), folder.search("--sort"), piped.finish().succeeded()] {
+        assert_eq!(run.matches(), ["2008-01-02"]);
+    }
+}

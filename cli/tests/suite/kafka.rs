@@ -253,13 +253,15 @@ fn an_outage_is_ridden_out() {
     let (broker, folder) = (Broker::mock(), Folder::new());
     let (items, mock) = (broker.topic(1), broker.mock.as_ref().unwrap());
     broker.produce(&items, &[0], &[item("oil")]);
-    let mut process = folder.spawn(&format!("run --items {} --queries -", items.url));
+    // The mock leaves some requests unanswered when it goes down, so their time limit is cut.
+    let mut process =
+        folder.spawn(&format!("run --items {} --queries - --kafka socket.timeout.ms=2000", items.url));
     await_match(&mut process, "oil");
     mock.broker_down(1).unwrap();
     process.await_log("Kafka: ");
     await_match(&mut process, "oil");
     mock.broker_up(1).unwrap();
-    broker.produce(&items, &[0], &[item("gas")]);
+    Broker::at(&mock.bootstrap_servers(), None).produce(&items, &[0], &[item("gas")]);
     await_match(&mut process, "gas");
 }
 
@@ -315,4 +317,16 @@ fn tls_and_sasl_settings_are_used_and_passwords_never_shown() {
             .log
             .contains("opensesame")
     );
+}
+
+#[test]
+fn a_record_too_large_for_a_topic_is_lost_alone() {
+    let long = "x".repeat(1_100_000);
+    let items = [json!({"text": "oil", "meta": {"long": long}}), item("gas"), json!({"no content": long})];
+    let (broker, folder) = (Broker::mock(), Folder::with(&items, &["oil", "gas"].map(item)));
+    let (output, rejects) = (broker.topic(1), broker.topic(1));
+    folder.search(&format!("--output {} --rejects {}", output.url, rejects.url));
+    let answers = broker.consume(&output, 2);
+    assert!(answers[0].1.contains("too large") && answers[1].1.contains(r#""id":"gas""#));
+    assert_eq!(parse(&broker.consume(&rejects, 1)[0].1)[0]["line"], 3);
 }

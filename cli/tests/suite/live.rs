@@ -84,3 +84,14 @@ fn a_sink_that_is_not_read_stops_the_intake() {
     }
     assert_eq!(process.finish().succeeded().stdout.lines().count(), sent);
 }
+
+#[test]
+fn a_closed_pipe_of_rejects_loses_no_answer() {
+    let (mut items, queries) = stream(Shape::Text, 5000, 100);
+    items.iter_mut().step_by(2).for_each(|item| item["text"] = 0.into());
+    let folder = Folder::with(&items, &queries);
+    let mut process = folder.spawn("run --items items --queries queries --output answers --rejects -");
+    drop(process.child.stdout.take());
+    process.wait().succeeded();
+    assert_eq!(folder.read("answers").lines().count(), 100);
+}

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use flate2::bufread::MultiGzDecoder;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
 
 use crate::source::ByteCount;
 
@@ -22,10 +23,10 @@ struct Watched<F> {
 
 impl<F: Fn()> Read for Watched<F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if let Some(report) = &self.on_drained
-            && poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
-        {
-            report();
+        let mut readable = [PollFd::new(&self.file, PollFlags::IN)];
+        if retry_on_intr(|| poll(&mut readable, Some(&Timespec::default())))? == 0 {
+            self.on_drained.iter().for_each(|report| report());
+            retry_on_intr(|| poll(&mut readable, None))?;
         }
         let read = self.file.read(buffer)?;
         self.count.read.fetch_add(read as u64, Ordering::Relaxed);

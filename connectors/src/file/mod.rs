@@ -7,10 +7,12 @@ mod sort;
 use std::fs::{self, File};
 use std::io::{self, BufRead};
 use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use rustix::fs::OFlags;
 use streamlsh_core::time::Time;
 
 use self::lines::{Line, Lines};
@@ -26,6 +28,11 @@ const SORTED_CHUNK: usize = 512;
 
 fn standard_input() -> io::Result<File> {
     Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// A plain `open` of a named pipe would wait for its writer, unseen.
+fn open_without_waiting(path: PathBuf) -> io::Result<File> {
+    File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)
 }
 
 /// Prepares to read `path`, or standard input if there is none.
@@ -50,10 +57,8 @@ pub(crate) fn open(
     let reader = move |outlet: &mut Outlet| {
         outlet.report(Event::Opened(vec![outlet.lane(0)]))?;
         let on_drained = (pace == Pace::Pipe).then(|| outlet.drain_reporter(0));
-        // Opening a named pipe waits for its writer.
-        on_drained.iter().for_each(|report| report());
         let input = path
-            .map_or_else(standard_input, File::open)
+            .map_or_else(standard_input, open_without_waiting)
             .and_then(|file| bytes::decompressed(file, bytes, on_drained))
             .map_err(|error| Error::at(&source.endpoint, error))?;
         let chunks = Chunks {

@@ -13,6 +13,7 @@ const RUN_BYTES: usize = 128 << 20;
 
 pub(super) struct Sorter {
     role: Role,
+    latest: Option<Time>,
     run_bytes: usize,
     run: Vec<Entry>,
     bytes: usize,
@@ -25,10 +26,15 @@ fn key(role: Role, entry: &Entry) -> (Time, u64) {
 
 impl Sorter {
     pub(super) fn new(role: Role) -> Self {
-        Self { role, run_bytes: RUN_BYTES, run: Vec::new(), bytes: 0, spilled: Vec::new() }
+        Self { role, latest: None, run_bytes: RUN_BYTES, run: Vec::new(), bytes: 0, spilled: Vec::new() }
     }
 
-    pub(super) fn push(&mut self, entry: Entry) -> Result<(), Error> {
+    pub(super) fn push(&mut self, mut entry: Entry) -> Result<(), Error> {
+        // As in an unsorted file, so that an untimed delete stays after the item that it deletes.
+        self.latest = self.latest.max(entry.time);
+        if self.role != Role::Queries && entry.action.is_ok() {
+            entry.time = entry.time.or(self.latest);
+        }
         self.bytes += entry.size();
         self.run.push(entry);
         if self.bytes >= self.run_bytes { self.close_run(0) } else { Ok(()) }

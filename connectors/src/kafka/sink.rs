@@ -76,6 +76,9 @@ impl Sink for TopicSink {
                 // One report out for each record in, so that reports never pile up.
                 Ok(()) => return self.poll(Duration::ZERO),
                 Err(KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull)) => self.wait_for_broker()?,
+                Err(KafkaError::MessageProduction(RDKafkaErrorCode::MessageSizeTooLarge)) => {
+                    return Err(Error::TooLarge(payload.len()));
+                }
                 Err(error) => {
                     return Err(Error::at(
                         &self.topic,

@@ -28,10 +28,12 @@ const MINDING_INTERVAL: Duration = Duration::from_millis(250);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-const DEFAULTS: [(&str, &str); 7] = [
+const DEFAULTS: [(&str, &str); 8] = [
     // Assigning partitions needs a group, though none is joined.
     ("group.id", "streamlsh"),
     ("enable.auto.commit", "false"),
+    // Records are read ahead of their use, so a commit of these offsets would skip some.
+    ("enable.auto.offset.store", "false"),
     ("enable.partition.eof", "true"),
     // The end of a partition is known only from a fetch that comes back empty, and queries wait
     // for that knowledge.

@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use rand::Rng;
 
 use crate::kernels::{DENSE_LANES, LANES, PlaneRow};
-use crate::vector::quantizer;
+use crate::vector::{NEAREST, quantizer};
 
 /// Uniformly random directions, in the fixed point of stored vectors and the layout of the kernel.
 pub(super) struct DensePlanes(Vec<PlaneRow>);
@@ -20,7 +20,7 @@ impl DensePlanes {
                 let plane: Vec<f32> = (0..dimension).map(|_| standard_normal(rng)).collect();
                 let quantize = quantizer(plane.iter().copied());
                 for (index, &component) in plane.iter().enumerate() {
-                    group[index / 2].0[2 * lane + index % 2] = quantize(component);
+                    group[index / 2].0[2 * lane + index % 2] = quantize(component, NEAREST);
                 }
             }
         }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_core::record::Action;
 use streamlsh_core::time::{Span, Time};
 
 /// A record this far ahead of both its neighbours has a wrong date.
@@ -64,8 +65,8 @@ pub(super) struct Rules {
     pub(super) lateness: Span,
     /// How long it may hold back other lanes once it is drained.
     pub(super) idle: Duration,
-    /// The same, before its first record.
-    pub(super) first_idle: Duration,
+    /// How long it holds back even a hurried query, before its first record.
+    pub(super) start_up: Duration,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -163,8 +164,9 @@ impl Lane {
             Supply::Flowing => return Head::Coming,
             Supply::Ended => Head::Ended,
             Supply::Drained(since) => {
-                let deadline = since + if self.count == 0 { self.rules.first_idle } else { self.rules.idle };
-                if now < deadline && !hurry {
+                let idle = if hurry { Duration::ZERO } else { self.rules.idle };
+                let deadline = since + if self.count == 0 { idle.max(self.rules.start_up) } else { idle };
+                if now < deadline {
                     return Head::Awaited(deadline);
                 }
                 Head::Idle
@@ -193,9 +195,9 @@ impl Lane {
     }
 
     /// Refuses a record that is years ahead of both its neighbours: it would age everything.
-    fn screen(&mut self, entry: Entry) {
+    fn screen(&mut self, mut entry: Entry) {
         let jump = WILD_JUMP.max(self.rules.lateness);
-        if let Some(mut suspect) = self.suspect.take() {
+        if let Some(mut suspect) = self.suspect.take_if(|_| entry.action.is_ok()) {
             if let (Some(wild), Some(next)) = (suspect.time, entry.time)
                 && wild.since(next) > jump
             {
@@ -205,12 +207,17 @@ impl Lane {
             }
             self.hold(suspect);
         }
-        match (entry.time, self.latest.real()) {
-            (Some(time), Some(latest)) if !entry.stamped && time.since(latest) > jump => {
-                self.suspect = Some(entry)
-            }
-            _ => self.hold(entry),
+        let is_jump =
+            entry.time.zip(self.latest.real()).is_some_and(|(time, latest)| time.since(latest) > jump);
+        if is_jump && !entry.stamped {
+            self.suspect = Some(entry);
+            return;
         }
+        if is_jump && matches!(entry.action, Ok(Action::Delete)) {
+            // A tombstone has no room for a time of its own. In a replay, its stamp is no guide.
+            entry.time = None;
+        }
+        self.hold(entry);
     }
 
     fn hold(&mut self, mut entry: Entry) {

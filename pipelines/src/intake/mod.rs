@@ -58,9 +58,8 @@ impl<'a> Intake<'a> {
         let (taps, paces): (_, Vec<_>) = sources.iter().map(start).collect::<Result<_, _>>()?;
         followers.forward_events(&sender)?;
         let rules = sources.iter().zip(&paces).map(|(source, &pace)| {
-            let idle = Duration::from(job.idle);
-            let first_idle = if pace == Pace::Pipe { idle.max(PIPE_START_UP) } else { idle };
-            Rules { role: source.role, lateness: job.lateness, idle, first_idle }
+            let start_up = if pace == Pace::Pipe { PIPE_START_UP } else { Duration::ZERO };
+            Rules { role: source.role, lateness: job.lateness, idle: job.idle.into(), start_up }
         });
         let readers =
             |source: &Source| if matches!(source.endpoint, Endpoint::Kafka(_)) { share.processes } else { 1 };
@@ -85,25 +84,20 @@ impl<'a> Intake<'a> {
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
-        let mut next = self.advance(only)?;
-        if next.is_err() {
-            self.take_events();
-            next = self.advance(only)?;
-        }
-        Ok(next.map_err(|stall| if self.timeline.closing { Stall::Ended } else { stall }))
-    }
-
-    fn advance(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
-        if self.unopened > 0 {
-            return Ok(Err(Stall::Backlog));
-        }
-        let next = self.timeline.next(self.now, only);
-        // Looking at each new chunk is often enough to see an idle lane wake, or a stop.
-        if !self.timeline.owed.is_empty() {
+        loop {
+            let next =
+                if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
+            // Looking at each new chunk is often enough to see an idle lane wake, or a stop.
+            let must_look = next.is_err() || !self.timeline.owed.is_empty();
             self.return_credits();
-            self.take_events();
+            let has_news = must_look && self.take_events();
+            match next {
+                // A stall from before the news would wait for an event that has already come.
+                Err(_) if has_news => {}
+                Err(_) if self.timeline.closing => return Ok(Err(Stall::Ended)),
+                next => return Ok(next),
+            }
         }
-        next
     }
 
     /// Whether a query waits for its turn, in any source or in a live one.
@@ -152,15 +146,20 @@ impl<'a> Intake<'a> {
         }
     }
 
-    fn take_events(&mut self) {
+    /// Returns whether anything has changed.
+    fn take_events(&mut self) -> bool {
         // Read first: a lane is idle only if nothing had come by the moment that says so.
         self.now = Instant::now();
-        while !self.timeline.closing
-            && let Ok(event) = self.events.try_recv()
-        {
-            self.take(event);
+        if self.timeline.closing {
+            return false;
         }
-        self.timeline.closing |= self.control.is_stopping();
+        let mut changed = false;
+        while let Ok(event) = self.events.try_recv() {
+            self.take(event);
+            changed = true;
+        }
+        self.timeline.closing = self.control.is_stopping();
+        changed || self.timeline.closing
     }
 
     fn take(&mut self, event: Event) {

@@ -16,7 +16,7 @@ const MORE_ITEMS: LaneId = LaneId { source: 0, partition: 1 };
 const QUERIES: LaneId = LaneId { source: 1, partition: 0 };
 
 fn timeline(lanes: &[LaneId]) -> Timeline {
-    let rules = |role| Rules { role, lateness: Span::ZERO, idle: IDLE, first_idle: IDLE };
+    let rules = |role| Rules { role, lateness: Span::ZERO, idle: IDLE, start_up: Duration::ZERO };
     let mut timeline = Timeline::new(vec![rules(Role::Items), rules(Role::Queries)]);
     lanes.iter().for_each(|&lane| _ = timeline.lane(lane));
     timeline

@@ -95,6 +95,7 @@ impl Timeline {
                     best = Some((turn, Some(index)))
                 }
                 Head::Coming => backlog = true,
+                Head::Awaited(_) if self.closing => {}
                 Head::Awaited(deadline) => until = until.max(Some(deadline)),
                 Head::Idle => idle = true,
                 Head::Ready(_) | Head::Ended => {}
