@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{
-    Endpoint, Family, Job, KafkaSetting, Kernels, Language, Metric, Partition, Probe, Retention, Span, Tick,
-    Top,
+    Dedup, Emit, Endpoint, Family, Job, KafkaSetting, Kernels, Language, Metric, Partition, Probe, Retention,
+    Span, Tick, Top,
 };
 use tracing::level_filters::LevelFilter;
 
@@ -27,6 +27,11 @@ pub(crate) enum Command {
         after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl --retention half-life:14d"
     )]
     Run(RunFlags),
+    /// Answer each item against the items before it: near-duplicates, first stories, self-join
+    #[command(
+        after_help = "Example:\n  streamlsh dedup --items news.jsonl --retention window:7d --emit unique"
+    )]
+    Dedup(DedupFlags),
     /// Measure recall and cost against exact search over the whole stream
     #[command(
         after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --top all --min-similarity 0.8"
@@ -41,8 +46,34 @@ pub(crate) enum Command {
 pub(crate) struct RunFlags {
     #[command(flatten)]
     common: CommonFlags,
+    /// Queries, as JSON Lines; repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    queries: Vec<Endpoint>,
     #[command(flatten)]
-    queries: QueryFlags,
+    interests: InterestFlags,
+    #[command(flatten)]
+    search: SearchFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct DedupFlags {
+    #[command(flatten)]
+    common: CommonFlags,
+    /// all for a verdict on each item, or unique or duplicates for the original records of that kind
+    #[arg(long, value_name = "KIND", default_value_t)]
+    emit: Emit,
+    /// Count a duplicate as interest in its match, so that what keeps coming is not forgotten
+    #[arg(long)]
+    refresh: bool,
+    #[command(flatten)]
+    search: SearchFlags,
+}
+
+// What `run` and `dedup` share.
+#[derive(Debug, Args)]
+struct SearchFlags {
+    #[command(flatten)]
+    limits: LimitFlags,
     #[command(flatten)]
     index: IndexFlags,
     #[command(flatten)]
@@ -102,15 +133,29 @@ pub(crate) struct CommonFlags {
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Queries (a query's own keys win over these)")]
-struct QueryFlags {
-    /// Queries, as JSON Lines; repeatable
+#[command(next_help_heading = "Interest")]
+struct InterestFlags {
+    /// Interests in items, as JSON Lines; repeatable
     #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
-    queries: Vec<Endpoint>,
-    /// The most matches, or `all` for every one inside the radii
-    #[arg(long, value_name = "M", default_value = "10", allow_negative_numbers = true)]
-    top: Top,
-    /// The least score of a match
+    interests: Vec<Endpoint>,
+    /// The least popularity of a match
+    #[arg(long, value_name = "P")]
+    min_popularity: Option<f64>,
+    /// The share of popularity that lasts a tick
+    #[arg(long, value_name = "A", default_value_t = Job::default().index.interest_decay)]
+    interest_decay: f64,
+    /// How long after its arrival or last interest a forgotten item can be revived [default: 100 ticks]
+    #[arg(long, value_name = "D")]
+    interest_horizon: Option<Tick>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Matches (a query's own keys win over these)")]
+struct LimitFlags {
+    /// The most matches, or `all` for every one inside the radii [default: 10; for dedup, 1]
+    #[arg(long, value_name = "M", allow_negative_numbers = true)]
+    top: Option<Top>,
+    /// The least score of a match [default for dedup: 0.8]
     #[arg(long, value_name = "S", allow_negative_numbers = true)]
     min_similarity: Option<f64>,
     /// The greatest age of a match, such as 90s, 10m or 50d
@@ -127,7 +172,7 @@ struct IndexFlags {
     /// What to forget: smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
     #[arg(long, value_name = "POLICY", default_value = "none")]
     retention: Retention,
-    /// Smooth's unit of age: a duration, or a count such as 1000items
+    /// The unit of age for Smooth and popularity: a duration, or a count such as 1000items
     #[arg(long, value_name = "D", default_value_t)]
     tick: Tick,
     /// cosine, angular or jaccard [default: jaccard for sets, or else cosine]
@@ -157,6 +202,9 @@ struct IndexFlags {
     /// Index all copies of an item, whatever its quality
     #[arg(long)]
     ignore_quality: bool,
+    /// An interest puts an item back in each table with this probability times its quality
+    #[arg(long, value_name = "U", default_value_t = Job::default().index.insertion_factor)]
+    insertion_factor: f64,
     /// Term weights from `streamlsh idf` [default: fitted on the first 100,000 items]
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     idf: Option<PathBuf>,
@@ -232,13 +280,14 @@ impl Command {
     pub(crate) fn common(&self) -> &CommonFlags {
         match self {
             Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => &run.common,
+            Self::Dedup(dedup) => &dedup.common,
             Self::Idf(idf) => &idf.common,
         }
     }
 
     pub(crate) fn answers_on_stdout(&self) -> bool {
         let job = self.job();
-        !job.queries.is_empty() && job.output == Some(Endpoint::Standard)
+        (matches!(self, Self::Dedup(_)) || !job.queries.is_empty()) && job.output == Some(Endpoint::Standard)
     }
 
     pub(crate) fn job(&self) -> Job {
@@ -246,6 +295,10 @@ impl Command {
         self.common().apply(&mut job);
         match self {
             Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => run.apply(&mut job),
+            Self::Dedup(dedup) => {
+                job.read.limits = Dedup::usual_limits();
+                dedup.search.apply(&mut job);
+            }
             Self::Idf(idf) => idf.records.apply(&mut job),
         }
         if !matches!(self, Self::Eval(_)) {
@@ -281,16 +334,34 @@ impl RecordFlags {
     }
 }
 
+impl DedupFlags {
+    pub(crate) fn options(&self) -> Dedup {
+        let mut options = Dedup::default();
+        (options.emit, options.refresh) = (self.emit, self.refresh);
+        options
+    }
+}
+
 impl RunFlags {
     fn apply(&self, job: &mut Job) {
-        let Self { queries, index, records, time, running, .. } = self;
+        self.search.apply(job);
+        job.queries = self.queries.clone();
+        job.interests = self.interests.interests.clone();
+        job.read.limits.min_popularity = self.interests.min_popularity;
+        job.index.interest_decay = self.interests.interest_decay;
+        job.index.interest_horizon = self.interests.interest_horizon;
+    }
+}
+
+impl SearchFlags {
+    fn apply(&self, job: &mut Job) {
+        let Self { limits, index, records, time, running } = self;
         records.apply(job);
 
-        job.queries = queries.queries.clone();
-        job.read.limits.top = queries.top;
-        job.read.limits.min_similarity = queries.min_similarity;
-        job.read.limits.max_age = queries.max_age;
-        job.read.limits.min_quality = queries.min_quality;
+        job.read.limits.top = limits.top.unwrap_or(job.read.limits.top);
+        job.read.limits.min_similarity = limits.min_similarity.or(job.read.limits.min_similarity);
+        job.read.limits.max_age = limits.max_age;
+        job.read.limits.min_quality = limits.min_quality;
 
         job.index.retention = index.retention;
         job.index.tick = index.tick;
@@ -301,6 +372,7 @@ impl RunFlags {
         job.index.hashes = index.hashes;
         job.index.tables = index.tables;
         job.index.probe = index.probe;
+        job.index.insertion_factor = index.insertion_factor;
         job.index.seed = index.seed;
         job.index.ignore_quality = index.ignore_quality;
         job.idf = index.idf.clone();

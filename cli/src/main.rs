@@ -43,11 +43,19 @@ fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyh
     let (job, report_path) = (command.job(), command.common().report.clone());
     let report_path = report_path.filter(|_| job.process == 0);
     if let Some(path) = &report_path {
-        check_report_path(path, job.items.iter().chain(&job.queries).chain(&job.output))?;
+        check_report_path(
+            path,
+            job.items.iter().chain(&job.interests).chain(&job.queries).chain(&job.output),
+        )?;
     }
     let report = match &command {
         Command::Run(_) => {
             let report = streamlsh_pipelines::run(&job, control)?;
+            tracing::info!("{}", summary::of_run(&report));
+            report
+        }
+        Command::Dedup(flags) => {
+            let report = streamlsh_pipelines::dedup(&job, flags.options(), control)?;
             tracing::info!("{}", summary::of_run(&report));
             report
         }

@@ -4,12 +4,21 @@ use indicatif::HumanCount;
 use streamlsh_pipelines::{Evaluation, Report};
 
 pub(crate) fn of_run(report: &Report) -> String {
-    let [items, queries, rejected, late, live_items, entries] =
-        [report.items, report.queries, report.rejected, report.late, report.live_items, report.entries]
-            .map(HumanCount);
+    let others = [
+        (report.deletes, "deletes"),
+        (report.interests, "interests"),
+        (report.unknown_interests, "of them in unknown items"),
+        (report.queries, "queries"),
+        (report.revisions, "further answers"),
+        (report.duplicates, "duplicates"),
+    ];
+    let others = others.iter().filter(|(count, _)| *count > 0);
+    let others: String = others.map(|&(count, name)| format!(", {} {name}", HumanCount(count))).collect();
+    let [items, rejected, late, live_items, entries] =
+        [report.items, report.rejected, report.late, report.live_items, report.entries].map(HumanCount);
     let Report { seconds, workers, kernels, .. } = report;
     format!(
-        "{items} items and {queries} queries in {seconds:.2} s; {rejected} refused, {late} late; \
+        "{items} items{others} in {seconds:.2} s; {rejected} refused, {late} late; \
          {live_items} items live in {entries} copies (workers: {workers}, kernels: {kernels})"
     )
 }

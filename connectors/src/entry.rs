@@ -17,6 +17,8 @@ const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
 pub enum Role {
     /// To be indexed.
     Items,
+    /// Signs of interest in items.
+    Interests,
     /// To be answered.
     Queries,
 }
@@ -25,7 +27,7 @@ impl Role {
     /// Where a file's untimed records go in the order of time.
     pub fn untimed(self) -> Time {
         match self {
-            Self::Items => Time::START,
+            Self::Items | Self::Interests => Time::START,
             Self::Queries => Time::END,
         }
     }
@@ -83,7 +85,8 @@ impl Entry {
     }
 }
 
-pub(crate) fn wall_clock() -> Time {
+/// The time on this host.
+pub fn wall_clock() -> Time {
     let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     Time::from_nanos(since_epoch.as_nanos() as i64)
 }

@@ -120,7 +120,7 @@ fn sift(criterion: &mut Criterion) {
     let (mut kept, mut passed): (Vec<Posting>, _) = (Vec::new(), Vec::new());
     let plain = || {
         kept.clear();
-        black_box(&mut kept).extend(postings.iter().filter(|posting| black_box(&sieve).passes(posting)));
+        black_box(&mut kept).extend(postings.iter().filter(|posting| sieve.passes(posting)));
     };
     compare(criterion, "sift", plain, |kernels| {
         passed.clear();

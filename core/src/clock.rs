@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::time::{Span, Time};
 use crate::{Invalid, invalid};
 
-/// The unit in which Smooth retention counts age.
+/// A stretch of the stream, such as the unit in which Smooth and popularity count age.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Tick {
@@ -25,6 +25,13 @@ impl Default for Tick {
 }
 
 impl Tick {
+    pub(crate) fn times(self, factor: u32) -> Self {
+        match self {
+            Self::Every(span) => Self::Every(span.times(factor)),
+            Self::Items(count) => Self::Items(count.saturating_mul(factor.into())),
+        }
+    }
+
     pub(crate) fn checked(self) -> Result<Self, Invalid> {
         match self {
             Self::Every(Span::ZERO) | Self::Items(0) => Err(invalid!("a tick cannot be empty")),
@@ -37,13 +44,12 @@ impl FromStr for Tick {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.strip_suffix("items") {
+        Ok(match text.strip_suffix("items") {
             Some(count) => {
                 Self::Items(count.parse().map_err(|_| invalid!("expected a count, as in 1000items"))?)
             }
             None => Self::Every(text.parse()?),
-        }
-        .checked()
+        })
     }
 }
 
@@ -99,6 +105,27 @@ impl Clock {
     /// The time from which an item dated `time` ages.
     pub(crate) fn birth(&self, time: Time) -> Time {
         time.real().unwrap_or(self.origin)
+    }
+
+    /// This clock as it would read at the earlier `time`, to measure an age from.
+    pub(crate) fn rewound_to(self, time: Time) -> Self {
+        Self { now: time, ..self }
+    }
+
+    /// Whether at most `stretch` has passed since `then`.
+    pub(crate) fn is_within(&self, stretch: Tick, then: Self) -> bool {
+        match stretch {
+            Tick::Every(span) => self.now.since(self.birth(then.now)) <= span,
+            Tick::Items(count) => self.items - then.items <= count,
+        }
+    }
+
+    /// The first time after tick number `tick`, if ticks go by time.
+    pub(crate) fn end_of(&self, tick: i64, unit: Tick) -> Option<Time> {
+        let Tick::Every(span) = unit else { return None };
+        let period =
+            self.origin.real()?.nanos().div_euclid(span.nanos()).checked_add(tick)?.checked_add(1)?;
+        Some(Time::from_nanos(period.checked_mul(span.nanos())?))
     }
 
     /// The number of the current tick.

@@ -41,6 +41,11 @@ impl Draws {
         self.uniform(2 * u64::from(table) + 1)
     }
 
+    /// Decides whether an interest puts the item back in `table`.
+    pub(crate) fn renewal(self, table: u16) -> f64 {
+        self.uniform(1 << 32 | u64::from(table))
+    }
+
     /// Uniform on the open interval from 0 to 1.
     fn uniform(self, index: u64) -> f64 {
         let bits = mix(self.0.wrapping_add(index.wrapping_mul(GOLDEN_RATIO))) >> 12;

@@ -6,6 +6,8 @@ use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::hash;
+use crate::popularity::Popularity;
 use crate::time::Time;
 use crate::vector::Vector;
 
@@ -15,22 +17,52 @@ struct Header {
     time: i64,
     quality: f32,
     squared_length: u32,
-    /// The vector's size in words, with [`DENSE`] set for a dense one.
+    /// The vector's size in words, beneath the flags below.
     vector: u32,
     id_bytes: u32,
 }
 
 const HEADER_WORDS: usize = size_of::<Header>() / 8;
+const POPULARITY_WORDS: usize = size_of::<Popularity>() / 8;
 const DENSE: u32 = 1 << 31;
+const POPULAR: u32 = 1 << 30;
+const STAND_IN: u32 = 1 << 29;
+const FLAGS: u32 = DENSE | POPULAR | STAND_IN;
 
-/// A header, a vector, an id and any `meta`, in that order and padded with zeros to whole words.
+/// What an item has besides its id and its vector.
+#[derive(Clone, Copy)]
+pub(crate) struct Attributes<'a> {
+    /// [`Time::START`] for an untimed item.
+    pub(crate) time: Time,
+    pub(crate) quality: f32,
+    pub(crate) popularity: Option<Popularity>,
+    pub(crate) meta: Option<&'a str>,
+}
+
+impl Default for Attributes<'_> {
+    fn default() -> Self {
+        Self { time: Time::START, quality: 1.0, popularity: None, meta: None }
+    }
+}
+
+/// A header, a vector, any popularity, an id and any `meta`, padded with zeros to whole words.
 ///
 /// Scoring reads only the front, so a short item costs one or two cache lines.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Item(Arc<[u64]>);
 
 impl Item {
-    pub(crate) fn new(id: &str, time: Time, quality: f32, meta: Option<&str>, vector: Vector<'_>) -> Self {
+    pub(crate) fn new(id: &str, attributes: Attributes<'_>, vector: Vector<'_>) -> Self {
+        Self::with_flags(id, attributes, vector, if attributes.popularity.is_some() { POPULAR } else { 0 })
+    }
+
+    /// An item that stands for a group of identical ones, and is never a match itself.
+    pub(crate) fn stand_in(vector: Vector<'_>) -> Self {
+        Self::with_flags("", Attributes::default(), vector, STAND_IN)
+    }
+
+    fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
+        let Attributes { time, quality, popularity, meta } = attributes;
         let (vector_bytes, flag): (&[u8], _) = match vector {
             Vector::Sparse(features) => (cast_slice(features), 0),
             Vector::Dense(values) => (cast_slice(values), DENSE),
@@ -39,10 +71,16 @@ impl Item {
             time: time.nanos(),
             quality,
             squared_length: vector.squared_length(),
-            vector: (vector_bytes.len() / 8) as u32 | flag,
+            vector: (vector_bytes.len() / 8) as u32 | flag | flags,
             id_bytes: id.len() as u32,
         };
-        let parts = [bytemuck::bytes_of(&header), vector_bytes, id.as_bytes(), meta.unwrap_or("").as_bytes()];
+        let parts = [
+            bytemuck::bytes_of(&header),
+            vector_bytes,
+            cast_slice(popularity.as_slice()),
+            id.as_bytes(),
+            meta.unwrap_or("").as_bytes(),
+        ];
         let size: usize = parts.iter().map(|part| part.len()).sum();
         // Filled apart and then copied: writing into an `Arc` costs a locked instruction.
         let mut words: SmallVec<[u64; 64]> = SmallVec::from_elem(0, size.div_ceil(8));
@@ -62,11 +100,26 @@ impl Item {
 
     #[inline]
     fn vector_end(&self) -> usize {
-        HEADER_WORDS + (self.header().vector & !DENSE) as usize
+        HEADER_WORDS + (self.header().vector & !FLAGS) as usize
     }
 
     fn id_and_meta(&self) -> (&[u8], &[u8]) {
-        cast_slice(&self.0[self.vector_end()..]).split_at(self.header().id_bytes as usize)
+        let start =
+            self.vector_end() + if self.header().vector & POPULAR == 0 { 0 } else { POPULARITY_WORDS };
+        cast_slice(&self.0[start..]).split_at(self.header().id_bytes as usize)
+    }
+
+    pub(crate) fn is_stand_in(&self) -> bool {
+        self.header().vector & STAND_IN != 0
+    }
+
+    pub(crate) fn popularity(&self) -> Option<Popularity> {
+        (self.header().vector & POPULAR != 0)
+            .then(|| cast_slice(&self.0[self.vector_end()..][..POPULARITY_WORDS])[0])
+    }
+
+    pub(crate) fn content_hash(&self) -> u64 {
+        hash::of_text(cast_slice::<_, u8>(&self.0[HEADER_WORDS..self.vector_end()]))
     }
 
     /// [`Time::START`] for an untimed item.

@@ -8,15 +8,20 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
+mod admission;
+pub mod batch;
 pub mod clock;
 mod encode;
+pub mod filter;
 mod formulas;
 mod hash;
-mod item;
+pub mod item;
 pub mod kernels;
+pub mod ledger;
 pub mod parcel;
 mod placement;
 pub mod plan;
+mod popularity;
 pub mod rank;
 pub mod record;
 pub mod retention;
@@ -50,6 +55,7 @@ pub fn quoted(text: &str) -> String {
 }
 
 /// Defines an enum whose variants users choose by name, with `FromStr` and `Display`.
+#[macro_export]
 macro_rules! named_enum {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
         $(#[$meta])*
@@ -77,4 +83,3 @@ macro_rules! named_enum {
         }
     };
 }
-pub(crate) use named_enum;

@@ -1,101 +1,53 @@
-//! What travels through the dataflow: a batch of records, then its parcel for each shard.
+//! One shard's part of a batch.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::admission::Arrival;
+use crate::batch::Watch;
 use crate::clock::Clock;
-use crate::hash::Draws;
 use crate::item::Item;
-use crate::record::{Action, Id, Limits};
+use crate::record::{Id, Question};
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
-use crate::time::Time;
-
-/// A record with its id and time settled.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Record {
-    /// The id of the item or query.
-    pub id: Id,
-    /// Its own time, which for a late record is behind the clock. [`Time::START`] if it has none.
-    pub time: Time,
-    /// What it asks for.
-    pub action: Action,
-}
-
-impl Record {
-    /// Moves `clock` past this record.
-    pub(crate) fn advance(&self, clock: &mut Clock) {
-        clock.advance(self.time);
-        if matches!(self.action, Action::Insert { .. }) {
-            clock.count_item();
-        }
-    }
-}
-
-/// Consecutive records of the stream. Where a batch ends never shows in an answer.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Batch {
-    pub(crate) start: Clock,
-    end: Clock,
-    pub(crate) records: Vec<Record>,
-}
-
-impl Batch {
-    /// Appends the next record of the stream.
-    pub fn push(&mut self, record: Record) {
-        record.advance(&mut self.end);
-        self.records.push(record);
-    }
-
-    /// The clock after the last record.
-    pub fn clock(&self) -> Clock {
-        self.end
-    }
-
-    /// Moves the clock for a record that no shard needs to see. The batch must be empty.
-    pub fn skip_to(&mut self, time: Time) {
-        debug_assert!(self.records.is_empty());
-        self.end.advance(time);
-        self.start = self.end;
-    }
-
-    /// Takes the records so far, if any, and leaves the batch that follows them.
-    pub fn take(&mut self) -> Option<Self> {
-        let next = |end, capacity| Self { start: end, end, records: Vec::with_capacity(capacity) };
-        (!self.records.is_empty()).then(|| std::mem::replace(self, next(self.end, self.records.len())))
-    }
-}
-
-/// How an item enters the index.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Arrival {
-    pub(crate) time: Time,
-    /// The tick from which it ages.
-    pub(crate) tick: i64,
-    pub(crate) draws: Draws,
-    /// The tables that it enters, on any shard.
-    pub(crate) tables: TableSet,
-}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Change {
     Insert(Item, Arrival),
+    /// Give the item with this one's id its quality and popularity, and leave its copies be.
+    Amend(Item),
     /// Drop any item with this id: it was deleted, or replaced by one that entered these `tables`
     /// on other shards.
     Withdraw {
         id: Id,
         tables: TableSet,
     },
+    /// `number` counts the lookups and searches of the batch.
+    Lookup {
+        number: u32,
+        id: Id,
+    },
     Search {
         number: u32,
         query: Item,
-        limits: Limits,
+        question: Arc<Question>,
     },
+    Watch {
+        watch: Watch,
+        query: Item,
+        question: Arc<Question>,
+    },
+    Unwatch(Watch),
+    /// Only the clock has changed.
+    Pass,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Step {
+    /// The record's position in its batch.
+    pub(crate) index: u32,
     pub(crate) clock: Clock,
     pub(crate) change: Change,
     /// Where in the parcel's `buckets` this shard's part of the sketch is.
@@ -123,7 +75,12 @@ impl Parcel {
     }
 
     /// Adds a step, whose sketch is the buckets added since the last one.
-    pub(crate) fn push(&mut self, clock: Clock, change: Change) {
-        self.steps.push(Step { clock, change, sketch: self.claimed_buckets()..self.buckets.len() as u32 });
+    pub(crate) fn push(&mut self, (index, clock): (u32, Clock), change: Change) {
+        self.steps.push(Step {
+            index,
+            clock,
+            change,
+            sketch: self.claimed_buckets()..self.buckets.len() as u32,
+        });
     }
 }

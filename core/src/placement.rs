@@ -16,6 +16,9 @@ impl Placement {
         // Hyperplane keys are uneven and may be few, so rotation evens the load. MinHash keys are
         // not rotated: a pair that collides on one term in many tables is then scored only once.
         let rotate = matches!(plan.search, Search::Buckets { family: Family::Hyperplane, .. });
+        // A refresh depends on an item's best match over all shards, and the very next item can
+        // depend on the refresh. One shard does that far faster than a round of messages per item.
+        let workers = if plan.refresh { 1 } else { workers };
         Self { workers: workers as u64, rotate }
     }
 

@@ -4,9 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Tick;
+use crate::clock::{Clock, Tick};
 use crate::formulas::success_probability;
-use crate::record::Kind;
+use crate::record::{Kind, Limits};
 use crate::retention::Retention;
 use crate::score::{Metric, angular};
 use crate::sketch::KEY_BITS;
@@ -17,6 +17,9 @@ const MAX_HASHES: u8 = 64;
 
 /// Stream-LSH's L. Fewer would make Smooth forget an item in a few abrupt steps.
 const USUAL_TABLES: u16 = 15;
+
+/// At the usual decay, popularity has fallen below 1% of its last value by then.
+const USUAL_HORIZON_TICKS: u32 = 100;
 
 /// The most tables and MinHashes chosen without being asked for: more cost much and gain little.
 const MAX_CHOSEN_TABLES: u16 = 128;
@@ -91,6 +94,12 @@ pub struct IndexOptions {
     pub ignore_quality: bool,
     /// What decides an item's workers.
     pub partition: Partition,
+    /// DynaPop's u: an interest puts an item back in each table with this times its quality.
+    pub insertion_factor: f64,
+    /// The share of popularity that lasts a tick, alpha.
+    pub interest_decay: f64,
+    /// How long after its arrival or last interest an item with no copy can be revived; 100 ticks if unset.
+    pub interest_horizon: Option<Tick>,
 }
 
 impl Default for IndexOptions {
@@ -108,6 +117,9 @@ impl Default for IndexOptions {
             retention: Retention::None,
             ignore_quality: false,
             partition: Partition::default(),
+            insertion_factor: 0.95,
+            interest_decay: 0.95,
+            interest_horizon: None,
         }
     }
 }
@@ -147,6 +159,13 @@ pub struct Plan {
     pub(crate) retention: Retention,
     pub(crate) ignore_quality: bool,
     pub(crate) partition: Partition,
+    pub(crate) insertion_factor: f64,
+    pub(crate) interest_decay: f64,
+    pub(crate) interest_horizon: Tick,
+    /// The limits with which each item is first asked as a query, if it is.
+    pub(crate) dedup: Option<Limits>,
+    /// Whether an item's best match is then renewed.
+    pub(crate) refresh: bool,
 }
 
 impl IndexOptions {
@@ -159,6 +178,8 @@ impl IndexOptions {
                 !(self.recall > 0.0 && self.recall < 1.0),
                 "--recall must be above 0 and below 1; for 1, use --exact",
             ),
+            (!(0.0..=1.0).contains(&self.insertion_factor), "--insertion-factor must be from 0 to 1"),
+            (!(0.0..1.0).contains(&self.interest_decay), "--interest-decay must be at least 0 and below 1"),
             (self.exact && by_bucket, "--retention bucket:N needs buckets, and --exact has none"),
             (
                 by_bucket && self.partition == Partition::Id,
@@ -224,6 +245,11 @@ impl IndexOptions {
             tick: self.tick,
             retention: self.retention,
             ignore_quality: self.ignore_quality,
+            insertion_factor: self.insertion_factor,
+            interest_decay: self.interest_decay,
+            interest_horizon: self.interest_horizon.unwrap_or(self.tick.times(USUAL_HORIZON_TICKS)),
+            dedup: None,
+            refresh: false,
             // With no buckets to own, every query must reach every item.
             partition: if matches!(search, Search::Buckets { .. }) { self.partition } else { Partition::Id },
         })
@@ -267,6 +293,7 @@ impl Plan {
             search: Search::Exact,
             tables: 1,
             exact_until: 0,
+            insertion_factor: 1.0,
             retention: Retention::None,
             ignore_quality: true,
             partition: Partition::Id,
@@ -274,8 +301,18 @@ impl Plan {
         }
     }
 
-    pub(crate) fn is_small(&self, items: u64) -> bool {
-        items <= self.exact_until
+    /// This plan, with each item answered against those before it.
+    pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
+        Self { dedup: Some(limits), refresh, ..self }
+    }
+
+    /// Whether queries still score every live item.
+    pub(crate) fn is_small(&self, clock: Clock) -> bool {
+        self.exact_until > 0 && clock.items() <= self.exact_until
+    }
+
+    pub(crate) fn has_buckets(&self) -> bool {
+        matches!(self.search, Search::Buckets { .. })
     }
 }
 

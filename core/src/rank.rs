@@ -8,13 +8,16 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Clock;
 use crate::item::Item;
 use crate::kernels::Kernels;
-use crate::record::{Id, Limits, Top};
+use crate::plan::Plan;
+use crate::popularity::Popularity;
+use crate::record::{Id, Question, Top};
+use crate::router::Model;
 use crate::score::{Metric, Score};
 use crate::time::Time;
 use crate::vector::{SparseProbe, Vector};
 
-/// One item of an answer.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// One item of an answer. Better matches sort first.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Match {
     /// The item's id.
@@ -27,6 +30,34 @@ pub struct Match {
     pub meta: Option<Box<str>>,
 }
 
+impl Match {
+    pub(crate) fn new(item: &Item, score: Score) -> Self {
+        Self {
+            id: Id::from_utf8_lossy(item.id()),
+            score,
+            time: item.time().real(),
+            meta: item.meta().map(Box::from),
+        }
+    }
+}
+
+impl Ord for Match {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_merit = order(self.score, self.time, self.id.as_bytes()).cmp(&order(
+            other.score,
+            other.time,
+            other.id.as_bytes(),
+        ));
+        by_merit.then_with(|| self.meta.cmp(&other.meta))
+    }
+}
+
+impl PartialOrd for Match {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 /// The best matches for one query, from one shard or from all.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Ranked {
@@ -36,6 +67,8 @@ pub struct Ranked {
     pub top: Top,
     /// Best first.
     pub matches: Vec<Match>,
+    /// For a lookup, the item.
+    pub item: Option<Item>,
 }
 
 /// Sorts better matches first: the higher score, then the later time, then the smaller id.
@@ -50,13 +83,12 @@ pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
         let same_query = other.query == list.query;
         if same_query {
             list.matches.append(&mut other.matches);
+            list.item = list.item.take().or(other.item.take());
         }
         same_query
     });
     for Ranked { matches, top, .. } in &mut lists {
-        matches.sort_by(|a, b| {
-            order(a.score, a.time, a.id.as_bytes()).cmp(&order(b.score, b.time, b.id.as_bytes()))
-        });
+        matches.sort();
         // An item that collided with the query on two shards comes from both.
         matches.dedup_by(|a, b| a.id == b.id);
         matches.truncate(top.get());
@@ -93,7 +125,9 @@ impl Eq for Hit<'_> {}
 pub(crate) struct Ranking<'a> {
     query: &'a Item,
     probe: Option<SparseProbe<'a>>,
-    limits: Limits,
+    question: &'a Question,
+    asked: Time,
+    plan: &'a Plan,
     metric: Metric,
     kernels: Kernels,
     clock: Clock,
@@ -101,23 +135,34 @@ pub(crate) struct Ranking<'a> {
     floor: f64,
     /// The worst of the best is on top.
     best: BinaryHeap<Hit<'a>>,
+    /// The groups of identical items that were close enough, yet to be expanded.
+    stand_ins: Vec<(&'a Item, f64)>,
 }
 
 impl<'a> Ranking<'a> {
-    pub(crate) fn new(
-        query: &'a Item,
-        limits: Limits,
-        metric: Metric,
-        kernels: Kernels,
-        clock: Clock,
-    ) -> Self {
+    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, clock: Clock) -> Self {
+        let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
+        let asked = if question.is_current { clock.now() } else { query.time() };
         let probe = match query.vector() {
             Vector::Sparse(features) => Some(SparseProbe::new(features)),
             Vector::Dense(_) => None,
         };
-        let least_score = Score::new(limits.min_similarity.unwrap_or(-1.0));
+        let least_score = question.limits.least_score();
         let floor = metric.least_closeness(least_score);
-        Self { query, probe, limits, metric, kernels, clock, least_score, floor, best: BinaryHeap::new() }
+        Self {
+            query,
+            probe,
+            question,
+            asked,
+            plan,
+            metric,
+            kernels,
+            clock,
+            least_score,
+            floor,
+            best: BinaryHeap::new(),
+            stand_ins: Vec::new(),
+        }
     }
 
     pub(crate) fn query(&self) -> &'a Item {
@@ -165,39 +210,65 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    /// Keeps `item` if it is inside the radii and among the best. No item may be offered twice.
+    /// Keeps `item` if the question admits it and it is among the best. None may be offered twice.
     pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
+        if item.is_stand_in() {
+            return self.stand_ins.push((item, closeness));
+        }
         let hit = Hit(self.metric.score(closeness), item);
-        if hit.0 < self.least_score || !self.is_inside_radii(item) {
+        if !self.would_rank(&hit) || !admits(self.question, item, self.asked, self.plan, self.clock) {
             return;
         }
-        if self.best.len() < self.limits.top.get() {
-            self.best.push(hit);
-        } else if let Some(mut worst) = self.best.peek_mut().filter(|worst| hit < **worst) {
-            *worst = hit;
-        } else {
-            return;
+        if self.is_full() {
+            self.best.pop();
         }
-        if let Some(worst) = self.best.peek().filter(|_| self.best.len() == self.limits.top.get()) {
+        self.best.push(hit);
+        if let Some(worst) = self.best.peek().filter(|_| self.is_full()) {
             self.floor = self.metric.least_closeness(worst.0);
         }
     }
 
-    fn is_inside_radii(&self, item: &Item) -> bool {
-        // A late query meets items from after its own time, which it must not see.
-        let asked = self.query.time();
-        item.time() <= asked
-            && self.limits.max_age.is_none_or(|radius| asked.since(self.clock.birth(item.time())) <= radius)
-            && self.limits.min_quality.is_none_or(|radius| item.quality() >= radius)
+    fn is_full(&self) -> bool {
+        self.best.len() >= self.question.limits.top.get()
+    }
+
+    fn would_rank(&self, hit: &Hit<'a>) -> bool {
+        hit.0 >= self.least_score && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
+    }
+
+    /// False if neither `item` nor any that it beats in a tie could enter the answer.
+    pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
+        self.would_rank(&Hit(self.metric.score(closeness), item))
+            && is_young(self.question, item, self.asked, self.clock)
+    }
+
+    pub(crate) fn asked(&self) -> Time {
+        self.asked
+    }
+
+    pub(crate) fn take_stand_in(&mut self) -> Option<(&'a Item, f64)> {
+        self.stand_ins.pop()
     }
 
     pub(crate) fn into_matches(self) -> Vec<Match> {
-        let describe = |Hit(score, item): Hit<'_>| Match {
-            id: Id::from_utf8_lossy(item.id()),
-            score,
-            time: item.time().real(),
-            meta: item.meta().map(Box::from),
-        };
-        self.best.into_sorted_vec().into_iter().map(describe).collect()
+        self.best.into_sorted_vec().into_iter().map(|Hit(score, item)| Match::new(item, score)).collect()
     }
+}
+
+fn is_young(question: &Question, item: &Item, asked: Time, clock: Clock) -> bool {
+    question.limits.max_age.is_none_or(|radius| asked.since(clock.birth(item.time())) <= radius)
+}
+
+/// Whether `item` meets all of `question` that does not depend on its score.
+pub(crate) fn admits(question: &Question, item: &Item, asked: Time, plan: &Plan, clock: Clock) -> bool {
+    /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
+    const ROUNDING: f64 = 1e-9;
+    let popularity = || Popularity::at(item.popularity(), clock.tick(plan.tick), plan.interest_decay);
+    // A late query meets items from after its own time, which it must not see.
+    item.time() <= asked
+        && is_young(question, item, asked, clock)
+        && question.limits.min_quality.is_none_or(|radius| item.quality() >= radius)
+        && question.limits.min_popularity.is_none_or(|radius| popularity() >= radius * (1.0 - ROUNDING))
+        && question.like.as_ref().is_none_or(|like| like.as_bytes() != item.id())
+        && question.filter.passes(item.meta())
 }

@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::filter::Filter;
+use crate::score::Score;
 use crate::time::Span;
 use crate::{Invalid, hash, invalid, kernels, text};
 
@@ -178,32 +180,59 @@ pub enum Action {
         /// A JSON object, returned with every match.
         meta: Option<Box<str>>,
     },
-    /// Remove the item with this id.
+    /// Remove the item, or end the standing query, with this id.
     Delete,
-    /// Find the items most like this content.
+    /// Note an interest in the item with this id.
+    Interest {
+        /// The item's content, which revives it if it has been forgotten.
+        content: Option<Content>,
+        /// Its new quality.
+        quality: Option<f32>,
+        /// The `meta` to revive it with.
+        meta: Option<Box<str>>,
+    },
+    /// Find the items most like some content.
     Query {
-        /// What to look for.
-        content: Content,
+        /// `None` for that of the item that the question is `like`.
+        content: Option<Content>,
         /// Which matches are wanted.
-        limits: Limits,
+        question: Box<Question>,
+        /// Whether to answer again whenever the answer changes.
+        standing: bool,
     },
 }
 
 impl Action {
-    /// The record's content, unless it is a delete.
+    /// The record's content, if it has any.
     pub fn content(&self) -> Option<&Content> {
         match self {
-            Self::Insert { content, .. } | Self::Query { content, .. } => Some(content),
+            Self::Insert { content, .. } => Some(content),
+            Self::Interest { content, .. } | Self::Query { content, .. } => content.as_ref(),
             Self::Delete => None,
         }
     }
 }
 
+/// All that decides a query's answer, but for its content.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Question {
+    /// The radii and the cut.
+    pub limits: Limits,
+    /// Tests on `meta`.
+    pub filter: Filter,
+    /// The item whose content is sought. It is left out of the answer.
+    pub like: Option<Id>,
+    /// Whether it is asked at the clock's time, whatever its own: it then sees every live item.
+    pub is_current: bool,
+}
+
 /// The most matches that an answer may hold.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Top(NonZeroUsize);
 
 impl Top {
+    /// Only the best match.
+    pub const ONE: Self = Self(NonZeroUsize::MIN);
     /// Every match inside the radii.
     pub const ALL: Self = Self(NonZeroUsize::MAX);
 
@@ -244,9 +273,15 @@ pub struct Limits {
     pub max_age: Option<Span>,
     /// The least quality.
     pub min_quality: Option<f32>,
+    /// The least popularity.
+    pub min_popularity: Option<f64>,
 }
 
 impl Limits {
+    pub(crate) fn least_score(&self) -> Score {
+        Score::new(self.min_similarity.unwrap_or(-1.0))
+    }
+
     /// Checks that each radius is one that a match could meet.
     pub fn check(&self) -> Result<(), Invalid> {
         if let Some(radius) = self.min_similarity.filter(|radius| !(-1.0..=1.0).contains(radius)) {
@@ -254,6 +289,9 @@ impl Limits {
         }
         if let Some(radius) = self.min_quality.filter(|radius| !(0.0..=1.0).contains(radius)) {
             return Err(invalid!("the quality radius {radius} is outside 0 to 1"));
+        }
+        if let Some(radius) = self.min_popularity.filter(|radius| !(0.0..=1.0).contains(radius)) {
+            return Err(invalid!("the popularity radius {radius} is outside 0 to 1"));
         }
         Ok(())
     }

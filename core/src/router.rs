@@ -3,18 +3,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::admission::Arrival;
+use crate::batch::{Batch, Operation, Record, Renewal, Sought};
 use crate::clock::Clock;
 use crate::encode::Encoder;
-use crate::hash::Draws;
-use crate::item::Item;
+use crate::item::{Attributes, Item};
 use crate::kernels::Kernels;
-use crate::parcel::{Arrival, Batch, Change, Parcel, Record};
+use crate::parcel::{Change, Parcel};
 use crate::placement::Placement;
-use crate::plan::{Partition, Plan, Search};
-use crate::record::{Action, Content, Id, Limits};
+use crate::plan::{Partition, Plan};
+use crate::record::{Content, Id, Question};
 use crate::sketch::{Bucket, Scratch, Sketcher};
-use crate::table_set::TableSet;
 use crate::text::TermWeights;
+use crate::vector::Vector;
 
 /// The read-only part of an index, shared by the threads of a process.
 pub struct Model {
@@ -29,6 +30,23 @@ impl Model {
     pub fn new(plan: Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
         Self { sketcher: Sketcher::new(&plan, kernels), plan, kernels, weights }
     }
+
+    /// The plan that it follows.
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    pub(crate) fn encoder(&self) -> Encoder {
+        Encoder::new(self.plan.metric, Arc::clone(&self.weights))
+    }
+
+    /// Replaces `out` with the sketch of `vector`, which under exact search is empty.
+    pub(crate) fn sketch(&self, vector: Vector<'_>, scratch: &mut Scratch, out: &mut Vec<Bucket>) {
+        out.clear();
+        if let Some(sketcher) = &self.sketcher {
+            sketcher.sketch(vector, scratch, out);
+        }
+    }
 }
 
 /// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
@@ -37,11 +55,14 @@ pub struct Router {
     placement: Placement,
     encoder: Encoder,
     scratch: Scratch,
-    /// The sketch of the record in hand.
+    /// What `dedup` asks of each item.
+    each_item_asks: Option<Arc<Question>>,
+    /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
+    at: (u32, Clock),
     sketch: Vec<Bucket>,
-    /// The shards that it goes to.
     receivers: Vec<usize>,
-    all_tables: TableSet,
+    /// The lookups and searches of the batch so far.
+    asked: u32,
     parcels: Vec<Parcel>,
 }
 
@@ -50,118 +71,160 @@ impl Router {
     pub fn new(model: Arc<Model>, shards: usize) -> Self {
         Self {
             placement: Placement::new(&model.plan, shards),
-            encoder: Encoder::new(model.plan.metric, Arc::clone(&model.weights)),
-            all_tables: (0..model.plan.tables).collect(),
-            receivers: Vec::new(),
-            model,
+            encoder: model.encoder(),
             scratch: Scratch::default(),
+            each_item_asks: model
+                .plan
+                .dedup
+                .map(|limits| Question { limits, is_current: true, ..Question::default() }.into()),
+            model,
+            at: Default::default(),
             sketch: Vec::new(),
+            receivers: Vec::new(),
+            asked: 0,
             parcels: vec![Parcel::default(); shards],
         }
     }
 
     /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = Parcel> {
-        let mut clock = batch.start;
-        let mut queries = 0;
-        for (index, record) in batch.records.iter().enumerate() {
+        self.asked = 0;
+        for (index, clock, record) in batch.steps() {
             // Another thread wrote the content, so it is not in this core's cache.
-            batch
-                .records
-                .get(index + 2)
-                .and_then(|ahead| ahead.action.content())
-                .into_iter()
-                .for_each(Content::prefetch);
-            record.advance(&mut clock);
-            self.sketch.clear();
-            match &record.action {
-                Action::Delete => self.send_item(&record.id, None, clock),
-                Action::Insert { content, quality, meta } => {
-                    if let Some(item) = self.encode(record, content, *quality, meta.as_deref()) {
-                        let arrival = self.admit(record, *quality, clock);
-                        self.send_item(&record.id, Some((item, arrival)), clock);
-                    }
-                }
-                Action::Query { content, limits } => {
-                    if let Some(query) = self.encode(record, content, 1.0, None) {
-                        self.send_query(queries, query, *limits, clock);
-                    }
-                    queries += 1;
-                }
+            if let Some(Record { operation: Operation::Insert { content, .. }, .. }) =
+                batch.records.get(index as usize + 2)
+            {
+                content.prefetch();
+            }
+            self.at = (index, clock);
+            self.route_record(record);
+            // The count of items can change a standing answer, at the same moment on every shard.
+            if batch.is_watched && record.operation.counts_as_item() {
+                let unaware = self
+                    .parcels
+                    .iter_mut()
+                    .filter(|parcel| parcel.steps.last().is_none_or(|step| step.index != index));
+                unaware.for_each(|parcel| parcel.push(self.at, Change::Pass));
             }
         }
+        let end = batch.clock();
         self.parcels.iter_mut().map(move |parcel| {
             let (steps, buckets) =
                 (Vec::with_capacity(parcel.steps.len()), Vec::with_capacity(parcel.buckets.len()));
-            parcel.end = clock;
-            std::mem::replace(parcel, Parcel { steps, buckets, end: clock })
+            parcel.end = end;
+            std::mem::replace(parcel, Parcel { steps, buckets, end })
         })
     }
 
-    fn encode(
-        &mut self,
-        record: &Record,
-        content: &Content,
-        quality: f32,
-        meta: Option<&str>,
-    ) -> Option<Item> {
-        if content.kind() != self.model.plan.kind {
-            return None;
+    fn route_record(&mut self, Record { id, time, operation }: &Record) {
+        match operation {
+            &Operation::Insert { ref content, quality, ref meta, popularity } => {
+                let item = self.encode(
+                    id,
+                    Attributes { time: *time, quality, popularity, meta: meta.as_deref() },
+                    content,
+                );
+                if let Some(question) = self.each_item_asks.clone() {
+                    self.send_query(item.clone(), question);
+                }
+                let arrival = Arrival::first(&self.model.plan, id, *time, quality, self.at.1);
+                self.send_item(id, item.map(|item| (item, arrival)));
+            }
+            Operation::Renew { original, renewal, .. } => {
+                let Renewal { quality, popularity, ref arrival } = **renewal;
+                let attributes = Attributes {
+                    time: original.time,
+                    quality,
+                    popularity: Some(popularity),
+                    meta: original.meta.as_deref(),
+                };
+                match (self.encode(id, attributes, &original.content), arrival.clone()) {
+                    (Some(item), None) => {
+                        self.address_holders(id);
+                        self.send(Change::Amend(item));
+                    }
+                    (item, arrival) => self.send_item(id, item.zip(arrival)),
+                }
+            }
+            Operation::Delete => self.send_item(id, None),
+            Operation::Lookup => {
+                self.broadcast(Change::Lookup { number: self.asked, id: id.clone() });
+                self.asked += 1;
+            }
+            Operation::Search { sought, question, answer, watch } => {
+                let attributes = Attributes { time: *time, ..Attributes::default() };
+                let query = match sought {
+                    Sought::Content(content) => self.encode(id, attributes, content),
+                    Sought::Item(item) => {
+                        self.model.sketch(item.vector(), &mut self.scratch, &mut self.sketch);
+                        Some(Item::new(id, attributes, item.vector()))
+                    }
+                };
+                if let Some((watch, query)) = watch.zip(query.clone()) {
+                    self.address_searchers();
+                    self.send(Change::Watch { watch, query, question: Arc::clone(question) });
+                }
+                if *answer {
+                    self.send_query(query, Arc::clone(question));
+                }
+            }
+            &Operation::Unwatch(watch) => self.broadcast(Change::Unwatch(watch)),
+            Operation::Interest { .. } | Operation::Pass => {}
         }
-        let vector = self.encoder.encode(content);
-        if let Some(sketcher) = &self.model.sketcher {
-            sketcher.sketch(vector, &mut self.scratch, &mut self.sketch);
-        }
-        Some(Item::new(&record.id, record.time, quality, meta, vector))
     }
 
-    /// Tosses the item's quality coin for each table, and drops the buckets that it does not enter.
-    fn admit(&mut self, record: &Record, quality: f32, clock: Clock) -> Arrival {
-        let plan = &self.model.plan;
-        let tick = clock.tick_of(record.time, plan.tick);
-        let draws = Draws::new(plan.seed, &record.id, tick);
-        if plan.ignore_quality || quality >= 1.0 {
-            return Arrival { time: record.time, tick, draws, tables: self.all_tables.clone() };
-        }
-        let tables: TableSet =
-            (0..plan.tables).filter(|&table| draws.admission(table) < quality.into()).collect();
-        if matches!(plan.search, Search::Buckets { .. }) {
-            self.sketch.retain(|bucket| tables.contains(bucket.table));
-        }
-        Arrival { time: record.time, tick, draws, tables }
+    fn encode(&mut self, id: &str, attributes: Attributes<'_>, content: &Content) -> Option<Item> {
+        let vector = (content.kind() == self.model.plan.kind).then(|| self.encoder.encode(content))?;
+        self.model.sketch(vector, &mut self.scratch, &mut self.sketch);
+        Some(Item::new(id, attributes, vector))
     }
 
     /// Sends an item, if there is one, to its holders, and its id to each other shard that may
     /// have held that id.
-    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>, clock: Clock) {
+    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>) {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
-        let Plan { partition, retention, .. } = self.model.plan;
-        let home = (partition == Partition::Id).then(|| self.placement.of_id(id));
-        match home {
-            _ if arriving.is_none() => self.receivers.clear(),
-            Some(home) => self.address_whole(home..home + 1),
-            None => self.address_by_bucket(),
+        match arriving {
+            Some(_) => self.address_holders(id),
+            None => self.receivers.clear(),
         }
+        let Plan { partition, retention, .. } = self.model.plan;
+        let tells_all = partition == Partition::Sketch || retention.counts_all_arrivals();
         for (shard, parcel) in self.parcels.iter_mut().enumerate() {
-            let must_hear = home.is_none_or(|home| home == shard) || retention.counts_all_arrivals();
-            if must_hear && !self.receivers.contains(&shard) {
+            if !self.receivers.contains(&shard) && (tells_all || shard == self.placement.of_id(id)) {
                 let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
-                parcel.push(clock, Change::Withdraw { id: id.clone(), tables });
+                parcel.push(self.at, Change::Withdraw { id: id.clone(), tables });
             }
         }
         if let Some((item, arrival)) = arriving {
-            self.send(Change::Insert(item, arrival), clock);
+            self.send(Change::Insert(item, arrival));
         }
     }
 
-    fn send_query(&mut self, number: u32, query: Item, limits: Limits, clock: Clock) {
+    fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
+        if let Some(query) = query {
+            self.address_searchers();
+            self.send(Change::Search { number: self.asked, query, question });
+        }
+        self.asked += 1;
+    }
+
+    fn address_holders(&mut self, id: &str) {
+        match self.model.plan.partition {
+            Partition::Sketch => self.address_by_bucket(),
+            Partition::Id => {
+                let home = self.placement.of_id(id);
+                self.address_whole(home..home + 1);
+            }
+        }
+    }
+
+    fn address_searchers(&mut self) {
         let plan = &self.model.plan;
-        if plan.partition == Partition::Id || plan.is_small(clock.items()) {
+        if plan.partition == Partition::Id || plan.is_small(self.at.1) {
             self.address_whole(0..self.parcels.len());
         } else {
             self.address_by_bucket();
         }
-        self.send(Change::Search { number, query, limits }, clock);
     }
 
     /// Gives all of the sketch to each of `shards`.
@@ -185,9 +248,13 @@ impl Router {
     }
 
     /// Sends `change` to the shards last addressed. The last gets it without a clone.
-    fn send(&mut self, change: Change, clock: Clock) {
+    fn send(&mut self, change: Change) {
         for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
-            self.parcels[shard].push(clock, change);
+            self.parcels[shard].push(self.at, change);
         }
+    }
+
+    fn broadcast(&mut self, change: Change) {
+        self.parcels.iter_mut().for_each(|parcel| parcel.push(self.at, change.clone()));
     }
 }

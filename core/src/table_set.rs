@@ -17,6 +17,14 @@ pub(crate) fn position(table: u16) -> (usize, u16) {
 pub(crate) struct TableSet(SmallVec<[u16; 8]>);
 
 impl TableSet {
+    pub(crate) fn all(tables: u16) -> Self {
+        let mut words = SmallVec::from_elem(u16::MAX, (tables / WORD_TABLES).into());
+        if !tables.is_multiple_of(WORD_TABLES) {
+            words.push((1 << (tables % WORD_TABLES)) - 1);
+        }
+        Self(words)
+    }
+
     pub(crate) fn words(&self) -> &[u16] {
         &self.0
     }

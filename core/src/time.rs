@@ -40,6 +40,11 @@ impl Time {
         Span(self.0.saturating_sub(earlier.0).max(0))
     }
 
+    /// The first time at which more than `span` has passed since this one.
+    pub(crate) fn first_beyond(self, span: Span) -> Self {
+        Self(self.0.saturating_add(span.0).saturating_add(1))
+    }
+
     /// The time `span` earlier, or [`Time::START`] if there is none.
     pub fn minus(self, span: Span) -> Self {
         Self(self.0.saturating_sub(span.0))
@@ -110,6 +115,10 @@ impl Span {
 
     pub(crate) const fn nanos(self) -> i64 {
         self.0
+    }
+
+    pub(crate) fn times(self, factor: u32) -> Self {
+        Self(self.0.saturating_mul(factor.into()))
     }
 }
 

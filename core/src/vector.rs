@@ -33,7 +33,7 @@ impl Feature {
 }
 
 /// An encoded vector, borrowed.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Vector<'a> {
     /// Sorted by term.
     Sparse(&'a [Feature]),

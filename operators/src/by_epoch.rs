@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use timely::ExchangeData;
 use timely::container::CapacityContainerBuilder;
-use timely::dataflow::channels::pact::Exchange;
+use timely::dataflow::channels::pact::{Exchange, Pipeline};
 use timely::dataflow::operators::{Capability, Operator};
 
 use crate::{Epoch, Stream};
@@ -15,7 +15,7 @@ pub(crate) fn by_epoch<'scope, D: ExchangeData, R: 'static>(
     stream: Stream<'scope, D>,
     name: &str,
     route: impl FnMut(&D) -> u64 + 'static,
-    mut process: impl FnMut(Vec<D>) -> Vec<R> + 'static,
+    mut process: impl FnMut(Epoch, Vec<D>) -> Vec<R> + 'static,
 ) -> Stream<'scope, R> {
     stream.unary_frontier::<CapacityContainerBuilder<Vec<R>>, _, _, _>(Exchange::new(route), name, |_, _| {
         let mut waiting: BTreeMap<Epoch, (Capability<Epoch>, Vec<D>)> = BTreeMap::new();
@@ -27,11 +27,29 @@ pub(crate) fn by_epoch<'scope, D: ExchangeData, R: 'static>(
             });
             while let Some(whole) = waiting.first_entry().filter(|entry| !frontier.less_equal(entry.key())) {
                 let (capability, records) = whole.remove();
-                let mut results = process(records);
+                let mut results = process(*capability.time(), records);
                 if !results.is_empty() {
                     output.session(&capability).give_container(&mut results);
                 }
             }
+        }
+    })
+}
+
+/// Moves each record to the epoch that it names. Differential sends the updates of several epochs
+/// together, under the earliest.
+pub(crate) fn at_own_epoch<D: 'static>(stream: Stream<'_, (Epoch, D)>) -> Stream<'_, D> {
+    stream.unary::<CapacityContainerBuilder<Vec<D>>, _, _, _>(Pipeline, "AtOwnEpoch", |_, _| {
+        move |input, output| {
+            input.for_each(|stamp, records| {
+                let mut by_epoch = BTreeMap::<_, Vec<D>>::new();
+                records.drain(..).for_each(|(epoch, record)| by_epoch.entry(epoch).or_default().push(record));
+                for (epoch, mut records) in by_epoch {
+                    output
+                        .session(&stamp.delayed(&epoch, output.output_index()))
+                        .give_container(&mut records);
+                }
+            });
         }
     })
 }

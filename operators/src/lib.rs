@@ -1,22 +1,28 @@
-//! The timely operators of streamlsh: thin shells that move data to and from `streamlsh-core`.
+//! The timely and differential operators of streamlsh: thin shells that move data to and from `streamlsh-core`.
 //!
 //! ```text
-//! batches --sketch--> parcels --shard--> lists --merge--> answers
+//! batches --(catalogue)--sketch--> parcels --shard--+--> lists ----merge-----> answers
+//!                                                   +--> updates --standing--> revisions
 //! ```
 //!
 //! An epoch carries one batch. Epochs order batches and mark their completion; they have nothing
 //! to do with event time, which travels in the records.
+#![expect(clippy::result_large_err, reason = "timely forks a stream by `Result`, and neither side is rare")]
 
 mod by_epoch;
+mod catalogue;
 mod census;
 mod merge;
 mod shard;
 mod sketch;
+mod standing;
 
+pub use catalogue::catalogue;
 pub use census::census;
 pub use merge::merge;
 pub use shard::shard;
 pub use sketch::sketch;
+pub use standing::{Revision, standing};
 
 /// The number of a batch.
 pub type Epoch = u64;

@@ -7,5 +7,5 @@ use crate::by_epoch::by_epoch;
 
 /// Yields one list for each query that any shard matched.
 pub fn merge(lists: Stream<'_, Ranked>) -> Stream<'_, Ranked> {
-    by_epoch(lists, "Merge", |list| list.query.into(), rank::merge)
+    by_epoch(lists, "Merge", |list| list.query.into(), |_, lists| rank::merge(lists))
 }

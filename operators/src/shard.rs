@@ -5,25 +5,29 @@ use std::rc::Rc;
 
 use streamlsh_core::parcel::Parcel;
 use streamlsh_core::rank::Ranked;
-use streamlsh_core::shard::Shard;
+use streamlsh_core::shard::{Shard, Update};
+use timely::dataflow::operators::OkErr;
 
-use crate::Stream;
 use crate::by_epoch::by_epoch;
+use crate::{Epoch, Stream};
 
-/// Exchanges parcels to their workers and yields each shard's matches for each query.
+/// Exchanges parcels to their workers. Yields each shard's matches for each query, and the changes
+/// to its matches for standing queries.
 ///
 /// The caller keeps a handle on this worker's `shard`, to read it between steps.
 pub fn shard<'scope>(
     parcels: Stream<'scope, (u64, Parcel)>,
     shard: Rc<RefCell<Shard>>,
-) -> Stream<'scope, Ranked> {
-    by_epoch(
-        parcels,
-        "Shard",
-        |&(worker, _)| worker,
-        move |parcels| {
-            let mut shard = shard.borrow_mut();
-            parcels.into_iter().flat_map(|(_, parcel)| shard.apply(parcel)).collect()
-        },
-    )
+) -> (Stream<'scope, Ranked>, Stream<'scope, (Epoch, Update)>) {
+    let apply = move |epoch, parcels: Vec<(u64, Parcel)>| {
+        let mut results = Vec::new();
+        for (_, parcel) in parcels {
+            let (lists, updates) = shard.borrow_mut().apply(parcel);
+            results.extend(
+                lists.into_iter().map(Ok).chain(updates.into_iter().map(|update| Err((epoch, update)))),
+            );
+        }
+        results
+    };
+    by_epoch(parcels, "Shard", |&(worker, _)| worker, apply).ok_err(|result| result)
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use streamlsh_core::parcel::{Batch, Parcel};
+use streamlsh_core::batch::Batch;
+use streamlsh_core::parcel::Parcel;
 use streamlsh_core::router::{Model, Router};
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;

@@ -7,13 +7,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use serde::{Deserialize, Serialize};
-use streamlsh_core::parcel::Batch;
+use streamlsh_core::batch::Batch;
+use streamlsh_core::ledger::Ledger;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::rank::Ranked;
 use streamlsh_core::router::Model;
 use streamlsh_core::shard::{Census, Shard};
 use streamlsh_core::text::{Frequencies, TermWeights};
-use streamlsh_operators::{Epoch, Stream, census, merge, shard, sketch};
+use streamlsh_operators::{Epoch, Revision, Stream, catalogue, census, merge, shard, sketch, standing};
 use timely::ExchangeData;
 use timely::dataflow::InputHandleVec;
 use timely::dataflow::channels::pact::Exchange;
@@ -31,8 +32,14 @@ pub(crate) struct Blueprint {
     pub(crate) frequencies: Frequencies,
 }
 
-/// The answers to one batch: for each plan, the lists of the queries that had a match.
-pub(crate) type Answers = Vec<Vec<Ranked>>;
+/// What one batch yields.
+#[derive(Default)]
+pub(crate) struct Answers {
+    /// For each plan, the lists of the queries that had a match.
+    pub(crate) lists: Vec<Vec<Ranked>>,
+    /// For the first plan, in order.
+    pub(crate) revisions: Vec<Revision>,
+}
 
 /// Worker 0's ends of the channels from and to the rest of the process.
 struct Door {
@@ -57,11 +64,12 @@ impl Engine {
         let weights = Arc::new(TermWeights::new(&blueprint.frequencies));
         let model = |plan| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels));
         let models: Vec<_> = blueprint.plans.into_iter().map(model).collect();
+        let has_interests = !job.interests.is_empty();
         let (batches, received) = crossbeam_channel::unbounded();
         let door = Mutex::new(Some(Door { batches: received, answers }));
         let workers = Workers::start(job.workers.get(), mesh, control, move |worker, crew| {
             let door = door.lock().unwrap_or_else(PoisonError::into_inner).take_if(|_| worker.index() == 0);
-            work(worker, crew, &models, door)
+            work(worker, crew, &models, has_interests, door)
         })?;
         Ok(Self { batches, workers })
     }
@@ -81,28 +89,60 @@ impl Engine {
     }
 }
 
-fn work(worker: &mut Worker, crew: &Crew, models: &[Arc<Model>], door: Option<Door>) -> Vec<Census> {
-    let shards: Vec<_> =
-        models.iter().map(|model| Rc::new(RefCell::new(Shard::new(Arc::clone(model))))).collect();
+/// One worker's state for one plan.
+struct Index {
+    model: Arc<Model>,
+    shard: Rc<RefCell<Shard>>,
+    /// A run without interests has no catalogue, and pays nothing for one.
+    ledger: Option<Rc<RefCell<Ledger>>>,
+}
+
+struct Outlet {
+    lists: Rc<RefCell<Tray<Ranked>>>,
+    revisions: Rc<RefCell<Tray<Revision>>>,
+}
+
+impl Index {
+    fn new(model: &Arc<Model>, has_interests: bool) -> Self {
+        let ledger = has_interests.then(|| RefCell::new(Ledger::new(Arc::clone(model))).into());
+        Self { model: Arc::clone(model), shard: RefCell::new(Shard::new(Arc::clone(model))).into(), ledger }
+    }
+
+    fn wire(&self, mut batches: Stream<'_, Batch>) -> Outlet {
+        if let Some(ledger) = &self.ledger {
+            batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(ledger));
+        }
+        let (lists, updates) = shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard));
+        Outlet { lists: gather(merge(lists)), revisions: gather(standing(updates)) }
+    }
+}
+
+fn work(
+    worker: &mut Worker,
+    crew: &Crew,
+    models: &[Arc<Model>],
+    has_interests: bool,
+    door: Option<Door>,
+) -> Vec<Census> {
+    let indexes: Vec<_> = models.iter().map(|model| Index::new(model, has_interests)).collect();
     let mut input = InputHandleVec::new();
-    let trays: Vec<_> = worker.dataflow(|scope| {
-        let index = |(model, state): (&Arc<Model>, _)| {
-            let parcels = sketch(input.to_stream(scope), Arc::clone(model));
-            gather(merge(shard(parcels, Rc::clone(state))))
-        };
-        models.iter().zip(&shards).map(index).collect()
-    });
+    let outlets: Vec<_> =
+        worker.dataflow(|scope| indexes.iter().map(|index| index.wire(input.to_stream(scope))).collect());
     match door {
-        Some(door) => serve(worker, crew, input, &trays, &door),
+        Some(door) => serve(worker, crew, input, &outlets, &door),
         None => drop(input),
     }
     while worker.has_dataflows() && crew.step(worker) {}
 
-    let totals: Vec<_> =
-        worker.dataflow(|scope| shards.iter().map(|shard| gather(census(scope, &shard.borrow()))).collect());
+    let totals: Vec<_> = worker.dataflow(|scope| {
+        let count = |index: &Index| {
+            census(scope, &index.shard.borrow(), index.ledger.as_deref().map(RefCell::borrow).as_deref())
+        };
+        indexes.iter().map(count).map(gather).collect()
+    });
     while worker.has_dataflows() && crew.step(worker) {}
     // Freeing millions of items takes a while, and a process that is about to exit need not wait.
-    let shards: Vec<_> = shards.into_iter().filter_map(Rc::into_inner).collect();
+    let shards: Vec<_> = indexes.into_iter().filter_map(|index| Rc::into_inner(index.shard)).collect();
     let _ = std::thread::Builder::new().spawn(move || drop(shards));
     totals.iter().flat_map(|tray| tray.borrow_mut().take(0)).collect()
 }
@@ -112,7 +152,7 @@ fn serve(
     worker: &mut Worker,
     crew: &Crew,
     input: InputHandleVec<Epoch, Batch>,
-    trays: &[Rc<RefCell<Tray<Ranked>>>],
+    outlets: &[Outlet],
     door: &Door,
 ) {
     let mut input = Some(input);
@@ -129,9 +169,17 @@ fn serve(
                 Err(TryRecvError::Disconnected) => input = None,
             }
         }
-        while answered < submitted && trays.iter().all(|tray| tray.borrow().whole_before > answered) {
+        let whole_before =
+            |outlet: &Outlet| outlet.lists.borrow().whole_before.min(outlet.revisions.borrow().whole_before);
+        while answered < submitted && outlets.iter().all(|outlet| whole_before(outlet) > answered) {
+            let take = |outlet: &Outlet| {
+                (outlet.lists.borrow_mut().take(answered), outlet.revisions.borrow_mut().take(answered))
+            };
+            let (lists, revisions): (_, Vec<_>) = outlets.iter().map(take).unzip();
             // If the writer has failed, it has stopped the run and reports why.
-            let _ = door.answers.send(trays.iter().map(|tray| tray.borrow_mut().take(answered)).collect());
+            let _ = door
+                .answers
+                .send(Answers { lists, revisions: revisions.into_iter().next().unwrap_or_default() });
             answered += 1;
         }
         if (input.is_none() && answered == submitted) || !crew.step(worker) {

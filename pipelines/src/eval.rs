@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde::Serialize;
 use streamlsh_core::rank::Match;
 
-use crate::search::{Outcome, search};
+use crate::search::{Outcome, Task, search};
 use crate::{Control, Error, Job, Report};
 
 /// How a job's answers compare with the ideal ones.
@@ -63,8 +63,7 @@ pub fn evaluate(job: &Job, control: &Control) -> Result<Option<Evaluation>, Erro
             sums.add(found, ideal);
         }
     };
-    let Outcome { report, censuses } =
-        search(job, control, |plan| vec![plan.clone(), plan.ideal()], observe)?;
+    let Outcome { report, censuses } = search(job, Task::Evaluate, control, observe)?;
     let mean = |sum: f64| (sums.queries > 0).then(|| sum / sums.queries as f64);
     let per_query = |plan: usize| {
         censuses.get(plan).map_or(0.0, |census| census.comparisons as f64 / report.queries.max(1) as f64)

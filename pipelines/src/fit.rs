@@ -51,11 +51,13 @@ pub(crate) fn sample_of(content: &Content) -> Sample {
     Sample { kind: content.kind(), signed: content.is_signed() }
 }
 
-/// Reads the first items, learns from them, and puts them back.
+/// Reads the first items, learns from them, and puts them back. With `items_ask`, each of them is
+/// waiting for an answer.
 pub(crate) fn look_ahead(
     job: &Job,
     intake: &mut Intake<'_>,
     given: Option<Frequencies>,
+    items_ask: bool,
 ) -> Result<Fit, Error> {
     let fits_weights = given.is_none() && job.index.metric != Some(Metric::Jaccard);
     let wanted = |sample: Option<Sample>| match sample.map(|sample| sample.kind) {
@@ -87,7 +89,12 @@ pub(crate) fn look_ahead(
             // A pipe that has not begun has not paused: it is waited for, unless a query is.
             Err(Stall::Idle) if read > 0 || !has_pipe || intake.has_waiting_query(false) => break,
             // A steady trickle never pauses, and must not keep a live query waiting for hours.
-            Err(Stall::Until(_)) if intake.has_waiting_query(true) && Instant::now() > patient_until => break,
+            Err(Stall::Until(_))
+                if ((items_ask && read > 0) || intake.has_waiting_query(true))
+                    && Instant::now() > patient_until =>
+            {
+                break;
+            }
             Err(stall) => intake.wait(stall),
         }
     }
@@ -97,7 +104,8 @@ pub(crate) fn look_ahead(
 
 /// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
-    let job = &Job { queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.clone() };
+    let job =
+        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.clone() };
     job.check()?;
     let (started, followers) = (Instant::now(), Followers::default());
     let mut intake = Intake::open(job, &followers, control)?;

@@ -18,6 +18,8 @@ const MAX_WORKERS: usize = 512;
 pub struct Job {
     /// Sources of items.
     pub items: Vec<Endpoint>,
+    /// Sources of interests.
+    pub interests: Vec<Endpoint>,
     /// Sources of queries.
     pub queries: Vec<Endpoint>,
     /// Where answers go, if anywhere.
@@ -54,6 +56,7 @@ impl Default for Job {
     fn default() -> Self {
         Self {
             items: Vec::new(),
+            interests: Vec::new(),
             queries: Vec::new(),
             output: None,
             rejects: None,
@@ -100,7 +103,7 @@ impl Job {
         {
             return usage(format!("--hosts takes HOST:PORT, not {host:?}"));
         }
-        let sources = || self.items.iter().chain(&self.queries);
+        let sources = || self.items.iter().chain(&self.interests).chain(&self.queries);
         if sources().filter(|&source| *source == Endpoint::Standard).count() > 1 {
             return usage("only one source can be standard input".into());
         }
@@ -128,15 +131,17 @@ impl Job {
         Share { process: self.process, processes: self.hosts.len().max(1) }
     }
 
-    /// Item sources, then query sources: the order in which records of equal time take effect.
+    /// Items, interests, then queries: the order in which records of equal time take effect.
     pub(crate) fn sources(&self) -> Vec<Source> {
-        let with_role = |endpoints: &[Endpoint], role, first: usize| {
-            let source =
-                |(index, endpoint)| Source { endpoint, role, number: first + index, is_first: index == 0 };
-            endpoints.iter().cloned().enumerate().map(source).collect::<Vec<_>>()
-        };
-        [with_role(&self.items, Role::Items, 0), with_role(&self.queries, Role::Queries, self.items.len())]
-            .concat()
+        let mut sources = Vec::new();
+        for (role, endpoints) in
+            [(Role::Items, &self.items), (Role::Interests, &self.interests), (Role::Queries, &self.queries)]
+        {
+            for (index, endpoint) in endpoints.iter().cloned().enumerate() {
+                sources.push(Source { endpoint, role, number: sources.len(), is_first: index == 0 });
+            }
+        }
+        sources
     }
 
     /// The analysis that this job asks for, with `base` for what it leaves unset.

@@ -1,6 +1,6 @@
 //! Similarity search over endless streams: the streamlsh pipelines, and the runtime beneath them.
 //!
-//! Describe a [`Job`], then [`run`] it, [`evaluate`] it, or [`fit_idf`] on its items.
+//! Describe a [`Job`], then [`run`] it, [`dedup`](dedup()) it, [`evaluate`] it, or [`fit_idf`] on its items.
 //!
 //! ```
 //! use streamlsh_pipelines::{Control, Endpoint, Job, run};
@@ -23,17 +23,22 @@
 
 mod cluster;
 mod control;
+mod dedup;
+mod dispatch;
 mod engine;
 mod eval;
 mod fit;
 mod intake;
 mod job;
+mod launch;
 mod output;
 mod report;
 mod search;
 mod threads;
+mod writer;
 
 pub use control::{Control, Progress};
+pub use dedup::{Dedup, Emit, dedup};
 pub use eval::{Evaluation, evaluate};
 pub use fit::fit_idf;
 pub use job::Job;

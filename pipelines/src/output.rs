@@ -1,38 +1,15 @@
-//! Pairs the dataflow's answers with their queries and writes them, in stream order.
+//! A run's sinks, and what is done when one cannot take a record.
 
 use std::io;
-use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::sink::{self, Sink};
-use streamlsh_core::rank::Match;
-use streamlsh_core::record::Id;
-use streamlsh_core::time::Time;
 
-use crate::engine::Answers;
 use crate::{Control, Endpoint, Job};
-
-/// How soon a delivery that fails in a quiet spell is noticed.
-const QUIET_CHECK: Duration = Duration::from_millis(500);
 
 /// What is kept of a refused record that is too large for the `--rejects` topic.
 const SHORTENED_CHARS: usize = 1024;
-
-/// A line of output that is owed.
-pub(crate) enum Line {
-    Answer { query: Id, time: Option<Time> },
-    Refusal(Box<Refusal>, Option<Id>),
-}
-
-/// The output owed for one batch. It goes straight to the writer, past the dataflow.
-#[derive(Default)]
-pub(crate) struct Manifest {
-    pub(crate) lines: Vec<Line>,
-    /// False if the batch was not submitted, there being no index yet or no record for it.
-    pub(crate) submitted: bool,
-}
 
 /// A run's sinks.
 pub(crate) struct Output {
@@ -55,81 +32,20 @@ impl Output {
         })
     }
 
-    /// Writes each manifest once its answers have come, until there are no more. `observe` sees
-    /// every query's matches under each plan; the first plan's are written.
-    pub(crate) fn write_all(
-        mut self,
-        manifests: Receiver<Manifest>,
-        answers: Receiver<Answers>,
-        mut observe: impl FnMut(&[Vec<Match>]),
-    ) -> Result<(), Error> {
-        let written = self.write_each(manifests, answers, &mut observe);
-        // One sink's failure must not lose what the other has queued.
-        written.and(self.finish())
-    }
-
-    fn write_each(
+    /// Writes the answer that `format` gives for the query or item with this id.
+    pub(crate) fn answer(
         &mut self,
-        manifests: Receiver<Manifest>,
-        answers: Receiver<Answers>,
-        mut observe: impl FnMut(&[Vec<Match>]),
-    ) -> Result<(), Error> {
-        loop {
-            match manifests.recv_timeout(QUIET_CHECK) {
-                Ok(Manifest { lines, submitted: false }) => {
-                    self.write(lines, Answers::new(), &mut observe)?
-                }
-                Ok(Manifest { lines, submitted: true }) => match answers.recv() {
-                    Ok(answers) => self.write(lines, answers, &mut observe)?,
-                    // The workers have failed, and the engine reports why.
-                    Err(_) => break,
-                },
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => break,
-            }
-            self.each_sink(|sink| sink.flush())?;
-        }
-        Ok(())
-    }
-
-    fn write(
-        &mut self,
-        lines: Vec<Line>,
-        mut answers: Answers,
-        observe: &mut impl FnMut(&[Vec<Match>]),
-    ) -> Result<(), Error> {
-        answers.iter_mut().for_each(|lists| lists.sort_unstable_by_key(|list| std::cmp::Reverse(list.query)));
-        let (mut number, mut by_plan) = (0, Vec::new());
-        for line in lines {
-            match line {
-                Line::Refusal(refusal, query) => self.refuse(*refusal, query.as_deref())?,
-                Line::Answer { query, time } => {
-                    let lists = answers.iter_mut().map(|lists| lists.pop_if(|list| list.query == number));
-                    by_plan.clear();
-                    by_plan.extend(lists.map(|list| list.map(|list| list.matches).unwrap_or_default()));
-                    number += 1;
-                    observe(&by_plan);
-                    let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
-                    match self.answer(&query, |out| json::write_answer(out, &query, time, matches)) {
-                        Err(error @ Error::TooLarge(_)) => self.fail_query(&query, &error.to_string())?,
-                        sent => sent?,
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn answer(
-        &mut self,
-        key: &str,
+        id: &str,
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        send(&mut self.answers, &mut self.line, Some(key), format)
+        match send(&mut self.answers, &mut self.line, Some(id), format) {
+            Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
+            sent => sent,
+        }
     }
 
-    fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        self.answer(query, |out| json::write_query_error(out, query, cause))
+    pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
+        send(&mut self.answers, &mut self.line, Some(query), |out| json::write_query_error(out, query, cause))
     }
 
     /// Writes a refusal, and an error in place of the answer if it is of a `query`.
@@ -144,13 +60,20 @@ impl Output {
         self.drop_closed_rejects(sent, !self.combined)
     }
 
+    pub(crate) fn flush(&mut self) -> Result<(), Error> {
+        self.each_sink(|sink| sink.flush())
+    }
+
     pub(crate) fn finish(&mut self) -> Result<(), Error> {
         self.each_sink(|sink| sink.finish())
     }
 
-    fn each_sink(&mut self, act: impl Fn(&mut dyn Sink) -> Result<(), Error>) -> Result<(), Error> {
-        let [answers, rejects] = [&mut self.answers, &mut self.rejects]
-            .map(|sink| sink.as_deref_mut().map_or(Ok(()), |sink| act(sink)));
+    fn each_sink(
+        &mut self,
+        act: impl Fn(&mut (dyn Sink + 'static)) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let [answers, rejects] =
+            [&mut self.answers, &mut self.rejects].map(|sink| sink.as_deref_mut().map_or(Ok(()), &act));
         answers.and(self.drop_closed_rejects(rejects, true))
     }
 

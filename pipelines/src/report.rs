@@ -9,10 +9,18 @@ use streamlsh_core::shard::Census;
 pub struct Report {
     /// Items accepted.
     pub items: u64,
-    /// Deletes accepted.
+    /// Deletes accepted, of items and of standing queries.
     pub deletes: u64,
+    /// Interests accepted.
+    pub interests: u64,
+    /// Those of them whose item was unknown, or forgotten for good.
+    pub unknown_interests: u64,
     /// Queries answered.
     pub queries: u64,
+    /// Further answers to standing queries.
+    pub revisions: u64,
+    /// Items that `dedup` found a match for.
+    pub duplicates: u64,
     /// Records refused.
     pub rejected: u64,
     /// Records that took effect after later ones.
@@ -21,6 +29,8 @@ pub struct Report {
     pub live_items: u64,
     /// Live copies at the end.
     pub entries: u64,
+    /// Items whose content is kept for interests at the end.
+    pub catalogue: u64,
     /// Candidates scored, over all queries.
     pub comparisons: u64,
     /// Requests from queries to shards.
@@ -37,11 +47,15 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn record(&mut self, census: Census) {
+        // Some may have come before there was an index to count them.
+        self.unknown_interests += census.unknown_interests;
         Census {
             live_items: self.live_items,
             entries: self.entries,
             comparisons: self.comparisons,
             messages: self.messages,
+            unknown_interests: _,
+            catalogue: self.catalogue,
         } = census;
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::harness::{Folder, ids};
-use crate::synthetic::{Shape, stream};
+use crate::synthetic::{Shape, flood, stream};
 
 #[test]
 fn an_answer_has_the_documented_bytes() {
@@ -157,6 +157,57 @@ fn bounding_scores_loses_no_candidate() {
             assert!(folder.search(&flags).stdout == unbounded.stdout, "{shape:?} {flags}");
         }
     }
+}
+
+#[test]
+fn grouping_identical_items_changes_no_answer() {
+    // Buckets with a capacity hold every item by itself.
+    let (mut items, mut queries) = stream(Shape::Set, 4000, 300);
+    let originals = items[..5].to_vec();
+    flood(&mut items, &originals);
+    flood(&mut queries, &originals);
+    let folder = Folder::with(&items, &queries);
+    for flags in
+        ["--hashes 1 --top 3", "--hashes 2 --tables 3 --top 40 --max-age 2h", "--hashes 2 --min-quality 0.7"]
+    {
+        let [grouped, apart] =
+            ["", "--retention bucket:1000000"].map(|more| folder.search(&format!("{flags} {more}")));
+        assert!(
+            grouped.stdout == apart.stdout && grouped.count("entries") == apart.count("entries"),
+            "{flags}"
+        );
+    }
+}
+
+#[test]
+fn a_replaced_item_matches_on_no_shard() {
+    let folder = Folder::with(
+        &[[1, 0], [0, 1]].map(|vector| json!({"id": 1, "vector": vector})),
+        &[[1, 0], [0, 1]].map(|vector| json!({"vector": vector})),
+    );
+    for flags in ["", "--exact", "--hashes 8", "--hashes 8 --partition id"] {
+        let run = folder.search(&format!("--workers 4 --min-similarity 0.5 {flags}"));
+        assert_eq!((run.matches(), run.count("live_items")), (vec![String::new(), "1".into()], 1), "{flags}");
+    }
+}
+
+#[test]
+fn an_id_inserted_again_outlives_its_first_expiry() {
+    let item = |time: u32| json!({"id": 1, "time": time, "set": ["x"]});
+    let delete = |id: u32| json!({"id": id, "time": 2, "delete": true});
+    let folder = Folder::with(&[item(1), delete(1), delete(404), item(8)], &[3, 15, 19].map(item));
+    let run = folder.search("--retention window:10s --workers 4");
+    assert_eq!((run.matches(), run.count("deletes")), (["", "1", ""].map(String::from).into(), 2));
+}
+
+#[test]
+fn filters_act_before_the_cut() {
+    let item = |id: u32| json!({"id": id, "set": (0..10 - id).collect::<Vec<_>>(), "lang": (["en", "de", "fr"][id as usize % 3])});
+    let query = |tests: Value| json!({"like": 0, "top": 2, "where": tests});
+    let queries =
+        [json!({}), json!({"lang": "en"}), json!({"lang": ["fr", "en"]}), json!({"lang": "es"})].map(query);
+    let folder = Folder::with(&(0..9).map(item).collect::<Vec<_>>(), &queries);
+    assert_eq!(folder.search("--keep lang").matches(), ["1 2", "3 6", "2 3", ""]);
 }
 
 #[test]

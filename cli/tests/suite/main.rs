@@ -3,13 +3,17 @@
 mod answers;
 mod cluster;
 mod commands;
+mod dedup;
 mod event_time;
 mod formulas;
 mod harness;
+mod interest;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod live;
 mod model;
+mod model_of_change;
 mod real_data;
 mod records;
+mod standing;
 mod synthetic;

@@ -1,10 +1,11 @@
 //! Recall on the Reuters headlines of 2008, read from the folder at `STREAMLSH_TEST_DATA`.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Folder, lines, parse};
+use crate::harness::{Folder, ids, lines, parse};
 
 fn headlines() -> String {
     let folder = std::env::var("STREAMLSH_TEST_DATA").expect("STREAMLSH_TEST_DATA is a folder");
@@ -71,4 +72,35 @@ fn the_defaults_find_93_in_100_of_the_top_10() {
         folder.write("queries", sample(after, 1000, "2009-01-03"));
         assert!(recall(&folder, "") >= 0.93, "before {day}");
     }
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_DATA"]
+fn dedup_meets_its_recall_with_no_false_pair() {
+    let (headlines, folder) = (headlines(), Folder::new());
+    let words = |record: &Value| {
+        record["text"]
+            .as_str()
+            .unwrap()
+            .to_lowercase()
+            .split_whitespace()
+            .map(String::from)
+            .collect::<BTreeSet<_>>()
+    };
+    let sets: Vec<_> = parse(split_at(&headlines, "2008-02-01").0).iter().map(words).collect();
+    folder.write("items", lines(&sets.iter().map(|set| json!({"set": set})).collect::<Vec<_>>()));
+    let pairs = |flags: &str| {
+        let verdicts = folder
+            .run(&format!("dedup --items items --min-similarity 0.7 --top all {flags}"))
+            .succeeded()
+            .answers();
+        let earlier = |(later, verdict)| {
+            ids(verdict).into_iter().map(move |id| (id.parse::<usize>().unwrap() - 1, later))
+        };
+        verdicts.iter().enumerate().flat_map(earlier).collect::<BTreeSet<_>>()
+    };
+    let (found, exact) = (pairs("--recall 0.97"), pairs("--exact"));
+    assert!(exact.iter().all(|&(a, b)| 10 * sets[a].intersection(&sets[b]).count() >= 7 * sets[a].union(&sets[b]).count()));
+    println!("{} of {} pairs", found.len(), exact.len());
+    assert!(found.is_subset(&exact) && found.len() as f64 >= 0.97 * exact.len() as f64);
 }

@@ -42,6 +42,28 @@ fn content(shape: Shape, rng: &mut impl Rng) -> (&'static str, Value) {
     }
 }
 
+/// Gives one record in three the content of one of a few others, as reposts do.
+pub fn flood(records: &mut [Value], originals: &[Value]) {
+    let mut rng = rng(2);
+    for record in records.iter_mut().step_by(3) {
+        let original = &originals[rng.random_range(0..5)];
+        for key in ["text", "set", "vector", "sparse"] {
+            record[key] = original[key].clone();
+        }
+    }
+}
+
+/// Interests in recent `items`, mostly in a few of them, and some with a new quality.
+pub fn interests(items: &[Value]) -> Vec<Value> {
+    let mut rng = rng(3);
+    let interest = |(number, item): (usize, &Value)| {
+        let earlier = number.saturating_sub(3000f64.powf(rng.random()) as usize) / 7 * 7;
+        let quality = rng.random_bool(0.1).then(|| rng.random::<f64>());
+        json!({"id": items[earlier]["id"], "time": item["time"], "quality": quality})
+    };
+    items.iter().enumerate().map(interest).collect()
+}
+
 /// Items of mixed quality, two to a minute, some replacing earlier ones; and queries among them.
 pub fn stream(shape: Shape, items: u64, queries: u64) -> (Vec<Value>, Vec<Value>) {
     let mut rng = rng(1);

@@ -1,18 +1,15 @@
-//! From the text of one record to an item or a query.
+//! From the text of one record to an item, an interest or a query.
 
 use std::cell::RefCell;
 
-use streamlsh_core::record::{Action, Content, Id, Limits};
+use streamlsh_core::filter::Filter;
+use streamlsh_core::record::{Action, Content, Id, Limits, Question};
 use streamlsh_core::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::content;
 use super::object::{Object, Value};
 use crate::entry::{Entry, Role};
-
-/// Keys whose meaning this version lacks. To ignore one would be to answer another question.
-const UNSUPPORTED_IN_QUERIES: [&str; 6] =
-    ["like", "where", "standing", "deadline", "min_popularity", "delete"];
 
 /// The user's own names for a record's fields, dotted for nested keys.
 ///
@@ -62,6 +59,10 @@ fn field<'a, T>(
     record.find(key).map(read).transpose().map_err(|cause| invalid!("`{key}`: {cause}"))
 }
 
+fn flag(record: &Object<'_>, key: &str) -> Result<bool, Invalid> {
+    Ok(field(record, key, |flag| flag.parse("true or false"))?.unwrap_or(false))
+}
+
 pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
@@ -94,14 +95,15 @@ impl Decoder {
             let time = field(&record, self.key(&record, &self.fields.time, "time"), |time| {
                 time.spelling()?.parse::<Time>()
             })?;
-            Ok((
-                time,
-                if self.role == Role::Items {
-                    self.item(&record, id.is_some())
-                } else {
-                    self.query(&record)
-                }?,
-            ))
+            let action = match self.role {
+                Role::Interests => self.interest(&record, id.is_some()),
+                _ if flag(&record, "delete")? => {
+                    id.as_ref().map(|_| Action::Delete).ok_or_else(|| invalid!("a delete needs an `id`"))
+                }
+                Role::Items => self.item(&record),
+                Role::Queries => self.query(&record),
+            };
+            Ok((time, action?))
         });
         let (time, action) = match decoded {
             Ok((time, action)) => (time, Ok(action)),
@@ -124,20 +126,34 @@ impl Decoder {
         found
     }
 
-    fn item(&self, record: &Object<'_>, has_id: bool) -> Result<Action, Invalid> {
-        if field(record, "delete", |flag| flag.parse("true or false"))? == Some(true) {
-            return if has_id { Ok(Action::Delete) } else { Err(invalid!("a delete needs an `id`")) };
-        }
-        let quality =
-            field(record, self.key(record, &self.fields.quality, "quality"), |value| self.quality(value))?;
+    fn item(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+        let quality = self.quality(record)?.unwrap_or(1.0);
         Ok(Action::Insert {
-            content: self.content(record)?,
-            quality: quality.unwrap_or(1.0),
+            content: self.content(record)?.ok_or_else(|| no_content(record))?,
+            quality,
             meta: self.meta(record)?,
         })
     }
 
-    fn quality(&self, value: Value<'_>) -> Result<f32, Invalid> {
+    fn interest(&self, record: &Object<'_>, has_id: bool) -> Result<Action, Invalid> {
+        if !has_id {
+            return Err(invalid!(
+                "an interest needs the `id` of its item; its fields are {}",
+                list_keys(record)
+            ));
+        }
+        Ok(Action::Interest {
+            content: self.content(record)?,
+            quality: self.quality(record)?,
+            meta: self.meta(record)?,
+        })
+    }
+
+    fn quality(&self, record: &Object<'_>) -> Result<Option<f32>, Invalid> {
+        field(record, self.key(record, &self.fields.quality, "quality"), |value| self.scaled(value))
+    }
+
+    fn scaled(&self, value: Value<'_>) -> Result<f32, Invalid> {
         let number: f64 = value.parse("a number")?;
         match self.fields.quality_scale {
             _ if number < 0.0 => Err(invalid!("{number} is negative")),
@@ -167,9 +183,9 @@ impl Decoder {
     }
 
     fn query(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        let is_set = |key: &&str| record.get(key).is_some_and(|value| value.raw() != "false");
-        if let Some(key) = UNSUPPORTED_IN_QUERIES.into_iter().find(is_set) {
-            return Err(invalid!("`{key}` is not supported in a query"));
+        // To ignore it would be to answer another question.
+        if record.get("deadline").is_some() {
+            return Err(invalid!("`deadline` is not supported"));
         }
         let mut limits = self.limits;
         limits.top = field(record, "top", |top| top.spelling()?.parse())?.unwrap_or(limits.top);
@@ -178,22 +194,35 @@ impl Decoder {
             field(record, "min_similarity", |radius| radius.parse("a number"))?.or(limits.min_similarity);
         limits.min_quality =
             field(record, "min_quality", |radius| radius.parse("a number"))?.or(limits.min_quality);
+        limits.min_popularity =
+            field(record, "min_popularity", |radius| radius.parse("a number"))?.or(limits.min_popularity);
         limits.check()?;
-        Ok(Action::Query { content: self.content(record)?, limits })
+        let filter = field(record, "where", |tests| Filter::parse(tests.raw()))?.unwrap_or_default();
+        let (like, standing) = (field(record, "like", Value::name)?.map(Id::from), flag(record, "standing")?);
+        let content = match (self.content(record)?, &like) {
+            (Some(_), Some(_)) => return Err(invalid!("it has both content and `like`")),
+            (None, None) => return Err(no_content(record)),
+            (content, _) => content,
+        };
+        Ok(Action::Query {
+            content,
+            question: Question { limits, filter, like, is_current: standing }.into(),
+            standing,
+        })
     }
 
-    fn content(&self, record: &Object<'_>) -> Result<Content, Invalid> {
+    fn content(&self, record: &Object<'_>) -> Result<Option<Content>, Invalid> {
         let mut texts = Vec::new();
         for key in self.fields.text.iter().filter(|key| self.has(record, key)) {
             texts.extend(field(record, key, Value::string)?);
         }
         if !texts.is_empty() {
-            return Content::text(texts.join("\n"));
+            return Content::text(texts.join("\n")).map(Some);
         }
         if let Some(key) = self.fields.vector.as_deref().filter(|key| self.has(record, key))
             && let Some(vector) = field(record, key, content::dense)?
         {
-            return Ok(vector);
+            return Ok(Some(vector));
         }
         type Read = fn(Value<'_>) -> Result<Content, Invalid>;
         let forms: [(&str, Read); 4] = [
@@ -204,16 +233,22 @@ impl Decoder {
         ];
         let mut present = forms.into_iter().filter_map(|(key, read)| Some((key, read, record.get(key)?)));
         match (present.next(), present.next()) {
-            (Some((key, read, value)), None) => read(value).map_err(|cause| invalid!("`{key}`: {cause}")),
+            (Some((key, read, value)), None) => {
+                read(value).map(Some).map_err(|cause| invalid!("`{key}`: {cause}"))
+            }
             (Some((first, ..)), Some((second, ..))) => Err(invalid!(
                 "it has both `{first}` and `{second}`; choose with --text-field or --vector-field"
             )),
-            (None, _) => Err(invalid!(
-                "it has no `text`, `vector`, `sparse` or `set`; its fields are {} (see --text-field and --vector-field)",
-                list_keys(record)
-            )),
+            (None, _) => Ok(None),
         }
     }
+}
+
+fn no_content(record: &Object<'_>) -> Invalid {
+    let keys = list_keys(record);
+    invalid!(
+        "it has no `text`, `vector`, `sparse` or `set`; its fields are {keys} (see --text-field and --vector-field)"
+    )
 }
 
 fn list_keys(record: &Object<'_>) -> String {

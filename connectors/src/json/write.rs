@@ -21,6 +21,20 @@ pub fn write_answer(out: &mut Vec<u8>, query: &str, time: Option<Time>, matches:
     out.extend(br#"{"query":"#);
     write_string(out, query)?;
     write_time(out, time)?;
+    write_matches(out, matches)
+}
+
+/// Appends what `dedup` says of an item.
+pub fn write_verdict(out: &mut Vec<u8>, id: &str, time: Option<Time>, matches: &[Match]) -> io::Result<()> {
+    out.extend(br#"{"id":"#);
+    write_string(out, id)?;
+    write_time(out, time)?;
+    write!(out, r#","duplicate":{}"#, !matches.is_empty())?;
+    write_matches(out, matches)
+}
+
+/// Closes the object too.
+fn write_matches(out: &mut Vec<u8>, matches: &[Match]) -> io::Result<()> {
     out.extend(br#","matches":["#);
     for (index, found) in matches.iter().enumerate() {
         out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });

@@ -210,7 +210,7 @@ fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now
         Some(payload) => decoder.decode(offset, payload, key),
         None => {
             let mut tombstone = Entry::refused(offset, "the message has no value".into(), String::new());
-            if source.role == Role::Items && key.is_some() {
+            if source.role != Role::Interests && key.is_some() {
                 tombstone.action = Ok(Action::Delete);
             }
             Entry { id: key, ..tombstone }

@@ -12,12 +12,12 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
-use crate::parcel::Arrival;
 use crate::plan::Plan;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
-use crate::time::Span;
+use crate::time::{Span, Time};
 use crate::{Invalid, invalid};
 
 /// A retention policy, as users name it.
@@ -49,12 +49,17 @@ pub(crate) trait Policy: Send {
     /// Evicts the copies whose time has come.
     fn expire(&mut self, _clock: Clock, _store: &mut Store) {}
 
+    /// The next time at which the clock alone may evict a copy.
+    fn next_expiry(&self, _clock: Clock) -> Option<Time> {
+        None
+    }
+
     /// Drops every mention of a dead copy, so that its slot can be used again.
     fn sweep(&mut self, _store: &Store) {}
 }
 
 /// For `none`, and for `bucket:N`, which the tables apply as they insert.
-struct Passive;
+pub(crate) struct Passive;
 
 impl Policy for Passive {}
 
@@ -72,6 +77,11 @@ impl Retention {
     /// Whether a shard must also hear of the items that it does not hold.
     pub(crate) fn counts_all_arrivals(self) -> bool {
         matches!(self, Self::Threshold(_))
+    }
+
+    /// Whether an item is forgotten because others arrive.
+    pub(crate) fn is_by_count(self) -> bool {
+        matches!(self, Self::Threshold(_) | Self::Bucket(_))
     }
 
     pub(crate) fn bucket_capacity(self) -> Option<usize> {

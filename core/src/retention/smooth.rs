@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
 use super::Policy;
+use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
-use crate::parcel::Arrival;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
-use crate::time::Span;
+use crate::time::{Span, Time};
 
 pub(super) struct Smooth {
     /// ln p.
@@ -49,6 +49,10 @@ impl Policy for Smooth {
                 store.evict(slot, table);
             }
         }
+    }
+
+    fn next_expiry(&self, clock: Clock) -> Option<Time> {
+        clock.end_of(*self.calendar.first_key_value()?.0, self.tick)
     }
 
     fn sweep(&mut self, store: &Store) {

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::Policy;
-use crate::parcel::Arrival;
+use crate::admission::Arrival;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 

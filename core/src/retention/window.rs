@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::Policy;
+use crate::admission::Arrival;
 use crate::clock::Clock;
-use crate::parcel::Arrival;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 use crate::time::{Span, Time};
@@ -43,6 +43,12 @@ impl Policy for Window {
         if is_too_old(Time::START) {
             self.untimed.drain(..).for_each(|slot| store.remove(slot));
         }
+    }
+
+    fn next_expiry(&self, clock: Clock) -> Option<Time> {
+        let timed = self.oldest_first.peek().map(|&Reverse((time, _))| time);
+        let untimed = self.untimed.first().and_then(|_| clock.birth(Time::START).real());
+        Some(timed.into_iter().chain(untimed).min()?.first_beyond(self.length))
     }
 
     fn sweep(&mut self, store: &Store) {

@@ -31,7 +31,9 @@ impl SlotSet {
 
     pub(super) fn remove_all(&mut self, slots: &[Slot]) {
         for (word, bit) in slots.iter().copied().map(Self::position) {
-            self.0[word] &= !bit;
+            if let Some(word) = self.0.get_mut(word) {
+                *word &= !bit;
+            }
         }
     }
 }

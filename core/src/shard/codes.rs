@@ -7,10 +7,10 @@
 //! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
 //! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
 
-use super::Finder;
+use super::finder::Finder;
 use super::store::{Slot, Store};
 use crate::formulas::binomial_upper_quantile;
-use crate::kernels::{CodeBlock, Kernels, Near};
+use crate::kernels::{Code, CodeBlock, Kernels, Near};
 use crate::rank::Ranking;
 use crate::score::angular;
 use crate::sketch::{Bucket, code_of};
@@ -47,8 +47,9 @@ impl Allowances {
 }
 
 pub(super) struct Codes {
-    /// By slot. An empty slot keeps its last code.
+    /// The codes of the `listed` slots, in that order, and then padding.
     blocks: Vec<CodeBlock>,
+    listed: Vec<Slot>,
     allowances: Allowances,
     kernels: Kernels,
     near: Vec<Near>,
@@ -59,23 +60,29 @@ impl Codes {
     pub(super) fn new(recall: f64, kernels: Kernels) -> Self {
         Self {
             blocks: Vec::new(),
+            listed: Vec::new(),
             allowances: Allowances::new(recall),
             kernels,
             near: Vec::new(),
             slots: Vec::new(),
         }
     }
+
+    fn list(&mut self, slot: Slot, code: Code) {
+        let (block, lane) = (self.listed.len() / CodeBlock::CODES, self.listed.len() % CodeBlock::CODES);
+        if block == self.blocks.len() {
+            self.blocks.push(CodeBlock::default());
+        }
+        for (words, word) in self.blocks[block].0.iter_mut().zip(code) {
+            words[lane] = word;
+        }
+        self.listed.push(slot);
+    }
 }
 
 impl Finder for Codes {
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], _: &mut Store) {
-        let (block, lane) = (slot as usize / CodeBlock::CODES, slot as usize % CodeBlock::CODES);
-        if block >= self.blocks.len() {
-            self.blocks.resize(block + 1, CodeBlock::default());
-        }
-        for (words, word) in self.blocks[block].0.iter_mut().zip(code_of(sketch)) {
-            words[lane] = word;
-        }
+        self.list(slot, code_of(sketch));
     }
 
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
@@ -91,7 +98,8 @@ impl Finder for Codes {
                 &mut self.near,
             );
             self.slots.clear();
-            self.slots.extend(self.near.iter().map(|near| (start * CodeBlock::CODES) as Slot + near.index));
+            let listed = &self.listed[start * CodeBlock::CODES..];
+            self.slots.extend(self.near.iter().map_while(|near| listed.get(near.index as usize)));
             store.visit(&self.slots, |index, item| {
                 scored += 1;
                 if let Some(cosine) = ranking.closeness(item)
@@ -104,5 +112,19 @@ impl Finder for Codes {
             start = end;
         }
         scored
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        for (position, slot) in std::mem::take(&mut self.listed).into_iter().enumerate() {
+            if store.get(slot).is_some() {
+                self.list(
+                    slot,
+                    self.blocks[position / CodeBlock::CODES]
+                        .0
+                        .map(|words| words[position % CodeBlock::CODES]),
+                );
+            }
+        }
+        self.blocks.truncate(self.listed.len().div_ceil(CodeBlock::CODES));
     }
 }

@@ -2,8 +2,8 @@
 
 use hashbrown::HashMap;
 
-use super::Finder;
 use super::bits::SlotSet;
+use super::finder::Finder;
 use super::lists::{push_frugally, retain_frugally};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;
@@ -61,7 +61,7 @@ impl Finder for Inverted {
         }
         let mut scored = self.touched.len();
         if ranking.wants_strangers() {
-            for (_, item) in store.items().filter(|&(slot, _)| !self.seen.contains(slot)) {
+            for (_, item) in store.listed().filter(|&(slot, _)| !self.seen.contains(slot)) {
                 ranking.offer(item, 0.0);
                 scored += 1;
             }

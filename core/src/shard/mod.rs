@@ -1,67 +1,50 @@
-//! One worker's part of the index.
-//!
-//! The `store` knows which items and copies are alive, a retention `Policy` decides when they die,
-//! and a `Finder` leads from a query to its candidates. Death only clears a bit in the store. The
-//! stale entries elsewhere are skipped when met, and swept out together once there are enough.
+//! One worker's part of the index: its `holdings`, and the `standing` queries that watch them.
 
 mod bits;
 mod blocks;
 mod codes;
+mod finder;
+pub(crate) mod holdings;
 mod inverted;
 mod lists;
+mod standing;
 pub(crate) mod store;
 mod tables;
 mod term_tables;
+mod twins;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::store::{Slot, Store};
+use self::holdings::Holdings;
+use self::standing::Standing;
+pub use self::standing::Update;
+use crate::batch::Moment;
 use crate::clock::Clock;
 use crate::hash;
-use crate::item::Item;
-use crate::parcel::{Arrival, Change, Parcel, Step};
-use crate::plan::{Family, Partition, Search};
-use crate::rank::{Match, Ranked, Ranking};
-use crate::record::{Kind, Limits};
-use crate::retention::{Policy, Retention};
+use crate::parcel::{Change, Parcel, Step};
+use crate::plan::Partition;
+use crate::rank::{Match, Ranked};
+use crate::record::Top;
 use crate::router::Model;
-use crate::sketch::Bucket;
+use crate::sketch::{Bucket, Scratch};
 
-/// A way to find a query's candidates among the items of a store.
-trait Finder: Send {
-    /// Lists the item that has just been stored in `slot`.
-    fn insert(&mut self, _slot: Slot, _sketch: &[Bucket], _store: &mut Store) {}
-
-    /// Offers each candidate to `ranking` once, and returns how many were scored.
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
-
-    /// Drops every mention of a dead copy, so that its slot can be used again.
-    fn sweep(&mut self, _store: &Store) {}
-}
-
-/// Scores every live item.
-struct FullScan;
-
-impl Finder for FullScan {
-    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        store.items().for_each(|(_, item)| ranking.consider(item));
-        store.len()
-    }
-}
-
-/// What shards hold and have done. The counts of several shards add up.
+/// What shards and ledgers hold and have done. The counts of several add up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Census {
     /// Items with a live copy.
     pub live_items: u64,
     /// Live copies.
     pub entries: u64,
-    /// Candidates scored.
+    /// Candidates examined for queries.
     pub comparisons: u64,
     /// Queries received.
     pub messages: u64,
+    /// Interests in an item that was unknown or forgotten.
+    pub unknown_interests: u64,
+    /// Items in the catalogue.
+    pub catalogue: u64,
 }
 
 impl std::iter::Sum for Census {
@@ -71,6 +54,8 @@ impl std::iter::Sum for Census {
             entries: a.entries + b.entries,
             comparisons: a.comparisons + b.comparisons,
             messages: a.messages + b.messages,
+            unknown_interests: a.unknown_interests + b.unknown_interests,
+            catalogue: a.catalogue + b.catalogue,
         })
     }
 }
@@ -78,9 +63,11 @@ impl std::iter::Sum for Census {
 /// One worker's items, tables and retention.
 pub struct Shard {
     model: Arc<Model>,
-    store: Store,
-    finder: Box<dyn Finder>,
-    policy: Box<dyn Policy>,
+    holdings: Holdings,
+    /// Made for the first standing query, so that a run without one pays nothing.
+    standing: Option<Standing>,
+    /// The clock of the last step.
+    clock: Clock,
     comparisons: u64,
     messages: u64,
 }
@@ -88,93 +75,120 @@ pub struct Shard {
 impl Shard {
     /// An empty shard.
     pub fn new(model: Arc<Model>) -> Self {
-        let plan = &model.plan;
-        let capacity = plan.retention.bucket_capacity();
-        let finder: Box<dyn Finder> = match (plan.search, plan.kind) {
-            (Search::Buckets { family: Family::MinHash, hashes: 1 }, _) if capacity.is_none() => {
-                Box::new(term_tables::TermTables::new(plan.metric, model.kernels))
-            }
-            (Search::Buckets { .. }, _) => Box::new(tables::Tables::new(plan.tables, capacity)),
-            (Search::Codes { recall }, _) => Box::new(codes::Codes::new(recall, model.kernels)),
-            (Search::Exact, Kind::Dense(_)) => Box::new(FullScan),
-            (Search::Exact, _) => Box::new(inverted::Inverted::default()),
-        };
         Self {
-            store: Store::new(plan.tables),
-            finder,
-            policy: Retention::policy(plan),
+            holdings: Holdings::of_items(&model),
             model,
+            standing: None,
+            clock: Clock::default(),
             comparisons: 0,
             messages: 0,
         }
     }
 
-    /// Applies the next parcel of the stream, and returns this shard's matches for its queries.
-    pub fn apply(&mut self, parcel: Parcel) -> Vec<Ranked> {
+    /// Applies the next parcel of the stream. Returns this shard's matches for its queries, and the
+    /// changes to its matches for standing queries.
+    pub fn apply(&mut self, parcel: Parcel) -> (Vec<Ranked>, Vec<Update>) {
         let mut lists = Vec::new();
-        for Step { clock, change, sketch } in parcel.steps {
-            let sketch = &parcel.buckets[sketch.start as usize..sketch.end as usize];
-            self.forget(clock);
-            match change {
-                Change::Insert(item, arrival) => self.insert(item, &arrival, sketch),
-                Change::Withdraw { id, tables } => {
-                    self.store.withdraw(id.as_bytes());
-                    self.policy.count(&tables, &mut self.store);
-                }
-                Change::Search { number, query, limits } => {
-                    let matches = self.search(&query, limits, sketch, clock);
-                    if !matches.is_empty() {
-                        lists.push(Ranked { query: number, top: limits.top, matches });
-                    }
-                }
-            }
+        for Step { index, clock, change, sketch } in parcel.steps {
+            let moment = Moment::of_record(clock, index);
+            self.advance(clock, moment);
+            lists.extend(self.step(
+                change,
+                &parcel.buckets[sketch.start as usize..sketch.end as usize],
+                moment,
+            ));
         }
-        self.forget(parcel.end);
-        lists
+        self.advance(parcel.end, Moment::at(parcel.end.now()));
+        (lists, self.standing.as_mut().map(Standing::take_updates).unwrap_or_default())
     }
 
-    fn forget(&mut self, clock: Clock) {
-        self.policy.expire(clock, &mut self.store);
-        if self.store.needs_sweep() {
-            self.finder.sweep(&self.store);
-            self.policy.sweep(&self.store);
-            self.store.reclaim();
+    /// Moves the clock. Standing queries see each expiry on the way, at its own moment.
+    fn advance(&mut self, to: Clock, moment: Moment) {
+        if let Some(standing) = self.standing.as_mut().filter(|standing| !standing.is_empty()) {
+            while let Some(due) = standing.next_due(&self.holdings, self.clock).filter(|&due| due <= to.now())
+            {
+                self.clock.advance(due);
+                standing.settle(&mut self.holdings, self.clock, Moment::at(due), None);
+            }
+        }
+        self.clock = to;
+        match &mut self.standing {
+            Some(standing) => standing.settle(&mut self.holdings, to, moment, None),
+            None => self.holdings.forget(to),
         }
     }
 
-    fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) {
-        let held = match self.model.plan.partition {
-            Partition::Sketch if sketch.len() < arrival.tables.len() => {
-                &sketch.iter().map(|bucket| bucket.table).collect()
+    fn step(&mut self, change: Change, sketch: &[Bucket], moment: Moment) -> Option<Ranked> {
+        let Self { model, holdings, standing, clock, .. } = self;
+        let changed = match change {
+            Change::Insert(item, arrival) => holdings.insert(item, &arrival, sketch),
+            Change::Amend(item) => holdings.amend(item),
+            Change::Withdraw { id, tables } => {
+                holdings.withdraw(&id, &tables);
+                None
             }
-            _ => &arrival.tables,
+            Change::Lookup { number, id } => {
+                let found = holdings.store().find(id.as_bytes()).and_then(|slot| holdings.store().get(slot));
+                return Some(Ranked {
+                    query: number,
+                    top: Top::ALL,
+                    matches: Vec::new(),
+                    item: Some(found?.clone()),
+                });
+            }
+            Change::Search { number, query, question } => {
+                let (matches, compared) = holdings.search(model, &query, &question, sketch, *clock);
+                self.comparisons += compared as u64;
+                self.messages += 1;
+                if self.model.plan.refresh {
+                    self.refresh(matches.first()?);
+                }
+                return (!matches.is_empty()).then(|| Ranked {
+                    query: number,
+                    top: question.limits.top,
+                    matches,
+                    item: None,
+                });
+            }
+            Change::Watch { watch, query, question } => {
+                standing
+                    .get_or_insert_with(|| Standing::new(Arc::clone(model), holdings))
+                    .watch(watch, &query, question, sketch);
+                None
+            }
+            Change::Unwatch(watch) => {
+                standing.as_mut()?.unwatch(watch, moment);
+                None
+            }
+            Change::Pass => None,
         };
-        self.policy.count(&arrival.tables, &mut self.store);
-        let slot = self.store.insert(item, held);
-        self.policy.admit(slot, arrival, held);
-        self.finder.insert(slot, sketch, &mut self.store);
+        standing.as_mut()?.settle(holdings, *clock, moment, changed.map(|slot| (slot, sketch)));
+        None
     }
 
-    fn search(&mut self, query: &Item, limits: Limits, sketch: &[Bucket], clock: Clock) -> Vec<Match> {
-        let plan = &self.model.plan;
-        let mut ranking = Ranking::new(query, limits, plan.metric, self.model.kernels, clock);
-        let finder = if plan.is_small(clock.items()) { &mut FullScan } else { self.finder.as_mut() };
-        self.comparisons += finder.search(sketch, &self.store, &mut ranking) as u64;
-        self.messages += 1;
-        ranking.into_matches()
+    /// Counts a duplicate as interest in its match. The plan has put the whole index on this shard.
+    fn refresh(&mut self, best: &Match) -> Option<()> {
+        let store = self.holdings.store();
+        let item = store.get(store.find(best.id.as_bytes())?)?.clone();
+        let arrival = self.holdings.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
+        let mut sketch = Vec::new();
+        self.model.sketch(item.vector(), &mut Scratch::default(), &mut sketch);
+        self.holdings.insert(item, &arrival, &sketch).map(drop)
     }
 
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.
     /// Those items are left out of the counts, for the caller to count once.
     pub fn census(&self, shards: usize) -> (Census, impl Iterator<Item = u64>) {
-        let shared = shards > 1 && self.model.plan.partition == Partition::Sketch;
+        let (store, shared) =
+            (self.holdings.store(), shards > 1 && self.model.plan.partition == Partition::Sketch);
         let census = Census {
-            live_items: if shared { 0 } else { self.store.len() as u64 },
-            entries: self.store.copies() as u64,
+            live_items: if shared { 0 } else { store.len() as u64 },
+            entries: store.copies() as u64,
             comparisons: self.comparisons,
             messages: self.messages,
+            ..Census::default()
         };
-        let items = shared.then(|| self.store.items()).into_iter().flatten();
-        (census, items.map(|(_, item)| hash::of_text(item.id())))
+        let items = shared.then(|| store.items()).into_iter().flatten();
+        (census, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))
     }
 }

@@ -5,6 +5,7 @@
 
 use hashbrown::HashTable;
 
+use super::bits::SlotSet;
 use crate::hash;
 use crate::item::Item;
 use crate::kernels::prefetch;
@@ -42,6 +43,11 @@ pub(crate) struct Store {
     live_copies: usize,
     dead_copies: usize,
     removals: u64,
+    /// The items that are found through a stand-in, and the copies that stand-ins pretend to.
+    unlisted: SlotSet,
+    pretended_copies: usize,
+    /// The slots whose items have lost a copy or changed, if anyone has asked.
+    losses: Option<Vec<Slot>>,
 }
 
 impl Store {
@@ -56,6 +62,9 @@ impl Store {
             live_copies: 0,
             dead_copies: 0,
             removals: 0,
+            unlisted: SlotSet::default(),
+            pretended_copies: 0,
+            losses: None,
         }
     }
 
@@ -66,7 +75,7 @@ impl Store {
 
     /// The number of live copies.
     pub(super) fn copies(&self) -> usize {
-        self.live_copies
+        self.live_copies - self.pretended_copies
     }
 
     /// How many items have lost all their copies at once.
@@ -93,6 +102,27 @@ impl Store {
         (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
     }
 
+    /// The items and stand-ins that a finder knows of.
+    pub(super) fn listed(&self) -> impl Iterator<Item = (Slot, &Item)> {
+        self.items().filter(|&(slot, _)| !self.unlisted.contains(slot))
+    }
+
+    pub(super) fn unlist(&mut self, slot: Slot) {
+        self.unlisted.insert(slot);
+    }
+
+    pub(super) fn record_losses(&mut self) {
+        self.losses = Some(Vec::new());
+    }
+
+    pub(super) fn take_loss(&mut self) -> Option<Slot> {
+        self.losses.as_mut()?.pop()
+    }
+
+    fn note_loss(&mut self, slot: Slot) {
+        self.losses.iter_mut().for_each(|losses| losses.push(slot));
+    }
+
     /// Visits the live items among `slots`, with their positions there.
     ///
     /// Each costs two dependent cache misses, the slot and then the item. Both are started several
@@ -117,28 +147,53 @@ impl Store {
         }
     }
 
-    /// Stores `item` with a copy in each of `tables`, in place of any item with its id.
+    /// Stores `item`, whose id no other has, with a copy in each of `tables`.
     pub(super) fn insert(&mut self, item: Item, tables: &TableSet) -> Slot {
-        self.withdraw(item.id());
+        let hash = hash::of_text(item.id()) as u32;
+        let slot = self.occupy(item, tables);
+        self.by_id.insert_unique(widen(hash), IdEntry { hash, slot }, |entry| widen(entry.hash));
+        slot
+    }
+
+    pub(super) fn insert_stand_in(&mut self, stand_in: Item, tables: &TableSet) -> Slot {
+        self.pretended_copies += tables.len();
+        self.occupy(stand_in, tables)
+    }
+
+    pub(super) fn remove_stand_in(&mut self, slot: Slot) {
+        let before = self.live_copies;
+        self.remove(slot);
+        self.pretended_copies -= before - self.live_copies;
+    }
+
+    fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.items.push(None);
             self.copies.resize(self.items.len() * self.stride, 0);
             (self.items.len() - 1) as Slot
         });
-        let hash = hash::of_text(item.id()) as u32;
-        self.by_id.insert_unique(widen(hash), IdEntry { hash, slot }, |entry| widen(entry.hash));
         self.items[slot as usize] = Some(item);
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
         slot
     }
 
-    /// Removes the item with this id, if there is one.
-    pub(super) fn withdraw(&mut self, id: &[u8]) {
+    /// Puts `item` in the place of the live one with its id and content.
+    pub(super) fn replace(&mut self, slot: Slot, item: Item) {
+        self.items[slot as usize] = Some(item);
+        self.note_loss(slot);
+    }
+
+    pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
         let hash = hash::of_text(id) as u32;
         let is_it =
             |entry: &IdEntry| entry.hash == hash && self.get(entry.slot).is_some_and(|item| item.id() == id);
-        if let Some(&IdEntry { slot, .. }) = self.by_id.find(widen(hash), is_it) {
+        self.by_id.find(widen(hash), is_it).map(|entry| entry.slot)
+    }
+
+    /// Removes the item with this id, if there is one.
+    pub(super) fn withdraw(&mut self, id: &[u8]) {
+        if let Some(slot) = self.find(id) {
             self.remove(slot);
         }
     }
@@ -164,6 +219,7 @@ impl Store {
     fn bury(&mut self, slot: Slot, copies: usize) {
         self.live_copies -= copies;
         self.dead_copies += copies;
+        self.note_loss(slot);
         let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
         if let Some(item) = self.items[slot as usize].take_if(|_| none_left) {
             if let Ok(entry) =
@@ -181,6 +237,7 @@ impl Store {
 
     /// Frees the emptied slots. The caller has just swept all mention of them away.
     pub(super) fn reclaim(&mut self) {
+        self.unlisted.remove_all(&self.emptied);
         self.free.append(&mut self.emptied);
         self.dead_copies = 0;
     }
@@ -189,7 +246,7 @@ impl Store {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::Time;
+    use crate::item::Attributes;
     use crate::vector::Vector;
 
     #[test]
@@ -197,7 +254,7 @@ mod tests {
         const LIVE: usize = 1000;
         let mut store = Store::new(2);
         for number in 0..50 * LIVE {
-            let item = Item::new(&number.to_string(), Time::START, 1.0, None, Vector::Sparse(&[]));
+            let item = Item::new(&number.to_string(), Attributes::default(), Vector::Sparse(&[]));
             store.insert(item, &[0, 1].into_iter().collect());
             if let Some(old) = number.checked_sub(LIVE) {
                 store.withdraw(old.to_string().as_bytes());

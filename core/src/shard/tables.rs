@@ -3,8 +3,8 @@
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
-use super::Finder;
 use super::bits::SlotSet;
+use super::finder::Finder;
 use super::lists::{push_frugally, retain_frugally};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;

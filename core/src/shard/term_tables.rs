@@ -8,9 +8,9 @@
 
 use hashbrown::HashMap;
 
-use super::Finder;
 use super::bits::SlotSet;
 use super::blocks::BlockList;
+use super::finder::Finder;
 use super::store::{Slot, Store};
 use crate::item::Item;
 use crate::kernels::{Kernels, Posting, Sieve};

@@ -51,6 +51,7 @@ fn settings(job: &Job) -> Vec<(String, String)> {
         "the number of --hosts": job.hosts.len(),
         "--workers": job.workers,
         "--items": topics(&job.items),
+        "--interests": topics(&job.interests),
         "--queries": topics(&job.queries),
         "--until-end": job.read.until_end,
         "the field flags": job.read.fields,

@@ -3,8 +3,7 @@
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::json::Refusal;
 use streamlsh_connectors::source::Source;
-use streamlsh_core::parcel::Record;
-use streamlsh_core::record::{Action, Id, Kind};
+use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::time::Time;
 
 use super::Queued;
@@ -12,6 +11,17 @@ use crate::{Error, Job, Report};
 
 /// The log names this many refusals; `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;
+
+/// An entry that has passed, with its id and time settled.
+pub(crate) struct Record {
+    pub(crate) role: Role,
+    pub(crate) id: Id,
+    /// [`Time::START`] if the stream has had no time yet.
+    pub(crate) time: Time,
+    pub(crate) action: Action,
+    /// As it was written.
+    pub(crate) text: String,
+}
 
 pub(crate) enum Verdict {
     Accepted(Record),
@@ -83,6 +93,10 @@ impl Gate {
                 self.kind = Some(content.kind());
                 self.report.items += 1;
             }
+            Action::Interest { content, .. } => {
+                self.kind = self.kind.or(content.as_ref().map(Content::kind));
+                self.report.interests += 1;
+            }
             Action::Delete => self.report.deletes += 1,
             Action::Query { .. } => self.report.queries += 1,
         }
@@ -104,7 +118,7 @@ impl Gate {
             }
         }
         self.latest = self.latest.max(time);
-        Verdict::Accepted(Record { id: id.unwrap_or_default(), time, action })
+        Verdict::Accepted(Record { role: tally.source.role, id: id.unwrap_or_default(), time, action, text })
     }
 
     /// Whether `--strict` has seen a refusal.

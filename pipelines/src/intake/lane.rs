@@ -22,7 +22,7 @@ const MAX_HELD_BYTES: usize = 128 << 20;
 /// After this many queries and not one time, a file is taken to have none.
 const UNTIMED_PROOF: usize = 1024;
 
-/// A record's place in the stream. Lanes are numbered so that items come before queries.
+/// A record's place in the stream. Lanes are numbered so that items come first, then interests.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Turn {
     pub(crate) time: Time,
@@ -228,8 +228,8 @@ impl Lane {
                 self.latest = self.latest.max(time);
                 time.max(self.watermark())
             }
-            // An untimed item among timed ones is as new as the newest before it.
-            None if self.rules.role == Role::Items => {
+            // An untimed record among timed ones is as new as the newest before it.
+            None if self.rules.role != Role::Queries => {
                 entry.time = self.latest.real();
                 self.latest
             }

@@ -18,7 +18,7 @@ use streamlsh_connectors::feed::{Event, Tap};
 use streamlsh_connectors::source::{Pace, Share, Source};
 use streamlsh_connectors::spool::Replay;
 
-pub(crate) use self::gate::{Gate, Verdict};
+pub(crate) use self::gate::{Gate, Record, Verdict};
 pub(crate) use self::lane::Queued;
 use self::lane::Rules;
 pub(crate) use self::timeline::Stall;

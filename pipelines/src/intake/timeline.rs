@@ -84,10 +84,10 @@ impl Timeline {
     fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<usize>, Stall> {
         let ahead = self.read_ahead.as_ref().and_then(Replay::peek);
         let mut best: Option<(Turn, Option<usize>)> = ahead.map(|item| (item.turn, None));
-        let only = if ahead.is_some() { Some(Role::Queries) } else { only };
+        let passed_over = ahead.map(|_| Role::Items);
         let (mut backlog, mut until, mut idle) = (false, None, false);
         for (index, lane) in self.lanes.iter_mut().enumerate() {
-            if only.is_some_and(|role| role != lane.rules.role) {
+            if only.is_some_and(|role| role != lane.rules.role) || passed_over == Some(lane.rules.role) {
                 continue;
             }
             match lane.head(now, hurry, &mut self.owed) {

@@ -1,0 +1,58 @@
+//! Which tables an item enters: on arrival by its quality, and again on interest (DynaPop).
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Clock;
+use crate::hash::Draws;
+use crate::plan::Plan;
+use crate::table_set::TableSet;
+use crate::time::Time;
+
+/// How an item enters the index, in place of any with its id.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Arrival {
+    /// The time and the tick from which its copies age.
+    pub(crate) time: Time,
+    pub(crate) tick: i64,
+    pub(crate) draws: Draws,
+    /// The tables that it enters, on any shard.
+    pub(crate) tables: TableSet,
+}
+
+impl Arrival {
+    /// A new item enters each table with the probability of its quality.
+    pub(crate) fn first(plan: &Plan, id: &str, time: Time, quality: f32, clock: Clock) -> Self {
+        let tick = clock.tick_of(time, plan.tick);
+        let draws = Draws::new(plan.seed, id, tick);
+        let tables = match chance(plan, quality) {
+            1.0.. => TableSet::all(plan.tables),
+            chance => (0..plan.tables).filter(|&table| draws.admission(table) < chance).collect(),
+        };
+        Self { time, tick, draws, tables }
+    }
+
+    /// An item of interest enters each table with probability quality times u. `None` if no coin
+    /// falls that way. The coins are those of the tick, so repeating an interest adds nothing.
+    ///
+    /// Its `live` copies enter again too, which makes this an ordinary insertion. Under Smooth that
+    /// redraws their lifetimes, and a geometric lifetime has no memory for that to change.
+    pub(crate) fn renewed(
+        plan: &Plan,
+        id: &str,
+        quality: f32,
+        live: &TableSet,
+        clock: Clock,
+    ) -> Option<Self> {
+        let tick = clock.tick(plan.tick);
+        let draws = Draws::new(plan.seed, id, tick);
+        let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
+        (0..plan.tables).any(wins).then(|| {
+            let tables = (0..plan.tables).filter(|&table| live.contains(table) || wins(table)).collect();
+            Self { time: clock.now(), tick, draws, tables }
+        })
+    }
+}
+
+fn chance(plan: &Plan, quality: f32) -> f64 {
+    if plan.ignore_quality { 1.0 } else { quality.into() }
+}

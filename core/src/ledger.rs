@@ -1,0 +1,242 @@
+//! Decides what each interest does. It keeps no content: that is the catalogue's job, and the
+//! ledger tells the catalogue what to hold and what to fetch.
+//!
+//! An interest counts if its item has a live copy anywhere, or is within the horizon. No one shard
+//! knows the former, so the ledger runs the same retention policy over bare ids.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::admission::Arrival;
+use crate::batch::{Batch, Operation, Original, Renewal};
+use crate::clock::Clock;
+use crate::encode::Encoder;
+use crate::hash;
+use crate::item::{Attributes, Item};
+use crate::plan::Plan;
+use crate::popularity::Popularity;
+use crate::record::Id;
+use crate::retention::Retention;
+use crate::router::Model;
+use crate::shard::Census;
+use crate::shard::holdings::Holdings;
+use crate::sketch::{Bucket, Scratch};
+use crate::vector::Vector;
+
+/// Accounts are checked for closing whenever their number has grown by a quarter, or by this many.
+const LEAST_GROWTH: usize = 256;
+
+/// An id, and which of the items that have had it is meant.
+pub type Version = (Id, u64);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+enum Event {
+    Insert(Arc<Original>, f32),
+    Delete,
+    Interest(Option<Arc<Original>>, Option<f32>),
+}
+
+/// A record of a batch, as the ledger of its id needs it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Mention {
+    index: u32,
+    clock: Clock,
+    id: Id,
+    event: Event,
+}
+
+/// What the ledger asks of the catalogue.
+#[derive(Debug, Clone)]
+pub enum Order {
+    /// Hold this content, or with `None` let it go.
+    Keep(Version, Option<Arc<Original>>),
+    /// Join this version's content to the renewal of the record at that index of the batch.
+    Fetch(Version, u32, Renewal),
+}
+
+/// Splits `batch` by ledger, in order within each.
+pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>> {
+    // Where items push each other out, one ledger must see them all.
+    let ledgers = if plan.retention.is_by_count() { 1 } else { ledgers };
+    let mut mentions = vec![Vec::new(); ledgers];
+    for (index, clock, record) in batch.steps() {
+        let event = match &record.operation {
+            Operation::Insert { content, quality, meta, .. } => Event::Insert(
+                Original { content: content.clone(), meta: meta.clone(), time: record.time }.into(),
+                *quality,
+            ),
+            Operation::Delete => Event::Delete,
+            Operation::Interest { original, quality } => Event::Interest(original.clone(), *quality),
+            _ => continue,
+        };
+        let ledger = hash::of_text(&record.id) % ledgers as u64;
+        mentions[ledger as usize].push(Mention { index, clock, id: record.id.clone(), event });
+    }
+    mentions
+}
+
+struct Account {
+    version: u64,
+    quality: f32,
+    popularity: Option<Popularity>,
+    /// The clock at its arrival or last interest.
+    touched: Clock,
+    /// Only the Bucket policy needs it.
+    sketch: Box<[Bucket]>,
+}
+
+/// The accounts of one worker's share of the ids.
+pub struct Ledger {
+    model: Arc<Model>,
+    accounts: HashMap<Id, Account>,
+    copies: Holdings,
+    encoder: Encoder,
+    versions: u64,
+    /// Versions that this batch may still fetch, and the next one lets go.
+    retired: Vec<Version>,
+    next_check: usize,
+    unknown_interests: u64,
+}
+
+impl Ledger {
+    /// An empty ledger.
+    pub fn new(model: Arc<Model>) -> Self {
+        Self {
+            accounts: HashMap::new(),
+            copies: Holdings::of_ids(&model.plan),
+            encoder: model.encoder(),
+            model,
+            versions: 0,
+            retired: Vec::new(),
+            next_check: LEAST_GROWTH,
+            unknown_interests: 0,
+        }
+    }
+
+    /// Applies this ledger's part of the next batch.
+    pub fn apply(&mut self, mentions: impl IntoIterator<Item = Mention>) -> Vec<Order> {
+        let mut orders: Vec<_> = self.retired.drain(..).map(|version| Order::Keep(version, None)).collect();
+        for Mention { index, clock, id, event } in mentions {
+            self.copies.forget(clock);
+            let known = self.accounts.remove(&id).and_then(|account| self.keep_open(&id, account, clock));
+            let (account, renewal) = match (event, known) {
+                (Event::Insert(original, quality), known) => {
+                    let arrival = Arrival::first(&self.model.plan, &id, original.time, quality, clock);
+                    let mut account = self.open(&id, original, quality, clock, &mut orders);
+                    // An edited item is as popular as it was.
+                    account.popularity = known.and_then(|replaced| self.retire(&id, &replaced).popularity);
+                    self.hold(&id, &arrival, &account);
+                    let renewal =
+                        account.popularity.map(|popularity| Renewal { quality, popularity, arrival: None });
+                    (account, renewal)
+                }
+                (Event::Interest(_, quality), Some(account)) => self.interest(&id, account, quality, clock),
+                (Event::Interest(Some(original), quality), None) => {
+                    let account = self.open(&id, original, quality.unwrap_or(1.0), clock, &mut orders);
+                    self.interest(&id, account, None, clock)
+                }
+                (Event::Interest(None, _), None) => {
+                    self.unknown_interests += 1;
+                    continue;
+                }
+                (Event::Delete, known) => {
+                    known.inspect(|deleted| _ = self.retire(&id, deleted));
+                    self.copies.withdraw(&id, &Default::default());
+                    continue;
+                }
+            };
+            orders.extend(renewal.map(|renewal| Order::Fetch((id.clone(), account.version), index, renewal)));
+            self.accounts.insert(id, account);
+            if self.accounts.len() >= self.next_check {
+                self.close_forgotten(clock);
+            }
+        }
+        orders
+    }
+
+    /// The counts that only a ledger knows.
+    pub fn census(&self) -> Census {
+        Census {
+            unknown_interests: self.unknown_interests,
+            catalogue: self.accounts.len() as u64,
+            ..Census::default()
+        }
+    }
+
+    fn open(
+        &mut self,
+        id: &Id,
+        original: Arc<Original>,
+        quality: f32,
+        clock: Clock,
+        orders: &mut Vec<Order>,
+    ) -> Account {
+        let mut sketch = Vec::new();
+        if self.model.plan.retention.bucket_capacity().is_some()
+            && original.content.kind() == self.model.plan.kind
+        {
+            self.model.sketch(self.encoder.encode(&original.content), &mut Scratch::default(), &mut sketch);
+        }
+        let touched = clock.rewound_to(original.time);
+        self.versions += 1;
+        orders.push(Order::Keep((id.clone(), self.versions), Some(original)));
+        Account { version: self.versions, quality, popularity: None, touched, sketch: sketch.into() }
+    }
+
+    fn interest(
+        &mut self,
+        id: &Id,
+        mut account: Account,
+        quality: Option<f32>,
+        clock: Clock,
+    ) -> (Account, Option<Renewal>) {
+        let plan = &self.model.plan;
+        let tick = clock.tick(plan.tick);
+        let is_first_of_tick = account.popularity.is_none_or(|last| last.tick != tick);
+        let popularity = Popularity::after_interest(account.popularity, tick, plan.interest_decay);
+        let quality = quality.unwrap_or(account.quality);
+        let is_changed = is_first_of_tick || quality != account.quality;
+        (account.quality, account.popularity, account.touched) = (quality, Some(popularity), clock);
+        // A window goes by exact times, so there every interest starts the age again.
+        let draws_coins = is_first_of_tick || matches!(plan.retention, Retention::Window(_));
+        let arrival = draws_coins.then(|| self.copies.renewal(plan, id, quality, clock)).flatten();
+        arrival.iter().for_each(|arrival| self.hold(id, arrival, &account));
+        (account, (is_changed || arrival.is_some()).then_some(Renewal { quality, popularity, arrival }))
+    }
+
+    fn hold(&mut self, id: &Id, arrival: &Arrival, account: &Account) {
+        self.copies.insert(
+            Item::new(id, Attributes::default(), Vector::Sparse(&[])),
+            arrival,
+            &account.sketch,
+        );
+    }
+
+    fn retire<'a>(&mut self, id: &Id, account: &'a Account) -> &'a Account {
+        self.retired.push((id.clone(), account.version));
+        account
+    }
+
+    /// Every use of an account checks this, so when accounts are closed never shows in an answer.
+    fn keep_open(&mut self, id: &Id, account: Account, clock: Clock) -> Option<Account> {
+        if is_open(&self.model.plan, &self.copies, id, &account, clock) {
+            return Some(account);
+        }
+        self.retire(id, &account);
+        None
+    }
+
+    fn close_forgotten(&mut self, clock: Clock) {
+        let closed = self
+            .accounts
+            .extract_if(|id, account| !is_open(&self.model.plan, &self.copies, id, account, clock));
+        self.retired.extend(closed.map(|(id, account)| (id, account.version)));
+        self.next_check = self.accounts.len() + (self.accounts.len() / 4).max(LEAST_GROWTH);
+    }
+}
+
+fn is_open(plan: &Plan, copies: &Holdings, id: &Id, account: &Account, clock: Clock) -> bool {
+    clock.is_within(plan.interest_horizon, account.touched) || copies.store().find(id.as_bytes()).is_some()
+}

@@ -1,0 +1,121 @@
+//! Joins interests with the content of their items.
+//!
+//! ```text
+//! batches --+--mentions--> ledger --keep---> catalogue, arranged by id
+//!           |                  \----fetch--> join ------------------+
+//!           +-------------------------------------------------------+--> batches, renewed
+//! ```
+//!
+//! Each version of an item has its own key, and is let go an epoch after its last possible use. So
+//! a join at the grain of epochs still gives each interest the content that it had at its turn.
+
+use std::cell::RefCell;
+use std::cmp::Ordering;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use differential_dataflow::AsCollection;
+use differential_dataflow::operators::arrange::upsert::arrange_from_upsert;
+use differential_dataflow::trace::implementations::{ValBuilder, ValSpine};
+use serde::{Deserialize, Serialize};
+use streamlsh_core::batch::{Batch, Original, Renewal};
+use streamlsh_core::ledger::{self, Ledger, Order, Version};
+use streamlsh_core::router::Model;
+use timely::dataflow::operators::vec::Map;
+use timely::dataflow::operators::{Concat, OkErr};
+
+use crate::by_epoch::{at_own_epoch, by_epoch};
+use crate::{Epoch, Stream};
+
+/// A value that is identified by its `name`. Differential needs an order, and content has none.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Named<N, T> {
+    name: N,
+    value: T,
+}
+
+impl<N: Ord, T> Ord for Named<N, T> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.name.cmp(&other.name)
+    }
+}
+
+impl<N: Ord, T> PartialOrd for Named<N, T> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<N: Ord, T> PartialEq for Named<N, T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl<N: Ord, T> Eq for Named<N, T> {}
+
+/// The key names it in full.
+type Content = Named<(), Arc<Original>>;
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Part {
+    Batch(Batch),
+    Renewal(u32, Renewal, Arc<Original>),
+}
+
+/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's `ledger`.
+pub fn catalogue<'scope>(
+    batches: Stream<'scope, Batch>,
+    model: Arc<Model>,
+    ledger: Rc<RefCell<Ledger>>,
+) -> Stream<'scope, Batch> {
+    let workers = batches.scope().peers();
+    let split = move |batch: Batch| {
+        let mentions = (0u64..).zip(ledger::mentions(&batch, model.plan(), workers));
+        mentions.filter(|(_, mentions)| !mentions.is_empty()).map(Ok).chain([Err(Part::Batch(batch))])
+    };
+    let (mentions, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
+
+    let orders = by_epoch(
+        mentions,
+        "Ledger",
+        |&(worker, _)| worker,
+        move |epoch, mentions| {
+            let orders = ledger.borrow_mut().apply(mentions.into_iter().flat_map(|(_, mentions)| mentions));
+            orders.into_iter().map(|order| (epoch, order)).collect()
+        },
+    );
+    let (upserts, fetches) = orders.ok_err::<Vec<_>, _, Vec<_>, _, _>(|(epoch, order)| match order {
+        Order::Keep(version, original) => {
+            Ok((version, original.map(|value| Content { name: (), value }), epoch))
+        }
+        Order::Fetch(version, index, value) => Err((version, Named { name: (epoch, index), value })),
+    });
+
+    type Builder = ValBuilder<Version, Content, Epoch, isize>;
+    let contents =
+        arrange_from_upsert::<Builder, ValSpine<Version, Content, Epoch, isize>, _, _>(upserts, "Catalogue");
+    // A fetch exists for its own epoch only, and leaves nothing behind.
+    let fetches = fetches.flat_map(|fetch| {
+        let (epoch, _) = fetch.1.name;
+        [(fetch.clone(), epoch, 1isize), (fetch, epoch + 1, -1)]
+    });
+    let joined = fetches
+        .as_collection()
+        .join_core(contents, |_, fetch, content| Some((fetch.clone(), content.clone())));
+    let renewals = joined.inner.flat_map(|((fetch, content), epoch, _)| {
+        (epoch == fetch.name.0).then(|| (epoch, Part::Renewal(fetch.name.1, fetch.value, content.value)))
+    });
+    by_epoch(batches.concat(at_own_epoch(renewals)), "Renew", |_| 0, |_, parts| renew(parts))
+}
+
+fn renew(mut parts: Vec<Part>) -> Vec<Batch> {
+    let batch = parts.iter().position(|part| matches!(part, Part::Batch(_))).map(|at| parts.swap_remove(at));
+    let Some(Part::Batch(mut batch)) = batch else { return Vec::new() };
+    for part in parts {
+        if let Part::Renewal(index, renewal, original) = part {
+            batch.renew(index, renewal, original);
+        }
+    }
+    vec![batch]
+}

@@ -1,0 +1,45 @@
+//! The search pipeline with each item as its own query.
+
+use crate::search::{Task, search};
+use crate::{Control, Error, Job, Limits, Report, Top};
+
+streamlsh_core::named_enum! {
+    /// What [`dedup`] writes.
+    #[derive(Default)]
+    Emit {
+        /// A verdict on each item, with its matches.
+        #[default]
+        All = "all",
+        /// The original record of each item that has no match.
+        Unique = "unique",
+        /// The original record of each item that has one.
+        Duplicates = "duplicates",
+    }
+}
+
+/// What [`dedup`] needs besides its [`Job`].
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Dedup {
+    /// What to write.
+    pub emit: Emit,
+    /// Count a duplicate as interest in its best match.
+    pub refresh: bool,
+}
+
+impl Dedup {
+    /// The usual meaning of a duplicate, for [`crate::ReadOptions::limits`]: one match at 0.8.
+    pub fn usual_limits() -> Limits {
+        let mut limits = Limits::default();
+        (limits.top, limits.min_similarity) = (Top::ONE, Some(0.8));
+        limits
+    }
+}
+
+/// Answers each of the job's items against the items before it, and then indexes it.
+pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Error> {
+    if !job.queries.is_empty() || !job.interests.is_empty() {
+        return Err(Error::Usage("dedup takes only items".into()));
+    }
+    Ok(search(job, Task::Dedup(options), control, |_| {})?.report)
+}
