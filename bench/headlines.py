@@ -3,64 +3,17 @@
 Usage: cargo build --release && python3 bench/headlines.py DATA_FOLDER [SECTION ...]
 """
 
-import argparse
-import gzip
 import json
 import os
 import statistics
 import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-BINARY = Path(__file__).resolve().parent.parent / "target" / "release" / "streamlsh"
-HEADLINES = "reuters-headlines-2008.jsonl.gz"
+from harness import BINARY, HEADLINES, evaluate, header, main, row, run
+
 PAPER = "--family hyperplane --hashes 10 --tables 15 --probe exact --metric angular --tick 1d --top all"
-
-
-@dataclass
-class Run:
-    """One whole process."""
-
-    seconds: float
-    cpu_seconds: float
-    peak_bytes: int
-    report: dict[str, Any]
-    output: str
-
-
-def run(arguments: str) -> Run:
-    with tempfile.TemporaryFile() as output:
-        started = time.perf_counter()
-        command = [str(BINARY), *arguments.split(), "--report", "report.json", "--log", "warn"]
-        process = subprocess.Popen(command, stdout=output)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        if status != 0:
-            sys.exit(f"failed: streamlsh {arguments}")
-        output.seek(0)
-        first_line = output.readline().decode()
-    report = json.loads(Path("report.json").read_text())
-    return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024, report, first_line)
-
-
-def evaluate(flags: str) -> dict[str, Any]:
-    result: dict[str, Any] = json.loads(run(f"eval --items items --queries queries --json {flags}").output)
-    return result
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(*names: str) -> None:
-    print()
-    row(*names)
-    print("|---" * len(names) + "|")
 
 
 def split(day: str, query_count: int, query_time: str, last_day: str = "9999") -> None:
@@ -156,24 +109,5 @@ def cpu_seconds(process: int) -> float:
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
-def main() -> None:
-    sections: dict[str, Callable[[], None]] = {
-        each.__name__: each for each in [indexing, search, retention, latency]
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help=f"the folder that holds {HEADLINES}")
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
-    options = parser.parse_args()
-    if unknown := set(options.sections) - set(sections):
-        parser.error(f"no such section: {', '.join(unknown)}")
-    source = (options.data / HEADLINES).resolve()
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        with gzip.open(source) as packed, open("all", "wb") as plain:
-            plain.writelines(packed)
-        for name in options.sections or sections:
-            sections[name]()
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, {"all": HEADLINES}, indexing, search, retention, latency)

@@ -6,6 +6,7 @@ use std::collections::BinaryHeap;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Clock;
+use crate::hash;
 use crate::item::Item;
 use crate::kernels::Kernels;
 use crate::plan::Plan;
@@ -31,6 +32,17 @@ pub struct Match {
 }
 
 impl Match {
+    /// A hash of all its fields.
+    pub fn fingerprint(&self) -> u64 {
+        let time = self.time.unwrap_or(Time::START).nanos() as u64;
+        hash::of_sequence([
+            hash::of_text(&self.id),
+            self.score.value().to_bits(),
+            time,
+            hash::of_text(self.meta.as_deref().unwrap_or("")),
+        ])
+    }
+
     pub(crate) fn new(item: &Item, score: Score) -> Self {
         Self {
             id: Id::from_utf8_lossy(item.id()),
@@ -242,12 +254,21 @@ impl<'a> Ranking<'a> {
             && is_young(self.question, item, self.asked, self.clock)
     }
 
+    pub(crate) fn metric(&self) -> Metric {
+        self.metric
+    }
+
     pub(crate) fn asked(&self) -> Time {
         self.asked
     }
 
     pub(crate) fn take_stand_in(&mut self) -> Option<(&'a Item, f64)> {
         self.stand_ins.pop()
+    }
+
+    /// The best, in no order.
+    pub(crate) fn into_hits(self) -> impl Iterator<Item = (Score, &'a Item)> {
+        self.best.into_iter().map(|Hit(score, item)| (score, item))
     }
 
     pub(crate) fn into_matches(self) -> Vec<Match> {

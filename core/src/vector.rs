@@ -30,6 +30,10 @@ impl Feature {
     pub(crate) fn weight(self) -> i16 {
         self.0 as i16
     }
+
+    pub(crate) fn squared_weight(self) -> u32 {
+        u32::from(self.weight().unsigned_abs()).pow(2)
+    }
 }
 
 /// An encoded vector, borrowed.
@@ -51,10 +55,9 @@ impl<'a> Vector<'a> {
     }
 
     pub(crate) fn squared_length(self) -> u32 {
-        let square = |weight: i16| i32::from(weight).pow(2) as u32;
         match self {
-            Self::Sparse(features) => features.iter().map(|feature| square(feature.weight())).sum(),
-            Self::Dense(values) => values.iter().copied().map(square).sum(),
+            Self::Sparse(features) => features.iter().map(|feature| feature.squared_weight()).sum(),
+            Self::Dense(values) => values.iter().map(|&value| i32::from(value).pow(2) as u32).sum(),
         }
     }
 }

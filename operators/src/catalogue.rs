@@ -10,7 +10,6 @@
 //! a join at the grain of epochs still gives each interest the content that it had at its turn.
 
 use std::cell::RefCell;
-use std::cmp::Ordering;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -25,34 +24,8 @@ use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
 
 use crate::by_epoch::{at_own_epoch, by_epoch};
+use crate::named::Named;
 use crate::{Epoch, Stream};
-
-/// A value that is identified by its `name`. Differential needs an order, and content has none.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-struct Named<N, T> {
-    name: N,
-    value: T,
-}
-
-impl<N: Ord, T> Ord for Named<N, T> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.name.cmp(&other.name)
-    }
-}
-
-impl<N: Ord, T> PartialOrd for Named<N, T> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl<N: Ord, T> PartialEq for Named<N, T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl<N: Ord, T> Eq for Named<N, T> {}
 
 /// The key names it in full.
 type Content = Named<(), Arc<Original>>;

@@ -13,6 +13,7 @@ mod by_epoch;
 mod catalogue;
 mod census;
 mod merge;
+mod named;
 mod shard;
 mod sketch;
 mod standing;

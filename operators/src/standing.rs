@@ -3,6 +3,9 @@
 //! Differential's time here is (epoch, moment), so it yields every state that an answer passes
 //! through, and nothing for a moment whose changes cancel or fall below the cut.
 
+use std::cmp::Reverse;
+use std::sync::Arc;
+
 use differential_dataflow::AsCollection;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::batch::{Moment, Watch};
@@ -12,6 +15,7 @@ use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Enter, Leave};
 
 use crate::by_epoch::{at_own_epoch, by_epoch};
+use crate::named::Named;
 use crate::{Epoch, Stream};
 
 /// A standing query's new answer.
@@ -22,31 +26,39 @@ pub struct Revision {
     /// The query.
     pub watch: Watch,
     /// Best first.
-    pub matches: Vec<Match>,
+    pub matches: Arc<[Arc<Match>]>,
 }
 
 /// Yields, on worker 0 and in order, the revisions that each epoch's updates cause.
 pub fn standing(updates: Stream<'_, (Epoch, Update)>) -> Stream<'_, Revision> {
     let outer = updates.scope();
     let changes = outer.scoped::<(Epoch, u128), _, _>("Standing", |inner| {
-        let listed = updates
-            .enter(inner)
-            .map(|(epoch, update)| ((update.query, update.found), (epoch, update.moment.0), update.change));
-        // The input is sorted best first, and an item that several shards list comes once.
+        let listed = updates.enter(inner).map(|(epoch, Update { query, found, moment, change })| {
+            // Differential sorts and copies these many times over, so they are kept small.
+            let name = (Reverse(found.score), Reverse(found.time), found.fingerprint());
+            ((query, Named { name, value: Arc::new(found) }), (epoch, moment.0), change)
+        });
+        // An item that several shards list comes once.
         let answers = listed.as_collection().reduce(|&(_, top), listed, answer| {
+            let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
+            // Only ties of score and time are out of order.
+            best.chunk_by_mut(|a, b| (a.name.0, a.name.1) == (b.name.0, b.name.1))
+                .for_each(|ties| ties.sort_by_key(|found| &*found.value));
+            best.truncate(top.get());
+            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.name.2));
             answer.push((
-                listed.iter().take(top.get()).map(|&(found, _)| found.clone()).collect::<Vec<Match>>(),
+                Named { name, value: best.iter().map(|found| Arc::clone(&found.value)).collect() },
                 1isize,
             ));
         });
         // A retraction with no new answer beside it leaves the answer empty.
-        let revision = |(((watch, _), matches), (epoch, moment), change)| {
+        let revision = |(((watch, _), answer), (epoch, moment), change): ((_, Named<u64, _>), _, _)| {
             (
                 epoch,
                 Revision {
                     moment: Moment(moment),
                     watch,
-                    matches: if change > 0 { matches } else { Vec::new() },
+                    matches: if change > 0 { answer.value } else { Arc::default() },
                 },
             )
         };

@@ -145,8 +145,9 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
         while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
             if let Some(query) = self.standing.get(&watch) {
                 self.revisions += 1;
-                self.output
-                    .answer(query, |out| json::write_answer(out, query, moment.time().real(), &matches))?;
+                self.output.answer(query, |out| {
+                    json::write_answer(out, query, moment.time().real(), &matches[..])
+                })?;
             }
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Answers and refusals, each as one line of JSON without its line end.
 
+use std::borrow::Borrow;
 use std::io::{self, Write};
 
 use serde::Serialize;
@@ -17,7 +18,12 @@ fn write_time(out: &mut Vec<u8>, time: Option<Time>) -> io::Result<()> {
 }
 
 /// Appends the answer to a query.
-pub fn write_answer(out: &mut Vec<u8>, query: &str, time: Option<Time>, matches: &[Match]) -> io::Result<()> {
+pub fn write_answer(
+    out: &mut Vec<u8>,
+    query: &str,
+    time: Option<Time>,
+    matches: &[impl Borrow<Match>],
+) -> io::Result<()> {
     out.extend(br#"{"query":"#);
     write_string(out, query)?;
     write_time(out, time)?;
@@ -34,9 +40,9 @@ pub fn write_verdict(out: &mut Vec<u8>, id: &str, time: Option<Time>, matches: &
 }
 
 /// Closes the object too.
-fn write_matches(out: &mut Vec<u8>, matches: &[Match]) -> io::Result<()> {
+fn write_matches(out: &mut Vec<u8>, matches: &[impl Borrow<Match>]) -> io::Result<()> {
     out.extend(br#","matches":["#);
-    for (index, found) in matches.iter().enumerate() {
+    for (index, found) in matches.iter().map(Borrow::borrow).enumerate() {
         out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });
         write_string(out, &found.id)?;
         write!(out, r#","score":{}"#, found.score)?;

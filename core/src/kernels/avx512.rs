@@ -2,9 +2,9 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::cast;
+use bytemuck::{Zeroable, cast};
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable};
+use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -80,7 +80,10 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
     let needed: [__m512i; 2] = cast(sieve.needed);
     let (groups, rest) = postings.as_chunks::<16>();
     let mut in_tables = 0;
-    for group in groups {
+    // Most lists are short, so the rest matters too. A zeroed posting is in no table.
+    let mut padded = [Posting::zeroed(); 16];
+    padded[..rest.len()].copy_from_slice(rest);
+    for group in groups.iter().chain((!rest.is_empty()).then_some(&padded)) {
         let [a, b, c, d]: [__m512i; 4] = cast(*group);
         let (front, back) =
             (_mm512_permutex2var_epi32(a, halves, b), _mm512_permutex2var_epi32(c, halves, d));
@@ -108,5 +111,5 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
         in_tables += listed.count_ones() as usize;
         keep_passed(group, _mm512_mask_cmpge_epu32_mask(listed, masses, needed).into(), out);
     }
-    in_tables + portable::sift(rest, sieve, out)
+    in_tables
 }

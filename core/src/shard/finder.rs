@@ -5,6 +5,7 @@ use super::inverted::Inverted;
 use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::term_tables::TermTables;
+use crate::clock::Clock;
 use crate::plan::{Family, Search};
 use crate::rank::Ranking;
 use crate::record::Kind;
@@ -16,6 +17,9 @@ use crate::sketch::Bucket;
 /// Whether a pair meets depends only on the two, and not on which of them is the query. So the same
 /// finders lead from an item to the standing queries that it may match.
 pub(super) trait Finder: Send {
+    /// Hears how far the stream has come.
+    fn advance(&mut self, _clock: Clock) {}
+
     /// Lists the item that has just been stored in `slot`.
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store);
 
@@ -29,14 +33,47 @@ pub(super) trait Finder: Send {
 /// The finder of `model`'s plan, with buckets of this `capacity`.
 pub(super) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
-    match (plan.search, plan.kind) {
-        (Search::Buckets { family: Family::MinHash, hashes: 1 }, _) if capacity.is_none() => {
+    let hashed: Box<dyn Finder> = match plan.search {
+        Search::Buckets { family: Family::MinHash, hashes: 1 } if capacity.is_none() => {
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
-        (Search::Buckets { .. }, _) => Box::new(Tables::new(plan.tables, capacity)),
-        (Search::Codes { recall }, _) => Box::new(Codes::new(recall, model.kernels)),
-        (Search::Exact, Kind::Dense(_)) => Box::new(Scan::default()),
-        (Search::Exact, _) => Box::new(Inverted::default()),
+        Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
+        Search::Codes { recall } => Box::new(Codes::new(recall, model.kernels)),
+        Search::Exact => return exact(plan.kind),
+    };
+    if plan.exact_until == 0 {
+        hashed
+    } else {
+        Box::new(ExactAtFirst { until: plan.exact_until, exact: Some(exact(plan.kind)), hashed })
+    }
+}
+
+fn exact(kind: Kind) -> Box<dyn Finder> {
+    if let Kind::Dense(_) = kind { Box::new(Scan::default()) } else { Box::new(Inverted::default()) }
+}
+
+/// Searches exactly while the stream is small, with the hashed finder ready to take over.
+struct ExactAtFirst {
+    until: u64,
+    exact: Option<Box<dyn Finder>>,
+    hashed: Box<dyn Finder>,
+}
+
+impl Finder for ExactAtFirst {
+    fn advance(&mut self, clock: Clock) {
+        self.exact.take_if(|_| clock.items() > self.until);
+    }
+
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.insert(slot, sketch, store));
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, store, ranking)
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep(store));
     }
 }
 

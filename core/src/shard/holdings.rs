@@ -14,7 +14,7 @@ use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::item::Item;
 use crate::plan::Plan;
-use crate::rank::{Match, Ranking};
+use crate::rank::Ranking;
 use crate::record::Question;
 use crate::retention::{Passive, Policy, Retention};
 use crate::router::Model;
@@ -82,6 +82,7 @@ impl Holdings {
 
     /// Evicts the copies whose time has come.
     pub(crate) fn forget(&mut self, clock: Clock) {
+        self.finder.advance(clock);
         self.policy.expire(clock, &mut self.store);
         if self.store.needs_sweep() {
             self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
@@ -141,24 +142,24 @@ impl Holdings {
     }
 
     /// The best matches here, and the number of candidates examined.
-    pub(super) fn search(
-        &mut self,
-        model: &Model,
-        query: &Item,
-        question: &Question,
+    pub(super) fn search<'a>(
+        &'a mut self,
+        model: &'a Model,
+        query: &'a Item,
+        question: &'a Question,
         sketch: &[Bucket],
         clock: Clock,
-    ) -> (Vec<Match>, usize) {
+    ) -> (Ranking<'a>, usize) {
         let mut ranking = Ranking::new(query, question, model, clock);
-        let is_small = model.plan.is_small(clock);
-        let examined = if is_small {
-            self.store.listed().map(|(_, item)| ranking.consider(item)).count()
-        } else {
-            self.finder.search(sketch, &self.store, &mut ranking)
-        };
+        self.finder.advance(clock);
+        let examined = self.finder.search(sketch, &self.store, &mut ranking);
         if let Some(twins) = &mut self.twins {
-            twins.expand(&mut ranking, (self.has_buckets && !is_small).then_some(sketch), &self.store);
+            twins.expand(
+                &mut ranking,
+                (self.has_buckets && !model.plan.is_small(clock)).then_some(sketch),
+                &self.store,
+            );
         }
-        (ranking.into_matches(), examined)
+        (ranking, examined)
     }
 }

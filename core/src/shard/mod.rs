@@ -7,6 +7,7 @@ mod finder;
 pub(crate) mod holdings;
 mod inverted;
 mod lists;
+mod outline;
 mod standing;
 pub(crate) mod store;
 mod tables;
@@ -137,7 +138,8 @@ impl Shard {
                 });
             }
             Change::Search { number, query, question } => {
-                let (matches, compared) = holdings.search(model, &query, &question, sketch, *clock);
+                let (ranking, compared) = holdings.search(model, &query, &question, sketch, *clock);
+                let matches = ranking.into_matches();
                 self.comparisons += compared as u64;
                 self.messages += 1;
                 if self.model.plan.refresh {

@@ -202,7 +202,10 @@ impl Standing {
         }
         while let Some(watch) = self.stale.pop_first() {
             let Some(query) = self.queries.get_mut(&watch) else { continue };
-            let (matches, _) = items.search(&self.model, &query.item, &query.question, &query.sketch, clock);
+            let matches = items
+                .search(&self.model, &query.item, &query.question, &query.sketch, clock)
+                .0
+                .into_matches();
             let with_slot = |found: Match| items.store().find(found.id.as_bytes()).map(|slot| (found, slot));
             self.listings.replace(watch, query, matches.into_iter().filter_map(with_slot).collect(), moment);
             self.listings.reschedule(watch, query, clock);
@@ -234,16 +237,16 @@ impl Standing {
             .filter(|bucket| !plan.has_buckets() || store.has_copy(slot, bucket.table))
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
-        let (met, _) =
-            self.index.search(&self.model, item, &Question { limits, ..Question::default() }, &held, clock);
-        for Match { id, score, .. } in met {
-            let Some((watch, query)) =
-                id.parse().ok().and_then(|watch| Some((watch, self.queries.get_mut(&watch)?)))
-            else {
-                continue;
-            };
+        let anyone = Question { limits, ..Question::default() };
+        for (score, met) in self.index.search(&self.model, item, &anyone, &held, clock).0.into_hits() {
+            let watch = met.id().iter().fold(0, |number, digit| 10 * number + Watch::from(digit - b'0'));
+            let Some(query) = self.queries.get_mut(&watch) else { continue };
             let limits = query.question.limits;
-            if score < limits.least_score()
+            let least = query
+                .best
+                .get(limits.top.get() - 1)
+                .map_or_else(|| limits.least_score(), |(last, _)| last.score);
+            if score < least
                 || self.stale.contains(&watch)
                 || !admits(&query.question, item, clock.now(), plan, clock)
             {

@@ -132,6 +132,9 @@ impl Store {
         const AHEAD: usize = 8;
         const WORDS_PER_LINE: usize = 8;
         const LINES_FETCHED: usize = 5;
+        if slots.is_empty() {
+            return;
+        }
         for index in 0..slots.len() + 2 * AHEAD {
             if let Some(entry) = slots.get(index).and_then(|&slot| self.items.get(slot as usize)) {
                 prefetch(entry);

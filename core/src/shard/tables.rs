@@ -6,12 +6,16 @@ use hashbrown::hash_map::Entry;
 use super::bits::SlotSet;
 use super::finder::Finder;
 use super::lists::{push_frugally, retain_frugally};
+use super::outline::{Screen, outline};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;
 use crate::sketch::Bucket;
 
 /// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.
 const LIST: u32 = 1 << 31;
+
+/// The floor is read again after this many candidates.
+const STRETCH: usize = 128;
 
 /// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
 #[derive(Clone, Default)]
@@ -77,6 +81,9 @@ pub(super) struct Tables {
     capacity: Option<usize>,
     /// The store's count of removals at the last sweep. While it stands, no bucket hides a dead copy.
     removals_swept: u64,
+    /// By slot.
+    outlines: Vec<u64>,
+    screened: Vec<Slot>,
     candidates: Vec<Slot>,
     /// The slots in `candidates`. Empty between searches.
     seen: SlotSet,
@@ -85,12 +92,22 @@ pub(super) struct Tables {
 impl Tables {
     pub(super) fn new(tables: u16, capacity: Option<usize>) -> Self {
         let tables = vec![Table::default(); tables.into()];
-        Self { tables, capacity, removals_swept: 0, candidates: Vec::new(), seen: SlotSet::default() }
+        Self {
+            tables,
+            capacity,
+            removals_swept: 0,
+            outlines: Vec::new(),
+            screened: Vec::new(),
+            candidates: Vec::new(),
+            seen: SlotSet::default(),
+        }
     }
 }
 
 impl Finder for Tables {
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        self.outlines.resize(self.outlines.len().max(slot as usize + 1), 0);
+        self.outlines[slot as usize] = store.get(slot).map_or(0, outline);
         for &Bucket { table, key } in sketch {
             let Some(list) = self.tables[usize::from(table)].push(key, slot) else { continue };
             let Some(capacity) = self.capacity.filter(|&capacity| list.len() > capacity) else { continue };
@@ -113,7 +130,15 @@ impl Finder for Tables {
                 }
             }
         }
-        store.visit(&self.candidates, |_, item| ranking.consider(item));
+        let screen = Screen::new(ranking.metric(), ranking.query());
+        for stretch in self.candidates.chunks(STRETCH) {
+            let floor = ranking.floor();
+            self.screened.clear();
+            self.screened.extend(
+                stretch.iter().filter(|&&slot| screen.may_reach(self.outlines[slot as usize], floor)),
+            );
+            store.visit(&self.screened, |_, item| ranking.consider(item));
+        }
         self.seen.remove_all(&self.candidates);
         self.candidates.len()
     }

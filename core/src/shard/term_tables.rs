@@ -7,6 +7,7 @@
 //! The bound is never too low, so it cannot change an answer.
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::bits::SlotSet;
 use super::blocks::BlockList;
@@ -63,10 +64,6 @@ pub(super) struct TermTables {
 fn signature(feature: &Feature) -> u64 {
     let bits = feature.term().0 >> 30;
     1 << (bits & 63) | 1 << (bits >> 6 & 63) | 1 << (bits >> 12 & 63)
-}
-
-fn squared_weight(feature: &Feature) -> u32 {
-    u32::from(feature.weight().unsigned_abs()).pow(2)
 }
 
 impl TermTables {
@@ -180,19 +177,20 @@ impl Finder for TermTables {
         self.plan_visits(query, sketch);
         let Self { lists, metric, kernels, visits, heaviest, sieve, passed, candidates, seen, .. } = self;
         // Rare terms first: their short lists hold the best matches, which raise the floor.
-        visits.sort_by_cached_key(|visit| lists.get(&visit.list).map_or(0, BlockList::len));
+        let mut found: SmallVec<[_; 16]> =
+            visits.iter().filter_map(|visit| Some((visit, lists.get(&visit.list)?))).collect();
+        found.sort_unstable_by_key(|(_, list)| list.len());
         heaviest.clear();
         heaviest.extend(query.vector().features());
-        heaviest.sort_unstable_by_key(|feature| std::cmp::Reverse(squared_weight(feature)));
+        heaviest.sort_unstable_by_key(|feature| std::cmp::Reverse(feature.squared_weight()));
         heaviest.truncate(TESTED_TERMS);
         candidates.clear();
         let mut compared = 0;
-        for visit in visits.iter() {
-            let Some(list) = lists.get(&visit.list) else { continue };
+        for (visit, list) in found {
             let others = heaviest.iter().filter(|feature| feature.term().short() != visit.list.key);
             sieve.tables = visit.tables;
             sieve.terms.clear();
-            sieve.terms.extend(others.map(|feature| (signature(feature), squared_weight(feature))));
+            sieve.terms.extend(others.map(|feature| (signature(feature), feature.squared_weight())));
             let accounted: u32 = sieve.terms.iter().map(|&(_, mass)| mass).sum();
             sieve.base_mass = query.squared_length() - accounted - u32::from(visit.weight).pow(2);
             let mut floor = f64::NAN;

@@ -1,0 +1,122 @@
+"""Measure interests, dedup and standing queries, and print their tables of docs/benchmarks.md.
+
+Usage: cargo build --release && python3 bench/changes.py DATA_FOLDER [SECTION ...]
+"""
+
+import json
+import re
+import subprocess
+import time
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from harness import BINARY, HEADLINES, evaluate, header, main, row, run
+
+Record = dict[str, Any]
+
+
+def read(name: str) -> Iterator[Record]:
+    with open(name) as lines:
+        yield from map(json.loads, lines)
+
+
+def write(name: str, records: Iterable[Record]) -> None:
+    with open(name, "w") as lines:
+        lines.writelines(json.dumps(record) + "\n" for record in records)
+
+
+def fastest(*commands: str) -> list[float]:
+    """The best of three times for each command, taken in turn so that all meet the same noise."""
+    rounds = [[run(command).seconds for command in commands] for _ in range(3)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def dynapop() -> None:
+    # Every 50th story is held out, and asked at its own time.
+    write("items", (story for n, story in enumerate(read("stories")) if n % 50))
+    write("queries", islice(read("stories"), 0, None, 50))
+    with_it = "--retention smooth:0.95"
+
+    def copies(flags: str) -> int:
+        return int(run(f"run --items items --interests interests {flags}").report["entries"])
+
+    # Without re-indexing, the size is nearly proportional to 1 / (1 - p).
+    target, survival = copies(with_it), 0.95
+    for _ in range(3):
+        size = copies(f"--retention smooth:{survival} --insertion-factor 0")
+        survival = round(1 - (1 - survival) * size / target, 4)
+    radii = [0, 0.05, 0.1, 0.2]
+    header("Index", "Copies", *(f"Popularity >= {radius}" for radius in radii))
+    for flags in [with_it, f"--retention smooth:{survival} --insertion-factor 0"]:
+        asked = f"--interests interests {flags} --max-age 3d"
+        results = [evaluate(f"{asked} --min-popularity {radius}") for radius in radii]
+        row(
+            f"`{flags}`",
+            f"{results[0]['report']['entries']:,}",
+            *(f"{each['recall']:.3f}" for each in results),
+        )
+
+
+def memory() -> None:
+    arguments = "run --items stories --interests interests --retention smooth:0.95 --log warn"
+    samples = []
+    with subprocess.Popen([BINARY, *arguments.split()]) as process:
+        while process.poll() is None:
+            samples.append(int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096)
+            time.sleep(0.02)
+    fifth = len(samples) // 5
+    header("Fifth of the run", *map(str, range(1, 6)))
+    row("Peak MB", *(round(max(samples[n * fifth : (n + 1) * fifth]) / 1e6) for n in range(5)))
+
+
+def word_sets(count: int) -> Iterator[Record]:
+    for headline in islice(read("all"), count):
+        if words := re.findall(r"\w+", headline["text"].lower()):
+            yield {"id": headline["id"], "time": headline["time"], "set": words}
+
+
+def dedup() -> None:
+    write("items", word_sets(300_000))
+    job = "dedup --items items --min-similarity 0.7 --retention threshold:100000"
+
+    def pairs(flags: str) -> set[tuple[str, str]]:
+        run(f"{job} --top all {flags} --output verdicts")
+        return {(verdict["id"], match["id"]) for verdict in read("verdicts") for match in verdict["matches"]}
+
+    [seconds] = fastest(f"{job} --recall 0.97 --workers 1")
+    found, exact = pairs("--recall 0.97"), pairs("--exact")
+    items_found = len({item for item, _ in found}) / len({item for item, _ in exact})
+    header("True pairs", "Share found", "False pairs", "Share of duplicates found", "Items a second")
+    shares = f"{len(found & exact) / len(exact):.4f}", len(found - exact), f"{items_found:.4f}"
+    row(f"{len(exact):,}", *shares, f"{round(300_000 / seconds, -3):,.0f}")
+
+
+def flood() -> None:
+    others = [{"text": headline["text"]} for headline in islice(read("all"), 1001)]
+    header("Copies among 1,000 others", "Microseconds an item")
+    for copies in [100, 1000]:
+        write("items", (each for other in others[1:] for each in [*[others[0]] * copies, other]))
+        [seconds] = fastest("dedup --items items --workers 1")
+        row(f"{1000 * copies:,}", f"{1e6 * seconds / (1000 * (copies + 1)):.1f}")
+
+
+def standing() -> None:
+    write("items", islice(read("all"), 200_000))
+    sources = {
+        "Later headlines": islice(read("all"), 200_000, 700_000, 50),
+        "Hacker News titles": islice(read("stories"), 10_000),
+    }
+    header("10,000 standing queries", "Further answers", "Indexing speed with them, over without")
+    for name, texts in sources.items():
+        write("queries", ({"time": "2008-01-01", "text": each["text"], "standing": True} for each in texts))
+        alone = "run --items items --workers 1 --min-similarity 0.6"
+        without, watched = fastest(alone, f"{alone} --queries queries")
+        answers = json.loads(Path("report.json").read_text())["revisions"]
+        row(name, f"{answers:,}", f"{without / watched:.2f}")
+
+
+if __name__ == "__main__":
+    data = {"all": HEADLINES, "stories": "hn-stories.jsonl.gz", "interests": "hn-interest.jsonl.gz"}
+    main(__doc__, data, dynapop, memory, flood, standing, dedup)

@@ -1,0 +1,77 @@
+"""What the benchmarks share: running the release binary, and printing tables."""
+
+import argparse
+import gzip
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+BINARY = Path(__file__).resolve().parent.parent / "target" / "release" / "streamlsh"
+HEADLINES = "reuters-headlines-2008.jsonl.gz"
+
+
+@dataclass
+class Run:
+    """One whole process."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+    report: dict[str, Any]
+    output: str
+
+
+def run(arguments: str) -> Run:
+    with tempfile.TemporaryFile() as output:
+        started = time.perf_counter()
+        command = [str(BINARY), *arguments.split(), "--report", "report.json", "--log", "warn"]
+        process = subprocess.Popen(command, stdout=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if status != 0:
+            sys.exit(f"failed: streamlsh {arguments}")
+        output.seek(0)
+        first_line = output.readline().decode()
+    report = json.loads(Path("report.json").read_text())
+    return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024, report, first_line)
+
+
+def evaluate(flags: str) -> dict[str, Any]:
+    result: dict[str, Any] = json.loads(run(f"eval --items items --queries queries --json {flags}").output)
+    return result
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def main(description: str | None, data: dict[str, str], *benchmarks: Callable[[], None]) -> None:
+    """Unpack each of `data` under its key in a scratch folder, and run the benchmarks there."""
+    sections = {each.__name__: each for each in benchmarks}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help=f"the folder that holds {', '.join(data.values())}")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    source = options.data.resolve()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name, file in data.items():
+            with gzip.open(source / file) as packed, open(name, "wb") as plain:
+                plain.writelines(packed)
+        for name in options.sections or sections:
+            sections[name]()
