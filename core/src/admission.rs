@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Clock;
 use crate::hash::Draws;
 use crate::plan::Plan;
+use crate::retention::Retention;
 use crate::table_set::TableSet;
 use crate::time::Time;
 
@@ -31,8 +32,8 @@ impl Arrival {
         Self { time, tick, draws, tables }
     }
 
-    /// An item of interest enters each table with probability quality times u. `None` if no coin
-    /// falls that way. The coins are those of the tick, so repeating an interest adds nothing.
+    /// An item of interest enters each table with probability quality times u. `None` if
+    /// nothing changes. The coins are those of the tick, so repeating an interest adds nothing.
     ///
     /// Its `live` copies enter again too, which makes this an ordinary insertion. Under Smooth that
     /// redraws their lifetimes, and a geometric lifetime has no memory for that to change.
@@ -46,7 +47,10 @@ impl Arrival {
         let tick = clock.tick(plan.tick);
         let draws = Draws::new(plan.seed, id, tick);
         let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
-        (0..plan.tables).any(wins).then(|| {
+        // Smooth's live copies gain nothing by entering again. Under other policies they become new.
+        let is_smooth = matches!(plan.retention, Retention::Smooth(_) | Retention::HalfLife(_));
+        let freshens = !is_smooth && plan.insertion_factor > 0.0 && !live.is_empty();
+        (freshens || (0..plan.tables).any(wins)).then(|| {
             let tables = (0..plan.tables).filter(|&table| live.contains(table) || wins(table)).collect();
             Self { time: clock.now(), tick, draws, tables }
         })

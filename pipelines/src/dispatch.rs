@@ -88,7 +88,7 @@ impl<'a> Dispatcher<'a> {
     }
 
     pub(crate) fn run(&mut self, intake: &mut Intake<'_>, gate: &mut Gate) -> Result<(), Error> {
-        let mut is_present = None;
+        let mut stream_lag = None;
         while !gate.is_shut() && self.has_writer {
             match intake.next(None)? {
                 Ok(queued) => {
@@ -100,7 +100,7 @@ impl<'a> Dispatcher<'a> {
                             self.owe(Line::Refusal(refusal.into(), query));
                         }
                     }
-                    is_present = None;
+                    stream_lag = None;
                     if self.load >= BATCH_LOAD {
                         self.flush(&gate.report);
                     }
@@ -109,14 +109,12 @@ impl<'a> Dispatcher<'a> {
                 Err(mut stall) => {
                     if stall == Stall::Idle && !self.standing.is_empty() {
                         let now = wall_clock();
-                        if *is_present.get_or_insert(now.since(self.batch.clock().now()) <= NEAR_THE_PRESENT)
-                        {
+                        // The clock keeps the lag that the stream had, so its next records are not late.
+                        let lag = *stream_lag.get_or_insert(now.since(self.batch.clock().now()));
+                        if lag <= NEAR_THE_PRESENT {
                             self.resolve_deferred();
-                            self.push(
-                                Id::default(),
-                                now.minus(self.job.idle).minus(self.job.lateness),
-                                Operation::Pass,
-                            );
+                            let time = now.minus(lag).minus(self.job.idle).minus(self.job.lateness);
+                            self.push(Id::default(), time, Operation::Pass);
                             stall = Stall::Until(Instant::now() + HEARTBEAT);
                         }
                     }
@@ -139,6 +137,10 @@ impl<'a> Dispatcher<'a> {
     }
 
     fn add(&mut self, record: Record, report: &mut Report) -> Result<(), Error> {
+        if record.role != Role::Queries {
+            // It may revise every standing query, and a batch's revisions are all held at once.
+            self.load += self.standing.len() / 2;
+        }
         if record.role != Role::Queries || record.time > self.batch.clock().now() {
             self.resolve_deferred();
         }
@@ -185,15 +187,13 @@ impl<'a> Dispatcher<'a> {
             Action::Delete if role == Role::Queries => self.unwatch(&id, time),
             Action::Delete => self.push(id, time, Operation::Delete),
             Action::Query { content, question, standing } => {
-                if standing {
-                    self.unwatch(&id, time);
-                }
+                let is_new_watch = standing && !self.standing.contains_key(&id);
                 let cause = match content.map(Sought::Content).or(liked.map(Sought::Item)) {
                     None => format!(
                         "`like`: the index holds no item {}",
                         quoted(question.like.as_deref().unwrap_or(""))
                     ),
-                    Some(_) if standing && self.standing.len() >= MAX_STANDING_QUERIES => {
+                    Some(_) if is_new_watch && self.standing.len() >= MAX_STANDING_QUERIES => {
                         format!("there are already {MAX_STANDING_QUERIES} standing queries")
                     }
                     Some(sought) => return self.ask(id, time, sought, question.into(), standing),
@@ -204,7 +204,10 @@ impl<'a> Dispatcher<'a> {
     }
 
     fn ask(&mut self, id: Id, time: Time, sought: Sought, question: Arc<Question>, standing: bool) {
+        // A standing query follows the clock, so that is also the time of its first answer.
+        let time = if standing { time.max(self.batch.clock().now()) } else { time };
         let watch = standing.then(|| {
+            self.unwatch(&id, time);
             self.watches += 1;
             self.standing.insert(id.clone(), self.watches);
             self.watches

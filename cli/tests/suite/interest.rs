@@ -73,6 +73,16 @@ fn a_forgotten_item_is_revived_within_the_horizon_or_by_its_content() {
 }
 
 #[test]
+fn an_interest_restarts_a_window_whatever_the_coins() {
+    let items: Vec<_> =
+        (0..200).map(|id| json!({"id": id, "time": 0, "set": ["x"], "quality": 0.05})).collect();
+    let interests: Vec<_> = (0..200).map(|id| json!({"id": id, "time": 8})).collect();
+    let queries = [9, 18, 19].map(|time| json!({"time": time, "set": ["x"], "top": "all"}));
+    let found = run(&items, &interests, &queries, "--retention window:10s").matches();
+    assert!(!found[0].is_empty() && found[1] == found[0] && found[2].is_empty());
+}
+
+#[test]
 fn an_interest_renews_a_place_in_a_bucket() {
     let item = |time: u32| json!({"id": time, "time": time, "set": ["x"]});
     let flags = "--retention bucket:2 --insertion-factor 1 --interest-horizon 0 --workers 3";

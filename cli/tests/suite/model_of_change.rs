@@ -236,13 +236,13 @@ impl Model {
             }
             Step::Cancel { id } => self.standing.retain(|(other, ..)| *other != id),
             Step::Ask { id, ref query, standing } => {
-                self.standing.retain(|(other, ..)| !standing || *other != id);
                 let liked = |like| {
                     self.items.get(&like).filter(|item| self.is_live(item)).map(|item| item.set.clone())
                 };
                 let answered =
                     query.sought.clone().map_or_else(liked, Some).map(|set| (self.search(query, &set), set));
                 self.answers.push((id.to_string(), answered.as_ref().map(|(found, _)| found.clone())));
+                self.standing.retain(|(other, ..)| !(standing && answered.is_some() && *other == id));
                 self.standing.extend(
                     answered.filter(|_| standing).map(|(found, set)| (id, query.clone(), set, found)),
                 );

@@ -22,6 +22,13 @@ fn the_runner_up_is_announced_when_the_best_expires() {
 }
 
 #[test]
+fn a_late_standing_query_is_answered_as_of_the_clock() {
+    let at = |time: u32, standing: bool| json!({"id": time, "time": time, "set": [1], "standing": standing});
+    let answers = Folder::with(&[at(40, false)], &[at(50, false), at(30, true)]).search("").answers();
+    assert_eq!((ids(&answers[1]), &answers[1]["time"]), (vec!["40"], &answers[0]["time"]));
+}
+
+#[test]
 fn in_the_present_expiry_is_announced_with_no_record_at_all() {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64();
     let folder = Folder::with(&[json!({"id": "a", "time": now, "set": [1]})], &[]);
