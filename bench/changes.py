@@ -7,30 +7,11 @@ import json
 import re
 import subprocess
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from harness import BINARY, HEADLINES, evaluate, header, main, row, run
-
-Record = dict[str, Any]
-
-
-def read(name: str) -> Iterator[Record]:
-    with open(name) as lines:
-        yield from map(json.loads, lines)
-
-
-def write(name: str, records: Iterable[Record]) -> None:
-    with open(name, "w") as lines:
-        lines.writelines(json.dumps(record) + "\n" for record in records)
-
-
-def fastest(*commands: str) -> list[float]:
-    """The best of three times for each command, taken in turn so that all meet the same noise."""
-    rounds = [[run(command).seconds for command in commands] for _ in range(3)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+from harness import BINARY, HEADLINES, Record, evaluate, fastest, header, main, read, row, run, write
 
 
 def dynapop() -> None:

@@ -8,13 +8,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 BINARY = Path(__file__).resolve().parent.parent / "target" / "release" / "streamlsh"
 HEADLINES = "reuters-headlines-2008.jsonl.gz"
+
+Record = dict[str, Any]
 
 
 @dataclass
@@ -46,6 +48,22 @@ def run(arguments: str) -> Run:
 def evaluate(flags: str) -> dict[str, Any]:
     result: dict[str, Any] = json.loads(run(f"eval --items items --queries queries --json {flags}").output)
     return result
+
+
+def read(name: str) -> Iterator[Record]:
+    with open(name) as lines:
+        yield from map(json.loads, lines)
+
+
+def write(name: str, records: Iterable[Record]) -> None:
+    with open(name, "w") as lines:
+        lines.writelines(json.dumps(record) + "\n" for record in records)
+
+
+def fastest(*commands: str) -> list[float]:
+    """The best of three times for each command, taken in turn so that all meet the same noise."""
+    rounds = [[run(command).seconds for command in commands] for _ in range(3)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def row(*cells: object) -> None:

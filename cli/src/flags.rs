@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{
-    Dedup, Emit, Endpoint, Family, Job, KafkaSetting, Kernels, Language, Metric, Partition, Probe, Retention,
-    Span, Tick, Top,
+    Dedup, Emit, Endpoint, Estimator, Family, Flips, Job, KafkaSetting, Kernels, Language, Metric, MissRate,
+    Partition, Probe, Retention, Span, Tick, Top,
 };
 use tracing::level_filters::LevelFilter;
 
@@ -49,6 +49,9 @@ pub(crate) struct RunFlags {
     /// Queries, as JSON Lines; repeatable
     #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
     queries: Vec<Endpoint>,
+    /// Answer each query within this time, such as 50ms, from the shards that have replied
+    #[arg(long, value_name = "D")]
+    deadline: Option<Span>,
     #[command(flatten)]
     interests: InterestFlags,
     #[command(flatten)]
@@ -77,6 +80,8 @@ struct SearchFlags {
     #[command(flatten)]
     index: IndexFlags,
     #[command(flatten)]
+    probing: ProbingFlags,
+    #[command(flatten)]
     records: RecordFlags,
     #[command(flatten)]
     time: TimeFlags,
@@ -89,6 +94,9 @@ pub(crate) struct EvalFlags {
     /// Print one JSON object in place of the table
     #[arg(long)]
     pub(crate) json: bool,
+    /// Lose each shard's reply with this probability, as if it had missed a deadline
+    #[arg(long, value_name = "F", default_value_t)]
+    drop_rate: f64,
     #[command(flatten)]
     run: RunFlags,
 }
@@ -193,9 +201,6 @@ struct IndexFlags {
     /// Tables, and so copies of each item
     #[arg(long, value_name = "L")]
     tables: Option<u16>,
-    /// auto, or exact for just the query's own bucket in each table
-    #[arg(long, value_name = "PLAN", default_value_t)]
-    probe: Probe,
     /// The seed of every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
@@ -208,6 +213,36 @@ struct IndexFlags {
     /// Term weights from `streamlsh idf` [default: fitted on the first 100,000 items]
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     idf: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Probing and placement")]
+struct ProbingFlags {
+    /// The buckets to visit: auto, exact, near, random:F, distance:F or best:N; or with a budget of N
+    /// shards, no-red:N, r-full-red:N, r-smart-red:N, p-top:N or p-smart-red:N
+    #[arg(long, value_name = "PLAN", default_value_t)]
+    probe: Probe,
+    /// Also index each item in F flipped buckets a table: random:F or distance:F
+    #[arg(long, value_name = "FLIPS")]
+    spread: Option<Flips>,
+    /// Build the tables from pairs of half-keys, which takes fewer hash functions
+    #[arg(long)]
+    reuse_hashes: bool,
+    /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers
+    #[arg(long)]
+    cache_near: bool,
+    /// Keep each bucket on this many workers
+    #[arg(long, value_name = "R", default_value_t = Job::default().index.replicas)]
+    replicas: u8,
+    /// Where shard selection gets its probabilities: margin, sample or uniform [default: margin]
+    #[arg(long, value_name = "FROM")]
+    estimator: Option<Estimator>,
+    /// The most items in the sample of --estimator sample [default: 20000]
+    #[arg(long, value_name = "N")]
+    sample_size: Option<u32>,
+    /// The share of replies that shard selection expects to miss, or auto to learn it [default: 0.1]
+    #[arg(long, value_name = "F")]
+    miss_rate: Option<MissRate>,
 }
 
 #[derive(Debug, Args)]
@@ -259,7 +294,7 @@ struct TimeFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Running")]
 struct RunningFlags {
-    /// Worker threads in this process [default: one per core]
+    /// Worker threads in this process [default: one per core, or as many as --replicas needs]
     #[arg(long, value_name = "N")]
     workers: Option<NonZeroUsize>,
     /// The processes of a cluster; run the same command on each
@@ -294,7 +329,11 @@ impl Command {
         let mut job = Job::default();
         self.common().apply(&mut job);
         match self {
-            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => run.apply(&mut job),
+            Self::Run(run) => run.apply(&mut job),
+            Self::Eval(eval) => {
+                eval.run.apply(&mut job);
+                job.index.drop_rate = eval.drop_rate;
+            }
             Self::Dedup(dedup) => {
                 job.read.limits = Dedup::usual_limits();
                 dedup.search.apply(&mut job);
@@ -346,6 +385,7 @@ impl RunFlags {
     fn apply(&self, job: &mut Job) {
         self.search.apply(job);
         job.queries = self.queries.clone();
+        job.read.limits.deadline = self.deadline;
         job.interests = self.interests.interests.clone();
         job.read.limits.min_popularity = self.interests.min_popularity;
         job.index.interest_decay = self.interests.interest_decay;
@@ -355,7 +395,7 @@ impl RunFlags {
 
 impl SearchFlags {
     fn apply(&self, job: &mut Job) {
-        let Self { limits, index, records, time, running } = self;
+        let Self { limits, index, probing, records, time, running } = self;
         records.apply(job);
 
         job.read.limits.top = limits.top.unwrap_or(job.read.limits.top);
@@ -371,17 +411,27 @@ impl SearchFlags {
         job.index.family = index.family;
         job.index.hashes = index.hashes;
         job.index.tables = index.tables;
-        job.index.probe = index.probe;
         job.index.insertion_factor = index.insertion_factor;
         job.index.seed = index.seed;
         job.index.ignore_quality = index.ignore_quality;
         job.idf = index.idf.clone();
 
+        job.index.probe = probing.probe;
+        job.index.spread = probing.spread;
+        job.index.reuse_hashes = probing.reuse_hashes;
+        job.index.cache_near = probing.cache_near;
+        job.index.replicas = probing.replicas;
+        job.index.estimator = probing.estimator;
+        job.index.sample_size = probing.sample_size;
+        job.index.miss_rate = probing.miss_rate;
+
         job.lateness = time.lateness;
         job.read.sort = time.sort;
         job.idle = time.idle;
 
-        job.workers = running.workers.unwrap_or(job.workers);
+        let for_replicas = usize::from(probing.replicas).div_ceil(running.hosts.len().max(1));
+        job.workers =
+            running.workers.unwrap_or(job.workers.max(for_replicas.try_into().unwrap_or(NonZeroUsize::MIN)));
         job.hosts = running.hosts.clone();
         job.process = running.process;
         job.index.partition = running.partition;

@@ -9,6 +9,7 @@ pub(crate) fn of_run(report: &Report) -> String {
         (report.interests, "interests"),
         (report.unknown_interests, "of them in unknown items"),
         (report.queries, "queries"),
+        (report.partial, "of them answered in part"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
     ];
@@ -31,6 +32,8 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         ("NCS", share(evaluation.ncs)),
         ("comparisons per query", format!("{:.1}", evaluation.comparisons)),
         ("  for exact search", format!("{:.1}", evaluation.exact_comparisons)),
+        ("messages per query", format!("{:.2}", evaluation.messages)),
+        ("hops per query", format!("{:.1}", evaluation.hops)),
         ("queries", count(evaluation.queries)),
         ("  with a true match", count(evaluation.evaluated)),
         ("items", count(evaluation.report.items)),

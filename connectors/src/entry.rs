@@ -1,5 +1,6 @@
 //! A record as a source delivers it: decoded or refused, with where it came from.
 
+use std::num::NonZeroU64;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -48,11 +49,13 @@ pub struct Entry {
     pub action: Result<Action, String>,
     /// The record as it was written.
     pub text: String,
+    /// For a live query with a deadline, the number under which its taker watches the time.
+    pub ticket: Option<NonZeroU64>,
 }
 
 impl Entry {
     pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
-        Self { place, id: None, time: None, stamped: false, action: Err(reason), text }
+        Self { place, id: None, time: None, stamped: false, action: Err(reason), text, ticket: None }
     }
 
     /// Refuses the record, unless it is refused already. It then moves no clock.

@@ -118,6 +118,12 @@ impl fmt::Display for Origin {
 pub(crate) type Reader = Box<dyn FnOnce(&mut Outlet) -> Result<(), Error> + Send>;
 
 impl Source {
+    /// How many of a cluster's `processes` read it, from process 0 on. Queries are not shared out, or
+    /// a paused process would hide some from their deadlines.
+    pub fn readers(&self, processes: usize) -> usize {
+        if matches!(self.endpoint, Endpoint::Kafka(_)) && self.role != Role::Queries { processes } else { 1 }
+    }
+
     /// Checks that the source is there, and starts reading this process's share of it.
     #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
     pub fn start(
@@ -133,6 +139,7 @@ impl Source {
             Endpoint::Standard => file::open(self, None, decoder, options.sort, bytes)?,
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
+                let share = Share { processes: self.readers(share.processes), ..share };
                 (crate::kafka::open_source(self, topic, decoder, options, share)?, Pace::Topic)
             }
             #[cfg(not(feature = "kafka"))]

@@ -1,8 +1,55 @@
 //! The probabilities from which parameters are chosen.
 
-/// The chance that at least one of `tables` succeeds, if each does with probability `per_table`.
-pub(crate) fn success_probability(per_table: f64, tables: u16) -> f64 {
-    1.0 - libm::pow(1.0 - per_table, f64::from(tables))
+use crate::probe::Probe;
+use crate::sketch::halves_of;
+
+/// What decides whether tables bring a pair together.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) hashes: u8,
+    pub(crate) tables: u16,
+    pub(crate) probe: Probe,
+    /// Flips of an item's key.
+    pub(crate) spread: u8,
+    pub(crate) reuses: bool,
+}
+
+/// The chance that a query finds an item, if one hash agrees on them with probability `collision`
+/// and each copy is `held` with that probability.
+///
+/// It is exact for the plans `exact`, `near` and `random:F`. Flips that go by margins are counted as
+/// random ones, and reused hashes as if nothing were flipped, so for those it is a lower bound.
+pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f64 {
+    let (hashes, tables) = (f64::from(shape.hashes), f64::from(shape.tables));
+    if let Some(halves) = halves_of(shape.tables).filter(|_| shape.reuses) {
+        // Each pair of agreeing half-keys is a table in which the keys agree.
+        let found = |agreeing: u16| 1.0 - libm::pow(1.0 - held, f64::from(agreeing * (agreeing - 1) / 2));
+        let half = libm::pow(collision, hashes / 2.0);
+        return (2..=halves).map(|agreeing| binomial(halves, agreeing, half) * found(agreeing)).sum();
+    }
+    let (searched, flips) = match shape.probe {
+        Probe::Auto | Probe::Exact => (tables, 0.0),
+        Probe::Near => (tables, hashes),
+        Probe::Flipped(flips) => (tables, flips.count().into()),
+        Probe::Best(visits) | Probe::Select(_, visits) => {
+            (tables.min(visits.into()), (f64::from(visits) / tables - 1.0).clamp(0.0, hashes))
+        }
+    };
+    let (ours, theirs) = (flips / hashes, f64::from(shape.spread) / hashes);
+    // Keys one bit apart meet if either side flips that bit; keys two apart, if each flips a different one.
+    let pairs = (hashes * (hashes - 1.0)).max(1.0);
+    let both_flip_both =
+        flips * (flips - 1.0) * f64::from(shape.spread) * (f64::from(shape.spread) - 1.0) / (pairs * pairs);
+    let meets = [1.0, ours + theirs - ours * theirs, 2.0 * ours * theirs - both_flip_both];
+    let apart = |bits: u16| binomial(shape.hashes.into(), bits, 1.0 - collision);
+    let per_table: f64 = (0..=shape.hashes.into()).zip(meets).map(|(bits, meets)| apart(bits) * meets).sum();
+    1.0 - libm::pow(1.0 - held * per_table, searched)
+}
+
+/// The chance of exactly that many `successes`.
+fn binomial(trials: u16, successes: u16, p: f64) -> f64 {
+    let ways: f64 = (0..successes).map(|taken| f64::from(trials - taken) / f64::from(taken + 1)).product();
+    ways * libm::pow(p, successes.into()) * libm::pow(1.0 - p, (trials - successes).into())
 }
 
 /// The least `d` such that a Binomial(`trials`, `p`) exceeds `d` with probability at most `tail`.

@@ -63,10 +63,7 @@ impl Item {
 
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
         let Attributes { time, quality, popularity, meta } = attributes;
-        let (vector_bytes, flag): (&[u8], _) = match vector {
-            Vector::Sparse(features) => (cast_slice(features), 0),
-            Vector::Dense(values) => (cast_slice(values), DENSE),
-        };
+        let (vector_bytes, flag) = (vector.bytes(), if let Vector::Dense(_) = vector { DENSE } else { 0 });
         let header = Header {
             time: time.nanos(),
             quality,
@@ -119,7 +116,7 @@ impl Item {
     }
 
     pub(crate) fn content_hash(&self) -> u64 {
-        hash::of_text(cast_slice::<_, u8>(&self.0[HEADER_WORDS..self.vector_end()]))
+        hash::of_text(self.vector().bytes())
     }
 
     /// [`Time::START`] for an untimed item.

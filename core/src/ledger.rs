@@ -15,14 +15,14 @@ use crate::clock::Clock;
 use crate::encode::Encoder;
 use crate::hash;
 use crate::item::{Attributes, Item};
+use crate::model::Model;
 use crate::plan::Plan;
 use crate::popularity::Popularity;
 use crate::record::Id;
 use crate::retention::Retention;
-use crate::router::Model;
 use crate::shard::Census;
 use crate::shard::holdings::Holdings;
-use crate::sketch::{Bucket, Scratch};
+use crate::sketch::Bucket;
 use crate::vector::Vector;
 
 /// Accounts are checked for closing whenever their number has grown by a quarter, or by this many.
@@ -143,7 +143,7 @@ impl Ledger {
                 }
                 (Event::Delete, known) => {
                     known.inspect(|deleted| _ = self.retire(&id, deleted));
-                    self.copies.withdraw(&id, &Default::default());
+                    self.copies.withdraw(id.as_bytes(), &Default::default());
                     continue;
                 }
             };
@@ -177,7 +177,7 @@ impl Ledger {
         if self.model.plan.retention.bucket_capacity().is_some()
             && original.content.kind() == self.model.plan.kind
         {
-            self.model.sketch(self.encoder.encode(&original.content), &mut Scratch::default(), &mut sketch);
+            sketch = self.model.buckets_of_item(self.encoder.encode(&original.content));
         }
         let touched = clock.rewound_to(original.time);
         self.versions += 1;

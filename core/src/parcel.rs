@@ -62,9 +62,18 @@ pub struct Parcel {
     pub(crate) buckets: Vec<Bucket>,
     /// The clock after the batch. Shards that got no step must still forget on time.
     pub(crate) end: Clock,
+    /// What its queries have cost, for the shard to add up.
+    pub(crate) messages: u64,
+    pub(crate) hops: u64,
 }
 
 impl Parcel {
+    /// Closes the parcel at `end`, and leaves an empty one with room for as much.
+    pub(crate) fn take(&mut self, end: Clock) -> Self {
+        let (steps, buckets) = (Vec::with_capacity(self.steps.len()), Vec::with_capacity(self.buckets.len()));
+        Self { end, ..std::mem::replace(self, Self { steps, buckets, ..Self::default() }) }
+    }
+
     fn claimed_buckets(&self) -> u32 {
         self.steps.last().map_or(0, |step| step.sketch.end)
     }

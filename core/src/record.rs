@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::filter::Filter;
 use crate::score::Score;
 use crate::time::Span;
-use crate::{Invalid, hash, invalid, kernels, text};
+use crate::{Invalid, hash, invalid, kernels, quoted, text};
 
 /// The name of an item or a query. Short ones need no allocation.
 pub type Id = compact_str::CompactString;
@@ -226,6 +226,13 @@ pub struct Question {
     pub is_current: bool,
 }
 
+impl Question {
+    /// Why there is no answer, if the item that it is `like` is not found.
+    pub fn unknown_like(&self) -> String {
+        format!("`like`: the index holds no item {}", quoted(self.like.as_deref().unwrap_or("")))
+    }
+}
+
 /// The most matches that an answer may hold.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Top(NonZeroUsize);
@@ -235,6 +242,11 @@ impl Top {
     pub const ONE: Self = Self(NonZeroUsize::MIN);
     /// Every match inside the radii.
     pub const ALL: Self = Self(NonZeroUsize::MAX);
+
+    /// That many, or one.
+    pub fn of(count: usize) -> Self {
+        NonZeroUsize::new(count).map_or(Self::ONE, Self)
+    }
 
     /// The count. It may be far above any index's size, so never allocate by it.
     pub fn get(self) -> usize {
@@ -275,6 +287,8 @@ pub struct Limits {
     pub min_quality: Option<f32>,
     /// The least popularity.
     pub min_popularity: Option<f64>,
+    /// How soon the answer is due, from whichever shards have replied by then.
+    pub deadline: Option<Span>,
 }
 
 impl Limits {
@@ -292,6 +306,9 @@ impl Limits {
         }
         if let Some(radius) = self.min_popularity.filter(|radius| !(0.0..=1.0).contains(radius)) {
             return Err(invalid!("the popularity radius {radius} is outside 0 to 1"));
+        }
+        if self.deadline == Some(Span::ZERO) {
+            return Err(invalid!("a deadline of zero leaves no time to search"));
         }
         Ok(())
     }

@@ -1,65 +1,37 @@
 //! Encodes and sketches each record, and addresses it to the shards that need it.
 
-use std::ops::Range;
 use std::sync::Arc;
 
+use crate::Invalid;
 use crate::admission::Arrival;
 use crate::batch::{Batch, Operation, Record, Renewal, Sought};
 use crate::clock::Clock;
 use crate::encode::Encoder;
+use crate::gathering::Gathering;
 use crate::item::{Attributes, Item};
-use crate::kernels::Kernels;
+use crate::itinerary::{Itinerary, Leg, Redundancy, Target};
+use crate::model::Model;
 use crate::parcel::{Change, Parcel};
-use crate::placement::Placement;
-use crate::plan::{Partition, Plan};
-use crate::record::{Content, Id, Question};
-use crate::sketch::{Bucket, Scratch, Sketcher};
-use crate::text::TermWeights;
-use crate::vector::Vector;
+use crate::plan::Partition;
+use crate::probe::Probing;
+use crate::probe::sample::Sample;
+use crate::record::{Content, Id, Kind, Question};
+use crate::sketch::Sketch;
+use crate::time::Time;
 
-/// The read-only part of an index, shared by the threads of a process.
-pub struct Model {
-    pub(crate) plan: Plan,
-    pub(crate) kernels: Kernels,
-    weights: Arc<TermWeights>,
-    sketcher: Option<Sketcher>,
-}
-
-impl Model {
-    /// Draws the hash functions of `plan`.
-    pub fn new(plan: Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
-        Self { sketcher: Sketcher::new(&plan, kernels), plan, kernels, weights }
-    }
-
-    /// The plan that it follows.
-    pub fn plan(&self) -> &Plan {
-        &self.plan
-    }
-
-    pub(crate) fn encoder(&self) -> Encoder {
-        Encoder::new(self.plan.metric, Arc::clone(&self.weights))
-    }
-
-    /// Replaces `out` with the sketch of `vector`, which under exact search is empty.
-    pub(crate) fn sketch(&self, vector: Vector<'_>, scratch: &mut Scratch, out: &mut Vec<Bucket>) {
-        out.clear();
-        if let Some(sketcher) = &self.sketcher {
-            sketcher.sketch(vector, scratch, out);
-        }
-    }
-}
+/// A query that goes ahead of its turn: where its replies gather, and its parcel for each worker asked.
+pub type Errand = (Gathering, Vec<(usize, Parcel)>);
 
 /// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
 pub struct Router {
     model: Arc<Model>,
-    placement: Placement,
     encoder: Encoder,
-    scratch: Scratch,
     /// What `dedup` asks of each item.
     each_item_asks: Option<Arc<Question>>,
     /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
     at: (u32, Clock),
-    sketch: Vec<Bucket>,
+    sketch: Sketch,
+    itinerary: Itinerary,
     receivers: Vec<usize>,
     /// The lookups and searches of the batch so far.
     asked: u32,
@@ -67,22 +39,19 @@ pub struct Router {
 }
 
 impl Router {
-    /// A router to that many shards.
-    pub fn new(model: Arc<Model>, shards: usize) -> Self {
+    /// A router to the workers of `model`.
+    pub fn new(model: Arc<Model>) -> Self {
+        let each_item_asks = |limits| Question { limits, is_current: true, ..Question::default() }.into();
         Self {
-            placement: Placement::new(&model.plan, shards),
             encoder: model.encoder(),
-            scratch: Scratch::default(),
-            each_item_asks: model
-                .plan
-                .dedup
-                .map(|limits| Question { limits, is_current: true, ..Question::default() }.into()),
-            model,
+            each_item_asks: model.plan.dedup.map(each_item_asks),
             at: Default::default(),
-            sketch: Vec::new(),
+            sketch: Sketch::default(),
+            itinerary: Itinerary::new(&model.plan),
             receivers: Vec::new(),
             asked: 0,
-            parcels: vec![Parcel::default(); shards],
+            parcels: vec![Parcel::default(); model.layout.workers()],
+            model,
         }
     }
 
@@ -108,22 +77,49 @@ impl Router {
             }
         }
         let end = batch.clock();
-        self.parcels.iter_mut().map(move |parcel| {
-            let (steps, buckets) =
-                (Vec::with_capacity(parcel.steps.len()), Vec::with_capacity(parcel.buckets.len()));
-            parcel.end = end;
-            std::mem::replace(parcel, Parcel { steps, buckets, end })
-        })
+        self.parcels.iter_mut().map(move |parcel| parcel.take(end))
+    }
+
+    /// Addresses one search by itself, to every holder of what it needs. All shards have reached `clock`.
+    pub fn hurry(
+        &mut self,
+        id: &str,
+        time: Time,
+        sought: &Sought,
+        question: Arc<Question>,
+        clock: Clock,
+    ) -> Result<Errand, Invalid> {
+        if let Sought::Content(content) = sought {
+            Kind::admits(Some(self.model.plan.kind), content)?;
+        }
+        self.at = (0, clock);
+        if let Some(query) = self.encode_query(id, time, sought) {
+            self.address_searchers(&query, &question, Redundancy::Full);
+            self.charge();
+            self.send(Change::Search { number: 0, query, question });
+        }
+        Ok(self.take_errand(Gathering::new(&self.itinerary.legs)))
+    }
+
+    /// Asks every shard for the item with this id.
+    pub fn hurry_lookup(&mut self, id: Id) -> Errand {
+        self.broadcast(Change::Lookup { number: 0, id });
+        let leg = |worker| Leg { target: Target::Zone(worker), worker, is_lost: false };
+        self.take_errand(Gathering::new(&(0..self.parcels.len()).map(leg).collect::<Vec<_>>()))
+    }
+
+    fn take_errand(&mut self, gathering: Gathering) -> Errand {
+        let parcels =
+            gathering.awaited().iter().map(|&worker| (worker, self.parcels[worker].take(self.at.1)));
+        let parcels = parcels.collect();
+        (gathering, parcels)
     }
 
     fn route_record(&mut self, Record { id, time, operation }: &Record) {
         match operation {
             &Operation::Insert { ref content, quality, ref meta, popularity } => {
-                let item = self.encode(
-                    id,
-                    Attributes { time: *time, quality, popularity, meta: meta.as_deref() },
-                    content,
-                );
+                let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
+                let item = self.encode(id, attributes, content);
                 if let Some(question) = self.each_item_asks.clone() {
                     self.send_query(item.clone(), question);
                 }
@@ -140,7 +136,8 @@ impl Router {
                 };
                 match (self.encode(id, attributes, &original.content), arrival.clone()) {
                     (Some(item), None) => {
-                        self.address_holders(id);
+                        self.tell_sample(|sample| sample.amend(&item));
+                        self.address_holders(id, &item);
                         self.send(Change::Amend(item));
                     }
                     (item, arrival) => self.send_item(id, item.zip(arrival)),
@@ -152,16 +149,9 @@ impl Router {
                 self.asked += 1;
             }
             Operation::Search { sought, question, answer, watch } => {
-                let attributes = Attributes { time: *time, ..Attributes::default() };
-                let query = match sought {
-                    Sought::Content(content) => self.encode(id, attributes, content),
-                    Sought::Item(item) => {
-                        self.model.sketch(item.vector(), &mut self.scratch, &mut self.sketch);
-                        Some(Item::new(id, attributes, item.vector()))
-                    }
-                };
+                let query = self.encode_query(id, *time, sought);
                 if let Some((watch, query)) = watch.zip(query.clone()) {
-                    self.address_searchers();
+                    self.address_searchers(&query, question, Redundancy::Frugal);
                     self.send(Change::Watch { watch, query, question: Arc::clone(question) });
                 }
                 if *answer {
@@ -175,22 +165,46 @@ impl Router {
 
     fn encode(&mut self, id: &str, attributes: Attributes<'_>, content: &Content) -> Option<Item> {
         let vector = (content.kind() == self.model.plan.kind).then(|| self.encoder.encode(content))?;
-        self.model.sketch(vector, &mut self.scratch, &mut self.sketch);
+        self.model.sketch(vector, &mut self.sketch);
         Some(Item::new(id, attributes, vector))
+    }
+
+    fn encode_query(&mut self, id: &str, time: Time, sought: &Sought) -> Option<Item> {
+        let attributes = Attributes { time, ..Attributes::default() };
+        match sought {
+            Sought::Content(content) => self.encode(id, attributes, content),
+            Sought::Item(item) => {
+                self.model.sketch(item.vector(), &mut self.sketch);
+                Some(Item::new(id, attributes, item.vector()))
+            }
+        }
+    }
+
+    fn tell_sample(&self, tell: impl FnMut(&mut Sample)) {
+        self.model.survey().iter_mut().find_map(|survey| survey.sample.as_mut()).into_iter().for_each(tell);
     }
 
     /// Sends an item, if there is one, to its holders, and its id to each other shard that may
     /// have held that id.
     fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>) {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
-        match arriving {
-            Some(_) => self.address_holders(id),
-            None => self.receivers.clear(),
+        match &arriving {
+            Some((item, arrival)) => {
+                self.tell_sample(|sample| sample.insert(item, arrival, &self.sketch.buckets, self.at.1));
+                self.address_holders(id, item);
+            }
+            None => {
+                self.tell_sample(|sample| sample.withdraw(id));
+                self.receivers.clear();
+            }
         }
-        let Plan { partition, retention, .. } = self.model.plan;
-        let tells_all = partition == Partition::Sketch || retention.counts_all_arrivals();
+        let Model { plan, placement, .. } = &*self.model;
+        let tells_all = plan.partition == Partition::Sketch || plan.retention.counts_all_arrivals();
+        let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
         for (shard, parcel) in self.parcels.iter_mut().enumerate() {
-            if !self.receivers.contains(&shard) && (tells_all || shard == self.placement.of_id(id)) {
+            if !self.receivers.contains(&shard)
+                && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
+            {
                 let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
                 parcel.push(self.at, Change::Withdraw { id: id.clone(), tables });
             }
@@ -202,49 +216,57 @@ impl Router {
 
     fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
         if let Some(query) = query {
-            self.address_searchers();
+            self.address_searchers(&query, &question, Redundancy::Frugal);
+            self.charge();
             self.send(Change::Search { number: self.asked, query, question });
         }
         self.asked += 1;
     }
 
-    fn address_holders(&mut self, id: &str) {
-        match self.model.plan.partition {
-            Partition::Sketch => self.address_by_bucket(),
-            Partition::Id => {
-                let home = self.placement.of_id(id);
-                self.address_whole(home..home + 1);
+    /// Gives each of the item's buckets to all its holders.
+    fn address_holders(&mut self, id: &str, item: &Item) {
+        let Self { model, sketch, parcels, receivers, .. } = self;
+        model.spread(item.vector(), sketch);
+        receivers.clear();
+        if model.plan.partition == Partition::Id || parcels.len() == 1 {
+            receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
+            return receivers.iter().for_each(|&shard| parcels[shard].buckets.extend(&sketch.buckets));
+        }
+        for &bucket in &sketch.buckets {
+            model.placement.holders(bucket).into_iter().for_each(|shard| parcels[shard].buckets.push(bucket));
+        }
+        receivers.extend((0..parcels.len()).filter(|&shard| parcels[shard].has_loose_buckets()));
+    }
+
+    /// Gives each of the query's visits to the workers of its itinerary.
+    fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
+        let Self { model, sketch, itinerary, parcels, receivers, at, .. } = self;
+        itinerary.draw_up(&Probing { model, query, question, sketch, clock: at.1 }, redundancy);
+        receivers.clear();
+        for &Leg { target, worker, is_lost } in &itinerary.legs {
+            if model.plan.drop_rate > 0.0 {
+                model.note_replies([worker], is_lost);
+            }
+            if is_lost {
+                continue;
+            }
+            let is_first = !receivers.contains(&worker);
+            receivers.extend(is_first.then_some(worker));
+            match target {
+                Target::Bucket(bucket) => parcels[worker].buckets.push(bucket),
+                Target::Zone(_) if is_first => {
+                    parcels[worker].buckets.extend(itinerary.visits.iter().map(|visit| visit.bucket))
+                }
+                Target::Zone(_) => {}
             }
         }
     }
 
-    fn address_searchers(&mut self) {
-        let plan = &self.model.plan;
-        if plan.partition == Partition::Id || plan.is_small(self.at.1) {
-            self.address_whole(0..self.parcels.len());
-        } else {
-            self.address_by_bucket();
-        }
-    }
-
-    /// Gives all of the sketch to each of `shards`.
-    fn address_whole(&mut self, shards: Range<usize>) {
-        self.parcels[shards.clone()].iter_mut().for_each(|parcel| parcel.buckets.extend(&self.sketch));
-        self.receivers.clear();
-        self.receivers.extend(shards);
-    }
-
-    /// Gives each bucket of the sketch to its owner.
-    fn address_by_bucket(&mut self) {
-        if self.parcels.len() == 1 {
-            return self.address_whole(0..1);
-        }
-        for &bucket in &self.sketch {
-            self.parcels[self.placement.of_bucket(bucket)].buckets.push(bucket);
-        }
-        self.receivers.clear();
-        self.receivers
-            .extend((0..self.parcels.len()).filter(|&shard| self.parcels[shard].has_loose_buckets()));
+    /// Counts the cost of the query last addressed.
+    fn charge(&mut self) {
+        let Itinerary { workers, hops, .. } = &self.itinerary;
+        workers.iter().for_each(|&worker| self.parcels[worker].messages += 1);
+        workers.first().into_iter().for_each(|&worker| self.parcels[worker].hops += hops);
     }
 
     /// Sends `change` to the shards last addressed. The last gets it without a clone.

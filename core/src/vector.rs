@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::record::Term;
 
 /// The length of an encoded vector, before rounding.
-const UNIT: f64 = i16::MAX as f64;
+pub(crate) const UNIT: f64 = i16::MAX as f64;
 
 pub(crate) const NEAREST: f64 = 0.5;
 
@@ -51,6 +51,13 @@ impl<'a> Vector<'a> {
         match self {
             Self::Sparse(features) => features,
             Self::Dense(_) => &[],
+        }
+    }
+
+    pub(crate) fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Sparse(features) => bytemuck::cast_slice(features),
+            Self::Dense(values) => bytemuck::cast_slice(values),
         }
     }
 

@@ -19,7 +19,7 @@ use differential_dataflow::trace::implementations::{ValBuilder, ValSpine};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::batch::{Batch, Original, Renewal};
 use streamlsh_core::ledger::{self, Ledger, Order, Version};
-use streamlsh_core::router::Model;
+use streamlsh_core::model::Model;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
 

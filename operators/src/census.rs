@@ -15,7 +15,7 @@ pub fn census<'scope>(
     shard: &Shard,
     ledger: Option<&Ledger>,
 ) -> Stream<'scope, Census> {
-    let (own, shared_ids) = shard.census(scope.peers());
+    let (own, shared_ids) = shard.census();
     let shared_ids: Vec<u64> = shared_ids.collect();
     let distinct = by_epoch(
         shared_ids.to_stream(scope),

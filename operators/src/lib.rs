@@ -3,6 +3,8 @@
 //! ```text
 //! batches --(catalogue)--sketch--> parcels --shard--+--> lists ----merge-----> answers
 //!                                                   +--> updates --standing--> revisions
+//!
+//! requests --express--> replies
 //! ```
 //!
 //! An epoch carries one batch. Epochs order batches and mark their completion; they have nothing
@@ -12,6 +14,7 @@
 mod by_epoch;
 mod catalogue;
 mod census;
+mod express;
 mod merge;
 mod named;
 mod shard;
@@ -20,6 +23,7 @@ mod standing;
 
 pub use catalogue::catalogue;
 pub use census::census;
+pub use express::{Express, Letter, express};
 pub use merge::merge;
 pub use shard::shard;
 pub use sketch::sketch;

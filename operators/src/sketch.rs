@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use streamlsh_core::batch::Batch;
+use streamlsh_core::model::Model;
 use streamlsh_core::parcel::Parcel;
-use streamlsh_core::router::{Model, Router};
+use streamlsh_core::router::Router;
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
@@ -13,10 +14,10 @@ use crate::Stream;
 
 /// Splits each batch into one parcel for every worker, paired with that worker's index.
 pub fn sketch<'scope>(batches: Stream<'scope, Batch>, model: Arc<Model>) -> Stream<'scope, (u64, Parcel)> {
-    let mut router = Router::new(model, batches.scope().peers());
-    let mut dealt = 0;
+    let (mut dealt, step) = (0, u64::from(!model.routes_in_order()));
+    let mut router = Router::new(model);
     let in_turn = Exchange::new(move |_: &Batch| {
-        dealt += 1;
+        dealt += step;
         dealt
     });
     batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(in_turn, "Sketch", |_, _| {

@@ -41,5 +41,10 @@ pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Err
     if !job.queries.is_empty() || !job.interests.is_empty() {
         return Err(Error::Usage("dedup takes only items".into()));
     }
+    if options.refresh && job.index.replicas > 1 {
+        return Err(Error::Usage(
+            "--refresh keeps the index on one worker, so it can have no --replicas".into(),
+        ));
+    }
     Ok(search(job, Task::Dedup(options), control, |_| {})?.report)
 }

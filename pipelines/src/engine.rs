@@ -8,19 +8,24 @@ use std::sync::{Arc, Mutex, PoisonError};
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::batch::Batch;
+use streamlsh_core::gathering::Reply;
 use streamlsh_core::ledger::Ledger;
+use streamlsh_core::model::Model;
+use streamlsh_core::parcel::Parcel;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::rank::Ranked;
-use streamlsh_core::router::Model;
 use streamlsh_core::shard::{Census, Shard};
 use streamlsh_core::text::{Frequencies, TermWeights};
-use streamlsh_operators::{Epoch, Revision, Stream, catalogue, census, merge, shard, sketch, standing};
+use streamlsh_operators::{
+    Epoch, Express, Letter, Revision, Stream, catalogue, census, express, merge, shard, sketch, standing,
+};
 use timely::ExchangeData;
 use timely::dataflow::InputHandleVec;
 use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
+use crate::deadlines::Courier;
 use crate::threads::{Crew, Mesh, Workers};
 use crate::{Control, Error, Job};
 
@@ -45,6 +50,8 @@ pub(crate) struct Answers {
 struct Door {
     batches: Receiver<Batch>,
     answers: Sender<Answers>,
+    requests: Receiver<Letter<Parcel>>,
+    replies: Sender<Letter<Reply>>,
 }
 
 pub(crate) struct Engine {
@@ -53,38 +60,43 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    /// Starts the workers. On process 0, each batch submitted yields one message on `answers`.
+    /// Starts the workers. On process 0, each batch submitted yields one message on `answers`,
+    /// and the courier reaches the shards of the first plan.
     pub(crate) fn start(
         job: &Job,
         blueprint: Blueprint,
         mesh: Mesh,
         answers: Sender<Answers>,
         control: &Control,
-    ) -> Result<Self, Error> {
+    ) -> Result<(Self, Courier), Error> {
         let weights = Arc::new(TermWeights::new(&blueprint.frequencies));
-        let model = |plan| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels));
+        let model = |plan| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout()));
         let models: Vec<_> = blueprint.plans.into_iter().map(model).collect();
         let has_interests = !job.interests.is_empty();
         let (batches, received) = crossbeam_channel::unbounded();
-        let door = Mutex::new(Some(Door { batches: received, answers }));
+        let ((requests, requested), (replies, replied)) =
+            (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+        let door = Mutex::new(Some(Door { batches: received, answers, requests: requested, replies }));
+        let first_model = Arc::clone(&models[0]);
         let workers = Workers::start(job.workers.get(), mesh, control, move |worker, crew| {
             let door = door.lock().unwrap_or_else(PoisonError::into_inner).take_if(|_| worker.index() == 0);
             work(worker, crew, &models, has_interests, door)
         })?;
-        Ok(Self { batches, workers })
+        let courier = Courier::new(first_model, requests, replied, workers.first().clone());
+        Ok((Self { batches, workers }, courier))
     }
 
     /// The queue is unbounded: the caller limits how many batches are unanswered.
     pub(crate) fn submit(&self, batch: Batch) {
         // If the workers have failed, `finish` says why.
         let _ = self.batches.send(batch);
-        self.workers.wake_first();
+        self.workers.first().unpark();
     }
 
     /// Completes the batches submitted. On process 0, returns the census of each plan's index.
     pub(crate) fn finish(self) -> Result<Vec<Census>, Error> {
         drop(self.batches);
-        self.workers.wake_first();
+        self.workers.first().unpark();
         Ok(self.workers.join()?.concat())
     }
 }
@@ -125,12 +137,16 @@ fn work(
     door: Option<Door>,
 ) -> Vec<Census> {
     let indexes: Vec<_> = models.iter().map(|model| Index::new(model, has_interests)).collect();
+    // Built first, so that it is served first.
+    let replies = door.as_ref().map(|door| door.replies.clone());
+    let deliver = move |reply| _ = replies.as_ref().map(|replies| replies.send(reply));
+    let express = worker.dataflow(|scope| express(scope, Rc::clone(&indexes[0].shard), deliver));
     let mut input = InputHandleVec::new();
     let outlets: Vec<_> =
         worker.dataflow(|scope| indexes.iter().map(|index| index.wire(input.to_stream(scope))).collect());
     match door {
-        Some(door) => serve(worker, crew, input, &outlets, &door),
-        None => drop(input),
+        Some(door) => serve(worker, crew, (input, express), &outlets, &door),
+        None => drop((input, express)),
     }
     while worker.has_dataflows() && crew.step(worker) {}
 
@@ -151,13 +167,14 @@ fn work(
 fn serve(
     worker: &mut Worker,
     crew: &Crew,
-    input: InputHandleVec<Epoch, Batch>,
+    (input, mut express): (InputHandleVec<Epoch, Batch>, Express),
     outlets: &[Outlet],
     door: &Door,
 ) {
     let mut input = Some(input);
     let (mut submitted, mut answered) = (0, 0);
     loop {
+        door.requests.try_iter().for_each(|request| express.send(request));
         while let Some(open) = &mut input {
             match door.batches.try_recv() {
                 Ok(batch) => {

@@ -18,7 +18,11 @@ pub struct Evaluation {
     pub ncs: Option<f64>,
     /// Candidates scored per query.
     pub comparisons: f64,
-    /// The same for exact search.
+    /// Requests to workers per query.
+    pub messages: f64,
+    /// Hops per query on a CAN with a peer for each key.
+    pub hops: f64,
+    /// Candidates scored per query by exact search.
     pub exact_comparisons: f64,
     /// Queries with at least one ideal match.
     pub evaluated: u64,
@@ -65,14 +69,14 @@ pub fn evaluate(job: &Job, control: &Control) -> Result<Option<Evaluation>, Erro
     };
     let Outcome { report, censuses } = search(job, Task::Evaluate, control, observe)?;
     let mean = |sum: f64| (sums.queries > 0).then(|| sum / sums.queries as f64);
-    let per_query = |plan: usize| {
-        censuses.get(plan).map_or(0.0, |census| census.comparisons as f64 / report.queries.max(1) as f64)
-    };
+    let per_query = |total: u64| total as f64 / report.queries.max(1) as f64;
     Ok((job.process == 0).then(|| Evaluation {
         recall: mean(sums.recall),
         ncs: mean(sums.ncs),
-        comparisons: per_query(0),
-        exact_comparisons: per_query(1),
+        comparisons: per_query(report.comparisons),
+        messages: per_query(report.messages),
+        hops: per_query(report.hops),
+        exact_comparisons: per_query(censuses.get(1).map_or(0, |ideal| ideal.comparisons)),
         evaluated: sums.queries,
         queries: report.queries,
         report: report.clone(),

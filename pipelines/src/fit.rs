@@ -108,7 +108,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.clone() };
     job.check()?;
     let (started, followers) = (Instant::now(), Followers::default());
-    let mut intake = Intake::open(job, &followers, control)?;
+    let mut intake = Intake::open(job, &followers, control, None)?;
     let mut rejects = Output::open(&Job { output: None, ..job.clone() }, control)?;
     let (mut gate, mut counter) = (Gate::new(job), FrequencyCounter::new(job.analysis(Analysis::default())));
     while !gate.is_shut() {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::source::{Share, Source};
+use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
 use crate::{Endpoint, Error, IndexOptions, Kernels, Language, ReadOptions, Span};
@@ -89,6 +90,12 @@ impl Job {
         if self.workers.get() > MAX_WORKERS {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
+        let (replicas, workers) = (self.index.replicas, self.layout().workers());
+        if usize::from(replicas) > workers {
+            return usage(format!(
+                "--replicas {replicas} needs as many workers, to keep them apart, and there are {workers}"
+            ));
+        }
         if self.process >= self.share().processes {
             return usage(format!(
                 "--process {} needs at least {} --hosts",
@@ -129,6 +136,10 @@ impl Job {
 
     pub(crate) fn share(&self) -> Share {
         Share { process: self.process, processes: self.hosts.len().max(1) }
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        Layout { processes: self.share().processes, threads: self.workers.get() }
     }
 
     /// Items, interests, then queries: the order in which records of equal time take effect.

@@ -4,6 +4,7 @@ use crossbeam_channel::Sender;
 use streamlsh_core::record::{Content, Kind};
 
 use crate::cluster::Followers;
+use crate::deadlines::Notice;
 use crate::engine::{Answers, Blueprint, Engine};
 use crate::fit::{self, Fit};
 use crate::search::Task;
@@ -21,6 +22,7 @@ pub(crate) struct Launch<'a> {
     pub(crate) mesh: Mesh,
     pub(crate) fit: Fit,
     pub(crate) answers: Sender<Answers>,
+    pub(crate) notices: Sender<Notice>,
     /// Whether a source of items is a pipe or a topic.
     pub(crate) is_live: bool,
 }
@@ -50,6 +52,9 @@ impl Launch<'_> {
         };
         let blueprint = Blueprint { plans, frequencies };
         self.followers.start(&blueprint);
-        Ok((Engine::start(job, blueprint, self.mesh, self.answers, self.control)?, flags))
+        let (engine, courier) = Engine::start(job, blueprint, self.mesh, self.answers, self.control)?;
+        // A writer that has failed has stopped the run.
+        let _ = self.notices.send(Notice::Started(courier.into()));
+        Ok((engine, flags))
     }
 }

@@ -23,6 +23,7 @@
 
 mod cluster;
 mod control;
+mod deadlines;
 mod dedup;
 mod dispatch;
 mod engine;
@@ -49,7 +50,8 @@ pub use streamlsh_connectors::json::Fields;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_core::clock::Tick;
 pub use streamlsh_core::kernels::Kernels;
-pub use streamlsh_core::plan::{Family, IndexOptions, Partition, Probe};
+pub use streamlsh_core::plan::{Family, IndexOptions, Partition};
+pub use streamlsh_core::probe::{Estimator, Flips, MissRate, Probe, Scheme};
 pub use streamlsh_core::record::{Limits, Top};
 pub use streamlsh_core::retention::Retention;
 pub use streamlsh_core::score::Metric;

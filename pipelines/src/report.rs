@@ -17,6 +17,8 @@ pub struct Report {
     pub unknown_interests: u64,
     /// Queries answered.
     pub queries: u64,
+    /// Those of them whose answers a deadline cut short.
+    pub partial: u64,
     /// Further answers to standing queries.
     pub revisions: u64,
     /// Items that `dedup` found a match for.
@@ -35,6 +37,8 @@ pub struct Report {
     pub comparisons: u64,
     /// Requests from queries to shards.
     pub messages: u64,
+    /// The hops that queries' routes would take on a CAN with a peer for each key.
+    pub hops: u64,
     /// Worker threads.
     pub workers: usize,
     /// The vector instructions that process 0 used.
@@ -54,6 +58,7 @@ impl Report {
             entries: self.entries,
             comparisons: self.comparisons,
             messages: self.messages,
+            hops: self.hops,
             unknown_interests: _,
             catalogue: self.catalogue,
         } = census;

@@ -21,8 +21,11 @@ use crate::intake::{Gate, Intake};
 use crate::launch::Launch;
 use crate::output::Output;
 use crate::threads::Mesh;
-use crate::writer::Writer;
+use crate::writer::{Counts, Writer};
 use crate::{Control, Dedup, Error, Job, Report, fit};
+
+/// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
+const MAX_NOTICES: usize = 1024;
 
 /// Indexes the job's items and answers its queries, until the sources end or `control` stops it.
 ///
@@ -75,40 +78,42 @@ fn lead(
     mesh: Mesh,
     observe: impl FnMut(&[Vec<Match>]) + Send,
 ) -> Result<Outcome, Error> {
-    let started = Instant::now();
-    let workers = job.workers.get() * job.share().processes;
+    let (started, workers) = (Instant::now(), job.layout().workers());
     let emit = if let Task::Dedup(dedup) = task { Some(dedup.emit) } else { None };
     let given = fit::given_frequencies(job)?;
-    let mut intake = Intake::open(job, followers, control)?;
-    let mut writer = Writer::new(Output::open(job, control)?, emit.unwrap_or_default(), observe);
-    let fit = fit::look_ahead(job, &mut intake, given, emit.is_some())?;
+    let (notices, noticed) = crossbeam_channel::bounded(MAX_NOTICES);
+    // `eval` needs every query's ideal answer, so none may go without its turn.
+    let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
+    let mut intake = Intake::open(job, followers, control, watches_arrivals)?;
+    let mut writer = Writer::new(Output::open(job, control)?, emit.unwrap_or_default(), noticed, observe);
     let mut gate = Gate::new(job);
-    gate.kind = fit.sample.map(|sample| sample.kind);
 
     // Two batches a worker keep each one sketching while the others' parcels are applied.
     let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
-    let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
-    let launch = Launch { job, task, control, followers, mesh, fit, answers, is_live };
     let (is_writing, has_written) = crossbeam_channel::bounded(0);
-    let mut dispatcher = Dispatcher::new(launch, emit, manifests, has_written);
-    let censuses = std::thread::scope(|scope| {
-        let writing = scope.spawn(|| {
+    let (censuses, written) = std::thread::scope(|scope| {
+        let writing = scope.spawn(move || {
             let _until_it_ends = (StopOnDrop(control), is_writing);
-            writer.write_all(owed, answered)
+            (writer.write_all(owed, answered), writer.counts)
         });
-        let dispatched = dispatcher.run(&mut intake, &mut gate);
-        let censuses = dispatcher.finish();
+        let censuses = fit::look_ahead(job, &mut intake, given, emit.is_some()).and_then(|fit| {
+            gate.kind = fit.sample.map(|sample| sample.kind);
+            let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
+            let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
+            Dispatcher::new(launch, &mut intake, emit, manifests, has_written).run(&mut gate)
+        });
         match writing.join().map_err(|_| Error::Failed("the writer panicked".into()))? {
             // A closed pipe is how `head` says that it has seen enough.
-            Ok(()) | Err(streamlsh_connectors::Error::Closed) => dispatched.and(censuses),
-            Err(error) => Err(error.into()),
+            (Ok(()) | Err(streamlsh_connectors::Error::Closed), counts) => Ok((censuses?, counts)),
+            (Err(error), _) => Err(Error::from(error)),
         }
     })?;
+    gate.report.queries += intake.shed_queries();
     intake.close()?;
     let mut report = gate.close()?;
     report.record(censuses.first().copied().unwrap_or_default());
-    (report.revisions, report.duplicates) = (writer.revisions, writer.duplicates);
+    Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } = written;
     (report.workers, report.kernels, report.seconds) =
         (workers, job.kernels.to_string(), started.elapsed().as_secs_f64());
     Ok(Outcome { report, censuses })

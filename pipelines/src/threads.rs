@@ -109,9 +109,9 @@ impl<T: Send + 'static> Workers<T> {
         Ok(Self { crew, threads, network })
     }
 
-    /// Wakes the first worker, if it is parked.
-    pub(crate) fn wake_first(&self) {
-        self.threads.guards()[0].thread().unpark();
+    /// The first worker, to wake it by.
+    pub(crate) fn first(&self) -> &Thread {
+        self.threads.guards()[0].thread()
     }
 
     /// Waits for all workers, and returns their results in order.

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::iter::Peekable;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::vec;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_core::batch::{Moment, Watch};
@@ -16,6 +16,7 @@ use streamlsh_core::time::Time;
 use streamlsh_operators::Revision;
 
 use crate::Emit;
+use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::engine::Answers;
 use crate::output::Output;
 
@@ -45,11 +46,29 @@ pub(crate) enum Line {
     Refusal(Box<Refusal>, Option<Id>),
 }
 
+pub(crate) struct Owed {
+    pub(crate) moment: Moment,
+    pub(crate) line: Line,
+    /// Set if a deadline may have brought the query another answer first.
+    pub(crate) ticket: Option<TicketNumber>,
+}
+
 /// The output owed for one batch. It goes straight to the writer, past the dataflow.
+#[derive(Default)]
 pub(crate) struct Manifest {
-    pub(crate) lines: Vec<(Moment, Line)>,
+    pub(crate) lines: Vec<Owed>,
+    /// Of replayed queries. Their clocks start once the batches before this one are done.
+    pub(crate) tickets: Vec<Ticket>,
     /// False if the batch was not submitted, there being no index yet or no record for it.
     pub(crate) submitted: bool,
+    pub(crate) position: Position,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    pub(crate) revisions: u64,
+    pub(crate) duplicates: u64,
+    pub(crate) partial: u64,
 }
 
 pub(crate) struct Writer<F> {
@@ -58,13 +77,25 @@ pub(crate) struct Writer<F> {
     /// Sees every query's matches under each plan. The first plan's are written.
     observe: F,
     standing: HashMap<Watch, Id>,
-    pub(crate) revisions: u64,
-    pub(crate) duplicates: u64,
+    notices: Receiver<Notice>,
+    deadlines: Deadlines,
+    /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
+    overtakers: HashMap<TicketNumber, Vec<Match>>,
+    pub(crate) counts: Counts,
 }
 
 impl<F: FnMut(&[Vec<Match>])> Writer<F> {
-    pub(crate) fn new(output: Output, emit: Emit, observe: F) -> Self {
-        Self { output, emit, observe, standing: HashMap::new(), revisions: 0, duplicates: 0 }
+    pub(crate) fn new(output: Output, emit: Emit, notices: Receiver<Notice>, observe: F) -> Self {
+        Self {
+            output,
+            emit,
+            observe,
+            standing: HashMap::new(),
+            notices,
+            deadlines: Deadlines::default(),
+            overtakers: HashMap::new(),
+            counts: Counts::default(),
+        }
     }
 
     /// Writes each manifest once its answers have come, until there are no more.
@@ -73,35 +104,81 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
         manifests: Receiver<Manifest>,
         answers: Receiver<Answers>,
     ) -> Result<(), Error> {
-        let written = self.write_each(manifests, answers);
+        let written = self.write_each(manifests, answers).and_then(|()| self.write_hurried());
         // One sink's failure must not lose what the other has queued.
         written.and(self.output.finish())
     }
 
     fn write_each(&mut self, manifests: Receiver<Manifest>, answers: Receiver<Answers>) -> Result<(), Error> {
-        loop {
-            match manifests.recv_timeout(QUIET_CHECK) {
-                Ok(Manifest { lines, submitted: false }) => self.write(lines, Answers::default())?,
-                Ok(Manifest { lines, submitted: true }) => match answers.recv() {
-                    Ok(answers) => self.write(lines, answers)?,
-                    // The workers have failed, and the engine reports why.
-                    Err(_) => return Ok(()),
-                },
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+        while let Some(Manifest { lines, tickets, submitted, position }) = self.receive(&manifests)? {
+            let now = Instant::now();
+            self.deadlines.await_batch(now);
+            for ticket in tickets {
+                self.overtakers.insert(ticket.number, Vec::new());
+                self.deadlines.admit(ticket, now);
             }
+            let answers = if submitted { self.receive(&answers)? } else { Some(Answers::default()) };
+            // If the workers have failed, the engine reports why.
+            let Some(answers) = answers else { break };
+            self.deadlines.finish_batch(position);
+            self.write(lines, answers)?;
+        }
+        Ok(())
+    }
+
+    /// Waits for the next message, if there is one to come, and meanwhile keeps the deadlines.
+    fn receive<T>(&mut self, channel: &Receiver<T>) -> Result<Option<T>, Error> {
+        loop {
+            self.write_hurried()?;
             self.output.flush()?;
+            let alarm = self.deadlines.next_alarm().map_or(QUIET_CHECK, |alarm| alarm - Instant::now());
+            let replies = self.deadlines.replies();
+            let message = select_biased! {
+                recv(channel) -> message => Some(message.ok()),
+                recv(replies) -> reply => {
+                    match reply {
+                        Ok(reply) => self.deadlines.take_reply(reply, Instant::now()),
+                        Err(_) => self.deadlines.dismiss_courier(),
+                    }
+                    None
+                }
+                recv(self.notices) -> notice => {
+                    match notice {
+                        Ok(notice) => self.deadlines.hear(notice),
+                        Err(_) => self.notices = crossbeam_channel::never(),
+                    }
+                    None
+                }
+                default(alarm.min(QUIET_CHECK)) => None,
+            };
+            // A query's ticket is sent before its manifest, and must be known first.
+            self.notices.try_iter().take(self.notices.len()).for_each(|notice| self.deadlines.hear(notice));
+            if let Some(message) = message {
+                return Ok(message);
+            }
         }
     }
 
-    fn write(
-        &mut self,
-        lines: Vec<(Moment, Line)>,
-        Answers { mut lists, revisions }: Answers,
-    ) -> Result<(), Error> {
+    fn write_hurried(&mut self) -> Result<(), Error> {
+        for Hurried { ticket, query, time, outcome } in self.deadlines.advance(Instant::now()) {
+            match outcome {
+                Ok((matches, shortfall)) => {
+                    self.counts.partial += u64::from(shortfall.is_some());
+                    self.output.answer(&query, |out| {
+                        json::write_answer(out, &query, time.real(), &matches, shortfall)
+                    })?;
+                    self.overtakers.entry(ticket).and_modify(|written| *written = matches);
+                }
+                Err(cause) => self.output.fail_query(&query, &cause)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, lines: Vec<Owed>, Answers { mut lists, revisions }: Answers) -> Result<(), Error> {
         lists.iter_mut().for_each(|lists| lists.sort_unstable_by_key(|list| std::cmp::Reverse(list.query)));
         let (mut revisions, mut by_plan, mut number) = (revisions.into_iter().peekable(), Vec::new(), 0);
-        for (moment, line) in lines {
+        for Owed { moment, line, ticket } in lines {
             // A standing query's own moments bring its first list and its last retraction. Neither
             // is a revision, so it is known only between them.
             if let Line::Unwatch(_) = line {
@@ -120,18 +197,27 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
                 number += 1;
             }
             let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
+            let is_overtaken = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
+            let overtaker = ticket.and_then(|ticket| self.overtakers.remove(&ticket));
             match line {
+                Line::Answer { .. } if is_overtaken => {
+                    by_plan.iter_mut().zip(overtaker).for_each(|(own, written)| *own = written);
+                    (self.observe)(&by_plan);
+                }
+                Line::Error { .. } if is_overtaken => {}
                 Line::Answer { query, time, watch } => {
                     (self.observe)(&by_plan);
                     self.output
-                        .answer(&query, |out| json::write_answer(out, &query, time.real(), matches))?;
+                        .answer(&query, |out| json::write_answer(out, &query, time.real(), matches, None))?;
                     self.standing.extend(watch.map(|watch| (watch, query)));
                 }
                 Line::Verdict { id, time, text } => self.write_verdict(&id, time, &text, matches)?,
                 Line::Lookup(reply) => _ = reply.send(item),
                 Line::Unwatch(watch) => _ = self.standing.remove(&watch),
                 Line::Error { query, cause } => self.output.fail_query(&query, &cause)?,
-                Line::Refusal(refusal, query) => self.output.refuse(*refusal, query.as_deref())?,
+                Line::Refusal(refusal, query) => {
+                    self.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
+                }
             }
         }
         self.revise(&mut revisions, |_| true)
@@ -144,9 +230,9 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
     ) -> Result<(), Error> {
         while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
             if let Some(query) = self.standing.get(&watch) {
-                self.revisions += 1;
+                self.counts.revisions += 1;
                 self.output.answer(query, |out| {
-                    json::write_answer(out, query, moment.time().real(), &matches[..])
+                    json::write_answer(out, query, moment.time().real(), &matches[..], None)
                 })?;
             }
         }
@@ -154,7 +240,7 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
     }
 
     fn write_verdict(&mut self, id: &str, time: Time, text: &str, matches: &[Match]) -> Result<(), Error> {
-        self.duplicates += u64::from(!matches.is_empty());
+        self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
             (Emit::All, _) => {
                 self.output.answer(id, |out| json::write_verdict(out, id, time.real(), matches))

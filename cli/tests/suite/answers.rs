@@ -227,11 +227,7 @@ fn searching_by_code_meets_the_recall_target_and_a_lower_one_is_cheaper() {
     items.iter_mut().for_each(|item| item["quality"] = 1.into());
     let folder = Folder::with(&items, &queries);
     let [loose, strict] = [0.6, 0.99].map(|target| {
-        let result = folder
-            .run(&format!("eval --items items --queries queries --json --recall {target}"))
-            .succeeded()
-            .answers()
-            .remove(0);
+        let result = folder.evaluate(&format!("--recall {target}"));
         assert!(result["recall"].as_f64().unwrap() >= target, "{result}");
         result["comparisons"].as_f64().unwrap()
     });

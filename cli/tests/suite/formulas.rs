@@ -1,4 +1,4 @@
-//! Planted pairs against the formulas of the Stream-LSH paper.
+//! Planted pairs against the formulas of the papers.
 
 use std::f64::consts::PI;
 
@@ -15,12 +15,12 @@ const PAIRS: usize = 1000;
 const TABLES: i32 = 5;
 
 /// Four standard deviations of a share of `trials`.
-fn tolerance(share: f64, trials: usize) -> f64 {
+pub fn tolerance(share: f64, trials: usize) -> f64 {
     4.0 * (share * (1.0 - share) / trials as f64).sqrt()
 }
 
 /// Two vectors in random directions, at this angular similarity.
-fn at_angle(rng: &mut impl Rng, dimension: usize, similarity: f64) -> [Vec<f64>; 2] {
+pub fn at_angle(rng: &mut impl Rng, dimension: usize, similarity: f64) -> [Vec<f64>; 2] {
     let unit = |vector: Vec<f64>| vector.iter().map(|x| x / dot(&vector, &vector).sqrt()).collect::<Vec<_>>();
     let [first, other]: [Vec<f64>; 2] = [(); 2].map(|()| unit((0..dimension).map(|_| normal(rng)).collect()));
     let across = unit(other.iter().zip(&first).map(|(o, f)| o - dot(&other, &first) * f).collect());
@@ -57,7 +57,7 @@ fn check(flags: &str, collision: f64, mut plant: impl FnMut(usize) -> [Value; 2]
     ];
     for (policy, survival) in policies {
         let answers = folder
-            .search(&format!("{flags} --tables {TABLES} --probe exact --tick 1d --retention {policy}"))
+            .search(&format!("--probe exact {flags} --tables {TABLES} --tick 1d --retention {policy}"))
             .answers();
         let is_found: Vec<bool> = answers
             .iter()
@@ -96,6 +96,47 @@ fn sparse_pairs_of_equal_weights_meet_it() {
     // The hardest case for implicit hyperplanes: one term against two, 45 degrees apart.
     let plant = |pair| [sparse(pair, &[1.0]), sparse(pair, &[1.0, 1.0])];
     check("--family hyperplane --hashes 5 --metric angular", 0.75f64.powi(5), plant);
+}
+
+#[test]
+fn near_buckets_and_flips_meet_it() {
+    let (s, mut rng) = (0.8f64, rng(3));
+    let (exact, one_bit, two_bits) = (s.powi(10), s.powi(9) * (1.0 - s), s.powi(8) * (1.0 - s).powi(2));
+    for (flags, collision) in [
+        ("--probe near --workers 3", exact + 10.0 * one_bit),
+        ("--probe near --cache-near --workers 5", exact + 10.0 * one_bit),
+        ("--probe random:3", exact + 3.0 * one_bit),
+        ("--spread random:3", exact + 3.0 * one_bit),
+        // Whichever bit the item flips, the query reaches the nine buckets that are two bits from its own.
+        ("--probe near --spread random:1", exact + 10.0 * one_bit + 9.0 * two_bits),
+    ] {
+        let plant = |pair| at_angle(&mut rng, 3, s).map(|weights| sparse(pair, &weights));
+        check(&format!("--family hyperplane --hashes 10 --metric angular {flags}"), collision, plant);
+    }
+}
+
+#[test]
+fn reused_hashes_find_a_pair_when_any_two_half_keys_agree() {
+    const MANY_PAIRS: usize = 6000;
+    let set = |pair: usize, members: std::ops::Range<usize>| json!({"set": members.map(|member| 100 * pair + member).collect::<Vec<_>>()});
+    let mut rng = rng(4);
+    let by_angle =
+        (0..MANY_PAIRS).map(|pair| at_angle(&mut rng, 3, 0.8).map(|weights| sparse(pair, &weights)));
+    let by_set = (0..MANY_PAIRS).map(|pair| [set(pair, 0..4), set(pair, 1..5)]);
+    for (flags, half, pairs) in [
+        ("--family hyperplane --hashes 10", 0.8f64.powi(5), by_angle.collect::<Vec<_>>()),
+        ("--family minhash --hashes 4", 0.6f64.powi(2), by_set.collect()),
+    ] {
+        let (items, queries): (Vec<_>, Vec<_>) = pairs.into_iter().map(|[item, query]| (item, query)).unzip();
+        let run = Folder::with(&items, &queries)
+            .search(&format!("{flags} --tables 10 --probe exact --reuse-hashes"));
+        let share = run.matches().iter().filter(|ids| !ids.is_empty()).count() as f64 / MANY_PAIRS as f64;
+        let expected = 1.0 - (1.0 - half).powi(5) - 5.0 * half * (1.0 - half).powi(4);
+        assert!(
+            (share - expected).abs() <= tolerance(expected, MANY_PAIRS),
+            "{flags}: {share}, not {expected}"
+        );
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -88,6 +88,14 @@ impl Folder {
         self.run(&format!("run --items items --queries queries {flags}")).succeeded()
     }
 
+    /// What `eval` says of `queries` against `items`.
+    pub fn evaluate(&self, flags: &str) -> Value {
+        self.run(&format!("eval --items items --queries queries --json {flags}"))
+            .succeeded()
+            .answers()
+            .remove(0)
+    }
+
     /// Runs a cluster of that many processes, which must all succeed, and returns process 0's result.
     pub fn run_cluster(&self, processes: usize, arguments: &str) -> Finished {
         let hosts = hosts(processes);
@@ -112,6 +120,8 @@ pub struct Process {
 
 impl Process {
     pub fn send(&mut self, record: &Value) {
+        // Or a run whose answers nobody has asked for yet would stop reading.
+        self.output();
         self.input.as_mut().unwrap().write_all(format!("{record}\n").as_bytes()).unwrap();
     }
 
@@ -141,6 +151,12 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Returns once every thread has stopped.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).unwrap();
     }
 
     /// Closes standard input and waits for the exit.

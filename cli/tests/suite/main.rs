@@ -3,6 +3,7 @@
 mod answers;
 mod cluster;
 mod commands;
+mod deadlines;
 mod dedup;
 mod event_time;
 mod formulas;
@@ -13,7 +14,9 @@ mod kafka;
 mod live;
 mod model;
 mod model_of_change;
+mod probing;
 mod real_data;
 mod records;
+mod selection;
 mod standing;
 mod synthetic;

@@ -1,4 +1,4 @@
-//! Recall on the Reuters headlines of 2008, read from the folder at `STREAMLSH_TEST_DATA`.
+//! Recall on public data sets, read from the folder at `STREAMLSH_TEST_DATA`.
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -8,8 +8,12 @@ use serde_json::{Value, json};
 use crate::harness::{Folder, ids, lines, parse};
 
 fn headlines() -> String {
+    data("reuters-headlines-2008.jsonl.gz")
+}
+
+fn data(name: &str) -> String {
     let folder = std::env::var("STREAMLSH_TEST_DATA").expect("STREAMLSH_TEST_DATA is a folder");
-    let file = std::fs::File::open(format!("{folder}/reuters-headlines-2008.jsonl.gz")).unwrap();
+    let file = std::fs::File::open(format!("{folder}/{name}")).unwrap();
     let mut text = String::new();
     flate2::read::MultiGzDecoder::new(file).read_to_string(&mut text).unwrap();
     text
@@ -32,11 +36,7 @@ fn sample(headlines: &str, count: usize, time: &str) -> String {
 }
 
 fn recall(folder: &Folder, flags: &str) -> f64 {
-    let result = folder
-        .run(&format!("eval --items items --queries queries --json {flags}"))
-        .succeeded()
-        .answers()
-        .remove(0);
+    let result = folder.evaluate(flags);
     println!("{flags}: {result}");
     result["recall"].as_f64().unwrap()
 }
@@ -71,6 +71,43 @@ fn the_defaults_find_93_in_100_of_the_top_10() {
         folder.write("items", before);
         folder.write("queries", sample(after, 1000, "2009-01-03"));
         assert!(recall(&folder, "") >= 0.93, "before {day}");
+    }
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_DATA"]
+fn near_buckets_land_near_an_independent_calculation() {
+    let mut users = parse(&data("youtube-groups.jsonl.gz"));
+    users.retain(|user| user["set"].as_array().unwrap().len() >= 3);
+    let queries: Vec<_> = users.iter().step_by(8).map(|user| json!({"like": user["id"]})).collect();
+    let folder = Folder::with(&users, &queries);
+    folder.run("idf --items items --output idf").succeeded();
+    for (tables, near, plain) in [(4, 0.60, 0.19), (12, 0.91, 0.42)] {
+        for (probe, expected) in [("near --cache-near", near), ("exact", plain)] {
+            let index = format!("--family hyperplane --hashes 7 --tables {tables} --probe {probe}");
+            let found = recall(&folder, &format!("--metric cosine --idf idf {index}"));
+            assert!((found - expected).abs() <= 0.05, "{index}: {found}, not {expected}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_DATA"]
+fn flips_land_near_an_independent_calculation() {
+    let (headlines, folder) = (headlines(), Folder::new());
+    let take = |skipped, count| headlines.split_inclusive('\n').skip(skipped).take(count).collect::<String>();
+    folder.write("items", take(0, 300_000));
+    folder.write("queries", sample(&take(300_000, 2000), 2000, "2009-01-03"));
+    for (flips, expected) in [
+        ("exact", 0.61),
+        ("random:2", 0.66),
+        ("distance:2", 0.72),
+        ("random:2 --spread random:2", 0.71),
+        ("distance:2 --spread distance:2", 0.84),
+    ] {
+        let index = "--family hyperplane --hashes 16 --tables 10 --top all --min-similarity 0.7";
+        let found = recall(&folder, &format!("{index} --probe {flips}"));
+        assert!((found - expected).abs() <= 0.05, "{flips}: {found}, not {expected}");
     }
 }
 

@@ -109,7 +109,7 @@ impl Decoder {
             Ok((time, action)) => (time, Ok(action)),
             Err(Invalid(reason)) => (None, Err(reason)),
         };
-        Entry { place, id, time, stamped: false, action, text: text.to_owned() }
+        Entry { place, id, time, stamped: false, action, text: text.to_owned(), ticket: None }
     }
 
     /// The user's key if the record has it, or else the standard one.
@@ -183,10 +183,6 @@ impl Decoder {
     }
 
     fn query(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        // To ignore it would be to answer another question.
-        if record.get("deadline").is_some() {
-            return Err(invalid!("`deadline` is not supported"));
-        }
         let mut limits = self.limits;
         limits.top = field(record, "top", |top| top.spelling()?.parse())?.unwrap_or(limits.top);
         limits.max_age = field(record, "max_age", |age| age.spelling()?.parse())?.or(limits.max_age);
@@ -196,9 +192,13 @@ impl Decoder {
             field(record, "min_quality", |radius| radius.parse("a number"))?.or(limits.min_quality);
         limits.min_popularity =
             field(record, "min_popularity", |radius| radius.parse("a number"))?.or(limits.min_popularity);
+        let (like, standing) = (field(record, "like", Value::name)?.map(Id::from), flag(record, "standing")?);
+        limits.deadline = match field(record, "deadline", |span| span.spelling()?.parse())? {
+            Some(_) if standing => return Err(invalid!("a standing query cannot have a `deadline`")),
+            own => own.or(limits.deadline).filter(|_| !standing),
+        };
         limits.check()?;
         let filter = field(record, "where", |tests| Filter::parse(tests.raw()))?.unwrap_or_default();
-        let (like, standing) = (field(record, "like", Value::name)?.map(Id::from), flag(record, "standing")?);
         let content = match (self.content(record)?, &like) {
             (Some(_), Some(_)) => return Err(invalid!("it has both content and `like`")),
             (None, None) => return Err(no_content(record)),

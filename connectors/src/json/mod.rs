@@ -7,4 +7,4 @@ mod write;
 
 pub(crate) use decode::Decoder;
 pub use decode::Fields;
-pub use write::{Refusal, write_answer, write_query_error, write_verdict};
+pub use write::{Refusal, Shortfall, write_answer, write_query_error, write_verdict};

@@ -17,16 +17,30 @@ fn write_time(out: &mut Vec<u8>, time: Option<Time>) -> io::Result<()> {
     time.map_or(Ok(()), |time| write!(out, r#","time":"{time}""#))
 }
 
+/// What a deadline has kept out of an answer.
+#[derive(Debug, Clone, Copy)]
+pub struct Shortfall {
+    /// The share of the query's shards that replied.
+    pub coverage: f64,
+    /// If later records may be missing from their replies: the time up to which none is.
+    pub as_of: Option<Time>,
+}
+
 /// Appends the answer to a query.
 pub fn write_answer(
     out: &mut Vec<u8>,
     query: &str,
     time: Option<Time>,
     matches: &[impl Borrow<Match>],
+    shortfall: Option<Shortfall>,
 ) -> io::Result<()> {
     out.extend(br#"{"query":"#);
     write_string(out, query)?;
     write_time(out, time)?;
+    if let Some(Shortfall { coverage, as_of }) = shortfall {
+        write!(out, r#","partial":true,"coverage":{:?}"#, (coverage * 1e4).round() / 1e4)?;
+        as_of.map_or(Ok(()), |time| write!(out, r#","as_of":"{time}""#))?;
+    }
     write_matches(out, matches)
 }
 

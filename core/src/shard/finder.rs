@@ -6,10 +6,10 @@ use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::term_tables::TermTables;
 use crate::clock::Clock;
-use crate::plan::{Family, Search};
+use crate::model::Model;
+use crate::plan::{Family, Plan, Search};
 use crate::rank::Ranking;
 use crate::record::Kind;
-use crate::router::Model;
 use crate::sketch::Bucket;
 
 /// Leads from a query to its candidates among the items of a store.
@@ -44,24 +44,24 @@ pub(super) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
     if plan.exact_until == 0 {
         hashed
     } else {
-        Box::new(ExactAtFirst { until: plan.exact_until, exact: Some(exact(plan.kind)), hashed })
+        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact(plan.kind)), hashed })
     }
 }
 
-fn exact(kind: Kind) -> Box<dyn Finder> {
+pub(super) fn exact(kind: Kind) -> Box<dyn Finder> {
     if let Kind::Dense(_) = kind { Box::new(Scan::default()) } else { Box::new(Inverted::default()) }
 }
 
 /// Searches exactly while the stream is small, with the hashed finder ready to take over.
 struct ExactAtFirst {
-    until: u64,
+    plan: Plan,
     exact: Option<Box<dyn Finder>>,
     hashed: Box<dyn Finder>,
 }
 
 impl Finder for ExactAtFirst {
     fn advance(&mut self, clock: Clock) {
-        self.exact.take_if(|_| clock.items() > self.until);
+        self.exact.take_if(|_| !self.plan.is_small(clock));
     }
 
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
@@ -77,9 +77,22 @@ impl Finder for ExactAtFirst {
     }
 }
 
+/// For holdings that only follow which copies are alive.
+pub(super) struct Unsought;
+
+impl Finder for Unsought {
+    fn insert(&mut self, _: Slot, _: &[Bucket], _: &mut Store) {}
+
+    fn search<'a>(&mut self, _: &[Bucket], _: &'a Store, _: &mut Ranking<'a>) -> usize {
+        0
+    }
+
+    fn sweep(&mut self, _: &Store) {}
+}
+
 /// Scores every item.
 #[derive(Default)]
-pub(super) struct Scan(Vec<Slot>);
+struct Scan(Vec<Slot>);
 
 impl Finder for Scan {
     fn insert(&mut self, slot: Slot, _: &[Bucket], _: &mut Store) {

@@ -6,18 +6,18 @@
 
 use std::borrow::Cow;
 
-use super::finder::{self, Finder, Scan};
+use super::finder::{self, Finder, Unsought};
 use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::twins::Twins;
 use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::model::Model;
 use crate::plan::Plan;
 use crate::rank::Ranking;
 use crate::record::Question;
 use crate::retention::{Passive, Policy, Retention};
-use crate::router::Model;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
 use crate::time::Time;
@@ -29,6 +29,8 @@ pub(crate) struct Holdings {
     twins: Option<Twins>,
     /// Whether a sketch is a list of buckets, and not a code.
     has_buckets: bool,
+    /// Whether an item is in several buckets of a table, each of which counts as a copy.
+    is_spread: bool,
     tables: u16,
 }
 
@@ -40,6 +42,7 @@ impl Holdings {
             policy,
             twins,
             has_buckets: plan.has_buckets(),
+            is_spread: plan.spread.is_some(),
             tables: plan.tables,
         }
     }
@@ -58,18 +61,34 @@ impl Holdings {
 
     /// For standing queries, which are never forgotten.
     pub(super) fn of_queries(model: &Model) -> Self {
-        Self::new(&model.plan, finder::choose(model, None), Box::new(Passive), None)
+        Self {
+            is_spread: false,
+            ..Self::new(&model.plan, finder::choose(model, None), Box::new(Passive), None)
+        }
     }
 
     /// For bare ids, to follow which copies are alive. Only the Bucket policy needs their sketches.
     pub(crate) fn of_ids(plan: &Plan) -> Self {
         let capacity = plan.retention.bucket_capacity();
-        let finder: Box<dyn Finder> = if capacity.is_some() {
-            Box::new(Tables::new(plan.tables, capacity))
-        } else {
-            Box::new(Scan::default())
-        };
-        Self { has_buckets: capacity.is_some(), ..Self::new(plan, finder, Retention::policy(plan), None) }
+        match capacity {
+            Some(_) => {
+                Self::new(plan, Box::new(Tables::new(plan.tables, capacity)), Retention::policy(plan), None)
+            }
+            None => Self::without_buckets(plan, Box::new(Unsought)),
+        }
+    }
+
+    /// For a sample of the items, which is searched exactly.
+    pub(crate) fn of_sample(plan: &Plan) -> Self {
+        Self::without_buckets(plan, finder::exact(plan.kind))
+    }
+
+    fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
+        Self {
+            has_buckets: false,
+            is_spread: false,
+            ..Self::new(plan, finder, Retention::policy(plan), None)
+        }
     }
 
     pub(crate) fn store(&self) -> &Store {
@@ -101,7 +120,8 @@ impl Holdings {
     pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
         self.policy.count(&arrival.tables, &mut self.store);
         let (mut entered, mut held) = (Cow::Borrowed(sketch), Cow::Borrowed(&arrival.tables));
-        if self.has_buckets && sketch.len().min(arrival.tables.len()) < self.tables.into() {
+        let is_whole = || sketch.iter().map(|bucket| bucket.table).eq(0..self.tables);
+        if self.has_buckets && !(arrival.tables.len() == usize::from(self.tables) && is_whole()) {
             entered = sketch.iter().copied().filter(|bucket| arrival.tables.contains(bucket.table)).collect();
             held = Cow::Owned(entered.iter().map(|bucket| bucket.table).collect());
         }
@@ -110,6 +130,9 @@ impl Holdings {
             return None;
         }
         let slot = self.store.insert(item, &held);
+        if self.is_spread {
+            self.store.count_spread(slot, &entered);
+        }
         self.policy.admit(slot, arrival, &held);
         if !self.twins.as_mut().is_some_and(|twins| {
             twins.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
@@ -120,14 +143,20 @@ impl Holdings {
     }
 
     /// Puts `item` in the place of the one with its id and content, if that is held.
-    pub(super) fn amend(&mut self, item: Item) -> Option<Slot> {
+    pub(crate) fn amend(&mut self, item: Item) -> Option<Slot> {
         self.store.find(item.id()).inspect(|&slot| self.store.replace(slot, item))
     }
 
     /// Drops the item with this id, for one that entered `tables` elsewhere.
-    pub(crate) fn withdraw(&mut self, id: &str, tables: &TableSet) {
-        self.store.withdraw(id.as_bytes());
+    pub(crate) fn withdraw(&mut self, id: &[u8], tables: &TableSet) {
+        self.store.withdraw(id);
         self.policy.count(tables, &mut self.store);
+    }
+
+    pub(crate) fn retain(&mut self, keep: impl Fn(&Item) -> bool) {
+        let doomed: Vec<_> =
+            self.store.items().filter(|(_, item)| !keep(item)).map(|(slot, _)| slot).collect();
+        doomed.into_iter().for_each(|slot| self.store.remove(slot));
     }
 
     /// How an interest makes the item with this id enter again, unless that would change nothing.
@@ -142,7 +171,7 @@ impl Holdings {
     }
 
     /// The best matches here, and the number of candidates examined.
-    pub(super) fn search<'a>(
+    pub(crate) fn search<'a>(
         &'a mut self,
         model: &'a Model,
         query: &'a Item,

@@ -23,13 +23,14 @@ use self::standing::Standing;
 pub use self::standing::Update;
 use crate::batch::Moment;
 use crate::clock::Clock;
+use crate::gathering::Reply;
 use crate::hash;
+use crate::model::Model;
 use crate::parcel::{Change, Parcel, Step};
 use crate::plan::Partition;
 use crate::rank::{Match, Ranked};
 use crate::record::Top;
-use crate::router::Model;
-use crate::sketch::{Bucket, Scratch};
+use crate::sketch::Bucket;
 
 /// What shards and ledgers hold and have done. The counts of several add up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,8 +41,10 @@ pub struct Census {
     pub entries: u64,
     /// Candidates examined for queries.
     pub comparisons: u64,
-    /// Queries received.
+    /// Requests from queries to shards.
     pub messages: u64,
+    /// The hops that queries would take among a peer for each key.
+    pub hops: u64,
     /// Interests in an item that was unknown or forgotten.
     pub unknown_interests: u64,
     /// Items in the catalogue.
@@ -55,6 +58,7 @@ impl std::iter::Sum for Census {
             entries: a.entries + b.entries,
             comparisons: a.comparisons + b.comparisons,
             messages: a.messages + b.messages,
+            hops: a.hops + b.hops,
             unknown_interests: a.unknown_interests + b.unknown_interests,
             catalogue: a.catalogue + b.catalogue,
         })
@@ -69,8 +73,8 @@ pub struct Shard {
     standing: Option<Standing>,
     /// The clock of the last step.
     clock: Clock,
-    comparisons: u64,
-    messages: u64,
+    /// The counts of work done.
+    work: Census,
 }
 
 impl Shard {
@@ -81,8 +85,7 @@ impl Shard {
             model,
             standing: None,
             clock: Clock::default(),
-            comparisons: 0,
-            messages: 0,
+            work: Census::default(),
         }
     }
 
@@ -90,6 +93,7 @@ impl Shard {
     /// changes to its matches for standing queries.
     pub fn apply(&mut self, parcel: Parcel) -> (Vec<Ranked>, Vec<Update>) {
         let mut lists = Vec::new();
+        self.add_costs(&parcel);
         for Step { index, clock, change, sketch } in parcel.steps {
             let moment = Moment::of_record(clock, index);
             self.advance(clock, moment);
@@ -101,6 +105,22 @@ impl Shard {
         }
         self.advance(parcel.end, Moment::at(parcel.end.now()));
         (lists, self.standing.as_mut().map(Standing::take_updates).unwrap_or_default())
+    }
+
+    /// Answers the one query of `parcel` from what the shard holds now. Nothing is changed or forgotten.
+    pub fn glance(&mut self, mut parcel: Parcel) -> Reply {
+        self.add_costs(&parcel);
+        let (change, mut clock) = (parcel.steps.pop().map(|step| step.change), self.clock);
+        if let Some(Change::Search { query, .. }) = &change {
+            clock.advance(query.time());
+        }
+        let is_stale = self.holdings.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
+        Reply { list: change.and_then(|change| self.answer(change, &parcel.buckets, clock)), is_stale }
+    }
+
+    fn add_costs(&mut self, parcel: &Parcel) {
+        self.work.messages += parcel.messages;
+        self.work.hops += parcel.hops;
     }
 
     /// Moves the clock. Standing queries see each expiry on the way, at its own moment.
@@ -125,32 +145,15 @@ impl Shard {
             Change::Insert(item, arrival) => holdings.insert(item, &arrival, sketch),
             Change::Amend(item) => holdings.amend(item),
             Change::Withdraw { id, tables } => {
-                holdings.withdraw(&id, &tables);
+                holdings.withdraw(id.as_bytes(), &tables);
                 None
             }
-            Change::Lookup { number, id } => {
-                let found = holdings.store().find(id.as_bytes()).and_then(|slot| holdings.store().get(slot));
-                return Some(Ranked {
-                    query: number,
-                    top: Top::ALL,
-                    matches: Vec::new(),
-                    item: Some(found?.clone()),
-                });
-            }
-            Change::Search { number, query, question } => {
-                let (ranking, compared) = holdings.search(model, &query, &question, sketch, *clock);
-                let matches = ranking.into_matches();
-                self.comparisons += compared as u64;
-                self.messages += 1;
-                if self.model.plan.refresh {
-                    self.refresh(matches.first()?);
+            Change::Lookup { .. } | Change::Search { .. } => {
+                let list = self.answer(change, sketch, self.clock)?;
+                if let Some(best) = list.matches.first().filter(|_| self.model.plan.refresh) {
+                    self.refresh(best);
                 }
-                return (!matches.is_empty()).then(|| Ranked {
-                    query: number,
-                    top: question.limits.top,
-                    matches,
-                    item: None,
-                });
+                return Some(list);
             }
             Change::Watch { watch, query, question } => {
                 standing
@@ -168,27 +171,42 @@ impl Shard {
         None
     }
 
+    /// `None` if nothing is found.
+    fn answer(&mut self, change: Change, sketch: &[Bucket], clock: Clock) -> Option<Ranked> {
+        match change {
+            Change::Lookup { number, id } => {
+                let store = self.holdings.store();
+                let item = store.get(store.find(id.as_bytes())?).cloned();
+                Some(Ranked { query: number, top: Top::ALL, matches: Vec::new(), item })
+            }
+            Change::Search { number, query, question } => {
+                let (ranking, compared) = self.holdings.search(&self.model, &query, &question, sketch, clock);
+                let (matches, top) = (ranking.into_matches(), question.limits.top);
+                self.work.comparisons += compared as u64;
+                (!matches.is_empty()).then_some(Ranked { query: number, top, matches, item: None })
+            }
+            _ => None,
+        }
+    }
+
     /// Counts a duplicate as interest in its match. The plan has put the whole index on this shard.
     fn refresh(&mut self, best: &Match) -> Option<()> {
         let store = self.holdings.store();
         let item = store.get(store.find(best.id.as_bytes())?)?.clone();
         let arrival = self.holdings.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
-        let mut sketch = Vec::new();
-        self.model.sketch(item.vector(), &mut Scratch::default(), &mut sketch);
+        let sketch = self.model.buckets_of_item(item.vector());
         self.holdings.insert(item, &arrival, &sketch).map(drop)
     }
 
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.
     /// Those items are left out of the counts, for the caller to count once.
-    pub fn census(&self, shards: usize) -> (Census, impl Iterator<Item = u64>) {
-        let (store, shared) =
-            (self.holdings.store(), shards > 1 && self.model.plan.partition == Partition::Sketch);
+    pub fn census(&self) -> (Census, impl Iterator<Item = u64>) {
+        let (store, Model { plan, layout, .. }) = (self.holdings.store(), &*self.model);
+        let shared = layout.workers() > 1 && (plan.partition == Partition::Sketch || plan.replicas > 1);
         let census = Census {
             live_items: if shared { 0 } else { store.len() as u64 },
             entries: store.copies() as u64,
-            comparisons: self.comparisons,
-            messages: self.messages,
-            ..Census::default()
+            ..self.work
         };
         let items = shared.then(|| store.items()).into_iter().flatten();
         (census, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))

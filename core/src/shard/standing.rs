@@ -18,9 +18,9 @@ use crate::admission::Arrival;
 use crate::batch::{Moment, Watch};
 use crate::clock::Clock;
 use crate::item::{Attributes, Item};
+use crate::model::Model;
 use crate::rank::{Match, admits};
 use crate::record::{Limits, Question, Top};
-use crate::router::Model;
 use crate::score::Score;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
@@ -156,7 +156,7 @@ impl Standing {
         let Some(mut query) = self.queries.remove(&watch) else { return };
         self.listings.replace(watch, &mut query, Vec::new(), moment);
         self.listings.reschedule(watch, &mut query, self.settled);
-        self.index.withdraw(&watch.to_string(), &TableSet::default());
+        self.index.withdraw(watch.to_string().as_bytes(), &TableSet::default());
         self.index.forget(self.settled);
         let radius = query.question.limits.least_score();
         self.radii.entry(radius).and_modify(|count| *count -= 1);
@@ -250,6 +250,11 @@ impl Standing {
                 || self.stale.contains(&watch)
                 || !admits(&query.question, item, clock.now(), plan, clock)
             {
+                continue;
+            }
+            // Full buckets drop a spread item one by one, and only a search knows which are left.
+            if plan.spread.is_some() && plan.retention.bucket_capacity().is_some() {
+                self.stale.insert(watch);
                 continue;
             }
             let entry = (Match::new(item, score), slot);

@@ -9,6 +9,7 @@ use super::bits::SlotSet;
 use crate::hash;
 use crate::item::Item;
 use crate::kernels::prefetch;
+use crate::sketch::Bucket;
 use crate::table_set::{TableSet, WORD_TABLES, position};
 
 /// An item's place in its shard. Tables hold these, at four bytes a copy.
@@ -36,6 +37,9 @@ pub(crate) struct Store {
     /// The tables in which each slot has a live copy: `stride` words for each.
     copies: Vec<u16>,
     stride: usize,
+    tables: usize,
+    /// For each slot and table, the buckets beyond the first that hold the copy. Empty without `--spread`.
+    spread: Vec<u8>,
     by_id: HashTable<IdEntry>,
     /// Slots emptied since the last sweep.
     emptied: Vec<Slot>,
@@ -56,6 +60,8 @@ impl Store {
             items: Vec::new(),
             copies: Vec::new(),
             stride: tables.div_ceil(WORD_TABLES).into(),
+            tables: tables.into(),
+            spread: Vec::new(),
             by_id: HashTable::new(),
             emptied: Vec::new(),
             free: Vec::new(),
@@ -69,7 +75,7 @@ impl Store {
     }
 
     /// The number of live items.
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.by_id.len()
     }
 
@@ -98,7 +104,7 @@ impl Store {
         &mut self.copies[slot as usize * self.stride..][..self.stride]
     }
 
-    pub(super) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
+    pub(crate) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
         (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
     }
 
@@ -158,6 +164,20 @@ impl Store {
         slot
     }
 
+    /// Counts the item just stored in `slot` once for each of `buckets`, and not just for each table.
+    pub(super) fn count_spread(&mut self, slot: Slot, buckets: &[Bucket]) {
+        self.spread.resize(self.items.len() * self.tables, 0);
+        let counts = &mut self.spread[slot as usize * self.tables..][..self.tables];
+        buckets.iter().for_each(|bucket| counts[usize::from(bucket.table)] += 1);
+        counts.iter_mut().for_each(|count| *count = count.saturating_sub(1));
+        self.live_copies += counts.iter().copied().map(usize::from).sum::<usize>();
+    }
+
+    fn spread_mut(&mut self, slot: Slot) -> &mut [u8] {
+        let start = slot as usize * self.tables;
+        self.spread.get_mut(start..start + self.tables).unwrap_or_default()
+    }
+
     pub(super) fn insert_stand_in(&mut self, stand_in: Item, tables: &TableSet) -> Slot {
         self.pretended_copies += tables.len();
         self.occupy(stand_in, tables)
@@ -204,9 +224,10 @@ impl Store {
     /// Evicts every copy of the item in `slot`.
     pub(crate) fn remove(&mut self, slot: Slot) {
         self.removals += 1;
-        let copies =
+        let copies: usize =
             self.copies_mut(slot).iter_mut().map(|word| std::mem::take(word).count_ones() as usize).sum();
-        self.bury(slot, copies);
+        let spread: usize = self.spread_mut(slot).iter_mut().map(std::mem::take).map(usize::from).sum();
+        self.bury(slot, copies + spread);
     }
 
     /// Evicts one copy, unless it is dead already.
@@ -214,7 +235,19 @@ impl Store {
         if self.has_copy(slot, table) {
             let (word, bit) = position(table);
             self.copies_mut(slot)[word] &= !bit;
-            self.bury(slot, 1);
+            let spread = self.spread_mut(slot).get_mut(usize::from(table)).map_or(0, std::mem::take);
+            self.bury(slot, 1 + usize::from(spread));
+        }
+    }
+
+    /// Accounts for a bucket that has dropped the item. Its copy in `table` lives while another holds it.
+    pub(super) fn evict_from_one_bucket(&mut self, slot: Slot, table: u16) {
+        match self.spread_mut(slot).get_mut(usize::from(table)) {
+            Some(others @ 1..) => {
+                *others -= 1;
+                self.bury(slot, 1);
+            }
+            _ => self.evict(slot, table),
         }
     }
 

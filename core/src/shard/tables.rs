@@ -115,7 +115,7 @@ impl Finder for Tables {
                 list.retain(|&slot| store.has_copy(slot, table));
             }
             if list.len() > capacity {
-                store.evict(list.remove(0), table);
+                store.evict_from_one_bucket(list.remove(0), table);
             }
         }
     }

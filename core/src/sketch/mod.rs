@@ -5,6 +5,7 @@ mod hyperplanes;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
 use crate::hash;
@@ -12,7 +13,7 @@ use crate::kernels::{Code, Kernels, LANES};
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
 use crate::score::Metric;
-use crate::vector::{Feature, Vector};
+use crate::vector::{Feature, UNIT, Vector};
 
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
@@ -21,11 +22,23 @@ pub(crate) const KEY_BITS: u8 = 32;
 const CODE_KEYS: u16 = 16;
 
 /// One bucket of one table.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Bucket {
     pub(crate) table: u16,
     /// Hyperplane signs fill it from the top bit down, so a prefix is a zone of the hypercube.
     pub(crate) key: u32,
+}
+
+impl Bucket {
+    /// The neighbour across the table's hyperplane number `bit`.
+    pub(crate) fn flipped(self, bit: u8) -> Self {
+        Self { key: self.key ^ 1 << (KEY_BITS - 1 - bit), ..self }
+    }
+
+    /// The number of bits in which the keys differ.
+    pub(crate) fn distance(self, other: Self) -> u32 {
+        (self.key ^ other.key).count_ones()
+    }
 }
 
 /// Joins the keys of a code sketch.
@@ -45,15 +58,40 @@ pub(crate) struct Sketcher {
     functions: Functions,
     hashes: usize,
     tables: u16,
+    /// The number of half-keys, if each table is made of a pair of them.
+    halves: Option<usize>,
+    /// The standard deviation of a projection.
+    deviation: f32,
     kernels: Kernels,
 }
 
-/// One thread's working space for a [`Sketcher`].
+/// A vector's buckets, and how they came about. One serves for vector after vector.
 #[derive(Default)]
-pub(crate) struct Scratch {
+pub(crate) struct Sketch {
+    /// One for each table, in order; and for an item, any that it is then spread to.
+    pub(crate) buckets: Vec<Bucket>,
+    hashes: usize,
+    deviation: f32,
     terms: Vec<(u32, f32)>,
     projections: Vec<[f32; LANES]>,
     winners: Vec<[u32; LANES]>,
+}
+
+impl Sketch {
+    /// Each bit of a hyperplane key, with the vector's distance from that plane in standard deviations.
+    pub(crate) fn margins(&self, table: u16) -> impl Iterator<Item = (u8, f32)> {
+        let projections = &self.projections.as_flattened()[usize::from(table) * self.hashes..][..self.hashes];
+        (0..).zip(projections).map(|(bit, projection)| (bit, projection.abs() / self.deviation))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn of_projections<const HASHES: usize>(tables: &[[f32; HASHES]]) -> Self {
+        let buckets =
+            (0..).zip(tables).map(|(table, signs)| Bucket { table, key: sign_key(signs) }).collect();
+        let projections =
+            vec![std::array::from_fn(|at| tables.as_flattened().get(at).copied().unwrap_or(0.0))];
+        Self { buckets, hashes: HASHES, deviation: 1.0, projections, ..Self::default() }
+    }
 }
 
 impl Sketcher {
@@ -64,8 +102,9 @@ impl Sketcher {
             Search::Codes { .. } => (Family::Hyperplane, KEY_BITS, CODE_KEYS),
             Search::Buckets { family, hashes } => (family, hashes, plan.tables),
         };
-        let hashes = usize::from(hashes);
-        let groups = (hashes * usize::from(tables)).div_ceil(LANES);
+        let (hashes, halves) =
+            (usize::from(hashes), halves_of(tables).filter(|_| plan.reuse_hashes).map(usize::from));
+        let groups = groups(hashes, tables, halves);
         let mut rng = ChaCha8Rng::seed_from_u64(plan.seed);
         let mut salts = || (0..groups).map(|_| std::array::from_fn(|_| rng.random())).collect();
         let functions = match (family, plan.kind) {
@@ -76,42 +115,74 @@ impl Sketcher {
             (Family::MinHash, _) if plan.metric == Metric::Jaccard => Functions::MinHash(salts()),
             (Family::MinHash, _) => Functions::WeightedMinHash(salts()),
         };
-        Some(Self { functions, hashes, tables, kernels })
+        // A stored plane is as long as a vector; an implicit one has standard normal components.
+        let component =
+            if let Kind::Dense(dimension) = plan.kind { UNIT / (dimension as f64).sqrt() } else { 1.0 };
+        Some(Self { functions, hashes, tables, halves, deviation: (UNIT * component) as f32, kernels })
     }
 
     /// Appends the bucket of `vector` in each table.
-    pub(crate) fn sketch(&self, vector: Vector<'_>, scratch: &mut Scratch, out: &mut Vec<Bucket>) {
-        let Scratch { terms, projections, winners } = scratch;
-        let groups = (self.hashes * usize::from(self.tables)).div_ceil(LANES);
+    pub(crate) fn sketch(&self, vector: Vector<'_>, sketch: &mut Sketch) {
+        (sketch.hashes, sketch.deviation) = (self.hashes, self.deviation);
+        let Sketch { terms, projections, winners, buckets, .. } = sketch;
+        let groups = groups(self.hashes, self.tables, self.halves);
         projections.resize(groups, [0.0; LANES]);
         winners.resize(groups, [0; LANES]);
         match (&self.functions, vector) {
             (Functions::DenseHyperplanes(planes), Vector::Dense(values)) => {
                 self.kernels.project_dense(planes.rows(), values, projections);
-                self.append_keys(projections, sign_key, out);
+                self.append_keys(projections, sign_key, buckets);
             }
             (Functions::SparseHyperplanes(salts), Vector::Sparse(features)) => {
                 self.kernels.project_sparse(salts, load(terms, features, |weight| weight), projections);
-                self.append_keys(projections, sign_key, out);
+                self.append_keys(projections, sign_key, buckets);
             }
             (Functions::MinHash(salts), Vector::Sparse(features)) => {
                 self.kernels.min_hash(salts, load(terms, features, |weight| weight), winners);
-                self.append_keys(winners, winners_key, out);
+                self.append_keys(winners, winners_key, buckets);
             }
             (Functions::WeightedMinHash(salts), Vector::Sparse(features)) => {
                 // A term wins in proportion to its squared weight: its share of the vector.
                 let cost = |weight: f32| 1.0 / (weight * weight);
                 self.kernels.weighted_min_hash(salts, load(terms, features, cost), winners);
-                self.append_keys(winners, winners_key, out);
+                self.append_keys(winners, winners_key, buckets);
             }
             _ => unreachable!("the router admits only content of the plan's kind"),
         }
     }
 
-    fn append_keys<T>(&self, values: &[[T; LANES]], key: impl Fn(&[T]) -> u32, out: &mut Vec<Bucket>) {
+    /// Leaves `values` with each table's own, end to end.
+    fn append_keys<T: Copy + Default>(
+        &self,
+        values: &mut Vec<[T; LANES]>,
+        key: impl Fn(&[T]) -> u32,
+        out: &mut Vec<Bucket>,
+    ) {
+        if let Some(halves) = self.halves {
+            let computed: SmallVec<[T; 128]> = values.as_flattened().into();
+            let half = |number: usize| &computed[number * self.hashes / 2..][..self.hashes / 2];
+            let pairs = (1..halves).flat_map(|second| (0..second).flat_map(move |first| [first, second]));
+            values.resize(groups(self.hashes, self.tables, None), [T::default(); LANES]);
+            values
+                .as_flattened_mut()
+                .iter_mut()
+                .zip(pairs.flat_map(half))
+                .for_each(|(place, &value)| *place = value);
+        }
         let per_table = (0..self.tables).zip(values.as_flattened().chunks_exact(self.hashes));
         out.extend(per_table.map(|(table, values)| Bucket { table, key: key(values) }));
     }
+}
+
+/// The R half-keys whose pairs make exactly that many tables, if there is such a number.
+pub(crate) fn halves_of(tables: u16) -> Option<u16> {
+    let halves = (2 * u32::from(tables)).isqrt() + 1;
+    (halves * (halves - 1) / 2 == u32::from(tables)).then_some(halves as u16)
+}
+
+/// The groups of [`LANES`] hash functions that a sketch takes.
+fn groups(hashes: usize, tables: u16, halves: Option<usize>) -> usize {
+    halves.map_or(hashes * usize::from(tables), |halves| halves * hashes / 2).div_ceil(LANES)
 }
 
 /// Lays features out for the kernels.

@@ -10,7 +10,7 @@ use super::{Order, wire};
 use crate::engine::Engine;
 use crate::intake::event_channel;
 use crate::threads::Mesh;
-use crate::{Control, Endpoint, Error, Job, Report};
+use crate::{Control, Error, Job, Report};
 
 pub(crate) struct Follower {
     pub(super) link: TcpStream,
@@ -23,7 +23,7 @@ impl Follower {
         let Self { link, mesh } = self;
         let (sender, events) = event_channel();
         let mut taps = HashMap::new();
-        for source in job.sources().iter().filter(|source| matches!(source.endpoint, Endpoint::Kafka(_))) {
+        for source in job.sources().iter().filter(|source| job.process < source.readers(job.hosts.len())) {
             match source.start(&job.read, job.share(), sender.clone(), control.bytes()) {
                 Ok((tap, _)) => _ = taps.insert(source.number, tap),
                 Err(error) => _ = sender.send(Event::Failed(format!("process {}: {error}", job.process))),
@@ -67,9 +67,8 @@ fn obey(
                 taps.get(&lane.source).into_iter().for_each(|tap| tap.grant(lane.partition))
             }
             Ok(Order::Start(blueprint)) => {
-                let (unused, _) = crossbeam_channel::unbounded();
-                engine =
-                    Some(Engine::start(job, blueprint, mesh.take().unwrap_or_default(), unused, control)?);
+                let (mesh, (unused, _)) = (mesh.take().unwrap_or_default(), crossbeam_channel::unbounded());
+                engine = Some(Engine::start(job, blueprint, mesh, unused, control)?.0);
             }
             Ok(Order::Finish(verdict)) => {
                 break verdict.map_err(|cause| format!("process 0 failed: {cause}"));

@@ -7,6 +7,7 @@ use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::time::Time;
 
 use super::Queued;
+use crate::deadlines::TicketNumber;
 use crate::{Error, Job, Report};
 
 /// The log names this many refusals; `--rejects` gets them all.
@@ -21,6 +22,7 @@ pub(crate) struct Record {
     pub(crate) action: Action,
     /// As it was written.
     pub(crate) text: String,
+    pub(crate) ticket: Option<TicketNumber>,
 }
 
 pub(crate) enum Verdict {
@@ -61,7 +63,7 @@ impl Gate {
     }
 
     pub(crate) fn judge(&mut self, Queued { turn, entry }: Queued) -> Verdict {
-        let Entry { place, id, time, stamped, action, text } = entry;
+        let Entry { place, id, time, stamped, action, text, ticket } = entry;
         let tally = &mut self.sources[turn.lane.source];
         let origin = |tally: &Tally| tally.source.origin(turn.lane.partition, place);
         let action = action.and_then(|action| {
@@ -118,7 +120,14 @@ impl Gate {
             }
         }
         self.latest = self.latest.max(time);
-        Verdict::Accepted(Record { role: tally.source.role, id: id.unwrap_or_default(), time, action, text })
+        Verdict::Accepted(Record {
+            role: tally.source.role,
+            id: id.unwrap_or_default(),
+            time,
+            action,
+            text,
+            ticket,
+        })
     }
 
     /// Whether `--strict` has seen a refusal.

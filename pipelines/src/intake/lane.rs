@@ -4,14 +4,18 @@
 //! lane reads no further than it must to know its next record.
 
 use std::cmp::Ordering;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::BinaryHeap;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::source::Pace;
 use streamlsh_core::record::Action;
 use streamlsh_core::time::{Span, Time};
+
+use super::PIPE_START_UP;
+use super::backlog::Backlog;
 
 /// A record this far ahead of both its neighbours has a wrong date.
 const WILD_JUMP: Span = Span::seconds(366 * 86_400);
@@ -65,8 +69,7 @@ pub(super) struct Rules {
     pub(super) lateness: Span,
     /// How long it may hold back other lanes once it is drained.
     pub(super) idle: Duration,
-    /// How long it holds back even a hurried query, before its first record.
-    pub(super) start_up: Duration,
+    pub(super) pace: Pace,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -95,7 +98,7 @@ pub(super) struct Lane {
     pub(super) id: LaneId,
     pub(super) rules: Rules,
     supply: Supply,
-    chunks: VecDeque<Vec<Entry>>,
+    pub(super) backlog: Backlog,
     current: std::vec::IntoIter<Entry>,
     /// A record that jumped far ahead. The next one shows whether the gap is real.
     suspect: Option<Entry>,
@@ -109,11 +112,13 @@ pub(super) struct Lane {
 
 impl Lane {
     pub(super) fn new(id: LaneId, rules: Rules) -> Self {
+        let mut backlog = Backlog::default();
+        backlog.reads_ahead = rules.role == Role::Queries && rules.pace == Pace::Pipe;
         Self {
             id,
             rules,
             supply: Supply::Flowing,
-            chunks: VecDeque::new(),
+            backlog,
             current: Vec::new().into_iter(),
             suspect: None,
             held: BinaryHeap::new(),
@@ -124,12 +129,14 @@ impl Lane {
         }
     }
 
-    pub(super) fn receive(&mut self, entries: Vec<Entry>) {
-        self.chunks.push_back(entries);
+    pub(super) fn receive(&mut self, entries: Vec<Entry>, now: Instant) {
+        self.backlog.push(entries, now);
         self.supply = Supply::Flowing;
     }
 
     pub(super) fn drain(&mut self, now: Instant) {
+        // A topic's queries are a replay until it has caught up once.
+        self.backlog.reads_ahead = self.rules.role == Role::Queries;
         if matches!(self.supply, Supply::Flowing) {
             self.supply = Supply::Drained(now);
         }
@@ -137,6 +144,12 @@ impl Lane {
 
     pub(super) fn end(&mut self) {
         self.supply = Supply::Ended;
+    }
+
+    /// Whether all that its source has had so far has been taken.
+    pub(super) fn is_caught_up(&self) -> bool {
+        let is_empty = self.backlog.is_empty() && self.current.len() == 0 && self.held.is_empty();
+        is_empty && self.suspect.is_none() && !matches!(self.supply, Supply::Flowing)
     }
 
     /// Whether the next record is a query stamped on arrival, which waits for no idle lane.
@@ -153,9 +166,9 @@ impl Lane {
             }
             if let Some(entry) = self.current.next() {
                 self.screen(entry);
-            } else if let Some(chunk) = self.chunks.pop_front() {
+            } else if let Some((chunk, earns_credit)) = self.backlog.pop(now) {
                 self.current = chunk.into_iter();
-                owed.push(self.id);
+                owed.extend(earns_credit.then_some(self.id));
             } else {
                 break;
             }
@@ -165,7 +178,8 @@ impl Lane {
             Supply::Ended => Head::Ended,
             Supply::Drained(since) => {
                 let idle = if hurry { Duration::ZERO } else { self.rules.idle };
-                let deadline = since + if self.count == 0 { idle.max(self.rules.start_up) } else { idle };
+                let is_starting = self.count == 0 && self.rules.pace == Pace::Pipe;
+                let deadline = since + if is_starting { idle.max(PIPE_START_UP) } else { idle };
                 if now < deadline {
                     return Head::Awaited(deadline);
                 }

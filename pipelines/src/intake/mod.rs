@@ -4,6 +4,7 @@
 //! parsing, and workers do the analysis. In return every shard sees the same clock and the same
 //! count of items, which is what makes answers independent of the number of workers.
 
+mod backlog;
 mod gate;
 mod lane;
 #[cfg(test)]
@@ -12,11 +13,13 @@ mod timeline;
 
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, select};
-use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::{Event, Tap};
+use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
+use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::feed::{Event, LaneId, Tap};
 use streamlsh_connectors::source::{Pace, Share, Source};
 use streamlsh_connectors::spool::Replay;
+use streamlsh_core::record::{Action, Id};
+use streamlsh_core::time::Time;
 
 pub(crate) use self::gate::{Gate, Record, Verdict};
 pub(crate) use self::lane::Queued;
@@ -24,10 +27,14 @@ use self::lane::Rules;
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
 use crate::cluster::Followers;
-use crate::{Control, Endpoint, Error, Job};
+use crate::deadlines::{Notice, Ticket};
+use crate::{Control, Error, Job};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
+
+/// How often a lane that is full of live queries is searched for those past their deadlines.
+const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Credits bound the records among a reader's events; this bounds the rest.
 pub(crate) fn event_channel() -> (Sender<Event>, Receiver<Event>) {
@@ -40,40 +47,57 @@ pub(crate) struct Intake<'a> {
     /// By source.
     taps: Vec<Tap>,
     paces: Vec<Pace>,
-    share: Share,
+    shares: Vec<Share>,
     followers: &'a Followers,
     control: &'a Control,
     /// Readers, of all processes, that have not yet named their lanes.
     unopened: usize,
     /// A moment by which all events had been taken in.
     now: Instant,
+    /// Whether events have been taken in since the last record or stall was given out.
+    has_unseen_news: bool,
     failure: Option<String>,
+    /// Hears of each live query with a deadline as it arrives.
+    notices: Option<Sender<Notice>>,
+    tickets: u64,
+    /// The records given out that are not queries; `None` while they are only being read ahead.
+    changes: Option<u64>,
 }
 
 impl<'a> Intake<'a> {
-    pub(crate) fn open(job: &Job, followers: &'a Followers, control: &'a Control) -> Result<Self, Error> {
+    pub(crate) fn open(
+        job: &Job,
+        followers: &'a Followers,
+        control: &'a Control,
+        notices: Option<Sender<Notice>>,
+    ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
         let (sources, share) = (job.sources(), job.share());
         let start = |source: &Source| source.start(&job.read, share, sender.clone(), control.bytes());
         let (taps, paces): (_, Vec<_>) = sources.iter().map(start).collect::<Result<_, _>>()?;
         followers.forward_events(&sender)?;
-        let rules = sources.iter().zip(&paces).map(|(source, &pace)| {
-            let start_up = if pace == Pace::Pipe { PIPE_START_UP } else { Duration::ZERO };
-            Rules { role: source.role, lateness: job.lateness, idle: job.idle.into(), start_up }
+        let rules = sources.iter().zip(&paces).map(|(source, &pace)| Rules {
+            role: source.role,
+            lateness: job.lateness,
+            idle: job.idle.into(),
+            pace,
         });
-        let readers =
-            |source: &Source| if matches!(source.endpoint, Endpoint::Kafka(_)) { share.processes } else { 1 };
+        let readers = |source: &Source| source.readers(share.processes);
         Ok(Self {
             timeline: Timeline::new(rules.collect()),
             events,
             taps,
             paces,
-            share,
+            shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
             followers,
             control,
             unopened: sources.iter().map(readers).sum(),
             now: Instant::now(),
+            has_unseen_news: false,
             failure: None,
+            notices,
+            tickets: 0,
+            changes: None,
         })
     }
 
@@ -95,7 +119,14 @@ impl<'a> Intake<'a> {
                 // A stall from before the news would wait for an event that has already come.
                 Err(_) if has_news => {}
                 Err(_) if self.timeline.closing => return Ok(Err(Stall::Ended)),
-                next => return Ok(next),
+                next => {
+                    let is_change = next
+                        .as_ref()
+                        .is_ok_and(|queued| self.timeline.role(queued.turn.lane) != Role::Queries);
+                    self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
+                    self.has_unseen_news = false;
+                    return Ok(next);
+                }
             }
         }
     }
@@ -113,23 +144,84 @@ impl<'a> Intake<'a> {
         self.timeline.put_back(items);
     }
 
+    /// The number of items, deletes and interests given out so far, refused ones too.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.unwrap_or(0)
+    }
+
+    /// `None` unless `action` is a query with a deadline.
+    pub(crate) fn issue_ticket(&mut self, id: &Id, time: Time, action: &Action) -> Option<Ticket> {
+        Ticket::issue(&mut self.tickets, id, time, action)
+    }
+
+    /// The queries that were answered by their deadlines, and so never given out.
+    pub(crate) fn shed_queries(&self) -> u64 {
+        self.timeline.lanes().iter().map(|lane| lane.backlog.shed).sum()
+    }
+
     /// Sleeps until something happens that may end `stall`.
     pub(crate) fn wait(&mut self, stall: Stall) {
+        if self.has_unseen_news {
+            return;
+        }
         let timer = if let Stall::Until(deadline) = stall {
             crossbeam_channel::at(deadline)
         } else {
             crossbeam_channel::never()
         };
+        let (events, shedding) = self.ears();
         select! {
-            recv(self.events) -> event => match event {
-                Ok(event) => self.take(event),
-                // Every reader has ended, and said so first.
-                Err(_) => self.timeline.closing = true,
-            },
-            recv(self.control.bell()) -> _ => {}
-            recv(timer) -> _ => {}
+            recv(events) -> event => self.hear(Some(event)),
+            recv(shedding) -> _ => self.hear(None),
+            recv(self.control.bell()) -> _ => self.hear(None),
+            recv(timer) -> _ => self.hear(None),
+        }
+    }
+
+    /// Sends `message` once there is room, and meanwhile listens to the readers. False if nobody is there.
+    pub(crate) fn send<T>(&mut self, channel: &Sender<T>, message: T) -> bool {
+        loop {
+            let (events, shedding) = self.ears();
+            select_biased! {
+                send(channel, message) -> sent => return sent.is_ok(),
+                recv(events) -> event => self.hear(Some(event)),
+                recv(shedding) -> _ => self.hear(None),
+            }
+        }
+    }
+
+    /// Waits for a message unless `sender` ends first, and meanwhile listens to the readers.
+    pub(crate) fn receive<T>(&mut self, channel: &Receiver<T>, sender: &Receiver<()>) -> Option<T> {
+        loop {
+            let (events, shedding) = self.ears();
+            select_biased! {
+                recv(channel) -> message => return message.ok(),
+                recv(sender) -> _ => return None,
+                recv(events) -> event => self.hear(Some(event)),
+                recv(shedding) -> _ => self.hear(None),
+            }
+        }
+    }
+
+    /// What to wake for, besides what is awaited.
+    fn ears(&self) -> (Receiver<Event>, Receiver<Instant>) {
+        let is_full = self.timeline.lanes().iter().any(|lane| lane.backlog.is_full());
+        match (self.timeline.closing, is_full) {
+            (true, _) => (crossbeam_channel::never(), crossbeam_channel::never()),
+            (false, true) => (self.events.clone(), crossbeam_channel::after(SHEDDING_INTERVAL)),
+            (false, false) => (self.events.clone(), crossbeam_channel::never()),
+        }
+    }
+
+    fn hear(&mut self, event: Option<Result<Event, RecvError>>) {
+        match event {
+            Some(Ok(event)) => self.take(event),
+            // Every reader has ended, and said so first.
+            Some(Err(RecvError)) => self.timeline.closing = true,
+            None => {}
         }
         self.take_events();
+        self.has_unseen_news = true;
     }
 
     /// Stops the readers, and reports the first that failed.
@@ -139,7 +231,7 @@ impl<'a> Intake<'a> {
 
     fn return_credits(&mut self) {
         for lane in self.timeline.owed.drain(..) {
-            match self.share.reader_of(lane.partition) {
+            match self.shares[lane.source].reader_of(lane.partition) {
                 0 => self.taps[lane.source].grant(lane.partition),
                 process => self.followers.grant(process, lane),
             }
@@ -158,6 +250,8 @@ impl<'a> Intake<'a> {
             self.take(event);
             changed = true;
         }
+        self.timeline.advance_credits(self.now);
+        self.return_credits();
         self.timeline.closing = self.control.is_stopping();
         changed || self.timeline.closing
     }
@@ -168,7 +262,7 @@ impl<'a> Intake<'a> {
                 lanes.into_iter().for_each(|lane| _ = self.timeline.lane(lane));
                 self.unopened -= 1;
             }
-            Event::Records(lane, entries) => self.timeline.lane(lane).receive(entries),
+            Event::Records(lane, entries) => self.take_records(lane, entries),
             Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
             Event::Ended(lane) => self.timeline.lane(lane).end(),
             Event::Failed(cause) => {
@@ -177,5 +271,24 @@ impl<'a> Intake<'a> {
             }
             Event::Interrupted => self.control.stop(),
         }
+    }
+
+    fn take_records(&mut self, lane: LaneId, mut entries: Vec<Entry>) {
+        let arrived = Instant::now();
+        if let Some(notices) = self.notices.as_ref().filter(|_| self.timeline.lane(lane).backlog.reads_ahead)
+        {
+            let changes =
+                self.changes.filter(|_| self.unopened == 0 && self.timeline.has_taken_all_changes());
+            for entry in &mut entries {
+                if let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = entry
+                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
+                {
+                    (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
+                    // A writer that has failed has stopped the run.
+                    let _ = notices.send(Notice::Arrived(ticket, arrived));
+                }
+            }
+        }
+        self.timeline.lane(lane).receive(entries, arrived);
     }
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::source::Pace;
 use streamlsh_core::record::Action;
 use streamlsh_core::time::{Span, Time};
 
@@ -16,7 +17,7 @@ const MORE_ITEMS: LaneId = LaneId { source: 0, partition: 1 };
 const QUERIES: LaneId = LaneId { source: 1, partition: 0 };
 
 fn timeline(lanes: &[LaneId]) -> Timeline {
-    let rules = |role| Rules { role, lateness: Span::ZERO, idle: IDLE, start_up: Duration::ZERO };
+    let rules = |role| Rules { role, lateness: Span::ZERO, idle: IDLE, pace: Pace::Topic };
     let mut timeline = Timeline::new(vec![rules(Role::Items), rules(Role::Queries)]);
     lanes.iter().for_each(|&lane| _ = timeline.lane(lane));
     timeline
@@ -25,7 +26,15 @@ fn timeline(lanes: &[LaneId]) -> Timeline {
 /// An entry whose `place` repeats its time, so that tests can tell which came out.
 fn at(time: u64) -> Entry {
     let (place, time) = (time, Some(Time::from_nanos(time as i64)));
-    Entry { place, id: None, time, stamped: false, action: Ok(Action::Delete), text: String::new() }
+    Entry {
+        place,
+        id: None,
+        time,
+        stamped: false,
+        action: Ok(Action::Delete),
+        text: String::new(),
+        ticket: None,
+    }
 }
 
 fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
@@ -41,15 +50,15 @@ fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
 #[test]
 fn a_silent_lane_is_waited_for_briefly_but_a_backlog_for_ever() {
     let (mut timeline, start) = (timeline(&[ITEMS, MORE_ITEMS]), Instant::now());
-    timeline.lane(ITEMS).receive(vec![at(1), at(2)]);
+    timeline.lane(ITEMS).receive(vec![at(1), at(2)], start);
     timeline.lane(ITEMS).drain(start);
     timeline.lane(MORE_ITEMS).drain(start);
     assert_eq!(release(&mut timeline, start), (vec![], Stall::Until(start + IDLE)));
     assert_eq!(release(&mut timeline, start + IDLE), (vec![1, 2], Stall::Idle));
 
-    timeline.lane(ITEMS).receive(vec![at(9)]);
+    timeline.lane(ITEMS).receive(vec![at(9)], start);
     timeline.lane(ITEMS).end();
-    timeline.lane(MORE_ITEMS).receive(vec![at(3)]);
+    timeline.lane(MORE_ITEMS).receive(vec![at(3)], start);
     assert_eq!(release(&mut timeline, start + 1000 * IDLE), (vec![3], Stall::Backlog));
     timeline.lane(MORE_ITEMS).end();
     assert_eq!(release(&mut timeline, start + 1000 * IDLE), (vec![9], Stall::Ended));
@@ -58,8 +67,8 @@ fn a_silent_lane_is_waited_for_briefly_but_a_backlog_for_ever() {
 #[test]
 fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
     let (mut timeline, now) = (timeline(&[ITEMS, QUERIES]), Instant::now());
-    timeline.lane(ITEMS).receive(vec![at(1)]);
-    timeline.lane(QUERIES).receive(vec![Entry { stamped: true, ..at(5) }]);
+    timeline.lane(ITEMS).receive(vec![at(1)], Instant::now());
+    timeline.lane(QUERIES).receive(vec![Entry { stamped: true, ..at(5) }], Instant::now());
     timeline.lane(QUERIES).drain(now);
     assert_eq!(release(&mut timeline, now), (vec![1], Stall::Backlog));
     timeline.lane(ITEMS).drain(now);
@@ -69,11 +78,11 @@ fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
 #[test]
 fn a_files_untimed_queries_outwait_an_idle_lane() {
     let (mut timeline, start) = (timeline(&[ITEMS, QUERIES]), Instant::now());
-    timeline.lane(QUERIES).receive(vec![Entry { time: None, ..at(7) }]);
+    timeline.lane(QUERIES).receive(vec![Entry { time: None, ..at(7) }], start);
     timeline.lane(QUERIES).end();
     timeline.lane(ITEMS).drain(start);
     assert_eq!(release(&mut timeline, start + IDLE), (vec![], Stall::Idle));
-    timeline.lane(ITEMS).receive(vec![at(8)]);
+    timeline.lane(ITEMS).receive(vec![at(8)], start);
     timeline.lane(ITEMS).end();
     assert_eq!(release(&mut timeline, start + IDLE), (vec![8, 7], Stall::Ended));
 }
@@ -81,7 +90,7 @@ fn a_files_untimed_queries_outwait_an_idle_lane() {
 #[test]
 fn a_lane_that_is_ahead_earns_no_credit() {
     let mut timeline = timeline(&[ITEMS, QUERIES]);
-    (10..14).for_each(|time| timeline.lane(ITEMS).receive(vec![at(time)]));
+    (10..14).for_each(|time| timeline.lane(ITEMS).receive(vec![at(time)], Instant::now()));
     assert_eq!(release(&mut timeline, Instant::now()), (vec![], Stall::Backlog));
     assert_eq!(timeline.owed, [ITEMS]);
 }

@@ -53,6 +53,27 @@ impl Timeline {
         self.read_ahead = Some(items);
     }
 
+    pub(super) fn role(&self, lane: LaneId) -> Role {
+        self.rules[lane.source].role
+    }
+
+    pub(super) fn lanes(&self) -> &[Lane] {
+        &self.lanes
+    }
+
+    /// Whether no item or interest is waiting for its turn.
+    pub(super) fn has_taken_all_changes(&self) -> bool {
+        let mut changes = self.lanes.iter().filter(|lane| lane.rules.role != Role::Queries);
+        self.read_ahead.is_none() && changes.all(Lane::is_caught_up)
+    }
+
+    /// Lets the lanes of live queries read on, as far as they have room.
+    pub(super) fn advance_credits(&mut self, now: Instant) {
+        for lane in &mut self.lanes {
+            self.owed.extend(std::iter::repeat_n(lane.id, lane.backlog.advance_credits(now)));
+        }
+    }
+
     /// Whether any lane of queries has one that does not wait for the end of the stream.
     pub(super) fn has_timed_query(&mut self, now: Instant, source_matters: impl Fn(usize) -> bool) -> bool {
         let lanes = self

@@ -1,22 +1,26 @@
 //! Cuts the stream into batches: full ones in a replay, and whatever there is when it stalls.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+mod heartbeat;
+mod watches;
 
-use crossbeam_channel::{Receiver, Sender, select_biased};
-use streamlsh_connectors::entry::{Role, wall_clock};
-use streamlsh_core::batch::{Batch, Moment, Operation, Original, Sought, Watch};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::entry::Role;
+use streamlsh_core::batch::{Batch, Moment, Operation, Original, Sought};
 use streamlsh_core::item::Item;
-use streamlsh_core::quoted;
 use streamlsh_core::record::{Action, Content, Id, Kind, Question};
 use streamlsh_core::shard::Census;
-use streamlsh_core::time::{Span, Time};
+use streamlsh_core::time::Time;
 
+use self::heartbeat::Heartbeat;
+use self::watches::Watches;
+use crate::deadlines::{Position, Ticket, TicketNumber};
 use crate::engine::Engine;
 use crate::intake::{Gate, Intake, Record, Stall, Verdict};
 use crate::launch::Launch;
-use crate::writer::{Line, Manifest};
+use crate::writer::{Line, Manifest, Owed};
 use crate::{Control, Emit, Error, Job, Report, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
@@ -27,17 +31,13 @@ const BATCH_LOAD: usize = 1 << 18;
 const MATCH_LOAD: usize = 64;
 const MAX_CHARGED_MATCHES: usize = 1024;
 
-const MAX_STANDING_QUERIES: usize = 1_000_000;
+/// A batch has one query with a deadline for each such stretch of it, so that none waits long for the others.
+const TIME_PER_QUERY: Duration = Duration::from_millis(10);
 
-/// A stream whose records are this near the wall clock is taken to run by it.
-const NEAR_THE_PRESENT: Span = Span::seconds(10);
-
-/// How often the clock of such a stream is moved while it is silent, so that expiries are announced.
-const HEARTBEAT: Duration = Duration::from_millis(100);
-
-pub(crate) struct Dispatcher<'a> {
+pub(crate) struct Dispatcher<'a, 'run> {
     job: &'a Job,
     control: &'a Control,
+    intake: &'a mut Intake<'run>,
     /// Set if each item is owed a verdict.
     emit: Option<Emit>,
     launch: Option<Launch<'a>>,
@@ -47,22 +47,22 @@ pub(crate) struct Dispatcher<'a> {
     writer: Receiver<()>,
     has_writer: bool,
     batch: Batch,
-    lines: Vec<(Moment, Line)>,
+    manifest: Manifest,
     /// That of the last record in the batch.
     moment: Moment,
     load: usize,
+    /// The intake's count, as of the last record that is wholly in a batch.
+    changes: u64,
     /// Queries at the clock's time, held back until the items that they are `like` have been found.
     /// The shards know their items by id, so this needs no second copy of them.
     deferred: Vec<(Record, Option<Receiver<Option<Item>>>)>,
-    standing: HashMap<Id, Watch>,
-    watches: Watch,
-    /// Standing queries from before the first item, for the index to start with.
-    early: BTreeMap<Watch, (Id, Operation)>,
+    watches: Watches,
 }
 
-impl<'a> Dispatcher<'a> {
+impl<'a, 'run> Dispatcher<'a, 'run> {
     pub(crate) fn new(
         launch: Launch<'a>,
+        intake: &'a mut Intake<'run>,
         emit: Option<Emit>,
         manifests: Sender<Manifest>,
         writer: Receiver<()>,
@@ -70,6 +70,7 @@ impl<'a> Dispatcher<'a> {
         Self {
             job: launch.job,
             control: launch.control,
+            intake,
             emit,
             launch: Some(launch),
             engine: None,
@@ -77,79 +78,81 @@ impl<'a> Dispatcher<'a> {
             writer,
             has_writer: true,
             batch: Batch::default(),
-            lines: Vec::new(),
+            manifest: Manifest::default(),
             moment: Moment(0),
             load: 0,
+            changes: 0,
             deferred: Vec::new(),
-            standing: HashMap::new(),
-            watches: 0,
-            early: BTreeMap::new(),
+            watches: Watches::default(),
         }
     }
 
-    pub(crate) fn run(&mut self, intake: &mut Intake<'_>, gate: &mut Gate) -> Result<(), Error> {
-        let mut stream_lag = None;
+    /// Takes records until there are no more, and returns the census of each plan's index.
+    pub(crate) fn run(mut self, gate: &mut Gate) -> Result<Vec<Census>, Error> {
+        let dispatched = self.take_all(gate);
+        self.resolve_deferred();
+        self.send();
+        dispatched.and(self.engine.map_or(Ok(Vec::new()), Engine::finish))
+    }
+
+    fn take_all(&mut self, gate: &mut Gate) -> Result<(), Error> {
+        let mut heartbeat = Heartbeat::default();
         while !gate.is_shut() && self.has_writer {
-            match intake.next(None)? {
+            match self.intake.next(None)? {
                 Ok(queued) => {
                     self.load += queued.entry.size();
+                    let ticket = queued.entry.ticket;
                     match gate.judge(queued) {
                         Verdict::Accepted(record) => self.add(record, &mut gate.report)?,
                         Verdict::Refused(refusal, query) => {
                             self.resolve_deferred();
-                            self.owe(Line::Refusal(refusal.into(), query));
+                            self.owe(Line::Refusal(refusal.into(), query), ticket);
                         }
                     }
-                    stream_lag = None;
+                    (self.changes, heartbeat) = (self.intake.changes(), Heartbeat::default());
                     if self.load >= BATCH_LOAD {
                         self.flush(&gate.report);
                     }
                 }
                 Err(Stall::Ended) => break,
-                Err(mut stall) => {
-                    if stall == Stall::Idle && !self.standing.is_empty() {
-                        let now = wall_clock();
-                        // The clock keeps the lag that the stream had, so its next records are not late.
-                        let lag = *stream_lag.get_or_insert(now.since(self.batch.clock().now()));
-                        if lag <= NEAR_THE_PRESENT {
-                            self.resolve_deferred();
-                            let time = now.minus(lag).minus(self.job.idle).minus(self.job.lateness);
-                            self.push(Id::default(), time, Operation::Pass);
-                            stall = Stall::Until(Instant::now() + HEARTBEAT);
-                        }
-                    }
-                    // A reader that is only a moment behind is no reason to send a small batch,
-                    // unless an answer may be waiting in it.
-                    if stall != Stall::Backlog || !self.lines.is_empty() || !self.standing.is_empty() {
-                        self.flush(&gate.report);
-                    }
-                    intake.wait(stall);
-                }
+                Err(stall) => self.sit_out(stall, &mut heartbeat, &gate.report),
             }
         }
         Ok(())
     }
 
-    pub(crate) fn finish(mut self) -> Result<Vec<Census>, Error> {
-        self.resolve_deferred();
-        self.send();
-        self.engine.map_or(Ok(Vec::new()), Engine::finish)
+    fn sit_out(&mut self, mut stall: Stall, heartbeat: &mut Heartbeat, report: &Report) {
+        if stall == Stall::Idle
+            && !self.watches.is_empty()
+            && let Some((time, next_beat)) = heartbeat.beat(self.job, self.batch.clock().now())
+        {
+            self.resolve_deferred();
+            self.push(Id::default(), time, Operation::Pass);
+            stall = Stall::Until(next_beat);
+        }
+        // A reader that is only a moment behind is no reason to send a small batch, unless an
+        // answer may be waiting in it.
+        if stall != Stall::Backlog || !self.manifest.lines.is_empty() || !self.watches.is_empty() {
+            self.flush(report);
+        }
+        self.intake.wait(stall);
     }
 
-    fn add(&mut self, record: Record, report: &mut Report) -> Result<(), Error> {
+    fn add(&mut self, mut record: Record, report: &mut Report) -> Result<(), Error> {
         if record.role != Role::Queries {
             // It may revise every standing query, and a batch's revisions are all held at once.
-            self.load += self.standing.len() / 2;
+            self.load += self.watches.len() / 2;
         }
         if record.role != Role::Queries || record.time > self.batch.clock().now() {
             self.resolve_deferred();
         }
+        self.mind_deadline(&mut record);
         if let Action::Query { question, .. } = &record.action {
             self.charge(question.limits.top);
             if let Some(like) = question.like.clone() {
                 let (reply, found) = crossbeam_channel::bounded(1);
                 self.push(like, record.time, Operation::Lookup);
-                self.owe(Line::Lookup(reply));
+                self.owe(Line::Lookup(reply), None);
                 self.deferred.push((record, Some(found)));
                 return Ok(());
             }
@@ -166,7 +169,19 @@ impl<'a> Dispatcher<'a> {
         Ok(())
     }
 
-    fn apply(&mut self, Record { role, id, time, action, text }: Record, liked: Option<Item>) {
+    /// A live query has had a ticket since it arrived. That of a replayed one goes with its batch.
+    fn mind_deadline(&mut self, record: &mut Record) {
+        let Some(allowed) = Ticket::allowed_by(&record.action) else { return };
+        self.load += (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(allowed).min(1.0)) as usize;
+        if record.ticket.is_none()
+            && let Some(mut ticket) = self.intake.issue_ticket(&record.id, record.time, &record.action)
+        {
+            (record.ticket, ticket.changes) = (Some(ticket.number), Some(self.changes));
+            self.manifest.tickets.push(ticket);
+        }
+    }
+
+    fn apply(&mut self, Record { role, id, time, action, text, ticket }: Record, liked: Option<Item>) {
         match action {
             Action::Insert { content, quality, meta } => {
                 let verdict = self.emit.map(|emit| Line::Verdict {
@@ -177,7 +192,7 @@ impl<'a> Dispatcher<'a> {
                 self.push(id, time, Operation::Insert { content, quality, meta, popularity: None });
                 if let Some(verdict) = verdict {
                     self.charge(self.job.read.limits.top);
-                    self.owe(verdict);
+                    self.owe(verdict, None);
                 }
             }
             Action::Interest { content, quality, meta } => {
@@ -187,51 +202,40 @@ impl<'a> Dispatcher<'a> {
             Action::Delete if role == Role::Queries => self.unwatch(&id, time),
             Action::Delete => self.push(id, time, Operation::Delete),
             Action::Query { content, question, standing } => {
-                let is_new_watch = standing && !self.standing.contains_key(&id);
-                let cause = match content.map(Sought::Content).or(liked.map(Sought::Item)) {
-                    None => format!(
-                        "`like`: the index holds no item {}",
-                        quoted(question.like.as_deref().unwrap_or(""))
-                    ),
-                    Some(_) if is_new_watch && self.standing.len() >= MAX_STANDING_QUERIES => {
-                        format!("there are already {MAX_STANDING_QUERIES} standing queries")
-                    }
-                    Some(sought) => return self.ask(id, time, sought, question.into(), standing),
+                let objection = standing.then(|| self.watches.objection(&id)).flatten();
+                let line = match (content.map(Sought::Content).or(liked.map(Sought::Item)), objection) {
+                    (None, _) => Line::Error { query: id, cause: question.unknown_like() },
+                    (_, Some(cause)) => Line::Error { query: id, cause },
+                    (Some(sought), None) => self.ask(id, time, sought, question.into(), standing),
                 };
-                self.owe(Line::Error { query: id, cause });
+                self.owe(line, ticket);
             }
         }
     }
 
-    fn ask(&mut self, id: Id, time: Time, sought: Sought, question: Arc<Question>, standing: bool) {
+    fn ask(&mut self, id: Id, time: Time, sought: Sought, question: Arc<Question>, standing: bool) -> Line {
         // A standing query follows the clock, so that is also the time of its first answer.
         let time = if standing { time.max(self.batch.clock().now()) } else { time };
         let watch = standing.then(|| {
             self.unwatch(&id, time);
-            self.watches += 1;
-            self.standing.insert(id.clone(), self.watches);
-            self.watches
+            self.watches.add(id.clone())
         });
         if let Some(number) = watch.filter(|_| self.engine.is_none()) {
-            let later = Operation::Search {
-                sought: sought.clone(),
-                question: Arc::clone(&question),
-                answer: false,
-                watch,
-            };
-            self.early.insert(number, (id.clone(), later));
+            let (sought, question) = (sought.clone(), Arc::clone(&question));
+            self.watches.keep_for_start(
+                number,
+                id.clone(),
+                Operation::Search { sought, question, answer: false, watch },
+            );
         }
         self.push(id.clone(), time, Operation::Search { sought, question, answer: true, watch });
-        self.owe(Line::Answer { query: id, time, watch });
+        Line::Answer { query: id, time, watch }
     }
 
     fn unwatch(&mut self, id: &Id, time: Time) {
-        let watch = self.standing.remove(id);
+        let watch = self.watches.remove(id);
         self.push(id.clone(), time, watch.map_or(Operation::Pass, Operation::Unwatch));
-        if let Some(watch) = watch {
-            self.early.remove(&watch);
-            self.owe(Line::Unwatch(watch));
-        }
+        watch.into_iter().for_each(|watch| self.owe(Line::Unwatch(watch), None));
     }
 
     fn start(&mut self, first_item: &Content, report: &mut Report) -> Result<(), Error> {
@@ -240,12 +244,12 @@ impl<'a> Dispatcher<'a> {
         self.send();
         let (engine, flags) = launch.start(first_item)?;
         (self.engine, report.index) = (Some(engine), flags);
-        for (id, search) in std::mem::take(&mut self.early).into_values() {
+        for (id, search) in self.watches.take_early() {
             if let Operation::Search { sought: Sought::Content(content), .. } = &search
                 && let Err(cause) = Kind::admits(Some(first_item.kind()), content)
             {
                 self.unwatch(&id, Time::START);
-                self.owe(Line::Error { query: id, cause: cause.0 });
+                self.owe(Line::Error { query: id, cause: cause.0 }, None);
             } else {
                 self.push(id, Time::START, search);
             }
@@ -260,12 +264,7 @@ impl<'a> Dispatcher<'a> {
         self.send();
         for (record, lookup) in std::mem::take(&mut self.deferred) {
             // With no writer there is no reply, and nobody to tell.
-            let liked = lookup.and_then(|found| {
-                select_biased! {
-                    recv(found) -> item => item.ok()?,
-                    recv(self.writer) -> _ => None,
-                }
-            });
+            let liked = lookup.and_then(|found| self.intake.receive(&found, &self.writer)?);
             self.apply(record, liked);
         }
     }
@@ -274,8 +273,8 @@ impl<'a> Dispatcher<'a> {
         self.moment = self.batch.push(id, time, operation);
     }
 
-    fn owe(&mut self, line: Line) {
-        self.lines.push((self.moment, line));
+    fn owe(&mut self, line: Line, ticket: Option<TicketNumber>) {
+        self.manifest.lines.push(Owed { moment: self.moment, line, ticket });
     }
 
     fn charge(&mut self, top: Top) {
@@ -291,9 +290,12 @@ impl<'a> Dispatcher<'a> {
     /// Sends what has gathered, once there is room for it.
     fn send(&mut self) {
         (self.load, self.moment) = (0, Moment(0));
-        let (batch, lines) = (self.engine.as_ref().zip(self.batch.take()), std::mem::take(&mut self.lines));
-        if batch.is_some() || !lines.is_empty() {
-            self.has_writer = self.manifests.send(Manifest { lines, submitted: batch.is_some() }).is_ok();
+        let position = Position { clock: self.batch.clock(), changes: self.changes };
+        let batch = self.engine.as_ref().zip(self.batch.take());
+        if batch.is_some() || !self.manifest.lines.is_empty() {
+            let manifest =
+                Manifest { submitted: batch.is_some(), position, ..std::mem::take(&mut self.manifest) };
+            self.has_writer = self.intake.send(&self.manifests, manifest);
         }
         if let Some((engine, batch)) = batch {
             engine.submit(batch);

@@ -1,0 +1,153 @@
+//! What users ask of the index, and the complete plan that follows once the content is known.
+
+mod choose;
+mod options;
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::choose::Sample;
+pub use self::options::IndexOptions;
+use crate::clock::{Clock, Tick};
+use crate::probe::{Estimator, Flips, MissRate, Probe};
+use crate::record::{Kind, Limits};
+use crate::retention::Retention;
+use crate::score::Metric;
+
+crate::named_enum! {
+    /// A family of locality-sensitive hash functions.
+    Family {
+        /// The side of a random hyperplane.
+        Hyperplane = "hyperplane",
+        /// The first term in a random order, weighted under cosine and angular.
+        MinHash = "minhash",
+    }
+}
+
+crate::named_enum! {
+    /// What decides an item's workers.
+    #[derive(Default)]
+    Partition {
+        /// Each copy goes to the owner of its bucket, and so does each probe.
+        #[default]
+        Sketch = "sketch",
+        /// Each item goes to one worker, and each query to all.
+        Id = "id",
+    }
+}
+
+/// How a shard finds a query's candidates.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Search {
+    /// Every live item.
+    Exact,
+    /// The items whose sign codes are near the query's.
+    Codes { recall: f64 },
+    /// The items that share a bucket with the query.
+    Buckets { family: Family, hashes: u8 },
+}
+
+/// Every setting of one index. All workers of a run follow the same plan.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    pub(crate) kind: Kind,
+    pub(crate) metric: Metric,
+    pub(crate) search: Search,
+    /// Copies per item. Without buckets they still decide how long the item lives.
+    pub(crate) tables: u16,
+    /// Queries score every live item until the stream has had more items than this.
+    pub(crate) exact_until: u64,
+    pub(crate) probe: Probe,
+    /// The cosine at which probe plans expect a query's neighbours.
+    pub(crate) neighbour_cosine: f64,
+    pub(crate) spread: Option<Flips>,
+    pub(crate) reuse_hashes: bool,
+    pub(crate) cache_near: bool,
+    pub(crate) replicas: u8,
+    pub(crate) estimator: Estimator,
+    pub(crate) sample_size: u32,
+    pub(crate) miss_rate: MissRate,
+    pub(crate) drop_rate: f64,
+    pub(crate) seed: u64,
+    pub(crate) tick: Tick,
+    pub(crate) retention: Retention,
+    pub(crate) ignore_quality: bool,
+    pub(crate) partition: Partition,
+    pub(crate) insertion_factor: f64,
+    pub(crate) interest_decay: f64,
+    pub(crate) interest_horizon: Tick,
+    /// The limits with which each item is first asked as a query, if it is.
+    pub(crate) dedup: Option<Limits>,
+    /// Whether an item's best match is then renewed.
+    pub(crate) refresh: bool,
+}
+
+impl Plan {
+    /// The plan that gives this one's ideal answers: exact search that forgets nothing.
+    pub fn ideal(&self) -> Self {
+        Self {
+            search: Search::Exact,
+            tables: 1,
+            exact_until: 0,
+            probe: Probe::Exact,
+            spread: None,
+            reuse_hashes: false,
+            cache_near: false,
+            replicas: 1,
+            estimator: Estimator::Margin,
+            miss_rate: MissRate::Fixed(0.0),
+            drop_rate: 0.0,
+            insertion_factor: 1.0,
+            retention: Retention::None,
+            ignore_quality: true,
+            partition: Partition::Id,
+            ..self.clone()
+        }
+    }
+
+    /// This plan, with each item answered against those before it.
+    pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
+        Self { dedup: Some(limits), refresh, ..self }
+    }
+
+    /// Whether queries still score every live item.
+    pub(crate) fn is_small(&self, clock: Clock) -> bool {
+        self.exact_until > 0 && clock.items() <= self.exact_until
+    }
+
+    /// Hashes per table; none without tables.
+    pub(crate) fn hashes(&self) -> u8 {
+        if let Search::Buckets { hashes, .. } = self.search { hashes } else { 0 }
+    }
+
+    pub(crate) fn has_buckets(&self) -> bool {
+        matches!(self.search, Search::Buckets { .. })
+    }
+}
+
+impl fmt::Display for Plan {
+    /// Writes the plan as flags.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "--metric {}", self.metric)?;
+        match self.search {
+            Search::Exact => write!(f, " --exact")?,
+            Search::Codes { recall } => write!(f, " --family hyperplane --recall {recall}")?,
+            Search::Buckets { family, hashes } => write!(f, " --family {family} --hashes {hashes}")?,
+        }
+        write!(f, " --tables {} --seed {} --partition {}", self.tables, self.seed, self.partition)?;
+        write!(f, " --retention {} --tick {}", self.retention, self.tick)?;
+        let selects = self.probe.scheme().is_some();
+        let optional = [
+            (self.probe != Probe::Auto && self.has_buckets()).then(|| format!("--probe {}", self.probe)),
+            self.spread.map(|flips| format!("--spread {flips}")),
+            self.reuse_hashes.then(|| "--reuse-hashes".into()),
+            self.cache_near.then(|| "--cache-near".into()),
+            (self.replicas > 1).then(|| format!("--replicas {}", self.replicas)),
+            selects.then(|| format!("--estimator {} --miss-rate {}", self.estimator, self.miss_rate)),
+            (self.estimator == Estimator::Sample).then(|| format!("--sample-size {}", self.sample_size)),
+            self.ignore_quality.then(|| "--ignore-quality".into()),
+        ];
+        optional.into_iter().flatten().try_for_each(|flags| write!(f, " {flags}"))
+    }
+}

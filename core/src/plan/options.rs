@@ -1,0 +1,239 @@
+//! The index as a user describes it, and the descriptions that have no meaning.
+
+use super::{Family, Partition};
+use crate::clock::Tick;
+use crate::probe::{Estimator, Flips, MissRate, Probe};
+use crate::retention::Retention;
+use crate::score::Metric;
+use crate::sketch::{KEY_BITS, halves_of};
+use crate::{Invalid, invalid};
+
+const MAX_TABLES: u16 = 1024;
+const MAX_HASHES: u8 = 64;
+const MAX_VISITS: u32 = 65_536;
+
+/// The index as a user describes it. What is left unset is chosen.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct IndexOptions {
+    /// Jaccard for sets and cosine for the rest, if unset.
+    pub metric: Option<Metric>,
+    /// The share of true matches to find.
+    pub recall: f64,
+    /// The hash family.
+    pub family: Option<Family>,
+    /// Hashes per table, k.
+    pub hashes: Option<u8>,
+    /// Tables, L.
+    pub tables: Option<u16>,
+    /// Which buckets a query visits.
+    pub probe: Probe,
+    /// Further buckets of each table to index an item in.
+    pub spread: Option<Flips>,
+    /// Build the tables from pairs of half-keys, which takes fewer hash functions.
+    pub reuse_hashes: bool,
+    /// Keep a copy of each bucket with the owners of its near buckets.
+    pub cache_near: bool,
+    /// The workers that hold each bucket, or under [`Partition::Id`] each item.
+    pub replicas: u8,
+    /// Where shard selection gets its probabilities from; margins if unset.
+    pub estimator: Option<Estimator>,
+    /// The most items that [`Estimator::Sample`] keeps.
+    pub sample_size: Option<u32>,
+    /// The chance of a missed reply that shard selection plans for.
+    pub miss_rate: Option<MissRate>,
+    /// For experiments: lose each shard's reply with this probability.
+    pub drop_rate: f64,
+    /// Score every live item.
+    pub exact: bool,
+    /// The seed of every random choice.
+    pub seed: u64,
+    /// The unit of age for Smooth.
+    pub tick: Tick,
+    /// When copies are forgotten.
+    pub retention: Retention,
+    /// Index every copy, whatever the item's quality.
+    pub ignore_quality: bool,
+    /// What decides an item's workers.
+    pub partition: Partition,
+    /// DynaPop's u: an interest puts an item back in each table with this times its quality.
+    pub insertion_factor: f64,
+    /// The share of popularity that lasts a tick, alpha.
+    pub interest_decay: f64,
+    /// How long after its arrival or last interest an item with no copy can be revived; 100 ticks if unset.
+    pub interest_horizon: Option<Tick>,
+}
+
+impl Default for IndexOptions {
+    fn default() -> Self {
+        Self {
+            metric: None,
+            recall: 0.95,
+            family: None,
+            hashes: None,
+            tables: None,
+            probe: Probe::default(),
+            spread: None,
+            reuse_hashes: false,
+            cache_near: false,
+            replicas: 1,
+            estimator: None,
+            sample_size: None,
+            miss_rate: None,
+            drop_rate: 0.0,
+            exact: false,
+            seed: 0,
+            tick: Tick::default(),
+            retention: Retention::None,
+            ignore_quality: false,
+            partition: Partition::default(),
+            insertion_factor: 0.95,
+            interest_decay: 0.95,
+            interest_horizon: None,
+        }
+    }
+}
+
+impl IndexOptions {
+    /// Finds the mistakes that need no look at the data.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.retention.check(self.tick.checked()?)?;
+        let by_bucket = self.retention.bucket_capacity().is_some();
+        first_of(&[
+            (
+                !(self.recall > 0.0 && self.recall < 1.0),
+                "--recall must be above 0 and below 1; for 1, use --exact",
+            ),
+            (!(0.0..=1.0).contains(&self.insertion_factor), "--insertion-factor must be from 0 to 1"),
+            (!(0.0..1.0).contains(&self.interest_decay), "--interest-decay must be at least 0 and below 1"),
+            (self.exact && by_bucket, "--retention bucket:N needs buckets, and --exact has none"),
+            (
+                by_bucket && self.partition == Partition::Id,
+                "--retention bucket:N needs --partition sketch, which keeps a bucket whole",
+            ),
+            (
+                self.tables.is_some_and(|tables| !(1..=MAX_TABLES).contains(&tables)),
+                &format!("--tables must be from 1 to {MAX_TABLES}"),
+            ),
+        ])?;
+        self.check_probing()?;
+        self.check_selection()?;
+        self.check_family(self.family.or(self.bitwise_flag().map(|_| Family::Hyperplane)), self.metric)
+    }
+
+    fn check_probing(&self) -> Result<(), Invalid> {
+        let probe = self.probe;
+        let visits = if let Probe::Best(count) | Probe::Select(_, count) = probe { count } else { 1 };
+        let hashed_flag = self.bitwise_flag().or(self.reuse_hashes.then(|| "--reuse-hashes".into()));
+        first_of(&[
+            (
+                self.exact && hashed_flag.is_some(),
+                &format!("{} needs buckets, and --exact has none", hashed_flag.unwrap_or_default()),
+            ),
+            (
+                !(1..=MAX_VISITS).contains(&visits),
+                &format!("--probe {probe}: N must be from 1 to {MAX_VISITS}"),
+            ),
+            (
+                self.hashes.is_some_and(|hashes| hashes < self.most_flips()),
+                "a key has only --hashes bits, so F in --probe or --spread cannot be more",
+            ),
+            (
+                self.reuse_hashes && self.hashes.is_some_and(|hashes| hashes % 2 == 1),
+                "--reuse-hashes makes each key of two halves, so --hashes must be even",
+            ),
+            (
+                self.reuse_hashes && self.tables.is_some_and(|tables| halves_of(tables).is_none()),
+                "--reuse-hashes makes a table of each pair of R half-keys, so --tables must be R(R-1)/2: \
+                 1, 3, 6, 10, 15, 21, 28, ...",
+            ),
+            (
+                self.cache_near && (probe == Probe::Exact || probe.scheme().is_some()),
+                &format!(
+                    "--cache-near serves near buckets, which --probe {probe} never asks a neighbour for"
+                ),
+            ),
+            (
+                self.cache_near && self.partition == Partition::Id,
+                "--cache-near needs --partition sketch, under which buckets have owners",
+            ),
+        ])
+    }
+
+    fn check_selection(&self) -> Result<(), Invalid> {
+        let (probe, scheme) = (self.probe, self.probe.scheme());
+        first_of(&[
+            (self.replicas == 0, "--replicas must be at least 1"),
+            (!(0.0..=1.0).contains(&self.drop_rate), "--drop-rate must be from 0 to 1"),
+            (
+                matches!(self.miss_rate, Some(MissRate::Fixed(rate)) if !(0.0..1.0).contains(&rate)),
+                "--miss-rate must be at least 0 and below 1, or auto",
+            ),
+            (
+                scheme.is_none() && (self.estimator.is_some() || self.miss_rate.is_some()),
+                "--estimator and --miss-rate are inputs of shard selection, such as --probe r-smart-red:N",
+            ),
+            (
+                self.sample_size.is_some() && self.estimator != Some(Estimator::Sample),
+                "--sample-size is for --estimator sample",
+            ),
+            (self.sample_size == Some(0), "--sample-size must be at least 1"),
+            (
+                scheme.is_some() && self.partition == Partition::Id,
+                &format!("--probe {probe} needs --partition sketch: its shards are buckets"),
+            ),
+            (
+                scheme.is_some_and(|scheme| scheme.replicates()) && self.replicas < 2,
+                &format!("--probe {probe} chooses among replicas, so it needs --replicas 2 or more"),
+            ),
+            (
+                scheme.is_some_and(|scheme| scheme.repartitions()) && self.tables == Some(1),
+                &format!(
+                    "--probe {probe} chooses among independent partitions, so it needs --tables 2 or more"
+                ),
+            ),
+        ])
+    }
+
+    pub(super) fn check_family(&self, family: Option<Family>, metric: Option<Metric>) -> Result<(), Invalid> {
+        let most = if family == Some(Family::Hyperplane) { KEY_BITS } else { MAX_HASHES };
+        let bitwise = self.bitwise_flag();
+        first_of(&[
+            (
+                self.hashes.is_some_and(|hashes| !(1..=most).contains(&hashes)),
+                &format!(
+                    "--hashes must be from 1 to {KEY_BITS} for hyperplanes, or to {MAX_HASHES} for MinHash"
+                ),
+            ),
+            (
+                bitwise.is_some() && (family == Some(Family::MinHash) || metric == Some(Metric::Jaccard)),
+                &format!(
+                    "{} needs --family hyperplane, and so --metric cosine or angular: a MinHash key has no near buckets",
+                    bitwise.unwrap_or_default()
+                ),
+            ),
+            (
+                (family, metric) == (Some(Family::Hyperplane), Some(Metric::Jaccard)),
+                "hyperplanes hash angles, not Jaccard similarity: use --family minhash or --metric cosine",
+            ),
+        ])
+    }
+
+    /// A flag that goes by the bits of keys, if any was given.
+    pub(super) fn bitwise_flag(&self) -> Option<String> {
+        let probe = self.probe.needs_bits().then(|| format!("--probe {}", self.probe));
+        probe
+            .or(self.spread.map(|flips| format!("--spread {flips}")))
+            .or(self.cache_near.then(|| "--cache-near".into()))
+    }
+
+    pub(super) fn most_flips(&self) -> u8 {
+        let of_query = if let Probe::Flipped(flips) = self.probe { flips.count() } else { 0 };
+        of_query.max(self.spread.map_or(0, Flips::count))
+    }
+}
+
+/// The first of these mistakes that has been made.
+fn first_of(mistakes: &[(bool, &str)]) -> Result<(), Invalid> {
+    mistakes.iter().find(|&&(is_made, _)| is_made).map_or(Ok(()), |(_, message)| Err(invalid!("{message}")))
+}

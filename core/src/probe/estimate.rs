@@ -1,0 +1,64 @@
+//! The chance that each shard of a partition holds a query's answer.
+
+use hashbrown::HashSet;
+
+use super::Probing;
+use super::margins::{Margins, Prospect};
+use crate::sketch::{Bucket, KEY_BITS};
+
+crate::named_enum! {
+    /// Where shard selection gets its probabilities from.
+    #[derive(Default)]
+    Estimator {
+        /// The query's distances from the hyperplanes.
+        #[default]
+        Margin = "margin",
+        /// CRCS-Linear: the shards of the query's best matches in a sample of the live items.
+        Sample = "sample",
+        /// All shards alike, in a random order.
+        Uniform = "uniform",
+    }
+}
+
+/// One query's estimates.
+pub(super) struct Estimates<'a> {
+    probing: &'a Probing<'a>,
+    margins: &'a mut Margins,
+    /// From the sample, for all tables, likeliest first.
+    votes: Vec<Prospect>,
+}
+
+impl<'a> Estimates<'a> {
+    pub(super) fn new(probing: &'a Probing<'a>, margins: &'a mut Margins) -> Self {
+        let votes = probing.model.survey().map(|mut survey| survey.votes(probing)).unwrap_or_default();
+        Self { probing, margins, votes }
+    }
+
+    /// The `count` likeliest buckets of `table`, or all if it has fewer.
+    pub(super) fn likeliest(&mut self, table: u16, count: usize) -> Vec<Prospect> {
+        let Probing { model, sketch, .. } = self.probing;
+        let own = [sketch.buckets[usize::from(table)]];
+        let by_margin = self.margins.likeliest(&own, sketch, model.plan.neighbour_cosine);
+        match model.plan.estimator {
+            Estimator::Margin => by_margin.take(count).collect(),
+            Estimator::Uniform => {
+                let (bits, draws) = (model.plan.hashes(), self.probing.draws());
+                let (shards, (offset, stride)) = (1u64 << bits, draws.order(table));
+                // An odd stride reaches every key once.
+                let key = |turn: u64| {
+                    (offset.wrapping_add(turn.wrapping_mul(stride | 1)) as u32) << (KEY_BITS - bits)
+                };
+                (0..shards)
+                    .take(count)
+                    .map(|turn| (Bucket { table, key: key(turn) }, 1.0 / shards as f64))
+                    .collect()
+            }
+            Estimator::Sample => {
+                let voted = self.votes.iter().copied().filter(|(bucket, _)| bucket.table == table);
+                // The sample says nothing of the other buckets, so margins put them in order.
+                let (others, mut seen) = (by_margin.map(|(bucket, _)| (bucket, 0.0)), HashSet::new());
+                voted.chain(others).filter(|(bucket, _)| seen.insert(bucket.key)).take(count).collect()
+            }
+        }
+    }
+}

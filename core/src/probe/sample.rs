@@ -1,0 +1,148 @@
+//! A bounded sample of the live items, from which CRCS-Linear scores the shards.
+//!
+//! An item is sampled if the hash of its id is under a cut-off, which moves to keep the size in
+//! bounds. The sample runs the index's own retention policy, so it ages exactly as the index does.
+
+use std::collections::BTreeMap;
+
+use super::Probing;
+use super::margins::Prospect;
+use crate::admission::Arrival;
+use crate::clock::Clock;
+use crate::hash;
+use crate::item::Item;
+use crate::plan::Plan;
+use crate::record::{Limits, Question, Top};
+use crate::retention::Retention;
+use crate::shard::holdings::Holdings;
+use crate::sketch::Bucket;
+use crate::table_set::TableSet;
+
+/// The thesis's γ: the matches that vote, the best with this weight less one and the last with none.
+const VOTERS: usize = 500;
+
+pub(crate) struct Sample {
+    items: Holdings,
+    /// The key in each table, for each slot.
+    keys: Vec<u32>,
+    tables: usize,
+    capacity: usize,
+    cut_off: u64,
+}
+
+/// Mixed again, since the plain hash places ids on workers.
+fn priority(id: &[u8]) -> u64 {
+    hash::mix(hash::of_text(id))
+}
+
+impl Sample {
+    pub(super) fn new(plan: &Plan) -> Self {
+        let retention = match plan.retention {
+            // A sample cannot see a bucket fill, but a table of full buckets holds this many.
+            Retention::Bucket(capacity) => {
+                Retention::Threshold(u32::try_from(u64::from(capacity) << plan.hashes()).unwrap_or(u32::MAX))
+            }
+            other => other,
+        };
+        Self {
+            items: Holdings::of_sample(&Plan { retention, ..plan.clone() }),
+            keys: Vec::new(),
+            tables: plan.tables.into(),
+            capacity: plan.sample_size as usize,
+            cut_off: u64::MAX,
+        }
+    }
+
+    /// Hears of every item that enters the index. Its `sketch` starts with its own bucket in each table.
+    pub(crate) fn insert(&mut self, item: &Item, arrival: &Arrival, sketch: &[Bucket], clock: Clock) {
+        self.items.forget(clock);
+        if self.items.store().len() < self.capacity / 2 {
+            self.cut_off = self.cut_off.saturating_add(self.cut_off / self.capacity as u64 + 1);
+        }
+        if priority(item.id()) > self.cut_off {
+            return self.items.withdraw(item.id(), &arrival.tables);
+        }
+        if let Some(slot) = self.items.insert(item.clone(), arrival, &[]) {
+            let start = slot as usize * self.tables;
+            self.keys.resize(self.keys.len().max(start + self.tables), 0);
+            self.keys[start..].iter_mut().zip(&sketch[..self.tables]).for_each(|(key, own)| *key = own.key);
+        }
+        while self.items.store().len() > self.capacity {
+            self.cut_off -= self.cut_off.div_ceil(8);
+            self.items.retain(|item| priority(item.id()) < self.cut_off);
+        }
+    }
+
+    pub(crate) fn amend(&mut self, item: &Item) {
+        self.items.amend(item.clone());
+    }
+
+    pub(crate) fn withdraw(&mut self, id: &str) {
+        self.items.withdraw(id.as_bytes(), &TableSet::default());
+    }
+
+    /// Each table's buckets with their shares of the votes, highest first.
+    pub(super) fn votes(
+        &mut self,
+        &Probing { model, query, question, clock, .. }: &Probing<'_>,
+    ) -> Vec<Prospect> {
+        // Matches just outside the radius still show where those inside it are.
+        let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };
+        let question = Question { limits, ..question.clone() };
+        self.items.forget(clock);
+        let voters = self.items.search(model, query, &question, &[], clock).0.into_matches();
+        let (mut votes, mut total) = (BTreeMap::new(), 0.0);
+        let slots = voters.iter().filter_map(|voter| self.items.store().find(voter.id.as_bytes()));
+        for (slot, weight) in slots.zip((1..VOTERS).rev()) {
+            total += weight as f64;
+            for (table, &key) in (0..).zip(&self.keys[slot as usize * self.tables..][..self.tables]) {
+                *votes.entry(Bucket { table, key }).or_insert(0.0) += weight as f64;
+            }
+        }
+        let mut shares: Vec<Prospect> =
+            votes.into_iter().map(|(bucket, votes)| (bucket, votes / total)).collect();
+        shares.sort_by(|a, b| b.1.total_cmp(&a.1));
+        shares
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::item::Attributes;
+    use crate::plan::{self, IndexOptions};
+    use crate::record::Kind;
+    use crate::time::{Span, Time};
+    use crate::vector::Vector;
+
+    #[test]
+    fn the_sample_stays_bounded_through_a_burst_and_fills_again_after_it() {
+        const CAPACITY: usize = 200;
+        let options =
+            IndexOptions { retention: Retention::Window(Span::seconds(1)), ..IndexOptions::default() };
+        let plan = options.plan(plan::Sample { kind: Kind::Set, signed: false }, None).unwrap();
+        let plan = Plan { tables: 1, sample_size: CAPACITY as u32, ..plan };
+        let (mut sample, mut clock, mut nanos) = (Sample::new(&plan), Clock::default(), 0);
+        // The window holds 20,000 items, and then 1,000.
+        for (count, gap) in [(40_000, 50_000), (5000, 1_000_000)] {
+            for _ in 0..count {
+                nanos += gap;
+                let (id, time) = (nanos.to_string(), Time::from_nanos(nanos));
+                clock.advance(time);
+                let item = Item::new(&id, Attributes { time, ..Attributes::default() }, Vector::Sparse(&[]));
+                let arrival = Arrival::first(&plan, &id, time, 1.0, clock);
+                sample.insert(&item, &arrival, &[Bucket { table: 0, key: 0 }], clock);
+                assert!(sample.items.store().len() <= CAPACITY);
+            }
+            let ages: Vec<_> =
+                sample.items.store().items().map(|(_, item)| clock.now().since(item.time())).collect();
+            let older_half = ages.iter().filter(|&&age| age > Span::millis(500)).count();
+            assert!(ages.iter().all(|&age| age <= Span::seconds(1)));
+            assert!(
+                ages.len() >= CAPACITY / 3 && older_half >= ages.len() / 4,
+                "{older_half} of {}",
+                ages.len()
+            );
+        }
+    }
+}

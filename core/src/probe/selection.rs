@@ -1,0 +1,200 @@
+//! Tail-tolerant shard selection: how to spend a budget of requests when any reply may be missed.
+//!
+//! A *shard* is one replica of one bucket. Replication asks several replicas of one table's buckets;
+//! Repartition asks the buckets of several tables.
+
+use smallvec::SmallVec;
+
+use super::estimate::Estimates;
+use super::margins::Margins;
+use super::{ProbePlan, Probing, Visit};
+use crate::sketch::Bucket;
+
+crate::named_enum! {
+    /// A shard selection scheme.
+    Scheme {
+        /// One replica each of the best buckets of one table.
+        NoRed = "no-red",
+        /// Every replica of the best buckets of one table.
+        RFullRed = "r-full-red",
+        /// The replicas, in one table, that add most to the chance of success.
+        RSmartRed = "r-smart-red",
+        /// The best buckets of each table, as many from each.
+        PTop = "p-top",
+        /// The best buckets of each table, as many from the i-th as rSmartRed takes i-th replicas.
+        PSmartRed = "p-smart-red",
+    }
+}
+
+impl Scheme {
+    pub(crate) fn repartitions(self) -> bool {
+        matches!(self, Self::PTop | Self::PSmartRed)
+    }
+
+    pub(crate) fn replicates(self) -> bool {
+        matches!(self, Self::RFullRed | Self::RSmartRed)
+    }
+}
+
+/// A bucket with the chance that it holds the answer, and its replicas with their miss rates, lowest first.
+struct Replicated {
+    bucket: Bucket,
+    chance: f64,
+    replicas: SmallVec<[(f64, u8); 4]>,
+}
+
+/// The `nth` replica of a bucket, and what it adds to the chance of success once those before it are asked.
+struct Shard<'a> {
+    of: &'a Replicated,
+    nth: usize,
+    gain: f64,
+}
+
+fn shards(buckets: &[Replicated]) -> impl Iterator<Item = Shard<'_>> {
+    buckets.iter().flat_map(|of| {
+        of.replicas.iter().enumerate().scan(of.chance, move |unfound, (nth, &(miss, _))| {
+            let gain = *unfound * (1.0 - miss);
+            *unfound *= miss;
+            Some(Shard { of, nth, gain })
+        })
+    })
+}
+
+/// The best `budget` shards. A bucket's gains fall from each replica to the next, so this is optimal.
+fn most_gainful<'a>(shards: impl Iterator<Item = Shard<'a>>, budget: usize) -> Vec<Shard<'a>> {
+    let mut shards: Vec<_> = shards.collect();
+    shards.sort_by(|a, b| b.gain.total_cmp(&a.gain).then(a.nth.cmp(&b.nth)));
+    shards.truncate(budget);
+    shards
+}
+
+/// Spends `budget` within one table.
+fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<Shard<'_>> {
+    match scheme {
+        Scheme::RFullRed => shards(buckets).take(budget).collect(),
+        Scheme::RSmartRed => most_gainful(shards(buckets), budget),
+        Scheme::NoRed | Scheme::PTop | Scheme::PSmartRed => {
+            most_gainful(shards(buckets).filter(|shard| shard.nth == 0), budget)
+        }
+    }
+}
+
+pub(super) struct Selection {
+    scheme: Scheme,
+    budget: usize,
+    margins: Margins,
+}
+
+impl Selection {
+    pub(super) fn new(scheme: Scheme, budget: u32) -> Self {
+        Self { scheme, budget: budget as usize, margins: Margins::default() }
+    }
+}
+
+impl ProbePlan for Selection {
+    fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>) {
+        let (&mut Self { scheme, budget, .. }, model, draws) = (&mut *self, probing.model, probing.draws());
+        let (tables, replicas, miss_rates) = (model.plan.tables, model.plan.replicas, model.miss_rates());
+        let mut estimates = Estimates::new(probing, &mut self.margins);
+        let mut quotas = vec![0; tables.into()];
+        match scheme {
+            Scheme::PTop => (0..budget).for_each(|turn| quotas[turn % usize::from(tables)] += 1),
+            Scheme::PSmartRed => {
+                let mean = miss_rates.iter().sum::<f64>() / miss_rates.len() as f64;
+                let as_if_replicated = |(bucket, chance)| Replicated {
+                    bucket,
+                    chance,
+                    replicas: SmallVec::from_elem((mean, 0), tables.into()),
+                };
+                let first: Vec<_> =
+                    estimates.likeliest(0, budget).into_iter().map(as_if_replicated).collect();
+                choose(Scheme::RSmartRed, &first, budget).iter().for_each(|shard| quotas[shard.nth] += 1);
+            }
+            // Queries are dealt among the tables, if there are several.
+            _ => quotas[draws.table(tables)] = budget,
+        }
+        let with_replicas = |(bucket, chance)| {
+            let miss_rate = |replica| miss_rates[model.placement.replica(bucket, replica)];
+            let mut replicas: SmallVec<[_; 4]> =
+                draws.replicas(replicas).map(|replica| (miss_rate(replica), replica)).collect();
+            replicas.sort_by(|a, b| a.0.total_cmp(&b.0));
+            Replicated { bucket, chance, replicas }
+        };
+        for (table, quota) in (0..).zip(quotas).filter(|&(_, quota)| quota > 0) {
+            // Some to spare, in case the likeliest are on workers that miss more than others do.
+            let buckets: Vec<_> =
+                estimates.likeliest(table, 2 * quota).into_iter().map(with_replicas).collect();
+            let visit =
+                |Shard { of, nth, .. }| Visit { bucket: of.bucket, replica: Some(of.replicas[nth].1) };
+            visits.extend(choose(scheme, &buckets, quota).into_iter().map(visit));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    fn bucket(key: u32, chance: f64, miss_rates: &[f64]) -> Replicated {
+        Replicated {
+            bucket: Bucket { table: 0, key },
+            chance,
+            replicas: miss_rates.iter().copied().zip(0..).collect(),
+        }
+    }
+
+    /// The chance that the answer's bucket is asked, and that not all of those asked miss.
+    fn success(buckets: &[Replicated], is_asked: impl Fn(u32, usize) -> bool) -> f64 {
+        let all_miss = |of: &Replicated| {
+            let asked = of.replicas.iter().enumerate().filter(|&(nth, _)| is_asked(of.bucket.key, nth));
+            asked.map(|(_, &(miss, _))| miss).product::<f64>()
+        };
+        buckets.iter().map(|of| of.chance * (1.0 - all_miss(of))).sum()
+    }
+
+    fn success_of(scheme: Scheme, buckets: &[Replicated], budget: usize) -> f64 {
+        let chosen = choose(scheme, buckets, budget);
+        assert_eq!(chosen.len(), budget);
+        success(buckets, |key, nth| chosen.iter().any(|shard| (shard.of.bucket.key, shard.nth) == (key, nth)))
+    }
+
+    #[test]
+    fn table_3_1_of_the_thesis() {
+        for (miss, [two_replicas, two_shards]) in [(0.05, [0.798, 0.855]), (0.2, [0.768, 0.72])] {
+            let buckets: Vec<_> = (0..)
+                .zip([0.8, 0.1, 0.05, 0.03, 0.02])
+                .map(|(key, chance)| bucket(key, chance, &[miss; 2]))
+                .collect();
+            for (scheme, expected) in [
+                (Scheme::RFullRed, two_replicas),
+                (Scheme::NoRed, two_shards),
+                (Scheme::RSmartRed, f64::max(two_replicas, two_shards)),
+            ] {
+                assert!((success_of(scheme, &buckets, 2) - expected).abs() < 1e-9, "{scheme} at {miss}");
+            }
+        }
+    }
+
+    #[test]
+    fn no_other_selection_beats_r_smart_red_even_with_uneven_miss_rates() {
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
+        for _ in 0..200 {
+            let random_bucket = |key| {
+                let mut miss_rates: [f64; 3] = rng.random();
+                miss_rates.sort_by(f64::total_cmp);
+                bucket(key, rng.random::<f64>().powi(3) / 3.0, &miss_rates)
+            };
+            let buckets: Vec<_> = (0..3).map(random_bucket).collect();
+            let budget = rng.random_range(1..9);
+            let subsets = (0u32..1 << 9).filter(|subset| subset.count_ones() as usize == budget);
+            let best =
+                subsets.map(|subset| success(&buckets, |key, nth| subset >> (3 * key) >> nth & 1 == 1));
+            assert!(
+                (success_of(Scheme::RSmartRed, &buckets, budget) - best.fold(0.0, f64::max)).abs() < 1e-12
+            );
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Carries hurried requests to the workers, a few at a time, so that none pile up for a stalled one.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::thread::Thread;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_core::gathering::Reply;
+use streamlsh_core::model::Model;
+use streamlsh_core::parcel::Parcel;
+use streamlsh_core::router::Router;
+use streamlsh_operators::Letter;
+
+/// The most requests that one worker may owe a reply to.
+const WINDOW: usize = 16;
+
+#[derive(Default)]
+struct Outbox {
+    /// By errand. Each is taken back when its answer closes.
+    unsent: BTreeMap<u64, Parcel>,
+    /// When each request that is unanswered was sent. A worker replies in order.
+    sent: VecDeque<Instant>,
+}
+
+pub(crate) struct Courier {
+    model: Arc<Model>,
+    router: Router,
+    requests: Sender<Letter<Parcel>>,
+    replies: Receiver<Letter<Reply>>,
+    /// Worker 0, which passes both on.
+    relay: Thread,
+    outboxes: Vec<Outbox>,
+    errands: u64,
+}
+
+impl Courier {
+    pub(crate) fn new(
+        model: Arc<Model>,
+        requests: Sender<Letter<Parcel>>,
+        replies: Receiver<Letter<Reply>>,
+        relay: Thread,
+    ) -> Self {
+        let outboxes = (0..model.workers()).map(|_| Outbox::default()).collect();
+        Self {
+            router: Router::new(Arc::clone(&model)),
+            model,
+            requests,
+            replies,
+            relay,
+            outboxes,
+            errands: 0,
+        }
+    }
+
+    pub(super) fn model(&self) -> &Model {
+        &self.model
+    }
+
+    pub(super) fn router(&mut self) -> &mut Router {
+        &mut self.router
+    }
+
+    pub(super) fn replies(&self) -> Receiver<Letter<Reply>> {
+        self.replies.clone()
+    }
+
+    /// Sends each parcel to its worker once there is room. Returns the number that the replies will have.
+    pub(super) fn post(&mut self, parcels: Vec<(usize, Parcel)>, now: Instant) -> u64 {
+        self.errands += 1;
+        for (worker, parcel) in parcels {
+            self.outboxes[worker].unsent.insert(self.errands, parcel);
+            self.fill_window(worker, now);
+        }
+        self.errands
+    }
+
+    pub(super) fn recall(&mut self, errand: u64, workers: &[usize]) {
+        workers.iter().for_each(|&worker| _ = self.outboxes[worker].unsent.remove(&errand));
+    }
+
+    pub(super) fn note_reply(&mut self, worker: usize, now: Instant) {
+        self.outboxes[worker].sent.pop_front();
+        self.fill_window(worker, now);
+    }
+
+    /// The workers that have owed a reply for longer than `patience`.
+    pub(super) fn stalled(&self, now: Instant, patience: Duration) -> Vec<usize> {
+        let is_stalled =
+            |&worker: &usize| self.outboxes[worker].sent.front().is_some_and(|&sent| now - sent > patience);
+        (0..self.outboxes.len()).filter(is_stalled).collect()
+    }
+
+    fn fill_window(&mut self, worker: usize, now: Instant) {
+        let Outbox { unsent, sent } = &mut self.outboxes[worker];
+        // The newest first: under overload, the oldest would be late anyway.
+        while sent.len() < WINDOW
+            && let Some((number, body)) = unsent.pop_last()
+        {
+            sent.push_back(now);
+            // If the workers have failed, the engine reports why.
+            let _ = self.requests.send(Letter { number, worker, body });
+            self.relay.unpark();
+        }
+    }
+}

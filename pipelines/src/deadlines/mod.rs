@@ -1,0 +1,288 @@
+//! Answers on time, whatever holds the stream up.
+//!
+//! A query with a deadline takes its turn like any other, and so is answered exactly if that is soon
+//! enough. A *ticket* for it also comes here. If half its time passes with no answer, the shards are
+//! asked directly for what they hold. Whichever answer is ready first is written, and the other dropped.
+
+mod courier;
+
+use std::collections::{BTreeSet, HashMap};
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Receiver;
+use streamlsh_connectors::json::Shortfall;
+use streamlsh_core::batch::Sought;
+use streamlsh_core::clock::Clock;
+use streamlsh_core::gathering::{Gathering, Reply};
+use streamlsh_core::rank::Match;
+use streamlsh_core::record::{Action, Content, Id, Question};
+use streamlsh_core::time::Time;
+use streamlsh_operators::Letter;
+
+pub(crate) use self::courier::Courier;
+
+/// An answer is closed this long before it is due, or a tenth of its time if that is less.
+const TIME_TO_WRITE: Duration = Duration::from_millis(20);
+
+pub(crate) type TicketNumber = NonZeroU64;
+
+/// A query with a deadline.
+pub(crate) struct Ticket {
+    pub(crate) number: TicketNumber,
+    id: Id,
+    time: Time,
+    content: Option<Content>,
+    question: Arc<Question>,
+    allowed: Duration,
+    /// The [`Position::changes`] that its answer must reflect, or `None` if more are still to be read.
+    pub(crate) changes: Option<u64>,
+}
+
+impl Ticket {
+    /// The time that `action` allows, if it is a query with a deadline.
+    pub(crate) fn allowed_by(action: &Action) -> Option<Duration> {
+        let Action::Query { question, .. } = action else { return None };
+        question.limits.deadline.map(Duration::from)
+    }
+
+    /// `None` unless `action` is such a query. `tickets` counts those issued.
+    pub(crate) fn issue(tickets: &mut u64, id: &Id, time: Time, action: &Action) -> Option<Self> {
+        let (Action::Query { content, question, .. }, allowed) = (action, Self::allowed_by(action)?) else {
+            return None;
+        };
+        *tickets += 1;
+        let (number, question) = (TicketNumber::new(*tickets)?, Question::clone(question).into());
+        Some(Self {
+            number,
+            id: id.clone(),
+            time,
+            content: content.clone(),
+            question,
+            allowed,
+            changes: None,
+        })
+    }
+}
+
+/// What the intake and the dispatcher tell the writer, ahead of the manifests.
+pub(crate) enum Notice {
+    /// A live query arrived at that moment.
+    Arrived(Ticket, Instant),
+    Started(Box<Courier>),
+}
+
+/// How far the stream had come at the end of a batch.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Position {
+    pub(crate) clock: Clock,
+    /// The records so far that are not queries.
+    pub(crate) changes: u64,
+}
+
+/// An answer that did not wait for its turn.
+pub(crate) struct Hurried {
+    pub(crate) ticket: TicketNumber,
+    pub(crate) query: Id,
+    pub(crate) time: Time,
+    /// The matches and what they may lack, or why there can be none.
+    pub(crate) outcome: Result<(Vec<Match>, Option<Shortfall>), String>,
+}
+
+struct Pending {
+    ticket: Ticket,
+    /// When to ask the shards, and then when to close the answer.
+    alarm: Instant,
+    due: Instant,
+    errand: Option<Errand>,
+}
+
+/// A round of requests.
+struct Errand {
+    number: u64,
+    gathering: Gathering,
+    is_lookup: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Deadlines {
+    pending: HashMap<TicketNumber, Pending>,
+    alarms: BTreeSet<(Instant, TicketNumber)>,
+    /// Whose each errand under way is.
+    errands: HashMap<u64, TicketNumber>,
+    courier: Option<Courier>,
+    /// That of the last batch that all shards have finished.
+    finished: Position,
+    /// Since when the writer has waited for the next, and whether a query has overtaken it.
+    awaited: Option<(Instant, bool)>,
+    ready: Vec<Hurried>,
+}
+
+impl Deadlines {
+    pub(crate) fn hear(&mut self, notice: Notice) {
+        match notice {
+            Notice::Arrived(ticket, at) => self.admit(ticket, at),
+            Notice::Started(courier) => self.courier = Some(*courier),
+        }
+    }
+
+    /// Starts the clock of `ticket` from `start`.
+    pub(crate) fn admit(&mut self, ticket: Ticket, start: Instant) {
+        // A stream that has been stuck for a while will hardly be in time for this query either.
+        let stuck_since = self.awaited.map_or(start, |(since, _)| since.min(start));
+        let alarm = stuck_since + ticket.allowed / 2;
+        let due = start + (ticket.allowed - TIME_TO_WRITE.min(ticket.allowed / 10));
+        self.alarms.insert((alarm, ticket.number));
+        self.pending.insert(ticket.number, Pending { ticket, alarm, due, errand: None });
+    }
+
+    /// Whether the query is still unanswered. If so, that is now up to the caller.
+    pub(crate) fn claim(&mut self, ticket: TicketNumber) -> bool {
+        self.remove(ticket).is_some()
+    }
+
+    pub(crate) fn await_batch(&mut self, now: Instant) {
+        self.awaited = Some((now, false));
+    }
+
+    pub(crate) fn finish_batch(&mut self, position: Position) {
+        self.finished = position;
+        if let (Some((_, false)), Some(courier)) = (self.awaited.take(), &self.courier) {
+            courier.model().note_all_on_time();
+        }
+    }
+
+    pub(crate) fn replies(&self) -> Receiver<Letter<Reply>> {
+        self.courier.as_ref().map_or_else(crossbeam_channel::never, Courier::replies)
+    }
+
+    /// The workers have ended, and no more replies will come.
+    pub(crate) fn dismiss_courier(&mut self) {
+        self.courier = None;
+    }
+
+    /// A reply that comes after its answer has been written only makes room for another request.
+    pub(crate) fn take_reply(&mut self, Letter { number, worker, body }: Letter<Reply>, now: Instant) {
+        let Some(courier) = &mut self.courier else { return };
+        courier.note_reply(worker, now);
+        let Some(&ticket) = self.errands.get(&number) else { return };
+        courier.model().note_replies([worker], false);
+        if let Some(errand) = self.pending.get_mut(&ticket).and_then(|pending| pending.errand.as_mut()) {
+            errand.gathering.add(worker, body);
+        }
+        self.review(ticket, now);
+    }
+
+    pub(crate) fn next_alarm(&self) -> Option<Instant> {
+        self.alarms.first().map(|&(alarm, _)| alarm)
+    }
+
+    /// Acts on the alarms up to `now`, and returns the answers that are ready.
+    pub(crate) fn advance(&mut self, now: Instant) -> Vec<Hurried> {
+        while let Some(&(alarm, ticket)) = self.alarms.first().filter(|&&(alarm, _)| alarm <= now) {
+            self.alarms.remove(&(alarm, ticket));
+            match self.pending.get_mut(&ticket).filter(|pending| now < pending.due) {
+                Some(pending) => {
+                    pending.alarm = pending.due;
+                    self.alarms.insert((pending.due, ticket));
+                    let sought = pending.ticket.content.take().map(Sought::Content);
+                    self.ask(ticket, sought, now);
+                }
+                None => self.close(ticket, now),
+            }
+        }
+        std::mem::take(&mut self.ready)
+    }
+
+    /// Searches for `sought`, or without it looks up the item that the query is like.
+    fn ask(&mut self, number: TicketNumber, sought: Option<Sought>, now: Instant) {
+        let (Some(courier), Some(pending)) = (&mut self.courier, self.pending.get_mut(&number)) else {
+            return;
+        };
+        let Ticket { id, time, question, .. } = &pending.ticket;
+        let errand = match &sought {
+            Some(sought) => {
+                courier.router().hurry(id, *time, sought, Arc::clone(question), self.finished.clock)
+            }
+            None => Ok(courier.router().hurry_lookup(question.like.clone().unwrap_or_default())),
+        };
+        match errand {
+            Ok((gathering, parcels)) => {
+                let errand =
+                    Errand { number: courier.post(parcels, now), gathering, is_lookup: sought.is_none() };
+                self.errands.insert(errand.number, number);
+                if let Some(earlier) = pending.errand.replace(errand) {
+                    self.recall(&earlier);
+                }
+                self.review(number, now);
+            }
+            Err(cause) => self.refuse(number, |_| cause.0),
+        }
+    }
+
+    /// Closes the answer early, if waiting can bring no better one.
+    fn review(&mut self, number: TicketNumber, now: Instant) {
+        let (Some(courier), Some(Pending { ticket, errand: Some(errand), .. })) =
+            (&self.courier, self.pending.get(&number))
+        else {
+            return;
+        };
+        let (gathering, stalled) = (&errand.gathering, courier.stalled(now, ticket.allowed));
+        let is_whole = gathering.is_covered() && self.is_fresh(ticket, gathering);
+        let has_all_there_is =
+            gathering.is_covered() || gathering.awaited().iter().all(|worker| stalled.contains(worker));
+        if let Some(item) = gathering.item() {
+            self.ask(number, Some(Sought::Item(item.clone())), now);
+        } else if is_whole && errand.is_lookup {
+            self.refuse(number, Question::unknown_like);
+        } else if is_whole || (has_all_there_is && !stalled.is_empty()) {
+            self.close(number, now);
+        }
+    }
+
+    fn is_fresh(&self, ticket: &Ticket, gathering: &Gathering) -> bool {
+        ticket.changes.is_some_and(|changes| changes <= self.finished.changes) && !gathering.is_stale()
+    }
+
+    fn close(&mut self, number: TicketNumber, now: Instant) {
+        let Some(Pending { ticket, errand, due, .. }) = self.remove(number) else { return };
+        if let (Some(courier), Some(Errand { gathering, .. })) = (&self.courier, &errand) {
+            let stalled = courier.stalled(now, ticket.allowed);
+            let missed = gathering.awaited().iter().filter(|worker| now >= due || stalled.contains(worker));
+            courier.model().note_replies(missed.copied(), true);
+        }
+        let gathering = errand.filter(|errand| !errand.is_lookup).map(|errand| errand.gathering);
+        let is_fresh = gathering.as_ref().is_some_and(|gathering| self.is_fresh(&ticket, gathering));
+        let shortfall = Shortfall {
+            coverage: gathering.as_ref().map_or(0.0, Gathering::coverage),
+            as_of: self.finished.clock.now().real().filter(|_| !is_fresh),
+        };
+        let shortfall = (!is_fresh || shortfall.coverage < 1.0).then_some(shortfall);
+        self.finish(ticket, Ok((gathering.map(Gathering::into_matches).unwrap_or_default(), shortfall)));
+    }
+
+    fn refuse(&mut self, number: TicketNumber, cause: impl FnOnce(&Question) -> String) {
+        if let Some(Pending { ticket, .. }) = self.remove(number) {
+            let cause = cause(&ticket.question);
+            self.finish(ticket, Err(cause));
+        }
+    }
+
+    fn finish(&mut self, ticket: Ticket, outcome: Result<(Vec<Match>, Option<Shortfall>), String>) {
+        self.awaited.iter_mut().for_each(|(_, is_overtaken)| *is_overtaken = true);
+        self.ready.push(Hurried { ticket: ticket.number, query: ticket.id, time: ticket.time, outcome });
+    }
+
+    fn remove(&mut self, number: TicketNumber) -> Option<Pending> {
+        let pending = self.pending.remove(&number)?;
+        self.alarms.remove(&(pending.alarm, number));
+        pending.errand.iter().for_each(|errand| self.recall(errand));
+        Some(pending)
+    }
+
+    fn recall(&mut self, errand: &Errand) {
+        self.errands.remove(&errand.number);
+        self.courier.iter_mut().for_each(|courier| courier.recall(errand.number, errand.gathering.awaited()));
+    }
+}
