@@ -42,7 +42,7 @@ def flips() -> None:
     index = "--family hyperplane --hashes 16 --tables 10 --top all --min-similarity 0.7 --workers 1"
     header("Flags", "Recall", "Comparisons", "Recall with `--reuse-hashes`")
     both = [f"{kind}:2 --spread {kind}:2" for kind in ["random", "distance"]]
-    for probe in ["exact", "random:2", "distance:2", *both, "best:30", "distance:8", "best:90"]:
+    for probe in ["exact", "random:2", "distance:2", *both, "best:27", "distance:8", "best:84"]:
         result, reused = (evaluate(f"{index} --probe {probe} {more}") for more in ["", "--reuse-hashes"])
         row(
             f"`--probe {probe}`",

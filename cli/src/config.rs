@@ -8,6 +8,21 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command, Parser, ValueHint};
 use toml::{Table, Value};
 
+/// Whether this flag is among `arguments`, or is a key of their config file.
+pub(crate) fn mentions(arguments: &[OsString], long: &str) -> bool {
+    let arguments: Vec<_> = arguments.iter().map(|argument| argument.to_string_lossy()).collect();
+    let value_of = |long: &str| {
+        arguments.iter().enumerate().find_map(|(at, argument)| {
+            match argument.strip_prefix("--")?.strip_prefix(long)? {
+                "" => Some(arguments.get(at + 1).map_or("", |value| value)),
+                joined => joined.strip_prefix('='),
+            }
+        })
+    };
+    let config = || std::fs::read_to_string(value_of("config")?).ok()?.parse::<Table>().ok();
+    value_of(long).is_some() || config().is_some_and(|table| table.contains_key(long))
+}
+
 /// Parses `arguments`, with the settings of any `--config` file beneath them.
 pub(crate) fn parse<T: Parser>(mut arguments: Vec<OsString>) -> Result<T, clap::Error> {
     let root = T::command();

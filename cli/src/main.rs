@@ -12,6 +12,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Context;
+use serde::Serialize;
 use streamlsh_pipelines::{Control, Endpoint, Error, Report};
 
 use crate::flags::{Cli, Command};
@@ -24,7 +25,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const WRONG_USAGE: u8 = 2;
 
 fn main() -> ExitCode {
-    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    if arguments.get(1).is_some_and(|command| command == "eval") && config::mentions(&arguments, "objects") {
+        arguments[1] = flags::EVAL_FOLLOW.into();
+    }
     let cli: Cli = config::parse(arguments).unwrap_or_else(|error| error.exit());
     let control = Control::default();
     let mut terminal = Terminal::start(cli.command.common().log, cli.command.answers_on_stdout(), &control);
@@ -43,10 +47,7 @@ fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyh
     let (job, report_path) = (command.job(), command.common().report.clone());
     let report_path = report_path.filter(|_| job.process == 0);
     if let Some(path) = &report_path {
-        check_report_path(
-            path,
-            job.items.iter().chain(&job.interests).chain(&job.queries).chain(&job.output),
-        )?;
+        check_report_path(path, job.inputs().chain(&job.output))?;
     }
     let report = match &command {
         Command::Run(_) => {
@@ -59,6 +60,11 @@ fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyh
             tracing::info!("{}", summary::of_run(&report));
             report
         }
+        Command::Follow(_) => {
+            let report = streamlsh_pipelines::follow(&job, control)?;
+            tracing::info!("{}", summary::of_following(&report));
+            report
+        }
         Command::Idf(_) => {
             let report = streamlsh_pipelines::fit_idf(&job, control)?;
             tracing::info!("fitted term weights on {} items; {} refused", report.items, report.rejected);
@@ -67,21 +73,28 @@ fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyh
         Command::Eval(flags) => {
             let Some(evaluation) = streamlsh_pipelines::evaluate(&job, control)? else { return Ok(()) };
             tracing::info!("{}", summary::of_run(&evaluation.report));
-            terminal.clear();
-            let text = if flags.json {
-                serde_json::to_string(&evaluation)?
-            } else {
-                summary::of_evaluation(&evaluation)
+            print(terminal, flags.json.then_some(&evaluation), summary::of_evaluation(&evaluation))?;
+            evaluation.report
+        }
+        Command::EvalFollow(flags) => {
+            let Some(evaluation) = streamlsh_pipelines::evaluate_follow(&job, control)? else {
+                return Ok(());
             };
-            match writeln!(std::io::stdout(), "{text}") {
-                Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                    return Err(error).context("standard output");
-                }
-                _ => evaluation.report,
-            }
+            tracing::info!("{}", summary::of_following(&evaluation.report));
+            print(terminal, flags.json.then_some(&evaluation), summary::of_follow_evaluation(&evaluation))?;
+            evaluation.report
         }
     };
     report_path.map_or(Ok(()), |path| write_report(&path, &report))
+}
+
+/// Prints `json` if that is wanted, or else `table`.
+fn print(terminal: &mut Terminal, json: Option<&impl Serialize>, table: String) -> anyhow::Result<()> {
+    terminal.clear();
+    match writeln!(std::io::stdout(), "{}", json.map_or(Ok(table), serde_json::to_string)?) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error).context("standard output"),
+        _ => Ok(()),
+    }
 }
 
 /// The report is written last, which is too late to learn that it cannot be.

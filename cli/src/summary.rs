@@ -1,7 +1,7 @@
 //! Reports, as people read them.
 
 use indicatif::HumanCount;
-use streamlsh_pipelines::{Evaluation, Report};
+use streamlsh_pipelines::{Evaluation, FollowEvaluation, Report};
 
 pub(crate) fn of_run(report: &Report) -> String {
     let others = [
@@ -24,10 +24,32 @@ pub(crate) fn of_run(report: &Report) -> String {
     )
 }
 
+pub(crate) fn of_following(report: &Report) -> String {
+    let [objects, events, rejected, late, keys] =
+        [report.live_items, report.events, report.rejected, report.late, report.live_keys].map(HumanCount);
+    let Report { seconds, workers, kernels, .. } = report;
+    format!(
+        "{objects} objects, {events} events in {seconds:.2} s; {rejected} refused, {late} late; \
+         {keys} keys live (workers: {workers}, kernels: {kernels})"
+    )
+}
+
+pub(crate) fn of_follow_evaluation(evaluation: &FollowEvaluation) -> String {
+    table(&[
+        ("accuracy", share(evaluation.accuracy)),
+        ("recall", share(evaluation.recall)),
+        ("NCS", share(evaluation.ncs)),
+        ("objects scored per event", format!("{:.1}", evaluation.comparisons)),
+        ("  share pruned", share(Some(evaluation.pruned))),
+        ("microseconds per event", format!("{:.1}", evaluation.microseconds_per_event)),
+        ("events", count(evaluation.events)),
+        ("  with a true match", count(evaluation.evaluated)),
+        ("objects", count(evaluation.report.live_items)),
+    ])
+}
+
 pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
-    let share = |mean: Option<f64>| mean.map_or("-".into(), |mean| format!("{mean:.4}"));
-    let count = |count: u64| HumanCount(count).to_string();
-    let rows = [
+    table(&[
         ("recall", share(evaluation.recall)),
         ("NCS", share(evaluation.ncs)),
         ("comparisons per query", format!("{:.1}", evaluation.comparisons)),
@@ -39,6 +61,17 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         ("items", count(evaluation.report.items)),
         ("  live at the end", count(evaluation.report.live_items)),
         ("  live copies", count(evaluation.report.entries)),
-    ];
-    rows.map(|(name, value)| format!("{name:<22}{value:>14}")).join("\n")
+    ])
+}
+
+fn share(mean: Option<f64>) -> String {
+    mean.map_or("-".into(), |mean| format!("{mean:.4}"))
+}
+
+fn count(count: u64) -> String {
+    HumanCount(count).to_string()
+}
+
+fn table(rows: &[(&str, String)]) -> String {
+    rows.iter().map(|(name, value)| format!("{name:<24}{value:>14}")).collect::<Vec<_>>().join("\n")
 }

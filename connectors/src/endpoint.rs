@@ -27,6 +27,11 @@ pub struct Topic {
 }
 
 impl Endpoint {
+    /// Whether it is in Kafka.
+    pub fn is_topic(&self) -> bool {
+        matches!(self, Self::Kafka(_))
+    }
+
     /// Whether writing to `sink` would write to this topic or regular file, under whatever name.
     /// `-` stands for standard input here.
     pub fn is_overwritten_by(&self, sink: &Self) -> bool {

@@ -22,13 +22,22 @@ pub enum Role {
     Interests,
     /// To be answered.
     Queries,
+    /// For `follow` to choose among.
+    Objects,
+    /// Tokens for the windows of `follow`.
+    Events,
 }
 
 impl Role {
+    /// Whether someone is waiting for an answer to each record.
+    pub fn asks(self) -> bool {
+        matches!(self, Self::Queries | Self::Events)
+    }
+
     /// Where a file's untimed records go in the order of time.
     pub fn untimed(self) -> Time {
         match self {
-            Self::Items | Self::Interests => Time::START,
+            Self::Items | Self::Interests | Self::Objects | Self::Events => Time::START,
             Self::Queries => Time::END,
         }
     }

@@ -9,10 +9,12 @@ pub mod endpoint;
 pub mod entry;
 pub mod feed;
 mod file;
+pub mod format;
 pub mod idf_file;
 pub mod json;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod sets;
 pub mod sink;
 pub mod source;
 pub mod spool;

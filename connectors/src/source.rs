@@ -12,13 +12,19 @@ use streamlsh_core::record::{Id, Limits};
 use crate::endpoint::{Endpoint, KafkaSetting};
 use crate::entry::Role;
 use crate::feed::{self, Event, Outlet, Tap};
-use crate::json::{Decoder, Fields};
+use crate::format::{Decoder, Format};
+use crate::json::Fields;
 use crate::{Error, file};
+
+/// The key of the events that have none.
+const DEFAULT_KEY: &str = "default";
 
 /// How all of a run's sources are read.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct ReadOptions {
+    /// The format of the records; told from each source's name and first bytes if unset.
+    pub format: Option<Format>,
     /// The user's own names for fields.
     pub fields: Fields,
     /// The limits of a query that sets none itself.
@@ -119,9 +125,13 @@ pub(crate) type Reader = Box<dyn FnOnce(&mut Outlet) -> Result<(), Error> + Send
 
 impl Source {
     /// How many of a cluster's `processes` read it, from process 0 on. Queries are not shared out, or
-    /// a paused process would hide some from their deadlines.
+    /// a paused process would hide some from their deadlines. Nor are objects, which every process needs.
     pub fn readers(&self, processes: usize) -> usize {
-        if matches!(self.endpoint, Endpoint::Kafka(_)) && self.role != Role::Queries { processes } else { 1 }
+        if self.endpoint.is_topic() && !matches!(self.role, Role::Queries | Role::Objects) {
+            processes
+        } else {
+            1
+        }
     }
 
     /// Checks that the source is there, and starts reading this process's share of it.
@@ -133,7 +143,7 @@ impl Source {
         events: Sender<Event>,
         bytes: &Arc<ByteCount>,
     ) -> Result<(Tap, Pace), Error> {
-        let decoder = Decoder::new(self.role, options.fields.clone(), options.limits);
+        let decoder = Decoder::new(self, options);
         let (reader, pace) = match &self.endpoint {
             Endpoint::Path(path) => file::open(self, Some(path), decoder, options.sort, bytes)?,
             Endpoint::Standard => file::open(self, None, decoder, options.sort, bytes)?,
@@ -174,6 +184,7 @@ impl Source {
     /// The id of a record that has none. Only one lane can use bare numbers, or ids would clash.
     pub(crate) fn positional_id(&self, partition: u32, position: u64) -> Id {
         match &self.endpoint {
+            _ if self.role == Role::Events => DEFAULT_KEY.into(),
             _ if self.is_first && partition == 0 => position.to_string().into(),
             Endpoint::Kafka(topic) => format!("{}/{partition}:{position}", topic.name).into(),
             file => format!("{file}:{position}").into(),

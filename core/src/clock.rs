@@ -98,7 +98,7 @@ impl Clock {
     }
 
     /// Counts one more item.
-    pub(crate) fn count_item(&mut self) {
+    pub fn count_item(&mut self) {
         self.items += 1;
     }
 

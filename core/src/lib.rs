@@ -13,6 +13,7 @@ pub mod batch;
 pub mod clock;
 mod encode;
 pub mod filter;
+pub mod follow;
 mod formulas;
 pub mod gathering;
 mod hash;

@@ -200,15 +200,26 @@ pub enum Action {
         /// Whether to answer again whenever the answer changes.
         standing: bool,
     },
+    /// For `follow`: the multiset of the object with this id, or the next tokens of this key.
+    Tokens(Vec<Term>),
 }
 
 impl Action {
+    /// An object, or events.
+    pub fn tokens(tokens: Vec<Term>) -> Result<Self, Invalid> {
+        if tokens.is_empty() {
+            Err(invalid!("the set is empty, and so has no features"))
+        } else {
+            Ok(Self::Tokens(tokens))
+        }
+    }
+
     /// The record's content, if it has any.
     pub fn content(&self) -> Option<&Content> {
         match self {
             Self::Insert { content, .. } => Some(content),
             Self::Interest { content, .. } | Self::Query { content, .. } => content.as_ref(),
-            Self::Delete => None,
+            Self::Delete | Self::Tokens(_) => None,
         }
     }
 }

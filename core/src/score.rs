@@ -59,10 +59,11 @@ pub(crate) fn angular(cosine: f64) -> f64 {
 pub struct Score(i16);
 
 impl Score {
-    const SCALE: i16 = 10_000;
+    pub(crate) const SCALE: i16 = 10_000;
     const STEP: f64 = 1.0 / Self::SCALE as f64;
 
-    pub(crate) fn new(similarity: f64) -> Self {
+    /// The nearest to a similarity from -1 to 1.
+    pub fn new(similarity: f64) -> Self {
         Self((similarity.clamp(-1.0, 1.0) * f64::from(Self::SCALE)).round() as i16)
     }
 

@@ -5,6 +5,7 @@
 //!                                                   +--> updates --standing--> revisions
 //!
 //! requests --express--> replies
+//! shares ----track----> answers of `follow`
 //! ```
 //!
 //! An epoch carries one batch. Epochs order batches and mark their completion; they have nothing
@@ -20,6 +21,7 @@ mod named;
 mod shard;
 mod sketch;
 mod standing;
+mod track;
 
 pub use catalogue::catalogue;
 pub use census::census;
@@ -28,6 +30,7 @@ pub use merge::merge;
 pub use shard::shard;
 pub use sketch::sketch;
 pub use standing::{Revision, standing};
+pub use track::{Share, Timed, track};
 
 /// The number of a batch.
 pub type Epoch = u64;

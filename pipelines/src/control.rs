@@ -28,7 +28,7 @@ struct Shared {
 pub struct Progress {
     /// Items taken in.
     pub items: u64,
-    /// Queries taken in.
+    /// Queries, or events, taken in.
     pub queries: u64,
     /// Bytes read from files and pipes.
     pub bytes_read: u64,
@@ -86,6 +86,6 @@ impl Control {
 
     pub(crate) fn publish(&self, report: &Report) {
         self.0.items.store(report.items, Relaxed);
-        self.0.queries.store(report.queries, Relaxed);
+        self.0.queries.store(report.queries + report.events, Relaxed);
     }
 }

@@ -8,7 +8,7 @@ use streamlsh_connectors::source::{Share, Source};
 use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
-use crate::{Endpoint, Error, IndexOptions, Kernels, Language, ReadOptions, Span};
+use crate::{Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Span};
 
 /// More threads than this only fill memory with the channels between them.
 const MAX_WORKERS: usize = 512;
@@ -23,6 +23,12 @@ pub struct Job {
     pub interests: Vec<Endpoint>,
     /// Sources of queries.
     pub queries: Vec<Endpoint>,
+    /// Sources of objects, for [`crate::follow()`].
+    pub objects: Vec<Endpoint>,
+    /// Sources of its events.
+    pub events: Vec<Endpoint>,
+    /// Its settings.
+    pub follow: FollowOptions,
     /// Where answers go, if anywhere.
     pub output: Option<Endpoint>,
     /// Where refused records go, if anywhere.
@@ -59,6 +65,9 @@ impl Default for Job {
             items: Vec::new(),
             interests: Vec::new(),
             queries: Vec::new(),
+            objects: Vec::new(),
+            events: Vec::new(),
+            follow: FollowOptions::default(),
             output: None,
             rejects: None,
             strict: false,
@@ -78,15 +87,38 @@ impl Default for Job {
 }
 
 impl Job {
-    /// Finds the mistakes that need no look at the data, before anything is opened or overwritten.
-    pub(crate) fn check(&self) -> Result<(), Error> {
+    /// Every source, whatever its role.
+    pub fn inputs(&self) -> impl Iterator<Item = &Endpoint> {
+        self.by_role().into_iter().flat_map(|(_, endpoints)| endpoints)
+    }
+
+    pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
-        self.read.fields.check()?;
         self.read.limits.check()?;
-        let usage = |message: String| Err(Error::Usage(message));
         if self.items.is_empty() {
-            return usage("there is nothing to index: give --items".into());
+            return Err(Error::Usage("there is nothing to index: give --items".into()));
         }
+        if !self.objects.is_empty() || !self.events.is_empty() {
+            return Err(Error::Usage("only follow takes objects and events".into()));
+        }
+        self.check()
+    }
+
+    pub(crate) fn check_following(&self) -> Result<(), Error> {
+        self.follow.check()?;
+        if self.objects.is_empty() || self.events.is_empty() {
+            return Err(Error::Usage("there is nothing to follow: give --objects and --events".into()));
+        }
+        if self.inputs().count() > self.objects.len() + self.events.len() {
+            return Err(Error::Usage("follow takes only objects and events".into()));
+        }
+        self.check()
+    }
+
+    /// Finds the mistakes that need no look at the data, before anything is opened or overwritten.
+    fn check(&self) -> Result<(), Error> {
+        self.read.fields.check()?;
+        let usage = |message: String| Err(Error::Usage(message));
         if self.workers.get() > MAX_WORKERS {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
@@ -110,13 +142,12 @@ impl Job {
         {
             return usage(format!("--hosts takes HOST:PORT, not {host:?}"));
         }
-        let sources = || self.items.iter().chain(&self.interests).chain(&self.queries);
-        if sources().filter(|&source| *source == Endpoint::Standard).count() > 1 {
+        if self.inputs().filter(|&source| *source == Endpoint::Standard).count() > 1 {
             return usage("only one source can be standard input".into());
         }
         let idf = self.idf.clone().map(Endpoint::Path);
         for sink in self.output.iter().chain(&self.rejects) {
-            if sources().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
+            if self.inputs().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
             if matches!(sink, Endpoint::Path(path) if path.extension().is_some_and(|end| end == "gz" || end == "zst"))
@@ -142,12 +173,20 @@ impl Job {
         Layout { processes: self.share().processes, threads: self.workers.get() }
     }
 
-    /// Items, interests, then queries: the order in which records of equal time take effect.
+    /// In the order in which records of equal time take effect.
+    fn by_role(&self) -> [(Role, &Vec<Endpoint>); 5] {
+        [
+            (Role::Items, &self.items),
+            (Role::Interests, &self.interests),
+            (Role::Queries, &self.queries),
+            (Role::Objects, &self.objects),
+            (Role::Events, &self.events),
+        ]
+    }
+
     pub(crate) fn sources(&self) -> Vec<Source> {
         let mut sources = Vec::new();
-        for (role, endpoints) in
-            [(Role::Items, &self.items), (Role::Interests, &self.interests), (Role::Queries, &self.queries)]
-        {
+        for (role, endpoints) in self.by_role() {
             for (index, endpoint) in endpoints.iter().cloned().enumerate() {
                 sources.push(Source { endpoint, role, number: sources.len(), is_first: index == 0 });
             }

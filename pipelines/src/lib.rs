@@ -1,6 +1,7 @@
 //! Similarity search over endless streams: the streamlsh pipelines, and the runtime beneath them.
 //!
-//! Describe a [`Job`], then [`run`] it, [`dedup`](dedup()) it, [`evaluate`] it, or [`fit_idf`] on its items.
+//! Describe a [`Job`], then [`run`] it, [`dedup`] it, [`evaluate`] it, [`fit_idf`] on its items, or
+//! [`follow`](follow()) its events.
 //!
 //! ```
 //! use streamlsh_pipelines::{Control, Endpoint, Job, run};
@@ -24,31 +25,30 @@
 mod cluster;
 mod control;
 mod deadlines;
-mod dedup;
-mod dispatch;
 mod engine;
-mod eval;
-mod fit;
+mod follow;
 mod intake;
 mod job;
-mod launch;
 mod output;
+mod quality;
 mod report;
 mod search;
 mod threads;
-mod writer;
 
 pub use control::{Control, Progress};
-pub use dedup::{Dedup, Emit, dedup};
-pub use eval::{Evaluation, evaluate};
-pub use fit::fit_idf;
+pub use follow::{FollowEvaluation, evaluate_follow, follow};
 pub use job::Job;
 pub use report::Report;
+pub use search::dedup::{Dedup, Emit, dedup};
+pub use search::eval::{Evaluation, evaluate};
+pub use search::fit::fit_idf;
 pub use search::run;
 pub use streamlsh_connectors::endpoint::{Endpoint, KafkaSetting};
+pub use streamlsh_connectors::format::Format;
 pub use streamlsh_connectors::json::Fields;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_core::clock::Tick;
+pub use streamlsh_core::follow::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
 pub use streamlsh_core::kernels::Kernels;
 pub use streamlsh_core::plan::{Family, IndexOptions, Partition};
 pub use streamlsh_core::probe::{Estimator, Flips, MissRate, Probe, Scheme};

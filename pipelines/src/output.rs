@@ -1,7 +1,9 @@
 //! A run's sinks, and what is done when one cannot take a record.
 
 use std::io;
+use std::time::Duration;
 
+use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::sink::{self, Sink};
@@ -10,6 +12,39 @@ use crate::{Control, Endpoint, Job};
 
 /// What is kept of a refused record that is too large for the `--rejects` topic.
 const SHORTENED_CHARS: usize = 1024;
+
+/// How soon a delivery that fails in a quiet spell is noticed.
+pub(crate) const QUIET_CHECK: Duration = Duration::from_millis(500);
+
+/// Runs `write` on a thread of its own beside `dispatch`, whose argument disconnects when that ends.
+pub(crate) fn beside_writer<T>(
+    control: &Control,
+    write: impl FnOnce() -> Result<(), Error> + Send,
+    dispatch: impl FnOnce(Receiver<()>) -> Result<T, crate::Error>,
+) -> Result<T, crate::Error> {
+    /// However the writer ends, nothing more should be read.
+    struct StopOnDrop<'a>(&'a Control);
+
+    impl Drop for StopOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.stop();
+        }
+    }
+
+    let (is_writing, has_written) = crossbeam_channel::bounded(0);
+    std::thread::scope(|scope| {
+        let writing = scope.spawn(move || {
+            let _until_it_ends = (StopOnDrop(control), is_writing);
+            write()
+        });
+        let dispatched = dispatch(has_written);
+        match writing.join().map_err(|_| crate::Error::Failed("the writer panicked".into()))? {
+            // A closed pipe is how `head` says that it has seen enough.
+            Ok(()) | Err(Error::Closed) => dispatched,
+            Err(error) => Err(error.into()),
+        }
+    })
+}
 
 /// A run's sinks.
 pub(crate) struct Output {
@@ -40,6 +75,22 @@ impl Output {
     ) -> Result<(), Error> {
         match send(&mut self.answers, &mut self.line, Some(id), format) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
+            sent => sent,
+        }
+    }
+
+    /// Writes the answer that `format` gives for event number `n` of `key`.
+    pub(crate) fn follow(
+        &mut self,
+        key: &str,
+        n: u64,
+        format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let Self { answers, line, .. } = self;
+        match send(answers, line, Some(key), format) {
+            Err(error @ Error::TooLarge(_)) => send(answers, line, Some(key), |out| {
+                json::write_window_error(out, key, n, &error.to_string())
+            }),
             sent => sent,
         }
     }

@@ -1,13 +1,17 @@
 //! The counters with which a run closes.
 
+use std::time::Instant;
+
 use serde::{Deserialize, Serialize};
 use streamlsh_core::shard::Census;
+
+use crate::Job;
 
 /// What a run did, over all its processes.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// Items accepted.
+    /// Items accepted, or for `follow` objects.
     pub items: u64,
     /// Deletes accepted, of items and of standing queries.
     pub deletes: u64,
@@ -23,6 +27,10 @@ pub struct Report {
     pub revisions: u64,
     /// Items that `dedup` found a match for.
     pub duplicates: u64,
+    /// Tokens that `follow` has put in windows.
+    pub events: u64,
+    /// Keys that it has a window for at the end.
+    pub live_keys: u64,
     /// Records refused.
     pub rejected: u64,
     /// Records that took effect after later ones.
@@ -49,18 +57,32 @@ pub struct Report {
     pub seconds: f64,
 }
 
-impl Report {
-    pub(crate) fn record(&mut self, census: Census) {
+/// How a pipeline ended.
+pub(crate) struct Outcome {
+    pub(crate) report: Report,
+    /// For each plan. Empty on any process but the first, or if no item came.
+    pub(crate) censuses: Vec<Census>,
+}
+
+impl Outcome {
+    /// Completes `report` with what the first plan's workers counted.
+    pub(crate) fn new(job: &Job, started: Instant, mut report: Report, censuses: Vec<Census>) -> Self {
+        let census = censuses.first().copied().unwrap_or_default();
         // Some may have come before there was an index to count them.
-        self.unknown_interests += census.unknown_interests;
+        report.unknown_interests += census.unknown_interests;
         Census {
-            live_items: self.live_items,
-            entries: self.entries,
-            comparisons: self.comparisons,
-            messages: self.messages,
-            hops: self.hops,
+            live_items: report.live_items,
+            entries: report.entries,
+            comparisons: report.comparisons,
+            messages: report.messages,
+            hops: report.hops,
+            catalogue: report.catalogue,
+            live_keys: report.live_keys,
             unknown_interests: _,
-            catalogue: self.catalogue,
+            busy: _,
         } = census;
+        (report.workers, report.kernels) = (job.layout().workers(), job.kernels.to_string());
+        report.seconds = started.elapsed().as_secs_f64();
+        Self { report, censuses }
     }
 }

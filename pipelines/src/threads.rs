@@ -38,6 +38,11 @@ impl Crew {
         }
     }
 
+    /// Steps `worker` until its dataflows are done, or any worker has failed.
+    pub(crate) fn complete(&self, worker: &mut Worker) {
+        while worker.has_dataflows() && self.step(worker) {}
+    }
+
     fn fail(&self, cause: String) {
         self.failure.get_or_init(|| cause);
         self.members.lock().unwrap_or_else(PoisonError::into_inner).iter().for_each(Thread::unpark);

@@ -15,7 +15,8 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Folder, PATIENCE, Process, ids, parse, until};
+use crate::follow::shop;
+use crate::harness::{Folder, PATIENCE, Process, ids, lines, parse, until};
 use crate::synthetic::{Shape, stream};
 
 struct Broker {
@@ -153,6 +154,37 @@ fn a_silent_partition_holds_nothing_back(broker: &Broker) {
     }
     process.signal(Signal::TERM);
     assert_eq!(process.wait().succeeded().count("items"), 3);
+}
+
+fn follow_equals_its_file_run(broker: &Broker) {
+    let ((objects, events), folder) = (shop(), Folder::new());
+    folder.write("objects", lines(&objects));
+    folder.write("events", lines(&events));
+    let expected = folder.run("follow --objects objects --events events --top 3").succeeded();
+    let [object_topic, event_topic, output] = [1, 3, 1].map(|partitions| broker.topic(partitions));
+    broker.produce(&object_topic, &[0], &objects);
+    broker.produce(&event_topic, &[0, 1, 2], &events);
+    let sources = format!("--objects {} --events {}", object_topic.url, event_topic.url);
+    assert_eq!(
+        folder
+            .run_cluster(2, &format!("follow {sources} --output {} --top 3 --until-end", output.url))
+            .count("late"),
+        0
+    );
+    for ((key, value), answer) in broker.consume(&output, events.len()).into_iter().zip(expected.answers()) {
+        assert!(key.as_deref() == answer["key"].as_str() && parse(&value) == [answer]);
+    }
+}
+
+#[test]
+fn on_the_mock_follow_equals_its_file_run() {
+    follow_equals_its_file_run(&Broker::mock());
+}
+
+#[test]
+#[ignore = "needs STREAMLSH_TEST_BROKER"]
+fn on_a_broker_follow_equals_its_file_run() {
+    follow_equals_its_file_run(&Broker::outside());
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod commands;
 mod deadlines;
 mod dedup;
 mod event_time;
+mod follow;
 mod formulas;
 mod harness;
 mod interest;

@@ -164,8 +164,8 @@ fn unset_parameters_meet_the_recall_target_under_each_plan() {
         "--reuse-hashes",
         "--probe best:60",
     ] {
-        let result =
-            folder.evaluate(&format!("--metric angular --min-similarity 0.799 --recall 0.9 --workers 1 {flags}"));
+        let result = folder
+            .evaluate(&format!("--metric angular --min-similarity 0.799 --recall 0.9 --workers 1 {flags}"));
         assert!(
             result["recall"].as_f64().unwrap() >= 0.88 && result["comparisons"].as_f64().unwrap() < 1000.0,
             "{flags}: {result}"

@@ -44,7 +44,7 @@ fn smart_selection_follows_the_miss_rate_whether_given_or_learnt() {
         let [none, full] = ["no-red:15", "r-full-red:15"].map(recall);
         assert!(if drops == 0.0 { none > full + 0.05 } else { full > none + 0.05 }, "{none} {full}");
         for rate in [drops.to_string(), "auto".into()] {
-let smart = recall(&format!("r-smart-red:15 --miss-rate {rate}"));
+            let smart = recall(&format!("r-smart-red:15 --miss-rate {rate}"));
             assert!(smart >= none.max(full) - 0.015, "{rate} at {drops}: {smart}, against {none} and {full}");
         }
     }

@@ -20,7 +20,7 @@ use self::sort::Sorter;
 use crate::Error;
 use crate::entry::{Entry, MAX_RECORD_BYTES, wall_clock};
 use crate::feed::{Event, Outlet};
-use crate::json::Decoder;
+use crate::format::Decoder;
 use crate::source::{ByteCount, Pace, Reader, Source};
 
 /// Records in a chunk of sorted input.
@@ -98,7 +98,7 @@ fn send_sorted(mut chunks: Chunks<impl BufRead>, outlet: &mut Outlet) -> Result<
     Ok(())
 }
 
-/// Decodes JSON Lines, one read at a time, so that a live record never waits for the next.
+/// Decodes lines, one read at a time, so that a live record never waits for the next.
 struct Chunks<R> {
     lines: Lines<R>,
     decoder: Decoder,
@@ -114,12 +114,12 @@ impl<R: BufRead> Chunks<R> {
     fn next(&mut self) -> Result<Option<Vec<Entry>>, Error> {
         let mut entries = Vec::with_capacity(self.last_chunk + self.last_chunk / 8);
         let more = self.lines.read_some(|number, line| {
-            entries.push(match line {
+            entries.extend(match line {
                 Line::Whole(bytes) => self.decoder.decode(number, bytes, None),
                 Line::TooLong(start) => {
                     let reason =
                         format!("the line is longer than the limit of {} MiB", MAX_RECORD_BYTES >> 20);
-                    Entry::refused(number, reason, String::from_utf8_lossy(start).into_owned())
+                    Some(Entry::refused(number, reason, String::from_utf8_lossy(start).into_owned()))
                 }
             });
         });

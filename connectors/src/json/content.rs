@@ -46,7 +46,7 @@ pub(super) fn set(value: Value<'_>) -> Result<Content, Invalid> {
     Content::set(terms(value)?)
 }
 
-fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
+pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
     let members: Vec<Value<'_>> = value.parse("an array of strings or integers")?;
     members.into_iter().map(|member| Ok(Term::new(&member.name()?))).collect()
 }

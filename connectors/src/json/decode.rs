@@ -1,15 +1,15 @@
-//! From the text of one record to an item, an interest or a query.
+//! From the text of one record to what it asks for.
 
 use std::cell::RefCell;
 
 use streamlsh_core::filter::Filter;
-use streamlsh_core::record::{Action, Content, Id, Limits, Question};
+use streamlsh_core::record::{Action, Content, Id, Limits, Question, Term};
 use streamlsh_core::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::content;
 use super::object::{Object, Value};
-use crate::entry::{Entry, Role};
+use crate::entry::Role;
 
 /// The user's own names for a record's fields, dotted for nested keys.
 ///
@@ -32,6 +32,10 @@ pub struct Fields {
     pub quality_scale: Option<f64>,
     /// Fields to copy into an item's `meta`.
     pub keep: Vec<String>,
+    /// In place of an event's `key`.
+    pub key: Option<String>,
+    /// In place of an event's `token`.
+    pub token: Option<String>,
 }
 
 impl Fields {
@@ -59,6 +63,15 @@ fn field<'a, T>(
     record.find(key).map(read).transpose().map_err(|cause| invalid!("`{key}`: {cause}"))
 }
 
+fn required<'a, T>(
+    record: &Object<'a>,
+    key: &str,
+    read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
+) -> Result<T, Invalid> {
+    field(record, key, read)?
+        .ok_or_else(|| invalid!("it has no `{key}`; its fields are {}", list_keys(record)))
+}
+
 fn flag(record: &Object<'_>, key: &str) -> Result<bool, Invalid> {
     Ok(field(record, key, |flag| flag.parse("true or false"))?.unwrap_or(false))
 }
@@ -67,7 +80,7 @@ pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
     limits: Limits,
-    /// The named fields that an item has lacked. Each draws one warning, in case it is a typo.
+    /// The named fields that a record has lacked. Each draws one warning, in case it is a typo.
     missed: RefCell<Vec<String>>,
 }
 
@@ -76,40 +89,34 @@ impl Decoder {
         Self { role, fields, limits, missed: RefCell::default() }
     }
 
-    /// `id` is the one to use if the record has none.
-    pub(crate) fn decode(&self, place: u64, bytes: &[u8], mut id: Option<Id>) -> Entry {
-        let text = match str::from_utf8(bytes) {
-            Ok(text) => text,
-            Err(error) => {
-                let reason = format!("not valid UTF-8 at byte {}", error.valid_up_to() + 1);
-                return Entry {
-                    id,
-                    ..Entry::refused(place, reason, String::from_utf8_lossy(bytes).into_owned())
-                };
+    pub(crate) fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// A record's time and action. Its own id replaces `id` as soon as it is known, even if it is then refused.
+    pub(crate) fn decode(&self, text: &str, id: &mut Option<Id>) -> Result<(Option<Time>, Action), Invalid> {
+        let (record, fields) = (Object::parse(text)?, &self.fields);
+        let (own_name, name) =
+            if self.role == Role::Events { (&fields.key, "key") } else { (&fields.id, "id") };
+        *id = field(&record, self.key(&record, own_name, name), Value::name)?.map(Id::from).or(id.take());
+        let time = match self.role {
+            Role::Objects => None,
+            _ => field(&record, self.key(&record, &fields.time, "time"), |time| time.spelling()?.parse())?,
+        };
+        let action = match self.role {
+            Role::Interests => self.interest(&record, id.is_some()),
+            _ if flag(&record, "delete")? => {
+                id.as_ref().map(|_| Action::Delete).ok_or_else(|| invalid!("a delete needs {} `{name}`", if name == "id" { "an" } else { "a" }))
+            }
+            Role::Items => self.item(&record),
+            Role::Queries => self.query(&record),
+            Role::Objects => Action::tokens(required(&record, "set", content::terms)?),
+            Role::Events => {
+                let token = required(&record, self.key(&record, &fields.token, "token"), Value::name)?;
+                Action::tokens(vec![Term::new(&token)])
             }
         };
-        let decoded = Object::parse(text).and_then(|record| {
-            id = field(&record, self.key(&record, &self.fields.id, "id"), Value::name)?
-                .map(Id::from)
-                .or(id.take());
-            let time = field(&record, self.key(&record, &self.fields.time, "time"), |time| {
-                time.spelling()?.parse::<Time>()
-            })?;
-            let action = match self.role {
-                Role::Interests => self.interest(&record, id.is_some()),
-                _ if flag(&record, "delete")? => {
-                    id.as_ref().map(|_| Action::Delete).ok_or_else(|| invalid!("a delete needs an `id`"))
-                }
-                Role::Items => self.item(&record),
-                Role::Queries => self.query(&record),
-            };
-            Ok((time, action?))
-        });
-        let (time, action) = match decoded {
-            Ok((time, action)) => (time, Ok(action)),
-            Err(Invalid(reason)) => (None, Err(reason)),
-        };
-        Entry { place, id, time, stamped: false, action, text: text.to_owned(), ticket: None }
+        Ok((time, action?))
     }
 
     /// The user's key if the record has it, or else the standard one.
@@ -119,9 +126,11 @@ impl Decoder {
 
     fn has(&self, record: &Object<'_>, key: &str) -> bool {
         let found = record.find(key).is_some();
-        if !found && self.role == Role::Items && !self.missed.borrow().iter().any(|missed| missed == key) {
+        // Queries and interests need not be shaped as items are.
+        let is_expected = !matches!(self.role, Role::Queries | Role::Interests);
+        if !found && is_expected && !self.missed.borrow().iter().any(|missed| missed == key) {
             self.missed.borrow_mut().push(key.to_owned());
-            tracing::warn!("an item has no field `{key}`; its fields are {}", list_keys(record));
+            tracing::warn!("a record has no field `{key}`; its fields are {}", list_keys(record));
         }
         found
     }

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 use streamlsh_core::rank::Match;
+use streamlsh_core::score::Score;
 use streamlsh_core::time::Time;
 
 use crate::source::Origin;
@@ -68,6 +69,35 @@ fn write_matches(out: &mut Vec<u8>, matches: &[impl Borrow<Match>]) -> io::Resul
     }
     out.extend(b"]}");
     Ok(())
+}
+
+/// Appends what `follow` says after event number `n` of `key`.
+pub fn write_window<'a>(
+    out: &mut Vec<u8>,
+    key: &str,
+    n: u64,
+    matches: impl Iterator<Item = (&'a str, f64)>,
+) -> io::Result<()> {
+    out.extend(br#"{"key":"#);
+    write_string(out, key)?;
+    write!(out, r#","n":{n},"matches":["#)?;
+    for (index, (id, score)) in matches.enumerate() {
+        out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });
+        write_string(out, id)?;
+        // Only an overlap is above 1, and that is a whole number.
+        if score > 1.0 {
+            write!(out, r#","score":{}.0}}"#, score as u32)?;
+        } else {
+            write!(out, r#","score":{}}}"#, Score::new(score))?;
+        }
+    }
+    out.extend(b"]}");
+    Ok(())
+}
+
+/// Appends what stands in for such an answer, if it cannot be sent.
+pub fn write_window_error(out: &mut Vec<u8>, key: &str, n: u64, error: &str) -> io::Result<()> {
+    Ok(serde_json::to_writer(out, &serde_json::json!({"key": key, "n": n, "error": error}))?)
 }
 
 /// Appends what stands in for the answer to a refused query.

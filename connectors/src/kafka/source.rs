@@ -20,7 +20,7 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::{Entry, Role, wall_clock};
 use crate::feed::{Event, Outlet};
-use crate::json::Decoder;
+use crate::format::Decoder;
 use crate::source::{ReadOptions, Reader, Share, Source};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -87,7 +87,8 @@ pub(crate) fn open_source(
     let consumer: BaseConsumer<Listener> =
         client::create(topic, &[&DEFAULTS[..], &[reset]].concat(), &options.kafka)?;
     let count = client::find_topic(consumer.client(), topic, || _ = consumer.poll(MINDING_INTERVAL))?;
-    let (source, topic, until_end) = (source.clone(), topic.clone(), options.until_end);
+    let (source, topic, until_end) =
+        (source.clone(), topic.clone(), options.until_end || source.role == Role::Objects);
     Ok(Box::new(move |outlet| {
         let start = if resumes { Offset::Stored } else { Offset::Beginning };
         let consumer = Arc::new(consumer);
@@ -190,9 +191,9 @@ impl TopicReader {
                     return Ok((entries, Pause::Ended));
                 }
                 Some(Ok(message)) => {
-                    let entry = decode(source, decoder, &message, now);
-                    bytes += entry.size();
-                    entries.push(entry);
+                    entries.extend(
+                        decode(source, decoder, &message, now).inspect(|entry| bytes += entry.size()),
+                    );
                     *at_end = false;
                 }
             }
@@ -201,13 +202,13 @@ impl TopicReader {
     }
 }
 
-fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now: Time) -> Entry {
+fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now: Time) -> Option<Entry> {
     let offset = message.offset() as u64;
     // A binary key keeps its identity as hexadecimal.
     let hex = |key: &[u8]| key.iter().map(|byte| format!("{byte:02x}")).collect();
     let key: Option<Id> = message.key().map(|key| str::from_utf8(key).map_or_else(|_| hex(key), Id::from));
     let mut entry = match message.payload() {
-        Some(payload) => decoder.decode(offset, payload, key),
+        Some(payload) => decoder.decode(offset, payload, key)?,
         None => {
             let mut tombstone = Entry::refused(offset, "the message has no value".into(), String::new());
             if source.role != Role::Interests && key.is_some() {
@@ -219,7 +220,7 @@ fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now
     let timestamp = message.timestamp().to_millis().filter(|&millis| millis >= 0);
     let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
     entry.complete(now, Some(arrival), || source.positional_id(message.partition() as u32, offset + 1));
-    entry
+    Some(entry)
 }
 
 /// Passes over the errors from which librdkafka recovers by itself; the listener has logged them.

@@ -4,7 +4,9 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable};
+use super::{
+    COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable,
+};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 
@@ -98,4 +100,34 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
         keep_passed(group, listed & enough, out);
     }
     in_tables + portable::sift(rest, sieve, out)
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
+    // Each lane gets the byte of the bitmap that has its bit, and then tests that bit.
+    let own_byte = cast([[0u8; 8], [1; 8], [2; 8], [3; 8]]);
+    let own_bit = _mm256_set1_epi64x(i64::from_le_bytes([1, 2, 4, 8, 16, 32, 64, 128]));
+    for (&bits, counts) in bitmap.iter().zip(counts) {
+        for (half, bits) in counts.as_chunks_mut::<32>().0.iter_mut().zip([bits as i32, (bits >> 32) as i32])
+        {
+            let bytes = _mm256_shuffle_epi8(_mm256_set1_epi32(bits), own_byte);
+            let is_set = _mm256_cmpeq_epi8(_mm256_and_si256(bytes, own_bit), own_bit);
+            *half = cast(_mm256_add_epi8(cast(*half), _mm256_and_si256(is_set, _mm256_set1_epi8(change))));
+        }
+    }
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
+    let least = _mm256_set1_epi8(least as i8);
+    let reaching =
+        |counts| _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_max_epu8(counts, least), counts)) as u32;
+    for (chunk, &counts) in counts.iter().enumerate() {
+        let [low, high]: [__m256i; 2] = cast(counts);
+        if reaching(_mm256_max_epu8(low, high)) != 0 {
+            let found = u64::from(reaching(high)) << 32 | u64::from(reaching(low));
+            return Some(chunk * COUNT_LANES + found.trailing_zeros() as usize);
+        }
+    }
+    None
 }

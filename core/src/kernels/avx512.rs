@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -112,4 +112,22 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
         keep_passed(group, _mm512_mask_cmpge_epu32_mask(listed, masses, needed).into(), out);
     }
     in_tables
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
+    for (&bits, counts) in bitmap.iter().zip(counts) {
+        *counts = cast(_mm512_mask_add_epi8(cast(*counts), bits, cast(*counts), _mm512_set1_epi8(change)));
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
+    for (chunk, &counts) in counts.iter().enumerate() {
+        let found = _mm512_cmpge_epu8_mask(cast(counts), _mm512_set1_epi8(least as i8));
+        if found != 0 {
+            return Some(chunk * COUNT_LANES + found.trailing_zeros() as usize);
+        }
+    }
+    None
 }

@@ -26,6 +26,9 @@ pub const LANES: usize = 16;
 /// Dense vectors are padded to a multiple of this many components.
 pub const DENSE_LANES: usize = 32;
 
+/// Counts of a byte each are taken this many at a time.
+pub const COUNT_LANES: usize = 64;
+
 /// A 512-bit sign code.
 pub type Code = [u64; 8];
 
@@ -186,6 +189,16 @@ impl Kernels {
     /// Appends, in order, the postings that pass `sieve`. Returns how many were in its tables.
     pub fn sift(self, postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
         dispatch!(self, sift(postings, sieve, out))
+    }
+
+    /// Adds `change` to each count whose bit is set in `bitmap`. It wraps on overflow.
+    pub fn add_where(self, bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
+        dispatch!(self, add_where(bitmap, change, counts));
+    }
+
+    /// The position of the first count that is at least `least`.
+    pub fn find_at_least(self, counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
+        dispatch!(self, find_at_least(counts, least))
     }
 }
 

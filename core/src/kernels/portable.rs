@@ -1,6 +1,6 @@
 //! Kernels for any processor, and the reference for the others.
 
-use super::{Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near};
 
 super::lanewise::instantiate!();
 
@@ -40,4 +40,28 @@ pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out
 pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
     out.extend(postings.iter().filter(|posting| sieve.passes(posting)));
     postings.iter().filter(|posting| posting.tag & sieve.tables != 0).count()
+}
+
+pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
+    // Looked up eight bits at a time, these let the loop below become vector code on any processor.
+    const MASKS: [[u8; 8]; 256] = {
+        let (mut masks, mut at) = ([[0; 8]; 256], 0);
+        while at < 256 * 8 {
+            masks[at / 8][at % 8] = ((at / 8) >> (at % 8) & 1) as u8 * u8::MAX;
+            at += 1;
+        }
+        masks
+    };
+    for (bits, counts) in bitmap.iter().zip(counts) {
+        let masks = bits.to_le_bytes().map(|byte| MASKS[usize::from(byte)]);
+        for (count, mask) in counts.iter_mut().zip(masks.as_flattened()) {
+            *count = count.wrapping_add(mask & change as u8);
+        }
+    }
+}
+
+pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
+    let chunk =
+        counts.iter().position(|counts| counts.iter().fold(0, |most, &count| count.max(most)) >= least)?;
+    Some(chunk * COUNT_LANES + counts[chunk].iter().position(|&count| count >= least)?)
 }

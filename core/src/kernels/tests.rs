@@ -107,6 +107,28 @@ fn sifting_keeps_exactly_the_postings_that_pass() {
 }
 
 #[test]
+fn counts_are_changed_and_found_as_by_a_plain_loop() {
+    for_each_case(|kernels, rng| {
+        let (bitmap, change): (Vec<u64>, i8) =
+            ((0..rng.random_range(0..6)).map(|_| rng.random()).collect(), rng.random());
+        let before: Vec<[u8; COUNT_LANES]> = bitmap.iter().map(|_| rng.random()).collect();
+        let mut after = before.clone();
+        kernels.add_where(&bitmap, change, &mut after);
+        for (at, (before, &after)) in before.as_flattened().iter().zip(after.as_flattened()).enumerate() {
+            assert_eq!(
+                after,
+                before.wrapping_add_signed(change * (bitmap[at / 64] >> (at % 64) & 1) as i8),
+                "{kernels}"
+            );
+        }
+        for least in 0..=u8::MAX {
+            let expected = after.as_flattened().iter().position(|&count| count >= least);
+            assert_eq!(kernels.find_at_least(&after, least), expected, "{kernels}");
+        }
+    });
+}
+
+#[test]
 fn exponential_draws_are_logarithms() {
     for bits in (0..100_000).map(scramble).chain([0, u32::MAX]) {
         let exact = -(f64::from((bits >> 8) | 1) / 16_777_216.0).ln();

@@ -15,6 +15,7 @@ mod term_tables;
 mod twins;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +33,7 @@ use crate::rank::{Match, Ranked};
 use crate::record::Top;
 use crate::sketch::Bucket;
 
-/// What shards and ledgers hold and have done. The counts of several add up.
+/// What shards, ledgers and trackers hold and have done. The counts of several add up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Census {
     /// Items with a live copy.
@@ -49,6 +50,10 @@ pub struct Census {
     pub unknown_interests: u64,
     /// Items in the catalogue.
     pub catalogue: u64,
+    /// Keys that `follow` has a window for.
+    pub live_keys: u64,
+    /// The time that its workers have spent on events.
+    pub busy: Duration,
 }
 
 impl std::iter::Sum for Census {
@@ -61,6 +66,8 @@ impl std::iter::Sum for Census {
             hops: a.hops + b.hops,
             unknown_interests: a.unknown_interests + b.unknown_interests,
             catalogue: a.catalogue + b.catalogue,
+            live_keys: a.live_keys + b.live_keys,
+            busy: a.busy + b.busy,
         })
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::{Shutdown, TcpStream};
 
 use crossbeam_channel::{Receiver, select};
+use serde::de::DeserializeOwned;
 use streamlsh_connectors::feed::{Event, Tap};
 
 use super::{Order, wire};
@@ -12,14 +13,19 @@ use crate::intake::event_channel;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Report};
 
-pub(crate) struct Follower {
+pub(super) struct Follower {
     pub(super) link: TcpStream,
     pub(super) mesh: Mesh,
 }
 
 impl Follower {
     /// Follows the leader's orders until it says how the run ended.
-    pub(crate) fn serve(self, job: &Job, control: &Control) -> Result<Report, Error> {
+    pub(super) fn serve<Blueprint: DeserializeOwned, B: Send + 'static>(
+        self,
+        job: &Job,
+        control: &Control,
+        start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+    ) -> Result<Report, Error> {
         let Self { link, mesh } = self;
         let (sender, events) = event_channel();
         let mut taps = HashMap::new();
@@ -32,7 +38,7 @@ impl Follower {
         let (running, done) = crossbeam_channel::bounded(0);
         std::thread::scope(|scope| {
             scope.spawn(|| relay(&events, &done, &link, control));
-            let outcome = obey(job, control, &link, mesh, &taps);
+            let outcome = obey(job, &link, mesh, &taps, start);
             let _ = link.shutdown(Shutdown::Both);
             drop(running);
             outcome
@@ -53,12 +59,12 @@ fn relay(events: &Receiver<Event>, done: &Receiver<()>, link: &TcpStream, contro
     }
 }
 
-fn obey(
+fn obey<Blueprint: DeserializeOwned, B: Send + 'static>(
     job: &Job,
-    control: &Control,
     link: &TcpStream,
     mesh: Mesh,
     taps: &HashMap<usize, Tap>,
+    start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
 ) -> Result<Report, Error> {
     let (mut mesh, mut engine) = (Some(mesh), None);
     let verdict = loop {
@@ -66,10 +72,7 @@ fn obey(
             Ok(Order::Grant(lane)) => {
                 taps.get(&lane.source).into_iter().for_each(|tap| tap.grant(lane.partition))
             }
-            Ok(Order::Start(blueprint)) => {
-                let (mesh, (unused, _)) = (mesh.take().unwrap_or_default(), crossbeam_channel::unbounded());
-                engine = Some(Engine::start(job, blueprint, mesh, unused, control)?.0);
-            }
+            Ok(Order::Start(blueprint)) => engine = Some(start(blueprint, mesh.take().unwrap_or_default())?),
             Ok(Order::Finish(verdict)) => {
                 break verdict.map_err(|cause| format!("process 0 failed: {cause}"));
             }

@@ -38,7 +38,7 @@ struct Hello {
 fn settings(job: &Job) -> Vec<(String, String)> {
     let topics = |sources: &[Endpoint]| {
         let name = |source: &Endpoint| {
-            if matches!(source, Endpoint::Kafka(_)) { source.to_string() } else { "a file".into() }
+            if source.is_topic() { source.to_string() } else { "a file".into() }
         };
         sources.iter().map(name).collect::<Vec<_>>()
     };
@@ -53,6 +53,10 @@ fn settings(job: &Job) -> Vec<(String, String)> {
         "--items": topics(&job.items),
         "--interests": topics(&job.interests),
         "--queries": topics(&job.queries),
+        "--objects": topics(&job.objects),
+        "--events": topics(&job.events),
+        "the flags of follow": job.follow,
+        "--format": job.read.format,
         "--until-end": job.read.until_end,
         "the field flags": job.read.fields,
         "--top or a radius": job.read.limits,

@@ -3,10 +3,10 @@
 use std::net::{Shutdown, TcpStream};
 
 use crossbeam_channel::Sender;
+use serde::Serialize;
 use streamlsh_connectors::feed::{Event, LaneId};
 
 use super::{Order, wire};
-use crate::engine::Blueprint;
 use crate::threads::Mesh;
 use crate::{Error, Job, Report};
 
@@ -41,17 +41,17 @@ impl Followers {
     }
 
     pub(crate) fn grant(&self, process: usize, lane: LaneId) {
-        let _ = wire::send(&self.0[process - 1].1, &Order::Grant(lane));
+        let _ = wire::send(&self.0[process - 1].1, &Order::<()>::Grant(lane));
     }
 
-    pub(crate) fn start(&self, blueprint: &Blueprint) {
-        self.0.iter().for_each(|(_, link)| _ = wire::send(link, &Order::Start(blueprint.clone())));
+    pub(crate) fn start(&self, blueprint: &impl Serialize) {
+        self.0.iter().for_each(|(_, link)| _ = wire::send(link, &Order::Start(blueprint)));
     }
 
     /// Tells them how the run ended, so that all processes exit alike.
-    pub(crate) fn dismiss(&self, outcome: Result<&Report, &Error>) {
+    pub(super) fn dismiss(&self, outcome: Result<&Report, &Error>) {
         for (_, link) in &self.0 {
-            let _ = wire::send(link, &Order::Finish(outcome.cloned().map_err(Error::to_string)));
+            let _ = wire::send(link, &Order::<()>::Finish(outcome.cloned().map_err(Error::to_string)));
             let _ = link.shutdown(Shutdown::Write);
         }
     }

@@ -8,37 +8,43 @@ mod handshake;
 mod leader;
 mod wire;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::feed::LaneId;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
-use crate::engine::Blueprint;
+use crate::engine::Engine;
+use crate::report::Outcome;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Report};
 
-pub(crate) enum Membership {
-    /// A process on its own is a leader with no followers.
-    Leader(Followers, Mesh),
-    Follower(Follower),
-}
-
 /// What the leader tells a follower.
 #[derive(Serialize, Deserialize)]
-enum Order {
+enum Order<Blueprint> {
     Grant(LaneId),
     Start(Blueprint),
     Finish(Result<Report, String>),
 }
 
-/// Connects this process to the others of its job.
-pub(crate) fn join(job: &Job, control: &Control) -> Result<Membership, Error> {
-    if job.hosts.len() <= 1 {
-        return Ok(Membership::Leader(Followers::default(), Mesh::new()));
+/// Connects this process to the others of its job, and plays its part: `lead` on process 0, and on
+/// any other, the engine that `start` makes of the leader's blueprint.
+pub(crate) fn run<Blueprint: DeserializeOwned, B: Send + 'static>(
+    job: &Job,
+    control: &Control,
+    start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+    lead: impl FnOnce(&Followers, Mesh) -> Result<Outcome, Error>,
+) -> Result<Outcome, Error> {
+    let (mesh, mut links) =
+        if job.hosts.len() > 1 { handshake::connect(job, control)? } else { Default::default() };
+    if let Some(link) = links.first_mut().and_then(Option::take) {
+        return Ok(Outcome {
+            report: Follower { link, mesh }.serve(job, control, start)?,
+            censuses: Vec::new(),
+        });
     }
-    let (mesh, mut links) = handshake::connect(job, control)?;
-    Ok(match links[0].take() {
-        Some(link) => Membership::Follower(Follower { link, mesh }),
-        None => Membership::Leader(Followers::new(job, links), mesh),
-    })
+    let followers = Followers::new(job, links);
+    let outcome = lead(&followers, mesh);
+    followers.dismiss(outcome.as_ref().map(|outcome| &outcome.report));
+    outcome
 }

@@ -101,9 +101,12 @@ impl Gate {
             }
             Action::Delete => self.report.deletes += 1,
             Action::Query { .. } => self.report.queries += 1,
+            Action::Tokens(_) if tally.source.role == Role::Objects => self.report.items += 1,
+            Action::Tokens(tokens) => self.report.events += tokens.len() as u64,
         }
         // An untimed query is asked at the final clock; an untimed item comes while there is none.
-        let time = time.unwrap_or(self.latest);
+        // Objects are all there before the stream begins, whatever their stamps.
+        let time = time.filter(|_| tally.source.role != Role::Objects).unwrap_or(self.latest);
         // Stamps from different threads and producers cross all the time, through no fault.
         if !stamped && time < self.latest.max(turn.time.real().unwrap_or(Time::START)) {
             self.report.late += 1;
@@ -137,14 +140,19 @@ impl Gate {
 
     /// The counts, unless the refusals amount to a failure.
     pub(crate) fn close(self) -> Result<Report, Error> {
-        if let Some(refusal) = self.first_refusal.filter(|_| self.strict) {
+        self.check_sources().map(|()| self.report)
+    }
+
+    /// Fails if the refusals so far do.
+    pub(crate) fn check_sources(&self) -> Result<(), Error> {
+        if let Some(refusal) = self.first_refusal.as_ref().filter(|_| self.strict) {
             return Err(Error::Failed(format!("--strict: refused {refusal}")));
         }
-        match self.sources.into_iter().find_map(|tally| tally.first_refusal.filter(|_| !tally.accepted)) {
+        match self.sources.iter().find_map(|tally| tally.first_refusal.as_ref().filter(|_| !tally.accepted)) {
             Some(first) => {
                 Err(Error::Failed(format!("every record of a source was refused, the first at {first}")))
             }
-            None => Ok(self.report),
+            None => Ok(()),
         }
     }
 }

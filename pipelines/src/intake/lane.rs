@@ -152,10 +152,10 @@ impl Lane {
         is_empty && self.suspect.is_none() && !matches!(self.supply, Supply::Flowing)
     }
 
-    /// Whether the next record is a query stamped on arrival, which waits for no idle lane.
+    /// Whether the next record is a query or an event stamped on arrival, which waits for no idle lane.
     pub(super) fn is_urgent(&mut self, now: Instant, owed: &mut Vec<LaneId>) -> bool {
         self.head(now, false, owed);
-        self.rules.role == Role::Queries && self.held.peek().is_some_and(|next| next.entry.stamped)
+        self.rules.role.asks() && self.held.peek().is_some_and(|next| next.entry.stamped)
     }
 
     /// With `hurry`, a drained lane is idle at once. Each chunk begun adds a credit to `owed`.

@@ -1,35 +1,37 @@
 //! Settles the plan and starts the engine, on every process, once there is an item to plan for.
 
 use crossbeam_channel::Sender;
+use streamlsh_core::batch::Batch;
 use streamlsh_core::record::{Content, Kind};
 
+use super::Task;
+use super::dataflow::{self, Answers, Blueprint};
+use super::fit::{self, Fit};
 use crate::cluster::Followers;
 use crate::deadlines::Notice;
-use crate::engine::{Answers, Blueprint, Engine};
-use crate::fit::{self, Fit};
-use crate::search::Task;
+use crate::engine::Engine;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Metric};
 
 /// With fewer texts than this, fitted weights say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;
 
-pub(crate) struct Launch<'a> {
-    pub(crate) job: &'a Job,
-    pub(crate) task: Task,
-    pub(crate) control: &'a Control,
-    pub(crate) followers: &'a Followers,
-    pub(crate) mesh: Mesh,
-    pub(crate) fit: Fit,
-    pub(crate) answers: Sender<Answers>,
-    pub(crate) notices: Sender<Notice>,
+pub(super) struct Launch<'a> {
+    pub(super) job: &'a Job,
+    pub(super) task: Task,
+    pub(super) control: &'a Control,
+    pub(super) followers: &'a Followers,
+    pub(super) mesh: Mesh,
+    pub(super) fit: Fit,
+    pub(super) answers: Sender<Answers>,
+    pub(super) notices: Sender<Notice>,
     /// Whether a source of items is a pipe or a topic.
-    pub(crate) is_live: bool,
+    pub(super) is_live: bool,
 }
 
 impl Launch<'_> {
     /// Returns the engine, and its plan as flags.
-    pub(crate) fn start(self, first_item: &Content) -> Result<(Engine, String), Error> {
+    pub(super) fn start(self, first_item: &Content) -> Result<(Engine<Batch>, String), Error> {
         let Self { job, fit: Fit { sample, frequencies }, .. } = self;
         let sample = sample.unwrap_or(fit::sample_of(first_item));
         let plan = job.index.plan(sample, job.read.limits.min_similarity)?;
@@ -52,7 +54,7 @@ impl Launch<'_> {
         };
         let blueprint = Blueprint { plans, frequencies };
         self.followers.start(&blueprint);
-        let (engine, courier) = Engine::start(job, blueprint, self.mesh, self.answers, self.control)?;
+        let (engine, courier) = dataflow::start(job, blueprint, self.mesh, self.answers, self.control)?;
         // A writer that has failed has stopped the run.
         let _ = self.notices.send(Notice::Started(courier.into()));
         Ok((engine, flags))

@@ -1,11 +1,11 @@
 //! Measures an index against exact search that forgets nothing, both in one dataflow.
 
-use std::collections::HashSet;
-
 use serde::Serialize;
 use streamlsh_core::rank::Match;
 
-use crate::search::{Outcome, Task, search};
+use super::{Task, search};
+use crate::quality::Quality;
+use crate::report::Outcome;
 use crate::{Control, Error, Job, Report};
 
 /// How a job's answers compare with the ideal ones.
@@ -32,28 +32,6 @@ pub struct Evaluation {
     pub report: Report,
 }
 
-#[derive(Default)]
-struct Sums {
-    queries: u64,
-    recall: f64,
-    ncs: f64,
-}
-
-impl Sums {
-    fn add(&mut self, found: &[Match], ideal: &[Match]) {
-        if ideal.is_empty() {
-            return;
-        }
-        let wanted: HashSet<_> = ideal.iter().map(|ideal| &ideal.id).collect();
-        let total = |matches: &[Match]| matches.iter().map(|found| found.score.value().max(0.0)).sum::<f64>();
-        let recall =
-            found.iter().filter(|found| wanted.contains(&found.id)).count() as f64 / ideal.len() as f64;
-        self.queries += 1;
-        self.recall += recall;
-        self.ncs += if total(ideal) > 0.0 { total(found) / total(ideal) } else { recall };
-    }
-}
-
 /// Runs the job beside exact search over the whole stream, whose items are all kept in memory.
 ///
 /// Returns `None` on any process of a cluster but the first.
@@ -61,23 +39,22 @@ pub fn evaluate(job: &Job, control: &Control) -> Result<Option<Evaluation>, Erro
     if job.queries.is_empty() {
         return Err(Error::Usage("there is nothing to measure: give --queries".into()));
     }
-    let mut sums = Sums::default();
+    let mut quality = Quality::default();
     let observe = |by_plan: &[Vec<Match>]| {
         if let [found, ideal] = by_plan {
-            sums.add(found, ideal);
+            quality.add(found, ideal, |found| (&found.id, found.score.value()));
         }
     };
     let Outcome { report, censuses } = search(job, Task::Evaluate, control, observe)?;
-    let mean = |sum: f64| (sums.queries > 0).then(|| sum / sums.queries as f64);
     let per_query = |total: u64| total as f64 / report.queries.max(1) as f64;
     Ok((job.process == 0).then(|| Evaluation {
-        recall: mean(sums.recall),
-        ncs: mean(sums.ncs),
+        recall: quality.recall(),
+        ncs: quality.ncs(),
         comparisons: per_query(report.comparisons),
         messages: per_query(report.messages),
         hops: per_query(report.hops),
         exact_comparisons: per_query(censuses.get(1).map_or(0, |ideal| ideal.comparisons)),
-        evaluated: sums.queries,
+        evaluated: quality.count(),
         queries: report.queries,
         report: report.clone(),
     }))

@@ -1,6 +1,6 @@
 //! The search pipeline with each item as its own query.
 
-use crate::search::{Task, search};
+use super::{Task, search};
 use crate::{Control, Error, Job, Limits, Report, Top};
 
 streamlsh_core::named_enum! {

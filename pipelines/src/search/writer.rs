@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::iter::Peekable;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
@@ -15,16 +15,13 @@ use streamlsh_core::record::Id;
 use streamlsh_core::time::Time;
 use streamlsh_operators::Revision;
 
+use super::dataflow::Answers;
 use crate::Emit;
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
-use crate::engine::Answers;
-use crate::output::Output;
-
-/// How soon a delivery that fails in a quiet spell is noticed.
-const QUIET_CHECK: Duration = Duration::from_millis(500);
+use crate::output::{Output, QUIET_CHECK};
 
 /// Something that is owed for a record. The first three kinds each take one of the batch's lists.
-pub(crate) enum Line {
+pub(super) enum Line {
     Answer {
         query: Id,
         time: Time,
@@ -46,32 +43,32 @@ pub(crate) enum Line {
     Refusal(Box<Refusal>, Option<Id>),
 }
 
-pub(crate) struct Owed {
-    pub(crate) moment: Moment,
-    pub(crate) line: Line,
+pub(super) struct Owed {
+    pub(super) moment: Moment,
+    pub(super) line: Line,
     /// Set if a deadline may have brought the query another answer first.
-    pub(crate) ticket: Option<TicketNumber>,
+    pub(super) ticket: Option<TicketNumber>,
 }
 
 /// The output owed for one batch. It goes straight to the writer, past the dataflow.
 #[derive(Default)]
-pub(crate) struct Manifest {
-    pub(crate) lines: Vec<Owed>,
+pub(super) struct Manifest {
+    pub(super) lines: Vec<Owed>,
     /// Of replayed queries. Their clocks start once the batches before this one are done.
-    pub(crate) tickets: Vec<Ticket>,
+    pub(super) tickets: Vec<Ticket>,
     /// False if the batch was not submitted, there being no index yet or no record for it.
-    pub(crate) submitted: bool,
-    pub(crate) position: Position,
+    pub(super) submitted: bool,
+    pub(super) position: Position,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Counts {
-    pub(crate) revisions: u64,
-    pub(crate) duplicates: u64,
-    pub(crate) partial: u64,
+pub(super) struct Counts {
+    pub(super) revisions: u64,
+    pub(super) duplicates: u64,
+    pub(super) partial: u64,
 }
 
-pub(crate) struct Writer<F> {
+pub(super) struct Writer<F> {
     output: Output,
     emit: Emit,
     /// Sees every query's matches under each plan. The first plan's are written.
@@ -81,11 +78,11 @@ pub(crate) struct Writer<F> {
     deadlines: Deadlines,
     /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
     overtakers: HashMap<TicketNumber, Vec<Match>>,
-    pub(crate) counts: Counts,
+    pub(super) counts: Counts,
 }
 
 impl<F: FnMut(&[Vec<Match>])> Writer<F> {
-    pub(crate) fn new(output: Output, emit: Emit, notices: Receiver<Notice>, observe: F) -> Self {
+    pub(super) fn new(output: Output, emit: Emit, notices: Receiver<Notice>, observe: F) -> Self {
         Self {
             output,
             emit,
@@ -99,12 +96,14 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
     }
 
     /// Writes each manifest once its answers have come, until there are no more.
-    pub(crate) fn write_all(
+    pub(super) fn write_all(
         &mut self,
         manifests: Receiver<Manifest>,
         answers: Receiver<Answers>,
     ) -> Result<(), Error> {
         let written = self.write_each(manifests, answers).and_then(|()| self.write_hurried());
+        // Or the intake could wait for room to tell of more queries.
+        self.notices = crossbeam_channel::never();
         // One sink's failure must not lose what the other has queued.
         written.and(self.output.finish())
     }

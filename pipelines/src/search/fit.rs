@@ -27,14 +27,14 @@ const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
 /// Records read ahead go to a temporary file past this size.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
-pub(crate) struct Fit {
+pub(super) struct Fit {
     /// `None` if no item had come.
-    pub(crate) sample: Option<Sample>,
-    pub(crate) frequencies: Frequencies,
+    pub(super) sample: Option<Sample>,
+    pub(super) frequencies: Frequencies,
 }
 
 /// The frequencies of `--idf`, if it is given and agrees with the job.
-pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
+pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
     let Some(path) = &job.idf else { return Ok(None) };
     let frequencies = idf_file::read(path)?;
     let Analysis { language, shingles } = frequencies.analysis;
@@ -47,13 +47,13 @@ pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
     Ok(Some(frequencies))
 }
 
-pub(crate) fn sample_of(content: &Content) -> Sample {
+pub(super) fn sample_of(content: &Content) -> Sample {
     Sample { kind: content.kind(), signed: content.is_signed() }
 }
 
 /// Reads the first items, learns from them, and puts them back. With `items_ask`, each of them is
 /// waiting for an answer.
-pub(crate) fn look_ahead(
+pub(super) fn look_ahead(
     job: &Job,
     intake: &mut Intake<'_>,
     given: Option<Frequencies>,
@@ -106,7 +106,7 @@ pub(crate) fn look_ahead(
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let job =
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.clone() };
-    job.check()?;
+    job.check_searching()?;
     let (started, followers) = (Instant::now(), Followers::default());
     let mut intake = Intake::open(job, &followers, control, None)?;
     let mut rejects = Output::open(&Job { output: None, ..job.clone() }, control)?;

@@ -9,20 +9,28 @@
 //! keeps its place until its answers are written. So slow workers or a slow sink stop the
 //! dispatcher, which stops returning credit to the readers.
 
+mod dataflow;
+pub(crate) mod dedup;
+mod dispatch;
+pub(crate) mod eval;
+pub(crate) mod fit;
+mod launch;
+mod writer;
+
 use std::time::Instant;
 
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::rank::Match;
-use streamlsh_core::shard::Census;
 
-use crate::cluster::{self, Followers, Membership};
-use crate::dispatch::Dispatcher;
+use self::dispatch::Dispatcher;
+use self::launch::Launch;
+use self::writer::{Counts, Writer};
+use crate::cluster::{self, Followers};
 use crate::intake::{Gate, Intake};
-use crate::launch::Launch;
-use crate::output::Output;
+use crate::output::{Output, beside_writer};
+use crate::report::Outcome;
 use crate::threads::Mesh;
-use crate::writer::{Counts, Writer};
-use crate::{Control, Dedup, Error, Job, Report, fit};
+use crate::{Control, Dedup, Error, Job, Report};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
 const MAX_NOTICES: usize = 1024;
@@ -36,37 +44,25 @@ pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
 
 /// The uses of the one pipeline.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Task {
+enum Task {
     Run,
     /// With the ideal index as a second plan.
     Evaluate,
     Dedup(Dedup),
 }
 
-pub(crate) struct Outcome {
-    pub(crate) report: Report,
-    /// For each plan. Empty on any process but the first, or if no item came.
-    pub(crate) censuses: Vec<Census>,
-}
-
 /// `observe` sees each query's matches under each plan.
-pub(crate) fn search(
+fn search(
     job: &Job,
     task: Task,
     control: &Control,
     observe: impl FnMut(&[Vec<Match>]) + Send,
 ) -> Result<Outcome, Error> {
-    job.check()?;
-    match cluster::join(job, control)? {
-        Membership::Follower(follower) => {
-            Ok(Outcome { report: follower.serve(job, control)?, censuses: Vec::new() })
-        }
-        Membership::Leader(followers, mesh) => {
-            let outcome = lead(job, task, control, &followers, mesh, observe);
-            followers.dismiss(outcome.as_ref().map(|outcome| &outcome.report));
-            outcome
-        }
-    }
+    job.check_searching()?;
+    let start = |blueprint, mesh| {
+        Ok(dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control)?.0)
+    };
+    cluster::run(job, control, start, |followers, mesh| lead(job, task, control, followers, mesh, observe))
 }
 
 /// Process 0's part: it reads the files, orders all records and writes all output.
@@ -91,39 +87,18 @@ fn lead(
     // Two batches a worker keep each one sketching while the others' parcels are applied.
     let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
-    let (is_writing, has_written) = crossbeam_channel::bounded(0);
-    let (censuses, written) = std::thread::scope(|scope| {
-        let writing = scope.spawn(move || {
-            let _until_it_ends = (StopOnDrop(control), is_writing);
-            (writer.write_all(owed, answered), writer.counts)
-        });
-        let censuses = fit::look_ahead(job, &mut intake, given, emit.is_some()).and_then(|fit| {
-            gate.kind = fit.sample.map(|sample| sample.kind);
-            let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
-            let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
-            Dispatcher::new(launch, &mut intake, emit, manifests, has_written).run(&mut gate)
-        });
-        match writing.join().map_err(|_| Error::Failed("the writer panicked".into()))? {
-            // A closed pipe is how `head` says that it has seen enough.
-            (Ok(()) | Err(streamlsh_connectors::Error::Closed), counts) => Ok((censuses?, counts)),
-            (Err(error), _) => Err(Error::from(error)),
-        }
-    })?;
+    let dispatch = |has_written| {
+        let fit = fit::look_ahead(job, &mut intake, given, emit.is_some())?;
+        gate.kind = fit.sample.map(|sample| sample.kind);
+        let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
+        let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
+        Dispatcher::new(launch, &mut intake, emit, manifests, has_written).run(&mut gate)
+    };
+    let censuses = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
     gate.report.queries += intake.shed_queries();
     intake.close()?;
     let mut report = gate.close()?;
-    report.record(censuses.first().copied().unwrap_or_default());
-    Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } = written;
-    (report.workers, report.kernels, report.seconds) =
-        (workers, job.kernels.to_string(), started.elapsed().as_secs_f64());
-    Ok(Outcome { report, censuses })
-}
-
-/// However the writer ends, nothing more should be read.
-struct StopOnDrop<'a>(&'a Control);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.stop();
-    }
+    Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
+        writer.counts;
+    Ok(Outcome::new(job, started, report, censuses))
 }

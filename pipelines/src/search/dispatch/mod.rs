@@ -19,8 +19,8 @@ use self::watches::Watches;
 use crate::deadlines::{Position, Ticket, TicketNumber};
 use crate::engine::Engine;
 use crate::intake::{Gate, Intake, Record, Stall, Verdict};
-use crate::launch::Launch;
-use crate::writer::{Line, Manifest, Owed};
+use crate::search::launch::Launch;
+use crate::search::writer::{Line, Manifest, Owed};
 use crate::{Control, Emit, Error, Job, Report, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
@@ -34,14 +34,14 @@ const MAX_CHARGED_MATCHES: usize = 1024;
 /// A batch has one query with a deadline for each such stretch of it, so that none waits long for the others.
 const TIME_PER_QUERY: Duration = Duration::from_millis(10);
 
-pub(crate) struct Dispatcher<'a, 'run> {
+pub(super) struct Dispatcher<'a, 'run> {
     job: &'a Job,
     control: &'a Control,
     intake: &'a mut Intake<'run>,
     /// Set if each item is owed a verdict.
     emit: Option<Emit>,
     launch: Option<Launch<'a>>,
-    engine: Option<Engine>,
+    engine: Option<Engine<Batch>>,
     manifests: Sender<Manifest>,
     /// Disconnects when the writer ends.
     writer: Receiver<()>,
@@ -60,7 +60,7 @@ pub(crate) struct Dispatcher<'a, 'run> {
 }
 
 impl<'a, 'run> Dispatcher<'a, 'run> {
-    pub(crate) fn new(
+    pub(super) fn new(
         launch: Launch<'a>,
         intake: &'a mut Intake<'run>,
         emit: Option<Emit>,
@@ -88,7 +88,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     /// Takes records until there are no more, and returns the census of each plan's index.
-    pub(crate) fn run(mut self, gate: &mut Gate) -> Result<Vec<Census>, Error> {
+    pub(super) fn run(mut self, gate: &mut Gate) -> Result<Vec<Census>, Error> {
         let dispatched = self.take_all(gate);
         self.resolve_deferred();
         self.send();
@@ -199,6 +199,8 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 let original = content.map(|content| Original { content, meta, time }.into());
                 self.push(id, time, Operation::Interest { original, quality });
             }
+            // No source of this pipeline has them.
+            Action::Tokens(_) => {}
             Action::Delete if role == Role::Queries => self.unwatch(&id, time),
             Action::Delete => self.push(id, time, Operation::Delete),
             Action::Query { content, question, standing } => {
@@ -298,7 +300,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             self.has_writer = self.intake.send(&self.manifests, manifest);
         }
         if let Some((engine, batch)) = batch {
-            engine.submit(batch);
+            engine.submit(vec![batch]);
         }
     }
 }

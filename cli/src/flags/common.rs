@@ -1,0 +1,119 @@
+//! The flags that most commands share.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+use streamlsh_pipelines::{Endpoint, Format, Job, KafkaSetting, Kernels, Span};
+use tracing::level_filters::LevelFilter;
+
+#[derive(Debug, Args)]
+pub(crate) struct CommonFlags {
+    /// Where the output goes [default: -; for eval's answers, nowhere]
+    #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
+    output: Option<Endpoint>,
+    /// Read flags from a TOML file, with their names as keys; flags given here win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Write refused records here, each with its place and reason
+    #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
+    rejects: Option<Endpoint>,
+    /// Stop at the first refused record
+    #[arg(long)]
+    strict: bool,
+    /// Write the closing counters here, as one JSON object
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(crate) report: Option<PathBuf>,
+    /// A librdkafka setting, such as security.protocol=sasl_ssl; repeatable
+    #[arg(long, value_name = "KEY=VALUE")]
+    kafka: Vec<KafkaSetting>,
+    /// Stop once Kafka sources reach the end that they had at start-up
+    #[arg(long)]
+    until_end: bool,
+    /// The least level to log: off, error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub(crate) log: LevelFilter,
+}
+
+impl CommonFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        job.output = self.output.clone();
+        job.rejects = self.rejects.clone();
+        job.strict = self.strict;
+        job.read.kafka = self.kafka.clone();
+        job.read.until_end = self.until_end;
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Records (nested keys are dotted)")]
+pub(super) struct RecordFlags {
+    /// jsonl or sets [default: from each source's name and first bytes]
+    #[arg(long)]
+    format: Option<Format>,
+    /// The key to use in place of `id`
+    #[arg(long, value_name = "KEY")]
+    id_field: Option<String>,
+    /// The key to use in place of `time`
+    #[arg(long, value_name = "KEY")]
+    time_field: Option<String>,
+}
+
+impl RecordFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        job.read.format = self.format;
+        job.read.fields.id = self.id_field.clone();
+        job.read.fields.time = self.time_field.clone();
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Time")]
+pub(super) struct TimeFlags {
+    /// How far out of order a source may be
+    #[arg(long, value_name = "D", default_value_t)]
+    lateness: Span,
+    /// Sort files by time first
+    #[arg(long)]
+    sort: bool,
+    /// How long a drained live source may hold back the others
+    #[arg(long, value_name = "D", default_value_t = Job::default().idle)]
+    idle: Span,
+}
+
+impl TimeFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        job.lateness = self.lateness;
+        job.read.sort = self.sort;
+        job.idle = self.idle;
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Running")]
+pub(super) struct RunningFlags {
+    /// Worker threads in this process [default: one per core, or as many as --replicas needs]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZeroUsize>,
+    /// The processes of a cluster; run the same command on each
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
+    hosts: Vec<String>,
+    /// This process's position in --hosts; process 0 reads and writes the files
+    #[arg(long, value_name = "I", default_value_t)]
+    process: usize,
+    /// Vector instructions: auto, avx512, avx2 or portable; all give the same answers
+    #[arg(long, value_name = "SET", default_value = "auto")]
+    kernels: Kernels,
+}
+
+impl RunningFlags {
+    /// After the index flags, whose replicas may need more workers than there are cores.
+    pub(super) fn apply(&self, job: &mut Job) {
+        let for_replicas = usize::from(job.index.replicas).div_ceil(self.hosts.len().max(1));
+        job.workers =
+            self.workers.unwrap_or(job.workers.max(for_replicas.try_into().unwrap_or(NonZeroUsize::MIN)));
+        job.hosts = self.hosts.clone();
+        job.process = self.process;
+        job.kernels = self.kernels;
+    }
+}

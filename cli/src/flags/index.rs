@@ -1,0 +1,209 @@
+//! The flags that describe an index, its content and its matches.
+
+use std::num::NonZeroU8;
+use std::path::PathBuf;
+
+use clap::{Args, ValueHint};
+use streamlsh_pipelines::{
+    Endpoint, Estimator, Family, Flips, Job, Language, Metric, MissRate, Partition, Probe, Retention, Span,
+    Tick, Top,
+};
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Matches (a query's own keys win over these)")]
+pub(super) struct LimitFlags {
+    /// The most matches, or `all` for every one inside the radii [default: 10; for dedup, 1]
+    #[arg(long, value_name = "M", allow_negative_numbers = true)]
+    top: Option<Top>,
+    /// The least score of a match [default for dedup: 0.8]
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
+    min_similarity: Option<f64>,
+    /// The greatest age of a match, such as 90s, 10m or 50d
+    #[arg(long, value_name = "D")]
+    max_age: Option<Span>,
+    /// The least quality of a match
+    #[arg(long, value_name = "Z")]
+    min_quality: Option<f32>,
+}
+
+impl LimitFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        let limits = &mut job.read.limits;
+        limits.top = self.top.unwrap_or(limits.top);
+        limits.min_similarity = self.min_similarity.or(limits.min_similarity);
+        limits.max_age = self.max_age;
+        limits.min_quality = self.min_quality;
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Interest")]
+pub(super) struct InterestFlags {
+    /// Interests in items, as JSON Lines; repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    interests: Vec<Endpoint>,
+    /// The least popularity of a match
+    #[arg(long, value_name = "P")]
+    min_popularity: Option<f64>,
+    /// The share of popularity that lasts a tick
+    #[arg(long, value_name = "A", default_value_t = Job::default().index.interest_decay)]
+    interest_decay: f64,
+    /// How long after its arrival or last interest a forgotten item can be revived [default: 100 ticks]
+    #[arg(long, value_name = "D")]
+    interest_horizon: Option<Tick>,
+}
+
+impl InterestFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        job.interests = self.interests.clone();
+        job.read.limits.min_popularity = self.min_popularity;
+        job.index.interest_decay = self.interest_decay;
+        job.index.interest_horizon = self.interest_horizon;
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Index")]
+pub(super) struct IndexFlags {
+    /// What to forget: smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
+    #[arg(long, value_name = "POLICY", default_value = "none")]
+    retention: Retention,
+    /// The unit of age for Smooth and popularity: a duration, or a count such as 1000items
+    #[arg(long, value_name = "D", default_value_t)]
+    tick: Tick,
+    /// cosine, angular or jaccard [default: jaccard for sets, or else cosine]
+    #[arg(long)]
+    metric: Option<Metric>,
+    /// The target from which the parameters left unset are chosen
+    #[arg(long, value_name = "R", default_value_t = Job::default().index.recall)]
+    recall: f64,
+    /// No hashing: score every live item
+    #[arg(long)]
+    exact: bool,
+    /// hyperplane or minhash
+    #[arg(long)]
+    family: Option<Family>,
+    /// Hashes per table
+    #[arg(long, value_name = "K")]
+    hashes: Option<u8>,
+    /// Tables, and so copies of each item
+    #[arg(long, value_name = "L")]
+    tables: Option<u16>,
+    /// The seed of every random choice
+    #[arg(long, value_name = "N", default_value_t)]
+    seed: u64,
+    /// Index all copies of an item, whatever its quality
+    #[arg(long)]
+    ignore_quality: bool,
+    /// An interest puts an item back in each table with this probability times its quality
+    #[arg(long, value_name = "U", default_value_t = Job::default().index.insertion_factor)]
+    insertion_factor: f64,
+    /// Term weights from `streamlsh idf` [default: fitted on the first 100,000 items]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    idf: Option<PathBuf>,
+}
+
+impl IndexFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        let index = &mut job.index;
+        index.retention = self.retention;
+        index.tick = self.tick;
+        index.metric = self.metric;
+        index.recall = self.recall;
+        index.exact = self.exact;
+        index.family = self.family;
+        index.hashes = self.hashes;
+        index.tables = self.tables;
+        index.seed = self.seed;
+        index.ignore_quality = self.ignore_quality;
+        index.insertion_factor = self.insertion_factor;
+        job.idf = self.idf.clone();
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Probing and placement")]
+pub(super) struct ProbingFlags {
+    /// The buckets to visit: auto, exact, near, random:F, distance:F or best:N; or with a budget of N
+    /// shards, no-red:N, r-full-red:N, r-smart-red:N, p-top:N or p-smart-red:N
+    #[arg(long, value_name = "PLAN", default_value_t)]
+    probe: Probe,
+    /// Also index each item in F flipped buckets a table: random:F or distance:F
+    #[arg(long, value_name = "FLIPS")]
+    spread: Option<Flips>,
+    /// Build the tables from pairs of half-keys, which takes fewer hash functions
+    #[arg(long)]
+    reuse_hashes: bool,
+    /// What decides an item's workers: sketch or id
+    #[arg(long, value_name = "BY", default_value_t)]
+    partition: Partition,
+    /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers
+    #[arg(long)]
+    cache_near: bool,
+    /// Keep each bucket on this many workers
+    #[arg(long, value_name = "R", default_value_t = Job::default().index.replicas)]
+    replicas: u8,
+    /// Where shard selection gets its probabilities: margin, sample or uniform [default: margin]
+    #[arg(long, value_name = "FROM")]
+    estimator: Option<Estimator>,
+    /// The most items in the sample of --estimator sample [default: 20000]
+    #[arg(long, value_name = "N")]
+    sample_size: Option<u32>,
+    /// The share of replies that shard selection expects to miss, or auto to learn it [default: 0.1]
+    #[arg(long, value_name = "F")]
+    miss_rate: Option<MissRate>,
+}
+
+impl ProbingFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        let index = &mut job.index;
+        index.probe = self.probe;
+        index.spread = self.spread;
+        index.reuse_hashes = self.reuse_hashes;
+        index.partition = self.partition;
+        index.cache_near = self.cache_near;
+        index.replicas = self.replicas;
+        index.estimator = self.estimator;
+        index.sample_size = self.sample_size;
+        index.miss_rate = self.miss_rate;
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Content")]
+pub(super) struct ContentFlags {
+    /// The key to use in place of `text`; repeatable
+    #[arg(long, value_name = "KEY")]
+    text_field: Vec<String>,
+    /// The key to use in place of `vector`
+    #[arg(long, value_name = "KEY")]
+    vector_field: Option<String>,
+    /// The key to use in place of `quality`
+    #[arg(long, value_name = "KEY")]
+    quality_field: Option<String>,
+    /// Read quality from a count, as log2(1 + min(1, count / N))
+    #[arg(long, value_name = "N")]
+    quality_scale: Option<f64>,
+    /// Copy this field into the item's `meta`, which its matches show; repeatable
+    #[arg(long, value_name = "KEY")]
+    keep: Vec<String>,
+    /// The language of stop words and stems, or `none` [default: english]
+    #[arg(long)]
+    language: Option<Language>,
+    /// Neighbouring words in a term [default: 1]
+    #[arg(long, value_name = "N")]
+    shingles: Option<NonZeroU8>,
+}
+
+impl ContentFlags {
+    pub(super) fn apply(&self, job: &mut Job) {
+        let fields = &mut job.read.fields;
+        fields.text = self.text_field.clone();
+        fields.vector = self.vector_field.clone();
+        fields.quality = self.quality_field.clone();
+        fields.quality_scale = self.quality_scale;
+        fields.keep = self.keep.clone();
+        job.language = self.language;
+        job.shingles = self.shingles;
+    }
+}

@@ -1,0 +1,218 @@
+//! The command line. Help, and the keys of a config file, both come from these definitions.
+
+mod common;
+mod follow;
+mod index;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
+
+use self::common::{CommonFlags, RecordFlags, RunningFlags, TimeFlags};
+use self::follow::FollowFlags;
+use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFlags};
+
+/// What `eval` becomes once it is given objects. Its `--metric` and `--hashes` are not those of `run`.
+pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
+
+/// Similarity search over endless streams.
+///
+/// A SOURCE or SINK is a path, - or kafka://HOST:PORT[,HOST:PORT]/TOPIC.
+#[derive(Debug, Parser)]
+#[command(name = "streamlsh", version, args_override_self = true)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Index items and answer queries
+    #[command(
+        after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl --retention half-life:14d"
+    )]
+    Run(RunFlags),
+    /// Answer each item against the items before it: near-duplicates, first stories, self-join
+    #[command(
+        after_help = "Example:\n  streamlsh dedup --items news.jsonl --retention window:7d --emit unique"
+    )]
+    Dedup(DedupFlags),
+    /// Keep the best objects for the last few tokens of each key
+    #[command(
+        after_help = "Example:\n  streamlsh follow --objects adverts.jsonl --events clicks.jsonl --window 10 --top 3"
+    )]
+    Follow(FollowFlags),
+    /// Measure recall and cost against exact search; with --objects, it takes the flags of `follow`
+    #[command(
+        after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --top all --min-similarity 0.8"
+    )]
+    Eval(EvalFlags),
+    /// Measure a method of `follow` against the exact one
+    #[command(name = EVAL_FOLLOW, hide = true, override_usage = "streamlsh eval --objects <SOURCE> [OPTIONS]")]
+    EvalFollow(EvalFollowFlags),
+    /// Fit term weights on items and write them, for --idf
+    #[command(after_help = "Example:\n  streamlsh idf --items news.jsonl --output news.idf")]
+    Idf(IdfFlags),
+}
+
+#[derive(Debug, Args)]
+struct ItemFlags {
+    /// Items (plain, gzip or zstd); repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    items: Vec<Endpoint>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RunFlags {
+    #[command(flatten)]
+    items: ItemFlags,
+    /// Queries; repeatable
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    queries: Vec<Endpoint>,
+    /// Answer each query within this time, such as 50ms, from the shards that have replied
+    #[arg(long, value_name = "D")]
+    deadline: Option<Span>,
+    #[command(flatten)]
+    search: SearchFlags,
+    #[command(flatten)]
+    interests: InterestFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct DedupFlags {
+    #[command(flatten)]
+    items: ItemFlags,
+    /// all for a verdict on each item, or unique or duplicates for the original records of that kind
+    #[arg(long, value_name = "KIND", default_value_t)]
+    emit: Emit,
+    /// Count a duplicate as interest in its match, so that what keeps coming is not forgotten
+    #[arg(long)]
+    refresh: bool,
+    #[command(flatten)]
+    search: SearchFlags,
+}
+
+// What `run` and `dedup` share.
+#[derive(Debug, Args)]
+struct SearchFlags {
+    #[command(flatten)]
+    common: CommonFlags,
+    #[command(flatten)]
+    limits: LimitFlags,
+    #[command(flatten)]
+    index: IndexFlags,
+    #[command(flatten)]
+    probing: ProbingFlags,
+    #[command(flatten)]
+    records: RecordFlags,
+    #[command(flatten)]
+    content: ContentFlags,
+    #[command(flatten)]
+    time: TimeFlags,
+    #[command(flatten)]
+    running: RunningFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct EvalFlags {
+    /// Print one JSON object in place of the table
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Lose each shard's reply with this probability, as if it had missed a deadline
+    #[arg(long, value_name = "F", default_value_t)]
+    drop_rate: f64,
+    #[command(flatten)]
+    run: RunFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct EvalFollowFlags {
+    /// Print one JSON object in place of the table
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    follow: FollowFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct IdfFlags {
+    #[command(flatten)]
+    items: ItemFlags,
+    #[command(flatten)]
+    common: CommonFlags,
+    #[command(flatten)]
+    records: RecordFlags,
+    #[command(flatten)]
+    content: ContentFlags,
+}
+
+impl Command {
+    pub(crate) fn common(&self) -> &CommonFlags {
+        match self {
+            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => &run.search.common,
+            Self::Dedup(dedup) => &dedup.search.common,
+            Self::Follow(follow) | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
+            Self::Idf(idf) => &idf.common,
+        }
+    }
+
+    pub(crate) fn answers_on_stdout(&self) -> bool {
+        let job = self.job();
+        let has_answers = matches!(self, Self::Dedup(_) | Self::Follow(_)) || !job.queries.is_empty();
+        has_answers && job.output == Some(Endpoint::Standard)
+    }
+
+    pub(crate) fn job(&self) -> Job {
+        let mut job = Job::default();
+        self.common().apply(&mut job);
+        match self {
+            Self::Run(run) => run.apply(&mut job),
+            Self::Eval(eval) => {
+                eval.run.apply(&mut job);
+                job.index.drop_rate = eval.drop_rate;
+            }
+            Self::Dedup(dedup) => {
+                (job.items, job.read.limits) = (dedup.items.items.clone(), Dedup::usual_limits());
+                dedup.search.apply(&mut job);
+            }
+            Self::Follow(follow) | Self::EvalFollow(EvalFollowFlags { follow, .. }) => follow.apply(&mut job),
+            Self::Idf(idf) => {
+                job.items = idf.items.items.clone();
+                idf.records.apply(&mut job);
+                idf.content.apply(&mut job);
+            }
+        }
+        if !matches!(self, Self::Eval(_) | Self::EvalFollow(_)) {
+            job.output.get_or_insert(Endpoint::Standard);
+        }
+        job
+    }
+}
+
+impl DedupFlags {
+    pub(crate) fn options(&self) -> Dedup {
+        let mut options = Dedup::default();
+        (options.emit, options.refresh) = (self.emit, self.refresh);
+        options
+    }
+}
+
+impl RunFlags {
+    fn apply(&self, job: &mut Job) {
+        (job.items, job.queries) = (self.items.items.clone(), self.queries.clone());
+        job.read.limits.deadline = self.deadline;
+        self.search.apply(job);
+        self.interests.apply(job);
+    }
+}
+
+impl SearchFlags {
+    fn apply(&self, job: &mut Job) {
+        self.limits.apply(job);
+        self.index.apply(job);
+        self.probing.apply(job);
+        self.records.apply(job);
+        self.content.apply(job);
+        self.time.apply(job);
+        self.running.apply(job);
+    }
+}

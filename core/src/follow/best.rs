@@ -1,0 +1,163 @@
+//! The top k. Scores are compared as exact fractions, so that a tie is one under every method.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+
+use serde::{Deserialize, Serialize};
+
+use super::objects::{Object, Objects, Query};
+use super::{FollowMetric, FollowOptions};
+use crate::score::Score;
+
+/// One object of an answer.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    /// Its position among the objects.
+    pub object: u32,
+    /// Its true similarity to the window.
+    pub score: f64,
+}
+
+impl Found {
+    /// Of the object and the score, as far as the score is written.
+    pub(super) fn fingerprint(&self) -> u64 {
+        u64::from(self.object) << 32 | (self.score * f64::from(Score::SCALE)).round() as u64
+    }
+}
+
+/// An object with its overlap, and a fraction that orders objects as their scores do. The better sorts first.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Hit {
+    numerator: u32,
+    denominator: u32,
+    pub(super) object: Object,
+    pub(super) overlap: u32,
+}
+
+impl Ord for Hit {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let scaled = |a: &Self, b: &Self| u64::from(a.numerator) * u64::from(b.denominator);
+        scaled(other, self).cmp(&scaled(self, other)).then(self.object.cmp(&other.object))
+    }
+}
+
+impl PartialOrd for Hit {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Hit {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Hit {}
+
+/// Only an object that shares something with the window beats this.
+const NOTHING: Hit = Hit { numerator: 0, denominator: 1, object: 0, overlap: 0 };
+
+pub(super) struct Best {
+    /// The worst is on top.
+    hits: BinaryHeap<Hit>,
+    /// What an object must beat to enter.
+    bar: Hit,
+    top: usize,
+    metric: FollowMetric,
+    window_size: u32,
+}
+
+impl Default for Best {
+    fn default() -> Self {
+        Self {
+            hits: BinaryHeap::new(),
+            bar: NOTHING,
+            top: 1,
+            metric: FollowMetric::default(),
+            window_size: 0,
+        }
+    }
+}
+
+impl Best {
+    pub(super) fn reset(&mut self, options: &FollowOptions, window_size: u32) {
+        self.hits.clear();
+        (self.bar, self.top, self.metric, self.window_size) =
+            (NOTHING, options.top.get(), options.metric, window_size);
+    }
+
+    /// An overlap is at most the window's 16 bits, so its square fits.
+    #[inline]
+    pub(super) fn hit(&self, object: Object, size: u32, overlap: u32) -> Hit {
+        let (numerator, denominator) = match self.metric {
+            FollowMetric::Jaccard | FollowMetric::Dice => (overlap, size + self.window_size),
+            FollowMetric::Overlap => (overlap, 1),
+            FollowMetric::Cosine => (overlap * overlap, size),
+        };
+        Hit { numerator, denominator, object, overlap }
+    }
+
+    #[inline]
+    pub(super) fn would_take(&self, hit: Hit) -> bool {
+        hit < self.bar
+    }
+
+    /// Whether `hit` is among the best so far, or would be.
+    #[inline]
+    pub(super) fn reaches(&self, hit: Hit) -> bool {
+        hit.overlap > 0 && hit <= self.bar
+    }
+
+    /// No object may be offered twice.
+    #[inline]
+    pub(super) fn offer(&mut self, hit: Hit) {
+        if self.would_take(hit) {
+            self.take_in(hit);
+        }
+    }
+
+    fn take_in(&mut self, hit: Hit) {
+        if self.hits.len() < self.top {
+            self.hits.push(hit);
+        } else if let Some(mut worst) = self.hits.peek_mut() {
+            *worst = hit;
+        }
+        if let Some(&worst) = self.hits.peek().filter(|_| self.hits.len() == self.top) {
+            self.bar = worst;
+        }
+    }
+
+    /// Replaces estimated overlaps with true ones.
+    pub(super) fn rescore(&mut self, objects: &Objects, query: &Query) {
+        self.bar = NOTHING;
+        for Hit { object, .. } in std::mem::take(&mut self.hits) {
+            let elements = objects.get(object);
+            let shared = elements.iter().filter(|element| query.elements.binary_search(element).is_ok());
+            self.offer(self.hit(object, elements.len() as u32, shared.count() as u32));
+        }
+    }
+
+    /// Best first.
+    pub(super) fn take_hits(&mut self) -> Vec<Hit> {
+        let mut hits: Vec<_> = self.hits.drain().collect();
+        hits.sort_unstable();
+        hits
+    }
+
+    pub(super) fn take(&mut self) -> Vec<Found> {
+        self.take_hits().into_iter().map(|hit| Found { object: hit.object, score: self.score(hit) }).collect()
+    }
+
+    pub(super) fn score(&self, Hit { overlap, denominator, .. }: Hit) -> f64 {
+        let (overlap, denominator) = (f64::from(overlap), f64::from(denominator));
+        match self.metric {
+            FollowMetric::Jaccard => overlap / (denominator - overlap),
+            FollowMetric::Dice => 2.0 * overlap / denominator,
+            FollowMetric::Overlap => overlap,
+            FollowMetric::Cosine => overlap / (denominator * f64::from(self.window_size)).sqrt(),
+        }
+    }
+}

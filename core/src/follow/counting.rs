@@ -1,0 +1,192 @@
+//! The `exact` method: every object's overlap with the window, kept current through an inverted index.
+//!
+//! Overlaps are an array, of a byte each if they fit. A common element's list is a bitmap, which is
+//! added to the array a register at a time. Objects stand in order of size, so along each run of one
+//! size, to be in the top k is to have at least some overlap: a vector compare finds the next that has.
+
+use std::sync::Arc;
+
+use super::best::Best;
+use super::objects::{Element, Object, Objects, Query};
+use super::{FollowMetric, FollowOptions, Method};
+use crate::kernels::{COUNT_LANES, Kernels};
+
+/// A bitmap costs as much to add as a list of one object in this many.
+const OBJECTS_PER_POSTING: usize = 32;
+
+/// An object's position in the array of overlaps.
+type Place = u32;
+
+enum List {
+    Places(Box<[Place]>),
+    Bitmap(Box<[u64]>),
+}
+
+/// The objects that have each element.
+pub(super) struct Postings {
+    lists: Vec<List>,
+    /// By place. Within a run, earlier objects come first.
+    objects: Vec<Object>,
+    /// The size of each run's objects, and the place at which it ends.
+    runs: Vec<(u32, usize)>,
+    /// Whether an overlap can exceed a byte.
+    is_wide: bool,
+}
+
+impl Postings {
+    pub(super) fn of_objects(objects: &Objects, options: &FollowOptions) -> Self {
+        let size = |object| {
+            if options.metric == FollowMetric::Overlap { u32::MAX } else { objects.get(object).len() as u32 }
+        };
+        let mut by_size: Vec<_> =
+            (0..objects.count() as Object).map(|object| (size(object), object)).collect();
+        by_size.sort_unstable();
+        let mut lists = vec![Vec::new(); objects.element_count()];
+        for (place, &(_, object)) in (0..).zip(&by_size) {
+            objects.get(object).iter().for_each(|&element| lists[element as usize].push(place));
+        }
+        let largest = objects.iter().map(|(_, elements)| elements.len()).max().unwrap_or(0);
+        Self::new(lists, &by_size, largest.min(options.window.into()))
+    }
+
+    /// From each element's places, and the size and the object at each place.
+    pub(super) fn new(lists: Vec<Vec<Place>>, by_size: &[(u32, Object)], most_overlap: usize) -> Self {
+        let is_wide = most_overlap > u8::MAX.into();
+        let pack = |places: Vec<Place>| {
+            if is_wide || places.len() * OBJECTS_PER_POSTING < by_size.len() {
+                return List::Places(places.into());
+            }
+            let mut bitmap = vec![0; by_size.len().div_ceil(COUNT_LANES)];
+            places.iter().for_each(|&place| {
+                bitmap[place as usize / COUNT_LANES] |= 1 << (place as usize % COUNT_LANES)
+            });
+            List::Bitmap(bitmap.into())
+        };
+        let runs = by_size.chunk_by(|a, b| a.0 == b.0).scan(0, |end, run| {
+            *end += run.len();
+            Some((run[0].0, *end))
+        });
+        let objects = by_size.iter().map(|&(_, object)| object).collect();
+        Self { lists: lists.into_iter().map(pack).collect(), objects, runs: runs.collect(), is_wide }
+    }
+
+    /// In postings.
+    fn cost(&self, element: Element) -> usize {
+        match &self.lists[element as usize] {
+            List::Places(places) => places.len(),
+            List::Bitmap(_) => self.objects.len() / OBJECTS_PER_POSTING,
+        }
+    }
+}
+
+/// An overlap.
+trait Count: Copy + Default + Into<u32> + Send + 'static {
+    fn step(&mut self, change: i8);
+
+    fn step_where(kernels: Kernels, bitmap: &[u64], change: i8, counts: &mut [Self]);
+
+    /// The first that is at least `least`, among the whole chunks of [`COUNT_LANES`].
+    fn find(kernels: Kernels, counts: &[Self], least: u32) -> Option<usize>;
+}
+
+impl Count for u8 {
+    fn step(&mut self, change: i8) {
+        *self = self.wrapping_add_signed(change);
+    }
+
+    fn step_where(kernels: Kernels, bitmap: &[u64], change: i8, counts: &mut [Self]) {
+        kernels.add_where(bitmap, change, counts.as_chunks_mut().0);
+    }
+
+    fn find(kernels: Kernels, counts: &[Self], least: u32) -> Option<usize> {
+        kernels.find_at_least(counts.as_chunks().0, least.try_into().ok()?)
+    }
+}
+
+impl Count for u16 {
+    fn step(&mut self, change: i8) {
+        *self = self.wrapping_add_signed(change.into());
+    }
+
+    fn step_where(_: Kernels, _: &[u64], _: i8, _: &mut [Self]) {
+        unreachable!("wide postings have no bitmaps")
+    }
+
+    fn find(_: Kernels, counts: &[Self], least: u32) -> Option<usize> {
+        let least = u16::try_from(least).ok()?;
+        let has_one = |chunk: &[u16]| chunk.iter().fold(false, |has, &count| has | (count >= least));
+        let start = counts.chunks_exact(COUNT_LANES).position(has_one)? * COUNT_LANES;
+        Some(start + counts[start..].iter().position(|&count| count >= least)?)
+    }
+}
+
+struct Counting<C> {
+    postings: Arc<Postings>,
+    kernels: Kernels,
+    /// By place, and then zeros, so that a scan can go past the end of any run in whole chunks.
+    overlaps: Vec<C>,
+    /// The elements that they are overlaps with, sorted.
+    counted: Vec<Element>,
+}
+
+pub(super) fn method(postings: &Arc<Postings>, kernels: Kernels) -> Box<dyn Method> {
+    fn of_width<C: Count>(postings: Arc<Postings>, kernels: Kernels) -> Box<dyn Method> {
+        let overlaps = vec![C::default(); postings.objects.len() + COUNT_LANES];
+        Box::new(Counting { postings, kernels, overlaps, counted: Vec::new() })
+    }
+    (if postings.is_wide { of_width::<u16> } else { of_width::<u8> })(Arc::clone(postings), kernels)
+}
+
+impl<C: Count> Counting<C> {
+    fn move_to(&mut self, elements: &[Element]) {
+        let Self { postings, kernels, overlaps, counted } = self;
+        let lacks = |sorted: &[Element], element: &Element| sorted.binary_search(element).is_err();
+        let (mut leaving, mut staying) = (0, overlaps.len() / OBJECTS_PER_POSTING / 2);
+        for element in counted.iter() {
+            *(if lacks(elements, element) { &mut leaving } else { &mut staying }) += postings.cost(*element);
+        }
+        // Another key's window has little in common with this one.
+        if leaving > staying {
+            overlaps.fill(C::default());
+            counted.clear();
+        }
+        let left = counted.iter().filter(|element| lacks(elements, element)).map(|&element| (element, -1));
+        let entered = elements.iter().filter(|element| lacks(counted, element)).map(|&element| (element, 1));
+        for (element, change) in left.chain(entered) {
+            match &postings.lists[element as usize] {
+                List::Places(places) => {
+                    places.iter().for_each(|&place| overlaps[place as usize].step(change))
+                }
+                List::Bitmap(bitmap) => C::step_where(*kernels, bitmap, change, overlaps),
+            }
+        }
+        counted.clear();
+        counted.extend(elements);
+    }
+}
+
+impl<C: Count> Method for Counting<C> {
+    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+        self.move_to(&query.elements);
+        let Postings { objects, runs, .. } = &*self.postings;
+        // Later and larger objects need no less overlap, so `least` only rises.
+        let (mut place, mut least, mut scored) = (0, 1, 0);
+        for &(size, end) in runs {
+            let most = size.min(query.elements.len() as u32);
+            while place < end {
+                while least <= most && !best.would_take(best.hit(objects[place], size, least)) {
+                    least += 1;
+                }
+                let rest = &self.overlaps[place..end + COUNT_LANES - 1];
+                let next = (least <= most).then(|| C::find(self.kernels, rest, least)).flatten();
+                let Some(found) = next.map(|offset| place + offset).filter(|&found| found < end) else {
+                    break;
+                };
+                best.offer(best.hit(objects[found], size, self.overlaps[found].into()));
+                (place, scored) = (found + 1, scored + 1);
+            }
+            place = end;
+        }
+        scored
+    }
+}

@@ -1,0 +1,159 @@
+//! The objects, as sets of *elements*.
+//!
+//! A token's second occurrence in a multiset is another element than its first. The overlap of two
+//! multisets is then the size of a plain intersection, and no method needs to know about counts.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::record::{Id, Term};
+
+/// An object's position among all, which decides ties.
+pub(super) type Object = u32;
+
+/// Elements are numbered by token, and then by occurrence.
+pub(super) type Element = u32;
+
+/// Objects as they are read.
+#[derive(Default)]
+pub struct ObjectsBuilder {
+    /// With sorted tokens. A replacement keeps the place of the object that it replaces.
+    by_id: HashMap<Id, (u64, Vec<Term>)>,
+    arrivals: u64,
+}
+
+impl ObjectsBuilder {
+    /// Adds an object, in place of any with its id.
+    pub fn insert(&mut self, id: Id, mut tokens: Vec<Term>) {
+        self.arrivals += 1;
+        tokens.sort_unstable();
+        self.by_id.entry(id).or_insert((self.arrivals, Vec::new())).1 = tokens;
+    }
+
+    /// Removes the object with this id, if there is one.
+    pub fn delete(&mut self, id: &str) {
+        self.by_id.remove(id);
+    }
+
+    /// Closes the collection.
+    pub fn finish(self) -> Objects {
+        let mut listed: Vec<_> = self.by_id.into_iter().collect();
+        listed.sort_unstable_by_key(|(_, (arrival, _))| *arrival);
+        let mut most = BTreeMap::new();
+        for repeats in listed.iter().flat_map(|(_, (_, tokens))| tokens.chunk_by(Term::eq)) {
+            let most = most.entry(repeats[0]).or_insert(0);
+            *most = repeats.len().max(*most);
+        }
+        let terms: Vec<Term> =
+            most.iter().flat_map(|(&term, &most)| std::iter::repeat_n(term, most)).collect();
+        let firsts = (0..terms.len()).rev().map(|element| (terms[element], element as Element)).collect();
+        let mut objects = Objects { ids: Vec::new(), starts: vec![0], elements: Vec::new(), terms, firsts };
+        for (id, (_, tokens)) in listed {
+            let elements: Vec<_> = objects.elements_of(&tokens).collect();
+            objects.elements.extend(elements);
+            objects.starts.push(objects.elements.len());
+            objects.ids.push(id);
+        }
+        objects
+    }
+}
+
+/// A fixed collection of multisets.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Objects {
+    ids: Vec<Id>,
+    /// Each object's elements, sorted, end to end; and where each starts.
+    elements: Vec<Element>,
+    starts: Vec<usize>,
+    /// The token of each element, and the first element of each token.
+    terms: Vec<Term>,
+    firsts: HashMap<Term, Element>,
+}
+
+/// A window, as methods see it.
+#[derive(Default)]
+pub(super) struct Query {
+    /// Sorted.
+    pub(super) tokens: Vec<Term>,
+    /// Those that any object has, sorted.
+    pub(super) elements: Vec<Element>,
+}
+
+impl Query {
+    pub(super) fn size(&self) -> u32 {
+        self.tokens.len() as u32
+    }
+}
+
+impl Objects {
+    /// Their number.
+    pub fn count(&self) -> usize {
+        self.ids.len()
+    }
+
+    /// The id of the object at this position.
+    pub fn id(&self, object: u32) -> &str {
+        &self.ids[object as usize]
+    }
+
+    pub(super) fn element_count(&self) -> usize {
+        self.terms.len()
+    }
+
+    #[inline]
+    pub(super) fn get(&self, object: Object) -> &[Element] {
+        &self.elements[self.starts[object as usize]..self.starts[object as usize + 1]]
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Object, &[Element])> {
+        (0..).zip(self.starts.windows(2).map(|range| &self.elements[range[0]..range[1]]))
+    }
+
+    pub(super) fn token(&self, element: Element) -> Term {
+        self.terms[element as usize]
+    }
+
+    pub(super) fn translate(&self, window: &[Term], query: &mut Query) {
+        query.tokens.clear();
+        query.tokens.extend(window);
+        query.tokens.sort_unstable();
+        query.elements.clear();
+        query.elements.extend(self.elements_of(&query.tokens));
+    }
+
+    fn elements_of(&self, sorted: &[Term]) -> impl Iterator<Item = Element> {
+        sorted.chunk_by(Term::eq).flat_map(|repeats| {
+            let occurrences =
+                self.firsts.get(&repeats[0]).map_or(0..0, |&first| first..first + repeats.len() as u32);
+            occurrences.take_while(|&element| self.terms.get(element as usize) == Some(&repeats[0]))
+        })
+    }
+}
+
+/// The elements of one window, as a byte each: the fastest way to score objects one by one.
+pub(super) struct Marks {
+    is_marked: Vec<u8>,
+    marked: Vec<Element>,
+}
+
+impl Marks {
+    pub(super) fn new(objects: &Objects) -> Self {
+        Self { is_marked: vec![0; objects.element_count()], marked: Vec::new() }
+    }
+
+    /// Marks `elements` in place of the last ones. Returns how many of them are new.
+    pub(super) fn replace(&mut self, elements: &[Element]) -> u32 {
+        let new = elements.len() as u32 - self.overlap(elements);
+        self.marked.drain(..).for_each(|element| self.is_marked[element as usize] = 0);
+        self.marked.extend(elements);
+        elements.iter().for_each(|&element| self.is_marked[element as usize] = 1);
+        new
+    }
+
+    #[inline]
+    pub(super) fn overlap(&self, elements: &[Element]) -> u32 {
+        elements.iter().map(|&element| u32::from(self.is_marked[element as usize])).sum()
+    }
+}

@@ -1,0 +1,115 @@
+//! The paper's GP: an object is not scored again until its progressive bound reaches the top k.
+//!
+//! After u updates an overlap has grown by at most u. So each object waits in a queue of bins, in the
+//! one for the first update at which it could reach the k-th score. That score can fall meanwhile.
+//! The later bins are therefore checked against the *current* k-th score, and not, as in the paper's
+//! Algorithm 1, against the one before.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Method;
+use super::best::{Best, Hit};
+use super::objects::{Marks, Object, Objects, Query};
+
+/// An object as it was last scored.
+#[derive(Clone, Copy)]
+pub(super) struct Scored {
+    pub(super) object: Object,
+    pub(super) size: u32,
+    pub(super) overlap: u32,
+    /// The count of updates then. It wraps; no object waits for more than a window of them.
+    pub(super) at: u32,
+}
+
+impl Scored {
+    /// The best that it can be once the count of updates is `then`: Theorem 1 and its appendix.
+    #[inline]
+    pub(super) fn bound(&self, then: u32, best: &Best, window_size: u32) -> Hit {
+        let overlap = (self.overlap + then.wrapping_sub(self.at)).min(self.size).min(window_size);
+        best.hit(self.object, self.size, overlap)
+    }
+
+    /// The paper's `min_step`, from 1 to the size of the window.
+    pub(super) fn updates_to_wait(&self, best: &Best, window_size: u32) -> u32 {
+        let (mut least, mut most) = (1, window_size);
+        while least < most {
+            let middle = (least + most) / 2;
+            let is_due = best.reaches(self.bound(self.at.wrapping_add(middle), best, window_size));
+            (least, most) = if is_due { (least, middle) } else { (middle + 1, most) };
+        }
+        least
+    }
+}
+
+#[derive(Default)]
+struct Bin {
+    waiting: Vec<Scored>,
+    /// The best that any of them can be before the bin is due.
+    ceiling: Option<Hit>,
+}
+
+pub(super) struct Pruning {
+    objects: Arc<Objects>,
+    marks: Marks,
+    /// `queue[u]` is due after u + 1 more updates.
+    queue: VecDeque<Bin>,
+    updates: u32,
+    /// The objects that this search has scored.
+    scored: Vec<Scored>,
+}
+
+impl Pruning {
+    pub(super) fn new(objects: Arc<Objects>) -> Self {
+        Self { marks: Marks::new(&objects), objects, queue: VecDeque::new(), updates: 0, scored: Vec::new() }
+    }
+}
+
+impl Method for Pruning {
+    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+        let Self { objects, marks, queue, updates, scored } = self;
+        let size = query.size();
+        // Another key's window is as many updates away as it has new elements. Counting at least
+        // one makes the last top k due, so that they set the k-th score early.
+        let elapsed = marks.replace(&query.elements).max(1);
+        *updates = updates.wrapping_add(elapsed);
+        let mut score = |object, best: &mut Best| {
+            let elements = objects.get(object);
+            let (size, overlap) = (elements.len() as u32, marks.overlap(elements));
+            best.offer(best.hit(object, size, overlap));
+            scored.push(Scored { object, size, overlap, at: *updates });
+        };
+
+        // Bounds hold between windows of one size, so while one fills every object is scored.
+        if queue.len() != size as usize {
+            *queue = (0..size).map(|_| Bin::default()).collect();
+            (0..objects.count() as Object).for_each(|object| score(object, best));
+        }
+        for due in queue.iter_mut().take(elapsed as usize) {
+            due.waiting.drain(..).for_each(|waiting| score(waiting.object, best));
+            due.ceiling = None;
+        }
+        queue.rotate_left(elapsed as usize);
+        for bin in queue.iter_mut() {
+            if bin.ceiling.is_some_and(|ceiling| best.would_take(ceiling)) {
+                bin.waiting.retain(|waiting| {
+                    let is_pruned = !best.would_take(waiting.bound(*updates, best, size));
+                    if !is_pruned {
+                        score(waiting.object, best);
+                    }
+                    is_pruned
+                });
+            }
+        }
+
+        let count = scored.len();
+        for object in scored.drain(..) {
+            let wait = object.updates_to_wait(best, size);
+            let (bin, last_bound) =
+                (&mut queue[wait as usize - 1], object.bound(updates.wrapping_add(wait - 1), best, size));
+            bin.ceiling = Some(bin.ceiling.map_or(last_bound, |ceiling| ceiling.min(last_bound)));
+            bin.waiting.push(object);
+        }
+        count
+    }
+}

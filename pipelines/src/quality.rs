@@ -1,0 +1,48 @@
+//! Recall and NCS, averaged over the answers that have an ideal match.
+
+use std::collections::HashSet;
+use std::hash::Hash;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Quality {
+    count: u64,
+    recall: f64,
+    ncs: f64,
+}
+
+impl Quality {
+    /// `read` gives a match's name and score.
+    pub(crate) fn add<'a, M, N: Hash + Eq>(
+        &mut self,
+        found: &'a [M],
+        ideal: &'a [M],
+        read: impl Fn(&'a M) -> (N, f64),
+    ) {
+        if ideal.is_empty() {
+            return;
+        }
+        let wanted: HashSet<_> = ideal.iter().map(|ideal| read(ideal).0).collect();
+        let total = |matches: &'a [M]| matches.iter().map(|found| read(found).1.max(0.0)).sum::<f64>();
+        let recall =
+            found.iter().filter(|found| wanted.contains(&read(found).0)).count() as f64 / ideal.len() as f64;
+        self.count += 1;
+        self.recall += recall;
+        self.ncs += if total(ideal) > 0.0 { total(found) / total(ideal) } else { recall };
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub(crate) fn mean(&self, sum: f64) -> Option<f64> {
+        (self.count > 0).then(|| sum / self.count as f64)
+    }
+
+    pub(crate) fn recall(&self) -> Option<f64> {
+        self.mean(self.recall)
+    }
+
+    pub(crate) fn ncs(&self) -> Option<f64> {
+        self.mean(self.ncs)
+    }
+}

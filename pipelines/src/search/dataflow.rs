@@ -1,0 +1,143 @@
+//! The search dataflow, as each worker builds it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+use streamlsh_core::batch::Batch;
+use streamlsh_core::gathering::Reply;
+use streamlsh_core::ledger::Ledger;
+use streamlsh_core::model::Model;
+use streamlsh_core::parcel::Parcel;
+use streamlsh_core::plan::Plan;
+use streamlsh_core::rank::Ranked;
+use streamlsh_core::shard::{Census, Shard};
+use streamlsh_core::text::{Frequencies, TermWeights};
+use streamlsh_operators::{
+    Epoch, Letter, Revision, Stream, catalogue, census, express, merge, shard, sketch, standing,
+};
+use timely::dataflow::InputHandleVec;
+use timely::worker::Worker;
+
+use crate::deadlines::Courier;
+use crate::engine::{Door, Engine, Tray};
+use crate::threads::{Crew, Mesh};
+use crate::{Control, Error, Job};
+
+/// All that workers need to know. Process 0 settles it from the first items.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Blueprint {
+    /// One index is built for each, over the same stream.
+    pub(super) plans: Vec<Plan>,
+    pub(super) frequencies: Frequencies,
+}
+
+/// What one batch yields.
+#[derive(Default)]
+pub(super) struct Answers {
+    /// For each plan, the lists of the queries that had a match.
+    pub(super) lists: Vec<Vec<Ranked>>,
+    /// For the first plan, in order.
+    pub(super) revisions: Vec<Revision>,
+}
+
+/// Starts the workers. On process 0, each batch submitted yields one message on `answers`, and the
+/// courier reaches the shards of the first plan.
+pub(super) fn start(
+    job: &Job,
+    blueprint: Blueprint,
+    mesh: Mesh,
+    answers: Sender<Answers>,
+    control: &Control,
+) -> Result<(Engine<Batch>, Courier), Error> {
+    let weights = Arc::new(TermWeights::new(&blueprint.frequencies));
+    let model = |plan| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout()));
+    let models: Vec<_> = blueprint.plans.into_iter().map(model).collect();
+    let ((requests, requested), (replies, replied)) =
+        (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+    let first_model = Arc::clone(&models[0]);
+    let shared = Shared { models, has_interests: !job.interests.is_empty(), requests: requested, replies };
+    let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
+        shared.work(worker, crew, door)
+    })?;
+    let courier = Courier::new(first_model, requests, replied, engine.doorkeeper().clone());
+    Ok((engine, courier))
+}
+
+/// One worker's state for one plan.
+struct Index {
+    model: Arc<Model>,
+    shard: Rc<RefCell<Shard>>,
+    /// A run without interests has no catalogue, and pays nothing for one.
+    ledger: Option<Rc<RefCell<Ledger>>>,
+}
+
+struct Outlet {
+    lists: Tray<Ranked>,
+    revisions: Tray<Revision>,
+}
+
+impl Index {
+    fn new(model: &Arc<Model>, has_interests: bool) -> Self {
+        let ledger = has_interests.then(|| RefCell::new(Ledger::new(Arc::clone(model))).into());
+        Self { model: Arc::clone(model), shard: RefCell::new(Shard::new(Arc::clone(model))).into(), ledger }
+    }
+
+    fn wire(&self, mut batches: Stream<'_, Batch>) -> Outlet {
+        if let Some(ledger) = &self.ledger {
+            batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(ledger));
+        }
+        let (lists, updates) = shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard));
+        Outlet { lists: Tray::gather(merge(lists)), revisions: Tray::gather(standing(updates)) }
+    }
+}
+
+fn take_answers(outlets: &[Outlet], epoch: Epoch) -> Option<Answers> {
+    outlets.iter().all(|outlet| outlet.lists.is_whole(epoch) && outlet.revisions.is_whole(epoch)).then(|| {
+        let (lists, revisions): (_, Vec<_>) =
+            outlets.iter().map(|outlet| (outlet.lists.take(epoch), outlet.revisions.take(epoch))).unzip();
+        Answers { lists, revisions: revisions.into_iter().next().unwrap_or_default() }
+    })
+}
+
+/// What the workers of a process start from.
+struct Shared {
+    models: Vec<Arc<Model>>,
+    has_interests: bool,
+    /// From and to the courier, by way of worker 0.
+    requests: Receiver<Letter<Parcel>>,
+    replies: Sender<Letter<Reply>>,
+}
+
+impl Shared {
+    fn work(&self, worker: &mut Worker, crew: &Crew, door: Option<Door<Batch, Answers>>) -> Vec<Census> {
+        let indexes: Vec<_> = self.models.iter().map(|model| Index::new(model, self.has_interests)).collect();
+        let (first_shard, replies) = (Rc::clone(&indexes[0].shard), self.replies.clone());
+        // Built first, so that it is served first.
+        let mut express =
+            worker.dataflow(|scope| express(scope, first_shard, move |reply| _ = replies.send(reply)));
+        let mut input = InputHandleVec::new();
+        let outlets: Vec<_> =
+            worker.dataflow(|scope| indexes.iter().map(|index| index.wire(input.to_stream(scope))).collect());
+        let relay = move || self.requests.try_iter().for_each(|request| express.send(request));
+        match door {
+            Some(door) => door.serve((worker, crew), input, |epoch| take_answers(&outlets, epoch), relay),
+            None => drop((input, relay)),
+        }
+        crew.complete(worker);
+
+        let totals: Vec<_> = worker.dataflow(|scope| {
+            let count = |index: &Index| {
+                census(scope, &index.shard.borrow(), index.ledger.as_deref().map(RefCell::borrow).as_deref())
+            };
+            indexes.iter().map(count).map(Tray::gather).collect()
+        });
+        crew.complete(worker);
+        // Freeing millions of items takes a while, and a process that is about to exit need not wait.
+        let shards: Vec<_> = indexes.into_iter().filter_map(|index| Rc::into_inner(index.shard)).collect();
+        let _ = std::thread::Builder::new().spawn(move || drop(shards));
+        totals.iter().flat_map(|tray| tray.take(0)).collect()
+    }
+}
