@@ -10,7 +10,7 @@ use crate::rank::{self, Match, Ranked};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Reply {
     pub(crate) list: Option<Ranked>,
-    /// Whether it holds copies that would have expired by the query's time.
+    /// Whether it is past the query's time, or holds copies that would have expired by then.
     pub(crate) is_stale: bool,
 }
 
@@ -59,7 +59,7 @@ impl Gathering {
         self.open.is_empty()
     }
 
-    /// Whether a reply may hold an item that had expired by the query's time.
+    /// Whether a reply may be of another time than the query's.
     pub fn is_stale(&self) -> bool {
         self.is_stale
     }

@@ -84,9 +84,9 @@ impl Draws {
         self.bits(7 << 32) as u32
     }
 
-    /// Decides whether the reply of one replica of a bucket or zone is lost.
-    pub(crate) fn drop(self, shard: u64, replica: u8) -> f64 {
-        self.uniform(1 << 63 | shard << 8 | u64::from(replica))
+    /// Decides whether the reply to one of the requests for a bucket or zone is lost.
+    pub(crate) fn drop(self, shard: u64, nth: u8) -> f64 {
+        self.uniform(1 << 63 | shard << 8 | u64::from(nth))
     }
 
     fn bits(self, index: u64) -> u64 {

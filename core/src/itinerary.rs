@@ -64,9 +64,10 @@ impl Itinerary {
         self.hops = if is_hashed { hops(plan, &self.visits, &probing.sketch.buckets, draws) } else { 0 };
 
         let first = draws.replicas(plan.replicas).next().unwrap_or(0);
-        let is_lost = |shard: u64, replica: Option<u8>| {
-            let drops = |replica| draws.drop(shard, replica) < plan.drop_rate;
-            plan.drop_rate > 0.0 && replica.map_or_else(|| (0..plan.replicas).all(drops), drops)
+        // Coins go by a bucket's n-th request, so that two schemes meet the same luck where they agree.
+        let is_lost = |shard: u64, nth: Option<u8>| {
+            let drops = |nth| draws.drop(shard, nth) < plan.drop_rate;
+            plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
         };
         if plan.partition == Partition::Id || !is_hashed {
             for zone in 0..placement.zones() {
@@ -77,11 +78,12 @@ impl Itinerary {
             return;
         }
         for index in 0..self.visits.len() {
-            let Visit { bucket, replica } = self.visits[index];
+            let Visit { bucket, replica, nth } = self.visits[index];
             let own = probing.sketch.buckets[usize::from(bucket.table)];
             let via = if plan.cache_near && bucket.distance(own) == 1 { own } else { bucket };
             let worker = placement.replica(via, replica.unwrap_or(first));
-            let is_lost = is_lost(u64::from(bucket.table) << KEY_BITS | u64::from(bucket.key), replica);
+            let is_lost =
+                is_lost(u64::from(bucket.table) << KEY_BITS | u64::from(bucket.key), replica.map(|_| nth));
             let holders =
                 if replica.is_some() { Workers::from_slice(&[worker]) } else { placement.holders(bucket) };
             self.add(Leg { target: Target::Bucket(bucket), worker, is_lost }, holders, redundancy);

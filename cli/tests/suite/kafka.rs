@@ -16,7 +16,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::follow::shop;
-use crate::harness::{Folder, PATIENCE, Process, ids, lines, parse, until};
+use crate::harness::{Folder, PATIENCE, Process, hosts, ids, lines, parse, until};
 use crate::synthetic::{Shape, stream};
 
 struct Broker {
@@ -174,6 +174,24 @@ fn follow_equals_its_file_run(broker: &Broker) {
     for ((key, value), answer) in broker.consume(&output, events.len()).into_iter().zip(expected.answers()) {
         assert!(key.as_deref() == answer["key"].as_str() && parse(&value) == [answer]);
     }
+}
+
+#[test]
+fn an_answer_is_not_whole_while_a_paused_process_may_have_unread_items() {
+    let (broker, folder, hosts) = (Broker::mock(), Folder::new(), hosts(2));
+    let items = broker.topic(2);
+    broker.produce(&items, &[0], &[item("oil")]);
+    let flags = format!("--items {} --queries - --exact --replicas 2 --workers 1 --hosts {hosts}", items.url);
+    let [mut leader, follower] =
+        [0, 1].map(|process| folder.spawn(&format!("run {flags} --process {process}")));
+    await_match(&mut leader, "oil");
+    follower.pause();
+    broker.produce(&items, &[1], &[item("gas")]);
+    leader.send(&json!({"text": "oil gas", "deadline": "2s"}));
+    let answer = leader.answer();
+    assert!(answer["partial"] == true && answer["coverage"] == 1.0 && ids(&answer) == ["oil"], "{answer}");
+    follower.signal(Signal::CONT);
+    await_match(&mut leader, "gas");
 }
 
 #[test]

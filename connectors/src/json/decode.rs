@@ -105,9 +105,10 @@ impl Decoder {
         };
         let action = match self.role {
             Role::Interests => self.interest(&record, id.is_some()),
-            _ if flag(&record, "delete")? => {
-                id.as_ref().map(|_| Action::Delete).ok_or_else(|| invalid!("a delete needs {} `{name}`", if name == "id" { "an" } else { "a" }))
-            }
+            _ if flag(&record, "delete")? => id
+                .as_ref()
+                .map(|_| Action::Delete)
+                .ok_or_else(|| invalid!("a delete needs {} `{name}`", if name == "id" { "an" } else { "a" })),
             Role::Items => self.item(&record),
             Role::Queries => self.query(&record),
             Role::Objects => Action::tokens(required(&record, "set", content::terms)?),

@@ -12,6 +12,9 @@ const MAX_TABLES: u16 = 1024;
 const MAX_HASHES: u8 = 64;
 const MAX_VISITS: u32 = 65_536;
 
+/// The most shards that selection weighs for one query.
+const MAX_CHOICES: u32 = 1 << 18;
+
 /// The index as a user describes it. What is left unset is chosen.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
@@ -162,6 +165,8 @@ impl IndexOptions {
 
     fn check_selection(&self) -> Result<(), Invalid> {
         let (probe, scheme) = (self.probe, self.probe.scheme());
+        let budget = if let Probe::Select(_, budget) = probe { budget } else { 0 };
+        let choices = budget.saturating_mul(self.tables.unwrap_or(1).max(self.replicas.into()).into());
         first_of(&[
             (self.replicas == 0, "--replicas must be at least 1"),
             (!(0.0..=1.0).contains(&self.drop_rate), "--drop-rate must be from 0 to 1"),
@@ -176,6 +181,10 @@ impl IndexOptions {
             (
                 self.sample_size.is_some() && self.estimator != Some(Estimator::Sample),
                 "--sample-size is for --estimator sample",
+            ),
+            (
+                choices > MAX_CHOICES,
+                &format!("--probe {probe}: N times --tables, or --replicas, can be at most {MAX_CHOICES}"),
             ),
             (self.sample_size == Some(0), "--sample-size must be at least 1"),
             (

@@ -68,11 +68,13 @@ pub(crate) struct Visit {
     pub(crate) bucket: Bucket,
     /// `None` if any will do.
     pub(crate) replica: Option<u8>,
+    /// The visits to other replicas of the bucket that come before this one.
+    pub(crate) nth: u8,
 }
 
 impl From<Bucket> for Visit {
     fn from(bucket: Bucket) -> Self {
-        Self { bucket, replica: None }
+        Self { bucket, replica: None, nth: 0 }
     }
 }
 

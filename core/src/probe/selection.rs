@@ -124,8 +124,11 @@ impl ProbePlan for Selection {
             // Some to spare, in case the likeliest are on workers that miss more than others do.
             let buckets: Vec<_> =
                 estimates.likeliest(table, 2 * quota).into_iter().map(with_replicas).collect();
-            let visit =
-                |Shard { of, nth, .. }| Visit { bucket: of.bucket, replica: Some(of.replicas[nth].1) };
+            let visit = |Shard { of, nth, .. }| Visit {
+                bucket: of.bucket,
+                replica: Some(of.replicas[nth].1),
+                nth: nth as u8,
+            };
             visits.extend(choose(scheme, &buckets, quota).into_iter().map(visit));
         }
     }

@@ -118,10 +118,12 @@ impl Shard {
     pub fn glance(&mut self, mut parcel: Parcel) -> Reply {
         self.add_costs(&parcel);
         let (change, mut clock) = (parcel.steps.pop().map(|step| step.change), self.clock);
+        let mut is_past = false;
         if let Some(Change::Search { query, .. }) = &change {
+            is_past = clock.now() > query.time();
             clock.advance(query.time());
         }
-        let is_stale = self.holdings.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
+        let is_stale = is_past || self.holdings.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
         Reply { list: change.and_then(|change| self.answer(change, &parcel.buckets, clock)), is_stale }
     }
 

@@ -32,6 +32,8 @@ pub(crate) struct Courier {
     relay: Thread,
     outboxes: Vec<Outbox>,
     errands: u64,
+    /// Whether other processes read items or interests.
+    pub(super) peers_read: bool,
 }
 
 impl Courier {
@@ -40,6 +42,7 @@ impl Courier {
         requests: Sender<Letter<Parcel>>,
         replies: Receiver<Letter<Reply>>,
         relay: Thread,
+        peers_read: bool,
     ) -> Self {
         let outboxes = (0..model.workers()).map(|_| Outbox::default()).collect();
         Self {
@@ -50,6 +53,7 @@ impl Courier {
             relay,
             outboxes,
             errands: 0,
+            peers_read,
         }
     }
 

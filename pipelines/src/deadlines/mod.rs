@@ -123,7 +123,15 @@ impl Deadlines {
     pub(crate) fn hear(&mut self, notice: Notice) {
         match notice {
             Notice::Arrived(ticket, at) => self.admit(ticket, at),
-            Notice::Started(courier) => self.courier = Some(*courier),
+            Notice::Started(courier) => {
+                self.courier = Some(*courier);
+                let waiting = self.pending.iter().filter(|(_, pending)| pending.alarm == pending.due);
+                waiting
+                    .map(|(&ticket, _)| ticket)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .for_each(|ticket| self.hurry(ticket, Instant::now()));
+            }
         }
     }
 
@@ -186,13 +194,19 @@ impl Deadlines {
                 Some(pending) => {
                     pending.alarm = pending.due;
                     self.alarms.insert((pending.due, ticket));
-                    let sought = pending.ticket.content.take().map(Sought::Content);
-                    self.ask(ticket, sought, now);
+                    self.hurry(ticket, now);
                 }
                 None => self.close(ticket, now),
             }
         }
         std::mem::take(&mut self.ready)
+    }
+
+    fn hurry(&mut self, number: TicketNumber, now: Instant) {
+        if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.courier.is_some()) {
+            let sought = pending.ticket.content.take().map(Sought::Content);
+            self.ask(number, sought, now);
+        }
     }
 
     /// Searches for `sought`, or without it looks up the item that the query is like.
@@ -229,7 +243,7 @@ impl Deadlines {
             return;
         };
         let (gathering, stalled) = (&errand.gathering, courier.stalled(now, ticket.allowed));
-        let is_whole = gathering.is_covered() && self.is_fresh(ticket, gathering);
+        let is_whole = gathering.is_covered() && self.is_fresh(ticket, gathering, now);
         let has_all_there_is =
             gathering.is_covered() || gathering.awaited().iter().all(|worker| stalled.contains(worker));
         if let Some(item) = gathering.item() {
@@ -241,8 +255,14 @@ impl Deadlines {
         }
     }
 
-    fn is_fresh(&self, ticket: &Ticket, gathering: &Gathering) -> bool {
-        ticket.changes.is_some_and(|changes| changes <= self.finished.changes) && !gathering.is_stale()
+    fn is_fresh(&self, ticket: &Ticket, gathering: &Gathering, now: Instant) -> bool {
+        // A process that does not reply may also be sitting on records from its Kafka partitions.
+        let may_hide_records = self.courier.as_ref().is_some_and(|courier| {
+            courier.peers_read
+                && !(gathering.awaited().is_empty() && courier.stalled(now, ticket.allowed).is_empty())
+        });
+        let has_changes = ticket.changes.is_some_and(|changes| changes <= self.finished.changes);
+        has_changes && !gathering.is_stale() && !may_hide_records
     }
 
     fn close(&mut self, number: TicketNumber, now: Instant) {
@@ -253,7 +273,7 @@ impl Deadlines {
             courier.model().note_replies(missed.copied(), true);
         }
         let gathering = errand.filter(|errand| !errand.is_lookup).map(|errand| errand.gathering);
-        let is_fresh = gathering.as_ref().is_some_and(|gathering| self.is_fresh(&ticket, gathering));
+        let is_fresh = gathering.as_ref().is_some_and(|gathering| self.is_fresh(&ticket, gathering, now));
         let shortfall = Shortfall {
             coverage: gathering.as_ref().map_or(0.0, Gathering::coverage),
             as_of: self.finished.clock.now().real().filter(|_| !is_fresh),

@@ -62,7 +62,8 @@ pub(super) fn start(
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
         shared.work(worker, crew, door)
     })?;
-    let courier = Courier::new(first_model, requests, replied, engine.doorkeeper().clone());
+    let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
+    let courier = Courier::new(first_model, requests, replied, engine.doorkeeper().clone(), peers_read);
     Ok((engine, courier))
 }
 
