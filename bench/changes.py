@@ -11,33 +11,20 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from harness import BINARY, HEADLINES, Record, evaluate, fastest, header, main, read, row, run, write
-
-
-def dynapop() -> None:
-    # Every 50th story is held out, and asked at its own time.
-    write("items", (story for n, story in enumerate(read("stories")) if n % 50))
-    write("queries", islice(read("stories"), 0, None, 50))
-    with_it = "--retention smooth:0.95"
-
-    def copies(flags: str) -> int:
-        return int(run(f"run --items items --interests interests {flags}").report["entries"])
-
-    # Without re-indexing, the size is nearly proportional to 1 / (1 - p).
-    target, survival = copies(with_it), 0.95
-    for _ in range(3):
-        size = copies(f"--retention smooth:{survival} --insertion-factor 0")
-        survival = round(1 - (1 - survival) * size / target, 4)
-    radii = [0, 0.05, 0.1, 0.2]
-    header("Index", "Copies", *(f"Popularity >= {radius}" for radius in radii))
-    for flags in [with_it, f"--retention smooth:{survival} --insertion-factor 0"]:
-        asked = f"--interests interests {flags} --max-age 3d"
-        results = [evaluate(f"{asked} --min-popularity {radius}") for radius in radii]
-        row(
-            f"`{flags}`",
-            f"{results[0]['report']['entries']:,}",
-            *(f"{each['recall']:.3f}" for each in results),
-        )
+from harness import (
+    BINARY,
+    HEADLINES,
+    INTERESTS,
+    STORIES,
+    Record,
+    fastest,
+    header,
+    main,
+    read,
+    row,
+    run,
+    write,
+)
 
 
 def memory() -> None:
@@ -99,5 +86,5 @@ def standing() -> None:
 
 
 if __name__ == "__main__":
-    data = {"all": HEADLINES, "stories": "hn-stories.jsonl.gz", "interests": "hn-interest.jsonl.gz"}
-    main(__doc__, data, dynapop, memory, flood, standing, dedup)
+    data = {"all": HEADLINES, "stories": STORIES, "interests": INTERESTS}
+    main(__doc__, data, memory, flood, standing, dedup)

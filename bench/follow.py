@@ -1,4 +1,4 @@
-"""Measure `follow` on the data of the evolving-queries paper, and print its tables of docs/benchmarks.md.
+"""Measure `follow` on the Retail baskets, and print its tables of docs/benchmarks.md.
 
 Usage: cargo build --release && python3 bench/follow.py DATA_FOLDER [SECTION ...]
 """
@@ -34,36 +34,14 @@ def measure(flags: str) -> dict[str, Any]:
     return result
 
 
-def paper() -> None:
-    with open("msnbc") as sequences, open("msnbc-sets", "w") as sets:
-        sets.writelines(" ".join(dict.fromkeys(line.split())) + "\n" for line in sequences)
-    header("Objects", "Flags", "Accuracy", "Share pruned")
-    for name, window, hashes in [("retail", 10, [100, 500]), ("msnbc-sets", 5, [40, 50, 100])]:
-        one_key(name, 5000)
-        job = f"--objects {name} --window {window}"
-        for top in [1, 10, 1000]:
-            result = measure(f"{job} --method pruning --top {top}")
-            row(
-                name,
-                f"`--method pruning --top {top}`",
-                f"{result['accuracy']:.3f}",
-                f"{result['pruned']:.3f}",
-            )
-        for count in hashes:
-            seeds = (measure(f"{job} --method minhash --hashes {count} --seed {seed}") for seed in range(5))
-            each = sorted(result["accuracy"] for result in seeds)
-            spread = f"{statistics.mean(each):.3f} ({each[0]:.2f} to {each[-1]:.2f})"
-            row(name, f"`--method minhash --hashes {count}`", spread, "")
-
-
 def speed() -> None:
     Path("tenfold").write_text(10 * Path("retail").read_text())
-    one_key("retail", 3000)
+    one_key("retail", 1000)
     methods = ["brute", "pruning", "minhash-scan", "minhash", "exact"]
     header("Objects", *(f"`{method}`" for method in methods), "`brute` over `exact`")
     for name in ["retail", "tenfold"]:
         if name == "tenfold":
-            one_key("retail", 500)
+            one_key("retail", 200)
         rounds = [[measure(f"--objects {name} --method {each}") for each in methods] for _ in range(3)]
         times = [min(each["microseconds_per_event"] for each in runs) for runs in zip(*rounds, strict=True)]
         objects = rounds[0][0]["report"]["live_items"]
@@ -95,4 +73,4 @@ def keys() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"retail": "retail.dat.gz", "msnbc": "msnbc.txt.gz"}, paper, speed, keys)
+    main(__doc__, {"retail": "retail.dat.gz"}, speed, keys)

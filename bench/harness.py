@@ -4,17 +4,23 @@ import argparse
 import gzip
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-BINARY = Path(__file__).resolve().parent.parent / "target" / "release" / "streamlsh"
+PROJECT = Path(__file__).resolve().parent.parent
+BINARY = PROJECT / "target" / "release" / "streamlsh"
 HEADLINES = "reuters-headlines-2008.jsonl.gz"
+STORIES = "hn-stories.jsonl.gz"
+INTERESTS = "hn-interest.jsonl.gz"
+GROUPS = "youtube-groups.jsonl.gz"
 
 Record = dict[str, Any]
 
@@ -33,7 +39,7 @@ class Run:
 def run(arguments: str) -> Run:
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
-        command = [str(BINARY), *arguments.split(), "--report", "report.json", "--log", "warn"]
+        command = [str(BINARY), *shlex.split(arguments), "--report", "report.json", "--log", "warn"]
         process = subprocess.Popen(command, stdout=output)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
@@ -58,6 +64,33 @@ def read(name: str) -> Iterator[Record]:
 def write(name: str, records: Iterable[Record]) -> None:
     with open(name, "w") as lines:
         lines.writelines(json.dumps(record) + "\n" for record in records)
+
+
+def headlines(items: int, queries: int) -> None:
+    """Write the first headlines as items, and the next as queries that come after them all."""
+    write("items", islice(read("all"), items))
+    write("queries", ({"text": later["text"]} for later in islice(read("all"), items, items + queries)))
+
+
+def split(day: str, query_count: int, query_time: str, last_day: str = "9999") -> None:
+    """Write the headlines before `day` as items, and an even sample of those after as queries.
+
+    This streams, since a child's peak memory starts from that of its parent.
+    """
+
+    def headlines() -> Iterable[tuple[str, str]]:
+        with open("all") as lines:
+            yield from ((json.loads(line)["time"], line) for line in lines)
+
+    with open("items", "w") as items:
+        items.writelines(line for when, line in headlines() if when < day)
+    count = sum(day <= when < last_day for when, _ in headlines())
+    chosen = {n * count // query_count for n in range(query_count)}
+    later = (line for when, line in headlines() if day <= when < last_day)
+    with open("queries", "w") as queries:
+        for number, line in enumerate(later):
+            if number in chosen:
+                print(json.dumps({"time": query_time, "text": json.loads(line)["text"]}), file=queries)
 
 
 def fastest(*commands: str) -> list[float]:
@@ -89,7 +122,10 @@ def main(description: str | None, data: dict[str, str], *benchmarks: Callable[[]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name, file in data.items():
-            with gzip.open(source / file) as packed, open(name, "wb") as plain:
-                plain.writelines(packed)
+            if file.endswith(".gz"):
+                with gzip.open(source / file) as packed, open(name, "wb") as plain:
+                    plain.writelines(packed)
+            else:
+                os.symlink(source / file, name)
         for name in options.sections or sections:
             sections[name]()

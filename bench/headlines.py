@@ -8,33 +8,9 @@ import os
 import statistics
 import subprocess
 import time
-from collections.abc import Iterable
 from pathlib import Path
 
-from harness import BINARY, HEADLINES, evaluate, header, main, row, run
-
-PAPER = "--family hyperplane --hashes 10 --tables 15 --probe exact --metric angular --tick 1d --top all"
-
-
-def split(day: str, query_count: int, query_time: str, last_day: str = "9999") -> None:
-    """Write the headlines before `day` as items, and an even sample of those after as queries.
-
-    This streams, since a child's peak memory starts from that of its parent.
-    """
-
-    def headlines() -> Iterable[tuple[str, str]]:
-        with open("all") as lines:
-            yield from ((json.loads(line)["time"], line) for line in lines)
-
-    with open("items", "w") as items:
-        items.writelines(line for when, line in headlines() if when < day)
-    count = sum(day <= when < last_day for when, _ in headlines())
-    chosen = {n * count // query_count for n in range(query_count)}
-    later = (line for when, line in headlines() if day <= when < last_day)
-    with open("queries", "w") as queries:
-        for number, line in enumerate(later):
-            if number in chosen:
-                print(json.dumps({"time": query_time, "text": json.loads(line)["text"]}), file=queries)
+from harness import BINARY, HEADLINES, evaluate, header, main, row, run, split
 
 
 def indexing() -> None:
@@ -55,7 +31,7 @@ def search() -> None:
     header("Items", "Flags", "Recall@10", "Candidates a query", "Queries a second")
     for day in ["2008-03-01", "2008-12-22"]:
         split(day, 10_000, "2009-01-03")
-        for flags in ["", "--exact"]:
+        for flags in ["", "--partition sketch", "--exact"]:
             result = evaluate(flags)
             idle = min(run(f"run --items items --workers 1 {flags}").seconds for _ in range(2))
             busy = min(
@@ -66,17 +42,6 @@ def search() -> None:
             row(
                 f"{items:,}", name, f"{result['recall']:.3f}", f"{result['comparisons']:,.0f}", f"{rate:,.0f}"
             )
-
-
-def retention() -> None:
-    split("2008-12-08", 3000, "2008-12-07T23:59:59Z", last_day="2008-12-18")
-    radii = [(0.8, 50), (0.9, 50), (0.8, 10)]
-    header("Retention", *(f"s >= {s}, age <= {age}" for s, age in radii), "Copies", "Live items")
-    for policy in ["smooth:0.95", "threshold:45000", "bucket:45"]:
-        flags = f"{PAPER} --retention {policy}"
-        results = [evaluate(f"{flags} --min-similarity {s} --max-age {age}d") for s, age in radii]
-        sizes = (f"{results[0]['report'][counter]:,}" for counter in ["entries", "live_items"])
-        row(f"`{policy}`", *(f"{result['recall']:.2f}" for result in results), *sizes)
 
 
 def latency() -> None:
@@ -110,4 +75,4 @@ def cpu_seconds(process: int) -> float:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"all": HEADLINES}, indexing, search, retention, latency)
+    main(__doc__, {"all": HEADLINES}, indexing, search, latency)

@@ -1,12 +1,15 @@
 //! `--config`: a TOML file's keys become flags, so both pass through the one parser.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Command, Parser, ValueHint};
+use clap::{Arg, ArgAction, Command, CommandFactory, Parser, ValueHint};
 use toml::{Table, Value};
+
+use crate::flags::Cli;
+use crate::tables;
 
 /// Whether this flag is among `arguments`, or is a key of their config file.
 pub(crate) fn mentions(arguments: &[OsString], long: &str) -> bool {
@@ -24,11 +27,58 @@ pub(crate) fn mentions(arguments: &[OsString], long: &str) -> bool {
 }
 
 /// Parses `arguments`, with the settings of any `--config` file beneath them.
-pub(crate) fn parse<T: Parser>(mut arguments: Vec<OsString>) -> Result<T, clap::Error> {
-    let root = T::command();
+pub(crate) fn parse<T: Parser>(arguments: Vec<OsString>) -> Result<T, clap::Error> {
+    T::try_parse_from(expand(&T::command(), arguments)?)
+}
+
+/// A config file for `run`, with the settings of `arguments`, and these flags for the `index`.
+pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<String> {
+    /// They belong to one run, or may hold a password, or have been settled in `index`.
+    const LEFT_OUT: [&str; 7] = ["output", "report", "rejects", "log", "process", "kafka", "recall"];
+    let root = Cli::command();
+    let matches = root.clone().try_get_matches_from(expand(&root, arguments.to_vec())?)?;
+    let mut table = Table::new();
+    if let Some(((_, given), run)) = matches.subcommand().zip(root.find_subcommand("run")) {
+        for (key, flag) in keys(run).filter(|(key, _)| !LEFT_OUT.contains(key)) {
+            let id = flag.get_id().as_str();
+            let raw = given.get_raw(id).filter(|_| given.value_source(id) == Some(ValueSource::CommandLine));
+            let value = |raw: &OsStr| match raw.to_string_lossy() {
+                path if is_path(flag, &path) => {
+                    std::path::absolute(&*path).map(|path| path.display().to_string().into())
+                }
+                text => Ok(typed(&text)),
+            };
+            let mut values = raw.into_iter().flatten().map(value).collect::<Result<Vec<_>, _>>()?;
+            table.extend(
+                (if values.len() > 1 { Some(values.into()) } else { values.pop() })
+                    .map(|value| (key.into(), value)),
+            );
+        }
+    }
+    for (key, value) in tables::flags(index).map(|flag| flag.split_once(' ').unwrap_or((flag, "true"))) {
+        table.insert(key.into(), typed(value));
+    }
+    Ok(table.to_string())
+}
+
+/// A number or a truth value, if that would be spelled the same, and otherwise a string.
+fn typed(text: &str) -> Value {
+    let is_plain = |value: &Value| matches!(value, Value::Integer(_) | Value::Float(_) | Value::Boolean(_));
+    text.parse()
+        .ok()
+        .filter(|value| is_plain(value) && scalar(value).as_deref() == Ok(text))
+        .unwrap_or(text.into())
+}
+
+fn is_path(flag: &Arg, value: &str) -> bool {
+    flag.get_value_hint() == ValueHint::FilePath && value != "-" && !value.starts_with("kafka://")
+}
+
+/// Adds the keys of any `--config` file to `arguments`, as flags.
+fn expand(root: &Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
     let matches = root.clone().try_get_matches_from(&arguments)?;
-    let Some((name, given)) = matches.subcommand() else { return T::from_arg_matches(&matches) };
-    let Some(path) = given.get_one::<PathBuf>("config") else { return T::from_arg_matches(&matches) };
+    let Some((name, given)) = matches.subcommand() else { return Ok(arguments) };
+    let Some(path) = given.get_one::<PathBuf>("config") else { return Ok(arguments) };
 
     let mistake =
         |cause: String| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {cause}\n", path.display()));
@@ -59,14 +109,14 @@ pub(crate) fn parse<T: Parser>(mut arguments: Vec<OsString>) -> Result<T, clap::
             None => {
                 return Err(mistake(format!(
                     "unknown key `{key}`; did you mean `{}`?",
-                    nearest(&root, &long)
+                    nearest(root, &long)
                 )));
             }
         }
     }
     // The subcommand is always the first argument: the root has no flags that return.
     arguments.splice(2..2, flags);
-    T::try_parse_from(arguments)
+    Ok(arguments)
 }
 
 /// toml's own message would quote the line, which may hold a password.
@@ -100,13 +150,11 @@ fn spell(flag: &Arg, long: &str, value: &Value, config: &Path) -> Result<Vec<OsS
         _ => vec![scalar(value)?],
     };
     let argument = |value: String| {
-        let is_path =
-            flag.get_value_hint() == ValueHint::FilePath && value != "-" && !value.starts_with("kafka://");
         let mut argument = OsString::from(format!("--{long}="));
         argument.push(
             config
                 .parent()
-                .filter(|_| is_path)
+                .filter(|_| is_path(flag, &value))
                 .map_or_else(|| PathBuf::from(&value), |folder| folder.join(&value)),
         );
         argument

@@ -1,9 +1,12 @@
 //! The `streamlsh` command.
 
+mod commands;
 mod config;
 mod flags;
+mod plots;
 mod signals;
 mod summary;
+mod tables;
 mod terminal;
 
 use std::ffi::OsString;
@@ -12,9 +15,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use serde::Serialize;
 use streamlsh_pipelines::{Control, Endpoint, Error, Report};
 
+use crate::commands::Session;
 use crate::flags::{Cli, Command};
 use crate::terminal::Terminal;
 
@@ -29,11 +32,11 @@ fn main() -> ExitCode {
     if arguments.get(1).is_some_and(|command| command == "eval") && config::mentions(&arguments, "objects") {
         arguments[1] = flags::EVAL_FOLLOW.into();
     }
-    let cli: Cli = config::parse(arguments).unwrap_or_else(|error| error.exit());
-    let control = Control::default();
-    let mut terminal = Terminal::start(cli.command.common().log, cli.command.answers_on_stdout(), &control);
-    let outcome =
-        signals::stop_on_interrupt(&control).and_then(|()| execute(cli.command, &control, &mut terminal));
+    let Cli { command } = config::parse(arguments.clone()).unwrap_or_else(|error| error.exit());
+    let (job, control) = (command.job(), Control::default());
+    let mut terminal = Terminal::start(command.common().log, command.answers_on_stdout(), &control);
+    let session = Session { arguments: &arguments, job: &job, control: &control, terminal: &mut terminal };
+    let outcome = signals::stop_on_interrupt(&control).and_then(|()| execute(&command, session));
     terminal.clear();
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     let _ = writeln!(std::io::stderr(), "error: {error:#}");
@@ -43,58 +46,11 @@ fn main() -> ExitCode {
     }
 }
 
-fn execute(command: Command, control: &Control, terminal: &mut Terminal) -> anyhow::Result<()> {
-    let (job, report_path) = (command.job(), command.common().report.clone());
-    let report_path = report_path.filter(|_| job.process == 0);
-    if let Some(path) = &report_path {
-        check_report_path(path, job.inputs().chain(&job.output))?;
-    }
-    let report = match &command {
-        Command::Run(_) => {
-            let report = streamlsh_pipelines::run(&job, control)?;
-            tracing::info!("{}", summary::of_run(&report));
-            report
-        }
-        Command::Dedup(flags) => {
-            let report = streamlsh_pipelines::dedup(&job, flags.options(), control)?;
-            tracing::info!("{}", summary::of_run(&report));
-            report
-        }
-        Command::Follow(_) => {
-            let report = streamlsh_pipelines::follow(&job, control)?;
-            tracing::info!("{}", summary::of_following(&report));
-            report
-        }
-        Command::Idf(_) => {
-            let report = streamlsh_pipelines::fit_idf(&job, control)?;
-            tracing::info!("fitted term weights on {} items; {} refused", report.items, report.rejected);
-            report
-        }
-        Command::Eval(flags) => {
-            let Some(evaluation) = streamlsh_pipelines::evaluate(&job, control)? else { return Ok(()) };
-            tracing::info!("{}", summary::of_run(&evaluation.report));
-            print(terminal, flags.json.then_some(&evaluation), summary::of_evaluation(&evaluation))?;
-            evaluation.report
-        }
-        Command::EvalFollow(flags) => {
-            let Some(evaluation) = streamlsh_pipelines::evaluate_follow(&job, control)? else {
-                return Ok(());
-            };
-            tracing::info!("{}", summary::of_following(&evaluation.report));
-            print(terminal, flags.json.then_some(&evaluation), summary::of_follow_evaluation(&evaluation))?;
-            evaluation.report
-        }
-    };
-    report_path.map_or(Ok(()), |path| write_report(&path, &report))
-}
-
-/// Prints `json` if that is wanted, or else `table`.
-fn print(terminal: &mut Terminal, json: Option<&impl Serialize>, table: String) -> anyhow::Result<()> {
-    terminal.clear();
-    match writeln!(std::io::stdout(), "{}", json.map_or(Ok(table), serde_json::to_string)?) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error).context("standard output"),
-        _ => Ok(()),
-    }
+fn execute(command: &Command, mut session: Session<'_>) -> anyhow::Result<()> {
+    let job = session.job;
+    let report_path = command.common().report.as_ref().filter(|_| job.process == 0);
+    report_path.map_or(Ok(()), |path| check_report_path(path, job.inputs().chain(&job.output)))?;
+    report_path.zip(session.execute(command)?).map_or(Ok(()), |(path, report)| write_report(path, &report))
 }
 
 /// The report is written last, which is too late to learn that it cannot be.

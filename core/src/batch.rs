@@ -29,6 +29,11 @@ impl Moment {
         Self(Self::at(clock.now()).0 + u128::from(index) + 1)
     }
 
+    /// After every record of a batch that ends at `clock`.
+    pub(crate) fn after_records(clock: Clock) -> Self {
+        Self::of_record(clock, u32::MAX - 1)
+    }
+
     /// The clock's time at this moment.
     pub fn time(self) -> Time {
         Time::from_nanos(i64::MIN.wrapping_add_unsigned((self.0 >> 32) as u64))
@@ -109,6 +114,8 @@ pub enum Operation {
         /// The name under which to report each later change.
         watch: Option<Watch>,
     },
+    /// Answer a query exactly, to measure the search for it that follows.
+    Audit(Content, Arc<Question>),
     /// End a standing query.
     Unwatch(Watch),
     /// Only move the clock.

@@ -33,7 +33,7 @@ impl Encoder {
             Form::Dense(values) => return self.dense(values),
             Form::Sparse(weights) => self.weighted.extend(weights),
             Form::Set(members) => {
-                self.weighted.extend(members.iter().map(|&term| (term, self.weights.of(term))))
+                self.weighted.extend(members.iter().map(|&term| (term, self.weights.of_member(term))))
             }
             Form::Text(text) => self.weighted.extend(self.analyzer.terms(text)),
         }

@@ -6,6 +6,7 @@ use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::budget::allocated;
 use crate::hash;
 use crate::popularity::Popularity;
 use crate::time::Time;
@@ -151,6 +152,16 @@ impl Item {
         // JSON never holds a raw zero byte, so those at the end are padding.
         let meta = str::from_utf8(self.id_and_meta().1).ok()?.trim_end_matches('\0');
         (!meta.is_empty()).then_some(meta)
+    }
+
+    /// Its memory.
+    pub(crate) fn bytes(&self) -> usize {
+        allocated(2 * size_of::<usize>() + size_of_val(&self.0[..]))
+    }
+
+    /// How many hold this very allocation.
+    pub(crate) fn holders(&self) -> usize {
+        Arc::strong_count(&self.0)
     }
 
     /// The whole allocation, for prefetching.

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::admission::Arrival;
 use crate::batch::{Batch, Operation, Original, Renewal};
+use crate::budget::Claim;
+use crate::census::Census;
 use crate::clock::Clock;
 use crate::encode::Encoder;
 use crate::hash;
@@ -20,13 +22,15 @@ use crate::plan::Plan;
 use crate::popularity::Popularity;
 use crate::record::Id;
 use crate::retention::Retention;
-use crate::shard::Census;
 use crate::shard::holdings::Holdings;
 use crate::sketch::Bucket;
 use crate::vector::Vector;
 
 /// Accounts are checked for closing whenever their number has grown by a quarter, or by this many.
 const LEAST_GROWTH: usize = 256;
+
+/// What an entry of the catalogue takes besides its content.
+const CATALOGUE_BYTES: usize = 350;
 
 /// An id, and which of the items that have had it is meant.
 pub type Version = (Id, u64);
@@ -85,6 +89,8 @@ struct Account {
     touched: Clock,
     /// Only the Bucket policy needs it.
     sketch: Box<[Bucket]>,
+    /// Its memory, and that of its entry in the catalogue.
+    bytes: usize,
 }
 
 /// The accounts of one worker's share of the ids.
@@ -98,6 +104,9 @@ pub struct Ledger {
     retired: Vec<Version>,
     next_check: usize,
     unknown_interests: u64,
+    /// That of the open accounts.
+    bytes: usize,
+    claim: Claim,
 }
 
 impl Ledger {
@@ -107,6 +116,8 @@ impl Ledger {
             accounts: HashMap::new(),
             copies: Holdings::of_ids(&model.plan),
             encoder: model.encoder(),
+            claim: Claim::new(&model.budget),
+            bytes: 0,
             model,
             versions: 0,
             retired: Vec::new(),
@@ -118,7 +129,9 @@ impl Ledger {
     /// Applies this ledger's part of the next batch.
     pub fn apply(&mut self, mentions: impl IntoIterator<Item = Mention>) -> Vec<Order> {
         let mut orders: Vec<_> = self.retired.drain(..).map(|version| Order::Keep(version, None)).collect();
+        let mut last = Clock::default();
         for Mention { index, clock, id, event } in mentions {
+            last = clock;
             self.copies.forget(clock);
             let known = self.accounts.remove(&id).and_then(|account| self.keep_open(&id, account, clock));
             let (account, renewal) = match (event, known) {
@@ -153,7 +166,33 @@ impl Ledger {
                 self.close_forgotten(clock);
             }
         }
+        self.keep_within_budget(last);
         orders
+    }
+
+    /// For lack of memory, items with no copy go at once, whatever the horizon.
+    fn keep_within_budget(&mut self, clock: Clock) {
+        let bytes = |ledger: &Self| ledger.bytes + ledger.accounts.allocation_size() + ledger.copies.bytes();
+        while let Some(share) = self.claim.update(bytes(self)).filter(|_| !self.accounts.is_empty()) {
+            // The longest unseen go first, so a short lack of memory costs only the end of the horizon.
+            let is_dormant = |id: &Id| self.copies.store().find(id.as_bytes()).is_none();
+            let mut dormant: Vec<_> = self
+                .accounts
+                .iter()
+                .filter(|(id, _)| is_dormant(id))
+                .map(|(_, account)| account.touched.items())
+                .collect();
+            dormant.sort_unstable();
+            let wanted = (share * self.accounts.len() as f64) as usize;
+            let last_closed = dormant.get(wanted).copied().unwrap_or_else(|| {
+                self.copies.relieve(share, clock);
+                self.copies.sweep();
+                u64::MAX
+            });
+            self.close(|copies, id, account| {
+                account.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
+            });
+        }
     }
 
     /// The counts that only a ledger knows.
@@ -161,6 +200,8 @@ impl Ledger {
         Census {
             unknown_interests: self.unknown_interests,
             catalogue: self.accounts.len() as u64,
+            bytes: self.claim.bytes(),
+            peak_bytes: self.claim.peak(),
             ..Census::default()
         }
     }
@@ -180,9 +221,13 @@ impl Ledger {
             sketch = self.model.buckets_of_item(self.encoder.encode(&original.content));
         }
         let touched = clock.rewound_to(original.time);
+        let content = original.content.bytes() + original.meta.as_ref().map_or(0, |meta| meta.len());
+        // Differential frees a retracted entry only at a later merge.
+        let bytes = CATALOGUE_BYTES + 3 * content / 2 + 4 * id.len() + size_of_val(&sketch[..]);
+        self.bytes += bytes;
         self.versions += 1;
         orders.push(Order::Keep((id.clone(), self.versions), Some(original)));
-        Account { version: self.versions, quality, popularity: None, touched, sketch: sketch.into() }
+        Account { version: self.versions, quality, popularity: None, touched, sketch: sketch.into(), bytes }
     }
 
     fn interest(
@@ -216,6 +261,7 @@ impl Ledger {
 
     fn retire<'a>(&mut self, id: &Id, account: &'a Account) -> &'a Account {
         self.retired.push((id.clone(), account.version));
+        self.bytes -= account.bytes;
         account
     }
 
@@ -229,10 +275,15 @@ impl Ledger {
     }
 
     fn close_forgotten(&mut self, clock: Clock) {
-        let closed = self
-            .accounts
-            .extract_if(|id, account| !is_open(&self.model.plan, &self.copies, id, account, clock));
-        self.retired.extend(closed.map(|(id, account)| (id, account.version)));
+        let model = Arc::clone(&self.model);
+        self.close(|copies, id, account| !is_open(&model.plan, copies, id, account, clock));
+    }
+
+    fn close(&mut self, is_closed: impl Fn(&Holdings, &Id, &Account) -> bool) {
+        for (id, account) in self.accounts.extract_if(|id, account| is_closed(&self.copies, id, account)) {
+            self.bytes -= account.bytes;
+            self.retired.push((id, account.version));
+        }
         self.next_check = self.accounts.len() + (self.accounts.len() / 4).max(LEAST_GROWTH);
     }
 }

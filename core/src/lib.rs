@@ -10,6 +10,8 @@
 
 mod admission;
 pub mod batch;
+pub mod budget;
+pub mod census;
 pub mod clock;
 mod encode;
 pub mod filter;
@@ -38,6 +40,7 @@ mod table_set;
 pub mod text;
 pub mod time;
 mod vector;
+mod walk;
 
 /// A value that cannot be used. The message gives the cause; the caller adds the place.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crate::budget::Budget;
 use crate::encode::Encoder;
 use crate::hash::Draws;
 use crate::kernels::Kernels;
@@ -20,6 +21,7 @@ pub struct Model {
     pub(crate) kernels: Kernels,
     pub(crate) layout: Layout,
     pub(crate) placement: Placement,
+    pub(crate) budget: Arc<Budget>,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
     survey: Option<Mutex<Survey>>,
@@ -27,14 +29,21 @@ pub struct Model {
 
 impl Model {
     /// Draws the hash functions of `plan`.
-    pub fn new(plan: Plan, weights: Arc<TermWeights>, kernels: Kernels, layout: Layout) -> Self {
+    pub fn new(
+        plan: Plan,
+        weights: Arc<TermWeights>,
+        kernels: Kernels,
+        layout: Layout,
+        budget: Arc<Budget>,
+    ) -> Self {
         Self {
             sketcher: Sketcher::new(&plan, kernels),
             placement: Placement::new(&plan, layout),
-            survey: Survey::new(&plan, layout.workers()).map(Mutex::new),
+            survey: Survey::new(&plan, &weights, layout.workers()).map(Mutex::new),
             plan,
             kernels,
             layout,
+            budget,
             weights,
         }
     }
@@ -76,6 +85,10 @@ impl Model {
             MissRate::Fixed(rate) => vec![rate; self.layout.workers()],
             MissRate::Auto => self.survey().and_then(|survey| survey.miss_rates.clone()).unwrap_or_default(),
         }
+    }
+
+    pub(crate) fn weights(&self) -> &Arc<TermWeights> {
+        &self.weights
     }
 
     pub(crate) fn encoder(&self) -> Encoder {

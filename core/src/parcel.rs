@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +31,11 @@ pub(crate) enum Change {
         id: Id,
     },
     Search {
+        number: u32,
+        query: Item,
+        question: Arc<Question>,
+    },
+    Audit {
         number: u32,
         query: Item,
         question: Arc<Question>,
@@ -65,6 +71,8 @@ pub struct Parcel {
     /// What its queries have cost, for the shard to add up.
     pub(crate) messages: u64,
     pub(crate) hops: u64,
+    /// The time that routing took, for one shard to add up.
+    pub routing: Duration,
 }
 
 impl Parcel {

@@ -2,6 +2,7 @@
 
 use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +19,7 @@ use crate::time::Time;
 use crate::vector::{SparseProbe, Vector};
 
 /// One item of an answer. Better matches sort first.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Match {
     /// The item's id.
@@ -29,10 +30,14 @@ pub struct Match {
     pub time: Option<Time>,
     /// Its `meta`, as a JSON object.
     pub meta: Option<Box<str>>,
+    /// Its quality, which is not part of an answer and so makes no two matches differ.
+    pub quality: f32,
+    /// Its popularity, likewise.
+    pub popularity: f32,
 }
 
 impl Match {
-    /// A hash of all its fields.
+    /// A hash of all that an answer shows of it.
     pub fn fingerprint(&self) -> u64 {
         let time = self.time.unwrap_or(Time::START).nanos() as u64;
         hash::of_sequence([
@@ -43,12 +48,14 @@ impl Match {
         ])
     }
 
-    pub(crate) fn new(item: &Item, score: Score) -> Self {
+    pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
         Self {
             id: Id::from_utf8_lossy(item.id()),
             score,
             time: item.time().real(),
             meta: item.meta().map(Box::from),
+            quality: item.quality(),
+            popularity: popularity(item, plan, clock) as f32,
         }
     }
 }
@@ -63,6 +70,14 @@ impl Ord for Match {
         by_merit.then_with(|| self.meta.cmp(&other.meta))
     }
 }
+
+impl PartialEq for Match {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Match {}
 
 impl PartialOrd for Match {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
@@ -81,6 +96,8 @@ pub struct Ranked {
     pub matches: Vec<Match>,
     /// For a lookup, the item.
     pub item: Option<Item>,
+    /// For an audit, the time that the shards took.
+    pub effort: Duration,
 }
 
 /// Sorts better matches first: the higher score, then the later time, then the smaller id.
@@ -96,6 +113,7 @@ pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
         if same_query {
             list.matches.append(&mut other.matches);
             list.item = list.item.take().or(other.item.take());
+            list.effort += other.effort;
         }
         same_query
     });
@@ -108,14 +126,17 @@ pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
     lists
 }
 
-struct Hit<'a>(Score, &'a Item);
+pub(crate) struct Hit<'a> {
+    pub(crate) score: Score,
+    pub(crate) closeness: f64,
+    pub(crate) item: &'a Item,
+}
 
 impl Ord for Hit<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
         // Most pairs differ in score, which spares reading their items.
-        other.0.cmp(&self.0).then_with(|| {
-            order(self.0, self.1.time(), self.1.id()).cmp(&order(other.0, other.1.time(), other.1.id()))
-        })
+        let merit = |&Hit { score, item, .. }: &Self| order(score, item.time(), item.id());
+        other.score.cmp(&self.score).then_with(|| merit(self).cmp(&merit(other)))
     }
 }
 
@@ -145,6 +166,7 @@ pub(crate) struct Ranking<'a> {
     clock: Clock,
     least_score: Score,
     floor: f64,
+    depth: f64,
     /// The worst of the best is on top.
     best: BinaryHeap<Hit<'a>>,
     /// The groups of identical items that were close enough, yet to be expanded.
@@ -172,9 +194,23 @@ impl<'a> Ranking<'a> {
             clock,
             least_score,
             floor,
+            depth: plan.depth(clock),
             best: BinaryHeap::new(),
             stand_ins: Vec::new(),
         }
+    }
+
+    pub(crate) fn at_full_depth(self) -> Self {
+        Self { depth: 1.0, ..self }
+    }
+
+    /// How far a term search is to go.
+    pub(crate) fn depth(&self) -> f64 {
+        self.depth
+    }
+
+    pub(crate) fn top(&self) -> usize {
+        self.question.limits.top.get()
     }
 
     pub(crate) fn query(&self) -> &'a Item {
@@ -192,12 +228,6 @@ impl<'a> Ranking<'a> {
         self.metric == Metric::Angular && self.floor <= 0.0
     }
 
-    /// The closeness of an item whose dot product with the query is known.
-    #[inline]
-    pub(crate) fn closeness_from(&self, dot: i32, squared_length: u32) -> f64 {
-        self.metric.closeness(dot, (self.query.squared_length(), squared_length))
-    }
-
     /// The closeness of `item`, or `None` if it cannot be a match at all.
     #[inline]
     pub(crate) fn closeness(&self, item: &Item) -> Option<f64> {
@@ -211,7 +241,7 @@ impl<'a> Ranking<'a> {
             },
             _ => return None,
         };
-        Some(self.closeness_from(dot, item.squared_length()))
+        Some(self.metric.closeness(dot, (self.query.squared_length(), item.squared_length())))
     }
 
     /// Scores `item` and offers it.
@@ -227,7 +257,7 @@ impl<'a> Ranking<'a> {
         if item.is_stand_in() {
             return self.stand_ins.push((item, closeness));
         }
-        let hit = Hit(self.metric.score(closeness), item);
+        let hit = Hit { score: self.metric.score(closeness), closeness, item };
         if !self.would_rank(&hit) || !admits(self.question, item, self.asked, self.plan, self.clock) {
             return;
         }
@@ -236,7 +266,7 @@ impl<'a> Ranking<'a> {
         }
         self.best.push(hit);
         if let Some(worst) = self.best.peek().filter(|_| self.is_full()) {
-            self.floor = self.metric.least_closeness(worst.0);
+            self.floor = self.metric.least_closeness(worst.score);
         }
     }
 
@@ -245,12 +275,13 @@ impl<'a> Ranking<'a> {
     }
 
     fn would_rank(&self, hit: &Hit<'a>) -> bool {
-        hit.0 >= self.least_score && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
+        hit.score >= self.least_score
+            && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
     }
 
     /// False if neither `item` nor any that it beats in a tie could enter the answer.
     pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
-        self.would_rank(&Hit(self.metric.score(closeness), item))
+        self.would_rank(&Hit { score: self.metric.score(closeness), closeness, item })
             && is_young(self.question, item, self.asked, self.clock)
     }
 
@@ -267,13 +298,22 @@ impl<'a> Ranking<'a> {
     }
 
     /// The best, in no order.
-    pub(crate) fn into_hits(self) -> impl Iterator<Item = (Score, &'a Item)> {
-        self.best.into_iter().map(|Hit(score, item)| (score, item))
+    pub(crate) fn into_hits(self) -> impl Iterator<Item = Hit<'a>> {
+        self.best.into_iter()
     }
 
     pub(crate) fn into_matches(self) -> Vec<Match> {
-        self.best.into_sorted_vec().into_iter().map(|Hit(score, item)| Match::new(item, score)).collect()
+        self.best
+            .into_sorted_vec()
+            .into_iter()
+            .map(|hit| Match::new(hit.item, hit.score, self.plan, self.clock))
+            .collect()
     }
+}
+
+fn popularity(item: &Item, plan: &Plan, clock: Clock) -> f64 {
+    item.popularity()
+        .map_or(0.0, |last| Popularity::at(Some(last), clock.tick(plan.tick), plan.interest_decay))
 }
 
 fn is_young(question: &Question, item: &Item, asked: Time, clock: Clock) -> bool {
@@ -284,12 +324,14 @@ fn is_young(question: &Question, item: &Item, asked: Time, clock: Clock) -> bool
 pub(crate) fn admits(question: &Question, item: &Item, asked: Time, plan: &Plan, clock: Clock) -> bool {
     /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
     const ROUNDING: f64 = 1e-9;
-    let popularity = || Popularity::at(item.popularity(), clock.tick(plan.tick), plan.interest_decay);
     // A late query meets items from after its own time, which it must not see.
     item.time() <= asked
         && is_young(question, item, asked, clock)
         && question.limits.min_quality.is_none_or(|radius| item.quality() >= radius)
-        && question.limits.min_popularity.is_none_or(|radius| popularity() >= radius * (1.0 - ROUNDING))
+        && question
+            .limits
+            .min_popularity
+            .is_none_or(|radius| popularity(item, plan, clock) >= radius * (1.0 - ROUNDING))
         && question.like.as_ref().is_none_or(|like| like.as_bytes() != item.id())
         && question.filter.passes(item.meta())
 }

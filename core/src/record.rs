@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::budget::allocated;
 use crate::filter::Filter;
 use crate::score::Score;
 use crate::time::Span;
@@ -116,6 +117,16 @@ impl Content {
             Form::Sparse(_) => Kind::Sparse,
             Form::Set(_) => Kind::Set,
         }
+    }
+
+    /// Its memory.
+    pub fn bytes(&self) -> usize {
+        allocated(match &self.0 {
+            Form::Text(text) => text.len(),
+            Form::Dense(values) => size_of_val(&values[..]),
+            Form::Sparse(weights) => size_of_val(&weights[..]),
+            Form::Set(members) => size_of_val(&members[..]),
+        })
     }
 
     /// Starts loading the first two cache lines of a text.
@@ -238,6 +249,11 @@ pub struct Question {
 }
 
 impl Question {
+    /// What an item asks of those that took effect before it, whatever their times.
+    pub fn of_item(limits: Limits) -> Self {
+        Self { limits, is_current: true, ..Self::default() }
+    }
+
     /// Why there is no answer, if the item that it is `like` is not found.
     pub fn unknown_like(&self) -> String {
         format!("`like`: the index holds no item {}", quoted(self.like.as_deref().unwrap_or("")))

@@ -41,7 +41,7 @@ pub struct Router {
 impl Router {
     /// A router to the workers of `model`.
     pub fn new(model: Arc<Model>) -> Self {
-        let each_item_asks = |limits| Question { limits, is_current: true, ..Question::default() }.into();
+        let each_item_asks = |limits| Question::of_item(limits).into();
         Self {
             encoder: model.encoder(),
             each_item_asks: model.plan.dedup.map(each_item_asks),
@@ -157,6 +157,18 @@ impl Router {
                 if *answer {
                     self.send_query(query, Arc::clone(question));
                 }
+            }
+            Operation::Audit(content, question) => {
+                if let Some(query) =
+                    self.encode(id, Attributes { time: *time, ..Attributes::default() }, content)
+                {
+                    self.broadcast(Change::Audit {
+                        number: self.asked,
+                        query,
+                        question: Arc::clone(question),
+                    });
+                }
+                self.asked += 1;
             }
             &Operation::Unwatch(watch) => self.broadcast(Change::Unwatch(watch)),
             Operation::Interest { .. } | Operation::Pass => {}

@@ -43,8 +43,13 @@ impl TableSet {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = u16> {
-        (0..).zip(&self.0).flat_map(|(index, &word): (u16, _)| each_table(WORD_TABLES * index, word.into()))
+        tables_in(&self.0)
     }
+}
+
+/// The tables whose bits are set in `words`.
+pub(crate) fn tables_in(words: &[u16]) -> impl Iterator<Item = u16> {
+    (0..).zip(words).flat_map(|(index, &word): (u16, _)| each_table(WORD_TABLES * index, word.into()))
 }
 
 /// The tables whose bits are set in `bits`, counted from `first`.

@@ -1,7 +1,8 @@
 //! Adds up the shards' counts, with an item that several of them hold counted once.
 
+use streamlsh_core::census::Census;
 use streamlsh_core::ledger::Ledger;
-use streamlsh_core::shard::{Census, Shard};
+use streamlsh_core::shard::Shard;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concat;
 use timely::dataflow::operators::core::ToStream;

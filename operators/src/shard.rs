@@ -18,6 +18,7 @@ use crate::{Epoch, Stream};
 pub fn shard<'scope>(
     parcels: Stream<'scope, (u64, Parcel)>,
     shard: Rc<RefCell<Shard>>,
+    after_batch: impl Fn(&Shard) + 'static,
 ) -> (Stream<'scope, Ranked>, Stream<'scope, (Epoch, Update)>) {
     let apply = move |epoch, parcels: Vec<(u64, Parcel)>| {
         let mut results = Vec::new();
@@ -27,6 +28,7 @@ pub fn shard<'scope>(
                 lists.into_iter().map(Ok).chain(updates.into_iter().map(|update| Err((epoch, update)))),
             );
         }
+        after_batch(&shard.borrow());
         results
     };
     by_epoch(parcels, "Shard", |&(worker, _)| worker, apply).ok_err(|result| result)

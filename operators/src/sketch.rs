@@ -1,6 +1,7 @@
 //! Deals batches out to the workers, which encode and sketch them in parallel.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use streamlsh_core::batch::Batch;
 use streamlsh_core::model::Model;
@@ -24,7 +25,10 @@ pub fn sketch<'scope>(batches: Stream<'scope, Batch>, model: Arc<Model>) -> Stre
         move |input, output| {
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {
-                    output.session(&epoch).give_iterator((0..).zip(router.route(&batch)));
+                    let started = Instant::now();
+                    let mut parcels: Vec<_> = (0..).zip(router.route(&batch)).collect();
+                    parcels[0].1.routing = started.elapsed();
+                    output.session(&epoch).give_container(&mut parcels);
                 }
             });
         }

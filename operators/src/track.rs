@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use streamlsh_core::census::Census;
 use streamlsh_core::clock::Clock;
 use streamlsh_core::follow::{Answer, Event, Tracker};
-use streamlsh_core::shard::Census;
 
 use crate::Stream;
 use crate::by_epoch::by_epoch;

@@ -16,6 +16,8 @@ pub struct Control(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     stopping: AtomicBool,
+    /// That of the job which this is one pass of.
+    whole: Option<Control>,
     bell: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
     items: AtomicU64,
@@ -38,17 +40,27 @@ pub struct Progress {
 
 impl Default for Control {
     fn default() -> Self {
+        Self::within(None)
+    }
+}
+
+impl Control {
+    /// For a pass over the sources that may end without ending the job.
+    pub(crate) fn for_a_pass(&self) -> Self {
+        Self::within(Some(self.clone()))
+    }
+
+    fn within(whole: Option<Self>) -> Self {
         Self(Arc::new(Shared {
             stopping: AtomicBool::new(false),
-            bell: crossbeam_channel::bounded(1),
+            bell: whole.as_ref().map_or_else(|| crossbeam_channel::bounded(1), |whole| whole.0.bell.clone()),
+            whole,
             bytes: Arc::default(),
             items: AtomicU64::new(0),
             queries: AtomicU64::new(0),
         }))
     }
-}
 
-impl Control {
     /// Makes the job stop reading, write the answers that are under way, and return its report.
     pub fn stop(&self) {
         self.0.stopping.store(true, Relaxed);
@@ -67,7 +79,7 @@ impl Control {
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
-        self.0.stopping.load(Relaxed)
+        self.0.stopping.load(Relaxed) || self.0.whole.as_ref().is_some_and(Self::is_stopping)
     }
 
     pub(crate) fn stopping(&self) -> Stopping {

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use streamlsh_core::shard::Census;
+use streamlsh_core::census::Census;
 use streamlsh_operators::{Epoch, Stream};
 use timely::ExchangeData;
 use timely::dataflow::InputHandleVec;

@@ -8,7 +8,7 @@ use streamlsh_connectors::source::{Share, Source};
 use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
-use crate::{Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Span};
+use crate::{Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Span, memory};
 
 /// More threads than this only fill memory with the channels between them.
 const MAX_WORKERS: usize = 512;
@@ -49,6 +49,8 @@ pub struct Job {
     pub language: Option<Language>,
     /// Words in a term: those of `idf`, or else one, if unset.
     pub shingles: Option<NonZeroU8>,
+    /// The bytes that this process may take. Old items are forgotten to keep within them.
+    pub memory: u64,
     /// Worker threads in this process.
     pub workers: NonZeroUsize,
     /// The `HOST:PORT` of every process of a cluster; empty for one process.
@@ -79,6 +81,7 @@ impl Default for Job {
             language: None,
             shingles: None,
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+            memory: 2 << 30,
             hosts: Vec::new(),
             process: 0,
             kernels: Kernels::default(),
@@ -122,6 +125,7 @@ impl Job {
         if self.workers.get() > MAX_WORKERS {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
+        memory::check(self, 0)?;
         let (replicas, workers) = (self.index.replicas, self.layout().workers());
         if usize::from(replicas) > workers {
             return usage(format!(

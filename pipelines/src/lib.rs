@@ -26,9 +26,11 @@ mod cluster;
 mod control;
 mod deadlines;
 mod engine;
+mod eval;
 mod follow;
 mod intake;
 mod job;
+mod memory;
 mod output;
 mod quality;
 mod report;
@@ -36,11 +38,13 @@ mod search;
 mod threads;
 
 pub use control::{Control, Progress};
+pub use eval::{
+    Curves, Equal, Eval, Evaluation, Forecast, Measurement, Point, Scenario, Tuning, evaluate, forecast, tune,
+};
 pub use follow::{FollowEvaluation, evaluate_follow, follow};
 pub use job::Job;
 pub use report::Report;
 pub use search::dedup::{Dedup, Emit, dedup};
-pub use search::eval::{Evaluation, evaluate};
 pub use search::fit::fit_idf;
 pub use search::run;
 pub use streamlsh_connectors::endpoint::{Endpoint, KafkaSetting};

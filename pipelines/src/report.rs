@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::shard::Census;
+use streamlsh_core::census::Census;
 
 use crate::Job;
 
@@ -41,6 +41,18 @@ pub struct Report {
     pub entries: u64,
     /// Items whose content is kept for interests at the end.
     pub catalogue: u64,
+    /// The memory that the index counts at the end.
+    pub index_bytes: u64,
+    /// The times that a worker lost an item, or a key, for lack of memory.
+    pub evicted: u64,
+    /// If any did, the items of the stream in which half of the copies lately died.
+    pub half_life_items: Option<f64>,
+    /// The same in seconds of the stream's time, unless that stood still.
+    pub half_life_seconds: Option<f64>,
+    /// The recall of the latest audited queries, against exact search of the live items.
+    pub estimated_recall: Option<f64>,
+    /// The queries that were audited, and had a match.
+    pub audited: u64,
     /// Candidates scored, over all queries.
     pub comparisons: u64,
     /// Requests from queries to shards.
@@ -57,17 +69,10 @@ pub struct Report {
     pub seconds: f64,
 }
 
-/// How a pipeline ended.
-pub(crate) struct Outcome {
-    pub(crate) report: Report,
-    /// For each plan. Empty on any process but the first, or if no item came.
-    pub(crate) censuses: Vec<Census>,
-}
-
-impl Outcome {
-    /// Completes `report` with what the first plan's workers counted.
-    pub(crate) fn new(job: &Job, started: Instant, mut report: Report, censuses: Vec<Census>) -> Self {
-        let census = censuses.first().copied().unwrap_or_default();
+impl Report {
+    /// Adds what the workers counted, and how the run went.
+    pub(crate) fn completed(self, job: &Job, started: Instant, census: Option<&Census>) -> Self {
+        let (mut report, census) = (self, census.copied().unwrap_or_default());
         // Some may have come before there was an index to count them.
         report.unknown_interests += census.unknown_interests;
         Census {
@@ -78,11 +83,15 @@ impl Outcome {
             hops: report.hops,
             catalogue: report.catalogue,
             live_keys: report.live_keys,
-            unknown_interests: _,
-            busy: _,
+            bytes: report.index_bytes,
+            evicted: report.evicted,
+            ..
         } = census;
+        report.half_life_items = census.half_life.map(|half_life| half_life.items);
+        report.half_life_seconds =
+            census.half_life.map(|half_life| half_life.time.as_secs_f64()).filter(|&time| time > 0.0);
         (report.workers, report.kernels) = (job.layout().workers(), job.kernels.to_string());
         report.seconds = started.elapsed().as_secs_f64();
-        Self { report, censuses }
+        report
     }
 }

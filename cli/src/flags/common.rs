@@ -3,13 +3,14 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
+use bytesize::ByteSize;
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{Endpoint, Format, Job, KafkaSetting, Kernels, Span};
 use tracing::level_filters::LevelFilter;
 
 #[derive(Debug, Args)]
 pub(crate) struct CommonFlags {
-    /// Where the output goes [default: -; for eval's answers, nowhere]
+    /// Where the output goes [default: -; for eval's answers and plan's config, nowhere]
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     output: Option<Endpoint>,
     /// Read flags from a TOML file, with their names as keys; flags given here win
@@ -92,6 +93,9 @@ impl TimeFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Running")]
 pub(super) struct RunningFlags {
+    /// The most memory for this process, such as 512MiB; old records are forgotten to keep within it
+    #[arg(long, value_name = "SIZE", default_value = "2GiB")]
+    memory: ByteSize,
     /// Worker threads in this process [default: one per core, or as many as --replicas needs]
     #[arg(long, value_name = "N")]
     workers: Option<NonZeroUsize>,
@@ -112,6 +116,7 @@ impl RunningFlags {
         let for_replicas = usize::from(job.index.replicas).div_ceil(self.hosts.len().max(1));
         job.workers =
             self.workers.unwrap_or(job.workers.max(for_replicas.try_into().unwrap_or(NonZeroUsize::MIN)));
+        job.memory = self.memory.0;
         job.hosts = self.hosts.clone();
         job.process = self.process;
         job.kernels = self.kernels;

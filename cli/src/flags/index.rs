@@ -65,8 +65,8 @@ impl InterestFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Index")]
 pub(super) struct IndexFlags {
-    /// What to forget: smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
-    #[arg(long, value_name = "POLICY", default_value = "none")]
+    /// What to forget: auto, which is only for lack of --memory; smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
+    #[arg(long, value_name = "POLICY", default_value = "auto")]
     retention: Retention,
     /// The unit of age for Smooth and popularity: a duration, or a count such as 1000items
     #[arg(long, value_name = "D", default_value_t)]
@@ -74,7 +74,7 @@ pub(super) struct IndexFlags {
     /// cosine, angular or jaccard [default: jaccard for sets, or else cosine]
     #[arg(long)]
     metric: Option<Metric>,
-    /// The target from which the parameters left unset are chosen
+    /// The share of true matches to find, among the items that retention holds in full
     #[arg(long, value_name = "R", default_value_t = Job::default().index.recall)]
     recall: f64,
     /// No hashing: score every live item
@@ -89,6 +89,12 @@ pub(super) struct IndexFlags {
     /// Tables, and so copies of each item
     #[arg(long, value_name = "L")]
     tables: Option<u16>,
+    /// How far a term search goes, up to 1, which is exact [default: fitted to --recall]
+    #[arg(long, value_name = "D")]
+    depth: Option<f64>,
+    /// Search exactly until the stream has had this many items [default: 2048; 0 with --hashes or --probe]
+    #[arg(long, value_name = "N")]
+    exact_until: Option<u64>,
     /// The seed of every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
@@ -100,7 +106,7 @@ pub(super) struct IndexFlags {
     insertion_factor: f64,
     /// Term weights from `streamlsh idf` [default: fitted on the first 100,000 items]
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    idf: Option<PathBuf>,
+    pub(super) idf: Option<PathBuf>,
 }
 
 impl IndexFlags {
@@ -114,6 +120,8 @@ impl IndexFlags {
         index.family = self.family;
         index.hashes = self.hashes;
         index.tables = self.tables;
+        index.depth = self.depth;
+        index.exact_until = self.exact_until;
         index.seed = self.seed;
         index.ignore_quality = self.ignore_quality;
         index.insertion_factor = self.insertion_factor;
@@ -134,9 +142,9 @@ pub(super) struct ProbingFlags {
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
     #[arg(long)]
     reuse_hashes: bool,
-    /// What decides an item's workers: sketch or id
-    #[arg(long, value_name = "BY", default_value_t)]
-    partition: Partition,
+    /// What decides an item's workers: sketch or id [default: sketch if the index has tables]
+    #[arg(long, value_name = "BY")]
+    partition: Option<Partition>,
     /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers
     #[arg(long)]
     cache_near: bool,

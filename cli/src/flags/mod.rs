@@ -3,6 +3,7 @@
 mod common;
 mod follow;
 mod index;
+mod measure;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
@@ -10,6 +11,7 @@ use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
 use self::common::{CommonFlags, RecordFlags, RunningFlags, TimeFlags};
 use self::follow::FollowFlags;
 use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFlags};
+pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
 
 /// What `eval` becomes once it is given objects. Its `--metric` and `--hashes` are not those of `run`.
 pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
@@ -49,6 +51,11 @@ pub(crate) enum Command {
     /// Measure a method of `follow` against the exact one
     #[command(name = EVAL_FOLLOW, hide = true, override_usage = "streamlsh eval --objects <SOURCE> [OPTIONS]")]
     EvalFollow(EvalFollowFlags),
+    /// Predict recall and memory; or with --items, find the fastest index for --recall and write its config
+    #[command(
+        after_help = "Examples:\n  streamlsh plan --similarity 0.8 --age 10 --rate 2700 --retention smooth:0.95 --metric angular\n  streamlsh plan --items news.jsonl --recall 0.9 --memory 1GiB --output news.toml"
+    )]
+    Plan(PlanFlags),
     /// Fit term weights on items and write them, for --idf
     #[command(after_help = "Example:\n  streamlsh idf --items news.jsonl --output news.idf")]
     Idf(IdfFlags),
@@ -113,27 +120,6 @@ struct SearchFlags {
 }
 
 #[derive(Debug, Args)]
-pub(crate) struct EvalFlags {
-    /// Print one JSON object in place of the table
-    #[arg(long)]
-    pub(crate) json: bool,
-    /// Lose each shard's reply with this probability, as if it had missed a deadline
-    #[arg(long, value_name = "F", default_value_t)]
-    drop_rate: f64,
-    #[command(flatten)]
-    run: RunFlags,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct EvalFollowFlags {
-    /// Print one JSON object in place of the table
-    #[arg(long)]
-    pub(crate) json: bool,
-    #[command(flatten)]
-    follow: FollowFlags,
-}
-
-#[derive(Debug, Args)]
 pub(crate) struct IdfFlags {
     #[command(flatten)]
     items: ItemFlags,
@@ -148,7 +134,9 @@ pub(crate) struct IdfFlags {
 impl Command {
     pub(crate) fn common(&self) -> &CommonFlags {
         match self {
-            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) => &run.search.common,
+            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) | Self::Plan(PlanFlags { run, .. }) => {
+                &run.search.common
+            }
             Self::Dedup(dedup) => &dedup.search.common,
             Self::Follow(follow) | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
             Self::Idf(idf) => &idf.common,
@@ -165,7 +153,7 @@ impl Command {
         let mut job = Job::default();
         self.common().apply(&mut job);
         match self {
-            Self::Run(run) => run.apply(&mut job),
+            Self::Run(run) | Self::Plan(PlanFlags { run, .. }) => run.apply(&mut job),
             Self::Eval(eval) => {
                 eval.run.apply(&mut job);
                 job.index.drop_rate = eval.drop_rate;
@@ -181,7 +169,7 @@ impl Command {
                 idf.content.apply(&mut job);
             }
         }
-        if !matches!(self, Self::Eval(_) | Self::EvalFollow(_)) {
+        if !matches!(self, Self::Eval(_) | Self::EvalFollow(_) | Self::Plan(_)) {
             job.output.get_or_insert(Endpoint::Standard);
         }
         job

@@ -94,7 +94,7 @@ fn the_language_decides_the_stems() {
     );
 }
 
-const SETUPS: [(Shape, &str); 9] = [
+const SETUPS: [(Shape, &str); 11] = [
     (Shape::Text, "--retention smooth:0.9"),
     (Shape::Text, "--retention threshold:700 --tables 40"),
     (Shape::Text, "--exact --retention half-life:5h --metric angular"),
@@ -104,6 +104,8 @@ const SETUPS: [(Shape, &str); 9] = [
     (Shape::Dense, "--retention smooth:0.95 --tick 100items"),
     (Shape::Dense, "--hashes 5 --retention threshold:500"),
     (Shape::Signed, ""),
+    (Shape::Set, "--depth 0.2 --top 3"),
+    (Shape::Text, "--partition sketch --recall 0.8"),
 ];
 
 #[test]

@@ -1,8 +1,8 @@
-//! Flags, config files, `idf` and `eval`.
+//! Flags, config files and `idf`.
 
 use serde_json::json;
 
-use crate::harness::{Folder, ids, lines};
+use crate::harness::{Folder, lines};
 use crate::synthetic::{Shape, stream};
 
 #[test]
@@ -21,6 +21,10 @@ fn wrong_usage_exits_2_with_the_cause() {
         ("--min-similarity 80", "-1 to 1"),
         ("--recall 1", "--exact"),
         ("--hashes 33", "--hashes must be"),
+        ("--depth 0", "above 0"),
+        ("--depth 0.5", "dense vectors"),
+        ("--depth 0.5 --hashes 2", "term search"),
+        ("--memory 1MiB", "needs at least"),
         ("--tables 0", "--tables must be"),
         ("--metric jaccard", "dense vectors"),
         ("--family hyperplane --metric jaccard", "angles"),
@@ -118,48 +122,6 @@ fn an_idf_file_of_version_1_keeps_its_meaning() {
         folder.write("weights", damaged);
         folder.run("run --items items --idf weights").failed(1, cause);
     }
-}
-
-#[test]
-fn eval_counts_forgotten_items_as_missed() {
-    let item = |time: u32| json!({"time": time, "set": ["x"]});
-    let folder = Folder::with(&[1, 2, 3, 4].map(item), &[json!({"set": ["x"]}), json!({"set": ["unknown"]})]);
-    let eval = |flags: &str| {
-        folder
-            .run(&format!("eval --items items --queries queries --retention threshold:1 {flags}"))
-            .succeeded()
-    };
-    let result = eval("--json --top all --min-similarity 0.5").answers().remove(0);
-    assert_eq!(
-        [&result["recall"], &result["ncs"], &result["evaluated"]],
-        [&json!(0.25), &json!(0.25), &json!(1)]
-    );
-    assert_eq!(eval("--json --top 2").answers()[0]["recall"], 0.5);
-    assert!(eval("--top 2").stdout.lines().any(|row| row.starts_with("recall") && row.ends_with("0.5000")));
-}
-
-#[test]
-fn eval_agrees_with_comparing_two_runs() {
-    let (items, queries) = stream(Shape::Text, 3000, 200);
-    let folder = Folder::with(&items, &queries);
-    let flags = "--hashes 1 --tables 4 --retention smooth:0.9";
-    let (found, ideal) =
-        (folder.search(flags).answers(), folder.search("--exact --ignore-quality").answers());
-    let pairs = found.iter().map(ids).zip(ideal.iter().map(ids)).filter(|(_, ideal)| !ideal.is_empty());
-    let recalls: Vec<_> = pairs
-        .map(|(found, ideal)| {
-            found.iter().filter(|id| ideal.contains(id)).count() as f64 / ideal.len() as f64
-        })
-        .collect();
-    let expected = recalls.iter().sum::<f64>() / recalls.len() as f64;
-    let result = folder
-        .run_cluster(2, &format!("eval --items items --queries queries --json {flags}"))
-        .answers()
-        .remove(0);
-    assert!(
-        (0.1..0.9).contains(&expected) && (result["recall"].as_f64().unwrap() - expected).abs() < 1e-9,
-        "{result} for {expected}"
-    );
 }
 
 #[test]

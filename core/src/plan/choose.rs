@@ -1,12 +1,16 @@
 //! Settles what a user has left unset.
 
+use std::sync::Arc;
+
+use super::neighbours::{Neighbours, Weighted};
 use super::{Family, IndexOptions, Partition, Plan, Search};
 use crate::formulas::{Shape, success_probability};
 use crate::probe::survey::USUAL_MISS_RATE;
 use crate::probe::{Flips, MissRate, Probe};
-use crate::record::Kind;
+use crate::record::{Content, Kind, Limits};
 use crate::score::{Metric, angular};
 use crate::sketch::{KEY_BITS, halves_of};
+use crate::text::{Frequencies, TermWeights};
 use crate::{Invalid, invalid};
 
 /// Stream-LSH's L. Fewer would make Smooth forget an item in a few abrupt steps.
@@ -16,15 +20,18 @@ const USUAL_TABLES: u16 = 15;
 const USUAL_HORIZON_TICKS: u32 = 100;
 
 /// The most tables and MinHashes chosen without being asked for: more cost much and gain little.
-const MAX_CHOSEN_TABLES: u16 = 128;
+const MAX_CHOSEN_TABLES: u16 = 256;
 const MAX_CHOSEN_MINHASHES: u8 = 8;
 
-/// With no radius, the recall target holds for pairs this close (cosine, or Jaccard).
+/// With no radius and no sample, neighbours are taken to be this close (cosine, or Jaccard).
 const TOP_M_COSINE: f64 = 0.42;
 const TOP_M_JACCARD: f64 = TOP_M_COSINE * TOP_M_COSINE;
 
 /// Up to this many items, scoring them all costs about what a hashed search of a large index does.
 const SMALL_STREAM: u64 = 2048;
+
+/// Of the misses that the target allows, a sample may have this share. The rest is for its error, and for drift.
+const SAMPLE_MISSES: f64 = 0.6;
 
 /// The thesis's 32 shards, and its three partitions.
 const SELECTION_HASHES: u8 = 5;
@@ -33,53 +40,124 @@ const SELECTION_PARTITIONS: u16 = 3;
 const USUAL_SAMPLE_SIZE: u32 = 20_000;
 
 /// What the first items show of a stream.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Sample {
     /// The kind of the first item.
     pub kind: Kind,
-    /// Whether a sparse weight was negative.
-    pub signed: bool,
+    /// Some of the first items, perhaps none.
+    pub contents: Vec<Content>,
+    /// The weights that the run will use.
+    pub weights: Arc<TermWeights>,
+}
+
+impl Sample {
+    /// The most `contents` that are of use.
+    pub const ITEMS: usize = 4096;
+
+    /// One that knows only the kind.
+    pub fn of_kind(kind: Kind) -> Self {
+        Self { kind, contents: Vec::new(), weights: TermWeights::new(&Frequencies::default(), false).into() }
+    }
 }
 
 impl IndexOptions {
-    /// Settles what was left unset, for content like `sample` and queries with this `radius`.
-    pub fn plan(&self, sample: Sample, radius: Option<f64>) -> Result<Plan, Invalid> {
+    /// The metric for items of this kind.
+    pub fn metric_for(&self, kind: Kind) -> Metric {
+        self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
+    }
+
+    /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
+    pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
+        let searches_terms = !matches!(kind, Kind::Dense(_))
+            && (self.exact || self.prefers_terms(self.metric_for(kind), limits));
+        let has_free_shape = self.hashes.is_none() || self.tables.is_none();
+        let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
+        searches_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
+    }
+
+    /// Whether the user has said anything of buckets.
+    pub(super) fn has_shape(&self) -> bool {
+        let needs_buckets = self.bitwise_flag().is_some() || self.retention.bucket_capacity().is_some();
+        self.hashes.is_some() || self.reuse_hashes || self.probe != Probe::Auto || needs_buckets
+    }
+
+    /// Tables beat a term search only at a radius close enough for keys of several MinHashes.
+    fn prefers_terms(&self, metric: Metric, limits: Limits) -> bool {
+        let is_unsaid = !self.has_shape()
+            && self.family.is_none()
+            && self.tables.is_none()
+            && self.partition != Some(Partition::Sketch);
+        let hashes = || {
+            self.shape(
+                Family::MinHash,
+                Probe::Auto,
+                &assumed_pairs(Family::MinHash, metric, limits),
+                self.recall,
+            )
+            .0
+        };
+        self.depth.is_some() || (is_unsaid && (limits.min_similarity.is_none() || hashes() == 1))
+    }
+
+    /// Settles what was left unset, for content like `sample` and queries with these `limits`.
+    pub fn plan(&self, sample: &Sample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
-        let dense = matches!(sample.kind, Kind::Dense(_));
-        let metric =
-            self.metric.unwrap_or(if sample.kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine });
-        if dense && (metric == Metric::Jaccard || self.family == Some(Family::MinHash)) {
+        let (dense, metric) = (matches!(sample.kind, Kind::Dense(_)), self.metric_for(sample.kind));
+        if dense
+            && (metric == Metric::Jaccard || self.family == Some(Family::MinHash) || self.depth.is_some())
+        {
             return Err(invalid!(
-                "--metric jaccard and --family minhash need terms, but the items are dense vectors"
+                "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
             ));
         }
-        let by_bits = self.bitwise_flag().is_some();
-        let by_angle = dense || by_bits || (sample.signed && metric != Metric::Jaccard);
+        let is_signed = metric != Metric::Jaccard && sample.contents.iter().any(Content::is_signed);
+        let by_angle = dense || is_signed || self.bitwise_flag().is_some();
         let family = self.family.unwrap_or(if by_angle { Family::Hyperplane } else { Family::MinHash });
         self.check_family(Some(family), Some(metric))?;
 
-        let probe = if self.cache_near && self.probe == Probe::Auto { Probe::Near } else { self.probe };
-        let has_shape = self.hashes.is_some() || self.reuse_hashes || by_bits || probe != Probe::Auto;
-        let free_hand = !has_shape && self.retention.bucket_capacity().is_none();
-        let closeness = closeness(metric, radius);
-        let (search, tables) = if self.exact {
-            (Search::Exact, self.tables.unwrap_or(USUAL_TABLES))
-        } else if free_hand && family == Family::Hyperplane {
-            (Search::Codes { recall: self.recall }, self.tables.unwrap_or(USUAL_TABLES))
+        let mut plan = self.exact_plan(sample.kind, metric, limits);
+        if self.exact {
+            return Ok(plan);
+        }
+        let (ideal, misses) = (plan.clone(), SAMPLE_MISSES * (1.0 - self.recall));
+        let neighbours = || Neighbours::find(&ideal, sample, limits);
+        plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
+        if self.depth.is_some() || (!by_angle && self.prefers_terms(metric, limits)) {
+            // In hundredths, so that the flag says it in full.
+            let fitted =
+                || neighbours().map_or(1.0, |found| ((100.0 * found.depth(misses)).ceil() / 100.0).max(0.01));
+            plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
+        } else if family == Family::Hyperplane && !self.has_shape() {
+            plan.search = Search::Codes;
         } else {
-            let (hashes, tables) =
-                self.shape(family, probe, collision_probability(family, metric, closeness));
-            (Search::Buckets { family, hashes }, tables)
-        };
+            // A radius gives each pair its chance, whatever the data.
+            let found = (limits.min_similarity.is_none() && self.learns_from(sample.kind, limits))
+                .then(neighbours)
+                .flatten();
+            let (hashes, tables) = match found {
+                Some(found) => {
+                    self.shape(family, plan.probe, &found.collisions(family, sample), 1.0 - misses)
+                }
+                None => self.shape(family, plan.probe, &assumed_pairs(family, metric, limits), self.recall),
+            };
+            (plan.search, plan.tables, plan.partition) =
+                (Search::Buckets { family, hashes }, tables, self.partition.unwrap_or_default());
+        }
+        Ok(plan)
+    }
+
+    /// With no buckets to own, every query must reach every item, so it is partitioned by id.
+    fn exact_plan(&self, kind: Kind, metric: Metric, limits: Limits) -> Plan {
         let expected_misses = if self.drop_rate > 0.0 { self.drop_rate.min(0.99) } else { USUAL_MISS_RATE };
-        Ok(Plan {
-            kind: sample.kind,
+        Plan {
+            kind,
             metric,
-            search,
-            tables,
-            exact_until: if free_hand && !self.exact { SMALL_STREAM } else { 0 },
-            probe,
-            neighbour_cosine: closeness.min(0.99),
+            search: Search::Exact,
+            recall: self.recall,
+            tables: self.tables.unwrap_or(USUAL_TABLES),
+            exact_until: 0,
+            probe: if self.cache_near && self.probe == Probe::Auto { Probe::Near } else { self.probe },
+            neighbour_cosine: closeness(metric, limits).min(0.99),
             spread: self.spread,
             reuse_hashes: self.reuse_hashes,
             cache_near: self.cache_near,
@@ -97,13 +175,12 @@ impl IndexOptions {
             interest_horizon: self.interest_horizon.unwrap_or(self.tick.times(USUAL_HORIZON_TICKS)),
             dedup: None,
             refresh: false,
-            // With no buckets to own, every query must reach every item.
-            partition: if matches!(search, Search::Buckets { .. }) { self.partition } else { Partition::Id },
-        })
+            partition: Partition::Id,
+        }
     }
 
-    /// The most hashes, then the fewest tables, that meet the target for pairs of this `collision`.
-    fn shape(&self, family: Family, probe: Probe, collision: f64) -> (u8, u16) {
+    /// The most hashes, then the fewest tables, that find the `target` share of pairs with these `collisions`.
+    fn shape(&self, family: Family, probe: Probe, collisions: &Weighted, target: f64) -> (u8, u16) {
         let step = if self.reuse_hashes { 2 } else { 1 };
         let least = self.most_flips().max(1).next_multiple_of(step);
         if let Some(scheme) = probe.scheme() {
@@ -112,52 +189,58 @@ impl IndexOptions {
             return (self.hashes.unwrap_or(hashes), self.tables.unwrap_or(tables));
         }
         let meets = |hashes: u8, tables: u16| {
-            let shape = Shape {
-                hashes,
-                tables,
-                probe,
-                spread: self.spread.map_or(0, Flips::count),
-                reuses: self.reuse_hashes,
-            };
-            success_probability(shape, collision, 1.0) >= self.recall
+            let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
+            let shape = Shape { hashes, tables, probe, spread, reuses };
+            collisions
+                .iter()
+                .map(|&(collision, weight)| weight * success_probability(shape, collision, 1.0))
+                .sum::<f64>()
+                >= target
         };
         let most = if family == Family::Hyperplane { KEY_BITS } else { MAX_CHOSEN_MINHASHES };
         let hashes = self.hashes.unwrap_or_else(|| {
-            let mut choices = (least..=most).step_by(step.into());
-            choices.rfind(|&hashes| meets(hashes, self.tables.unwrap_or(USUAL_TABLES))).unwrap_or(least)
+            let enough = (least..=most)
+                .step_by(step.into())
+                .take_while(|&hashes| meets(hashes, self.tables.unwrap_or(USUAL_TABLES)));
+            enough.last().unwrap_or(least)
         });
         let tables = self.tables.unwrap_or_else(|| {
-            let choices = (USUAL_TABLES..=MAX_CHOSEN_TABLES)
-                .filter(|&tables| !self.reuse_hashes || halves_of(tables).is_some());
-            choices.clone().find(|&tables| meets(hashes, tables)).or(choices.max()).unwrap_or(USUAL_TABLES)
+            let is_possible = |&tables: &u16| !self.reuse_hashes || halves_of(tables).is_some();
+            let choices: Vec<_> = (USUAL_TABLES..=MAX_CHOSEN_TABLES).filter(is_possible).collect();
+            choices[choices.partition_point(|&tables| !meets(hashes, tables)).min(choices.len() - 1)]
         });
         (hashes, tables)
     }
 }
 
-/// How close the pairs are for which the target must hold.
-fn closeness(metric: Metric, radius: Option<f64>) -> f64 {
+/// How close the pairs are for which the target must hold, if no sample says.
+fn closeness(metric: Metric, limits: Limits) -> f64 {
     let top_m = if metric == Metric::Jaccard { TOP_M_JACCARD } else { TOP_M_COSINE };
     // A radius wider than that of top-m would ask for endless tables.
-    radius.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
+    limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
 }
 
-/// The chance that one hash agrees on such a pair.
-fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
+fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> Weighted {
+    vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
+}
+
+/// The chance that one hash agrees on a pair that is this close.
+pub(super) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
     match (family, metric) {
         (Family::Hyperplane, _) => angular(closeness),
         (Family::MinHash, Metric::Jaccard) => closeness,
         // The worst case when shared terms weigh alike on both sides: one text inside the other.
-        (Family::MinHash, _) => closeness * closeness,
+        (Family::MinHash, _) => closeness.max(0.0).powi(2),
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::record::Term;
 
-    fn plan(options: &IndexOptions, kind: Kind, radius: Option<f64>) -> Plan {
-        options.plan(Sample { kind, signed: false }, radius).unwrap()
+    fn plan(options: &IndexOptions, kind: Kind, min_similarity: Option<f64>) -> Plan {
+        options.plan(&Sample::of_kind(kind), Limits { min_similarity, ..Limits::default() }).unwrap()
     }
 
     #[test]
@@ -177,13 +260,18 @@ mod tests {
 
     #[test]
     fn dense_vectors_and_signed_weights_are_searched_by_code() {
-        for sample in
-            [Sample { kind: Kind::Dense(8), signed: false }, Sample { kind: Kind::Sparse, signed: true }]
+        let contents = vec![Content::sparse(vec![(Term::new("a"), -1.0)]).unwrap()];
+        for sample in [Sample::of_kind(Kind::Dense(8)), Sample { contents, ..Sample::of_kind(Kind::Sparse) }]
         {
             assert_eq!(
-                IndexOptions::default().plan(sample, None).unwrap().search,
-                Search::Codes { recall: 0.95 }
+                IndexOptions::default().plan(&sample, Limits::default()).unwrap().search,
+                Search::Codes
             );
         }
+    }
+
+    #[test]
+    fn with_nothing_to_fit_a_depth_on_a_term_search_is_exact() {
+        assert_eq!(plan(&IndexOptions::default(), Kind::Text, None).search, Search::Terms { depth: 1.0 });
     }
 }

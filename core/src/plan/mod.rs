@@ -1,6 +1,8 @@
 //! What users ask of the index, and the complete plan that follows once the content is known.
 
 mod choose;
+mod forecast;
+mod neighbours;
 mod options;
 
 use std::fmt;
@@ -8,6 +10,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use self::choose::Sample;
+pub use self::forecast::{Flow, Pair};
 pub use self::options::IndexOptions;
 use crate::clock::{Clock, Tick};
 use crate::probe::{Estimator, Flips, MissRate, Probe};
@@ -43,7 +46,9 @@ pub(crate) enum Search {
     /// Every live item.
     Exact,
     /// The items whose sign codes are near the query's.
-    Codes { recall: f64 },
+    Codes,
+    /// The items that share enough of the query's rarer terms.
+    Terms { depth: f64 },
     /// The items that share a bucket with the query.
     Buckets { family: Family, hashes: u8 },
 }
@@ -54,6 +59,8 @@ pub struct Plan {
     pub(crate) kind: Kind,
     pub(crate) metric: Metric,
     pub(crate) search: Search,
+    /// The share of true matches that the search is to find.
+    pub(crate) recall: f64,
     /// Copies per item. Without buckets they still decide how long the item lives.
     pub(crate) tables: u16,
     /// Queries score every live item until the stream has had more items than this.
@@ -106,6 +113,18 @@ impl Plan {
         }
     }
 
+    /// Exact search over what this plan's retention keeps, or over everything if that needs buckets.
+    pub fn unhashed(&self) -> Self {
+        match self.retention {
+            Retention::Bucket(_) => self.ideal(),
+            retention => {
+                let (tables, insertion_factor, ignore_quality) =
+                    (self.tables, self.insertion_factor, self.ignore_quality);
+                Self { retention, tables, insertion_factor, ignore_quality, ..self.ideal() }
+            }
+        }
+    }
+
     /// This plan, with each item answered against those before it.
     pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
         Self { dedup: Some(limits), refresh, ..self }
@@ -114,6 +133,19 @@ impl Plan {
     /// Whether queries still score every live item.
     pub(crate) fn is_small(&self, clock: Clock) -> bool {
         self.exact_until > 0 && clock.items() <= self.exact_until
+    }
+
+    /// That of a term search at this point of the stream. At 1 it is exact.
+    pub(crate) fn depth(&self, clock: Clock) -> f64 {
+        match self.search {
+            Search::Terms { depth } if !self.is_small(clock) => depth,
+            _ => 1.0,
+        }
+    }
+
+    /// Whether every query finds all its matches among the live items.
+    pub fn is_exact(&self) -> bool {
+        matches!(self.search, Search::Exact | Search::Terms { depth: 1.0.. })
     }
 
     /// Hashes per table; none without tables.
@@ -132,7 +164,8 @@ impl fmt::Display for Plan {
         write!(f, "--metric {}", self.metric)?;
         match self.search {
             Search::Exact => write!(f, " --exact")?,
-            Search::Codes { recall } => write!(f, " --family hyperplane --recall {recall}")?,
+            Search::Codes => write!(f, " --family hyperplane --recall {}", self.recall)?,
+            Search::Terms { depth } => write!(f, " --depth {depth}")?,
             Search::Buckets { family, hashes } => write!(f, " --family {family} --hashes {hashes}")?,
         }
         write!(f, " --tables {} --seed {} --partition {}", self.tables, self.seed, self.partition)?;
@@ -140,6 +173,8 @@ impl fmt::Display for Plan {
         let selects = self.probe.scheme().is_some();
         let optional = [
             (self.probe != Probe::Auto && self.has_buckets()).then(|| format!("--probe {}", self.probe)),
+            (self.search != Search::Exact && (self.exact_until > 0 || !self.has_buckets()))
+                .then(|| format!("--exact-until {}", self.exact_until)),
             self.spread.map(|flips| format!("--spread {flips}")),
             self.reuse_hashes.then(|| "--reuse-hashes".into()),
             self.cache_near.then(|| "--cache-near".into()),

@@ -29,6 +29,10 @@ pub struct IndexOptions {
     pub hashes: Option<u8>,
     /// Tables, L.
     pub tables: Option<u16>,
+    /// How far a term search goes, from above 0 to 1, which is exact.
+    pub depth: Option<f64>,
+    /// Queries score every live item until the stream has had more items than this.
+    pub exact_until: Option<u64>,
     /// Which buckets a query visits.
     pub probe: Probe,
     /// Further buckets of each table to index an item in.
@@ -57,8 +61,8 @@ pub struct IndexOptions {
     pub retention: Retention,
     /// Index every copy, whatever the item's quality.
     pub ignore_quality: bool,
-    /// What decides an item's workers.
-    pub partition: Partition,
+    /// What decides an item's workers: its sketch if unset, unless the search that is chosen has no buckets.
+    pub partition: Option<Partition>,
     /// DynaPop's u: an interest puts an item back in each table with this times its quality.
     pub insertion_factor: f64,
     /// The share of popularity that lasts a tick, alpha.
@@ -75,6 +79,8 @@ impl Default for IndexOptions {
             family: None,
             hashes: None,
             tables: None,
+            depth: None,
+            exact_until: None,
             probe: Probe::default(),
             spread: None,
             reuse_hashes: false,
@@ -87,9 +93,9 @@ impl Default for IndexOptions {
             exact: false,
             seed: 0,
             tick: Tick::default(),
-            retention: Retention::None,
+            retention: Retention::Auto,
             ignore_quality: false,
-            partition: Partition::default(),
+            partition: None,
             insertion_factor: 0.95,
             interest_decay: 0.95,
             interest_horizon: None,
@@ -109,9 +115,17 @@ impl IndexOptions {
             ),
             (!(0.0..=1.0).contains(&self.insertion_factor), "--insertion-factor must be from 0 to 1"),
             (!(0.0..1.0).contains(&self.interest_decay), "--interest-decay must be at least 0 and below 1"),
+            (
+                self.depth.is_some_and(|depth| !(depth > 0.0 && depth <= 1.0)),
+                "--depth must be above 0 and at most 1",
+            ),
+            (
+                self.depth.is_some() && (self.exact || self.family.is_some() || self.has_shape()),
+                "--depth is that of a term search, which is not --exact and has no --family, --hashes or buckets",
+            ),
             (self.exact && by_bucket, "--retention bucket:N needs buckets, and --exact has none"),
             (
-                by_bucket && self.partition == Partition::Id,
+                by_bucket && self.partition == Some(Partition::Id),
                 "--retention bucket:N needs --partition sketch, which keeps a bucket whole",
             ),
             (
@@ -157,7 +171,7 @@ impl IndexOptions {
                 ),
             ),
             (
-                self.cache_near && self.partition == Partition::Id,
+                self.cache_near && self.partition == Some(Partition::Id),
                 "--cache-near needs --partition sketch, under which buckets have owners",
             ),
         ])
@@ -188,7 +202,7 @@ impl IndexOptions {
             ),
             (self.sample_size == Some(0), "--sample-size must be at least 1"),
             (
-                scheme.is_some() && self.partition == Partition::Id,
+                scheme.is_some() && self.partition == Some(Partition::Id),
                 &format!("--probe {probe} needs --partition sketch: its shards are buckets"),
             ),
             (

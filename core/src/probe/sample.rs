@@ -4,6 +4,7 @@
 //! bounds. The sample runs the index's own retention policy, so it ages exactly as the index does.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::Probing;
 use super::margins::Prospect;
@@ -17,6 +18,7 @@ use crate::retention::Retention;
 use crate::shard::holdings::Holdings;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
+use crate::text::TermWeights;
 
 /// The thesis's γ: the matches that vote, the best with this weight less one and the last with none.
 const VOTERS: usize = 500;
@@ -36,7 +38,7 @@ fn priority(id: &[u8]) -> u64 {
 }
 
 impl Sample {
-    pub(super) fn new(plan: &Plan) -> Self {
+    pub(super) fn new(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
         let retention = match plan.retention {
             // A sample cannot see a bucket fill, but a table of full buckets holds this many.
             Retention::Bucket(capacity) => {
@@ -45,7 +47,7 @@ impl Sample {
             other => other,
         };
         Self {
-            items: Holdings::of_sample(&Plan { retention, ..plan.clone() }),
+            items: Holdings::of_sample(&Plan { retention, ..plan.clone() }, weights),
             keys: Vec::new(),
             tables: plan.tables.into(),
             capacity: plan.sample_size as usize,
@@ -120,9 +122,11 @@ mod tests {
         const CAPACITY: usize = 200;
         let options =
             IndexOptions { retention: Retention::Window(Span::seconds(1)), ..IndexOptions::default() };
-        let plan = options.plan(plan::Sample { kind: Kind::Set, signed: false }, None).unwrap();
+        let first_items = plan::Sample::of_kind(Kind::Set);
+        let plan = options.plan(&first_items, Limits::default()).unwrap();
         let plan = Plan { tables: 1, sample_size: CAPACITY as u32, ..plan };
-        let (mut sample, mut clock, mut nanos) = (Sample::new(&plan), Clock::default(), 0);
+        let (mut sample, mut clock, mut nanos) =
+            (Sample::new(&plan, &first_items.weights), Clock::default(), 0);
         // The window holds 20,000 items, and then 1,000.
         for (count, gap) in [(40_000, 50_000), (5000, 1_000_000)] {
             for _ in 0..count {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +10,7 @@ use super::margins::Prospect;
 use super::sample::Sample;
 use super::{Estimator, Probing};
 use crate::plan::Plan;
+use crate::text::TermWeights;
 use crate::{Invalid, invalid};
 
 /// The weight of a worker's latest request in its miss rate. A stall shows within some ten queries.
@@ -36,8 +38,8 @@ pub(crate) struct Survey {
 
 impl Survey {
     /// `None` if the plan learns nothing.
-    pub(crate) fn new(plan: &Plan, workers: usize) -> Option<Self> {
-        let sample = (plan.estimator == Estimator::Sample).then(|| Sample::new(plan));
+    pub(crate) fn new(plan: &Plan, weights: &Arc<TermWeights>, workers: usize) -> Option<Self> {
+        let sample = (plan.estimator == Estimator::Sample).then(|| Sample::new(plan, weights));
         let miss_rates = (plan.miss_rate == MissRate::Auto).then(|| vec![USUAL_MISS_RATE; workers]);
         (sample.is_some() || miss_rates.is_some()).then_some(Self { sample, miss_rates })
     }

@@ -24,7 +24,9 @@ use crate::{Invalid, invalid};
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Retention {
-    /// Forget nothing.
+    /// Forget only for lack of memory, and then spare the items that interest has renewed.
+    Auto,
+    /// The same, but an interest renews only the copies that an item lacks.
     None,
     /// Each copy survives each tick with this probability.
     Smooth(f64),
@@ -56,9 +58,14 @@ pub(crate) trait Policy: Send {
 
     /// Drops every mention of a dead copy, so that its slot can be used again.
     fn sweep(&mut self, _store: &Store) {}
+
+    /// Its memory.
+    fn bytes(&self) -> usize {
+        0
+    }
 }
 
-/// For `none`, and for `bucket:N`, which the tables apply as they insert.
+/// For `auto` and `none`, and for `bucket:N`, which the tables apply as they insert.
 pub(crate) struct Passive;
 
 impl Policy for Passive {}
@@ -66,12 +73,28 @@ impl Policy for Passive {}
 impl Retention {
     pub(crate) fn policy(plan: &Plan) -> Box<dyn Policy> {
         match plan.retention {
-            Self::None | Self::Bucket(_) => Box::new(Passive),
+            Self::Auto | Self::None | Self::Bucket(_) => Box::new(Passive),
             Self::Smooth(survival) => Box::new(smooth::Smooth::new(survival, plan.tick)),
             Self::HalfLife(span) => Box::new(smooth::Smooth::with_half_life(span, plan.tick)),
             Self::Threshold(capacity) => Box::new(threshold::Threshold::new(capacity, plan.tables)),
             Self::Window(span) => Box::new(window::Window::new(span)),
         }
+    }
+
+    /// The same policy, changed to keep about `factor` times as much. `None` if it has no size.
+    pub fn scaled(self, factor: f64) -> Option<Self> {
+        let count = |count: u32| (f64::from(count) * factor).round().max(1.0) as u32;
+        let span = |span: Span| Span::seconds((span.nanos() as f64 * factor / 1e9).max(1.0) as u32);
+        Some(match self {
+            Self::Auto | Self::None => return None,
+            Self::Smooth(survival) => {
+                Self::Smooth(((1e6 - 1e6 * (1.0 - survival) / factor).round() / 1e6).clamp(1e-6, 1.0 - 1e-6))
+            }
+            Self::HalfLife(half_life) => Self::HalfLife(span(half_life)),
+            Self::Threshold(capacity) => Self::Threshold(count(capacity)),
+            Self::Bucket(capacity) => Self::Bucket(count(capacity)),
+            Self::Window(length) => Self::Window(span(length)),
+        })
     }
 
     /// Whether a shard must also hear of the items that it does not hold.
@@ -111,6 +134,7 @@ impl FromStr for Retention {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let count = |text: &str| text.parse().map_err(|_| invalid!("N must be a whole number below 2^32"));
         Ok(match text.split_once(':') {
+            None if text == "auto" => Self::Auto,
             None if text == "none" => Self::None,
             Some(("smooth", survival)) => {
                 Self::Smooth(survival.parse().map_err(|_| invalid!("P must be a number"))?)
@@ -121,7 +145,7 @@ impl FromStr for Retention {
             Some(("window", span)) => Self::Window(span.parse()?),
             _ => {
                 return Err(invalid!(
-                    "expected smooth:P, half-life:D, threshold:N, bucket:N, window:D or none"
+                    "expected auto, smooth:P, half-life:D, threshold:N, bucket:N, window:D or none"
                 ));
             }
         })
@@ -131,6 +155,7 @@ impl FromStr for Retention {
 impl fmt::Display for Retention {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Auto => f.write_str("auto"),
             Self::None => f.write_str("none"),
             Self::Smooth(survival) => write!(f, "smooth:{survival}"),
             Self::HalfLife(span) => write!(f, "half-life:{span}"),

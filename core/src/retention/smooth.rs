@@ -9,9 +9,13 @@ use std::f64::consts::LN_2;
 use super::Policy;
 use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
+use crate::shard::lists::List;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 use crate::time::{Span, Time};
+
+/// An entry of a tree whose nodes are two thirds full.
+const BYTES_PER_TICK: usize = 48;
 
 pub(super) struct Smooth {
     /// ln p.
@@ -19,17 +23,19 @@ pub(super) struct Smooth {
     tick: Tick,
     /// The copies whose last tick each is.
     calendar: BTreeMap<i64, Vec<(Slot, u16)>>,
+    /// That of its lists.
+    bytes: usize,
 }
 
 impl Smooth {
     pub(super) fn new(survival: f64, tick: Tick) -> Self {
-        Self { log_survival: libm::log(survival), tick, calendar: BTreeMap::new() }
+        Self { log_survival: libm::log(survival), tick, calendar: BTreeMap::new(), bytes: 0 }
     }
 
     pub(super) fn with_half_life(half_life: Span, tick: Tick) -> Self {
         let Tick::Every(period) = tick else { unreachable!("a plan's half-life comes with a tick of time") };
         let log_survival = -LN_2 * period.nanos() as f64 / half_life.nanos() as f64;
-        Self { log_survival, tick, calendar: BTreeMap::new() }
+        Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0 }
     }
 }
 
@@ -38,13 +44,17 @@ impl Policy for Smooth {
         for table in held.iter() {
             // This is at least a exactly when the draw is at most p^a.
             let ticks_survived = (libm::log(arrival.draws.lifetime(table)) / self.log_survival) as i64;
-            self.calendar.entry(arrival.tick.saturating_add(ticks_survived)).or_default().push((slot, table));
+            self.bytes += List::push(
+                self.calendar.entry(arrival.tick.saturating_add(ticks_survived)).or_default(),
+                (slot, table),
+            );
         }
     }
 
     fn expire(&mut self, clock: Clock, store: &mut Store) {
         let now = clock.tick(self.tick);
         while let Some(due) = self.calendar.first_entry().filter(|last_tick| *last_tick.key() < now) {
+            self.bytes -= due.get().bytes();
             for (slot, table) in due.remove() {
                 store.evict(slot, table);
             }
@@ -57,8 +67,13 @@ impl Policy for Smooth {
 
     fn sweep(&mut self, store: &Store) {
         self.calendar.retain(|_, copies| {
-            copies.retain(|&(slot, table)| store.has_copy(slot, table));
+            List::retain(copies, |&(slot, table)| store.has_copy(slot, table));
             !copies.is_empty()
         });
+        self.bytes = self.calendar.values().map(List::bytes).sum();
+    }
+
+    fn bytes(&self) -> usize {
+        self.bytes + self.calendar.len() * BYTES_PER_TICK
     }
 }

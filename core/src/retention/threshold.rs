@@ -55,4 +55,8 @@ impl Policy for Threshold {
             queue.held.retain(|&(_, slot)| store.has_copy(slot, table));
         }
     }
+
+    fn bytes(&self) -> usize {
+        self.tables.iter().map(|queue| queue.held.capacity() * size_of::<(u32, Slot)>()).sum()
+    }
 }

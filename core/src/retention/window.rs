@@ -55,4 +55,8 @@ impl Policy for Window {
         self.oldest_first.retain(|&Reverse((_, slot))| store.get(slot).is_some());
         self.untimed.retain(|&slot| store.get(slot).is_some());
     }
+
+    fn bytes(&self) -> usize {
+        size_of_val(self.oldest_first.as_slice()) + size_of_val(&self.untimed[..])
+    }
 }

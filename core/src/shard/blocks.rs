@@ -3,7 +3,7 @@
 //! A long list then grows without being copied, and any list can reuse the blocks that another
 //! frees. With contiguous lists, copying and fragmentation were a large part of indexing.
 
-use super::lists::{push_frugally, retain_frugally};
+use super::lists::List;
 use crate::kernels::{Posting, prefetch};
 
 const BLOCK: usize = 128;
@@ -26,16 +26,6 @@ impl BlockList {
         self.full().len() * BLOCK + self.newest.len()
     }
 
-    #[inline]
-    pub(super) fn push(&mut self, posting: Posting) {
-        if self.newest.len() == BLOCK {
-            let mut block = std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK));
-            block.shrink_to_fit();
-            self.full.get_or_insert_default().push(block);
-        }
-        push_frugally(&mut self.newest, posting);
-    }
-
     /// Starts loading the place where the next posting will go.
     #[inline]
     pub(super) fn prefetch_end(&self) {
@@ -54,12 +44,33 @@ impl BlockList {
             Some(block.as_slice())
         })
     }
+}
 
-    pub(super) fn retain(&mut self, keep: impl Fn(&Posting) -> bool) {
-        let Some(full) = self.full.take() else { return retain_frugally(&mut self.newest, keep) };
+impl List for BlockList {
+    type Posting = Posting;
+
+    #[inline]
+    fn push(&mut self, posting: Posting) -> usize {
+        let mut added = 0;
+        if self.newest.len() == BLOCK {
+            let (before, mut block) =
+                (self.bytes(), std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK)));
+            block.shrink_to_fit();
+            self.full.get_or_insert_default().push(block);
+            added = self.bytes().saturating_sub(before);
+        }
+        added + List::push(&mut self.newest, posting)
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Posting) -> bool) {
+        let Some(full) = self.full.take() else { return List::retain(&mut self.newest, keep) };
         let newest = std::mem::take(&mut self.newest);
         for block in full.into_iter().chain([newest]) {
-            block.into_iter().filter(&keep).for_each(|posting| self.push(posting));
+            block.into_iter().filter(&keep).for_each(|posting| _ = self.push(posting));
         }
+    }
+
+    fn bytes(&self) -> usize {
+        self.full().len() * (BLOCK * size_of::<Posting>() + size_of::<Vec<Posting>>()) + self.newest.bytes()
     }
 }

@@ -127,4 +127,8 @@ impl Finder for Codes {
         }
         self.blocks.truncate(self.listed.len().div_ceil(CodeBlock::CODES));
     }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.blocks[..]) + size_of_val(&self.listed[..])
+    }
 }

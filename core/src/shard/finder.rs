@@ -1,5 +1,7 @@
 //! The ways to find a query's candidates.
 
+use std::sync::Arc;
+
 use super::codes::Codes;
 use super::inverted::Inverted;
 use super::store::{Slot, Store};
@@ -11,11 +13,12 @@ use crate::plan::{Family, Plan, Search};
 use crate::rank::Ranking;
 use crate::record::Kind;
 use crate::sketch::Bucket;
+use crate::text::TermWeights;
 
 /// Leads from a query to its candidates among the items of a store.
 ///
-/// Whether a pair meets depends only on the two, and not on which of them is the query. So the same
-/// finders lead from an item to the standing queries that it may match.
+/// Whether a pair meets depends only on the two. Except in a term search, it does not even depend on
+/// which is the query, so the same finders lead from an item to the standing queries that it may match.
 pub(super) trait Finder: Send {
     /// Hears how far the stream has come.
     fn advance(&mut self, _clock: Clock) {}
@@ -28,6 +31,9 @@ pub(super) trait Finder: Send {
 
     /// Drops every mention of a dead copy, so that its slot can be used again.
     fn sweep(&mut self, store: &Store);
+
+    /// Its memory.
+    fn bytes(&self) -> usize;
 }
 
 /// The finder of `model`'s plan, with buckets of this `capacity`.
@@ -38,18 +44,23 @@ pub(super) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
         Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
-        Search::Codes { recall } => Box::new(Codes::new(recall, model.kernels)),
-        Search::Exact => return exact(plan.kind),
+        Search::Codes => Box::new(Codes::new(plan.recall, model.kernels)),
+        Search::Exact | Search::Terms { .. } => return exact(plan.kind, model.weights()),
     };
     if plan.exact_until == 0 {
         hashed
     } else {
-        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact(plan.kind)), hashed })
+        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact(plan.kind, model.weights())), hashed })
     }
 }
 
-pub(super) fn exact(kind: Kind) -> Box<dyn Finder> {
-    if let Kind::Dense(_) = kind { Box::new(Scan::default()) } else { Box::new(Inverted::default()) }
+/// It is exact for a ranking at full depth.
+pub(super) fn exact(kind: Kind, weights: &Arc<TermWeights>) -> Box<dyn Finder> {
+    if let Kind::Dense(_) = kind {
+        Box::new(Scan::default())
+    } else {
+        Box::new(Inverted::new(Arc::clone(weights)))
+    }
 }
 
 /// Searches exactly while the stream is small, with the hashed finder ready to take over.
@@ -75,6 +86,10 @@ impl Finder for ExactAtFirst {
     fn sweep(&mut self, store: &Store) {
         self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep(store));
     }
+
+    fn bytes(&self) -> usize {
+        self.exact.iter().chain([&self.hashed]).map(|finder| finder.bytes()).sum()
+    }
 }
 
 /// For holdings that only follow which copies are alive.
@@ -88,6 +103,10 @@ impl Finder for Unsought {
     }
 
     fn sweep(&mut self, _: &Store) {}
+
+    fn bytes(&self) -> usize {
+        0
+    }
 }
 
 /// Scores every item.
@@ -109,6 +128,10 @@ impl Finder for Scan {
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.0.retain(|&slot| store.get(slot).is_some());
+        self.0.retain(|&slot| store.is_live(slot));
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.0[..])
     }
 }

@@ -5,21 +5,25 @@
 //! stale entries elsewhere are skipped when met, and swept out together once there are enough.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use super::finder::{self, Finder, Unsought};
+use super::pressure::Pressure;
 use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::twins::Twins;
 use crate::admission::Arrival;
+use crate::census::Census;
 use crate::clock::Clock;
 use crate::item::Item;
 use crate::model::Model;
-use crate::plan::Plan;
+use crate::plan::{Plan, Search};
 use crate::rank::Ranking;
 use crate::record::Question;
 use crate::retention::{Passive, Policy, Retention};
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
+use crate::text::TermWeights;
 use crate::time::Time;
 
 pub(crate) struct Holdings {
@@ -27,10 +31,13 @@ pub(crate) struct Holdings {
     finder: Box<dyn Finder>,
     policy: Box<dyn Policy>,
     twins: Option<Twins>,
+    pressure: Pressure,
     /// Whether a sketch is a list of buckets, and not a code.
     has_buckets: bool,
     /// Whether an item is in several buckets of a table, each of which counts as a copy.
     is_spread: bool,
+    /// Whether it holds queries, and is searched by items. Depth is then for the caller to test.
+    is_reversed: bool,
     tables: u16,
 }
 
@@ -41,14 +48,16 @@ impl Holdings {
             finder,
             policy,
             twins,
+            pressure: Pressure::default(),
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
+            is_reversed: false,
             tables: plan.tables,
         }
     }
 
     /// For a shard's items.
-    pub(super) fn of_items(model: &Model) -> Self {
+    pub(crate) fn of_items(model: &Model) -> Self {
         let (plan, capacity) = (&model.plan, model.plan.retention.bucket_capacity());
         // A bucket with a capacity cannot be flooded, and must see each copy to count it.
         Self::new(
@@ -63,6 +72,7 @@ impl Holdings {
     pub(super) fn of_queries(model: &Model) -> Self {
         Self {
             is_spread: false,
+            is_reversed: true,
             ..Self::new(&model.plan, finder::choose(model, None), Box::new(Passive), None)
         }
     }
@@ -79,8 +89,8 @@ impl Holdings {
     }
 
     /// For a sample of the items, which is searched exactly.
-    pub(crate) fn of_sample(plan: &Plan) -> Self {
-        Self::without_buckets(plan, finder::exact(plan.kind))
+    pub(crate) fn of_sample(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
+        Self::without_buckets(plan, finder::exact(plan.kind, weights))
     }
 
     fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
@@ -104,11 +114,33 @@ impl Holdings {
         self.finder.advance(clock);
         self.policy.expire(clock, &mut self.store);
         if self.store.needs_sweep() {
-            self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
-            self.finder.sweep(&self.store);
-            self.policy.sweep(&self.store);
-            self.store.reclaim();
+            self.sweep();
         }
+    }
+
+    /// Frees what dead copies still take.
+    pub(crate) fn sweep(&mut self) {
+        self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
+        self.finder.sweep(&self.store);
+        self.policy.sweep(&self.store);
+        self.store.reclaim();
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.store.bytes()
+            + self.finder.bytes()
+            + self.policy.bytes()
+            + self.twins.as_ref().map_or(0, Twins::bytes)
+    }
+
+    /// Forgets about this `share` of the items, for lack of memory. A sweep then frees it.
+    pub(crate) fn relieve(&mut self, share: f64, clock: Clock) {
+        self.pressure.relieve(&mut self.store, share, clock);
+    }
+
+    /// What has been lost to that.
+    pub(super) fn losses(&self) -> Census {
+        Census { evicted: self.pressure.evicted, half_life: self.pressure.half_life, ..Census::default() }
     }
 
     /// The next time at which the clock alone may evict a copy.
@@ -180,6 +212,9 @@ impl Holdings {
         clock: Clock,
     ) -> (Ranking<'a>, usize) {
         let mut ranking = Ranking::new(query, question, model, clock);
+        if self.is_reversed {
+            ranking = ranking.at_full_depth();
+        }
         self.finder.advance(clock);
         let examined = self.finder.search(sketch, &self.store, &mut ranking);
         if let Some(twins) = &mut self.twins {
@@ -190,5 +225,23 @@ impl Holdings {
             );
         }
         (ranking, examined)
+    }
+
+    /// The best of all live items here, whatever the plan would find.
+    pub(super) fn audit<'a>(
+        &'a mut self,
+        model: &'a Model,
+        query: &'a Item,
+        question: &'a Question,
+        clock: Clock,
+    ) -> Ranking<'a> {
+        let mut ranking = Ranking::new(query, question, model, clock).at_full_depth();
+        if let Search::Terms { .. } = model.plan.search {
+            self.finder.search(&[], &self.store, &mut ranking);
+        } else {
+            self.store.listed().for_each(|(_, item)| ranking.consider(item));
+        }
+        self.twins.iter_mut().for_each(|twins| twins.expand(&mut ranking, None, &self.store));
+        ranking
     }
 }

@@ -1,80 +1,159 @@
-//! Exact search on sparse vectors: an inverted index that sums dot products a term at a time.
+//! Search on sparse vectors by an inverted index: exact at depth 1, and otherwise as in [`crate::walk`].
+//!
+//! Walking a list adds, for each of its items, an upper bound on that term's part of the cosine.
+//! Only items whose sum gets near the floor are read and scored. A posting takes five bytes and a sum
+//! two, so that the sums of a large index stay in cache.
 
-use hashbrown::HashMap;
+use std::sync::Arc;
 
 use super::bits::SlotSet;
 use super::finder::Finder;
-use super::lists::{push_frugally, retain_frugally};
+use super::lists::{List, ListMap};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;
 use crate::record::Term;
 use crate::sketch::Bucket;
+use crate::text::TermWeights;
+use crate::walk::{FOUND_SHARE, Walk};
 
-/// Kept side by side, so that scoring an item reads one cache line and not the item.
-#[derive(Clone, Copy, Default)]
-struct Accumulator {
-    /// Zero between searches.
-    dot: i32,
-    squared_length: u32,
+/// A sum for a cosine of 1. The bits above it count searches, so that older sums need no clearing.
+const FULL: u16 = (1 << 11) - 1;
+
+/// A shorter list costs less to walk than to raise the floor for.
+const LONG_LIST: usize = 128;
+
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Posting {
+    slot: Slot,
+    /// The term's weight in the unit vector, in 255ths, rounded up and without its sign.
+    weight: u8,
 }
 
-#[derive(Default)]
 pub(super) struct Inverted {
-    postings: HashMap<Term, Vec<(Slot, i16)>>,
-    accumulators: Vec<Accumulator>,
-    touched: Vec<Slot>,
-    /// The slots in `touched`. Empty between searches.
+    lists: ListMap<Term, Vec<Posting>>,
+    weights: Arc<TermWeights>,
+    /// By slot. Those below `zero` are from earlier searches.
+    sums: Vec<u16>,
+    zero: u16,
+    /// Slots whose sums have been high enough, some more than once.
+    promising: Vec<Slot>,
+    scored: Vec<Slot>,
+    /// The slots in `scored`. Empty between searches.
     seen: SlotSet,
+}
+
+impl Inverted {
+    pub(super) fn new(weights: Arc<TermWeights>) -> Self {
+        let (lists, seen) = (ListMap::default(), SlotSet::default());
+        Self { lists, weights, sums: Vec::new(), zero: 0, promising: Vec::new(), scored: Vec::new(), seen }
+    }
+
+    fn clear_sums(&mut self) {
+        self.zero = self.zero.wrapping_add(FULL + 1);
+        if self.zero == 0 {
+            self.sums.fill(0);
+            self.zero = FULL + 1;
+        }
+    }
+
+    /// The least sum of an item that may count and reach the floor.
+    fn threshold(&self, walk: &Walk, ranking: &Ranking<'_>) -> u16 {
+        let share = if ranking.depth() < 1.0 { FOUND_SHARE } else { 1.0 };
+        self.zero + (share * walk.cosine_at(ranking.floor()).min(1.0) * f64::from(FULL)) as u16
+    }
+
+    /// Adds the list of a term whose weight in the unit query is `weight`. Returns how many of its items are new.
+    fn add(&mut self, term: Term, weight: f64, threshold: u16) -> usize {
+        let Self { lists, sums, promising, zero, .. } = self;
+        let (list, zero) = (lists.get(&term).map_or(&[][..], Vec::as_slice), *zero);
+        let factor = (weight * f64::from(FULL) * 256.0 / 255.0) as u32 + 1;
+        let mut new = 0;
+        for &Posting { slot, weight } in list {
+            let sum = &mut sums[slot as usize];
+            new += usize::from(*sum < zero);
+            let part = ((factor * u32::from(weight)) >> 8) + 1;
+            *sum = (u32::from(zero.max(*sum)) + part).min(u32::from(zero + FULL)) as u16;
+            if *sum >= threshold {
+                promising.push(slot);
+            }
+        }
+        new
+    }
+
+    /// Scores the most promising items, at most `count` of them, which raises the floor for the rest.
+    fn score<'a>(&mut self, count: usize, walk: &Walk, store: &'a Store, ranking: &mut Ranking<'a>) {
+        let threshold = self.threshold(walk, ranking);
+        let Self { sums, promising, scored, seen, .. } = self;
+        promising.retain(|&slot| sums[slot as usize] >= threshold && !seen.contains(slot));
+        let rest = promising.len().saturating_sub(count);
+        if rest > 0 {
+            // Ties go to the newer item, which is mostly the one in the higher slot.
+            promising.select_nth_unstable_by_key(rest, |&slot| (sums[slot as usize], slot));
+        }
+        let first = scored.len();
+        scored.extend(promising.drain(rest..).filter(|&slot| seen.insert(slot)));
+        store.visit(&scored[first..], |_, item| {
+            if let Some(closeness) = ranking.closeness(item).filter(|&closeness| closeness >= ranking.floor())
+                && (ranking.depth() >= 1.0 || walk.depth_needed(item, closeness) <= ranking.depth())
+            {
+                ranking.offer(item, closeness);
+            }
+        });
+    }
 }
 
 impl Finder for Inverted {
     fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
         let Some(item) = store.get(slot) else { return };
+        let scale = 255.0 / (item.squared_length() as f32).sqrt();
         for feature in item.vector().features() {
-            push_frugally(self.postings.entry(feature.term()).or_default(), (slot, feature.weight()));
+            let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
+            self.lists.push(feature.term(), Posting { slot, weight });
         }
-        if slot as usize >= self.accumulators.len() {
-            self.accumulators.resize(slot as usize + 1, Accumulator::default());
-        }
-        self.accumulators[slot as usize].squared_length = item.squared_length();
+        self.sums.resize(self.sums.len().max(slot as usize + 1), 0);
     }
 
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        self.touched.clear();
-        for feature in ranking.query().vector().features() {
-            for &(slot, weight) in self.postings.get(&feature.term()).into_iter().flatten().rev() {
-                self.accumulators[slot as usize].dot += i32::from(weight) * i32::from(feature.weight());
-                if self.seen.insert(slot) {
-                    self.touched.push(slot);
-                }
+        let walk = Walk::new(ranking.query(), ranking.metric(), &self.weights);
+        let (mut candidates, mut count) = (0, ranking.top().min(1024) + 6);
+        self.clear_sums();
+        for (position, stride) in walk.strides.iter().enumerate() {
+            let term = stride.feature.term();
+            let is_needed =
+                |ranking: &Ranking<'_>| walk.depth_of(position, ranking.floor()) <= ranking.depth();
+            let is_long = || {
+                self.lists.get(&term).is_some_and(|list| list.len() >= LONG_LIST.max(self.promising.len()))
+            };
+            if is_needed(ranking) && is_long() {
+                self.score(count, &walk, store, ranking);
             }
-        }
-        for &slot in &self.touched {
-            let accumulator = &mut self.accumulators[slot as usize];
-            let closeness =
-                ranking.closeness_from(std::mem::take(&mut accumulator.dot), accumulator.squared_length);
-            if closeness >= ranking.floor()
-                && let Some(item) = store.get(slot)
-            {
-                ranking.offer(item, closeness);
+            if !is_needed(ranking) {
+                break;
             }
+            let weight = f64::from(stride.feature.weight().unsigned_abs()) / walk.length;
+            candidates += self.add(term, weight, self.threshold(&walk, ranking));
         }
-        let mut scored = self.touched.len();
+        while !self.promising.is_empty() {
+            self.score(count, &walk, store, ranking);
+            count *= 2;
+        }
         if ranking.wants_strangers() {
-            for (_, item) in store.listed().filter(|&(slot, _)| !self.seen.contains(slot)) {
+            for (_, item) in store.listed().filter(|&(slot, _)| self.sums[slot as usize] < self.zero) {
                 ranking.offer(item, 0.0);
-                scored += 1;
+                candidates += 1;
             }
         }
-        self.seen.remove_all(&self.touched);
-        scored
+        self.seen.remove_all(&self.scored);
+        self.scored.clear();
+        candidates
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.postings.retain(|_, list| {
-            retain_frugally(list, |&(slot, _)| store.get(slot).is_some());
-            !list.is_empty()
-        });
-        self.postings.shrink_to(2 * self.postings.len());
+        self.lists.retain(|_, list| List::retain(list, |posting| store.is_live(posting.slot)));
+    }
+
+    fn bytes(&self) -> usize {
+        self.lists.bytes() + size_of_val(&self.sums[..])
     }
 }

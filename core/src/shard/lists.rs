@@ -1,18 +1,112 @@
-//! Posting lists are much of the index's memory, so they grow and shrink more tightly than `Vec`.
+//! Posting lists are much of the index's memory, so they grow and shrink more tightly than `Vec`,
+//! and what they take is counted.
 
-/// Grows by half where `Vec` would double.
-#[inline]
-pub(super) fn push_frugally<T>(list: &mut Vec<T>, value: T) {
-    if list.len() == list.capacity() {
-        list.reserve_exact(list.len() / 2 + 1);
-    }
-    list.push(value);
+use std::hash::{BuildHasher, Hash};
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+
+use crate::budget::allocated;
+
+/// A map that doubled at once would take three times its size for a moment. These do so one by one.
+const PARTS: usize = 64;
+
+/// A list of postings.
+pub(crate) trait List: Default {
+    type Posting;
+
+    /// Returns the bytes that this adds.
+    fn push(&mut self, posting: Self::Posting) -> usize;
+
+    /// Also gives back the memory of a list that a burst once filled.
+    fn retain(&mut self, keep: impl Fn(&Self::Posting) -> bool);
+
+    /// Zero if it is empty.
+    fn bytes(&self) -> usize;
 }
 
-/// Also gives back the memory of a list that a burst once filled.
-pub(super) fn retain_frugally<T>(list: &mut Vec<T>, keep: impl FnMut(&T) -> bool) {
-    list.retain(keep);
-    if list.capacity() > 4 * list.len().max(1) {
-        list.shrink_to(2 * list.len());
+impl<T> List for Vec<T> {
+    type Posting = T;
+
+    /// Grows by half where `Vec` would double.
+    #[inline]
+    fn push(&mut self, posting: T) -> usize {
+        let mut added = 0;
+        if self.len() == self.capacity() {
+            let before = self.bytes();
+            let after = allocated((self.len() + self.len() / 2 + 1) * size_of::<T>());
+            self.reserve_exact(after / size_of::<T>() - self.len());
+            added = after - before;
+        }
+        Vec::push(self, posting);
+        added
+    }
+
+    fn retain(&mut self, keep: impl Fn(&T) -> bool) {
+        Vec::retain(self, keep);
+        if self.capacity() > 2 * self.len() {
+            self.shrink_to(self.len() + self.len() / 4);
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        allocated(self.capacity() * size_of::<T>())
+    }
+}
+
+/// A list for each key that has any posting.
+pub(super) struct ListMap<K, L> {
+    parts: Box<[HashTable<(K, L)>; PARTS]>,
+    hasher: DefaultHashBuilder,
+    list_bytes: usize,
+}
+
+impl<K, L> Default for ListMap<K, L> {
+    fn default() -> Self {
+        Self {
+            parts: Box::new(std::array::from_fn(|_| HashTable::new())),
+            hasher: DefaultHashBuilder::default(),
+            list_bytes: 0,
+        }
+    }
+}
+
+/// A table takes its positions from the low bits of a hash and its tags from the high ones.
+fn part_of(hash: u64) -> usize {
+    (hash >> 40) as usize % PARTS
+}
+
+impl<K: Hash + Eq, L: List> ListMap<K, L> {
+    #[inline]
+    pub(super) fn get(&self, key: &K) -> Option<&L> {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].find(hash, |(other, _)| other == key).map(|(_, list)| list)
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, key: K, posting: L::Posting) {
+        let hash = self.hasher.hash_one(&key);
+        let entry = self.parts[part_of(hash)].entry(
+            hash,
+            |(other, _)| *other == key,
+            |(other, _)| self.hasher.hash_one(other),
+        );
+        self.list_bytes += entry.or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
+    }
+
+    /// Lets `sweep` at each list, and drops those that it empties.
+    pub(super) fn retain(&mut self, sweep: impl Fn(&K, &mut L)) {
+        self.list_bytes = 0;
+        for part in self.parts.iter_mut() {
+            part.retain(|(key, list)| {
+                sweep(key, list);
+                self.list_bytes += list.bytes();
+                list.bytes() > 0
+            });
+            part.shrink_to(part.len() + part.len() / 4, |(key, _)| self.hasher.hash_one(key));
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.list_bytes + self.parts.iter().map(HashTable::allocation_size).sum::<usize>()
     }
 }

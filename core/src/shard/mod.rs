@@ -6,8 +6,9 @@ mod codes;
 mod finder;
 pub(crate) mod holdings;
 mod inverted;
-mod lists;
+pub(crate) mod lists;
 mod outline;
+pub(crate) mod pressure;
 mod standing;
 pub(crate) mod store;
 mod tables;
@@ -17,12 +18,12 @@ mod twins;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use self::holdings::Holdings;
 use self::standing::Standing;
 pub use self::standing::Update;
 use crate::batch::Moment;
+use crate::budget::Claim;
+use crate::census::{Census, HalfLife};
 use crate::clock::Clock;
 use crate::gathering::Reply;
 use crate::hash;
@@ -33,44 +34,8 @@ use crate::rank::{Match, Ranked};
 use crate::record::Top;
 use crate::sketch::Bucket;
 
-/// What shards, ledgers and trackers hold and have done. The counts of several add up.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Census {
-    /// Items with a live copy.
-    pub live_items: u64,
-    /// Live copies.
-    pub entries: u64,
-    /// Candidates examined for queries.
-    pub comparisons: u64,
-    /// Requests from queries to shards.
-    pub messages: u64,
-    /// The hops that queries would take among a peer for each key.
-    pub hops: u64,
-    /// Interests in an item that was unknown or forgotten.
-    pub unknown_interests: u64,
-    /// Items in the catalogue.
-    pub catalogue: u64,
-    /// Keys that `follow` has a window for.
-    pub live_keys: u64,
-    /// The time that its workers have spent on events.
-    pub busy: Duration,
-}
-
-impl std::iter::Sum for Census {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), |a, b| Self {
-            live_items: a.live_items + b.live_items,
-            entries: a.entries + b.entries,
-            comparisons: a.comparisons + b.comparisons,
-            messages: a.messages + b.messages,
-            hops: a.hops + b.hops,
-            unknown_interests: a.unknown_interests + b.unknown_interests,
-            catalogue: a.catalogue + b.catalogue,
-            live_keys: a.live_keys + b.live_keys,
-            busy: a.busy + b.busy,
-        })
-    }
-}
+/// Reads a monotonic clock. It times the shard's work, and never shows in an answer.
+pub type Stopwatch = fn() -> Duration;
 
 /// One worker's items, tables and retention.
 pub struct Shard {
@@ -82,13 +47,17 @@ pub struct Shard {
     clock: Clock,
     /// The counts of work done.
     work: Census,
+    claim: Claim,
+    stopwatch: Stopwatch,
 }
 
 impl Shard {
     /// An empty shard.
-    pub fn new(model: Arc<Model>) -> Self {
+    pub fn new(model: Arc<Model>, stopwatch: Stopwatch) -> Self {
         Self {
             holdings: Holdings::of_items(&model),
+            claim: Claim::new(&model.budget),
+            stopwatch,
             model,
             standing: None,
             clock: Clock::default(),
@@ -99,7 +68,7 @@ impl Shard {
     /// Applies the next parcel of the stream. Returns this shard's matches for its queries, and the
     /// changes to its matches for standing queries.
     pub fn apply(&mut self, parcel: Parcel) -> (Vec<Ranked>, Vec<Update>) {
-        let mut lists = Vec::new();
+        let (mut lists, started) = (Vec::new(), (self.stopwatch)());
         self.add_costs(&parcel);
         for Step { index, clock, change, sketch } in parcel.steps {
             let moment = Moment::of_record(clock, index);
@@ -111,6 +80,8 @@ impl Shard {
             ));
         }
         self.advance(parcel.end, Moment::at(parcel.end.now()));
+        self.keep_within_budget();
+        self.work.busy += (self.stopwatch)() - started + parcel.routing;
         (lists, self.standing.as_mut().map(Standing::take_updates).unwrap_or_default())
     }
 
@@ -125,6 +96,27 @@ impl Shard {
         }
         let is_stale = is_past || self.holdings.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
         Reply { list: change.and_then(|change| self.answer(change, &parcel.buckets, clock)), is_stale }
+    }
+
+    fn keep_within_budget(&mut self) {
+        let bytes =
+            |shard: &Self| shard.holdings.bytes() + shard.standing.as_ref().map_or(0, Standing::bytes);
+        while let Some(share) = self.claim.update(bytes(self)).filter(|_| self.holdings.store().len() > 0) {
+            self.holdings.relieve(share, self.clock);
+            self.advance(self.clock, Moment::after_records(self.clock));
+            self.holdings.sweep();
+        }
+    }
+
+    /// Frees what dead copies still take.
+    pub fn compact(&mut self) {
+        self.holdings.sweep();
+        self.keep_within_budget();
+    }
+
+    /// How fast it forgets for lack of memory, if it has had to.
+    pub fn half_life(&self) -> Option<HalfLife> {
+        self.holdings.losses().half_life
     }
 
     fn add_costs(&mut self, parcel: &Parcel) {
@@ -157,6 +149,7 @@ impl Shard {
                 holdings.withdraw(id.as_bytes(), &tables);
                 None
             }
+            Change::Audit { .. } => return self.answer(change, sketch, self.clock),
             Change::Lookup { .. } | Change::Search { .. } => {
                 let list = self.answer(change, sketch, self.clock)?;
                 if let Some(best) = list.matches.first().filter(|_| self.model.plan.refresh) {
@@ -186,13 +179,33 @@ impl Shard {
             Change::Lookup { number, id } => {
                 let store = self.holdings.store();
                 let item = store.get(store.find(id.as_bytes())?).cloned();
-                Some(Ranked { query: number, top: Top::ALL, matches: Vec::new(), item })
+                Some(Ranked {
+                    query: number,
+                    top: Top::ALL,
+                    matches: Vec::new(),
+                    item,
+                    effort: Duration::ZERO,
+                })
             }
             Change::Search { number, query, question } => {
+                let started = (self.stopwatch)();
                 let (ranking, compared) = self.holdings.search(&self.model, &query, &question, sketch, clock);
                 let (matches, top) = (ranking.into_matches(), question.limits.top);
                 self.work.comparisons += compared as u64;
-                (!matches.is_empty()).then_some(Ranked { query: number, top, matches, item: None })
+                self.work.searching += (self.stopwatch)() - started;
+                (!matches.is_empty()).then_some(Ranked {
+                    query: number,
+                    top,
+                    matches,
+                    item: None,
+                    effort: Duration::ZERO,
+                })
+            }
+            Change::Audit { number, query, question } => {
+                let started = (self.stopwatch)();
+                let matches = self.holdings.audit(&self.model, &query, &question, clock).into_matches();
+                let (top, effort) = (question.limits.top, (self.stopwatch)() - started);
+                Some(Ranked { query: number, top, matches, item: None, effort })
             }
             _ => None,
         }
@@ -215,7 +228,9 @@ impl Shard {
         let census = Census {
             live_items: if shared { 0 } else { store.len() as u64 },
             entries: store.copies() as u64,
-            ..self.work
+            bytes: self.claim.bytes(),
+            peak_bytes: self.claim.peak(),
+            ..[self.work, self.holdings.losses()].into_iter().sum()
         };
         let items = shared.then(|| store.items()).into_iter().flatten();
         (census, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))

@@ -19,12 +19,13 @@ use crate::batch::{Moment, Watch};
 use crate::clock::Clock;
 use crate::item::{Attributes, Item};
 use crate::model::Model;
-use crate::rank::{Match, admits};
+use crate::rank::{Hit, Match, admits};
 use crate::record::{Limits, Question, Top};
 use crate::score::Score;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
 use crate::time::Time;
+use crate::walk::Walk;
 
 /// A match enters or leaves one shard's list for a standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -57,6 +58,8 @@ struct Listings {
     /// The queries with a popularity radius and a match, which each tick may take away.
     fading: BTreeSet<Watch>,
     updates: Vec<Update>,
+    /// In all lists.
+    matches: usize,
 }
 
 impl Listings {
@@ -70,6 +73,7 @@ impl Listings {
         if watches.is_empty() {
             self.by_slot.remove(&slot);
         }
+        self.matches = self.matches.wrapping_add_signed(change);
         self.updates.push(Update { query, found, moment, change });
     }
 
@@ -132,6 +136,13 @@ impl Standing {
 
     pub(super) fn is_empty(&self) -> bool {
         self.queries.is_empty()
+    }
+
+    /// Its memory, and that which the merge downstream has for its lists.
+    pub(super) fn bytes(&self) -> usize {
+        const BYTES_PER_QUERY: usize = 700;
+        const BYTES_PER_MATCH: usize = 600;
+        self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.listings.matches * BYTES_PER_MATCH
     }
 
     pub(super) fn take_updates(&mut self) -> Vec<Update> {
@@ -237,8 +248,14 @@ impl Standing {
             .filter(|bucket| !plan.has_buckets() || store.has_copy(slot, bucket.table))
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
+        let is_too_deep = |query: &Item, closeness| {
+            let needed = || Walk::new(query, plan.metric, self.model.weights()).depth_needed(item, closeness);
+            plan.depth(clock) < 1.0 && needed() > plan.depth(clock)
+        };
         let anyone = Question { limits, ..Question::default() };
-        for (score, met) in self.index.search(&self.model, item, &anyone, &held, clock).0.into_hits() {
+        for Hit { score, closeness, item: met } in
+            self.index.search(&self.model, item, &anyone, &held, clock).0.into_hits()
+        {
             let watch = met.id().iter().fold(0, |number, digit| 10 * number + Watch::from(digit - b'0'));
             let Some(query) = self.queries.get_mut(&watch) else { continue };
             let limits = query.question.limits;
@@ -249,6 +266,7 @@ impl Standing {
             if score < least
                 || self.stale.contains(&watch)
                 || !admits(&query.question, item, clock.now(), plan, clock)
+                || is_too_deep(&query.item, closeness)
             {
                 continue;
             }
@@ -257,7 +275,7 @@ impl Standing {
                 self.stale.insert(watch);
                 continue;
             }
-            let entry = (Match::new(item, score), slot);
+            let entry = (Match::new(item, score, plan, clock), slot);
             let place = query.best.partition_point(|listed| *listed < entry);
             if place < limits.top.get() {
                 query.best.insert(place, entry.clone());

@@ -10,7 +10,7 @@ use crate::hash;
 use crate::item::Item;
 use crate::kernels::prefetch;
 use crate::sketch::Bucket;
-use crate::table_set::{TableSet, WORD_TABLES, position};
+use crate::table_set::{self, TableSet, WORD_TABLES, position};
 
 /// An item's place in its shard. Tables hold these, at four bytes a copy.
 pub(crate) type Slot = u32;
@@ -40,6 +40,10 @@ pub(crate) struct Store {
     tables: usize,
     /// For each slot and table, the buckets beyond the first that hold the copy. Empty without `--spread`.
     spread: Vec<u8>,
+    /// For each slot, the count of arrivals when its item came. They wrap.
+    arrived: Vec<u32>,
+    arrivals: u32,
+    item_bytes: usize,
     by_id: HashTable<IdEntry>,
     /// Slots emptied since the last sweep.
     emptied: Vec<Slot>,
@@ -62,6 +66,9 @@ impl Store {
             stride: tables.div_ceil(WORD_TABLES).into(),
             tables: tables.into(),
             spread: Vec::new(),
+            arrived: Vec::new(),
+            arrivals: 0,
+            item_bytes: 0,
             by_id: HashTable::new(),
             emptied: Vec::new(),
             free: Vec::new(),
@@ -98,6 +105,45 @@ impl Store {
     pub(crate) fn has_copy(&self, slot: Slot, table: u16) -> bool {
         let (word, bit) = position(table);
         self.copies[slot as usize * self.stride + word] & bit != 0
+    }
+
+    /// Cheaper than reading the item's entry, since these bits are an eighth of the size.
+    #[inline]
+    pub(crate) fn is_live(&self, slot: Slot) -> bool {
+        self.copies[slot as usize * self.stride..][..self.stride].iter().any(|&word| word != 0)
+    }
+
+    /// The tables in which `slot` has a live copy.
+    pub(super) fn tables_of(&self, slot: Slot) -> impl Iterator<Item = u16> {
+        table_set::tables_in(&self.copies[slot as usize * self.stride..][..self.stride])
+    }
+
+    pub(super) fn arrivals(&self) -> u32 {
+        self.arrivals
+    }
+
+    /// Which arrival the item in `slot` was.
+    pub(super) fn arrival(&self, slot: Slot) -> u32 {
+        self.arrived[slot as usize]
+    }
+
+    /// In arrivals, its own included.
+    pub(super) fn age(&self, slot: Slot) -> f64 {
+        f64::from(self.arrivals.wrapping_sub(self.arrival(slot))) + 1.0
+    }
+
+    /// Its memory, with only its share of the items that other threads hold too.
+    pub(super) fn bytes(&self) -> usize {
+        const SAMPLED: usize = 64;
+        let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
+        let (count, shares) = sample
+            .fold((0.0, 0.0), |(count, shares), item| (count + 1.0, shares + 1.0 / item.holders() as f64));
+        let share = if count > 0.0 { shares / count } else { 1.0 };
+        let by_slot = size_of_val(&self.items[..])
+            + size_of_val(&self.copies[..])
+            + size_of_val(&self.arrived[..])
+            + self.spread.len();
+        (share * self.item_bytes as f64) as usize + by_slot + self.by_id.allocation_size()
     }
 
     fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
@@ -192,9 +238,13 @@ impl Store {
     fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.items.push(None);
+            self.arrived.push(0);
             self.copies.resize(self.items.len() * self.stride, 0);
             (self.items.len() - 1) as Slot
         });
+        self.arrivals = self.arrivals.wrapping_add(1);
+        self.arrived[slot as usize] = self.arrivals;
+        self.item_bytes += item.bytes();
         self.items[slot as usize] = Some(item);
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
@@ -203,7 +253,8 @@ impl Store {
 
     /// Puts `item` in the place of the live one with its id and content.
     pub(super) fn replace(&mut self, slot: Slot, item: Item) {
-        self.items[slot as usize] = Some(item);
+        self.item_bytes += item.bytes();
+        self.item_bytes -= self.items[slot as usize].replace(item).map_or(0, |replaced| replaced.bytes());
         self.note_loss(slot);
     }
 
@@ -263,6 +314,7 @@ impl Store {
             {
                 entry.remove();
             }
+            self.item_bytes -= item.bytes();
             self.emptied.push(slot);
         }
     }

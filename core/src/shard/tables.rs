@@ -5,7 +5,7 @@ use hashbrown::hash_map::Entry;
 
 use super::bits::SlotSet;
 use super::finder::Finder;
-use super::lists::{push_frugally, retain_frugally};
+use super::lists::List;
 use super::outline::{Screen, outline};
 use super::store::{Slot, Store};
 use crate::rank::Ranking;
@@ -23,6 +23,7 @@ struct Table {
     buckets: HashMap<u32, u32>,
     /// Each is in order of arrival.
     lists: Vec<Vec<Slot>>,
+    list_bytes: usize,
 }
 
 impl Table {
@@ -45,10 +46,11 @@ impl Table {
         };
         if *value & LIST == 0 {
             self.lists.push(vec![*value]);
+            self.list_bytes += size_of::<u64>();
             *value = (self.lists.len() - 1) as u32 | LIST;
         }
         let list = &mut self.lists[(*value & !LIST) as usize];
-        push_frugally(list, slot);
+        self.list_bytes += List::push(list, slot);
         Some(list)
     }
 
@@ -59,7 +61,7 @@ impl Table {
                 return is_live(*value);
             }
             let mut list = std::mem::take(&mut self.lists[(*value & !LIST) as usize]);
-            retain_frugally(&mut list, |&slot| is_live(slot));
+            List::retain(&mut list, |&slot| is_live(slot));
             match list[..] {
                 [] => return false,
                 [only] => *value = only,
@@ -70,7 +72,8 @@ impl Table {
             }
             true
         });
-        self.buckets.shrink_to(2 * self.buckets.len());
+        self.buckets.shrink_to(self.buckets.len() + self.buckets.len() / 4);
+        self.list_bytes = kept.iter().map(List::bytes).sum();
         self.lists = kept;
     }
 }
@@ -148,5 +151,12 @@ impl Finder for Tables {
             table.retain(|slot| store.has_copy(slot, number));
         }
         self.removals_swept = store.removals();
+    }
+
+    fn bytes(&self) -> usize {
+        let of_table = |table: &Table| {
+            table.buckets.allocation_size() + size_of_val(&table.lists[..]) + table.list_bytes
+        };
+        self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.outlines[..])
     }
 }

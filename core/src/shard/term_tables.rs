@@ -6,12 +6,12 @@
 //! the item has. That bounds its score, and only items whose bound reaches the answer are read.
 //! The bound is never too low, so it cannot change an answer.
 
-use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::bits::SlotSet;
 use super::blocks::BlockList;
 use super::finder::Finder;
+use super::lists::{List, ListMap};
 use super::store::{Slot, Store};
 use crate::item::Item;
 use crate::kernels::{Kernels, Posting, Sieve};
@@ -43,7 +43,7 @@ struct Visit {
 }
 
 pub(super) struct TermTables {
-    lists: HashMap<ListId, BlockList>,
+    lists: ListMap<ListId, BlockList>,
     pending: Vec<(ListId, Posting)>,
     metric: Metric,
     kernels: Kernels,
@@ -69,7 +69,7 @@ fn signature(feature: &Feature) -> u64 {
 impl TermTables {
     pub(super) fn new(metric: Metric, kernels: Kernels) -> Self {
         Self {
-            lists: HashMap::new(),
+            lists: ListMap::default(),
             pending: Vec::new(),
             metric,
             kernels,
@@ -87,7 +87,7 @@ impl TermTables {
     fn file_pending(&mut self) {
         self.pending.iter().filter_map(|(list, _)| self.lists.get(list)).for_each(BlockList::prefetch_end);
         for (list, posting) in self.pending.drain(..) {
-            self.lists.entry(list).or_default().push(posting);
+            self.lists.push(list, posting);
         }
     }
 
@@ -224,8 +224,10 @@ impl Finder for TermTables {
                 each_table(id.first_table, posting.tag & ALL_TABLES)
                     .any(|table| store.has_copy(posting.slot, table))
             });
-            list.len() > 0
         });
-        self.lists.shrink_to(2 * self.lists.len());
+    }
+
+    fn bytes(&self) -> usize {
+        self.lists.bytes()
     }
 }

@@ -37,11 +37,13 @@ pub(super) struct Twins {
     /// By content hash: some more bits of it, and how often it has come.
     recent: Vec<(u16, u8)>,
     groups: HashMap<u64, Group>,
+    /// Of all groups, as of the last sweep and since.
+    members: usize,
 }
 
 impl Default for Twins {
     fn default() -> Self {
-        Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new() }
+        Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new(), members: 0 }
     }
 }
 
@@ -73,6 +75,7 @@ impl Twins {
         if is_twin {
             group.members.insert((Reverse(item.time()), Id::from_utf8_lossy(item.id())), slot);
             store.unlist(slot);
+            self.members += 1;
         }
         is_twin
     }
@@ -110,6 +113,13 @@ impl Twins {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        /// An entry of a tree whose nodes are half full, as they are when keys come in order.
+        const BYTES_PER_MEMBER: usize = 80;
+        const BYTES_PER_GROUP: usize = 700;
+        self.groups.len() * BYTES_PER_GROUP + self.members * BYTES_PER_MEMBER
+    }
+
     pub(super) fn sweep(&mut self, store: &mut Store) {
         self.groups.retain(|_, group| {
             group.members.retain(|_, &mut slot| store.get(slot).is_some());
@@ -118,5 +128,6 @@ impl Twins {
             }
             !group.members.is_empty()
         });
+        self.members = self.groups.values().map(|group| group.members.len()).sum();
     }
 }

@@ -98,8 +98,8 @@ impl Sketcher {
     /// `None` if the plan hashes nothing.
     pub(crate) fn new(plan: &Plan, kernels: Kernels) -> Option<Self> {
         let (family, hashes, tables) = match plan.search {
-            Search::Exact => return None,
-            Search::Codes { .. } => (Family::Hyperplane, KEY_BITS, CODE_KEYS),
+            Search::Exact | Search::Terms { .. } => return None,
+            Search::Codes => (Family::Hyperplane, KEY_BITS, CODE_KEYS),
             Search::Buckets { family, hashes } => (family, hashes, plan.tables),
         };
         let (hashes, halves) =

@@ -20,7 +20,7 @@ pub struct Frequencies {
     pub terms: Vec<(Term, u64)>,
 }
 
-/// Counts [`Frequencies`] over texts or sets, in bounded memory.
+/// Counts [`Frequencies`] over texts, sets or sparse vectors, in bounded memory.
 pub struct FrequencyCounter {
     analysis: Analysis,
     analyzer: Analyzer,
@@ -41,13 +41,14 @@ impl FrequencyCounter {
         }
     }
 
-    /// Counts one document. Vectors bring their own weights, and are passed over.
+    /// Counts one document. A dense vector has no terms, and is passed over.
     pub fn add(&mut self, content: &Content) {
         let count = |term| *self.counts.entry(term).or_default() += 1;
         match &content.0 {
             Form::Text(text) => self.analyzer.terms(text).iter().map(|&(term, _)| term).for_each(count),
             Form::Set(members) => members.iter().copied().for_each(count),
-            Form::Dense(_) | Form::Sparse(_) => return,
+            Form::Sparse(weights) => weights.iter().map(|&(term, _)| term).for_each(count),
+            Form::Dense(_) => return,
         }
         self.documents += 1;
         if self.counts.len() > self.max_terms {
@@ -68,24 +69,29 @@ impl FrequencyCounter {
 }
 
 /// The weight of each term: ln(N / (df + 1)) + 1.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct TermWeights {
     analysis: Analysis,
-    seen: HashMap<Term, f32>,
-    unseen: f32,
+    /// Each term's weight, and N / (df + 1) itself.
+    seen: HashMap<Term, (f32, f32)>,
+    unseen: (f32, f32),
+    weighs_sets: bool,
 }
 
 impl TermWeights {
-    /// The weights that follow from `frequencies`.
-    pub fn new(frequencies: &Frequencies) -> Self {
+    /// The weights that follow from `frequencies`. Unless it `weighs_sets`, their members weigh the same.
+    pub fn new(frequencies: &Frequencies, weighs_sets: bool) -> Self {
         let documents = frequencies.documents.max(1) as f64;
-        let weight = |count: u64| (libm::log(documents / (count as f64 + 1.0)) + 1.0) as f32;
+        let weight = |count: u64| {
+            let rarity = documents / (count as f64 + 1.0);
+            ((libm::log(rarity) + 1.0) as f32, rarity as f32)
+        };
         let seen = frequencies.terms.iter().map(|&(term, count)| (term, weight(count))).collect();
-        Self { analysis: frequencies.analysis, seen, unseen: weight(0) }
+        Self { analysis: frequencies.analysis, seen, unseen: weight(0), weighs_sets }
     }
 
     pub(super) fn equal(analysis: Analysis) -> Self {
-        Self::new(&Frequencies { analysis, ..Frequencies::default() })
+        Self::new(&Frequencies { analysis, ..Frequencies::default() }, false)
     }
 
     pub(crate) fn analysis(&self) -> Analysis {
@@ -93,7 +99,21 @@ impl TermWeights {
     }
 
     pub(crate) fn of(&self, term: Term) -> f32 {
-        self.seen.get(&term).copied().unwrap_or(self.unseen)
+        self.seen.get(&term).unwrap_or(&self.unseen).0
+    }
+
+    pub(crate) fn of_member(&self, term: Term) -> f32 {
+        if self.weighs_sets { self.of(term) } else { 1.0 }
+    }
+
+    /// The documents for each one that has `term`.
+    pub(crate) fn rarity(&self, term: Term) -> f32 {
+        self.seen.get(&term).unwrap_or(&self.unseen).1
+    }
+
+    /// Their memory.
+    pub fn bytes(&self) -> usize {
+        self.seen.allocation_size()
     }
 }
 
@@ -111,7 +131,7 @@ mod tests {
         for document in ["oil oil gas", "oil", "oil coal", "wind"] {
             counter.add(&text(document));
         }
-        let weights = TermWeights::new(&counter.finish());
+        let weights = TermWeights::new(&counter.finish(), false);
         for (word, expected) in [("oil", 1.0), ("gas", 2f32.ln() + 1.0), ("sun", 4f32.ln() + 1.0)] {
             assert!((weights.of(Term::new(word)) - expected).abs() < 1e-6, "{word}");
         }

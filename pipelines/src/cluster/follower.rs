@@ -81,5 +81,5 @@ fn obey<Blueprint: DeserializeOwned, B: Send + 'static>(
     };
     let finished = engine.map(Engine::finish).transpose();
     let report = verdict.map_err(Error::Failed)?;
-    finished.map(|_| report)
+    finished.map(|_| *report)
 }

@@ -51,7 +51,10 @@ impl Followers {
     /// Tells them how the run ended, so that all processes exit alike.
     pub(super) fn dismiss(&self, outcome: Result<&Report, &Error>) {
         for (_, link) in &self.0 {
-            let _ = wire::send(link, &Order::<()>::Finish(outcome.cloned().map_err(Error::to_string)));
+            let _ = wire::send(
+                link,
+                &Order::<()>::Finish(outcome.map(|report| report.clone().into()).map_err(Error::to_string)),
+            );
             let _ = link.shutdown(Shutdown::Write);
         }
     }

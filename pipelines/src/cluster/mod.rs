@@ -15,7 +15,6 @@ use streamlsh_connectors::feed::LaneId;
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
 use crate::engine::Engine;
-use crate::report::Outcome;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Report};
 
@@ -24,7 +23,7 @@ use crate::{Control, Error, Job, Report};
 enum Order<Blueprint> {
     Grant(LaneId),
     Start(Blueprint),
-    Finish(Result<Report, String>),
+    Finish(Result<Box<Report>, String>),
 }
 
 /// Connects this process to the others of its job, and plays its part: `lead` on process 0, and on
@@ -33,18 +32,15 @@ pub(crate) fn run<Blueprint: DeserializeOwned, B: Send + 'static>(
     job: &Job,
     control: &Control,
     start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
-    lead: impl FnOnce(&Followers, Mesh) -> Result<Outcome, Error>,
-) -> Result<Outcome, Error> {
+    lead: impl FnOnce(&Followers, Mesh) -> Result<Report, Error>,
+) -> Result<Report, Error> {
     let (mesh, mut links) =
         if job.hosts.len() > 1 { handshake::connect(job, control)? } else { Default::default() };
     if let Some(link) = links.first_mut().and_then(Option::take) {
-        return Ok(Outcome {
-            report: Follower { link, mesh }.serve(job, control, start)?,
-            censuses: Vec::new(),
-        });
+        return Follower { link, mesh }.serve(job, control, start);
     }
     let followers = Followers::new(job, links);
     let outcome = lead(&followers, mesh);
-    followers.dismiss(outcome.as_ref().map(|outcome| &outcome.report));
+    followers.dismiss(outcome.as_ref());
     outcome
 }

@@ -1,10 +1,10 @@
 //! Deals events out to the workers that have their keys, a batch at a time.
 
 use crossbeam_channel::Sender;
+use streamlsh_core::census::Census;
 use streamlsh_core::clock::Clock;
 use streamlsh_core::follow::Event;
 use streamlsh_core::record::{Action, Id, Term};
-use streamlsh_core::shard::Census;
 use streamlsh_operators::Share;
 
 use super::writer::Manifest;

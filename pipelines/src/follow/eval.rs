@@ -5,7 +5,6 @@ use streamlsh_core::follow::Found;
 
 use super::follow_each;
 use crate::quality::Quality;
-use crate::report::Outcome;
 use crate::{Control, Error, Job, Report};
 
 /// How a `follow` job's answers compare with the ideal ones.
@@ -44,9 +43,8 @@ pub fn evaluate_follow(job: &Job, control: &Control) -> Result<Option<FollowEval
             quality.add(found, ideal, |found| (found.object, found.score));
         }
     };
-    let Outcome { report, censuses } =
-        follow_each(job, vec![job.follow.clone(), job.follow.ideal()], control, observe)?;
-    let Some(census) = censuses.first() else { return Ok(None) };
+    let (report, census) = follow_each(job, vec![job.follow.clone(), job.follow.ideal()], control, observe)?;
+    let Some(census) = census else { return Ok(None) };
     let per_event = |total: f64| total / report.events.max(1) as f64;
     let comparisons = per_event(report.comparisons as f64);
     Ok(Some(FollowEvaluation {

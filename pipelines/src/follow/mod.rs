@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
+use streamlsh_core::census::Census;
 use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
 use streamlsh_core::record::Action;
 
@@ -25,7 +26,6 @@ use self::writer::Writer;
 use crate::cluster::{self, Followers};
 use crate::intake::{Gate, Intake, Record, Stall, Verdict};
 use crate::output::{Output, beside_writer};
-use crate::report::Outcome;
 use crate::threads::Mesh;
 use crate::{Control, Error, FollowOptions, Job, Report};
 
@@ -33,20 +33,27 @@ use crate::{Control, Error, FollowOptions, Job, Report};
 ///
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
-    Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.report)
+    Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.0)
 }
 
-/// `observe` sees each event's matches under each of `plans`. Those of the first are written.
+/// `observe` sees each event's matches under each of `plans`. Those of the first are written, and
+/// process 0 gets its census.
 fn follow_each(
     job: &Job,
     plans: Vec<FollowOptions>,
     control: &Control,
     observe: impl FnMut(&[Vec<Found>]) + Send,
-) -> Result<Outcome, Error> {
+) -> Result<(Report, Option<Census>), Error> {
     job.check_following()?;
     let start =
         |blueprint, mesh| dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control);
-    cluster::run(job, control, start, |followers, mesh| lead(job, plans, control, followers, mesh, observe))
+    let mut census = None;
+    let report = cluster::run(job, control, start, |followers, mesh| {
+        let report;
+        (report, census) = lead(job, plans, control, followers, mesh, observe)?;
+        Ok(report)
+    })?;
+    Ok((report, census))
 }
 
 fn lead(
@@ -56,7 +63,7 @@ fn lead(
     followers: &Followers,
     mesh: Mesh,
     observe: impl FnMut(&[Vec<Found>]) + Send,
-) -> Result<Outcome, Error> {
+) -> Result<(Report, Option<Census>), Error> {
     let started = Instant::now();
     let mut intake = Intake::open(job, followers, control, None)?;
     let (mut output, mut gate) = (Output::open(job, control)?, Gate::new(job));
@@ -81,9 +88,8 @@ fn lead(
         |_| dealer.run(&mut intake, &mut gate, control),
     )?;
     intake.close()?;
-    let mut outcome = Outcome::new(job, started, gate.close()?, censuses);
-    outcome.report.live_items = objects.count() as u64;
-    Ok(outcome)
+    let report = gate.close()?.completed(job, started, censuses.first());
+    Ok((Report { live_items: objects.count() as u64, ..report }, censuses.first().copied()))
 }
 
 /// Events wait, unread, until this is done.

@@ -2,19 +2,22 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::batch::Batch;
+use streamlsh_core::budget::Budget;
+use streamlsh_core::census::Census;
 use streamlsh_core::gathering::Reply;
 use streamlsh_core::ledger::Ledger;
 use streamlsh_core::model::Model;
 use streamlsh_core::parcel::Parcel;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::rank::Ranked;
-use streamlsh_core::shard::{Census, Shard};
-use streamlsh_core::text::{Frequencies, TermWeights};
+use streamlsh_core::shard::Shard;
+use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
     Epoch, Letter, Revision, Stream, catalogue, census, express, merge, shard, sketch, standing,
 };
@@ -23,6 +26,7 @@ use timely::worker::Worker;
 
 use crate::deadlines::Courier;
 use crate::engine::{Door, Engine, Tray};
+use crate::memory::{self, Governor};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, Job};
 
@@ -31,7 +35,11 @@ use crate::{Control, Error, Job};
 pub(super) struct Blueprint {
     /// One index is built for each, over the same stream.
     pub(super) plans: Vec<Plan>,
-    pub(super) frequencies: Frequencies,
+    /// The first plans, this many, each have the memory that a run would.
+    pub(super) budgeted: usize,
+    /// Whether the process holds more than one run would, so that its size says nothing.
+    pub(super) is_trial: bool,
+    pub(super) weights: Arc<TermWeights>,
 }
 
 /// What one batch yields.
@@ -52,19 +60,31 @@ pub(super) fn start(
     answers: Sender<Answers>,
     control: &Control,
 ) -> Result<(Engine<Batch>, Courier), Error> {
-    let weights = Arc::new(TermWeights::new(&blueprint.frequencies));
-    let model = |plan| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout()));
-    let models: Vec<_> = blueprint.plans.into_iter().map(model).collect();
+    let Blueprint { plans, budgeted, is_trial, weights } = blueprint;
+    let allowance = memory::allowance(job, weights.bytes() as u64);
+    let budgets: Vec<_> = (0..plans.len())
+        .map(|plan| Budget::new(if plan < budgeted { allowance } else { usize::MAX }))
+        .collect();
+    let governor = (!is_trial).then(|| Governor::new(job, &budgets[0]).into());
+    let model =
+        |(plan, budget)| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget));
+    let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();
     let ((requests, requested), (replies, replied)) =
         (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
     let first_model = Arc::clone(&models[0]);
-    let shared = Shared { models, has_interests: !job.interests.is_empty(), requests: requested, replies };
+    let shared =
+        Shared { models, governor, has_interests: !job.interests.is_empty(), requests: requested, replies };
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
         shared.work(worker, crew, door)
     })?;
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
     let courier = Courier::new(first_model, requests, replied, engine.doorkeeper().clone(), peers_read);
     Ok((engine, courier))
+}
+
+fn stopwatch() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
 }
 
 /// One worker's state for one plan.
@@ -83,14 +103,21 @@ struct Outlet {
 impl Index {
     fn new(model: &Arc<Model>, has_interests: bool) -> Self {
         let ledger = has_interests.then(|| RefCell::new(Ledger::new(Arc::clone(model))).into());
-        Self { model: Arc::clone(model), shard: RefCell::new(Shard::new(Arc::clone(model))).into(), ledger }
+        Self {
+            model: Arc::clone(model),
+            shard: RefCell::new(Shard::new(Arc::clone(model), stopwatch)).into(),
+            ledger,
+        }
     }
 
-    fn wire(&self, mut batches: Stream<'_, Batch>) -> Outlet {
+    fn wire(&self, mut batches: Stream<'_, Batch>, governor: Option<Arc<Governor>>) -> Outlet {
         if let Some(ledger) = &self.ledger {
             batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(ledger));
         }
-        let (lists, updates) = shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard));
+        let mind_memory =
+            move |shard: &Shard| governor.iter().for_each(|governor| governor.check(shard.half_life()));
+        let (lists, updates) =
+            shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard), mind_memory);
         Outlet { lists: Tray::gather(merge(lists)), revisions: Tray::gather(standing(updates)) }
     }
 }
@@ -106,6 +133,8 @@ fn take_answers(outlets: &[Outlet], epoch: Epoch) -> Option<Answers> {
 /// What the workers of a process start from.
 struct Shared {
     models: Vec<Arc<Model>>,
+    /// `None` in a trial.
+    governor: Option<Arc<Governor>>,
     has_interests: bool,
     /// From and to the courier, by way of worker 0.
     requests: Receiver<Letter<Parcel>>,
@@ -120,8 +149,9 @@ impl Shared {
         let mut express =
             worker.dataflow(|scope| express(scope, first_shard, move |reply| _ = replies.send(reply)));
         let mut input = InputHandleVec::new();
-        let outlets: Vec<_> =
-            worker.dataflow(|scope| indexes.iter().map(|index| index.wire(input.to_stream(scope))).collect());
+        let outlets: Vec<_> = worker.dataflow(|scope| {
+            indexes.iter().map(|index| index.wire(input.to_stream(scope), self.governor.clone())).collect()
+        });
         let relay = move || self.requests.try_iter().for_each(|request| express.send(request));
         match door {
             Some(door) => door.serve((worker, crew), input, |epoch| take_answers(&outlets, epoch), relay),
@@ -129,6 +159,11 @@ impl Shared {
         }
         crew.complete(worker);
 
+        // Sizes are compared in a trial, and should not hang on when the last sweep was.
+        indexes
+            .iter()
+            .filter(|_| self.governor.is_none())
+            .for_each(|index| index.shard.borrow_mut().compact());
         let totals: Vec<_> = worker.dataflow(|scope| {
             let count = |index: &Index| {
                 census(scope, &index.shard.borrow(), index.ledger.as_deref().map(RefCell::borrow).as_deref())

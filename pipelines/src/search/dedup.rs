@@ -46,5 +46,5 @@ pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Err
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
-    Ok(search(job, Task::Dedup(options), control, |_| {})?.report)
+    Ok(search(job, Task::Dedup(options), control, |_, _| {})?.report)
 }

@@ -10,13 +10,17 @@ use streamlsh_core::plan::Sample;
 use streamlsh_core::record::{Action, Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter};
 
+use super::Task;
 use crate::cluster::Followers;
 use crate::intake::{Gate, Intake, PIPE_START_UP, Stall, Verdict};
 use crate::output::Output;
-use crate::{Control, Error, Job, Metric, Report};
+use crate::{Control, Error, IndexOptions, Job, Metric, Report};
 
 /// Texts on which term weights are fitted, without `--idf`.
 const FITTED_TEXTS: usize = 100_000;
+
+/// Sets or sparse vectors from which it is learnt which terms are rare.
+const COUNTED_SETS: usize = 20_000;
 
 /// Sparse vectors that are searched for a negative weight.
 const INSPECTED_VECTORS: usize = 1000;
@@ -24,12 +28,15 @@ const INSPECTED_VECTORS: usize = 1000;
 /// Bounds the look ahead in a source that has little but deletes and refusals.
 const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
 
+/// The items that parameters are chosen on stop at this size.
+const SAMPLE_BYTES: usize = 4 << 20;
+
 /// Records read ahead go to a temporary file past this size.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
 pub(super) struct Fit {
-    /// `None` if no item had come.
-    pub(super) sample: Option<Sample>,
+    /// Some of the first items, all of one kind. None if no item had come.
+    pub(super) contents: Vec<Content>,
     pub(super) frequencies: Frequencies,
 }
 
@@ -47,38 +54,64 @@ pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
     Ok(Some(frequencies))
 }
 
-pub(super) fn sample_of(content: &Content) -> Sample {
-    Sample { kind: content.kind(), signed: content.is_signed() }
+/// How many of the first items to read.
+#[derive(Clone, Copy)]
+struct Appetite {
+    /// For the frequencies of their terms.
+    counted: usize,
+    /// To choose parameters on.
+    kept: usize,
 }
 
-/// Reads the first items, learns from them, and puts them back. With `items_ask`, each of them is
-/// waiting for an answer.
+impl Appetite {
+    fn new(job: &Job, task: Task<'_>, kind: Kind, has_frequencies: bool) -> Self {
+        let is_learning = |index: &IndexOptions| index.learns_from(kind, job.read.limits);
+        let learns = task.indexes(job, kind).iter().any(is_learning);
+        let counted = match kind {
+            _ if has_frequencies => 0,
+            Kind::Text if job.index.metric != Some(Metric::Jaccard) => FITTED_TEXTS,
+            Kind::Text | Kind::Set | Kind::Sparse if learns => COUNTED_SETS,
+            _ => 0,
+        };
+        let kept = match kind {
+            _ if learns => Sample::ITEMS,
+            Kind::Sparse => INSPECTED_VECTORS,
+            _ => 1,
+        };
+        Self { counted, kept }
+    }
+}
+
+/// Reads the first items, learns from them, and puts them back.
 pub(super) fn look_ahead(
     job: &Job,
+    task: Task<'_>,
     intake: &mut Intake<'_>,
     given: Option<Frequencies>,
-    items_ask: bool,
 ) -> Result<Fit, Error> {
-    let fits_weights = given.is_none() && job.index.metric != Some(Metric::Jaccard);
-    let wanted = |sample: Option<Sample>| match sample.map(|sample| sample.kind) {
-        Some(Kind::Text) if fits_weights => FITTED_TEXTS,
-        Some(Kind::Sparse) => INSPECTED_VECTORS,
-        _ => 1,
-    };
+    let items_ask = matches!(task, Task::Dedup(_));
     let has_pipe = intake.paces()[..job.items.len()].contains(&Pace::Pipe);
     let patient_until = Instant::now() + PIPE_START_UP;
     let mut counter = FrequencyCounter::new(job.analysis(Analysis::default()));
     let mut spool = Spool::new(READ_AHEAD_BYTES);
-    let (mut sample, mut sampled, mut read) = (None::<Sample>, 0, 0);
-    while sampled < wanted(sample) && read < MAX_READ_AHEAD {
+    let (mut contents, mut appetite) = (Vec::<Content>::new(), None::<Appetite>);
+    let (mut sampled, mut kept_bytes, mut read) = (0, 0, 0);
+    while appetite.is_none_or(|appetite| sampled < appetite.counted.max(appetite.kept))
+        && read < MAX_READ_AHEAD
+    {
         match intake.next(Some(Role::Items))? {
             Ok(queued) => {
                 if let Ok(Action::Insert { content, .. }) = &queued.entry.action
-                    && Kind::admits(sample.map(|sample| sample.kind), content).is_ok()
+                    && Kind::admits(contents.first().map(Content::kind), content).is_ok()
                 {
-                    sample.get_or_insert(sample_of(content)).signed |= content.is_signed();
-                    if fits_weights && content.kind() == Kind::Text {
+                    let appetite = appetite
+                        .get_or_insert_with(|| Appetite::new(job, task, content.kind(), given.is_some()));
+                    if sampled < appetite.counted {
                         counter.add(content);
+                    }
+                    if sampled < appetite.kept && kept_bytes < SAMPLE_BYTES {
+                        kept_bytes += content.bytes();
+                        contents.push(content.clone());
                     }
                     sampled += 1;
                 }
@@ -99,7 +132,7 @@ pub(super) fn look_ahead(
         }
     }
     intake.put_back(spool.rewind()?);
-    Ok(Fit { sample, frequencies: given.unwrap_or_else(|| counter.finish()) })
+    Ok(Fit { contents, frequencies: given.unwrap_or_else(|| counter.finish()) })
 }
 
 /// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].

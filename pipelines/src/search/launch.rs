@@ -1,24 +1,28 @@
 //! Settles the plan and starts the engine, on every process, once there is an item to plan for.
 
+use std::sync::Arc;
+
 use crossbeam_channel::Sender;
 use streamlsh_core::batch::Batch;
+use streamlsh_core::plan::{Plan, Sample};
 use streamlsh_core::record::{Content, Kind};
+use streamlsh_core::text::TermWeights;
 
 use super::Task;
 use super::dataflow::{self, Answers, Blueprint};
-use super::fit::{self, Fit};
+use super::fit::Fit;
 use crate::cluster::Followers;
 use crate::deadlines::Notice;
 use crate::engine::Engine;
 use crate::threads::Mesh;
-use crate::{Control, Error, Job, Metric};
+use crate::{Control, Error, Job, Metric, memory};
 
 /// With fewer texts than this, fitted weights say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;
 
 pub(super) struct Launch<'a> {
     pub(super) job: &'a Job,
-    pub(super) task: Task,
+    pub(super) task: Task<'a>,
     pub(super) control: &'a Control,
     pub(super) followers: &'a Followers,
     pub(super) mesh: Mesh,
@@ -29,15 +33,26 @@ pub(super) struct Launch<'a> {
     pub(super) is_live: bool,
 }
 
+pub(super) struct Launched {
+    pub(super) engine: Engine<Batch>,
+    /// The first gives the answers.
+    pub(super) plans: Vec<Plan>,
+    pub(super) weight_bytes: u64,
+}
+
 impl Launch<'_> {
-    /// Returns the engine, and its plan as flags.
-    pub(super) fn start(self, first_item: &Content) -> Result<(Engine<Batch>, String), Error> {
-        let Self { job, fit: Fit { sample, frequencies }, .. } = self;
-        let sample = sample.unwrap_or(fit::sample_of(first_item));
-        let plan = job.index.plan(sample, job.read.limits.min_similarity)?;
-        let flags = plan.to_string();
-        tracing::info!("indexing with {flags}");
-        let is_weighted_text = sample.kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
+    pub(super) fn start(self, first_item: &Content) -> Result<Launched, Error> {
+        let Self { job, fit: Fit { mut contents, frequencies }, .. } = self;
+        contents.extend(contents.is_empty().then(|| first_item.clone()));
+        let weights = Arc::new(TermWeights::new(&frequencies, job.idf.is_some()));
+        let (kind, limits, weight_bytes) = (contents[0].kind(), job.read.limits, weights.bytes() as u64);
+        memory::check(job, weight_bytes)?;
+        let sample = Sample { kind, contents, weights };
+        let indexes = self.task.indexes(job, kind);
+        let mut plans =
+            indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
+        tracing::info!("indexing with {}", plans[0]);
+        let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
         if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
             let effect = match frequencies.documents {
                 0 => "all terms weigh the same, as there were no items to fit weights on".into(),
@@ -47,16 +62,19 @@ impl Launch<'_> {
                 "{effect}; for better matches, run `streamlsh idf` on a sample and pass its file as --idf"
             );
         }
-        let plans = match self.task {
-            Task::Run => vec![plan],
-            Task::Evaluate => vec![plan.clone(), plan.ideal()],
-            Task::Dedup(dedup) => vec![plan.deduplicating(job.read.limits, dedup.refresh)],
-        };
-        let blueprint = Blueprint { plans, frequencies };
+        let budgeted = plans.len();
+        match self.task {
+            Task::Run => {}
+            Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(limits, dedup.refresh),
+            Task::Try(trial) => plans.extend(trial.reference.map(|reference| reference(&plans[0]))),
+        }
+        let is_trial = matches!(self.task, Task::Try(_));
+        let blueprint = Blueprint { plans: plans.clone(), budgeted, is_trial, weights: sample.weights };
+        drop((sample.contents, frequencies));
         self.followers.start(&blueprint);
         let (engine, courier) = dataflow::start(job, blueprint, self.mesh, self.answers, self.control)?;
         // A writer that has failed has stopped the run.
         let _ = self.notices.send(Notice::Started(courier.into()));
-        Ok((engine, flags))
+        Ok(Launched { engine, plans, weight_bytes })
     }
 }

@@ -9,10 +9,10 @@
 //! keeps its place until its answers are written. So slow workers or a slow sink stop the
 //! dispatcher, which stops returning credit to the readers.
 
+mod audit;
 mod dataflow;
 pub(crate) mod dedup;
 mod dispatch;
-pub(crate) mod eval;
 pub(crate) mod fit;
 mod launch;
 mod writer;
@@ -20,7 +20,12 @@ mod writer;
 use std::time::Instant;
 
 use streamlsh_connectors::source::Pace;
+use streamlsh_core::census::Census;
+use streamlsh_core::clock::Clock;
+use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::rank::Match;
+use streamlsh_core::record::{Content, Kind};
+use streamlsh_core::time::Time;
 
 use self::dispatch::Dispatcher;
 use self::launch::Launch;
@@ -28,9 +33,8 @@ use self::writer::{Counts, Writer};
 use crate::cluster::{self, Followers};
 use crate::intake::{Gate, Intake};
 use crate::output::{Output, beside_writer};
-use crate::report::Outcome;
 use crate::threads::Mesh;
-use crate::{Control, Dedup, Error, Job, Report};
+use crate::{Control, Dedup, Error, IndexOptions, Job, Report};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
 const MAX_NOTICES: usize = 1024;
@@ -39,41 +43,82 @@ const MAX_NOTICES: usize = 1024;
 ///
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
-    Ok(search(job, Task::Run, control, |_| {})?.report)
+    Ok(search(job, Task::Run, control, |_, _| {})?.report)
 }
 
 /// The uses of the one pipeline.
-#[derive(Debug, Clone, Copy)]
-enum Task {
+#[derive(Clone, Copy)]
+pub(crate) enum Task<'a> {
     Run,
-    /// With the ideal index as a second plan.
-    Evaluate,
     Dedup(Dedup),
+    Try(Trial<'a>),
 }
 
-/// `observe` sees each query's matches under each plan.
-fn search(
+/// Several indexes over one stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Trial<'a> {
+    /// For items of a kind; at least one.
+    pub(crate) indexes: &'a dyn Fn(Kind) -> Vec<IndexOptions>,
+    /// Makes a last plan, which has no memory budget, from the first.
+    pub(crate) reference: Option<fn(&Plan) -> Plan>,
+    /// One item in this many is asked as a query, just before it is indexed.
+    pub(crate) stride: Option<u64>,
+}
+
+impl Task<'_> {
+    fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
+        if let Self::Try(trial) = self { (trial.indexes)(kind) } else { vec![job.index.clone()] }
+    }
+}
+
+/// How a search ended. Only process 0 knows more than the report, and only if an item came.
+#[derive(Default)]
+pub(crate) struct Searched {
+    pub(crate) report: Report,
+    pub(crate) plans: Vec<Plan>,
+    /// For each plan.
+    pub(crate) censuses: Vec<Census>,
+    pub(crate) clock: Clock,
+    /// That of all items.
+    total_quality: f64,
+    pub(crate) weight_bytes: u64,
+}
+
+impl Searched {
+    /// The stream as if it had been steady, in the ticks of `plan`.
+    pub(crate) fn flow(&self, plan: &Plan) -> Flow {
+        Flow { rate: plan.rate(self.clock), quality: self.total_quality / self.report.items.max(1) as f64 }
+    }
+}
+
+/// `observe` sees each query's time, and its matches under each plan.
+pub(crate) fn search(
     job: &Job,
-    task: Task,
+    task: Task<'_>,
     control: &Control,
-    observe: impl FnMut(&[Vec<Match>]) + Send,
-) -> Result<Outcome, Error> {
+    observe: impl FnMut(Time, &[Vec<Match>]) + Send,
+) -> Result<Searched, Error> {
     job.check_searching()?;
     let start = |blueprint, mesh| {
         Ok(dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control)?.0)
     };
-    cluster::run(job, control, start, |followers, mesh| lead(job, task, control, followers, mesh, observe))
+    let mut searched = Searched::default();
+    let report = cluster::run(job, control, start, |followers, mesh| {
+        searched = lead(job, task, control, followers, mesh, observe)?;
+        Ok(searched.report.clone())
+    })?;
+    Ok(Searched { report, ..searched })
 }
 
 /// Process 0's part: it reads the files, orders all records and writes all output.
 fn lead(
     job: &Job,
-    task: Task,
+    task: Task<'_>,
     control: &Control,
     followers: &Followers,
     mesh: Mesh,
-    observe: impl FnMut(&[Vec<Match>]) + Send,
-) -> Result<Outcome, Error> {
+    observe: impl FnMut(Time, &[Vec<Match>]) + Send,
+) -> Result<Searched, Error> {
     let (started, workers) = (Instant::now(), job.layout().workers());
     let emit = if let Task::Dedup(dedup) = task { Some(dedup.emit) } else { None };
     let given = fit::given_frequencies(job)?;
@@ -81,24 +126,28 @@ fn lead(
     // `eval` needs every query's ideal answer, so none may go without its turn.
     let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
     let mut intake = Intake::open(job, followers, control, watches_arrivals)?;
-    let mut writer = Writer::new(Output::open(job, control)?, emit.unwrap_or_default(), noticed, observe);
+    let (schedule, estimate) = audit::connect();
+    let mut writer =
+        Writer::new(Output::open(job, control)?, emit.unwrap_or_default(), noticed, estimate, observe);
     let mut gate = Gate::new(job);
 
     // Two batches a worker keep each one sketching while the others' parcels are applied.
     let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
     let dispatch = |has_written| {
-        let fit = fit::look_ahead(job, &mut intake, given, emit.is_some())?;
-        gate.kind = fit.sample.map(|sample| sample.kind);
+        let fit = fit::look_ahead(job, task, &mut intake, given)?;
+        gate.kind = fit.contents.first().map(Content::kind);
         let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
         let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
-        Dispatcher::new(launch, &mut intake, emit, manifests, has_written).run(&mut gate)
+        Dispatcher::new(launch, &mut intake, schedule, manifests, has_written).run(&mut gate)
     };
-    let censuses = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
+    let searched = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
     gate.report.queries += intake.shed_queries();
     intake.close()?;
     let mut report = gate.close()?;
     Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;
-    Ok(Outcome::new(job, started, report, censuses))
+    (report.estimated_recall, report.audited) = writer.estimate.result();
+    report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
+    Ok(Searched { report: report.completed(job, started, searched.censuses.first()), ..searched })
 }

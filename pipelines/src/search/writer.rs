@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::iter::Peekable;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
@@ -15,12 +15,13 @@ use streamlsh_core::record::Id;
 use streamlsh_core::time::Time;
 use streamlsh_operators::Revision;
 
+use super::audit::Estimate;
 use super::dataflow::Answers;
 use crate::Emit;
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::output::{Output, QUIET_CHECK};
 
-/// Something that is owed for a record. The first three kinds each take one of the batch's lists.
+/// Something that is owed for a record. The first four kinds each take one of the batch's lists.
 pub(super) enum Line {
     Answer {
         query: Id,
@@ -33,6 +34,8 @@ pub(super) enum Line {
         time: Time,
         text: String,
     },
+    /// The ideal answer to the query or item that follows.
+    Audit,
     /// The dispatcher waits for this item.
     Lookup(Sender<Option<Item>>),
     Unwatch(Watch),
@@ -78,17 +81,25 @@ pub(super) struct Writer<F> {
     deadlines: Deadlines,
     /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
     overtakers: HashMap<TicketNumber, Vec<Match>>,
+    pub(super) estimate: Estimate,
     pub(super) counts: Counts,
 }
 
-impl<F: FnMut(&[Vec<Match>])> Writer<F> {
-    pub(super) fn new(output: Output, emit: Emit, notices: Receiver<Notice>, observe: F) -> Self {
+impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
+    pub(super) fn new(
+        output: Output,
+        emit: Emit,
+        notices: Receiver<Notice>,
+        estimate: Estimate,
+        observe: F,
+    ) -> Self {
         Self {
             output,
             emit,
             observe,
             standing: HashMap::new(),
             notices,
+            estimate,
             deadlines: Deadlines::default(),
             overtakers: HashMap::new(),
             counts: Counts::default(),
@@ -185,32 +196,37 @@ impl<F: FnMut(&[Vec<Match>])> Writer<F> {
             } else {
                 self.revise(&mut revisions, |at| at <= moment)?;
             }
-            let mut item = None;
-            if matches!(line, Line::Answer { .. } | Line::Verdict { .. } | Line::Lookup(_)) {
+            let (mut item, mut effort) = (None, Duration::ZERO);
+            if matches!(line, Line::Answer { .. } | Line::Verdict { .. } | Line::Audit | Line::Lookup(_)) {
                 by_plan.clear();
                 for list in lists.iter_mut().map(|lists| lists.pop_if(|list| list.query == number)) {
-                    let (matches, found) = list.map(|list| (list.matches, list.item)).unwrap_or_default();
+                    let (matches, found, time) =
+                        list.map(|list| (list.matches, list.item, list.effort)).unwrap_or_default();
                     by_plan.push(matches);
-                    item = item.or(found);
+                    (item, effort) = (item.or(found), effort + time);
                 }
                 number += 1;
             }
             let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
+            if matches!(line, Line::Answer { .. } | Line::Verdict { .. }) {
+                self.estimate.observe(matches);
+            }
             let is_overtaken = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
             let overtaker = ticket.and_then(|ticket| self.overtakers.remove(&ticket));
             match line {
-                Line::Answer { .. } if is_overtaken => {
+                Line::Answer { time, .. } if is_overtaken => {
                     by_plan.iter_mut().zip(overtaker).for_each(|(own, written)| *own = written);
-                    (self.observe)(&by_plan);
+                    (self.observe)(time, &by_plan);
                 }
                 Line::Error { .. } if is_overtaken => {}
                 Line::Answer { query, time, watch } => {
-                    (self.observe)(&by_plan);
+                    (self.observe)(time, &by_plan);
                     self.output
                         .answer(&query, |out| json::write_answer(out, &query, time.real(), matches, None))?;
                     self.standing.extend(watch.map(|watch| (watch, query)));
                 }
                 Line::Verdict { id, time, text } => self.write_verdict(&id, time, &text, matches)?,
+                Line::Audit => self.estimate.expect(matches.to_vec(), effort),
                 Line::Lookup(reply) => _ = reply.send(item),
                 Line::Unwatch(watch) => _ = self.standing.remove(&watch),
                 Line::Error { query, cause } => self.output.fail_query(&query, &cause)?,

@@ -11,16 +11,16 @@ use streamlsh_connectors::entry::Role;
 use streamlsh_core::batch::{Batch, Moment, Operation, Original, Sought};
 use streamlsh_core::item::Item;
 use streamlsh_core::record::{Action, Content, Id, Kind, Question};
-use streamlsh_core::shard::Census;
 use streamlsh_core::time::Time;
 
 use self::heartbeat::Heartbeat;
 use self::watches::Watches;
 use crate::deadlines::{Position, Ticket, TicketNumber};
-use crate::engine::Engine;
 use crate::intake::{Gate, Intake, Record, Stall, Verdict};
-use crate::search::launch::Launch;
+use crate::search::audit::Schedule;
+use crate::search::launch::{Launch, Launched};
 use crate::search::writer::{Line, Manifest, Owed};
+use crate::search::{Searched, Task};
 use crate::{Control, Emit, Error, Job, Report, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
@@ -41,7 +41,13 @@ pub(super) struct Dispatcher<'a, 'run> {
     /// Set if each item is owed a verdict.
     emit: Option<Emit>,
     launch: Option<Launch<'a>>,
-    engine: Option<Engine<Batch>>,
+    launched: Option<Launched>,
+    /// `None` if answers are measured anyway, or are exact.
+    audits: Option<Schedule>,
+    /// One item in this many is first asked as a query.
+    stride: Option<u64>,
+    /// That of all items.
+    total_quality: f64,
     manifests: Sender<Manifest>,
     /// Disconnects when the writer ends.
     writer: Receiver<()>,
@@ -63,7 +69,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     pub(super) fn new(
         launch: Launch<'a>,
         intake: &'a mut Intake<'run>,
-        emit: Option<Emit>,
+        audits: Schedule,
         manifests: Sender<Manifest>,
         writer: Receiver<()>,
     ) -> Self {
@@ -71,9 +77,12 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             job: launch.job,
             control: launch.control,
             intake,
-            emit,
+            emit: if let Task::Dedup(dedup) = launch.task { Some(dedup.emit) } else { None },
+            audits: (!matches!(launch.task, Task::Try(_))).then_some(audits),
+            stride: if let Task::Try(trial) = launch.task { trial.stride } else { None },
+            total_quality: 0.0,
             launch: Some(launch),
-            engine: None,
+            launched: None,
             manifests,
             writer,
             has_writer: true,
@@ -87,12 +96,17 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         }
     }
 
-    /// Takes records until there are no more, and returns the census of each plan's index.
-    pub(super) fn run(mut self, gate: &mut Gate) -> Result<Vec<Census>, Error> {
+    /// Takes records until there are no more, and returns what is not in the gate's report.
+    pub(super) fn run(mut self, gate: &mut Gate) -> Result<Searched, Error> {
         let dispatched = self.take_all(gate);
         self.resolve_deferred();
         self.send();
-        dispatched.and(self.engine.map_or(Ok(Vec::new()), Engine::finish))
+        let Some(Launched { engine, plans, weight_bytes }) = self.launched else {
+            return dispatched.map(|()| Searched::default());
+        };
+        let (censuses, clock, total_quality) =
+            (dispatched.and(engine.finish())?, self.batch.clock(), self.total_quality);
+        Ok(Searched { plans, censuses, clock, total_quality, weight_bytes, ..Searched::default() })
     }
 
     fn take_all(&mut self, gate: &mut Gate) -> Result<(), Error> {
@@ -156,10 +170,17 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 self.deferred.push((record, Some(found)));
                 return Ok(());
             }
-        } else if let Some(content) = record.action.content().filter(|_| self.engine.is_none()) {
-            self.start(content, report)?;
-        } else if record.role == Role::Interests && self.engine.is_none() {
+        } else if let Some(content) = record.action.content().filter(|_| self.launched.is_none()) {
+            self.start(content)?;
+        } else if record.role == Role::Interests && self.launched.is_none() {
             report.unknown_interests += 1;
+        }
+        if let Action::Insert { content, quality, .. } = &record.action {
+            self.total_quality += f64::from(*quality);
+            if self.stride.is_some_and(|stride| report.items % stride == stride / 2) {
+                report.queries += 1;
+                self.ask_as_item(&record.id, record.time, content);
+            }
         }
         if self.deferred.is_empty() {
             self.apply(record, None);
@@ -189,6 +210,10 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                     time,
                     text: if emit == Emit::All { String::new() } else { text },
                 });
+                if self.emit.is_some() {
+                    let limits = self.job.read.limits;
+                    self.audit(&id, time, &content, || Question::of_item(limits));
+                }
                 self.push(id, time, Operation::Insert { content, quality, meta, popularity: None });
                 if let Some(verdict) = verdict {
                     self.charge(self.job.read.limits.top);
@@ -204,6 +229,9 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             Action::Delete if role == Role::Queries => self.unwatch(&id, time),
             Action::Delete => self.push(id, time, Operation::Delete),
             Action::Query { content, question, standing } => {
+                if let Some(content) = content.as_ref().filter(|_| !standing && ticket.is_none()) {
+                    self.audit(&id, time, content, || Question::clone(&question));
+                }
                 let objection = standing.then(|| self.watches.objection(&id)).flatten();
                 let line = match (content.map(Sought::Content).or(liked.map(Sought::Item)), objection) {
                     (None, _) => Line::Error { query: id, cause: question.unknown_like() },
@@ -222,7 +250,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             self.unwatch(&id, time);
             self.watches.add(id.clone())
         });
-        if let Some(number) = watch.filter(|_| self.engine.is_none()) {
+        if let Some(number) = watch.filter(|_| self.launched.is_none()) {
             let (sought, question) = (sought.clone(), Arc::clone(&question));
             self.watches.keep_for_start(
                 number,
@@ -234,18 +262,33 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         Line::Answer { query: id, time, watch }
     }
 
+    fn ask_as_item(&mut self, id: &Id, time: Time, content: &Content) {
+        let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
+        self.charge(question.limits.top);
+        let line = self.ask(id.clone(), time, Sought::Content(content.clone()), question.into(), false);
+        self.owe(line, None);
+    }
+
+    /// Has the search that follows answered exactly too, if it is time for that.
+    fn audit(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
+        if self.launched.is_some() && self.audits.as_mut().is_some_and(Schedule::take_turn) {
+            self.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
+            self.owe(Line::Audit, None);
+        }
+    }
+
     fn unwatch(&mut self, id: &Id, time: Time) {
         let watch = self.watches.remove(id);
         self.push(id.clone(), time, watch.map_or(Operation::Pass, Operation::Unwatch));
         watch.into_iter().for_each(|watch| self.owe(Line::Unwatch(watch), None));
     }
 
-    fn start(&mut self, first_item: &Content, report: &mut Report) -> Result<(), Error> {
+    fn start(&mut self, first_item: &Content) -> Result<(), Error> {
         let Some(launch) = self.launch.take() else { return Ok(()) };
         // Queries so far have empty answers, and no number in the first batch.
         self.send();
-        let (engine, flags) = launch.start(first_item)?;
-        (self.engine, report.index) = (Some(engine), flags);
+        let launched = self.launched.insert(launch.start(first_item)?);
+        self.audits.take_if(|_| launched.plans[0].is_exact());
         for (id, search) in self.watches.take_early() {
             if let Operation::Search { sought: Sought::Content(content), .. } = &search
                 && let Err(cause) = Kind::admits(Some(first_item.kind()), content)
@@ -293,14 +336,14 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     fn send(&mut self) {
         (self.load, self.moment) = (0, Moment(0));
         let position = Position { clock: self.batch.clock(), changes: self.changes };
-        let batch = self.engine.as_ref().zip(self.batch.take());
+        let batch = self.launched.as_ref().zip(self.batch.take());
         if batch.is_some() || !self.manifest.lines.is_empty() {
             let manifest =
                 Manifest { submitted: batch.is_some(), position, ..std::mem::take(&mut self.manifest) };
             self.has_writer = self.intake.send(&self.manifests, manifest);
         }
-        if let Some((engine, batch)) = batch {
-            engine.submit(vec![batch]);
+        if let Some((launched, batch)) = batch {
+            launched.engine.submit(vec![batch]);
         }
     }
 }

@@ -1,0 +1,129 @@
+//! What each command does with its job.
+
+use std::ffi::OsString;
+use std::io::Write;
+
+use anyhow::Context;
+use serde::Serialize;
+use streamlsh_pipelines::{Control, Endpoint, Error, Eval, Job, Report};
+
+use crate::flags::{Cli, Command, EvalFlags, PlanFlags};
+use crate::terminal::Terminal;
+use crate::{config, plots, summary, tables};
+
+pub(crate) struct Session<'a> {
+    /// The command line, for what is derived from it.
+    pub(crate) arguments: &'a [OsString],
+    pub(crate) job: &'a Job,
+    pub(crate) control: &'a Control,
+    pub(crate) terminal: &'a mut Terminal,
+}
+
+impl Session<'_> {
+    /// Returns the report, if this process has one.
+    pub(crate) fn execute(&mut self, command: &Command) -> anyhow::Result<Option<Report>> {
+        let Self { job, control, .. } = *self;
+        let logged = |report: Report, summary: fn(&Report) -> String| {
+            tracing::info!("{}", summary(&report));
+            Some(report)
+        };
+        Ok(match command {
+            Command::Run(_) => logged(streamlsh_pipelines::run(job, control)?, summary::of_run),
+            Command::Dedup(flags) => {
+                logged(streamlsh_pipelines::dedup(job, flags.options(), control)?, summary::of_run)
+            }
+            Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_following),
+            Command::Idf(_) => logged(streamlsh_pipelines::fit_idf(job, control)?, summary::of_fitting),
+            Command::Eval(flags) => self.evaluate(flags)?,
+            Command::Plan(flags) => self.plan(flags)?,
+            Command::EvalFollow(flags) => {
+                let Some(evaluation) = streamlsh_pipelines::evaluate_follow(job, control)? else {
+                    return Ok(None);
+                };
+                self.print(flags.json.then_some(&evaluation), tables::of_follow_evaluation(&evaluation))?;
+                Some(evaluation.report)
+            }
+        })
+    }
+
+    fn evaluate(&mut self, flags: &EvalFlags) -> anyhow::Result<Option<Report>> {
+        let changed = |change: &String| {
+            let arguments =
+                self.arguments.iter().cloned().chain(change.split_whitespace().map(OsString::from));
+            let cli: Cli =
+                config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?;
+            Ok::<_, Error>(cli.command.job().index)
+        };
+        let mut options = Eval::default();
+        options.compare = flags.compare.iter().map(changed).collect::<Result<_, _>>()?;
+        (options.equal, options.samples) = (flags.equal.clone(), flags.samples);
+        let Some(evaluation) = streamlsh_pipelines::evaluate(self.job, &options, self.control)? else {
+            return Ok(None);
+        };
+        tracing::info!("{}", summary::of_run(&evaluation.report));
+        self.print(flags.json.then_some(&evaluation), tables::of_evaluation(&evaluation))?;
+        if let Some(folder) = &flags.plots {
+            plots::draw_all(
+                folder,
+                &[&evaluation.measured].into_iter().chain(&evaluation.compared).collect::<Vec<_>>(),
+            )?;
+        }
+        Ok(Some(evaluation.report))
+    }
+
+    fn plan(&mut self, flags: &PlanFlags) -> anyhow::Result<Option<Report>> {
+        let mut job = self.job.clone();
+        let output = job.output.take();
+        if output.as_ref().is_some_and(|output| {
+            output.is_topic() || job.inputs().any(|input| input.is_overwritten_by(output))
+        }) {
+            return Err(Error::Usage(
+                "the --output of plan is a config file, and none of its sources".into(),
+            )
+            .into());
+        }
+        let (index, report) = if job.items.is_empty() {
+            let forecast = streamlsh_pipelines::forecast(&job, flags.scenario())?;
+            let is_printed = output != Some(Endpoint::Standard);
+            is_printed
+                .then(|| self.print(flags.json.then_some(&forecast), tables::of_forecast(&forecast)))
+                .transpose()?;
+            (forecast.index, None)
+        } else {
+            let Some(tuning) = streamlsh_pipelines::tune(&job, flags.samples, self.control)? else {
+                return Ok(None);
+            };
+            if !tuning.reachable {
+                tracing::warn!(
+                    "a recall of {} is unreachable; the best is {:.3}",
+                    tuning.target,
+                    tuning.held_back_recall
+                );
+            }
+            let is_printed = output != Some(Endpoint::Standard);
+            is_printed
+                .then(|| self.print(flags.json.then_some(&tuning), tables::of_tuning(&tuning)))
+                .transpose()?;
+            (tuning.chosen.index, Some(tuning.report))
+        };
+        match (output, config::of_run(self.arguments, &index)?) {
+            (Some(Endpoint::Path(path)), config) => {
+                std::fs::write(&path, config).with_context(|| path.display().to_string())?
+            }
+            (Some(_), config) => self.print(None::<&()>, config.trim_end().into())?,
+            (None, _) => {}
+        }
+        Ok(report)
+    }
+
+    /// Prints `json` if that is wanted, or else `table`.
+    fn print(&mut self, json: Option<&impl Serialize>, table: String) -> anyhow::Result<()> {
+        self.terminal.clear();
+        match writeln!(std::io::stdout(), "{}", json.map_or(Ok(table), serde_json::to_string)?) {
+            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+                Err(error).context("standard output")
+            }
+            _ => Ok(()),
+        }
+    }
+}

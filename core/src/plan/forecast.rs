@@ -1,0 +1,182 @@
+//! What the papers' formulas say of a plan: how likely a pair is found, and how much is kept.
+
+use super::choose::collision_probability;
+use super::{Family, Plan, Search};
+use crate::clock::{Clock, Tick};
+use crate::formulas::{Shape, success_probability};
+use crate::probe::Flips;
+use crate::retention::Retention;
+use crate::time::{Span, Time};
+
+/// The steps in which a range of similarities, or of ages, is summed.
+const STEPS: u32 = 400;
+
+/// A query and an item.
+#[derive(Debug, Clone, Copy)]
+pub struct Pair {
+    /// By the plan's metric.
+    pub similarity: f64,
+    /// The item's, in ticks.
+    pub age: f64,
+    /// The item's.
+    pub quality: f64,
+    /// The share of ticks with an interest in the item, which is also its expected popularity.
+    pub interest: f64,
+}
+
+/// A steady stream.
+#[derive(Debug, Clone, Copy)]
+pub struct Flow {
+    /// Items a tick.
+    pub rate: f64,
+    /// Their mean quality.
+    pub quality: f64,
+}
+
+/// How copies leave a table.
+enum Decay {
+    Never,
+    /// This share survives each tick.
+    Smooth(f64),
+    /// They stay for that many ticks.
+    Cut(f64),
+}
+
+impl Plan {
+    /// The ticks from `born` to `asked` in a stream that ended at `clock`, if they can be told from times.
+    pub fn age(&self, clock: Clock, born: Option<Time>, asked: Time) -> Option<f64> {
+        let Tick::Every(_) = self.tick else { return None };
+        Some((clock.tick_of(asked, self.tick) - clock.tick_of(born.unwrap_or(Time::START), self.tick)).max(0)
+            as f64)
+    }
+
+    /// The items a tick of a stream that ended at `clock`.
+    pub fn rate(&self, clock: Clock) -> f64 {
+        clock.items() as f64 / (clock.tick(self.tick) + 1) as f64
+    }
+
+    /// Whether copies die of anything but lack of memory.
+    pub fn forgets(&self) -> bool {
+        !matches!(self.retention, Retention::Auto | Retention::None)
+    }
+
+    fn admitted(&self, quality: f64) -> f64 {
+        if self.ignore_quality { 1.0 } else { quality }
+    }
+
+    /// `None` if that depends on what is not known.
+    fn decay(&self, flow: Option<Flow>) -> Option<Decay> {
+        let in_ticks = |span: Span| match self.tick {
+            Tick::Every(tick) => Some(span.nanos() as f64 / tick.nanos() as f64),
+            Tick::Items(_) => None,
+        };
+        // A table is as old as it takes that many copies to arrive; the copy at that age is the first gone.
+        let filled =
+            |copies: f64| flow.map(|flow| Decay::Cut(copies / (flow.rate * self.admitted(flow.quality))));
+        match (self.retention, self.search) {
+            (Retention::Auto | Retention::None, _) => Some(Decay::Never),
+            (Retention::Smooth(survival), _) => Some(Decay::Smooth(survival)),
+            (Retention::HalfLife(span), _) => Some(Decay::Smooth(libm::exp2(-1.0 / in_ticks(span)?))),
+            (Retention::Window(span), _) => Some(Decay::Cut(in_ticks(span)?.next_up())),
+            (Retention::Threshold(capacity), _) => filled(capacity.into()),
+            // As if all buckets were equally full.
+            (Retention::Bucket(capacity), Search::Buckets { family: Family::Hyperplane, hashes }) => {
+                filled(f64::from(capacity) * libm::exp2(hashes.into()) / self.buckets_per_table())
+            }
+            (Retention::Bucket(_), _) => None,
+        }
+    }
+
+    /// The chance that the pair's item has a copy in any one table.
+    fn held(&self, pair: Pair, decay: &Decay) -> f64 {
+        let admitted = self.admitted(pair.quality);
+        match *decay {
+            Decay::Never => admitted,
+            Decay::Cut(ticks) => admitted * f64::from(pair.age < ticks),
+            Decay::Smooth(survival) => {
+                // From its arrival, an item tends to the level of DynaPop's Proposition 2.
+                let renewed = admitted * self.insertion_factor * pair.interest;
+                let lasts = survival * (1.0 - renewed);
+                let level = renewed / (1.0 - lasts);
+                level + (admitted - level) * libm::pow(lasts, pair.age)
+            }
+        }
+    }
+
+    fn is_alive(&self, held: f64) -> f64 {
+        1.0 - libm::pow(1.0 - held, self.tables.into())
+    }
+
+    /// The chance that the query finds the item. `None` if the policy needs a `flow`, or has no formula.
+    pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
+        let held = self.held(pair, &self.decay(flow)?);
+        Some(match self.search {
+            Search::Exact | Search::Terms { depth: 1.0.. } => self.is_alive(held),
+            Search::Terms { .. } | Search::Codes => self.is_alive(held) * self.recall,
+            Search::Buckets { family, hashes } => {
+                let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
+                let shape = Shape { hashes, tables: self.tables, probe: self.probe, spread, reuses };
+                success_probability(
+                    shape,
+                    collision_probability(family, self.metric, self.metric.closeness_at(pair.similarity)),
+                    held,
+                )
+            }
+        })
+    }
+
+    /// Its mean over pairs from this one's similarity up to 1, at whole ages from 0 up to this one's.
+    pub fn cumulative_success_probability(&self, radii: Pair, flow: Option<Flow>) -> Option<f64> {
+        let ages = (radii.age as u32).saturating_add(1);
+        let (age_steps, mut sum) = (ages.min(STEPS), 0.0);
+        for (step, age_step) in
+            (0..STEPS).flat_map(|step| (0..age_steps).map(move |age_step| (step, age_step)))
+        {
+            let similarity =
+                radii.similarity + (1.0 - radii.similarity) * (f64::from(step) + 0.5) / f64::from(STEPS);
+            let age = ((f64::from(age_step) + 0.5) * f64::from(ages) / f64::from(age_steps)).floor();
+            sum += self.success_probability(Pair { similarity, age, ..radii }, flow)?;
+        }
+        Some(sum / f64::from(STEPS * age_steps))
+    }
+
+    /// Those of an item that has them all.
+    pub fn copies_per_item(&self) -> f64 {
+        f64::from(self.tables) * self.buckets_per_table() * f64::from(self.replicas)
+    }
+
+    /// About how many buckets with a list of their own that many `copies` make.
+    pub fn expected_lists(&self, copies: f64) -> f64 {
+        match self.search {
+            Search::Buckets { family: Family::Hyperplane, hashes } => {
+                (copies / 3.0).min(f64::from(self.tables) * libm::exp2(hashes.into()))
+            }
+            Search::Buckets { .. } => copies / 3.0,
+            _ => 0.0,
+        }
+    }
+
+    fn buckets_per_table(&self) -> f64 {
+        f64::from(self.spread.map_or(0, Flips::count) + 1)
+    }
+
+    /// The live copies and the live items of a steady stream without interests. `None` if they grow for ever.
+    pub fn expected_size(&self, flow: Flow) -> Option<(f64, f64)> {
+        let admitted = self.admitted(flow.quality);
+        let (ticks, alive_ticks) = match self.decay(Some(flow))? {
+            Decay::Never => return None,
+            Decay::Cut(ticks) => (ticks, ticks * self.is_alive(admitted)),
+            Decay::Smooth(survival) => {
+                // Whole ticks if they are few, until one copy in e^20 is left.
+                let stride = (20.0 / -libm::log(survival) / f64::from(10 * STEPS)).max(1.0);
+                let at = |step: u32| {
+                    self.is_alive(
+                        admitted * libm::pow(survival, f64::from(step) * stride + (stride - 1.0) / 2.0),
+                    )
+                };
+                (1.0 / (1.0 - survival), stride * (0..10 * STEPS).map(at).sum::<f64>())
+            }
+        };
+        Some((self.copies_per_item() * flow.rate * admitted * ticks, flow.rate * alive_ticks))
+    }
+}

@@ -1,0 +1,88 @@
+//! Scales the retention of the indexes to compare, until each is as large as the first.
+
+use streamlsh_core::census::Census;
+
+use super::tally::Finders;
+use super::{Eval, can_be_reread};
+use crate::search::{Task, Trial, search};
+use crate::{Control, Error, IndexOptions, Job};
+
+/// Size is nearly in proportion to each policy's parameter, so few passes are needed.
+const MAX_PASSES: usize = 6;
+const TOLERANCE: f64 = 0.02;
+
+streamlsh_core::named_enum! {
+    /// A measure of an index's size, at the end of the stream.
+    Equal {
+        /// Live copies, as in the papers.
+        Copies = "copies",
+        /// Memory.
+        Bytes = "bytes",
+    }
+}
+
+impl Equal {
+    fn of(self, census: &Census) -> f64 {
+        (if self == Self::Copies { census.entries } else { census.bytes }).max(1) as f64
+    }
+}
+
+/// The indexes to compare, each with what it has been made equal in.
+pub(super) fn equalized(
+    job: &Job,
+    options: &Eval,
+    control: &Control,
+) -> Result<Vec<(Option<Equal>, IndexOptions)>, Error> {
+    let usage = |message: &str| Err(Error::Usage(message.into()));
+    if options.compare.len() * options.equal.len().max(1) >= Finders::BITS as usize {
+        return usage("at most 63 indexes can be compared");
+    }
+    if options.compare.iter().any(|index| index.metric != job.index.metric) {
+        return usage(
+            "--compare cannot change --metric: all indexes are measured against the same ideal answers",
+        );
+    }
+    if options.equal.is_empty() {
+        return Ok(options.compare.iter().map(|index| (None, index.clone())).collect());
+    }
+    if options.compare.is_empty() || options.compare.iter().any(|index| index.retention.scaled(1.0).is_none())
+    {
+        return usage(
+            "--equal scales the retention of each --compare, so each needs one other than auto or none",
+        );
+    }
+    if !can_be_reread(job) || job.hosts.len() > 1 {
+        return usage(
+            "--equal reads the sources several times, so it needs files or --until-end, and one process",
+        );
+    }
+    let with_each = |&equal: &Equal| options.compare.iter().map(move |index| (equal, index.clone()));
+    let mut scaled: Vec<_> = options.equal.iter().flat_map(with_each).collect();
+    let quiet = Job { output: None, rejects: None, ..job.clone() };
+    for pass in 1..=MAX_PASSES {
+        let indexes = |_| {
+            [job.index.clone()].into_iter().chain(scaled.iter().map(|(_, index)| index.clone())).collect()
+        };
+        let trial = Trial { indexes: &indexes, reference: None, stride: None };
+        let censuses = search(&quiet, Task::Try(trial), &control.for_a_pass(), |_, _| {})?.censuses;
+        let Some((first, others)) = censuses.split_first().filter(|_| !control.is_stopping()) else { break };
+        let mut is_settled = true;
+        for ((equal, index), census) in scaled.iter_mut().zip(others) {
+            let factor = equal.of(first) / equal.of(census);
+            if (factor - 1.0).abs() > TOLERANCE {
+                (index.retention, is_settled) =
+                    (index.retention.scaled(factor).unwrap_or(index.retention), false);
+            }
+        }
+        if is_settled {
+            break;
+        }
+        if pass == MAX_PASSES {
+            tracing::warn!(
+                "after {pass} passes the sizes still differ by more than {:.0}%",
+                100.0 * TOLERANCE
+            );
+        }
+    }
+    Ok(scaled.into_iter().map(|(equal, index)| (Some(equal), index)).collect())
+}

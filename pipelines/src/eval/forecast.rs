@@ -1,0 +1,128 @@
+//! The papers' formulas, for a stream that is only described.
+
+use serde::Serialize;
+use streamlsh_core::plan::{Flow, Pair, Sample};
+use streamlsh_core::record::Kind;
+
+use crate::{Error, Family, Job, Metric, Probe, Retention, memory};
+
+/// What a shard keeps for an item besides its content: its header, id and slot.
+const BYTES_PER_ITEM: f64 = 100.0;
+/// A copy's place in its bucket, and in the books of a policy that forgets copies one by one.
+const BYTES_PER_COPY: f64 = 6.0;
+const BYTES_PER_LIFETIME: f64 = 11.0;
+const BYTES_PER_LIST: f64 = 48.0;
+
+/// A pair to find, and the stream around it.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct Scenario {
+    /// The pair's, by the job's metric. Parameters left unset are chosen for it.
+    pub similarity: Option<f64>,
+    /// The item's, in ticks. If unset it is new, or with `popularity` it is old.
+    pub age: Option<f64>,
+    /// The item's.
+    pub quality: f64,
+    /// The share of ticks with an interest in it.
+    pub popularity: f64,
+    /// Items a tick.
+    pub rate: Option<f64>,
+    /// Their mean quality; `quality` if unset.
+    pub mean_quality: Option<f64>,
+    /// The size of an item's content: 8 bytes a term, or 2 a dimension.
+    pub item_bytes: u32,
+}
+
+impl Default for Scenario {
+    fn default() -> Self {
+        Self {
+            similarity: None,
+            age: None,
+            quality: 1.0,
+            popularity: 0.0,
+            rate: None,
+            mean_quality: None,
+            item_bytes: 64,
+        }
+    }
+}
+
+/// What to expect. A figure is missing if its input was, or if the index grows for ever.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Forecast {
+    /// The index's settings, as flags.
+    pub index: String,
+    /// The chance that the pair is found.
+    pub success_probability: Option<f64>,
+    /// Its mean over all pairs that are at least as similar and at most as old.
+    pub cumulative_success_probability: Option<f64>,
+    /// Live copies.
+    pub expected_entries: Option<f64>,
+    /// Items with a live copy.
+    pub expected_live_items: Option<f64>,
+    /// The memory of both.
+    pub expected_bytes: Option<f64>,
+    /// The items, each with all its copies, that the job's memory has room for.
+    pub capacity: u64,
+}
+
+/// Applies the formulas to the job's index, which has tables unless it is exact.
+pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
+    let Scenario { similarity, age, quality, popularity, rate, mean_quality, item_bytes } = scenario;
+    let shares = [quality, popularity, mean_quality.unwrap_or(0.0)];
+    if !shares.iter().all(|share| (0.0..=1.0).contains(share)) {
+        return Err(Error::Usage("--quality, --mean-quality and --popularity must be from 0 to 1".into()));
+    }
+    if !age.is_none_or(|age| age >= 0.0) || !rate.is_none_or(|rate| rate > 0.0 && rate.is_finite()) {
+        return Err(Error::Usage("--age must be at least 0, and --rate above 0".into()));
+    }
+    let (mut index, mut limits) = (job.index.clone(), job.read.limits);
+    let similarity = similarity.or(limits.min_similarity);
+    limits.min_similarity = limits.min_similarity.or(similarity);
+    limits.check()?;
+    memory::check(job, 0)?;
+    let is_of_sets =
+        index.metric.map_or(index.family == Some(Family::MinHash), |metric| metric == Metric::Jaccard);
+    if !index.exact && index.depth.is_none() {
+        index.family.get_or_insert(if is_of_sets { Family::MinHash } else { Family::Hyperplane });
+        index.probe =
+            if index.probe == Probe::Auto && !index.cache_near { Probe::Exact } else { index.probe };
+    }
+    let plan = index.plan(&Sample::of_kind(if is_of_sets { Kind::Set } else { Kind::Sparse }), limits)?;
+
+    let flow = rate.map(|rate| Flow { rate, quality: mean_quality.unwrap_or(quality) });
+    let settled_age = if popularity > 0.0 && plan.forgets() { f64::INFINITY } else { 0.0 };
+    let pair = similarity.map(|similarity| Pair {
+        similarity,
+        age: age.unwrap_or(settled_age),
+        quality,
+        interest: popularity,
+    });
+    let success_probability = pair.and_then(|pair| plan.success_probability(pair, flow));
+    if pair.is_some() && success_probability.is_none() {
+        let policy = index.retention;
+        return Err(Error::Usage(format!(
+            "the formula for --retention {policy} needs --rate, a --tick of time, and for buckets hyperplanes"
+        )));
+    }
+    let has_lifetimes =
+        matches!(index.retention, Retention::Smooth(_) | Retention::HalfLife(_) | Retention::Threshold(_));
+    let per_copy = BYTES_PER_COPY + if has_lifetimes { BYTES_PER_LIFETIME } else { 0.0 };
+    let per_item = BYTES_PER_ITEM + f64::from(item_bytes);
+    let bytes = |(entries, items): (f64, f64)| {
+        entries * per_copy + items * per_item + plan.expected_lists(entries) * BYTES_PER_LIST
+    };
+    let room = memory::allowance(job, 0) as f64;
+    let at_most = room / per_item;
+    let size = flow.and_then(|flow| plan.expected_size(flow));
+    Ok(Forecast {
+        index: plan.to_string(),
+        success_probability,
+        cumulative_success_probability: pair.and_then(|pair| plan.cumulative_success_probability(pair, flow)),
+        expected_entries: size.map(|(entries, _)| entries),
+        expected_live_items: size.map(|(_, items)| items),
+        expected_bytes: size.map(bytes),
+        capacity: (at_most * room / bytes((at_most * plan.copies_per_item(), at_most))) as u64,
+    })
+}

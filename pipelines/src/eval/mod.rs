@@ -1,0 +1,214 @@
+//! Measures indexes against exact search that forgets nothing, all in one dataflow.
+
+mod equalize;
+mod forecast;
+mod tally;
+mod tune;
+
+use serde::Serialize;
+use streamlsh_connectors::entry::Role;
+use streamlsh_core::plan::Plan;
+use streamlsh_core::record::{Action, Kind};
+
+pub use self::equalize::Equal;
+pub use self::forecast::{Forecast, Scenario, forecast};
+use self::tally::Tally;
+pub use self::tally::{Curves, Point};
+pub use self::tune::{Tuning, tune};
+use crate::cluster::Followers;
+use crate::intake::{Intake, Stall};
+use crate::search::{Searched, Task, Trial, search};
+use crate::{Control, Endpoint, Error, IndexOptions, Job, Report, memory};
+
+/// Of a stream whose length is unknown, one item in this many is sampled.
+const BLIND_STRIDE: u64 = 100;
+
+/// What [`evaluate`] needs besides its [`Job`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Eval {
+    /// Further indexes to measure beside the job's.
+    pub compare: Vec<IndexOptions>,
+    /// For each of these, their retention is scaled until they are as large as the job's.
+    pub equal: Vec<Equal>,
+    /// If the job has no queries, about this many items are asked as they arrive.
+    pub samples: u64,
+}
+
+impl Default for Eval {
+    fn default() -> Self {
+        Self { compare: Vec::new(), equal: Vec::new(), samples: 1000 }
+    }
+}
+
+/// How one index did.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Measurement {
+    /// Its settings, as flags.
+    pub index: String,
+    /// What it was made equal to the first index in.
+    pub equal: Option<Equal>,
+    /// The share of its ideal matches that a query found, averaged over the queries that have any.
+    pub recall: Option<f64>,
+    /// What the formulas expect of that, for those very matches.
+    pub predicted_recall: Option<f64>,
+    /// A query's summed scores over its ideal sum, averaged likewise. Negative scores count as 0.
+    pub ncs: Option<f64>,
+    /// Candidates per query.
+    pub comparisons: f64,
+    /// Requests to workers per query.
+    pub messages: f64,
+    /// Hops per query on a CAN with a peer for each key.
+    pub hops: f64,
+    /// Workers' time per query.
+    pub microseconds_per_query: f64,
+    /// The rest of their time, per item.
+    pub microseconds_per_item: f64,
+    /// Items with a live copy at the end.
+    pub live_items: u64,
+    /// Live copies at the end.
+    pub entries: u64,
+    /// What the formulas expect of that, were the stream steady.
+    pub predicted_entries: Option<f64>,
+    /// The index's memory at the end.
+    pub index_bytes: u64,
+    /// The resident memory that a process of `run` would reach.
+    pub memory: u64,
+    /// Whether it lost items for lack of memory.
+    pub memory_was_full: bool,
+    /// Recall within each radius.
+    #[serde(flatten)]
+    pub curves: Curves,
+}
+
+/// How a job's answers compare with the ideal ones.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The job's own index.
+    #[serde(flatten)]
+    pub measured: Measurement,
+    /// Those of [`Eval::compare`].
+    pub compared: Vec<Measurement>,
+    /// Candidates per query for exact search.
+    pub exact_comparisons: f64,
+    /// Queries with at least one ideal match.
+    pub evaluated: u64,
+    /// All queries.
+    pub queries: u64,
+    /// The run of the job's own index.
+    pub report: Report,
+}
+
+/// Runs the job beside exact search over the whole stream, whose items are all kept in memory.
+///
+/// Returns `None` on any process of a cluster but the first.
+pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<Evaluation>, Error> {
+    job.check_searching()?;
+    options.compare.iter().try_for_each(IndexOptions::check)?;
+    let (equals, compared): (Vec<_>, Vec<_>) =
+        equalize::equalized(job, options, control)?.into_iter().unzip();
+    let indexes = |_| [job.index.clone()].into_iter().chain(compared.iter().cloned()).collect();
+    let Some(Measured { mut measurements, tally, run }) =
+        measure(job, &indexes, Plan::ideal, options.samples, control)?
+    else {
+        return Ok(None);
+    };
+    measurements.iter_mut().skip(1).zip(equals).for_each(|(measurement, equal)| measurement.equal = equal);
+    let exact_comparisons = run.censuses.last().map_or(0, |ideal| ideal.comparisons);
+    Ok(Some(Evaluation {
+        measured: measurements.remove(0),
+        compared: measurements,
+        exact_comparisons: exact_comparisons as f64 / run.report.queries.max(1) as f64,
+        evaluated: tally.evaluated(),
+        queries: run.report.queries,
+        report: run.report,
+    }))
+}
+
+struct Measured {
+    /// At least one.
+    measurements: Vec<Measurement>,
+    tally: Tally,
+    run: Searched,
+}
+
+/// Runs `indexes` beside the `reference` of the first. `None` on any process but the first.
+fn measure(
+    job: &Job,
+    indexes: &dyn Fn(Kind) -> Vec<IndexOptions>,
+    reference: fn(&Plan) -> Plan,
+    samples: u64,
+    control: &Control,
+) -> Result<Option<Measured>, Error> {
+    let stride =
+        (job.queries.is_empty() && job.process == 0).then(|| stride(job, samples, control)).transpose()?;
+    let mut tally = Tally::default();
+    let trial = Trial { indexes, reference: Some(reference), stride };
+    let run = search(job, Task::Try(trial), control, |time, by_plan| tally.add(time, by_plan))?;
+    if job.process != 0 {
+        return Ok(None);
+    }
+    if run.plans.is_empty() {
+        return Err(Error::Failed("there were no items to measure on".into()));
+    }
+    let per_query = |total: f64| total / run.report.queries.max(1) as f64;
+    let measurement = |number: usize| {
+        let (plan, census) = (&run.plans[number], &run.censuses[number]);
+        let (memory_was_full, flow) = (census.evicted > 0, run.flow(plan));
+        let (predicted_recall, curves) =
+            tally.curves(number, job.read.limits, (!memory_was_full).then_some((plan, run.clock, flow)));
+        let fixed = memory::overhead(job) + run.weight_bytes;
+        Measurement {
+            index: plan.to_string(),
+            equal: None,
+            recall: tally.quality(number).recall(),
+            predicted_recall,
+            ncs: tally.quality(number).ncs(),
+            comparisons: per_query(census.comparisons as f64),
+            messages: per_query(census.messages as f64),
+            hops: per_query(census.hops as f64),
+            microseconds_per_query: per_query(census.searching.as_secs_f64() * 1e6),
+            microseconds_per_item: census.busy.saturating_sub(census.searching).as_secs_f64() * 1e6
+                / run.report.items.max(1) as f64,
+            live_items: census.live_items,
+            entries: census.entries,
+            predicted_entries: plan
+                .expected_size(flow)
+                .filter(|_| !memory_was_full)
+                .map(|(entries, _)| entries),
+            index_bytes: census.bytes,
+            memory: fixed + census.peak_bytes / job.share().processes as u64,
+            memory_was_full,
+            curves,
+        }
+    };
+    Ok(Some(Measured { measurements: (0..run.plans.len() - 1).map(measurement).collect(), tally, run }))
+}
+
+/// Whether the job's sources give the same records when they are read again.
+fn can_be_reread(job: &Job) -> bool {
+    job.inputs().all(|source| match source {
+        Endpoint::Path(path) => path.is_file(),
+        topic => topic.is_topic() && job.read.until_end,
+    })
+}
+
+/// The items for each sampled one.
+fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
+    if !can_be_reread(job) {
+        return Ok(BLIND_STRIDE);
+    }
+    let (alone, followers) =
+        (Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() }, Followers::default());
+    let control = control.for_a_pass();
+    let (mut intake, mut items) = (Intake::open(&alone, &followers, &control, None)?, 0);
+    loop {
+        match intake.next(Some(Role::Items))? {
+            Ok(queued) => items += u64::from(matches!(queued.entry.action, Ok(Action::Insert { .. }))),
+            Err(Stall::Ended) => return intake.close().map(|()| (items / samples.max(1)).max(1)),
+            Err(stall) => intake.wait(stall),
+        }
+    }
+}

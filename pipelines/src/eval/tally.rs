@@ -1,0 +1,185 @@
+//! Every ideal match, and which indexes found it: from that follows recall within any radius.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use serde::Serialize;
+use streamlsh_core::clock::Clock;
+use streamlsh_core::plan::{Flow, Pair, Plan};
+use streamlsh_core::rank::Match;
+use streamlsh_core::time::Time;
+
+use crate::Limits;
+use crate::quality::Quality;
+
+/// A bit for each index.
+pub(super) type Finders = u64;
+
+const TOPS: [f64; 10] = [1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0];
+const POPULARITIES: [f64; 8] = [0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5];
+const AGE_STEPS: u32 = 10;
+
+/// Recall within one radius, over the queries that have an ideal match there.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct Point {
+    /// The radius.
+    pub at: f64,
+    /// As measured.
+    pub recall: f64,
+    /// By the formulas.
+    pub predicted: Option<f64>,
+    /// Those queries.
+    pub queries: u64,
+}
+
+/// A curve is empty if the matches do not differ in that respect.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Curves {
+    /// Of the matches that score at least that.
+    pub by_similarity: Vec<Point>,
+    /// Of those that are at most that many seconds old.
+    pub by_age: Vec<Point>,
+    /// Of those with at least that quality.
+    pub by_quality: Vec<Point>,
+    /// Of those with at least that popularity.
+    pub by_popularity: Vec<Point>,
+    /// Of each query's best, that many: recall@m.
+    pub by_top: Vec<Point>,
+}
+
+struct Ideal {
+    rank: u32,
+    score: f64,
+    born: Option<Time>,
+    /// In seconds; zero without times.
+    age: f64,
+    quality: f32,
+    popularity: f32,
+    finders: Finders,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    /// By index.
+    qualities: Vec<Quality>,
+    /// Those that have an ideal match, each with its time.
+    queries: Vec<(Time, Vec<Ideal>)>,
+}
+
+impl Tally {
+    /// The last of `by_plan` is the ideal.
+    pub(super) fn add(&mut self, asked: Time, by_plan: &[Vec<Match>]) {
+        let Some((ideal, found)) = by_plan.split_last().filter(|(ideal, _)| !ideal.is_empty()) else {
+            return;
+        };
+        self.qualities.resize(found.len(), Quality::default());
+        for (quality, found) in self.qualities.iter_mut().zip(found) {
+            quality.add(found, ideal, |found| (&found.id, found.score.value()));
+        }
+        let ids: Vec<HashSet<_>> =
+            found.iter().map(|found| found.iter().map(|found| &found.id).collect()).collect();
+        let note = |(rank, ideal): (u32, &Match)| Ideal {
+            rank,
+            score: ideal.score.value(),
+            born: ideal.time,
+            age: ideal.time.map_or(0.0, |born| Duration::from(asked.since(born)).as_secs_f64()),
+            quality: ideal.quality,
+            popularity: ideal.popularity,
+            finders: ids
+                .iter()
+                .rev()
+                .fold(0, |finders, ids| finders << 1 | Finders::from(ids.contains(&ideal.id))),
+        };
+        self.queries.push((asked, (1..).zip(ideal).map(note).collect()));
+    }
+
+    pub(super) fn evaluated(&self) -> u64 {
+        self.queries.len() as u64
+    }
+
+    pub(super) fn quality(&self, index: usize) -> Quality {
+        self.qualities.get(index).copied().unwrap_or_default()
+    }
+
+    /// The recall of an index on every other query, from the first or from the second.
+    pub(super) fn recall_on_half(&self, index: usize, half: usize) -> Option<f64> {
+        let recall = |(_, ideal): &(_, Vec<Ideal>)| {
+            mean(ideal.iter().map(|ideal| (ideal.finders >> index & 1) as f64))
+        };
+        mean(self.queries.iter().skip(half).step_by(2).filter_map(recall))
+    }
+
+    /// The predicted recall of an index, if its `basis` is given and allows one, and its curves.
+    pub(super) fn curves(
+        &self,
+        index: usize,
+        limits: Limits,
+        basis: Option<(&Plan, Clock, Flow)>,
+    ) -> (Option<f64>, Curves) {
+        let predict = |asked: Time, ideal: &Ideal| {
+            let (plan, clock, flow) = basis?;
+            let age = if plan.forgets() { plan.age(clock, ideal.born, asked)? } else { 0.0 };
+            let pair = Pair {
+                similarity: ideal.score,
+                age,
+                quality: ideal.quality.into(),
+                interest: ideal.popularity.into(),
+            };
+            plan.success_probability(pair, Some(flow))
+        };
+        let chances: Option<Vec<Vec<f64>>> = self
+            .queries
+            .iter()
+            .map(|(asked, ideal)| ideal.iter().map(|ideal| predict(*asked, ideal)).collect())
+            .collect();
+        let point = |at: f64, is_within: &dyn Fn(&Ideal, f64) -> bool| {
+            let per_query = |value: &dyn Fn(usize, &Ideal) -> f64| -> Vec<f64> {
+                let within = |(query, (_, ideal)): (usize, &(_, Vec<Ideal>))| {
+                    mean(ideal.iter().filter(|ideal| is_within(ideal, at)).map(|ideal| value(query, ideal)))
+                };
+                self.queries.iter().enumerate().filter_map(within).collect()
+            };
+            let recalls = per_query(&|_, ideal| (ideal.finders >> index & 1) as f64);
+            let predicted = chances
+                .as_ref()
+                .map(|chances| per_query(&|query, ideal| chances[query][ideal.rank as usize - 1]));
+            let queries = recalls.len() as u64;
+            Some(Point { at, recall: mean(recalls)?, predicted: predicted.and_then(mean), queries })
+        };
+        let all = || self.queries.iter().flat_map(|(_, ideal)| ideal);
+        let curve =
+            |radii: &mut dyn Iterator<Item = f64>, varies: bool, is_within: &dyn Fn(&Ideal, f64) -> bool| {
+                radii.filter(|_| varies).filter_map(|at| point(at, is_within)).collect()
+            };
+        let weakest = all().map(|ideal| ideal.score).fold(1.0, f64::min);
+        let oldest = all().map(|ideal| ideal.age).fold(0.0, f64::max);
+        let widest = limits.max_age.map_or(oldest, |radius| Duration::from(radius).as_secs_f64());
+        let longest = all().map(|ideal| f64::from(ideal.rank)).fold(0.0, f64::max);
+        let mut similarities = (0..20).map(|step| f64::from(step) / 20.0).filter(|&at| at > weakest - 0.05);
+        let mut ages = (1..=AGE_STEPS).map(|step| widest * f64::from(step) / f64::from(AGE_STEPS));
+        let mut qualities = (0..10).map(|step| f64::from(step) / 10.0);
+        let curves = Curves {
+            by_similarity: curve(&mut similarities, true, &|ideal, at| ideal.score >= at),
+            by_age: curve(&mut ages, oldest > 0.0, &|ideal, at| ideal.age <= at),
+            by_quality: curve(&mut qualities, all().any(|ideal| ideal.quality < 1.0), &|ideal, at| {
+                ideal.quality >= at as f32
+            }),
+            by_popularity: curve(
+                &mut POPULARITIES.into_iter(),
+                all().any(|ideal| ideal.popularity > 0.0),
+                &|ideal, at| ideal.popularity >= at as f32,
+            ),
+            by_top: curve(&mut TOPS.into_iter().filter(|&top| top <= longest), true, &|ideal, at| {
+                f64::from(ideal.rank) <= at
+            }),
+        };
+        (point(0.0, &|_, _| true).and_then(|whole| whole.predicted), curves)
+    }
+}
+
+fn mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
+    let (count, sum) = values.into_iter().fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value));
+    (count > 0.0).then(|| sum / count)
+}

@@ -1,0 +1,122 @@
+//! Keeps the process within `--memory`.
+//!
+//! What does not grow with the index is set aside, and the rest is an allowance that shards count
+//! their bytes against. The count cannot see what the allocator wastes, so resident memory is
+//! watched too, and cuts the allowance if it nears the budget all the same.
+
+use std::sync::{Arc, Mutex, Once};
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use streamlsh_core::budget::Budget;
+use streamlsh_core::census::HalfLife;
+
+use crate::{Error, Job};
+
+const MIB: u64 = 1 << 20;
+
+/// Code, stacks, and the buffers of sinks and of the look ahead.
+const PROCESS_BYTES: u64 = 17 * MIB;
+/// Its batches under way, and its caches.
+const WORKER_BYTES: u64 = 4 * MIB;
+const SOURCE_BYTES: u64 = MIB;
+/// A client's threads and connections, besides its queues.
+const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
+
+/// The least index that is worth running.
+const LEAST_INDEX_BYTES: u64 = 8 * MIB;
+
+/// Of what is left for the index, the count may reach this share.
+const COUNTED_SHARE: f64 = 0.85;
+
+/// Resident memory past this share of the budget cuts the allowance.
+const HIGH_WATER: f64 = 0.95;
+const CHECK_INTERVAL: Duration = Duration::from_millis(2);
+
+/// What a process takes before it holds any item, but for term weights.
+pub(crate) fn overhead(job: &Job) -> u64 {
+    let topics =
+        job.inputs().chain(&job.output).chain(&job.rejects).filter(|endpoint| endpoint.is_topic()).count()
+            as u64;
+    let kafka = topics * (KAFKA_CLIENT_BYTES + buffer_bytes(job) as u64);
+    PROCESS_BYTES
+        + WORKER_BYTES * job.workers.get() as u64
+        + SOURCE_BYTES * job.inputs().count() as u64
+        + kafka
+}
+
+/// The size of each buffer that may as well be small: for a topic, for sorting, or for `--lateness`.
+pub(crate) fn buffer_bytes(job: &Job) -> usize {
+    (job.memory / 32).min(128 * MIB) as usize
+}
+
+/// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
+pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
+    let has_room = |memory| memory >= overhead(&Job { memory, ..job.clone() }) + fixed + LEAST_INDEX_BYTES;
+    if has_room(job.memory) {
+        return Ok(());
+    }
+    let least = (job.memory / MIB..).find(|mebibytes| has_room(mebibytes * MIB)).unwrap_or_default();
+    Err(Error::Usage(format!(
+        "--memory {} is too small: this run needs at least {least}MiB",
+        size(job.memory)
+    )))
+}
+
+/// The bytes that an index may count, beside `fixed` ones.
+pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
+    (job.memory.saturating_sub(overhead(job) + fixed) as f64 * COUNTED_SHARE) as usize
+}
+
+/// As `--memory` takes it.
+pub(crate) fn size(bytes: u64) -> String {
+    if bytes.is_multiple_of(MIB) {
+        format!("{}MiB", bytes / MIB)
+    } else {
+        ByteSize(bytes).to_string().replace(' ', "")
+    }
+}
+
+/// Watches one process.
+pub(crate) struct Governor {
+    budget: Arc<Budget>,
+    memory: u64,
+    least_allowance: usize,
+    /// When resident memory was last read, and the most that has been acted on.
+    last: Mutex<(Instant, usize)>,
+    first_eviction: Once,
+}
+
+impl Governor {
+    pub(crate) fn new(job: &Job, budget: &Arc<Budget>) -> Self {
+        Self {
+            budget: Arc::clone(budget),
+            memory: job.memory,
+            least_allowance: budget.allowance() / 4,
+            last: Mutex::new((Instant::now(), (job.memory as f64 * HIGH_WATER) as usize)),
+            first_eviction: Once::new(),
+        }
+    }
+
+    /// Called by each worker after each batch, with how fast it forgets for lack of memory, if it does.
+    pub(crate) fn check(&self, half_life: Option<HalfLife>) {
+        if let Some(HalfLife { items, time }) = half_life {
+            self.first_eviction.call_once(|| {
+                let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
+                let memory = size(self.memory);
+                tracing::warn!("--memory {memory} is full, so old records now fade, at a half-life of {items:.0} records{in_time}");
+            });
+        }
+        let Ok(mut last) = self.last.try_lock() else { return };
+        if last.0.elapsed() < CHECK_INTERVAL {
+            return;
+        }
+        let resident = memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem);
+        // Freed memory is reused before it is given back, so only a new peak says that more must go.
+        if let excess @ 1.. = resident.saturating_sub(last.1) {
+            let allowance = self.budget.allowance().min(self.budget.used()).saturating_sub(2 * excess);
+            self.budget.allow(allowance.max(self.least_allowance));
+        }
+        *last = (Instant::now(), resident.max(last.1));
+    }
+}
