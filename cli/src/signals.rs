@@ -1,11 +1,17 @@
 //! Ctrl-C and SIGTERM.
 
+use std::io::Write;
+use std::time::Duration;
+
 use anyhow::Context;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use streamlsh_pipelines::Control;
 
-/// The first signal stops the job cleanly. A second exits at once, for a sink that is stuck.
+/// How long a job has to stop cleanly. It is under the 30 s after which Kubernetes kills.
+const GRACE: Duration = Duration::from_secs(25);
+
+/// The first signal stops the job cleanly. A second exits at once, as does the end of the grace.
 pub(crate) fn stop_on_interrupt(control: &Control) -> anyhow::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot handle signals")?;
     let control = control.clone();
@@ -14,6 +20,14 @@ pub(crate) fn stop_on_interrupt(control: &Control) -> anyhow::Result<()> {
         received.next();
         control.stop();
         tracing::info!("stopping; interrupt again to exit without the answers that are under way");
+        std::thread::spawn(|| {
+            std::thread::sleep(GRACE);
+            let _ = writeln!(
+                std::io::stderr(),
+                "error: still not stopped after {GRACE:?}; output may be unsent, and any last checkpoint stands"
+            );
+            std::process::exit(1);
+        });
         received.next();
         std::process::exit(1);
     });

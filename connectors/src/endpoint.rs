@@ -1,6 +1,7 @@
 //! How sources and sinks are named.
 
 use std::fmt;
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -32,6 +33,18 @@ impl Endpoint {
         matches!(self, Self::Kafka(_))
     }
 
+    /// A name for it as a source that holds from any folder, and whichever brokers are asked.
+    pub fn full_name(&self) -> String {
+        let path = match self {
+            Self::Path(path) => path,
+            Self::Standard => Path::new("/dev/stdin"),
+            Self::Kafka(topic) => return format!("kafka:{}", topic.name),
+        };
+        let whole =
+            if path.exists() { path.canonicalize().ok().filter(|path| path.is_file()) } else { to_be(path) };
+        whole.map_or_else(|| self.to_string(), |path| path.display().to_string())
+    }
+
     /// Whether writing to `sink` would write to this topic or regular file, under whatever name.
     /// `-` stands for standard input here.
     pub fn is_overwritten_by(&self, sink: &Self) -> bool {
@@ -41,15 +54,21 @@ impl Endpoint {
             (Self::Standard, Self::Path(path)) => (Path::new("/dev/stdin"), path),
             _ => return false,
         };
-        let to_be = |path: &Path| {
-            let path = std::path::absolute(path).ok()?;
-            Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
-        };
         match (own.metadata(), path.metadata()) {
-            (Ok(a), Ok(b)) => a.is_file() && (a.dev(), a.ino()) == (b.dev(), b.ino()),
+            (Ok(a), Ok(b)) => a.is_file() && is_same_file(&a, &b),
             _ => to_be(own).is_some() && to_be(own) == to_be(path),
         }
     }
+}
+
+/// The whole path of a file that may not exist yet.
+fn to_be(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
+}
+
+pub(crate) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
 }
 
 impl FromStr for Endpoint {

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::time::{Span, Time};
 
+use crate::bookmark::Bookmark;
+
 /// The largest record that is read. The rest of a longer one is skipped, not held.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
 
@@ -48,6 +50,8 @@ impl Role {
 pub struct Entry {
     /// Its line, from 1, or its Kafka offset.
     pub place: u64,
+    /// Where its lane is once it has been read.
+    pub bookmark: Bookmark,
     /// Its id: its own, or one from its key or position. `None` if it is refused and has none.
     pub id: Option<Id>,
     /// Its time, if it has one.
@@ -64,7 +68,8 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
-        Self { place, id: None, time: None, stamped: false, action: Err(reason), text, ticket: None }
+        let (action, bookmark) = (Err(reason), Bookmark::default());
+        Self { place, bookmark, id: None, time: None, stamped: false, action, text, ticket: None }
     }
 
     /// Refuses the record, unless it is refused already. It then moves no clock.

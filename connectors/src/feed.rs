@@ -25,8 +25,8 @@ pub struct LaneId {
 /// What readers report. The events of one lane arrive in order.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Event {
-    /// A reader's first event: the lanes that it starts with. Others may appear later.
-    Opened(Vec<LaneId>),
+    /// A reader's first event: the lanes that it starts with, and from which positions. Others may appear later.
+    Opened(Vec<(LaneId, u64)>),
     /// The next records of a lane.
     Records(LaneId, Vec<Entry>),
     /// A live lane has delivered all that there is for now.

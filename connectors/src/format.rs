@@ -53,25 +53,32 @@ impl Decoder {
         self.given.or(self.by_name).unwrap_or(if is_tokens { Format::Sets } else { Format::JsonLines })
     }
 
-    /// `None` for a line that is no record. `id` is the one to use if the record has none.
-    pub(crate) fn decode(&self, place: u64, bytes: &[u8], mut id: Option<Id>) -> Option<Entry> {
-        let format = *self.format.get_or_init(|| self.detect(bytes));
+    fn format(&self, bytes: &[u8]) -> Format {
+        *self.format.get_or_init(|| self.detect(bytes))
+    }
+
+    pub(crate) fn is_record(&self, bytes: &[u8]) -> bool {
+        self.format(bytes) != Format::Sets || !sets::is_header(bytes)
+    }
+
+    /// `id` is the one to use if the record has none.
+    pub(crate) fn decode(&self, place: u64, bytes: &[u8], mut id: Option<Id>) -> Entry {
         let text = match str::from_utf8(bytes) {
             Ok(text) => text,
             Err(error) => {
                 let reason = format!("not valid UTF-8 at byte {}", error.valid_up_to() + 1);
-                return Some(Entry {
+                return Entry {
                     id,
                     ..Entry::refused(place, reason, String::from_utf8_lossy(bytes).into_owned())
-                });
+                };
             }
         };
-        let decoded = match format {
+        let decoded = match self.format(bytes) {
             Format::JsonLines => self.json.decode(text, &mut id),
-            Format::Sets => sets::decode(text, self.role, self.json.limits())?.map(|action| (None, action)),
+            Format::Sets => sets::decode(text, self.role, self.json.limits()).map(|action| (None, action)),
         };
         let (time, action) =
             decoded.map_or_else(|cause| (None, Err(cause.0)), |(time, action)| (time, Ok(action)));
-        Some(Entry { place, id, time, stamped: false, action, text: text.to_owned(), ticket: None })
+        Entry { id, time, action, ..Entry::refused(place, String::new(), text.to_owned()) }
     }
 }

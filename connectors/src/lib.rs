@@ -5,6 +5,7 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
+pub mod bookmark;
 pub mod endpoint;
 pub mod entry;
 pub mod feed;

@@ -1,8 +1,10 @@
-//! Where lines of output go.
+//! Where lines of output go, and how a resumed run writes none of them twice.
 
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
-use std::os::fd::AsFd;
+
+use serde::{Deserialize, Serialize};
+use streamlsh_core::time::Time;
 
 use crate::Error;
 use crate::endpoint::{Endpoint, KafkaSetting};
@@ -10,10 +12,40 @@ use crate::endpoint::{Endpoint, KafkaSetting};
 /// Says whether the run has been told to stop. A sink then gives up on a broker that is down.
 pub type Stopping = Box<dyn Fn() -> bool + Send>;
 
+/// Tells a record from others. A file has no use for it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Label<'a> {
+    /// Its Kafka key.
+    pub key: Option<&'a str>,
+    /// That of its query or item, if a second run may word the answer differently.
+    pub time: Option<Time>,
+}
+
+/// How far a sink had come at a checkpoint.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Position {
+    /// Of a regular file.
+    File {
+        /// In bytes.
+        length: u64,
+        /// A hash of the last of them, so that no other file is ever cut to that length.
+        tail: u64,
+    },
+    /// Of a topic.
+    Topic {
+        /// Tells this state's records from those of other writers.
+        writer: u64,
+        /// By partition, the offset before which all of them are accounted for.
+        ends: BTreeMap<i32, i64>,
+        /// The stamps of those that were delivered before a crash and are yet to come up again, with their counts.
+        ahead: Vec<(u64, u32)>,
+    },
+}
+
 /// A destination for records. A full one blocks, which holds back the whole run.
 pub trait Sink: Send {
-    /// Sends one record. A topic uses `key`; a file does not.
-    fn send(&mut self, key: Option<&str>, record: &[u8]) -> Result<(), Error>;
+    /// Sends one record.
+    fn send(&mut self, label: Label<'_>, record: &[u8]) -> Result<(), Error>;
 
     /// Starts everything sent so far on its way, and reports any failure known by now.
     fn flush(&mut self) -> Result<(), Error>;
@@ -22,49 +54,34 @@ pub trait Sink: Send {
     fn finish(&mut self) -> Result<(), Error> {
         self.flush()
     }
+
+    /// Where it is after [`Sink::finish`], with a file that must be synced for that to last.
+    /// `None` for a pipe or a device, which cannot take anything back.
+    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error>;
 }
 
-/// Opens a sink. A file is emptied; a topic must exist.
-#[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
-pub fn open(endpoint: &Endpoint, kafka: &[KafkaSetting], stopping: Stopping) -> Result<Box<dyn Sink>, Error> {
-    let (file, name) = match endpoint {
-        Endpoint::Path(path) => (File::create(path), endpoint.to_string()),
-        // Not `Stdout` itself, which would search each buffer for line ends.
-        Endpoint::Standard => {
-            (io::stdout().as_fd().try_clone_to_owned().map(File::from), "standard output".into())
-        }
+/// How a sink is opened.
+pub struct SinkOptions<'a> {
+    /// librdkafka properties.
+    pub kafka: &'a [KafkaSetting],
+    /// The most that may wait for a broker.
+    pub buffer_bytes: usize,
+    /// Whether to give up on one.
+    pub stopping: Stopping,
+    /// Whether the run keeps a state.
+    pub is_saved: bool,
+    /// Where that state left this sink, if it knows it.
+    pub resume: Option<Position>,
+}
+
+/// Opens a sink. A file is emptied, or cut back to where it is resumed; a topic must exist.
+pub fn open(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
+    match endpoint {
+        Endpoint::Path(path) => crate::file::open_sink(Some(path), options.resume),
+        Endpoint::Standard => crate::file::open_sink(None, None),
         #[cfg(feature = "kafka")]
-        Endpoint::Kafka(topic) => return crate::kafka::open_sink(topic, kafka, stopping),
+        Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),
         #[cfg(not(feature = "kafka"))]
-        Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
-    };
-    let file = BufWriter::with_capacity(1 << 16, file.map_err(|error| Error::at(&name, error))?);
-    Ok(Box::new(FileSink { file, name }))
-}
-
-struct FileSink {
-    file: BufWriter<File>,
-    name: String,
-}
-
-impl FileSink {
-    fn explain(&self, error: io::Error) -> Error {
-        match error.kind() {
-            io::ErrorKind::BrokenPipe => Error::Closed,
-            _ => Error::at(&self.name, error),
-        }
-    }
-}
-
-impl Sink for FileSink {
-    fn send(&mut self, _: Option<&str>, record: &[u8]) -> Result<(), Error> {
-        self.file
-            .write_all(record)
-            .and_then(|()| self.file.write_all(b"\n"))
-            .map_err(|error| self.explain(error))
-    }
-
-    fn flush(&mut self) -> Result<(), Error> {
-        self.file.flush().map_err(|error| self.explain(error))
+        Endpoint::Kafka(topic) => Err(crate::no_kafka(topic)),
     }
 }

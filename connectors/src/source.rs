@@ -1,14 +1,16 @@
 //! Opens a source, and reads it on a thread of its own.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
 use streamlsh_core::record::{Id, Limits};
 
+use crate::bookmark::Reprise;
 use crate::endpoint::{Endpoint, KafkaSetting};
 use crate::entry::Role;
 use crate::feed::{self, Event, Outlet, Tap};
@@ -33,6 +35,8 @@ pub struct ReadOptions {
     pub sort: bool,
     /// End each Kafka partition where it ended at start-up.
     pub until_end: bool,
+    /// Go on, with a warning, if a topic has lost records that were yet to be read.
+    pub accept_gaps: bool,
     /// librdkafka properties, for sinks too.
     pub kafka: Vec<KafkaSetting>,
 }
@@ -84,7 +88,14 @@ pub struct Source {
     pub number: usize,
     /// Whether it is the first source with its role.
     pub is_first: bool,
+    /// By partition, for the lanes that an earlier run has begun.
+    pub reprises: BTreeMap<u32, Reprise>,
+    /// The most memory for sorting it, or for what is fetched from its brokers.
+    pub buffer_bytes: usize,
 }
+
+/// The next offset of each partition.
+pub type Offsets = Vec<(u32, u64)>;
 
 /// Where a record was found.
 #[derive(Debug, Clone, Serialize)]
@@ -170,6 +181,16 @@ impl Source {
             .spawn(read)
             .map_err(|e| Error::at(&self.endpoint, e))?;
         Ok((tap, pace))
+    }
+
+    /// Commits the latest of `offsets` for the consumer group until there are no more, if this is a topic.
+    #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
+    pub fn commit_all(&self, settings: &[KafkaSetting], offsets: &Receiver<Offsets>) -> Result<(), Error> {
+        match &self.endpoint {
+            #[cfg(feature = "kafka")]
+            Endpoint::Kafka(topic) => crate::kafka::commit_all(topic, settings, offsets),
+            _ => Ok(()),
+        }
     }
 
     /// Describes an entry's `place` in this source.

@@ -12,6 +12,9 @@ use crate::time::Time;
 /// How an item enters the index, in place of any with its id.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Arrival {
+    /// Orders all arrivals. `dedup --refresh` renews a match just before its duplicate enters, at the
+    /// same clock, so renewals have the even numbers.
+    pub(crate) serial: u64,
     /// The time and the tick from which its copies age.
     pub(crate) time: Time,
     pub(crate) tick: i64,
@@ -24,12 +27,12 @@ impl Arrival {
     /// A new item enters each table with the probability of its quality.
     pub(crate) fn first(plan: &Plan, id: &str, time: Time, quality: f32, clock: Clock) -> Self {
         let tick = clock.tick_of(time, plan.tick);
-        let draws = Draws::new(plan.seed, id, tick);
+        let draws = Draws::new(plan.seed, id.as_bytes(), tick);
         let tables = match chance(plan, quality) {
             1.0.. => TableSet::all(plan.tables),
             chance => (0..plan.tables).filter(|&table| draws.admission(table) < chance).collect(),
         };
-        Self { time, tick, draws, tables }
+        Self { serial: 2 * clock.arrivals() + 1, time, tick, draws, tables }
     }
 
     /// An item of interest enters each table with probability quality times u. `None` if
@@ -45,14 +48,14 @@ impl Arrival {
         clock: Clock,
     ) -> Option<Self> {
         let tick = clock.tick(plan.tick);
-        let draws = Draws::new(plan.seed, id, tick);
+        let draws = Draws::new(plan.seed, id.as_bytes(), tick);
         let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
         // Smooth's live copies gain nothing by entering again. Under other policies they become new.
         let is_smooth = matches!(plan.retention, Retention::Smooth(_) | Retention::HalfLife(_));
         let freshens = !is_smooth && plan.insertion_factor > 0.0 && !live.is_empty();
         (freshens || (0..plan.tables).any(wins)).then(|| {
             let tables = (0..plan.tables).filter(|&table| live.contains(table) || wins(table)).collect();
-            Self { time: clock.now(), tick, draws, tables }
+            Self { serial: 2 * clock.arrivals(), time: clock.now(), tick, draws, tables }
         })
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::memento::Memento;
 use crate::popularity::Popularity;
 use crate::record::{Content, Id, Question};
 use crate::time::Time;
@@ -44,11 +45,17 @@ impl Moment {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Original {
     /// What it is about.
-    pub content: Content,
+    pub content: Subject,
     /// Its `meta`.
     pub meta: Option<Box<str>>,
     /// Its own time, which interest does not change.
     pub time: Time,
+}
+
+impl Original {
+    pub(crate) fn bytes(&self) -> usize {
+        self.content.bytes() + self.meta.as_ref().map_or(0, |meta| meta.len())
+    }
 }
 
 /// What the ledger has decided for one record.
@@ -60,13 +67,23 @@ pub struct Renewal {
     pub(crate) arrival: Option<Arrival>,
 }
 
-/// What a query looks for.
+/// What a query or an item is about.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Sought {
-    /// Its own content.
+pub enum Subject {
+    /// As it was written.
     Content(Content),
-    /// That of an item, which an [`Operation::Lookup`] found.
+    /// The same as an item that the index has held.
     Item(Item),
+}
+
+impl Subject {
+    /// Its memory.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Content(content) => content.bytes(),
+            Self::Item(item) => item.bytes(),
+        }
+    }
 }
 
 /// What a record asks of the dataflow.
@@ -106,7 +123,7 @@ pub enum Operation {
     /// Answer a query, make it a standing one, or both.
     Search {
         /// What to look for.
-        sought: Sought,
+        sought: Subject,
         /// Which matches are wanted.
         question: Arc<Question>,
         /// Whether to answer now.
@@ -118,6 +135,10 @@ pub enum Operation {
     Audit(Content, Arc<Question>),
     /// End a standing query.
     Unwatch(Watch),
+    /// Have every holder of state take a snapshot.
+    Save,
+    /// Take back a piece of one.
+    Restore(Box<Memento>),
     /// Only move the clock.
     Pass,
 }
@@ -147,6 +168,12 @@ impl Record {
         if self.operation.counts_as_item() {
             clock.count_item();
         }
+        if matches!(
+            self.operation,
+            Operation::Insert { .. } | Operation::Interest { .. } | Operation::Renew { .. }
+        ) {
+            clock.count_arrival();
+        }
     }
 }
 
@@ -161,6 +188,11 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// The first of a stream that has come as far as `clock`.
+    pub fn after(clock: Clock) -> Self {
+        Self { start: clock, end: clock, ..Self::default() }
+    }
+
     /// Appends the next record of the stream, and returns its moment.
     pub fn push(&mut self, id: Id, time: Time, operation: Operation) -> Moment {
         self.is_watched |= matches!(operation, Operation::Search { watch: Some(_), .. });

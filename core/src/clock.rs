@@ -70,11 +70,13 @@ pub struct Clock {
     /// The first time seen. Untimed items count their age from it.
     origin: Time,
     items: u64,
+    /// The items and interests so far.
+    arrivals: u64,
 }
 
 impl Default for Clock {
     fn default() -> Self {
-        Self { now: Time::START, origin: Time::START, items: 0 }
+        Self { now: Time::START, origin: Time::START, items: 0, arrivals: 0 }
     }
 }
 
@@ -102,6 +104,14 @@ impl Clock {
         self.items += 1;
     }
 
+    pub(crate) fn count_arrival(&mut self) {
+        self.arrivals += 1;
+    }
+
+    pub(crate) fn arrivals(&self) -> u64 {
+        self.arrivals
+    }
+
     /// The time from which an item dated `time` ages.
     pub(crate) fn birth(&self, time: Time) -> Time {
         time.real().unwrap_or(self.origin)
@@ -116,7 +126,7 @@ impl Clock {
     pub(crate) fn is_within(&self, stretch: Tick, then: Self) -> bool {
         match stretch {
             Tick::Every(span) => self.now.since(self.birth(then.now)) <= span,
-            Tick::Items(count) => self.items - then.items <= count,
+            Tick::Items(count) => self.items.saturating_sub(then.items) <= count,
         }
     }
 

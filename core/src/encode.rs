@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::batch::Subject;
 use crate::kernels::DENSE_LANES;
-use crate::record::{Content, Form, Term};
+use crate::record::{Content, Form, Kind, Term};
 use crate::score::Metric;
 use crate::text::{Analyzer, TermWeights};
 use crate::vector::{Feature, NEAREST, Vector, quantizer};
@@ -38,6 +39,14 @@ impl Encoder {
             Form::Text(text) => self.weighted.extend(self.analyzer.terms(text)),
         }
         self.sparse()
+    }
+
+    /// `None` if it is not of this `kind`.
+    pub(crate) fn vector_of<'a>(&'a mut self, subject: &'a Subject, kind: Kind) -> Option<Vector<'a>> {
+        match subject {
+            Subject::Content(content) => (content.kind() == kind).then(|| self.encode(content)),
+            Subject::Item(item) => item.is_of(kind).then(|| item.vector()),
+        }
     }
 
     fn dense(&mut self, values: &[f32]) -> Vector<'_> {

@@ -30,8 +30,8 @@ pub(crate) fn of_sequence(parts: impl IntoIterator<Item = u64>) -> u64 {
 pub(crate) struct Draws(u64);
 
 impl Draws {
-    pub(crate) fn new(seed: u64, id: &str, tick: i64) -> Self {
-        Self(of_sequence([xxh3_64_with_seed(id.as_bytes(), seed), tick as u64]))
+    pub(crate) fn new(seed: u64, id: &[u8], tick: i64) -> Self {
+        Self(of_sequence([xxh3_64_with_seed(id, seed), tick as u64]))
     }
 
     /// The same for identical items, which must have identical buckets.

@@ -1,4 +1,4 @@
-//! Decides what each interest does. It keeps no content: that is the catalogue's job, and the
+//! Decides what each interest does. It reads no content: that is the catalogue's job, and the
 //! ledger tells the catalogue what to hold and what to fetch.
 //!
 //! An interest counts if its item has a live copy anywhere, or is within the horizon. No one shard
@@ -10,13 +10,14 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::admission::Arrival;
-use crate::batch::{Batch, Operation, Original, Renewal};
+use crate::batch::{Batch, Operation, Original, Renewal, Subject};
 use crate::budget::Claim;
 use crate::census::Census;
 use crate::clock::Clock;
 use crate::encode::Encoder;
 use crate::hash;
 use crate::item::{Attributes, Item};
+use crate::memento::{Kept, Memento, Snapshot};
 use crate::model::Model;
 use crate::plan::Plan;
 use crate::popularity::Popularity;
@@ -40,6 +41,8 @@ enum Event {
     Insert(Arc<Original>, f32),
     Delete,
     Interest(Option<Arc<Original>>, Option<f32>),
+    Save,
+    Restore(Box<Memento>),
 }
 
 /// A record of a batch, as the ledger of its id needs it.
@@ -66,27 +69,59 @@ pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>>
     let ledgers = if plan.retention.is_by_count() { 1 } else { ledgers };
     let mut mentions = vec![Vec::new(); ledgers];
     for (index, clock, record) in batch.steps() {
+        let mut id = record.id.clone();
         let event = match &record.operation {
             Operation::Insert { content, quality, meta, .. } => Event::Insert(
-                Original { content: content.clone(), meta: meta.clone(), time: record.time }.into(),
+                Original {
+                    content: Subject::Content(content.clone()),
+                    meta: meta.clone(),
+                    time: record.time,
+                }
+                .into(),
                 *quality,
             ),
             Operation::Delete => Event::Delete,
             Operation::Interest { original, quality } => Event::Interest(original.clone(), *quality),
+            Operation::Restore(memento) => {
+                id = match &**memento {
+                    Memento::Account(id, _) => id.clone(),
+                    Memento::Item(kept) => kept.item.name().into(),
+                    _ => continue,
+                };
+                Event::Restore(memento.clone())
+            }
+            Operation::Save => {
+                let save = Mention { index, clock, id, event: Event::Save };
+                mentions.iter_mut().for_each(|mentions| mentions.push(save.clone()));
+                continue;
+            }
             _ => continue,
         };
-        let ledger = hash::of_text(&record.id) % ledgers as u64;
-        mentions[ledger as usize].push(Mention { index, clock, id: record.id.clone(), event });
+        mentions[(hash::of_text(&id) % ledgers as u64) as usize].push(Mention { index, clock, id, event });
     }
     mentions
 }
 
-struct Account {
-    version: u64,
+/// What is known of an item that an interest can renew.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Dossier {
+    /// The catalogue's own, kept here only to be saved.
+    pub(crate) original: Arc<Original>,
     quality: f32,
     popularity: Option<Popularity>,
     /// The clock at its arrival or last interest.
     touched: Clock,
+}
+
+impl Dossier {
+    fn new(original: Arc<Original>, quality: f32, clock: Clock) -> Self {
+        Self { touched: clock.rewound_to(original.time), original, quality, popularity: None }
+    }
+}
+
+struct Account {
+    version: u64,
+    dossier: Dossier,
     /// Only the Bucket policy needs it.
     sketch: Box<[Bucket]>,
     /// Its memory, and that of its entry in the catalogue.
@@ -107,6 +142,7 @@ pub struct Ledger {
     /// That of the open accounts.
     bytes: usize,
     claim: Claim,
+    snapshot: Option<Snapshot>,
 }
 
 impl Ledger {
@@ -118,6 +154,7 @@ impl Ledger {
             encoder: model.encoder(),
             claim: Claim::new(&model.budget),
             bytes: 0,
+            snapshot: None,
             model,
             versions: 0,
             retired: Vec::new(),
@@ -133,21 +170,37 @@ impl Ledger {
         for Mention { index, clock, id, event } in mentions {
             last = clock;
             self.copies.forget(clock);
-            let known = self.accounts.remove(&id).and_then(|account| self.keep_open(&id, account, clock));
+            // An account that is being restored has no copies yet, and must not be closed for that.
+            let is_record = !matches!(event, Event::Save | Event::Restore(_));
+            let known = is_record.then(|| self.accounts.remove(&id)).flatten();
+            let known = known.and_then(|account| self.keep_open(&id, account, clock));
             let (account, renewal) = match (event, known) {
+                (Event::Save, _) => {
+                    self.save();
+                    continue;
+                }
+                (Event::Restore(memento), _) => {
+                    self.restore(id, *memento, clock, &mut orders);
+                    continue;
+                }
                 (Event::Insert(original, quality), known) => {
                     let arrival = Arrival::first(&self.model.plan, &id, original.time, quality, clock);
-                    let mut account = self.open(&id, original, quality, clock, &mut orders);
+                    let mut account = self.open(&id, Dossier::new(original, quality, clock), &mut orders);
                     // An edited item is as popular as it was.
-                    account.popularity = known.and_then(|replaced| self.retire(&id, &replaced).popularity);
+                    account.dossier.popularity =
+                        known.and_then(|replaced| self.retire(&id, &replaced).dossier.popularity);
                     self.hold(&id, &arrival, &account);
-                    let renewal =
-                        account.popularity.map(|popularity| Renewal { quality, popularity, arrival: None });
+                    let renewal = account.dossier.popularity.map(|popularity| Renewal {
+                        quality,
+                        popularity,
+                        arrival: None,
+                    });
                     (account, renewal)
                 }
                 (Event::Interest(_, quality), Some(account)) => self.interest(&id, account, quality, clock),
                 (Event::Interest(Some(original), quality), None) => {
-                    let account = self.open(&id, original, quality.unwrap_or(1.0), clock, &mut orders);
+                    let account =
+                        self.open(&id, Dossier::new(original, quality.unwrap_or(1.0), clock), &mut orders);
                     self.interest(&id, account, None, clock)
                 }
                 (Event::Interest(None, _), None) => {
@@ -180,7 +233,7 @@ impl Ledger {
                 .accounts
                 .iter()
                 .filter(|(id, _)| is_dormant(id))
-                .map(|(_, account)| account.touched.items())
+                .map(|(_, account)| account.dossier.touched.items())
                 .collect();
             dormant.sort_unstable();
             let wanted = (share * self.accounts.len() as f64) as usize;
@@ -190,7 +243,7 @@ impl Ledger {
                 u64::MAX
             });
             self.close(|copies, id, account| {
-                account.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
+                account.dossier.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
             });
         }
     }
@@ -206,28 +259,53 @@ impl Ledger {
         }
     }
 
-    fn open(
-        &mut self,
-        id: &Id,
-        original: Arc<Original>,
-        quality: f32,
-        clock: Clock,
-        orders: &mut Vec<Order>,
-    ) -> Account {
-        let mut sketch = Vec::new();
-        if self.model.plan.retention.bucket_capacity().is_some()
-            && original.content.kind() == self.model.plan.kind
-        {
-            sketch = self.model.buckets_of_item(self.encoder.encode(&original.content));
+    fn save(&mut self) {
+        let accounts: Vec<_> =
+            self.accounts.iter().map(|(id, account)| (id.clone(), account.dossier.clone())).collect();
+        self.snapshot =
+            Some(Box::new(accounts.into_iter().map(|(id, dossier)| Memento::Account(id, dossier.into()))));
+    }
+
+    /// Its accounts at the last [`Operation::Save`]. Their copies are saved by the shards.
+    pub fn take_snapshot(&mut self) -> Option<Snapshot> {
+        self.snapshot.take()
+    }
+
+    fn restore(&mut self, id: Id, memento: Memento, clock: Clock, orders: &mut Vec<Order>) {
+        let (dossier, kept) = match memento {
+            Memento::Account(_, dossier) => (Some(*dossier), None),
+            Memento::Item(kept) if self.accounts.contains_key(&id) => (None, Some(kept)),
+            // It was indexed by a run without interests.
+            Memento::Item(kept) => {
+                let Attributes { time, quality, popularity, meta } = kept.item.attributes();
+                let original =
+                    Original { content: Subject::Item(kept.item.clone()), meta: meta.map(Box::from), time };
+                (Some(Dossier { popularity, ..Dossier::new(original.into(), quality, clock) }), Some(kept))
+            }
+            _ => return,
+        };
+        if let Some(dossier) = dossier {
+            let account = self.open(&id, dossier, orders);
+            self.accounts.insert(id.clone(), account).inspect(|replaced| _ = self.retire(&id, replaced));
         }
-        let touched = clock.rewound_to(original.time);
-        let content = original.content.bytes() + original.meta.as_ref().map_or(0, |meta| meta.len());
+        if let Some(kept) = kept {
+            self.copies.restore(Kept { item: bare(&id), ..kept }, &self.accounts[&id].sketch);
+        }
+    }
+
+    fn open(&mut self, id: &Id, dossier: Dossier, orders: &mut Vec<Order>) -> Account {
+        let (plan, original) = (&self.model.plan, &dossier.original);
+        let vector = plan
+            .retention
+            .bucket_capacity()
+            .and_then(|_| self.encoder.vector_of(&original.content, plan.kind));
+        let sketch = vector.map(|vector| self.model.buckets_of_item(vector)).unwrap_or_default();
         // Differential frees a retracted entry only at a later merge.
-        let bytes = CATALOGUE_BYTES + 3 * content / 2 + 4 * id.len() + size_of_val(&sketch[..]);
+        let bytes = CATALOGUE_BYTES + 3 * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
         self.versions += 1;
-        orders.push(Order::Keep((id.clone(), self.versions), Some(original)));
-        Account { version: self.versions, quality, popularity: None, touched, sketch: sketch.into(), bytes }
+        orders.push(Order::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
+        Account { version: self.versions, dossier, sketch: sketch.into(), bytes }
     }
 
     fn interest(
@@ -239,11 +317,12 @@ impl Ledger {
     ) -> (Account, Option<Renewal>) {
         let plan = &self.model.plan;
         let tick = clock.tick(plan.tick);
-        let is_first_of_tick = account.popularity.is_none_or(|last| last.tick != tick);
-        let popularity = Popularity::after_interest(account.popularity, tick, plan.interest_decay);
-        let quality = quality.unwrap_or(account.quality);
-        let is_changed = is_first_of_tick || quality != account.quality;
-        (account.quality, account.popularity, account.touched) = (quality, Some(popularity), clock);
+        let is_first_of_tick = account.dossier.popularity.is_none_or(|last| last.tick != tick);
+        let popularity = Popularity::after_interest(account.dossier.popularity, tick, plan.interest_decay);
+        let quality = quality.unwrap_or(account.dossier.quality);
+        let is_changed = is_first_of_tick || quality != account.dossier.quality;
+        (account.dossier.quality, account.dossier.popularity, account.dossier.touched) =
+            (quality, Some(popularity), clock);
         // A window goes by exact times, so there every interest starts the age again.
         let draws_coins = is_first_of_tick || matches!(plan.retention, Retention::Window(_));
         let arrival = draws_coins.then(|| self.copies.renewal(plan, id, quality, clock)).flatten();
@@ -252,11 +331,7 @@ impl Ledger {
     }
 
     fn hold(&mut self, id: &Id, arrival: &Arrival, account: &Account) {
-        self.copies.insert(
-            Item::new(id, Attributes::default(), Vector::Sparse(&[])),
-            arrival,
-            &account.sketch,
-        );
+        self.copies.insert(bare(id), arrival, &account.sketch);
     }
 
     fn retire<'a>(&mut self, id: &Id, account: &'a Account) -> &'a Account {
@@ -288,6 +363,11 @@ impl Ledger {
     }
 }
 
+fn bare(id: &str) -> Item {
+    Item::new(id, Attributes::default(), Vector::Sparse(&[]))
+}
+
 fn is_open(plan: &Plan, copies: &Holdings, id: &Id, account: &Account, clock: Clock) -> bool {
-    clock.is_within(plan.interest_horizon, account.touched) || copies.store().find(id.as_bytes()).is_some()
+    clock.is_within(plan.interest_horizon, account.dossier.touched)
+        || copies.store().find(id.as_bytes()).is_some()
 }

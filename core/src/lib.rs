@@ -23,6 +23,7 @@ pub mod item;
 mod itinerary;
 pub mod kernels;
 pub mod ledger;
+pub mod memento;
 pub mod model;
 pub mod parcel;
 mod placement;
@@ -51,6 +52,17 @@ pub struct Invalid(pub String);
 #[macro_export]
 macro_rules! invalid {
     ($($message:tt)*) => { $crate::Invalid(format!($($message)*)) };
+}
+
+/// Lists settings by name, as text, so that a difference between two runs can be named.
+#[macro_export]
+macro_rules! settings {
+    ($($name:literal: $value:expr,)*) => { vec![$((String::from($name), $value.to_string())),*] };
+}
+
+/// The text of a setting that may be left unset.
+pub fn or_unset(value: Option<impl ToString>) -> String {
+    value.map_or("unset".into(), |value| value.to_string())
 }
 
 /// Quotes a user's text for a message: short, and with control characters escaped.

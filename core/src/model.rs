@@ -6,6 +6,7 @@ use crate::budget::Budget;
 use crate::encode::Encoder;
 use crate::hash::Draws;
 use crate::kernels::Kernels;
+use crate::memento::Snapshot;
 pub use crate::placement::Layout;
 use crate::placement::Placement;
 use crate::plan::Plan;
@@ -73,6 +74,11 @@ impl Model {
     /// Tells it that every worker has kept up with the stream, which simulated drops would belie.
     pub fn note_all_on_time(&self) {
         self.note_replies((0..self.layout.workers()).filter(|_| self.plan.drop_rate == 0.0), false);
+    }
+
+    /// That of the sample for shard selection, if there is one and it has been saved.
+    pub fn take_snapshot(&self) -> Option<Snapshot> {
+        self.survey()?.sample.as_mut()?.snapshot.take()
     }
 
     pub(crate) fn survey(&self) -> Option<MutexGuard<'_, Survey>> {

@@ -10,6 +10,7 @@ use crate::admission::Arrival;
 use crate::batch::Watch;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::memento::Kept;
 use crate::record::{Id, Question};
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
@@ -46,6 +47,8 @@ pub(crate) enum Change {
         question: Arc<Question>,
     },
     Unwatch(Watch),
+    Save,
+    Restore(Box<Kept>),
     /// Only the clock has changed.
     Pass,
 }

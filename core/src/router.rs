@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use crate::Invalid;
 use crate::admission::Arrival;
-use crate::batch::{Batch, Operation, Record, Renewal, Sought};
+use crate::batch::{Batch, Operation, Record, Renewal, Subject};
 use crate::clock::Clock;
 use crate::encode::Encoder;
 use crate::gathering::Gathering;
 use crate::item::{Attributes, Item};
 use crate::itinerary::{Itinerary, Leg, Redundancy, Target};
+use crate::memento::Memento;
 use crate::model::Model;
 use crate::parcel::{Change, Parcel};
 use crate::plan::Partition;
@@ -85,11 +86,11 @@ impl Router {
         &mut self,
         id: &str,
         time: Time,
-        sought: &Sought,
+        sought: &Subject,
         question: Arc<Question>,
         clock: Clock,
     ) -> Result<Errand, Invalid> {
-        if let Sought::Content(content) = sought {
+        if let Subject::Content(content) = sought {
             Kind::admits(Some(self.model.plan.kind), content)?;
         }
         self.at = (0, clock);
@@ -134,7 +135,7 @@ impl Router {
                     popularity: Some(popularity),
                     meta: original.meta.as_deref(),
                 };
-                match (self.encode(id, attributes, &original.content), arrival.clone()) {
+                match (self.encode_subject(id, attributes, &original.content), arrival.clone()) {
                     (Some(item), None) => {
                         self.tell_sample(|sample| sample.amend(&item));
                         self.address_holders(id, &item);
@@ -171,6 +172,11 @@ impl Router {
                 self.asked += 1;
             }
             &Operation::Unwatch(watch) => self.broadcast(Change::Unwatch(watch)),
+            Operation::Save => {
+                self.tell_sample(Sample::save);
+                self.broadcast(Change::Save);
+            }
+            Operation::Restore(memento) => self.restore(memento),
             Operation::Interest { .. } | Operation::Pass => {}
         }
     }
@@ -181,14 +187,30 @@ impl Router {
         Some(Item::new(id, attributes, vector))
     }
 
-    fn encode_query(&mut self, id: &str, time: Time, sought: &Sought) -> Option<Item> {
-        let attributes = Attributes { time, ..Attributes::default() };
-        match sought {
-            Sought::Content(content) => self.encode(id, attributes, content),
-            Sought::Item(item) => {
-                self.model.sketch(item.vector(), &mut self.sketch);
-                Some(Item::new(id, attributes, item.vector()))
+    fn encode_subject(&mut self, id: &str, attributes: Attributes<'_>, subject: &Subject) -> Option<Item> {
+        let vector = self.encoder.vector_of(subject, self.model.plan.kind)?;
+        self.model.sketch(vector, &mut self.sketch);
+        Some(Item::new(id, attributes, vector))
+    }
+
+    fn encode_query(&mut self, id: &str, time: Time, sought: &Subject) -> Option<Item> {
+        self.encode_subject(id, Attributes { time, ..Attributes::default() }, sought)
+    }
+
+    /// Sketches are not saved: they follow from the vector, and their workers from the sketches.
+    fn restore(&mut self, memento: &Memento) {
+        match memento {
+            Memento::Item(kept) => {
+                self.model.sketch(kept.item.vector(), &mut self.sketch);
+                self.address_holders(kept.item.name(), &kept.item);
+                self.send(Change::Restore(kept.clone().into()));
             }
+            Memento::Sampled(kept) => {
+                self.model.sketch(kept.item.vector(), &mut self.sketch);
+                self.tell_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
+            }
+            &Memento::SampleCutOff(cut_off) => self.tell_sample(|sample| sample.cut_off = cut_off),
+            _ => {}
         }
     }
 

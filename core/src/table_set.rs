@@ -42,6 +42,19 @@ impl TableSet {
         self.0.get(word).is_some_and(|word| word & bit != 0)
     }
 
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.0.resize(self.0.len().max(other.0.len()), 0);
+        self.0.iter_mut().zip(&other.0).for_each(|(own, word)| *own |= word);
+    }
+
+    /// Whether it is some of that many tables, and well formed.
+    pub(crate) fn is_among(&self, tables: u16) -> bool {
+        let all = Self::all(tables);
+        let is_within =
+            self.0.len() <= all.0.len() && self.0.iter().zip(&all.0).all(|(own, all)| own & !all == 0);
+        is_within && self.0.last().is_some_and(|&word| word != 0)
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = u16> {
         tables_in(&self.0)
     }

@@ -26,7 +26,8 @@ impl Time {
         Self(nanos)
     }
 
-    pub(crate) const fn nanos(self) -> i64 {
+    /// Since the epoch.
+    pub const fn nanos(self) -> i64 {
         self.0
     }
 

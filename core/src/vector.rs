@@ -61,6 +61,17 @@ impl<'a> Vector<'a> {
         }
     }
 
+    /// Whether it has a direction, and no dot product with its like can overflow.
+    pub(crate) fn can_be_scored(self) -> bool {
+        let squared_length: u64 = match self {
+            Self::Sparse(features) => {
+                features.iter().map(|feature| u64::from(feature.squared_weight())).sum()
+            }
+            Self::Dense(values) => values.iter().map(|&value| i64::from(value).pow(2) as u64).sum(),
+        };
+        (1..=i32::MAX as u64).contains(&squared_length)
+    }
+
     pub(crate) fn squared_length(self) -> u32 {
         match self {
             Self::Sparse(features) => features.iter().map(|feature| feature.squared_weight()).sum(),

@@ -1,13 +1,9 @@
 //! Which pairs a term search finds at a given *depth*.
 //!
-//! A query's terms are walked from the rarest, by weight, to the commonest. The common ones have the
-//! longest lists and add least to a score, so the walk stops early: the sooner, the better the
-//! matches that it already has. To keep that from depending on a shard's matches, it is stated as a
-//! test on each pair alone.
-//!
-//! A pair at cosine c *counts* at depth d if the terms that make up [`FOUND_SHARE`] of c are all
-//! walked while the rest of the query still has a squared length of at least c² (1 - d) / d. Closer
-//! pairs must be found sooner, so a walk that is long enough for the floor is long enough for all.
+//! A query's terms are walked from the rarest, by weight, until they make up that share of its
+//! squared length. The common ones that are left have the longest lists, and add least to a score.
+//! A pair *counts* if the walked terms give enough of its cosine. That is a test on the pair alone,
+//! so no answer depends on which shard holds what.
 
 use smallvec::SmallVec;
 
@@ -16,62 +12,61 @@ use crate::score::Metric;
 use crate::text::TermWeights;
 use crate::vector::Feature;
 
-/// A candidate is read and scored once the terms so far give it this share of the floor.
-pub(crate) const FOUND_SHARE: f64 = 0.7;
+/// Weak matches owe far more to common terms than the query's length does: up to about this many times.
+const LEEWAY: f64 = 6.0;
 
-/// One term of a query.
-pub(crate) struct Stride {
-    pub(crate) feature: Feature,
-    /// The share of the query's squared length that is in this term and those after it.
-    rest: f64,
-}
+/// Asking less of the walked terms than this costs more in scoring than leaving lists out has saved.
+const LEAST_SHARE: f64 = 0.55;
 
 pub(crate) struct Walk {
-    pub(crate) strides: SmallVec<[Stride; 16]>,
+    /// Those that are walked, in order.
+    pub(crate) terms: SmallVec<[Feature; 16]>,
     pub(crate) length: f64,
+    /// The share of a pair's cosine that they must give.
+    share: f64,
     metric: Metric,
 }
 
 impl Walk {
-    pub(crate) fn new(query: &Item, metric: Metric, weights: &TermWeights) -> Self {
+    pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
         // The order holds on every shard, which one by the lengths of their lists would not.
         let worth =
             |&feature: &Feature| (feature.squared_weight() as f32 * weights.rarity(feature.term()), feature);
-        let mut terms: SmallVec<[_; 16]> = query.vector().features().iter().map(worth).collect();
-        terms.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let squared_length = f64::from(query.squared_length());
-        let strides = terms.into_iter().scan(squared_length, |rest, (_, feature)| {
-            let stride = Stride { feature, rest: *rest / squared_length };
-            *rest -= f64::from(feature.squared_weight());
-            Some(stride)
-        });
-        Self { strides: strides.collect(), length: squared_length.sqrt(), metric }
-    }
-
-    /// The least cosine of a pair that is this close. For sets, that is their Dice similarity.
-    pub(crate) fn cosine_at(&self, closeness: f64) -> f64 {
-        let closeness = closeness.max(0.0);
-        if self.metric == Metric::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
-    }
-
-    /// The least depth at which the term at `position` is walked for pairs that are this close.
-    pub(crate) fn depth_of(&self, position: usize, closeness: f64) -> f64 {
-        let squared = self.cosine_at(closeness).powi(2);
-        if position == 0 || squared == 0.0 { 0.0 } else { squared / (squared + self.strides[position].rest) }
-    }
-
-    /// The least depth at which `item` counts.
-    pub(crate) fn depth_needed(&self, item: &Item, closeness: f64) -> f64 {
-        let features = item.vector().features();
-        let mut lacking =
-            FOUND_SHARE * self.cosine_at(closeness) * self.length * f64::from(item.squared_length()).sqrt();
-        let is_enough = |Stride { feature, .. }: &Stride| {
-            let Ok(at) = features.binary_search_by_key(&feature.term(), |own| own.term()) else {
-                return false;
-            };
-            lacking -= (f64::from(feature.weight()) * f64::from(features[at].weight())).abs();
-            lacking <= 0.0
+        let mut by_worth: SmallVec<[_; 16]> = query.vector().features().iter().map(worth).collect();
+        by_worth.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let (whole, mut walked) = (f64::from(query.squared_length()), 0.0);
+        let is_walked = |feature: &Feature| {
+            let is_needed = depth >= 1.0 || walked < depth * whole;
+            walked += if is_needed { feature.squared_weight().into() } else { 0.0 };
+            is_needed
         };
-        self.strides.iter().position(is_enough).map_or(0.0, |position| self.depth_of(position, closeness))
+        let terms = by_worth.into_iter().map(|(_, feature)| feature).take_while(is_walked).collect();
+        let rest = 1.0 - walked / whole;
+        // The last bound lets an identical item count at any depth.
+        let share = (1.0 - LEEWAY * rest).max(LEAST_SHARE).min(1.0 - 1.01 * rest);
+        Self { terms, length: whole.sqrt(), share, metric }
+    }
+
+    /// The part of the cosine that the walked terms give, at least, to a pair that counts and is this close.
+    pub(crate) fn least_part(&self, closeness: f64) -> f64 {
+        let closeness = closeness.max(0.0);
+        // The cosine of two sets is at least their Dice similarity.
+        self.share
+            * if self.metric == Metric::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.share >= 1.0
+    }
+
+    pub(crate) fn counts(&self, item: &Item, closeness: f64) -> bool {
+        let features = item.vector().features();
+        let part = |walked: &Feature| {
+            let at = features.binary_search_by_key(&walked.term(), |own| own.term()).ok()?;
+            Some((f64::from(walked.weight()) * f64::from(features[at].weight())).abs())
+        };
+        let least = || self.least_part(closeness) * self.length * f64::from(item.squared_length()).sqrt();
+        self.is_whole()
+            || self.terms.iter().filter_map(part).reduce(|a, b| a + b).is_some_and(|sum| sum >= least())
     }
 }

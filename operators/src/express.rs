@@ -1,14 +1,9 @@
-//! The way to the shards for a query that cannot wait: no frontier stands on it.
+//! The way to the workers for a request that is outside the stream: no frontier stands on it.
 //!
 //! One stalled worker freezes every frontier, but messages between the others still flow.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
 use serde::{Deserialize, Serialize};
-use streamlsh_core::gathering::Reply;
-use streamlsh_core::parcel::Parcel;
-use streamlsh_core::shard::Shard;
+use timely::ExchangeData;
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Exchange;
@@ -29,42 +24,40 @@ pub struct Letter<T> {
 }
 
 /// Takes requests until it is dropped.
-pub struct Express {
-    input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<Letter<Parcel>>>>,
+pub struct Express<Q: Clone + 'static> {
+    input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<Letter<Q>>>>,
     /// Requests travel an epoch behind this. Workers then owe each other no progress reports for
     /// them, which would pile up for a peer that is stalled.
     shield: ActivateCapability<Epoch>,
 }
 
-impl Express {
+impl<Q: Clone> Express<Q> {
     /// Sends a request to its worker.
-    pub fn send(&mut self, request: Letter<Parcel>) {
+    pub fn send(&mut self, request: Letter<Q>) {
         self.input.activate().session(&self.shield.delayed(&1)).give(request);
     }
 }
 
-/// Each `shard` answers its requests as they come, and worker 0 hands each reply to `deliver`.
-pub fn express(
+/// Each worker has `serve` answer its requests as they come, and worker 0 hands each reply
+/// to `deliver`.
+pub fn express<Q: ExchangeData + Clone, A: ExchangeData>(
     scope: Scope<'_, Epoch>,
-    shard: Rc<RefCell<Shard>>,
-    mut deliver: impl FnMut(Letter<Reply>) + 'static,
-) -> Express {
+    mut serve: impl FnMut(Q) -> A + 'static,
+    mut deliver: impl FnMut(Letter<A>) + 'static,
+) -> Express<Q> {
     let ((input, shield), requests) = scope.new_unordered_input();
-    let to_its_worker = Exchange::new(|request: &Letter<Parcel>| request.worker as u64);
+    let to_its_worker = Exchange::new(|request: &Letter<Q>| request.worker as u64);
     let replies =
-        requests.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_its_worker, "Glance", |_, _| {
+        requests.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_its_worker, "Serve", |_, _| {
             move |input, output| {
                 input.for_each(|stamp, requests| {
-                    let reply = |Letter { number, worker, body }| Letter {
-                        number,
-                        worker,
-                        body: shard.borrow_mut().glance(body),
-                    };
+                    let reply =
+                        |Letter { number, worker, body }| Letter { number, worker, body: serve(body) };
                     output.session(&stamp).give_iterator(requests.drain(..).map(reply));
                 });
             }
         });
-    replies.sink(Exchange::new(|_: &Letter<Reply>| 0), "Deliver", move |(input, _)| {
+    replies.sink(Exchange::new(|_: &Letter<A>| 0), "Deliver", move |(input, _)| {
         input.for_each(|_, replies| replies.drain(..).for_each(&mut deliver));
     });
     Express { input, shield }

@@ -8,7 +8,9 @@ use streamlsh_connectors::source::{Share, Source};
 use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
-use crate::{Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Span, memory};
+use crate::{
+    Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Secret, Span, memory,
+};
 
 /// More threads than this only fill memory with the channels between them.
 const MAX_WORKERS: usize = 512;
@@ -51,12 +53,20 @@ pub struct Job {
     pub shingles: Option<NonZeroU8>,
     /// The bytes that this process may take. Old items are forgotten to keep within them.
     pub memory: u64,
+    /// The folder to keep checkpoints in, and to resume from.
+    pub state: Option<PathBuf>,
+    /// The time between checkpoints. If unset, 10 seconds, or ten times what the last one took if that is more.
+    pub checkpoint_every: Option<Span>,
     /// Worker threads in this process.
     pub workers: NonZeroUsize,
     /// The `HOST:PORT` of every process of a cluster; empty for one process.
     pub hosts: Vec<String>,
     /// This process's position in `hosts`.
     pub process: usize,
+    /// What the processes know each other by. It may be empty only on loopback.
+    pub secret: Secret,
+    /// How long a process may be silent before the others give it up.
+    pub peer_timeout: Span,
     /// The vector instructions to use. All give the same answers.
     pub kernels: Kernels,
 }
@@ -84,6 +94,10 @@ impl Default for Job {
             memory: 2 << 30,
             hosts: Vec::new(),
             process: 0,
+            secret: Secret::default(),
+            peer_timeout: Span::seconds(300),
+            state: None,
+            checkpoint_every: None,
             kernels: Kernels::default(),
         }
     }
@@ -98,7 +112,7 @@ impl Job {
     pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
         self.read.limits.check()?;
-        if self.items.is_empty() {
+        if self.items.is_empty() && self.state.is_none() {
             return Err(Error::Usage("there is nothing to index: give --items".into()));
         }
         if !self.objects.is_empty() || !self.events.is_empty() {
@@ -109,7 +123,7 @@ impl Job {
 
     pub(crate) fn check_following(&self) -> Result<(), Error> {
         self.follow.check()?;
-        if self.objects.is_empty() || self.events.is_empty() {
+        if (self.objects.is_empty() && self.state.is_none()) || self.events.is_empty() {
             return Err(Error::Usage("there is nothing to follow: give --objects and --events".into()));
         }
         if self.inputs().count() > self.objects.len() + self.events.len() {
@@ -126,6 +140,12 @@ impl Job {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
         memory::check(self, 0)?;
+        if self.checkpoint_every.is_some() && self.state.is_none() {
+            return usage("--checkpoint-every needs --state".into());
+        }
+        if self.peer_timeout < Span::seconds(1) {
+            return usage("--peer-timeout must be at least 1s".into());
+        }
         let (replicas, workers) = (self.index.replicas, self.layout().workers());
         if usize::from(replicas) > workers {
             return usage(format!(
@@ -169,6 +189,11 @@ impl Job {
         }
     }
 
+    /// This job as a pass over its sources that only measures, and leaves the state alone.
+    pub(crate) fn stateless(&self) -> Self {
+        Self { state: None, checkpoint_every: None, ..self.clone() }
+    }
+
     pub(crate) fn share(&self) -> Share {
         Share { process: self.process, processes: self.hosts.len().max(1) }
     }
@@ -192,7 +217,15 @@ impl Job {
         let mut sources = Vec::new();
         for (role, endpoints) in self.by_role() {
             for (index, endpoint) in endpoints.iter().cloned().enumerate() {
-                sources.push(Source { endpoint, role, number: sources.len(), is_first: index == 0 });
+                let (number, reprises) = (sources.len(), Default::default());
+                sources.push(Source {
+                    endpoint,
+                    role,
+                    number,
+                    is_first: index == 0,
+                    reprises,
+                    buffer_bytes: memory::buffer_bytes(self),
+                });
             }
         }
         sources

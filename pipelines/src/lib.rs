@@ -28,6 +28,7 @@ mod deadlines;
 mod engine;
 mod eval;
 mod follow;
+mod inlet;
 mod intake;
 mod job;
 mod memory;
@@ -35,8 +36,10 @@ mod output;
 mod quality;
 mod report;
 mod search;
+mod state;
 mod threads;
 
+pub use cluster::Secret;
 pub use control::{Control, Progress};
 pub use eval::{
     Curves, Equal, Eval, Evaluation, Forecast, Measurement, Point, Scenario, Tuning, evaluate, forecast, tune,

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use streamlsh_core::budget::Budget;
-use streamlsh_core::census::HalfLife;
 
-use crate::{Error, Job};
+use crate::{Endpoint, Error, Job, Span};
 
 const MIB: u64 = 1 << 20;
 
@@ -29,25 +28,32 @@ const LEAST_INDEX_BYTES: u64 = 8 * MIB;
 /// Of what is left for the index, the count may reach this share.
 const COUNTED_SHARE: f64 = 0.85;
 
+/// With a state, this share of that. A snapshot shares items with the index, but copies the windows of `follow`.
+const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
+const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
+
 /// Resident memory past this share of the budget cuts the allowance.
 const HIGH_WATER: f64 = 0.95;
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What a process takes before it holds any item, but for term weights.
 pub(crate) fn overhead(job: &Job) -> u64 {
-    let topics =
-        job.inputs().chain(&job.output).chain(&job.rejects).filter(|endpoint| endpoint.is_topic()).count()
-            as u64;
-    let kafka = topics * (KAFKA_CLIENT_BYTES + buffer_bytes(job) as u64);
+    let count = |is_counted: fn(&&Endpoint) -> bool| job.inputs().filter(is_counted).count() as u64;
+    let sinks = job.output.iter().chain(&job.rejects).filter(|sink| sink.is_topic()).count() as u64;
+    let (topics, files) = (count(|source| source.is_topic()), count(|source| !source.is_topic()));
+    // With a state, each topic has a second client to commit offsets.
+    let clients = topics * (1 + u64::from(job.state.is_some())) + sinks;
+    let buffers = topics + sinks + files * u64::from(job.read.sort) + u64::from(job.lateness > Span::ZERO);
     PROCESS_BYTES
         + WORKER_BYTES * job.workers.get() as u64
-        + SOURCE_BYTES * job.inputs().count() as u64
-        + kafka
+        + SOURCE_BYTES * (topics + files)
+        + KAFKA_CLIENT_BYTES * clients
+        + buffers * buffer_bytes(job) as u64
 }
 
 /// The size of each buffer that may as well be small: for a topic, for sorting, or for `--lateness`.
 pub(crate) fn buffer_bytes(job: &Job) -> usize {
-    (job.memory / 32).min(128 * MIB) as usize
+    (job.memory / 32).min(64 * MIB) as usize
 }
 
 /// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
@@ -65,7 +71,17 @@ pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
 
 /// The bytes that an index may count, beside `fixed` ones.
 pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
-    (job.memory.saturating_sub(overhead(job) + fixed) as f64 * COUNTED_SHARE) as usize
+    let beside_snapshot = match (&job.state, job.events.is_empty()) {
+        (None, _) => 1.0,
+        (Some(_), true) => BESIDE_SHARED_SNAPSHOT,
+        (Some(_), false) => BESIDE_COPIED_SNAPSHOT,
+    };
+    (job.memory.saturating_sub(overhead(job) + fixed) as f64 * COUNTED_SHARE * beside_snapshot) as usize
+}
+
+/// The most for counting terms, and so for their weights.
+pub(crate) fn vocabulary_bytes(job: &Job) -> usize {
+    (job.memory / 8) as usize
 }
 
 /// As `--memory` takes it.
@@ -98,15 +114,14 @@ impl Governor {
         }
     }
 
-    /// Called by each worker after each batch, with how fast it forgets for lack of memory, if it does.
-    pub(crate) fn check(&self, half_life: Option<HalfLife>) {
-        if let Some(HalfLife { items, time }) = half_life {
-            self.first_eviction.call_once(|| {
-                let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
-                let memory = size(self.memory);
-                tracing::warn!("--memory {memory} is full, so old records now fade, at a half-life of {items:.0} records{in_time}");
-            });
-        }
+    /// Says, the first time only, `what` is done for lack of memory.
+    pub(crate) fn announce(&self, what: impl FnOnce() -> String) {
+        self.first_eviction
+            .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
+    }
+
+    /// Called by each worker after each batch.
+    pub(crate) fn check(&self) {
         let Ok(mut last) = self.last.try_lock() else { return };
         if last.0.elapsed() < CHECK_INTERVAL {
             return;

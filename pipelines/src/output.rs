@@ -1,14 +1,17 @@
 //! A run's sinks, and what is done when one cannot take a record.
 
+use std::fs::File;
 use std::io;
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::json::{self, Refusal};
-use streamlsh_connectors::sink::{self, Sink};
+use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
+use streamlsh_core::time::Time;
 
-use crate::{Control, Endpoint, Job};
+use crate::state::{Cut, Header, Name};
+use crate::{Control, Endpoint, Job, memory};
 
 /// What is kept of a refused record that is too large for the `--rejects` topic.
 const SHORTENED_CHARS: usize = 1024;
@@ -52,28 +55,37 @@ pub(crate) struct Output {
     rejects: Option<Box<dyn Sink>>,
     /// Whether refusals go among the answers, as when both are standard output.
     combined: bool,
+    /// Of both sinks.
+    names: [Option<Name>; 2],
     line: Vec<u8>,
 }
 
 impl Output {
-    pub(crate) fn open(job: &Job, control: &Control) -> Result<Self, Error> {
-        let open = |endpoint: &Endpoint| sink::open(endpoint, &job.read.kafka, control.stopping());
+    pub(crate) fn open(job: &Job, past: &Header, control: &Control) -> Result<Self, Error> {
+        let open = |endpoint: &Endpoint| {
+            let (kafka, buffer_bytes, stopping) =
+                (&job.read.kafka, memory::buffer_bytes(job), control.stopping());
+            let (is_saved, resume) = (job.state.is_some(), past.position_of(endpoint));
+            sink::open(endpoint, SinkOptions { kafka, buffer_bytes, stopping, is_saved, resume })
+        };
         let combined = job.output.is_some() && job.output == job.rejects;
         Ok(Self {
             answers: job.output.as_ref().map(open).transpose()?,
             rejects: job.rejects.as_ref().filter(|_| !combined).map(open).transpose()?,
             combined,
+            names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(Name::of)),
             line: Vec::new(),
         })
     }
 
-    /// Writes the answer that `format` gives for the query or item with this id.
+    /// Writes the answer that `format` gives for the query or item with this id and time.
     pub(crate) fn answer(
         &mut self,
         id: &str,
+        time: Time,
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        match send(&mut self.answers, &mut self.line, Some(id), format) {
+        match send(&mut self.answers, &mut self.line, Label { key: Some(id), time: Some(time) }, format) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
         }
@@ -87,26 +99,33 @@ impl Output {
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
         let Self { answers, line, .. } = self;
-        match send(answers, line, Some(key), format) {
-            Err(error @ Error::TooLarge(_)) => send(answers, line, Some(key), |out| {
+        match send(answers, line, keyed(key), format) {
+            Err(error @ Error::TooLarge(_)) => send(answers, line, keyed(key), |out| {
                 json::write_window_error(out, key, n, &error.to_string())
             }),
             sent => sent,
         }
     }
 
+    /// Writes a record that answers nothing.
+    pub(crate) fn write(&mut self, record: &[u8]) -> Result<(), Error> {
+        self.answers.as_mut().map_or(Ok(()), |sink| sink.send(Label::default(), record))
+    }
+
     pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        send(&mut self.answers, &mut self.line, Some(query), |out| json::write_query_error(out, query, cause))
+        send(&mut self.answers, &mut self.line, keyed(query), |out| {
+            json::write_query_error(out, query, cause)
+        })
     }
 
     /// Writes a refusal, and an error in place of the answer if it is of a `query`.
     pub(crate) fn refuse(&mut self, mut refusal: Refusal, query: Option<&str>) -> Result<(), Error> {
         query.map_or(Ok(()), |query| self.fail_query(query, &refusal.reason))?;
         let sink = if self.combined { &mut self.answers } else { &mut self.rejects };
-        let mut sent = send(sink, &mut self.line, None, |out| refusal.write(out));
+        let mut sent = send(sink, &mut self.line, Label::default(), |out| refusal.write(out));
         if matches!(sent, Err(Error::TooLarge(_))) {
             refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
-            sent = send(sink, &mut self.line, None, |out| refusal.write(out));
+            sent = send(sink, &mut self.line, Label::default(), |out| refusal.write(out));
         }
         self.drop_closed_rejects(sent, !self.combined)
     }
@@ -117,6 +136,25 @@ impl Output {
 
     pub(crate) fn finish(&mut self) -> Result<(), Error> {
         self.each_sink(|sink| sink.finish())
+    }
+
+    /// Waits until all output so far has arrived, and notes how far that is. Returns the files to sync.
+    pub(crate) fn note_positions(&mut self, header: &mut Header) -> Result<Vec<File>, Error> {
+        self.finish()?;
+        header.sinks.clear();
+        let mut files = Vec::new();
+        for (sink, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
+            if let Some((position, file)) = sink.as_mut().map(|sink| sink.position()).transpose()?.flatten() {
+                header.sinks.extend(name.clone().map(|name| (name, position)));
+                files.extend(file);
+            }
+        }
+        Ok(files)
+    }
+
+    /// Makes a checkpoint of `cut`, whose output has all been given to this.
+    pub(crate) fn seal(&mut self, mut cut: Cut) -> Result<(), Error> {
+        self.note_positions(&mut cut.header).map(|files| cut.seal(files))
     }
 
     fn each_sink(
@@ -138,14 +176,18 @@ impl Output {
     }
 }
 
+fn keyed(key: &str) -> Label<'_> {
+    Label { key: Some(key), time: None }
+}
+
 fn send(
     sink: &mut Option<Box<dyn Sink>>,
     line: &mut Vec<u8>,
-    key: Option<&str>,
+    label: Label<'_>,
     format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
 ) -> Result<(), Error> {
     let Some(sink) = sink else { return Ok(()) };
     line.clear();
     format(line).map_err(|error| Error::at("formatting output", error))?;
-    sink.send(key, line)
+    sink.send(label, line)
 }

@@ -13,6 +13,8 @@ use crate::Job;
 pub struct Report {
     /// Items accepted, or for `follow` objects.
     pub items: u64,
+    /// Those of earlier runs, which the checkpoint that this one resumed had covered.
+    pub resumed_items: u64,
     /// Deletes accepted, of items and of standing queries.
     pub deletes: u64,
     /// Interests accepted.
@@ -59,6 +61,8 @@ pub struct Report {
     pub messages: u64,
     /// The hops that queries' routes would take on a CAN with a peer for each key.
     pub hops: u64,
+    /// Checkpoints written.
+    pub checkpoints: u64,
     /// Worker threads.
     pub workers: usize,
     /// The vector instructions that process 0 used.

@@ -21,6 +21,8 @@ use crate::{Control, Error};
 /// A connection to each process of the cluster, with `None` for this one. Empty for one process.
 pub(crate) type Mesh = Vec<Option<TcpStream>>;
 
+pub(crate) const LOST_CONNECTION: &str = "lost the connection to another process of the cluster";
+
 /// What the workers of a process share.
 pub(crate) struct Crew {
     failure: OnceLock<String>,
@@ -60,9 +62,7 @@ fn explain(panic: &(dyn Any + Send)) -> String {
     let message =
         panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
     match message.unwrap_or("no message") {
-        message if is_lost_connection(message) => {
-            "lost the connection to another process of the cluster".into()
-        }
+        message if is_lost_connection(message) => LOST_CONNECTION.into(),
         message => format!("a worker panicked: {message}"),
     }
 }

@@ -1,11 +1,13 @@
 //! The flags that most commands share.
 
+use std::fs::File;
+use std::io::Read;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueHint};
-use streamlsh_pipelines::{Endpoint, Format, Job, KafkaSetting, Kernels, Span};
+use streamlsh_pipelines::{Endpoint, Format, Job, KafkaSetting, Kernels, Secret, Span};
 use tracing::level_filters::LevelFilter;
 
 #[derive(Debug, Args)]
@@ -31,6 +33,9 @@ pub(crate) struct CommonFlags {
     /// Stop once Kafka sources reach the end that they had at start-up
     #[arg(long)]
     until_end: bool,
+    /// Go on, with a warning, if a topic has lost records that were yet to be read
+    #[arg(long)]
+    accept_gaps: bool,
     /// The least level to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(crate) log: LevelFilter,
@@ -43,6 +48,7 @@ impl CommonFlags {
         job.strict = self.strict;
         job.read.kafka = self.kafka.clone();
         job.read.until_end = self.until_end;
+        job.read.accept_gaps = self.accept_gaps;
     }
 }
 
@@ -96,6 +102,12 @@ pub(super) struct RunningFlags {
     /// The most memory for this process, such as 512MiB; old records are forgotten to keep within it
     #[arg(long, value_name = "SIZE", default_value = "2GiB")]
     memory: ByteSize,
+    /// Keep checkpoints in this folder; the same command then resumes. eval and plan leave it alone
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::FilePath)]
+    state: Option<PathBuf>,
+    /// The time between checkpoints [default: 10s, or ten times what the last one took]
+    #[arg(long, value_name = "D")]
+    checkpoint_every: Option<Span>,
     /// Worker threads in this process [default: one per core, or as many as --replicas needs]
     #[arg(long, value_name = "N")]
     workers: Option<NonZeroUsize>,
@@ -105,9 +117,22 @@ pub(super) struct RunningFlags {
     /// This process's position in --hosts; process 0 reads and writes the files
     #[arg(long, value_name = "I", default_value_t)]
     process: usize,
+    /// A file with the cluster's shared secret, needed off loopback [default: the variable STREAMLSH_SECRET]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = read_secret)]
+    secret_file: Option<Secret>,
+    /// Fail if another process is silent for this long; start-up waits as long, up to a minute
+    #[arg(long, value_name = "D", default_value_t = Job::default().peer_timeout)]
+    peer_timeout: Span,
     /// Vector instructions: auto, avx512, avx2 or portable; all give the same answers
     #[arg(long, value_name = "SET", default_value = "auto")]
     kernels: Kernels,
+}
+
+fn read_secret(path: &str) -> std::io::Result<Secret> {
+    const MAX_BYTES: u64 = 4096;
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_BYTES).read_to_end(&mut bytes)?;
+    Ok(Secret::new(bytes))
 }
 
 impl RunningFlags {
@@ -119,6 +144,12 @@ impl RunningFlags {
         job.memory = self.memory.0;
         job.hosts = self.hosts.clone();
         job.process = self.process;
+        let from_environment =
+            || Secret::new(std::env::var_os("STREAMLSH_SECRET").unwrap_or_default().as_encoded_bytes());
+        job.secret = self.secret_file.clone().unwrap_or_else(from_environment);
+        job.peer_timeout = self.peer_timeout;
+        job.state = self.state.clone();
+        job.checkpoint_every = self.checkpoint_every;
         job.kernels = self.kernels;
     }
 }

@@ -104,7 +104,7 @@ const SETUPS: [(Shape, &str); 11] = [
     (Shape::Dense, "--retention smooth:0.95 --tick 100items"),
     (Shape::Dense, "--hashes 5 --retention threshold:500"),
     (Shape::Signed, ""),
-    (Shape::Set, "--depth 0.2 --top 3"),
+    (Shape::Set, "--depth 0.6 --top 3"),
     (Shape::Text, "--partition sketch --recall 0.8"),
 ];
 

@@ -1,7 +1,7 @@
 //! Processes that disagree, stray or die.
 
-use std::io::Write;
-use std::net::TcpStream;
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 
 use rustix::process::Signal;
 use serde_json::json;
@@ -13,10 +13,11 @@ fn folder() -> Folder {
 }
 
 /// A cluster that has answered a live query.
-fn serving(folder: &Folder, processes: usize) -> Vec<Process> {
+fn serving(folder: &Folder, processes: usize, flags: &str) -> Vec<Process> {
     let hosts = hosts(processes);
-    let start =
-        |process| folder.spawn(&format!("run --items items --queries - --hosts {hosts} --process {process}"));
+    let start = |process| {
+        folder.spawn(&format!("run --items items --queries - {flags} --hosts {hosts} --process {process}"))
+    };
     let mut cluster: Vec<_> = (0..processes).map(start).collect();
     cluster[0].send(&json!({"text": "oil"}));
     assert_eq!(ids(&cluster[0].answer()), ["a"]);
@@ -51,6 +52,7 @@ fn a_stray_connection_is_ignored() {
             .and_then(|mut stray| stray.write_all(b"GET / HTTP/1.1\r\n\r\n"))
     };
     until(|| knock().is_ok(), || "the listener".into());
+    let _silent: Vec<_> = (0..20).map(|_| TcpStream::connect(hosts.split(',').next().unwrap())).collect();
     start(1).finish().succeeded();
     assert_eq!(leader.finish().succeeded().matches(), ["a"]);
 }
@@ -59,19 +61,98 @@ fn a_stray_connection_is_ignored() {
 fn when_one_process_dies_the_others_exit_with_an_error() {
     for victim in [0, 1] {
         let folder = folder();
-        let mut cluster = serving(&folder, 3);
+        let mut cluster = serving(&folder, 3, "");
         drop(cluster.remove(victim));
         for survivor in cluster {
-            survivor.wait().failed(1, "lost the connection");
+            survivor.wait().failed(1, &format!("lost the connection to process {victim} (127.0.0.1:"));
         }
     }
+}
+
+#[test]
+fn a_process_that_never_joins_is_named() {
+    let (folder, hosts) = (folder(), hosts(2));
+    for (process, missing) in hosts.split(',').rev().enumerate() {
+        let run =
+            folder.run(&format!("run --items items --hosts {hosts} --process {process} --peer-timeout 1s"));
+        run.failed(1, &format!("process {} ({missing}) did not join", 1 - process));
+    }
+}
+
+#[test]
+fn a_stalled_process_is_named_and_at_last_given_up() {
+    for victim in [0, 1] {
+        let folder = folder();
+        let mut cluster = serving(&folder, 2, "--peer-timeout 8s");
+        let (stalled, watcher) = (cluster.remove(victim), cluster.remove(0));
+        stalled.pause();
+        watcher.await_log("has stalled");
+        watcher
+            .wait()
+            .failed(1, &format!("process {victim} (127.0.0.1:"))
+            .failed(1, "has been silent for 8s");
+        stalled.signal(Signal::CONT);
+        stalled.wait().failed(1, "lost the connection");
+    }
+}
+
+#[test]
+fn only_a_process_with_the_secret_joins_and_none_shows_it() {
+    const SECRET: &str = "correct horse battery staple";
+    let (folder, hosts) = (folder(), hosts(2));
+    folder.write("ours", format!("{SECRET}\n"));
+    folder.write("theirs", "another secret altogether");
+    let start = |hosts: &str, process: usize, secret: &str| {
+        folder.spawn(&format!(
+            "run --items items --queries queries --log debug --hosts {hosts} --process {process} {secret}"
+        ))
+    };
+    let leader = start(&hosts, 0, "--secret-file ours");
+    for secret in ["", "--secret-file theirs"] {
+        start(&hosts, 1, secret).finish().failed(2, "the shared secret differs");
+    }
+    // The follower joins through a relay, which keeps all that passes.
+    let relay = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (first, second) = hosts.split_once(',').unwrap();
+    let follower = start(&format!("{},{second}", relay.local_addr().unwrap()), 1, "--secret-file ours");
+    let tap = |mut from: TcpStream, mut to: TcpStream| {
+        std::thread::spawn(move || {
+            let (mut seen, mut buffer) = (Vec::new(), [0; 4096]);
+            while let Ok(read @ 1..) = from.read(&mut buffer) {
+                seen.extend(&buffer[..read]);
+                let _ = to.write_all(&buffer[..read]);
+            }
+            let _ = to.shutdown(Shutdown::Write);
+            String::from_utf8_lossy(&seen).into_owned()
+        })
+    };
+    let connect = |near: TcpStream| {
+        let far = TcpStream::connect(first).unwrap();
+        [tap(near.try_clone().unwrap(), far.try_clone().unwrap()), tap(far, near)]
+    };
+    let taps: Vec<_> = relay.incoming().take(2).map(Result::unwrap).flat_map(connect).collect();
+    let (leader, follower) = (leader.finish().succeeded(), follower.finish().succeeded());
+    let traffic: String = taps.into_iter().map(|tap| tap.join().unwrap()).collect();
+    assert!(
+        leader.matches() == ["a"]
+            && leader.log.contains("has another secret")
+            && traffic.contains("--workers")
+    );
+    assert!([traffic, leader.log, follower.log].iter().all(|text| !text.contains(SECRET)));
+}
+
+#[test]
+fn off_loopback_a_secret_is_required() {
+    // Process 0 dials no one, and is refused before it listens.
+    let hosts = format!("{},elsewhere.invalid:1", hosts(1));
+    folder().run(&format!("run --items items --hosts {hosts}")).failed(2, "needs a shared secret");
 }
 
 #[test]
 fn an_interrupt_to_any_process_ends_all_cleanly() {
     for interrupted in [0, 1] {
         let folder = folder();
-        let cluster = serving(&folder, 2);
+        let cluster = serving(&folder, 2, "");
         cluster[interrupted].signal(Signal::INT);
         for process in cluster {
             process.wait().succeeded();

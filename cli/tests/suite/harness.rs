@@ -68,6 +68,16 @@ impl Folder {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// The numbers of those in a state folder, in order.
+    pub fn checkpoints(&self, state: &str) -> Vec<u64> {
+        let entries = std::fs::read_dir(self.path(state)).into_iter().flatten().flatten();
+        let mut numbers: Vec<_> = entries
+            .filter_map(|entry| entry.file_name().to_str()?.strip_prefix("checkpoint-")?.parse().ok())
+            .collect();
+        numbers.sort_unstable();
+        numbers
+    }
+
     /// Starts `streamlsh ARGUMENTS`, with nobody reading its standard output yet.
     pub fn spawn(&self, arguments: &str) -> Process {
         let run = self.runs.fetch_add(1, Ordering::Relaxed);
@@ -141,6 +151,16 @@ impl Process {
         parse(&line.unwrap_or_else(|_| panic!("no answer:\n{}", self.log()))).remove(0)
     }
 
+    /// Its next lines of output, that many or all that it has.
+    pub fn lines(&mut self, count: usize) -> String {
+        let output = self.output();
+        (0..count).map_while(|_| output.recv_timeout(PATIENCE).ok()).map(|line| line + "\n").collect()
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub fn log(&self) -> String {
         std::fs::read_to_string(&self.log).unwrap()
     }
@@ -169,10 +189,7 @@ impl Process {
     pub fn wait(mut self) -> Finished {
         self.output();
         let log = self.log.clone();
-        until(
-            || self.child.try_wait().unwrap().is_some(),
-            || format!("the exit:\n{:?}", std::fs::read_to_string(&log)),
-        );
+        until(|| self.has_ended(), || format!("the exit:\n{:?}", std::fs::read_to_string(&log)));
         Finished {
             code: self.child.wait().unwrap().code(),
             stdout: self.output().iter().map(|line| line + "\n").collect(),

@@ -1,102 +1,20 @@
-//! Kafka, on librdkafka's mock cluster and on the broker at `STREAMLSH_TEST_BROKER`.
+//! Kafka topics as sources and sinks.
 
 use std::io::Read;
 use std::net::TcpListener;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use futures_executor::block_on;
-use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
-use rdkafka::client::DefaultClientContext;
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::mocking::MockCluster;
-use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
+use rdkafka::admin::{AdminOptions, NewPartitions};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
-use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::broker::Broker;
 use crate::follow::shop;
 use crate::harness::{Folder, PATIENCE, Process, hosts, ids, lines, parse, until};
 use crate::synthetic::{Shape, stream};
-
-struct Broker {
-    config: ClientConfig,
-    producer: BaseProducer,
-    mock: Option<MockCluster<'static, DefaultProducerContext>>,
-}
-
-struct Topic {
-    name: String,
-    url: String,
-}
-
-impl Broker {
-    fn at(address: &str, mock: Option<MockCluster<'static, DefaultProducerContext>>) -> Self {
-        let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", address);
-        Self { producer: config.clone().set("compression.type", "zstd").create().unwrap(), config, mock }
-    }
-
-    fn mock() -> Self {
-        let mock = MockCluster::new(1).unwrap();
-        Self::at(&mock.bootstrap_servers(), Some(mock))
-    }
-
-    fn outside() -> Self {
-        Self::at(&std::env::var("STREAMLSH_TEST_BROKER").expect("STREAMLSH_TEST_BROKER is HOST:PORT"), None)
-    }
-
-    fn admin(&self) -> AdminClient<DefaultClientContext> {
-        self.config.create().unwrap()
-    }
-
-    fn url(&self, name: &str) -> String {
-        format!("kafka://{}/{name}", self.config.get("bootstrap.servers").unwrap())
-    }
-
-    fn topic(&self, partitions: i32) -> Topic {
-        let name =
-            format!("streamlsh-test-{}", SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_nanos());
-        match &self.mock {
-            Some(mock) => mock.create_topic(&name, partitions, 1).unwrap(),
-            None => {
-                let topic = NewTopic::new(&name, partitions, TopicReplication::Fixed(1));
-                block_on(self.admin().create_topics([&topic], &AdminOptions::new()))
-                    .unwrap()
-                    .remove(0)
-                    .unwrap();
-            }
-        }
-        Topic { url: self.url(&name), name }
-    }
-
-    /// Deals `records` out to `partitions`, in turn.
-    fn produce(&self, topic: &Topic, partitions: &[i32], records: &[Value]) {
-        for (record, &partition) in records.iter().zip(partitions.iter().cycle()) {
-            self.producer
-                .send(BaseRecord::<(), _>::to(&topic.name).partition(partition).payload(&record.to_string()))
-                .unwrap();
-        }
-        self.producer.flush(PATIENCE).unwrap();
-    }
-
-    /// The keys and values of the first `count` messages of partition 0.
-    fn consume(&self, topic: &Topic, count: usize) -> Vec<(Option<String>, String)> {
-        let consumer: BaseConsumer = self.config.clone().set("group.id", "test").create().unwrap();
-        let mut assignment = TopicPartitionList::new();
-        assignment.add_partition_offset(&topic.name, 0, Offset::Beginning).unwrap();
-        consumer.assign(&assignment).unwrap();
-        let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
-        let next = |_| {
-            consumer
-                .poll(PATIENCE)
-                .unwrap()
-                .map(|message| (message.key().map(text), text(message.payload().unwrap())))
-                .unwrap()
-        };
-        (0..count).map(next).collect()
-    }
-}
 
 /// Asks for `word` until the item of that id is found.
 fn await_match(process: &mut Process, word: &str) {
@@ -301,7 +219,7 @@ fn keys_timestamps_and_tombstones_stand_in_for_fields() {
 #[test]
 fn an_outage_is_ridden_out() {
     let (broker, folder) = (Broker::mock(), Folder::new());
-    let (items, mock) = (broker.topic(1), broker.mock.as_ref().unwrap());
+    let (items, mock) = (broker.topic(1), broker.mocked());
     broker.produce(&items, &[0], &[item("oil")]);
     // The mock leaves some requests unanswered when it goes down, so their time limit is cut.
     let mut process =
@@ -318,12 +236,7 @@ fn an_outage_is_ridden_out() {
 #[test]
 fn a_missing_topic_is_named() {
     let (broker, folder) = (Broker::mock(), Folder::with(&[item("oil")], &[]));
-    broker
-        .mock
-        .as_ref()
-        .unwrap()
-        .topic_error("typo", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART)
-        .unwrap();
+    broker.mocked().topic_error("typo", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
     for flag in ["--queries", "--output"] {
         folder
             .run(&format!("run --items items {flag} {}", broker.url("typo")))
@@ -336,9 +249,7 @@ fn a_failed_delivery_fails_even_a_quiet_run() {
     let (broker, folder) = (Broker::mock(), Folder::with(&[item("oil")], &[]));
     let output = broker.topic(1);
     broker
-        .mock
-        .as_ref()
-        .unwrap()
+        .mocked()
         .request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE]);
     let mut process = folder.spawn(&format!("run --items items --queries - --output {}", output.url));
     process.send(&item("oil"));

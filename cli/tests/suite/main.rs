@@ -1,8 +1,11 @@
 //! Tests of the `streamlsh` binary, used as a user would use it.
 
 mod answers;
+#[cfg(feature = "kafka")]
+mod broker;
 mod cluster;
 mod commands;
+mod crashes;
 mod deadlines;
 mod dedup;
 mod evaluation;
@@ -13,13 +16,17 @@ mod harness;
 mod interest;
 #[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "kafka")]
+mod kafka_restart;
 mod live;
+mod memory;
 mod model;
 mod model_of_change;
 mod planning;
 mod probing;
 mod real_data;
 mod records;
+mod restart;
 mod selection;
 mod standing;
 mod synthetic;

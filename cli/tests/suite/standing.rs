@@ -48,7 +48,7 @@ fn a_standing_answer_is_always_what_asking_again_would_give() {
         (Shape::Set, "--hashes 2 --tables 4 --retention bucket:6 --max-age 5h"),
         (Shape::Set, "--hashes 1 --tables 3 --retention threshold:400 --min-similarity 0.2"),
         (Shape::Dense, "--retention half-life:3h --recall 0.5"),
-        (Shape::Text, "--depth 0.1 --exact-until 300 --retention window:6h"),
+        (Shape::Text, "--depth 0.6 --exact-until 300 --retention window:6h"),
         (Shape::Text, "--partition sketch --retention smooth:0.9"),
         (Shape::Signed, "--exact --metric angular --retention window:3h --min-quality 0.5"),
     ];

@@ -1,7 +1,8 @@
-//! Files and pipes as sources.
+//! Files and pipes.
 
 mod bytes;
 mod lines;
+mod sink;
 mod sort;
 
 use std::fs::{self, File};
@@ -16,8 +17,10 @@ use rustix::fs::OFlags;
 use streamlsh_core::time::Time;
 
 use self::lines::{Line, Lines};
+pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
+use crate::bookmark::{Reprise, Trail};
 use crate::entry::{Entry, MAX_RECORD_BYTES, wall_clock};
 use crate::feed::{Event, Outlet};
 use crate::format::Decoder;
@@ -55,7 +58,8 @@ pub(crate) fn open(
     let pace = if metadata.is_file() || sort { Pace::File } else { Pace::Pipe };
     let (source, path, bytes) = (source.clone(), path.cloned(), Arc::clone(bytes));
     let reader = move |outlet: &mut Outlet| {
-        outlet.report(Event::Opened(vec![outlet.lane(0)]))?;
+        let trail = Trail::new(source.reprises.get(&0).copied().unwrap_or_default(), metadata.is_file());
+        outlet.report(Event::Opened(vec![(outlet.lane(0), trail.start())]))?;
         let on_drained = (pace == Pace::Pipe).then(|| outlet.drain_reporter(0));
         let input = path
             .map_or_else(standard_input, open_without_waiting)
@@ -66,7 +70,7 @@ pub(crate) fn open(
             decoder,
             source,
             pace,
-            records: 0,
+            trail,
             last_chunk: 0,
             now: Time::START,
         };
@@ -79,23 +83,34 @@ pub(crate) fn open(
 fn send(mut chunks: Chunks<impl BufRead>, outlet: &mut Outlet) -> Result<(), Error> {
     while let Some(entries) = chunks.next()? {
         outlet.send(0, entries)?;
+        outlet.wait(false)?;
         outlet.await_credit(0)?;
     }
-    Ok(())
+    chunks.trail.end().map_err(|cause| Error::at(&chunks.source.endpoint, cause))
 }
 
+/// Its positions are those of the sorted order.
 fn send_sorted(mut chunks: Chunks<impl BufRead>, outlet: &mut Outlet) -> Result<(), Error> {
-    let mut sorter = Sorter::new(chunks.source.role);
+    let numbering = Trail::new(Reprise { proof: chunks.trail.last(), ..Reprise::default() }, false);
+    let mut trail = std::mem::replace(&mut chunks.trail, numbering);
+    let mut sorter = Sorter::new(chunks.source.role, chunks.source.buffer_bytes);
     while let Some(entries) = chunks.next()? {
         entries.into_iter().try_for_each(|entry| sorter.push(entry))?;
         outlet.wait(false)?;
     }
-    let mut sorted = sorter.finish()?.peekable();
-    while sorted.peek().is_some() {
-        outlet.send(0, sorted.by_ref().take(SORTED_CHUNK).collect::<Result<_, _>>()?)?;
-        outlet.await_credit(0)?;
+    let (changed, mut entries) = (|cause| Error::at(&chunks.source.endpoint, cause), Vec::new());
+    for entry in sorter.finish()? {
+        let entry = entry?;
+        entries.extend(
+            trail.pass(entry.text.as_bytes()).map_err(changed)?.map(|bookmark| Entry { bookmark, ..entry }),
+        );
+        if entries.len() == SORTED_CHUNK {
+            outlet.send(0, std::mem::take(&mut entries))?;
+            outlet.await_credit(0)?;
+        }
     }
-    Ok(())
+    trail.end().map_err(changed)?;
+    outlet.send(0, entries)
 }
 
 /// Decodes lines, one read at a time, so that a live record never waits for the next.
@@ -104,7 +119,7 @@ struct Chunks<R> {
     decoder: Decoder,
     source: Source,
     pace: Pace,
-    records: u64,
+    trail: Trail,
     last_chunk: usize,
     /// Never goes back, though the wall clock may.
     now: Time,
@@ -113,16 +128,28 @@ struct Chunks<R> {
 impl<R: BufRead> Chunks<R> {
     fn next(&mut self) -> Result<Option<Vec<Entry>>, Error> {
         let mut entries = Vec::with_capacity(self.last_chunk + self.last_chunk / 8);
+        let mut change = None;
         let more = self.lines.read_some(|number, line| {
-            entries.extend(match line {
-                Line::Whole(bytes) => self.decoder.decode(number, bytes, None),
-                Line::TooLong(start) => {
+            let (Line::Whole(bytes) | Line::TooLong(bytes)) = line;
+            if !self.decoder.is_record(bytes) {
+                return;
+            }
+            let passed = self.trail.pass(bytes).unwrap_or_else(|cause| {
+                change = Some(cause);
+                None
+            });
+            let Some(bookmark) = passed else { return };
+            let entry = match line {
+                Line::Whole(_) => self.decoder.decode(number, bytes, None),
+                Line::TooLong(_) => {
                     let reason =
                         format!("the line is longer than the limit of {} MiB", MAX_RECORD_BYTES >> 20);
-                    Some(Entry::refused(number, reason, String::from_utf8_lossy(start).into_owned()))
+                    Entry::refused(number, reason, String::from_utf8_lossy(bytes).into_owned())
                 }
-            });
+            };
+            entries.push(Entry { bookmark, ..entry });
         });
+        change.map_or(Ok(()), |cause| Err(Error::at(&self.source.endpoint, cause)))?;
         let more = more.map_err(|error| {
             Error::at(
                 &self.source.endpoint,
@@ -132,9 +159,9 @@ impl<R: BufRead> Chunks<R> {
         self.last_chunk = entries.len();
         self.now = self.now.max(wall_clock());
         for entry in &mut entries {
-            self.records += 1;
+            let position = entry.bookmark.position;
             let arrival = (self.pace == Pace::Pipe).then_some(self.now);
-            entry.complete(self.now, arrival, || self.source.positional_id(0, self.records));
+            entry.complete(self.now, arrival, || self.source.positional_id(0, position));
         }
         Ok((more || !entries.is_empty()).then_some(entries))
     }

@@ -9,7 +9,8 @@ use crate::Error;
 use crate::entry::{Entry, Role};
 use crate::spool::{Replay, Spool};
 
-const RUN_BYTES: usize = 128 << 20;
+/// Each run has a file and a buffer, so this many of one size are merged into one.
+const FAN_IN: usize = 16;
 
 pub(super) struct Sorter {
     role: Role,
@@ -18,6 +19,7 @@ pub(super) struct Sorter {
     run: Vec<Entry>,
     bytes: usize,
     spilled: Vec<Replay<Entry>>,
+    closed: usize,
 }
 
 fn key(role: Role, entry: &Entry) -> (Time, u64) {
@@ -25,8 +27,16 @@ fn key(role: Role, entry: &Entry) -> (Time, u64) {
 }
 
 impl Sorter {
-    pub(super) fn new(role: Role) -> Self {
-        Self { role, latest: None, run_bytes: RUN_BYTES, run: Vec::new(), bytes: 0, spilled: Vec::new() }
+    pub(super) fn new(role: Role, bytes: usize) -> Self {
+        Self {
+            role,
+            latest: None,
+            run_bytes: bytes / 2,
+            run: Vec::new(),
+            bytes: 0,
+            spilled: Vec::new(),
+            closed: 0,
+        }
     }
 
     pub(super) fn push(&mut self, mut entry: Entry) -> Result<(), Error> {
@@ -45,23 +55,34 @@ impl Sorter {
         let mut spool = Spool::new(bytes_in_memory);
         self.run.drain(..).try_for_each(|entry| spool.push(&entry))?;
         self.spilled.push(spool.rewind()?);
-        self.bytes = 0;
+        (self.bytes, self.closed) = (0, self.closed + 1);
+        // Like the carries of a counter.
+        let mut carries = self.closed;
+        while carries.is_multiple_of(FAN_IN) {
+            let mut merged = Spool::new(0);
+            let runs = self.spilled.split_off(self.spilled.len() - FAN_IN);
+            merge(self.role, runs).try_for_each(|entry| merged.push(&entry?))?;
+            self.spilled.push(merged.rewind()?);
+            carries /= FAN_IN;
+        }
         Ok(())
     }
 
     pub(super) fn finish(mut self) -> Result<impl Iterator<Item = Result<Entry, Error>>, Error> {
         self.close_run(self.run_bytes)?;
-        let Self { role, spilled: mut runs, .. } = self;
-        let head =
-            move |runs: &[Replay<Entry>], run: usize| Some(Reverse((key(role, runs[run].peek()?), run)));
-        let mut heads: BinaryHeap<_> = (0..runs.len()).filter_map(|run| head(&runs, run)).collect();
-        Ok(std::iter::from_fn(move || {
-            let Reverse((_, run)) = heads.pop()?;
-            let entry = runs[run].pop().transpose();
-            heads.extend(head(&runs, run));
-            entry
-        }))
+        Ok(merge(self.role, self.spilled))
     }
+}
+
+fn merge(role: Role, mut runs: Vec<Replay<Entry>>) -> impl Iterator<Item = Result<Entry, Error>> {
+    let head = move |runs: &[Replay<Entry>], run: usize| Some(Reverse((key(role, runs[run].peek()?), run)));
+    let mut heads: BinaryHeap<_> = (0..runs.len()).filter_map(|run| head(&runs, run)).collect();
+    std::iter::from_fn(move || {
+        let Reverse((_, run)) = heads.pop()?;
+        let entry = runs[run].pop().transpose();
+        heads.extend(head(&runs, run));
+        entry
+    })
 }
 
 #[cfg(test)]
@@ -71,13 +92,13 @@ mod tests {
     #[test]
     fn many_runs_merge_as_one_stable_sort() {
         let time = |place: u64| Time::from_nanos((place * 7919 % 101) as i64);
-        let mut sorter = Sorter { run_bytes: 20_000, ..Sorter::new(Role::Items) };
+        let mut sorter = Sorter::new(Role::Items, 1000);
         for place in 0..1000 {
             let entry =
                 Entry { time: Some(time(place)), ..Entry::refused(place, String::new(), String::new()) };
             sorter.push(entry).unwrap();
         }
-        assert!(sorter.spilled.len() > 3);
+        assert!(sorter.closed > FAN_IN * FAN_IN && sorter.spilled.len() < 2 * FAN_IN);
         let mut expected: Vec<u64> = (0..1000).collect();
         expected.sort_by_key(|&place| time(place));
         assert_eq!(sorter.finish().unwrap().map(|entry| entry.unwrap().place).collect::<Vec<_>>(), expected);

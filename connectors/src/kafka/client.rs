@@ -1,12 +1,15 @@
 //! What consumers and producers share: settings, error reports and finding a topic.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use rdkafka::client::{Client, ClientContext};
 use rdkafka::config::{ClientConfig, FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::ConsumerContext;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::Message;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 
 use crate::Error;
@@ -14,6 +17,23 @@ use crate::endpoint::{KafkaSetting, Topic};
 
 /// How long a broker has to answer at start-up.
 pub(super) const STARTUP_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) const POLL_PATIENCE: Duration = Duration::from_millis(250);
+
+pub(super) const RECORDS_LOST: &str = "records were deleted from the topic before they were read";
+
+const CONSUMER_DEFAULTS: [(&str, &str); 6] = [
+    // Assigning partitions needs a group, though none is joined.
+    ("group.id", "streamlsh"),
+    ("enable.auto.commit", "false"),
+    // Records are read ahead of their use, so a commit of these offsets would skip some.
+    ("enable.auto.offset.store", "false"),
+    ("enable.partition.eof", "true"),
+    // The end of a partition is known only from a fetch that comes back empty, and queries wait
+    // for that knowledge.
+    ("fetch.wait.max.ms", "10"),
+    ("fetch.queue.backoff.ms", "10"),
+];
 
 /// An outage repeats its errors many times a second.
 const QUIET_BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
@@ -26,9 +46,15 @@ pub(super) struct Listener {
     warned: Mutex<Option<Instant>>,
     /// Why the first lost record was lost.
     pub(super) undelivered: OnceLock<String>,
+    /// By partition, the offset after the last record delivered.
+    delivered: Mutex<BTreeMap<i32, i64>>,
 }
 
 impl Listener {
+    pub(super) fn take_delivered(&self) -> BTreeMap<i32, i64> {
+        std::mem::take(&mut self.delivered.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     fn trouble(&self) -> Option<String> {
         self.trouble.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
@@ -60,8 +86,14 @@ impl ProducerContext for Listener {
     type DeliveryOpaque = ();
 
     fn delivery(&self, report: &DeliveryResult<'_>, (): ()) {
-        if let Err((error, _)) = report {
-            self.undelivered.get_or_init(|| error.to_string());
+        match report {
+            // A broker that took a retry for a repeat gives no offset.
+            Ok(message) if message.offset() < 0 => {}
+            Ok(message) => {
+                let mut delivered = self.delivered.lock().unwrap_or_else(PoisonError::into_inner);
+                delivered.insert(message.partition(), message.offset() + 1);
+            }
+            Err((error, _)) => _ = self.undelivered.get_or_init(|| error.to_string()),
         }
     }
 }
@@ -90,6 +122,49 @@ where
         KafkaError::ClientConfig(_, cause, key, _) => Error::at(format_args!("--kafka {key}"), cause),
         error => Error::at(topic, error),
     })
+}
+
+/// Makes a consumer that holds about that many `bytes` in each of its queues.
+pub(super) fn consumer(
+    topic: &Topic,
+    bytes: usize,
+    settings: &[KafkaSetting],
+) -> Result<BaseConsumer<Listener>, Error> {
+    let [kilobytes, messages, fetch] =
+        [bytes >> 11, bytes >> 9, bytes / 4].map(|size| size.clamp(1, 1 << 20).to_string());
+    let sizes = [
+        ("queued.max.messages.kbytes", kilobytes.as_str()),
+        ("queued.min.messages", &messages),
+        ("max.partition.fetch.bytes", &fetch),
+    ];
+    // The user's own reset has been applied in choosing where to start. Past that, it would skip records.
+    let reset = KafkaSetting { key: "auto.offset.reset".into(), value: "error".into() };
+    create(topic, &[&CONSUMER_DEFAULTS[..], &sizes].concat(), &[settings, &[reset]].concat())
+}
+
+/// The offsets that a partition holds now.
+pub(super) fn offsets(
+    consumer: &BaseConsumer<Listener>,
+    topic: &Topic,
+    partition: i32,
+) -> Result<Range<i64>, Error> {
+    let marks = consumer.fetch_watermarks(&topic.name, partition, STARTUP_PATIENCE);
+    marks.map(|(low, high)| low..high).map_err(|error| Error::at(topic, error))
+}
+
+/// Passes over the errors from which librdkafka recovers by itself; the listener has logged them.
+pub(super) fn endure(topic: &Topic, error: KafkaError) -> Result<(), Error> {
+    use RDKafkaErrorCode as Code;
+    match (&error, error.rdkafka_error_code()) {
+        (_, Some(Code::AutoOffsetReset)) => Err(Error::at(topic, RECORDS_LOST)),
+        (KafkaError::MessageConsumptionFatal(_), _)
+        | (_, Some(Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed | Code::UnknownTopicOrPartition))
+        // librdkafka would skip such a batch, or fetch it for ever.
+        | (_, Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented | Code::MessageSizeTooLarge)) => {
+            Err(Error::at(topic, error))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The topic's partition count, or why there is none. Fails if no broker answers in time.

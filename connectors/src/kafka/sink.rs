@@ -1,27 +1,29 @@
 //! Produces records to a topic, and checks that each one arrived.
 
+use std::fs::File;
 use std::time::{Duration, Instant};
 
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::RDKafkaErrorCode as Code;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::client::{self, Listener};
+use super::receipts::Receipts;
 use crate::Error;
-use crate::endpoint::{KafkaSetting, Topic};
-use crate::sink::{Sink, Stopping};
+use crate::endpoint::Topic;
+use crate::sink::{Label, Position, Sink, SinkOptions, Stopping};
 
 /// How long a run that was told to stop still waits for the broker.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-const DEFAULTS: [(&str, &str); 5] = [
+const DEFAULTS: [(&str, &str); 4] = [
     // Retries then neither repeat nor reorder records.
     ("enable.idempotence", "true"),
     // A key lands in the partition that Java clients would choose.
     ("partitioner", "murmur2_random"),
     ("linger.ms", "1"),
-    ("queue.buffering.max.kbytes", "16384"),
-    ("queue.buffering.max.messages", "20000"),
+    // An outage is ridden out, however long.
+    ("message.timeout.ms", "0"),
 ];
 
 struct TopicSink {
@@ -29,19 +31,28 @@ struct TopicSink {
     producer: BaseProducer<Listener>,
     stopping: Stopping,
     give_up_at: Option<Instant>,
+    /// `None` if the run keeps no state.
+    receipts: Option<Receipts>,
 }
 
-pub(crate) fn open_sink(
-    topic: &Topic,
-    settings: &[KafkaSetting],
-    stopping: Stopping,
-) -> Result<Box<dyn Sink>, Error> {
+pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
     // Idempotence needs every replica's acknowledgement, so a user's own `acks` turns it off.
-    let own_acks = settings.iter().any(|setting| setting.key.ends_with("acks"));
-    let producer: BaseProducer<Listener> =
-        client::create(topic, &DEFAULTS[usize::from(own_acks)..], settings)?;
+    let own_acks = options.kafka.iter().any(|setting| setting.key.ends_with("acks"));
+    let [kilobytes, messages] =
+        [(options.buffer_bytes >> 11).max(1024), options.buffer_bytes >> 10].map(|size| size.to_string());
+    let sizes =
+        [("queue.buffering.max.kbytes", kilobytes.as_str()), ("queue.buffering.max.messages", &messages)];
+    let defaults = [&DEFAULTS[usize::from(own_acks)..], &sizes].concat();
+    let producer: BaseProducer<Listener> = client::create(topic, &defaults, options.kafka)?;
     client::find_topic(producer.client(), topic, || producer.poll(POLL_INTERVAL))?;
-    Ok(Box::new(TopicSink { topic: topic.clone(), producer, stopping, give_up_at: None }))
+    let receipts = options.is_saved.then(|| Receipts::collect(topic, &options)).transpose()?;
+    Ok(Box::new(TopicSink {
+        topic: topic.clone(),
+        producer,
+        stopping: options.stopping,
+        give_up_at: None,
+        receipts,
+    }))
 }
 
 impl TopicSink {
@@ -69,20 +80,29 @@ impl TopicSink {
 }
 
 impl Sink for TopicSink {
-    fn send(&mut self, key: Option<&str>, payload: &[u8]) -> Result<(), Error> {
+    fn send(&mut self, label: Label<'_>, payload: &[u8]) -> Result<(), Error> {
+        let headers = match self.receipts.as_mut().map(|receipts| receipts.stamp(label, payload)) {
+            Some(None) => return Ok(()),
+            headers => headers.flatten(),
+        };
         loop {
-            let record = BaseRecord { key, ..BaseRecord::to(&self.topic.name).payload(payload) };
-            match self.producer.send(record).map_err(|(error, _)| error) {
+            let record = BaseRecord {
+                key: label.key,
+                headers: headers.clone(),
+                ..BaseRecord::to(&self.topic.name).payload(payload)
+            };
+            match self.producer.send(record).map_err(|(error, _)| error.rdkafka_error_code().ok_or(error)) {
                 // One report out for each record in, so that reports never pile up.
                 Ok(()) => return self.poll(Duration::ZERO),
-                Err(KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull)) => self.wait_for_broker()?,
-                Err(KafkaError::MessageProduction(RDKafkaErrorCode::MessageSizeTooLarge)) => {
+                Err(Ok(Code::QueueFull)) if self.producer.in_flight_count() > 0 => self.wait_for_broker()?,
+                Err(Ok(Code::QueueFull | Code::MessageSizeTooLarge)) => {
                     return Err(Error::TooLarge(payload.len()));
                 }
                 Err(error) => {
+                    let cause = error.map_or_else(|error| error.to_string(), |code| code.to_string());
                     return Err(Error::at(
                         &self.topic,
-                        format_args!("cannot send {} bytes: {error}", payload.len()),
+                        format_args!("cannot send {} bytes: {cause}", payload.len()),
                     ));
                 }
             }
@@ -105,5 +125,10 @@ impl Sink for TopicSink {
             self.wait_for_broker()?;
         }
         self.flush()
+    }
+
+    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
+        let delivered = self.producer.context().take_delivered();
+        Ok(self.receipts.as_mut().map(|receipts| (receipts.position(delivered), None)))
     }
 }

@@ -4,18 +4,20 @@
 //! and a rebalance in mid-stream would break the order of time. Each has its own queue in
 //! librdkafka, so one that is ahead waits there while the others catch up.
 
+use std::ops::{Range, RangeInclusive};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::base_consumer::PartitionQueue;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::KafkaError;
 use rdkafka::message::{BorrowedMessage, Message};
 use rdkafka::{Offset, TopicPartitionList};
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::time::Time;
 
-use super::client::{self, Listener, STARTUP_PATIENCE};
+use super::client::{self, Listener, POLL_PATIENCE, RECORDS_LOST, endure};
+use super::start;
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::{Entry, Role, wall_clock};
@@ -23,30 +25,19 @@ use crate::feed::{Event, Outlet};
 use crate::format::Decoder;
 use crate::source::{ReadOptions, Reader, Share, Source};
 
-const CHUNK_BYTES: usize = 256 << 10;
-const MINDING_INTERVAL: Duration = Duration::from_millis(250);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-const DEFAULTS: [(&str, &str); 8] = [
-    // Assigning partitions needs a group, though none is joined.
-    ("group.id", "streamlsh"),
-    ("enable.auto.commit", "false"),
-    // Records are read ahead of their use, so a commit of these offsets would skip some.
-    ("enable.auto.offset.store", "false"),
-    ("enable.partition.eof", "true"),
-    // The end of a partition is known only from a fetch that comes back empty, and queries wait
-    // for that knowledge.
-    ("fetch.wait.max.ms", "10"),
-    // Bounds each partition's queue, and refills it promptly.
-    ("queued.max.messages.kbytes", "2048"),
-    ("queued.min.messages", "10000"),
-    ("fetch.queue.backoff.ms", "10"),
-];
+/// The memory for one partition: its share of the source's buffer, within these bounds.
+const PARTITION_BYTES: RangeInclusive<usize> = 64 << 10..=4 << 20;
+
+/// That is this many chunks, of which a few are under way while librdkafka holds the rest.
+const CHUNKS: usize = 16;
 
 struct Partition {
     number: u32,
     queue: PartitionQueue<Listener>,
+    next: i64,
     /// The offset to stop at, under `--until-end`.
     end: Option<i64>,
     /// Whether the broker has had nothing more since the last message, and that is yet to be reported.
@@ -66,9 +57,8 @@ struct TopicReader {
     topic: Topic,
     decoder: Decoder,
     share: Share,
-    until_end: bool,
-    /// Where the partitions that exist at start-up begin.
-    start: Offset,
+    options: ReadOptions,
+    chunk_bytes: usize,
     partitions: Vec<Partition>,
     consumer: Arc<BaseConsumer<Listener>>,
 }
@@ -80,45 +70,59 @@ pub(crate) fn open_source(
     options: &ReadOptions,
     share: Share,
 ) -> Result<Reader, Error> {
-    let resumes =
-        options.kafka.iter().any(|setting| ["group.id", "auto.offset.reset"].contains(&setting.key.as_str()));
-    // With no commit to resume from, a reset can only mean that unread records were lost.
-    let reset = ("auto.offset.reset", if resumes { "earliest" } else { "error" });
-    let consumer: BaseConsumer<Listener> =
-        client::create(topic, &[&DEFAULTS[..], &[reset]].concat(), &options.kafka)?;
-    let count = client::find_topic(consumer.client(), topic, || _ = consumer.poll(MINDING_INTERVAL))?;
-    let (source, topic, until_end) =
-        (source.clone(), topic.clone(), options.until_end || source.role == Role::Objects);
+    let bytes_for = |count: u32| {
+        let each = source.buffer_bytes / (count as usize).div_ceil(share.processes);
+        each.clamp(*PARTITION_BYTES.start(), *PARTITION_BYTES.end())
+    };
+    let mut consumer = client::consumer(topic, bytes_for(1), &options.kafka)?;
+    let count = client::find_topic(consumer.client(), topic, || _ = consumer.poll(POLL_PATIENCE))?;
+    if bytes_for(count) != bytes_for(1) {
+        consumer = client::consumer(topic, bytes_for(count), &options.kafka)?;
+    }
+    let (source, topic, chunk_bytes) = (source.clone(), topic.clone(), bytes_for(count) / CHUNKS);
+    let options =
+        ReadOptions { until_end: options.until_end || source.role == Role::Objects, ..options.clone() };
     Ok(Box::new(move |outlet| {
-        let start = if resumes { Offset::Stored } else { Offset::Beginning };
         let consumer = Arc::new(consumer);
-        TopicReader { source, topic, decoder, share, until_end, start, partitions: Vec::new(), consumer }
-            .run(count, outlet)
+        let mut reader = TopicReader {
+            source,
+            topic,
+            decoder,
+            share,
+            options,
+            chunk_bytes,
+            partitions: Vec::new(),
+            consumer,
+        };
+        reader.run(count, outlet).map_err(|error| reader.explain(error))
     }))
 }
 
 impl TopicReader {
-    fn run(mut self, mut count: u32, outlet: &mut Outlet) -> Result<(), Error> {
-        self.assign(0..count, self.start, outlet)?;
+    fn run(&mut self, mut count: u32, outlet: &mut Outlet) -> Result<(), Error> {
+        self.assign(0..count, outlet)?;
         outlet.report(Event::Opened(
-            self.partitions.iter().map(|partition| outlet.lane(partition.number)).collect(),
+            self.partitions
+                .iter()
+                .map(|partition| (outlet.lane(partition.number), partition.next as u64))
+                .collect(),
         ))?;
         let (sender, findings) = crossbeam_channel::unbounded();
         let (consumer, topic, wake) = (Arc::downgrade(&self.consumer), self.topic.clone(), outlet.waker());
-        let growing_from = (!self.until_end).then_some(count);
+        let growing_from = (!self.options.until_end).then_some(count);
         std::thread::spawn(move || {
             mind(&consumer, &topic, growing_from, |finding| {
                 let _ = sender.send(finding);
                 wake();
             });
         });
-        while !(self.until_end && self.partitions.is_empty()) {
+        while !(self.options.until_end && self.partitions.is_empty()) {
             for finding in findings.try_iter() {
                 match finding {
                     Finding::Failure(failure) => return Err(failure),
                     Finding::Partitions(grown) => {
                         tracing::info!("{} has grown to {grown} partitions", self.topic);
-                        self.assign(count..grown, Offset::Beginning, outlet)?;
+                        self.assign(count..grown, outlet)?;
                         count = grown;
                     }
                 }
@@ -129,22 +133,37 @@ impl TopicReader {
         Ok(())
     }
 
-    fn assign(&mut self, numbers: std::ops::Range<u32>, start: Offset, outlet: &Outlet) -> Result<(), Error> {
+    fn assign(&mut self, numbers: Range<u32>, outlet: &Outlet) -> Result<(), Error> {
         let failed = |error| Error::at(&self.topic, error);
-        let mut assignment = TopicPartitionList::new();
+        let (mut assignment, is_start_up) = (TopicPartitionList::new(), numbers.start == 0);
         for number in numbers.filter(|&number| self.share.reader_of(number) == self.share.process) {
             let (name, id) = (self.topic.name.as_str(), number as i32);
-            let end = self.until_end.then(|| self.consumer.fetch_watermarks(name, id, STARTUP_PATIENCE));
-            let end = end.transpose().map_err(failed)?.map(|(_, high)| high);
+            // A partition that is added in mid-run is new, and needs no broker to say where it starts.
+            let held = is_start_up.then(|| client::offsets(&self.consumer, &self.topic, id)).transpose()?;
+            let end = held.as_ref().filter(|_| self.options.until_end).map(|held| held.end);
+            let context = (&self.source, &self.topic, &self.options);
+            let next =
+                held.map_or(Ok(0), |held| start::first_offset(&self.consumer, context, number, held))?;
             // Split off before it is assigned, so that no message reaches the common queue.
             let queue = self.consumer.split_partition_queue(name, id);
             let mut queue =
                 queue.ok_or_else(|| Error::at(&self.topic, format_args!("partition {number} is unknown")))?;
             queue.set_nonempty_callback(outlet.waker());
-            assignment.add_partition_offset(name, id, start).map_err(failed)?;
-            self.partitions.push(Partition { number, queue, end, at_end: false });
+            assignment.add_partition_offset(name, id, Offset::Offset(next)).map_err(failed)?;
+            self.partitions.push(Partition { number, queue, next, end, at_end: false });
         }
         self.consumer.incremental_assign(&assignment).map_err(failed)
+    }
+
+    /// librdkafka says that records were lost, but not which.
+    fn explain(&self, error: Error) -> Error {
+        if !matches!(&error, Error::Failed { cause, .. } if cause == RECORDS_LOST) {
+            return error;
+        }
+        let gap = |Partition { number, next, .. }: &Partition| {
+            start::find_gap(&self.consumer, &self.topic, *number, *next)
+        };
+        self.partitions.iter().find_map(gap).unwrap_or(error)
     }
 
     /// Sends a chunk from each partition that has credit. Returns whether to go round again at once.
@@ -175,10 +194,10 @@ impl TopicReader {
     }
 
     fn read_chunk(&mut self, index: usize) -> Result<(Vec<Entry>, Pause), Error> {
-        let Self { source, topic, decoder, partitions, .. } = self;
-        let Partition { queue, end, at_end, .. } = &mut partitions[index];
+        let Self { source, topic, decoder, partitions, chunk_bytes, .. } = self;
+        let Partition { queue, next, end, at_end, .. } = &mut partitions[index];
         let (mut entries, mut bytes, now) = (Vec::new(), 0, wall_clock());
-        while bytes < CHUNK_BYTES {
+        while bytes < *chunk_bytes {
             match queue.poll(Duration::ZERO) {
                 None => return Ok((entries, Pause::Empty)),
                 // Transaction markers take offsets, so the one before `end` may never be delivered.
@@ -194,7 +213,7 @@ impl TopicReader {
                     entries.extend(
                         decode(source, decoder, &message, now).inspect(|entry| bytes += entry.size()),
                     );
-                    *at_end = false;
+                    (*next, *at_end) = (message.offset() + 1, false);
                 }
             }
         }
@@ -208,7 +227,7 @@ fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now
     let hex = |key: &[u8]| key.iter().map(|byte| format!("{byte:02x}")).collect();
     let key: Option<Id> = message.key().map(|key| str::from_utf8(key).map_or_else(|_| hex(key), Id::from));
     let mut entry = match message.payload() {
-        Some(payload) => decoder.decode(offset, payload, key)?,
+        Some(payload) => decoder.is_record(payload).then(|| decoder.decode(offset, payload, key))?,
         None => {
             let mut tombstone = Entry::refused(offset, "the message has no value".into(), String::new());
             if source.role != Role::Interests && key.is_some() {
@@ -217,25 +236,11 @@ fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now
             Entry { id: key, ..tombstone }
         }
     };
+    entry.bookmark.position = offset + 1;
     let timestamp = message.timestamp().to_millis().filter(|&millis| millis >= 0);
     let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
     entry.complete(now, Some(arrival), || source.positional_id(message.partition() as u32, offset + 1));
     Some(entry)
-}
-
-/// Passes over the errors from which librdkafka recovers by itself; the listener has logged them.
-fn endure(topic: &Topic, error: KafkaError) -> Result<(), Error> {
-    use RDKafkaErrorCode as Code;
-    match (&error, error.rdkafka_error_code()) {
-        (_, Some(Code::AutoOffsetReset)) => Err(Error::at(topic, "records were deleted from the topic before they were read")),
-        (KafkaError::MessageConsumptionFatal(_), _)
-        | (_, Some(Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed | Code::UnknownTopicOrPartition))
-        // librdkafka would skip such a batch, or fetch it for ever.
-        | (_, Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented | Code::MessageSizeTooLarge)) => {
-            Err(Error::at(topic, error))
-        }
-        _ => Ok(()),
-    }
 }
 
 /// What the thread that minds the consumer has found.
@@ -254,7 +259,7 @@ fn mind(
 ) {
     let mut checked = Instant::now();
     while let Some(consumer) = consumer.upgrade() {
-        if let Some(Err(error)) = consumer.poll(MINDING_INTERVAL)
+        if let Some(Err(error)) = consumer.poll(POLL_PATIENCE)
             && let Err(failure) = endure(topic, error)
         {
             return tell(Finding::Failure(failure));

@@ -26,10 +26,14 @@ use self::minhash::Signatures;
 use self::objects::Query;
 pub use self::objects::{Objects, ObjectsBuilder};
 pub use self::options::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
+pub use self::windows::Window;
 use self::windows::Windows;
+use crate::budget::Budget;
+use crate::census::Census;
 use crate::clock::Clock;
 use crate::hash;
 use crate::kernels::Kernels;
+use crate::memento::Snapshot;
 use crate::record::{Id, Term};
 
 /// One token of one key.
@@ -45,11 +49,9 @@ pub struct Event {
     pub token: Option<Term>,
 }
 
-impl Event {
-    /// Which of that many workers has the key's window.
-    pub fn worker(&self, workers: usize) -> usize {
-        (hash::of_text(&self.key) % workers as u64) as usize
-    }
+/// Which of that many workers has the window of `key`.
+pub fn worker_of(key: &str, workers: usize) -> usize {
+    (hash::of_text(key) % workers as u64) as usize
 }
 
 /// A key's best objects after an event.
@@ -128,9 +130,9 @@ pub struct Tracker {
 
 impl Tracker {
     /// A tracker with no keys.
-    pub fn new(library: Arc<Library>) -> Self {
+    pub fn new(library: Arc<Library>, budget: &Arc<Budget>) -> Self {
         Self {
-            windows: Windows::new(&library.options),
+            windows: Windows::new(&library.options, budget),
             method: library.method(),
             query: Query::default(),
             best: Best::default(),
@@ -144,7 +146,7 @@ impl Tracker {
         // One key's windows are alike, so the method has least to do if they come together.
         events.sort_by(|a, b| a.key.cmp(&b.key));
         let answers = events.into_iter().filter_map(|event| self.step(event)).collect();
-        self.windows.forget_idle(end);
+        self.windows.finish_batch(end);
         answers
     }
 
@@ -166,13 +168,23 @@ impl Tracker {
         Some(Answer { index, key, n: window.events(), matches, is_changed })
     }
 
-    /// The objects scored so far.
-    pub fn comparisons(&self) -> u64 {
-        self.comparisons
+    /// What it holds and has done.
+    pub fn census(&self) -> Census {
+        Census { comparisons: self.comparisons, ..self.windows.census() }
     }
 
-    /// The keys that were not idle at the end of the last batch.
-    pub fn live_keys(&self) -> u64 {
-        self.windows.live() as u64
+    /// Whether it has lost a key for lack of memory.
+    pub fn has_evicted(&self) -> bool {
+        self.windows.evicted() > 0
+    }
+
+    /// Its windows as they are now.
+    pub fn snapshot(&self) -> Snapshot {
+        self.windows.snapshot()
+    }
+
+    /// Takes back one of them.
+    pub fn restore(&mut self, key: Id, window: Window) {
+        self.windows.restore(key, window);
     }
 }

@@ -4,10 +4,13 @@
 //! multisets is then the size of a plain intersection, and no method needs to know about counts.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::FollowOptions;
+use crate::memento::{Memento, Snapshot};
 use crate::record::{Id, Term};
 
 /// An object's position among all, which decides ties.
@@ -96,6 +99,20 @@ impl Objects {
     /// The id of the object at this position.
     pub fn id(&self, object: u32) -> &str {
         &self.ids[object as usize]
+    }
+
+    /// All of them, in order.
+    pub fn snapshot(self: Arc<Self>) -> Snapshot {
+        Box::new((0..self.count() as Object).map(move |object| {
+            let tokens = self.get(object).iter().map(|&element| self.token(element));
+            Memento::Object(self.id(object).into(), tokens.collect())
+        }))
+    }
+
+    /// About the most memory that they take: while they are read, or once `options` has indexed them.
+    pub fn bytes(&self, options: &FollowOptions) -> usize {
+        let hashes = if options.method.estimates() { options.hash_count().into() } else { 0 };
+        (200 + 12 * hashes) * self.count() + 16 * self.elements.len() + 100 * self.terms.len()
     }
 
     pub(super) fn element_count(&self) -> usize {

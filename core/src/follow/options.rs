@@ -119,6 +119,18 @@ impl FollowOptions {
         Self { method: FollowMethod::Exact, ..self.clone() }
     }
 
+    /// Those that a saved state must have been made with, by flag.
+    pub fn settings(&self) -> Vec<(String, String)> {
+        crate::settings! {
+            "--window": self.window,
+            "--metric": self.metric,
+            "--method": self.method,
+            "--hashes": self.hash_count(),
+            "--seed": self.seed,
+            "--key-idle": self.key_idle,
+        }
+    }
+
     pub(super) fn hash_count(&self) -> u16 {
         self.hashes.unwrap_or(USUAL_HASHES)
     }

@@ -28,7 +28,10 @@ fn objects(multisets: &[impl AsRef<str>]) -> Arc<Objects> {
 }
 
 fn tracker(options: FollowOptions, objects: &Arc<Objects>) -> Tracker {
-    Tracker::new(Library::new(options, Arc::clone(objects), Kernels::default()).into())
+    Tracker::new(
+        Library::new(options, Arc::clone(objects), Kernels::default()).into(),
+        &crate::budget::Budget::new(usize::MAX),
+    )
 }
 
 /// The matches after each event, of which a batch has one.
@@ -241,5 +244,9 @@ fn an_endless_stream_of_new_keys_holds_a_bounded_number() {
     let mut tracker =
         tracker(FollowOptions { key_idle: Tick::Items(5000), ..FollowOptions::default() }, &objects(&["a"]));
     follow(&mut tracker, (0..100_000).map(|key| (key, 'a')));
-    assert!(tracker.live_keys() == 5001 && tracker.windows.held() < 6500, "{}", tracker.windows.held());
+    assert!(
+        tracker.census().live_keys == 5001 && tracker.windows.held() < 6500,
+        "{}",
+        tracker.windows.held()
+    );
 }

@@ -1,16 +1,27 @@
 //! Each key's last tokens.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
+use crate::budget::{Budget, Claim, allocated};
+use crate::census::Census;
 use crate::clock::{Clock, Tick};
+use crate::hash;
+use crate::memento::{Memento, Snapshot};
 use crate::record::{Id, Term};
 
 /// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.
 const LEAST_SWEPT: usize = 1024;
 
-#[derive(Default)]
-pub(super) struct Window {
+/// A map needs three times its size while it grows, so the keys are spread over many.
+const PARTS: usize = 64;
+
+/// All that is kept of a key.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Window {
     /// A ring: no method cares about their order.
     tokens: Vec<Term>,
     events: u64,
@@ -31,30 +42,60 @@ impl Window {
     pub(super) fn note_answer(&mut self, fingerprint: u64) -> bool {
         std::mem::replace(&mut self.last_answer, fingerprint) != fingerprint || self.events == 1
     }
+
+    /// That of its tokens.
+    pub(crate) fn bytes(&self) -> usize {
+        allocated(self.tokens.capacity() * size_of::<Term>())
+    }
 }
 
 pub(super) struct Windows {
-    by_key: HashMap<Id, Window>,
+    parts: Vec<HashMap<Id, Window>>,
     length: usize,
     idle: Tick,
     clock: Clock,
     next_sweep: usize,
+    /// What keys and tokens took at the last sweep, and have added since.
+    bytes: usize,
+    claim: Claim,
+    evicted: u64,
+}
+
+fn part_of(key: &str) -> usize {
+    // The low bits choose the worker.
+    (hash::of_text(key) >> 32) as usize % PARTS
+}
+
+fn key_bytes(key: &Id) -> usize {
+    if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
 }
 
 impl Windows {
-    pub(super) fn new(options: &FollowOptions) -> Self {
-        let (length, idle) = (options.window.into(), options.key_idle);
-        Self { by_key: HashMap::new(), length, idle, clock: Clock::default(), next_sweep: LEAST_SWEPT }
+    pub(super) fn new(options: &FollowOptions, budget: &Arc<Budget>) -> Self {
+        Self {
+            parts: vec![HashMap::new(); PARTS],
+            length: options.window.into(),
+            idle: options.key_idle,
+            clock: Clock::default(),
+            next_sweep: LEAST_SWEPT,
+            bytes: 0,
+            claim: Claim::new(budget),
+            evicted: 0,
+        }
     }
 
     /// Idleness is checked here too, so when keys are swept out never shows in an answer.
     pub(super) fn push(&mut self, key: &Id, token: Term, clock: Clock) -> &mut Window {
-        let window = self.by_key.entry_ref(key.as_str()).or_default();
+        let window = self.parts[part_of(key)].entry_ref(key.as_str()).or_insert_with(|| {
+            self.bytes += key_bytes(key);
+            Window::default()
+        });
+        self.bytes -= window.bytes();
         if !clock.is_within(self.idle, window.touched) {
             *window = Window::default();
         }
         let tokens = &mut window.tokens;
-        if tokens.len() == self.length {
+        if tokens.len() >= self.length {
             tokens[(window.events % self.length as u64) as usize] = token;
         } else {
             if tokens.len() == tokens.capacity() {
@@ -63,27 +104,72 @@ impl Windows {
             tokens.push(token);
         }
         (window.events, window.touched) = (window.events + 1, clock);
+        self.bytes += window.bytes();
         window
     }
 
-    pub(super) fn forget(&mut self, key: &str) {
-        self.by_key.remove(key);
+    pub(super) fn forget(&mut self, key: &Id) {
+        self.bytes -=
+            self.parts[part_of(key)].remove(key).map_or(0, |window| key_bytes(key) + window.bytes());
     }
 
-    pub(super) fn forget_idle(&mut self, clock: Clock) {
+    /// Forgets the idle keys, and for lack of memory those that are nearest to it.
+    pub(super) fn finish_batch(&mut self, clock: Clock) {
         self.clock = clock;
-        if self.by_key.len() >= self.next_sweep {
-            self.by_key.retain(|_, window| clock.is_within(self.idle, window.touched));
-            self.next_sweep = self.by_key.len() + (self.by_key.len() / 4).max(LEAST_SWEPT);
+        let idle = self.idle;
+        if self.held() >= self.next_sweep {
+            self.sweep(|window| clock.is_within(idle, window.touched));
+        }
+        let bytes = |all: &Self| all.bytes + all.parts.iter().map(HashMap::allocation_size).sum::<usize>();
+        while let Some(share) = self.claim.update(bytes(self)).filter(|_| self.held() > 0) {
+            let mut last_events: Vec<_> = self.windows().map(|(_, window)| window.touched.items()).collect();
+            let (before, count) = (last_events.len(), (share * (last_events.len() - 1) as f64) as usize);
+            let latest = *last_events.select_nth_unstable(count).1;
+            self.sweep(|window| window.touched.items() > latest);
+            self.evicted += (before - self.held()) as u64;
         }
     }
 
-    pub(super) fn live(&self) -> usize {
-        self.by_key.values().filter(|window| self.clock.is_within(self.idle, window.touched)).count()
+    fn sweep(&mut self, keep: impl Fn(&Window) -> bool) {
+        for part in &mut self.parts {
+            part.retain(|_, window| keep(window));
+            part.shrink_to_fit();
+        }
+        self.bytes = self.windows().map(|(key, window)| key_bytes(key) + window.bytes()).sum();
+        self.next_sweep = self.held() + (self.held() / 4).max(LEAST_SWEPT);
     }
 
-    #[cfg(test)]
+    fn windows(&self) -> impl Iterator<Item = (&Id, &Window)> {
+        self.parts.iter().flatten()
+    }
+
+    fn live(&self) -> impl Iterator<Item = (&Id, &Window)> {
+        self.windows().filter(|(_, window)| self.clock.is_within(self.idle, window.touched))
+    }
+
     pub(super) fn held(&self) -> usize {
-        self.by_key.len()
+        self.parts.iter().map(HashMap::len).sum()
+    }
+
+    pub(super) fn evicted(&self) -> u64 {
+        self.evicted
+    }
+
+    pub(super) fn census(&self) -> Census {
+        let (live_keys, bytes, peak_bytes) =
+            (self.live().count() as u64, self.claim.bytes(), self.claim.peak());
+        Census { live_keys, bytes, peak_bytes, evicted: self.evicted, ..Census::default() }
+    }
+
+    pub(super) fn snapshot(&self) -> Snapshot {
+        let mut windows = Vec::with_capacity(self.held());
+        windows.extend(self.live().map(|(key, window)| (key.clone(), window.clone())));
+        Box::new(windows.into_iter().map(|(key, window)| Memento::Window(key, window.into())))
+    }
+
+    pub(super) fn restore(&mut self, key: Id, window: Window) {
+        self.forget(&key);
+        self.bytes += key_bytes(&key) + window.bytes();
+        self.parts[part_of(&key)].insert(key, window);
     }
 }

@@ -31,7 +31,7 @@ const TOP_M_JACCARD: f64 = TOP_M_COSINE * TOP_M_COSINE;
 const SMALL_STREAM: u64 = 2048;
 
 /// Of the misses that the target allows, a sample may have this share. The rest is for its error, and for drift.
-const SAMPLE_MISSES: f64 = 0.6;
+const SAMPLE_MISSES: f64 = 0.8;
 
 /// The thesis's 32 shards, and its three partitions.
 const SELECTION_HASHES: u8 = 5;
@@ -123,9 +123,7 @@ impl IndexOptions {
         let neighbours = || Neighbours::find(&ideal, sample, limits);
         plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
         if self.depth.is_some() || (!by_angle && self.prefers_terms(metric, limits)) {
-            // In hundredths, so that the flag says it in full.
-            let fitted =
-                || neighbours().map_or(1.0, |found| ((100.0 * found.depth(misses)).ceil() / 100.0).max(0.01));
+            let fitted = || neighbours().map_or(1.0, |found| found.depth(misses));
             plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
         } else if family == Family::Hyperplane && !self.has_shape() {
             plan.search = Search::Codes;

@@ -25,6 +25,9 @@ const MOST_MATCHES: usize = 100;
 /// With fewer queries that have a match, a sample says too little.
 const LEAST_QUERIES: usize = 100;
 
+/// In hundredths. Below it, too many candidates are scored for the search to be any faster.
+const LEAST_DEPTH: u8 = 60;
+
 /// The MinHashes from which a pair's chance of collision is estimated.
 const TRIAL_HASHES: u16 = 256;
 
@@ -74,18 +77,21 @@ impl Neighbours {
         measured
     }
 
-    /// The least depth of term search that misses at most this share of them.
-    pub(super) fn depth(&self, mut misses: f64) -> f64 {
-        let mut needed = self.measure(|query| {
-            let walk = Walk::new(query, self.model.plan.metric, self.model.weights());
-            move |item, closeness| walk.depth_needed(item, closeness)
-        });
-        needed.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let is_one_too_many = |&&(_, weight): &&(f64, f64)| {
-            misses -= weight;
-            misses < 0.0
+    /// The least depth of term search, in hundredths, from which on at most this share of them is missed.
+    pub(super) fn depth(&self, misses: f64) -> f64 {
+        let is_enough = |&depth: &f64| {
+            let missed = self.measure(|query| {
+                let walk = Walk::new(query, depth, self.model.plan.metric, self.model.weights());
+                move |item, closeness| f64::from(!walk.counts(item, closeness))
+            });
+            missed.iter().map(|(is_missed, weight)| is_missed * weight).sum::<f64>() <= misses
         };
-        needed.iter().find(is_one_too_many).map_or(0.0, |&(depth, _)| depth)
+        (LEAST_DEPTH..100)
+            .rev()
+            .map(|hundredths| f64::from(hundredths) / 100.0)
+            .take_while(is_enough)
+            .last()
+            .unwrap_or(1.0)
     }
 
     /// For each pair, the chance that one hash of `family` agrees on it.

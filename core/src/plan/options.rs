@@ -6,7 +6,7 @@ use crate::probe::{Estimator, Flips, MissRate, Probe};
 use crate::retention::Retention;
 use crate::score::Metric;
 use crate::sketch::{KEY_BITS, halves_of};
-use crate::{Invalid, invalid};
+use crate::{Invalid, invalid, or_unset};
 
 const MAX_TABLES: u16 = 1024;
 const MAX_HASHES: u8 = 64;
@@ -136,6 +136,64 @@ impl IndexOptions {
         self.check_probing()?;
         self.check_selection()?;
         self.check_family(self.family.or(self.bitwise_flag().map(|_| Family::Hyperplane)), self.metric)
+    }
+
+    /// Each by its flag.
+    pub fn settings(&self) -> Vec<(String, String)> {
+        let Self {
+            metric,
+            recall,
+            family,
+            hashes,
+            tables,
+            depth,
+            exact_until,
+            probe,
+            spread,
+            reuse_hashes,
+            cache_near,
+            replicas,
+            estimator,
+            sample_size,
+            miss_rate,
+            drop_rate,
+            exact,
+            seed,
+            tick,
+            retention,
+            ignore_quality,
+            partition,
+            insertion_factor,
+            interest_decay,
+            interest_horizon,
+        } = *self;
+        crate::settings! {
+            "--metric": or_unset(metric),
+            "--recall": recall,
+            "--family": or_unset(family),
+            "--hashes": or_unset(hashes),
+            "--tables": or_unset(tables),
+            "--depth": or_unset(depth),
+            "--exact-until": or_unset(exact_until),
+            "--probe": probe,
+            "--spread": or_unset(spread),
+            "--reuse-hashes": reuse_hashes,
+            "--cache-near": cache_near,
+            "--replicas": replicas,
+            "--estimator": or_unset(estimator),
+            "--sample-size": or_unset(sample_size),
+            "--miss-rate": or_unset(miss_rate),
+            "--drop-rate": drop_rate,
+            "--exact": exact,
+            "--seed": seed,
+            "--tick": tick,
+            "--retention": retention,
+            "--ignore-quality": ignore_quality,
+            "--partition": or_unset(partition),
+            "--insertion-factor": insertion_factor,
+            "--interest-decay": interest_decay,
+            "--interest-horizon": or_unset(interest_horizon),
+        }
     }
 
     fn check_probing(&self) -> Result<(), Invalid> {

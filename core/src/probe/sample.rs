@@ -12,10 +12,12 @@ use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::hash;
 use crate::item::Item;
+use crate::memento::{Kept, Memento, Snapshot};
 use crate::plan::Plan;
 use crate::record::{Limits, Question, Top};
 use crate::retention::Retention;
 use crate::shard::holdings::Holdings;
+use crate::shard::store::Slot;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
 use crate::text::TermWeights;
@@ -29,7 +31,8 @@ pub(crate) struct Sample {
     keys: Vec<u32>,
     tables: usize,
     capacity: usize,
-    cut_off: u64,
+    pub(crate) cut_off: u64,
+    pub(crate) snapshot: Option<Snapshot>,
 }
 
 /// Mixed again, since the plain hash places ids on workers.
@@ -52,6 +55,7 @@ impl Sample {
             tables: plan.tables.into(),
             capacity: plan.sample_size as usize,
             cut_off: u64::MAX,
+            snapshot: None,
         }
     }
 
@@ -65,14 +69,27 @@ impl Sample {
             return self.items.withdraw(item.id(), &arrival.tables);
         }
         if let Some(slot) = self.items.insert(item.clone(), arrival, &[]) {
-            let start = slot as usize * self.tables;
-            self.keys.resize(self.keys.len().max(start + self.tables), 0);
-            self.keys[start..].iter_mut().zip(&sketch[..self.tables]).for_each(|(key, own)| *key = own.key);
+            self.note_keys(slot, sketch);
         }
         while self.items.store().len() > self.capacity {
             self.cut_off -= self.cut_off.div_ceil(8);
             self.items.retain(|item| priority(item.id()) < self.cut_off);
         }
+    }
+
+    fn note_keys(&mut self, slot: Slot, sketch: &[Bucket]) {
+        let start = slot as usize * self.tables;
+        self.keys.resize(self.keys.len().max(start + self.tables), 0);
+        self.keys[start..].iter_mut().zip(&sketch[..self.tables]).for_each(|(key, own)| *key = own.key);
+    }
+
+    pub(crate) fn save(&mut self) {
+        let items = self.items.snapshot().map(Memento::Sampled);
+        self.snapshot = Some(Box::new([Memento::SampleCutOff(self.cut_off)].into_iter().chain(items)));
+    }
+
+    pub(crate) fn restore(&mut self, kept: Kept, sketch: &[Bucket]) {
+        self.items.restore(kept, &[]).into_iter().for_each(|slot| self.note_keys(slot, sketch));
     }
 
     pub(crate) fn amend(&mut self, item: &Item) {

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
+use crate::memento::{Marker, no_marks};
 use crate::plan::Plan;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
@@ -48,6 +49,14 @@ pub(crate) trait Policy: Send {
     /// Takes charge of the copies of `arrival` that this shard has just stored, in `held`.
     fn admit(&mut self, _slot: Slot, _arrival: &Arrival, _held: &TableSet) {}
 
+    /// What [`Policy::readmit`] will need to know of each item.
+    fn marks(&self, _store: &Store) -> Marker {
+        no_marks()
+    }
+
+    /// Takes charge of the copies that this shard has just restored, in `held`. Items come oldest first.
+    fn readmit(&mut self, _slot: Slot, _id: &str, _marks: &[i64], _held: &TableSet) {}
+
     /// Evicts the copies whose time has come.
     fn expire(&mut self, _clock: Clock, _store: &mut Store) {}
 
@@ -74,8 +83,8 @@ impl Retention {
     pub(crate) fn policy(plan: &Plan) -> Box<dyn Policy> {
         match plan.retention {
             Self::Auto | Self::None | Self::Bucket(_) => Box::new(Passive),
-            Self::Smooth(survival) => Box::new(smooth::Smooth::new(survival, plan.tick)),
-            Self::HalfLife(span) => Box::new(smooth::Smooth::with_half_life(span, plan.tick)),
+            Self::Smooth(survival) => Box::new(smooth::Smooth::new(libm::log(survival), plan)),
+            Self::HalfLife(span) => Box::new(smooth::Smooth::with_half_life(span, plan)),
             Self::Threshold(capacity) => Box::new(threshold::Threshold::new(capacity, plan.tables)),
             Self::Window(span) => Box::new(window::Window::new(span)),
         }

@@ -9,6 +9,9 @@ use std::f64::consts::LN_2;
 use super::Policy;
 use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
+use crate::hash::Draws;
+use crate::memento::Marker;
+use crate::plan::Plan;
 use crate::shard::lists::List;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
@@ -25,30 +28,50 @@ pub(super) struct Smooth {
     calendar: BTreeMap<i64, Vec<(Slot, u16)>>,
     /// That of its lists.
     bytes: usize,
+    /// The tick in which each slot's item arrived, from which its lifetimes can be drawn again.
+    arrived: Vec<i64>,
+    seed: u64,
 }
 
 impl Smooth {
-    pub(super) fn new(survival: f64, tick: Tick) -> Self {
-        Self { log_survival: libm::log(survival), tick, calendar: BTreeMap::new(), bytes: 0 }
+    pub(super) fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
+        Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
     }
 
-    pub(super) fn with_half_life(half_life: Span, tick: Tick) -> Self {
-        let Tick::Every(period) = tick else { unreachable!("a plan's half-life comes with a tick of time") };
-        let log_survival = -LN_2 * period.nanos() as f64 / half_life.nanos() as f64;
-        Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0 }
+    pub(super) fn with_half_life(half_life: Span, plan: &Plan) -> Self {
+        let Tick::Every(period) = plan.tick else {
+            unreachable!("a plan's half-life comes with a tick of time")
+        };
+        Self::new(-LN_2 * period.nanos() as f64 / half_life.nanos() as f64, plan)
+    }
+
+    fn schedule(&mut self, slot: Slot, tick: i64, draws: Draws, held: &TableSet) {
+        self.arrived.resize(self.arrived.len().max(slot as usize + 1), 0);
+        self.arrived[slot as usize] = tick;
+        for table in held.iter() {
+            // This is at least a exactly when the draw is at most p^a.
+            let ticks_survived = (libm::log(draws.lifetime(table)) / self.log_survival) as i64;
+            self.bytes += List::push(
+                self.calendar.entry(tick.saturating_add(ticks_survived)).or_default(),
+                (slot, table),
+            );
+        }
     }
 }
 
 impl Policy for Smooth {
     fn admit(&mut self, slot: Slot, arrival: &Arrival, held: &TableSet) {
-        for table in held.iter() {
-            // This is at least a exactly when the draw is at most p^a.
-            let ticks_survived = (libm::log(arrival.draws.lifetime(table)) / self.log_survival) as i64;
-            self.bytes += List::push(
-                self.calendar.entry(arrival.tick.saturating_add(ticks_survived)).or_default(),
-                (slot, table),
-            );
-        }
+        self.schedule(slot, arrival.tick, arrival.draws, held);
+    }
+
+    fn marks(&self, _: &Store) -> Marker {
+        let arrived = self.arrived.clone();
+        Box::new(move |slot| [arrived[slot as usize]].into())
+    }
+
+    fn readmit(&mut self, slot: Slot, id: &str, marks: &[i64], held: &TableSet) {
+        let tick = marks.first().copied().unwrap_or_default();
+        self.schedule(slot, tick, Draws::new(self.seed, id.as_bytes(), tick), held);
     }
 
     fn expire(&mut self, clock: Clock, store: &mut Store) {
@@ -74,6 +97,6 @@ impl Policy for Smooth {
     }
 
     fn bytes(&self) -> usize {
-        self.bytes + self.calendar.len() * BYTES_PER_TICK
+        self.bytes + self.calendar.len() * BYTES_PER_TICK + size_of_val(&self.arrived[..])
     }
 }

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use super::Policy;
 use crate::admission::Arrival;
+use crate::memento::{Marker, mark, read_mark};
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 
@@ -47,6 +48,29 @@ impl Policy for Threshold {
         for table in held.iter() {
             let queue = &mut self.tables[usize::from(table)];
             queue.held.push_back((queue.arrivals, slot));
+        }
+    }
+
+    /// Each copy's place in its table, from 1 for the newest arrival.
+    fn marks(&self, store: &Store) -> Marker {
+        let tables = self.tables.len();
+        let mut places = vec![0; store.slots() * tables];
+        for (table, queue) in self.tables.iter().enumerate() {
+            for &(number, slot) in &queue.held {
+                places[slot as usize * tables + table] = queue.arrivals.wrapping_sub(number) + 1;
+            }
+        }
+        Box::new(move |slot| {
+            let places = (0..).zip(&places[slot as usize * tables..][..tables]);
+            places.filter(|&(_, &place)| place > 0).map(|(table, &place)| mark(table, place)).collect()
+        })
+    }
+
+    fn readmit(&mut self, slot: Slot, _: &str, marks: &[i64], held: &TableSet) {
+        for (table, place) in marks.iter().copied().map(read_mark).filter(|&(table, _)| held.contains(table))
+        {
+            let queue = &mut self.tables[usize::from(table)];
+            queue.held.push_back((queue.arrivals.wrapping_sub(place).wrapping_add(1), slot));
         }
     }
 

@@ -6,6 +6,7 @@ use std::collections::BinaryHeap;
 use super::Policy;
 use crate::admission::Arrival;
 use crate::clock::Clock;
+use crate::memento::Marker;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 use crate::time::{Span, Time};
@@ -22,14 +23,28 @@ impl Window {
     pub(super) fn new(length: Span) -> Self {
         Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
     }
+
+    fn start(&mut self, slot: Slot, time: Time) {
+        match time.real() {
+            Some(time) => self.oldest_first.push(Reverse((time, slot))),
+            None => self.untimed.push(slot),
+        }
+    }
 }
 
 impl Policy for Window {
     fn admit(&mut self, slot: Slot, arrival: &Arrival, _: &TableSet) {
-        match arrival.time.real() {
-            Some(time) => self.oldest_first.push(Reverse((time, slot))),
-            None => self.untimed.push(slot),
-        }
+        self.start(slot, arrival.time);
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        let mut times = vec![Time::START; store.slots()];
+        self.oldest_first.iter().for_each(|&Reverse((time, slot))| times[slot as usize] = time);
+        Box::new(move |slot| [times[slot as usize].nanos()].into())
+    }
+
+    fn readmit(&mut self, slot: Slot, _: &str, marks: &[i64], _: &TableSet) {
+        self.start(slot, marks.first().copied().map_or(Time::START, Time::from_nanos));
     }
 
     fn expire(&mut self, clock: Clock, store: &mut Store) {

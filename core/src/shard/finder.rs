@@ -8,6 +8,7 @@ use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::term_tables::TermTables;
 use crate::clock::Clock;
+use crate::memento::{Marker, no_marks};
 use crate::model::Model;
 use crate::plan::{Family, Plan, Search};
 use crate::rank::Ranking;
@@ -34,6 +35,11 @@ pub(super) trait Finder: Send {
 
     /// Its memory.
     fn bytes(&self) -> usize;
+
+    /// Marks each item with the buckets that hold it, if they have a capacity.
+    fn marks(&self, _store: &Store) -> Marker {
+        no_marks()
+    }
 }
 
 /// The finder of `model`'s plan, with buckets of this `capacity`.
@@ -89,6 +95,10 @@ impl Finder for ExactAtFirst {
 
     fn bytes(&self) -> usize {
         self.exact.iter().chain([&self.hashed]).map(|finder| finder.bytes()).sum()
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        self.hashed.marks(store)
     }
 }
 

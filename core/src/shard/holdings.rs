@@ -16,10 +16,11 @@ use crate::admission::Arrival;
 use crate::census::Census;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::memento::{Kept, mark};
 use crate::model::Model;
 use crate::plan::{Plan, Search};
 use crate::rank::Ranking;
-use crate::record::Question;
+use crate::record::{Id, Question};
 use crate::retention::{Passive, Policy, Retention};
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
@@ -36,6 +37,8 @@ pub(crate) struct Holdings {
     has_buckets: bool,
     /// Whether an item is in several buckets of a table, each of which counts as a copy.
     is_spread: bool,
+    /// Whether full buckets drop such an item one by one, so that a snapshot must say which still hold it.
+    marks_buckets: bool,
     /// Whether it holds queries, and is searched by items. Depth is then for the caller to test.
     is_reversed: bool,
     tables: u16,
@@ -51,6 +54,7 @@ impl Holdings {
             pressure: Pressure::default(),
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
+            marks_buckets: plan.spread.is_some() && plan.retention.bucket_capacity().is_some(),
             is_reversed: false,
             tables: plan.tables,
         }
@@ -151,21 +155,57 @@ impl Holdings {
     /// Stores the copies of `item` that fall in `sketch`, in place of any item with its id.
     pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
         self.policy.count(&arrival.tables, &mut self.store);
-        let (mut entered, mut held) = (Cow::Borrowed(sketch), Cow::Borrowed(&arrival.tables));
+        self.place(item, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
+            policy.admit(slot, arrival, held)
+        })
+    }
+
+    /// The live items, oldest first. Taking it costs a few copies of arrays, and it outlasts any change.
+    pub(crate) fn snapshot(&self) -> impl Iterator<Item = Kept> + use<> {
+        let marks =
+            if self.marks_buckets { self.finder.marks(&self.store) } else { self.policy.marks(&self.store) };
+        self.store.snapshot(marks)
+    }
+
+    /// Takes back the copies of a snapshot's item that fall in `sketch`. Items must come oldest first.
+    pub(crate) fn restore(
+        &mut self,
+        Kept { serial, item, tables, marks }: Kept,
+        sketch: &[Bucket],
+    ) -> Option<Slot> {
+        let mut sketch = Cow::Borrowed(sketch);
+        if self.marks_buckets {
+            sketch.to_mut().retain(|bucket| marks.contains(&mark(bucket.table, bucket.key)));
+        }
+        let id = Id::from(item.name());
+        self.place(item, serial, &tables, &sketch, |policy, slot, held| {
+            policy.readmit(slot, &id, &marks, held)
+        })
+    }
+
+    fn place(
+        &mut self,
+        item: Item,
+        serial: u64,
+        tables: &TableSet,
+        sketch: &[Bucket],
+        admit: impl FnOnce(&mut dyn Policy, Slot, &TableSet),
+    ) -> Option<Slot> {
+        let (mut entered, mut held) = (Cow::Borrowed(sketch), Cow::Borrowed(tables));
         let is_whole = || sketch.iter().map(|bucket| bucket.table).eq(0..self.tables);
-        if self.has_buckets && !(arrival.tables.len() == usize::from(self.tables) && is_whole()) {
-            entered = sketch.iter().copied().filter(|bucket| arrival.tables.contains(bucket.table)).collect();
+        if self.has_buckets && !(tables.len() == usize::from(self.tables) && is_whole()) {
+            entered = sketch.iter().copied().filter(|bucket| tables.contains(bucket.table)).collect();
             held = Cow::Owned(entered.iter().map(|bucket| bucket.table).collect());
         }
         self.store.withdraw(item.id());
         if held.is_empty() {
             return None;
         }
-        let slot = self.store.insert(item, &held);
+        let slot = self.store.insert(item, &held, serial);
         if self.is_spread {
             self.store.count_spread(slot, &entered);
         }
-        self.policy.admit(slot, arrival, &held);
+        admit(self.policy.as_mut(), slot, &held);
         if !self.twins.as_mut().is_some_and(|twins| {
             twins.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
         }) {

@@ -14,13 +14,13 @@ use crate::rank::Ranking;
 use crate::record::Term;
 use crate::sketch::Bucket;
 use crate::text::TermWeights;
-use crate::walk::{FOUND_SHARE, Walk};
+use crate::walk::Walk;
 
 /// A sum for a cosine of 1. The bits above it count searches, so that older sums need no clearing.
 const FULL: u16 = (1 << 11) - 1;
 
-/// A shorter list costs less to walk than to raise the floor for.
-const LONG_LIST: usize = 128;
+/// The floor is first raised after this many postings, and then each time that their number has doubled.
+const FIRST_POSTINGS: usize = 32;
 
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
@@ -36,8 +36,8 @@ pub(super) struct Inverted {
     /// By slot. Those below `zero` are from earlier searches.
     sums: Vec<u16>,
     zero: u16,
-    /// Slots whose sums have been high enough, some more than once.
-    promising: Vec<Slot>,
+    /// Each time that a slot's sum has been high enough: that sum, above the slot.
+    promising: Vec<u64>,
     scored: Vec<Slot>,
     /// The slots in `scored`. Empty between searches.
     seen: SlotSet,
@@ -59,14 +59,13 @@ impl Inverted {
 
     /// The least sum of an item that may count and reach the floor.
     fn threshold(&self, walk: &Walk, ranking: &Ranking<'_>) -> u16 {
-        let share = if ranking.depth() < 1.0 { FOUND_SHARE } else { 1.0 };
-        self.zero + (share * walk.cosine_at(ranking.floor()).min(1.0) * f64::from(FULL)) as u16
+        self.zero + (walk.least_part(ranking.floor()).min(1.0) * f64::from(FULL)) as u16
     }
 
     /// Adds the list of a term whose weight in the unit query is `weight`. Returns how many of its items are new.
     fn add(&mut self, term: Term, weight: f64, threshold: u16) -> usize {
         let Self { lists, sums, promising, zero, .. } = self;
-        let (list, zero) = (lists.get(&term).map_or(&[][..], Vec::as_slice), *zero);
+        let (list, sums, zero) = (lists.get(&term).map_or(&[][..], Vec::as_slice), &mut sums[..], *zero);
         let factor = (weight * f64::from(FULL) * 256.0 / 255.0) as u32 + 1;
         let mut new = 0;
         for &Posting { slot, weight } in list {
@@ -75,7 +74,7 @@ impl Inverted {
             let part = ((factor * u32::from(weight)) >> 8) + 1;
             *sum = (u32::from(zero.max(*sum)) + part).min(u32::from(zero + FULL)) as u16;
             if *sum >= threshold {
-                promising.push(slot);
+                promising.push(u64::from(*sum) << 32 | u64::from(slot));
             }
         }
         new
@@ -84,18 +83,18 @@ impl Inverted {
     /// Scores the most promising items, at most `count` of them, which raises the floor for the rest.
     fn score<'a>(&mut self, count: usize, walk: &Walk, store: &'a Store, ranking: &mut Ranking<'a>) {
         let threshold = self.threshold(walk, ranking);
-        let Self { sums, promising, scored, seen, .. } = self;
-        promising.retain(|&slot| sums[slot as usize] >= threshold && !seen.contains(slot));
+        let Self { promising, scored, seen, .. } = self;
+        promising.retain(|&entry| entry >> 32 >= threshold.into());
         let rest = promising.len().saturating_sub(count);
         if rest > 0 {
             // Ties go to the newer item, which is mostly the one in the higher slot.
-            promising.select_nth_unstable_by_key(rest, |&slot| (sums[slot as usize], slot));
+            promising.select_nth_unstable(rest);
         }
         let first = scored.len();
-        scored.extend(promising.drain(rest..).filter(|&slot| seen.insert(slot)));
+        scored.extend(promising.drain(rest..).map(|entry| entry as Slot).filter(|&slot| seen.insert(slot)));
         store.visit(&scored[first..], |_, item| {
             if let Some(closeness) = ranking.closeness(item).filter(|&closeness| closeness >= ranking.floor())
-                && (ranking.depth() >= 1.0 || walk.depth_needed(item, closeness) <= ranking.depth())
+                && walk.counts(item, closeness)
             {
                 ranking.offer(item, closeness);
             }
@@ -115,30 +114,24 @@ impl Finder for Inverted {
     }
 
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let walk = Walk::new(ranking.query(), ranking.metric(), &self.weights);
-        let (mut candidates, mut count) = (0, ranking.top().min(1024) + 6);
+        let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), &self.weights);
+        let (mut candidates, mut count) = (0, ranking.top().min(1024) + 4);
+        let (mut postings, mut due) = (0, FIRST_POSTINGS);
         self.clear_sums();
-        for (position, stride) in walk.strides.iter().enumerate() {
-            let term = stride.feature.term();
-            let is_needed =
-                |ranking: &Ranking<'_>| walk.depth_of(position, ranking.floor()) <= ranking.depth();
-            let is_long = || {
-                self.lists.get(&term).is_some_and(|list| list.len() >= LONG_LIST.max(self.promising.len()))
-            };
-            if is_needed(ranking) && is_long() {
+        for feature in &walk.terms {
+            postings += self.lists.get(&feature.term()).map_or(0, Vec::len);
+            if postings >= due && !self.promising.is_empty() {
                 self.score(count, &walk, store, ranking);
+                due = 2 * postings;
             }
-            if !is_needed(ranking) {
-                break;
-            }
-            let weight = f64::from(stride.feature.weight().unsigned_abs()) / walk.length;
-            candidates += self.add(term, weight, self.threshold(&walk, ranking));
+            let weight = f64::from(feature.weight().unsigned_abs()) / walk.length;
+            candidates += self.add(feature.term(), weight, self.threshold(&walk, ranking));
         }
         while !self.promising.is_empty() {
             self.score(count, &walk, store, ranking);
             count *= 2;
         }
-        if ranking.wants_strangers() {
+        if ranking.wants_strangers() && walk.is_whole() {
             for (_, item) in store.listed().filter(|&(slot, _)| self.sums[slot as usize] < self.zero) {
                 ranking.offer(item, 0.0);
                 candidates += 1;

@@ -27,6 +27,7 @@ use crate::census::{Census, HalfLife};
 use crate::clock::Clock;
 use crate::gathering::Reply;
 use crate::hash;
+use crate::memento::{Memento, Snapshot};
 use crate::model::Model;
 use crate::parcel::{Change, Parcel, Step};
 use crate::plan::Partition;
@@ -49,6 +50,7 @@ pub struct Shard {
     work: Census,
     claim: Claim,
     stopwatch: Stopwatch,
+    snapshot: Option<Snapshot>,
 }
 
 impl Shard {
@@ -60,6 +62,7 @@ impl Shard {
             stopwatch,
             model,
             standing: None,
+            snapshot: None,
             clock: Clock::default(),
             work: Census::default(),
         }
@@ -112,6 +115,11 @@ impl Shard {
     pub fn compact(&mut self) {
         self.holdings.sweep();
         self.keep_within_budget();
+    }
+
+    /// What it held at the last [`crate::batch::Operation::Save`].
+    pub fn take_snapshot(&mut self) -> Option<Snapshot> {
+        self.snapshot.take()
     }
 
     /// How fast it forgets for lack of memory, if it has had to.
@@ -167,6 +175,11 @@ impl Shard {
                 standing.as_mut()?.unwatch(watch, moment);
                 None
             }
+            Change::Save => {
+                self.snapshot = Some(Box::new(holdings.snapshot().map(Memento::Item)));
+                None
+            }
+            Change::Restore(kept) => holdings.restore(*kept, sketch),
             Change::Pass => None,
         };
         standing.as_mut()?.settle(holdings, *clock, moment, changed.map(|slot| (slot, sketch)));

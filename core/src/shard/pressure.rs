@@ -28,16 +28,20 @@ pub struct HalfLife {
 
 #[derive(Default)]
 pub(super) struct Pressure {
-    /// The store's count of arrivals at the last eviction, and the clock then.
-    last: (u32, Clock),
+    /// The store's latest serial at the last eviction, and the clock then.
+    last: (u64, Clock),
     pub(super) half_life: Option<HalfLife>,
     pub(super) evicted: u64,
 }
 
 /// Uniform from 0 to 1. A copy lives while this is below its chance of survival.
 fn draw(store: &Store, slot: Slot, table: u16) -> f64 {
-    let bits = hash::mix(u64::from(store.arrival(slot)) << 16 | u64::from(table / 4)) >> (16 * (table % 4));
+    let bits = hash::mix(store.serial(slot) << 16 | u64::from(table / 4)) >> (16 * (table % 4));
     (f64::from(bits as u16) + 0.5) / 65_536.0
+}
+
+fn age(store: &Store, slot: Slot) -> f64 {
+    store.latest_serial().saturating_sub(store.serial(slot)) as f64 + 1.0
 }
 
 impl Pressure {
@@ -48,7 +52,7 @@ impl Pressure {
         // An item dies under any mean lifetime up to this.
         let fatal_mean = |&slot: &Slot| {
             let luckiest = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);
-            store.age(slot) / -libm::log(luckiest)
+            age(store, slot) / -libm::log(luckiest)
         };
         let mut means: Vec<f64> =
             slots.iter().step_by(slots.len() / SAMPLED_ITEMS + 1).map(fatal_mean).collect();
@@ -57,15 +61,16 @@ impl Pressure {
         // Just under, so that at least the item that it came from dies.
         let (mean, before, mut doomed) = (mean * 0.999, store.len(), Vec::new());
         for slot in slots {
-            let survival = libm::exp(-store.age(slot) / mean);
+            let survival = libm::exp(-age(store, slot) / mean);
             doomed.extend(store.tables_of(slot).filter(|&table| draw(store, slot, table) >= survival));
             doomed.drain(..).for_each(|table| store.evict(slot, table));
         }
         self.evicted += (before - store.len()) as u64;
 
-        let (arrivals, then) = std::mem::replace(&mut self.last, (store.arrivals(), clock));
-        if let stretch @ 1.. = store.arrivals().wrapping_sub(arrivals) {
-            let stretches = mean * LN_2 / f64::from(stretch);
+        let (serial, then) = std::mem::replace(&mut self.last, (store.latest_serial(), clock));
+        let stretch = store.latest_serial().saturating_sub(serial);
+        if stretch > 0 && clock.items() > then.items() {
+            let stretches = mean * LN_2 / stretch as f64;
             let elapsed = Duration::from(clock.now().since(clock.birth(then.now())));
             let time = Duration::try_from_secs_f64(elapsed.as_secs_f64() * stretches).unwrap_or_default();
             self.half_life =

@@ -249,8 +249,8 @@ impl Standing {
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
         let is_too_deep = |query: &Item, closeness| {
-            let needed = || Walk::new(query, plan.metric, self.model.weights()).depth_needed(item, closeness);
-            plan.depth(clock) < 1.0 && needed() > plan.depth(clock)
+            let walk = || Walk::new(query, plan.depth(clock), plan.metric, self.model.weights());
+            plan.depth(clock) < 1.0 && !walk().counts(item, closeness)
         };
         let anyone = Question { limits, ..Question::default() };
         for Hit { score, closeness, item: met } in

@@ -3,12 +3,16 @@
 //! Invariant: an item lives exactly as long as its last copy, and its slot is not used again until
 //! a sweep has removed every mention of it. So a stale slot is empty, and never another item's.
 
+use std::cell::Cell;
+use std::sync::Arc;
+
 use hashbrown::HashTable;
 
 use super::bits::SlotSet;
 use crate::hash;
 use crate::item::Item;
 use crate::kernels::prefetch;
+use crate::memento::{Kept, Marker};
 use crate::sketch::Bucket;
 use crate::table_set::{self, TableSet, WORD_TABLES, position};
 
@@ -40,10 +44,14 @@ pub(crate) struct Store {
     tables: usize,
     /// For each slot and table, the buckets beyond the first that hold the copy. Empty without `--spread`.
     spread: Vec<u8>,
-    /// For each slot, the count of arrivals when its item came. They wrap.
-    arrived: Vec<u32>,
-    arrivals: u32,
+    /// That of each slot's arrival.
+    serials: Vec<u64>,
+    latest_serial: u64,
     item_bytes: usize,
+    /// The part of them that is this shard's to count.
+    share: Cell<f64>,
+    /// Each snapshot holds a clone.
+    snapshots: Arc<()>,
     by_id: HashTable<IdEntry>,
     /// Slots emptied since the last sweep.
     emptied: Vec<Slot>,
@@ -66,8 +74,10 @@ impl Store {
             stride: tables.div_ceil(WORD_TABLES).into(),
             tables: tables.into(),
             spread: Vec::new(),
-            arrived: Vec::new(),
-            arrivals: 0,
+            serials: Vec::new(),
+            latest_serial: 0,
+            share: Cell::new(1.0),
+            snapshots: Arc::default(),
             item_bytes: 0,
             by_id: HashTable::new(),
             emptied: Vec::new(),
@@ -118,32 +128,55 @@ impl Store {
         table_set::tables_in(&self.copies[slot as usize * self.stride..][..self.stride])
     }
 
-    pub(super) fn arrivals(&self) -> u32 {
-        self.arrivals
+    /// All slots are below this.
+    pub(crate) fn slots(&self) -> usize {
+        self.items.len()
     }
 
-    /// Which arrival the item in `slot` was.
-    pub(super) fn arrival(&self, slot: Slot) -> u32 {
-        self.arrived[slot as usize]
+    pub(super) fn latest_serial(&self) -> u64 {
+        self.latest_serial
     }
 
-    /// In arrivals, its own included.
-    pub(super) fn age(&self, slot: Slot) -> f64 {
-        f64::from(self.arrivals.wrapping_sub(self.arrival(slot))) + 1.0
+    pub(super) fn serial(&self, slot: Slot) -> u64 {
+        self.serials[slot as usize]
     }
 
     /// Its memory, with only its share of the items that other threads hold too.
     pub(super) fn bytes(&self) -> usize {
         const SAMPLED: usize = 64;
-        let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
-        let (count, shares) = sample
-            .fold((0.0, 0.0), |(count, shares), item| (count + 1.0, shares + 1.0 / item.holders() as f64));
-        let share = if count > 0.0 { shares / count } else { 1.0 };
+        // A snapshot holds the items as well, and claims nothing for them.
+        if Arc::strong_count(&self.snapshots) == 1 {
+            let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
+            let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
+                (count + 1.0, shares + 1.0 / item.holders() as f64)
+            });
+            self.share.set(if count > 0.0 { shares / count } else { 1.0 });
+        }
         let by_slot = size_of_val(&self.items[..])
             + size_of_val(&self.copies[..])
-            + size_of_val(&self.arrived[..])
+            + size_of_val(&self.serials[..])
             + self.spread.len();
-        (share * self.item_bytes as f64) as usize + by_slot + self.by_id.allocation_size()
+        (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.allocation_size()
+    }
+
+    /// The live items, oldest first. They are sorted only once the first is asked for.
+    pub(super) fn snapshot(&self, marker: Marker) -> impl Iterator<Item = Kept> + use<> {
+        const AHEAD: usize = 16;
+        let mut items = Vec::with_capacity(self.len());
+        for (slot, item) in self.items() {
+            self.get(slot + AHEAD as Slot).into_iter().for_each(|later| prefetch(&later.words()[0]));
+            items.extend((!item.is_stand_in()).then(|| (self.serial(slot), slot, item.clone())));
+        }
+        let (copies, stride, token) = (self.copies.clone(), self.stride, Arc::clone(&self.snapshots));
+        let sorted = std::iter::once_with(move || {
+            items.sort_unstable_by_key(|&(serial, ..)| serial);
+            items
+        });
+        sorted.flatten().map(move |(serial, slot, item)| {
+            let _while_it_lasts = &token;
+            let tables = table_set::tables_in(&copies[slot as usize * stride..][..stride]).collect();
+            Kept { serial, item, tables, marks: marker(slot) }
+        })
     }
 
     fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
@@ -203,7 +236,8 @@ impl Store {
     }
 
     /// Stores `item`, whose id no other has, with a copy in each of `tables`.
-    pub(super) fn insert(&mut self, item: Item, tables: &TableSet) -> Slot {
+    pub(super) fn insert(&mut self, item: Item, tables: &TableSet, serial: u64) -> Slot {
+        self.latest_serial = serial;
         let hash = hash::of_text(item.id()) as u32;
         let slot = self.occupy(item, tables);
         self.by_id.insert_unique(widen(hash), IdEntry { hash, slot }, |entry| widen(entry.hash));
@@ -238,12 +272,11 @@ impl Store {
     fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.items.push(None);
-            self.arrived.push(0);
+            self.serials.push(0);
             self.copies.resize(self.items.len() * self.stride, 0);
             (self.items.len() - 1) as Slot
         });
-        self.arrivals = self.arrivals.wrapping_add(1);
-        self.arrived[slot as usize] = self.arrivals;
+        self.serials[slot as usize] = self.latest_serial;
         self.item_bytes += item.bytes();
         self.items[slot as usize] = Some(item);
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
@@ -343,7 +376,7 @@ mod tests {
         let mut store = Store::new(2);
         for number in 0..50 * LIVE {
             let item = Item::new(&number.to_string(), Attributes::default(), Vector::Sparse(&[]));
-            store.insert(item, &[0, 1].into_iter().collect());
+            store.insert(item, &[0, 1].into_iter().collect(), number as u64);
             if let Some(old) = number.checked_sub(LIVE) {
                 store.withdraw(old.to_string().as_bytes());
             }

@@ -8,6 +8,7 @@ use super::finder::Finder;
 use super::lists::List;
 use super::outline::{Screen, outline};
 use super::store::{Slot, Store};
+use crate::memento::{Marker, Marks, mark};
 use crate::rank::Ranking;
 use crate::sketch::Bucket;
 
@@ -158,5 +159,15 @@ impl Finder for Tables {
             table.buckets.allocation_size() + size_of_val(&table.lists[..]) + table.list_bytes
         };
         self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.outlines[..])
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        let mut marks = vec![Marks::new(); store.slots()];
+        for (number, table) in (0..).zip(&self.tables) {
+            for &key in table.buckets.keys() {
+                table.slots(key).iter().for_each(|&slot| marks[slot as usize].push(mark(number, key)));
+            }
+        }
+        Box::new(move |slot| marks[slot as usize].clone())
     }
 }

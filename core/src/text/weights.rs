@@ -4,10 +4,12 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Analysis, Analyzer};
+use crate::hash;
 use crate::record::{Content, Form, Term};
 
 /// The most terms counted. Past it the rarest are dropped, and weigh as unseen ones do.
 const MAX_TERMS: usize = 1 << 21;
+const BYTES_PER_TERM: usize = 100;
 
 /// In how many documents each term occurs.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +22,15 @@ pub struct Frequencies {
     pub terms: Vec<(Term, u64)>,
 }
 
+impl Frequencies {
+    /// Tells them from others.
+    pub fn fingerprint(&self) -> u64 {
+        hash::of_sequence(
+            self.terms.iter().flat_map(|&(term, count)| [term.0, count]).chain([self.documents]),
+        )
+    }
+}
+
 /// Counts [`Frequencies`] over texts, sets or sparse vectors, in bounded memory.
 pub struct FrequencyCounter {
     analysis: Analysis,
@@ -30,14 +41,14 @@ pub struct FrequencyCounter {
 }
 
 impl FrequencyCounter {
-    /// A counter that has seen nothing.
-    pub fn new(analysis: Analysis) -> Self {
+    /// A counter that has seen nothing. With the weights that follow, it takes at most about that many `bytes`.
+    pub fn new(analysis: Analysis, bytes: usize) -> Self {
         Self {
             analysis,
             analyzer: Analyzer::new(TermWeights::equal(analysis).into()),
             documents: 0,
             counts: HashMap::new(),
-            max_terms: MAX_TERMS,
+            max_terms: MAX_TERMS.min(bytes / BYTES_PER_TERM),
         }
     }
 
@@ -127,7 +138,7 @@ mod tests {
 
     #[test]
     fn weights_follow_the_formula_and_unseen_terms_are_rare() {
-        let mut counter = FrequencyCounter::new(Analysis::default());
+        let mut counter = FrequencyCounter::new(Analysis::default(), usize::MAX);
         for document in ["oil oil gas", "oil", "oil coal", "wind"] {
             counter.add(&text(document));
         }
@@ -139,7 +150,7 @@ mod tests {
 
     #[test]
     fn endless_new_words_stay_bounded_and_spare_the_common_ones() {
-        let mut counter = FrequencyCounter { max_terms: 100, ..FrequencyCounter::new(Analysis::default()) };
+        let mut counter = FrequencyCounter::new(Analysis::default(), 100 * BYTES_PER_TERM);
         for number in 0..5000 {
             counter.add(&text(&format!("oil word{number}")));
         }

@@ -1,85 +1,97 @@
 //! A process other than 0: it lends its workers, and reads its share of the Kafka partitions.
 
 use std::collections::HashMap;
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 
-use crossbeam_channel::{Receiver, select};
+use crossbeam_channel::{Receiver, Sender, select};
 use serde::de::DeserializeOwned;
 use streamlsh_connectors::feed::{Event, Tap};
+use streamlsh_connectors::source::Source;
 
-use super::{Order, wire};
+use super::link::Link;
+use super::{Order, Start};
 use crate::engine::Engine;
 use crate::intake::event_channel;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Report};
 
-pub(super) struct Follower {
-    pub(super) link: TcpStream,
-    pub(super) mesh: Mesh,
+pub(super) struct Follower<'a> {
+    pub(super) job: &'a Job,
+    pub(super) control: &'a Control,
+    pub(super) link: &'a Link,
 }
 
-impl Follower {
+impl Follower<'_> {
     /// Follows the leader's orders until it says how the run ended.
     pub(super) fn serve<Blueprint: DeserializeOwned, B: Send + 'static>(
-        self,
-        job: &Job,
-        control: &Control,
+        &self,
+        mesh: Mesh,
         start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
     ) -> Result<Report, Error> {
-        let Self { link, mesh } = self;
-        let (sender, events) = event_channel();
-        let mut taps = HashMap::new();
-        for source in job.sources().iter().filter(|source| job.process < source.readers(job.hosts.len())) {
-            match source.start(&job.read, job.share(), sender.clone(), control.bytes()) {
-                Ok((tap, _)) => _ = taps.insert(source.number, tap),
-                Err(error) => _ = sender.send(Event::Failed(format!("process {}: {error}", job.process))),
-            }
-        }
-        let (running, done) = crossbeam_channel::bounded(0);
+        let ((sender, events), (running, done)) = (event_channel(), crossbeam_channel::bounded(0));
         std::thread::scope(|scope| {
-            scope.spawn(|| relay(&events, &done, &link, control));
-            let outcome = obey(job, &link, mesh, &taps, start);
-            let _ = link.shutdown(Shutdown::Both);
+            scope.spawn(|| self.relay(&events, &done));
+            let outcome = self.obey(mesh, &sender, start);
+            self.link.shut(Shutdown::Both);
             drop(running);
             outcome
         })
     }
-}
 
-fn relay(events: &Receiver<Event>, done: &Receiver<()>, link: &TcpStream, control: &Control) {
-    loop {
-        let event = select! {
-            recv(events) -> event => event.ok(),
-            recv(control.bell()) -> _ => Some(Event::Interrupted),
-            recv(done) -> _ => None,
-        };
-        if event.is_none_or(|event| wire::send(link, &event).is_err()) {
-            return;
+    fn relay(&self, events: &Receiver<Event>, done: &Receiver<()>) {
+        loop {
+            let event = select! {
+                recv(events) -> event => event.ok(),
+                recv(self.control.bell()) -> _ => Some(Event::Interrupted),
+                recv(done) -> _ => None,
+            };
+            if event.is_none_or(|event| self.link.send(&event).is_err()) {
+                return;
+            }
         }
     }
-}
 
-fn obey<Blueprint: DeserializeOwned, B: Send + 'static>(
-    job: &Job,
-    link: &TcpStream,
-    mesh: Mesh,
-    taps: &HashMap<usize, Tap>,
-    start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
-) -> Result<Report, Error> {
-    let (mut mesh, mut engine) = (Some(mesh), None);
-    let verdict = loop {
-        match wire::receive(link, u64::MAX) {
-            Ok(Order::Grant(lane)) => {
-                taps.get(&lane.source).into_iter().for_each(|tap| tap.grant(lane.partition))
+    fn obey<Blueprint: DeserializeOwned, B: Send + 'static>(
+        &self,
+        mesh: Mesh,
+        events: &Sender<Event>,
+        start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+    ) -> Result<Report, Error> {
+        let (mut mesh, mut engine, mut taps) = (Some(mesh), None, HashMap::new());
+        let verdict = loop {
+            match self.link.receive() {
+                Ok(Order::Read(starts)) => taps = self.read(starts, events),
+                Ok(Order::Grant(lane)) => {
+                    taps.get(&lane.source).into_iter().for_each(|tap| tap.grant(lane.partition))
+                }
+                Ok(Order::Start(blueprint)) => {
+                    engine = Some(start(blueprint, mesh.take().unwrap_or_default())?)
+                }
+                Ok(Order::Finish(verdict)) => {
+                    break verdict.map_err(|cause| format!("process 0 failed: {cause}"));
+                }
+                Err(cause) => break Err(cause),
             }
-            Ok(Order::Start(blueprint)) => engine = Some(start(blueprint, mesh.take().unwrap_or_default())?),
-            Ok(Order::Finish(verdict)) => {
-                break verdict.map_err(|cause| format!("process 0 failed: {cause}"));
+        };
+        let finished = engine.map(Engine::finish).transpose();
+        let report = verdict.map_err(Error::Failed)?;
+        finished.map(|_| *report)
+    }
+
+    /// Returns a tap for each source of which it has a share, by number.
+    fn read(&self, starts: Vec<Start>, events: &Sender<Event>) -> HashMap<usize, Tap> {
+        let (job, mut taps) = (self.job, HashMap::new());
+        let sources = job.sources().into_iter().zip(starts).map(|(source, (is_first, reprises))| Source {
+            is_first,
+            reprises,
+            ..source
+        });
+        for source in sources.filter(|source| job.process < source.readers(job.hosts.len())) {
+            match source.start(&job.read, job.share(), events.clone(), self.control.bytes()) {
+                Ok((tap, _)) => _ = taps.insert(source.number, tap),
+                Err(error) => _ = events.send(Event::Failed(format!("process {}: {error}", job.process))),
             }
-            Err(_) => break Err(format!("lost the connection to process 0 ({})", job.hosts[0])),
         }
-    };
-    let finished = engine.map(Engine::finish).transpose();
-    let report = verdict.map_err(Error::Failed)?;
-    finished.map(|_| *report)
+        taps
+    }
 }

@@ -5,48 +5,32 @@
 
 use std::io;
 use std::net::{TcpListener, TcpStream, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+use streamlsh_core::or_unset;
 
+use super::greeting::{Greeting, Hello, Purpose};
 use super::wire;
+use crate::state::Settings;
 use crate::threads::Mesh;
 use crate::{Control, Endpoint, Error, Job};
 
-/// How long a process waits for the others to start.
+/// How long a process waits for the others to start, unless `--peer-timeout` is less.
 const START_UP: Duration = Duration::from_secs(60);
 
-/// How long a connection has to say who it is.
-const GREETING: Duration = Duration::from_secs(2);
-const RETRY: Duration = Duration::from_millis(20);
-const MAX_HELLO_BYTES: u64 = 1 << 20;
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Purpose {
-    Dataflow,
-    Link,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Hello {
-    process: usize,
-    purpose: Purpose,
-    settings: Vec<(String, String)>,
-}
+/// How long a connection has to say who it is, and how many may be doing so at once.
+const GREETING: Duration = Duration::from_secs(5);
+const MAX_GREETINGS: usize = 64;
+const RETRY: Duration = Duration::from_millis(10);
 
 /// What must agree. Paths are left out: only process 0 opens them.
-fn settings(job: &Job) -> Vec<(String, String)> {
+fn settings(job: &Job) -> Settings {
     let topics = |sources: &[Endpoint]| {
-        let name = |source: &Endpoint| {
-            if source.is_topic() { source.to_string() } else { "a file".into() }
-        };
-        sources.iter().map(name).collect::<Vec<_>>()
+        let name = |source: &Endpoint| if source.is_topic() { source.to_string() } else { "a file".into() };
+        format!("[{}]", sources.iter().map(name).collect::<Vec<_>>().join(", "))
     };
-    macro_rules! named {
-        ($($name:literal: $value:expr,)*) => { vec![$(($name.to_owned(), format!("{:?}", $value))),*] };
-    }
-    let index = &job.index;
-    named! {
+    let shared = streamlsh_core::settings! {
         "the version of streamlsh": env!("CARGO_PKG_VERSION"),
         "the number of --hosts": job.hosts.len(),
         "--workers": job.workers,
@@ -55,28 +39,26 @@ fn settings(job: &Job) -> Vec<(String, String)> {
         "--queries": topics(&job.queries),
         "--objects": topics(&job.objects),
         "--events": topics(&job.events),
-        "the flags of follow": job.follow,
-        "--format": job.read.format,
+        "--state": if job.state.is_some() { "a folder" } else { "none" },
+        "--peer-timeout": job.peer_timeout,
+        "--format": or_unset(job.read.format),
         "--until-end": job.read.until_end,
-        "the field flags": job.read.fields,
-        "--top or a radius": job.read.limits,
-        "--seed": index.seed,
-        "--metric": index.metric,
-        "--family": index.family,
-        "--hashes": index.hashes,
-        "--tables": index.tables,
-        "--retention": index.retention,
-        "--partition": index.partition,
-        "the index flags": index,
-        "--language": job.language.map(String::from),
-        "--shingles": job.shingles,
-    }
+        "the field flags": format!("{:?}", job.read.fields),
+        "--top or a radius": format!("{:?}", (job.read.limits, job.follow.top)),
+        "--language": or_unset(job.language),
+        "--shingles": or_unset(job.shingles),
+    };
+    [shared, job.index.settings(), job.follow.settings()].concat()
+}
+
+pub(super) fn name(job: &Job, process: usize) -> String {
+    format!("process {process} ({})", job.hosts[process])
 }
 
 struct Meeting<'a> {
     job: &'a Job,
     control: &'a Control,
-    deadline: Instant,
+    started: Instant,
     mesh: Mesh,
     links: Mesh,
 }
@@ -84,8 +66,7 @@ struct Meeting<'a> {
 /// Returns timely's connections, and the links between process 0 and the others, both by process.
 pub(super) fn connect(job: &Job, control: &Control) -> Result<(Mesh, Mesh), Error> {
     let none = || job.hosts.iter().map(|_| None).collect();
-    let mut meeting =
-        Meeting { job, control, deadline: Instant::now() + START_UP, mesh: none(), links: none() };
+    let mut meeting = Meeting { job, control, started: Instant::now(), mesh: none(), links: none() };
     let own = &job.hosts[job.process];
     let failed = |error| Error::Failed(format!("cannot listen on {own}: {error}"));
     // Each process dials those before it, so the last has no need to listen.
@@ -105,13 +86,17 @@ pub(super) fn connect(job: &Job, control: &Control) -> Result<(Mesh, Mesh), Erro
 }
 
 impl Meeting<'_> {
+    fn patience(&self) -> Duration {
+        START_UP.min(self.job.peer_timeout.into())
+    }
+
     fn pause(&self, awaited: usize) -> Result<(), Error> {
-        let whom = format!("process {awaited} ({})", self.job.hosts[awaited]);
+        let whom = name(self.job, awaited);
         if self.control.is_stopping() {
             return Err(Error::Failed(format!("stopped while waiting for {whom}")));
         }
-        if Instant::now() > self.deadline {
-            return Err(Error::Failed(format!("{whom} did not join within {} s", START_UP.as_secs())));
+        if self.started.elapsed() > self.patience() {
+            return Err(Error::Failed(format!("{whom} did not join within {:.0?}", self.patience())));
         }
         std::thread::sleep(RETRY);
         Ok(())
@@ -126,14 +111,12 @@ impl Meeting<'_> {
                 None => self.pause(process)?,
             }
         };
-        let greet = || -> io::Result<Result<(), String>> {
-            // The other may itself still be waiting for an earlier process.
-            socket.set_read_timeout(Some(START_UP))?;
-            wire::send(&socket, &Hello { process: self.job.process, purpose, settings: settings(self.job) })?;
-            let reply = wire::receive(&socket, MAX_HELLO_BYTES)?;
-            make_ready(&socket).map(|()| reply)
-        };
-        greet()
+        // The other may itself still be waiting for an earlier process.
+        let greeting = Greeting { socket: &socket, deadline: Instant::now() + self.patience() };
+        let hello = Hello { process: self.job.process, purpose, settings: settings(self.job) };
+        greeting
+            .as_dialler(&self.job.secret, &hello)
+            .and_then(|reply| make_ready(&socket).map(|()| reply))
             .map_err(|error| Error::Failed(format!("{host} did not answer as a streamlsh process: {error}")))?
             .map_err(Error::Usage)?;
         Ok(socket)
@@ -144,15 +127,27 @@ impl Meeting<'_> {
         let is_missing = |this: &Self, other: usize| {
             this.mesh[other].is_none() || (me == 0 && this.links[other].is_none())
         };
+        // Each greeting has a thread, so that a stray that says nothing holds up no peer.
+        let ((greeted, hellos), secret) = (crossbeam_channel::unbounded(), Arc::new(self.job.secret.clone()));
         while let Some(awaited) = (me + 1..self.job.hosts.len()).find(|&other| is_missing(self, other)) {
-            let greeted = listener.accept().and_then(|(socket, _)| {
-                socket.set_nonblocking(false)?;
-                socket.set_read_timeout(Some(GREETING))?;
-                Ok((wire::receive(&socket, MAX_HELLO_BYTES)?, socket))
-            });
-            match greeted {
+            let has_room = || Arc::strong_count(&secret) <= MAX_GREETINGS;
+            for (socket, from) in
+                std::iter::from_fn(|| has_room().then(|| listener.accept().ok())?).take(MAX_GREETINGS)
+            {
+                let (greeted, secret) = (greeted.clone(), Arc::clone(&secret));
+                std::thread::spawn(move || {
+                    let greeting = Greeting { socket: &socket, deadline: Instant::now() + GREETING };
+                    match socket.set_nonblocking(false).and_then(|()| greeting.as_listener(&secret)) {
+                        Ok(Some(hello)) => _ = greeted.send((hello, socket)),
+                        Ok(None) => {
+                            tracing::warn!("ignored a connection from {from}, which has another secret")
+                        }
+                        Err(_) => tracing::debug!("ignored a stray connection from {from}"),
+                    }
+                });
+            }
+            match hellos.try_recv() {
                 Ok((hello, socket)) => self.admit(&hello, socket)?,
-                // Nobody yet, or a stray such as a health check.
                 Err(_) => self.pause(awaited)?,
             }
         }

@@ -4,23 +4,39 @@
 //! 0, the *leader*: its Kafka readers' events go up it, and credits and orders come down.
 
 mod follower;
+mod greeting;
 mod handshake;
 mod leader;
+mod link;
+mod secret;
 mod wire;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::bookmark::Reprise;
 use streamlsh_connectors::feed::LaneId;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
+use self::link::{Link, Watchdog};
+pub use self::secret::Secret;
 use crate::engine::Engine;
-use crate::threads::Mesh;
+use crate::threads::{LOST_CONNECTION, Mesh};
 use crate::{Control, Error, Job, Report};
+
+/// Workers may notice a lost process a moment before its link does, which knows its name.
+const TIME_TO_NOTICE: Duration = Duration::from_millis(500);
+
+/// Whether a source is the first of its role, and where its lanes were left.
+type Start = (bool, BTreeMap<u32, Reprise>);
 
 /// What the leader tells a follower.
 #[derive(Serialize, Deserialize)]
 enum Order<Blueprint> {
+    Read(Vec<Start>),
     Grant(LaneId),
     Start(Blueprint),
     Finish(Result<Box<Report>, String>),
@@ -34,13 +50,29 @@ pub(crate) fn run<Blueprint: DeserializeOwned, B: Send + 'static>(
     start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
     lead: impl FnOnce(&Followers, Mesh) -> Result<Report, Error>,
 ) -> Result<Report, Error> {
-    let (mesh, mut links) =
-        if job.hosts.len() > 1 { handshake::connect(job, control)? } else { Default::default() };
-    if let Some(link) = links.first_mut().and_then(Option::take) {
-        return Follower { link, mesh }.serve(job, control, start);
+    if job.hosts.len() < 2 {
+        return lead(&Followers::default(), Mesh::new());
     }
-    let followers = Followers::new(job, links);
-    let outcome = lead(&followers, mesh);
+    secret::check(job)?;
+    let (mesh, links) = handshake::connect(job, control)?;
+    let failed = |error| Error::Failed(format!("cannot watch the other processes: {error}"));
+    let watchdog = Watchdog::new(job, &mesh).map_err(failed)?;
+    let link = |(process, socket): (usize, Option<_>)| {
+        Some(Link::new(socket?, handshake::name(job, process), &watchdog))
+    };
+    let links =
+        links.into_iter().enumerate().filter_map(link).collect::<Result<Vec<_>, _>>().map_err(failed)?;
+    if job.process > 0 {
+        return Follower { job, control, link: &links[0] }.serve(mesh, start);
+    }
+    let followers = Followers(links);
+    let outcome = lead(&followers, mesh).map_err(|error| {
+        let (is_nameless, since) = (error.to_string() == LOST_CONNECTION, Instant::now());
+        while is_nameless && watchdog.finding.get().is_none() && since.elapsed() < TIME_TO_NOTICE {
+            std::thread::sleep(TIME_TO_NOTICE / 100);
+        }
+        watchdog.finding.get().filter(|_| is_nameless).cloned().map_or(error, Error::Failed)
+    });
     followers.dismiss(outcome.as_ref());
     outcome
 }

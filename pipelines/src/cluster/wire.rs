@@ -15,7 +15,7 @@ pub(super) fn send(mut socket: &TcpStream, message: &impl Serialize) -> io::Resu
 }
 
 /// Reads one message of at most `limit` bytes, and nothing after it.
-pub(super) fn receive<T: DeserializeOwned>(mut socket: &TcpStream, limit: u64) -> io::Result<T> {
+pub(super) fn receive<T: DeserializeOwned>(mut socket: impl Read, limit: u64) -> io::Result<T> {
     let mut length = [0; 8];
     socket.read_exact(&mut length)?;
     let length = u64::from_le_bytes(length);

@@ -12,8 +12,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
+use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::Shortfall;
-use streamlsh_core::batch::Sought;
+use streamlsh_core::batch::Subject;
 use streamlsh_core::clock::Clock;
 use streamlsh_core::gathering::{Gathering, Reply};
 use streamlsh_core::rank::Match;
@@ -38,6 +39,8 @@ pub(crate) struct Ticket {
     allowed: Duration,
     /// The [`Position::changes`] that its answer must reflect, or `None` if more are still to be read.
     pub(crate) changes: Option<u64>,
+    /// Its lane and the position after it, if a checkpoint must know that it was answered before its turn.
+    pub(crate) origin: Option<(LaneId, u64)>,
 }
 
 impl Ticket {
@@ -62,6 +65,7 @@ impl Ticket {
             question,
             allowed,
             changes: None,
+            origin: None,
         })
     }
 }
@@ -84,6 +88,7 @@ pub(crate) struct Position {
 /// An answer that did not wait for its turn.
 pub(crate) struct Hurried {
     pub(crate) ticket: TicketNumber,
+    pub(crate) origin: Option<(LaneId, u64)>,
     pub(crate) query: Id,
     pub(crate) time: Time,
     /// The matches and what they may lack, or why there can be none.
@@ -204,13 +209,13 @@ impl Deadlines {
 
     fn hurry(&mut self, number: TicketNumber, now: Instant) {
         if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.courier.is_some()) {
-            let sought = pending.ticket.content.take().map(Sought::Content);
+            let sought = pending.ticket.content.take().map(Subject::Content);
             self.ask(number, sought, now);
         }
     }
 
     /// Searches for `sought`, or without it looks up the item that the query is like.
-    fn ask(&mut self, number: TicketNumber, sought: Option<Sought>, now: Instant) {
+    fn ask(&mut self, number: TicketNumber, sought: Option<Subject>, now: Instant) {
         let (Some(courier), Some(pending)) = (&mut self.courier, self.pending.get_mut(&number)) else {
             return;
         };
@@ -247,7 +252,7 @@ impl Deadlines {
         let has_all_there_is =
             gathering.is_covered() || gathering.awaited().iter().all(|worker| stalled.contains(worker));
         if let Some(item) = gathering.item() {
-            self.ask(number, Some(Sought::Item(item.clone())), now);
+            self.ask(number, Some(Subject::Item(item.clone())), now);
         } else if is_whole && errand.is_lookup {
             self.refuse(number, Question::unknown_like);
         } else if is_whole || (has_all_there_is && !stalled.is_empty()) {
@@ -291,7 +296,8 @@ impl Deadlines {
 
     fn finish(&mut self, ticket: Ticket, outcome: Result<(Vec<Match>, Option<Shortfall>), String>) {
         self.awaited.iter_mut().for_each(|(_, is_overtaken)| *is_overtaken = true);
-        self.ready.push(Hurried { ticket: ticket.number, query: ticket.id, time: ticket.time, outcome });
+        let Ticket { number, origin, id, time, .. } = ticket;
+        self.ready.push(Hurried { ticket: number, origin, query: id, time, outcome });
     }
 
     fn remove(&mut self, number: TicketNumber) -> Option<Pending> {

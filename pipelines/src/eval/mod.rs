@@ -6,7 +6,6 @@ mod tally;
 mod tune;
 
 use serde::Serialize;
-use streamlsh_connectors::entry::Role;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::{Action, Kind};
 
@@ -18,6 +17,7 @@ pub use self::tune::{Tuning, tune};
 use crate::cluster::Followers;
 use crate::intake::{Intake, Stall};
 use crate::search::{Searched, Task, Trial, search};
+use crate::state::Header;
 use crate::{Control, Endpoint, Error, IndexOptions, Job, Report, memory};
 
 /// Of a stream whose length is unknown, one item in this many is sampled.
@@ -105,6 +105,7 @@ pub struct Evaluation {
 ///
 /// Returns `None` on any process of a cluster but the first.
 pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<Evaluation>, Error> {
+    let job = &job.stateless();
     job.check_searching()?;
     options.compare.iter().try_for_each(IndexOptions::check)?;
     let (equals, compared): (Vec<_>, Vec<_>) =
@@ -203,9 +204,10 @@ fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     let (alone, followers) =
         (Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() }, Followers::default());
     let control = control.for_a_pass();
-    let (mut intake, mut items) = (Intake::open(&alone, &followers, &control, None)?, 0);
+    let (mut intake, mut items) =
+        (Intake::open(&alone, &Header::new(&alone, Vec::new()), &followers, &control, None)?, 0);
     loop {
-        match intake.next(Some(Role::Items))? {
+        match intake.read_ahead()? {
             Ok(queued) => items += u64::from(matches!(queued.entry.action, Ok(Action::Insert { .. }))),
             Err(Stall::Ended) => return intake.close().map(|()| (items / samples.max(1)).max(1)),
             Err(stall) => intake.wait(stall),

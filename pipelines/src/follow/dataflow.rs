@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use serde::{Deserialize, Serialize};
+use streamlsh_core::budget::Budget;
 use streamlsh_core::census::Census;
 use streamlsh_core::follow::{Answer, Library, Objects, Tracker};
 use streamlsh_operators::{Share, Timed, track};
@@ -14,6 +15,8 @@ use timely::dataflow::operators::core::ToStream;
 use timely::worker::Worker;
 
 use crate::engine::{Door, Engine, Tray};
+use crate::memory::{self, Governor};
+use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, FollowOptions, Job};
 
@@ -34,25 +37,54 @@ pub(super) fn start(
     mesh: Mesh,
     answers: Sender<Answers>,
     control: &Control,
-) -> Result<Engine<Share>, Error> {
-    let library = |options| Arc::new(Library::new(options, Arc::clone(&objects), job.kernels));
+) -> Result<(Engine<Share>, Pager), Error> {
+    let allowance = memory::allowance(job, objects.bytes(&job.follow) as u64);
+    let library =
+        |options| (Library::new(options, Arc::clone(&objects), job.kernels).into(), Budget::new(allowance));
     let libraries: Vec<_> = plans.into_iter().map(library).collect();
-    Engine::start(job, mesh, answers, control, move |worker, crew, door| work(&libraries, worker, crew, door))
+    // A process that runs several plans holds more than a run would, so its size says nothing.
+    let governor = (libraries.len() == 1).then(|| Governor::new(job, &libraries[0].1).into());
+    let (desk, line) = pages::connect(job.layout().workers());
+    let shared = Shared { libraries, governor, desk };
+    let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
+        work(&shared, worker, crew, door)
+    })?;
+    let pager = line.through(engine.doorkeeper().clone());
+    Ok((engine, pager))
+}
+
+/// What the workers of a process start from.
+struct Shared {
+    libraries: Vec<(Arc<Library>, Arc<Budget>)>,
+    governor: Option<Arc<Governor>>,
+    desk: Desk,
 }
 
 fn work(
-    libraries: &[Arc<Library>],
+    shared: &Shared,
     worker: &mut Worker,
     crew: &Crew,
     door: Option<Door<Share, Answers>>,
 ) -> Vec<Census> {
-    let tracker = |library| Rc::new(RefCell::new(Timed::new(Tracker::new(Arc::clone(library)))));
-    let (trackers, mut input) = (libraries.iter().map(tracker).collect::<Vec<_>>(), InputHandleVec::new());
+    let tracker = |(library, budget): &(_, _)| {
+        Rc::new(RefCell::new(Timed::new(Tracker::new(Arc::clone(library), budget))))
+    };
+    let (trackers, mut input) =
+        (shared.libraries.iter().map(tracker).collect::<Vec<_>>(), InputHandleVec::new());
+    let (first, governor) = (Rc::clone(&trackers[0]), shared.governor.clone());
+    let relay =
+        shared.desk.open(worker, move || Box::new(first.borrow_mut().snapshot.take().into_iter().flatten()));
+    let mind_memory = move |tracker: &Tracker| {
+        let Some(governor) = &governor else { return };
+        if tracker.has_evicted() {
+            governor.announce(|| "the keys that have been idle longest are now evicted".into());
+        }
+        governor.check();
+    };
     let trays: Vec<_> = worker.dataflow(|scope| {
-        trackers
-            .iter()
-            .map(|tracker| Tray::gather(track(input.to_stream(scope), Rc::clone(tracker))))
-            .collect()
+        let wire =
+            |tracker| Tray::gather(track(input.to_stream(scope), Rc::clone(tracker), mind_memory.clone()));
+        trackers.iter().map(wire).collect()
     });
     let take = |epoch| {
         trays
@@ -61,8 +93,8 @@ fn work(
             .then(|| trays.iter().map(|tray| tray.take(epoch)).collect())
     };
     match door {
-        Some(door) => door.serve((worker, crew), input, take, || {}),
-        None => drop(input),
+        Some(door) => door.serve((worker, crew), input, take, relay),
+        None => drop((input, relay)),
     }
     crew.complete(worker);
 

@@ -1,27 +1,35 @@
 //! Deals events out to the workers that have their keys, a batch at a time.
 
-use crossbeam_channel::Sender;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
 use streamlsh_core::census::Census;
 use streamlsh_core::clock::Clock;
-use streamlsh_core::follow::Event;
+use streamlsh_core::follow::{Event, Objects, worker_of};
+use streamlsh_core::memento::Memento;
 use streamlsh_core::record::{Action, Id, Term};
 use streamlsh_operators::Share;
 
 use super::writer::Manifest;
 use crate::engine::Engine;
-use crate::intake::{Gate, Intake, Stall, Verdict};
+use crate::inlet::Inlet;
+use crate::intake::{Stall, Verdict};
+use crate::state::pages::Pager;
 use crate::{Control, Error, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.
 const BATCH_LOAD: usize = 1 << 19;
 const MATCH_LOAD: usize = 16;
 
-pub(super) struct Dealer {
+pub(super) struct Dealer<'a, 'run> {
+    inlet: &'a mut Inlet<'run>,
+    objects: Arc<Objects>,
     engine: Engine<Share>,
+    pager: Pager,
     manifests: Sender<Manifest>,
     has_writer: bool,
     /// By worker.
-    events: Vec<Vec<Event>>,
+    shares: Vec<Share>,
     manifest: Manifest,
     records: u32,
     load: usize,
@@ -29,49 +37,92 @@ pub(super) struct Dealer {
     clock: Clock,
 }
 
-impl Dealer {
-    pub(super) fn new(job: &Job, objects: usize, engine: Engine<Share>, manifests: Sender<Manifest>) -> Self {
+impl<'a, 'run> Dealer<'a, 'run> {
+    pub(super) fn new(
+        job: &Job,
+        inlet: &'a mut Inlet<'run>,
+        objects: Arc<Objects>,
+        (engine, pager): (Engine<Share>, Pager),
+        manifests: Sender<Manifest>,
+    ) -> Self {
         Self {
             engine,
+            pager,
             manifests,
             has_writer: true,
-            events: vec![Vec::new(); job.layout().workers()],
+            shares: vec![Share::default(); job.layout().workers()],
             manifest: Manifest::default(),
             records: 0,
             load: 0,
-            answer_load: size_of::<Event>() + MATCH_LOAD * job.follow.top.get().min(objects),
-            clock: Clock::default(),
+            answer_load: size_of::<Event>() + MATCH_LOAD * job.follow.top.get().min(objects.count()),
+            clock: inlet.keeper.past.clock,
+            objects,
+            inlet,
         }
     }
 
-    /// Takes records until there are no more, and returns the census of each plan.
+    /// Takes the saved `windows`, and then records until there are no more. Returns the census of each plan.
     pub(super) fn run(
         mut self,
-        intake: &mut Intake<'_>,
-        gate: &mut Gate,
+        windows: impl Iterator<Item = Result<Memento, Error>>,
+        writer: &Receiver<()>,
         control: &Control,
     ) -> Result<Vec<Census>, Error> {
-        let dealt = self.take_all(intake, gate, control);
+        let dealt = self.restore(windows).and_then(|()| self.take_all(control));
         self.send();
-        dealt.and(self.engine.finish())
+        let saved = dealt.and_then(|()| {
+            if self.inlet.is_due_at_end(self.clock, writer)? {
+                self.save();
+            }
+            self.inlet.keeper.settle(writer)
+        });
+        // Workers that fail take a checkpoint under way with them, and they know why.
+        self.engine.finish().and_then(|censuses| saved.map(|()| censuses))
     }
 
-    fn take_all(&mut self, intake: &mut Intake<'_>, gate: &mut Gate, control: &Control) -> Result<(), Error> {
-        while !gate.is_shut() && self.has_writer {
-            match intake.next(None)? {
+    fn restore(&mut self, windows: impl Iterator<Item = Result<Memento, Error>>) -> Result<(), Error> {
+        for memento in windows {
+            let (bytes, Memento::Window(key, window)) = memento.map(|memento| (memento.bytes(), memento))?
+            else {
+                return Err(Error::Failed("the checkpoint holds something that is not from follow".into()));
+            };
+            let worker = worker_of(&key, self.shares.len());
+            self.shares[worker].restored.push((key, *window));
+            self.load += bytes;
+            self.count_record();
+        }
+        Ok(())
+    }
+
+    fn take_all(&mut self, control: &Control) -> Result<(), Error> {
+        while !self.inlet.gate.is_shut() && self.has_writer {
+            let load = self.load;
+            match self.inlet.intake.next(None)? {
                 Ok(queued) => {
                     self.load += queued.entry.size();
-                    self.take(gate.judge(queued));
+                    let verdict = self.inlet.gate.judge(queued);
+                    self.take(verdict);
                 }
                 Err(Stall::Ended) => break,
                 Err(stall) => {
                     self.send();
-                    intake.wait(stall);
+                    self.inlet.wait(stall);
                 }
             }
-            control.publish(&gate.report);
+            control.publish(&self.inlet.gate.report);
+            let has_sent = self.load <= load || load == 0;
+            if has_sent && self.inlet.is_due()? {
+                self.save();
+            }
         }
         Ok(())
+    }
+
+    /// Ends the batch with a checkpoint.
+    fn save(&mut self) {
+        let (header, objects) = (self.inlet.header(self.clock), Arc::clone(&self.objects).snapshot());
+        self.manifest.cut = self.inlet.keeper.cut(header, objects, Some(self.pager.clone()));
+        self.send();
     }
 
     fn take(&mut self, verdict: Verdict) {
@@ -97,8 +148,8 @@ impl Dealer {
             self.clock.count_item();
         }
         let event = Event { index: self.records, clock: self.clock, key: key.clone(), token };
-        let worker = event.worker(self.events.len());
-        self.events[worker].push(event);
+        let worker = worker_of(key, self.shares.len());
+        self.shares[worker].events.push(event);
         self.load += self.answer_load + 2 * key.len();
         self.count_record();
     }
@@ -112,16 +163,13 @@ impl Dealer {
 
     /// Sends what has gathered, once there is room for it.
     fn send(&mut self) {
-        if std::mem::take(&mut self.records) == 0 {
+        let (end, saves) = (self.clock, self.manifest.cut.is_some());
+        if std::mem::take(&mut self.records) == 0 && !saves {
             return;
         }
         self.load = 0;
-        let share = |(worker, events): (usize, &mut Vec<Event>)| Share {
-            worker,
-            events: std::mem::take(events),
-            end: self.clock,
-        };
-        let shares = self.events.iter_mut().enumerate().map(share).collect();
+        let share = |(worker, share)| Share { worker, end, saves, ..std::mem::take(share) };
+        let shares = self.shares.iter_mut().enumerate().map(share).collect();
         self.has_writer = self.manifests.send(std::mem::take(&mut self.manifest)).is_ok();
         if self.has_writer {
             self.engine.submit(shares);

@@ -43,7 +43,8 @@ pub fn evaluate_follow(job: &Job, control: &Control) -> Result<Option<FollowEval
             quality.add(found, ideal, |found| (found.object, found.score));
         }
     };
-    let (report, census) = follow_each(job, vec![job.follow.clone(), job.follow.ideal()], control, observe)?;
+    let (report, census) =
+        follow_each(&job.stateless(), vec![job.follow.clone(), job.follow.ideal()], control, observe)?;
     let Some(census) = census else { return Ok(None) };
     let per_event = |total: f64| total / report.events.max(1) as f64;
     let comparisons = per_event(report.comparisons as f64);

@@ -11,12 +11,14 @@ mod dealer;
 mod eval;
 mod writer;
 
+use std::iter::Peekable;
 use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_core::census::Census;
 use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
+use streamlsh_core::memento::Memento;
 use streamlsh_core::record::Action;
 
 use self::dataflow::Blueprint;
@@ -24,10 +26,12 @@ use self::dealer::Dealer;
 pub use self::eval::{FollowEvaluation, evaluate_follow};
 use self::writer::Writer;
 use crate::cluster::{self, Followers};
-use crate::intake::{Gate, Intake, Record, Stall, Verdict};
+use crate::inlet::Inlet;
+use crate::intake::{Record, Stall, Verdict};
 use crate::output::{Output, beside_writer};
+use crate::state::Mementos;
 use crate::threads::Mesh;
-use crate::{Control, Error, FollowOptions, Job, Report};
+use crate::{Control, Error, FollowOptions, Job, Report, memory};
 
 /// Keeps the best of the job's objects for each key of its events, until they end or `control` stops it.
 ///
@@ -45,8 +49,9 @@ fn follow_each(
     observe: impl FnMut(&[Vec<Found>]) + Send,
 ) -> Result<(Report, Option<Census>), Error> {
     job.check_following()?;
-    let start =
-        |blueprint, mesh| dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control);
+    let start = |blueprint, mesh| {
+        Ok(dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control)?.0)
+    };
     let mut census = None;
     let report = cluster::run(job, control, start, |followers, mesh| {
         let report;
@@ -65,36 +70,42 @@ fn lead(
     observe: impl FnMut(&[Vec<Found>]) + Send,
 ) -> Result<(Report, Option<Census>), Error> {
     let started = Instant::now();
-    let mut intake = Intake::open(job, followers, control, None)?;
-    let (mut output, mut gate) = (Output::open(job, control)?, Gate::new(job));
-    let objects = Arc::new(read_objects(&mut intake, &mut gate, &mut output)?);
-    gate.report.index = job.follow.to_string();
-    tracing::info!("following {} objects with {}", objects.count(), gate.report.index);
+    let settings = [streamlsh_core::settings! { "the command": "follow", }, job.follow.settings()].concat();
+    let (mut inlet, mut output) = Inlet::open(job, settings, followers, control, None)?;
+    let mut mementos = inlet.keeper.mementos()?.peekable();
+    let objects = Arc::new(read_objects(&mut mementos, &mut inlet, &mut output)?);
+    memory::check(job, objects.bytes(&job.follow) as u64)?;
+    inlet.gate.report.index = job.follow.to_string();
+    tracing::info!("following {} objects with {}", objects.count(), inlet.gate.report.index);
 
     let blueprint = Blueprint { plans, objects: Arc::clone(&objects) };
     followers.start(&blueprint);
     let (manifests, owed) = crossbeam_channel::bounded(2 * job.layout().workers());
     let (answers, answered) = crossbeam_channel::unbounded();
-    let dealer = Dealer::new(
-        job,
-        objects.count(),
-        dataflow::start(job, blueprint, mesh, answers, control)?,
-        manifests,
-    );
+    let started_dataflow = dataflow::start(job, blueprint, mesh, answers, control)?;
+    let dealer = Dealer::new(job, &mut inlet, Arc::clone(&objects), started_dataflow, manifests);
     let mut writer = Writer { output, objects: &objects, emit: job.follow.emit, observe };
     let censuses = beside_writer(
         control,
         || writer.write_all(owed, answered),
-        |_| dealer.run(&mut intake, &mut gate, control),
+        |writer| dealer.run(mementos, &writer, control),
     )?;
-    intake.close()?;
-    let report = gate.close()?.completed(job, started, censuses.first());
+    let report = inlet.close()?.completed(job, started, censuses.first());
     Ok((Report { live_items: objects.count() as u64, ..report }, censuses.first().copied()))
 }
 
-/// Events wait, unread, until this is done.
-fn read_objects(intake: &mut Intake<'_>, gate: &mut Gate, output: &mut Output) -> Result<Objects, Error> {
-    let mut objects = ObjectsBuilder::default();
+/// The saved objects, and then those of the sources. Events wait, unread, until this is done.
+fn read_objects(
+    mementos: &mut Peekable<Mementos>,
+    inlet: &mut Inlet<'_>,
+    output: &mut Output,
+) -> Result<Objects, Error> {
+    let (Inlet { intake, gate, .. }, mut objects) = (inlet, ObjectsBuilder::default());
+    while let Some(Ok(Memento::Object(id, tokens))) =
+        mementos.next_if(|next| matches!(next, Ok(Memento::Object(..))))
+    {
+        objects.insert(id, tokens);
+    }
     while !gate.is_shut() {
         match intake.next(Some(Role::Objects))?.map(|queued| gate.judge(queued)) {
             Ok(Verdict::Accepted(Record { id, action: Action::Tokens(tokens), .. })) => {

@@ -8,12 +8,15 @@ use streamlsh_core::follow::{Answer, Found, Objects};
 use super::dataflow::Answers;
 use crate::FollowEmit;
 use crate::output::{Output, QUIET_CHECK};
+use crate::state::Cut;
 
 /// What a batch owes besides its answers. Room in the channel of these is the run's one throttle.
 #[derive(Default)]
 pub(super) struct Manifest {
     /// Each with its position in the batch.
     pub(super) refusals: Vec<(u32, Refusal)>,
+    /// A checkpoint of all up to the end of the batch.
+    pub(super) cut: Option<Cut>,
 }
 
 pub(super) struct Writer<'a, F> {
@@ -46,7 +49,7 @@ impl<F: FnMut(&[Vec<Found>])> Writer<'_, F> {
         }
     }
 
-    fn write(&mut self, Manifest { refusals }: Manifest, mut by_plan: Answers) -> Result<(), Error> {
+    fn write(&mut self, Manifest { refusals, cut }: Manifest, mut by_plan: Answers) -> Result<(), Error> {
         by_plan.iter_mut().for_each(|answers| answers.sort_unstable_by_key(|answer| answer.index));
         let (mut refusals, mut observed) = (refusals.into_iter().peekable(), Vec::new());
         for number in 0..by_plan[0].len() {
@@ -62,6 +65,7 @@ impl<F: FnMut(&[Vec<Found>])> Writer<'_, F> {
             observed.extend(by_plan.iter_mut().map(|answers| std::mem::take(&mut answers[number].matches)));
             (self.observe)(&observed);
         }
-        refusals.try_for_each(|(_, refusal)| self.output.refuse(refusal, None))
+        refusals.try_for_each(|(_, refusal)| self.output.refuse(refusal, None))?;
+        cut.map_or(Ok(()), |cut| self.output.seal(cut))
     }
 }

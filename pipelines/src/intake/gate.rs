@@ -8,10 +8,13 @@ use streamlsh_core::time::Time;
 
 use super::Queued;
 use crate::deadlines::TicketNumber;
+use crate::state::Header;
 use crate::{Error, Job, Report};
 
 /// The log names this many refusals; `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;
+
+const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
 
 /// An entry that has passed, with its id and time settled.
 pub(crate) struct Record {
@@ -40,6 +43,7 @@ struct Tally {
 pub(crate) struct Gate {
     /// The run's kind of content, once an item has fixed it.
     pub(crate) kind: Option<Kind>,
+    is_kind_saved: bool,
     pub(crate) report: Report,
     sources: Vec<Tally>,
     strict: bool,
@@ -49,28 +53,40 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub(crate) fn new(job: &Job) -> Self {
-        let sources =
-            job.sources().into_iter().map(|source| Tally { source, accepted: false, first_refusal: None });
+    pub(crate) fn new(job: &Job, past: &Header) -> Self {
+        let accepted = past.sources.iter().map(|source| source.has_accepted);
+        let tally = |(source, accepted)| Tally { source, accepted, first_refusal: None };
         Self {
-            kind: None,
+            kind: past.kind,
+            is_kind_saved: past.kind.is_some(),
             report: Report::default(),
-            sources: sources.collect(),
+            sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             strict: job.strict,
-            latest: Time::START,
+            latest: past.latest,
             first_refusal: None,
         }
     }
 
-    pub(crate) fn judge(&mut self, Queued { turn, entry }: Queued) -> Verdict {
-        let Entry { place, id, time, stamped, action, text, ticket } = entry;
+    /// Adds what it has seen to the `header` that it started from.
+    pub(crate) fn note(&self, header: &mut Header) {
+        (header.kind, header.latest) = (self.kind, self.latest);
+        header.items += self.report.items;
+        header
+            .sources
+            .iter_mut()
+            .zip(&self.sources)
+            .for_each(|(saved, tally)| saved.has_accepted = tally.accepted);
+    }
+
+    pub(crate) fn judge(&mut self, Queued { turn, entry, .. }: Queued) -> Verdict {
+        let Entry { place, id, time, stamped, action, text, ticket, .. } = entry;
         let tally = &mut self.sources[turn.lane.source];
         let origin = |tally: &Tally| tally.source.origin(turn.lane.partition, place);
         let action = action.and_then(|action| {
             action
                 .content()
                 .map_or(Ok(()), |content| Kind::admits(self.kind, content))
-                .map_err(|cause| cause.0)?;
+                .map_err(|cause| cause.0 + if self.is_kind_saved { SAVED_KIND } else { "" })?;
             Ok(action)
         });
         let action = match action {

@@ -16,12 +16,10 @@ use streamlsh_core::time::{Span, Time};
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
+use crate::state::{Milestone, Progress};
 
 /// A record this far ahead of both its neighbours has a wrong date.
 const WILD_JUMP: Span = Span::seconds(366 * 86_400);
-
-/// The most that a lane holds back for `--lateness`. Past it, the earliest record goes regardless.
-const MAX_HELD_BYTES: usize = 128 << 20;
 
 /// After this many queries and not one time, a file is taken to have none.
 const UNTIMED_PROOF: usize = 1024;
@@ -39,6 +37,9 @@ pub(crate) struct Turn {
 pub(crate) struct Queued {
     pub(crate) turn: Turn,
     pub(crate) entry: Entry,
+    /// The lane's position before it, and its latest time after it.
+    from: u64,
+    latest: Time,
 }
 
 impl Ord for Queued {
@@ -101,17 +102,27 @@ pub(super) struct Lane {
     pub(super) backlog: Backlog,
     current: std::vec::IntoIter<Entry>,
     /// A record that jumped far ahead. The next one shows whether the gap is real.
-    suspect: Option<Entry>,
+    suspect: Option<(u64, Entry)>,
     held: BinaryHeap<Queued>,
     held_bytes: usize,
+    /// Past this, the earliest record goes regardless of `--lateness`.
+    pub(super) max_held_bytes: usize,
     /// The latest time among the records read, and the turn of the last one.
     latest: Time,
     last_turn: Time,
     count: u64,
+    /// After the last record read.
+    position: u64,
+    /// `None` if the run keeps no state.
+    pub(super) progress: Option<Progress>,
+    /// The furthest position that an earlier run reached.
+    reached: u64,
 }
 
 impl Lane {
-    pub(super) fn new(id: LaneId, rules: Rules) -> Self {
+    pub(super) fn new(id: LaneId, rules: Rules, progress: Option<Progress>) -> Self {
+        let Milestone { bookmark, latest, turn } =
+            progress.as_ref().map_or(Milestone::at(0), Progress::first_gap);
         let mut backlog = Backlog::default();
         backlog.reads_ahead = rules.role == Role::Queries && rules.pace == Pace::Pipe;
         Self {
@@ -123,9 +134,31 @@ impl Lane {
             suspect: None,
             held: BinaryHeap::new(),
             held_bytes: 0,
-            latest: Time::START,
-            last_turn: Time::START,
+            max_held_bytes: usize::MAX,
+            latest,
+            last_turn: turn,
             count: 0,
+            position: bookmark.position,
+            reached: progress.as_ref().map_or(0, |progress| progress.reprise().proof.position),
+            progress,
+        }
+    }
+
+    /// Hears that its reader starts from `position`.
+    pub(super) fn start_at(&mut self, position: u64) {
+        self.position = position;
+        self.progress.iter_mut().for_each(|progress| progress.add(0, Milestone::at(position)));
+    }
+
+    /// Whether the record that ends at `position` took effect in an earlier run.
+    pub(super) fn was_taken(&self, position: u64) -> bool {
+        position <= self.reached && self.progress.as_ref().is_some_and(|progress| progress.has(position))
+    }
+
+    /// Notes that one of its records has taken effect.
+    pub(super) fn note_taken(&mut self, &Queued { turn, ref entry, from, latest }: &Queued) {
+        if let Some(progress) = &mut self.progress {
+            progress.add(from, Milestone { bookmark: entry.bookmark, latest, turn: turn.time });
         }
     }
 
@@ -186,8 +219,8 @@ impl Lane {
                 Head::Idle
             }
         };
-        if let Some(unchallenged) = self.suspect.take() {
-            self.hold(unchallenged);
+        if let Some((from, unchallenged)) = self.suspect.take() {
+            self.hold(from, unchallenged);
         }
         self.held.peek().map_or(when_empty, |next| Head::Ready(next.turn))
     }
@@ -204,14 +237,15 @@ impl Lane {
 
     fn is_settled(&self, time: Time) -> bool {
         time <= self.watermark()
-            || self.held_bytes > MAX_HELD_BYTES
+            || self.held_bytes > self.max_held_bytes
             || (self.latest == Time::START && self.held.len() >= UNTIMED_PROOF)
     }
 
     /// Refuses a record that is years ahead of both its neighbours: it would age everything.
     fn screen(&mut self, mut entry: Entry) {
+        let from = std::mem::replace(&mut self.position, entry.bookmark.position);
         let jump = WILD_JUMP.max(self.rules.lateness);
-        if let Some(mut suspect) = self.suspect.take_if(|_| entry.action.is_ok()) {
+        if let Some((from, mut suspect)) = self.suspect.take_if(|_| entry.action.is_ok()) {
             if let (Some(wild), Some(next)) = (suspect.time, entry.time)
                 && wild.since(next) > jump
             {
@@ -219,22 +253,22 @@ impl Lane {
                     "its time, {wild}, is more than a year ahead of the records before and after it"
                 ));
             }
-            self.hold(suspect);
+            self.hold(from, suspect);
         }
         let is_jump =
             entry.time.zip(self.latest.real()).is_some_and(|(time, latest)| time.since(latest) > jump);
         if is_jump && !entry.stamped {
-            self.suspect = Some(entry);
+            self.suspect = Some((from, entry));
             return;
         }
         if is_jump && matches!(entry.action, Ok(Action::Delete)) {
             // A tombstone has no room for a time of its own. In a replay, its stamp is no guide.
             entry.time = None;
         }
-        self.hold(entry);
+        self.hold(from, entry);
     }
 
-    fn hold(&mut self, mut entry: Entry) {
+    fn hold(&mut self, from: u64, mut entry: Entry) {
         let time = match entry.time {
             // A refusal stays behind the record that it followed.
             _ if entry.action.is_err() => self.last_turn.max(self.watermark()),
@@ -251,7 +285,12 @@ impl Lane {
         };
         self.last_turn = time;
         self.count += 1;
-        self.held_bytes += entry.size();
-        self.held.push(Queued { turn: Turn { time, lane: self.id, number: self.count }, entry });
+        let (turn, position) = (Turn { time, lane: self.id, number: self.count }, entry.bookmark.position);
+        let queued = Queued { turn, entry, from, latest: self.latest };
+        if self.was_taken(position) {
+            return self.note_taken(&queued);
+        }
+        self.held_bytes += queued.entry.size();
+        self.held.push(queued);
     }
 }

@@ -23,12 +23,13 @@ use streamlsh_core::time::Time;
 
 pub(crate) use self::gate::{Gate, Record, Verdict};
 pub(crate) use self::lane::Queued;
-use self::lane::Rules;
+use self::lane::{Lane, Rules};
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
 use crate::cluster::Followers;
 use crate::deadlines::{Notice, Ticket};
-use crate::{Control, Error, Job};
+use crate::state::Header;
+use crate::{Control, Error, Job, memory};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
@@ -62,20 +63,24 @@ pub(crate) struct Intake<'a> {
     tickets: u64,
     /// The records given out that are not queries; `None` while they are only being read ahead.
     changes: Option<u64>,
+    /// All records given out for good.
+    taken: u64,
 }
 
 impl<'a> Intake<'a> {
     pub(crate) fn open(
         job: &Job,
+        past: &Header,
         followers: &'a Followers,
         control: &'a Control,
         notices: Option<Sender<Notice>>,
     ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
-        let (sources, share) = (job.sources(), job.share());
+        let (sources, share) = (past.resumed_sources(job), job.share());
         let start = |source: &Source| source.start(&job.read, share, sender.clone(), control.bytes());
         let (taps, paces): (_, Vec<_>) = sources.iter().map(start).collect::<Result<_, _>>()?;
-        followers.forward_events(&sender)?;
+        followers.read(&sources, &sender);
+        let lanes = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.lanes.clone());
         let rules = sources.iter().zip(&paces).map(|(source, &pace)| Rules {
             role: source.role,
             lateness: job.lateness,
@@ -84,7 +89,7 @@ impl<'a> Intake<'a> {
         });
         let readers = |source: &Source| source.readers(share.processes);
         Ok(Self {
-            timeline: Timeline::new(rules.collect()),
+            timeline: Timeline::new(rules.collect(), lanes.collect(), memory::buffer_bytes(job)),
             events,
             taps,
             paces,
@@ -98,6 +103,7 @@ impl<'a> Intake<'a> {
             notices,
             tickets: 0,
             changes: None,
+            taken: 0,
         })
     }
 
@@ -108,6 +114,18 @@ impl<'a> Intake<'a> {
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+        Ok(self.pop(only)?.inspect(|queued| {
+            self.taken += 1;
+            self.timeline.lane(queued.turn.lane).note_taken(queued);
+        }))
+    }
+
+    /// The next item likewise, which has no effect until it is put back and comes again.
+    pub(crate) fn read_ahead(&mut self) -> Result<Result<Queued, Stall>, Error> {
+        self.pop(Some(Role::Items))
+    }
+
+    fn pop(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
         loop {
             let next =
                 if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
@@ -129,6 +147,30 @@ impl<'a> Intake<'a> {
                 }
             }
         }
+    }
+
+    /// Waits until every reader has said where it starts. False if the run is stopped first.
+    pub(crate) fn await_lanes(&mut self) -> bool {
+        while self.unopened > 0 && !self.timeline.closing {
+            self.has_unseen_news = false;
+            self.wait(Stall::Backlog);
+        }
+        self.unopened == 0
+    }
+
+    pub(crate) fn taken(&self) -> u64 {
+        self.taken
+    }
+
+    /// Notes which records those were.
+    pub(crate) fn note_progress(&self, header: &mut Header) {
+        for Lane { id, progress, .. } in self.timeline.lanes() {
+            header.sources[id.source].lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
+        }
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure.is_some()
     }
 
     /// Whether a query waits for its turn, in any source or in a live one.
@@ -259,7 +301,7 @@ impl<'a> Intake<'a> {
     fn take(&mut self, event: Event) {
         match event {
             Event::Opened(lanes) => {
-                lanes.into_iter().for_each(|lane| _ = self.timeline.lane(lane));
+                lanes.into_iter().for_each(|(lane, position)| self.timeline.lane(lane).start_at(position));
                 self.unopened -= 1;
             }
             Event::Records(lane, entries) => self.take_records(lane, entries),
@@ -279,10 +321,16 @@ impl<'a> Intake<'a> {
         {
             let changes =
                 self.changes.filter(|_| self.unopened == 0 && self.timeline.has_taken_all_changes());
+            let is_saved =
+                self.paces[lane.source] == Pace::Topic && self.timeline.lane(lane).progress.is_some();
             for entry in &mut entries {
-                if let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = entry
+                if let Entry { id: Some(id), time: Some(time), action: Ok(action), bookmark, .. } = entry
+                    && !self.timeline.lane(lane).was_taken(bookmark.position)
                     && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
                 {
+                    // A standing query needs its turn even once it has been answered.
+                    let is_done_by_answer = matches!(action, Action::Query { standing: false, .. });
+                    ticket.origin = (is_saved && is_done_by_answer).then_some((lane, bookmark.position));
                     (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
                     // A writer that has failed has stopped the run.
                     let _ = notices.send(Notice::Arrived(ticket, arrived));

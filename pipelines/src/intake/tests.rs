@@ -18,7 +18,7 @@ const QUERIES: LaneId = LaneId { source: 1, partition: 0 };
 
 fn timeline(lanes: &[LaneId]) -> Timeline {
     let rules = |role| Rules { role, lateness: Span::ZERO, idle: IDLE, pace: Pace::Topic };
-    let mut timeline = Timeline::new(vec![rules(Role::Items), rules(Role::Queries)]);
+    let mut timeline = Timeline::new(vec![rules(Role::Items), rules(Role::Queries)], Vec::new(), usize::MAX);
     lanes.iter().for_each(|&lane| _ = timeline.lane(lane));
     timeline
 }
@@ -28,6 +28,7 @@ fn at(time: u64) -> Entry {
     let (place, time) = (time, Some(Time::from_nanos(time as i64)));
     Entry {
         place,
+        bookmark: Default::default(),
         id: None,
         time,
         stamped: false,

@@ -1,5 +1,6 @@
 //! Merges all lanes into the one order in which records take effect.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
@@ -9,6 +10,7 @@ use streamlsh_core::time::Time;
 
 use super::lane::{Head, Lane, Queued, Rules, Turn};
 use crate::Error;
+use crate::state::Progress;
 
 /// Why there is no next record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +28,10 @@ pub(crate) enum Stall {
 pub(super) struct Timeline {
     /// By source.
     rules: Vec<Rules>,
+    /// By source and partition, as an earlier run left it. Empty if the run keeps no state.
+    past: Vec<BTreeMap<u32, Progress>>,
+    /// The most that all lanes hold back for `--lateness`.
+    max_held_bytes: usize,
     lanes: Vec<Lane>,
     /// Items that were read ahead. They come before whatever the item lanes hold.
     read_ahead: Option<Replay<Queued>>,
@@ -36,14 +42,26 @@ pub(super) struct Timeline {
 }
 
 impl Timeline {
-    pub(super) fn new(rules: Vec<Rules>) -> Self {
-        Self { rules, lanes: Vec::new(), read_ahead: None, owed: Vec::new(), closing: false }
+    pub(super) fn new(rules: Vec<Rules>, past: Vec<BTreeMap<u32, Progress>>, max_held_bytes: usize) -> Self {
+        Self {
+            rules,
+            past,
+            max_held_bytes,
+            lanes: Vec::new(),
+            read_ahead: None,
+            owed: Vec::new(),
+            closing: false,
+        }
     }
 
     /// The lane with this id, which is added if it is new.
     pub(super) fn lane(&mut self, id: LaneId) -> &mut Lane {
         let index = self.lanes.binary_search_by_key(&id, |lane| lane.id).unwrap_or_else(|index| {
-            self.lanes.insert(index, Lane::new(id, self.rules[id.source]));
+            let progress =
+                self.past.get_mut(id.source).map(|lanes| lanes.remove(&id.partition).unwrap_or_default());
+            self.lanes.insert(index, Lane::new(id, self.rules[id.source], progress));
+            let share = self.max_held_bytes / self.lanes.len();
+            self.lanes.iter_mut().for_each(|lane| lane.max_held_bytes = share);
             index
         });
         &mut self.lanes[index]

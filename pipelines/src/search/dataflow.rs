@@ -9,9 +9,10 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::batch::Batch;
 use streamlsh_core::budget::Budget;
-use streamlsh_core::census::Census;
+use streamlsh_core::census::{Census, HalfLife};
 use streamlsh_core::gathering::Reply;
 use streamlsh_core::ledger::Ledger;
+use streamlsh_core::memento::Snapshot;
 use streamlsh_core::model::Model;
 use streamlsh_core::parcel::Parcel;
 use streamlsh_core::plan::Plan;
@@ -27,6 +28,7 @@ use timely::worker::Worker;
 use crate::deadlines::Courier;
 use crate::engine::{Door, Engine, Tray};
 use crate::memory::{self, Governor};
+use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, Job};
 
@@ -40,6 +42,7 @@ pub(super) struct Blueprint {
     /// Whether the process holds more than one run would, so that its size says nothing.
     pub(super) is_trial: bool,
     pub(super) weights: Arc<TermWeights>,
+    pub(super) has_ledger: bool,
 }
 
 /// What one batch yields.
@@ -59,8 +62,8 @@ pub(super) fn start(
     mesh: Mesh,
     answers: Sender<Answers>,
     control: &Control,
-) -> Result<(Engine<Batch>, Courier), Error> {
-    let Blueprint { plans, budgeted, is_trial, weights } = blueprint;
+) -> Result<(Engine<Batch>, Courier, Pager), Error> {
+    let Blueprint { plans, budgeted, is_trial, weights, has_ledger } = blueprint;
     let allowance = memory::allowance(job, weights.bytes() as u64);
     let budgets: Vec<_> = (0..plans.len())
         .map(|plan| Budget::new(if plan < budgeted { allowance } else { usize::MAX }))
@@ -72,14 +75,20 @@ pub(super) fn start(
     let ((requests, requested), (replies, replied)) =
         (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
     let first_model = Arc::clone(&models[0]);
-    let shared =
-        Shared { models, governor, has_interests: !job.interests.is_empty(), requests: requested, replies };
+    let (desk, line) = pages::connect(job.layout().workers());
+    let shared = Shared { models, governor, has_ledger, requests: requested, replies, desk };
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
         shared.work(worker, crew, door)
     })?;
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
     let courier = Courier::new(first_model, requests, replied, engine.doorkeeper().clone(), peers_read);
-    Ok((engine, courier))
+    let pager = line.through(engine.doorkeeper().clone());
+    Ok((engine, courier, pager))
+}
+
+fn describe(HalfLife { items, time }: HalfLife) -> String {
+    let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
+    format!("old items are now evicted gradually, at a half-life of {items:.0} items{in_time}")
 }
 
 fn stopwatch() -> Duration {
@@ -88,6 +97,7 @@ fn stopwatch() -> Duration {
 }
 
 /// One worker's state for one plan.
+#[derive(Clone)]
 struct Index {
     model: Arc<Model>,
     shard: Rc<RefCell<Shard>>,
@@ -101,8 +111,8 @@ struct Outlet {
 }
 
 impl Index {
-    fn new(model: &Arc<Model>, has_interests: bool) -> Self {
-        let ledger = has_interests.then(|| RefCell::new(Ledger::new(Arc::clone(model))).into());
+    fn new(model: &Arc<Model>, has_ledger: bool) -> Self {
+        let ledger = has_ledger.then(|| RefCell::new(Ledger::new(Arc::clone(model))).into());
         Self {
             model: Arc::clone(model),
             shard: RefCell::new(Shard::new(Arc::clone(model), stopwatch)).into(),
@@ -110,12 +120,22 @@ impl Index {
         }
     }
 
+    /// Only the worker that routes has the sample's.
+    fn take_snapshot(&self, routes: bool) -> Snapshot {
+        let accounts = self.ledger.as_ref().and_then(|ledger| ledger.borrow_mut().take_snapshot());
+        let sample = routes.then(|| self.model.take_snapshot()).flatten();
+        Box::new([accounts, sample, self.shard.borrow_mut().take_snapshot()].into_iter().flatten().flatten())
+    }
+
     fn wire(&self, mut batches: Stream<'_, Batch>, governor: Option<Arc<Governor>>) -> Outlet {
         if let Some(ledger) = &self.ledger {
             batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(ledger));
         }
-        let mind_memory =
-            move |shard: &Shard| governor.iter().for_each(|governor| governor.check(shard.half_life()));
+        let mind_memory = move |shard: &Shard| {
+            let Some(governor) = &governor else { return };
+            shard.half_life().into_iter().for_each(|half_life| governor.announce(|| describe(half_life)));
+            governor.check();
+        };
         let (lists, updates) =
             shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard), mind_memory);
         Outlet { lists: Tray::gather(merge(lists)), revisions: Tray::gather(standing(updates)) }
@@ -135,24 +155,31 @@ struct Shared {
     models: Vec<Arc<Model>>,
     /// `None` in a trial.
     governor: Option<Arc<Governor>>,
-    has_interests: bool,
+    has_ledger: bool,
     /// From and to the courier, by way of worker 0.
     requests: Receiver<Letter<Parcel>>,
     replies: Sender<Letter<Reply>>,
+    desk: Desk,
 }
 
 impl Shared {
     fn work(&self, worker: &mut Worker, crew: &Crew, door: Option<Door<Batch, Answers>>) -> Vec<Census> {
-        let indexes: Vec<_> = self.models.iter().map(|model| Index::new(model, self.has_interests)).collect();
+        let indexes: Vec<_> = self.models.iter().map(|model| Index::new(model, self.has_ledger)).collect();
         let (first_shard, replies) = (Rc::clone(&indexes[0].shard), self.replies.clone());
         // Built first, so that it is served first.
+        let glance = move |parcel| first_shard.borrow_mut().glance(parcel);
         let mut express =
-            worker.dataflow(|scope| express(scope, first_shard, move |reply| _ = replies.send(reply)));
+            worker.dataflow(|scope| express(scope, glance, move |reply| _ = replies.send(reply)));
+        let (first, routes) = (indexes[0].clone(), worker.index() == 0);
+        let mut relay_pages = self.desk.open(worker, move || first.take_snapshot(routes));
         let mut input = InputHandleVec::new();
         let outlets: Vec<_> = worker.dataflow(|scope| {
             indexes.iter().map(|index| index.wire(input.to_stream(scope), self.governor.clone())).collect()
         });
-        let relay = move || self.requests.try_iter().for_each(|request| express.send(request));
+        let relay = move || {
+            self.requests.try_iter().for_each(|request| express.send(request));
+            relay_pages();
+        };
         match door {
             Some(door) => door.serve((worker, crew), input, |epoch| take_answers(&outlets, epoch), relay),
             None => drop((input, relay)),

@@ -2,19 +2,19 @@
 
 use std::time::Instant;
 
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::idf_file;
 use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Spool;
-use streamlsh_connectors::{idf_file, sink};
 use streamlsh_core::plan::Sample;
 use streamlsh_core::record::{Action, Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter};
 
 use super::Task;
 use crate::cluster::Followers;
-use crate::intake::{Gate, Intake, PIPE_START_UP, Stall, Verdict};
+use crate::inlet::Inlet;
+use crate::intake::{Intake, PIPE_START_UP, Stall, Verdict};
 use crate::output::Output;
-use crate::{Control, Error, IndexOptions, Job, Metric, Report};
+use crate::{Control, Error, IndexOptions, Job, Metric, Report, memory};
 
 /// Texts on which term weights are fitted, without `--idf`.
 const FITTED_TEXTS: usize = 100_000;
@@ -34,6 +34,7 @@ const SAMPLE_BYTES: usize = 4 << 20;
 /// Records read ahead go to a temporary file past this size.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
+#[derive(Default)]
 pub(super) struct Fit {
     /// Some of the first items, all of one kind. None if no item had come.
     pub(super) contents: Vec<Content>,
@@ -52,6 +53,10 @@ pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
         )));
     }
     Ok(Some(frequencies))
+}
+
+fn counter_for(job: &Job) -> FrequencyCounter {
+    FrequencyCounter::new(job.analysis(Analysis::default()), memory::vocabulary_bytes(job))
 }
 
 /// How many of the first items to read.
@@ -92,14 +97,14 @@ pub(super) fn look_ahead(
     let items_ask = matches!(task, Task::Dedup(_));
     let has_pipe = intake.paces()[..job.items.len()].contains(&Pace::Pipe);
     let patient_until = Instant::now() + PIPE_START_UP;
-    let mut counter = FrequencyCounter::new(job.analysis(Analysis::default()));
+    let mut counter = counter_for(job);
     let mut spool = Spool::new(READ_AHEAD_BYTES);
     let (mut contents, mut appetite) = (Vec::<Content>::new(), None::<Appetite>);
     let (mut sampled, mut kept_bytes, mut read) = (0, 0, 0);
     while appetite.is_none_or(|appetite| sampled < appetite.counted.max(appetite.kept))
         && read < MAX_READ_AHEAD
     {
-        match intake.next(Some(Role::Items))? {
+        match intake.read_ahead()? {
             Ok(queued) => {
                 if let Ok(Action::Insert { content, .. }) = &queued.entry.action
                     && Kind::admits(contents.first().map(Content::kind), content).is_ok()
@@ -138,12 +143,12 @@ pub(super) fn look_ahead(
 /// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let job =
-        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.clone() };
+        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
     job.check_searching()?;
     let (started, followers) = (Instant::now(), Followers::default());
-    let mut intake = Intake::open(job, &followers, control, None)?;
-    let mut rejects = Output::open(&Job { output: None, ..job.clone() }, control)?;
-    let (mut gate, mut counter) = (Gate::new(job), FrequencyCounter::new(job.analysis(Analysis::default())));
+    let (Inlet { mut intake, mut gate, keeper, .. }, mut rejects) =
+        Inlet::open(&Job { output: None, ..job.clone() }, Vec::new(), &followers, control, None)?;
+    let mut counter = counter_for(job);
     while !gate.is_shut() {
         match intake.next(None)?.map(|queued| gate.judge(queued)) {
             Ok(Verdict::Accepted(record)) => {
@@ -167,10 +172,8 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
         return Err(Error::Failed("there were no items to fit term weights on".into()));
     }
     // Opened only now, so that a failed fit leaves an earlier file as it was.
-    if let Some(output) = &job.output {
-        let mut sink = sink::open(output, &job.read.kafka, control.stopping())?;
-        sink.send(None, &idf_file::encode(counter.finish())?)?;
-        sink.finish()?;
-    }
+    let mut output = Output::open(&Job { rejects: None, ..job.clone() }, &keeper.past, control)?;
+    output.write(&idf_file::encode(counter.finish())?)?;
+    output.finish()?;
     Ok(report)
 }

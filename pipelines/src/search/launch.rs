@@ -14,6 +14,8 @@ use super::fit::Fit;
 use crate::cluster::Followers;
 use crate::deadlines::Notice;
 use crate::engine::Engine;
+use crate::state::SavedIndex;
+use crate::state::pages::Pager;
 use crate::threads::Mesh;
 use crate::{Control, Error, Job, Metric, memory};
 
@@ -37,21 +39,19 @@ pub(super) struct Launched {
     pub(super) engine: Engine<Batch>,
     /// The first gives the answers.
     pub(super) plans: Vec<Plan>,
-    pub(super) weight_bytes: u64,
+    pub(super) index: SavedIndex,
+    pub(super) pager: Pager,
 }
 
 impl Launch<'_> {
-    pub(super) fn start(self, first_item: &Content) -> Result<Launched, Error> {
-        let Self { job, fit: Fit { mut contents, frequencies }, .. } = self;
+    pub(super) fn start(mut self, first_item: &Content) -> Result<Launched, Error> {
+        let (job, Fit { mut contents, frequencies }) = (self.job, std::mem::take(&mut self.fit));
         contents.extend(contents.is_empty().then(|| first_item.clone()));
         let weights = Arc::new(TermWeights::new(&frequencies, job.idf.is_some()));
-        let (kind, limits, weight_bytes) = (contents[0].kind(), job.read.limits, weights.bytes() as u64);
-        memory::check(job, weight_bytes)?;
+        let (kind, limits) = (contents[0].kind(), job.read.limits);
         let sample = Sample { kind, contents, weights };
         let indexes = self.task.indexes(job, kind);
-        let mut plans =
-            indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
-        tracing::info!("indexing with {}", plans[0]);
+        let plans = indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
         let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
         if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
             let effect = match frequencies.documents {
@@ -62,19 +62,38 @@ impl Launch<'_> {
                 "{effect}; for better matches, run `streamlsh idf` on a sample and pass its file as --idf"
             );
         }
-        let budgeted = plans.len();
+        let index = SavedIndex { plan: plans[0].clone(), weights: sample.weights, has_ledger: false };
+        drop((sample.contents, frequencies));
+        self.launch(index, plans)
+    }
+
+    pub(super) fn resume(self, index: SavedIndex) -> Result<Launched, Error> {
+        let plans = vec![index.plan.clone()];
+        self.launch(index, plans)
+    }
+
+    fn launch(self, mut index: SavedIndex, mut plans: Vec<Plan>) -> Result<Launched, Error> {
+        let (job, budgeted) = (self.job, plans.len());
+        memory::check(job, index.weights.bytes() as u64)?;
+        tracing::info!("indexing with {}", plans[0]);
         match self.task {
             Task::Run => {}
-            Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(limits, dedup.refresh),
+            Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(job.read.limits, dedup.refresh),
             Task::Try(trial) => plans.extend(trial.reference.map(|reference| reference(&plans[0]))),
         }
-        let is_trial = matches!(self.task, Task::Try(_));
-        let blueprint = Blueprint { plans: plans.clone(), budgeted, is_trial, weights: sample.weights };
-        drop((sample.contents, frequencies));
+        index.has_ledger |= !job.interests.is_empty();
+        let blueprint = Blueprint {
+            plans: plans.clone(),
+            budgeted,
+            is_trial: matches!(self.task, Task::Try(_)),
+            weights: Arc::clone(&index.weights),
+            has_ledger: index.has_ledger,
+        };
         self.followers.start(&blueprint);
-        let (engine, courier) = dataflow::start(job, blueprint, self.mesh, self.answers, self.control)?;
+        let (engine, courier, pager) =
+            dataflow::start(job, blueprint, self.mesh, self.answers, self.control)?;
         // A writer that has failed has stopped the run.
         let _ = self.notices.send(Notice::Started(courier.into()));
-        Ok(Launched { engine, plans, weight_bytes })
+        Ok(Launched { engine, plans, index, pager })
     }
 }

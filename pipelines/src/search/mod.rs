@@ -22,17 +22,21 @@ use std::time::Instant;
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::census::Census;
 use streamlsh_core::clock::Clock;
+use streamlsh_core::or_unset;
 use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::rank::Match;
 use streamlsh_core::record::{Content, Kind};
+use streamlsh_core::text::Frequencies;
 use streamlsh_core::time::Time;
 
 use self::dispatch::Dispatcher;
+use self::fit::Fit;
 use self::launch::Launch;
 use self::writer::{Counts, Writer};
 use crate::cluster::{self, Followers};
-use crate::intake::{Gate, Intake};
-use crate::output::{Output, beside_writer};
+use crate::inlet::Inlet;
+use crate::output::beside_writer;
+use crate::state::Settings;
 use crate::threads::Mesh;
 use crate::{Control, Dedup, Error, IndexOptions, Job, Report};
 
@@ -110,6 +114,18 @@ pub(crate) fn search(
     Ok(Searched { report, ..searched })
 }
 
+/// What a state must have been made with. Which matches are wanted may change from run to run.
+fn settings(job: &Job, given: Option<&Frequencies>) -> Settings {
+    let analysis = job.analysis(given.map(|given| given.analysis).unwrap_or_default());
+    let own = streamlsh_core::settings! {
+        "the command": "run or dedup",
+        "--idf": or_unset(given.map(|given| format!("weights {:016x}", given.fingerprint()))),
+        "--language": analysis.language,
+        "--shingles": analysis.shingles,
+    };
+    [own, job.index.settings()].concat()
+}
+
 /// Process 0's part: it reads the files, orders all records and writes all output.
 fn lead(
     job: &Job,
@@ -125,26 +141,31 @@ fn lead(
     let (notices, noticed) = crossbeam_channel::bounded(MAX_NOTICES);
     // `eval` needs every query's ideal answer, so none may go without its turn.
     let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
-    let mut intake = Intake::open(job, followers, control, watches_arrivals)?;
+    let settings = settings(job, given.as_ref());
+    let (mut inlet, output) = Inlet::open(job, settings, followers, control, watches_arrivals)?;
     let (schedule, estimate) = audit::connect();
-    let mut writer =
-        Writer::new(Output::open(job, control)?, emit.unwrap_or_default(), noticed, estimate, observe);
-    let mut gate = Gate::new(job);
+    let mut writer = Writer::new(output, emit.unwrap_or_default(), noticed, estimate, observe);
 
     // Two batches a worker keep each one sketching while the others' parcels are applied.
     let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
     let dispatch = |has_written| {
-        let fit = fit::look_ahead(job, task, &mut intake, given)?;
-        gate.kind = fit.contents.first().map(Content::kind);
-        let is_live = intake.paces()[..job.items.len()].iter().any(|&pace| pace != Pace::File);
+        let paces = &inlet.intake.paces()[..job.items.len()];
+        let (is_live, has_pipe) = (paces.iter().any(|&pace| pace != Pace::File), paces.contains(&Pace::Pipe));
+        let mut fit = Fit::default();
+        if inlet.keeper.past.index.is_none() {
+            fit = fit::look_ahead(job, task, &mut inlet.intake, given)?;
+            // What is fitted on half a look would stay for good. The next run can read it all again.
+            if inlet.keeper.is_saving() && control.is_stopping() && !has_pipe {
+                return Ok(Searched::default());
+            }
+            inlet.gate.kind = fit.contents.first().map(Content::kind);
+        }
         let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
-        Dispatcher::new(launch, &mut intake, schedule, manifests, has_written).run(&mut gate)
+        Dispatcher::new(launch, &mut inlet, schedule, manifests, has_written).run()
     };
     let searched = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
-    gate.report.queries += intake.shed_queries();
-    intake.close()?;
-    let mut report = gate.close()?;
+    let mut report = inlet.close()?;
     Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;
     (report.estimated_recall, report.audited) = writer.estimate.result();

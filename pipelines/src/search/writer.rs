@@ -1,12 +1,13 @@
 //! Pairs the dataflow's answers with their queries and writes them, in stream order.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::iter::Peekable;
 use std::time::{Duration, Instant};
 use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
+use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_core::batch::{Moment, Watch};
 use streamlsh_core::item::Item;
@@ -20,6 +21,7 @@ use super::dataflow::Answers;
 use crate::Emit;
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::output::{Output, QUIET_CHECK};
+use crate::state::{Cut, Milestone, Progress};
 
 /// Something that is owed for a record. The first four kinds each take one of the batch's lists.
 pub(super) enum Line {
@@ -38,6 +40,8 @@ pub(super) enum Line {
     Audit,
     /// The dispatcher waits for this item.
     Lookup(Sender<Option<Item>>),
+    /// A standing query of an earlier run, whose answer has been written.
+    Rewatch(Watch, Id),
     Unwatch(Watch),
     Error {
         query: Id,
@@ -62,6 +66,8 @@ pub(super) struct Manifest {
     /// False if the batch was not submitted, there being no index yet or no record for it.
     pub(super) submitted: bool,
     pub(super) position: Position,
+    /// A checkpoint of all up to the end of the batch.
+    pub(super) cut: Option<Cut>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -81,6 +87,8 @@ pub(super) struct Writer<F> {
     deadlines: Deadlines,
     /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
     overtakers: HashMap<TicketNumber, Vec<Match>>,
+    /// The live queries that were answered ahead of their turn.
+    answered_early: BTreeMap<LaneId, Progress>,
     pub(super) estimate: Estimate,
     pub(super) counts: Counts,
 }
@@ -102,6 +110,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
             estimate,
             deadlines: Deadlines::default(),
             overtakers: HashMap::new(),
+            answered_early: BTreeMap::new(),
             counts: Counts::default(),
         }
     }
@@ -120,7 +129,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     }
 
     fn write_each(&mut self, manifests: Receiver<Manifest>, answers: Receiver<Answers>) -> Result<(), Error> {
-        while let Some(Manifest { lines, tickets, submitted, position }) = self.receive(&manifests)? {
+        while let Some(Manifest { lines, tickets, submitted, position, cut }) = self.receive(&manifests)? {
             let now = Instant::now();
             self.deadlines.await_batch(now);
             for ticket in tickets {
@@ -132,8 +141,16 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
             let Some(answers) = answers else { break };
             self.deadlines.finish_batch(position);
             self.write(lines, answers)?;
+            cut.map_or(Ok(()), |cut| self.seal(cut))?;
         }
         Ok(())
+    }
+
+    fn seal(&mut self, mut cut: Cut) -> Result<(), Error> {
+        for (lane, answered) in &mut self.answered_early {
+            cut.header.sources[lane.source].lanes.entry(lane.partition).or_default().take_in(answered);
+        }
+        self.output.seal(cut)
     }
 
     /// Waits for the next message, if there is one to come, and meanwhile keeps the deadlines.
@@ -170,11 +187,14 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     }
 
     fn write_hurried(&mut self) -> Result<(), Error> {
-        for Hurried { ticket, query, time, outcome } in self.deadlines.advance(Instant::now()) {
+        for Hurried { ticket, origin, query, time, outcome } in self.deadlines.advance(Instant::now()) {
+            if let Some((lane, position)) = origin {
+                self.answered_early.entry(lane).or_default().add(position - 1, Milestone::at(position));
+            }
             match outcome {
                 Ok((matches, shortfall)) => {
                     self.counts.partial += u64::from(shortfall.is_some());
-                    self.output.answer(&query, |out| {
+                    self.output.answer(&query, time, |out| {
                         json::write_answer(out, &query, time.real(), &matches, shortfall)
                     })?;
                     self.overtakers.entry(ticket).and_modify(|written| *written = matches);
@@ -221,13 +241,15 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 Line::Error { .. } if is_overtaken => {}
                 Line::Answer { query, time, watch } => {
                     (self.observe)(time, &by_plan);
-                    self.output
-                        .answer(&query, |out| json::write_answer(out, &query, time.real(), matches, None))?;
+                    self.output.answer(&query, time, |out| {
+                        json::write_answer(out, &query, time.real(), matches, None)
+                    })?;
                     self.standing.extend(watch.map(|watch| (watch, query)));
                 }
                 Line::Verdict { id, time, text } => self.write_verdict(&id, time, &text, matches)?,
                 Line::Audit => self.estimate.expect(matches.to_vec(), effort),
                 Line::Lookup(reply) => _ = reply.send(item),
+                Line::Rewatch(watch, query) => _ = self.standing.insert(watch, query),
                 Line::Unwatch(watch) => _ = self.standing.remove(&watch),
                 Line::Error { query, cause } => self.output.fail_query(&query, &cause)?,
                 Line::Refusal(refusal, query) => {
@@ -246,7 +268,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
             if let Some(query) = self.standing.get(&watch) {
                 self.counts.revisions += 1;
-                self.output.answer(query, |out| {
+                self.output.answer(query, moment.time(), |out| {
                     json::write_answer(out, query, moment.time().real(), &matches[..], None)
                 })?;
             }
@@ -258,10 +280,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
             (Emit::All, _) => {
-                self.output.answer(id, |out| json::write_verdict(out, id, time.real(), matches))
+                self.output.answer(id, time, |out| json::write_verdict(out, id, time.real(), matches))
             }
             (Emit::Unique, true) | (Emit::Duplicates, false) => {
-                self.output.answer(id, |out| std::io::Write::write_all(out, text.as_bytes()))
+                self.output.answer(id, time, |out| std::io::Write::write_all(out, text.as_bytes()))
             }
             _ => Ok(()),
         }

@@ -1,6 +1,7 @@
 //! Cuts the stream into batches: full ones in a replay, and whatever there is when it stalls.
 
 mod heartbeat;
+mod saving;
 mod watches;
 
 use std::sync::Arc;
@@ -8,20 +9,22 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::entry::Role;
-use streamlsh_core::batch::{Batch, Moment, Operation, Original, Sought};
+use streamlsh_core::batch::{Batch, Moment, Operation, Original, Subject, Watch};
 use streamlsh_core::item::Item;
+use streamlsh_core::memento::Vigil;
 use streamlsh_core::record::{Action, Content, Id, Kind, Question};
 use streamlsh_core::time::Time;
 
 use self::heartbeat::Heartbeat;
 use self::watches::Watches;
 use crate::deadlines::{Position, Ticket, TicketNumber};
-use crate::intake::{Gate, Intake, Record, Stall, Verdict};
+use crate::inlet::Inlet;
+use crate::intake::{Queued, Record, Stall, Verdict};
 use crate::search::audit::Schedule;
 use crate::search::launch::{Launch, Launched};
 use crate::search::writer::{Line, Manifest, Owed};
 use crate::search::{Searched, Task};
-use crate::{Control, Emit, Error, Job, Report, Top};
+use crate::{Control, Emit, Error, Job, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
 /// cache from sketching to insertion.
@@ -37,7 +40,7 @@ const TIME_PER_QUERY: Duration = Duration::from_millis(10);
 pub(super) struct Dispatcher<'a, 'run> {
     job: &'a Job,
     control: &'a Control,
-    intake: &'a mut Intake<'run>,
+    inlet: &'a mut Inlet<'run>,
     /// Set if each item is owed a verdict.
     emit: Option<Emit>,
     launch: Option<Launch<'a>>,
@@ -51,7 +54,8 @@ pub(super) struct Dispatcher<'a, 'run> {
     manifests: Sender<Manifest>,
     /// Disconnects when the writer ends.
     writer: Receiver<()>,
-    has_writer: bool,
+    /// Whether the writer has gone, or a stop has come before the state was whole again.
+    is_cut_short: bool,
     batch: Batch,
     manifest: Manifest,
     /// That of the last record in the batch.
@@ -68,7 +72,7 @@ pub(super) struct Dispatcher<'a, 'run> {
 impl<'a, 'run> Dispatcher<'a, 'run> {
     pub(super) fn new(
         launch: Launch<'a>,
-        intake: &'a mut Intake<'run>,
+        inlet: &'a mut Inlet<'run>,
         audits: Schedule,
         manifests: Sender<Manifest>,
         writer: Receiver<()>,
@@ -76,66 +80,78 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         Self {
             job: launch.job,
             control: launch.control,
-            intake,
             emit: if let Task::Dedup(dedup) = launch.task { Some(dedup.emit) } else { None },
             audits: (!matches!(launch.task, Task::Try(_))).then_some(audits),
             stride: if let Task::Try(trial) = launch.task { trial.stride } else { None },
             total_quality: 0.0,
+            watches: Watches::new(launch.job),
             launch: Some(launch),
             launched: None,
             manifests,
             writer,
-            has_writer: true,
-            batch: Batch::default(),
+            batch: Batch::after(inlet.keeper.past.clock),
+            inlet,
+            is_cut_short: false,
             manifest: Manifest::default(),
             moment: Moment(0),
             load: 0,
             changes: 0,
             deferred: Vec::new(),
-            watches: Watches::default(),
         }
     }
 
     /// Takes records until there are no more, and returns what is not in the gate's report.
-    pub(super) fn run(mut self, gate: &mut Gate) -> Result<Searched, Error> {
-        let dispatched = self.take_all(gate);
-        self.resolve_deferred();
-        self.send();
-        let Some(Launched { engine, plans, weight_bytes }) = self.launched else {
-            return dispatched.map(|()| Searched::default());
+    pub(super) fn run(mut self) -> Result<Searched, Error> {
+        let dispatched = self.restore().and_then(|()| self.take_all());
+        self.flush();
+        let saved = dispatched.and_then(|()| self.save_at_end());
+        let Some(Launched { engine, plans, index, .. }) = self.launched else {
+            return saved.map(|()| Searched::default());
         };
-        let (censuses, clock, total_quality) =
-            (dispatched.and(engine.finish())?, self.batch.clock(), self.total_quality);
+        // Workers that fail take a checkpoint under way with them, and they know why.
+        let censuses = engine.finish().and_then(|censuses| saved.map(|()| censuses))?;
+        let (clock, total_quality, weight_bytes) =
+            (self.batch.clock(), self.total_quality, index.weights.bytes() as u64);
         Ok(Searched { plans, censuses, clock, total_quality, weight_bytes, ..Searched::default() })
     }
 
-    fn take_all(&mut self, gate: &mut Gate) -> Result<(), Error> {
+    fn take_all(&mut self) -> Result<(), Error> {
         let mut heartbeat = Heartbeat::default();
-        while !gate.is_shut() && self.has_writer {
-            match self.intake.next(None)? {
+        while !self.inlet.gate.is_shut() && !self.is_cut_short {
+            match self.inlet.intake.next(None)? {
                 Ok(queued) => {
-                    self.load += queued.entry.size();
-                    let ticket = queued.entry.ticket;
-                    match gate.judge(queued) {
-                        Verdict::Accepted(record) => self.add(record, &mut gate.report)?,
-                        Verdict::Refused(refusal, query) => {
-                            self.resolve_deferred();
-                            self.owe(Line::Refusal(refusal.into(), query), ticket);
-                        }
+                    self.take(queued)?;
+                    heartbeat = Heartbeat::default();
+                    if self.load < BATCH_LOAD {
+                        continue;
                     }
-                    (self.changes, heartbeat) = (self.intake.changes(), Heartbeat::default());
-                    if self.load >= BATCH_LOAD {
-                        self.flush(&gate.report);
-                    }
+                    self.flush();
                 }
                 Err(Stall::Ended) => break,
-                Err(stall) => self.sit_out(stall, &mut heartbeat, &gate.report),
+                Err(stall) => self.sit_out(stall, &mut heartbeat),
+            }
+            if self.inlet.is_due()? {
+                self.save();
             }
         }
         Ok(())
     }
 
-    fn sit_out(&mut self, mut stall: Stall, heartbeat: &mut Heartbeat, report: &Report) {
+    fn take(&mut self, queued: Queued) -> Result<(), Error> {
+        self.load += queued.entry.size();
+        let ticket = queued.entry.ticket;
+        match self.inlet.gate.judge(queued) {
+            Verdict::Accepted(record) => self.add(record)?,
+            Verdict::Refused(refusal, query) => {
+                self.resolve_deferred();
+                self.owe(Line::Refusal(refusal.into(), query), ticket);
+            }
+        }
+        self.changes = self.inlet.intake.changes();
+        Ok(())
+    }
+
+    fn sit_out(&mut self, mut stall: Stall, heartbeat: &mut Heartbeat) {
         if stall == Stall::Idle
             && !self.watches.is_empty()
             && let Some((time, next_beat)) = heartbeat.beat(self.job, self.batch.clock().now())
@@ -147,12 +163,12 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         // A reader that is only a moment behind is no reason to send a small batch, unless an
         // answer may be waiting in it.
         if stall != Stall::Backlog || !self.manifest.lines.is_empty() || !self.watches.is_empty() {
-            self.flush(report);
+            self.flush();
         }
-        self.intake.wait(stall);
+        self.inlet.wait(stall);
     }
 
-    fn add(&mut self, mut record: Record, report: &mut Report) -> Result<(), Error> {
+    fn add(&mut self, mut record: Record) -> Result<(), Error> {
         if record.role != Role::Queries {
             // It may revise every standing query, and a batch's revisions are all held at once.
             self.load += self.watches.len() / 2;
@@ -173,10 +189,11 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         } else if let Some(content) = record.action.content().filter(|_| self.launched.is_none()) {
             self.start(content)?;
         } else if record.role == Role::Interests && self.launched.is_none() {
-            report.unknown_interests += 1;
+            self.inlet.gate.report.unknown_interests += 1;
         }
         if let Action::Insert { content, quality, .. } = &record.action {
             self.total_quality += f64::from(*quality);
+            let report = &mut self.inlet.gate.report;
             if self.stride.is_some_and(|stride| report.items % stride == stride / 2) {
                 report.queries += 1;
                 self.ask_as_item(&record.id, record.time, content);
@@ -195,7 +212,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         let Some(allowed) = Ticket::allowed_by(&record.action) else { return };
         self.load += (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(allowed).min(1.0)) as usize;
         if record.ticket.is_none()
-            && let Some(mut ticket) = self.intake.issue_ticket(&record.id, record.time, &record.action)
+            && let Some(mut ticket) = self.inlet.intake.issue_ticket(&record.id, record.time, &record.action)
         {
             (record.ticket, ticket.changes) = (Some(ticket.number), Some(self.changes));
             self.manifest.tickets.push(ticket);
@@ -221,7 +238,8 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 }
             }
             Action::Interest { content, quality, meta } => {
-                let original = content.map(|content| Original { content, meta, time }.into());
+                let original =
+                    content.map(|content| Original { content: Subject::Content(content), meta, time }.into());
                 self.push(id, time, Operation::Interest { original, quality });
             }
             // No source of this pipeline has them.
@@ -232,40 +250,69 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 if let Some(content) = content.as_ref().filter(|_| !standing && ticket.is_none()) {
                     self.audit(&id, time, content, || Question::clone(&question));
                 }
-                let objection = standing.then(|| self.watches.objection(&id)).flatten();
-                let line = match (content.map(Sought::Content).or(liked.map(Sought::Item)), objection) {
-                    (None, _) => Line::Error { query: id, cause: question.unknown_like() },
-                    (_, Some(cause)) => Line::Error { query: id, cause },
-                    (Some(sought), None) => self.ask(id, time, sought, question.into(), standing),
+                let line = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
+                    None => Line::Error { query: id, cause: question.unknown_like() },
+                    Some(sought) if standing => {
+                        self.watch(Vigil { id, time, sought, question: question.into() })
+                    }
+                    Some(sought) => self.ask(id, time, sought, question.into(), None),
                 };
                 self.owe(line, ticket);
             }
         }
     }
 
-    fn ask(&mut self, id: Id, time: Time, sought: Sought, question: Arc<Question>, standing: bool) -> Line {
-        // A standing query follows the clock, so that is also the time of its first answer.
-        let time = if standing { time.max(self.batch.clock().now()) } else { time };
-        let watch = standing.then(|| {
-            self.unwatch(&id, time);
-            self.watches.add(id.clone())
-        });
-        if let Some(number) = watch.filter(|_| self.launched.is_none()) {
-            let (sought, question) = (sought.clone(), Arc::clone(&question));
-            self.watches.keep_for_start(
-                number,
-                id.clone(),
-                Operation::Search { sought, question, answer: false, watch },
-            );
-        }
+    fn ask(
+        &mut self,
+        id: Id,
+        time: Time,
+        sought: Subject,
+        question: Arc<Question>,
+        watch: Option<Watch>,
+    ) -> Line {
         self.push(id.clone(), time, Operation::Search { sought, question, answer: true, watch });
         Line::Answer { query: id, time, watch }
+    }
+
+    fn watch(&mut self, mut query: Vigil) -> Line {
+        if let Some(cause) = self.watches.objection(&query) {
+            return Line::Error { query: query.id, cause };
+        }
+        // A standing query follows the clock, so that is also the time of its first answer.
+        query.time = query.time.max(self.batch.clock().now());
+        self.unwatch(&query.id, query.time);
+        let watch = self.watches.add(query.clone().into());
+        self.ask(query.id, query.time, query.sought, query.question, Some(watch))
+    }
+
+    /// Gives an index that has just started the standing queries that there already are.
+    fn rewatch(&mut self) {
+        for (watch, query) in self.watches.all() {
+            let (Vigil { id, time, sought, question }, kind) = (Vigil::clone(&query), self.inlet.gate.kind);
+            if let Subject::Content(content) = &sought
+                && let Err(cause) = Kind::admits(kind, content)
+            {
+                self.unwatch(&id, Time::START);
+                self.owe(Line::Error { query: id, cause: cause.0 }, None);
+                continue;
+            }
+            self.charge(question.limits.top);
+            self.push(
+                id.clone(),
+                time,
+                Operation::Search { sought, question, answer: false, watch: Some(watch) },
+            );
+            self.owe(Line::Rewatch(watch, id), None);
+            if self.load >= BATCH_LOAD {
+                self.send();
+            }
+        }
     }
 
     fn ask_as_item(&mut self, id: &Id, time: Time, content: &Content) {
         let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
         self.charge(question.limits.top);
-        let line = self.ask(id.clone(), time, Sought::Content(content.clone()), question.into(), false);
+        let line = self.ask(id.clone(), time, Subject::Content(content.clone()), question.into(), None);
         self.owe(line, None);
     }
 
@@ -287,19 +334,14 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         let Some(launch) = self.launch.take() else { return Ok(()) };
         // Queries so far have empty answers, and no number in the first batch.
         self.send();
-        let launched = self.launched.insert(launch.start(first_item)?);
-        self.audits.take_if(|_| launched.plans[0].is_exact());
-        for (id, search) in self.watches.take_early() {
-            if let Operation::Search { sought: Sought::Content(content), .. } = &search
-                && let Err(cause) = Kind::admits(Some(first_item.kind()), content)
-            {
-                self.unwatch(&id, Time::START);
-                self.owe(Line::Error { query: id, cause: cause.0 }, None);
-            } else {
-                self.push(id, Time::START, search);
-            }
-        }
+        self.adopt(launch.start(first_item)?);
+        self.rewatch();
         Ok(())
+    }
+
+    fn adopt(&mut self, launched: Launched) {
+        self.audits.take_if(|_| launched.plans[0].is_exact());
+        self.launched = Some(launched);
     }
 
     fn resolve_deferred(&mut self) {
@@ -309,7 +351,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         self.send();
         for (record, lookup) in std::mem::take(&mut self.deferred) {
             // With no writer there is no reply, and nobody to tell.
-            let liked = lookup.and_then(|found| self.intake.receive(&found, &self.writer)?);
+            let liked = lookup.and_then(|found| self.inlet.intake.receive(&found, &self.writer)?);
             self.apply(record, liked);
         }
     }
@@ -326,8 +368,8 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         self.load += MATCH_LOAD * top.get().min(MAX_CHARGED_MATCHES);
     }
 
-    fn flush(&mut self, report: &Report) {
-        self.control.publish(report);
+    fn flush(&mut self) {
+        self.control.publish(&self.inlet.gate.report);
         self.resolve_deferred();
         self.send();
     }
@@ -337,10 +379,10 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         (self.load, self.moment) = (0, Moment(0));
         let position = Position { clock: self.batch.clock(), changes: self.changes };
         let batch = self.launched.as_ref().zip(self.batch.take());
-        if batch.is_some() || !self.manifest.lines.is_empty() {
+        if batch.is_some() || !self.manifest.lines.is_empty() || self.manifest.cut.is_some() {
             let manifest =
                 Manifest { submitted: batch.is_some(), position, ..std::mem::take(&mut self.manifest) };
-            self.has_writer = self.intake.send(&self.manifests, manifest);
+            self.is_cut_short |= !self.inlet.intake.send(&self.manifests, manifest);
         }
         if let Some((launched, batch)) = batch {
             launched.engine.submit(vec![batch]);

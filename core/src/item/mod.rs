@@ -1,14 +1,17 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
+mod stored;
+
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::budget::allocated;
 use crate::hash;
+use crate::kernels::DENSE_LANES;
 use crate::popularity::Popularity;
+use crate::record::Kind;
 use crate::time::Time;
 use crate::vector::Vector;
 
@@ -49,7 +52,7 @@ impl Default for Attributes<'_> {
 /// A header, a vector, any popularity, an id and any `meta`, padded with zeros to whole words.
 ///
 /// Scoring reads only the front, so a short item costs one or two cache lines.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone)]
 pub struct Item(Arc<[u64]>);
 
 impl Item {
@@ -146,6 +149,30 @@ impl Item {
     /// The id in UTF-8, whose byte order is the order of the text.
     pub(crate) fn id(&self) -> &[u8] {
         self.id_and_meta().0
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        str::from_utf8(self.id()).unwrap_or_default()
+    }
+
+    pub(crate) fn attributes(&self) -> Attributes<'_> {
+        Attributes {
+            time: self.time(),
+            quality: self.quality(),
+            popularity: self.popularity(),
+            meta: self.meta(),
+        }
+    }
+
+    /// Whether content of this kind can have given its vector.
+    pub(crate) fn is_of(&self, kind: Kind) -> bool {
+        match (self.vector(), kind) {
+            (Vector::Dense(values), Kind::Dense(dimension)) => {
+                Some(values.len()) == dimension.checked_next_multiple_of(DENSE_LANES)
+            }
+            (Vector::Dense(_), _) | (_, Kind::Dense(_)) => false,
+            _ => true,
+        }
     }
 
     pub(crate) fn meta(&self) -> Option<&str> {

@@ -1,0 +1,90 @@
+//! Files and pipes as sinks. A resumed file is cut back to its length at the checkpoint.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::Error;
+use crate::endpoint::is_same_file;
+use crate::sink::{Label, Position, Sink};
+
+const TAIL_BYTES: u64 = 4096;
+
+struct FileSink {
+    file: BufWriter<File>,
+    /// `None` for standard output.
+    path: Option<PathBuf>,
+}
+
+/// Opens `path`, or standard output if there is none.
+pub(crate) fn open_sink(path: Option<&PathBuf>, resume: Option<Position>) -> Result<Box<dyn Sink>, Error> {
+    let file = match (path, resume) {
+        (Some(path), Some(Position::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
+        (Some(path), _) => File::create(path),
+        // Not `Stdout` itself, which would search each buffer for line ends.
+        (None, _) => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+    };
+    let file = BufWriter::with_capacity(1 << 16, file.map_err(|error| explain(path, error))?);
+    Ok(Box::new(FileSink { file, path: path.cloned() }))
+}
+
+fn cut_back(path: &Path, length: u64, tail: u64) -> io::Result<File> {
+    let file = File::options().append(true).create(true).open(path)?;
+    match file.metadata()?.len() {
+        0 => tracing::warn!(
+            "{} was emptied or moved, and so lacks the output from before the checkpoint",
+            path.display()
+        ),
+        found if found >= length && hash_tail(path, length)? == tail => file.set_len(length)?,
+        _ => {
+            return Err(io::Error::other(format!(
+                "the file has changed since the checkpoint, which covers its first {length} bytes. \
+                 Put it back as it was, or move it away"
+            )));
+        }
+    }
+    Ok(file)
+}
+
+fn hash_tail(path: &Path, length: u64) -> io::Result<u64> {
+    let mut tail = vec![0; length.min(TAIL_BYTES) as usize];
+    File::open(path)?.read_exact_at(&mut tail, length.saturating_sub(TAIL_BYTES))?;
+    Ok(xxh3_64(&tail))
+}
+
+fn explain(path: Option<&PathBuf>, error: io::Error) -> Error {
+    match path {
+        _ if error.kind() == io::ErrorKind::BrokenPipe => Error::Closed,
+        Some(path) => Error::at(path.display(), error),
+        None => Error::at("standard output", error),
+    }
+}
+
+impl Sink for FileSink {
+    fn send(&mut self, _: Label<'_>, record: &[u8]) -> Result<(), Error> {
+        let written = self.file.write_all(record).and_then(|()| self.file.write_all(b"\n"));
+        written.map_err(|error| explain(self.path.as_ref(), error))
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        self.file.flush().map_err(|error| explain(self.path.as_ref(), error))
+    }
+
+    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
+        let (Some(path), file) = (&self.path, self.file.get_ref()) else { return Ok(None) };
+        let measure = || {
+            let (own, named) = (file.metadata()?, path.metadata());
+            // A file that was moved away while open is not the one that a later run will find.
+            if !own.is_file() || !named.is_ok_and(|named| is_same_file(&own, &named)) {
+                return Ok(None);
+            }
+            let position = Position::File { length: own.len(), tail: hash_tail(path, own.len())? };
+            Ok(Some((position, Some(file.try_clone()?))))
+        };
+        measure().map_err(|error| explain(Some(path), error))
+    }
+}

@@ -1,0 +1,120 @@
+//! The connection between process 0 and one other, with a watchdog on it.
+//!
+//! Each end sends a heartbeat every so often. A peer that sends nothing is named in the log, and
+//! after `--peer-timeout` is given up: a host that has lost power never closes its connections.
+
+use std::io::{self, Read};
+use std::net::{Shutdown, TcpStream};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::wire;
+use crate::Job;
+use crate::threads::Mesh;
+
+const LONGEST_UNREMARKED: Duration = Duration::from_secs(10);
+
+/// Heartbeats in that time.
+const BEATS: u32 = 10;
+
+/// What the links of a process share.
+pub(super) struct Watchdog {
+    timeout: Duration,
+    /// timely's. Workers wait on them for a silent peer until they are shut.
+    sockets: Vec<TcpStream>,
+    /// The first peer that was lost, and how.
+    pub(super) finding: OnceLock<String>,
+}
+
+impl Watchdog {
+    pub(super) fn new(job: &Job, mesh: &Mesh) -> io::Result<Arc<Self>> {
+        let sockets = mesh.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Self { timeout: job.peer_timeout.into(), sockets, finding: OnceLock::new() }))
+    }
+
+    fn beat(&self) -> Duration {
+        LONGEST_UNREMARKED.min(self.timeout / 2) / BEATS
+    }
+}
+
+pub(super) struct Link {
+    socket: TcpStream,
+    /// Keeps heartbeats out of the middle of a message.
+    sending: Mutex<()>,
+    peer: String,
+    watchdog: Arc<Watchdog>,
+}
+
+impl Link {
+    pub(super) fn new(socket: TcpStream, peer: String, watchdog: &Arc<Watchdog>) -> io::Result<Arc<Self>> {
+        let beat = watchdog.beat();
+        socket.set_read_timeout(Some(beat))?;
+        let link = Arc::new(Self { socket, sending: Mutex::new(()), peer, watchdog: Arc::clone(watchdog) });
+        let beating = Arc::downgrade(&link);
+        std::thread::Builder::new().name("heartbeat".into()).spawn(move || {
+            while beating.upgrade().is_some_and(|link| link.send_frame(None::<&()>).is_ok()) {
+                std::thread::sleep(beat);
+            }
+        })?;
+        Ok(link)
+    }
+
+    pub(super) fn send(&self, message: &impl Serialize) -> io::Result<()> {
+        self.send_frame(Some(message))
+    }
+
+    fn send_frame(&self, message: Option<&impl Serialize>) -> io::Result<()> {
+        let _turn = self.sending.lock().unwrap_or_else(PoisonError::into_inner);
+        wire::send(&self.socket, &message)
+    }
+
+    /// The next message, or why there will be no more.
+    pub(super) fn receive<T: DeserializeOwned>(&self) -> Result<T, String> {
+        loop {
+            match wire::receive(Listening(self), u64::MAX) {
+                Ok(Some(message)) => return Ok(message),
+                Ok(None) => {}
+                Err(_) => {
+                    let lost = || format!("lost the connection to {}", self.peer);
+                    return Err(self.watchdog.finding.get_or_init(lost).clone());
+                }
+            }
+        }
+    }
+
+    pub(super) fn shut(&self, how: Shutdown) {
+        let _ = self.socket.shutdown(how);
+    }
+}
+
+struct Listening<'a>(&'a Link);
+
+impl Read for Listening<'_> {
+    /// Silence is counted in waits and not by the clock, so a process that was paused itself blames no one.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Link { socket, peer, watchdog, .. } = self.0;
+        let mut missed = 0;
+        while watchdog.beat() * missed < watchdog.timeout {
+            match (&mut &*socket).read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => missed += 1,
+                Ok(read @ 1..) if missed >= BEATS => {
+                    tracing::info!("{peer} is back");
+                    return Ok(read);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                outcome => return outcome,
+            }
+            if missed == BEATS {
+                tracing::warn!("{peer} has stalled: it has been silent for {:.0?}", watchdog.beat() * BEATS);
+            }
+        }
+        watchdog.finding.get_or_init(|| {
+            format!("{peer} has been silent for {:.0?}; see --peer-timeout", watchdog.timeout)
+        });
+        watchdog.sockets.iter().chain([socket]).for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+        Err(io::ErrorKind::TimedOut.into())
+    }
+}

@@ -1,0 +1,68 @@
+//! The secret by which the processes of a cluster know each other. It never leaves its process.
+
+use std::fmt;
+use std::io;
+use std::net::SocketAddr;
+
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+
+use crate::{Error, Job};
+
+/// Whoever overhears a handshake can try secrets against it at leisure.
+const LEAST_BYTES: usize = 16;
+
+pub(super) type Nonce = [u8; 32];
+pub(super) type Proof = [u8; 32];
+
+/// Bytes that all processes of a cluster share. They are never shown.
+#[derive(Clone, Default)]
+pub struct Secret(Vec<u8>);
+
+impl Secret {
+    /// White space around `bytes`, such as the line end of a file, is no part of it.
+    pub fn new(bytes: impl AsRef<[u8]>) -> Self {
+        Self(bytes.as_ref().trim_ascii().into())
+    }
+
+    fn mac(&self, speaker: &str, nonces: &[Nonce; 2]) -> Hmac<Sha256> {
+        let mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
+        mac.chain_update(speaker).chain_update(nonces.as_flattened())
+    }
+
+    /// Holds only for this `speaker` and these `nonces`, so it can be neither replayed nor reflected.
+    pub(super) fn prove(&self, speaker: &str, nonces: &[Nonce; 2]) -> Proof {
+        self.mac(speaker, nonces).finalize().into_bytes().into()
+    }
+
+    pub(super) fn accepts(&self, proof: &Proof, speaker: &str, nonces: &[Nonce; 2]) -> bool {
+        self.mac(speaker, nonces).verify_slice(proof).is_ok()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(...)")
+    }
+}
+
+pub(super) fn nonce() -> io::Result<Nonce> {
+    let mut nonce = Nonce::default();
+    getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(nonce)
+}
+
+/// Refuses a cluster that others could join.
+pub(super) fn check(job: &Job) -> Result<(), Error> {
+    let is_loopback = |host: &&String| {
+        host.parse::<SocketAddr>()
+            .map_or(host.starts_with("localhost:"), |address| address.ip().is_loopback())
+    };
+    match job.hosts.iter().find(|host| !is_loopback(host)) {
+        Some(host) if job.secret.0.len() < LEAST_BYTES => Err(Error::Usage(format!(
+            "{host} is not a loopback address, so the cluster needs a shared secret of at least {LEAST_BYTES} bytes: \
+             give --secret-file, or set STREAMLSH_SECRET"
+        ))),
+        _ => Ok(()),
+    }
+}

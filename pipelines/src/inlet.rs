@@ -1,0 +1,81 @@
+//! How each pipeline begins: its state, sources and sinks are opened where the last run left them.
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_core::clock::Clock;
+
+use crate::cluster::Followers;
+use crate::deadlines::Notice;
+use crate::intake::{Gate, Intake, Stall};
+use crate::output::Output;
+use crate::state::{Header, Keeper, Settings};
+use crate::{Control, Error, Job, Report};
+
+/// Gives a pipeline its records, and tells it when to save what it has made of them.
+pub(crate) struct Inlet<'a> {
+    pub(crate) intake: Intake<'a>,
+    pub(crate) gate: Gate,
+    pub(crate) keeper: Keeper,
+    /// The records taken, and the clock, at the last checkpoint.
+    saved: (u64, Clock),
+}
+
+impl<'a> Inlet<'a> {
+    /// The sinks are opened last, so that a run that cannot start leaves them alone.
+    pub(crate) fn open(
+        job: &Job,
+        settings: Settings,
+        followers: &'a Followers,
+        control: &'a Control,
+        notices: Option<Sender<Notice>>,
+    ) -> Result<(Self, Output), Error> {
+        let keeper = Keeper::open(job, settings, control)?;
+        let intake = Intake::open(job, &keeper.past, followers, control, notices)?;
+        let mut output = Output::open(job, &keeper.past, control)?;
+        let mut inlet =
+            Self { intake, gate: Gate::new(job, &keeper.past), saved: (0, keeper.past.clock), keeper };
+        if inlet.keeper.is_saving() && inlet.keeper.past.lacks_a_topic(job) && inlet.intake.await_lanes() {
+            let mut header = inlet.header(inlet.keeper.past.clock);
+            let sinks = output.note_positions(&mut header)?;
+            inlet.keeper.anchor(&header, &sinks)?;
+        }
+        Ok((inlet, output))
+    }
+
+    /// Whether it is time for a checkpoint, and there is anything new to put in it.
+    pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
+        Ok(self.keeper.is_due()? && self.intake.taken() > self.saved.0 && !self.gate.is_shut())
+    }
+
+    /// Whether a run that ends at `clock` owes a last one. A run that fails leaves its state as it was.
+    pub(crate) fn is_due_at_end(&mut self, clock: Clock, writer: &Receiver<()>) -> Result<bool, Error> {
+        self.keeper.settle(writer)?;
+        let is_sound = !self.intake.has_failed() && self.gate.check_sources().is_ok();
+        Ok(self.keeper.is_saving() && is_sound && (self.intake.taken(), clock) != self.saved)
+    }
+
+    /// That of a checkpoint of every record taken so far.
+    pub(crate) fn header(&mut self, clock: Clock) -> Header {
+        self.saved = (self.intake.taken(), clock);
+        let mut header = self.keeper.past.clone();
+        header.clock = clock;
+        self.intake.note_progress(&mut header);
+        self.gate.note(&mut header);
+        header
+    }
+
+    /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
+    pub(crate) fn wait(&mut self, stall: Stall) {
+        let alarm = self.keeper.alarm().filter(|_| self.intake.taken() > self.saved.0);
+        let deadline = if let Stall::Until(deadline) = stall { Some(deadline) } else { None };
+        self.intake.wait(deadline.into_iter().chain(alarm).min().map_or(stall, Stall::Until));
+    }
+
+    /// Stops the readers. Returns the counts, unless a reader failed or the refusals amount to a failure.
+    pub(crate) fn close(self) -> Result<Report, Error> {
+        let shed_queries = self.intake.shed_queries();
+        self.intake.close()?;
+        let report = self.gate.close()?;
+        let (resumed_items, checkpoints) = (self.keeper.past.items, self.keeper.written);
+        Ok(Report { queries: report.queries + shed_queries, resumed_items, checkpoints, ..report })
+    }
+}

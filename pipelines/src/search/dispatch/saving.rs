@@ -1,0 +1,64 @@
+//! The dispatcher's part in checkpoints: it cuts them, and feeds one back in to resume.
+
+use streamlsh_core::batch::Operation;
+use streamlsh_core::memento::Memento;
+use streamlsh_core::record::Id;
+use streamlsh_core::time::Time;
+
+use super::{BATCH_LOAD, Dispatcher};
+use crate::Error;
+
+impl Dispatcher<'_, '_> {
+    /// Saved items pass through the dataflow as new ones do, which is how they find their new workers.
+    pub(super) fn restore(&mut self) -> Result<(), Error> {
+        if let Some((index, launch)) =
+            self.inlet.keeper.past.index.clone().and_then(|index| Some((index, self.launch.take()?)))
+        {
+            self.adopt(launch.resume(index)?);
+        }
+        for memento in self.inlet.keeper.mementos()? {
+            match memento? {
+                Memento::Standing(query) => _ = self.watches.add(query),
+                memento
+                    if self.launched.as_ref().is_some_and(|launched| memento.fits(&launched.plans[0])) =>
+                {
+                    self.load += memento.bytes();
+                    self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
+                }
+                _ => {
+                    return Err(Error::Failed(
+                        "the checkpoint holds an item that does not fit its index".into(),
+                    ));
+                }
+            }
+            if self.load >= BATCH_LOAD {
+                self.send();
+                // Nothing has been taken, so nothing will be saved.
+                self.is_cut_short |= self.control.is_stopping();
+            }
+            if self.is_cut_short {
+                return Ok(());
+            }
+        }
+        self.rewatch();
+        Ok(())
+    }
+
+    /// Ends the batch with a checkpoint.
+    pub(super) fn save(&mut self) {
+        self.resolve_deferred();
+        self.push(Id::default(), Time::START, Operation::Save);
+        let mut header = self.inlet.header(self.batch.clock());
+        header.index = self.launched.as_ref().map(|launched| launched.index.clone());
+        let pager = self.launched.as_ref().map(|launched| launched.pager.clone());
+        self.manifest.cut = self.inlet.keeper.cut(header, self.watches.snapshot(), pager);
+        self.send();
+    }
+
+    pub(super) fn save_at_end(&mut self) -> Result<(), Error> {
+        if self.inlet.is_due_at_end(self.batch.clock(), &self.writer)? && !self.is_cut_short {
+            self.save();
+        }
+        self.inlet.keeper.settle(&self.writer)
+    }
+}

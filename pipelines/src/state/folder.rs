@@ -1,0 +1,112 @@
+//! The state folder: a lock, and the last two checkpoints.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use streamlsh_core::memento::Memento;
+
+use super::format::{self, Reader};
+use super::{Header, Mementos};
+use crate::Error;
+
+const PREFIX: &str = "checkpoint-";
+
+pub(super) struct Folder {
+    path: PathBuf,
+    /// The system lets it go when the process ends, however that happens.
+    _lock: File,
+    /// Of the checkpoints there, in order.
+    numbers: Vec<u64>,
+    /// The newest that is whole.
+    current: Option<u64>,
+}
+
+fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::Failed(format!("{}: {cause}", path.display()))
+}
+
+impl Folder {
+    /// Makes the folder if need be, and takes it for this run.
+    pub(super) fn open(path: &Path) -> Result<Self, Error> {
+        let open = || {
+            fs::create_dir_all(path)?;
+            let lock = File::options().append(true).create(true).open(path.join("lock"))?;
+            lock.try_lock().map_err(|error| match error {
+                TryLockError::WouldBlock => {
+                    io::Error::other("this state folder is locked: another run is using it")
+                }
+                TryLockError::Error(error) => error,
+            })?;
+            let mut numbers = Vec::new();
+            for entry in fs::read_dir(path)? {
+                numbers.extend(
+                    entry?
+                        .file_name()
+                        .to_str()
+                        .and_then(|name| name.strip_prefix(PREFIX)?.parse::<u64>().ok()),
+                );
+            }
+            numbers.sort_unstable();
+            io::Result::Ok(Self { path: path.to_owned(), _lock: lock, numbers, current: None })
+        };
+        let mut folder = open().map_err(|error| failed(path, error))?;
+        for &number in folder.numbers.iter().rev() {
+            let file = folder.file(number);
+            if File::open(&file)
+                .and_then(|file| format::is_whole(&file))
+                .map_err(|error| failed(&file, error))?
+            {
+                folder.current = Some(number);
+                break;
+            }
+        }
+        Ok(folder)
+    }
+
+    fn file(&self, number: u64) -> PathBuf {
+        self.path.join(format!("{PREFIX}{number}"))
+    }
+
+    /// The newest checkpoint, if it is not as it was written.
+    pub(super) fn damaged(&self) -> Option<PathBuf> {
+        self.numbers.last().filter(|&&newest| Some(newest) != self.current).map(|&newest| self.file(newest))
+    }
+
+    /// The newest whole checkpoint, if there is one.
+    pub(super) fn read(&self) -> Result<Option<(Header, Mementos)>, Error> {
+        let Some(path) = self.current.map(|number| self.file(number)) else { return Ok(None) };
+        let (header, reader) =
+            File::open(&path).and_then(Reader::open).map_err(|error| failed(&path, error))?;
+        let mementos = reader.mementos().map(move |memento| memento.map_err(|error| failed(&path, error)));
+        Ok(Some((header, Box::new(mementos))))
+    }
+
+    /// Adds a checkpoint, in one step and for good. If that fails, the others are as they were.
+    pub(super) fn write(
+        &mut self,
+        header: &Header,
+        mementos: impl Iterator<Item = Result<Memento, Error>>,
+    ) -> Result<(), Error> {
+        let (number, draft) =
+            (self.numbers.last().map_or(1, |newest| newest.saturating_add(1)), self.path.join("draft"));
+        let write = || {
+            let file = File::create(&draft)?;
+            format::write(&file, header, mementos.map(|memento| memento.map_err(io::Error::other)))?;
+            file.sync_all()?;
+            fs::rename(&draft, self.file(number))?;
+            File::open(&self.path)?.sync_all()
+        };
+        write().map_err(|error| {
+            let _ = fs::remove_file(&draft);
+            failed(&self.path, format_args!("cannot write a checkpoint: {error}"))
+        })?;
+        let previous = self.current.replace(number);
+        for old in std::mem::replace(&mut self.numbers, previous.into_iter().chain([number]).collect()) {
+            if Some(old) != previous {
+                let _ = fs::remove_file(self.file(old));
+            }
+        }
+        Ok(())
+    }
+}

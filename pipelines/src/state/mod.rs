@@ -1,0 +1,227 @@
+//! Checkpoints: one consistent cut of a run, from which any number of workers can go on.
+//!
+//! ```text
+//! dispatcher --a batch that ends in "save"--> workers: each takes a snapshot, and goes on
+//!      \--cut, with the sources' progress--> writer: adds the sinks' positions --> a thread of its own
+//! ```
+//!
+//! That thread fetches the snapshots, syncs the sinks and writes the file. Nothing waits for it.
+
+mod folder;
+mod format;
+mod header;
+mod offsets;
+pub(crate) mod pages;
+mod progress;
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
+use streamlsh_core::memento::{Memento, Snapshot};
+
+use self::folder::Folder;
+pub(crate) use self::header::{Header, Name, SavedIndex, Settings};
+use self::offsets::Committers;
+use self::pages::Pager;
+pub(crate) use self::progress::{Milestone, Progress};
+use crate::{Control, Error, Job};
+
+const USUAL_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Unless the interval is given, checkpoints take at most one part in this many of the time.
+const PARTS: u32 = 10;
+
+/// How often an overdue checkpoint looks whether the one before it is done.
+const RETRY: Duration = Duration::from_millis(5);
+
+/// A checkpoint's mementos, as they are read.
+pub(crate) type Mementos = Box<dyn Iterator<Item = Result<Memento, Error>>>;
+
+struct Vault {
+    folder: Folder,
+    committers: Committers,
+}
+
+impl Vault {
+    /// The sinks come first, so that a checkpoint never covers output that may still be lost.
+    fn store(
+        &mut self,
+        header: &Header,
+        sinks: &[File],
+        mementos: impl Iterator<Item = Result<Memento, Error>>,
+    ) -> Result<(), Error> {
+        sinks
+            .iter()
+            .try_for_each(File::sync_data)
+            .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
+        self.folder.write(header, mementos)?;
+        self.committers.commit(header);
+        Ok(())
+    }
+}
+
+/// A checkpoint on its way to the writer.
+pub(crate) struct Cut {
+    pub(crate) header: Header,
+    /// What process 0 holds itself.
+    own: Snapshot,
+    pager: Option<Pager>,
+    vault: Arc<Mutex<Vault>>,
+    control: Control,
+    outcome: Sender<Result<Duration, Error>>,
+}
+
+impl Cut {
+    /// Starts writing it. All output before it has been written to `sinks`, and none after.
+    pub(crate) fn seal(self, sinks: Vec<File>) {
+        let Self { header, own, pager, vault, control, outcome } = self;
+        std::thread::spawn(move || {
+            let started = Instant::now();
+            let stored = vault.lock().unwrap_or_else(PoisonError::into_inner).store(
+                &header,
+                &sinks,
+                Pager::merge(pager.as_ref(), own),
+            );
+            // The lock on the folder must be free by the time that the run returns.
+            drop(vault);
+            if stored.is_err() {
+                control.stop();
+            }
+            let _ = outcome.send(stored.map(|()| started.elapsed()));
+        });
+    }
+}
+
+/// Keeps a run's state, if it has one.
+pub(crate) struct Keeper {
+    /// As the run found it, fitted to its job.
+    pub(crate) past: Header,
+    vault: Option<Arc<Mutex<Vault>>>,
+    control: Control,
+    interval: Option<Duration>,
+    due: Instant,
+    under_way: Option<Receiver<Result<Duration, Error>>>,
+    pub(crate) written: u64,
+}
+
+impl Keeper {
+    /// Takes the job's state folder, and checks that it was made with these `settings`.
+    pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
+        let interval = job.checkpoint_every.map(Duration::from);
+        let (mut past, mut vault) = (Header::new(job, settings), None);
+        if let Some(path) = &job.state {
+            let folder = Folder::open(path)?;
+            let saved = folder.read()?.map(|(header, _)| header.fitted_to(job));
+            check_damage(&folder, saved.as_ref(), job)?;
+            if let Some(saved) = saved {
+                check_settings(&saved.settings, &past.settings, path)?;
+                tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
+                past = Header { settings: past.settings, ..saved };
+            }
+            vault = Some(Mutex::new(Vault { folder, committers: Committers::start(job) }).into());
+        }
+        let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
+        Ok(Self { past, vault, control: control.clone(), interval, due, under_way: None, written: 0 })
+    }
+
+    pub(crate) fn is_saving(&self) -> bool {
+        self.vault.is_some()
+    }
+
+    /// Those that go with [`Keeper::past`].
+    pub(crate) fn mementos(&self) -> Result<Mementos, Error> {
+        let read = self
+            .vault
+            .as_ref()
+            .map(|vault| vault.lock().unwrap_or_else(PoisonError::into_inner).folder.read());
+        Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, mementos)| mementos)))
+    }
+
+    /// Saves the past again under `header`, before anything has happened.
+    pub(crate) fn anchor(&mut self, header: &Header, sinks: &[File]) -> Result<(), Error> {
+        let (Some(vault), mementos) = (&self.vault, self.mementos()?) else { return Ok(()) };
+        vault.lock().unwrap_or_else(PoisonError::into_inner).store(header, sinks, mementos)
+    }
+
+    /// When to ask [`Keeper::is_due`] again, if ever.
+    pub(crate) fn alarm(&self) -> Option<Instant> {
+        self.is_saving().then(|| self.due.max(Instant::now() + RETRY))
+    }
+
+    /// Whether it is time for a checkpoint. Fails if the last one did.
+    pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
+        match self.under_way.as_ref().map(Receiver::try_recv) {
+            Some(Err(TryRecvError::Empty)) => return Ok(false),
+            Some(outcome) => self.conclude(outcome.ok())?,
+            None => {}
+        }
+        Ok(self.is_saving() && Instant::now() >= self.due)
+    }
+
+    /// Waits for the checkpoint under way, unless the `writer` ends first.
+    pub(crate) fn settle(&mut self, writer: &Receiver<()>) -> Result<(), Error> {
+        let Some(under_way) = &self.under_way else { return Ok(()) };
+        let outcome = select_biased! {
+            recv(under_way) -> outcome => outcome.ok(),
+            recv(writer) -> _ => None,
+        };
+        self.conclude(outcome)
+    }
+
+    /// There is no `outcome` if the writer has failed, which it reports itself.
+    fn conclude(&mut self, outcome: Option<Result<Duration, Error>>) -> Result<(), Error> {
+        self.under_way = None;
+        if let Some(took) = outcome.transpose()? {
+            tracing::debug!("wrote a checkpoint in {took:.1?}");
+            self.written += 1;
+            if self.interval.is_none() {
+                self.due += (took * PARTS).saturating_sub(USUAL_INTERVAL);
+            }
+        }
+        Ok(())
+    }
+
+    /// Begins a checkpoint. The last one must be done, and the workers of `pager` told to take snapshots.
+    pub(crate) fn cut(&mut self, header: Header, own: Snapshot, pager: Option<Pager>) -> Option<Cut> {
+        let (vault, (outcome, under_way)) = (self.vault.clone()?, crossbeam_channel::bounded(1));
+        (self.due, self.under_way) =
+            (Instant::now() + self.interval.unwrap_or(USUAL_INTERVAL), Some(under_way));
+        Some(Cut { header, own, pager, vault, control: self.control.clone(), outcome })
+    }
+}
+
+/// An earlier checkpoint will do only if what came after it can be read again.
+fn check_damage(folder: &Folder, earlier: Option<&Header>, job: &Job) -> Result<(), Error> {
+    let Some(damaged) = folder.damaged() else { return Ok(()) };
+    let finding = format!("{} is damaged: its checksum is wrong", damaged.display());
+    match earlier.map(|earlier| earlier.sources.get(job.inputs().count())) {
+        Some(None) => {
+            tracing::warn!("{finding}; going on from the checkpoint before it");
+            Ok(())
+        }
+        Some(Some(retired)) => Err(Error::Failed(format!(
+            "{finding}. The one before it may lack records of {}, which is no longer given; \
+             to go on from there all the same, remove the damaged file",
+            retired.name.given
+        ))),
+        None => Err(Error::Failed(format!(
+            "{finding}, and no whole one is left; to start afresh, remove the folder"
+        ))),
+    }
+}
+
+/// One that only either side knows is from another version, and is passed over.
+fn check_settings(saved: &Settings, given: &Settings, folder: &Path) -> Result<(), Error> {
+    for (name, value) in given {
+        if let Some((_, saved)) = saved.iter().find(|(other, saved)| other == name && saved != value) {
+            let folder = folder.display();
+            return Err(Error::Usage(format!(
+                "{name} differs: the state in {folder} has {saved}, and this run has {value}"
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,114 @@
+//! Fetches the workers' snapshots a page at a time, while the stream goes on, and makes one of them.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::thread::Thread;
+
+use crossbeam_channel::{Receiver, Sender};
+use itertools::Itertools;
+use streamlsh_core::memento::{Memento, Snapshot};
+use streamlsh_operators::{Letter, express};
+use timely::worker::Worker;
+
+use crate::Error;
+
+/// The pages of all workers add up to this, unless they are very many.
+const ROUND_BYTES: usize = 1 << 20;
+const LEAST_PAGE_BYTES: usize = 16 << 10;
+
+/// A request says whether it is for the first page. An empty page is the last.
+type Request = Letter<bool>;
+type Page = Vec<Memento>;
+
+/// The workers' end.
+pub(crate) struct Desk {
+    requests: Receiver<Request>,
+    /// By worker.
+    pages: Vec<Sender<Page>>,
+}
+
+/// Process 0's end, which still has to learn whom to wake.
+pub(crate) struct Line(Sender<Request>, Vec<Receiver<Page>>);
+
+pub(crate) fn connect(workers: usize) -> (Desk, Line) {
+    let (requests, requested) = crossbeam_channel::unbounded();
+    let (senders, pages) = (0..workers).map(|_| crossbeam_channel::unbounded()).unzip();
+    (Desk { requests: requested, pages: senders }, Line(requests, pages))
+}
+
+impl Desk {
+    /// Has `worker` serve pages of what `take` gives. Worker 0 calls the result whenever it wakes, and all drop it to end.
+    pub(crate) fn open(
+        &self,
+        worker: &mut Worker,
+        mut take: impl FnMut() -> Snapshot + 'static,
+    ) -> Box<dyn FnMut()> {
+        let (mut snapshot, limit) = (None, (ROUND_BYTES / worker.peers()).max(LEAST_PAGE_BYTES));
+        let serve = move |is_first: bool| {
+            if is_first {
+                snapshot = Some(take());
+            }
+            let mut bytes = 0;
+            let has_room = |memento: &Memento| {
+                bytes += memento.bytes();
+                bytes < limit
+            };
+            let page: Page = snapshot.iter_mut().flatten().take_while_inclusive(has_room).collect();
+            snapshot.take_if(|_| page.is_empty());
+            page
+        };
+        let (requests, pages) = (self.requests.clone(), self.pages.clone());
+        let deliver = move |page: Letter<Page>| _ = pages[page.worker].send(page.body);
+        let mut express = worker.dataflow(|scope| express(scope, serve, deliver));
+        Box::new(move || requests.try_iter().for_each(|request| express.send(request)))
+    }
+}
+
+impl Line {
+    /// `relay` is worker 0.
+    pub(crate) fn through(self, relay: Thread) -> Pager {
+        Pager { requests: self.0, pages: self.1, relay }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Pager {
+    requests: Sender<Request>,
+    pages: Vec<Receiver<Page>>,
+    relay: Thread,
+}
+
+impl Pager {
+    fn ask(&self, worker: usize, is_first: bool) {
+        // If the workers have ended, no page comes.
+        let _ = self.requests.send(Letter { number: 0, worker, body: is_first });
+        self.relay.unpark();
+    }
+
+    /// The workers' snapshots and process 0's `own`, in order, with the parts of each item joined.
+    pub(super) fn merge<'a>(
+        pager: Option<&'a Self>,
+        own: Snapshot,
+    ) -> impl Iterator<Item = Result<Memento, Error>> + 'a {
+        let is_cut_short = Rc::new(Cell::new(false));
+        let mut snapshots: Vec<Box<dyn Iterator<Item = Memento>>> = vec![own];
+        for (pager, worker) in
+            pager.iter().flat_map(|&pager| (0..pager.pages.len()).map(move |worker| (pager, worker)))
+        {
+            let is_cut_short = Rc::clone(&is_cut_short);
+            pager.ask(worker, true);
+            let next_page = move || {
+                let page = pager.pages[worker].recv().inspect_err(|_| is_cut_short.set(true)).ok();
+                page.filter(|page| !page.is_empty()).inspect(|_| pager.ask(worker, false))
+            };
+            snapshots.push(Box::new(std::iter::from_fn(next_page).flatten()));
+        }
+        #[expect(clippy::result_large_err, reason = "it is how `coalesce` is told to keep both")]
+        let join =
+            |mut first: Memento, next| if first.absorb(&next) { Ok(first) } else { Err((first, next)) };
+        let failure =
+            move || is_cut_short.get().then(|| Err(Error::Failed("the workers have failed".into())));
+        let merged = snapshots.into_iter().kmerge_by(|a, b| a.order() < b.order()).coalesce(join);
+        merged.map(Ok).chain(std::iter::once_with(failure).flatten())
+    }
+}

@@ -1,0 +1,93 @@
+//! Which records of a lane have taken effect.
+//!
+//! They are not simply its first ones: `--lateness` lets a record overtake others, and so does a
+//! deadline. A resumed lane is read again from its first gap, and leaves out what lies between gaps.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use streamlsh_connectors::bookmark::{Bookmark, Reprise};
+use streamlsh_core::time::Time;
+
+/// The lane as it was just after some record.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Milestone {
+    pub(crate) bookmark: Bookmark,
+    /// The latest time among its records, and the turn of that one.
+    pub(crate) latest: Time,
+    pub(crate) turn: Time,
+}
+
+impl Milestone {
+    /// One that says nothing but where it is.
+    pub(crate) fn at(position: u64) -> Self {
+        Self { bookmark: Bookmark { position, digest: 0 }, latest: Time::START, turn: Time::START }
+    }
+
+    fn extend_to(&mut self, other: Self) {
+        let latest = self.latest.max(other.latest);
+        *self =
+            Self { latest, ..if other.bookmark.position > self.bookmark.position { other } else { *self } };
+    }
+}
+
+/// Stretches of records that neither touch nor overlap, each by the position at which it starts.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Progress(BTreeMap<u64, Milestone>);
+
+impl Progress {
+    /// Adds the records from position `from` up to `end`.
+    pub(crate) fn add(&mut self, from: u64, mut end: Milestone) {
+        while let Some((&start, &before)) =
+            self.0.range(..=end.bookmark.position).next_back().filter(|(start, _)| **start > from)
+        {
+            end.extend_to(before);
+            self.0.remove(&start);
+        }
+        match self.0.range_mut(..=from).next_back() {
+            Some((_, before)) if before.bookmark.position >= from => before.extend_to(end),
+            _ => _ = self.0.insert(from, end),
+        }
+    }
+
+    /// Adds what `other` has, and leaves it only what lies beyond this one's first gap.
+    pub(crate) fn take_in(&mut self, other: &mut Self) {
+        other.0.iter().for_each(|(&from, &end)| self.add(from, end));
+        other.0.retain(|_, end| end.bookmark.position > self.first_gap().bookmark.position);
+    }
+
+    /// Whether it has the record that ends at `position`.
+    pub(crate) fn has(&self, position: u64) -> bool {
+        self.0.range(..position).next_back().is_some_and(|(_, end)| position <= end.bookmark.position)
+    }
+
+    pub(crate) fn first_gap(&self) -> Milestone {
+        self.0.get(&0).copied().unwrap_or(Milestone::at(0))
+    }
+
+    pub(crate) fn reprise(&self) -> Reprise {
+        let proof = self.0.last_key_value().map(|(_, end)| end.bookmark).unwrap_or_default();
+        Reprise { skip: self.first_gap().bookmark.position, proof }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_has_what_was_added_in_as_few_stretches_as_can_be() {
+        let (mut progress, mut added) = (Progress::default(), [false; 202]);
+        for step in 1..150 {
+            let (from, length) = (step * 73 % 197, 1 + step % 3);
+            progress.add(from, Milestone::at(from + length));
+            added[from as usize + 1..][..length as usize].fill(true);
+            assert!((0..).zip(added).all(|(position, is_added)| progress.has(position) == is_added));
+            assert_eq!(progress.0.len(), added.windows(2).filter(|pair| pair[1] && !pair[0]).count());
+            assert_eq!(
+                progress.reprise().skip as usize,
+                added[1..].iter().take_while(|&&is_added| is_added).count()
+            );
+        }
+    }
+}
