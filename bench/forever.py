@@ -78,9 +78,8 @@ def pressure() -> None:
     blocks = blocks_in(20 * 64 * MIB, "--min-similarity 0.8")
     with open("items", "wb") as items:
         items.writelines(novelties(blocks, False))
-    process = subprocess.Popen(
-        [BINARY, *"dedup --items items --memory 64MiB --log error".split()], stdout=subprocess.PIPE
-    )
+    job = "dedup --items items --memory 64MiB --log error"
+    process = subprocess.Popen([BINARY, *job.split()], stdout=subprocess.PIPE)
     assert process.stdout
     answered = sum(1 for _ in islice(process.stdout, blocks * BLOCK // 2))
     time.sleep(30)

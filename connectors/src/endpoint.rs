@@ -33,6 +33,16 @@ impl Endpoint {
         matches!(self, Self::Kafka(_))
     }
 
+    /// Whether, as a source, it is there but can be read only once.
+    pub fn is_pipe(&self) -> bool {
+        let is_irregular = |path: &Path| path.metadata().is_ok_and(|found| !found.is_file());
+        match self {
+            Self::Path(path) => is_irregular(path),
+            Self::Standard => is_irregular(Path::new("/dev/stdin")),
+            Self::Kafka(_) => false,
+        }
+    }
+
     /// A name for it as a source that holds from any folder, and whichever brokers are asked.
     pub fn full_name(&self) -> String {
         let path = match self {

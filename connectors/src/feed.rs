@@ -4,6 +4,11 @@
 //! reader spends a credit for each chunk that it sends on a lane, and gets it back once the chunk
 //! is taken up. So a fast lane waits without blocking a slow one, and memory is bounded.
 
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +34,8 @@ pub enum Event {
     Opened(Vec<(LaneId, u64)>),
     /// The next records of a lane.
     Records(LaneId, Vec<Entry>),
+    /// A partition has no records between these positions, which hold the markers of transactions.
+    Passed(LaneId, Range<u64>),
     /// A live lane has delivered all that there is for now.
     Drained(LaneId),
     /// A lane has delivered all that there will be.
@@ -43,19 +50,24 @@ pub enum Event {
 pub(crate) enum Wake {
     Credit(u32),
     Close,
-    /// Its source has something new.
-    #[cfg(feature = "kafka")]
+    /// Its source, or its taker, has something new.
     News,
 }
 
 /// The taker's handle on a reader. Dropping it stops the reader.
-pub struct Tap(Sender<Wake>);
+pub struct Tap(Sender<Wake>, Arc<AtomicBool>);
 
 impl Tap {
     /// Returns one credit to a lane.
     pub fn grant(&self, partition: u32) {
         // A reader that has ended needs none.
         let _ = self.0.send(Wake::Credit(partition));
+    }
+
+    /// Has the reader of a pipe end its lane with the line that it is in, so that nothing is read and then lost.
+    pub fn wind_up(&self) {
+        self.1.store(true, Relaxed);
+        let _ = self.0.send(Wake::News);
     }
 }
 
@@ -74,6 +86,7 @@ pub(crate) struct Outlet {
     waker: Sender<Wake>,
     /// By partition.
     in_flight: Vec<u32>,
+    pub(crate) is_winding_up: Arc<AtomicBool>,
 }
 
 pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
@@ -85,8 +98,10 @@ pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
         #[cfg(feature = "kafka")]
         waker: waker.clone(),
         in_flight: Vec::new(),
+        is_winding_up: Arc::default(),
     };
-    (outlet, Tap(waker))
+    let tap = Tap(waker, Arc::clone(&outlet.is_winding_up));
+    (outlet, tap)
 }
 
 impl Outlet {
@@ -133,7 +148,6 @@ impl Outlet {
             match wake {
                 Wake::Credit(partition) => self.in_flight[partition as usize] -= 1,
                 Wake::Close => return Err(Error::Closed),
-                #[cfg(feature = "kafka")]
                 Wake::News => {}
             }
         }
@@ -141,7 +155,7 @@ impl Outlet {
     }
 
     pub(crate) fn await_credit(&mut self, partition: u32) -> Result<(), Error> {
-        while !self.has_credit(partition) {
+        while !self.has_credit(partition) && !self.is_winding_up.load(Relaxed) {
             self.wait(true)?;
         }
         Ok(())

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::fs::File;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::time::Time;
 
 use crate::Error;
 use crate::endpoint::{Endpoint, KafkaSetting};
@@ -17,8 +16,8 @@ pub type Stopping = Box<dyn Fn() -> bool + Send>;
 pub struct Label<'a> {
     /// Its Kafka key.
     pub key: Option<&'a str>,
-    /// That of its query or item, if a second run may word the answer differently.
-    pub time: Option<Time>,
+    /// The time or the number of what it answers, if a second run may answer that differently.
+    pub turn: Option<i64>,
 }
 
 /// How far a sink had come at a checkpoint.
@@ -40,6 +39,19 @@ pub enum Position {
         /// The stamps of those that were delivered before a crash and are yet to come up again, with their counts.
         ahead: Vec<(u64, u32)>,
     },
+}
+
+impl Position {
+    /// Whether the sink has been emptied, or made anew, since it was at `earlier`.
+    pub fn is_before(&self, earlier: &Self) -> bool {
+        match (self, earlier) {
+            (Self::File { length, .. }, Self::File { length: earlier, .. }) => length < earlier,
+            (Self::Topic { ends, .. }, Self::Topic { ends: earlier, .. }) => {
+                earlier.iter().any(|(partition, earlier)| ends.get(partition).is_none_or(|end| end < earlier))
+            }
+            _ => true,
+        }
+    }
 }
 
 /// A destination for records. A full one blocks, which holds back the whole run.

@@ -14,6 +14,16 @@ pub(crate) fn allocated(bytes: usize) -> usize {
     }
 }
 
+/// A map that doubled at once would take three times its size for a moment. So a large one is made of this many.
+pub(crate) const PARTS: usize = 64;
+
+/// The part for these 16 bits of a hash. The last gets twice the keys of the first, so that they double in turn.
+#[inline]
+pub(crate) fn part_of(bits: u16) -> usize {
+    let bits = u64::from(bits);
+    ((bits * ((4 << 16) - bits) / 3 * PARTS as u64) >> 32) as usize
+}
+
 /// An allowance, and how much of it is used.
 #[derive(Debug)]
 pub struct Budget {

@@ -245,6 +245,7 @@ impl Ledger {
             self.close(|copies, id, account| {
                 account.dossier.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
             });
+            self.accounts.shrink_to_fit();
         }
     }
 

@@ -12,8 +12,8 @@ use crate::score::Metric;
 use crate::text::TermWeights;
 use crate::vector::Feature;
 
-/// Weak matches owe far more to common terms than the query's length does: up to about this many times.
-const LEEWAY: f64 = 6.0;
+/// The terms left out are allowed this many times their length in the unit query, as a share of a cosine.
+const LEEWAY: f64 = 1.5;
 
 /// Asking less of the walked terms than this costs more in scoring than leaving lists out has saved.
 const LEAST_SHARE: f64 = 0.55;
@@ -43,7 +43,7 @@ impl Walk {
         let terms = by_worth.into_iter().map(|(_, feature)| feature).take_while(is_walked).collect();
         let rest = 1.0 - walked / whole;
         // The last bound lets an identical item count at any depth.
-        let share = (1.0 - LEEWAY * rest).max(LEAST_SHARE).min(1.0 - 1.01 * rest);
+        let share = (1.0 - LEEWAY * rest.sqrt()).max(LEAST_SHARE).min(1.0 - 1.01 * rest);
         Self { terms, length: whole.sqrt(), share, metric }
     }
 

@@ -33,23 +33,26 @@ impl<'a> Inlet<'a> {
         let mut output = Output::open(job, &keeper.past, control)?;
         let mut inlet =
             Self { intake, gate: Gate::new(job, &keeper.past), saved: (0, keeper.past.clock), keeper };
-        if inlet.keeper.is_saving() && inlet.keeper.past.lacks_a_topic(job) && inlet.intake.await_lanes() {
+        if inlet.keeper.is_saving() && inlet.intake.await_lanes() {
             let mut header = inlet.header(inlet.keeper.past.clock);
             let sinks = output.note_positions(&mut header)?;
-            inlet.keeper.anchor(&header, &sinks)?;
+            if inlet.keeper.past.is_outdated_by(&header, job) {
+                inlet.keeper.anchor(&header, &sinks)?;
+            }
         }
         Ok((inlet, output))
     }
 
     /// Whether it is time for a checkpoint, and there is anything new to put in it.
     pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
-        Ok(self.keeper.is_due()? && self.intake.taken() > self.saved.0 && !self.gate.is_shut())
+        let unsaved = self.intake.taken() - self.saved.0;
+        Ok(self.keeper.is_due(unsaved)? && unsaved > 0 && self.gate.may_be_saved())
     }
 
     /// Whether a run that ends at `clock` owes a last one. A run that fails leaves its state as it was.
     pub(crate) fn is_due_at_end(&mut self, clock: Clock, writer: &Receiver<()>) -> Result<bool, Error> {
         self.keeper.settle(writer)?;
-        let is_sound = !self.intake.has_failed() && self.gate.check_sources().is_ok();
+        let is_sound = !self.intake.has_failed() && self.gate.may_be_saved();
         Ok(self.keeper.is_saving() && is_sound && (self.intake.taken(), clock) != self.saved)
     }
 

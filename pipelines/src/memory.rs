@@ -15,9 +15,9 @@ use crate::{Endpoint, Error, Job, Span};
 const MIB: u64 = 1 << 20;
 
 /// Code, stacks, and the buffers of sinks and of the look ahead.
-const PROCESS_BYTES: u64 = 17 * MIB;
+const PROCESS_BYTES: u64 = 19 * MIB;
 /// Its batches under way, and its caches.
-const WORKER_BYTES: u64 = 4 * MIB;
+const WORKER_BYTES: u64 = 5 * MIB;
 const SOURCE_BYTES: u64 = MIB;
 /// A client's threads and connections, besides its queues.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
@@ -32,8 +32,9 @@ const COUNTED_SHARE: f64 = 0.85;
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
 const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
 
-/// Resident memory past this share of the budget cuts the allowance.
-const HIGH_WATER: f64 = 0.95;
+/// Resident memory past this share of the budget cuts the allowance, and below that one restores it.
+const HIGH_WATER: f64 = 0.96;
+const LOW_WATER: f64 = 0.92;
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What a process takes before it holds any item, but for term weights.
@@ -58,6 +59,8 @@ pub(crate) fn buffer_bytes(job: &Job) -> usize {
 
 /// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
 pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
+    // A little of it is no reason to name another minimum than before it was known.
+    let fixed = fixed.saturating_sub(LEAST_INDEX_BYTES / 2);
     let has_room = |memory| memory >= overhead(&Job { memory, ..job.clone() }) + fixed + LEAST_INDEX_BYTES;
     if has_room(job.memory) {
         return Ok(());
@@ -97,7 +100,7 @@ pub(crate) fn size(bytes: u64) -> String {
 pub(crate) struct Governor {
     budget: Arc<Budget>,
     memory: u64,
-    least_allowance: usize,
+    full_allowance: usize,
     /// When resident memory was last read, and the most that has been acted on.
     last: Mutex<(Instant, usize)>,
     first_eviction: Once,
@@ -108,8 +111,8 @@ impl Governor {
         Self {
             budget: Arc::clone(budget),
             memory: job.memory,
-            least_allowance: budget.allowance() / 4,
-            last: Mutex::new((Instant::now(), (job.memory as f64 * HIGH_WATER) as usize)),
+            full_allowance: budget.allowance(),
+            last: Mutex::new((Instant::now(), 0)),
             first_eviction: Once::new(),
         }
     }
@@ -127,11 +130,15 @@ impl Governor {
             return;
         }
         let resident = memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem);
+        let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
+        let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // Freed memory is reused before it is given back, so only a new peak says that more must go.
-        if let excess @ 1.. = resident.saturating_sub(last.1) {
-            let allowance = self.budget.allowance().min(self.budget.used()).saturating_sub(2 * excess);
-            self.budget.allow(allowance.max(self.least_allowance));
-        }
-        *last = (Instant::now(), resident.max(last.1));
+        let allowance = match (resident.saturating_sub(last.1.max(high)), low.saturating_sub(resident)) {
+            (excess @ 1.., _) => allowance.min(used).saturating_sub(2 * excess),
+            (_, room @ 1..) => allowance.max(used + room / 2),
+            _ => allowance,
+        };
+        self.budget.allow(allowance.clamp(self.full_allowance / 4, self.full_allowance));
+        *last = (Instant::now(), if resident < low { 0 } else { resident.max(last.1) });
     }
 }

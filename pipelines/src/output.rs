@@ -85,7 +85,12 @@ impl Output {
         time: Time,
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        match send(&mut self.answers, &mut self.line, Label { key: Some(id), time: Some(time) }, format) {
+        match send(
+            &mut self.answers,
+            &mut self.line,
+            Label { key: Some(id), turn: Some(time.nanos()) },
+            format,
+        ) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
         }
@@ -99,10 +104,11 @@ impl Output {
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
         let Self { answers, line, .. } = self;
-        match send(answers, line, keyed(key), format) {
-            Err(error @ Error::TooLarge(_)) => send(answers, line, keyed(key), |out| {
-                json::write_window_error(out, key, n, &error.to_string())
-            }),
+        let label = Label { key: Some(key), turn: Some(n as i64) };
+        match send(answers, line, label, format) {
+            Err(error @ Error::TooLarge(_)) => {
+                send(answers, line, label, |out| json::write_window_error(out, key, n, &error.to_string()))
+            }
             sent => sent,
         }
     }
@@ -113,7 +119,7 @@ impl Output {
     }
 
     pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        send(&mut self.answers, &mut self.line, keyed(query), |out| {
+        send(&mut self.answers, &mut self.line, Label { key: Some(query), turn: None }, |out| {
             json::write_query_error(out, query, cause)
         })
     }
@@ -141,12 +147,12 @@ impl Output {
     /// Waits until all output so far has arrived, and notes how far that is. Returns the files to sync.
     pub(crate) fn note_positions(&mut self, header: &mut Header) -> Result<Vec<File>, Error> {
         self.finish()?;
-        header.sinks.clear();
         let mut files = Vec::new();
         for (sink, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
-            if let Some((position, file)) = sink.as_mut().map(|sink| sink.position()).transpose()?.flatten() {
-                header.sinks.extend(name.clone().map(|name| (name, position)));
-                files.extend(file);
+            if let (Some(sink), Some(name)) = (sink, name) {
+                let (position, file) = sink.position()?.unzip();
+                header.note_sink(name, position);
+                files.extend(file.flatten());
             }
         }
         Ok(files)
@@ -174,10 +180,6 @@ impl Output {
         }
         outcome
     }
-}
-
-fn keyed(key: &str) -> Label<'_> {
-    Label { key: Some(key), time: None }
 }
 
 fn send(

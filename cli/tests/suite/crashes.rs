@@ -26,8 +26,8 @@ pub struct Ordeal<'a> {
 
 impl Ordeal<'_> {
     /// Uses up some of the `kills`, and returns how many items the runs resumed from at most.
-    pub fn run(&self, arguments: &str, kills: &mut u32) -> u64 {
-        let (mut rng, mut resumed) = (rng((*kills).into()), 0);
+    pub fn run(&self, arguments: &str, kills: &mut u32, rng: &mut impl Rng) -> u64 {
+        let mut resumed = 0;
         let _ = std::fs::remove_dir_all(self.folder.path("state"));
         for attempt in 0.. {
             let (processes, workers) = (rng.random_range(1..=self.most_processes), rng.random_range(2..=4));
@@ -48,7 +48,7 @@ impl Ordeal<'_> {
                     until(has_moved, || "a checkpoint".into());
                     (self.mischief)();
                 }
-                std::thread::sleep(Duration::from_micros(rng.random_range(0..80_000)));
+                std::thread::sleep(Duration::from_micros(rng.random_range(0..50_000)));
             }
             let log = cluster[0].log();
             let count = |line: &str| line.split(", after ").nth(1)?.split(' ').next()?.parse().ok();
@@ -58,7 +58,7 @@ impl Ordeal<'_> {
                 return ends[0].count("resumed_items").max(resumed);
             }
             *kills -= 1;
-            cluster.choose(&mut rng).unwrap().signal(Signal::KILL);
+            cluster.choose(rng).unwrap().signal(Signal::KILL);
             // The others meet the loss in all kinds of states, and then die too.
             std::thread::sleep(Duration::from_millis(rng.random_range(0..20)));
         }
@@ -90,6 +90,7 @@ pub fn unruly(shape: Shape) -> (Vec<Value>, Vec<Value>, Vec<Value>) {
             2 => *query = json!({"time": query["time"], "like": number * 11}),
             3 if number % 3 == 0 => *query = json!({"id": standing, "time": query["time"], "delete": true}),
             4 => query["time"] = Value::Null,
+            5 => *query = json!({"id": "of another kind", "time": query["time"], "vector": [1]}),
             _ => {}
         }
     }
@@ -102,8 +103,9 @@ fn assert_kills_change_nothing(folder: &Folder, most_processes: usize, arguments
     let (expected, mut kills, mut resumed) =
         (["answers", "rejects"].map(|sink| folder.read(sink)), kills(), 0);
     assert!(expected[0].lines().count() > 400, "{arguments}");
+    let mut rng = rng(arguments.len() as u64);
     for _ in 0..20 * kills {
-        resumed += Ordeal { folder, most_processes, mischief: &|| {} }.run(&arguments, &mut kills);
+        resumed += Ordeal { folder, most_processes, mischief: &|| {} }.run(&arguments, &mut kills, &mut rng);
         for (sink, expected) in ["answers", "rejects"].into_iter().zip(&expected) {
             let found = folder.read(sink);
             let difference = found.lines().zip(expected.lines()).find(|(found, expected)| found != expected);
@@ -113,7 +115,7 @@ fn assert_kills_change_nothing(folder: &Folder, most_processes: usize, arguments
             break;
         }
     }
-    assert!(kills == 0 && resumed > 0, "{arguments}");
+    assert!(kills == 0 && resumed > 0, "{arguments}: {kills} kills left, and {resumed} items resumed");
 }
 
 fn search(most_processes: usize, setups: &[(Shape, &str)]) {

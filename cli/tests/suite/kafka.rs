@@ -179,7 +179,10 @@ fn on_a_broker_aborted_records_and_markers_are_passed_over() {
         if commit { producer.commit_transaction(PATIENCE) } else { producer.abort_transaction(PATIENCE) }
             .unwrap();
     }
-    assert_eq!(folder.run(&format!("run --items {} --until-end", items.url)).succeeded().count("items"), 1);
+    let arguments =
+        format!("run --items {} --until-end --state state --kafka group.id={}", items.url, items.name);
+    assert_eq!(folder.run(&arguments).succeeded().count("items"), 1);
+    assert_eq!(broker.committed(&items.name, &items), Some(broker.offsets(&items).1));
 }
 
 #[test]

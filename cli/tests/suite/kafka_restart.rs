@@ -32,6 +32,7 @@ fn kills_lose_and_repeat_no_answer(broker: &Broker, mischief: &dyn Fn()) {
     let (item_topic, query_topic, mut kills) = (broker.topic(3), broker.topic(2), kills());
     broker.produce(&item_topic, &[0, 1, 2], &items);
     broker.produce(&query_topic, &[0, 1], &queries);
+    let mut rng = rng(1);
     while kills > 0 {
         let output = broker.topic(1);
         // The mock leaves some requests unanswered when it goes down, so their time limit is cut.
@@ -39,7 +40,7 @@ fn kills_lose_and_repeat_no_answer(broker: &Broker, mischief: &dyn Fn()) {
             "run --items {} --queries {} --output {} {flags} --kafka socket.timeout.ms=2000",
             item_topic.url, query_topic.url, output.url
         );
-        Ordeal { folder: &folder, most_processes: 2, mischief }.run(&arguments, &mut kills);
+        Ordeal { folder: &folder, most_processes: 2, mischief }.run(&arguments, &mut kills, &mut rng);
         assert!(broker.consume_all(&output).iter().map(|(_, value)| value).eq(expected.lines()));
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::harness::{Folder, ids, lines};
 
 const ITEMS: usize = 100_000;
-const TIGHT: &str = "--memory 40MiB --workers 2";
+const TIGHT: &str = "--memory 48MiB --workers 2";
 
 /// No two share a member.
 fn item(number: usize) -> Value {
@@ -32,16 +32,17 @@ fn the_newest_items_stay_and_older_ones_fade() {
             "{shares:?}"
         );
         assert!(
-            run.log.matches("--memory 40MiB is full").count() == 1 && run.count("index_bytes") < 14 << 20,
+            run.log.matches("--memory 48MiB is full").count() == 1 && run.count("index_bytes") < 16 << 20,
             "{}",
             run.log
         );
-        // An item outlives the half-life of its 15 copies some five times.
-        let [items, seconds] =
-            ["half_life_items", "half_life_seconds"].map(|key| run.report[key].as_f64().unwrap());
-        let ratio = run.count("live_items") as f64 / items;
-        assert!((2.5..7.0).contains(&ratio) && (seconds / items - 1.0).abs() < 0.01, "{}", run.report);
     }
+    // An item outlives the half-life of its 15 copies some five times. Several workers each have their own.
+    let run = folder.search("--memory 64MiB --workers 1");
+    let [items, seconds] =
+        ["half_life_items", "half_life_seconds"].map(|key| run.report[key].as_f64().unwrap());
+    let ratio = run.count("live_items") as f64 / items;
+    assert!((2.5..7.0).contains(&ratio) && (seconds / items - 1.0).abs() < 0.01, "{}", run.report);
     assert_eq!(folder.search("").count("evicted"), 0);
 }
 
@@ -90,6 +91,10 @@ fn standing_queries_are_refused_before_they_crowd_out_the_index() {
         run.answers().into_iter().partition(|answer| answer["error"].is_string());
     assert!(refused[0]["error"].as_str().unwrap().contains("--memory has no room"));
     assert_eq!(taken.iter().filter(|answer| ids(answer) == ["1"]).count(), 5000 - refused.len());
+
+    let folder = Folder::with(&[item(1)], &(0..9000).map(standing).collect::<Vec<_>>());
+    folder.search("--state state");
+    folder.run(&format!("run --state state {TIGHT}")).failed(2, "9000 standing queries need");
 }
 
 #[test]

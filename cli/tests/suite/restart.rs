@@ -76,6 +76,68 @@ fn the_same_command_again_does_nothing_and_a_state_alone_can_be_asked() {
     );
     folder.write("more", lines(&[item("r", 3)]));
     assert_eq!(folder.run("run --queries more --state state").succeeded().matches(), ["b a"]);
+    // That run had another sink, and has not made the state forget the first.
+    resume(&folder, "--output answers").succeeded();
+    assert_eq!(folder.read("answers"), answers);
+}
+
+#[test]
+fn a_source_that_was_all_refused_is_read_again_with_the_right_flag() {
+    let folder = Folder::with(&vec![json!({"title": "oil"}); 20_000], &[]);
+    resume(&folder, "--checkpoint-every 0s").failed(1, "every record");
+    assert_eq!(resume(&folder, "--text-field title").succeeded().count("items"), 20_000);
+}
+
+#[test]
+fn a_sink_that_was_moved_away_is_begun_again_and_survives_a_crash() {
+    let folder = twice_saved("--output answers");
+    std::fs::remove_file(folder.path("answers")).unwrap();
+    let mut crashing =
+        folder.spawn("run --items items --queries - --state state --output answers --checkpoint-every 1h");
+    crashing.send(&item("lost", 3));
+    until(|| std::fs::read(folder.path("answers")).is_ok_and(|bytes| !bytes.is_empty()), || crashing.log());
+    drop(crashing);
+    resume(&folder, "--output answers").succeeded();
+    assert_eq!(folder.read("answers"), "");
+}
+
+#[test]
+fn a_stop_leaves_in_a_pipe_all_that_it_has_not_used() {
+    const ITEMS: usize = 60_000;
+    let folder = Folder::new();
+    assert!(std::process::Command::new("mkfifo").arg(folder.path("pipe")).status().unwrap().success());
+    // Open for reading too, so that the pipe outlasts each run.
+    let pipe = std::fs::File::options().read(true).write(true).open(folder.path("pipe")).unwrap();
+    let items = lines(&(0..ITEMS).map(|number| json!({"id": number, "set": [number]})).collect::<Vec<_>>());
+    let writer = std::thread::spawn(move || (&pipe).write_all(items.as_bytes()).map(|()| pipe));
+    let mut verdicts = String::new();
+    while verdicts.lines().count() < ITEMS {
+        let mut process = folder.spawn("dedup --items pipe --state state");
+        verdicts += &process.lines((ITEMS - verdicts.lines().count()).min(10_000));
+        process.signal(Signal::TERM);
+        verdicts += &process.finish().succeeded().stdout;
+        let last = verdicts.lines().last().unwrap();
+        assert!(last.starts_with(&format!(r#"{{"id":"{}""#, verdicts.lines().count() - 1)), "{last}");
+    }
+    writer.join().unwrap().unwrap();
+}
+
+#[test]
+fn follow_tells_of_a_change_that_new_objects_bring() {
+    let folder = Folder::new();
+    let mut found = Vec::new();
+    for objects in [
+        vec![json!({"id": "a", "set": ["x"]}), json!({"id": "b", "set": ["x"]})],
+        vec![json!({"id": "a", "delete": true})],
+    ] {
+        append(&folder, "objects", &lines(&objects));
+        append(&folder, "events", "x\n");
+        let flags = "--window 1 --top 1 --emit changes --state state";
+        found.extend(
+            folder.run(&format!("follow --objects objects --events events {flags}")).succeeded().matches(),
+        );
+    }
+    assert_eq!(found, ["a", "b"]);
 }
 
 #[test]
@@ -89,7 +151,7 @@ fn records_without_ids_in_a_later_file_or_pipe_replace_nothing() {
         piped.finish().succeeded();
     }
     let mut found = folder.run("run --queries first --state state").succeeded().answers();
-    assert_eq!(ids(&found.remove(0)), ["-:2", "second:1", "-:1", "1"].map(String::from));
+    assert_eq!(ids(&found.remove(0)), ["-:2", "-:1", "second:1", "1"]);
 }
 
 #[test]

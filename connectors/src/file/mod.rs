@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering;
 use rustix::fs::OFlags;
 use streamlsh_core::time::Time;
 
+use self::bytes::Live;
 use self::lines::{Line, Lines};
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
@@ -60,10 +61,12 @@ pub(crate) fn open(
     let reader = move |outlet: &mut Outlet| {
         let trail = Trail::new(source.reprises.get(&0).copied().unwrap_or_default(), metadata.is_file());
         outlet.report(Event::Opened(vec![(outlet.lane(0), trail.start())]))?;
-        let on_drained = (pace == Pace::Pipe).then(|| outlet.drain_reporter(0));
+        let is_winding_up = Arc::clone(&outlet.is_winding_up);
+        let live = (pace == Pace::Pipe)
+            .then(|| Live { on_drained: Box::new(outlet.drain_reporter(0)), is_winding_up });
         let input = path
             .map_or_else(standard_input, open_without_waiting)
-            .and_then(|file| bytes::decompressed(file, bytes, on_drained))
+            .and_then(|file| bytes::decompressed(file, bytes, live))
             .map_err(|error| Error::at(&source.endpoint, error))?;
         let chunks = Chunks {
             lines: Lines::new(input),
@@ -74,7 +77,11 @@ pub(crate) fn open(
             last_chunk: 0,
             now: Time::START,
         };
-        if sort { send_sorted(chunks, outlet) } else { send(chunks, outlet) }?;
+        let sent = if sort { send_sorted(chunks, outlet) } else { send(chunks, outlet) };
+        // A compressed pipe that is wound up ends in mid-stream, through no fault.
+        if !outlet.is_winding_up.load(Ordering::Relaxed) {
+            sent?;
+        }
         outlet.report(Event::Ended(outlet.lane(0)))
     };
     Ok((Box::new(reader), pace))

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::client::{self, Listener, POLL_PATIENCE};
 use crate::Error;
-use crate::endpoint::Topic;
+use crate::endpoint::{KafkaSetting, Topic};
 use crate::sink::{Label, Position, SinkOptions};
 
 const HEADER: &str = "streamlsh";
@@ -35,7 +35,10 @@ pub(super) struct Receipts {
 
 impl Receipts {
     pub(super) fn collect(topic: &Topic, options: &SinkOptions<'_>) -> Result<Self, Error> {
-        let consumer = client::consumer(topic, options.buffer_bytes, options.kafka)?;
+        // Or another writer's open transaction would hide all that came after it.
+        let everything = KafkaSetting { key: "isolation.level".into(), value: "read_uncommitted".into() };
+        let consumer =
+            client::consumer(topic, options.buffer_bytes, &[options.kafka, &[everything]].concat())?;
         let mut receipts = Self {
             writer: RandomState::new().hash_one(()),
             ends: BTreeMap::new(),
@@ -107,9 +110,9 @@ impl Receipts {
     }
 
     /// The headers to send a record with, or `None` if the topic has it already.
-    pub(super) fn stamp(&mut self, Label { key, time }: Label<'_>, record: &[u8]) -> Option<OwnedHeaders> {
-        let stamp = match time {
-            Some(time) => xxh3_64_with_seed(key.unwrap_or("").as_bytes(), time.nanos() as u64),
+    pub(super) fn stamp(&mut self, Label { key, turn }: Label<'_>, record: &[u8]) -> Option<OwnedHeaders> {
+        let stamp = match turn {
+            Some(turn) => xxh3_64_with_seed(key.unwrap_or("").as_bytes(), turn as u64),
             None => xxh3_64(record),
         };
         if let Some(count @ 1..) = self.ahead.get_mut(&stamp) {

@@ -75,7 +75,10 @@ impl TopicSink {
             );
             return Err(Error::at(&self.topic, cause));
         }
-        self.poll(POLL_INTERVAL)
+        let before = self.producer.in_flight_count();
+        self.poll(POLL_INTERVAL)?;
+        self.give_up_at.take_if(|_| self.producer.in_flight_count() < before);
+        Ok(())
     }
 }
 

@@ -177,6 +177,9 @@ impl TopicReader {
             let (entries, pause) = self.read_chunk(index)?;
             let had_records = !entries.is_empty();
             outlet.send(number, entries)?;
+            if pause == Pause::Ended || (!had_records && self.partitions[index].at_end) {
+                self.pass_markers(index, outlet)?;
+            }
             match pause {
                 // Drained is reported only with credit in hand, and so only from an empty chunk.
                 Pause::Empty if !had_records && std::mem::take(&mut self.partitions[index].at_end) => {
@@ -191,6 +194,20 @@ impl TopicReader {
             again |= had_records || pause == Pause::Ended;
         }
         Ok(again)
+    }
+
+    /// Or a partition that ends in a marker would never count as read to its end.
+    fn pass_markers(&mut self, index: usize, outlet: &Outlet) -> Result<(), Error> {
+        let Partition { number, next, end, .. } = &mut self.partitions[index];
+        let positions = self.consumer.position().map_err(|error| Error::at(&self.topic, error))?;
+        let position = positions.find_partition(&self.topic.name, *number as i32).map(|found| found.offset());
+        match position.and_then(Offset::to_raw).map(|position| position.min(end.unwrap_or(i64::MAX))) {
+            Some(position) if position > *next => {
+                let from = std::mem::replace(next, position);
+                outlet.report(Event::Passed(outlet.lane(*number), from as u64..position as u64))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn read_chunk(&mut self, index: usize) -> Result<(Vec<Entry>, Pause), Error> {

@@ -23,7 +23,7 @@ pub(super) fn first_offset(
     let wanted = match source.reprises.get(&partition) {
         Some(reprise) => reprise.skip as i64,
         // It was added after the state began to read the topic.
-        None if !source.reprises.is_empty() => return Ok(held.start),
+        None if !source.reprises.is_empty() => 0,
         None => {
             match setting("group.id").map(|_| committed(consumer, topic, partition)).transpose()?.flatten() {
                 Some(offset) => offset,

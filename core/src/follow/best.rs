@@ -19,9 +19,10 @@ pub struct Found {
 }
 
 impl Found {
-    /// Of the object and the score, as far as the score is written.
-    pub(super) fn fingerprint(&self) -> u64 {
-        u64::from(self.object) << 32 | (self.score * f64::from(Score::SCALE)).round() as u64
+    /// Of the object and the score, as far as the score is written. It goes by id, since a later
+    /// run may have the objects in other positions.
+    pub(super) fn fingerprint(&self, objects: &Objects) -> [u64; 2] {
+        [crate::hash::of_text(objects.id(self.object)), (self.score * f64::from(Score::SCALE)).round() as u64]
     }
 }
 

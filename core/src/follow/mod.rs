@@ -164,7 +164,8 @@ impl Tracker {
             self.best.rescore(objects, &self.query);
         }
         let matches = self.best.take();
-        let is_changed = window.note_answer(hash::of_sequence(matches.iter().map(Found::fingerprint)));
+        let fingerprints = matches.iter().flat_map(|found| found.fingerprint(objects));
+        let is_changed = window.note_answer(hash::of_sequence(fingerprints));
         Some(Answer { index, key, n: window.events(), matches, is_changed })
     }
 

@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
-use crate::budget::{Budget, Claim, allocated};
+use crate::budget::{self, Budget, Claim, PARTS, allocated};
 use crate::census::Census;
 use crate::clock::{Clock, Tick};
 use crate::hash;
@@ -15,9 +15,6 @@ use crate::record::{Id, Term};
 
 /// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.
 const LEAST_SWEPT: usize = 1024;
-
-/// A map needs three times its size while it grows, so the keys are spread over many.
-const PARTS: usize = 64;
 
 /// All that is kept of a key.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -63,7 +60,7 @@ pub(super) struct Windows {
 
 fn part_of(key: &str) -> usize {
     // The low bits choose the worker.
-    (hash::of_text(key) >> 32) as usize % PARTS
+    budget::part_of((hash::of_text(key) >> 32) as u16)
 }
 
 fn key_bytes(key: &Id) -> usize {

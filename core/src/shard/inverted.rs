@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::bits::SlotSet;
 use super::finder::Finder;
 use super::lists::{List, ListMap};
@@ -31,7 +33,7 @@ struct Posting {
 }
 
 pub(super) struct Inverted {
-    lists: ListMap<Term, Vec<Posting>>,
+    lists: ListMap<Term, SmallVec<[Posting; 3]>>,
     weights: Arc<TermWeights>,
     /// By slot. Those below `zero` are from earlier searches.
     sums: Vec<u16>,
@@ -65,7 +67,7 @@ impl Inverted {
     /// Adds the list of a term whose weight in the unit query is `weight`. Returns how many of its items are new.
     fn add(&mut self, term: Term, weight: f64, threshold: u16) -> usize {
         let Self { lists, sums, promising, zero, .. } = self;
-        let (list, sums, zero) = (lists.get(&term).map_or(&[][..], Vec::as_slice), &mut sums[..], *zero);
+        let (list, sums, zero) = (lists.get(&term).map_or(&[][..], SmallVec::as_slice), &mut sums[..], *zero);
         let factor = (weight * f64::from(FULL) * 256.0 / 255.0) as u32 + 1;
         let mut new = 0;
         for &Posting { slot, weight } in list {
@@ -119,7 +121,7 @@ impl Finder for Inverted {
         let (mut postings, mut due) = (0, FIRST_POSTINGS);
         self.clear_sums();
         for feature in &walk.terms {
-            postings += self.lists.get(&feature.term()).map_or(0, Vec::len);
+            postings += self.lists.get(&feature.term()).map_or(0, SmallVec::len);
             if postings >= due && !self.promising.is_empty() {
                 self.score(count, &walk, store, ranking);
                 due = 2 * postings;

@@ -4,11 +4,9 @@
 use std::hash::{BuildHasher, Hash};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
+use smallvec::{Array, SmallVec};
 
-use crate::budget::allocated;
-
-/// A map that doubled at once would take three times its size for a moment. These do so one by one.
-const PARTS: usize = 64;
+use crate::budget::{self, PARTS, allocated};
 
 /// A list of postings.
 pub(crate) trait List: Default {
@@ -20,25 +18,30 @@ pub(crate) trait List: Default {
     /// Also gives back the memory of a list that a burst once filled.
     fn retain(&mut self, keep: impl Fn(&Self::Posting) -> bool);
 
-    /// Zero if it is empty.
+    /// What it takes outside itself.
     fn bytes(&self) -> usize;
+
+    fn is_empty(&self) -> bool {
+        self.bytes() == 0
+    }
+}
+
+/// For a full list: by half, where `Vec` would double, and to the end of what the allocator gives.
+fn room_to_grow<T>(len: usize) -> usize {
+    allocated((len + len / 2 + 1) * size_of::<T>()) / size_of::<T>() - len
 }
 
 impl<T> List for Vec<T> {
     type Posting = T;
 
-    /// Grows by half where `Vec` would double.
     #[inline]
     fn push(&mut self, posting: T) -> usize {
-        let mut added = 0;
-        if self.len() == self.capacity() {
-            let before = self.bytes();
-            let after = allocated((self.len() + self.len() / 2 + 1) * size_of::<T>());
-            self.reserve_exact(after / size_of::<T>() - self.len());
-            added = after - before;
+        let before = (self.len() == self.capacity()).then(|| self.bytes());
+        if before.is_some() {
+            self.reserve_exact(room_to_grow::<T>(self.len()));
         }
         Vec::push(self, posting);
-        added
+        before.map_or(0, |before| self.bytes() - before)
     }
 
     fn retain(&mut self, keep: impl Fn(&T) -> bool) {
@@ -50,6 +53,36 @@ impl<T> List for Vec<T> {
 
     fn bytes(&self) -> usize {
         allocated(self.capacity() * size_of::<T>())
+    }
+}
+
+/// Most terms are rare. Their lists need no allocation, and a sweep follows no pointer to them.
+impl<A: Array> List for SmallVec<A> {
+    type Posting = A::Item;
+
+    #[inline]
+    fn push(&mut self, posting: A::Item) -> usize {
+        let before = (self.len() == self.capacity()).then(|| self.bytes());
+        if before.is_some() {
+            self.reserve_exact(room_to_grow::<A::Item>(self.len()));
+        }
+        SmallVec::push(self, posting);
+        before.map_or(0, |before| self.bytes() - before)
+    }
+
+    fn retain(&mut self, keep: impl Fn(&A::Item) -> bool) {
+        SmallVec::retain(self, |posting| keep(posting));
+        if self.spilled() && self.capacity() > 2 * self.len() {
+            self.shrink_to_fit();
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        if self.spilled() { allocated(self.capacity() * size_of::<A::Item>()) } else { 0 }
+    }
+
+    fn is_empty(&self) -> bool {
+        SmallVec::is_empty(self)
     }
 }
 
@@ -72,7 +105,7 @@ impl<K, L> Default for ListMap<K, L> {
 
 /// A table takes its positions from the low bits of a hash and its tags from the high ones.
 fn part_of(hash: u64) -> usize {
-    (hash >> 40) as usize % PARTS
+    budget::part_of((hash >> 40) as u16)
 }
 
 impl<K: Hash + Eq, L: List> ListMap<K, L> {
@@ -100,7 +133,7 @@ impl<K: Hash + Eq, L: List> ListMap<K, L> {
             part.retain(|(key, list)| {
                 sweep(key, list);
                 self.list_bytes += list.bytes();
-                list.bytes() > 0
+                !list.is_empty()
             });
             part.shrink_to(part.len() + part.len() / 4, |(key, _)| self.hasher.hash_one(key));
         }

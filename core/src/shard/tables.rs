@@ -8,6 +8,7 @@ use super::finder::Finder;
 use super::lists::List;
 use super::outline::{Screen, outline};
 use super::store::{Slot, Store};
+use crate::budget::{self, PARTS};
 use crate::memento::{Marker, Marks, mark};
 use crate::rank::Ranking;
 use crate::sketch::Bucket;
@@ -18,10 +19,17 @@ const LIST: u32 = 1 << 31;
 /// The floor is read again after this many candidates.
 const STRETCH: usize = 128;
 
+/// All tables fill alike, and without parts would all double at once.
+const TABLE_PARTS: usize = 16;
+
+fn part_of(key: u32) -> usize {
+    budget::part_of((key.rotate_left(16).wrapping_mul(0x9e37_79b9) >> 16) as u16) / (PARTS / TABLE_PARTS)
+}
+
 /// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
 #[derive(Clone, Default)]
 struct Table {
-    buckets: HashMap<u32, u32>,
+    buckets: [HashMap<u32, u32>; TABLE_PARTS],
     /// Each is in order of arrival.
     lists: Vec<Vec<Slot>>,
     list_bytes: usize,
@@ -29,7 +37,7 @@ struct Table {
 
 impl Table {
     fn slots(&self, key: u32) -> &[Slot] {
-        match self.buckets.get(&key) {
+        match self.buckets[part_of(key)].get(&key) {
             None => &[],
             Some(value) if value & LIST == 0 => std::slice::from_ref(value),
             Some(value) => &self.lists[(value & !LIST) as usize],
@@ -38,7 +46,7 @@ impl Table {
 
     /// Appends `slot`, and returns the bucket if it held something before.
     fn push(&mut self, key: u32, slot: Slot) -> Option<&mut Vec<Slot>> {
-        let value = match self.buckets.entry(key) {
+        let value = match self.buckets[part_of(key)].entry(key) {
             Entry::Occupied(bucket) => bucket.into_mut(),
             Entry::Vacant(bucket) => {
                 bucket.insert(slot);
@@ -57,7 +65,7 @@ impl Table {
 
     fn retain(&mut self, is_live: impl Fn(Slot) -> bool) {
         let mut kept = Vec::with_capacity(self.lists.len());
-        self.buckets.retain(|_, value| {
+        let mut keeps = |value: &mut u32| {
             if *value & LIST == 0 {
                 return is_live(*value);
             }
@@ -72,8 +80,11 @@ impl Table {
                 }
             }
             true
-        });
-        self.buckets.shrink_to(self.buckets.len() + self.buckets.len() / 4);
+        };
+        for part in &mut self.buckets {
+            part.retain(|_, value| keeps(value));
+            part.shrink_to(part.len() + part.len() / 4);
+        }
         self.list_bytes = kept.iter().map(List::bytes).sum();
         self.lists = kept;
     }
@@ -156,7 +167,9 @@ impl Finder for Tables {
 
     fn bytes(&self) -> usize {
         let of_table = |table: &Table| {
-            table.buckets.allocation_size() + size_of_val(&table.lists[..]) + table.list_bytes
+            table.buckets.iter().map(HashMap::allocation_size).sum::<usize>()
+                + size_of_val(&table.lists[..])
+                + table.list_bytes
         };
         self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.outlines[..])
     }
@@ -164,7 +177,7 @@ impl Finder for Tables {
     fn marks(&self, store: &Store) -> Marker {
         let mut marks = vec![Marks::new(); store.slots()];
         for (number, table) in (0..).zip(&self.tables) {
-            for &key in table.buckets.keys() {
+            for &key in table.buckets.iter().flat_map(HashMap::keys) {
                 table.slots(key).iter().for_each(|&slot| marks[slot as usize].push(mark(number, key)));
             }
         }

@@ -96,7 +96,6 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     fn take_all(&mut self, control: &Control) -> Result<(), Error> {
         while !self.inlet.gate.is_shut() && self.has_writer {
-            let load = self.load;
             match self.inlet.intake.next(None)? {
                 Ok(queued) => {
                     self.load += queued.entry.size();
@@ -110,8 +109,7 @@ impl<'a, 'run> Dealer<'a, 'run> {
                 }
             }
             control.publish(&self.inlet.gate.report);
-            let has_sent = self.load <= load || load == 0;
-            if has_sent && self.inlet.is_due()? {
+            if self.inlet.is_due()? {
                 self.save();
             }
         }

@@ -14,6 +14,7 @@ use crate::{Error, Job, Report};
 /// The log names this many refusals; `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;
 
+/// Only for the log: the output must not show that a run was resumed.
 const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
 
 /// An entry that has passed, with its id and time settled.
@@ -36,6 +37,8 @@ pub(crate) enum Verdict {
 
 struct Tally {
     source: Source,
+    /// Whether it ends, and can be read again.
+    is_finite: bool,
     accepted: bool,
     first_refusal: Option<String>,
 }
@@ -55,7 +58,11 @@ pub(crate) struct Gate {
 impl Gate {
     pub(crate) fn new(job: &Job, past: &Header) -> Self {
         let accepted = past.sources.iter().map(|source| source.has_accepted);
-        let tally = |(source, accepted)| Tally { source, accepted, first_refusal: None };
+        let tally = |(source, accepted): (Source, _)| {
+            let is_finite =
+                if source.endpoint.is_topic() { job.read.until_end } else { !source.endpoint.is_pipe() };
+            Tally { source, is_finite, accepted, first_refusal: None }
+        };
         Self {
             kind: past.kind,
             is_kind_saved: past.kind.is_some(),
@@ -82,18 +89,20 @@ impl Gate {
         let Entry { place, id, time, stamped, action, text, ticket, .. } = entry;
         let tally = &mut self.sources[turn.lane.source];
         let origin = |tally: &Tally| tally.source.origin(turn.lane.partition, place);
+        let mut hint = "";
         let action = action.and_then(|action| {
             action
                 .content()
                 .map_or(Ok(()), |content| Kind::admits(self.kind, content))
-                .map_err(|cause| cause.0 + if self.is_kind_saved { SAVED_KIND } else { "" })?;
+                .inspect_err(|_| hint = if self.is_kind_saved { SAVED_KIND } else { "" })
+                .map_err(|cause| cause.0)?;
             Ok(action)
         });
         let action = match action {
             Ok(action) => action,
             Err(reason) => {
                 let refusal = Refusal { origin: origin(tally), reason, text };
-                let describe = || format!("{}: {}", refusal.origin, refusal.reason);
+                let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
                 tally.first_refusal.get_or_insert_with(describe);
                 self.first_refusal.get_or_insert_with(describe);
                 self.report.rejected += 1;
@@ -152,6 +161,12 @@ impl Gate {
     /// Whether `--strict` has seen a refusal.
     pub(crate) fn is_shut(&self) -> bool {
         self.strict && self.first_refusal.is_some()
+    }
+
+    /// False while the run looks set to fail on refusals, as under a wrong flag. The next must meet those records again.
+    pub(crate) fn may_be_saved(&self) -> bool {
+        let is_barren = |tally: &Tally| tally.is_finite && tally.first_refusal.is_some() && !tally.accepted;
+        !self.is_shut() && !self.sources.iter().any(is_barren)
     }
 
     /// The counts, unless the refusals amount to a failure.

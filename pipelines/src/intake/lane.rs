@@ -5,6 +5,7 @@
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -147,7 +148,14 @@ impl Lane {
     /// Hears that its reader starts from `position`.
     pub(super) fn start_at(&mut self, position: u64) {
         self.position = position;
-        self.progress.iter_mut().for_each(|progress| progress.add(0, Milestone::at(position)));
+        self.pass(0..position);
+    }
+
+    /// Hears that there is nothing to take between these `positions`.
+    pub(super) fn pass(&mut self, positions: Range<u64>) {
+        self.progress
+            .iter_mut()
+            .for_each(|progress| progress.add(positions.start, Milestone::at(positions.end)));
     }
 
     /// Whether the record that ends at `position` took effect in an earlier run.
@@ -177,6 +185,10 @@ impl Lane {
 
     pub(super) fn end(&mut self) {
         self.supply = Supply::Ended;
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(self.supply, Supply::Ended)
     }
 
     /// Whether all that its source has had so far has been taken.

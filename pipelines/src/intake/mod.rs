@@ -127,10 +127,18 @@ impl<'a> Intake<'a> {
 
     fn pop(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
         loop {
+            if self.timeline.closing
+                && self.control.is_stopping()
+                && self.failure.is_none()
+                && self.timeline.is_rereading()
+            {
+                return Ok(Err(Stall::Ended));
+            }
             let next =
                 if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
             // Looking at each new chunk is often enough to see an idle lane wake, or a stop.
-            let must_look = next.is_err() || !self.timeline.owed.is_empty();
+            let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
+            let must_look = next.is_err() || !self.timeline.owed.is_empty() || is_stop_unseen;
             self.return_credits();
             let has_news = must_look && self.take_events();
             match next {
@@ -294,8 +302,17 @@ impl<'a> Intake<'a> {
         }
         self.timeline.advance_credits(self.now);
         self.return_credits();
-        self.timeline.closing = self.control.is_stopping();
+        self.timeline.closing = self.control.is_stopping() && (self.failure.is_some() || self.wind_up());
         changed || self.timeline.closing
+    }
+
+    /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
+    fn wind_up(&mut self) -> bool {
+        let pipes = (0..self.paces.len()).filter(|&source| self.paces[source] == Pace::Pipe);
+        pipes.clone().for_each(|source| self.taps[source].wind_up());
+        pipes.into_iter().all(|source| {
+            self.timeline.lanes().iter().any(|lane| lane.id.source == source && lane.has_ended())
+        })
     }
 
     fn take(&mut self, event: Event) {
@@ -305,6 +322,7 @@ impl<'a> Intake<'a> {
                 self.unopened -= 1;
             }
             Event::Records(lane, entries) => self.take_records(lane, entries),
+            Event::Passed(lane, positions) => self.timeline.lane(lane).pass(positions),
             Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
             Event::Ended(lane) => self.timeline.lane(lane).end(),
             Event::Failed(cause) => {
@@ -328,9 +346,7 @@ impl<'a> Intake<'a> {
                     && !self.timeline.lane(lane).was_taken(bookmark.position)
                     && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
                 {
-                    // A standing query needs its turn even once it has been answered.
-                    let is_done_by_answer = matches!(action, Action::Query { standing: false, .. });
-                    ticket.origin = (is_saved && is_done_by_answer).then_some((lane, bookmark.position));
+                    ticket.origin = is_saved.then_some((lane, bookmark.position));
                     (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
                     // A writer that has failed has stopped the run.
                     let _ = notices.send(Notice::Arrived(ticket, arrived));

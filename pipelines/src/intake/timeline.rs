@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::time::Time;
 
@@ -69,6 +70,12 @@ impl Timeline {
 
     pub(super) fn put_back(&mut self, items: Replay<Queued>) {
         self.read_ahead = Some(items);
+    }
+
+    /// Whether items that were read ahead are waiting, and a later run could read them again.
+    pub(super) fn is_rereading(&self) -> bool {
+        self.read_ahead.is_some()
+            && !self.rules.iter().any(|rules| rules.role == Role::Items && rules.pace == Pace::Pipe)
     }
 
     pub(super) fn role(&self, lane: LaneId) -> Role {

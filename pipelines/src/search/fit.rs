@@ -28,7 +28,7 @@ const INSPECTED_VECTORS: usize = 1000;
 /// Bounds the look ahead in a source that has little but deletes and refusals.
 const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
 
-/// The items that parameters are chosen on stop at this size.
+/// The items that parameters are chosen on stop at this size, or sooner in a small budget.
 const SAMPLE_BYTES: usize = 4 << 20;
 
 /// Records read ahead go to a temporary file past this size.
@@ -114,7 +114,8 @@ pub(super) fn look_ahead(
                     if sampled < appetite.counted {
                         counter.add(content);
                     }
-                    if sampled < appetite.kept && kept_bytes < SAMPLE_BYTES {
+                    if sampled < appetite.kept && kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2)
+                    {
                         kept_bytes += content.bytes();
                         contents.push(content.clone());
                     }

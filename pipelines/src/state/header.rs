@@ -2,7 +2,7 @@
 //!
 //! These types, and those within them, are a stored format: their names may be added to, never changed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -19,8 +19,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Progress;
 use crate::{Endpoint, Job};
 
-/// Sources that are no longer given are remembered, in case they come again: the latest, this many.
-const MAX_RETIRED_SOURCES: usize = 10_000;
+/// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.
+const MAX_RETIRED: usize = 10_000;
 
 /// By flag, as text.
 pub(crate) type Settings = Vec<(String, String)>;
@@ -38,12 +38,9 @@ impl Name {
         Self { given: endpoint.to_string(), full: xxh3_64(endpoint.full_name().as_bytes()) }
     }
 
-    /// Which of `names` is this one's endpoint.
-    fn find_among<'a>(&self, names: impl Iterator<Item = (usize, &'a Self)> + Clone) -> Option<usize> {
-        let is_as_given = |(_, other): &(_, &Self)| other.given == self.given && self.given != "-";
-        let by_full_name = || names.clone().find(|(_, other)| other.full == self.full);
-        names.clone().find(is_as_given).or_else(by_full_name).map(|(index, _)| index)
-    }
+    /// The ways in which two can be the same endpoint, from the surer.
+    const TESTS: [fn(&Self, &Self) -> bool; 2] =
+        [|a, b| a.given == b.given && a.given != "-", |a, b| a.full == b.full];
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -92,24 +89,32 @@ impl Header {
     /// Puts the sources in the order of `job`, with its new ones among them.
     pub(super) fn fitted_to(mut self, job: &Job) -> Self {
         let mut others = std::mem::take(&mut self.sources);
-        let has_first = |sources: &[SavedSource], role| {
-            sources.iter().any(|source| source.role == role && source.is_first)
-        };
-        for Source { endpoint, role, .. } in job.sources() {
-            let name = Name::of(&endpoint);
-            let of_role = others.iter().enumerate().filter(|(_, other)| other.role == role);
-            let known = name.find_among(of_role.map(|(index, other)| (index, &other.name)));
-            let source = known.map(|index| others.remove(index)).unwrap_or_else(|| SavedSource {
-                name: name.clone(),
-                role,
-                is_first: !has_first(&others, role) && !has_first(&self.sources, role),
-                has_accepted: false,
-                lanes: BTreeMap::new(),
+        let wanted: Vec<_> =
+            job.sources().iter().map(|source| (Name::of(&source.endpoint), source.role)).collect();
+        let mut known = vec![None; wanted.len()];
+        for is_same in Name::TESTS {
+            for ((name, role), known) in wanted.iter().zip(&mut known).filter(|(_, known)| known.is_none()) {
+                let index = others.iter().position(|other| other.role == *role && is_same(name, &other.name));
+                *known = index.map(|index| others.remove(index));
+            }
+        }
+        let all = others.iter().chain(known.iter().flatten());
+        let mut numbered: BTreeSet<_> =
+            all.filter(|source| source.is_first).map(|source| source.role).collect();
+        for ((name, role), known) in wanted.into_iter().zip(known) {
+            self.sources.push(match known {
+                Some(source) => SavedSource { name, ..source },
+                None => SavedSource {
+                    name,
+                    role,
+                    is_first: numbered.insert(role),
+                    has_accepted: false,
+                    lanes: BTreeMap::new(),
+                },
             });
-            self.sources.push(SavedSource { name, ..source });
         }
         // The first of each role stays, or a later source would take its ids.
-        let is_kept = |(index, other): &(usize, SavedSource)| *index < MAX_RETIRED_SOURCES || other.is_first;
+        let is_kept = |(index, other): &(usize, SavedSource)| *index < MAX_RETIRED || other.is_first;
         self.sources.extend(others.into_iter().enumerate().filter(is_kept).map(|(_, other)| other));
         self
     }
@@ -123,19 +128,29 @@ impl Header {
         job.sources().into_iter().zip(&self.sources).map(resumed).collect()
     }
 
-    pub(crate) fn position_of(&self, sink: &Endpoint) -> Option<Position> {
-        let names = self.sinks.iter().map(|(name, _)| name).enumerate();
-        Name::of(sink).find_among(names).map(|index| self.sinks[index].1.clone())
+    fn find_sink(&self, name: &Name) -> Option<usize> {
+        Name::TESTS.iter().find_map(|is_same| self.sinks.iter().position(|(other, _)| is_same(name, other)))
     }
 
-    /// Whether the job has a topic that it does not know. Where that starts cannot be found again after a crash.
-    pub(crate) fn lacks_a_topic(&self, job: &Job) -> bool {
+    pub(crate) fn position_of(&self, sink: &Endpoint) -> Option<Position> {
+        self.find_sink(&Name::of(sink)).map(|index| self.sinks[index].1.clone())
+    }
+
+    /// Those of other runs are kept, or the next run to use one would take it for new and empty it.
+    pub(crate) fn note_sink(&mut self, name: &Name, position: Option<Position>) {
+        self.find_sink(name).into_iter().for_each(|index| _ = self.sinks.remove(index));
+        self.sinks.splice(..0, position.map(|position| (name.clone(), position)));
+        self.sinks.truncate(MAX_RETIRED);
+    }
+
+    /// Whether it would mislead a run that follows a crash about a source or sink, which is now as in `opened`.
+    pub(crate) fn is_outdated_by(&self, opened: &Self, job: &Job) -> bool {
         let is_new = |(source, saved): (&Endpoint, &SavedSource)| source.is_topic() && saved.lanes.is_empty();
+        let has_restarted = |sink: &Endpoint| match (opened.position_of(sink), self.position_of(sink)) {
+            (Some(now), Some(saved)) => now.is_before(&saved),
+            _ => sink.is_topic(),
+        };
         job.inputs().zip(&self.sources).any(is_new)
-            || job
-                .output
-                .iter()
-                .chain(&job.rejects)
-                .any(|sink| sink.is_topic() && self.position_of(sink).is_none())
+            || job.output.iter().chain(&job.rejects).any(has_restarted)
     }
 }

@@ -27,7 +27,7 @@ pub(crate) use self::header::{Header, Name, SavedIndex, Settings};
 use self::offsets::Committers;
 use self::pages::Pager;
 pub(crate) use self::progress::{Milestone, Progress};
-use crate::{Control, Error, Job};
+use crate::{Control, Endpoint, Error, Job, memory};
 
 const USUAL_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -36,6 +36,9 @@ const PARTS: u32 = 10;
 
 /// How often an overdue checkpoint looks whether the one before it is done.
 const RETRY: Duration = Duration::from_millis(5);
+
+/// A resumed run needs this much for each record that a topic has had since the checkpoint.
+const RECEIPT_BYTES: u64 = 32;
 
 /// A checkpoint's mementos, as they are read.
 pub(crate) type Mementos = Box<dyn Iterator<Item = Result<Memento, Error>>>;
@@ -103,6 +106,7 @@ pub(crate) struct Keeper {
     control: Control,
     interval: Option<Duration>,
     due: Instant,
+    most_unsaved: u64,
     under_way: Option<Receiver<Result<Duration, Error>>>,
     pub(crate) written: u64,
 }
@@ -124,7 +128,19 @@ impl Keeper {
             vault = Some(Mutex::new(Vault { folder, committers: Committers::start(job) }).into());
         }
         let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
-        Ok(Self { past, vault, control: control.clone(), interval, due, under_way: None, written: 0 })
+        let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
+        let most_unsaved =
+            if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
+        Ok(Self {
+            past,
+            vault,
+            control: control.clone(),
+            interval,
+            due,
+            most_unsaved,
+            under_way: None,
+            written: 0,
+        })
     }
 
     pub(crate) fn is_saving(&self) -> bool {
@@ -151,14 +167,14 @@ impl Keeper {
         self.is_saving().then(|| self.due.max(Instant::now() + RETRY))
     }
 
-    /// Whether it is time for a checkpoint. Fails if the last one did.
-    pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
+    /// Whether it is time for a checkpoint, with that many records `unsaved`. Fails if the last one did.
+    pub(crate) fn is_due(&mut self, unsaved: u64) -> Result<bool, Error> {
         match self.under_way.as_ref().map(Receiver::try_recv) {
             Some(Err(TryRecvError::Empty)) => return Ok(false),
             Some(outcome) => self.conclude(outcome.ok())?,
             None => {}
         }
-        Ok(self.is_saving() && Instant::now() >= self.due)
+        Ok(self.is_saving() && (unsaved > self.most_unsaved || Instant::now() >= self.due))
     }
 
     /// Waits for the checkpoint under way, unless the `writer` ends first.
@@ -197,20 +213,20 @@ impl Keeper {
 fn check_damage(folder: &Folder, earlier: Option<&Header>, job: &Job) -> Result<(), Error> {
     let Some(damaged) = folder.damaged() else { return Ok(()) };
     let finding = format!("{} is damaged: its checksum is wrong", damaged.display());
-    match earlier.map(|earlier| earlier.sources.get(job.inputs().count())) {
-        Some(None) => {
-            tracing::warn!("{finding}; going on from the checkpoint before it");
-            Ok(())
-        }
-        Some(Some(retired)) => Err(Error::Failed(format!(
-            "{finding}. The one before it may lack records of {}, which is no longer given; \
-             to go on from there all the same, remove the damaged file",
-            retired.name.given
-        ))),
-        None => Err(Error::Failed(format!(
+    let Some(earlier) = earlier else {
+        return Err(Error::Failed(format!(
             "{finding}, and no whole one is left; to start afresh, remove the folder"
-        ))),
+        )));
+    };
+    let retired = earlier.sources.get(job.inputs().count()).map(|retired| retired.name.given.clone());
+    if let Some(source) = retired.or(job.inputs().find(|source| source.is_pipe()).map(Endpoint::to_string)) {
+        return Err(Error::Failed(format!(
+            "{finding}. The one before it may lack records of {source}, which this run will not read again; \
+             to go on from there all the same, remove the damaged file"
+        )));
     }
+    tracing::warn!("{finding}; going on from the checkpoint before it");
+    Ok(())
 }
 
 /// One that only either side knows is from another version, and is passed over.

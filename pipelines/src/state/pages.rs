@@ -16,9 +16,9 @@ use crate::Error;
 const ROUND_BYTES: usize = 1 << 20;
 const LEAST_PAGE_BYTES: usize = 16 << 10;
 
-/// A request says whether it is for the first page. An empty page is the last.
+/// A request says whether it is for the first page, and a page whether more may follow.
 type Request = Letter<bool>;
-type Page = Vec<Memento>;
+type Page = (Vec<Memento>, bool);
 
 /// The workers' end.
 pub(crate) struct Desk {
@@ -53,9 +53,9 @@ impl Desk {
                 bytes += memento.bytes();
                 bytes < limit
             };
-            let page: Page = snapshot.iter_mut().flatten().take_while_inclusive(has_room).collect();
-            snapshot.take_if(|_| page.is_empty());
-            page
+            let mementos = snapshot.iter_mut().flatten().take_while_inclusive(has_room).collect();
+            snapshot.take_if(|_| bytes < limit);
+            (mementos, snapshot.is_some())
         };
         let (requests, pages) = (self.requests.clone(), self.pages.clone());
         let deliver = move |page: Letter<Page>| _ = pages[page.worker].send(page.body);
@@ -97,9 +97,17 @@ impl Pager {
         {
             let is_cut_short = Rc::clone(&is_cut_short);
             pager.ask(worker, true);
+            let mut has_more = true;
             let next_page = move || {
-                let page = pager.pages[worker].recv().inspect_err(|_| is_cut_short.set(true)).ok();
-                page.filter(|page| !page.is_empty()).inspect(|_| pager.ask(worker, false))
+                let mementos;
+                (mementos, has_more) = has_more
+                    .then(|| pager.pages[worker].recv())?
+                    .inspect_err(|_| is_cut_short.set(true))
+                    .ok()?;
+                if has_more {
+                    pager.ask(worker, false);
+                }
+                Some(mementos)
             };
             snapshots.push(Box::new(std::iter::from_fn(next_page).flatten()));
         }

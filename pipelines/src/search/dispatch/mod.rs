@@ -122,10 +122,9 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 Ok(queued) => {
                     self.take(queued)?;
                     heartbeat = Heartbeat::default();
-                    if self.load < BATCH_LOAD {
-                        continue;
+                    if self.load >= BATCH_LOAD {
+                        self.flush();
                     }
-                    self.flush();
                 }
                 Err(Stall::Ended) => break,
                 Err(stall) => self.sit_out(stall, &mut heartbeat),

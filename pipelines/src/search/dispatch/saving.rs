@@ -40,6 +40,7 @@ impl Dispatcher<'_, '_> {
                 return Ok(());
             }
         }
+        self.watches.check()?;
         self.rewatch();
         Ok(())
     }

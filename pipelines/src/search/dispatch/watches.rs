@@ -7,7 +7,7 @@ use streamlsh_core::batch::Watch;
 use streamlsh_core::memento::{Memento, Snapshot, Vigil};
 use streamlsh_core::record::Id;
 
-use crate::{Job, memory};
+use crate::{Error, Job, memory};
 
 /// What a query takes on each worker besides its content, with a few matches.
 const BYTES_PER_QUERY: usize = 2000;
@@ -45,6 +45,18 @@ impl Watches {
         (self.bytes - replaced + bytes_of(query) > self.max_bytes).then(|| {
             format!("--memory has no room for it beside the {} standing queries that there are", self.len())
         })
+    }
+
+    /// Refuses to go on with far more than would have been taken, as after a move to more workers.
+    pub(super) fn check(&self) -> Result<(), Error> {
+        if self.bytes <= self.max_bytes + self.max_bytes / 2 {
+            return Ok(());
+        }
+        Err(Error::Usage(format!(
+            "the state's {} standing queries need about {:.1} times this --memory, or fewer --workers",
+            self.len(),
+            self.bytes as f64 / self.max_bytes as f64
+        )))
     }
 
     /// No other may have its id.
