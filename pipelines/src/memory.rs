@@ -32,9 +32,10 @@ const COUNTED_SHARE: f64 = 0.85;
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
 const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
 
-/// Resident memory past this share of the budget cuts the allowance, and below that one restores it.
+/// Resident memory that rises past this share of the budget cuts the allowance. Past the lower one it
+/// only keeps the index from growing, and below that the allowance comes back.
 const HIGH_WATER: f64 = 0.96;
-const LOW_WATER: f64 = 0.92;
+const LOW_WATER: f64 = 0.86;
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What a process takes before it holds any item, but for term weights.
@@ -133,10 +134,12 @@ impl Governor {
         let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // Freed memory is reused before it is given back, so only a new peak says that more must go.
-        let allowance = match (resident.saturating_sub(last.1.max(high)), low.saturating_sub(resident)) {
-            (excess @ 1.., _) => allowance.min(used).saturating_sub(2 * excess),
-            (_, room @ 1..) => allowance.max(used + room / 2),
-            _ => allowance,
+        let allowance = match low.checked_sub(resident) {
+            Some(room) => allowance.max(used + room / 2),
+            None if resident > last.1 => {
+                allowance.min(used).saturating_sub(resident.saturating_sub(last.1.max(high)))
+            }
+            None => allowance,
         };
         self.budget.allow(allowance.clamp(self.full_allowance / 4, self.full_allowance));
         *last = (Instant::now(), if resident < low { 0 } else { resident.max(last.1) });
