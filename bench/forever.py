@@ -33,7 +33,7 @@ def novelties(blocks: int, is_timed: bool) -> Iterator[bytes]:
 
 def feed(arguments: str, chunks: Iterable[bytes]) -> int:
     """Pipe `chunks` through a run, and return its peak memory."""
-    command = [BINARY, *arguments.split(), "--report", "report.json", "--log", "error"]
+    command = [str(BINARY), *arguments.split(), "--report", "report.json", "--log", "error"]
     process = subprocess.Popen(command, stdin=subprocess.PIPE)
     assert process.stdin
     with process.stdin:
@@ -131,7 +131,7 @@ def resume() -> None:
     size = Path("state/checkpoint-1").stat().st_size
 
     def waits(flags: str) -> list[float]:
-        command = [BINARY, *f"{job} --queries - --state state --log error {flags}".split()]
+        command = [str(BINARY), *f"{job} --queries - --state state --log error {flags}".split()]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as live:
             assert live.stdin and live.stdout
             times = []

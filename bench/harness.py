@@ -39,7 +39,7 @@ class Run:
 def run(arguments: str) -> Run:
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
-        command = [str(BINARY), *shlex.split(arguments), "--report", "report.json", "--log", "warn"]
+        command = [str(BINARY), *shlex.split(arguments), "--report", "report.json", "--log", "error"]
         process = subprocess.Popen(command, stdout=output)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started

@@ -6,7 +6,7 @@ Usage: cargo build --release && python3 bench/papers.py DATA_FOLDER [SECTION ...
 import shlex
 import shutil
 import statistics
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 from follow import measure, one_key
@@ -79,14 +79,14 @@ def retention() -> None:
         row(policy(results[0]), *recalls, *size(results[0]))
 
 
-def hold_out_stories(every: int) -> None:
-    """Some stories are left out of the items, and asked at their own times."""
-    write("items", (story for n, story in enumerate(read("stories")) if n % every))
-    write("queries", islice(read("stories"), 0, None, every))
+def hold_out_stories(count: int | None) -> None:
+    """Of that many stories, every fifth is left out of the items and asked at its own time."""
+    write("items", (story for n, story in enumerate(islice(read("stories"), count)) if n % 5))
+    write("queries", islice(read("stories"), 0, count, 5))
 
 
 def quality() -> None:
-    hold_out_stories(5)
+    hold_out_stories(None)
     scored = "--quality-field points --quality-scale 280 --min-quality 0.5"
     flags = f"{PAPER} {scored} --tick 1d --min-similarity 0.8 --max-age 100d --retention smooth:0.97"
     results = compare(f"{flags} --equal copies --equal bytes", "--ignore-quality --retention smooth:0.9")
@@ -99,27 +99,30 @@ def quality() -> None:
 
 
 def popularity() -> None:
-    def show(name: str, flags: str) -> None:
-        flags = f"{PAPER} --interests {flags} --retention smooth:0.95 --equal copies --min-similarity"
-        close, wide = (compare(f"{flags} {radius}", "--insertion-factor 0") for radius in [0.9, 0.8])
+    def show(name: str, interests: str) -> None:
+        flags = f"{PAPER} --interests {interests} --tick 1d --retention smooth:0.95 --min-similarity"
+        close = compare(f"{flags} 0.9 --equal copies", "--insertion-factor 0")
+        wide = compare(f"{flags} 0.8", f"--insertion-factor 0 --retention {retention_of(close[1])}")
         for index, *results in zip(["DynaPop", "Smooth"], wide, close, strict=True):
             recalls = (recall_at(each, "by_popularity", radius) for each in results for radius in [0, 0.05])
             row(name, f"{index}, {policy(results[0])}", *recalls, f"{results[0]['entries']:,}")
 
     radii = (f"s >= {similarity}{more}" for similarity in [0.8, 0.9] for more in ["", ", popular"])
     header("Interests", "Index", *radii, "Copies")
-    hold_out_stories(5)
-    show("Comments on stories", "interests --tick 1d")
+    hold_out_stories(40_000)
+    last = max(story["time"] for story in read("items"))
+    write("comments", takewhile(lambda comment: comment["time"] <= last, read("interests")))
+    show("Comments on stories", "comments")
     # The paper's way: each of the top ten for a sampled headline is an interest.
-    write("items", (each for n, each in enumerate(islice(read("all"), 400_000)) if n % 20 > 1))
-    write("queries", islice(read("all"), 0, 400_000, 20))
+    write("items", (each for n, each in enumerate(islice(read("all"), 200_000)) if n % 20 > 1))
+    write("queries", islice(read("all"), 0, 200_000, 20))
     run("run --items items --queries queries --exact --output answers")
     answers = read("answers")
     write(
         "asked", ({"id": found["id"], "time": each["time"]} for each in answers for found in each["matches"])
     )
-    write("queries", islice(read("all"), 200_001, 400_000, 60))
-    show("Answers on headlines", "asked --tick 1d")
+    write("queries", islice(read("all"), 120_001, 200_000, 40))
+    show("Answers on headlines", "asked")
     keep_plot("popularity", "popularity")
 
 
@@ -159,12 +162,14 @@ def selection() -> None:
     rates = [0, 0.1, 0.2, 0.3, 0.4, 0.5]
     replicated = [f"{scheme}:15 --replicas 3" for scheme in ["no-red", "r-full-red", "r-smart-red"]]
     repartitioned = [f"{scheme}:15 --tables 3" for scheme in ["p-top", "p-smart-red"]]
+    cases = [(estimator, probe) for estimator in ["sample", "margin"] for probe in replicated + repartitioned]
+    indexes = [f"--estimator {estimator} --probe {probe}" for estimator, probe in cases]
+    # The first index has the fewest flags, since the others add theirs to it.
+    flags = "--hashes 5 --top 100 --workers 3 --probe no-red:15 --estimator uniform"
+    columns = [compare(f"{flags} --miss-rate {rate} --drop-rate {rate}", *indexes) for rate in rates]
     header("Estimator", "Scheme", *(f"f = {rate}" for rate in rates))
-    for estimator in ["sample", "margin", "uniform"]:
-        for probe in replicated + repartitioned:
-            flags = f"--hashes 5 --top 100 --workers 3 --estimator {estimator} --probe {probe}"
-            results = (evaluate(f"{flags} --miss-rate {rate} --drop-rate {rate}") for rate in rates)
-            row(f"`{estimator}`", f"`{probe.split(':')[0]}`", *(f"{each['recall']:.3f}" for each in results))
+    for (estimator, probe), *results in zip([("uniform", "no-red"), *cases], *columns, strict=True):
+        row(f"`{estimator}`", f"`{probe.split(':')[0]}`", *(f"{each['recall']:.3f}" for each in results))
 
 
 def evolving() -> None:
