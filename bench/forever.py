@@ -23,12 +23,14 @@ def text(block: int | str, number: int) -> str:
     return " ".join(f"w{block}x{number}y{word}" for word in range(20))
 
 
-def novelties(blocks: int, is_timed: bool) -> Iterator[bytes]:
+def novelties(blocks: int, is_timed: bool, flags: str = "") -> Iterator[bytes]:
     """Synthetic texts in which no id and no word comes twice; the time moves on with each block, or never."""
-    lines = (json.dumps({"id": f"#-{n}", "time": "T", "text": text("#", n)}) + "\n" for n in range(BLOCK))
-    template = "".join(lines).encode()
+    body = {"body": 4000 * "z"} if "--keep body" in flags else {}
+    records = ({"id": f"#-{n}", "time": "T", "text": text("#", n), **body} for n in range(BLOCK))
+    lines = (json.dumps(record) + "\n" for record in records)
+    template = "".join(lines).replace('"T"', "T").encode()
     for block in range(blocks):
-        yield template.replace(b"#", b"%d" % block).replace(b'"T"', b"%d" % (10**9 + 60 * block * is_timed))
+        yield template.replace(b"#", b"%d" % block).replace(b"T", b"%d" % (10**9 + 60 * block * is_timed))
 
 
 def feed(arguments: str, chunks: Iterable[bytes]) -> int:
@@ -45,7 +47,7 @@ def feed(arguments: str, chunks: Iterable[bytes]) -> int:
 
 def blocks_in(size: int, flags: str = "") -> int:
     """As many as would make an index of that size, if all were kept."""
-    feed(f"run --items - --workers 1 {flags}", novelties(100, False))
+    feed(f"run --items - --workers 1 {flags}", novelties(100, False, flags))
     return int(100 * size / json.loads(Path("report.json").read_text())["index_bytes"])
 
 
@@ -56,7 +58,7 @@ def overflow(mebibytes: int, cases: list[tuple[bool, str]]) -> None:
         blocks = blocks_in(50 * mebibytes * MIB, flags.replace("--state state", ""))
         write("queries", ({"text": text(blocks - 1, n)} for n in range(BLOCK)))
         job = f"run --items - --queries queries --output answers --memory {mebibytes}MiB {flags}"
-        peak = feed(job, novelties(blocks, is_timed)) / MIB / mebibytes
+        peak = feed(job, novelties(blocks, is_timed, flags)) / MIB / mebibytes
         live = json.loads(Path("report.json").read_text())["live_items"]
         found = sum(bool(answer["matches"]) for answer in read("answers"))
         names = f"{mebibytes:,} MiB", "many" if is_timed else "one", f"`{flags}`" if flags else "none"
@@ -65,12 +67,12 @@ def overflow(mebibytes: int, cases: list[tuple[bool, str]]) -> None:
 
 def small() -> None:
     Path("none").touch()
-    others = ["--state state", "--interests none", "--hashes 2 --retention half-life:30d"]
+    others = ["--state state", "--interests none"]
     overflow(128, [(False, ""), (True, ""), *((True, flags) for flags in others)])
 
 
 def large() -> None:
-    overflow(1024, [(False, ""), (True, "--state state")])
+    overflow(1024, [(True, "--keep body --state state"), (False, "--keep body")])
 
 
 def pressure() -> None:
@@ -106,9 +108,9 @@ def pressure() -> None:
 
 
 def checkpoints() -> None:
-    write("items", ({"text": headline["text"]} for _ in range(6) for headline in read("all")))
+    write("items", ({"text": headline["text"]} for _ in range(4) for headline in read("all")))
     job, rounds = "run --items items --workers 1 --retention threshold:1000000", []
-    for _ in range(3):
+    for _ in range(2):
         shutil.rmtree("state", ignore_errors=True)
         rounds.append([run(job), run(f"{job} --state state")])
     plain, saved = (min(runs, key=lambda each: each.seconds) for runs in zip(*rounds, strict=True))
@@ -135,7 +137,7 @@ def resume() -> None:
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as live:
             assert live.stdin and live.stdout
             times = []
-            for headline in islice(read("all"), 10_000):
+            for headline in islice(read("all"), 20_000):
                 started = time.perf_counter()
                 live.stdin.write(json.dumps({"text": headline["text"]}).encode() + b"\n")
                 live.stdin.flush()

@@ -18,7 +18,7 @@ def indexing() -> None:
         "Retention", "Headlines a second (slowest to fastest)", "A CPU second", "Peak MB", "Bytes a live item"
     )
     for retention in ["none", "window:20d", "smooth:0.95 --tick 1d"]:
-        runs = [run(f"run --items all --workers 1 --retention {retention}") for _ in range(5)]
+        runs = [run(f"run --items all --workers 1 --retention {retention}") for _ in range(3)]
         items, live = runs[0].report["items"], runs[0].report["live_items"]
         rates = sorted(round(items / each.seconds, -3) for each in runs)
         per_cpu = round(items / statistics.median(each.cpu_seconds for each in runs), -3)
@@ -30,7 +30,7 @@ def indexing() -> None:
 def search() -> None:
     header("Items", "Flags", "Recall@10", "Candidates a query", "Queries a second")
     for day in ["2008-03-01", "2008-12-22"]:
-        split(day, 10_000, "2009-01-03")
+        split(day, 4000, "2009-01-03")
         for flags in ["", "--partition sketch", "--exact"]:
             result = evaluate(flags)
             idle = min(run(f"run --items items --workers 1 {flags}").seconds for _ in range(2))

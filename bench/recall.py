@@ -58,7 +58,7 @@ def targets() -> None:
             others = " ".join(f"--compare '--recall {target}'" for target in asked[1:])
             first = evaluate(f"--workers 1 {others} --compare=--exact")
             results = [*first["compared"][:2], first, *first["compared"][2:]]
-            cells = (f"{each['recall']:.3f}, {each['microseconds_per_query']:,.0f}" for each in results)
+            cells = (f"{each['recall']:.3f} ({each['comparisons']:,.0f})" for each in results)
             row(stream, f"{count:,}", *cells)
 
 

@@ -52,7 +52,12 @@ impl Session<'_> {
                 self.arguments.iter().cloned().chain(change.split_whitespace().map(OsString::from));
             let cli: Cli =
                 config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?;
-            Ok::<_, Error>(cli.command.job().index)
+            // A change of method leaves the other methods' flags behind.
+            let (mut index, names) = (cli.command.job().index, |flag: &str| change.contains(flag));
+            let names_tables = ["--family", "--hashes", "--probe"].into_iter().any(names);
+            index.exact &= names("--exact") || !(names_tables || names("--depth"));
+            index.depth.take_if(|_| names_tables && !names("--depth"));
+            Ok::<_, Error>(index)
         };
         let mut options = Eval::default();
         options.compare = flags.compare.iter().map(changed).collect::<Result<_, _>>()?;
@@ -74,13 +79,15 @@ impl Session<'_> {
     fn plan(&mut self, flags: &PlanFlags) -> anyhow::Result<Option<Report>> {
         let mut job = self.job.clone();
         let output = job.output.take();
-        if output.as_ref().is_some_and(|output| {
-            output.is_topic() || job.inputs().any(|input| input.is_overwritten_by(output))
-        }) {
-            return Err(Error::Usage(
-                "the --output of plan is a config file, and none of its sources".into(),
-            )
-            .into());
+        match &output {
+            Some(Endpoint::Path(path)) if config::may_replace(path) => {}
+            None | Some(Endpoint::Standard) => {}
+            Some(other) => {
+                return Err(Error::Usage(format!(
+                    "--output {other}: plan writes a config file, and replaces only one of its own"
+                ))
+                .into());
+            }
         }
         let (index, report) = if job.items.is_empty() {
             let forecast = streamlsh_pipelines::forecast(&job, flags.scenario())?;

@@ -8,7 +8,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command, CommandFactory, Parser, ValueHint};
 use toml::{Table, Value};
 
-use crate::flags::Cli;
+use crate::flags::{Cli, EVAL_FOLLOW};
 use crate::tables;
 
 /// Whether this flag is among `arguments`, or is a key of their config file.
@@ -61,6 +61,19 @@ pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<Stri
     Ok(table.to_string())
 }
 
+/// Whether nothing would be lost in writing such a file over `path`.
+pub(crate) fn may_replace(path: &Path) -> bool {
+    const FAR_PAST_ANY_CONFIG: u64 = 1 << 20;
+    let is_planned = |table: Table| table.contains_key("tables") && !table.contains_key("kafka");
+    match path.metadata().map_or(0, |found| found.len()) {
+        0 => true,
+        1..FAR_PAST_ANY_CONFIG => {
+            std::fs::read_to_string(path).is_ok_and(|text| text.parse().is_ok_and(is_planned))
+        }
+        _ => false,
+    }
+}
+
 /// A number or a truth value, if that would be spelled the same, and otherwise a string.
 fn typed(text: &str) -> Value {
     let is_plain = |value: &Value| matches!(value, Value::Integer(_) | Value::Float(_) | Value::Boolean(_));
@@ -88,6 +101,10 @@ fn expand(root: &Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>,
     for (key, value) in &table {
         let long = key.replace('_', "-");
         match root.find_subcommand(name).and_then(|command| find(command, &long)) {
+            // Those are the sinks of the run that it describes, which measuring must leave alone.
+            Some(_)
+                if ["eval", EVAL_FOLLOW, "plan"].contains(&name)
+                    && ["output", "rejects"].contains(&key.as_str()) => {}
             // Repeatable settings add up; librdkafka lets the later, from the command line, win.
             Some(flag)
                 if long != "kafka"

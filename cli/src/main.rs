@@ -29,7 +29,9 @@ const WRONG_USAGE: u8 = 2;
 
 fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    if arguments.get(1).is_some_and(|command| command == "eval") && config::mentions(&arguments, "objects") {
+    if arguments.get(1).is_some_and(|command| command == "eval")
+        && ["objects", "events"].iter().any(|flag| config::mentions(&arguments, flag))
+    {
         arguments[1] = flags::EVAL_FOLLOW.into();
     }
     let Cli { command } = config::parse(arguments.clone()).unwrap_or_else(|error| error.exit());

@@ -35,6 +35,8 @@ impl Decoder {
             // One stray message must not decide for a whole topic.
             _ if source.endpoint.is_topic() => Some(Format::JsonLines),
             Some("jsonl" | "ndjson" | "json") => Some(Format::JsonLines),
+            // As JSON its rows are refused, where as tokens they would be misread.
+            Some("csv" | "tsv") => Some(Format::JsonLines),
             Some("dat") => Some(Format::Sets),
             _ => None,
         };

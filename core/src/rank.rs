@@ -194,7 +194,7 @@ impl<'a> Ranking<'a> {
             clock,
             least_score,
             floor,
-            depth: plan.depth(clock),
+            depth: plan.depth(question.limits.top, clock),
             best: BinaryHeap::new(),
             stand_ins: Vec::new(),
         }

@@ -29,6 +29,8 @@ pub(crate) struct Walk {
 
 impl Walk {
     pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
+        // A depth is fitted on items, and says little of a query that is far longer or shorter.
+        let depth = if weights.is_usual_length(query.vector().features().len()) { depth } else { 1.0 };
         // The order holds on every shard, which one by the lengths of their lists would not.
         let worth =
             |&feature: &Feature| (feature.squared_weight() as f32 * weights.rarity(feature.term()), feature);

@@ -116,6 +116,8 @@ fn compared_indexes_are_made_equal_measured_as_if_alone_and_drawn() {
     assert_eq!(plot.matches("<circle").count(), 3 * result["by_age"].as_array().unwrap().len());
     assert!(plot.contains("--retention smooth:0.9") && plot.contains("(equal bytes)"));
 
+    let other = folder.evaluate("--exact --compare=--hashes=2");
+    assert!(other["compared"][0]["index"].as_str().unwrap().contains("--hashes 2"), "{other}");
     for (flags, cause) in [
         ("--compare=--top=3", "index and probing flags"),
         ("--compare=--metric=jaccard", "same ideal answers"),

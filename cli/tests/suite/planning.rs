@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::Folder;
+use crate::harness::{Folder, lines};
 use crate::synthetic::{Shape, stream};
 
 const PAPER: &str = "--metric angular --hashes 10 --tables 15";
@@ -81,6 +81,9 @@ fn expected_sizes_are_those_of_a_steady_run() {
 fn a_scenario_without_meaning_is_refused() {
     for (flags, cause) in [
         ("--similarity 2", "-1 to 1"),
+        ("--similarity -0.5 --metric jaccard", "from 0 to 1"),
+        ("--similarity 0.5 --popularity 0.5 --retention window:1d", "only under"),
+        ("--similarity 0.5 --depth 0.5", "no formula"),
         ("--quality 1.5", "from 0 to 1"),
         ("--rate 0", "above 0"),
         ("--age NaN", "at least 0"),
@@ -124,6 +127,36 @@ fn each_recall_target_is_met_and_a_lower_one_is_cheaper() {
 }
 
 #[test]
+fn queries_unlike_the_items_still_meet_the_target() {
+    let (folder, others) = (whole(Shape::Text, 8000), stream(Shape::Text, 0, 3000).1);
+    let joined = |texts: &[Value]| json!({"text": texts.iter().map(|each| each["text"].as_str().unwrap()).collect::<Vec<_>>().join(" ")});
+    for (texts, flags) in [(1, "--top all"), (15, "")] {
+        folder.write("queries", lines(&others.chunks(texts).take(200).map(joined).collect::<Vec<_>>()));
+        let result = folder.evaluate(&format!("--recall 0.9 {flags}"));
+        assert!(
+            result["recall"].as_f64().unwrap() >= 0.9 && !result["index"].to_string().contains("--depth 1"),
+            "{result}"
+        );
+    }
+    assert!(folder.search("--hashes 8 --min-similarity 0.3").log.contains("with a probability of only"));
+}
+
+#[test]
+fn measuring_overwrites_nothing_of_a_run() {
+    let folder = whole(Shape::Set, 300);
+    folder.write("job.toml", "items = 'items'\nqueries = 'queries'\noutput = 'answers'");
+    folder.write("answers", "precious");
+    ["eval", "plan"]
+        .iter()
+        .for_each(|command| _ = folder.run(&format!("{command} --config job.toml")).succeeded());
+    for output in ["answers", "items", "job.toml"] {
+        folder.run(&format!("plan --config job.toml --output {output}")).failed(2, "only one of its own");
+    }
+    assert_eq!(folder.read("answers"), "precious");
+    (0..2).for_each(|_| _ = folder.run("plan --items items --output planned").succeeded());
+}
+
+#[test]
 fn a_planned_config_meets_the_target_from_another_folder() {
     for shape in [Shape::Text, Shape::Dense] {
         let folder = whole(shape, 8000);
@@ -141,8 +174,9 @@ fn a_planned_config_meets_the_target_from_another_folder() {
 
 #[test]
 fn an_unreachable_target_is_called_so_with_the_best_that_there_is() {
-    let folder = whole(Shape::Dense, 3000);
-    let flags = "--items items --hashes 12 --tables 2";
+    // So few that a run would search them exactly.
+    let folder = whole(Shape::Text, 1500);
+    let flags = "--items items --family minhash --tables 2";
     let tuning = plan(&folder, flags);
     assert!(tuning["reachable"] == false && tuning["recall"].as_f64().unwrap() < 0.5, "{tuning}");
     assert!(folder.run(&format!("plan {flags}")).succeeded().stdout.contains("0.95 is unreachable"));

@@ -107,12 +107,13 @@ impl Plan {
         1.0 - libm::pow(1.0 - held, self.tables.into())
     }
 
-    /// The chance that the query finds the item. `None` if the policy needs a `flow`, or has no formula.
+    /// The chance that the query finds the item. `None` if the policy needs a `flow`, or there is no formula.
     pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
-        let held = self.held(pair, &self.decay(flow)?);
+        let held = self.held(pair, &self.decay(flow).filter(|_| self.drop_rate == 0.0)?);
         Some(match self.search {
             Search::Exact | Search::Terms { depth: 1.0.. } => self.is_alive(held),
-            Search::Terms { .. } | Search::Codes => self.is_alive(held) * self.recall,
+            Search::Terms { .. } => return None,
+            Search::Codes => self.is_alive(held) * self.recall,
             Search::Buckets { family, hashes } => {
                 let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
                 let shape = Shape { hashes, tables: self.tables, probe: self.probe, spread, reuses };
@@ -143,6 +144,19 @@ impl Plan {
     /// Those of an item that has them all.
     pub fn copies_per_item(&self) -> f64 {
         f64::from(self.tables) * self.buckets_per_table() * f64::from(self.replicas)
+    }
+
+    /// About how many of that many `workers` have each bucket, on account of the cache.
+    pub fn cache_factor(&self, workers: usize) -> f64 {
+        if self.cache_near { libm::log2(workers as f64).min(self.hashes().into()) + 1.0 } else { 1.0 }
+    }
+
+    /// The chance that it finds a new item at this `radius`, if it has tables.
+    pub fn recall_at(&self, radius: f64) -> Option<f64> {
+        let pair = Pair { similarity: radius, age: 0.0, quality: 1.0, interest: 0.0 };
+        Self { retention: Retention::None, ..self.clone() }
+            .success_probability(pair, None)
+            .filter(|_| self.has_buckets())
     }
 
     /// About how many buckets with a list of their own that many `copies` make.

@@ -14,7 +14,7 @@ pub use self::forecast::{Flow, Pair};
 pub use self::options::IndexOptions;
 use crate::clock::{Clock, Tick};
 use crate::probe::{Estimator, Flips, MissRate, Probe};
-use crate::record::{Kind, Limits};
+use crate::record::{Kind, Limits, Top};
 use crate::retention::Retention;
 use crate::score::Metric;
 
@@ -39,6 +39,9 @@ crate::named_enum! {
         Id = "id",
     }
 }
+
+/// A sample says nothing of the matches past these, so a term search for more is exact.
+const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -135,10 +138,10 @@ impl Plan {
         self.exact_until > 0 && clock.items() <= self.exact_until
     }
 
-    /// That of a term search at this point of the stream. At 1 it is exact.
-    pub(crate) fn depth(&self, clock: Clock) -> f64 {
+    /// That of a term search for this `top`, at this point of the stream. At 1 it is exact.
+    pub(crate) fn depth(&self, top: Top, clock: Clock) -> f64 {
         match self.search {
-            Search::Terms { depth } if !self.is_small(clock) => depth,
+            Search::Terms { depth } if top.get() <= MOST_FITTED_MATCHES && !self.is_small(clock) => depth,
             _ => 1.0,
         }
     }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Family, Plan, Sample, Search};
+use super::{Family, MOST_FITTED_MATCHES, Plan, Sample, Search};
 use crate::admission::Arrival;
 use crate::budget::Budget;
 use crate::clock::Clock;
@@ -20,7 +20,6 @@ use crate::time::Time;
 use crate::walk::Walk;
 
 const QUERIES: usize = 400;
-const MOST_MATCHES: usize = 100;
 
 /// With fewer queries that have a match, a sample says too little.
 const LEAST_QUERIES: usize = 100;
@@ -55,7 +54,7 @@ impl Neighbours {
                 &[],
             );
         }
-        let top = limits.top.min(Top::of(MOST_MATCHES));
+        let top = limits.top.min(Top::of(MOST_FITTED_MATCHES));
         let limits = Limits { top, min_similarity: limits.min_similarity, ..Limits::default() };
         let ask = |(number, query): (usize, &Item)| {
             let question = Question { limits, like: Some(number.to_string().into()), ..Question::default() };

@@ -120,8 +120,8 @@ impl IndexOptions {
                 "--depth must be above 0 and at most 1",
             ),
             (
-                self.depth.is_some() && (self.exact || self.family.is_some() || self.has_shape()),
-                "--depth is that of a term search, which is not --exact and has no --family, --hashes or buckets",
+                self.depth.is_some() && (self.family.is_some() || self.has_shape()),
+                "--depth is that of a term search, which has no --family, --hashes or buckets",
             ),
             (self.exact && by_bucket, "--retention bucket:N needs buckets, and --exact has none"),
             (

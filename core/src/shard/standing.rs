@@ -248,9 +248,10 @@ impl Standing {
             .filter(|bucket| !plan.has_buckets() || store.has_copy(slot, bucket.table))
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
-        let is_too_deep = |query: &Item, closeness| {
-            let walk = || Walk::new(query, plan.depth(clock), plan.metric, self.model.weights());
-            plan.depth(clock) < 1.0 && !walk().counts(item, closeness)
+        let is_too_deep = |query: &Query, closeness| {
+            let depth = plan.depth(query.question.limits.top, clock);
+            depth < 1.0
+                && !Walk::new(&query.item, depth, plan.metric, self.model.weights()).counts(item, closeness)
         };
         let anyone = Question { limits, ..Question::default() };
         for Hit { score, closeness, item: met } in
@@ -266,7 +267,7 @@ impl Standing {
             if score < least
                 || self.stale.contains(&watch)
                 || !admits(&query.question, item, clock.now(), plan, clock)
-                || is_too_deep(&query.item, closeness)
+                || is_too_deep(query, closeness)
             {
                 continue;
             }

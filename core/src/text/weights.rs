@@ -87,6 +87,8 @@ pub struct TermWeights {
     seen: HashMap<Term, (f32, f32)>,
     unseen: (f32, f32),
     weighs_sets: bool,
+    /// The distinct terms of a document; 0 without documents.
+    mean_length: f32,
 }
 
 impl TermWeights {
@@ -98,7 +100,14 @@ impl TermWeights {
             ((libm::log(rarity) + 1.0) as f32, rarity as f32)
         };
         let seen = frequencies.terms.iter().map(|&(term, count)| (term, weight(count))).collect();
-        Self { analysis: frequencies.analysis, seen, unseen: weight(0), weighs_sets }
+        let mean_length = frequencies.terms.iter().map(|&(_, count)| count as f64).sum::<f64>() / documents;
+        Self {
+            analysis: frequencies.analysis,
+            seen,
+            unseen: weight(0),
+            weighs_sets,
+            mean_length: mean_length as f32,
+        }
     }
 
     pub(super) fn equal(analysis: Analysis) -> Self {
@@ -120,6 +129,11 @@ impl TermWeights {
     /// The documents for each one that has `term`.
     pub(crate) fn rarity(&self, term: Term) -> f32 {
         self.seen.get(&term).unwrap_or(&self.unseen).1
+    }
+
+    /// Whether a document with that many distinct terms is within a factor of three of the mean.
+    pub(crate) fn is_usual_length(&self, terms: usize) -> bool {
+        self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))
     }
 
     /// Their memory.

@@ -59,6 +59,7 @@ pub(super) fn equalized(
     let with_each = |&equal: &Equal| options.compare.iter().map(move |index| (equal, index.clone()));
     let mut scaled: Vec<_> = options.equal.iter().flat_map(with_each).collect();
     let quiet = Job { output: None, rejects: None, ..job.clone() };
+    let mut is_settled = vec![false; scaled.len()];
     for pass in 1..=MAX_PASSES {
         let indexes = |_| {
             [job.index.clone()].into_iter().chain(scaled.iter().map(|(_, index)| index.clone())).collect()
@@ -66,23 +67,27 @@ pub(super) fn equalized(
         let trial = Trial { indexes: &indexes, reference: None, stride: None };
         let censuses = search(&quiet, Task::Try(trial), &control.for_a_pass(), |_, _| {})?.censuses;
         let Some((first, others)) = censuses.split_first().filter(|_| !control.is_stopping()) else { break };
-        let mut is_settled = true;
+        is_settled.clear();
         for ((equal, index), census) in scaled.iter_mut().zip(others) {
             let factor = equal.of(first) / equal.of(census);
-            if (factor - 1.0).abs() > TOLERANCE {
-                (index.retention, is_settled) =
-                    (index.retention.scaled(factor).unwrap_or(index.retention), false);
+            is_settled.push((factor - 1.0).abs() <= TOLERANCE);
+            if (factor - 1.0).abs() > TOLERANCE && pass < MAX_PASSES {
+                index.retention = index.retention.scaled(factor).unwrap_or(index.retention);
             }
         }
-        if is_settled {
+        if !is_settled.contains(&false) {
             break;
         }
-        if pass == MAX_PASSES {
-            tracing::warn!(
-                "after {pass} passes the sizes still differ by more than {:.0}%",
-                100.0 * TOLERANCE
-            );
-        }
     }
-    Ok(scaled.into_iter().map(|(equal, index)| (Some(equal), index)).collect())
+    if is_settled.contains(&false) {
+        tracing::warn!(
+            "some sizes could not be brought within {:.0}%, and are not marked equal",
+            100.0 * TOLERANCE
+        );
+    }
+    Ok(scaled
+        .into_iter()
+        .zip(is_settled)
+        .map(|((equal, index), is_settled)| (is_settled.then_some(equal), index))
+        .collect())
 }

@@ -82,8 +82,20 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     limits.min_similarity = limits.min_similarity.or(similarity);
     limits.check()?;
     memory::check(job, 0)?;
+    if popularity > 0.0 && !matches!(index.retention, Retention::Smooth(_) | Retention::HalfLife(_)) {
+        return Err(Error::Usage(
+            "--popularity has a formula only under --retention smooth:P or half-life:D".into(),
+        ));
+    }
+    if index.depth.is_some_and(|depth| depth < 1.0) && !index.exact {
+        return Err(Error::Usage("--depth has no formula: give --items to measure it".into()));
+    }
     let is_of_sets =
         index.metric.map_or(index.family == Some(Family::MinHash), |metric| metric == Metric::Jaccard);
+    let least = if is_of_sets || index.metric == Some(Metric::Angular) { 0.0 } else { -1.0 };
+    if similarity.is_some_and(|similarity| !(least..=1.0).contains(&similarity)) {
+        return Err(Error::Usage(format!("--similarity must be from {least} to 1")));
+    }
     if !index.exact && index.depth.is_none() {
         index.family.get_or_insert(if is_of_sets { Family::MinHash } else { Family::Hyperplane });
         index.probe =
@@ -115,7 +127,15 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     };
     let room = memory::allowance(job, 0) as f64;
     let at_most = room / per_item;
-    let size = flow.and_then(|flow| plan.expected_size(flow));
+    let cached = plan.cache_factor(job.layout().workers());
+    let size =
+        flow.and_then(|flow| plan.expected_size(flow)).map(|(entries, items)| (cached * entries, items));
+    if size.is_some_and(|size| bytes(size) > room) {
+        tracing::warn!(
+            "such an index does not fit --memory {}, and would forget sooner than this says",
+            memory::size(job.memory)
+        );
+    }
     Ok(Forecast {
         index: plan.to_string(),
         success_probability,
@@ -123,6 +143,6 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
         expected_entries: size.map(|(entries, _)| entries),
         expected_live_items: size.map(|(_, items)| items),
         expected_bytes: size.map(bytes),
-        capacity: (at_most * room / bytes((at_most * plan.copies_per_item(), at_most))) as u64,
+        capacity: (at_most * room / bytes((at_most * cached * plan.copies_per_item(), at_most))) as u64,
     })
 }

@@ -154,6 +154,9 @@ fn measure(
     if run.plans.is_empty() {
         return Err(Error::Failed("there were no items to measure on".into()));
     }
+    if stride.is_some() && run.report.queries == 0 {
+        return Err(Error::Failed("there were too few items to sample queries from: give --queries".into()));
+    }
     let per_query = |total: f64| total / run.report.queries.max(1) as f64;
     let measurement = |number: usize| {
         let (plan, census) = (&run.plans[number], &run.censuses[number]);
@@ -178,7 +181,7 @@ fn measure(
             predicted_entries: plan
                 .expected_size(flow)
                 .filter(|_| !memory_was_full)
-                .map(|(entries, _)| entries),
+                .map(|(entries, _)| entries * plan.cache_factor(job.layout().workers())),
             index_bytes: census.bytes,
             memory: fixed + census.peak_bytes / job.share().processes as u64,
             memory_was_full,

@@ -1,5 +1,6 @@
 //! Searches for the fastest index that meets the recall target within the memory budget.
 
+use itertools::Itertools;
 use serde::Serialize;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Kind;
@@ -31,6 +32,10 @@ pub struct Tuning {
 
 /// The indexes that the user's own flags leave open.
 fn candidates(given: &IndexOptions, kind: Kind) -> Vec<IndexOptions> {
+    // While a stream is small it is searched exactly, which would make any index look good on a sample.
+    let mut given = given.clone();
+    given.exact_until.get_or_insert(0);
+    let given = &given;
     let vary = |change: &dyn Fn(&mut IndexOptions)| {
         let mut index = given.clone();
         change(&mut index);
@@ -79,7 +84,8 @@ pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>
         measurements[index].microseconds_per_item
             + queries_per_item * measurements[index].microseconds_per_query
     };
-    let mut by_speed: Vec<_> = (0..measurements.len()).collect();
+    let distinct: Vec<_> = (0..measurements.len()).unique_by(|&index| &measurements[index].index).collect();
+    let mut by_speed = distinct.clone();
     by_speed.sort_by(|a, b| time(a).total_cmp(&time(b)));
 
     // The held-back half only vetoes: if the fastest fails there, the next is checked.
@@ -93,7 +99,7 @@ pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>
         target,
         chosen: measurements[chosen].clone(),
         held_back_recall: recalls[chosen].1,
-        tried: measurements,
+        tried: distinct.into_iter().map(|index| measurements[index].clone()).collect(),
         report: run.report,
     }))
 }

@@ -52,6 +52,14 @@ impl Launch<'_> {
         let sample = Sample { kind, contents, weights };
         let indexes = self.task.indexes(job, kind);
         let plans = indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
+        if let Some(recall) = limits.min_similarity.and_then(|radius| plans[0].recall_at(radius))
+            && recall < job.index.recall - 0.005
+            && job.index.tables.is_none()
+        {
+            tracing::warn!(
+                "a pair at the radius is found with a probability of only {recall:.2}; see `streamlsh plan`"
+            );
+        }
         let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
         if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
             let effect = match frequencies.documents {

@@ -14,6 +14,7 @@ use streamlsh_core::item::Item;
 use streamlsh_core::memento::Vigil;
 use streamlsh_core::record::{Action, Content, Id, Kind, Question};
 use streamlsh_core::time::Time;
+use xxhash_rust::xxh3::xxh3_64;
 
 use self::heartbeat::Heartbeat;
 use self::watches::Watches;
@@ -36,6 +37,11 @@ const MAX_CHARGED_MATCHES: usize = 1024;
 
 /// A batch has one query with a deadline for each such stretch of it, so that none waits long for the others.
 const TIME_PER_QUERY: Duration = Duration::from_millis(10);
+
+/// One item of each stride, at a random place in it, so that no period of the stream is favoured.
+fn is_sampled(position: u64, stride: u64) -> bool {
+    position % stride == xxh3_64(&(position / stride).to_le_bytes()) % stride
+}
 
 pub(super) struct Dispatcher<'a, 'run> {
     job: &'a Job,
@@ -193,7 +199,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         if let Action::Insert { content, quality, .. } = &record.action {
             self.total_quality += f64::from(*quality);
             let report = &mut self.inlet.gate.report;
-            if self.stride.is_some_and(|stride| report.items % stride == stride / 2) {
+            if self.stride.is_some_and(|stride| is_sampled(report.items - 1, stride)) {
                 report.queries += 1;
                 self.ask_as_item(&record.id, record.time, content);
             }
