@@ -163,7 +163,6 @@ fn measure(
         let (memory_was_full, flow) = (census.evicted > 0, run.flow(plan));
         let (predicted_recall, curves) =
             tally.curves(number, job.read.limits, (!memory_was_full).then_some((plan, run.clock, flow)));
-        let fixed = memory::overhead(job) + run.weight_bytes;
         Measurement {
             index: plan.to_string(),
             equal: None,
@@ -183,7 +182,7 @@ fn measure(
                 .filter(|_| !memory_was_full)
                 .map(|(entries, _)| entries * plan.cache_factor(job.layout().workers())),
             index_bytes: census.bytes,
-            memory: fixed + census.peak_bytes / job.share().processes as u64,
+            memory: memory::expected(job, run.weight_bytes, census.peak_bytes / job.share().processes as u64),
             memory_was_full,
             curves,
         }
