@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -48,9 +49,15 @@ pub(super) struct Listener {
     pub(super) undelivered: OnceLock<String>,
     /// By partition, the offset after the last record delivered.
     delivered: Mutex<BTreeMap<i32, i64>>,
+    reports: AtomicU64,
 }
 
 impl Listener {
+    /// The delivery reports so far. The producer's own count in flight includes errors yet to be polled.
+    pub(super) fn reports(&self) -> u64 {
+        self.reports.load(Ordering::Relaxed)
+    }
+
     pub(super) fn take_delivered(&self) -> BTreeMap<i32, i64> {
         std::mem::take(&mut self.delivered.lock().unwrap_or_else(PoisonError::into_inner))
     }
@@ -86,6 +93,7 @@ impl ProducerContext for Listener {
     type DeliveryOpaque = ();
 
     fn delivery(&self, report: &DeliveryResult<'_>, (): ()) {
+        self.reports.fetch_add(1, Ordering::Relaxed);
         match report {
             // A broker that took a retry for a repeat gives no offset.
             Ok(message) if message.offset() < 0 => {}

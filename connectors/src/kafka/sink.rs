@@ -75,9 +75,9 @@ impl TopicSink {
             );
             return Err(Error::at(&self.topic, cause));
         }
-        let before = self.producer.in_flight_count();
+        let before = self.producer.context().reports();
         self.poll(POLL_INTERVAL)?;
-        self.give_up_at.take_if(|_| self.producer.in_flight_count() < before);
+        self.give_up_at.take_if(|_| self.producer.context().reports() > before);
         Ok(())
     }
 }
