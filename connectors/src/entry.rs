@@ -9,9 +9,6 @@ use streamlsh_core::time::{Span, Time};
 
 use crate::bookmark::Bookmark;
 
-/// The largest record that is read. The rest of a longer one is skipped, not held.
-pub const MAX_RECORD_BYTES: usize = 16 << 20;
-
 /// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
 const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
 
@@ -48,7 +45,7 @@ impl Role {
 /// One record of a source.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Entry {
-    /// Its line, from 1, or its Kafka offset.
+    /// Its line or row, from 1, or its Kafka offset.
     pub place: u64,
     /// Where its lane is once it has been read.
     pub bookmark: Bookmark,

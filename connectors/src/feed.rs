@@ -32,6 +32,8 @@ pub struct LaneId {
 pub enum Event {
     /// A reader's first event: the lanes that it starts with, and from which positions. Others may appear later.
     Opened(Vec<(LaneId, u64)>),
+    /// The header of the table that this source is, as it was written.
+    Heading(usize, String),
     /// The next records of a lane.
     Records(LaneId, Vec<Entry>),
     /// A partition has no records between these positions, which hold the markers of transactions.
@@ -86,6 +88,7 @@ pub(crate) struct Outlet {
     waker: Sender<Wake>,
     /// By partition.
     in_flight: Vec<u32>,
+    has_heading: bool,
     pub(crate) is_winding_up: Arc<AtomicBool>,
 }
 
@@ -98,6 +101,7 @@ pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
         #[cfg(feature = "kafka")]
         waker: waker.clone(),
         in_flight: Vec::new(),
+        has_heading: false,
         is_winding_up: Arc::default(),
     };
     let tap = Tap(waker, Arc::clone(&outlet.is_winding_up));
@@ -111,6 +115,13 @@ impl Outlet {
 
     pub(crate) fn report(&self, event: Event) -> Result<(), Error> {
         self.events.send(event).map_err(|_| Error::Closed)
+    }
+
+    /// Only the first is reported.
+    pub(crate) fn report_heading(&mut self, heading: Option<&str>) -> Result<(), Error> {
+        let Some(heading) = heading.filter(|_| !self.has_heading) else { return Ok(()) };
+        self.has_heading = true;
+        self.report(Event::Heading(self.source, heading.into()))
     }
 
     /// Returns a function that reports the lane drained, for code that cannot borrow the outlet.

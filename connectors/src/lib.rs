@@ -1,21 +1,24 @@
 //! Sources, sinks and formats for streamlsh. This crate knows records, not dataflows.
 //!
-//! A [`source`] is read on a thread of its own. It decodes records into [`entry::Entry`] values and
-//! hands them over through a [`feed`], as fast as it is given credit. A [`sink`] takes lines of JSON.
+//! A [`source`] is read on a thread of its own. Its [`format`](mod@format) cuts the bytes into records,
+//! whose [`fields`] are decoded into [`entry::Entry`] values. These are handed over through a [`feed`],
+//! as fast as it is given credit. A [`sink`] takes lines of [`json`], and may turn them into [`csv`].
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
 pub mod bookmark;
+pub mod csv;
 pub mod endpoint;
 pub mod entry;
 pub mod feed;
+pub mod fields;
 mod file;
 pub mod format;
 pub mod idf_file;
 pub mod json;
 #[cfg(feature = "kafka")]
 mod kafka;
-mod sets;
+pub mod message;
 pub mod sink;
 pub mod source;
 pub mod spool;

@@ -56,6 +56,11 @@ impl Position {
 
 /// A destination for records. A full one blocks, which holds back the whole run.
 pub trait Sink: Send {
+    /// Puts a table's header above the records, if this is a file that has nothing yet.
+    fn head(&mut self, _heading: &str) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Sends one record.
     fn send(&mut self, label: Label<'_>, record: &[u8]) -> Result<(), Error>;
 

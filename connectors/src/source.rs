@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::Read;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -12,10 +13,10 @@ use streamlsh_core::record::{Id, Limits};
 
 use crate::bookmark::Reprise;
 use crate::endpoint::{Endpoint, KafkaSetting};
-use crate::entry::Role;
+use crate::entry::{Entry, Role};
 use crate::feed::{self, Event, Outlet, Tap};
-use crate::format::{Decoder, Format};
-use crate::json::Fields;
+use crate::fields::Fields;
+use crate::format::{Encoding, Format};
 use crate::{Error, file};
 
 /// The key of the events that have none.
@@ -27,6 +28,8 @@ const DEFAULT_KEY: &str = "default";
 pub struct ReadOptions {
     /// The format of the records; told from each source's name and first bytes if unset.
     pub format: Option<Format>,
+    /// That of text which is neither UTF-8 nor marked as UTF-16.
+    pub encoding: Option<Encoding>,
     /// The user's own names for fields.
     pub fields: Fields,
     /// The limits of a query that sets none itself.
@@ -154,14 +157,13 @@ impl Source {
         events: Sender<Event>,
         bytes: &Arc<ByteCount>,
     ) -> Result<(Tap, Pace), Error> {
-        let decoder = Decoder::new(self, options);
         let (reader, pace) = match &self.endpoint {
-            Endpoint::Path(path) => file::open(self, Some(path), decoder, options.sort, bytes)?,
-            Endpoint::Standard => file::open(self, None, decoder, options.sort, bytes)?,
+            Endpoint::Path(path) => file::open(self, Some(path), options, bytes)?,
+            Endpoint::Standard => file::open(self, None, options, bytes)?,
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
                 let share = Share { processes: self.readers(share.processes), ..share };
-                (crate::kafka::open_source(self, topic, decoder, options, share)?, Pace::Topic)
+                (crate::kafka::open_source(self, topic, options, share)?, Pace::Topic)
             }
             #[cfg(not(feature = "kafka"))]
             Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
@@ -181,6 +183,16 @@ impl Source {
             .spawn(read)
             .map_err(|e| Error::at(&self.endpoint, e))?;
         Ok((tap, pace))
+    }
+
+    /// Decodes `bytes` at once, as if this source were a file that held them.
+    pub fn read_all(&self, options: &ReadOptions, bytes: impl Read + 'static) -> Result<Vec<Entry>, Error> {
+        file::read_all(self, options, bytes)
+    }
+
+    /// What the log calls it.
+    pub(crate) fn name(&self) -> String {
+        if self.endpoint == Endpoint::Standard { "standard input".into() } else { self.endpoint.to_string() }
     }
 
     /// Commits the latest of `offsets` for the consumer group until there are no more, if this is a topic.

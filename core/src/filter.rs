@@ -29,6 +29,13 @@ impl Scalar {
             Value::Array(_) | Value::Object(_) => return None,
         })
     }
+
+    /// The number or truth value that a text spells. Every cell of a table is a text.
+    fn spelled(&self) -> Option<Self> {
+        let Self::Text(text) = self else { return None };
+        let flag = || text.to_ascii_lowercase().parse().ok().map(Self::Flag);
+        text.parse().map_or_else(|_| (text.len() <= 5).then(flag)?, |number| Self::of(&Value::Number(number)))
+    }
 }
 
 /// A list's members, or any other value alone.
@@ -62,7 +69,9 @@ impl Filter {
         self.0.iter().all(|(key, wanted)| {
             let found =
                 meta.get(key).unwrap_or_else(|| key.split('.').fold(&meta, |within, part| &within[part]));
-            members(found).iter().filter_map(Scalar::of).any(|value| wanted.contains(&value))
+            members(found).iter().filter_map(Scalar::of).any(|value| {
+                wanted.contains(&value) || value.spelled().is_some_and(|spelled| wanted.contains(&spelled))
+            })
         })
     }
 }
@@ -85,6 +94,9 @@ mod tests {
         ] {
             assert_eq!(Filter::parse(filter).unwrap().passes(Some(meta)), expected, "{filter}");
         }
+        let cells = Some(r#"{"year": "2020", "paid": "TRUE", "zip": "08123"}"#);
+        assert!(Filter::parse(r#"{"year": 2020, "paid": true, "zip": "08123"}"#).unwrap().passes(cells));
+        assert!(!Filter::parse(r#"{"zip": 8123}"#).unwrap().passes(cells));
         assert!(!Filter::parse(r#"{"lang": "en"}"#).unwrap().passes(None));
         assert!(Filter::parse(r#"{"n": {"above": 1}}"#).is_err());
     }

@@ -10,6 +10,7 @@
 
 mod admission;
 pub mod batch;
+pub mod bounds;
 pub mod budget;
 pub mod census;
 pub mod clock;

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::bounds::{self, MAX_DIMENSION, MAX_TERMS, MAX_TOP};
 use crate::budget::allocated;
 use crate::filter::Filter;
 use crate::score::Score;
@@ -14,9 +15,6 @@ use crate::{Invalid, hash, invalid, kernels, quoted, text};
 
 /// The name of an item or a query. Short ones need no allocation.
 pub type Id = compact_str::CompactString;
-
-/// The most components that a dense vector may have. Past it, rounding would show in scores.
-pub const MAX_DIMENSION: usize = 65_536;
 
 /// The hash of a word, a shingle, a set member or a sparse index.
 ///
@@ -59,6 +57,9 @@ pub(crate) enum Form {
 impl Content {
     /// Text in any script.
     pub fn text(text: String) -> Result<Self, Invalid> {
+        if text::has_more_words_than(MAX_TERMS, &text) {
+            return Err(bounds::exceeded(MAX_TERMS, "words"));
+        }
         if !text::has_words(&text) {
             return Err(invalid!("the text has no words, and so no features"));
         }
@@ -68,7 +69,7 @@ impl Content {
     /// A dense vector. An empty one passes here, so that [`Kind::admits`] can name both lengths.
     pub fn dense(values: Vec<f32>) -> Result<Self, Invalid> {
         if values.len() > MAX_DIMENSION {
-            return Err(invalid!("the vector has {} components; the limit is {MAX_DIMENSION}", values.len()));
+            return Err(bounds::exceeded(MAX_DIMENSION, "components"));
         }
         if let Some(index) = values.iter().position(|value| !value.is_finite()) {
             return Err(invalid!("component {index} of the vector is not a finite 32-bit number"));
@@ -291,11 +292,10 @@ impl FromStr for Top {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text {
-            "all" => Ok(Self::ALL),
-            _ => {
-                text.parse().map(Self).map_err(|_| invalid!("expected a whole number of at least 1, or all"))
-            }
+        match text.parse() {
+            Ok(count @ 1..=MAX_TOP) => Ok(Self::of(count)),
+            _ if text == "all" => Ok(Self::ALL),
+            _ => Err(invalid!("expected a whole number of at least 1, up to the limit of {MAX_TOP}; or all")),
         }
     }
 }

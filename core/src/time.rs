@@ -26,6 +26,19 @@ impl Time {
         Self(nanos)
     }
 
+    /// The time of `nanos`, which was written as `text`, if that is in range.
+    pub fn checked(nanos: i128, text: &str) -> Result<Self, Invalid> {
+        let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());
+        time.ok_or_else(|| invalid!("{} is outside the years 1678 to 2261", quoted(text)))
+    }
+
+    /// Reads a number since the epoch, in a `unit` of that many nanoseconds or in the one that its size suggests.
+    pub fn since_epoch(text: &str, unit: Option<i64>) -> Result<Self, Invalid> {
+        let nanos = epoch_nanos(text, unit)
+            .ok_or_else(|| invalid!("{} is not a date or an epoch number", quoted(text)))?;
+        Self::checked(nanos, text)
+    }
+
     /// Since the epoch.
     pub const fn nanos(self) -> i64 {
         self.0
@@ -58,29 +71,25 @@ impl FromStr for Time {
     /// Reads RFC 3339, a date with an optional time of day in UTC, or a number since the epoch.
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
-        let is_date = text.as_bytes().get(4) == Some(&b'-');
-        let nanos = if is_date { calendar_nanos(text) } else { epoch_nanos(text) }.ok_or_else(|| {
-            invalid!("{} is not RFC 3339, YYYY-MM-DD[ HH:MM[:SS]] or an epoch number", quoted(text))
-        })?;
-        let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());
-        time.ok_or_else(|| invalid!("{} is outside the years 1678 to 2261", quoted(text)))
+        calendar_nanos(text).map_or_else(|| Self::since_epoch(text, None), |nanos| Self::checked(nanos, text))
     }
 }
 
 fn calendar_nanos(text: &str) -> Option<i128> {
+    text.as_bytes().get(4).filter(|&&byte| byte == b'-')?;
     let in_utc = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>().ok()?).ok();
     Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
 }
 
 /// The unit follows from the size: each is read as itself for any date after 3 March 1973.
-fn epoch_nanos(text: &str) -> Option<i128> {
-    let number = text.parse::<f64>().ok().filter(|number| number.is_finite())?;
-    let unit: i128 = match number.abs() {
+fn epoch_nanos(text: &str, unit: Option<i64>) -> Option<i128> {
+    let number = text.parse::<f64>().ok().filter(|number| number.abs() < 1e20)?;
+    let unit = i128::from(unit.unwrap_or(match number.abs() {
         ..1e11 => 1_000_000_000,
         ..1e14 => 1_000_000,
         ..1e17 => 1_000,
         _ => 1,
-    };
+    }));
     if text.contains(['e', 'E']) {
         return Some((number.trunc() as i128) * unit + (number.fract() * unit as f64) as i128);
     }

@@ -1,6 +1,7 @@
 //! How each pipeline begins: its state, sources and sinks are opened where the last run left them.
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::csv::Columns;
 use streamlsh_core::clock::Clock;
 
 use crate::cluster::Followers;
@@ -24,13 +25,14 @@ impl<'a> Inlet<'a> {
     pub(crate) fn open(
         job: &Job,
         settings: Settings,
+        columns: Option<Columns>,
         followers: &'a Followers,
         control: &'a Control,
         notices: Option<Sender<Notice>>,
     ) -> Result<(Self, Output), Error> {
         let keeper = Keeper::open(job, settings, control)?;
         let intake = Intake::open(job, &keeper.past, followers, control, notices)?;
-        let mut output = Output::open(job, &keeper.past, control)?;
+        let mut output = Output::open(job, columns, &keeper.past, control)?;
         let mut inlet =
             Self { intake, gate: Gate::new(job, &keeper.past), saved: (0, keeper.past.clock), keeper };
         if inlet.keeper.is_saving() && inlet.intake.await_lanes() {

@@ -9,7 +9,8 @@ use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
 use crate::{
-    Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, ReadOptions, Secret, Span, memory,
+    Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions, Secret, Span,
+    memory,
 };
 
 /// More threads than this only fill memory with the channels between them.
@@ -33,6 +34,8 @@ pub struct Job {
     pub follow: FollowOptions,
     /// Where answers go, if anywhere.
     pub output: Option<Endpoint>,
+    /// How they are written: as a table if the name of `output` ends in `.csv` or `.tsv`, if unset.
+    pub output_format: Option<OutputFormat>,
     /// Where refused records go, if anywhere.
     pub rejects: Option<Endpoint>,
     /// Fail at the first refused record.
@@ -81,6 +84,7 @@ impl Default for Job {
             events: Vec::new(),
             follow: FollowOptions::default(),
             output: None,
+            output_format: None,
             rejects: None,
             strict: false,
             read: ReadOptions::default(),
@@ -181,12 +185,23 @@ impl Job {
                 ));
             }
         }
+        let is_table = self.answer_format() != OutputFormat::JsonLines;
         match (&self.output, &self.rejects) {
+            (Some(output), _) if is_table && output.is_topic() => {
+                usage("--output-format: a topic takes only jsonl".into())
+            }
+            (Some(Endpoint::Standard), Some(Endpoint::Standard)) if is_table => {
+                usage("--rejects cannot go among the rows of a table; give it a file".into())
+            }
             (Some(output @ Endpoint::Path(_)), Some(rejects)) if output.is_overwritten_by(rejects) => {
                 usage(format!("--output and --rejects would overwrite each other in {output}"))
             }
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn answer_format(&self) -> OutputFormat {
+        self.output_format.or(self.output.as_ref().map(OutputFormat::of)).unwrap_or(OutputFormat::JsonLines)
     }
 
     /// This job as a pass over its sources that only measures, and leaves the state alone.

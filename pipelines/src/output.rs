@@ -2,10 +2,12 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
+use streamlsh_connectors::csv::{Columns, OutputFormat};
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
 use streamlsh_core::time::Time;
@@ -57,11 +59,19 @@ pub(crate) struct Output {
     combined: bool,
     /// Of both sinks.
     names: [Option<Name>; 2],
+    /// The header of the original records that are written, once it is known whether they have one.
+    heading: Option<Option<Arc<str>>>,
     line: Vec<u8>,
 }
 
 impl Output {
-    pub(crate) fn open(job: &Job, past: &Header, control: &Control) -> Result<Self, Error> {
+    /// The answers have these `columns` as a table. Without any, they are written as they are.
+    pub(crate) fn open(
+        job: &Job,
+        columns: Option<Columns>,
+        past: &Header,
+        control: &Control,
+    ) -> Result<Self, Error> {
         let open = |endpoint: &Endpoint| {
             let (kafka, buffer_bytes, stopping) =
                 (&job.read.kafka, memory::buffer_bytes(job), control.stopping());
@@ -69,9 +79,15 @@ impl Output {
             sink::open(endpoint, SinkOptions { kafka, buffer_bytes, stopping, is_saved, resume })
         };
         let combined = job.output.is_some() && job.output == job.rejects;
+        let open_answers = |endpoint| match columns {
+            Some(columns) => job.answer_format().apply(open(endpoint)?, columns),
+            None => open(endpoint),
+        };
+        let open_rejects = |endpoint| OutputFormat::of(endpoint).apply(open(endpoint)?, Columns::REFUSALS);
         Ok(Self {
-            answers: job.output.as_ref().map(open).transpose()?,
-            rejects: job.rejects.as_ref().filter(|_| !combined).map(open).transpose()?,
+            answers: job.output.as_ref().map(open_answers).transpose()?,
+            rejects: job.rejects.as_ref().filter(|_| !combined).map(open_rejects).transpose()?,
+            heading: None,
             combined,
             names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(Name::of)),
             line: Vec::new(),
@@ -111,6 +127,23 @@ impl Output {
             }
             sent => sent,
         }
+    }
+
+    /// Prepares for original records from a source with this `heading`, or with none.
+    pub(crate) fn head(&mut self, heading: Option<Arc<str>>) -> Result<(), Error> {
+        match (&self.heading, &mut self.answers, &heading) {
+            (Some(first), ..) if *first == heading => return Ok(()),
+            (Some(_), ..) => {
+                return Err(Error::at(
+                    "--emit",
+                    "the sources have different headers, so their records make no one file",
+                ));
+            }
+            (None, Some(sink), Some(heading)) => sink.head(heading)?,
+            (None, ..) => {}
+        }
+        self.heading = Some(heading);
+        Ok(())
     }
 
     /// Writes a record that answers nothing.

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueHint};
-use streamlsh_pipelines::{Endpoint, Format, Job, KafkaSetting, Kernels, Secret, Span};
+use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span};
 use tracing::level_filters::LevelFilter;
 
 #[derive(Debug, Args)]
@@ -53,25 +53,10 @@ impl CommonFlags {
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Records (nested keys are dotted)")]
-pub(super) struct RecordFlags {
-    /// jsonl or sets [default: from each source's name and first bytes]
-    #[arg(long)]
-    format: Option<Format>,
-    /// The key to use in place of `id`
-    #[arg(long, value_name = "KEY")]
-    id_field: Option<String>,
-    /// The key to use in place of `time`
-    #[arg(long, value_name = "KEY")]
-    time_field: Option<String>,
-}
-
-impl RecordFlags {
-    pub(super) fn apply(&self, job: &mut Job) {
-        job.read.format = self.format;
-        job.read.fields.id = self.id_field.clone();
-        job.read.fields.time = self.time_field.clone();
-    }
+pub(super) struct OutputFlags {
+    /// jsonl, or csv or tsv for a row for each match [default: from the name of --output]
+    #[arg(long, value_name = "FORMAT")]
+    pub(super) output_format: Option<OutputFormat>,
 }
 
 #[derive(Debug, Args)]
@@ -80,7 +65,7 @@ pub(super) struct TimeFlags {
     /// How far out of order a source may be
     #[arg(long, value_name = "D", default_value_t)]
     lateness: Span,
-    /// Sort files by time first
+    /// Sort files by time first, such as those that are newest first
     #[arg(long)]
     sort: bool,
     /// How long a drained live source may hold back the others

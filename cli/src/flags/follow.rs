@@ -3,7 +3,8 @@
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{Endpoint, FollowEmit, FollowMethod, FollowMetric, Job, Tick, Top};
 
-use super::common::{CommonFlags, RecordFlags, RunningFlags, TimeFlags};
+use super::common::{CommonFlags, OutputFlags, RunningFlags, TimeFlags};
+use super::records::RecordFlags;
 
 #[derive(Debug, Args)]
 pub(crate) struct FollowFlags {
@@ -40,6 +41,8 @@ pub(crate) struct FollowFlags {
     #[command(flatten)]
     pub(super) common: CommonFlags,
     #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
     records: RecordFlags,
     /// The key to use in place of an event's `key`
     #[arg(long, value_name = "KEY")]
@@ -57,6 +60,7 @@ impl FollowFlags {
     pub(super) fn apply(&self, job: &mut Job) {
         (job.objects, job.events) = (self.objects.clone(), self.events.clone());
         (job.read.fields.key, job.read.fields.token) = (self.key_field.clone(), self.token_field.clone());
+        job.output_format = self.output.output_format;
         let follow = &mut job.follow;
         follow.top = self.top.unwrap_or(follow.top);
         follow.window = self.window;

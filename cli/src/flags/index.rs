@@ -183,10 +183,10 @@ pub(super) struct ContentFlags {
     /// The key to use in place of `text`; repeatable
     #[arg(long, value_name = "KEY")]
     text_field: Vec<String>,
-    /// The key to use in place of `vector`
+    /// The key to use in place of `vector` or `sparse`, or what the names of numbered columns start with
     #[arg(long, value_name = "KEY")]
     vector_field: Option<String>,
-    /// The key to use in place of `quality`
+    /// The key to use in place of `quality`, or `none`
     #[arg(long, value_name = "KEY")]
     quality_field: Option<String>,
     /// Read quality from a count, as log2(1 + min(1, count / N))

@@ -4,14 +4,16 @@ mod common;
 mod follow;
 mod index;
 mod measure;
+mod records;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
 
-use self::common::{CommonFlags, RecordFlags, RunningFlags, TimeFlags};
+use self::common::{CommonFlags, OutputFlags, RunningFlags, TimeFlags};
 use self::follow::FollowFlags;
 use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFlags};
 pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
+use self::records::RecordFlags;
 
 /// What `eval` becomes once it is given objects. Its `--metric` and `--hashes` are not those of `run`.
 pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
@@ -63,7 +65,7 @@ pub(crate) enum Command {
 
 #[derive(Debug, Args)]
 struct ItemFlags {
-    /// Items (plain, gzip or zstd); repeatable
+    /// Items: JSON, CSV, Parquet, npy and more, plain, gzip or zstd; repeatable
     #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
     items: Vec<Endpoint>,
 }
@@ -103,6 +105,8 @@ pub(crate) struct DedupFlags {
 struct SearchFlags {
     #[command(flatten)]
     common: CommonFlags,
+    #[command(flatten)]
+    output: OutputFlags,
     #[command(flatten)]
     limits: LimitFlags,
     #[command(flatten)]
@@ -195,6 +199,7 @@ impl RunFlags {
 
 impl SearchFlags {
     fn apply(&self, job: &mut Job) {
+        job.output_format = self.output.output_format;
         self.limits.apply(job);
         self.index.apply(job);
         self.probing.apply(job);

@@ -1,7 +1,7 @@
 //! The bytes of a file or pipe: counted, watched for pauses, and decompressed.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -9,10 +9,8 @@ use flate2::bufread::MultiGzDecoder;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 
+use crate::format::Input;
 use crate::source::ByteCount;
-
-/// The size of a read, and so of a chunk of records.
-const BUFFER_BYTES: usize = 1 << 16;
 
 /// How soon the reader of a silent pipe notices a stop, and how long it then waits for the rest of a line.
 const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
@@ -54,28 +52,31 @@ impl Read for Watched {
         }
         let read = self.file.read(buffer)?;
         self.count.read.fetch_add(read as u64, Ordering::Relaxed);
-        self.is_between_lines = buffer[..read].last().is_none_or(|&last| last == b'\n');
+        self.is_between_lines = buffer[..read].last().is_none_or(|last| matches!(last, b'\n' | b'\r'));
         Ok(read)
     }
 }
 
-/// Reads `file` as plain, gzip or zstd, by its first bytes.
-pub(super) fn decompressed(
+/// Reads `file` from where it is now. Only one that is `whole`, a regular file at its start, can be sought in.
+pub(super) fn open(
     file: File,
+    is_whole: bool,
     count: Arc<ByteCount>,
     live: Option<Live>,
-) -> io::Result<Box<dyn BufRead>> {
-    let mut input = Watched { file, count, live, is_between_lines: true };
-    let mut magic = Vec::new();
-    // A record is longer than this, so no live record waits here.
-    input.by_ref().take(4).read_to_end(&mut magic)?;
-    let input = BufReader::with_capacity(BUFFER_BYTES, Cursor::new(magic.clone()).chain(input));
-    Ok(match magic[..] {
-        [0x1f, 0x8b, ..] => Box::new(BufReader::with_capacity(BUFFER_BYTES, MultiGzDecoder::new(input))),
+) -> io::Result<Input> {
+    let seekable = is_whole.then(|| file.try_clone()).transpose()?;
+    decompressed(Input::new(Watched { file, count, live, is_between_lines: true }, seekable))
+}
+
+/// Reads `input` as plain, gzip or zstd, by its first bytes.
+pub(super) fn decompressed(mut input: Input) -> io::Result<Input> {
+    Ok(match input.signature(4)? {
+        // An fvecs file of 35,615 components starts with the first two.
+        [0x1f, 0x8b, 8, ..] => Input::new(MultiGzDecoder::new(input), None),
         // A zstd frame, or the skippable frame with which parallel compressors begin.
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            Box::new(BufReader::with_capacity(BUFFER_BYTES, zstd::Decoder::with_buffer(input)?))
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Input::new(zstd::Decoder::with_buffer(input)?, None)
         }
-        _ => Box::new(input),
+        _ => input,
     })
 }

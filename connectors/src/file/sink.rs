@@ -18,6 +18,7 @@ struct FileSink {
     file: BufWriter<File>,
     /// `None` for standard output.
     path: Option<PathBuf>,
+    is_blank: bool,
 }
 
 /// Opens `path`, or standard output if there is none.
@@ -28,8 +29,9 @@ pub(crate) fn open_sink(path: Option<&PathBuf>, resume: Option<Position>) -> Res
         // Not `Stdout` itself, which would search each buffer for line ends.
         (None, _) => io::stdout().as_fd().try_clone_to_owned().map(File::from),
     };
-    let file = BufWriter::with_capacity(1 << 16, file.map_err(|error| explain(path, error))?);
-    Ok(Box::new(FileSink { file, path: path.cloned() }))
+    let file = file.map_err(|error| explain(path, error))?;
+    let is_blank = !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+    Ok(Box::new(FileSink { file: BufWriter::with_capacity(1 << 16, file), path: path.cloned(), is_blank }))
 }
 
 fn cut_back(path: &Path, length: u64, tail: u64) -> io::Result<File> {
@@ -65,6 +67,14 @@ fn explain(path: Option<&PathBuf>, error: io::Error) -> Error {
 }
 
 impl Sink for FileSink {
+    fn head(&mut self, heading: &str) -> Result<(), Error> {
+        if std::mem::take(&mut self.is_blank) {
+            self.send(Label::default(), heading.as_bytes())
+        } else {
+            Ok(())
+        }
+    }
+
     fn send(&mut self, _: Label<'_>, record: &[u8]) -> Result<(), Error> {
         let written = self.file.write_all(record).and_then(|()| self.file.write_all(b"\n"));
         written.map_err(|error| explain(self.path.as_ref(), error))

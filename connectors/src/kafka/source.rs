@@ -13,7 +13,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::{BorrowedMessage, Message};
 use rdkafka::{Offset, TopicPartitionList};
-use streamlsh_core::record::{Action, Id};
+use streamlsh_core::record::Action;
 use streamlsh_core::time::Time;
 
 use super::client::{self, Listener, POLL_PATIENCE, RECORDS_LOST, endure};
@@ -22,7 +22,7 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::{Entry, Role, wall_clock};
 use crate::feed::{Event, Outlet};
-use crate::format::Decoder;
+use crate::message::{self, Messages};
 use crate::source::{ReadOptions, Reader, Share, Source};
 
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
@@ -55,7 +55,7 @@ enum Pause {
 struct TopicReader {
     source: Source,
     topic: Topic,
-    decoder: Decoder,
+    messages: Messages,
     share: Share,
     options: ReadOptions,
     chunk_bytes: usize,
@@ -66,10 +66,10 @@ struct TopicReader {
 pub(crate) fn open_source(
     source: &Source,
     topic: &Topic,
-    decoder: Decoder,
     options: &ReadOptions,
     share: Share,
 ) -> Result<Reader, Error> {
+    let messages = Messages::new(source, options)?;
     let bytes_for = |count: u32| {
         let each = source.buffer_bytes / (count as usize).div_ceil(share.processes);
         each.clamp(*PARTITION_BYTES.start(), *PARTITION_BYTES.end())
@@ -87,7 +87,7 @@ pub(crate) fn open_source(
         let mut reader = TopicReader {
             source,
             topic,
-            decoder,
+            messages,
             share,
             options,
             chunk_bytes,
@@ -211,7 +211,7 @@ impl TopicReader {
     }
 
     fn read_chunk(&mut self, index: usize) -> Result<(Vec<Entry>, Pause), Error> {
-        let Self { source, topic, decoder, partitions, chunk_bytes, .. } = self;
+        let Self { source, topic, messages, partitions, chunk_bytes, .. } = self;
         let Partition { queue, next, end, at_end, .. } = &mut partitions[index];
         let (mut entries, mut bytes, now) = (Vec::new(), 0, wall_clock());
         while bytes < *chunk_bytes {
@@ -228,7 +228,7 @@ impl TopicReader {
                 }
                 Some(Ok(message)) => {
                     entries.extend(
-                        decode(source, decoder, &message, now).inspect(|entry| bytes += entry.size()),
+                        decode(source, messages, &message, now).inspect(|entry| bytes += entry.size()),
                     );
                     (*next, *at_end) = (message.offset() + 1, false);
                 }
@@ -238,13 +238,11 @@ impl TopicReader {
     }
 }
 
-fn decode(source: &Source, decoder: &Decoder, message: &BorrowedMessage<'_>, now: Time) -> Option<Entry> {
+fn decode(source: &Source, messages: &Messages, message: &BorrowedMessage<'_>, now: Time) -> Option<Entry> {
     let offset = message.offset() as u64;
-    // A binary key keeps its identity as hexadecimal.
-    let hex = |key: &[u8]| key.iter().map(|byte| format!("{byte:02x}")).collect();
-    let key: Option<Id> = message.key().map(|key| str::from_utf8(key).map_or_else(|_| hex(key), Id::from));
+    let key = message.key().map(message::id_of);
     let mut entry = match message.payload() {
-        Some(payload) => decoder.is_record(payload).then(|| decoder.decode(offset, payload, key))?,
+        Some(value) => messages.decode(offset, key, value)?,
         None => {
             let mut tombstone = Entry::refused(offset, "the message has no value".into(), String::new());
             if source.role != Role::Interests && key.is_some() {

@@ -9,4 +9,4 @@ pub use analyzer::Analysis;
 pub(crate) use analyzer::Analyzer;
 pub use language::Language;
 pub use weights::{Frequencies, FrequencyCounter, TermWeights};
-pub(crate) use words::has_words;
+pub(crate) use words::{has_more_words_than, has_words};

@@ -22,7 +22,24 @@ pub(super) fn fold(text: &str, out: &mut String) {
 
 /// Whether [`Words`] finds anything in `text`.
 pub(crate) fn has_words(text: &str) -> bool {
-    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || Words::default().of(text).next().is_some()
+    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || word_counts(text).any(|count| count > 0)
+}
+
+/// Stops counting at the `limit`.
+pub(crate) fn has_more_words_than(limit: usize, text: &str) -> bool {
+    // Folding makes at most two words of a byte.
+    text.len() > limit / 2 && word_counts(text).try_fold(limit, usize::checked_sub).is_none()
+}
+
+/// For each piece of `text`, so that a long one takes little memory. A word may count in two.
+fn word_counts(mut text: &str) -> impl Iterator<Item = usize> {
+    const PIECE_BYTES: usize = 1 << 16;
+    let mut words = Words::default();
+    std::iter::from_fn(move || {
+        let piece;
+        (piece, text) = (PIECE_BYTES.min(text.len())..).find_map(|end| text.split_at_checked(end))?;
+        (!piece.is_empty()).then(|| words.of(piece).count())
+    })
 }
 
 /// ASCII is classified this many bytes at a time.

@@ -42,6 +42,7 @@ fn settings(job: &Job) -> Settings {
         "--state": if job.state.is_some() { "a folder" } else { "none" },
         "--peer-timeout": job.peer_timeout,
         "--format": or_unset(job.read.format),
+        "--encoding": or_unset(job.read.encoding),
         "--until-end": job.read.until_end,
         "the field flags": format!("{:?}", job.read.fields),
         "--top or a radius": format!("{:?}", (job.read.limits, job.follow.top)),

@@ -15,6 +15,7 @@ use std::iter::Peekable;
 use std::sync::Arc;
 use std::time::Instant;
 
+use streamlsh_connectors::csv::Columns;
 use streamlsh_connectors::entry::Role;
 use streamlsh_core::census::Census;
 use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
@@ -71,7 +72,8 @@ fn lead(
 ) -> Result<(Report, Option<Census>), Error> {
     let started = Instant::now();
     let settings = [streamlsh_core::settings! { "the command": "follow", }, job.follow.settings()].concat();
-    let (mut inlet, mut output) = Inlet::open(job, settings, followers, control, None)?;
+    let (mut inlet, mut output) =
+        Inlet::open(job, settings, Some(Columns::WINDOWS), followers, control, None)?;
     let mut mementos = inlet.keeper.mementos()?.peekable();
     let objects = Arc::new(read_objects(&mut mementos, &mut inlet, &mut output)?);
     memory::check(job, objects.bytes(&job.follow) as u64)?;

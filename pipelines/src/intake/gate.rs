@@ -20,6 +20,7 @@ const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
 /// An entry that has passed, with its id and time settled.
 pub(crate) struct Record {
     pub(crate) role: Role,
+    pub(crate) source: usize,
     pub(crate) id: Id,
     /// [`Time::START`] if the stream has had no time yet.
     pub(crate) time: Time,
@@ -137,7 +138,7 @@ impl Gate {
             self.report.late += 1;
             if self.report.late == 1 {
                 let cause = if time < turn.time {
-                    "its source is out of order; give --lateness, or --sort for a file"
+                    "its source is newest first, or out of order; give --sort for a file, or else --lateness"
                 } else {
                     "the stream had moved on while its source was silent; see --idle"
                 };
@@ -150,6 +151,7 @@ impl Gate {
         self.latest = self.latest.max(time);
         Verdict::Accepted(Record {
             role: tally.source.role,
+            source: turn.lane.source,
             id: id.unwrap_or_default(),
             time,
             action,

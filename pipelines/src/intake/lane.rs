@@ -262,7 +262,8 @@ impl Lane {
                 && wild.since(next) > jump
             {
                 suspect.refuse(format!(
-                    "its time, {wild}, is more than a year ahead of the records before and after it"
+                    "its time, {wild}, is more than a year ahead of the records before and after it; \
+                     for a file that is not in order, give --sort"
                 ));
             }
             self.hold(from, suspect);

@@ -11,6 +11,7 @@ mod lane;
 mod tests;
 mod timeline;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
@@ -49,6 +50,7 @@ pub(crate) struct Intake<'a> {
     taps: Vec<Tap>,
     paces: Vec<Pace>,
     shares: Vec<Share>,
+    headings: Vec<Option<Arc<str>>>,
     followers: &'a Followers,
     control: &'a Control,
     /// Readers, of all processes, that have not yet named their lanes.
@@ -94,6 +96,7 @@ impl<'a> Intake<'a> {
             taps,
             paces,
             shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
+            headings: vec![None; sources.len()],
             followers,
             control,
             unopened: sources.iter().map(readers).sum(),
@@ -110,6 +113,11 @@ impl<'a> Intake<'a> {
     /// How each source's records come, in the order of [`Job::sources`].
     pub(crate) fn paces(&self) -> &[Pace] {
         &self.paces
+    }
+
+    /// The header of a source that is a table. It is known before any of its records.
+    pub(crate) fn heading(&self, source: usize) -> Option<Arc<str>> {
+        self.headings[source].clone()
     }
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
@@ -321,6 +329,7 @@ impl<'a> Intake<'a> {
                 lanes.into_iter().for_each(|(lane, position)| self.timeline.lane(lane).start_at(position));
                 self.unopened -= 1;
             }
+            Event::Heading(source, heading) => self.headings[source] = Some(heading.into()),
             Event::Records(lane, entries) => self.take_records(lane, entries),
             Event::Passed(lane, positions) => self.timeline.lane(lane).pass(positions),
             Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),

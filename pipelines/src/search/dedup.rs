@@ -41,6 +41,12 @@ pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Err
     if !job.queries.is_empty() || !job.interests.is_empty() {
         return Err(Error::Usage("dedup takes only items".into()));
     }
+    if options.emit != Emit::All && job.output_format.is_some() {
+        return Err(Error::Usage(format!(
+            "--emit {} writes records as they came, so it has no --output-format",
+            options.emit
+        )));
+    }
     if options.refresh && job.index.replicas > 1 {
         return Err(Error::Usage(
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),

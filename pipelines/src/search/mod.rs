@@ -19,6 +19,7 @@ mod writer;
 
 use std::time::Instant;
 
+use streamlsh_connectors::csv::Columns;
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::census::Census;
 use streamlsh_core::clock::Clock;
@@ -38,7 +39,7 @@ use crate::inlet::Inlet;
 use crate::output::beside_writer;
 use crate::state::Settings;
 use crate::threads::Mesh;
-use crate::{Control, Dedup, Error, IndexOptions, Job, Report};
+use crate::{Control, Dedup, Emit, Error, IndexOptions, Job, Report};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
 const MAX_NOTICES: usize = 1024;
@@ -142,7 +143,9 @@ fn lead(
     // `eval` needs every query's ideal answer, so none may go without its turn.
     let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
     let settings = settings(job, given.as_ref());
-    let (mut inlet, output) = Inlet::open(job, settings, followers, control, watches_arrivals)?;
+    let columns =
+        emit.map_or(Some(Columns::ANSWERS), |emit| (emit == Emit::All).then_some(Columns::VERDICTS));
+    let (mut inlet, output) = Inlet::open(job, settings, columns, followers, control, watches_arrivals)?;
     let (schedule, estimate) = audit::connect();
     let mut writer = Writer::new(output, emit.unwrap_or_default(), noticed, estimate, observe);
 

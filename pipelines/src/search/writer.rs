@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::iter::Peekable;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::vec;
 
@@ -30,11 +31,12 @@ pub(super) enum Line {
         time: Time,
         watch: Option<Watch>,
     },
-    /// With the item as it was written, if that is what is emitted.
+    /// With the item as it was written and the header above it, if that is what is emitted.
     Verdict {
         id: Id,
         time: Time,
         text: String,
+        heading: Option<Arc<str>>,
     },
     /// The ideal answer to the query or item that follows.
     Audit,
@@ -246,7 +248,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                     })?;
                     self.standing.extend(watch.map(|watch| (watch, query)));
                 }
-                Line::Verdict { id, time, text } => self.write_verdict(&id, time, &text, matches)?,
+                Line::Verdict { id, time, text, heading } => {
+                    self.output.head(heading)?;
+                    self.write_verdict(&id, time, &text, matches)?;
+                }
                 Line::Audit => self.estimate.expect(matches.to_vec(), effort),
                 Line::Lookup(reply) => _ = reply.send(item),
                 Line::Rewatch(watch, query) => _ = self.standing.insert(watch, query),

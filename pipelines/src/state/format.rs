@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use streamlsh_connectors::entry::MAX_RECORD_BYTES;
+use streamlsh_core::bounds::MAX_RECORD_BYTES;
 use streamlsh_core::memento::Memento;
 use xxhash_rust::xxh3::Xxh3;
 

@@ -224,13 +224,18 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         }
     }
 
-    fn apply(&mut self, Record { role, id, time, action, text, ticket }: Record, liked: Option<Item>) {
+    fn apply(
+        &mut self,
+        Record { role, source, id, time, action, text, ticket }: Record,
+        liked: Option<Item>,
+    ) {
         match action {
             Action::Insert { content, quality, meta } => {
                 let verdict = self.emit.map(|emit| Line::Verdict {
                     id: id.clone(),
                     time,
                     text: if emit == Emit::All { String::new() } else { text },
+                    heading: (emit != Emit::All).then(|| self.inlet.intake.heading(source)).flatten(),
                 });
                 if self.emit.is_some() {
                     let limits = self.job.read.limits;

@@ -1,0 +1,196 @@
+//! The forms of vectors and sets: JSON's own, and those that are written into a string or a cell.
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use streamlsh_core::bounds::{self, MAX_DIMENSION, MAX_TERMS};
+use streamlsh_core::record::{Content, Term};
+use streamlsh_core::{Invalid, invalid, quoted};
+
+use super::{Object, Value, numbers};
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+/// SPMF ends each itemset with the first, and each sequence with the second.
+const SPMF_MARKERS: [&str; 2] = ["-1", "-2"];
+
+const COMPONENTS: &str = "components";
+const TERMS: &str = "terms";
+
+/// Collects up to `limit` of `what`, and reads no further.
+fn at_most<T>(
+    limit: usize,
+    what: &str,
+    mut all: impl Iterator<Item = Result<T, Invalid>>,
+) -> Result<Vec<T>, Invalid> {
+    let taken = all.by_ref().take(limit).collect::<Result<_, _>>()?;
+    all.next().map_or(Ok(taken), |_| Err(bounds::exceeded(limit, what)))
+}
+
+fn component(text: &str) -> Result<f32, Invalid> {
+    numbers::component(text).ok_or_else(|| match text.trim() {
+        "..." => invalid!("the vector was printed with its middle left out; export all of it"),
+        text => invalid!("expected an array of numbers, found {} in it", quoted(text)),
+    })
+}
+
+fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
+    component(&value.spelling()?)
+}
+
+/// Dense, or sparse if it is an object.
+pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
+    let text = value.spelling()?;
+    match text.trim() {
+        object if object.starts_with('{') && object.contains(':') => sparse(value),
+        _ if !value.is_text() => Content::dense(array(value, MAX_DIMENSION, COMPONENTS)?),
+        list if list.starts_with('[') || memchr::memchr3(b',', b' ', b';', list.as_bytes()).is_some() => {
+            Content::dense(listed(list, MAX_DIMENSION, COMPONENTS)?)
+        }
+        encoded => base64(encoded),
+    }
+}
+
+/// A vector with a column for each component.
+pub(super) fn columns<'a>(values: impl Iterator<Item = Value<'a>>) -> Result<Content, Invalid> {
+    Content::dense(at_most(MAX_DIMENSION, COMPONENTS, values.map(component_of))?)
+}
+
+/// A JSON array of numbers, any of which may be a string.
+fn array(value: Value<'_>, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
+    match value.raw() {
+        text if !text.starts_with('[') => Err(value.mismatch("an array of numbers")),
+        text if text.contains('"') => value.members(limit, what)?.into_iter().map(component_of).collect(),
+        text => listed(text, limit, what),
+    }
+}
+
+/// Numbers in any brackets or none, with semicolons, commas or else white space between them.
+fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
+    let inner = text.trim_start_matches(['[', '(', '{']).trim_end_matches([']', ')', '}']).trim_ascii();
+    let words = inner.split_ascii_whitespace();
+    // As in `0,5 0,25`.
+    let has_decimal_commas = || {
+        let is_number = |word: &str| !word.starts_with(',') && !word.ends_with(',') && !word.contains('.');
+        words.clone().all(is_number) && words.clone().nth(1).is_some()
+    };
+    match [';', ','].into_iter().find(|&mark| inner.contains(mark) && (mark == ';' || !has_decimal_commas()))
+    {
+        Some(mark) => at_most(limit, what, inner.split(mark).map(component)),
+        None => at_most(limit, what, words.map(component)),
+    }
+}
+
+/// Of little-endian f32.
+fn base64(text: &str) -> Result<Content, Invalid> {
+    let bytes = BASE64.decode(text).map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?;
+    match bytes.as_chunks::<4>() {
+        (floats, _) if floats.len() > MAX_DIMENSION => Err(bounds::exceeded(MAX_DIMENSION, COMPONENTS)),
+        (floats, []) => Content::dense(floats.iter().copied().map(f32::from_le_bytes).collect()),
+        _ => Err(invalid!("{} bytes of base64 are not a whole number of 32-bit floats", bytes.len())),
+    }
+}
+
+/// An object of weights by term, or of the arrays `indices` and `values`; or text of `term:weight` pairs.
+pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
+    let text = value.spelling()?;
+    if value.is_text() && !text.starts_with('{') {
+        let pair = |pair: &str| match pair.rsplit_once(':') {
+            Some((term, weight)) => Ok((Term::new(term), component(weight)?)),
+            None => Err(invalid!("expected INDEX:VALUE, found {}", quoted(pair))),
+        };
+        return Content::sparse(at_most(MAX_TERMS, TERMS, text.split_whitespace().map(pair))?);
+    }
+    let object = Object::parse_at_most(&text, MAX_TERMS, TERMS)?;
+    let Some(indices) = object.get("indices").filter(|indices| indices.value.raw().starts_with('[')) else {
+        let weights = object.fields().map(|field| Ok((Term::new(field.key), component_of(field.value)?)));
+        return Content::sparse(weights.collect::<Result<_, _>>()?);
+    };
+    let terms = terms(indices.value)?;
+    let values = object.get("values").ok_or_else(|| invalid!("there are `indices` but no `values`"))?;
+    let values = array(values.value, MAX_TERMS, TERMS)?;
+    if terms.len() != values.len() {
+        return Err(invalid!("there are {} indices but {} values", terms.len(), values.len()));
+    }
+    Content::sparse(terms.into_iter().zip(values).collect())
+}
+
+pub(super) fn set(value: Value<'_>) -> Result<Content, Invalid> {
+    Content::set(terms(value)?)
+}
+
+/// An array of strings or integers, or text that lists them.
+pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
+    let term = |token: &str| Ok(Term::new(token));
+    match value {
+        Value::Tokens(tokens) => {
+            // Anywhere but on a line that ends in one, a marker is a token like any other.
+            let (tokens, is_marker) =
+                (tokens.split_whitespace(), |token: &str| SPMF_MARKERS.contains(&token));
+            let is_marked = tokens.clone().next_back().is_some_and(is_marker);
+            at_most(MAX_TERMS, TERMS, tokens.filter(|token| !(is_marked && is_marker(token))).map(term))
+        }
+        _ if value.is_text() => written_terms(value.string()?.trim()),
+        _ => value.members(MAX_TERMS, TERMS)?.into_iter().map(|member| term(&member.name()?)).collect(),
+    }
+}
+
+fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
+    if let Some(array) = text.starts_with('[').then(|| serde_json::from_str(text).ok()).flatten() {
+        return terms(array);
+    }
+    let Some(mut list) = text.strip_prefix(['[', '{']).and_then(|rest| rest.strip_suffix([']', '}'])) else {
+        let tokens = text.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
+        return at_most(
+            MAX_TERMS,
+            TERMS,
+            tokens.filter(|token| !token.is_empty()).map(|token| Ok(Term::new(token))),
+        );
+    };
+    // As Python, NumPy and PostgreSQL print a list.
+    let next = || {
+        list = list.trim_start_matches(|c: char| c == ',' || c.is_whitespace());
+        let ends = match list.chars().next()? {
+            quote @ ('\'' | '"') => list[1..].split_once(quote),
+            _ => list.split_once(|c: char| c == ',' || c.is_whitespace()).or(Some((list, ""))),
+        };
+        let member;
+        (member, list) = ends.map_or((None, ""), |(member, rest)| (Some(member), rest));
+        Some(member.map(Term::new).ok_or_else(|| invalid!("a quote in the list is not closed")))
+    };
+    at_most(MAX_TERMS, TERMS, std::iter::from_fn(next))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_a_vector_is_the_same() {
+        let expected = Content::dense(vec![0.5, -2.0, 0.25]);
+        for json in
+            ["[0.5,-2,2.5e-1]", "[[0.5, -2, 0.25]]", r#"["0,5", -2, "0.25"]"#, r#""AAAAPwAAAMAAAIA+""#]
+        {
+            assert_eq!(vector(Value::Json(json)), expected, "{json}");
+        }
+        for cell in ["[0.5, -2, 0.25]", "[ 0.5 -2.\n 0.25]", "{0.5,-2,0.25}", "0,5;-2;0,25", "0,5 -2 0,25"] {
+            assert_eq!(vector(Value::plain(cell)), expected, "{cell}");
+        }
+        for cell in ["[1, 2, ..., 9]", "[1,,2]", "[[1,2],[3,4]]", r#"["0,5"]"#] {
+            assert!(vector(Value::plain(cell)).is_err(), "{cell}");
+        }
+    }
+
+    #[test]
+    fn every_form_of_a_set_is_the_same() {
+        let spelled = |members: [&str; 3]| Ok(members.map(Term::new).to_vec());
+        for cell in ["a b 7", "a|b|7", "a, b; 7", "{a,b,7}", "['a' 'b' 7]"] {
+            assert_eq!(terms(Value::plain(cell)), spelled(["a", "b", "7"]), "{cell}");
+        }
+        for cell in [r#"["a, z", "it's", 7]"#, r#"['a, z', "it's", 7]"#] {
+            assert_eq!(terms(Value::plain(cell)), spelled(["a, z", "it's", "7"]), "{cell}");
+        }
+    }
+}

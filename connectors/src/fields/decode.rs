@@ -1,0 +1,282 @@
+//! From one record to an entry: its id, its time, and what it asks for.
+
+use std::cell::Cell;
+
+use streamlsh_core::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
+use streamlsh_core::filter::Filter;
+use streamlsh_core::record::{Action, Id, Limits, Question, Term};
+use streamlsh_core::time::Time;
+use streamlsh_core::{Invalid, invalid, quoted};
+
+use super::names::{self, Finder};
+use super::subject::Subject;
+use super::times::{Calendar, Trust};
+use super::{Fields, Object, Value, content, numbers};
+use crate::entry::{Entry, Role};
+use crate::format::{Encoding, Frame};
+use crate::source::{ReadOptions, Source};
+
+/// Reads the value at a standard `key`, if there is one.
+#[inline]
+fn optional<'a, T>(
+    record: &Object<'a>,
+    key: &str,
+    read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
+) -> Result<Option<T>, Invalid> {
+    record.get(key).map_or(Ok(None), |field| field.read(read))
+}
+
+fn lacks(record: &Object<'_>, key: &str) -> Invalid {
+    invalid!("it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
+}
+
+/// Decodes the records of one source.
+pub(crate) struct Decoder {
+    role: Role,
+    fields: Fields,
+    limits: Limits,
+    encoding: Option<Encoding>,
+    finder: Finder,
+    pub(crate) calendar: Calendar,
+    is_first: Cell<bool>,
+}
+
+impl Decoder {
+    pub(crate) fn new(source: &Source, options: &ReadOptions) -> Self {
+        Self {
+            role: source.role,
+            fields: options.fields.clone(),
+            limits: options.limits,
+            encoding: options.encoding,
+            finder: Finder::new(source.name(), source.role),
+            calendar: Calendar::new(&options.fields),
+            is_first: true.into(),
+        }
+    }
+
+    /// `id` is the one to use if the record has none.
+    pub(crate) fn decode(&self, frame: &Frame<'_>, mut id: Option<Id>) -> Entry {
+        let text = str::from_utf8(frame.bytes);
+        let decoded = frame.syntax.clone().and_then(|syntax| {
+            let text = text.map_err(|error| Encoding::explain(self.encoding, error.valid_up_to()))?;
+            self.read(&syntax.parse(text)?, &mut id)
+        });
+        let (time, action) =
+            decoded.map_or_else(|cause| (None, Err(cause.0)), |(time, action)| (time, Ok(action)));
+        let text = text.map_or_else(|_| String::from_utf8_lossy(frame.bytes).into_owned(), str::to_owned);
+        Entry { id, time, action, ..Entry::refused(frame.place, String::new(), text) }
+    }
+
+    /// A record's own id replaces `id` as soon as it is known, even if it is then refused.
+    fn read(&self, record: &Object<'_>, id: &mut Option<Id>) -> Result<(Option<Time>, Action), Invalid> {
+        let Self { fields, finder, .. } = self;
+        let (purpose, own) = match self.role {
+            Role::Items | Role::Objects => (&names::ID, &fields.id),
+            Role::Interests => (&names::INTEREST_ID, &fields.id),
+            Role::Queries => (&names::QUERY_ID, &fields.id),
+            Role::Events => (&names::KEY, &fields.key),
+        };
+        let id_field = finder.find(record, purpose, own.as_deref());
+        *id = id_field.map_or(Ok(None), |field| field.read(|value| self.id(value)))?.or(id.take());
+        if self.is_first.replace(false) {
+            self.subject(record).mention_unused_vector();
+            if id.is_none() && own.is_none() {
+                self.mention_unused_id(record, purpose.standard);
+            }
+        }
+        let time = if self.role == Role::Objects { None } else { self.time(record)? };
+        let action = match self.role {
+            Role::Interests if id.is_none() => return Err(lacks(record, "id")),
+            Role::Interests => self.interest(record)?,
+            _ if optional(record, "delete", Value::flag)? == Some(true) => match (id, purpose.standard) {
+                (Some(_), _) => Action::Delete,
+                (None, "id") => return Err(invalid!("a delete needs an `id`")),
+                (None, key) => return Err(invalid!("a delete needs a `{key}`")),
+            },
+            Role::Items => self.item(record)?,
+            Role::Queries => self.query(record)?,
+            Role::Objects => self.tokens(record, &names::SET, &fields.set, content::terms)?,
+            Role::Events => self.tokens(record, &names::TOKEN, &fields.token, |value| match value {
+                Value::Tokens(_) => content::terms(value),
+                _ => Ok(vec![Term::new(&value.name()?)]),
+            })?,
+        };
+        Ok((time, action))
+    }
+
+    fn subject<'r, 'a>(&'r self, record: &'r Object<'a>) -> Subject<'r, 'a> {
+        Subject { record, fields: &self.fields, finder: &self.finder }
+    }
+
+    fn mention_unused_id(&self, record: &Object<'_>, key: &'static str) {
+        let is_id = |name: &str| {
+            name.to_ascii_lowercase().ends_with("_id") || name.ends_with("Id") || name.ends_with("ID")
+        };
+        let unused = record.fields().find(|field| is_id(field.key) && field.value.name().is_ok());
+        if let Some(unused) = unused {
+            let effect =
+                if self.role == Role::Events { "all are of one window" } else { "they are numbered" };
+            let message = || {
+                format!(
+                    "records have no `{key}`, so {effect}; to use {}, give --{key}-field",
+                    quoted(unused.key)
+                )
+            };
+            self.finder.warn("unused", unused.key, message);
+        }
+    }
+
+    fn id(&self, value: Value<'_>) -> Result<Id, Invalid> {
+        let id = value.name()?;
+        if id.len() > MAX_ID_BYTES {
+            return Err(bounds::too_large(MAX_ID_BYTES, "an id"));
+        }
+        if matches!(value, Value::Cell(_))
+            && id.contains(['.', ','])
+            && numbers::component::<f64>(&id).is_some()
+        {
+            if id.contains("E+") {
+                return Err(invalid!(
+                    "a spreadsheet has rounded it to {}; export the column as text",
+                    quoted(&id)
+                ));
+            }
+            if id.ends_with(".0") {
+                self.finder.warn("id", "", || {
+                    format!("the id {} is kept as written, with its fraction", quoted(&id))
+                });
+            }
+        }
+        Ok(id.into())
+    }
+
+    fn time(&self, record: &Object<'_>) -> Result<Option<Time>, Invalid> {
+        let own = self.fields.time.as_deref();
+        let Some(field) = self.finder.find(record, &names::TIME, own) else { return Ok(None) };
+        let time = field.read(|value| {
+            let text = value.spelling()?;
+            let trust = match value {
+                Value::Cell(_) => Trust::Cell,
+                _ if field.key == "time" && !value.is_text() => Trust::Standard,
+                _ => Trust::Foreign,
+            };
+            // A time of day has its date in another column.
+            let is_clock = text.bytes().take(3).any(|byte| byte == b':');
+            match is_clock.then(|| record.get("date")).flatten() {
+                Some(date) => self.calendar.read(&format!("{} {text}", date.value.spelling()?), trust),
+                None => self.calendar.read(&text, trust),
+            }
+        });
+        let is_guess = own.is_none() && field.key != "time";
+        time.map_err(|cause| {
+            if is_guess { invalid!("{cause} (to ignore the field, give --time-field none)") } else { cause }
+        })
+    }
+
+    fn tokens(
+        &self,
+        record: &Object<'_>,
+        purpose: &names::Purpose,
+        own: &Option<String>,
+        read: impl FnOnce(Value<'_>) -> Result<Vec<Term>, Invalid>,
+    ) -> Result<Action, Invalid> {
+        let tokens =
+            self.finder.find(record, purpose, own.as_deref()).map_or(Ok(None), |field| field.read(read))?;
+        Action::tokens(tokens.ok_or_else(|| lacks(record, purpose.standard))?)
+    }
+
+    fn item(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+        let (quality, subject) = (self.quality(record)?.unwrap_or(1.0), self.subject(record));
+        let content = subject.content(true)?.ok_or_else(|| subject.missing())?;
+        Ok(Action::Insert { content, quality, meta: self.meta(record)? })
+    }
+
+    /// An interest's `comment` or `message` is its own, not its item's, so none is guessed at.
+    fn interest(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+        let content = self.subject(record).content(false)?;
+        Ok(Action::Interest { content, quality: self.quality(record)?, meta: self.meta(record)? })
+    }
+
+    fn number(&self, value: Value<'_>) -> Result<f64, Invalid> {
+        numbers::number(value, self.fields.decimal_mark)
+    }
+
+    fn quality(&self, record: &Object<'_>) -> Result<Option<f32>, Invalid> {
+        let field = self.finder.find(record, &names::QUALITY, self.fields.quality.as_deref());
+        field.map_or(Ok(None), |field| field.read(|value| self.scaled(self.number(value)?)))
+    }
+
+    fn scaled(&self, number: f64) -> Result<f32, Invalid> {
+        match self.fields.quality_scale {
+            _ if number < 0.0 => Err(invalid!("{number} is negative")),
+            Some(scale) => Ok(libm::log2(1.0 + (number / scale).min(1.0)) as f32),
+            None if number > 1.0 => {
+                Err(invalid!("{number} is above 1; for counts such as points, give --quality-scale"))
+            }
+            None => Ok(number as f32),
+        }
+    }
+
+    fn meta(&self, record: &Object<'_>) -> Result<Option<Box<str>>, Invalid> {
+        let mut kept: Vec<_> =
+            self.fields.keep.iter().filter_map(|key| self.finder.find_own(record, key)).collect();
+        kept.retain(|field| !matches!(field.value, Value::Json("null")));
+        let own = record.get("meta").filter(|field| !field.value.is_absent());
+        if own.is_none() && kept.is_empty() {
+            return Ok(None);
+        }
+        let too_large = || bounds::too_large(MAX_META_BYTES, "`meta`");
+        if own.iter().chain(&kept).any(|field| field.value.raw().len() > MAX_META_BYTES) {
+            return Err(too_large());
+        }
+        let text = optional(record, "meta", Value::spelling)?.unwrap_or_default();
+        let object = match own {
+            // A column may have that name by chance.
+            Some(own) if matches!(own.value, Value::Cell(_)) && !text.starts_with('{') => {
+                Some(Object(vec![(own.key.into(), own.value)]))
+            }
+            _ => optional(record, "meta", |_| Object::parse(&text))?,
+        };
+        let own =
+            object.iter().flat_map(Object::fields).filter(|own| kept.iter().all(|kept| kept.key != own.key));
+        let mut json = String::new();
+        for field in own.chain(kept.iter().copied()) {
+            json.push(if json.is_empty() { '{' } else { ',' });
+            json.push_str(&serde_json::Value::from(field.key).to_string());
+            json.push(':');
+            field.value.write_json(&mut json)?;
+            if json.len() >= MAX_META_BYTES {
+                return Err(too_large());
+            }
+        }
+        Ok((!json.is_empty()).then(|| (json + "}").into()))
+    }
+
+    fn query(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+        let (mut limits, radius) = (self.limits, |key| optional(record, key, |radius| self.number(radius)));
+        limits.top = optional(record, "top", |top| top.spelling()?.parse())?.unwrap_or(limits.top);
+        limits.max_age = optional(record, "max_age", |age| age.spelling()?.parse())?.or(limits.max_age);
+        limits.min_similarity = radius("min_similarity")?.or(limits.min_similarity);
+        limits.min_quality = radius("min_quality")?.map(|radius| radius as f32).or(limits.min_quality);
+        limits.min_popularity = radius("min_popularity")?.or(limits.min_popularity);
+        let like = optional(record, "like", |id| self.id(id))?;
+        let standing = optional(record, "standing", Value::flag)?.unwrap_or(false);
+        limits.deadline = match optional(record, "deadline", |span| span.spelling()?.parse())? {
+            Some(_) if standing => return Err(invalid!("a standing query cannot have a `deadline`")),
+            own => own.or(limits.deadline).filter(|_| !standing),
+        };
+        limits.check()?;
+        let filter = optional(record, "where", |tests| match tests.raw().len() {
+            0..=MAX_META_BYTES => Filter::parse(&tests.spelling()?),
+            _ => Err(bounds::too_large(MAX_META_BYTES, "`where`")),
+        })?;
+        let subject = self.subject(record);
+        let content = match (subject.content(like.is_none())?, &like) {
+            (Some(_), Some(_)) => return Err(invalid!("it has both content and `like`")),
+            (None, None) => return Err(subject.missing()),
+            (content, _) => content,
+        };
+        let question = Question { limits, filter: filter.unwrap_or_default(), like, is_current: standing };
+        Ok(Action::Query { content, question: question.into(), standing })
+    }
+}

@@ -1,0 +1,79 @@
+//! From a record's named values, in whatever format they came, to what it asks for.
+
+mod content;
+mod dates;
+mod decode;
+mod names;
+mod numbers;
+mod object;
+mod subject;
+mod times;
+mod value;
+
+use streamlsh_core::{Invalid, invalid};
+
+pub(crate) use self::decode::Decoder;
+pub use self::numbers::DecimalMark;
+pub(crate) use self::object::Object;
+pub use self::times::{TimeFormat, Zone};
+pub(crate) use self::value::{Cell, Value};
+
+/// The user's own names for a record's fields, dotted for nested keys, and how their values are spelled.
+///
+/// A record that lacks a named field falls back on the standard one, so that queries need not be
+/// shaped as the items are. The name `none` stands for no field at all.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Fields {
+    /// In place of `id`.
+    pub id: Option<String>,
+    /// In place of `time`.
+    pub time: Option<String>,
+    /// In place of `text`. Several are joined.
+    pub text: Vec<String>,
+    /// In place of `vector` or `sparse`, or what the names of numbered columns start with.
+    pub vector: Option<String>,
+    /// In place of `set`.
+    pub set: Option<String>,
+    /// In place of `quality`.
+    pub quality: Option<String>,
+    /// The count, such as of points or followers, at which quality reaches 1.
+    pub quality_scale: Option<f64>,
+    /// Fields to copy into an item's `meta`.
+    pub keep: Vec<String>,
+    /// In place of an event's `key`.
+    pub key: Option<String>,
+    /// In place of an event's `token`.
+    pub token: Option<String>,
+    /// The names of the columns of a table that has no header.
+    pub columns: Vec<String>,
+    /// Settles times that could be read in two ways.
+    pub time_format: Option<TimeFormat>,
+    /// That of times that name none; UTC if unset.
+    pub time_zone: Option<Zone>,
+    /// Settles numbers that could be read in two ways.
+    pub decimal_mark: Option<DecimalMark>,
+}
+
+impl Fields {
+    /// Finds the mistakes that need no look at the data.
+    pub fn check(&self) -> Result<(), Invalid> {
+        if self.quality_scale.is_some_and(|scale| !(scale > 0.0 && scale.is_finite())) {
+            return Err(invalid!("--quality-scale must be above 0"));
+        }
+        let kinds = [!self.text.is_empty(), self.vector.is_some(), self.set.is_some()];
+        if kinds.into_iter().filter(|&is_given| is_given).count() > 1 {
+            return Err(invalid!(
+                "a run has one kind of content: give only one of --text-field, --vector-field and --set-field"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether a column of this name could be put to any use.
+    pub(crate) fn knows(&self, name: &str) -> bool {
+        let single = [&self.id, &self.time, &self.vector, &self.set, &self.quality, &self.key, &self.token];
+        let own = single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str);
+        own.chain(names::all()).any(|known| object::is_same_name(name, known))
+    }
+}

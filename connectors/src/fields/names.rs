@@ -1,0 +1,137 @@
+//! Finds a record's fields: by the user's name, then by the standard one, then by an obvious one.
+
+use std::cell::RefCell;
+
+use streamlsh_core::quoted;
+
+use super::Object;
+use super::object::Field;
+use crate::entry::Role;
+
+/// What a field is for.
+pub(super) struct Purpose {
+    pub(super) standard: &'static str,
+    /// The likeliest first.
+    obvious: &'static [&'static str],
+}
+
+/// Only names that cannot be of something else, as `user_id` can: a repeated id replaces its item.
+pub(super) const ID: Purpose =
+    Purpose { standard: "id", obvious: &["doc_id", "document_id", "uuid", "guid"] };
+pub(super) const QUERY_ID: Purpose =
+    Purpose { standard: "id", obvious: &["query_id", "doc_id", "uuid", "guid"] };
+pub(super) const INTEREST_ID: Purpose =
+    Purpose { standard: "id", obvious: &["item_id", "doc_id", "document_id"] };
+pub(super) const KEY: Purpose =
+    Purpose { standard: "key", obvious: &["session_id", "session", "user_id", "user"] };
+pub(super) const TOKEN: Purpose =
+    Purpose { standard: "token", obvious: &["item_id", "item", "product_id", "page"] };
+pub(super) const QUALITY: Purpose = Purpose { standard: "quality", obvious: &[] };
+pub(super) const SET: Purpose = Purpose { standard: "set", obvious: &["tokens", "items", "tags"] };
+#[rustfmt::skip]
+pub(super) const TIME: Purpose = Purpose {
+    standard: "time",
+    obvious: &["timestamp", "created_at", "created_utc", "published_at", "pub_date", "datetime", "date", "ts"],
+};
+
+/// A text is the first of its titles and the first of its bodies, joined.
+pub(super) const TITLES: &[&str] = &["query", "title", "headline", "subject", "question"];
+#[rustfmt::skip]
+pub(super) const BODIES: &[&str] = &[
+    "body", "content", "full_text", "selftext", "message", "msg", "tweet", "comment", "review", "passage", "document",
+    "sentence", "abstract", "summary", "description",
+];
+pub(super) const VECTORS: &[&str] = &["embedding", "embeddings", "emb"];
+
+/// The user's name for no field at all.
+const NONE: &str = "none";
+
+/// Records of ever-new shapes get no more lines in the log than this.
+const MAX_NOTES: usize = 24;
+
+/// Every name that has a meaning.
+pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
+    let purposes = [&ID, &QUERY_ID, &INTEREST_ID, &KEY, &TOKEN, &QUALITY, &SET, &TIME];
+    let named = purposes.into_iter().flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
+    named
+        .chain(&["text", "vector", "sparse", "meta", "like"])
+        .chain(TITLES)
+        .chain(BODIES)
+        .chain(VECTORS)
+        .copied()
+}
+
+/// Looks fields up for one source, and logs each choice once.
+pub(super) struct Finder {
+    source: String,
+    /// Queries and interests need not be shaped as the items are, which the user's names are for.
+    expects_own: bool,
+    noted: RefCell<Vec<(&'static str, String)>>,
+}
+
+impl Finder {
+    pub(super) fn new(source: String, role: Role) -> Self {
+        Self {
+            source,
+            expects_own: !matches!(role, Role::Queries | Role::Interests),
+            noted: RefCell::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn find<'k, 'a>(
+        &self,
+        record: &'k Object<'a>,
+        purpose: &Purpose,
+        own: Option<&'k str>,
+    ) -> Option<Field<'k, 'a>> {
+        if own == Some(NONE) {
+            return None;
+        }
+        own.and_then(|own| self.find_own(record, own)).or_else(|| {
+            let obvious = if self.may_guess(own.is_some()) { purpose.obvious } else { &[] };
+            let found =
+                record.get(purpose.standard).or_else(|| obvious.iter().find_map(|name| record.get(name)))?;
+            self.note_choice(found.key, purpose.standard);
+            Some(found)
+        })
+    }
+
+    /// Warns if it is missing, in case that is a typo.
+    pub(super) fn find_own<'k, 'a>(&self, record: &Object<'a>, own: &'k str) -> Option<Field<'k, 'a>> {
+        let found = record.find(own);
+        if found.is_none() && self.expects_own {
+            self.warn("missing", own, || {
+                format!("a record has no field `{own}`; its fields are {}", record.describe())
+            });
+        }
+        found
+    }
+
+    /// A name that the user gave for the data is not second-guessed there.
+    pub(super) fn may_guess(&self, has_own: bool) -> bool {
+        !(has_own && self.expects_own)
+    }
+
+    #[inline]
+    pub(super) fn note_choice(&self, key: &str, standard: &'static str) {
+        if key != standard && self.is_news(standard, key) {
+            tracing::info!("{}: reading {} as `{standard}`", self.source, quoted(key));
+        }
+    }
+
+    /// Once for each `topic` and `key`.
+    pub(super) fn warn(&self, topic: &'static str, key: &str, message: impl FnOnce() -> String) {
+        if self.is_news(topic, key) {
+            tracing::warn!("{}: {}", self.source, message());
+        }
+    }
+
+    fn is_news(&self, topic: &'static str, key: &str) -> bool {
+        let mut noted = self.noted.borrow_mut();
+        let is_news =
+            noted.len() < MAX_NOTES && !noted.iter().any(|noted| noted.0 == topic && noted.1 == key);
+        noted.extend(is_news.then(|| (topic, key.to_owned())));
+        is_news
+    }
+}

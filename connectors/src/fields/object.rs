@@ -1,0 +1,156 @@
+//! Named values: a JSON object, or a row of a table.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserializer, Error, MapAccess, Visitor};
+use streamlsh_core::bounds::{self, MAX_FIELDS, MAX_NESTING};
+use streamlsh_core::{Invalid, invalid, quoted};
+
+use super::Value;
+
+pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, Value<'a>)>);
+
+/// A value, and the name that it was found under.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Field<'k, 'a> {
+    pub(crate) key: &'k str,
+    pub(crate) value: Value<'a>,
+}
+
+impl<'a> Field<'_, 'a> {
+    /// `None` if it is null or empty. An error names the key.
+    #[inline]
+    pub(super) fn read<T>(
+        self,
+        read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
+    ) -> Result<Option<T>, Invalid> {
+        let value = (!self.value.is_absent()).then(|| read(self.value)).transpose();
+        value.map_err(|cause| {
+            invalid!("`{}`: {cause}", self.key.chars().take(64).collect::<String>().escape_debug())
+        })
+    }
+}
+
+/// Letter case and what joins the words do not count: `Created At` is `created_at` and `createdAt`.
+#[inline]
+pub(super) fn is_same_name(a: &str, b: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = u8> {
+        name.bytes()
+            .filter(|byte| !matches!(byte, b'_' | b'-' | b' ' | b'@'))
+            .map(|byte| byte.to_ascii_lowercase())
+    }
+    letters(a).eq(letters(b))
+}
+
+impl<'a> Object<'a> {
+    pub(crate) fn parse(text: &'a str) -> Result<Self, Invalid> {
+        Self::parse_at_most(text, MAX_FIELDS, "fields")
+    }
+
+    /// Reads a JSON object with up to `limit` members, called `what`.
+    pub(super) fn parse_at_most(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
+        check_nesting(text)?;
+        Self::read(text, limit, what)
+    }
+
+    /// For JSON that was written here, around what has passed the limits.
+    pub(crate) fn parse_trusted(text: &'a str) -> Result<Self, Invalid> {
+        Self::read(text, MAX_FIELDS, "fields")
+    }
+
+    fn read(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
+        let mut parser = serde_json::Deserializer::from_str(text);
+        let object = parser.deserialize_map(Members(limit)).and_then(|object| parser.end().map(|()| object));
+        object.map_err(|error| match error.is_data() {
+            true if text.trim_start().starts_with('{') => bounds::exceeded(limit, what),
+            true => invalid!("expected a JSON object, found {}", quoted(text)),
+            // A record's own line number, always 1 in a file, would only mislead.
+            false => invalid!("not valid JSON: {}", error.to_string().replace(" line 1 column", " column")),
+        })
+    }
+
+    pub(crate) fn fields(&self) -> impl DoubleEndedIterator<Item = Field<'_, 'a>> + Clone {
+        self.0.iter().map(|(key, value)| Field { key, value: *value })
+    }
+
+    /// The field with this name, or failing that with another spelling of it. Of repeated keys the
+    /// last counts, as in most parsers.
+    #[inline]
+    pub(crate) fn get(&self, name: &str) -> Option<Field<'_, 'a>> {
+        let exact = self.fields().rfind(|field| field.key == name);
+        exact.or_else(|| self.fields().find(|field| is_same_name(field.key, name)))
+    }
+
+    /// The field at a dotted path. A key that itself has dots comes first.
+    #[inline]
+    pub(super) fn find<'k>(&self, path: &'k str) -> Option<Field<'k, 'a>> {
+        let value = self.get(path).map(|field| field.value).or_else(|| self.find_nested(path))?;
+        Some(Field { key: path, value })
+    }
+
+    fn find_nested(&self, path: &str) -> Option<Value<'a>> {
+        path.match_indices('.').find_map(|(dot, _)| match self.get(&path[..dot])?.value {
+            Value::Json(text) => Some(Self::parse(text).ok()?.find(&path[dot + 1..])?.value),
+            _ => None,
+        })
+    }
+
+    /// Its keys, for a message.
+    pub(super) fn describe(&self) -> String {
+        const SHOWN: usize = 30;
+        let describe =
+            |field: Field<'_, '_>| quoted(field.key) + if field.value.is_absent() { " (empty)" } else { "" };
+        let more = (self.0.len() > SHOWN).then(|| "...".into());
+        format!("[{}]", self.fields().take(SHOWN).map(describe).chain(more).collect::<Vec<_>>().join(", "))
+    }
+}
+
+fn check_nesting(json: &str) -> Result<(), Invalid> {
+    if json.len() <= MAX_NESTING
+        || memchr::memchr2_iter(b'[', b'{', json.as_bytes()).nth(MAX_NESTING).is_none()
+    {
+        return Ok(());
+    }
+    let (mut depth, mut is_in_string, mut bytes) = (0_usize, false, json.bytes());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'"' => is_in_string = !is_in_string,
+            _ if is_in_string => {}
+            b'[' | b'{' if depth == MAX_NESTING => {
+                return Err(bounds::exceeded(MAX_NESTING, "levels of nesting"));
+            }
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Takes up to that many.
+struct Members(usize);
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Object<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        /// A bare `Cow` would always be copied.
+        #[derive(serde::Deserialize)]
+        struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        let mut members = Vec::with_capacity(8);
+        while let Some((Key(key), value)) = map.next_entry()? {
+            if members.len() == self.0 {
+                return Err(A::Error::custom("too many"));
+            }
+            members.push((key, value));
+        }
+        Ok(Object(members))
+    }
+}

@@ -1,0 +1,338 @@
+//! Reads a source's times. What could be read in two ways is never guessed at.
+
+use std::cell::Cell;
+use std::str::FromStr;
+
+use jiff::fmt::strtime;
+use jiff::tz::{Offset, TimeZone};
+use jiff::{Timestamp, civil};
+use streamlsh_core::time::Time;
+use streamlsh_core::{Invalid, invalid, quoted};
+
+use super::dates::{self, Day, Written};
+use super::{Fields, numbers};
+
+/// The abbreviations that have one meaning, in hours east of UTC. CST, IST and BST have several.
+#[rustfmt::skip]
+const ABBREVIATIONS: [(&str, i8); 23] = [
+    ("Z", 0), ("UT", 0), ("UTC", 0), ("GMT", 0), ("WET", 0), ("WEST", 1), ("CET", 1), ("CEST", 2), ("EET", 2),
+    ("EEST", 3), ("MSK", 3), ("HKT", 8), ("JST", 9), ("KST", 9), ("AEST", 10), ("AEDT", 11), ("EDT", -4),
+    ("EST", -5), ("CDT", -5), ("MDT", -6), ("MST", -7), ("PDT", -7), ("PST", -8),
+];
+
+/// A spreadsheet's number for 1 January 1970.
+const SERIAL_EPOCH: f64 = 25_569.0;
+
+/// Its numbers for the years 1954 to 2119.
+const LIKELY_SERIALS: std::ops::Range<f64> = 20_000.0..80_000.0;
+
+/// No spreadsheet has a later day. Beside them, a larger number still counts from the epoch.
+const LAST_SERIAL: f64 = 2_958_466.0;
+
+/// How times are written: `day-first`, `month-first`, `serial`, a unit since the epoch (`s`, `ms`, `us`
+/// or `ns`), or a pattern such as `%d/%m/%Y %H:%M`. Times that have only one reading are read beside them.
+#[derive(Debug, Clone, PartialEq)]
+pub struct TimeFormat(Spelling);
+
+#[derive(Debug, Clone, PartialEq)]
+enum Spelling {
+    Ordered(Order),
+    Serial,
+    /// In units of that many nanoseconds.
+    Epoch(i64),
+    Pattern(String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    DayFirst,
+    MonthFirst,
+}
+
+impl FromStr for TimeFormat {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        Ok(Self(match text {
+            "day-first" => Spelling::Ordered(Order::DayFirst),
+            "month-first" => Spelling::Ordered(Order::MonthFirst),
+            "serial" => Spelling::Serial,
+            "s" => Spelling::Epoch(1_000_000_000),
+            "ms" => Spelling::Epoch(1_000_000),
+            "us" => Spelling::Epoch(1_000),
+            "ns" => Spelling::Epoch(1),
+            _ if text.contains('%') => {
+                let example = Timestamp::UNIX_EPOCH.to_zoned(TimeZone::UTC);
+                strtime::format(text, &example).map_err(|error| invalid!("{error}"))?;
+                Spelling::Pattern(text.into())
+            }
+            _ => {
+                return Err(invalid!(
+                    "expected day-first, month-first, serial, s, ms, us, ns, or a pattern such as %d/%m/%Y"
+                ));
+            }
+        }))
+    }
+}
+
+/// A time zone: a name such as `Europe/Berlin`, or an offset such as `+05:30`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Zone(TimeZone);
+
+impl FromStr for Zone {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let zone = jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(text);
+        zone.map(Self)
+            .map_err(|_| invalid!("expected a zone that this host knows, such as Europe/Berlin, or +05:30"))
+    }
+}
+
+/// How sure it is that a number in a field counts from the epoch.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Trust {
+    /// It may be a spreadsheet's, or any of the below.
+    Cell,
+    /// It may be a date without dashes.
+    Foreign,
+    /// It is the JSON number of the key `time`.
+    Standard,
+}
+
+pub(crate) struct Calendar {
+    format: Option<Spelling>,
+    zone: Option<TimeZone>,
+    /// As the source's first date with only one reading had it.
+    pub(crate) shown: Cell<Option<Order>>,
+    /// Whether a date has been refused for want of that.
+    pub(crate) has_doubted: Cell<bool>,
+}
+
+impl Calendar {
+    pub(super) fn new(fields: &Fields) -> Self {
+        let (format, zone) = (fields.time_format.clone(), fields.time_zone.clone());
+        let (shown, has_doubted) = Default::default();
+        Self { format: format.map(|format| format.0), zone: zone.map(|zone| zone.0), shown, has_doubted }
+    }
+
+    pub(super) fn read(&self, text: &str, trust: Trust) -> Result<Time, Invalid> {
+        let text = text.trim();
+        let instant = if let Some(Spelling::Pattern(pattern)) = &self.format
+            && let Ok(parsed) = strtime::parse(pattern, text)
+        {
+            parsed
+                .to_timestamp()
+                .or_else(|_| Ok::<_, jiff::Error>(parsed.to_zoned()?.timestamp()))
+                .ok()
+                .or_else(|| self.zone().to_timestamp(parsed.to_datetime().ok()?).ok())
+        } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
+            return self.read_number(text, number, trust);
+        } else if let Some(time) = text.ends_with('Z').then(|| text.parse().ok()).flatten() {
+            return Ok(time);
+        } else {
+            dates::parse(text).map(|written| self.settle(text, written)).transpose()?.flatten()
+        };
+        let instant = instant.ok_or_else(|| {
+            invalid!("{} is not a date in a known form, nor an epoch number; see --time-format", quoted(text))
+        })?;
+        Time::checked(instant.as_nanosecond(), text)
+    }
+
+    fn zone(&self) -> TimeZone {
+        self.zone.clone().unwrap_or(TimeZone::UTC)
+    }
+
+    fn read_number(&self, text: &str, number: f64, trust: Trust) -> Result<Time, Invalid> {
+        let in_zone = |civil: Option<civil::DateTime>| {
+            let instant = civil.and_then(|civil| self.zone().to_timestamp(civil).ok());
+            Time::checked(instant.map_or(i128::MAX, Timestamp::as_nanosecond), text)
+        };
+        let undashed = || match dates::parse(text)? {
+            Written { day: Day::Certain { year: year @ 1900..2100, month, day }, clock, .. } => {
+                Some(civil::Date::new(year, month, day).ok()?.to_datetime(clock))
+            }
+            _ => None,
+        };
+        match self.format {
+            Some(Spelling::Epoch(unit)) => Time::since_epoch(text, Some(unit)),
+            Some(Spelling::Serial) if number < LAST_SERIAL => {
+                // A day's fraction is rounded when it is written, and a time of day seldom has less than seconds.
+                let local = Timestamp::from_second(((number - SERIAL_EPOCH) * 86_400.0).round() as i64);
+                in_zone(local.ok().map(|local| Offset::UTC.to_datetime(local)))
+            }
+            _ if trust == Trust::Cell && LIKELY_SERIALS.contains(&number) => Err(invalid!(
+                "{} may be a spreadsheet's date or seconds since 1970; give --time-format serial or s",
+                quoted(text)
+            )),
+            // As milliseconds it would be in the 26th century.
+            _ if text.len() == 14 && undashed().is_some() => in_zone(undashed()),
+            _ if text.len() == 8 && trust < Trust::Standard && undashed().is_some() => Err(invalid!(
+                "{} may be a date or seconds since 1970; give --time-format %Y%m%d or s",
+                quoted(text)
+            )),
+            _ => Time::since_epoch(text, None),
+        }
+    }
+
+    /// `None` if there is no such day.
+    fn settle(&self, text: &str, written: Written<'_>) -> Result<Option<Timestamp>, Invalid> {
+        let (year, month, day) = match written.day {
+            Day::Certain { year, month, day } => (year, month, day),
+            Day::Unordered { pair: [first, second], year, is_year_short } => {
+                match self.order(text, [first, second], is_year_short)? {
+                    Order::DayFirst => (year, second, first),
+                    Order::MonthFirst => (year, first, second),
+                }
+            }
+        };
+        let Ok(date) = civil::Date::new(year, month, day) else { return Ok(None) };
+        let local = date.to_datetime(written.clock);
+        let zone = match (written.offset, written.zone) {
+            (Some(seconds), _) => Offset::from_seconds(seconds).ok().map(TimeZone::fixed),
+            (None, Some(name)) => Some(self.zone_named(name, local)?),
+            (None, None) => Some(self.zone()),
+        };
+        Ok(zone.and_then(|zone| zone.to_timestamp(local).ok()))
+    }
+
+    fn zone_named(&self, name: &str, local: civil::DateTime) -> Result<TimeZone, Invalid> {
+        let is_called_so = |zone: &TimeZone| {
+            zone.to_timestamp(local).is_ok_and(|instant| zone.to_offset_info(instant).abbreviation() == name)
+        };
+        let known = ABBREVIATIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        (self.zone.clone().filter(is_called_so))
+            .or_else(|| known.map(|&(_, hours)| TimeZone::fixed(Offset::constant(hours))))
+            .or_else(|| TimeZone::get(name).ok().filter(|_| name.contains('/')))
+            .ok_or_else(|| {
+                invalid!("the zone {} is unknown or has several meanings; give --time-zone", quoted(name))
+            })
+    }
+
+    fn order(&self, text: &str, pair: [i8; 2], is_year_short: bool) -> Result<Order, Invalid> {
+        const ADVICE: &str = "give --time-format day-first or month-first, or a pattern such as %d/%m/%Y";
+        if let Some(Spelling::Ordered(order)) = self.format {
+            return Ok(order);
+        }
+        let evident = match pair {
+            _ if is_year_short => {
+                return Err(invalid!("any part of {} may be the year; {ADVICE}", quoted(text)));
+            }
+            [13..=31, 1..=12] => Order::DayFirst,
+            [1..=12, 13..=31] => Order::MonthFirst,
+            [first @ 1..=12, second @ 1..=12] if first != second => {
+                return self.shown.get().ok_or_else(|| {
+                    self.has_doubted.set(true);
+                    invalid!("{} may have the day or the month first; {ADVICE}", quoted(text))
+                });
+            }
+            _ => return Ok(Order::DayFirst),
+        };
+        if self.shown.get().is_some_and(|shown| shown != evident) {
+            return Err(invalid!(
+                "{} has day and month in another order than the source's other dates",
+                quoted(text)
+            ));
+        }
+        self.shown.set(Some(evident));
+        Ok(evident)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn calendar(format: Option<&str>, zone: Option<&str>) -> Calendar {
+        let (time_format, time_zone) = (format.map(|f| f.parse().unwrap()), zone.map(|z| z.parse().unwrap()));
+        Calendar::new(&Fields { time_format, time_zone, ..Fields::default() })
+    }
+
+    fn read(calendar: &Calendar, text: &str) -> String {
+        calendar.read(text, Trust::Cell).map_or_else(|cause| cause.0, |time| time.to_string())
+    }
+
+    const EXPECTED: &str = "2024-01-31T14:05:00Z";
+
+    #[test]
+    fn a_time_with_one_reading_needs_no_flag() {
+        for text in [
+            "2024-01-31T14:05:00Z",
+            "2024-01-31 14:05",
+            "2024-01-31t14:05:00.000z",
+            "2024-01-31 19:35:00+05:30",
+            "2024-01-31 09:05:00-05",
+            "2024-01-31 14:05:00,000 UTC",
+            "2024-01-31 15:05:00 +0100 CET",
+            "2024-01-31T15:05:00+01:00[Europe/Paris]",
+            "2024/1/31 14:05",
+            "2024年1月31日 14:05",
+            "20240131T140500Z",
+            "20240131140500",
+            "31.01.2024 14:05:00",
+            "1/31/2024 2:05\u{202f}PM",
+            "2/1/2024 12:05 AM AEST",
+            "31-Jan-24 14:05",
+            "January 31st, 2024 at 6:05am PST",
+            "Wed, 31 Jan 2024 14:05:00 GMT",
+            "Wed Jan 31 14:05:00 +0000 2024",
+            "Wed Jan 31 2024 15:05:00 GMT+0100 (Central European Standard Time)",
+            "31/Jan/2024:07:05:00 -0700",
+            "1706709900",
+            "1706709900000",
+        ] {
+            let calendar = calendar(None, None);
+            calendar.shown.set(text.starts_with("2/").then_some(Order::MonthFirst));
+            assert_eq!(read(&calendar, text), EXPECTED, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_time_with_two_is_refused_until_a_flag_settles_it() {
+        for (text, format, expected) in [
+            ("03/01/2024", "day-first", "2024-01-03T00:00:00Z"),
+            ("03/01/2024", "month-first", "2024-03-01T00:00:00Z"),
+            ("03.01.2024", "%d.%m.%Y", "2024-01-03T00:00:00Z"),
+            ("1/31/24 14:05", "month-first", EXPECTED),
+            ("24-01-31 15h05 +0100", "%y-%m-%d %Hh%M %z", EXPECTED),
+            ("45322,58680556", "serial", EXPECTED),
+            ("45322", "s", "1970-01-01T12:35:22Z"),
+            ("45322", "ms", "1970-01-01T00:00:45.322Z"),
+            ("20240131", "%Y%m%d", "2024-01-31T00:00:00Z"),
+        ] {
+            assert!(read(&calendar(None, None), text).contains("--time-format"), "{text}");
+            let calendar = calendar(Some(format), None);
+            assert_eq!([text, EXPECTED].map(|text| read(&calendar, text)), [expected, EXPECTED]);
+        }
+    }
+
+    #[test]
+    fn one_date_shows_the_order_of_the_rest() {
+        let calendar = calendar(None, None);
+        assert_eq!(read(&calendar, "02/02/2024"), "2024-02-02T00:00:00Z");
+        assert!(read(&calendar, "03/01/2024").contains("may have the day or the month first"));
+        assert_eq!(read(&calendar, "13/01/2024"), "2024-01-13T00:00:00Z");
+        assert_eq!(read(&calendar, "03/01/2024"), "2024-01-03T00:00:00Z");
+        assert!(read(&calendar, "01/13/2024").contains("another order"));
+    }
+
+    #[test]
+    fn the_zone_is_for_times_that_name_none() {
+        assert!(read(&calendar(None, None), "2024-01-31 08:05 CST").contains("--time-zone"));
+        let chicago = calendar(None, Some("CST6CDT,M3.2.0,M11.1.0"));
+        for text in ["2024-01-31 08:05", "2024-01-31 08:05 CST", "2024-01-31 14:05 UTC", "1706709900"] {
+            assert_eq!(read(&chicago, text), EXPECTED, "{text}");
+        }
+        assert_eq!(read(&chicago, "2024-07-31 08:05"), "2024-07-31T13:05:00Z");
+        assert_eq!(read(&calendar(None, Some("+05:30")), "2024-01-31 19:35"), EXPECTED);
+    }
+
+    #[test]
+    fn what_is_no_time_is_refused() {
+        for text in
+            ["", "soon", "14:05", "Jan 31 14:05:00", "2024-02-30", "13/13/2024", "2024-01-31 25:00", "NaN"]
+        {
+            assert!(read(&calendar(None, None), text).contains("is not a date"), "{text}");
+        }
+    }
+}

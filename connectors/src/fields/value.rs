@@ -1,0 +1,159 @@
+//! A value that is still text, so that it is parsed as its field requires, numbers keep their digits,
+//! and an unused one costs only a scan.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+use streamlsh_core::{Invalid, bounds, invalid, quoted};
+
+use super::Object;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Value<'a> {
+    /// Well formed.
+    Json(&'a str),
+    Cell(Cell<'a>),
+    /// With white space between them.
+    Tokens(&'a str),
+}
+
+/// Text with no type, which may stand for anything.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Cell<'a> {
+    pub(crate) text: &'a str,
+    /// Whether it stood in quotes, and so has its own doubled.
+    pub(crate) is_quoted: bool,
+    /// Whether its table has semicolons between cells, as they do where a point groups thousands.
+    pub(crate) has_semicolons: bool,
+}
+
+impl<'a> Value<'a> {
+    pub(crate) fn plain(text: &'a str) -> Self {
+        Self::Cell(Cell { text, is_quoted: false, has_semicolons: false })
+    }
+
+    /// The value as it was written.
+    pub(crate) fn raw(self) -> &'a str {
+        match self {
+            Self::Json(text) | Self::Tokens(text) | Self::Cell(Cell { text, .. }) => text,
+        }
+    }
+
+    pub(crate) fn is_absent(self) -> bool {
+        match self {
+            Self::Json(text) => text == "null",
+            Self::Cell(cell) => cell.text.trim_start().is_empty(),
+            Self::Tokens(_) => false,
+        }
+    }
+
+    pub(crate) fn is_text(self) -> bool {
+        !matches!(self, Self::Json(text) if !text.starts_with('"'))
+    }
+
+    pub(super) fn mismatch(self, expected: &str) -> Invalid {
+        invalid!("expected {expected}, found {}", quoted(self.raw().trim_matches('"')))
+    }
+
+    pub(crate) fn string(self) -> Result<Cow<'a, str>, Invalid> {
+        match self {
+            Self::Json(text) => match text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+                Some(plain) if memchr::memchr(b'\\', plain.as_bytes()).is_none() => Ok(plain.into()),
+                Some(_) => serde_json::from_str::<String>(text)
+                    .map(Cow::from)
+                    .map_err(|_| self.mismatch("a string of whole Unicode characters")),
+                None => Err(self.mismatch("a string")),
+            },
+            Self::Cell(Cell { text, is_quoted: true, .. }) if text.contains('"') => {
+                Ok(text.replace("\"\"", "\"").into())
+            }
+            _ => Ok(self.raw().into()),
+        }
+    }
+
+    /// A string's text, or any other value as written: for what is read by `FromStr`.
+    pub(crate) fn spelling(self) -> Result<Cow<'a, str>, Invalid> {
+        match self.unwrapped() {
+            Self::Cell(cell) => Self::Cell(Cell { text: cell.text.trim(), ..cell }).string(),
+            value if value.is_text() => value.string(),
+            value => Ok(value.raw().into()),
+        }
+    }
+
+    /// MongoDB exports wrap ids, dates and long numbers, as in `{"$oid": "..."}`.
+    fn unwrapped(self) -> Self {
+        let Self::Json(text) = self else { return self };
+        let inner = || match Object::parse(text).ok()?.fields().collect::<Vec<_>>()[..] {
+            [only] if only.key.starts_with('$') => Some(only.value.unwrapped()),
+            _ => None,
+        };
+        text.starts_with('{').then(inner).flatten().unwrap_or(self)
+    }
+
+    /// A string's text, or an integer's digits.
+    pub(crate) fn name(self) -> Result<Cow<'a, str>, Invalid> {
+        let value = self.unwrapped();
+        if value.is_text() || value.raw().bytes().all(|byte| byte.is_ascii_digit() || byte == b'-') {
+            return value.spelling();
+        }
+        Err(self.mismatch("a string or an integer"))
+    }
+
+    pub(super) fn flag(self) -> Result<bool, Invalid> {
+        match self.spelling()?.to_ascii_lowercase().as_str() {
+            "true" | "yes" | "1" => Ok(true),
+            "false" | "no" | "0" => Ok(false),
+            _ => Err(self.mismatch("true or false")),
+        }
+    }
+
+    /// The members of a JSON array, of which there may be `limit`, called `what`.
+    pub(crate) fn members(self, limit: usize, what: &str) -> Result<Vec<Self>, Invalid> {
+        struct Members(usize);
+
+        impl<'de> Visitor<'de> for Members {
+            type Value = Vec<Value<'de>>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an array")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Self::Value, A::Error> {
+                let mut members = Vec::new();
+                while let Some(member) = array.next_element()? {
+                    if members.len() == self.0 {
+                        return Err(A::Error::custom("too many"));
+                    }
+                    members.push(member);
+                }
+                Ok(members)
+            }
+        }
+
+        match self {
+            // It is well formed, so nothing else can fail.
+            Self::Json(text) if text.starts_with('[') => serde_json::Deserializer::from_str(text)
+                .deserialize_seq(Members(limit))
+                .map_err(|_| bounds::exceeded(limit, what)),
+            _ => Err(self.mismatch("an array")),
+        }
+    }
+
+    /// Appends it as JSON, on one line. A cell is a string, whatever it looks like.
+    pub(super) fn write_json(self, out: &mut String) -> Result<(), Invalid> {
+        match self {
+            // In well-formed JSON a line break is only white space.
+            Self::Json(text) => out.extend(text.split(['\n', '\r'])),
+            _ => out.push_str(&serde_json::Value::from(self.string()?).to_string()),
+        }
+        Ok(())
+    }
+}
+
+impl<'de> Deserialize<'de> for Value<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&RawValue>::deserialize(deserializer).map(|raw| Self::Json(raw.get()))
+    }
+}

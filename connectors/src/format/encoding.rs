@@ -1,0 +1,142 @@
+//! Turns text in any encoding into UTF-8, before it is split: a byte of Shift JIS may look like a backslash.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::io::{self, BufRead, Read};
+use std::str::FromStr;
+
+use encoding_rs::{Decoder, DecoderResult, UTF_8, UTF_16BE, UTF_16LE};
+use streamlsh_core::{Invalid, invalid};
+
+use super::{Input, is_json};
+
+/// Stands for what could not be decoded. It is never part of UTF-8, so its record alone is refused.
+const MALFORMED: u8 = 0xff;
+
+/// Names that Windows and Python use, and the web does not.
+const ALIASES: [(&str, &str); 7] = [
+    ("cp874", "windows-874"),
+    ("cp932", "shift_jis"),
+    ("cp936", "gbk"),
+    ("cp949", "euc-kr"),
+    ("cp950", "big5"),
+    ("macroman", "macintosh"),
+    ("utf8sig", "utf-8"),
+];
+
+/// A character encoding, such as `cp1252` or `shift_jis`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Encoding(&'static encoding_rs::Encoding);
+
+impl FromStr for Encoding {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let bare = text.to_ascii_lowercase().replace(['-', '_'], "");
+        let alias = ALIASES.iter().find(|(alias, _)| *alias == bare).map_or(&*bare, |(_, label)| label);
+        let labels = [text, &text.replace('_', "-"), alias];
+        let found =
+            labels.iter().find_map(|label| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()));
+        found.map(Self).ok_or_else(|| {
+            invalid!("expected an encoding such as cp1252, cp1251, gbk, shift_jis or utf-16le")
+        })
+    }
+}
+
+impl fmt::Display for Encoding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.name())
+    }
+}
+
+impl Encoding {
+    /// Why a record is refused that is UTF-8 for only that many bytes.
+    pub(crate) fn explain(given: Option<Self>, valid_bytes: usize) -> Invalid {
+        let at = valid_bytes + 1;
+        match given {
+            Some(given) => {
+                invalid!("byte {at} is not in the encoding of the rest of the source (--encoding {given})")
+            }
+            None => invalid!(
+                "not valid UTF-8 at byte {at}; for a legacy code page, give --encoding, such as cp1252"
+            ),
+        }
+    }
+
+    /// A message as UTF-8. One that is that already, or is not in this encoding, stays as it is.
+    pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, [u8]> {
+        let is_foreign = !self.0.is_ascii_compatible() && !is_json(bytes) || str::from_utf8(bytes).is_err();
+        let decoded =
+            is_foreign.then(|| self.0.decode_without_bom_handling_and_without_replacement(bytes)).flatten();
+        decoded.map_or(bytes.into(), |text| text.into_owned().into_bytes().into())
+    }
+}
+
+/// A byte-order mark comes first, then the NULs of UTF-16, and then what is `given`.
+pub(super) fn as_utf8(mut input: Input, given: Option<Encoding>, source: &str) -> io::Result<Input> {
+    let head = input.signature(4)?;
+    let (encoding, on_trial) = match (encoding_rs::Encoding::for_bom(head), head, given) {
+        (Some((encoding, mark)), ..) => {
+            input.consume(mark);
+            (encoding, None)
+        }
+        (None, [1..=255, 0, 1..=255, 0, ..], _) => (UTF_16LE, None),
+        (None, [0, 1..=255, 0, 1..=255, ..], _) => (UTF_16BE, None),
+        (None, _, Some(Encoding(given))) if given.is_ascii_compatible() => (given, Some(source.to_owned())),
+        (None, _, Some(Encoding(given))) if !is_json(head) => (given, None),
+        _ => (UTF_8, None),
+    };
+    if encoding == UTF_8 {
+        return Ok(input);
+    }
+    Ok(Input::new(
+        Transcoder { input, decoder: Some(encoding.new_decoder_without_bom_handling()), on_trial },
+        None,
+    ))
+}
+
+struct Transcoder {
+    input: Input,
+    /// `None` once the rest needs none.
+    decoder: Option<Decoder>,
+    /// The source's name, until its first bytes past ASCII show whether it is UTF-8 after all, as
+    /// queries beside a legacy file often are.
+    on_trial: Option<String>,
+}
+
+impl Read for Transcoder {
+    /// Only [`Input`] calls this, with room for many characters.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if let Some(source) = &self.on_trial {
+            let ascii = encoding_rs::Encoding::ascii_valid_up_to(self.input.fill_buf()?).min(buffer.len());
+            if ascii > 0 || self.input.is_drained() {
+                return self.input.read(&mut buffer[..ascii]);
+            }
+            let sample = str::from_utf8(self.input.signature(4)?);
+            if sample.map_or_else(|error| error.error_len().is_none() && error.valid_up_to() > 0, |_| true) {
+                tracing::info!("{source}: it is UTF-8, so --encoding does not apply to it");
+                self.decoder = None;
+            }
+            self.on_trial = None;
+        }
+        while let Some(decoder) = &mut self.decoder {
+            let (bytes, room) = (self.input.fill_buf()?, buffer.len() - 1);
+            let is_last = bytes.is_empty();
+            let (result, read, written) =
+                decoder.decode_to_utf8_without_replacement(bytes, &mut buffer[..room], is_last);
+            self.input.consume(read);
+            match result {
+                DecoderResult::Malformed(..) => {
+                    buffer[written] = MALFORMED;
+                    return Ok(written + 1);
+                }
+                DecoderResult::InputEmpty if is_last => self.decoder = None,
+                _ => {}
+            }
+            if written > 0 {
+                return Ok(written);
+            }
+        }
+        self.input.read(buffer)
+    }
+}

@@ -1,0 +1,76 @@
+//! The `fvecs` format of the TEXMEX corpora: each vector is its length and its components, in 32 bits each.
+
+use std::io::{self, Read};
+
+use streamlsh_core::bounds::{self, MAX_DIMENSION};
+use streamlsh_core::invalid;
+
+use super::input::READ_BYTES;
+use super::vectors::{Rows, read_exactly};
+use super::{Input, Splitter, Visit, foreign, malformed};
+
+pub(super) struct Fvecs {
+    input: Input,
+    rows: Rows,
+    bytes: Vec<u8>,
+}
+
+impl Fvecs {
+    pub(super) fn new(input: Input) -> Self {
+        Self { input, rows: Rows::default(), bytes: Vec::new() }
+    }
+
+    /// Returns false at the end.
+    fn read_row(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+        let cut_off = || Err(invalid!("the file ends within this vector"));
+        read_exactly(&mut self.input, 4, &mut self.bytes)?;
+        let Some(&length) = self.bytes.first_chunk() else {
+            if !self.bytes.is_empty() {
+                self.rows.visit(cut_off(), visit);
+            }
+            return Ok(false);
+        };
+        let length = usize::try_from(i32::from_le_bytes(length))
+            .map_err(|_| malformed("a vector has a negative length"))?;
+        if length > MAX_DIMENSION {
+            let skipped = io::copy(&mut self.input.by_ref().take(4 * length as u64), &mut io::sink())?;
+            if skipped < 4 * length as u64 {
+                return Err(malformed(format_args!(
+                    "a vector has a length of {length}, past the file's end and the limit of {MAX_DIMENSION} components"
+                )));
+            }
+            self.rows.visit(Err(bounds::exceeded(MAX_DIMENSION, "components")), visit);
+            return Ok(true);
+        }
+        let is_whole = read_exactly(&mut self.input, 4 * length, &mut self.bytes)?;
+        // Integers below eight million look like floats too small to be normal.
+        let mut floats = self.bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
+        let are_integers =
+            floats.clone().all(|float| float.abs() < f32::MIN_POSITIVE) && floats.any(f32::is_subnormal);
+        let row = match (is_whole, are_integers) {
+            (false, _) => cut_off(),
+            (true, true) => Err(invalid!("{}", foreign::NEIGHBOURS)),
+            (true, false) => Ok(&self.bytes[..]),
+        };
+        self.rows.visit(row, visit);
+        Ok(is_whole)
+    }
+}
+
+impl Splitter for Fvecs {
+    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+        let mut read = 0;
+        while self.read_row(visit)? {
+            // A row without components still takes memory as a record.
+            read += 64 + self.bytes.len();
+            if read >= READ_BYTES || self.input.is_drained() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn first_position(&self) -> u64 {
+        0
+    }
+}

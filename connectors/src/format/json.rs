@@ -1,0 +1,117 @@
+//! JSON: a record's syntax, and the `json` format, in which line ends mean nothing.
+
+use std::io::{self, BufRead};
+
+use streamlsh_core::Invalid;
+use streamlsh_core::bounds::MAX_RECORD_BYTES;
+
+use super::{Frame, Input, Splitter, Syntax, Visit, malformed};
+use crate::fields::Object;
+
+pub(super) struct Json;
+
+impl Syntax for Json {
+    fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
+        Object::parse(text)
+    }
+}
+
+/// The members of arrays, and values that follow each other outside any.
+pub(super) struct Values {
+    input: Input,
+    scanner: Scanner,
+}
+
+/// Follows only strings and brackets, so that a record with any other fault is refused alone.
+#[derive(Default)]
+struct Scanner {
+    is_in_array: bool,
+    /// The first line of the record under way.
+    place: Option<u64>,
+    /// That record, on one line. Once it is over the limit it has been refused, and no more is added.
+    record: Vec<u8>,
+    depth: u64,
+    is_in_string: bool,
+    is_escaped: bool,
+    line_ends: u64,
+    previous: u8,
+}
+
+impl Values {
+    pub(super) fn new(input: Input) -> Self {
+        Self { input, scanner: Scanner::default() }
+    }
+}
+
+impl Splitter for Values {
+    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+        let bytes = self.input.fill_buf()?;
+        let length = bytes.len();
+        bytes.iter().for_each(|&byte| self.scanner.take(byte, visit));
+        self.input.consume(length);
+        match self.scanner.place {
+            _ if length > 0 => Ok(true),
+            Some(line) => Err(malformed(format_args!(
+                "the JSON that starts on line {line} is cut off, or lacks a bracket"
+            ))),
+            None if self.scanner.is_in_array => {
+                Err(malformed("the JSON array is cut off before its closing bracket"))
+            }
+            None => Ok(false),
+        }
+    }
+}
+
+impl Scanner {
+    #[inline]
+    fn take(&mut self, byte: u8, visit: &mut Visit<'_>) {
+        let (is_line_end, previous) =
+            (matches!(byte, b'\n' | b'\r'), std::mem::replace(&mut self.previous, byte));
+        self.line_ends += u64::from(is_line_end && (previous, byte) != (b'\r', b'\n'));
+        if self.is_in_string {
+            // No string has a line end, so one that lacks its quote spoils only its own record.
+            self.is_in_string = !is_line_end && (self.is_escaped || byte != b'"');
+            self.is_escaped = self.is_in_string && !self.is_escaped && byte == b'\\';
+            return self.push(byte, visit);
+        }
+        if self.depth == 0 && (is_line_end || byte == b',' || (byte == b']' && self.is_in_array)) {
+            self.is_in_array &= byte != b']';
+            return self.close(visit);
+        }
+        match byte {
+            _ if byte.is_ascii_whitespace() && (self.place.is_none() || previous.is_ascii_whitespace()) => {}
+            _ if is_line_end => self.push(b' ', visit),
+            b'[' if self.place.is_none() && !self.is_in_array => self.is_in_array = true,
+            _ => {
+                self.place.get_or_insert(self.line_ends + 1);
+                self.push(byte, visit);
+                match byte {
+                    b'"' => self.is_in_string = true,
+                    b'[' | b'{' => self.depth += 1,
+                    b']' | b'}' if self.depth > 1 => self.depth -= 1,
+                    b']' | b'}' => self.close(visit),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, byte: u8, visit: &mut Visit<'_>) {
+        if self.record.len() <= MAX_RECORD_BYTES {
+            self.record.push(byte);
+            if self.record.len() > MAX_RECORD_BYTES {
+                visit(Frame::too_long(self.place.unwrap_or_default(), &self.record));
+            }
+        }
+    }
+
+    fn close(&mut self, visit: &mut Visit<'_>) {
+        if let Some(place) = self.place.take().filter(|_| self.record.len() <= MAX_RECORD_BYTES) {
+            visit(Frame { place, bytes: &self.record, syntax: Ok(&Json) });
+        }
+        self.record.clear();
+        self.record.shrink_to(super::input::READ_BYTES);
+        self.depth = 0;
+    }
+}

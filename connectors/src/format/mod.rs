@@ -1,0 +1,170 @@
+//! The formats of sources.
+//!
+//! A format's `Splitter` cuts bytes into records, and its `Syntax` names each record's values. What
+//! those mean is the same in every format, and is left to [`crate::fields`].
+
+mod detect;
+mod encoding;
+mod foreign;
+mod fvecs;
+mod input;
+mod json;
+mod lines;
+mod npy;
+mod parquet;
+mod sets;
+mod svmlight;
+mod table;
+mod text;
+mod vectors;
+
+use std::io;
+
+use streamlsh_core::Invalid;
+use streamlsh_core::bounds::{self, MAX_RECORD_BYTES};
+
+pub use self::encoding::Encoding;
+pub(crate) use self::input::Input;
+use self::lines::Linewise;
+use crate::entry::Role;
+use crate::fields::Object;
+use crate::source::{ReadOptions, Source};
+
+streamlsh_core::named_enum! {
+    /// How a source's records are written.
+    Format {
+        /// A JSON object on each line.
+        JsonLines = "jsonl",
+        /// An array of JSON objects, or such objects over many lines each.
+        Json = "json",
+        /// A table with a header, and commas, semicolons, tabs or bars between its cells.
+        Csv = "csv",
+        /// The same, for a table that has tabs.
+        Tsv = "tsv",
+        /// A text on each line.
+        Lines = "lines",
+        /// Tokens with white space between them, a record on each line.
+        Sets = "sets",
+        /// A label and a sparse vector on each line.
+        Svmlight = "svmlight",
+        /// A NumPy array, with a vector in each row.
+        Npy = "npy",
+        /// Vectors of 32-bit floats, each after its length.
+        Fvecs = "fvecs",
+        /// Apache Parquet.
+        Parquet = "parquet",
+    }
+}
+
+impl Format {
+    pub(crate) const JSON: &dyn Syntax = &json::Json;
+
+    fn of_extension(extension: &str) -> Option<Self> {
+        match extension {
+            "ndjson" => Some(Self::JsonLines),
+            "tab" => Some(Self::Tsv),
+            "svm" | "libsvm" => Some(Self::Svmlight),
+            "pq" => Some(Self::Parquet),
+            name => name.parse().ok(),
+        }
+    }
+
+    /// That of a record that stands alone, on a line or in a message. `None` if it needs the rest of a file.
+    pub(crate) fn syntax(self, role: Role) -> Option<&'static dyn Syntax> {
+        match self {
+            Self::JsonLines | Self::Json => Some(Self::JSON),
+            Self::Lines => Some(&text::Text),
+            Self::Sets => Some(if role == Role::Events { &sets::EVENTS } else { &sets::SETS }),
+            Self::Svmlight => Some(&svmlight::Svmlight),
+            Self::Csv | Self::Tsv | Self::Npy | Self::Fvecs | Self::Parquet => None,
+        }
+    }
+}
+
+/// How the text of a record names its values.
+pub(crate) trait Syntax: Sync {
+    fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid>;
+
+    /// False for a comment, or the like.
+    fn is_record(&self, _bytes: &[u8]) -> bool {
+        true
+    }
+}
+
+/// One record, as its format cuts it out. A binary format writes it as JSON.
+///
+/// Checkpoints keep a hash of the `bytes`, so those of a given file must never change.
+pub(crate) struct Frame<'a> {
+    /// Its first line or its row, from 1; or its offset in a partition.
+    pub(crate) place: u64,
+    pub(crate) bytes: &'a [u8],
+    /// Or why it is refused.
+    pub(crate) syntax: Result<&'a dyn Syntax, Invalid>,
+}
+
+impl<'a> Frame<'a> {
+    /// A record that is over the limit, of which only enough is kept to show which it was.
+    pub(crate) fn too_long(place: u64, start: &'a [u8]) -> Self {
+        const SHOWN_BYTES: usize = 1024;
+        let syntax = Err(bounds::too_large(MAX_RECORD_BYTES, "a record"));
+        Self { place, bytes: &start[..start.len().min(SHOWN_BYTES)], syntax }
+    }
+}
+
+pub(crate) type Visit<'v> = dyn FnMut(Frame<'_>) + 'v;
+
+/// Cuts a source into records, in bounded memory.
+pub(crate) trait Splitter {
+    /// Visits the records that one more read completes, so that a live one never waits for the next.
+    /// Returns false at the end.
+    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool>;
+
+    /// The line that must stand above its records if they are written out again.
+    fn heading(&self) -> Option<&str> {
+        None
+    }
+
+    /// The position of its first record.
+    fn first_position(&self) -> u64 {
+        1
+    }
+}
+
+/// Finds the format of `source`, whose bytes are `input`.
+pub(crate) fn open(
+    mut input: Input,
+    source: &Source,
+    options: &ReadOptions,
+) -> io::Result<Box<dyn Splitter>> {
+    let clues = detect::Clues::new(source, options);
+    let format = match clues.binary_format(&mut input)? {
+        Some(format) => format,
+        None => {
+            input = encoding::as_utf8(input, options.encoding, &source.name())?;
+            clues.text_format(&mut input)?
+        }
+    };
+    if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && options.format != Some(format) {
+        tracing::info!("{}: reading it as --format {format}", source.name());
+    }
+    Ok(match format {
+        Format::Json => Box::new(json::Values::new(input)),
+        Format::Csv | Format::Tsv => Box::new(table::Table::open(input, source, &options.fields)?),
+        Format::Npy => Box::new(npy::Npy::new(input)),
+        Format::Fvecs => Box::new(fvecs::Fvecs::new(input)),
+        Format::Parquet => Box::new(parquet::Parquet::open(input.into_file()?, &source.name())?),
+        Format::JsonLines | Format::Lines | Format::Sets | Format::Svmlight => {
+            let syntax = format.syntax(source.role).unwrap_or(Format::JSON);
+            Box::new(Linewise::new(input, syntax, clues.is_guess(format)))
+        }
+    })
+}
+
+/// Whether a line or a message is a JSON object, by a sign that no other format has.
+pub(crate) fn is_json(bytes: &[u8]) -> bool {
+    bytes.trim_ascii_start().strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\""))
+}
+
+fn malformed(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
+}

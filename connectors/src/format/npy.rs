@@ -1,0 +1,228 @@
+//! NumPy's `npy` format, versions 1 to 3: a header in Python's syntax, and the bytes of an array.
+
+use std::fs::File;
+use std::io::{self, BufRead, Seek};
+use std::os::unix::fs::FileExt;
+
+use streamlsh_core::bounds::{self, MAX_DIMENSION};
+use streamlsh_core::quoted;
+
+use super::input::READ_BYTES;
+use super::vectors::{Rows, read_exactly};
+use super::{Input, Splitter, Visit, malformed};
+
+pub(super) const SIGNATURE: &[u8] = b"\x93NUMPY";
+
+/// NumPy itself reads no more than 10,000.
+const MAX_HEADER_BYTES: usize = 1 << 16;
+
+/// An array in Fortran order is turned around in blocks of about this size.
+const BLOCK_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+struct Element {
+    size: usize,
+    is_big_endian: bool,
+    /// From its bits.
+    convert: fn(u64) -> f32,
+}
+
+impl Element {
+    fn parse(descriptor: &str) -> Option<Self> {
+        let (order, kind) = descriptor.split_at_checked(1)?;
+        let convert: fn(u64) -> f32 = match kind {
+            "f2" => |bits| half::f16::from_bits(bits as u16).to_f32(),
+            "f4" => |bits| f32::from_bits(bits as u32),
+            "f8" => |bits| f64::from_bits(bits) as f32,
+            "i1" => |bits| f32::from(bits as i8),
+            "i2" => |bits| f32::from(bits as i16),
+            "i4" => |bits| bits as i32 as f32,
+            "i8" => |bits| bits as i64 as f32,
+            "u1" | "u2" | "u4" | "u8" => |bits| bits as f32,
+            _ => return None,
+        };
+        Some(Self { size: kind[1..].parse().ok()?, is_big_endian: order == ">", convert })
+    }
+
+    /// As a little-endian f32.
+    fn read(self, bytes: &[u8]) -> [u8; 4] {
+        let join = |bits, &byte| bits << 8 | u64::from(byte);
+        let bits = if self.is_big_endian { bytes.iter().fold(0, join) } else { bytes.iter().rfold(0, join) };
+        (self.convert)(bits).to_le_bytes()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Array {
+    element: Element,
+    rows: u64,
+    dimension: usize,
+    is_by_column: bool,
+    rows_read: u64,
+}
+
+impl Array {
+    fn read_header(input: &mut Input) -> io::Result<Self> {
+        let (mut bytes, broken) = (Vec::new(), || malformed("this is not the header of an .npy array"));
+        read_exactly(input, SIGNATURE.len() + 2, &mut bytes)?;
+        let width = match bytes.strip_prefix(SIGNATURE) {
+            Some([1, _]) => 2,
+            Some([2 | 3, _]) => 4,
+            _ => return Err(broken()),
+        };
+        read_exactly(input, width, &mut bytes)?;
+        let length = bytes.iter().rfold(0, |length, &byte| length << 8 | usize::from(byte));
+        if length > MAX_HEADER_BYTES || !read_exactly(input, length, &mut bytes)? {
+            return Err(broken());
+        }
+        Self::parse(&String::from_utf8_lossy(&bytes).replace('"', "'")).ok_or_else(broken)?.map_err(malformed)
+    }
+
+    fn parse(header: &str) -> Option<Result<Self, String>> {
+        let value = |key: &str| Some(header.split_once(key)?.1.trim_start().strip_prefix(':')?.trim_start());
+        let descriptor = value("'descr'")?.trim_start_matches('\'').split('\'').next()?;
+        let Some(element) = Element::parse(descriptor) else {
+            return Some(Err(format!(
+                "the array has the type {}; save one of floats, as np.stack makes",
+                quoted(descriptor)
+            )));
+        };
+        let shape = value("'shape'")?.strip_prefix('(')?.split_once(')')?.0;
+        // Python 2 wrote an L after each.
+        let sizes =
+            shape.split(',').map(|size| size.trim().trim_end_matches('L')).filter(|size| !size.is_empty());
+        let (rows, dimension) = match sizes.map(|size| size.parse().ok()).collect::<Option<Vec<u64>>>()?[..] {
+            [0] | [0, _] => (0, 1),
+            [dimension] => (1, dimension),
+            [rows, dimension] | [rows, 1, dimension] if dimension > 0 => (rows, dimension),
+            _ => {
+                return Some(Err(format!(
+                    "the array has the shape {}; it needs a vector in each row",
+                    quoted(shape)
+                )));
+            }
+        };
+        if dimension > MAX_DIMENSION as u64 {
+            return Some(Err(format!(
+                "a row has {dimension} values: {}",
+                bounds::exceeded(MAX_DIMENSION, "components")
+            )));
+        }
+        let is_by_column = value("'fortran_order'")?.starts_with("True") && rows > 1;
+        Some(Ok(Self { element, rows, dimension: dimension as usize, is_by_column, rows_read: 0 }))
+    }
+
+    fn row_bytes(&self) -> usize {
+        self.dimension * self.element.size
+    }
+
+    fn cut_off(&self) -> io::Error {
+        malformed(format_args!("the file is cut off: its header promises {} rows", self.rows))
+    }
+}
+
+enum Supply {
+    /// It may hold further arrays, as `np.save` appends them.
+    Stream(Input),
+    /// With the offset of the array's first column.
+    Columns(File, u64),
+    Ended,
+}
+
+pub(super) struct Npy {
+    supply: Supply,
+    array: Option<Array>,
+    rows: Rows,
+    bytes: Vec<u8>,
+    floats: Vec<[u8; 4]>,
+}
+
+impl Npy {
+    pub(super) fn new(input: Input) -> Self {
+        Self {
+            supply: Supply::Stream(input),
+            array: None,
+            rows: Rows::default(),
+            bytes: Vec::new(),
+            floats: Vec::new(),
+        }
+    }
+
+    fn begin_array(&mut self) -> io::Result<()> {
+        let mut input = match (std::mem::replace(&mut self.supply, Supply::Ended), self.array.take()) {
+            (Supply::Stream(input), _) => input,
+            (Supply::Columns(mut file, start), Some(done)) => {
+                file.seek(io::SeekFrom::Start(start + done.rows * done.row_bytes() as u64))?;
+                Input::new(file.try_clone()?, Some(file))
+            }
+            _ => return Ok(()),
+        };
+        if input.fill_buf()?.is_empty() {
+            return Ok(());
+        }
+        let array = *self.array.insert(Array::read_header(&mut input)?);
+        self.supply = if array.is_by_column {
+            let mut file = input.into_file()?;
+            let start = file.stream_position()?;
+            if file.metadata()?.len().saturating_sub(start) / (array.row_bytes() as u64) < array.rows {
+                return Err(array.cut_off());
+            }
+            Supply::Columns(file, start)
+        } else {
+            Supply::Stream(input)
+        };
+        Ok(())
+    }
+}
+
+impl Splitter for Npy {
+    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+        let Some(array) = self.array.as_mut().filter(|array| array.rows_read < array.rows) else {
+            return self.begin_array().map(|()| self.array.is_some());
+        };
+        let Array { element, .. } = *array;
+        let rows_in = |bytes: usize| {
+            (array.rows - array.rows_read).min((bytes / (64 + array.row_bytes())).max(1) as u64) as usize
+        };
+        match &mut self.supply {
+            Supply::Stream(input) => {
+                for _ in 0..rows_in(READ_BYTES) {
+                    if !read_exactly(input, array.row_bytes(), &mut self.bytes)? {
+                        return Err(array.cut_off());
+                    }
+                    self.floats.clear();
+                    self.floats
+                        .extend(self.bytes.chunks_exact(element.size).map(|bytes| element.read(bytes)));
+                    self.rows.visit(Ok(self.floats.as_flattened()), visit);
+                    array.rows_read += 1;
+                    if input.is_drained() {
+                        break;
+                    }
+                }
+            }
+            Supply::Columns(file, start) => {
+                let count = rows_in(BLOCK_BYTES);
+                self.bytes.resize(count * array.row_bytes(), 0);
+                for (column, bytes) in (0..).zip(self.bytes.chunks_exact_mut(count * element.size)) {
+                    file.read_exact_at(
+                        bytes,
+                        *start + (column * array.rows + array.rows_read) * element.size as u64,
+                    )?;
+                }
+                for row in 0..count {
+                    let components = self.bytes.chunks_exact(element.size).skip(row).step_by(count);
+                    self.floats.clear();
+                    self.floats.extend(components.map(|bytes| element.read(bytes)));
+                    self.rows.visit(Ok(self.floats.as_flattened()), visit);
+                }
+                array.rows_read += count as u64;
+            }
+            Supply::Ended => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn first_position(&self) -> u64 {
+        0
+    }
+}

@@ -1,0 +1,56 @@
+//! A Parquet file whose pages are measured before they are read, since each is unpacked whole.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+
+use bytes::Bytes;
+use parquet::errors::{ParquetError, Result};
+use parquet::file::reader::{ChunkReader, Length};
+use streamlsh_core::bounds;
+
+/// DuckDB writes pages of up to 100 MiB, and most others of one.
+const MAX_PAGE_BYTES: usize = 128 << 20;
+
+/// However well they are packed, each takes memory once it is read.
+const MAX_PAGE_VALUES: usize = MAX_PAGE_BYTES / 4;
+
+pub(super) struct Pages(pub(super) File);
+
+fn too_large() -> ParquetError {
+    ParquetError::General(bounds::too_large(MAX_PAGE_BYTES, "a page or the footer").0)
+}
+
+/// Takes a 32-bit field that follows the one before it, in Thrift's compact protocol.
+fn take_number(bytes: &mut &[u8]) -> Option<usize> {
+    const NEXT_I32: u8 = 0x15;
+    let digits = bytes.strip_prefix(&[NEXT_I32])?;
+    let (digits, rest) = digits.split_at(1 + digits.iter().take(5).position(|byte| byte & 0x80 == 0)?);
+    *bytes = rest;
+    Some(digits.iter().rfold(0, |number, &byte| number << 7 | usize::from(byte & 0x7f)) >> 1)
+}
+
+/// A page's header has its type, its two sizes and perhaps a checksum, and then a struct that starts with its count.
+fn is_too_large(mut header: &[u8]) -> bool {
+    let [_, unpacked, ..] = [(); 4].map(|()| take_number(&mut header));
+    let values = header.get(1..).and_then(|mut rest| take_number(&mut rest));
+    unpacked > Some(MAX_PAGE_BYTES) || (unpacked.is_some() && values > Some(MAX_PAGE_VALUES))
+}
+
+impl Length for Pages {
+    fn len(&self) -> u64 {
+        Length::len(&self.0)
+    }
+}
+
+impl ChunkReader for Pages {
+    type T = BufReader<File>;
+
+    fn get_read(&self, start: u64) -> Result<Self::T> {
+        let mut reader = self.0.get_read(start)?;
+        if is_too_large(reader.fill_buf()?) { Err(too_large()) } else { Ok(reader) }
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
+        if length > MAX_PAGE_BYTES { Err(too_large()) } else { self.0.get_bytes(start, length) }
+    }
+}

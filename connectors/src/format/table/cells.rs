@@ -1,0 +1,97 @@
+//! The cells of a row, by RFC 4180 and as people depart from it.
+//!
+//! The `csv` crate cannot serve here. It takes a quote after padding for text, and a quote that is
+//! never closed makes one cell of all the rows that follow, without a word.
+
+/// What stands between cells. A table of one column has nothing.
+pub(super) type Delimiter = Option<u8>;
+
+/// Where a cell's text is in its row, without padding or the quotes around it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Span {
+    pub(super) start: usize,
+    pub(super) end: usize,
+    pub(super) is_quoted: bool,
+}
+
+enum Closing {
+    /// The quote, and the end of the cell.
+    At(usize, usize),
+    /// A lone quote with more text after it, so the first was only text too.
+    Stray,
+    Missing,
+}
+
+#[derive(Clone)]
+pub(super) struct Cells<'a> {
+    row: &'a [u8],
+    delimiter: Delimiter,
+    /// The start of the next cell.
+    at: usize,
+    /// Whether a cell so far has a quote that is not closed. It was given as plain text.
+    pub(super) is_open: bool,
+}
+
+impl<'a> Cells<'a> {
+    pub(super) fn new(row: &'a [u8], delimiter: Delimiter) -> Self {
+        Self { row, delimiter, at: 0, is_open: false }
+    }
+
+    /// Whether a row goes on after `line`, which may start inside quotes. `None` if those prove stray.
+    pub(super) fn goes_on(line: &'a [u8], delimiter: Delimiter, is_inside: bool) -> Option<bool> {
+        if memchr::memchr(b'"', line).is_none() {
+            return Some(is_inside);
+        }
+        let mut cells = Self::new(line, delimiter);
+        match is_inside.then(|| cells.closing(0)) {
+            Some(Closing::At(_, end)) => cells.at = end + 1,
+            Some(Closing::Stray) => return None,
+            Some(Closing::Missing) => return Some(true),
+            None => {}
+        }
+        while !cells.is_open && cells.next().is_some() {}
+        Some(cells.is_open)
+    }
+
+    fn is_padding(&self, byte: u8) -> bool {
+        matches!(byte, b' ' | b'\t' | 0) && Some(byte) != self.delimiter
+    }
+
+    fn past_padding(&self, from: usize) -> usize {
+        from + self.row[from..].iter().take_while(|&&byte| self.is_padding(byte)).count()
+    }
+
+    fn closing(&self, mut from: usize) -> Closing {
+        while let Some(quote) = memchr::memchr(b'"', &self.row[from..]).map(|at| from + at) {
+            if self.row.get(quote + 1) != Some(&b'"') {
+                let end = self.past_padding(quote + 1);
+                let is_end = self.row.get(end).is_none_or(|&next| Some(next) == self.delimiter);
+                return if is_end { Closing::At(quote, end) } else { Closing::Stray };
+            }
+            from = quote + 2;
+        }
+        Closing::Missing
+    }
+}
+
+impl Iterator for Cells<'_> {
+    type Item = Span;
+
+    fn next(&mut self) -> Option<Span> {
+        let start = (self.at <= self.row.len()).then(|| self.past_padding(self.at))?;
+        match (self.row.get(start) == Some(&b'"')).then(|| self.closing(start + 1)) {
+            Some(Closing::At(quote, end)) => {
+                self.at = end + 1;
+                return Some(Span { start: start + 1, end: quote, is_quoted: true });
+            }
+            Some(Closing::Missing) => self.is_open = true,
+            Some(Closing::Stray) | None => {}
+        }
+        let rest = &self.row[start..];
+        let length =
+            self.delimiter.and_then(|delimiter| memchr::memchr(delimiter, rest)).unwrap_or(rest.len());
+        let padding = rest[..length].iter().rev().take_while(|&&byte| self.is_padding(byte)).count();
+        self.at = start + length + 1;
+        Some(Span { start, end: start + length - padding, is_quoted: false })
+    }
+}

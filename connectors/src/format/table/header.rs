@@ -1,0 +1,75 @@
+//! A table's header, which gives each row's cells their names.
+
+use streamlsh_core::bounds::{self, MAX_FIELDS};
+use streamlsh_core::{Invalid, invalid};
+
+use super::cells::{Cells, Delimiter, Span};
+use crate::fields::{Cell, Object, Value};
+use crate::format::Syntax;
+
+pub(super) struct Header {
+    /// Up to the last that is not empty.
+    pub(super) names: Vec<String>,
+    delimiter: Delimiter,
+    /// As it was written, if it was.
+    pub(super) text: Option<String>,
+}
+
+impl Header {
+    pub(super) fn given(names: Vec<String>, delimiter: Delimiter) -> Self {
+        Self { names, delimiter, text: None }
+    }
+
+    pub(super) fn read(row: &[u8], delimiter: Delimiter) -> Self {
+        let text = String::from_utf8_lossy(row).into_owned();
+        let cells = Cells::new(text.as_bytes(), delimiter).take(MAX_FIELDS + 1);
+        let name = |span: Span| super::name(&text[span.start..span.end]).replace("\"\"", "\"");
+        let mut names: Vec<_> = cells.map(name).collect();
+        while names.pop_if(|name| name.is_empty()).is_some() {}
+        Self { names, delimiter, text: Some(text) }
+    }
+
+    /// Whether `row` has a cell for each name, and nothing in any further ones.
+    pub(super) fn fits(&self, row: &[u8]) -> bool {
+        let mut cells = Cells::new(row, self.delimiter);
+        cells.by_ref().take(self.names.len()).count() == self.names.len()
+            && cells.all(|span| span.start == span.end)
+    }
+}
+
+impl Syntax for Header {
+    fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
+        if self.names.len() > MAX_FIELDS {
+            return Err(bounds::exceeded(MAX_FIELDS, "fields"));
+        }
+        let (mut cells, has_semicolons) =
+            (Cells::new(text.as_bytes(), self.delimiter), self.delimiter == Some(b';'));
+        let cell = |Span { start, end, is_quoted }| {
+            Value::Cell(Cell { text: &text[start..end], is_quoted, has_semicolons })
+        };
+        let named: Vec<_> = self.names.iter().map(Into::into).zip(cells.by_ref().map(cell)).collect();
+        // Most programs that write tabs give quotes no meaning.
+        if cells.is_open && self.delimiter != Some(b'\t') {
+            let limit = bounds::MAX_RECORD_BYTES >> 20;
+            return Err(invalid!(
+                "a quote opens here that is not closed as a cell's, or not within the limit of {limit} MiB"
+            ));
+        }
+        if named.len() < self.names.len() || cells.any(|span| span.start < span.end) {
+            let count = Cells::new(text.as_bytes(), self.delimiter).count();
+            let advice =
+                if count > self.names.len() { "; a cell with the delimiter in it needs quotes" } else { "" };
+            return Err(invalid!(
+                "the row has {count} cells, and the header has {}{advice}",
+                self.names.len()
+            ));
+        }
+        Ok(Object(named))
+    }
+
+    /// Neither a blank row is one, nor the header again, as in files that were joined.
+    fn is_record(&self, row: &[u8]) -> bool {
+        self.text.as_ref().is_none_or(|text| text.as_bytes() != row || self.names.len() == 1)
+            && Cells::new(row, self.delimiter).any(|span| span.start < span.end)
+    }
+}

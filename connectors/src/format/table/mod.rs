@@ -1,0 +1,82 @@
+//! The `csv` and `tsv` formats, as spreadsheets save them and as people type them.
+
+mod cells;
+mod header;
+mod layout;
+mod rows;
+
+use std::io;
+
+use self::header::Header;
+use self::layout::Layout;
+use self::rows::Rows;
+use super::lines::{self, Lines, SAMPLED_LINES};
+use super::{Input, Splitter, Visit};
+use crate::entry::Role;
+use crate::fields::Fields;
+use crate::source::Source;
+
+/// A column's name, from its cell. NumPy marks a header as a comment.
+fn name(cell: &str) -> &str {
+    cell.trim_start_matches('#').trim()
+}
+
+/// Whether text that starts with `head` is a table. For `needs_names`, only its header can say so.
+pub(super) fn is_likely(head: &[u8], fields: &Fields, needs_names: bool) -> bool {
+    Layout::find(head, fields).is_likely(needs_names && fields.columns.is_empty())
+}
+
+pub(super) struct Table {
+    input: Input,
+    lines: Lines,
+    first_line: u64,
+    rows: Rows,
+}
+
+impl Table {
+    pub(super) fn open(mut input: Input, source: &Source, fields: &Fields) -> io::Result<Self> {
+        let head = input.peek(|head| {
+            let (head, enough) =
+                (lines::whole(head), if fields.columns.is_empty() { SAMPLED_LINES } else { 1 });
+            lines::sample(head).len() >= enough || Layout::find(head, fields).has_known_names()
+        })?;
+        let (layout, name) = (Layout::find(head, fields), source.name());
+        // Queries and interests beside a table without a header may well have one.
+        let has_header =
+            fields.columns.is_empty() || (source.role != Role::Items && layout.has_known_names());
+        let first_line = if has_header { layout.first_line() } else { 1 };
+        let cells = layout
+            .delimiter
+            .map_or("one column".into(), |byte| format!("{:?} between cells", char::from(byte)));
+        match (has_header, layout.has_known_names()) {
+            (false, _) => tracing::info!("{name}: reading it as a table with {cells}"),
+            (true, true) => tracing::info!(
+                "{name}: reading it as a table with {cells}, and its header on line {first_line}"
+            ),
+            (true, false) => tracing::warn!(
+                "{name}: reading it as a table with {cells}, though line {first_line} has no known name; if that is \
+                 not its header, give --columns, or --format lines"
+            ),
+        }
+        let header = (!has_header).then(|| Header::given(fields.columns.clone(), layout.delimiter));
+        Ok(Self { input, lines: Lines::default(), first_line, rows: Rows::new(layout.delimiter, header) })
+    }
+}
+
+impl Splitter for Table {
+    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+        let has_more = self.lines.read_some(&mut self.input, |line| {
+            if line.number >= self.first_line {
+                self.rows.take(line, visit);
+            }
+        })?;
+        if !has_more {
+            self.rows.finish(visit);
+        }
+        Ok(has_more)
+    }
+
+    fn heading(&self) -> Option<&str> {
+        self.rows.header.as_ref()?.text.as_deref()
+    }
+}

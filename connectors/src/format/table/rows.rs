@@ -1,0 +1,101 @@
+//! Joins the lines of a row whose cells have line ends in them.
+//!
+//! A quote that proves stray costs only its own line: those that were joined to it are taken again.
+
+use streamlsh_core::bounds::MAX_RECORD_BYTES;
+
+use super::cells::{Cells, Delimiter};
+use super::header::Header;
+use crate::format::lines::{Line, Lines};
+use crate::format::{Frame, Syntax, Visit};
+
+pub(super) struct Rows {
+    delimiter: Delimiter,
+    /// `None` until the first row, which is the header.
+    pub(super) header: Option<Header>,
+    open: Option<OpenRow>,
+    /// No line is taken a third time, which keeps the time linear.
+    retaken_until: u64,
+}
+
+/// A row that is inside quotes at the end of its latest line.
+struct OpenRow {
+    bytes: Vec<u8>,
+    first_line: u64,
+    last_line: u64,
+    /// The line after which the rest would be taken again, and where it ends.
+    cut: (u64, usize),
+}
+
+impl Rows {
+    pub(super) fn new(delimiter: Delimiter, header: Option<Header>) -> Self {
+        Self { delimiter, header, open: None, retaken_until: 0 }
+    }
+
+    pub(super) fn take(&mut self, line: Line<'_>, visit: &mut Visit<'_>) {
+        while self
+            .open
+            .as_ref()
+            .is_some_and(|open| open.bytes.len() + 2 + line.bytes.len() > MAX_RECORD_BYTES)
+        {
+            self.give_up(visit);
+        }
+        if line.is_too_long() {
+            return visit(Frame::too_long(line.number, line.bytes));
+        }
+        let goes_on = Cells::goes_on(line.bytes, self.delimiter, self.open.is_some());
+        let Some(open) = &mut self.open else {
+            if goes_on == Some(true) {
+                let (number, bytes) = (line.number, line.bytes.to_vec());
+                self.open = Some(OpenRow {
+                    cut: (number, bytes.len()),
+                    bytes,
+                    first_line: number,
+                    last_line: number,
+                });
+            } else {
+                self.emit(line.number, line.bytes, visit);
+            }
+            return;
+        };
+        open.bytes.extend([line.after, line.bytes].into_iter().flatten());
+        open.last_line = line.number;
+        if line.number <= self.retaken_until {
+            open.cut = (line.number, open.bytes.len());
+        }
+        match goes_on {
+            Some(true) => {}
+            Some(false) if self.header.as_ref().is_none_or(|header| header.fits(&open.bytes)) => {
+                self.open.take().into_iter().for_each(|row| self.emit(row.first_line, &row.bytes, visit));
+            }
+            Some(false) | None => self.give_up(visit),
+        }
+    }
+
+    pub(super) fn finish(&mut self, visit: &mut Visit<'_>) {
+        while self.open.is_some() {
+            self.give_up(visit);
+        }
+    }
+
+    fn give_up(&mut self, visit: &mut Visit<'_>) {
+        let Some(OpenRow { bytes, first_line, last_line, cut: (line, end) }) = self.open.take() else {
+            return;
+        };
+        self.emit(first_line, &bytes[..end], visit);
+        self.retaken_until = self.retaken_until.max(last_line);
+        // The rest starts with the end of that line, which shows as a blank one.
+        let mut lines = Lines::following(line - 1);
+        let mut take = |line: Line<'_>| self.take(line, visit);
+        lines.feed(&bytes[end..], &mut take);
+        lines.finish(&mut take);
+    }
+
+    fn emit(&mut self, place: u64, bytes: &[u8], visit: &mut Visit<'_>) {
+        match &self.header {
+            Some(header) if header.is_record(bytes) => visit(Frame { place, bytes, syntax: Ok(header) }),
+            Some(_) => {}
+            None => self.header = Some(Header::read(bytes, self.delimiter)),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! A Kafka message's key and value, out of any schema registry's framing.
+
+use std::borrow::Cow;
+
+use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::invalid;
+use streamlsh_core::record::Id;
+
+use crate::Error;
+use crate::entry::{Entry, Role};
+use crate::fields::{Decoder, Value};
+use crate::format::{Encoding, Format, Frame, Syntax, is_json};
+use crate::source::{ReadOptions, Source};
+
+/// The first byte of a framed message, and the lengths of the frames that start so: Confluent's and
+/// Apicurio's, with the schema's number, and AWS Glue's, with its UUID.
+const FRAMINGS: [(u8, &[usize]); 2] = [(0, &[5, 9]), (3, &[18])];
+
+/// `None` if `bytes` have no frame. Otherwise what is in it, if that passes the test.
+fn unframe(bytes: &[u8], is_json: impl Fn(&[u8]) -> bool) -> Option<Option<&[u8]>> {
+    let (_, lengths) =
+        FRAMINGS.iter().find(|(first, lengths)| bytes.first() == Some(first) && bytes.len() >= lengths[0])?;
+    Some(lengths.iter().filter_map(|&length| bytes.get(length..)).find(|inner| is_json(inner)))
+}
+
+/// A key as an id. A binary one keeps its identity as hexadecimal.
+pub fn id_of(key: &[u8]) -> Id {
+    // Not a number: the last byte of a 64-bit integer may be a digit by chance.
+    let string =
+        |inner: &[u8]| Some(Id::from(serde_json::from_slice::<Value<'_>>(inner).ok()?.string().ok()?));
+    let framed = unframe(key, |inner| string(inner).is_some()).flatten().and_then(string);
+    framed.unwrap_or_else(|| {
+        str::from_utf8(key).map_or_else(|_| key.iter().map(|byte| format!("{byte:02x}")).collect(), Id::from)
+    })
+}
+
+/// Decodes the values of one topic.
+pub struct Messages {
+    decoder: Decoder,
+    encoding: Option<Encoding>,
+    syntax: &'static dyn Syntax,
+    /// `--format` is for the data, and queries or events beside it are often JSON all the same.
+    yields_to_json: bool,
+}
+
+impl Messages {
+    /// They are JSON unless a format is given: one stray message must not decide for a whole topic.
+    pub fn new(source: &Source, options: &ReadOptions) -> Result<Self, Error> {
+        let role = source.role;
+        let syntax = match options.format.map(|format| format.syntax(role).ok_or(format)) {
+            Some(Err(format)) if role == Role::Items => {
+                let cause =
+                    format!("--format {format} is for files; a message is jsonl, lines, sets or svmlight");
+                return Err(Error::at(&source.endpoint, cause));
+            }
+            given => given.and_then(Result::ok).unwrap_or(Format::JSON),
+        };
+        let decoder = Decoder::new(source, options);
+        Ok(Self { decoder, encoding: options.encoding, syntax, yields_to_json: role != Role::Items })
+    }
+
+    /// The record at `offset`, unless it is only a comment. `key` is its id, if it has no other.
+    pub fn decode(&self, offset: u64, key: Option<Id>, value: &[u8]) -> Option<Entry> {
+        let is_object = |inner: &[u8]| is_json(inner) && inner.trim_ascii_end().ends_with(b"}");
+        let (bytes, syntax) = match unframe(value, is_object) {
+            _ if value.len() > MAX_RECORD_BYTES => {
+                return Some(self.decoder.decode(&Frame::too_long(offset, value), key));
+            }
+            Some(Some(json)) => (json.into(), Ok(Format::JSON)),
+            // Only the registry knows which.
+            Some(None) => (
+                value.into(),
+                Err(invalid!(
+                    "the value is Avro or Protobuf in a schema registry's framing; only JSON is read, so convert the topic"
+                )),
+            ),
+            None => {
+                let value = value.strip_prefix(b"\xef\xbb\xbf").unwrap_or(value);
+                let bytes = self.encoding.map_or(Cow::from(value), |encoding| encoding.decode(value));
+                let syntax = if self.yields_to_json && is_json(&bytes) { Format::JSON } else { self.syntax };
+                (bytes, Ok(syntax))
+            }
+        };
+        let is_record = syntax.as_ref().map_or(true, |syntax| syntax.is_record(&bytes));
+        is_record.then(|| self.decoder.decode(&Frame { place: offset, bytes: &bytes, syntax }, key))
+    }
+}
