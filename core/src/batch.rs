@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::kernels::prefetch;
 use crate::memento::Memento;
 use crate::popularity::Popularity;
 use crate::record::{Content, Id, Question};
@@ -224,6 +225,23 @@ impl Batch {
                     had_content: interest.counts_as_item(),
                 }
             }
+        }
+    }
+
+    /// Starts loading what soon follows the record at `index`. Another thread wrote it, so it is not in this core's cache.
+    pub(crate) fn prefetch_after(&self, index: u32) {
+        let ahead = |distance| self.records.get(index as usize + distance).map(|record| &record.operation);
+        match ahead(2) {
+            Some(Operation::Insert { content, .. }) => content.prefetch(),
+            Some(Operation::Restore(memento)) => {
+                if let Memento::Item(kept) = &**memento {
+                    kept.item.words().iter().step_by(8).take(3).for_each(prefetch);
+                }
+                if let Some(Operation::Restore(later)) = ahead(6) {
+                    prefetch(&**later);
+                }
+            }
+            _ => {}
         }
     }
 

@@ -60,12 +60,7 @@ impl Router {
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = Parcel> {
         self.asked = 0;
         for (index, clock, record) in batch.steps() {
-            // Another thread wrote the content, so it is not in this core's cache.
-            if let Some(Record { operation: Operation::Insert { content, .. }, .. }) =
-                batch.records.get(index as usize + 2)
-            {
-                content.prefetch();
-            }
+            batch.prefetch_after(index);
             self.at = (index, clock);
             self.route_record(record);
             // The count of items can change a standing answer, at the same moment on every shard.

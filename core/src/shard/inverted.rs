@@ -12,6 +12,7 @@ use super::bits::SlotSet;
 use super::finder::Finder;
 use super::lists::{List, ListMap};
 use super::store::{Slot, Store};
+use crate::kernels::prefetch;
 use crate::rank::Ranking;
 use crate::record::Term;
 use crate::sketch::Bucket;
@@ -24,6 +25,9 @@ const FULL: u16 = (1 << 11) - 1;
 /// The floor is first raised after this many postings, and then each time that their number has doubled.
 const FIRST_POSTINGS: usize = 32;
 
+/// Postings are added this many at a time, so that their cache misses overlap.
+const POSTINGS_AT_ONCE: usize = 128;
+
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
 struct Posting {
@@ -34,6 +38,8 @@ struct Posting {
 
 pub(super) struct Inverted {
     lists: ListMap<Term, SmallVec<[Posting; 3]>>,
+    /// Not yet in their lists.
+    waiting: Vec<(Term, Posting)>,
     weights: Arc<TermWeights>,
     /// By slot. Those below `zero` are from earlier searches.
     sums: Vec<u16>,
@@ -47,8 +53,16 @@ pub(super) struct Inverted {
 
 impl Inverted {
     pub(super) fn new(weights: Arc<TermWeights>) -> Self {
-        let (lists, seen) = (ListMap::default(), SlotSet::default());
-        Self { lists, weights, sums: Vec::new(), zero: 0, promising: Vec::new(), scored: Vec::new(), seen }
+        let (lists, waiting, sums, promising, scored, seen) = Default::default();
+        Self { lists, waiting, weights, sums, zero: 0, promising, scored, seen }
+    }
+
+    /// Each costs two dependent misses: the term's entry, and the end of its list.
+    fn post_waiting(&mut self) {
+        let Self { lists, waiting, .. } = self;
+        waiting.iter().for_each(|(term, _)| lists.prefetch(term));
+        waiting.iter().filter_map(|(term, _)| lists.get(term)?.last()).for_each(prefetch);
+        waiting.drain(..).for_each(|(term, posting)| lists.push(term, posting));
     }
 
     fn clear_sums(&mut self) {
@@ -110,7 +124,10 @@ impl Finder for Inverted {
         let scale = 255.0 / (item.squared_length() as f32).sqrt();
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
-            self.lists.push(feature.term(), Posting { slot, weight });
+            self.waiting.push((feature.term(), Posting { slot, weight }));
+            if self.waiting.len() == POSTINGS_AT_ONCE {
+                self.post_waiting();
+            }
         }
         self.sums.resize(self.sums.len().max(slot as usize + 1), 0);
     }
@@ -119,6 +136,7 @@ impl Finder for Inverted {
         let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), &self.weights);
         let (mut candidates, mut count) = (0, ranking.top().min(1024) + 4);
         let (mut postings, mut due) = (0, FIRST_POSTINGS);
+        self.post_waiting();
         self.clear_sums();
         for feature in &walk.terms {
             postings += self.lists.get(&feature.term()).map_or(0, SmallVec::len);
@@ -145,6 +163,7 @@ impl Finder for Inverted {
     }
 
     fn sweep(&mut self, store: &Store) {
+        self.post_waiting();
         self.lists.retain(|_, list| List::retain(list, |posting| store.is_live(posting.slot)));
     }
 

@@ -7,6 +7,7 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::{Array, SmallVec};
 
 use crate::budget::{self, PARTS, allocated};
+use crate::kernels::prefetch;
 
 /// A list of postings.
 pub(crate) trait List: Default {
@@ -113,6 +114,13 @@ impl<K: Hash + Eq, L: List> ListMap<K, L> {
     pub(super) fn get(&self, key: &K) -> Option<&L> {
         let hash = self.hasher.hash_one(key);
         self.parts[part_of(hash)].find(hash, |(other, _)| other == key).map(|(_, list)| list)
+    }
+
+    /// Starts loading what is most likely the entry of `key`.
+    #[inline]
+    pub(super) fn prefetch(&self, key: &K) {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].find(hash, |_| true).into_iter().for_each(prefetch);
     }
 
     #[inline]

@@ -1,14 +1,17 @@
 //! A checkpoint as bytes: a line with the version, a sequence of CBOR values, and a checksum.
 //!
-//! The values are the header, each memento, and a null. Every version begins and ends in this way.
+//! The values are the header, the mementos, and a null. Every version begins and ends in this way.
+//! Items are nearly all of it, so runs of them are packed into byte strings, without their fields' names.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 
+use bincode::Options;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_bytes::{ByteBuf, Bytes};
 use streamlsh_core::bounds::MAX_RECORD_BYTES;
-use streamlsh_core::memento::Memento;
+use streamlsh_core::memento::{Kept, Memento};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Header;
@@ -17,6 +20,12 @@ const MAGIC: &str = "streamlsh checkpoint ";
 const VERSION: u32 = 1;
 const CHECKSUM_BYTES: u64 = 8;
 const BUFFER_BYTES: usize = 1 << 18;
+
+/// A run of items ends once it takes this much memory.
+const RUN_BYTES: usize = 1 << 16;
+
+/// The first bytes of a CBOR byte string.
+const BYTE_STRING: std::ops::Range<u8> = 0x40..0x60;
 
 /// Hashes what it passes on.
 struct Summed<W>(W, Box<Xxh3>);
@@ -45,10 +54,23 @@ pub(super) fn write(
     let mut out = BufWriter::with_capacity(BUFFER_BYTES, Summed(file, Box::default()));
     writeln!(out, "{MAGIC}{VERSION}")?;
     put(&mut out, header)?;
-    for memento in mementos {
-        put(&mut out, &memento?)?;
+    let (mut run, mut run_bytes) = (Vec::new(), 0);
+    for memento in mementos.map(|memento| memento.map(Some)).chain([Ok(None)]) {
+        let memento = memento?;
+        if run_bytes >= if matches!(memento, Some(Memento::Item(_))) { RUN_BYTES } else { 1 } {
+            put(&mut out, &Bytes::new(&bincode::options().serialize(&run).map_err(io::Error::other)?))?;
+            run.clear();
+            run_bytes = 0;
+        }
+        let bytes = memento.as_ref().map_or(0, Memento::bytes);
+        match memento {
+            Some(Memento::Item(kept)) => {
+                run.push(kept);
+                run_bytes += bytes;
+            }
+            other => put(&mut out, &other)?,
+        }
     }
-    put(&mut out, &None::<Memento>)?;
     let Summed(mut file, sum) = out.into_inner()?;
     file.write_all(&sum.digest().to_le_bytes())
 }
@@ -68,6 +90,8 @@ pub(super) struct Reader {
     input: BufReader<File>,
     /// ciborium needs room here for the longest id. Pages that are not touched cost nothing.
     scratch: Vec<u8>,
+    /// What is left of the last run of items.
+    run: std::vec::IntoIter<Kept>,
 }
 
 impl Reader {
@@ -83,7 +107,7 @@ impl Reader {
             }
             _ => return Err(io::Error::other("it is not a checkpoint")),
         }
-        let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES] };
+        let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
         Ok((reader.take()?, reader))
     }
 
@@ -95,7 +119,18 @@ impl Reader {
         })
     }
 
+    fn next_memento(&mut self) -> io::Result<Option<Memento>> {
+        while self.run.len() == 0 {
+            if !self.input.fill_buf()?.first().is_some_and(|first| BYTE_STRING.contains(first)) {
+                return self.take();
+            }
+            let run: bincode::Result<Vec<_>> = bincode::options().deserialize(&self.take::<ByteBuf>()?);
+            self.run = run.map_err(|_| io::Error::other("it has a malformed item"))?.into_iter();
+        }
+        Ok(self.run.next().map(Memento::Item))
+    }
+
     pub(super) fn mementos(mut self) -> impl Iterator<Item = io::Result<Memento>> {
-        std::iter::from_fn(move || self.take::<Option<Memento>>().transpose())
+        std::iter::from_fn(move || self.next_memento().transpose())
     }
 }
