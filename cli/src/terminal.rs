@@ -5,7 +5,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
-use streamlsh_pipelines::{Control, is_lost_connection};
+use streamlsh_pipelines::{Control, is_reported};
 use tracing::level_filters::LevelFilter;
 
 const REDRAW: Duration = Duration::from_millis(200);
@@ -34,7 +34,7 @@ impl Terminal {
 
         let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            if !is_lost_connection(&panic.to_string()) {
+            if !is_reported(&panic.to_string()) {
                 default_hook(panic);
             }
         }));

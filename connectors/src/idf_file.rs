@@ -42,7 +42,8 @@ pub fn read(path: &Path) -> Result<Frequencies, Error> {
     decode(&bytes).map_err(|cause| Error::at(path.display(), cause))
 }
 
-fn decode(bytes: &[u8]) -> Result<Frequencies, String> {
+/// Reads the bytes of one.
+pub fn decode(bytes: &[u8]) -> Result<Frequencies, String> {
     let unreadable =
         |cause: &dyn std::fmt::Display| format!("not a whole file from `streamlsh idf`: {cause}");
     let label: Label = serde_json::from_slice(bytes).map_err(|error| unreadable(&error))?;

@@ -10,7 +10,7 @@ use crate::item::Item;
 use crate::kernels::prefetch;
 use crate::memento::Memento;
 use crate::popularity::Popularity;
-use crate::record::{Content, Id, Question};
+use crate::record::{Content, Id, Kind, Question};
 use crate::time::Time;
 
 /// Names a standing query. A query that replaces another gets a new one.
@@ -78,6 +78,14 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// Whether a run can have held it, if its items were of this `kind`, or if it had none yet.
+    pub(crate) fn fits(&self, kind: Option<Kind>) -> bool {
+        match self {
+            Self::Content(content) => content.is_well_formed() && Kind::admits(kind, content).is_ok(),
+            Self::Item(item) => kind.is_some_and(|kind| item.is_of(kind)),
+        }
+    }
+
     /// Its memory.
     pub fn bytes(&self) -> usize {
         match self {
@@ -230,7 +238,8 @@ impl Batch {
 
     /// Starts loading what soon follows the record at `index`. Another thread wrote it, so it is not in this core's cache.
     pub(crate) fn prefetch_after(&self, index: u32) {
-        let ahead = |distance| self.records.get(index as usize + distance).map(|record| &record.operation);
+        let ahead =
+            |distance: usize| self.records.get(index as usize + distance).map(|record| &record.operation);
         match ahead(2) {
             Some(Operation::Insert { content, .. }) => content.prefetch(),
             Some(Operation::Restore(memento)) => {

@@ -80,7 +80,15 @@ impl Default for Clock {
     }
 }
 
+/// No stream gets this far, so a count below it can be added to and doubled.
+pub const MAX_COUNT: u64 = 1 << 60;
+
 impl Clock {
+    /// Whether a stream can have brought it here.
+    pub fn is_possible(&self) -> bool {
+        self.items.max(self.arrivals) < MAX_COUNT
+    }
+
     /// The latest time seen, or [`Time::START`] before the first.
     pub fn now(&self) -> Time {
         self.now

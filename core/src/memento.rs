@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::batch::Subject;
+use crate::clock::MAX_COUNT;
 use crate::follow::Window;
 use crate::item::Item;
 use crate::ledger::Dossier;
@@ -108,14 +109,18 @@ impl Memento {
         own.serial == other.serial
     }
 
-    /// Whether an index with this `plan` can have held it.
-    pub fn fits(&self, plan: &Plan) -> bool {
-        match self {
-            Self::Item(kept) | Self::Sampled(kept) => {
-                kept.tables.is_among(plan.tables) && kept.item.is_of(plan.kind)
+    /// Whether a search can have held it, with an index of this `plan` or with none yet.
+    pub fn fits(&self, plan: Option<&Plan>) -> bool {
+        match (self, plan) {
+            (Self::Standing(vigil), _) => {
+                vigil.sought.fits(plan.map(Plan::kind)) && vigil.question.limits.check().is_ok()
             }
-            Self::Object(..) | Self::Window(..) => false,
-            Self::Account(..) | Self::SampleCutOff(_) | Self::Standing(_) => true,
+            (Self::Item(kept) | Self::Sampled(kept), Some(plan)) => {
+                kept.tables.is_among(plan.tables) && kept.item.is_of(plan.kind) && kept.serial < 2 * MAX_COUNT
+            }
+            (Self::Account(_, dossier), Some(plan)) => dossier.original.content.fits(Some(plan.kind)),
+            (Self::SampleCutOff(_), Some(_)) => true,
+            _ => false,
         }
     }
 

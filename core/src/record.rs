@@ -110,6 +110,17 @@ impl Content {
         Ok(Self(Form::Set(members)))
     }
 
+    /// Whether a constructor can have made it. One that was read from a checkpoint has passed none.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        let remade = match self.0.clone() {
+            Form::Text(text) => Self::text(text),
+            Form::Dense(values) => Self::dense(values),
+            Form::Sparse(weights) => Self::sparse(weights),
+            Form::Set(members) => Self::set(members),
+        };
+        remade.as_ref() == Ok(self)
+    }
+
     /// The kind of run that this content belongs in.
     pub fn kind(&self) -> Kind {
         match &self.0 {

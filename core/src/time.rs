@@ -107,7 +107,22 @@ impl fmt::Display for Time {
 
 /// A length of time, never negative.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "i64", into = "i64")]
 pub struct Span(i64);
+
+impl TryFrom<i64> for Span {
+    type Error = Invalid;
+
+    fn try_from(nanos: i64) -> Result<Self, Invalid> {
+        if nanos < 0 { Err(invalid!("a duration cannot be negative")) } else { Ok(Self(nanos)) }
+    }
+}
+
+impl From<Span> for i64 {
+    fn from(span: Span) -> Self {
+        span.0
+    }
+}
 
 impl Span {
     /// No time at all.

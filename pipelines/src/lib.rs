@@ -65,7 +65,13 @@ pub use streamlsh_core::retention::Retention;
 pub use streamlsh_core::score::Metric;
 pub use streamlsh_core::text::Language;
 pub use streamlsh_core::time::Span;
-pub use threads::is_lost_connection;
+
+/// Whether a panic with this `message` ends as a plain [`Error`], so that a panic hook need not print it.
+///
+/// timely panics when a peer is lost, and the `parquet` crate at some kinds of damage.
+pub fn is_reported(message: &str) -> bool {
+    threads::is_lost_connection(message) || streamlsh_connectors::format::is_catching_damage()
+}
 
 /// Why a job did not finish.
 #[derive(Debug, Clone, thiserror::Error)]

@@ -70,7 +70,7 @@ fn explain(panic: &(dyn Any + Send)) -> String {
 /// Whether a panic with this message is only timely's way to report a broken connection.
 ///
 /// A job returns such a panic as an [`Error`], so a panic hook may keep quiet about it.
-pub fn is_lost_connection(message: &str) -> bool {
+pub(crate) fn is_lost_connection(message: &str) -> bool {
     ["timely communication error", "MergeQueue", "Send thread panic", "Recv thread panic"]
         .iter()
         .any(|sign| message.contains(sign))

@@ -58,7 +58,7 @@ fn short_indexes_give_short_answers() {
     let item = |id: u32| json!({"id": id, "time": 100, "text": format!("oil {id}")});
     let query = |time: u32| json!({"time": time, "text": "oil"});
     let folder = Folder::with(&[1, 2, 3].map(item), &[99, 110, 111].map(query));
-    for flags in ["", "--exact", "--top 18446744073709551615", "--top all"] {
+    for flags in ["", "--exact", "--top 1000000", "--top all"] {
         assert_eq!(folder.search(&format!("--retention window:10s {flags}")).matches(), ["", "1 2 3", ""]);
     }
     folder.write("items", "");

@@ -25,6 +25,12 @@ pub fn parse(text: &str) -> Vec<Value> {
         .collect()
 }
 
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
 /// The ids of an answer's matches, in order.
 pub fn ids(answer: &Value) -> Vec<&str> {
     let matches = answer["matches"].as_array().unwrap_or_else(|| panic!("no matches in {answer}"));
@@ -52,6 +58,18 @@ impl Folder {
         let folder = Self::new();
         folder.write("items", lines(items));
         folder.write("queries", lines(queries));
+        folder
+    }
+
+    /// A copy of that folder of `fixtures`.
+    pub fn of_fixtures(name: &str) -> Self {
+        let folder = Self::new();
+        for entry in
+            std::fs::read_dir(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+        {
+            let entry = entry.unwrap();
+            std::fs::copy(entry.path(), folder.root.path().join(entry.file_name())).unwrap();
+        }
         folder
     }
 

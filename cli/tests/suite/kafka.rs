@@ -294,3 +294,23 @@ fn a_record_too_large_for_a_topic_is_lost_alone() {
     assert!(answers[0].1.contains("too large") && answers[1].1.contains(r#""id":"gas""#));
     assert_eq!(parse(&broker.consume(&rejects, 1)[0].1)[0]["line"], 3);
 }
+
+#[test]
+fn json_is_taken_out_of_a_registrys_framing_and_the_rest_is_refused_by_name() {
+    let (broker, folder) = (Broker::mock(), Folder::with(&[], &[json!({"text": "oil"})]));
+    let (items, confluent, glue) = (broker.topic(1), &[0, 0, 0, 0, 7][..], &[&[3, 0][..], &[9; 16]].concat());
+    for (key, value) in [
+        ([confluent, br#""a""#].concat(), [confluent, br#"{"title": "oil"}"#].concat()),
+        (b"avro".into(), [confluent, b"\x06oil"].concat()),
+        (b"protobuf".into(), [confluent, b"\x00\x0a\x03oil"].concat()),
+        (b"b".into(), [glue, &br#"{"text": "oil"}"#[..]].concat()),
+        (b"c".into(), b"{\"text\": \"oil caf\xe9\"}".into()),
+    ] {
+        broker.producer.send(BaseRecord::to(&items.name).key(&key).payload(&value).timestamp(1000)).unwrap();
+    }
+    broker.producer.flush(PATIENCE).unwrap();
+    let search = format!("run --items {} --queries queries --until-end", items.url);
+    let run = folder.run(&format!("{search} --encoding cp1252")).succeeded();
+    assert_eq!((run.matches(), run.log.matches("Avro or Protobuf").count()), (vec!["a b c".into()], 2));
+    folder.run(&format!("{search} --format csv")).failed(1, "--format csv is for files");
+}

@@ -6,14 +6,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
-use crate::harness::{Folder, lines, parse};
+use crate::harness::{Folder, gzip, lines, parse};
 use crate::synthetic::{Shape, stream};
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
 
 fn base64(values: &[f32]) -> String {
     BASE64_STANDARD.encode(values.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>())
@@ -45,7 +39,7 @@ fn a_cut_off_archive_fails_the_run() {
     let plain = lines(&stream(Shape::Text, 2000, 1).0);
     for whole in [gzip(plain.as_bytes()), zstd::encode_all(plain.as_bytes(), 1).unwrap()] {
         folder.write("items", &whole[..whole.len() - 20]);
-        folder.run("run --items items").failed(1, "items: cannot read past line");
+        folder.run("run --items items").failed(1, "items: cannot be read");
     }
 }
 
@@ -57,7 +51,7 @@ fn bad_lines_are_refused_alone_with_their_place() {
     assert_eq!((run.matches(), run.count("items"), run.count("rejected")), (vec!["1 3 5".into()], 3, 2));
     let expected = [
         json!({"source": "items", "line": 2, "reason": "not valid JSON: EOF while parsing a string at column 12", "text": "{\"text\":\"oil"}),
-        json!({"source": "items", "line": 4, "reason": "not valid UTF-8 at byte 10", "text": "{\"text\":\"\u{fffd}\"}"}),
+        json!({"source": "items", "line": 4, "reason": "not valid UTF-8 at byte 10; for a legacy code page, give --encoding, such as cp1252", "text": "{\"text\":\"\u{fffd}\"}"}),
     ];
     assert_eq!(parse(&folder.read("rejects")), expected);
     assert_eq!(
@@ -74,7 +68,8 @@ fn each_bad_item_gets_its_reason() {
         (r#"{"vector": [0, 0, 0, 0]}"#, "all zeros"),
         (r#"{"vector": [1e39, 1, 1, 1]}"#, "component 0"),
         (&nan, "component 1"),
-        (&deep, "expected an array of numbers"),
+        (&deep, "levels of nesting"),
+        (r#"{"vector": [[1, 2], [3, 4]]}"#, "expected an array of numbers"),
         (r#"{"vector": [1, 2, 3]}"#, "length 3, but the run's first item was a vector of length 4"),
         (r#"{"vector": []}"#, "length 0, but the run's first item was a vector of length 4"),
         (r#"{"vector": "AAAA"}"#, "whole number of 32-bit floats"),
@@ -85,7 +80,7 @@ fn each_bad_item_gets_its_reason() {
         (r#"{"set": [1.5]}"#, "a string or an integer"),
         (r#"{"sparse": {"a": 0}}"#, "all zeros"),
         (r#"{"sparse": {"indices": [1, 2], "values": [1]}}"#, "2 indices but 1 values"),
-        (r#"{"title": "oil"}"#, r#"its fields are ["title"]"#),
+        (r#"{"label": "oil"}"#, r#"its fields are ["label"]"#),
         (r#"{"text": "oil", "vector": [1, 1, 1, 1]}"#, "both `text` and `vector`"),
         (r#"{"vector": [1, 1, 1, 1], "quality": 7}"#, "--quality-scale"),
         (r#"{"vector": [1, 1, 1, 1], "time": "soon"}"#, "`time`: \"soon\""),
@@ -133,7 +128,7 @@ fn a_refused_query_gets_an_error_in_its_place() {
 
 #[test]
 fn a_source_of_nothing_but_refusals_fails_the_run() {
-    let folder = Folder::with(&[json!({"title": "oil"})], &[json!({"text": "oil"})]);
+    let folder = Folder::with(&[json!({"label": "oil"})], &[json!({"text": "oil"})]);
     folder.run("run --items items --queries queries").failed(1, "--text-field");
 }
 

@@ -292,14 +292,7 @@ fn checkpoints_of_format_1_keep_their_meaning() {
         ("dense", "run", &["items", "queries"]),
         ("follow", "follow", &["objects", "events"]),
     ] {
-        let folder = Folder::new();
-        for entry in
-            std::fs::read_dir(format!("{}/tests/fixtures/state-v1/{name}", env!("CARGO_MANIFEST_DIR")))
-                .unwrap()
-        {
-            let path = entry.unwrap().path();
-            folder.write(path.file_name().unwrap().to_str().unwrap(), std::fs::read(&path).unwrap());
-        }
+        let folder = Folder::of_fixtures(&format!("state-v1/{name}"));
         let run = |state: &str, part: u32| {
             let sources = roles.iter().map(|role| format!("--{role} {role}-{part}"));
             let sources: Vec<_> =

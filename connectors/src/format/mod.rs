@@ -26,6 +26,7 @@ use streamlsh_core::bounds::{self, MAX_RECORD_BYTES};
 pub use self::encoding::Encoding;
 pub(crate) use self::input::Input;
 use self::lines::Linewise;
+pub use self::parquet::is_catching_damage;
 use crate::entry::Role;
 use crate::fields::Object;
 use crate::source::{ReadOptions, Source};

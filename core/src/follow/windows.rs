@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::FollowOptions;
 use crate::budget::{self, Budget, Claim, PARTS, allocated};
 use crate::census::Census;
-use crate::clock::{Clock, Tick};
+use crate::clock::{Clock, MAX_COUNT, Tick};
 use crate::hash;
 use crate::memento::{Memento, Snapshot};
 use crate::record::{Id, Term};
@@ -27,6 +27,11 @@ pub struct Window {
 }
 
 impl Window {
+    /// Whether a run with these `options` can have held it.
+    pub fn fits(&self, options: &FollowOptions) -> bool {
+        self.events < MAX_COUNT && self.tokens.len() as u64 == self.events.min(options.window.into())
+    }
+
     pub(super) fn tokens(&self) -> &[Term] {
         &self.tokens
     }

@@ -4,6 +4,7 @@ mod choose;
 mod forecast;
 mod neighbours;
 mod options;
+mod saved;
 
 use std::fmt;
 

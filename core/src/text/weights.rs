@@ -136,6 +136,13 @@ impl TermWeights {
         self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))
     }
 
+    /// Whether the formula can have given them.
+    pub fn are_possible(&self) -> bool {
+        let is_possible =
+            |(weight, rarity): &(f32, f32)| (0.25..64.0).contains(weight) && (0.5..1e20).contains(rarity);
+        self.seen.values().chain([&self.unseen]).all(is_possible)
+    }
+
     /// Their memory.
     pub fn bytes(&self) -> usize {
         self.seen.allocation_size()

@@ -14,9 +14,24 @@ pub(super) fn fold(text: &str, out: &mut String) {
         out.push_str(text);
         out.make_ascii_lowercase();
     } else {
+        out.extend(text.nfkd().default_case_fold().filter_map(plain).nfkc());
+    }
+}
+
+/// Drops what writers put in or leave out at will, and unites what they use in each other's place.
+fn plain(c: char) -> Option<char> {
+    match c {
         // Stemmers and stop lists know only the straight apostrophe.
-        let straighten = |c| if c == '\u{2019}' { '\'' } else { c };
-        out.extend(text.nfkd().default_case_fold().nfkc().map(straighten));
+        '\u{2019}' => Some('\''),
+        // Soft hyphens, hints on where to break a line, and marks of direction.
+        '\u{ad}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}' => None,
+        // Hebrew points; Arabic tatweel, vowel signs, and the hamza that decomposing has taken off its letter.
+        '\u{591}'..='\u{5bd}' | '\u{5bf}' | '\u{5c1}' | '\u{5c2}' | '\u{5c7}' => None,
+        '\u{640}' | '\u{64b}'..='\u{65f}' | '\u{670}' => None,
+        // Alef maksura and Persian yeh are yeh, and keheh is kaf.
+        '\u{649}' | '\u{6cc}' => Some('\u{64a}'),
+        '\u{6a9}' => Some('\u{643}'),
+        _ => Some(c),
     }
 }
 
@@ -172,6 +187,7 @@ mod tests {
     #[test]
     fn spellings_of_one_word_agree() {
         assert_eq!(words("CAFE\u{301} Straße ＯＩＬ ΟΔΟΣ"), words("café STRASSE oil οδος"));
+        assert_eq!(words("أَسْعَار النـفط على hy\u{ad}phen"), words("اسعار النفط علي hyphen"));
     }
 
     #[test]

@@ -15,7 +15,7 @@ use crate::engine::Engine;
 use crate::inlet::Inlet;
 use crate::intake::{Stall, Verdict};
 use crate::state::pages::Pager;
-use crate::{Control, Error, Job};
+use crate::{Control, Error, FollowOptions, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.
 const BATCH_LOAD: usize = 1 << 19;
@@ -23,6 +23,7 @@ const MATCH_LOAD: usize = 16;
 
 pub(super) struct Dealer<'a, 'run> {
     inlet: &'a mut Inlet<'run>,
+    options: &'a FollowOptions,
     objects: Arc<Objects>,
     engine: Engine<Share>,
     pager: Pager,
@@ -39,13 +40,14 @@ pub(super) struct Dealer<'a, 'run> {
 
 impl<'a, 'run> Dealer<'a, 'run> {
     pub(super) fn new(
-        job: &Job,
+        job: &'a Job,
         inlet: &'a mut Inlet<'run>,
         objects: Arc<Objects>,
         (engine, pager): (Engine<Share>, Pager),
         manifests: Sender<Manifest>,
     ) -> Self {
         Self {
+            options: &job.follow,
             engine,
             pager,
             manifests,
@@ -82,9 +84,13 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     fn restore(&mut self, windows: impl Iterator<Item = Result<Memento, Error>>) -> Result<(), Error> {
         for memento in windows {
-            let (bytes, Memento::Window(key, window)) = memento.map(|memento| (memento.bytes(), memento))?
-            else {
-                return Err(Error::Failed("the checkpoint holds something that is not from follow".into()));
+            let (bytes, key, window) = match memento.map(|memento| (memento.bytes(), memento))? {
+                (bytes, Memento::Window(key, window)) if window.fits(self.options) => (bytes, key, window),
+                _ => {
+                    return Err(Error::Failed(
+                        "the checkpoint holds something that is not from follow".into(),
+                    ));
+                }
             };
             let worker = worker_of(&key, self.shares.len());
             self.shares[worker].restored.push((key, *window));

@@ -104,7 +104,7 @@ fn read_objects(
 ) -> Result<Objects, Error> {
     let (Inlet { intake, gate, .. }, mut objects) = (inlet, ObjectsBuilder::default());
     while let Some(Ok(Memento::Object(id, tokens))) =
-        mementos.next_if(|next| matches!(next, Ok(Memento::Object(..))))
+        mementos.next_if(|next| matches!(next, Ok(Memento::Object(_, tokens)) if !tokens.is_empty()))
     {
         objects.insert(id, tokens);
     }

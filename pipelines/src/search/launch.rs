@@ -52,6 +52,8 @@ impl Launch<'_> {
         let sample = Sample { kind, contents, weights };
         let indexes = self.task.indexes(job, kind);
         let plans = indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
+        // So that no state is written that would then be refused.
+        plans[0].check()?;
         if let Some(recall) = limits.min_similarity.and_then(|radius| plans[0].recall_at(radius))
             && recall < job.index.recall - 0.005
             && job.index.tables.is_none()
@@ -76,6 +78,9 @@ impl Launch<'_> {
     }
 
     pub(super) fn resume(self, index: SavedIndex) -> Result<Launched, Error> {
+        if index.plan.least_workers() > self.job.layout().workers() {
+            return Err(Error::Usage("the state has more --replicas than there are workers".into()));
+        }
         let plans = vec![index.plan.clone()];
         self.launch(index, plans)
     }

@@ -108,7 +108,9 @@ impl Reader {
             _ => return Err(io::Error::other("it is not a checkpoint")),
         }
         let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
-        Ok((reader.take()?, reader))
+        let header: Header = reader.take()?;
+        header.check().map_err(|cause| io::Error::other(format!("no run can have written it: {cause}")))?;
+        Ok((header, reader))
     }
 
     fn take<T: DeserializeOwned>(&mut self) -> io::Result<T> {

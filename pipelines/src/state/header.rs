@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::sink::Position;
 use streamlsh_connectors::source::Source;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::clock::{Clock, MAX_COUNT};
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Kind;
 use streamlsh_core::text::TermWeights;
 use streamlsh_core::time::Time;
+use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Progress;
@@ -84,6 +85,19 @@ impl Header {
         let (sources, sinks, clock) = Default::default();
         Self { settings, sources, sinks, clock, latest: Time::START, kind: None, items: 0, index: None }
             .fitted_to(job)
+    }
+
+    /// Whether a run can have written it.
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        self.index.as_ref().map_or(Ok(()), |index| index.plan.check())?;
+        let fits = |index: &SavedIndex| index.weights.are_possible() && self.kind == Some(index.plan.kind());
+        let lanes = self.sources.iter().flat_map(|source| source.lanes.values());
+        let counts = lanes.map(Progress::furthest).chain([self.items]);
+        if self.index.as_ref().is_none_or(fits) && self.clock.is_possible() && counts.max() < Some(MAX_COUNT)
+        {
+            return Ok(());
+        }
+        Err(invalid!("its counts or weights are impossible"))
     }
 
     /// Puts the sources in the order of `job`, with its new ones among them.

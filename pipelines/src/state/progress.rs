@@ -61,6 +61,10 @@ impl Progress {
         self.0.range(..position).next_back().is_some_and(|(_, end)| position <= end.bookmark.position)
     }
 
+    pub(super) fn furthest(&self) -> u64 {
+        self.0.iter().map(|(&from, end)| end.bookmark.position.max(from)).max().unwrap_or(0)
+    }
+
     pub(crate) fn first_gap(&self) -> Milestone {
         self.0.get(&0).copied().unwrap_or(Milestone::at(0))
     }

@@ -4,6 +4,7 @@ mod column;
 mod pages;
 mod scalar;
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -72,9 +73,21 @@ pub(super) struct Parquet {
     count: u64,
 }
 
+thread_local! {
+    static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a panic on this thread is about to be reported as a damaged file, so that a hook need not print it.
+pub fn is_catching_damage() -> bool {
+    IS_GUARDED.get()
+}
+
 /// The `parquet` crate takes some kinds of damage for faults of its own.
 fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(malformed("the Parquet file is damaged")))
+    IS_GUARDED.set(true);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(false);
+    outcome.unwrap_or_else(|_| Err(malformed("the Parquet file is damaged")))
 }
 
 impl Parquet {

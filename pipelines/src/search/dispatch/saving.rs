@@ -17,18 +17,17 @@ impl Dispatcher<'_, '_> {
             self.adopt(launch.resume(index)?);
         }
         for memento in self.inlet.keeper.mementos()? {
+            let plan = self.launched.as_ref().map(|launched| &launched.plans[0]);
             match memento? {
-                Memento::Standing(query) => _ = self.watches.add(query),
-                memento
-                    if self.launched.as_ref().is_some_and(|launched| memento.fits(&launched.plans[0])) =>
-                {
-                    self.load += memento.bytes();
-                    self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
-                }
-                _ => {
+                memento if !memento.fits(plan) => {
                     return Err(Error::Failed(
                         "the checkpoint holds an item that does not fit its index".into(),
                     ));
+                }
+                Memento::Standing(query) => _ = self.watches.add(query),
+                memento => {
+                    self.load += memento.bytes();
+                    self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
                 }
             }
             if self.load >= BATCH_LOAD {

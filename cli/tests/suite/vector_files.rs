@@ -1,0 +1,122 @@
+//! Files of vectors, as NumPy, PyArrow, Polars and DuckDB have written them into `fixtures/vectors`.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Folder, gzip, lines, parse};
+
+fn vectors(folder: &Folder) -> Vec<Value> {
+    parse(&folder.read("clean.jsonl")).iter().map(|record| record["vector"].clone()).collect()
+}
+
+fn fvecs(vectors: &[Value]) -> Vec<u8> {
+    let row = |vector: &Value| {
+        let floats = vector
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|value| (value.as_f64().unwrap_or(f64::NAN) as f32).to_le_bytes());
+        [(floats.len() as u32).to_le_bytes()].into_iter().chain(floats).flatten().collect::<Vec<_>>()
+    };
+    vectors.iter().flat_map(row).collect()
+}
+
+fn reasons(folder: &Folder, name: &str) -> Vec<String> {
+    folder.run(&format!("run --items {name} --rejects rejects")).succeeded();
+    let describe = |refusal: &Value| format!("{}: {}", refusal["line"], refusal["reason"].as_str().unwrap());
+    parse(&folder.read("rejects")).iter().map(describe).collect()
+}
+
+/// As it is, and compressed under a name that says nothing.
+fn assert_agree(folder: &Folder, clean: &str, names: &[&str]) {
+    let search =
+        |name: &str| folder.run(&format!("run --items {name} --queries {name} --top all")).succeeded().stdout;
+    let expected = search(clean);
+    assert_eq!(expected.lines().count(), 12);
+    for name in names {
+        folder.write("packed", gzip(&std::fs::read(folder.path(name)).unwrap()));
+        assert_eq!([search(name), search("packed")], [expected.as_str(); 2], "{name}");
+    }
+}
+
+#[test]
+fn arrays_give_the_same_answers_with_ids_from_0() {
+    let folder = Folder::of_fixtures("vectors");
+    let numbered =
+        vectors(&folder).into_iter().enumerate().map(|(id, vector)| json!({"id": id, "vector": vector}));
+    folder.write("bare.jsonl", lines(&numbered.collect::<Vec<_>>()));
+    folder.write("base.fvecs", fvecs(&vectors(&folder)));
+    assert_agree(
+        &folder,
+        "bare.jsonl",
+        &["f2.npy", "f4.npy", "f8.npy", "big-f4.npy", "i1.npy", "appended.npy", "base.fvecs"],
+    );
+}
+
+#[test]
+fn parquet_gives_the_same_answers() {
+    let names = ["pyarrow.parquet", "spark.parquet", "halves.parquet", "polars.parquet", "duckdb.parquet"];
+    assert_agree(&Folder::of_fixtures("vectors"), "clean.jsonl", &names);
+}
+
+#[test]
+fn a_bad_vector_is_refused_alone() {
+    let folder = Folder::of_fixtures("vectors");
+    let rows = fvecs(&[
+        json!([1, 2]),
+        json!([null, 1]),
+        json!([0, 0]),
+        json!([1, 2, 3]),
+        json!([1e-44, 0]),
+        json!([2, 1]),
+        json!([1, 1]),
+    ]);
+    folder.write("rows.fvecs", &rows[..rows.len() - 1]);
+    for (name, expected) in [
+        (
+            "rows.fvecs",
+            &[
+                "2: `vector`: component 0",
+                "3: `vector`: the vector is all zeros",
+                "4: found a vector of length 3",
+                "5: it holds integers",
+                "7: the file ends",
+            ][..],
+        ),
+        (
+            "flawed.parquet",
+            &[
+                "2: it has no content",
+                "3: found a vector of length 0",
+                "4: `vector`: expected an array of numbers",
+                "5: `vector`: component 0",
+            ],
+        ),
+    ] {
+        let found = reasons(&folder, name);
+        assert!(
+            found.len() == expected.len()
+                && found.iter().zip(expected).all(|(found, start)| found.starts_with(start)),
+            "{found:#?}"
+        );
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_read_says_why() {
+    let folder = Folder::of_fixtures("vectors");
+    for name in ["f4.npy", "appended.npy", "pyarrow.parquet"] {
+        folder.write(&format!("cut-{name}"), &std::fs::read(folder.path(name)).unwrap()[..200]);
+    }
+    for (name, cause) in [
+        ("cut-f4.npy", "past line 4: the file is cut off"),
+        ("cut-appended.npy", "the file is cut off"),
+        ("cut-pyarrow.parquet", "footer"),
+        ("objects.npy", r#"has the type "|O""#),
+        ("archive.npz", "unzip the .npy file"),
+        ("long-list.parquet", "limit of 1000000 members"),
+        ("large-page.parquet", "limit of 128 MiB for a page"),
+        ("clean.jsonl --format npy", "not the header of an .npy array"),
+    ] {
+        folder.run(&format!("run --items {name}")).failed(1, cause);
+    }
+}

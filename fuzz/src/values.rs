@@ -1,0 +1,50 @@
+//! The values of flags, dates under each `--time-format`, and files of term weights.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::idf_file;
+use streamlsh_connectors::message::Messages;
+use streamlsh_core::text::TermWeights;
+use streamlsh_pipelines::{
+    Encoding, Endpoint, Flips, KafkaSetting, MissRate, Probe, ReadOptions, Retention, Span, Tick, Top,
+};
+
+/// A setting is logged as a flag that must give it again.
+fn reads_back<T: FromStr + Display>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        assert_eq!(
+            value.to_string().parse::<T>().ok().map(|again| again.to_string()),
+            Some(value.to_string())
+        );
+    }
+}
+
+pub(crate) fn values(input: &[u8]) {
+    if let Ok(frequencies) = idf_file::decode(input) {
+        TermWeights::new(&frequencies, true);
+    }
+    let text = String::from_utf8_lossy(input);
+    let mut lines = text.split('\n');
+    let [first, format, zone] = [(); 3].map(|()| lines.next().unwrap_or_default());
+    let checks = [
+        reads_back::<Span>,
+        reads_back::<Tick>,
+        reads_back::<Retention>,
+        reads_back::<Probe>,
+        reads_back::<Flips>,
+        reads_back::<MissRate>,
+        reads_back::<Endpoint>,
+        reads_back::<Encoding>,
+    ];
+    checks.iter().for_each(|check| check(first));
+    let _ = (first.parse::<Top>(), first.parse::<KafkaSetting>());
+
+    let mut options = ReadOptions::default();
+    (options.fields.time_format, options.fields.time_zone) = (format.parse().ok(), zone.parse().ok());
+    let messages = Messages::new(&crate::files::source("-", Role::Items), &options).unwrap();
+    for key in ["time", "quality", "vector", "sparse", "set"] {
+        messages.decode(0, None, format!(r#"{{"{key}":"{first}"}}"#).as_bytes());
+    }
+}
