@@ -108,9 +108,9 @@ def pressure() -> None:
 
 
 def checkpoints() -> None:
-    write("items", ({"text": headline["text"]} for _ in range(4) for headline in read("all")))
+    write("items", ({"text": headline["text"]} for _ in range(12) for headline in read("all")))
     job, rounds = "run --items items --workers 1 --retention threshold:1000000", []
-    for _ in range(2):
+    for _ in range(3):
         shutil.rmtree("state", ignore_errors=True)
         rounds.append([run(job), run(f"{job} --state state")])
     plain, saved = (min(runs, key=lambda each: each.seconds) for runs in zip(*rounds, strict=True))

@@ -37,6 +37,8 @@ class Run:
 
 
 def run(arguments: str) -> Run:
+    # A child's peak memory starts from that of its parent, so this resets ours.
+    Path("/proc/self/clear_refs").write_text("5")
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
         command = [str(BINARY), *shlex.split(arguments), "--report", "report.json", "--log", "error"]

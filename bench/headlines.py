@@ -33,11 +33,12 @@ def search() -> None:
         split(day, 4000, "2009-01-03")
         for flags in ["", "--partition sketch", "--exact"]:
             result = evaluate(flags)
+            # Enough queries that the noise in indexing does not show.
+            repeats = 2 if "sketch" in flags else 10
+            Path("many").write_text(repeats * Path("queries").read_text())
             idle = min(run(f"run --items items --workers 1 {flags}").seconds for _ in range(2))
-            busy = min(
-                run(f"run --items items --queries queries --workers 1 {flags}").seconds for _ in range(2)
-            )
-            items, rate = result["report"]["items"], round(result["queries"] / (busy - idle), -1)
+            busy = run(f"run --items items --queries many --workers 1 {flags}").seconds
+            items, rate = result["report"]["items"], round(repeats * result["queries"] / (busy - idle), -1)
             name = f"`{flags}`" if flags else "none"
             row(
                 f"{items:,}", name, f"{result['recall']:.3f}", f"{result['comparisons']:,.0f}", f"{rate:,.0f}"

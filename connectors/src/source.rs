@@ -22,6 +22,9 @@ use crate::{Error, file};
 /// The key of the events that have none.
 const DEFAULT_KEY: &str = "default";
 
+/// The `parquet` crate recurses as deep as a schema is. Pages that are not touched cost nothing.
+const READER_STACK_BYTES: usize = 64 << 20;
+
 /// How all of a run's sources are read.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -180,6 +183,7 @@ impl Source {
         };
         std::thread::Builder::new()
             .name("reader".into())
+            .stack_size(READER_STACK_BYTES)
             .spawn(read)
             .map_err(|e| Error::at(&self.endpoint, e))?;
         Ok((tap, pace))

@@ -47,8 +47,9 @@ pub(crate) fn text(input: &[u8]) {
 
 /// Any cells at all, as the `csv` crate writes them, are read as they were.
 fn written_table_reads_back(text: &str, has_tabs: bool) {
-    // A mark at the start of a line is taken for that of a file.
-    let cells: Vec<_> = text.split('~').map(|cell| format!("<{}>", cell.replace('\u{feff}', ""))).collect();
+    // A mark at the start of a line is taken for that of a file, and lines with tabs for rows of their own.
+    let dropped = if has_tabs { ['\u{feff}', '\t'] } else { ['\u{feff}'; 2] };
+    let cells: Vec<_> = text.split('~').map(|cell| format!("<{}>", cell.replace(dropped, ""))).collect();
     let mut writer =
         csv::WriterBuilder::new().delimiter(if has_tabs { b'\t' } else { b',' }).from_writer(Vec::new());
     writer.write_record(["id", "set"]).unwrap();

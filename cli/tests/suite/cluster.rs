@@ -163,7 +163,7 @@ fn an_interrupt_to_any_process_ends_all_cleanly() {
 #[test]
 fn a_failure_of_process_0_fails_all() {
     let (folder, hosts) = (folder(), hosts(2));
-    folder.write("queries", "nonsense");
+    folder.write("queries", "{nonsense");
     let start = |process| {
         folder.spawn(&format!(
             "run --items items --queries queries --strict --hosts {hosts} --process {process}"

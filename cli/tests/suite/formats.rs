@@ -138,12 +138,13 @@ fn tables_as_saved_or_typed_give_the_same_answers() {
             format!("Title,,,\n# exported by hand, on a Monday\nDate,2024-04-01\n\n{csv}").into(),
             "",
         ),
+        ("details.csv", format!("Query,oil,Rows,five\n\n{csv}").into(), ""),
         ("blanks.csv", format!("{}\n,,,\n", csv.replace("\n13", "\n\n  \n,,,\n13")).into(), ""),
         ("padded.csv", padded.collect::<String>().into(), ""),
         ("trailing.csv", csv.replace('\n', ",\n").into(), ""),
         ("wrapped.csv", csv.replace("rise, and", "rise,\r\n\r\nand").into(), ""),
         ("joined.csv", csv.replace("\n13", &format!("\n\u{feff}{header}\n13")).into(), ""),
-        ("obvious.csv", format!("Doc ID,Created At,QUALITY,Headline\n{rows}").into(), ""),
+        ("obvious.csv", format!("GUID,Created At,QUALITY,Headline\n{rows}").into(), ""),
         (
             "own.csv",
             format!("n,when,q,words\n{rows}").into(),
@@ -183,6 +184,11 @@ fn what_cannot_be_read_says_why_and_what_settles_it() {
             "--time-format day-first or month-first",
         ),
         ("serial.csv", dated(|day| (45_351 + day).to_string()), "--time-format serial"),
+        ("years.csv", "date,text\n2019,oil\n".into(), "--time-format %Y,"),
+        ("clock.csv", "date,time,text\n2024-01-31,0930,oil\n".into(), "--time-field date"),
+        ("rounded.csv", "timestamp,text\n1.70407E+12,oil\n".into(), "a spreadsheet has rounded it"),
+        ("pandas.json", r#"{"id":{"0":1},"text":{"0":"oil"}}"#.into(), r#"orient="records""#),
+        ("glove.txt", "the 0.4 0.2 -0.1\n".into(), "lines of numbers"),
         ("zone.csv", dated(|day| format!("2024-03-{day:02} 09:30 IST")), "--time-zone"),
         (
             "foreign.csv",
@@ -299,7 +305,7 @@ fn line_formats_agree_with_json() {
         (
             json!([{"vector": [1, 2, 0.5]}, {"vector": [0, 1, 1]}]),
             "wide.csv",
-            "id;v10;v2;v9\n1;0,5;1;2\n2;1;0;1\n",
+            "id;v3;v1;v2\n1;0,5;1;2\n2;1;0;1\n",
         ),
         (
             json!([{"vector": [1, 2, 0.5]}, {"vector": [0, 1, 1]}]),
@@ -380,4 +386,76 @@ fn near_duplicates_are_found_in_any_script() {
         let run = folder.run(&format!("dedup --items items --top all --min-similarity {radius}")).succeeded();
         assert_eq!(run.matches(), expected, "{}", run.stdout);
     }
+}
+
+#[test]
+fn a_header_is_told_from_titles_and_from_rows() {
+    let folder = Folder::new();
+    for (text, expected) in [
+        ("id,kind,on,text\na,like,post,oil\nb,comment,page,gas\n", "a b"),
+        ("ref,kind,on,text\na,like,post,oil\nb,comment,page,gas\nc,like,post,tin\n", "1 2 3"),
+        (",text\n0,oil\n1,gas\n", "1 2"),
+        ("Title,Weekly report\nid,text\na,oil\n", "a"),
+        ("Query,oil\nRows,2\n\nNo,Comment\n7,oil\n8,gas\n", "1 2"),
+        ("id\ttext\na\t\"Hello, he said\nb\tgold\nc\ta pipe of 12\"\n", "a b c"),
+        ("0.5,0.25,0.75\n0.5,0.25,0.75\n0.1,0.5,-9.0\n", "1 2 3"),
+    ] {
+        folder.write("items.csv", text);
+        let verdicts = folder.run("dedup --items items.csv --strict").succeeded().answers();
+        let ids: Vec<_> = verdicts.iter().map(|verdict| verdict["id"].as_str().unwrap()).collect();
+        assert_eq!(ids.join(" "), expected, "{text}");
+    }
+    folder.write("items.csv", "5,3,1\n5,3,2\n");
+    assert!(folder.run("run --items items.csv").failed(1, "no content").log.contains("--columns"));
+    folder.write("items.dat", "1\t2\t3\n10\t20\t30\n4\t5\t6\n");
+    assert_eq!(folder.run("dedup --items items.dat").succeeded().matches(), ["", "", ""]);
+}
+
+#[test]
+fn what_may_not_be_as_meant_draws_a_warning() {
+    let folder = Folder::new();
+    for (name, text, warning) in [
+        ("a.csv", "id,title,text\n1,Oil,Read more\n", r#""title" is not used"#),
+        ("a.csv", "id,text,embedding\n1,Oil,[1]\n", r#""embedding" is not used"#),
+        ("a.csv", "id,answer,q1,q2,q3\n1,very good,1,2,3\n", r#""answer" is not used"#),
+        ("a.csv", "doc_id,text\nd,oil\nd,gas\n", r#"to use "doc_id""#),
+        ("a.csv", "id,text\n2,oil\n\\N,gas\n", "only some records have an id"),
+        ("a.csv", "id,text,id\n1,oil,2\n", r#""id" is there twice"#),
+        ("a.csv", "id,text\n1.0,oil\n", "kept as written"),
+        ("a.json", r#"{"title": "Export", "items": [{"text": "oil"}]}"#, r#"if "items" holds the records"#),
+        ("a.dat", "milk,bread\nmilk,eggs\n", "not commas"),
+    ] {
+        folder.write(name, text);
+        let log = folder.run(&format!("run --items {name} --log warn")).succeeded().log;
+        assert!(log.contains(warning), "{text}\n{log}");
+    }
+}
+
+#[test]
+fn an_empty_field_gives_way_to_the_next() {
+    let folder = Folder::new();
+    folder.write(
+        "items.csv",
+        "date,time,title,body,content\n2024-01-31,,News,,oil\n2024-02-01,09:30,News,,gold\n",
+    );
+    let verdicts = folder.run("dedup --items items.csv").succeeded().answers();
+    let outline: Vec<_> =
+        verdicts.iter().map(|verdict| json!([verdict["time"], verdict["duplicate"]])).collect();
+    assert_eq!(outline, [json!(["2024-01-31T00:00:00Z", false]), json!(["2024-02-01T09:30:00Z", false])]);
+    folder.write("items", r#"{"sku": null, "id": 7.0, "name": null, "text": "oil"}"#);
+    assert_eq!(
+        folder.run("dedup --items items --id-field sku --text-field name").succeeded().answers()[0]["id"],
+        "7"
+    );
+}
+
+#[test]
+fn a_greeting_on_a_pipe_is_not_its_first_item() {
+    let folder = Folder::new();
+    let mut process = folder.spawn("dedup --items -");
+    process.input.as_mut().unwrap().write_all(b"starting\n").unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    process.send(&json!({"id": "a", "vector": [1]}));
+    assert_eq!(process.answer()["id"], "a");
+    assert_eq!(process.finish().succeeded().count("rejected"), 1);
 }

@@ -286,7 +286,11 @@ fn tls_and_sasl_settings_are_used_and_passwords_never_shown() {
 #[test]
 fn a_record_too_large_for_a_topic_is_lost_alone() {
     let long = "x".repeat(1_100_000);
-    let items = [json!({"text": "oil", "meta": {"long": long}}), item("gas"), json!({"no content": long})];
+    let items = [
+        json!({"text": "oil", "meta": {"long": long[..1_020_000]}}),
+        item("gas"),
+        json!({"no content": long}),
+    ];
     let (broker, folder) = (Broker::mock(), Folder::with(&items, &["oil", "gas"].map(item)));
     let (output, rejects) = (broker.topic(1), broker.topic(1));
     folder.search(&format!("--output {} --rejects {}", output.url, rejects.url));

@@ -83,9 +83,9 @@ fn the_same_command_again_does_nothing_and_a_state_alone_can_be_asked() {
 
 #[test]
 fn a_source_that_was_all_refused_is_read_again_with_the_right_flag() {
-    let folder = Folder::with(&vec![json!({"title": "oil"}); 20_000], &[]);
+    let folder = Folder::with(&vec![json!({"label": "oil"}); 20_000], &[]);
     resume(&folder, "--checkpoint-every 0s").failed(1, "every record");
-    assert_eq!(resume(&folder, "--text-field title").succeeded().count("items"), 20_000);
+    assert_eq!(resume(&folder, "--text-field label").succeeded().count("items"), 20_000);
 }
 
 #[test]

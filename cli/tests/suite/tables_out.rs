@@ -84,6 +84,9 @@ fn dedup_passes_a_table_on_as_a_table_with_one_header() {
     );
     folder.write("other.csv", "text\nsilver\n");
     folder.run("dedup --items monday.csv --items other.csv --emit unique").failed(1, "different headers");
+    folder
+        .run("dedup --items other.csv --emit unique --state state --output unique.csv")
+        .failed(1, "its header is not");
     folder.run("dedup --items monday.csv --emit unique --output-format csv").failed(2, "as they came");
 }
 

@@ -107,7 +107,15 @@ fn a_file_that_cannot_be_read_says_why() {
     for name in ["f4.npy", "appended.npy", "pyarrow.parquet"] {
         folder.write(&format!("cut-{name}"), &std::fs::read(folder.path(name)).unwrap()[..200]);
     }
+    // Each level is a required group with one child.
+    let levels = b"\x35\x00\x18\x01a\x15\x02\x00".repeat(20_000);
+    let footer = [&b"\x15\x02\x19\xfc\xa0\x9c\x01"[..], &levels].concat();
+    folder.write(
+        "deep.parquet",
+        [&b"PAR1"[..], &footer, &(footer.len() as u32).to_le_bytes(), b"PAR1"].concat(),
+    );
     for (name, cause) in [
+        ("deep.parquet", "limit of 10000 fields"),
         ("cut-f4.npy", "past line 4: the file is cut off"),
         ("cut-appended.npy", "the file is cut off"),
         ("cut-pyarrow.parquet", "footer"),

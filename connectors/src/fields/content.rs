@@ -36,7 +36,7 @@ fn component(text: &str) -> Result<f32, Invalid> {
     })
 }
 
-fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
+pub(super) fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
     component(&value.spelling()?)
 }
 
@@ -51,11 +51,6 @@ pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
         }
         encoded => base64(encoded),
     }
-}
-
-/// A vector with a column for each component.
-pub(super) fn columns<'a>(values: impl Iterator<Item = Value<'a>>) -> Result<Content, Invalid> {
-    Content::dense(at_most(MAX_DIMENSION, COMPONENTS, values.map(component_of))?)
 }
 
 /// A JSON array of numbers, any of which may be a string.

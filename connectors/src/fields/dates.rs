@@ -58,15 +58,16 @@ struct Scanner<'a> {
 }
 
 pub(super) fn parse(text: &str) -> Option<Written<'_>> {
-    // JavaScript and mail add the zone's name as a comment.
-    let mut scanner = Scanner { rest: text.split('(').next()?, ..Scanner::default() };
+    let mut scanner = Scanner { rest: text, ..Scanner::default() };
     while let Some(next) = scanner.rest.chars().next() {
         match next {
+            // JavaScript and mail add the zone's name as a comment.
+            '(' if scanner.offset.is_some() => break,
             '0'..='9' => scanner.number()?,
             '+' | '-' if scanner.is_after_clock => scanner.offset(next)?,
             '[' => scanner.zone = Some(std::mem::take(&mut scanner.rest)[1..].strip_suffix(']')?),
             _ if next.is_alphabetic() => scanner.word()?,
-            _ if next.is_whitespace() || ",./-:".contains(next) => {
+            _ if next.is_whitespace() || ",./-:()".contains(next) => {
                 scanner.rest = &scanner.rest[next.len_utf8()..]
             }
             _ => return None,

@@ -11,7 +11,7 @@ use streamlsh_core::{Invalid, invalid, quoted};
 use super::names::{self, Finder};
 use super::subject::Subject;
 use super::times::{Calendar, Trust};
-use super::{Fields, Object, Value, content, numbers};
+use super::{Fields, Object, Value, content, numbers, suspicions};
 use crate::entry::{Entry, Role};
 use crate::format::{Encoding, Frame};
 use crate::source::{ReadOptions, Source};
@@ -38,7 +38,7 @@ pub(crate) struct Decoder {
     encoding: Option<Encoding>,
     finder: Finder,
     pub(crate) calendar: Calendar,
-    is_first: Cell<bool>,
+    first_had_id: Cell<Option<bool>>,
 }
 
 impl Decoder {
@@ -50,7 +50,7 @@ impl Decoder {
             encoding: options.encoding,
             finder: Finder::new(source.name(), source.role),
             calendar: Calendar::new(&options.fields),
-            is_first: true.into(),
+            first_had_id: Cell::default(),
         }
     }
 
@@ -76,13 +76,28 @@ impl Decoder {
             Role::Queries => (&names::QUERY_ID, &fields.id),
             Role::Events => (&names::KEY, &fields.key),
         };
+        if record.0.len() > 1 && record.fields().all(|field| field.value.raw().starts_with(r#"{"0":"#)) {
+            return Err(invalid!(
+                r#"this is a whole table by columns; in pandas, save it with orient="records""#
+            ));
+        }
         let id_field = finder.find(record, purpose, own.as_deref());
         *id = id_field.map_or(Ok(None), |field| field.read(|value| self.id(value)))?.or(id.take());
-        if self.is_first.replace(false) {
-            self.subject(record).mention_unused_vector();
-            if id.is_none() && own.is_none() {
-                self.mention_unused_id(record, purpose.standard);
+        match self.first_had_id.replace(Some(self.first_had_id.get().unwrap_or(id.is_some()))) {
+            None => {
+                for warning in suspicions::of(record, self.role, fields, purpose.standard, id.is_some()) {
+                    finder.warn("first", &warning, || warning.clone());
+                }
             }
+            Some(had_id) if had_id != id.is_some() && self.role == Role::Items => finder.warn(
+                "ids",
+                "",
+                || {
+                    "only some records have an id. The rest take their positions, which replace any such ids"
+                        .into()
+                },
+            ),
+            Some(_) => {}
         }
         let time = if self.role == Role::Objects { None } else { self.time(record)? };
         let action = match self.role {
@@ -106,24 +121,6 @@ impl Decoder {
 
     fn subject<'r, 'a>(&'r self, record: &'r Object<'a>) -> Subject<'r, 'a> {
         Subject { record, fields: &self.fields, finder: &self.finder }
-    }
-
-    fn mention_unused_id(&self, record: &Object<'_>, key: &'static str) {
-        let is_id = |name: &str| {
-            name.to_ascii_lowercase().ends_with("_id") || name.ends_with("Id") || name.ends_with("ID")
-        };
-        let unused = record.fields().find(|field| is_id(field.key) && field.value.name().is_ok());
-        if let Some(unused) = unused {
-            let effect =
-                if self.role == Role::Events { "all are of one window" } else { "they are numbered" };
-            let message = || {
-                format!(
-                    "records have no `{key}`, so {effect}; to use {}, give --{key}-field",
-                    quoted(unused.key)
-                )
-            };
-            self.finder.warn("unused", unused.key, message);
-        }
     }
 
     fn id(&self, value: Value<'_>) -> Result<Id, Invalid> {
@@ -155,16 +152,28 @@ impl Decoder {
         let Some(field) = self.finder.find(record, &names::TIME, own) else { return Ok(None) };
         let time = field.read(|value| {
             let text = value.spelling()?;
-            let trust = match value {
-                Value::Cell(_) => Trust::Cell,
-                _ if field.key == "time" && !value.is_text() => Trust::Standard,
+            let is_cell = matches!(value, Value::Cell(_));
+            let trust = match field.key {
+                "time" if !value.is_text() => Trust::Standard,
+                key if key.ends_with("ate") || key.ends_with("DATE") => Trust::Date { is_cell },
+                _ if is_cell => Trust::Cell,
                 _ => Trust::Foreign,
             };
             // A time of day has its date in another column.
-            let is_clock = text.bytes().take(3).any(|byte| byte == b':');
-            match is_clock.then(|| record.get("date")).flatten() {
-                Some(date) => self.calendar.read(&format!("{} {text}", date.value.spelling()?), trust),
-                None => self.calendar.read(&text, trust),
+            let (is_clock, is_short) =
+                (text.bytes().take(3).any(|byte| byte == b':'), is_cell && text.len() <= 6);
+            match (is_clock || is_short)
+                .then(|| record.get("date"))
+                .flatten()
+                .filter(|date| date.key != field.key)
+            {
+                Some(date) if is_clock => {
+                    self.calendar.read(&format!("{} {text}", date.value.spelling()?), trust)
+                }
+                Some(date) if own.is_none() => {
+                    Err(invalid!("{} is no time of day; see --time-field {}", quoted(&text), date.key))
+                }
+                _ => self.calendar.read(&text, trust),
             }
         });
         let is_guess = own.is_none() && field.key != "time";

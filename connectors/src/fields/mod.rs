@@ -7,6 +7,7 @@ mod names;
 mod numbers;
 mod object;
 mod subject;
+mod suspicions;
 mod times;
 mod value;
 
@@ -75,5 +76,8 @@ impl Fields {
         let single = [&self.id, &self.time, &self.vector, &self.set, &self.quality, &self.key, &self.token];
         let own = single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str);
         own.chain(names::all()).any(|known| object::is_same_name(name, known))
+            || subject::stem(name)
+                .zip(self.vector.as_ref())
+                .is_some_and(|(stem, own)| object::is_same_name(stem, own))
     }
 }

@@ -15,11 +15,9 @@ pub(super) struct Purpose {
     obvious: &'static [&'static str],
 }
 
-/// Only names that cannot be of something else, as `user_id` can: a repeated id replaces its item.
-pub(super) const ID: Purpose =
-    Purpose { standard: "id", obvious: &["doc_id", "document_id", "uuid", "guid"] };
-pub(super) const QUERY_ID: Purpose =
-    Purpose { standard: "id", obvious: &["query_id", "doc_id", "uuid", "guid"] };
+/// Only names that cannot be of something else, as `user_id` or a passage's `doc_id` can: a repeated id replaces its item.
+pub(super) const ID: Purpose = Purpose { standard: "id", obvious: &["uuid", "guid"] };
+pub(super) const QUERY_ID: Purpose = Purpose { standard: "id", obvious: &["query_id", "uuid", "guid"] };
 pub(super) const INTEREST_ID: Purpose =
     Purpose { standard: "id", obvious: &["item_id", "doc_id", "document_id"] };
 pub(super) const KEY: Purpose =
@@ -88,13 +86,14 @@ impl Finder {
         if own == Some(NONE) {
             return None;
         }
-        own.and_then(|own| self.find_own(record, own)).or_else(|| {
+        let named = own.and_then(|own| self.find_own(record, own));
+        let fallback = || {
             let obvious = if self.may_guess(own.is_some()) { purpose.obvious } else { &[] };
-            let found =
-                record.get(purpose.standard).or_else(|| obvious.iter().find_map(|name| record.get(name)))?;
+            let found = record.first_of([&purpose.standard].into_iter().chain(obvious))?;
             self.note_choice(found.key, purpose.standard);
             Some(found)
-        })
+        };
+        named.filter(|field| !field.value.is_absent()).or_else(fallback).or(named)
     }
 
     /// Warns if it is missing, in case that is a typo.

@@ -64,7 +64,10 @@ impl<'a> Object<'a> {
         let object = parser.deserialize_map(Members(limit)).and_then(|object| parser.end().map(|()| object));
         object.map_err(|error| match error.is_data() {
             true if text.trim_start().starts_with('{') => bounds::exceeded(limit, what),
-            true => invalid!("expected a JSON object, found {}", quoted(text)),
+            true => invalid!(
+                r#"expected a JSON object, such as {{"text": ...}} or {{"vector": ...}}, found {}"#,
+                quoted(text)
+            ),
             // A record's own line number, always 1 in a file, would only mislead.
             false => invalid!("not valid JSON: {}", error.to_string().replace(" line 1 column", " column")),
         })
@@ -80,6 +83,14 @@ impl<'a> Object<'a> {
     pub(crate) fn get(&self, name: &str) -> Option<Field<'_, 'a>> {
         let exact = self.fields().rfind(|field| field.key == name);
         exact.or_else(|| self.fields().find(|field| is_same_name(field.key, name)))
+    }
+
+    /// The first of these fields that has a value, or else the first that is there.
+    #[inline]
+    pub(super) fn first_of<'n>(&self, names: impl IntoIterator<Item = &'n &'n str>) -> Option<Field<'_, 'a>> {
+        let mut found = names.into_iter().filter_map(|name| self.get(name));
+        let first = found.next()?;
+        [first].into_iter().chain(found).find(|field| !field.value.is_absent()).or(Some(first))
     }
 
     /// The field at a dotted path. A key that itself has dots comes first.

@@ -35,8 +35,8 @@ impl<'r, 'a> Subject<'r, 'a> {
         let Fields { text, vector, set, .. } = self.fields;
         let has_own = !text.is_empty() || vector.is_some() || set.is_some();
         let mut found = if has_own { self.own()? } else { None };
-        if found.is_none() {
-            found = self.standard()?;
+        if !matches!(found, Some(Some(_))) {
+            found = self.standard()?.or(found);
         }
         if found.is_none() && guesses && self.finder.may_guess(has_own) {
             found = self.obvious()?;
@@ -47,10 +47,11 @@ impl<'r, 'a> Subject<'r, 'a> {
     fn own(&self) -> Found {
         let find = |own: &'r String| self.finder.find_own(self.record, own);
         if let Some(vector) = &self.fields.vector {
-            return match self.record.find(vector) {
-                None if self.numbered(vector).next().is_some() => self.columns(vector),
-                _ => find(vector).map(|field| field.read(content::vector)).transpose(),
-            };
+            let columns = if self.record.find(vector).is_none() { self.numbered(vector) } else { Vec::new() };
+            if !columns.is_empty() {
+                return vector_of(&columns);
+            }
+            return find(vector).map(|field| field.read(content::vector)).transpose();
         }
         match &self.fields.set {
             Some(set) => find(set).map(|field| field.read(content::set)).transpose(),
@@ -76,10 +77,11 @@ impl<'r, 'a> Subject<'r, 'a> {
     }
 
     fn obvious(&self) -> Found {
-        let is_text = |field: &Field<'_, '_>| field.value.is_text() || field.value.is_absent();
-        let texts =
-            [TITLES, BODIES].map(|names| names.iter().filter_map(|name| self.record.get(name)).find(is_text));
-        match (texts[0].or(texts[1]), self.obvious_vector()) {
+        let is_text = |name: &&&str| {
+            self.record.get(name).is_some_and(|field| field.value.is_text() || field.value.is_absent())
+        };
+        let texts = [TITLES, BODIES].map(|names| self.record.first_of(names.iter().filter(is_text)));
+        match (texts[0].or(texts[1]), self.record.first_of(VECTORS)) {
             (Some(text), Some(vector)) => Err(both(text, vector)),
             (Some(_), None) => joined(
                 texts.into_iter().flatten().inspect(|field| self.finder.note_choice(field.key, "text")),
@@ -92,57 +94,37 @@ impl<'r, 'a> Subject<'r, 'a> {
         }
     }
 
-    fn obvious_vector(&self) -> Option<Field<'r, 'a>> {
-        VECTORS.iter().find_map(|name| self.record.get(name))
-    }
-
+    /// Only a whole series, from 0 or 1.
     fn obvious_columns(&self) -> Found {
         let is_number =
             |value: Value<'_>| value.spelling().is_ok_and(|text| numbers::component::<f32>(&text).is_some());
-        let first = self.record.fields().find_map(|field| stem(field.key).filter(|_| is_number(field.value)));
-        let Some(stem) = first.filter(|stem| self.numbered(stem).nth(LEAST_GUESSED_COLUMNS - 1).is_some())
+        let Some(stem) =
+            self.record.fields().find_map(|field| stem(field.key).filter(|_| is_number(field.value)))
         else {
             return Ok(None);
         };
-        self.finder.note_choice(&format!("{stem}<number>"), "vector");
-        self.columns(stem)
-    }
-
-    /// The columns whose names are `wanted` and a number, in the order in which they stand.
-    fn numbered(&self, wanted: &str) -> impl Iterator<Item = Field<'r, 'a>> {
-        self.record
-            .fields()
-            .filter(move |field| stem(field.key).is_some_and(|stem| is_same_name(stem, wanted)))
-    }
-
-    /// In the order of their numbers, which an export with sorted keys does not keep.
-    fn columns(&self, stem: &str) -> Found {
-        let mut columns: Vec<_> = self.numbered(stem).collect();
-        columns.sort_by_key(|field| (field.key.len(), field.key));
-        content::columns(columns.into_iter().map(|field| field.value)).map(|vector| Some(Some(vector)))
-    }
-
-    /// Warns if a vector is passed over for the standard `text`, since it may be what was meant.
-    pub(super) fn mention_unused_vector(&self) {
-        let Fields { text, vector, .. } = self.fields;
-        if let Some(unused) = self.obvious_vector()
-            && text.is_empty()
-            && vector.is_none()
-            && self.record.get("text").is_some()
-        {
-            let message =
-                || format!("the text is used, and {} is not; see --vector-field", quoted(unused.key));
-            self.finder.warn("unused", unused.key, message);
+        let columns = self.numbered(stem);
+        let counts_from =
+            |first| (first..).zip(&columns).all(|(number, column)| number_in(column.key) == Some(number));
+        if columns.len() < LEAST_GUESSED_COLUMNS || !(counts_from(0) || counts_from(1)) {
+            return Ok(None);
         }
+        self.finder.note_choice(&format!("{stem}<number>"), "vector");
+        vector_of(&columns)
+    }
+
+    /// The columns whose names are `wanted` and a number, by that number: an export may have sorted them as text.
+    fn numbered(&self, wanted: &str) -> Vec<Field<'r, 'a>> {
+        let is_wanted =
+            |field: &Field<'_, '_>| stem(field.key).is_some_and(|stem| is_same_name(stem, wanted));
+        let mut columns: Vec<_> = self.record.fields().filter(is_wanted).collect();
+        columns.sort_by_cached_key(|column| number_in(column.key));
+        columns
     }
 
     /// Why a record that needs content is refused.
     pub(super) fn missing(&self) -> Invalid {
-        let is_list = |field: &Field<'_, '_>| {
-            let members = field.value.raw().strip_prefix('[').filter(|_| !field.value.is_text());
-            members.is_some_and(|members| members.trim_start().starts_with('{'))
-        };
-        let advice = match self.record.fields().find(is_list) {
+        let advice = match self.record.fields().find(|field| field.value.is_list_of_objects()) {
             Some(list) => format!("; if {} holds the records, save that array alone", quoted(list.key)),
             None => String::new(),
         };
@@ -154,9 +136,22 @@ impl<'r, 'a> Subject<'r, 'a> {
     }
 }
 
-/// What stands before the digits that `name` ends in, if it does.
-fn stem(name: &str) -> Option<&str> {
-    Some(name.trim_end_matches(|c: char| c.is_ascii_digit())).filter(|stem| stem.len() < name.len())
+/// What stands before the digits that `name` ends in, if it does and is short.
+pub(super) fn stem(name: &str) -> Option<&str> {
+    const LONGEST: usize = 64;
+    Some(name.trim_end_matches(|c: char| c.is_ascii_digit()))
+        .filter(|stem| stem.len() < name.len().min(LONGEST))
+}
+
+fn number_in(name: &str) -> Option<u32> {
+    name[stem(name)?.len()..].parse().ok()
+}
+
+fn vector_of(columns: &[Field<'_, '_>]) -> Found {
+    let component = |column: &Field<'_, '_>| {
+        column.read(content::component_of)?.ok_or_else(|| invalid!("{} is empty", quoted(column.key)))
+    };
+    Content::dense(columns.iter().map(component).collect::<Result<_, _>>()?).map(|vector| Some(Some(vector)))
 }
 
 fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::str::FromStr;
 
-use jiff::fmt::strtime;
+use jiff::fmt::strtime::{self, BrokenDownTime};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Timestamp, civil};
 use streamlsh_core::time::Time;
@@ -90,8 +90,10 @@ impl FromStr for Zone {
 }
 
 /// How sure it is that a number in a field counts from the epoch.
-#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Trust {
+    /// Its field is called a date, so it may be only a year, or any of the below.
+    Date { is_cell: bool },
     /// It may be a spreadsheet's, or any of the below.
     Cell,
     /// It may be a date without dashes.
@@ -121,11 +123,7 @@ impl Calendar {
         let instant = if let Some(Spelling::Pattern(pattern)) = &self.format
             && let Ok(parsed) = strtime::parse(pattern, text)
         {
-            parsed
-                .to_timestamp()
-                .or_else(|_| Ok::<_, jiff::Error>(parsed.to_zoned()?.timestamp()))
-                .ok()
-                .or_else(|| self.zone().to_timestamp(parsed.to_datetime().ok()?).ok())
+            self.complete(parsed)
         } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
             return self.read_number(text, number, trust);
         } else if let Some(time) = text.ends_with('Z').then(|| text.parse().ok()).flatten() {
@@ -139,6 +137,20 @@ impl Calendar {
         Time::checked(instant.as_nanosecond(), text)
     }
 
+    /// A pattern may stop at the year or the month.
+    fn complete(&self, mut parsed: BrokenDownTime) -> Option<Timestamp> {
+        if let Ok(instant) =
+            parsed.to_timestamp().or_else(|_| parsed.to_zoned().map(|zoned| zoned.timestamp()))
+        {
+            return Some(instant);
+        }
+        if parsed.to_date().is_err() {
+            parsed.set_month(parsed.month().or(Some(1))).ok()?;
+            parsed.set_day(parsed.day().or(Some(1))).ok()?;
+        }
+        self.zone().to_timestamp(parsed.to_datetime().ok()?).ok()
+    }
+
     fn zone(&self) -> TimeZone {
         self.zone.clone().unwrap_or(TimeZone::UTC)
     }
@@ -148,7 +160,14 @@ impl Calendar {
             let instant = civil.and_then(|civil| self.zone().to_timestamp(civil).ok());
             Time::checked(instant.map_or(i128::MAX, Timestamp::as_nanosecond), text)
         };
-        let undashed = || match dates::parse(text)? {
+        let is_cell = matches!(trust, Trust::Cell | Trust::Date { is_cell: true });
+        let doubt = |what, formats| {
+            Err(invalid!(
+                "{} may be {what} or a count since 1970; give --time-format {formats}",
+                quoted(text)
+            ))
+        };
+        let undashed = |text: &str| match dates::parse(text)? {
             Written { day: Day::Certain { year: year @ 1900..2100, month, day }, clock, .. } => {
                 Some(civil::Date::new(year, month, day).ok()?.to_datetime(clock))
             }
@@ -161,16 +180,20 @@ impl Calendar {
                 let local = Timestamp::from_second(((number - SERIAL_EPOCH) * 86_400.0).round() as i64);
                 in_zone(local.ok().map(|local| Offset::UTC.to_datetime(local)))
             }
-            _ if trust == Trust::Cell && LIKELY_SERIALS.contains(&number) => Err(invalid!(
-                "{} may be a spreadsheet's date or seconds since 1970; give --time-format serial or s",
-                quoted(text)
-            )),
+            _ if is_cell && LIKELY_SERIALS.contains(&number) => doubt("a spreadsheet's date", "serial or s"),
+            _ if is_cell && text.split_once("E+").is_some_and(|(digits, _)| digits.len() < 9) => {
+                Err(invalid!("a spreadsheet has rounded it to {}; export the column as text", quoted(text)))
+            }
             // As milliseconds it would be in the 26th century.
-            _ if text.len() == 14 && undashed().is_some() => in_zone(undashed()),
-            _ if text.len() == 8 && trust < Trust::Standard && undashed().is_some() => Err(invalid!(
-                "{} may be a date or seconds since 1970; give --time-format %Y%m%d or s",
-                quoted(text)
-            )),
+            _ if text.len() == 14 && undashed(text).is_some() => in_zone(undashed(text)),
+            _ if trust == Trust::Standard => Time::since_epoch(text, None),
+            _ if text.len() == 8 && undashed(text).is_some() => doubt("a date", "%Y%m%d or s"),
+            _ if text.len() == 12 && undashed(&format!("{text}00")).is_some() => {
+                doubt("a date", "%Y%m%d%H%M or ms")
+            }
+            _ if matches!(trust, Trust::Date { .. }) && number < 1e6 => {
+                doubt("a year or a month", "%Y, %Y%m or s")
+            }
             _ => Time::since_epoch(text, None),
         }
     }
@@ -278,6 +301,8 @@ mod tests {
             "Wed Jan 31 14:05:00 +0000 2024",
             "Wed Jan 31 2024 15:05:00 GMT+0100 (Central European Standard Time)",
             "31/Jan/2024:07:05:00 -0700",
+            "2024-01-31 06:05 (PST)",
+            "2024-01-31 16:05 (UTC+02:00)",
             "1706709900",
             "1706709900000",
         ] {
@@ -298,6 +323,8 @@ mod tests {
             ("45322,58680556", "serial", EXPECTED),
             ("45322", "s", "1970-01-01T12:35:22Z"),
             ("45322", "ms", "1970-01-01T00:00:45.322Z"),
+            ("202401311405", "%Y%m%d%H%M", EXPECTED),
+            ("2024-02", "%Y-%m", "2024-02-01T00:00:00Z"),
             ("20240131", "%Y%m%d", "2024-01-31T00:00:00Z"),
         ] {
             assert!(read(&calendar(None, None), text).contains("--time-format"), "{text}");

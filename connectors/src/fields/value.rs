@@ -10,6 +10,9 @@ use streamlsh_core::{Invalid, bounds, invalid, quoted};
 
 use super::Object;
 
+/// As PostgreSQL and MySQL write it.
+const DATABASE_NULL: &str = r"\N";
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Value<'a> {
     /// Well formed.
@@ -44,13 +47,19 @@ impl<'a> Value<'a> {
     pub(crate) fn is_absent(self) -> bool {
         match self {
             Self::Json(text) => text == "null",
-            Self::Cell(cell) => cell.text.trim_start().is_empty(),
+            Self::Cell(cell) => {
+                cell.text.trim_start().is_empty() || (cell.text == DATABASE_NULL && !cell.is_quoted)
+            }
             Self::Tokens(_) => false,
         }
     }
 
     pub(crate) fn is_text(self) -> bool {
         !matches!(self, Self::Json(text) if !text.starts_with('"'))
+    }
+
+    pub(super) fn is_list_of_objects(self) -> bool {
+        matches!(self, Self::Json(text) if text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')))
     }
 
     pub(super) fn mismatch(self, expected: &str) -> Invalid {
@@ -95,10 +104,14 @@ impl<'a> Value<'a> {
     /// A string's text, or an integer's digits.
     pub(crate) fn name(self) -> Result<Cow<'a, str>, Invalid> {
         let value = self.unwrapped();
-        if value.is_text() || value.raw().bytes().all(|byte| byte.is_ascii_digit() || byte == b'-') {
+        if value.is_text() {
             return value.spelling();
         }
-        Err(self.mismatch("a string or an integer"))
+        // pandas makes floats of a column of integers that has a gap. They are exact up to 15 digits.
+        let digits =
+            value.raw().strip_suffix(".0").filter(|digits| digits.len() <= 15).unwrap_or(value.raw());
+        let is_integer = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-');
+        if is_integer { Ok(digits.into()) } else { Err(self.mismatch("a string or an integer")) }
     }
 
     pub(super) fn flag(self) -> Result<bool, Invalid> {

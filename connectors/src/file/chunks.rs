@@ -8,8 +8,11 @@ use crate::Error;
 use crate::bookmark::Trail;
 use crate::entry::{Entry, wall_clock};
 use crate::fields::Decoder;
-use crate::format::{self, Input, Splitter};
+use crate::format::{self, Frame, Input, Splitter};
 use crate::source::{Pace, ReadOptions, Source};
+
+/// In a chunk. One read brings more if they are tiny, or if a stray quote has held them back.
+const MAX_RECORDS: usize = 2048;
 
 /// Gives the same bytes again, from their start.
 pub(crate) type Reopen = Box<dyn FnOnce() -> io::Result<Input>>;
@@ -22,12 +25,6 @@ pub(crate) struct Chunks<'a> {
     pace: Pace,
     pub(super) trail: Trail,
     pub(super) reopen: Option<Reopen>,
-    last_chunk: usize,
-    last_place: u64,
-    /// Never goes back, though the wall clock may.
-    now: Time,
-    /// Held back until the records before it have been given out.
-    ending: Option<Result<(), Error>>,
 }
 
 impl<'a> Chunks<'a> {
@@ -39,59 +36,62 @@ impl<'a> Chunks<'a> {
         trail: Trail,
     ) -> Result<Self, Error> {
         let splitter = format::open(input, source, options).map_err(|error| unreadable(source, 0, &error))?;
-        let (decoder, now) = (Decoder::new(source, options), Time::START);
-        let (reopen, ending) = (None, None);
         Ok(Self {
             source,
             options,
             splitter,
-            decoder,
+            decoder: Decoder::new(source, options),
             pace,
             trail,
-            reopen,
-            last_chunk: 0,
-            last_place: 0,
-            now,
-            ending,
+            reopen: None,
         })
     }
 
-    pub(super) fn heading(&self) -> Option<&str> {
-        self.splitter.heading()
-    }
-
-    /// `None` at the end.
-    pub(crate) fn next(&mut self) -> Result<Option<Vec<Entry>>, Error> {
-        if let Some(ending) = self.ending.take() {
-            return ending.map(|()| None);
-        }
-        let Self { source, options, decoder, trail, reopen, last_place, .. } = self;
-        let (mut entries, mut change) = (Vec::with_capacity(self.last_chunk + self.last_chunk / 8), None);
-        let has_more = self.splitter.read_some(&mut |frame| {
-            *last_place = frame.place;
-            let Ok(Some(bookmark)) = trail.pass(frame.bytes).map_err(|cause| change = Some(cause)) else {
-                return;
-            };
-            let mut entry = decoder.decode(&frame, None);
-            if let Some(reopen) = reopen.take_if(|_| decoder.calendar.has_doubted.get()) {
-                look_for_date_order(reopen, source, options, decoder);
-                entry = decoder.decode(&frame, None);
+    /// Gives `take` what each read brings, even if that is nothing, with the header that the records stand under.
+    pub(crate) fn read(
+        &mut self,
+        mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let Self { source, options, splitter, decoder, pace, trail, reopen } = self;
+        let (first_position, mut now) = (splitter.first_position(), Time::START);
+        let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
+            // It never goes back, though the wall clock may.
+            now = now.max(wall_clock());
+            for entry in entries.iter_mut() {
+                let position = entry.bookmark.position - 1 + first_position;
+                entry.complete(now, (*pace == Pace::Pipe).then_some(now), || {
+                    source.positional_id(0, position)
+                });
             }
-            entries.push(Entry { bookmark, ..entry });
-        });
-        change.map_or(Ok(()), |cause| Err(Error::at(&source.endpoint, cause)))?;
-        self.ending = match has_more {
-            Ok(has_more) => (!has_more).then_some(Ok(())),
-            Err(error) => Some(Err(unreadable(source, *last_place, &error))),
+            let next = Vec::with_capacity(entries.len() + entries.len() / 8);
+            take(heading.as_deref(), std::mem::replace(entries, next))
         };
-        (self.last_chunk, self.now) = (entries.len(), self.now.max(wall_clock()));
-        let (arrival, first) =
-            ((self.pace == Pace::Pipe).then_some(self.now), self.splitter.first_position());
-        for entry in &mut entries {
-            let position = entry.bookmark.position - 1 + first;
-            entry.complete(self.now, arrival, || source.positional_id(0, position));
+        let (mut entries, mut heading, mut last_place, mut outcome) = (Vec::new(), None, 0, Ok(()));
+        loop {
+            let mut add = |frame: Frame<'_>| {
+                last_place = frame.place;
+                heading = heading.take().or_else(|| Some(frame.syntax.as_ref().ok()?.heading()?.to_owned()));
+                let passed = trail.pass(frame.bytes).map_err(|cause| Error::at(&source.endpoint, cause))?;
+                let Some(bookmark) = passed else { return Ok(()) };
+                let mut entry = decoder.decode(&frame, None);
+                if let Some(reopen) = reopen.take_if(|_| decoder.calendar.has_doubted.get()) {
+                    look_for_date_order(reopen, source, options, decoder);
+                    entry = decoder.decode(&frame, None);
+                }
+                entries.push(Entry { bookmark, ..entry });
+                if entries.len() < MAX_RECORDS { Ok(()) } else { hand_over(&heading, &mut entries) }
+            };
+            let has_more = splitter.read_some(&mut |frame| {
+                if outcome.is_ok() {
+                    outcome = add(frame);
+                }
+            });
+            std::mem::replace(&mut outcome, Ok(()))?;
+            hand_over(&heading, &mut entries)?;
+            if !has_more.map_err(|error| unreadable(source, last_place, &error))? {
+                return Ok(());
+            }
         }
-        Ok(Some(entries))
     }
 }
 

@@ -87,12 +87,12 @@ pub(crate) fn open(
 }
 
 fn send(mut chunks: Chunks<'_>, source: &Source, outlet: &mut Outlet) -> Result<(), Error> {
-    while let Some(entries) = chunks.next()? {
-        outlet.report_heading(chunks.heading())?;
+    chunks.read(|heading, entries| {
+        outlet.report_heading(heading)?;
         outlet.send(0, entries)?;
         outlet.wait(false)?;
-        outlet.await_credit(0)?;
-    }
+        outlet.await_credit(0)
+    })?;
     chunks.trail.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
@@ -101,11 +101,11 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, outlet: &mut Outlet) -> 
     let numbering = Trail::new(Reprise { proof: chunks.trail.last(), ..Reprise::default() }, false);
     let mut trail = std::mem::replace(&mut chunks.trail, numbering);
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
-    while let Some(entries) = chunks.next()? {
+    chunks.read(|heading, entries| {
+        outlet.report_heading(heading)?;
         entries.into_iter().try_for_each(|entry| sorter.push(entry))?;
-        outlet.wait(false)?;
-    }
-    outlet.report_heading(chunks.heading())?;
+        outlet.wait(false)
+    })?;
     let (changed, mut entries) = (|cause| Error::at(&source.endpoint, cause), Vec::new());
     for entry in sorter.finish()? {
         let entry = entry?;
@@ -130,5 +130,10 @@ pub(crate) fn read_all(
     let input =
         bytes::decompressed(Input::new(bytes, None)).map_err(|error| unreadable(source, 0, &error))?;
     let mut chunks = Chunks::open(input, source, options, Pace::File, Trail::new(Reprise::default(), true))?;
-    Ok(std::iter::from_fn(|| chunks.next().transpose()).collect::<Result<Vec<_>, _>>()?.concat())
+    let mut all = Vec::new();
+    chunks.read(|_, entries| {
+        all.extend(entries);
+        Ok(())
+    })?;
+    Ok(all)
 }

@@ -69,9 +69,16 @@ fn explain(path: Option<&PathBuf>, error: io::Error) -> Error {
 impl Sink for FileSink {
     fn head(&mut self, heading: &str) -> Result<(), Error> {
         if std::mem::take(&mut self.is_blank) {
-            self.send(Label::default(), heading.as_bytes())
-        } else {
-            Ok(())
+            return self.send(Label::default(), heading.as_bytes());
+        }
+        let (Some(path), line) = (&self.path, format!("{heading}\n")) else { return Ok(()) };
+        let mut start = vec![0; line.len()];
+        match File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)) {
+            Ok(()) if start == line.as_bytes() => Ok(()),
+            _ => Err(Error::at(
+                path.display(),
+                "its header is not that of the rows that would follow; give another file",
+            )),
         }
     }
 

@@ -4,12 +4,14 @@ use std::io;
 
 use streamlsh_core::bounds::MAX_DIMENSION;
 
+use super::lines::Line;
 use super::{Format, Input, foreign, is_json, lines, malformed, npy, svmlight, table};
 use crate::entry::Role;
 use crate::fields::Fields;
 use crate::source::{ReadOptions, Source};
 
 pub(super) struct Clues<'a> {
+    name: String,
     role: Role,
     given: Option<Format>,
     extension: String,
@@ -33,7 +35,13 @@ impl<'a> Clues<'a> {
         let name = source.endpoint.to_string().to_lowercase();
         let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
         let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension).to_owned();
-        Self { role: source.role, given: options.format, extension, fields: &options.fields }
+        Self {
+            name: source.name(),
+            role: source.role,
+            given: options.format,
+            extension,
+            fields: &options.fields,
+        }
     }
 
     fn named(&self) -> Option<Format> {
@@ -69,60 +77,90 @@ impl<'a> Clues<'a> {
         })
     }
 
-    /// Reads no further than the end of the first line that is not blank, unless more is at hand.
+    /// Waits for no more than the first line that is not blank, unless that is a plain one of items.
     pub(super) fn text_format(&self, input: &mut Input) -> io::Result<Format> {
         let head = input.peek(|head| match starts_array(head) {
             Some(false) => {
-                head.trim_ascii_start().starts_with(b"{\"")
-                    || !lines::whole(head.trim_ascii_start()).is_empty()
+                // It may be a greeting, and the first item fixes the run's kind.
+                let wanted = if self.is_data() && self.given.or(self.named()).is_none() { 2 } else { 1 };
+                let lines = lines::sample(lines::whole(head));
+                lines.len() >= wanted
+                    || lines.first().is_some_and(|line| line.bytes.trim_ascii_start().starts_with(b"{"))
             }
             is_array => is_array.is_some(),
         })?;
-        let (start, lines) = (head.trim_ascii_start(), lines::sample(head));
-        let json = match lines.first() {
-            Some(first) if starts_array(head) == Some(true) || first.bytes.trim_ascii() == b"{" => {
-                Some(Format::Json)
-            }
-            Some(first) if is_json(first.bytes) => Some(Format::JsonLines),
-            _ => None,
-        };
+        let lines = lines::sample(head);
+        let json = self.json_format(head, &lines);
         let given = self.given.filter(|given| !is_binary(given) && (self.is_data() || json.is_none()));
         let named = self.named().filter(|_| json.is_none());
         if let Some(cause) = foreign::by_text(head).filter(|_| given.is_none() && json.is_none()) {
             return Err(malformed(cause));
         }
-        Ok(match given.or(named).or(json) {
+        let format = match given.or(named).or(json) {
             _ if head.is_empty() => Format::JsonLines,
-            Some(Format::Json) if start.starts_with(b"[") => Format::Json,
-            Some(Format::Json | Format::JsonLines) => json.unwrap_or(Format::JsonLines),
+            Some(Format::Json) if head.trim_ascii_start().starts_with(b"[") => Format::Json,
+            Some(Format::Json) => json.unwrap_or(Format::JsonLines),
             Some(format) => format,
             None => self.by_content(head, &lines).ok_or_else(|| {
-                malformed("these are lines of numbers; save vectors as .npy, or as CSV with a header, or give --format")
+                malformed("these are lines of numbers; save vectors as .npy or CSV, or give --format")
             })?,
-        })
+        };
+        let is_one_list =
+            |line: &Line<'_>| line.bytes.contains(&b',') && !line.bytes.iter().any(u8::is_ascii_whitespace);
+        if format == Format::Sets && 2 * lines.iter().filter(|line| is_one_list(line)).count() > lines.len() {
+            tracing::warn!(
+                "{}: only white space parts tokens, and not commas; for a table, see --format csv",
+                self.name
+            );
+        }
+        if let Some(named) =
+            named.filter(|&named| self.is_data() && matches!(named, Format::Csv | Format::Tsv))
+            && !matches!(format, Format::Csv | Format::Tsv)
+            && !head.is_empty()
+        {
+            tracing::warn!("{}: reading it as --format {format}, though its name says {named}", self.name);
+        }
+        Ok(format)
     }
 
-    fn by_content(&self, head: &[u8], lines: &[lines::Line<'_>]) -> Option<Format> {
-        let wants_tokens = matches!(self.role, Role::Objects | Role::Events);
+    /// Which of the two it is, if it starts as JSON.
+    fn json_format(&self, head: &[u8], lines: &[Line<'_>]) -> Option<Format> {
+        let (first, stated) = (lines.first()?.bytes.trim_ascii(), self.given.or(self.named()));
+        // In JSON Lines, a first line that goes on in the next is more likely cut off.
+        let goes_on = first == b"{"
+            || (stated == Some(Format::Json) && matches!(first, [b'{', .., b',' | b'{' | b'[']));
+        let is_array = starts_array(head) == Some(true) && !(first == b"[]" && lines.len() > 1);
+        if is_array || goes_on { Some(Format::Json) } else { is_json(first).then_some(Format::JsonLines) }
+    }
+
+    fn by_content(&self, head: &[u8], lines: &[Line<'_>]) -> Option<Format> {
+        let wants_tokens = matches!(self.role, Role::Objects | Role::Events) || self.extension == "dat";
         let texts: Vec<_> = lines.iter().map(|line| String::from_utf8_lossy(line.bytes)).collect();
-        let are_all = |is_one: fn(&str) -> bool| {
-            texts.iter().all(|text| text.split_whitespace().all(is_one))
-                && texts.iter().any(|text| text.split_whitespace().nth(1).is_some())
+        // Whether every line has only such tokens after its first few, and some have that many in all.
+        let are_all = |is_one: fn(&str) -> bool, first: usize, least: usize| {
+            texts.iter().all(|text| text.split_whitespace().skip(first).all(is_one))
+                && texts.iter().any(|text| text.split_whitespace().nth(least - 1).is_some())
         };
+        let is_fraction = |token: &str| token.contains('.') && token.parse::<f64>().is_ok();
         let json_lines = lines.iter().filter(|line| is_json(line.bytes)).count();
         Some(match () {
             // The first may be cut off, or a comment.
             () if head.trim_ascii_start().starts_with(b"{") || 3 * json_lines >= lines.len() => {
                 Format::JsonLines
             }
-            () if !wants_tokens && svmlight::is_likely(&texts) => Format::Svmlight,
-            () if table::is_likely(head, self.fields, wants_tokens) => Format::Csv,
-            () if self.role == Role::Interests => Format::JsonLines,
-            () if wants_tokens || self.extension == "dat" || head.starts_with(b"@CONVERTED_FROM_") => {
+            () if !matches!(self.role, Role::Objects | Role::Events) && svmlight::is_likely(&texts) => {
+                Format::Svmlight
+            }
+            () if self.role != Role::Interests && are_all(|token| token.parse::<i64>().is_ok(), 0, 2) => {
                 Format::Sets
             }
-            () if are_all(|token| token.parse::<i64>().is_ok()) => Format::Sets,
-            () if are_all(|token| token.parse::<f64>().is_ok()) => return None,
+            () if table::is_likely(head, self.fields, wants_tokens) => Format::Csv,
+            () if self.role == Role::Interests => Format::Lines,
+            () if wants_tokens || head.starts_with(b"@CONVERTED_FROM_") => Format::Sets,
+            // The second is a word and its vector, as GloVe has them.
+            () if are_all(|token| token.parse::<f64>().is_ok(), 0, 2) || are_all(is_fraction, 1, 4) => {
+                return None;
+            }
             () => Format::Lines,
         })
     }

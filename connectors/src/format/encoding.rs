@@ -109,7 +109,7 @@ impl Read for Transcoder {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if let Some(source) = &self.on_trial {
             let ascii = encoding_rs::Encoding::ascii_valid_up_to(self.input.fill_buf()?).min(buffer.len());
-            if ascii > 0 || self.input.is_drained() {
+            if ascii > 0 || self.input.at_hand() == 0 {
                 return self.input.read(&mut buffer[..ascii]);
             }
             let sample = str::from_utf8(self.input.signature(4)?);

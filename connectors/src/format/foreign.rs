@@ -59,6 +59,9 @@ pub(super) fn by_text(head: &[u8]) -> Option<&'static str> {
     if ["<?xml", "<!doctype", "<html", "<table"].into_iter().any(starts_with) {
         return Some("this is XML or HTML; export it as CSV or JSON, or give --format lines");
     }
+    if head.starts_with(b"window.YTD.") {
+        return Some("this is JSON inside a script; delete all before its first [");
+    }
     // One byte in nine of random data is one.
     (head.iter().filter(is_control).count() > 4 + head.len() / 16)
         .then_some("this is not text, nor a binary format that is known; see --format and --encoding")

@@ -5,7 +5,6 @@ use std::io::{self, Read};
 use streamlsh_core::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::invalid;
 
-use super::input::READ_BYTES;
 use super::vectors::{Rows, read_exactly};
 use super::{Input, Splitter, Visit, foreign, malformed};
 
@@ -59,11 +58,8 @@ impl Fvecs {
 
 impl Splitter for Fvecs {
     fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
-        let mut read = 0;
         while self.read_row(visit)? {
-            // A row without components still takes memory as a record.
-            read += 64 + self.bytes.len();
-            if read >= READ_BYTES || self.input.is_drained() {
+            if self.input.at_hand() < 4 + self.bytes.len() {
                 return Ok(true);
             }
         }

@@ -40,9 +40,9 @@ impl Input {
         self.peek(|head| head.len() >= length || head.contains(&b'\n'))
     }
 
-    /// Whether a read would have to ask the stream.
-    pub(super) fn is_drained(&self) -> bool {
-        self.start == self.end
+    /// The bytes that can be read without asking the stream.
+    pub(super) fn at_hand(&self) -> usize {
+        self.end - self.start
     }
 
     fn read_more(&mut self) -> io::Result<()> {

@@ -74,7 +74,7 @@ impl Format {
     pub(crate) fn syntax(self, role: Role) -> Option<&'static dyn Syntax> {
         match self {
             Self::JsonLines | Self::Json => Some(Self::JSON),
-            Self::Lines => Some(&text::Text),
+            Self::Lines => Some(if role == Role::Interests { &text::IDS } else { &text::TEXTS }),
             Self::Sets => Some(if role == Role::Events { &sets::EVENTS } else { &sets::SETS }),
             Self::Svmlight => Some(&svmlight::Svmlight),
             Self::Csv | Self::Tsv | Self::Npy | Self::Fvecs | Self::Parquet => None,
@@ -89,6 +89,11 @@ pub(crate) trait Syntax: Sync {
     /// False for a comment, or the like.
     fn is_record(&self, _bytes: &[u8]) -> bool {
         true
+    }
+
+    /// The line that must stand above its records if they are written out again.
+    fn heading(&self) -> Option<&str> {
+        None
     }
 }
 
@@ -119,11 +124,6 @@ pub(crate) trait Splitter {
     /// Visits the records that one more read completes, so that a live one never waits for the next.
     /// Returns false at the end.
     fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool>;
-
-    /// The line that must stand above its records if they are written out again.
-    fn heading(&self) -> Option<&str> {
-        None
-    }
 
     /// The position of its first record.
     fn first_position(&self) -> u64 {

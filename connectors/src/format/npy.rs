@@ -195,7 +195,7 @@ impl Splitter for Npy {
                         .extend(self.bytes.chunks_exact(element.size).map(|bytes| element.read(bytes)));
                     self.rows.visit(Ok(self.floats.as_flattened()), visit);
                     array.rows_read += 1;
-                    if input.is_drained() {
+                    if input.at_hand() < array.row_bytes() {
                         break;
                     }
                 }

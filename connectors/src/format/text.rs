@@ -1,14 +1,18 @@
-//! The `lines` format: a text on each line.
+//! The `lines` format: a text on each line, or the id of an interest.
 
 use streamlsh_core::Invalid;
 
 use super::Syntax;
 use crate::fields::{Object, Value};
 
-pub(super) struct Text;
+/// With the key that its lines go by.
+pub(super) struct Text(&'static str);
+
+pub(super) const TEXTS: Text = Text("text");
+pub(super) const IDS: Text = Text("id");
 
 impl Syntax for Text {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
-        Ok(Object(vec![("text".into(), Value::plain(text))]))
+        Ok(Object(vec![(self.0.into(), Value::plain(text))]))
     }
 }

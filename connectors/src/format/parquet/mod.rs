@@ -53,7 +53,11 @@ impl Survey<'_> {
         }
         let (first, count) = (self.passed, leaves(field));
         self.passed += count;
-        if count != 1 || self.schema.column(first).max_rep_level() > 1 {
+        // A list's members are two levels down. Any further is a struct around them.
+        let depth = std::iter::successors(Some(field), |field| {
+            Some(&**field.is_group().then(|| field.get_fields().first())??)
+        });
+        if count != 1 || depth.count() > 3 || self.schema.column(first).max_rep_level() > 1 {
             self.left_out.push(quoted(field.name()));
             return None;
         }
@@ -92,7 +96,7 @@ fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
 
 impl Parquet {
     pub(super) fn open(file: File, name: &str) -> io::Result<Self> {
-        let file = guarded(|| SerializedFileReader::new(Pages(file)).map_err(malformed))?;
+        let file = guarded(|| Pages::new(file).and_then(SerializedFileReader::new).map_err(malformed))?;
         let schema = file.metadata().file_metadata().schema_descr();
         let mut survey = Survey { schema, passed: 0, read: Vec::new(), left_out: Vec::new() };
         let members = guarded(|| Ok(survey.members(schema.root_schema())))?;

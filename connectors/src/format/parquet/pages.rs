@@ -14,7 +14,38 @@ const MAX_PAGE_BYTES: usize = 128 << 20;
 /// However well they are packed, each takes memory once it is read.
 const MAX_PAGE_VALUES: usize = MAX_PAGE_BYTES / 4;
 
-pub(super) struct Pages(pub(super) File);
+/// A schema is no deeper than it has fields, so this bounds the stack that it takes to read.
+const MAX_SCHEMA_FIELDS: usize = 10_000;
+
+pub(super) struct Pages(File);
+
+impl Pages {
+    pub(super) fn new(file: File) -> Result<Self> {
+        match count_schema_fields(&file) {
+            Some(MAX_SCHEMA_FIELDS..) => {
+                Err(ParquetError::General(bounds::exceeded(MAX_SCHEMA_FIELDS, "fields").0))
+            }
+            _ => Ok(Self(file)),
+        }
+    }
+}
+
+/// The footer starts with a version and the schema's list. `None` if that is short, or is not there.
+fn count_schema_fields(file: &File) -> Option<usize> {
+    const LONG_LIST_OF_STRUCTS: [u8; 2] = [0x19, 0xfc];
+    let end = Length::len(file).checked_sub(8)?;
+    let length = u32::from_le_bytes(*file.get_bytes(end, 4).ok()?.first_chunk()?);
+    let start = file.get_bytes(end.checked_sub(length.into())?, 16).ok()?;
+    let mut footer = &start[..];
+    take_number(&mut footer)?;
+    take_varint(&mut footer.strip_prefix(&LONG_LIST_OF_STRUCTS)?)
+}
+
+fn take_varint(bytes: &mut &[u8]) -> Option<usize> {
+    let digits;
+    (digits, *bytes) = bytes.split_at(1 + bytes.iter().take(5).position(|byte| byte & 0x80 == 0)?);
+    Some(digits.iter().rfold(0, |number, &byte| number << 7 | usize::from(byte & 0x7f)))
+}
 
 fn too_large() -> ParquetError {
     ParquetError::General(bounds::too_large(MAX_PAGE_BYTES, "a page or the footer").0)
@@ -23,10 +54,8 @@ fn too_large() -> ParquetError {
 /// Takes a 32-bit field that follows the one before it, in Thrift's compact protocol.
 fn take_number(bytes: &mut &[u8]) -> Option<usize> {
     const NEXT_I32: u8 = 0x15;
-    let digits = bytes.strip_prefix(&[NEXT_I32])?;
-    let (digits, rest) = digits.split_at(1 + digits.iter().take(5).position(|byte| byte & 0x80 == 0)?);
-    *bytes = rest;
-    Some(digits.iter().rfold(0, |number, &byte| number << 7 | usize::from(byte & 0x7f)) >> 1)
+    *bytes = bytes.strip_prefix(&[NEXT_I32])?;
+    take_varint(bytes).map(|zigzag| zigzag >> 1)
 }
 
 /// A page's header has its type, its two sizes and perhaps a checksum, and then a struct that starts with its count.

@@ -9,10 +9,10 @@ use crate::format::Syntax;
 
 pub(super) struct Header {
     /// Up to the last that is not empty.
-    pub(super) names: Vec<String>,
+    names: Vec<String>,
     delimiter: Delimiter,
     /// As it was written, if it was.
-    pub(super) text: Option<String>,
+    text: Option<String>,
 }
 
 impl Header {
@@ -57,14 +57,21 @@ impl Syntax for Header {
         }
         if named.len() < self.names.len() || cells.any(|span| span.start < span.end) {
             let count = Cells::new(text.as_bytes(), self.delimiter).count();
-            let advice =
-                if count > self.names.len() { "; a cell with the delimiter in it needs quotes" } else { "" };
+            let advice = if count > self.names.len() {
+                "; a cell with the delimiter in it needs quotes, and each column a name"
+            } else {
+                ""
+            };
             return Err(invalid!(
                 "the row has {count} cells, and the header has {}{advice}",
                 self.names.len()
             ));
         }
         Ok(Object(named))
+    }
+
+    fn heading(&self) -> Option<&str> {
+        self.text.as_deref()
     }
 
     /// Neither a blank row is one, nor the header again, as in files that were joined.

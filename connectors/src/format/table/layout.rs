@@ -25,6 +25,8 @@ struct Row {
     /// Whether a cell starts with a space, as a clause does.
     is_spaced: bool,
     is_open: bool,
+    /// Whether it is the first after a blank line, and the next follows it directly.
+    starts_block: bool,
 }
 
 impl Row {
@@ -41,7 +43,25 @@ impl Row {
             (row.cells, row.filled) = (row.cells + 1, row.filled + usize::from(!text.is_empty()));
             row.has_number |= is_number;
         }
+        // pandas and R give their column of row numbers no name.
+        let starts_empty =
+            Cells::new(line.bytes, delimiter).next().is_some_and(|span| span.start == span.end);
+        row.filled += usize::from(starts_empty && row.filled > 0 && row.filled + 1 == row.cells);
         Self { is_open: cells.is_open, ..row }
+    }
+
+    fn is_surely_header(self) -> bool {
+        self.known >= 2 && !self.has_number
+    }
+
+    /// Whether it is the header, and the `earlier` row a title. A word in a row of data may be a
+    /// field's name by chance, so names alone are not enough.
+    fn displaces(self, earlier: Self) -> bool {
+        let looks_better =
+            earlier.has_number || earlier.filled < self.filled || self.known == self.filled.max(2);
+        let wins = (self.known > earlier.known && looks_better)
+            || (self.starts_block && self.known >= earlier.known);
+        wins && self.known > 0 && !self.has_number && !earlier.is_surely_header()
     }
 }
 
@@ -52,6 +72,8 @@ pub(super) struct Layout {
     data: Vec<Row>,
     /// The rows that have the delimiter.
     split: usize,
+    /// Whether a line above the header is as full as a row, and so may be one.
+    pub(super) skips_rows: bool,
     /// Whether a first line of `sep=` gave it, as Excel has it.
     is_declared: bool,
 }
@@ -67,14 +89,21 @@ impl Layout {
             return Self { is_declared: true, ..Self::under(Some(delimiter), rest, fields) };
         }
         let layouts = DELIMITERS.map(|delimiter| Self::under(delimiter, &lines, fields));
-        let best = layouts.into_iter().min_by_key(|layout| Reverse((layout.header.known, layout.split)));
+        let best = layouts.into_iter().min_by_key(|Self { header, split, .. }| {
+            // Under another delimiter, a later line may be the inside of a cell.
+            (if header.is_surely_header() { header.line } else { u64::MAX }, Reverse((header.known, *split)))
+        });
         best.unwrap_or_else(|| Self::under(None, &lines, fields))
     }
 
     fn under(delimiter: Delimiter, lines: &[Line<'_>], fields: &Fields) -> Self {
         let mut rows = Vec::<Row>::new();
-        for line in lines {
-            let row = Row::of(line, delimiter, fields);
+        let is_gap =
+            |index: usize| lines.get(index + 1).is_some_and(|next| next.number > lines[index].number + 1);
+        let second_block = (0..lines.len()).find(|&index| is_gap(index)).map(|index| index + 1);
+        for (index, line) in lines.iter().enumerate() {
+            let starts_block = second_block == Some(index) && !is_gap(index) && index + 1 < lines.len();
+            let row = Row { starts_block, ..Row::of(line, delimiter, fields) };
             let is_comment = line.bytes.starts_with(b"#") && row.known == 0 && rows.is_empty();
             rows.extend((row.filled > 0 && !is_comment).then_some(row));
             // The lines within a cell say nothing of the table.
@@ -85,22 +114,29 @@ impl Layout {
         let mut later: Vec<_> = rows[rows.len() / 2..].iter().map(|row| row.filled).collect();
         later.sort_unstable();
         let usual = later.get(later.len().saturating_sub(1) / 2).copied().unwrap_or(0);
-        // A word in a row of data may be a field's name by chance, so a later row needs more to speak for it.
-        let better = |best: Row, row: Row| {
-            let wins = !row.has_number && row.known > best.known && (row.known >= 2 || best.has_number);
-            if wins { row } else { best }
-        };
         let is_full = |row: &Row| 2 * row.filled > usual || row.known >= 2 || (row.is_open && row.known > 0);
+        let better = |best: Row, row: Row| if row.displaces(best) { row } else { best };
         let header = rows.iter().copied().filter(is_full).reduce(better).unwrap_or_default();
+        let skips_rows = rows.iter().any(|row| row.line < header.line && row.filled >= header.filled.max(2));
         let split = rows.iter().filter(|row| row.cells > 1).count();
         rows.retain(|row| row.line > header.line && !row.is_open);
         let delimiter = delimiter.filter(|_| header.cells > 1);
-        Self { delimiter, header, data: rows, split, is_declared: false }
+        Self { delimiter, header, data: rows, split, skips_rows, is_declared: false }
     }
 
     /// That of the header. Without one, it is that of the first row.
     pub(super) fn first_line(&self) -> u64 {
         self.header.line
+    }
+
+    /// The cells in each row, if the first is all fractions, as `np.savetxt` writes a matrix.
+    pub(super) fn matrix_width(&self, head: &[u8]) -> Option<usize> {
+        let line = lines::sample(head).into_iter().find(|line| line.number == self.header.line)?;
+        let is_fraction =
+            |text: &str| text.contains(['.', ',']) && text.replace(',', ".").parse::<f64>().is_ok();
+        let mut cells =
+            Cells::new(line.bytes, Some(self.delimiter?)).map(|span| &line.bytes[span.start..span.end]);
+        cells.try_fold(0, |count, cell| str::from_utf8(cell).is_ok_and(is_fraction).then_some(count + 1))
     }
 
     pub(super) fn has_known_names(&self) -> bool {

@@ -38,27 +38,39 @@ impl Table {
         let head = input.peek(|head| {
             let (head, enough) =
                 (lines::whole(head), if fields.columns.is_empty() { SAMPLED_LINES } else { 1 });
-            lines::sample(head).len() >= enough || Layout::find(head, fields).has_known_names()
+            lines::sample(head).len() >= enough || {
+                let layout = Layout::find(head, fields);
+                layout.has_known_names() || layout.matrix_width(head).is_some()
+            }
         })?;
         let (layout, name) = (Layout::find(head, fields), source.name());
         // Queries and interests beside a table without a header may well have one.
-        let has_header =
-            fields.columns.is_empty() || (source.role != Role::Items && layout.has_known_names());
-        let first_line = if has_header { layout.first_line() } else { 1 };
+        let is_named =
+            !fields.columns.is_empty() && (source.role == Role::Items || !layout.has_known_names());
+        let numbered = |width| (0..width).map(|column: usize| column.to_string()).collect();
+        let columns =
+            is_named.then(|| fields.columns.clone()).or_else(|| layout.matrix_width(head).map(numbered));
+        let first_line = if is_named { 1 } else { layout.first_line() };
         let cells = layout
             .delimiter
             .map_or("one column".into(), |byte| format!("{:?} between cells", char::from(byte)));
-        match (has_header, layout.has_known_names()) {
-            (false, _) => tracing::info!("{name}: reading it as a table with {cells}"),
-            (true, true) => tracing::info!(
-                "{name}: reading it as a table with {cells}, and its header on line {first_line}"
-            ),
-            (true, false) => tracing::warn!(
-                "{name}: reading it as a table with {cells}, though line {first_line} has no known name; if that is \
-                 not its header, give --columns, or --format lines"
-            ),
+        let reading = format!("{name}: reading it as a table with {cells}");
+        if columns.is_some() {
+            tracing::info!("{reading}, and no header");
+        } else if !layout.has_known_names() {
+            let remedy =
+                if source.role == Role::Items { "give --columns, or --format lines" } else { "add one" };
+            tracing::warn!(
+                "{reading}, though line {first_line} has no known name; if that is not its header, {remedy}"
+            );
+        } else if layout.skips_rows {
+            tracing::warn!(
+                "{reading}, and its header on line {first_line}; the rows above that are left out"
+            );
+        } else {
+            tracing::info!("{reading}, and its header on line {first_line}");
         }
-        let header = (!has_header).then(|| Header::given(fields.columns.clone(), layout.delimiter));
+        let header = columns.map(|names| Header::given(names, layout.delimiter));
         Ok(Self { input, lines: Lines::default(), first_line, rows: Rows::new(layout.delimiter, header) })
     }
 }
@@ -74,9 +86,5 @@ impl Splitter for Table {
             self.rows.finish(visit);
         }
         Ok(has_more)
-    }
-
-    fn heading(&self) -> Option<&str> {
-        self.rows.header.as_ref()?.text.as_deref()
     }
 }

@@ -12,7 +12,7 @@ use crate::format::{Frame, Syntax, Visit};
 pub(super) struct Rows {
     delimiter: Delimiter,
     /// `None` until the first row, which is the header.
-    pub(super) header: Option<Header>,
+    header: Option<Header>,
     open: Option<OpenRow>,
     /// No line is taken a third time, which keeps the time linear.
     retaken_until: u64,
@@ -43,6 +43,9 @@ impl Rows {
         if line.is_too_long() {
             return visit(Frame::too_long(line.number, line.bytes));
         }
+        if self.open.as_ref().is_some_and(|open| self.are_both_rows(open, line)) {
+            self.give_up(visit);
+        }
         let goes_on = Cells::goes_on(line.bytes, self.delimiter, self.open.is_some());
         let Some(open) = &mut self.open else {
             if goes_on == Some(true) {
@@ -70,6 +73,14 @@ impl Rows {
             }
             Some(false) | None => self.give_up(visit),
         }
+    }
+
+    /// Most programs that write tabs quote nothing, so there a whole row is not joined to a whole row.
+    fn are_both_rows(&self, open: &OpenRow, next: Line<'_>) -> bool {
+        let fit = |header: &Header| header.fits(&open.bytes) && header.fits(next.bytes);
+        self.delimiter == Some(b'\t')
+            && open.first_line == open.last_line
+            && self.header.as_ref().is_some_and(fit)
     }
 
     pub(super) fn finish(&mut self, visit: &mut Visit<'_>) {

@@ -1,0 +1,70 @@
+//! Warns of a source's first record if it can be read, but perhaps not as was meant.
+
+use streamlsh_core::quoted;
+
+use super::names::{BODIES, TITLES, VECTORS};
+use super::object::{Field, is_same_name};
+use super::{Fields, Object, subject};
+use crate::entry::Role;
+
+/// What the array of records is called in a document that wraps it.
+const WRAPPED: [&str; 8] = ["data", "items", "records", "results", "rows", "hits", "messages", "documents"];
+
+/// `key` is the standard name of its id, which it may lack.
+pub(super) fn of(record: &Object<'_>, role: Role, fields: &Fields, key: &str, has_id: bool) -> Vec<String> {
+    let is_id_named = if role == Role::Events { &fields.key } else { &fields.id }.is_some();
+    let is_content_named = !fields.text.is_empty() || fields.vector.is_some() || fields.set.is_some();
+    let has_content = matches!(role, Role::Items | Role::Queries);
+    let warnings = [
+        (!is_id_named).then(|| unused_id(record, role, key, has_id)),
+        (has_content && !is_content_named).then(|| unused_content(record)),
+        (has_content && !has_id).then(|| wrapped_records(record)),
+        Some(repeated_name(record)),
+    ];
+    warnings.into_iter().flatten().flatten().collect()
+}
+
+fn unused_id(record: &Object<'_>, role: Role, key: &str, has_id: bool) -> Option<String> {
+    if has_id {
+        let item = record.get("item_id").filter(|_| role == Role::Interests && record.get("id").is_some())?;
+        return Some(format!("`id` is taken for the item's, and not {}; see --id-field", quoted(item.key)));
+    }
+    let is_id = |name: &str| ["_id", "_ID", " id", "Id", "ID", "docid"].iter().any(|end| name.ends_with(end));
+    let unused = record.fields().find(|field| is_id(field.key) && field.value.name().is_ok())?;
+    let effect = if role == Role::Events { "all are of one window" } else { "they are numbered" };
+    Some(format!("records have no `{key}`, so {effect}; to use {}, give --{key}-field", quoted(unused.key)))
+}
+
+fn unused_content(record: &Object<'_>) -> Option<String> {
+    let is_prose = |field: &Field<'_, '_>| field.value.is_text() && field.value.raw().contains(' ');
+    let obvious = record.first_of(VECTORS.iter().chain(TITLES).chain(BODIES));
+    let (used, unused) = match (record.first_of(&["text", "set"]), obvious) {
+        (Some(standard), obvious) => (standard, obvious?),
+        (None, None) if record.first_of(&["vector", "sparse"]).is_none() => (
+            record.fields().filter(|field| subject::stem(field.key).is_some()).nth(2)?,
+            record.fields().find(is_prose)?,
+        ),
+        (None, _) => return None,
+    };
+    Some(format!(
+        "the content is in {}, and {} is not used; see --text-field, which repeats, and --vector-field",
+        quoted(used.key),
+        quoted(unused.key)
+    ))
+}
+
+fn wrapped_records(record: &Object<'_>) -> Option<String> {
+    let list = record.first_of(&WRAPPED).filter(|field| field.value.is_list_of_objects())?;
+    Some(format!("if {} holds the records, save that array alone", quoted(list.key)))
+}
+
+fn repeated_name(record: &Object<'_>) -> Option<String> {
+    let is_repeated = |name: &&str| record.fields().filter(|field| field.key == *name).nth(1).is_some();
+    let name = record
+        .fields()
+        .map(|field| field.key)
+        .filter(|key| ["id", "time", "text"].iter().any(|name| is_same_name(key, name)))
+        .take(3)
+        .find(is_repeated)?;
+    Some(format!("{} is there twice, and the last is used", quoted(name)))
+}
