@@ -53,8 +53,13 @@ fn csv_spectrum_reads_as_its_json() {
                 "queries",
                 lines(&expected.iter().map(|row| json!({"text": words(row)})).collect::<Vec<_>>()),
             );
-            let run =
-                folder.run(&format!("run --items {} --queries queries {flags}", file.display())).succeeded();
+            // A checkout may have taken the carriage returns out of the files that are named for them.
+            let mut table = std::fs::read_to_string(&file).unwrap();
+            if file.to_string_lossy().ends_with("_crlf.csv") && !table.contains('\r') {
+                table = table.replace('\n', "\r\n");
+            }
+            folder.write("items.csv", table);
+            let run = folder.run(&format!("run --items items.csv --queries queries {flags}")).succeeded();
             let found: Vec<_> =
                 run.answers().iter().map(|answer| answer["matches"][0]["meta"].clone()).collect();
             assert_eq!((run.count("items"), found), (expected.len() as u64, expected), "{}", file.display());
