@@ -33,6 +33,13 @@ pub(super) trait Finder: Send {
     /// Drops every mention of a dead copy, so that its slot can be used again.
     fn sweep(&mut self, store: &Store);
 
+    /// Does that in steps, for each of [`crate::budget::PARTS`] in turn, to the copies that were dead at the first.
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        if part == 0 {
+            self.sweep(store);
+        }
+    }
+
     /// Its memory.
     fn bytes(&self) -> usize;
 
@@ -91,6 +98,10 @@ impl Finder for ExactAtFirst {
 
     fn sweep(&mut self, store: &Store) {
         self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep(store));
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep_part(part, store));
     }
 
     fn bytes(&self) -> usize {

@@ -13,6 +13,7 @@ use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::twins::Twins;
 use crate::admission::Arrival;
+use crate::budget::PARTS;
 use crate::census::Census;
 use crate::clock::Clock;
 use crate::item::Item;
@@ -27,12 +28,17 @@ use crate::table_set::TableSet;
 use crate::text::TermWeights;
 use crate::time::Time;
 
+/// A sweep is spread over one record for each so many live items, so that no query waits for all of it.
+const ITEMS_PER_SWEEPING_RECORD: usize = 64;
+
 pub(crate) struct Holdings {
     store: Store,
     finder: Box<dyn Finder>,
     policy: Box<dyn Policy>,
     twins: Option<Twins>,
     pressure: Pressure,
+    /// The next part of a sweep that is under way, and the records until it is due.
+    sweeping: Option<(usize, usize)>,
     /// Whether a sketch is a list of buckets, and not a code.
     has_buckets: bool,
     /// Whether an item is in several buckets of a table, each of which counts as a copy.
@@ -52,6 +58,7 @@ impl Holdings {
             policy,
             twins,
             pressure: Pressure::default(),
+            sweeping: None,
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
             marks_buckets: plan.spread.is_some() && plan.retention.bucket_capacity().is_some(),
@@ -117,17 +124,31 @@ impl Holdings {
     pub(crate) fn forget(&mut self, clock: Clock) {
         self.finder.advance(clock);
         self.policy.expire(clock, &mut self.store);
-        if self.store.needs_sweep() {
-            self.sweep();
+        match &mut self.sweeping {
+            Some((_, wait @ 1..)) => *wait -= 1,
+            &mut Some((part, 0)) => self.sweep_part(part),
+            None if self.store.needs_sweep() => self.sweep_part(0),
+            None => {}
         }
     }
 
-    /// Frees what dead copies still take.
+    /// Frees all that dead copies take, at once.
     pub(crate) fn sweep(&mut self) {
-        self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
-        self.finder.sweep(&self.store);
-        self.policy.sweep(&self.store);
-        self.store.reclaim();
+        (0..PARTS).for_each(|part| self.sweep_part(part));
+    }
+
+    fn sweep_part(&mut self, part: usize) {
+        if part == 0 {
+            self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
+            self.store.begin_sweep();
+        }
+        self.finder.sweep_part(part, &self.store);
+        self.sweeping =
+            (part + 1 < PARTS).then(|| (part + 1, self.store.len() / ITEMS_PER_SWEEPING_RECORD / PARTS));
+        if self.sweeping.is_none() {
+            self.policy.sweep(&self.store);
+            self.store.reclaim();
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {

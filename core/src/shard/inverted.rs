@@ -12,6 +12,7 @@ use super::bits::SlotSet;
 use super::finder::Finder;
 use super::lists::{List, ListMap};
 use super::store::{Slot, Store};
+use crate::budget::PARTS;
 use crate::kernels::prefetch;
 use crate::rank::Ranking;
 use crate::record::Term;
@@ -163,8 +164,12 @@ impl Finder for Inverted {
     }
 
     fn sweep(&mut self, store: &Store) {
+        (0..PARTS).for_each(|part| self.sweep_part(part, store));
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
         self.post_waiting();
-        self.lists.retain(|_, list| List::retain(list, |posting| store.is_live(posting.slot)));
+        self.lists.retain_in(part, |_, list| List::retain(list, |posting| store.is_live(posting.slot)));
     }
 
     fn bytes(&self) -> usize {

@@ -136,15 +136,19 @@ impl<K: Hash + Eq, L: List> ListMap<K, L> {
 
     /// Lets `sweep` at each list, and drops those that it empties.
     pub(super) fn retain(&mut self, sweep: impl Fn(&K, &mut L)) {
-        self.list_bytes = 0;
-        for part in self.parts.iter_mut() {
-            part.retain(|(key, list)| {
-                sweep(key, list);
-                self.list_bytes += list.bytes();
-                !list.is_empty()
-            });
-            part.shrink_to(part.len() + part.len() / 4, |(key, _)| self.hasher.hash_one(key));
-        }
+        (0..PARTS).for_each(|part| self.retain_in(part, &sweep));
+    }
+
+    /// The same for one of its parts.
+    pub(super) fn retain_in(&mut self, part: usize, sweep: impl Fn(&K, &mut L)) {
+        let part = &mut self.parts[part];
+        part.retain(|(key, list)| {
+            self.list_bytes -= list.bytes();
+            sweep(key, list);
+            self.list_bytes += if list.is_empty() { 0 } else { list.bytes() };
+            !list.is_empty()
+        });
+        part.shrink_to(part.len() + part.len() / 4, |(key, _)| self.hasher.hash_one(key));
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -53,8 +53,9 @@ pub(crate) struct Store {
     /// Each snapshot holds a clone.
     snapshots: Arc<()>,
     by_id: HashTable<IdEntry>,
-    /// Slots emptied since the last sweep.
+    /// Slots emptied since the last sweep began, and those that it is to free.
     emptied: Vec<Slot>,
+    condemned: Vec<Slot>,
     free: Vec<Slot>,
     live_copies: usize,
     dead_copies: usize,
@@ -81,6 +82,7 @@ impl Store {
             item_bytes: 0,
             by_id: HashTable::new(),
             emptied: Vec::new(),
+            condemned: Vec::new(),
             free: Vec::new(),
             live_copies: 0,
             dead_copies: 0,
@@ -356,11 +358,15 @@ impl Store {
         self.dead_copies >= LEAST_SWEPT.max(self.live_copies / LIVE_PER_DEAD)
     }
 
-    /// Frees the emptied slots. The caller has just swept all mention of them away.
-    pub(super) fn reclaim(&mut self) {
-        self.unlisted.remove_all(&self.emptied);
-        self.free.append(&mut self.emptied);
+    pub(super) fn begin_sweep(&mut self) {
+        self.condemned.append(&mut self.emptied);
         self.dead_copies = 0;
+    }
+
+    /// Frees the slots that were empty when the sweep began. The caller has swept all mention of them away.
+    pub(super) fn reclaim(&mut self) {
+        self.unlisted.remove_all(&self.condemned);
+        self.free.append(&mut self.condemned);
     }
 }
 
@@ -381,6 +387,7 @@ mod tests {
                 store.withdraw(old.to_string().as_bytes());
             }
             if store.needs_sweep() {
+                store.begin_sweep();
                 store.reclaim();
             }
         }
