@@ -27,10 +27,15 @@ impl Session<'_> {
             tracing::info!("{}", summary(&report));
             Some(report)
         };
+        let _server =
+            command.watching().map(|options| streamlsh_server::watch(job, &options, control)).transpose()?;
         Ok(match command {
             Command::Run(_) => logged(streamlsh_pipelines::run(job, control)?, summary::of_run),
-            Command::Dedup(flags) => {
-                logged(streamlsh_pipelines::dedup(job, flags.options(), control)?, summary::of_run)
+            Command::Serve(flags) => {
+                logged(streamlsh_server::serve(job, &flags.options(), control)?, summary::of_run)
+            }
+            Command::Dedup(dedup) => {
+                logged(streamlsh_pipelines::dedup(job, dedup.flags.options(), control)?, summary::of_run)
             }
             Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_following),
             Command::Idf(_) => logged(streamlsh_pipelines::fit_idf(job, control)?, summary::of_fitting),

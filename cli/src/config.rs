@@ -38,8 +38,10 @@ pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<Stri
     let root = Cli::command();
     let matches = root.clone().try_get_matches_from(expand(&root, arguments.to_vec())?)?;
     let mut table = Table::new();
-    if let Some(((_, given), run)) = matches.subcommand().zip(root.find_subcommand("run")) {
-        for (key, flag) in keys(run).filter(|(key, _)| !LEFT_OUT.contains(key)) {
+    if let (Some((_, given)), Some(plan), Some(run)) =
+        (matches.subcommand(), root.find_subcommand("plan"), root.find_subcommand("run"))
+    {
+        for (key, flag) in keys(plan).filter(|(key, _)| find(run, key).is_some() && !LEFT_OUT.contains(key)) {
             let id = flag.get_id().as_str();
             let raw = given.get_raw(id).filter(|_| given.value_source(id) == Some(ValueSource::CommandLine));
             let value = |raw: &OsStr| match raw.to_string_lossy() {

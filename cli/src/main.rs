@@ -10,7 +10,6 @@ mod tables;
 mod terminal;
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -36,12 +35,13 @@ fn main() -> ExitCode {
     }
     let Cli { command } = config::parse(arguments.clone()).unwrap_or_else(|error| error.exit());
     let (job, control) = (command.job(), Control::default());
-    let mut terminal = Terminal::start(command.common().log, command.answers_on_stdout(), &control);
+    let format = command.common().log_format;
+    let mut terminal = Terminal::start(command.common().log, format, command.answers_on_stdout(), &control);
     let session = Session { arguments: &arguments, job: &job, control: &control, terminal: &mut terminal };
-    let outcome = signals::stop_on_interrupt(&control).and_then(|()| execute(&command, session));
+    let outcome = signals::stop_on_interrupt(&control, format).and_then(|()| execute(&command, session));
     terminal.clear();
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "error: {error:#}");
+    terminal::say_last(format, &format!("{error:#}"));
     match error.downcast_ref() {
         Some(Error::Usage(_)) => WRONG_USAGE.into(),
         _ => ExitCode::FAILURE,

@@ -1,6 +1,5 @@
 //! Ctrl-C and SIGTERM.
 
-use std::io::Write;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -8,11 +7,14 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use streamlsh_pipelines::Control;
 
+use crate::flags::LogFormat;
+use crate::terminal;
+
 /// How long a job has to stop cleanly. It is under the 30 s after which Kubernetes kills.
 const GRACE: Duration = Duration::from_secs(25);
 
 /// The first signal stops the job cleanly. A second exits at once, as does the end of the grace.
-pub(crate) fn stop_on_interrupt(control: &Control) -> anyhow::Result<()> {
+pub(crate) fn stop_on_interrupt(control: &Control, format: LogFormat) -> anyhow::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot handle signals")?;
     let control = control.clone();
     std::thread::spawn(move || {
@@ -20,12 +22,12 @@ pub(crate) fn stop_on_interrupt(control: &Control) -> anyhow::Result<()> {
         received.next();
         control.stop();
         tracing::info!("stopping; interrupt again to exit without the answers that are under way");
-        std::thread::spawn(|| {
+        std::thread::spawn(move || {
             std::thread::sleep(GRACE);
-            let _ = writeln!(
-                std::io::stderr(),
-                "error: still not stopped after {GRACE:?}; output may be unsent, and any last checkpoint stands"
+            let cause = format!(
+                "still not stopped after {GRACE:?}; output may be unsent, and any last checkpoint stands"
             );
+            terminal::say_last(format, &cause);
             std::process::exit(1);
         });
         received.next();

@@ -8,6 +8,8 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use streamlsh_pipelines::{Control, is_reported};
 use tracing::level_filters::LevelFilter;
 
+use crate::flags::LogFormat;
+
 const REDRAW: Duration = Duration::from_millis(200);
 
 pub(crate) struct Terminal {
@@ -17,20 +19,23 @@ pub(crate) struct Terminal {
 
 impl Terminal {
     /// With `busy_stdout`, answers are going to standard output while the job runs.
-    pub(crate) fn start(level: LevelFilter, busy_stdout: bool, control: &Control) -> Self {
-        let is_terminal = io::stderr().is_terminal();
+    pub(crate) fn start(level: LevelFilter, format: LogFormat, busy_stdout: bool, control: &Control) -> Self {
+        let is_terminal = format == LogFormat::Text && io::stderr().is_terminal();
         // A bar would be drawn over answers that go to the same screen.
         let shows_bar =
             is_terminal && level >= LevelFilter::INFO && !(busy_stdout && io::stdout().is_terminal());
         let bar = if shows_bar { ProgressBar::no_length() } else { ProgressBar::hidden() };
         let (above, painted, control) = (bar.clone(), bar.clone(), control.clone());
-        tracing_subscriber::fmt()
+        let log = tracing_subscriber::fmt()
             .with_max_level(level)
             .with_target(false)
             .with_ansi(is_terminal && std::env::var_os("NO_COLOR").is_none())
             .log_internal_errors(false)
-            .with_writer(move || AboveBar(above.clone()))
-            .init();
+            .with_writer(move || AboveBar(above.clone()));
+        match format {
+            LogFormat::Text => log.init(),
+            LogFormat::Json => log.json().flatten_event(true).init(),
+        }
 
         let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
@@ -48,6 +53,22 @@ impl Terminal {
             painter.thread().unpark();
             let _ = painter.join();
             self.bar.finish_and_clear();
+        }
+    }
+}
+
+/// Says why the process fails, whatever the level of the log.
+pub(crate) fn say_last(format: LogFormat, cause: &str) {
+    match format {
+        LogFormat::Text => _ = writeln!(io::stderr(), "error: {cause}"),
+        LogFormat::Json => {
+            let log = tracing_subscriber::fmt()
+                .with_target(false)
+                .log_internal_errors(false)
+                .with_writer(io::stderr);
+            tracing::subscriber::with_default(log.json().flatten_event(true).finish(), || {
+                tracing::error!("{cause}")
+            });
         }
     }
 }

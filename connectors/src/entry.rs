@@ -69,6 +69,11 @@ impl Entry {
         Self { place, bookmark, id: None, time: None, stamped: false, action, text, ticket: None }
     }
 
+    /// One that was never written as text.
+    pub fn made(id: Id, time: Option<Time>, action: Action) -> Self {
+        Self { id: Some(id), time, action: Ok(action), ..Self::refused(0, String::new(), String::new()) }
+    }
+
     /// Refuses the record, unless it is refused already. It then moves no clock.
     pub fn refuse(&mut self, reason: String) {
         if self.action.is_ok() {
@@ -79,17 +84,18 @@ impl Entry {
 
     /// Fills in what the record left out, from what its source knows.
     pub(crate) fn complete(&mut self, now: Time, arrival: Option<Time>, id: impl FnOnce() -> Id) {
-        if self.action.is_err() {
-            return;
+        self.settle_time(now, arrival);
+        if self.action.is_ok() {
+            self.id.get_or_insert_with(id);
         }
-        if self.time.is_none() {
+    }
+
+    pub(crate) fn settle_time(&mut self, now: Time, arrival: Option<Time>) {
+        if self.action.is_ok() && self.time.is_none() {
             (self.time, self.stamped) = (arrival, arrival.is_some());
         }
-        match self.time {
-            Some(time) if time.since(now) > CLOCK_TOLERANCE => {
-                self.refuse(format!("its time, {time}, is in the future"))
-            }
-            _ => _ = self.id.get_or_insert_with(id),
+        if let Some(time) = self.time.filter(|time| time.since(now) > CLOCK_TOLERANCE) {
+            self.refuse(format!("its time, {time}, is in the future"));
         }
     }
 

@@ -13,6 +13,7 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
+use crate::call::Call;
 use crate::entry::Entry;
 
 /// Chunks that a lane may have in flight: enough to keep reading while one is processed.
@@ -38,6 +39,8 @@ pub enum Event {
     Records(LaneId, Vec<Entry>),
     /// A partition has no records between these positions, which hold the markers of transactions.
     Passed(LaneId, Range<u64>),
+    /// The position up to which a partition's broker has records.
+    Reaches(LaneId, u64),
     /// A live lane has delivered all that there is for now.
     Drained(LaneId),
     /// A lane has delivered all that there will be.
@@ -46,6 +49,8 @@ pub enum Event {
     Failed(String),
     /// The user has interrupted another process of the run.
     Interrupted,
+    /// A server has taken a request.
+    Call(Call),
 }
 
 /// What a waiting reader is woken for.

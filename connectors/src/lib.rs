@@ -3,10 +3,13 @@
 //! A [`source`] is read on a thread of its own. Its [`format`](mod@format) cuts the bytes into records,
 //! whose [`fields`] are decoded into [`entry::Entry`] values. These are handed over through a [`feed`],
 //! as fast as it is given credit. A [`sink`] takes lines of [`json`], and may turn them into [`csv`].
+//! Records may also come in a [`call`], which gets a reply.
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
 pub mod bookmark;
+pub mod call;
+pub mod cause;
 pub mod csv;
 pub mod endpoint;
 pub mod entry;

@@ -98,6 +98,8 @@ pub struct Source {
     pub reprises: BTreeMap<u32, Reprise>,
     /// The most memory for sorting it, or for what is fetched from its brokers.
     pub buffer_bytes: usize,
+    /// Whether to keep asking its brokers how far its partitions reach.
+    pub is_gauged: bool,
 }
 
 /// The next offset of each partition.

@@ -6,6 +6,15 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::shard::pressure::HalfLife;
 
+/// A sampled item's age, and the live copies that it stands for.
+#[derive(Debug, Clone, Copy)]
+pub struct Cohort {
+    /// By the stream's clock.
+    pub age: Duration,
+    /// Its own, times the items that were passed over for it.
+    pub copies: u64,
+}
+
 /// The counts of several add up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Census {

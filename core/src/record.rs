@@ -237,6 +237,18 @@ impl Action {
         }
     }
 
+    /// Whether a record can have had its content, quality and `meta`. One from a write log has passed no decoder.
+    pub fn is_well_formed(&self) -> bool {
+        let (quality, meta) = match self {
+            Self::Insert { quality, meta, .. } => (Some(*quality), meta),
+            Self::Interest { quality, meta, .. } => (*quality, meta),
+            _ => (None, &None),
+        };
+        self.content().is_none_or(Content::is_well_formed)
+            && quality.is_none_or(|quality| (0.0..=1.0).contains(&quality))
+            && meta.as_ref().is_none_or(|meta| meta.len() <= bounds::MAX_META_BYTES)
+    }
+
     /// The record's content, if it has any.
     pub fn content(&self) -> Option<&Content> {
         match self {

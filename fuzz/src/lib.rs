@@ -2,17 +2,19 @@
 
 mod checkpoint;
 mod files;
+mod served;
 mod values;
 
 /// Takes any bytes.
 pub type Target = fn(&[u8]);
 
 /// By the names of their folders in `findings`.
-pub const TARGETS: [(&str, Target); 4] = [
+pub const TARGETS: [(&str, Target); 5] = [
     ("text", files::text),
     ("binary", files::binary),
     ("values", values::values),
     ("checkpoint", checkpoint::resume),
+    ("served", served::served),
 ];
 
 #[test]

@@ -1,13 +1,15 @@
 //! A handle on a running job, for other threads.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
 use crate::Report;
+use crate::monitor::{Monitor, Status};
 
 /// Stops a job, or watches its progress. Clones act on the same job; use a new one for each job.
 #[derive(Debug, Clone)]
@@ -22,6 +24,7 @@ struct Shared {
     bytes: Arc<ByteCount>,
     items: AtomicU64,
     queries: AtomicU64,
+    monitor: OnceLock<Arc<Monitor>>,
 }
 
 /// How far a job has come.
@@ -58,6 +61,7 @@ impl Control {
             bytes: Arc::default(),
             items: AtomicU64::new(0),
             queries: AtomicU64::new(0),
+            monitor: OnceLock::new(),
         }))
     }
 
@@ -94,6 +98,28 @@ impl Control {
 
     pub(crate) fn bytes(&self) -> &Arc<ByteCount> {
         &self.0.bytes
+    }
+
+    pub(crate) fn attach(&self, monitor: Arc<Monitor>) {
+        self.0.monitor.get_or_init(|| monitor);
+    }
+
+    pub(crate) fn monitor(&self) -> Option<&Monitor> {
+        self.0.monitor.get().map(Arc::as_ref)
+    }
+
+    /// Does nothing unless someone watches.
+    pub(crate) fn show(&self, change: impl FnOnce(&mut Status)) {
+        if let Some(monitor) = self.monitor() {
+            monitor.note(change);
+        }
+    }
+
+    /// Notes that the output of a batch has been written.
+    pub(crate) fn time_batch(&self, dispatched: Option<Instant>) {
+        if let (Some(monitor), Some(dispatched)) = (self.monitor(), dispatched) {
+            (monitor.on_batch)(dispatched.elapsed());
+        }
     }
 
     pub(crate) fn publish(&self, report: &Report) {

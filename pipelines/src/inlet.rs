@@ -11,13 +11,19 @@ use crate::output::Output;
 use crate::state::{Header, Keeper, Settings};
 use crate::{Control, Error, Job, Report};
 
+/// Reading the time for each record would slow a replay by some percent.
+const RECORDS_PER_LOOK: u64 = 16;
+
 /// Gives a pipeline its records, and tells it when to save what it has made of them.
 pub(crate) struct Inlet<'a> {
     pub(crate) intake: Intake<'a>,
     pub(crate) gate: Gate,
     pub(crate) keeper: Keeper,
+    control: &'a Control,
     /// The records taken, and the clock, at the last checkpoint.
     saved: (u64, Clock),
+    /// The records taken when it was last asked whether one is due.
+    looked: u64,
 }
 
 impl<'a> Inlet<'a> {
@@ -33,8 +39,14 @@ impl<'a> Inlet<'a> {
         let keeper = Keeper::open(job, settings, control)?;
         let intake = Intake::open(job, &keeper.past, followers, control, notices)?;
         let mut output = Output::open(job, columns, &keeper.past, control)?;
-        let mut inlet =
-            Self { intake, gate: Gate::new(job, &keeper.past), saved: (0, keeper.past.clock), keeper };
+        let mut inlet = Self {
+            intake,
+            gate: Gate::new(job, &keeper.past),
+            saved: (0, keeper.past.clock),
+            looked: 0,
+            keeper,
+            control,
+        };
         if inlet.keeper.is_saving() && inlet.intake.await_lanes() {
             let mut header = inlet.header(inlet.keeper.past.clock);
             let sinks = output.note_positions(&mut header)?;
@@ -47,7 +59,11 @@ impl<'a> Inlet<'a> {
 
     /// Whether it is time for a checkpoint, and there is anything new to put in it.
     pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
-        let unsaved = self.intake.taken() - self.saved.0;
+        let (taken, before) = (self.intake.taken(), std::mem::replace(&mut self.looked, self.intake.taken()));
+        if taken > before && taken / RECORDS_PER_LOOK == before / RECORDS_PER_LOOK {
+            return Ok(false);
+        }
+        let unsaved = taken - self.saved.0;
         Ok(self.keeper.is_due(unsaved)? && unsaved > 0 && self.gate.may_be_saved())
     }
 
@@ -63,9 +79,19 @@ impl<'a> Inlet<'a> {
         self.saved = (self.intake.taken(), clock);
         let mut header = self.keeper.past.clone();
         header.clock = clock;
+        header.logged = self.keeper.logged();
         self.intake.note_progress(&mut header);
         self.gate.note(&mut header);
         header
+    }
+
+    /// Shows the counts so far to whoever watches.
+    pub(crate) fn publish(&self) {
+        self.control.publish(&self.gate.report);
+        self.control.show(|status| {
+            self.gate.show(status);
+            status.taken.queries += self.intake.shed_queries();
+        });
     }
 
     /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
@@ -76,7 +102,8 @@ impl<'a> Inlet<'a> {
     }
 
     /// Stops the readers. Returns the counts, unless a reader failed or the refusals amount to a failure.
-    pub(crate) fn close(self) -> Result<Report, Error> {
+    pub(crate) fn close(mut self) -> Result<Report, Error> {
+        self.keeper.log.close()?;
         let shed_queries = self.intake.shed_queries();
         self.intake.close()?;
         let report = self.gate.close()?;

@@ -8,6 +8,7 @@ use streamlsh_connectors::source::{Share, Source};
 use streamlsh_core::model::Layout;
 use streamlsh_core::text::Analysis;
 
+use crate::hosting::Switchboard;
 use crate::{
     Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions, Secret, Span,
     memory,
@@ -72,6 +73,8 @@ pub struct Job {
     pub peer_timeout: Span,
     /// The vector instructions to use. All give the same answers.
     pub kernels: Kernels,
+    /// Set while a server stands in front of it.
+    pub(crate) switchboard: Option<Switchboard>,
 }
 
 impl Default for Job {
@@ -103,6 +106,7 @@ impl Default for Job {
             state: None,
             checkpoint_every: None,
             kernels: Kernels::default(),
+            switchboard: None,
         }
     }
 }
@@ -116,7 +120,7 @@ impl Job {
     pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
         self.read.limits.check()?;
-        if self.items.is_empty() && self.state.is_none() {
+        if self.items.is_empty() && self.state.is_none() && !self.is_served() {
             return Err(Error::Usage("there is nothing to index: give --items".into()));
         }
         if !self.objects.is_empty() || !self.events.is_empty() {
@@ -240,6 +244,7 @@ impl Job {
                     is_first: index == 0,
                     reprises,
                     buffer_bytes: memory::buffer_bytes(self),
+                    is_gauged: false,
                 });
             }
         }

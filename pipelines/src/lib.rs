@@ -28,10 +28,13 @@ mod deadlines;
 mod engine;
 mod eval;
 mod follow;
+#[doc(hidden)]
+pub mod hosting;
 mod inlet;
 mod intake;
 mod job;
 mod memory;
+mod monitor;
 mod output;
 mod quality;
 mod report;

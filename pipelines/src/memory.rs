@@ -22,6 +22,10 @@ const SOURCE_BYTES: u64 = MIB;
 /// A client's threads and connections, besides its queues.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
 
+/// A server's connections, and in bodies of the largest size, all the requests and replies that it holds.
+const SERVER_BYTES: u64 = 4 * MIB;
+const SERVER_BODIES: u64 = 8;
+
 /// The least index that is worth running.
 const LEAST_INDEX_BYTES: u64 = 8 * MIB;
 
@@ -30,7 +34,7 @@ const COUNTED_SHARE: f64 = 0.85;
 
 /// With a state, this share of that. A snapshot shares items with the index, but copies the windows of `follow`.
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
-const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
+const BESIDE_COPIED_SNAPSHOT: f64 = 0.45;
 
 /// Resident memory that rises past this share of the budget cuts the allowance. Past the lower one it
 /// only keeps the index from growing, and below that the allowance comes back.
@@ -51,6 +55,12 @@ pub(crate) fn overhead(job: &Job) -> u64 {
         + SOURCE_BYTES * (topics + files)
         + KAFKA_CLIENT_BYTES * clients
         + buffers * buffer_bytes(job) as u64
+        + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
+}
+
+/// The largest body of a request.
+pub fn body_bytes(job: &Job) -> usize {
+    ((job.memory / 128 / MIB).clamp(1, 16) * MIB) as usize
 }
 
 /// The resident memory that a process is likely to reach, with term weights and an index of these sizes.

@@ -40,9 +40,16 @@ impl Crew {
         }
     }
 
-    /// Steps `worker` until its dataflows are done, or any worker has failed.
-    pub(crate) fn complete(&self, worker: &mut Worker) {
-        while worker.has_dataflows() && self.step(worker) {}
+    /// Steps `worker` until its dataflows are done, or any worker has failed. `tend` is called whenever it wakes.
+    pub(crate) fn complete(&self, worker: &mut Worker, mut tend: impl FnMut()) {
+        tend();
+        while worker.has_dataflows() && self.step(worker) {
+            tend();
+        }
+    }
+
+    pub(crate) fn control(&self) -> &Control {
+        &self.control
     }
 
     fn fail(&self, cause: String) {

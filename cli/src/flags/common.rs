@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use clap::{Args, ValueHint};
+use clap::{Args, ValueEnum, ValueHint};
 use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span};
 use tracing::level_filters::LevelFilter;
 
@@ -39,6 +39,15 @@ pub(crate) struct CommonFlags {
     /// The least level to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(crate) log: LevelFilter,
+    /// How to write the log
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
 }
 
 impl CommonFlags {
@@ -103,7 +112,7 @@ pub(super) struct RunningFlags {
     #[arg(long, value_name = "I", default_value_t)]
     process: usize,
     /// A file with the cluster's shared secret, needed off loopback [default: the variable STREAMLSH_SECRET]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = read_secret)]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = |path: &str| read_secret(path).map(Secret::new))]
     secret_file: Option<Secret>,
     /// Fail if another process is silent for this long; start-up waits as long, up to a minute
     #[arg(long, value_name = "D", default_value_t = Job::default().peer_timeout)]
@@ -113,11 +122,11 @@ pub(super) struct RunningFlags {
     kernels: Kernels,
 }
 
-fn read_secret(path: &str) -> std::io::Result<Secret> {
+pub(super) fn read_secret(path: &str) -> std::io::Result<Vec<u8>> {
     const MAX_BYTES: u64 = 4096;
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_BYTES).read_to_end(&mut bytes)?;
-    Ok(Secret::new(bytes))
+    Ok(bytes)
 }
 
 impl RunningFlags {

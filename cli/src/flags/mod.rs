@@ -2,15 +2,19 @@
 
 mod common;
 mod follow;
+mod http;
 mod index;
 mod measure;
 mod records;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
+use streamlsh_server::Options;
 
+pub(crate) use self::common::LogFormat;
 use self::common::{CommonFlags, OutputFlags, RunningFlags, TimeFlags};
 use self::follow::FollowFlags;
+use self::http::{ListenFlags, ServingFlags};
 use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFlags};
 pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
 use self::records::RecordFlags;
@@ -34,17 +38,20 @@ pub(crate) enum Command {
     #[command(
         after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl --retention half-life:14d"
     )]
-    Run(RunFlags),
+    Run(Watched<RunFlags>),
     /// Answer each item against the items before it: near-duplicates, first stories, self-join
     #[command(
         after_help = "Example:\n  streamlsh dedup --items news.jsonl --retention window:7d --emit unique"
     )]
-    Dedup(DedupFlags),
+    Dedup(Watched<DedupFlags>),
     /// Keep the best objects for the last few tokens of each key
     #[command(
         after_help = "Example:\n  streamlsh follow --objects adverts.jsonl --events clicks.jsonl --window 10 --top 3"
     )]
-    Follow(FollowFlags),
+    Follow(Watched<FollowFlags>),
+    /// Take items, interests and searches over HTTP, beside any other sources
+    #[command(after_help = "Example:\n  streamlsh serve --state index --keep text --retention half-life:14d")]
+    Serve(ServeFlags),
     /// Measure recall and cost against exact search; with --objects, it takes the flags of `follow`
     #[command(
         after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --top all --min-similarity 0.8"
@@ -61,6 +68,25 @@ pub(crate) enum Command {
     /// Fit term weights on items and write them, for --idf
     #[command(after_help = "Example:\n  streamlsh idf --items news.jsonl --output news.idf")]
     Idf(IdfFlags),
+}
+
+// A command that can show its metrics while it runs.
+#[derive(Debug, Args)]
+pub(crate) struct Watched<F: Args> {
+    #[command(flatten)]
+    pub(crate) flags: F,
+    #[command(flatten)]
+    http: ListenFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct ServeFlags {
+    #[command(flatten)]
+    run: RunFlags,
+    #[command(flatten)]
+    http: ListenFlags,
+    #[command(flatten)]
+    serving: ServingFlags,
 }
 
 #[derive(Debug, Args)]
@@ -138,12 +164,24 @@ pub(crate) struct IdfFlags {
 impl Command {
     pub(crate) fn common(&self) -> &CommonFlags {
         match self {
-            Self::Run(run) | Self::Eval(EvalFlags { run, .. }) | Self::Plan(PlanFlags { run, .. }) => {
-                &run.search.common
-            }
-            Self::Dedup(dedup) => &dedup.search.common,
-            Self::Follow(follow) | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
+            Self::Run(Watched { flags: run, .. })
+            | Self::Serve(ServeFlags { run, .. })
+            | Self::Eval(EvalFlags { run, .. })
+            | Self::Plan(PlanFlags { run, .. }) => &run.search.common,
+            Self::Dedup(dedup) => &dedup.flags.search.common,
+            Self::Follow(Watched { flags: follow, .. })
+            | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
             Self::Idf(idf) => &idf.common,
+        }
+    }
+
+    /// Those of the server that is only to show its metrics, if it has one.
+    pub(crate) fn watching(&self) -> Option<Options> {
+        match self {
+            Self::Run(Watched { http, .. })
+            | Self::Dedup(Watched { http, .. })
+            | Self::Follow(Watched { http, .. }) => http.listen.is_some().then(|| http.options()),
+            _ => None,
         }
     }
 
@@ -157,16 +195,19 @@ impl Command {
         let mut job = Job::default();
         self.common().apply(&mut job);
         match self {
-            Self::Run(run) | Self::Plan(PlanFlags { run, .. }) => run.apply(&mut job),
+            Self::Run(Watched { flags: run, .. })
+            | Self::Serve(ServeFlags { run, .. })
+            | Self::Plan(PlanFlags { run, .. }) => run.apply(&mut job),
             Self::Eval(eval) => {
                 eval.run.apply(&mut job);
                 job.index.drop_rate = eval.drop_rate;
             }
-            Self::Dedup(dedup) => {
+            Self::Dedup(Watched { flags: dedup, .. }) => {
                 (job.items, job.read.limits) = (dedup.items.items.clone(), Dedup::usual_limits());
                 dedup.search.apply(&mut job);
             }
-            Self::Follow(follow) | Self::EvalFollow(EvalFollowFlags { follow, .. }) => follow.apply(&mut job),
+            Self::Follow(Watched { flags: follow, .. })
+            | Self::EvalFollow(EvalFollowFlags { follow, .. }) => follow.apply(&mut job),
             Self::Idf(idf) => {
                 job.items = idf.items.items.clone();
                 idf.records.apply(&mut job);
@@ -177,6 +218,14 @@ impl Command {
             job.output.get_or_insert(Endpoint::Standard);
         }
         job
+    }
+}
+
+impl ServeFlags {
+    pub(crate) fn options(&self) -> Options {
+        let mut options = self.http.options();
+        self.serving.apply(&mut options);
+        options
     }
 }
 

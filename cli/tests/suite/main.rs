@@ -3,6 +3,7 @@
 mod answers;
 #[cfg(feature = "kafka")]
 mod broker;
+mod client;
 mod cluster;
 mod commands;
 mod crashes;
@@ -22,6 +23,7 @@ mod kafka_restart;
 mod limits;
 mod live;
 mod memory;
+mod metrics;
 mod model;
 mod model_of_change;
 mod planning;
@@ -31,7 +33,10 @@ mod real_data;
 mod records;
 mod restart;
 mod selection;
+mod serving;
+mod serving_guards;
 mod standing;
 mod synthetic;
 mod tables_out;
 mod vector_files;
+mod write_log;

@@ -39,19 +39,30 @@ pub(crate) struct Decoder {
     finder: Finder,
     pub(crate) calendar: Calendar,
     first_had_id: Cell<Option<bool>>,
+    /// Whether a record without an id gets one that another may have.
+    pub(crate) numbers_by_position: bool,
 }
 
 impl Decoder {
     pub(crate) fn new(source: &Source, options: &ReadOptions) -> Self {
+        Self::named(source.name(), source.role, options)
+    }
+
+    pub(crate) fn named(source: String, role: Role, options: &ReadOptions) -> Self {
         Self {
-            role: source.role,
+            role,
             fields: options.fields.clone(),
             limits: options.limits,
             encoding: options.encoding,
-            finder: Finder::new(source.name(), source.role),
+            finder: Finder::new(source, role),
             calendar: Calendar::new(&options.fields),
             first_had_id: Cell::default(),
+            numbers_by_position: true,
         }
+    }
+
+    pub(crate) fn forget_dates(&mut self) {
+        self.calendar = Calendar::new(&self.fields);
     }
 
     /// `id` is the one to use if the record has none.
@@ -89,14 +100,14 @@ impl Decoder {
                     finder.warn("first", &warning, || warning.clone());
                 }
             }
-            Some(had_id) if had_id != id.is_some() && self.role == Role::Items => finder.warn(
-                "ids",
-                "",
-                || {
+            Some(had_id)
+                if had_id != id.is_some() && self.role == Role::Items && self.numbers_by_position =>
+            {
+                finder.warn("ids", "", || {
                     "only some records have an id. The rest take their positions, which replace any such ids"
                         .into()
-                },
-            ),
+                })
+            }
             Some(_) => {}
         }
         let time = if self.role == Role::Objects { None } else { self.time(record)? };

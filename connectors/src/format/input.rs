@@ -24,6 +24,11 @@ impl Input {
         Self { stream: Box::new(stream), file, buffer: Vec::new(), start: 0, end: 0, has_ended: false }
     }
 
+    /// All that there is to read.
+    pub(crate) fn of(bytes: Vec<u8>) -> Self {
+        Self { end: bytes.len(), buffer: bytes, has_ended: true, ..Self::new(io::empty(), None) }
+    }
+
     /// The bytes ahead, once they are enough, or all that there are, or too many to hold.
     pub(crate) fn peek(&mut self, is_enough: impl Fn(&[u8]) -> bool) -> io::Result<&[u8]> {
         while !self.has_ended

@@ -161,6 +161,15 @@ pub(crate) fn open(
     })
 }
 
+/// For what can only be JSON: in lines, unless it `is_whole`.
+pub(crate) fn of_json(input: Input, is_whole: bool) -> Box<dyn Splitter> {
+    if is_whole {
+        Box::new(json::Values::new(input))
+    } else {
+        Box::new(Linewise::new(input, Format::JSON, false))
+    }
+}
+
 /// Whether a line or a message is a JSON object, by a sign that no other format has.
 pub(crate) fn is_json(bytes: &[u8]) -> bool {
     bytes.trim_ascii_start().strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\""))

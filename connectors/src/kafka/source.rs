@@ -109,9 +109,9 @@ impl TopicReader {
         ))?;
         let (sender, findings) = crossbeam_channel::unbounded();
         let (consumer, topic, wake) = (Arc::downgrade(&self.consumer), self.topic.clone(), outlet.waker());
-        let growing_from = (!self.options.until_end).then_some(count);
+        let watch = Watch { count, may_grow: !self.options.until_end, is_gauged: self.source.is_gauged };
         std::thread::spawn(move || {
-            mind(&consumer, &topic, growing_from, |finding| {
+            mind(&consumer, &topic, watch, |finding| {
                 let _ = sender.send(finding);
                 wake();
             });
@@ -120,6 +120,7 @@ impl TopicReader {
             for finding in findings.try_iter() {
                 match finding {
                     Finding::Failure(failure) => return Err(failure),
+                    Finding::End(number, end) => outlet.report(Event::Reaches(outlet.lane(number), end))?,
                     Finding::Partitions(grown) => {
                         tracing::info!("{} has grown to {grown} partitions", self.topic);
                         self.assign(count..grown, outlet)?;
@@ -261,32 +262,47 @@ fn decode(source: &Source, messages: &Messages, message: &BorrowedMessage<'_>, n
 /// What the thread that minds the consumer has found.
 enum Finding {
     Partitions(u32),
+    /// A partition's next offset.
+    End(u32, u64),
     Failure(Error),
 }
 
-/// Serves the consumer's common queue, and looks for added partitions if `count` is given, until
-/// the consumer is dropped. Both can block, so this has a thread of its own.
-fn mind(
-    consumer: &Weak<BaseConsumer<Listener>>,
-    topic: &Topic,
-    mut count: Option<u32>,
-    tell: impl Fn(Finding),
-) {
+/// What it looks for.
+struct Watch {
+    /// The partitions of the topic, whichever process reads them.
+    count: u32,
+    may_grow: bool,
+    is_gauged: bool,
+}
+
+/// Serves the consumer's common queue, and keeps the `watch`, until the consumer is dropped. Both can
+/// block, so this has a thread of its own.
+fn mind(weak: &Weak<BaseConsumer<Listener>>, topic: &Topic, mut watch: Watch, tell: impl Fn(Finding)) {
     let mut checked = Instant::now();
-    while let Some(consumer) = consumer.upgrade() {
+    while let Some(consumer) = weak.upgrade() {
         if let Some(Err(error)) = consumer.poll(POLL_PATIENCE)
             && let Err(failure) = endure(topic, error)
         {
             return tell(Finding::Failure(failure));
         }
-        if let Some(count) = count.as_mut().filter(|_| checked.elapsed() >= PARTITION_CHECK_INTERVAL) {
-            if let Ok(Ok(found)) = client::count_partitions(consumer.client(), topic, LOOKUP_PATIENCE)
-                && found > *count
-            {
-                *count = found;
-                tell(Finding::Partitions(found));
-            }
-            checked = Instant::now();
+        if checked.elapsed() < PARTITION_CHECK_INTERVAL {
+            continue;
         }
+        if watch.may_grow
+            && let Ok(Ok(found)) = client::count_partitions(consumer.client(), topic, LOOKUP_PATIENCE)
+            && found > watch.count
+        {
+            watch.count = found;
+            tell(Finding::Partitions(found));
+        }
+        let end_of = |number: u32| {
+            let (_, end) = consumer.fetch_watermarks(&topic.name, number as i32, LOOKUP_PATIENCE).ok()?;
+            Some(Finding::End(number, end.try_into().ok()?))
+        };
+        (0..watch.count)
+            .take_while(|_| watch.is_gauged && weak.strong_count() > 1)
+            .map_while(end_of)
+            .for_each(&tell);
+        checked = Instant::now();
     }
 }

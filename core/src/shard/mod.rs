@@ -23,7 +23,7 @@ use self::standing::Standing;
 pub use self::standing::Update;
 use crate::batch::Moment;
 use crate::budget::Claim;
-use crate::census::{Census, HalfLife};
+use crate::census::{Census, Cohort, HalfLife};
 use crate::clock::Clock;
 use crate::gathering::Reply;
 use crate::hash;
@@ -233,18 +233,37 @@ impl Shard {
         self.holdings.insert(item, &arrival, &sketch).map(drop)
     }
 
+    /// This shard's counts, whatever the others hold.
+    pub fn own_census(&self) -> Census {
+        let store = self.holdings.store();
+        Census {
+            live_items: store.len() as u64,
+            entries: store.copies() as u64,
+            bytes: self.claim.bytes(),
+            peak_bytes: self.claim.peak(),
+            ..[self.work, self.holdings.losses()].into_iter().sum()
+        }
+    }
+
+    /// Its live copies by age, from an even sample of its items.
+    pub fn cohorts(&self) -> Vec<Cohort> {
+        const SAMPLED: usize = 4096;
+        let (store, clock) = (self.holdings.store(), self.clock);
+        let stride = store.slots() / SAMPLED + 1;
+        let cohort = |slot| {
+            let item = store.get(slot).filter(|item| !item.is_stand_in())?;
+            let age = clock.now().since(clock.birth(item.time())).into();
+            Some(Cohort { age, copies: (stride * store.tables_of(slot).count()) as u64 })
+        };
+        (0..store.slots() as store::Slot).step_by(stride).filter_map(cohort).collect()
+    }
+
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.
     /// Those items are left out of the counts, for the caller to count once.
     pub fn census(&self) -> (Census, impl Iterator<Item = u64>) {
         let (store, Model { plan, layout, .. }) = (self.holdings.store(), &*self.model);
         let shared = layout.workers() > 1 && (plan.partition == Partition::Sketch || plan.replicas > 1);
-        let census = Census {
-            live_items: if shared { 0 } else { store.len() as u64 },
-            entries: store.copies() as u64,
-            bytes: self.claim.bytes(),
-            peak_bytes: self.claim.peak(),
-            ..[self.work, self.holdings.losses()].into_iter().sum()
-        };
+        let census = Census { live_items: if shared { 0 } else { store.len() as u64 }, ..self.own_census() };
         let items = shared.then(|| store.items()).into_iter().flatten();
         (census, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))
     }

@@ -1,4 +1,4 @@
-//! A process other than 0: it lends its workers, and reads its share of the Kafka partitions.
+//! A process other than 0: it lends its workers, reads its share of the Kafka partitions, and passes on calls.
 
 use std::collections::HashMap;
 use std::net::Shutdown;
@@ -39,8 +39,10 @@ impl Follower<'_> {
     }
 
     fn relay(&self, events: &Receiver<Event>, done: &Receiver<()>) {
+        let calls = self.job.calls();
         loop {
             let event = select! {
+                recv(calls) -> call => call.ok(),
                 recv(events) -> event => event.ok(),
                 recv(self.control.bell()) -> _ => Some(Event::Interrupted),
                 recv(done) -> _ => None,
@@ -66,6 +68,11 @@ impl Follower<'_> {
                 }
                 Ok(Order::Start(blueprint)) => {
                     engine = Some(start(blueprint, mesh.take().unwrap_or_default())?)
+                }
+                Ok(Order::Reply(number, reply)) => {
+                    if let Some(switchboard) = &self.job.switchboard {
+                        switchboard.deliver(number, reply);
+                    }
                 }
                 Ok(Order::Finish(verdict)) => {
                     break verdict.map_err(|cause| format!("process 0 failed: {cause}"));

@@ -34,6 +34,11 @@ fn settings(job: &Job) -> Settings {
         "the version of streamlsh": env!("CARGO_PKG_VERSION"),
         "the number of --hosts": job.hosts.len(),
         "--workers": job.workers,
+        "the command": match &job.switchboard {
+            Some(board) if board.takes_interests => "serve",
+            Some(_) => "serve --no-interests",
+            None => "not serve",
+        },
         "--items": topics(&job.items),
         "--interests": topics(&job.interests),
         "--queries": topics(&job.queries),

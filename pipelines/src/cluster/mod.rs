@@ -1,13 +1,14 @@
 //! Several processes as one run.
 //!
 //! Each pair of processes has a connection for timely. Each *follower* also has a link to process
-//! 0, the *leader*: its Kafka readers' events go up it, and credits and orders come down.
+//! 0, the *leader*: its Kafka readers' events and its server's calls go up it, and credits, replies and orders come down.
 
 mod follower;
 mod greeting;
 mod handshake;
 mod leader;
 mod link;
+mod replies;
 mod secret;
 mod wire;
 
@@ -17,11 +18,13 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::bookmark::Reprise;
+use streamlsh_connectors::call::Reply;
 use streamlsh_connectors::feed::LaneId;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
 use self::link::{Link, Watchdog};
+pub(crate) use self::replies::Replies;
 pub use self::secret::Secret;
 use crate::engine::Engine;
 use crate::threads::{LOST_CONNECTION, Mesh};
@@ -39,6 +42,8 @@ enum Order<Blueprint> {
     Read(Vec<Start>),
     Grant(LaneId),
     Start(Blueprint),
+    /// To the caller with this number.
+    Reply(u64, Reply),
     Finish(Result<Box<Report>, String>),
 }
 

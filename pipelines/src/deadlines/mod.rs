@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
+use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::Shortfall;
 use streamlsh_core::batch::Subject;
@@ -41,6 +42,7 @@ pub(crate) struct Ticket {
     pub(crate) changes: Option<u64>,
     /// Its lane and the position after it, if a checkpoint must know that it was answered before its turn.
     pub(crate) origin: Option<(LaneId, u64)>,
+    pub(crate) caller: Option<Caller>,
 }
 
 impl Ticket {
@@ -66,6 +68,7 @@ impl Ticket {
             allowed,
             changes: None,
             origin: None,
+            caller: None,
         })
     }
 }
@@ -89,6 +92,7 @@ pub(crate) struct Position {
 pub(crate) struct Hurried {
     pub(crate) ticket: TicketNumber,
     pub(crate) origin: Option<(LaneId, u64)>,
+    pub(crate) caller: Option<Caller>,
     pub(crate) query: Id,
     pub(crate) time: Time,
     /// The matches and what they may lack, or why there can be none.
@@ -296,8 +300,8 @@ impl Deadlines {
 
     fn finish(&mut self, ticket: Ticket, outcome: Result<(Vec<Match>, Option<Shortfall>), String>) {
         self.awaited.iter_mut().for_each(|(_, is_overtaken)| *is_overtaken = true);
-        let Ticket { number, origin, id, time, .. } = ticket;
-        self.ready.push(Hurried { ticket: number, origin, query: id, time, outcome });
+        let Ticket { number, origin, caller, id, time, .. } = ticket;
+        self.ready.push(Hurried { ticket: number, origin, caller, query: id, time, outcome });
     }
 
     fn remove(&mut self, number: TicketNumber) -> Option<Pending> {

@@ -16,6 +16,7 @@ use timely::worker::Worker;
 
 use crate::engine::{Door, Engine, Tray};
 use crate::memory::{self, Governor};
+use crate::monitor::{self, Reading};
 use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, FollowOptions, Job};
@@ -72,7 +73,7 @@ fn work(
     let (trackers, mut input) =
         (shared.libraries.iter().map(tracker).collect::<Vec<_>>(), InputHandleVec::new());
     let (first, governor) = (Rc::clone(&trackers[0]), shared.governor.clone());
-    let relay =
+    let mut relay =
         shared.desk.open(worker, move || Box::new(first.borrow_mut().snapshot.take().into_iter().flatten()));
     let mind_memory = move |tracker: &Tracker| {
         let Some(governor) = &governor else { return };
@@ -92,15 +93,23 @@ fn work(
             .all(|tray| tray.is_whole(epoch))
             .then(|| trays.iter().map(|tray| tray.take(epoch)).collect())
     };
+    let read = || Reading { census: trackers[0].borrow().census(), cohorts: Vec::new() };
+    let mut post = monitor::post(crew.control(), worker.index(), read);
     match door {
-        Some(door) => door.serve((worker, crew), input, take, relay),
+        Some(door) => {
+            let post = &mut post;
+            door.serve((worker, crew), input, take, move || {
+                relay();
+                post();
+            })
+        }
         None => drop((input, relay)),
     }
-    crew.complete(worker);
+    crew.complete(worker, post);
 
     let totals: Vec<_> = worker.dataflow(|scope| {
         trackers.iter().map(|tracker| Tray::gather([tracker.borrow().census()].to_stream(scope))).collect()
     });
-    crew.complete(worker);
+    crew.complete(worker, || ());
     totals.iter().filter(|_| worker.index() == 0).map(|tray| tray.take(0).into_iter().sum()).collect()
 }

@@ -1,6 +1,7 @@
 //! Deals events out to the workers that have their keys, a batch at a time.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_core::census::Census;
@@ -15,7 +16,7 @@ use crate::engine::Engine;
 use crate::inlet::Inlet;
 use crate::intake::{Stall, Verdict};
 use crate::state::pages::Pager;
-use crate::{Control, Error, FollowOptions, Job};
+use crate::{Error, FollowOptions, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.
 const BATCH_LOAD: usize = 1 << 19;
@@ -68,9 +69,8 @@ impl<'a, 'run> Dealer<'a, 'run> {
         mut self,
         windows: impl Iterator<Item = Result<Memento, Error>>,
         writer: &Receiver<()>,
-        control: &Control,
     ) -> Result<Vec<Census>, Error> {
-        let dealt = self.restore(windows).and_then(|()| self.take_all(control));
+        let dealt = self.restore(windows).and_then(|()| self.take_all());
         self.send();
         let saved = dealt.and_then(|()| {
             if self.inlet.is_due_at_end(self.clock, writer)? {
@@ -100,7 +100,7 @@ impl<'a, 'run> Dealer<'a, 'run> {
         Ok(())
     }
 
-    fn take_all(&mut self, control: &Control) -> Result<(), Error> {
+    fn take_all(&mut self) -> Result<(), Error> {
         while !self.inlet.gate.is_shut() && self.has_writer {
             match self.inlet.intake.next(None)? {
                 Ok(queued) => {
@@ -114,7 +114,6 @@ impl<'a, 'run> Dealer<'a, 'run> {
                     self.inlet.wait(stall);
                 }
             }
-            control.publish(&self.inlet.gate.report);
             if self.inlet.is_due()? {
                 self.save();
             }
@@ -167,11 +166,12 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     /// Sends what has gathered, once there is room for it.
     fn send(&mut self) {
+        self.inlet.publish();
         let (end, saves) = (self.clock, self.manifest.cut.is_some());
         if std::mem::take(&mut self.records) == 0 && !saves {
             return;
         }
-        self.load = 0;
+        (self.load, self.manifest.dispatched) = (0, Some(Instant::now()));
         let share = |(worker, share)| Share { worker, end, saves, ..std::mem::take(share) };
         let shares = self.shares.iter_mut().enumerate().map(share).collect();
         self.has_writer = self.manifests.send(std::mem::take(&mut self.manifest)).is_ok();

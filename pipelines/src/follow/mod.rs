@@ -86,12 +86,9 @@ fn lead(
     let (answers, answered) = crossbeam_channel::unbounded();
     let started_dataflow = dataflow::start(job, blueprint, mesh, answers, control)?;
     let dealer = Dealer::new(job, &mut inlet, Arc::clone(&objects), started_dataflow, manifests);
-    let mut writer = Writer { output, objects: &objects, emit: job.follow.emit, observe };
-    let censuses = beside_writer(
-        control,
-        || writer.write_all(owed, answered),
-        |writer| dealer.run(mementos, &writer, control),
-    )?;
+    let mut writer = Writer { output, objects: &objects, emit: job.follow.emit, control, observe };
+    let censuses =
+        beside_writer(control, || writer.write_all(owed, answered), |writer| dealer.run(mementos, &writer))?;
     let report = inlet.close()?.completed(job, started, censuses.first());
     Ok((Report { live_items: objects.count() as u64, ..report }, censuses.first().copied()))
 }

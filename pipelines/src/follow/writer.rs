@@ -1,14 +1,16 @@
 //! Writes the answers and refusals of `follow`, in stream order.
 
+use std::time::Instant;
+
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_core::follow::{Answer, Found, Objects};
 
 use super::dataflow::Answers;
-use crate::FollowEmit;
 use crate::output::{Output, QUIET_CHECK};
 use crate::state::Cut;
+use crate::{Control, FollowEmit};
 
 /// What a batch owes besides its answers. Room in the channel of these is the run's one throttle.
 #[derive(Default)]
@@ -17,12 +19,14 @@ pub(super) struct Manifest {
     pub(super) refusals: Vec<(u32, Refusal)>,
     /// A checkpoint of all up to the end of the batch.
     pub(super) cut: Option<Cut>,
+    pub(super) dispatched: Option<Instant>,
 }
 
 pub(super) struct Writer<'a, F> {
     pub(super) output: Output,
     pub(super) objects: &'a Objects,
     pub(super) emit: FollowEmit,
+    pub(super) control: &'a Control,
     pub(super) observe: F,
 }
 
@@ -49,7 +53,11 @@ impl<F: FnMut(&[Vec<Found>])> Writer<'_, F> {
         }
     }
 
-    fn write(&mut self, Manifest { refusals, cut }: Manifest, mut by_plan: Answers) -> Result<(), Error> {
+    fn write(
+        &mut self,
+        Manifest { refusals, cut, dispatched }: Manifest,
+        mut by_plan: Answers,
+    ) -> Result<(), Error> {
         by_plan.iter_mut().for_each(|answers| answers.sort_unstable_by_key(|answer| answer.index));
         let (mut refusals, mut observed) = (refusals.into_iter().peekable(), Vec::new());
         for number in 0..by_plan[0].len() {
@@ -66,6 +74,7 @@ impl<F: FnMut(&[Vec<Found>])> Writer<'_, F> {
             (self.observe)(&observed);
         }
         refusals.try_for_each(|(_, refusal)| self.output.refuse(refusal, None))?;
+        self.control.time_batch(dispatched);
         cut.map_or(Ok(()), |cut| self.output.seal(cut))
     }
 }

@@ -1,13 +1,17 @@
 //! The last checks on a record, those that depend on the ones before it, and the counts.
 
+use streamlsh_connectors::call::{self, Caller};
+use streamlsh_connectors::cause::{self, CAUSES};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::json::Refusal;
-use streamlsh_connectors::source::Source;
+use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::time::Time;
 
 use super::Queued;
+use super::lane::Turn;
 use crate::deadlines::TicketNumber;
+use crate::monitor::Status;
 use crate::state::Header;
 use crate::{Error, Job, Report};
 
@@ -20,7 +24,8 @@ const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
 /// An entry that has passed, with its id and time settled.
 pub(crate) struct Record {
     pub(crate) role: Role,
-    pub(crate) source: usize,
+    /// `None` if it came in a call.
+    pub(crate) source: Option<usize>,
     pub(crate) id: Id,
     /// [`Time::START`] if the stream has had no time yet.
     pub(crate) time: Time,
@@ -28,6 +33,8 @@ pub(crate) struct Record {
     /// As it was written.
     pub(crate) text: String,
     pub(crate) ticket: Option<TicketNumber>,
+    /// Who gets its answers, if not the output.
+    pub(crate) caller: Option<Caller>,
 }
 
 pub(crate) enum Verdict {
@@ -49,6 +56,10 @@ pub(crate) struct Gate {
     pub(crate) kind: Option<Kind>,
     is_kind_saved: bool,
     pub(crate) report: Report,
+    /// By cause.
+    refusals: [u64; CAUSES],
+    /// The items of all runs that callers have written without ids.
+    pub(crate) unnamed: u64,
     sources: Vec<Tally>,
     strict: bool,
     /// The time of the latest record accepted.
@@ -68,6 +79,8 @@ impl Gate {
             kind: past.kind,
             is_kind_saved: past.kind.is_some(),
             report: Report::default(),
+            refusals: [0; CAUSES],
+            unnamed: past.unnamed,
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             strict: job.strict,
             latest: past.latest,
@@ -77,7 +90,7 @@ impl Gate {
 
     /// Adds what it has seen to the `header` that it started from.
     pub(crate) fn note(&self, header: &mut Header) {
-        (header.kind, header.latest) = (self.kind, self.latest);
+        (header.kind, header.latest, header.unnamed) = (self.kind, self.latest, self.unnamed);
         header.items += self.report.items;
         header
             .sources
@@ -86,11 +99,33 @@ impl Gate {
             .for_each(|(saved, tally)| saved.has_accepted = tally.accepted);
     }
 
+    pub(crate) fn show(&self, status: &mut Status) {
+        (status.taken, status.refusals) = (self.report.clone(), self.refusals);
+        (status.clock, status.kind) = (self.latest.real(), self.kind);
+    }
+
     pub(crate) fn judge(&mut self, Queued { turn, entry, .. }: Queued) -> Verdict {
+        self.weigh(self.sources[turn.lane.source].source.role, Some(turn), entry)
+    }
+
+    /// A caller hears of its own faults, so they never fail the run.
+    pub(crate) fn judge_call(&mut self, role: Role, mut entry: Entry) -> Verdict {
+        if role == Role::Queries && entry.stamped {
+            // The stream may have moved on while it waited.
+            entry.time = entry.time.max(self.latest.real());
+        }
+        self.weigh(role, None, entry)
+    }
+
+    /// A record without a `turn` came in a call.
+    #[inline]
+    fn weigh(&mut self, role: Role, turn: Option<Turn>, entry: Entry) -> Verdict {
         let Entry { place, id, time, stamped, action, text, ticket, .. } = entry;
-        let tally = &mut self.sources[turn.lane.source];
-        let origin = |tally: &Tally| tally.source.origin(turn.lane.partition, place);
-        let mut hint = "";
+        let origin = |gate: &Self| match turn {
+            Some(Turn { lane, .. }) => gate.sources[lane.source].source.origin(lane.partition, place),
+            None => Origin::Line { source: call::source_name(role).into(), line: place },
+        };
+        let (source, mut hint) = (turn.map(|turn| turn.lane.source), "");
         let action = action.and_then(|action| {
             action
                 .content()
@@ -102,21 +137,47 @@ impl Gate {
         let action = match action {
             Ok(action) => action,
             Err(reason) => {
-                let refusal = Refusal { origin: origin(tally), reason, text };
-                let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
-                tally.first_refusal.get_or_insert_with(describe);
-                self.first_refusal.get_or_insert_with(describe);
-                self.report.rejected += 1;
-                if self.report.rejected <= LOGGED_REFUSALS && !self.strict {
-                    tracing::warn!("refused {}", describe());
-                } else if self.report.rejected == LOGGED_REFUSALS + 1 {
-                    tracing::warn!("further refusals are counted but not logged; --rejects gets them all");
-                }
-                return Verdict::Refused(refusal, id.filter(|_| tally.source.role == Role::Queries));
+                let refusal = Refusal { origin: origin(self), reason, text };
+                self.count_refusal(source, &refusal, hint);
+                return Verdict::Refused(refusal, id.filter(|_| role == Role::Queries));
             }
         };
-        tally.accepted = true;
-        match &action {
+        source.into_iter().for_each(|source| self.sources[source].accepted = true);
+        self.count(role, &action);
+        // An untimed query is asked at the final clock; an untimed item comes while there is none.
+        // Objects are all there before the stream begins, whatever their stamps.
+        let time = time.filter(|_| role != Role::Objects).unwrap_or(self.latest);
+        // Stamps from different threads and producers cross all the time, through no fault. Nor is it one
+        // for a caller to ask about the past.
+        let is_excused = stamped || (turn.is_none() && role == Role::Queries);
+        if !is_excused
+            && time < self.latest.max(turn.and_then(|turn| turn.time.real()).unwrap_or(Time::START))
+        {
+            self.report.late += 1;
+            if self.report.late == 1 {
+                let cause = match turn {
+                    Some(turn) if time < turn.time => {
+                        "its source is newest first, or out of order; give --sort for a file, or else --lateness"
+                    }
+                    Some(_) => "the stream had moved on while its source was silent; see --idle",
+                    None => "an earlier record or search had a later time, or none and so the present",
+                };
+                tracing::warn!(
+                    "{} is late, at {time}: {cause}. Late records still take effect, and are counted",
+                    origin(self)
+                );
+            }
+        }
+        self.latest = self.latest.max(time);
+        let id = id.unwrap_or_else(|| {
+            self.unnamed += 1;
+            format!("http:{}", self.unnamed).into()
+        });
+        Verdict::Accepted(Record { role, source, id, time, action, text, ticket, caller: None })
+    }
+
+    fn count(&mut self, role: Role, action: &Action) {
+        match action {
             Action::Insert { content, .. } => {
                 self.kind = Some(content.kind());
                 self.report.items += 1;
@@ -127,37 +188,24 @@ impl Gate {
             }
             Action::Delete => self.report.deletes += 1,
             Action::Query { .. } => self.report.queries += 1,
-            Action::Tokens(_) if tally.source.role == Role::Objects => self.report.items += 1,
+            Action::Tokens(_) if role == Role::Objects => self.report.items += 1,
             Action::Tokens(tokens) => self.report.events += tokens.len() as u64,
         }
-        // An untimed query is asked at the final clock; an untimed item comes while there is none.
-        // Objects are all there before the stream begins, whatever their stamps.
-        let time = time.filter(|_| tally.source.role != Role::Objects).unwrap_or(self.latest);
-        // Stamps from different threads and producers cross all the time, through no fault.
-        if !stamped && time < self.latest.max(turn.time.real().unwrap_or(Time::START)) {
-            self.report.late += 1;
-            if self.report.late == 1 {
-                let cause = if time < turn.time {
-                    "its source is newest first, or out of order; give --sort for a file, or else --lateness"
-                } else {
-                    "the stream had moved on while its source was silent; see --idle"
-                };
-                tracing::warn!(
-                    "{} is late, at {time}: {cause}. Late records still take effect, and are counted",
-                    origin(tally)
-                );
-            }
+    }
+
+    fn count_refusal(&mut self, source: Option<usize>, refusal: &Refusal, hint: &str) {
+        let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
+        if let Some(source) = source {
+            self.sources[source].first_refusal.get_or_insert_with(describe);
+            self.first_refusal.get_or_insert_with(describe);
         }
-        self.latest = self.latest.max(time);
-        Verdict::Accepted(Record {
-            role: tally.source.role,
-            source: turn.lane.source,
-            id: id.unwrap_or_default(),
-            time,
-            action,
-            text,
-            ticket,
-        })
+        self.report.rejected += 1;
+        self.refusals[cause::of(&refusal.reason)] += 1;
+        if self.report.rejected <= LOGGED_REFUSALS && !self.is_shut() {
+            tracing::warn!("refused {}", describe());
+        } else if self.report.rejected == LOGGED_REFUSALS + 1 {
+            tracing::warn!("further refusals are counted but not logged; --rejects gets them all");
+        }
     }
 
     /// Whether `--strict` has seen a refusal.
@@ -167,8 +215,13 @@ impl Gate {
 
     /// False while the run looks set to fail on refusals, as under a wrong flag. The next must meet those records again.
     pub(crate) fn may_be_saved(&self) -> bool {
-        let is_barren = |tally: &Tally| tally.is_finite && tally.first_refusal.is_some() && !tally.accepted;
-        !self.is_shut() && !self.sources.iter().any(is_barren)
+        !self.is_shut() && self.barren_sources().next().is_none()
+    }
+
+    /// Those that end, and have had nothing but refusals so far.
+    pub(crate) fn barren_sources(&self) -> impl Iterator<Item = usize> {
+        let is_barren = |tally: &&Tally| tally.is_finite && tally.first_refusal.is_some() && !tally.accepted;
+        self.sources.iter().filter(is_barren).map(|tally| tally.source.number)
     }
 
     /// The counts, unless the refusals amount to a failure.

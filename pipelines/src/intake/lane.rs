@@ -114,6 +114,10 @@ pub(super) struct Lane {
     count: u64,
     /// After the last record read.
     position: u64,
+    /// After the last stretch without records.
+    passed: u64,
+    /// Whether it has ever been seen to be caught up.
+    pub(super) has_caught_up: bool,
     /// `None` if the run keeps no state.
     pub(super) progress: Option<Progress>,
     /// The furthest position that an earlier run reached.
@@ -140,6 +144,8 @@ impl Lane {
             last_turn: turn,
             count: 0,
             position: bookmark.position,
+            passed: 0,
+            has_caught_up: false,
             reached: progress.as_ref().map_or(0, |progress| progress.reprise().proof.position),
             progress,
         }
@@ -153,9 +159,15 @@ impl Lane {
 
     /// Hears that there is nothing to take between these `positions`.
     pub(super) fn pass(&mut self, positions: Range<u64>) {
+        self.passed = positions.end;
         self.progress
             .iter_mut()
             .for_each(|progress| progress.add(positions.start, Milestone::at(positions.end)));
+    }
+
+    /// The positions that it has yet to take, if its source has records up to `end`.
+    pub(super) fn lag(&self, end: u64) -> u64 {
+        end.saturating_sub(if self.is_caught_up() { self.position.max(self.passed) } else { self.position })
     }
 
     /// Whether the record that ends at `position` took effect in an earlier run.

@@ -5,8 +5,11 @@
 //! count of items, which is what makes answers independent of the number of workers.
 
 mod backlog;
+mod calls;
 mod gate;
 mod lane;
+mod listening;
+mod present;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -14,29 +17,29 @@ mod timeline;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::feed::{Event, LaneId, Tap};
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::feed::{Event, Tap};
 use streamlsh_connectors::source::{Pace, Share, Source};
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::time::Time;
 
+use self::calls::Calls;
+pub(crate) use self::calls::Inquiry;
 pub(crate) use self::gate::{Gate, Record, Verdict};
 pub(crate) use self::lane::Queued;
 use self::lane::{Lane, Rules};
+use self::present::Present;
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
-use crate::cluster::Followers;
+use crate::cluster::{Followers, Replies};
 use crate::deadlines::{Notice, Ticket};
 use crate::state::Header;
 use crate::{Control, Error, Job, memory};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
-
-/// How often a lane that is full of live queries is searched for those past their deadlines.
-const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Credits bound the records among a reader's events; this bounds the rest.
 pub(crate) fn event_channel() -> (Sender<Event>, Receiver<Event>) {
@@ -46,7 +49,13 @@ pub(crate) fn event_channel() -> (Sender<Event>, Receiver<Event>) {
 pub(crate) struct Intake<'a> {
     timeline: Timeline,
     events: Receiver<Event>,
+    /// From this process's server, if it has one.
+    own_calls: Receiver<Event>,
+    /// While there is a server, the stream goes on when its readers have ended.
+    held_open: Option<Sender<Event>>,
+    pub(crate) calls: Calls,
     /// By source.
+    names: Vec<String>,
     taps: Vec<Tap>,
     paces: Vec<Pace>,
     shares: Vec<Share>,
@@ -67,6 +76,9 @@ pub(crate) struct Intake<'a> {
     changes: Option<u64>,
     /// All records given out for good.
     taken: u64,
+    /// The latest turn among them, while there is a server.
+    passed: Time,
+    present: Present,
 }
 
 impl<'a> Intake<'a> {
@@ -78,7 +90,8 @@ impl<'a> Intake<'a> {
         notices: Option<Sender<Notice>>,
     ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
-        let (sources, share) = (past.resumed_sources(job), job.share());
+        let (mut sources, share) = (past.resumed_sources(job), job.share());
+        sources.iter_mut().for_each(|source| source.is_gauged = control.monitor().is_some());
         let start = |source: &Source| source.start(&job.read, share, sender.clone(), control.bytes());
         let (taps, paces): (_, Vec<_>) = sources.iter().map(start).collect::<Result<_, _>>()?;
         followers.read(&sources, &sender);
@@ -93,6 +106,10 @@ impl<'a> Intake<'a> {
         Ok(Self {
             timeline: Timeline::new(rules.collect(), lanes.collect(), memory::buffer_bytes(job)),
             events,
+            own_calls: job.calls(),
+            held_open: job.is_served().then_some(sender),
+            calls: Calls::new(Replies::new(job, followers)),
+            names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
             taps,
             paces,
             shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
@@ -107,6 +124,8 @@ impl<'a> Intake<'a> {
             tickets: 0,
             changes: None,
             taken: 0,
+            passed: Time::START,
+            present: Present::new(past.latest, past.is_live),
         })
     }
 
@@ -124,6 +143,10 @@ impl<'a> Intake<'a> {
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
         Ok(self.pop(only)?.inspect(|queued| {
             self.taken += 1;
+            if self.held_open.is_some() && queued.turn.time != Time::END {
+                self.passed = self.passed.max(queued.turn.time);
+                self.present.note(self.passed);
+            }
             self.timeline.lane(queued.turn.lane).note_taken(queued);
         }))
     }
@@ -142,6 +165,7 @@ impl<'a> Intake<'a> {
             {
                 return Ok(Err(Stall::Ended));
             }
+            self.timeline.is_hurried = !self.calls.is_open && !self.calls.is_empty();
             let next =
                 if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
             // Looking at each new chunk is often enough to see an idle lane wake, or a stop.
@@ -159,7 +183,10 @@ impl<'a> Intake<'a> {
                         .is_ok_and(|queued| self.timeline.role(queued.turn.lane) != Role::Queries);
                     self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
                     self.has_unseen_news = false;
-                    return Ok(next);
+                    let goes_on = self.held_open.is_some() && only.is_none();
+                    return Ok(next.map_err(|stall| {
+                        if stall == Stall::Ended && goes_on { Stall::Idle } else { stall }
+                    }));
                 }
             }
         }
@@ -178,8 +205,32 @@ impl<'a> Intake<'a> {
         self.taken
     }
 
+    /// How far the sources have come.
+    pub(crate) fn passed(&self) -> Time {
+        self.passed
+    }
+
+    /// Counts a record of a call that has taken effect, and returns [`Intake::changes`].
+    pub(crate) fn count_written(&mut self, time: Time) -> u64 {
+        self.taken += 1;
+        self.present.note(time);
+        *self.changes.insert(self.changes() + 1)
+    }
+
+    /// Whether the backlogs that the sources began with have been taken.
+    pub(crate) fn has_caught_up(&mut self) -> bool {
+        self.unopened == 0 && self.timeline.has_caught_up()
+    }
+
+    /// Whether all that `source` will ever have has been taken.
+    pub(crate) fn is_exhausted(&self, source: usize) -> bool {
+        let mut lanes = self.timeline.lanes().iter().filter(|lane| lane.id.source == source);
+        lanes.all(|lane| lane.has_ended() && lane.is_caught_up())
+    }
+
     /// Notes which records those were.
     pub(crate) fn note_progress(&self, header: &mut Header) {
+        header.is_live = self.present.is_live;
         for Lane { id, progress, .. } in self.timeline.lanes() {
             header.sources[id.source].lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
         }
@@ -194,7 +245,7 @@ impl<'a> Intake<'a> {
         let waiting =
             self.timeline.has_timed_query(self.now, |source| !live_only || self.paces[source] != Pace::File);
         self.return_credits();
-        waiting
+        waiting || !self.calls.is_empty()
     }
 
     /// Makes items that were read ahead come again, each in its turn.
@@ -214,154 +265,11 @@ impl<'a> Intake<'a> {
 
     /// The queries that were answered by their deadlines, and so never given out.
     pub(crate) fn shed_queries(&self) -> u64 {
-        self.timeline.lanes().iter().map(|lane| lane.backlog.shed).sum()
-    }
-
-    /// Sleeps until something happens that may end `stall`.
-    pub(crate) fn wait(&mut self, stall: Stall) {
-        if self.has_unseen_news {
-            return;
-        }
-        let timer = if let Stall::Until(deadline) = stall {
-            crossbeam_channel::at(deadline)
-        } else {
-            crossbeam_channel::never()
-        };
-        let (events, shedding) = self.ears();
-        select! {
-            recv(events) -> event => self.hear(Some(event)),
-            recv(shedding) -> _ => self.hear(None),
-            recv(self.control.bell()) -> _ => self.hear(None),
-            recv(timer) -> _ => self.hear(None),
-        }
-    }
-
-    /// Sends `message` once there is room, and meanwhile listens to the readers. False if nobody is there.
-    pub(crate) fn send<T>(&mut self, channel: &Sender<T>, message: T) -> bool {
-        loop {
-            let (events, shedding) = self.ears();
-            select_biased! {
-                send(channel, message) -> sent => return sent.is_ok(),
-                recv(events) -> event => self.hear(Some(event)),
-                recv(shedding) -> _ => self.hear(None),
-            }
-        }
-    }
-
-    /// Waits for a message unless `sender` ends first, and meanwhile listens to the readers.
-    pub(crate) fn receive<T>(&mut self, channel: &Receiver<T>, sender: &Receiver<()>) -> Option<T> {
-        loop {
-            let (events, shedding) = self.ears();
-            select_biased! {
-                recv(channel) -> message => return message.ok(),
-                recv(sender) -> _ => return None,
-                recv(events) -> event => self.hear(Some(event)),
-                recv(shedding) -> _ => self.hear(None),
-            }
-        }
-    }
-
-    /// What to wake for, besides what is awaited.
-    fn ears(&self) -> (Receiver<Event>, Receiver<Instant>) {
-        let is_full = self.timeline.lanes().iter().any(|lane| lane.backlog.is_full());
-        match (self.timeline.closing, is_full) {
-            (true, _) => (crossbeam_channel::never(), crossbeam_channel::never()),
-            (false, true) => (self.events.clone(), crossbeam_channel::after(SHEDDING_INTERVAL)),
-            (false, false) => (self.events.clone(), crossbeam_channel::never()),
-        }
-    }
-
-    fn hear(&mut self, event: Option<Result<Event, RecvError>>) {
-        match event {
-            Some(Ok(event)) => self.take(event),
-            // Every reader has ended, and said so first.
-            Some(Err(RecvError)) => self.timeline.closing = true,
-            None => {}
-        }
-        self.take_events();
-        self.has_unseen_news = true;
+        self.timeline.lanes().iter().map(|lane| lane.backlog.shed).sum::<u64>() + self.calls.shed
     }
 
     /// Stops the readers, and reports the first that failed.
     pub(crate) fn close(self) -> Result<(), Error> {
         self.failure.map_or(Ok(()), |cause| Err(Error::Failed(cause)))
-    }
-
-    fn return_credits(&mut self) {
-        for lane in self.timeline.owed.drain(..) {
-            match self.shares[lane.source].reader_of(lane.partition) {
-                0 => self.taps[lane.source].grant(lane.partition),
-                process => self.followers.grant(process, lane),
-            }
-        }
-    }
-
-    /// Returns whether anything has changed.
-    fn take_events(&mut self) -> bool {
-        // Read first: a lane is idle only if nothing had come by the moment that says so.
-        self.now = Instant::now();
-        if self.timeline.closing {
-            return false;
-        }
-        let mut changed = false;
-        while let Ok(event) = self.events.try_recv() {
-            self.take(event);
-            changed = true;
-        }
-        self.timeline.advance_credits(self.now);
-        self.return_credits();
-        self.timeline.closing = self.control.is_stopping() && (self.failure.is_some() || self.wind_up());
-        changed || self.timeline.closing
-    }
-
-    /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
-    fn wind_up(&mut self) -> bool {
-        let pipes = (0..self.paces.len()).filter(|&source| self.paces[source] == Pace::Pipe);
-        pipes.clone().for_each(|source| self.taps[source].wind_up());
-        pipes.into_iter().all(|source| {
-            self.timeline.lanes().iter().any(|lane| lane.id.source == source && lane.has_ended())
-        })
-    }
-
-    fn take(&mut self, event: Event) {
-        match event {
-            Event::Opened(lanes) => {
-                lanes.into_iter().for_each(|(lane, position)| self.timeline.lane(lane).start_at(position));
-                self.unopened -= 1;
-            }
-            Event::Heading(source, heading) => self.headings[source] = Some(heading.into()),
-            Event::Records(lane, entries) => self.take_records(lane, entries),
-            Event::Passed(lane, positions) => self.timeline.lane(lane).pass(positions),
-            Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
-            Event::Ended(lane) => self.timeline.lane(lane).end(),
-            Event::Failed(cause) => {
-                self.failure.get_or_insert(cause);
-                self.control.stop();
-            }
-            Event::Interrupted => self.control.stop(),
-        }
-    }
-
-    fn take_records(&mut self, lane: LaneId, mut entries: Vec<Entry>) {
-        let arrived = Instant::now();
-        if let Some(notices) = self.notices.as_ref().filter(|_| self.timeline.lane(lane).backlog.reads_ahead)
-        {
-            let changes =
-                self.changes.filter(|_| self.unopened == 0 && self.timeline.has_taken_all_changes());
-            let is_saved =
-                self.paces[lane.source] == Pace::Topic && self.timeline.lane(lane).progress.is_some();
-            for entry in &mut entries {
-                if let Entry { id: Some(id), time: Some(time), action: Ok(action), bookmark, .. } = entry
-                    && !self.timeline.lane(lane).was_taken(bookmark.position)
-                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
-                {
-                    ticket.origin = is_saved.then_some((lane, bookmark.position));
-                    (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
-                    // A writer that has failed has stopped the run.
-                    let _ = notices.send(Notice::Arrived(ticket, arrived));
-                }
-            }
-        }
-        self.timeline.lane(lane).receive(entries, arrived);
     }
 }

@@ -40,6 +40,8 @@ pub(super) struct Timeline {
     pub(super) owed: Vec<LaneId>,
     /// Once set, no more records will arrive.
     pub(super) closing: bool,
+    /// Whether a caller waits for the lanes to catch up, so that none waits for an idle one.
+    pub(super) is_hurried: bool,
 }
 
 impl Timeline {
@@ -52,6 +54,7 @@ impl Timeline {
             read_ahead: None,
             owed: Vec::new(),
             closing: false,
+            is_hurried: false,
         }
     }
 
@@ -92,6 +95,13 @@ impl Timeline {
         self.read_ahead.is_none() && changes.all(Lane::is_caught_up)
     }
 
+    /// Whether each lane of items or interests has had nothing waiting, at one time or another.
+    pub(super) fn has_caught_up(&mut self) -> bool {
+        self.lanes.iter_mut().for_each(|lane| lane.has_caught_up |= lane.is_caught_up());
+        self.read_ahead.is_none()
+            && self.lanes.iter().all(|lane| lane.has_caught_up || lane.rules.role == Role::Queries)
+    }
+
     /// Lets the lanes of live queries read on, as far as they have room.
     pub(super) fn advance_credits(&mut self, now: Instant) {
         for lane in &mut self.lanes {
@@ -113,7 +123,7 @@ impl Timeline {
     /// The next record, of any role or of the `only` one.
     pub(super) fn next(&mut self, now: Instant, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
         self.read_ahead.take_if(|items| items.peek().is_none());
-        let mut earliest = self.earliest(now, self.closing, only);
+        let mut earliest = self.earliest(now, self.closing || (self.is_hurried && only.is_none()), only);
         let is_urgent = |lane: &mut Lane| lane.is_urgent(now, &mut self.owed);
         if matches!(earliest, Err(Stall::Until(_))) && self.lanes.iter_mut().any(is_urgent) {
             earliest = self.earliest(now, true, only);

@@ -28,6 +28,7 @@ use timely::worker::Worker;
 use crate::deadlines::Courier;
 use crate::engine::{Door, Engine, Tray};
 use crate::memory::{self, Governor};
+use crate::monitor::{self, Reading};
 use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, Job};
@@ -120,6 +121,12 @@ impl Index {
         }
     }
 
+    fn read(&self) -> Reading {
+        let (shard, ledger) =
+            (self.shard.borrow(), self.ledger.as_ref().map(|ledger| ledger.borrow().census()));
+        Reading { census: [shard.own_census()].into_iter().chain(ledger).sum(), cohorts: shard.cohorts() }
+    }
+
     /// Only the worker that routes has the sample's.
     fn take_snapshot(&self, routes: bool) -> Snapshot {
         let accounts = self.ledger.as_ref().and_then(|ledger| ledger.borrow_mut().take_snapshot());
@@ -176,15 +183,27 @@ impl Shared {
         let outlets: Vec<_> = worker.dataflow(|scope| {
             indexes.iter().map(|index| index.wire(input.to_stream(scope), self.governor.clone())).collect()
         });
-        let relay = move || {
+        let mut post = monitor::post(crew.control(), worker.index(), || indexes[0].read());
+        let mut relay = move || {
             self.requests.try_iter().for_each(|request| express.send(request));
             relay_pages();
         };
         match door {
-            Some(door) => door.serve((worker, crew), input, |epoch| take_answers(&outlets, epoch), relay),
+            Some(door) => {
+                let post = &mut post;
+                door.serve(
+                    (worker, crew),
+                    input,
+                    |epoch| take_answers(&outlets, epoch),
+                    move || {
+                        relay();
+                        post();
+                    },
+                )
+            }
             None => drop((input, relay)),
         }
-        crew.complete(worker);
+        crew.complete(worker, post);
 
         // Sizes are compared in a trial, and should not hang on when the last sweep was.
         indexes
@@ -197,7 +216,7 @@ impl Shared {
             };
             indexes.iter().map(count).map(Tray::gather).collect()
         });
-        crew.complete(worker);
+        crew.complete(worker, || ());
         // Freeing millions of items takes a while, and a process that is about to exit need not wait.
         let shards: Vec<_> = indexes.into_iter().filter_map(|index| Rc::into_inner(index.shard)).collect();
         let _ = std::thread::Builder::new().spawn(move || drop(shards));

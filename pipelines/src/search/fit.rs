@@ -87,6 +87,66 @@ impl Appetite {
     }
 }
 
+/// Learns from the first items, one at a time.
+struct Learner<'a> {
+    job: &'a Job,
+    task: Task<'a>,
+    given: Option<Frequencies>,
+    counter: FrequencyCounter,
+    contents: Vec<Content>,
+    /// Known from the first.
+    appetite: Option<Appetite>,
+    sampled: usize,
+    kept_bytes: usize,
+}
+
+impl<'a> Learner<'a> {
+    fn new(job: &'a Job, task: Task<'a>, given: Option<Frequencies>) -> Self {
+        let (counter, contents) = (counter_for(job), Vec::new());
+        Self { job, task, given, counter, contents, appetite: None, sampled: 0, kept_bytes: 0 }
+    }
+
+    fn is_hungry(&self) -> bool {
+        self.appetite.is_none_or(|appetite| self.sampled < appetite.counted.max(appetite.kept))
+    }
+
+    fn add(&mut self, action: &Action) {
+        let Action::Insert { content, .. } = action else { return };
+        if Kind::admits(self.contents.first().map(Content::kind), content).is_err() {
+            return;
+        }
+        let (job, task, is_given) = (self.job, self.task, self.given.is_some());
+        let appetite =
+            self.appetite.get_or_insert_with(|| Appetite::new(job, task, content.kind(), is_given));
+        if self.sampled < appetite.counted {
+            self.counter.add(content);
+        }
+        if self.sampled < appetite.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2) {
+            self.kept_bytes += content.bytes();
+            self.contents.push(content.clone());
+        }
+        self.sampled += 1;
+    }
+
+    fn finish(self) -> Fit {
+        Fit { contents: self.contents, frequencies: self.given.unwrap_or_else(|| self.counter.finish()) }
+    }
+}
+
+impl Fit {
+    /// Learns from `actions`, if there had been no items to learn from.
+    pub(super) fn make_up_from<'a>(&mut self, job: &Job, actions: impl Iterator<Item = &'a Action>) {
+        let items: Vec<_> = actions.filter(|action| matches!(action, Action::Insert { .. })).collect();
+        // One text would only show its own words to be common.
+        if self.contents.is_empty() && items.len() > 1 {
+            let mut learner =
+                Learner::new(job, Task::Run, job.idf.as_ref().map(|_| std::mem::take(&mut self.frequencies)));
+            items.into_iter().for_each(|item| learner.add(item));
+            *self = learner.finish();
+        }
+    }
+}
+
 /// Reads the first items, learns from them, and puts them back.
 pub(super) fn look_ahead(
     job: &Job,
@@ -97,30 +157,17 @@ pub(super) fn look_ahead(
     let items_ask = matches!(task, Task::Dedup(_));
     let has_pipe = intake.paces()[..job.items.len()].contains(&Pace::Pipe);
     let patient_until = Instant::now() + PIPE_START_UP;
-    let mut counter = counter_for(job);
-    let mut spool = Spool::new(READ_AHEAD_BYTES);
-    let (mut contents, mut appetite) = (Vec::<Content>::new(), None::<Appetite>);
-    let (mut sampled, mut kept_bytes, mut read) = (0, 0, 0);
-    while appetite.is_none_or(|appetite| sampled < appetite.counted.max(appetite.kept))
-        && read < MAX_READ_AHEAD
-    {
-        match intake.read_ahead()? {
+    let (mut learner, mut spool, mut read) =
+        (Learner::new(job, task, given), Spool::new(READ_AHEAD_BYTES), 0);
+    while learner.is_hungry() && read < MAX_READ_AHEAD {
+        let next = intake.read_ahead()?;
+        if matches!(next, Err(Stall::Idle | Stall::Until(_))) {
+            // A probe is no reason to stop learning.
+            intake.calls.answer_pings();
+        }
+        match next {
             Ok(queued) => {
-                if let Ok(Action::Insert { content, .. }) = &queued.entry.action
-                    && Kind::admits(contents.first().map(Content::kind), content).is_ok()
-                {
-                    let appetite = appetite
-                        .get_or_insert_with(|| Appetite::new(job, task, content.kind(), given.is_some()));
-                    if sampled < appetite.counted {
-                        counter.add(content);
-                    }
-                    if sampled < appetite.kept && kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2)
-                    {
-                        kept_bytes += content.bytes();
-                        contents.push(content.clone());
-                    }
-                    sampled += 1;
-                }
+                queued.entry.action.iter().for_each(|action| learner.add(action));
                 spool.push(&queued)?;
                 read += 1;
             }
@@ -138,7 +185,7 @@ pub(super) fn look_ahead(
         }
     }
     intake.put_back(spool.rewind()?);
-    Ok(Fit { contents, frequencies: given.unwrap_or_else(|| counter.finish()) })
+    Ok(learner.finish())
 }
 
 /// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].

@@ -6,7 +6,7 @@ use crossbeam_channel::Sender;
 use streamlsh_core::batch::Batch;
 use streamlsh_core::plan::{Plan, Sample};
 use streamlsh_core::record::{Content, Kind};
-use streamlsh_core::text::TermWeights;
+use streamlsh_core::text::{Frequencies, TermWeights};
 
 use super::Task;
 use super::dataflow::{self, Answers, Blueprint};
@@ -31,7 +31,7 @@ pub(super) struct Launch<'a> {
     pub(super) fit: Fit,
     pub(super) answers: Sender<Answers>,
     pub(super) notices: Sender<Notice>,
-    /// Whether a source of items is a pipe or a topic.
+    /// Whether items may come from a pipe, a topic or a caller.
     pub(super) is_live: bool,
 }
 
@@ -44,6 +44,14 @@ pub(super) struct Launched {
 }
 
 impl Launch<'_> {
+    /// Why the job's flags make no index for such content, if they do not.
+    pub(super) fn objection(&self, content: &Content) -> Option<String> {
+        let weights = TermWeights::new(&Frequencies::default(), self.job.idf.is_some()).into();
+        let sample = Sample { kind: content.kind(), contents: vec![content.clone()], weights };
+        let planned = self.job.index.plan(&sample, self.job.read.limits).and_then(|plan| plan.check());
+        planned.err().map(|cause| format!("the server's flags do not suit it: {cause}"))
+    }
+
     pub(super) fn start(mut self, first_item: &Content) -> Result<Launched, Error> {
         let (job, Fit { mut contents, frequencies }) = (self.job, std::mem::take(&mut self.fit));
         contents.extend(contents.is_empty().then(|| first_item.clone()));
@@ -65,7 +73,7 @@ impl Launch<'_> {
         let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
         if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
             let effect = match frequencies.documents {
-                0 => "all terms weigh the same, as there were no items to fit weights on".into(),
+                0 => "all terms weigh the same, as there were too few items to fit weights on".into(),
                 texts => format!("term weights were fitted on very few items ({texts})"),
             };
             tracing::warn!(
@@ -94,7 +102,8 @@ impl Launch<'_> {
             Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(job.read.limits, dedup.refresh),
             Task::Try(trial) => plans.extend(trial.reference.map(|reference| reference(&plans[0]))),
         }
-        index.has_ledger |= !job.interests.is_empty();
+        index.has_ledger |=
+            !job.interests.is_empty() || job.switchboard.as_ref().is_some_and(|board| board.takes_interests);
         let blueprint = Blueprint {
             plans: plans.clone(),
             budgeted,

@@ -15,6 +15,7 @@ pub(crate) mod dedup;
 mod dispatch;
 pub(crate) mod fit;
 mod launch;
+mod outlets;
 mod writer;
 
 use std::time::Instant;
@@ -33,6 +34,7 @@ use streamlsh_core::time::Time;
 use self::dispatch::Dispatcher;
 use self::fit::Fit;
 use self::launch::Launch;
+use self::outlets::Outlets;
 use self::writer::{Counts, Writer};
 use crate::cluster::{self, Followers};
 use crate::inlet::Inlet;
@@ -147,14 +149,16 @@ fn lead(
         emit.map_or(Some(Columns::ANSWERS), |emit| (emit == Emit::All).then_some(Columns::VERDICTS));
     let (mut inlet, output) = Inlet::open(job, settings, columns, followers, control, watches_arrivals)?;
     let (schedule, estimate) = audit::connect();
-    let mut writer = Writer::new(output, emit.unwrap_or_default(), noticed, estimate, observe);
+    let outlets = Outlets { output, replies: inlet.intake.calls.replies.clone() };
+    let mut writer = Writer::new(outlets, emit.unwrap_or_default(), noticed, estimate, control, observe);
 
     // Two batches a worker keep each one sketching while the others' parcels are applied.
     let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
     let dispatch = |has_written| {
         let paces = &inlet.intake.paces()[..job.items.len()];
-        let (is_live, has_pipe) = (paces.iter().any(|&pace| pace != Pace::File), paces.contains(&Pace::Pipe));
+        let (is_live, has_pipe) =
+            (job.is_served() || paces.iter().any(|&pace| pace != Pace::File), paces.contains(&Pace::Pipe));
         let mut fit = Fit::default();
         if inlet.keeper.past.index.is_none() {
             fit = fit::look_ahead(job, task, &mut inlet.intake, given)?;

@@ -8,6 +8,7 @@ use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
+use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_core::batch::{Moment, Watch};
@@ -19,12 +20,13 @@ use streamlsh_operators::Revision;
 
 use super::audit::Estimate;
 use super::dataflow::Answers;
-use crate::Emit;
+use super::outlets::Outlets;
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
-use crate::output::{Output, QUIET_CHECK};
+use crate::output::QUIET_CHECK;
 use crate::state::{Cut, Milestone, Progress};
+use crate::{Control, Emit};
 
-/// Something that is owed for a record. The first four kinds each take one of the batch's lists.
+/// Something that is owed for a record. The first five kinds each take one of the batch's lists.
 pub(super) enum Line {
     Answer {
         query: Id,
@@ -42,6 +44,8 @@ pub(super) enum Line {
     Audit,
     /// The dispatcher waits for this item.
     Lookup(Sender<Option<Item>>),
+    /// The dispatcher waits for an item's matches, to know whether to index it.
+    Screening(Sender<Vec<Match>>),
     /// A standing query of an earlier run, whose answer has been written.
     Rewatch(Watch, Id),
     Unwatch(Watch),
@@ -50,13 +54,21 @@ pub(super) enum Line {
         cause: String,
     },
     Refusal(Box<Refusal>, Option<Id>),
+    /// The last word to a caller.
+    Done,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Asker {
+    /// Set if a deadline may have brought the query another answer first.
+    pub(super) ticket: Option<TicketNumber>,
+    pub(super) caller: Option<Caller>,
 }
 
 pub(super) struct Owed {
     pub(super) moment: Moment,
     pub(super) line: Line,
-    /// Set if a deadline may have brought the query another answer first.
-    pub(super) ticket: Option<TicketNumber>,
+    pub(super) asker: Asker,
 }
 
 /// The output owed for one batch. It goes straight to the writer, past the dataflow.
@@ -68,6 +80,7 @@ pub(super) struct Manifest {
     /// False if the batch was not submitted, there being no index yet or no record for it.
     pub(super) submitted: bool,
     pub(super) position: Position,
+    pub(super) dispatched: Option<Instant>,
     /// A checkpoint of all up to the end of the batch.
     pub(super) cut: Option<Cut>,
 }
@@ -80,11 +93,12 @@ pub(super) struct Counts {
 }
 
 pub(super) struct Writer<F> {
-    output: Output,
+    outlets: Outlets,
+    control: Control,
     emit: Emit,
     /// Sees every query's matches under each plan. The first plan's are written.
     observe: F,
-    standing: HashMap<Watch, Id>,
+    standing: HashMap<Watch, (Id, Option<Caller>)>,
     notices: Receiver<Notice>,
     deadlines: Deadlines,
     /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
@@ -97,14 +111,16 @@ pub(super) struct Writer<F> {
 
 impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     pub(super) fn new(
-        output: Output,
+        outlets: Outlets,
         emit: Emit,
         notices: Receiver<Notice>,
         estimate: Estimate,
+        control: &Control,
         observe: F,
     ) -> Self {
         Self {
-            output,
+            outlets,
+            control: control.clone(),
             emit,
             observe,
             standing: HashMap::new(),
@@ -127,11 +143,13 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         // Or the intake could wait for room to tell of more queries.
         self.notices = crossbeam_channel::never();
         // One sink's failure must not lose what the other has queued.
-        written.and(self.output.finish())
+        written.and(self.outlets.output.finish())
     }
 
     fn write_each(&mut self, manifests: Receiver<Manifest>, answers: Receiver<Answers>) -> Result<(), Error> {
-        while let Some(Manifest { lines, tickets, submitted, position, cut }) = self.receive(&manifests)? {
+        while let Some(Manifest { lines, tickets, submitted, position, dispatched, cut }) =
+            self.receive(&manifests)?
+        {
             let now = Instant::now();
             self.deadlines.await_batch(now);
             for ticket in tickets {
@@ -143,6 +161,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
             let Some(answers) = answers else { break };
             self.deadlines.finish_batch(position);
             self.write(lines, answers)?;
+            self.control.time_batch(dispatched);
             cut.map_or(Ok(()), |cut| self.seal(cut))?;
         }
         Ok(())
@@ -152,14 +171,15 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         for (lane, answered) in &mut self.answered_early {
             cut.header.sources[lane.source].lanes.entry(lane.partition).or_default().take_in(answered);
         }
-        self.output.seal(cut)
+        self.outlets.output.seal(cut)
     }
 
     /// Waits for the next message, if there is one to come, and meanwhile keeps the deadlines.
     fn receive<T>(&mut self, channel: &Receiver<T>) -> Result<Option<T>, Error> {
         loop {
             self.write_hurried()?;
-            self.output.flush()?;
+            self.outlets.output.flush()?;
+            self.publish();
             let alarm = self.deadlines.next_alarm().map_or(QUIET_CHECK, |alarm| alarm - Instant::now());
             let replies = self.deadlines.replies();
             let message = select_biased! {
@@ -188,20 +208,27 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         }
     }
 
+    fn publish(&self) {
+        self.control.show(|status| {
+            Counts { revisions: status.revisions, duplicates: status.duplicates, partial: status.partial } =
+                self.counts;
+            status.estimated_recall = self.estimate.result().0;
+        });
+    }
+
     fn write_hurried(&mut self) -> Result<(), Error> {
-        for Hurried { ticket, origin, query, time, outcome } in self.deadlines.advance(Instant::now()) {
+        for Hurried { ticket, origin, caller, query, time, outcome } in self.deadlines.advance(Instant::now())
+        {
             if let Some((lane, position)) = origin {
                 self.answered_early.entry(lane).or_default().add(position - 1, Milestone::at(position));
             }
             match outcome {
                 Ok((matches, shortfall)) => {
                     self.counts.partial += u64::from(shortfall.is_some());
-                    self.output.answer(&query, time, |out| {
-                        json::write_answer(out, &query, time.real(), &matches, shortfall)
-                    })?;
+                    self.outlets.answer((&query, caller), time, &matches, shortfall)?;
                     self.overtakers.entry(ticket).and_modify(|written| *written = matches);
                 }
-                Err(cause) => self.output.fail_query(&query, &cause)?,
+                Err(cause) => self.outlets.fail((&query, caller), cause)?,
             }
         }
         Ok(())
@@ -210,7 +237,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     fn write(&mut self, lines: Vec<Owed>, Answers { mut lists, revisions }: Answers) -> Result<(), Error> {
         lists.iter_mut().for_each(|lists| lists.sort_unstable_by_key(|list| std::cmp::Reverse(list.query)));
         let (mut revisions, mut by_plan, mut number) = (revisions.into_iter().peekable(), Vec::new(), 0);
-        for Owed { moment, line, ticket } in lines {
+        for Owed { moment, line, asker: Asker { ticket, caller } } in lines {
             // A standing query's own moments bring its first list and its last retraction. Neither
             // is a revision, so it is known only between them.
             if let Line::Unwatch(_) = line {
@@ -219,7 +246,14 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 self.revise(&mut revisions, |at| at <= moment)?;
             }
             let (mut item, mut effort) = (None, Duration::ZERO);
-            if matches!(line, Line::Answer { .. } | Line::Verdict { .. } | Line::Audit | Line::Lookup(_)) {
+            if matches!(
+                line,
+                Line::Answer { .. }
+                    | Line::Verdict { .. }
+                    | Line::Audit
+                    | Line::Lookup(_)
+                    | Line::Screening(_)
+            ) {
                 by_plan.clear();
                 for list in lists.iter_mut().map(|lists| lists.pop_if(|list| list.query == number)) {
                     let (matches, found, time) =
@@ -243,22 +277,30 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 Line::Error { .. } if is_overtaken => {}
                 Line::Answer { query, time, watch } => {
                     (self.observe)(time, &by_plan);
-                    self.output.answer(&query, time, |out| {
-                        json::write_answer(out, &query, time.real(), matches, None)
-                    })?;
-                    self.standing.extend(watch.map(|watch| (watch, query)));
+                    self.outlets.answer((&query, caller), time, matches, None)?;
+                    self.standing.extend(watch.map(|watch| (watch, (query, caller))));
                 }
                 Line::Verdict { id, time, text, heading } => {
-                    self.output.head(heading)?;
+                    self.outlets.output.head(heading)?;
                     self.write_verdict(&id, time, &text, matches)?;
                 }
                 Line::Audit => self.estimate.expect(matches.to_vec(), effort),
                 Line::Lookup(reply) => _ = reply.send(item),
-                Line::Rewatch(watch, query) => _ = self.standing.insert(watch, query),
+                Line::Screening(reply) => {
+                    self.counts.duplicates += u64::from(!matches.is_empty());
+                    let _ = reply.send(matches.to_vec());
+                }
+                Line::Rewatch(watch, query) => _ = self.standing.insert(watch, (query, caller)),
                 Line::Unwatch(watch) => _ = self.standing.remove(&watch),
-                Line::Error { query, cause } => self.output.fail_query(&query, &cause)?,
+                Line::Error { query, cause } => self.outlets.fail((&query, caller), cause)?,
+                Line::Done => {
+                    caller.into_iter().for_each(|caller| self.outlets.replies.send(caller, Reply::Done))
+                }
                 Line::Refusal(refusal, query) => {
-                    self.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
+                    if let Some(caller) = caller.filter(|_| !is_overtaken) {
+                        self.outlets.replies.send(caller, Reply::Refused(refusal.reason.clone()));
+                    }
+                    self.outlets.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
                 }
             }
         }
@@ -271,11 +313,9 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         is_due: impl Fn(Moment) -> bool,
     ) -> Result<(), Error> {
         while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
-            if let Some(query) = self.standing.get(&watch) {
+            if let Some((query, caller)) = self.standing.get(&watch) {
                 self.counts.revisions += 1;
-                self.output.answer(query, moment.time(), |out| {
-                    json::write_answer(out, query, moment.time().real(), &matches[..], None)
-                })?;
+                self.outlets.answer((query, *caller), moment.time(), &matches[..], None)?;
             }
         }
         Ok(())
@@ -285,10 +325,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
             (Emit::All, _) => {
-                self.output.answer(id, time, |out| json::write_verdict(out, id, time.real(), matches))
+                self.outlets.output.answer(id, time, |out| json::write_verdict(out, id, time.real(), matches))
             }
             (Emit::Unique, true) | (Emit::Duplicates, false) => {
-                self.output.answer(id, time, |out| std::io::Write::write_all(out, text.as_bytes()))
+                self.outlets.output.answer(id, time, |out| std::io::Write::write_all(out, text.as_bytes()))
             }
             _ => Ok(()),
         }

@@ -13,7 +13,7 @@ use crate::Error;
 const PREFIX: &str = "checkpoint-";
 
 pub(super) struct Folder {
-    path: PathBuf,
+    pub(super) path: PathBuf,
     /// The system lets it go when the process ends, however that happens.
     _lock: File,
     /// Of the checkpoints there, in order.
@@ -22,7 +22,19 @@ pub(super) struct Folder {
     current: Option<u64>,
 }
 
-fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
+/// Those of the files in `folder` that are named by `prefix` and a number, in order.
+pub(super) fn numbers_in(folder: &Path, prefix: &str) -> io::Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        numbers.extend(
+            entry?.file_name().to_str().and_then(|name| name.strip_prefix(prefix)?.parse::<u64>().ok()),
+        );
+    }
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Failed(format!("{}: {cause}", path.display()))
 }
 
@@ -38,16 +50,7 @@ impl Folder {
                 }
                 TryLockError::Error(error) => error,
             })?;
-            let mut numbers = Vec::new();
-            for entry in fs::read_dir(path)? {
-                numbers.extend(
-                    entry?
-                        .file_name()
-                        .to_str()
-                        .and_then(|name| name.strip_prefix(PREFIX)?.parse::<u64>().ok()),
-                );
-            }
-            numbers.sort_unstable();
+            let numbers = numbers_in(path, PREFIX)?;
             io::Result::Ok(Self { path: path.to_owned(), _lock: lock, numbers, current: None })
         };
         let mut folder = open().map_err(|error| failed(path, error))?;

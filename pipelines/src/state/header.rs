@@ -77,14 +77,35 @@ pub(crate) struct Header {
     /// The items, or objects, of all runs so far.
     pub(crate) items: u64,
     pub(crate) index: Option<SavedIndex>,
+    /// The frames of the write log that it covers.
+    #[serde(default)]
+    pub(crate) logged: u64,
+    /// The items that callers have written without ids.
+    #[serde(default)]
+    pub(crate) unnamed: u64,
+    /// Whether a server has found the stream to run by the wall clock.
+    #[serde(default)]
+    pub(crate) is_live: bool,
 }
 
 impl Header {
     /// That of a stream that has not begun.
     pub(crate) fn new(job: &Job, settings: Settings) -> Self {
-        let (sources, sinks, clock) = Default::default();
-        Self { settings, sources, sinks, clock, latest: Time::START, kind: None, items: 0, index: None }
-            .fitted_to(job)
+        let (sources, sinks, clock, items, logged, unnamed, is_live) = Default::default();
+        Self {
+            settings,
+            sources,
+            sinks,
+            clock,
+            latest: Time::START,
+            kind: None,
+            items,
+            index: None,
+            logged,
+            unnamed,
+            is_live,
+        }
+        .fitted_to(job)
     }
 
     /// Whether a run can have written it.
@@ -92,7 +113,7 @@ impl Header {
         self.index.as_ref().map_or(Ok(()), |index| index.plan.check())?;
         let fits = |index: &SavedIndex| index.weights.are_possible() && self.kind == Some(index.plan.kind());
         let lanes = self.sources.iter().flat_map(|source| source.lanes.values());
-        let counts = lanes.map(Progress::furthest).chain([self.items]);
+        let counts = lanes.map(Progress::furthest).chain([self.items, self.logged, self.unnamed]);
         if self.index.as_ref().is_none_or(fits) && self.clock.is_possible() && counts.max() < Some(MAX_COUNT)
         {
             return Ok(());

@@ -10,6 +10,7 @@
 mod folder;
 mod format;
 mod header;
+pub(crate) mod log;
 mod offsets;
 pub(crate) mod pages;
 mod progress;
@@ -24,6 +25,7 @@ use streamlsh_core::memento::{Memento, Snapshot};
 
 use self::folder::Folder;
 pub(crate) use self::header::{Header, Name, SavedIndex, Settings};
+use self::log::Log;
 use self::offsets::Committers;
 use self::pages::Pager;
 pub(crate) use self::progress::{Milestone, Progress};
@@ -46,6 +48,8 @@ pub(crate) type Mementos = Box<dyn Iterator<Item = Result<Memento, Error>>>;
 struct Vault {
     folder: Folder,
     committers: Committers,
+    /// The frames of the write log that the newest checkpoint covers.
+    logged: u64,
 }
 
 impl Vault {
@@ -62,6 +66,8 @@ impl Vault {
             .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
         self.folder.write(header, mementos)?;
         self.committers.commit(header);
+        // The one before stands in if this is damaged, and needs its frames.
+        log::trim(&self.folder.path, std::mem::replace(&mut self.logged, header.logged));
         Ok(())
     }
 }
@@ -72,6 +78,8 @@ pub(crate) struct Cut {
     /// What process 0 holds itself.
     own: Snapshot,
     pager: Option<Pager>,
+    /// Disconnects once the write log has all that this covers, so that it has no gap.
+    logged: Receiver<()>,
     vault: Arc<Mutex<Vault>>,
     control: Control,
     outcome: Sender<Result<Duration, Error>>,
@@ -80,9 +88,10 @@ pub(crate) struct Cut {
 impl Cut {
     /// Starts writing it. All output before it has been written to `sinks`, and none after.
     pub(crate) fn seal(self, sinks: Vec<File>) {
-        let Self { header, own, pager, vault, control, outcome } = self;
+        let Self { header, own, pager, logged, vault, control, outcome } = self;
         std::thread::spawn(move || {
             let started = Instant::now();
+            let _ = logged.recv();
             let stored = vault.lock().unwrap_or_else(PoisonError::into_inner).store(
                 &header,
                 &sinks,
@@ -90,8 +99,11 @@ impl Cut {
             );
             // The lock on the folder must be free by the time that the run returns.
             drop(vault);
-            if stored.is_err() {
-                control.stop();
+            match stored {
+                Ok(()) => control.show(|status| {
+                    (status.checkpoints, status.checkpointed) = (status.checkpoints + 1, Some(started));
+                }),
+                Err(_) => control.stop(),
             }
             let _ = outcome.send(stored.map(|()| started.elapsed()));
         });
@@ -103,6 +115,7 @@ pub(crate) struct Keeper {
     /// As the run found it, fitted to its job.
     pub(crate) past: Header,
     vault: Option<Arc<Mutex<Vault>>>,
+    pub(crate) log: Log,
     control: Control,
     interval: Option<Duration>,
     due: Instant,
@@ -115,7 +128,7 @@ impl Keeper {
     /// Takes the job's state folder, and checks that it was made with these `settings`.
     pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let (mut past, mut vault) = (Header::new(job, settings), None);
+        let (mut past, mut vault, mut log) = (Header::new(job, settings), None, Log::default());
         if let Some(path) = &job.state {
             let folder = Folder::open(path)?;
             let saved = folder.read()?.map(|(header, _)| header.fitted_to(job));
@@ -125,7 +138,20 @@ impl Keeper {
                 tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
                 past = Header { settings: past.settings, ..saved };
             }
-            vault = Some(Mutex::new(Vault { folder, committers: Committers::start(job) }).into());
+            log = Log::open(path, past.logged)?;
+            match (job.is_served(), log.has_unapplied()?) {
+                (true, _) => log.start(control),
+                (false, false) => {}
+                (false, true) => {
+                    return Err(Error::Usage(format!(
+                        "{} has writes that only `streamlsh serve` can recover; start that, and stop it once it is ready",
+                        path.display()
+                    )));
+                }
+            }
+            vault = Some(
+                Mutex::new(Vault { folder, committers: Committers::start(job), logged: past.logged }).into(),
+            );
         }
         let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
         let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
@@ -134,6 +160,7 @@ impl Keeper {
         Ok(Self {
             past,
             vault,
+            log,
             control: control.clone(),
             interval,
             due,
@@ -145,6 +172,11 @@ impl Keeper {
 
     pub(crate) fn is_saving(&self) -> bool {
         self.vault.is_some()
+    }
+
+    /// The frames of the write log that have taken effect.
+    pub(crate) fn logged(&self) -> u64 {
+        self.log.applied
     }
 
     /// Those that go with [`Keeper::past`].
@@ -205,7 +237,9 @@ impl Keeper {
         let (vault, (outcome, under_way)) = (self.vault.clone()?, crossbeam_channel::bounded(1));
         (self.due, self.under_way) =
             (Instant::now() + self.interval.unwrap_or(USUAL_INTERVAL), Some(under_way));
-        Some(Cut { header, own, pager, vault, control: self.control.clone(), outcome })
+        let (is_logging, logged) = crossbeam_channel::bounded(0);
+        self.log.once_safe(move || drop(is_logging));
+        Some(Cut { header, own, pager, logged, vault, control: self.control.clone(), outcome })
     }
 }
 

@@ -38,6 +38,10 @@ pub(crate) struct Progress(BTreeMap<u64, Milestone>);
 impl Progress {
     /// Adds the records from position `from` up to `end`.
     pub(crate) fn add(&mut self, from: u64, mut end: Milestone) {
+        // Nearly every record follows the last one.
+        if let Some(mut last) = self.0.last_entry().filter(|last| last.get().bookmark.position == from) {
+            return last.get_mut().extend_to(end);
+        }
         while let Some((&start, &before)) =
             self.0.range(..=end.bookmark.position).next_back().filter(|(start, _)| **start > from)
         {

@@ -19,6 +19,10 @@ pub(super) struct Heartbeat {
 }
 
 impl Heartbeat {
+    pub(super) fn restart_if(&mut self, has_clock_moved: bool) {
+        self.lag.take_if(|_| has_clock_moved);
+    }
+
     /// The time to move the `clock` to, and when to beat again. `None` for a stream of the past.
     pub(super) fn beat(&mut self, job: &Job, clock: Time) -> Option<(Time, Instant)> {
         let now = wall_clock();

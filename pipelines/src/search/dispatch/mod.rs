@@ -2,12 +2,14 @@
 
 mod heartbeat;
 mod saving;
+mod serving;
 mod watches;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::entry::Role;
 use streamlsh_core::batch::{Batch, Moment, Operation, Original, Subject, Watch};
 use streamlsh_core::item::Item;
@@ -17,13 +19,14 @@ use streamlsh_core::time::Time;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::heartbeat::Heartbeat;
-use self::watches::Watches;
-use crate::deadlines::{Position, Ticket, TicketNumber};
+use self::serving::{SLICE, Writing};
+use self::watches::{Owner, Watches};
+use crate::deadlines::{Position, Ticket};
 use crate::inlet::Inlet;
 use crate::intake::{Queued, Record, Stall, Verdict};
 use crate::search::audit::Schedule;
 use crate::search::launch::{Launch, Launched};
-use crate::search::writer::{Line, Manifest, Owed};
+use crate::search::writer::{Asker, Line, Manifest, Owed};
 use crate::search::{Searched, Task};
 use crate::{Control, Emit, Error, Job, Top};
 
@@ -73,6 +76,7 @@ pub(super) struct Dispatcher<'a, 'run> {
     /// The shards know their items by id, so this needs no second copy of them.
     deferred: Vec<(Record, Option<Receiver<Option<Item>>>)>,
     watches: Watches,
+    writing: Option<Writing>,
 }
 
 impl<'a, 'run> Dispatcher<'a, 'run> {
@@ -103,6 +107,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             load: 0,
             changes: 0,
             deferred: Vec::new(),
+            writing: None,
         }
     }
 
@@ -122,17 +127,21 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     fn take_all(&mut self) -> Result<(), Error> {
-        let mut heartbeat = Heartbeat::default();
+        let (mut heartbeat, mut in_a_row) = (Heartbeat::default(), 0);
         while !self.inlet.gate.is_shut() && !self.is_cut_short {
+            let clock = self.batch.clock().now();
             match self.inlet.intake.next(None)? {
                 Ok(queued) => {
                     self.take(queued)?;
-                    heartbeat = Heartbeat::default();
-                    if self.load >= BATCH_LOAD {
-                        self.flush();
+                    self.flush_if_full();
+                    (heartbeat, in_a_row) = (Heartbeat::default(), (in_a_row + 1) % SLICE);
+                    if in_a_row == 0 {
+                        self.attend()?;
                     }
                 }
+                Err(Stall::Ended) if self.inlet.intake.calls.is_open && self.attend()? => {}
                 Err(Stall::Ended) => break,
+                Err(_) if self.attend()? => heartbeat.restart_if(self.batch.clock().now() > clock),
                 Err(stall) => self.sit_out(stall, &mut heartbeat),
             }
             if self.inlet.is_due()? {
@@ -143,13 +152,14 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     fn take(&mut self, queued: Queued) -> Result<(), Error> {
+        self.replay(queued.turn.time)?;
         self.load += queued.entry.size();
         let ticket = queued.entry.ticket;
         match self.inlet.gate.judge(queued) {
             Verdict::Accepted(record) => self.add(record)?,
             Verdict::Refused(refusal, query) => {
                 self.resolve_deferred();
-                self.owe(Line::Refusal(refusal.into(), query), ticket);
+                self.owe(Line::Refusal(refusal.into(), query), Asker { ticket, caller: None });
             }
         }
         self.changes = self.inlet.intake.changes();
@@ -187,7 +197,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             if let Some(like) = question.like.clone() {
                 let (reply, found) = crossbeam_channel::bounded(1);
                 self.push(like, record.time, Operation::Lookup);
-                self.owe(Line::Lookup(reply), None);
+                self.owe(Line::Lookup(reply), Asker::default());
                 self.deferred.push((record, Some(found)));
                 return Ok(());
             }
@@ -226,7 +236,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
 
     fn apply(
         &mut self,
-        Record { role, source, id, time, action, text, ticket }: Record,
+        Record { role, source, id, time, action, text, ticket, caller }: Record,
         liked: Option<Item>,
     ) {
         match action {
@@ -235,7 +245,9 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                     id: id.clone(),
                     time,
                     text: if emit == Emit::All { String::new() } else { text },
-                    heading: (emit != Emit::All).then(|| self.inlet.intake.heading(source)).flatten(),
+                    heading: source
+                        .filter(|_| emit != Emit::All)
+                        .and_then(|source| self.inlet.intake.heading(source)),
                 });
                 if self.emit.is_some() {
                     let limits = self.job.read.limits;
@@ -244,7 +256,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 self.push(id, time, Operation::Insert { content, quality, meta, popularity: None });
                 if let Some(verdict) = verdict {
                     self.charge(self.job.read.limits.top);
-                    self.owe(verdict, None);
+                    self.owe(verdict, Asker::default());
                 }
             }
             Action::Interest { content, quality, meta } => {
@@ -254,7 +266,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             }
             // No source of this pipeline has them.
             Action::Tokens(_) => {}
-            Action::Delete if role == Role::Queries => self.unwatch(&id, time),
+            Action::Delete if role == Role::Queries => self.unwatch(&Owner::Sources(id), time),
             Action::Delete => self.push(id, time, Operation::Delete),
             Action::Query { content, question, standing } => {
                 if let Some(content) = content.as_ref().filter(|_| !standing && ticket.is_none()) {
@@ -263,11 +275,11 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 let line = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
                     None => Line::Error { query: id, cause: question.unknown_like() },
                     Some(sought) if standing => {
-                        self.watch(Vigil { id, time, sought, question: question.into() })
+                        self.watch(Vigil { id, time, sought, question: question.into() }, caller)
                     }
                     Some(sought) => self.ask(id, time, sought, question.into(), None),
                 };
-                self.owe(line, ticket);
+                self.owe(line, Asker { ticket, caller });
             }
         }
     }
@@ -284,26 +296,28 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         Line::Answer { query: id, time, watch }
     }
 
-    fn watch(&mut self, mut query: Vigil) -> Line {
-        if let Some(cause) = self.watches.objection(&query) {
+    fn watch(&mut self, mut query: Vigil, caller: Option<Caller>) -> Line {
+        let owner = Owner::of(&query.id, caller);
+        if let Some(cause) = self.watches.objection(&query, &owner) {
             return Line::Error { query: query.id, cause };
         }
         // A standing query follows the clock, so that is also the time of its first answer.
         query.time = query.time.max(self.batch.clock().now());
-        self.unwatch(&query.id, query.time);
-        let watch = self.watches.add(query.clone().into());
+        self.unwatch(&owner, query.time);
+        let watch = self.watches.add(query.clone().into(), caller);
         self.ask(query.id, query.time, query.sought, query.question, Some(watch))
     }
 
     /// Gives an index that has just started the standing queries that there already are.
     fn rewatch(&mut self) {
-        for (watch, query) in self.watches.all() {
+        for (watch, (query, caller)) in self.watches.all() {
+            let asker = Asker { ticket: None, caller };
             let (Vigil { id, time, sought, question }, kind) = (Vigil::clone(&query), self.inlet.gate.kind);
             if let Subject::Content(content) = &sought
                 && let Err(cause) = Kind::admits(kind, content)
             {
-                self.unwatch(&id, Time::START);
-                self.owe(Line::Error { query: id, cause: cause.0 }, None);
+                self.unwatch(&Owner::of(&id, caller), Time::START);
+                self.owe(Line::Error { query: id, cause: cause.0 }, asker);
                 continue;
             }
             self.charge(question.limits.top);
@@ -312,7 +326,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 time,
                 Operation::Search { sought, question, answer: false, watch: Some(watch) },
             );
-            self.owe(Line::Rewatch(watch, id), None);
+            self.owe(Line::Rewatch(watch, id), asker);
             if self.load >= BATCH_LOAD {
                 self.send();
             }
@@ -323,21 +337,21 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
         self.charge(question.limits.top);
         let line = self.ask(id.clone(), time, Subject::Content(content.clone()), question.into(), None);
-        self.owe(line, None);
+        self.owe(line, Asker::default());
     }
 
     /// Has the search that follows answered exactly too, if it is time for that.
     fn audit(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
         if self.launched.is_some() && self.audits.as_mut().is_some_and(Schedule::take_turn) {
             self.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
-            self.owe(Line::Audit, None);
+            self.owe(Line::Audit, Asker::default());
         }
     }
 
-    fn unwatch(&mut self, id: &Id, time: Time) {
-        let watch = self.watches.remove(id);
-        self.push(id.clone(), time, watch.map_or(Operation::Pass, Operation::Unwatch));
-        watch.into_iter().for_each(|watch| self.owe(Line::Unwatch(watch), None));
+    fn unwatch(&mut self, owner: &Owner, time: Time) {
+        let watch = self.watches.remove(owner);
+        self.push(Id::default(), time, watch.map_or(Operation::Pass, Operation::Unwatch));
+        watch.into_iter().for_each(|watch| self.owe(Line::Unwatch(watch), Asker::default()));
     }
 
     fn start(&mut self, first_item: &Content) -> Result<(), Error> {
@@ -370,8 +384,8 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         self.moment = self.batch.push(id, time, operation);
     }
 
-    fn owe(&mut self, line: Line, ticket: Option<TicketNumber>) {
-        self.manifest.lines.push(Owed { moment: self.moment, line, ticket });
+    fn owe(&mut self, line: Line, asker: Asker) {
+        self.manifest.lines.push(Owed { moment: self.moment, line, asker });
     }
 
     fn charge(&mut self, top: Top) {
@@ -379,7 +393,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     fn flush(&mut self) {
-        self.control.publish(&self.inlet.gate.report);
+        self.inlet.publish();
         self.resolve_deferred();
         self.send();
     }
@@ -390,8 +404,12 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         let position = Position { clock: self.batch.clock(), changes: self.changes };
         let batch = self.launched.as_ref().zip(self.batch.take());
         if batch.is_some() || !self.manifest.lines.is_empty() || self.manifest.cut.is_some() {
-            let manifest =
-                Manifest { submitted: batch.is_some(), position, ..std::mem::take(&mut self.manifest) };
+            let manifest = Manifest {
+                submitted: batch.is_some(),
+                position,
+                dispatched: Some(Instant::now()),
+                ..std::mem::take(&mut self.manifest)
+            };
             self.is_cut_short |= !self.inlet.intake.send(&self.manifests, manifest);
         }
         if let Some((launched, batch)) = batch {

@@ -24,7 +24,7 @@ impl Dispatcher<'_, '_> {
                         "the checkpoint holds an item that does not fit its index".into(),
                     ));
                 }
-                Memento::Standing(query) => _ = self.watches.add(query),
+                Memento::Standing(query) => _ = self.watches.add(query, None),
                 memento => {
                     self.load += memento.bytes();
                     self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
@@ -36,6 +36,9 @@ impl Dispatcher<'_, '_> {
                 self.is_cut_short |= self.control.is_stopping();
             }
             if self.is_cut_short {
+                tracing::warn!(
+                    "stopped while resuming: the state is as it was, and only a part of it is counted"
+                );
                 return Ok(());
             }
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use streamlsh_connectors::call::Caller;
 use streamlsh_core::batch::Watch;
 use streamlsh_core::memento::{Memento, Snapshot, Vigil};
 use streamlsh_core::record::Id;
@@ -12,9 +13,23 @@ use crate::{Error, Job, memory};
 /// What a query takes on each worker besides its content, with a few matches.
 const BYTES_PER_QUERY: usize = 2000;
 
+/// Who may replace or end a query.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Owner {
+    /// Any source of queries, by this id.
+    Sources(Id),
+    Caller(Caller),
+}
+
+impl Owner {
+    pub(super) fn of(id: &Id, caller: Option<Caller>) -> Self {
+        caller.map_or_else(|| Self::Sources(id.clone()), Self::Caller)
+    }
+}
+
 pub(super) struct Watches {
-    by_id: HashMap<Id, Watch>,
-    queries: BTreeMap<Watch, Arc<Vigil>>,
+    by_owner: HashMap<Owner, Watch>,
+    queries: BTreeMap<Watch, (Arc<Vigil>, Option<Caller>)>,
     last: Watch,
     /// For one worker. Unlike items they are never evicted, so they must leave room for the index.
     bytes: usize,
@@ -28,20 +43,20 @@ fn bytes_of(query: &Vigil) -> usize {
 impl Watches {
     pub(super) fn new(job: &Job) -> Self {
         let max_bytes = memory::allowance(job, 0) / 2 / job.workers;
-        Self { by_id: HashMap::new(), queries: BTreeMap::new(), last: 0, bytes: 0, max_bytes }
+        Self { by_owner: HashMap::new(), queries: BTreeMap::new(), last: 0, bytes: 0, max_bytes }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.by_id.len()
+        self.by_owner.len()
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.by_id.is_empty()
+        self.by_owner.is_empty()
     }
 
     /// Why there can be no such standing query, if there cannot.
-    pub(super) fn objection(&self, query: &Vigil) -> Option<String> {
-        let replaced = self.by_id.get(&query.id).map_or(0, |watch| bytes_of(&self.queries[watch]));
+    pub(super) fn objection(&self, query: &Vigil, owner: &Owner) -> Option<String> {
+        let replaced = self.by_owner.get(owner).map_or(0, |watch| bytes_of(&self.queries[watch].0));
         (self.bytes - replaced + bytes_of(query) > self.max_bytes).then(|| {
             format!("--memory has no room for it beside the {} standing queries that there are", self.len())
         })
@@ -59,26 +74,30 @@ impl Watches {
         )))
     }
 
-    /// No other may have its id.
-    pub(super) fn add(&mut self, query: Arc<Vigil>) -> Watch {
+    /// Its owner may have no other.
+    pub(super) fn add(&mut self, query: Arc<Vigil>, caller: Option<Caller>) -> Watch {
         (self.last, self.bytes) = (self.last + 1, self.bytes + bytes_of(&query));
-        self.by_id.insert(query.id.clone(), self.last);
-        self.queries.insert(self.last, query);
+        self.by_owner.insert(Owner::of(&query.id, caller), self.last);
+        self.queries.insert(self.last, (query, caller));
         self.last
     }
 
-    pub(super) fn remove(&mut self, id: &Id) -> Option<Watch> {
-        self.by_id
-            .remove(id)
-            .inspect(|watch| self.bytes -= self.queries.remove(watch).map_or(0, |query| bytes_of(&query)))
+    pub(super) fn remove(&mut self, owner: &Owner) -> Option<Watch> {
+        let watch = self.by_owner.remove(owner)?;
+        self.bytes -= self.queries.remove(&watch).map_or(0, |(query, _)| bytes_of(&query));
+        Some(watch)
     }
 
     /// In the order in which they came, which is that of their changes at one moment.
-    pub(super) fn all(&self) -> impl Iterator<Item = (Watch, Arc<Vigil>)> + Send + use<> {
+    pub(super) fn all(&self) -> impl Iterator<Item = (Watch, (Arc<Vigil>, Option<Caller>))> + Send + use<> {
         self.queries.clone().into_iter()
     }
 
+    /// Those of callers end with their connections.
     pub(super) fn snapshot(&self) -> Snapshot {
-        Box::new(self.all().map(|(_, query)| Memento::Standing(query)))
+        Box::new(
+            self.all()
+                .filter_map(|(_, (query, caller))| caller.is_none().then_some(Memento::Standing(query))),
+        )
     }
 }

@@ -1,0 +1,50 @@
+//! The flags of the HTTP server.
+
+use clap::{Args, ValueHint};
+use streamlsh_pipelines::Span;
+use streamlsh_server::{Options, Token};
+
+use super::common::read_secret;
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "HTTP")]
+pub(crate) struct ListenFlags {
+    /// Where to serve HTTP, or for any command but serve its metrics and page [default for serve: 127.0.0.1:8080]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) listen: Option<String>,
+    /// A file with the bearer token, needed off loopback [default: the variable STREAMLSH_TOKEN]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = |path: &str| read_secret(path).map(Token::new))]
+    token_file: Option<Token>,
+    /// Let in anyone who can connect, even off loopback
+    #[arg(long)]
+    no_auth: bool,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "HTTP")]
+pub(super) struct ServingFlags {
+    /// How long a request may wait for the stream; a slow client gets three times as long
+    #[arg(long, value_name = "D", default_value_t = Options::default().timeout)]
+    request_timeout: Span,
+    /// Refuse interests, and so save the memory and time of the catalogue that they need
+    #[arg(long)]
+    no_interests: bool,
+}
+
+impl ListenFlags {
+    pub(super) fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.listen = self.listen.clone().unwrap_or(options.listen);
+        let variable = std::env::var_os("STREAMLSH_TOKEN");
+        options.token =
+            self.token_file.clone().or(variable.map(|token| Token::new(token.as_encoded_bytes())));
+        options.no_auth = self.no_auth;
+        options
+    }
+}
+
+impl ServingFlags {
+    pub(super) fn apply(&self, options: &mut Options) {
+        (options.timeout, options.takes_interests) = (self.request_timeout, !self.no_interests);
+    }
+}

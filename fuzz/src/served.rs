@@ -1,0 +1,49 @@
+//! The bodies of requests, and the write log with all that is built from it.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use streamlsh_connectors::call::{Bodies, Call, Caller, Request};
+use streamlsh_connectors::entry::Role;
+use streamlsh_pipelines::hosting::{self, Switchboard};
+use streamlsh_pipelines::{Control, Error, Job};
+use xxhash_rust::xxh3::xxh3_64;
+
+const LABEL: &[u8] = b"streamlsh log 1\n";
+
+pub(crate) fn served(input: &[u8]) {
+    let mut job = Job::default();
+    let Some(frames) = input.strip_prefix(LABEL) else {
+        for role in [Role::Items, Role::Interests, Role::Queries] {
+            assert!(
+                Bodies::new(role, &job.read).decode(input.into(), 5).map_or(0, |entries| entries.len()) <= 5
+            );
+        }
+        return;
+    };
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("writes-0"), [LABEL, &with_checksums(frames)].concat()).unwrap();
+    (job.state, job.workers) = (Some(folder.path().into()), NonZeroUsize::MIN);
+
+    // The reply to a ping shows that the replay is done.
+    let control = Control::default();
+    let stopper = control.clone();
+    let switchboard = Switchboard::new(true, move |_, _| stopper.stop());
+    let caller = Caller { process: 0, number: 1 };
+    switchboard.place(Call { caller, request: Request::Ping, patience: Duration::from_secs(600) });
+    if let Err(Error::Failed(cause)) = hosting::serve(&job, switchboard, &control) {
+        assert!(!cause.contains("panicked"), "{cause}");
+    }
+}
+
+fn with_checksums(frames: &[u8]) -> Vec<u8> {
+    let mut mended = frames.to_vec();
+    let mut rest = &mut mended[..];
+    while let Some((head, after)) = rest.split_first_chunk_mut::<16>() {
+        let length = u32::from_le_bytes([head[0], head[1], head[2], head[3]]);
+        let Some((body, after)) = after.split_at_mut_checked(length as usize) else { break };
+        head[8..].copy_from_slice(&xxh3_64(body).to_le_bytes());
+        rest = after;
+    }
+    mended
+}

@@ -1,0 +1,113 @@
+//! The calls that wait for their turn. Those that only ask go ahead of writes, which nobody has been promised yet.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use streamlsh_connectors::call::{Call, Caller, Reply, Request, Write};
+use streamlsh_connectors::entry::Entry;
+
+use crate::cluster::Replies;
+use crate::deadlines::Ticket;
+
+pub(crate) enum Inquiry {
+    Search(Box<Entry>),
+    Hangup,
+    Ping,
+}
+
+struct Waiting<T> {
+    caller: Caller,
+    request: T,
+    expiry: Instant,
+}
+
+pub(crate) struct Calls {
+    pub(crate) replies: Replies,
+    inquiries: VecDeque<Waiting<Inquiry>>,
+    writes: VecDeque<Waiting<Write>>,
+    /// None expires before this.
+    next_expiry: Option<Instant>,
+    /// Whether they are being taken, all earlier writes having been.
+    pub(crate) is_open: bool,
+    /// Searches that their deadlines answered first.
+    pub(super) shed: u64,
+}
+
+impl Calls {
+    pub(super) fn new(replies: Replies) -> Self {
+        let (inquiries, writes) = Default::default();
+        Self { replies, inquiries, writes, next_expiry: None, is_open: false, shed: 0 }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.inquiries.is_empty() && self.writes.is_empty()
+    }
+
+    pub(super) fn push(&mut self, Call { caller, request, patience }: Call, now: Instant) {
+        let deadline = match &request {
+            Request::Search(entry) => entry.action.as_ref().ok().and_then(Ticket::allowed_by),
+            _ => None,
+        };
+        let expiry = now + deadline.unwrap_or(patience);
+        self.next_expiry = Some(self.next_expiry.map_or(expiry, |next| next.min(expiry)));
+        let request = match request {
+            Request::Write(request) => return self.writes.push_back(Waiting { caller, request, expiry }),
+            Request::Search(entry) => Inquiry::Search(entry),
+            // Or hangups could pile up, after the searches that they are for have expired.
+            Request::Hangup if self.inquiries.iter().any(|waiting| waiting.caller == caller) => {
+                self.inquiries.retain(|waiting| waiting.caller != caller);
+                return self.replies.send(caller, Reply::Done);
+            }
+            Request::Hangup => Inquiry::Hangup,
+            Request::Ping => Inquiry::Ping,
+        };
+        self.inquiries.push_back(Waiting { caller, request, expiry });
+    }
+
+    /// For a stream that would begin as soon as any other call came.
+    pub(crate) fn answer_pings(&mut self) {
+        for waiting in std::mem::take(&mut self.inquiries) {
+            match waiting.request {
+                Inquiry::Ping => self.replies.send(waiting.caller, Reply::Done),
+                _ => self.inquiries.push_back(waiting),
+            }
+        }
+    }
+
+    pub(crate) fn take_inquiries(&mut self) -> impl ExactSizeIterator<Item = (Caller, Inquiry)> + use<> {
+        std::mem::take(&mut self.inquiries).into_iter().map(|waiting| (waiting.caller, waiting.request))
+    }
+
+    pub(crate) fn take_write(&mut self) -> Option<(Caller, Write)> {
+        self.writes.pop_front().map(|waiting| (waiting.caller, waiting.request))
+    }
+
+    pub(super) fn next_expiry(&self) -> Option<Instant> {
+        self.next_expiry.filter(|_| !self.is_empty())
+    }
+
+    /// Drops those whose callers have given up.
+    pub(super) fn expire(&mut self, now: Instant) {
+        if self.next_expiry.is_none_or(|next| now < next) {
+            return;
+        }
+        let Self { replies, inquiries, writes, shed, .. } = self;
+        let is_wanted = |caller, expiry| {
+            if expiry <= now {
+                replies.send(caller, Reply::Expired);
+            }
+            expiry > now
+        };
+        writes.retain(|waiting| is_wanted(waiting.caller, waiting.expiry));
+        inquiries.retain(|waiting| match &waiting.request {
+            Inquiry::Hangup => true,
+            Inquiry::Search(entry) if entry.ticket.is_some() => {
+                *shed += u64::from(waiting.expiry <= now);
+                waiting.expiry > now
+            }
+            _ => is_wanted(waiting.caller, waiting.expiry),
+        });
+        let expiries = inquiries.iter().map(|each| each.expiry).chain(writes.iter().map(|each| each.expiry));
+        self.next_expiry = expiries.filter(|&expiry| expiry > now).min();
+    }
+}

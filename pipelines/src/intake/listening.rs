@@ -1,0 +1,199 @@
+//! Takes in what readers and servers report. That goes on during every wait, so deadlines are seen in time.
+
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
+use streamlsh_connectors::call::{Call, Request};
+use streamlsh_connectors::entry::Entry;
+use streamlsh_connectors::feed::{Event, LaneId};
+use streamlsh_connectors::source::Pace;
+
+use super::{Intake, Stall};
+use crate::deadlines::{Notice, Ticket};
+
+/// How often a lane that is full of live queries is searched for those past their deadlines.
+const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
+
+impl Intake<'_> {
+    /// Sleeps until something happens that may end `stall`.
+    pub(crate) fn wait(&mut self, stall: Stall) {
+        if self.has_unseen_news {
+            return;
+        }
+        let timer = if let Stall::Until(deadline) = stall {
+            crossbeam_channel::at(deadline)
+        } else {
+            crossbeam_channel::never()
+        };
+        let (events, calls, shedding) = self.ears();
+        select! {
+            recv(calls) -> call => self.hear(Some(call)),
+            recv(events) -> event => self.hear(Some(event)),
+            recv(shedding) -> _ => self.hear(None),
+            recv(self.control.bell()) -> _ => self.hear(None),
+            recv(timer) -> _ => self.hear(None),
+        }
+    }
+
+    /// Sends `message` once there is room, and meanwhile listens to the readers. False if nobody is there.
+    pub(crate) fn send<T>(&mut self, channel: &Sender<T>, message: T) -> bool {
+        loop {
+            let (events, calls, shedding) = self.ears();
+            select_biased! {
+                send(channel, message) -> sent => return sent.is_ok(),
+                recv(calls) -> call => self.hear(Some(call)),
+                recv(events) -> event => self.hear(Some(event)),
+                recv(shedding) -> _ => self.hear(None),
+            }
+        }
+    }
+
+    /// Waits for a message unless `sender` ends first, and meanwhile listens to the readers.
+    pub(crate) fn receive<T>(&mut self, channel: &Receiver<T>, sender: &Receiver<()>) -> Option<T> {
+        loop {
+            let (events, calls, shedding) = self.ears();
+            select_biased! {
+                recv(channel) -> message => return message.ok(),
+                recv(sender) -> _ => return None,
+                recv(calls) -> call => self.hear(Some(call)),
+                recv(events) -> event => self.hear(Some(event)),
+                recv(shedding) -> _ => self.hear(None),
+            }
+        }
+    }
+
+    /// What to wake for, besides what is awaited: readers, calls, and the time to drop what is overdue.
+    fn ears(&self) -> (Receiver<Event>, Receiver<Event>, Receiver<Instant>) {
+        if self.timeline.closing {
+            return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
+        }
+        let is_full = self.timeline.lanes().iter().any(|lane| lane.backlog.is_full());
+        let shedding = is_full.then(|| Instant::now() + SHEDDING_INTERVAL).or(self.calls.next_expiry());
+        let shedding = shedding.map_or_else(crossbeam_channel::never, crossbeam_channel::at);
+        (self.events.clone(), self.own_calls.clone(), shedding)
+    }
+
+    fn hear(&mut self, event: Option<Result<Event, RecvError>>) {
+        match event {
+            Some(Ok(event)) => self.take(event),
+            // Every reader has ended, and said so first.
+            Some(Err(RecvError)) => self.timeline.closing = true,
+            None => {}
+        }
+        self.take_events();
+        self.has_unseen_news = true;
+    }
+
+    pub(super) fn return_credits(&mut self) {
+        for lane in self.timeline.owed.drain(..) {
+            match self.shares[lane.source].reader_of(lane.partition) {
+                0 => self.taps[lane.source].grant(lane.partition),
+                process => self.followers.grant(process, lane),
+            }
+        }
+    }
+
+    /// Returns whether anything has changed.
+    pub(super) fn take_events(&mut self) -> bool {
+        // Read first: a lane is idle only if nothing had come by the moment that says so.
+        self.now = Instant::now();
+        if self.timeline.closing {
+            return false;
+        }
+        let mut changed = false;
+        while let Ok(event) = self.events.try_recv().or_else(|_| self.own_calls.try_recv()) {
+            self.take(event);
+            changed = true;
+        }
+        self.calls.expire(self.now);
+        self.timeline.advance_credits(self.now);
+        self.return_credits();
+        self.timeline.closing = self.control.is_stopping() && (self.failure.is_some() || self.wind_up());
+        changed || self.timeline.closing
+    }
+
+    /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
+    fn wind_up(&mut self) -> bool {
+        let pipes = (0..self.paces.len()).filter(|&source| self.paces[source] == Pace::Pipe);
+        pipes.clone().for_each(|source| self.taps[source].wind_up());
+        pipes.into_iter().all(|source| {
+            self.timeline.lanes().iter().any(|lane| lane.id.source == source && lane.has_ended())
+        })
+    }
+
+    fn take(&mut self, event: Event) {
+        match event {
+            Event::Opened(lanes) => {
+                lanes.into_iter().for_each(|(lane, position)| self.timeline.lane(lane).start_at(position));
+                self.unopened -= 1;
+            }
+            Event::Heading(source, heading) => self.headings[source] = Some(heading.into()),
+            Event::Records(lane, entries) => self.take_records(lane, entries),
+            Event::Passed(lane, positions) => self.timeline.lane(lane).pass(positions),
+            Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
+            Event::Ended(lane) => self.timeline.lane(lane).end(),
+            Event::Failed(cause) => {
+                self.failure.get_or_insert(cause);
+                self.control.stop();
+            }
+            Event::Interrupted => self.control.stop(),
+            Event::Reaches(id, end) => {
+                self.timeline.lanes().iter().filter(|lane| lane.id == id).for_each(|lane| {
+                    let name = (self.names[id.source].clone(), id.partition);
+                    self.control.show(|status| _ = status.lags.insert(name, lane.lag(end)));
+                })
+            }
+            Event::Call(call) => self.take_call(call),
+        }
+    }
+
+    /// What a query that arrives now must reflect, unless more may be on their way.
+    fn changes_to_reflect(&self) -> Option<u64> {
+        let has_replayed = self.held_open.is_none() || self.calls.is_open;
+        self.changes.filter(|_| self.unopened == 0 && has_replayed && self.timeline.has_taken_all_changes())
+    }
+
+    fn take_call(&mut self, mut call: Call) {
+        let arrived = Instant::now();
+        if let Request::Search(query) = &mut call.request
+            && let Some(time) = &mut query.time
+        {
+            self.present.warn_if_ahead(*time);
+            if query.stamped {
+                *time = self.present.of_search(*time);
+            }
+        }
+        if let (Some(notices), Request::Search(entry)) = (&self.notices, &mut call.request)
+            && let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = &**entry
+            && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
+        {
+            (entry.ticket, ticket.changes) = (Some(ticket.number), self.changes_to_reflect());
+            ticket.caller = Some(call.caller);
+            // A writer that has failed has stopped the run.
+            let _ = notices.send(Notice::Arrived(ticket, arrived));
+        }
+        self.calls.push(call, arrived);
+    }
+
+    fn take_records(&mut self, lane: LaneId, mut entries: Vec<Entry>) {
+        let arrived = Instant::now();
+        if let Some(notices) = self.notices.as_ref().filter(|_| self.timeline.lane(lane).backlog.reads_ahead)
+        {
+            let changes = self.changes_to_reflect();
+            let is_saved =
+                self.paces[lane.source] == Pace::Topic && self.timeline.lane(lane).progress.is_some();
+            for entry in &mut entries {
+                if let Entry { id: Some(id), time: Some(time), action: Ok(action), bookmark, .. } = entry
+                    && !self.timeline.lane(lane).was_taken(bookmark.position)
+                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
+                {
+                    ticket.origin = is_saved.then_some((lane, bookmark.position));
+                    (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
+                    // A writer that has failed has stopped the run.
+                    let _ = notices.send(Notice::Arrived(ticket, arrived));
+                }
+            }
+        }
+        self.timeline.lane(lane).receive(entries, arrived);
+    }
+}

@@ -1,0 +1,47 @@
+//! The time at which a caller's search is asked, if it gives none.
+//!
+//! That is the present for a stream that runs by the wall clock. For a stream of the past it is the
+//! stream's own, or the first search that anyone tried would age every item away, for good.
+
+use streamlsh_connectors::entry::wall_clock;
+use streamlsh_core::time::{Span, Time};
+
+/// A stream is live if its newest record was at most this old when it came.
+const NEAR_THE_PRESENT: Span = Span::seconds(86_400);
+
+/// A record that is further ahead of the host than this is likelier to have the wrong zone than a fast clock.
+const AHEAD: Span = Span::seconds(600);
+
+pub(super) struct Present {
+    latest: Time,
+    pub(super) is_live: bool,
+    has_warned: bool,
+}
+
+impl Present {
+    pub(super) fn new(latest: Time, is_live: bool) -> Self {
+        Self { latest, is_live, has_warned: false }
+    }
+
+    /// Notes the time of a record that has taken effect.
+    pub(super) fn note(&mut self, time: Time) {
+        if time > self.latest {
+            self.warn_if_ahead(time);
+            (self.latest, self.is_live) = (time, wall_clock().since(time) <= NEAR_THE_PRESENT);
+        }
+    }
+
+    pub(super) fn warn_if_ahead(&mut self, time: Time) {
+        if !self.has_warned && time.since(wall_clock()) > AHEAD {
+            self.has_warned = true;
+            tracing::warn!(
+                "a record or search is dated {time}, in the future, and ages all items to then; see --time-zone"
+            );
+        }
+    }
+
+    /// Never before a write, even one from a clock that is ahead.
+    pub(super) fn of_search(&self, arrival: Time) -> Time {
+        if self.is_live { arrival.max(self.latest) } else { self.latest }
+    }
+}

@@ -1,0 +1,122 @@
+//! What a job shows of itself while it runs.
+//!
+//! Counters are pushed, once a batch. Workers are asked, so that they pay only when someone looks.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use streamlsh_connectors::cause::CAUSES;
+use streamlsh_core::census::{Census, Cohort};
+use streamlsh_core::record::Kind;
+use streamlsh_core::time::Time;
+
+use crate::{Control, Report};
+
+/// A worker that is busy for longer than this is shown as it last was.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// One process's view. All but `workers` is known only on process 0.
+#[derive(Debug, Clone, Default)]
+pub struct Status {
+    /// The counts of records taken in.
+    pub taken: Report,
+    /// Those refused, by the number of their cause.
+    pub refusals: [u64; CAUSES],
+    /// The time of the latest record.
+    pub clock: Option<Time>,
+    /// That of the run's content.
+    pub kind: Option<Kind>,
+    /// Further answers to standing queries.
+    pub revisions: u64,
+    /// Items that had a match when they came.
+    pub duplicates: u64,
+    /// Answers that a deadline cut short.
+    pub partial: u64,
+    /// From the latest audits.
+    pub estimated_recall: Option<f64>,
+    /// Checkpoints written.
+    pub checkpoints: u64,
+    /// When the last was begun.
+    pub checkpointed: Option<Instant>,
+    /// The records not yet taken, by topic and partition.
+    pub lags: BTreeMap<(String, u32), u64>,
+    /// Those of this process, by their numbers in the cluster.
+    pub workers: BTreeMap<usize, Reading>,
+}
+
+/// What one worker holds.
+#[derive(Debug, Clone, Default)]
+pub struct Reading {
+    /// An item that several workers hold is counted by each.
+    pub census: Census,
+    /// Its copies by age, from a sample.
+    pub cohorts: Vec<Cohort>,
+}
+
+#[derive(Default)]
+struct Board {
+    status: Status,
+    /// Each worker's thread, and the last round that it has answered.
+    posts: BTreeMap<usize, (Thread, u64)>,
+}
+
+/// Shared by a job and whoever watches it.
+pub struct Monitor {
+    board: Mutex<Board>,
+    round: AtomicU64,
+    answered: Condvar,
+    pub(crate) on_batch: Box<dyn Fn(Duration) + Send + Sync>,
+}
+
+impl Monitor {
+    /// `on_batch` hears how long each batch took, from its dispatch until its answers were written.
+    pub fn new(on_batch: impl Fn(Duration) + Send + Sync + 'static) -> Arc<Self> {
+        let (board, round, answered) = Default::default();
+        Arc::new(Self { board, round, answered, on_batch: Box::new(on_batch) })
+    }
+
+    /// Asks the workers, and waits a moment for them.
+    pub fn status(&self) -> Status {
+        let (round, board) = (self.round.fetch_add(1, Relaxed) + 1, self.board());
+        board.posts.values().for_each(|(thread, _)| thread.unpark());
+        let is_awaited = |board: &mut Board| board.posts.values().any(|&(_, answered)| answered < round);
+        let waited = self.answered.wait_timeout_while(board, PATIENCE, is_awaited);
+        waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
+    }
+
+    pub(crate) fn note(&self, change: impl FnOnce(&mut Status)) {
+        change(&mut self.board().status);
+    }
+
+    fn board(&self) -> MutexGuard<'_, Board> {
+        self.board.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl fmt::Debug for Monitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Monitor")
+    }
+}
+
+/// What the `worker` on this thread calls whenever it wakes. It does nothing unless someone has asked.
+pub(crate) fn post(control: &Control, worker: usize, read: impl Fn() -> Reading) -> impl FnMut() {
+    let mut answered = None;
+    move || {
+        let Some(monitor) = control.monitor() else { return };
+        let mut round = monitor.round.load(Relaxed);
+        // Looking again covers a round that began before this thread was known.
+        while answered.replace(round) != Some(round) {
+            let (reading, mut board) = (read(), monitor.board());
+            board.status.workers.insert(worker, reading);
+            board.posts.insert(worker, (thread::current(), round));
+            monitor.answered.notify_all();
+            round = monitor.round.load(Relaxed);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Where a query's answer goes: to its caller if it has one, and otherwise to the output.
+
+use std::borrow::Borrow;
+
+use streamlsh_connectors::Error;
+use streamlsh_connectors::call::{Caller, Reply};
+use streamlsh_connectors::json::{self, Shortfall};
+use streamlsh_core::rank::Match;
+use streamlsh_core::time::Time;
+
+use crate::cluster::Replies;
+use crate::output::Output;
+
+pub(super) struct Outlets {
+    pub(super) output: Output,
+    pub(super) replies: Replies,
+}
+
+impl Outlets {
+    pub(super) fn answer(
+        &mut self,
+        (query, caller): (&str, Option<Caller>),
+        time: Time,
+        matches: &[impl Borrow<Match>],
+        shortfall: Option<Shortfall>,
+    ) -> Result<(), Error> {
+        let format = |out: &mut Vec<u8>| json::write_answer(out, query, time.real(), matches, shortfall);
+        let Some(caller) = caller else { return self.output.answer(query, time, format) };
+        let mut answer = Vec::new();
+        format(&mut answer).map_err(|error| Error::at("formatting output", error))?;
+        self.replies.send(caller, Reply::Answer(answer));
+        Ok(())
+    }
+
+    pub(super) fn fail(
+        &mut self,
+        (query, caller): (&str, Option<Caller>),
+        cause: String,
+    ) -> Result<(), Error> {
+        let Some(caller) = caller else { return self.output.fail_query(query, &cause) };
+        self.replies.send(caller, Reply::Unanswerable(cause));
+        Ok(())
+    }
+}

@@ -1,0 +1,219 @@
+//! The write log: what callers have written since the last checkpoints, which no source could bring again.
+//!
+//! Frames are numbered through all runs, and a checkpoint's header says how many it covers. Each file is
+//! named after its first. A thread writes them, and syncs once for all callers that are waiting.
+
+mod segment;
+
+use std::collections::VecDeque;
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+use streamlsh_connectors::entry::Role;
+use streamlsh_core::clock::MAX_COUNT;
+use streamlsh_core::record::{Action, Id};
+use streamlsh_core::time::Time;
+
+use super::folder::{failed, numbers_in};
+use crate::intake::Record;
+use crate::{Control, Error};
+
+const PREFIX: &str = "writes-";
+
+/// A file is closed at this size, so that it can be removed once checkpoints cover it.
+const SEGMENT_BYTES: u64 = 16 << 20;
+
+/// Records that took effect together. This and the types in it are a stored format: names may only be added.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Frame {
+    /// How far the sources had come. A replay puts it back there among their records.
+    pub(crate) after: Time,
+    /// The items so far that were given ids for lack of their own.
+    pub(crate) unnamed: u64,
+    pub(crate) changes: Vec<Change>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub(crate) role: Role,
+    pub(crate) id: Id,
+    pub(crate) time: Time,
+    pub(crate) action: Action,
+}
+
+impl Change {
+    pub(crate) fn of(record: &Record) -> Self {
+        Self { role: record.role, id: record.id.clone(), time: record.time, action: record.action.clone() }
+    }
+}
+
+impl Frame {
+    /// Whether a run can have written it.
+    fn is_possible(&self) -> bool {
+        let is_possible = |Change { role, time, action, .. }: &Change| {
+            let is_in_role = match action {
+                Action::Insert { .. } | Action::Delete => *role == Role::Items,
+                Action::Interest { .. } => *role == Role::Interests,
+                Action::Query { .. } | Action::Tokens(_) => false,
+            };
+            is_in_role && *time != Time::END && action.is_well_formed()
+        };
+        self.unnamed < MAX_COUNT && self.after != Time::END && self.changes.iter().all(is_possible)
+    }
+}
+
+enum Order {
+    Append(u64, Frame),
+    Acknowledge(Box<dyn FnOnce() + Send>),
+}
+
+/// The default keeps nothing, for a run without a state or without callers.
+#[derive(Default)]
+pub(crate) struct Log {
+    /// The frames that have taken effect, in this run or before.
+    pub(super) applied: u64,
+    unapplied: Unapplied,
+    appender: Option<(Sender<Order>, JoinHandle<io::Result<()>>)>,
+}
+
+impl Log {
+    /// That in `folder`, of which a checkpoint covers the first `applied` frames.
+    pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
+        let firsts = numbers_in(folder, PREFIX).map_err(|error| failed(folder, error))?.into();
+        let unapplied = Unapplied { folder: folder.into(), firsts, ..Unapplied::default() };
+        Ok(Self { applied, unapplied, appender: None })
+    }
+
+    /// Lets it take new frames. If one cannot be written, `control` is stopped.
+    pub(super) fn start(&mut self, control: &Control) {
+        let (folder, control, (orders, ordered)) =
+            (self.unapplied.folder.clone(), control.clone(), crossbeam_channel::unbounded());
+        let thread =
+            std::thread::spawn(move || append_all(&folder, &ordered).inspect_err(|_| control.stop()));
+        self.appender = Some((orders, thread));
+    }
+
+    pub(crate) fn has_unapplied(&mut self) -> Result<bool, Error> {
+        Ok(self.unapplied.peek(self.applied)?.is_some())
+    }
+
+    /// The next frame of an earlier run, if its place is before `turn`. The caller applies it.
+    #[inline]
+    pub(crate) fn next_before(&mut self, turn: Time) -> Result<Option<Frame>, Error> {
+        let frame = self.unapplied.peek(self.applied)?.take_if(|frame| frame.after < turn);
+        Ok(frame.inspect(|_| self.applied += 1))
+    }
+
+    /// Adds a frame that has just taken effect, as all those of earlier runs must have.
+    pub(crate) fn append(&mut self, frame: Frame) {
+        if let Some((orders, _)) = self.appender.as_ref().filter(|_| !frame.changes.is_empty()) {
+            // If the thread has failed, `close` says why.
+            let _ = orders.send(Order::Append(self.applied, frame));
+            self.applied += 1;
+        }
+    }
+
+    /// Calls `acknowledge` once all frames so far would outlast a crash, and never if they cannot be written.
+    pub(crate) fn once_safe(&self, acknowledge: impl FnOnce() + Send + 'static) {
+        match &self.appender {
+            Some((orders, _)) => _ = orders.send(Order::Acknowledge(Box::new(acknowledge))),
+            None => acknowledge(),
+        }
+    }
+
+    /// Waits until all that was appended is written.
+    pub(crate) fn close(&mut self) -> Result<(), Error> {
+        let Some((orders, thread)) = self.appender.take() else { return Ok(()) };
+        drop(orders);
+        let outcome = thread.join().unwrap_or_else(|_| Err(io::Error::other("its thread panicked")));
+        outcome.map_err(|error| {
+            failed(&self.unapplied.folder, format_args!("cannot write the write log: {error}"))
+        })
+    }
+}
+
+fn file(folder: &Path, first: u64) -> PathBuf {
+    folder.join(format!("{PREFIX}{first}"))
+}
+
+/// Removes the files that hold only frames below `covered`.
+pub(super) fn trim(folder: &Path, covered: u64) {
+    for pair in numbers_in(folder, PREFIX).unwrap_or_default().windows(2).filter(|pair| pair[1] <= covered) {
+        let _ = fs::remove_file(file(folder, pair[0]));
+    }
+}
+
+/// Each run begins a file of its own, so nothing ever follows a frame that a crash has cut short.
+fn append_all(folder: &Path, orders: &Receiver<Order>) -> io::Result<()> {
+    let (mut open, mut waiting) = (None::<segment::Writer>, Vec::new());
+    for first in orders {
+        for order in [first].into_iter().chain(orders.try_iter().take(orders.len())) {
+            match order {
+                Order::Acknowledge(acknowledge) => waiting.push(acknowledge),
+                Order::Append(number, frame) => {
+                    open.take_if(|open| open.bytes() >= SEGMENT_BYTES)
+                        .map_or(Ok(()), |mut full| full.sync())?;
+                    let segment =
+                        open.take().map_or_else(|| segment::Writer::create(&file(folder, number)), Ok)?;
+                    open.insert(segment).append(&frame)?;
+                }
+            }
+        }
+        if !waiting.is_empty() {
+            open.as_mut().map_or(Ok(()), segment::Writer::sync)?;
+            waiting.drain(..).for_each(|acknowledge| acknowledge());
+        }
+    }
+    Ok(())
+}
+
+/// The frames that earlier runs left, read as they are wanted.
+#[derive(Default)]
+struct Unapplied {
+    folder: PathBuf,
+    /// Of the files not yet opened.
+    firsts: VecDeque<u64>,
+    /// With the number of its next frame.
+    open: Option<(PathBuf, segment::Reader, u64)>,
+    next: Option<Frame>,
+}
+
+impl Unapplied {
+    /// Frame number `wanted`, if there is one.
+    #[inline]
+    fn peek(&mut self, wanted: u64) -> Result<&mut Option<Frame>, Error> {
+        while self.next.is_none() && (self.open.is_some() || !self.firsts.is_empty()) {
+            self.advance(wanted)?;
+        }
+        Ok(&mut self.next)
+    }
+
+    fn advance(&mut self, wanted: u64) -> Result<(), Error> {
+        if let Some((path, reader, number)) = &mut self.open {
+            match reader.read().map_err(|error| failed(path, error))? {
+                Some(frame) if !frame.is_possible() => {
+                    return Err(failed(path, "no run can have written it"));
+                }
+                Some(frame) => (self.next, *number) = ((*number == wanted).then_some(frame), *number + 1),
+                None => self.open = None,
+            }
+        } else if let Some(first) = self.firsts.pop_front() {
+            let path = file(&self.folder, first);
+            if first > wanted {
+                return Err(failed(
+                    &path,
+                    "writes before it are missing, from the log and from the checkpoints",
+                ));
+            }
+            if self.firsts.front().is_none_or(|&next| next > wanted) {
+                let reader = segment::Reader::open(&path).map_err(|error| failed(&path, error))?;
+                self.open = Some((path, reader, first));
+            }
+        }
+        Ok(())
+    }
+}

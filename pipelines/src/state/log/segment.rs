@@ -1,0 +1,126 @@
+//! One file of the write log: a line with the version, and then frames.
+//!
+//! A frame is its length, a check of that length, a checksum, and a CBOR value. The first check tells a
+//! file that a crash has cut short, which is harmless, from one that is damaged.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::path::Path;
+
+use streamlsh_core::bounds::MAX_ID_BYTES;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Frame;
+
+const MAGIC: &str = "streamlsh log ";
+const VERSION: u32 = 1;
+const HEAD_BYTES: usize = 16;
+
+fn head_of(length: u32, body: &[u8]) -> Vec<u8> {
+    [&length.to_le_bytes()[..], &(!length).to_le_bytes(), &xxh3_64(body).to_le_bytes()].concat()
+}
+
+pub(super) struct Writer {
+    out: BufWriter<File>,
+    bytes: u64,
+    synced: u64,
+}
+
+impl Writer {
+    pub(super) fn create(path: &Path) -> io::Result<Self> {
+        let mut out = BufWriter::new(File::create(path)?);
+        writeln!(out, "{MAGIC}{VERSION}")?;
+        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())?;
+        Ok(Self { out, bytes: 0, synced: 0 })
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(super) fn append(&mut self, frame: &Frame) -> io::Result<()> {
+        let mut body = Vec::new();
+        ciborium::into_writer(frame, &mut body).map_err(io::Error::other)?;
+        self.out.write_all(&head_of(body.len().try_into().map_err(io::Error::other)?, &body))?;
+        self.bytes += (HEAD_BYTES + body.len()) as u64;
+        self.out.write_all(&body)
+    }
+
+    pub(super) fn sync(&mut self) -> io::Result<()> {
+        if std::mem::replace(&mut self.synced, self.bytes) == self.bytes {
+            return Ok(());
+        }
+        self.out.flush()?;
+        self.out.get_ref().sync_data()
+    }
+}
+
+/// Reads a file of any released version.
+pub(super) struct Reader {
+    input: BufReader<File>,
+    /// After the last whole frame.
+    offset: u64,
+    /// ciborium needs room here for the longest id.
+    scratch: Vec<u8>,
+}
+
+impl Reader {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        let (file, mut line) = (File::open(path)?, Vec::new());
+        // What a killed run had not synced is about to be built on.
+        file.sync_data()?;
+        let mut reader = Self { input: BufReader::new(file), offset: 0, scratch: vec![0; MAX_ID_BYTES] };
+        reader.input.by_ref().take(64).read_until(b'\n', &mut line)?;
+        let version = || str::from_utf8(&line).ok()?.trim_end().strip_prefix(MAGIC)?.parse::<u32>().ok();
+        match version() {
+            Some(VERSION) => reader.offset = line.len() as u64,
+            Some(version) => {
+                return Err(io::Error::other(format!(
+                    "it has format version {version}, and this streamlsh reads up to {VERSION}"
+                )));
+            }
+            None if MAGIC.as_bytes().starts_with(&line) => {}
+            None => reader.expect_only_zeros(&line)?,
+        }
+        Ok(reader)
+    }
+
+    /// `None` at the end, or at a frame that was never finished, and so never acknowledged.
+    pub(super) fn read(&mut self) -> io::Result<Option<Frame>> {
+        let Some(head) = self.take(HEAD_BYTES as u32)? else { return Ok(None) };
+        let length = u32::from_le_bytes([head[0], head[1], head[2], head[3]]);
+        if head[4..8] != (!length).to_le_bytes() {
+            return self.expect_only_zeros(&head).map(|()| None);
+        }
+        let Some(body) = self.take(length)? else { return Ok(None) };
+        if head != head_of(length, &body) {
+            // No value ends in a zero, so one that does was not all written.
+            return self.expect_only_zeros(&body[body.len().saturating_sub(1)..]).map(|()| None);
+        }
+        let frame =
+            ciborium::from_reader_with_buffer(&body[..], &mut self.scratch).map_err(|_| self.damage())?;
+        self.offset += (head.len() + body.len()) as u64;
+        Ok(Some(frame))
+    }
+
+    fn take(&mut self, length: u32) -> io::Result<Option<Vec<u8>>> {
+        let mut bytes = Vec::new();
+        let read = self.input.by_ref().take(length.into()).read_to_end(&mut bytes)?;
+        Ok((read == length as usize).then_some(bytes))
+    }
+
+    /// After a loss of power, a file may have its length but not its last bytes.
+    fn expect_only_zeros(&mut self, read: &[u8]) -> io::Result<()> {
+        let first_other =
+            BufReader::new(read.chain(&mut self.input)).bytes().find(|byte| !matches!(byte, Ok(0)));
+        first_other.transpose()?.map_or(Ok(()), |_| Err(self.damage()))
+    }
+
+    fn damage(&self) -> io::Error {
+        io::Error::other(format!(
+            "the write log is damaged after byte {0}. To go on without the writes from there on, cut the file to \
+             {0} bytes, and remove any later log files",
+            self.offset
+        ))
+    }
+}

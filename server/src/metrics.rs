@@ -1,0 +1,186 @@
+//! The job's status and the server's own counts, as Prometheus takes them.
+
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use prometheus::core::Collector;
+use prometheus::{
+    CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, Result,
+    TextEncoder,
+};
+use streamlsh_connectors::cause;
+use streamlsh_core::census::Census;
+use streamlsh_pipelines::hosting::Status;
+
+const SECONDS: [f64; 15] =
+    [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+
+pub(crate) fn resident_bytes() -> u64 {
+    memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64)
+}
+
+/// What is counted as it happens. All else is read from a [`Status`] when it is asked for.
+pub(crate) struct Metrics {
+    requests: IntCounterVec,
+    request_seconds: HistogramVec,
+    pub(crate) batch_seconds: Histogram,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let timing = |name, help| HistogramOpts::new(name, help).buckets(SECONDS.into());
+        let make = || {
+            Result::Ok(Self {
+                requests: IntCounterVec::new(
+                    Opts::new("http_requests_total", "Requests answered."),
+                    &["route", "status"],
+                )?,
+                request_seconds: HistogramVec::new(
+                    timing("http_request_seconds", "Time until the reply began."),
+                    &["route"],
+                )?,
+                batch_seconds: Histogram::with_opts(timing(
+                    "batch_seconds",
+                    "Time from a batch's dispatch to its output.",
+                ))?,
+            })
+        };
+        make().expect("the names and buckets are valid")
+    }
+
+    pub(crate) fn count_request(&self, route: &str, status: StatusCode, took: Duration) {
+        self.requests.with_label_values(&[route, status.as_str()]).inc();
+        self.request_seconds.with_label_values(&[route]).observe(took.as_secs_f64());
+    }
+
+    /// Only the process that `leads` sees the stream, so any other shows just itself and its workers.
+    pub(crate) fn render(&self, status: &Status, budget: u64, leads: bool) -> Result<String> {
+        let page = Page(Registry::new_custom(Some("streamlsh".into()), None)?);
+        page.add(self.requests.clone())?;
+        page.add(self.request_seconds.clone())?;
+        page.gauge(
+            "memory_resident_bytes",
+            "Resident memory of this process.",
+            Some(resident_bytes() as f64),
+        )?;
+        page.gauge("memory_budget_bytes", "Its --memory.", Some(budget as f64))?;
+        page.workers(status)?;
+        if leads {
+            page.add(self.batch_seconds.clone())?;
+            page.stream(status)?;
+        }
+        TextEncoder.encode_to_string(&page.0.gather())
+    }
+}
+
+struct Page(Registry);
+
+/// The values of a series' labels, and its own.
+type Series = (Vec<String>, f64);
+
+impl Page {
+    fn stream(&self, status: &Status) -> Result<()> {
+        let taken = &status.taken;
+        for (name, help, count) in [
+            ("items_total", "Items accepted.", taken.items),
+            ("deletes_total", "Deletes accepted.", taken.deletes),
+            ("interests_total", "Interests accepted.", taken.interests),
+            ("queries_total", "Queries accepted.", taken.queries),
+            ("events_total", "Events of follow accepted.", taken.events),
+            ("late_total", "Records that took effect after later ones.", taken.late),
+            ("duplicates_total", "Items that had a match when they came.", status.duplicates),
+            ("revisions_total", "Further answers to standing queries.", status.revisions),
+            ("partial_answers_total", "Answers that a deadline cut short.", status.partial),
+            ("checkpoints_total", "Checkpoints written.", status.checkpoints),
+        ] {
+            self.counters(name, help, &[], [(Vec::new(), count as f64)])?;
+        }
+        let refusals =
+            cause::names().zip(status.refusals).map(|(cause, count)| (vec![cause.into()], count as f64));
+        self.counters("refused_total", "Records refused.", &["cause"], refusals)?;
+        let lags = status
+            .lags
+            .iter()
+            .map(|((topic, partition), &lag)| (vec![topic.clone(), partition.to_string()], lag as f64));
+        self.gauges(
+            "consumer_lag",
+            "Records at the broker that are not yet taken.",
+            &["source", "partition"],
+            lags,
+        )?;
+        self.gauge("estimated_recall", "Recall of the latest audited queries.", status.estimated_recall)?;
+        let age = status.checkpointed.map(|moment| moment.elapsed().as_secs_f64());
+        self.gauge("checkpoint_age_seconds", "Time since this run's last checkpoint.", age)?;
+        self.gauge(
+            "clock_seconds",
+            "The stream's time, since the epoch.",
+            status.clock.map(|time| time.nanos() as f64 / 1e9),
+        )
+    }
+
+    fn workers(&self, status: &Status) -> Result<()> {
+        type Read = fn(&Census) -> Option<f64>;
+        let each = |read: Read| {
+            status
+                .workers
+                .iter()
+                .filter_map(move |(worker, reading)| Some((vec![worker.to_string()], read(&reading.census)?)))
+        };
+        let gauges: [(_, _, Read); 7] = [
+            ("live_items", "Items with a live copy on this worker.", |census| Some(census.live_items as f64)),
+            ("live_copies", "Their copies.", |census| Some(census.entries as f64)),
+            ("live_keys", "Keys of follow that have a window.", |census| Some(census.live_keys as f64)),
+            ("catalogue_items", "Items kept for interests.", |census| Some(census.catalogue as f64)),
+            ("index_bytes", "Memory that this worker counts.", |census| Some(census.bytes as f64)),
+            ("half_life_items", "Half-life of copies while memory is full.", |census| {
+                Some(census.half_life?.items)
+            }),
+            ("half_life_seconds", "The same in the stream's time.", |census| {
+                Some(census.half_life?.time.as_secs_f64()).filter(|&seconds| seconds > 0.0)
+            }),
+        ];
+        gauges
+            .into_iter()
+            .try_for_each(|(name, help, read)| self.gauges(name, help, &["worker"], each(read)))?;
+        let counters: [(_, _, Read); 3] = [
+            ("evicted_total", "Items or keys lost for lack of memory.", |census| Some(census.evicted as f64)),
+            ("comparisons_total", "Candidates examined.", |census| Some(census.comparisons as f64)),
+            ("busy_seconds_total", "Time spent on records.", |census| Some(census.busy.as_secs_f64())),
+        ];
+        counters
+            .into_iter()
+            .try_for_each(|(name, help, read)| self.counters(name, help, &["worker"], each(read)))
+    }
+
+    fn add(&self, collector: impl Collector + 'static) -> Result<()> {
+        self.0.register(Box::new(collector))
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: Option<f64>) -> Result<()> {
+        self.gauges(name, help, &[], value.map(|value| (Vec::new(), value)))
+    }
+
+    fn gauges(
+        &self,
+        name: &str,
+        help: &str,
+        labels: &[&str],
+        all: impl IntoIterator<Item = Series>,
+    ) -> Result<()> {
+        let gauges = GaugeVec::new(Opts::new(name, help), labels)?;
+        all.into_iter().for_each(|(labels, value)| gauges.with_label_values(&labels).set(value));
+        self.add(gauges)
+    }
+
+    fn counters(
+        &self,
+        name: &str,
+        help: &str,
+        labels: &[&str],
+        all: impl IntoIterator<Item = Series>,
+    ) -> Result<()> {
+        let counters = CounterVec::new(Opts::new(name, help), labels)?;
+        all.into_iter().for_each(|(labels, value)| counters.with_label_values(&labels).inc_by(value));
+        self.add(counters)
+    }
+}

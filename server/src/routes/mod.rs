@@ -1,0 +1,156 @@
+//! The routes. Each is registered together with its part of the OpenAPI document.
+
+mod records;
+mod search;
+mod status;
+mod watching;
+mod writes;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::body::Bytes;
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, Method, StatusCode};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use streamlsh_pipelines::{Control, Job};
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::{IntoResponses, OpenApi};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use self::watching::Watcher;
+use crate::guard::Guard;
+use crate::pool::Held;
+use crate::problem::Problem;
+use crate::service::Service;
+use crate::upload::refuse;
+
+/// Only the page's own script runs, it reaches only this server, and no other page can frame it.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+const PAGE: [(&str, &str, &str); 3] = [
+    ("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
+    ("/page.js", "text/javascript; charset=utf-8", include_str!("../page/page.js")),
+    ("/page.css", "text/css; charset=utf-8", include_str!("../page/page.css")),
+];
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "streamlsh", description = "Similarity search over endless streams."),
+    components(schemas(Problem, writes::Receipt)),
+    security((), ("token" = []))
+)]
+struct Document;
+
+/// What any request to the job may end in.
+#[derive(IntoResponses)]
+#[expect(dead_code, reason = "it only describes")]
+enum Failures {
+    /// The token is missing or wrong.
+    #[response(status = 401)]
+    Unauthorized(Problem),
+    /// It came from a page of another site.
+    #[response(status = 403)]
+    Forbidden(Problem),
+    /// The body was too slow to arrive.
+    #[response(status = 408)]
+    Slow(Problem),
+    /// The body is too large.
+    #[response(status = 413)]
+    TooLarge(Problem),
+    /// The body is compressed, or multipart.
+    #[response(status = 415)]
+    Compressed(Problem),
+    /// The server is overloaded. Try again after `Retry-After`.
+    #[response(status = 429)]
+    Overloaded(Problem),
+    /// The server is stopping, or has no connection to spare.
+    #[response(status = 503)]
+    Unavailable(Problem),
+    /// The stream did not get to it in time.
+    #[response(status = 504)]
+    TimedOut(Problem),
+}
+
+/// Without a `service`, only those that watch the job.
+pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Arc<Service>>) -> Router {
+    let watcher = Arc::new(Watcher::new(job, control, service.clone()));
+    let unknown = match service {
+        Some(_) => "there is no such route; see /openapi.json",
+        None => "there is no such route; only `streamlsh serve` takes writes and searches",
+    };
+    let mut described = OpenApiRouter::with_openapi(Document::openapi())
+        .routes(routes!(watching::health))
+        .routes(routes!(watching::readiness))
+        .routes(routes!(watching::metrics))
+        .routes(routes!(status::status))
+        .with_state(Arc::clone(&watcher));
+    if let Some(service) = service {
+        let serving = OpenApiRouter::new()
+            .routes(routes!(writes::items))
+            .routes(routes!(writes::delete))
+            .routes(routes!(writes::interests))
+            .routes(routes!(writes::dedup))
+            .routes(routes!(search::search));
+        described = described.merge(serving.with_state(service));
+    }
+    let (router, mut document) = described.split_for_parts();
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    let document = Arc::new(document);
+    let with_file = |router: Router, (path, kind, text): (_, &'static str, &'static str)| {
+        router.route(path, get(move || async move { ([(CONTENT_TYPE, kind)], text) }))
+    };
+    (PAGE.into_iter().fold(router, with_file))
+        .route("/openapi.json", get(move || async move { Json(document) }))
+        .fallback(move |request| refuse(request, Problem::new(StatusCode::NOT_FOUND, unknown)))
+        .method_not_allowed_fallback(|request| {
+            refuse(
+                request,
+                Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method; see `Allow`"),
+            )
+        })
+        .layer(middleware::from_fn_with_state((Arc::new(guard), watcher), around_each))
+}
+
+async fn around_each(
+    State((guard, watcher)): State<(Arc<Guard>, Arc<Watcher>)>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let (started, route) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
+    let mut response = match guard.check(&request).and_then(|()| check_parameters(&request)) {
+        Ok(()) => next.run(request).await,
+        Err(problem) => refuse(request, problem).await.into_response(),
+    };
+    let route = route.as_ref().map_or("other", MatchedPath::as_str);
+    watcher.metrics.count_request(route, response.status(), started.elapsed());
+    let policy = (route == "/").then_some((CONTENT_SECURITY_POLICY, POLICY));
+    for (name, value) in
+        [(X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-store")].into_iter().chain(policy)
+    {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// One that was passed over would seem to have been obeyed.
+fn check_parameters(request: &Request) -> Result<(), Problem> {
+    let has_any = request.uri().query().is_some_and(|parameters| !parameters.is_empty());
+    if has_any && request.method() == Method::POST && request.uri().path() != "/dedup" {
+        return Err(Problem::bad_request("this route has no URL parameters; put them in the body, as keys"));
+    }
+    Ok(())
+}
+
+/// A reply of JSON that is already written, as a line.
+fn json(status: StatusCode, mut body: Held) -> Response {
+    body.bytes.push(b'\n');
+    (status, [(CONTENT_TYPE, "application/json")], Bytes::from_owner(body)).into_response()
+}
