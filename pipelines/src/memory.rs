@@ -34,7 +34,11 @@ const COUNTED_SHARE: f64 = 0.85;
 
 /// With a state, this share of that. A snapshot shares items with the index, but copies the windows of `follow`.
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
-const BESIDE_COPIED_SNAPSHOT: f64 = 0.45;
+const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
+
+/// The allocator keeps what is freed for a second, and `follow` frees large blocks fast. It leaves this
+/// much for that, or two thirds of what there is.
+const CHURN_BYTES: u64 = 24 * MIB;
 
 /// Resident memory that rises past this share of the budget cuts the allowance. Past the lower one it
 /// only keeps the index from growing, and below that the allowance comes back.
@@ -102,7 +106,9 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
         (Some(_), true) => BESIDE_SHARED_SNAPSHOT,
         (Some(_), false) => BESIDE_COPIED_SNAPSHOT,
     };
-    (job.memory.saturating_sub(overhead(job) + fixed) as f64 * COUNTED_SHARE * beside_snapshot) as usize
+    let rest = job.memory.saturating_sub(overhead(job) + fixed);
+    let churn = if job.events.is_empty() { 0 } else { CHURN_BYTES.min(rest / 3 * 2) };
+    ((rest - churn) as f64 * COUNTED_SHARE * beside_snapshot) as usize
 }
 
 /// The most for counting terms, and so for their weights.

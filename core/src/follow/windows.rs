@@ -52,7 +52,7 @@ impl Window {
 }
 
 pub(super) struct Windows {
-    parts: Vec<HashMap<Id, Window>>,
+    parts: Vec<HashMap<Id, Box<Window>>>,
     length: usize,
     idle: Tick,
     clock: Clock,
@@ -68,8 +68,9 @@ fn part_of(key: &str) -> usize {
     budget::part_of((hash::of_text(key) >> 32) as u16)
 }
 
+/// With its window's box, which keeps the maps small: evicting a key then frees memory without resizing one.
 fn key_bytes(key: &Id) -> usize {
-    if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
+    allocated(size_of::<Window>()) + if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
 }
 
 impl Windows {
@@ -90,11 +91,11 @@ impl Windows {
     pub(super) fn push(&mut self, key: &Id, token: Term, clock: Clock) -> &mut Window {
         let window = self.parts[part_of(key)].entry_ref(key.as_str()).or_insert_with(|| {
             self.bytes += key_bytes(key);
-            Window::default()
+            Box::default()
         });
         self.bytes -= window.bytes();
         if !clock.is_within(self.idle, window.touched) {
-            *window = Window::default();
+            **window = Window::default();
         }
         let tokens = &mut window.tokens;
         if tokens.len() >= self.length {
@@ -135,14 +136,17 @@ impl Windows {
     fn sweep(&mut self, keep: impl Fn(&Window) -> bool) {
         for part in &mut self.parts {
             part.retain(|_, window| keep(window));
-            part.shrink_to_fit();
+            // The allocator keeps what is freed for a while, so maps that halved and doubled would fill memory.
+            if part.len() < part.capacity() / 8 {
+                part.shrink_to(2 * part.len());
+            }
         }
         self.bytes = self.windows().map(|(key, window)| key_bytes(key) + window.bytes()).sum();
         self.next_sweep = self.held() + (self.held() / 4).max(LEAST_SWEPT);
     }
 
     fn windows(&self) -> impl Iterator<Item = (&Id, &Window)> {
-        self.parts.iter().flatten()
+        self.parts.iter().flatten().map(|(key, window)| (key, &**window))
     }
 
     fn live(&self) -> impl Iterator<Item = (&Id, &Window)> {
@@ -172,6 +176,6 @@ impl Windows {
     pub(super) fn restore(&mut self, key: Id, window: Window) {
         self.forget(&key);
         self.bytes += key_bytes(&key) + window.bytes();
-        self.parts[part_of(&key)].insert(key, window);
+        self.parts[part_of(&key)].insert(key, window.into());
     }
 }
