@@ -21,6 +21,7 @@ HEADLINES = "reuters-headlines-2008.jsonl.gz"
 STORIES = "hn-stories.jsonl.gz"
 INTERESTS = "hn-interest.jsonl.gz"
 GROUPS = "youtube-groups.jsonl.gz"
+EMBEDDINGS = "hn-embeddings-128d.f16.npy"
 
 Record = dict[str, Any]
 

@@ -9,7 +9,7 @@ import struct
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from harness import GROUPS, HEADLINES, Record, evaluate, header, main, read, row, run, write
+from harness import EMBEDDINGS, GROUPS, HEADLINES, Record, evaluate, header, main, read, row, run, write
 
 QUERIES = 1000
 
@@ -112,4 +112,4 @@ def independent() -> None:
 
 if __name__ == "__main__":
     data = {"all": HEADLINES, "articles": "reuters21578-full.jsonl.gz", "groups": GROUPS}
-    main(__doc__, data | {"npy": "hn-embeddings-128d.f16.npy"}, memory, defaults, targets, independent)
+    main(__doc__, data | {"npy": EMBEDDINGS}, memory, defaults, targets, independent)
