@@ -43,6 +43,12 @@ impl Metric {
         }
     }
 
+    /// The least cosine of a pair that is this close. That of two sets is at least their Dice similarity.
+    #[inline]
+    pub(crate) fn least_cosine(self, closeness: f64) -> f64 {
+        if self == Self::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
+    }
+
     /// A closeness below which no pair rounds up to `score`.
     pub(crate) fn least_closeness(self, score: Score) -> f64 {
         self.closeness_at(score.value() - Score::STEP)

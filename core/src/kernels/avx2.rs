@@ -5,7 +5,7 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 
 use super::{
-    COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed, portable,
+    COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, keep_passed, portable,
 };
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
@@ -36,34 +36,54 @@ pub(super) fn project_dense(planes: &[PlaneRow], vector: &[i16], out: &mut [[f32
     }
 }
 
-/// The number of set bits in each byte.
+/// The low and the high half of each byte.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn byte_counts(bits: __m256i) -> __m256i {
+fn nibbles(bytes: __m256i) -> [__m256i; 2] {
     let nibble = _mm256_set1_epi8(0x0f);
-    let low = _mm256_shuffle_epi8(cast(NIBBLE_BITS), _mm256_and_si256(bits, nibble));
-    let high = _mm256_shuffle_epi8(cast(NIBBLE_BITS), _mm256_and_si256(_mm256_srli_epi16::<4>(bits), nibble));
-    _mm256_add_epi8(low, high)
+    [_mm256_and_si256(bytes, nibble), _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), nibble)]
 }
 
 #[target_feature(enable = "avx2")]
-pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
-    let zero = _mm256_setzero_si256();
-    let too_far = _mm256_set1_epi64x(i64::from(limit) + 1);
+pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
+    // Both sides are split into nibbles once, and not for each pair.
+    let split = |query: &Code| query.map(|word| [word & 0x0f0f_0f0f, word >> 4 & 0x0f0f_0f0f]);
+    let queries: Vec<_> = queries.iter().map(split).collect();
+    let mut split = [[[_mm256_setzero_si256(); 2]; 2]; 16];
     for (index, block) in blocks.iter().enumerate() {
-        // A byte gains at most 8 from each of the 8 words, so it cannot overflow.
-        let mut counts = [zero; 2];
-        for (&words, &own) in block.0.iter().zip(query) {
-            let (words, own): ([__m256i; 2], _) = (cast(words), _mm256_set1_epi64x(own as i64));
-            counts[0] = _mm256_add_epi8(counts[0], byte_counts(_mm256_xor_si256(words[0], own)));
-            counts[1] = _mm256_add_epi8(counts[1], byte_counts(_mm256_xor_si256(words[1], own)));
+        blocks.get(index + 2).into_iter().flat_map(|later| &later.0).for_each(super::prefetch);
+        for (split, &words) in split.iter_mut().zip(&block.0) {
+            let [front, back]: [__m256i; 2] = cast(words);
+            *split = [nibbles(front), nibbles(back)];
         }
-        let distances = [_mm256_sad_epu8(counts[0], zero), _mm256_sad_epu8(counts[1], zero)];
-        let nearer = _mm256_min_epi32(distances[0], distances[1]);
-        if _mm256_movemask_epi8(_mm256_cmpgt_epi64(too_far, nearer)) != 0 {
-            keep_near(index, cast(distances), limit, out);
+        for (query, row) in queries.iter().zip(&mut *rows) {
+            // A byte gains at most 8 from each of the 16 words, so it cannot overflow.
+            let mut counts = [_mm256_setzero_si256(); 2];
+            for (halves, own) in split.iter().zip(query) {
+                for (counts, nibbles) in counts.iter_mut().zip(halves) {
+                    for (&nibbles, &own) in nibbles.iter().zip(own) {
+                        let differing = _mm256_xor_si256(nibbles, _mm256_set1_epi32(own as i32));
+                        *counts = _mm256_add_epi8(*counts, _mm256_shuffle_epi8(cast(NIBBLE_BITS), differing));
+                    }
+                }
+            }
+            let sum = |bytes| _mm256_madd_epi16(_mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)), _mm256_set1_epi16(1));
+            // Packing works within each half of a register, so the middle quarters are swapped back.
+            let differing = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(sum(counts[0]), sum(counts[1])));
+            let [front, back]: [__m128i; 2] = cast(differing);
+            let differing = _mm_min_epu8(_mm_packus_epi16(front, back), _mm_set1_epi8(254u8 as i8));
+            row[index] = cast(_mm_xor_si128(differing, _mm_set1_epi8(-1)));
         }
     }
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    clues::bound(clues, inquiry, out, |bounds, least| {
+        let [front, back]: [__m256; 2] = cast(bounds);
+        let reaching = |half| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_GE_OQ>(half, _mm256_set1_ps(least))) as u32;
+        reaching(back) << 8 | reaching(front)
+    });
 }
 
 #[target_feature(enable = "avx2,popcnt")]

@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::{COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near, keep_passed};
+use super::{COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, keep_passed};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -29,46 +29,28 @@ pub(super) fn project_dense(planes: &[PlaneRow], vector: &[i16], out: &mut [[f32
     }
 }
 
-/// Adds three bits in each position, giving the sum bits and the carry bits.
-#[inline]
-#[target_feature(enable = "avx512f")]
-fn full_adder(a: __m512i, b: __m512i, c: __m512i) -> (__m512i, __m512i) {
-    const PARITY: i32 = 0x96;
-    const MAJORITY: i32 = 0xe8;
-    (_mm512_ternarylogic_epi64::<PARITY>(a, b, c), _mm512_ternarylogic_epi64::<MAJORITY>(a, b, c))
-}
-
-/// `WEIGHT` times the number of set bits in each byte.
-#[inline]
-#[target_feature(enable = "avx512f,avx512bw")]
-fn byte_counts<const WEIGHT: u8>(bits: __m512i) -> __m512i {
-    let table: [u8; 64] = std::array::from_fn(|index| (index % 16).count_ones() as u8 * WEIGHT);
-    let nibble = _mm512_set1_epi8(0x0f);
-    let low = _mm512_shuffle_epi8(cast(table), _mm512_and_si512(bits, nibble));
-    let high = _mm512_shuffle_epi8(cast(table), _mm512_and_si512(_mm512_srli_epi16::<4>(bits), nibble));
-    _mm512_add_epi8(low, high)
-}
-
-#[target_feature(enable = "avx512f,avx512bw")]
-pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
-    let limits = _mm512_set1_epi64(i64::from(limit));
+#[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq")]
+pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
+    let (equal, unrelated) = (_mm512_set1_epi32(255), _mm512_set1_epi32(1));
     for (index, block) in blocks.iter().enumerate() {
-        let differing =
-            |word: usize| _mm512_xor_si512(cast(block.0[word]), _mm512_set1_epi64(query[word] as i64));
-        // Harley and Seal's adder tree leaves four words to count in place of eight.
-        let (ones_a, twos_a) = full_adder(differing(0), differing(1), differing(2));
-        let (ones_b, twos_b) = full_adder(differing(3), differing(4), differing(5));
-        let (ones, twos_c) = full_adder(ones_a, ones_b, differing(6));
-        let (twos, fours) = full_adder(twos_a, twos_b, twos_c);
-        let counts = _mm512_add_epi8(
-            _mm512_add_epi8(byte_counts::<1>(ones), byte_counts::<1>(differing(7))),
-            _mm512_add_epi8(byte_counts::<2>(twos), byte_counts::<4>(fours)),
-        );
-        let distances = _mm512_sad_epu8(counts, _mm512_setzero_si512());
-        if _mm512_cmple_epu64_mask(distances, limits) != 0 {
-            keep_near(index, cast(distances), limit, out);
+        let words: [__m512i; 16] = cast(block.0);
+        blocks.get(index + 2).into_iter().flat_map(|later| &later.0).for_each(super::prefetch);
+        for (query, row) in queries.iter().zip(&mut *rows) {
+            let mut nearness = equal;
+            for (&words, &own) in words.iter().zip(query) {
+                let differing = _mm512_xor_si512(words, _mm512_set1_epi32(own as i32));
+                nearness = _mm512_sub_epi32(nearness, _mm512_popcnt_epi32(differing));
+            }
+            row[index] = cast(_mm512_cvtepi32_epi8(_mm512_max_epi32(nearness, unrelated)));
         }
     }
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    clues::bound(clues, inquiry, out, |bounds, least| {
+        _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(bounds), _mm512_set1_ps(least)).into()
+    });
 }
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]

@@ -8,6 +8,7 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod clues;
 mod lanewise;
 mod portable;
 #[cfg(test)]
@@ -18,6 +19,7 @@ use std::str::FromStr;
 
 use bytemuck::{Pod, Zeroable};
 
+pub use self::clues::{Clue, Inquiry};
 use crate::{Invalid, invalid};
 
 /// How many hash functions the sketching kernels evaluate at once.
@@ -30,16 +32,17 @@ pub const DENSE_LANES: usize = 32;
 pub const COUNT_LANES: usize = 64;
 
 /// A 512-bit sign code.
-pub type Code = [u64; 8];
+pub type Code = [u32; 16];
 
-/// Eight codes, transposed: `self.0[word][code]`. One register then holds a word of each.
+/// [`LANES`] codes, transposed: `self.0[word][code]`. One register then holds a word of each.
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(align(64))]
-pub struct CodeBlock(pub [[u64; CodeBlock::CODES]; 8]);
+pub struct CodeBlock(pub [[u32; LANES]; 16]);
 
-impl CodeBlock {
-    /// The number of codes in a block.
-    pub const CODES: usize = 8;
+/// A byte for codes that differ in that many bits: 255 if they are equal, down to 1 if they are as good as unrelated.
+#[inline]
+pub fn nearness(differing: u32) -> u8 {
+    (255 - differing.min(254)) as u8
 }
 
 /// Two neighbouring components of [`LANES`] hyperplanes: `self.0[2 * plane + component]`.
@@ -99,15 +102,6 @@ impl Sieve {
     }
 }
 
-/// A code that passed the Hamming filter.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Near {
-    /// Its position among the codes given.
-    pub index: u32,
-    /// The number of bits in which it differs from the query.
-    pub distance: u32,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Path {
     Portable,
@@ -129,7 +123,7 @@ macro_rules! dispatch {
             // SAFETY: `available` gives out this path only after detecting AVX2 and POPCNT.
             Path::Avx2 => unsafe { avx2::$kernel($($argument),*) },
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this path only after detecting AVX-512 F and BW, and POPCNT.
+            // SAFETY: `available` gives out this path only after detecting AVX-512 F, BW and VPOPCNTDQ, and POPCNT.
             Path::Avx512 => unsafe { avx512::$kernel($($argument),*) },
         }
     };
@@ -147,6 +141,7 @@ impl Kernels {
                 Path::Avx512,
                 is_x86_feature_detected!("avx512f")
                     && is_x86_feature_detected!("avx512bw")
+                    && is_x86_feature_detected!("avx512vpopcntdq")
                     && is_x86_feature_detected!("popcnt"),
             ),
         ];
@@ -181,9 +176,16 @@ impl Kernels {
         dispatch!(self, weighted_min_hash(salts, terms, out));
     }
 
-    /// Appends, in order, the codes that differ from `query` in at most `limit` bits.
-    pub fn hamming_filter(self, blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
-        dispatch!(self, hamming_filter(blocks, query, limit, out));
+    /// Writes each code's [`nearness`] to each of `queries`, in that query's row. A block is read once for all.
+    pub fn compare_codes(self, blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
+        assert!(queries.len() == rows.len() && rows.iter().all(|row| row.len() == blocks.len()));
+        dispatch!(self, compare_codes(blocks, queries, rows));
+    }
+
+    /// Appends, for each clue whose bound is high enough, the bits of that bound above its slot.
+    #[inline]
+    pub fn bound(self, clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+        dispatch!(self, bound(clues, inquiry, out));
     }
 
     /// Appends, in order, the postings that pass `sieve`. Returns how many were in its tables.
@@ -255,15 +257,5 @@ fn keep_passed(postings: &[Posting], mut passed: u32, out: &mut Vec<Posting>) {
     while passed != 0 {
         out.push(postings[passed.trailing_zeros() as usize]);
         passed &= passed - 1;
-    }
-}
-
-/// Appends the codes of block number `block` whose `distances` are within `limit`.
-#[inline]
-fn keep_near(block: usize, distances: [u64; CodeBlock::CODES], limit: u32, out: &mut Vec<Near>) {
-    for (code, distance) in distances.into_iter().enumerate() {
-        if distance <= u64::from(limit) {
-            out.push(Near { index: (block * CodeBlock::CODES + code) as u32, distance: distance as u32 });
-        }
     }
 }

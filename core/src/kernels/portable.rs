@@ -1,6 +1,6 @@
 //! Kernels for any processor, and the reference for the others.
 
-use super::{COUNT_LANES, Code, CodeBlock, LANES, Near, PlaneRow, Posting, Sieve, keep_near};
+use super::{COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, nearness};
 
 super::lanewise::instantiate!();
 
@@ -25,16 +25,24 @@ pub(super) fn project_dense(planes: &[PlaneRow], vector: &[i16], out: &mut [[f32
     }
 }
 
-pub(super) fn hamming_filter(blocks: &[CodeBlock], query: &Code, limit: u32, out: &mut Vec<Near>) {
+pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
     for (index, block) in blocks.iter().enumerate() {
-        let mut distances = [0; CodeBlock::CODES];
-        for (words, own) in block.0.iter().zip(query) {
-            for (distance, word) in distances.iter_mut().zip(words) {
-                *distance += u64::from((word ^ own).count_ones());
+        for (query, row) in queries.iter().zip(&mut *rows) {
+            let mut differing = [0; LANES];
+            for (words, own) in block.0.iter().zip(query) {
+                for lane in 0..LANES {
+                    differing[lane] += (words[lane] ^ own).count_ones();
+                }
             }
+            row[index] = differing.map(nearness);
         }
-        keep_near(index, distances, limit, out);
     }
+}
+
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    clues::bound(clues, inquiry, out, |bounds, least| {
+        (0..LANES).fold(0, |bits, lane| bits | u32::from(bounds[lane] >= least) << lane)
+    });
 }
 
 pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {

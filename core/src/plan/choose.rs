@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::neighbours::{Neighbours, Weighted};
-use super::{Family, IndexOptions, Partition, Plan, Search};
+use super::{Family, IndexOptions, Partition, Plan, Search, crowding};
 use crate::formulas::{Shape, success_probability};
 use crate::probe::survey::USUAL_MISS_RATE;
 use crate::probe::{Flips, MissRate, Probe};
@@ -68,11 +68,11 @@ impl IndexOptions {
 
     /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
-        let searches_terms = !matches!(kind, Kind::Dense(_))
-            && (self.exact || self.prefers_terms(self.metric_for(kind), limits));
+        let may_search_terms =
+            !matches!(kind, Kind::Dense(_)) && (self.exact || self.depth.is_some() || self.is_method_unsaid());
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
         let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
-        searches_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
+        may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
     }
 
     /// Whether the user has said anything of buckets.
@@ -81,22 +81,14 @@ impl IndexOptions {
         self.hashes.is_some() || self.reuse_hashes || self.probe != Probe::Auto || needs_buckets
     }
 
-    /// Tables beat a term search only at a radius close enough for keys of several MinHashes.
-    fn prefers_terms(&self, metric: Metric, limits: Limits) -> bool {
-        let is_unsaid = !self.has_shape()
-            && self.family.is_none()
-            && self.tables.is_none()
-            && self.partition != Some(Partition::Sketch);
-        let hashes = || {
-            self.shape(
-                Family::MinHash,
-                Probe::Auto,
-                &assumed_pairs(Family::MinHash, metric, limits),
-                self.recall,
-            )
-            .0
-        };
-        self.depth.is_some() || (is_unsaid && (limits.min_similarity.is_none() || hashes() == 1))
+    fn is_method_unsaid(&self) -> bool {
+        !self.has_shape() && self.family.is_none() && self.tables.is_none() && self.partition != Some(Partition::Sketch)
+    }
+
+    /// Tables can beat a term search only at a radius close enough for keys of several MinHashes.
+    fn is_wide(&self, metric: Metric, limits: Limits) -> bool {
+        let pairs = assumed_pairs(Family::MinHash, metric, limits);
+        limits.min_similarity.is_none() || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
     }
 
     /// Settles what was left unset, for content like `sample` and queries with these `limits`.
@@ -122,9 +114,12 @@ impl IndexOptions {
         let (ideal, misses) = (plan.clone(), SAMPLE_MISSES * (1.0 - self.recall));
         let neighbours = || Neighbours::find(&ideal, sample, limits);
         plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
-        if self.depth.is_some() || (!by_angle && self.prefers_terms(metric, limits)) {
+        let may_search_terms = !by_angle && self.is_method_unsaid();
+        if self.depth.is_some() || (may_search_terms && self.is_wide(metric, limits)) {
             let fitted = || neighbours().map_or(1.0, |found| found.depth(misses));
             plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
+        } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
+            plan.search = Search::Terms { depth: 1.0 };
         } else if family == Family::Hyperplane && !self.has_shape() {
             plan.search = Search::Codes;
         } else {

@@ -1,6 +1,7 @@
 //! What users ask of the index, and the complete plan that follows once the content is known.
 
 mod choose;
+mod crowding;
 mod forecast;
 mod neighbours;
 mod options;

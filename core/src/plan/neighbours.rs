@@ -17,7 +17,7 @@ use crate::score::{Metric, angular};
 use crate::shard::holdings::Holdings;
 use crate::sketch::Sketch;
 use crate::time::Time;
-use crate::walk::Walk;
+use crate::walk;
 
 const QUERIES: usize = 400;
 
@@ -80,8 +80,8 @@ impl Neighbours {
     pub(super) fn depth(&self, misses: f64) -> f64 {
         let is_enough = |&depth: &f64| {
             let missed = self.measure(|query| {
-                let walk = Walk::new(query, depth, self.model.plan.metric, self.model.weights());
-                move |item, closeness| f64::from(!walk.counts(item, closeness))
+                let counts = walk::judge(query, depth, self.model.plan.metric, self.model.weights());
+                move |item, closeness| f64::from(!counts(item, closeness))
             });
             missed.iter().map(|(is_missed, weight)| is_missed * weight).sum::<f64>() <= misses
         };

@@ -6,11 +6,15 @@
 //!
 //! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
 //! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
+//!
+//! Reading the codes from memory takes longer than comparing them, so a scan serves several queries.
+
+use std::collections::VecDeque;
 
 use super::finder::Finder;
 use super::store::{Slot, Store};
 use crate::formulas::binomial_upper_quantile;
-use crate::kernels::{Code, CodeBlock, Kernels, Near};
+use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, nearness};
 use crate::rank::Ranking;
 use crate::score::angular;
 use crate::sketch::{Bucket, code_of};
@@ -20,10 +24,14 @@ const CODE_BITS: u32 = 512;
 /// Allowances are tabulated at this many steps of cosine from -1 to 1.
 const STEPS: usize = 512;
 
-/// The floor is read again after a stretch of blocks. Stretches start short, while it rises fast.
-const LONGEST_STRETCH: usize = 256;
+/// The most queries that one scan serves. Each takes a byte for each code.
+const QUERIES_AT_ONCE: usize = 12;
 
-struct Allowances(Vec<u32>);
+/// Items are scored from the nearest codes down, in bands of this many bits, so that the floor rises early.
+const BAND: u8 = 8;
+
+/// Each as the least nearness that counts.
+struct Allowances(Vec<u8>);
 
 impl Allowances {
     fn new(recall: f64) -> Self {
@@ -38,11 +46,47 @@ impl Allowances {
         for step in (0..STEPS).rev() {
             bits[step] = bits[step].max(bits[step + 1]);
         }
-        Self(bits)
+        Self(bits.into_iter().map(nearness).collect())
     }
 
-    fn at(&self, cosine: f64) -> u32 {
+    fn at(&self, cosine: f64) -> u8 {
         self.0[(((cosine + 1.0) / 2.0 * STEPS as f64) as usize).min(STEPS)]
+    }
+}
+
+/// One query's nearness to the first codes. It is 0 past the last, and once an item has been scored.
+#[derive(Default)]
+struct Row {
+    chunks: Vec<[u8; COUNT_LANES]>,
+    /// The codes that it covers.
+    covered: usize,
+}
+
+impl Row {
+    /// Makes room for that many `codes`, and returns the part for the blocks from `first` on.
+    fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
+        self.chunks.resize(codes.div_ceil(COUNT_LANES), [0; COUNT_LANES]);
+        self.covered = codes;
+        &mut self.chunks.as_flattened_mut().as_chunks_mut().0[first..codes.div_ceil(LANES)]
+    }
+
+    /// A nearness that at least `count` codes have, and not many more.
+    fn first_band(&self, count: usize) -> u8 {
+        let mut nearest = [0; COUNT_LANES];
+        for chunk in &self.chunks {
+            nearest.iter_mut().zip(chunk).for_each(|(nearest, &next)| *nearest = next.max(*nearest));
+        }
+        *nearest.select_nth_unstable(COUNT_LANES.saturating_sub(count)).1
+    }
+
+    /// Takes out the codes with at least this nearness, and gives each one's position and nearness.
+    fn take(&mut self, least: u8, kernels: Kernels, mut take: impl FnMut(usize, u8)) {
+        let mut first = 0;
+        while let Some(found) = kernels.find_at_least(&self.chunks[first..], least) {
+            let position = first * COUNT_LANES + found;
+            take(position, std::mem::take(&mut self.chunks.as_flattened_mut()[position]));
+            first = position / COUNT_LANES;
+        }
     }
 }
 
@@ -52,24 +96,23 @@ pub(super) struct Codes {
     listed: Vec<Slot>,
     allowances: Allowances,
     kernels: Kernels,
-    near: Vec<Near>,
+    /// The queries that are to come, and rows for the first few.
+    foreseen: VecDeque<Code>,
+    rows: VecDeque<Row>,
+    spare: Vec<Row>,
+    /// The items of a band, and their codes' nearness.
     slots: Vec<Slot>,
+    near: Vec<u8>,
 }
 
 impl Codes {
     pub(super) fn new(recall: f64, kernels: Kernels) -> Self {
-        Self {
-            blocks: Vec::new(),
-            listed: Vec::new(),
-            allowances: Allowances::new(recall),
-            kernels,
-            near: Vec::new(),
-            slots: Vec::new(),
-        }
+        let (blocks, listed, foreseen, rows, spare, slots, near) = Default::default();
+        Self { blocks, listed, allowances: Allowances::new(recall), kernels, foreseen, rows, spare, slots, near }
     }
 
     fn list(&mut self, slot: Slot, code: Code) {
-        let (block, lane) = (self.listed.len() / CodeBlock::CODES, self.listed.len() % CodeBlock::CODES);
+        let (block, lane) = (self.listed.len() / LANES, self.listed.len() % LANES);
         if block == self.blocks.len() {
             self.blocks.push(CodeBlock::default());
         }
@@ -78,6 +121,32 @@ impl Codes {
         }
         self.listed.push(slot);
     }
+
+    /// Brings `rows`, which cover the same codes, up to the last.
+    fn scan(&self, queries: &[Code], rows: &mut [Row]) {
+        let (first, codes) = (rows[0].covered / LANES, self.listed.len());
+        let mut parts: Vec<_> = rows.iter_mut().map(|row| row.extend(first, codes)).collect();
+        self.kernels.compare_codes(&self.blocks[first..], queries, &mut parts);
+        rows.iter_mut().for_each(|row| row.chunks.as_flattened_mut()[codes..].fill(0));
+    }
+
+    fn blank_row(&mut self) -> Row {
+        Row { covered: 0, ..self.spare.pop().unwrap_or_default() }
+    }
+
+    fn row_for(&mut self, code: Code) -> Row {
+        let is_foreseen = self.foreseen.front() == Some(&code);
+        if is_foreseen && self.rows.is_empty() {
+            let queries: Vec<_> = self.foreseen.iter().copied().take(QUERIES_AT_ONCE).collect();
+            let mut rows: Vec<_> = queries.iter().map(|_| self.blank_row()).collect();
+            self.scan(&queries, &mut rows);
+            self.rows = rows.into();
+        }
+        let ready = is_foreseen.then(|| self.foreseen.pop_front().and(self.rows.pop_front())).flatten();
+        let mut row = ready.unwrap_or_else(|| self.blank_row());
+        self.scan(&[code], std::slice::from_mut(&mut row));
+        row
+    }
 }
 
 impl Finder for Codes {
@@ -85,50 +154,55 @@ impl Finder for Codes {
         self.list(slot, code_of(sketch));
     }
 
+    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+        self.spare.extend(self.rows.drain(..));
+        self.foreseen.clear();
+        self.foreseen.extend(sketches.map(code_of));
+    }
+
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let code = code_of(sketch);
-        let (mut start, mut scored) = (0, 0);
-        while start < self.blocks.len() {
-            let end = self.blocks.len().min(start + start.clamp(2, LONGEST_STRETCH));
-            self.near.clear();
-            self.kernels.hamming_filter(
-                &self.blocks[start..end],
-                &code,
-                self.allowances.at(ranking.floor()),
-                &mut self.near,
-            );
-            self.slots.clear();
-            let listed = &self.listed[start * CodeBlock::CODES..];
-            self.slots.extend(self.near.iter().map_while(|near| listed.get(near.index as usize)));
-            store.visit(&self.slots, |index, item| {
+        let mut row = self.row_for(code_of(sketch));
+        let Self { listed, allowances, kernels, slots, near, .. } = self;
+        let (mut least, mut scored) = (row.first_band(ranking.top().saturating_mul(2)), 0);
+        loop {
+            least = least.max(allowances.at(ranking.floor()));
+            slots.clear();
+            near.clear();
+            row.take(least, *kernels, |position, nearness| {
+                slots.push(listed[position]);
+                near.push(nearness);
+            });
+            store.visit(slots, |index, item| {
                 scored += 1;
                 if let Some(cosine) = ranking.closeness(item)
                     && cosine >= ranking.floor()
-                    && self.near[index].distance <= self.allowances.at(cosine)
+                    && near[index] >= allowances.at(cosine)
                 {
                     ranking.offer(item, cosine);
                 }
             });
-            start = end;
+            if least <= allowances.at(ranking.floor()) {
+                break;
+            }
+            least = least.saturating_sub(BAND);
         }
+        self.spare.push(row);
         scored
     }
 
     fn sweep(&mut self, store: &Store) {
+        self.spare.extend(self.rows.drain(..));
         for (position, slot) in std::mem::take(&mut self.listed).into_iter().enumerate() {
-            if store.get(slot).is_some() {
-                self.list(
-                    slot,
-                    self.blocks[position / CodeBlock::CODES]
-                        .0
-                        .map(|words| words[position % CodeBlock::CODES]),
-                );
+            if store.is_live(slot) {
+                let code = std::array::from_fn(|word| self.blocks[position / LANES].0[word][position % LANES]);
+                self.list(slot, code);
             }
         }
-        self.blocks.truncate(self.listed.len().div_ceil(CodeBlock::CODES));
+        self.blocks.truncate(self.listed.len().div_ceil(LANES));
     }
 
     fn bytes(&self) -> usize {
-        size_of_val(&self.blocks[..]) + size_of_val(&self.listed[..])
+        let rows: usize = self.rows.iter().chain(&self.spare).map(|row| size_of_val(&row.chunks[..])).sum();
+        size_of_val(&self.blocks[..]) + size_of_val(&self.listed[..]) + rows
     }
 }

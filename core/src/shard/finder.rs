@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::codes::Codes;
-use super::inverted::Inverted;
 use super::store::{Slot, Store};
 use super::tables::Tables;
 use super::term_tables::TermTables;
+use super::terms;
 use crate::clock::Clock;
+use crate::kernels::Kernels;
 use crate::memento::{Marker, no_marks};
 use crate::model::Model;
 use crate::plan::{Family, Plan, Search};
@@ -27,13 +28,16 @@ pub(super) trait Finder: Send {
     /// Lists the item that has just been stored in `slot`.
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store);
 
+    /// Hears of the next searches, in order. Others may come between them.
+    fn foresee(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
+
     /// Offers each candidate to `ranking` once, and returns how many were examined.
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
 
     /// Drops every mention of a dead copy, so that its slot can be used again.
-    fn sweep(&mut self, store: &Store);
+    fn sweep(&mut self, _store: &Store) {}
 
-    /// Does that in steps, for each of [`crate::budget::PARTS`] in turn, to the copies that were dead at the first.
+    /// Or does that in steps, for each of [`crate::budget::PARTS`] in turn, to the copies that were dead at the first.
     fn sweep_part(&mut self, part: usize, store: &Store) {
         if part == 0 {
             self.sweep(store);
@@ -52,27 +56,28 @@ pub(super) trait Finder: Send {
 /// The finder of `model`'s plan, with buckets of this `capacity`.
 pub(super) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
+    let exact = || exact(plan, model.weights(), model.kernels);
     let hashed: Box<dyn Finder> = match plan.search {
         Search::Buckets { family: Family::MinHash, hashes: 1 } if capacity.is_none() => {
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
         Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
         Search::Codes => Box::new(Codes::new(plan.recall, model.kernels)),
-        Search::Exact | Search::Terms { .. } => return exact(plan.kind, model.weights()),
+        Search::Exact | Search::Terms { .. } => return exact(),
     };
     if plan.exact_until == 0 {
         hashed
     } else {
-        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact(plan.kind, model.weights())), hashed })
+        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact()), hashed })
     }
 }
 
 /// It is exact for a ranking at full depth.
-pub(super) fn exact(kind: Kind, weights: &Arc<TermWeights>) -> Box<dyn Finder> {
-    if let Kind::Dense(_) = kind {
+pub(super) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
+    if let Kind::Dense(_) = plan.kind {
         Box::new(Scan::default())
     } else {
-        Box::new(Inverted::new(Arc::clone(weights)))
+        terms::finder(plan, weights, kernels)
     }
 }
 
@@ -92,12 +97,12 @@ impl Finder for ExactAtFirst {
         self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.insert(slot, sketch, store));
     }
 
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, store, ranking)
+    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+        self.hashed.foresee(sketches);
     }
 
-    fn sweep(&mut self, store: &Store) {
-        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep(store));
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, store, ranking)
     }
 
     fn sweep_part(&mut self, part: usize, store: &Store) {
@@ -122,8 +127,6 @@ impl Finder for Unsought {
     fn search<'a>(&mut self, _: &[Bucket], _: &'a Store, _: &mut Ranking<'a>) -> usize {
         0
     }
-
-    fn sweep(&mut self, _: &Store) {}
 
     fn bytes(&self) -> usize {
         0

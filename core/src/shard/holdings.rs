@@ -17,6 +17,7 @@ use crate::budget::PARTS;
 use crate::census::Census;
 use crate::clock::Clock;
 use crate::item::Item;
+use crate::kernels::Kernels;
 use crate::memento::{Kept, mark};
 use crate::model::Model;
 use crate::plan::{Plan, Search};
@@ -101,7 +102,7 @@ impl Holdings {
 
     /// For a sample of the items, which is searched exactly.
     pub(crate) fn of_sample(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
-        Self::without_buckets(plan, finder::exact(plan.kind, weights))
+        Self::without_buckets(plan, finder::exact(plan, weights, Kernels::default()))
     }
 
     fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
@@ -261,6 +262,11 @@ impl Holdings {
             .collect();
         let arrival = Arrival::renewed(plan, id, quality, &live, clock)?;
         (plan.retention != Retention::None || arrival.tables.len() > live.len()).then_some(arrival)
+    }
+
+    /// Hears of the next searches, so that the finder can do some of their work together.
+    pub(super) fn foresee<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
+        self.finder.foresee(&mut sketches);
     }
 
     /// The best matches here, and the number of candidates examined.

@@ -5,7 +5,6 @@ mod blocks;
 mod codes;
 mod finder;
 pub(crate) mod holdings;
-mod inverted;
 pub(crate) mod lists;
 mod outline;
 pub(crate) mod pressure;
@@ -13,8 +12,10 @@ mod standing;
 pub(crate) mod store;
 mod tables;
 mod term_tables;
+mod terms;
 mod twins;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -73,14 +74,13 @@ impl Shard {
     pub fn apply(&mut self, parcel: Parcel) -> (Vec<Ranked>, Vec<Update>) {
         let (mut lists, started) = (Vec::new(), (self.stopwatch)());
         self.add_costs(&parcel);
+        let buckets = |sketch: &Range<u32>| &parcel.buckets[sketch.start as usize..sketch.end as usize];
+        let searches = parcel.steps.iter().filter(|step| matches!(step.change, Change::Search { .. }));
+        self.holdings.foresee(searches.map(|step| buckets(&step.sketch)));
         for Step { index, clock, change, sketch } in parcel.steps {
             let moment = Moment::of_record(clock, index);
             self.advance(clock, moment);
-            lists.extend(self.step(
-                change,
-                &parcel.buckets[sketch.start as usize..sketch.end as usize],
-                moment,
-            ));
+            lists.extend(self.step(change, buckets(&sketch), moment));
         }
         self.advance(parcel.end, Moment::at(parcel.end.now()));
         self.keep_within_budget();

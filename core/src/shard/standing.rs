@@ -25,7 +25,7 @@ use crate::score::Score;
 use crate::sketch::Bucket;
 use crate::table_set::TableSet;
 use crate::time::Time;
-use crate::walk::Walk;
+use crate::walk;
 
 /// A match enters or leaves one shard's list for a standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -251,7 +251,7 @@ impl Standing {
         let is_too_deep = |query: &Query, closeness| {
             let depth = plan.depth(query.question.limits.top, clock);
             depth < 1.0
-                && !Walk::new(&query.item, depth, plan.metric, self.model.weights()).counts(item, closeness)
+                && !walk::judge(&query.item, depth, plan.metric, self.model.weights())(item, closeness)
         };
         let anyone = Question { limits, ..Question::default() };
         for Hit { score, closeness, item: met } in

@@ -43,7 +43,7 @@ impl Bucket {
 
 /// Joins the keys of a code sketch.
 pub(crate) fn code_of(sketch: &[Bucket]) -> Code {
-    std::array::from_fn(|word| u64::from(sketch[2 * word].key) << 32 | u64::from(sketch[2 * word + 1].key))
+    std::array::from_fn(|word| sketch[word].key)
 }
 
 enum Functions {

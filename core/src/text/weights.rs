@@ -11,6 +11,9 @@ use crate::record::{Content, Form, Term};
 const MAX_TERMS: usize = 1 << 21;
 const BYTES_PER_TERM: usize = 100;
 
+/// In distinct terms. More would fill the signature of a [`crate::kernels::Clue`].
+const LONGEST_SHORT_MEAN: f32 = 14.0;
+
 /// In how many documents each term occurs.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Frequencies {
@@ -134,6 +137,11 @@ impl TermWeights {
     /// Whether a document with that many distinct terms is within a factor of three of the mean.
     pub(crate) fn is_usual_length(&self, terms: usize) -> bool {
         self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))
+    }
+
+    /// Whether they were fitted on documents as short as titles, queries or baskets.
+    pub(crate) fn are_of_short_items(&self) -> bool {
+        self.mean_length > 0.0 && self.mean_length <= LONGEST_SHORT_MEAN
     }
 
     /// Whether the formula can have given them.

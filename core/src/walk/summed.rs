@@ -1,9 +1,5 @@
-//! Which pairs a term search finds at a given *depth*.
-//!
-//! A query's terms are walked from the rarest, by weight, until they make up that share of its
-//! squared length. The common ones that are left have the longest lists, and add least to a score.
-//! A pair *counts* if the walked terms give enough of its cosine. That is a test on the pair alone,
-//! so no answer depends on which shard holds what.
+//! The walk for long items: a query's terms from the rarest, by weight, until they make up the depth's
+//! share of its squared length. A pair counts if those give enough of its cosine.
 
 use smallvec::SmallVec;
 
@@ -29,8 +25,7 @@ pub(crate) struct Walk {
 
 impl Walk {
     pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
-        // A depth is fitted on items, and says little of a query that is far longer or shorter.
-        let depth = if weights.is_usual_length(query.vector().features().len()) { depth } else { 1.0 };
+        let depth = super::depth_for(query, depth, weights);
         // The order holds on every shard, which one by the lengths of their lists would not.
         let worth =
             |&feature: &Feature| (feature.squared_weight() as f32 * weights.rarity(feature.term()), feature);
@@ -51,10 +46,7 @@ impl Walk {
 
     /// The part of the cosine that the walked terms give, at least, to a pair that counts and is this close.
     pub(crate) fn least_part(&self, closeness: f64) -> f64 {
-        let closeness = closeness.max(0.0);
-        // The cosine of two sets is at least their Dice similarity.
-        self.share
-            * if self.metric == Metric::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
+        self.share * self.metric.least_cosine(closeness.max(0.0))
     }
 
     pub(crate) fn is_whole(&self) -> bool {

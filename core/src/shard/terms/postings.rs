@@ -1,0 +1,49 @@
+//! A list of postings for each term.
+
+use smallvec::{Array, SmallVec};
+
+use crate::kernels::prefetch;
+use crate::record::Term;
+use crate::shard::lists::{List, ListMap};
+
+/// Postings are added this many at a time, so that their cache misses overlap.
+const AT_ONCE: usize = 128;
+
+/// A list that fits in `A` needs no allocation.
+pub(super) struct Postings<A: Array> {
+    lists: ListMap<Term, SmallVec<A>>,
+    /// Not yet in their lists.
+    waiting: Vec<(Term, A::Item)>,
+}
+
+impl<A: Array> Postings<A> {
+    pub(super) fn new() -> Self {
+        Self { lists: ListMap::default(), waiting: Vec::new() }
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, term: Term, posting: A::Item) {
+        self.waiting.push((term, posting));
+        if self.waiting.len() == AT_ONCE {
+            // Each costs two dependent misses: the term's entry, and the end of its list.
+            self.waiting.iter().for_each(|(term, _)| self.lists.prefetch(term));
+            self.waiting.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
+            self.lists();
+        }
+    }
+
+    /// With all that has been added.
+    pub(super) fn lists(&mut self) -> &ListMap<Term, SmallVec<A>> {
+        self.waiting.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
+        &self.lists
+    }
+
+    pub(super) fn sweep_part(&mut self, part: usize, is_live: impl Fn(&A::Item) -> bool) {
+        self.lists();
+        self.lists.retain_in(part, |_, list| List::retain(list, &is_live));
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.lists.bytes()
+    }
+}
