@@ -29,7 +29,7 @@ def with_pathway(kind: str, items: Vectors, queries: Vectors, watch: Stopwatch) 
     asked = stream([(n, each, 4 * (n // queries.shape[1]) + 4, 1) for n, each in enumerate(flat)])
     size = {"dimensions": dimension, "reserved_space": (WINDOW_ROUNDS + 1) * ROUND_ITEMS}
     if kind == "USearch":
-        effort = {"connectivity": 16, "expansion_add": 32, "expansion_search": 128}
+        effort = {"connectivity": 16, "expansion_add": 32, "expansion_search": 256}
         inner = indexing.USearchKnn(data.vector, None, metric=USearchMetricKind.COS, **size, **effort)
     else:
         inner = indexing.BruteForceKnn(data.vector, None, metric=BruteForceKnnMetricKind.COS, **size)

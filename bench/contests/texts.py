@@ -1,6 +1,9 @@
 """The ten headlines nearest to each of many later ones, by TF-IDF cosine."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -39,6 +42,17 @@ def scores_by_row(matrix: Any) -> list[list[float]]:
     return [scores.tolist() for scores in np.split(matrix.data, matrix.indptr[1:-1])]
 
 
+@contextmanager
+def silence() -> Iterator[None]:
+    """Seismic reports its progress on standard output, where the tables go."""
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    yield
+    os.dup2(kept, 1)
+    os.close(kept)
+
+
 def write_for_seismic(name: str, matrix: Any) -> None:
     with open(name, "wb") as file:
         file.write(np.uint32(matrix.shape[0]).tobytes())
@@ -67,14 +81,14 @@ def contest() -> Contest:
 
     @cache
     def build_seismic(postings: int, centroids: float) -> tuple[Any, float]:
-        with (watch := Stopwatch()).running():
+        with silence(), (watch := Stopwatch()).running():
             index = seismic.SeismicIndexRawLV.build("items.bin", postings, centroids, 2, 1.0, 20.0)
         return index, watch.seconds
 
     def with_seismic(shape: tuple[int, float], cut: int, is_built: bool, watch: Stopwatch) -> float:
         index, seconds = build_seismic(*shape)
         watch.seconds += 0 if is_built else seconds
-        with watch.running():
+        with silence(), watch.running():
             found = index.batch_search("queries.bin", 10, cut, 1.0, 0, True, 1)
         # Its own scores are rounded to 16 bits.
         rows = np.repeat(np.arange(len(found)), [len(matches) for matches in found])
@@ -91,7 +105,7 @@ def contest() -> Contest:
     entrants += [
         Entrant(tool, f"{shape[0]} postings, {cut} terms", partial(with_seismic, shape, cut, is_built))
         for shape in [(25, 0.02), (100, 0.02)]
-        for cut in [3, 5, 8]
+        for cut in [4, 8]
         for tool, is_built in [("Seismic", False), ("Seismic, once built", True)]
     ]
     return Contest("Top-10 on text", "Queries", TEXT_QUERIES, 0.95, entrants)

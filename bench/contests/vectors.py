@@ -35,6 +35,7 @@ def with_faiss(trained: Any, probes: int, rescored: int) -> Round:
         index.add_with_ids(items, ids)
         if rescored:
             exact.add(items)
+            searcher.ntotal = exact.ntotal
         if len(gone):
             index.remove_ids(faiss.IDSelectorRange(int(gone[0]), int(gone[-1]) + 1))
         return searcher.search(queries, 10)[1]
@@ -119,7 +120,7 @@ def contest() -> Contest:
     def our_recall() -> float:
         return recall([[match["id"] for match in answer["matches"]] for answer in read("answers")])
 
-    cells = [(256, 24), (256, 32), (256, 40), (256, 48), (512, 48), (512, 64), (1024, 64), (1024, 96)]
+    cells = [(256, 24), (256, 32), (256, 40), (256, 48), (256, 52), (512, 48), (512, 64), (1024, 64), (1024, 96)]
     entrants = [
         *ours(VECTOR_SEARCH, 0.9, [0.7, 0.8, 0.95, 0.99], our_recall),
         of_faiss("faiss flat", "IDMap,Flat", 0),
@@ -127,11 +128,11 @@ def contest() -> Contest:
         *(of_faiss("faiss IVF SQ8", f"IVF{lists},SQ8", probes) for lists, probes in cells),
         *(
             of_faiss("faiss IVF fast-scan", f"IVF{lists},PQ{parts}x4fs", probes, rescored)
-            for lists, probes in [(64, 24), (128, 32), (256, 48), (256, 64)]
+            for lists, probes in [(64, 20), (128, 28), (128, 36), (256, 56)]
             for parts, rescored in [(32, 10), (64, 3)]
         ),
-        *(of_graph("usearch", with_usearch, 16, *effort) for effort in [(32, 64), (32, 128), (64, 96)]),
-        *(of_graph("hnswlib", with_hnswlib, 16, *effort) for effort in [(20, 96), (32, 48), (32, 96)]),
+        *(of_graph("usearch", with_usearch, 16, *effort) for effort in [(32, 96), (32, 256), (64, 160)]),
+        *(of_graph("hnswlib", with_hnswlib, 16, *effort) for effort in [(32, 48), (32, 96)]),
         *map(of_pathway, ["brute force", "USearch"]),
     ]
     return Contest("Top-10 on embeddings", "Queries", len(asked), 0.9, entrants)

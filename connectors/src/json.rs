@@ -14,8 +14,12 @@ fn write_string(out: &mut Vec<u8>, text: &str) -> io::Result<()> {
     Ok(serde_json::to_writer(out, text)?)
 }
 
-fn write_time(out: &mut Vec<u8>, time: Option<Time>) -> io::Result<()> {
-    time.map_or(Ok(()), |time| write!(out, r#","time":"{time}""#))
+fn write_time(out: &mut Vec<u8>, time: Option<Time>) {
+    if let Some(time) = time {
+        out.extend(br#","time":""#);
+        time.write(out);
+        out.push(b'"');
+    }
 }
 
 /// What a deadline has kept out of an answer.
@@ -37,7 +41,7 @@ pub fn write_answer(
 ) -> io::Result<()> {
     out.extend(br#"{"query":"#);
     write_string(out, query)?;
-    write_time(out, time)?;
+    write_time(out, time);
     if let Some(Shortfall { coverage, as_of }) = shortfall {
         write!(out, r#","partial":true,"coverage":{:?}"#, (coverage * 1e4).round() / 1e4)?;
         as_of.map_or(Ok(()), |time| write!(out, r#","as_of":"{time}""#))?;
@@ -49,8 +53,8 @@ pub fn write_answer(
 pub fn write_verdict(out: &mut Vec<u8>, id: &str, time: Option<Time>, matches: &[Match]) -> io::Result<()> {
     out.extend(br#"{"id":"#);
     write_string(out, id)?;
-    write_time(out, time)?;
-    write!(out, r#","duplicate":{}"#, !matches.is_empty())?;
+    write_time(out, time);
+    out.extend(if matches.is_empty() { &br#","duplicate":false"#[..] } else { br#","duplicate":true"# });
     write_matches(out, matches)
 }
 
@@ -60,8 +64,9 @@ fn write_matches(out: &mut Vec<u8>, matches: &[impl Borrow<Match>]) -> io::Resul
     for (index, found) in matches.iter().map(Borrow::borrow).enumerate() {
         out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });
         write_string(out, &found.id)?;
-        write!(out, r#","score":{}"#, found.score)?;
-        write_time(out, found.time)?;
+        out.extend(br#","score":"#);
+        found.score.write(out);
+        write_time(out, found.time);
         if let Some(meta) = &found.meta {
             write!(out, r#","meta":{meta}"#)?;
         }
@@ -84,12 +89,14 @@ pub fn write_window<'a>(
     for (index, (id, score)) in matches.enumerate() {
         out.extend(if index == 0 { &br#"{"id":"#[..] } else { br#",{"id":"# });
         write_string(out, id)?;
+        out.extend(br#","score":"#);
         // Only an overlap is above 1, and that is a whole number.
         if score > 1.0 {
-            write!(out, r#","score":{}.0}}"#, score as u32)?;
+            write!(out, "{}.0", score as u32)?;
         } else {
-            write!(out, r#","score":{}}}"#, Score::new(score))?;
+            Score::new(score).write(out);
         }
+        out.push(b'}');
     }
     out.extend(b"]}");
     Ok(())

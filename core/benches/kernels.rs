@@ -7,7 +7,9 @@ use std::hint::black_box;
 use criterion::Criterion;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use streamlsh_core::kernels::{Code, CodeBlock, Kernels, LANES, PlaneRow, Posting, Sieve};
+use streamlsh_core::kernels::{
+    Clue, Code, CodeBlock, Inquiry, Kernels, LANES, PlaneRow, Posting, Rotations, Sieve, nearness,
+};
 
 const DIMENSION: usize = 128;
 const PLANES: usize = 512;
@@ -54,6 +56,12 @@ fn dense(criterion: &mut Criterion) {
     compare(criterion, "project_dense", plain, |kernels| {
         kernels.project_dense(&planes, query, black_box(&mut out))
     });
+
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let rotations = Rotations::new(DIMENSION, || rng.random());
+    compare(criterion, "sign_code", plain, |kernels| {
+        _ = black_box(kernels.sign_code(&rotations, query, &mut out))
+    });
 }
 
 fn sparse(criterion: &mut Criterion) {
@@ -93,20 +101,45 @@ fn sparse(criterion: &mut Criterion) {
     });
 }
 
-fn hamming(criterion: &mut Criterion) {
-    /// About one random code in 200 is this near.
-    const LIMIT: u32 = 227;
+fn codes(criterion: &mut Criterion) {
+    const QUERIES: usize = 12;
     let codes: Vec<Code> = random(SCANNED, |rng| rng.random());
-    let blocks = random(SCANNED / CodeBlock::CODES, |rng| CodeBlock(rng.random()));
-    let (query, mut indices, mut near) = (codes[0], Vec::new(), Vec::new());
+    let (blocks, queries) = (random(SCANNED / LANES, |rng| CodeBlock(rng.random())), &codes[..QUERIES]);
+    let (mut bytes, mut rows) = (Vec::new(), vec![[[0; LANES]; SCANNED / LANES]; QUERIES]);
+    let mut rows: Vec<_> = rows.iter_mut().map(|row| &mut row[..]).collect();
     let plain = || {
-        let distance = |code: &Code| code.iter().zip(query).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>();
-        indices.clear();
-        black_box(&mut indices).extend((0..SCANNED).filter(|&index| distance(&codes[index]) <= LIMIT));
+        for query in queries {
+            let distance = |code: &Code| code.iter().zip(query).map(|(a, b)| (a ^ b).count_ones()).sum();
+            bytes.clear();
+            black_box(&mut bytes).extend(codes.iter().map(distance).map(nearness));
+        }
     };
-    compare(criterion, "hamming_filter", plain, |kernels| {
-        near.clear();
-        kernels.hamming_filter(&blocks, &query, LIMIT, black_box(&mut near));
+    compare(criterion, "compare_codes", plain, |kernels| {
+        kernels.compare_codes(&blocks, queries, black_box(&mut rows))
+    });
+}
+
+fn clues(criterion: &mut Criterion) {
+    let signature =
+        |rng: &mut ChaCha8Rng, terms| (0..terms).fold(0, |bits, _| bits | Clue::signature(rng.random()));
+    let unpacked =
+        random(SCANNED, |rng| (0.5 * rng.random::<f32>(), rng.random::<f32>(), signature(rng, TERMS / 2)));
+    let clues: Vec<_> =
+        unpacked.iter().map(|&(weight, beyond, later)| Clue::new(0, weight, beyond, later)).collect();
+    let tested = random(TERMS / 2, |rng| (signature(rng, 1), 0.15));
+    let inquiry = Inquiry { weight: 0.4, tested: &tested, untested: 0.0, least: 0.6 };
+    let (mut kept, mut passed) = (Vec::new(), Vec::new());
+    let plain = || {
+        let bound = |&(weight, beyond, later): &(f32, f32, u32)| {
+            let mass: f32 = tested.iter().filter(|(bits, _)| bits & !later == 0).map(|(_, mass)| mass).sum();
+            inquiry.weight * weight + mass.sqrt() * beyond
+        };
+        kept.clear();
+        black_box(&mut kept).extend(unpacked.iter().map(bound).filter(|&bound| bound >= inquiry.least));
+    };
+    compare(criterion, "bound", plain, |kernels| {
+        passed.clear();
+        kernels.bound(&clues, &inquiry, black_box(&mut passed));
     });
 }
 
@@ -130,7 +163,7 @@ fn sift(criterion: &mut Criterion) {
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    for benchmark in [dense, sparse, hamming, sift] {
+    for benchmark in [dense, sparse, codes, clues, sift] {
         benchmark(&mut criterion);
     }
     criterion.final_summary();

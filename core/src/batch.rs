@@ -244,7 +244,7 @@ impl Batch {
             Some(Operation::Insert { content, .. }) => content.prefetch(),
             Some(Operation::Restore(memento)) => {
                 if let Memento::Item(kept) = &**memento {
-                    kept.item.words().iter().step_by(8).take(3).for_each(prefetch);
+                    kept.item.prefetch();
                 }
                 if let Some(Operation::Restore(later)) = ahead(6) {
                     prefetch(&**later);

@@ -50,7 +50,7 @@ impl Match {
 
     pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
         Self {
-            id: Id::from_utf8_lossy(item.id()),
+            id: item.name().into(),
             score,
             time: item.time().real(),
             meta: item.meta().map(Box::from),

@@ -71,7 +71,9 @@ impl Content {
         if values.len() > MAX_DIMENSION {
             return Err(bounds::exceeded(MAX_DIMENSION, "components"));
         }
-        if let Some(index) = values.iter().position(|value| !value.is_finite()) {
+        // A loop that cannot stop early becomes vector code.
+        let are_finite = values.iter().fold(true, |all, value| all & value.is_finite());
+        if !are_finite && let Some(index) = values.iter().position(|value| !value.is_finite()) {
             return Err(invalid!("component {index} of the vector is not a finite 32-bit number"));
         }
         if !values.is_empty() && values.iter().all(|&value| value == 0.0) {
@@ -141,10 +143,21 @@ impl Content {
         })
     }
 
-    /// Starts loading the first two cache lines of a text.
+    /// Starts loading its first cache lines.
     pub(crate) fn prefetch(&self) {
-        if let Form::Text(text) = &self.0 {
-            text.as_bytes().iter().step_by(64).take(2).for_each(kernels::prefetch);
+        fn first_lines<T>(values: &[T]) {
+            values
+                .iter()
+                .step_by(64 / size_of::<T>())
+                .take(8)
+                .chain(values.last())
+                .for_each(kernels::prefetch);
+        }
+        match &self.0 {
+            Form::Text(text) => first_lines(text.as_bytes()),
+            Form::Dense(values) => first_lines(values),
+            Form::Sparse(weights) => first_lines(weights),
+            Form::Set(members) => first_lines(members),
         }
     }
 

@@ -1,7 +1,6 @@
 //! Similarity metrics, and scores as answers state them.
 
 use std::f64::consts::PI;
-use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
@@ -77,16 +76,14 @@ impl Score {
     pub fn value(self) -> f64 {
         f64::from(self.0) / f64::from(Self::SCALE)
     }
-}
 
-impl fmt::Display for Score {
-    /// Always has a decimal point, so that readers which infer types see one type.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    /// Appends it with a decimal point always, so that readers which infer types see one type.
+    pub fn write(self, out: &mut Vec<u8>) {
         let size = self.0.unsigned_abs();
         let digit = |place: u16| b'0' + (size / place % 10) as u8;
         let text = [b'-', digit(10_000), b'.', digit(1000), digit(100), digit(10), digit(1)];
         let end = text.iter().rposition(|&byte| byte != b'0').map_or(0, |last| last + 1).max(4);
-        f.write_str(str::from_utf8(&text[usize::from(self.0 >= 0)..end]).map_err(|_| fmt::Error)?)
+        out.extend(&text[usize::from(self.0 >= 0)..end]);
     }
 }
 
@@ -97,8 +94,9 @@ mod tests {
     #[test]
     fn scores_print_as_the_shortest_decimal() {
         for units in -Score::SCALE..=Score::SCALE {
-            let score = Score(units);
-            assert_eq!(score.to_string(), format!("{:?}", score.value()));
+            let (score, mut written) = (Score(units), Vec::new());
+            score.write(&mut written);
+            assert_eq!(written, format!("{:?}", score.value()).as_bytes());
         }
     }
 

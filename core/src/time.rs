@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use jiff::fmt::temporal::DateTimePrinter;
 use jiff::{SignedDuration, SpanRelativeTo, Timestamp, civil, tz::Offset};
 use serde::{Deserialize, Serialize};
 
@@ -42,6 +43,18 @@ impl Time {
     /// Since the epoch.
     pub const fn nanos(self) -> i64 {
         self.0
+    }
+
+    /// Timestamps have the wider range.
+    fn timestamp(self) -> Timestamp {
+        let (seconds, nanos) = (self.0 / NANOS_PER_SECOND, self.0 % NANOS_PER_SECOND);
+        Timestamp::new(seconds, nanos as i32).unwrap_or_default()
+    }
+
+    /// Appends what `Display` writes, at less cost.
+    pub fn write(self, out: &mut Vec<u8>) {
+        // Writing to a vector cannot fail.
+        let _ = DateTimePrinter::new().print_timestamp(&self.timestamp(), out);
     }
 
     /// `None` for [`Time::START`] and [`Time::END`].
@@ -101,7 +114,7 @@ fn epoch_nanos(text: &str, unit: Option<i64>) -> Option<i128> {
 
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Timestamp::from_nanosecond(self.0.into()).map_err(|_| fmt::Error)?.fmt(f)
+        self.timestamp().fmt(f)
     }
 }
 

@@ -5,6 +5,7 @@
 //! scans and the inverted index all give the same score to the last bit.
 
 use bytemuck::{Pod, Zeroable};
+use smallvec::SmallVec;
 
 use crate::record::Term;
 
@@ -91,42 +92,76 @@ pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64
     }
 }
 
-const FILTER_WORDS: usize = 64;
+/// Where several of a query's terms end in the same bits.
+const CLASH: u16 = u16::MAX;
+
+/// Keeps clashes to about one place in 500.
+const PLACES_PER_TERM: usize = 16;
 
 /// A sparse query, laid out for dot products with many short vectors.
 pub(crate) struct SparseProbe<'a> {
     features: &'a [Feature],
-    /// A one-hash Bloom filter, which turns away nearly every term that the query lacks.
-    present: [u64; FILTER_WORDS],
+    /// By a term's last bits, the only feature that can have it. Where none can, any will do.
+    positions: SmallVec<[u16; 256]>,
 }
 
 impl<'a> SparseProbe<'a> {
     pub(crate) fn new(features: &'a [Feature]) -> Self {
-        let mut present = [0; FILTER_WORDS];
-        for &feature in features {
-            let (word, bit) = Self::position(feature);
-            present[word] |= bit;
+        let places = (PLACES_PER_TERM * features.len()).next_power_of_two().max(256);
+        let mut positions = SmallVec::from_elem(0, places);
+        // The first comes last, since its position is also that of an empty place.
+        for (at, feature) in features.iter().enumerate().rev() {
+            let position = &mut positions[feature.term().0 as usize & (places - 1)];
+            *position = if *position == 0 { at.try_into().unwrap_or(CLASH) } else { CLASH };
         }
-        Self { features, present }
+        Self { features, positions }
     }
 
-    fn position(feature: Feature) -> (usize, u64) {
-        let term = feature.term().0;
-        ((term >> 6) as usize % FILTER_WORDS, 1 << (term & 63))
-    }
-
-    /// The dot product, or `None` if no term is shared.
+    /// The dot product, or `None` if no term is shared. Which terms are is unpredictable, so it does not branch on that.
     #[inline]
     pub(crate) fn dot(&self, other: &[Feature]) -> Option<i32> {
-        let mut sum = None;
+        let (positions, mut sum, mut any_shared) = (&self.positions[..], 0, false);
         for &feature in other {
-            let (word, bit) = Self::position(feature);
-            if self.present[word] & bit != 0
-                && let Ok(at) = self.features.binary_search_by_key(&feature.term(), |own| own.term())
-            {
-                *sum.get_or_insert(0) += i32::from(self.features[at].weight()) * i32::from(feature.weight());
+            let at = match positions[feature.term().0 as usize & (positions.len() - 1)] {
+                CLASH => self.features.binary_search_by_key(&feature.term(), |own| own.term()).unwrap_or(0),
+                at => at.into(),
+            };
+            let own = self.features.get(at)?;
+            let is_shared = own.term() == feature.term();
+            sum += i32::from(is_shared) * i32::from(own.weight()) * i32::from(feature.weight());
+            any_shared |= is_shared;
+        }
+        any_shared.then_some(sum)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    #[test]
+    fn a_probe_gives_the_plain_dot_product_however_its_terms_clash() {
+        let mut rng = ChaCha8Rng::seed_from_u64(0);
+        for (terms, spacing) in [(1, 1), (3, 256), (9, 64), (40, 7), (100_000, 1)] {
+            for _ in 0..1 + 300 / terms {
+                let mut draw = || -> BTreeMap<_, i16> {
+                    (0..terms)
+                        .map(|_| (Term(spacing * rng.random_range(0..2 * terms)), rng.random_range(-9..9)))
+                        .collect()
+                };
+                let (a, b) = (draw(), draw());
+                let products = a.iter().filter_map(|(term, weight)| Some(i32::from(weight * b.get(term)?)));
+                let expected = products.reduce(|sum, product| sum + product);
+                let [a, b]: [Vec<_>; 2] = [a, b].map(|weights| {
+                    weights.into_iter().map(|(term, weight)| Feature::new(term, weight)).collect()
+                });
+                assert_eq!(SparseProbe::new(&a).dot(&b), expected, "{terms} terms");
             }
         }
-        sum
     }
 }

@@ -1,17 +1,23 @@
 //! The forms of vectors and sets: JSON's own, and those that are written into a string or a cell.
 
+use std::sync::LazyLock;
+
 use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64::engine::{self, DecodePaddingMode, GeneralPurposeConfig};
 use streamlsh_core::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::{Object, Value, numbers};
 
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::STANDARD,
-    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
-);
+const ANY_PADDING: GeneralPurposeConfig =
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(ANY_PADDING));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: LazyLock<engine::GeneralPurpose> =
+    LazyLock::new(|| engine::GeneralPurpose::new(&base64::alphabet::STANDARD, ANY_PADDING));
 
 /// SPMF ends each itemset with the first, and each sequence with the second.
 const SPMF_MARKERS: [&str; 2] = ["-1", "-2"];
@@ -128,8 +134,22 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
             at_most(MAX_TERMS, TERMS, tokens.filter(|token| !(is_marked && is_marker(token))).map(term))
         }
         _ if value.is_text() => written_terms(value.string()?.trim()),
-        _ => value.members(MAX_TERMS, TERMS)?.into_iter().map(|member| term(&member.name()?)).collect(),
+        _ => plain_strings(value.raw()).map_or_else(
+            || value.members(MAX_TERMS, TERMS)?.into_iter().map(|member| term(&member.name()?)).collect(),
+            Ok,
+        ),
     }
+}
+
+/// The usual set, without parsing it a second time: a well-formed array of strings that have no escapes.
+fn plain_strings(json: &str) -> Option<Vec<Term>> {
+    let inner = json.strip_prefix('[')?.strip_suffix(']').filter(|inner| inner.len() <= MAX_TERMS)?;
+    let (mut terms, mut bytes) = (Vec::with_capacity(inner.len() / 8 + 4), inner.bytes().enumerate());
+    while let Some((open, byte)) = bytes.find(|&(_, byte)| !matches!(byte, b',' | b' ')) {
+        let (close, end) = bytes.find(|&(_, byte)| matches!(byte, b'"' | b'\\'))?;
+        terms.push(Term::new((byte == b'"' && end == b'"').then(|| &inner[open + 1..close])?));
+    }
+    Some(terms)
 }
 
 fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
@@ -187,5 +207,9 @@ mod tests {
         for cell in [r#"["a, z", "it's", 7]"#, r#"['a, z', "it's", 7]"#] {
             assert_eq!(terms(Value::plain(cell)), spelled(["a, z", "it's", "7"]), "{cell}");
         }
+        for json in [r#"["é, z","","7"]"#, r#"[ "\u00e9, z", "", "7" ]"#, "[\"é, z\",\t\"\",7]"] {
+            assert_eq!(terms(Value::Json(json)), spelled(["é, z", "", "7"]), "{json}");
+        }
+        assert!(terms(Value::Json(r#"["a",["b"]]"#)).is_err());
     }
 }

@@ -40,7 +40,9 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
             .filter(|byte| !matches!(byte, b'_' | b'-' | b' ' | b'@'))
             .map(|byte| byte.to_ascii_lowercase())
     }
-    letters(a).eq(letters(b))
+    // Most lookups are for fields that a record lacks, and end here.
+    let initial = |name: &str| name.bytes().next().filter(u8::is_ascii_alphabetic).map(|byte| byte | 0x20);
+    initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && letters(a).eq(letters(b))
 }
 
 impl<'a> Object<'a> {

@@ -124,10 +124,10 @@ impl Calendar {
             && let Ok(parsed) = strtime::parse(pattern, text)
         {
             self.complete(parsed)
-        } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
-            return self.read_number(text, number, trust);
         } else if let Some(time) = text.ends_with('Z').then(|| text.parse().ok()).flatten() {
             return Ok(time);
+        } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
+            return self.read_number(text, number, trust);
         } else {
             dates::parse(text).map(|written| self.settle(text, written)).transpose()?.flatten()
         };

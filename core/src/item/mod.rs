@@ -2,14 +2,14 @@
 
 mod stored;
 
-use std::sync::Arc;
-
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use smallvec::SmallVec;
+use triomphe::Arc;
 
+use crate::bounds::MAX_TERMS;
 use crate::budget::allocated;
 use crate::hash;
-use crate::kernels::DENSE_LANES;
+use crate::kernels::{DENSE_LANES, prefetch};
 use crate::popularity::Popularity;
 use crate::record::Kind;
 use crate::time::Time;
@@ -19,10 +19,16 @@ use crate::vector::Vector;
 #[repr(C)]
 struct Header {
     time: i64,
-    quality: f32,
     squared_length: u32,
-    /// The vector's size in words, beneath the flags below.
-    vector: u32,
+    /// From the top: the flags below, the bytes of a short id, and the words of the vector.
+    shape: u32,
+}
+
+/// Left out by an item with full quality and a short id, as most are.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Details {
+    quality: f32,
     id_bytes: u32,
 }
 
@@ -31,7 +37,11 @@ const POPULARITY_WORDS: usize = size_of::<Popularity>() / 8;
 const DENSE: u32 = 1 << 31;
 const POPULAR: u32 = 1 << 30;
 const STAND_IN: u32 = 1 << 29;
-const FLAGS: u32 = DENSE | POPULAR | STAND_IN;
+const DETAILED: u32 = 1 << 28;
+const VECTOR_BITS: u32 = 22;
+const LONGEST_VECTOR: usize = (1 << VECTOR_BITS) - 1;
+const LONGEST_SHORT_ID: u32 = 63;
+const _: () = assert!(MAX_TERMS <= LONGEST_VECTOR && LONGEST_SHORT_ID << VECTOR_BITS < DETAILED);
 
 /// What an item has besides its id and its vector.
 #[derive(Clone, Copy)]
@@ -49,7 +59,7 @@ impl Default for Attributes<'_> {
     }
 }
 
-/// A header, a vector, any popularity, an id and any `meta`, padded with zeros to whole words.
+/// A header, a vector, any details, any popularity, an id and any `meta`, padded with zeros to whole words.
 ///
 /// Scoring reads only the front, so a short item costs one or two cache lines.
 #[derive(Debug, Clone)]
@@ -68,16 +78,19 @@ impl Item {
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
         let Attributes { time, quality, popularity, meta } = attributes;
         let (vector_bytes, flag) = (vector.bytes(), if let Vector::Dense(_) = vector { DENSE } else { 0 });
+        let id_bytes = id.len() as u32;
+        let details =
+            (quality != 1.0 || id_bytes > LONGEST_SHORT_ID).then_some(Details { quality, id_bytes });
+        let id_shape = if details.is_some() { DETAILED } else { id_bytes << VECTOR_BITS };
         let header = Header {
             time: time.nanos(),
-            quality,
             squared_length: vector.squared_length(),
-            vector: (vector_bytes.len() / 8) as u32 | flag | flags,
-            id_bytes: id.len() as u32,
+            shape: flag | flags | id_shape | (vector_bytes.len() / 8) as u32,
         };
         let parts = [
             bytemuck::bytes_of(&header),
             vector_bytes,
+            cast_slice(details.as_slice()),
             cast_slice(popularity.as_slice()),
             id.as_bytes(),
             meta.unwrap_or("").as_bytes(),
@@ -101,22 +114,37 @@ impl Item {
 
     #[inline]
     fn vector_end(&self) -> usize {
-        HEADER_WORDS + (self.header().vector & !FLAGS) as usize
+        HEADER_WORDS + (self.header().shape as usize & LONGEST_VECTOR)
     }
 
+    #[inline]
+    fn has(&self, flag: u32) -> bool {
+        self.header().shape & flag != 0
+    }
+
+    /// With the words that follow them.
+    #[inline]
+    fn details(&self) -> (Details, &[u64]) {
+        let id_bytes = self.header().shape >> VECTOR_BITS & LONGEST_SHORT_ID;
+        match &self.0[self.vector_end()..] {
+            [details, rest @ ..] if self.has(DETAILED) => (bytemuck::cast(*details), rest),
+            rest => (Details { quality: 1.0, id_bytes }, rest),
+        }
+    }
+
+    #[inline]
     fn id_and_meta(&self) -> (&[u8], &[u8]) {
-        let start =
-            self.vector_end() + if self.header().vector & POPULAR == 0 { 0 } else { POPULARITY_WORDS };
-        cast_slice(&self.0[start..]).split_at(self.header().id_bytes as usize)
+        let (details, rest) = self.details();
+        let start = if self.has(POPULAR) { POPULARITY_WORDS } else { 0 };
+        cast_slice(&rest[start..]).split_at(details.id_bytes as usize)
     }
 
     pub(crate) fn is_stand_in(&self) -> bool {
-        self.header().vector & STAND_IN != 0
+        self.has(STAND_IN)
     }
 
     pub(crate) fn popularity(&self) -> Option<Popularity> {
-        (self.header().vector & POPULAR != 0)
-            .then(|| cast_slice(&self.0[self.vector_end()..][..POPULARITY_WORDS])[0])
+        self.has(POPULAR).then(|| cast_slice(&self.details().1[..POPULARITY_WORDS])[0])
     }
 
     pub(crate) fn content_hash(&self) -> u64 {
@@ -129,7 +157,7 @@ impl Item {
     }
 
     pub(crate) fn quality(&self) -> f32 {
-        self.header().quality
+        self.details().0.quality
     }
 
     #[inline]
@@ -140,10 +168,7 @@ impl Item {
     #[inline]
     pub(crate) fn vector(&self) -> Vector<'_> {
         let words = &self.0[HEADER_WORDS..self.vector_end()];
-        match self.header().vector & DENSE {
-            0 => Vector::Sparse(cast_slice(words)),
-            _ => Vector::Dense(cast_slice(words)),
-        }
+        if self.has(DENSE) { Vector::Dense(cast_slice(words)) } else { Vector::Sparse(cast_slice(words)) }
     }
 
     /// The id in UTF-8, whose byte order is the order of the text.
@@ -177,23 +202,27 @@ impl Item {
 
     pub(crate) fn meta(&self) -> Option<&str> {
         // JSON never holds a raw zero byte, so those at the end are padding.
-        let meta = str::from_utf8(self.id_and_meta().1).ok()?.trim_end_matches('\0');
-        (!meta.is_empty()).then_some(meta)
+        let padded =
+            Some(self.id_and_meta().1).filter(|padded| padded.first().is_some_and(|&byte| byte != 0))?;
+        Some(str::from_utf8(padded).ok()?.trim_end_matches('\0'))
     }
 
     /// Its memory.
     pub(crate) fn bytes(&self) -> usize {
-        allocated(2 * size_of::<usize>() + size_of_val(&self.0[..]))
+        allocated(size_of::<usize>() + size_of_val(&self.0[..]))
     }
 
     /// How many hold this very allocation.
     pub(crate) fn holders(&self) -> usize {
-        Arc::strong_count(&self.0)
+        Arc::count(&self.0)
     }
 
-    /// The whole allocation, for prefetching.
+    /// Starts loading it. The processor follows a long vector by itself.
     #[inline]
-    pub(crate) fn words(&self) -> &[u64] {
-        &self.0
+    pub(crate) fn prefetch(&self) {
+        const WORDS_PER_LINE: usize = 8;
+        const LINES: usize = 5;
+        self.0.iter().step_by(WORDS_PER_LINE).take(LINES).for_each(prefetch);
+        self.0.last().into_iter().for_each(prefetch);
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_bytes::{ByteBuf, Bytes};
 use smallvec::SmallVec;
 
-use super::{Attributes, Item};
+use super::{Attributes, Item, LONGEST_VECTOR};
 use crate::record::Id;
 use crate::vector::{Feature, Vector};
 
@@ -37,7 +37,7 @@ impl<'de> Deserialize<'de> for Item {
             true => Vector::Dense(bytemuck::cast_slice(&words)),
             false => Vector::Sparse(bytemuck::cast_slice::<_, Feature>(&words)),
         };
-        if !rest.is_empty() || !vector.can_be_scored() {
+        if !rest.is_empty() || words.len() > LONGEST_VECTOR || !vector.can_be_scored() {
             return Err(D::Error::custom("an item's vector is malformed"));
         }
         Ok(Self::new(&id, Attributes { time, quality, popularity, meta: meta.as_deref() }, vector))

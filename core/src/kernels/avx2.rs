@@ -4,9 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::{
-    COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, keep_passed, portable,
-};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 
@@ -67,9 +65,12 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
                     }
                 }
             }
-            let sum = |bytes| _mm256_madd_epi16(_mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)), _mm256_set1_epi16(1));
+            let sum = |bytes| {
+                _mm256_madd_epi16(_mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)), _mm256_set1_epi16(1))
+            };
             // Packing works within each half of a register, so the middle quarters are swapped back.
-            let differing = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(sum(counts[0]), sum(counts[1])));
+            let differing =
+                _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(sum(counts[0]), sum(counts[1])));
             let [front, back]: [__m128i; 2] = cast(differing);
             let differing = _mm_min_epu8(_mm_packus_epi16(front, back), _mm_set1_epi8(254u8 as i8));
             row[index] = cast(_mm_xor_si128(differing, _mm_set1_epi8(-1)));
@@ -78,12 +79,11 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 }
 
 #[target_feature(enable = "avx2")]
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-    clues::bound(clues, inquiry, out, |bounds, least| {
-        let [front, back]: [__m256; 2] = cast(bounds);
-        let reaching = |half| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_GE_OQ>(half, _mm256_set1_ps(least))) as u32;
-        reaching(back) << 8 | reaching(front)
-    });
+#[inline]
+fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+    let [front, back]: [__m256; 2] = cast(lanes);
+    let bits = |half| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_GE_OQ>(half, _mm256_set1_ps(least))) as u32;
+    bits(back) << 8 | bits(front)
 }
 
 #[target_feature(enable = "avx2,popcnt")]

@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::{COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, keep_passed};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -47,10 +47,9 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 }
 
 #[target_feature(enable = "avx512f,avx512bw")]
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-    clues::bound(clues, inquiry, out, |bounds, least| {
-        _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(bounds), _mm512_set1_ps(least)).into()
-    });
+#[inline]
+fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+    _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(lanes), _mm512_set1_ps(least)).into()
 }
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]

@@ -87,7 +87,8 @@ pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], ou
     race(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
 }
 
-/// Defines this file's kernels in the calling module, under the given attributes.
+/// Defines the kernels that have one text in the calling module, under the given attributes. That module
+/// has its own `reaching`, which gives a bit for each lane that is at least some value.
 macro_rules! instantiate {
     ($(#[$attribute:meta])*) => {
         $(#[$attribute])*
@@ -103,6 +104,16 @@ macro_rules! instantiate {
         $(#[$attribute])*
         pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
             super::lanewise::weighted_min_hash(salts, terms, out);
+        }
+
+        $(#[$attribute])*
+        pub(super) fn bound(clues: &[super::Clue], inquiry: &super::Inquiry<'_>, out: &mut Vec<u64>) {
+            super::clues::bound(clues, inquiry, out, |lanes, least| reaching(lanes, least));
+        }
+
+        $(#[$attribute])*
+        pub(super) fn sign_code(rotations: &super::Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
+            rotations.code(vector, scratch, |lanes, least| reaching(lanes, least))
         }
     };
 }

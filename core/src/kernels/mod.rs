@@ -1,4 +1,4 @@
-//! The hot loops, each built for AVX-512, AVX2 and any processor, and chosen at run time.
+//! The hot loops, each built for AVX-512, AVX2, NEON and any processor, and chosen at run time.
 //!
 //! Every path gives the same bits, since the hosts of a cluster may differ. Sums across lanes are
 //! integer sums; floating-point work stays within its lane and uses no fused multiply-add.
@@ -10,7 +10,10 @@ mod avx2;
 mod avx512;
 mod clues;
 mod lanewise;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
+mod rotation;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +23,7 @@ use std::str::FromStr;
 use bytemuck::{Pod, Zeroable};
 
 pub use self::clues::{Clue, Inquiry};
+pub use self::rotation::Rotations;
 use crate::{Invalid, invalid};
 
 /// How many hash functions the sketching kernels evaluate at once.
@@ -109,6 +113,8 @@ enum Path {
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Avx512,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
 }
 
 /// A set of kernels that this processor can run. Only [`Kernels::available`] makes one.
@@ -125,6 +131,10 @@ macro_rules! dispatch {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` gives out this path only after detecting AVX-512 F, BW and VPOPCNTDQ, and POPCNT.
             Path::Avx512 => unsafe { avx512::$kernel($($argument),*) },
+            #[cfg(target_arch = "aarch64")]
+            #[allow(unused_unsafe, reason = "some are the portable kernels")]
+            // SAFETY: `available` gives out this path only after detecting NEON.
+            Path::Neon => unsafe { neon::$kernel($($argument),*) },
         }
     };
 }
@@ -144,6 +154,8 @@ impl Kernels {
                     && is_x86_feature_detected!("avx512vpopcntdq")
                     && is_x86_feature_detected!("popcnt"),
             ),
+            #[cfg(target_arch = "aarch64")]
+            (Path::Neon, std::arch::is_aarch64_feature_detected!("neon")),
         ];
         paths.into_iter().filter_map(|(path, detected)| detected.then_some(Self(path))).collect()
     }
@@ -159,6 +171,11 @@ impl Kernels {
     pub fn project_dense(self, planes: &[PlaneRow], vector: &[i16], out: &mut [[f32; LANES]]) {
         assert_eq!(2 * planes.len(), vector.len() * out.len());
         dispatch!(self, project_dense(planes, vector, out));
+    }
+
+    /// The signs of `vector` after its `rotations`.
+    pub fn sign_code(self, rotations: &Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
+        dispatch!(self, sign_code(rotations, vector, scratch))
     }
 
     /// Projects weighted terms on hyperplanes whose components are hashes of a term and a salt.
@@ -219,6 +236,8 @@ impl fmt::Display for Kernels {
             Path::Avx2 => "avx2",
             #[cfg(target_arch = "x86_64")]
             Path::Avx512 => "avx512",
+            #[cfg(target_arch = "aarch64")]
+            Path::Neon => "neon",
         })
     }
 }
@@ -246,7 +265,13 @@ pub(crate) fn prefetch<T>(value: &T) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch neither reads nor faults, and changes no register.
+    unsafe {
+        let address = std::ptr::from_ref(value);
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = value;
 }
 

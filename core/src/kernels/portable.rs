@@ -1,6 +1,6 @@
 //! Kernels for any processor, and the reference for the others.
 
-use super::{COUNT_LANES, Clue, Code, CodeBlock, Inquiry, LANES, PlaneRow, Posting, Sieve, clues, nearness};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, nearness};
 
 super::lanewise::instantiate!();
 
@@ -39,10 +39,8 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
     }
 }
 
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-    clues::bound(clues, inquiry, out, |bounds, least| {
-        (0..LANES).fold(0, |bits, lane| bits | u32::from(bounds[lane] >= least) << lane)
-    });
+fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+    (0..LANES).fold(0, |bits, lane| bits | u32::from(lanes[lane] >= least) << lane)
 }
 
 pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {

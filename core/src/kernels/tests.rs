@@ -67,22 +67,109 @@ fn sparse_sketches_have_the_same_bits_on_every_path() {
 }
 
 #[test]
-fn the_hamming_filter_keeps_exactly_the_near_codes() {
+fn codes_are_compared_bit_by_bit() {
     for_each_case(|kernels, rng| {
-        let query: Code = rng.random();
-        let mut codes: Vec<Code> = (0..5 * CodeBlock::CODES).map(|_| rng.random()).collect();
-        codes[3] = query;
-        codes[12] = query.map(|word| !word);
+        let queries: Vec<Code> = (0..rng.random_range(1..4)).map(|_| rng.random()).collect();
+        let mut codes: Vec<Code> = (0..5 * LANES).map(|_| rng.random()).collect();
+        codes[3] = queries[0];
+        codes[12] = queries[0].map(|word| !word);
         let transpose =
             |codes: &[Code]| CodeBlock(std::array::from_fn(|w| std::array::from_fn(|c| codes[c][w])));
-        let blocks: Vec<_> = codes.chunks(CodeBlock::CODES).map(transpose).collect();
-        let distance = |code: &Code| code.iter().zip(&query).map(|(a, b)| (a ^ b).count_ones()).sum();
-        for limit in [0, rng.random_range(235..265), 511, 512] {
-            let all = (0..).zip(&codes).map(|(index, code)| Near { index, distance: distance(code) });
-            let mut found = Vec::new();
-            kernels.hamming_filter(&blocks, &query, limit, &mut found);
-            assert_eq!(found, all.filter(|near| near.distance <= limit).collect::<Vec<_>>(), "{kernels}");
+        let blocks: Vec<_> = codes.chunks(LANES).map(transpose).collect();
+        let mut rows = vec![[[0; LANES]; 5]; queries.len()];
+        kernels.compare_codes(
+            &blocks,
+            &queries,
+            &mut rows.iter_mut().map(|row| &mut row[..]).collect::<Vec<_>>(),
+        );
+        for (query, row) in queries.iter().zip(&rows) {
+            let distance = |code: &Code| code.iter().zip(query).map(|(a, b)| (a ^ b).count_ones()).sum();
+            assert!(
+                codes.iter().map(distance).map(nearness).eq(row.as_flattened().iter().copied()),
+                "{kernels}"
+            );
         }
+    });
+}
+
+#[test]
+fn sign_codes_have_the_same_bits_on_every_path() {
+    for_each_case(|kernels, rng| {
+        let dimension = rng.random_range(1..1500);
+        let (rotations, vector) = (Rotations::new(dimension, || rng.random()), random_vector(rng, dimension));
+        let code = |kernels: Kernels| kernels.sign_code(&rotations, &vector, &mut Vec::new());
+        assert_eq!(code(kernels), code(PORTABLE), "{kernels}");
+    });
+}
+
+/// The search's allowances rest on this. Vectors along the axes are the hardest for planes made of signs.
+#[test]
+fn sign_codes_differ_by_the_angle_and_vary_no_more_than_a_binomial() {
+    const DRAWS: usize = 1000;
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    for (dimension, degrees) in
+        [2, 100, 128, 300, 1024].into_iter().flat_map(|d| [5.0, 45.0, 80.0].map(|a| (d, a)))
+    {
+        let (mut a, mut b, angle) = (vec![0; dimension], vec![0; dimension], f64::to_radians(degrees));
+        (a[0], b[0], b[dimension - 1]) =
+            (30_000, (30_000.0 * angle.cos()) as i16, (30_000.0 * angle.sin()) as i16);
+        let (flip, mut sum, mut squares) = (degrees / 180.0, 0.0, 0.0);
+        for _ in 0..DRAWS {
+            let rotations = Rotations::new(dimension, || rng.random());
+            let [a, b] =
+                [&a, &b].map(|vector| Kernels::default().sign_code(&rotations, vector, &mut Vec::new()));
+            let excess =
+                a.iter().zip(b).map(|(a, b)| f64::from((a ^ b).count_ones())).sum::<f64>() - 512.0 * flip;
+            (sum, squares) = (sum + excess, squares + excess * excess);
+        }
+        let (variance, draws) = (512.0 * flip * (1.0 - flip), DRAWS as f64);
+        assert!(sum.abs() < 4.0 * (draws * variance).sqrt(), "{dimension} at {degrees}: {}", sum / draws);
+        assert!(
+            squares / draws < 1.15 * variance,
+            "{dimension} at {degrees}: {}",
+            squares / draws / variance
+        );
+    }
+}
+
+#[test]
+fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
+    for_each_case(|kernels, rng| {
+        // Unit vectors over the same few terms, which all have the first.
+        let signatures = rng.random::<[u32; 6]>().map(Clue::signature);
+        let draw = |rng: &mut ChaCha8Rng| {
+            let weights: [f32; 6] =
+                std::array::from_fn(|at| rng.random_range(0.1..1.0) * f32::from(at == 0 || rng.random()));
+            weights.map(|weight| weight / weights.iter().map(|weight| weight * weight).sum::<f32>().sqrt())
+        };
+        let (query, items): (_, Vec<_>) =
+            (draw(rng), (0..rng.random_range(0..50)).map(|_| draw(rng)).collect());
+        let clue = |(slot, item): (u32, &[f32; 6])| {
+            let later = (1..6).filter(|&at| item[at] > 0.0).fold(0, |bits, at| bits | signatures[at]);
+            Clue::new(
+                slot,
+                item[0],
+                item[1..].iter().map(|weight| weight * weight).sum::<f32>().sqrt(),
+                later,
+            )
+        };
+        let clues: Vec<_> = (0..).zip(&items).map(clue).collect();
+        let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at].powi(2))).collect();
+        let passed = |kernels: Kernels, least| {
+            let (inquiry, mut out) = (
+                Inquiry { weight: query[0], tested: &tested, untested: query[5].powi(2), least },
+                Vec::new(),
+            );
+            kernels.bound(&clues, &inquiry, &mut out);
+            out
+        };
+        let (mut all, bound) = (passed(PORTABLE, 0.0), |entry: u64| f32::from_bits((entry >> 32) as u32));
+        assert!(all.iter().map(|&entry| entry as u32).eq(0..items.len() as u32));
+        for (item, &entry) in items.iter().zip(&all) {
+            assert!(bound(entry) + 1e-6 >= item.iter().zip(query).map(|(a, b)| a * b).sum());
+        }
+        all.retain(|&entry| bound(entry) >= 0.7);
+        assert_eq!(passed(kernels, 0.7), all, "{kernels}");
     });
 }
 

@@ -68,8 +68,8 @@ impl IndexOptions {
 
     /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
-        let may_search_terms =
-            !matches!(kind, Kind::Dense(_)) && (self.exact || self.depth.is_some() || self.is_method_unsaid());
+        let may_search_terms = !matches!(kind, Kind::Dense(_))
+            && (self.exact || self.depth.is_some() || self.is_method_unsaid());
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
         let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
         may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
@@ -82,13 +82,17 @@ impl IndexOptions {
     }
 
     fn is_method_unsaid(&self) -> bool {
-        !self.has_shape() && self.family.is_none() && self.tables.is_none() && self.partition != Some(Partition::Sketch)
+        !self.has_shape()
+            && self.family.is_none()
+            && self.tables.is_none()
+            && self.partition != Some(Partition::Sketch)
     }
 
     /// Tables can beat a term search only at a radius close enough for keys of several MinHashes.
     fn is_wide(&self, metric: Metric, limits: Limits) -> bool {
         let pairs = assumed_pairs(Family::MinHash, metric, limits);
-        limits.min_similarity.is_none() || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
+        limits.min_similarity.is_none()
+            || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
     }
 
     /// Settles what was left unset, for content like `sample` and queries with these `limits`.

@@ -20,7 +20,8 @@ pub(super) fn is_sparse(sample: &Sample, metric: Metric, closeness: f64) -> bool
     if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
         return false;
     }
-    let (mut encoder, least_rest) = (Encoder::new(metric, sample.weights.clone()), Reach::whole(metric).least_rest(closeness));
+    let (mut encoder, least_rest) =
+        (Encoder::new(metric, sample.weights.clone()), Reach::whole(metric).least_rest(closeness));
     let (mut lengths, mut meetings) = (HashMap::<_, usize>::new(), 0);
     for content in &sample.contents {
         let item = Item::new("", Attributes::default(), encoder.encode(content));

@@ -108,7 +108,17 @@ pub(super) struct Codes {
 impl Codes {
     pub(super) fn new(recall: f64, kernels: Kernels) -> Self {
         let (blocks, listed, foreseen, rows, spare, slots, near) = Default::default();
-        Self { blocks, listed, allowances: Allowances::new(recall), kernels, foreseen, rows, spare, slots, near }
+        Self {
+            blocks,
+            listed,
+            allowances: Allowances::new(recall),
+            kernels,
+            foreseen,
+            rows,
+            spare,
+            slots,
+            near,
+        }
     }
 
     fn list(&mut self, slot: Slot, code: Code) {
@@ -194,7 +204,8 @@ impl Finder for Codes {
         self.spare.extend(self.rows.drain(..));
         for (position, slot) in std::mem::take(&mut self.listed).into_iter().enumerate() {
             if store.is_live(slot) {
-                let code = std::array::from_fn(|word| self.blocks[position / LANES].0[word][position % LANES]);
+                let code =
+                    std::array::from_fn(|word| self.blocks[position / LANES].0[word][position % LANES]);
                 self.list(slot, code);
             }
         }

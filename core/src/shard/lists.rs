@@ -27,9 +27,9 @@ pub(crate) trait List: Default {
     }
 }
 
-/// For a full list: by half, where `Vec` would double, and to the end of what the allocator gives.
+/// For a full list: by an eighth, where `Vec` would double, and to the end of what the allocator gives.
 fn room_to_grow<T>(len: usize) -> usize {
-    allocated((len + len / 2 + 1) * size_of::<T>()) / size_of::<T>() - len
+    allocated((len + len / 8 + 2) * size_of::<T>()) / size_of::<T>() - len
 }
 
 impl<T> List for Vec<T> {

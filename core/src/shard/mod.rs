@@ -5,6 +5,7 @@ mod blocks;
 mod codes;
 mod finder;
 pub(crate) mod holdings;
+mod ids;
 pub(crate) mod lists;
 mod outline;
 pub(crate) mod pressure;

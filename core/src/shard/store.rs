@@ -6,10 +6,8 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use hashbrown::HashTable;
-
 use super::bits::SlotSet;
-use crate::hash;
+use super::ids::Ids;
 use crate::item::Item;
 use crate::kernels::prefetch;
 use crate::memento::{Kept, Marker};
@@ -23,18 +21,6 @@ pub(crate) type Slot = u32;
 const LIVE_PER_DEAD: usize = 4;
 /// ...and until there are this many.
 const LEAST_SWEPT: usize = 256;
-
-/// Half of an id's hash stands beside the slot, so that growing the table reads no item.
-#[derive(Clone, Copy)]
-struct IdEntry {
-    hash: u32,
-    slot: Slot,
-}
-
-/// The table takes its positions from the low bits of a hash and its tags from the high ones.
-fn widen(hash: u32) -> u64 {
-    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-}
 
 pub(crate) struct Store {
     items: Vec<Option<Item>>,
@@ -52,7 +38,7 @@ pub(crate) struct Store {
     share: Cell<f64>,
     /// Each snapshot holds a clone.
     snapshots: Arc<()>,
-    by_id: HashTable<IdEntry>,
+    by_id: Ids,
     /// Slots emptied since the last sweep began, and those that it is to free.
     emptied: Vec<Slot>,
     condemned: Vec<Slot>,
@@ -80,7 +66,7 @@ impl Store {
             share: Cell::new(1.0),
             snapshots: Arc::default(),
             item_bytes: 0,
-            by_id: HashTable::new(),
+            by_id: Ids::default(),
             emptied: Vec::new(),
             condemned: Vec::new(),
             free: Vec::new(),
@@ -111,6 +97,12 @@ impl Store {
     #[inline]
     pub(crate) fn get(&self, slot: Slot) -> Option<&Item> {
         self.items.get(slot as usize)?.as_ref()
+    }
+
+    /// Starts loading the item in `slot`, if there is one.
+    #[inline]
+    pub(crate) fn prefetch(&self, slot: Slot) {
+        self.get(slot).into_iter().for_each(Item::prefetch);
     }
 
     #[inline]
@@ -158,7 +150,7 @@ impl Store {
             + size_of_val(&self.copies[..])
             + size_of_val(&self.serials[..])
             + self.spread.len();
-        (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.allocation_size()
+        (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
     }
 
     /// The live items, oldest first. They are sorted only once the first is asked for.
@@ -166,7 +158,7 @@ impl Store {
         const AHEAD: usize = 16;
         let mut items = Vec::with_capacity(self.len());
         for (slot, item) in self.items() {
-            self.get(slot + AHEAD as Slot).into_iter().for_each(|later| prefetch(&later.words()[0]));
+            self.prefetch(slot + AHEAD as Slot);
             items.extend((!item.is_stand_in()).then(|| (self.serial(slot), slot, item.clone())));
         }
         let (copies, stride, token) = (self.copies.clone(), self.stride, Arc::clone(&self.snapshots));
@@ -217,8 +209,6 @@ impl Store {
     #[inline]
     pub(super) fn visit<'a>(&'a self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
         const AHEAD: usize = 8;
-        const WORDS_PER_LINE: usize = 8;
-        const LINES_FETCHED: usize = 5;
         if slots.is_empty() {
             return;
         }
@@ -227,10 +217,7 @@ impl Store {
                 prefetch(entry);
             }
             let item_at = |back: usize| self.get(*slots.get(index.checked_sub(back)?)?);
-            if let Some(item) = item_at(AHEAD) {
-                item.words().iter().step_by(WORDS_PER_LINE).take(LINES_FETCHED).for_each(prefetch);
-                item.words().last().into_iter().for_each(prefetch);
-            }
+            item_at(AHEAD).into_iter().for_each(Item::prefetch);
             if let Some(item) = item_at(2 * AHEAD) {
                 visit(index - 2 * AHEAD, item);
             }
@@ -240,9 +227,9 @@ impl Store {
     /// Stores `item`, whose id no other has, with a copy in each of `tables`.
     pub(super) fn insert(&mut self, item: Item, tables: &TableSet, serial: u64) -> Slot {
         self.latest_serial = serial;
-        let hash = hash::of_text(item.id()) as u32;
+        let key = Ids::key(item.id());
         let slot = self.occupy(item, tables);
-        self.by_id.insert_unique(widen(hash), IdEntry { hash, slot }, |entry| widen(entry.hash));
+        self.by_id.insert(key, slot);
         slot
     }
 
@@ -294,10 +281,7 @@ impl Store {
     }
 
     pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
-        let hash = hash::of_text(id) as u32;
-        let is_it =
-            |entry: &IdEntry| entry.hash == hash && self.get(entry.slot).is_some_and(|item| item.id() == id);
-        self.by_id.find(widen(hash), is_it).map(|entry| entry.slot)
+        self.by_id.find(Ids::key(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
     }
 
     /// Removes the item with this id, if there is one.
@@ -344,11 +328,7 @@ impl Store {
         self.note_loss(slot);
         let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
         if let Some(item) = self.items[slot as usize].take_if(|_| none_left) {
-            if let Ok(entry) =
-                self.by_id.find_entry(widen(hash::of_text(item.id()) as u32), |entry| entry.slot == slot)
-            {
-                entry.remove();
-            }
+            self.by_id.remove(Ids::key(item.id()), slot);
             self.item_bytes -= item.bytes();
             self.emptied.push(slot);
         }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
 use crate::hash;
-use crate::kernels::{Code, Kernels, LANES};
+use crate::kernels::{Code, Kernels, LANES, Rotations};
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
 use crate::score::Metric;
@@ -47,6 +47,7 @@ pub(crate) fn code_of(sketch: &[Bucket]) -> Code {
 }
 
 enum Functions {
+    Rotations(Rotations),
     DenseHyperplanes(DensePlanes),
     SparseHyperplanes(Vec<[u32; LANES]>),
     MinHash(Vec<[u32; LANES]>),
@@ -108,6 +109,9 @@ impl Sketcher {
         let mut rng = ChaCha8Rng::seed_from_u64(plan.seed);
         let mut salts = || (0..groups).map(|_| std::array::from_fn(|_| rng.random())).collect();
         let functions = match (family, plan.kind) {
+            (_, Kind::Dense(dimension)) if plan.search == Search::Codes => {
+                Functions::Rotations(Rotations::new(dimension, || rng.random()))
+            }
             (_, Kind::Dense(dimension)) => {
                 Functions::DenseHyperplanes(DensePlanes::new(&mut rng, groups, dimension))
             }
@@ -129,6 +133,10 @@ impl Sketcher {
         projections.resize(groups, [0.0; LANES]);
         winners.resize(groups, [0; LANES]);
         match (&self.functions, vector) {
+            (Functions::Rotations(rotations), Vector::Dense(values)) => {
+                let code = self.kernels.sign_code(rotations, values, projections);
+                buckets.extend((0..).zip(code).map(|(table, key)| Bucket { table, key }));
+            }
             (Functions::DenseHyperplanes(planes), Vector::Dense(values)) => {
                 self.kernels.project_dense(planes.rows(), values, projections);
                 self.append_keys(projections, sign_key, buckets);

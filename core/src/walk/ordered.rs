@@ -52,7 +52,8 @@ impl Order {
         }
         features.clone_into(&mut self.features);
         // Features are sorted by term, so their positions break ties alike for all. Rarities order as their bits do.
-        let key = |(at, feature): (u64, &Feature)| u64::from(weights.rarity(feature.term()).to_bits()) << 32 | at;
+        let key =
+            |(at, feature): (u64, &Feature)| u64::from(weights.rarity(feature.term()).to_bits()) << 32 | at;
         let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
         commonest_first.sort_unstable();
         let (scale, mut mass, mut rest) = (1.0 / (item.squared_length() as f32).sqrt(), 0, 0.0);
@@ -61,7 +62,12 @@ impl Order {
             let feature = features[key as u32 as usize];
             mass += feature.squared_weight();
             let beyond = std::mem::replace(&mut rest, (mass as f32).sqrt() * scale);
-            Stop { term: feature.term(), weight: f32::from(feature.weight().unsigned_abs()) * scale, rest, beyond }
+            Stop {
+                term: feature.term(),
+                weight: f32::from(feature.weight().unsigned_abs()) * scale,
+                rest,
+                beyond,
+            }
         }));
         self.stops.reverse();
     }

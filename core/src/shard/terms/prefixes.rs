@@ -66,9 +66,13 @@ impl Finder for Prefixes {
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
         prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
         masses.clear();
-        masses.extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight.powi(2))));
-        let mut shortest_first: SmallVec<[(usize, &[Clue]); 16]> =
-            prefix.iter().enumerate().filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..]))).collect();
+        masses
+            .extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight.powi(2))));
+        let mut shortest_first: SmallVec<[(usize, &[Clue]); 16]> = prefix
+            .iter()
+            .enumerate()
+            .filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..])))
+            .collect();
         shortest_first.iter().filter_map(|(_, list)| list.last()).for_each(prefetch);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
 
@@ -90,7 +94,8 @@ impl Finder for Prefixes {
                 if stop.rest < reach.least_rest(ranking.floor()) {
                     break;
                 }
-                let inquiry = Inquiry { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
+                let inquiry =
+                    Inquiry { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
                 kernels.bound(stretch, &inquiry, &mut shortlist.promising);
                 read += stretch.len();
             }

@@ -38,7 +38,13 @@ pub(super) struct Sums {
 
 impl Sums {
     pub(super) fn new(weights: Arc<TermWeights>) -> Self {
-        Self { postings: Postings::new(), weights, sums: Vec::new(), zero: 0, shortlist: Shortlist::default() }
+        Self {
+            postings: Postings::new(),
+            weights,
+            sums: Vec::new(),
+            zero: 0,
+            shortlist: Shortlist::default(),
+        }
     }
 
     fn clear_sums(&mut self) {

@@ -1,0 +1,54 @@
+//! Kernels on Arm's 128-bit registers. Loads are casts of whole arrays, so none can leave its slice.
+//!
+//! The compiler makes good NEON of the other portable loops by itself.
+
+use std::arch::aarch64::*;
+
+use bytemuck::cast;
+
+pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
+use super::{Code, CodeBlock, LANES};
+
+super::lanewise::instantiate!(#[target_feature(enable = "neon")]);
+
+#[target_feature(enable = "neon")]
+pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
+    // Several sums, so that no product waits for the one before it.
+    let mut sums = [vdupq_n_s32(0); 4];
+    for (&a, &b) in a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0) {
+        let (a, b): ([int16x8_t; 4], [int16x8_t; 4]) = (cast(a), cast(b));
+        for ((sum, a), b) in sums.iter_mut().zip(a).zip(b) {
+            *sum = vmlal_high_s16(vmlal_s16(*sum, vget_low_s16(a), vget_low_s16(b)), a, b);
+        }
+    }
+    vaddvq_s32(vaddq_s32(vaddq_s32(sums[0], sums[1]), vaddq_s32(sums[2], sums[3])))
+}
+
+#[target_feature(enable = "neon")]
+pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
+    for (index, block) in blocks.iter().enumerate() {
+        for (query, row) in queries.iter().zip(&mut *rows) {
+            // A byte gains at most 8 from each of the 16 words, so it cannot overflow.
+            let mut counts = [vdupq_n_u8(0); 4];
+            for (&words, &own) in block.0.iter().zip(query) {
+                for (counts, words) in counts.iter_mut().zip(cast::<_, [uint8x16_t; 4]>(words)) {
+                    *counts = vaddq_u8(*counts, vcntq_u8(veorq_u8(words, cast(vdupq_n_u32(own)))));
+                }
+            }
+            let sum = |front, back| vqmovn_u16(vpaddq_u16(vpaddlq_u8(front), vpaddlq_u8(back)));
+            let differing = vcombine_u8(sum(counts[0], counts[1]), sum(counts[2], counts[3]));
+            row[index] = cast(vmvnq_u8(vminq_u8(differing, vdupq_n_u8(254))));
+        }
+    }
+}
+
+#[target_feature(enable = "neon")]
+#[inline]
+fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+    let own_bits: [uint32x4_t; 4] = cast(std::array::from_fn::<u32, LANES, _>(|lane| 1 << lane));
+    let mut bits = vdupq_n_u32(0);
+    for (lanes, own_bits) in cast::<_, [float32x4_t; 4]>(lanes).into_iter().zip(own_bits) {
+        bits = vorrq_u32(bits, vandq_u32(vcgeq_f32(lanes, vdupq_n_f32(least)), own_bits));
+    }
+    vaddvq_u32(bits)
+}
