@@ -33,16 +33,16 @@ impl<'a> Field<'_, 'a> {
 }
 
 /// Letter case and what joins the words do not count: `Created At` is `created_at` and `createdAt`.
-#[inline]
+#[inline(always)]
 pub(super) fn is_same_name(a: &str, b: &str) -> bool {
-    fn letters(name: &str) -> impl Iterator<Item = u8> {
-        name.bytes()
-            .filter(|byte| !matches!(byte, b'_' | b'-' | b' ' | b'@'))
-            .map(|byte| byte.to_ascii_lowercase())
+    fn have_same_letters(a: &str, b: &str) -> bool {
+        let is_letter = |byte: &u8| !matches!(byte, b'_' | b'-' | b' ' | b'@');
+        let [a, b] = [a, b].map(|name| name.bytes().filter(is_letter).map(|byte| byte.to_ascii_lowercase()));
+        a.eq(b)
     }
     // Most lookups are for fields that a record lacks, and end here.
     let initial = |name: &str| name.bytes().next().filter(u8::is_ascii_alphabetic).map(|byte| byte | 0x20);
-    initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && letters(a).eq(letters(b))
+    initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && have_same_letters(a, b)
 }
 
 impl<'a> Object<'a> {

@@ -4,6 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
+use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
@@ -76,6 +77,27 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
             row[index] = cast(_mm_xor_si128(differing, _mm_set1_epi8(-1)));
         }
     }
+}
+
+#[target_feature(enable = "avx2")]
+#[inline]
+fn within_row(row: Row, signs: Row) -> Row {
+    let (mut halves, signs): ([__m256; 2], [__m256; 2]) = (cast(row), cast(signs));
+    for (half, signs) in halves.iter_mut().zip(signs) {
+        *half = _mm256_mul_ps(*half, signs);
+        for &(partners, signs) in &PARTNERS[..3] {
+            let ([partners, _], [signs, _]): ([__m256i; 2], [__m256; 2]) = (cast(partners), cast(signs));
+            *half = _mm256_add_ps(_mm256_permutevar8x32_ps(*half, partners), _mm256_mul_ps(*half, signs));
+        }
+    }
+    cast([_mm256_add_ps(halves[0], halves[1]), _mm256_sub_ps(halves[0], halves[1])])
+}
+
+#[target_feature(enable = "avx2")]
+#[inline]
+fn between_rows(a: Row, b: Row) -> [Row; 2] {
+    let ([a, c], [b, d]): ([__m256; 2], [__m256; 2]) = (cast(a), cast(b));
+    cast([_mm256_add_ps(a, b), _mm256_add_ps(c, d), _mm256_sub_ps(a, b), _mm256_sub_ps(c, d)])
 }
 
 #[target_feature(enable = "avx2")]

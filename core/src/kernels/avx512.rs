@@ -4,6 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
+use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
@@ -44,6 +45,22 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
             row[index] = cast(_mm512_cvtepi32_epi8(_mm512_max_epi32(nearness, unrelated)));
         }
     }
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+#[inline]
+fn within_row(row: Row, signs: Row) -> Row {
+    let mut row = _mm512_mul_ps(cast(row), cast(signs));
+    for (partners, signs) in PARTNERS {
+        row = _mm512_add_ps(_mm512_permutexvar_ps(cast(partners), row), _mm512_mul_ps(row, cast(signs)));
+    }
+    cast(row)
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+#[inline]
+fn between_rows(a: Row, b: Row) -> [Row; 2] {
+    cast([_mm512_add_ps(cast(a), cast(b)), _mm512_sub_ps(cast(a), cast(b))])
 }
 
 #[target_feature(enable = "avx512f,avx512bw")]

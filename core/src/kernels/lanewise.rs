@@ -88,7 +88,7 @@ pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], ou
 }
 
 /// Defines the kernels that have one text in the calling module, under the given attributes. That module
-/// has its own `reaching`, which gives a bit for each lane that is at least some value.
+/// has its own [`super::rotation::Steps`].
 macro_rules! instantiate {
     ($(#[$attribute:meta])*) => {
         $(#[$attribute])*
@@ -113,7 +113,9 @@ macro_rules! instantiate {
 
         $(#[$attribute])*
         pub(super) fn sign_code(rotations: &super::Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
-            rotations.code(vector, scratch, |lanes, least| reaching(lanes, least))
+            let (within, between) = (|row, signs| within_row(row, signs), |a, b| between_rows(a, b));
+            let reaching = |lanes, least| reaching(lanes, least);
+            super::rotation::Steps { within, between, reaching }.code(rotations, vector, scratch)
         }
     };
 }

@@ -7,6 +7,7 @@ use std::arch::aarch64::*;
 use bytemuck::cast;
 
 pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
+use super::portable::{between_rows, within_row};
 use super::{Code, CodeBlock, LANES};
 
 super::lanewise::instantiate!(#[target_feature(enable = "neon")]);

@@ -1,5 +1,8 @@
 //! Kernels for any processor, and the reference for the others.
 
+use std::array::from_fn;
+
+use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, nearness};
 
 super::lanewise::instantiate!();
@@ -37,6 +40,20 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
             row[index] = differing.map(nearness);
         }
     }
+}
+
+#[inline]
+pub(super) fn within_row(row: Row, signs: Row) -> Row {
+    let mut row: Row = from_fn(|lane| row[lane] * signs[lane]);
+    for (partners, signs) in PARTNERS {
+        row = from_fn(|lane| row[partners[lane] as usize] + row[lane] * signs[lane]);
+    }
+    row
+}
+
+#[inline]
+pub(super) fn between_rows(a: Row, b: Row) -> [Row; 2] {
+    [from_fn(|lane| a[lane] + b[lane]), from_fn(|lane| a[lane] - b[lane])]
 }
 
 fn reaching(lanes: [f32; LANES], least: f32) -> u32 {

@@ -5,41 +5,16 @@
 
 use super::{Code, LANES};
 
-type Row = [f32; LANES];
+pub(super) type Row = [f32; LANES];
 
-/// The transform's step between lanes that are `APART`.
-#[inline(always)]
-fn butterflies<const APART: usize>(row: Row) -> Row {
-    let mut sums = [0.0; LANES];
-    for lane in 0..LANES {
-        sums[lane] = row[lane ^ APART] + row[lane] * if lane & APART == 0 { 1.0 } else { -1.0 };
-    }
-    sums
-}
-
-/// The number of `rows` is a power of two. It also lengthens them.
-#[inline(always)]
-fn rotate(signs: &[Row], rows: &mut [Row]) {
-    for (row, signs) in rows.iter_mut().zip(signs) {
-        let mut signed = [0.0; LANES];
-        for lane in 0..LANES {
-            signed[lane] = row[lane] * signs[lane];
-        }
-        *row = butterflies::<8>(butterflies::<4>(butterflies::<2>(butterflies::<1>(signed))));
-    }
-    let mut apart = 1;
-    while apart < rows.len() {
-        for pairs in rows.chunks_exact_mut(2 * apart) {
-            let (fronts, backs) = pairs.split_at_mut(apart);
-            for (front, back) in fronts.iter_mut().zip(backs) {
-                let (a, b) = (*front, *back);
-                for lane in 0..LANES {
-                    (front[lane], back[lane]) = (a[lane] + b[lane], a[lane] - b[lane]);
-                }
-            }
-        }
-        apart *= 2;
-    }
+/// The three steps that each instruction set takes in its own way.
+pub(super) struct Steps<W, B, R> {
+    /// Multiplies a row by signs, and takes the transform's steps between its lanes: 1, 2, 4 and then 8 apart.
+    pub(super) within: W,
+    /// The sum and the difference of two rows.
+    pub(super) between: B,
+    /// A bit for each lane that is at least some value.
+    pub(super) reaching: R,
 }
 
 /// Random signs for vectors of one dimension.
@@ -64,32 +39,62 @@ impl Rotations {
         let row = |_| std::array::from_fn(|_| if coin() { 1.0 } else { -1.0 });
         Self { rows, signs: (0..Self::MIXING * rows + rows.max(Self::CODE_ROWS)).map(row).collect() }
     }
+}
 
-    /// `reaching` gives a bit for each lane that is at least some value.
+impl<W: Fn(Row, Row) -> Row, B: Fn(Row, Row) -> [Row; 2], R: Fn(Row, f32) -> u32> Steps<W, B, R> {
+    /// The number of `rows` is a power of two. It also lengthens them.
+    #[inline(always)]
+    fn rotate(&self, signs: &[Row], rows: &mut [Row]) {
+        for (row, &signs) in rows.iter_mut().zip(signs) {
+            *row = (self.within)(*row, signs);
+        }
+        let mut apart = 1;
+        while apart < rows.len() {
+            for pair in 0..rows.len() / 2 {
+                let front = 2 * pair - (pair & (apart - 1));
+                [rows[front], rows[front + apart]] = (self.between)(rows[front], rows[front + apart]);
+            }
+            apart *= 2;
+        }
+    }
+
     #[inline(always)]
     pub(super) fn code(
         &self,
+        &Rotations { rows, ref signs }: &Rotations,
         vector: &[i16],
         scratch: &mut Vec<Row>,
-        reaching: impl Fn(Row, f32) -> u32,
     ) -> Code {
         scratch.clear();
-        scratch.resize(2 * self.rows, [0.0; LANES]);
-        let (mixed, rotated) = scratch.split_at_mut(self.rows);
+        scratch.resize(2 * rows, [0.0; LANES]);
+        let (mixed, rotated) = scratch.split_at_mut(rows);
         for (place, &value) in mixed.as_flattened_mut().iter_mut().zip(vector) {
             *place = value.into();
         }
-        let (mut rotations, mut code) = (self.signs.chunks_exact(self.rows), Code::default());
-        for signs in rotations.by_ref().take(Self::MIXING) {
-            rotate(signs, mixed);
+        let (mut rotations, mut code) = (signs.chunks_exact(rows), Code::default());
+        for signs in rotations.by_ref().take(Rotations::MIXING) {
+            self.rotate(signs, mixed);
         }
-        for (signs, words) in rotations.zip(code.chunks_mut(self.rows / 2)) {
+        for (signs, words) in rotations.zip(code.chunks_mut(rows / 2)) {
             rotated.copy_from_slice(mixed);
-            rotate(signs, rotated);
+            self.rotate(signs, rotated);
             for (word, &[low, high]) in words.iter_mut().zip(rotated.as_chunks().0) {
-                *word = reaching(high, 0.0) << LANES | reaching(low, 0.0);
+                *word = (self.reaching)(high, 0.0) << LANES | (self.reaching)(low, 0.0);
             }
         }
         code
     }
 }
+
+/// For the step between lanes that are `apart`: each lane's partner, and the sign with which it is added to that.
+const fn partners(apart: usize) -> ([u32; LANES], Row) {
+    let (mut partners, mut signs, mut lane) = ([0; LANES], [0.0; LANES], 0);
+    while lane < LANES {
+        partners[lane] = (lane ^ apart) as u32;
+        signs[lane] = if lane & apart == 0 { 1.0 } else { -1.0 };
+        lane += 1;
+    }
+    (partners, signs)
+}
+
+pub(super) const PARTNERS: [([u32; LANES], Row); 4] = [partners(1), partners(2), partners(4), partners(8)];

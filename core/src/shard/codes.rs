@@ -179,9 +179,11 @@ impl Finder for Codes {
             slots.clear();
             near.clear();
             row.take(least, *kernels, |position, nearness| {
-                slots.push(listed[position]);
+                slots.push(position as Slot);
                 near.push(nearness);
             });
+            // In a loop of their own, these cache misses overlap.
+            slots.iter_mut().for_each(|position| *position = listed[*position as usize]);
             store.visit(slots, |index, item| {
                 scored += 1;
                 if let Some(cosine) = ranking.closeness(item)
