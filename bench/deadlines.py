@@ -5,19 +5,11 @@ Usage: cargo build --release && python3 bench/deadlines.py DATA_FOLDER [SECTION 
 
 import json
 import signal
-import socket
 import statistics
 import subprocess
 import time
-from contextlib import ExitStack
 
-from harness import BINARY, HEADLINES, Record, header, headlines, main, read, row, run
-
-
-def free_hosts(count: int) -> str:
-    with ExitStack() as stack:
-        listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return ",".join(f"127.0.0.1:{listener.getsockname()[1]}" for listener in listeners)
+from harness import BINARY, HEADLINES, Record, free_hosts, header, headlines, main, read, row, run
 
 
 def ask(

@@ -5,11 +5,13 @@ import gzip
 import json
 import os
 import shlex
+import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -52,6 +54,12 @@ def run(arguments: str) -> Run:
         first_line = output.readline().decode()
     report = json.loads(Path("report.json").read_text())
     return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024, report, first_line)
+
+
+def free_hosts(count: int) -> str:
+    with ExitStack() as stack:
+        listeners = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return ",".join(f"127.0.0.1:{listener.getsockname()[1]}" for listener in listeners)
 
 
 def evaluate(flags: str) -> dict[str, Any]:

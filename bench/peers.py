@@ -48,7 +48,9 @@ def plot() -> None:
             points = frontier([each for each in contest.entrants if each.tool == tool])
             speeds = [contest.count / each.seconds for each in points]
             style = {"color": "black", "linewidth": 2} if tool == OURS else {"linewidth": 1}
-            axes.semilogy([each.recall for each in points], speeds, marker="o", markersize=4, label=tool, **style)
+            axes.semilogy(
+                [each.recall for each in points], speeds, marker="o", markersize=4, label=tool, **style
+            )
         axes.axvline(contest.target, color="grey", linestyle=":")
         axes.set(title=contest.title, xlabel="Recall", ylabel=f"{contest.unit} a CPU second")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -81,7 +81,14 @@ class Contest:
         for each in finalists:
             setting = f"`{each.setting}`" if each.tool == OURS else each.setting
             rate, ratio = round(self.count / each.seconds, -2), each.seconds / finalists[0].seconds
-            row(each.tool, setting, f"{each.recall:.3f}", f"{each.seconds:.2f}", f"{rate:,.0f}", f"{ratio:.1f}")
+            row(
+                each.tool,
+                setting,
+                f"{each.recall:.3f}",
+                f"{each.seconds:.2f}",
+                f"{rate:,.0f}",
+                f"{ratio:.1f}",
+            )
 
 
 def ours(job: str, target: float, others: Sequence[float], recall: Callable[[], float]) -> list[Entrant]:

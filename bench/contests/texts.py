@@ -97,7 +97,9 @@ def contest() -> Contest:
         ends = np.cumsum([len(matches) for matches in found])[:-1]
         return share_as_good([each.tolist() for each in np.split(scores, ends)], ideal, SLACK)
 
-    entrants = ours(TEXT_SEARCH, 0.95, [0.8, 0.9, 0.99], lambda: share_as_good(our_scores(), our_ideal, SLACK))
+    entrants = ours(
+        TEXT_SEARCH, 0.95, [0.8, 0.9, 0.99], lambda: share_as_good(our_scores(), our_ideal, SLACK)
+    )
     entrants += [
         Entrant("sparse_dot_topn", f"threshold {threshold}", partial(with_topn, threshold))
         for threshold in [0.0, 0.2, 0.25, 0.3, 0.35]

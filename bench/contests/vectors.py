@@ -86,7 +86,10 @@ def contest() -> Contest:
     ]
 
     def recall(found: Sequence[Sequence[int]]) -> float:
-        live = [list({int(n) for n in each if int(n) in window(at // ROUND_QUERIES)}) for at, each in enumerate(found)]
+        live = [
+            list({int(n) for n in each if int(n) in window(at // ROUND_QUERIES)})
+            for at, each in enumerate(found)
+        ]
         scores = [(flat[each] @ query).tolist() for each, query in zip(live, asked, strict=True)]
         return share_as_good(scores, ideal, SLACK)
 
@@ -107,20 +110,38 @@ def contest() -> Contest:
         return faiss.serialize_index(index)
 
     def of_faiss(tool: str, recipe: str, probes: int, rescored: int = 0) -> Entrant:
-        notes = [recipe, *[f"{probes} probes"] * bool(probes), *[f"best {10 * rescored} rescored"] * bool(rescored)]
-        return Entrant(tool, ", ".join(notes), partial(attempt, lambda: with_faiss(trained(recipe), probes, rescored)))
+        notes = [
+            recipe,
+            *[f"{probes} probes"] * bool(probes),
+            *[f"best {10 * rescored} rescored"] * bool(rescored),
+        ]
+        return Entrant(
+            tool, ", ".join(notes), partial(attempt, lambda: with_faiss(trained(recipe), probes, rescored))
+        )
 
     def of_graph(tool: str, start: Callable[..., Round], *shape: int) -> Entrant:
         setting = "{} links, {} to add, {} to search".format(*shape)
         return Entrant(tool, setting, partial(attempt, partial(start, dimension, *shape)))
 
     def of_pathway(kind: str) -> Entrant:
-        return Entrant(f"Pathway {kind}", "as of now", lambda watch: recall(with_pathway(kind, items, queries, watch)))
+        return Entrant(
+            f"Pathway {kind}", "as of now", lambda watch: recall(with_pathway(kind, items, queries, watch))
+        )
 
     def our_recall() -> float:
         return recall([[match["id"] for match in answer["matches"]] for answer in read("answers")])
 
-    cells = [(256, 24), (256, 32), (256, 40), (256, 48), (256, 52), (512, 48), (512, 64), (1024, 64), (1024, 96)]
+    cells = [
+        (256, 24),
+        (256, 32),
+        (256, 40),
+        (256, 48),
+        (256, 52),
+        (512, 48),
+        (512, 64),
+        (1024, 64),
+        (1024, 96),
+    ]
     entrants = [
         *ours(VECTOR_SEARCH, 0.9, [0.7, 0.8, 0.95, 0.99], our_recall),
         of_faiss("faiss flat", "IDMap,Flat", 0),

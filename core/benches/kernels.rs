@@ -161,9 +161,27 @@ fn sift(criterion: &mut Criterion) {
     });
 }
 
+/// What the kernels and the searches are up against.
+fn machine(criterion: &mut Criterion) {
+    const WORDS: usize = 1 << 25;
+    let mut group = criterion.benchmark_group("machine");
+    // Each step is a product and a sum that wait for the one before: four cycles.
+    let step = |x: u64, _| x.wrapping_mul(x).wrapping_add(1);
+    group.bench_function("1000 cycles", |bencher| bencher.iter(|| (0..250).fold(black_box(3), step)));
+    let words = random(WORDS, |rng| rng.random_range(0..WORDS));
+    group.bench_function("read 256 MiB", |bencher| bencher.iter(|| black_box(&words).iter().sum::<usize>()));
+    let mut places = words.iter().cycle();
+    group.bench_function("1000 cache misses at once", |bencher| {
+        bencher.iter(|| places.by_ref().take(1000).map(|&at| words[at]).sum::<usize>())
+    });
+    group.bench_function("1000 cache misses in turn", |bencher| {
+        bencher.iter(|| places.by_ref().take(1000).fold(0, |last, &at| words[at ^ last]))
+    });
+}
+
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    for benchmark in [dense, sparse, codes, clues, sift] {
+    for benchmark in [dense, sparse, codes, clues, sift, machine] {
         benchmark(&mut criterion);
     }
     criterion.final_summary();

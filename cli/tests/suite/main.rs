@@ -35,6 +35,7 @@ mod restart;
 mod selection;
 mod serving;
 mod serving_guards;
+mod shortcuts;
 mod standing;
 mod synthetic;
 mod tables_out;

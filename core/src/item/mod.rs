@@ -226,3 +226,26 @@ impl Item {
         self.0.last().into_iter().for_each(prefetch);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_item_gives_back_each_part_whichever_others_it_has() {
+        let (vector, time) = (Vector::Dense(&[7; DENSE_LANES]), Time::from_nanos(5));
+        let popular = Some(bytemuck::cast([3_u64; POPULARITY_WORDS]));
+        for id in [0, 8, 63, 64, 70_000].map(|bytes| "i".repeat(bytes)) {
+            for parts in 0..8 {
+                let (quality, popularity, meta) = (
+                    [1.0, 0.5][parts & 1],
+                    popular.filter(|_| parts & 2 != 0),
+                    (parts & 4 != 0).then_some("{}"),
+                );
+                let item = Item::new(&id, Attributes { time, quality, popularity, meta }, vector);
+                assert_eq!((item.name(), item.vector(), item.time()), (&*id, vector, time));
+                assert_eq!((item.quality(), item.popularity(), item.meta()), (quality, popularity, meta));
+            }
+        }
+    }
+}
