@@ -166,7 +166,11 @@ impl Holdings {
 
     /// What has been lost to that.
     pub(super) fn losses(&self) -> Census {
-        Census { evicted: self.pressure.evicted, half_life: self.pressure.half_life, ..Census::default() }
+        Census {
+            evicted: self.pressure.evicted,
+            half_life: self.pressure.half_life(&self.store),
+            ..Census::default()
+        }
     }
 
     /// The next time at which the clock alone may evict a copy.

@@ -30,7 +30,8 @@ pub struct HalfLife {
 pub(super) struct Pressure {
     /// The store's latest serial at the last eviction, and the clock then.
     last: (u64, Clock),
-    pub(super) half_life: Option<HalfLife>,
+    /// As of then, with the items that were left.
+    half_life: Option<(HalfLife, usize)>,
     pub(super) evicted: u64,
 }
 
@@ -73,8 +74,18 @@ impl Pressure {
             let stretches = mean * LN_2 / stretch as f64;
             let elapsed = Duration::from(clock.now().since(clock.birth(then.now())));
             let time = Duration::try_from_secs_f64(elapsed.as_secs_f64() * stretches).unwrap_or_default();
-            self.half_life =
-                Some(HalfLife { items: (clock.items() - then.items()) as f64 * stretches, time });
+            self.half_life = Some((
+                HalfLife { items: (clock.items() - then.items()) as f64 * stretches, time },
+                store.len(),
+            ));
         }
+    }
+
+    /// If room has come back since the last eviction, copies last as much longer as the store has grown.
+    pub(super) fn half_life(&self, store: &Store) -> Option<HalfLife> {
+        let (HalfLife { items, time }, left) = self.half_life?;
+        let growth = (store.len() as f64 / left.max(1) as f64).max(1.0);
+        let time = Duration::try_from_secs_f64(time.as_secs_f64() * growth).unwrap_or_default();
+        Some(HalfLife { items: items * growth, time })
     }
 }
