@@ -63,7 +63,7 @@ class Contest:
             return max(0.0, self.target - entrant.recall), entrant.seconds
 
         # streamlsh is not tuned: it is told the target.
-        told = [each for each in self.entrants if each.setting.startswith(f"--recall {self.target}")]
+        told = [each for each in self.entrants if each.setting.split()[:2] == ["--recall", str(self.target)]]
         peers = [each for each in self.entrants if each.tool != OURS]
         tools = dict.fromkeys(each.tool for each in peers)
         best = [min((each for each in peers if each.tool == tool), key=merit) for tool in tools]
@@ -101,7 +101,7 @@ def ours(job: str, target: float, others: Sequence[float], recall: Callable[[], 
 
         return Entrant(OURS, flags, attempt)
 
-    variants = ["", " --kernels avx2", " --partition sketch", " --partition id"]
+    variants = [" --partition id", " --partition sketch", " --partition id --kernels avx2"]
     told = [f"--recall {target}{variant}" for variant in variants]
     return [*map(entrant, [*told, "--exact", *(f"--recall {other}" for other in others)])]
 

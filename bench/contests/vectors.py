@@ -21,24 +21,31 @@ Round = Callable[[Vectors, Any, Any, Vectors], Any]
 SLACK = 1e-6
 
 
-def with_faiss(trained: Any, probes: int, rescored: int) -> Round:
-    searcher = index = faiss.deserialize_index(trained)
+def with_faiss(trained: Any, probes: int) -> Round:
+    index = faiss.deserialize_index(trained)
     if probes:
         index.nprobe = probes
-    if rescored:
-        # It cannot remove, and so keeps every vector. That costs it memory, but no time.
-        exact = faiss.IndexFlatIP(index.d)
-        searcher = faiss.IndexRefine(index, exact)
-        searcher.k_factor = rescored
 
     def play(items: Vectors, ids: Any, gone: Any, queries: Vectors) -> Any:
         index.add_with_ids(items, ids)
-        if rescored:
-            exact.add(items)
-            searcher.ntotal = exact.ntotal
         if len(gone):
             index.remove_ids(faiss.IDSelectorRange(int(gone[0]), int(gone[-1]) + 1))
-        return searcher.search(queries, 10)[1]
+        return index.search(queries, 10)[1]
+
+    return play
+
+
+def with_fast_scan(trained: Any, probes: int, rescored: int) -> Round:
+    """It loses recall on what is added after a removal. So it keeps every vector, and is told which count."""
+    coarse = faiss.deserialize_index(trained)
+    index = faiss.IndexRefineFlat(coarse)
+
+    def play(items: Vectors, ids: Any, gone: Any, queries: Vectors) -> Any:
+        index.add(items)
+        live = faiss.IDSelectorRange(int(gone[-1]) + 1, index.ntotal) if len(gone) else None
+        scan = faiss.SearchParametersIVF(nprobe=probes, sel=live)
+        both = faiss.IndexRefineSearchParameters(k_factor=rescored / 10, base_index_params=scan)
+        return index.search(queries, 10, params=both)[1]
 
     return play
 
@@ -109,15 +116,13 @@ def contest() -> Contest:
         index.train(flat[::5])
         return faiss.serialize_index(index)
 
-    def of_faiss(tool: str, recipe: str, probes: int, rescored: int = 0) -> Entrant:
-        notes = [
-            recipe,
-            *[f"{probes} probes"] * bool(probes),
-            *[f"best {10 * rescored} rescored"] * bool(rescored),
-        ]
-        return Entrant(
-            tool, ", ".join(notes), partial(attempt, lambda: with_faiss(trained(recipe), probes, rescored))
-        )
+    def of_faiss(tool: str, recipe: str, probes: int) -> Entrant:
+        setting = f"{recipe}, {probes} probes" if probes else recipe
+        return Entrant(tool, setting, partial(attempt, lambda: with_faiss(trained(recipe), probes)))
+
+    def of_fast_scan(recipe: str, probes: int, rescored: int) -> Entrant:
+        job = partial(attempt, lambda: with_fast_scan(trained(recipe), probes, rescored))
+        return Entrant("faiss IVF fast-scan", f"{recipe}, {probes} probes, best {rescored} rescored", job)
 
     def of_graph(tool: str, start: Callable[..., Round], *shape: int) -> Entrant:
         setting = "{} links, {} to add, {} to search".format(*shape)
@@ -131,28 +136,18 @@ def contest() -> Contest:
     def our_recall() -> float:
         return recall([[match["id"] for match in answer["matches"]] for answer in read("answers")])
 
-    cells = [
-        (256, 24),
-        (256, 32),
-        (256, 40),
-        (256, 48),
-        (256, 52),
-        (512, 48),
-        (512, 64),
-        (1024, 64),
-        (1024, 96),
-    ]
+    cells = [(128, 32), (256, 24), (256, 40), (256, 48), (256, 52), (256, 96), (512, 80)]
     entrants = [
         *ours(VECTOR_SEARCH, 0.9, [0.7, 0.8, 0.95, 0.99], our_recall),
         of_faiss("faiss flat", "IDMap,Flat", 0),
         *(of_faiss("faiss IVF flat", f"IVF{lists},Flat", probes) for lists, probes in cells),
         *(of_faiss("faiss IVF SQ8", f"IVF{lists},SQ8", probes) for lists, probes in cells),
         *(
-            of_faiss("faiss IVF fast-scan", f"IVF{lists},PQ{parts}x4fs", probes, rescored)
-            for lists, probes in [(64, 20), (128, 28), (128, 36), (256, 56)]
-            for parts, rescored in [(32, 10), (64, 3)]
+            of_fast_scan(f"IVF{lists},PQ64x4fs", probes, rescored)
+            for lists, probes in [(32, 12), (32, 16), (64, 20), (64, 24), (128, 36), (128, 64)]
+            for rescored in [40, 60]
         ),
-        *(of_graph("usearch", with_usearch, 16, *effort) for effort in [(32, 96), (32, 256), (64, 160)]),
+        *(of_graph("usearch", with_usearch, 16, *effort) for effort in [(32, 96), (64, 128)]),
         *(of_graph("hnswlib", with_hnswlib, 16, *effort) for effort in [(32, 48), (32, 96)]),
         *map(of_pathway, ["brute force", "USearch"]),
     ]

@@ -36,7 +36,7 @@ const COUNTED_SHARE: f64 = 0.85;
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
 const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
 
-/// The allocator keeps what is freed for a second, and `follow` frees large blocks fast. It leaves this
+/// The allocator keeps what is freed for a while, and `follow` frees large blocks fast. It leaves this
 /// much for that, or two thirds of what there is.
 const CHURN_BYTES: u64 = 24 * MIB;
 

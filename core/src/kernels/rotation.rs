@@ -3,6 +3,8 @@
 //! That takes `d log d` sums where stored planes take `512 d` products, and planes at right angles
 //! measure an angle better than independent ones (Ji et al., "Super-Bit Locality-Sensitive Hashing").
 
+use std::f64::consts::PI;
+
 use super::{Code, LANES};
 
 pub(super) type Row = [f32; LANES];
@@ -33,9 +35,23 @@ impl Rotations {
     const LEAST_WIDTH: usize = 128;
     const CODE_ROWS: usize = 8 * size_of::<Code>() / LANES;
 
+    fn rows_for(dimension: usize) -> usize {
+        dimension.next_power_of_two().max(Self::LEAST_WIDTH) / LANES
+    }
+
+    /// The variance of the bits in which two codes differ, over that for independent planes. Each bit differs
+    /// with probability `flip`, which is their angle over pi.
+    ///
+    /// A whole rotation keeps both lengths and the dot product. That takes `(sin(angle) / pi)^2` from the
+    /// variance of each bit, and a part of a rotation takes as large a part of that.
+    pub fn variance_ratio(dimension: usize, flip: f64) -> f64 {
+        let share = (Self::CODE_ROWS as f64 / Self::rows_for(dimension) as f64).min(1.0);
+        1.0 - share * (libm::sin(PI * flip) / PI).powi(2) / (flip * (1.0 - flip)).max(f64::EPSILON)
+    }
+
     /// Each sign is one toss of the `coin`.
     pub fn new(dimension: usize, mut coin: impl FnMut() -> bool) -> Self {
-        let rows = dimension.next_power_of_two().max(Self::LEAST_WIDTH) / LANES;
+        let rows = Self::rows_for(dimension);
         let row = |_| std::array::from_fn(|_| if coin() { 1.0 } else { -1.0 });
         Self { rows, signs: (0..Self::MIXING * rows + rows.max(Self::CODE_ROWS)).map(row).collect() }
     }

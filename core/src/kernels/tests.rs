@@ -104,11 +104,11 @@ fn sign_codes_have_the_same_bits_on_every_path() {
 
 /// The search's allowances rest on this. Vectors along the axes are the hardest for planes made of signs.
 #[test]
-fn sign_codes_differ_by_the_angle_and_vary_no_more_than_a_binomial() {
+fn sign_codes_differ_by_the_angle_and_vary_as_the_formula_says() {
     const DRAWS: usize = 1000;
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     for (dimension, degrees) in
-        [2, 100, 128, 300, 1024].into_iter().flat_map(|d| [5.0, 45.0, 80.0].map(|a| (d, a)))
+        [2, 100, 300, 1024, 2000].into_iter().flat_map(|d| [5.0, 45.0, 80.0].map(|a| (d, a)))
     {
         let (mut a, mut b, angle) = (vec![0; dimension], vec![0; dimension], f64::to_radians(degrees));
         (a[0], b[0], b[dimension - 1]) =
@@ -122,10 +122,11 @@ fn sign_codes_differ_by_the_angle_and_vary_no_more_than_a_binomial() {
                 a.iter().zip(b).map(|(a, b)| f64::from((a ^ b).count_ones())).sum::<f64>() - 512.0 * flip;
             (sum, squares) = (sum + excess, squares + excess * excess);
         }
-        let (variance, draws) = (512.0 * flip * (1.0 - flip), DRAWS as f64);
+        let (variance, draws) =
+            (512.0 * flip * (1.0 - flip) * Rotations::variance_ratio(dimension, flip), DRAWS as f64);
         assert!(sum.abs() < 4.0 * (draws * variance).sqrt(), "{dimension} at {degrees}: {}", sum / draws);
         assert!(
-            squares / draws < 1.15 * variance,
+            (squares / draws / variance - 1.0).abs() < 0.15,
             "{dimension} at {degrees}: {}",
             squares / draws / variance
         );

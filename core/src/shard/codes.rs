@@ -1,8 +1,9 @@
 //! Search by sign codes: scan every item's 512 bits, and score only those near the query's.
 //!
-//! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π). A pair *counts* if
-//! that number is within an allowance for its own true angle, set so that it does with the target
-//! probability. That is a property of the pair alone, so sharding cannot change an answer.
+//! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π), or somewhat narrower by
+//! [`Rotations`]. A pair *counts* if that number is within an allowance for its own true angle, set so
+//! that it does with the target probability. That is a property of the pair alone, so sharding cannot
+//! change an answer.
 //!
 //! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
 //! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
@@ -14,8 +15,10 @@ use std::collections::VecDeque;
 use super::finder::Finder;
 use super::store::{Slot, Store};
 use crate::formulas::binomial_upper_quantile;
-use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, nearness};
+use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness};
+use crate::plan::Plan;
 use crate::rank::Ranking;
+use crate::record::Kind;
 use crate::score::angular;
 use crate::sketch::{Bucket, code_of};
 
@@ -34,13 +37,18 @@ const BAND: u8 = 8;
 struct Allowances(Vec<u8>);
 
 impl Allowances {
-    fn new(recall: f64) -> Self {
+    fn new(Plan { recall, kind, .. }: &Plan) -> Self {
         let at_step = |step: usize| {
             let flip = 1.0 - angular(2.0 * step as f64 / STEPS as f64 - 1.0);
             // Inside 60 degrees the chance of a miss falls steeply. Losing an obvious match is
             // the worst kind of miss, and few codes are that near, so the room costs little.
             let miss = (1.0 - recall) * libm::pow(3.0 * flip, 6.0).min(1.0);
-            binomial_upper_quantile(CODE_BITS, flip, miss)
+            let narrowing = match *kind {
+                Kind::Dense(dimension) => Rotations::variance_ratio(dimension, flip).sqrt(),
+                _ => 1.0,
+            };
+            let (last, mean) = (binomial_upper_quantile(CODE_BITS, flip, miss), f64::from(CODE_BITS) * flip);
+            (mean + (f64::from(last) + 0.5 - mean) * narrowing) as u32
         };
         let mut bits: Vec<u32> = (0..=STEPS).map(at_step).collect();
         for step in (0..STEPS).rev() {
@@ -106,12 +114,12 @@ pub(super) struct Codes {
 }
 
 impl Codes {
-    pub(super) fn new(recall: f64, kernels: Kernels) -> Self {
+    pub(super) fn new(plan: &Plan, kernels: Kernels) -> Self {
         let (blocks, listed, foreseen, rows, spare, slots, near) = Default::default();
         Self {
             blocks,
             listed,
-            allowances: Allowances::new(recall),
+            allowances: Allowances::new(plan),
             kernels,
             foreseen,
             rows,

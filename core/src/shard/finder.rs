@@ -62,7 +62,7 @@ pub(super) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
         Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
-        Search::Codes => Box::new(Codes::new(plan.recall, model.kernels)),
+        Search::Codes => Box::new(Codes::new(plan, model.kernels)),
         Search::Exact | Search::Terms { .. } => return exact(),
     };
     if plan.exact_until == 0 {
