@@ -97,6 +97,7 @@ const CLASH: u16 = u16::MAX;
 
 /// Keeps clashes to about one place in 500.
 const PLACES_PER_TERM: usize = 16;
+const MOST_PLACES: usize = 1 << 20;
 
 /// A sparse query, laid out for dot products with many short vectors.
 pub(crate) struct SparseProbe<'a> {
@@ -107,7 +108,7 @@ pub(crate) struct SparseProbe<'a> {
 
 impl<'a> SparseProbe<'a> {
     pub(crate) fn new(features: &'a [Feature]) -> Self {
-        let places = (PLACES_PER_TERM * features.len()).next_power_of_two().max(256);
+        let places = (PLACES_PER_TERM * features.len()).next_power_of_two().clamp(256, MOST_PLACES);
         let mut positions = SmallVec::from_elem(0, places);
         // The first comes last, since its position is also that of an empty place.
         for (at, feature) in features.iter().enumerate().rev() {

@@ -117,7 +117,7 @@ pub(super) struct RunningFlags {
     /// Fail if another process is silent for this long; start-up waits as long, up to a minute
     #[arg(long, value_name = "D", default_value_t = Job::default().peer_timeout)]
     peer_timeout: Span,
-    /// Vector instructions: auto, avx512, avx2 or portable; all give the same answers
+    /// Vector instructions: auto, avx512, avx2, neon or portable; all give the same answers
     #[arg(long, value_name = "SET", default_value = "auto")]
     kernels: Kernels,
 }

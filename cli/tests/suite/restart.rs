@@ -102,6 +102,18 @@ fn a_sink_that_was_moved_away_is_begun_again_and_survives_a_crash() {
 }
 
 #[test]
+fn dedup_takes_a_state_only_once_its_standing_queries_have_ended() {
+    let item = |id: &str| json!({"id": id, "set": ["x"]});
+    let folder = Folder::with(&[item("a")], &[json!({"id": "q", "set": ["x"], "standing": true})]);
+    folder.write("more", lines(&[item("b")]));
+    folder.write("ending", lines(&[json!({"id": "q", "delete": true})]));
+    folder.search("--state state");
+    folder.run("dedup --items more --state state").failed(2, "the state has standing queries");
+    folder.run("run --queries ending --state state").succeeded();
+    assert_eq!(folder.run("dedup --items more --state state").succeeded().matches(), ["a"]);
+}
+
+#[test]
 fn a_stop_leaves_in_a_pipe_all_that_it_has_not_used() {
     const ITEMS: usize = 60_000;
     let folder = Folder::new();

@@ -1,6 +1,6 @@
 //! The ways in which a search or a policy saves work, each against the long way round.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::Rng;
 use serde_json::{Value, json};
@@ -70,6 +70,35 @@ fn a_close_radius_is_searched_exactly_only_if_there_are_rare_terms_to_go_by() {
         let items: Vec<_> = (0..3000).map(item).collect();
         let run = Folder::with(&items, &[]).run("dedup --items items --min-similarity 0.7").succeeded();
         assert!(run.report["index"].as_str().unwrap().contains(method), "{}", run.report["index"]);
+    }
+}
+
+#[test]
+fn terms_that_become_common_after_the_fit_cost_no_match_and_little_work() {
+    const ITEMS: usize = 12_000;
+    let (mut rng, mut sets) = (rng(6), Vec::<BTreeSet<String>>::new());
+    for number in 0..ITEMS {
+        let (day, hour) = (number / 4000, number / 1500);
+        let mut set = BTreeSet::from([format!("day{day}"), format!("hour{hour}")]);
+        if number % 4 == 3 {
+            set.extend(sets[number - rng.random_range(1..=number.min(900))].iter().take(5).cloned());
+        } else {
+            set.extend((0..4).map(|_| rng.random_range(0..1_000_000).to_string()));
+        }
+        sets.push(set);
+    }
+    let items: Vec<_> = sets.iter().map(|set| json!({"set": set})).collect();
+    let folder = Folder::with(&items, &[]);
+    folder.write("others", lines(&vec![json!({"set": ["a", "b", "c", "d", "e", "f"]}); 5000]));
+    folder.run("idf --items others --output idf").succeeded();
+    let job = "dedup --items items --idf idf --min-similarity 0.5 --top all --retention threshold:3000";
+    // These miss a pair at the radius once in 2^24.
+    let expected = folder.run(&format!("{job} --hashes 1 --tables 24")).succeeded();
+    assert!(expected.count("duplicates") > ITEMS as u64 / 8);
+    for workers in [1, 3] {
+        let run = folder.run(&format!("{job} --exact --workers {workers}")).succeeded();
+        assert!(run.stdout == expected.stdout);
+        assert!(run.count("comparisons") < 100 * (workers * ITEMS) as u64, "{}", run.report);
     }
 }
 

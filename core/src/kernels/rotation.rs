@@ -58,7 +58,7 @@ impl Rotations {
 }
 
 impl<W: Fn(Row, Row) -> Row, B: Fn(Row, Row) -> [Row; 2], R: Fn(Row, f32) -> u32> Steps<W, B, R> {
-    /// The number of `rows` is a power of two. It also lengthens them.
+    /// The number of `rows` is a power of two. They are not scaled back, since only their signs matter.
     #[inline(always)]
     fn rotate(&self, signs: &[Row], rows: &mut [Row]) {
         for (row, &signs) in rows.iter_mut().zip(signs) {

@@ -50,7 +50,7 @@ impl Sample {
             other => other,
         };
         Self {
-            items: Holdings::of_sample(&Plan { retention, ..plan.clone() }, weights),
+            items: Holdings::of_sample(&Plan { retention, dedup: None, ..plan.clone() }, weights),
             keys: Vec::new(),
             tables: plan.tables.into(),
             capacity: plan.sample_size as usize,

@@ -73,12 +73,16 @@ struct Row {
 impl Row {
     /// Makes room for that many `codes`, and returns the part for the blocks from `first` on.
     fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
-        self.chunks.resize(codes.div_ceil(COUNT_LANES), [0; COUNT_LANES]);
+        let chunks = codes.div_ceil(COUNT_LANES);
+        if chunks > self.chunks.capacity() {
+            self.chunks.reserve_exact(chunks + chunks / 8 - self.chunks.len());
+        }
+        self.chunks.resize(chunks, [0; COUNT_LANES]);
         self.covered = codes;
         &mut self.chunks.as_flattened_mut().as_chunks_mut().0[first..codes.div_ceil(LANES)]
     }
 
-    /// A nearness that at least `count` codes have, and not many more.
+    /// A nearness that `count` codes have, or [`COUNT_LANES`] if that is fewer, and not many more.
     fn first_band(&self, count: usize) -> u8 {
         let mut nearest = [0; COUNT_LANES];
         for chunk in &self.chunks {
@@ -211,7 +215,7 @@ impl Finder for Codes {
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.spare.extend(self.rows.drain(..));
+        (self.rows, self.spare) = Default::default();
         for (position, slot) in std::mem::take(&mut self.listed).into_iter().enumerate() {
             if store.is_live(slot) {
                 let code =
@@ -223,7 +227,8 @@ impl Finder for Codes {
     }
 
     fn bytes(&self) -> usize {
-        let rows: usize = self.rows.iter().chain(&self.spare).map(|row| size_of_val(&row.chunks[..])).sum();
+        let rows: usize =
+            self.rows.iter().chain(&self.spare).map(|row| row.chunks.capacity() * COUNT_LANES).sum();
         size_of_val(&self.blocks[..]) + size_of_val(&self.listed[..]) + rows
     }
 }

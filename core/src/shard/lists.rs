@@ -134,6 +134,14 @@ impl<K: Hash + Eq, L: List> ListMap<K, L> {
         self.list_bytes += entry.or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
     }
 
+    pub(super) fn take(&mut self, key: &K) -> Option<L> {
+        let hash = self.hasher.hash_one(key);
+        let ((_, list), _) =
+            self.parts[part_of(hash)].find_entry(hash, |(other, _)| other == key).ok()?.remove();
+        self.list_bytes -= list.bytes();
+        Some(list)
+    }
+
     /// Lets `sweep` at each list, and drops those that it empties.
     pub(super) fn retain(&mut self, sweep: impl Fn(&K, &mut L)) {
         (0..PARTS).for_each(|part| self.retain_in(part, &sweep));

@@ -40,20 +40,19 @@ pub(crate) struct Order {
 impl Order {
     pub(crate) fn of(item: &Item, weights: &TermWeights) -> Self {
         let mut order = Self::default();
-        order.make(item, weights);
+        order.make(item, |term| weights.rarity(term));
         order
     }
 
     /// Becomes that of `item`. It often is already, since `dedup` inserts what it has just asked.
-    pub(crate) fn make(&mut self, item: &Item, weights: &TermWeights) {
+    pub(crate) fn make(&mut self, item: &Item, rarity: impl Fn(Term) -> f32) {
         let features = item.vector().features();
         if self.features == features {
             return;
         }
         features.clone_into(&mut self.features);
         // Features are sorted by term, so their positions break ties alike for all. Rarities order as their bits do.
-        let key =
-            |(at, feature): (u64, &Feature)| u64::from(weights.rarity(feature.term()).to_bits()) << 32 | at;
+        let key = |(at, feature): (u64, &Feature)| u64::from(rarity(feature.term()).to_bits()) << 32 | at;
         let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
         commonest_first.sort_unstable();
         let (scale, mut mass, mut rest) = (1.0 / (item.squared_length() as f32).sqrt(), 0, 0.0);

@@ -5,6 +5,7 @@
 
 mod postings;
 mod prefixes;
+mod rarities;
 mod shortlist;
 mod sums;
 

@@ -28,18 +28,27 @@ impl<A: Array> Postings<A> {
             // Each costs two dependent misses: the term's entry, and the end of its list.
             self.waiting.iter().for_each(|(term, _)| self.lists.prefetch(term));
             self.waiting.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
-            self.lists();
+            self.flush();
         }
+    }
+
+    fn flush(&mut self) {
+        self.waiting.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
     }
 
     /// With all that has been added.
     pub(super) fn lists(&mut self) -> &ListMap<Term, SmallVec<A>> {
-        self.waiting.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
+        self.flush();
         &self.lists
     }
 
+    pub(super) fn take(&mut self, term: Term) -> SmallVec<A> {
+        self.flush();
+        self.lists.take(&term).unwrap_or_default()
+    }
+
     pub(super) fn sweep_part(&mut self, part: usize, is_live: impl Fn(&A::Item) -> bool) {
-        self.lists();
+        self.flush();
         self.lists.retain_in(part, |_, list| List::retain(list, &is_live));
     }
 

@@ -8,10 +8,13 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::postings::Postings;
-use super::shortlist::Shortlist;
+use super::rarities::Rarities;
+use super::shortlist::{Shortlist, offer_strangers};
+use crate::item::Item;
 use crate::kernels::{Clue, Inquiry, Kernels, prefetch};
 use crate::plan::Plan;
 use crate::rank::Ranking;
+use crate::record::Term;
 use crate::shard::finder::Finder;
 use crate::shard::store::{Slot, Store};
 use crate::sketch::Bucket;
@@ -26,9 +29,10 @@ const MOST_TESTED: usize = 16;
 
 pub(super) struct Prefixes {
     postings: Postings<[Clue; 2]>,
-    weights: Arc<TermWeights>,
+    rarities: Rarities,
     kernels: Kernels,
-    /// An item is listed under the terms from which it has this rest. Only `dedup` knows the radius of all its queries.
+    /// An item is listed under the terms from which it has this rest, so no query may ask for less.
+    /// That is all its terms, except in `dedup`, whose only queries are its items.
     least_rest: f32,
     order: Order,
     /// The signature and squared weight of each of a query's terms.
@@ -41,28 +45,58 @@ impl Prefixes {
         let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
         let (least_rest, postings) = (Reach::whole(plan.metric).least_rest(floor), Postings::new());
         let (order, masses, shortlist) = Default::default();
-        Self { postings, weights, kernels, least_rest, order, masses, shortlist }
+        Self {
+            postings,
+            rarities: Rarities::new(plan, weights),
+            kernels,
+            least_rest,
+            order,
+            masses,
+            shortlist,
+        }
     }
-}
 
-impl Finder for Prefixes {
-    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
-        let Some(item) = store.get(slot) else { return };
-        self.order.make(item, &self.weights);
+    /// Lists `item` under those of its first terms that are `wanted`.
+    #[inline]
+    fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
+        self.order.make(item, |term| self.rarities.of(term));
         let mut later = 0;
         for stop in self.order.stops.iter().rev() {
-            if stop.rest >= self.least_rest {
+            if stop.rest >= self.least_rest && wanted(&self.rarities, stop.term) {
                 self.postings.add(stop.term, Clue::new(slot, stop.weight, stop.beyond, later));
             }
             later |= Clue::signature(stop.term.short());
         }
     }
 
+    /// Moves `term` to a later place in the order. That changes the clues only of the items in its list,
+    /// and only under the terms that it passes. Their old clues stay, and can only add candidates.
+    #[cold]
+    fn demote(&mut self, term: Term, store: &Store) {
+        let mut slots: Vec<_> = self.postings.take(term).iter().map(|clue| clue.slot()).collect();
+        let before = self.rarities.of(term);
+        self.rarities.revise(term, slots.len(), store.len());
+        let passed = self.rarities.of(term)..=before;
+        self.order = Order::default();
+        slots.sort_unstable();
+        slots.dedup();
+        store.visit(&slots, |at, item| {
+            self.list(slots[at], item, |rarities, term| passed.contains(&rarities.of(term)));
+        });
+    }
+}
+
+impl Finder for Prefixes {
+    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
+        store.get(slot).into_iter().for_each(|item| self.list(slot, item, |_, _| true));
+    }
+
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let Self { postings, weights, kernels, order, masses, shortlist, .. } = self;
-        order.make(ranking.query(), weights);
+        let Self { postings, rarities, kernels, order, masses, shortlist, .. } = self;
+        order.make(ranking.query(), |term| rarities.of(term));
         let (lists, metric) = (postings.lists(), ranking.metric());
-        let reach = Reach::new(ranking.query(), ranking.depth(), metric, weights);
+        let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
+        debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
         prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
         masses.clear();
@@ -75,6 +109,8 @@ impl Finder for Prefixes {
             .collect();
         shortest_first.iter().filter_map(|(_, list)| list.last()).for_each(prefetch);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
+        let mut lengths = shortest_first.iter().map(|&(at, list)| (order.stops[at].term, list.len()));
+        let outdated = lengths.find(|&(term, length)| rarities.is_outdated(term, length, store.len()));
 
         let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
         let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
@@ -101,13 +137,9 @@ impl Finder for Prefixes {
             }
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
-        // At such a floor, every item that shares a term has been scored.
-        if ranking.wants_strangers() {
-            for (_, item) in store.listed().filter(|&(slot, _)| !shortlist.has_scored(slot)) {
-                ranking.offer(item, 0.0);
-                read += 1;
-            }
-        }
+        // At a floor that lets strangers in, every item that shares a term has been scored.
+        read += offer_strangers(store, ranking, |slot| !shortlist.has_scored(slot));
+        outdated.into_iter().for_each(|(term, _)| self.demote(term, store));
         read
     }
 
@@ -116,6 +148,6 @@ impl Finder for Prefixes {
     }
 
     fn bytes(&self) -> usize {
-        self.postings.bytes()
+        self.postings.bytes() + self.rarities.bytes()
     }
 }

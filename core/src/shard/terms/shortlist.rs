@@ -83,3 +83,15 @@ impl Shortlist {
         });
     }
 }
+
+/// Offers the items that share no term with the query, if they could rank. Returns how many it did.
+pub(super) fn offer_strangers<'a>(
+    store: &'a Store,
+    ranking: &mut Ranking<'a>,
+    is_stranger: impl Fn(Slot) -> bool,
+) -> usize {
+    if !ranking.wants_strangers() {
+        return 0;
+    }
+    store.listed().filter(|&(slot, _)| is_stranger(slot)).map(|(_, item)| ranking.offer(item, 0.0)).count()
+}

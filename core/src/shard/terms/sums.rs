@@ -8,7 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::postings::Postings;
-use super::shortlist::Shortlist;
+use super::shortlist::{Shortlist, offer_strangers};
 use crate::rank::Ranking;
 use crate::shard::finder::Finder;
 use crate::shard::store::{Slot, Store};
@@ -105,11 +105,8 @@ impl Finder for Sums {
             candidates += add(list, weight, sums, zero, least(ranking.floor()), &mut shortlist.promising);
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
-        if ranking.wants_strangers() && walk.is_whole() {
-            for (_, item) in store.listed().filter(|&(slot, _)| sums[slot as usize] < zero) {
-                ranking.offer(item, 0.0);
-                candidates += 1;
-            }
+        if walk.is_whole() {
+            candidates += offer_strangers(store, ranking, |slot| sums[slot as usize] < zero);
         }
         candidates
     }

@@ -24,6 +24,12 @@ impl Dispatcher<'_, '_> {
                         "the checkpoint holds an item that does not fit its index".into(),
                     ));
                 }
+                Memento::Standing(_) if self.emit.is_some() => {
+                    return Err(Error::Usage(
+                        "the state has standing queries, which dedup cannot answer; delete them with run"
+                            .into(),
+                    ));
+                }
                 Memento::Standing(query) => _ = self.watches.add(query, None),
                 memento => {
                     self.load += memento.bytes();
