@@ -122,17 +122,19 @@ fn codes(criterion: &mut Criterion) {
 fn clues(criterion: &mut Criterion) {
     let signature =
         |rng: &mut ChaCha8Rng, terms| (0..terms).fold(0, |bits, _| bits | Clue::signature(rng.random()));
-    let unpacked =
-        random(SCANNED, |rng| (0.5 * rng.random::<f32>(), rng.random::<f32>(), signature(rng, TERMS / 2)));
+    let unpacked = random(SCANNED, |rng| {
+        (0.5 * rng.random::<f32>(), 0.5 * rng.random::<f32>(), signature(rng, TERMS / 2))
+    });
     let clues: Vec<_> =
-        unpacked.iter().map(|&(weight, beyond, later)| Clue::new(0, weight, beyond, later)).collect();
-    let tested = random(TERMS / 2, |rng| (signature(rng, 1), 0.15));
-    let inquiry = Inquiry { weight: 0.4, tested: &tested, untested: 0.0, least: 0.6 };
+        unpacked.iter().map(|&(weight, heaviest, later)| Clue::new(0, weight, heaviest, later)).collect();
+    let tested = random(TERMS / 2, |rng| (signature(rng, 1), 0.4));
+    let inquiry = Inquiry { weight: 0.4, tested: &tested, untested: 0.0, least: 0.35 };
     let (mut kept, mut passed) = (Vec::new(), Vec::new());
     let plain = || {
-        let bound = |&(weight, beyond, later): &(f32, f32, u32)| {
-            let mass: f32 = tested.iter().filter(|(bits, _)| bits & !later == 0).map(|(_, mass)| mass).sum();
-            inquiry.weight * weight + mass.sqrt() * beyond
+        let bound = |&(weight, heaviest, later): &(f32, f32, u32)| {
+            let sum: f32 =
+                tested.iter().filter(|(bits, _)| bits & !later == 0).map(|(_, weight)| weight).sum();
+            inquiry.weight * weight + sum * heaviest
         };
         kept.clear();
         black_box(&mut kept).extend(unpacked.iter().map(bound).filter(|&bound| bound >= inquiry.least));

@@ -4,7 +4,7 @@ use super::LANES;
 
 const SIGNATURE_BITS: u32 = 22;
 
-/// A weight or a length is rounded up to one of this many steps.
+/// A weight is rounded up to one of this many steps.
 const STEPS: u32 = 31;
 const STEP_BITS: u32 = 5;
 
@@ -12,22 +12,23 @@ const STEP_BITS: u32 = 5;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Clue {
     slot: u32,
-    /// From the top: the term's weight, the length of the later terms, and their signature.
+    /// From the top: the term's weight, that of the heaviest later term, and the later terms' signature.
     summary: u32,
 }
 
 impl Clue {
-    /// For a unit vector, whose terms after this one have the length `beyond`.
+    /// For a unit vector, whose terms after this one weigh at most `heaviest`.
     #[inline]
-    pub fn new(slot: u32, weight: f32, beyond: f32, signature: u32) -> Self {
-        let steps = |length: f32| ((length * STEPS as f32) as u32 + u32::from(length > 0.0)).min(STEPS);
-        Self { slot, summary: (steps(weight) << STEP_BITS | steps(beyond)) << SIGNATURE_BITS | signature }
+    pub fn new(slot: u32, weight: f32, heaviest: f32, signature: u32) -> Self {
+        let steps = |weight: f32| ((weight * STEPS as f32) as u32 + u32::from(weight > 0.0)).min(STEPS);
+        Self { slot, summary: (steps(weight) << STEP_BITS | steps(heaviest)) << SIGNATURE_BITS | signature }
     }
 
-    /// Two bits for a term with this hash. The signature of several terms is the union of theirs.
+    /// Three bits for a term with this hash. The signature of several terms is the union of theirs.
     #[inline]
     pub fn signature(hash: u32) -> u32 {
-        1 << (((hash & 0xffff) * SIGNATURE_BITS) >> 16) | 1 << (((hash >> 16) * SIGNATURE_BITS) >> 16)
+        let bit = |shift: u32| 1 << (((hash >> shift & 0x3ff) * SIGNATURE_BITS) >> 10);
+        bit(0) | bit(10) | bit(20)
     }
 
     /// Which item it is.
@@ -42,32 +43,32 @@ impl Clue {
 pub struct Inquiry<'a> {
     /// That term's.
     pub weight: f32,
-    /// The signatures and squared weights of later terms.
+    /// The signatures and weights of later terms.
     pub tested: &'a [(u32, f32)],
-    /// The squared length of any others.
+    /// The summed weights of any others.
     pub untested: f32,
     /// The least bound that is of interest.
     pub least: f32,
 }
 
-/// By Cauchy and Schwarz, later terms give at most the item's length there times that of the query's which it may have.
+/// Each later term of the query that the item may have gives at most its weight times the item's heaviest.
 #[inline(always)]
 pub(super) fn bounds(clues: &[Clue; LANES], inquiry: &Inquiry<'_>) -> [f32; LANES] {
-    let (mut summaries, mut masses) = ([0; LANES], [inquiry.untested; LANES]);
+    let (mut summaries, mut sums) = ([0; LANES], [inquiry.untested; LANES]);
     for lane in 0..LANES {
         summaries[lane] = clues[lane].summary;
     }
-    for &(signature, mass) in inquiry.tested {
+    for &(signature, weight) in inquiry.tested {
         for lane in 0..LANES {
-            masses[lane] += if signature & !summaries[lane] == 0 { mass } else { 0.0 };
+            sums[lane] += if signature & !summaries[lane] == 0 { weight } else { 0.0 };
         }
     }
     for lane in 0..LANES {
         let steps = summaries[lane] >> SIGNATURE_BITS;
-        let (weight, beyond) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
-        masses[lane] = (inquiry.weight * weight + masses[lane].sqrt() * beyond) * (1.0 / STEPS as f32);
+        let (weight, heaviest) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
+        sums[lane] = (inquiry.weight * weight + sums[lane] * heaviest) * (1.0 / STEPS as f32);
     }
-    masses
+    sums
 }
 
 /// `reaching` gives a bit for each lane that is at least some value.

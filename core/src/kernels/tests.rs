@@ -147,20 +147,13 @@ fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
             (draw(rng), (0..rng.random_range(0..50)).map(|_| draw(rng)).collect());
         let clue = |(slot, item): (u32, &[f32; 6])| {
             let later = (1..6).filter(|&at| item[at] > 0.0).fold(0, |bits, at| bits | signatures[at]);
-            Clue::new(
-                slot,
-                item[0],
-                item[1..].iter().map(|weight| weight * weight).sum::<f32>().sqrt(),
-                later,
-            )
+            Clue::new(slot, item[0], item[1..].iter().copied().fold(0.0, f32::max), later)
         };
         let clues: Vec<_> = (0..).zip(&items).map(clue).collect();
-        let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at].powi(2))).collect();
+        let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at])).collect();
         let passed = |kernels: Kernels, least| {
-            let (inquiry, mut out) = (
-                Inquiry { weight: query[0], tested: &tested, untested: query[5].powi(2), least },
-                Vec::new(),
-            );
+            let (inquiry, mut out) =
+                (Inquiry { weight: query[0], tested: &tested, untested: query[5], least }, Vec::new());
             kernels.bound(&clues, &inquiry, &mut out);
             out
         };

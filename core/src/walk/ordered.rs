@@ -25,9 +25,8 @@ pub(crate) struct Stop {
     pub(crate) term: Term,
     /// Without its sign.
     pub(crate) weight: f32,
-    /// The length of the vector from this term on, and after it.
+    /// The length of the vector from this term on.
     pub(crate) rest: f32,
-    pub(crate) beyond: f32,
 }
 
 /// A vector's terms, from the rarest.
@@ -55,17 +54,15 @@ impl Order {
         let key = |(at, feature): (u64, &Feature)| u64::from(rarity(feature.term()).to_bits()) << 32 | at;
         let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
         commonest_first.sort_unstable();
-        let (scale, mut mass, mut rest) = (1.0 / (item.squared_length() as f32).sqrt(), 0, 0.0);
+        let (scale, mut mass) = (1.0 / (item.squared_length() as f32).sqrt(), 0);
         self.stops.clear();
         self.stops.extend(commonest_first.iter().map(|&key| {
             let feature = features[key as u32 as usize];
             mass += feature.squared_weight();
-            let beyond = std::mem::replace(&mut rest, (mass as f32).sqrt() * scale);
             Stop {
                 term: feature.term(),
                 weight: f32::from(feature.weight().unsigned_abs()) * scale,
-                rest,
-                beyond,
+                rest: (mass as f32).sqrt() * scale,
             }
         }));
         self.stops.reverse();

@@ -19,7 +19,7 @@ use crate::shard::finder::Finder;
 use crate::shard::store::{Slot, Store};
 use crate::sketch::Bucket;
 use crate::text::TermWeights;
-use crate::walk::ordered::{Order, ROUNDING, Reach};
+use crate::walk::ordered::{Order, ROUNDING, Reach, Stop};
 
 /// The floor is read again after this many clues.
 const STRETCH: usize = 512;
@@ -35,8 +35,8 @@ pub(super) struct Prefixes {
     /// That is all its terms, except in `dedup`, whose only queries are its items.
     least_rest: f32,
     order: Order,
-    /// The signature and squared weight of each of a query's terms.
-    masses: Vec<(u32, f32)>,
+    /// The signature and weight of each of a query's terms.
+    terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
 }
 
@@ -44,14 +44,14 @@ impl Prefixes {
     pub(super) fn new(plan: &Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
         let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
         let (least_rest, postings) = (Reach::whole(plan.metric).least_rest(floor), Postings::new());
-        let (order, masses, shortlist) = Default::default();
+        let (order, terms, shortlist) = Default::default();
         Self {
             postings,
             rarities: Rarities::new(plan, weights),
             kernels,
             least_rest,
             order,
-            masses,
+            terms,
             shortlist,
         }
     }
@@ -60,12 +60,13 @@ impl Prefixes {
     #[inline]
     fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
         self.order.make(item, |term| self.rarities.of(term));
-        let mut later = 0;
+        let (mut later, mut heaviest) = (0, 0.0);
         for stop in self.order.stops.iter().rev() {
             if stop.rest >= self.least_rest && wanted(&self.rarities, stop.term) {
-                self.postings.add(stop.term, Clue::new(slot, stop.weight, stop.beyond, later));
+                self.postings.add(stop.term, Clue::new(slot, stop.weight, heaviest, later));
             }
             later |= Clue::signature(stop.term.short());
+            heaviest = stop.weight.max(heaviest);
         }
     }
 
@@ -86,22 +87,26 @@ impl Prefixes {
     }
 }
 
+/// At least the summed weights of these last `stops` of a vector, by Cauchy and Schwarz.
+fn most_weight(stops: &[Stop]) -> f32 {
+    stops.first().map_or(0.0, |first| first.rest * (stops.len() as f32).sqrt())
+}
+
 impl Finder for Prefixes {
     fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
         store.get(slot).into_iter().for_each(|item| self.list(slot, item, |_, _| true));
     }
 
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let Self { postings, rarities, kernels, order, masses, shortlist, .. } = self;
+        let Self { postings, rarities, kernels, order, terms, shortlist, .. } = self;
         order.make(ranking.query(), |term| rarities.of(term));
         let (lists, metric) = (postings.lists(), ranking.metric());
         let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
         debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
         prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
-        masses.clear();
-        masses
-            .extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight.powi(2))));
+        terms.clear();
+        terms.extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight)));
         let mut shortest_first: SmallVec<[(usize, &[Clue]); 16]> = prefix
             .iter()
             .enumerate()
@@ -120,8 +125,9 @@ impl Finder for Prefixes {
         let mut read = 0;
         shortlist.begin(ranking);
         for (at, list) in shortest_first {
-            let (stop, last) = (order.stops[at], (at + MOST_TESTED).min(masses.len() - 1));
-            let (tested, untested) = (&masses[at + 1..=last], order.stops[last].beyond.powi(2));
+            let (stop, later) = (order.stops[at], &terms[at + 1..]);
+            let tested = &later[..later.len().min(MOST_TESTED)];
+            let untested = most_weight(&order.stops[at + 1 + tested.len()..]);
             // Newest first: ties go to the newer item, so the older ones are then turned away.
             for stretch in list.rchunks(STRETCH) {
                 if shortlist.is_due_before(stretch.len()) {

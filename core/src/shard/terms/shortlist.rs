@@ -61,10 +61,11 @@ impl Shortlist {
     ) {
         let Self { promising, scored, seen, count, .. } = self;
         // Without a branch, which would be as often wrong as right.
-        let mut kept = 0;
-        for at in 0..promising.len() {
-            promising[kept] = promising[at];
-            kept += usize::from(promising[at] >> 32 >= least.into());
+        let (entries, mut kept) = (&mut promising[..], 0);
+        for at in 0..entries.len() {
+            let entry = entries[at];
+            entries[kept] = entry;
+            kept += usize::from(entry >> 32 >= least.into());
         }
         promising.truncate(kept);
         let rest = kept.saturating_sub(*count);
