@@ -4,6 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
+use super::clues::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed, portable};
 
@@ -106,6 +107,30 @@ fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
     let [front, back]: [__m256; 2] = cast(lanes);
     let bits = |half| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_GE_OQ>(half, _mm256_set1_ps(least))) as u32;
     bits(back) << 8 | bits(front)
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    let of_eight = |[front, back]: [__m256; 2]| {
+        let odd_words = cast(_mm256_shuffle_ps::<0b11_01_11_01>(front, back));
+        let summaries = _mm256_permute4x64_epi64::<0b11_01_10_00>(odd_words);
+        let mut sums = _mm256_set1_ps(inquiry.untested);
+        for &(signature, weight) in inquiry.tested {
+            let missing = _mm256_andnot_si256(summaries, _mm256_set1_epi32(signature as i32));
+            let has = _mm256_cmpeq_epi32(missing, _mm256_setzero_si256());
+            sums = _mm256_add_ps(sums, _mm256_and_ps(cast(has), _mm256_set1_ps(weight)));
+        }
+        let steps = _mm256_srli_epi32::<{ SIGNATURE_BITS as i32 }>(summaries);
+        let weights = _mm256_cvtepi32_ps(_mm256_srli_epi32::<{ STEP_BITS as i32 }>(steps));
+        let heaviest = _mm256_cvtepi32_ps(_mm256_and_si256(steps, _mm256_set1_epi32(STEPS as i32)));
+        let own = _mm256_mul_ps(weights, _mm256_set1_ps(inquiry.weight));
+        _mm256_mul_ps(_mm256_add_ps(own, _mm256_mul_ps(sums, heaviest)), _mm256_set1_ps(STEP))
+    };
+    let bounds = |group: &[Clue; LANES]| {
+        let [front, back] = cast(*group);
+        cast([of_eight(front), of_eight(back)])
+    };
+    clues::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
 }
 
 #[target_feature(enable = "avx2,popcnt")]

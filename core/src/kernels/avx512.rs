@@ -1,9 +1,10 @@
-//! Kernels on 512-bit registers. Loads are casts of whole arrays, so none can leave its slice.
+//! Kernels on 512-bit registers. Loads are casts of whole arrays, or are masked, so none can leave its slice.
 
 use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
+use super::clues::{Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed};
 
@@ -67,6 +68,47 @@ fn between_rows(a: Row, b: Row) -> [Row; 2] {
 #[inline]
 fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
     _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(lanes), _mm512_set1_ps(least)).into()
+}
+
+/// Lists are short, and which clues pass is unpredictable. So there is no branch on either.
+#[target_feature(enable = "avx512f,avx512bw,popcnt")]
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    let odd_words = cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + 1));
+    // Each of eight slots, and then one of the bounds from `first` on.
+    let pairs = |first: usize| {
+        cast(std::array::from_fn::<u32, LANES, _>(
+            |at| if at % 2 == 0 { at } else { LANES + first + at / 2 } as u32,
+        ))
+    };
+    let pairs = [pairs(0), pairs(8)];
+    for group in clues.chunks(LANES) {
+        let present = u16::MAX >> (LANES - group.len());
+        let half = |first: usize| {
+            let address = group.as_ptr().wrapping_add(first);
+            // SAFETY: only the lanes of the mask are read, and each of those is a clue of `group`.
+            unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
+        };
+        let halves = [half(0), half(8)];
+        let summaries = _mm512_permutex2var_epi32(halves[0], odd_words, halves[1]);
+        let (missing, mut sums) =
+            (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(inquiry.untested));
+        for &(signature, weight) in inquiry.tested {
+            let has = _mm512_testn_epi32_mask(missing, _mm512_set1_epi32(signature as i32));
+            sums = _mm512_mask_add_ps(sums, has, sums, _mm512_set1_ps(weight));
+        }
+        let steps = _mm512_srli_epi32::<SIGNATURE_BITS>(summaries);
+        let weights = _mm512_cvtepi32_ps(_mm512_srli_epi32::<STEP_BITS>(steps));
+        let heaviest = _mm512_cvtepi32_ps(_mm512_and_si512(steps, _mm512_set1_epi32(STEPS as i32)));
+        let own = _mm512_mul_ps(weights, _mm512_set1_ps(inquiry.weight));
+        let bounds = _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP));
+        let passed = present & reaching(cast(bounds), inquiry.least) as u16;
+        for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {
+            let entries = _mm512_permutex2var_epi32(half, pairs, cast(bounds));
+            let kept = out.len() + passed.count_ones() as usize;
+            out.extend(cast::<_, [u64; 8]>(_mm512_maskz_compress_epi64(passed, entries)));
+            out.truncate(kept);
+        }
+    }
 }
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]

@@ -1,15 +1,19 @@
 //! Bounds on cosines from eight bytes an item.
 
+use bytemuck::{Pod, Zeroable};
+
 use super::LANES;
 
-const SIGNATURE_BITS: u32 = 22;
+pub(super) const SIGNATURE_BITS: u32 = 22;
 
 /// A weight is rounded up to one of this many steps.
-const STEPS: u32 = 31;
-const STEP_BITS: u32 = 5;
+pub(super) const STEPS: u32 = 31;
+pub(super) const STEP_BITS: u32 = 5;
+pub(super) const STEP: f32 = 1.0 / STEPS as f32;
 
 /// An item in the list of one of its terms, with a summary of the terms that come later in it.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
 pub struct Clue {
     slot: u32,
     /// From the top: the term's weight, that of the heaviest later term, and the later terms' signature.
@@ -66,17 +70,18 @@ pub(super) fn bounds(clues: &[Clue; LANES], inquiry: &Inquiry<'_>) -> [f32; LANE
     for lane in 0..LANES {
         let steps = summaries[lane] >> SIGNATURE_BITS;
         let (weight, heaviest) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
-        sums[lane] = (inquiry.weight * weight + sums[lane] * heaviest) * (1.0 / STEPS as f32);
+        sums[lane] = (inquiry.weight * weight + sums[lane] * heaviest) * STEP;
     }
     sums
 }
 
-/// `reaching` gives a bit for each lane that is at least some value.
+/// By some version of [`bounds`]. `reaching` gives a bit for each lane that is at least some value.
 #[inline(always)]
 pub(super) fn bound(
     clues: &[Clue],
     inquiry: &Inquiry<'_>,
     out: &mut Vec<u64>,
+    bounds: impl Fn(&[Clue; LANES]) -> [f32; LANES],
     reaching: impl Fn([f32; LANES], f32) -> u32,
 ) {
     let (groups, rest) = clues.as_chunks::<LANES>();
@@ -85,7 +90,7 @@ pub(super) fn bound(
     padded[..rest.len()].copy_from_slice(rest);
     for index in 0..clues.len().div_ceil(LANES) {
         let (group, count) = groups.get(index).map_or((&padded, rest.len()), |group| (group, LANES));
-        let bounds = bounds(group, inquiry);
+        let bounds = bounds(group);
         let mut passed = reaching(bounds, inquiry.least) & ((1 << count) - 1);
         while passed != 0 {
             let lane = passed.trailing_zeros() as usize % LANES;

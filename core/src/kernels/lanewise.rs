@@ -107,11 +107,6 @@ macro_rules! instantiate {
         }
 
         $(#[$attribute])*
-        pub(super) fn bound(clues: &[super::Clue], inquiry: &super::Inquiry<'_>, out: &mut Vec<u64>) {
-            super::clues::bound(clues, inquiry, out, |lanes, least| reaching(lanes, least));
-        }
-
-        $(#[$attribute])*
         pub(super) fn sign_code(rotations: &super::Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
             let (within, between) = (|row, signs| within_row(row, signs), |a, b| between_rows(a, b));
             let reaching = |lanes, least| reaching(lanes, least);

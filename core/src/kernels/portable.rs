@@ -2,6 +2,7 @@
 
 use std::array::from_fn;
 
+use super::clues::{self, Clue, Inquiry};
 use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, nearness};
 
@@ -54,6 +55,10 @@ pub(super) fn within_row(row: Row, signs: Row) -> Row {
 #[inline]
 pub(super) fn between_rows(a: Row, b: Row) -> [Row; 2] {
     [from_fn(|lane| a[lane] + b[lane]), from_fn(|lane| a[lane] - b[lane])]
+}
+
+pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+    clues::bound(clues, inquiry, out, |group| clues::bounds(group, inquiry), reaching);
 }
 
 fn reaching(lanes: [f32; LANES], least: f32) -> u32 {

@@ -108,7 +108,8 @@ impl Reach {
 
     pub(crate) fn counts(self, query: &Order, item: &Item, closeness: f64) -> bool {
         let (asked, features) = (self.asked(closeness), item.vector().features());
-        let is_shared = |stop: &Stop| features.binary_search_by_key(&stop.term, |own| own.term()).is_ok();
+        // Items are short, and a search among their terms would mispredict at each step.
+        let is_shared = |stop: &Stop| features.iter().fold(false, |has, own| has | (own.term() == stop.term));
         asked <= self.implied(closeness) || query.prefix(asked).iter().any(is_shared)
     }
 }

@@ -87,6 +87,12 @@ impl Prefixes {
     }
 }
 
+/// The processor's own prefetching takes over from there.
+fn prefetch_start(stretch: &[Clue]) {
+    const CLUES_PER_LINE: usize = 64 / size_of::<Clue>();
+    stretch.iter().step_by(CLUES_PER_LINE).take(4).for_each(prefetch);
+}
+
 /// At least the summed weights of these last `stops` of a vector, by Cauchy and Schwarz.
 fn most_weight(stops: &[Stop]) -> f32 {
     stops.first().map_or(0.0, |first| first.rest * (stops.len() as f32).sqrt())
@@ -112,7 +118,7 @@ impl Finder for Prefixes {
             .enumerate()
             .filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..])))
             .collect();
-        shortest_first.iter().filter_map(|(_, list)| list.last()).for_each(prefetch);
+        shortest_first.iter().filter_map(|(_, list)| list.rchunks(STRETCH).next()).for_each(prefetch_start);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
         let mut lengths = shortest_first.iter().map(|&(at, list)| (order.stops[at].term, list.len()));
         let outdated = lengths.find(|&(term, length)| rarities.is_outdated(term, length, store.len()));
