@@ -13,13 +13,11 @@ use crate::item::Item;
 use crate::score::Metric;
 use crate::text::TermWeights;
 
-/// Tells whether an item at some closeness to `query` counts, by the walk that `weights` call for.
-pub(crate) fn judge(
-    query: &Item,
-    depth: f64,
-    metric: Metric,
-    weights: &TermWeights,
-) -> Box<dyn Fn(&Item, f64) -> bool> {
+/// Tells whether an item at some closeness counts.
+type Judge = Box<dyn Fn(&Item, f64) -> bool>;
+
+/// For `query`, by the walk that `weights` call for.
+pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Judge {
     if weights.are_of_short_items() {
         let (order, reach) = (Order::of(query, weights), Reach::new(query, depth, metric, weights));
         Box::new(move |item, closeness| reach.counts(&order, item, closeness))

@@ -7,7 +7,7 @@ use streamlsh_core::record::Kind;
 use crate::{Error, Family, Job, Metric, Probe, Retention, memory};
 
 /// What a shard keeps for an item besides its content: its header, id and slot.
-const BYTES_PER_ITEM: f64 = 100.0;
+const BYTES_PER_ITEM: f64 = 84.0;
 /// A copy's place in its bucket, and in the books of a policy that forgets copies one by one.
 const BYTES_PER_COPY: f64 = 6.0;
 const BYTES_PER_LIFETIME: f64 = 11.0;
