@@ -22,7 +22,7 @@ const SAMPLED_ITEMS: usize = 2048;
 pub struct HalfLife {
     /// In items of the whole stream.
     pub items: f64,
-    /// In the stream's time. Zero if that has stood still.
+    /// In the stream's time. Zero if that has never moved.
     pub time: Duration,
 }
 
@@ -30,7 +30,9 @@ pub struct HalfLife {
 pub(super) struct Pressure {
     /// The store's latest serial at the last eviction, and the clock then.
     last: (u64, Clock),
-    /// As of then, with the items that were left.
+    /// The clock at the last eviction of an earlier time. Several may fall within one large write.
+    earlier: Clock,
+    /// As of the last, with the items that were left.
     half_life: Option<(HalfLife, usize)>,
     pub(super) evicted: u64,
 }
@@ -70,14 +72,15 @@ impl Pressure {
 
         let (serial, then) = std::mem::replace(&mut self.last, (store.latest_serial(), clock));
         let stretch = store.latest_serial().saturating_sub(serial);
+        if then.now() < clock.now() {
+            self.earlier = then;
+        }
         if stretch > 0 && clock.items() > then.items() {
-            let stretches = mean * LN_2 / stretch as f64;
-            let elapsed = Duration::from(clock.now().since(clock.birth(then.now())));
-            let time = Duration::try_from_secs_f64(elapsed.as_secs_f64() * stretches).unwrap_or_default();
-            self.half_life = Some((
-                HalfLife { items: (clock.items() - then.items()) as f64 * stretches, time },
-                store.len(),
-            ));
+            let items = (clock.items() - then.items()) as f64 * mean * LN_2 / stretch as f64;
+            let elapsed = Duration::from(clock.now().since(clock.birth(self.earlier.now())));
+            let pace = elapsed.as_secs_f64() / (clock.items() - self.earlier.items()) as f64;
+            let time = Duration::try_from_secs_f64(items * pace).unwrap_or_default();
+            self.half_life = Some((HalfLife { items, time }, store.len()));
         }
     }
 
