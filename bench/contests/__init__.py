@@ -1,18 +1,23 @@
 """Each module sets streamlsh and its peers one job. This is how they are timed and judged."""
 
 import gc
+import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from harness import header, row, run
 
 OURS = "streamlsh"
 
-# A finalist that takes longer than this is not run again.
-LONGEST_REPEATED_SECONDS = 10
+# A setting that may be its tool's best is run this often, or until it has taken that long.
+ROUNDS = 9
+ENOUGH_SECONDS = 20
+
+# One run may be this much slower than the setting is.
+NOISE = 1.3
 
 
 class Stopwatch:
@@ -37,13 +42,17 @@ class Entrant:
     setting: str
     # Does the job against the stopwatch, and returns its recall.
     attempt: Callable[[Stopwatch], float]
-    seconds: float = float("inf")
+    times: list[float] = field(default_factory=list)
     recall: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.times)
 
     def compete(self) -> None:
         watch = Stopwatch()
         self.recall = self.attempt(watch)
-        self.seconds = min(self.seconds, watch.seconds)
+        self.times.append(watch.seconds)
         print(f"{self.tool}, {self.setting}: {watch.seconds:.2f} s at {self.recall:.4f}", file=sys.stderr)
 
 
@@ -56,27 +65,31 @@ class Contest:
     target: float
     entrants: list[Entrant]
 
-    def finalists(self) -> list[Entrant]:
-        """Each tool at its fastest setting that meets the target, or failing that at its best recall."""
+    def shortfall(self, entrant: Entrant) -> float:
+        return max(0.0, self.target - entrant.recall)
 
-        def merit(entrant: Entrant) -> tuple[float, float]:
-            return max(0.0, self.target - entrant.recall), entrant.seconds
-
+    def finalists(self, margin: float) -> list[Entrant]:
+        """Each tool's settings that meet the target, or come nearest, within a `margin` of the fastest."""
         # streamlsh is not tuned: it is told the target.
-        told = [each for each in self.entrants if each.setting.split()[:2] == ["--recall", str(self.target)]]
-        peers = [each for each in self.entrants if each.tool != OURS]
-        tools = dict.fromkeys(each.tool for each in peers)
-        best = [min((each for each in peers if each.tool == tool), key=merit) for tool in tools]
-        return [*told, *(each for each in self.entrants if each.setting == "--exact"), *best]
+        chosen = [
+            each for each in self.entrants if each.setting.split()[:2] == ["--recall", str(self.target)]
+        ]
+        chosen += [each for each in self.entrants if each.setting == "--exact"]
+        for tool in dict.fromkeys(each.tool for each in self.entrants if each.tool != OURS):
+            own = [each for each in self.entrants if each.tool == tool]
+            best = min(own, key=lambda each: (self.shortfall(each), each.seconds))
+            near = (each for each in own if self.shortfall(each) == self.shortfall(best))
+            chosen += [each for each in near if each.seconds <= margin * best.seconds]
+        return chosen
 
     def hold(self) -> None:
         for entrant in self.entrants:
             entrant.compete()
-        finalists = self.finalists()
         # In turn, so that all meet the same noise.
-        for entrant in finalists * 2:
-            if entrant.seconds < LONGEST_REPEATED_SECONDS:
+        for entrant in self.finalists(NOISE) * (ROUNDS - 1):
+            if sum(entrant.times) < ENOUGH_SECONDS:
                 entrant.compete()
+        finalists = self.finalists(1)
         header(self.title, "Setting", "Recall", "CPU seconds", f"{self.unit} a second", "Time over ours")
         for each in finalists:
             setting = f"`{each.setting}`" if each.tool == OURS else each.setting

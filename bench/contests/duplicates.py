@@ -88,13 +88,13 @@ def contest() -> Contest:
             found += sum(has_twin(number, each) for number, each in enumerate(candidates, first))
         return found / duplicates
 
-    shapes = [(2, 3), (3, 3), (4, 3), (4, 4), (6, 4), (8, 4), (12, 5), (16, 8)]
+    shapes = [(2, 3), (3, 3), (4, 3), (4, 4), (6, 4), (8, 4), (8, 6), (16, 8)]
     peers = [
         ("rensa", with_rensa, shapes),
         ("gaoya", with_gaoya, [(4, 3), (6, 4), (8, 4)]),
         ("datasketch", with_datasketch, [(4, 3)]),
     ]
-    entrants = ours(DEDUP, 0.97, [0.5, 0.8], our_recall) + [
+    entrants = ours(DEDUP, 0.97, [], our_recall) + [
         Entrant(tool, f"{bands} bands of {rows}", partial(attempt, peer, bands, rows))
         for tool, peer, shapes in peers
         for bands, rows in shapes

@@ -97,9 +97,7 @@ def contest() -> Contest:
         ends = np.cumsum([len(matches) for matches in found])[:-1]
         return share_as_good([each.tolist() for each in np.split(scores, ends)], ideal, SLACK)
 
-    entrants = ours(
-        TEXT_SEARCH, 0.95, [0.8, 0.9, 0.99], lambda: share_as_good(our_scores(), our_ideal, SLACK)
-    )
+    entrants = ours(TEXT_SEARCH, 0.95, [0.9, 0.99], lambda: share_as_good(our_scores(), our_ideal, SLACK))
     entrants += [
         Entrant("sparse_dot_topn", f"threshold {threshold}", partial(with_topn, threshold))
         for threshold in [0.0, 0.2, 0.25, 0.3, 0.35]
@@ -107,7 +105,7 @@ def contest() -> Contest:
     entrants += [
         Entrant(tool, f"{shape[0]} postings, {cut} terms", partial(with_seismic, shape, cut, is_built))
         for shape in [(25, 0.02), (100, 0.02)]
-        for cut in [4, 8]
+        for cut in [4, 5, 8]
         for tool, is_built in [("Seismic", False), ("Seismic, once built", True)]
     ]
     return Contest("Top-10 on text", "Queries", TEXT_QUERIES, 0.95, entrants)

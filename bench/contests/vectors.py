@@ -136,7 +136,7 @@ def contest() -> Contest:
     def our_recall() -> float:
         return recall([[match["id"] for match in answer["matches"]] for answer in read("answers")])
 
-    cells = [(128, 32), (256, 24), (256, 40), (256, 48), (256, 52), (256, 96), (512, 80)]
+    cells = [(64, 20), (128, 32), (256, 24), (256, 40), (256, 48), (256, 52), (256, 96), (512, 80)]
     entrants = [
         *ours(VECTOR_SEARCH, 0.9, [0.7, 0.8, 0.95, 0.99], our_recall),
         of_faiss("faiss flat", "IDMap,Flat", 0),
