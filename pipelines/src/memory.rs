@@ -70,13 +70,16 @@ pub fn body_bytes(job: &Job) -> usize {
 /// The resident memory that a process is likely to reach, with term weights and an index of these sizes.
 pub(crate) fn expected(job: &Job, weight_bytes: u64, index_bytes: u64) -> u64 {
     /// The overhead is a bound, which batches and buffers seldom reach all at once.
-    const USUAL_SLACK: u64 = 7 * MIB;
+    const USUAL_SLACK: u64 = 3 * MIB;
     /// What is freed after counting terms and asking the sample is mostly still resident at the peak.
     const FITTING_BYTES: u64 = 12 * MIB;
+    /// The allocator's pages are not all full.
+    const COUNTED_PER_WASTED: u64 = 16;
     overhead(job) - USUAL_SLACK
         + if weight_bytes > 0 { FITTING_BYTES } else { 0 }
         + weight_bytes
         + index_bytes
+        + index_bytes / COUNTED_PER_WASTED
 }
 
 /// The size of each buffer that may as well be small: for a topic, for sorting, or for `--lateness`.
