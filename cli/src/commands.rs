@@ -5,9 +5,10 @@ use std::io::Write;
 
 use anyhow::Context;
 use serde::Serialize;
-use streamlsh_pipelines::{Control, Endpoint, Error, Eval, Job, Report};
+use streamlsh_pipelines::eval::{self, Eval};
+use streamlsh_pipelines::{Control, Endpoint, Error, Job, Report};
 
-use crate::flags::{Cli, Command, EvalFlags, PlanFlags};
+use crate::flags::{Command, EvalFlags, PlanFlags, Request};
 use crate::terminal::Terminal;
 use crate::{config, plots, summary, tables};
 
@@ -28,7 +29,7 @@ impl Session<'_> {
             Some(report)
         };
         let _server =
-            command.watching().map(|options| streamlsh_server::watch(job, &options, control)).transpose()?;
+            command.watching()?.map(|options| streamlsh_server::watch(job, &options, control)).transpose()?;
         Ok(match command {
             Command::Run(_) => logged(streamlsh_pipelines::run(job, control)?, summary::of_run),
             Command::Serve(flags) => {
@@ -42,7 +43,7 @@ impl Session<'_> {
             Command::Eval(flags) => self.evaluate(flags)?,
             Command::Plan(flags) => self.plan(flags)?,
             Command::EvalFollow(flags) => {
-                let Some(evaluation) = streamlsh_pipelines::evaluate_follow(job, control)? else {
+                let Some(evaluation) = eval::evaluate_follow(job, control)? else {
                     return Ok(None);
                 };
                 self.print(flags.json.then_some(&evaluation), tables::of_follow_evaluation(&evaluation))?;
@@ -55,10 +56,13 @@ impl Session<'_> {
         let changed = |change: &String| {
             let arguments =
                 self.arguments.iter().cloned().chain(change.split_whitespace().map(OsString::from));
-            let cli: Cli =
-                config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?;
+            let Request::Job(command) =
+                config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?
+            else {
+                unreachable!("these are the arguments of eval")
+            };
             // A change of method leaves the other methods' flags behind.
-            let (mut index, names) = (cli.command.job().index, |flag: &str| change.contains(flag));
+            let (mut index, names) = (command.job().index, |flag: &str| change.contains(flag));
             let names_tables = ["--family", "--hashes", "--probe"].into_iter().any(names);
             index.exact &= names("--exact") || !(names_tables || names("--depth"));
             index.depth.take_if(|_| names_tables && !names("--depth"));
@@ -67,7 +71,7 @@ impl Session<'_> {
         let mut options = Eval::default();
         options.compare = flags.compare.iter().map(changed).collect::<Result<_, _>>()?;
         (options.equal, options.samples) = (flags.equal.clone(), flags.samples);
-        let Some(evaluation) = streamlsh_pipelines::evaluate(self.job, &options, self.control)? else {
+        let Some(evaluation) = eval::evaluate(self.job, &options, self.control)? else {
             return Ok(None);
         };
         tracing::info!("{}", summary::of_run(&evaluation.report));
@@ -95,14 +99,14 @@ impl Session<'_> {
             }
         }
         let (index, report) = if job.items.is_empty() {
-            let forecast = streamlsh_pipelines::forecast(&job, flags.scenario())?;
+            let forecast = eval::forecast(&job, flags.scenario())?;
             let is_printed = output != Some(Endpoint::Standard);
             is_printed
                 .then(|| self.print(flags.json.then_some(&forecast), tables::of_forecast(&forecast)))
                 .transpose()?;
             (forecast.index, None)
         } else {
-            let Some(tuning) = streamlsh_pipelines::tune(&job, flags.samples, self.control)? else {
+            let Some(tuning) = eval::tune(&job, flags.samples, self.control)? else {
                 return Ok(None);
             };
             if !tuning.reachable {

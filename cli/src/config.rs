@@ -8,7 +8,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command, CommandFactory, Parser, ValueHint};
 use toml::{Table, Value};
 
-use crate::flags::{Cli, EVAL_FOLLOW};
+use crate::flags::{Cli, EVAL_FOLLOW, Request};
 use crate::tables;
 
 /// Whether this flag is among `arguments`, or is a key of their config file.
@@ -27,8 +27,8 @@ pub(crate) fn mentions(arguments: &[OsString], long: &str) -> bool {
 }
 
 /// Parses `arguments`, with the settings of any `--config` file beneath them.
-pub(crate) fn parse<T: Parser>(arguments: Vec<OsString>) -> Result<T, clap::Error> {
-    T::try_parse_from(expand(&T::command(), arguments)?)
+pub(crate) fn parse(arguments: Vec<OsString>) -> Result<Request, clap::Error> {
+    Ok(Cli::try_parse_from(expand(&Cli::command(), arguments)?)?.request)
 }
 
 /// A config file for `run`, with the settings of `arguments`, and these flags for the `index`.
@@ -86,14 +86,16 @@ fn typed(text: &str) -> Value {
 }
 
 fn is_path(flag: &Arg, value: &str) -> bool {
-    flag.get_value_hint() == ValueHint::FilePath && value != "-" && !value.starts_with("kafka://")
+    matches!(flag.get_value_hint(), ValueHint::FilePath | ValueHint::DirPath)
+        && value != "-"
+        && !value.starts_with("kafka://")
 }
 
 /// Adds the keys of any `--config` file to `arguments`, as flags.
 fn expand(root: &Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
     let matches = root.clone().try_get_matches_from(&arguments)?;
     let Some((name, given)) = matches.subcommand() else { return Ok(arguments) };
-    let Some(path) = given.get_one::<PathBuf>("config") else { return Ok(arguments) };
+    let Ok(Some(path)) = given.try_get_one::<PathBuf>("config") else { return Ok(arguments) };
 
     let mistake =
         |cause: String| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {cause}\n", path.display()));

@@ -10,6 +10,7 @@ mod tables;
 mod terminal;
 
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -17,7 +18,7 @@ use anyhow::Context;
 use streamlsh_pipelines::{Control, Endpoint, Error, Report};
 
 use crate::commands::Session;
-use crate::flags::{Cli, Command};
+use crate::flags::{Command, Request};
 use crate::terminal::Terminal;
 
 /// Records are allocated on one thread and freed on another, which the system allocator does slowly.
@@ -33,7 +34,11 @@ fn main() -> ExitCode {
     {
         arguments[1] = flags::EVAL_FOLLOW.into();
     }
-    let Cli { command } = config::parse(arguments.clone()).unwrap_or_else(|error| error.exit());
+    let command = match config::parse(arguments.clone()).unwrap_or_else(|error| error.exit()) {
+        Request::Job(command) => command,
+        Request::Completions { shell } => return print(&flags::completions(shell)),
+        Request::Manual => return print(flags::manual().as_bytes()),
+    };
     let (job, control) = (command.job(), Control::default());
     let format = command.common().log_format;
     let mut terminal = Terminal::start(command.common().log, format, command.answers_on_stdout(), &control);
@@ -45,6 +50,16 @@ fn main() -> ExitCode {
     match error.downcast_ref() {
         Some(Error::Usage(_)) => WRONG_USAGE.into(),
         _ => ExitCode::FAILURE,
+    }
+}
+
+fn print(text: &[u8]) -> ExitCode {
+    match io::stdout().write_all(text) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            terminal::say_last(flags::LogFormat::Text, &format!("standard output: {error}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
     }
 }
 

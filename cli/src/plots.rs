@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use plotters::prelude::*;
-use streamlsh_pipelines::Measurement;
+use streamlsh_pipelines::eval::Measurement;
 
 use crate::tables::{Axis, labels};
 

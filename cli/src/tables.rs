@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 use indicatif::HumanCount;
-use streamlsh_pipelines::{Evaluation, FollowEvaluation, Forecast, Measurement, Point, Tuning};
+use streamlsh_pipelines::eval::{Evaluation, FollowEvaluation, Forecast, Measurement, Point, Tuning};
 
 type Row = Vec<String>;
 

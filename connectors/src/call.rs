@@ -6,14 +6,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use streamlsh_core::record::{Action, Id};
-use streamlsh_core::{Invalid, invalid};
 
-use crate::entry::{Entry, Role, wall_clock};
-use crate::fields::Decoder;
-use crate::format::{self, Frame, Input};
-use crate::source::ReadOptions;
+use crate::entry::{Entry, Role};
 
 /// Where the replies to a call go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -112,52 +107,4 @@ pub fn source_name(role: Role) -> &'static str {
 /// A delete with no time, so that it moves no clock.
 pub fn deletion(id: &str) -> Entry {
     Entry { place: 1, ..Entry::made(id.into(), None, Action::Delete) }
-}
-
-/// Decodes the bodies of requests, for one role.
-pub struct Bodies(Decoder);
-
-impl Bodies {
-    /// Fields are found as in any other source.
-    pub fn new(role: Role, options: &ReadOptions) -> Self {
-        let options = ReadOptions { encoding: None, ..options.clone() };
-        let mut decoder = Decoder::named(source_name(role).into(), role, &options);
-        decoder.numbers_by_position = false;
-        Self(decoder)
-    }
-
-    /// The records of one JSON object, an array of them, or JSON Lines. It stops after `limit` of them.
-    pub fn decode(&mut self, mut body: Vec<u8>, limit: usize) -> Result<Vec<Entry>, Invalid> {
-        if body.starts_with(b"\xef\xbb\xbf") {
-            body.drain(..3);
-        }
-        let is_whole = match body.trim_ascii_start().first() {
-            None => {
-                return Err(invalid!(
-                    "the body is empty; send a JSON object, an array of them, or JSON Lines"
-                ));
-            }
-            Some(b'[') => true,
-            // An object that is spread over lines shows that line ends mean nothing.
-            Some(_) => serde_json::Deserializer::from_slice(&body)
-                .into_iter::<&RawValue>()
-                .next()
-                .is_some_and(|first| first.is_ok_and(|first| first.get().contains(['\n', '\r']))),
-        };
-        // What one client's dates have shown says nothing of another's.
-        self.0.forget_dates();
-        let mut splitter = format::of_json(Input::of(body), is_whole);
-        let (mut entries, now) = (Vec::new(), wall_clock());
-        let mut has_more = true;
-        while has_more && entries.len() < limit {
-            let mut add = |frame: Frame<'_>| {
-                entries.extend((entries.len() < limit).then(|| self.0.decode(&frame, None)))
-            };
-            has_more = splitter.read_some(&mut add).map_err(|error| invalid!("{error}"))?;
-        }
-        for entry in &mut entries {
-            entry.settle_time(now, (!matches!(entry.action, Ok(Action::Delete))).then_some(now));
-        }
-        Ok(entries)
-    }
 }

@@ -21,11 +21,12 @@ streamlsh_core::named_enum! {
     }
 }
 
+#[doc(hidden)]
 impl OutputFormat {
     /// The one that the name of `sink` asks for.
     pub fn of(sink: &Endpoint) -> Self {
-        let Endpoint::Path(path) = sink else { return Self::JsonLines };
-        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let Some(name) = sink.file_name() else { return Self::JsonLines };
+        let extension = name.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         extension.parse().unwrap_or(Self::JsonLines)
     }
 

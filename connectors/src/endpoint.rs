@@ -1,14 +1,17 @@
 //! How sources and sinks are named.
 
 use std::fmt;
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use streamlsh_core::{Invalid, invalid};
 
-/// A path, `-`, or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`.
+/// A source or a sink. Parse one from a path, `-` or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`, or make a [`pipe`](Self::pipe).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Endpoint {
@@ -16,9 +19,26 @@ pub enum Endpoint {
     Path(PathBuf),
     /// Standard input or output.
     Standard,
-    /// A Kafka topic.
+    #[doc(hidden)]
     Kafka(Topic),
+    #[doc(hidden)]
+    Pipe(Pipe),
 }
+
+/// One end of a pipe of this process.
+#[derive(Debug, Clone)]
+pub struct Pipe {
+    name: String,
+    end: Arc<OwnedFd>,
+}
+
+impl PartialEq for Pipe {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.end, &other.end)
+    }
+}
+
+impl Eq for Pipe {}
 
 /// A Kafka topic and the brokers to ask for it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,27 +48,53 @@ pub struct Topic {
 }
 
 impl Endpoint {
+    /// An `end` of a [`std::io::pipe`], by which your own code writes records or reads answers.
+    ///
+    /// The `name` stands in for a file's: in messages, in a state, and for telling the format. Whoever reads
+    /// the answers sees their end only once this, and the job that holds it, have been dropped.
+    pub fn pipe(name: impl Into<String>, end: impl Into<OwnedFd>) -> Self {
+        Self::Pipe(Pipe { name: name.into(), end: Arc::new(end.into()) })
+    }
+
+    /// A copy of the descriptor of a pipe, or else of the `standard` stream.
+    pub(crate) fn descriptor(&self, standard: impl AsFd) -> io::Result<File> {
+        let own = if let Self::Pipe(pipe) = self { pipe.end.as_fd() } else { standard.as_fd() };
+        own.try_clone_to_owned().map(File::from)
+    }
+
+    /// What may have an extension.
+    pub(crate) fn file_name(&self) -> Option<&Path> {
+        if let Self::Pipe(pipe) = self { Some(pipe.name.as_ref()) } else { self.path().map(PathBuf::as_path) }
+    }
+
+    pub(crate) fn path(&self) -> Option<&PathBuf> {
+        if let Self::Path(path) = self { Some(path) } else { None }
+    }
+
     /// Whether it is in Kafka.
+    #[doc(hidden)]
     pub fn is_topic(&self) -> bool {
         matches!(self, Self::Kafka(_))
     }
 
     /// Whether, as a source, it is there but can be read only once.
+    #[doc(hidden)]
     pub fn is_pipe(&self) -> bool {
-        let is_irregular = |path: &Path| path.metadata().is_ok_and(|found| !found.is_file());
-        match self {
-            Self::Path(path) => is_irregular(path),
-            Self::Standard => is_irregular(Path::new("/dev/stdin")),
-            Self::Kafka(_) => false,
-        }
+        !self.is_topic() && self.source_metadata().is_ok_and(|found| !found.is_file())
+    }
+
+    pub(crate) fn source_metadata(&self) -> io::Result<Metadata> {
+        self.path().map_or_else(|| self.descriptor(io::stdin())?.metadata(), |path| path.metadata())
     }
 
     /// A name for it as a source that holds from any folder, and whichever brokers are asked.
+    #[doc(hidden)]
     pub fn full_name(&self) -> String {
         let path = match self {
             Self::Path(path) => path,
             Self::Standard => Path::new("/dev/stdin"),
             Self::Kafka(topic) => return format!("kafka:{}", topic.name),
+            Self::Pipe(pipe) => return pipe.name.clone(),
         };
         let whole =
             if path.exists() { path.canonicalize().ok().filter(|path| path.is_file()) } else { to_be(path) };
@@ -57,6 +103,7 @@ impl Endpoint {
 
     /// Whether writing to `sink` would write to this topic or regular file, under whatever name.
     /// `-` stands for standard input here.
+    #[doc(hidden)]
     pub fn is_overwritten_by(&self, sink: &Self) -> bool {
         let (own, path) = match (self, sink) {
             (Self::Kafka(a), Self::Kafka(b)) => return a == b,
@@ -109,6 +156,7 @@ impl fmt::Display for Endpoint {
             Self::Path(path) => path.display().fmt(f),
             Self::Standard => f.write_str("-"),
             Self::Kafka(topic) => topic.fmt(f),
+            Self::Pipe(pipe) => f.write_str(&pipe.name),
         }
     }
 }

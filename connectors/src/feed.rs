@@ -84,7 +84,7 @@ impl Drop for Tap {
     }
 }
 
-/// The reader's end. Every method fails with [`Error::Closed`] once the taker has gone.
+/// The reader's end. Reporting and waiting fail with [`Error::Closed`] once the taker has gone.
 pub(crate) struct Outlet {
     source: usize,
     events: Sender<Event>,
@@ -129,9 +129,9 @@ impl Outlet {
         self.report(Event::Heading(self.source, heading.into()))
     }
 
-    /// Returns a function that reports the lane drained, for code that cannot borrow the outlet.
-    pub(crate) fn drain_reporter(&self, partition: u32) -> impl Fn() + use<> {
-        let (events, lane) = (self.events.clone(), self.lane(partition));
+    /// Returns a function that reports a pipe's lane drained, for code that cannot borrow the outlet.
+    pub(crate) fn drain_reporter(&self) -> impl Fn() + use<> {
+        let (events, lane) = (self.events.clone(), self.lane(0));
         move || _ = events.send(Event::Drained(lane))
     }
 

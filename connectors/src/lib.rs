@@ -7,6 +7,7 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
+pub mod bodies;
 pub mod bookmark;
 pub mod call;
 pub mod cause;

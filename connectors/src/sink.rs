@@ -94,8 +94,9 @@ pub struct SinkOptions<'a> {
 /// Opens a sink. A file is emptied, or cut back to where it is resumed; a topic must exist.
 pub fn open(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
     match endpoint {
-        Endpoint::Path(path) => crate::file::open_sink(Some(path), options.resume),
-        Endpoint::Standard => crate::file::open_sink(None, None),
+        Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
+            crate::file::open_sink(endpoint, options.resume)
+        }
         #[cfg(feature = "kafka")]
         Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),
         #[cfg(not(feature = "kafka"))]

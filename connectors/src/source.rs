@@ -163,8 +163,7 @@ impl Source {
         bytes: &Arc<ByteCount>,
     ) -> Result<(Tap, Pace), Error> {
         let (reader, pace) = match &self.endpoint {
-            Endpoint::Path(path) => file::open(self, Some(path), options, bytes)?,
-            Endpoint::Standard => file::open(self, None, options, bytes)?,
+            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => file::open(self, options, bytes)?,
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
                 let share = Share { processes: self.readers(share.processes), ..share };

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Clock;
 use crate::hash::Draws;
 use crate::plan::Plan;
-use crate::retention::Retention;
+use crate::retention::Cause;
 use crate::table_set::TableSet;
 use crate::time::Time;
 
@@ -51,7 +51,7 @@ impl Arrival {
         let draws = Draws::new(plan.seed, id.as_bytes(), tick);
         let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
         // Smooth's live copies gain nothing by entering again. Under other policies they become new.
-        let is_smooth = matches!(plan.retention, Retention::Smooth(_) | Retention::HalfLife(_));
+        let is_smooth = plan.retention.cause() == Cause::Chance;
         let freshens = !is_smooth && plan.insertion_factor > 0.0 && !live.is_empty();
         (freshens || (0..plan.tables).any(wins)).then(|| {
             let tables = (0..plan.tables).filter(|&table| live.contains(table) || wins(table)).collect();

@@ -24,7 +24,7 @@ pub const MAX_ID_BYTES: usize = 64 << 10;
 pub const MAX_META_BYTES: usize = 1 << 20;
 
 /// The greatest `top` that is a number.
-pub const MAX_TOP: usize = 1_000_000;
+pub(crate) const MAX_TOP: usize = 1_000_000;
 
 /// Says that there are more of `what` than `limit`.
 pub fn exceeded(limit: usize, what: &str) -> Invalid {

@@ -1,4 +1,4 @@
-//! The memory that the shards and ledgers of one process may take between them.
+//! The memory that the shards, ledgers and trackers of one process may take between them.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

@@ -1,6 +1,6 @@
 //! The probabilities from which parameters are chosen.
 
-use crate::probe::Probe;
+use crate::probe::{Extent, Probe};
 use crate::sketch::halves_of;
 
 /// What decides whether tables bring a pair together.
@@ -27,11 +27,11 @@ pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f6
         let half = libm::pow(collision, hashes / 2.0);
         return (2..=halves).map(|agreeing| binomial(halves, agreeing, half) * found(agreeing)).sum();
     }
-    let (searched, flips) = match shape.probe {
-        Probe::Auto | Probe::Exact => (tables, 0.0),
-        Probe::Near => (tables, hashes),
-        Probe::Flipped(flips) => (tables, flips.count().into()),
-        Probe::Best(visits) | Probe::Select(_, visits) => {
+    let (searched, flips) = match shape.probe.extent() {
+        Extent::Own => (tables, 0.0),
+        Extent::Near => (tables, hashes),
+        Extent::Flips(count) => (tables, count.into()),
+        Extent::Visits(visits) => {
             (tables.min(visits.into()), (f64::from(visits) / tables - 1.0).clamp(0.0, hashes))
         }
     };

@@ -13,6 +13,12 @@ pub(crate) fn of_text(text: impl AsRef<[u8]>) -> u64 {
     xxh3_64(text.as_ref())
 }
 
+/// Which of that many `shares` has this id.
+#[inline]
+pub(crate) fn share_of(id: &str, shares: usize) -> usize {
+    (of_text(id) % shares as u64) as usize
+}
+
 /// SplitMix64's finaliser: a bijection in which every input bit affects every output bit.
 pub(crate) fn mix(mut x: u64) -> u64 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -22,7 +22,7 @@ use crate::model::Model;
 use crate::plan::Plan;
 use crate::popularity::Popularity;
 use crate::record::Id;
-use crate::retention::Retention;
+use crate::retention::Cause;
 use crate::shard::holdings::Holdings;
 use crate::sketch::Bucket;
 use crate::vector::Vector;
@@ -66,7 +66,8 @@ pub enum Order {
 /// Splits `batch` by ledger, in order within each.
 pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>> {
     // Where items push each other out, one ledger must see them all.
-    let ledgers = if plan.retention.is_by_count() { 1 } else { ledgers };
+    let ledgers =
+        if matches!(plan.retention.cause(), Cause::FullTable | Cause::FullBucket(_)) { 1 } else { ledgers };
     let mut mentions = vec![Vec::new(); ledgers];
     for (index, clock, record) in batch.steps() {
         let mut id = record.id.clone();
@@ -97,7 +98,7 @@ pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>>
             }
             _ => continue,
         };
-        mentions[(hash::of_text(&id) % ledgers as u64) as usize].push(Mention { index, clock, id, event });
+        mentions[hash::share_of(&id, ledgers)].push(Mention { index, clock, id, event });
     }
     mentions
 }
@@ -301,8 +302,9 @@ impl Ledger {
             .bucket_capacity()
             .and_then(|_| self.encoder.vector_of(&original.content, plan.kind));
         let sketch = vector.map(|vector| self.model.buckets_of_item(vector)).unwrap_or_default();
-        // Differential frees a retracted entry only at a later merge.
-        let bytes = CATALOGUE_BYTES + 3 * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
+        // Differential frees a retracted entry only at a later merge. In a cluster it mostly has a copy of its own.
+        let halves = if self.model.layout.processes > 1 { 5 } else { 3 };
+        let bytes = CATALOGUE_BYTES + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
         self.versions += 1;
         orders.push(Order::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
@@ -325,7 +327,7 @@ impl Ledger {
         (account.dossier.quality, account.dossier.popularity, account.dossier.touched) =
             (quality, Some(popularity), clock);
         // A window goes by exact times, so there every interest starts the age again.
-        let draws_coins = is_first_of_tick || matches!(plan.retention, Retention::Window(_));
+        let draws_coins = is_first_of_tick || plan.retention.cause() == Cause::Age;
         let arrival = draws_coins.then(|| self.copies.renewal(plan, id, quality, clock)).flatten();
         arrival.iter().for_each(|arrival| self.hold(id, arrival, &account));
         (account, (is_changed || arrival.is_some()).then_some(Renewal { quality, popularity, arrival }))

@@ -13,6 +13,7 @@ pub mod batch;
 pub mod bounds;
 pub mod budget;
 pub mod census;
+pub mod choice;
 pub mod clock;
 mod encode;
 pub mod filter;
@@ -44,10 +45,10 @@ pub mod time;
 mod vector;
 mod walk;
 
-/// A value that cannot be used. The message gives the cause; the caller adds the place.
+/// A value that cannot be used. The message gives the cause, but not the place.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Invalid(pub String);
+pub struct Invalid(#[doc(hidden)] pub String);
 
 /// Builds an [`Invalid`] from a format string.
 #[macro_export]
@@ -73,34 +74,4 @@ pub fn quoted(text: &str) -> String {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
-}
-
-/// Defines an enum whose variants users choose by name, with `FromStr` and `Display`.
-#[macro_export]
-macro_rules! named_enum {
-    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
-        $(#[$meta])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-        #[non_exhaustive]
-        pub enum $name {
-            $($(#[$doc])* #[doc = concat!("(`", $text, "`)")] #[serde(rename = $text)] $variant,)+
-        }
-
-        impl std::str::FromStr for $name {
-            type Err = $crate::Invalid;
-
-            fn from_str(text: &str) -> Result<Self, Self::Err> {
-                match text {
-                    $($text => Ok(Self::$variant),)+
-                    _ => Err($crate::invalid!("expected one of: {}", [$($text),+].join(", "))),
-                }
-            }
-        }
-
-        impl std::fmt::Display for $name {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str(match self { $(Self::$variant => $text,)+ })
-            }
-        }
-    };
 }

@@ -61,7 +61,7 @@ impl Placement {
     }
 
     pub(crate) fn zone_of_id(&self, id: &str) -> usize {
-        (hash::of_text(id) % self.zones() as u64) as usize
+        hash::share_of(id, self.zones())
     }
 
     /// Replicas go round the processes, and move on a thread with each full round.

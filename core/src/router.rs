@@ -17,6 +17,7 @@ use crate::plan::Partition;
 use crate::probe::Probing;
 use crate::probe::sample::Sample;
 use crate::record::{Content, Id, Kind, Question};
+use crate::retention::Cause;
 use crate::sketch::Sketch;
 use crate::time::Time;
 
@@ -228,7 +229,7 @@ impl Router {
             }
         }
         let Model { plan, placement, .. } = &*self.model;
-        let tells_all = plan.partition == Partition::Sketch || plan.retention.counts_all_arrivals();
+        let tells_all = plan.partition == Partition::Sketch || plan.retention.cause() == Cause::FullTable;
         let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
         for (shard, parcel) in self.parcels.iter_mut().enumerate() {
             if !self.receivers.contains(&shard)

@@ -123,6 +123,7 @@ impl fmt::Display for Time {
 #[serde(try_from = "i64", into = "i64")]
 pub struct Span(i64);
 
+#[doc(hidden)]
 impl TryFrom<i64> for Span {
     type Error = Invalid;
 
@@ -131,6 +132,7 @@ impl TryFrom<i64> for Span {
     }
 }
 
+#[doc(hidden)]
 impl From<Span> for i64 {
     fn from(span: Span) -> Self {
         span.0
@@ -183,6 +185,13 @@ impl fmt::Display for Span {
             return write!(f, "{}d", self.0 / DAY);
         }
         f.write_str(&format!("{:#}", SignedDuration::from_nanos(self.0)).replace(' ', ""))
+    }
+}
+
+impl From<Duration> for Span {
+    /// One of over 292 years is cut to that.
+    fn from(duration: Duration) -> Self {
+        Self(duration.as_nanos().try_into().unwrap_or(i64::MAX))
     }
 }
 

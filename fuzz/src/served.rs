@@ -3,7 +3,8 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use streamlsh_connectors::call::{Bodies, Call, Caller, Request};
+use streamlsh_connectors::bodies::Bodies;
+use streamlsh_connectors::call::{Call, Caller, Request};
 use streamlsh_connectors::entry::Role;
 use streamlsh_pipelines::hosting::{self, Switchboard};
 use streamlsh_pipelines::{Control, Error, Job};

@@ -11,7 +11,7 @@ use crate::{Epoch, Stream};
 
 /// Sends each record to worker `route(record)`, and calls `process` there once for each epoch that
 /// brought records, in the order of the epochs.
-pub(crate) fn by_epoch<'scope, D: ExchangeData, R: 'static>(
+pub fn by_epoch<'scope, D: ExchangeData, R: 'static>(
     stream: Stream<'scope, D>,
     name: &str,
     route: impl FnMut(&D) -> u64 + 'static,

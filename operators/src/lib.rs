@@ -10,6 +10,9 @@
 //!
 //! An epoch carries one batch. Epochs order batches and mark their completion; they have nothing
 //! to do with event time, which travels in the records.
+//!
+//! This crate is internal to streamlsh: its API may change in any release. `streamlsh_pipelines::operators`
+//! is the way to use these in a dataflow of your own.
 #![expect(clippy::result_large_err, reason = "timely forks a stream by `Result`, and neither side is rare")]
 
 mod by_epoch;
@@ -23,6 +26,7 @@ mod sketch;
 mod standing;
 mod track;
 
+pub use by_epoch::by_epoch;
 pub use catalogue::catalogue;
 pub use census::census;
 pub use express::{Express, Letter, express};

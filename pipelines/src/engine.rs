@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
@@ -15,12 +15,27 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
+use crate::monitor::{self, Reading};
+use crate::sync::lock;
 use crate::threads::{Crew, Mesh, Workers};
 use crate::{Control, Error, Job};
 
+/// Worker 0 sleeps until it is told, so it must hear of a closing too, even of one by a panic.
+struct Entrance<B> {
+    batches: Sender<Vec<B>>,
+    doorkeeper: Thread,
+}
+
+impl<B> Drop for Entrance<B> {
+    fn drop(&mut self) {
+        self.batches = crossbeam_channel::bounded(0).0;
+        self.doorkeeper.unpark();
+    }
+}
+
 /// Takes batches of `B`.
 pub(crate) struct Engine<B> {
-    batches: Sender<Vec<B>>,
+    entrance: Entrance<B>,
     workers: Workers<Vec<Census>>,
 }
 
@@ -36,28 +51,27 @@ impl<B: Send + 'static> Engine<B> {
         let (batches, received) = crossbeam_channel::unbounded();
         let door = Mutex::new(Some(Door { batches: received, answers }));
         let workers = Workers::start(job.workers.get(), mesh, control, move |worker, crew| {
-            let door = door.lock().unwrap_or_else(PoisonError::into_inner).take_if(|_| worker.index() == 0);
+            let door = lock(&door).take_if(|_| worker.index() == 0);
             work(worker, crew, door)
         })?;
-        Ok(Self { batches, workers })
+        Ok(Self { entrance: Entrance { batches, doorkeeper: workers.first().clone() }, workers })
     }
 
     /// The queue is unbounded: the caller limits how many batches are unanswered.
     pub(crate) fn submit(&self, batch: Vec<B>) {
         // If the workers have failed, `finish` says why.
-        let _ = self.batches.send(batch);
+        let _ = self.entrance.batches.send(batch);
         self.doorkeeper().unpark();
     }
 
     /// Worker 0, to wake it by.
     pub(crate) fn doorkeeper(&self) -> &Thread {
-        self.workers.first()
+        &self.entrance.doorkeeper
     }
 
     /// Completes the batches submitted. On process 0, returns the census of each plan.
     pub(crate) fn finish(self) -> Result<Vec<Census>, Error> {
-        drop(self.batches);
-        self.workers.first().unpark();
+        drop(self.entrance);
         Ok(self.workers.join()?.concat())
     }
 }
@@ -68,10 +82,33 @@ pub(crate) struct Door<B, A> {
     answers: Sender<A>,
 }
 
+/// Steps `worker` until its dataflows are done. If it has the `door`, it feeds `input`, passes on each epoch's
+/// answers once `take` has them whole, and calls `relay` whenever it wakes. `read` is for whoever watches.
+pub(crate) fn drive<B: Clone + 'static, A>(
+    (worker, crew): (&mut Worker, &Crew),
+    (door, input): (Option<Door<B, A>>, InputHandleVec<Epoch, B>),
+    take: impl FnMut(Epoch) -> Option<A>,
+    mut relay: impl FnMut(),
+    read: impl Fn() -> Reading,
+) {
+    let mut post = monitor::post(crew.control(), worker.index(), read);
+    // `relay` holds inputs too, and no dataflow is done until its inputs are dropped.
+    match door {
+        Some(door) => {
+            let post = &mut post;
+            door.serve((worker, crew), input, take, move || {
+                relay();
+                post();
+            })
+        }
+        None => drop((input, relay)),
+    }
+    crew.complete(worker, post);
+}
+
 impl<B: Clone + 'static, A> Door<B, A> {
-    /// Steps `worker` until every batch is answered. `take` gives an epoch's answers once they are
-    /// whole, and `tend` is called whenever the worker wakes.
-    pub(crate) fn serve(
+    /// Steps `worker` until every batch is answered.
+    fn serve(
         self,
         (worker, crew): (&mut Worker, &Crew),
         input: InputHandleVec<Epoch, B>,

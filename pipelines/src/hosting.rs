@@ -7,8 +7,9 @@ use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::call::{Call, Reply};
 use streamlsh_connectors::feed::Event;
 
-pub use crate::memory::body_bytes;
+pub use crate::memory::{body_bytes, resident_bytes};
 pub use crate::monitor::{Monitor, Reading, Status};
+pub use crate::search::dedup::DUPLICATE_SCORE;
 use crate::{Control, Error, Job, Report};
 
 /// Carries one process's calls to its job, and their replies back.

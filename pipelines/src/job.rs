@@ -27,7 +27,7 @@ pub struct Job {
     pub interests: Vec<Endpoint>,
     /// Sources of queries.
     pub queries: Vec<Endpoint>,
-    /// Sources of objects, for [`crate::follow()`].
+    /// Sources of objects, for [`follow`](crate::follow()).
     pub objects: Vec<Endpoint>,
     /// Sources of its events.
     pub events: Vec<Endpoint>,
@@ -49,7 +49,7 @@ pub struct Job {
     pub idle: Span,
     /// The index.
     pub index: IndexOptions,
-    /// A file of term weights from [`crate::fit_idf`]. Without it, they are fitted on the first items.
+    /// A file of term weights from [`fit_idf`](crate::fit_idf). Without it, they are fitted on the first items.
     pub idf: Option<PathBuf>,
     /// The language of text: that of `idf`, or else English, if unset.
     pub language: Option<Language>,
@@ -113,6 +113,7 @@ impl Default for Job {
 
 impl Job {
     /// Every source, whatever its role.
+    #[doc(hidden)]
     pub fn inputs(&self) -> impl Iterator<Item = &Endpoint> {
         self.by_role().into_iter().flat_map(|(_, endpoints)| endpoints)
     }

@@ -1,32 +1,39 @@
-//! Similarity search over endless streams: the streamlsh pipelines, and the runtime beneath them.
+//! Similarity search over endless streams, in fixed memory: the library of streamlsh. It has two doors.
 //!
-//! Describe a [`Job`], then [`run`] it, [`dedup`] it, [`evaluate`] it, [`fit_idf`] on its items, or
-//! [`follow`](follow()) its events.
+//! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] its items, [`follow`](follow()) its
+//!   events, or [`fit_idf`]. Its fields mean what the flags of the `streamlsh` command do.
+//! - **Use the [`operators`]** in a timely dataflow of your own.
 //!
 //! ```
-//! use streamlsh_pipelines::{Control, Endpoint, Job, run};
+//! use std::io::{self, Write};
+//! use streamlsh_pipelines::{Control, Endpoint, Job, dedup};
 //!
-//! let folder = tempfile::tempdir()?;
-//! let file = |name| folder.path().join(name);
-//! std::fs::write(file("items"), r#"{"id": "a1", "text": "Oil tops 100 dollars"}"#)?;
-//! std::fs::write(file("queries"), r#"{"id": "q1", "text": "oil price"}"#)?;
-//!
+//! let ((items, mut feed), (verdicts, output)) = (io::pipe()?, io::pipe()?);
 //! let mut job = Job::default();
-//! job.items.push(Endpoint::Path(file("items")));
-//! job.queries.push(Endpoint::Path(file("queries")));
-//! job.output = Some(Endpoint::Path(file("answers")));
-//! let report = run(&job, &Control::default())?;
+//! job.items.push(Endpoint::pipe("items", items));
+//! job.output = Some(Endpoint::pipe("verdicts", output));
+//! job.index.retention = "window:7d".parse()?;
+//! let running = std::thread::spawn(move || dedup(&job, Default::default(), &Control::default()));
 //!
-//! assert_eq!((report.items, report.queries), (1, 1));
-//! assert!(std::fs::read_to_string(file("answers"))?.contains(r#""id":"a1""#));
+//! writeln!(feed, r#"{{"id": "a1", "text": "Oil tops 100 dollars"}}"#)?;
+//! writeln!(feed, r#"{{"id": "a2", "text": "OIL TOPS 100 DOLLARS!"}}"#)?;
+//! drop(feed);
+//!
+//! assert!(io::read_to_string(verdicts)?.contains(r#""duplicate":true,"matches":[{"id":"a1""#));
+//! assert_eq!(running.join().expect("it does not panic")?.duplicates, 1);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! What these pages show keeps working in every later release. What they hide, the other `streamlsh-` crates,
+//! and the serde form of any type but [`Report`] are internal. The feature `kafka`, which is on by default,
+//! builds librdkafka. The log goes to [`tracing`].
 
 mod cluster;
 mod control;
 mod deadlines;
 mod engine;
-mod eval;
+#[doc(hidden)]
+pub mod eval;
 mod follow;
 #[doc(hidden)]
 pub mod hosting;
@@ -35,34 +42,34 @@ mod intake;
 mod job;
 mod memory;
 mod monitor;
+pub mod operators;
 mod output;
 mod quality;
 mod report;
 mod search;
 mod state;
+mod sync;
 mod threads;
 
 pub use cluster::Secret;
 pub use control::{Control, Progress};
-pub use eval::{
-    Curves, Equal, Eval, Evaluation, Forecast, Measurement, Point, Scenario, Tuning, evaluate, forecast, tune,
-};
-pub use follow::{FollowEvaluation, evaluate_follow, follow};
+pub use follow::follow;
 pub use job::Job;
 pub use report::Report;
 pub use search::dedup::{Dedup, Emit, dedup};
-pub use search::fit::fit_idf;
+pub use search::idf::fit_idf;
 pub use search::run;
 pub use streamlsh_connectors::csv::OutputFormat;
 pub use streamlsh_connectors::endpoint::{Endpoint, KafkaSetting};
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
 pub use streamlsh_connectors::source::ReadOptions;
+pub use streamlsh_core::Invalid;
 pub use streamlsh_core::clock::Tick;
 pub use streamlsh_core::follow::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
 pub use streamlsh_core::kernels::Kernels;
 pub use streamlsh_core::plan::{Family, IndexOptions, Partition};
-pub use streamlsh_core::probe::{Estimator, Flips, MissRate, Probe, Scheme};
+pub use streamlsh_core::probe::{Estimator, Flips, MissRate, Probe};
 pub use streamlsh_core::record::{Limits, Top};
 pub use streamlsh_core::retention::Retention;
 pub use streamlsh_core::score::Metric;
@@ -72,6 +79,7 @@ pub use streamlsh_core::time::Span;
 /// Whether a panic with this `message` ends as a plain [`Error`], so that a panic hook need not print it.
 ///
 /// timely panics when a peer is lost, and the `parquet` crate at some kinds of damage.
+#[doc(hidden)]
 pub fn is_reported(message: &str) -> bool {
     threads::is_lost_connection(message) || streamlsh_connectors::format::is_catching_damage()
 }
@@ -88,12 +96,13 @@ pub enum Error {
     Failed(String),
 }
 
-impl From<streamlsh_core::Invalid> for Error {
-    fn from(invalid: streamlsh_core::Invalid) -> Self {
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
         Self::Usage(invalid.0)
     }
 }
 
+#[doc(hidden)]
 impl From<streamlsh_connectors::Error> for Error {
     fn from(error: streamlsh_connectors::Error) -> Self {
         Self::Failed(error.to_string())

@@ -19,6 +19,8 @@ const PROCESS_BYTES: u64 = 19 * MIB;
 /// Its batches under way, and its caches.
 const WORKER_BYTES: u64 = 5 * MIB;
 const SOURCE_BYTES: u64 = MIB;
+/// timely's buffers for another process: for each worker that sends to it, and once for receiving.
+const NETWORK_BYTES: u64 = 2 * MIB;
 /// A client's threads and connections, besides its queues.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
 
@@ -56,10 +58,16 @@ pub(crate) fn overhead(job: &Job) -> u64 {
     let buffers = topics + sinks + files * u64::from(job.read.sort) + u64::from(job.lateness > Span::ZERO);
     PROCESS_BYTES
         + WORKER_BYTES * job.workers.get() as u64
+        + NETWORK_BYTES * ((job.workers.get() + 1) * (job.share().processes - 1)) as u64
         + SOURCE_BYTES * (topics + files)
         + KAFKA_CLIENT_BYTES * clients
         + buffers * buffer_bytes(job) as u64
         + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
+}
+
+/// That of this process.
+pub fn resident_bytes() -> u64 {
+    memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64)
 }
 
 /// The largest body of a request.
@@ -161,7 +169,7 @@ impl Governor {
         if last.0.elapsed() < CHECK_INTERVAL {
             return;
         }
-        let resident = memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem);
+        let resident = resident_bytes() as usize;
         let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // Freed memory is reused before it is given back, so only a new peak says that more must go.

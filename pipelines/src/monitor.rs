@@ -15,6 +15,7 @@ use streamlsh_core::census::{Census, Cohort};
 use streamlsh_core::record::Kind;
 use streamlsh_core::time::Time;
 
+use crate::sync::lock;
 use crate::{Control, Report};
 
 /// A worker that is busy for longer than this is shown as it last was.
@@ -94,7 +95,7 @@ impl Monitor {
     }
 
     fn board(&self) -> MutexGuard<'_, Board> {
-        self.board.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.board)
     }
 }
 

@@ -3,19 +3,21 @@
 //! Left to timely, a worker that panics freezes the others' frontiers, and they wait for ever.
 
 use std::any::Any;
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::Instant;
 
 use timely::WorkerConfig;
 use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
+use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::allocator::{AllocatorBuilder, ProcessBuilder};
 use timely::communication::{Config, Hooks, WorkerGuards, initialize_from};
 use timely::worker::Worker;
 
+use crate::sync::lock;
 use crate::{Control, Error};
 
 /// A connection to each process of the cluster, with `None` for this one. Empty for one process.
@@ -54,7 +56,7 @@ impl Crew {
 
     fn fail(&self, cause: String) {
         self.failure.get_or_init(|| cause);
-        self.members.lock().unwrap_or_else(PoisonError::into_inner).iter().for_each(Thread::unpark);
+        lock(&self.members).iter().for_each(Thread::unpark);
         // The other processes learn of it from their broken connections.
         self.sockets.iter().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
         self.control.stop();
@@ -111,10 +113,15 @@ impl<T: Send + 'static> Workers<T> {
         let (builders, network) = allocators(count, mesh).map_err(failed)?;
         let shared = Arc::clone(&crew);
         let body = move |allocator| {
-            shared.members.lock().unwrap_or_else(PoisonError::into_inner).push(thread::current());
-            shared.guard(|| {
-                work(&mut Worker::new(WorkerConfig::default(), allocator, Some(Instant::now())), &shared)
-            })
+            lock(&shared.members).push(thread::current());
+            // A worker that is dropped by a panic poisons its queue to the network: see `Unfailing`.
+            let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
+            let result = shared.guard(|| work(&mut worker, &shared));
+            // The dataflows go first, since they share that queue and the worker's own drop may panic.
+            shared.guard(move || {
+                worker.installed_dataflows().into_iter().for_each(|id| worker.drop_dataflow(id))
+            });
+            result
         };
         let threads =
             initialize_from(builders, Box::new(()), body).map_err(|cause| failed(io::Error::other(cause)))?;
@@ -139,13 +146,55 @@ impl<T: Send + 'static> Workers<T> {
     }
 }
 
+/// A connection whose failure shows only in reading.
+///
+/// If timely's sending thread panics, so does each worker that sends. Its destructors send too, and that
+/// second panic would abort the process.
+struct Unfailing(TcpStream);
+
+impl Read for Unfailing {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl Write for Unfailing {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.0.write_all(bytes).is_err() {
+            self.shutdown(Shutdown::Both)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Stream for Unfailing {
+    fn try_clone(&self) -> io::Result<Self> {
+        self.0.try_clone().map(Self)
+    }
+
+    fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
+        self.0.set_nonblocking(nonblocking)
+    }
+
+    fn shutdown(&self, how: Shutdown) -> io::Result<()> {
+        self.0.shutdown(how).or(Ok(()))
+    }
+}
+
 fn allocators(count: usize, mesh: Mesh) -> io::Result<(Vec<AllocatorBuilder>, Box<dyn Any + Send>)> {
     let Some(process) = mesh.iter().position(Option::is_none) else {
         let config = if count == 1 { Config::Thread } else { Config::Process(count) };
         return config.try_build().map_err(io::Error::other);
     };
     // Typed channels within the process, so that threads share an item and do not copy it.
-    let hooks = Hooks::default();
+    let mut hooks = Hooks::default();
+    // Or every buffer of a burst would be kept for good.
+    hooks.refill.limit = Some(1);
+    let mesh = mesh.into_iter().map(|socket| socket.map(Unfailing)).collect();
     let local = ProcessBuilder::new_typed_vector(count, hooks.refill.clone(), None);
     let (builders, network) = initialize_networking_from_sockets(local, mesh, process, count, hooks)?;
     Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(network)))

@@ -22,7 +22,7 @@ const MAX_BACKLOG: usize = 1024;
 /// A reply, with what accounts for its memory.
 type Delivery = Result<(Reply, Option<Lease>), Problem>;
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

@@ -10,14 +10,10 @@ use prometheus::{
 };
 use streamlsh_connectors::cause;
 use streamlsh_core::census::Census;
-use streamlsh_pipelines::hosting::Status;
+use streamlsh_pipelines::hosting::{Status, resident_bytes};
 
 const SECONDS: [f64; 15] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
-
-pub(crate) fn resident_bytes() -> u64 {
-    memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64)
-}
 
 /// What is counted as it happens. All else is read from a [`Status`] when it is asked for.
 pub(crate) struct Metrics {

@@ -1,16 +1,17 @@
 //! What the routes that write and search share: decoding, room, and the wait for a reply.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use streamlsh_connectors::call::{Bodies, Reply, Request};
+use streamlsh_connectors::bodies::Bodies;
+use streamlsh_connectors::call::{Reply, Request};
 use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_pipelines::{Control, Dedup, Job, hosting};
+use streamlsh_pipelines::{Control, Job, hosting};
 use tokio::sync::Semaphore;
 
 use crate::Options;
-use crate::exchange::{Exchange, Pending};
+use crate::exchange::{Exchange, Pending, lock};
 use crate::pool::{Lease, Pool};
 use crate::problem::Problem;
 use crate::upload::{SMALL_BYTES, Upload, Uploads};
@@ -54,7 +55,7 @@ impl Decoders {
         limit: usize,
     ) -> Result<Vec<Entry>, Problem> {
         let (_, bodies) = self.0.iter().find(|(own, _)| *own == role).unwrap_or(&self.0[0]);
-        let entries = bodies.lock().unwrap_or_else(PoisonError::into_inner).decode(bytes, limit + 1);
+        let entries = lock(bodies).decode(bytes, limit + 1);
         match entries.map_err(|cause| Problem::bad_request(cause.0))? {
             entries if entries.len() <= limit => Ok(entries),
             _ if limit == 1 => Err(Problem::bad_request("this route takes one record")),
@@ -67,14 +68,14 @@ impl Decoders {
 }
 
 impl Service {
-    /// The pools add up to what the job sets aside for a server.
+    /// The pools must fit within the `SERVER_BODIES` that the job sets aside.
     pub(crate) fn new(job: &Job, options: &Options, control: &Control) -> Self {
         let body = hosting::body_bytes(job);
         Self {
             exchange: Exchange::new(job.process, options.takes_interests, 2 * body),
             takes_interests: options.takes_interests,
             timeout: options.timeout.into(),
-            radius: job.read.limits.min_similarity.or(Dedup::usual_limits().min_similarity),
+            radius: job.read.limits.min_similarity.or(Some(hosting::DUPLICATE_SCORE)),
             writes: Pool::new("writes", 2 * body),
             searches: Pool::new("searches", body / 2),
             hurried: Pool::new("searches with deadlines", body / 2),

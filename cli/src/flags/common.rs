@@ -10,13 +10,16 @@ use clap::{Args, ValueEnum, ValueHint};
 use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span};
 use tracing::level_filters::LevelFilter;
 
+use super::help::choice;
+
 #[derive(Debug, Args)]
+#[command(next_help_heading = "Sources, sinks and the log")]
 pub(crate) struct CommonFlags {
     /// Where the output goes [default: -; for eval's answers and plan's config, nowhere]
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     output: Option<Endpoint>,
     /// Read flags from a TOML file, with their names as keys; flags given here win
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<PathBuf>,
     /// Write refused records here, each with its place and reason
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
@@ -62,9 +65,10 @@ impl CommonFlags {
 }
 
 #[derive(Debug, Args)]
+#[command(next_help_heading = "Sources, sinks and the log")]
 pub(super) struct OutputFlags {
-    /// jsonl, or csv or tsv for a row for each match [default: from the name of --output]
-    #[arg(long, value_name = "FORMAT")]
+    /// How to write answers; a table has a row for each match [default: from the name of --output]
+    #[arg(long, value_name = "FORMAT", value_parser = choice::<OutputFormat>())]
     pub(super) output_format: Option<OutputFormat>,
 }
 
@@ -97,7 +101,7 @@ pub(super) struct RunningFlags {
     #[arg(long, value_name = "SIZE", default_value = "2GiB")]
     memory: ByteSize,
     /// Keep checkpoints in this folder; the same command then resumes. eval and plan leave it alone
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     state: Option<PathBuf>,
     /// The time between checkpoints [default: 10s, or ten times what the last one took]
     #[arg(long, value_name = "D")]

@@ -4,6 +4,7 @@ use clap::{Args, ValueHint};
 use streamlsh_pipelines::{Endpoint, FollowEmit, FollowMethod, FollowMetric, Job, Tick, Top};
 
 use super::common::{CommonFlags, OutputFlags, RunningFlags, TimeFlags};
+use super::help::choice;
 use super::records::RecordFlags;
 
 #[derive(Debug, Args)]
@@ -20,11 +21,11 @@ pub(crate) struct FollowFlags {
     /// The most matches, or `all` [default: 10]
     #[arg(long, value_name = "K", allow_negative_numbers = true)]
     top: Option<Top>,
-    /// jaccard, overlap, cosine or dice
-    #[arg(long, default_value_t)]
+    /// How objects are scored
+    #[arg(long, default_value_t, value_parser = choice::<FollowMetric>())]
     metric: FollowMetric,
-    /// exact, pruning or brute, which give the same answers; or minhash or minhash-scan, which estimate
-    #[arg(long, default_value_t)]
+    /// How the best are found. The two with MinHash estimate, and the others give the same answers
+    #[arg(long, default_value_t, value_parser = choice::<FollowMethod>())]
     method: FollowMethod,
     /// The number of MinHashes, for the methods that estimate [default: 100]
     #[arg(long, value_name = "H")]
@@ -32,8 +33,8 @@ pub(crate) struct FollowFlags {
     /// The seed of the MinHashes
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
-    /// all for an answer to every event, or changes for those that differ from their key's last
-    #[arg(long, value_name = "KIND", default_value_t)]
+    /// Which answers to write; changes are those that differ from their key's last
+    #[arg(long, value_name = "KIND", default_value_t, value_parser = choice::<FollowEmit>())]
     emit: FollowEmit,
     /// Forget a key after this long without an event: a duration, or a count of all keys' events
     #[arg(long, value_name = "D", default_value_t = Job::default().follow.key_idle)]

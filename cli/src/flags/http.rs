@@ -1,7 +1,7 @@
 //! The flags of the HTTP server.
 
 use clap::{Args, ValueHint};
-use streamlsh_pipelines::Span;
+use streamlsh_pipelines::{Error, Span};
 use streamlsh_server::{Options, Token};
 
 use super::common::read_secret;
@@ -11,7 +11,7 @@ use super::common::read_secret;
 pub(crate) struct ListenFlags {
     /// Where to serve HTTP, or for any command but serve its metrics and page [default for serve: 127.0.0.1:8080]
     #[arg(long, value_name = "HOST:PORT")]
-    pub(super) listen: Option<String>,
+    listen: Option<String>,
     /// A file with the bearer token, needed off loopback [default: the variable STREAMLSH_TOKEN]
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = |path: &str| read_secret(path).map(Token::new))]
     token_file: Option<Token>,
@@ -32,6 +32,14 @@ pub(super) struct ServingFlags {
 }
 
 impl ListenFlags {
+    /// For a command that listens only if it is told to.
+    pub(super) fn watching(&self) -> Result<Option<Options>, Error> {
+        if self.listen.is_none() && (self.token_file.is_some() || self.no_auth) {
+            return Err(Error::Usage("--token-file and --no-auth need --listen".into()));
+        }
+        Ok(self.listen.is_some().then(|| self.options()))
+    }
+
     pub(super) fn options(&self) -> Options {
         let mut options = Options::default();
         options.listen = self.listen.clone().unwrap_or(options.listen);

@@ -9,6 +9,8 @@ use streamlsh_pipelines::{
     Tick, Top,
 };
 
+use super::help::choice;
+
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Matches (a query's own keys win over these)")]
 pub(super) struct LimitFlags {
@@ -30,7 +32,7 @@ impl LimitFlags {
     pub(super) fn apply(&self, job: &mut Job) {
         let limits = &mut job.read.limits;
         limits.top = self.top.unwrap_or(limits.top);
-        limits.min_similarity = self.min_similarity.or(limits.min_similarity);
+        limits.min_similarity = self.min_similarity;
         limits.max_age = self.max_age;
         limits.min_quality = self.min_quality;
     }
@@ -39,7 +41,7 @@ impl LimitFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Interest")]
 pub(super) struct InterestFlags {
-    /// Interests in items, as JSON Lines; repeatable
+    /// Interests in items, which keep them alive; repeatable
     #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
     interests: Vec<Endpoint>,
     /// The least popularity of a match
@@ -65,14 +67,14 @@ impl InterestFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Index")]
 pub(super) struct IndexFlags {
-    /// What to forget: auto, which is only for lack of --memory; smooth:P, half-life:D, threshold:N, bucket:N, window:D or none
-    #[arg(long, value_name = "POLICY", default_value = "auto")]
+    /// What to forget; under auto, only what does not fit --memory
+    #[arg(long, value_name = "POLICY", default_value = "auto", value_parser = choice::<Retention>())]
     retention: Retention,
     /// The unit of age for Smooth and popularity: a duration, or a count such as 1000items
     #[arg(long, value_name = "D", default_value_t)]
     tick: Tick,
-    /// cosine, angular or jaccard [default: jaccard for sets, or else cosine]
-    #[arg(long)]
+    /// How similarity is measured [default: jaccard for sets, or else cosine]
+    #[arg(long, value_parser = choice::<Metric>())]
     metric: Option<Metric>,
     /// The share of true matches to find, among the items that retention holds in full
     #[arg(long, value_name = "R", default_value_t = Job::default().index.recall)]
@@ -80,8 +82,8 @@ pub(super) struct IndexFlags {
     /// No hashing: score every live item
     #[arg(long)]
     exact: bool,
-    /// hyperplane or minhash
-    #[arg(long)]
+    /// The hash functions
+    #[arg(long, value_parser = choice::<Family>())]
     family: Option<Family>,
     /// Hashes per table
     #[arg(long, value_name = "K")]
@@ -132,18 +134,17 @@ impl IndexFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Probing and placement")]
 pub(super) struct ProbingFlags {
-    /// The buckets to visit: auto, exact, near, random:F, distance:F or best:N; or with a budget of N
-    /// shards, no-red:N, r-full-red:N, r-smart-red:N, p-top:N or p-smart-red:N
-    #[arg(long, value_name = "PLAN", default_value_t)]
+    /// The buckets, or the N shards, that a query visits
+    #[arg(long, value_name = "PLAN", default_value_t, value_parser = choice::<Probe>())]
     probe: Probe,
-    /// Also index each item in F flipped buckets a table: random:F or distance:F
-    #[arg(long, value_name = "FLIPS")]
+    /// Also index each item in F flipped buckets a table
+    #[arg(long, value_name = "FLIPS", value_parser = choice::<Flips>())]
     spread: Option<Flips>,
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
     #[arg(long)]
     reuse_hashes: bool,
-    /// What decides an item's workers: sketch or id [default: sketch if the index has tables]
-    #[arg(long, value_name = "BY")]
+    /// What decides an item's workers [default: sketch if the index has tables]
+    #[arg(long, value_name = "BY", value_parser = choice::<Partition>())]
     partition: Option<Partition>,
     /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers
     #[arg(long)]
@@ -151,8 +152,8 @@ pub(super) struct ProbingFlags {
     /// Keep each bucket on this many workers
     #[arg(long, value_name = "R", default_value_t = Job::default().index.replicas)]
     replicas: u8,
-    /// Where shard selection gets its probabilities: margin, sample or uniform [default: margin]
-    #[arg(long, value_name = "FROM")]
+    /// Where shard selection gets its probabilities [default: margin]
+    #[arg(long, value_name = "FROM", value_parser = choice::<Estimator>())]
     estimator: Option<Estimator>,
     /// The most items in the sample of --estimator sample [default: 20000]
     #[arg(long, value_name = "N")]

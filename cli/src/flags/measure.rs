@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, ValueHint};
-use streamlsh_pipelines::{Equal, Eval, Scenario};
+use streamlsh_pipelines::eval::{Equal, Eval, Scenario};
 
 use super::RunFlags;
 use super::follow::FollowFlags;
+use super::help::choice;
 use super::index::{IndexFlags, ProbingFlags};
 
 #[derive(Debug, Args)]
@@ -20,11 +21,11 @@ pub(crate) struct EvalFlags {
     /// Also measure the index with these flags changed, such as "--retention threshold:45000"; repeatable
     #[arg(long, value_name = "FLAGS", allow_hyphen_values = true, value_parser = index_flags)]
     pub(crate) compare: Vec<String>,
-    /// Scale the retention of each --compare to the first index's copies or bytes; repeatable
-    #[arg(long, value_name = "SIZE")]
+    /// Scale the retention of each --compare to the first index's size; repeatable
+    #[arg(long, value_name = "SIZE", value_parser = choice::<Equal>())]
     pub(crate) equal: Vec<Equal>,
     /// Draw recall by each radius as SVG files in this folder
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub(crate) plots: Option<PathBuf>,
     /// Lose each shard's reply with this probability, as if it had missed a deadline
     #[arg(long, value_name = "F", default_value_t)]

@@ -2,34 +2,55 @@
 
 mod common;
 mod follow;
+mod help;
 mod http;
 mod index;
+mod manual;
 mod measure;
 mod records;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
-use streamlsh_pipelines::{Dedup, Emit, Endpoint, Job, Span};
+use streamlsh_pipelines::{Dedup, Emit, Endpoint, Error, Job, Span, Top};
 use streamlsh_server::Options;
 
 pub(crate) use self::common::LogFormat;
 use self::common::{CommonFlags, OutputFlags, RunningFlags, TimeFlags};
 use self::follow::FollowFlags;
+use self::help::choice;
+pub(crate) use self::help::completions;
 use self::http::{ListenFlags, ServingFlags};
 use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFlags};
+pub(crate) use self::manual::manual;
 pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
 use self::records::RecordFlags;
 
 /// What `eval` becomes once it is given objects. Its `--metric` and `--hashes` are not those of `run`.
 pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
 
-/// Similarity search over endless streams.
-///
-/// A SOURCE or SINK is a path, - or kafka://HOST:PORT[,HOST:PORT]/TOPIC.
+/// Similarity search over endless streams, in fixed memory
 #[derive(Debug, Parser)]
-#[command(name = "streamlsh", version, args_override_self = true)]
+#[command(name = "streamlsh", version, args_override_self = true, mut_subcommands = help::arrange)]
+#[command(after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl\n\n\
+    `streamlsh COMMAND -h` shows a command's common flags, and `--help` all of them.")]
 pub(crate) struct Cli {
     #[command(subcommand)]
-    pub(crate) command: Command,
+    pub(crate) request: Request,
+}
+
+#[derive(Debug, Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "there is only one")]
+pub(crate) enum Request {
+    #[command(flatten)]
+    Job(Command),
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = "Example:\n  streamlsh completions bash > streamlsh.bash")]
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
+    /// Print docs/flags.md
+    #[command(name = "internal-manual", hide = true)]
+    Manual,
 }
 
 #[derive(Debug, Subcommand)]
@@ -54,15 +75,18 @@ pub(crate) enum Command {
     Serve(ServeFlags),
     /// Measure recall and cost against exact search; with --objects, it takes the flags of `follow`
     #[command(
-        after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --top all --min-similarity 0.8"
+        after_help = "Example:\n  streamlsh eval --items news.jsonl --queries queries.jsonl --retention half-life:14d"
     )]
     Eval(EvalFlags),
     /// Measure a method of `follow` against the exact one
     #[command(name = EVAL_FOLLOW, hide = true, override_usage = "streamlsh eval --objects <SOURCE> [OPTIONS]")]
+    #[command(
+        after_help = "Example:\n  streamlsh eval --objects adverts.jsonl --events clicks.jsonl --method minhash"
+    )]
     EvalFollow(EvalFollowFlags),
     /// Predict recall and memory; or with --items, find the fastest index for --recall and write its config
     #[command(
-        after_help = "Examples:\n  streamlsh plan --similarity 0.8 --age 10 --rate 2700 --retention smooth:0.95 --metric angular\n  streamlsh plan --items news.jsonl --recall 0.9 --memory 1GiB --output news.toml"
+        after_help = "Examples:\n  streamlsh plan --similarity 0.8 --age 10 --rate 2700 --retention smooth:0.95 --metric angular\n  streamlsh plan --items news.jsonl --recall 0.9 --memory 1GiB --output planned.toml"
     )]
     Plan(PlanFlags),
     /// Fit term weights on items and write them, for --idf
@@ -116,8 +140,8 @@ pub(crate) struct RunFlags {
 pub(crate) struct DedupFlags {
     #[command(flatten)]
     items: ItemFlags,
-    /// all for a verdict on each item, or unique or duplicates for the original records of that kind
-    #[arg(long, value_name = "KIND", default_value_t)]
+    /// What to write: a verdict on all items, or the original records of one kind
+    #[arg(long, value_name = "KIND", default_value_t, value_parser = choice::<Emit>())]
     emit: Emit,
     /// Count a duplicate as interest in its match, so that what keeps coming is not forgotten
     #[arg(long)]
@@ -176,12 +200,12 @@ impl Command {
     }
 
     /// Those of the server that is only to show its metrics, if it has one.
-    pub(crate) fn watching(&self) -> Option<Options> {
+    pub(crate) fn watching(&self) -> Result<Option<Options>, Error> {
         match self {
             Self::Run(Watched { http, .. })
             | Self::Dedup(Watched { http, .. })
-            | Self::Follow(Watched { http, .. }) => http.listen.is_some().then(|| http.options()),
-            _ => None,
+            | Self::Follow(Watched { http, .. }) => http.watching(),
+            _ => Ok(None),
         }
     }
 
@@ -203,7 +227,7 @@ impl Command {
                 job.index.drop_rate = eval.drop_rate;
             }
             Self::Dedup(Watched { flags: dedup, .. }) => {
-                (job.items, job.read.limits) = (dedup.items.items.clone(), Dedup::usual_limits());
+                (job.items, job.read.limits.top) = (dedup.items.items.clone(), Top::ONE);
                 dedup.search.apply(&mut job);
             }
             Self::Follow(Watched { flags: follow, .. })

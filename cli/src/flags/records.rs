@@ -3,11 +3,13 @@
 use clap::Args;
 use streamlsh_pipelines::{DecimalMark, Encoding, Format, Job, TimeFormat, Zone};
 
+use super::help::choice;
+
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Records (nested keys are dotted)")]
 pub(super) struct RecordFlags {
-    /// jsonl, json, csv, tsv, lines, sets, svmlight, npy, fvecs or parquet [default: from each source's name and first bytes]
-    #[arg(long)]
+    /// How records are written [default: from each source's name and first bytes]
+    #[arg(long, value_parser = choice::<Format>())]
     format: Option<Format>,
     /// The code page of text that is not UTF-8 or UTF-16, such as cp1252 or shift_jis
     #[arg(long, value_name = "NAME")]
@@ -30,8 +32,8 @@ pub(super) struct RecordFlags {
     /// The zone of times that name none, such as Europe/Berlin or +05:30 [default: UTC]
     #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
     time_zone: Option<Zone>,
-    /// For numbers with two readings, such as 1,234: point or comma
-    #[arg(long, value_name = "MARK")]
+    /// For numbers with two readings, such as 1,234
+    #[arg(long, value_name = "MARK", value_parser = choice::<DecimalMark>())]
     decimal_mark: Option<DecimalMark>,
 }
 

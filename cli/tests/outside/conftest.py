@@ -14,6 +14,12 @@ PROJECT = Path(__file__).resolve().parents[3]
 BINARY = PROJECT / "target" / "debug" / "streamlsh"
 
 
+def ask(url, body=None):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(url, body and json.dumps(body).encode(), timeout=60) as reply:
+        return reply.read().decode()
+
+
 class Server:
     def __init__(self, folder, arguments, **variables):
         self.log = folder / "log"
@@ -29,9 +35,7 @@ class Server:
         pytest.fail(self.log.read_text())
 
     def ask(self, path, body=None):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(self.url + path, body and json.dumps(body).encode(), timeout=60) as reply:
-            return reply.read().decode()
+        return ask(self.url + path, body)
 
 
 @pytest.fixture

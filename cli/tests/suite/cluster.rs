@@ -7,6 +7,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::harness::{Folder, Process, hosts, ids, until};
+use crate::synthetic::{Shape, stream};
 
 fn folder() -> Folder {
     Folder::with(&[json!({"id": "a", "text": "oil"})], &[json!({"text": "oil"})])
@@ -66,6 +67,19 @@ fn when_one_process_dies_the_others_exit_with_an_error() {
         for survivor in cluster {
             survivor.wait().failed(1, &format!("lost the connection to process {victim} (127.0.0.1:"));
         }
+    }
+}
+
+#[test]
+fn one_that_dies_while_many_workers_send_to_it_aborts_no_other() {
+    let folder = Folder::with(&stream(Shape::Text, 20_000, 0).0, &[]);
+    for _ in 0..6 {
+        let flags = format!("--items items --items - --hashes 2 --workers 3 --hosts {}", hosts(2));
+        let [mut leader, follower] =
+            [0, 1].map(|process| folder.spawn(&format!("dedup {flags} --process {process}")));
+        leader.lines(1000);
+        drop(follower);
+        leader.wait().failed(1, "lost the connection to process 1");
     }
 }
 

@@ -102,6 +102,7 @@ impl Folder {
         let (log, report) = (self.path(&format!("log-{run}")), self.path(&format!("report-{run}")));
         let mut command = Command::new(env!("CARGO_BIN_EXE_streamlsh"));
         command.args(arguments.split_whitespace()).arg("--report").arg(&report).current_dir(self.root.path());
+        command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log).unwrap());
         let mut child = command.spawn().unwrap();
         Process { input: child.stdin.take(), child, output: None, log, report }

@@ -17,7 +17,7 @@ use crate::harness::{Folder, PATIENCE, Process, hosts, ids, lines, parse, until}
 use crate::synthetic::{Shape, stream};
 
 /// Asks for `word` until the item of that id is found.
-fn await_match(process: &mut Process, word: &str) {
+pub fn await_match(process: &mut Process, word: &str) {
     let is_found = || {
         process.send(&json!({"text": word}));
         std::thread::sleep(Duration::from_millis(10));
@@ -26,7 +26,7 @@ fn await_match(process: &mut Process, word: &str) {
     until(is_found, || format!("a match for {word}"));
 }
 
-fn item(word: &str) -> Value {
+pub fn item(word: &str) -> Value {
     json!({"id": word, "text": word})
 }
 
@@ -256,7 +256,7 @@ fn a_failed_delivery_fails_even_a_quiet_run() {
         .request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE]);
     let mut process = folder.spawn(&format!("run --items items --queries - --output {}", output.url));
     process.send(&item("oil"));
-    process.wait().failed(1, "not delivered");
+    process.wait().failed(1, "the topic's max.message.bytes");
 }
 
 #[test]
@@ -265,7 +265,8 @@ fn tls_and_sasl_settings_are_used_and_passwords_never_shown() {
     let source = format!("run --log debug --items kafka://{}/news", listener.local_addr().unwrap());
     let secure =
         "--kafka security.protocol=sasl_ssl --kafka sasl.mechanism=SCRAM-SHA-512 --kafka sasl.username=u";
-    let process = folder.spawn(&format!("{source} {secure} --kafka sasl.password=opensesame"));
+    let process =
+        folder.spawn(&format!("{source} {secure} --kafka sasl.password=opensesame --kafka debug=security"));
     listener.set_nonblocking(true).unwrap();
     let mut first_bytes = [0; 2];
     until(
@@ -273,7 +274,8 @@ fn tls_and_sasl_settings_are_used_and_passwords_never_shown() {
         || process.log(),
     );
     assert_eq!(first_bytes, [0x16, 0x03], "a TLS handshake");
-    assert!(!process.finish().failed(1, "no broker answered").log.contains("opensesame"));
+    let log = process.finish().failed(1, "no broker answered").log;
+    assert!(!log.contains("opensesame") && log.contains("CACERTS"), "the system's are looked for: {log}");
     assert!(
         !folder
             .run(&format!("{source} --kafka sasl.pasword=opensesame"))

@@ -15,11 +15,15 @@ mod follow;
 mod formats;
 mod formulas;
 mod harness;
+mod help;
 mod interest;
 #[cfg(feature = "kafka")]
 mod kafka;
 #[cfg(feature = "kafka")]
+mod kafka_faults;
+#[cfg(feature = "kafka")]
 mod kafka_restart;
+mod library;
 mod limits;
 mod live;
 mod memory;

@@ -59,6 +59,33 @@ fn parquet_gives_the_same_answers() {
 }
 
 #[test]
+fn a_page_with_the_values_of_a_whole_row_group_is_read() {
+    let run = Folder::of_fixtures("vectors").run("run --items many-values.parquet").succeeded();
+    assert_eq!(run.count("items"), 34_000);
+}
+
+#[test]
+fn vectors_in_text_are_told_whatever_their_first_row_lacks() {
+    let folder = Folder::new();
+    folder.write("no-point.csv", "0.5,1e-05,0\n0.25,0.5,1.5\n");
+    folder.write("no-label.txt", " 0:0.5 1:0.25\n1,2 0:0.5\n");
+    for (name, query) in
+        [("no-point.csv", json!({"vector": [1, 0, 0]})), ("no-label.txt", json!({"sparse": {"0": 1}}))]
+    {
+        folder.write("queries", query.to_string());
+        assert_eq!(
+            folder.run(&format!("run --items {name} --queries queries")).succeeded().matches()[0].len(),
+            3
+        );
+    }
+    folder.write("python.jsonl", "{\"vector\": [1]}\n{\"vector\": [1], \"score\": NaN}");
+    assert_eq!(
+        reasons(&folder, "python.jsonl"),
+        ["2: not valid JSON: it has no NaN or Infinity, at column 26; write null"]
+    );
+}
+
+#[test]
 fn a_bad_vector_is_refused_alone() {
     let folder = Folder::of_fixtures("vectors");
     let rows = fvecs(&[
@@ -107,6 +134,10 @@ fn a_file_that_cannot_be_read_says_why() {
     for name in ["f4.npy", "appended.npy", "pyarrow.parquet"] {
         folder.write(&format!("cut-{name}"), &std::fs::read(folder.path(name)).unwrap()[..200]);
     }
+    let mut summed = std::fs::read(folder.path("summed.parquet")).unwrap();
+    let word = summed.windows(5).position(|bytes| bytes == b"hello").unwrap();
+    summed[word] = b'j';
+    folder.write("altered.parquet", summed);
     // Each level is a required group with one child.
     let levels = b"\x35\x00\x18\x01a\x15\x02\x00".repeat(20_000);
     let footer = [&b"\x15\x02\x19\xfc\xa0\x9c\x01"[..], &levels].concat();
@@ -119,6 +150,7 @@ fn a_file_that_cannot_be_read_says_why() {
         ("cut-f4.npy", "past line 4: the file is cut off"),
         ("cut-appended.npy", "the file is cut off"),
         ("cut-pyarrow.parquet", "footer"),
+        ("altered.parquet", "checksum"),
         ("objects.npy", r#"has the type "|O""#),
         ("archive.npz", "unzip the .npy file"),
         ("long-list.parquet", "limit of 1000000 members"),

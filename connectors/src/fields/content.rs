@@ -86,7 +86,9 @@ fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
 
 /// Of little-endian f32.
 fn base64(text: &str) -> Result<Content, Invalid> {
-    let bytes = BASE64.decode(text).map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?;
+    // MIME, and the `base64` command, break it into lines.
+    let bytes = BASE64.decode(text).or_else(|_| BASE64.decode(text.replace(['\r', '\n'], "")));
+    let bytes = bytes.map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?;
     match bytes.as_chunks::<4>() {
         (floats, _) if floats.len() > MAX_DIMENSION => Err(bounds::exceeded(MAX_DIMENSION, COMPONENTS)),
         (floats, []) => Content::dense(floats.iter().copied().map(f32::from_le_bytes).collect()),
@@ -156,7 +158,13 @@ fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
     if let Some(array) = text.starts_with('[').then(|| serde_json::from_str(text).ok()).flatten() {
         return terms(array);
     }
-    let Some(mut list) = text.strip_prefix(['[', '{']).and_then(|rest| rest.strip_suffix([']', '}'])) else {
+    let list = text.strip_prefix(['[', '{']).and_then(|rest| rest.strip_suffix([']', '}']));
+    let tuple = || {
+        text.strip_prefix('(')?
+            .strip_suffix(')')
+            .filter(|inner| inner.starts_with(['\'', '"']) || !inner.contains(')'))
+    };
+    let Some(mut list) = list.or_else(tuple) else {
         let tokens = text.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
         return at_most(
             MAX_TERMS,
@@ -164,16 +172,20 @@ fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
             tokens.filter(|token| !token.is_empty()).map(|token| Ok(Term::new(token))),
         );
     };
-    // As Python, NumPy and PostgreSQL print a list.
+    // As Python, NumPy, DuckDB and PostgreSQL print a list. Only where there are no commas do spaces part members.
+    let has_commas = list.contains(',');
     let next = || {
         list = list.trim_start_matches(|c: char| c == ',' || c.is_whitespace());
         let ends = match list.chars().next()? {
-            quote @ ('\'' | '"') => list[1..].split_once(quote),
-            _ => list.split_once(|c: char| c == ',' || c.is_whitespace()).or(Some((list, ""))),
+            quote @ ('\'' | '"') => list[1..].split_once(quote).ok_or("a quote in the list is not closed"),
+            _ => match list.split_once(|c: char| if has_commas { c == ',' } else { c.is_whitespace() }) {
+                Some(("...", _)) => Err("the list was printed with its middle left out; export all of it"),
+                Some((member, rest)) => Ok((member.trim_end(), rest)),
+                None => Ok((list.trim_end(), "")),
+            },
         };
-        let member;
-        (member, list) = ends.map_or((None, ""), |(member, rest)| (Some(member), rest));
-        Some(member.map(Term::new).ok_or_else(|| invalid!("a quote in the list is not closed")))
+        list = ends.map_or("", |(_, rest)| rest);
+        Some(ends.map(|(member, _)| Term::new(member)).map_err(|cause| invalid!("{cause}")))
     };
     at_most(MAX_TERMS, TERMS, std::iter::from_fn(next))
 }
@@ -185,9 +197,13 @@ mod tests {
     #[test]
     fn every_form_of_a_vector_is_the_same() {
         let expected = Content::dense(vec![0.5, -2.0, 0.25]);
-        for json in
-            ["[0.5,-2,2.5e-1]", "[[0.5, -2, 0.25]]", r#"["0,5", -2, "0.25"]"#, r#""AAAAPwAAAMAAAIA+""#]
-        {
+        for json in [
+            "[0.5,-2,2.5e-1]",
+            "[[0.5, -2, 0.25]]",
+            r#"["0,5", -2, "0.25"]"#,
+            r#""AAAAPwAAAMAAAIA+""#,
+            r#""AAAAPwAA\nAMAAAIA+\n""#,
+        ] {
             assert_eq!(vector(Value::Json(json)), expected, "{json}");
         }
         for cell in ["[0.5, -2, 0.25]", "[ 0.5 -2.\n 0.25]", "{0.5,-2,0.25}", "0,5;-2;0,25", "0,5 -2 0,25"] {
@@ -201,7 +217,7 @@ mod tests {
     #[test]
     fn every_form_of_a_set_is_the_same() {
         let spelled = |members: [&str; 3]| Ok(members.map(Term::new).to_vec());
-        for cell in ["a b 7", "a|b|7", "a, b; 7", "{a,b,7}", "['a' 'b' 7]"] {
+        for cell in ["a b 7", "a|b|7", "a, b; 7", "{a,b,7}", "['a' 'b' 7]", "('a', 'b', 7)", "[a b 7]"] {
             assert_eq!(terms(Value::plain(cell)), spelled(["a", "b", "7"]), "{cell}");
         }
         for cell in [r#"["a, z", "it's", 7]"#, r#"['a, z', "it's", 7]"#] {
@@ -210,6 +226,8 @@ mod tests {
         for json in [r#"["é, z","","7"]"#, r#"[ "\u00e9, z", "", "7" ]"#, "[\"é, z\",\t\"\",7]"] {
             assert_eq!(terms(Value::Json(json)), spelled(["é, z", "", "7"]), "{json}");
         }
+        assert_eq!(terms(Value::plain("[new york , paris, 7 ]")), spelled(["new york", "paris", "7"]));
+        assert!(terms(Value::plain("[0 1 2 ... 1997 1998 1999]")).is_err());
         assert!(terms(Value::Json(r#"["a",["b"]]"#)).is_err());
     }
 }

@@ -65,7 +65,11 @@ pub(super) fn parse(text: &str) -> Option<Written<'_>> {
             '(' if scanner.offset.is_some() => break,
             '0'..='9' => scanner.number()?,
             '+' | '-' if scanner.is_after_clock => scanner.offset(next)?,
-            '[' => scanner.zone = Some(std::mem::take(&mut scanner.rest)[1..].strip_suffix(']')?),
+            '[' => {
+                // After an offset or a Z, the zone says only where the time is to be shown (RFC 9557).
+                let zone = std::mem::take(&mut scanner.rest)[1..].strip_suffix(']')?;
+                scanner.zone.get_or_insert(zone);
+            }
             _ if next.is_alphabetic() => scanner.word()?,
             _ if next.is_whitespace() || ",./-:()".contains(next) => {
                 scanner.rest = &scanner.rest[next.len_utf8()..]

@@ -58,6 +58,7 @@ pub struct Fields {
 
 impl Fields {
     /// Finds the mistakes that need no look at the data.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         if self.quality_scale.is_some_and(|scale| !(scale > 0.0 && scale.is_finite())) {
             return Err(invalid!("--quality-scale must be above 0"));

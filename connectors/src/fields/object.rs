@@ -45,6 +45,12 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
     initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && have_same_letters(a, b)
 }
 
+/// The `text` from where a parser gave up on it.
+fn rest_at<'a>(text: &'a str, error: &serde_json::Error) -> &'a [u8] {
+    let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or("");
+    line.as_bytes().get(error.column().saturating_sub(1)..).unwrap_or_default()
+}
+
 impl<'a> Object<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self, Invalid> {
         Self::parse_at_most(text, MAX_FIELDS, "fields")
@@ -70,6 +76,16 @@ impl<'a> Object<'a> {
                 r#"expected a JSON object, such as {{"text": ...}} or {{"vector": ...}}, found {}"#,
                 quoted(text)
             ),
+            false
+                if ["NaN", "Infinity"]
+                    .iter()
+                    .any(|word| rest_at(text, &error).starts_with(word.as_bytes())) =>
+            {
+                invalid!(
+                    "not valid JSON: it has no NaN or Infinity, at column {}; write null",
+                    error.column()
+                )
+            }
             // A record's own line number, always 1 in a file, would only mislead.
             false => invalid!("not valid JSON: {}", error.to_string().replace(" line 1 column", " column")),
         })

@@ -5,11 +5,10 @@ mod chunks;
 mod sink;
 mod sort;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -29,24 +28,18 @@ use crate::source::{ByteCount, Pace, ReadOptions, Reader, Source};
 /// Records in a chunk of sorted input.
 const SORTED_CHUNK: usize = 512;
 
-fn standard_input() -> io::Result<File> {
-    Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
-}
-
 /// A plain `open` of a named pipe would wait for its writer, unseen.
 fn open_without_waiting(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)
 }
 
-/// Prepares to read `path`, or standard input if there is none.
+/// Prepares to read a `source` that is no topic.
 pub(crate) fn open(
     source: &Source,
-    path: Option<&PathBuf>,
     options: &ReadOptions,
     bytes: &Arc<ByteCount>,
 ) -> Result<(Reader, Pace), Error> {
-    let metadata = path.map_or_else(|| standard_input()?.metadata(), fs::metadata);
-    let metadata = metadata.map_err(|error| Error::at(&source.endpoint, error))?;
+    let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
     if metadata.is_dir() {
         return Err(Error::at(&source.endpoint, "this is a folder, not a file"));
     }
@@ -58,18 +51,21 @@ pub(crate) fn open(
     }
     // Sorting waits for the end of a pipe, which makes a file of it.
     let pace = if metadata.is_file() || options.sort { Pace::File } else { Pace::Pipe };
-    let (source, path, options, bytes) = (source.clone(), path.cloned(), options.clone(), Arc::clone(bytes));
+    let (source, path, options, bytes) =
+        (source.clone(), source.endpoint.path().cloned(), options.clone(), Arc::clone(bytes));
     let reader = move |outlet: &mut Outlet| {
         let trail = Trail::new(source.reprises.get(&0).copied().unwrap_or_default(), metadata.is_file());
         outlet.report(Event::Opened(vec![(outlet.lane(0), trail.start())]))?;
         let is_winding_up = Arc::clone(&outlet.is_winding_up);
         let live = (pace == Pace::Pipe)
-            .then(|| Live { on_drained: Box::new(outlet.drain_reporter(0)), is_winding_up });
+            .then(|| Live { on_drained: Box::new(outlet.drain_reporter()), is_winding_up });
         let is_whole = path.is_some() && metadata.is_file();
         let read = |outlet: &mut Outlet| {
-            let input = (path.as_deref().map_or_else(standard_input, open_without_waiting))
-                .and_then(|file| bytes::open(file, is_whole, bytes, live))
-                .map_err(|error| unreadable(&source, 0, &error))?;
+            let input = (path
+                .as_deref()
+                .map_or_else(|| source.endpoint.descriptor(io::stdin()), open_without_waiting))
+            .and_then(|file| bytes::open(file, is_whole, bytes, live))
+            .map_err(|error| unreadable(&source, 0, &error))?;
             let mut chunks = Chunks::open(input, &source, &options, pace, trail)?;
             chunks.reopen = path.filter(|_| is_whole).map(|path| {
                 Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)) as Reopen

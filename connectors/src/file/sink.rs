@@ -2,36 +2,38 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Error;
-use crate::endpoint::is_same_file;
+use crate::endpoint::{Endpoint, is_same_file};
 use crate::sink::{Label, Position, Sink};
 
 const TAIL_BYTES: u64 = 4096;
 
 struct FileSink {
     file: BufWriter<File>,
-    /// `None` for standard output.
-    path: Option<PathBuf>,
+    endpoint: Endpoint,
     is_blank: bool,
 }
 
-/// Opens `path`, or standard output if there is none.
-pub(crate) fn open_sink(path: Option<&PathBuf>, resume: Option<Position>) -> Result<Box<dyn Sink>, Error> {
-    let file = match (path, resume) {
+/// Opens an `endpoint` that is no topic.
+pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<Position>) -> Result<Box<dyn Sink>, Error> {
+    let file = match (endpoint.path(), resume) {
         (Some(path), Some(Position::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
         (Some(path), _) => File::create(path),
         // Not `Stdout` itself, which would search each buffer for line ends.
-        (None, _) => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+        (None, _) => endpoint.descriptor(io::stdout()),
     };
-    let file = file.map_err(|error| explain(path, error))?;
+    let file = file.map_err(|error| explain(endpoint, error))?;
     let is_blank = !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
-    Ok(Box::new(FileSink { file: BufWriter::with_capacity(1 << 16, file), path: path.cloned(), is_blank }))
+    Ok(Box::new(FileSink {
+        file: BufWriter::with_capacity(1 << 16, file),
+        endpoint: endpoint.clone(),
+        is_blank,
+    }))
 }
 
 fn cut_back(path: &Path, length: u64, tail: u64) -> io::Result<File> {
@@ -58,11 +60,11 @@ fn hash_tail(path: &Path, length: u64) -> io::Result<u64> {
     Ok(xxh3_64(&tail))
 }
 
-fn explain(path: Option<&PathBuf>, error: io::Error) -> Error {
-    match path {
+fn explain(endpoint: &Endpoint, error: io::Error) -> Error {
+    match endpoint {
         _ if error.kind() == io::ErrorKind::BrokenPipe => Error::Closed,
-        Some(path) => Error::at(path.display(), error),
-        None => Error::at("standard output", error),
+        Endpoint::Standard => Error::at("standard output", error),
+        named => Error::at(named, error),
     }
 }
 
@@ -71,7 +73,7 @@ impl Sink for FileSink {
         if std::mem::take(&mut self.is_blank) {
             return self.send(Label::default(), heading.as_bytes());
         }
-        let (Some(path), line) = (&self.path, format!("{heading}\n")) else { return Ok(()) };
+        let (Some(path), line) = (self.endpoint.path(), format!("{heading}\n")) else { return Ok(()) };
         let mut start = vec![0; line.len()];
         match File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)) {
             Ok(()) if start == line.as_bytes() => Ok(()),
@@ -84,15 +86,15 @@ impl Sink for FileSink {
 
     fn send(&mut self, _: Label<'_>, record: &[u8]) -> Result<(), Error> {
         let written = self.file.write_all(record).and_then(|()| self.file.write_all(b"\n"));
-        written.map_err(|error| explain(self.path.as_ref(), error))
+        written.map_err(|error| explain(&self.endpoint, error))
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        self.file.flush().map_err(|error| explain(self.path.as_ref(), error))
+        self.file.flush().map_err(|error| explain(&self.endpoint, error))
     }
 
     fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
-        let (Some(path), file) = (&self.path, self.file.get_ref()) else { return Ok(None) };
+        let (Some(path), file) = (self.endpoint.path(), self.file.get_ref()) else { return Ok(None) };
         let measure = || {
             let (own, named) = (file.metadata()?, path.metadata());
             // A file that was moved away while open is not the one that a later run will find.
@@ -102,6 +104,6 @@ impl Sink for FileSink {
             let position = Position::File { length: own.len(), tail: hash_tail(path, own.len())? };
             Ok(Some((position, Some(file.try_clone()?))))
         };
-        measure().map_err(|error| explain(Some(path), error))
+        measure().map_err(|error| explain(&self.endpoint, error))
     }
 }

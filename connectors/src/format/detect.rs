@@ -5,7 +5,7 @@ use std::io;
 use streamlsh_core::bounds::MAX_DIMENSION;
 
 use super::lines::Line;
-use super::{Format, Input, foreign, is_json, lines, malformed, npy, svmlight, table};
+use super::{Format, Input, SIGNATURE_BYTES, foreign, is_json, lines, malformed, svmlight, table};
 use crate::entry::Role;
 use crate::fields::Fields;
 use crate::source::{ReadOptions, Source};
@@ -16,10 +16,6 @@ pub(super) struct Clues<'a> {
     given: Option<Format>,
     extension: String,
     fields: &'a Fields,
-}
-
-fn is_binary(format: &Format) -> bool {
-    matches!(format, Format::Npy | Format::Fvecs | Format::Parquet)
 }
 
 /// Whether it starts an array of objects. `None` until that shows.
@@ -60,20 +56,20 @@ impl<'a> Clues<'a> {
 
     /// `None` if it is text.
     pub(super) fn binary_format(&self, input: &mut Input) -> io::Result<Option<Format>> {
-        let head = input.signature(npy::SIGNATURE.len())?;
+        let head = input.signature(SIGNATURE_BYTES)?;
         let first = head.first_chunk().map(|&bytes| u32::from_le_bytes(bytes) as usize);
         let (has_length, stated) =
             (first.is_some_and(|first| (1..=MAX_DIMENSION).contains(&first)), self.given.or(self.named()));
+        let signed = Format::of_signature(head);
         Ok(match foreign::by_signature(head, &self.extension) {
             Some(cause) if !(self.given == Some(Format::Fvecs) && has_length) => {
                 return Err(malformed(cause));
             }
             _ if head.is_empty() => None,
-            _ if head.starts_with(npy::SIGNATURE) => Some(Format::Npy),
-            _ if head.starts_with(b"PAR1\x15") => Some(Format::Parquet),
-            _ if has_length && stated.is_none_or(|stated| is_binary(&stated)) => Some(Format::Fvecs),
-            _ if self.is_data() => stated.filter(is_binary),
-            _ => self.named().filter(is_binary),
+            _ if signed.is_some() => signed,
+            _ if has_length && stated.is_none_or(|stated| stated.is_binary()) => Some(Format::Fvecs),
+            _ if self.is_data() => stated.filter(Format::is_binary),
+            _ => self.named().filter(Format::is_binary),
         })
     }
 
@@ -91,7 +87,7 @@ impl<'a> Clues<'a> {
         })?;
         let lines = lines::sample(head);
         let json = self.json_format(head, &lines);
-        let given = self.given.filter(|given| !is_binary(given) && (self.is_data() || json.is_none()));
+        let given = self.given.filter(|given| !given.is_binary() && (self.is_data() || json.is_none()));
         let named = self.named().filter(|_| json.is_none());
         if let Some(cause) = foreign::by_text(head).filter(|_| given.is_none() && json.is_none()) {
             return Err(malformed(cause));

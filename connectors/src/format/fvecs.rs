@@ -6,19 +6,27 @@ use streamlsh_core::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::invalid;
 
 use super::vectors::{Rows, read_exactly};
-use super::{Input, Splitter, Visit, foreign, malformed};
+use super::{Codec, Input, Opening, Splitter, Visit, foreign, malformed};
 
-pub(super) struct Fvecs {
+pub(super) struct Vectors;
+
+impl Codec for Vectors {
+    fn signature(&self) -> Option<&[u8]> {
+        Some(b"")
+    }
+
+    fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        Ok(Box::new(Fvecs { input, rows: Rows::default(), bytes: Vec::new() }))
+    }
+}
+
+struct Fvecs {
     input: Input,
     rows: Rows,
     bytes: Vec<u8>,
 }
 
 impl Fvecs {
-    pub(super) fn new(input: Input) -> Self {
-        Self { input, rows: Rows::default(), bytes: Vec::new() }
-    }
-
     /// Returns false at the end.
     fn read_row(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
         let cut_off = || Err(invalid!("the file ends within this vector"));

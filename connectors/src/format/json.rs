@@ -5,8 +5,33 @@ use std::io::{self, BufRead};
 use streamlsh_core::Invalid;
 use streamlsh_core::bounds::MAX_RECORD_BYTES;
 
-use super::{Frame, Input, Splitter, Syntax, Visit, malformed};
+use super::{Codec, Frame, Input, Opening, Splitter, Syntax, Visit, malformed};
+use crate::entry::Role;
 use crate::fields::Object;
+
+pub(super) struct InLines;
+
+impl Codec for InLines {
+    fn extensions(&self) -> &[&str] {
+        &["ndjson"]
+    }
+
+    fn syntax(&self, _: Role) -> Option<&'static dyn Syntax> {
+        Some(&Json)
+    }
+}
+
+pub(super) struct Whole;
+
+impl Codec for Whole {
+    fn syntax(&self, _: Role) -> Option<&'static dyn Syntax> {
+        Some(&Json)
+    }
+
+    fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        Ok(Box::new(Values::new(input)))
+    }
+}
 
 pub(super) struct Json;
 

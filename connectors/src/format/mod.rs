@@ -22,6 +22,7 @@ use std::io;
 
 use streamlsh_core::Invalid;
 use streamlsh_core::bounds::{self, MAX_RECORD_BYTES};
+use streamlsh_core::choice::Choice;
 
 pub use self::encoding::Encoding;
 pub(crate) use self::input::Input;
@@ -31,54 +32,91 @@ use crate::entry::Role;
 use crate::fields::Object;
 use crate::source::{ReadOptions, Source};
 
-streamlsh_core::named_enum! {
+streamlsh_core::registry! {
     /// How a source's records are written.
-    Format {
+    #[derive(Eq)]
+    Format: Codec {
         /// A JSON object on each line.
-        JsonLines = "jsonl",
+        JsonLines = "jsonl" => json::InLines,
         /// An array of JSON objects, or such objects over many lines each.
-        Json = "json",
+        Json = "json" => json::Whole,
         /// A table with a header, and commas, semicolons, tabs or bars between its cells.
-        Csv = "csv",
+        Csv = "csv" => table::Tables(&[]),
         /// The same, for a table that has tabs.
-        Tsv = "tsv",
+        Tsv = "tsv" => table::Tables(&["tab"]),
         /// A text on each line.
-        Lines = "lines",
+        Lines = "lines" => text::TextLines,
         /// Tokens with white space between them, a record on each line.
-        Sets = "sets",
+        Sets = "sets" => sets::TokenLines,
         /// A label and a sparse vector on each line.
-        Svmlight = "svmlight",
+        Svmlight = "svmlight" => svmlight::Svmlight,
         /// A NumPy array, with a vector in each row.
-        Npy = "npy",
+        Npy = "npy" => npy::Arrays,
         /// Vectors of 32-bit floats, each after its length.
-        Fvecs = "fvecs",
+        Fvecs = "fvecs" => fvecs::Vectors,
         /// Apache Parquet.
-        Parquet = "parquet",
+        Parquet = "parquet" => parquet::Files,
     }
+}
+
+/// One format. If it has a record on each line it needs only a `syntax`, and otherwise only `open`.
+trait Codec {
+    /// The endings of file names that stand for it, besides its own name.
+    fn extensions(&self) -> &[&str] {
+        &[]
+    }
+
+    /// `Some` if it is binary: the bytes that each file starts with, up to [`SIGNATURE_BYTES`], if any.
+    fn signature(&self) -> Option<&[u8]> {
+        None
+    }
+
+    /// That of a record that stands alone, on a line or in a message. `None` if it needs the rest of a file.
+    fn syntax(&self, _role: Role) -> Option<&'static dyn Syntax> {
+        None
+    }
+
+    fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        let syntax = self.syntax(opening.source.role).unwrap_or(Format::JSON);
+        Ok(Box::new(Linewise::new(input, syntax, opening.is_guess)))
+    }
+}
+
+/// A pipe's format is not known until this many have come.
+const SIGNATURE_BYTES: usize = 6;
+
+struct Opening<'a> {
+    source: &'a Source,
+    options: &'a ReadOptions,
+    /// Whether nothing but the first lines spoke for the format.
+    is_guess: bool,
 }
 
 impl Format {
     pub(crate) const JSON: &dyn Syntax = &json::Json;
 
-    fn of_extension(extension: &str) -> Option<Self> {
-        match extension {
-            "ndjson" => Some(Self::JsonLines),
-            "tab" => Some(Self::Tsv),
-            "svm" | "libsvm" => Some(Self::Svmlight),
-            "pq" => Some(Self::Parquet),
-            name => name.parse().ok(),
-        }
+    fn all() -> impl Iterator<Item = Self> {
+        Self::SYNTAX.iter().flat_map(|name| name.parse())
     }
 
-    /// That of a record that stands alone, on a line or in a message. `None` if it needs the rest of a file.
+    fn of_extension(extension: &str) -> Option<Self> {
+        let has_it = |format: &Self| format.ask(|codec| codec.extensions().contains(&extension));
+        extension.parse().ok().or_else(|| Self::all().find(has_it))
+    }
+
+    fn of_signature(head: &[u8]) -> Option<Self> {
+        let fits = |codec: &dyn Codec| {
+            codec.signature().is_some_and(|sign| !sign.is_empty() && head.starts_with(sign))
+        };
+        Self::all().find(|format| format.ask(fits))
+    }
+
+    fn is_binary(&self) -> bool {
+        self.ask(|codec| codec.signature().is_some())
+    }
+
     pub(crate) fn syntax(self, role: Role) -> Option<&'static dyn Syntax> {
-        match self {
-            Self::JsonLines | Self::Json => Some(Self::JSON),
-            Self::Lines => Some(if role == Role::Interests { &text::IDS } else { &text::TEXTS }),
-            Self::Sets => Some(if role == Role::Events { &sets::EVENTS } else { &sets::SETS }),
-            Self::Svmlight => Some(&svmlight::Svmlight),
-            Self::Csv | Self::Tsv | Self::Npy | Self::Fvecs | Self::Parquet => None,
-        }
+        self.ask(|codec| codec.syntax(role))
     }
 }
 
@@ -148,17 +186,8 @@ pub(crate) fn open(
     if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && options.format != Some(format) {
         tracing::info!("{}: reading it as --format {format}", source.name());
     }
-    Ok(match format {
-        Format::Json => Box::new(json::Values::new(input)),
-        Format::Csv | Format::Tsv => Box::new(table::Table::open(input, source, &options.fields)?),
-        Format::Npy => Box::new(npy::Npy::new(input)),
-        Format::Fvecs => Box::new(fvecs::Fvecs::new(input)),
-        Format::Parquet => Box::new(parquet::Parquet::open(input.into_file()?, &source.name())?),
-        Format::JsonLines | Format::Lines | Format::Sets | Format::Svmlight => {
-            let syntax = format.syntax(source.role).unwrap_or(Format::JSON);
-            Box::new(Linewise::new(input, syntax, clues.is_guess(format)))
-        }
-    })
+    let opening = Opening { source, options, is_guess: clues.is_guess(format) };
+    format.ask(|codec| codec.open(input, &opening))
 }
 
 /// For what can only be JSON: in lines, unless it `is_whole`.

@@ -9,15 +9,27 @@ use streamlsh_core::quoted;
 
 use super::input::READ_BYTES;
 use super::vectors::{Rows, read_exactly};
-use super::{Input, Splitter, Visit, malformed};
+use super::{Codec, Input, Opening, Splitter, Visit, malformed};
 
-pub(super) const SIGNATURE: &[u8] = b"\x93NUMPY";
+const SIGNATURE: &[u8] = b"\x93NUMPY";
 
 /// NumPy itself reads no more than 10,000.
 const MAX_HEADER_BYTES: usize = 1 << 16;
 
 /// An array in Fortran order is turned around in blocks of about this size.
 const BLOCK_BYTES: usize = 1 << 20;
+
+pub(super) struct Arrays;
+
+impl Codec for Arrays {
+    fn signature(&self) -> Option<&[u8]> {
+        Some(SIGNATURE)
+    }
+
+    fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        Ok(Box::new(Npy::new(input)))
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Element {
@@ -38,7 +50,7 @@ impl Element {
             "i2" => |bits| f32::from(bits as i16),
             "i4" => |bits| bits as i32 as f32,
             "i8" => |bits| bits as i64 as f32,
-            "u1" | "u2" | "u4" | "u8" => |bits| bits as f32,
+            "b1" | "u1" | "u2" | "u4" | "u8" => |bits| bits as f32,
             _ => return None,
         };
         Some(Self { size: kind[1..].parse().ok()?, is_big_endian: order == ">", convert })
@@ -129,7 +141,7 @@ enum Supply {
     Ended,
 }
 
-pub(super) struct Npy {
+struct Npy {
     supply: Supply,
     array: Option<Array>,
     rows: Rows,
@@ -138,7 +150,7 @@ pub(super) struct Npy {
 }
 
 impl Npy {
-    pub(super) fn new(input: Input) -> Self {
+    fn new(input: Input) -> Self {
         Self {
             supply: Supply::Stream(input),
             array: None,

@@ -2,16 +2,22 @@
 
 use streamlsh_core::Invalid;
 
-use super::Syntax;
+use super::{Codec, Syntax};
+use crate::entry::Role;
 use crate::fields::{Object, Value};
 
 const SPMF_HEADERS: [&str; 2] = ["@CONVERTED_FROM_", "@ITEM="];
 
-/// With the key that its tokens go by.
-pub(super) struct Sets(&'static str);
+pub(super) struct TokenLines;
 
-pub(super) const SETS: Sets = Sets("set");
-pub(super) const EVENTS: Sets = Sets("token");
+impl Codec for TokenLines {
+    fn syntax(&self, role: Role) -> Option<&'static dyn Syntax> {
+        Some(if role == Role::Events { &Sets("token") } else { &Sets("set") })
+    }
+}
+
+/// With the key that its tokens go by.
+struct Sets(&'static str);
 
 impl Syntax for Sets {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {

@@ -4,10 +4,21 @@ use std::borrow::Cow;
 
 use streamlsh_core::Invalid;
 
-use super::Syntax;
+use super::{Codec, Syntax};
+use crate::entry::Role;
 use crate::fields::{Object, Value};
 
 pub(super) struct Svmlight;
+
+impl Codec for Svmlight {
+    fn extensions(&self) -> &[&str] {
+        &["svm", "libsvm"]
+    }
+
+    fn syntax(&self, _: Role) -> Option<&'static dyn Syntax> {
+        Some(&Self)
+    }
+}
 
 /// The label, the query's number, the pairs and the comment. Any may be empty.
 fn parts(line: &str) -> [&str; 4] {
@@ -29,7 +40,7 @@ pub(super) fn is_likely(lines: &[Cow<'_, str>]) -> bool {
     let mut records = lines.iter().filter(|line| Svmlight.is_record(line.as_bytes())).map(|line| parts(line));
     // The last word of a very long line may be cut short.
     let is_record = |[label, _, pairs, _]: [&str; 4]| {
-        label.split(',').all(is_number) && pairs.split_whitespace().take(100).all(is_pair)
+        label.split_terminator(',').all(is_number) && pairs.split_whitespace().take(100).all(is_pair)
     };
     records.clone().all(is_record) && records.any(|[.., pairs, _]| !pairs.trim().is_empty())
 }

@@ -2,14 +2,20 @@
 
 use streamlsh_core::Invalid;
 
-use super::Syntax;
+use super::{Codec, Syntax};
+use crate::entry::Role;
 use crate::fields::{Object, Value};
 
-/// With the key that its lines go by.
-pub(super) struct Text(&'static str);
+pub(super) struct TextLines;
 
-pub(super) const TEXTS: Text = Text("text");
-pub(super) const IDS: Text = Text("id");
+impl Codec for TextLines {
+    fn syntax(&self, role: Role) -> Option<&'static dyn Syntax> {
+        Some(if role == Role::Interests { &Text("id") } else { &Text("text") })
+    }
+}
+
+/// With the key that its lines go by.
+struct Text(&'static str);
 
 impl Syntax for Text {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {

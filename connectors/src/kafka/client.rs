@@ -12,6 +12,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::Message;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::{Offset, TopicPartitionList};
 
 use crate::Error;
 use crate::endpoint::{KafkaSetting, Topic};
@@ -21,7 +22,10 @@ pub(super) const STARTUP_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) const POLL_PATIENCE: Duration = Duration::from_millis(250);
 
-pub(super) const RECORDS_LOST: &str = "records were deleted from the topic before they were read";
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) const RECORDS_LOST: &str =
+    "records were deleted before they were read, or the log was cut back after a change of leader";
 
 const CONSUMER_DEFAULTS: [(&str, &str); 6] = [
     // Assigning partitions needs a group, though none is joined.
@@ -36,8 +40,17 @@ const CONSUMER_DEFAULTS: [(&str, &str); 6] = [
     ("fetch.queue.backoff.ms", "10"),
 ];
 
+/// Other names for what has a default here. rdkafka applies settings in no order, so only one name may reach it.
+const ALIASES: [(&str, &str); 5] = [
+    ("metadata.broker.list", "bootstrap.servers"),
+    ("delivery.timeout.ms", "message.timeout.ms"),
+    ("queue.buffering.max.ms", "linger.ms"),
+    ("fetch.message.max.bytes", "max.partition.fetch.bytes"),
+    ("request.required.acks", "acks"),
+];
+
 /// An outage repeats its errors many times a second.
-const QUIET_BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+pub(super) const QUIET_BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
 /// Hears what librdkafka reports from its own threads.
 #[derive(Default)]
@@ -46,7 +59,7 @@ pub(super) struct Listener {
     trouble: Mutex<Option<String>>,
     warned: Mutex<Option<Instant>>,
     /// Why the first lost record was lost.
-    pub(super) undelivered: OnceLock<String>,
+    pub(super) undelivered: OnceLock<KafkaError>,
     /// By partition, the offset after the last record delivered.
     delivered: Mutex<BTreeMap<i32, i64>>,
     reports: AtomicU64,
@@ -101,7 +114,7 @@ impl ProducerContext for Listener {
                 let mut delivered = self.delivered.lock().unwrap_or_else(PoisonError::into_inner);
                 delivered.insert(message.partition(), message.offset() + 1);
             }
-            Err((error, _)) => _ = self.undelivered.get_or_init(|| error.to_string()),
+            Err((error, _)) => _ = self.undelivered.get_or_init(|| error.clone()),
         }
     }
 }
@@ -119,11 +132,16 @@ where
     config.set("bootstrap.servers", &topic.brokers).set("client.id", "streamlsh");
     // Otherwise asking about a mistyped topic can create it.
     config.set("allow.auto.create.topics", "false");
+    // The OpenSSL that is built in knows nothing of where this system keeps its certificates.
+    if ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().all(|name| std::env::var_os(name).is_none()) {
+        config.set("ssl.ca.location", "probe");
+    }
     for &(key, value) in defaults {
         config.set(key, value);
     }
     for setting in settings {
-        config.set(&setting.key, &setting.value);
+        let alias = ALIASES.iter().find(|(alias, _)| *alias == setting.key);
+        config.set(alias.map_or(&*setting.key, |(_, name)| name), &setting.value);
     }
     config.create_with_context(Listener::default()).map_err(|error| match error {
         // This error would print the value, which may be a password under a mistyped key.
@@ -156,17 +174,57 @@ pub(super) fn offsets(
     topic: &Topic,
     partition: i32,
 ) -> Result<Range<i64>, Error> {
-    let marks = consumer.fetch_watermarks(&topic.name, partition, STARTUP_PATIENCE);
-    marks.map(|(low, high)| low..high).map_err(|error| Error::at(topic, error))
+    // Not by `fetch_watermarks`: if only the first of its two requests fails, it says that the partition is empty.
+    let find = |mark| {
+        let found =
+            ask_about(topic, partition, mark, |asked| consumer.offsets_for_times(asked, STARTUP_PATIENCE))?;
+        found.ok_or_else(|| Error::at(topic, format_args!("partition {partition} gives no offsets")))
+    };
+    Ok(find(Offset::Beginning)?..find(Offset::End)?)
+}
+
+/// The offset that a `request` gives for one partition, if any.
+pub(super) fn ask_about(
+    topic: &Topic,
+    partition: i32,
+    mark: Offset,
+    request: impl Fn(TopicPartitionList) -> Result<TopicPartitionList, KafkaError>,
+) -> Result<Option<i64>, Error> {
+    persist(topic, || {
+        let mut asked = TopicPartitionList::new();
+        asked.add_partition_offset(&topic.name, partition, mark)?;
+        let reply = request(asked)?;
+        let Some(found) = reply.find_partition(&topic.name, partition) else { return Ok(None) };
+        // The partition's own error would otherwise pass for having none.
+        found.error()?;
+        Ok(found.offset().to_raw().filter(|&offset| offset >= 0))
+    })
+}
+
+/// Repeats a `request` for a while. librdkafka does not, though most errors last only for a change of leader.
+fn persist<T>(topic: &Topic, request: impl Fn() -> Result<T, KafkaError>) -> Result<T, Error> {
+    use RDKafkaErrorCode::{GroupAuthorizationFailed, TopicAuthorizationFailed};
+    let deadline = Instant::now() + STARTUP_PATIENCE;
+    let may_pass = |error: &KafkaError| {
+        !matches!(error.rdkafka_error_code(), Some(TopicAuthorizationFailed | GroupAuthorizationFailed))
+    };
+    loop {
+        match request() {
+            Err(error) if may_pass(&error) && Instant::now() < deadline => std::thread::sleep(RETRY_INTERVAL),
+            outcome => return outcome.map_err(|error| Error::at(topic, error)),
+        }
+    }
 }
 
 /// Passes over the errors from which librdkafka recovers by itself; the listener has logged them.
+///
+/// Among them are a refusal of the group, which reading does not need, and a topic that one broker does not know.
 pub(super) fn endure(topic: &Topic, error: KafkaError) -> Result<(), Error> {
     use RDKafkaErrorCode as Code;
     match (&error, error.rdkafka_error_code()) {
         (_, Some(Code::AutoOffsetReset)) => Err(Error::at(topic, RECORDS_LOST)),
         (KafkaError::MessageConsumptionFatal(_), _)
-        | (_, Some(Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed | Code::UnknownTopicOrPartition))
+        | (_, Some(Code::TopicAuthorizationFailed))
         // librdkafka would skip such a batch, or fetch it for ever.
         | (_, Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented | Code::MessageSizeTooLarge)) => {
             Err(Error::at(topic, error))
@@ -198,7 +256,7 @@ pub(super) fn find_topic(client: &Client<Listener>, topic: &Topic, poll: impl Fn
             Ok(Ok(partitions)) => return Ok(partitions),
             // A topic that has only just been created has no leader yet.
             Ok(Err(RDKafkaErrorCode::LeaderNotAvailable)) if Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(100));
+                std::thread::sleep(RETRY_INTERVAL);
                 continue;
             }
             Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) => {

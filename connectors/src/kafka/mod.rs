@@ -2,6 +2,7 @@
 
 mod client;
 mod commit;
+mod minder;
 mod receipts;
 mod sink;
 mod source;

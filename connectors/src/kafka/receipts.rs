@@ -10,7 +10,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{BorrowedMessage, Header, Headers, Message, OwnedHeaders};
 use rdkafka::{Offset, TopicPartitionList};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
@@ -93,6 +93,12 @@ impl Receipts {
                 }
                 Some(Ok(message)) => unread.retain(|&partition| partition != message.partition()),
                 Some(Err(KafkaError::PartitionEOF(ended))) => unread.retain(|&partition| partition != ended),
+                // The topic was there a moment ago, so this is no stale reply.
+                Some(Err(
+                    error @ KafkaError::MessageConsumption(RDKafkaErrorCode::UnknownTopicOrPartition),
+                )) => {
+                    return Err(Error::at(topic, error));
+                }
                 Some(Err(error)) => client::endure(topic, error)?,
                 None => {}
             }

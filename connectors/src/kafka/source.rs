@@ -5,7 +5,7 @@
 //! librdkafka, so one that is ahead waits there while the others catch up.
 
 use std::ops::{Range, RangeInclusive};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::base_consumer::PartitionQueue;
@@ -16,7 +16,8 @@ use rdkafka::{Offset, TopicPartitionList};
 use streamlsh_core::record::Action;
 use streamlsh_core::time::Time;
 
-use super::client::{self, Listener, POLL_PATIENCE, RECORDS_LOST, endure};
+use super::client::{self, Listener, POLL_PATIENCE, QUIET_BETWEEN_WARNINGS, RECORDS_LOST, endure};
+use super::minder::{Finding, Watch, mind};
 use super::start;
 use crate::Error;
 use crate::endpoint::Topic;
@@ -24,9 +25,6 @@ use crate::entry::{Entry, Role, wall_clock};
 use crate::feed::{Event, Outlet};
 use crate::message::{self, Messages};
 use crate::source::{ReadOptions, Reader, Share, Source};
-
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
-const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The memory for one partition: its share of the source's buffer, within these bounds.
 const PARTITION_BYTES: RangeInclusive<usize> = 64 << 10..=4 << 20;
@@ -42,6 +40,8 @@ struct Partition {
     end: Option<i64>,
     /// Whether the broker has had nothing more since the last message, and that is yet to be reported.
     at_end: bool,
+    /// Since when it has owed a message or its end. librdkafka retries most errors of a fetch without a word.
+    awaited: Option<Instant>,
 }
 
 /// Why a chunk ended.
@@ -121,6 +121,7 @@ impl TopicReader {
                 match finding {
                     Finding::Failure(failure) => return Err(failure),
                     Finding::End(number, end) => outlet.report(Event::Reaches(outlet.lane(number), end))?,
+                    Finding::Nothing => {}
                     Finding::Partitions(grown) => {
                         tracing::info!("{} has grown to {grown} partitions", self.topic);
                         self.assign(count..grown, outlet)?;
@@ -151,7 +152,14 @@ impl TopicReader {
                 queue.ok_or_else(|| Error::at(&self.topic, format_args!("partition {number} is unknown")))?;
             queue.set_nonempty_callback(outlet.waker());
             assignment.add_partition_offset(name, id, Offset::Offset(next)).map_err(failed)?;
-            self.partitions.push(Partition { number, queue, next, end, at_end: false });
+            self.partitions.push(Partition {
+                number,
+                queue,
+                next,
+                end,
+                at_end: false,
+                awaited: Some(Instant::now()),
+            });
         }
         self.consumer.incremental_assign(&assignment).map_err(failed)
     }
@@ -213,16 +221,24 @@ impl TopicReader {
 
     fn read_chunk(&mut self, index: usize) -> Result<(Vec<Entry>, Pause), Error> {
         let Self { source, topic, messages, partitions, chunk_bytes, .. } = self;
-        let Partition { queue, next, end, at_end, .. } = &mut partitions[index];
-        let (mut entries, mut bytes, now) = (Vec::new(), 0, wall_clock());
+        let Partition { number, queue, next, end, at_end, awaited } = &mut partitions[index];
+        let (mut entries, mut bytes, now, started) = (Vec::new(), 0, wall_clock(), Instant::now());
         while bytes < *chunk_bytes {
             match queue.poll(Duration::ZERO) {
-                None => return Ok((entries, Pause::Empty)),
+                None => {
+                    if awaited.take_if(|since| since.elapsed() >= QUIET_BETWEEN_WARNINGS).is_some() {
+                        tracing::warn!(
+                            "{topic}: still waiting for partition {number}, which may have no leader"
+                        );
+                        *awaited = Some(Instant::now());
+                    }
+                    return Ok((entries, Pause::Empty));
+                }
                 // Transaction markers take offsets, so the one before `end` may never be delivered.
                 Some(Err(KafkaError::PartitionEOF(_))) if end.is_some() => {
                     return Ok((entries, Pause::Ended));
                 }
-                Some(Err(KafkaError::PartitionEOF(_))) => *at_end = true,
+                Some(Err(KafkaError::PartitionEOF(_))) => (*at_end, *awaited) = (true, None),
                 Some(Err(error)) => endure(topic, error)?,
                 Some(Ok(message)) if end.is_some_and(|end| message.offset() >= end) => {
                     return Ok((entries, Pause::Ended));
@@ -231,7 +247,7 @@ impl TopicReader {
                     entries.extend(
                         decode(source, messages, &message, now).inspect(|entry| bytes += entry.size()),
                     );
-                    (*next, *at_end) = (message.offset() + 1, false);
+                    (*next, *at_end, *awaited) = (message.offset() + 1, false, Some(started));
                 }
             }
         }
@@ -257,52 +273,4 @@ fn decode(source: &Source, messages: &Messages, message: &BorrowedMessage<'_>, n
     let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
     entry.complete(now, Some(arrival), || source.positional_id(message.partition() as u32, offset + 1));
     Some(entry)
-}
-
-/// What the thread that minds the consumer has found.
-enum Finding {
-    Partitions(u32),
-    /// A partition's next offset.
-    End(u32, u64),
-    Failure(Error),
-}
-
-/// What it looks for.
-struct Watch {
-    /// The partitions of the topic, whichever process reads them.
-    count: u32,
-    may_grow: bool,
-    is_gauged: bool,
-}
-
-/// Serves the consumer's common queue, and keeps the `watch`, until the consumer is dropped. Both can
-/// block, so this has a thread of its own.
-fn mind(weak: &Weak<BaseConsumer<Listener>>, topic: &Topic, mut watch: Watch, tell: impl Fn(Finding)) {
-    let mut checked = Instant::now();
-    while let Some(consumer) = weak.upgrade() {
-        if let Some(Err(error)) = consumer.poll(POLL_PATIENCE)
-            && let Err(failure) = endure(topic, error)
-        {
-            return tell(Finding::Failure(failure));
-        }
-        if checked.elapsed() < PARTITION_CHECK_INTERVAL {
-            continue;
-        }
-        if watch.may_grow
-            && let Ok(Ok(found)) = client::count_partitions(consumer.client(), topic, LOOKUP_PATIENCE)
-            && found > watch.count
-        {
-            watch.count = found;
-            tell(Finding::Partitions(found));
-        }
-        let end_of = |number: u32| {
-            let (_, end) = consumer.fetch_watermarks(&topic.name, number as i32, LOOKUP_PATIENCE).ok()?;
-            Some(Finding::End(number, end.try_into().ok()?))
-        };
-        (0..watch.count)
-            .take_while(|_| watch.is_gauged && weak.strong_count() > 1)
-            .map_while(end_of)
-            .for_each(&tell);
-        checked = Instant::now();
-    }
 }

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use rdkafka::Offset;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{self, Listener, STARTUP_PATIENCE};
 use crate::Error;
@@ -47,14 +47,9 @@ pub(super) fn first_offset(
 }
 
 fn committed(consumer: &BaseConsumer<Listener>, topic: &Topic, partition: u32) -> Result<Option<i64>, Error> {
-    let mut asked = TopicPartitionList::new();
-    asked.add_partition(&topic.name, partition as i32);
-    let found =
-        consumer.committed_offsets(asked, STARTUP_PATIENCE).map_err(|error| Error::at(topic, error))?;
-    Ok(found.elements().iter().find_map(|element| match element.offset() {
-        Offset::Offset(offset) => Some(offset),
-        _ => None,
-    }))
+    client::ask_about(topic, partition as i32, Offset::Invalid, |asked| {
+        consumer.committed_offsets(asked, STARTUP_PATIENCE)
+    })
 }
 
 fn describe_gap(partition: u32, wanted: i64, held: &Range<i64>) -> Option<String> {
@@ -66,7 +61,11 @@ fn describe_gap(partition: u32, wanted: i64, held: &Range<i64>) -> Option<String
         ));
     }
     (wanted > held.end).then(|| {
-        format!("partition {partition} was read up to offset {wanted}, but now ends at {}: it is not the same topic", held.end)
+        format!(
+            "partition {partition} was read up to offset {wanted}, but now ends at {}: \
+             it is not the same topic, or its log was cut back after a change of leader",
+            held.end
+        )
     })
 }
 

@@ -51,7 +51,7 @@ pub struct Event {
 
 /// Which of that many workers has the window of `key`.
 pub fn worker_of(key: &str, workers: usize) -> usize {
-    (hash::of_text(key) % workers as u64) as usize
+    hash::share_of(key, workers)
 }
 
 /// A key's best objects after an event.

@@ -100,6 +100,7 @@ impl Default for FollowOptions {
 
 impl FollowOptions {
     /// Finds the settings that have no meaning.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         let Self { method, metric, .. } = self;
         if self.window == 0 {
@@ -115,11 +116,13 @@ impl FollowOptions {
     }
 
     /// The settings that give these ones' ideal answers.
+    #[doc(hidden)]
     pub fn ideal(&self) -> Self {
         Self { method: FollowMethod::Exact, ..self.clone() }
     }
 
     /// Those that a saved state must have been made with, by flag.
+    #[doc(hidden)]
     pub fn settings(&self) -> Vec<(String, String)> {
         crate::settings! {
             "--window": self.window,

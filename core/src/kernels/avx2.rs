@@ -6,7 +6,8 @@ use bytemuck::cast;
 
 use super::clues::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::rotation::{PARTNERS, Row};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed, portable};
+use super::sieve::keep_passed;
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 

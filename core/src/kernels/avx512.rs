@@ -6,7 +6,8 @@ use bytemuck::{Zeroable, cast};
 
 use super::clues::{Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::rotation::{PARTNERS, Row};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, keep_passed};
+use super::sieve::keep_passed;
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 

@@ -62,11 +62,12 @@ impl Sample {
 
 impl IndexOptions {
     /// The metric for items of this kind.
-    pub fn metric_for(&self, kind: Kind) -> Metric {
+    fn metric_for(&self, kind: Kind) -> Metric {
         self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
     }
 
     /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
+    #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
         let may_search_terms = !matches!(kind, Kind::Dense(_))
             && (self.exact || self.depth.is_some() || self.is_method_unsaid());
@@ -77,8 +78,15 @@ impl IndexOptions {
 
     /// Whether the user has said anything of buckets.
     pub(super) fn has_shape(&self) -> bool {
-        let needs_buckets = self.bitwise_flag().is_some() || self.retention.bucket_capacity().is_some();
-        self.hashes.is_some() || self.reuse_hashes || self.probe != Probe::Auto || needs_buckets
+        self.hashes.is_some() || self.probe != Probe::Auto || self.needs_buckets()
+    }
+
+    pub(super) fn needs_buckets(&self) -> bool {
+        self.bitwise_flag().is_some() || self.reuse_hashes || self.retention.bucket_capacity().is_some()
+    }
+
+    pub(super) fn needs_terms(&self) -> bool {
+        self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
     }
 
     fn is_method_unsaid(&self) -> bool {
@@ -96,12 +104,11 @@ impl IndexOptions {
     }
 
     /// Settles what was left unset, for content like `sample` and queries with these `limits`.
+    #[doc(hidden)]
     pub fn plan(&self, sample: &Sample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
         let (dense, metric) = (matches!(sample.kind, Kind::Dense(_)), self.metric_for(sample.kind));
-        if dense
-            && (metric == Metric::Jaccard || self.family == Some(Family::MinHash) || self.depth.is_some())
-        {
+        if dense && self.needs_terms() {
             return Err(invalid!(
                 "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
             ));

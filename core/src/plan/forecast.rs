@@ -5,7 +5,7 @@ use super::{Family, Plan, Search};
 use crate::clock::{Clock, Tick};
 use crate::formulas::{Shape, success_probability};
 use crate::probe::Flips;
-use crate::retention::Retention;
+use crate::retention::{Cause, Retention};
 use crate::time::{Span, Time};
 
 /// The steps in which a range of similarities, or of ages, is summed.
@@ -34,7 +34,7 @@ pub struct Flow {
 }
 
 /// How copies leave a table.
-enum Decay {
+pub(crate) enum Decay {
     Never,
     /// This share survives each tick.
     Smooth(f64),
@@ -57,34 +57,22 @@ impl Plan {
 
     /// Whether copies die of anything but lack of memory.
     pub fn forgets(&self) -> bool {
-        !matches!(self.retention, Retention::Auto | Retention::None)
+        self.retention.cause() != Cause::None
     }
 
     fn admitted(&self, quality: f64) -> f64 {
         if self.ignore_quality { 1.0 } else { quality }
     }
 
-    /// `None` if that depends on what is not known.
-    fn decay(&self, flow: Option<Flow>) -> Option<Decay> {
-        let in_ticks = |span: Span| match self.tick {
-            Tick::Every(tick) => Some(span.nanos() as f64 / tick.nanos() as f64),
-            Tick::Items(_) => None,
-        };
-        // A table is as old as it takes that many copies to arrive; the copy at that age is the first gone.
-        let filled =
-            |copies: f64| flow.map(|flow| Decay::Cut(copies / (flow.rate * self.admitted(flow.quality))));
-        match (self.retention, self.search) {
-            (Retention::Auto | Retention::None, _) => Some(Decay::Never),
-            (Retention::Smooth(survival), _) => Some(Decay::Smooth(survival)),
-            (Retention::HalfLife(span), _) => Some(Decay::Smooth(libm::exp2(-1.0 / in_ticks(span)?))),
-            (Retention::Window(span), _) => Some(Decay::Cut(in_ticks(span)?.next_up())),
-            (Retention::Threshold(capacity), _) => filled(capacity.into()),
-            // As if all buckets were equally full.
-            (Retention::Bucket(capacity), Search::Buckets { family: Family::Hyperplane, hashes }) => {
-                filled(f64::from(capacity) * libm::exp2(hashes.into()) / self.buckets_per_table())
-            }
-            (Retention::Bucket(_), _) => None,
-        }
+    /// `None` if ticks count items.
+    pub(crate) fn in_ticks(&self, span: Span) -> Option<f64> {
+        let Tick::Every(tick) = self.tick else { return None };
+        Some(span.nanos() as f64 / tick.nanos() as f64)
+    }
+
+    /// For a table that keeps that many `copies`, and so is as old as they take to arrive.
+    pub(crate) fn cut_after(&self, copies: f64, flow: Flow) -> Decay {
+        Decay::Cut(copies / (flow.rate * self.admitted(flow.quality)))
     }
 
     /// The chance that the pair's item has a copy in any one table.
@@ -109,7 +97,7 @@ impl Plan {
 
     /// The chance that the query finds the item. `None` if the policy needs a `flow`, or there is no formula.
     pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
-        let held = self.held(pair, &self.decay(flow).filter(|_| self.drop_rate == 0.0)?);
+        let held = self.held(pair, &Retention::decay(self, flow).filter(|_| self.drop_rate == 0.0)?);
         Some(match self.search {
             Search::Exact | Search::Terms { depth: 1.0.. } => self.is_alive(held),
             Search::Terms { .. } => return None,
@@ -170,14 +158,14 @@ impl Plan {
         }
     }
 
-    fn buckets_per_table(&self) -> f64 {
+    pub(crate) fn buckets_per_table(&self) -> f64 {
         f64::from(self.spread.map_or(0, Flips::count) + 1)
     }
 
     /// The live copies and the live items of a steady stream without interests. `None` if they grow for ever.
     pub fn expected_size(&self, flow: Flow) -> Option<(f64, f64)> {
         let admitted = self.admitted(flow.quality);
-        let (ticks, alive_ticks) = match self.decay(Some(flow))? {
+        let (ticks, alive_ticks) = match Retention::decay(self, Some(flow))? {
             Decay::Never => return None,
             Decay::Cut(ticks) => (ticks, ticks * self.is_alive(admitted)),
             Decay::Smooth(survival) => {

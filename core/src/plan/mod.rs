@@ -12,6 +12,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use self::choose::Sample;
+pub(crate) use self::forecast::Decay;
 pub use self::forecast::{Flow, Pair};
 pub use self::options::IndexOptions;
 use crate::clock::{Clock, Tick};
@@ -120,14 +121,11 @@ impl Plan {
 
     /// Exact search over what this plan's retention keeps, or over everything if that needs buckets.
     pub fn unhashed(&self) -> Self {
-        match self.retention {
-            Retention::Bucket(_) => self.ideal(),
-            retention => {
-                let (tables, insertion_factor, ignore_quality) =
-                    (self.tables, self.insertion_factor, self.ignore_quality);
-                Self { retention, tables, insertion_factor, ignore_quality, ..self.ideal() }
-            }
+        if self.retention.bucket_capacity().is_some() {
+            return self.ideal();
         }
+        let Self { retention, tables, insertion_factor, ignore_quality, .. } = *self;
+        Self { retention, tables, insertion_factor, ignore_quality, ..self.ideal() }
     }
 
     /// This plan, with each item answered against those before it.
@@ -156,6 +154,11 @@ impl Plan {
     /// Hashes per table; none without tables.
     pub(crate) fn hashes(&self) -> u8 {
         if let Search::Buckets { hashes, .. } = self.search { hashes } else { 0 }
+    }
+
+    /// Whether a copy is in several buckets, each of which may push it out.
+    pub(crate) fn may_lose_part_of_a_copy(&self) -> bool {
+        self.spread.is_some() && self.retention.bucket_capacity().is_some()
     }
 
     pub(crate) fn has_buckets(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{Family, Partition};
 use crate::clock::Tick;
-use crate::probe::{Estimator, Flips, MissRate, Probe};
+use crate::probe::{Estimator, Extent, Flips, MissRate, Probe};
 use crate::retention::Retention;
 use crate::score::Metric;
 use crate::sketch::{KEY_BITS, halves_of};
@@ -50,6 +50,7 @@ pub struct IndexOptions {
     /// The chance of a missed reply that shard selection plans for.
     pub miss_rate: Option<MissRate>,
     /// For experiments: lose each shard's reply with this probability.
+    #[doc(hidden)]
     pub drop_rate: f64,
     /// Score every live item.
     pub exact: bool,
@@ -105,6 +106,7 @@ impl Default for IndexOptions {
 
 impl IndexOptions {
     /// Finds the mistakes that need no look at the data.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         self.retention.check(self.tick.checked()?)?;
         let by_bucket = self.retention.bucket_capacity().is_some();
@@ -139,6 +141,7 @@ impl IndexOptions {
     }
 
     /// Each by its flag.
+    #[doc(hidden)]
     pub fn settings(&self) -> Vec<(String, String)> {
         let Self {
             metric,
@@ -198,7 +201,7 @@ impl IndexOptions {
 
     fn check_probing(&self) -> Result<(), Invalid> {
         let probe = self.probe;
-        let visits = if let Probe::Best(count) | Probe::Select(_, count) = probe { count } else { 1 };
+        let visits = if let Extent::Visits(count) = probe.extent() { count } else { 1 };
         let hashed_flag = self.bitwise_flag().or(self.reuse_hashes.then(|| "--reuse-hashes".into()));
         first_of(&[
             (
@@ -209,6 +212,7 @@ impl IndexOptions {
                 !(1..=MAX_VISITS).contains(&visits),
                 &format!("--probe {probe}: N must be from 1 to {MAX_VISITS}"),
             ),
+            (self.most_flips() > KEY_BITS, &format!("F in --probe or --spread can be at most {KEY_BITS}")),
             (
                 self.hashes.is_some_and(|hashes| hashes < self.most_flips()),
                 "a key has only --hashes bits, so F in --probe or --spread cannot be more",
@@ -237,7 +241,8 @@ impl IndexOptions {
 
     fn check_selection(&self) -> Result<(), Invalid> {
         let (probe, scheme) = (self.probe, self.probe.scheme());
-        let budget = if let Probe::Select(_, budget) = probe { budget } else { 0 };
+        let budget =
+            if let (Extent::Visits(budget), Some(_)) = (probe.extent(), scheme) { budget } else { 0 };
         let choices = budget.saturating_mul(self.tables.unwrap_or(1).max(self.replicas.into()).into());
         first_of(&[
             (self.replicas == 0, "--replicas must be at least 1"),
@@ -302,14 +307,14 @@ impl IndexOptions {
 
     /// A flag that goes by the bits of keys, if any was given.
     pub(super) fn bitwise_flag(&self) -> Option<String> {
-        let probe = self.probe.needs_bits().then(|| format!("--probe {}", self.probe));
+        let probe = (self.probe.extent() != Extent::Own).then(|| format!("--probe {}", self.probe));
         probe
             .or(self.spread.map(|flips| format!("--spread {flips}")))
             .or(self.cache_near.then(|| "--cache-near".into()))
     }
 
     pub(super) fn most_flips(&self) -> u8 {
-        let of_query = if let Probe::Flipped(flips) = self.probe { flips.count() } else { 0 };
+        let of_query = if let Extent::Flips(count) = self.probe.extent() { count } else { 0 };
         of_query.max(self.spread.map_or(0, Flips::count))
     }
 }

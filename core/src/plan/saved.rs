@@ -4,7 +4,6 @@ use super::{Family, IndexOptions, Plan, Search};
 use crate::bounds::MAX_DIMENSION;
 use crate::probe::Estimator;
 use crate::record::Kind;
-use crate::score::Metric;
 use crate::{Invalid, invalid};
 
 impl Plan {
@@ -40,14 +39,9 @@ impl Plan {
             ..IndexOptions::default()
         };
         options.check()?;
-        let needs_buckets = options.bitwise_flag().is_some()
-            || self.reuse_hashes
-            || self.retention.bucket_capacity().is_some();
         let suits_kind = match self.kind {
             Kind::Dense(dimension) => {
-                let needs_terms =
-                    self.metric == Metric::Jaccard || family == Some(Family::MinHash) || depth.is_some();
-                (1..=MAX_DIMENSION).contains(&dimension) && !needs_terms
+                (1..=MAX_DIMENSION).contains(&dimension) && !options.needs_terms() && depth.is_none()
             }
             _ => true,
         };
@@ -56,7 +50,7 @@ impl Plan {
         // `dedup` is chosen by each run.
         if suits_kind
             && is_in_range
-            && (self.has_buckets() || !needs_buckets)
+            && (self.has_buckets() || !options.needs_buckets())
             && self.dedup.is_none()
             && !self.refresh
         {

@@ -1,15 +1,12 @@
 //! Buckets one bit away from a vector's own: for a query to visit, or for an item to spread to.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{ProbePlan, Probing, Visit};
+use super::{Extent, ProbePlan, Probing, Rule, Visit};
 use crate::hash::Draws;
+use crate::plan::Plan;
 use crate::sketch::{Bucket, KEY_BITS, Sketch};
-use crate::{Invalid, invalid};
 
 /// Which bits of each key to flip, one at a time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +17,8 @@ pub enum Flips {
     /// Those whose hyperplanes are nearest to the vector, this many.
     Distance(u8),
 }
+
+crate::spellings!(Flips { Random(count: u8) = "random:F", Distance(count: u8) = "distance:F", });
 
 impl Flips {
     pub(crate) fn count(self) -> u8 {
@@ -54,27 +53,24 @@ impl ProbePlan for Flips {
     }
 }
 
-impl FromStr for Flips {
-    type Err = Invalid;
+impl Rule for Flips {
+    fn extent(&self) -> Extent {
+        Extent::Flips(self.count())
+    }
 
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let count = |text: &str| {
-            let count = text.parse().ok().filter(|&count| count <= KEY_BITS);
-            count.ok_or_else(|| invalid!("F must be a whole number, at most {KEY_BITS}"))
-        };
-        match text.split_once(':') {
-            Some(("random", flips)) => count(flips).map(Self::Random),
-            Some(("distance", flips)) => count(flips).map(Self::Distance),
-            _ => Err(invalid!("expected random:F or distance:F")),
-        }
+    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
+        Box::new(*self)
     }
 }
 
-impl fmt::Display for Flips {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Random(count) => write!(f, "random:{count}"),
-            Self::Distance(count) => write!(f, "distance:{count}"),
-        }
+pub(super) struct Near;
+
+impl Rule for Near {
+    fn extent(&self) -> Extent {
+        Extent::Near
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn ProbePlan> {
+        Box::new(Flips::Distance(plan.hashes()))
     }
 }

@@ -8,7 +8,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::f64::consts::SQRT_2;
 
-use super::{ProbePlan, Probing, Visit};
+use super::{Extent, ProbePlan, Probing, Rule, Visit};
+use crate::plan::Plan;
 use crate::sketch::{Bucket, Sketch};
 
 /// Keeps the cost of a flip finite.
@@ -80,16 +81,21 @@ impl Margins {
     }
 }
 
-/// `best:N`.
-pub(super) struct Best {
-    count: usize,
-    margins: Margins,
+pub(super) struct Likeliest(pub(super) u32);
+
+impl Rule for Likeliest {
+    fn extent(&self) -> Extent {
+        Extent::Visits(self.0)
+    }
+
+    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
+        Box::new(Best { count: self.0 as usize, margins: Margins::default() })
+    }
 }
 
-impl Best {
-    pub(super) fn new(count: u32) -> Self {
-        Self { count: count as usize, margins: Margins::default() }
-    }
+struct Best {
+    count: usize,
+    margins: Margins,
 }
 
 impl ProbePlan for Best {

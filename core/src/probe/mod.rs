@@ -10,14 +10,10 @@ pub(crate) mod sample;
 mod selection;
 pub(crate) mod survey;
 
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
-
 pub use self::estimate::Estimator;
 pub use self::flips::Flips;
-pub use self::selection::Scheme;
+pub(crate) use self::selection::Scheme;
+use self::selection::Spending;
 pub use self::survey::MissRate;
 use crate::clock::Clock;
 use crate::hash::Draws;
@@ -26,25 +22,60 @@ use crate::model::Model;
 use crate::plan::Plan;
 use crate::record::Question;
 use crate::sketch::{Bucket, Sketch};
-use crate::{Invalid, invalid};
 
-/// A probe plan, as users name it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Probe {
-    /// Whatever meets the recall target.
-    #[default]
-    Auto,
-    /// The query's own bucket in each table.
-    Exact,
-    /// Those, and every bucket that is one bit away: NearBucket-LSH.
+crate::registry! {
+    /// Which buckets a query visits. The last five select that many shards, each one replica of one bucket.
+    #[derive(Default, Eq)]
+    Probe: Rule {
+        /// Whatever meets the recall target.
+        #[default]
+        Auto = "auto" => OwnBuckets,
+        /// The query's own bucket in each table.
+        Exact = "exact" => OwnBuckets,
+        /// Those, and every bucket that is one bit away: NearBucket-LSH.
+        Near = "near" => flips::Near,
+        /// Its own, and in each table this many that are one random bit away.
+        Random(count: u8) = "random:F" => Flips::Random(count),
+        /// The same, for the bits whose hyperplanes are nearest to the query.
+        Distance(count: u8) = "distance:F" => Flips::Distance(count),
+        /// The likeliest buckets of all tables, this many.
+        Best(count: u32) = "best:N" => margins::Likeliest(count),
+        /// One replica each of the best buckets of one table.
+        NoRed(shards: u32) = "no-red:N" => Spending(Scheme::NoRed, shards),
+        /// Every replica of the best buckets of one table.
+        RFullRed(shards: u32) = "r-full-red:N" => Spending(Scheme::RFullRed, shards),
+        /// The replicas, in one table, that add most to the chance of success.
+        RSmartRed(shards: u32) = "r-smart-red:N" => Spending(Scheme::RSmartRed, shards),
+        /// The best buckets of each table, as many from each.
+        PTop(shards: u32) = "p-top:N" => Spending(Scheme::PTop, shards),
+        /// The best buckets of each table, as many from the i-th as rSmartRed takes i-th replicas.
+        PSmartRed(shards: u32) = "p-smart-red:N" => Spending(Scheme::PSmartRed, shards),
+    }
+}
+
+/// How far a plan goes, which is what the checks and the formulas need to know of it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// The query's own buckets. All others go by the bits of a key, which only hyperplanes give a meaning.
+    Own,
+    /// Those, and in each table this many that are one bit away.
+    Flips(u8),
+    /// Those, and all that are one bit away.
     Near,
-    /// Those, and some of the buckets that are one bit away.
-    Flipped(Flips),
-    /// The likeliest buckets of all tables, this many.
-    Best(u32),
-    /// Tail-tolerant selection of this many shards, each of which is one replica of one bucket.
-    Select(Scheme, u32),
+    /// This many in all.
+    Visits(u32),
+}
+
+/// A plan with its parameter, before there is an index.
+trait Rule {
+    fn extent(&self) -> Extent;
+
+    fn start(&self, plan: &Plan) -> Box<dyn ProbePlan>;
+
+    /// If it selects shards.
+    fn scheme(&self) -> Option<Scheme> {
+        None
+    }
 }
 
 /// A query, as a probe plan sees it.
@@ -91,59 +122,26 @@ impl ProbePlan for OwnBuckets {
     }
 }
 
-impl Probe {
-    pub(crate) fn plan(plan: &Plan) -> Box<dyn ProbePlan> {
-        match plan.probe {
-            Self::Auto | Self::Exact => Box::new(OwnBuckets),
-            Self::Near => Box::new(Flips::Distance(plan.hashes())),
-            Self::Flipped(flips) => Box::new(flips),
-            Self::Best(count) => Box::new(margins::Best::new(count)),
-            Self::Select(scheme, budget) => Box::new(selection::Selection::new(scheme, budget)),
-        }
+impl Rule for OwnBuckets {
+    fn extent(&self) -> Extent {
+        Extent::Own
     }
 
-    /// Whether it goes by the bits of a key, which only hyperplanes give a meaning.
-    pub(crate) fn needs_bits(self) -> bool {
-        !matches!(self, Self::Auto | Self::Exact)
+    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
+        Box::new(Self)
+    }
+}
+
+impl Probe {
+    pub(crate) fn plan(plan: &Plan) -> Box<dyn ProbePlan> {
+        plan.probe.ask(|rule| rule.start(plan))
+    }
+
+    pub(crate) fn extent(self) -> Extent {
+        self.ask(|rule| rule.extent())
     }
 
     pub(crate) fn scheme(self) -> Option<Scheme> {
-        if let Self::Select(scheme, _) = self { Some(scheme) } else { None }
-    }
-}
-
-impl FromStr for Probe {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let count = |text: &str| text.parse().map_err(|_| invalid!("N must be a whole number"));
-        let unknown = || {
-            invalid!(
-                "expected auto, exact, near, random:F, distance:F, best:N, no-red:N, r-full-red:N, \
-                 r-smart-red:N, p-top:N or p-smart-red:N"
-            )
-        };
-        Ok(match text.split_once(':') {
-            None if text == "auto" => Self::Auto,
-            None if text == "exact" => Self::Exact,
-            None if text == "near" => Self::Near,
-            None => return Err(unknown()),
-            Some(("random" | "distance", _)) => Self::Flipped(text.parse()?),
-            Some(("best", buckets)) => Self::Best(count(buckets)?),
-            Some((scheme, budget)) => Self::Select(scheme.parse().map_err(|_| unknown())?, count(budget)?),
-        })
-    }
-}
-
-impl fmt::Display for Probe {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Auto => f.write_str("auto"),
-            Self::Exact => f.write_str("exact"),
-            Self::Near => f.write_str("near"),
-            Self::Flipped(flips) => flips.fmt(f),
-            Self::Best(count) => write!(f, "best:{count}"),
-            Self::Select(scheme, budget) => write!(f, "{scheme}:{budget}"),
-        }
+        self.ask(|rule| rule.scheme())
     }
 }

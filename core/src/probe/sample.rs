@@ -15,7 +15,7 @@ use crate::item::Item;
 use crate::memento::{Kept, Memento, Snapshot};
 use crate::plan::Plan;
 use crate::record::{Limits, Question, Top};
-use crate::retention::Retention;
+use crate::retention::{Cause, Retention};
 use crate::shard::holdings::Holdings;
 use crate::shard::store::Slot;
 use crate::sketch::Bucket;
@@ -42,12 +42,12 @@ fn priority(id: &[u8]) -> u64 {
 
 impl Sample {
     pub(super) fn new(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
-        let retention = match plan.retention {
+        let retention = match plan.retention.cause() {
             // A sample cannot see a bucket fill, but a table of full buckets holds this many.
-            Retention::Bucket(capacity) => {
+            Cause::FullBucket(capacity) => {
                 Retention::Threshold(u32::try_from(u64::from(capacity) << plan.hashes()).unwrap_or(u32::MAX))
             }
-            other => other,
+            _ => plan.retention,
         };
         Self {
             items: Holdings::of_sample(&Plan { retention, dedup: None, ..plan.clone() }, weights),

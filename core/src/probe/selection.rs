@@ -7,23 +7,18 @@ use smallvec::SmallVec;
 
 use super::estimate::Estimates;
 use super::margins::Margins;
-use super::{ProbePlan, Probing, Visit};
+use super::{Extent, ProbePlan, Probing, Rule, Visit};
+use crate::plan::Plan;
 use crate::sketch::Bucket;
 
-crate::named_enum! {
-    /// A shard selection scheme.
-    Scheme {
-        /// One replica each of the best buckets of one table.
-        NoRed = "no-red",
-        /// Every replica of the best buckets of one table.
-        RFullRed = "r-full-red",
-        /// The replicas, in one table, that add most to the chance of success.
-        RSmartRed = "r-smart-red",
-        /// The best buckets of each table, as many from each.
-        PTop = "p-top",
-        /// The best buckets of each table, as many from the i-th as rSmartRed takes i-th replicas.
-        PSmartRed = "p-smart-red",
-    }
+/// Each is described where it is registered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scheme {
+    NoRed,
+    RFullRed,
+    RSmartRed,
+    PTop,
+    PSmartRed,
 }
 
 impl Scheme {
@@ -79,16 +74,27 @@ fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<Shard<'_
     }
 }
 
-pub(super) struct Selection {
+/// A scheme with its budget.
+pub(super) struct Spending(pub(super) Scheme, pub(super) u32);
+
+impl Rule for Spending {
+    fn extent(&self) -> Extent {
+        Extent::Visits(self.1)
+    }
+
+    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
+        Box::new(Selection { scheme: self.0, budget: self.1 as usize, margins: Margins::default() })
+    }
+
+    fn scheme(&self) -> Option<Scheme> {
+        Some(self.0)
+    }
+}
+
+struct Selection {
     scheme: Scheme,
     budget: usize,
     margins: Margins,
-}
-
-impl Selection {
-    pub(super) fn new(scheme: Scheme, budget: u32) -> Self {
-        Self { scheme, budget: budget as usize, margins: Margins::default() }
-    }
 }
 
 impl ProbePlan for Selection {
@@ -176,7 +182,7 @@ mod tests {
                 (Scheme::NoRed, two_shards),
                 (Scheme::RSmartRed, f64::max(two_replicas, two_shards)),
             ] {
-                assert!((success_of(scheme, &buckets, 2) - expected).abs() < 1e-9, "{scheme} at {miss}");
+                assert!((success_of(scheme, &buckets, 2) - expected).abs() < 1e-9, "{scheme:?} at {miss}");
             }
         }
     }

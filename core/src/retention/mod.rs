@@ -3,42 +3,89 @@
 //! A policy runs on each shard, yet must decide as one policy over the whole index would. So it
 //! uses only what all shards share: the clock, an arrival's draws, and the order of arrivals.
 
+mod bucket;
 mod smooth;
 mod threshold;
 mod window;
 
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
-
 use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
 use crate::memento::{Marker, no_marks};
-use crate::plan::Plan;
+use crate::plan::{Decay, Flow, Plan};
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 use crate::time::{Span, Time};
 use crate::{Invalid, invalid};
 
-/// A retention policy, as users name it.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Retention {
-    /// Forget only for lack of memory, and then spare the items that interest has renewed.
-    Auto,
-    /// The same, but an interest renews only the copies that an item lacks.
+crate::registry! {
+    /// When copies are forgotten.
+    Retention: Rule {
+        /// Only for lack of memory, and then the items that interest has renewed are spared.
+        Auto = "auto" => Forever,
+        /// The same, but an interest renews only the copies that an item lacks.
+        None = "none" => Forever,
+        /// Each copy survives each tick with this probability.
+        Smooth(survival: f64) = "smooth:P" => smooth::Survival(survival),
+        /// Smooth, with the probability that leaves half of the copies after this long.
+        HalfLife(span: Span) = "half-life:D" => smooth::HalfLife(span),
+        /// Each table keeps its newest arrivals, this many.
+        Threshold(capacity: u32) = "threshold:N" => threshold::Capacity(capacity),
+        /// Each bucket keeps its newest copies, this many.
+        Bucket(capacity: u32) = "bucket:N" => bucket::Capacity(capacity),
+        /// An item is kept while its age is at most this.
+        Window(length: Span) = "window:D" => window::Length(length),
+    }
+}
+
+/// What copies die of, besides lack of memory. It is all that the rest of the index knows of a policy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// Nothing.
     None,
-    /// Each copy survives each tick with this probability.
-    Smooth(f64),
-    /// Smooth, with the probability that leaves half of the copies after this long.
-    HalfLife(Span),
-    /// Each table keeps its newest arrivals, this many.
-    Threshold(u32),
-    /// Each bucket keeps its newest copies, this many.
-    Bucket(u32),
-    /// An item is kept while its age is at most this.
-    Window(Span),
+    /// A coin for each tick, so that a live copy is as good as a new one.
+    Chance,
+    /// The time since they last entered.
+    Age,
+    /// Later arrivals in their table. Each shard must then hear of those that it does not hold.
+    FullTable,
+    /// Later arrivals in their bucket, which holds this many. The tables see to that as they insert.
+    FullBucket(u32),
+}
+
+/// A policy with its parameter, before there is an index.
+trait Rule {
+    fn cause(&self) -> Cause;
+
+    /// Why the parameter makes no sense, if it does not.
+    fn objection(&self, _tick: Tick) -> Option<&'static str> {
+        None
+    }
+
+    fn start(&self, _plan: &Plan) -> Box<dyn Policy> {
+        Box::new(Passive)
+    }
+
+    /// For the formulas. `None` if there is none, or it needs what is not known.
+    fn decay(&self, _plan: &Plan, _flow: Option<Flow>) -> Option<Decay> {
+        None
+    }
+
+    /// The same policy, changed to keep about `factor` times as much. `None` if it has no size.
+    fn scaled(&self, _factor: f64) -> Option<Retention> {
+        None
+    }
+}
+
+struct Forever;
+
+impl Rule for Forever {
+    fn cause(&self) -> Cause {
+        Cause::None
+    }
+
+    fn decay(&self, _: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Never)
+    }
 }
 
 /// One shard's side of a retention policy. Each method's default does nothing.
@@ -74,103 +121,44 @@ pub(crate) trait Policy: Send {
     }
 }
 
-/// For `auto` and `none`, and for `bucket:N`, which the tables apply as they insert.
+/// Evicts nothing itself.
 pub(crate) struct Passive;
 
 impl Policy for Passive {}
 
 impl Retention {
     pub(crate) fn policy(plan: &Plan) -> Box<dyn Policy> {
-        match plan.retention {
-            Self::Auto | Self::None | Self::Bucket(_) => Box::new(Passive),
-            Self::Smooth(survival) => Box::new(smooth::Smooth::new(libm::log(survival), plan)),
-            Self::HalfLife(span) => Box::new(smooth::Smooth::with_half_life(span, plan)),
-            Self::Threshold(capacity) => Box::new(threshold::Threshold::new(capacity, plan.tables)),
-            Self::Window(span) => Box::new(window::Window::new(span)),
-        }
+        plan.retention.ask(|rule| rule.start(plan))
     }
 
-    /// The same policy, changed to keep about `factor` times as much. `None` if it has no size.
+    pub(crate) fn decay(plan: &Plan, flow: Option<Flow>) -> Option<Decay> {
+        plan.retention.ask(|rule| rule.decay(plan, flow))
+    }
+
+    #[doc(hidden)]
     pub fn scaled(self, factor: f64) -> Option<Self> {
-        let count = |count: u32| (f64::from(count) * factor).round().max(1.0) as u32;
-        let span = |span: Span| Span::seconds((span.nanos() as f64 * factor / 1e9).max(1.0) as u32);
-        Some(match self {
-            Self::Auto | Self::None => return None,
-            Self::Smooth(survival) => {
-                Self::Smooth(((1e6 - 1e6 * (1.0 - survival) / factor).round() / 1e6).clamp(1e-6, 1.0 - 1e-6))
-            }
-            Self::HalfLife(half_life) => Self::HalfLife(span(half_life)),
-            Self::Threshold(capacity) => Self::Threshold(count(capacity)),
-            Self::Bucket(capacity) => Self::Bucket(count(capacity)),
-            Self::Window(length) => Self::Window(span(length)),
-        })
+        self.ask(|rule| rule.scaled(factor))
     }
 
-    /// Whether a shard must also hear of the items that it does not hold.
-    pub(crate) fn counts_all_arrivals(self) -> bool {
-        matches!(self, Self::Threshold(_))
-    }
-
-    /// Whether an item is forgotten because others arrive.
-    pub(crate) fn is_by_count(self) -> bool {
-        matches!(self, Self::Threshold(_) | Self::Bucket(_))
+    #[doc(hidden)]
+    pub fn cause(self) -> Cause {
+        self.ask(|rule| rule.cause())
     }
 
     pub(crate) fn bucket_capacity(self) -> Option<usize> {
-        match self {
-            Self::Bucket(capacity) => Some(capacity as usize),
-            _ => None,
-        }
+        if let Cause::FullBucket(capacity) = self.cause() { Some(capacity as usize) } else { None }
     }
 
     pub(crate) fn check(self, tick: Tick) -> Result<(), Invalid> {
-        let cause = match self {
-            Self::Smooth(survival) if !(survival > 0.0 && survival < 1.0) => "P must be above 0 and below 1",
-            Self::HalfLife(Span::ZERO) => "a half-life cannot be zero",
-            Self::HalfLife(_) if matches!(tick, Tick::Items(_)) => {
-                "a half-life needs a --tick of time; use smooth:P"
-            }
-            Self::Threshold(0) | Self::Bucket(0) => "N must be at least 1",
-            _ => return Ok(()),
-        };
-        Err(invalid!("--retention {self}: {cause}"))
+        self.ask(|rule| rule.objection(tick))
+            .map_or(Ok(()), |cause| Err(invalid!("--retention {self}: {cause}")))
     }
 }
 
-impl FromStr for Retention {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let count = |text: &str| text.parse().map_err(|_| invalid!("N must be a whole number below 2^32"));
-        Ok(match text.split_once(':') {
-            None if text == "auto" => Self::Auto,
-            None if text == "none" => Self::None,
-            Some(("smooth", survival)) => {
-                Self::Smooth(survival.parse().map_err(|_| invalid!("P must be a number"))?)
-            }
-            Some(("half-life", span)) => Self::HalfLife(span.parse()?),
-            Some(("threshold", capacity)) => Self::Threshold(count(capacity)?),
-            Some(("bucket", capacity)) => Self::Bucket(count(capacity)?),
-            Some(("window", span)) => Self::Window(span.parse()?),
-            _ => {
-                return Err(invalid!(
-                    "expected auto, smooth:P, half-life:D, threshold:N, bucket:N, window:D or none"
-                ));
-            }
-        })
-    }
+fn scaled_count(count: u32, factor: f64) -> u32 {
+    (f64::from(count) * factor).round().max(1.0) as u32
 }
 
-impl fmt::Display for Retention {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Auto => f.write_str("auto"),
-            Self::None => f.write_str("none"),
-            Self::Smooth(survival) => write!(f, "smooth:{survival}"),
-            Self::HalfLife(span) => write!(f, "half-life:{span}"),
-            Self::Threshold(capacity) => write!(f, "threshold:{capacity}"),
-            Self::Bucket(capacity) => write!(f, "bucket:{capacity}"),
-            Self::Window(span) => write!(f, "window:{span}"),
-        }
-    }
+fn scaled_span(span: Span, factor: f64) -> Span {
+    Span::seconds((span.nanos() as f64 * factor / 1e9).max(1.0) as u32)
 }

@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
-use super::Policy;
+use super::{Cause, Policy, Retention, Rule, scaled_span};
 use crate::admission::Arrival;
 use crate::clock::{Clock, Tick};
 use crate::hash::Draws;
 use crate::memento::Marker;
-use crate::plan::Plan;
+use crate::plan::{Decay, Flow, Plan};
 use crate::shard::lists::List;
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
@@ -20,7 +20,63 @@ use crate::time::{Span, Time};
 /// An entry of a tree whose nodes are two thirds full.
 const BYTES_PER_TICK: usize = 48;
 
-pub(super) struct Smooth {
+pub(super) struct Survival(pub(super) f64);
+
+impl Rule for Survival {
+    fn cause(&self) -> Cause {
+        Cause::Chance
+    }
+
+    fn objection(&self, _: Tick) -> Option<&'static str> {
+        (!(self.0 > 0.0 && self.0 < 1.0)).then_some("P must be above 0 and below 1")
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
+        Box::new(Smooth::new(libm::log(self.0), plan))
+    }
+
+    fn decay(&self, _: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Smooth(self.0))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        let millionths = (1e6 - 1e6 * (1.0 - self.0) / factor).round();
+        Some(Retention::Smooth((millionths / 1e6).clamp(1e-6, 1.0 - 1e-6)))
+    }
+}
+
+pub(super) struct HalfLife(pub(super) Span);
+
+impl Rule for HalfLife {
+    fn cause(&self) -> Cause {
+        Cause::Chance
+    }
+
+    fn objection(&self, tick: Tick) -> Option<&'static str> {
+        match (self.0, tick) {
+            (Span::ZERO, _) => Some("a half-life cannot be zero"),
+            (_, Tick::Items(_)) => Some("a half-life needs a --tick of time; use smooth:P"),
+            _ => None,
+        }
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
+        let Tick::Every(period) = plan.tick else {
+            unreachable!("a plan's half-life comes with a tick of time")
+        };
+        Box::new(Smooth::new(-LN_2 * period.nanos() as f64 / self.0.nanos() as f64, plan))
+    }
+
+    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Smooth(libm::exp2(-1.0 / plan.in_ticks(self.0)?)))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        Some(Retention::HalfLife(scaled_span(self.0, factor)))
+    }
+}
+
+struct Smooth {
     /// ln p.
     log_survival: f64,
     tick: Tick,
@@ -34,15 +90,8 @@ pub(super) struct Smooth {
 }
 
 impl Smooth {
-    pub(super) fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
+    fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
         Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
-    }
-
-    pub(super) fn with_half_life(half_life: Span, plan: &Plan) -> Self {
-        let Tick::Every(period) = plan.tick else {
-            unreachable!("a plan's half-life comes with a tick of time")
-        };
-        Self::new(-LN_2 * period.nanos() as f64 / half_life.nanos() as f64, plan)
     }
 
     fn schedule(&mut self, slot: Slot, tick: i64, draws: Draws, held: &TableSet) {

@@ -7,14 +7,45 @@
 
 use std::collections::VecDeque;
 
-use super::Policy;
+use super::{Cause, Policy, Retention, Rule, scaled_count};
 use crate::admission::Arrival;
+use crate::clock::Tick;
 use crate::memento::{Marker, mark, read_mark};
+use crate::plan::{Decay, Flow, Plan};
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 
 /// An item is loaded this many evictions before its own.
 const AHEAD: usize = 4;
+
+pub(super) struct Capacity(pub(super) u32);
+
+impl Rule for Capacity {
+    fn cause(&self) -> Cause {
+        Cause::FullTable
+    }
+
+    fn objection(&self, _: Tick) -> Option<&'static str> {
+        (self.0 == 0).then_some("N must be at least 1")
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
+        Box::new(Threshold {
+            capacity: self.0,
+            tables: plan.tables,
+            common: Queue::default(),
+            own: Vec::new(),
+        })
+    }
+
+    fn decay(&self, plan: &Plan, flow: Option<Flow>) -> Option<Decay> {
+        Some(plan.cut_after(self.0.into(), flow?))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        Some(Retention::Threshold(scaled_count(self.0, factor)))
+    }
+}
 
 #[derive(Clone, Default)]
 struct Queue {
@@ -49,7 +80,7 @@ impl Queue {
     }
 }
 
-pub(super) struct Threshold {
+struct Threshold {
     capacity: u32,
     tables: u16,
     /// The items that came while the tables were in step.
@@ -59,10 +90,6 @@ pub(super) struct Threshold {
 }
 
 impl Threshold {
-    pub(super) fn new(capacity: u32, tables: u16) -> Self {
-        Self { capacity, tables, common: Queue::default(), own: Vec::new() }
-    }
-
     fn break_step(&mut self) {
         self.own.resize(self.tables.into(), Queue { arrivals: self.common.arrivals, held: VecDeque::new() });
     }

@@ -3,15 +3,36 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::Policy;
+use super::{Cause, Policy, Retention, Rule, scaled_span};
 use crate::admission::Arrival;
 use crate::clock::Clock;
 use crate::memento::Marker;
+use crate::plan::{Decay, Flow, Plan};
 use crate::shard::store::{Slot, Store};
 use crate::table_set::TableSet;
 use crate::time::{Span, Time};
 
-pub(super) struct Window {
+pub(super) struct Length(pub(super) Span);
+
+impl Rule for Length {
+    fn cause(&self) -> Cause {
+        Cause::Age
+    }
+
+    fn start(&self, _: &Plan) -> Box<dyn Policy> {
+        Box::new(Window { length: self.0, oldest_first: BinaryHeap::new(), untimed: Vec::new() })
+    }
+
+    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Cut(plan.in_ticks(self.0)?.next_up()))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        Some(Retention::Window(scaled_span(self.0, factor)))
+    }
+}
+
+struct Window {
     length: Span,
     /// A heap and not a queue, since late items arrive out of order.
     oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
@@ -20,10 +41,6 @@ pub(super) struct Window {
 }
 
 impl Window {
-    pub(super) fn new(length: Span) -> Self {
-        Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
-    }
-
     fn start(&mut self, slot: Slot, time: Time) {
         match time.real() {
             Some(time) => self.oldest_first.push(Reverse((time, slot))),

@@ -62,7 +62,7 @@ impl Holdings {
             sweeping: None,
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
-            marks_buckets: plan.spread.is_some() && plan.retention.bucket_capacity().is_some(),
+            marks_buckets: plan.may_lose_part_of_a_copy(),
             is_reversed: false,
             tables: plan.tables,
         }

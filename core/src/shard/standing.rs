@@ -272,7 +272,7 @@ impl Standing {
                 continue;
             }
             // Full buckets drop a spread item one by one, and only a search knows which are left.
-            if plan.spread.is_some() && plan.retention.bucket_capacity().is_some() {
+            if plan.may_lose_part_of_a_copy() {
                 self.stale.insert(watch);
                 continue;
             }

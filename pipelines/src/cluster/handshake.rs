@@ -122,7 +122,7 @@ impl Meeting<'_> {
         let hello = Hello { process: self.job.process, purpose, settings: settings(self.job) };
         greeting
             .as_dialler(&self.job.secret, &hello)
-            .and_then(|reply| make_ready(&socket).map(|()| reply))
+            .and_then(|reply| make_ready(&socket, self.job).map(|()| reply))
             .map_err(|error| Error::Failed(format!("{host} did not answer as a streamlsh process: {error}")))?
             .map_err(Error::Usage)?;
         Ok(socket)
@@ -173,13 +173,21 @@ impl Meeting<'_> {
             (None, Some(place @ None)) if other > me => Ok(place),
             _ => Err(format!("two processes were started as --process {other}")),
         };
-        let replied = wire::send(&socket, &verdict.as_ref().map(|_| ())).and_then(|()| make_ready(&socket));
+        let replied =
+            wire::send(&socket, &verdict.as_ref().map(|_| ())).and_then(|()| make_ready(&socket, self.job));
         *verdict.map_err(Error::Usage)? = replied.is_ok().then_some(socket);
         Ok(())
     }
 }
 
-fn make_ready(socket: &TcpStream) -> io::Result<()> {
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn make_ready(socket: &TcpStream, job: &Job) -> io::Result<()> {
+    // Heartbeats go only to and from process 0, and miss a break between two others. They are given time to speak first.
+    #[cfg(target_os = "linux")]
+    {
+        let millis = 2 * Duration::from(job.peer_timeout).as_millis();
+        rustix::net::sockopt::set_tcp_user_timeout(socket, millis.min(i32::MAX as u128) as u32)?;
+    }
     socket.set_read_timeout(None)?;
     socket.set_nodelay(true)
 }

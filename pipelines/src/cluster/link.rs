@@ -5,7 +5,7 @@
 
 use std::io::{self, Read};
 use std::net::{Shutdown, TcpStream};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::wire;
 use crate::Job;
+use crate::sync::lock;
 use crate::threads::Mesh;
 
 const LONGEST_UNREMARKED: Duration = Duration::from_secs(10);
@@ -67,7 +68,7 @@ impl Link {
     }
 
     fn send_frame(&self, message: Option<&impl Serialize>) -> io::Result<()> {
-        let _turn = self.sending.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = lock(&self.sending);
         wire::send(&self.socket, &message)
     }
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::{Caller, Reply};
 
-use super::link::Link;
 use super::{Followers, Order};
 use crate::Job;
 use crate::hosting::Switchboard;
+use crate::sync::Outboxes;
 
 /// How long the end of a run waits for the last replies to be sent.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -18,45 +18,28 @@ const PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub(crate) struct Replies {
     own: Option<Switchboard>,
-    others: Arc<Forwarders>,
-}
-
-/// A thread for each follower.
-struct Forwarders {
-    queues: Vec<Sender<(u64, Reply)>>,
-    /// Disconnects when all have ended.
-    done: Receiver<()>,
+    others: Arc<Outboxes<(u64, Reply)>>,
 }
 
 impl Replies {
     pub(crate) fn new(job: &Job, followers: &Followers) -> Self {
-        let (running, done) = crossbeam_channel::bounded(0);
-        let forward = |link: &Arc<Link>| {
-            let (link, running, (queue, replies)) =
-                (Arc::clone(link), running.clone(), crossbeam_channel::unbounded());
-            std::thread::spawn(move || {
-                let _until_it_ends = running;
-                replies.iter().try_for_each(|(number, reply)| link.send(&Order::<()>::Reply(number, reply)))
-            });
-            queue
-        };
-        let queues = followers.0.iter().filter(|_| job.is_served()).map(forward).collect();
-        Self { own: job.switchboard.clone(), others: Forwarders { queues, done }.into() }
+        let links = followers.0.iter().filter(|_| job.is_served()).cloned();
+        let forwarders = links.map(|link| {
+            move |replies: Receiver<_>| {
+                // The thread that reads a broken link reports it.
+                _ = replies
+                    .iter()
+                    .try_for_each(|(number, reply)| link.send(&Order::<()>::Reply(number, reply)));
+            }
+        });
+        Self { own: job.switchboard.clone(), others: Outboxes::start(PATIENCE, forwarders).into() }
     }
 
     pub(crate) fn send(&self, Caller { process, number }: Caller, reply: Reply) {
         match (process.checked_sub(1), &self.own) {
-            // The thread that reads a broken link reports it.
-            (Some(follower), _) => _ = self.others.queues[follower].send((number, reply)),
+            (Some(follower), _) => self.others.send(follower, (number, reply)),
             (None, Some(own)) => own.deliver(number, reply),
             (None, None) => {}
         }
-    }
-}
-
-impl Drop for Forwarders {
-    fn drop(&mut self) {
-        self.queues.clear();
-        let _ = self.done.recv_timeout(PATIENCE);
     }
 }

@@ -48,7 +48,7 @@ impl fmt::Debug for Secret {
 
 pub(super) fn nonce() -> io::Result<Nonce> {
     let mut nonce = Nonce::default();
-    getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
+    getrandom::fill(&mut nonce)?;
     Ok(nonce)
 }
 

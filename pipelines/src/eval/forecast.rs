@@ -3,8 +3,9 @@
 use serde::Serialize;
 use streamlsh_core::plan::{Flow, Pair, Sample};
 use streamlsh_core::record::Kind;
+use streamlsh_core::retention::Cause;
 
-use crate::{Error, Family, Job, Metric, Probe, Retention, memory};
+use crate::{Error, Family, Job, Metric, Probe, memory};
 
 /// What a shard keeps for an item besides its content: its header, id and slot.
 const BYTES_PER_ITEM: f64 = 84.0;
@@ -82,7 +83,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     limits.min_similarity = limits.min_similarity.or(similarity);
     limits.check()?;
     memory::check(job, 0)?;
-    if popularity > 0.0 && !matches!(index.retention, Retention::Smooth(_) | Retention::HalfLife(_)) {
+    if popularity > 0.0 && index.retention.cause() != Cause::Chance {
         return Err(Error::Usage(
             "--popularity has a formula only under --retention smooth:P or half-life:D".into(),
         ));
@@ -104,7 +105,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     let plan = index.plan(&Sample::of_kind(if is_of_sets { Kind::Set } else { Kind::Sparse }), limits)?;
 
     let flow = rate.map(|rate| Flow { rate, quality: mean_quality.unwrap_or(quality) });
-    let settled_age = if popularity > 0.0 && plan.forgets() { f64::INFINITY } else { 0.0 };
+    let settled_age = if popularity > 0.0 { f64::INFINITY } else { 0.0 };
     let pair = similarity.map(|similarity| Pair {
         similarity,
         age: age.unwrap_or(settled_age),
@@ -118,8 +119,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
             "the formula for --retention {policy} needs --rate, a --tick of time, and for buckets hyperplanes"
         )));
     }
-    let has_lifetimes =
-        matches!(index.retention, Retention::Smooth(_) | Retention::HalfLife(_) | Retention::Threshold(_));
+    let has_lifetimes = matches!(index.retention.cause(), Cause::Chance | Cause::FullTable);
     let per_copy = BYTES_PER_COPY + if has_lifetimes { BYTES_PER_LIFETIME } else { 0.0 };
     let per_item = BYTES_PER_ITEM + f64::from(item_bytes);
     let bytes = |(entries, items): (f64, f64)| {

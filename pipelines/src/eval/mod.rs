@@ -1,4 +1,6 @@
 //! Measures indexes against exact search that forgets nothing, all in one dataflow.
+//!
+//! This is internal to streamlsh, and may change in any release.
 
 mod equalize;
 mod forecast;
@@ -15,6 +17,7 @@ use self::tally::Tally;
 pub use self::tally::{Curves, Point};
 pub use self::tune::{Tuning, tune};
 use crate::cluster::Followers;
+pub use crate::follow::{FollowEvaluation, evaluate_follow};
 use crate::intake::{Intake, Stall};
 use crate::search::{Searched, Task, Trial, search};
 use crate::state::Header;

@@ -14,9 +14,9 @@ use timely::dataflow::InputHandleVec;
 use timely::dataflow::operators::core::ToStream;
 use timely::worker::Worker;
 
-use crate::engine::{Door, Engine, Tray};
+use crate::engine::{Door, Engine, Tray, drive};
 use crate::memory::{self, Governor};
-use crate::monitor::{self, Reading};
+use crate::monitor::Reading;
 use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, FollowOptions, Job};
@@ -73,7 +73,7 @@ fn work(
     let (trackers, mut input) =
         (shared.libraries.iter().map(tracker).collect::<Vec<_>>(), InputHandleVec::new());
     let (first, governor) = (Rc::clone(&trackers[0]), shared.governor.clone());
-    let mut relay =
+    let relay =
         shared.desk.open(worker, move || Box::new(first.borrow_mut().snapshot.take().into_iter().flatten()));
     let mind_memory = move |tracker: &Tracker| {
         let Some(governor) = &governor else { return };
@@ -94,18 +94,7 @@ fn work(
             .then(|| trays.iter().map(|tray| tray.take(epoch)).collect())
     };
     let read = || Reading { census: trackers[0].borrow().census(), cohorts: Vec::new() };
-    let mut post = monitor::post(crew.control(), worker.index(), read);
-    match door {
-        Some(door) => {
-            let post = &mut post;
-            door.serve((worker, crew), input, take, move || {
-                relay();
-                post();
-            })
-        }
-        None => drop((input, relay)),
-    }
-    crew.complete(worker, post);
+    drive((worker, crew), (door, input), take, relay, read);
 
     let totals: Vec<_> = worker.dataflow(|scope| {
         trackers.iter().map(|tracker| Tray::gather([tracker.borrow().census()].to_stream(scope))).collect()

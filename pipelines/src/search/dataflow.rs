@@ -26,9 +26,9 @@ use timely::dataflow::InputHandleVec;
 use timely::worker::Worker;
 
 use crate::deadlines::Courier;
-use crate::engine::{Door, Engine, Tray};
+use crate::engine::{Door, Engine, Tray, drive};
 use crate::memory::{self, Governor};
-use crate::monitor::{self, Reading};
+use crate::monitor::Reading;
 use crate::state::pages::{self, Desk, Pager};
 use crate::threads::{Crew, Mesh};
 use crate::{Control, Error, Job};
@@ -183,27 +183,17 @@ impl Shared {
         let outlets: Vec<_> = worker.dataflow(|scope| {
             indexes.iter().map(|index| index.wire(input.to_stream(scope), self.governor.clone())).collect()
         });
-        let mut post = monitor::post(crew.control(), worker.index(), || indexes[0].read());
-        let mut relay = move || {
+        let relay = move || {
             self.requests.try_iter().for_each(|request| express.send(request));
             relay_pages();
         };
-        match door {
-            Some(door) => {
-                let post = &mut post;
-                door.serve(
-                    (worker, crew),
-                    input,
-                    |epoch| take_answers(&outlets, epoch),
-                    move || {
-                        relay();
-                        post();
-                    },
-                )
-            }
-            None => drop((input, relay)),
-        }
-        crew.complete(worker, post);
+        drive(
+            (worker, crew),
+            (door, input),
+            |epoch| take_answers(&outlets, epoch),
+            relay,
+            || indexes[0].read(),
+        );
 
         // Sizes are compared in a trial, and should not hang on when the last sweep was.
         indexes

@@ -1,7 +1,7 @@
 //! The search pipeline with each item as its own query.
 
 use super::{Task, search};
-use crate::{Control, Error, Job, Limits, Report, Top};
+use crate::{Control, Error, Job, Report};
 
 streamlsh_core::named_enum! {
     /// What [`dedup`] writes.
@@ -27,16 +27,13 @@ pub struct Dedup {
     pub refresh: bool,
 }
 
-impl Dedup {
-    /// The usual meaning of a duplicate, for [`crate::ReadOptions::limits`]: one match at 0.8.
-    pub fn usual_limits() -> Limits {
-        let mut limits = Limits::default();
-        (limits.top, limits.min_similarity) = (Top::ONE, Some(0.8));
-        limits
-    }
-}
+/// The score at which an item is a duplicate, unless another is given.
+pub const DUPLICATE_SCORE: f64 = 0.8;
 
 /// Answers each of the job's items against the items before it, and then indexes it.
+///
+/// A match needs a score of 0.8, unless the job's [`Limits`](crate::Limits) give another. One is enough to know
+/// a duplicate by, so a `top` of [`Top::ONE`](crate::Top::ONE) is the fastest.
 pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Error> {
     if !job.queries.is_empty() || !job.interests.is_empty() {
         return Err(Error::Usage("dedup takes only items".into()));
@@ -52,5 +49,7 @@ pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Err
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
-    Ok(search(job, Task::Dedup(options), control, |_, _| {})?.report)
+    let mut job = job.clone();
+    job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
+    Ok(search(&job, Task::Dedup(options), control, |_, _| {})?.report)
 }

@@ -7,14 +7,11 @@ use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Spool;
 use streamlsh_core::plan::Sample;
 use streamlsh_core::record::{Action, Content, Kind};
-use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter};
+use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 
 use super::Task;
-use crate::cluster::Followers;
-use crate::inlet::Inlet;
-use crate::intake::{Intake, PIPE_START_UP, Stall, Verdict};
-use crate::output::Output;
-use crate::{Control, Error, IndexOptions, Job, Metric, Report, memory};
+use crate::intake::{Intake, PIPE_START_UP, Stall};
+use crate::{Error, IndexOptions, Job, Metric, memory};
 
 /// Texts on which term weights are fitted, without `--idf`.
 const FITTED_TEXTS: usize = 100_000;
@@ -35,7 +32,7 @@ const SAMPLE_BYTES: usize = 4 << 20;
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
-pub(super) struct Fit {
+pub(crate) struct Fit {
     /// Some of the first items, all of one kind. None if no item had come.
     pub(super) contents: Vec<Content>,
     pub(super) frequencies: Frequencies,
@@ -55,7 +52,7 @@ pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
     Ok(Some(frequencies))
 }
 
-fn counter_for(job: &Job) -> FrequencyCounter {
+pub(super) fn counter_for(job: &Job) -> FrequencyCounter {
     FrequencyCounter::new(job.analysis(Analysis::default()), memory::vocabulary_bytes(job))
 }
 
@@ -110,8 +107,7 @@ impl<'a> Learner<'a> {
         self.appetite.is_none_or(|appetite| self.sampled < appetite.counted.max(appetite.kept))
     }
 
-    fn add(&mut self, action: &Action) {
-        let Action::Insert { content, .. } = action else { return };
+    fn add(&mut self, content: &Content) {
         if Kind::admits(self.contents.first().map(Content::kind), content).is_err() {
             return;
         }
@@ -133,10 +129,29 @@ impl<'a> Learner<'a> {
     }
 }
 
+fn item_content(action: &Action) -> Option<&Content> {
+    if let Action::Insert { content, .. } = action { Some(content) } else { None }
+}
+
 impl Fit {
+    /// Learns from as many of `contents` as a run would read ahead.
+    pub(crate) fn of(job: &Job, mut contents: impl Iterator<Item = Content>) -> Result<Self, Error> {
+        let mut learner = Learner::new(job, Task::Run, given_frequencies(job)?);
+        while let Some(content) = learner.is_hungry().then(|| contents.next()).flatten() {
+            learner.add(&content);
+        }
+        Ok(learner.finish())
+    }
+
+    /// What a plan is chosen on, if there has been an item.
+    pub(crate) fn into_sample(self, job: &Job) -> Option<Sample> {
+        let weights = TermWeights::new(&self.frequencies, job.idf.is_some()).into();
+        Some(Sample { kind: self.contents.first()?.kind(), contents: self.contents, weights })
+    }
+
     /// Learns from `actions`, if there had been no items to learn from.
     pub(super) fn make_up_from<'a>(&mut self, job: &Job, actions: impl Iterator<Item = &'a Action>) {
-        let items: Vec<_> = actions.filter(|action| matches!(action, Action::Insert { .. })).collect();
+        let items: Vec<_> = actions.filter_map(item_content).collect();
         // One text would only show its own words to be common.
         if self.contents.is_empty() && items.len() > 1 {
             let mut learner =
@@ -167,7 +182,7 @@ pub(super) fn look_ahead(
         }
         match next {
             Ok(queued) => {
-                queued.entry.action.iter().for_each(|action| learner.add(action));
+                queued.entry.action.iter().filter_map(item_content).for_each(|content| learner.add(content));
                 spool.push(&queued)?;
                 read += 1;
             }
@@ -186,42 +201,4 @@ pub(super) fn look_ahead(
     }
     intake.put_back(spool.rewind()?);
     Ok(learner.finish())
-}
-
-/// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
-pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
-    let job =
-        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
-    job.check_searching()?;
-    let (started, followers) = (Instant::now(), Followers::default());
-    let (Inlet { mut intake, mut gate, keeper, .. }, mut rejects) =
-        Inlet::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
-    let mut counter = counter_for(job);
-    while !gate.is_shut() {
-        match intake.next(None)?.map(|queued| gate.judge(queued)) {
-            Ok(Verdict::Accepted(record)) => {
-                record.action.content().into_iter().for_each(|content| counter.add(content))
-            }
-            Ok(Verdict::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
-            Err(Stall::Ended) => break,
-            Err(stall) => intake.wait(stall),
-        }
-        control.publish(&gate.report);
-        if let Some(kind @ (Kind::Dense(_) | Kind::Sparse)) = gate.kind {
-            return Err(Error::Usage(format!(
-                "term weights are for text and sets, but the first item is {kind}"
-            )));
-        }
-    }
-    rejects.finish()?;
-    intake.close()?;
-    let report = Report { seconds: started.elapsed().as_secs_f64(), ..gate.close()? };
-    if report.items == 0 {
-        return Err(Error::Failed("there were no items to fit term weights on".into()));
-    }
-    // Opened only now, so that a failed fit leaves an earlier file as it was.
-    let mut output = Output::open(&Job { rejects: None, ..job.clone() }, None, &keeper.past, control)?;
-    output.write(&idf_file::encode(counter.finish())?)?;
-    output.finish()?;
-    Ok(report)
 }

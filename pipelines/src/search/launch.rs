@@ -53,11 +53,11 @@ impl Launch<'_> {
     }
 
     pub(super) fn start(mut self, first_item: &Content) -> Result<Launched, Error> {
-        let (job, Fit { mut contents, frequencies }) = (self.job, std::mem::take(&mut self.fit));
-        contents.extend(contents.is_empty().then(|| first_item.clone()));
-        let weights = Arc::new(TermWeights::new(&frequencies, job.idf.is_some()));
-        let (kind, limits) = (contents[0].kind(), job.read.limits);
-        let sample = Sample { kind, contents, weights };
+        let (job, mut fit) = (self.job, std::mem::take(&mut self.fit));
+        fit.contents.extend(fit.contents.is_empty().then(|| first_item.clone()));
+        let (documents, limits) = (fit.frequencies.documents, job.read.limits);
+        let sample = fit.into_sample(job).unwrap_or_else(|| Sample::of_kind(first_item.kind()));
+        let kind = sample.kind;
         let indexes = self.task.indexes(job, kind);
         let plans = indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
         // So that no state is written that would then be refused.
@@ -71,8 +71,8 @@ impl Launch<'_> {
             );
         }
         let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
-        if is_weighted_text && job.idf.is_none() && self.is_live && frequencies.documents < FEW_TEXTS {
-            let effect = match frequencies.documents {
+        if is_weighted_text && job.idf.is_none() && self.is_live && documents < FEW_TEXTS {
+            let effect = match documents {
                 0 => "all terms weigh the same, as there were too few items to fit weights on".into(),
                 texts => format!("term weights were fitted on very few items ({texts})"),
             };
@@ -81,7 +81,7 @@ impl Launch<'_> {
             );
         }
         let index = SavedIndex { plan: plans[0].clone(), weights: sample.weights, has_ledger: false };
-        drop((sample.contents, frequencies));
+        drop(sample.contents);
         self.launch(index, plans)
     }
 

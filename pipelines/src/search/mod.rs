@@ -14,6 +14,7 @@ mod dataflow;
 pub(crate) mod dedup;
 mod dispatch;
 pub(crate) mod fit;
+pub(crate) mod idf;
 mod launch;
 mod outlets;
 mod writer;

@@ -15,6 +15,7 @@ use streamlsh_core::memento::{Kept, Memento};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Header;
+use super::label::version_in;
 
 const MAGIC: &str = "streamlsh checkpoint ";
 const VERSION: u32 = 1;
@@ -98,15 +99,8 @@ impl Reader {
     pub(super) fn open(file: File) -> io::Result<(Header, Self)> {
         let (mut input, mut line) = (BufReader::with_capacity(BUFFER_BYTES, file), String::new());
         input.by_ref().take(64).read_line(&mut line)?;
-        match line.trim_end().strip_prefix(MAGIC).map(str::parse) {
-            Some(Ok(VERSION)) => {}
-            Some(Ok(version)) => {
-                return Err(io::Error::other(format!(
-                    "it has format version {version}, and this streamlsh reads up to {VERSION}"
-                )));
-            }
-            _ => return Err(io::Error::other("it is not a checkpoint")),
-        }
+        version_in(line.as_bytes(), MAGIC, VERSION)?
+            .ok_or_else(|| io::Error::other("it is not a checkpoint"))?;
         let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
         let header: Header = reader.take()?;
         header.check().map_err(|cause| io::Error::other(format!("no run can have written it: {cause}")))?;

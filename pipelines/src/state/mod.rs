@@ -10,6 +10,7 @@
 mod folder;
 mod format;
 mod header;
+mod label;
 pub(crate) mod log;
 mod offsets;
 pub(crate) mod pages;
@@ -17,7 +18,7 @@ mod progress;
 
 use std::fs::File;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
@@ -29,6 +30,7 @@ use self::log::Log;
 use self::offsets::Committers;
 use self::pages::Pager;
 pub(crate) use self::progress::{Milestone, Progress};
+use crate::sync::lock;
 use crate::{Control, Endpoint, Error, Job, memory};
 
 const USUAL_INTERVAL: Duration = Duration::from_secs(10);
@@ -92,11 +94,7 @@ impl Cut {
         std::thread::spawn(move || {
             let started = Instant::now();
             let _ = logged.recv();
-            let stored = vault.lock().unwrap_or_else(PoisonError::into_inner).store(
-                &header,
-                &sinks,
-                Pager::merge(pager.as_ref(), own),
-            );
+            let stored = lock(&vault).store(&header, &sinks, Pager::merge(pager.as_ref(), own));
             // The lock on the folder must be free by the time that the run returns.
             drop(vault);
             match stored {
@@ -181,17 +179,14 @@ impl Keeper {
 
     /// Those that go with [`Keeper::past`].
     pub(crate) fn mementos(&self) -> Result<Mementos, Error> {
-        let read = self
-            .vault
-            .as_ref()
-            .map(|vault| vault.lock().unwrap_or_else(PoisonError::into_inner).folder.read());
+        let read = self.vault.as_ref().map(|vault| lock(vault).folder.read());
         Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, mementos)| mementos)))
     }
 
     /// Saves the past again under `header`, before anything has happened.
     pub(crate) fn anchor(&mut self, header: &Header, sinks: &[File]) -> Result<(), Error> {
         let (Some(vault), mementos) = (&self.vault, self.mementos()?) else { return Ok(()) };
-        vault.lock().unwrap_or_else(PoisonError::into_inner).store(header, sinks, mementos)
+        lock(vault).store(header, sinks, mementos)
     }
 
     /// When to ask [`Keeper::is_due`] again, if ever.

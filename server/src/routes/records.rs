@@ -77,6 +77,8 @@ pub(super) struct Interest {
     content: Content,
     #[schema(minimum = 0, maximum = 1)]
     quality: Option<f32>,
+    /// To revive it with.
+    meta: Option<BTreeMap<String, Value>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -95,6 +97,7 @@ pub(super) enum Top {
 }
 
 /// What it leaves out is as the server's flags say.
+// `standing` is only in the route's description: a client that is generated from this would wait for the reply to end.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Query {
     id: Option<Name>,

@@ -8,10 +8,10 @@ use serde::Serialize;
 use streamlsh_core::census::Cohort;
 use streamlsh_core::record::Kind;
 use streamlsh_pipelines::hosting::Reading;
+use streamlsh_pipelines::hosting::resident_bytes;
 use utoipa::ToSchema;
 
 use super::watching::Watcher;
-use crate::metrics::resident_bytes;
 use crate::problem::Problem;
 
 const MAX_BINS: f64 = 48.0;

@@ -19,7 +19,23 @@ use self::column::Column;
 use self::pages::Pages;
 use super::input::READ_BYTES;
 use super::json::Json;
-use super::{Frame, Splitter, Visit, malformed};
+use super::{Codec, Frame, Input, Opening, Splitter, Visit, malformed};
+
+pub(super) struct Files;
+
+impl Codec for Files {
+    fn extensions(&self) -> &[&str] {
+        &["pq"]
+    }
+
+    fn signature(&self) -> Option<&[u8]> {
+        Some(b"PAR1\x15")
+    }
+
+    fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        Ok(Box::new(Parquet::open(input.into_file()?, &opening.source.name())?))
+    }
+}
 
 enum Node {
     /// With its place among the columns that are read.
@@ -66,7 +82,7 @@ impl Survey<'_> {
     }
 }
 
-pub(super) struct Parquet {
+struct Parquet {
     file: SerializedFileReader<Pages>,
     members: Vec<(String, Node)>,
     /// The numbers of the columns that are read.
@@ -95,7 +111,7 @@ fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
 }
 
 impl Parquet {
-    pub(super) fn open(file: File, name: &str) -> io::Result<Self> {
+    fn open(file: File, name: &str) -> io::Result<Self> {
         let file = guarded(|| Pages::new(file).and_then(SerializedFileReader::new).map_err(malformed))?;
         let schema = file.metadata().file_metadata().schema_descr();
         let mut survey = Survey { schema, passed: 0, read: Vec::new(), left_out: Vec::new() };

@@ -11,8 +11,11 @@ use streamlsh_core::bounds;
 /// DuckDB writes pages of up to 100 MiB, and most others of one.
 const MAX_PAGE_BYTES: usize = 128 << 20;
 
-/// However well they are packed, each takes memory once it is read.
-const MAX_PAGE_VALUES: usize = MAX_PAGE_BYTES / 4;
+/// However well they are packed, each takes memory once it is read: a dictionary's all at once.
+const MAX_DICTIONARY_VALUES: usize = MAX_PAGE_BYTES / 4;
+
+/// DuckDB packs those of a whole row group into one page, at a byte each if few are distinct.
+const MAX_PAGE_VALUES: usize = 2 * MAX_PAGE_BYTES;
 
 /// A schema is no deeper than it has fields, so this bounds the stack that it takes to read.
 const MAX_SCHEMA_FIELDS: usize = 10_000;
@@ -59,10 +62,18 @@ fn take_number(bytes: &mut &[u8]) -> Option<usize> {
 }
 
 /// A page's header has its type, its two sizes and perhaps a checksum, and then a struct that starts with its count.
-fn is_too_large(mut header: &[u8]) -> bool {
-    let [_, unpacked, ..] = [(); 4].map(|()| take_number(&mut header));
+fn check_size(mut header: &[u8]) -> Result<()> {
+    const DICTIONARY: Option<usize> = Some(2);
+    let [kind, unpacked, ..] = [(); 4].map(|()| take_number(&mut header));
     let values = header.get(1..).and_then(|mut rest| take_number(&mut rest));
-    unpacked > Some(MAX_PAGE_BYTES) || (unpacked.is_some() && values > Some(MAX_PAGE_VALUES))
+    let most = if kind == DICTIONARY { MAX_DICTIONARY_VALUES } else { MAX_PAGE_VALUES };
+    match unpacked {
+        Some(bytes) if bytes > MAX_PAGE_BYTES => Err(too_large()),
+        Some(_) if values > Some(most) => {
+            Err(ParquetError::General(bounds::exceeded(most, "values in a page").0))
+        }
+        _ => Ok(()),
+    }
 }
 
 impl Length for Pages {
@@ -76,7 +87,7 @@ impl ChunkReader for Pages {
 
     fn get_read(&self, start: u64) -> Result<Self::T> {
         let mut reader = self.0.get_read(start)?;
-        if is_too_large(reader.fill_buf()?) { Err(too_large()) } else { Ok(reader) }
+        check_size(reader.fill_buf()?).map(|()| reader)
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {

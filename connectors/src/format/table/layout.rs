@@ -129,14 +129,16 @@ impl Layout {
         self.header.line
     }
 
-    /// The cells in each row, if the first is all fractions, as `np.savetxt` writes a matrix.
+    /// The cells in each row, if the first is all numbers, as `np.savetxt` writes a matrix.
     pub(super) fn matrix_width(&self, head: &[u8]) -> Option<usize> {
         let line = lines::sample(head).into_iter().find(|line| line.number == self.header.line)?;
-        let is_fraction =
-            |text: &str| text.contains(['.', ',']) && text.replace(',', ".").parse::<f64>().is_ok();
-        let mut cells =
-            Cells::new(line.bytes, Some(self.delimiter?)).map(|span| &line.bytes[span.start..span.end]);
-        cells.try_fold(0, |count, cell| str::from_utf8(cell).is_ok_and(is_fraction).then_some(count + 1))
+        let cell =
+            |bytes| str::from_utf8(bytes).ok().filter(|text| text.replace(',', ".").parse::<f64>().is_ok());
+        let cells =
+            Cells::new(line.bytes, Some(self.delimiter?)).map(|span| cell(&line.bytes[span.start..span.end]));
+        let numbers: Vec<_> = cells.collect::<Option<_>>()?;
+        // Whole numbers alone may be the names of columns.
+        numbers.iter().any(|number| number.contains(['.', ','])).then_some(numbers.len())
     }
 
     pub(super) fn has_known_names(&self) -> bool {

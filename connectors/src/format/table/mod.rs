@@ -11,10 +11,23 @@ use self::header::Header;
 use self::layout::Layout;
 use self::rows::Rows;
 use super::lines::{self, Lines, SAMPLED_LINES};
-use super::{Input, Splitter, Visit};
+use super::{Codec, Input, Opening, Splitter, Visit};
 use crate::entry::Role;
 use crate::fields::Fields;
 use crate::source::Source;
+
+/// With its further extensions. What parts the cells is found from the text, whatever the name.
+pub(super) struct Tables(pub(super) &'static [&'static str]);
+
+impl Codec for Tables {
+    fn extensions(&self) -> &[&str] {
+        self.0
+    }
+
+    fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        Ok(Box::new(Table::open(input, opening.source, &opening.options.fields)?))
+    }
+}
 
 /// A column's name, from its cell. NumPy marks a header as a comment.
 fn name(cell: &str) -> &str {
@@ -26,7 +39,7 @@ pub(super) fn is_likely(head: &[u8], fields: &Fields, needs_names: bool) -> bool
     Layout::find(head, fields).is_likely(needs_names && fields.columns.is_empty())
 }
 
-pub(super) struct Table {
+struct Table {
     input: Input,
     lines: Lines,
     first_line: u64,
@@ -34,7 +47,7 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub(super) fn open(mut input: Input, source: &Source, fields: &Fields) -> io::Result<Self> {
+    fn open(mut input: Input, source: &Source, fields: &Fields) -> io::Result<Self> {
         let head = input.peek(|head| {
             let (head, enough) =
                 (lines::whole(head), if fields.columns.is_empty() { SAMPLED_LINES } else { 1 });

@@ -3,18 +3,18 @@
 mod heartbeat;
 mod saving;
 mod serving;
+mod standing;
 mod watches;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::entry::Role;
 use streamlsh_core::batch::{Batch, Moment, Operation, Original, Subject, Watch};
 use streamlsh_core::item::Item;
 use streamlsh_core::memento::Vigil;
-use streamlsh_core::record::{Action, Content, Id, Kind, Question};
+use streamlsh_core::record::{Action, Content, Id, Question};
 use streamlsh_core::time::Time;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -296,43 +296,6 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         Line::Answer { query: id, time, watch }
     }
 
-    fn watch(&mut self, mut query: Vigil, caller: Option<Caller>) -> Line {
-        let owner = Owner::of(&query.id, caller);
-        if let Some(cause) = self.watches.objection(&query, &owner) {
-            return Line::Error { query: query.id, cause };
-        }
-        // A standing query follows the clock, so that is also the time of its first answer.
-        query.time = query.time.max(self.batch.clock().now());
-        self.unwatch(&owner, query.time);
-        let watch = self.watches.add(query.clone().into(), caller);
-        self.ask(query.id, query.time, query.sought, query.question, Some(watch))
-    }
-
-    /// Gives an index that has just started the standing queries that there already are.
-    fn rewatch(&mut self) {
-        for (watch, (query, caller)) in self.watches.all() {
-            let asker = Asker { ticket: None, caller };
-            let (Vigil { id, time, sought, question }, kind) = (Vigil::clone(&query), self.inlet.gate.kind);
-            if let Subject::Content(content) = &sought
-                && let Err(cause) = Kind::admits(kind, content)
-            {
-                self.unwatch(&Owner::of(&id, caller), Time::START);
-                self.owe(Line::Error { query: id, cause: cause.0 }, asker);
-                continue;
-            }
-            self.charge(question.limits.top);
-            self.push(
-                id.clone(),
-                time,
-                Operation::Search { sought, question, answer: false, watch: Some(watch) },
-            );
-            self.owe(Line::Rewatch(watch, id), asker);
-            if self.load >= BATCH_LOAD {
-                self.send();
-            }
-        }
-    }
-
     fn ask_as_item(&mut self, id: &Id, time: Time, content: &Content) {
         let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
         self.charge(question.limits.top);
@@ -346,12 +309,6 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             self.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
             self.owe(Line::Audit, Asker::default());
         }
-    }
-
-    fn unwatch(&mut self, owner: &Owner, time: Time) {
-        let watch = self.watches.remove(owner);
-        self.push(Id::default(), time, watch.map_or(Operation::Pass, Operation::Unwatch));
-        watch.into_iter().for_each(|watch| self.owe(Line::Unwatch(watch), Asker::default()));
     }
 
     fn start(&mut self, first_item: &Content) -> Result<(), Error> {
@@ -390,6 +347,16 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
 
     fn charge(&mut self, top: Top) {
         self.load += MATCH_LOAD * top.get().min(MAX_CHARGED_MATCHES);
+    }
+
+    fn is_full(&self) -> bool {
+        self.load >= BATCH_LOAD
+    }
+
+    fn flush_if_full(&mut self) {
+        if self.is_full() {
+            self.flush();
+        }
     }
 
     fn flush(&mut self) {

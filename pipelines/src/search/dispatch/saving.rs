@@ -5,7 +5,7 @@ use streamlsh_core::memento::Memento;
 use streamlsh_core::record::Id;
 use streamlsh_core::time::Time;
 
-use super::{BATCH_LOAD, Dispatcher};
+use super::Dispatcher;
 use crate::Error;
 
 impl Dispatcher<'_, '_> {
@@ -36,7 +36,7 @@ impl Dispatcher<'_, '_> {
                     self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
                 }
             }
-            if self.load >= BATCH_LOAD {
+            if self.is_full() {
                 self.send();
                 // Nothing has been taken, so nothing will be saved.
                 self.is_cut_short |= self.control.is_stopping();

@@ -13,8 +13,8 @@ use streamlsh_core::rank::Match;
 use streamlsh_core::record::{Action, Id, Kind, Question};
 use streamlsh_core::time::Time;
 
+use super::Dispatcher;
 use super::watches::Owner;
-use super::{BATCH_LOAD, Dispatcher};
 use crate::intake::{Inquiry, Record, Verdict};
 use crate::search::writer::{Asker, Line};
 use crate::state::log::{Change, Frame};
@@ -239,11 +239,5 @@ impl Dispatcher<'_, '_> {
             }
         }
         Ok(())
-    }
-
-    pub(super) fn flush_if_full(&mut self) {
-        if self.load >= BATCH_LOAD {
-            self.flush();
-        }
     }
 }

@@ -11,6 +11,7 @@ use streamlsh_core::bounds::MAX_ID_BYTES;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Frame;
+use crate::state::label::version_in;
 
 const MAGIC: &str = "streamlsh log ";
 const VERSION: u32 = 1;
@@ -71,14 +72,8 @@ impl Reader {
         file.sync_data()?;
         let mut reader = Self { input: BufReader::new(file), offset: 0, scratch: vec![0; MAX_ID_BYTES] };
         reader.input.by_ref().take(64).read_until(b'\n', &mut line)?;
-        let version = || str::from_utf8(&line).ok()?.trim_end().strip_prefix(MAGIC)?.parse::<u32>().ok();
-        match version() {
-            Some(VERSION) => reader.offset = line.len() as u64,
-            Some(version) => {
-                return Err(io::Error::other(format!(
-                    "it has format version {version}, and this streamlsh reads up to {VERSION}"
-                )));
-            }
+        match version_in(&line, MAGIC, VERSION)? {
+            Some(_) => reader.offset = line.len() as u64,
             None if MAGIC.as_bytes().starts_with(&line) => {}
             None => reader.expect_only_zeros(&line)?,
         }

@@ -1,0 +1,89 @@
+//! How the definitions of the flags become help and completions.
+
+use std::ffi::OsStr;
+use std::marker::PhantomData;
+
+use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
+use clap::{Arg, Command, CommandFactory};
+use clap_complete::Shell;
+use streamlsh_core::choice::Choice;
+
+use super::Cli;
+
+/// The flags that most runs need, in the order in which they are shown. `-h` has no others but the command's own.
+const COMMON: [&str; 19] = [
+    "items",
+    "queries",
+    "interests",
+    "objects",
+    "events",
+    "output",
+    "config",
+    "top",
+    "min-similarity",
+    "deadline",
+    "retention",
+    "recall",
+    "memory",
+    "state",
+    "listen",
+    "text-field",
+    "keep",
+    "workers",
+    "json",
+];
+
+const TEMPLATE: &str = "\
+{about-with-newline}
+{usage-heading} {usage}{after-help}
+
+{all-args}";
+
+pub(super) const ENDPOINTS: &str = "A SOURCE or SINK is a path, - or kafka://HOST:PORT[,HOST:PORT]/TOPIC.";
+
+/// Puts the example and the common flags first.
+pub(super) fn arrange(command: Command) -> Command {
+    if command.get_arguments().all(Arg::is_positional) {
+        return command;
+    }
+    let place = |flag: Arg| match COMMON.iter().position(|&common| flag.get_long() == Some(common)) {
+        Some(rank) => flag.help_heading(None).display_order(rank),
+        None if flag.get_help_heading().is_none() => {
+            let rank = COMMON.len() + flag.get_display_order();
+            flag.display_order(rank)
+        }
+        None => flag.hide_short_help(true),
+    };
+    command.mut_args(place).help_template(format!("{TEMPLATE}\n\n{ENDPOINTS}"))
+}
+
+/// The script for `shell`.
+pub(crate) fn completions(shell: Shell) -> Vec<u8> {
+    // The generators would offer the hidden commands too.
+    let whole = Cli::command();
+    let shown = whole.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    let (mut root, mut script) =
+        (Command::new("streamlsh").version(env!("CARGO_PKG_VERSION")).subcommands(shown), Vec::new());
+    clap_complete::generate(shell, &mut root, "streamlsh", &mut script);
+    script
+}
+
+/// Parses a value that is chosen by name, and tells help and completions what there is to choose from.
+pub(super) fn choice<T>() -> ChoiceParser<T> {
+    ChoiceParser(PhantomData)
+}
+
+#[derive(Clone)]
+pub(super) struct ChoiceParser<T>(PhantomData<T>);
+
+impl<T: Choice + Clone + Send + Sync + 'static> TypedValueParser for ChoiceParser<T> {
+    type Value = T;
+
+    fn parse_ref(&self, command: &Command, flag: Option<&Arg>, value: &OsStr) -> Result<T, clap::Error> {
+        StringValueParser::new().try_map(|text| text.parse::<T>()).parse_ref(command, flag, value)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        Some(Box::new(T::SYNTAX.iter().map(PossibleValue::new)))
+    }
+}

@@ -1,0 +1,60 @@
+//! What comes out.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use streamlsh_core::rank;
+use streamlsh_core::time::Time;
+
+/// The matches of a query, or under [`dedup`](super::IndexBuilder::dedup) those of an item.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Answer {
+    /// That of the query or item.
+    pub id: String,
+    /// When it took effect, if the stream has had a time.
+    pub time: Option<SystemTime>,
+    /// From the highest score. Ties go to the later item, and then to the smaller id.
+    pub matches: Vec<Match>,
+}
+
+/// An item that was found.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Match {
+    /// Its id.
+    pub id: String,
+    /// Its true similarity, to four decimals.
+    pub score: f64,
+    /// Its time, if it has one.
+    pub time: Option<SystemTime>,
+    /// Its `meta`, as it was given.
+    pub meta: Option<String>,
+}
+
+/// A record that could not be used, and has changed nothing.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{id:?} was refused: {reason}")]
+#[non_exhaustive]
+pub struct Refusal {
+    /// Its id.
+    pub id: String,
+    /// What is wrong with it.
+    pub reason: String,
+}
+
+impl Answer {
+    pub(super) fn new(id: String, time: Time, matches: Vec<rank::Match>) -> Self {
+        let convert = |rank::Match { id, score, time, meta, .. }| Match {
+            id: id.into(),
+            score: score.value(),
+            time: time.map(system_time),
+            meta: meta.map(String::from),
+        };
+        Self { id, time: time.real().map(system_time), matches: matches.into_iter().map(convert).collect() }
+    }
+}
+
+fn system_time(time: Time) -> SystemTime {
+    let distance = Duration::from_nanos(time.nanos().unsigned_abs());
+    if time.nanos() < 0 { UNIX_EPOCH - distance } else { UNIX_EPOCH + distance }
+}

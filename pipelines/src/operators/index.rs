@@ -1,0 +1,108 @@
+//! An index's settings, from its description to the plan that all workers follow.
+
+use std::num::NonZeroU8;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use streamlsh_core::plan::Plan;
+use streamlsh_core::text::TermWeights;
+
+use super::record::{self, Content};
+use crate::search::dedup::DUPLICATE_SCORE;
+use crate::search::fit::Fit;
+use crate::{Error, IndexOptions, Job, Language, Limits};
+
+/// Everything that is settled before the first record. It holds no items: those are in the dataflow.
+///
+/// Share one among the workers of a process. Each process of a cluster must fit its own, with the same settings
+/// and on the same sample.
+#[derive(Debug, Clone)]
+pub struct Index {
+    pub(super) plan: Plan,
+    pub(super) weights: Arc<TermWeights>,
+    pub(super) limits: Limits,
+    pub(super) bytes_per_worker: usize,
+    pub(super) is_dedup: bool,
+}
+
+/// Describes an [`Index`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct IndexBuilder {
+    /// It has no sources or sinks.
+    job: Job,
+    bytes_per_worker: usize,
+    is_dedup: bool,
+}
+
+impl Index {
+    /// Starts from the defaults of `streamlsh run`.
+    pub fn builder() -> IndexBuilder {
+        IndexBuilder { job: Job::default(), bytes_per_worker: 1 << 30, is_dedup: false }
+    }
+}
+
+impl IndexBuilder {
+    /// The metric, the recall, the retention and the rest.
+    pub fn options(mut self, options: IndexOptions) -> Self {
+        self.job.index = options;
+        self
+    }
+
+    /// Those of a query that has none of its own. Parameters are chosen for them.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.job.read.limits = limits;
+        self
+    }
+
+    /// That of stop words and stems; English by default.
+    pub fn language(mut self, language: Language) -> Self {
+        self.job.language = Some(language);
+        self
+    }
+
+    /// The neighbouring words in a term; one by default.
+    pub fn shingles(mut self, words: NonZeroU8) -> Self {
+        self.job.shingles = Some(words);
+        self
+    }
+
+    /// Takes term weights from a file that [`fit_idf`](crate::fit_idf) wrote, and not from the sample.
+    pub fn idf(mut self, path: impl Into<PathBuf>) -> Self {
+        self.job.idf = Some(path.into());
+        self
+    }
+
+    /// What each worker's shard may take before it forgets sooner; 1 GiB by default.
+    pub fn bytes_per_worker(self, bytes: usize) -> Self {
+        Self { bytes_per_worker: bytes, ..self }
+    }
+
+    /// Has each item answered against those before it, at a score of 0.8 unless the limits give another.
+    /// Queries are then refused.
+    pub fn dedup(self) -> Self {
+        Self { is_dedup: true, ..self }
+    }
+
+    /// Settles the index on a `sample` of items, which are not indexed by this.
+    ///
+    /// The first usable one fixes the kind of content, and one is enough. More, up to 100,000, give term weights and
+    /// faster parameters. With the first items of a stream, the answers are those of [`run`](crate::run).
+    pub fn fit(self, sample: impl IntoIterator<Item = Content>) -> Result<Index, Error> {
+        let Self { mut job, bytes_per_worker, is_dedup } = self;
+        if is_dedup {
+            job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
+        }
+        let limits = job.read.limits;
+        record::check(limits)?;
+        job.index.check()?;
+        let sample =
+            Fit::of(&job, sample.into_iter().flat_map(|content| content.0))?.into_sample(&job).ok_or_else(
+                || Error::Usage("the sample has no usable item, to tell the kind of content by".into()),
+            )?;
+        let plan = job.index.plan(&sample, limits)?;
+        plan.check()?;
+        let plan = if is_dedup { plan.deduplicating(limits, false) } else { plan };
+        Ok(Index { plan, weights: sample.weights, limits, bytes_per_worker, is_dedup })
+    }
+}

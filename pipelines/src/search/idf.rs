@@ -1,0 +1,51 @@
+//! Fits term weights on a whole stream, for later runs.
+
+use std::time::Instant;
+
+use streamlsh_connectors::idf_file;
+use streamlsh_core::record::Kind;
+
+use super::fit::counter_for;
+use crate::cluster::Followers;
+use crate::inlet::Inlet;
+use crate::intake::{Stall, Verdict};
+use crate::output::Output;
+use crate::{Control, Error, Job, Report};
+
+/// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
+pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
+    let job =
+        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
+    job.check_searching()?;
+    let (started, followers) = (Instant::now(), Followers::default());
+    let (Inlet { mut intake, mut gate, keeper, .. }, mut rejects) =
+        Inlet::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
+    let mut counter = counter_for(job);
+    while !gate.is_shut() {
+        match intake.next(None)?.map(|queued| gate.judge(queued)) {
+            Ok(Verdict::Accepted(record)) => {
+                record.action.content().into_iter().for_each(|content| counter.add(content))
+            }
+            Ok(Verdict::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
+            Err(Stall::Ended) => break,
+            Err(stall) => intake.wait(stall),
+        }
+        control.publish(&gate.report);
+        if let Some(kind @ (Kind::Dense(_) | Kind::Sparse)) = gate.kind {
+            return Err(Error::Usage(format!(
+                "term weights are for text and sets, but the first item is {kind}"
+            )));
+        }
+    }
+    rejects.finish()?;
+    intake.close()?;
+    let report = Report { seconds: started.elapsed().as_secs_f64(), ..gate.close()? };
+    if report.items == 0 {
+        return Err(Error::Failed("there were no items to fit term weights on".into()));
+    }
+    // Opened only now, so that a failed fit leaves an earlier file as it was.
+    let mut output = Output::open(&Job { rejects: None, ..job.clone() }, None, &keeper.past, control)?;
+    output.write(&idf_file::encode(counter.finish())?)?;
+    output.finish()?;
+    Ok(report)
+}
