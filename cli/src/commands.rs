@@ -35,9 +35,7 @@ impl Session<'_> {
             Command::Serve(flags) => {
                 logged(streamlsh_server::serve(job, &flags.options(), control)?, summary::of_run)
             }
-            Command::Dedup(dedup) => {
-                logged(streamlsh_pipelines::dedup(job, dedup.flags.options(), control)?, summary::of_run)
-            }
+            Command::Dedup(_) => logged(streamlsh_pipelines::dedup(job, control)?, summary::of_run),
             Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_following),
             Command::Idf(_) => logged(streamlsh_pipelines::fit_idf(job, control)?, summary::of_fitting),
             Command::Eval(flags) => self.evaluate(flags)?,

@@ -101,14 +101,16 @@ fn expand(root: &Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>,
         |cause: String| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {cause}\n", path.display()));
     let text = std::fs::read_to_string(path).map_err(|error| mistake(error.to_string()))?;
     let table: Table = text.parse().map_err(|error| mistake(describe(&text, &error)))?;
+    let flag_of =
+        |key: &str| root.find_subcommand(name).and_then(|command| find(command, &key.replace('_', "-")));
+    let is_for_another = ["eval", EVAL_FOLLOW, "plan"].contains(&name)
+        || (name == "idf" && table.keys().any(|key| flag_of(key).is_none()));
     let mut flags = Vec::new();
     for (key, value) in &table {
         let long = key.replace('_', "-");
-        match root.find_subcommand(name).and_then(|command| find(command, &long)) {
-            // Those are the sinks of the run that it describes, which measuring must leave alone.
-            Some(_)
-                if ["eval", EVAL_FOLLOW, "plan"].contains(&name)
-                    && ["output", "rejects"].contains(&key.as_str()) => {}
+        match flag_of(key) {
+            // Those are the sinks of the run that it describes, which measuring and fitting must leave alone.
+            Some(_) if is_for_another && ["output", "rejects"].contains(&key.as_str()) => {}
             // Repeatable settings add up; librdkafka lets the later, from the command line, win.
             Some(flag)
                 if long != "kafka"

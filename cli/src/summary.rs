@@ -3,48 +3,56 @@
 use indicatif::HumanCount;
 use streamlsh_pipelines::Report;
 
+/// As in "1 query" and "1,200 queries".
+pub(crate) fn counted(count: u64, plural: &str) -> String {
+    match (count, plural.strip_suffix("ies")) {
+        (1, Some(stem)) => format!("1 {stem}y"),
+        (1, None) => format!("1 {}", plural.strip_suffix('s').unwrap_or(plural)),
+        _ => format!("{} {plural}", HumanCount(count)),
+    }
+}
+
 pub(crate) fn of_run(report: &Report) -> String {
     let others = [
         (report.deletes, "deletes"),
         (report.interests, "interests"),
-        (report.unknown_interests, "of them in unknown items"),
+        (report.unknown_interests, "of them with no known item"),
         (report.queries, "queries"),
         (report.partial, "of them answered in part"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
     ];
     let others = others.iter().filter(|(count, _)| *count > 0);
-    let others: String = others.map(|&(count, name)| format!(", {} {name}", HumanCount(count))).collect();
-    let [items, rejected, late, live_items, entries] =
-        [report.items, report.rejected, report.late, report.live_items, report.entries].map(HumanCount);
-    let Report { seconds, workers, kernels, .. } = report;
+    let others: String = others.map(|&(count, name)| format!(", {}", counted(count, name))).collect();
     let recall = report
         .estimated_recall
-        .map(|recall| format!("; recall about {recall:.2}, from {} audits", HumanCount(report.audited)));
+        .map(|recall| format!("; recall about {recall:.2}, from {}", counted(report.audited, "audits")));
     let fading = report
         .half_life_items
-        .map(|items| format!("; memory is full, at a half-life of {} items", HumanCount(items as u64)));
+        .map(|items| format!("; memory is full, at a half-life of {}", counted(items as u64, "items")));
+    let live =
+        format!("{} live in {}", counted(report.live_items, "items"), counted(report.entries, "copies"));
     let (recall, fading) = (recall.unwrap_or_default(), fading.unwrap_or_default());
-    format!(
-        "{items} items{others} in {seconds:.2} s; {rejected} refused, {late} late; \
-         {live_items} items live in {entries} copies{fading}{recall} (workers: {workers}, kernels: {kernels})"
-    )
+    frame(report, &(counted(report.items, "items") + &others), &(live + &fading + &recall))
 }
 
 pub(crate) fn of_following(report: &Report) -> String {
-    let [objects, events, rejected, late, keys] =
-        [report.live_items, report.events, report.rejected, report.late, report.live_keys].map(HumanCount);
-    let Report { seconds, workers, kernels, .. } = report;
+    let taken = format!("{}, {}", counted(report.live_items, "objects"), counted(report.events, "events"));
+    frame(report, &taken, &(counted(report.live_keys, "keys") + " live"))
+}
+
+fn frame(report: &Report, taken: &str, left: &str) -> String {
+    let (Report { seconds, workers, kernels, .. }, [rejected, late]) =
+        (report, [report.rejected, report.late].map(HumanCount));
     format!(
-        "{objects} objects, {events} events in {seconds:.2} s; {rejected} refused, {late} late; \
-         {keys} keys live (workers: {workers}, kernels: {kernels})"
+        "{taken} in {seconds:.2} s; {rejected} refused, {late} late; {left} (workers: {workers}, kernels: {kernels})"
     )
 }
 
 pub(crate) fn of_fitting(report: &Report) -> String {
     format!(
-        "fitted term weights on {} items; {} refused",
-        HumanCount(report.items),
+        "fitted term weights on {}; {} refused",
+        counted(report.items, "items"),
         HumanCount(report.rejected)
     )
 }

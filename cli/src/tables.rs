@@ -4,6 +4,8 @@ use bytesize::ByteSize;
 use indicatif::HumanCount;
 use streamlsh_pipelines::eval::{Evaluation, FollowEvaluation, Forecast, Measurement, Point, Tuning};
 
+use crate::summary::counted;
+
 type Row = Vec<String>;
 
 /// A kind of radius, by which recall is shown.
@@ -68,7 +70,7 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         each("microseconds per query", &|each| format!("{:.1}", each.microseconds_per_query)),
         each("live items at the end", &|each| count(each.live_items)),
         each("live copies", &|each| count(each.entries)),
-        each("  predicted", &|each| rounded(each.predicted_entries)),
+        each("  predicted, for a steady stream", &|each| rounded(each.predicted_entries)),
         each("index size", &|each| size(each.index_bytes)),
         each("peak memory of a run", &|each| size(each.memory)),
     ]);
@@ -76,9 +78,9 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         rows.extend([Row::new(), row(&format!("recall, {}", axis.title), [])]);
         for (number, point) in (axis.points)(all[0]).iter().enumerate() {
             let name = format!(
-                "  {} ({} queries)",
+                "  {} ({})",
                 (point.at / axis.unit * 100.0).round() / 100.0,
-                count(point.queries)
+                counted(point.queries, "queries")
             );
             rows.push(each(&name, &|each| {
                 let point = (axis.points)(each)[number];
@@ -92,10 +94,10 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         .map(|(number, label)| format!("[{number}] {label}\n"));
     let Evaluation { queries, evaluated, exact_comparisons, .. } = *evaluation;
     format!(
-        "{}{}\n\n{} queries, {} with a true match; exact search made {exact_comparisons:.1} comparisons for each",
+        "{}{}\n\n{}, {} with a true match; exact search made {exact_comparisons:.1} comparisons for each",
         key.collect::<String>(),
         table(&rows),
-        count(queries),
+        counted(queries, "queries"),
         count(evaluated)
     )
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
+use rustix::fs::{OFlags, fcntl_getfl};
 use streamlsh_core::{Invalid, invalid};
 
 /// A source or a sink. Parse one from a path, `-` or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`, or make a [`pipe`](Self::pipe).
@@ -63,7 +64,8 @@ impl Endpoint {
     }
 
     /// What may have an extension.
-    pub(crate) fn file_name(&self) -> Option<&Path> {
+    #[doc(hidden)]
+    pub fn file_name(&self) -> Option<&Path> {
         if let Self::Pipe(pipe) = self { Some(pipe.name.as_ref()) } else { self.path().map(PathBuf::as_path) }
     }
 
@@ -81,6 +83,19 @@ impl Endpoint {
     #[doc(hidden)]
     pub fn is_pipe(&self) -> bool {
         !self.is_topic() && self.source_metadata().is_ok_and(|found| !found.is_file())
+    }
+
+    /// A source that is open only for writing would be waited on for ever.
+    pub(crate) fn check_end(&self, is_source: bool) -> Result<(), crate::Error> {
+        let wrong = if is_source { OFlags::WRONLY } else { OFlags::RDONLY };
+        match self {
+            Self::Pipe(pipe)
+                if fcntl_getfl(&*pipe.end).is_ok_and(|flags| flags & OFlags::ACCMODE == wrong) =>
+            {
+                Err(crate::Error::at(self, "this is the wrong end of the pipe"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn source_metadata(&self) -> io::Result<Metadata> {

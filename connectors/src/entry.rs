@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::time::{Span, Time};
+use streamlsh_core::{Invalid, invalid};
 
 use crate::bookmark::Bookmark;
 
@@ -94,14 +95,24 @@ impl Entry {
         if self.action.is_ok() && self.time.is_none() {
             (self.time, self.stamped) = (arrival, arrival.is_some());
         }
-        if let Some(time) = self.time.filter(|time| time.since(now) > CLOCK_TOLERANCE) {
-            self.refuse(format!("its time, {time}, is in the future"));
+        if let Some(Err(cause)) = self.time.map(|time| check_time(time, now)) {
+            self.refuse(cause.0);
         }
     }
 
     /// Roughly the memory that it takes.
     pub fn size(&self) -> usize {
         size_of::<Self>() + 2 * self.text.len()
+    }
+}
+
+/// One record from the far future would age all others away.
+#[inline]
+pub fn check_time(time: Time, now: Time) -> Result<Time, Invalid> {
+    if time.since(now) > CLOCK_TOLERANCE {
+        Err(invalid!("its time, {time}, is in the future"))
+    } else {
+        Ok(time)
     }
 }
 

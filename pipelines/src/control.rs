@@ -8,15 +8,16 @@ use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
-use crate::Report;
 use crate::monitor::{Monitor, Status};
+use crate::{Error, Report};
 
-/// Stops a job, or watches its progress. Clones act on the same job; use a new one for each job.
+/// Stops a job, or watches its progress. Clones act on the same job; each job needs a new one.
 #[derive(Debug, Clone)]
 pub struct Control(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
+    is_claimed: AtomicBool,
     stopping: AtomicBool,
     /// That of the job which this is one pass of.
     whole: Option<Control>,
@@ -55,6 +56,7 @@ impl Control {
 
     fn within(whole: Option<Self>) -> Self {
         Self(Arc::new(Shared {
+            is_claimed: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             bell: whole.as_ref().map_or_else(|| crossbeam_channel::bounded(1), |whole| whole.0.bell.clone()),
             whole,
@@ -80,6 +82,14 @@ impl Control {
             bytes_read: bytes.read.load(Relaxed),
             bytes_total: bytes.total.load(Relaxed),
         }
+    }
+
+    /// A job that ends stops its control, so a second job would end at once and call that success.
+    pub(crate) fn claim(&self) -> Result<(), Error> {
+        if self.0.is_claimed.swap(true, Relaxed) {
+            return Err(Error::Usage("this Control has had a job; make a new one for each".into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -1,7 +1,8 @@
 //! Everything that describes a run.
 
+use std::ffi::OsStr;
 use std::num::{NonZeroU8, NonZeroUsize};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::source::{Share, Source};
@@ -10,8 +11,8 @@ use streamlsh_core::text::Analysis;
 
 use crate::hosting::Switchboard;
 use crate::{
-    Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions, Secret, Span,
-    memory,
+    DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, Limits, OutputFormat,
+    ReadOptions, Secret, Span, memory,
 };
 
 /// More threads than this only fill memory with the channels between them.
@@ -31,8 +32,10 @@ pub struct Job {
     pub objects: Vec<Endpoint>,
     /// Sources of its events.
     pub events: Vec<Endpoint>,
-    /// Its settings.
+    /// Its settings, in place of `index` and of the limits in `read`.
     pub follow: FollowOptions,
+    /// Those of [`dedup`](crate::dedup).
+    pub dedup: DedupOptions,
     /// Where answers go, if anywhere.
     pub output: Option<Endpoint>,
     /// How they are written: as a table if the name of `output` ends in `.csv` or `.tsv`, if unset.
@@ -86,6 +89,7 @@ impl Default for Job {
             objects: Vec::new(),
             events: Vec::new(),
             follow: FollowOptions::default(),
+            dedup: DedupOptions::default(),
             output: None,
             output_format: None,
             rejects: None,
@@ -121,30 +125,48 @@ impl Job {
     pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
         self.read.limits.check()?;
-        if self.items.is_empty() && self.state.is_none() && !self.is_served() {
-            return Err(Error::Usage("there is nothing to index: give --items".into()));
+        if self.items.is_empty() && !self.may_resume() && !self.is_served() {
+            return Err(Error::Usage(
+                "there is nothing to index: give --items, or a --state that exists".into(),
+            ));
         }
-        if !self.objects.is_empty() || !self.events.is_empty() {
-            return Err(Error::Usage("only follow takes objects and events".into()));
+        if !self.objects.is_empty() || !self.events.is_empty() || self.follow != FollowOptions::default() {
+            return Err(Error::Usage("only follow takes objects, events and FollowOptions".into()));
         }
         self.check()
     }
 
     pub(crate) fn check_following(&self) -> Result<(), Error> {
         self.follow.check()?;
-        if (self.objects.is_empty() && self.state.is_none()) || self.events.is_empty() {
+        if (self.objects.is_empty() && !self.may_resume()) || self.events.is_empty() {
             return Err(Error::Usage("there is nothing to follow: give --objects and --events".into()));
         }
         if self.inputs().count() > self.objects.len() + self.events.len() {
             return Err(Error::Usage("follow takes only objects and events".into()));
         }
+        if self.index != IndexOptions::default() || self.read.limits != Limits::default() {
+            return Err(Error::Usage(
+                "follow has no index or limits: its settings are in FollowOptions".into(),
+            ));
+        }
         self.check()
+    }
+
+    /// Only process 0 can tell.
+    fn may_resume(&self) -> bool {
+        self.state.as_ref().is_some_and(|folder| self.process > 0 || folder.exists())
     }
 
     /// Finds the mistakes that need no look at the data, before anything is opened or overwritten.
     fn check(&self) -> Result<(), Error> {
         self.read.fields.check()?;
         let usage = |message: String| Err(Error::Usage(message));
+        if self.dedup != DedupOptions::default() {
+            return usage("only dedup takes DedupOptions".into());
+        }
+        if let Some(file) = self.state.as_ref().filter(|path| path.is_file()) {
+            return usage(format!("--state {} is a file, not a folder", file.display()));
+        }
         if self.workers.get() > MAX_WORKERS {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
@@ -183,11 +205,16 @@ impl Job {
             if self.inputs().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
-            if matches!(sink, Endpoint::Path(path) if path.extension().is_some_and(|end| end == "gz" || end == "zst"))
-            {
-                return usage(format!(
-                    "{sink}: output is not compressed; write to - and pipe it to gzip or zstd"
-                ));
+            match sink.file_name().and_then(Path::extension).and_then(OsStr::to_str) {
+                Some("gz" | "zst") => {
+                    return usage(format!(
+                        "{sink}: output is not compressed; write to - and pipe it to gzip or zstd"
+                    ));
+                }
+                Some("parquet" | "npy" | "fvecs" | "xlsx") => {
+                    return usage(format!("{sink}: output is text; name it .jsonl, .csv or .tsv"));
+                }
+                _ => {}
             }
         }
         let is_table = self.answer_format() != OutputFormat::JsonLines;

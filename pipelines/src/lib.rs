@@ -13,7 +13,7 @@
 //! job.items.push(Endpoint::pipe("items", items));
 //! job.output = Some(Endpoint::pipe("verdicts", output));
 //! job.index.retention = "window:7d".parse()?;
-//! let running = std::thread::spawn(move || dedup(&job, Default::default(), &Control::default()));
+//! let running = std::thread::spawn(move || dedup(&job, &Control::default()));
 //!
 //! writeln!(feed, r#"{{"id": "a1", "text": "Oil tops 100 dollars"}}"#)?;
 //! writeln!(feed, r#"{{"id": "a2", "text": "OIL TOPS 100 DOLLARS!"}}"#)?;
@@ -56,7 +56,7 @@ pub use control::{Control, Progress};
 pub use follow::follow;
 pub use job::Job;
 pub use report::Report;
-pub use search::dedup::{Dedup, Emit, dedup};
+pub use search::dedup::{DedupEmit, DedupOptions, dedup};
 pub use search::idf::fit_idf;
 pub use search::run;
 pub use streamlsh_connectors::csv::OutputFormat;

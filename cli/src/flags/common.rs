@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::num::NonZeroUsize;
+use std::num::{IntErrorKind, NonZeroUsize, ParseIntError};
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum, ValueHint};
@@ -107,7 +108,7 @@ pub(super) struct RunningFlags {
     #[arg(long, value_name = "D")]
     checkpoint_every: Option<Span>,
     /// Worker threads in this process [default: one per core, or as many as --replicas needs]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroUsize>)]
     workers: Option<NonZeroUsize>,
     /// The processes of a cluster; run the same command on each
     #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
@@ -124,6 +125,13 @@ pub(super) struct RunningFlags {
     /// Vector instructions: auto, avx512, avx2, neon or portable; all give the same answers
     #[arg(long, value_name = "SET", default_value = "auto")]
     kernels: Kernels,
+}
+
+pub(super) fn at_least_one<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, String> {
+    text.parse().map_err(|error: ParseIntError| match error.kind() {
+        IntErrorKind::Zero => "it must be at least 1".into(),
+        _ => error.to_string(),
+    })
 }
 
 pub(super) fn read_secret(path: &str) -> std::io::Result<Vec<u8>> {

@@ -11,7 +11,7 @@ use streamlsh_core::choice::Choice;
 use super::Cli;
 
 /// The flags that most runs need, in the order in which they are shown. `-h` has no others but the command's own.
-const COMMON: [&str; 19] = [
+const COMMON: [&str; 22] = [
     "items",
     "queries",
     "interests",
@@ -31,6 +31,9 @@ const COMMON: [&str; 19] = [
     "keep",
     "workers",
     "json",
+    "similarity",
+    "age",
+    "rate",
 ];
 
 const TEMPLATE: &str = "\

@@ -9,6 +9,7 @@ use streamlsh_pipelines::{
     Tick, Top,
 };
 
+use super::common::at_least_one;
 use super::help::choice;
 
 #[derive(Debug, Args)]
@@ -143,7 +144,7 @@ pub(super) struct ProbingFlags {
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
     #[arg(long)]
     reuse_hashes: bool,
-    /// What decides an item's workers [default: sketch if the index has tables]
+    /// What decides an item's workers [default: sketch if the index has buckets, or else id]
     #[arg(long, value_name = "BY", value_parser = choice::<Partition>())]
     partition: Option<Partition>,
     /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers
@@ -200,7 +201,7 @@ pub(super) struct ContentFlags {
     #[arg(long)]
     language: Option<Language>,
     /// Neighbouring words in a term [default: 1]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroU8>)]
     shingles: Option<NonZeroU8>,
 }
 

@@ -84,19 +84,19 @@ pub(crate) struct PlanFlags {
 #[command(next_help_heading = "Formulas, without --items")]
 #[group(conflicts_with = "items")]
 struct ScenarioFlags {
-    /// The similarity of the pair to find, by --metric
+    /// Without --items: the similarity of the pair to find, by --metric
     #[arg(long, value_name = "S", allow_negative_numbers = true)]
     similarity: Option<f64>,
-    /// The item's age [default: 0; with --popularity, any great age]
+    /// Without --items: the item's age [default: 0; with --popularity, any great age]
     #[arg(long, value_name = "TICKS")]
     age: Option<f64>,
-    /// Its quality
+    /// The item's quality
     #[arg(long, value_name = "Z", default_value_t = Scenario::default().quality)]
     quality: f64,
     /// The share of ticks with an interest in it
     #[arg(long, value_name = "P", default_value_t)]
     popularity: f64,
-    /// The items of a tick
+    /// Without --items: the items of a tick
     #[arg(long, value_name = "ITEMS_PER_TICK")]
     rate: Option<f64>,
     /// Their mean quality [default: --quality]

@@ -10,7 +10,7 @@ mod measure;
 mod records;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
-use streamlsh_pipelines::{Dedup, Emit, Endpoint, Error, Job, Span, Top};
+use streamlsh_pipelines::{DedupEmit, Endpoint, Error, Job, Span, Top};
 use streamlsh_server::Options;
 
 pub(crate) use self::common::LogFormat;
@@ -98,7 +98,7 @@ pub(crate) enum Command {
 #[derive(Debug, Args)]
 pub(crate) struct Watched<F: Args> {
     #[command(flatten)]
-    pub(crate) flags: F,
+    flags: F,
     #[command(flatten)]
     http: ListenFlags,
 }
@@ -141,8 +141,8 @@ pub(crate) struct DedupFlags {
     #[command(flatten)]
     items: ItemFlags,
     /// What to write: a verdict on all items, or the original records of one kind
-    #[arg(long, value_name = "KIND", default_value_t, value_parser = choice::<Emit>())]
-    emit: Emit,
+    #[arg(long, value_name = "KIND", default_value_t, value_parser = choice::<DedupEmit>())]
+    emit: DedupEmit,
     /// Count a duplicate as interest in its match, so that what keeps coming is not forgotten
     #[arg(long)]
     refresh: bool,
@@ -228,6 +228,7 @@ impl Command {
             }
             Self::Dedup(Watched { flags: dedup, .. }) => {
                 (job.items, job.read.limits.top) = (dedup.items.items.clone(), Top::ONE);
+                (job.dedup.emit, job.dedup.refresh) = (dedup.emit, dedup.refresh);
                 dedup.search.apply(&mut job);
             }
             Self::Follow(Watched { flags: follow, .. })
@@ -249,14 +250,6 @@ impl ServeFlags {
     pub(crate) fn options(&self) -> Options {
         let mut options = self.http.options();
         self.serving.apply(&mut options);
-        options
-    }
-}
-
-impl DedupFlags {
-    pub(crate) fn options(&self) -> Dedup {
-        let mut options = Dedup::default();
-        (options.emit, options.refresh) = (self.emit, self.refresh);
         options
     }
 }

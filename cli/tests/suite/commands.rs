@@ -48,6 +48,9 @@ fn wrong_usage_exits_2_with_the_cause() {
         ("--spread random:255 --reuse-hashes", "at most 32"),
         ("--retention threshold:x", "N must be a whole number"),
         ("--retention none:1", "expected one of"),
+        ("--workers 0", "at least 1"),
+        ("--state items", "not a folder"),
+        ("--output answers.parquet", "output is text"),
         ("--no-auth", "need --listen"),
         ("--deadline 0s", "no time"),
         ("--process 1", "--hosts"),
@@ -59,6 +62,7 @@ fn wrong_usage_exits_2_with_the_cause() {
         folder.run(&format!("run --items items {flags}")).failed(2, cause);
     }
     folder.run("run").failed(2, "--items");
+    folder.run("run --queries items --state typo").failed(2, "--state that exists");
     assert_eq!(folder.read("items"), "{\"vector\":[1,2]}\n");
 }
 
@@ -109,6 +113,41 @@ fn weights_from_idf_equal_those_that_a_run_fits() {
     let fitted = folder.search("--shingles 2").stdout;
     assert!(folder.search("--idf weights").stdout == fitted && folder.search("--idf other").stdout != fitted);
     folder.run("run --items items --idf weights --shingles 1").failed(2, "--shingles 2");
+}
+
+#[test]
+fn idf_leaves_the_output_of_a_runs_config_alone() {
+    let folder = Folder::with(&[json!({"text": "oil"})], &[]);
+    folder.write("run.toml", "items = 'items'\nqueries = 'queries'\noutput = 'answers'");
+    folder.write("idf.toml", "items = 'items'\noutput = 'weights'");
+    let printed = folder.run("idf --config run.toml").succeeded().stdout;
+    folder.run("idf --config idf.toml").succeeded();
+    assert!(printed == folder.read("weights") && !folder.path("answers").exists());
+}
+
+#[test]
+fn what_would_surprise_draws_a_warning() {
+    let folder = Folder::with(&[json!({"text": "oil"})], &[]);
+    folder.write("dated", json!({"text": "oil", "time": "2008-01-03"}).to_string());
+    let log = |flags: &str| {
+        let mut process = folder.spawn(&format!("run {flags}"));
+        if flags.contains("--queries") {
+            process.send(&json!({"text": "oil"}));
+        }
+        process.finish().succeeded().log
+    };
+    for (flags, harmless, warning) in [
+        (
+            "--items items --retention window:1d",
+            "--items dated --retention window:1d",
+            "no record had a time",
+        ),
+        ("--items dated --queries - --retention window:1d", "--items dated --queries -", "to the present"),
+        ("--items items --exact --hashes 2", "--items items --exact", "--exact wins"),
+        ("--items items --exact --partition sketch", "--items items --partition sketch", "no buckets"),
+    ] {
+        assert!(log(flags).contains(warning) && !log(harmless).contains(warning), "{flags}");
+    }
 }
 
 #[test]

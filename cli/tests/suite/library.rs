@@ -7,8 +7,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde_json::{Value, json};
 use streamlsh_pipelines::operators::timely::dataflow::InputHandleVec;
 use streamlsh_pipelines::operators::timely::dataflow::operators::Inspect;
-use streamlsh_pipelines::operators::{Answer, Content, Index, Item, Query, Record, Refusal, timely};
-use streamlsh_pipelines::{Control, Endpoint, IndexOptions, Job, Limits, Top, run};
+use streamlsh_pipelines::operators::{Answer, Content, Delete, Index, Item, Query, Record, Refusal, timely};
+use streamlsh_pipelines::{Control, Endpoint, IndexOptions, Job, Limits, Top, follow, run};
 
 use crate::harness::{Folder, lines};
 use crate::synthetic::{Shape, stream};
@@ -119,21 +119,28 @@ fn the_operators_refuse_a_bad_record_alone_and_in_its_turn() {
         Item::new("quality", oil()).quality(f32::NAN).into(),
         Item::new("JSON object", oil()).meta("[]").into(),
         Item::new("years", oil()).at(UNIX_EPOCH + Duration::from_secs(1 << 40)).into(),
+        Item::new("future", oil()).at(UNIX_EPOCH + Duration::from_secs(1 << 33)).into(),
         Query::new("deadlines", oil()).limits(hurried).into(),
-        Record::delete("b", None),
+        Delete::new("b").into(),
         Query::new("all", oil()).into(),
         Query::new("one", oil()).limits(one).into(),
         Query::new("English", oil()).filter(r#"{"lang": "en"}"#).into(),
     ];
     let results = search(&Index::builder().fit([oil()]).unwrap(), records, 2, 1);
-    let (refusals, answers) = results.split_at(7);
+    let (refusals, answers) = results.split_at(8);
     for refusal in refusals.iter().map(|result| result.as_ref().unwrap_err()) {
         assert!(refusal.reason.contains(&refusal.id), "{refusal}");
     }
     let matches = |number: usize| &answers[number].as_ref().unwrap().matches;
     let ids = [0, 1, 2].map(|number| matches(number).iter().map(|found| &*found.id).collect::<String>());
     assert_eq!((ids, matches(2)[0].time), (["ac", "a", "a"].map(String::from), Some(long_ago)));
-    assert!(Index::builder().fit([Content::text("")]).unwrap_err().to_string().contains("no usable item"));
+    assert!(
+        Index::builder()
+            .fit([Content::text("")])
+            .unwrap_err()
+            .to_string()
+            .contains("no usable item: the text has no words")
+    );
 }
 
 #[test]
@@ -161,4 +168,32 @@ fn a_pipeline_between_pipes_writes_what_the_binary_does() {
     drop(feed);
     assert_eq!(io::read_to_string(answers).unwrap(), folder.search("--output-format csv").stdout);
     assert_eq!(running.join().unwrap().unwrap().queries, 30);
+}
+
+#[test]
+fn a_mistake_in_a_job_is_an_error_and_not_a_hang_or_an_empty_success() {
+    let folder = Folder::with(&[json!({"set": [1]})], &[]);
+    let (mut job, control) = (Job::default(), Control::default());
+    job.items.push(Endpoint::Path(folder.path("items")));
+    assert_eq!(run(&job, &control).unwrap().items, 1);
+    assert!(run(&job, &control).unwrap_err().to_string().contains("make a new one"));
+
+    let cause = |change: fn(&mut Job)| {
+        let mut job = job.clone();
+        change(&mut job);
+        let pipeline = if job.events.is_empty() { run } else { follow };
+        pipeline(&job, &Control::default()).unwrap_err().to_string()
+    };
+    assert!(cause(|job| job.queries.push(Endpoint::pipe("in", io::pipe().unwrap().1))).contains("wrong end"));
+    assert!(
+        cause(|job| job.output = Some(Endpoint::pipe("out", io::pipe().unwrap().0))).contains("wrong end")
+    );
+    assert!(cause(|job| job.dedup.refresh = true).contains("only dedup"));
+    assert!(cause(|job| job.follow.window = 3).contains("only follow"));
+    let with_limits = |job: &mut Job| {
+        (job.events, job.objects, job.read.limits.top) =
+            (job.items.clone(), std::mem::take(&mut job.items), Top::ONE);
+    };
+    assert!(cause(with_limits).contains("FollowOptions"));
+    assert!(Top::new(0).is_err() && Top::new(3).unwrap().get() == 3);
 }

@@ -39,6 +39,7 @@ pub(crate) fn open(
     options: &ReadOptions,
     bytes: &Arc<ByteCount>,
 ) -> Result<(Reader, Pace), Error> {
+    source.endpoint.check_end(true)?;
     let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
     if metadata.is_dir() {
         return Err(Error::at(&source.endpoint, "this is a folder, not a file"));

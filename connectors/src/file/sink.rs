@@ -21,6 +21,7 @@ struct FileSink {
 
 /// Opens an `endpoint` that is no topic.
 pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<Position>) -> Result<Box<dyn Sink>, Error> {
+    endpoint.check_end(false)?;
     let file = match (endpoint.path(), resume) {
         (Some(path), Some(Position::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
         (Some(path), _) => File::create(path),

@@ -161,7 +161,8 @@ impl Plan {
         self.spread.is_some() && self.retention.bucket_capacity().is_some()
     }
 
-    pub(crate) fn has_buckets(&self) -> bool {
+    /// Whether it has hash tables.
+    pub fn has_buckets(&self) -> bool {
         matches!(self.search, Search::Buckets { .. })
     }
 }

@@ -47,8 +47,16 @@ impl Top {
     /// Every match inside the radii.
     pub const ALL: Self = Self(NonZeroUsize::MAX);
 
+    /// That many, from 1 to a million.
+    pub fn new(count: usize) -> Result<Self, Invalid> {
+        match count {
+            1..=MAX_TOP => Ok(Self::of(count)),
+            _ => Err(invalid!("expected a whole number of at least 1, up to the limit of {MAX_TOP}; or all")),
+        }
+    }
+
     /// That many, or one.
-    pub fn of(count: usize) -> Self {
+    pub(crate) fn of(count: usize) -> Self {
         NonZeroUsize::new(count).map_or(Self::ONE, Self)
     }
 
@@ -68,11 +76,7 @@ impl FromStr for Top {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.parse() {
-            Ok(count @ 1..=MAX_TOP) => Ok(Self::of(count)),
-            _ if text == "all" => Ok(Self::ALL),
-            _ => Err(invalid!("expected a whole number of at least 1, up to the limit of {MAX_TOP}; or all")),
-        }
+        if text == "all" { Ok(Self::ALL) } else { Self::new(text.parse().unwrap_or(0)) }
     }
 }
 

@@ -70,12 +70,14 @@ impl fmt::Display for Language {
     }
 }
 
+#[doc(hidden)]
 impl From<Language> for String {
     fn from(language: Language) -> Self {
         language.to_string()
     }
 }
 
+#[doc(hidden)]
 impl TryFrom<String> for Language {
     type Error = Invalid;
 

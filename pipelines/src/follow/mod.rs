@@ -38,6 +38,7 @@ use crate::{Control, Error, FollowOptions, Job, Report, memory};
 ///
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
+    control.claim()?;
     Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.0)
 }
 

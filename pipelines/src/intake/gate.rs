@@ -6,10 +6,12 @@ use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::json::Refusal;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::record::{Action, Content, Id, Kind};
+use streamlsh_core::retention::Cause;
 use streamlsh_core::time::Time;
 
 use super::Queued;
 use super::lane::Turn;
+use super::present::NEAR_THE_PRESENT;
 use crate::deadlines::TicketNumber;
 use crate::monitor::Status;
 use crate::state::Header;
@@ -62,6 +64,8 @@ pub(crate) struct Gate {
     pub(crate) unnamed: u64,
     sources: Vec<Tally>,
     strict: bool,
+    /// Whether a leap of the clock would cost items, and that is yet to be said.
+    minds_leaps: bool,
     /// The time of the latest record accepted.
     latest: Time,
     first_refusal: Option<String>,
@@ -83,6 +87,7 @@ impl Gate {
             unnamed: past.unnamed,
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             strict: job.strict,
+            minds_leaps: matches!(job.index.retention.cause(), Cause::Age | Cause::Chance),
             latest: past.latest,
             first_refusal: None,
         }
@@ -168,12 +173,27 @@ impl Gate {
                 );
             }
         }
+        if stamped && role == Role::Queries {
+            self.warn_of_leap(time);
+        }
         self.latest = self.latest.max(time);
         let id = id.unwrap_or_else(|| {
             self.unnamed += 1;
             format!("http:{}", self.unnamed).into()
         });
         Verdict::Accepted(Record { role, source, id, time, action, text, ticket, caller: None })
+    }
+
+    fn warn_of_leap(&mut self, stamp: Time) {
+        if let Some(latest) =
+            self.latest.real().filter(|&latest| self.minds_leaps && stamp.since(latest) > NEAR_THE_PRESENT)
+        {
+            self.minds_leaps = false;
+            tracing::warn!(
+                "a live query without a time is asked now, which ages the items from {latest} to the present, for good; \
+                 give it a `time`, or put it in a file"
+            );
+        }
     }
 
     fn count(&mut self, role: Role, action: &Action) {

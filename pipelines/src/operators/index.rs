@@ -96,10 +96,13 @@ impl IndexBuilder {
         let limits = job.read.limits;
         record::check(limits)?;
         job.index.check()?;
-        let sample =
-            Fit::of(&job, sample.into_iter().flat_map(|content| content.0))?.into_sample(&job).ok_or_else(
-                || Error::Usage("the sample has no usable item, to tell the kind of content by".into()),
-            )?;
+        let mut fault = None;
+        let usable =
+            sample.into_iter().flat_map(|content| content.0.map_err(|cause| _ = fault.get_or_insert(cause)));
+        let Some(sample) = Fit::of(&job, usable)?.into_sample(&job) else {
+            let cause = fault.as_deref().unwrap_or("it is empty");
+            return Err(Error::Usage(format!("the sample has no usable item: {cause}")));
+        };
         let plan = job.index.plan(&sample, limits)?;
         plan.check()?;
         let plan = if is_dedup { plan.deduplicating(limits, false) } else { plan };

@@ -32,4 +32,4 @@ pub use timely;
 
 pub use self::answer::{Answer, Match, Refusal};
 pub use self::index::{Index, IndexBuilder};
-pub use self::record::{Content, Item, Query, Record};
+pub use self::record::{Content, Delete, Item, Query, Record};

@@ -3,6 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::entry::{check_time, wall_clock};
 use streamlsh_core::batch::{Operation, Subject};
 use streamlsh_core::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES, MAX_TERMS};
 use streamlsh_core::filter::Filter;
@@ -80,7 +81,8 @@ impl Item {
         Self { id: id.into(), time: None, content, quality: 1.0, meta: None }
     }
 
-    /// Dates it. Only the times of records move the clock by which items are forgotten.
+    /// Dates it. Only the times of records move the clock by which items are forgotten, so one that is over
+    /// a day in the future is refused.
     pub fn at(self, time: SystemTime) -> Self {
         Self { time: Some(nanos(time)), ..self }
     }
@@ -169,7 +171,26 @@ fn within<'a>(limit: usize, what: &str, text: &'a str) -> Result<&'a str, Invali
     if text.len() > limit { Err(bounds::too_large(limit, what)) } else { Ok(text) }
 }
 
-/// An [`Item`], a [`Query`] or a delete.
+/// The removal of an item.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Delete {
+    id: String,
+    time: Option<Nanos>,
+}
+
+impl Delete {
+    /// One with no time, which like an item without one comes before the dated records of its epoch.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self { id: id.into(), time: None }
+    }
+
+    /// Dates it.
+    pub fn at(self, time: SystemTime) -> Self {
+        Self { time: Some(nanos(time)), ..self }
+    }
+}
+
+/// An [`Item`], a [`Query`] or a [`Delete`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     pub(super) id: String,
@@ -196,12 +217,13 @@ impl From<Query> for Record {
     }
 }
 
-impl Record {
-    /// Removes the item with this id. Give it a `time` if items have one, or it comes before those of its epoch.
-    pub fn delete(id: impl Into<String>, time: Option<SystemTime>) -> Self {
-        Self { id: id.into(), time: time.map(nanos), action: Action::Delete }
+impl From<Delete> for Record {
+    fn from(Delete { id, time }: Delete) -> Self {
+        Self { id, time, action: Action::Delete }
     }
+}
 
+impl Record {
     pub(super) fn is_query(&self) -> bool {
         matches!(self.action, Action::Search(_))
     }
@@ -214,7 +236,8 @@ impl Record {
     /// Its time, and what it asks of an index of this `kind` with these `limits`.
     pub(super) fn open(self, kind: Kind, limits: Limits) -> Result<(Option<Time>, Operation), Invalid> {
         within(MAX_ID_BYTES, "an id", &self.id)?;
-        let time = self.time.map(|nanos| Time::checked(nanos, "its time")).transpose()?;
+        let time =
+            self.time.map(|nanos| check_time(Time::checked(nanos, "its time")?, wall_clock())).transpose()?;
         let operation = match self.action {
             Action::Insert(item) => item.into_operation(kind)?,
             Action::Delete => Operation::Delete,

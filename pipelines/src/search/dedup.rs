@@ -6,7 +6,7 @@ use crate::{Control, Error, Job, Report};
 streamlsh_core::named_enum! {
     /// What [`dedup`] writes.
     #[derive(Default)]
-    Emit {
+    DedupEmit {
         /// A verdict on each item, with its matches.
         #[default]
         All = "all",
@@ -17,12 +17,12 @@ streamlsh_core::named_enum! {
     }
 }
 
-/// What [`dedup`] needs besides its [`Job`].
-#[derive(Debug, Clone, Copy, Default)]
+/// The settings of [`dedup`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Dedup {
+pub struct DedupOptions {
     /// What to write.
-    pub emit: Emit,
+    pub emit: DedupEmit,
     /// Count a duplicate as interest in its best match.
     pub refresh: bool,
 }
@@ -34,11 +34,13 @@ pub const DUPLICATE_SCORE: f64 = 0.8;
 ///
 /// A match needs a score of 0.8, unless the job's [`Limits`](crate::Limits) give another. One is enough to know
 /// a duplicate by, so a `top` of [`Top::ONE`](crate::Top::ONE) is the fastest.
-pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Error> {
+pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
+    control.claim()?;
+    let options = job.dedup;
     if !job.queries.is_empty() || !job.interests.is_empty() {
         return Err(Error::Usage("dedup takes only items".into()));
     }
-    if options.emit != Emit::All && job.output_format.is_some() {
+    if options.emit != DedupEmit::All && job.output_format.is_some() {
         return Err(Error::Usage(format!(
             "--emit {} writes records as they came, so it has no --output-format",
             options.emit
@@ -49,7 +51,7 @@ pub fn dedup(job: &Job, options: Dedup, control: &Control) -> Result<Report, Err
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
-    let mut job = job.clone();
+    let mut job = Job { dedup: DedupOptions::default(), ..job.clone() };
     job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
     Ok(search(&job, Task::Dedup(options), control, |_, _| {})?.report)
 }

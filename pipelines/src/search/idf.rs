@@ -14,6 +14,7 @@ use crate::{Control, Error, Job, Report};
 
 /// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
+    control.claim()?;
     let job =
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
     job.check_searching()?;

@@ -17,7 +17,7 @@ use crate::engine::Engine;
 use crate::state::SavedIndex;
 use crate::state::pages::Pager;
 use crate::threads::Mesh;
-use crate::{Control, Error, Job, Metric, memory};
+use crate::{Control, Error, IndexOptions, Job, Metric, Partition, memory};
 
 /// With fewer texts than this, fitted weights say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;
@@ -69,6 +69,13 @@ impl Launch<'_> {
             tracing::warn!(
                 "a pair at the radius is found with a probability of only {recall:.2}; see `streamlsh plan`"
             );
+        }
+        let IndexOptions { exact, family, hashes, depth, .. } = job.index;
+        if exact && (family.is_some() || hashes.is_some() || depth.is_some()) {
+            tracing::warn!("--exact wins over --family, --hashes and --depth");
+        }
+        if job.index.partition == Some(Partition::Sketch) && !plans[0].has_buckets() {
+            tracing::warn!("this index has no buckets, so it is partitioned by id; --hashes gives it some");
         }
         let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
         if is_weighted_text && job.idf.is_none() && self.is_live && documents < FEW_TEXTS {

@@ -29,6 +29,7 @@ use streamlsh_core::or_unset;
 use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::rank::Match;
 use streamlsh_core::record::{Content, Kind};
+use streamlsh_core::retention::Cause;
 use streamlsh_core::text::Frequencies;
 use streamlsh_core::time::Time;
 
@@ -42,7 +43,7 @@ use crate::inlet::Inlet;
 use crate::output::beside_writer;
 use crate::state::Settings;
 use crate::threads::Mesh;
-use crate::{Control, Dedup, Emit, Error, IndexOptions, Job, Report};
+use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
 const MAX_NOTICES: usize = 1024;
@@ -51,6 +52,7 @@ const MAX_NOTICES: usize = 1024;
 ///
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
+    control.claim()?;
     Ok(search(job, Task::Run, control, |_, _| {})?.report)
 }
 
@@ -58,7 +60,7 @@ pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
 #[derive(Clone, Copy)]
 pub(crate) enum Task<'a> {
     Run,
-    Dedup(Dedup),
+    Dedup(DedupOptions),
     Try(Trial<'a>),
 }
 
@@ -147,7 +149,7 @@ fn lead(
     let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
     let settings = settings(job, given.as_ref());
     let columns =
-        emit.map_or(Some(Columns::ANSWERS), |emit| (emit == Emit::All).then_some(Columns::VERDICTS));
+        emit.map_or(Some(Columns::ANSWERS), |emit| (emit == DedupEmit::All).then_some(Columns::VERDICTS));
     let (mut inlet, output) = Inlet::open(job, settings, columns, followers, control, watches_arrivals)?;
     let (schedule, estimate) = audit::connect();
     let outlets = Outlets { output, replies: inlet.intake.calls.replies.clone() };
@@ -177,6 +179,17 @@ fn lead(
     Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;
     (report.estimated_recall, report.audited) = writer.estimate.result();
+    warn_if_timeless(job, &report, searched.clock);
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
     Ok(Searched { report: report.completed(job, started, searched.censuses.first()), ..searched })
+}
+
+fn warn_if_timeless(job: &Job, report: &Report, clock: Clock) {
+    let IndexOptions { retention, tick, .. } = job.index;
+    let goes_by_time = matches!((retention.cause(), tick), (Cause::Age, _) | (Cause::Chance, Tick::Every(_)));
+    if goes_by_time && report.items > 0 && clock.now().real().is_none() {
+        tracing::warn!(
+            "no record had a time, so --retention {retention} forgot nothing; see --time-field, or threshold:N"
+        );
+    }
 }

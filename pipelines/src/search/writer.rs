@@ -24,7 +24,7 @@ use super::outlets::Outlets;
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::output::QUIET_CHECK;
 use crate::state::{Cut, Milestone, Progress};
-use crate::{Control, Emit};
+use crate::{Control, DedupEmit};
 
 /// Something that is owed for a record. The first five kinds each take one of the batch's lists.
 pub(super) enum Line {
@@ -95,7 +95,7 @@ pub(super) struct Counts {
 pub(super) struct Writer<F> {
     outlets: Outlets,
     control: Control,
-    emit: Emit,
+    emit: DedupEmit,
     /// Sees every query's matches under each plan. The first plan's are written.
     observe: F,
     standing: HashMap<Watch, (Id, Option<Caller>)>,
@@ -112,7 +112,7 @@ pub(super) struct Writer<F> {
 impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     pub(super) fn new(
         outlets: Outlets,
-        emit: Emit,
+        emit: DedupEmit,
         notices: Receiver<Notice>,
         estimate: Estimate,
         control: &Control,
@@ -324,10 +324,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     fn write_verdict(&mut self, id: &str, time: Time, text: &str, matches: &[Match]) -> Result<(), Error> {
         self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
-            (Emit::All, _) => {
+            (DedupEmit::All, _) => {
                 self.outlets.output.answer(id, time, |out| json::write_verdict(out, id, time.real(), matches))
             }
-            (Emit::Unique, true) | (Emit::Duplicates, false) => {
+            (DedupEmit::Unique, true) | (DedupEmit::Duplicates, false) => {
                 self.outlets.output.answer(id, time, |out| std::io::Write::write_all(out, text.as_bytes()))
             }
             _ => Ok(()),

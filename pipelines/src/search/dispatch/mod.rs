@@ -28,7 +28,7 @@ use crate::search::audit::Schedule;
 use crate::search::launch::{Launch, Launched};
 use crate::search::writer::{Asker, Line, Manifest, Owed};
 use crate::search::{Searched, Task};
-use crate::{Control, Emit, Error, Job, Top};
+use crate::{Control, DedupEmit, Error, Job, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
 /// cache from sketching to insertion.
@@ -51,7 +51,7 @@ pub(super) struct Dispatcher<'a, 'run> {
     control: &'a Control,
     inlet: &'a mut Inlet<'run>,
     /// Set if each item is owed a verdict.
-    emit: Option<Emit>,
+    emit: Option<DedupEmit>,
     launch: Option<Launch<'a>>,
     launched: Option<Launched>,
     /// `None` if answers are measured anyway, or are exact.
@@ -244,9 +244,9 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 let verdict = self.emit.map(|emit| Line::Verdict {
                     id: id.clone(),
                     time,
-                    text: if emit == Emit::All { String::new() } else { text },
+                    text: if emit == DedupEmit::All { String::new() } else { text },
                     heading: source
-                        .filter(|_| emit != Emit::All)
+                        .filter(|_| emit != DedupEmit::All)
                         .and_then(|source| self.inlet.intake.heading(source)),
                 });
                 if self.emit.is_some() {
