@@ -27,7 +27,8 @@ pub(crate) fn manual() -> String {
         |flag: &Arg| flag.get_help_heading().unwrap_or("Common flags, and each command's own").to_owned();
     let mut flags: Vec<_> = commands.iter().flat_map(|command| command.get_arguments()).collect();
     flags.retain(|flag| !flag.is_positional());
-    flags.sort_by_key(|flag| flag.get_help_heading().is_none().then(|| flag.get_display_order()).ok_or(()));
+    // The common ones first, in the order of help. The rest stay as they were defined.
+    flags.sort_by_key(|flag| flag.get_help_heading().map_or(flag.get_display_order(), |_| usize::MAX));
     for title in flags.iter().map(|flag| heading(flag)).unique() {
         page += &format!("\n## {title}\n\n| Flag | Meaning | Commands |\n|---|---|---|\n");
         for row in flags.iter().filter(|flag| heading(flag) == title).map(|flag| describe(flag)).unique() {

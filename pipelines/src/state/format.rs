@@ -130,3 +130,46 @@ impl Reader {
         std::iter::from_fn(move || self.next_memento().transpose())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use streamlsh_connectors::sink::Position;
+
+    use super::*;
+    use crate::{Flips, MissRate, Probe, Retention};
+
+    /// From the CBOR that has the shape of this JSON.
+    fn read<T: DeserializeOwned>(stored: Value) -> T {
+        let mut bytes = Vec::new();
+        ciborium::into_writer(&stored, &mut bytes).unwrap();
+        ciborium::from_reader(&bytes[..]).unwrap()
+    }
+
+    #[test]
+    fn what_version_1_stores_and_no_fixture_has_keeps_its_meaning() {
+        let policies =
+            json!(["Auto", "None", {"HalfLife": 1_000_000_000}, {"Bucket": 2}, {"Window": 3_000_000}]);
+        let policies = read::<[Retention; 5]>(policies).map(|policy| policy.to_string());
+        assert_eq!(policies.join(" "), "auto none half-life:1s bucket:2 window:3ms");
+
+        let probes = json!([
+            "Exact", "Near", {"Random": 1}, {"Distance": 2}, {"Best": 3},
+            {"NoRed": 4}, {"RFullRed": 5}, {"RSmartRed": 6}, {"PSmartRed": 7}
+        ]);
+        assert_eq!(
+            read::<[Probe; 9]>(probes).map(|probe| probe.to_string()).join(" "),
+            "exact near random:1 distance:2 best:3 no-red:4 r-full-red:5 r-smart-red:6 p-smart-red:7"
+        );
+        assert_eq!(
+            read::<(Flips, Flips, MissRate)>(json!([{"Random": 1}, {"Distance": 2}, "Auto"])),
+            (Flips::Random(1), Flips::Distance(2), MissRate::Auto)
+        );
+
+        let topic = b"\xa1\x65Topic\xa3\x66writer\x07\x64ends\xa1\x00\x09\x65ahead\x81\x82\x05\x01";
+        let Ok(Position::Topic { writer, ends, ahead }) = ciborium::from_reader(&topic[..]) else { panic!() };
+        assert_eq!((writer, ends, ahead), (7, [(0, 9)].into(), vec![(5, 1)]));
+        let file = read(json!({"File": {"length": 3, "tail": 4}}));
+        assert!(matches!(file, Position::File { length: 3, tail: 4 }));
+    }
+}
