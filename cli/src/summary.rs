@@ -21,6 +21,8 @@ pub(crate) fn of_run(report: &Report) -> String {
         (report.partial, "of them answered in part"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
+        (report.stale_answers, "stale answers"),
+        (report.unknown_tombstones, "unknown tombstones"),
     ];
     let others = others.iter().filter(|(count, _)| *count > 0);
     let others: String = others.map(|&(count, name)| format!(", {}", counted(count, name))).collect();

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub struct Bookmark {
     /// Its position.
     pub position: u64,
-    /// In a file, a hash of all records up to it.
+    /// In a file, a hash of all records up to it. In a partition, a hash of that record alone, or 0 if unknown.
     pub digest: u64,
 }
 
@@ -19,7 +19,7 @@ pub struct Bookmark {
 pub struct Reprise {
     /// The position up to which every record has taken effect.
     pub skip: u64,
-    /// The furthest that any has. A file must be the same up to there.
+    /// The furthest that any has. A file must be the same up to there, and a partition must have that record there.
     pub proof: Bookmark,
 }
 

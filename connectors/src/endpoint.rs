@@ -48,6 +48,14 @@ pub struct Topic {
     pub(crate) name: String,
 }
 
+/// Tells a topic from all others, by whatever names its brokers are reached.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct TopicId {
+    /// The id of its cluster.
+    pub cluster: String,
+    pub(crate) name: String,
+}
+
 impl Endpoint {
     /// An `end` of a [`std::io::pipe`], by which your own code writes records or reads answers.
     ///
@@ -179,28 +187,5 @@ impl fmt::Display for Endpoint {
 impl fmt::Display for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "kafka://{}/{}", self.brokers, self.name)
-    }
-}
-
-/// One librdkafka property, written `KEY=VALUE`.
-#[derive(Clone, PartialEq, Eq)]
-pub struct KafkaSetting {
-    pub(crate) key: String,
-    pub(crate) value: String,
-}
-
-impl FromStr for KafkaSetting {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let (key, value) = text.split_once('=').ok_or_else(|| invalid!("expected KEY=VALUE"))?;
-        Ok(Self { key: key.trim().into(), value: value.into() })
-    }
-}
-
-impl fmt::Debug for KafkaSetting {
-    /// Leaves the value out, since it may be a password.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}=...", self.key)
     }
 }

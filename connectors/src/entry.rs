@@ -9,6 +9,7 @@ use streamlsh_core::time::{Span, Time};
 use streamlsh_core::{Invalid, invalid};
 
 use crate::bookmark::Bookmark;
+use crate::message::Envelope;
 
 /// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
 const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
@@ -62,12 +63,16 @@ pub struct Entry {
     pub text: String,
     /// For a live query with a deadline, the number under which its taker watches the time.
     pub ticket: Option<NonZeroU64>,
+    /// A hash of its Kafka key, if it is a tombstone, or if one could not find it by its id.
+    pub key: Option<NonZeroU64>,
+    /// Its whole Kafka message, if the run passes messages on.
+    pub envelope: Option<Box<Envelope>>,
 }
 
 impl Entry {
     pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
-        let (action, bookmark) = (Err(reason), Bookmark::default());
-        Self { place, bookmark, id: None, time: None, stamped: false, action, text, ticket: None }
+        let (bookmark, id, time, ticket, key, envelope) = Default::default();
+        Self { place, bookmark, id, time, stamped: false, action: Err(reason), text, ticket, key, envelope }
     }
 
     /// One that was never written as text.
@@ -102,7 +107,7 @@ impl Entry {
 
     /// Roughly the memory that it takes.
     pub fn size(&self) -> usize {
-        size_of::<Self>() + 2 * self.text.len()
+        size_of::<Self>() + 2 * self.text.len() + self.envelope.as_ref().map_or(0, |envelope| envelope.size())
     }
 }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use crate::Error;
 use crate::call::Call;
 use crate::entry::Entry;
 
-/// Chunks that a lane may have in flight: enough to keep reading while one is processed.
+/// Chunks that a file may have in flight: enough to keep reading while one is processed.
 const CREDITS: u32 = 4;
 
 /// Names a lane.
@@ -26,6 +27,28 @@ pub struct LaneId {
     pub source: usize,
     /// The Kafka partition; 0 for a file.
     pub partition: u32,
+}
+
+/// Why a partition's newest records cannot be read for now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Obstacle {
+    /// It has no leader, or none that answers.
+    Unavailable,
+    /// They come after the start of a transaction that stays open.
+    OpenTransaction,
+}
+
+/// What its broker last said of a partition.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct PartitionEnd {
+    /// Its number.
+    pub partition: u32,
+    /// The offset after its last record.
+    pub end: u64,
+    /// What keeps a reader from getting there.
+    pub obstacle: Option<Obstacle>,
+    /// Whether the process that has asked is the one that reads it. Only that one's obstacles matter.
+    pub is_own: bool,
 }
 
 /// What readers report. The events of one lane arrive in order.
@@ -39,10 +62,12 @@ pub enum Event {
     Records(LaneId, Vec<Entry>),
     /// A partition has no records between these positions, which hold the markers of transactions.
     Passed(LaneId, Range<u64>),
-    /// The position up to which a partition's broker has records.
-    Reaches(LaneId, u64),
+    /// How far the partitions of this source reach at their brokers.
+    Ends(usize, Vec<PartitionEnd>),
     /// A live lane has delivered all that there is for now.
     Drained(LaneId),
+    /// A lane that was drained is known to have more, which is on its way.
+    Behind(LaneId),
     /// A lane has delivered all that there will be.
     Ended(LaneId),
     /// A reader cannot go on.
@@ -142,10 +167,9 @@ impl Outlet {
         move || _ = waker.send(Wake::News)
     }
 
-    /// A reader looks for records only while it has credit. A lane reported drained is therefore
-    /// never one whose backlog is merely held back.
-    pub(crate) fn has_credit(&self, partition: u32) -> bool {
-        self.in_flight.get(partition as usize).is_none_or(|&chunks| chunks < CREDITS)
+    /// The chunks of a lane that have been sent and not yet taken up.
+    pub(crate) fn in_flight(&self, partition: u32) -> u32 {
+        self.in_flight.get(partition as usize).copied().unwrap_or(0)
     }
 
     pub(crate) fn send(&mut self, partition: u32, entries: Vec<Entry>) -> Result<(), Error> {
@@ -159,10 +183,26 @@ impl Outlet {
 
     /// Takes in the wakes so far, after waiting for one if `block` is set.
     pub(crate) fn wait(&mut self, block: bool) -> Result<(), Error> {
-        let first = block.then(|| self.wakes.recv().unwrap_or(Wake::Close));
+        self.wait_until((!block).then(Instant::now), |_| {})
+    }
+
+    /// The same, but waits no longer than any `deadline`. `on_credit` hears of each lane that gets a credit.
+    pub(crate) fn wait_until(
+        &mut self,
+        deadline: Option<Instant>,
+        mut on_credit: impl FnMut(u32),
+    ) -> Result<(), Error> {
+        let first = match deadline {
+            Some(deadline) if deadline <= Instant::now() => None,
+            Some(deadline) => self.wakes.recv_deadline(deadline).ok(),
+            None => Some(self.wakes.recv().unwrap_or(Wake::Close)),
+        };
         for wake in first.into_iter().chain(self.wakes.try_iter()) {
             match wake {
-                Wake::Credit(partition) => self.in_flight[partition as usize] -= 1,
+                Wake::Credit(partition) => {
+                    self.in_flight[partition as usize] -= 1;
+                    on_credit(partition);
+                }
                 Wake::Close => return Err(Error::Closed),
                 Wake::News => {}
             }
@@ -171,7 +211,7 @@ impl Outlet {
     }
 
     pub(crate) fn await_credit(&mut self, partition: u32) -> Result<(), Error> {
-        while !self.has_credit(partition) && !self.is_winding_up.load(Relaxed) {
+        while self.in_flight(partition) >= CREDITS && !self.is_winding_up.load(Relaxed) {
             self.wait(true)?;
         }
         Ok(())

@@ -14,6 +14,7 @@ pub mod cause;
 pub mod csv;
 pub mod endpoint;
 pub mod entry;
+pub mod extra_memory;
 pub mod feed;
 pub mod fields;
 mod file;
@@ -22,15 +23,17 @@ pub mod idf_file;
 pub mod json;
 #[cfg(feature = "kafka")]
 mod kafka;
+pub mod kafka_settings;
 pub mod message;
 pub mod sink;
 pub mod source;
 pub mod spool;
+pub mod token;
 
 use std::fmt::Display;
 
 /// Why a source or sink cannot go on.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     /// It failed; `place` names it.
     #[error("{place}: {cause}")]
@@ -40,6 +43,9 @@ pub enum Error {
         /// What went wrong there.
         cause: String,
     },
+    /// The job asks for something that makes no sense, which only opening this has shown.
+    #[error("{0}")]
+    Usage(String),
     /// A record is larger than a sink takes. The sink can still be used.
     #[error("a record of {0} bytes is too large for the topic; see message.max.bytes")]
     TooLarge(usize),

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use serde::{Deserialize, Serialize};
 use streamlsh_core::bounds::MAX_RECORD_BYTES;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Id;
@@ -15,6 +16,29 @@ use crate::source::{ReadOptions, Source};
 /// The first byte of a framed message, and the lengths of the frames that start so: Confluent's and
 /// Apicurio's, with the schema's number, and AWS Glue's, with its UUID.
 const FRAMINGS: [(u8, &[usize]); 2] = [(0, &[5, 9]), (3, &[18])];
+
+/// All of a message, as it is passed on from topic to topic.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Envelope {
+    pub(crate) key: Option<Vec<u8>>,
+    /// `None` in a tombstone.
+    pub(crate) value: Option<Vec<u8>>,
+    pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
+    /// In milliseconds.
+    pub(crate) timestamp: Option<i64>,
+}
+
+impl Envelope {
+    /// Roughly the memory that it takes.
+    pub(crate) fn size(&self) -> usize {
+        let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
+        let header = |header @ (name, value): &(String, _)| size_of_val(header) + name.len() + length(value);
+        size_of::<Self>()
+            + length(&self.key)
+            + length(&self.value)
+            + self.headers.iter().map(header).sum::<usize>()
+    }
+}
 
 /// `None` if `bytes` have no frame. Otherwise what is in it, if that passes the test.
 fn unframe(bytes: &[u8], is_json: impl Fn(&[u8]) -> bool) -> Option<Option<&[u8]>> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io::Read;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -12,11 +13,14 @@ use serde::Serialize;
 use streamlsh_core::record::{Id, Limits};
 
 use crate::bookmark::Reprise;
-use crate::endpoint::{Endpoint, KafkaSetting};
+use crate::endpoint::{Endpoint, TopicId};
 use crate::entry::{Entry, Role};
+use crate::extra_memory::ExtraMemory;
 use crate::feed::{self, Event, Outlet, Tap};
 use crate::fields::Fields;
 use crate::format::{Encoding, Format};
+use crate::kafka_settings::{ClientSettings, KafkaSetting};
+use crate::token::TokenCommand;
 use crate::{Error, file};
 
 /// The key of the events that have none.
@@ -45,6 +49,26 @@ pub struct ReadOptions {
     pub accept_gaps: bool,
     /// librdkafka properties, for sinks too.
     pub kafka: Vec<KafkaSetting>,
+    /// Those for sources alone, which win over `kafka`.
+    pub kafka_in: Vec<KafkaSetting>,
+    /// Those for sinks alone, which win over `kafka`.
+    pub kafka_out: Vec<KafkaSetting>,
+    /// Where clients that log in with OAUTHBEARER get their tokens.
+    pub kafka_token_command: Option<TokenCommand>,
+}
+
+impl ReadOptions {
+    /// Those of the clients that read topics.
+    #[doc(hidden)]
+    pub fn source_settings(&self) -> ClientSettings {
+        ClientSettings::new(self.kafka.iter().chain(&self.kafka_in), self.kafka_token_command.clone())
+    }
+
+    /// Those of the clients that write topics, and read them back.
+    #[doc(hidden)]
+    pub fn sink_settings(&self) -> ClientSettings {
+        ClientSettings::new(self.kafka.iter().chain(&self.kafka_out), self.kafka_token_command.clone())
+    }
 }
 
 /// This process's place among those that share a topic's partitions.
@@ -60,6 +84,11 @@ impl Share {
     /// The process that reads `partition`. A file is partition 0.
     pub fn reader_of(self, partition: u32) -> usize {
         partition as usize % self.processes
+    }
+
+    /// Those of these partitions that this process reads.
+    pub fn partitions(self, numbers: Range<u32>) -> impl Iterator<Item = u32> {
+        numbers.filter(move |&number| self.reader_of(number) == self.process)
     }
 }
 
@@ -98,8 +127,22 @@ pub struct Source {
     pub reprises: BTreeMap<u32, Reprise>,
     /// The most memory for sorting it, or for what is fetched from its brokers.
     pub buffer_bytes: usize,
-    /// Whether to keep asking its brokers how far its partitions reach.
-    pub is_gauged: bool,
+    /// The whole budget of the process.
+    pub memory_bytes: usize,
+    /// The id of the Kafka cluster on which an earlier run has read it.
+    pub cluster: Option<String>,
+    /// Whether its entries carry their whole Kafka messages, to be passed on.
+    pub keeps_envelopes: bool,
+}
+
+/// A source whose reader has been started.
+pub struct Started {
+    /// The handle on that reader.
+    pub tap: Tap,
+    /// How its records come.
+    pub pace: Pace,
+    /// Which topic it is, if it is one whose brokers say.
+    pub topic: Option<TopicId>,
 }
 
 /// The next offset of each partition.
@@ -161,13 +204,17 @@ impl Source {
         share: Share,
         events: Sender<Event>,
         bytes: &Arc<ByteCount>,
-    ) -> Result<(Tap, Pace), Error> {
-        let (reader, pace) = match &self.endpoint {
-            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => file::open(self, options, bytes)?,
+        extra_memory: &ExtraMemory,
+    ) -> Result<Started, Error> {
+        let ((reader, pace), topic) = match &self.endpoint {
+            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
+                (file::open(self, options, bytes)?, None)
+            }
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
                 let share = Share { processes: self.readers(share.processes), ..share };
-                (crate::kafka::open_source(self, topic, options, share)?, Pace::Topic)
+                let (reader, cluster) = crate::kafka::open_source(self, topic, options, share, extra_memory)?;
+                ((reader, Pace::Topic), cluster.map(|cluster| TopicId { cluster, name: topic.name.clone() }))
             }
             #[cfg(not(feature = "kafka"))]
             Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
@@ -187,7 +234,7 @@ impl Source {
             .stack_size(READER_STACK_BYTES)
             .spawn(read)
             .map_err(|e| Error::at(&self.endpoint, e))?;
-        Ok((tap, pace))
+        Ok(Started { tap, pace, topic })
     }
 
     /// Decodes `bytes` at once, as if this source were a file that held them.
@@ -200,12 +247,17 @@ impl Source {
         if self.endpoint == Endpoint::Standard { "standard input".into() } else { self.endpoint.to_string() }
     }
 
-    /// Commits the latest of `offsets` for the consumer group until there are no more, if this is a topic.
+    /// Commits the latest of `offsets` for a consumer `group` until there are no more, if this is a topic.
     #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
-    pub fn commit_all(&self, settings: &[KafkaSetting], offsets: &Receiver<Offsets>) -> Result<(), Error> {
+    pub fn commit_all(
+        &self,
+        settings: &ClientSettings,
+        group: &str,
+        offsets: &Receiver<Offsets>,
+    ) -> Result<(), Error> {
         match &self.endpoint {
             #[cfg(feature = "kafka")]
-            Endpoint::Kafka(topic) => crate::kafka::commit_all(topic, settings, offsets),
+            Endpoint::Kafka(topic) => crate::kafka::commit_all(topic, settings, group, offsets),
             _ => Ok(()),
         }
     }

@@ -9,7 +9,17 @@ use streamlsh_core::record::Action;
 
 pub(crate) fn source(name: &str, role: Role) -> Source {
     let (endpoint, reprises) = (name.parse().unwrap(), Default::default());
-    Source { endpoint, role, number: 0, is_first: true, reprises, buffer_bytes: 1 << 20, is_gauged: false }
+    Source {
+        endpoint,
+        role,
+        number: 0,
+        is_first: true,
+        reprises,
+        buffer_bytes: 1 << 20,
+        memory_bytes: 1 << 30,
+        cluster: None,
+        keeps_envelopes: false,
+    }
 }
 
 /// Gives a few bytes at a time, as a pipe may.

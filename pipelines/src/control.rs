@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
@@ -23,6 +24,7 @@ struct Shared {
     whole: Option<Control>,
     bell: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
+    extra_memory: ExtraMemory,
     items: AtomicU64,
     queries: AtomicU64,
     monitor: OnceLock<Arc<Monitor>>,
@@ -61,6 +63,7 @@ impl Control {
             bell: whole.as_ref().map_or_else(|| crossbeam_channel::bounded(1), |whole| whole.0.bell.clone()),
             whole,
             bytes: Arc::default(),
+            extra_memory: ExtraMemory::default(),
             items: AtomicU64::new(0),
             queries: AtomicU64::new(0),
             monitor: OnceLock::new(),
@@ -98,7 +101,7 @@ impl Control {
 
     pub(crate) fn stopping(&self) -> Stopping {
         let control = self.clone();
-        Box::new(move || control.is_stopping())
+        Arc::new(move || control.is_stopping())
     }
 
     /// Rings on a stop, for the one thread that waits for events.
@@ -108,6 +111,10 @@ impl Control {
 
     pub(crate) fn bytes(&self) -> &Arc<ByteCount> {
         &self.0.bytes
+    }
+
+    pub(crate) fn extra_memory(&self) -> &ExtraMemory {
+        &self.0.extra_memory
     }
 
     pub(crate) fn attach(&self, monitor: Arc<Monitor>) {

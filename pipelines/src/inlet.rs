@@ -36,12 +36,12 @@ impl<'a> Inlet<'a> {
         control: &'a Control,
         notices: Option<Sender<Notice>>,
     ) -> Result<(Self, Output), Error> {
-        let keeper = Keeper::open(job, settings, control)?;
+        let mut keeper = Keeper::open(job, settings, control)?;
         let intake = Intake::open(job, &keeper.past, followers, control, notices)?;
-        let mut output = Output::open(job, columns, &keeper.past, control)?;
+        let mut output = Output::open(job, columns, &keeper.past, &intake.topics(), control)?;
         let mut inlet = Self {
             intake,
-            gate: Gate::new(job, &keeper.past),
+            gate: Gate::new(job, &mut keeper.past, control),
             saved: (0, keeper.past.clock),
             looked: 0,
             keeper,
@@ -96,6 +96,10 @@ impl<'a> Inlet<'a> {
 
     /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
     pub(crate) fn wait(&mut self, stall: Stall) {
+        // A run fails at its end if a source had only refusals. A live topic has no end, so it fails now.
+        if self.gate.barren_topics().any(|source| self.intake.is_drained(source)) {
+            self.control.stop();
+        }
         let alarm = self.keeper.alarm().filter(|_| self.intake.taken() > self.saved.0);
         let deadline = if let Stall::Until(deadline) = stall { Some(deadline) } else { None };
         self.intake.wait(deadline.into_iter().chain(alarm).min().map_or(stall, Stall::Until));

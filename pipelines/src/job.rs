@@ -78,6 +78,8 @@ pub struct Job {
     pub kernels: Kernels,
     /// Set while a server stands in front of it.
     pub(crate) switchboard: Option<Switchboard>,
+    /// Set while `dedup` writes original records to a topic.
+    pub(crate) passes_messages_on: bool,
 }
 
 impl Default for Job {
@@ -111,6 +113,7 @@ impl Default for Job {
             checkpoint_every: None,
             kernels: Kernels::default(),
             switchboard: None,
+            passes_messages_on: false,
         }
     }
 }
@@ -200,6 +203,13 @@ impl Job {
         if self.inputs().filter(|&source| *source == Endpoint::Standard).count() > 1 {
             return usage("only one source can be standard input".into());
         }
+        let uses_token_command =
+            [self.read.source_settings(), self.read.sink_settings()].map(|each| each.uses_token_command());
+        if self.read.kafka_token_command.is_some() && uses_token_command == [false; 2] {
+            return usage(
+                "--kafka-token-command needs security.protocol=sasl_ssl or sasl_plaintext, and no other way to log in".into(),
+            );
+        }
         let idf = self.idf.clone().map(Endpoint::Path);
         for sink in self.output.iter().chain(&self.rejects) {
             if self.inputs().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
@@ -272,7 +282,9 @@ impl Job {
                     is_first: index == 0,
                     reprises,
                     buffer_bytes: memory::buffer_bytes(self),
-                    is_gauged: false,
+                    memory_bytes: self.memory as usize,
+                    cluster: None,
+                    keeps_envelopes: self.passes_messages_on,
                 });
             }
         }

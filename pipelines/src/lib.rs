@@ -60,10 +60,12 @@ pub use search::dedup::{DedupEmit, DedupOptions, dedup};
 pub use search::idf::fit_idf;
 pub use search::run;
 pub use streamlsh_connectors::csv::OutputFormat;
-pub use streamlsh_connectors::endpoint::{Endpoint, KafkaSetting};
+pub use streamlsh_connectors::endpoint::Endpoint;
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
+pub use streamlsh_connectors::kafka_settings::KafkaSetting;
 pub use streamlsh_connectors::source::ReadOptions;
+pub use streamlsh_connectors::token::TokenCommand;
 pub use streamlsh_core::Invalid;
 pub use streamlsh_core::clock::Tick;
 pub use streamlsh_core::follow::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
@@ -105,6 +107,9 @@ impl From<Invalid> for Error {
 #[doc(hidden)]
 impl From<streamlsh_connectors::Error> for Error {
     fn from(error: streamlsh_connectors::Error) -> Self {
-        Self::Failed(error.to_string())
+        match error {
+            streamlsh_connectors::Error::Usage(cause) => Self::Usage(cause),
+            error => Self::Failed(error.to_string()),
+        }
     }
 }

@@ -8,9 +8,10 @@ use std::sync::{Arc, Mutex, Once};
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
+use streamlsh_connectors::extra_memory::ExtraMemory;
 use streamlsh_core::budget::Budget;
 
-use crate::{Endpoint, Error, Job, Span};
+use crate::{Control, Endpoint, Error, Job, Span};
 
 const MIB: u64 = 1 << 20;
 
@@ -21,7 +22,7 @@ const WORKER_BYTES: u64 = 5 * MIB;
 const SOURCE_BYTES: u64 = MIB;
 /// timely's buffers for another process: for each worker that sends to it, and once for receiving.
 const NETWORK_BYTES: u64 = 2 * MIB;
-/// A client's threads and connections, besides its queues.
+/// The threads and connections of a topic's clients, besides their queues.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
 
 /// A server's connections, and in bodies of the largest size, all the requests and replies that it holds.
@@ -95,6 +96,11 @@ pub(crate) fn buffer_bytes(job: &Job) -> usize {
     (job.memory / 32).min(64 * MIB) as usize
 }
 
+/// The most for the Kafka keys that are not ids. It is taken from the index only as it is used.
+pub(crate) fn key_bytes(job: &Job) -> usize {
+    (job.memory / 16) as usize
+}
+
 /// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
 pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
     // A little of it is no reason to name another minimum than before it was known.
@@ -141,17 +147,20 @@ pub(crate) struct Governor {
     budget: Arc<Budget>,
     memory: u64,
     full_allowance: usize,
+    /// What the sources have taken out of that.
+    extra: ExtraMemory,
     /// When resident memory was last read, and the most that has been acted on.
     last: Mutex<(Instant, usize)>,
     first_eviction: Once,
 }
 
 impl Governor {
-    pub(crate) fn new(job: &Job, budget: &Arc<Budget>) -> Self {
+    pub(crate) fn new(job: &Job, budget: &Arc<Budget>, control: &Control) -> Self {
         Self {
             budget: Arc::clone(budget),
             memory: job.memory,
             full_allowance: budget.allowance(),
+            extra: control.extra_memory().clone(),
             last: Mutex::new((Instant::now(), 0)),
             first_eviction: Once::new(),
         }
@@ -180,7 +189,8 @@ impl Governor {
             }
             None => allowance,
         };
-        self.budget.allow(allowance.clamp(self.full_allowance / 4, self.full_allowance));
+        let most = self.full_allowance.saturating_sub(self.extra.bytes());
+        self.budget.allow(allowance.min(most).max(self.full_allowance / 4));
         *last = (Instant::now(), if resident < low { 0 } else { resident.max(last.1) });
     }
 }

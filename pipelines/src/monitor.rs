@@ -11,6 +11,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use streamlsh_connectors::cause::CAUSES;
+use streamlsh_connectors::feed::Obstacle;
 use streamlsh_core::census::{Census, Cohort};
 use streamlsh_core::record::Kind;
 use streamlsh_core::time::Time;
@@ -44,10 +45,21 @@ pub struct Status {
     pub checkpoints: u64,
     /// When the last was begun.
     pub checkpointed: Option<Instant>,
-    /// The records not yet taken, by topic and partition.
-    pub lags: BTreeMap<(String, u32), u64>,
+    /// By topic and partition.
+    pub lags: BTreeMap<String, BTreeMap<u32, Lag>>,
+    /// Answers that were delivered before a crash, and then found to be otherwise.
+    pub differing_answers: u64,
     /// Those of this process, by their numbers in the cluster.
     pub workers: BTreeMap<usize, Reading>,
+}
+
+/// How far a partition's reader is behind its broker.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Lag {
+    /// The offsets not yet taken, as far as is known.
+    pub offsets: u64,
+    /// What keeps the reader from them.
+    pub obstacle: Option<Obstacle>,
 }
 
 /// What one worker holds.
@@ -88,6 +100,16 @@ impl Monitor {
         let is_awaited = |board: &mut Board| board.posts.values().any(|&(_, answered)| answered < round);
         let waited = self.answered.wait_timeout_while(board, PATIENCE, is_awaited);
         waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
+    }
+
+    /// A topic and partition whose newest records cannot be read, if there is one. It asks no worker.
+    pub fn obstructed_partition(&self) -> Option<(String, u32, Obstacle)> {
+        let board = self.board();
+        let mut partitions =
+            board.status.lags.iter().flat_map(|(topic, lags)| lags.iter().map(move |lag| (topic, lag)));
+        partitions
+            .find_map(|(topic, (&partition, lag))| Some((topic, partition, lag.obstacle?)))
+            .map(|(topic, partition, obstacle)| (topic.clone(), partition, obstacle))
     }
 
     pub(crate) fn note(&self, change: impl FnOnce(&mut Status)) {

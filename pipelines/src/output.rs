@@ -8,7 +8,9 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::csv::{Columns, OutputFormat};
+use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::json::{self, Refusal};
+use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
 use streamlsh_core::time::Time;
 
@@ -65,18 +67,19 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    /// The answers have these `columns` as a table. Without any, they are written as they are.
+    /// The answers have these `columns` as a table. Without any, they are written as they are. No sink may be among `sources`.
     pub(crate) fn open(
         job: &Job,
         columns: Option<Columns>,
         past: &Header,
+        sources: &[TopicId],
         control: &Control,
     ) -> Result<Self, Error> {
         let open = |endpoint: &Endpoint| {
             let (kafka, buffer_bytes, stopping) =
-                (&job.read.kafka, memory::buffer_bytes(job), control.stopping());
+                (job.read.sink_settings(), memory::buffer_bytes(job), control.stopping());
             let (is_saved, resume) = (job.state.is_some(), past.position_of(endpoint));
-            sink::open(endpoint, SinkOptions { kafka, buffer_bytes, stopping, is_saved, resume })
+            sink::open(endpoint, SinkOptions { kafka, sources, buffer_bytes, stopping, is_saved, resume })
         };
         let combined = job.output.is_some() && job.output == job.rejects;
         let open_answers = |endpoint| match columns {
@@ -99,17 +102,31 @@ impl Output {
         &mut self,
         id: &str,
         time: Time,
+        is_revision: bool,
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        match send(
-            &mut self.answers,
-            &mut self.line,
-            Label { key: Some(id), turn: Some(time.nanos()) },
-            format,
-        ) {
+        let label = Label { key: Some(id), turn: Some(time.nanos()), is_revision };
+        match send(&mut self.answers, &mut self.line, label, format) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
         }
+    }
+
+    /// Writes a source's own record with this id and time: its `text`, or from topic to topic its `envelope`.
+    pub(crate) fn pass_on(
+        &mut self,
+        id: &str,
+        time: Time,
+        text: &str,
+        envelope: Option<Envelope>,
+    ) -> Result<(), Error> {
+        let label = Label { key: Some(id), turn: Some(time.nanos()), is_revision: false };
+        self.answers.as_mut().map_or(Ok(()), |sink| sink.pass_on(label, text.as_bytes(), envelope))
+    }
+
+    /// The answers that were delivered before a crash, and then found to be otherwise.
+    pub(crate) fn differing_answers(&self) -> u64 {
+        self.answers.as_ref().map_or(0, |sink| sink.differing_answers())
     }
 
     /// Writes the answer that `format` gives for event number `n` of `key`.
@@ -120,7 +137,7 @@ impl Output {
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
         let Self { answers, line, .. } = self;
-        let label = Label { key: Some(key), turn: Some(n as i64) };
+        let label = Label { key: Some(key), turn: Some(n as i64), is_revision: false };
         match send(answers, line, label, format) {
             Err(error @ Error::TooLarge(_)) => {
                 send(answers, line, label, |out| json::write_window_error(out, key, n, &error.to_string()))
@@ -152,7 +169,7 @@ impl Output {
     }
 
     pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        send(&mut self.answers, &mut self.line, Label { key: Some(query), turn: None }, |out| {
+        send(&mut self.answers, &mut self.line, Label { key: Some(query), ..Label::default() }, |out| {
             json::write_query_error(out, query, cause)
         })
     }
@@ -161,10 +178,13 @@ impl Output {
     pub(crate) fn refuse(&mut self, mut refusal: Refusal, query: Option<&str>) -> Result<(), Error> {
         query.map_or(Ok(()), |query| self.fail_query(query, &refusal.reason))?;
         let sink = if self.combined { &mut self.answers } else { &mut self.rejects };
-        let mut sent = send(sink, &mut self.line, Label::default(), |out| refusal.write(out));
+        // A compacted topic takes no record without a key.
+        let place = refusal.origin.to_string();
+        let label = Label { key: Some(&place), ..Label::default() };
+        let mut sent = send(sink, &mut self.line, label, |out| refusal.write(out));
         if matches!(sent, Err(Error::TooLarge(_))) {
             refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
-            sent = send(sink, &mut self.line, Label::default(), |out| refusal.write(out));
+            sent = send(sink, &mut self.line, label, |out| refusal.write(out));
         }
         self.drop_closed_rejects(sent, !self.combined)
     }

@@ -37,6 +37,13 @@ pub struct Report {
     pub rejected: u64,
     /// Records that took effect after later ones.
     pub late: u64,
+    /// Answers that were written before an item that they should have seen had come from its topic.
+    /// With a state, this counts those of its earlier runs too.
+    #[serde(default)]
+    pub stale_answers: u64,
+    /// Tombstones whose key no record is known to have come with, where keys are not ids.
+    #[serde(default)]
+    pub unknown_tombstones: u64,
     /// Items with a live copy at the end.
     pub live_items: u64,
     /// Live copies at the end.

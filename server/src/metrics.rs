@@ -9,8 +9,9 @@ use prometheus::{
     TextEncoder,
 };
 use streamlsh_connectors::cause;
+use streamlsh_connectors::feed::Obstacle;
 use streamlsh_core::census::Census;
-use streamlsh_pipelines::hosting::{Status, resident_bytes};
+use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
 
 const SECONDS: [f64; 15] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
@@ -84,6 +85,12 @@ impl Page {
             ("queries_total", "Queries accepted.", taken.queries),
             ("events_total", "Events of follow accepted.", taken.events),
             ("late_total", "Records that took effect after later ones.", taken.late),
+            (
+                "stale_answers_total",
+                "Answers that an item came too late for.",
+                taken.stale_answers.saturating_add(status.differing_answers),
+            ),
+            ("unknown_tombstones_total", "Tombstones with an unknown key.", taken.unknown_tombstones),
             ("duplicates_total", "Items that had a match when they came.", status.duplicates),
             ("revisions_total", "Further answers to standing queries.", status.revisions),
             ("partial_answers_total", "Answers that a deadline cut short.", status.partial),
@@ -94,16 +101,7 @@ impl Page {
         let refusals =
             cause::names().zip(status.refusals).map(|(cause, count)| (vec![cause.into()], count as f64));
         self.counters("refused_total", "Records refused.", &["cause"], refusals)?;
-        let lags = status
-            .lags
-            .iter()
-            .map(|((topic, partition), &lag)| (vec![topic.clone(), partition.to_string()], lag as f64));
-        self.gauges(
-            "consumer_lag",
-            "Records at the broker that are not yet taken.",
-            &["source", "partition"],
-            lags,
-        )?;
+        self.partitions(status)?;
         self.gauge("estimated_recall", "Recall of the latest audited queries.", status.estimated_recall)?;
         let age = status.checkpointed.map(|moment| moment.elapsed().as_secs_f64());
         self.gauge("checkpoint_age_seconds", "Time since this run's last checkpoint.", age)?;
@@ -111,6 +109,28 @@ impl Page {
             "clock_seconds",
             "The stream's time, since the epoch.",
             status.clock.map(|time| time.nanos() as f64 / 1e9),
+        )
+    }
+
+    fn partitions(&self, status: &Status) -> Result<()> {
+        let each = |read: fn(&Lag) -> f64| {
+            status.lags.iter().flat_map(move |(topic, lags)| {
+                lags.iter()
+                    .map(move |(partition, lag)| (vec![topic.clone(), partition.to_string()], read(lag)))
+            })
+        };
+        let labels = ["source", "partition"];
+        // Nothing bounds what an unavailable partition may hold, and an alert on lag should fire.
+        let lags = each(|lag| {
+            if lag.obstacle == Some(Obstacle::Unavailable) { f64::INFINITY } else { lag.offsets as f64 }
+        });
+        self.gauges("consumer_lag", "Records at the broker that are not yet taken.", &labels, lags)?;
+        let blocked = each(|lag| f64::from(lag.obstacle.is_some()));
+        self.gauges(
+            "partition_blocked",
+            "1 while it is unavailable, or behind an open transaction.",
+            &labels,
+            blocked,
         )
     }
 

@@ -6,6 +6,7 @@ use futures_executor::block_on;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
@@ -74,21 +75,26 @@ impl Broker {
         self.producer.flush(PATIENCE).unwrap();
     }
 
-    /// The keys and values of the first `count` messages of partition 0.
-    pub fn consume(&self, topic: &Topic, count: usize) -> Vec<(Option<String>, String)> {
-        let consumer: BaseConsumer = self.config.clone().set("group.id", "test").create().unwrap();
-        let mut assignment = TopicPartitionList::new();
+    /// The keys and values of partition 0, with `None` whenever there are no more for now.
+    fn messages(&self, topic: &Topic) -> impl Iterator<Item = Option<(Option<String>, String)>> {
+        let mut config = self.config.clone();
+        config.set("group.id", "test").set("enable.partition.eof", "true").set("fetch.wait.max.ms", "10");
+        let (consumer, mut assignment): (BaseConsumer, _) =
+            (config.create().unwrap(), TopicPartitionList::new());
         assignment.add_partition_offset(&topic.name, 0, Offset::Beginning).unwrap();
         consumer.assign(&assignment).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
-        let next = |_| {
-            consumer
-                .poll(PATIENCE)
-                .unwrap()
-                .map(|message| (message.key().map(text), text(message.payload().unwrap())))
-                .unwrap()
-        };
-        (0..count).map(next).collect()
+        std::iter::repeat_with(move || match consumer.poll(PATIENCE).unwrap() {
+            Err(KafkaError::PartitionEOF(_)) => None,
+            message => message
+                .map(|message| Some((message.key().map(text), text(message.payload().unwrap()))))
+                .unwrap(),
+        })
+    }
+
+    /// Waits for the first `count` messages of partition 0.
+    pub fn consume(&self, topic: &Topic, count: usize) -> Vec<(Option<String>, String)> {
+        self.messages(topic).flatten().take(count).collect()
     }
 
     /// The first offset of partition 0, and the one after its last.
@@ -97,7 +103,7 @@ impl Broker {
     }
 
     pub fn consume_all(&self, topic: &Topic) -> Vec<(Option<String>, String)> {
-        self.consume(topic, self.offsets(topic).1 as usize)
+        self.messages(topic).map_while(|message| message).collect()
     }
 
     /// The offset of a `group` in partition 0.

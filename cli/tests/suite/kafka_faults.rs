@@ -29,7 +29,7 @@ fn reading_needs_no_rights_on_a_group() {
     let (_broker, items) =
         failing(Request::FindCoordinator, RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED, 1000);
     let folder = Folder::new();
-    let mut process = folder.spawn(&format!("run --items {} --queries -", items.url));
+    let mut process = folder.spawn(&format!("run --items {} --queries - --log debug", items.url));
     process.await_log("Group authorization failed");
     await_match(&mut process, "oil");
     assert!(!process.has_ended());
@@ -70,7 +70,7 @@ fn a_topic_that_is_unknown_fails_the_run_only_if_it_stays_so() {
     let mut process = folder.spawn(&format!("run --items {} --queries - {flags}", items.url));
     await_match(&mut process, "oil");
     mock.topic_error(&items.name, RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
-    process.await_log("Kafka: ");
+    process.await_log("partition 0 is unavailable");
     mock.topic_error(&items.name, RD_KAFKA_RESP_ERR_NO_ERROR).unwrap();
     Broker::at(&mock.bootstrap_servers(), None).produce(&items, &[0], &[item("gas")]);
     await_match(&mut process, "gas");

@@ -1,275 +1,180 @@
-//! What consumers and producers share: settings, error reports and finding a topic.
+//! Makes librdkafka's clients, and tells which of their errors end a run.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
 
-use rdkafka::client::{Client, ClientContext};
-use rdkafka::config::{ClientConfig, FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::Message;
-use rdkafka::producer::{DeliveryResult, ProducerContext};
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::config::{ClientConfig, FromClientConfigAndContext};
+use rdkafka::consumer::{BaseConsumer, Consumer as _};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
+use super::context::Context;
 use crate::Error;
-use crate::endpoint::{KafkaSetting, Topic};
+use crate::endpoint::Topic;
+use crate::kafka_settings::ClientSettings;
+use crate::token::oidc;
 
-/// How long a broker has to answer at start-up.
-pub(super) const STARTUP_PATIENCE: Duration = Duration::from_secs(10);
+/// A consumer that closes quietly.
+pub(super) struct Consumer(BaseConsumer<Context>);
 
-pub(super) const POLL_PATIENCE: Duration = Duration::from_millis(250);
+impl Deref for Consumer {
+    type Target = BaseConsumer<Context>;
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
 
-pub(super) const RECORDS_LOST: &str =
-    "records were deleted before they were read, or the log was cut back after a change of leader";
+impl DerefMut for Consumer {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}
 
-const CONSUMER_DEFAULTS: [(&str, &str); 6] = [
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        self.0.context().is_closing.store(true, Relaxed);
+    }
+}
+
+/// What librdkafka takes for each message that it has fetched, besides its bytes.
+const MESSAGE_OVERHEAD: usize = 512;
+
+/// A fetch is unpacked whole. With that overhead, a small compressed record can grow about this much.
+const FETCH_GROWTH: usize = 64;
+
+const COMMON_DEFAULTS: [(&str, &str); 3] = [
+    ("client.id", "streamlsh"),
+    // Otherwise asking about a mistyped topic can create it.
+    ("allow.auto.create.topics", "false"),
+    // Load balancers and firewalls drop idle connections without a word.
+    ("socket.keepalive.enable", "true"),
+];
+
+const CONSUMER_DEFAULTS: [(&str, &str); 7] = [
     // Assigning partitions needs a group, though none is joined.
     ("group.id", "streamlsh"),
     ("enable.auto.commit", "false"),
     // Records are read ahead of their use, so a commit of these offsets would skip some.
     ("enable.auto.offset.store", "false"),
-    ("enable.partition.eof", "true"),
-    // The end of a partition is known only from a fetch that comes back empty, and queries wait
-    // for that knowledge.
-    ("fetch.wait.max.ms", "10"),
-    ("fetch.queue.backoff.ms", "10"),
+    ("check.crcs", "true"),
+    // A partition that is resumed waits for the fetch under way, which idle partitions hold for this long.
+    ("fetch.wait.max.ms", "250"),
+    ("fetch.queue.backoff.ms", "2"),
+    ("fetch.error.backoff.ms", "100"),
 ];
 
-/// Other names for what has a default here. rdkafka applies settings in no order, so only one name may reach it.
-const ALIASES: [(&str, &str); 5] = [
-    ("metadata.broker.list", "bootstrap.servers"),
-    ("delivery.timeout.ms", "message.timeout.ms"),
-    ("queue.buffering.max.ms", "linger.ms"),
-    ("fetch.message.max.bytes", "max.partition.fetch.bytes"),
-    ("request.required.acks", "acks"),
-];
-
-/// An outage repeats its errors many times a second.
-pub(super) const QUIET_BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
-
-/// Hears what librdkafka reports from its own threads.
-#[derive(Default)]
-pub(super) struct Listener {
-    /// The latest connection error, which says more than the timeout that follows from it.
-    trouble: Mutex<Option<String>>,
-    warned: Mutex<Option<Instant>>,
-    /// Why the first lost record was lost.
-    pub(super) undelivered: OnceLock<KafkaError>,
-    /// By partition, the offset after the last record delivered.
-    delivered: Mutex<BTreeMap<i32, i64>>,
-    reports: AtomicU64,
+/// The properties of one client. Later calls win over earlier ones.
+#[derive(Clone)]
+pub(super) struct Config<'a> {
+    topic: &'a Topic,
+    settings: &'a ClientSettings,
+    properties: ClientConfig,
 }
 
-impl Listener {
-    /// The delivery reports so far. The producer's own count in flight includes errors yet to be polled.
-    pub(super) fn reports(&self) -> u64 {
-        self.reports.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn take_delivered(&self) -> BTreeMap<i32, i64> {
-        std::mem::take(&mut self.delivered.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    fn trouble(&self) -> Option<String> {
-        self.trouble.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
-
-impl ClientContext for Listener {
-    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
-        tracing::debug!("librdkafka: {facility} {message}");
-    }
-
-    fn error(&self, error: KafkaError, reason: &str) {
-        use RDKafkaErrorCode::{AllBrokersDown, PartitionEOF};
-        match error.rdkafka_error_code() {
-            Some(PartitionEOF) => return,
-            Some(AllBrokersDown) => {}
-            _ => *self.trouble.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned()),
+impl<'a> Config<'a> {
+    /// The user's `settings`, over the defaults of all clients.
+    pub(super) fn new(topic: &'a Topic, settings: &'a ClientSettings) -> Self {
+        let properties = settings.properties.clone().into_iter().collect();
+        let mut config = Self { topic, settings, properties }
+            .or(&[("bootstrap.servers", &topic.brokers)])
+            .or(&COMMON_DEFAULTS)
+            .without("transactional.id");
+        // The OpenSSL that is built in knows nothing of where this system keeps its certificates.
+        if ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().all(|name| std::env::var_os(name).is_none()) {
+            config = config.or(&[("ssl.ca.location", "probe")]);
         }
-        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
-        if warned.is_none_or(|then| then.elapsed() >= QUIET_BETWEEN_WARNINGS) {
-            *warned = Some(Instant::now());
-            tracing::warn!("Kafka: {reason}");
+        if settings.uses_oidc() {
+            config = oidc::PROPERTIES.into_iter().fold(config, Self::without);
         }
+        if settings.uses_token_command() || settings.uses_oidc() {
+            config = config.or(&[("sasl.mechanism", "OAUTHBEARER")]);
+        }
+        config
     }
-}
 
-impl ConsumerContext for Listener {}
+    /// For a client that only asks about partitions and offsets.
+    pub(super) fn for_lookups(self) -> Self {
+        self.without("group.id").without("auto.offset.reset")
+    }
 
-impl ProducerContext for Listener {
-    type DeliveryOpaque = ();
+    /// For a consumer that holds about that many `bytes` of messages, when it fetches from that many `brokers`.
+    pub(super) fn for_fetching(self, bytes: usize, brokers: usize) -> Self {
+        let queue_bytes = bytes / 4;
+        let fetch_bytes = (bytes * 2 / FETCH_GROWTH / brokers.max(1)).max(16 << 10);
+        let [kilobytes, messages, fetch, partition_fetch] =
+            [queue_bytes >> 10, queue_bytes / MESSAGE_OVERHEAD, fetch_bytes, fetch_bytes.min(1 << 20)]
+                .map(|size| size.max(1).to_string());
+        let sizes = [
+            ("queued.max.messages.kbytes", kilobytes.as_str()),
+            ("queued.min.messages", &messages),
+            ("fetch.max.bytes", &fetch),
+            ("max.partition.fetch.bytes", &partition_fetch),
+        ];
+        // `message.max.bytes` limits no fetch, but librdkafka refuses a `fetch.max.bytes` below it. The
+        // user's own reset is applied in choosing where to start; past that, it would skip records.
+        let fixed = [
+            ("message.max.bytes", "16384"),
+            ("auto.offset.reset", "error"),
+            ("enable.partition.eof", "true"),
+        ];
+        self.or(&CONSUMER_DEFAULTS).or(&sizes).with(&fixed)
+    }
 
-    fn delivery(&self, report: &DeliveryResult<'_>, (): ()) {
-        self.reports.fetch_add(1, Ordering::Relaxed);
-        match report {
-            // A broker that took a retry for a repeat gives no offset.
-            Ok(message) if message.offset() < 0 => {}
-            Ok(message) => {
-                let mut delivered = self.delivered.lock().unwrap_or_else(PoisonError::into_inner);
-                delivered.insert(message.partition(), message.offset() + 1);
+    /// Sets those of `defaults` that are unset.
+    pub(super) fn or(mut self, defaults: &[(&str, &str)]) -> Self {
+        for &(key, value) in defaults {
+            if self.properties.get(key).is_none() {
+                self.properties.set(key, value);
             }
-            Err((error, _)) => _ = self.undelivered.get_or_init(|| error.clone()),
         }
+        self
     }
-}
 
-/// Makes a client from `defaults`, with the user's `settings` over them.
-pub(super) fn create<T>(
-    topic: &Topic,
-    defaults: &[(&str, &str)],
-    settings: &[KafkaSetting],
-) -> Result<T, Error>
-where
-    T: FromClientConfigAndContext<Listener>,
-{
-    let mut config = ClientConfig::new();
-    config.set("bootstrap.servers", &topic.brokers).set("client.id", "streamlsh");
-    // Otherwise asking about a mistyped topic can create it.
-    config.set("allow.auto.create.topics", "false");
-    // The OpenSSL that is built in knows nothing of where this system keeps its certificates.
-    if ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().all(|name| std::env::var_os(name).is_none()) {
-        config.set("ssl.ca.location", "probe");
-    }
-    for &(key, value) in defaults {
-        config.set(key, value);
-    }
-    for setting in settings {
-        let alias = ALIASES.iter().find(|(alias, _)| *alias == setting.key);
-        config.set(alias.map_or(&*setting.key, |(_, name)| name), &setting.value);
-    }
-    config.create_with_context(Listener::default()).map_err(|error| match error {
-        // This error would print the value, which may be a password under a mistyped key.
-        KafkaError::ClientConfig(_, cause, key, _) => Error::at(format_args!("--kafka {key}"), cause),
-        error => Error::at(topic, error),
-    })
-}
-
-/// Makes a consumer that holds about that many `bytes` in each of its queues.
-pub(super) fn consumer(
-    topic: &Topic,
-    bytes: usize,
-    settings: &[KafkaSetting],
-) -> Result<BaseConsumer<Listener>, Error> {
-    let [kilobytes, messages, fetch] =
-        [bytes >> 11, bytes >> 9, bytes / 4].map(|size| size.clamp(1, 1 << 20).to_string());
-    let sizes = [
-        ("queued.max.messages.kbytes", kilobytes.as_str()),
-        ("queued.min.messages", &messages),
-        ("max.partition.fetch.bytes", &fetch),
-    ];
-    // The user's own reset has been applied in choosing where to start. Past that, it would skip records.
-    let reset = KafkaSetting { key: "auto.offset.reset".into(), value: "error".into() };
-    create(topic, &[&CONSUMER_DEFAULTS[..], &sizes].concat(), &[settings, &[reset]].concat())
-}
-
-/// The offsets that a partition holds now.
-pub(super) fn offsets(
-    consumer: &BaseConsumer<Listener>,
-    topic: &Topic,
-    partition: i32,
-) -> Result<Range<i64>, Error> {
-    // Not by `fetch_watermarks`: if only the first of its two requests fails, it says that the partition is empty.
-    let find = |mark| {
-        let found =
-            ask_about(topic, partition, mark, |asked| consumer.offsets_for_times(asked, STARTUP_PATIENCE))?;
-        found.ok_or_else(|| Error::at(topic, format_args!("partition {partition} gives no offsets")))
-    };
-    Ok(find(Offset::Beginning)?..find(Offset::End)?)
-}
-
-/// The offset that a `request` gives for one partition, if any.
-pub(super) fn ask_about(
-    topic: &Topic,
-    partition: i32,
-    mark: Offset,
-    request: impl Fn(TopicPartitionList) -> Result<TopicPartitionList, KafkaError>,
-) -> Result<Option<i64>, Error> {
-    persist(topic, || {
-        let mut asked = TopicPartitionList::new();
-        asked.add_partition_offset(&topic.name, partition, mark)?;
-        let reply = request(asked)?;
-        let Some(found) = reply.find_partition(&topic.name, partition) else { return Ok(None) };
-        // The partition's own error would otherwise pass for having none.
-        found.error()?;
-        Ok(found.offset().to_raw().filter(|&offset| offset >= 0))
-    })
-}
-
-/// Repeats a `request` for a while. librdkafka does not, though most errors last only for a change of leader.
-fn persist<T>(topic: &Topic, request: impl Fn() -> Result<T, KafkaError>) -> Result<T, Error> {
-    use RDKafkaErrorCode::{GroupAuthorizationFailed, TopicAuthorizationFailed};
-    let deadline = Instant::now() + STARTUP_PATIENCE;
-    let may_pass = |error: &KafkaError| {
-        !matches!(error.rdkafka_error_code(), Some(TopicAuthorizationFailed | GroupAuthorizationFailed))
-    };
-    loop {
-        match request() {
-            Err(error) if may_pass(&error) && Instant::now() < deadline => std::thread::sleep(RETRY_INTERVAL),
-            outcome => return outcome.map_err(|error| Error::at(topic, error)),
+    /// Sets `properties`, whatever the user has said.
+    pub(super) fn with(mut self, properties: &[(&str, &str)]) -> Self {
+        for &(key, value) in properties {
+            self.properties.set(key, value);
         }
+        self
+    }
+
+    fn without(mut self, key: &str) -> Self {
+        self.properties.remove(key);
+        self
+    }
+
+    pub(super) fn consumer(&self) -> Result<Consumer, Error> {
+        self.create().map(Consumer)
+    }
+
+    pub(super) fn create<T: FromClientConfigAndContext<Context>>(&self) -> Result<T, Error> {
+        let masked = |message: &str| Context::new(self.settings).masked(message);
+        self.properties.create_with_context(Context::new(self.settings)).map_err(|error| match error {
+            // This error would print the value, which may be a password under a mistyped key.
+            KafkaError::ClientConfig(_, cause, key, _) => {
+                Error::at(format_args!("--kafka {key}"), masked(&cause))
+            }
+            error => Error::at(self.topic, masked(&error.to_string())),
+        })
     }
 }
 
-/// Passes over the errors from which librdkafka recovers by itself; the listener has logged them.
-///
-/// Among them are a refusal of the group, which reading does not need, and a topic that one broker does not know.
-pub(super) fn endure(topic: &Topic, error: KafkaError) -> Result<(), Error> {
-    use RDKafkaErrorCode as Code;
+pub(super) fn lacks_right(right: &str, topic: &Topic) -> Error {
+    Error::at(
+        topic,
+        format_args!("not authorized: this user lacks the right {right} on the topic `{}`", topic.name),
+    )
+}
+
+/// Passes over the errors of a fetch from which librdkafka recovers by itself; the context has logged them.
+pub(super) fn check_fetch_error(topic: &Topic, error: KafkaError) -> Result<(), Error> {
     match (&error, error.rdkafka_error_code()) {
-        (_, Some(Code::AutoOffsetReset)) => Err(Error::at(topic, RECORDS_LOST)),
+        (_, Some(Code::TopicAuthorizationFailed)) => Err(lacks_right("Read", topic)),
         (KafkaError::MessageConsumptionFatal(_), _)
-        | (_, Some(Code::TopicAuthorizationFailed))
         // librdkafka would skip such a batch, or fetch it for ever.
         | (_, Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented | Code::MessageSizeTooLarge)) => {
             Err(Error::at(topic, error))
         }
         _ => Ok(()),
-    }
-}
-
-/// The topic's partition count, or why there is none. Fails if no broker answers in time.
-pub(super) fn count_partitions(
-    client: &Client<Listener>,
-    topic: &Topic,
-    patience: Duration,
-) -> Result<Result<u32, RDKafkaErrorCode>, KafkaError> {
-    let metadata = client.fetch_metadata(Some(&topic.name), patience)?;
-    let found = metadata.topics().iter().find(|found| found.name() == topic.name);
-    Ok(match found.map(|found| (found.error(), found.partitions().len())) {
-        Some((Some(error), _)) => Err(error.into()),
-        Some((None, partitions @ 1..)) => Ok(partitions as u32),
-        _ => Err(RDKafkaErrorCode::UnknownTopicOrPartition),
-    })
-}
-
-/// The topic's partition count at start-up. `poll` must deliver the client's queued errors.
-pub(super) fn find_topic(client: &Client<Listener>, topic: &Topic, poll: impl Fn()) -> Result<u32, Error> {
-    let deadline = Instant::now() + STARTUP_PATIENCE;
-    loop {
-        let cause = match count_partitions(client, topic, STARTUP_PATIENCE) {
-            Ok(Ok(partitions)) => return Ok(partitions),
-            // A topic that has only just been created has no leader yet.
-            Ok(Err(RDKafkaErrorCode::LeaderNotAvailable)) if Instant::now() < deadline => {
-                std::thread::sleep(RETRY_INTERVAL);
-                continue;
-            }
-            Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) => {
-                format!("the topic `{}` does not exist", topic.name)
-            }
-            Ok(Err(code)) => format!("cannot use the topic: {code}"),
-            Err(error) => {
-                // A consumer's poll returns at each error, and the first may say only that all are down.
-                (0..3).for_each(|_| poll());
-                let detail = client.context().trouble().unwrap_or_else(|| error.to_string());
-                format!("no broker answered within {} s: {detail}", STARTUP_PATIENCE.as_secs())
-            }
-        };
-        return Err(Error::at(topic, cause));
     }
 }

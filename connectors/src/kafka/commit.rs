@@ -2,37 +2,58 @@
 
 use std::time::Duration;
 
-use crossbeam_channel::Receiver;
-use rdkafka::consumer::{CommitMode, Consumer};
-use rdkafka::{Offset, TopicPartitionList};
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use rdkafka::Offset;
+use rdkafka::consumer::{CommitMode, Consumer as _};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
-use super::client;
+use super::client::Config;
+use super::lookup::{partition_list, serve_callbacks};
 use crate::Error;
-use crate::endpoint::{KafkaSetting, Topic};
+use crate::endpoint::Topic;
+use crate::kafka_settings::ClientSettings;
 use crate::source::Offsets;
 
-/// Commits the latest of `offsets` until there are no more. A run resumes from its checkpoint and
-/// never from these, so a failure is only worth a warning.
+/// An idle client must still renew its token.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Commits the latest of `offsets` for `group` until there are no more. A run resumes from its
+/// checkpoint and never from these, so a failure is only worth a warning.
 pub(crate) fn commit_all(
     topic: &Topic,
-    settings: &[KafkaSetting],
+    settings: &ClientSettings,
+    group: &str,
     offsets: &Receiver<Offsets>,
 ) -> Result<(), Error> {
-    let (consumer, mut has_warned) = (client::consumer(topic, 0, settings)?, false);
-    for earliest in offsets {
-        let mut list = TopicPartitionList::new();
-        for (partition, offset) in offsets.try_iter().last().unwrap_or(earliest) {
-            let offset = Offset::Offset(offset as i64);
-            list.add_partition_offset(&topic.name, partition as i32, offset)
-                .map_err(|error| Error::at(topic, error))?;
+    let consumer = Config::new(topic, settings).with(&[("group.id", group)]).for_fetching(0, 1).consumer()?;
+    let (mut has_coordinator, mut has_warned) = (false, false);
+    loop {
+        serve_callbacks(&consumer);
+        let latest = match offsets.recv_timeout(POLL_INTERVAL) {
+            Ok(earliest) => offsets.try_iter().last().unwrap_or(earliest),
+            Err(RecvTimeoutError::Timeout) => continue,
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+        };
+        let latest = latest.into_iter().map(|(partition, offset)| (partition, Offset::Offset(offset as i64)));
+        let latest = partition_list(topic, latest);
+        // A commit waits long for a coordinator, and without the right none is ever found.
+        has_coordinator =
+            has_coordinator || consumer.committed_offsets(latest.clone(), POLL_INTERVAL).is_ok();
+        serve_callbacks(&consumer);
+        let committed = if !has_coordinator && consumer.context().heard().is_group_denied {
+            Err(KafkaError::ConsumerCommit(Code::GroupAuthorizationFailed))
+        } else {
+            consumer.commit(&latest, CommitMode::Sync)
+        };
+        if let Err(error) = &committed
+            && !has_warned
+        {
+            let cause = match error.rdkafka_error_code() {
+                Some(Code::GroupAuthorizationFailed) => "this user lacks the right Read on the group".into(),
+                _ => error.to_string(),
+            };
+            tracing::warn!("{topic}: lag tools will not see the offsets of the group `{group}`: {cause}");
         }
-        match consumer.commit(&list, CommitMode::Sync) {
-            Err(error) if !std::mem::replace(&mut has_warned, true) => {
-                tracing::warn!("{topic}: the group's offsets were not committed: {error}");
-            }
-            committed => has_warned = committed.is_err(),
-        }
-        while consumer.poll(Duration::ZERO).is_some() {}
+        has_warned = committed.is_err();
     }
-    Ok(())
 }

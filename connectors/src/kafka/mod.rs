@@ -2,12 +2,12 @@
 
 mod client;
 mod commit;
-mod minder;
-mod receipts;
+mod context;
+mod headers;
+mod lookup;
 mod sink;
 mod source;
-mod start;
 
 pub(crate) use self::commit::commit_all;
 pub(crate) use self::sink::open_sink;
-pub(crate) use source::open_source;
+pub(crate) use self::source::open_source;

@@ -13,7 +13,7 @@ use super::{Order, Start};
 use crate::engine::Engine;
 use crate::intake::event_channel;
 use crate::threads::Mesh;
-use crate::{Control, Error, Job, Report};
+use crate::{Control, Error, Job, Report, memory};
 
 pub(super) struct Follower<'a> {
     pub(super) job: &'a Job,
@@ -94,8 +94,13 @@ impl Follower<'_> {
             ..source
         });
         for source in sources.filter(|source| job.process < source.readers(job.hosts.len())) {
-            match source.start(&job.read, job.share(), events.clone(), self.control.bytes()) {
-                Ok((tap, _)) => _ = taps.insert(source.number, tap),
+            let extra = self.control.extra_memory();
+            let started = source.start(&job.read, job.share(), events.clone(), self.control.bytes(), extra);
+            match started
+                .map_err(Error::from)
+                .and_then(|started| memory::check(job, extra.bytes() as u64).map(|()| started))
+            {
+                Ok(started) => _ = taps.insert(source.number, started.tap),
                 Err(error) => _ = events.send(Event::Failed(format!("process {}: {error}", job.process))),
             }
         }

@@ -44,7 +44,7 @@ pub(super) fn start(
         |options| (Library::new(options, Arc::clone(&objects), job.kernels).into(), Budget::new(allowance));
     let libraries: Vec<_> = plans.into_iter().map(library).collect();
     // A process that runs several plans holds more than a run would, so its size says nothing.
-    let governor = (libraries.len() == 1).then(|| Governor::new(job, &libraries[0].1).into());
+    let governor = (libraries.len() == 1).then(|| Governor::new(job, &libraries[0].1, control).into());
     let (desk, line) = pages::connect(job.layout().workers());
     let shared = Shared { libraries, governor, desk };
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {

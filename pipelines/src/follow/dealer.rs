@@ -14,7 +14,7 @@ use streamlsh_operators::Share;
 use super::writer::Manifest;
 use crate::engine::Engine;
 use crate::inlet::Inlet;
-use crate::intake::{Stall, Verdict};
+use crate::intake::{Message, Stall, Verdict};
 use crate::state::pages::Pager;
 use crate::{Error, FollowOptions, Job};
 
@@ -130,13 +130,15 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     fn take(&mut self, verdict: Verdict) {
         match verdict {
-            Verdict::Accepted(record) => {
+            Verdict::Accepted(mut record) => {
                 self.clock.advance(record.time);
                 match record.action {
                     Action::Tokens(tokens) => {
                         tokens.into_iter().for_each(|token| self.deal(&record.id, Some(token)))
                     }
-                    _ => self.deal(&record.id, None),
+                    _ => Message::deleted_ids(&mut record.message, &record.id)
+                        .iter()
+                        .for_each(|key| self.deal(key, None)),
                 }
             }
             Verdict::Refused(refusal, _) => {

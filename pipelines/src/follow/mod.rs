@@ -28,7 +28,7 @@ pub use self::eval::{FollowEvaluation, evaluate_follow};
 use self::writer::Writer;
 use crate::cluster::{self, Followers};
 use crate::inlet::Inlet;
-use crate::intake::{Record, Stall, Verdict};
+use crate::intake::{Message, Record, Stall, Verdict};
 use crate::output::{Output, beside_writer};
 use crate::state::Mementos;
 use crate::threads::Mesh;
@@ -111,7 +111,9 @@ fn read_objects(
             Ok(Verdict::Accepted(Record { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)
             }
-            Ok(Verdict::Accepted(delete)) => objects.delete(&delete.id),
+            Ok(Verdict::Accepted(mut delete)) => {
+                Message::deleted_ids(&mut delete.message, &delete.id).iter().for_each(|id| objects.delete(id))
+            }
             Ok(Verdict::Refused(refusal, _)) => output.refuse(refusal, None)?,
             Err(Stall::Ended) => break,
             Err(stall) => intake.wait(stall),

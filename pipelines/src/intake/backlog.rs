@@ -7,7 +7,7 @@ use streamlsh_connectors::entry::Entry;
 
 use crate::deadlines::Ticket;
 
-/// How far a lane of live queries reads ahead, so that deadlines are seen while the stream is held up.
+/// How far a source of live queries reads ahead, so that deadlines are seen while the stream is held up.
 const READ_AHEAD_BYTES: usize = 4 << 20;
 
 struct Chunk {
@@ -40,6 +40,8 @@ pub(super) struct Backlog {
     /// The newest chunks, this many, have not had their credits back.
     unpaid: usize,
     pub(super) reads_ahead: bool,
+    /// The lanes of its source, which share the room for reading ahead.
+    pub(super) siblings: usize,
     /// Queries that never had their turn.
     pub(super) shed: u64,
 }
@@ -51,7 +53,7 @@ impl Backlog {
 
     /// Whether only shedding can make room for more.
     pub(super) fn is_full(&self) -> bool {
-        self.bytes > READ_AHEAD_BYTES
+        self.bytes * self.siblings.max(1) > READ_AHEAD_BYTES
     }
 
     pub(super) fn push(&mut self, entries: Vec<Entry>, arrived: Instant) {

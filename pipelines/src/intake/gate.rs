@@ -1,24 +1,34 @@
 //! The last checks on a record, those that depend on the ones before it, and the counts.
 
+use std::num::NonZeroU64;
+
 use streamlsh_connectors::call::{self, Caller};
 use streamlsh_connectors::cause::{self, CAUSES};
 use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::extra_memory::Reservation;
 use streamlsh_connectors::json::Refusal;
+use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::retention::Cause;
-use streamlsh_core::time::Time;
+use streamlsh_core::time::{Span, Time};
 
-use super::Queued;
 use super::lane::Turn;
 use super::present::NEAR_THE_PRESENT;
+use super::{Answered, KeyIds, Queued};
 use crate::deadlines::TicketNumber;
 use crate::monitor::Status;
 use crate::state::Header;
-use crate::{Error, Job, Report};
+use crate::{Control, Error, Job, Report, memory};
 
 /// The log names this many refusals; `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;
+
+/// A live topic has been misread once it has had this many refusals and nothing else. Fewer may be strays.
+const TELLING_REFUSALS: u64 = 10;
+
+/// Stamps from different producers cross all the time. One from a topic is late only if it is this far behind.
+const STAMP_TOLERANCE: Span = Span::seconds(1);
 
 /// Only for the log: the output must not show that a run was resumed.
 const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
@@ -37,6 +47,23 @@ pub(crate) struct Record {
     pub(crate) ticket: Option<TicketNumber>,
     /// Who gets its answers, if not the output.
     pub(crate) caller: Option<Caller>,
+    /// What it has only if it came from a topic, and then seldom.
+    pub(crate) message: Option<Box<Message>>,
+}
+
+/// The parts of a Kafka message that a [`Record`] has no other place for.
+pub(crate) struct Message {
+    /// Set if the run passes messages on.
+    pub(crate) envelope: Option<Box<Envelope>>,
+    /// For a tombstone, the ids that it deletes, if they are not just the record's own.
+    pub(crate) deleted: Option<Vec<Id>>,
+}
+
+impl Message {
+    /// The ids that a delete with this `id` and `message` acts on.
+    pub(crate) fn deleted_ids(message: &mut Option<Box<Self>>, id: &Id) -> Vec<Id> {
+        message.as_mut().and_then(|message| message.deleted.take()).unwrap_or_else(|| vec![id.clone()])
+    }
 }
 
 pub(crate) enum Verdict {
@@ -49,7 +76,9 @@ struct Tally {
     source: Source,
     /// Whether it ends, and can be read again.
     is_finite: bool,
+    is_topic: bool,
     accepted: bool,
+    refused: u64,
     first_refusal: Option<String>,
 }
 
@@ -63,21 +92,31 @@ pub(crate) struct Gate {
     /// The items of all runs that callers have written without ids.
     pub(crate) unnamed: u64,
     sources: Vec<Tally>,
+    /// Whether any source of items is a topic.
+    reads_topic: bool,
     strict: bool,
     /// Whether a leap of the clock would cost items, and that is yet to be said.
     minds_leaps: bool,
     /// The time of the latest record accepted.
     latest: Time,
     first_refusal: Option<String>,
+    answered: Answered,
+    keys: KeyIds,
+    max_key_bytes: usize,
+    /// The copies of `keys` that there may be: a checkpoint under way has one.
+    key_copies: usize,
+    key_memory: Reservation,
 }
 
 impl Gate {
-    pub(crate) fn new(job: &Job, past: &Header) -> Self {
+    /// Takes over the parts of `past` that only the gate changes.
+    pub(crate) fn new(job: &Job, past: &mut Header, control: &Control) -> Self {
+        let (mut keys, key_copies) = (std::mem::take(&mut past.keys), 1 + usize::from(job.state.is_some()));
         let accepted = past.sources.iter().map(|source| source.has_accepted);
         let tally = |(source, accepted): (Source, _)| {
-            let is_finite =
-                if source.endpoint.is_topic() { job.read.until_end } else { !source.endpoint.is_pipe() };
-            Tally { source, is_finite, accepted, first_refusal: None }
+            let is_topic = source.endpoint.is_topic();
+            let is_finite = if is_topic { job.read.until_end } else { !source.endpoint.is_pipe() };
+            Tally { source, is_finite, is_topic, accepted, refused: 0, first_refusal: None }
         };
         Self {
             kind: past.kind,
@@ -86,10 +125,16 @@ impl Gate {
             refusals: [0; CAUSES],
             unnamed: past.unnamed,
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
+            reads_topic: job.items.iter().any(|source| source.is_topic()),
             strict: job.strict,
             minds_leaps: matches!(job.index.retention.cause(), Cause::Age | Cause::Chance),
             latest: past.latest,
             first_refusal: None,
+            answered: past.answered.clone(),
+            key_memory: control.extra_memory().reserve(keys.bytes() * key_copies),
+            keys,
+            max_key_bytes: memory::key_bytes(job),
+            key_copies,
         }
     }
 
@@ -97,6 +142,7 @@ impl Gate {
     pub(crate) fn note(&self, header: &mut Header) {
         (header.kind, header.latest, header.unnamed) = (self.kind, self.latest, self.unnamed);
         header.items += self.report.items;
+        (header.answered, header.keys) = (self.answered.clone(), self.keys.clone());
         header
             .sources
             .iter_mut()
@@ -106,10 +152,13 @@ impl Gate {
 
     pub(crate) fn show(&self, status: &mut Status) {
         (status.taken, status.refusals) = (self.report.clone(), self.refusals);
+        status.taken.stale_answers = self.answered.stale;
         (status.clock, status.kind) = (self.latest.real(), self.kind);
     }
 
-    pub(crate) fn judge(&mut self, Queued { turn, entry, .. }: Queued) -> Verdict {
+    pub(crate) fn judge(&mut self, Queued { turn, mut entry, was_obstructed, .. }: Queued) -> Verdict {
+        // A stamp then excuses nothing: the record waited for its partition, and is late if the stream went on.
+        entry.stamped &= !was_obstructed;
         self.weigh(self.sources[turn.lane.source].source.role, Some(turn), entry)
     }
 
@@ -125,7 +174,7 @@ impl Gate {
     /// A record without a `turn` came in a call.
     #[inline]
     fn weigh(&mut self, role: Role, turn: Option<Turn>, entry: Entry) -> Verdict {
-        let Entry { place, id, time, stamped, action, text, ticket, .. } = entry;
+        let Entry { place, id, time, stamped, action, text, ticket, key, envelope, .. } = entry;
         let origin = |gate: &Self| match turn {
             Some(Turn { lane, .. }) => gate.sources[lane.source].source.origin(lane.partition, place),
             None => Origin::Line { source: call::source_name(role).into(), line: place },
@@ -149,12 +198,24 @@ impl Gate {
         };
         source.into_iter().for_each(|source| self.sources[source].accepted = true);
         self.count(role, &action);
+        let is_from_topic = source.is_some_and(|source| self.sources[source].is_topic);
+        match (&action, time) {
+            (Action::Insert { .. } | Action::Delete, Some(time)) if is_from_topic && role == Role::Items => {
+                self.answered.note_change(time)
+            }
+            (Action::Query { standing: false, .. }, Some(time)) if self.reads_topic => {
+                self.answered.note_query(time)
+            }
+            _ => {}
+        }
         // An untimed query is asked at the final clock; an untimed item comes while there is none.
         // Objects are all there before the stream begins, whatever their stamps.
         let time = time.filter(|_| role != Role::Objects).unwrap_or(self.latest);
-        // Stamps from different threads and producers cross all the time, through no fault. Nor is it one
-        // for a caller to ask about the past.
-        let is_excused = stamped || (turn.is_none() && role == Role::Queries);
+        // Stamps from different threads cross all the time, through no fault. Nor is it one for a caller
+        // to ask about the past.
+        let is_held_up =
+            is_from_topic && self.latest.real().is_some_and(|latest| latest.since(time) > STAMP_TOLERANCE);
+        let is_excused = (stamped && !is_held_up) || (turn.is_none() && role == Role::Queries);
         if !is_excused
             && time < self.latest.max(turn.and_then(|turn| turn.time.real()).unwrap_or(Time::START))
         {
@@ -164,7 +225,7 @@ impl Gate {
                     Some(turn) if time < turn.time => {
                         "its source is newest first, or out of order; give --sort for a file, or else --lateness"
                     }
-                    Some(_) => "the stream had moved on while its source was silent; see --idle",
+                    Some(_) => "the stream had moved on while its source was silent or held up; see --idle",
                     None => "an earlier record or search had a later time, or none and so the present",
                 };
                 tracing::warn!(
@@ -177,11 +238,46 @@ impl Gate {
             self.warn_of_leap(time);
         }
         self.latest = self.latest.max(time);
-        let id = id.unwrap_or_else(|| {
-            self.unnamed += 1;
-            format!("http:{}", self.unnamed).into()
+        let deleted = key.and_then(|key| self.follow_key(key, id.as_ref(), &action));
+        let id = id.unwrap_or_else(|| match turn {
+            Some(_) => Id::default(),
+            None => {
+                self.unnamed += 1;
+                format!("http:{}", self.unnamed).into()
+            }
         });
-        Verdict::Accepted(Record { role, source, id, time, action, text, ticket, caller: None })
+        let message = (envelope.is_some() || deleted.is_some()).then(|| Message { envelope, deleted }.into());
+        Verdict::Accepted(Record { role, source, id, time, action, text, ticket, caller: None, message })
+    }
+
+    /// Notes the `id` that came with a Kafka `key`, or for a tombstone returns the ids that did.
+    fn follow_key(&mut self, key: NonZeroU64, id: Option<&Id>, action: &Action) -> Option<Vec<Id>> {
+        if !matches!(action, Action::Delete) {
+            let had_room = self.keys.forgotten == 0;
+            self.keys.note(key, id?, self.max_key_bytes);
+            self.key_memory.resize(self.keys.bytes() * self.key_copies);
+            if had_room && self.keys.forgotten > 0 {
+                tracing::info!(
+                    "the table of Kafka keys is full, so tombstones will not find the oldest items; see --memory"
+                );
+            }
+            return None;
+        }
+        let ids = self.keys.take(key);
+        if !ids.is_empty() {
+            return Some(ids);
+        }
+        if !self.keys.is_empty() || id.is_none() {
+            self.report.unknown_tombstones += 1;
+            if self.report.unknown_tombstones == 1 {
+                tracing::warn!(
+                    "a tombstone has a key that no record is known to have come with, so it may have deleted nothing. \
+                     Such tombstones are counted"
+                );
+            }
+        }
+        // The key may be an id itself.
+        id.is_none().then(Vec::new)
     }
 
     fn warn_of_leap(&mut self, stamp: Time) {
@@ -216,6 +312,7 @@ impl Gate {
     fn count_refusal(&mut self, source: Option<usize>, refusal: &Refusal, hint: &str) {
         let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
         if let Some(source) = source {
+            self.sources[source].refused += 1;
             self.sources[source].first_refusal.get_or_insert_with(describe);
             self.first_refusal.get_or_insert_with(describe);
         }
@@ -238,15 +335,24 @@ impl Gate {
         !self.is_shut() && self.barren_sources().next().is_none()
     }
 
-    /// Those that end, and have had nothing but refusals so far.
+    /// The sources that can be read again, and have had nothing but refusals so far.
     pub(crate) fn barren_sources(&self) -> impl Iterator<Item = usize> {
-        let is_barren = |tally: &&Tally| tally.is_finite && tally.first_refusal.is_some() && !tally.accepted;
+        let is_barren = |tally: &&Tally| {
+            !tally.accepted
+                && ((tally.is_finite && tally.refused > 0)
+                    || (tally.is_topic && tally.refused >= TELLING_REFUSALS))
+        };
         self.sources.iter().filter(is_barren).map(|tally| tally.source.number)
+    }
+
+    /// Those of them that are live topics.
+    pub(crate) fn barren_topics(&self) -> impl Iterator<Item = usize> {
+        self.barren_sources().filter(|&source| !self.sources[source].is_finite)
     }
 
     /// The counts, unless the refusals amount to a failure.
     pub(crate) fn close(self) -> Result<Report, Error> {
-        self.check_sources().map(|()| self.report)
+        self.check_sources().map(|()| Report { stale_answers: self.answered.stale, ..self.report })
     }
 
     /// Fails if the refusals so far do.

@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::bookmark::Bookmark;
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::source::Pace;
@@ -17,6 +18,7 @@ use streamlsh_core::time::{Span, Time};
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
+use super::heads::Head;
 use crate::state::{Milestone, Progress};
 
 /// A record this far ahead of both its neighbours has a wrong date.
@@ -38,6 +40,8 @@ pub(crate) struct Turn {
 pub(crate) struct Queued {
     pub(crate) turn: Turn,
     pub(crate) entry: Entry,
+    /// Whether it is dated from before its partition was last found to be unreadable.
+    pub(super) was_obstructed: bool,
     /// The lane's position before it, and its latest time after it.
     from: u64,
     latest: Time,
@@ -81,21 +85,6 @@ enum Supply {
     Ended,
 }
 
-/// What a lane knows of its next record.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Head {
-    /// It has this turn.
-    Ready(Turn),
-    /// It is on its way, and all must wait for it.
-    Coming,
-    /// There is none for now, and all must wait until then in case one comes.
-    Awaited(Instant),
-    /// There is none for now, and the others may go on.
-    Idle,
-    /// There is none.
-    Ended,
-}
-
 pub(super) struct Lane {
     pub(super) id: LaneId,
     pub(super) rules: Rules,
@@ -116,8 +105,17 @@ pub(super) struct Lane {
     position: u64,
     /// After the last stretch without records.
     passed: u64,
-    /// Whether it has ever been seen to be caught up.
-    pub(super) has_caught_up: bool,
+    /// The records received so far, and how many of them there were when it was first drained.
+    received: u64,
+    first_backlog: Option<u64>,
+    /// The records given out so far, or left out for having been taken before.
+    released: u64,
+    /// The furthest record that has taken effect in this run.
+    pub(super) last_taken: Option<Bookmark>,
+    /// Until when its partition may have been unreadable, by the host's clock.
+    pub(super) obstructed_until: Time,
+    /// Whether the timeline has yet to look at its head again.
+    pub(super) is_changed: bool,
     /// `None` if the run keeps no state.
     pub(super) progress: Option<Progress>,
     /// The furthest position that an earlier run reached.
@@ -145,7 +143,12 @@ impl Lane {
             count: 0,
             position: bookmark.position,
             passed: 0,
-            has_caught_up: false,
+            received: 0,
+            first_backlog: None,
+            released: 0,
+            last_taken: None,
+            obstructed_until: Time::START,
+            is_changed: false,
             reached: progress.as_ref().map_or(0, |progress| progress.reprise().proof.position),
             progress,
         }
@@ -176,13 +179,17 @@ impl Lane {
     }
 
     /// Notes that one of its records has taken effect.
-    pub(super) fn note_taken(&mut self, &Queued { turn, ref entry, from, latest }: &Queued) {
+    pub(super) fn note_taken(&mut self, &Queued { turn, ref entry, from, latest, .. }: &Queued) {
         if let Some(progress) = &mut self.progress {
             progress.add(from, Milestone { bookmark: entry.bookmark, latest, turn: turn.time });
+            if self.last_taken.is_none_or(|last| last.position < entry.bookmark.position) {
+                self.last_taken = Some(entry.bookmark);
+            }
         }
     }
 
     pub(super) fn receive(&mut self, entries: Vec<Entry>, now: Instant) {
+        self.received += entries.len() as u64;
         self.backlog.push(entries, now);
         self.supply = Supply::Flowing;
     }
@@ -190,9 +197,15 @@ impl Lane {
     pub(super) fn drain(&mut self, now: Instant) {
         // A topic's queries are a replay until it has caught up once.
         self.backlog.reads_ahead = self.rules.role == Role::Queries;
+        self.first_backlog.get_or_insert(self.received);
         if matches!(self.supply, Supply::Flowing) {
             self.supply = Supply::Drained(now);
         }
+    }
+
+    /// Hears that records are on their way.
+    pub(super) fn expect(&mut self) {
+        self.supply = Supply::Flowing;
     }
 
     pub(super) fn end(&mut self) {
@@ -209,48 +222,59 @@ impl Lane {
         is_empty && self.suspect.is_none() && !matches!(self.supply, Supply::Flowing)
     }
 
-    /// Whether the next record is a query or an event stamped on arrival, which waits for no idle lane.
-    pub(super) fn is_urgent(&mut self, now: Instant, owed: &mut Vec<LaneId>) -> bool {
-        self.head(now, false, owed);
-        self.rules.role.asks() && self.held.peek().is_some_and(|next| next.entry.stamped)
+    /// Whether it has given out as many records as it had when it was first drained. A busy lane is never empty for long.
+    pub(super) fn has_caught_up(&self) -> bool {
+        self.is_caught_up() || self.first_backlog.is_some_and(|backlog| self.released >= backlog)
     }
 
-    /// With `hurry`, a drained lane is idle at once. Each chunk begun adds a credit to `owed`.
+    /// Whether its head can change with time alone, when the wait for a suspect's successor ends.
+    pub(super) fn has_suspect(&self) -> bool {
+        self.suspect.is_some()
+    }
+
+    /// With `hurry`, a drained lane is not waited for. Each chunk begun adds a credit to `owed`.
+    #[inline]
     pub(super) fn head(&mut self, now: Instant, hurry: bool, owed: &mut Vec<LaneId>) -> Head {
-        loop {
-            if let Some(next) = self.held.peek().filter(|next| self.is_settled(next.turn.time)) {
-                return Head::Ready(next.turn);
-            }
+        let mut head = Head::default();
+        while !self.held.peek().is_some_and(|next| self.is_settled(next.turn.time)) {
             if let Some(entry) = self.current.next() {
                 self.screen(entry);
             } else if let Some((chunk, earns_credit)) = self.backlog.pop(now) {
                 self.current = chunk.into_iter();
                 owed.extend(earns_credit.then_some(self.id));
             } else {
+                head = self.head_when_empty(now, hurry);
                 break;
             }
         }
-        let when_empty = match self.supply {
-            Supply::Flowing => return Head::Coming,
-            Supply::Ended => Head::Ended,
-            Supply::Drained(since) => {
-                let idle = if hurry { Duration::ZERO } else { self.rules.idle };
-                let is_starting = self.count == 0 && self.rules.pace == Pace::Pipe;
-                let deadline = since + if is_starting { idle.max(PIPE_START_UP) } else { idle };
-                if now < deadline {
-                    return Head::Awaited(deadline);
-                }
-                Head::Idle
-            }
-        };
-        if let Some((from, unchallenged)) = self.suspect.take() {
-            self.hold(from, unchallenged);
-        }
-        self.held.peek().map_or(when_empty, |next| Head::Ready(next.turn))
+        let next = self.held.peek();
+        head.is_urgent = self.rules.role.asks() && next.is_some_and(|next| next.entry.stamped);
+        Head { next: next.map(|next| next.turn), ..head }
     }
 
-    /// Takes the record that [`Lane::head`] found ready.
+    /// What must be waited for, when all that has arrived has been read and none of it is settled.
+    fn head_when_empty(&mut self, now: Instant, hurry: bool) -> Head {
+        // Or an idle partition would keep its last chunk's memory.
+        self.current = Vec::new().into_iter();
+        let mut head = Head::default();
+        match self.supply {
+            Supply::Flowing => return Head { is_coming: true, ..head },
+            Supply::Ended => {}
+            Supply::Drained(since) => {
+                head.awaited = Some(since + self.rules.idle);
+                head.starting =
+                    (self.count == 0 && self.rules.pace == Pace::Pipe).then(|| since + PIPE_START_UP);
+            }
+        }
+        if let Some((from, unchallenged)) = self.suspect.take_if(|_| head.wait(now, hurry).is_none()) {
+            self.hold(from, unchallenged);
+        }
+        Head { is_idle: head.awaited.is_some() && self.held.is_empty(), ..head }
+    }
+
+    /// Takes the record whose turn [`Lane::head`] gave.
     pub(super) fn pop(&mut self) -> Option<Queued> {
+        self.released += 1;
         self.held.pop().inspect(|queued| self.held_bytes -= queued.entry.size())
     }
 
@@ -311,8 +335,10 @@ impl Lane {
         self.last_turn = time;
         self.count += 1;
         let (turn, position) = (Turn { time, lane: self.id, number: self.count }, entry.bookmark.position);
-        let queued = Queued { turn, entry, from, latest: self.latest };
+        let queued =
+            Queued { turn, entry, was_obstructed: time < self.obstructed_until, from, latest: self.latest };
         if self.was_taken(position) {
+            self.released += 1;
             return self.note_taken(&queued);
         }
         self.held_bytes += queued.entry.size();

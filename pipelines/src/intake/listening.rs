@@ -4,10 +4,12 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
 use streamlsh_connectors::call::{Call, Request};
-use streamlsh_connectors::entry::Entry;
-use streamlsh_connectors::feed::{Event, LaneId};
+use streamlsh_connectors::entry::{Entry, wall_clock};
+use streamlsh_connectors::feed::{Event, LaneId, PartitionEnd};
 use streamlsh_connectors::source::Pace;
+use streamlsh_core::time::Time;
 
+use super::lane::Lane;
 use super::{Intake, Stall};
 use crate::deadlines::{Notice, Ticket};
 
@@ -67,7 +69,7 @@ impl Intake<'_> {
         if self.timeline.closing {
             return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
         }
-        let is_full = self.timeline.lanes().iter().any(|lane| lane.backlog.is_full());
+        let is_full = self.timeline.has_full_lane();
         let shedding = is_full.then(|| Instant::now() + SHEDDING_INTERVAL).or(self.calls.next_expiry());
         let shedding = shedding.map_or_else(crossbeam_channel::never, crossbeam_channel::at);
         (self.events.clone(), self.own_calls.clone(), shedding)
@@ -116,9 +118,7 @@ impl Intake<'_> {
     fn wind_up(&mut self) -> bool {
         let pipes = (0..self.paces.len()).filter(|&source| self.paces[source] == Pace::Pipe);
         pipes.clone().for_each(|source| self.taps[source].wind_up());
-        pipes.into_iter().all(|source| {
-            self.timeline.lanes().iter().any(|lane| lane.id.source == source && lane.has_ended())
-        })
+        pipes.into_iter().all(|source| self.timeline.lanes_of(source).any(Lane::has_ended))
     }
 
     fn take(&mut self, event: Event) {
@@ -129,7 +129,12 @@ impl Intake<'_> {
             }
             Event::Heading(source, heading) => self.headings[source] = Some(heading.into()),
             Event::Records(lane, entries) => self.take_records(lane, entries),
-            Event::Passed(lane, positions) => self.timeline.lane(lane).pass(positions),
+            Event::Passed(lane, positions) => {
+                self.timeline.lane(lane).pass(positions);
+                // It is worth a checkpoint, or deleting those offsets would later look like a loss.
+                self.taken += 1;
+            }
+            Event::Behind(lane) => self.timeline.lane(lane).expect(),
             Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
             Event::Ended(lane) => self.timeline.lane(lane).end(),
             Event::Failed(cause) => {
@@ -137,14 +142,28 @@ impl Intake<'_> {
                 self.control.stop();
             }
             Event::Interrupted => self.control.stop(),
-            Event::Reaches(id, end) => {
-                self.timeline.lanes().iter().filter(|lane| lane.id == id).for_each(|lane| {
-                    let name = (self.names[id.source].clone(), id.partition);
-                    self.control.show(|status| _ = status.lags.insert(name, lane.lag(end)));
-                })
-            }
+            Event::Ends(source, ends) => self.take_ends(source, &ends),
             Event::Call(call) => self.take_call(call),
         }
+    }
+
+    fn take_ends(&mut self, source: usize, ends: &[PartitionEnd]) {
+        for PartitionEnd { partition, .. } in ends.iter().filter(|end| end.is_own && end.obstacle.is_some()) {
+            // That holds until the next report, which comes about a second later.
+            self.timeline.lane(LaneId { source, partition: *partition }).obstructed_until =
+                Time::from_nanos(wall_clock().nanos() + 2_000_000_000);
+        }
+        self.control.show(|status| {
+            let lags = status.lags.entry(self.names[source].clone()).or_default();
+            for &PartitionEnd { partition, end, obstacle, is_own } in ends {
+                let lane = self.timeline.find_lane(LaneId { source, partition });
+                let lag = lags.entry(partition).or_default();
+                lag.offsets = lane.map_or(end, |lane| lane.lag(end));
+                if is_own {
+                    lag.obstacle = obstacle;
+                }
+            }
+        });
     }
 
     /// What a query that arrives now must reflect, unless more may be on their way.

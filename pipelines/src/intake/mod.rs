@@ -4,9 +4,12 @@
 //! parsing, and workers do the analysis. In return every shard sees the same clock and the same
 //! count of items, which is what makes answers independent of the number of workers.
 
+mod answered;
 mod backlog;
 mod calls;
 mod gate;
+mod heads;
+mod keys;
 mod lane;
 mod listening;
 mod present;
@@ -18,16 +21,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::feed::{Event, Tap};
-use streamlsh_connectors::source::{Pace, Share, Source};
+use streamlsh_connectors::source::{Pace, Share, Source, Started};
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::time::Time;
 
+pub(crate) use self::answered::Answered;
 use self::calls::Calls;
 pub(crate) use self::calls::Inquiry;
-pub(crate) use self::gate::{Gate, Record, Verdict};
+pub(crate) use self::gate::{Gate, Message, Record, Verdict};
+pub(crate) use self::keys::KeyIds;
 pub(crate) use self::lane::Queued;
 use self::lane::{Lane, Rules};
 use self::present::Present;
@@ -58,6 +64,7 @@ pub(crate) struct Intake<'a> {
     names: Vec<String>,
     taps: Vec<Tap>,
     paces: Vec<Pace>,
+    topics: Vec<Option<TopicId>>,
     shares: Vec<Share>,
     headings: Vec<Option<Arc<str>>>,
     followers: &'a Followers,
@@ -74,7 +81,7 @@ pub(crate) struct Intake<'a> {
     tickets: u64,
     /// The records given out that are not queries; `None` while they are only being read ahead.
     changes: Option<u64>,
-    /// All records given out for good.
+    /// All records given out for good, and the stretches without records that have been passed.
     taken: u64,
     /// The latest turn among them, while there is a server.
     passed: Time,
@@ -90,10 +97,16 @@ impl<'a> Intake<'a> {
         notices: Option<Sender<Notice>>,
     ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
-        let (mut sources, share) = (past.resumed_sources(job), job.share());
-        sources.iter_mut().for_each(|source| source.is_gauged = control.monitor().is_some());
-        let start = |source: &Source| source.start(&job.read, share, sender.clone(), control.bytes());
-        let (taps, paces): (_, Vec<_>) = sources.iter().map(start).collect::<Result<_, _>>()?;
+        let (sources, share) = (past.resumed_sources(job), job.share());
+        let (mut taps, mut paces, mut topics) = (Vec::new(), Vec::new(), Vec::new());
+        for source in &sources {
+            let Started { tap, pace, topic } =
+                source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
+            taps.push(tap);
+            paces.push(pace);
+            topics.push(topic);
+        }
+        memory::check(job, control.extra_memory().bytes() as u64)?;
         followers.read(&sources, &sender);
         let lanes = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.lanes.clone());
         let rules = sources.iter().zip(&paces).map(|(source, &pace)| Rules {
@@ -112,6 +125,7 @@ impl<'a> Intake<'a> {
             names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
             taps,
             paces,
+            topics,
             shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
             headings: vec![None; sources.len()],
             followers,
@@ -132,6 +146,11 @@ impl<'a> Intake<'a> {
     /// How each source's records come, in the order of [`Job::sources`].
     pub(crate) fn paces(&self) -> &[Pace] {
         &self.paces
+    }
+
+    /// The topics among the sources.
+    pub(crate) fn topics(&self) -> Vec<TopicId> {
+        self.topics.iter().flatten().cloned().collect()
     }
 
     /// The header of a source that is a table. It is known before any of its records.
@@ -168,10 +187,12 @@ impl<'a> Intake<'a> {
             self.timeline.is_hurried = !self.calls.is_open && !self.calls.is_empty();
             let next =
                 if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
-            // Looking at each new chunk is often enough to see an idle lane wake, or a stop.
+            // Looking whenever credits go back is often enough to see an idle lane wake, or a stop.
             let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
-            let must_look = next.is_err() || !self.timeline.owed.is_empty() || is_stop_unseen;
-            self.return_credits();
+            let must_look = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
+            if must_look {
+                self.return_credits();
+            }
             let has_news = must_look && self.take_events();
             match next {
                 // A stall from before the news would wait for an event that has already come.
@@ -218,21 +239,34 @@ impl<'a> Intake<'a> {
     }
 
     /// Whether the backlogs that the sources began with have been taken.
-    pub(crate) fn has_caught_up(&mut self) -> bool {
+    pub(crate) fn has_caught_up(&self) -> bool {
         self.unopened == 0 && self.timeline.has_caught_up()
     }
 
     /// Whether all that `source` will ever have has been taken.
     pub(crate) fn is_exhausted(&self, source: usize) -> bool {
-        let mut lanes = self.timeline.lanes().iter().filter(|lane| lane.id.source == source);
-        lanes.all(|lane| lane.has_ended() && lane.is_caught_up())
+        self.timeline.lanes_of(source).all(|lane| lane.has_ended() && lane.is_caught_up())
+    }
+
+    /// Whether all that `source` has had so far has been taken.
+    pub(crate) fn is_drained(&self, source: usize) -> bool {
+        self.unopened == 0
+            && !self.timeline.is_rereading()
+            && self.timeline.lanes_of(source).all(Lane::is_caught_up)
     }
 
     /// Notes which records those were.
     pub(crate) fn note_progress(&self, header: &mut Header) {
         header.is_live = self.present.is_live;
-        for Lane { id, progress, .. } in self.timeline.lanes() {
-            header.sources[id.source].lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
+        for Lane { id, progress, last_taken, .. } in self.timeline.lanes() {
+            let saved = &mut header.sources[id.source];
+            saved.lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
+            if self.paces[id.source] == Pace::Topic {
+                saved.last_records.extend(last_taken.map(|record| (id.partition, record)));
+            }
+        }
+        for (saved, topic) in header.sources.iter_mut().zip(&self.topics) {
+            saved.cluster = topic.as_ref().map(|topic| topic.cluster.clone());
         }
     }
 
@@ -265,7 +299,7 @@ impl<'a> Intake<'a> {
 
     /// The queries that were answered by their deadlines, and so never given out.
     pub(crate) fn shed_queries(&self) -> u64 {
-        self.timeline.lanes().iter().map(|lane| lane.backlog.shed).sum::<u64>() + self.calls.shed
+        self.timeline.shed_queries() + self.calls.shed
     }
 
     /// Stops the readers, and reports the first that failed.

@@ -26,16 +26,7 @@ fn timeline(lanes: &[LaneId]) -> Timeline {
 /// An entry whose `place` repeats its time, so that tests can tell which came out.
 fn at(time: u64) -> Entry {
     let (place, time) = (time, Some(Time::from_nanos(time as i64)));
-    Entry {
-        place,
-        bookmark: Default::default(),
-        id: None,
-        time,
-        stamped: false,
-        action: Ok(Action::Delete),
-        text: String::new(),
-        ticket: None,
-    }
+    Entry { place, ..Entry::made("".into(), time, Action::Delete) }
 }
 
 fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
@@ -94,4 +85,27 @@ fn a_lane_that_is_ahead_earns_no_credit() {
     (10..14).for_each(|time| timeline.lane(ITEMS).receive(vec![at(time)], Instant::now()));
     assert_eq!(release(&mut timeline, Instant::now()), (vec![], Stall::Backlog));
     assert_eq!(timeline.owed, [ITEMS]);
+}
+
+#[test]
+fn many_lanes_are_merged_as_sorting_would() {
+    let lanes: Vec<_> = (0..100).map(|partition| LaneId { source: 0, partition }).collect();
+    let (mut timeline, now) = (timeline(&lanes), Instant::now());
+    for time in 0..5000 {
+        timeline.lane(lanes[(time * time % 97) as usize]).receive(vec![at(time)], now);
+    }
+    assert_eq!(release(&mut timeline, now), (vec![], Stall::Backlog));
+    lanes.iter().for_each(|&lane| timeline.lane(lane).end());
+    assert_eq!(release(&mut timeline, now), ((0..5000).collect(), Stall::Ended));
+}
+
+#[test]
+fn a_lane_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
+    let (mut timeline, now) = (timeline(&[ITEMS]), Instant::now());
+    timeline.lane(ITEMS).receive(vec![at(1)], now);
+    timeline.lane(ITEMS).drain(now);
+    timeline.lane(ITEMS).receive(vec![at(2)], now);
+    assert!(!timeline.has_caught_up());
+    assert_eq!(release(&mut timeline, now), (vec![1, 2], Stall::Backlog));
+    assert!(timeline.has_caught_up());
 }

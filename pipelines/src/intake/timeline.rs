@@ -1,6 +1,6 @@
 //! Merges all lanes into the one order in which records take effect.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
@@ -9,7 +9,8 @@ use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::time::Time;
 
-use super::lane::{Head, Lane, Queued, Rules, Turn};
+use super::heads::{Head, Heads};
+use super::lane::{Lane, Queued, Rules};
 use crate::Error;
 use crate::state::Progress;
 
@@ -26,14 +27,45 @@ pub(crate) enum Stall {
     Ended,
 }
 
+/// The lanes of one source.
+struct SourceLanes {
+    rules: Rules,
+    /// By partition, as an earlier run left it. `None` if the run keeps no state.
+    past: Option<BTreeMap<u32, Progress>>,
+    /// By partition.
+    lanes: Vec<Option<Lane>>,
+    heads: Heads,
+    /// The partitions whose heads must be looked at again. Each has [`Lane::is_changed`] set.
+    changed: Vec<u32>,
+}
+
+impl SourceLanes {
+    fn iter(&self) -> impl Iterator<Item = &Lane> {
+        self.lanes.iter().flatten()
+    }
+
+    /// Brings the heads up to date. Each chunk that this begins adds a credit to `owed`.
+    #[inline]
+    fn refresh(&mut self, now: Instant, hurry: bool, owed: &mut Vec<LaneId>) -> Head {
+        self.changed.retain(|&partition| {
+            let Some(lane) = &mut self.lanes[partition as usize] else { return false };
+            self.heads.set(partition, lane.head(now, hurry, owed));
+            lane.is_changed = lane.has_suspect();
+            lane.is_changed
+        });
+        self.heads.all()
+    }
+}
+
 pub(super) struct Timeline {
-    /// By source.
-    rules: Vec<Rules>,
-    /// By source and partition, as an earlier run left it. Empty if the run keeps no state.
-    past: Vec<BTreeMap<u32, Progress>>,
+    sources: Vec<SourceLanes>,
     /// The most that all lanes hold back for `--lateness`.
     max_held_bytes: usize,
-    lanes: Vec<Lane>,
+    lane_count: usize,
+    /// Whether lanes have been added since the buffers were last divided among them.
+    has_new_lanes: bool,
+    /// The lanes of live queries that have chunks whose credits are not back.
+    reading_ahead: BTreeSet<LaneId>,
     /// Items that were read ahead. They come before whatever the item lanes hold.
     read_ahead: Option<Replay<Queued>>,
     /// Credits that readers have earned.
@@ -45,12 +77,22 @@ pub(super) struct Timeline {
 }
 
 impl Timeline {
+    /// Both `rules` and `past` are by source. `past` is empty if the run keeps no state.
     pub(super) fn new(rules: Vec<Rules>, past: Vec<BTreeMap<u32, Progress>>, max_held_bytes: usize) -> Self {
-        Self {
+        let mut past = past.into_iter();
+        let source = |rules| SourceLanes {
             rules,
-            past,
-            max_held_bytes,
+            past: past.next(),
             lanes: Vec::new(),
+            heads: Heads::default(),
+            changed: Vec::new(),
+        };
+        Self {
+            sources: rules.into_iter().map(source).collect(),
+            max_held_bytes,
+            lane_count: 0,
+            has_new_lanes: false,
+            reading_ahead: BTreeSet::new(),
             read_ahead: None,
             owed: Vec::new(),
             closing: false,
@@ -58,17 +100,28 @@ impl Timeline {
         }
     }
 
-    /// The lane with this id, which is added if it is new.
+    /// The lane with this id, which is added if it is new. The caller may change what it has next.
+    #[inline]
     pub(super) fn lane(&mut self, id: LaneId) -> &mut Lane {
-        let index = self.lanes.binary_search_by_key(&id, |lane| lane.id).unwrap_or_else(|index| {
-            let progress =
-                self.past.get_mut(id.source).map(|lanes| lanes.remove(&id.partition).unwrap_or_default());
-            self.lanes.insert(index, Lane::new(id, self.rules[id.source], progress));
-            let share = self.max_held_bytes / self.lanes.len();
-            self.lanes.iter_mut().for_each(|lane| lane.max_held_bytes = share);
-            index
+        let SourceLanes { rules, past, lanes, changed, .. } = &mut self.sources[id.source];
+        if lanes.len() <= id.partition as usize {
+            lanes.resize_with(id.partition as usize + 1, || None);
+        }
+        let lane = lanes[id.partition as usize].get_or_insert_with(|| {
+            (self.lane_count, self.has_new_lanes) = (self.lane_count + 1, true);
+            Lane::new(id, *rules, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
         });
-        &mut self.lanes[index]
+        if !std::mem::replace(&mut lane.is_changed, true) {
+            changed.push(id.partition);
+        }
+        if lane.backlog.reads_ahead {
+            self.reading_ahead.insert(id);
+        }
+        lane
+    }
+
+    pub(super) fn find_lane(&self, id: LaneId) -> Option<&Lane> {
+        self.sources[id.source].lanes.get(id.partition as usize)?.as_ref()
     }
 
     pub(super) fn put_back(&mut self, items: Replay<Queued>) {
@@ -77,92 +130,123 @@ impl Timeline {
 
     /// Whether items that were read ahead are waiting, and a later run could read them again.
     pub(super) fn is_rereading(&self) -> bool {
-        self.read_ahead.is_some()
-            && !self.rules.iter().any(|rules| rules.role == Role::Items && rules.pace == Pace::Pipe)
+        let is_pipe_of_items =
+            |source: &SourceLanes| source.rules.role == Role::Items && source.rules.pace == Pace::Pipe;
+        self.read_ahead.is_some() && !self.sources.iter().any(is_pipe_of_items)
     }
 
     pub(super) fn role(&self, lane: LaneId) -> Role {
-        self.rules[lane.source].role
+        self.sources[lane.source].rules.role
     }
 
-    pub(super) fn lanes(&self) -> &[Lane] {
-        &self.lanes
+    pub(super) fn lanes(&self) -> impl Iterator<Item = &Lane> {
+        self.sources.iter().flat_map(SourceLanes::iter)
+    }
+
+    pub(super) fn lanes_of(&self, source: usize) -> impl Iterator<Item = &Lane> {
+        self.sources[source].iter()
+    }
+
+    fn sources_of_changes(&self) -> impl Iterator<Item = &SourceLanes> {
+        self.sources.iter().filter(|source| source.rules.role != Role::Queries)
     }
 
     /// Whether no item or interest is waiting for its turn.
     pub(super) fn has_taken_all_changes(&self) -> bool {
-        let mut changes = self.lanes.iter().filter(|lane| lane.rules.role != Role::Queries);
-        self.read_ahead.is_none() && changes.all(Lane::is_caught_up)
+        self.read_ahead.is_none()
+            && self.sources_of_changes().flat_map(SourceLanes::iter).all(Lane::is_caught_up)
     }
 
-    /// Whether each lane of items or interests has had nothing waiting, at one time or another.
-    pub(super) fn has_caught_up(&mut self) -> bool {
-        self.lanes.iter_mut().for_each(|lane| lane.has_caught_up |= lane.is_caught_up());
+    /// Whether each lane of items or interests has given out the backlog that it began with.
+    pub(super) fn has_caught_up(&self) -> bool {
         self.read_ahead.is_none()
-            && self.lanes.iter().all(|lane| lane.has_caught_up || lane.rules.role == Role::Queries)
+            && self.sources_of_changes().flat_map(SourceLanes::iter).all(Lane::has_caught_up)
+    }
+
+    /// The queries that were answered by their deadlines, and so never given out.
+    pub(super) fn shed_queries(&self) -> u64 {
+        let queries = self.sources.iter().filter(|source| source.rules.role == Role::Queries);
+        queries.flat_map(SourceLanes::iter).map(|lane| lane.backlog.shed).sum()
+    }
+
+    /// Many lanes have small chunks, so their credits go back together, and wake a reader only once.
+    pub(super) fn are_credits_due(&self) -> bool {
+        self.owed.len() > (self.lane_count / 8).min(64)
     }
 
     /// Lets the lanes of live queries read on, as far as they have room.
     pub(super) fn advance_credits(&mut self, now: Instant) {
-        for lane in &mut self.lanes {
-            self.owed.extend(std::iter::repeat_n(lane.id, lane.backlog.advance_credits(now)));
+        self.divide_buffers();
+        self.reading_ahead.retain(|&id| {
+            let Some(lane) = &mut self.sources[id.source].lanes[id.partition as usize] else { return false };
+            self.owed.extend(std::iter::repeat_n(id, lane.backlog.advance_credits(now)));
+            lane.backlog.is_full()
+        });
+    }
+
+    /// Whether a lane of live queries can read on only by dropping those that are past their deadlines.
+    pub(super) fn has_full_lane(&self) -> bool {
+        self.reading_ahead.iter().filter_map(|&id| self.find_lane(id)).any(|lane| lane.backlog.is_full())
+    }
+
+    fn divide_buffers(&mut self) {
+        if !std::mem::take(&mut self.has_new_lanes) {
+            return;
+        }
+        let max_held_bytes = self.max_held_bytes / self.lane_count;
+        for source in &mut self.sources {
+            let siblings = source.iter().count();
+            for lane in source.lanes.iter_mut().flatten() {
+                (lane.max_held_bytes, lane.backlog.siblings) = (max_held_bytes, siblings);
+            }
         }
     }
 
-    /// Whether any lane of queries has one that does not wait for the end of the stream.
+    /// Whether any source of queries has one that does not wait for the end of the stream.
     pub(super) fn has_timed_query(&mut self, now: Instant, source_matters: impl Fn(usize) -> bool) -> bool {
-        let lanes = self
-            .lanes
-            .iter_mut()
-            .filter(|lane| lane.rules.role == Role::Queries && source_matters(lane.id.source));
-        lanes
-            .map(|lane| lane.head(now, false, &mut self.owed))
-            .any(|head| matches!(head, Head::Ready(turn) if turn.time != Time::END))
+        let sources = self.sources.iter_mut().enumerate();
+        let mut queries =
+            sources.filter(|(number, source)| source.rules.role == Role::Queries && source_matters(*number));
+        queries.any(|(_, source)| {
+            source.refresh(now, false, &mut self.owed).next.is_some_and(|turn| turn.time != Time::END)
+        })
     }
 
     /// The next record, of any role or of the `only` one.
     pub(super) fn next(&mut self, now: Instant, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
         self.read_ahead.take_if(|items| items.peek().is_none());
         let mut earliest = self.earliest(now, self.closing || (self.is_hurried && only.is_none()), only);
-        let is_urgent = |lane: &mut Lane| lane.is_urgent(now, &mut self.owed);
-        if matches!(earliest, Err(Stall::Until(_))) && self.lanes.iter_mut().any(is_urgent) {
+        let is_urgent = |source: &mut SourceLanes| {
+            source.rules.role.asks() && source.refresh(now, false, &mut self.owed).is_urgent
+        };
+        if matches!(earliest, Err(Stall::Until(_))) && self.sources.iter_mut().any(is_urgent) {
             earliest = self.earliest(now, true, only);
         }
         let queued = match (earliest, &mut self.read_ahead) {
             (Err(stall), _) => return Ok(Err(stall)),
-            (Ok(Some(lane)), _) => self.lanes[lane].pop(),
+            (Ok(Some(lane)), _) => self.lane(lane).pop(),
             (Ok(None), items) => items.as_mut().map_or(Ok(None), Replay::pop)?,
         };
         Ok(queued.ok_or(Stall::Ended))
     }
 
     /// The lane whose turn it is, or `None` for the items read ahead.
-    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<usize>, Stall> {
-        let ahead = self.read_ahead.as_ref().and_then(Replay::peek);
-        let mut best: Option<(Turn, Option<usize>)> = ahead.map(|item| (item.turn, None));
-        let passed_over = ahead.map(|_| Role::Items);
-        let (mut backlog, mut until, mut idle) = (false, None, false);
-        for (index, lane) in self.lanes.iter_mut().enumerate() {
-            if only.is_some_and(|role| role != lane.rules.role) || passed_over == Some(lane.rules.role) {
-                continue;
-            }
-            match lane.head(now, hurry, &mut self.owed) {
-                Head::Ready(turn) if best.is_none_or(|(best, _)| turn < best) => {
-                    best = Some((turn, Some(index)))
-                }
-                Head::Coming => backlog = true,
-                Head::Awaited(_) if self.closing => {}
-                Head::Awaited(deadline) => until = until.max(Some(deadline)),
-                Head::Idle => idle = true,
-                Head::Ready(_) | Head::Ended => {}
+    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<LaneId>, Stall> {
+        let ahead = self.read_ahead.as_ref().and_then(Replay::peek).map(|item| item.turn);
+        let (mut head, passed_over) = (Head { next: ahead, ..Head::default() }, ahead.map(|_| Role::Items));
+        for source in &mut self.sources {
+            if only.is_none_or(|role| role == source.rules.role) && passed_over != Some(source.rules.role) {
+                head = head.merge(&source.refresh(now, hurry, &mut self.owed));
             }
         }
-        match (best, until) {
-            _ if backlog => Err(Stall::Backlog),
+        match (head.next, head.wait(now, hurry).filter(|_| !self.closing)) {
+            _ if head.is_coming => Err(Stall::Backlog),
             (_, Some(deadline)) => Err(Stall::Until(deadline)),
             // A file's untimed queries come last, after whatever an idle lane may still bring.
-            (Some((turn, lane)), _) if turn.time != Time::END || !idle || self.closing => Ok(lane),
-            _ => Err(if idle { Stall::Idle } else { Stall::Ended }),
+            (Some(turn), _) if turn.time != Time::END || !head.is_idle || self.closing => {
+                Ok((Some(turn) != ahead).then_some(turn.lane))
+            }
+            _ => Err(if head.is_idle { Stall::Idle } else { Stall::Ended }),
         }
     }
 }

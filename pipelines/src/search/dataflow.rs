@@ -69,7 +69,7 @@ pub(super) fn start(
     let budgets: Vec<_> = (0..plans.len())
         .map(|plan| Budget::new(if plan < budgeted { allowance } else { usize::MAX }))
         .collect();
-    let governor = (!is_trial).then(|| Governor::new(job, &budgets[0]).into());
+    let governor = (!is_trial).then(|| Governor::new(job, &budgets[0], control).into());
     let model =
         |(plan, budget)| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget));
     let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();

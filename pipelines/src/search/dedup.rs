@@ -1,7 +1,7 @@
 //! The search pipeline with each item as its own query.
 
 use super::{Task, search};
-use crate::{Control, Error, Job, Report};
+use crate::{Control, Endpoint, Error, Job, Report};
 
 streamlsh_core::named_enum! {
     /// What [`dedup`] writes.
@@ -51,7 +51,9 @@ pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
-    let mut job = Job { dedup: DedupOptions::default(), ..job.clone() };
+    let passes_messages_on =
+        options.emit != DedupEmit::All && job.output.as_ref().is_some_and(Endpoint::is_topic);
+    let mut job = Job { dedup: DedupOptions::default(), passes_messages_on, ..job.clone() };
     job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
     Ok(search(&job, Task::Dedup(options), control, |_, _| {})?.report)
 }

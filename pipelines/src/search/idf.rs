@@ -21,6 +21,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let (started, followers) = (Instant::now(), Followers::default());
     let (Inlet { mut intake, mut gate, keeper, .. }, mut rejects) =
         Inlet::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
+    let topics = intake.topics();
     let mut counter = counter_for(job);
     while !gate.is_shut() {
         match intake.next(None)?.map(|queued| gate.judge(queued)) {
@@ -45,7 +46,8 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
         return Err(Error::Failed("there were no items to fit term weights on".into()));
     }
     // Opened only now, so that a failed fit leaves an earlier file as it was.
-    let mut output = Output::open(&Job { rejects: None, ..job.clone() }, None, &keeper.past, control)?;
+    let mut output =
+        Output::open(&Job { rejects: None, ..job.clone() }, None, &keeper.past, &topics, control)?;
     output.write(&idf_file::encode(counter.finish())?)?;
     output.finish()?;
     Ok(report)

@@ -178,6 +178,7 @@ fn lead(
     let mut report = inlet.close()?;
     Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;
+    report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
     (report.estimated_recall, report.audited) = writer.estimate.result();
     warn_if_timeless(job, &report, searched.clock);
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();

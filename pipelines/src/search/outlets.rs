@@ -11,6 +11,15 @@ use streamlsh_core::time::Time;
 use crate::cluster::Replies;
 use crate::output::Output;
 
+#[derive(Clone, Copy)]
+pub(super) enum AnswerKind {
+    Whole,
+    /// A deadline has cut it short.
+    Partial(Shortfall),
+    /// Of a standing query, whose next answer will replace it.
+    Standing,
+}
+
 pub(super) struct Outlets {
     pub(super) output: Output,
     pub(super) replies: Replies,
@@ -22,10 +31,13 @@ impl Outlets {
         (query, caller): (&str, Option<Caller>),
         time: Time,
         matches: &[impl Borrow<Match>],
-        shortfall: Option<Shortfall>,
+        kind: AnswerKind,
     ) -> Result<(), Error> {
+        let shortfall = if let AnswerKind::Partial(shortfall) = kind { Some(shortfall) } else { None };
         let format = |out: &mut Vec<u8>| json::write_answer(out, query, time.real(), matches, shortfall);
-        let Some(caller) = caller else { return self.output.answer(query, time, format) };
+        let Some(caller) = caller else {
+            return self.output.answer(query, time, matches!(kind, AnswerKind::Standing), format);
+        };
         let mut answer = Vec::new();
         format(&mut answer).map_err(|error| Error::at("formatting output", error))?;
         self.replies.send(caller, Reply::Answer(answer));

@@ -11,6 +11,7 @@ use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::{self, Refusal};
+use streamlsh_connectors::message::Envelope;
 use streamlsh_core::batch::{Moment, Watch};
 use streamlsh_core::item::Item;
 use streamlsh_core::rank::Match;
@@ -20,7 +21,7 @@ use streamlsh_operators::Revision;
 
 use super::audit::Estimate;
 use super::dataflow::Answers;
-use super::outlets::Outlets;
+use super::outlets::{AnswerKind, Outlets};
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::output::QUIET_CHECK;
 use crate::state::{Cut, Milestone, Progress};
@@ -39,6 +40,7 @@ pub(super) enum Line {
         time: Time,
         text: String,
         heading: Option<Arc<str>>,
+        envelope: Option<Box<Envelope>>,
     },
     /// The ideal answer to the query or item that follows.
     Audit,
@@ -49,6 +51,8 @@ pub(super) enum Line {
     /// A standing query of an earlier run, whose answer has been written.
     Rewatch(Watch, Id),
     Unwatch(Watch),
+    /// A delete that is passed on from topic to topic, with its id and time.
+    Delete(Id, Time, Box<Envelope>),
     Error {
         query: Id,
         cause: String,
@@ -208,10 +212,15 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         }
     }
 
+    pub(super) fn differing_answers(&self) -> u64 {
+        self.outlets.output.differing_answers()
+    }
+
     fn publish(&self) {
         self.control.show(|status| {
             Counts { revisions: status.revisions, duplicates: status.duplicates, partial: status.partial } =
                 self.counts;
+            status.differing_answers = self.differing_answers();
             status.estimated_recall = self.estimate.result().0;
         });
     }
@@ -225,7 +234,12 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
             match outcome {
                 Ok((matches, shortfall)) => {
                     self.counts.partial += u64::from(shortfall.is_some());
-                    self.outlets.answer((&query, caller), time, &matches, shortfall)?;
+                    self.outlets.answer(
+                        (&query, caller),
+                        time,
+                        &matches,
+                        shortfall.map_or(AnswerKind::Whole, AnswerKind::Partial),
+                    )?;
                     self.overtakers.entry(ticket).and_modify(|written| *written = matches);
                 }
                 Err(cause) => self.outlets.fail((&query, caller), cause)?,
@@ -277,12 +291,16 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 Line::Error { .. } if is_overtaken => {}
                 Line::Answer { query, time, watch } => {
                     (self.observe)(time, &by_plan);
-                    self.outlets.answer((&query, caller), time, matches, None)?;
+                    let kind = if watch.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
+                    self.outlets.answer((&query, caller), time, matches, kind)?;
                     self.standing.extend(watch.map(|watch| (watch, (query, caller))));
                 }
-                Line::Verdict { id, time, text, heading } => {
+                Line::Verdict { id, time, text, heading, envelope } => {
                     self.outlets.output.head(heading)?;
-                    self.write_verdict(&id, time, &text, matches)?;
+                    self.write_verdict(&id, time, (&text, envelope), matches)?;
+                }
+                Line::Delete(id, time, envelope) => {
+                    self.outlets.output.pass_on(&id, time, "", Some(*envelope))?
                 }
                 Line::Audit => self.estimate.expect(matches.to_vec(), effort),
                 Line::Lookup(reply) => _ = reply.send(item),
@@ -315,20 +333,27 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
             if let Some((query, caller)) = self.standing.get(&watch) {
                 self.counts.revisions += 1;
-                self.outlets.answer((query, *caller), moment.time(), &matches[..], None)?;
+                self.outlets.answer((query, *caller), moment.time(), &matches[..], AnswerKind::Standing)?;
             }
         }
         Ok(())
     }
 
-    fn write_verdict(&mut self, id: &str, time: Time, text: &str, matches: &[Match]) -> Result<(), Error> {
+    fn write_verdict(
+        &mut self,
+        id: &str,
+        time: Time,
+        (text, envelope): (&str, Option<Box<Envelope>>),
+        matches: &[Match],
+    ) -> Result<(), Error> {
         self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
-            (DedupEmit::All, _) => {
-                self.outlets.output.answer(id, time, |out| json::write_verdict(out, id, time.real(), matches))
-            }
+            (DedupEmit::All, _) => self
+                .outlets
+                .output
+                .answer(id, time, false, |out| json::write_verdict(out, id, time.real(), matches)),
             (DedupEmit::Unique, true) | (DedupEmit::Duplicates, false) => {
-                self.outlets.output.answer(id, time, |out| std::io::Write::write_all(out, text.as_bytes()))
+                self.outlets.output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
             }
             _ => Ok(()),
         }

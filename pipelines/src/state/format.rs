@@ -167,8 +167,8 @@ mod tests {
         );
 
         let topic = b"\xa1\x65Topic\xa3\x66writer\x07\x64ends\xa1\x00\x09\x65ahead\x81\x82\x05\x01";
-        let Ok(Position::Topic { writer, ends, ahead }) = ciborium::from_reader(&topic[..]) else { panic!() };
-        assert_eq!((writer, ends, ahead), (7, [(0, 9)].into(), vec![(5, 1)]));
+        let Ok(Position::Topic(topic)) = ciborium::from_reader(&topic[..]) else { panic!() };
+        assert_eq!((topic.writer, topic.ends, topic.ahead), (7, [(0, 9)].into(), vec![(5, 1)]));
         let file = read(json!({"File": {"length": 3, "tail": 4}}));
         assert!(matches!(file, Position::File { length: 3, tail: 4 }));
     }

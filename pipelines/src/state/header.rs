@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::bookmark::{Bookmark, Reprise};
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::sink::Position;
 use streamlsh_connectors::source::Source;
@@ -18,6 +19,7 @@ use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Progress;
+use crate::intake::{Answered, KeyIds};
 use crate::{Endpoint, Job};
 
 /// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.
@@ -53,6 +55,11 @@ pub(crate) struct SavedSource {
     pub(crate) has_accepted: bool,
     /// By partition. Empty until it has been opened.
     pub(crate) lanes: BTreeMap<u32, Progress>,
+    /// For a topic, the id of its cluster and the last record of each partition, by which it is recognised.
+    #[serde(default)]
+    pub(crate) cluster: Option<String>,
+    #[serde(default)]
+    pub(crate) last_records: BTreeMap<u32, Bookmark>,
 }
 
 /// What was chosen from the first items.
@@ -86,6 +93,13 @@ pub(crate) struct Header {
     /// Whether a server has found the stream to run by the wall clock.
     #[serde(default)]
     pub(crate) is_live: bool,
+    /// The consumer group for commits, unless `group.id` names one. The first release's states all share one.
+    #[serde(default)]
+    pub(crate) group: Option<String>,
+    #[serde(default)]
+    pub(crate) answered: Answered,
+    #[serde(default)]
+    pub(crate) keys: KeyIds,
 }
 
 impl Header {
@@ -104,6 +118,9 @@ impl Header {
             logged,
             unnamed,
             is_live,
+            group: None,
+            answered: Answered::default(),
+            keys: KeyIds::default(),
         }
         .fitted_to(job)
     }
@@ -145,6 +162,8 @@ impl Header {
                     is_first: numbered.insert(role),
                     has_accepted: false,
                     lanes: BTreeMap::new(),
+                    cluster: None,
+                    last_records: BTreeMap::new(),
                 },
             });
         }
@@ -157,8 +176,20 @@ impl Header {
     /// The job's sources, each to be read from where it was left.
     pub(crate) fn resumed_sources(&self, job: &Job) -> Vec<Source> {
         let resumed = |(source, saved): (Source, &SavedSource)| {
-            let reprises = saved.lanes.iter().map(|(&partition, lane)| (partition, lane.reprise())).collect();
-            Source { is_first: saved.is_first, reprises, ..source }
+            let reprise = |(&partition, lane): (&u32, &Progress)| {
+                // A partition's furthest position may be that of a marker, and not of a record.
+                let last_record = saved.last_records.get(&partition).copied().unwrap_or_default();
+                (
+                    partition,
+                    if source.endpoint.is_topic() {
+                        Reprise { proof: last_record, ..lane.reprise() }
+                    } else {
+                        lane.reprise()
+                    },
+                )
+            };
+            let reprises = saved.lanes.iter().map(reprise).collect();
+            Source { is_first: saved.is_first, reprises, cluster: saved.cluster.clone(), ..source }
         };
         job.sources().into_iter().zip(&self.sources).map(resumed).collect()
     }

@@ -42,7 +42,7 @@ const PARTS: u32 = 10;
 const RETRY: Duration = Duration::from_millis(5);
 
 /// A resumed run needs this much for each record that a topic has had since the checkpoint.
-const RECEIPT_BYTES: u64 = 32;
+const RECEIPT_BYTES: u64 = 128;
 
 /// A checkpoint's mementos, as they are read.
 pub(crate) type Mementos = Box<dyn Iterator<Item = Result<Memento, Error>>>;
@@ -135,6 +135,8 @@ impl Keeper {
                 check_settings(&saved.settings, &past.settings, path)?;
                 tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
                 past = Header { settings: past.settings, ..saved };
+            } else if job.inputs().any(Endpoint::is_topic) {
+                past.group = Some(offsets::new_group(path));
             }
             log = Log::open(path, past.logged)?;
             match (job.is_served(), log.has_unapplied()?) {
@@ -148,7 +150,8 @@ impl Keeper {
                 }
             }
             vault = Some(
-                Mutex::new(Vault { folder, committers: Committers::start(job), logged: past.logged }).into(),
+                Mutex::new(Vault { folder, committers: Committers::start(job, &past), logged: past.logged })
+                    .into(),
             );
         }
         let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);

@@ -1,5 +1,7 @@
 //! Commits consumer-group offsets after each checkpoint, on threads that a broker may hold up.
 
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
 use std::time::Duration;
 
 use streamlsh_connectors::source::Offsets;
@@ -11,6 +13,16 @@ use crate::sync::Outboxes;
 /// How long the end of a run waits for the last commits.
 const PATIENCE: Duration = Duration::from_secs(3);
 
+/// The whole name of the group of the first release's states.
+const GROUP_PREFIX: &str = "streamlsh";
+
+/// A group for a new state in `folder`. Two jobs in one group would overwrite each other's commits.
+pub(super) fn new_group(folder: &Path) -> String {
+    let name = folder.file_stem().unwrap_or_default().to_string_lossy();
+    let name: String = name.chars().filter(|&c| c.is_ascii_alphanumeric() || c == '-').take(64).collect();
+    format!("{GROUP_PREFIX}-{name}-{:08x}", RandomState::new().hash_one(()) as u32)
+}
+
 pub(super) struct Committers {
     /// The number of each one's source.
     topics: Vec<usize>,
@@ -18,13 +30,18 @@ pub(super) struct Committers {
 }
 
 impl Committers {
-    pub(super) fn start(job: &Job) -> Self {
+    pub(super) fn start(job: &Job, header: &Header) -> Self {
         let sources: Vec<_> = job.sources().into_iter().filter(|source| source.endpoint.is_topic()).collect();
-        let topics = sources.iter().map(|source| source.number).collect();
+        let (topics, settings) =
+            (sources.iter().map(|source| source.number).collect(), job.read.source_settings());
+        let group = settings.get("group.id").or(header.group.as_deref()).unwrap_or(GROUP_PREFIX);
+        if !sources.is_empty() {
+            tracing::info!("offsets are committed for the group `{group}`");
+        }
         let committers = sources.into_iter().map(|source| {
-            let settings = job.read.kafka.clone();
+            let (settings, group) = (settings.clone(), group.to_owned());
             // Its reader has the same settings, and reports what is wrong with them.
-            move |offsets| _ = source.commit_all(&settings, &offsets)
+            move |offsets| _ = source.commit_all(&settings, &group, &offsets)
         });
         Self { topics, outboxes: Outboxes::start(PATIENCE, committers) }
     }

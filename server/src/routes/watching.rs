@@ -9,6 +9,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use serde::Serialize;
 use streamlsh_connectors::call::Request;
+use streamlsh_connectors::feed::Obstacle;
 use streamlsh_pipelines::hosting::{self, Monitor, Status};
 use streamlsh_pipelines::{Control, Job};
 use tokio::sync::Semaphore;
@@ -80,7 +81,7 @@ pub(super) async fn health() -> Json<Health> {
     security(()),
     responses(
         (status = 200, description = "It would.", body = Health),
-        (status = 503, description = "The stream is catching up, held up or stopping.", body = Problem)
+        (status = 503, description = "The stream is catching up, held up or stopping, or a partition cannot be read.", body = Problem)
     )
 )]
 pub(super) async fn readiness(State(watcher): State<Arc<Watcher>>) -> Result<Json<Health>, Problem> {
@@ -88,6 +89,17 @@ pub(super) async fn readiness(State(watcher): State<Arc<Watcher>>) -> Result<Jso
         || Problem::unavailable("the stream is catching up, or is held up by a worker, a process or a sink");
     if hosting::is_stopping(&watcher.control) {
         return Err(Problem::unavailable("it is stopping"));
+    }
+    if let Some((topic, partition, obstacle)) = watcher.monitor.obstructed_partition() {
+        let state = match obstacle {
+            Obstacle::Unavailable => "unavailable",
+            Obstacle::OpenTransaction => "blocked by an open transaction",
+        };
+        // This route needs no token, so it does not name the brokers.
+        let name = topic.rsplit('/').next().unwrap_or_default();
+        return Err(Problem::unavailable(format!(
+            "partition {partition} of {name} is {state}, so answers may be stale"
+        )));
     }
     if let Some(service) = &watcher.service {
         let pending = service.place(

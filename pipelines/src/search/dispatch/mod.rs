@@ -23,7 +23,7 @@ use self::serving::{SLICE, Writing};
 use self::watches::{Owner, Watches};
 use crate::deadlines::{Position, Ticket};
 use crate::inlet::Inlet;
-use crate::intake::{Queued, Record, Stall, Verdict};
+use crate::intake::{Message, Queued, Record, Stall, Verdict};
 use crate::search::audit::Schedule;
 use crate::search::launch::{Launch, Launched};
 use crate::search::writer::{Asker, Line, Manifest, Owed};
@@ -236,7 +236,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
 
     fn apply(
         &mut self,
-        Record { role, source, id, time, action, text, ticket, caller }: Record,
+        Record { role, source, id, time, action, text, ticket, caller, mut message }: Record,
         liked: Option<Item>,
     ) {
         match action {
@@ -248,6 +248,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                     heading: source
                         .filter(|_| emit != DedupEmit::All)
                         .and_then(|source| self.inlet.intake.heading(source)),
+                    envelope: message.and_then(|message| message.envelope),
                 });
                 if self.emit.is_some() {
                     let limits = self.job.read.limits;
@@ -266,8 +267,18 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             }
             // No source of this pipeline has them.
             Action::Tokens(_) => {}
-            Action::Delete if role == Role::Queries => self.unwatch(&Owner::Sources(id), time),
-            Action::Delete => self.push(id, time, Operation::Delete),
+            Action::Delete => {
+                for id in Message::deleted_ids(&mut message, &id) {
+                    if role == Role::Queries {
+                        self.unwatch(&Owner::Sources(id), time);
+                    } else {
+                        self.push(id, time, Operation::Delete);
+                    }
+                }
+                if let Some(envelope) = message.and_then(|message| message.envelope) {
+                    self.owe(Line::Delete(id, time, envelope), Asker::default());
+                }
+            }
             Action::Query { content, question, standing } => {
                 if let Some(content) = content.as_ref().filter(|_| !standing && ticket.is_none()) {
                     self.audit(&id, time, content, || Question::clone(&question));

@@ -1,0 +1,233 @@
+//! Asks brokers about a topic: its partitions, their leaders and their offsets, many at a time.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::client::{Config, Consumer, lacks_right};
+use super::context::WARNING_INTERVAL;
+use crate::Error;
+use crate::endpoint::Topic;
+
+/// How long the brokers have to answer at start-up.
+pub(super) const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long a new topic may take to reach every broker.
+const CREATION_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// By partition.
+pub(super) type OffsetMap = BTreeMap<u32, i64>;
+
+/// By partition, the broker that leads it, if any does.
+pub(super) type Leaders = Vec<Option<i32>>;
+
+/// Says whether the run has been stopped, and so whether to give up waiting.
+pub(super) type IsStopped<'a> = &'a mut dyn FnMut() -> bool;
+
+/// A client of its own, since a request on a consumer's connection would wait behind its fetch.
+pub(super) struct Lookup {
+    pub(super) topic: Topic,
+    client: Consumer,
+}
+
+impl Lookup {
+    /// Its ends are those that a consumer with this `config` can read up to.
+    pub(super) fn new(topic: &Topic, config: Config<'_>) -> Result<Self, Error> {
+        Ok(Self { topic: topic.clone(), client: config.for_lookups().consumer()? })
+    }
+
+    /// Its ends are the high watermarks, which include open transactions.
+    pub(super) fn uncommitted(topic: &Topic, config: Config<'_>) -> Result<Self, Error> {
+        Self::new(topic, config.with(&[("isolation.level", "read_uncommitted")]))
+    }
+
+    /// Serves the client's callbacks, which log its errors and renew its token.
+    pub(super) fn poll(&self) {
+        serve_callbacks(&self.client);
+    }
+
+    /// Known once [`Lookup::connect`] has succeeded.
+    pub(super) fn cluster_id(&self) -> Option<String> {
+        self.client.client().fetch_cluster_id(REQUEST_TIMEOUT)
+    }
+
+    /// The outer error is that no broker answered, and the inner one is what it said of the topic.
+    pub(super) fn leaders(&self, timeout: Duration) -> KafkaResult<Result<Leaders, Code>> {
+        let metadata = self.client.fetch_metadata(Some(&self.topic.name), timeout)?;
+        let found = metadata.topics().iter().find(|found| found.name() == self.topic.name);
+        Ok(match found.map(|found| (found.error(), found.partitions())) {
+            Some((Some(error), _)) => Err(error.into()),
+            Some((None, partitions @ [_, ..])) => {
+                let mut leaders = vec![None; partitions.len()];
+                for partition in partitions.iter().filter(|partition| partition.leader() >= 0) {
+                    if let Some(leader) = leaders.get_mut(partition.id() as usize) {
+                        *leader = Some(partition.leader());
+                    }
+                }
+                Ok(leaders)
+            }
+            _ => Err(Code::UnknownTopicOrPartition),
+        })
+    }
+
+    /// The first request of a run. It fails at once on a refused login or a missing right.
+    pub(super) fn connect(&self) -> Result<Leaders, Error> {
+        let (topic, started, mut missing_since) = (&self.topic, Instant::now(), None);
+        loop {
+            self.poll();
+            // One connection may have broken in mid-login, so the next request still gets its chance.
+            let login_error = self.client.context().heard().login_error.take();
+            // A short first wait shows a refused login soon. Longer ones suit a distant broker.
+            match self.leaders((started.elapsed() / 2).max(2 * RETRY_INTERVAL)) {
+                Ok(Ok(leaders)) => return Ok(leaders),
+                Ok(Err(Code::TopicAuthorizationFailed)) => return Err(lacks_right("Describe", topic)),
+                Ok(Err(Code::UnknownTopicOrPartition | Code::LeaderNotAvailable)) => {
+                    let since = missing_since.get_or_insert_with(|| {
+                        tracing::info!(
+                            "{topic}: waiting for the topic, in case it has only just been created"
+                        );
+                        Instant::now()
+                    });
+                    if since.elapsed() > CREATION_TIMEOUT {
+                        return Err(Error::at(
+                            topic,
+                            format_args!("the topic `{}` does not exist", topic.name),
+                        ));
+                    }
+                    std::thread::sleep(RETRY_INTERVAL);
+                }
+                Ok(Err(code)) => return Err(Error::at(topic, format_args!("cannot use the topic: {code}"))),
+                Err(_) if login_error.is_some() => {
+                    return Err(Error::at(topic, login_error.unwrap_or_default()));
+                }
+                Err(_) if started.elapsed() < STARTUP_TIMEOUT => std::thread::sleep(RETRY_INTERVAL / 10),
+                Err(error) => {
+                    let detail = self.client.context().heard().connection_error.take();
+                    let (seconds, detail) = (STARTUP_TIMEOUT.as_secs(), detail.unwrap_or(error.to_string()));
+                    return Err(Error::at(
+                        topic,
+                        format_args!("no broker answered within {seconds} s: {detail}"),
+                    ));
+                }
+            }
+        }
+    }
+
+    /// The offset of each of `partitions` at a `mark`: its beginning, its end, or a time in milliseconds.
+    /// There is one request for each leader, and if any fails, so does the whole.
+    ///
+    /// `fetch_watermarks` asks about one partition, and calls it empty if only the first of its two requests fails.
+    pub(super) fn offsets(&self, partitions: &[u32], mark: Offset) -> KafkaResult<OffsetMap> {
+        if partitions.is_empty() {
+            return Ok(OffsetMap::new());
+        }
+        let asked = partition_list(&self.topic, partitions.iter().map(|&partition| (partition, mark)));
+        let offsets =
+            self.client.offsets_for_times(asked, REQUEST_TIMEOUT).and_then(|reply| offsets_in(&reply));
+        // librdkafka would go on asking a leader that it remembers, or go on believing that there is no such topic.
+        offsets.inspect_err(|_| _ = self.leaders(REQUEST_TIMEOUT / 4))
+    }
+
+    /// The ends of those of `partitions` whose leaders answer.
+    pub(super) fn available_ends(&self, partitions: &[u32], leaders: &Leaders) -> OffsetMap {
+        let leader_of = |partition: &u32| leaders.get(*partition as usize).copied().flatten();
+        let mut led: Vec<_> = partitions.iter().copied().filter(|each| leader_of(each).is_some()).collect();
+        self.offsets(&led, Offset::End).unwrap_or_else(|_| {
+            led.sort_by_key(leader_of);
+            let by_leader = led.chunk_by(|a, b| leader_of(a) == leader_of(b));
+            by_leader.flat_map(|partitions| self.offsets(partitions, Offset::End)).flatten().collect()
+        })
+    }
+
+    /// As [`Lookup::offsets`] for the beginning or the end, but waits until every partition has answered.
+    pub(super) fn await_offsets(
+        &self,
+        partitions: &[u32],
+        mark: Offset,
+        is_stopped: IsStopped<'_>,
+    ) -> Result<OffsetMap, Error> {
+        retry(&self.topic, "the offsets of its partitions", is_stopped, || {
+            self.poll();
+            let offsets = self.offsets(partitions, mark)?;
+            let is_whole = offsets.len() == partitions.len();
+            is_whole.then_some(offsets).ok_or(KafkaError::MetadataFetch(Code::OffsetNotAvailable))
+        })
+    }
+}
+
+/// Polls a `consumer` that has no partitions until its queue is empty.
+pub(super) fn serve_callbacks(consumer: &Consumer) {
+    loop {
+        let calls = consumer.context().calls();
+        if consumer.poll(Duration::ZERO).is_none() && consumer.context().calls() == calls {
+            return;
+        }
+    }
+}
+
+pub(super) fn partition_list(
+    topic: &Topic,
+    offsets: impl IntoIterator<Item = (u32, Offset)>,
+) -> TopicPartitionList {
+    let mut list = TopicPartitionList::new();
+    for (partition, offset) in offsets {
+        // Only a negative number is no offset, and that leaves the partition without one.
+        let _ = list.add_partition(&topic.name, partition as i32).set_offset(offset);
+    }
+    list
+}
+
+/// The offsets in a reply, for the partitions that have one.
+pub(super) fn offsets_in(reply: &TopicPartitionList) -> KafkaResult<OffsetMap> {
+    let mut offsets = OffsetMap::new();
+    for element in reply.elements() {
+        // The partition's own error would otherwise pass for having no offset.
+        element.error()?;
+        if let Offset::Offset(offset) = element.offset() {
+            offsets.insert(element.partition() as u32, offset);
+        }
+    }
+    Ok(offsets)
+}
+
+/// Repeats a `request` for `what` until it succeeds. librdkafka does not, though most errors last only
+/// until a leader has been elected. If the run is stopped first, this fails with [`Error::Closed`].
+pub(super) fn retry<T>(
+    topic: &Topic,
+    what: &str,
+    is_stopped: IsStopped<'_>,
+    mut request: impl FnMut() -> KafkaResult<T>,
+) -> Result<T, Error> {
+    let mut warned = Instant::now();
+    loop {
+        let error = match request() {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        let is_overdue = warned.elapsed() >= WARNING_INTERVAL;
+        match error.rdkafka_error_code() {
+            Some(Code::TopicAuthorizationFailed) => return Err(lacks_right("Describe", topic)),
+            Some(Code::GroupAuthorizationFailed) => {
+                return Err(Error::at(
+                    topic,
+                    "not authorized: this user lacks the right Read on the group of group.id",
+                ));
+            }
+            Some(Code::UnknownTopicOrPartition) if is_overdue => {
+                return Err(Error::at(topic, "the topic no longer exists"));
+            }
+            _ if is_stopped() => return Err(Error::Closed),
+            _ if is_overdue => {
+                tracing::warn!("{topic}: still waiting for {what}: {error}");
+                warned = Instant::now();
+            }
+            _ => std::thread::sleep(RETRY_INTERVAL),
+        }
+    }
+}

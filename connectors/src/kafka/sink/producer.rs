@@ -1,0 +1,208 @@
+//! librdkafka's producer, with waits that ride out an outage, say so, and end when the run is stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _};
+
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::kafka::client::{Config, lacks_right};
+use crate::kafka::context::{Context, WARNING_INTERVAL};
+use crate::message::Envelope;
+use crate::sink::{SinkOptions, Stopping};
+
+/// How long a run that was told to stop still waits for the broker.
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A wait for reports sleeps for a part of the time that it has already taken, within these bounds.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(100);
+const LONGEST_SLEEP: Duration = Duration::from_millis(5);
+
+const DEFAULTS: [(&str, &str); 5] = [
+    // A key lands in the partition that Java clients would choose.
+    ("partitioner", "murmur2_random"),
+    ("linger.ms", "1"),
+    // A batch that is over the topic's own limit is lost whole, however small its records.
+    ("batch.size", "65536"),
+    // An outage is ridden out, however long.
+    ("message.timeout.ms", "0"),
+    // The sink limits answers itself. Only the broker knows how large a record may be passed on.
+    ("message.max.bytes", "1000000000"),
+];
+
+/// An outage that outlasts a transaction fails the run. But one that a crash has left open holds
+/// back the topic's readers for this long, unless the job is started again.
+const TRANSACTION_TIMEOUT_MS: &str = "300000";
+
+/// Room for the largest record that a source accepts, whatever the buffer.
+const QUEUE_KILOBYTES: usize = (streamlsh_core::bounds::MAX_RECORD_BYTES >> 10) + 1024;
+
+pub(super) struct Producer {
+    pub(super) topic: Topic,
+    pub(super) client: BaseProducer<Context>,
+    pub(super) stopping: Stopping,
+    /// The size of the records sent since none was last in flight, and the most that it may be.
+    unconfirmed: usize,
+    max_unconfirmed: usize,
+    give_up_at: Option<Instant>,
+    /// The delivery reports so far, and since when there has been no other though one is owed.
+    last_heard: (u64, Instant),
+}
+
+/// Idempotence needs every replica's acknowledgement, so any other `acks` turns it off.
+pub(super) fn is_idempotent(options: &SinkOptions<'_>) -> bool {
+    let is = |key, values: &[&str]| {
+        options.kafka.get(key).map(|value| values.contains(&&*value.to_ascii_lowercase()))
+    };
+    is("enable.idempotence", &["true", "t", "1"]).or(is("acks", &["all", "-1"])).unwrap_or(true)
+}
+
+impl Producer {
+    pub(super) fn new(
+        topic: &Topic,
+        options: &SinkOptions<'_>,
+        transactional_id: Option<&str>,
+    ) -> Result<Self, Error> {
+        let mut config = Config::new(topic, &options.kafka).or(&DEFAULTS).or(&[
+            // Retries then neither repeat nor reorder records.
+            ("enable.idempotence", &is_idempotent(options).to_string()),
+            ("queue.buffering.max.kbytes", &(QUEUE_KILOBYTES + (options.buffer_bytes >> 10)).to_string()),
+        ]);
+        if let Some(id) = transactional_id {
+            // librdkafka refuses a record that may outlive its transaction.
+            let own = options
+                .kafka
+                .get("message.timeout.ms")
+                .filter(|own| own.parse::<u32>().ok() > TRANSACTION_TIMEOUT_MS.parse().ok());
+            config = config
+                .with(&[("transactional.id", id)])
+                .or(&[("transaction.timeout.ms", own.unwrap_or(TRANSACTION_TIMEOUT_MS))]);
+        }
+        let client: BaseProducer<Context> = config.create()?;
+        let mut producer = Self {
+            topic: topic.clone(),
+            client,
+            stopping: Arc::clone(&options.stopping),
+            unconfirmed: 0,
+            max_unconfirmed: options.buffer_bytes / 2,
+            give_up_at: None,
+            last_heard: (0, Instant::now()),
+        };
+        // The token comes from a callback. Asking for the topic then spares the first record the wait for it.
+        producer.poll();
+        let _ = producer.client.client().fetch_metadata(Some(&topic.name), Duration::from_secs(1));
+        Ok(producer)
+    }
+
+    pub(super) fn context(&self) -> Arc<Context> {
+        Arc::clone(self.client.context())
+    }
+
+    /// Queues a record, once there is room. If librdkafka refuses it, that shows in [`Producer::check`].
+    pub(super) fn send(&mut self, message: &Envelope) -> Result<(), Error> {
+        if self.unconfirmed > self.max_unconfirmed {
+            self.await_reports()?;
+        }
+        self.unconfirmed += 2 * message.size();
+        loop {
+            let add = |headers: OwnedHeaders, (key, value): &(String, Option<Vec<u8>>)| {
+                headers.insert(Header { key, value: value.as_deref() })
+            };
+            let record = BaseRecord::<[u8], [u8]> {
+                key: message.key.as_deref(),
+                payload: message.value.as_deref(),
+                timestamp: message.timestamp,
+                headers: (!message.headers.is_empty())
+                    .then(|| message.headers.iter().fold(OwnedHeaders::new(), add)),
+                ..BaseRecord::to(&self.topic.name)
+            };
+            let Err((error, _)) = self.client.send(record) else { return Ok(()) };
+            if error.rdkafka_error_code() != Some(Code::QueueFull) || self.client.in_flight_count() == 0 {
+                self.poll();
+                self.client.context().heard().delivery_error.get_or_insert(error);
+                return Ok(());
+            }
+            self.await_reports()?;
+        }
+    }
+
+    /// Takes in the delivery reports that have come, and serves the other callbacks.
+    pub(super) fn poll(&mut self) {
+        // A poll takes one event, and the count in flight includes events that wait to be taken.
+        loop {
+            let (before, calls) = (self.client.in_flight_count(), self.client.context().calls());
+            self.client.poll(Duration::ZERO);
+            if self.client.in_flight_count() >= before && self.client.context().calls() == calls {
+                break;
+            }
+        }
+        let reports = self.client.context().heard().reports;
+        if self.client.in_flight_count() == 0 {
+            (self.unconfirmed, self.last_heard, self.give_up_at) = (0, (reports, Instant::now()), None);
+        } else if reports > self.last_heard.0 {
+            (self.last_heard, self.give_up_at) = ((reports, Instant::now()), None);
+        } else if self.last_heard.1.elapsed() >= WARNING_INTERVAL {
+            // librdkafka retries a partition that cannot take records without a word.
+            tracing::warn!(
+                "{}: still waiting to deliver; a partition may lack a leader or replicas",
+                self.topic
+            );
+            self.last_heard.1 = Instant::now();
+        }
+    }
+
+    /// Returns once every record has been delivered, or one has been lost.
+    pub(super) fn await_reports(&mut self) -> Result<(), Error> {
+        let started = Instant::now();
+        loop {
+            self.poll();
+            if self.client.in_flight_count() == 0 || self.client.context().heard().delivery_error.is_some() {
+                return Ok(());
+            }
+            check_stop(&self.topic, &self.stopping, &mut self.give_up_at)?;
+            std::thread::sleep((started.elapsed() / 8).clamp(SHORTEST_SLEEP, LONGEST_SLEEP));
+        }
+    }
+
+    /// Fails if a record was lost.
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let error = self.client.context().heard().delivery_error.clone();
+        error.map_or(Ok(()), |error| Err(self.explain(&error)))
+    }
+
+    pub(super) fn explain(&self, error: &KafkaError) -> Error {
+        // After a fatal error, records say only that they were purged.
+        let cause = match (self.client.client().fatal_error(), error.rdkafka_error_code()) {
+            (_, Some(Code::TopicAuthorizationFailed)) => return lacks_right("Write", &self.topic),
+            (Some((Code::Fenced | Code::InvalidProducerEpoch | Code::ProducerFenced, _)), _) | (_, Some(Code::Fenced)) => {
+                "another run has taken this state and sink over, or an outage outlasted transaction.timeout.ms".into()
+            }
+            (Some((_, cause)), _) => format!("{cause}; if it is idempotence that is refused, set enable.idempotence=false"),
+            (None, Some(Code::MessageSizeTooLarge)) => {
+                format!("{error}; raise the topic's max.message.bytes, or for answers set message.max.bytes to it")
+            }
+            (None, Some(Code::InvalidRecord)) => format!("{error}; a compacted topic takes only records with keys"),
+            (None, _) => error.to_string(),
+        };
+        Error::at(&self.topic, format_args!("a record was not delivered: {cause}"))
+    }
+}
+
+/// Fails once the run has been stopping for too long. The first call after the stop sets `give_up_at`.
+pub(super) fn check_stop(
+    topic: &Topic,
+    stopping: &Stopping,
+    give_up_at: &mut Option<Instant>,
+) -> Result<(), Error> {
+    if stopping() && Instant::now() > *give_up_at.get_or_insert_with(|| Instant::now() + STOP_TIMEOUT) {
+        let seconds = STOP_TIMEOUT.as_secs();
+        return Err(Error::at(
+            topic,
+            format_args!("records were still undelivered {seconds} s after the run was stopped"),
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! Reads what a sink has had since the checkpoint, for its receipts.
+
+use std::time::{Duration, Instant};
+
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::message::Message;
+
+use super::receipts::{HEADER, Mark, Receipts};
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::kafka::client::{Config, check_fetch_error};
+use crate::kafka::headers;
+use crate::kafka::lookup::{Lookup, OffsetMap, offsets_in, partition_list};
+use crate::sink::{SinkOptions, TopicPosition};
+
+const POLL_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// The markers of this run's own fencing are there well within this time.
+const WARNING_DELAY: Duration = Duration::from_secs(3);
+
+/// The receipts of the writer at `position`, in a topic of that many `partitions`.
+pub(super) fn collect(
+    lookup: &Lookup,
+    partitions: u32,
+    options: &SinkOptions<'_>,
+    position: TopicPosition,
+    is_resumed: bool,
+) -> Result<Receipts, Error> {
+    let (topic, numbers) = (&lookup.topic, Vec::from_iter(0..partitions));
+    let await_offsets = |mark| match lookup.await_offsets(&numbers, mark, &mut || (options.stopping)()) {
+        Err(Error::Closed) => Err(stopped(topic)),
+        offsets => offsets,
+    };
+    let ends = await_offsets(Offset::End)?;
+    let mut starts = OffsetMap::new();
+    for (number, beginning) in
+        is_resumed.then(|| await_offsets(Offset::Beginning)).transpose()?.unwrap_or_default()
+    {
+        let saved = position.ends.get(&(number as i32)).copied().unwrap_or(beginning);
+        if saved < beginning {
+            tracing::warn!(
+                "{topic}: partition {number} has lost records since the checkpoint, so some may come twice"
+            );
+        }
+        starts.extend(Some((number, saved.max(beginning))).filter(|&(_, start)| start < ends[&number]));
+    }
+    let (writer, mut receipts) = (position.writer, Receipts::new(position));
+    let mut reader = Reader { topic, options, writer, ends: &ends, receipts: &mut receipts };
+    if starts.is_empty() {
+        // An empty fetch shows now whether the next run would be allowed to read.
+        reader.read([(0, ends[&0])].into(), "read_uncommitted")?;
+    } else {
+        reader.read(starts, "read_committed")?;
+    }
+    receipts.finish_reading(ends.into_iter().map(|(number, end)| (number as i32, end)).collect());
+    Ok(receipts)
+}
+
+fn stopped(topic: &Topic) -> Error {
+    Error::at(topic, "stopped while reading back what was written before")
+}
+
+struct Reader<'a> {
+    topic: &'a Topic,
+    options: &'a SinkOptions<'a>,
+    writer: u64,
+    ends: &'a OffsetMap,
+    receipts: &'a mut Receipts,
+}
+
+impl Reader<'_> {
+    /// Reads each partition of `unread` from that offset to its end. Under `read_committed`, another
+    /// writer's open transaction hides all that came after it, and so is waited for.
+    fn read(&mut self, mut unread: OffsetMap, isolation: &str) -> Result<(), Error> {
+        let Self { topic, options, ends, .. } = *self;
+        let failed = |error| Error::at(topic, error);
+        let config = Config::new(topic, &options.kafka)
+            .with(&[("isolation.level", isolation), ("fetch.wait.max.ms", "10")]);
+        // A damaged receipt matches no record, and so does no harm.
+        let config = config.or(&[("check.crcs", "false")]);
+        let consumer = config.for_fetching(options.buffer_bytes, 1).consumer()?;
+        let starts = unread.iter().map(|(&number, &start)| (number, Offset::Offset(start)));
+        consumer.assign(&partition_list(topic, starts)).map_err(failed)?;
+        let (mut warning_due, mut at_end) = (Instant::now() + WARNING_DELAY, Vec::new());
+        while !unread.is_empty() {
+            if (options.stopping)() {
+                return Err(stopped(topic));
+            }
+            match consumer.poll(if at_end.is_empty() { POLL_TIMEOUT } else { Duration::ZERO }) {
+                Some(Ok(message)) if message.offset() >= ends[&(message.partition() as u32)] => {
+                    unread.remove(&(message.partition() as u32));
+                }
+                Some(Ok(message)) => {
+                    // A message that was passed on may also have the header of the job before.
+                    let own = headers::of(&message).flatten().filter(|header| header.key == HEADER).last();
+                    if let Some(mark) = own
+                        .and_then(|header| Mark::parse(header.value?))
+                        .filter(|mark| mark.writer == self.writer)
+                    {
+                        self.receipts.add(mark, message.key(), message.payload());
+                    }
+                    warning_due = Instant::now() + WARNING_DELAY;
+                }
+                Some(Err(KafkaError::PartitionEOF(number))) => at_end.push(number as u32),
+                // The topic was there a moment ago, so this is no stale reply.
+                Some(Err(
+                    error @ KafkaError::MessageConsumption(
+                        Code::UnknownTopicOrPartition | Code::AutoOffsetReset,
+                    ),
+                )) => {
+                    return Err(Error::at(
+                        topic,
+                        format_args!("it changed while it was being read back: {error}"),
+                    ));
+                }
+                Some(Err(error)) => check_fetch_error(topic, error)?,
+                None if !at_end.is_empty() => {
+                    let positions =
+                        consumer.position().and_then(|positions| offsets_in(&positions)).map_err(failed)?;
+                    for number in at_end.drain(..) {
+                        if positions.get(&number).or(unread.get(&number)) >= ends.get(&number) {
+                            unread.remove(&number);
+                        }
+                    }
+                }
+                None if Instant::now() >= warning_due => {
+                    tracing::warn!(
+                        "{topic}: still reading back what was written before; a partition may lack a leader, \
+                         or another writer may have an open transaction"
+                    );
+                    warning_due = Instant::now() + 10 * WARNING_DELAY;
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}

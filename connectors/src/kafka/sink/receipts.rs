@@ -1,0 +1,237 @@
+//! Recognises the records that a topic already has, so that a resumed run leaves them out.
+//!
+//! Each record carries a *stamp* in a header, which is the same if a second run produces the record
+//! again. The stamps that are found past a checkpoint are that run's *receipts*.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::message::Envelope;
+use crate::sink::{Label, Newest, TopicPosition};
+
+pub(super) const HEADER: &str = "streamlsh";
+
+/// A live run does not produce every record again, such as each change of a standing answer.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
+
+/// The value of the header: up to four numbers, of 16 hexadecimal digits each. The first release wrote two.
+#[derive(Clone, Copy)]
+pub(super) struct Mark {
+    pub(super) writer: u64,
+    stamp: u64,
+    /// The count of the writer's records, with this one. A number that is missing shows a loss.
+    sequence: Option<u64>,
+    turn: Option<i64>,
+}
+
+impl Mark {
+    pub(super) fn parse(value: &[u8]) -> Option<Self> {
+        let mut numbers =
+            value.chunks(16).map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        let mut next = || numbers.next().flatten();
+        Some(Self { writer: next()?, stamp: next()?, sequence: next(), turn: next().map(|turn| turn as i64) })
+    }
+
+    fn to_bytes(self) -> Vec<u8> {
+        let numbers = [Some(self.writer), Some(self.stamp), self.sequence, self.turn.map(|turn| turn as u64)];
+        let digits = |number: u64| {
+            (0..16).rev().map(move |place| b"0123456789abcdef"[(number >> (4 * place)) as usize & 15])
+        };
+        numbers.into_iter().flatten().flat_map(digits).collect()
+    }
+}
+
+struct Receipt {
+    count: u32,
+    /// A hash of the last value with this stamp, or 0 if that is unknown.
+    digest: u64,
+}
+
+pub(super) struct Receipts {
+    /// Its lists are empty: their content is in the maps.
+    position: TopicPosition,
+    by_stamp: HashMap<u64, Receipt>,
+    /// By the hash of a key.
+    newest: HashMap<u64, Newest>,
+    /// What `position.sent` would be if every record that is found had been counted in turn.
+    expected: u64,
+    opened: Instant,
+}
+
+impl Receipts {
+    pub(super) fn new(mut position: TopicPosition) -> Self {
+        let digests = std::mem::take(&mut position.digests).into_iter().chain(std::iter::repeat(0));
+        let ahead = std::mem::take(&mut position.ahead).into_iter().zip(digests);
+        Self {
+            by_stamp: ahead.map(|((stamp, count), digest)| (stamp, Receipt { count, digest })).collect(),
+            newest: std::mem::take(&mut position.newest).into_iter().collect(),
+            expected: position.sent,
+            position,
+            opened: Instant::now(),
+        }
+    }
+
+    /// Notes a record of this writer that the topic has. Those of one key must come in order.
+    pub(super) fn add(&mut self, mark: Mark, key: Option<&[u8]>, value: Option<&[u8]>) {
+        let Mark { stamp, sequence, turn, .. } = mark;
+        let receipt = self.by_stamp.entry(stamp).or_insert(Receipt { count: 0, digest: 0 });
+        *receipt = Receipt { count: receipt.count + 1, digest: xxh3_64(value.unwrap_or_default()) };
+        if let Some(key) = key {
+            self.newest.insert(xxh3_64(key), Newest { stamp, turn, has_loss: false, is_overtaken: false });
+        }
+        if let Some(sequence) = sequence {
+            (self.expected, self.position.sent) = (self.expected + 1, self.position.sent.max(sequence));
+        }
+    }
+
+    /// Ends the reading back, which went up to these `ends`.
+    pub(super) fn finish_reading(&mut self, ends: BTreeMap<i32, i64>) {
+        let has_loss = self.position.sent > self.expected;
+        self.newest.values_mut().for_each(|newest| newest.has_loss |= has_loss);
+        (self.position.ends, self.opened) = (ends, Instant::now());
+    }
+
+    /// Adds the header to `message`, or returns false if the topic has had it.
+    pub(super) fn stamp(&mut self, label: Label<'_>, message: &mut Envelope) -> bool {
+        let stamp = match label.turn {
+            Some(turn) => xxh3_64_with_seed(label.key.unwrap_or("").as_bytes(), turn as u64),
+            None => xxh3_64(message.value.as_deref().unwrap_or_default()),
+        };
+        if !self.by_stamp.is_empty() && self.was_delivered(stamp, label, message) {
+            return false;
+        }
+        self.position.sent += 1;
+        let mark = Mark {
+            writer: self.position.writer,
+            stamp,
+            sequence: Some(self.position.sent),
+            turn: label.turn,
+        };
+        message.headers.push((HEADER.into(), Some(mark.to_bytes())));
+        true
+    }
+
+    /// The last record of a key must be its newest. So one that has no receipt is left out as well if the
+    /// topic has a later one of its key, and it is only a revision or its own receipt may have been lost.
+    fn was_delivered(&mut self, stamp: u64, label: Label<'_>, message: &Envelope) -> bool {
+        let (key, digest) =
+            (message.key.as_deref().map(xxh3_64), xxh3_64(message.value.as_deref().unwrap_or_default()));
+        let newest = key.and_then(|key| self.newest.get_mut(&key));
+        let Some(receipt) = self.by_stamp.get_mut(&stamp) else {
+            let Some(newest) = newest.filter(|newest| newest.has_loss || label.is_revision) else {
+                return false;
+            };
+            let is_older = label.turn.zip(newest.turn).is_some_and(|(own, newest)| own < newest);
+            newest.is_overtaken |= !is_older;
+            return is_older;
+        };
+        let newest = newest.filter(|newest| newest.stamp == stamp && receipt.count == 1).copied();
+        let differs = receipt.digest != 0 && receipt.digest != digest;
+        // Revisions of one moment share a stamp, and this may be one whose receipt was lost.
+        if differs && label.is_revision && newest.is_some_and(|newest| newest.has_loss) {
+            return true;
+        }
+        receipt.count -= 1;
+        if receipt.count == 0 {
+            self.by_stamp.remove(&stamp);
+            // A standing answer is put right, so that the last one of its key holds.
+            if differs && label.is_revision && newest.is_some() {
+                return key.and_then(|key| self.newest.remove(&key)).is_none();
+            }
+            self.position.differing += u64::from(differs && !label.is_revision);
+        }
+        let newest = newest.and(key).and_then(|key| self.newest.remove(&key));
+        !newest.is_some_and(|newest| newest.is_overtaken)
+    }
+
+    pub(super) fn differing(&self) -> u64 {
+        self.position.differing
+    }
+
+    /// `delivered` has the offset after the last record that each partition has had from this run.
+    pub(super) fn position(&mut self, delivered: BTreeMap<i32, i64>) -> TopicPosition {
+        if self.opened.elapsed() >= FORGOTTEN_AFTER || self.by_stamp.is_empty() {
+            (self.by_stamp, self.newest) = Default::default();
+        }
+        self.position.ends.extend(delivered);
+        let (ahead, digests) =
+            self.by_stamp.iter().map(|(&stamp, receipt)| ((stamp, receipt.count), receipt.digest)).unzip();
+        let newest = self.newest.iter().map(|(&key, &newest)| (key, newest)).collect();
+        TopicPosition { ahead, digests, newest, ..self.position.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A turn and a value, all of one key.
+    type Record = (i64, &'static str);
+
+    fn send(receipts: &mut Receipts, records: &[Record], is_revision: bool) -> Vec<Envelope> {
+        let stamped = |&(turn, value): &Record| {
+            let mut message =
+                Envelope { key: Some("q".into()), value: Some(value.into()), ..Envelope::default() };
+            receipts
+                .stamp(Label { key: Some("q"), turn: Some(turn), is_revision }, &mut message)
+                .then_some(message)
+        };
+        records.iter().filter_map(stamped).collect()
+    }
+
+    /// What a `second` run sends, when the topic has lost that many of the `first` one's records, and its count of differing answers.
+    fn resume(first: &[Record], lost: usize, second: &[Record], is_revision: bool) -> (String, u64) {
+        let mut receipts = Receipts::new(TopicPosition::default());
+        for message in &send(&mut Receipts::new(TopicPosition::default()), first, is_revision)[lost..] {
+            let mark = Mark::parse(message.headers[0].1.as_ref().unwrap()).unwrap();
+            receipts.add(mark, message.key.as_deref(), message.value.as_deref());
+        }
+        receipts.finish_reading(BTreeMap::new());
+        let mut receipts = Receipts::new(receipts.position(BTreeMap::new()));
+        let sent =
+            send(&mut receipts, second, is_revision).into_iter().flat_map(|message| message.value.unwrap());
+        (sent.map(char::from).collect(), receipts.differing())
+    }
+
+    #[test]
+    fn what_compaction_has_removed_is_not_sent_again() {
+        for records in
+            [[(10, "a"), (20, "b"), (30, "c"), (40, "d")], [(10, "a"), (10, "b"), (10, "c"), (10, "d")]]
+        {
+            for lost in 0..3 {
+                assert_eq!(
+                    resume(&records[..3], lost, &records, true),
+                    ("d".into(), 0),
+                    "{records:?} {lost}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn an_older_query_that_was_never_answered_is_but_an_older_revision_is_not() {
+        let second = [(10, "a"), (30, "c")];
+        assert_eq!(resume(&second[1..], 0, &second, false).0, "a");
+        assert_eq!(resume(&second[1..], 0, &second, true).0, "");
+    }
+
+    #[test]
+    fn the_last_record_of_a_key_is_sent_again_if_an_earlier_one_has_had_to_be() {
+        let records = [(50, "a"), (30, "b")];
+        assert_eq!(resume(&records, 1, &records, false).0, "ab");
+    }
+
+    #[test]
+    fn an_answer_that_differs_is_counted_and_a_revision_is_put_right() {
+        assert_eq!(resume(&[(10, "a")], 0, &[(10, "b")], false), (String::new(), 1));
+        assert_eq!(resume(&[(10, "a")], 0, &[(10, "b")], true), ("b".into(), 0));
+    }
+
+    #[test]
+    fn the_first_releases_header_is_read() {
+        let mark = Mark::parse(b"00000000000000ff0000000000000010").unwrap();
+        assert_eq!((mark.writer, mark.stamp, mark.sequence, mark.turn), (255, 16, None, None));
+    }
+}

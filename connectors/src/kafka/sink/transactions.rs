@@ -1,0 +1,251 @@
+//! Writes records in short transactions, on a thread of its own, so that a later run can fence this one.
+//!
+//! Only a transactional producer can be fenced. Each transaction takes whatever has gathered during
+//! the one before, so an answer waits for a few round trips and never for a checkpoint.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::producer::{BaseProducer, Producer as _};
+
+use super::producer::{Producer, check_stop, is_idempotent};
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::kafka::context::{Context, WARNING_INTERVAL};
+use crate::kafka::lookup::STARTUP_TIMEOUT;
+use crate::message::Envelope;
+use crate::sink::{SinkOptions, TopicPosition};
+
+/// How long one call to the coordinator blocks. It is then made again, and goes on where it was.
+const CALL_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// An idle producer must still renew its token.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A transaction is tried this often, if the broker only asks for it to be aborted.
+const ATTEMPTS: u32 = 5;
+
+/// A broker refuses a transaction until it has finished the one before, and librdkafka then waits 20 ms.
+const PAUSE_AFTER_COMMIT: Duration = Duration::from_millis(1);
+
+const OPT_OUT: &str = "--kafka-out transactional.id=";
+
+/// Takes the sink over from every earlier run of its state. Returns `None` if it is to be written without transactions.
+///
+/// A cluster may not allow them. That is only warned of, unless the user or an earlier run has relied on them.
+pub(super) fn fence(
+    topic: &Topic,
+    options: &SinkOptions<'_>,
+    position: &TopicPosition,
+) -> Result<Option<Producer>, Error> {
+    let unfenced = |cause: &str| {
+        tracing::warn!(
+            "{topic}: a run that is paused, or that died a moment ago, could repeat answers, since {cause}. \
+             To accept that, give {OPT_OUT}"
+        );
+        Ok(None)
+    };
+    let prefix = match options.kafka.get("transactional.id") {
+        Some("") => return Ok(None),
+        Some(_) if !options.is_saved => {
+            return Err(Error::Usage("--kafka transactional.id needs --state".into()));
+        }
+        None if !options.is_saved => return Ok(None),
+        None if !is_idempotent(options) => return unfenced("transactions need acks=all and idempotence"),
+        prefix => prefix,
+    };
+    let id = format!("{}-{:016x}", prefix.unwrap_or("streamlsh"), position.writer);
+    let (mut producer, is_required) =
+        (Producer::new(topic, options, Some(&id))?, prefix.is_some() || position.is_fenced);
+    let deadline = (!is_required).then(|| Instant::now() + STARTUP_TIMEOUT);
+    let Err(error) = call(&mut producer, deadline, |client| client.init_transactions(CALL_TIMEOUT))? else {
+        return Ok(Some(producer));
+    };
+    let cause = match error.rdkafka_error_code() {
+        Some(Code::TransactionalIdAuthorizationFailed) => {
+            format!("this user lacks the right Write on the transactional id `{id}`")
+        }
+        _ => format!("the cluster has not allowed a transaction ({error})"),
+    };
+    if is_required {
+        return Err(Error::at(topic, format_args!("{cause}; to write without transactions, give {OPT_OUT}")));
+    }
+    unfenced(&cause)
+}
+
+/// Makes a call to the coordinator until it has an outcome, or until any `deadline`. The outer error is a stop.
+fn call(
+    producer: &mut Producer,
+    deadline: Option<Instant>,
+    request: impl Fn(&BaseProducer<Context>) -> KafkaResult<()>,
+) -> Result<KafkaResult<()>, Error> {
+    let (mut give_up_at, mut warned) = (None, Instant::now());
+    loop {
+        producer.poll();
+        let outcome = request(&producer.client);
+        let may_pass = match &outcome {
+            Err(KafkaError::Transaction(error)) => error.is_retriable(),
+            Err(KafkaError::Flush(_)) => true,
+            _ => false,
+        };
+        if !may_pass || deadline.is_some_and(|deadline| Instant::now() > deadline) {
+            return Ok(outcome);
+        }
+        check_stop(&producer.topic, &producer.stopping, &mut give_up_at)?;
+        if warned.elapsed() >= WARNING_INTERVAL {
+            tracing::warn!(
+                "{}: still waiting to deliver; the transaction coordinator does not answer",
+                producer.topic
+            );
+            warned = Instant::now();
+        }
+        std::thread::sleep(CALL_TIMEOUT / 50);
+    }
+}
+
+/// Delivers all of `messages` or none.
+fn transact(producer: &mut Producer, messages: &[Envelope]) -> Result<(), Error> {
+    let context = producer.context();
+    for attempt in 1.. {
+        producer.client.begin_transaction().map_err(|error| producer.explain(&error))?;
+        for message in messages {
+            producer.send(message)?;
+        }
+        producer.await_reports()?;
+        let lost = context.heard().delivery_error.clone();
+        let error = match lost {
+            // A record that was only purged does not say why. The commit then fails, and does.
+            Some(error) if !matches!(error.rdkafka_error_code(), Some(Code::PurgeQueue | Code::State)) => {
+                error
+            }
+            _ => match (call(producer, None, |client| client.commit_transaction(CALL_TIMEOUT))?, lost) {
+                (Ok(()), None) => break,
+                (Ok(()), Some(error)) => return Err(producer.explain(&error)),
+                (Err(error), _) => error,
+            },
+        };
+        let is_aborted = call(producer, None, |client| client.abort_transaction(CALL_TIMEOUT))?.is_ok();
+        if !is_aborted || attempt == ATTEMPTS || is_final(&error) {
+            return Err(producer.explain(&error));
+        }
+        tracing::warn!("{}: a transaction was aborted, and is being written again: {error}", producer.topic);
+        context.heard().delivery_error = None;
+    }
+    Ok(())
+}
+
+/// Whether the same records would be refused again, or the user has asked not to wait for them.
+fn is_final(error: &KafkaError) -> bool {
+    use Code::*;
+    matches!(
+        error.rdkafka_error_code(),
+        Some(
+            MessageSizeTooLarge
+                | InvalidRecord
+                | InvalidTimestamp
+                | TopicAuthorizationFailed
+                | MessageTimedOut
+                | UnknownTopic
+        )
+    )
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Envelope>,
+    /// The size of those, and of the ones in the open transaction.
+    bytes: usize,
+    /// Whether those that wait are to be written now.
+    is_flushed: bool,
+    is_closed: bool,
+    failure: Option<Error>,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write_all(&self, mut producer: Producer) -> Result<(), Error> {
+        loop {
+            let is_idle = |queue: &mut Queue| !queue.is_flushed && !queue.is_closed;
+            let waited = self.changed.wait_timeout_while(self.lock(), POLL_INTERVAL, is_idle);
+            let mut queue = waited.unwrap_or_else(PoisonError::into_inner).0;
+            if queue.is_closed {
+                return Ok(());
+            }
+            queue.is_flushed = false;
+            let (messages, bytes) = (std::mem::take(&mut queue.waiting), queue.bytes);
+            drop(queue);
+            if messages.is_empty() {
+                producer.poll();
+                continue;
+            }
+            transact(&mut producer, &messages)?;
+            drop(messages);
+            self.lock().bytes -= bytes;
+            self.changed.notify_all();
+            std::thread::sleep(PAUSE_AFTER_COMMIT);
+        }
+    }
+}
+
+/// The sink's handle on that thread. Dropping it drops the records that still wait.
+pub(super) struct Transactions {
+    shared: Arc<Shared>,
+    max_bytes: usize,
+}
+
+impl Transactions {
+    /// Half of the buffer is for the records here, which are kept in case of an abort, and half for librdkafka's copies.
+    pub(super) fn start(producer: Producer, buffer_bytes: usize) -> Self {
+        let shared = Arc::new(Shared::default());
+        let handle = Self { shared: Arc::clone(&shared), max_bytes: buffer_bytes / 2 };
+        std::thread::spawn(move || {
+            let failure = shared.write_all(producer).err();
+            shared.lock().failure = failure;
+            shared.changed.notify_all();
+        });
+        handle
+    }
+
+    pub(super) fn push(&self, message: Envelope) -> Result<(), Error> {
+        let mut queue = self.shared.lock();
+        queue.bytes += message.size();
+        queue.waiting.push(message);
+        if queue.bytes > self.max_bytes { self.flush_until(queue, self.max_bytes) } else { Ok(()) }
+    }
+
+    pub(super) fn flush(&self) -> Result<(), Error> {
+        self.flush_until(self.shared.lock(), usize::MAX)
+    }
+
+    /// Returns once every record has been committed.
+    pub(super) fn finish(&self) -> Result<(), Error> {
+        self.flush_until(self.shared.lock(), 0)
+    }
+
+    /// Has the waiting records written, and returns once no more than that many `bytes` are uncommitted.
+    fn flush_until(&self, mut queue: MutexGuard<'_, Queue>, bytes: usize) -> Result<(), Error> {
+        if !queue.waiting.is_empty() && !std::mem::replace(&mut queue.is_flushed, true) {
+            self.shared.changed.notify_all();
+        }
+        let waited =
+            self.shared.changed.wait_while(queue, |queue| queue.bytes > bytes && queue.failure.is_none());
+        waited.unwrap_or_else(PoisonError::into_inner).failure.clone().map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for Transactions {
+    fn drop(&mut self) {
+        self.shared.lock().is_closed = true;
+        self.shared.changed.notify_all();
+    }
+}

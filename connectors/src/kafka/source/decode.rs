@@ -1,0 +1,95 @@
+//! From a message to an entry: its key stands in for an id, its timestamp for a time, and a null value for a delete.
+
+use std::num::NonZeroU64;
+
+use streamlsh_core::record::Action;
+use streamlsh_core::time::Time;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::raw::RawMessage;
+use crate::Error;
+use crate::bookmark::Bookmark;
+use crate::endpoint::Topic;
+use crate::entry::{Entry, Role};
+use crate::message::{self, Messages};
+use crate::source::{ReadOptions, Source};
+
+/// About this many recent keys are remembered, in order to notice a repeat.
+const RECENT_KEYS: usize = 4096;
+
+pub(super) struct MessageDecoder {
+    source: Source,
+    values: Messages,
+    /// False under `--id-field none`.
+    keys_are_ids: bool,
+    /// Keeps equal keys of different topics apart.
+    key_seed: u64,
+    /// Hashes of keys that are ids, each at the place that it selects. Empty once a repeat has been warned of.
+    recent_keys: Vec<u64>,
+}
+
+impl MessageDecoder {
+    pub(super) fn new(source: &Source, topic: &Topic, options: &ReadOptions) -> Result<Self, Error> {
+        let id_field = if source.role == Role::Events { &options.fields.key } else { &options.fields.id };
+        let replaces = matches!(source.role, Role::Items | Role::Objects);
+        Ok(Self {
+            source: source.clone(),
+            values: Messages::new(source, options)?,
+            keys_are_ids: id_field.as_deref() != Some("none"),
+            key_seed: xxh3_64_with_seed(topic.name.as_bytes(), source.role as u64),
+            recent_keys: vec![0; if replaces { RECENT_KEYS } else { 0 }],
+        })
+    }
+
+    /// `None` if the message is only a comment.
+    pub(super) fn decode(&mut self, partition: u32, message: &RawMessage<'_>, now: Time) -> Option<Entry> {
+        let RawMessage { offset, timestamp, key, value, .. } = *message;
+        let key_id = key.filter(|_| self.keys_are_ids).map(message::id_of);
+        let hash = key.map(|key| NonZeroU64::MIN | xxh3_64_with_seed(key, self.key_seed));
+        let mut entry = match value {
+            Some(value) => self.values.decode(offset, key_id.clone(), value)?,
+            None => Entry {
+                id: key_id.clone(),
+                ..Entry::refused(offset, "the message has no value".into(), String::new())
+            },
+        };
+        let is_tombstone = value.is_none() && key.is_some() && self.source.role != Role::Interests;
+        let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
+        if is_tombstone {
+            // It gets no id from its position, which could be that of an item.
+            (entry.action, entry.key) = (Ok(Action::Delete), hash);
+            entry.settle_time(now, Some(arrival));
+        } else {
+            entry.complete(now, Some(arrival), || self.source.positional_id(partition, offset + 1));
+            if let (Some(hash), Ok(action)) = (hash, &entry.action)
+                && can_be_deleted(action)
+            {
+                if entry.id == key_id {
+                    self.note_key(hash.get());
+                } else {
+                    entry.key = Some(hash);
+                }
+            }
+        }
+        entry.bookmark = Bookmark { position: offset + 1, digest: message.digest() };
+        entry.envelope = self.source.keeps_envelopes.then(|| message.envelope().into());
+        Some(entry)
+    }
+
+    /// Many topics have keys only to choose partitions by, and such items would replace each other unnoticed.
+    fn note_key(&mut self, hash: u64) {
+        let Some(recent) = self.recent_keys.get_mut((hash >> 1) as usize % RECENT_KEYS) else { return };
+        if std::mem::replace(recent, hash) == hash {
+            self.recent_keys = Vec::new();
+            tracing::warn!(
+                "{}: keys repeat, and are the records' ids, so each record replaces the one before it with its key; \
+                 to keep them all, give --id-field none",
+                self.source.endpoint
+            );
+        }
+    }
+}
+
+fn can_be_deleted(action: &Action) -> bool {
+    matches!(action, Action::Insert { .. } | Action::Tokens(_) | Action::Query { standing: true, .. })
+}

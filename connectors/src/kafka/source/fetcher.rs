@@ -1,0 +1,243 @@
+//! Moves messages from librdkafka to their partitions' queues, and pauses the partitions that are far ahead.
+//!
+//! librdkafka keeps a whole reply, and half a kilobyte for each message, until the last of them has
+//! been taken. So its one queue is emptied as fast as it fills.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{BorrowedMessage, Message};
+
+use super::partition::Partition;
+use super::raw::RawMessage;
+use super::sizes::Sizes;
+use super::spill::{PAGE_BYTES, Store};
+use super::start::{check_position, not_the_same};
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::kafka::client::{Config, Consumer, check_fetch_error};
+use crate::kafka::lookup::{self, IsStopped, Lookup};
+use crate::kafka_settings::ClientSettings;
+use crate::source::{ReadOptions, Source};
+
+/// After this much, the reader gets a turn to send what has come.
+const BYTES_PER_TURN: usize = 128 << 10;
+
+/// How far over its limit a partition may go before it is paused in the middle of a reply.
+const PAUSE_SLACK: usize = 4 << 20;
+
+/// Why a turn of fetching ended.
+#[derive(PartialEq)]
+pub(super) enum Turn {
+    /// librdkafka's queue is empty.
+    Emptied,
+    More,
+    /// Some partition's next offset is no longer on its broker.
+    OutOfRange,
+}
+
+/// The partitions, with what has been fetched for them.
+pub(super) struct Queues {
+    pub(super) topic: Topic,
+    pub(super) partitions: BTreeMap<u32, Partition>,
+    pub(super) store: Store,
+    /// The partitions that the reader has to look at again.
+    pub(super) changed: BTreeSet<u32>,
+    keeps_headers: bool,
+    /// The last messages, all of one partition, which go to its queue together.
+    run: (u32, Vec<u8>),
+}
+
+pub(super) struct Fetcher {
+    consumer: Consumer,
+    pub(super) queues: Queues,
+    settings: ClientSettings,
+    accept_gaps: bool,
+}
+
+pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
+    let folder = std::env::temp_dir();
+    let cause =
+        format!("what is fetched ahead needs a temporary file in {}: {error}; set TMPDIR", folder.display());
+    Error::at(topic, cause)
+}
+
+impl Queues {
+    /// Returns the bytes that `message` takes.
+    fn add(&mut self, message: &BorrowedMessage<'_>, now: Instant) -> Result<usize, Error> {
+        let (number, offset) = (message.partition() as u32, message.offset());
+        if number != self.run.0 || self.run.1.len() >= PAGE_BYTES {
+            self.end_run()?;
+        }
+        let Some(partition) = self.partitions.get_mut(&number) else { return Ok(0) };
+        if self.run.1.is_empty() {
+            self.changed.insert(number);
+        }
+        if let Some(proof) = partition.proof.filter(|proof| proof.position == offset as u64 + 1)
+            && proof.digest != RawMessage::of(message).digest()
+        {
+            let finding =
+                format!("offset {offset} of partition {number} is not the record that was read there");
+            return Err(not_the_same(&self.topic, &finding));
+        }
+        let before = self.run.1.len();
+        if (partition.delivered.max(partition.fetched)..partition.stop()).contains(&offset) {
+            self.run.0 = number;
+            RawMessage::write(&mut self.run.1, message, self.keeps_headers).ok_or_else(|| {
+                let place = format!("{}, partition {number}, offset {offset}", self.topic);
+                Error::at(place, "the name of a header is not UTF-8, so the message cannot be passed on")
+            })?;
+        }
+        partition.advance(offset + 1, self.run.1.len() - before, now);
+        Ok(self.run.1.len() - before)
+    }
+
+    fn end_run(&mut self) -> Result<(), Error> {
+        let (number, bytes) = &mut self.run;
+        if let Some(partition) = self.partitions.get_mut(number) {
+            self.store.push(&mut partition.queue, bytes).map_err(|error| spill_failed(&self.topic, error))?;
+        }
+        bytes.clear();
+        bytes.shrink_to(2 * PAGE_BYTES);
+        Ok(())
+    }
+}
+
+impl Fetcher {
+    pub(super) fn new(
+        consumer: Consumer,
+        topic: &Topic,
+        source: &Source,
+        options: &ReadOptions,
+        partitions: BTreeMap<u32, Partition>,
+    ) -> Result<Self, Error> {
+        let queues = Queues {
+            topic: topic.clone(),
+            partitions: BTreeMap::new(),
+            store: Store::new(Sizes::queue_memory(source.buffer_bytes)),
+            changed: BTreeSet::new(),
+            keeps_headers: source.keeps_envelopes,
+            run: (0, Vec::new()),
+        };
+        let mut fetcher =
+            Self { consumer, queues, settings: options.source_settings(), accept_gaps: options.accept_gaps };
+        fetcher.assign(partitions).map(|()| fetcher)
+    }
+
+    pub(super) fn assign(&mut self, mut partitions: BTreeMap<u32, Partition>) -> Result<(), Error> {
+        let starts =
+            partitions.iter().map(|(&number, partition)| (number, Offset::Offset(partition.fetched)));
+        let assignment = lookup::partition_list(&self.queues.topic, starts);
+        self.queues.changed.extend(partitions.keys());
+        self.queues.partitions.append(&mut partitions);
+        self.consumer.incremental_assign(&assignment).map_err(|error| Error::at(&self.queues.topic, error))
+    }
+
+    /// Takes what librdkafka has fetched, without waiting for more.
+    pub(super) fn fetch(&mut self) -> Result<Turn, Error> {
+        let (now, mut bytes) = (Instant::now(), 0);
+        let turn = loop {
+            let calls = self.consumer.context().calls();
+            match self.consumer.poll(Duration::ZERO) {
+                None if self.consumer.context().calls() == calls => break Turn::Emptied,
+                None => {}
+                Some(Ok(message)) => bytes += self.queues.add(&message, now)?,
+                Some(Err(KafkaError::PartitionEOF(number))) => {
+                    if let Some(partition) = self.queues.partitions.get_mut(&(number as u32)) {
+                        partition.note_end_of_file(now);
+                        self.queues.changed.insert(number as u32);
+                    }
+                }
+                Some(Err(error)) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::AutoOffsetReset) => {
+                    break Turn::OutOfRange;
+                }
+                Some(Err(error)) => check_fetch_error(&self.queues.topic, error)?,
+            }
+            if bytes >= BYTES_PER_TURN {
+                break Turn::More;
+            }
+        };
+        self.queues.end_run().map(|()| turn)
+    }
+
+    /// Markers and aborted records take offsets but are not delivered, so only librdkafka's positions show them.
+    pub(super) fn pass_markers(&mut self) -> Result<(), Error> {
+        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+        let (positions, now) =
+            (self.consumer.position().map_err(|error| Error::at(&*topic, error))?, Instant::now());
+        for element in positions.elements() {
+            let number = element.partition() as u32;
+            if let (Some(partition), Offset::Offset(position)) =
+                (partitions.get_mut(&number), element.offset())
+                && position > partition.fetched
+            {
+                partition.advance(position, 0, now);
+                changed.insert(number);
+            }
+        }
+        Ok(())
+    }
+
+    /// Pauses and resumes those of the changed partitions that have crossed a limit.
+    ///
+    /// A pause discards what librdkafka still holds of the partition, which must then be fetched
+    /// again. So unless a partition is far over its limit, it is paused only when that is nothing.
+    pub(super) fn throttle(&mut self, prefetch: usize, turn: &Turn) -> Result<(), Error> {
+        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+        let limit = if *turn == Turn::Emptied { prefetch } else { prefetch + PAUSE_SLACK };
+        let (mut pausing, mut resuming) = (Vec::new(), Vec::new());
+        for &number in changed.iter() {
+            let Some(partition) = partitions.get_mut(&number) else { continue };
+            let limit = if partition.is_paused { prefetch / 2 } else { limit };
+            let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop();
+            if std::mem::replace(&mut partition.is_paused, must_pause) != must_pause {
+                if must_pause { &mut pausing } else { &mut resuming }.push((number, Offset::Invalid));
+            }
+        }
+        let list =
+            |partitions: Vec<_>| (!partitions.is_empty()).then(|| lookup::partition_list(topic, partitions));
+        let paused = list(pausing).map_or(Ok(()), |partitions| self.consumer.pause(&partitions));
+        let resumed = list(resuming).map_or(Ok(()), |partitions| self.consumer.resume(&partitions));
+        paused.and(resumed).map_err(|error| Error::at(&*topic, error))
+    }
+
+    /// librdkafka has stopped a partition whose next offset is gone, but does not say which. This
+    /// finds it, and fails unless the gap may be skipped.
+    pub(super) fn skip_gaps(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
+        self.pass_markers()?;
+        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+        let lookup = Lookup::uncommitted(topic, Config::new(topic, &self.settings))?;
+        let is_unfinished = |partition: &Partition| partition.fetched < partition.stop();
+        let numbers: Vec<_> =
+            partitions.iter().filter(|(_, each)| is_unfinished(each)).map(|(&number, _)| number).collect();
+        let beginnings = lookup.await_offsets(&numbers, Offset::Beginning, is_stopped)?;
+        let ends = lookup.await_offsets(&numbers, Offset::End, is_stopped)?;
+        let mut has_found_gap = false;
+        for (&number, partition) in partitions.iter_mut().filter(|(_, each)| is_unfinished(each)) {
+            // The record that was only fetched again as proof is no loss.
+            let wanted = partition.fetched.max(partition.delivered);
+            let start =
+                check_position(topic, number, wanted, beginnings[&number]..ends[&number], self.accept_gaps)?;
+            if beginnings[&number] > partition.fetched {
+                has_found_gap = true;
+                partition.advance(start, 0, Instant::now());
+                changed.insert(number);
+            }
+        }
+        if !has_found_gap && !numbers.is_empty() {
+            return Err(not_the_same(
+                topic,
+                "a broker no longer had a partition's next offset, and now has it again",
+            ));
+        }
+        // A new assignment restarts every partition, and drops any other such error that is still queued.
+        let unfinished = partitions.iter().filter(|(_, each)| is_unfinished(each));
+        let starts = unfinished.map(|(&number, partition)| (number, Offset::Offset(partition.fetched)));
+        self.consumer
+            .assign(&lookup::partition_list(topic, starts))
+            .map_err(|error| Error::at(&*topic, error))
+    }
+}

@@ -1,0 +1,127 @@
+//! Reads this process's share of a topic's partitions, each as a lane of its own.
+//!
+//! Partitions are assigned by number, not by a consumer group: the cluster's membership is fixed,
+//! and a rebalance in mid-stream would break the order of time.
+//!
+//! ```text
+//! librdkafka --one queue--> fetcher --a queue for each partition--> reader --chunks--> intake
+//!                                                 poller --end offsets--^
+//! ```
+
+mod decode;
+mod fetcher;
+mod partition;
+mod poller;
+mod raw;
+mod reader;
+mod sizes;
+mod spill;
+mod start;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rdkafka::Offset;
+
+use self::decode::MessageDecoder;
+use self::fetcher::Fetcher;
+use self::partition::Partition;
+use self::poller::Poller;
+use self::reader::TopicReader;
+use self::sizes::Sizes;
+use self::start::{Reset, Start, not_the_same};
+use super::client::Config;
+use super::lookup::{Leaders, Lookup, OffsetMap};
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::entry::Role;
+use crate::extra_memory::ExtraMemory;
+use crate::feed::Outlet;
+use crate::source::{ReadOptions, Reader, Share, Source};
+
+/// Returns the topic's reader, and the id of its cluster.
+pub(crate) fn open_source(
+    source: &Source,
+    topic: &Topic,
+    options: &ReadOptions,
+    share: Share,
+    extra_memory: &ExtraMemory,
+) -> Result<(Reader, Option<String>), Error> {
+    let (decoder, settings) = (MessageDecoder::new(source, topic, options)?, options.source_settings());
+    Reset::of(&settings)?;
+    let config = Config::new(topic, &settings);
+    let (lookup, uncommitted) =
+        (Lookup::new(topic, config.clone())?, Lookup::uncommitted(topic, config.clone())?);
+    let leaders = lookup.connect()?;
+    let cluster = lookup.cluster_id();
+    check_identity(source, topic, cluster.as_deref(), leaders.len())?;
+    let (partitions, brokers) = count_share(&leaders, share);
+    let mut consumer = config.for_fetching(source.buffer_bytes, brokers).consumer()?;
+    let reservation = extra_memory.reserve(Sizes::new(source.buffer_bytes, partitions, brokers).extra);
+    let (source, topic) = (source.clone(), topic.clone());
+    let options =
+        ReadOptions { until_end: options.until_end || source.role == Role::Objects, ..options.clone() };
+    let read = move |outlet: &mut Outlet| {
+        consumer.set_nonempty_callback(outlet.waker());
+        let numbers: Vec<_> = share.partitions(0..leaders.len() as u32).collect();
+        let is_stopped = &mut || outlet.wait(false).is_err();
+        let start = Start { source: &source, options: &options, lookup: &lookup, consumer: &consumer };
+        // Asked first, so that records which come meanwhile do not look like an open transaction.
+        let highs = options.until_end.then(|| uncommitted.await_offsets(&numbers, Offset::End, is_stopped));
+        let partitions = start.find(&numbers, is_stopped)?;
+        warn_of_open_transactions(&topic, &partitions, &highs.transpose()?.unwrap_or_default());
+        let fetcher = Fetcher::new(consumer, &topic, &source, &options, partitions)?;
+        let reader = TopicReader::new(fetcher, decoder, &source, share, &leaders, reservation);
+        reader.run(Poller::new(lookup, uncommitted, share, leaders, !options.until_end), outlet)
+    };
+    Ok((Box::new(read), cluster))
+}
+
+/// How many partitions this process reads, and from how many brokers.
+fn count_share(leaders: &Leaders, share: Share) -> (usize, usize) {
+    let own: Vec<_> =
+        share.partitions(0..leaders.len() as u32).map(|number| leaders[number as usize]).collect();
+    (own.len(), own.iter().flatten().collect::<BTreeSet<_>>().len())
+}
+
+/// Refuses a topic that cannot be the one that the state has read. Its records are checked as they come.
+fn check_identity(
+    source: &Source,
+    topic: &Topic,
+    cluster: Option<&str>,
+    partitions: usize,
+) -> Result<(), Error> {
+    if let (Some(saved), Some(found)) = (&source.cluster, cluster)
+        && saved != found
+    {
+        let cause = format!(
+            "the state has read a topic of this name on another cluster ({saved}, and this is {found})"
+        );
+        return Err(Error::at(
+            topic,
+            format_args!("{cause}. Its offsets mean nothing here; begin a new state"),
+        ));
+    }
+    match source.reprises.last_key_value() {
+        Some((&last, _)) if last as usize >= partitions => {
+            Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A partition ends, for a reader, where its oldest open transaction begins.
+fn warn_of_open_transactions(
+    topic: &Topic,
+    partitions: &BTreeMap<u32, Partition>,
+    high_watermarks: &OffsetMap,
+) {
+    let unread = high_watermarks.iter().map(|(number, high)| (number, high - partitions[number].stop()));
+    let unread: Vec<_> = unread.filter(|&(_, offsets)| offsets > 0).collect();
+    if let Some((first, _)) = unread.first() {
+        let others = if unread.len() > 1 { format!(" and {} more", unread.len() - 1) } else { String::new() };
+        tracing::warn!(
+            "{topic}: an open transaction ends partition {first}{others} early, so this run will not read the last {} offsets",
+            unread.iter().map(|(_, offsets)| offsets).sum::<i64>()
+        );
+    }
+}

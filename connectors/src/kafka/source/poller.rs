@@ -1,0 +1,254 @@
+//! Asks the brokers about a topic once a second, on a thread of its own, so that the reader never waits for them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use rdkafka::Offset;
+use rdkafka::error::RDKafkaErrorCode;
+
+use super::start::not_the_same;
+use crate::Error;
+use crate::entry::wall_clock;
+use crate::feed::{Obstacle, PartitionEnd};
+use crate::kafka::context::WARNING_INTERVAL;
+use crate::kafka::lookup::{Leaders, Lookup, OffsetMap, REQUEST_TIMEOUT};
+use crate::source::Share;
+
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A broker that has just started may know no topics. One that is unknown for this many polls in a row is gone.
+const POLLS_UNTIL_GONE: u32 = 15;
+
+/// A change of leader, or an ordinary transaction, is over before this many polls in a row have met it.
+const POLLS_UNTIL_UNAVAILABLE: u32 = 2;
+const POLLS_UNTIL_BLOCKED: u32 = 4;
+
+pub(super) enum Finding {
+    /// The topic has grown to these partitions.
+    Leaders(Leaders),
+    /// The offsets up to which some partitions can be read.
+    Ends(OffsetMap),
+    /// All the partitions that are polled, as of the last poll.
+    Survey(Vec<PartitionEnd>),
+    Failure(Error),
+}
+
+/// What the polls have found of one partition.
+#[derive(Default)]
+struct History {
+    high_watermark: i64,
+    /// Where the oldest open transaction begins, or else the high watermark.
+    stable_end: i64,
+    /// The polls in a row that got no answer.
+    unanswered: u32,
+    /// The polls in a row that found one transaction open.
+    blocked: u32,
+    reported: Option<Obstacle>,
+}
+
+impl History {
+    fn obstacle(&self) -> Option<Obstacle> {
+        let is_blocked = self.blocked >= POLLS_UNTIL_BLOCKED;
+        (self.unanswered >= POLLS_UNTIL_UNAVAILABLE)
+            .then_some(Obstacle::Unavailable)
+            .or(is_blocked.then_some(Obstacle::OpenTransaction))
+    }
+}
+
+/// No record before this `offset` of the `partition` has a timestamp of `millis` or later.
+///
+/// That stays true for as long as the topic lives, and fails once a topic of the same name has been
+/// made and filled. rdkafka does not show a topic's id, and librdkafka reads on at the old offsets.
+#[derive(Clone, Copy)]
+struct TimeMark {
+    partition: u32,
+    millis: i64,
+    offset: i64,
+}
+
+/// Process 0 polls the other processes' partitions too, so that it shows their lag while those are paused.
+fn histories(share: Share, numbers: Range<u32>) -> impl Iterator<Item = (u32, History)> {
+    let polled = if share.process == 0 { Share { processes: 1, ..share } } else { share };
+    polled.partitions(numbers).map(|number| (number, History::default()))
+}
+
+pub(super) struct Poller {
+    stable: Lookup,
+    uncommitted: Lookup,
+    share: Share,
+    pub(super) may_grow: bool,
+    leaders: Leaders,
+    partitions: BTreeMap<u32, History>,
+    /// The polls in a row that found no such topic.
+    misses: u32,
+    mark: Option<TimeMark>,
+    warned: Instant,
+}
+
+impl Poller {
+    pub(super) fn new(
+        stable: Lookup,
+        uncommitted: Lookup,
+        share: Share,
+        leaders: Leaders,
+        may_grow: bool,
+    ) -> Self {
+        let partitions = histories(share, 0..leaders.len() as u32).collect();
+        Self {
+            stable,
+            uncommitted,
+            share,
+            may_grow,
+            leaders,
+            partitions,
+            misses: 0,
+            mark: None,
+            warned: Instant::now(),
+        }
+    }
+
+    /// Goes on until the sender of `requests` is dropped. Each request names partitions whose ends are wanted now.
+    pub(super) fn run(mut self, requests: &Receiver<Vec<u32>>, report: impl Fn(Finding)) {
+        let mut due = Instant::now();
+        loop {
+            if Instant::now() >= due {
+                if let Err(failure) = self.poll(&report) {
+                    return report(Finding::Failure(failure));
+                }
+                due = Instant::now() + POLL_INTERVAL;
+            }
+            match requests.recv_deadline(due) {
+                Ok(mut wanted) => {
+                    wanted.extend(requests.try_iter().flatten());
+                    wanted.sort_unstable();
+                    wanted.dedup();
+                    report(Finding::Ends(self.stable.available_ends(&wanted, &self.leaders)));
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn poll(&mut self, report: &impl Fn(Finding)) -> Result<(), Error> {
+        self.stable.poll();
+        self.uncommitted.poll();
+        let numbers: Vec<_> = self.partitions.keys().copied().collect();
+        let has_answer = self.refresh_leaders(report)?;
+        let highs = if has_answer {
+            self.uncommitted.available_ends(&numbers, &self.leaders)
+        } else {
+            OffsetMap::new()
+        };
+        let moved: Vec<_> = highs
+            .iter()
+            .filter(|&(number, &high)| high > self.partitions[number].stable_end)
+            .map(|(&number, _)| number)
+            .collect();
+        let stable_ends = self.stable.available_ends(&moved, &self.leaders);
+        self.check_identity(&highs)?;
+        let mut ends = OffsetMap::new();
+        for number in numbers {
+            let history = self.partitions.entry(number).or_default();
+            let Some(&high) = highs.get(&number) else {
+                history.unanswered += 1;
+                continue;
+            };
+            let stable_end = stable_ends.get(&number).copied().unwrap_or(history.stable_end);
+            let is_held = stable_end < high && stable_end == history.stable_end;
+            history.blocked = if is_held { history.blocked + 1 } else { 0 };
+            (history.high_watermark, history.stable_end, history.unanswered) = (high, stable_end, 0);
+            ends.insert(number, stable_end);
+        }
+        self.log_obstacles();
+        let survey = self.partitions.iter().map(|(&partition, history)| PartitionEnd {
+            partition,
+            end: history.high_watermark as u64,
+            obstacle: history.obstacle(),
+            is_own: self.share.reader_of(partition) == self.share.process,
+        });
+        report(Finding::Ends(ends));
+        report(Finding::Survey(survey.collect()));
+        Ok(())
+    }
+
+    /// Returns whether any broker knows the topic.
+    fn refresh_leaders(&mut self, report: &impl Fn(Finding)) -> Result<bool, Error> {
+        let found = self.stable.leaders(REQUEST_TIMEOUT);
+        self.misses =
+            if found == Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) { self.misses + 1 } else { 0 };
+        if self.misses >= POLLS_UNTIL_GONE {
+            return Err(Error::at(&self.stable.topic, "the topic no longer exists"));
+        }
+        let Ok(Ok(mut leaders)) = found else { return Ok(false) };
+        let known = self.leaders.len();
+        if self.may_grow && leaders.len() > known {
+            self.partitions.extend(histories(self.share, known as u32..leaders.len() as u32));
+            report(Finding::Leaders(leaders.clone()));
+        } else {
+            leaders.resize(known, None);
+        }
+        self.leaders = leaders;
+        Ok(true)
+    }
+
+    /// Checks the [`TimeMark`], and sets a new one if records have come since. `highs` are the high watermarks.
+    fn check_identity(&mut self, highs: &OffsetMap) -> Result<(), Error> {
+        let first_since = |partition, millis| {
+            let found = self.uncommitted.offsets(&[partition], Offset::Offset(millis));
+            found.map(|found| found.get(&partition).copied())
+        };
+        if let Some(TimeMark { partition, millis, offset }) = self.mark {
+            match highs.contains_key(&partition).then(|| first_since(partition, millis)) {
+                Some(Ok(Some(first))) if first < offset => {
+                    let finding = format!("offset {first} of partition {partition} now holds a newer record");
+                    return Err(not_the_same(&self.stable.topic, &finding));
+                }
+                Some(Ok(_)) if highs.values().any(|&high| high > offset) => {}
+                _ => return Ok(()),
+            }
+        }
+        if let Some((&partition, &high)) = highs.iter().max_by_key(|&(_, high)| high) {
+            let millis = wall_clock().nanos() / 1_000_000;
+            if let Ok(first) = first_since(partition, millis) {
+                self.mark = Some(TimeMark { partition, millis, offset: first.unwrap_or(high).min(high) });
+            }
+        }
+        Ok(())
+    }
+
+    /// One line for each kind, when a partition meets it and for as long as any does.
+    fn log_obstacles(&mut self) {
+        let (topic, is_reminder_due) = (&self.stable.topic, self.warned.elapsed() >= WARNING_INTERVAL);
+        for obstacle in [Some(Obstacle::Unavailable), Some(Obstacle::OpenTransaction), None] {
+            let is_news =
+                |history: &History| history.reported != obstacle || (obstacle.is_some() && is_reminder_due);
+            let mut affected = self
+                .partitions
+                .iter()
+                .filter(|(_, history)| history.obstacle() == obstacle && is_news(history));
+            let Some((number, history)) = affected.next() else { continue };
+            let subject = match affected.count() {
+                0 => format!("partition {number} is"),
+                others => format!("partition {number} and {others} more are"),
+            };
+            let effect = "Answers may miss the records that are waiting there, which will count as late";
+            match obstacle {
+                Some(Obstacle::Unavailable) => {
+                    tracing::warn!("{topic}: {subject} unavailable: no leader answers. {effect}")
+                }
+                Some(Obstacle::OpenTransaction) => tracing::warn!(
+                    "{topic}: {subject} blocked by an open transaction, at offset {}. {effect}",
+                    history.stable_end
+                ),
+                None => tracing::info!("{topic}: {subject} being read again"),
+            }
+            self.warned = Instant::now();
+        }
+        for history in self.partitions.values_mut() {
+            history.reported = history.obstacle();
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! A message as it waits in a partition's queue: its bytes behind a few numbers, with no allocation of its own.
+
+use rdkafka::message::{BorrowedMessage, Message};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::kafka::headers;
+use crate::message::Envelope;
+
+/// In place of the length of a null.
+const NULL: u32 = u32::MAX;
+
+pub(super) struct RawMessage<'a> {
+    pub(super) offset: u64,
+    /// In milliseconds.
+    pub(super) timestamp: Option<i64>,
+    pub(super) key: Option<&'a [u8]>,
+    pub(super) value: Option<&'a [u8]>,
+    /// A name and a value for each, if they were asked for.
+    headers: &'a [u8],
+}
+
+fn write_bytes(out: &mut Vec<u8>, bytes: Option<&[u8]>) {
+    out.extend(bytes.map_or(NULL, |bytes| bytes.len() as u32).to_le_bytes());
+    out.extend_from_slice(bytes.unwrap_or_default());
+}
+
+fn read_array<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
+    input.split_off(..N)?.try_into().ok()
+}
+
+fn read_bytes<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
+    match u32::from_le_bytes(read_array(input)?) {
+        NULL => Some(None),
+        length => input.split_off(..length as usize).map(Some),
+    }
+}
+
+impl<'a> RawMessage<'a> {
+    /// It has no headers.
+    pub(super) fn of(message: &'a BorrowedMessage<'_>) -> Self {
+        let timestamp = message.timestamp().to_millis().filter(|&millis| millis >= 0);
+        Self {
+            offset: message.offset() as u64,
+            timestamp,
+            key: message.key(),
+            value: message.payload(),
+            headers: &[],
+        }
+    }
+
+    /// Appends `message` to `out`. Returns `None` if the name of a header that is wanted is not UTF-8.
+    pub(super) fn write(out: &mut Vec<u8>, message: &BorrowedMessage<'_>, with_headers: bool) -> Option<()> {
+        let (start, RawMessage { offset, timestamp, key, value, .. }) = (out.len(), RawMessage::of(message));
+        out.extend([0; 4]);
+        out.extend(offset.to_le_bytes());
+        out.extend(timestamp.unwrap_or(-1).to_le_bytes());
+        write_bytes(out, key);
+        write_bytes(out, value);
+        if with_headers {
+            for header in headers::of(message) {
+                let header = header?;
+                write_bytes(out, Some(header.key.as_bytes()));
+                write_bytes(out, header.value);
+            }
+        }
+        let length = (out.len() - start - 4) as u32;
+        out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+        Some(())
+    }
+
+    /// The bytes that the first message of `input` takes, of which it need have only the start.
+    pub(super) fn size_of_first(mut input: &[u8]) -> usize {
+        read_array(&mut input).map_or(0, |length| 4 + u32::from_le_bytes(length) as usize)
+    }
+
+    /// Takes the first message off `input`, if all of it is there.
+    pub(super) fn read(input: &mut &'a [u8]) -> Option<Self> {
+        let mut rest = *input;
+        let mut body = read_bytes(&mut rest)??;
+        *input = rest;
+        let offset = u64::from_le_bytes(read_array(&mut body)?);
+        let timestamp = Some(i64::from_le_bytes(read_array(&mut body)?)).filter(|&millis| millis >= 0);
+        Some(Self {
+            offset,
+            timestamp,
+            key: read_bytes(&mut body)?,
+            value: read_bytes(&mut body)?,
+            headers: body,
+        })
+    }
+
+    /// Tells it from another message at its offset. Checkpoints store this, so it must not change.
+    pub(super) fn digest(&self) -> u64 {
+        let of_key = xxh3_64_with_seed(self.key.unwrap_or_default(), self.timestamp.unwrap_or(-1) as u64);
+        xxh3_64_with_seed(self.value.unwrap_or_default(), of_key)
+    }
+
+    pub(super) fn envelope(&self) -> Envelope {
+        let mut rest = self.headers;
+        let next_header = || {
+            let name = String::from_utf8_lossy(read_bytes(&mut rest)??).into_owned();
+            Some((name, read_bytes(&mut rest)?.map(Vec::from)))
+        };
+        Envelope {
+            key: self.key.map(Vec::from),
+            value: self.value.map(Vec::from),
+            headers: std::iter::from_fn(next_header).collect(),
+            timestamp: self.timestamp,
+        }
+    }
+}

@@ -1,0 +1,285 @@
+//! The reader thread's loop: it decodes what has been fetched, and tells the intake how each partition stands.
+//!
+//! A turn looks only at the partitions that have changed, so a record costs the same among any number of them.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Sender;
+
+use super::count_share;
+use super::decode::MessageDecoder;
+use super::fetcher::{Fetcher, Queues, Turn, spill_failed};
+use super::partition::{Partition, Status};
+use super::poller::{Finding, Poller};
+use super::raw::RawMessage;
+use super::sizes::Sizes;
+use crate::Error;
+use crate::entry::{Entry, wall_clock};
+use crate::extra_memory::Reservation;
+use crate::feed::{Event, Outlet};
+use crate::kafka::context::WARNING_INTERVAL;
+use crate::kafka::lookup::Leaders;
+use crate::source::{Share, Source};
+
+/// Asking librdkafka for its positions takes time for each partition, so it is done at most this often.
+const POSITION_INTERVAL: Duration = Duration::from_millis(5);
+
+/// Large records in up to this many partitions are let through, as one large record of a file is.
+const FEW_PARTITIONS: usize = 8;
+
+pub(super) struct TopicReader {
+    fetcher: Fetcher,
+    decoder: MessageDecoder,
+    share: Share,
+    /// The partitions of the topic, whichever process reads them.
+    count: u32,
+    buffer_bytes: usize,
+    memory_bytes: usize,
+    sizes: Sizes,
+    /// The sum of the partitions' excess.
+    excess: usize,
+    reservation: Reservation,
+    /// The partitions that have nothing to send, though their brokers have more. That may be only markers.
+    starved: BTreeSet<u32>,
+    /// The partitions whose end offsets the poller has been asked for.
+    unsure: BTreeSet<u32>,
+    scratch: Vec<u8>,
+}
+
+impl TopicReader {
+    pub(super) fn new(
+        fetcher: Fetcher,
+        decoder: MessageDecoder,
+        source: &Source,
+        share: Share,
+        leaders: &Leaders,
+        reservation: Reservation,
+    ) -> Self {
+        let (partitions, brokers) = count_share(leaders, share);
+        Self {
+            fetcher,
+            decoder,
+            share,
+            count: leaders.len() as u32,
+            buffer_bytes: source.buffer_bytes,
+            memory_bytes: source.memory_bytes,
+            sizes: Sizes::new(source.buffer_bytes, partitions, brokers),
+            excess: 0,
+            reservation,
+            starved: BTreeSet::new(),
+            unsure: BTreeSet::new(),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub(super) fn run(mut self, poller: Poller, outlet: &mut Outlet) -> Result<(), Error> {
+        let partitions = self.fetcher.queues.partitions.iter();
+        let lanes = partitions.map(|(&number, partition)| (outlet.lane(number), partition.delivered as u64));
+        outlet.report(Event::Opened(lanes.collect()))?;
+        let ((requests, requested), (found, findings)) =
+            (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+        let (is_endless, wake) = (poller.may_grow, outlet.waker());
+        std::thread::spawn(move || {
+            poller.run(&requested, |finding| {
+                let _ = found.send(finding);
+                wake();
+            });
+        });
+        let mut positions_due = Instant::now();
+        while is_endless || !self.fetcher.queues.partitions.is_empty() {
+            findings.try_iter().try_for_each(|finding| self.note(finding, outlet))?;
+            let turn = self.fetcher.fetch()?;
+            if turn == Turn::OutOfRange {
+                self.fetcher.skip_gaps(&mut || outlet.wait(false).is_err())?;
+                self.fetcher.queues.changed.extend(self.fetcher.queues.partitions.keys());
+            }
+            let are_positions_stale = !self.starved.is_empty() && Instant::now() < positions_due;
+            if !self.starved.is_empty() && !are_positions_stale {
+                let started = Instant::now();
+                self.fetcher.pass_markers()?;
+                positions_due = Instant::now() + POSITION_INTERVAL.max(20 * started.elapsed());
+            }
+            let starved_before = self.starved.len();
+            self.serve_changed(&turn, &requests, outlet)?;
+            let is_done = !is_endless && self.fetcher.queues.partitions.is_empty();
+            let until = match turn {
+                Turn::Emptied if !is_done => {
+                    (are_positions_stale || self.starved.len() > starved_before).then_some(positions_due)
+                }
+                _ => Some(Instant::now()),
+            };
+            outlet.wait_until(until, |number| _ = self.fetcher.queues.changed.insert(number))?;
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, finding: Finding, outlet: &Outlet) -> Result<(), Error> {
+        let (Queues { topic, partitions, changed, .. }, now) = (&mut self.fetcher.queues, Instant::now());
+        match finding {
+            Finding::Failure(failure) => return Err(failure),
+            Finding::Ends(ends) => {
+                for (number, end) in ends {
+                    if let Some(partition) = partitions.get_mut(&number) {
+                        partition.note_end(end, now);
+                        self.unsure.remove(&number);
+                        self.starved
+                            .extend((!partition.is_at_end() && partition.queue.len() == 0).then_some(number));
+                        changed.insert(number);
+                    }
+                }
+            }
+            Finding::Survey(survey) => {
+                for found in &survey {
+                    if let Some(partition) = partitions.get_mut(&found.partition) {
+                        partition.obstacle = found.obstacle;
+                        changed.insert(found.partition);
+                    }
+                }
+                self.warn_if_starved();
+                outlet.report(Event::Ends(outlet.lane(0).source, survey))?;
+            }
+            Finding::Leaders(leaders) => {
+                tracing::info!("{topic} has grown to {} partitions", leaders.len());
+                let (partitions, brokers) = count_share(&leaders, self.share);
+                self.sizes = Sizes::new(self.buffer_bytes, partitions, brokers);
+                let added = std::mem::replace(&mut self.count, leaders.len() as u32)..self.count;
+                // A partition that is added in mid-run is new, and needs no broker to say where it starts.
+                let added =
+                    self.share.partitions(added).map(|number| (number, Partition::new(0, None, 0, false)));
+                self.fetcher.assign(added.collect())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn warn_if_starved(&mut self) {
+        let Queues { topic, partitions, .. } = &mut self.fetcher.queues;
+        let mut overdue = Vec::new();
+        for number in &self.starved {
+            if let Some(partition) =
+                partitions.get_mut(number).filter(|each| each.waiting_since.elapsed() >= WARNING_INTERVAL)
+            {
+                partition.waiting_since = Instant::now();
+                overdue.push(number);
+            }
+        }
+        if let [first, others @ ..] = &overdue[..] {
+            let others =
+                if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) };
+            tracing::warn!(
+                "{topic}: still waiting for partition {first}{others}, whose backlog holds back the run; \
+                 its broker may be down, or a quota used up"
+            );
+        }
+    }
+
+    fn serve_changed(
+        &mut self,
+        turn: &Turn,
+        requests: &Sender<Vec<u32>>,
+        outlet: &mut Outlet,
+    ) -> Result<(), Error> {
+        let (mut unsure, mut ended, now) = (Vec::new(), Vec::new(), Instant::now());
+        for number in self.fetcher.queues.changed.clone() {
+            match self.serve(number, now, outlet)? {
+                Some(Status::Unsure) if self.unsure.insert(number) => unsure.push(number),
+                Some(Status::Ended) => ended.push(number),
+                _ => {}
+            }
+        }
+        if !unsure.is_empty() {
+            // A poller that has ended has reported why.
+            let _ = requests.send(unsure);
+        }
+        self.fetcher.throttle(self.sizes.prefetch, turn)?;
+        for number in ended {
+            let partition = self.fetcher.queues.partitions.remove(&number);
+            self.excess -= partition.map_or(0, |partition| partition.excess.iter().sum());
+        }
+        self.fetcher.queues.changed.clear();
+        self.reserve_memory()
+    }
+
+    /// Sends as much of a partition as it has credit for, and any change in how it stands.
+    fn serve(&mut self, number: u32, now: Instant, outlet: &mut Outlet) -> Result<Option<Status>, Error> {
+        while let Some(entries) = self.next_chunk(number, outlet.in_flight(number))? {
+            outlet.send(number, entries)?;
+        }
+        let Some(partition) = self.fetcher.queues.partitions.get_mut(&number) else { return Ok(None) };
+        let (lane, is_empty) = (outlet.lane(number), partition.queue.len() == 0);
+        if is_empty && partition.fetched > partition.delivered {
+            let from = std::mem::replace(&mut partition.delivered, partition.fetched);
+            outlet.report(Event::Passed(lane, from as u64..partition.fetched as u64))?;
+        }
+        let status = partition.status(now);
+        if status == Status::CaughtUp && outlet.in_flight(number) == 0 {
+            self.excess -= std::mem::take(&mut partition.excess).iter().sum::<usize>();
+        }
+        if is_empty && status == Status::Behind {
+            self.starved.insert(number);
+        } else {
+            self.starved.remove(&number);
+        }
+        match (&status, std::mem::replace(&mut partition.is_reported_drained, status == Status::CaughtUp)) {
+            (Status::Ended, _) => outlet.report(Event::Ended(lane))?,
+            (Status::CaughtUp, false) => outlet.report(Event::Drained(lane))?,
+            (Status::Behind | Status::Unsure, true) => outlet.report(Event::Behind(lane))?,
+            _ => {}
+        }
+        Ok(Some(status))
+    }
+
+    /// Decodes the next chunk of a partition that has that many `in_flight`, if it may send another.
+    fn next_chunk(&mut self, number: u32, in_flight: u32) -> Result<Option<Vec<Entry>>, Error> {
+        let Queues { topic, partitions, store, .. } = &mut self.fetcher.queues;
+        let Some(partition) = partitions.get_mut(&number) else { return Ok(None) };
+        let credits = if partition.excess[1] > 0 { 1 } else { self.sizes.chunks_in_flight };
+        if partition.queue.len() == 0 || in_flight >= credits {
+            return Ok(None);
+        }
+        let peek = |count, out: &mut Vec<u8>| {
+            store.peek(&partition.queue, count, out).map_err(|error| spill_failed(topic, error))
+        };
+        // A decoded record takes at least twice its bytes.
+        peek(self.sizes.chunk / 2, &mut self.scratch)?;
+        let first = RawMessage::size_of_first(&self.scratch);
+        if first > self.scratch.len() {
+            peek(first, &mut self.scratch)?;
+        }
+        let (mut rest, mut entries, mut bytes, now) = (&self.scratch[..], Vec::new(), 0, wall_clock());
+        while bytes < self.sizes.chunk
+            && let Some(message) = RawMessage::read(&mut rest)
+        {
+            if let Some(entry) = self.decoder.decode(number, &message, now) {
+                partition.delivered = entry.bookmark.position as i64;
+                partition.is_reported_drained = false;
+                bytes += entry.size();
+                entries.push(entry);
+            }
+        }
+        store.consume(&mut partition.queue, self.scratch.len() - rest.len());
+        let excess = bytes.saturating_sub(2 * self.sizes.chunk);
+        self.excess = self.excess + excess - partition.excess[0];
+        partition.excess = [partition.excess[1], excess];
+        entries.shrink_to_fit();
+        Ok(Some(entries))
+    }
+
+    /// A merge holds a record of every partition, however large they are.
+    fn reserve_memory(&mut self) -> Result<(), Error> {
+        self.reservation.resize(self.sizes.extra + self.excess);
+        let partitions = &self.fetcher.queues.partitions;
+        let large =
+            || partitions.values().map(|each| each.excess[0].max(each.excess[1])).filter(|&bytes| bytes > 0);
+        if self.excess <= self.memory_bytes / 2 || large().count() <= FEW_PARTITIONS {
+            return Ok(());
+        }
+        let enough = (4 * partitions.len() * large().max().unwrap_or(0)).div_ceil(1 << 20);
+        let cause = format!(
+            "--memory is too small to merge {} partitions with records this large: {enough}MiB would do",
+            partitions.len()
+        );
+        Err(Error::at(&self.fetcher.queues.topic, cause))
+    }
+}

@@ -1,0 +1,171 @@
+//! Where each partition is read from, and whether it still has what the state has yet to read.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer as _;
+
+use super::partition::Partition;
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::kafka::client::Consumer;
+use crate::kafka::lookup::{self, IsStopped, Lookup, OffsetMap, STARTUP_TIMEOUT};
+use crate::kafka_settings::ClientSettings;
+use crate::source::{ReadOptions, Source};
+
+/// Where a partition starts if neither a state nor a group knows it: `auto.offset.reset`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reset {
+    Earliest,
+    Latest,
+    Error,
+}
+
+impl Reset {
+    pub(super) fn of(settings: &ClientSettings) -> Result<Self, Error> {
+        match settings.get("auto.offset.reset").map(|value| value.trim().to_ascii_lowercase()).as_deref() {
+            None | Some("earliest" | "smallest" | "beginning") => Ok(Self::Earliest),
+            Some("latest" | "largest" | "end") => Ok(Self::Latest),
+            Some("error") => Ok(Self::Error),
+            Some(_) => Err(Error::at("--kafka auto.offset.reset", "expected earliest, latest or error")),
+        }
+    }
+}
+
+/// Why a partition starts where it does.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reason {
+    State,
+    Commit,
+    Beginning,
+    End,
+}
+
+/// The partitions that start for one reason.
+#[derive(Default)]
+struct Tally {
+    partitions: usize,
+    skipped: i64,
+    backlog: i64,
+}
+
+pub(super) struct Start<'a> {
+    pub(super) source: &'a Source,
+    pub(super) options: &'a ReadOptions,
+    pub(super) lookup: &'a Lookup,
+    /// Only it has the group, and so can ask for commits.
+    pub(super) consumer: &'a Consumer,
+}
+
+impl Start<'_> {
+    /// Places each of the partitions with these `numbers`, and logs where and why.
+    pub(super) fn find(
+        &self,
+        numbers: &[u32],
+        is_stopped: IsStopped<'_>,
+    ) -> Result<BTreeMap<u32, Partition>, Error> {
+        let (topic, reprises, settings) =
+            (&self.lookup.topic, &self.source.reprises, self.options.source_settings());
+        let (reset, group) =
+            (Reset::of(&settings)?, settings.get("group.id").filter(|_| reprises.is_empty()));
+        let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
+        let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
+        let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
+        let (mut partitions, mut tallies) = (BTreeMap::new(), BTreeMap::<_, Tally>::new());
+        for (&number, held) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
+            let (wanted, reason) = match (reprises.get(&number), commits.get(&number), reset) {
+                (Some(reprise), ..) => (reprise.skip as i64, Reason::State),
+                // It was added after the state began to read the topic.
+                _ if !reprises.is_empty() => (0, Reason::State),
+                (_, Some(&commit), _) => (commit, Reason::Commit),
+                (.., Reset::Latest) => (held.end, Reason::End),
+                (.., Reset::Error) if group.is_some() => {
+                    let cause = format!(
+                        "the group has no commit for partition {number}, and auto.offset.reset is error"
+                    );
+                    return Err(Error::at(topic, cause));
+                }
+                _ => (held.start, Reason::Beginning),
+            };
+            // A commit may come from a reader of open transactions. If it is past the real end, its fetch fails.
+            let readable = held.start..if reason == Reason::Commit { i64::MAX } else { held.end };
+            let start = check_position(topic, number, wanted, readable, self.options.accept_gaps)?;
+            let proof = reprises.get(&number).map(|reprise| reprise.proof);
+            let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > held.start);
+            let tally = tallies.entry(reason).or_default();
+            tally.partitions += 1;
+            tally.skipped += start - held.start;
+            tally.backlog += (held.end - start).max(0);
+            partitions.insert(number, Partition::new(start, proof, held.end, self.options.until_end));
+        }
+        for (reason, tally) in tallies {
+            announce(topic, reason, &tally, group.unwrap_or_default());
+        }
+        Ok(partitions)
+    }
+
+    fn commits(&self, numbers: &[u32], is_stopped: IsStopped<'_>) -> Result<OffsetMap, Error> {
+        let topic = &self.lookup.topic;
+        lookup::retry(topic, "the commits of its group", is_stopped, || {
+            lookup::serve_callbacks(self.consumer);
+            if numbers.is_empty() {
+                return Ok(OffsetMap::new());
+            }
+            let asked =
+                lookup::partition_list(topic, numbers.iter().map(|&number| (number, Offset::Invalid)));
+            lookup::offsets_in(&self.consumer.committed_offsets(asked, STARTUP_TIMEOUT)?)
+        })
+    }
+}
+
+fn announce(topic: &Topic, reason: Reason, &Tally { partitions, skipped, backlog }: &Tally, group: &str) {
+    let place = match reason {
+        Reason::State => "where the state left off".into(),
+        Reason::Commit => format!("the commits of the group `{group}`"),
+        Reason::Beginning => "the beginning".into(),
+        Reason::End => "the end, as auto.offset.reset says".to_owned(),
+    };
+    let plural = if partitions == 1 { "" } else { "s" };
+    let message =
+        format!("{topic}: reading {partitions} partition{plural} from {place}, with a backlog of {backlog}");
+    match reason {
+        Reason::Commit if skipped > 0 => tracing::warn!(
+            "{message}. No state has the records at its {skipped} earlier offsets, so this run will not know them; \
+             to read them, give another group.id"
+        ),
+        Reason::End if skipped > 0 => tracing::info!("{message}, and {skipped} earlier ones left out"),
+        _ => tracing::info!("{message}"),
+    }
+}
+
+/// The offset to read on from, when `wanted` is the next one and the partition has these `held`.
+pub(super) fn check_position(
+    topic: &Topic,
+    partition: u32,
+    wanted: i64,
+    held: Range<i64>,
+    accept_gaps: bool,
+) -> Result<i64, Error> {
+    if wanted > held.end {
+        let finding =
+            format!("partition {partition} was read up to offset {wanted}, but now ends at {}", held.end);
+        return Err(not_the_same(topic, &finding));
+    }
+    if wanted < held.start {
+        let gap = format!(
+            "offsets {wanted} to {} of partition {partition} were deleted before they were read",
+            held.start - 1
+        );
+        if !accept_gaps {
+            return Err(Error::at(topic, format_args!("{gap}; --accept-gaps goes on without them")));
+        }
+        tracing::warn!("{topic}: {gap}");
+    }
+    Ok(wanted.max(held.start))
+}
+
+pub(super) fn not_the_same(topic: &Topic, finding: &str) -> Error {
+    let cause = "it is not the same topic, or its log was cut back after a change of leader";
+    Error::at(topic, format_args!("{finding}: {cause}. A state cannot follow that; begin a new one"))
+}

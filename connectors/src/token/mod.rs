@@ -1,0 +1,87 @@
+//! The tokens with which Kafka's clients log in under OAUTHBEARER: from a command, or from an OIDC provider.
+#![cfg_attr(not(feature = "kafka"), expect(dead_code))]
+
+mod command;
+#[cfg(feature = "kafka")]
+pub(crate) mod oidc;
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
+use streamlsh_core::{Invalid, invalid};
+
+pub use self::command::TokenCommand;
+
+/// How long getting a token may take.
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_TOKEN_BYTES: u64 = 64 << 10;
+
+/// How long a token is taken to last if nothing says.
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(crate) struct Token {
+    pub(crate) text: String,
+    pub(crate) expires: SystemTime,
+    /// Until half of its life has passed, a client that asks for a token gets this one.
+    shared_until: SystemTime,
+}
+
+/// The latest token. A job has several clients, and one token does for them all. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct TokenCache(Arc<Mutex<Option<Token>>>);
+
+impl TokenCache {
+    pub(crate) fn get_or(&self, fetch: impl FnOnce() -> Result<Token, Invalid>) -> Result<Token, Invalid> {
+        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        match &*latest {
+            Some(token) if SystemTime::now() < token.shared_until => Ok(token.clone()),
+            _ => Ok(latest.insert(fetch()?).clone()),
+        }
+    }
+}
+
+impl Token {
+    /// It expires after its stated `lifetime`, or else at its `exp` if it is a JWT.
+    fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
+        let text = text.trim();
+        // The characters that RFC 6750 allows in a bearer token.
+        if text.is_empty() || !text.chars().all(|c| c.is_ascii_alphanumeric() || "-._~+/=".contains(c)) {
+            return Err(invalid!("it must give one token and nothing else"));
+        }
+        let expires =
+            lifetime.map(|lifetime| now + lifetime).or(jwt_expiry(text)).unwrap_or(now + DEFAULT_LIFETIME);
+        let lifetime = expires.duration_since(now).map_err(|_| invalid!("its token has expired"))?;
+        Ok(Self { text: text.into(), expires, shared_until: now + lifetime / 2 })
+    }
+}
+
+/// Capped, so that adding it to a time cannot overflow.
+fn seconds(value: &Value) -> Option<Duration> {
+    Duration::try_from_secs_f64(value.as_f64()?.min(f64::from(u32::MAX))).ok()
+}
+
+fn jwt_expiry(token: &str) -> Option<SystemTime> {
+    let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
+    Some(UNIX_EPOCH + seconds(serde_json::from_slice::<Value>(&claims).ok()?.get("exp")?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_jwt_expires_when_it_says_and_any_other_token_after_a_minute() {
+        let at = |seconds| UNIX_EPOCH + Duration::from_secs(seconds);
+        let jwt = format!("e30.{}.c2ln\n", URL_SAFE_NO_PAD.encode(r#"{"exp": 1000}"#));
+        let expiry = |printed, now| Token::new(printed, None, at(now)).ok().map(|token| token.expires);
+        assert_eq!([expiry(&jwt, 400), expiry(&jwt, 1001)], [Some(at(1000)), None]);
+        assert_eq!(
+            [expiry("opaque", 400), expiry("two words", 400), expiry("", 400)],
+            [Some(at(460)), None, None]
+        );
+    }
+}

@@ -1,0 +1,71 @@
+//! OAuth 2.0's client credentials grant (RFC 6749, section 4.4), under librdkafka's names for its settings.
+//!
+//! librdkafka's own needs libcurl, which rdkafka finds only if the system has its headers.
+
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+use streamlsh_core::{Invalid, invalid, quoted};
+use ureq::Agent;
+use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
+
+use super::{MAX_TOKEN_BYTES, TIMEOUT, Token, seconds};
+use crate::kafka_settings::ClientSettings;
+
+const URL: &str = "sasl.oauthbearer.token.endpoint.url";
+const CLIENT_ID: &str = "sasl.oauthbearer.client.id";
+const CLIENT_SECRET: &str = "sasl.oauthbearer.client.secret";
+const SCOPE: &str = "sasl.oauthbearer.scope";
+const GRANT_TYPE: &str = "sasl.oauthbearer.grant.type";
+const CA_FILE: &str = "https.ca.location";
+const CA_TEXT: &str = "https.ca.pem";
+
+/// The properties that are read here, and not by librdkafka.
+pub(crate) const PROPERTIES: [&str; 8] =
+    ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, GRANT_TYPE, CA_FILE, CA_TEXT];
+
+/// Asks the token endpoint that `settings` name.
+pub(crate) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
+    let required = |key| settings.get(key).ok_or_else(|| invalid!("{key} is not set"));
+    if settings.get(GRANT_TYPE).is_some_and(|grant| grant != "client_credentials") {
+        return Err(invalid!(
+            "the only {GRANT_TYPE} is client_credentials; for another, use --kafka-token-command"
+        ));
+    }
+    let credentials = STANDARD.encode(format!("{}:{}", required(CLIENT_ID)?, required(CLIENT_SECRET)?));
+    let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(trusted(settings)?).build();
+    // A redirect could take the secret to another host.
+    let config = Agent::config_builder().tls_config(tls).max_redirects(0).http_status_as_error(false);
+    let agent = config.timeout_global(Some(TIMEOUT)).build().new_agent();
+    let form = [("grant_type", "client_credentials")]
+        .into_iter()
+        .chain(settings.get(SCOPE).map(|scope| ("scope", scope)));
+    let (request, asked) = (
+        agent.post(required(URL)?).header("Authorization", format!("Basic {credentials}")),
+        SystemTime::now(),
+    );
+    let mut reply =
+        request.send_form(form).map_err(|error| invalid!("the token endpoint did not answer: {error}"))?;
+    let body = reply.body_mut().with_config().limit(MAX_TOKEN_BYTES).read_to_vec();
+    let body: Value = body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
+    match body["access_token"].as_str().filter(|_| reply.status().is_success()) {
+        Some(token) => Token::new(token, seconds(&body["expires_in"]), asked),
+        None => {
+            let code = body["error"].as_str().map_or("no token".into(), |code| quoted(code).to_string());
+            Err(invalid!("the token endpoint answered {} with {code}", reply.status()))
+        }
+    }
+}
+
+fn trusted(settings: &ClientSettings) -> Result<RootCerts, Invalid> {
+    let pem = match (settings.get(CA_TEXT), settings.get(CA_FILE)) {
+        (Some(text), _) => text.into(),
+        (None, None | Some("probe")) => return Ok(RootCerts::PlatformVerifier),
+        (None, Some(path)) => std::fs::read(path).map_err(|error| invalid!("{CA_FILE}: {error}"))?,
+    };
+    let certificate =
+        |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
+    Ok(parse_pem(&pem).filter_map(certificate).into())
+}

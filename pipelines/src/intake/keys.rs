@@ -1,0 +1,136 @@
+//! Which ids came with which Kafka keys, so that a tombstone finds its items however the key is serialised.
+//!
+//! Only a key that is not its record's id is noted. Such a key seldom gets a tombstone, so noting it is
+//! only an append to one of many buckets, and a tombstone searches that bucket.
+
+use std::collections::HashSet;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use streamlsh_core::record::Id;
+
+const BUCKETS: usize = 1024;
+
+/// Part of a checkpoint. A clone shares each bucket until either side changes it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct KeyIds {
+    /// Empty until a key is noted. An entry is a key's hash in 64 bits and an id's length in 16, both
+    /// little-endian, and then the id. The oldest is first.
+    buckets: Vec<Arc<ByteBuf>>,
+    /// The entries that were dropped for lack of memory.
+    pub(super) forgotten: u64,
+    #[serde(skip)]
+    bytes: Option<usize>,
+}
+
+/// Each entry's hash, id and whole bytes.
+fn entries(mut bucket: &[u8]) -> impl Iterator<Item = (u64, &[u8], &[u8])> {
+    std::iter::from_fn(move || {
+        let (hash, rest) = bucket.split_first_chunk()?;
+        let (length, rest) = rest.split_first_chunk()?;
+        let id = rest.get(..usize::from(u16::from_le_bytes(*length)))?;
+        Some((u64::from_le_bytes(*hash), id, bucket.split_off(..10 + id.len())?))
+    })
+}
+
+impl KeyIds {
+    pub(super) fn is_empty(&self) -> bool {
+        self.buckets.is_empty()
+    }
+
+    pub(super) fn bytes(&mut self) -> usize {
+        *self.bytes.get_or_insert_with(|| self.buckets.iter().map(|bucket| bucket.capacity()).sum())
+    }
+
+    fn change<T>(&mut self, key: NonZeroU64, change: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        self.buckets.resize_with(BUCKETS, Arc::default);
+        let (total, bucket) = (self.bytes(), &mut self.buckets[(key.get() >> 32) as usize % BUCKETS]);
+        let (before, outcome) = (bucket.capacity(), change(&mut *Arc::make_mut(bucket)));
+        self.bytes = Some((total + bucket.capacity()).saturating_sub(before));
+        outcome
+    }
+
+    /// Keeps within `max_bytes` in all, by forgetting the oldest.
+    pub(super) fn note(&mut self, key: NonZeroU64, id: &str, max_bytes: usize) {
+        let Ok(length) = u16::try_from(id.len()) else { return };
+        let (size, limit) = (10 + id.len(), max_bytes / BUCKETS);
+        self.forgotten += self.change(key, |bucket| {
+            let forgotten = if bucket.len() + size > limit { shrink(bucket, limit / 4 * 3) } else { 0 };
+            if bucket.len() + size > bucket.capacity() {
+                bucket.reserve_exact(size.max((bucket.len() / 4).min(limit.saturating_sub(bucket.len()))));
+            }
+            bucket.extend(
+                [&key.get().to_le_bytes()[..], &length.to_le_bytes(), id.as_bytes()].into_iter().flatten(),
+            );
+            forgotten
+        });
+    }
+
+    /// Removes the ids that came with `key`, and returns each once, from the oldest.
+    pub(super) fn take(&mut self, key: NonZeroU64) -> Vec<Id> {
+        if self.is_empty() {
+            return Vec::new();
+        }
+        self.change(key, |bucket| {
+            let mut seen = HashSet::new();
+            let found = entries(bucket).filter(|&(hash, id, _)| hash == key.get() && seen.insert(id));
+            let ids: Vec<_> = found.map(|(_, id, _)| Id::from_utf8_lossy(id)).collect();
+            if !ids.is_empty() {
+                let others = entries(bucket).filter(|&(hash, ..)| hash != key.get());
+                *bucket = others.map(|(.., entry)| entry).collect::<Vec<_>>().concat();
+            }
+            ids
+        })
+    }
+}
+
+/// Keeps the newest distinct entries that fit in `bytes`, and returns how many others there were.
+fn shrink(bucket: &mut Vec<u8>, mut bytes: usize) -> u64 {
+    let (mut seen, mut kept) = (HashSet::new(), entries(bucket).map(|(.., entry)| entry).collect::<Vec<_>>());
+    kept.reverse();
+    kept.retain(|&entry| seen.insert(entry));
+    let fits = |entry: &&&[u8]| bytes.checked_sub(entry.len()).inspect(|&left| bytes = left).is_some();
+    let count = kept.iter().take_while(fits).count();
+    let forgotten = kept.drain(count..).count();
+    kept.reverse();
+    *bucket = kept.concat();
+    forgotten as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use xxhash_rust::xxh3::xxh3_64;
+
+    use super::*;
+
+    fn key(number: u64) -> NonZeroU64 {
+        NonZeroU64::MIN | xxh3_64(&number.to_le_bytes())
+    }
+
+    #[test]
+    fn a_key_gives_each_of_its_ids_once_and_a_snapshot_keeps_them() {
+        let mut keys = KeyIds::default();
+        for (number, id) in [(1, "a"), (2, "b"), (1, "c"), (1, "a")] {
+            keys.note(key(number), id, 1 << 20);
+        }
+        let mut snapshot = keys.clone();
+        assert_eq!([1, 1, 2, 3].map(|number| keys.take(key(number)).join("")), ["ac", "", "b", ""]);
+        assert_eq!(snapshot.take(key(1)).join(""), "ac");
+    }
+
+    #[test]
+    fn the_oldest_keys_go_when_memory_is_full_but_repeats_cost_nothing() {
+        let (mut keys, max_bytes) = (KeyIds::default(), 1 << 20);
+        for number in 0..200_000 {
+            keys.note(key(number % 1000), "again", max_bytes);
+        }
+        assert_eq!(keys.forgotten, 0);
+        for number in 1000..300_000 {
+            keys.note(key(number), &number.to_string(), max_bytes);
+        }
+        assert!(keys.bytes() <= max_bytes && keys.forgotten > 200_000 && keys.take(key(0)).is_empty());
+        assert!((290_000..300_000).all(|number| keys.take(key(number)) == [number.to_string()]));
+    }
+}
