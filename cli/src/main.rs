@@ -42,6 +42,7 @@ fn main() -> ExitCode {
     let (job, control) = (command.job(), Control::default());
     let format = command.common().log_format;
     let mut terminal = Terminal::start(command.common().log, format, command.answers_on_stdout(), &control);
+    config::warn_of_unknown_variables();
     let session = Session { arguments: &arguments, job: &job, control: &control, terminal: &mut terminal };
     let outcome = signals::stop_on_interrupt(&control, format).and_then(|()| execute(&command, session));
     terminal.clear();

@@ -8,10 +8,10 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum, ValueHint};
-use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span};
+use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span, TokenCommand};
 use tracing::level_filters::LevelFilter;
 
-use super::help::choice;
+use super::help::{choice, secret};
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Sources, sinks and the log")]
@@ -19,9 +19,9 @@ pub(crate) struct CommonFlags {
     /// Where the output goes [default: -; for eval's answers and plan's config, nowhere]
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     output: Option<Endpoint>,
-    /// Read flags from a TOML file, with their names as keys; flags given here win
+    /// Read flags from a TOML file, with their names as keys; repeatable. Later files, the environment and flags win
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    config: Option<PathBuf>,
+    config: Vec<PathBuf>,
     /// Write refused records here, each with its place and reason
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     rejects: Option<Endpoint>,
@@ -32,8 +32,17 @@ pub(crate) struct CommonFlags {
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub(crate) report: Option<PathBuf>,
     /// A librdkafka setting, such as security.protocol=sasl_ssl; repeatable
-    #[arg(long, value_name = "KEY=VALUE")]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
     kafka: Vec<KafkaSetting>,
+    /// The same for sources alone, over --kafka
+    #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
+    kafka_in: Vec<KafkaSetting>,
+    /// The same for sinks alone, over --kafka
+    #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
+    kafka_out: Vec<KafkaSetting>,
+    /// A shell command that prints an OAUTHBEARER token; it is run again before the token expires
+    #[arg(long, value_name = "CMD", value_parser = secret::<TokenCommand>())]
+    kafka_token_command: Option<TokenCommand>,
     /// Stop once Kafka sources reach the end that they had at start-up
     #[arg(long)]
     until_end: bool,
@@ -60,6 +69,9 @@ impl CommonFlags {
         job.rejects = self.rejects.clone();
         job.strict = self.strict;
         job.read.kafka = self.kafka.clone();
+        job.read.kafka_in = self.kafka_in.clone();
+        job.read.kafka_out = self.kafka_out.clone();
+        job.read.kafka_token_command = self.kafka_token_command.clone();
         job.read.until_end = self.until_end;
         job.read.accept_gaps = self.accept_gaps;
     }

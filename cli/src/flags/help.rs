@@ -2,10 +2,13 @@
 
 use std::ffi::OsStr;
 use std::marker::PhantomData;
+use std::str::FromStr;
 
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
+use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
+use streamlsh_core::Invalid;
 use streamlsh_core::choice::Choice;
 
 use super::Cli;
@@ -88,5 +91,26 @@ impl<T: Choice + Clone + Send + Sync + 'static> TypedValueParser for ChoiceParse
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
         Some(Box::new(T::SYNTAX.iter().map(PossibleValue::new)))
+    }
+}
+
+/// Parses a value that may hold a password, and so is left out of the error if it is wrong.
+pub(super) fn secret<T>() -> SecretParser<T> {
+    SecretParser(PhantomData)
+}
+
+#[derive(Clone)]
+pub(super) struct SecretParser<T>(PhantomData<T>);
+
+impl<T: FromStr<Err = Invalid> + Clone + Send + Sync + 'static> TypedValueParser for SecretParser<T> {
+    type Value = T;
+
+    fn parse_ref(&self, command: &Command, flag: Option<&Arg>, value: &OsStr) -> Result<T, clap::Error> {
+        let parsed =
+            StringValueParser::new().try_map(|text| text.parse::<T>()).parse_ref(command, flag, value);
+        parsed.map_err(|mut error| {
+            error.insert(ContextKind::InvalidValue, ContextValue::String("...".into()));
+            error
+        })
     }
 }

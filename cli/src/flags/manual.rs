@@ -12,7 +12,7 @@ const PREFACE: &str = "\
 <!-- Written by `streamlsh internal-manual`. Change cli/src/flags, and not this. -->
 
 `streamlsh COMMAND -h` shows a command's common flags, and `--help` all of them. Each is also a key of a
-[config file](records.md#config-files). Durations are written as `100ms`, `90s`, `10m` or `50d`.";
+config file and an environment variable: see [Settings](settings.md). Durations are written as `100ms`, `90s`, `10m` or `50d`.";
 
 /// In Markdown.
 pub(crate) fn manual() -> String {

@@ -98,11 +98,16 @@ impl Folder {
 
     /// Starts `streamlsh ARGUMENTS`, with nobody reading its standard output yet.
     pub fn spawn(&self, arguments: &str) -> Process {
+        self.spawn_with(arguments, &[])
+    }
+
+    /// The same, with these environment variables.
+    pub fn spawn_with(&self, arguments: &str, variables: &[(&str, &str)]) -> Process {
         let run = self.runs.fetch_add(1, Ordering::Relaxed);
         let (log, report) = (self.path(&format!("log-{run}")), self.path(&format!("report-{run}")));
         let mut command = Command::new(env!("CARGO_BIN_EXE_streamlsh"));
         command.args(arguments.split_whitespace()).arg("--report").arg(&report).current_dir(self.root.path());
-        command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR");
+        command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR").envs(variables.iter().copied());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log).unwrap());
         let mut child = command.spawn().unwrap();
         Process { input: child.stdin.take(), child, output: None, log, report }

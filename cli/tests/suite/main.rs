@@ -39,6 +39,7 @@ mod restart;
 mod selection;
 mod serving;
 mod serving_guards;
+mod settings;
 mod shortcuts;
 mod standing;
 mod synthetic;
