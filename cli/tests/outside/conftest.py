@@ -1,23 +1,13 @@
-"""A server for the tests that use it through other people's programs."""
+"""Fixtures for the tests that use streamlsh through other people's programs."""
 
-import json
 import os
 import re
 import subprocess
 import time
-import urllib.request
-from pathlib import Path
 
 import pytest
-
-PROJECT = Path(__file__).resolve().parents[3]
-BINARY = PROJECT / "target" / "debug" / "streamlsh"
-
-
-def ask(url, body=None):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(url, body and json.dumps(body).encode(), timeout=60) as reply:
-        return reply.read().decode()
+from brokers import Kafka
+from jobs import BINARY, Jobs, ask
 
 
 class Server:
@@ -51,3 +41,18 @@ def start(tmp_path):
         server.process.terminate()
         assert server.process.wait(60) == 0, server.log.read_text()
         assert "panicked" not in server.log.read_text()
+
+
+@pytest.fixture
+def jobs(tmp_path):
+    jobs = Jobs(tmp_path)
+    yield jobs
+    jobs.kill_all()
+
+
+@pytest.fixture
+def kafka():
+    """The broker that all tests share. Topics that a test makes are deleted after it."""
+    kafka = Kafka(os.environ["STREAMLSH_TEST_BROKER"])
+    yield kafka
+    kafka.delete_topics()

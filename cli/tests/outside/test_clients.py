@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from conftest import PROJECT
+from jobs import PROJECT
 from prometheus_client.parser import text_string_to_metric_families
 
 MANUAL = (PROJECT / "docs" / "http.md").read_text()

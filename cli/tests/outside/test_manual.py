@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from contextlib import ExitStack, contextmanager
@@ -14,12 +13,11 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
-from conftest import BINARY, PROJECT, ask
+from jobs import BINARY, PATIENCE, PROJECT, ask, free_address, until
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md")), PROJECT / "examples" / "README.md"]
 CONFIGS = sorted(PROJECT.glob("examples/**/*.toml"))
 CONFIGS.remove(PROJECT / "examples" / "Cargo.toml")
-PATIENCE = 600
 
 # What this file leaves to others: .ci/run, .ci/release, test_clients.py and the benchmarks.
 ELSEWHERE = ("cargo test", "cargo install", "cargo add", "cargo build", "curl ")
@@ -52,18 +50,6 @@ def shown():
         yield pytest.param(
             "".join(re.findall(r"^  (streamlsh .*\n)", text, re.MULTILINE)), "", id=f"help-{command}"
         )
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"127.0.0.1:{listener.getsockname()[1]}"
-
-
-def until(is_done, explain):
-    deadline = time.monotonic() + PATIENCE
-    while not is_done():
-        assert time.monotonic() < deadline, explain()
-        time.sleep(0.02)
 
 
 class Desk:
