@@ -108,7 +108,7 @@ def time_queries(queries: str, answers: str, items: str, texts: list[str]) -> li
 def latency() -> None:
     header("Flags", "Median ms", "99th percentile ms")
     texts = [record["text"] for record in itertools.islice(read("all"), 220_000)]
-    for flags in ["", "--state a", "--state b --kafka-out transactional.id="]:
+    for flags in ["", "--state a", "--state b --kafka-out transactional.id=none"]:
         with topic(4) as items, topic(1) as queries, topic(1) as answers:
             produce(items, ((n % 4, json.dumps({"text": texts[n]}).encode()) for n in range(200_000)))
             arguments = f"run --items {url(items)} --queries {url(queries)} --output {url(answers)} {flags}"

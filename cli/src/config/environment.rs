@@ -51,7 +51,7 @@ pub(super) fn read(root: &Command) -> (Layer, Vec<String>) {
         let (long, value) = match (root.get_subcommands().find_map(|command| find(command, &long)), property)
         {
             // Templates often leave a variable empty for "not set".
-            (Some(_), _) if text.is_empty() => continue,
+            _ if text.is_empty() => continue,
             (Some(flag), _) => (long, typed(flag.get_action(), text)),
             (None, Some((flag, property))) => {
                 let words: Vec<_> =

@@ -74,9 +74,9 @@ class Topic:
         consumer.close()
         return offset
 
-    def cut(self, offset=-1):
-        """Deletes the records of partition 0 before `offset`, as retention does."""
-        for reply in self.kafka.admin.delete_records([TopicPartition(self.name, 0, offset)]).values():
+    def cut(self, offset=-1, partition=0):
+        """Deletes the records of a partition before `offset`, as retention does."""
+        for reply in self.kafka.admin.delete_records([TopicPartition(self.name, partition, offset)]).values():
             reply.result()
 
     def compact(self, is_done):

@@ -1,8 +1,13 @@
 """Logins and rights, on Apache Kafka with TLS, SASL and ACLs."""
 
 import base64
+import contextlib
 import json
+import os
+import re
+import signal
 import ssl
+import subprocess
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -10,7 +15,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from brokers import Cluster
 from confluent_kafka.admin import AclBinding, AclBindingFilter
-from jobs import ids, item, until
+from jobs import BINARY, PATIENCE, PROJECT, ids, item, until
 
 # What docs/kafka-guide.md says that a job with a state needs.
 RIGHTS = {
@@ -68,6 +73,38 @@ def token(user, seconds):
     claims = {"sub": user, "iat": int(time.time()), "exp": int(time.time()) + seconds}
     parts = [json.dumps(part).encode() for part in [{"alg": "none"}, claims]]
     return "".join(base64.urlsafe_b64encode(part).decode().rstrip("=") + "." for part in parts)
+
+
+def test_the_guide_runs_as_it_is_written(cluster, tmp_path):
+    guide = (PROJECT / "docs" / "kafka-guide.md").read_text()
+    tools = {
+        "topics": "TopicCommand",
+        "acls": "AclCommand",
+        "console-producer": "ConsoleProducer",
+        "console-consumer": "consumer.ConsoleConsumer",
+    }
+    lines = [
+        f'kafka-{name}.sh() {{ {PROJECT}/.ci/kafka tool org.apache.kafka.tools.{tool} "$@"; }}'
+        for name, tool in tools.items()
+    ]
+    script = "\n".join([*lines, *re.findall(r"```sh\n(.*?)```", guide, re.DOTALL), "kill $! && wait $!"])
+    script = script.replace("localhost:9092", cluster.address).replace(
+        "broker.example.com:9093", cluster.listeners["SASL"]
+    )
+    (tmp_path / "examples").symlink_to(PROJECT / "examples")
+    (tmp_path / "ca.pem").symlink_to(cluster.folder / "ca.pem")
+    variables = os.environ | {"PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    shell = subprocess.Popen(
+        ["bash", "-ec", script], cwd=tmp_path, env=variables, start_new_session=True, **streams
+    )
+    try:
+        printed = shell.communicate(timeout=PATIENCE)[0]
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    assert shell.returncode == 0 and re.search(r"```json\n(.*?)```", guide, re.DOTALL)[1] in printed, printed
+    assert "lacks the right" not in printed
 
 
 def test_tls(cluster, jobs):

@@ -132,7 +132,7 @@ def test_an_answer_that_missed_an_item_is_counted_through_a_crash(kafka, jobs):
 def test_without_transactions_a_restart_still_repeats_nothing(kafka, jobs):
     queries, output = kafka.topic(), kafka.topic()
     jobs.write("items", [item("oil")])
-    flags = "--state state --checkpoint-every 1h --kafka-out transactional.id="
+    flags = "--state state --checkpoint-every 1h --kafka-out transactional.id=none"
     command = f"run --items items --queries {queries} --output {output} {flags}"
     queries.produce({"id": "q1", "text": "oil"})
     job = jobs.start(command)

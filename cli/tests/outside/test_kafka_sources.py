@@ -7,6 +7,7 @@ import struct
 import time
 
 import pytest
+from confluent_kafka import Consumer, TopicPartition
 from jobs import ids, item, until
 
 LISTEN = "--listen 127.0.0.1:0"
@@ -152,22 +153,34 @@ def test_auto_offset_reset_is_read_in_any_case_and_a_typo_is_refused(kafka, jobs
 
 @pytest.mark.parametrize("accepts", [False, True])
 def test_records_deleted_in_mid_run_fail_it_unless_gaps_are_accepted(kafka, jobs, accepts):
-    items = kafka.topic()
-    items.produce(item("oil"))
+    items = kafka.topic(4)
+    items.produce(item("oil"), partition=0)
     flags = "--kafka fetch.wait.max.ms=10" + " --accept-gaps" * accepts
     job = jobs.start(f"run --items {items} --queries - {flags}")
     job.await_match("oil")
     with job.paused():
         # The fetch that was waiting must come back empty.
         time.sleep(1)
-        items.produce(item("gas"), item("coal"))
-        items.cut()
-        items.produce(item("wind"))
+        for partition in range(3):
+            items.produce(item("gas"), item("coal"), partition=partition)
+            items.cut(partition=partition)
+        for partition in range(4):
+            items.produce(item(f"wind{partition}"), partition=partition)
     if accepts:
-        job.await_match("wind")
-        assert "offsets 1 to 2 of partition 0 were deleted" in job.stop().log
+        for partition in range(4):
+            job.await_match(f"wind{partition}")
+        assert job.stop().log.count("were deleted") == 3 and job.report["items"] == 5
     else:
         job.failed("offsets 1 to 2 of partition 0 were deleted")
+
+
+def test_a_commit_past_the_end_is_refused(kafka, jobs):
+    items = kafka.topic()
+    items.produce(item("oil"))
+    consumer = Consumer(kafka.settings | {"group.id": items.name})
+    consumer.commit(offsets=[TopicPartition(items.name, 0, 5)], asynchronous=False)
+    consumer.close()
+    jobs.start(f"run --items {items} --until-end --kafka group.id={items.name}").failed("now ends at 1")
 
 
 def test_a_topic_that_is_being_created_is_waited_for(kafka, jobs):
@@ -250,5 +263,23 @@ def test_large_batches_on_many_partitions_are_merged_in_order_in_a_small_budget(
         numbers = range(partition, partitions * each, partitions)
         records = [numbered(n) | {"time": n + 1, "padding": rng.randbytes(50).hex() * 20} for n in numbers]
         items.produce(*records, producer=producer, partition=partition)
-    report = jobs.run(f"run --items {items} --until-end --memory 128MiB --workers 1").report
+    command = f"run --items {items} --until-end --workers 1 --memory "
+    jobs.start(command + "128MiB", TMPDIR="/proc").failed("no temporary file can be made")
+    assert jobs.run(command + "1GiB", TMPDIR="/proc").report["items"] == partitions * each
+    report = jobs.run(command + "128MiB").report
     assert (report["live_items"], report["evicted"], report["late"]) == (partitions * each, 0, 0)
+
+
+def test_a_budget_too_small_for_the_partitions_is_refused_with_one_that_would_do(kafka, jobs):
+    command = f"run --items {kafka.topic(500)} --until-end --workers 1 --memory "
+    least = re.search(r"at least (\d+MiB)", jobs.start(command + "40MiB").failed("too small", 2).log)[1]
+    jobs.run(command + least)
+
+
+def test_a_budget_too_small_for_a_record_of_each_partition_fails_with_one_that_would_do(kafka, jobs):
+    items = kafka.topic(30)
+    for number in range(60):
+        items.produce(numbered(number) | {"time": number, "padding": "x" * 900_000}, partition=number % 30)
+    command = f"run --items {items} --until-end --workers 1 --memory "
+    enough = re.search(r"(\d+MiB) would do", jobs.start(command + "64MiB").failed("too small").log)[1]
+    assert jobs.run(command + enough).report["live_items"] == 60

@@ -19,13 +19,15 @@ PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md")), PROJECT / "e
 CONFIGS = sorted(PROJECT.glob("examples/**/*.toml"))
 CONFIGS.remove(PROJECT / "examples" / "Cargo.toml")
 
-# What this file leaves to others: .ci/run, .ci/release, test_clients.py and the benchmarks.
+# What this file leaves to others: .ci/run, .ci/release, test_clients.py, test_kafka_security.py and the benchmarks.
 ELSEWHERE = ("cargo test", "cargo install", "cargo add", "cargo build", "curl ")
 
 
 def shown():
     """Each block of commands, with what it is shown to print, if anything."""
     for page in PAGES:
+        if page.stem == "kafka-guide":
+            continue
         for block, printed in re.findall(
             r"```sh\n(.*?)```\n(?:\n?```(?:json|text)\n(.*?)```)?", page.read_text(), re.DOTALL
         ):

@@ -191,13 +191,18 @@ impl Producer {
     }
 }
 
-/// Fails once the run has been stopping for too long. The first call after the stop sets `give_up_at`.
+/// Whether the run has been stopping for too long. The first call after the stop sets `give_up_at`.
+pub(super) fn is_stop_overdue(stopping: &Stopping, give_up_at: &mut Option<Instant>) -> bool {
+    stopping() && Instant::now() > *give_up_at.get_or_insert_with(|| Instant::now() + STOP_TIMEOUT)
+}
+
+/// Fails if it has.
 pub(super) fn check_stop(
     topic: &Topic,
     stopping: &Stopping,
     give_up_at: &mut Option<Instant>,
 ) -> Result<(), Error> {
-    if stopping() && Instant::now() > *give_up_at.get_or_insert_with(|| Instant::now() + STOP_TIMEOUT) {
+    if is_stop_overdue(stopping, give_up_at) {
         let seconds = STOP_TIMEOUT.as_secs();
         return Err(Error::at(
             topic,

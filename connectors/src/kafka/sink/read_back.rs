@@ -7,6 +7,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::Message;
 
+use super::producer::is_stop_overdue;
 use super::receipts::{HEADER, Mark, Receipts};
 use crate::Error;
 use crate::endpoint::Topic;
@@ -29,9 +30,12 @@ pub(super) fn collect(
     is_resumed: bool,
 ) -> Result<Receipts, Error> {
     let (topic, numbers) = (&lookup.topic, Vec::from_iter(0..partitions));
-    let await_offsets = |mark| match lookup.await_offsets(&numbers, mark, &mut || (options.stopping)()) {
-        Err(Error::Closed) => Err(stopped(topic)),
-        offsets => offsets,
+    let await_offsets = |mark| {
+        let mut give_up_at = None;
+        let is_stopped = &mut || is_stop_overdue(&options.stopping, &mut give_up_at);
+        lookup
+            .await_offsets(&numbers, mark, is_stopped)
+            .map_err(|error| if let Error::Closed = error { stopped(topic) } else { error })
     };
     let ends = await_offsets(Offset::End)?;
     let mut starts = OffsetMap::new();
@@ -84,8 +88,9 @@ impl Reader<'_> {
         let starts = unread.iter().map(|(&number, &start)| (number, Offset::Offset(start)));
         consumer.assign(&partition_list(topic, starts)).map_err(failed)?;
         let (mut warning_due, mut at_end) = (Instant::now() + WARNING_DELAY, Vec::new());
+        let mut give_up_at = None;
         while !unread.is_empty() {
-            if (options.stopping)() {
+            if is_stop_overdue(&options.stopping, &mut give_up_at) {
                 return Err(stopped(topic));
             }
             match consumer.poll(if at_end.is_empty() { POLL_TIMEOUT } else { Duration::ZERO }) {

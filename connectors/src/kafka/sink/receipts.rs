@@ -123,7 +123,10 @@ impl Receipts {
             let Some(newest) = newest.filter(|newest| newest.has_loss || label.is_revision) else {
                 return false;
             };
-            let is_older = label.turn.zip(newest.turn).is_some_and(|(own, newest)| own < newest);
+            // Items that are passed on may share a key that only chooses their partition.
+            let is_own_key = label.key.map(str::as_bytes) == message.key.as_deref();
+            let is_older =
+                is_own_key && label.turn.zip(newest.turn).is_some_and(|(own, newest)| own < newest);
             newest.is_overtaken |= !is_older;
             return is_older;
         };

@@ -29,7 +29,7 @@ const ATTEMPTS: u32 = 5;
 /// A broker refuses a transaction until it has finished the one before, and librdkafka then waits 20 ms.
 const PAUSE_AFTER_COMMIT: Duration = Duration::from_millis(1);
 
-const OPT_OUT: &str = "--kafka-out transactional.id=";
+const OPT_OUT: &str = "--kafka-out transactional.id=none";
 
 /// Takes the sink over from every earlier run of its state. Returns `None` if it is to be written without transactions.
 ///
@@ -47,7 +47,7 @@ pub(super) fn fence(
         Ok(None)
     };
     let prefix = match options.kafka.get("transactional.id") {
-        Some("") => return Ok(None),
+        Some("none" | "") => return Ok(None),
         Some(_) if !options.is_saved => {
             return Err(Error::Usage("--kafka transactional.id needs --state".into()));
         }

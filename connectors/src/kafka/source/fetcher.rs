@@ -56,12 +56,13 @@ pub(super) struct Fetcher {
     pub(super) queues: Queues,
     settings: ClientSettings,
     accept_gaps: bool,
+    /// Each gap that has been skipped may still have its error in librdkafka's queue.
+    stale_errors: usize,
 }
 
 pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
     let folder = std::env::temp_dir();
-    let cause =
-        format!("what is fetched ahead needs a temporary file in {}: {error}; set TMPDIR", folder.display());
+    let cause = format!("what is fetched ahead waits in a temporary file in {}: {error}", folder.display());
     Error::at(topic, cause)
 }
 
@@ -69,7 +70,8 @@ impl Queues {
     /// Returns the bytes that `message` takes.
     fn add(&mut self, message: &BorrowedMessage<'_>, now: Instant) -> Result<usize, Error> {
         let (number, offset) = (message.partition() as u32, message.offset());
-        if number != self.run.0 || self.run.1.len() >= PAGE_BYTES {
+        // A run ends before it outgrows a page, or what is left over would take another.
+        if number != self.run.0 || self.run.1.len() + message.payload_len() >= PAGE_BYTES / 8 * 7 {
             self.end_run()?;
         }
         let Some(partition) = self.partitions.get_mut(&number) else { return Ok(0) };
@@ -122,8 +124,13 @@ impl Fetcher {
             keeps_headers: source.keeps_envelopes,
             run: (0, Vec::new()),
         };
-        let mut fetcher =
-            Self { consumer, queues, settings: options.source_settings(), accept_gaps: options.accept_gaps };
+        let mut fetcher = Self {
+            consumer,
+            queues,
+            settings: options.source_settings(),
+            accept_gaps: options.accept_gaps,
+            stale_errors: 0,
+        };
         fetcher.assign(partitions).map(|()| fetcher)
     }
 
@@ -204,40 +211,51 @@ impl Fetcher {
         paused.and(resumed).map_err(|error| Error::at(&*topic, error))
     }
 
-    /// librdkafka has stopped a partition whose next offset is gone, but does not say which. This
-    /// finds it, and fails unless the gap may be skipped.
-    pub(super) fn skip_gaps(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
+    /// librdkafka has stopped a partition whose next offset is gone, but does not say which.
+    pub(super) fn recover(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
+        let numbers: Vec<_> = self.unfinished().map(|(number, _)| number).collect();
+        if self.skip_gaps(&numbers, is_stopped)? > 0 || self.stale_errors > 0 || numbers.is_empty() {
+            self.stale_errors = self.stale_errors.saturating_sub(1);
+            return Ok(());
+        }
+        Err(not_the_same(
+            &self.queues.topic,
+            "a broker no longer had a partition's next offset, and now has it again",
+        ))
+    }
+
+    /// Looks whether the partitions with these `numbers` have lost their next offsets, and fails unless
+    /// such gaps may be skipped. Returns how many were.
+    pub(super) fn skip_gaps(&mut self, numbers: &[u32], is_stopped: IsStopped<'_>) -> Result<usize, Error> {
         self.pass_markers()?;
         let Queues { topic, partitions, changed, .. } = &mut self.queues;
+        // Waiting may take in credits, for any partition.
+        changed.extend(partitions.keys());
         let lookup = Lookup::uncommitted(topic, Config::new(topic, &self.settings))?;
-        let is_unfinished = |partition: &Partition| partition.fetched < partition.stop();
-        let numbers: Vec<_> =
-            partitions.iter().filter(|(_, each)| is_unfinished(each)).map(|(&number, _)| number).collect();
-        let beginnings = lookup.await_offsets(&numbers, Offset::Beginning, is_stopped)?;
-        let ends = lookup.await_offsets(&numbers, Offset::End, is_stopped)?;
-        let mut has_found_gap = false;
-        for (&number, partition) in partitions.iter_mut().filter(|(_, each)| is_unfinished(each)) {
+        let beginnings = lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
+        let (ends, mut gaps) = (lookup.await_offsets(numbers, Offset::End, is_stopped)?, 0);
+        for (&number, &beginning) in &beginnings {
+            let Some(partition) = partitions.get_mut(&number) else { continue };
             // The record that was only fetched again as proof is no loss.
             let wanted = partition.fetched.max(partition.delivered);
-            let start =
-                check_position(topic, number, wanted, beginnings[&number]..ends[&number], self.accept_gaps)?;
-            if beginnings[&number] > partition.fetched {
-                has_found_gap = true;
+            let start = check_position(topic, number, wanted, beginning..ends[&number], self.accept_gaps)?;
+            if beginning > partition.fetched {
                 partition.advance(start, 0, Instant::now());
-                changed.insert(number);
+                gaps += 1;
             }
         }
-        if !has_found_gap && !numbers.is_empty() {
-            return Err(not_the_same(
-                topic,
-                "a broker no longer had a partition's next offset, and now has it again",
-            ));
+        if gaps > 0 {
+            // Only a new assignment restarts a partition that has been stopped.
+            let assignment = lookup::partition_list(&self.queues.topic, self.unfinished());
+            self.consumer.assign(&assignment).map_err(|error| Error::at(&self.queues.topic, error))?;
         }
-        // A new assignment restarts every partition, and drops any other such error that is still queued.
-        let unfinished = partitions.iter().filter(|(_, each)| is_unfinished(each));
-        let starts = unfinished.map(|(&number, partition)| (number, Offset::Offset(partition.fetched)));
-        self.consumer
-            .assign(&lookup::partition_list(topic, starts))
-            .map_err(|error| Error::at(&*topic, error))
+        self.stale_errors += gaps;
+        Ok(gaps)
+    }
+
+    /// The partitions that are still to be fetched, with their next offsets.
+    fn unfinished(&self) -> impl Iterator<Item = (u32, Offset)> {
+        let unfinished = self.queues.partitions.iter().filter(|(_, each)| each.fetched < each.stop());
+        unfinished.map(|(&number, partition)| (number, Offset::Offset(partition.fetched)))
     }
 }

@@ -18,19 +18,16 @@ mod sizes;
 mod spill;
 mod start;
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use rdkafka::Offset;
+use std::collections::BTreeSet;
 
 use self::decode::MessageDecoder;
 use self::fetcher::Fetcher;
-use self::partition::Partition;
 use self::poller::Poller;
 use self::reader::TopicReader;
 use self::sizes::Sizes;
 use self::start::{Reset, Start, not_the_same};
 use super::client::Config;
-use super::lookup::{Leaders, Lookup, OffsetMap};
+use super::lookup::{Leaders, Lookup};
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::Role;
@@ -63,12 +60,14 @@ pub(crate) fn open_source(
     let read = move |outlet: &mut Outlet| {
         consumer.set_nonempty_callback(outlet.waker());
         let numbers: Vec<_> = share.partitions(0..leaders.len() as u32).collect();
-        let is_stopped = &mut || outlet.wait(false).is_err();
-        let start = Start { source: &source, options: &options, lookup: &lookup, consumer: &consumer };
-        // Asked first, so that records which come meanwhile do not look like an open transaction.
-        let highs = options.until_end.then(|| uncommitted.await_offsets(&numbers, Offset::End, is_stopped));
-        let partitions = start.find(&numbers, is_stopped)?;
-        warn_of_open_transactions(&topic, &partitions, &highs.transpose()?.unwrap_or_default());
+        let start = Start {
+            source: &source,
+            options: &options,
+            lookup: &lookup,
+            uncommitted: &uncommitted,
+            consumer: &consumer,
+        };
+        let partitions = start.find(&numbers, &mut || outlet.wait(false).is_err())?;
         let fetcher = Fetcher::new(consumer, &topic, &source, &options, partitions)?;
         let reader = TopicReader::new(fetcher, decoder, &source, share, &leaders, reservation);
         reader.run(Poller::new(lookup, uncommitted, share, leaders, !options.until_end), outlet)
@@ -106,22 +105,5 @@ fn check_identity(
             Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
         }
         _ => Ok(()),
-    }
-}
-
-/// A partition ends, for a reader, where its oldest open transaction begins.
-fn warn_of_open_transactions(
-    topic: &Topic,
-    partitions: &BTreeMap<u32, Partition>,
-    high_watermarks: &OffsetMap,
-) {
-    let unread = high_watermarks.iter().map(|(number, high)| (number, high - partitions[number].stop()));
-    let unread: Vec<_> = unread.filter(|&(_, offsets)| offsets > 0).collect();
-    if let Some((first, _)) = unread.first() {
-        let others = if unread.len() > 1 { format!(" and {} more", unread.len() - 1) } else { String::new() };
-        tracing::warn!(
-            "{topic}: an open transaction ends partition {first}{others} early, so this run will not read the last {} offsets",
-            unread.iter().map(|(_, offsets)| offsets).sum::<i64>()
-        );
     }
 }

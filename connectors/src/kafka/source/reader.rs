@@ -39,6 +39,8 @@ pub(super) struct TopicReader {
     sizes: Sizes,
     /// The sum of the partitions' excess.
     excess: usize,
+    /// The excess of each partition that has ended.
+    ended_excess: Vec<[usize; 2]>,
     reservation: Reservation,
     /// The partitions that have nothing to send, though their brokers have more. That may be only markers.
     starved: BTreeSet<u32>,
@@ -66,6 +68,7 @@ impl TopicReader {
             memory_bytes: source.memory_bytes,
             sizes: Sizes::new(source.buffer_bytes, partitions, brokers),
             excess: 0,
+            ended_excess: Vec::new(),
             reservation,
             starved: BTreeSet::new(),
             unsure: BTreeSet::new(),
@@ -91,8 +94,7 @@ impl TopicReader {
             findings.try_iter().try_for_each(|finding| self.note(finding, outlet))?;
             let turn = self.fetcher.fetch()?;
             if turn == Turn::OutOfRange {
-                self.fetcher.skip_gaps(&mut || outlet.wait(false).is_err())?;
-                self.fetcher.queues.changed.extend(self.fetcher.queues.partitions.keys());
+                self.fetcher.recover(&mut || outlet.wait(false).is_err())?;
             }
             let are_positions_stale = !self.starved.is_empty() && Instant::now() < positions_due;
             if !self.starved.is_empty() && !are_positions_stale {
@@ -114,7 +116,7 @@ impl TopicReader {
         Ok(())
     }
 
-    fn note(&mut self, finding: Finding, outlet: &Outlet) -> Result<(), Error> {
+    fn note(&mut self, finding: Finding, outlet: &mut Outlet) -> Result<(), Error> {
         let (Queues { topic, partitions, changed, .. }, now) = (&mut self.fetcher.queues, Instant::now());
         match finding {
             Finding::Failure(failure) => return Err(failure),
@@ -136,8 +138,12 @@ impl TopicReader {
                         changed.insert(found.partition);
                     }
                 }
-                self.warn_if_starved();
                 outlet.report(Event::Ends(outlet.lane(0).source, survey))?;
+                // A pause can discard librdkafka's word that it has stopped a partition at a gap.
+                let stuck = self.warn_if_starved();
+                if !stuck.is_empty() {
+                    self.fetcher.skip_gaps(&stuck, &mut || outlet.wait(false).is_err())?;
+                }
             }
             Finding::Leaders(leaders) => {
                 tracing::info!("{topic} has grown to {} partitions", leaders.len());
@@ -153,7 +159,8 @@ impl TopicReader {
         Ok(())
     }
 
-    fn warn_if_starved(&mut self) {
+    /// Returns those of the partitions that it warns of whose brokers answer.
+    fn warn_if_starved(&mut self) -> Vec<u32> {
         let Queues { topic, partitions, .. } = &mut self.fetcher.queues;
         let mut overdue = Vec::new();
         for number in &self.starved {
@@ -161,7 +168,7 @@ impl TopicReader {
                 partitions.get_mut(number).filter(|each| each.waiting_since.elapsed() >= WARNING_INTERVAL)
             {
                 partition.waiting_since = Instant::now();
-                overdue.push(number);
+                overdue.push(*number);
             }
         }
         if let [first, others @ ..] = &overdue[..] {
@@ -172,6 +179,8 @@ impl TopicReader {
                  its broker may be down, or a quota used up"
             );
         }
+        overdue.retain(|number| partitions[number].obstacle.is_none());
+        overdue
     }
 
     fn serve_changed(
@@ -192,10 +201,12 @@ impl TopicReader {
             // A poller that has ended has reported why.
             let _ = requests.send(unsure);
         }
-        self.fetcher.throttle(self.sizes.prefetch, turn)?;
-        for number in ended {
-            let partition = self.fetcher.queues.partitions.remove(&number);
-            self.excess -= partition.map_or(0, |partition| partition.excess.iter().sum());
+        let has_file = self.fetcher.queues.store.overflow().is_none();
+        self.fetcher
+            .throttle(if has_file { self.sizes.prefetch } else { self.sizes.prefetch_in_memory }, turn)?;
+        // The intake may hold their last chunks for long, so those stay in the excess.
+        for partition in ended.iter().filter_map(|number| self.fetcher.queues.partitions.remove(number)) {
+            self.ended_excess.push(partition.excess);
         }
         self.fetcher.queues.changed.clear();
         self.reserve_memory()
@@ -213,7 +224,11 @@ impl TopicReader {
             outlet.report(Event::Passed(lane, from as u64..partition.fetched as u64))?;
         }
         let status = partition.status(now);
-        if status == Status::CaughtUp && outlet.in_flight(number) == 0 {
+        // While another partition is waited for, the intake cannot release this one's last record.
+        if status == Status::CaughtUp
+            && outlet.in_flight(number) == 0
+            && self.starved.iter().all(|&other| other == number)
+        {
             self.excess -= std::mem::take(&mut partition.excess).iter().sum::<usize>();
         }
         if is_empty && status == Status::Behind {
@@ -268,17 +283,23 @@ impl TopicReader {
 
     /// A merge holds a record of every partition, however large they are.
     fn reserve_memory(&mut self) -> Result<(), Error> {
-        self.reservation.resize(self.sizes.extra + self.excess);
-        let partitions = &self.fetcher.queues.partitions;
-        let large =
-            || partitions.values().map(|each| each.excess[0].max(each.excess[1])).filter(|&bytes| bytes > 0);
-        if self.excess <= self.memory_bytes / 2 || large().count() <= FEW_PARTITIONS {
+        let overflow = self.fetcher.queues.store.overflow().unwrap_or(0);
+        self.reservation.resize(self.sizes.extra + self.excess + overflow);
+        if overflow > self.memory_bytes / 2 {
+            let cause = "a batch from every partition does not fit in --memory, and no temporary file can be made; set TMPDIR";
+            return Err(Error::at(&self.fetcher.queues.topic, cause));
+        }
+        let partitions = self.fetcher.queues.partitions.values().map(|partition| &partition.excess);
+        let largest = partitions.chain(&self.ended_excess).map(|excess| excess[0].max(excess[1]));
+        if self.excess <= self.memory_bytes / 2
+            || largest.clone().filter(|&bytes| bytes > 0).count() <= FEW_PARTITIONS
+        {
             return Ok(());
         }
-        let enough = (4 * partitions.len() * large().max().unwrap_or(0)).div_ceil(1 << 20);
+        let count = largest.clone().count();
+        let enough = (4 * count * largest.max().unwrap_or(0)).div_ceil(1 << 20);
         let cause = format!(
-            "--memory is too small to merge {} partitions with records this large: {enough}MiB would do",
-            partitions.len()
+            "--memory is too small to merge {count} partitions with records this large: {enough}MiB would do"
         );
         Err(Error::at(&self.fetcher.queues.topic, cause))
     }

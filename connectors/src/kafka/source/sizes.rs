@@ -31,6 +31,8 @@ pub(super) struct Sizes {
     pub(super) chunks_in_flight: u32,
     /// A partition is paused when its queue is larger than this, and resumed at half of it.
     pub(super) prefetch: usize,
+    /// The same, if the queues have no temporary file.
+    pub(super) prefetch_in_memory: usize,
     /// What the buffer does not cover.
     pub(super) extra: usize,
 }
@@ -50,6 +52,7 @@ impl Sizes {
             chunk,
             chunks_in_flight: chunks_in_flight as u32,
             prefetch: (PREFETCH_BYTES / partitions).max(LEAST_PREFETCH_BYTES),
+            prefetch_in_memory: Self::queue_memory(buffer) / partitions,
             extra,
         }
     }

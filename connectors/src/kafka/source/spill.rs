@@ -25,6 +25,10 @@ impl Page {
     }
 }
 
+fn position(slot: u32, start: usize) -> u64 {
+    u64::from(slot) * PAGE_BYTES as u64 + start as u64
+}
+
 /// First in, first out. Its pages belong to one [`Store`].
 #[derive(Default)]
 pub(super) struct Queue {
@@ -41,39 +45,47 @@ impl Queue {
 }
 
 pub(super) struct Store {
-    free_memory: usize,
-    /// Made when it is first needed.
-    file: Option<File>,
+    max_memory: usize,
+    memory: usize,
+    /// Made when it is first needed. On a read-only system it cannot be, and all stays in memory.
+    file: Option<io::Result<File>>,
     slots: u32,
     free_slots: Vec<u32>,
 }
 
 impl Store {
-    pub(super) fn new(memory: usize) -> Self {
-        Self { free_memory: memory, file: None, slots: 0, free_slots: Vec::new() }
+    pub(super) fn new(max_memory: usize) -> Self {
+        Self { max_memory, memory: 0, file: None, slots: 0, free_slots: Vec::new() }
+    }
+
+    /// If no file could be made: the memory in use beyond the bound.
+    pub(super) fn overflow(&self) -> Option<usize> {
+        matches!(self.file, Some(Err(_))).then(|| self.memory.saturating_sub(self.max_memory))
     }
 
     pub(super) fn push(&mut self, queue: &mut Queue, bytes: &[u8]) -> io::Result<()> {
-        for page in bytes.chunks(PAGE_BYTES) {
-            queue.pages.push_back(self.write(page)?);
-            queue.length += page.len();
+        for piece in bytes.chunks(PAGE_BYTES) {
+            queue.length += piece.len();
+            let is_full = self.memory + piece.len() > self.max_memory;
+            let Some(Ok(file)) = is_full.then(|| self.file.get_or_insert_with(tempfile::tempfile)) else {
+                self.memory += piece.len();
+                queue.pages.push_back(Page::Memory(piece.into()));
+                continue;
+            };
+            // A trickle of small pieces must not take a slot each.
+            if let Some(Page::File { slot, length }) = queue.pages.back_mut()
+                && *length as usize + piece.len() <= PAGE_BYTES
+            {
+                file.write_all_at(piece, position(*slot, *length as usize))?;
+                *length += piece.len() as u32;
+            } else {
+                let slot = self.free_slots.pop().unwrap_or(self.slots);
+                self.slots = self.slots.max(slot + 1);
+                file.write_all_at(piece, position(slot, 0))?;
+                queue.pages.push_back(Page::File { slot, length: piece.len() as u32 });
+            }
         }
         Ok(())
-    }
-
-    fn write(&mut self, page: &[u8]) -> io::Result<Page> {
-        if let Some(left) = self.free_memory.checked_sub(page.len()) {
-            self.free_memory = left;
-            return Ok(Page::Memory(page.into()));
-        }
-        let file = match &mut self.file {
-            Some(file) => file,
-            none => none.insert(tempfile::tempfile()?),
-        };
-        let slot = self.free_slots.pop().unwrap_or(self.slots);
-        self.slots = self.slots.max(slot + 1);
-        file.write_all_at(page, u64::from(slot) * PAGE_BYTES as u64)?;
-        Ok(Page::File { slot, length: page.len() as u32 })
     }
 
     /// Fills `out` with the first `count` bytes of `queue`, or with all that it has.
@@ -85,13 +97,11 @@ impl Store {
             match (page, &self.file) {
                 _ if wanted == 0 => break,
                 (Page::Memory(bytes), _) => out.extend_from_slice(&bytes[start..start + wanted]),
-                (Page::File { slot, .. }, file) => {
+                (Page::File { slot, .. }, Some(Ok(file))) => {
                     out.resize(filled + wanted, 0);
-                    let position = u64::from(*slot) * PAGE_BYTES as u64 + start as u64;
-                    file.as_ref()
-                        .ok_or(io::ErrorKind::NotFound)?
-                        .read_exact_at(&mut out[filled..], position)?;
+                    file.read_exact_at(&mut out[filled..], position(*slot, start))?;
                 }
+                (Page::File { .. }, _) => return Err(io::ErrorKind::NotFound.into()),
             }
             start = 0;
         }
@@ -106,7 +116,7 @@ impl Store {
             queue.start -= length;
             match queue.pages.pop_front() {
                 Some(Page::File { slot, .. }) => self.free_slots.push(slot),
-                _ => self.free_memory += length,
+                _ => self.memory -= length,
             }
         }
     }
@@ -135,5 +145,13 @@ mod tests {
             assert_eq!(queue.len(), model.len());
         }
         assert!((1..60).contains(&store.slots), "{}", store.slots);
+    }
+
+    #[test]
+    fn small_pieces_share_a_slot() {
+        let (mut store, mut queue, mut peeked) = (Store::new(0), Queue::default(), Vec::new());
+        (0..100).for_each(|byte| store.push(&mut queue, &[byte]).unwrap());
+        store.peek(&queue, 200, &mut peeked).unwrap();
+        assert!(store.slots == 1 && peeked.into_iter().eq(0..100));
     }
 }

@@ -54,6 +54,7 @@ pub(super) struct Start<'a> {
     pub(super) source: &'a Source,
     pub(super) options: &'a ReadOptions,
     pub(super) lookup: &'a Lookup,
+    pub(super) uncommitted: &'a Lookup,
     /// Only it has the group, and so can ask for commits.
     pub(super) consumer: &'a Consumer,
 }
@@ -69,9 +70,11 @@ impl Start<'_> {
             (&self.lookup.topic, &self.source.reprises, self.options.source_settings());
         let (reset, group) =
             (Reset::of(&settings)?, settings.get("group.id").filter(|_| reprises.is_empty()));
-        let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
-        let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
+        // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
         let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
+        let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
+        let highs = self.uncommitted.await_offsets(numbers, Offset::End, is_stopped)?;
+        let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
         let (mut partitions, mut tallies) = (BTreeMap::new(), BTreeMap::<_, Tally>::new());
         for (&number, held) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
             let (wanted, reason) = match (reprises.get(&number), commits.get(&number), reset) {
@@ -88,8 +91,8 @@ impl Start<'_> {
                 }
                 _ => (held.start, Reason::Beginning),
             };
-            // A commit may come from a reader of open transactions. If it is past the real end, its fetch fails.
-            let readable = held.start..if reason == Reason::Commit { i64::MAX } else { held.end };
+            // A position may come from a reader of open transactions.
+            let readable = held.start..held.end.max(highs[&number]);
             let start = check_position(topic, number, wanted, readable, self.options.accept_gaps)?;
             let proof = reprises.get(&number).map(|reprise| reprise.proof);
             let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > held.start);
@@ -102,6 +105,7 @@ impl Start<'_> {
         for (reason, tally) in tallies {
             announce(topic, reason, &tally, group.unwrap_or_default());
         }
+        warn_of_open_transactions(topic, &partitions, &highs);
         Ok(partitions)
     }
 
@@ -136,6 +140,23 @@ fn announce(topic: &Topic, reason: Reason, &Tally { partitions, skipped, backlog
         ),
         Reason::End if skipped > 0 => tracing::info!("{message}, and {skipped} earlier ones left out"),
         _ => tracing::info!("{message}"),
+    }
+}
+
+/// Under `--until-end`, a partition ends where its oldest open transaction begins.
+fn warn_of_open_transactions(
+    topic: &Topic,
+    partitions: &BTreeMap<u32, Partition>,
+    high_watermarks: &OffsetMap,
+) {
+    let unread = high_watermarks.iter().map(|(number, high)| (number, high - partitions[number].stop()));
+    let unread: Vec<_> = unread.filter(|&(_, offsets)| offsets > 0).collect();
+    if let Some((first, _)) = unread.first() {
+        let others = if unread.len() > 1 { format!(" and {} more", unread.len() - 1) } else { String::new() };
+        tracing::warn!(
+            "{topic}: an open transaction ends partition {first}{others} early, so this run will not read the last {} offsets",
+            unread.iter().map(|(_, offsets)| offsets).sum::<i64>()
+        );
     }
 }
 
