@@ -135,8 +135,28 @@ def large_batches(partitions: int, record_bytes: int) -> Iterator[tuple[int, byt
         )
 
 
+def time_start(command: str) -> tuple[float, float]:
+    """The seconds until the job has placed every partition, and until its first answer."""
+    with subprocess.Popen([BINARY, *command.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
+        started = time.perf_counter()
+        assert job.stdout and job.stderr and any(b"from the beginning" in line for line in job.stderr)
+        opened = time.perf_counter() - started
+        assert job.stdout.readline()
+        first = time.perf_counter() - started
+        job.kill()
+    return opened, first
+
+
 def batches() -> None:
-    header("Record bytes", "Compression", "`--memory`", "First answer, s", "All, s", "Peak over budget")
+    header(
+        "Record bytes",
+        "Compression",
+        "`--memory`",
+        "Started, s",
+        "First answer, s",
+        "All, s",
+        "Peak over budget",
+    )
     write("first", [{"time": 1_000_000_000, "text": "oil"}])
     for record_bytes, compression in itertools.product([120, 1000], ["none", "zstd"]):
         with topic(500) as name:
@@ -147,15 +167,14 @@ def batches() -> None:
                 command = (
                     f"run --items {url(name)} --queries first --until-end --workers 1 --memory {mebibytes}MiB"
                 )
-                with subprocess.Popen(
-                    [BINARY, *command.split(), "--log", "error"], stdout=subprocess.PIPE
-                ) as job:
-                    started = time.perf_counter()
-                    assert job.stdout and job.stdout.readline()
-                    first = time.perf_counter() - started
-                    job.kill()
+                opened, first = time_start(command)
                 whole = run(command)
-                cells = [f"{first:.1f}", f"{whole.seconds:.1f}", f"{whole.peak_bytes / mebibytes / MIB:.2f}"]
+                cells = [
+                    f"{opened:.1f}",
+                    f"{first:.1f}",
+                    f"{whole.seconds:.1f}",
+                    f"{whole.peak_bytes / mebibytes / MIB:.2f}",
+                ]
                 row(f"{record_bytes:,}", compression, f"{mebibytes}MiB", *cells)
 
 

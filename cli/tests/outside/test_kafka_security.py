@@ -129,7 +129,7 @@ def test_passwords_come_from_the_environment_and_are_never_logged(cluster, jobs,
     refused = jobs.start(command, STREAMLSH_KAFKA_SASL_PASSWORD="wrong-secret").failed("login failed")
     job = jobs.run(command, STREAMLSH_KAFKA_SASL_PASSWORD="alice-secret")
     secured.check(job)
-    assert "librdkafka" in job.log and "-secret" not in job.log + refused.log
+    assert "Sent SaslAuthenticateRequest" in job.log and "-secret" not in job.log + refused.log
 
 
 def test_sources_and_sinks_have_settings_of_their_own(cluster, kafka, jobs):

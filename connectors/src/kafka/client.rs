@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 
-use rdkafka::config::{ClientConfig, FromClientConfigAndContext};
+use rdkafka::config::{ClientConfig, FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
@@ -74,7 +74,11 @@ pub(super) struct Config<'a> {
 impl<'a> Config<'a> {
     /// The user's `settings`, over the defaults of all clients.
     pub(super) fn new(topic: &'a Topic, settings: &'a ClientSettings) -> Self {
-        let properties = settings.properties.clone().into_iter().collect();
+        let mut properties: ClientConfig = settings.properties.clone().into_iter().collect();
+        // rdkafka would take its level from the `log` crate, which is not in use, and so hide what `debug` asks for.
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            properties.set_log_level(RDKafkaLogLevel::Debug);
+        }
         let mut config = Self { topic, settings, properties }
             .or(&[("bootstrap.servers", &topic.brokers)])
             .or(&COMMON_DEFAULTS)

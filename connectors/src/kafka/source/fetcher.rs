@@ -201,13 +201,18 @@ impl Fetcher {
             let limit = if partition.is_paused { prefetch / 2 } else { limit };
             let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop();
             if std::mem::replace(&mut partition.is_paused, must_pause) != must_pause {
-                if must_pause { &mut pausing } else { &mut resuming }.push((number, Offset::Invalid));
+                if must_pause { &mut pausing } else { &mut resuming }
+                    .push((number, Offset::Offset(partition.fetched)));
             }
         }
         let list =
             |partitions: Vec<_>| (!partitions.is_empty()).then(|| lookup::partition_list(topic, partitions));
         let paused = list(pausing).map_or(Ok(()), |partitions| self.consumer.pause(&partitions));
-        let resumed = list(resuming).map_or(Ok(()), |partitions| self.consumer.resume(&partitions));
+        let resumed = list(resuming).map_or(Ok(()), |partitions| {
+            self.consumer.resume(&partitions)?;
+            // A resume does not wake librdkafka's thread for the broker, which may sleep for a second. A seek does.
+            self.consumer.seek_partitions(partitions, Duration::ZERO).map(drop)
+        });
         paused.and(resumed).map_err(|error| Error::at(&*topic, error))
     }
 
