@@ -32,6 +32,7 @@ def test_a_partition_without_a_leader_is_logged_shown_and_counted(cluster, jobs)
     items.send(item("gas"), partition=1)
     try:
         job.await_log("partition 1 .*unavailable")
+        job.until(lambda: job.metric("partition_blocked") == 1)
         assert not job.is_ready() and job.metric("consumer_lag") == math.inf
         assert [ids(job.search({"text": "oil gas"})) for _ in range(3)] == [["oil"]] * 3
     finally:

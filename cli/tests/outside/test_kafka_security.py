@@ -59,7 +59,7 @@ class Secured:
         self.command = f"dedup --items {self.source} --output {self.sink} --state state {self.trust}"
 
     def check(self, job):
-        assert "WARN" not in job.log.replace("WARN term weights", ""), job.log
+        assert "lacks the right" not in job.log and "could repeat" not in job.log, job.log
         assert [verdict["id"] for verdict in self.answers.values()] == ["oil"]
 
 

@@ -67,6 +67,7 @@ def test_an_open_transaction_is_logged_shown_and_counted(kafka, jobs):
     items.produce(item("gas"), producer=producer)
     items.produce(item("coal"))
     job.await_log("partition 0 .*open transaction")
+    job.until(lambda: job.metric("partition_blocked") == 1)
     assert not job.is_ready() and job.metric("consumer_lag") == 2
     assert [ids(job.search({"text": "coal"})) for _ in range(3)] == [[]] * 3
 

@@ -98,3 +98,17 @@ fn asking_for_all_acks_keeps_idempotence_and_its_refusal_is_explained() {
     answering_into(&folder, &output, "--kafka acks=all").finish().failed(1, "Cluster authorization failed");
     answering_into(&folder, &output, "--kafka acks=1").finish().succeeded();
 }
+
+#[test]
+fn a_transaction_that_the_broker_has_aborted_is_written_again() {
+    for (request, error) in [
+        (Request::Produce, RD_KAFKA_RESP_ERR_UNKNOWN_PRODUCER_ID),
+        // As when the transactional id of an idle job has expired.
+        (Request::AddPartitionsToTxn, RD_KAFKA_RESP_ERR_INVALID_PRODUCER_ID_MAPPING),
+    ] {
+        let ((broker, output), folder) = (failing(request, error, 1), Folder::new());
+        let run = answering_into(&folder, &output, "--state state").finish().succeeded();
+        assert!(run.log.contains("is being written again"), "{}", run.log);
+        assert_eq!(broker.consume_all(&output).len(), 2);
+    }
+}

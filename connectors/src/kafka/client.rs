@@ -8,10 +8,10 @@ use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
 use super::context::Context;
+use super::oidc;
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka_settings::ClientSettings;
-use crate::token::oidc;
 
 /// A consumer that closes quietly.
 pub(super) struct Consumer(BaseConsumer<Context>);
@@ -152,6 +152,9 @@ impl<'a> Config<'a> {
     }
 
     pub(super) fn create<T: FromClientConfigAndContext<Context>>(&self) -> Result<T, Error> {
+        // A client may still be closing on its thread when the process exits. Unless this comes first,
+        // OpenSSL frees its state at exit, under that thread.
+        openssl_sys::init();
         let masked = |message: &str| Context::new(self.settings).masked(message);
         self.properties.create_with_context(Context::new(self.settings)).map_err(|error| match error {
             // This error would print the value, which may be a password under a mistyped key.

@@ -13,8 +13,9 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::Message;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 
+use super::oidc;
 use crate::kafka_settings::ClientSettings;
-use crate::token::{Token, oidc};
+use crate::token::Token;
 
 /// An outage repeats its errors many times a second, so a warning is repeated only this often.
 pub(super) const WARNING_INTERVAL: Duration = Duration::from_secs(10);

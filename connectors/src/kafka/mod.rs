@@ -5,6 +5,7 @@ mod commit;
 mod context;
 mod headers;
 mod lookup;
+mod oidc;
 mod sink;
 mod source;
 

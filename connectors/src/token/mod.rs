@@ -2,8 +2,6 @@
 #![cfg_attr(not(feature = "kafka"), expect(dead_code))]
 
 mod command;
-#[cfg(feature = "kafka")]
-pub(crate) mod oidc;
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -16,8 +14,8 @@ use streamlsh_core::{Invalid, invalid};
 pub use self::command::TokenCommand;
 
 /// How long getting a token may take.
-const TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_TOKEN_BYTES: u64 = 64 << 10;
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const MAX_TOKEN_BYTES: u64 = 64 << 10;
 
 /// How long a token is taken to last if nothing says.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(60);
@@ -46,7 +44,7 @@ impl TokenCache {
 
 impl Token {
     /// It expires after its stated `lifetime`, or else at its `exp` if it is a JWT.
-    fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
+    pub(crate) fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
         let text = text.trim();
         // The characters that RFC 6750 allows in a bearer token.
         if text.is_empty() || !text.chars().all(|c| c.is_ascii_alphanumeric() || "-._~+/=".contains(c)) {
@@ -60,7 +58,7 @@ impl Token {
 }
 
 /// Capped, so that adding it to a time cannot overflow.
-fn seconds(value: &Value) -> Option<Duration> {
+pub(crate) fn seconds(value: &Value) -> Option<Duration> {
     Duration::try_from_secs_f64(value.as_f64()?.min(f64::from(u32::MAX))).ok()
 }
 

@@ -11,8 +11,8 @@ use streamlsh_core::{Invalid, invalid, quoted};
 use ureq::Agent;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
-use super::{MAX_TOKEN_BYTES, TIMEOUT, Token, seconds};
 use crate::kafka_settings::ClientSettings;
+use crate::token::{MAX_TOKEN_BYTES, TIMEOUT, Token, seconds};
 
 const URL: &str = "sasl.oauthbearer.token.endpoint.url";
 const CLIENT_ID: &str = "sasl.oauthbearer.client.id";
@@ -23,11 +23,11 @@ const CA_FILE: &str = "https.ca.location";
 const CA_TEXT: &str = "https.ca.pem";
 
 /// The properties that are read here, and not by librdkafka.
-pub(crate) const PROPERTIES: [&str; 8] =
+pub(super) const PROPERTIES: [&str; 8] =
     ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, GRANT_TYPE, CA_FILE, CA_TEXT];
 
 /// Asks the token endpoint that `settings` name.
-pub(crate) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
+pub(super) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
     let required = |key| settings.get(key).ok_or_else(|| invalid!("{key} is not set"));
     if settings.get(GRANT_TYPE).is_some_and(|grant| grant != "client_credentials") {
         return Err(invalid!(
