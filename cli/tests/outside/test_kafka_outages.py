@@ -91,6 +91,7 @@ def test_each_answer_comes_once_through_restarts_of_brokers_and_kills_of_the_job
             for each in processes:
                 each.kill()
         last = jobs.start(command)
+        last.await_log("indexing with")
     finally:
         restarting.join()
         is_done.set()
