@@ -4,8 +4,8 @@ use std::num::NonZeroU64;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Id};
-use streamlsh_core::time::{Span, Time};
 use streamlsh_core::{Invalid, invalid};
 
 use crate::bookmark::Bookmark;

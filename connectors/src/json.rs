@@ -4,9 +4,9 @@ use std::borrow::Borrow;
 use std::io::{self, Write};
 
 use serde::Serialize;
-use streamlsh_core::rank::Match;
-use streamlsh_core::score::Score;
-use streamlsh_core::time::Time;
+use streamlsh_core::base::score::Score;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 
 use crate::source::Origin;
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Id;
 

@@ -8,42 +8,19 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
-mod admission;
-pub mod batch;
-pub mod bounds;
-pub mod budget;
-pub mod census;
-pub mod choice;
-pub mod clock;
-mod encode;
-pub mod filter;
+pub mod base;
 pub mod follow;
-mod formulas;
-pub mod gathering;
-mod hash;
+pub mod index;
 pub mod item;
-mod itinerary;
 pub mod kernels;
-pub mod ledger;
-pub mod memento;
-pub mod model;
-pub mod parcel;
-mod placement;
+pub mod message;
 pub mod plan;
-mod popularity;
-pub mod probe;
-pub mod rank;
 pub mod record;
-pub mod retention;
-pub mod router;
-pub mod score;
+pub mod route;
 pub mod shard;
-mod sketch;
-mod table_set;
+pub mod sketch;
 pub mod text;
-pub mod time;
-mod vector;
-mod walk;
+pub mod tune;
 
 /// A value that cannot be used. The message gives the cause, but not the place.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -17,9 +17,9 @@ use differential_dataflow::AsCollection;
 use differential_dataflow::operators::arrange::upsert::arrange_from_upsert;
 use differential_dataflow::trace::implementations::{ValBuilder, ValSpine};
 use serde::{Deserialize, Serialize};
-use streamlsh_core::batch::{Batch, Original, Renewal};
-use streamlsh_core::ledger::{self, Ledger, Order, Version};
-use streamlsh_core::model::Model;
+use streamlsh_core::message::batch::{Batch, Original, Renewal};
+use streamlsh_core::shard::interests::{self, Ledger, Order, Version};
+use streamlsh_core::sketch::model::Model;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
 
@@ -44,7 +44,7 @@ pub fn catalogue<'scope>(
 ) -> Stream<'scope, Batch> {
     let workers = batches.scope().peers();
     let split = move |batch: Batch| {
-        let mentions = (0u64..).zip(ledger::mentions(&batch, model.plan(), workers));
+        let mentions = (0u64..).zip(interests::mentions(&batch, model.plan(), workers));
         mentions.filter(|(_, mentions)| !mentions.is_empty()).map(Ok).chain([Err(Part::Batch(batch))])
     };
     let (mentions, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);

@@ -1,8 +1,8 @@
 //! Adds up the shards' counts, with an item that several of them hold counted once.
 
-use streamlsh_core::census::Census;
-use streamlsh_core::ledger::Ledger;
+use streamlsh_core::base::stats::Census;
 use streamlsh_core::shard::Shard;
+use streamlsh_core::shard::interests::Ledger;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concat;
 use timely::dataflow::operators::core::ToStream;

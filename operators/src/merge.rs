@@ -1,6 +1,6 @@
 //! Gathers each query's lists on one worker, and cuts them to its top-m.
 
-use streamlsh_core::rank::{self, Ranked};
+use streamlsh_core::index::rank::{self, Ranked};
 
 use crate::Stream;
 use crate::by_epoch::by_epoch;

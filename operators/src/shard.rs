@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use streamlsh_core::parcel::Parcel;
-use streamlsh_core::rank::Ranked;
+use streamlsh_core::index::rank::Ranked;
+use streamlsh_core::message::shard_batch::Parcel;
 use streamlsh_core::shard::{Shard, Update};
 use timely::dataflow::operators::OkErr;
 

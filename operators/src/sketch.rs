@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use streamlsh_core::batch::Batch;
-use streamlsh_core::model::Model;
-use streamlsh_core::parcel::Parcel;
-use streamlsh_core::router::Router;
+use streamlsh_core::message::batch::Batch;
+use streamlsh_core::message::shard_batch::Parcel;
+use streamlsh_core::route::Router;
+use streamlsh_core::sketch::model::Model;
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use differential_dataflow::AsCollection;
 use serde::{Deserialize, Serialize};
-use streamlsh_core::batch::{Moment, Watch};
-use streamlsh_core::rank::Match;
+use streamlsh_core::index::rank::Match;
+use streamlsh_core::message::batch::{Moment, Watch};
 use streamlsh_core::shard::Update;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Enter, Leave};

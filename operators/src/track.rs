@@ -5,10 +5,10 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::census::Census;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::stats::Census;
 use streamlsh_core::follow::{Answer, Event, Tracker, Window};
-use streamlsh_core::memento::Snapshot;
+use streamlsh_core::message::checkpoint::Snapshot;
 use streamlsh_core::record::Id;
 
 use crate::Stream;

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use streamlsh_core::census::Census;
+use streamlsh_core::base::stats::Census;
 use streamlsh_operators::{Epoch, Stream};
 use timely::ExchangeData;
 use timely::dataflow::InputHandleVec;

@@ -2,7 +2,7 @@
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::csv::Columns;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::base::clock::Clock;
 
 use crate::cluster::Followers;
 use crate::deadlines::Notice;

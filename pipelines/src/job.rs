@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::source::{Share, Source};
-use streamlsh_core::model::Layout;
+use streamlsh_core::sketch::model::Layout;
 use streamlsh_core::text::Analysis;
 
 use crate::hosting::Switchboard;

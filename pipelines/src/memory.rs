@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use streamlsh_connectors::extra_memory::ExtraMemory;
-use streamlsh_core::budget::Budget;
+use streamlsh_core::base::budget::Budget;
 
 use crate::{Control, Endpoint, Error, Job, Span};
 

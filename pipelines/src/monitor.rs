@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 
 use streamlsh_connectors::cause::CAUSES;
 use streamlsh_connectors::feed::Obstacle;
-use streamlsh_core::census::{Census, Cohort};
+use streamlsh_core::base::stats::{Census, Cohort};
+use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Kind;
-use streamlsh_core::time::Time;
 
 use crate::sync::lock;
 use crate::{Control, Report};

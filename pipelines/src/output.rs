@@ -12,7 +12,7 @@ use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 use crate::state::{Cut, Header, Name};
 use crate::{Control, Endpoint, Job, memory};

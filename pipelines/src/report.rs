@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::census::Census;
+use streamlsh_core::base::stats::Census;
 
 use crate::Job;
 

@@ -10,7 +10,7 @@ use prometheus::{
 };
 use streamlsh_connectors::cause;
 use streamlsh_connectors::feed::Obstacle;
-use streamlsh_core::census::Census;
+use streamlsh_core::base::stats::Census;
 use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
 
 const SECONDS: [f64; 15] =

@@ -9,7 +9,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
 use streamlsh_core::Invalid;
-use streamlsh_core::choice::Choice;
+use streamlsh_core::base::choice::Choice;
 
 use super::Cli;
 

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::{self, DecodePaddingMode, GeneralPurposeConfig};
-use streamlsh_core::bounds::{self, MAX_DIMENSION, MAX_TERMS};
+use streamlsh_core::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 

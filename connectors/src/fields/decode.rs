@@ -2,10 +2,10 @@
 
 use std::cell::Cell;
 
-use streamlsh_core::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
-use streamlsh_core::filter::Filter;
+use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
+use streamlsh_core::base::time::Time;
+use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
-use streamlsh_core::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::names::{self, Finder};

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserializer, Error, MapAccess, Visitor};
-use streamlsh_core::bounds::{self, MAX_FIELDS, MAX_NESTING};
+use streamlsh_core::base::bounds::{self, MAX_FIELDS, MAX_NESTING};
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::Value;

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::fmt::strtime::{self, BrokenDownTime};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Timestamp, civil};
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::dates::{self, Day, Written};

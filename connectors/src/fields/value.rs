@@ -6,7 +6,8 @@ use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
 use serde_json::value::RawValue;
-use streamlsh_core::{Invalid, bounds, invalid, quoted};
+use streamlsh_core::base::bounds;
+use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::Object;
 

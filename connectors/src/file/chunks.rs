@@ -2,7 +2,7 @@
 
 use std::io;
 
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 use crate::Error;
 use crate::bookmark::Trail;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 use crate::Error;
 use crate::entry::{Entry, Role};

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use streamlsh_core::bounds::MAX_DIMENSION;
+use streamlsh_core::base::bounds::MAX_DIMENSION;
 
 use super::lines::Line;
 use super::{Format, Input, SIGNATURE_BYTES, foreign, is_json, lines, malformed, svmlight, table};

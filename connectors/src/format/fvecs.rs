@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use streamlsh_core::bounds::{self, MAX_DIMENSION};
+use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::invalid;
 
 use super::vectors::{Rows, read_exactly};

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead};
 
 use streamlsh_core::Invalid;
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::{Codec, Frame, Input, Opening, Splitter, Syntax, Visit, malformed};
 use crate::entry::Role;

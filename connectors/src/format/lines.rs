@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead};
 
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::json::Json;
 use super::{Frame, Input, Splitter, Syntax, Visit, is_json};

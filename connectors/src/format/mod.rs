@@ -21,8 +21,8 @@ mod vectors;
 use std::io;
 
 use streamlsh_core::Invalid;
-use streamlsh_core::bounds::{self, MAX_RECORD_BYTES};
-use streamlsh_core::choice::Choice;
+use streamlsh_core::base::bounds::{self, MAX_RECORD_BYTES};
+use streamlsh_core::base::choice::Choice;
 
 pub use self::encoding::Encoding;
 pub(crate) use self::input::Input;

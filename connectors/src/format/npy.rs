@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, Seek};
 use std::os::unix::fs::FileExt;
 
-use streamlsh_core::bounds::{self, MAX_DIMENSION};
+use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::quoted;
 
 use super::input::READ_BYTES;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objects::{Object, Objects, Query};
 use super::{FollowMetric, FollowOptions};
-use crate::score::Score;
+use crate::base::score::Score;
 
 /// One object of an answer.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -22,7 +22,10 @@ impl Found {
     /// Of the object and the score, as far as the score is written. It goes by id, since a later
     /// run may have the objects in other positions.
     pub(super) fn fingerprint(&self, objects: &Objects) -> [u64; 2] {
-        [crate::hash::of_text(objects.id(self.object)), (self.score * f64::from(Score::SCALE)).round() as u64]
+        [
+            crate::base::hash::of_text(objects.id(self.object)),
+            (self.score * f64::from(Score::SCALE)).round() as u64,
+        ]
     }
 }
 

@@ -28,12 +28,12 @@ pub use self::objects::{Objects, ObjectsBuilder};
 pub use self::options::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
 pub use self::windows::Window;
 use self::windows::Windows;
-use crate::budget::Budget;
-use crate::census::Census;
-use crate::clock::Clock;
-use crate::hash;
+use crate::base::budget::Budget;
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::base::stats::Census;
 use crate::kernels::Kernels;
-use crate::memento::Snapshot;
+use crate::message::checkpoint::Snapshot;
 use crate::record::{Id, Term};
 
 /// One token of one key.

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
-use crate::memento::{Memento, Snapshot};
+use crate::message::checkpoint::{Memento, Snapshot};
 use crate::record::{Id, Term};
 
 /// An object's position among all, which decides ties.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Tick;
+use crate::base::clock::Tick;
 use crate::record::Top;
 use crate::{Invalid, invalid};
 

@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::pruning::Scored;
 use super::*;
-use crate::clock::Tick;
+use crate::base::clock::Tick;
 use crate::record::Top;
 
 const TABLE_2: [&str; 6] = ["abcfi", "ade", "de", "bcdi", "acghij", "acefh"];
@@ -30,7 +30,7 @@ fn objects(multisets: &[impl AsRef<str>]) -> Arc<Objects> {
 fn tracker(options: FollowOptions, objects: &Arc<Objects>) -> Tracker {
     Tracker::new(
         Library::new(options, Arc::clone(objects), Kernels::default()).into(),
-        &crate::budget::Budget::new(usize::MAX),
+        &crate::base::budget::Budget::new(usize::MAX),
     )
 }
 

@@ -6,11 +6,11 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
-use crate::budget::{self, Budget, Claim, PARTS, allocated};
-use crate::census::Census;
-use crate::clock::{Clock, MAX_COUNT, Tick};
-use crate::hash;
-use crate::memento::{Memento, Snapshot};
+use crate::base::budget::{self, Budget, Claim, PARTS, allocated};
+use crate::base::clock::{Clock, MAX_COUNT, Tick};
+use crate::base::hash;
+use crate::base::stats::Census;
+use crate::message::checkpoint::{Memento, Snapshot};
 use crate::record::{Id, Term};
 
 /// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.

@@ -1,19 +1,21 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
+pub(crate) mod encode;
 mod stored;
+pub(crate) mod vector;
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use smallvec::SmallVec;
 use triomphe::Arc;
 
-use crate::bounds::MAX_TERMS;
-use crate::budget::allocated;
-use crate::hash;
+use self::vector::Vector;
+use crate::base::bounds::MAX_TERMS;
+use crate::base::budget::allocated;
+use crate::base::hash;
+use crate::base::popularity::Popularity;
+use crate::base::time::Time;
 use crate::kernels::{DENSE_LANES, prefetch};
-use crate::popularity::Popularity;
 use crate::record::Kind;
-use crate::time::Time;
-use crate::vector::Vector;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

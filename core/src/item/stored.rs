@@ -5,9 +5,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_bytes::{ByteBuf, Bytes};
 use smallvec::SmallVec;
 
+use super::vector::{Feature, Vector};
 use super::{Attributes, Item, LONGEST_VECTOR};
 use crate::record::Id;
-use crate::vector::{Feature, Vector};
 
 const _: () = assert!(cfg!(target_endian = "little"), "vectors are stored as they are in memory");
 

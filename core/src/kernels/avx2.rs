@@ -4,9 +4,9 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::clues::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::posting_filter::keep_passed;
 use super::rotation::{PARTNERS, Row};
-use super::sieve::keep_passed;
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
@@ -131,7 +131,7 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
         let [front, back] = cast(*group);
         cast([of_eight(front), of_eight(back)])
     };
-    clues::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
+    bounded::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
 }
 
 #[target_feature(enable = "avx2,popcnt")]

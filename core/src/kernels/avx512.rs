@@ -4,9 +4,9 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::clues::{Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::posting_filter::keep_passed;
 use super::rotation::{PARTNERS, Row};
-use super::sieve::keep_passed;
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);

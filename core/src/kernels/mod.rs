@@ -8,22 +8,22 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
-mod clues;
+mod bounded;
 mod lanewise;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
+mod posting_filter;
 mod rotation;
-mod sieve;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
 use std::str::FromStr;
 
-pub use self::clues::{Clue, Inquiry};
+pub use self::bounded::{Clue, Inquiry};
+pub use self::posting_filter::{Posting, Sieve};
 pub use self::rotation::Rotations;
-pub use self::sieve::{Posting, Sieve};
 use crate::{Invalid, invalid};
 
 /// How many hash functions the sketching kernels evaluate at once.

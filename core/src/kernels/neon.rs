@@ -6,7 +6,7 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
-use super::clues::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
 use super::portable::{between_rows, within_row};
 use super::{Code, CodeBlock, LANES};
@@ -58,7 +58,7 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
         vmulq_n_f32(vaddq_f32(own, later), STEP)
     };
     let bounds = |group: &[Clue; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));
-    clues::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
+    bounded::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
 }
 
 #[target_feature(enable = "neon")]

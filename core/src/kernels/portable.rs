@@ -2,7 +2,7 @@
 
 use std::array::from_fn;
 
-use super::clues::{self, Clue, Inquiry};
+use super::bounded::{self, Clue, Inquiry};
 use super::rotation::{PARTNERS, Row};
 use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, nearness};
 
@@ -58,7 +58,7 @@ pub(super) fn between_rows(a: Row, b: Row) -> [Row; 2] {
 }
 
 pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-    clues::bound(clues, inquiry, out, |group| clues::bounds(group, inquiry), reaching);
+    bounded::bound(clues, inquiry, out, |group| bounded::bounds(group, inquiry), reaching);
 }
 
 fn reaching(lanes: [f32; LANES], least: f32) -> u32 {

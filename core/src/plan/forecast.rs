@@ -1,12 +1,12 @@
 //! What the papers' formulas say of a plan: how likely a pair is found, and how much is kept.
 
-use super::choose::collision_probability;
+use super::formulas::{Shape, success_probability};
 use super::{Family, Plan, Search};
-use crate::clock::{Clock, Tick};
-use crate::formulas::{Shape, success_probability};
-use crate::probe::Flips;
-use crate::retention::{Cause, Retention};
-use crate::time::{Span, Time};
+use crate::base::clock::{Clock, Tick};
+use crate::base::time::{Span, Time};
+use crate::index::retention::{Cause, Retention};
+use crate::route::probe::Flips;
+use crate::tune::collision_probability;
 
 /// The steps in which a range of similarities, or of ages, is summed.
 const STEPS: u32 = 400;

@@ -1,9 +1,7 @@
 //! What users ask of the index, and the complete plan that follows once the content is known.
 
-mod choose;
-mod crowding;
 mod forecast;
-mod neighbours;
+pub(crate) mod formulas;
 mod options;
 mod saved;
 
@@ -11,15 +9,14 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::choose::Sample;
 pub(crate) use self::forecast::Decay;
 pub use self::forecast::{Flow, Pair};
 pub use self::options::IndexOptions;
-use crate::clock::{Clock, Tick};
-use crate::probe::{Estimator, Flips, MissRate, Probe};
+use crate::base::clock::{Clock, Tick};
+use crate::base::score::Metric;
+use crate::index::retention::Retention;
 use crate::record::{Kind, Limits, Top};
-use crate::retention::Retention;
-use crate::score::Metric;
+use crate::route::probe::{Estimator, Flips, MissRate, Probe};
 
 crate::named_enum! {
     /// A family of locality-sensitive hash functions.
@@ -44,7 +41,7 @@ crate::named_enum! {
 }
 
 /// A sample says nothing of the matches past these, so a term search for more is exact.
-const MOST_FITTED_MATCHES: usize = 100;
+pub(crate) const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -1,10 +1,10 @@
 //! The index as a user describes it, and the descriptions that have no meaning.
 
 use super::{Family, Partition};
-use crate::clock::Tick;
-use crate::probe::{Estimator, Extent, Flips, MissRate, Probe};
-use crate::retention::Retention;
-use crate::score::Metric;
+use crate::base::clock::Tick;
+use crate::base::score::Metric;
+use crate::index::retention::Retention;
+use crate::route::probe::{Estimator, Extent, Flips, MissRate, Probe};
 use crate::sketch::{KEY_BITS, halves_of};
 use crate::{Invalid, invalid, or_unset};
 
@@ -281,7 +281,7 @@ impl IndexOptions {
         ])
     }
 
-    pub(super) fn check_family(&self, family: Option<Family>, metric: Option<Metric>) -> Result<(), Invalid> {
+    pub(crate) fn check_family(&self, family: Option<Family>, metric: Option<Metric>) -> Result<(), Invalid> {
         let most = if family == Some(Family::Hyperplane) { KEY_BITS } else { MAX_HASHES };
         let bitwise = self.bitwise_flag();
         first_of(&[
@@ -306,14 +306,14 @@ impl IndexOptions {
     }
 
     /// A flag that goes by the bits of keys, if any was given.
-    pub(super) fn bitwise_flag(&self) -> Option<String> {
+    pub(crate) fn bitwise_flag(&self) -> Option<String> {
         let probe = (self.probe.extent() != Extent::Own).then(|| format!("--probe {}", self.probe));
         probe
             .or(self.spread.map(|flips| format!("--spread {flips}")))
             .or(self.cache_near.then(|| "--cache-near".into()))
     }
 
-    pub(super) fn most_flips(&self) -> u8 {
+    pub(crate) fn most_flips(&self) -> u8 {
         let of_query = if let Extent::Flips(count) = self.probe.extent() { count } else { 0 };
         of_query.max(self.spread.map_or(0, Flips::count))
     }

@@ -1,5 +1,6 @@
 //! Records as users write them: parsed and checked, but not yet analysed.
 
+pub mod filter;
 mod question;
 
 use std::fmt;
@@ -7,9 +8,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use self::question::{Limits, Question, Top};
-use crate::bounds::{self, MAX_DIMENSION, MAX_TERMS};
-use crate::budget::allocated;
-use crate::{Invalid, hash, invalid, kernels, text};
+use crate::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
+use crate::base::budget::allocated;
+use crate::base::{hash, words};
+use crate::{Invalid, invalid, kernels};
 
 /// The name of an item or a query. Short ones need no allocation.
 pub type Id = compact_str::CompactString;
@@ -55,10 +57,10 @@ pub(crate) enum Form {
 impl Content {
     /// Text in any script.
     pub fn text(text: String) -> Result<Self, Invalid> {
-        if text::has_more_words_than(MAX_TERMS, &text) {
+        if words::has_more_words_than(MAX_TERMS, &text) {
             return Err(bounds::exceeded(MAX_TERMS, "words"));
         }
-        if !text::has_words(&text) {
+        if !words::has_words(&text) {
             return Err(invalid!("the text has no words, and so no features"));
         }
         Ok(Self(Form::Text(text)))

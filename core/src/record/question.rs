@@ -6,10 +6,10 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::Id;
-use crate::bounds::MAX_TOP;
-use crate::filter::Filter;
-use crate::score::Score;
-use crate::time::Span;
+use super::filter::Filter;
+use crate::base::bounds::MAX_TOP;
+use crate::base::score::Score;
+use crate::base::time::Span;
 use crate::{Invalid, invalid, quoted};
 
 /// All that decides a query's answer, but for its content.

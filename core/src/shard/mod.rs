@@ -1,41 +1,29 @@
 //! One worker's part of the index: its `holdings`, and the `standing` queries that watch them.
 
-mod bits;
-mod blocks;
-mod codes;
-mod finder;
-pub(crate) mod holdings;
-mod ids;
-pub(crate) mod lists;
-mod outline;
-pub(crate) mod pressure;
+pub mod interests;
 mod standing;
-pub(crate) mod store;
-mod tables;
-mod term_tables;
-mod terms;
-mod twins;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::holdings::Holdings;
 use self::standing::Standing;
 pub use self::standing::Update;
-use crate::batch::Moment;
-use crate::budget::Claim;
-use crate::census::{Census, Cohort, HalfLife};
-use crate::clock::Clock;
-use crate::gathering::Reply;
-use crate::hash;
-use crate::memento::{Memento, Snapshot};
-use crate::model::Model;
-use crate::parcel::{Change, Parcel, Step};
+use crate::base::budget::Claim;
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::base::stats::{Census, Cohort, HalfLife};
+use crate::index::Holdings;
+use crate::index::rank::{Match, Ranked};
+use crate::index::store::Slot;
+use crate::message::batch::Moment;
+use crate::message::checkpoint::{Memento, Snapshot};
+use crate::message::shard_batch::{Change, Parcel, Step};
 use crate::plan::Partition;
-use crate::rank::{Match, Ranked};
 use crate::record::Top;
+use crate::route::gather::Reply;
 use crate::sketch::Bucket;
+use crate::sketch::model::Model;
 
 /// Reads a monotonic clock. It times the shard's work, and never shows in an answer.
 pub type Stopwatch = fn() -> Duration;
@@ -118,7 +106,7 @@ impl Shard {
         self.keep_within_budget();
     }
 
-    /// What it held at the last [`crate::batch::Operation::Save`].
+    /// What it held at the last [`crate::message::batch::Operation::Save`].
     pub fn take_snapshot(&mut self) -> Option<Snapshot> {
         self.snapshot.take()
     }
@@ -256,7 +244,7 @@ impl Shard {
             let age = clock.now().since(clock.birth(item.time())).into();
             Some(Cohort { age, copies: (stride * store.tables_of(slot).count()) as u64 })
         };
-        (0..store.slots() as store::Slot).step_by(stride).filter_map(cohort).collect()
+        (0..store.slots() as Slot).step_by(stride).filter_map(cohort).collect()
     }
 
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.

@@ -12,20 +12,20 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::holdings::Holdings;
-use super::store::Slot;
-use crate::admission::Arrival;
-use crate::batch::{Moment, Watch};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::score::Score;
+use crate::base::table_set::TableSet;
+use crate::base::time::Time;
+use crate::index::Holdings;
+use crate::index::candidates::walk;
+use crate::index::rank::{Hit, Match, admits};
+use crate::index::store::Slot;
 use crate::item::{Attributes, Item};
-use crate::model::Model;
-use crate::rank::{Hit, Match, admits};
+use crate::message::batch::{Moment, Watch};
 use crate::record::{Limits, Question, Top};
-use crate::score::Score;
 use crate::sketch::Bucket;
-use crate::table_set::TableSet;
-use crate::time::Time;
-use crate::walk;
+use crate::sketch::admission::Arrival;
+use crate::sketch::model::Model;
 
 /// A match enters or leaves one shard's list for a standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use std::f64::consts::TAU;
 
 use rand::Rng;
 
+use crate::item::vector::{NEAREST, quantizer};
 use crate::kernels::{DENSE_LANES, LANES, PlaneRow};
-use crate::vector::{NEAREST, quantizer};
 
 /// Uniformly random directions, in the fixed point of stored vectors and the layout of the kernel.
 pub(super) struct DensePlanes(Vec<PlaneRow>);

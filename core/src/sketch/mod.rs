@@ -1,6 +1,9 @@
 //! Locality-sensitive hashing: from a vector to one key for each table.
 
+pub(crate) mod admission;
 mod hyperplanes;
+pub mod model;
+pub(crate) mod placement;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -8,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
-use crate::hash;
+use crate::base::hash;
+use crate::base::score::Metric;
+use crate::item::vector::{Feature, UNIT, Vector};
 use crate::kernels::{Code, Kernels, LANES, Rotations};
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
-use crate::score::Metric;
-use crate::vector::{Feature, UNIT, Vector};
 
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;

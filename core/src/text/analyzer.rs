@@ -7,9 +7,9 @@ use hashbrown::HashSet;
 use rust_stemmers::Stemmer;
 use serde::{Deserialize, Serialize};
 
-use super::words::{Words, fold};
 use super::{Language, TermWeights};
-use crate::hash;
+use crate::base::hash;
+use crate::base::words::{Words, fold};
 use crate::kernels::prefetch;
 use crate::record::Term;
 

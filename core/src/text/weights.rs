@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Analysis, Analyzer};
-use crate::hash;
+use crate::base::hash;
 use crate::record::{Content, Form, Term};
 
 /// The most terms counted. Past it the rarest are dropped, and weigh as unseen ones do.

@@ -6,10 +6,10 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_core::gathering::Reply;
-use streamlsh_core::model::Model;
-use streamlsh_core::parcel::Parcel;
-use streamlsh_core::router::Router;
+use streamlsh_core::message::shard_batch::Parcel;
+use streamlsh_core::route::Router;
+use streamlsh_core::route::gather::Reply;
+use streamlsh_core::sketch::model::Model;
 use streamlsh_operators::Letter;
 
 /// The most requests that one worker may owe a reply to.

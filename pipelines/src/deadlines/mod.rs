@@ -15,12 +15,12 @@ use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::Shortfall;
-use streamlsh_core::batch::Subject;
-use streamlsh_core::clock::Clock;
-use streamlsh_core::gathering::{Gathering, Reply};
-use streamlsh_core::rank::Match;
+use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
+use streamlsh_core::message::batch::Subject;
 use streamlsh_core::record::{Action, Content, Id, Question};
-use streamlsh_core::time::Time;
+use streamlsh_core::route::gather::{Gathering, Reply};
 use streamlsh_operators::Letter;
 
 pub(crate) use self::courier::Courier;

@@ -1,6 +1,6 @@
 //! Scales the retention of the indexes to compare, until each is as large as the first.
 
-use streamlsh_core::census::Census;
+use streamlsh_core::base::stats::Census;
 
 use super::tally::Finders;
 use super::{Eval, can_be_reread};

@@ -1,9 +1,10 @@
 //! The papers' formulas, for a stream that is only described.
 
 use serde::Serialize;
-use streamlsh_core::plan::{Flow, Pair, Sample};
+use streamlsh_core::index::retention::Cause;
+use streamlsh_core::plan::{Flow, Pair};
 use streamlsh_core::record::Kind;
-use streamlsh_core::retention::Cause;
+use streamlsh_core::tune::Sample;
 
 use crate::{Error, Family, Job, Metric, Probe, memory};
 

@@ -4,10 +4,10 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::Serialize;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::plan::{Flow, Pair, Plan};
-use streamlsh_core::rank::Match;
-use streamlsh_core::time::Time;
 
 use crate::Limits;
 use crate::quality::Quality;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use serde::{Deserialize, Serialize};
-use streamlsh_core::budget::Budget;
-use streamlsh_core::census::Census;
+use streamlsh_core::base::budget::Budget;
+use streamlsh_core::base::stats::Census;
 use streamlsh_core::follow::{Answer, Library, Objects, Tracker};
 use streamlsh_operators::{Share, Timed, track};
 use timely::dataflow::InputHandleVec;

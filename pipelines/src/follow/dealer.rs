@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_core::census::Census;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::stats::Census;
 use streamlsh_core::follow::{Event, Objects, worker_of};
-use streamlsh_core::memento::Memento;
+use streamlsh_core::message::checkpoint::Memento;
 use streamlsh_core::record::{Action, Id, Term};
 use streamlsh_operators::Share;
 

@@ -17,9 +17,9 @@ use std::time::Instant;
 
 use streamlsh_connectors::csv::Columns;
 use streamlsh_connectors::entry::Role;
-use streamlsh_core::census::Census;
+use streamlsh_core::base::stats::Census;
 use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
-use streamlsh_core::memento::Memento;
+use streamlsh_core::message::checkpoint::Memento;
 use streamlsh_core::record::Action;
 
 use self::dataflow::Blueprint;

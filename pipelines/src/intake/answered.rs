@@ -1,7 +1,7 @@
 //! Remembers when queries were asked, in order to count the answers that an item came too late for.
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 /// Older times are merged into groups of at most one part in this many of the queries since.
 const PRECISION: u64 = 32;

@@ -9,9 +9,9 @@ use streamlsh_connectors::extra_memory::Reservation;
 use streamlsh_connectors::json::Refusal;
 use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::source::{Origin, Source};
+use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::index::retention::Cause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
-use streamlsh_core::retention::Cause;
-use streamlsh_core::time::{Span, Time};
 
 use super::lane::Turn;
 use super::present::NEAR_THE_PRESENT;

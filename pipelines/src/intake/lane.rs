@@ -13,8 +13,8 @@ use streamlsh_connectors::bookmark::Bookmark;
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::source::Pace;
+use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
-use streamlsh_core::time::{Span, Time};
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;

@@ -7,7 +7,7 @@ use streamlsh_connectors::call::{Call, Request};
 use streamlsh_connectors::entry::{Entry, wall_clock};
 use streamlsh_connectors::feed::{Event, LaneId, PartitionEnd};
 use streamlsh_connectors::source::Pace;
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 use super::lane::Lane;
 use super::{Intake, Stall};

@@ -26,8 +26,8 @@ use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::feed::{Event, Tap};
 use streamlsh_connectors::source::{Pace, Share, Source, Started};
 use streamlsh_connectors::spool::Replay;
+use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
-use streamlsh_core::time::Time;
 
 pub(crate) use self::answered::Answered;
 use self::calls::Calls;

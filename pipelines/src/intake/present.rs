@@ -4,7 +4,7 @@
 //! stream's own, or the first search that anyone tried would age every item away, for good.
 
 use streamlsh_connectors::entry::wall_clock;
-use streamlsh_core::time::{Span, Time};
+use streamlsh_core::base::time::{Span, Time};
 
 /// A stream is live if its newest record was at most this old when it came.
 pub(super) const NEAR_THE_PRESENT: Span = Span::seconds(86_400);

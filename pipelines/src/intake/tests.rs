@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::source::Pace;
+use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
-use streamlsh_core::time::{Span, Time};
 
 use super::lane::Rules;
 use super::timeline::{Stall, Timeline};

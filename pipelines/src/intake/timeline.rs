@@ -7,7 +7,7 @@ use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Replay;
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 use super::heads::{Head, Heads};
 use super::lane::{Lane, Queued, Rules};

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use streamlsh_core::rank;
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank;
 
 /// The matches of a query, or under [`dedup`](super::IndexBuilder::dedup) those of an item.
 #[derive(Debug, Clone, PartialEq)]

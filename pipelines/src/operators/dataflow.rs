@@ -11,13 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::batch::{Batch, Operation};
-use streamlsh_core::budget::Budget;
+use streamlsh_core::base::budget::Budget;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Ranked;
 use streamlsh_core::invalid;
-use streamlsh_core::model::{Layout, Model};
-use streamlsh_core::rank::Ranked;
+use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::shard::Shard;
-use streamlsh_core::time::Time;
+use streamlsh_core::sketch::model::{Layout, Model};
 use streamlsh_operators::{by_epoch, merge, shard, sketch};
 use timely::dataflow::StreamVec;
 use timely::dataflow::operators::vec::Map;

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use streamlsh_core::rank::Match;
+use streamlsh_core::index::rank::Match;
 
 use crate::quality::Quality;
 

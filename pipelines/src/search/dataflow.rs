@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
-use streamlsh_core::batch::Batch;
-use streamlsh_core::budget::Budget;
-use streamlsh_core::census::{Census, HalfLife};
-use streamlsh_core::gathering::Reply;
-use streamlsh_core::ledger::Ledger;
-use streamlsh_core::memento::Snapshot;
-use streamlsh_core::model::Model;
-use streamlsh_core::parcel::Parcel;
+use streamlsh_core::base::budget::Budget;
+use streamlsh_core::base::stats::{Census, HalfLife};
+use streamlsh_core::index::rank::Ranked;
+use streamlsh_core::message::batch::Batch;
+use streamlsh_core::message::checkpoint::Snapshot;
+use streamlsh_core::message::shard_batch::Parcel;
 use streamlsh_core::plan::Plan;
-use streamlsh_core::rank::Ranked;
+use streamlsh_core::route::gather::Reply;
 use streamlsh_core::shard::Shard;
+use streamlsh_core::shard::interests::Ledger;
+use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
     Epoch, Letter, Revision, Stream, catalogue, census, express, merge, shard, sketch, standing,

@@ -5,9 +5,9 @@ use std::time::Instant;
 use streamlsh_connectors::idf_file;
 use streamlsh_connectors::source::Pace;
 use streamlsh_connectors::spool::Spool;
-use streamlsh_core::plan::Sample;
 use streamlsh_core::record::{Action, Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
+use streamlsh_core::tune::Sample;
 
 use super::Task;
 use crate::intake::{Intake, PIPE_START_UP, Stall};

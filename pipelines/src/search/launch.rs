@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
-use streamlsh_core::batch::Batch;
-use streamlsh_core::plan::{Plan, Sample};
+use streamlsh_core::message::batch::Batch;
+use streamlsh_core::plan::Plan;
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Frequencies, TermWeights};
+use streamlsh_core::tune::Sample;
 
 use super::Task;
 use super::dataflow::{self, Answers, Blueprint};

@@ -23,15 +23,15 @@ use std::time::Instant;
 
 use streamlsh_connectors::csv::Columns;
 use streamlsh_connectors::source::Pace;
-use streamlsh_core::census::Census;
-use streamlsh_core::clock::Clock;
+use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
+use streamlsh_core::index::retention::Cause;
 use streamlsh_core::or_unset;
 use streamlsh_core::plan::{Flow, Plan};
-use streamlsh_core::rank::Match;
 use streamlsh_core::record::{Content, Kind};
-use streamlsh_core::retention::Cause;
 use streamlsh_core::text::Frequencies;
-use streamlsh_core::time::Time;
 
 use self::dispatch::Dispatcher;
 use self::fit::Fit;

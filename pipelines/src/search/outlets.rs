@@ -5,8 +5,8 @@ use std::borrow::Borrow;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::json::{self, Shortfall};
-use streamlsh_core::rank::Match;
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 
 use crate::cluster::Replies;
 use crate::output::Output;

@@ -12,11 +12,11 @@ use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::feed::LaneId;
 use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::message::Envelope;
-use streamlsh_core::batch::{Moment, Watch};
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Item;
-use streamlsh_core::rank::Match;
+use streamlsh_core::message::batch::{Moment, Watch};
 use streamlsh_core::record::Id;
-use streamlsh_core::time::Time;
 use streamlsh_operators::Revision;
 
 use super::audit::Estimate;

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use streamlsh_core::memento::Memento;
+use streamlsh_core::message::checkpoint::Memento;
 
 use super::format::{self, Reader};
 use super::{Header, Mementos};

@@ -10,8 +10,8 @@ use bincode::Options;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_bytes::{ByteBuf, Bytes};
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
-use streamlsh_core::memento::{Kept, Memento};
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::message::checkpoint::{Kept, Memento};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Header;

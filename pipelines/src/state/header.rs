@@ -10,11 +10,11 @@ use streamlsh_connectors::bookmark::{Bookmark, Reprise};
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::sink::Position;
 use streamlsh_connectors::source::Source;
-use streamlsh_core::clock::{Clock, MAX_COUNT};
+use streamlsh_core::base::clock::{Clock, MAX_COUNT};
+use streamlsh_core::base::time::Time;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Kind;
 use streamlsh_core::text::TermWeights;
-use streamlsh_core::time::Time;
 use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 

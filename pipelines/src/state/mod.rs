@@ -22,7 +22,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
-use streamlsh_core::memento::{Memento, Snapshot};
+use streamlsh_core::message::checkpoint::{Memento, Snapshot};
 
 use self::folder::Folder;
 pub(crate) use self::header::{Header, Name, SavedIndex, Settings};

@@ -6,7 +6,7 @@ use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender};
 use itertools::Itertools;
-use streamlsh_core::memento::{Memento, Snapshot};
+use streamlsh_core::message::checkpoint::{Memento, Snapshot};
 use streamlsh_operators::{Letter, express};
 use timely::worker::Worker;
 

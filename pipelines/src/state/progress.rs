@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::bookmark::{Bookmark, Reprise};
-use streamlsh_core::time::Time;
+use streamlsh_core::base::time::Time;
 
 /// The lane as it was just after some record.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -15,9 +15,9 @@ use futures_util::{StreamExt, stream};
 use streamlsh_connectors::call::{self, Reply};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::json::{Shortfall, write_answer};
-use streamlsh_core::rank::Match;
+use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::record::Action;
-use streamlsh_core::time::{Span, Time};
 
 use super::records::{Answer, Query};
 use super::{Failures, json};

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
-use streamlsh_core::census::Cohort;
+use streamlsh_core::base::stats::Cohort;
 use streamlsh_core::record::Kind;
-use streamlsh_pipelines::hosting::Reading;
-use streamlsh_pipelines::hosting::resident_bytes;
+use streamlsh_pipelines::hosting::{Reading, resident_bytes};
 use utoipa::ToSchema;
 
 use super::watching::Watcher;

@@ -5,7 +5,7 @@ use std::io;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::DataType;
 use parquet::schema::types::ColumnDescPtr;
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::scalar::{Meaning, Scalar};
 use crate::format::malformed;

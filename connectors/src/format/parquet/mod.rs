@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use parquet::basic::{Compression, ConvertedType, Repetition};
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::{SchemaDescriptor, Type};
-use streamlsh_core::bounds::{self, MAX_RECORD_BYTES, MAX_TERMS};
+use streamlsh_core::base::bounds::{self, MAX_RECORD_BYTES, MAX_TERMS};
 use streamlsh_core::quoted;
 
 use self::column::Column;

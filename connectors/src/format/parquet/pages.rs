@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader};
 use bytes::Bytes;
 use parquet::errors::{ParquetError, Result};
 use parquet::file::reader::{ChunkReader, Length};
-use streamlsh_core::bounds;
+use streamlsh_core::base::bounds;
 
 /// DuckDB writes pages of up to 100 MiB, and most others of one.
 const MAX_PAGE_BYTES: usize = 128 << 20;

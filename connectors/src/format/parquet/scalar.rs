@@ -10,7 +10,7 @@ use jiff::tz::Offset;
 use parquet::basic::{ConvertedType, LogicalType, TimeUnit};
 use parquet::data_type::{ByteArray, FixedLenByteArray, Int96};
 use parquet::schema::types::ColumnDescriptor;
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 #[derive(Clone, Copy)]
 pub(super) enum Meaning {

@@ -1,6 +1,6 @@
 //! A table's header, which gives each row's cells their names.
 
-use streamlsh_core::bounds::{self, MAX_FIELDS};
+use streamlsh_core::base::bounds::{self, MAX_FIELDS};
 use streamlsh_core::{Invalid, invalid};
 
 use super::cells::{Cells, Delimiter, Span};

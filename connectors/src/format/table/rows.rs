@@ -2,7 +2,7 @@
 //!
 //! A quote that proves stray costs only its own line: those that were joined to it are taken again.
 
-use streamlsh_core::bounds::MAX_RECORD_BYTES;
+use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::cells::{Cells, Delimiter};
 use super::header::Header;

@@ -38,7 +38,7 @@ const DEFAULTS: [(&str, &str); 5] = [
 const TRANSACTION_TIMEOUT_MS: &str = "300000";
 
 /// Room for the largest record that a source accepts, whatever the buffer.
-const QUEUE_KILOBYTES: usize = (streamlsh_core::bounds::MAX_RECORD_BYTES >> 10) + 1024;
+const QUEUE_KILOBYTES: usize = (streamlsh_core::base::bounds::MAX_RECORD_BYTES >> 10) + 1024;
 
 pub(super) struct Producer {
     pub(super) topic: Topic,

@@ -2,8 +2,8 @@
 
 use std::num::NonZeroU64;
 
+use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Action;
-use streamlsh_core::time::Time;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::raw::RawMessage;

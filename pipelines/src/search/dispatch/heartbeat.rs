@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use streamlsh_connectors::entry::wall_clock;
-use streamlsh_core::time::{Span, Time};
+use streamlsh_core::base::time::{Span, Time};
 
 use crate::Job;
 

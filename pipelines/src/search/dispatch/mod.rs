@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::entry::Role;
-use streamlsh_core::batch::{Batch, Moment, Operation, Original, Subject, Watch};
+use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Item;
-use streamlsh_core::memento::Vigil;
+use streamlsh_core::message::batch::{Batch, Moment, Operation, Original, Subject, Watch};
+use streamlsh_core::message::checkpoint::Vigil;
 use streamlsh_core::record::{Action, Content, Id, Question};
-use streamlsh_core::time::Time;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::heartbeat::Heartbeat;

@@ -1,9 +1,9 @@
 //! The dispatcher's part in checkpoints: it cuts them, and feeds one back in to resume.
 
-use streamlsh_core::batch::Operation;
-use streamlsh_core::memento::Memento;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::message::batch::Operation;
+use streamlsh_core::message::checkpoint::Memento;
 use streamlsh_core::record::Id;
-use streamlsh_core::time::Time;
 
 use super::Dispatcher;
 use crate::Error;

@@ -8,10 +8,10 @@ use std::vec;
 use streamlsh_connectors::call::{Caller, Receipt, Refused, Reply, Write};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::json;
-use streamlsh_core::batch::{Operation, Subject};
-use streamlsh_core::rank::Match;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
+use streamlsh_core::message::batch::{Operation, Subject};
 use streamlsh_core::record::{Action, Id, Kind, Question};
-use streamlsh_core::time::Time;
 
 use super::Dispatcher;
 use super::watches::Owner;

@@ -1,10 +1,10 @@
 //! The dispatcher's part in standing queries: it begins and ends them.
 
 use streamlsh_connectors::call::Caller;
-use streamlsh_core::batch::{Operation, Subject};
-use streamlsh_core::memento::Vigil;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::message::batch::{Operation, Subject};
+use streamlsh_core::message::checkpoint::Vigil;
 use streamlsh_core::record::{Id, Kind};
-use streamlsh_core::time::Time;
 
 use super::Dispatcher;
 use super::watches::Owner;

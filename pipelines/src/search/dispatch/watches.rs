@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use streamlsh_connectors::call::Caller;
-use streamlsh_core::batch::Watch;
-use streamlsh_core::memento::{Memento, Snapshot, Vigil};
+use streamlsh_core::message::batch::Watch;
+use streamlsh_core::message::checkpoint::{Memento, Snapshot, Vigil};
 use streamlsh_core::record::Id;
 
 use crate::{Error, Job, memory};

@@ -14,9 +14,9 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::Role;
-use streamlsh_core::clock::MAX_COUNT;
+use streamlsh_core::base::clock::MAX_COUNT;
+use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
-use streamlsh_core::time::Time;
 
 use super::folder::{failed, numbers_in};
 use crate::intake::Record;

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
-use streamlsh_core::bounds::MAX_ID_BYTES;
+use streamlsh_core::base::bounds::MAX_ID_BYTES;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Frame;

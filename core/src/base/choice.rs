@@ -1,0 +1,130 @@
+//! Enums whose variants users choose by name. One table gives each its parser, its spelling and its help.
+
+use std::str::FromStr;
+
+use super::time::Span;
+use crate::{Invalid, invalid};
+
+/// Made by [`crate::named_enum`] or [`crate::registry`].
+#[doc(hidden)]
+pub trait Choice: FromStr<Err = Invalid> {
+    /// Each variant, as in `none` or `window:D`.
+    const SYNTAX: &[&str];
+
+    /// The error for any other text.
+    fn unknown() -> Invalid {
+        invalid!("expected one of: {}", Self::SYNTAX.join(", "))
+    }
+}
+
+/// What follows the colon.
+#[doc(hidden)]
+pub trait Parameter: FromStr {
+    /// Completes "It must be".
+    const EXPECTED: &str;
+
+    /// Reads the one in `text`, which has that `syntax`.
+    fn read(text: &str, syntax: &str) -> Result<Self, Invalid> {
+        text[name_of(text).len()..][1..].parse().map_err(|_| {
+            invalid!("in {syntax}, {} must be {}", &syntax[name_of(syntax).len() + 1..], Self::EXPECTED)
+        })
+    }
+}
+
+impl Parameter for f64 {
+    const EXPECTED: &str = "a number";
+}
+
+impl Parameter for u8 {
+    const EXPECTED: &str = "a whole number below 256";
+}
+
+impl Parameter for u32 {
+    const EXPECTED: &str = "a whole number below 2^32";
+}
+
+impl Parameter for Span {
+    const EXPECTED: &str = "a duration such as 90s, 10m, 12h or 50d";
+}
+
+/// What comes before any colon.
+pub fn name_of(text: &str) -> &str {
+    text.split_once(':').map_or(text, |(name, _)| name)
+}
+
+/// Implements [`Choice`], `FromStr` and `Display`.
+#[macro_export]
+macro_rules! spellings {
+    ($name:ident { $($variant:ident $(($value:ident: $type:ty))? = $syntax:literal,)+ }) => {
+        impl $crate::base::choice::Choice for $name {
+            const SYNTAX: &[&str] = &[$($syntax),+];
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = $crate::Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                use $crate::base::choice::name_of;
+                $(if name_of(text) == name_of($syntax) && text.contains(':') == $syntax.contains(':') {
+                    return Ok(Self::$variant $((<$type as $crate::base::choice::Parameter>::read(text, $syntax)?))?);
+                })+
+                Err(<Self as $crate::base::choice::Choice>::unknown())
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                match self {
+                    $(Self::$variant $(($value))? => {
+                        f.write_str($crate::base::choice::name_of($syntax))?;
+                        $(write!(f, ":{}", $value)?;)?
+                    })+
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+/// Defines an enum of plain names.
+#[macro_export]
+macro_rules! named_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$doc])* #[doc = concat!("(`", $text, "`)")] #[serde(rename = $text)] $variant,)+
+        }
+
+        $crate::spellings!($name { $($variant = $text,)+ });
+    };
+}
+
+/// Defines an enum each of whose variants stands for a value of one trait, which its method `ask` reaches.
+///
+/// Checkpoints keep variants by name, so a new line may go anywhere and none may be renamed.
+#[macro_export]
+macro_rules! registry {
+    ($(#[$meta:meta])* $name:ident: $trait:ident {
+        $($(#[$doc:meta])* $variant:ident $(($value:ident: $type:ty))? = $syntax:literal => $made:expr,)+
+    }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$doc])* #[doc = concat!("(`", $syntax, "`)")] $variant $(($type))?,)+
+        }
+
+        impl $name {
+            #[inline]
+            fn ask<R>(self, question: impl FnOnce(&dyn $trait) -> R) -> R {
+                match self {
+                    $(Self::$variant $(($value))? => question(&$made),)+
+                }
+            }
+        }
+
+        $crate::spellings!($name { $($variant $(($value: $type))? = $syntax,)+ });
+    };
+}

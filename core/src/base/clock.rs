@@ -1,0 +1,192 @@
+//! The stream's own clock. Records move it; the wall clock never does.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::time::{Span, Time};
+use crate::{Invalid, invalid};
+
+/// A stretch of the stream, such as the unit in which Smooth and popularity count age.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Tick {
+    /// Periods of event time, counted from the epoch.
+    Every(Span),
+    /// Runs of that many items.
+    Items(u64),
+}
+
+impl Default for Tick {
+    fn default() -> Self {
+        Self::Every(Span::seconds(3600))
+    }
+}
+
+impl Tick {
+    pub(crate) fn times(self, factor: u32) -> Self {
+        match self {
+            Self::Every(span) => Self::Every(span.times(factor)),
+            Self::Items(count) => Self::Items(count.saturating_mul(factor.into())),
+        }
+    }
+
+    pub(crate) fn checked(self) -> Result<Self, Invalid> {
+        match self {
+            Self::Every(Span::ZERO) | Self::Items(0) => Err(invalid!("a tick cannot be empty")),
+            _ => Ok(self),
+        }
+    }
+}
+
+impl FromStr for Tick {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        Ok(match text.strip_suffix("items") {
+            Some(count) => {
+                Self::Items(count.parse().map_err(|_| invalid!("expected a count, as in 1000items"))?)
+            }
+            None => Self::Every(text.parse()?),
+        })
+    }
+}
+
+impl fmt::Display for Tick {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Every(span) => span.fmt(f),
+            Self::Items(count) => write!(f, "{count}items"),
+        }
+    }
+}
+
+/// How far the stream has come. Every shard sees the same reading at the same record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Clock {
+    /// The latest time seen, or [`Time::START`] before the first.
+    now: Time,
+    /// The first time seen. Untimed items count their age from it.
+    origin: Time,
+    items: u64,
+    /// The items and interests so far.
+    arrivals: u64,
+}
+
+impl Default for Clock {
+    fn default() -> Self {
+        Self { now: Time::START, origin: Time::START, items: 0, arrivals: 0 }
+    }
+}
+
+/// No stream gets this far, so a count below it can be added to and doubled.
+pub const MAX_COUNT: u64 = 1 << 60;
+
+impl Clock {
+    /// Whether a stream can have brought it here.
+    pub fn is_possible(&self) -> bool {
+        self.items.max(self.arrivals) < MAX_COUNT
+    }
+
+    /// The latest time seen, or [`Time::START`] before the first.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// The number of items so far.
+    pub(crate) fn items(&self) -> u64 {
+        self.items
+    }
+
+    /// Moves on to `time`. An earlier time changes nothing.
+    pub fn advance(&mut self, time: Time) {
+        if self.origin == Time::START {
+            self.origin = time;
+        }
+        self.now = self.now.max(time);
+    }
+
+    /// Counts one more item.
+    pub fn count_item(&mut self) {
+        self.items += 1;
+    }
+
+    pub(crate) fn count_arrival(&mut self) {
+        self.arrivals += 1;
+    }
+
+    pub(crate) fn arrivals(&self) -> u64 {
+        self.arrivals
+    }
+
+    /// The time from which an item dated `time` ages.
+    pub(crate) fn birth(&self, time: Time) -> Time {
+        time.real().unwrap_or(self.origin)
+    }
+
+    /// This clock as it would read at the earlier `time`, to measure an age from.
+    pub(crate) fn rewound_to(self, time: Time) -> Self {
+        Self { now: time, ..self }
+    }
+
+    /// Whether at most `stretch` has passed since `then`.
+    pub(crate) fn is_within(&self, stretch: Tick, then: Self) -> bool {
+        match stretch {
+            Tick::Every(span) => self.now.since(self.birth(then.now)) <= span,
+            Tick::Items(count) => self.items.saturating_sub(then.items) <= count,
+        }
+    }
+
+    /// The first time after tick number `tick`, if ticks go by time.
+    pub(crate) fn end_of(&self, tick: i64, unit: Tick) -> Option<Time> {
+        let Tick::Every(span) = unit else { return None };
+        let period =
+            self.origin.real()?.nanos().div_euclid(span.nanos()).checked_add(tick)?.checked_add(1)?;
+        Some(Time::from_nanos(period.checked_mul(span.nanos())?))
+    }
+
+    /// The number of the current tick.
+    pub(crate) fn tick(&self, unit: Tick) -> i64 {
+        self.tick_of(self.now, unit)
+    }
+
+    /// The tick of the newest item, which is dated `time`. The stream's first tick is 0.
+    pub(crate) fn tick_of(&self, time: Time, unit: Tick) -> i64 {
+        match unit {
+            Tick::Items(count) => (self.items.saturating_sub(1) / count) as i64,
+            Tick::Every(span) => {
+                let period = |time: Time| time.nanos().div_euclid(span.nanos());
+                period(self.birth(time)).saturating_sub(period(self.origin))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ticks_turn_at_multiples_counted_from_the_epoch() {
+        let day = "1d".parse().unwrap();
+        let mut clock = Clock::default();
+        let ticks =
+            ["2008-01-01 23:00", "2008-01-01 23:59", "2008-01-02", "2008-01-01", "2008-03-01"].map(|time| {
+                clock.advance(time.parse().unwrap());
+                clock.tick(day)
+            });
+        assert_eq!(ticks, [0, 0, 1, 1, 60]);
+        assert_eq!(clock.tick_of(Time::START, day), 0);
+    }
+
+    #[test]
+    fn a_counted_tick_holds_its_items_in_full() {
+        let mut clock = Clock::default();
+        let ticks = [(); 5].map(|()| {
+            clock.count_item();
+            clock.tick(Tick::Items(2))
+        });
+        assert_eq!(ticks, [0, 0, 1, 1, 2]);
+    }
+}

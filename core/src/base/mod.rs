@@ -1,0 +1,13 @@
+//! Small types and functions that every other module uses: time, hashes, scores, limits and memory budgets.
+
+pub mod bounds;
+pub mod budget;
+pub mod choice;
+pub mod clock;
+pub(crate) mod hash;
+pub(crate) mod popularity;
+pub mod score;
+pub mod stats;
+pub(crate) mod table_set;
+pub mod time;
+pub(crate) mod words;

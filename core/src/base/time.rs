@@ -1,0 +1,255 @@
+//! Event times and durations, and how they are written.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use jiff::fmt::temporal::DateTimePrinter;
+use jiff::tz::Offset;
+use jiff::{SignedDuration, SpanRelativeTo, Timestamp, civil};
+use serde::{Deserialize, Serialize};
+
+use crate::{Invalid, invalid, quoted};
+
+const NANOS_PER_SECOND: i64 = 1_000_000_000;
+
+/// Nanoseconds since the Unix epoch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time(i64);
+
+impl Time {
+    /// Before every real time: where a file's untimed items are.
+    pub const START: Self = Self(i64::MIN);
+    /// After every real time: where a file's untimed queries wait.
+    pub const END: Self = Self(i64::MAX);
+
+    /// The time that many nanoseconds after the epoch.
+    pub const fn from_nanos(nanos: i64) -> Self {
+        Self(nanos)
+    }
+
+    /// The time of `nanos`, which was written as `text`, if that is in range.
+    pub fn checked(nanos: i128, text: &str) -> Result<Self, Invalid> {
+        let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());
+        time.ok_or_else(|| invalid!("{} is outside the years 1678 to 2261", quoted(text)))
+    }
+
+    /// Reads a number since the epoch, in a `unit` of that many nanoseconds or in the one that its size suggests.
+    pub fn since_epoch(text: &str, unit: Option<i64>) -> Result<Self, Invalid> {
+        let nanos = epoch_nanos(text, unit)
+            .ok_or_else(|| invalid!("{} is not a date or an epoch number", quoted(text)))?;
+        Self::checked(nanos, text)
+    }
+
+    /// Since the epoch.
+    pub const fn nanos(self) -> i64 {
+        self.0
+    }
+
+    /// Timestamps have the wider range.
+    fn timestamp(self) -> Timestamp {
+        let (seconds, nanos) = (self.0 / NANOS_PER_SECOND, self.0 % NANOS_PER_SECOND);
+        Timestamp::new(seconds, nanos as i32).unwrap_or_default()
+    }
+
+    /// Appends what `Display` writes, at less cost.
+    pub fn write(self, out: &mut Vec<u8>) {
+        // Writing to a vector cannot fail.
+        let _ = DateTimePrinter::new().print_timestamp(&self.timestamp(), out);
+    }
+
+    /// `None` for [`Time::START`] and [`Time::END`].
+    pub fn real(self) -> Option<Self> {
+        (self != Self::START && self != Self::END).then_some(self)
+    }
+
+    /// How long after `earlier` this is; zero if it is not after it.
+    pub fn since(self, earlier: Self) -> Span {
+        Span(self.0.saturating_sub(earlier.0).max(0))
+    }
+
+    /// The first time at which more than `span` has passed since this one.
+    pub(crate) fn first_beyond(self, span: Span) -> Self {
+        Self(self.0.saturating_add(span.0).saturating_add(1))
+    }
+
+    /// The time `span` earlier, or [`Time::START`] if there is none.
+    pub fn minus(self, span: Span) -> Self {
+        Self(self.0.saturating_sub(span.0))
+    }
+}
+
+impl FromStr for Time {
+    type Err = Invalid;
+
+    /// Reads RFC 3339, a date with an optional time of day in UTC, or a number since the epoch.
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        calendar_nanos(text).map_or_else(|| Self::since_epoch(text, None), |nanos| Self::checked(nanos, text))
+    }
+}
+
+fn calendar_nanos(text: &str) -> Option<i128> {
+    text.as_bytes().get(4).filter(|&&byte| byte == b'-')?;
+    let in_utc = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>().ok()?).ok();
+    Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
+}
+
+/// The unit follows from the size: each is read as itself for any date after 3 March 1973.
+fn epoch_nanos(text: &str, unit: Option<i64>) -> Option<i128> {
+    let number = text.parse::<f64>().ok().filter(|number| number.abs() < 1e20)?;
+    let unit = i128::from(unit.unwrap_or(match number.abs() {
+        ..1e11 => 1_000_000_000,
+        ..1e14 => 1_000_000,
+        ..1e17 => 1_000,
+        _ => 1,
+    }));
+    if text.contains(['e', 'E']) {
+        return Some((number.trunc() as i128) * unit + (number.fract() * unit as f64) as i128);
+    }
+    // An f64 cannot hold nineteen digits, so the whole part is read as an integer.
+    let (whole, fraction) = text.split_at(text.find('.').unwrap_or(text.len()));
+    let fraction = fraction.parse::<f64>().unwrap_or(0.0).copysign(number);
+    Some(whole.parse::<i128>().ok()? * unit + (fraction * unit as f64).round() as i128)
+}
+
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.timestamp().fmt(f)
+    }
+}
+
+/// A length of time, never negative.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "i64", into = "i64")]
+pub struct Span(i64);
+
+#[doc(hidden)]
+impl TryFrom<i64> for Span {
+    type Error = Invalid;
+
+    fn try_from(nanos: i64) -> Result<Self, Invalid> {
+        if nanos < 0 { Err(invalid!("a duration cannot be negative")) } else { Ok(Self(nanos)) }
+    }
+}
+
+#[doc(hidden)]
+impl From<Span> for i64 {
+    fn from(span: Span) -> Self {
+        span.0
+    }
+}
+
+impl Span {
+    /// No time at all.
+    pub const ZERO: Self = Self(0);
+
+    /// That many milliseconds.
+    pub const fn millis(millis: u32) -> Self {
+        Self(millis as i64 * 1_000_000)
+    }
+
+    /// That many seconds.
+    pub const fn seconds(seconds: u32) -> Self {
+        Self(seconds as i64 * NANOS_PER_SECOND)
+    }
+
+    pub(crate) const fn nanos(self) -> i64 {
+        self.0
+    }
+
+    pub(crate) fn times(self, factor: u32) -> Self {
+        Self(self.0.saturating_mul(factor.into()))
+    }
+}
+
+impl FromStr for Span {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text == "0" {
+            return Ok(Self::ZERO);
+        }
+        text.parse::<jiff::Span>()
+            .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
+            .ok()
+            .filter(|duration| !duration.is_negative())
+            .map(|duration| Self(i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)))
+            .ok_or_else(|| invalid!("{} is not a duration such as 100ms, 90s, 10m, 12h or 50d", quoted(text)))
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const DAY: i64 = 86_400 * NANOS_PER_SECOND;
+        if self.0 > 0 && self.0 % DAY == 0 {
+            return write!(f, "{}d", self.0 / DAY);
+        }
+        f.write_str(&format!("{:#}", SignedDuration::from_nanos(self.0)).replace(' ', ""))
+    }
+}
+
+impl From<Duration> for Span {
+    /// One of over 292 years is cut to that.
+    fn from(duration: Duration) -> Self {
+        Self(duration.as_nanos().try_into().unwrap_or(i64::MAX))
+    }
+}
+
+impl From<Span> for Duration {
+    fn from(span: Span) -> Self {
+        Self::from_nanos(span.0.unsigned_abs())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> String {
+        text.parse::<Time>().unwrap().to_string()
+    }
+
+    #[test]
+    fn every_spelling_gives_the_same_instant() {
+        for text in [
+            "2008-01-03T12:30:00Z",
+            "2008-01-03T14:30:00+02:00",
+            "2008-01-03 12:30",
+            "2008-01-03 12:30:00",
+            "1199363400",
+            "1199363400000",
+            "1199363400000000",
+            "1199363400000000000",
+            "1.1993634e9",
+        ] {
+            assert_eq!(read(text), "2008-01-03T12:30:00Z", "{text}");
+        }
+        assert_eq!(read("2008-01-03"), "2008-01-03T00:00:00Z");
+    }
+
+    #[test]
+    fn fractions_keep_every_digit() {
+        assert_eq!(read("1199363400.123"), "2008-01-03T12:30:00.123Z");
+        assert_eq!(read("1199363400123456789"), "2008-01-03T12:30:00.123456789Z");
+        assert_eq!(read("-0.5"), "1969-12-31T23:59:59.5Z");
+    }
+
+    #[test]
+    fn impossible_times_are_refused() {
+        for text in ["", "yesterday", "2008-02-30", "9999-01-01", "1e300", "NaN", "03/01/2008"] {
+            assert!(text.parse::<Time>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn spans_are_written_as_they_are_read() {
+        for text in ["100ms", "10m", "1h30m", "50d", "0s"] {
+            assert_eq!(text.parse::<Span>().unwrap().to_string(), text);
+        }
+        assert_eq!("90s".parse(), Ok(Span::seconds(90)));
+        for text in ["10", "-5s", "1y", ""] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! A posting list in blocks of one size.
+//!
+//! A long list then grows without being copied, and any list can reuse the blocks that another
+//! frees. With contiguous lists, copying and fragmentation were a large part of indexing.
+
+use crate::index::lists::List;
+use crate::kernels::{Posting, prefetch};
+
+const BLOCK: usize = 128;
+
+/// Postings in order of arrival.
+#[derive(Default)]
+pub(crate) struct BlockList {
+    /// Most lists have no full block, and pay one word for it.
+    #[expect(clippy::box_collection)]
+    full: Option<Box<Vec<Vec<Posting>>>>,
+    newest: Vec<Posting>,
+}
+
+impl BlockList {
+    fn full(&self) -> &[Vec<Posting>] {
+        self.full.as_deref().map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.full().len() * BLOCK + self.newest.len()
+    }
+
+    /// Starts loading the place where the next posting will go.
+    #[inline]
+    pub(crate) fn prefetch_end(&self) {
+        self.newest.last().into_iter().for_each(prefetch);
+    }
+
+    /// The blocks from the newest back, each loading while the one before it is read.
+    pub(crate) fn newest_first(&self) -> impl Iterator<Item = &[Posting]> {
+        const POSTINGS_PER_LINE: usize = 64 / size_of::<Posting>();
+        let mut blocks = [&self.newest].into_iter().chain(self.full().iter().rev()).peekable();
+        std::iter::from_fn(move || {
+            let block = blocks.next()?;
+            if let Some(following) = blocks.peek() {
+                following.iter().step_by(POSTINGS_PER_LINE).for_each(prefetch);
+            }
+            Some(block.as_slice())
+        })
+    }
+}
+
+impl List for BlockList {
+    type Posting = Posting;
+
+    #[inline]
+    fn push(&mut self, posting: Posting) -> usize {
+        let mut added = 0;
+        if self.newest.len() == BLOCK {
+            let (before, mut block) =
+                (self.bytes(), std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK)));
+            block.shrink_to_fit();
+            self.full.get_or_insert_default().push(block);
+            added = self.bytes().saturating_sub(before);
+        }
+        added + List::push(&mut self.newest, posting)
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Posting) -> bool) {
+        let Some(full) = self.full.take() else { return List::retain(&mut self.newest, keep) };
+        let newest = std::mem::take(&mut self.newest);
+        for block in full.into_iter().chain([newest]) {
+            block.into_iter().filter(&keep).for_each(|posting| _ = self.push(posting));
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        self.full().len() * (BLOCK * size_of::<Posting>() + size_of::<Vec<Posting>>()) + self.newest.bytes()
+    }
+}

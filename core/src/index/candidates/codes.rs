@@ -1,0 +1,234 @@
+//! Search by sign codes: scan every item's 512 bits, and score only those near the query's.
+//!
+//! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π), or somewhat narrower by
+//! [`Rotations`]. A pair *counts* if that number is within an allowance for its own true angle, set so
+//! that it does with the target probability. That is a property of the pair alone, so sharding cannot
+//! change an answer.
+//!
+//! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
+//! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
+//!
+//! Reading the codes from memory takes longer than comparing them, so a scan serves several queries.
+
+use std::collections::VecDeque;
+
+use super::Finder;
+use crate::base::score::angular;
+use crate::index::rank::Ranking;
+use crate::index::store::{Slot, Store};
+use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness};
+use crate::plan::Plan;
+use crate::plan::formulas::binomial_upper_quantile;
+use crate::record::Kind;
+use crate::sketch::{Bucket, code_of};
+
+const CODE_BITS: u32 = 512;
+
+/// Allowances are tabulated at this many steps of cosine from -1 to 1.
+const STEPS: usize = 512;
+
+/// The most queries that one scan serves. Each takes a byte for each code.
+const QUERIES_AT_ONCE: usize = 12;
+
+/// Items are scored from the nearest codes down, in bands of this many bits, so that the floor rises early.
+const BAND: u8 = 8;
+
+/// Each as the least nearness that counts.
+struct Allowances(Vec<u8>);
+
+impl Allowances {
+    fn new(Plan { recall, kind, .. }: &Plan) -> Self {
+        let at_step = |step: usize| {
+            let flip = 1.0 - angular(2.0 * step as f64 / STEPS as f64 - 1.0);
+            // Inside 60 degrees the chance of a miss falls steeply. Losing an obvious match is
+            // the worst kind of miss, and few codes are that near, so the room costs little.
+            let miss = (1.0 - recall) * libm::pow(3.0 * flip, 6.0).min(1.0);
+            let narrowing = match *kind {
+                Kind::Dense(dimension) => Rotations::variance_ratio(dimension, flip).sqrt(),
+                _ => 1.0,
+            };
+            let (last, mean) = (binomial_upper_quantile(CODE_BITS, flip, miss), f64::from(CODE_BITS) * flip);
+            (mean + (f64::from(last) + 0.5 - mean) * narrowing) as u32
+        };
+        let mut bits: Vec<u32> = (0..=STEPS).map(at_step).collect();
+        for step in (0..STEPS).rev() {
+            bits[step] = bits[step].max(bits[step + 1]);
+        }
+        Self(bits.into_iter().map(nearness).collect())
+    }
+
+    fn at(&self, cosine: f64) -> u8 {
+        self.0[(((cosine + 1.0) / 2.0 * STEPS as f64) as usize).min(STEPS)]
+    }
+}
+
+/// One query's nearness to the first codes. It is 0 past the last, and once an item has been scored.
+#[derive(Default)]
+struct Row {
+    chunks: Vec<[u8; COUNT_LANES]>,
+    /// The codes that it covers.
+    covered: usize,
+}
+
+impl Row {
+    /// Makes room for that many `codes`, and returns the part for the blocks from `first` on.
+    fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
+        let chunks = codes.div_ceil(COUNT_LANES);
+        if chunks > self.chunks.capacity() {
+            self.chunks.reserve_exact(chunks + chunks / 8 - self.chunks.len());
+        }
+        self.chunks.resize(chunks, [0; COUNT_LANES]);
+        self.covered = codes;
+        &mut self.chunks.as_flattened_mut().as_chunks_mut().0[first..codes.div_ceil(LANES)]
+    }
+
+    /// A nearness that `count` codes have, or [`COUNT_LANES`] if that is fewer, and not many more.
+    fn first_band(&self, count: usize) -> u8 {
+        let mut nearest = [0; COUNT_LANES];
+        for chunk in &self.chunks {
+            nearest.iter_mut().zip(chunk).for_each(|(nearest, &next)| *nearest = next.max(*nearest));
+        }
+        *nearest.select_nth_unstable(COUNT_LANES.saturating_sub(count)).1
+    }
+
+    /// Takes out the codes with at least this nearness, and gives each one's position and nearness.
+    fn take(&mut self, least: u8, kernels: Kernels, mut take: impl FnMut(usize, u8)) {
+        let mut first = 0;
+        while let Some(found) = kernels.find_at_least(&self.chunks[first..], least) {
+            let position = first * COUNT_LANES + found;
+            take(position, std::mem::take(&mut self.chunks.as_flattened_mut()[position]));
+            first = position / COUNT_LANES;
+        }
+    }
+}
+
+pub(crate) struct Codes {
+    /// The codes of the `listed` slots, in that order, and then padding.
+    blocks: Vec<CodeBlock>,
+    listed: Vec<Slot>,
+    allowances: Allowances,
+    kernels: Kernels,
+    /// The queries that are to come, and rows for the first few.
+    foreseen: VecDeque<Code>,
+    rows: VecDeque<Row>,
+    spare: Vec<Row>,
+    /// The items of a band, and their codes' nearness.
+    slots: Vec<Slot>,
+    near: Vec<u8>,
+}
+
+impl Codes {
+    pub(crate) fn new(plan: &Plan, kernels: Kernels) -> Self {
+        let (blocks, listed, foreseen, rows, spare, slots, near) = Default::default();
+        Self {
+            blocks,
+            listed,
+            allowances: Allowances::new(plan),
+            kernels,
+            foreseen,
+            rows,
+            spare,
+            slots,
+            near,
+        }
+    }
+
+    fn list(&mut self, slot: Slot, code: Code) {
+        let (block, lane) = (self.listed.len() / LANES, self.listed.len() % LANES);
+        if block == self.blocks.len() {
+            self.blocks.push(CodeBlock::default());
+        }
+        for (words, word) in self.blocks[block].0.iter_mut().zip(code) {
+            words[lane] = word;
+        }
+        self.listed.push(slot);
+    }
+
+    /// Brings `rows`, which cover the same codes, up to the last.
+    fn scan(&self, queries: &[Code], rows: &mut [Row]) {
+        let (first, codes) = (rows[0].covered / LANES, self.listed.len());
+        let mut parts: Vec<_> = rows.iter_mut().map(|row| row.extend(first, codes)).collect();
+        self.kernels.compare_codes(&self.blocks[first..], queries, &mut parts);
+        rows.iter_mut().for_each(|row| row.chunks.as_flattened_mut()[codes..].fill(0));
+    }
+
+    fn blank_row(&mut self) -> Row {
+        Row { covered: 0, ..self.spare.pop().unwrap_or_default() }
+    }
+
+    fn row_for(&mut self, code: Code) -> Row {
+        let is_foreseen = self.foreseen.front() == Some(&code);
+        if is_foreseen && self.rows.is_empty() {
+            let queries: Vec<_> = self.foreseen.iter().copied().take(QUERIES_AT_ONCE).collect();
+            let mut rows: Vec<_> = queries.iter().map(|_| self.blank_row()).collect();
+            self.scan(&queries, &mut rows);
+            self.rows = rows.into();
+        }
+        let ready = is_foreseen.then(|| self.foreseen.pop_front().and(self.rows.pop_front())).flatten();
+        let mut row = ready.unwrap_or_else(|| self.blank_row());
+        self.scan(&[code], std::slice::from_mut(&mut row));
+        row
+    }
+}
+
+impl Finder for Codes {
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], _: &mut Store) {
+        self.list(slot, code_of(sketch));
+    }
+
+    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+        self.spare.extend(self.rows.drain(..));
+        self.foreseen.clear();
+        self.foreseen.extend(sketches.map(code_of));
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        let mut row = self.row_for(code_of(sketch));
+        let Self { listed, allowances, kernels, slots, near, .. } = self;
+        let (mut least, mut scored) = (row.first_band(ranking.top().saturating_mul(2)), 0);
+        loop {
+            least = least.max(allowances.at(ranking.floor()));
+            slots.clear();
+            near.clear();
+            row.take(least, *kernels, |position, nearness| {
+                slots.push(position as Slot);
+                near.push(nearness);
+            });
+            // In a loop of their own, these cache misses overlap.
+            slots.iter_mut().for_each(|position| *position = listed[*position as usize]);
+            store.visit(slots, |index, item| {
+                scored += 1;
+                if let Some(cosine) = ranking.closeness(item)
+                    && cosine >= ranking.floor()
+                    && near[index] >= allowances.at(cosine)
+                {
+                    ranking.offer(item, cosine);
+                }
+            });
+            if least <= allowances.at(ranking.floor()) {
+                break;
+            }
+            least = least.saturating_sub(BAND);
+        }
+        self.spare.push(row);
+        scored
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        (self.rows, self.spare) = Default::default();
+        for (position, slot) in std::mem::take(&mut self.listed).into_iter().enumerate() {
+            if store.is_live(slot) {
+                let code =
+                    std::array::from_fn(|word| self.blocks[position / LANES].0[word][position % LANES]);
+                self.list(slot, code);
+            }
+        }
+        self.blocks.truncate(self.listed.len().div_ceil(LANES));
+    }
+
+    fn bytes(&self) -> usize {
+        let rows: usize =
+            self.rows.iter().chain(&self.spare).map(|row| row.chunks.capacity() * COUNT_LANES).sum();
+        size_of_val(&self.blocks[..]) + size_of_val(&self.listed[..]) + rows
+    }
+}

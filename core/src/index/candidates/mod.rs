@@ -1,0 +1,168 @@
+//! The ways to find a query's candidates.
+
+mod blocks;
+mod codes;
+mod signature;
+pub(crate) mod tables;
+mod term_tables;
+mod terms;
+pub(crate) mod walk;
+
+use std::sync::Arc;
+
+use self::codes::Codes;
+use self::tables::Tables;
+use self::term_tables::TermTables;
+use super::rank::Ranking;
+use super::store::{Slot, Store};
+use crate::base::clock::Clock;
+use crate::kernels::Kernels;
+use crate::message::checkpoint::{Marker, no_marks};
+use crate::plan::{Family, Plan, Search};
+use crate::record::Kind;
+use crate::sketch::Bucket;
+use crate::sketch::model::Model;
+use crate::text::TermWeights;
+
+/// Leads from a query to its candidates among the items of a store.
+///
+/// Whether a pair meets depends only on the two. Except in a term search, it does not even depend on
+/// which is the query, so the same finders lead from an item to the standing queries that it may match.
+pub(crate) trait Finder: Send {
+    /// Hears how far the stream has come.
+    fn advance(&mut self, _clock: Clock) {}
+
+    /// Lists the item that has just been stored in `slot`.
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store);
+
+    /// Hears of the next searches, in order. Others may come between them.
+    fn foresee(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
+
+    /// Offers each candidate to `ranking` once, and returns how many were examined.
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
+
+    /// Drops every mention of a dead copy, so that its slot can be used again.
+    fn sweep(&mut self, _store: &Store) {}
+
+    /// Or does that in steps, for each of [`crate::base::budget::PARTS`] in turn, to the copies that were dead at the first.
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        if part == 0 {
+            self.sweep(store);
+        }
+    }
+
+    /// Its memory.
+    fn bytes(&self) -> usize;
+
+    /// Marks each item with the buckets that hold it, if they have a capacity.
+    fn marks(&self, _store: &Store) -> Marker {
+        no_marks()
+    }
+}
+
+/// The finder of `model`'s plan, with buckets of this `capacity`.
+pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
+    let plan = &model.plan;
+    let exact = || exact(plan, model.weights(), model.kernels);
+    let hashed: Box<dyn Finder> = match plan.search {
+        Search::Buckets { family: Family::MinHash, hashes: 1 } if capacity.is_none() => {
+            Box::new(TermTables::new(plan.metric, model.kernels))
+        }
+        Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
+        Search::Codes => Box::new(Codes::new(plan, model.kernels)),
+        Search::Exact | Search::Terms { .. } => return exact(),
+    };
+    if plan.exact_until == 0 {
+        hashed
+    } else {
+        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact()), hashed })
+    }
+}
+
+/// It is exact for a ranking at full depth.
+pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
+    if let Kind::Dense(_) = plan.kind {
+        Box::new(Scan::default())
+    } else {
+        terms::finder(plan, weights, kernels)
+    }
+}
+
+/// Searches exactly while the stream is small, with the hashed finder ready to take over.
+struct ExactAtFirst {
+    plan: Plan,
+    exact: Option<Box<dyn Finder>>,
+    hashed: Box<dyn Finder>,
+}
+
+impl Finder for ExactAtFirst {
+    fn advance(&mut self, clock: Clock) {
+        self.exact.take_if(|_| !self.plan.is_small(clock));
+    }
+
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.insert(slot, sketch, store));
+    }
+
+    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+        self.hashed.foresee(sketches);
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, store, ranking)
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep_part(part, store));
+    }
+
+    fn bytes(&self) -> usize {
+        self.exact.iter().chain([&self.hashed]).map(|finder| finder.bytes()).sum()
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        self.hashed.marks(store)
+    }
+}
+
+/// For holdings that only follow which copies are alive.
+pub(crate) struct Unsought;
+
+impl Finder for Unsought {
+    fn insert(&mut self, _: Slot, _: &[Bucket], _: &mut Store) {}
+
+    fn search<'a>(&mut self, _: &[Bucket], _: &'a Store, _: &mut Ranking<'a>) -> usize {
+        0
+    }
+
+    fn bytes(&self) -> usize {
+        0
+    }
+}
+
+/// Scores every item.
+#[derive(Default)]
+struct Scan(Vec<Slot>);
+
+impl Finder for Scan {
+    fn insert(&mut self, slot: Slot, _: &[Bucket], _: &mut Store) {
+        self.0.push(slot);
+    }
+
+    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        let mut scored = 0;
+        store.visit(&self.0, |_, item| {
+            scored += 1;
+            ranking.consider(item);
+        });
+        scored
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        self.0.retain(|&slot| store.is_live(slot));
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}

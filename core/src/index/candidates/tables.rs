@@ -1,0 +1,186 @@
+//! LSH tables: a query's candidates are the live copies in its buckets.
+
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
+use super::Finder;
+use super::signature::{Screen, outline};
+use crate::base::budget::{self, PARTS};
+use crate::index::lists::List;
+use crate::index::rank::Ranking;
+use crate::index::store::slot_set::SlotSet;
+use crate::index::store::{Slot, Store};
+use crate::message::checkpoint::{Marker, Marks, mark};
+use crate::sketch::Bucket;
+
+/// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.
+const LIST: u32 = 1 << 31;
+
+/// The floor is read again after this many candidates.
+const STRETCH: usize = 128;
+
+/// All tables fill alike, and without parts would all double at once.
+const TABLE_PARTS: usize = 16;
+
+fn part_of(key: u32) -> usize {
+    budget::part_of((key.rotate_left(16).wrapping_mul(0x9e37_79b9) >> 16) as u16) / (PARTS / TABLE_PARTS)
+}
+
+/// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
+#[derive(Clone, Default)]
+struct Table {
+    buckets: [HashMap<u32, u32>; TABLE_PARTS],
+    /// Each is in order of arrival.
+    lists: Vec<Vec<Slot>>,
+    list_bytes: usize,
+}
+
+impl Table {
+    fn slots(&self, key: u32) -> &[Slot] {
+        match self.buckets[part_of(key)].get(&key) {
+            None => &[],
+            Some(value) if value & LIST == 0 => std::slice::from_ref(value),
+            Some(value) => &self.lists[(value & !LIST) as usize],
+        }
+    }
+
+    /// Appends `slot`, and returns the bucket if it held something before.
+    fn push(&mut self, key: u32, slot: Slot) -> Option<&mut Vec<Slot>> {
+        let value = match self.buckets[part_of(key)].entry(key) {
+            Entry::Occupied(bucket) => bucket.into_mut(),
+            Entry::Vacant(bucket) => {
+                bucket.insert(slot);
+                return None;
+            }
+        };
+        if *value & LIST == 0 {
+            self.lists.push(vec![*value]);
+            self.list_bytes += size_of::<u64>();
+            *value = (self.lists.len() - 1) as u32 | LIST;
+        }
+        let list = &mut self.lists[(*value & !LIST) as usize];
+        self.list_bytes += List::push(list, slot);
+        Some(list)
+    }
+
+    fn retain(&mut self, is_live: impl Fn(Slot) -> bool) {
+        let mut kept = Vec::with_capacity(self.lists.len());
+        let mut keeps = |value: &mut u32| {
+            if *value & LIST == 0 {
+                return is_live(*value);
+            }
+            let mut list = std::mem::take(&mut self.lists[(*value & !LIST) as usize]);
+            List::retain(&mut list, |&slot| is_live(slot));
+            match list[..] {
+                [] => return false,
+                [only] => *value = only,
+                _ => {
+                    *value = kept.len() as u32 | LIST;
+                    kept.push(list);
+                }
+            }
+            true
+        };
+        for part in &mut self.buckets {
+            part.retain(|_, value| keeps(value));
+            part.shrink_to(part.len() + part.len() / 4);
+        }
+        self.list_bytes = kept.iter().map(List::bytes).sum();
+        self.lists = kept;
+    }
+}
+
+pub(crate) struct Tables {
+    tables: Vec<Table>,
+    /// The Bucket policy's limit.
+    capacity: Option<usize>,
+    /// The store's count of removals at the last sweep. While it stands, no bucket hides a dead copy.
+    removals_swept: u64,
+    /// By slot.
+    outlines: Vec<u64>,
+    screened: Vec<Slot>,
+    candidates: Vec<Slot>,
+    /// The slots in `candidates`. Empty between searches.
+    seen: SlotSet,
+}
+
+impl Tables {
+    pub(crate) fn new(tables: u16, capacity: Option<usize>) -> Self {
+        let tables = vec![Table::default(); tables.into()];
+        Self {
+            tables,
+            capacity,
+            removals_swept: 0,
+            outlines: Vec::new(),
+            screened: Vec::new(),
+            candidates: Vec::new(),
+            seen: SlotSet::default(),
+        }
+    }
+}
+
+impl Finder for Tables {
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        self.outlines.resize(self.outlines.len().max(slot as usize + 1), 0);
+        self.outlines[slot as usize] = store.get(slot).map_or(0, outline);
+        for &Bucket { table, key } in sketch {
+            let Some(list) = self.tables[usize::from(table)].push(key, slot) else { continue };
+            let Some(capacity) = self.capacity.filter(|&capacity| list.len() > capacity) else { continue };
+            if store.removals() != self.removals_swept {
+                list.retain(|&slot| store.has_copy(slot, table));
+            }
+            if list.len() > capacity {
+                store.evict_from_one_bucket(list.remove(0), table);
+            }
+        }
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.candidates.clear();
+        for &Bucket { table, key } in sketch {
+            // Newest first: ties go to the newer item, so the older ones are then turned away.
+            for &slot in self.tables[usize::from(table)].slots(key).iter().rev() {
+                if store.has_copy(slot, table) && self.seen.insert(slot) {
+                    self.candidates.push(slot);
+                }
+            }
+        }
+        let screen = Screen::new(ranking.metric(), ranking.query());
+        for stretch in self.candidates.chunks(STRETCH) {
+            let floor = ranking.floor();
+            self.screened.clear();
+            self.screened.extend(
+                stretch.iter().filter(|&&slot| screen.may_reach(self.outlines[slot as usize], floor)),
+            );
+            store.visit(&self.screened, |_, item| ranking.consider(item));
+        }
+        self.seen.remove_all(&self.candidates);
+        self.candidates.len()
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        for (number, table) in (0..).zip(&mut self.tables) {
+            table.retain(|slot| store.has_copy(slot, number));
+        }
+        self.removals_swept = store.removals();
+    }
+
+    fn bytes(&self) -> usize {
+        let of_table = |table: &Table| {
+            table.buckets.iter().map(HashMap::allocation_size).sum::<usize>()
+                + size_of_val(&table.lists[..])
+                + table.list_bytes
+        };
+        self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.outlines[..])
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        let mut marks = vec![Marks::new(); store.slots()];
+        for (number, table) in (0..).zip(&self.tables) {
+            for &key in table.buckets.iter().flat_map(HashMap::keys) {
+                table.slots(key).iter().for_each(|&slot| marks[slot as usize].push(mark(number, key)));
+            }
+        }
+        Box::new(move |slot| marks[slot as usize].clone())
+    }
+}

@@ -1,0 +1,233 @@
+//! LSH tables with one MinHash each, where a bucket's key is a term.
+//!
+//! The candidates are those of [`super::tables`], but such buckets are long, and reading every
+//! candidate's item would cost a cache miss each. So an item's copies under one term share a
+//! posting, which also says how much the term weighs in the item and, roughly, which other terms
+//! the item has. That bounds its score, and only items whose bound reaches the answer are read.
+//! The bound is never too low, so it cannot change an answer.
+
+use smallvec::SmallVec;
+
+use super::Finder;
+use super::blocks::BlockList;
+use crate::base::score::Metric;
+use crate::base::table_set::each_table;
+use crate::index::lists::{List, ListMap};
+use crate::index::rank::Ranking;
+use crate::index::store::slot_set::SlotSet;
+use crate::index::store::{Slot, Store};
+use crate::item::Item;
+use crate::item::vector::Feature;
+use crate::kernels::{Kernels, Posting, Sieve};
+use crate::sketch::Bucket;
+
+/// A query's heaviest terms are looked for in signatures, this many. The rest count as present.
+const TESTED_TERMS: usize = 12;
+
+/// Postings join their lists this many at a time, so that the cache misses overlap.
+const PENDING_POSTINGS: usize = 64;
+
+/// A term, and which [`Posting::TABLES`] tables the list covers.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct ListId {
+    key: u32,
+    first_table: u16,
+}
+
+/// The buckets of a sketch that share a list.
+struct Visit {
+    list: ListId,
+    tables: u32,
+    /// The weight of the list's term, without its sign.
+    weight: u16,
+}
+
+pub(crate) struct TermTables {
+    lists: ListMap<ListId, BlockList>,
+    pending: Vec<(ListId, Posting)>,
+    metric: Metric,
+    kernels: Kernels,
+    /// By the low byte of a key: where among the item's features that term may be.
+    hints: [usize; 256],
+    /// By feature: the tables in which it is the key. Zero between items.
+    won: Vec<u32>,
+    visits: Vec<Visit>,
+    heaviest: Vec<Feature>,
+    sieve: Sieve,
+    passed: Vec<Posting>,
+    candidates: Vec<Slot>,
+    /// The slots in `candidates`. Empty between searches.
+    seen: SlotSet,
+}
+
+/// Three bits for each term suit the seven or so terms of a headline.
+fn signature(feature: &Feature) -> u64 {
+    let bits = feature.term().0 >> 30;
+    1 << (bits & 63) | 1 << (bits >> 6 & 63) | 1 << (bits >> 12 & 63)
+}
+
+impl TermTables {
+    pub(crate) fn new(metric: Metric, kernels: Kernels) -> Self {
+        Self {
+            lists: ListMap::default(),
+            pending: Vec::new(),
+            metric,
+            kernels,
+            hints: [0; 256],
+            won: Vec::new(),
+            visits: Vec::new(),
+            heaviest: Vec::new(),
+            sieve: Sieve::default(),
+            passed: Vec::new(),
+            candidates: Vec::new(),
+            seen: SlotSet::default(),
+        }
+    }
+
+    fn file_pending(&mut self) {
+        self.pending.iter().filter_map(|(list, _)| self.lists.get(list)).for_each(BlockList::prefetch_end);
+        for (list, posting) in self.pending.drain(..) {
+            self.lists.push(list, posting);
+        }
+    }
+
+    /// Groups `sketch`, which is in order of table, by list.
+    fn plan_visits(&mut self, item: &Item, sketch: &[Bucket]) {
+        let features = item.vector().features();
+        // Hints are checked before use, so those left by earlier items do no harm.
+        for (index, feature) in features.iter().enumerate() {
+            self.hints[usize::from(feature.term().short() as u8)] = index;
+        }
+        self.won.resize(self.won.len().max(features.len()), 0);
+        self.visits.clear();
+        let mut rest = sketch;
+        while let Some(first) = rest.first() {
+            let first_table = first.table - first.table % Posting::TABLES;
+            let group;
+            (group, rest) =
+                rest.split_at(rest.partition_point(|bucket| bucket.table < first_table + Posting::TABLES));
+            for &Bucket { table, key } in group {
+                let has_key = |feature: &Feature| feature.term().short() == key;
+                let hint = Some(self.hints[usize::from(key as u8)])
+                    .filter(|&hint| features.get(hint).is_some_and(has_key));
+                if let Some(index) = hint.or_else(|| features.iter().position(has_key)) {
+                    self.won[index] |= 1 << (table - first_table);
+                }
+            }
+            for (feature, won) in features.iter().zip(&mut self.won).filter(|(_, won)| **won != 0) {
+                let list = ListId { key: feature.term().short(), first_table };
+                self.visits.push(Visit {
+                    list,
+                    tables: std::mem::take(won),
+                    weight: feature.weight().unsigned_abs(),
+                });
+            }
+        }
+    }
+}
+
+/// From a term's weight to its level: under Jaccard the item's size, and otherwise that weight in
+/// steps of 1/32 of the item's length.
+fn leveller(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
+    let (size, step) = match metric {
+        Metric::Jaccard => (item.squared_length(), 0.0),
+        _ => (0, Sieve::LEVELS as f32 / (item.squared_length() as f32).sqrt()),
+    };
+    move |weight| (size + (f32::from(weight) * step) as u32).min(Sieve::LEVELS as u32 - 1)
+}
+
+/// For each level: the least squared weight of the query's other terms that an item must hold to
+/// reach `floor`, given that it shares a term of this `weight`.
+fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32; Sieve::LEVELS] {
+    /// Covers the rounding of `f32`.
+    const SLACK: f32 = 1e-4;
+    let (floor, squared_length) = (floor as f32 - SLACK, query.squared_length() as f32);
+    if metric == Metric::Jaccard {
+        // shared / (a + b - shared) >= floor. The top level understates a size, which is safe.
+        let floor = floor.max(0.0);
+        return std::array::from_fn(|size| (floor * (squared_length + size as f32) / (1.0 + floor)) as u32);
+    }
+    // With unit vectors, cosine <= q w + sqrt(mass) sqrt(1 - w^2), by Cauchy and Schwarz.
+    let own = f32::from(weight) / squared_length.sqrt();
+    std::array::from_fn(|level| {
+        let (least, most) = (level as f32 / Sieve::LEVELS as f32, (level + 1) as f32 / Sieve::LEVELS as f32);
+        let shortfall = (floor - own * most).max(0.0);
+        (shortfall * shortfall / (1.0 - least * least) * squared_length) as u32
+    })
+}
+
+impl Finder for TermTables {
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        let Some(item) = store.get(slot) else { return };
+        self.plan_visits(item, sketch);
+        let signature = item.vector().features().iter().fold(0, |all, feature| all | signature(feature));
+        let level = leveller(self.metric, item);
+        for visit in &self.visits {
+            let tag = level(visit.weight) << Posting::TABLES | visit.tables;
+            self.pending.push((visit.list, Posting { signature, slot, tag }));
+        }
+        if self.pending.len() >= PENDING_POSTINGS {
+            self.file_pending();
+        }
+    }
+
+    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.file_pending();
+        let query = ranking.query();
+        self.plan_visits(query, sketch);
+        let Self { lists, metric, kernels, visits, heaviest, sieve, passed, candidates, seen, .. } = self;
+        // Rare terms first: their short lists hold the best matches, which raise the floor.
+        let mut found: SmallVec<[_; 16]> =
+            visits.iter().filter_map(|visit| Some((visit, lists.get(&visit.list)?))).collect();
+        found.sort_unstable_by_key(|(_, list)| list.len());
+        heaviest.clear();
+        heaviest.extend(query.vector().features());
+        heaviest.sort_unstable_by_key(|feature| std::cmp::Reverse(feature.squared_weight()));
+        heaviest.truncate(TESTED_TERMS);
+        candidates.clear();
+        let mut compared = 0;
+        for (visit, list) in found {
+            let others = heaviest.iter().filter(|feature| feature.term().short() != visit.list.key);
+            sieve.tables = visit.tables;
+            sieve.terms.clear();
+            sieve.terms.extend(others.map(|feature| (signature(feature), feature.squared_weight())));
+            let accounted: u32 = sieve.terms.iter().map(|&(_, mass)| mass).sum();
+            sieve.base_mass = query.squared_length() - accounted - u32::from(visit.weight).pow(2);
+            let mut floor = f64::NAN;
+            // Ties go to the newer item, so the older ones are then turned away.
+            for block in list.newest_first() {
+                if floor != ranking.floor() {
+                    floor = ranking.floor();
+                    sieve.needed = needed_masses(*metric, query, visit.weight, floor);
+                }
+                passed.clear();
+                compared += kernels.sift(block, sieve, passed);
+                let fresh = candidates.len();
+                for &Posting { slot, tag, .. } in passed.iter().rev() {
+                    let mut shared = each_table(visit.list.first_table, tag & visit.tables);
+                    if shared.any(|table| store.has_copy(slot, table)) && seen.insert(slot) {
+                        candidates.push(slot);
+                    }
+                }
+                store.visit(&candidates[fresh..], |_, item| ranking.consider(item));
+            }
+        }
+        seen.remove_all(candidates);
+        compared
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        const ALL_TABLES: u32 = (1 << Posting::TABLES) - 1;
+        self.file_pending();
+        self.lists.retain(|id, list| {
+            list.retain(|posting| {
+                each_table(id.first_table, posting.tag & ALL_TABLES)
+                    .any(|table| store.has_copy(posting.slot, table))
+            });
+        });
+    }
+
+    fn bytes(&self) -> usize {
+        self.lists.bytes()
+    }
+}

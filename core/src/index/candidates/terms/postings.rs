@@ -1,0 +1,58 @@
+//! A list of postings for each term.
+
+use smallvec::{Array, SmallVec};
+
+use crate::index::lists::{List, ListMap};
+use crate::kernels::prefetch;
+use crate::record::Term;
+
+/// Postings are added this many at a time, so that their cache misses overlap.
+const AT_ONCE: usize = 128;
+
+/// A list that fits in `A` needs no allocation.
+pub(crate) struct Postings<A: Array> {
+    lists: ListMap<Term, SmallVec<A>>,
+    /// Not yet in their lists.
+    waiting: Vec<(Term, A::Item)>,
+}
+
+impl<A: Array> Postings<A> {
+    pub(crate) fn new() -> Self {
+        Self { lists: ListMap::default(), waiting: Vec::new() }
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, term: Term, posting: A::Item) {
+        self.waiting.push((term, posting));
+        if self.waiting.len() == AT_ONCE {
+            // Each costs two dependent misses: the term's entry, and the end of its list.
+            self.waiting.iter().for_each(|(term, _)| self.lists.prefetch(term));
+            self.waiting.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
+            self.flush();
+        }
+    }
+
+    fn flush(&mut self) {
+        self.waiting.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
+    }
+
+    /// With all that has been added.
+    pub(crate) fn lists(&mut self) -> &ListMap<Term, SmallVec<A>> {
+        self.flush();
+        &self.lists
+    }
+
+    pub(crate) fn take(&mut self, term: Term) -> SmallVec<A> {
+        self.flush();
+        self.lists.take(&term).unwrap_or_default()
+    }
+
+    pub(crate) fn sweep_part(&mut self, part: usize, is_live: impl Fn(&A::Item) -> bool) {
+        self.flush();
+        self.lists.retain_in(part, |_, list| List::retain(list, &is_live));
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.lists.bytes()
+    }
+}

@@ -1,0 +1,165 @@
+//! The term search for short items, by [`crate::index::candidates::walk::ordered`].
+//!
+//! An item's [`Clue`] in the list of a term bounds its cosine with any query that it first meets there.
+//! So a list is read from end to end with no other access to memory, and needs no other list.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::postings::Postings;
+use super::rarities::Rarities;
+use super::shortlist::{Shortlist, offer_strangers};
+use crate::index::candidates::Finder;
+use crate::index::candidates::walk::ordered::{Order, ROUNDING, Reach, Stop};
+use crate::index::rank::Ranking;
+use crate::index::store::{Slot, Store};
+use crate::item::Item;
+use crate::kernels::{Clue, Inquiry, Kernels, prefetch};
+use crate::plan::Plan;
+use crate::record::Term;
+use crate::sketch::Bucket;
+use crate::text::TermWeights;
+
+/// The floor is read again after this many clues.
+const STRETCH: usize = 512;
+
+/// A query's later terms past these are taken to be shared, untested.
+const MOST_TESTED: usize = 16;
+
+pub(crate) struct Prefixes {
+    postings: Postings<[Clue; 2]>,
+    rarities: Rarities,
+    kernels: Kernels,
+    /// An item is listed under the terms from which it has this rest, so no query may ask for less.
+    /// That is all its terms, except in `dedup`, whose only queries are its items.
+    least_rest: f32,
+    order: Order,
+    /// The signature and weight of each of a query's terms.
+    terms: Vec<(u32, f32)>,
+    shortlist: Shortlist,
+}
+
+impl Prefixes {
+    pub(crate) fn new(plan: &Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
+        let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
+        let (least_rest, postings) = (Reach::whole(plan.metric).least_rest(floor), Postings::new());
+        let (order, terms, shortlist) = Default::default();
+        Self {
+            postings,
+            rarities: Rarities::new(plan, weights),
+            kernels,
+            least_rest,
+            order,
+            terms,
+            shortlist,
+        }
+    }
+
+    /// Lists `item` under those of its first terms that are `wanted`.
+    #[inline]
+    fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
+        self.order.make(item, |term| self.rarities.of(term));
+        let (mut later, mut heaviest) = (0, 0.0);
+        for stop in self.order.stops.iter().rev() {
+            if stop.rest >= self.least_rest && wanted(&self.rarities, stop.term) {
+                self.postings.add(stop.term, Clue::new(slot, stop.weight, heaviest, later));
+            }
+            later |= Clue::signature(stop.term.short());
+            heaviest = stop.weight.max(heaviest);
+        }
+    }
+
+    /// Moves `term` to a later place in the order. That changes the clues only of the items in its list,
+    /// and only under the terms that it passes. Their old clues stay, and can only add candidates.
+    #[cold]
+    fn demote(&mut self, term: Term, store: &Store) {
+        let mut slots: Vec<_> = self.postings.take(term).iter().map(|clue| clue.slot()).collect();
+        let before = self.rarities.of(term);
+        self.rarities.revise(term, slots.len(), store.len());
+        let passed = self.rarities.of(term)..=before;
+        self.order = Order::default();
+        slots.sort_unstable();
+        slots.dedup();
+        store.visit(&slots, |at, item| {
+            self.list(slots[at], item, |rarities, term| passed.contains(&rarities.of(term)));
+        });
+    }
+}
+
+/// The processor's own prefetching takes over from there.
+fn prefetch_start(stretch: &[Clue]) {
+    const CLUES_PER_LINE: usize = 64 / size_of::<Clue>();
+    stretch.iter().step_by(CLUES_PER_LINE).take(4).for_each(prefetch);
+}
+
+/// At least the summed weights of these last `stops` of a vector, by Cauchy and Schwarz.
+fn most_weight(stops: &[Stop]) -> f32 {
+    stops.first().map_or(0.0, |first| first.rest * (stops.len() as f32).sqrt())
+}
+
+impl Finder for Prefixes {
+    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
+        store.get(slot).into_iter().for_each(|item| self.list(slot, item, |_, _| true));
+    }
+
+    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        let Self { postings, rarities, kernels, order, terms, shortlist, .. } = self;
+        order.make(ranking.query(), |term| rarities.of(term));
+        let (lists, metric) = (postings.lists(), ranking.metric());
+        let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
+        debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
+        let prefix = order.prefix(reach.least_rest(ranking.floor()));
+        prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
+        terms.clear();
+        terms.extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight)));
+        let mut shortest_first: SmallVec<[(usize, &[Clue]); 16]> = prefix
+            .iter()
+            .enumerate()
+            .filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..])))
+            .collect();
+        shortest_first.iter().filter_map(|(_, list)| list.rchunks(STRETCH).next()).for_each(prefetch_start);
+        shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
+        let mut lengths = shortest_first.iter().map(|&(at, list)| (order.stops[at].term, list.len()));
+        let outdated = lengths.find(|&(term, length)| rarities.is_outdated(term, length, store.len()));
+
+        let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
+        let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
+            let least = least(ranking.floor()).to_bits();
+            shortlist.score(least, store, ranking, |item, closeness| reach.counts(order, item, closeness));
+        };
+        let mut read = 0;
+        shortlist.begin(ranking);
+        for (at, list) in shortest_first {
+            let (stop, later) = (order.stops[at], &terms[at + 1..]);
+            let tested = &later[..later.len().min(MOST_TESTED)];
+            let untested = most_weight(&order.stops[at + 1 + tested.len()..]);
+            // Newest first: ties go to the newer item, so the older ones are then turned away.
+            for stretch in list.rchunks(STRETCH) {
+                if shortlist.is_due_before(stretch.len()) {
+                    score(shortlist, ranking);
+                }
+                if stop.rest < reach.least_rest(ranking.floor()) {
+                    break;
+                }
+                let inquiry =
+                    Inquiry { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
+                kernels.bound(stretch, &inquiry, &mut shortlist.promising);
+                read += stretch.len();
+            }
+        }
+        shortlist.finish(|shortlist| score(shortlist, ranking));
+        // At a floor that lets strangers in, every item that shares a term has been scored.
+        read += offer_strangers(store, ranking, |slot| !shortlist.has_scored(slot));
+        outdated.into_iter().for_each(|(term, _)| self.demote(term, store));
+        read
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        self.postings.sweep_part(part, |clue| store.is_live(clue.slot()));
+    }
+
+    fn bytes(&self) -> usize {
+        self.postings.bytes() + self.rarities.bytes()
+    }
+}

@@ -1,0 +1,121 @@
+//! The term search for long items.
+//!
+//! Walking a list adds, for each of its items, an upper bound on that term's part of the cosine.
+//! A posting takes five bytes and a sum two, so that the sums of a large index stay in cache.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::postings::Postings;
+use super::shortlist::{Shortlist, offer_strangers};
+use crate::index::candidates::Finder;
+use crate::index::candidates::walk::summed::Walk;
+use crate::index::rank::Ranking;
+use crate::index::store::{Slot, Store};
+use crate::sketch::Bucket;
+use crate::text::TermWeights;
+
+/// A sum for a cosine of 1. The bits above it count searches, so that older sums need no clearing.
+const FULL: u16 = (1 << 11) - 1;
+
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Posting {
+    slot: Slot,
+    /// The term's weight in the unit vector, in 255ths, rounded up and without its sign.
+    weight: u8,
+}
+
+pub(crate) struct Sums {
+    postings: Postings<[Posting; 3]>,
+    weights: Arc<TermWeights>,
+    /// By slot. Those below `zero` are from earlier searches.
+    sums: Vec<u16>,
+    zero: u16,
+    shortlist: Shortlist,
+}
+
+impl Sums {
+    pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
+        Self {
+            postings: Postings::new(),
+            weights,
+            sums: Vec::new(),
+            zero: 0,
+            shortlist: Shortlist::default(),
+        }
+    }
+
+    fn clear_sums(&mut self) {
+        self.zero = self.zero.wrapping_add(FULL + 1);
+        if self.zero == 0 {
+            self.sums.fill(0);
+            self.zero = FULL + 1;
+        }
+    }
+}
+
+/// Adds the `list` of a term whose weight in the unit query is `weight`, and notes each sum that is at least `least`.
+/// Returns how many of its items are new.
+fn add(list: &[Posting], weight: f64, sums: &mut [u16], zero: u16, least: u16, out: &mut Vec<u64>) -> usize {
+    let factor = (weight * f64::from(FULL) * 256.0 / 255.0) as u32 + 1;
+    let mut new = 0;
+    for &Posting { slot, weight } in list {
+        let sum = &mut sums[slot as usize];
+        new += usize::from(*sum < zero);
+        let part = ((factor * u32::from(weight)) >> 8) + 1;
+        *sum = (u32::from(zero.max(*sum)) + part).min(u32::from(zero + FULL)) as u16;
+        if *sum >= least {
+            out.push(u64::from(*sum) << 32 | u64::from(slot));
+        }
+    }
+    new
+}
+
+impl Finder for Sums {
+    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
+        let Some(item) = store.get(slot) else { return };
+        let scale = 255.0 / (item.squared_length() as f32).sqrt();
+        for feature in item.vector().features() {
+            let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
+            self.postings.add(feature.term(), Posting { slot, weight });
+        }
+        self.sums.resize(self.sums.len().max(slot as usize + 1), 0);
+    }
+
+    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+        self.clear_sums();
+        let Self { postings, weights, sums, shortlist, .. } = self;
+        let (lists, zero, mut candidates) = (postings.lists(), self.zero, 0);
+        let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), weights);
+        // The sum of an item that may count and reach the floor.
+        let least = |floor| zero + (walk.least_part(floor).min(1.0) * f64::from(FULL)) as u16;
+        let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
+            let least = least(ranking.floor()).into();
+            shortlist.score(least, store, ranking, |item, closeness| walk.counts(item, closeness));
+        };
+        shortlist.begin(ranking);
+        for feature in &walk.terms {
+            let list = lists.get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
+            if shortlist.is_due_before(list.len()) {
+                score(shortlist, ranking);
+            }
+            let weight = f64::from(feature.weight().unsigned_abs()) / walk.length;
+            candidates += add(list, weight, sums, zero, least(ranking.floor()), &mut shortlist.promising);
+        }
+        shortlist.finish(|shortlist| score(shortlist, ranking));
+        if walk.is_whole() {
+            candidates += offer_strangers(store, ranking, |slot| sums[slot as usize] < zero);
+        }
+        candidates
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        self.postings.sweep_part(part, |posting| store.is_live(posting.slot));
+    }
+
+    fn bytes(&self) -> usize {
+        self.postings.bytes() + size_of_val(&self.sums[..])
+    }
+}

@@ -1,0 +1,66 @@
+//! The walk for long items: a query's terms from the rarest, by weight, until they make up the depth's
+//! share of its squared length. A pair counts if those give enough of its cosine.
+
+use smallvec::SmallVec;
+
+use crate::base::score::Metric;
+use crate::item::Item;
+use crate::item::vector::Feature;
+use crate::text::TermWeights;
+
+/// The terms left out are allowed this many times their length in the unit query, as a share of a cosine.
+const LEEWAY: f64 = 1.5;
+
+/// Asking less of the walked terms than this costs more in scoring than leaving lists out has saved.
+const LEAST_SHARE: f64 = 0.55;
+
+pub(crate) struct Walk {
+    /// Those that are walked, in order.
+    pub(crate) terms: SmallVec<[Feature; 16]>,
+    pub(crate) length: f64,
+    /// The share of a pair's cosine that they must give.
+    share: f64,
+    metric: Metric,
+}
+
+impl Walk {
+    pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
+        let depth = super::depth_for(query, depth, weights);
+        // The order holds on every shard, which one by the lengths of their lists would not.
+        let worth =
+            |&feature: &Feature| (feature.squared_weight() as f32 * weights.rarity(feature.term()), feature);
+        let mut by_worth: SmallVec<[_; 16]> = query.vector().features().iter().map(worth).collect();
+        by_worth.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let (whole, mut walked) = (f64::from(query.squared_length()), 0.0);
+        let is_walked = |feature: &Feature| {
+            let is_needed = depth >= 1.0 || walked < depth * whole;
+            walked += if is_needed { feature.squared_weight().into() } else { 0.0 };
+            is_needed
+        };
+        let terms = by_worth.into_iter().map(|(_, feature)| feature).take_while(is_walked).collect();
+        let rest = 1.0 - walked / whole;
+        // The last bound lets an identical item count at any depth.
+        let share = (1.0 - LEEWAY * rest.sqrt()).max(LEAST_SHARE).min(1.0 - 1.01 * rest);
+        Self { terms, length: whole.sqrt(), share, metric }
+    }
+
+    /// The part of the cosine that the walked terms give, at least, to a pair that counts and is this close.
+    pub(crate) fn least_part(&self, closeness: f64) -> f64 {
+        self.share * self.metric.least_cosine(closeness.max(0.0))
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.share >= 1.0
+    }
+
+    pub(crate) fn counts(&self, item: &Item, closeness: f64) -> bool {
+        let features = item.vector().features();
+        let part = |walked: &Feature| {
+            let at = features.binary_search_by_key(&walked.term(), |own| own.term()).ok()?;
+            Some((f64::from(walked.weight()) * f64::from(features[at].weight())).abs())
+        };
+        let least = || self.least_part(closeness) * self.length * f64::from(item.squared_length()).sqrt();
+        self.is_whole()
+            || self.terms.iter().filter_map(part).reduce(|a, b| a + b).is_some_and(|sum| sum >= least())
+    }
+}

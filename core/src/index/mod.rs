@@ -1,0 +1,325 @@
+//! Items that can be found, and that are forgotten.
+//!
+//! The `Store` knows which items and copies are alive, a retention `Policy` decides when they die,
+//! and a `Finder` leads from a query to its candidates. Death only clears a bit in the store. The
+//! stale entries elsewhere are skipped when met, and swept out together once there are enough.
+
+pub(crate) mod candidates;
+mod identical;
+mod lists;
+pub mod rank;
+pub mod retention;
+pub(crate) mod store;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use self::candidates::tables::Tables;
+use self::candidates::{Finder, Unsought};
+use self::identical::Twins;
+use self::rank::Ranking;
+use self::retention::pressure::Pressure;
+use self::retention::{Passive, Policy, Retention};
+use self::store::{Slot, Store};
+use crate::base::budget::PARTS;
+use crate::base::clock::Clock;
+use crate::base::stats::Census;
+use crate::base::table_set::TableSet;
+use crate::base::time::Time;
+use crate::item::Item;
+use crate::kernels::Kernels;
+use crate::message::checkpoint::{Kept, mark};
+use crate::plan::{Plan, Search};
+use crate::record::{Id, Question};
+use crate::sketch::Bucket;
+use crate::sketch::admission::Arrival;
+use crate::sketch::model::Model;
+use crate::text::TermWeights;
+
+/// A sweep is spread over one record for each so many live items, so that no query waits for all of it.
+const ITEMS_PER_SWEEPING_RECORD: usize = 64;
+
+pub(crate) struct Holdings {
+    store: Store,
+    finder: Box<dyn Finder>,
+    policy: Box<dyn Policy>,
+    twins: Option<Twins>,
+    pressure: Pressure,
+    /// The next part of a sweep that is under way, and the records until it is due.
+    sweeping: Option<(usize, usize)>,
+    /// Whether a sketch is a list of buckets, and not a code.
+    has_buckets: bool,
+    /// Whether an item is in several buckets of a table, each of which counts as a copy.
+    is_spread: bool,
+    /// Whether full buckets drop such an item one by one, so that a snapshot must say which still hold it.
+    marks_buckets: bool,
+    /// Whether it holds queries, and is searched by items. Depth is then for the caller to test.
+    is_reversed: bool,
+    tables: u16,
+}
+
+impl Holdings {
+    fn new(plan: &Plan, finder: Box<dyn Finder>, policy: Box<dyn Policy>, twins: Option<Twins>) -> Self {
+        Self {
+            store: Store::new(plan.tables),
+            finder,
+            policy,
+            twins,
+            pressure: Pressure::default(),
+            sweeping: None,
+            has_buckets: plan.has_buckets(),
+            is_spread: plan.spread.is_some(),
+            marks_buckets: plan.may_lose_part_of_a_copy(),
+            is_reversed: false,
+            tables: plan.tables,
+        }
+    }
+
+    /// For a shard's items.
+    pub(crate) fn of_items(model: &Model) -> Self {
+        let (plan, capacity) = (&model.plan, model.plan.retention.bucket_capacity());
+        // A bucket with a capacity cannot be flooded, and must see each copy to count it.
+        Self::new(
+            plan,
+            candidates::choose(model, capacity),
+            Retention::policy(plan),
+            capacity.is_none().then(Twins::default),
+        )
+    }
+
+    /// For standing queries, which are never forgotten.
+    pub(crate) fn of_queries(model: &Model) -> Self {
+        Self {
+            is_spread: false,
+            is_reversed: true,
+            ..Self::new(&model.plan, candidates::choose(model, None), Box::new(Passive), None)
+        }
+    }
+
+    /// For bare ids, to follow which copies are alive. Only the Bucket policy needs their sketches.
+    pub(crate) fn of_ids(plan: &Plan) -> Self {
+        let capacity = plan.retention.bucket_capacity();
+        match capacity {
+            Some(_) => {
+                Self::new(plan, Box::new(Tables::new(plan.tables, capacity)), Retention::policy(plan), None)
+            }
+            None => Self::without_buckets(plan, Box::new(Unsought)),
+        }
+    }
+
+    /// For a sample of the items, which is searched exactly.
+    pub(crate) fn of_sample(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
+        Self::without_buckets(plan, candidates::exact(plan, weights, Kernels::default()))
+    }
+
+    fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
+        Self {
+            has_buckets: false,
+            is_spread: false,
+            ..Self::new(plan, finder, Retention::policy(plan), None)
+        }
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    /// Evicts the copies whose time has come.
+    pub(crate) fn forget(&mut self, clock: Clock) {
+        self.finder.advance(clock);
+        self.policy.expire(clock, &mut self.store);
+        match &mut self.sweeping {
+            Some((_, wait @ 1..)) => *wait -= 1,
+            &mut Some((part, 0)) => self.sweep_part(part),
+            None if self.store.needs_sweep() => self.sweep_part(0),
+            None => {}
+        }
+    }
+
+    /// Frees all that dead copies take, at once.
+    pub(crate) fn sweep(&mut self) {
+        (0..PARTS).for_each(|part| self.sweep_part(part));
+    }
+
+    fn sweep_part(&mut self, part: usize) {
+        if part == 0 {
+            self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
+            self.store.begin_sweep();
+        }
+        self.finder.sweep_part(part, &self.store);
+        self.sweeping =
+            (part + 1 < PARTS).then(|| (part + 1, self.store.len() / ITEMS_PER_SWEEPING_RECORD / PARTS));
+        if self.sweeping.is_none() {
+            self.policy.sweep(&self.store);
+            self.store.reclaim();
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.store.bytes()
+            + self.finder.bytes()
+            + self.policy.bytes()
+            + self.twins.as_ref().map_or(0, Twins::bytes)
+    }
+
+    /// Forgets about this `share` of the items, for lack of memory. A sweep then frees it.
+    pub(crate) fn relieve(&mut self, share: f64, clock: Clock) {
+        self.pressure.relieve(&mut self.store, share, clock);
+    }
+
+    /// What has been lost to that.
+    pub(crate) fn losses(&self) -> Census {
+        Census {
+            evicted: self.pressure.evicted,
+            half_life: self.pressure.half_life(&self.store),
+            ..Census::default()
+        }
+    }
+
+    /// The next time at which the clock alone may evict a copy.
+    pub(crate) fn next_expiry(&self, clock: Clock) -> Option<Time> {
+        self.policy.next_expiry(clock)
+    }
+
+    /// Stores the copies of `item` that fall in `sketch`, in place of any item with its id.
+    pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
+        self.policy.count(&arrival.tables, &mut self.store);
+        self.place(item, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
+            policy.admit(slot, arrival, held)
+        })
+    }
+
+    /// The live items, oldest first. Taking it costs a few copies of arrays, and it outlasts any change.
+    pub(crate) fn snapshot(&self) -> impl Iterator<Item = Kept> + use<> {
+        let marks =
+            if self.marks_buckets { self.finder.marks(&self.store) } else { self.policy.marks(&self.store) };
+        self.store.snapshot(marks)
+    }
+
+    /// Takes back the copies of a snapshot's item that fall in `sketch`. Items must come oldest first.
+    pub(crate) fn restore(
+        &mut self,
+        Kept { serial, item, tables, marks }: Kept,
+        sketch: &[Bucket],
+    ) -> Option<Slot> {
+        let mut sketch = Cow::Borrowed(sketch);
+        if self.marks_buckets {
+            sketch.to_mut().retain(|bucket| marks.contains(&mark(bucket.table, bucket.key)));
+        }
+        let id = Id::from(item.name());
+        self.place(item, serial, &tables, &sketch, |policy, slot, held| {
+            policy.readmit(slot, &id, &marks, held)
+        })
+    }
+
+    fn place(
+        &mut self,
+        item: Item,
+        serial: u64,
+        tables: &TableSet,
+        sketch: &[Bucket],
+        admit: impl FnOnce(&mut dyn Policy, Slot, &TableSet),
+    ) -> Option<Slot> {
+        let (mut entered, mut held) = (Cow::Borrowed(sketch), Cow::Borrowed(tables));
+        let is_whole = || sketch.iter().map(|bucket| bucket.table).eq(0..self.tables);
+        if self.has_buckets && !(tables.len() == usize::from(self.tables) && is_whole()) {
+            entered = sketch.iter().copied().filter(|bucket| tables.contains(bucket.table)).collect();
+            held = Cow::Owned(entered.iter().map(|bucket| bucket.table).collect());
+        }
+        self.store.withdraw(item.id());
+        if held.is_empty() {
+            return None;
+        }
+        let slot = self.store.insert(item, &held, serial);
+        if self.is_spread {
+            self.store.count_spread(slot, &entered);
+        }
+        admit(self.policy.as_mut(), slot, &held);
+        if !self.twins.as_mut().is_some_and(|twins| {
+            twins.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
+        }) {
+            self.finder.insert(slot, &entered, &mut self.store);
+        }
+        Some(slot)
+    }
+
+    /// Puts `item` in the place of the one with its id and content, if that is held.
+    pub(crate) fn amend(&mut self, item: Item) -> Option<Slot> {
+        self.store.find(item.id()).inspect(|&slot| self.store.replace(slot, item))
+    }
+
+    /// Drops the item with this id, for one that entered `tables` elsewhere.
+    pub(crate) fn withdraw(&mut self, id: &[u8], tables: &TableSet) {
+        self.store.withdraw(id);
+        self.policy.count(tables, &mut self.store);
+    }
+
+    pub(crate) fn retain(&mut self, keep: impl Fn(&Item) -> bool) {
+        let doomed: Vec<_> =
+            self.store.items().filter(|(_, item)| !keep(item)).map(|(slot, _)| slot).collect();
+        doomed.into_iter().for_each(|slot| self.store.remove(slot));
+    }
+
+    /// How an interest makes the item with this id enter again, unless that would change nothing.
+    /// All of the item's copies must be here.
+    pub(crate) fn renewal(&self, plan: &Plan, id: &str, quality: f32, clock: Clock) -> Option<Arrival> {
+        let slot = self.store.find(id.as_bytes());
+        let live: TableSet = (0..self.tables)
+            .filter(|&table| slot.is_some_and(|slot| self.store.has_copy(slot, table)))
+            .collect();
+        let arrival = Arrival::renewed(plan, id, quality, &live, clock)?;
+        (plan.retention != Retention::None || arrival.tables.len() > live.len()).then_some(arrival)
+    }
+
+    /// Hears of the next searches, so that the finder can do some of their work together.
+    pub(crate) fn foresee<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
+        self.finder.foresee(&mut sketches);
+    }
+
+    /// The best matches here, and the number of candidates examined.
+    pub(crate) fn search<'a>(
+        &'a mut self,
+        model: &'a Model,
+        query: &'a Item,
+        question: &'a Question,
+        sketch: &[Bucket],
+        clock: Clock,
+    ) -> (Ranking<'a>, usize) {
+        let mut ranking = Ranking::new(query, question, model, clock);
+        if self.is_reversed {
+            ranking = ranking.at_full_depth();
+        }
+        self.finder.advance(clock);
+        let examined = self.finder.search(sketch, &self.store, &mut ranking);
+        if let Some(twins) = &mut self.twins {
+            twins.expand(
+                &mut ranking,
+                (self.has_buckets && !model.plan.is_small(clock)).then_some(sketch),
+                &self.store,
+            );
+        }
+        (ranking, examined)
+    }
+
+    /// The best of all live items here, whatever the plan would find.
+    pub(crate) fn audit<'a>(
+        &'a mut self,
+        model: &'a Model,
+        query: &'a Item,
+        question: &'a Question,
+        clock: Clock,
+    ) -> Ranking<'a> {
+        let mut ranking = Ranking::new(query, question, model, clock).at_full_depth();
+        if let Search::Terms { .. } = model.plan.search {
+            self.finder.search(&[], &self.store, &mut ranking);
+        } else {
+            self.store.listed().for_each(|(_, item)| ranking.consider(item));
+        }
+        self.twins.iter_mut().for_each(|twins| twins.expand(&mut ranking, None, &self.store));
+        ranking
+    }
+}

@@ -1,0 +1,131 @@
+//! Top-m selection: once on each shard, and once more over the shards' lists.
+
+mod ranking;
+
+use std::cmp::{Ordering, Reverse};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::ranking::{Hit, Ranking, admits};
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::base::popularity::Popularity;
+use crate::base::score::Score;
+use crate::base::time::Time;
+use crate::item::Item;
+use crate::plan::Plan;
+use crate::record::{Id, Top};
+
+/// One item of an answer. Better matches sort first.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Match {
+    /// The item's id.
+    pub id: Id,
+    /// Its true similarity to the query.
+    pub score: Score,
+    /// Its time, if it has one.
+    pub time: Option<Time>,
+    /// Its `meta`, as a JSON object.
+    pub meta: Option<Box<str>>,
+    /// Its quality, which is not part of an answer and so makes no two matches differ.
+    pub quality: f32,
+    /// Its popularity, likewise.
+    pub popularity: f32,
+}
+
+impl Match {
+    /// A hash of all that an answer shows of it.
+    pub fn fingerprint(&self) -> u64 {
+        let time = self.time.unwrap_or(Time::START).nanos() as u64;
+        hash::of_sequence([
+            hash::of_text(&self.id),
+            self.score.value().to_bits(),
+            time,
+            hash::of_text(self.meta.as_deref().unwrap_or("")),
+        ])
+    }
+
+    pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
+        Self {
+            id: item.name().into(),
+            score,
+            time: item.time().real(),
+            meta: item.meta().map(Box::from),
+            quality: item.quality(),
+            popularity: popularity(item, plan, clock) as f32,
+        }
+    }
+}
+
+impl Ord for Match {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_merit = order(self.score, self.time, self.id.as_bytes()).cmp(&order(
+            other.score,
+            other.time,
+            other.id.as_bytes(),
+        ));
+        by_merit.then_with(|| self.meta.cmp(&other.meta))
+    }
+}
+
+impl PartialEq for Match {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Match {}
+
+impl PartialOrd for Match {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// The best matches for one query, from one shard or from all.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Ranked {
+    /// The query's position among the queries of its batch.
+    pub query: u32,
+    /// The most matches that the query wants.
+    pub top: Top,
+    /// Best first.
+    pub matches: Vec<Match>,
+    /// For a lookup, the item.
+    pub item: Option<Item>,
+    /// For an audit, the time that the shards took.
+    pub effort: Duration,
+}
+
+/// Sorts better matches first: the higher score, then the later time, then the smaller id.
+fn order<T: Ord>(score: Score, time: T, id: &[u8]) -> impl Ord {
+    (Reverse(score), Reverse(time), id)
+}
+
+/// Joins the shards' lists into one for each query, in the order of the queries.
+pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
+    lists.sort_by_key(|list| list.query);
+    lists.dedup_by(|other, list| {
+        let same_query = other.query == list.query;
+        if same_query {
+            list.matches.append(&mut other.matches);
+            list.item = list.item.take().or(other.item.take());
+            list.effort += other.effort;
+        }
+        same_query
+    });
+    for Ranked { matches, top, .. } in &mut lists {
+        matches.sort();
+        // An item that collided with the query on two shards comes from both.
+        matches.dedup_by(|a, b| a.id == b.id);
+        matches.truncate(top.get());
+    }
+    lists
+}
+
+fn popularity(item: &Item, plan: &Plan, clock: Clock) -> f64 {
+    item.popularity()
+        .map_or(0.0, |last| Popularity::at(Some(last), clock.tick(plan.tick), plan.interest_decay))
+}

@@ -1,0 +1,220 @@
+//! One shard's search for one query.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+
+use super::{Match, order, popularity};
+use crate::base::clock::Clock;
+use crate::base::score::{Metric, Score};
+use crate::base::time::Time;
+use crate::item::Item;
+use crate::item::vector::{SparseProbe, Vector};
+use crate::kernels::Kernels;
+use crate::plan::Plan;
+use crate::record::Question;
+use crate::sketch::model::Model;
+
+pub(crate) struct Hit<'a> {
+    pub(crate) score: Score,
+    pub(crate) closeness: f64,
+    pub(crate) item: &'a Item,
+}
+
+impl Ord for Hit<'_> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        // Most pairs differ in score, which spares reading their items.
+        let merit = |&Hit { score, item, .. }: &Self| order(score, item.time(), item.id());
+        other.score.cmp(&self.score).then_with(|| merit(self).cmp(&merit(other)))
+    }
+}
+
+impl PartialOrd for Hit<'_> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Hit<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Hit<'_> {}
+
+/// One shard's search for one query: scores candidates, applies the radii and keeps the best.
+pub(crate) struct Ranking<'a> {
+    query: &'a Item,
+    probe: Option<SparseProbe<'a>>,
+    question: &'a Question,
+    asked: Time,
+    plan: &'a Plan,
+    metric: Metric,
+    kernels: Kernels,
+    clock: Clock,
+    least_score: Score,
+    floor: f64,
+    depth: f64,
+    /// The worst of the best is on top.
+    best: BinaryHeap<Hit<'a>>,
+    /// The groups of identical items that were close enough, yet to be expanded.
+    stand_ins: Vec<(&'a Item, f64)>,
+}
+
+impl<'a> Ranking<'a> {
+    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, clock: Clock) -> Self {
+        let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
+        let asked = if question.is_current { clock.now() } else { query.time() };
+        let probe = match query.vector() {
+            Vector::Sparse(features) => Some(SparseProbe::new(features)),
+            Vector::Dense(_) => None,
+        };
+        let least_score = question.limits.least_score();
+        let floor = metric.least_closeness(least_score);
+        Self {
+            query,
+            probe,
+            question,
+            asked,
+            plan,
+            metric,
+            kernels,
+            clock,
+            least_score,
+            floor,
+            depth: plan.depth(question.limits.top, clock),
+            best: BinaryHeap::new(),
+            stand_ins: Vec::new(),
+        }
+    }
+
+    pub(crate) fn at_full_depth(self) -> Self {
+        Self { depth: 1.0, ..self }
+    }
+
+    /// How far a term search is to go.
+    pub(crate) fn depth(&self) -> f64 {
+        self.depth
+    }
+
+    pub(crate) fn top(&self) -> usize {
+        self.question.limits.top.get()
+    }
+
+    pub(crate) fn query(&self) -> &'a Item {
+        self.query
+    }
+
+    /// A closeness below which nothing can enter the answer any more. It only rises.
+    #[inline]
+    pub(crate) fn floor(&self) -> f64 {
+        self.floor
+    }
+
+    /// Whether an item that shares no term with the query could still enter the answer.
+    pub(crate) fn wants_strangers(&self) -> bool {
+        self.metric == Metric::Angular && self.floor <= 0.0
+    }
+
+    /// The closeness of `item`, or `None` if it cannot be a match at all.
+    #[inline]
+    pub(crate) fn closeness(&self, item: &Item) -> Option<f64> {
+        let dot = match (item.vector(), &self.probe) {
+            (Vector::Sparse(features), Some(probe)) => {
+                probe.dot(features).or((self.metric == Metric::Angular).then_some(0))?
+            }
+            (Vector::Dense(values), None) => match self.query.vector() {
+                Vector::Dense(own) if own.len() == values.len() => self.kernels.dot(own, values),
+                _ => return None,
+            },
+            _ => return None,
+        };
+        Some(self.metric.closeness(dot, (self.query.squared_length(), item.squared_length())))
+    }
+
+    /// Scores `item` and offers it.
+    #[inline]
+    pub(crate) fn consider(&mut self, item: &'a Item) {
+        if let Some(closeness) = self.closeness(item).filter(|&closeness| closeness >= self.floor) {
+            self.offer(item, closeness);
+        }
+    }
+
+    /// Keeps `item` if the question admits it and it is among the best. None may be offered twice.
+    pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
+        if item.is_stand_in() {
+            return self.stand_ins.push((item, closeness));
+        }
+        let hit = Hit { score: self.metric.score(closeness), closeness, item };
+        if !self.would_rank(&hit) || !admits(self.question, item, self.asked, self.plan, self.clock) {
+            return;
+        }
+        if self.is_full() {
+            self.best.pop();
+        }
+        self.best.push(hit);
+        if let Some(worst) = self.best.peek().filter(|_| self.is_full()) {
+            self.floor = self.metric.least_closeness(worst.score);
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.best.len() >= self.question.limits.top.get()
+    }
+
+    fn would_rank(&self, hit: &Hit<'a>) -> bool {
+        hit.score >= self.least_score
+            && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
+    }
+
+    /// False if neither `item` nor any that it beats in a tie could enter the answer.
+    pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
+        self.would_rank(&Hit { score: self.metric.score(closeness), closeness, item })
+            && is_young(self.question, item, self.asked, self.clock)
+    }
+
+    pub(crate) fn metric(&self) -> Metric {
+        self.metric
+    }
+
+    pub(crate) fn asked(&self) -> Time {
+        self.asked
+    }
+
+    pub(crate) fn take_stand_in(&mut self) -> Option<(&'a Item, f64)> {
+        self.stand_ins.pop()
+    }
+
+    /// The best, in no order.
+    pub(crate) fn into_hits(self) -> impl Iterator<Item = Hit<'a>> {
+        self.best.into_iter()
+    }
+
+    pub(crate) fn into_matches(self) -> Vec<Match> {
+        self.best
+            .into_sorted_vec()
+            .into_iter()
+            .map(|hit| Match::new(hit.item, hit.score, self.plan, self.clock))
+            .collect()
+    }
+}
+
+fn is_young(question: &Question, item: &Item, asked: Time, clock: Clock) -> bool {
+    question.limits.max_age.is_none_or(|radius| asked.since(clock.birth(item.time())) <= radius)
+}
+
+/// Whether `item` meets all of `question` that does not depend on its score.
+pub(crate) fn admits(question: &Question, item: &Item, asked: Time, plan: &Plan, clock: Clock) -> bool {
+    /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
+    const ROUNDING: f64 = 1e-9;
+    // A late query meets items from after its own time, which it must not see.
+    item.time() <= asked
+        && is_young(question, item, asked, clock)
+        && question.limits.min_quality.is_none_or(|radius| item.quality() >= radius)
+        && question
+            .limits
+            .min_popularity
+            .is_none_or(|radius| popularity(item, plan, clock) >= radius * (1.0 - ROUNDING))
+        && question.like.as_ref().is_none_or(|like| like.as_bytes() != item.id())
+        && question.filter.passes(item.meta())
+}

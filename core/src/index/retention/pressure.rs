@@ -1,0 +1,94 @@
+//! Forgetting for lack of memory, under any retention policy.
+//!
+//! It is Smooth with a half-life that adapts. Each copy has an exponential draw, and dies once its
+//! item's age, counted in arrivals, is that many times the mean lifetime. Each eviction picks the
+//! mean that frees enough. So new items are spared, and those with more copies, by quality or by
+//! interest, last longer.
+
+use std::f64::consts::LN_2;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::index::store::{Slot, Store};
+
+/// The items from which the mean lifetime is worked out.
+const SAMPLED_ITEMS: usize = 2048;
+
+/// How long a copy has lately lasted, for lack of memory.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct HalfLife {
+    /// In items of the whole stream.
+    pub items: f64,
+    /// In the stream's time. Zero if that has never moved.
+    pub time: Duration,
+}
+
+#[derive(Default)]
+pub(crate) struct Pressure {
+    /// The store's latest serial at the last eviction, and the clock then.
+    last: (u64, Clock),
+    /// The clock at the last eviction of an earlier time. Several may fall within one large write.
+    earlier: Clock,
+    /// As of the last, with the items that were left.
+    half_life: Option<(HalfLife, usize)>,
+    pub(crate) evicted: u64,
+}
+
+/// Uniform from 0 to 1. A copy lives while this is below its chance of survival.
+fn draw(store: &Store, slot: Slot, table: u16) -> f64 {
+    let bits = hash::mix(store.serial(slot) << 16 | u64::from(table / 4)) >> (16 * (table % 4));
+    (f64::from(bits as u16) + 0.5) / 65_536.0
+}
+
+fn age(store: &Store, slot: Slot) -> f64 {
+    store.latest_serial().saturating_sub(store.serial(slot)) as f64 + 1.0
+}
+
+impl Pressure {
+    /// Evicts copies until about this `share` of the items have none.
+    pub(crate) fn relieve(&mut self, store: &mut Store, share: f64, clock: Clock) {
+        let slots: Vec<_> =
+            store.items().filter(|(_, item)| !item.is_stand_in()).map(|(slot, _)| slot).collect();
+        // An item dies under any mean lifetime up to this.
+        let fatal_mean = |&slot: &Slot| {
+            let luckiest = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);
+            age(store, slot) / -libm::log(luckiest)
+        };
+        let mut means: Vec<f64> =
+            slots.iter().step_by(slots.len() / SAMPLED_ITEMS + 1).map(fatal_mean).collect();
+        means.sort_by(|a, b| b.total_cmp(a));
+        let Some(mean) = means.get((share * means.len() as f64) as usize).or(means.last()) else { return };
+        // Just under, so that at least the item that it came from dies.
+        let (mean, before, mut doomed) = (mean * 0.999, store.len(), Vec::new());
+        for slot in slots {
+            let survival = libm::exp(-age(store, slot) / mean);
+            doomed.extend(store.tables_of(slot).filter(|&table| draw(store, slot, table) >= survival));
+            doomed.drain(..).for_each(|table| store.evict(slot, table));
+        }
+        self.evicted += (before - store.len()) as u64;
+
+        let (serial, then) = std::mem::replace(&mut self.last, (store.latest_serial(), clock));
+        let stretch = store.latest_serial().saturating_sub(serial);
+        if then.now() < clock.now() {
+            self.earlier = then;
+        }
+        if stretch > 0 && clock.items() > then.items() {
+            let items = (clock.items() - then.items()) as f64 * mean * LN_2 / stretch as f64;
+            let elapsed = Duration::from(clock.now().since(clock.birth(self.earlier.now())));
+            let pace = elapsed.as_secs_f64() / (clock.items() - self.earlier.items()) as f64;
+            let time = Duration::try_from_secs_f64(items * pace).unwrap_or_default();
+            self.half_life = Some((HalfLife { items, time }, store.len()));
+        }
+    }
+
+    /// If room has come back since the last eviction, copies last as much longer as the store has grown.
+    pub(crate) fn half_life(&self, store: &Store) -> Option<HalfLife> {
+        let (HalfLife { items, time }, left) = self.half_life?;
+        let growth = (store.len() as f64 / left.max(1) as f64).max(1.0);
+        let time = Duration::try_from_secs_f64(time.as_secs_f64() * growth).unwrap_or_default();
+        Some(HalfLife { items: items * growth, time })
+    }
+}

@@ -1,0 +1,151 @@
+//! Smooth: each copy survives each tick with probability p.
+//!
+//! A coin per tick amounts to a geometric lifetime, which is drawn once, on arrival. A tick then
+//! costs only the copies that die in it, and a gap in the stream costs nothing.
+
+use std::collections::BTreeMap;
+use std::f64::consts::LN_2;
+
+use super::{Cause, Policy, Retention, Rule, scaled_span};
+use crate::base::clock::{Clock, Tick};
+use crate::base::hash::Draws;
+use crate::base::table_set::TableSet;
+use crate::base::time::{Span, Time};
+use crate::index::lists::List;
+use crate::index::store::{Slot, Store};
+use crate::message::checkpoint::Marker;
+use crate::plan::{Decay, Flow, Plan};
+use crate::sketch::admission::Arrival;
+
+/// An entry of a tree whose nodes are two thirds full.
+const BYTES_PER_TICK: usize = 48;
+
+pub(crate) struct Survival(pub(crate) f64);
+
+impl Rule for Survival {
+    fn cause(&self) -> Cause {
+        Cause::Chance
+    }
+
+    fn objection(&self, _: Tick) -> Option<&'static str> {
+        (!(self.0 > 0.0 && self.0 < 1.0)).then_some("P must be above 0 and below 1")
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
+        Box::new(Smooth::new(libm::log(self.0), plan))
+    }
+
+    fn decay(&self, _: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Smooth(self.0))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        let millionths = (1e6 - 1e6 * (1.0 - self.0) / factor).round();
+        Some(Retention::Smooth((millionths / 1e6).clamp(1e-6, 1.0 - 1e-6)))
+    }
+}
+
+pub(crate) struct HalfLife(pub(crate) Span);
+
+impl Rule for HalfLife {
+    fn cause(&self) -> Cause {
+        Cause::Chance
+    }
+
+    fn objection(&self, tick: Tick) -> Option<&'static str> {
+        match (self.0, tick) {
+            (Span::ZERO, _) => Some("a half-life cannot be zero"),
+            (_, Tick::Items(_)) => Some("a half-life needs a --tick of time; use smooth:P"),
+            _ => None,
+        }
+    }
+
+    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
+        let Tick::Every(period) = plan.tick else {
+            unreachable!("a plan's half-life comes with a tick of time")
+        };
+        Box::new(Smooth::new(-LN_2 * period.nanos() as f64 / self.0.nanos() as f64, plan))
+    }
+
+    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Smooth(libm::exp2(-1.0 / plan.in_ticks(self.0)?)))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        Some(Retention::HalfLife(scaled_span(self.0, factor)))
+    }
+}
+
+struct Smooth {
+    /// ln p.
+    log_survival: f64,
+    tick: Tick,
+    /// The copies whose last tick each is.
+    calendar: BTreeMap<i64, Vec<(Slot, u16)>>,
+    /// That of its lists.
+    bytes: usize,
+    /// The tick in which each slot's item arrived, from which its lifetimes can be drawn again.
+    arrived: Vec<i64>,
+    seed: u64,
+}
+
+impl Smooth {
+    fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
+        Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
+    }
+
+    fn schedule(&mut self, slot: Slot, tick: i64, draws: Draws, held: &TableSet) {
+        self.arrived.resize(self.arrived.len().max(slot as usize + 1), 0);
+        self.arrived[slot as usize] = tick;
+        for table in held.iter() {
+            // This is at least a exactly when the draw is at most p^a.
+            let ticks_survived = (libm::log(draws.lifetime(table)) / self.log_survival) as i64;
+            self.bytes += List::push(
+                self.calendar.entry(tick.saturating_add(ticks_survived)).or_default(),
+                (slot, table),
+            );
+        }
+    }
+}
+
+impl Policy for Smooth {
+    fn admit(&mut self, slot: Slot, arrival: &Arrival, held: &TableSet) {
+        self.schedule(slot, arrival.tick, arrival.draws, held);
+    }
+
+    fn marks(&self, _: &Store) -> Marker {
+        let arrived = self.arrived.clone();
+        Box::new(move |slot| [arrived[slot as usize]].into())
+    }
+
+    fn readmit(&mut self, slot: Slot, id: &str, marks: &[i64], held: &TableSet) {
+        let tick = marks.first().copied().unwrap_or_default();
+        self.schedule(slot, tick, Draws::new(self.seed, id.as_bytes(), tick), held);
+    }
+
+    fn expire(&mut self, clock: Clock, store: &mut Store) {
+        let now = clock.tick(self.tick);
+        while let Some(due) = self.calendar.first_entry().filter(|last_tick| *last_tick.key() < now) {
+            self.bytes -= due.get().bytes();
+            for (slot, table) in due.remove() {
+                store.evict(slot, table);
+            }
+        }
+    }
+
+    fn next_expiry(&self, clock: Clock) -> Option<Time> {
+        clock.end_of(*self.calendar.first_key_value()?.0, self.tick)
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        self.calendar.retain(|_, copies| {
+            List::retain(copies, |&(slot, table)| store.has_copy(slot, table));
+            !copies.is_empty()
+        });
+        self.bytes = self.calendar.values().map(List::bytes).sum();
+    }
+
+    fn bytes(&self) -> usize {
+        self.bytes + self.calendar.len() * BYTES_PER_TICK + size_of_val(&self.arrived[..])
+    }
+}

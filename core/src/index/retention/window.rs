@@ -1,0 +1,94 @@
+//! A time window: an item and all its copies stay while its age is at most D.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::{Cause, Policy, Retention, Rule, scaled_span};
+use crate::base::clock::Clock;
+use crate::base::table_set::TableSet;
+use crate::base::time::{Span, Time};
+use crate::index::store::{Slot, Store};
+use crate::message::checkpoint::Marker;
+use crate::plan::{Decay, Flow, Plan};
+use crate::sketch::admission::Arrival;
+
+pub(crate) struct Length(pub(crate) Span);
+
+impl Rule for Length {
+    fn cause(&self) -> Cause {
+        Cause::Age
+    }
+
+    fn start(&self, _: &Plan) -> Box<dyn Policy> {
+        Box::new(Window { length: self.0, oldest_first: BinaryHeap::new(), untimed: Vec::new() })
+    }
+
+    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
+        Some(Decay::Cut(plan.in_ticks(self.0)?.next_up()))
+    }
+
+    fn scaled(&self, factor: f64) -> Option<Retention> {
+        Some(Retention::Window(scaled_span(self.0, factor)))
+    }
+}
+
+struct Window {
+    length: Span,
+    /// A heap and not a queue, since late items arrive out of order.
+    oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
+    /// Items from before the clock had a time. They all age from its first one.
+    untimed: Vec<Slot>,
+}
+
+impl Window {
+    fn start(&mut self, slot: Slot, time: Time) {
+        match time.real() {
+            Some(time) => self.oldest_first.push(Reverse((time, slot))),
+            None => self.untimed.push(slot),
+        }
+    }
+}
+
+impl Policy for Window {
+    fn admit(&mut self, slot: Slot, arrival: &Arrival, _: &TableSet) {
+        self.start(slot, arrival.time);
+    }
+
+    fn marks(&self, store: &Store) -> Marker {
+        let mut times = vec![Time::START; store.slots()];
+        self.oldest_first.iter().for_each(|&Reverse((time, slot))| times[slot as usize] = time);
+        Box::new(move |slot| [times[slot as usize].nanos()].into())
+    }
+
+    fn readmit(&mut self, slot: Slot, _: &str, marks: &[i64], _: &TableSet) {
+        self.start(slot, marks.first().copied().map_or(Time::START, Time::from_nanos));
+    }
+
+    fn expire(&mut self, clock: Clock, store: &mut Store) {
+        let is_too_old = |time| clock.now().since(clock.birth(time)) > self.length;
+        while let Some(&Reverse((time, slot))) = self.oldest_first.peek()
+            && is_too_old(time)
+        {
+            self.oldest_first.pop();
+            store.remove(slot);
+        }
+        if is_too_old(Time::START) {
+            self.untimed.drain(..).for_each(|slot| store.remove(slot));
+        }
+    }
+
+    fn next_expiry(&self, clock: Clock) -> Option<Time> {
+        let timed = self.oldest_first.peek().map(|&Reverse((time, _))| time);
+        let untimed = self.untimed.first().and_then(|_| clock.birth(Time::START).real());
+        Some(timed.into_iter().chain(untimed).min()?.first_beyond(self.length))
+    }
+
+    fn sweep(&mut self, store: &Store) {
+        self.oldest_first.retain(|&Reverse((_, slot))| store.get(slot).is_some());
+        self.untimed.retain(|&slot| store.get(slot).is_some());
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(self.oldest_first.as_slice()) + size_of_val(&self.untimed[..])
+    }
+}

@@ -1,0 +1,65 @@
+//! From an item's id to its slot. The id itself stays in the item.
+
+use hashbrown::HashTable;
+
+use super::Slot;
+use crate::base::budget::{PARTS, part_of};
+use crate::base::hash;
+
+/// Half of an id's hash. It stands beside the slot, so that growing a table reads no item.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Key(u32);
+
+impl Key {
+    fn part(self) -> usize {
+        part_of((self.0 >> 16) as u16)
+    }
+
+    /// A table takes its positions from the low bits of a hash and its tags from the high ones.
+    fn widened(self) -> u64 {
+        u64::from(self.0).wrapping_mul(hash::GOLDEN_RATIO)
+    }
+}
+
+pub(crate) struct Ids {
+    parts: Box<[HashTable<(Key, Slot)>; PARTS]>,
+    len: usize,
+}
+
+impl Default for Ids {
+    fn default() -> Self {
+        Self { parts: Box::new(std::array::from_fn(|_| HashTable::new())), len: 0 }
+    }
+}
+
+impl Ids {
+    pub(crate) fn key(id: &[u8]) -> Key {
+        Key(hash::of_text(id) as u32)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn insert(&mut self, key: Key, slot: Slot) {
+        self.parts[key.part()].insert_unique(key.widened(), (key, slot), |(key, _)| key.widened());
+        self.len += 1;
+    }
+
+    /// Ids may share a key, so the caller tells which slot `has_id`.
+    pub(crate) fn find(&self, key: Key, has_id: impl Fn(Slot) -> bool) -> Option<Slot> {
+        let found = self.parts[key.part()].find(key.widened(), |&(other, slot)| other == key && has_id(slot));
+        found.map(|&(_, slot)| slot)
+    }
+
+    pub(crate) fn remove(&mut self, key: Key, slot: Slot) {
+        if let Ok(entry) = self.parts[key.part()].find_entry(key.widened(), |&entry| entry == (key, slot)) {
+            entry.remove();
+            self.len -= 1;
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.parts.iter().map(HashTable::allocation_size).sum()
+    }
+}

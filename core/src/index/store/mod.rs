@@ -1,0 +1,380 @@
+//! A shard's live items and copies.
+//!
+//! Invariant: an item lives exactly as long as its last copy, and its slot is not used again until
+//! a sweep has removed every mention of it. So a stale slot is empty, and never another item's.
+
+mod ids;
+pub(crate) mod slot_set;
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use self::ids::Ids;
+use self::slot_set::SlotSet;
+use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
+use crate::item::Item;
+use crate::kernels::prefetch;
+use crate::message::checkpoint::{Kept, Marker};
+use crate::sketch::Bucket;
+
+/// An item's place in its shard. Tables hold these, at four bytes a copy.
+pub(crate) type Slot = u32;
+
+/// A sweep visits every live copy, so it waits until the dead ones are this share of them...
+const LIVE_PER_DEAD: usize = 4;
+/// ...and until there are this many.
+const LEAST_SWEPT: usize = 256;
+
+pub(crate) struct Store {
+    items: Vec<Option<Item>>,
+    /// The tables in which each slot has a live copy: `stride` words for each.
+    copies: Vec<u16>,
+    stride: usize,
+    tables: usize,
+    /// For each slot and table, the buckets beyond the first that hold the copy. Empty without `--spread`.
+    spread: Vec<u8>,
+    /// That of each slot's arrival.
+    serials: Vec<u64>,
+    latest_serial: u64,
+    item_bytes: usize,
+    /// The part of them that is this shard's to count.
+    share: Cell<f64>,
+    /// Each snapshot holds a clone.
+    snapshots: Arc<()>,
+    by_id: Ids,
+    /// Slots emptied since the last sweep began, and those that it is to free.
+    emptied: Vec<Slot>,
+    condemned: Vec<Slot>,
+    free: Vec<Slot>,
+    live_copies: usize,
+    dead_copies: usize,
+    removals: u64,
+    /// The items that are found through a stand-in, and the copies that stand-ins pretend to.
+    unlisted: SlotSet,
+    pretended_copies: usize,
+    /// The slots whose items have lost a copy or changed, if anyone has asked.
+    losses: Option<Vec<Slot>>,
+}
+
+impl Store {
+    pub(crate) fn new(tables: u16) -> Self {
+        Self {
+            items: Vec::new(),
+            copies: Vec::new(),
+            stride: tables.div_ceil(WORD_TABLES).into(),
+            tables: tables.into(),
+            spread: Vec::new(),
+            serials: Vec::new(),
+            latest_serial: 0,
+            share: Cell::new(1.0),
+            snapshots: Arc::default(),
+            item_bytes: 0,
+            by_id: Ids::default(),
+            emptied: Vec::new(),
+            condemned: Vec::new(),
+            free: Vec::new(),
+            live_copies: 0,
+            dead_copies: 0,
+            removals: 0,
+            unlisted: SlotSet::default(),
+            pretended_copies: 0,
+            losses: None,
+        }
+    }
+
+    /// The number of live items.
+    pub(crate) fn len(&self) -> usize {
+        self.by_id.len()
+    }
+
+    /// The number of live copies.
+    pub(crate) fn copies(&self) -> usize {
+        self.live_copies - self.pretended_copies
+    }
+
+    /// How many items have lost all their copies at once.
+    pub(crate) fn removals(&self) -> u64 {
+        self.removals
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, slot: Slot) -> Option<&Item> {
+        self.items.get(slot as usize)?.as_ref()
+    }
+
+    /// Starts loading the item in `slot`, if there is one.
+    #[inline]
+    pub(crate) fn prefetch(&self, slot: Slot) {
+        self.get(slot).into_iter().for_each(Item::prefetch);
+    }
+
+    #[inline]
+    pub(crate) fn has_copy(&self, slot: Slot, table: u16) -> bool {
+        let (word, bit) = position(table);
+        self.copies[slot as usize * self.stride + word] & bit != 0
+    }
+
+    /// Cheaper than reading the item's entry, since these bits are an eighth of the size.
+    #[inline]
+    pub(crate) fn is_live(&self, slot: Slot) -> bool {
+        self.copies[slot as usize * self.stride..][..self.stride].iter().any(|&word| word != 0)
+    }
+
+    /// The tables in which `slot` has a live copy.
+    pub(crate) fn tables_of(&self, slot: Slot) -> impl Iterator<Item = u16> {
+        table_set::tables_in(&self.copies[slot as usize * self.stride..][..self.stride])
+    }
+
+    /// All slots are below this.
+    pub(crate) fn slots(&self) -> usize {
+        self.items.len()
+    }
+
+    pub(crate) fn latest_serial(&self) -> u64 {
+        self.latest_serial
+    }
+
+    pub(crate) fn serial(&self, slot: Slot) -> u64 {
+        self.serials[slot as usize]
+    }
+
+    /// Its memory, with only its share of the items that other threads hold too.
+    pub(crate) fn bytes(&self) -> usize {
+        const SAMPLED: usize = 64;
+        // A snapshot holds the items as well, and claims nothing for them.
+        if Arc::strong_count(&self.snapshots) == 1 {
+            let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
+            let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
+                (count + 1.0, shares + 1.0 / item.holders() as f64)
+            });
+            self.share.set(if count > 0.0 { shares / count } else { 1.0 });
+        }
+        let by_slot = size_of_val(&self.items[..])
+            + size_of_val(&self.copies[..])
+            + size_of_val(&self.serials[..])
+            + self.spread.len();
+        (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
+    }
+
+    /// The live items, oldest first. They are sorted only once the first is asked for.
+    pub(crate) fn snapshot(&self, marker: Marker) -> impl Iterator<Item = Kept> + use<> {
+        const AHEAD: usize = 16;
+        let mut items = Vec::with_capacity(self.len());
+        for (slot, item) in self.items() {
+            self.prefetch(slot + AHEAD as Slot);
+            items.extend((!item.is_stand_in()).then(|| (self.serial(slot), slot, item.clone())));
+        }
+        let (copies, stride, token) = (self.copies.clone(), self.stride, Arc::clone(&self.snapshots));
+        let sorted = std::iter::once_with(move || {
+            items.sort_unstable_by_key(|&(serial, ..)| serial);
+            items
+        });
+        sorted.flatten().map(move |(serial, slot, item)| {
+            let _while_it_lasts = &token;
+            let tables = table_set::tables_in(&copies[slot as usize * stride..][..stride]).collect();
+            Kept { serial, item, tables, marks: marker(slot) }
+        })
+    }
+
+    fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
+        &mut self.copies[slot as usize * self.stride..][..self.stride]
+    }
+
+    pub(crate) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
+        (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
+    }
+
+    /// The items and stand-ins that a finder knows of.
+    pub(crate) fn listed(&self) -> impl Iterator<Item = (Slot, &Item)> {
+        self.items().filter(|&(slot, _)| !self.unlisted.contains(slot))
+    }
+
+    pub(crate) fn unlist(&mut self, slot: Slot) {
+        self.unlisted.insert(slot);
+    }
+
+    pub(crate) fn record_losses(&mut self) {
+        self.losses = Some(Vec::new());
+    }
+
+    pub(crate) fn take_loss(&mut self) -> Option<Slot> {
+        self.losses.as_mut()?.pop()
+    }
+
+    fn note_loss(&mut self, slot: Slot) {
+        self.losses.iter_mut().for_each(|losses| losses.push(slot));
+    }
+
+    /// Visits the live items among `slots`, with their positions there.
+    ///
+    /// Each costs two dependent cache misses, the slot and then the item. Both are started several
+    /// items ahead, so that they overlap.
+    #[inline]
+    pub(crate) fn visit<'a>(&'a self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
+        const AHEAD: usize = 8;
+        if slots.is_empty() {
+            return;
+        }
+        for index in 0..slots.len() + 2 * AHEAD {
+            if let Some(entry) = slots.get(index).and_then(|&slot| self.items.get(slot as usize)) {
+                prefetch(entry);
+            }
+            let item_at = |back: usize| self.get(*slots.get(index.checked_sub(back)?)?);
+            item_at(AHEAD).into_iter().for_each(Item::prefetch);
+            if let Some(item) = item_at(2 * AHEAD) {
+                visit(index - 2 * AHEAD, item);
+            }
+        }
+    }
+
+    /// Stores `item`, whose id no other has, with a copy in each of `tables`.
+    pub(crate) fn insert(&mut self, item: Item, tables: &TableSet, serial: u64) -> Slot {
+        self.latest_serial = serial;
+        let key = Ids::key(item.id());
+        let slot = self.occupy(item, tables);
+        self.by_id.insert(key, slot);
+        slot
+    }
+
+    /// Counts the item just stored in `slot` once for each of `buckets`, and not just for each table.
+    pub(crate) fn count_spread(&mut self, slot: Slot, buckets: &[Bucket]) {
+        self.spread.resize(self.items.len() * self.tables, 0);
+        let counts = &mut self.spread[slot as usize * self.tables..][..self.tables];
+        buckets.iter().for_each(|bucket| counts[usize::from(bucket.table)] += 1);
+        counts.iter_mut().for_each(|count| *count = count.saturating_sub(1));
+        self.live_copies += counts.iter().copied().map(usize::from).sum::<usize>();
+    }
+
+    fn spread_mut(&mut self, slot: Slot) -> &mut [u8] {
+        let start = slot as usize * self.tables;
+        self.spread.get_mut(start..start + self.tables).unwrap_or_default()
+    }
+
+    pub(crate) fn insert_stand_in(&mut self, stand_in: Item, tables: &TableSet) -> Slot {
+        self.pretended_copies += tables.len();
+        self.occupy(stand_in, tables)
+    }
+
+    pub(crate) fn remove_stand_in(&mut self, slot: Slot) {
+        let before = self.live_copies;
+        self.remove(slot);
+        self.pretended_copies -= before - self.live_copies;
+    }
+
+    fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.items.push(None);
+            self.serials.push(0);
+            self.copies.resize(self.items.len() * self.stride, 0);
+            (self.items.len() - 1) as Slot
+        });
+        self.serials[slot as usize] = self.latest_serial;
+        self.item_bytes += item.bytes();
+        self.items[slot as usize] = Some(item);
+        self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
+        self.live_copies += tables.len();
+        slot
+    }
+
+    /// Puts `item` in the place of the live one with its id and content.
+    pub(crate) fn replace(&mut self, slot: Slot, item: Item) {
+        self.item_bytes += item.bytes();
+        self.item_bytes -= self.items[slot as usize].replace(item).map_or(0, |replaced| replaced.bytes());
+        self.note_loss(slot);
+    }
+
+    pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
+        self.by_id.find(Ids::key(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
+    }
+
+    /// Removes the item with this id, if there is one.
+    pub(crate) fn withdraw(&mut self, id: &[u8]) {
+        if let Some(slot) = self.find(id) {
+            self.remove(slot);
+        }
+    }
+
+    /// Evicts every copy of the item in `slot`.
+    pub(crate) fn remove(&mut self, slot: Slot) {
+        self.removals += 1;
+        let copies: usize =
+            self.copies_mut(slot).iter_mut().map(|word| std::mem::take(word).count_ones() as usize).sum();
+        let spread: usize = self.spread_mut(slot).iter_mut().map(std::mem::take).map(usize::from).sum();
+        self.bury(slot, copies + spread);
+    }
+
+    /// Evicts one copy, unless it is dead already.
+    pub(crate) fn evict(&mut self, slot: Slot, table: u16) {
+        if self.has_copy(slot, table) {
+            let (word, bit) = position(table);
+            self.copies_mut(slot)[word] &= !bit;
+            let spread = self.spread_mut(slot).get_mut(usize::from(table)).map_or(0, std::mem::take);
+            self.bury(slot, 1 + usize::from(spread));
+        }
+    }
+
+    /// Accounts for a bucket that has dropped the item. Its copy in `table` lives while another holds it.
+    pub(crate) fn evict_from_one_bucket(&mut self, slot: Slot, table: u16) {
+        match self.spread_mut(slot).get_mut(usize::from(table)) {
+            Some(others @ 1..) => {
+                *others -= 1;
+                self.bury(slot, 1);
+            }
+            _ => self.evict(slot, table),
+        }
+    }
+
+    /// Accounts for `copies` that have just died, and drops the item if they were its last.
+    fn bury(&mut self, slot: Slot, copies: usize) {
+        self.live_copies -= copies;
+        self.dead_copies += copies;
+        self.note_loss(slot);
+        let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
+        if let Some(item) = self.items[slot as usize].take_if(|_| none_left) {
+            self.by_id.remove(Ids::key(item.id()), slot);
+            self.item_bytes -= item.bytes();
+            self.emptied.push(slot);
+        }
+    }
+
+    pub(crate) fn needs_sweep(&self) -> bool {
+        self.dead_copies >= LEAST_SWEPT.max(self.live_copies / LIVE_PER_DEAD)
+    }
+
+    pub(crate) fn begin_sweep(&mut self) {
+        self.condemned.append(&mut self.emptied);
+        self.dead_copies = 0;
+    }
+
+    /// Frees the slots that were empty when the sweep began. The caller has swept all mention of them away.
+    pub(crate) fn reclaim(&mut self) {
+        self.unlisted.remove_all(&self.condemned);
+        self.free.append(&mut self.condemned);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::item::Attributes;
+    use crate::item::vector::Vector;
+
+    #[test]
+    fn an_endless_stream_reuses_its_slots() {
+        const LIVE: usize = 1000;
+        let mut store = Store::new(2);
+        for number in 0..50 * LIVE {
+            let item = Item::new(&number.to_string(), Attributes::default(), Vector::Sparse(&[]));
+            store.insert(item, &[0, 1].into_iter().collect(), number as u64);
+            if let Some(old) = number.checked_sub(LIVE) {
+                store.withdraw(old.to_string().as_bytes());
+            }
+            if store.needs_sweep() {
+                store.begin_sweep();
+                store.reclaim();
+            }
+        }
+        assert_eq!((store.len(), store.copies()), (LIVE, 2 * LIVE));
+        assert!(store.items.len() <= LIVE + LIVE / LIVE_PER_DEAD + 1, "{} slots", store.items.len());
+    }
+}

@@ -1,0 +1,79 @@
+//! Turns content into the fixed-point vectors that are stored and scored.
+
+use std::sync::Arc;
+
+use super::vector::{Feature, NEAREST, Vector, quantizer};
+use crate::base::score::Metric;
+use crate::kernels::DENSE_LANES;
+use crate::message::batch::Subject;
+use crate::record::{Content, Form, Kind, Term};
+use crate::text::{Analyzer, TermWeights};
+
+/// Up to this many terms, plain rounding moves no cosine by more than 1e-3.
+const WIDEST_ROUNDED: usize = 1024;
+
+/// One thread's encoder. It keeps its buffers between records.
+pub(crate) struct Encoder {
+    metric: Metric,
+    weights: Arc<TermWeights>,
+    analyzer: Analyzer,
+    weighted: Vec<(Term, f32)>,
+    features: Vec<Feature>,
+    values: Vec<i16>,
+}
+
+impl Encoder {
+    pub(crate) fn new(metric: Metric, weights: Arc<TermWeights>) -> Self {
+        let analyzer = Analyzer::new(Arc::clone(&weights));
+        Self { metric, weights, analyzer, weighted: Vec::new(), features: Vec::new(), values: Vec::new() }
+    }
+
+    pub(crate) fn encode(&mut self, content: &Content) -> Vector<'_> {
+        self.weighted.clear();
+        match &content.0 {
+            Form::Dense(values) => return self.dense(values),
+            Form::Sparse(weights) => self.weighted.extend(weights),
+            Form::Set(members) => {
+                self.weighted.extend(members.iter().map(|&term| (term, self.weights.of_member(term))))
+            }
+            Form::Text(text) => self.weighted.extend(self.analyzer.terms(text)),
+        }
+        self.sparse()
+    }
+
+    /// `None` if it is not of this `kind`.
+    pub(crate) fn vector_of<'a>(&'a mut self, subject: &'a Subject, kind: Kind) -> Option<Vector<'a>> {
+        match subject {
+            Subject::Content(content) => (content.kind() == kind).then(|| self.encode(content)),
+            Subject::Item(item) => item.is_of(kind).then(|| item.vector()),
+        }
+    }
+
+    fn dense(&mut self, values: &[f32]) -> Vector<'_> {
+        let quantize = quantizer(values.iter().copied());
+        self.values.clear();
+        self.values.extend(values.iter().map(|&value| quantize(value, NEAREST)));
+        self.values.resize(values.len().next_multiple_of(DENSE_LANES), 0);
+        Vector::Dense(&self.values)
+    }
+
+    fn sparse(&mut self) -> Vector<'_> {
+        self.features.clear();
+        if self.metric == Metric::Jaccard {
+            // With weights of 1, a dot product counts shared terms and a squared length counts all.
+            self.features.extend(self.weighted.iter().map(|&(term, _)| Feature::new(term, 1)));
+        } else {
+            // Many equal weights would all round the same way. By the term's hash, their errors cancel.
+            let is_wide = self.weighted.len() > WIDEST_ROUNDED;
+            let offset =
+                |term: Term| if is_wide { f64::from(term.short()) / 4_294_967_296.0 } else { NEAREST };
+            let quantize = quantizer(self.weighted.iter().map(|&(_, weight)| weight));
+            self.features.extend(
+                self.weighted
+                    .iter()
+                    .map(|&(term, weight)| Feature::new(term, quantize(weight, offset(term)))),
+            );
+        }
+        Vector::Sparse(&self.features)
+    }
+}

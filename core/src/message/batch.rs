@@ -1,0 +1,264 @@
+//! What enters the dataflow: consecutive records of the stream, with their ids and times settled.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::checkpoint::Memento;
+use crate::base::clock::Clock;
+use crate::base::popularity::Popularity;
+use crate::base::time::Time;
+use crate::item::Item;
+use crate::kernels::prefetch;
+use crate::record::{Content, Id, Kind, Question};
+use crate::sketch::admission::Arrival;
+
+/// Names a standing query. A query that replaces another gets a new one.
+pub type Watch = u64;
+
+/// Orders what happens within a batch: by the clock, then by record. An expiry that falls between
+/// records has a moment of its own, which is the same on every shard.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment(pub u128);
+
+impl Moment {
+    /// Before any record at this time.
+    pub(crate) fn at(time: Time) -> Self {
+        Self(u128::from(time.nanos().abs_diff(i64::MIN)) << 32)
+    }
+
+    pub(crate) fn of_record(clock: Clock, index: u32) -> Self {
+        Self(Self::at(clock.now()).0 + u128::from(index) + 1)
+    }
+
+    /// After every record of a batch that ends at `clock`.
+    pub(crate) fn after_records(clock: Clock) -> Self {
+        Self::of_record(clock, u32::MAX - 1)
+    }
+
+    /// The clock's time at this moment.
+    pub fn time(self) -> Time {
+        Time::from_nanos(i64::MIN.wrapping_add_unsigned((self.0 >> 32) as u64))
+    }
+}
+
+/// An item as it arrived, from which an interest can index it again.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Original {
+    /// What it is about.
+    pub content: Subject,
+    /// Its `meta`.
+    pub meta: Option<Box<str>>,
+    /// Its own time, which interest does not change.
+    pub time: Time,
+}
+
+impl Original {
+    pub(crate) fn bytes(&self) -> usize {
+        self.content.bytes() + self.meta.as_ref().map_or(0, |meta| meta.len())
+    }
+}
+
+/// What the ledger has decided for one record.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Renewal {
+    pub(crate) quality: f32,
+    pub(crate) popularity: Popularity,
+    /// `None` leaves the item's copies as they are.
+    pub(crate) arrival: Option<Arrival>,
+}
+
+/// What a query or an item is about.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Subject {
+    /// As it was written.
+    Content(Content),
+    /// The same as an item that the index has held.
+    Item(Item),
+}
+
+impl Subject {
+    /// Whether a run can have held it, if its items were of this `kind`, or if it had none yet.
+    pub(crate) fn fits(&self, kind: Option<Kind>) -> bool {
+        match self {
+            Self::Content(content) => content.is_well_formed() && Kind::admits(kind, content).is_ok(),
+            Self::Item(item) => kind.is_some_and(|kind| item.is_of(kind)),
+        }
+    }
+
+    /// Its memory.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Content(content) => content.bytes(),
+            Self::Item(item) => item.bytes(),
+        }
+    }
+}
+
+/// What a record asks of the dataflow.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Operation {
+    /// Index an item. Under `dedup`, answer it first.
+    Insert {
+        /// What it is about.
+        content: Content,
+        /// From 0 to 1.
+        quality: f32,
+        /// A JSON object.
+        meta: Option<Box<str>>,
+        /// That of the item which it replaces; the ledger fills it in.
+        popularity: Option<Popularity>,
+    },
+    /// Remove the item with the record's id.
+    Delete,
+    /// Count an interest. The ledger turns it into a `Renew` if it changes anything.
+    Interest {
+        /// The item, in case it has been forgotten.
+        original: Option<Arc<Original>>,
+        /// Its new quality.
+        quality: Option<f32>,
+    },
+    /// Act on an interest.
+    Renew {
+        /// The item, from the catalogue.
+        original: Arc<Original>,
+        /// What becomes of it.
+        renewal: Box<Renewal>,
+        /// Whether the interest had content, and so counted as an item.
+        had_content: bool,
+    },
+    /// Answer with the live item that has the record's id.
+    Lookup,
+    /// Answer a query, make it a standing one, or both.
+    Search {
+        /// What to look for.
+        sought: Subject,
+        /// Which matches are wanted.
+        question: Arc<Question>,
+        /// Whether to answer now.
+        answer: bool,
+        /// The name under which to report each later change.
+        watch: Option<Watch>,
+    },
+    /// Answer a query exactly, to measure the search for it that follows.
+    Audit(Content, Arc<Question>),
+    /// End a standing query.
+    Unwatch(Watch),
+    /// Have every holder of state take a snapshot.
+    Save,
+    /// Take back a piece of one.
+    Restore(Box<Memento>),
+    /// Only move the clock.
+    Pass,
+}
+
+impl Operation {
+    pub(crate) fn counts_as_item(&self) -> bool {
+        matches!(
+            self,
+            Self::Insert { .. }
+                | Self::Interest { original: Some(_), .. }
+                | Self::Renew { had_content: true, .. }
+        )
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub(crate) id: Id,
+    /// Its own time, which for a late record is behind the clock. [`Time::START`] if it has none.
+    pub(crate) time: Time,
+    pub(crate) operation: Operation,
+}
+
+impl Record {
+    fn advance(&self, clock: &mut Clock) {
+        clock.advance(self.time);
+        if self.operation.counts_as_item() {
+            clock.count_item();
+        }
+        if matches!(
+            self.operation,
+            Operation::Insert { .. } | Operation::Interest { .. } | Operation::Renew { .. }
+        ) {
+            clock.count_arrival();
+        }
+    }
+}
+
+/// Consecutive records of the stream. Where a batch ends never shows in an answer.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Batch {
+    start: Clock,
+    end: Clock,
+    pub(crate) records: Vec<Record>,
+    /// Whether the stream has had a standing query.
+    pub(crate) is_watched: bool,
+}
+
+impl Batch {
+    /// The first of a stream that has come as far as `clock`.
+    pub fn after(clock: Clock) -> Self {
+        Self { start: clock, end: clock, ..Self::default() }
+    }
+
+    /// Appends the next record of the stream, and returns its moment.
+    pub fn push(&mut self, id: Id, time: Time, operation: Operation) -> Moment {
+        self.is_watched |= matches!(operation, Operation::Search { watch: Some(_), .. });
+        let record = Record { id, time, operation };
+        record.advance(&mut self.end);
+        self.records.push(record);
+        Moment::of_record(self.end, self.records.len() as u32 - 1)
+    }
+
+    /// The clock after the last record.
+    pub fn clock(&self) -> Clock {
+        self.end
+    }
+
+    /// Takes the records so far, if any, and leaves the batch that follows them.
+    pub fn take(&mut self) -> Option<Self> {
+        let records = (!self.records.is_empty()).then(|| Vec::with_capacity(self.records.len()))?;
+        Some(std::mem::replace(self, Self { start: self.end, records, ..*self }))
+    }
+
+    /// Applies what the ledger decided for the record at `index`, with its item from the catalogue.
+    pub fn renew(&mut self, index: u32, renewal: Renewal, original: Arc<Original>) {
+        match &mut self.records[index as usize].operation {
+            Operation::Insert { popularity, .. } => *popularity = Some(renewal.popularity),
+            interest => {
+                *interest = Operation::Renew {
+                    original,
+                    renewal: renewal.into(),
+                    had_content: interest.counts_as_item(),
+                }
+            }
+        }
+    }
+
+    /// Starts loading what soon follows the record at `index`. Another thread wrote it, so it is not in this core's cache.
+    pub(crate) fn prefetch_after(&self, index: u32) {
+        let ahead =
+            |distance: usize| self.records.get(index as usize + distance).map(|record| &record.operation);
+        match ahead(2) {
+            Some(Operation::Insert { content, .. }) => content.prefetch(),
+            Some(Operation::Restore(memento)) => {
+                if let Memento::Item(kept) = &**memento {
+                    kept.item.prefetch();
+                }
+                if let Some(Operation::Restore(later)) = ahead(6) {
+                    prefetch(&**later);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Each record with its index and the clock after it.
+    pub(crate) fn steps(&self) -> impl Iterator<Item = (u32, Clock, &Record)> {
+        (0..).zip(&self.records).scan(self.start, |clock, (index, record)| {
+            record.advance(clock);
+            Some((index, *clock, record))
+        })
+    }
+}

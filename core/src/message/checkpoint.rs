@@ -1,0 +1,139 @@
+//! What a checkpoint holds, in a form that says nothing of workers.
+//!
+//! These types, and those within them, are a stored format: their names may be added to, never changed.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::batch::Subject;
+use crate::base::clock::MAX_COUNT;
+use crate::base::table_set::TableSet;
+use crate::base::time::Time;
+use crate::follow::Window;
+use crate::index::store::Slot;
+use crate::item::Item;
+use crate::plan::Plan;
+use crate::record::{Id, Question, Term};
+use crate::shard::interests::Dossier;
+
+/// What retention needs, besides an item's live tables, to forget it just as it would have. Shards
+/// that hold different copies of the item may each know only some.
+pub(crate) type Marks = SmallVec<[i64; 1]>;
+
+/// Gives each slot's marks as they were when it was made.
+pub(crate) type Marker = Box<dyn Fn(Slot) -> Marks + Send>;
+
+pub(crate) fn no_marks() -> Marker {
+    Box::new(|_| Marks::new())
+}
+
+/// A mark that says `value` of the copy in `table`.
+pub(crate) fn mark(table: u16, value: u32) -> i64 {
+    i64::from(value) << 16 | i64::from(table)
+}
+
+pub(crate) fn read_mark(mark: i64) -> (u16, u32) {
+    (mark as u16, (mark >> 16) as u32)
+}
+
+/// An item with live copies.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Kept {
+    /// Orders the arrivals of the whole stream.
+    pub(crate) serial: u64,
+    pub(crate) item: Item,
+    pub(crate) tables: TableSet,
+    pub(crate) marks: Marks,
+}
+
+/// A standing query.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Vigil {
+    /// Its id.
+    pub id: Id,
+    /// When it was asked.
+    pub time: Time,
+    /// What it looks for.
+    pub sought: Subject,
+    /// Which matches it wants.
+    pub question: Arc<Question>,
+}
+
+/// One piece of state. They are saved and restored in the order of these kinds.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Memento {
+    /// An object of `follow`.
+    Object(Id, Vec<Term>),
+    /// A key of `follow`.
+    Window(Id, Box<Window>),
+    /// An item that an interest can renew.
+    Account(Id, Box<Dossier>),
+    /// Which ids the sample for shard selection takes.
+    SampleCutOff(u64),
+    /// An item of that sample.
+    Sampled(Kept),
+    /// An item of the index.
+    Item(Kept),
+    /// A standing query.
+    Standing(Arc<Vigil>),
+}
+
+/// One holder's state as it was at some moment, in [`Memento::order`]. The holder has since gone on.
+pub type Snapshot = Box<dyn Iterator<Item = Memento> + Send>;
+
+impl Memento {
+    /// Where it belongs in a checkpoint.
+    pub fn order(&self) -> (u8, u64) {
+        match self {
+            Self::Object(..) => (0, 0),
+            Self::Window(..) => (1, 0),
+            Self::Account(..) => (2, 0),
+            Self::SampleCutOff(_) => (3, 0),
+            Self::Sampled(kept) => (4, kept.serial),
+            Self::Item(kept) => (5, kept.serial),
+            Self::Standing(_) => (6, 0),
+        }
+    }
+
+    /// Takes in `other` if that is another shard's part of the same item.
+    pub fn absorb(&mut self, other: &Self) -> bool {
+        let (Self::Item(own), Self::Item(other)) = (self, other) else { return false };
+        if own.serial == other.serial {
+            own.tables.add(&other.tables);
+            own.marks.extend_from_slice(&other.marks);
+            own.marks.sort_unstable();
+            own.marks.dedup();
+        }
+        own.serial == other.serial
+    }
+
+    /// Whether a search can have held it, with an index of this `plan` or with none yet.
+    pub fn fits(&self, plan: Option<&Plan>) -> bool {
+        match (self, plan) {
+            (Self::Standing(vigil), _) => {
+                vigil.sought.fits(plan.map(Plan::kind)) && vigil.question.limits.check().is_ok()
+            }
+            (Self::Item(kept) | Self::Sampled(kept), Some(plan)) => {
+                kept.tables.is_among(plan.tables) && kept.item.is_of(plan.kind) && kept.serial < 2 * MAX_COUNT
+            }
+            (Self::Account(_, dossier), Some(plan)) => dossier.original.content.fits(Some(plan.kind)),
+            (Self::SampleCutOff(_), Some(_)) => true,
+            _ => false,
+        }
+    }
+
+    /// Roughly its memory.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Object(id, tokens) => id.len() + size_of_val(&tokens[..]),
+                Self::Window(key, window) => key.len() + window.bytes(),
+                Self::Account(id, dossier) => id.len() + dossier.original.bytes(),
+                Self::SampleCutOff(_) => 0,
+                Self::Sampled(kept) | Self::Item(kept) => kept.item.bytes() + size_of_val(&kept.marks[..]),
+                Self::Standing(vigil) => vigil.id.len() + vigil.sought.bytes(),
+            }
+    }
+}

@@ -1,0 +1,5 @@
+//! What travels through a dataflow: batches of records, each shard's part of a batch, and checkpoint entries.
+
+pub mod batch;
+pub mod checkpoint;
+pub mod shard_batch;

@@ -1,0 +1,84 @@
+//! The probabilities from which parameters are chosen.
+
+use crate::route::probe::{Extent, Probe};
+use crate::sketch::halves_of;
+
+/// What decides whether tables bring a pair together.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) hashes: u8,
+    pub(crate) tables: u16,
+    pub(crate) probe: Probe,
+    /// Flips of an item's key.
+    pub(crate) spread: u8,
+    pub(crate) reuses: bool,
+}
+
+/// The chance that a query finds an item, if one hash agrees on them with probability `collision`
+/// and each copy is `held` with that probability.
+///
+/// It is exact for the plans `exact`, `near` and `random:F`. Flips that go by margins are counted as
+/// random ones, and reused hashes as if nothing were flipped, so for those it is a lower bound.
+pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f64 {
+    let (hashes, tables) = (f64::from(shape.hashes), f64::from(shape.tables));
+    if let Some(halves) = halves_of(shape.tables).filter(|_| shape.reuses) {
+        // Each pair of agreeing half-keys is a table in which the keys agree.
+        let found = |agreeing: u16| 1.0 - libm::pow(1.0 - held, f64::from(agreeing * (agreeing - 1) / 2));
+        let half = libm::pow(collision, hashes / 2.0);
+        return (2..=halves).map(|agreeing| binomial(halves, agreeing, half) * found(agreeing)).sum();
+    }
+    let (searched, flips) = match shape.probe.extent() {
+        Extent::Own => (tables, 0.0),
+        Extent::Near => (tables, hashes),
+        Extent::Flips(count) => (tables, count.into()),
+        Extent::Visits(visits) => {
+            (tables.min(visits.into()), (f64::from(visits) / tables - 1.0).clamp(0.0, hashes))
+        }
+    };
+    let (ours, theirs) = (flips / hashes, f64::from(shape.spread) / hashes);
+    // Keys one bit apart meet if either side flips that bit; keys two apart, if each flips a different one.
+    let pairs = (hashes * (hashes - 1.0)).max(1.0);
+    let both_flip_both =
+        flips * (flips - 1.0) * f64::from(shape.spread) * (f64::from(shape.spread) - 1.0) / (pairs * pairs);
+    let meets = [1.0, ours + theirs - ours * theirs, 2.0 * ours * theirs - both_flip_both];
+    let apart = |bits: u16| binomial(shape.hashes.into(), bits, 1.0 - collision);
+    let per_table: f64 = (0..=shape.hashes.into()).zip(meets).map(|(bits, meets)| apart(bits) * meets).sum();
+    1.0 - libm::pow(1.0 - held * per_table, searched)
+}
+
+/// The chance of exactly that many `successes`.
+fn binomial(trials: u16, successes: u16, p: f64) -> f64 {
+    let ways: f64 = (0..successes).map(|taken| f64::from(trials - taken) / f64::from(taken + 1)).product();
+    ways * libm::pow(p, successes.into()) * libm::pow(1.0 - p, (trials - successes).into())
+}
+
+/// The least `d` such that a Binomial(`trials`, `p`) exceeds `d` with probability at most `tail`.
+pub(crate) fn binomial_upper_quantile(trials: u32, p: f64, tail: f64) -> u32 {
+    if p <= 0.0 || p >= 1.0 {
+        return if p <= 0.0 { 0 } else { trials };
+    }
+    // In logarithms, since the first terms are far below the smallest f64.
+    let log_odds = libm::log((1.0 - p) / p);
+    let mut log_mass = f64::from(trials) * libm::log(p);
+    let mut above = 0.0;
+    for successes in (1..=trials).rev() {
+        above += libm::exp(log_mass);
+        if above > tail {
+            return successes;
+        }
+        log_mass += log_odds + libm::log(f64::from(successes) / f64::from(trials - successes + 1));
+    }
+    0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_of_ten_fair_coins_follow_pascals_triangle() {
+        // Of the 1,024 outcomes, 1 has more than nine heads, 11 more than eight, 56 more than seven.
+        let quantile = |outcomes: f64| binomial_upper_quantile(10, 0.5, outcomes / 1024.0);
+        assert_eq!([0.5, 1.5, 10.5, 11.5, 55.5, 56.5].map(quantile), [10, 9, 9, 8, 8, 7]);
+    }
+}

@@ -1,0 +1,123 @@
+//! From a query's visits to the workers that it asks, and what that costs in messages and hops.
+
+use super::probe::{Probe, ProbePlan, Probing, Visit};
+use crate::base::hash::Draws;
+use crate::plan::{Partition, Plan};
+use crate::sketch::placement::Workers;
+use crate::sketch::{Bucket, KEY_BITS};
+
+/// Something that a query must see.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Target {
+    Bucket(Bucket),
+    /// All that a zone holds.
+    Zone(usize),
+}
+
+/// A worker is asked for a target.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Leg {
+    pub(crate) target: Target,
+    pub(crate) worker: usize,
+    /// Whether `--drop-rate` has lost the reply.
+    pub(crate) is_lost: bool,
+}
+
+/// Whom to ask for a target that several workers hold, unless the probe plan has said.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Redundancy {
+    /// One, and for choice one that is being asked anyway.
+    Frugal,
+    /// All, since some may not reply.
+    Full,
+}
+
+/// The way of the query in hand.
+pub(crate) struct Itinerary {
+    probe_plan: Box<dyn ProbePlan>,
+    pub(crate) visits: Vec<Visit>,
+    pub(crate) legs: Vec<Leg>,
+    /// Each costs a message.
+    pub(crate) workers: Vec<usize>,
+    pub(crate) hops: u64,
+}
+
+impl Itinerary {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        Self {
+            probe_plan: Probe::plan(plan),
+            visits: Vec::new(),
+            legs: Vec::new(),
+            workers: Vec::new(),
+            hops: 0,
+        }
+    }
+
+    pub(crate) fn draw_up(&mut self, probing: &Probing<'_>, redundancy: Redundancy) {
+        let (plan, placement) = (&probing.model.plan, &probing.model.placement);
+        let draws = Draws::of_query(plan.seed, probing.query);
+        self.visits.clear();
+        self.legs.clear();
+        self.workers.clear();
+        self.probe_plan.visit(probing, &mut self.visits);
+        let is_hashed = plan.has_buckets() && !plan.is_small(probing.clock);
+        self.hops = if is_hashed { hops(plan, &self.visits, &probing.sketch.buckets, draws) } else { 0 };
+
+        let first = draws.replicas(plan.replicas).next().unwrap_or(0);
+        // Coins go by a bucket's n-th request, so that two schemes meet the same luck where they agree.
+        let is_lost = |shard: u64, nth: Option<u8>| {
+            let drops = |nth| draws.drop(shard, nth) < plan.drop_rate;
+            plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
+        };
+        if plan.partition == Partition::Id || !is_hashed {
+            for zone in 0..placement.zones() {
+                let worker = placement.replica_of_zone(zone, first);
+                let leg = Leg { target: Target::Zone(zone), worker, is_lost: is_lost(zone as u64, None) };
+                self.add(leg, placement.holders_of_zone(zone), redundancy);
+            }
+            return;
+        }
+        for index in 0..self.visits.len() {
+            let Visit { bucket, replica, nth } = self.visits[index];
+            let own = probing.sketch.buckets[usize::from(bucket.table)];
+            let via = if plan.cache_near && bucket.distance(own) == 1 { own } else { bucket };
+            let worker = placement.replica(via, replica.unwrap_or(first));
+            let is_lost =
+                is_lost(u64::from(bucket.table) << KEY_BITS | u64::from(bucket.key), replica.map(|_| nth));
+            let holders =
+                if replica.is_some() { Workers::from_slice(&[worker]) } else { placement.holders(bucket) };
+            self.add(Leg { target: Target::Bucket(bucket), worker, is_lost }, holders, redundancy);
+        }
+    }
+
+    /// Adds `leg`, or the same to others of its `holders`.
+    #[inline]
+    fn add(&mut self, leg: Leg, holders: Workers, redundancy: Redundancy) {
+        let asked_anyway = holders.iter().find(|holder| self.workers.contains(holder));
+        let chosen = [*asked_anyway.unwrap_or(&leg.worker)];
+        for &worker in if redundancy == Redundancy::Full { &holders[..] } else { &chosen } {
+            self.legs.push(Leg { worker, ..leg });
+            if !self.workers.contains(&worker) {
+                self.workers.push(worker);
+            }
+        }
+    }
+}
+
+/// The hops that the visits would take on a CAN with a peer for each key, from a random peer.
+///
+/// A route takes a hop for each bit that it changes. The peer of the query's own bucket forwards to
+/// that table's other buckets, and needs no hop to those that it caches.
+fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], draws: Draws) -> u64 {
+    let (origin, unused_bits) = (draws.origin(), KEY_BITS.saturating_sub(plan.hashes()));
+    let route = |visit: &Visit| {
+        let (bucket, own) = (visit.bucket, own[usize::from(visit.bucket.table)]);
+        match bucket.distance(own) {
+            1 if plan.cache_near => 0,
+            // Shard selection has a broker, which goes to each shard itself.
+            distance @ 1.. if visit.replica.is_none() => distance,
+            _ => ((bucket.key ^ origin) >> unused_bits).count_ones(),
+        }
+    };
+    visits.iter().map(route).map(u64::from).sum()
+}

@@ -1,0 +1,80 @@
+//! A query that cannot wait for its turn: the replies so far, and how much of the index they cover.
+
+use serde::{Deserialize, Serialize};
+
+use super::fan_out::{Leg, Target};
+use crate::index::rank::{self, Match, Ranked};
+use crate::item::Item;
+
+/// What a shard has for a query, as it stands.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Reply {
+    pub(crate) list: Option<Ranked>,
+    /// Whether it is past the query's time, or holds copies that would have expired by then.
+    pub(crate) is_stale: bool,
+}
+
+/// The replies to one search or lookup.
+pub struct Gathering {
+    /// The targets that no reply has covered, each with every worker that was asked for it.
+    open: Vec<(Target, usize)>,
+    targets: usize,
+    awaited: Vec<usize>,
+    lists: Vec<Ranked>,
+    is_stale: bool,
+}
+
+impl Gathering {
+    pub(crate) fn new(legs: &[Leg]) -> Self {
+        let mut open: Vec<_> = legs.iter().map(|leg| (leg.target, leg.worker)).collect();
+        open.sort_unstable();
+        let mut awaited: Vec<_> = legs.iter().filter(|leg| !leg.is_lost).map(|leg| leg.worker).collect();
+        awaited.sort_unstable();
+        awaited.dedup();
+        Self { targets: count_targets(&open), open, awaited, lists: Vec::new(), is_stale: false }
+    }
+
+    /// Takes in a worker's reply.
+    pub fn add(&mut self, worker: usize, reply: Reply) {
+        self.awaited.retain(|&other| other != worker);
+        let uncovered =
+            self.open.chunk_by(|a, b| a.0 == b.0).filter(|legs| legs.iter().all(|leg| leg.1 != worker));
+        self.open = uncovered.flatten().copied().collect();
+        self.lists.extend(reply.list);
+        self.is_stale |= reply.is_stale;
+    }
+
+    /// The workers that have not replied.
+    pub fn awaited(&self) -> &[usize] {
+        &self.awaited
+    }
+
+    /// The share of the query's buckets, or else of the zones, for which some holder has replied.
+    pub fn coverage(&self) -> f64 {
+        1.0 - count_targets(&self.open) as f64 / self.targets.max(1) as f64
+    }
+
+    /// Whether further replies could add nothing.
+    pub fn is_covered(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    /// Whether a reply may be of another time than the query's.
+    pub fn is_stale(&self) -> bool {
+        self.is_stale
+    }
+
+    /// What a lookup has found.
+    pub fn item(&self) -> Option<&Item> {
+        self.lists.iter().find_map(|list| list.item.as_ref())
+    }
+
+    /// The best of the replies.
+    pub fn into_matches(self) -> Vec<Match> {
+        rank::merge(self.lists).pop().map(|list| list.matches).unwrap_or_default()
+    }
+}
+
+fn count_targets(sorted: &[(Target, usize)]) -> usize {
+    sorted.chunk_by(|a, b| a.0 == b.0).count()
+}

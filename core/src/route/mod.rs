@@ -1,0 +1,316 @@
+//! Encodes and sketches each record, and addresses it to the shards that need it.
+
+mod fan_out;
+pub mod gather;
+pub mod probe;
+
+use std::sync::Arc;
+
+use self::fan_out::{Itinerary, Leg, Redundancy, Target};
+use self::gather::Gathering;
+use self::probe::Probing;
+use self::probe::sample::Sample;
+use crate::Invalid;
+use crate::base::clock::Clock;
+use crate::base::time::Time;
+use crate::index::retention::Cause;
+use crate::item::encode::Encoder;
+use crate::item::{Attributes, Item};
+use crate::message::batch::{Batch, Operation, Record, Renewal, Subject};
+use crate::message::checkpoint::Memento;
+use crate::message::shard_batch::{Change, Parcel};
+use crate::plan::Partition;
+use crate::record::{Content, Id, Kind, Question};
+use crate::sketch::Sketch;
+use crate::sketch::admission::Arrival;
+use crate::sketch::model::Model;
+
+/// A query that goes ahead of its turn: where its replies gather, and its parcel for each worker asked.
+pub type Errand = (Gathering, Vec<(usize, Parcel)>);
+
+/// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
+pub struct Router {
+    model: Arc<Model>,
+    encoder: Encoder,
+    /// What `dedup` asks of each item.
+    each_item_asks: Option<Arc<Question>>,
+    /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
+    at: (u32, Clock),
+    sketch: Sketch,
+    itinerary: Itinerary,
+    receivers: Vec<usize>,
+    /// The lookups and searches of the batch so far.
+    asked: u32,
+    parcels: Vec<Parcel>,
+}
+
+impl Router {
+    /// A router to the workers of `model`.
+    pub fn new(model: Arc<Model>) -> Self {
+        let each_item_asks = |limits| Question::of_item(limits).into();
+        Self {
+            encoder: model.encoder(),
+            each_item_asks: model.plan.dedup.map(each_item_asks),
+            at: Default::default(),
+            sketch: Sketch::default(),
+            itinerary: Itinerary::new(&model.plan),
+            receivers: Vec::new(),
+            asked: 0,
+            parcels: vec![Parcel::default(); model.layout.workers()],
+            model,
+        }
+    }
+
+    /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.
+    pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = Parcel> {
+        self.asked = 0;
+        for (index, clock, record) in batch.steps() {
+            batch.prefetch_after(index);
+            self.at = (index, clock);
+            self.route_record(record);
+            // The count of items can change a standing answer, at the same moment on every shard.
+            if batch.is_watched && record.operation.counts_as_item() {
+                let unaware = self
+                    .parcels
+                    .iter_mut()
+                    .filter(|parcel| parcel.steps.last().is_none_or(|step| step.index != index));
+                unaware.for_each(|parcel| parcel.push(self.at, Change::Pass));
+            }
+        }
+        let end = batch.clock();
+        self.parcels.iter_mut().map(move |parcel| parcel.take(end))
+    }
+
+    /// Addresses one search by itself, to every holder of what it needs. All shards have reached `clock`.
+    pub fn hurry(
+        &mut self,
+        id: &str,
+        time: Time,
+        sought: &Subject,
+        question: Arc<Question>,
+        clock: Clock,
+    ) -> Result<Errand, Invalid> {
+        if let Subject::Content(content) = sought {
+            Kind::admits(Some(self.model.plan.kind), content)?;
+        }
+        self.at = (0, clock);
+        if let Some(query) = self.encode_query(id, time, sought) {
+            self.address_searchers(&query, &question, Redundancy::Full);
+            self.charge();
+            self.send(Change::Search { number: 0, query, question });
+        }
+        Ok(self.take_errand(Gathering::new(&self.itinerary.legs)))
+    }
+
+    /// Asks every shard for the item with this id.
+    pub fn hurry_lookup(&mut self, id: Id) -> Errand {
+        self.broadcast(Change::Lookup { number: 0, id });
+        let leg = |worker| Leg { target: Target::Zone(worker), worker, is_lost: false };
+        self.take_errand(Gathering::new(&(0..self.parcels.len()).map(leg).collect::<Vec<_>>()))
+    }
+
+    fn take_errand(&mut self, gathering: Gathering) -> Errand {
+        let parcels =
+            gathering.awaited().iter().map(|&worker| (worker, self.parcels[worker].take(self.at.1)));
+        let parcels = parcels.collect();
+        (gathering, parcels)
+    }
+
+    fn route_record(&mut self, Record { id, time, operation }: &Record) {
+        match operation {
+            &Operation::Insert { ref content, quality, ref meta, popularity } => {
+                let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
+                let item = self.encode(id, attributes, content);
+                if let Some(question) = self.each_item_asks.clone() {
+                    self.send_query(item.clone(), question);
+                }
+                let arrival = Arrival::first(&self.model.plan, id, *time, quality, self.at.1);
+                self.send_item(id, item.map(|item| (item, arrival)));
+            }
+            Operation::Renew { original, renewal, .. } => {
+                let Renewal { quality, popularity, ref arrival } = **renewal;
+                let attributes = Attributes {
+                    time: original.time,
+                    quality,
+                    popularity: Some(popularity),
+                    meta: original.meta.as_deref(),
+                };
+                match (self.encode_subject(id, attributes, &original.content), arrival.clone()) {
+                    (Some(item), None) => {
+                        self.tell_sample(|sample| sample.amend(&item));
+                        self.address_holders(id, &item);
+                        self.send(Change::Amend(item));
+                    }
+                    (item, arrival) => self.send_item(id, item.zip(arrival)),
+                }
+            }
+            Operation::Delete => self.send_item(id, None),
+            Operation::Lookup => {
+                self.broadcast(Change::Lookup { number: self.asked, id: id.clone() });
+                self.asked += 1;
+            }
+            Operation::Search { sought, question, answer, watch } => {
+                let query = self.encode_query(id, *time, sought);
+                if let Some((watch, query)) = watch.zip(query.clone()) {
+                    self.address_searchers(&query, question, Redundancy::Frugal);
+                    self.send(Change::Watch { watch, query, question: Arc::clone(question) });
+                }
+                if *answer {
+                    self.send_query(query, Arc::clone(question));
+                }
+            }
+            Operation::Audit(content, question) => {
+                if let Some(query) =
+                    self.encode(id, Attributes { time: *time, ..Attributes::default() }, content)
+                {
+                    self.broadcast(Change::Audit {
+                        number: self.asked,
+                        query,
+                        question: Arc::clone(question),
+                    });
+                }
+                self.asked += 1;
+            }
+            &Operation::Unwatch(watch) => self.broadcast(Change::Unwatch(watch)),
+            Operation::Save => {
+                self.tell_sample(Sample::save);
+                self.broadcast(Change::Save);
+            }
+            Operation::Restore(memento) => self.restore(memento),
+            Operation::Interest { .. } | Operation::Pass => {}
+        }
+    }
+
+    fn encode(&mut self, id: &str, attributes: Attributes<'_>, content: &Content) -> Option<Item> {
+        let vector = (content.kind() == self.model.plan.kind).then(|| self.encoder.encode(content))?;
+        self.model.sketch(vector, &mut self.sketch);
+        Some(Item::new(id, attributes, vector))
+    }
+
+    fn encode_subject(&mut self, id: &str, attributes: Attributes<'_>, subject: &Subject) -> Option<Item> {
+        let vector = self.encoder.vector_of(subject, self.model.plan.kind)?;
+        self.model.sketch(vector, &mut self.sketch);
+        Some(Item::new(id, attributes, vector))
+    }
+
+    fn encode_query(&mut self, id: &str, time: Time, sought: &Subject) -> Option<Item> {
+        self.encode_subject(id, Attributes { time, ..Attributes::default() }, sought)
+    }
+
+    /// Sketches are not saved: they follow from the vector, and their workers from the sketches.
+    fn restore(&mut self, memento: &Memento) {
+        match memento {
+            Memento::Item(kept) => {
+                self.model.sketch(kept.item.vector(), &mut self.sketch);
+                self.address_holders(kept.item.name(), &kept.item);
+                self.send(Change::Restore(kept.clone().into()));
+            }
+            Memento::Sampled(kept) => {
+                self.model.sketch(kept.item.vector(), &mut self.sketch);
+                self.tell_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
+            }
+            &Memento::SampleCutOff(cut_off) => self.tell_sample(|sample| sample.cut_off = cut_off),
+            _ => {}
+        }
+    }
+
+    fn tell_sample(&self, tell: impl FnMut(&mut Sample)) {
+        self.model.survey().iter_mut().find_map(|survey| survey.sample.as_mut()).into_iter().for_each(tell);
+    }
+
+    /// Sends an item, if there is one, to its holders, and its id to each other shard that may
+    /// have held that id.
+    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>) {
+        let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
+        match &arriving {
+            Some((item, arrival)) => {
+                self.tell_sample(|sample| sample.insert(item, arrival, &self.sketch.buckets, self.at.1));
+                self.address_holders(id, item);
+            }
+            None => {
+                self.tell_sample(|sample| sample.withdraw(id));
+                self.receivers.clear();
+            }
+        }
+        let Model { plan, placement, .. } = &*self.model;
+        let tells_all = plan.partition == Partition::Sketch || plan.retention.cause() == Cause::FullTable;
+        let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
+        for (shard, parcel) in self.parcels.iter_mut().enumerate() {
+            if !self.receivers.contains(&shard)
+                && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
+            {
+                let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
+                parcel.push(self.at, Change::Withdraw { id: id.clone(), tables });
+            }
+        }
+        if let Some((item, arrival)) = arriving {
+            self.send(Change::Insert(item, arrival));
+        }
+    }
+
+    fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
+        if let Some(query) = query {
+            self.address_searchers(&query, &question, Redundancy::Frugal);
+            self.charge();
+            self.send(Change::Search { number: self.asked, query, question });
+        }
+        self.asked += 1;
+    }
+
+    /// Gives each of the item's buckets to all its holders.
+    fn address_holders(&mut self, id: &str, item: &Item) {
+        let Self { model, sketch, parcels, receivers, .. } = self;
+        model.spread(item.vector(), sketch);
+        receivers.clear();
+        if model.plan.partition == Partition::Id || parcels.len() == 1 {
+            receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
+            return receivers.iter().for_each(|&shard| parcels[shard].buckets.extend(&sketch.buckets));
+        }
+        for &bucket in &sketch.buckets {
+            model.placement.holders(bucket).into_iter().for_each(|shard| parcels[shard].buckets.push(bucket));
+        }
+        receivers.extend((0..parcels.len()).filter(|&shard| parcels[shard].has_loose_buckets()));
+    }
+
+    /// Gives each of the query's visits to the workers of its itinerary.
+    fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
+        let Self { model, sketch, itinerary, parcels, receivers, at, .. } = self;
+        itinerary.draw_up(&Probing { model, query, question, sketch, clock: at.1 }, redundancy);
+        receivers.clear();
+        for &Leg { target, worker, is_lost } in &itinerary.legs {
+            if model.plan.drop_rate > 0.0 {
+                model.note_replies([worker], is_lost);
+            }
+            if is_lost {
+                continue;
+            }
+            let is_first = !receivers.contains(&worker);
+            receivers.extend(is_first.then_some(worker));
+            match target {
+                Target::Bucket(bucket) => parcels[worker].buckets.push(bucket),
+                Target::Zone(_) if is_first => {
+                    parcels[worker].buckets.extend(itinerary.visits.iter().map(|visit| visit.bucket))
+                }
+                Target::Zone(_) => {}
+            }
+        }
+    }
+
+    /// Counts the cost of the query last addressed.
+    fn charge(&mut self) {
+        let Itinerary { workers, hops, .. } = &self.itinerary;
+        workers.iter().for_each(|&worker| self.parcels[worker].messages += 1);
+        workers.first().into_iter().for_each(|&worker| self.parcels[worker].hops += hops);
+    }
+
+    /// Sends `change` to the shards last addressed. The last gets it without a clone.
+    fn send(&mut self, change: Change) {
+        for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
+            self.parcels[shard].push(self.at, change);
+        }
+    }
+
+    fn broadcast(&mut self, change: Change) {
+        self.parcels.iter_mut().for_each(|parcel| parcel.push(self.at, change.clone()));
+    }
+}

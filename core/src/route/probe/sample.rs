@@ -1,0 +1,170 @@
+//! A bounded sample of the live items, from which CRCS-Linear scores the shards.
+//!
+//! An item is sampled if the hash of its id is under a cut-off, which moves to keep the size in
+//! bounds. The sample runs the index's own retention policy, so it ages exactly as the index does.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Probing;
+use super::margins::Prospect;
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::base::table_set::TableSet;
+use crate::index::Holdings;
+use crate::index::retention::{Cause, Retention};
+use crate::index::store::Slot;
+use crate::item::Item;
+use crate::message::checkpoint::{Kept, Memento, Snapshot};
+use crate::plan::Plan;
+use crate::record::{Limits, Question, Top};
+use crate::sketch::Bucket;
+use crate::sketch::admission::Arrival;
+use crate::text::TermWeights;
+
+/// The thesis's γ: the matches that vote, the best with this weight less one and the last with none.
+const VOTERS: usize = 500;
+
+pub(crate) struct Sample {
+    items: Holdings,
+    /// The key in each table, for each slot.
+    keys: Vec<u32>,
+    tables: usize,
+    capacity: usize,
+    pub(crate) cut_off: u64,
+    pub(crate) snapshot: Option<Snapshot>,
+}
+
+/// Mixed again, since the plain hash places ids on workers.
+fn priority(id: &[u8]) -> u64 {
+    hash::mix(hash::of_text(id))
+}
+
+impl Sample {
+    pub(super) fn new(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
+        let retention = match plan.retention.cause() {
+            // A sample cannot see a bucket fill, but a table of full buckets holds this many.
+            Cause::FullBucket(capacity) => {
+                Retention::Threshold(u32::try_from(u64::from(capacity) << plan.hashes()).unwrap_or(u32::MAX))
+            }
+            _ => plan.retention,
+        };
+        Self {
+            items: Holdings::of_sample(&Plan { retention, dedup: None, ..plan.clone() }, weights),
+            keys: Vec::new(),
+            tables: plan.tables.into(),
+            capacity: plan.sample_size as usize,
+            cut_off: u64::MAX,
+            snapshot: None,
+        }
+    }
+
+    /// Hears of every item that enters the index. Its `sketch` starts with its own bucket in each table.
+    pub(crate) fn insert(&mut self, item: &Item, arrival: &Arrival, sketch: &[Bucket], clock: Clock) {
+        self.items.forget(clock);
+        if self.items.store().len() < self.capacity / 2 {
+            self.cut_off = self.cut_off.saturating_add(self.cut_off / self.capacity as u64 + 1);
+        }
+        if priority(item.id()) > self.cut_off {
+            return self.items.withdraw(item.id(), &arrival.tables);
+        }
+        if let Some(slot) = self.items.insert(item.clone(), arrival, &[]) {
+            self.note_keys(slot, sketch);
+        }
+        while self.items.store().len() > self.capacity {
+            self.cut_off -= self.cut_off.div_ceil(8);
+            self.items.retain(|item| priority(item.id()) < self.cut_off);
+        }
+    }
+
+    fn note_keys(&mut self, slot: Slot, sketch: &[Bucket]) {
+        let start = slot as usize * self.tables;
+        self.keys.resize(self.keys.len().max(start + self.tables), 0);
+        self.keys[start..].iter_mut().zip(&sketch[..self.tables]).for_each(|(key, own)| *key = own.key);
+    }
+
+    pub(crate) fn save(&mut self) {
+        let items = self.items.snapshot().map(Memento::Sampled);
+        self.snapshot = Some(Box::new([Memento::SampleCutOff(self.cut_off)].into_iter().chain(items)));
+    }
+
+    pub(crate) fn restore(&mut self, kept: Kept, sketch: &[Bucket]) {
+        self.items.restore(kept, &[]).into_iter().for_each(|slot| self.note_keys(slot, sketch));
+    }
+
+    pub(crate) fn amend(&mut self, item: &Item) {
+        self.items.amend(item.clone());
+    }
+
+    pub(crate) fn withdraw(&mut self, id: &str) {
+        self.items.withdraw(id.as_bytes(), &TableSet::default());
+    }
+
+    /// Each table's buckets with their shares of the votes, highest first.
+    pub(super) fn votes(
+        &mut self,
+        &Probing { model, query, question, clock, .. }: &Probing<'_>,
+    ) -> Vec<Prospect> {
+        // Matches just outside the radius still show where those inside it are.
+        let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };
+        let question = Question { limits, ..question.clone() };
+        self.items.forget(clock);
+        let voters = self.items.search(model, query, &question, &[], clock).0.into_matches();
+        let (mut votes, mut total) = (BTreeMap::new(), 0.0);
+        let slots = voters.iter().filter_map(|voter| self.items.store().find(voter.id.as_bytes()));
+        for (slot, weight) in slots.zip((1..VOTERS).rev()) {
+            total += weight as f64;
+            for (table, &key) in (0..).zip(&self.keys[slot as usize * self.tables..][..self.tables]) {
+                *votes.entry(Bucket { table, key }).or_insert(0.0) += weight as f64;
+            }
+        }
+        let mut shares: Vec<Prospect> =
+            votes.into_iter().map(|(bucket, votes)| (bucket, votes / total)).collect();
+        shares.sort_by(|a, b| b.1.total_cmp(&a.1));
+        shares
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::time::{Span, Time};
+    use crate::item::Attributes;
+    use crate::item::vector::Vector;
+    use crate::plan::IndexOptions;
+    use crate::record::Kind;
+    use crate::tune;
+
+    #[test]
+    fn the_sample_stays_bounded_through_a_burst_and_fills_again_after_it() {
+        const CAPACITY: usize = 200;
+        let options =
+            IndexOptions { retention: Retention::Window(Span::seconds(1)), ..IndexOptions::default() };
+        let first_items = tune::Sample::of_kind(Kind::Set);
+        let plan = options.plan(&first_items, Limits::default()).unwrap();
+        let plan = Plan { tables: 1, sample_size: CAPACITY as u32, ..plan };
+        let (mut sample, mut clock, mut nanos) =
+            (Sample::new(&plan, &first_items.weights), Clock::default(), 0);
+        // The window holds 20,000 items, and then 1,000.
+        for (count, gap) in [(40_000, 50_000), (5000, 1_000_000)] {
+            for _ in 0..count {
+                nanos += gap;
+                let (id, time) = (nanos.to_string(), Time::from_nanos(nanos));
+                clock.advance(time);
+                let item = Item::new(&id, Attributes { time, ..Attributes::default() }, Vector::Sparse(&[]));
+                let arrival = Arrival::first(&plan, &id, time, 1.0, clock);
+                sample.insert(&item, &arrival, &[Bucket { table: 0, key: 0 }], clock);
+                assert!(sample.items.store().len() <= CAPACITY);
+            }
+            let ages: Vec<_> =
+                sample.items.store().items().map(|(_, item)| clock.now().since(item.time())).collect();
+            let older_half = ages.iter().filter(|&&age| age > Span::millis(500)).count();
+            assert!(ages.iter().all(|&age| age <= Span::seconds(1)));
+            assert!(
+                ages.len() >= CAPACITY / 3 && older_half >= ages.len() / 4,
+                "{older_half} of {}",
+                ages.len()
+            );
+        }
+    }
+}

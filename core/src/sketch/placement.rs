@@ -1,0 +1,126 @@
+//! Which workers hold what.
+
+use smallvec::SmallVec;
+
+use super::Bucket;
+use crate::base::hash;
+use crate::plan::{Family, Plan, Search};
+
+/// The shape of a run's cluster. Workers are numbered process by process.
+#[derive(Debug, Clone, Copy)]
+pub struct Layout {
+    /// Processes.
+    pub processes: usize,
+    /// Workers in each.
+    pub threads: usize,
+}
+
+impl Layout {
+    /// Workers in all.
+    pub fn workers(self) -> usize {
+        self.processes * self.threads
+    }
+}
+
+/// A *zone* is the share of the keys, or of the ids, that the worker of the same number owns.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Placement {
+    layout: Layout,
+    /// Whether each table deals its zones out starting from a different worker.
+    rotate: bool,
+    replicas: u8,
+    /// A bucket is also kept by the owners of those that differ from it in one of its first bits, this many.
+    cached_bits: u8,
+}
+
+pub(crate) type Workers = SmallVec<[usize; 8]>;
+
+impl Placement {
+    pub(crate) fn new(plan: &Plan, layout: Layout) -> Self {
+        Self {
+            // A refresh depends on an item's best match over all shards, and the very next item can
+            // depend on the refresh. One shard does that far faster than a round of messages per item.
+            layout: if plan.refresh { Layout { processes: 1, threads: 1 } } else { layout },
+            // Hyperplane keys are uneven and may be few, so rotation evens the load. MinHash keys are
+            // not rotated: a pair that collides on one term in many tables is then scored only once.
+            rotate: matches!(plan.search, Search::Buckets { family: Family::Hyperplane, .. }),
+            replicas: plan.replicas,
+            cached_bits: if plan.cache_near { plan.hashes() } else { 0 },
+        }
+    }
+
+    pub(crate) fn zones(&self) -> usize {
+        self.layout.workers()
+    }
+
+    /// A zone is one range of each table's keys, so keys that share a prefix share a worker.
+    #[inline]
+    pub(crate) fn zone_of(&self, bucket: Bucket) -> usize {
+        let zone = ((u64::from(bucket.key) * self.zones() as u64) >> 32) as usize;
+        if self.rotate { (zone + usize::from(bucket.table)) % self.zones() } else { zone }
+    }
+
+    pub(crate) fn zone_of_id(&self, id: &str) -> usize {
+        hash::share_of(id, self.zones())
+    }
+
+    /// Replicas go round the processes, and move on a thread with each full round.
+    #[inline]
+    pub(crate) fn replica_of_zone(&self, zone: usize, replica: u8) -> usize {
+        let (Layout { processes, threads }, replica) = (self.layout, usize::from(replica));
+        if replica == 0 {
+            return zone;
+        }
+        (zone / threads + replica) % processes * threads + (zone + replica / processes) % threads
+    }
+
+    pub(crate) fn replica(&self, bucket: Bucket, replica: u8) -> usize {
+        self.replica_of_zone(self.zone_of(bucket), replica)
+    }
+
+    pub(crate) fn holders_of_zone(&self, zone: usize) -> Workers {
+        (0..self.replicas).map(|replica| self.replica_of_zone(zone, replica)).collect()
+    }
+
+    /// Every worker that has all of `bucket`, once, with its owner first.
+    #[inline]
+    pub(crate) fn holders(&self, bucket: Bucket) -> Workers {
+        let mut holders = self.holders_of_zone(self.zone_of(bucket));
+        for bit in 0..self.cached_bits {
+            for worker in self.holders_of_zone(self.zone_of(bucket.flipped(bit))) {
+                if !holders.contains(&worker) {
+                    holders.push(worker);
+                }
+            }
+        }
+        holders
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn replicas_are_on_distinct_workers_and_as_many_processes_as_there_are() {
+        for (processes, threads) in
+            (1..6).flat_map(|processes| (1..5).map(move |threads| (processes, threads)))
+        {
+            let layout = Layout { processes, threads };
+            for replicas in 1..=layout.workers() {
+                let placement = Placement { layout, rotate: false, replicas: replicas as u8, cached_bits: 0 };
+                let mut load = vec![0; layout.workers()];
+                for holders in (0..layout.workers()).map(|zone| placement.holders_of_zone(zone)) {
+                    let distinct = |size: usize| {
+                        holders.iter().map(|worker| worker / size).collect::<BTreeSet<_>>().len()
+                    };
+                    assert_eq!((distinct(1), distinct(threads)), (replicas, replicas.min(processes)));
+                    holders.iter().for_each(|&worker| load[worker] += 1);
+                }
+                assert!(load.iter().all(|&zones| zones == replicas));
+            }
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! Whether a term search will serve a close radius faster than tables, which it does if it has rare terms to go by.
+
+use hashbrown::HashMap;
+
+use super::Sample;
+use crate::base::score::Metric;
+use crate::index::candidates::walk::ordered::{Order, Reach};
+use crate::item::encode::Encoder;
+use crate::item::{Attributes, Item};
+
+/// Fewer items say too little of which terms are rare.
+const LEAST_ITEMS: usize = 1000;
+
+/// The postings that a query may read for each live item. Under this, a million items take less time than 15 tables.
+const MOST_CROWDING: f64 = 0.005;
+
+/// Whether few pairs of the sample would meet in a list, at this `closeness`.
+pub(super) fn is_sparse(sample: &Sample, metric: Metric, closeness: f64) -> bool {
+    let items = sample.contents.len();
+    if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
+        return false;
+    }
+    let (mut encoder, least_rest) =
+        (Encoder::new(metric, sample.weights.clone()), Reach::whole(metric).least_rest(closeness));
+    let (mut lengths, mut meetings) = (HashMap::<_, usize>::new(), 0);
+    for content in &sample.contents {
+        let item = Item::new("", Attributes::default(), encoder.encode(content));
+        for stop in Order::of(&item, &sample.weights).prefix(least_rest) {
+            let length = lengths.entry(stop.term).or_default();
+            meetings += std::mem::replace(length, *length + 1);
+        }
+    }
+    meetings as f64 <= MOST_CROWDING * (items * (items - 1) / 2) as f64
+}

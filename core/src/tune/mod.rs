@@ -1,0 +1,284 @@
+//! Settles what a user has left unset.
+
+mod crowding;
+mod neighbours;
+
+use std::sync::Arc;
+
+use self::neighbours::{Neighbours, Weighted};
+use crate::base::score::{Metric, angular};
+use crate::plan::formulas::{Shape, success_probability};
+use crate::plan::{Family, IndexOptions, Partition, Plan, Search};
+use crate::record::{Content, Kind, Limits};
+use crate::route::probe::selection_stats::USUAL_MISS_RATE;
+use crate::route::probe::{Flips, MissRate, Probe};
+use crate::sketch::{KEY_BITS, halves_of};
+use crate::text::{Frequencies, TermWeights};
+use crate::{Invalid, invalid};
+
+/// Stream-LSH's L. Fewer would make Smooth forget an item in a few abrupt steps.
+const USUAL_TABLES: u16 = 15;
+
+/// At the usual decay, popularity has fallen below 1% of its last value by then.
+const USUAL_HORIZON_TICKS: u32 = 100;
+
+/// The most tables and MinHashes chosen without being asked for: more cost much and gain little.
+const MAX_CHOSEN_TABLES: u16 = 256;
+const MAX_CHOSEN_MINHASHES: u8 = 8;
+
+/// With no radius and no sample, neighbours are taken to be this close (cosine, or Jaccard).
+const TOP_M_COSINE: f64 = 0.42;
+const TOP_M_JACCARD: f64 = TOP_M_COSINE * TOP_M_COSINE;
+
+/// Up to this many items, scoring them all costs about what a hashed search of a large index does.
+const SMALL_STREAM: u64 = 2048;
+
+/// Of the misses that the target allows, a sample may have this share. The rest is for its error, and for drift.
+const SAMPLE_MISSES: f64 = 0.8;
+
+/// The thesis's 32 shards, and its three partitions.
+const SELECTION_HASHES: u8 = 5;
+const SELECTION_PARTITIONS: u16 = 3;
+
+const USUAL_SAMPLE_SIZE: u32 = 20_000;
+
+/// What the first items show of a stream.
+#[derive(Debug, Clone)]
+pub struct Sample {
+    /// The kind of the first item.
+    pub kind: Kind,
+    /// Some of the first items, perhaps none.
+    pub contents: Vec<Content>,
+    /// The weights that the run will use.
+    pub weights: Arc<TermWeights>,
+}
+
+impl Sample {
+    /// The most `contents` that are of use.
+    pub const ITEMS: usize = 4096;
+
+    /// One that knows only the kind.
+    pub fn of_kind(kind: Kind) -> Self {
+        Self { kind, contents: Vec::new(), weights: TermWeights::new(&Frequencies::default(), false).into() }
+    }
+}
+
+impl IndexOptions {
+    /// The metric for items of this kind.
+    fn metric_for(&self, kind: Kind) -> Metric {
+        self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
+    }
+
+    /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
+    #[doc(hidden)]
+    pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
+        let may_search_terms = !matches!(kind, Kind::Dense(_))
+            && (self.exact || self.depth.is_some() || self.is_method_unsaid());
+        let has_free_shape = self.hashes.is_none() || self.tables.is_none();
+        let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
+        may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
+    }
+
+    /// Whether the user has said anything of buckets.
+    pub(super) fn has_shape(&self) -> bool {
+        self.hashes.is_some() || self.probe != Probe::Auto || self.needs_buckets()
+    }
+
+    pub(super) fn needs_buckets(&self) -> bool {
+        self.bitwise_flag().is_some() || self.reuse_hashes || self.retention.bucket_capacity().is_some()
+    }
+
+    pub(super) fn needs_terms(&self) -> bool {
+        self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
+    }
+
+    fn is_method_unsaid(&self) -> bool {
+        !self.has_shape()
+            && self.family.is_none()
+            && self.tables.is_none()
+            && self.partition != Some(Partition::Sketch)
+    }
+
+    /// Tables can beat a term search only at a radius close enough for keys of several MinHashes.
+    fn is_wide(&self, metric: Metric, limits: Limits) -> bool {
+        let pairs = assumed_pairs(Family::MinHash, metric, limits);
+        limits.min_similarity.is_none()
+            || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
+    }
+
+    /// Settles what was left unset, for content like `sample` and queries with these `limits`.
+    #[doc(hidden)]
+    pub fn plan(&self, sample: &Sample, limits: Limits) -> Result<Plan, Invalid> {
+        self.check()?;
+        let (dense, metric) = (matches!(sample.kind, Kind::Dense(_)), self.metric_for(sample.kind));
+        if dense && self.needs_terms() {
+            return Err(invalid!(
+                "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
+            ));
+        }
+        let is_signed = metric != Metric::Jaccard && sample.contents.iter().any(Content::is_signed);
+        let by_angle = dense || is_signed || self.bitwise_flag().is_some();
+        let family = self.family.unwrap_or(if by_angle { Family::Hyperplane } else { Family::MinHash });
+        self.check_family(Some(family), Some(metric))?;
+
+        let mut plan = self.exact_plan(sample.kind, metric, limits);
+        if self.exact {
+            return Ok(plan);
+        }
+        let (ideal, misses) = (plan.clone(), SAMPLE_MISSES * (1.0 - self.recall));
+        let neighbours = || Neighbours::find(&ideal, sample, limits);
+        plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
+        let may_search_terms = !by_angle && self.is_method_unsaid();
+        if self.depth.is_some() || (may_search_terms && self.is_wide(metric, limits)) {
+            let fitted = || neighbours().map_or(1.0, |found| found.depth(misses));
+            plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
+        } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
+            plan.search = Search::Terms { depth: 1.0 };
+        } else if family == Family::Hyperplane && !self.has_shape() {
+            plan.search = Search::Codes;
+        } else {
+            // A radius gives each pair its chance, whatever the data.
+            let found = (limits.min_similarity.is_none() && self.learns_from(sample.kind, limits))
+                .then(neighbours)
+                .flatten();
+            let (hashes, tables) = match found {
+                Some(found) => {
+                    self.shape(family, plan.probe, &found.collisions(family, sample), 1.0 - misses)
+                }
+                None => self.shape(family, plan.probe, &assumed_pairs(family, metric, limits), self.recall),
+            };
+            (plan.search, plan.tables, plan.partition) =
+                (Search::Buckets { family, hashes }, tables, self.partition.unwrap_or_default());
+        }
+        Ok(plan)
+    }
+
+    /// With no buckets to own, every query must reach every item, so it is partitioned by id.
+    fn exact_plan(&self, kind: Kind, metric: Metric, limits: Limits) -> Plan {
+        let expected_misses = if self.drop_rate > 0.0 { self.drop_rate.min(0.99) } else { USUAL_MISS_RATE };
+        Plan {
+            kind,
+            metric,
+            search: Search::Exact,
+            recall: self.recall,
+            tables: self.tables.unwrap_or(USUAL_TABLES),
+            exact_until: 0,
+            probe: if self.cache_near && self.probe == Probe::Auto { Probe::Near } else { self.probe },
+            neighbour_cosine: closeness(metric, limits).min(0.99),
+            spread: self.spread,
+            reuse_hashes: self.reuse_hashes,
+            cache_near: self.cache_near,
+            replicas: self.replicas,
+            estimator: self.estimator.unwrap_or_default(),
+            sample_size: self.sample_size.unwrap_or(USUAL_SAMPLE_SIZE),
+            miss_rate: self.miss_rate.unwrap_or(MissRate::Fixed(expected_misses)),
+            drop_rate: self.drop_rate,
+            seed: self.seed,
+            tick: self.tick,
+            retention: self.retention,
+            ignore_quality: self.ignore_quality,
+            insertion_factor: self.insertion_factor,
+            interest_decay: self.interest_decay,
+            interest_horizon: self.interest_horizon.unwrap_or(self.tick.times(USUAL_HORIZON_TICKS)),
+            dedup: None,
+            refresh: false,
+            partition: Partition::Id,
+        }
+    }
+
+    /// The most hashes, then the fewest tables, that find the `target` share of pairs with these `collisions`.
+    fn shape(&self, family: Family, probe: Probe, collisions: &Weighted, target: f64) -> (u8, u16) {
+        let step = if self.reuse_hashes { 2 } else { 1 };
+        let least = self.most_flips().max(1).next_multiple_of(step);
+        if let Some(scheme) = probe.scheme() {
+            let tables = if scheme.repartitions() { SELECTION_PARTITIONS } else { 1 };
+            let hashes = SELECTION_HASHES.next_multiple_of(step).max(least);
+            return (self.hashes.unwrap_or(hashes), self.tables.unwrap_or(tables));
+        }
+        let meets = |hashes: u8, tables: u16| {
+            let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
+            let shape = Shape { hashes, tables, probe, spread, reuses };
+            collisions
+                .iter()
+                .map(|&(collision, weight)| weight * success_probability(shape, collision, 1.0))
+                .sum::<f64>()
+                >= target
+        };
+        let most = if family == Family::Hyperplane { KEY_BITS } else { MAX_CHOSEN_MINHASHES };
+        let hashes = self.hashes.unwrap_or_else(|| {
+            let enough = (least..=most)
+                .step_by(step.into())
+                .take_while(|&hashes| meets(hashes, self.tables.unwrap_or(USUAL_TABLES)));
+            enough.last().unwrap_or(least)
+        });
+        let tables = self.tables.unwrap_or_else(|| {
+            let is_possible = |&tables: &u16| !self.reuse_hashes || halves_of(tables).is_some();
+            let choices: Vec<_> = (USUAL_TABLES..=MAX_CHOSEN_TABLES).filter(is_possible).collect();
+            choices[choices.partition_point(|&tables| !meets(hashes, tables)).min(choices.len() - 1)]
+        });
+        (hashes, tables)
+    }
+}
+
+/// How close the pairs are for which the target must hold, if no sample says.
+fn closeness(metric: Metric, limits: Limits) -> f64 {
+    let top_m = if metric == Metric::Jaccard { TOP_M_JACCARD } else { TOP_M_COSINE };
+    // A radius wider than that of top-m would ask for endless tables.
+    limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
+}
+
+fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> Weighted {
+    vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
+}
+
+/// The chance that one hash agrees on a pair that is this close.
+pub(super) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
+    match (family, metric) {
+        (Family::Hyperplane, _) => angular(closeness),
+        (Family::MinHash, Metric::Jaccard) => closeness,
+        // The worst case when shared terms weigh alike on both sides: one text inside the other.
+        (Family::MinHash, _) => closeness.max(0.0).powi(2),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::record::Term;
+
+    fn plan(options: &IndexOptions, kind: Kind, min_similarity: Option<f64>) -> Plan {
+        options.plan(&Sample::of_kind(kind), Limits { min_similarity, ..Limits::default() }).unwrap()
+    }
+
+    #[test]
+    fn a_radius_gets_the_most_hashes_that_meet_the_target() {
+        // 1 - (1 - 0.7^k)^15 is 0.984 for k = 4 and 0.937 for k = 5.
+        let plan = plan(&IndexOptions::default(), Kind::Set, Some(0.7));
+        assert_eq!((plan.search, plan.tables), (Search::Buckets { family: Family::MinHash, hashes: 4 }, 15));
+    }
+
+    #[test]
+    fn given_hashes_get_the_fewest_tables_that_meet_the_target() {
+        // ln(0.05) / ln(1 - 0.8^10) is 26.4.
+        let options =
+            IndexOptions { hashes: Some(10), metric: Some(Metric::Angular), ..IndexOptions::default() };
+        assert_eq!(plan(&options, Kind::Dense(8), Some(0.8)).tables, 27);
+    }
+
+    #[test]
+    fn dense_vectors_and_signed_weights_are_searched_by_code() {
+        let contents = vec![Content::sparse(vec![(Term::new("a"), -1.0)]).unwrap()];
+        for sample in [Sample::of_kind(Kind::Dense(8)), Sample { contents, ..Sample::of_kind(Kind::Sparse) }]
+        {
+            assert_eq!(
+                IndexOptions::default().plan(&sample, Limits::default()).unwrap().search,
+                Search::Codes
+            );
+        }
+    }
+
+    #[test]
+    fn with_nothing_to_fit_a_depth_on_a_term_search_is_exact() {
+        assert_eq!(plan(&IndexOptions::default(), Kind::Text, None).search, Search::Terms { depth: 1.0 });
+    }
+}

@@ -1,0 +1,124 @@
+//! What the first items of a stream show of the pairs that its queries will want.
+//!
+//! Some of them are asked against the others, exactly. A small index has weaker neighbours than a large
+//! one, so what is enough for these pairs is on the safe side as the index grows.
+
+use std::sync::Arc;
+
+use super::Sample;
+use crate::base::budget::Budget;
+use crate::base::clock::Clock;
+use crate::base::score::{Metric, angular};
+use crate::base::time::Time;
+use crate::index::Holdings;
+use crate::index::candidates::walk;
+use crate::item::{Attributes, Item};
+use crate::kernels::Kernels;
+use crate::plan::{Family, MOST_FITTED_MATCHES, Plan, Search};
+use crate::record::{Limits, Question, Top};
+use crate::sketch::Sketch;
+use crate::sketch::admission::Arrival;
+use crate::sketch::model::{Layout, Model};
+
+const QUERIES: usize = 400;
+
+/// With fewer queries that have a match, a sample says too little.
+const LEAST_QUERIES: usize = 100;
+
+/// In hundredths. Below it, too many candidates are scored for the search to be any faster.
+const LEAST_DEPTH: u8 = 60;
+
+/// The MinHashes from which a pair's chance of collision is estimated.
+const TRIAL_HASHES: u16 = 256;
+
+/// Each query's true matches, with their closeness.
+pub(super) struct Neighbours {
+    model: Model,
+    queries: Vec<(Item, Vec<(Item, f64)>)>,
+}
+
+/// A number for each pair, with the weight that the pair has in the mean recall.
+pub(super) type Weighted = Vec<(f64, f64)>;
+
+impl Neighbours {
+    /// `None` if the sample has too few.
+    pub(super) fn find(plan: &Plan, sample: &Sample, limits: Limits) -> Option<Self> {
+        let model = model_of(plan.ideal(), sample);
+        let (mut index, mut encoder, clock) = (Holdings::of_items(&model), model.encoder(), Clock::default());
+        let mut items = Vec::new();
+        for (number, content) in sample.contents.iter().enumerate() {
+            let id = number.to_string();
+            items.push(Item::new(&id, Attributes::default(), encoder.encode(content)));
+            index.insert(
+                items[number].clone(),
+                &Arrival::first(&model.plan, &id, Time::START, 1.0, clock),
+                &[],
+            );
+        }
+        let top = limits.top.min(Top::of(MOST_FITTED_MATCHES));
+        let limits = Limits { top, min_similarity: limits.min_similarity, ..Limits::default() };
+        let ask = |(number, query): (usize, &Item)| {
+            let question = Question { limits, like: Some(number.to_string().into()), ..Question::default() };
+            let hits = index.search(&model, query, &question, &[], clock).0.into_hits();
+            let matches: Vec<_> = hits.map(|hit| (hit.item.clone(), hit.closeness)).collect();
+            (!matches.is_empty()).then(|| (query.clone(), matches))
+        };
+        let queries: Vec<_> =
+            items.iter().enumerate().step_by(items.len() / QUERIES + 1).filter_map(ask).collect();
+        (queries.len() >= LEAST_QUERIES).then_some(Self { model, queries })
+    }
+
+    fn measure<M: FnMut(&Item, f64) -> f64>(&self, mut of_query: impl FnMut(&Item) -> M) -> Weighted {
+        let mut measured = Vec::new();
+        for (query, matches) in &self.queries {
+            let (mut of_pair, weight) = (of_query(query), 1.0 / (matches.len() * self.queries.len()) as f64);
+            measured.extend(matches.iter().map(|(item, closeness)| (of_pair(item, *closeness), weight)));
+        }
+        measured
+    }
+
+    /// The least depth of term search, in hundredths, from which on at most this share of them is missed.
+    pub(super) fn depth(&self, misses: f64) -> f64 {
+        let is_enough = |&depth: &f64| {
+            let missed = self.measure(|query| {
+                let counts = walk::judge(query, depth, self.model.plan.metric, self.model.weights());
+                move |item, closeness| f64::from(!counts(item, closeness))
+            });
+            missed.iter().map(|(is_missed, weight)| is_missed * weight).sum::<f64>() <= misses
+        };
+        (LEAST_DEPTH..100)
+            .rev()
+            .map(|hundredths| f64::from(hundredths) / 100.0)
+            .take_while(is_enough)
+            .last()
+            .unwrap_or(1.0)
+    }
+
+    /// For each pair, the chance that one hash of `family` agrees on it.
+    pub(super) fn collisions(&self, family: Family, sample: &Sample) -> Weighted {
+        match (family, self.model.plan.metric) {
+            (Family::Hyperplane, _) => self.measure(|_| |_, cosine| angular(cosine)),
+            (Family::MinHash, Metric::Jaccard) => self.measure(|_| |_, jaccard| jaccard),
+            (Family::MinHash, _) => {
+                let search = Search::Buckets { family, hashes: 1 };
+                let trial =
+                    &model_of(Plan { search, tables: TRIAL_HASHES, ..self.model.plan.clone() }, sample);
+                self.measure(|query| {
+                    let [mut ours, mut theirs] = [(); 2].map(|()| Sketch::default());
+                    trial.sketch(query.vector(), &mut ours);
+                    move |item, _| {
+                        trial.sketch(item.vector(), &mut theirs);
+                        let agreeing =
+                            ours.buckets.iter().zip(&theirs.buckets).filter(|(ours, theirs)| ours == theirs);
+                        agreeing.count() as f64 / f64::from(TRIAL_HASHES)
+                    }
+                })
+            }
+        }
+    }
+}
+
+fn model_of(plan: Plan, sample: &Sample) -> Model {
+    let layout = Layout { processes: 1, threads: 1 };
+    Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(usize::MAX))
+}
