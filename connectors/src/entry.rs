@@ -8,8 +8,8 @@ use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::{Invalid, invalid};
 
-use crate::bookmark::Bookmark;
 use crate::message::Envelope;
+use crate::offset::Bookmark;
 
 /// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
 const CLOCK_TOLERANCE: Span = Span::seconds(86_400);

@@ -2,16 +2,14 @@
 //!
 //! A [`source`] is read on a thread of its own. Its [`format`](mod@format) cuts the bytes into records,
 //! whose [`fields`] are decoded into [`entry::Entry`] values. These are handed over through a [`feed`],
-//! as fast as it is given credit. A [`sink`] takes lines of [`json`], and may turn them into [`csv`].
+//! as fast as it is given credit. A [`sink`] takes lines of [`output::json`], and may turn them into [`output::csv`].
 //! Records may also come in a [`call`], which gets a reply.
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
 pub mod bodies;
-pub mod bookmark;
 pub mod call;
 pub mod cause;
-pub mod csv;
 pub mod endpoint;
 pub mod entry;
 pub mod extra_memory;
@@ -20,11 +18,12 @@ pub mod fields;
 mod file;
 pub mod format;
 pub mod idf_file;
-pub mod json;
 #[cfg(feature = "kafka")]
 mod kafka;
 pub mod kafka_settings;
 pub mod message;
+pub mod offset;
+pub mod output;
 pub mod sink;
 pub mod source;
 pub mod spool;

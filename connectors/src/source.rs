@@ -12,7 +12,6 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
 use streamlsh_core::record::{Id, Limits};
 
-use crate::bookmark::Reprise;
 use crate::endpoint::{Endpoint, TopicId};
 use crate::entry::{Entry, Role};
 use crate::extra_memory::ExtraMemory;
@@ -20,6 +19,7 @@ use crate::feed::{self, Event, Outlet, Tap};
 use crate::fields::Fields;
 use crate::format::{Encoding, Format};
 use crate::kafka_settings::{ClientSettings, KafkaSetting};
+use crate::offset::Reprise;
 use crate::token::TokenCommand;
 use crate::{Error, file};
 

@@ -17,23 +17,23 @@
 
 mod by_epoch;
 mod catalogue;
-mod census;
-mod express;
+mod direct;
 mod merge;
 mod named;
 mod shard;
 mod sketch;
 mod standing;
+mod stats;
 mod track;
 
 pub use by_epoch::by_epoch;
 pub use catalogue::catalogue;
-pub use census::census;
-pub use express::{Express, Letter, express};
+pub use direct::{Express, Letter, express};
 pub use merge::merge;
 pub use shard::shard;
 pub use sketch::sketch;
 pub use standing::{Revision, standing};
+pub use stats::census;
 pub use track::{Share, Timed, track};
 
 /// The number of a batch.

@@ -7,8 +7,8 @@ use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::call::{Call, Reply};
 use streamlsh_connectors::feed::Event;
 
-pub use crate::memory::{body_bytes, resident_bytes};
-pub use crate::monitor::{Lag, Monitor, Reading, Status};
+pub use crate::job::memory::{body_bytes, resident_bytes};
+pub use crate::job::monitor::{Lag, Monitor, Reading, Status};
 pub use crate::search::dedup::DUPLICATE_SCORE;
 use crate::{Control, Error, Job, Report};
 

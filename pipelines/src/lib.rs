@@ -29,41 +29,36 @@
 //! builds librdkafka. The log goes to [`tracing`].
 
 mod cluster;
-mod control;
 mod deadlines;
-mod engine;
 #[doc(hidden)]
 pub mod eval;
+mod fit;
 mod follow;
 #[doc(hidden)]
 pub mod hosting;
-mod inlet;
 mod intake;
 mod job;
-mod memory;
-mod monitor;
 pub mod operators;
 mod output;
-mod quality;
-mod report;
+mod records;
+mod runtime;
 mod search;
 mod state;
 mod sync;
-mod threads;
 
-pub use cluster::Secret;
-pub use control::{Control, Progress};
-pub use follow::follow;
-pub use job::Job;
-pub use report::Report;
-pub use search::dedup::{DedupEmit, DedupOptions, dedup};
-pub use search::idf::fit_idf;
-pub use search::run;
-pub use streamlsh_connectors::csv::OutputFormat;
+pub use crate::follow::follow;
+pub use crate::job::Job;
+pub use crate::job::control::{Control, Progress};
+pub use crate::job::report::Report;
+pub use crate::job::secret::Secret;
+pub use crate::search::dedup::{DedupEmit, DedupOptions, dedup};
+pub use crate::search::idf::fit_idf;
+pub use crate::search::run;
 pub use streamlsh_connectors::endpoint::Endpoint;
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
 pub use streamlsh_connectors::kafka_settings::KafkaSetting;
+pub use streamlsh_connectors::output::csv::OutputFormat;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_connectors::token::TokenCommand;
 pub use streamlsh_core::Invalid;
@@ -83,7 +78,7 @@ pub use streamlsh_core::text::Language;
 /// timely panics when a peer is lost, and the `parquet` crate at some kinds of damage.
 #[doc(hidden)]
 pub fn is_reported(message: &str) -> bool {
-    threads::is_lost_connection(message) || streamlsh_connectors::format::is_catching_damage()
+    runtime::workers::is_lost_connection(message) || streamlsh_connectors::format::is_catching_damage()
 }
 
 /// Why a job did not finish.

@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
-use streamlsh_connectors::csv::{Columns, OutputFormat};
 use streamlsh_connectors::endpoint::TopicId;
-use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::message::Envelope;
+use streamlsh_connectors::output::csv::{Columns, OutputFormat};
+use streamlsh_connectors::output::json::{self, Refusal};
 use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
 use streamlsh_core::base::time::Time;
 
+use crate::job::memory;
 use crate::state::{Cut, Header, Name};
-use crate::{Control, Endpoint, Job, memory};
+use crate::{Control, Endpoint, Job};
 
 /// What is kept of a refused record that is too large for the `--rejects` topic.
 const SHORTENED_CHARS: usize = 1024;

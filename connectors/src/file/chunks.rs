@@ -5,10 +5,10 @@ use std::io;
 use streamlsh_core::base::time::Time;
 
 use crate::Error;
-use crate::bookmark::Trail;
 use crate::entry::{Entry, wall_clock};
 use crate::fields::Decoder;
 use crate::format::{self, Frame, Input, Splitter};
+use crate::offset::Trail;
 use crate::source::{Pace, ReadOptions, Source};
 
 /// In a chunk. One read brings more if they are tiny, or if a stray quote has held them back.

@@ -19,10 +19,10 @@ use self::chunks::{Chunks, Reopen, unreadable};
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
-use crate::bookmark::{Reprise, Trail};
 use crate::entry::Entry;
 use crate::feed::{Event, Outlet};
 use crate::format::Input;
+use crate::offset::{Reprise, Trail};
 use crate::source::{ByteCount, Pace, ReadOptions, Reader, Source};
 
 /// Records in a chunk of sorted input.

@@ -10,10 +10,11 @@ use streamlsh_connectors::source::Source;
 
 use super::link::Link;
 use super::{Order, Start};
-use crate::engine::Engine;
-use crate::intake::event_channel;
-use crate::threads::Mesh;
-use crate::{Control, Error, Job, Report, memory};
+use crate::intake::merger::event_channel;
+use crate::job::memory;
+use crate::runtime::engine::Engine;
+use crate::runtime::workers::Mesh;
+use crate::{Control, Error, Job, Report};
 
 pub(super) struct Follower<'a> {
     pub(super) job: &'a Job,

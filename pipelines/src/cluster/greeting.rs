@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::secret::{self, Nonce, Proof, Secret};
 use super::wire;
+use crate::job::secret::{self, Nonce, Proof, Secret};
 use crate::state::Settings;
 
 /// Stays the same in every version, as does all up to the settings, so that a mix of versions is named.

@@ -12,8 +12,8 @@ use streamlsh_core::or_unset;
 
 use super::greeting::{Greeting, Hello, Purpose};
 use super::wire;
+use crate::runtime::workers::Mesh;
 use crate::state::Settings;
-use crate::threads::Mesh;
 use crate::{Control, Endpoint, Error, Job};
 
 /// How long a process waits for the others to start, unless `--peer-timeout` is less.

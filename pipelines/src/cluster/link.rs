@@ -13,8 +13,8 @@ use serde::de::DeserializeOwned;
 
 use super::wire;
 use crate::Job;
+use crate::runtime::workers::Mesh;
 use crate::sync::lock;
-use crate::threads::Mesh;
 
 const LONGEST_UNREMARKED: Duration = Duration::from_secs(10);
 

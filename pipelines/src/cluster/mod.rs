@@ -9,7 +9,6 @@ mod handshake;
 mod leader;
 mod link;
 mod replies;
-mod secret;
 mod wire;
 
 use std::collections::BTreeMap;
@@ -17,17 +16,17 @@ use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::bookmark::Reprise;
 use streamlsh_connectors::call::Reply;
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::offset::Reprise;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
 use self::link::{Link, Watchdog};
 pub(crate) use self::replies::Replies;
-pub use self::secret::Secret;
-use crate::engine::Engine;
-use crate::threads::{LOST_CONNECTION, Mesh};
+use crate::job::secret;
+use crate::runtime::engine::Engine;
+use crate::runtime::workers::{LOST_CONNECTION, Mesh};
 use crate::{Control, Error, Job, Report};
 
 /// Workers may notice a lost process a moment before its link does, which knows its name.

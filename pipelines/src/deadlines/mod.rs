@@ -4,7 +4,7 @@
 //! enough. A *ticket* for it also comes here. If half its time passes with no answer, the shards are
 //! asked directly for what they hold. Whichever answer is ready first is written, and the other dropped.
 
-mod courier;
+mod client;
 
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroU64;
@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::feed::LaneId;
-use streamlsh_connectors::json::Shortfall;
+use streamlsh_connectors::output::json::Shortfall;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
@@ -23,7 +23,7 @@ use streamlsh_core::record::{Action, Content, Id, Question};
 use streamlsh_core::route::gather::{Gathering, Reply};
 use streamlsh_operators::Letter;
 
-pub(crate) use self::courier::Courier;
+pub(crate) use self::client::Courier;
 
 /// An answer is closed this long before it is due, or a tenth of its time if that is less.
 const TIME_TO_WRITE: Duration = Duration::from_millis(20);

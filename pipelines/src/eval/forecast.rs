@@ -6,7 +6,8 @@ use streamlsh_core::plan::{Flow, Pair};
 use streamlsh_core::record::Kind;
 use streamlsh_core::tune::Sample;
 
-use crate::{Error, Family, Job, Metric, Probe, memory};
+use crate::job::memory;
+use crate::{Error, Family, Job, Metric, Probe};
 
 /// What a shard keeps for an item besides its content: its header, id and slot.
 const BYTES_PER_ITEM: f64 = 84.0;

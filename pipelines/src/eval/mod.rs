@@ -3,6 +3,7 @@
 //! This is internal to streamlsh, and may change in any release.
 
 mod equalize;
+mod follow;
 mod forecast;
 mod tally;
 mod tune;
@@ -12,16 +13,17 @@ use streamlsh_core::plan::Plan;
 use streamlsh_core::record::{Action, Kind};
 
 pub use self::equalize::Equal;
+pub use self::follow::{FollowEvaluation, evaluate_follow};
 pub use self::forecast::{Forecast, Scenario, forecast};
 use self::tally::Tally;
 pub use self::tally::{Curves, Point};
 pub use self::tune::{Tuning, tune};
 use crate::cluster::Followers;
-pub use crate::follow::{FollowEvaluation, evaluate_follow};
-use crate::intake::{Intake, Stall};
+use crate::intake::merger::{Intake, Stall};
+use crate::job::memory;
 use crate::search::{Searched, Task, Trial, search};
 use crate::state::Header;
-use crate::{Control, Endpoint, Error, IndexOptions, Job, Report, memory};
+use crate::{Control, Endpoint, Error, IndexOptions, Job, Report};
 
 /// Of a stream whose length is unknown, one item in this many is sampled.
 const BLIND_STRIDE: u64 = 100;

@@ -10,7 +10,7 @@ use streamlsh_core::index::rank::Match;
 use streamlsh_core::plan::{Flow, Pair, Plan};
 
 use crate::Limits;
-use crate::quality::Quality;
+use crate::search::quality::Quality;
 
 /// A bit for each index.
 pub(super) type Finders = u64;

@@ -14,11 +14,11 @@ use timely::dataflow::InputHandleVec;
 use timely::dataflow::operators::core::ToStream;
 use timely::worker::Worker;
 
-use crate::engine::{Door, Engine, Tray, drive};
-use crate::memory::{self, Governor};
-use crate::monitor::Reading;
-use crate::state::pages::{self, Desk, Pager};
-use crate::threads::{Crew, Mesh};
+use crate::job::memory::{self, Governor};
+use crate::job::monitor::Reading;
+use crate::runtime::engine::{Door, Engine, Tray, drive};
+use crate::runtime::snapshots::{self, Desk, Pager};
+use crate::runtime::workers::{Crew, Mesh};
 use crate::{Control, Error, FollowOptions, Job};
 
 /// All that workers need to know.
@@ -45,7 +45,7 @@ pub(super) fn start(
     let libraries: Vec<_> = plans.into_iter().map(library).collect();
     // A process that runs several plans holds more than a run would, so its size says nothing.
     let governor = (libraries.len() == 1).then(|| Governor::new(job, &libraries[0].1, control).into());
-    let (desk, line) = pages::connect(job.layout().workers());
+    let (desk, line) = snapshots::connect(job.layout().workers());
     let shared = Shared { libraries, governor, desk };
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
         work(&shared, worker, crew, door)

@@ -7,32 +7,32 @@
 //! ```
 
 mod dataflow;
-mod dealer;
-mod eval;
+mod dispatch;
 mod writer;
 
 use std::iter::Peekable;
 use std::sync::Arc;
 use std::time::Instant;
 
-use streamlsh_connectors::csv::Columns;
 use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::output::csv::Columns;
 use streamlsh_core::base::stats::Census;
 use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
 use streamlsh_core::message::checkpoint::Memento;
 use streamlsh_core::record::Action;
 
 use self::dataflow::Blueprint;
-use self::dealer::Dealer;
-pub use self::eval::{FollowEvaluation, evaluate_follow};
+use self::dispatch::Dealer;
 use self::writer::Writer;
 use crate::cluster::{self, Followers};
-use crate::inlet::Inlet;
-use crate::intake::{Message, Record, Stall, Verdict};
+use crate::intake::Inlet;
+use crate::intake::merger::Stall;
+use crate::intake::validator::{Message, Record, Verdict};
+use crate::job::memory;
 use crate::output::{Output, beside_writer};
+use crate::runtime::workers::Mesh;
 use crate::state::Mementos;
-use crate::threads::Mesh;
-use crate::{Control, Error, FollowOptions, Job, Report, memory};
+use crate::{Control, Error, FollowOptions, Job, Report};
 
 /// Keeps the best of the job's objects for each key of its events, until they end or `control` stops it.
 ///
@@ -44,7 +44,7 @@ pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
 
 /// `observe` sees each event's matches under each of `plans`. Those of the first are written, and
 /// process 0 gets its census.
-fn follow_each(
+pub(crate) fn follow_each(
     job: &Job,
     plans: Vec<FollowOptions>,
     control: &Control,

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use streamlsh_connectors::Error;
-use streamlsh_connectors::json::{self, Refusal};
+use streamlsh_connectors::output::json::{self, Refusal};
 use streamlsh_core::follow::{Answer, Found, Objects};
 
 use super::dataflow::Answers;

@@ -30,20 +30,20 @@ pub(crate) struct Calls {
     /// Whether they are being taken, all earlier writes having been.
     pub(crate) is_open: bool,
     /// Searches that their deadlines answered first.
-    pub(super) shed: u64,
+    pub(crate) shed: u64,
 }
 
 impl Calls {
-    pub(super) fn new(replies: Replies) -> Self {
+    pub(crate) fn new(replies: Replies) -> Self {
         let (inquiries, writes) = Default::default();
         Self { replies, inquiries, writes, next_expiry: None, is_open: false, shed: 0 }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.inquiries.is_empty() && self.writes.is_empty()
     }
 
-    pub(super) fn push(&mut self, Call { caller, request, patience }: Call, now: Instant) {
+    pub(crate) fn push(&mut self, Call { caller, request, patience }: Call, now: Instant) {
         let deadline = match &request {
             Request::Search(entry) => entry.action.as_ref().ok().and_then(Ticket::allowed_by),
             _ => None,
@@ -82,12 +82,12 @@ impl Calls {
         self.writes.pop_front().map(|waiting| (waiting.caller, waiting.request))
     }
 
-    pub(super) fn next_expiry(&self) -> Option<Instant> {
+    pub(crate) fn next_expiry(&self) -> Option<Instant> {
         self.next_expiry.filter(|_| !self.is_empty())
     }
 
     /// Drops those whose callers have given up.
-    pub(super) fn expire(&mut self, now: Instant) {
+    pub(crate) fn expire(&mut self, now: Instant) {
         if self.next_expiry.is_none_or(|next| now < next) {
             return;
         }

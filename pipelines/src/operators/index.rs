@@ -7,9 +7,9 @@ use std::sync::Arc;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::text::TermWeights;
 
-use super::record::{self, Content};
+use crate::fit::Fit;
+use crate::records::{self, Content};
 use crate::search::dedup::DUPLICATE_SCORE;
-use crate::search::fit::Fit;
 use crate::{Error, IndexOptions, Job, Language, Limits};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.
@@ -94,7 +94,7 @@ impl IndexBuilder {
             job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
         }
         let limits = job.read.limits;
-        record::check(limits)?;
+        records::check(limits)?;
         job.index.check()?;
         let mut fault = None;
         let usable =

@@ -23,13 +23,11 @@
 //! # Ok::<(), streamlsh_pipelines::Error>(())
 //! ```
 
-mod answer;
 mod dataflow;
 mod index;
-mod record;
 
 pub use timely;
 
-pub use self::answer::{Answer, Match, Refusal};
 pub use self::index::{Index, IndexBuilder};
-pub use self::record::{Content, Delete, Item, Query, Record};
+pub use crate::records::answer::{Answer, Match, Refusal};
+pub use crate::records::{Content, Delete, Item, Query, Record};

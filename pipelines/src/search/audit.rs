@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use streamlsh_core::index::rank::Match;
 
-use crate::quality::Quality;
+use super::quality::Quality;
 
 /// Audits take at most one part in this many of one core.
 const PARTS: u32 = 50;

@@ -26,11 +26,11 @@ use timely::dataflow::InputHandleVec;
 use timely::worker::Worker;
 
 use crate::deadlines::Courier;
-use crate::engine::{Door, Engine, Tray, drive};
-use crate::memory::{self, Governor};
-use crate::monitor::Reading;
-use crate::state::pages::{self, Desk, Pager};
-use crate::threads::{Crew, Mesh};
+use crate::job::memory::{self, Governor};
+use crate::job::monitor::Reading;
+use crate::runtime::engine::{Door, Engine, Tray, drive};
+use crate::runtime::snapshots::{self, Desk, Pager};
+use crate::runtime::workers::{Crew, Mesh};
 use crate::{Control, Error, Job};
 
 /// All that workers need to know. Process 0 settles it from the first items.
@@ -76,7 +76,7 @@ pub(super) fn start(
     let ((requests, requested), (replies, replied)) =
         (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
     let first_model = Arc::clone(&models[0]);
-    let (desk, line) = pages::connect(job.layout().workers());
+    let (desk, line) = snapshots::connect(job.layout().workers());
     let shared = Shared { models, governor, has_ledger, requests: requested, replies, desk };
     let engine = Engine::start(job, mesh, answers, control, move |worker, crew, door| {
         shared.work(worker, crew, door)

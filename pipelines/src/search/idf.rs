@@ -5,10 +5,11 @@ use std::time::Instant;
 use streamlsh_connectors::idf_file;
 use streamlsh_core::record::Kind;
 
-use super::fit::counter_for;
 use crate::cluster::Followers;
-use crate::inlet::Inlet;
-use crate::intake::{Stall, Verdict};
+use crate::fit::counter_for;
+use crate::intake::Inlet;
+use crate::intake::merger::Stall;
+use crate::intake::validator::Verdict;
 use crate::output::Output;
 use crate::{Control, Error, Job, Report};
 

@@ -11,14 +11,15 @@ use streamlsh_core::tune::Sample;
 
 use super::Task;
 use super::dataflow::{self, Answers, Blueprint};
-use super::fit::Fit;
 use crate::cluster::Followers;
 use crate::deadlines::Notice;
-use crate::engine::Engine;
+use crate::fit::Fit;
+use crate::job::memory;
+use crate::runtime::engine::Engine;
+use crate::runtime::snapshots::Pager;
+use crate::runtime::workers::Mesh;
 use crate::state::SavedIndex;
-use crate::state::pages::Pager;
-use crate::threads::Mesh;
-use crate::{Control, Error, IndexOptions, Job, Metric, Partition, memory};
+use crate::{Control, Error, IndexOptions, Job, Metric, Partition};
 
 /// With fewer texts than this, fitted weights say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;

@@ -12,16 +12,16 @@
 mod audit;
 mod dataflow;
 pub(crate) mod dedup;
+mod destinations;
 mod dispatch;
-pub(crate) mod fit;
 pub(crate) mod idf;
 mod launch;
-mod outlets;
+pub(crate) mod quality;
 mod writer;
 
 use std::time::Instant;
 
-use streamlsh_connectors::csv::Columns;
+use streamlsh_connectors::output::csv::Columns;
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Census;
@@ -33,16 +33,16 @@ use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::Frequencies;
 
+use self::destinations::Outlets;
 use self::dispatch::Dispatcher;
-use self::fit::Fit;
 use self::launch::Launch;
-use self::outlets::Outlets;
 use self::writer::{Counts, Writer};
 use crate::cluster::{self, Followers};
-use crate::inlet::Inlet;
+use crate::fit::{self, Fit};
+use crate::intake::Inlet;
 use crate::output::beside_writer;
+use crate::runtime::workers::Mesh;
 use crate::state::Settings;
-use crate::threads::Mesh;
 use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
@@ -76,7 +76,7 @@ pub(crate) struct Trial<'a> {
 }
 
 impl Task<'_> {
-    fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
+    pub(crate) fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
         if let Self::Try(trial) = self { (trial.indexes)(kind) } else { vec![job.index.clone()] }
     }
 }

@@ -10,8 +10,8 @@ use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::feed::LaneId;
-use streamlsh_connectors::json::{self, Refusal};
 use streamlsh_connectors::message::Envelope;
+use streamlsh_connectors::output::json::{self, Refusal};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Item;
@@ -21,7 +21,7 @@ use streamlsh_operators::Revision;
 
 use super::audit::Estimate;
 use super::dataflow::Answers;
-use super::outlets::{AnswerKind, Outlets};
+use super::destinations::{AnswerKind, Outlets};
 use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
 use crate::output::QUIET_CHECK;
 use crate::state::{Cut, Milestone, Progress};

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::bookmark::{Bookmark, Reprise};
 use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::offset::{Bookmark, Reprise};
 use streamlsh_connectors::sink::Position;
 use streamlsh_connectors::source::Source;
 use streamlsh_core::base::clock::{Clock, MAX_COUNT};
@@ -18,8 +18,7 @@ use streamlsh_core::text::TermWeights;
 use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Progress;
-use crate::intake::{Answered, KeyIds};
+use super::{Answered, KeyIds, Progress};
 use crate::{Endpoint, Job};
 
 /// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.

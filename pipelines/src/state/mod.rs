@@ -7,13 +7,14 @@
 //!
 //! That thread fetches the snapshots, syncs the sinks and writes the file. Nothing waits for it.
 
+mod answered;
 mod folder;
 mod format;
 mod header;
+mod keys;
 mod label;
 pub(crate) mod log;
 mod offsets;
-pub(crate) mod pages;
 mod progress;
 
 use std::fs::File;
@@ -24,14 +25,17 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
 use streamlsh_core::message::checkpoint::{Memento, Snapshot};
 
+pub(crate) use self::answered::Answered;
 use self::folder::Folder;
 pub(crate) use self::header::{Header, Name, SavedIndex, Settings};
+pub(crate) use self::keys::KeyIds;
 use self::log::Log;
 use self::offsets::Committers;
-use self::pages::Pager;
 pub(crate) use self::progress::{Milestone, Progress};
+use crate::job::memory;
+use crate::runtime::snapshots::Pager;
 use crate::sync::lock;
-use crate::{Control, Endpoint, Error, Job, memory};
+use crate::{Control, Endpoint, Error, Job};
 
 const USUAL_INTERVAL: Duration = Duration::from_secs(10);
 

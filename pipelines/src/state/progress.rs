@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::bookmark::{Bookmark, Reprise};
+use streamlsh_connectors::offset::{Bookmark, Reprise};
 use streamlsh_core::base::time::Time;
 
 /// The lane as it was just after some record.

@@ -14,7 +14,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use streamlsh_connectors::call::{self, Reply};
 use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::json::{Shortfall, write_answer};
+use streamlsh_connectors::output::json::{Shortfall, write_answer};
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::record::Action;

@@ -6,8 +6,8 @@
 use std::time::{Duration, Instant};
 
 use super::spill::Queue;
-use crate::bookmark::Bookmark;
 use crate::feed::Obstacle;
+use crate::offset::Bookmark;
 
 /// After more than this in a row, a fetch may have been cut short, and an old end offset says too little.
 const BURST_BYTES: usize = 8 << 10;

@@ -4,7 +4,7 @@ mod heartbeat;
 mod saving;
 mod serving;
 mod standing;
-mod watches;
+mod standing_queries;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,14 +20,15 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use self::heartbeat::Heartbeat;
 use self::serving::{SLICE, Writing};
-use self::watches::{Owner, Watches};
+use self::standing_queries::{Owner, Watches};
+use super::audit::Schedule;
+use super::launch::{Launch, Launched};
+use super::writer::{Asker, Line, Manifest, Owed};
+use super::{Searched, Task};
 use crate::deadlines::{Position, Ticket};
-use crate::inlet::Inlet;
-use crate::intake::{Message, Queued, Record, Stall, Verdict};
-use crate::search::audit::Schedule;
-use crate::search::launch::{Launch, Launched};
-use crate::search::writer::{Asker, Line, Manifest, Owed};
-use crate::search::{Searched, Task};
+use crate::intake::Inlet;
+use crate::intake::merger::{Queued, Stall};
+use crate::intake::validator::{Message, Record, Verdict};
 use crate::{Control, DedupEmit, Error, Job, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's

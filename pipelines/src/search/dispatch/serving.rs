@@ -7,15 +7,16 @@ use std::vec;
 
 use streamlsh_connectors::call::{Caller, Receipt, Refused, Reply, Write};
 use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::json;
+use streamlsh_connectors::output::json;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::message::batch::{Operation, Subject};
 use streamlsh_core::record::{Action, Id, Kind, Question};
 
 use super::Dispatcher;
-use super::watches::Owner;
-use crate::intake::{Inquiry, Record, Verdict};
+use super::standing_queries::Owner;
+use crate::intake::calls::Inquiry;
+use crate::intake::validator::{Record, Verdict};
 use crate::search::writer::{Asker, Line};
 use crate::state::log::{Change, Frame};
 use crate::{Error, Top};

@@ -7,7 +7,7 @@ use streamlsh_core::message::checkpoint::Vigil;
 use streamlsh_core::record::{Id, Kind};
 
 use super::Dispatcher;
-use super::watches::Owner;
+use super::standing_queries::Owner;
 use crate::search::writer::{Asker, Line};
 
 impl Dispatcher<'_, '_> {

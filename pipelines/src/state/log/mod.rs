@@ -19,7 +19,7 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
 use super::folder::{failed, numbers_in};
-use crate::intake::Record;
+use crate::intake::validator::Record;
 use crate::{Control, Error};
 
 const PREFIX: &str = "writes-";

@@ -1,6 +1,7 @@
 //! A handle on a running job, for other threads.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -9,7 +10,7 @@ use streamlsh_connectors::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
-use crate::monitor::{Monitor, Status};
+use super::monitor::{Monitor, Status};
 use crate::{Error, Report};
 
 /// Stops a job, or watches its progress. Clones act on the same job; each job needs a new one.

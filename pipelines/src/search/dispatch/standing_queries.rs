@@ -8,7 +8,8 @@ use streamlsh_core::message::batch::Watch;
 use streamlsh_core::message::checkpoint::{Memento, Snapshot, Vigil};
 use streamlsh_core::record::Id;
 
-use crate::{Error, Job, memory};
+use crate::job::memory;
+use crate::{Error, Job};
 
 /// What a query takes on each worker besides its content, with a few matches.
 const BYTES_PER_QUERY: usize = 2000;

@@ -8,7 +8,7 @@ use streamlsh_connectors::source::Pace;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
 
-use super::lane::Rules;
+use super::split::Rules;
 use super::timeline::{Stall, Timeline};
 
 const IDLE: Duration = Duration::from_millis(100);

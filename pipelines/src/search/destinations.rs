@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 
 use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
-use streamlsh_connectors::json::{self, Shortfall};
+use streamlsh_connectors::output::json::{self, Shortfall};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 

@@ -86,7 +86,7 @@ impl Pager {
     }
 
     /// The workers' snapshots and process 0's `own`, in order, with the parts of each item joined.
-    pub(super) fn merge<'a>(
+    pub(crate) fn merge<'a>(
         pager: Option<&'a Self>,
         own: Snapshot,
     ) -> impl Iterator<Item = Result<Memento, Error>> + 'a {

@@ -6,20 +6,21 @@ use streamlsh_connectors::call::{self, Caller};
 use streamlsh_connectors::cause::{self, CAUSES};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::extra_memory::Reservation;
-use streamlsh_connectors::json::Refusal;
 use streamlsh_connectors::message::Envelope;
+use streamlsh_connectors::output::json::Refusal;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::retention::Cause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
-use super::lane::Turn;
-use super::present::NEAR_THE_PRESENT;
-use super::{Answered, KeyIds, Queued};
+use super::merger::Queued;
+use super::merger::present::NEAR_THE_PRESENT;
+use super::merger::split::Turn;
 use crate::deadlines::TicketNumber;
-use crate::monitor::Status;
-use crate::state::Header;
-use crate::{Control, Error, Job, Report, memory};
+use crate::job::memory;
+use crate::job::monitor::Status;
+use crate::state::{Answered, Header, KeyIds};
+use crate::{Control, Error, Job, Report};
 
 /// The log names this many refusals; `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;

@@ -43,7 +43,7 @@ pub struct Refusal {
 }
 
 impl Answer {
-    pub(super) fn new(id: String, time: Time, matches: Vec<rank::Match>) -> Self {
+    pub(crate) fn new(id: String, time: Time, matches: Vec<rank::Match>) -> Self {
         let convert = |rank::Match { id, score, time, meta, .. }| Match {
             id: id.into(),
             score: score.value(),

@@ -20,7 +20,7 @@ pub(crate) struct KeyIds {
     /// little-endian, and then the id. The oldest is first.
     buckets: Vec<Arc<ByteBuf>>,
     /// The entries that were dropped for lack of memory.
-    pub(super) forgotten: u64,
+    pub(crate) forgotten: u64,
     #[serde(skip)]
     bytes: Option<usize>,
 }
@@ -36,11 +36,11 @@ fn entries(mut bucket: &[u8]) -> impl Iterator<Item = (u64, &[u8], &[u8])> {
 }
 
 impl KeyIds {
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.buckets.is_empty()
     }
 
-    pub(super) fn bytes(&mut self) -> usize {
+    pub(crate) fn bytes(&mut self) -> usize {
         *self.bytes.get_or_insert_with(|| self.buckets.iter().map(|bucket| bucket.capacity()).sum())
     }
 
@@ -53,7 +53,7 @@ impl KeyIds {
     }
 
     /// Keeps within `max_bytes` in all, by forgetting the oldest.
-    pub(super) fn note(&mut self, key: NonZeroU64, id: &str, max_bytes: usize) {
+    pub(crate) fn note(&mut self, key: NonZeroU64, id: &str, max_bytes: usize) {
         let Ok(length) = u16::try_from(id.len()) else { return };
         let (size, limit) = (10 + id.len(), max_bytes / BUCKETS);
         self.forgotten += self.change(key, |bucket| {
@@ -69,7 +69,7 @@ impl KeyIds {
     }
 
     /// Removes the ids that came with `key`, and returns each once, from the oldest.
-    pub(super) fn take(&mut self, key: NonZeroU64) -> Vec<Id> {
+    pub(crate) fn take(&mut self, key: NonZeroU64) -> Vec<Id> {
         if self.is_empty() {
             return Vec::new();
         }

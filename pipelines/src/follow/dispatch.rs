@@ -12,10 +12,11 @@ use streamlsh_core::record::{Action, Id, Term};
 use streamlsh_operators::Share;
 
 use super::writer::Manifest;
-use crate::engine::Engine;
-use crate::inlet::Inlet;
-use crate::intake::{Message, Stall, Verdict};
-use crate::state::pages::Pager;
+use crate::intake::Inlet;
+use crate::intake::merger::Stall;
+use crate::intake::validator::{Message, Verdict};
+use crate::runtime::engine::Engine;
+use crate::runtime::snapshots::Pager;
 use crate::{Error, FollowOptions, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.

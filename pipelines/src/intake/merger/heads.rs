@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::lane::Turn;
+use super::split::Turn;
 
 /// What one lane has next, or several together.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

@@ -3,8 +3,8 @@
 use serde::Serialize;
 use streamlsh_core::follow::Found;
 
-use super::follow_each;
-use crate::quality::Quality;
+use crate::follow::follow_each;
+use crate::search::quality::Quality;
 use crate::{Control, Error, Job, Report};
 
 /// How a `follow` job's answers compare with the ideal ones.

@@ -19,7 +19,7 @@ pub(crate) struct Answered {
 }
 
 impl Answered {
-    pub(super) fn note_query(&mut self, time: Time) {
+    pub(crate) fn note_query(&mut self, time: Time) {
         match self.groups.last_mut() {
             Some((latest, count)) if time <= *latest => *count = count.saturating_add(1),
             _ => self.groups.push((time, 1)),
@@ -31,7 +31,7 @@ impl Answered {
 
     /// Counts the queries that should have seen a change at this `time`, and were answered before it came.
     #[inline]
-    pub(super) fn note_change(&mut self, time: Time) {
+    pub(crate) fn note_change(&mut self, time: Time) {
         while let Some((_, count)) = self.groups.pop_if(|&mut (asked, _)| time <= asked) {
             self.stale = self.stale.saturating_add(count);
         }

@@ -9,9 +9,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::bookmark::Bookmark;
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::offset::Bookmark;
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
@@ -41,7 +41,7 @@ pub(crate) struct Queued {
     pub(crate) turn: Turn,
     pub(crate) entry: Entry,
     /// Whether it is dated from before its partition was last found to be unreadable.
-    pub(super) was_obstructed: bool,
+    pub(crate) was_obstructed: bool,
     /// The lane's position before it, and its latest time after it.
     from: u64,
     latest: Time,

@@ -10,7 +10,7 @@ use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 
 use super::heads::{Head, Heads};
-use super::lane::{Lane, Queued, Rules};
+use super::split::{Lane, Queued, Rules};
 use crate::Error;
 use crate::state::Progress;
 

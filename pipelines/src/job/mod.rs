@@ -1,5 +1,11 @@
 //! Everything that describes a run.
 
+pub(crate) mod control;
+pub(crate) mod memory;
+pub(crate) mod monitor;
+pub(crate) mod report;
+pub(crate) mod secret;
+
 use std::ffi::OsStr;
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::{Path, PathBuf};
@@ -12,7 +18,7 @@ use streamlsh_core::text::Analysis;
 use crate::hosting::Switchboard;
 use crate::{
     DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, Limits, OutputFormat,
-    ReadOptions, Secret, Span, memory,
+    ReadOptions, Secret, Span,
 };
 
 /// More threads than this only fill memory with the channels between them.

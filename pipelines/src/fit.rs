@@ -9,9 +9,10 @@ use streamlsh_core::record::{Action, Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 use streamlsh_core::tune::Sample;
 
-use super::Task;
-use crate::intake::{Intake, PIPE_START_UP, Stall};
-use crate::{Error, IndexOptions, Job, Metric, memory};
+use crate::intake::merger::{Intake, PIPE_START_UP, Stall};
+use crate::job::memory;
+use crate::search::Task;
+use crate::{Error, IndexOptions, Job, Metric};
 
 /// Texts on which term weights are fitted, without `--idf`.
 const FITTED_TEXTS: usize = 100_000;
@@ -34,12 +35,12 @@ const READ_AHEAD_BYTES: usize = 2 << 20;
 #[derive(Default)]
 pub(crate) struct Fit {
     /// Some of the first items, all of one kind. None if no item had come.
-    pub(super) contents: Vec<Content>,
-    pub(super) frequencies: Frequencies,
+    pub(crate) contents: Vec<Content>,
+    pub(crate) frequencies: Frequencies,
 }
 
 /// The frequencies of `--idf`, if it is given and agrees with the job.
-pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
+pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
     let Some(path) = &job.idf else { return Ok(None) };
     let frequencies = idf_file::read(path)?;
     let Analysis { language, shingles } = frequencies.analysis;
@@ -52,7 +53,7 @@ pub(super) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
     Ok(Some(frequencies))
 }
 
-pub(super) fn counter_for(job: &Job) -> FrequencyCounter {
+pub(crate) fn counter_for(job: &Job) -> FrequencyCounter {
     FrequencyCounter::new(job.analysis(Analysis::default()), memory::vocabulary_bytes(job))
 }
 
@@ -150,7 +151,7 @@ impl Fit {
     }
 
     /// Learns from `actions`, if there had been no items to learn from.
-    pub(super) fn make_up_from<'a>(&mut self, job: &Job, actions: impl Iterator<Item = &'a Action>) {
+    pub(crate) fn make_up_from<'a>(&mut self, job: &Job, actions: impl Iterator<Item = &'a Action>) {
         let items: Vec<_> = actions.filter_map(item_content).collect();
         // One text would only show its own words to be common.
         if self.contents.is_empty() && items.len() > 1 {
@@ -163,7 +164,7 @@ impl Fit {
 }
 
 /// Reads the first items, learns from them, and puts them back.
-pub(super) fn look_ahead(
+pub(crate) fn look_ahead(
     job: &Job,
     task: Task<'_>,
     intake: &mut Intake<'_>,

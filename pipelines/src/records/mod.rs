@@ -1,5 +1,7 @@
 //! What goes in. Nothing here fails: a record that cannot be used comes out as a refusal, in its turn.
 
+pub(crate) mod answer;
+
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -15,7 +17,7 @@ use crate::{Invalid, Limits};
 
 /// What an item or a query is about. All of one index are of one kind.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Content(pub(super) Result<core::Content, String>);
+pub struct Content(pub(crate) Result<core::Content, String>);
 
 impl Content {
     /// Text in any script.
@@ -160,7 +162,7 @@ impl Query {
     }
 }
 
-pub(super) fn check(limits: Limits) -> Result<(), Invalid> {
+pub(crate) fn check(limits: Limits) -> Result<(), Invalid> {
     if limits.deadline.is_some() || limits.min_popularity.is_some() {
         return Err(invalid!("only a pipeline has deadlines, and the interests that give popularity"));
     }
@@ -193,7 +195,7 @@ impl Delete {
 /// An [`Item`], a [`Query`] or a [`Delete`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
-    pub(super) id: String,
+    pub(crate) id: String,
     time: Option<Nanos>,
     action: Action,
 }
@@ -224,17 +226,17 @@ impl From<Delete> for Record {
 }
 
 impl Record {
-    pub(super) fn is_query(&self) -> bool {
+    pub(crate) fn is_query(&self) -> bool {
         matches!(self.action, Action::Search(_))
     }
 
     /// Sorts an epoch's records as those of files are.
-    pub(super) fn turn(&self) -> (Nanos, bool) {
+    pub(crate) fn turn(&self) -> (Nanos, bool) {
         (self.time.unwrap_or(if self.is_query() { Nanos::MAX } else { Nanos::MIN }), self.is_query())
     }
 
     /// Its time, and what it asks of an index of this `kind` with these `limits`.
-    pub(super) fn open(self, kind: Kind, limits: Limits) -> Result<(Option<Time>, Operation), Invalid> {
+    pub(crate) fn open(self, kind: Kind, limits: Limits) -> Result<(Option<Time>, Operation), Invalid> {
         within(MAX_ID_BYTES, "an id", &self.id)?;
         let time =
             self.time.map(|nanos| check_time(Time::checked(nanos, "its time")?, wall_clock())).transpose()?;

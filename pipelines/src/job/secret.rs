@@ -1,8 +1,7 @@
 //! The secret by which the processes of a cluster know each other. It never leaves its process.
 
-use std::fmt;
-use std::io;
 use std::net::SocketAddr;
+use std::{fmt, io};
 
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
@@ -12,8 +11,8 @@ use crate::{Error, Job};
 /// Whoever overhears a handshake can try secrets against it at leisure.
 const LEAST_BYTES: usize = 16;
 
-pub(super) type Nonce = [u8; 32];
-pub(super) type Proof = [u8; 32];
+pub(crate) type Nonce = [u8; 32];
+pub(crate) type Proof = [u8; 32];
 
 /// Bytes that all processes of a cluster share. They are never shown.
 #[derive(Clone, Default)]
@@ -31,11 +30,11 @@ impl Secret {
     }
 
     /// Holds only for this `speaker` and these `nonces`, so it can be neither replayed nor reflected.
-    pub(super) fn prove(&self, speaker: &str, nonces: &[Nonce; 2]) -> Proof {
+    pub(crate) fn prove(&self, speaker: &str, nonces: &[Nonce; 2]) -> Proof {
         self.mac(speaker, nonces).finalize().into_bytes().into()
     }
 
-    pub(super) fn accepts(&self, proof: &Proof, speaker: &str, nonces: &[Nonce; 2]) -> bool {
+    pub(crate) fn accepts(&self, proof: &Proof, speaker: &str, nonces: &[Nonce; 2]) -> bool {
         self.mac(speaker, nonces).verify_slice(proof).is_ok()
     }
 }
@@ -46,14 +45,14 @@ impl fmt::Debug for Secret {
     }
 }
 
-pub(super) fn nonce() -> io::Result<Nonce> {
+pub(crate) fn nonce() -> io::Result<Nonce> {
     let mut nonce = Nonce::default();
     getrandom::fill(&mut nonce)?;
     Ok(nonce)
 }
 
 /// Refuses a cluster that others could join.
-pub(super) fn check(job: &Job) -> Result<(), Error> {
+pub(crate) fn check(job: &Job) -> Result<(), Error> {
     let is_loopback = |host: &&String| {
         host.parse::<SocketAddr>()
             .map_or(host.starts_with("localhost:"), |address| address.ip().is_loopback())

@@ -7,7 +7,7 @@ use streamlsh_connectors::entry::wall_clock;
 use streamlsh_core::base::time::{Span, Time};
 
 /// A stream is live if its newest record was at most this old when it came.
-pub(super) const NEAR_THE_PRESENT: Span = Span::seconds(86_400);
+pub(crate) const NEAR_THE_PRESENT: Span = Span::seconds(86_400);
 
 /// A record that is further ahead of the host than this is likelier to have the wrong zone than a fast clock.
 const AHEAD: Span = Span::seconds(600);

@@ -9,7 +9,7 @@ use streamlsh_connectors::feed::{Event, LaneId, PartitionEnd};
 use streamlsh_connectors::source::Pace;
 use streamlsh_core::base::time::Time;
 
-use super::lane::Lane;
+use super::split::Lane;
 use super::{Intake, Stall};
 use crate::deadlines::{Notice, Ticket};
 

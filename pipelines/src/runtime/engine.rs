@@ -15,9 +15,9 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
-use crate::monitor::{self, Reading};
+use super::workers::{Crew, Mesh, Workers};
+use crate::job::monitor::{self, Reading};
 use crate::sync::lock;
-use crate::threads::{Crew, Mesh, Workers};
 use crate::{Control, Error, Job};
 
 /// Worker 0 sleeps until it is told, so it must hear of a closing too, even of one by a panic.

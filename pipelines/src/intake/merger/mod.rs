@@ -1,0 +1,302 @@
+//! The run's sources as one stream, in the order in which its records take effect.
+//!
+//! One thread of process 0 decides that order. It only compares times: readers have done the
+//! parsing, and workers do the analysis. In return every shard sees the same clock and the same
+//! count of items, which is what makes answers independent of the number of workers.
+
+mod backlog;
+mod events;
+mod heads;
+pub(crate) mod present;
+pub(crate) mod split;
+#[cfg(test)]
+mod tests;
+mod timeline;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::endpoint::TopicId;
+use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::feed::{Event, Tap};
+use streamlsh_connectors::source::{Pace, Share, Source, Started};
+use streamlsh_connectors::spool::Replay;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::record::{Action, Id};
+
+use self::present::Present;
+pub(crate) use self::split::Queued;
+use self::split::{Lane, Rules};
+pub(crate) use self::timeline::Stall;
+use self::timeline::Timeline;
+use super::calls::Calls;
+use crate::cluster::{Followers, Replies};
+use crate::deadlines::{Notice, Ticket};
+use crate::job::memory;
+use crate::state::Header;
+use crate::{Control, Error, Job};
+
+/// The least time that the program writing to a pipe gets to start up.
+pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
+
+/// Credits bound the records among a reader's events; this bounds the rest.
+pub(crate) fn event_channel() -> (Sender<Event>, Receiver<Event>) {
+    crossbeam_channel::bounded(1024)
+}
+
+pub(crate) struct Intake<'a> {
+    timeline: Timeline,
+    events: Receiver<Event>,
+    /// From this process's server, if it has one.
+    own_calls: Receiver<Event>,
+    /// While there is a server, the stream goes on when its readers have ended.
+    held_open: Option<Sender<Event>>,
+    pub(crate) calls: Calls,
+    /// By source.
+    names: Vec<String>,
+    taps: Vec<Tap>,
+    paces: Vec<Pace>,
+    topics: Vec<Option<TopicId>>,
+    shares: Vec<Share>,
+    headings: Vec<Option<Arc<str>>>,
+    followers: &'a Followers,
+    control: &'a Control,
+    /// Readers, of all processes, that have not yet named their lanes.
+    unopened: usize,
+    /// A moment by which all events had been taken in.
+    now: Instant,
+    /// Whether events have been taken in since the last record or stall was given out.
+    has_unseen_news: bool,
+    failure: Option<String>,
+    /// Hears of each live query with a deadline as it arrives.
+    notices: Option<Sender<Notice>>,
+    tickets: u64,
+    /// The records given out that are not queries; `None` while they are only being read ahead.
+    changes: Option<u64>,
+    /// All records given out for good, and the stretches without records that have been passed.
+    taken: u64,
+    /// The latest turn among them, while there is a server.
+    passed: Time,
+    present: Present,
+}
+
+impl<'a> Intake<'a> {
+    pub(crate) fn open(
+        job: &Job,
+        past: &Header,
+        followers: &'a Followers,
+        control: &'a Control,
+        notices: Option<Sender<Notice>>,
+    ) -> Result<Self, Error> {
+        let (sender, events) = event_channel();
+        let (sources, share) = (past.resumed_sources(job), job.share());
+        let (mut taps, mut paces, mut topics) = (Vec::new(), Vec::new(), Vec::new());
+        for source in &sources {
+            let Started { tap, pace, topic } =
+                source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
+            taps.push(tap);
+            paces.push(pace);
+            topics.push(topic);
+        }
+        memory::check(job, control.extra_memory().bytes() as u64)?;
+        followers.read(&sources, &sender);
+        let lanes = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.lanes.clone());
+        let rules = sources.iter().zip(&paces).map(|(source, &pace)| Rules {
+            role: source.role,
+            lateness: job.lateness,
+            idle: job.idle.into(),
+            pace,
+        });
+        let readers = |source: &Source| source.readers(share.processes);
+        Ok(Self {
+            timeline: Timeline::new(rules.collect(), lanes.collect(), memory::buffer_bytes(job)),
+            events,
+            own_calls: job.calls(),
+            held_open: job.is_served().then_some(sender),
+            calls: Calls::new(Replies::new(job, followers)),
+            names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
+            taps,
+            paces,
+            topics,
+            shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
+            headings: vec![None; sources.len()],
+            followers,
+            control,
+            unopened: sources.iter().map(readers).sum(),
+            now: Instant::now(),
+            has_unseen_news: false,
+            failure: None,
+            notices,
+            tickets: 0,
+            changes: None,
+            taken: 0,
+            passed: Time::START,
+            present: Present::new(past.latest, past.is_live),
+        })
+    }
+
+    /// How each source's records come, in the order of [`Job::sources`].
+    pub(crate) fn paces(&self) -> &[Pace] {
+        &self.paces
+    }
+
+    /// The topics among the sources.
+    pub(crate) fn topics(&self) -> Vec<TopicId> {
+        self.topics.iter().flatten().cloned().collect()
+    }
+
+    /// The header of a source that is a table. It is known before any of its records.
+    pub(crate) fn heading(&self, source: usize) -> Option<Arc<str>> {
+        self.headings[source].clone()
+    }
+
+    /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
+    pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+        Ok(self.pop(only)?.inspect(|queued| {
+            self.taken += 1;
+            if self.held_open.is_some() && queued.turn.time != Time::END {
+                self.passed = self.passed.max(queued.turn.time);
+                self.present.note(self.passed);
+            }
+            self.timeline.lane(queued.turn.lane).note_taken(queued);
+        }))
+    }
+
+    /// The next item likewise, which has no effect until it is put back and comes again.
+    pub(crate) fn read_ahead(&mut self) -> Result<Result<Queued, Stall>, Error> {
+        self.pop(Some(Role::Items))
+    }
+
+    fn pop(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+        loop {
+            if self.timeline.closing
+                && self.control.is_stopping()
+                && self.failure.is_none()
+                && self.timeline.is_rereading()
+            {
+                return Ok(Err(Stall::Ended));
+            }
+            self.timeline.is_hurried = !self.calls.is_open && !self.calls.is_empty();
+            let next =
+                if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
+            // Looking whenever credits go back is often enough to see an idle lane wake, or a stop.
+            let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
+            let must_look = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
+            if must_look {
+                self.return_credits();
+            }
+            let has_news = must_look && self.take_events();
+            match next {
+                // A stall from before the news would wait for an event that has already come.
+                Err(_) if has_news => {}
+                Err(_) if self.timeline.closing => return Ok(Err(Stall::Ended)),
+                next => {
+                    let is_change = next
+                        .as_ref()
+                        .is_ok_and(|queued| self.timeline.role(queued.turn.lane) != Role::Queries);
+                    self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
+                    self.has_unseen_news = false;
+                    let goes_on = self.held_open.is_some() && only.is_none();
+                    return Ok(next.map_err(|stall| {
+                        if stall == Stall::Ended && goes_on { Stall::Idle } else { stall }
+                    }));
+                }
+            }
+        }
+    }
+
+    /// Waits until every reader has said where it starts. False if the run is stopped first.
+    pub(crate) fn await_lanes(&mut self) -> bool {
+        while self.unopened > 0 && !self.timeline.closing {
+            self.has_unseen_news = false;
+            self.wait(Stall::Backlog);
+        }
+        self.unopened == 0
+    }
+
+    pub(crate) fn taken(&self) -> u64 {
+        self.taken
+    }
+
+    /// How far the sources have come.
+    pub(crate) fn passed(&self) -> Time {
+        self.passed
+    }
+
+    /// Counts a record of a call that has taken effect, and returns [`Intake::changes`].
+    pub(crate) fn count_written(&mut self, time: Time) -> u64 {
+        self.taken += 1;
+        self.present.note(time);
+        *self.changes.insert(self.changes() + 1)
+    }
+
+    /// Whether the backlogs that the sources began with have been taken.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.unopened == 0 && self.timeline.has_caught_up()
+    }
+
+    /// Whether all that `source` will ever have has been taken.
+    pub(crate) fn is_exhausted(&self, source: usize) -> bool {
+        self.timeline.lanes_of(source).all(|lane| lane.has_ended() && lane.is_caught_up())
+    }
+
+    /// Whether all that `source` has had so far has been taken.
+    pub(crate) fn is_drained(&self, source: usize) -> bool {
+        self.unopened == 0
+            && !self.timeline.is_rereading()
+            && self.timeline.lanes_of(source).all(Lane::is_caught_up)
+    }
+
+    /// Notes which records those were.
+    pub(crate) fn note_progress(&self, header: &mut Header) {
+        header.is_live = self.present.is_live;
+        for Lane { id, progress, last_taken, .. } in self.timeline.lanes() {
+            let saved = &mut header.sources[id.source];
+            saved.lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
+            if self.paces[id.source] == Pace::Topic {
+                saved.last_records.extend(last_taken.map(|record| (id.partition, record)));
+            }
+        }
+        for (saved, topic) in header.sources.iter_mut().zip(&self.topics) {
+            saved.cluster = topic.as_ref().map(|topic| topic.cluster.clone());
+        }
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    /// Whether a query waits for its turn, in any source or in a live one.
+    pub(crate) fn has_waiting_query(&mut self, live_only: bool) -> bool {
+        let waiting =
+            self.timeline.has_timed_query(self.now, |source| !live_only || self.paces[source] != Pace::File);
+        self.return_credits();
+        waiting || !self.calls.is_empty()
+    }
+
+    /// Makes items that were read ahead come again, each in its turn.
+    pub(crate) fn put_back(&mut self, items: Replay<Queued>) {
+        self.timeline.put_back(items);
+    }
+
+    /// The number of items, deletes and interests given out so far, refused ones too.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.unwrap_or(0)
+    }
+
+    /// `None` unless `action` is a query with a deadline.
+    pub(crate) fn issue_ticket(&mut self, id: &Id, time: Time, action: &Action) -> Option<Ticket> {
+        Ticket::issue(&mut self.tickets, id, time, action)
+    }
+
+    /// The queries that were answered by their deadlines, and so never given out.
+    pub(crate) fn shed_queries(&self) -> u64 {
+        self.timeline.shed_queries() + self.calls.shed
+    }
+
+    /// Stops the readers, and reports the first that failed.
+    pub(crate) fn close(self) -> Result<(), Error> {
+        self.failure.map_or(Ok(()), |cause| Err(Error::Failed(cause)))
+    }
+}

@@ -1,0 +1,5 @@
+//! Runs a timely dataflow on this process's worker threads.
+
+pub(crate) mod engine;
+pub(crate) mod snapshots;
+pub(crate) mod workers;
