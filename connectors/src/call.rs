@@ -27,14 +27,14 @@ pub struct Call {
     /// What for.
     pub request: Request,
     /// If its turn has not come by then, it is dropped.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 /// What a call asks for.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// A [`Reply::Receipt`], once the records have their turns and are safe.
-    Write(Write),
+    Write(WriteRequest),
     /// A [`Reply::Answer`], or for a standing query a series of them.
     Search(Box<Entry>),
     /// The end of the caller's standing query.
@@ -45,7 +45,7 @@ pub enum Request {
 
 /// Items, deletes or interests.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Write {
+pub struct WriteRequest {
     /// Which.
     pub role: Role,
     /// An item among them may have no id yet.
@@ -58,7 +58,7 @@ pub struct Write {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     /// What became of a write.
-    Receipt(Receipt),
+    Receipt(WriteReceipt),
     /// As JSON. It is the last, unless the query is a standing one.
     Answer(Vec<u8>),
     /// The query is at fault.
@@ -73,18 +73,18 @@ pub enum Reply {
 
 /// What became of each record of a write.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Receipt {
+pub struct WriteReceipt {
     /// Of those that took effect, in order.
     pub ids: Vec<Id>,
     /// Those that were at fault.
-    pub refused: Vec<Refused>,
-    /// Under [`Write::unless_similar`], the verdict on each item, as JSON.
+    pub refused: Vec<RefusedRecord>,
+    /// Under [`WriteRequest::unless_similar`], the verdict on each item, as JSON.
     pub verdicts: Vec<String>,
 }
 
 /// A record that was at fault.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Refused {
+pub struct RefusedRecord {
     /// Its position in the request, from 0.
     pub index: usize,
     /// The line that it starts on, from 1.

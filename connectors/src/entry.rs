@@ -9,7 +9,7 @@ use streamlsh_core::record::{Action, Id};
 use streamlsh_core::{Invalid, invalid};
 
 use crate::message::Envelope;
-use crate::offset::Bookmark;
+use crate::offset::SplitOffset;
 
 /// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
 const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
@@ -50,7 +50,7 @@ pub struct Entry {
     /// Its line or row, from 1, or its Kafka offset.
     pub place: u64,
     /// Where its lane is once it has been read.
-    pub bookmark: Bookmark,
+    pub split_offset: SplitOffset,
     /// Its id: its own, or one from its key or position. `None` if it is refused and has none.
     pub id: Option<Id>,
     /// Its time, if it has one.
@@ -71,8 +71,19 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
-        let (bookmark, id, time, ticket, key, envelope) = Default::default();
-        Self { place, bookmark, id, time, stamped: false, action: Err(reason), text, ticket, key, envelope }
+        let (split_offset, id, time, ticket, key, envelope) = Default::default();
+        Self {
+            place,
+            split_offset,
+            id,
+            time,
+            stamped: false,
+            action: Err(reason),
+            text,
+            ticket,
+            key,
+            envelope,
+        }
     }
 
     /// One that was never written as text.

@@ -22,7 +22,7 @@ const CREDITS: u32 = 4;
 
 /// Names a lane.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LaneId {
+pub struct SplitId {
     /// The source's position among the run's sources.
     pub source: usize,
     /// The Kafka partition; 0 for a file.
@@ -53,23 +53,23 @@ pub struct PartitionEnd {
 
 /// What readers report. The events of one lane arrive in order.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Event {
+pub enum ReaderEvent {
     /// A reader's first event: the lanes that it starts with, and from which positions. Others may appear later.
-    Opened(Vec<(LaneId, u64)>),
+    Opened(Vec<(SplitId, u64)>),
     /// The header of the table that this source is, as it was written.
     Heading(usize, String),
     /// The next records of a lane.
-    Records(LaneId, Vec<Entry>),
+    Records(SplitId, Vec<Entry>),
     /// A partition has no records between these positions, which hold the markers of transactions.
-    Passed(LaneId, Range<u64>),
+    Passed(SplitId, Range<u64>),
     /// How far the partitions of this source reach at their brokers.
     Ends(usize, Vec<PartitionEnd>),
     /// A live lane has delivered all that there is for now.
-    Drained(LaneId),
+    Drained(SplitId),
     /// A lane that was drained is known to have more, which is on its way.
-    Behind(LaneId),
+    Behind(SplitId),
     /// A lane has delivered all that there will be.
-    Ended(LaneId),
+    Ended(SplitId),
     /// A reader cannot go on.
     Failed(String),
     /// The user has interrupted another process of the run.
@@ -87,9 +87,9 @@ pub(crate) enum Wake {
 }
 
 /// The taker's handle on a reader. Dropping it stops the reader.
-pub struct Tap(Sender<Wake>, Arc<AtomicBool>);
+pub struct ReaderHandle(Sender<Wake>, Arc<AtomicBool>);
 
-impl Tap {
+impl ReaderHandle {
     /// Returns one credit to a lane.
     pub fn grant(&self, partition: u32) {
         // A reader that has ended needs none.
@@ -103,16 +103,16 @@ impl Tap {
     }
 }
 
-impl Drop for Tap {
+impl Drop for ReaderHandle {
     fn drop(&mut self) {
         let _ = self.0.send(Wake::Close);
     }
 }
 
 /// The reader's end. Reporting and waiting fail with [`Error::Closed`] once the taker has gone.
-pub(crate) struct Outlet {
+pub(crate) struct RecordSender {
     source: usize,
-    events: Sender<Event>,
+    events: Sender<ReaderEvent>,
     wakes: Receiver<Wake>,
     #[cfg(feature = "kafka")]
     waker: Sender<Wake>,
@@ -122,9 +122,9 @@ pub(crate) struct Outlet {
     pub(crate) is_winding_up: Arc<AtomicBool>,
 }
 
-pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
+pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSender, ReaderHandle) {
     let (waker, wakes) = crossbeam_channel::unbounded();
-    let outlet = Outlet {
+    let sender = RecordSender {
         source,
         events,
         wakes,
@@ -134,16 +134,16 @@ pub(crate) fn connect(source: usize, events: Sender<Event>) -> (Outlet, Tap) {
         has_heading: false,
         is_winding_up: Arc::default(),
     };
-    let tap = Tap(waker, Arc::clone(&outlet.is_winding_up));
-    (outlet, tap)
+    let reader_handle = ReaderHandle(waker, Arc::clone(&sender.is_winding_up));
+    (sender, reader_handle)
 }
 
-impl Outlet {
-    pub(crate) fn lane(&self, partition: u32) -> LaneId {
-        LaneId { source: self.source, partition }
+impl RecordSender {
+    pub(crate) fn split(&self, partition: u32) -> SplitId {
+        SplitId { source: self.source, partition }
     }
 
-    pub(crate) fn report(&self, event: Event) -> Result<(), Error> {
+    pub(crate) fn report(&self, event: ReaderEvent) -> Result<(), Error> {
         self.events.send(event).map_err(|_| Error::Closed)
     }
 
@@ -151,16 +151,16 @@ impl Outlet {
     pub(crate) fn report_heading(&mut self, heading: Option<&str>) -> Result<(), Error> {
         let Some(heading) = heading.filter(|_| !self.has_heading) else { return Ok(()) };
         self.has_heading = true;
-        self.report(Event::Heading(self.source, heading.into()))
+        self.report(ReaderEvent::Heading(self.source, heading.into()))
     }
 
     /// Returns a function that reports a pipe's lane drained, for code that cannot borrow the outlet.
     pub(crate) fn drain_reporter(&self) -> impl Fn() + use<> {
-        let (events, lane) = (self.events.clone(), self.lane(0));
-        move || _ = events.send(Event::Drained(lane))
+        let (events, split) = (self.events.clone(), self.split(0));
+        move || _ = events.send(ReaderEvent::Drained(split))
     }
 
-    /// Returns a function that ends a [`Outlet::wait`], from any thread.
+    /// Returns a function that ends a [`RecordSender::wait`], from any thread.
     #[cfg(feature = "kafka")]
     pub(crate) fn waker(&self) -> impl Fn() + Send + Sync + use<> {
         let waker = self.waker.clone();
@@ -178,7 +178,7 @@ impl Outlet {
         }
         self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
         self.in_flight[partition as usize] += 1;
-        self.report(Event::Records(self.lane(partition), entries))
+        self.report(ReaderEvent::Records(self.split(partition), entries))
     }
 
     /// Takes in the wakes so far, after waiting for one if `block` is set.

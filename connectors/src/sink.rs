@@ -16,7 +16,7 @@ pub type Stopping = Arc<dyn Fn() -> bool + Send + Sync>;
 
 /// Tells a record from others. A file has no use for it.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Label<'a> {
+pub struct RecordLabel<'a> {
     /// Its Kafka key.
     pub key: Option<&'a str>,
     /// The time or the number of what it answers, if a second run may answer that differently.
@@ -27,7 +27,7 @@ pub struct Label<'a> {
 
 /// How far a sink had come at a checkpoint.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Position {
+pub enum SinkPosition {
     /// Of a regular file.
     File {
         /// In bytes.
@@ -76,7 +76,7 @@ pub(crate) struct Newest {
     pub(crate) is_overtaken: bool,
 }
 
-impl Position {
+impl SinkPosition {
     /// Whether the sink has been emptied, or made anew, since it was at `earlier`.
     pub fn is_before(&self, earlier: &Self) -> bool {
         match (self, earlier) {
@@ -98,11 +98,16 @@ pub trait Sink: Send {
     }
 
     /// Sends one record.
-    fn send(&mut self, label: Label<'_>, record: &[u8]) -> Result<(), Error>;
+    fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error>;
 
     /// Sends a source's own record, or from topic to topic its `envelope`. Nothing may stand in for
     /// it, so this never fails with [`Error::TooLarge`].
-    fn pass_on(&mut self, label: Label<'_>, record: &[u8], _envelope: Option<Envelope>) -> Result<(), Error> {
+    fn pass_on(
+        &mut self,
+        label: RecordLabel<'_>,
+        record: &[u8],
+        _envelope: Option<Envelope>,
+    ) -> Result<(), Error> {
         self.send(label, record)
     }
 
@@ -121,7 +126,7 @@ pub trait Sink: Send {
 
     /// Where it is after [`Sink::finish`], with a file that must be synced for that to last.
     /// `None` for a pipe or a device, which cannot take anything back.
-    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error>;
+    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error>;
 }
 
 /// How a sink is opened.
@@ -137,7 +142,7 @@ pub struct SinkOptions<'a> {
     /// Whether the run keeps a state.
     pub is_saved: bool,
     /// Where that state left this sink, if it knows it.
-    pub resume: Option<Position>,
+    pub resume: Option<SinkPosition>,
 }
 
 /// Opens a sink. A file is emptied, or cut back to where it is resumed; a topic must exist.

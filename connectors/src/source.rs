@@ -15,11 +15,11 @@ use streamlsh_core::record::{Id, Limits};
 use crate::endpoint::{Endpoint, TopicId};
 use crate::entry::{Entry, Role};
 use crate::extra_memory::ExtraMemory;
-use crate::feed::{self, Event, Outlet, Tap};
+use crate::feed::{self, ReaderEvent, ReaderHandle, RecordSender};
 use crate::fields::Fields;
 use crate::format::{Encoding, Format};
 use crate::kafka_settings::{ClientSettings, KafkaSetting};
-use crate::offset::Reprise;
+use crate::offset::ResumePoint;
 use crate::token::TokenCommand;
 use crate::{Error, file};
 
@@ -73,14 +73,14 @@ impl ReadOptions {
 
 /// This process's place among those that share a topic's partitions.
 #[derive(Debug, Clone, Copy)]
-pub struct Share {
+pub struct PartitionShare {
     /// This process.
     pub process: usize,
     /// How many there are.
     pub processes: usize,
 }
 
-impl Share {
+impl PartitionShare {
     /// The process that reads `partition`. A file is partition 0.
     pub fn reader_of(self, partition: u32) -> usize {
         partition as usize % self.processes
@@ -103,7 +103,7 @@ pub struct ByteCount {
 
 /// How a source's records come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
+pub enum SourceKind {
     /// All are there, and the source ends.
     File,
     /// As a writer sends them.
@@ -124,7 +124,7 @@ pub struct Source {
     /// Whether it is the first source with its role.
     pub is_first: bool,
     /// By partition, for the lanes that an earlier run has begun.
-    pub reprises: BTreeMap<u32, Reprise>,
+    pub resume_points: BTreeMap<u32, ResumePoint>,
     /// The most memory for sorting it, or for what is fetched from its brokers.
     pub buffer_bytes: usize,
     /// The whole budget of the process.
@@ -136,17 +136,17 @@ pub struct Source {
 }
 
 /// A source whose reader has been started.
-pub struct Started {
+pub struct StartedReader {
     /// The handle on that reader.
-    pub tap: Tap,
+    pub reader_handle: ReaderHandle,
     /// How its records come.
-    pub pace: Pace,
+    pub source_kind: SourceKind,
     /// Which topic it is, if it is one whose brokers say.
     pub topic: Option<TopicId>,
 }
 
 /// The next offset of each partition.
-pub type Offsets = Vec<(u32, u64)>;
+pub type GroupOffsets = Vec<(u32, u64)>;
 
 /// Where a record was found.
 #[derive(Debug, Clone, Serialize)]
@@ -183,7 +183,7 @@ impl fmt::Display for Origin {
 }
 
 /// An open source, which only needs a thread to run on.
-pub(crate) type Reader = Box<dyn FnOnce(&mut Outlet) -> Result<(), Error> + Send>;
+pub(crate) type ReaderTask = Box<dyn FnOnce(&mut RecordSender) -> Result<(), Error> + Send>;
 
 impl Source {
     /// How many of a cluster's `processes` read it, from process 0 on. Queries are not shared out, or
@@ -201,32 +201,35 @@ impl Source {
     pub fn start(
         &self,
         options: &ReadOptions,
-        share: Share,
-        events: Sender<Event>,
+        share: PartitionShare,
+        events: Sender<ReaderEvent>,
         bytes: &Arc<ByteCount>,
         extra_memory: &ExtraMemory,
-    ) -> Result<Started, Error> {
-        let ((reader, pace), topic) = match &self.endpoint {
+    ) -> Result<StartedReader, Error> {
+        let ((reader, source_kind), topic) = match &self.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
                 (file::open(self, options, bytes)?, None)
             }
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
-                let share = Share { processes: self.readers(share.processes), ..share };
+                let share = PartitionShare { processes: self.readers(share.processes), ..share };
                 let (reader, cluster) = crate::kafka::open_source(self, topic, options, share, extra_memory)?;
-                ((reader, Pace::Topic), cluster.map(|cluster| TopicId { cluster, name: topic.name.clone() }))
+                (
+                    (reader, SourceKind::Topic),
+                    cluster.map(|cluster| TopicId { cluster, name: topic.name.clone() }),
+                )
             }
             #[cfg(not(feature = "kafka"))]
             Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
         };
-        let (mut outlet, tap) = feed::connect(self.number, events);
+        let (mut sender, reader_handle) = feed::connect(self.number, events);
         let name = self.endpoint.to_string();
         let read = move || {
-            let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut outlet)));
+            let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut sender)));
             if let Err(error @ Error::Failed { .. }) =
                 outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")))
             {
-                let _ = outlet.report(Event::Failed(error.to_string()));
+                let _ = sender.report(ReaderEvent::Failed(error.to_string()));
             }
         };
         std::thread::Builder::new()
@@ -234,7 +237,7 @@ impl Source {
             .stack_size(READER_STACK_BYTES)
             .spawn(read)
             .map_err(|e| Error::at(&self.endpoint, e))?;
-        Ok(Started { tap, pace, topic })
+        Ok(StartedReader { reader_handle, source_kind, topic })
     }
 
     /// Decodes `bytes` at once, as if this source were a file that held them.
@@ -253,7 +256,7 @@ impl Source {
         &self,
         settings: &ClientSettings,
         group: &str,
-        offsets: &Receiver<Offsets>,
+        offsets: &Receiver<GroupOffsets>,
     ) -> Result<(), Error> {
         match &self.endpoint {
             #[cfg(feature = "kafka")]

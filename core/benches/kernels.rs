@@ -8,7 +8,8 @@ use criterion::Criterion;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use streamlsh_core::kernels::{
-    Clue, Code, CodeBlock, Inquiry, Kernels, LANES, PlaneRow, Posting, Rotations, Sieve, nearness,
+    BoundedPosting, Code, CodeBlock, Kernels, LANES, PlaneRow, Posting, PostingFilter, QueryBound, Rotations,
+    nearness,
 };
 
 const DIMENSION: usize = 128;
@@ -119,29 +120,32 @@ fn codes(criterion: &mut Criterion) {
     });
 }
 
-fn clues(criterion: &mut Criterion) {
-    let signature =
-        |rng: &mut ChaCha8Rng, terms| (0..terms).fold(0, |bits, _| bits | Clue::signature(rng.random()));
+fn postings(criterion: &mut Criterion) {
+    let signature = |rng: &mut ChaCha8Rng, terms| {
+        (0..terms).fold(0, |bits, _| bits | BoundedPosting::signature(rng.random()))
+    };
     let unpacked = random(SCANNED, |rng| {
         (0.5 * rng.random::<f32>(), 0.5 * rng.random::<f32>(), signature(rng, TERMS / 2))
     });
-    let clues: Vec<_> =
-        unpacked.iter().map(|&(weight, heaviest, later)| Clue::new(0, weight, heaviest, later)).collect();
+    let postings: Vec<_> = unpacked
+        .iter()
+        .map(|&(weight, heaviest, later)| BoundedPosting::new(0, weight, heaviest, later))
+        .collect();
     let tested = random(TERMS / 2, |rng| (signature(rng, 1), 0.4));
-    let inquiry = Inquiry { weight: 0.4, tested: &tested, untested: 0.0, least: 0.35 };
+    let query_bound = QueryBound { weight: 0.4, tested: &tested, untested: 0.0, least: 0.35 };
     let (mut kept, mut passed) = (Vec::new(), Vec::new());
     let plain = || {
         let bound = |&(weight, heaviest, later): &(f32, f32, u32)| {
             let sum: f32 =
                 tested.iter().filter(|(bits, _)| bits & !later == 0).map(|(_, weight)| weight).sum();
-            inquiry.weight * weight + sum * heaviest
+            query_bound.weight * weight + sum * heaviest
         };
         kept.clear();
-        black_box(&mut kept).extend(unpacked.iter().map(bound).filter(|&bound| bound >= inquiry.least));
+        black_box(&mut kept).extend(unpacked.iter().map(bound).filter(|&bound| bound >= query_bound.least));
     };
     compare(criterion, "bound", plain, |kernels| {
         passed.clear();
-        kernels.bound(&clues, &inquiry, black_box(&mut passed));
+        kernels.bound(&postings, &query_bound, black_box(&mut passed));
     });
 }
 
@@ -151,15 +155,15 @@ fn sift(criterion: &mut Criterion) {
     let postings =
         random(SCANNED, |rng| Posting { signature: signature(rng, TERMS), slot: 0, tag: rng.random() });
     let terms = random(TERMS - 1, |rng| (signature(rng, 1), 1));
-    let sieve = Sieve { tables: 0b1011, terms, base_mass: 0, needed: [2; Sieve::LEVELS] };
+    let filter = PostingFilter { tables: 0b1011, terms, base_mass: 0, needed: [2; PostingFilter::LEVELS] };
     let (mut kept, mut passed): (Vec<Posting>, _) = (Vec::new(), Vec::new());
     let plain = || {
         kept.clear();
-        black_box(&mut kept).extend(postings.iter().filter(|posting| sieve.passes(posting)));
+        black_box(&mut kept).extend(postings.iter().filter(|posting| filter.passes(posting)));
     };
     compare(criterion, "sift", plain, |kernels| {
         passed.clear();
-        kernels.sift(&postings, &sieve, black_box(&mut passed));
+        kernels.sift(&postings, &filter, black_box(&mut passed));
     });
 }
 
@@ -183,7 +187,7 @@ fn machine(criterion: &mut Criterion) {
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    for benchmark in [dense, sparse, codes, clues, sift, machine] {
+    for benchmark in [dense, sparse, codes, postings, sift, machine] {
         benchmark(&mut criterion);
     }
     criterion.final_summary();

@@ -8,13 +8,13 @@ use streamlsh_connectors::source::{ReadOptions, Source};
 use streamlsh_core::record::Action;
 
 pub(crate) fn source(name: &str, role: Role) -> Source {
-    let (endpoint, reprises) = (name.parse().unwrap(), Default::default());
+    let (endpoint, resume_points) = (name.parse().unwrap(), Default::default());
     Source {
         endpoint,
         role,
         number: 0,
         is_first: true,
-        reprises,
+        resume_points,
         buffer_bytes: 1 << 20,
         memory_bytes: 1 << 30,
         cluster: None,

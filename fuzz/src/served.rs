@@ -6,7 +6,7 @@ use std::time::Duration;
 use streamlsh_connectors::bodies::Bodies;
 use streamlsh_connectors::call::{Call, Caller, Request};
 use streamlsh_connectors::entry::Role;
-use streamlsh_pipelines::hosting::{self, Switchboard};
+use streamlsh_pipelines::hosting::{self, RequestChannel};
 use streamlsh_pipelines::{Control, Error, Job};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -29,10 +29,10 @@ pub(crate) fn served(input: &[u8]) {
     // The reply to a ping shows that the replay is done.
     let control = Control::default();
     let stopper = control.clone();
-    let switchboard = Switchboard::new(true, move |_, _| stopper.stop());
+    let request_channel = RequestChannel::new(true, move |_, _| stopper.stop());
     let caller = Caller { process: 0, number: 1 };
-    switchboard.place(Call { caller, request: Request::Ping, patience: Duration::from_secs(600) });
-    if let Err(Error::Failed(cause)) = hosting::serve(&job, switchboard, &control) {
+    request_channel.place(Call { caller, request: Request::Ping, timeout: Duration::from_secs(600) });
+    if let Err(Error::Failed(cause)) = hosting::serve(&job, request_channel, &control) {
         assert!(!cause.contains("panicked"), "{cause}");
     }
 }

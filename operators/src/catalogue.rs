@@ -17,8 +17,8 @@ use differential_dataflow::AsCollection;
 use differential_dataflow::operators::arrange::upsert::arrange_from_upsert;
 use differential_dataflow::trace::implementations::{ValBuilder, ValSpine};
 use serde::{Deserialize, Serialize};
-use streamlsh_core::message::batch::{Batch, Original, Renewal};
-use streamlsh_core::shard::interests::{self, Ledger, Order, Version};
+use streamlsh_core::message::batch::{Batch, OriginalItem, Renewal};
+use streamlsh_core::shard::interests::{self, CatalogueOp, InterestTracker, ItemVersion};
 use streamlsh_core::sketch::model::Model;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
@@ -28,46 +28,53 @@ use crate::named::Named;
 use crate::{Epoch, Stream};
 
 /// The key names it in full.
-type Content = Named<(), Arc<Original>>;
+type CatalogueValue = Named<(), Arc<OriginalItem>>;
 
 #[derive(Clone, Serialize, Deserialize)]
-enum Part {
+enum BatchPart {
     Batch(Batch),
-    Renewal(u32, Renewal, Arc<Original>),
+    Renewal(u32, Renewal, Arc<OriginalItem>),
 }
 
-/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's `ledger`.
+/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's `interest_tracker`.
 pub fn catalogue<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
-    ledger: Rc<RefCell<Ledger>>,
+    interest_tracker: Rc<RefCell<InterestTracker>>,
 ) -> Stream<'scope, Batch> {
     let workers = batches.scope().peers();
     let split = move |batch: Batch| {
-        let mentions = (0u64..).zip(interests::mentions(&batch, model.plan(), workers));
-        mentions.filter(|(_, mentions)| !mentions.is_empty()).map(Ok).chain([Err(Part::Batch(batch))])
+        let interest_events = (0u64..).zip(interests::interest_events(&batch, model.plan(), workers));
+        interest_events
+            .filter(|(_, interest_events)| !interest_events.is_empty())
+            .map(Ok)
+            .chain([Err(BatchPart::Batch(batch))])
     };
-    let (mentions, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
+    let (interest_events, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
     let orders = by_epoch(
-        mentions,
+        interest_events,
         "Ledger",
         |&(worker, _)| worker,
-        move |epoch, mentions| {
-            let orders = ledger.borrow_mut().apply(mentions.into_iter().flat_map(|(_, mentions)| mentions));
+        move |epoch, interest_events| {
+            let orders = interest_tracker
+                .borrow_mut()
+                .apply(interest_events.into_iter().flat_map(|(_, interest_events)| interest_events));
             orders.into_iter().map(|order| (epoch, order)).collect()
         },
     );
     let (upserts, fetches) = orders.ok_err::<Vec<_>, _, Vec<_>, _, _>(|(epoch, order)| match order {
-        Order::Keep(version, original) => {
-            Ok((version, original.map(|value| Content { name: (), value }), epoch))
+        CatalogueOp::Keep(version, original) => {
+            Ok((version, original.map(|value| CatalogueValue { name: (), value }), epoch))
         }
-        Order::Fetch(version, index, value) => Err((version, Named { name: (epoch, index), value })),
+        CatalogueOp::Fetch(version, index, value) => Err((version, Named { name: (epoch, index), value })),
     });
 
-    type Builder = ValBuilder<Version, Content, Epoch, isize>;
-    let contents =
-        arrange_from_upsert::<Builder, ValSpine<Version, Content, Epoch, isize>, _, _>(upserts, "Catalogue");
+    type Builder = ValBuilder<ItemVersion, CatalogueValue, Epoch, isize>;
+    let contents = arrange_from_upsert::<Builder, ValSpine<ItemVersion, CatalogueValue, Epoch, isize>, _, _>(
+        upserts,
+        "Catalogue",
+    );
     // A fetch exists for its own epoch only, and leaves nothing behind.
     let fetches = fetches.flat_map(|fetch| {
         let (epoch, _) = fetch.1.name;
@@ -77,16 +84,17 @@ pub fn catalogue<'scope>(
         .as_collection()
         .join_core(contents, |_, fetch, content| Some((fetch.clone(), content.clone())));
     let renewals = joined.inner.flat_map(|((fetch, content), epoch, _)| {
-        (epoch == fetch.name.0).then(|| (epoch, Part::Renewal(fetch.name.1, fetch.value, content.value)))
+        (epoch == fetch.name.0).then(|| (epoch, BatchPart::Renewal(fetch.name.1, fetch.value, content.value)))
     });
     by_epoch(batches.concat(at_own_epoch(renewals)), "Renew", |_| 0, |_, parts| renew(parts))
 }
 
-fn renew(mut parts: Vec<Part>) -> Vec<Batch> {
-    let batch = parts.iter().position(|part| matches!(part, Part::Batch(_))).map(|at| parts.swap_remove(at));
-    let Some(Part::Batch(mut batch)) = batch else { return Vec::new() };
+fn renew(mut parts: Vec<BatchPart>) -> Vec<Batch> {
+    let batch =
+        parts.iter().position(|part| matches!(part, BatchPart::Batch(_))).map(|at| parts.swap_remove(at));
+    let Some(BatchPart::Batch(mut batch)) = batch else { return Vec::new() };
     for part in parts {
-        if let Part::Renewal(index, renewal, original) = part {
+        if let BatchPart::Renewal(index, renewal, original) = part {
             batch.renew(index, renewal, original);
         }
     }

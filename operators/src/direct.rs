@@ -14,7 +14,7 @@ use crate::Epoch;
 
 /// A request to one worker, or its reply.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Letter<T> {
+pub struct WorkerMessage<T> {
     /// Pairs a reply with its request.
     pub number: u64,
     /// The worker that is asked.
@@ -24,41 +24,44 @@ pub struct Letter<T> {
 }
 
 /// Takes requests until it is dropped.
-pub struct Express<Q: Clone + 'static> {
-    input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<Letter<Q>>>>,
+pub struct DirectChannel<Q: Clone + 'static> {
+    input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<WorkerMessage<Q>>>>,
     /// Requests travel an epoch behind this. Workers then owe each other no progress reports for
     /// them, which would pile up for a peer that is stalled.
     shield: ActivateCapability<Epoch>,
 }
 
-impl<Q: Clone> Express<Q> {
+impl<Q: Clone> DirectChannel<Q> {
     /// Sends a request to its worker.
-    pub fn send(&mut self, request: Letter<Q>) {
+    pub fn send(&mut self, request: WorkerMessage<Q>) {
         self.input.activate().session(&self.shield.delayed(&1)).give(request);
     }
 }
 
 /// Each worker has `serve` answer its requests as they come, and worker 0 hands each reply
 /// to `deliver`.
-pub fn express<Q: ExchangeData + Clone, A: ExchangeData>(
+pub fn direct_channel<Q: ExchangeData + Clone, A: ExchangeData>(
     scope: Scope<'_, Epoch>,
     mut serve: impl FnMut(Q) -> A + 'static,
-    mut deliver: impl FnMut(Letter<A>) + 'static,
-) -> Express<Q> {
+    mut deliver: impl FnMut(WorkerMessage<A>) + 'static,
+) -> DirectChannel<Q> {
     let ((input, shield), requests) = scope.new_unordered_input();
-    let to_its_worker = Exchange::new(|request: &Letter<Q>| request.worker as u64);
+    let to_its_worker = Exchange::new(|request: &WorkerMessage<Q>| request.worker as u64);
     let replies =
         requests.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_its_worker, "Serve", |_, _| {
             move |input, output| {
                 input.for_each(|stamp, requests| {
-                    let reply =
-                        |Letter { number, worker, body }| Letter { number, worker, body: serve(body) };
+                    let reply = |WorkerMessage { number, worker, body }| WorkerMessage {
+                        number,
+                        worker,
+                        body: serve(body),
+                    };
                     output.session(&stamp).give_iterator(requests.drain(..).map(reply));
                 });
             }
         });
-    replies.sink(Exchange::new(|_: &Letter<A>| 0), "Deliver", move |(input, _)| {
+    replies.sink(Exchange::new(|_: &WorkerMessage<A>| 0), "Deliver", move |(input, _)| {
         input.for_each(|_, replies| replies.drain(..).for_each(&mut deliver));
     });
-    Express { input, shield }
+    DirectChannel { input, shield }
 }

@@ -28,13 +28,13 @@ mod track;
 
 pub use by_epoch::by_epoch;
 pub use catalogue::catalogue;
-pub use direct::{Express, Letter, express};
+pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
 pub use shard::shard;
 pub use sketch::sketch;
 pub use standing::{Revision, standing};
-pub use stats::census;
-pub use track::{Share, Timed, track};
+pub use stats::stats;
+pub use track::{TimedTracker, WorkerEvents, track};
 
 /// The number of a batch.
 pub type Epoch = u64;

@@ -1,11 +1,11 @@
 //! Gathers each query's lists on one worker, and cuts them to its top-m.
 
-use streamlsh_core::index::rank::{self, Ranked};
+use streamlsh_core::index::rank::{self, RankedList};
 
 use crate::Stream;
 use crate::by_epoch::by_epoch;
 
 /// Yields one list for each query that any shard matched.
-pub fn merge(lists: Stream<'_, Ranked>) -> Stream<'_, Ranked> {
+pub fn merge(lists: Stream<'_, RankedList>) -> Stream<'_, RankedList> {
     by_epoch(lists, "Merge", |list| list.query.into(), |_, lists| rank::merge(lists))
 }

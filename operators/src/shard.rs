@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use streamlsh_core::index::rank::Ranked;
-use streamlsh_core::message::shard_batch::Parcel;
-use streamlsh_core::shard::{Shard, Update};
+use streamlsh_core::index::rank::RankedList;
+use streamlsh_core::message::shard_batch::ShardBatch;
+use streamlsh_core::shard::{Shard, StandingUpdate};
 use timely::dataflow::operators::OkErr;
 
 use crate::by_epoch::by_epoch;
@@ -16,14 +16,14 @@ use crate::{Epoch, Stream};
 ///
 /// The caller keeps a handle on this worker's `shard`, to read it between steps.
 pub fn shard<'scope>(
-    parcels: Stream<'scope, (u64, Parcel)>,
+    shard_batches: Stream<'scope, (u64, ShardBatch)>,
     shard: Rc<RefCell<Shard>>,
     after_batch: impl Fn(&Shard) + 'static,
-) -> (Stream<'scope, Ranked>, Stream<'scope, (Epoch, Update)>) {
-    let apply = move |epoch, parcels: Vec<(u64, Parcel)>| {
+) -> (Stream<'scope, RankedList>, Stream<'scope, (Epoch, StandingUpdate)>) {
+    let apply = move |epoch, shard_batches: Vec<(u64, ShardBatch)>| {
         let mut results = Vec::new();
-        for (_, parcel) in parcels {
-            let (lists, updates) = shard.borrow_mut().apply(parcel);
+        for (_, shard_batch) in shard_batches {
+            let (lists, updates) = shard.borrow_mut().apply(shard_batch);
             results.extend(
                 lists.into_iter().map(Ok).chain(updates.into_iter().map(|update| Err((epoch, update)))),
             );
@@ -31,5 +31,5 @@ pub fn shard<'scope>(
         after_batch(&shard.borrow());
         results
     };
-    by_epoch(parcels, "Shard", |&(worker, _)| worker, apply).ok_err(|result| result)
+    by_epoch(shard_batches, "Shard", |&(worker, _)| worker, apply).ok_err(|result| result)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_core::message::batch::Batch;
-use streamlsh_core::message::shard_batch::Parcel;
+use streamlsh_core::message::shard_batch::ShardBatch;
 use streamlsh_core::route::Router;
 use streamlsh_core::sketch::model::Model;
 use timely::container::CapacityContainerBuilder;
@@ -14,7 +14,10 @@ use timely::dataflow::operators::Operator;
 use crate::Stream;
 
 /// Splits each batch into one parcel for every worker, paired with that worker's index.
-pub fn sketch<'scope>(batches: Stream<'scope, Batch>, model: Arc<Model>) -> Stream<'scope, (u64, Parcel)> {
+pub fn sketch<'scope>(
+    batches: Stream<'scope, Batch>,
+    model: Arc<Model>,
+) -> Stream<'scope, (u64, ShardBatch)> {
     let (mut dealt, step) = (0, u64::from(!model.routes_in_order()));
     let mut router = Router::new(model);
     let in_turn = Exchange::new(move |_: &Batch| {
@@ -26,9 +29,9 @@ pub fn sketch<'scope>(batches: Stream<'scope, Batch>, model: Arc<Model>) -> Stre
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {
                     let started = Instant::now();
-                    let mut parcels: Vec<_> = (0..).zip(router.route(&batch)).collect();
-                    parcels[0].1.routing = started.elapsed();
-                    output.session(&epoch).give_container(&mut parcels);
+                    let mut shard_batches: Vec<_> = (0..).zip(router.route(&batch)).collect();
+                    shard_batches[0].1.routing = started.elapsed();
+                    output.session(&epoch).give_container(&mut shard_batches);
                 }
             });
         }

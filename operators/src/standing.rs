@@ -9,8 +9,8 @@ use std::sync::Arc;
 use differential_dataflow::AsCollection;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::message::batch::{Moment, Watch};
-use streamlsh_core::shard::Update;
+use streamlsh_core::message::batch::{LogicalTime, StandingId};
+use streamlsh_core::shard::StandingUpdate;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Enter, Leave};
 
@@ -22,22 +22,23 @@ use crate::{Epoch, Stream};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Revision {
     /// When it changed.
-    pub moment: Moment,
+    pub logical_time: LogicalTime,
     /// The query.
-    pub watch: Watch,
+    pub standing_id: StandingId,
     /// Best first.
     pub matches: Arc<[Arc<Match>]>,
 }
 
 /// Yields, on worker 0 and in order, the revisions that each epoch's updates cause.
-pub fn standing(updates: Stream<'_, (Epoch, Update)>) -> Stream<'_, Revision> {
+pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revision> {
     let outer = updates.scope();
     let changes = outer.scoped::<(Epoch, u128), _, _>("Standing", |inner| {
-        let listed = updates.enter(inner).map(|(epoch, Update { query, found, moment, change })| {
-            // Differential sorts and copies these many times over, so they are kept small.
-            let name = (Reverse(found.score), Reverse(found.time), found.fingerprint());
-            ((query, Named { name, value: Arc::new(found) }), (epoch, moment.0), change)
-        });
+        let listed =
+            updates.enter(inner).map(|(epoch, StandingUpdate { query, found, logical_time, change })| {
+                // Differential sorts and copies these many times over, so they are kept small.
+                let name = (Reverse(found.score), Reverse(found.time), found.fingerprint());
+                ((query, Named { name, value: Arc::new(found) }), (epoch, logical_time.0), change)
+            });
         // An item that several shards list comes once.
         let answers = listed.as_collection().reduce(|&(_, top), listed, answer| {
             let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
@@ -52,16 +53,17 @@ pub fn standing(updates: Stream<'_, (Epoch, Update)>) -> Stream<'_, Revision> {
             ));
         });
         // A retraction with no new answer beside it leaves the answer empty.
-        let revision = |(((watch, _), answer), (epoch, moment), change): ((_, Named<u64, _>), _, _)| {
-            (
-                epoch,
-                Revision {
-                    moment: Moment(moment),
-                    watch,
-                    matches: if change > 0 { answer.value } else { Arc::default() },
-                },
-            )
-        };
+        let revision =
+            |(((standing_id, _), answer), (epoch, logical_time), change): ((_, Named<u64, _>), _, _)| {
+                (
+                    epoch,
+                    Revision {
+                        logical_time: LogicalTime(logical_time),
+                        standing_id,
+                        matches: if change > 0 { answer.value } else { Arc::default() },
+                    },
+                )
+            };
         answers.inner.map(revision).leave(outer)
     });
     by_epoch(
@@ -70,9 +72,9 @@ pub fn standing(updates: Stream<'_, (Epoch, Update)>) -> Stream<'_, Revision> {
         |_| 0,
         |_, mut revisions| {
             revisions.sort_unstable_by_key(|revision| {
-                (revision.moment, revision.watch, revision.matches.is_empty())
+                (revision.logical_time, revision.standing_id, revision.matches.is_empty())
             });
-            revisions.dedup_by_key(|revision| (revision.moment, revision.watch));
+            revisions.dedup_by_key(|revision| (revision.logical_time, revision.standing_id));
             revisions
         },
     )

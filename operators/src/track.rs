@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::clock::Clock;
-use streamlsh_core::base::stats::Census;
-use streamlsh_core::follow::{Answer, Event, Tracker, Window};
+use streamlsh_core::base::stats::Stats;
+use streamlsh_core::follow::{KeyAnswer, KeyEvent, KeyWindow, WindowTracker};
 use streamlsh_core::message::checkpoint::Snapshot;
 use streamlsh_core::record::Id;
 
@@ -16,13 +16,13 @@ use crate::by_epoch::by_epoch;
 
 /// One worker's events of a batch. Each worker gets one, so that all know the time.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Share {
+pub struct WorkerEvents {
     /// Whose they are.
     pub worker: usize,
     /// From a checkpoint.
-    pub restored: Vec<(Id, Window)>,
+    pub restored: Vec<(Id, KeyWindow)>,
     /// In stream order.
-    pub events: Vec<Event>,
+    pub events: Vec<KeyEvent>,
     /// The clock after the batch.
     pub end: Clock,
     /// Whether to take a snapshot then.
@@ -30,36 +30,37 @@ pub struct Share {
 }
 
 /// A tracker, and the time that it has spent on events.
-pub struct Timed {
-    tracker: Tracker,
+pub struct TimedTracker {
+    tracker: WindowTracker,
     busy: Duration,
     /// The last that was taken.
     pub snapshot: Option<Snapshot>,
 }
 
-impl Timed {
+impl TimedTracker {
     /// Starts from no time.
-    pub fn new(tracker: Tracker) -> Self {
+    pub fn new(tracker: WindowTracker) -> Self {
         Self { tracker, busy: Duration::ZERO, snapshot: None }
     }
 
     /// What it holds and has done.
-    pub fn census(&self) -> Census {
-        Census { busy: self.busy, ..self.tracker.census() }
+    pub fn stats(&self) -> Stats {
+        Stats { busy: self.busy, ..self.tracker.stats() }
     }
 }
 
 /// Exchanges shares to their workers, and yields an answer for each token. The caller keeps a handle
 /// on this worker's `tracker`.
 pub fn track<'scope>(
-    shares: Stream<'scope, Share>,
-    tracker: Rc<RefCell<Timed>>,
-    after_batch: impl Fn(&Tracker) + 'static,
-) -> Stream<'scope, Answer> {
-    let apply = move |_, shares: Vec<Share>| {
-        let (Timed { tracker, busy, snapshot }, started) = (&mut *tracker.borrow_mut(), Instant::now());
+    shares: Stream<'scope, WorkerEvents>,
+    tracker: Rc<RefCell<TimedTracker>>,
+    after_batch: impl Fn(&WindowTracker) + 'static,
+) -> Stream<'scope, KeyAnswer> {
+    let apply = move |_, shares: Vec<WorkerEvents>| {
+        let (TimedTracker { tracker, busy, snapshot }, started) =
+            (&mut *tracker.borrow_mut(), Instant::now());
         let mut answers = Vec::new();
-        for Share { restored, events, end, saves, .. } in shares {
+        for WorkerEvents { restored, events, end, saves, .. } in shares {
             restored.into_iter().for_each(|(key, window)| tracker.restore(key, window));
             answers.extend(tracker.apply(events, end));
             if saves {

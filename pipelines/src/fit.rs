@@ -3,13 +3,13 @@
 use std::time::Instant;
 
 use streamlsh_connectors::idf_file;
-use streamlsh_connectors::source::Pace;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_connectors::spool::Spool;
 use streamlsh_core::record::{Action, Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
-use streamlsh_core::tune::Sample;
+use streamlsh_core::tune::ItemSample;
 
-use crate::intake::merger::{Intake, PIPE_START_UP, Stall};
+use crate::intake::merger::{PIPE_START_UP, SourceMerger, Stall};
 use crate::job::memory;
 use crate::search::Task;
 use crate::{Error, IndexOptions, Job, Metric};
@@ -59,14 +59,14 @@ pub(crate) fn counter_for(job: &Job) -> FrequencyCounter {
 
 /// How many of the first items to read.
 #[derive(Clone, Copy)]
-struct Appetite {
+struct SampleSizes {
     /// For the frequencies of their terms.
     counted: usize,
     /// To choose parameters on.
     kept: usize,
 }
 
-impl Appetite {
+impl SampleSizes {
     fn new(job: &Job, task: Task<'_>, kind: Kind, has_frequencies: bool) -> Self {
         let is_learning = |index: &IndexOptions| index.learns_from(kind, job.read.limits);
         let learns = task.indexes(job, kind).iter().any(is_learning);
@@ -77,7 +77,7 @@ impl Appetite {
             _ => 0,
         };
         let kept = match kind {
-            _ if learns => Sample::ITEMS,
+            _ if learns => ItemSample::ITEMS,
             Kind::Sparse => INSPECTED_VECTORS,
             _ => 1,
         };
@@ -93,7 +93,7 @@ struct Learner<'a> {
     counter: FrequencyCounter,
     contents: Vec<Content>,
     /// Known from the first.
-    appetite: Option<Appetite>,
+    sizes: Option<SampleSizes>,
     sampled: usize,
     kept_bytes: usize,
 }
@@ -101,11 +101,11 @@ struct Learner<'a> {
 impl<'a> Learner<'a> {
     fn new(job: &'a Job, task: Task<'a>, given: Option<Frequencies>) -> Self {
         let (counter, contents) = (counter_for(job), Vec::new());
-        Self { job, task, given, counter, contents, appetite: None, sampled: 0, kept_bytes: 0 }
+        Self { job, task, given, counter, contents, sizes: None, sampled: 0, kept_bytes: 0 }
     }
 
-    fn is_hungry(&self) -> bool {
-        self.appetite.is_none_or(|appetite| self.sampled < appetite.counted.max(appetite.kept))
+    fn wants_more(&self) -> bool {
+        self.sizes.is_none_or(|sizes| self.sampled < sizes.counted.max(sizes.kept))
     }
 
     fn add(&mut self, content: &Content) {
@@ -113,12 +113,11 @@ impl<'a> Learner<'a> {
             return;
         }
         let (job, task, is_given) = (self.job, self.task, self.given.is_some());
-        let appetite =
-            self.appetite.get_or_insert_with(|| Appetite::new(job, task, content.kind(), is_given));
-        if self.sampled < appetite.counted {
+        let sizes = self.sizes.get_or_insert_with(|| SampleSizes::new(job, task, content.kind(), is_given));
+        if self.sampled < sizes.counted {
             self.counter.add(content);
         }
-        if self.sampled < appetite.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2) {
+        if self.sampled < sizes.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2) {
             self.kept_bytes += content.bytes();
             self.contents.push(content.clone());
         }
@@ -138,16 +137,16 @@ impl Fit {
     /// Learns from as many of `contents` as a run would read ahead.
     pub(crate) fn of(job: &Job, mut contents: impl Iterator<Item = Content>) -> Result<Self, Error> {
         let mut learner = Learner::new(job, Task::Run, given_frequencies(job)?);
-        while let Some(content) = learner.is_hungry().then(|| contents.next()).flatten() {
+        while let Some(content) = learner.wants_more().then(|| contents.next()).flatten() {
             learner.add(&content);
         }
         Ok(learner.finish())
     }
 
     /// What a plan is chosen on, if there has been an item.
-    pub(crate) fn into_sample(self, job: &Job) -> Option<Sample> {
+    pub(crate) fn into_sample(self, job: &Job) -> Option<ItemSample> {
         let weights = TermWeights::new(&self.frequencies, job.idf.is_some()).into();
-        Some(Sample { kind: self.contents.first()?.kind(), contents: self.contents, weights })
+        Some(ItemSample { kind: self.contents.first()?.kind(), contents: self.contents, weights })
     }
 
     /// Learns from `actions`, if there had been no items to learn from.
@@ -167,19 +166,19 @@ impl Fit {
 pub(crate) fn look_ahead(
     job: &Job,
     task: Task<'_>,
-    intake: &mut Intake<'_>,
+    merger: &mut SourceMerger<'_>,
     given: Option<Frequencies>,
 ) -> Result<Fit, Error> {
     let items_ask = matches!(task, Task::Dedup(_));
-    let has_pipe = intake.paces()[..job.items.len()].contains(&Pace::Pipe);
+    let has_pipe = merger.source_kinds()[..job.items.len()].contains(&SourceKind::Pipe);
     let patient_until = Instant::now() + PIPE_START_UP;
     let (mut learner, mut spool, mut read) =
         (Learner::new(job, task, given), Spool::new(READ_AHEAD_BYTES), 0);
-    while learner.is_hungry() && read < MAX_READ_AHEAD {
-        let next = intake.read_ahead()?;
+    while learner.wants_more() && read < MAX_READ_AHEAD {
+        let next = merger.read_ahead()?;
         if matches!(next, Err(Stall::Idle | Stall::Until(_))) {
             // A probe is no reason to stop learning.
-            intake.calls.answer_pings();
+            merger.calls.answer_pings();
         }
         match next {
             Ok(queued) => {
@@ -189,17 +188,17 @@ pub(crate) fn look_ahead(
             }
             Err(Stall::Ended) => break,
             // A pipe that has not begun has not paused: it is waited for, unless a query is.
-            Err(Stall::Idle) if read > 0 || !has_pipe || intake.has_waiting_query(false) => break,
+            Err(Stall::Idle) if read > 0 || !has_pipe || merger.has_waiting_query(false) => break,
             // A steady trickle never pauses, and must not keep a live query waiting for hours.
             Err(Stall::Until(_))
-                if ((items_ask && read > 0) || intake.has_waiting_query(true))
+                if ((items_ask && read > 0) || merger.has_waiting_query(true))
                     && Instant::now() > patient_until =>
             {
                 break;
             }
-            Err(stall) => intake.wait(stall),
+            Err(stall) => merger.wait(stall),
         }
     }
-    intake.put_back(spool.rewind()?);
+    merger.put_back(spool.rewind()?);
     Ok(learner.finish())
 }

@@ -10,12 +10,12 @@ use streamlsh_connectors::Error;
 use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::output::csv::{Columns, OutputFormat};
-use streamlsh_connectors::output::json::{self, Refusal};
-use streamlsh_connectors::sink::{self, Label, Sink, SinkOptions};
+use streamlsh_connectors::output::json::{self, RejectedRecord};
+use streamlsh_connectors::sink::{self, RecordLabel, Sink, SinkOptions};
 use streamlsh_core::base::time::Time;
 
 use crate::job::memory;
-use crate::state::{Cut, Header, Name};
+use crate::state::{CheckpointHeader, EndpointName, PendingCheckpoint};
 use crate::{Control, Endpoint, Job};
 
 /// What is kept of a refused record that is too large for the `--rejects` topic.
@@ -61,7 +61,7 @@ pub(crate) struct Output {
     /// Whether refusals go among the answers, as when both are standard output.
     combined: bool,
     /// Of both sinks.
-    names: [Option<Name>; 2],
+    names: [Option<EndpointName>; 2],
     /// The header of the original records that are written, once it is known whether they have one.
     heading: Option<Option<Arc<str>>>,
     line: Vec<u8>,
@@ -72,7 +72,7 @@ impl Output {
     pub(crate) fn open(
         job: &Job,
         columns: Option<Columns>,
-        past: &Header,
+        past: &CheckpointHeader,
         sources: &[TopicId],
         control: &Control,
     ) -> Result<Self, Error> {
@@ -93,7 +93,7 @@ impl Output {
             rejects: job.rejects.as_ref().filter(|_| !combined).map(open_rejects).transpose()?,
             heading: None,
             combined,
-            names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(Name::of)),
+            names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(EndpointName::of)),
             line: Vec::new(),
         })
     }
@@ -106,7 +106,7 @@ impl Output {
         is_revision: bool,
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
-        let label = Label { key: Some(id), turn: Some(time.nanos()), is_revision };
+        let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision };
         match send(&mut self.answers, &mut self.line, label, format) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
@@ -121,7 +121,7 @@ impl Output {
         text: &str,
         envelope: Option<Envelope>,
     ) -> Result<(), Error> {
-        let label = Label { key: Some(id), turn: Some(time.nanos()), is_revision: false };
+        let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision: false };
         self.answers.as_mut().map_or(Ok(()), |sink| sink.pass_on(label, text.as_bytes(), envelope))
     }
 
@@ -138,7 +138,7 @@ impl Output {
         format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
     ) -> Result<(), Error> {
         let Self { answers, line, .. } = self;
-        let label = Label { key: Some(key), turn: Some(n as i64), is_revision: false };
+        let label = RecordLabel { key: Some(key), turn: Some(n as i64), is_revision: false };
         match send(answers, line, label, format) {
             Err(error @ Error::TooLarge(_)) => {
                 send(answers, line, label, |out| json::write_window_error(out, key, n, &error.to_string()))
@@ -166,22 +166,25 @@ impl Output {
 
     /// Writes a record that answers nothing.
     pub(crate) fn write(&mut self, record: &[u8]) -> Result<(), Error> {
-        self.answers.as_mut().map_or(Ok(()), |sink| sink.send(Label::default(), record))
+        self.answers.as_mut().map_or(Ok(()), |sink| sink.send(RecordLabel::default(), record))
     }
 
     pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        send(&mut self.answers, &mut self.line, Label { key: Some(query), ..Label::default() }, |out| {
-            json::write_query_error(out, query, cause)
-        })
+        send(
+            &mut self.answers,
+            &mut self.line,
+            RecordLabel { key: Some(query), ..RecordLabel::default() },
+            |out| json::write_query_error(out, query, cause),
+        )
     }
 
     /// Writes a refusal, and an error in place of the answer if it is of a `query`.
-    pub(crate) fn refuse(&mut self, mut refusal: Refusal, query: Option<&str>) -> Result<(), Error> {
+    pub(crate) fn refuse(&mut self, mut refusal: RejectedRecord, query: Option<&str>) -> Result<(), Error> {
         query.map_or(Ok(()), |query| self.fail_query(query, &refusal.reason))?;
         let sink = if self.combined { &mut self.answers } else { &mut self.rejects };
         // A compacted topic takes no record without a key.
         let place = refusal.origin.to_string();
-        let label = Label { key: Some(&place), ..Label::default() };
+        let label = RecordLabel { key: Some(&place), ..RecordLabel::default() };
         let mut sent = send(sink, &mut self.line, label, |out| refusal.write(out));
         if matches!(sent, Err(Error::TooLarge(_))) {
             refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
@@ -199,7 +202,7 @@ impl Output {
     }
 
     /// Waits until all output so far has arrived, and notes how far that is. Returns the files to sync.
-    pub(crate) fn note_positions(&mut self, header: &mut Header) -> Result<Vec<File>, Error> {
+    pub(crate) fn note_positions(&mut self, header: &mut CheckpointHeader) -> Result<Vec<File>, Error> {
         self.finish()?;
         let mut files = Vec::new();
         for (sink, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
@@ -212,9 +215,9 @@ impl Output {
         Ok(files)
     }
 
-    /// Makes a checkpoint of `cut`, whose output has all been given to this.
-    pub(crate) fn seal(&mut self, mut cut: Cut) -> Result<(), Error> {
-        self.note_positions(&mut cut.header).map(|files| cut.seal(files))
+    /// Makes a checkpoint of `checkpoint`, whose output has all been given to this.
+    pub(crate) fn seal(&mut self, mut checkpoint: PendingCheckpoint) -> Result<(), Error> {
+        self.note_positions(&mut checkpoint.header).map(|files| checkpoint.seal(files))
     }
 
     fn each_sink(
@@ -239,7 +242,7 @@ impl Output {
 fn send(
     sink: &mut Option<Box<dyn Sink>>,
     line: &mut Vec<u8>,
-    label: Label<'_>,
+    label: RecordLabel<'_>,
     format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
 ) -> Result<(), Error> {
     let Some(sink) = sink else { return Ok(()) };

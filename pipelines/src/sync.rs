@@ -15,12 +15,12 @@ pub(crate) struct Outboxes<T> {
     queues: Vec<Sender<T>>,
     /// Disconnects when all threads have ended.
     done: Receiver<()>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl<T: Send + 'static> Outboxes<T> {
     pub(crate) fn start(
-        patience: Duration,
+        timeout: Duration,
         senders: impl Iterator<Item = impl FnOnce(Receiver<T>) + Send + 'static>,
     ) -> Self {
         let (running, done) = crossbeam_channel::bounded::<()>(0);
@@ -33,7 +33,7 @@ impl<T: Send + 'static> Outboxes<T> {
                 drop(running);
             });
         }
-        Self { queues, done, patience }
+        Self { queues, done, timeout }
     }
 
     /// Never waits. If that thread has failed, the message is dropped.
@@ -45,6 +45,6 @@ impl<T: Send + 'static> Outboxes<T> {
 impl<T> Drop for Outboxes<T> {
     fn drop(&mut self) {
         self.queues.clear();
-        let _ = self.done.recv_timeout(self.patience);
+        let _ = self.done.recv_timeout(self.timeout);
     }
 }

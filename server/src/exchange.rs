@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use streamlsh_connectors::call::{Call, Caller, Reply, Request};
 use streamlsh_core::record::Action;
-use streamlsh_pipelines::hosting::Switchboard;
+use streamlsh_pipelines::hosting::RequestChannel;
 use tokio::sync::Notify;
 
 use crate::pool::{Lease, Pool};
@@ -50,7 +50,7 @@ struct OpenCall {
 }
 
 #[derive(Default)]
-struct Calls {
+struct OpenCalls {
     open: HashMap<u64, OpenCall>,
     count: u64,
     /// When the first call after the last reply was placed.
@@ -58,14 +58,14 @@ struct Calls {
     is_closed: bool,
 }
 
-struct Sorter {
-    calls: Mutex<Calls>,
+struct ReplyRouter {
+    calls: Mutex<OpenCalls>,
     answers: Pool,
     /// The answers to standing queries that their clients have not read yet.
     backlogs: Pool,
 }
 
-impl Sorter {
+impl ReplyRouter {
     fn deliver(&self, number: u64, reply: Reply) {
         let mut calls = lock(&self.calls);
         calls.unheard_since = None;
@@ -95,30 +95,30 @@ impl Sorter {
 }
 
 #[derive(Clone)]
-pub(crate) struct Exchange {
-    switchboard: Switchboard,
-    sorter: Arc<Sorter>,
+pub(crate) struct RequestTracker {
+    request_channel: RequestChannel,
+    sorter: Arc<ReplyRouter>,
     process: usize,
 }
 
-impl Exchange {
+impl RequestTracker {
     /// Answers that are on their way out may take about `bytes`.
     pub(crate) fn new(process: usize, takes_interests: bool, bytes: usize) -> Self {
         let (answers, backlogs) =
             (Pool::new("large answers", bytes / 2), Pool::new("answers to standing queries", bytes / 2));
-        let sorter = Arc::new(Sorter { calls: Mutex::default(), answers, backlogs });
+        let sorter = Arc::new(ReplyRouter { calls: Mutex::default(), answers, backlogs });
         let shared = Arc::clone(&sorter);
-        let switchboard =
-            Switchboard::new(takes_interests, move |number, reply| shared.deliver(number, reply));
-        Self { switchboard, sorter, process }
+        let request_channel =
+            RequestChannel::new(takes_interests, move |number, reply| shared.deliver(number, reply));
+        Self { request_channel, sorter, process }
     }
 
-    pub(crate) fn switchboard(&self) -> Switchboard {
-        self.switchboard.clone()
+    pub(crate) fn request_channel(&self) -> RequestChannel {
+        self.request_channel.clone()
     }
 
-    /// The job drops it if it has not had its turn within `patience`.
-    pub(crate) fn place(&self, request: Request, lease: Lease, patience: Duration) -> Pending {
+    /// The job drops it if it has not had its turn within `timeout`.
+    pub(crate) fn place(&self, request: Request, lease: Lease, timeout: Duration) -> PendingCall {
         let is_standing = matches!(&request, Request::Search(query) if is_standing(&query.action));
         let (mailbox, mut calls) = (Arc::<Mailbox>::default(), lock(&self.sorter.calls));
         calls.count += 1;
@@ -128,9 +128,9 @@ impl Exchange {
             mailbox.put(Err(stopped()));
         } else {
             calls.open.insert(caller.number, OpenCall { mailbox: Arc::clone(&mailbox), is_standing, lease });
-            self.switchboard.place(Call { caller, request, patience });
+            self.request_channel.place(Call { caller, request, timeout });
         }
-        Pending { mailbox, hangup: is_standing.then(|| (self.clone(), caller)) }
+        PendingCall { mailbox, hangup: is_standing.then(|| (self.clone(), caller)) }
     }
 
     /// Whether calls have waited this long with no reply to any.
@@ -151,12 +151,12 @@ fn stopped() -> Problem {
 }
 
 /// The caller's end of a call. Dropping it ends a standing query.
-pub(crate) struct Pending {
+pub(crate) struct PendingCall {
     mailbox: Arc<Mailbox>,
-    hangup: Option<(Exchange, Caller)>,
+    hangup: Option<(RequestTracker, Caller)>,
 }
 
-impl Pending {
+impl PendingCall {
     pub(crate) async fn next(&self) -> Delivery {
         loop {
             if let Some(delivery) = lock(&self.mailbox.deliveries).pop_front() {
@@ -167,12 +167,16 @@ impl Pending {
     }
 }
 
-impl Drop for Pending {
+impl Drop for PendingCall {
     fn drop(&mut self) {
         if let Some((exchange, caller)) = self.hangup.take()
             && lock(&exchange.sorter.calls).open.contains_key(&caller.number)
         {
-            exchange.switchboard.place(Call { caller, request: Request::Hangup, patience: Duration::ZERO });
+            exchange.request_channel.place(Call {
+                caller,
+                request: Request::Hangup,
+                timeout: Duration::ZERO,
+            });
         }
     }
 }

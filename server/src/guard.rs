@@ -46,7 +46,7 @@ pub(crate) struct Guard {
 impl Guard {
     pub(crate) fn new(options: &Options, address: SocketAddr) -> Result<Self, Error> {
         let (token, is_loopback) = (options.token.clone(), address.ip().to_canonical().is_loopback());
-        let objection = match &token {
+        let validation_error = match &token {
             Some(_) if options.no_auth => "--no-auth contradicts the token that is given".into(),
             Some(Token(bytes))
                 if bytes.len() < LEAST_TOKEN_BYTES || !bytes.iter().all(u8::is_ascii_graphic) =>
@@ -62,7 +62,7 @@ impl Guard {
                 return Ok(Self { token, loopback_name: name.filter(|_| is_loopback && !options.no_auth) });
             }
         };
-        Err(Error::Usage(objection))
+        Err(Error::Usage(validation_error))
     }
 
     pub(crate) fn check(&self, request: &Request) -> Result<(), Problem> {

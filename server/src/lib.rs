@@ -74,7 +74,7 @@ pub fn serve(job: &Job, options: &Options, control: &Control) -> Result<Report, 
     }
     let service = Arc::new(Service::new(job, options, control));
     let _server = start(job, options, control, Some(Arc::clone(&service)))?;
-    let outcome = hosting::serve(job, service.exchange.switchboard(), control);
+    let outcome = hosting::serve(job, service.exchange.request_channel(), control);
     service.exchange.close();
     outcome
 }

@@ -36,12 +36,12 @@ const BACKLOG: u32 = 1024;
 pub(crate) struct Limits {
     connections: usize,
     /// For a head to arrive, on an idle connection too, and for a reader that has stopped.
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Limits {
-    pub(crate) fn new(body_bytes: usize, patience: Duration) -> Self {
-        Self { connections: MAX_CONNECTIONS.min(body_bytes / BODY_BYTES_PER_CONNECTION), patience }
+    pub(crate) fn new(body_bytes: usize, timeout: Duration) -> Self {
+        Self { connections: MAX_CONNECTIONS.min(body_bytes / BODY_BYTES_PER_CONNECTION), timeout }
     }
 }
 
@@ -94,17 +94,17 @@ async fn accept_all(listener: TcpListener, routes: Router, limits: Limits, conne
             tokio::time::sleep(MOMENT / 100).await;
             continue;
         };
-        let (routes, patience, is_kept) = match connections.count() {
-            count if count < limits.connections => (routes.clone(), limits.patience, true),
+        let (routes, timeout, is_kept) = match connections.count() {
+            count if count < limits.connections => (routes.clone(), limits.timeout, true),
             count if count < limits.connections + TURNED_AWAY => (no_room.clone(), MOMENT, false),
             _ => continue,
         };
         let _ = socket.set_nodelay(true);
         let mut socket = TimeoutWriter::new(socket);
-        socket.set_timeout(Some(patience));
+        socket.set_timeout(Some(timeout));
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(patience)
+            .header_read_timeout(timeout)
             .max_buf_size(MAX_HEAD_BYTES)
             .keep_alive(is_kept)
             .serve_connection(TokioIo::new(Box::pin(socket)), TowerToHyperService::new(routes));

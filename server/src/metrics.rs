@@ -10,7 +10,7 @@ use prometheus::{
 };
 use streamlsh_connectors::cause;
 use streamlsh_connectors::feed::Obstacle;
-use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::stats::Stats;
 use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
 
 const SECONDS: [f64; 15] =
@@ -135,33 +135,33 @@ impl Page {
     }
 
     fn workers(&self, status: &Status) -> Result<()> {
-        type Read = fn(&Census) -> Option<f64>;
+        type Read = fn(&Stats) -> Option<f64>;
         let each = |read: Read| {
             status
                 .workers
                 .iter()
-                .filter_map(move |(worker, reading)| Some((vec![worker.to_string()], read(&reading.census)?)))
+                .filter_map(move |(worker, reading)| Some((vec![worker.to_string()], read(&reading.stats)?)))
         };
         let gauges: [(_, _, Read); 7] = [
-            ("live_items", "Items with a live copy on this worker.", |census| Some(census.live_items as f64)),
-            ("live_copies", "Their copies.", |census| Some(census.entries as f64)),
-            ("live_keys", "Keys of follow that have a window.", |census| Some(census.live_keys as f64)),
-            ("catalogue_items", "Items kept for interests.", |census| Some(census.catalogue as f64)),
-            ("index_bytes", "Memory that this worker counts.", |census| Some(census.bytes as f64)),
-            ("half_life_items", "Half-life of copies while memory is full.", |census| {
-                Some(census.half_life?.items)
+            ("live_items", "Items with a live copy on this worker.", |stats| Some(stats.live_items as f64)),
+            ("live_copies", "Their copies.", |stats| Some(stats.entries as f64)),
+            ("live_keys", "Keys of follow that have a window.", |stats| Some(stats.live_keys as f64)),
+            ("catalogue_items", "Items kept for interests.", |stats| Some(stats.catalogue as f64)),
+            ("index_bytes", "Memory that this worker counts.", |stats| Some(stats.bytes as f64)),
+            ("half_life_items", "Half-life of copies while memory is full.", |stats| {
+                Some(stats.half_life?.items)
             }),
-            ("half_life_seconds", "The same in the stream's time.", |census| {
-                Some(census.half_life?.time.as_secs_f64()).filter(|&seconds| seconds > 0.0)
+            ("half_life_seconds", "The same in the stream's time.", |stats| {
+                Some(stats.half_life?.time.as_secs_f64()).filter(|&seconds| seconds > 0.0)
             }),
         ];
         gauges
             .into_iter()
             .try_for_each(|(name, help, read)| self.gauges(name, help, &["worker"], each(read)))?;
         let counters: [(_, _, Read); 3] = [
-            ("evicted_total", "Items or keys lost for lack of memory.", |census| Some(census.evicted as f64)),
-            ("comparisons_total", "Candidates examined.", |census| Some(census.comparisons as f64)),
-            ("busy_seconds_total", "Time spent on records.", |census| Some(census.busy.as_secs_f64())),
+            ("evicted_total", "Items or keys lost for lack of memory.", |stats| Some(stats.evicted as f64)),
+            ("comparisons_total", "Candidates examined.", |stats| Some(stats.comparisons as f64)),
+            ("busy_seconds_total", "Time spent on records.", |stats| Some(stats.busy.as_secs_f64())),
         ];
         counters
             .into_iter()

@@ -11,7 +11,7 @@ use streamlsh_pipelines::{Control, Job, hosting};
 use tokio::sync::Semaphore;
 
 use crate::Options;
-use crate::exchange::{Exchange, Pending, lock};
+use crate::exchange::{PendingCall, RequestTracker, lock};
 use crate::pool::{Lease, Pool};
 use crate::problem::Problem;
 use crate::upload::{SMALL_BYTES, Upload, Uploads};
@@ -20,7 +20,7 @@ use crate::upload::{SMALL_BYTES, Upload, Uploads};
 const BYTES_PER_RECORD: usize = 128;
 
 pub(crate) struct Service {
-    pub(crate) exchange: Exchange,
+    pub(crate) exchange: RequestTracker,
     pub(crate) takes_interests: bool,
     pub(crate) timeout: Duration,
     /// That at which an item is a duplicate, unless a request has its own.
@@ -72,7 +72,7 @@ impl Service {
     pub(crate) fn new(job: &Job, options: &Options, control: &Control) -> Self {
         let body = hosting::body_bytes(job);
         Self {
-            exchange: Exchange::new(job.process, options.takes_interests, 2 * body),
+            exchange: RequestTracker::new(job.process, options.takes_interests, 2 * body),
             takes_interests: options.takes_interests,
             timeout: options.timeout.into(),
             radius: job.read.limits.min_similarity.or(Some(hosting::DUPLICATE_SCORE)),
@@ -83,7 +83,7 @@ impl Service {
             uploads: Uploads {
                 pool: Pool::new("uploads", 2 * body),
                 max_bytes: body,
-                patience: options.client_patience(),
+                timeout: options.client_patience(),
             },
             small: Decoders::new(job),
             large: Decoders::new(job),
@@ -119,20 +119,20 @@ impl Service {
         &self,
         request: Request,
         lease: Lease,
-        patience: Duration,
-    ) -> Result<Pending, Problem> {
+        timeout: Duration,
+    ) -> Result<PendingCall, Problem> {
         if hosting::is_stopping(&self.control) {
             return Err(Problem::unavailable("the server is stopping; this request has had no effect"));
         }
-        Ok(self.exchange.place(request, lease, patience))
+        Ok(self.exchange.place(request, lease, timeout))
     }
 
-    /// The first reply, or `None` if there is none within `patience`.
+    /// The first reply, or `None` if there is none within `timeout`.
     pub(crate) async fn hear(
-        pending: &Pending,
-        patience: Duration,
+        pending: &PendingCall,
+        timeout: Duration,
     ) -> Result<Option<(Reply, Option<Lease>)>, Problem> {
-        match tokio::time::timeout(patience, pending.next()).await.ok().transpose()? {
+        match tokio::time::timeout(timeout, pending.next()).await.ok().transpose()? {
             Some((Reply::Refused(cause), _)) => Err(Problem::bad_request(cause)),
             Some((Reply::Unanswerable(cause), _)) => {
                 Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, cause))

@@ -30,7 +30,7 @@ pub(crate) struct Upload {
 pub(crate) struct Uploads {
     pub(crate) pool: Pool,
     pub(crate) max_bytes: usize,
-    pub(crate) patience: Duration,
+    pub(crate) timeout: Duration,
 }
 
 impl Uploads {
@@ -45,7 +45,7 @@ impl Uploads {
             return Err(refuse(request, self.too_large()).await);
         }
         let mut body = request.into_body().into_data_stream();
-        match timeout(self.patience, self.read(&mut body)).await {
+        match timeout(self.timeout, self.read(&mut body)).await {
             Ok(Ok(upload)) if COMPRESSED.iter().any(|magic| upload.bytes.starts_with(magic)) => {
                 Err(not_plain())
             }
@@ -56,7 +56,7 @@ impl Uploads {
             }
             Err(_) => Err(Problem::new(
                 StatusCode::REQUEST_TIMEOUT,
-                format!("the body took over {:?} to arrive", self.patience),
+                format!("the body took over {:?} to arrive", self.timeout),
             )),
         }
     }

@@ -13,7 +13,7 @@ use crate::format::Input;
 use crate::source::ByteCount;
 
 /// How soon the reader of a silent pipe notices a stop, and how long it then waits for the rest of a line.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+const TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
 /// What the reader of a pipe has besides that of a file.
 pub(super) struct Live {
@@ -40,10 +40,10 @@ impl Read for Watched {
             || self.live.as_ref().is_some_and(|live| live.is_winding_up.load(Ordering::Relaxed));
         if !is_ready(&Timespec::default())? {
             self.live.iter().for_each(|live| (live.on_drained)());
-            while !is_winding_up() && !is_ready(&PATIENCE)? {}
+            while !is_winding_up() && !is_ready(&TIMEOUT)? {}
         }
         if is_winding_up() {
-            if self.is_between_lines || !is_ready(&PATIENCE)? {
+            if self.is_between_lines || !is_ready(&TIMEOUT)? {
                 return Ok(0);
             }
             // What follows the line stays in the pipe, for the next run.

@@ -8,8 +8,8 @@ use crate::Error;
 use crate::entry::{Entry, wall_clock};
 use crate::fields::Decoder;
 use crate::format::{self, Frame, Input, Splitter};
-use crate::offset::Trail;
-use crate::source::{Pace, ReadOptions, Source};
+use crate::offset::RunningDigest;
+use crate::source::{ReadOptions, Source, SourceKind};
 
 /// In a chunk. One read brings more if they are tiny, or if a stray quote has held them back.
 const MAX_RECORDS: usize = 2048;
@@ -22,8 +22,8 @@ pub(crate) struct Chunks<'a> {
     options: &'a ReadOptions,
     splitter: Box<dyn Splitter>,
     decoder: Decoder,
-    pace: Pace,
-    pub(super) trail: Trail,
+    source_kind: SourceKind,
+    pub(super) digest_so_far: RunningDigest,
     pub(super) reopen: Option<Reopen>,
 }
 
@@ -32,8 +32,8 @@ impl<'a> Chunks<'a> {
         input: Input,
         source: &'a Source,
         options: &'a ReadOptions,
-        pace: Pace,
-        trail: Trail,
+        source_kind: SourceKind,
+        digest_so_far: RunningDigest,
     ) -> Result<Self, Error> {
         let splitter = format::open(input, source, options).map_err(|error| unreadable(source, 0, &error))?;
         Ok(Self {
@@ -41,8 +41,8 @@ impl<'a> Chunks<'a> {
             options,
             splitter,
             decoder: Decoder::new(source, options),
-            pace,
-            trail,
+            source_kind,
+            digest_so_far,
             reopen: None,
         })
     }
@@ -52,14 +52,14 @@ impl<'a> Chunks<'a> {
         &mut self,
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let Self { source, options, splitter, decoder, pace, trail, reopen } = self;
+        let Self { source, options, splitter, decoder, source_kind, digest_so_far, reopen } = self;
         let (first_position, mut now) = (splitter.first_position(), Time::START);
         let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
             // It never goes back, though the wall clock may.
             now = now.max(wall_clock());
             for entry in entries.iter_mut() {
-                let position = entry.bookmark.position - 1 + first_position;
-                entry.complete(now, (*pace == Pace::Pipe).then_some(now), || {
+                let position = entry.split_offset.position - 1 + first_position;
+                entry.complete(now, (*source_kind == SourceKind::Pipe).then_some(now), || {
                     source.positional_id(0, position)
                 });
             }
@@ -71,14 +71,15 @@ impl<'a> Chunks<'a> {
             let mut add = |frame: Frame<'_>| {
                 last_place = frame.place;
                 heading = heading.take().or_else(|| Some(frame.syntax.as_ref().ok()?.heading()?.to_owned()));
-                let passed = trail.pass(frame.bytes).map_err(|cause| Error::at(&source.endpoint, cause))?;
-                let Some(bookmark) = passed else { return Ok(()) };
+                let passed =
+                    digest_so_far.pass(frame.bytes).map_err(|cause| Error::at(&source.endpoint, cause))?;
+                let Some(split_offset) = passed else { return Ok(()) };
                 let mut entry = decoder.decode(&frame, None);
                 if let Some(reopen) = reopen.take_if(|_| decoder.calendar.has_doubted.get()) {
                     look_for_date_order(reopen, source, options, decoder);
                     entry = decoder.decode(&frame, None);
                 }
-                entries.push(Entry { bookmark, ..entry });
+                entries.push(Entry { split_offset, ..entry });
                 if entries.len() < MAX_RECORDS { Ok(()) } else { hand_over(&heading, &mut entries) }
             };
             let has_more = splitter.read_some(&mut |frame| {

@@ -20,10 +20,10 @@ pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
 use crate::entry::Entry;
-use crate::feed::{Event, Outlet};
+use crate::feed::{ReaderEvent, RecordSender};
 use crate::format::Input;
-use crate::offset::{Reprise, Trail};
-use crate::source::{ByteCount, Pace, ReadOptions, Reader, Source};
+use crate::offset::{ResumePoint, RunningDigest};
+use crate::source::{ByteCount, ReadOptions, ReaderTask, Source, SourceKind};
 
 /// Records in a chunk of sorted input.
 const SORTED_CHUNK: usize = 512;
@@ -38,7 +38,7 @@ pub(crate) fn open(
     source: &Source,
     options: &ReadOptions,
     bytes: &Arc<ByteCount>,
-) -> Result<(Reader, Pace), Error> {
+) -> Result<(ReaderTask, SourceKind), Error> {
     source.endpoint.check_end(true)?;
     let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
     if metadata.is_dir() {
@@ -51,71 +51,78 @@ pub(crate) fn open(
         bytes.total.fetch_add(metadata.len(), Ordering::Relaxed);
     }
     // Sorting waits for the end of a pipe, which makes a file of it.
-    let pace = if metadata.is_file() || options.sort { Pace::File } else { Pace::Pipe };
+    let source_kind = if metadata.is_file() || options.sort { SourceKind::File } else { SourceKind::Pipe };
     let (source, path, options, bytes) =
         (source.clone(), source.endpoint.path().cloned(), options.clone(), Arc::clone(bytes));
-    let reader = move |outlet: &mut Outlet| {
-        let trail = Trail::new(source.reprises.get(&0).copied().unwrap_or_default(), metadata.is_file());
-        outlet.report(Event::Opened(vec![(outlet.lane(0), trail.start())]))?;
-        let is_winding_up = Arc::clone(&outlet.is_winding_up);
-        let live = (pace == Pace::Pipe)
-            .then(|| Live { on_drained: Box::new(outlet.drain_reporter()), is_winding_up });
+    let reader = move |sender: &mut RecordSender| {
+        let digest_so_far =
+            RunningDigest::new(source.resume_points.get(&0).copied().unwrap_or_default(), metadata.is_file());
+        sender.report(ReaderEvent::Opened(vec![(sender.split(0), digest_so_far.start())]))?;
+        let is_winding_up = Arc::clone(&sender.is_winding_up);
+        let live = (source_kind == SourceKind::Pipe)
+            .then(|| Live { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
         let is_whole = path.is_some() && metadata.is_file();
-        let read = |outlet: &mut Outlet| {
+        let read = |sender: &mut RecordSender| {
             let input = (path
                 .as_deref()
                 .map_or_else(|| source.endpoint.descriptor(io::stdin()), open_without_waiting))
             .and_then(|file| bytes::open(file, is_whole, bytes, live))
             .map_err(|error| unreadable(&source, 0, &error))?;
-            let mut chunks = Chunks::open(input, &source, &options, pace, trail)?;
+            let mut chunks = Chunks::open(input, &source, &options, source_kind, digest_so_far)?;
             chunks.reopen = path.filter(|_| is_whole).map(|path| {
                 Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)) as Reopen
             });
-            if options.sort { send_sorted(chunks, &source, outlet) } else { send(chunks, &source, outlet) }
+            if options.sort { send_sorted(chunks, &source, sender) } else { send(chunks, &source, sender) }
         };
-        let sent = read(outlet);
+        let sent = read(sender);
         // A compressed pipe that is wound up ends in mid-stream, through no fault.
-        if !outlet.is_winding_up.load(Ordering::Relaxed) {
+        if !sender.is_winding_up.load(Ordering::Relaxed) {
             sent?;
         }
-        outlet.report(Event::Ended(outlet.lane(0)))
+        sender.report(ReaderEvent::Ended(sender.split(0)))
     };
-    Ok((Box::new(reader), pace))
+    Ok((Box::new(reader), source_kind))
 }
 
-fn send(mut chunks: Chunks<'_>, source: &Source, outlet: &mut Outlet) -> Result<(), Error> {
+fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
     chunks.read(|heading, entries| {
-        outlet.report_heading(heading)?;
-        outlet.send(0, entries)?;
-        outlet.wait(false)?;
-        outlet.await_credit(0)
+        sender.report_heading(heading)?;
+        sender.send(0, entries)?;
+        sender.wait(false)?;
+        sender.await_credit(0)
     })?;
-    chunks.trail.end().map_err(|cause| Error::at(&source.endpoint, cause))
+    chunks.digest_so_far.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
 /// Its positions are those of the sorted order.
-fn send_sorted(mut chunks: Chunks<'_>, source: &Source, outlet: &mut Outlet) -> Result<(), Error> {
-    let numbering = Trail::new(Reprise { proof: chunks.trail.last(), ..Reprise::default() }, false);
-    let mut trail = std::mem::replace(&mut chunks.trail, numbering);
+fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
+    let numbering = RunningDigest::new(
+        ResumePoint { proof: chunks.digest_so_far.last(), ..ResumePoint::default() },
+        false,
+    );
+    let mut digest_so_far = std::mem::replace(&mut chunks.digest_so_far, numbering);
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
     chunks.read(|heading, entries| {
-        outlet.report_heading(heading)?;
+        sender.report_heading(heading)?;
         entries.into_iter().try_for_each(|entry| sorter.push(entry))?;
-        outlet.wait(false)
+        sender.wait(false)
     })?;
     let (changed, mut entries) = (|cause| Error::at(&source.endpoint, cause), Vec::new());
     for entry in sorter.finish()? {
         let entry = entry?;
         entries.extend(
-            trail.pass(entry.text.as_bytes()).map_err(changed)?.map(|bookmark| Entry { bookmark, ..entry }),
+            digest_so_far
+                .pass(entry.text.as_bytes())
+                .map_err(changed)?
+                .map(|split_offset| Entry { split_offset, ..entry }),
         );
         if entries.len() == SORTED_CHUNK {
-            outlet.send(0, std::mem::take(&mut entries))?;
-            outlet.await_credit(0)?;
+            sender.send(0, std::mem::take(&mut entries))?;
+            sender.await_credit(0)?;
         }
     }
-    trail.end().map_err(changed)?;
-    outlet.send(0, entries)
+    digest_so_far.end().map_err(changed)?;
+    sender.send(0, entries)
 }
 
 /// Decodes all of `bytes`, as the file `source` would be if it held them.
@@ -126,7 +133,13 @@ pub(crate) fn read_all(
 ) -> Result<Vec<Entry>, Error> {
     let input =
         bytes::decompressed(Input::new(bytes, None)).map_err(|error| unreadable(source, 0, &error))?;
-    let mut chunks = Chunks::open(input, source, options, Pace::File, Trail::new(Reprise::default(), true))?;
+    let mut chunks = Chunks::open(
+        input,
+        source,
+        options,
+        SourceKind::File,
+        RunningDigest::new(ResumePoint::default(), true),
+    )?;
     let mut all = Vec::new();
     chunks.read(|_, entries| {
         all.extend(entries);

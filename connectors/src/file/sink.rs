@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Error;
 use crate::endpoint::{Endpoint, is_same_file};
-use crate::sink::{Label, Position, Sink};
+use crate::sink::{RecordLabel, Sink, SinkPosition};
 
 const TAIL_BYTES: u64 = 4096;
 
@@ -20,10 +20,10 @@ struct FileSink {
 }
 
 /// Opens an `endpoint` that is no topic.
-pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<Position>) -> Result<Box<dyn Sink>, Error> {
+pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Result<Box<dyn Sink>, Error> {
     endpoint.check_end(false)?;
     let file = match (endpoint.path(), resume) {
-        (Some(path), Some(Position::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
+        (Some(path), Some(SinkPosition::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
         (Some(path), _) => File::create(path),
         // Not `Stdout` itself, which would search each buffer for line ends.
         (None, _) => endpoint.descriptor(io::stdout()),
@@ -72,7 +72,7 @@ fn explain(endpoint: &Endpoint, error: io::Error) -> Error {
 impl Sink for FileSink {
     fn head(&mut self, heading: &str) -> Result<(), Error> {
         if std::mem::take(&mut self.is_blank) {
-            return self.send(Label::default(), heading.as_bytes());
+            return self.send(RecordLabel::default(), heading.as_bytes());
         }
         let (Some(path), line) = (self.endpoint.path(), format!("{heading}\n")) else { return Ok(()) };
         let mut start = vec![0; line.len()];
@@ -85,7 +85,7 @@ impl Sink for FileSink {
         }
     }
 
-    fn send(&mut self, _: Label<'_>, record: &[u8]) -> Result<(), Error> {
+    fn send(&mut self, _: RecordLabel<'_>, record: &[u8]) -> Result<(), Error> {
         let written = self.file.write_all(record).and_then(|()| self.file.write_all(b"\n"));
         written.map_err(|error| explain(&self.endpoint, error))
     }
@@ -94,7 +94,7 @@ impl Sink for FileSink {
         self.file.flush().map_err(|error| explain(&self.endpoint, error))
     }
 
-    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
+    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
         let (Some(path), file) = (self.endpoint.path(), self.file.get_ref()) else { return Ok(None) };
         let measure = || {
             let (own, named) = (file.metadata()?, path.metadata());
@@ -102,7 +102,7 @@ impl Sink for FileSink {
             if !own.is_file() || !named.is_ok_and(|named| is_same_file(&own, &named)) {
                 return Ok(None);
             }
-            let position = Position::File { length: own.len(), tail: hash_tail(path, own.len())? };
+            let position = SinkPosition::File { length: own.len(), tail: hash_tail(path, own.len())? };
             Ok(Some((position, Some(file.try_clone()?))))
         };
         measure().map_err(|error| explain(&self.endpoint, error))

@@ -12,7 +12,7 @@ use super::lookup::{partition_list, serve_callbacks};
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka_settings::ClientSettings;
-use crate::source::Offsets;
+use crate::source::GroupOffsets;
 
 /// An idle client must still renew its token.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -23,7 +23,7 @@ pub(crate) fn commit_all(
     topic: &Topic,
     settings: &ClientSettings,
     group: &str,
-    offsets: &Receiver<Offsets>,
+    offsets: &Receiver<GroupOffsets>,
 ) -> Result<(), Error> {
     let consumer = Config::new(topic, settings).with(&[("group.id", group)]).for_fetching(0, 1).consumer()?;
     let (mut has_coordinator, mut has_warned) = (false, false);

@@ -7,7 +7,7 @@ use streamlsh_core::Invalid;
 use crate::Error;
 use crate::endpoint::Endpoint;
 use crate::fields::{Object, Value};
-use crate::sink::{Label, Position, Sink};
+use crate::sink::{RecordLabel, Sink, SinkPosition};
 
 streamlsh_core::named_enum! {
     /// How answers are written.
@@ -105,7 +105,7 @@ impl Table {
 }
 
 impl Sink for Table {
-    fn send(&mut self, label: Label<'_>, record: &[u8]) -> Result<(), Error> {
+    fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error> {
         let (text, failed) = (String::from_utf8_lossy(record), |cause| Error::at("formatting output", cause));
         let record = Object::parse_trusted(&text).map_err(failed)?;
         let matches = record.get("matches").map(|matches| matches.value.members(usize::MAX, "matches"));
@@ -126,7 +126,7 @@ impl Sink for Table {
         self.sink.finish()
     }
 
-    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
+    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
         self.sink.position()
     }
 }

@@ -119,7 +119,7 @@ pub fn write_query_error(out: &mut Vec<u8>, query: &str, error: &str) -> io::Res
 
 /// A refused record, as `--rejects` gets it.
 #[derive(Debug, Serialize)]
-pub struct Refusal {
+pub struct RejectedRecord {
     /// Where it was.
     #[serde(flatten)]
     pub origin: Origin,
@@ -129,7 +129,7 @@ pub struct Refusal {
     pub text: String,
 }
 
-impl Refusal {
+impl RejectedRecord {
     /// Appends the refusal.
     pub fn write(&self, out: &mut Vec<u8>) -> io::Result<()> {
         Ok(serde_json::to_writer(out, self)?)

@@ -55,13 +55,13 @@ impl Budget {
 }
 
 /// One holder's part of a budget.
-pub(crate) struct Claim {
+pub(crate) struct BudgetShare {
     budget: Arc<Budget>,
     bytes: usize,
     peak: usize,
 }
 
-impl Claim {
+impl BudgetShare {
     pub(crate) fn new(budget: &Arc<Budget>) -> Self {
         budget.holders.fetch_add(1, Relaxed);
         Self { budget: Arc::clone(budget), bytes: 0, peak: 0 }

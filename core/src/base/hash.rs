@@ -33,9 +33,9 @@ pub(crate) fn of_sequence(parts: impl IntoIterator<Item = u64>) -> u64 {
 
 /// The random draws of one insertion, one query or one content. Any worker can repeat them.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Draws(u64);
+pub(crate) struct KeyedRng(u64);
 
-impl Draws {
+impl KeyedRng {
     pub(crate) fn new(seed: u64, id: &[u8], tick: i64) -> Self {
         Self(of_sequence([xxh3_64_with_seed(id, seed), tick as u64]))
     }

@@ -8,7 +8,7 @@ pub use crate::index::retention::pressure::HalfLife;
 
 /// A sampled item's age, and the live copies that it stands for.
 #[derive(Debug, Clone, Copy)]
-pub struct Cohort {
+pub struct AgeSample {
     /// By the stream's clock.
     pub age: Duration,
     /// Its own, times the items that were passed over for it.
@@ -17,7 +17,7 @@ pub struct Cohort {
 
 /// The counts of several add up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Census {
+pub struct Stats {
     /// Items with a live copy.
     pub live_items: u64,
     /// Live copies.
@@ -48,7 +48,7 @@ pub struct Census {
     pub searching: Duration,
 }
 
-impl std::iter::Sum for Census {
+impl std::iter::Sum for Stats {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         parts.fold(Self::default(), |a, b| Self {
             live_items: a.live_items + b.live_items,

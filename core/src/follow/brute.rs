@@ -3,22 +3,22 @@
 use std::sync::Arc;
 
 use super::Method;
-use super::best::Best;
-use super::objects::{Marks, Objects, Query};
+use super::best::BestObjects;
+use super::objects::{ElementMarks, Objects, WindowQuery};
 
 pub(super) struct Brute {
     objects: Arc<Objects>,
-    marks: Marks,
+    marks: ElementMarks,
 }
 
 impl Brute {
     pub(super) fn new(objects: Arc<Objects>) -> Self {
-        Self { marks: Marks::new(&objects), objects }
+        Self { marks: ElementMarks::new(&objects), objects }
     }
 }
 
 impl Method for Brute {
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         self.marks.replace(&query.elements);
         for (object, elements) in self.objects.iter() {
             best.offer(best.hit(object, elements.len() as u32, self.marks.overlap(elements)));

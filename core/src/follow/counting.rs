@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use super::best::Best;
-use super::objects::{Element, Object, Objects, Query};
+use super::best::BestObjects;
+use super::objects::{ElementNumber, ObjectNumber, Objects, WindowQuery};
 use super::{FollowMetric, FollowOptions, Method};
 use crate::kernels::{COUNT_LANES, Kernels};
 
@@ -17,29 +17,29 @@ const OBJECTS_PER_POSTING: usize = 32;
 /// An object's position in the array of overlaps.
 type Place = u32;
 
-enum List {
+enum ObjectList {
     Places(Box<[Place]>),
     Bitmap(Box<[u64]>),
 }
 
 /// The objects that have each element.
-pub(super) struct Postings {
-    lists: Vec<List>,
+pub(super) struct ObjectPostings {
+    lists: Vec<ObjectList>,
     /// By place. Within a run, earlier objects come first.
-    objects: Vec<Object>,
+    objects: Vec<ObjectNumber>,
     /// The size of each run's objects, and the place at which it ends.
     runs: Vec<(u32, usize)>,
     /// Whether an overlap can exceed a byte.
     is_wide: bool,
 }
 
-impl Postings {
+impl ObjectPostings {
     pub(super) fn of_objects(objects: &Objects, options: &FollowOptions) -> Self {
         let size = |object| {
             if options.metric == FollowMetric::Overlap { u32::MAX } else { objects.get(object).len() as u32 }
         };
         let mut by_size: Vec<_> =
-            (0..objects.count() as Object).map(|object| (size(object), object)).collect();
+            (0..objects.count() as ObjectNumber).map(|object| (size(object), object)).collect();
         by_size.sort_unstable();
         let mut lists = vec![Vec::new(); objects.element_count()];
         for (place, &(_, object)) in (0..).zip(&by_size) {
@@ -50,17 +50,17 @@ impl Postings {
     }
 
     /// From each element's places, and the size and the object at each place.
-    pub(super) fn new(lists: Vec<Vec<Place>>, by_size: &[(u32, Object)], most_overlap: usize) -> Self {
+    pub(super) fn new(lists: Vec<Vec<Place>>, by_size: &[(u32, ObjectNumber)], most_overlap: usize) -> Self {
         let is_wide = most_overlap > u8::MAX.into();
         let pack = |places: Vec<Place>| {
             if is_wide || places.len() * OBJECTS_PER_POSTING < by_size.len() {
-                return List::Places(places.into());
+                return ObjectList::Places(places.into());
             }
             let mut bitmap = vec![0; by_size.len().div_ceil(COUNT_LANES)];
             places.iter().for_each(|&place| {
                 bitmap[place as usize / COUNT_LANES] |= 1 << (place as usize % COUNT_LANES)
             });
-            List::Bitmap(bitmap.into())
+            ObjectList::Bitmap(bitmap.into())
         };
         let runs = by_size.chunk_by(|a, b| a.0 == b.0).scan(0, |end, run| {
             *end += run.len();
@@ -71,10 +71,10 @@ impl Postings {
     }
 
     /// In postings.
-    fn cost(&self, element: Element) -> usize {
+    fn cost(&self, element: ElementNumber) -> usize {
         match &self.lists[element as usize] {
-            List::Places(places) => places.len(),
-            List::Bitmap(_) => self.objects.len() / OBJECTS_PER_POSTING,
+            ObjectList::Places(places) => places.len(),
+            ObjectList::Bitmap(_) => self.objects.len() / OBJECTS_PER_POSTING,
         }
     }
 }
@@ -121,16 +121,16 @@ impl Count for u16 {
 }
 
 struct Counting<C> {
-    postings: Arc<Postings>,
+    postings: Arc<ObjectPostings>,
     kernels: Kernels,
     /// By place, and then zeros, so that a scan can go past the end of any run in whole chunks.
     overlaps: Vec<C>,
     /// The elements that they are overlaps with, sorted.
-    counted: Vec<Element>,
+    counted: Vec<ElementNumber>,
 }
 
-pub(super) fn method(postings: &Arc<Postings>, kernels: Kernels) -> Box<dyn Method> {
-    fn of_width<C: Count>(postings: Arc<Postings>, kernels: Kernels) -> Box<dyn Method> {
+pub(super) fn method(postings: &Arc<ObjectPostings>, kernels: Kernels) -> Box<dyn Method> {
+    fn of_width<C: Count>(postings: Arc<ObjectPostings>, kernels: Kernels) -> Box<dyn Method> {
         let overlaps = vec![C::default(); postings.objects.len() + COUNT_LANES];
         Box::new(Counting { postings, kernels, overlaps, counted: Vec::new() })
     }
@@ -138,9 +138,10 @@ pub(super) fn method(postings: &Arc<Postings>, kernels: Kernels) -> Box<dyn Meth
 }
 
 impl<C: Count> Counting<C> {
-    fn move_to(&mut self, elements: &[Element]) {
+    fn move_to(&mut self, elements: &[ElementNumber]) {
         let Self { postings, kernels, overlaps, counted } = self;
-        let lacks = |sorted: &[Element], element: &Element| sorted.binary_search(element).is_err();
+        let lacks =
+            |sorted: &[ElementNumber], element: &ElementNumber| sorted.binary_search(element).is_err();
         let (mut leaving, mut staying) = (0, overlaps.len() / OBJECTS_PER_POSTING / 2);
         for element in counted.iter() {
             *(if lacks(elements, element) { &mut leaving } else { &mut staying }) += postings.cost(*element);
@@ -154,10 +155,10 @@ impl<C: Count> Counting<C> {
         let entered = elements.iter().filter(|element| lacks(counted, element)).map(|&element| (element, 1));
         for (element, change) in left.chain(entered) {
             match &postings.lists[element as usize] {
-                List::Places(places) => {
+                ObjectList::Places(places) => {
                     places.iter().for_each(|&place| overlaps[place as usize].step(change))
                 }
-                List::Bitmap(bitmap) => C::step_where(*kernels, bitmap, change, overlaps),
+                ObjectList::Bitmap(bitmap) => C::step_where(*kernels, bitmap, change, overlaps),
             }
         }
         counted.clear();
@@ -166,9 +167,9 @@ impl<C: Count> Counting<C> {
 }
 
 impl<C: Count> Method for Counting<C> {
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         self.move_to(&query.elements);
-        let Postings { objects, runs, .. } = &*self.postings;
+        let ObjectPostings { objects, runs, .. } = &*self.postings;
         // Later and larger objects need no less overlap, so `least` only rises.
         let (mut place, mut least, mut scored) = (0, 1, 0);
         for &(size, end) in runs {

@@ -9,9 +9,9 @@ use hashbrown::HashMap;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::best::Best;
-use super::counting::{self, Postings};
-use super::objects::{Element, Object, Objects, Query};
+use super::best::BestObjects;
+use super::counting::{self, ObjectPostings};
+use super::objects::{ElementNumber, ObjectNumber, Objects, WindowQuery};
 use super::{FollowOptions, Method};
 use crate::kernels::{Kernels, LANES};
 use crate::record::Term;
@@ -56,25 +56,25 @@ impl Signatures {
         Self { signer, hashes, rows }
     }
 
-    pub(super) fn rows(&self) -> impl Iterator<Item = (Object, &[u32])> {
+    pub(super) fn rows(&self) -> impl Iterator<Item = (ObjectNumber, &[u32])> {
         (0..).zip(self.rows.chunks_exact(self.hashes))
     }
 }
 
 /// MHB.
-pub(super) struct Scan {
+pub(super) struct SignatureScan {
     signatures: Arc<Signatures>,
     signature: Vec<u32>,
 }
 
-impl Scan {
+impl SignatureScan {
     pub(super) fn new(signatures: Arc<Signatures>) -> Self {
         Self { signatures, signature: Vec::new() }
     }
 }
 
-impl Method for Scan {
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+impl Method for SignatureScan {
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         let Signatures { signer, hashes, rows } = &*self.signatures;
         signer(&query.tokens, &mut self.signature);
         for (object, row) in self.signatures.rows() {
@@ -91,8 +91,8 @@ impl Method for Scan {
 pub(super) struct Inverted {
     signer: Signer,
     /// By hash function. Each one's elements are numbered after those of the one before.
-    elements: Vec<HashMap<u32, Element>>,
-    postings: Arc<Postings>,
+    elements: Vec<HashMap<u32, ElementNumber>>,
+    postings: Arc<ObjectPostings>,
 }
 
 impl Inverted {
@@ -100,14 +100,14 @@ impl Inverted {
         let (mut elements, mut lists) = (vec![HashMap::new(); signatures.hashes], Vec::new());
         for (function, elements) in elements.iter_mut().enumerate() {
             for (object, row) in signatures.rows() {
-                let element = *elements.entry(row[function]).or_insert(lists.len() as Element) as usize;
+                let element = *elements.entry(row[function]).or_insert(lists.len() as ElementNumber) as usize;
                 lists.resize(lists.len().max(element + 1), Vec::new());
                 lists[element].push(object);
             }
         }
         let by_size: Vec<_> = signatures.rows().map(|(object, row)| (row.len() as u32, object)).collect();
         let Signatures { signer, hashes, .. } = signatures;
-        Self { signer, elements, postings: Postings::new(lists, &by_size, hashes).into() }
+        Self { signer, elements, postings: ObjectPostings::new(lists, &by_size, hashes).into() }
     }
 }
 
@@ -116,18 +116,18 @@ pub(super) struct Indexed {
     inverted: Arc<Inverted>,
     counting: Box<dyn Method>,
     signature: Vec<u32>,
-    hashed: Query,
+    hashed: WindowQuery,
 }
 
 impl Indexed {
     pub(super) fn new(inverted: Arc<Inverted>, kernels: Kernels) -> Self {
         let counting = counting::method(&inverted.postings, kernels);
-        Self { inverted, counting, signature: Vec::new(), hashed: Query::default() }
+        Self { inverted, counting, signature: Vec::new(), hashed: WindowQuery::default() }
     }
 }
 
 impl Method for Indexed {
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         (self.inverted.signer)(&query.tokens, &mut self.signature);
         let known = self
             .inverted

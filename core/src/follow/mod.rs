@@ -19,26 +19,26 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::best::Best;
-pub use self::best::Found;
-use self::counting::Postings;
+use self::best::BestObjects;
+pub use self::best::ObjectMatch;
+use self::counting::ObjectPostings;
 use self::minhash::Signatures;
-use self::objects::Query;
+use self::objects::WindowQuery;
 pub use self::objects::{Objects, ObjectsBuilder};
 pub use self::options::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
-pub use self::windows::Window;
+pub use self::windows::KeyWindow;
 use self::windows::Windows;
 use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::hash;
-use crate::base::stats::Census;
+use crate::base::stats::Stats;
 use crate::kernels::Kernels;
 use crate::message::checkpoint::Snapshot;
 use crate::record::{Id, Term};
 
 /// One token of one key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Event {
+pub struct KeyEvent {
     /// Its position in its batch.
     pub index: u32,
     /// The stream's clock, which counts events as it would items.
@@ -56,7 +56,7 @@ pub fn worker_of(key: &str, workers: usize) -> usize {
 
 /// A key's best objects after an event.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Answer {
+pub struct KeyAnswer {
     /// The event's position in its batch.
     pub index: u32,
     /// Its key.
@@ -64,7 +64,7 @@ pub struct Answer {
     /// The key's events so far.
     pub n: u64,
     /// Best first.
-    pub matches: Vec<Found>,
+    pub matches: Vec<ObjectMatch>,
     /// Whether they differ from the key's last, or are its first.
     pub is_changed: bool,
 }
@@ -72,34 +72,36 @@ pub struct Answer {
 /// A way to find a window's best objects.
 trait Method: Send {
     /// Offers to `best` every object that could be among them. Returns how many it scored.
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize;
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize;
 }
 
 /// What a method builds once, for all the threads of a process.
-enum Index {
+enum MethodIndex {
     None,
-    Postings(Arc<Postings>),
+    Postings(Arc<ObjectPostings>),
     Signatures(Arc<Signatures>),
     HashedPostings(Arc<minhash::Inverted>),
 }
 
 /// The objects, indexed for one method.
-pub struct Library {
+pub struct ObjectIndex {
     options: FollowOptions,
     objects: Arc<Objects>,
-    index: Index,
+    index: MethodIndex,
     kernels: Kernels,
 }
 
-impl Library {
+impl ObjectIndex {
     /// Builds the index that `options` needs.
     pub fn new(options: FollowOptions, objects: Arc<Objects>, kernels: Kernels) -> Self {
         let signatures = || Signatures::new(&objects, &options, kernels);
         let index = match options.method {
-            FollowMethod::Brute | FollowMethod::Pruning => Index::None,
-            FollowMethod::Exact => Index::Postings(Postings::of_objects(&objects, &options).into()),
-            FollowMethod::MinHashScan => Index::Signatures(signatures().into()),
-            FollowMethod::MinHash => Index::HashedPostings(minhash::Inverted::new(signatures()).into()),
+            FollowMethod::Brute | FollowMethod::Pruning => MethodIndex::None,
+            FollowMethod::Exact => {
+                MethodIndex::Postings(ObjectPostings::of_objects(&objects, &options).into())
+            }
+            FollowMethod::MinHashScan => MethodIndex::Signatures(signatures().into()),
+            FollowMethod::MinHash => MethodIndex::HashedPostings(minhash::Inverted::new(signatures()).into()),
         };
         Self { options, objects, index, kernels }
     }
@@ -107,42 +109,46 @@ impl Library {
     fn method(&self) -> Box<dyn Method> {
         let objects = Arc::clone(&self.objects);
         match &self.index {
-            Index::Postings(postings) => counting::method(postings, self.kernels),
-            Index::Signatures(signatures) => Box::new(minhash::Scan::new(Arc::clone(signatures))),
-            Index::HashedPostings(inverted) => {
+            MethodIndex::Postings(postings) => counting::method(postings, self.kernels),
+            MethodIndex::Signatures(signatures) => {
+                Box::new(minhash::SignatureScan::new(Arc::clone(signatures)))
+            }
+            MethodIndex::HashedPostings(inverted) => {
                 Box::new(minhash::Indexed::new(Arc::clone(inverted), self.kernels))
             }
-            Index::None if self.options.method == FollowMethod::Brute => Box::new(brute::Brute::new(objects)),
-            Index::None => Box::new(pruning::Pruning::new(objects)),
+            MethodIndex::None if self.options.method == FollowMethod::Brute => {
+                Box::new(brute::Brute::new(objects))
+            }
+            MethodIndex::None => Box::new(pruning::Pruning::new(objects)),
         }
     }
 }
 
 /// One worker's share of the keys.
-pub struct Tracker {
-    library: Arc<Library>,
+pub struct WindowTracker {
+    library: Arc<ObjectIndex>,
     windows: Windows,
     method: Box<dyn Method>,
-    query: Query,
-    best: Best,
+    query: WindowQuery,
+    best: BestObjects,
     comparisons: u64,
 }
 
-impl Tracker {
+impl WindowTracker {
     /// A tracker with no keys.
-    pub fn new(library: Arc<Library>, budget: &Arc<Budget>) -> Self {
+    pub fn new(library: Arc<ObjectIndex>, budget: &Arc<Budget>) -> Self {
         Self {
             windows: Windows::new(&library.options, budget),
             method: library.method(),
-            query: Query::default(),
-            best: Best::default(),
+            query: WindowQuery::default(),
+            best: BestObjects::default(),
             comparisons: 0,
             library,
         }
     }
 
     /// Applies this worker's part of the next batch, which ends at `end`. Answers are in no order.
-    pub fn apply(&mut self, mut events: Vec<Event>, end: Clock) -> Vec<Answer> {
+    pub fn apply(&mut self, mut events: Vec<KeyEvent>, end: Clock) -> Vec<KeyAnswer> {
         // One key's windows are alike, so the method has least to do if they come together.
         events.sort_by(|a, b| a.key.cmp(&b.key));
         let answers = events.into_iter().filter_map(|event| self.step(event)).collect();
@@ -150,8 +156,8 @@ impl Tracker {
         answers
     }
 
-    fn step(&mut self, Event { index, clock, key, token }: Event) -> Option<Answer> {
-        let Library { options, objects, .. } = &*self.library;
+    fn step(&mut self, KeyEvent { index, clock, key, token }: KeyEvent) -> Option<KeyAnswer> {
+        let ObjectIndex { options, objects, .. } = &*self.library;
         let Some(token) = token else {
             self.windows.forget(&key);
             return None;
@@ -166,12 +172,12 @@ impl Tracker {
         let matches = self.best.take();
         let fingerprints = matches.iter().flat_map(|found| found.fingerprint(objects));
         let is_changed = window.note_answer(hash::of_sequence(fingerprints));
-        Some(Answer { index, key, n: window.events(), matches, is_changed })
+        Some(KeyAnswer { index, key, n: window.events(), matches, is_changed })
     }
 
     /// What it holds and has done.
-    pub fn census(&self) -> Census {
-        Census { comparisons: self.comparisons, ..self.windows.census() }
+    pub fn stats(&self) -> Stats {
+        Stats { comparisons: self.comparisons, ..self.windows.stats() }
     }
 
     /// Whether it has lost a key for lack of memory.
@@ -185,7 +191,7 @@ impl Tracker {
     }
 
     /// Takes back one of them.
-    pub fn restore(&mut self, key: Id, window: Window) {
+    pub fn restore(&mut self, key: Id, window: KeyWindow) {
         self.windows.restore(key, window);
     }
 }

@@ -10,14 +10,14 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
-use crate::message::checkpoint::{Memento, Snapshot};
+use crate::message::checkpoint::{Snapshot, StateEntry};
 use crate::record::{Id, Term};
 
 /// An object's position among all, which decides ties.
-pub(super) type Object = u32;
+pub(super) type ObjectNumber = u32;
 
 /// Elements are numbered by token, and then by occurrence.
-pub(super) type Element = u32;
+pub(super) type ElementNumber = u32;
 
 /// Objects as they are read.
 #[derive(Default)]
@@ -51,7 +51,8 @@ impl ObjectsBuilder {
         }
         let terms: Vec<Term> =
             most.iter().flat_map(|(&term, &most)| std::iter::repeat_n(term, most)).collect();
-        let firsts = (0..terms.len()).rev().map(|element| (terms[element], element as Element)).collect();
+        let firsts =
+            (0..terms.len()).rev().map(|element| (terms[element], element as ElementNumber)).collect();
         let mut objects = Objects { ids: Vec::new(), starts: vec![0], elements: Vec::new(), terms, firsts };
         for (id, (_, tokens)) in listed {
             let elements: Vec<_> = objects.elements_of(&tokens).collect();
@@ -68,23 +69,23 @@ impl ObjectsBuilder {
 pub struct Objects {
     ids: Vec<Id>,
     /// Each object's elements, sorted, end to end; and where each starts.
-    elements: Vec<Element>,
+    elements: Vec<ElementNumber>,
     starts: Vec<usize>,
     /// The token of each element, and the first element of each token.
     terms: Vec<Term>,
-    firsts: HashMap<Term, Element>,
+    firsts: HashMap<Term, ElementNumber>,
 }
 
 /// A window, as methods see it.
 #[derive(Default)]
-pub(super) struct Query {
+pub(super) struct WindowQuery {
     /// Sorted.
     pub(super) tokens: Vec<Term>,
     /// Those that any object has, sorted.
-    pub(super) elements: Vec<Element>,
+    pub(super) elements: Vec<ElementNumber>,
 }
 
-impl Query {
+impl WindowQuery {
     pub(super) fn size(&self) -> u32 {
         self.tokens.len() as u32
     }
@@ -103,9 +104,9 @@ impl Objects {
 
     /// All of them, in order.
     pub fn snapshot(self: Arc<Self>) -> Snapshot {
-        Box::new((0..self.count() as Object).map(move |object| {
+        Box::new((0..self.count() as ObjectNumber).map(move |object| {
             let tokens = self.get(object).iter().map(|&element| self.token(element));
-            Memento::Object(self.id(object).into(), tokens.collect())
+            StateEntry::Object(self.id(object).into(), tokens.collect())
         }))
     }
 
@@ -120,19 +121,19 @@ impl Objects {
     }
 
     #[inline]
-    pub(super) fn get(&self, object: Object) -> &[Element] {
+    pub(super) fn get(&self, object: ObjectNumber) -> &[ElementNumber] {
         &self.elements[self.starts[object as usize]..self.starts[object as usize + 1]]
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Object, &[Element])> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (ObjectNumber, &[ElementNumber])> {
         (0..).zip(self.starts.windows(2).map(|range| &self.elements[range[0]..range[1]]))
     }
 
-    pub(super) fn token(&self, element: Element) -> Term {
+    pub(super) fn token(&self, element: ElementNumber) -> Term {
         self.terms[element as usize]
     }
 
-    pub(super) fn translate(&self, window: &[Term], query: &mut Query) {
+    pub(super) fn translate(&self, window: &[Term], query: &mut WindowQuery) {
         query.tokens.clear();
         query.tokens.extend(window);
         query.tokens.sort_unstable();
@@ -140,7 +141,7 @@ impl Objects {
         query.elements.extend(self.elements_of(&query.tokens));
     }
 
-    fn elements_of(&self, sorted: &[Term]) -> impl Iterator<Item = Element> {
+    fn elements_of(&self, sorted: &[Term]) -> impl Iterator<Item = ElementNumber> {
         sorted.chunk_by(Term::eq).flat_map(|repeats| {
             let occurrences =
                 self.firsts.get(&repeats[0]).map_or(0..0, |&first| first..first + repeats.len() as u32);
@@ -150,18 +151,18 @@ impl Objects {
 }
 
 /// The elements of one window, as a byte each: the fastest way to score objects one by one.
-pub(super) struct Marks {
+pub(super) struct ElementMarks {
     is_marked: Vec<u8>,
-    marked: Vec<Element>,
+    marked: Vec<ElementNumber>,
 }
 
-impl Marks {
+impl ElementMarks {
     pub(super) fn new(objects: &Objects) -> Self {
         Self { is_marked: vec![0; objects.element_count()], marked: Vec::new() }
     }
 
     /// Marks `elements` in place of the last ones. Returns how many of them are new.
-    pub(super) fn replace(&mut self, elements: &[Element]) -> u32 {
+    pub(super) fn replace(&mut self, elements: &[ElementNumber]) -> u32 {
         let new = elements.len() as u32 - self.overlap(elements);
         self.marked.drain(..).for_each(|element| self.is_marked[element as usize] = 0);
         self.marked.extend(elements);
@@ -170,7 +171,7 @@ impl Marks {
     }
 
     #[inline]
-    pub(super) fn overlap(&self, elements: &[Element]) -> u32 {
+    pub(super) fn overlap(&self, elements: &[ElementNumber]) -> u32 {
         elements.iter().map(|&element| u32::from(self.is_marked[element as usize])).sum()
     }
 }

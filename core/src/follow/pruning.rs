@@ -9,13 +9,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Method;
-use super::best::{Best, Hit};
-use super::objects::{Marks, Object, Objects, Query};
+use super::best::{BestObjects, ObjectHit};
+use super::objects::{ElementMarks, ObjectNumber, Objects, WindowQuery};
 
 /// An object as it was last scored.
 #[derive(Clone, Copy)]
 pub(super) struct Scored {
-    pub(super) object: Object,
+    pub(super) object: ObjectNumber,
     pub(super) size: u32,
     pub(super) overlap: u32,
     /// The count of updates then. It wraps; no object waits for more than a window of them.
@@ -25,13 +25,13 @@ pub(super) struct Scored {
 impl Scored {
     /// The best that it can be once the count of updates is `then`: Theorem 1 and its appendix.
     #[inline]
-    pub(super) fn bound(&self, then: u32, best: &Best, window_size: u32) -> Hit {
+    pub(super) fn bound(&self, then: u32, best: &BestObjects, window_size: u32) -> ObjectHit {
         let overlap = (self.overlap + then.wrapping_sub(self.at)).min(self.size).min(window_size);
         best.hit(self.object, self.size, overlap)
     }
 
     /// The paper's `min_step`, from 1 to the size of the window.
-    pub(super) fn updates_to_wait(&self, best: &Best, window_size: u32) -> u32 {
+    pub(super) fn updates_to_wait(&self, best: &BestObjects, window_size: u32) -> u32 {
         let (mut least, mut most) = (1, window_size);
         while least < most {
             let middle = (least + most) / 2;
@@ -46,12 +46,12 @@ impl Scored {
 struct Bin {
     waiting: Vec<Scored>,
     /// The best that any of them can be before the bin is due.
-    ceiling: Option<Hit>,
+    ceiling: Option<ObjectHit>,
 }
 
 pub(super) struct Pruning {
     objects: Arc<Objects>,
-    marks: Marks,
+    marks: ElementMarks,
     /// `queue[u]` is due after u + 1 more updates.
     queue: VecDeque<Bin>,
     updates: u32,
@@ -61,19 +61,25 @@ pub(super) struct Pruning {
 
 impl Pruning {
     pub(super) fn new(objects: Arc<Objects>) -> Self {
-        Self { marks: Marks::new(&objects), objects, queue: VecDeque::new(), updates: 0, scored: Vec::new() }
+        Self {
+            marks: ElementMarks::new(&objects),
+            objects,
+            queue: VecDeque::new(),
+            updates: 0,
+            scored: Vec::new(),
+        }
     }
 }
 
 impl Method for Pruning {
-    fn search(&mut self, query: &Query, best: &mut Best) -> usize {
+    fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         let Self { objects, marks, queue, updates, scored } = self;
         let size = query.size();
         // Another key's window is as many updates away as it has new elements. Counting at least
         // one makes the last top k due, so that they set the k-th score early.
         let elapsed = marks.replace(&query.elements).max(1);
         *updates = updates.wrapping_add(elapsed);
-        let mut score = |object, best: &mut Best| {
+        let mut score = |object, best: &mut BestObjects| {
             let elements = objects.get(object);
             let (size, overlap) = (elements.len() as u32, marks.overlap(elements));
             best.offer(best.hit(object, size, overlap));
@@ -83,7 +89,7 @@ impl Method for Pruning {
         // Bounds hold between windows of one size, so while one fills every object is scored.
         if queue.len() != size as usize {
             *queue = (0..size).map(|_| Bin::default()).collect();
-            (0..objects.count() as Object).for_each(|object| score(object, best));
+            (0..objects.count() as ObjectNumber).for_each(|object| score(object, best));
         }
         for due in queue.iter_mut().take(elapsed as usize) {
             due.waiting.drain(..).for_each(|waiting| score(waiting.object, best));

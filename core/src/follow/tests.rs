@@ -27,31 +27,38 @@ fn objects(multisets: &[impl AsRef<str>]) -> Arc<Objects> {
     builder.finish().into()
 }
 
-fn tracker(options: FollowOptions, objects: &Arc<Objects>) -> Tracker {
-    Tracker::new(
-        Library::new(options, Arc::clone(objects), Kernels::default()).into(),
+fn tracker(options: FollowOptions, objects: &Arc<Objects>) -> WindowTracker {
+    WindowTracker::new(
+        ObjectIndex::new(options, Arc::clone(objects), Kernels::default()).into(),
         &crate::base::budget::Budget::new(usize::MAX),
     )
 }
 
 /// The matches after each event, of which a batch has one.
-fn follow(tracker: &mut Tracker, events: impl IntoIterator<Item = (u32, char)>) -> Vec<Vec<Found>> {
+fn follow(
+    tracker: &mut WindowTracker,
+    events: impl IntoIterator<Item = (u32, char)>,
+) -> Vec<Vec<ObjectMatch>> {
     let mut clock = Clock::default();
     let step = |(key, letter): (u32, char)| {
         clock.count_item();
-        let event =
-            Event { index: 0, clock, key: key.to_string().into(), token: tokens(&letter.to_string()).pop() };
+        let event = KeyEvent {
+            index: 0,
+            clock,
+            key: key.to_string().into(),
+            token: tokens(&letter.to_string()).pop(),
+        };
         tracker.apply(vec![event], clock).remove(0).matches
     };
     events.into_iter().map(step).collect()
 }
 
-fn follow_one_key(options: FollowOptions, multisets: &[&str], stream: &str) -> Vec<Vec<Found>> {
+fn follow_one_key(options: FollowOptions, multisets: &[&str], stream: &str) -> Vec<Vec<ObjectMatch>> {
     follow(&mut tracker(options, &objects(multisets)), stream.chars().map(|letter| (0, letter)))
 }
 
 /// Scores to two decimals, in the order of the objects.
-fn percents(matches: &[Found]) -> Vec<u32> {
+fn percents(matches: &[ObjectMatch]) -> Vec<u32> {
     let by_object: BTreeMap<_, _> =
         matches.iter().map(|found| (found.object, (found.score * 100.0).round() as u32)).collect();
     by_object.into_values().collect()
@@ -75,14 +82,14 @@ fn example_1() {
     for method in EXACT_METHODS {
         let answers =
             follow_one_key(FollowOptions { method, ..FollowOptions::default() }, &["cbaef"], "abaced");
-        assert_eq!(answers[5], [Found { object: 0, score: 4.0 / 7.0 }]);
+        assert_eq!(answers[5], [ObjectMatch { object: 0, score: 4.0 / 7.0 }]);
     }
 }
 
 #[test]
 fn examples_3_and_4() {
     let (mut best, options) =
-        (Best::default(), FollowOptions { top: Top::of(2), ..FollowOptions::default() });
+        (BestObjects::default(), FollowOptions { top: Top::of(2), ..FollowOptions::default() });
     best.reset(&options, 6);
     let x = Scored { object: 0, size: 5, overlap: 4, at: 0 };
     assert_eq!(best.score(x.bound(1, &best, 6)), 5.0 / 6.0);
@@ -105,17 +112,17 @@ fn table_5() {
         *signature =
             PERMUTATIONS.map(|ranks| members().min_by_key(|&letter| ranks[letter]).unwrap() as u32).into();
     };
-    let (objects, mut query) = (objects(&SETS), Query::default());
+    let (objects, mut query) = (objects(&SETS), WindowQuery::default());
     let signatures = || Signatures::by(Box::new(signer), 5, &objects);
     let spelled =
         |(_, row): (_, &[u32])| row.iter().map(|&letter| char::from(b'a' + letter as u8)).collect::<String>();
     assert!(signatures().rows().map(spelled).eq(["acbaa", "aadda", "ecbee", "eedda"]));
 
     objects.translate(&tokens("bcde"), &mut query);
-    let scan = minhash::Scan::new(signatures().into());
+    let scan = minhash::SignatureScan::new(signatures().into());
     let indexed = minhash::Indexed::new(minhash::Inverted::new(signatures()).into(), Kernels::default());
     for mut method in [Box::new(scan) as Box<dyn Method>, Box::new(indexed)] {
-        let mut best = Best::default();
+        let mut best = BestObjects::default();
         best.reset(&FollowOptions::default(), 4);
         method.search(&query, &mut best);
         let fifths: Vec<_> = best.take_hits().iter().map(|hit| (hit.object + 1, hit.overlap)).collect();
@@ -168,7 +175,7 @@ fn counts(letters: impl IntoIterator<Item = char>) -> HashMap<char, u32> {
 }
 
 /// The paper's definitions, as they are written.
-fn model(Case { multisets, events, options }: &Case, metric: FollowMetric) -> Vec<Vec<Found>> {
+fn model(Case { multisets, events, options }: &Case, metric: FollowMetric) -> Vec<Vec<ObjectMatch>> {
     let (objects, mut streams) =
         (multisets.iter().map(|letters| counts(letters.chars())).collect::<Vec<_>>(), HashMap::new());
     let step = |&(key, letter): &(u32, char)| {
@@ -189,7 +196,7 @@ fn model(Case { multisets, events, options }: &Case, metric: FollowMetric) -> Ve
                 FollowMetric::Cosine => overlap / (x * y).sqrt(),
                 FollowMetric::Dice => 2.0 * overlap / (x + y),
             };
-            (overlap > 0.0).then_some(Found { object, score })
+            (overlap > 0.0).then_some(ObjectMatch { object, score })
         };
         let mut matches: Vec<_> = (0..).zip(&objects).filter_map(score).collect();
         matches.sort_by_key(|found| std::cmp::Reverse((found.score * 1e12).round() as u64));
@@ -244,9 +251,5 @@ fn an_endless_stream_of_new_keys_holds_a_bounded_number() {
     let mut tracker =
         tracker(FollowOptions { key_idle: Tick::Items(5000), ..FollowOptions::default() }, &objects(&["a"]));
     follow(&mut tracker, (0..100_000).map(|key| (key, 'a')));
-    assert!(
-        tracker.census().live_keys == 5001 && tracker.windows.held() < 6500,
-        "{}",
-        tracker.windows.held()
-    );
+    assert!(tracker.stats().live_keys == 5001 && tracker.windows.held() < 6500, "{}", tracker.windows.held());
 }

@@ -6,11 +6,11 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
-use crate::base::budget::{self, Budget, Claim, PARTS, allocated};
+use crate::base::budget::{self, Budget, BudgetShare, PARTS, allocated};
 use crate::base::clock::{Clock, MAX_COUNT, Tick};
 use crate::base::hash;
-use crate::base::stats::Census;
-use crate::message::checkpoint::{Memento, Snapshot};
+use crate::base::stats::Stats;
+use crate::message::checkpoint::{Snapshot, StateEntry};
 use crate::record::{Id, Term};
 
 /// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.
@@ -18,7 +18,7 @@ const LEAST_SWEPT: usize = 1024;
 
 /// All that is kept of a key.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Window {
+pub struct KeyWindow {
     /// A ring: no method cares about their order.
     tokens: Vec<Term>,
     events: u64,
@@ -26,7 +26,7 @@ pub struct Window {
     last_answer: u64,
 }
 
-impl Window {
+impl KeyWindow {
     /// Whether a run with these `options` can have held it.
     pub fn fits(&self, options: &FollowOptions) -> bool {
         self.events < MAX_COUNT && self.tokens.len() as u64 == self.events.min(options.window.into())
@@ -52,14 +52,14 @@ impl Window {
 }
 
 pub(super) struct Windows {
-    parts: Vec<HashMap<Id, Box<Window>>>,
+    parts: Vec<HashMap<Id, Box<KeyWindow>>>,
     length: usize,
     idle: Tick,
     clock: Clock,
     next_sweep: usize,
     /// What keys and tokens took at the last sweep, and have added since.
     bytes: usize,
-    claim: Claim,
+    budget_share: BudgetShare,
     evicted: u64,
 }
 
@@ -70,7 +70,7 @@ fn part_of(key: &str) -> usize {
 
 /// With its window's box, which keeps the maps small: evicting a key then frees memory without resizing one.
 fn key_bytes(key: &Id) -> usize {
-    allocated(size_of::<Window>()) + if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
+    allocated(size_of::<KeyWindow>()) + if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
 }
 
 impl Windows {
@@ -82,20 +82,20 @@ impl Windows {
             clock: Clock::default(),
             next_sweep: LEAST_SWEPT,
             bytes: 0,
-            claim: Claim::new(budget),
+            budget_share: BudgetShare::new(budget),
             evicted: 0,
         }
     }
 
     /// Idleness is checked here too, so when keys are swept out never shows in an answer.
-    pub(super) fn push(&mut self, key: &Id, token: Term, clock: Clock) -> &mut Window {
+    pub(super) fn push(&mut self, key: &Id, token: Term, clock: Clock) -> &mut KeyWindow {
         let window = self.parts[part_of(key)].entry_ref(key.as_str()).or_insert_with(|| {
             self.bytes += key_bytes(key);
             Box::default()
         });
         self.bytes -= window.bytes();
         if !clock.is_within(self.idle, window.touched) {
-            **window = Window::default();
+            **window = KeyWindow::default();
         }
         let tokens = &mut window.tokens;
         if tokens.len() >= self.length {
@@ -124,7 +124,7 @@ impl Windows {
             self.sweep(|window| clock.is_within(idle, window.touched));
         }
         let bytes = |all: &Self| all.bytes + all.parts.iter().map(HashMap::allocation_size).sum::<usize>();
-        while let Some(share) = self.claim.update(bytes(self)).filter(|_| self.held() > 0) {
+        while let Some(share) = self.budget_share.update(bytes(self)).filter(|_| self.held() > 0) {
             let mut last_events: Vec<_> = self.windows().map(|(_, window)| window.touched.items()).collect();
             let (before, count) = (last_events.len(), (share * (last_events.len() - 1) as f64) as usize);
             let latest = *last_events.select_nth_unstable(count).1;
@@ -133,7 +133,7 @@ impl Windows {
         }
     }
 
-    fn sweep(&mut self, keep: impl Fn(&Window) -> bool) {
+    fn sweep(&mut self, keep: impl Fn(&KeyWindow) -> bool) {
         for part in &mut self.parts {
             part.retain(|_, window| keep(window));
             // The allocator keeps what is freed for a while, so maps that halved and doubled would fill memory.
@@ -145,11 +145,11 @@ impl Windows {
         self.next_sweep = self.held() + (self.held() / 4).max(LEAST_SWEPT);
     }
 
-    fn windows(&self) -> impl Iterator<Item = (&Id, &Window)> {
+    fn windows(&self) -> impl Iterator<Item = (&Id, &KeyWindow)> {
         self.parts.iter().flatten().map(|(key, window)| (key, &**window))
     }
 
-    fn live(&self) -> impl Iterator<Item = (&Id, &Window)> {
+    fn live(&self) -> impl Iterator<Item = (&Id, &KeyWindow)> {
         self.windows().filter(|(_, window)| self.clock.is_within(self.idle, window.touched))
     }
 
@@ -161,19 +161,19 @@ impl Windows {
         self.evicted
     }
 
-    pub(super) fn census(&self) -> Census {
+    pub(super) fn stats(&self) -> Stats {
         let (live_keys, bytes, peak_bytes) =
-            (self.live().count() as u64, self.claim.bytes(), self.claim.peak());
-        Census { live_keys, bytes, peak_bytes, evicted: self.evicted, ..Census::default() }
+            (self.live().count() as u64, self.budget_share.bytes(), self.budget_share.peak());
+        Stats { live_keys, bytes, peak_bytes, evicted: self.evicted, ..Stats::default() }
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {
         let mut windows = Vec::with_capacity(self.held());
         windows.extend(self.live().map(|(key, window)| (key.clone(), window.clone())));
-        Box::new(windows.into_iter().map(|(key, window)| Memento::Window(key, window.into())))
+        Box::new(windows.into_iter().map(|(key, window)| StateEntry::Window(key, window.into())))
     }
 
-    pub(super) fn restore(&mut self, key: Id, window: Window) {
+    pub(super) fn restore(&mut self, key: Id, window: KeyWindow) {
         self.forget(&key);
         self.bytes += key_bytes(&key) + window.bytes();
         self.parts[part_of(&key)].insert(key, window.into());

@@ -33,7 +33,7 @@ struct Group {
     members: BTreeMap<(Reverse<Time>, Id), Slot>,
 }
 
-pub(crate) struct Twins {
+pub(crate) struct IdenticalGroups {
     /// By content hash: some more bits of it, and how often it has come.
     recent: Vec<(u16, u8)>,
     groups: HashMap<u64, Group>,
@@ -41,13 +41,13 @@ pub(crate) struct Twins {
     members: usize,
 }
 
-impl Default for Twins {
+impl Default for IdenticalGroups {
     fn default() -> Self {
         Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new(), members: 0 }
     }
 }
 
-impl Twins {
+impl IdenticalGroups {
     /// Returns whether the item in `slot` has joined a group, and so must not be listed.
     pub(crate) fn adopt(
         &mut self,

@@ -10,7 +10,7 @@ use crate::base::budget::{self, PARTS, allocated};
 use crate::kernels::prefetch;
 
 /// A list of postings.
-pub(crate) trait List: Default {
+pub(crate) trait PostingList: Default {
     type Posting;
 
     /// Returns the bytes that this adds.
@@ -32,7 +32,7 @@ fn room_to_grow<T>(len: usize) -> usize {
     allocated((len + len / 8 + 2) * size_of::<T>()) / size_of::<T>() - len
 }
 
-impl<T> List for Vec<T> {
+impl<T> PostingList for Vec<T> {
     type Posting = T;
 
     #[inline]
@@ -58,7 +58,7 @@ impl<T> List for Vec<T> {
 }
 
 /// Most terms are rare. Their lists need no allocation, and a sweep follows no pointer to them.
-impl<A: Array> List for SmallVec<A> {
+impl<A: Array> PostingList for SmallVec<A> {
     type Posting = A::Item;
 
     #[inline]
@@ -109,7 +109,7 @@ fn part_of(hash: u64) -> usize {
     budget::part_of((hash >> 40) as u16)
 }
 
-impl<K: Hash + Eq, L: List> ListMap<K, L> {
+impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
     #[inline]
     pub(crate) fn get(&self, key: &K) -> Option<&L> {
         let hash = self.hasher.hash_one(key);

@@ -14,21 +14,21 @@ pub(crate) mod store;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use self::candidates::tables::Tables;
-use self::candidates::{Finder, Unsought};
-use self::identical::Twins;
+use self::candidates::tables::LshTables;
+use self::candidates::{Finder, NullFinder};
+use self::identical::IdenticalGroups;
 use self::rank::Ranking;
 use self::retention::pressure::Pressure;
 use self::retention::{Passive, Policy, Retention};
 use self::store::{Slot, Store};
 use crate::base::budget::PARTS;
 use crate::base::clock::Clock;
-use crate::base::stats::Census;
+use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::item::Item;
 use crate::kernels::Kernels;
-use crate::message::checkpoint::{Kept, mark};
+use crate::message::checkpoint::{SavedItem, mark};
 use crate::plan::{Plan, Search};
 use crate::record::{Id, Question};
 use crate::sketch::Bucket;
@@ -39,11 +39,11 @@ use crate::text::TermWeights;
 /// A sweep is spread over one record for each so many live items, so that no query waits for all of it.
 const ITEMS_PER_SWEEPING_RECORD: usize = 64;
 
-pub(crate) struct Holdings {
+pub(crate) struct LocalIndex {
     store: Store,
     finder: Box<dyn Finder>,
     policy: Box<dyn Policy>,
-    twins: Option<Twins>,
+    identical: Option<IdenticalGroups>,
     pressure: Pressure,
     /// The next part of a sweep that is under way, and the records until it is due.
     sweeping: Option<(usize, usize)>,
@@ -58,13 +58,18 @@ pub(crate) struct Holdings {
     tables: u16,
 }
 
-impl Holdings {
-    fn new(plan: &Plan, finder: Box<dyn Finder>, policy: Box<dyn Policy>, twins: Option<Twins>) -> Self {
+impl LocalIndex {
+    fn new(
+        plan: &Plan,
+        finder: Box<dyn Finder>,
+        policy: Box<dyn Policy>,
+        identical: Option<IdenticalGroups>,
+    ) -> Self {
         Self {
             store: Store::new(plan.tables),
             finder,
             policy,
-            twins,
+            identical,
             pressure: Pressure::default(),
             sweeping: None,
             has_buckets: plan.has_buckets(),
@@ -83,7 +88,7 @@ impl Holdings {
             plan,
             candidates::choose(model, capacity),
             Retention::policy(plan),
-            capacity.is_none().then(Twins::default),
+            capacity.is_none().then(IdenticalGroups::default),
         )
     }
 
@@ -100,10 +105,13 @@ impl Holdings {
     pub(crate) fn of_ids(plan: &Plan) -> Self {
         let capacity = plan.retention.bucket_capacity();
         match capacity {
-            Some(_) => {
-                Self::new(plan, Box::new(Tables::new(plan.tables, capacity)), Retention::policy(plan), None)
-            }
-            None => Self::without_buckets(plan, Box::new(Unsought)),
+            Some(_) => Self::new(
+                plan,
+                Box::new(LshTables::new(plan.tables, capacity)),
+                Retention::policy(plan),
+                None,
+            ),
+            None => Self::without_buckets(plan, Box::new(NullFinder)),
         }
     }
 
@@ -147,7 +155,7 @@ impl Holdings {
 
     fn sweep_part(&mut self, part: usize) {
         if part == 0 {
-            self.twins.iter_mut().for_each(|twins| twins.sweep(&mut self.store));
+            self.identical.iter_mut().for_each(|identical| identical.sweep(&mut self.store));
             self.store.begin_sweep();
         }
         self.finder.sweep_part(part, &self.store);
@@ -163,7 +171,7 @@ impl Holdings {
         self.store.bytes()
             + self.finder.bytes()
             + self.policy.bytes()
-            + self.twins.as_ref().map_or(0, Twins::bytes)
+            + self.identical.as_ref().map_or(0, IdenticalGroups::bytes)
     }
 
     /// Forgets about this `share` of the items, for lack of memory. A sweep then frees it.
@@ -172,11 +180,11 @@ impl Holdings {
     }
 
     /// What has been lost to that.
-    pub(crate) fn losses(&self) -> Census {
-        Census {
+    pub(crate) fn losses(&self) -> Stats {
+        Stats {
             evicted: self.pressure.evicted,
             half_life: self.pressure.half_life(&self.store),
-            ..Census::default()
+            ..Stats::default()
         }
     }
 
@@ -194,7 +202,7 @@ impl Holdings {
     }
 
     /// The live items, oldest first. Taking it costs a few copies of arrays, and it outlasts any change.
-    pub(crate) fn snapshot(&self) -> impl Iterator<Item = Kept> + use<> {
+    pub(crate) fn snapshot(&self) -> impl Iterator<Item = SavedItem> + use<> {
         let marks =
             if self.marks_buckets { self.finder.marks(&self.store) } else { self.policy.marks(&self.store) };
         self.store.snapshot(marks)
@@ -203,7 +211,7 @@ impl Holdings {
     /// Takes back the copies of a snapshot's item that fall in `sketch`. Items must come oldest first.
     pub(crate) fn restore(
         &mut self,
-        Kept { serial, item, tables, marks }: Kept,
+        SavedItem { serial, item, tables, marks }: SavedItem,
         sketch: &[Bucket],
     ) -> Option<Slot> {
         let mut sketch = Cow::Borrowed(sketch);
@@ -239,8 +247,8 @@ impl Holdings {
             self.store.count_spread(slot, &entered);
         }
         admit(self.policy.as_mut(), slot, &held);
-        if !self.twins.as_mut().is_some_and(|twins| {
-            twins.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
+        if !self.identical.as_mut().is_some_and(|identical| {
+            identical.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
         }) {
             self.finder.insert(slot, &entered, &mut self.store);
         }
@@ -295,8 +303,8 @@ impl Holdings {
         }
         self.finder.advance(clock);
         let examined = self.finder.search(sketch, &self.store, &mut ranking);
-        if let Some(twins) = &mut self.twins {
-            twins.expand(
+        if let Some(identical) = &mut self.identical {
+            identical.expand(
                 &mut ranking,
                 (self.has_buckets && !model.plan.is_small(clock)).then_some(sketch),
                 &self.store,
@@ -319,7 +327,7 @@ impl Holdings {
         } else {
             self.store.listed().for_each(|(_, item)| ranking.consider(item));
         }
-        self.twins.iter_mut().for_each(|twins| twins.expand(&mut ranking, None, &self.store));
+        self.identical.iter_mut().for_each(|identical| identical.expand(&mut ranking, None, &self.store));
         ranking
     }
 }

@@ -19,7 +19,7 @@ use crate::record::Kind;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Header {
+struct ItemHeader {
     time: i64,
     squared_length: u32,
     /// From the top: the flags below, the bytes of a short id, and the words of the vector.
@@ -34,7 +34,7 @@ struct Details {
     id_bytes: u32,
 }
 
-const HEADER_WORDS: usize = size_of::<Header>() / 8;
+const HEADER_WORDS: usize = size_of::<ItemHeader>() / 8;
 const POPULARITY_WORDS: usize = size_of::<Popularity>() / 8;
 const DENSE: u32 = 1 << 31;
 const POPULAR: u32 = 1 << 30;
@@ -84,7 +84,7 @@ impl Item {
         let details =
             (quality != 1.0 || id_bytes > LONGEST_SHORT_ID).then_some(Details { quality, id_bytes });
         let id_shape = if details.is_some() { DETAILED } else { id_bytes << VECTOR_BITS };
-        let header = Header {
+        let header = ItemHeader {
             time: time.nanos(),
             squared_length: vector.squared_length(),
             shape: flag | flags | id_shape | (vector_bytes.len() / 8) as u32,
@@ -110,7 +110,7 @@ impl Item {
     }
 
     #[inline]
-    fn header(&self) -> &Header {
+    fn header(&self) -> &ItemHeader {
         &cast_slice(&self.0[..HEADER_WORDS])[0]
     }
 

@@ -4,10 +4,10 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::bounded::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::posting_filter::keep_passed;
-use super::rotation::{PARTNERS, Row};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, portable};
+use super::rotation::{LaneRow, PARTNERS};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 
@@ -83,7 +83,7 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 
 #[target_feature(enable = "avx2")]
 #[inline]
-fn within_row(row: Row, signs: Row) -> Row {
+fn within_row(row: LaneRow, signs: LaneRow) -> LaneRow {
     let (mut halves, signs): ([__m256; 2], [__m256; 2]) = (cast(row), cast(signs));
     for (half, signs) in halves.iter_mut().zip(signs) {
         *half = _mm256_mul_ps(*half, signs);
@@ -97,7 +97,7 @@ fn within_row(row: Row, signs: Row) -> Row {
 
 #[target_feature(enable = "avx2")]
 #[inline]
-fn between_rows(a: Row, b: Row) -> [Row; 2] {
+fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
     let ([a, c], [b, d]): ([__m256; 2], [__m256; 2]) = (cast(a), cast(b));
     cast([_mm256_add_ps(a, b), _mm256_add_ps(c, d), _mm256_sub_ps(a, b), _mm256_sub_ps(c, d)])
 }
@@ -111,12 +111,12 @@ fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
 }
 
 #[target_feature(enable = "avx2")]
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
     let of_eight = |[front, back]: [__m256; 2]| {
         let odd_words = cast(_mm256_shuffle_ps::<0b11_01_11_01>(front, back));
         let summaries = _mm256_permute4x64_epi64::<0b11_01_10_00>(odd_words);
-        let mut sums = _mm256_set1_ps(inquiry.untested);
-        for &(signature, weight) in inquiry.tested {
+        let mut sums = _mm256_set1_ps(bound_of_query.untested);
+        for &(signature, weight) in bound_of_query.tested {
             let missing = _mm256_andnot_si256(summaries, _mm256_set1_epi32(signature as i32));
             let has = _mm256_cmpeq_epi32(missing, _mm256_setzero_si256());
             sums = _mm256_add_ps(sums, _mm256_and_ps(cast(has), _mm256_set1_ps(weight)));
@@ -124,18 +124,18 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
         let steps = _mm256_srli_epi32::<{ SIGNATURE_BITS as i32 }>(summaries);
         let weights = _mm256_cvtepi32_ps(_mm256_srli_epi32::<{ STEP_BITS as i32 }>(steps));
         let heaviest = _mm256_cvtepi32_ps(_mm256_and_si256(steps, _mm256_set1_epi32(STEPS as i32)));
-        let own = _mm256_mul_ps(weights, _mm256_set1_ps(inquiry.weight));
+        let own = _mm256_mul_ps(weights, _mm256_set1_ps(bound_of_query.weight));
         _mm256_mul_ps(_mm256_add_ps(own, _mm256_mul_ps(sums, heaviest)), _mm256_set1_ps(STEP))
     };
-    let bounds = |group: &[Clue; LANES]| {
+    let bounds = |group: &[BoundedPosting; LANES]| {
         let [front, back] = cast(*group);
         cast([of_eight(front), of_eight(back)])
     };
-    bounded::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
+    bounded::bound(postings, bound_of_query, out, bounds, |lanes, least| reaching(lanes, least));
 }
 
 #[target_feature(enable = "avx2,popcnt")]
-pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
     let zero = _mm256_setzero_si256();
     let lane_bits = |mask| _mm256_movemask_ps(_mm256_castsi256_ps(mask)) as u32;
     let (groups, rest) = postings.as_chunks::<8>();
@@ -146,8 +146,8 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
         let (front, back) = (_mm256_unpacklo_epi32(a, b), _mm256_unpacklo_epi32(c, d));
         let (low, high) = (_mm256_unpacklo_epi64(front, back), _mm256_unpackhi_epi64(front, back));
         let tags = _mm256_unpackhi_epi64(_mm256_unpackhi_epi32(a, b), _mm256_unpackhi_epi32(c, d));
-        let mut masses = _mm256_set1_epi32(sieve.base_mass as i32);
-        for &(bits, mass) in &sieve.terms {
+        let mut masses = _mm256_set1_epi32(filter.base_mass as i32);
+        for &(bits, mass) in &filter.terms {
             let missing = _mm256_or_si256(
                 _mm256_andnot_si256(low, _mm256_set1_epi32(bits as i32)),
                 _mm256_andnot_si256(high, _mm256_set1_epi32((bits >> 32) as i32)),
@@ -157,17 +157,17 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
                 _mm256_and_si256(_mm256_cmpeq_epi32(missing, zero), _mm256_set1_epi32(mass as i32)),
             );
         }
-        let needed = cast(group.map(|posting| sieve.needed[posting.level()]));
+        let needed = cast(group.map(|posting| filter.needed[posting.level()]));
         let enough = lane_bits(_mm256_cmpeq_epi32(_mm256_max_epu32(masses, needed), masses));
         let listed = 0xff
             ^ lane_bits(_mm256_cmpeq_epi32(
-                _mm256_and_si256(tags, _mm256_set1_epi32(sieve.tables as i32)),
+                _mm256_and_si256(tags, _mm256_set1_epi32(filter.tables as i32)),
                 zero,
             ));
         in_tables += listed.count_ones() as usize;
         keep_passed(group, listed & enough, out);
     }
-    in_tables + portable::sift(rest, sieve, out)
+    in_tables + portable::sift(rest, filter, out)
 }
 
 #[target_feature(enable = "avx2")]

@@ -4,10 +4,10 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::bounded::{Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::posting_filter::keep_passed;
-use super::rotation::{PARTNERS, Row};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve};
+use super::rotation::{LaneRow, PARTNERS};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -51,7 +51,7 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 
 #[target_feature(enable = "avx512f,avx512bw")]
 #[inline]
-fn within_row(row: Row, signs: Row) -> Row {
+fn within_row(row: LaneRow, signs: LaneRow) -> LaneRow {
     let mut row = _mm512_mul_ps(cast(row), cast(signs));
     for (partners, signs) in PARTNERS {
         row = _mm512_add_ps(_mm512_permutexvar_ps(cast(partners), row), _mm512_mul_ps(row, cast(signs)));
@@ -61,7 +61,7 @@ fn within_row(row: Row, signs: Row) -> Row {
 
 #[target_feature(enable = "avx512f,avx512bw")]
 #[inline]
-fn between_rows(a: Row, b: Row) -> [Row; 2] {
+fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
     cast([_mm512_add_ps(cast(a), cast(b)), _mm512_sub_ps(cast(a), cast(b))])
 }
 
@@ -73,7 +73,7 @@ fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
 
 /// Lists are short, and which clues pass is unpredictable. So there is no branch on either.
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
     let odd_words = cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + 1));
     // Each of eight slots, and then one of the bounds from `first` on.
     let pairs = |first: usize| {
@@ -82,7 +82,7 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
         ))
     };
     let pairs = [pairs(0), pairs(8)];
-    for group in clues.chunks(LANES) {
+    for group in postings.chunks(LANES) {
         let present = u16::MAX >> (LANES - group.len());
         let half = |first: usize| {
             let address = group.as_ptr().wrapping_add(first);
@@ -92,17 +92,17 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
         let halves = [half(0), half(8)];
         let summaries = _mm512_permutex2var_epi32(halves[0], odd_words, halves[1]);
         let (missing, mut sums) =
-            (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(inquiry.untested));
-        for &(signature, weight) in inquiry.tested {
+            (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(bound_of_query.untested));
+        for &(signature, weight) in bound_of_query.tested {
             let has = _mm512_testn_epi32_mask(missing, _mm512_set1_epi32(signature as i32));
             sums = _mm512_mask_add_ps(sums, has, sums, _mm512_set1_ps(weight));
         }
         let steps = _mm512_srli_epi32::<SIGNATURE_BITS>(summaries);
         let weights = _mm512_cvtepi32_ps(_mm512_srli_epi32::<STEP_BITS>(steps));
         let heaviest = _mm512_cvtepi32_ps(_mm512_and_si512(steps, _mm512_set1_epi32(STEPS as i32)));
-        let own = _mm512_mul_ps(weights, _mm512_set1_ps(inquiry.weight));
+        let own = _mm512_mul_ps(weights, _mm512_set1_ps(bound_of_query.weight));
         let bounds = _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP));
-        let passed = present & reaching(cast(bounds), inquiry.least) as u16;
+        let passed = present & reaching(cast(bounds), bound_of_query.least) as u16;
         for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {
             let entries = _mm512_permutex2var_epi32(half, pairs, cast(bounds));
             let kept = out.len() + passed.count_ones() as usize;
@@ -113,12 +113,12 @@ pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
 }
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
-pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
+pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
     // Of eight postings in two registers: the low halves of the signatures, then the high ones...
     let halves = cast([0, 4, 8, 12, 16, 20, 24, 28, 1, 5, 9, 13, 17, 21, 25, 29u32]);
     // ...and the tags.
     let tags = cast([3, 7, 11, 15, 19, 23, 27, 31, 0, 0, 0, 0, 0, 0, 0, 0u32]);
-    let needed: [__m512i; 2] = cast(sieve.needed);
+    let needed: [__m512i; 2] = cast(filter.needed);
     let (groups, rest) = postings.as_chunks::<16>();
     let mut in_tables = 0;
     // Most lists are short, so the rest matters too. A zeroed posting is in no table.
@@ -134,8 +134,8 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
             _mm512_permutex2var_epi32(a, tags, b),
             _mm512_permutex2var_epi32(c, tags, d),
         );
-        let mut masses = _mm512_set1_epi32(sieve.base_mass as i32);
-        for &(bits, mass) in &sieve.terms {
+        let mut masses = _mm512_set1_epi32(filter.base_mass as i32);
+        for &(bits, mass) in &filter.terms {
             let missing = _mm512_or_si512(
                 _mm512_andnot_si512(low, _mm512_set1_epi32(bits as i32)),
                 _mm512_andnot_si512(high, _mm512_set1_epi32((bits >> 32) as i32)),
@@ -148,7 +148,7 @@ pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) 
             );
         }
         let needed = _mm512_permutex2var_epi32(needed[0], _mm512_srli_epi32::<24>(tags), needed[1]);
-        let listed = _mm512_test_epi32_mask(tags, _mm512_set1_epi32(sieve.tables as i32));
+        let listed = _mm512_test_epi32_mask(tags, _mm512_set1_epi32(filter.tables as i32));
         in_tables += listed.count_ones() as usize;
         keep_passed(group, _mm512_mask_cmpge_epu32_mask(listed, masses, needed).into(), out);
     }

@@ -14,13 +14,13 @@ pub(super) const STEP: f32 = 1.0 / STEPS as f32;
 /// An item in the list of one of its terms, with a summary of the terms that come later in it.
 #[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Clue {
+pub struct BoundedPosting {
     slot: u32,
     /// From the top: the term's weight, that of the heaviest later term, and the later terms' signature.
     summary: u32,
 }
 
-impl Clue {
+impl BoundedPosting {
     /// For a unit vector, whose terms after this one weigh at most `heaviest`.
     #[inline]
     pub fn new(slot: u32, weight: f32, heaviest: f32, signature: u32) -> Self {
@@ -44,7 +44,7 @@ impl Clue {
 
 /// A unit query, at one of its terms.
 #[derive(Debug, Clone, Copy)]
-pub struct Inquiry<'a> {
+pub struct QueryBound<'a> {
     /// That term's.
     pub weight: f32,
     /// The signatures and weights of later terms.
@@ -57,12 +57,12 @@ pub struct Inquiry<'a> {
 
 /// Each later term of the query that the item may have gives at most its weight times the item's heaviest.
 #[inline(always)]
-pub(super) fn bounds(clues: &[Clue; LANES], inquiry: &Inquiry<'_>) -> [f32; LANES] {
-    let (mut summaries, mut sums) = ([0; LANES], [inquiry.untested; LANES]);
+pub(super) fn bounds(postings: &[BoundedPosting; LANES], bound_of_query: &QueryBound<'_>) -> [f32; LANES] {
+    let (mut summaries, mut sums) = ([0; LANES], [bound_of_query.untested; LANES]);
     for lane in 0..LANES {
-        summaries[lane] = clues[lane].summary;
+        summaries[lane] = postings[lane].summary;
     }
-    for &(signature, weight) in inquiry.tested {
+    for &(signature, weight) in bound_of_query.tested {
         for lane in 0..LANES {
             sums[lane] += if signature & !summaries[lane] == 0 { weight } else { 0.0 };
         }
@@ -70,7 +70,7 @@ pub(super) fn bounds(clues: &[Clue; LANES], inquiry: &Inquiry<'_>) -> [f32; LANE
     for lane in 0..LANES {
         let steps = summaries[lane] >> SIGNATURE_BITS;
         let (weight, heaviest) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
-        sums[lane] = (inquiry.weight * weight + sums[lane] * heaviest) * STEP;
+        sums[lane] = (bound_of_query.weight * weight + sums[lane] * heaviest) * STEP;
     }
     sums
 }
@@ -78,20 +78,20 @@ pub(super) fn bounds(clues: &[Clue; LANES], inquiry: &Inquiry<'_>) -> [f32; LANE
 /// By some version of [`bounds`]. `reaching` gives a bit for each lane that is at least some value.
 #[inline(always)]
 pub(super) fn bound(
-    clues: &[Clue],
-    inquiry: &Inquiry<'_>,
+    postings: &[BoundedPosting],
+    bound_of_query: &QueryBound<'_>,
     out: &mut Vec<u64>,
-    bounds: impl Fn(&[Clue; LANES]) -> [f32; LANES],
+    bounds: impl Fn(&[BoundedPosting; LANES]) -> [f32; LANES],
     reaching: impl Fn([f32; LANES], f32) -> u32,
 ) {
-    let (groups, rest) = clues.as_chunks::<LANES>();
+    let (groups, rest) = postings.as_chunks::<LANES>();
     // Most lists are short, so the rest matters too.
-    let mut padded = [Clue::default(); LANES];
+    let mut padded = [BoundedPosting::default(); LANES];
     padded[..rest.len()].copy_from_slice(rest);
-    for index in 0..clues.len().div_ceil(LANES) {
+    for index in 0..postings.len().div_ceil(LANES) {
         let (group, count) = groups.get(index).map_or((&padded, rest.len()), |group| (group, LANES));
         let bounds = bounds(group);
-        let mut passed = reaching(bounds, inquiry.least) & ((1 << count) - 1);
+        let mut passed = reaching(bounds, bound_of_query.least) & ((1 << count) - 1);
         while passed != 0 {
             let lane = passed.trailing_zeros() as usize % LANES;
             out.push(u64::from(bounds[lane].to_bits()) << 32 | u64::from(group[lane].slot));

@@ -21,8 +21,8 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-pub use self::bounded::{Clue, Inquiry};
-pub use self::posting_filter::{Posting, Sieve};
+pub use self::bounded::{BoundedPosting, QueryBound};
+pub use self::posting_filter::{Posting, PostingFilter};
 pub use self::rotation::Rotations;
 use crate::{Invalid, invalid};
 
@@ -150,13 +150,13 @@ impl Kernels {
 
     /// Appends, for each clue whose bound is high enough, the bits of that bound above its slot.
     #[inline]
-    pub fn bound(self, clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-        dispatch!(self, bound(clues, inquiry, out));
+    pub fn bound(self, postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
+        dispatch!(self, bound(postings, bound_of_query, out));
     }
 
-    /// Appends, in order, the postings that pass `sieve`. Returns how many were in its tables.
-    pub fn sift(self, postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
-        dispatch!(self, sift(postings, sieve, out))
+    /// Appends, in order, the postings that pass `filter`. Returns how many were in its tables.
+    pub fn sift(self, postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
+        dispatch!(self, sift(postings, filter, out))
     }
 
     /// Adds `change` to each count whose bit is set in `bitmap`. It wraps on overflow.

@@ -6,7 +6,7 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
-use super::bounded::{self, Clue, Inquiry, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
 use super::portable::{between_rows, within_row};
 use super::{Code, CodeBlock, LANES};
@@ -45,20 +45,21 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 }
 
 #[target_feature(enable = "neon")]
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
     let of_four = |[front, back]: [uint32x4_t; 2]| {
-        let (summaries, mut sums) = (vuzp2q_u32(front, back), vdupq_n_f32(inquiry.untested));
-        for &(signature, weight) in inquiry.tested {
+        let (summaries, mut sums) = (vuzp2q_u32(front, back), vdupq_n_f32(bound_of_query.untested));
+        for &(signature, weight) in bound_of_query.tested {
             let has = vceqzq_u32(vbicq_u32(vdupq_n_u32(signature), summaries));
             sums = vaddq_f32(sums, cast(vandq_u32(has, vdupq_n_u32(weight.to_bits()))));
         }
         let steps = vshrq_n_u32::<{ SIGNATURE_BITS as i32 }>(summaries);
-        let own = vmulq_n_f32(vcvtq_f32_u32(vshrq_n_u32::<{ STEP_BITS as i32 }>(steps)), inquiry.weight);
+        let own =
+            vmulq_n_f32(vcvtq_f32_u32(vshrq_n_u32::<{ STEP_BITS as i32 }>(steps)), bound_of_query.weight);
         let later = vmulq_f32(sums, vcvtq_f32_u32(vandq_u32(steps, vdupq_n_u32(STEPS))));
         vmulq_n_f32(vaddq_f32(own, later), STEP)
     };
-    let bounds = |group: &[Clue; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));
-    bounded::bound(clues, inquiry, out, bounds, |lanes, least| reaching(lanes, least));
+    let bounds = |group: &[BoundedPosting; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));
+    bounded::bound(postings, bound_of_query, out, bounds, |lanes, least| reaching(lanes, least));
 }
 
 #[target_feature(enable = "neon")]

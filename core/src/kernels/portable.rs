@@ -2,9 +2,9 @@
 
 use std::array::from_fn;
 
-use super::bounded::{self, Clue, Inquiry};
-use super::rotation::{PARTNERS, Row};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, Sieve, nearness};
+use super::bounded::{self, BoundedPosting, QueryBound};
+use super::rotation::{LaneRow, PARTNERS};
+use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, nearness};
 
 super::lanewise::instantiate!();
 
@@ -44,8 +44,8 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 }
 
 #[inline]
-pub(super) fn within_row(row: Row, signs: Row) -> Row {
-    let mut row: Row = from_fn(|lane| row[lane] * signs[lane]);
+pub(super) fn within_row(row: LaneRow, signs: LaneRow) -> LaneRow {
+    let mut row: LaneRow = from_fn(|lane| row[lane] * signs[lane]);
     for (partners, signs) in PARTNERS {
         row = from_fn(|lane| row[partners[lane] as usize] + row[lane] * signs[lane]);
     }
@@ -53,21 +53,21 @@ pub(super) fn within_row(row: Row, signs: Row) -> Row {
 }
 
 #[inline]
-pub(super) fn between_rows(a: Row, b: Row) -> [Row; 2] {
+pub(super) fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
     [from_fn(|lane| a[lane] + b[lane]), from_fn(|lane| a[lane] - b[lane])]
 }
 
-pub(super) fn bound(clues: &[Clue], inquiry: &Inquiry<'_>, out: &mut Vec<u64>) {
-    bounded::bound(clues, inquiry, out, |group| bounded::bounds(group, inquiry), reaching);
+pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
+    bounded::bound(postings, bound_of_query, out, |group| bounded::bounds(group, bound_of_query), reaching);
 }
 
 fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
     (0..LANES).fold(0, |bits, lane| bits | u32::from(lanes[lane] >= least) << lane)
 }
 
-pub(super) fn sift(postings: &[Posting], sieve: &Sieve, out: &mut Vec<Posting>) -> usize {
-    out.extend(postings.iter().filter(|posting| sieve.passes(posting)));
-    postings.iter().filter(|posting| posting.tag & sieve.tables != 0).count()
+pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
+    out.extend(postings.iter().filter(|posting| filter.passes(posting)));
+    postings.iter().filter(|posting| posting.tag & filter.tables != 0).count()
 }
 
 pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {

@@ -20,7 +20,7 @@ impl Posting {
 
     #[inline]
     pub(super) fn level(&self) -> usize {
-        (self.tag >> Self::TABLES) as usize % Sieve::LEVELS
+        (self.tag >> Self::TABLES) as usize % PostingFilter::LEVELS
     }
 }
 
@@ -29,7 +29,7 @@ impl Posting {
 /// A posting's *mass* is `base_mass` plus the masses of those `terms` whose bits are all in its
 /// signature. It passes if it is in one of `tables` and has the mass needed at its level.
 #[derive(Debug, Clone, Default)]
-pub struct Sieve {
+pub struct PostingFilter {
     /// A set of tables, as in [`Posting::tag`].
     pub tables: u32,
     /// The signature and mass of each term that is tested.
@@ -37,10 +37,10 @@ pub struct Sieve {
     /// The mass of the terms that are not.
     pub base_mass: u32,
     /// The least mass that passes, by level.
-    pub needed: [u32; Sieve::LEVELS],
+    pub needed: [u32; PostingFilter::LEVELS],
 }
 
-impl Sieve {
+impl PostingFilter {
     /// Levels run from 0 to one less than this.
     pub const LEVELS: usize = 32;
 

@@ -7,7 +7,7 @@ use std::f64::consts::PI;
 
 use super::{Code, LANES};
 
-pub(super) type Row = [f32; LANES];
+pub(super) type LaneRow = [f32; LANES];
 
 /// The three steps that each instruction set takes in its own way.
 pub(super) struct Steps<W, B, R> {
@@ -25,7 +25,7 @@ pub struct Rotations {
     /// The rows of a padded vector.
     rows: usize,
     /// That many for each rotation.
-    signs: Vec<Row>,
+    signs: Vec<LaneRow>,
 }
 
 impl Rotations {
@@ -57,10 +57,12 @@ impl Rotations {
     }
 }
 
-impl<W: Fn(Row, Row) -> Row, B: Fn(Row, Row) -> [Row; 2], R: Fn(Row, f32) -> u32> Steps<W, B, R> {
+impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2], R: Fn(LaneRow, f32) -> u32>
+    Steps<W, B, R>
+{
     /// The number of `rows` is a power of two. They are not scaled back, since only their signs matter.
     #[inline(always)]
-    fn rotate(&self, signs: &[Row], rows: &mut [Row]) {
+    fn rotate(&self, signs: &[LaneRow], rows: &mut [LaneRow]) {
         for (row, &signs) in rows.iter_mut().zip(signs) {
             *row = (self.within)(*row, signs);
         }
@@ -79,7 +81,7 @@ impl<W: Fn(Row, Row) -> Row, B: Fn(Row, Row) -> [Row; 2], R: Fn(Row, f32) -> u32
         &self,
         &Rotations { rows, ref signs }: &Rotations,
         vector: &[i16],
-        scratch: &mut Vec<Row>,
+        scratch: &mut Vec<LaneRow>,
     ) -> Code {
         scratch.clear();
         scratch.resize(2 * rows, [0.0; LANES]);
@@ -103,7 +105,7 @@ impl<W: Fn(Row, Row) -> Row, B: Fn(Row, Row) -> [Row; 2], R: Fn(Row, f32) -> u32
 }
 
 /// For the step between lanes that are `apart`: each lane's partner, and the sign with which it is added to that.
-const fn partners(apart: usize) -> ([u32; LANES], Row) {
+const fn partners(apart: usize) -> ([u32; LANES], LaneRow) {
     let (mut partners, mut signs, mut lane) = ([0; LANES], [0.0; LANES], 0);
     while lane < LANES {
         partners[lane] = (lane ^ apart) as u32;
@@ -113,4 +115,5 @@ const fn partners(apart: usize) -> ([u32; LANES], Row) {
     (partners, signs)
 }
 
-pub(super) const PARTNERS: [([u32; LANES], Row); 4] = [partners(1), partners(2), partners(4), partners(8)];
+pub(super) const PARTNERS: [([u32; LANES], LaneRow); 4] =
+    [partners(1), partners(2), partners(4), partners(8)];

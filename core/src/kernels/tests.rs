@@ -137,7 +137,7 @@ fn sign_codes_differ_by_the_angle_and_vary_as_the_formula_says() {
 fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
     for_each_case(|kernels, rng| {
         // Unit vectors over the same few terms, which all have the first.
-        let signatures = rng.random::<[u32; 6]>().map(Clue::signature);
+        let signatures = rng.random::<[u32; 6]>().map(BoundedPosting::signature);
         let draw = |rng: &mut ChaCha8Rng| {
             let weights: [f32; 6] =
                 std::array::from_fn(|at| rng.random_range(0.1..1.0) * f32::from(at == 0 || rng.random()));
@@ -145,16 +145,16 @@ fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
         };
         let (query, items): (_, Vec<_>) =
             (draw(rng), (0..rng.random_range(0..50)).map(|_| draw(rng)).collect());
-        let clue = |(slot, item): (u32, &[f32; 6])| {
+        let posting = |(slot, item): (u32, &[f32; 6])| {
             let later = (1..6).filter(|&at| item[at] > 0.0).fold(0, |bits, at| bits | signatures[at]);
-            Clue::new(slot, item[0], item[1..].iter().copied().fold(0.0, f32::max), later)
+            BoundedPosting::new(slot, item[0], item[1..].iter().copied().fold(0.0, f32::max), later)
         };
-        let clues: Vec<_> = (0..).zip(&items).map(clue).collect();
+        let postings: Vec<_> = (0..).zip(&items).map(posting).collect();
         let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at])).collect();
         let passed = |kernels: Kernels, least| {
-            let (inquiry, mut out) =
-                (Inquiry { weight: query[0], tested: &tested, untested: query[5], least }, Vec::new());
-            kernels.bound(&clues, &inquiry, &mut out);
+            let (bound_of_query, mut out) =
+                (QueryBound { weight: query[0], tested: &tested, untested: query[5], least }, Vec::new());
+            kernels.bound(&postings, &bound_of_query, &mut out);
             out
         };
         let (mut all, bound) = (passed(PORTABLE, 0.0), |entry: u64| f32::from_bits((entry >> 32) as u32));
@@ -177,12 +177,16 @@ fn sifting_keeps_exactly_the_postings_that_pass() {
             (1 << rng.random_range(0..64) | 1 << rng.random_range(0..64), rng.random_range(0..1 << 28))
         };
         let terms = (0..rng.random_range(0..9)).map(|_| term(rng)).collect();
-        let sieve =
-            Sieve { tables: 0b101, terms, base_mass: rng.random_range(0..1 << 31), needed: rng.random() };
+        let filter = PostingFilter {
+            tables: 0b101,
+            terms,
+            base_mass: rng.random_range(0..1 << 31),
+            needed: rng.random(),
+        };
         let mut found = Vec::new();
-        let in_tables = kernels.sift(&postings, &sieve, &mut found);
+        let in_tables = kernels.sift(&postings, &filter, &mut found);
         assert_eq!(in_tables, postings.iter().filter(|posting| posting.tag & 0b101 != 0).count());
-        let expected = postings.iter().filter(|posting| sieve.passes(posting)).map(|posting| posting.slot);
+        let expected = postings.iter().filter(|posting| filter.passes(posting)).map(|posting| posting.slot);
         assert!(found.iter().map(|posting| posting.slot).eq(expected), "{kernels}");
     });
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::checkpoint::Memento;
+use super::checkpoint::StateEntry;
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::time::Time;
@@ -14,14 +14,14 @@ use crate::record::{Content, Id, Kind, Question};
 use crate::sketch::admission::Arrival;
 
 /// Names a standing query. A query that replaces another gets a new one.
-pub type Watch = u64;
+pub type StandingId = u64;
 
 /// Orders what happens within a batch: by the clock, then by record. An expiry that falls between
 /// records has a moment of its own, which is the same on every shard.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Moment(pub u128);
+pub struct LogicalTime(pub u128);
 
-impl Moment {
+impl LogicalTime {
     /// Before any record at this time.
     pub(crate) fn at(time: Time) -> Self {
         Self(u128::from(time.nanos().abs_diff(i64::MIN)) << 32)
@@ -44,7 +44,7 @@ impl Moment {
 
 /// An item as it arrived, from which an interest can index it again.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Original {
+pub struct OriginalItem {
     /// What it is about.
     pub content: Subject,
     /// Its `meta`.
@@ -53,7 +53,7 @@ pub struct Original {
     pub time: Time,
 }
 
-impl Original {
+impl OriginalItem {
     pub(crate) fn bytes(&self) -> usize {
         self.content.bytes() + self.meta.as_ref().map_or(0, |meta| meta.len())
     }
@@ -114,14 +114,14 @@ pub enum Operation {
     /// Count an interest. The ledger turns it into a `Renew` if it changes anything.
     Interest {
         /// The item, in case it has been forgotten.
-        original: Option<Arc<Original>>,
+        original: Option<Arc<OriginalItem>>,
         /// Its new quality.
         quality: Option<f32>,
     },
     /// Act on an interest.
     Renew {
         /// The item, from the catalogue.
-        original: Arc<Original>,
+        original: Arc<OriginalItem>,
         /// What becomes of it.
         renewal: Box<Renewal>,
         /// Whether the interest had content, and so counted as an item.
@@ -138,16 +138,16 @@ pub enum Operation {
         /// Whether to answer now.
         answer: bool,
         /// The name under which to report each later change.
-        watch: Option<Watch>,
+        standing_id: Option<StandingId>,
     },
     /// Answer a query exactly, to measure the search for it that follows.
     Audit(Content, Arc<Question>),
     /// End a standing query.
-    Unwatch(Watch),
+    RemoveStanding(StandingId),
     /// Have every holder of state take a snapshot.
     Save,
     /// Take back a piece of one.
-    Restore(Box<Memento>),
+    Restore(Box<StateEntry>),
     /// Only move the clock.
     Pass,
 }
@@ -164,14 +164,14 @@ impl Operation {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct BatchRecord {
     pub(crate) id: Id,
     /// Its own time, which for a late record is behind the clock. [`Time::START`] if it has none.
     pub(crate) time: Time,
     pub(crate) operation: Operation,
 }
 
-impl Record {
+impl BatchRecord {
     fn advance(&self, clock: &mut Clock) {
         clock.advance(self.time);
         if self.operation.counts_as_item() {
@@ -191,9 +191,9 @@ impl Record {
 pub struct Batch {
     start: Clock,
     end: Clock,
-    pub(crate) records: Vec<Record>,
+    pub(crate) records: Vec<BatchRecord>,
     /// Whether the stream has had a standing query.
-    pub(crate) is_watched: bool,
+    pub(crate) has_standing: bool,
 }
 
 impl Batch {
@@ -203,12 +203,12 @@ impl Batch {
     }
 
     /// Appends the next record of the stream, and returns its moment.
-    pub fn push(&mut self, id: Id, time: Time, operation: Operation) -> Moment {
-        self.is_watched |= matches!(operation, Operation::Search { watch: Some(_), .. });
-        let record = Record { id, time, operation };
+    pub fn push(&mut self, id: Id, time: Time, operation: Operation) -> LogicalTime {
+        self.has_standing |= matches!(operation, Operation::Search { standing_id: Some(_), .. });
+        let record = BatchRecord { id, time, operation };
         record.advance(&mut self.end);
         self.records.push(record);
-        Moment::of_record(self.end, self.records.len() as u32 - 1)
+        LogicalTime::of_record(self.end, self.records.len() as u32 - 1)
     }
 
     /// The clock after the last record.
@@ -223,7 +223,7 @@ impl Batch {
     }
 
     /// Applies what the ledger decided for the record at `index`, with its item from the catalogue.
-    pub fn renew(&mut self, index: u32, renewal: Renewal, original: Arc<Original>) {
+    pub fn renew(&mut self, index: u32, renewal: Renewal, original: Arc<OriginalItem>) {
         match &mut self.records[index as usize].operation {
             Operation::Insert { popularity, .. } => *popularity = Some(renewal.popularity),
             interest => {
@@ -242,8 +242,8 @@ impl Batch {
             |distance: usize| self.records.get(index as usize + distance).map(|record| &record.operation);
         match ahead(2) {
             Some(Operation::Insert { content, .. }) => content.prefetch(),
-            Some(Operation::Restore(memento)) => {
-                if let Memento::Item(kept) = &**memento {
+            Some(Operation::Restore(state_entry)) => {
+                if let StateEntry::Item(kept) = &**state_entry {
                     kept.item.prefetch();
                 }
                 if let Some(Operation::Restore(later)) = ahead(6) {
@@ -255,7 +255,7 @@ impl Batch {
     }
 
     /// Each record with its index and the clock after it.
-    pub(crate) fn steps(&self) -> impl Iterator<Item = (u32, Clock, &Record)> {
+    pub(crate) fn steps(&self) -> impl Iterator<Item = (u32, Clock, &BatchRecord)> {
         (0..).zip(&self.records).scan(self.start, |clock, (index, record)| {
             record.advance(clock);
             Some((index, *clock, record))

@@ -11,22 +11,22 @@ use super::batch::Subject;
 use crate::base::clock::MAX_COUNT;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::follow::Window;
+use crate::follow::KeyWindow;
 use crate::index::store::Slot;
 use crate::item::Item;
 use crate::plan::Plan;
 use crate::record::{Id, Question, Term};
-use crate::shard::interests::Dossier;
+use crate::shard::interests::InterestState;
 
 /// What retention needs, besides an item's live tables, to forget it just as it would have. Shards
 /// that hold different copies of the item may each know only some.
-pub(crate) type Marks = SmallVec<[i64; 1]>;
+pub(crate) type RetentionState = SmallVec<[i64; 1]>;
 
 /// Gives each slot's marks as they were when it was made.
-pub(crate) type Marker = Box<dyn Fn(Slot) -> Marks + Send>;
+pub(crate) type RetentionStates = Box<dyn Fn(Slot) -> RetentionState + Send>;
 
-pub(crate) fn no_marks() -> Marker {
-    Box::new(|_| Marks::new())
+pub(crate) fn no_marks() -> RetentionStates {
+    Box::new(|_| RetentionState::new())
 }
 
 /// A mark that says `value` of the copy in `table`.
@@ -40,17 +40,17 @@ pub(crate) fn read_mark(mark: i64) -> (u16, u32) {
 
 /// An item with live copies.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Kept {
+pub struct SavedItem {
     /// Orders the arrivals of the whole stream.
     pub(crate) serial: u64,
     pub(crate) item: Item,
     pub(crate) tables: TableSet,
-    pub(crate) marks: Marks,
+    pub(crate) marks: RetentionState,
 }
 
 /// A standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Vigil {
+pub struct StandingQuery {
     /// Its id.
     pub id: Id,
     /// When it was asked.
@@ -63,27 +63,27 @@ pub struct Vigil {
 
 /// One piece of state. They are saved and restored in the order of these kinds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Memento {
+pub enum StateEntry {
     /// An object of `follow`.
     Object(Id, Vec<Term>),
     /// A key of `follow`.
-    Window(Id, Box<Window>),
+    Window(Id, Box<KeyWindow>),
     /// An item that an interest can renew.
-    Account(Id, Box<Dossier>),
+    Account(Id, Box<InterestState>),
     /// Which ids the sample for shard selection takes.
     SampleCutOff(u64),
     /// An item of that sample.
-    Sampled(Kept),
+    Sampled(SavedItem),
     /// An item of the index.
-    Item(Kept),
+    Item(SavedItem),
     /// A standing query.
-    Standing(Arc<Vigil>),
+    Standing(Arc<StandingQuery>),
 }
 
-/// One holder's state as it was at some moment, in [`Memento::order`]. The holder has since gone on.
-pub type Snapshot = Box<dyn Iterator<Item = Memento> + Send>;
+/// One holder's state as it was at some moment, in [`StateEntry::order`]. The holder has since gone on.
+pub type Snapshot = Box<dyn Iterator<Item = StateEntry> + Send>;
 
-impl Memento {
+impl StateEntry {
     /// Where it belongs in a checkpoint.
     pub fn order(&self) -> (u8, u64) {
         match self {
@@ -112,13 +112,13 @@ impl Memento {
     /// Whether a search can have held it, with an index of this `plan` or with none yet.
     pub fn fits(&self, plan: Option<&Plan>) -> bool {
         match (self, plan) {
-            (Self::Standing(vigil), _) => {
-                vigil.sought.fits(plan.map(Plan::kind)) && vigil.question.limits.check().is_ok()
+            (Self::Standing(query), _) => {
+                query.sought.fits(plan.map(Plan::kind)) && query.question.limits.check().is_ok()
             }
             (Self::Item(kept) | Self::Sampled(kept), Some(plan)) => {
                 kept.tables.is_among(plan.tables) && kept.item.is_of(plan.kind) && kept.serial < 2 * MAX_COUNT
             }
-            (Self::Account(_, dossier), Some(plan)) => dossier.original.content.fits(Some(plan.kind)),
+            (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan.kind)),
             (Self::SampleCutOff(_), Some(_)) => true,
             _ => false,
         }
@@ -130,10 +130,10 @@ impl Memento {
             + match self {
                 Self::Object(id, tokens) => id.len() + size_of_val(&tokens[..]),
                 Self::Window(key, window) => key.len() + window.bytes(),
-                Self::Account(id, dossier) => id.len() + dossier.original.bytes(),
+                Self::Account(id, state) => id.len() + state.original.bytes(),
                 Self::SampleCutOff(_) => 0,
                 Self::Sampled(kept) | Self::Item(kept) => kept.item.bytes() + size_of_val(&kept.marks[..]),
-                Self::Standing(vigil) => vigil.id.len() + vigil.sought.bytes(),
+                Self::Standing(query) => query.id.len() + query.sought.bytes(),
             }
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::Watch;
-use super::checkpoint::Kept;
+use super::batch::StandingId;
+use super::checkpoint::SavedItem;
 use crate::base::clock::Clock;
 use crate::base::table_set::TableSet;
 use crate::item::Item;
@@ -16,7 +16,7 @@ use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum Change {
+pub(crate) enum ShardOp {
     Insert(Item, Arrival),
     /// Give the item with this one's id its quality and popularity, and leave its copies be.
     Amend(Item),
@@ -41,14 +41,14 @@ pub(crate) enum Change {
         query: Item,
         question: Arc<Question>,
     },
-    Watch {
-        watch: Watch,
+    AddStanding {
+        standing_id: StandingId,
         query: Item,
         question: Arc<Question>,
     },
-    Unwatch(Watch),
+    RemoveStanding(StandingId),
     Save,
-    Restore(Box<Kept>),
+    Restore(Box<SavedItem>),
     /// Only the clock has changed.
     Pass,
 }
@@ -58,14 +58,14 @@ pub(crate) struct Step {
     /// The record's position in its batch.
     pub(crate) index: u32,
     pub(crate) clock: Clock,
-    pub(crate) change: Change,
+    pub(crate) change: ShardOp,
     /// Where in the parcel's `buckets` this shard's part of the sketch is.
     pub(crate) sketch: Range<u32>,
 }
 
 /// One shard's part of a batch, in stream order.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct ShardBatch {
     pub(crate) steps: Vec<Step>,
     /// All steps' sketches, end to end, so that a copy costs no allocation.
     pub(crate) buckets: Vec<Bucket>,
@@ -78,7 +78,7 @@ pub struct Parcel {
     pub routing: Duration,
 }
 
-impl Parcel {
+impl ShardBatch {
     /// Closes the parcel at `end`, and leaves an empty one with room for as much.
     pub(crate) fn take(&mut self, end: Clock) -> Self {
         let (steps, buckets) = (Vec::with_capacity(self.steps.len()), Vec::with_capacity(self.buckets.len()));
@@ -95,7 +95,7 @@ impl Parcel {
     }
 
     /// Adds a step, whose sketch is the buckets added since the last one.
-    pub(crate) fn push(&mut self, (index, clock): (u32, Clock), change: Change) {
+    pub(crate) fn push(&mut self, (index, clock): (u32, Clock), change: ShardOp) {
         self.steps.push(Step {
             index,
             clock,

@@ -4,7 +4,7 @@ use super::formulas::{Shape, success_probability};
 use super::{Family, Plan, Search};
 use crate::base::clock::{Clock, Tick};
 use crate::base::time::{Span, Time};
-use crate::index::retention::{Cause, Retention};
+use crate::index::retention::{ExpiryCause, Retention};
 use crate::route::probe::Flips;
 use crate::tune::collision_probability;
 
@@ -57,7 +57,7 @@ impl Plan {
 
     /// Whether copies die of anything but lack of memory.
     pub fn forgets(&self) -> bool {
-        self.retention.cause() != Cause::None
+        self.retention.cause() != ExpiryCause::None
     }
 
     fn admitted(&self, quality: f64) -> f64 {

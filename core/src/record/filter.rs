@@ -7,7 +7,7 @@ use crate::{Invalid, invalid, quoted};
 
 /// A JSON value that is not a container. Numbers compare by value, so 1 is 1.0.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-enum Scalar {
+enum JsonScalar {
     Null,
     Flag(bool),
     Whole(i128),
@@ -15,7 +15,7 @@ enum Scalar {
     Text(String),
 }
 
-impl Scalar {
+impl JsonScalar {
     fn of(value: &Value) -> Option<Self> {
         Some(match value {
             Value::Null => Self::Null,
@@ -45,7 +45,7 @@ fn members(value: &Value) -> &[Value] {
 
 /// Keys, each with the values that it may have. An item must pass on every key.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Filter(Vec<(String, Vec<Scalar>)>);
+pub struct Filter(Vec<(String, Vec<JsonScalar>)>);
 
 impl Filter {
     /// Reads an object such as `{"lang": ["en", "de"]}`.
@@ -53,10 +53,13 @@ impl Filter {
         let Ok(Value::Object(tests)) = serde_json::from_str(json) else {
             return Err(invalid!("expected an object, found {}", quoted(json)));
         };
-        let test = |(key, wanted): (String, Value)| match members(&wanted).iter().map(Scalar::of).collect() {
-            Some(values) => Ok((key, values)),
-            None => Err(invalid!("{} must be a value or a list of values; dot a nested key", quoted(&key))),
-        };
+        let test =
+            |(key, wanted): (String, Value)| match members(&wanted).iter().map(JsonScalar::of).collect() {
+                Some(values) => Ok((key, values)),
+                None => {
+                    Err(invalid!("{} must be a value or a list of values; dot a nested key", quoted(&key)))
+                }
+            };
         tests.into_iter().map(test).collect::<Result<_, _>>().map(Self)
     }
 
@@ -69,7 +72,7 @@ impl Filter {
         self.0.iter().all(|(key, wanted)| {
             let found =
                 meta.get(key).unwrap_or_else(|| key.split('.').fold(&meta, |within, part| &within[part]));
-            members(found).iter().filter_map(Scalar::of).any(|value| {
+            members(found).iter().filter_map(JsonScalar::of).any(|value| {
                 wanted.contains(&value) || value.spelled().is_some_and(|spelled| wanted.contains(&spelled))
             })
         })

@@ -1,9 +1,9 @@
 //! From a query's visits to the workers that it asks, and what that costs in messages and hops.
 
 use super::probe::{Probe, ProbePlan, Probing, Visit};
-use crate::base::hash::Draws;
+use crate::base::hash::KeyedRng;
 use crate::plan::{Partition, Plan};
-use crate::sketch::placement::Workers;
+use crate::sketch::placement::WorkerSet;
 use crate::sketch::{Bucket, KEY_BITS};
 
 /// Something that a query must see.
@@ -16,7 +16,7 @@ pub(crate) enum Target {
 
 /// A worker is asked for a target.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Leg {
+pub(crate) struct ShardRequest {
     pub(crate) target: Target,
     pub(crate) worker: usize,
     /// Whether `--drop-rate` has lost the reply.
@@ -33,31 +33,31 @@ pub(crate) enum Redundancy {
 }
 
 /// The way of the query in hand.
-pub(crate) struct Itinerary {
+pub(crate) struct FanOut {
     probe_plan: Box<dyn ProbePlan>,
     pub(crate) visits: Vec<Visit>,
-    pub(crate) legs: Vec<Leg>,
+    pub(crate) requests: Vec<ShardRequest>,
     /// Each costs a message.
     pub(crate) workers: Vec<usize>,
     pub(crate) hops: u64,
 }
 
-impl Itinerary {
+impl FanOut {
     pub(crate) fn new(plan: &Plan) -> Self {
         Self {
             probe_plan: Probe::plan(plan),
             visits: Vec::new(),
-            legs: Vec::new(),
+            requests: Vec::new(),
             workers: Vec::new(),
             hops: 0,
         }
     }
 
-    pub(crate) fn draw_up(&mut self, probing: &Probing<'_>, redundancy: Redundancy) {
+    pub(crate) fn compute(&mut self, probing: &Probing<'_>, redundancy: Redundancy) {
         let (plan, placement) = (&probing.model.plan, &probing.model.placement);
-        let draws = Draws::of_query(plan.seed, probing.query);
+        let draws = KeyedRng::of_query(plan.seed, probing.query);
         self.visits.clear();
-        self.legs.clear();
+        self.requests.clear();
         self.workers.clear();
         self.probe_plan.visit(probing, &mut self.visits);
         let is_hashed = plan.has_buckets() && !plan.is_small(probing.clock);
@@ -72,8 +72,9 @@ impl Itinerary {
         if plan.partition == Partition::Id || !is_hashed {
             for zone in 0..placement.zones() {
                 let worker = placement.replica_of_zone(zone, first);
-                let leg = Leg { target: Target::Zone(zone), worker, is_lost: is_lost(zone as u64, None) };
-                self.add(leg, placement.holders_of_zone(zone), redundancy);
+                let request =
+                    ShardRequest { target: Target::Zone(zone), worker, is_lost: is_lost(zone as u64, None) };
+                self.add(request, placement.holders_of_zone(zone), redundancy);
             }
             return;
         }
@@ -85,18 +86,18 @@ impl Itinerary {
             let is_lost =
                 is_lost(u64::from(bucket.table) << KEY_BITS | u64::from(bucket.key), replica.map(|_| nth));
             let holders =
-                if replica.is_some() { Workers::from_slice(&[worker]) } else { placement.holders(bucket) };
-            self.add(Leg { target: Target::Bucket(bucket), worker, is_lost }, holders, redundancy);
+                if replica.is_some() { WorkerSet::from_slice(&[worker]) } else { placement.holders(bucket) };
+            self.add(ShardRequest { target: Target::Bucket(bucket), worker, is_lost }, holders, redundancy);
         }
     }
 
-    /// Adds `leg`, or the same to others of its `holders`.
+    /// Adds `request`, or the same to others of its `holders`.
     #[inline]
-    fn add(&mut self, leg: Leg, holders: Workers, redundancy: Redundancy) {
+    fn add(&mut self, request: ShardRequest, holders: WorkerSet, redundancy: Redundancy) {
         let asked_anyway = holders.iter().find(|holder| self.workers.contains(holder));
-        let chosen = [*asked_anyway.unwrap_or(&leg.worker)];
+        let chosen = [*asked_anyway.unwrap_or(&request.worker)];
         for &worker in if redundancy == Redundancy::Full { &holders[..] } else { &chosen } {
-            self.legs.push(Leg { worker, ..leg });
+            self.requests.push(ShardRequest { worker, ..request });
             if !self.workers.contains(&worker) {
                 self.workers.push(worker);
             }
@@ -108,7 +109,7 @@ impl Itinerary {
 ///
 /// A route takes a hop for each bit that it changes. The peer of the query's own bucket forwards to
 /// that table's other buckets, and needs no hop to those that it caches.
-fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], draws: Draws) -> u64 {
+fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], draws: KeyedRng) -> u64 {
     let (origin, unused_bits) = (draws.origin(), KEY_BITS.saturating_sub(plan.hashes()));
     let route = |visit: &Visit| {
         let (bucket, own) = (visit.bucket, own[usize::from(visit.bucket.table)]);

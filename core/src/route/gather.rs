@@ -2,43 +2,46 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::fan_out::{Leg, Target};
-use crate::index::rank::{self, Match, Ranked};
+use super::fan_out::{ShardRequest, Target};
+use crate::index::rank::{self, Match, RankedList};
 use crate::item::Item;
 
 /// What a shard has for a query, as it stands.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Reply {
-    pub(crate) list: Option<Ranked>,
+pub struct ShardReply {
+    pub(crate) list: Option<RankedList>,
     /// Whether it is past the query's time, or holds copies that would have expired by then.
     pub(crate) is_stale: bool,
 }
 
 /// The replies to one search or lookup.
-pub struct Gathering {
+pub struct GatherState {
     /// The targets that no reply has covered, each with every worker that was asked for it.
     open: Vec<(Target, usize)>,
     targets: usize,
     awaited: Vec<usize>,
-    lists: Vec<Ranked>,
+    lists: Vec<RankedList>,
     is_stale: bool,
 }
 
-impl Gathering {
-    pub(crate) fn new(legs: &[Leg]) -> Self {
-        let mut open: Vec<_> = legs.iter().map(|leg| (leg.target, leg.worker)).collect();
+impl GatherState {
+    pub(crate) fn new(requests: &[ShardRequest]) -> Self {
+        let mut open: Vec<_> = requests.iter().map(|request| (request.target, request.worker)).collect();
         open.sort_unstable();
-        let mut awaited: Vec<_> = legs.iter().filter(|leg| !leg.is_lost).map(|leg| leg.worker).collect();
+        let mut awaited: Vec<_> =
+            requests.iter().filter(|request| !request.is_lost).map(|request| request.worker).collect();
         awaited.sort_unstable();
         awaited.dedup();
         Self { targets: count_targets(&open), open, awaited, lists: Vec::new(), is_stale: false }
     }
 
     /// Takes in a worker's reply.
-    pub fn add(&mut self, worker: usize, reply: Reply) {
+    pub fn add(&mut self, worker: usize, reply: ShardReply) {
         self.awaited.retain(|&other| other != worker);
-        let uncovered =
-            self.open.chunk_by(|a, b| a.0 == b.0).filter(|legs| legs.iter().all(|leg| leg.1 != worker));
+        let uncovered = self
+            .open
+            .chunk_by(|a, b| a.0 == b.0)
+            .filter(|requests| requests.iter().all(|request| request.1 != worker));
         self.open = uncovered.flatten().copied().collect();
         self.lists.extend(reply.list);
         self.is_stale |= reply.is_stale;

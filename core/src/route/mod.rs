@@ -6,19 +6,19 @@ pub mod probe;
 
 use std::sync::Arc;
 
-use self::fan_out::{Itinerary, Leg, Redundancy, Target};
-use self::gather::Gathering;
+use self::fan_out::{FanOut, Redundancy, ShardRequest, Target};
+use self::gather::GatherState;
 use self::probe::Probing;
-use self::probe::sample::Sample;
+use self::probe::sample::SelectionSample;
 use crate::Invalid;
 use crate::base::clock::Clock;
 use crate::base::time::Time;
-use crate::index::retention::Cause;
+use crate::index::retention::ExpiryCause;
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item};
-use crate::message::batch::{Batch, Operation, Record, Renewal, Subject};
-use crate::message::checkpoint::Memento;
-use crate::message::shard_batch::{Change, Parcel};
+use crate::message::batch::{Batch, BatchRecord, Operation, Renewal, Subject};
+use crate::message::checkpoint::StateEntry;
+use crate::message::shard_batch::{ShardBatch, ShardOp};
 use crate::plan::Partition;
 use crate::record::{Content, Id, Kind, Question};
 use crate::sketch::Sketch;
@@ -26,7 +26,7 @@ use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
 
 /// A query that goes ahead of its turn: where its replies gather, and its parcel for each worker asked.
-pub type Errand = (Gathering, Vec<(usize, Parcel)>);
+pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
 
 /// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
 pub struct Router {
@@ -37,11 +37,11 @@ pub struct Router {
     /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
     at: (u32, Clock),
     sketch: Sketch,
-    itinerary: Itinerary,
+    fan_out: FanOut,
     receivers: Vec<usize>,
     /// The lookups and searches of the batch so far.
     asked: u32,
-    parcels: Vec<Parcel>,
+    shard_batches: Vec<ShardBatch>,
 }
 
 impl Router {
@@ -53,43 +53,43 @@ impl Router {
             each_item_asks: model.plan.dedup.map(each_item_asks),
             at: Default::default(),
             sketch: Sketch::default(),
-            itinerary: Itinerary::new(&model.plan),
+            fan_out: FanOut::new(&model.plan),
             receivers: Vec::new(),
             asked: 0,
-            parcels: vec![Parcel::default(); model.layout.workers()],
+            shard_batches: vec![ShardBatch::default(); model.layout.workers()],
             model,
         }
     }
 
     /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.
-    pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = Parcel> {
+    pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
         self.asked = 0;
         for (index, clock, record) in batch.steps() {
             batch.prefetch_after(index);
             self.at = (index, clock);
             self.route_record(record);
             // The count of items can change a standing answer, at the same moment on every shard.
-            if batch.is_watched && record.operation.counts_as_item() {
+            if batch.has_standing && record.operation.counts_as_item() {
                 let unaware = self
-                    .parcels
+                    .shard_batches
                     .iter_mut()
-                    .filter(|parcel| parcel.steps.last().is_none_or(|step| step.index != index));
-                unaware.for_each(|parcel| parcel.push(self.at, Change::Pass));
+                    .filter(|shard_batch| shard_batch.steps.last().is_none_or(|step| step.index != index));
+                unaware.for_each(|shard_batch| shard_batch.push(self.at, ShardOp::Pass));
             }
         }
         let end = batch.clock();
-        self.parcels.iter_mut().map(move |parcel| parcel.take(end))
+        self.shard_batches.iter_mut().map(move |shard_batch| shard_batch.take(end))
     }
 
     /// Addresses one search by itself, to every holder of what it needs. All shards have reached `clock`.
-    pub fn hurry(
+    pub fn route_direct(
         &mut self,
         id: &str,
         time: Time,
         sought: &Subject,
         question: Arc<Question>,
         clock: Clock,
-    ) -> Result<Errand, Invalid> {
+    ) -> Result<DirectRequests, Invalid> {
         if let Subject::Content(content) = sought {
             Kind::admits(Some(self.model.plan.kind), content)?;
         }
@@ -97,26 +97,26 @@ impl Router {
         if let Some(query) = self.encode_query(id, time, sought) {
             self.address_searchers(&query, &question, Redundancy::Full);
             self.charge();
-            self.send(Change::Search { number: 0, query, question });
+            self.send(ShardOp::Search { number: 0, query, question });
         }
-        Ok(self.take_errand(Gathering::new(&self.itinerary.legs)))
+        Ok(self.take_requests(GatherState::new(&self.fan_out.requests)))
     }
 
     /// Asks every shard for the item with this id.
-    pub fn hurry_lookup(&mut self, id: Id) -> Errand {
-        self.broadcast(Change::Lookup { number: 0, id });
-        let leg = |worker| Leg { target: Target::Zone(worker), worker, is_lost: false };
-        self.take_errand(Gathering::new(&(0..self.parcels.len()).map(leg).collect::<Vec<_>>()))
+    pub fn route_direct_lookup(&mut self, id: Id) -> DirectRequests {
+        self.broadcast(ShardOp::Lookup { number: 0, id });
+        let request = |worker| ShardRequest { target: Target::Zone(worker), worker, is_lost: false };
+        self.take_requests(GatherState::new(&(0..self.shard_batches.len()).map(request).collect::<Vec<_>>()))
     }
 
-    fn take_errand(&mut self, gathering: Gathering) -> Errand {
-        let parcels =
-            gathering.awaited().iter().map(|&worker| (worker, self.parcels[worker].take(self.at.1)));
-        let parcels = parcels.collect();
-        (gathering, parcels)
+    fn take_requests(&mut self, gather: GatherState) -> DirectRequests {
+        let shard_batches =
+            gather.awaited().iter().map(|&worker| (worker, self.shard_batches[worker].take(self.at.1)));
+        let shard_batches = shard_batches.collect();
+        (gather, shard_batches)
     }
 
-    fn route_record(&mut self, Record { id, time, operation }: &Record) {
+    fn route_record(&mut self, BatchRecord { id, time, operation }: &BatchRecord) {
         match operation {
             &Operation::Insert { ref content, quality, ref meta, popularity } => {
                 let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
@@ -139,21 +139,21 @@ impl Router {
                     (Some(item), None) => {
                         self.tell_sample(|sample| sample.amend(&item));
                         self.address_holders(id, &item);
-                        self.send(Change::Amend(item));
+                        self.send(ShardOp::Amend(item));
                     }
                     (item, arrival) => self.send_item(id, item.zip(arrival)),
                 }
             }
             Operation::Delete => self.send_item(id, None),
             Operation::Lookup => {
-                self.broadcast(Change::Lookup { number: self.asked, id: id.clone() });
+                self.broadcast(ShardOp::Lookup { number: self.asked, id: id.clone() });
                 self.asked += 1;
             }
-            Operation::Search { sought, question, answer, watch } => {
+            Operation::Search { sought, question, answer, standing_id } => {
                 let query = self.encode_query(id, *time, sought);
-                if let Some((watch, query)) = watch.zip(query.clone()) {
+                if let Some((standing_id, query)) = standing_id.zip(query.clone()) {
                     self.address_searchers(&query, question, Redundancy::Frugal);
-                    self.send(Change::Watch { watch, query, question: Arc::clone(question) });
+                    self.send(ShardOp::AddStanding { standing_id, query, question: Arc::clone(question) });
                 }
                 if *answer {
                     self.send_query(query, Arc::clone(question));
@@ -163,7 +163,7 @@ impl Router {
                 if let Some(query) =
                     self.encode(id, Attributes { time: *time, ..Attributes::default() }, content)
                 {
-                    self.broadcast(Change::Audit {
+                    self.broadcast(ShardOp::Audit {
                         number: self.asked,
                         query,
                         question: Arc::clone(question),
@@ -171,12 +171,12 @@ impl Router {
                 }
                 self.asked += 1;
             }
-            &Operation::Unwatch(watch) => self.broadcast(Change::Unwatch(watch)),
+            &Operation::RemoveStanding(standing_id) => self.broadcast(ShardOp::RemoveStanding(standing_id)),
             Operation::Save => {
-                self.tell_sample(Sample::save);
-                self.broadcast(Change::Save);
+                self.tell_sample(SelectionSample::save);
+                self.broadcast(ShardOp::Save);
             }
-            Operation::Restore(memento) => self.restore(memento),
+            Operation::Restore(state_entry) => self.restore(state_entry),
             Operation::Interest { .. } | Operation::Pass => {}
         }
     }
@@ -198,24 +198,29 @@ impl Router {
     }
 
     /// Sketches are not saved: they follow from the vector, and their workers from the sketches.
-    fn restore(&mut self, memento: &Memento) {
-        match memento {
-            Memento::Item(kept) => {
+    fn restore(&mut self, state_entry: &StateEntry) {
+        match state_entry {
+            StateEntry::Item(kept) => {
                 self.model.sketch(kept.item.vector(), &mut self.sketch);
                 self.address_holders(kept.item.name(), &kept.item);
-                self.send(Change::Restore(kept.clone().into()));
+                self.send(ShardOp::Restore(kept.clone().into()));
             }
-            Memento::Sampled(kept) => {
+            StateEntry::Sampled(kept) => {
                 self.model.sketch(kept.item.vector(), &mut self.sketch);
                 self.tell_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
             }
-            &Memento::SampleCutOff(cut_off) => self.tell_sample(|sample| sample.cut_off = cut_off),
+            &StateEntry::SampleCutOff(cut_off) => self.tell_sample(|sample| sample.cut_off = cut_off),
             _ => {}
         }
     }
 
-    fn tell_sample(&self, tell: impl FnMut(&mut Sample)) {
-        self.model.survey().iter_mut().find_map(|survey| survey.sample.as_mut()).into_iter().for_each(tell);
+    fn tell_sample(&self, tell: impl FnMut(&mut SelectionSample)) {
+        self.model
+            .selection_stats()
+            .iter_mut()
+            .find_map(|selection_stats| selection_stats.sample.as_mut())
+            .into_iter()
+            .for_each(tell);
     }
 
     /// Sends an item, if there is one, to its holders, and its id to each other shard that may
@@ -233,18 +238,19 @@ impl Router {
             }
         }
         let Model { plan, placement, .. } = &*self.model;
-        let tells_all = plan.partition == Partition::Sketch || plan.retention.cause() == Cause::FullTable;
+        let tells_all =
+            plan.partition == Partition::Sketch || plan.retention.cause() == ExpiryCause::FullTable;
         let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
-        for (shard, parcel) in self.parcels.iter_mut().enumerate() {
+        for (shard, shard_batch) in self.shard_batches.iter_mut().enumerate() {
             if !self.receivers.contains(&shard)
                 && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
             {
                 let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
-                parcel.push(self.at, Change::Withdraw { id: id.clone(), tables });
+                shard_batch.push(self.at, ShardOp::Withdraw { id: id.clone(), tables });
             }
         }
         if let Some((item, arrival)) = arriving {
-            self.send(Change::Insert(item, arrival));
+            self.send(ShardOp::Insert(item, arrival));
         }
     }
 
@@ -252,32 +258,36 @@ impl Router {
         if let Some(query) = query {
             self.address_searchers(&query, &question, Redundancy::Frugal);
             self.charge();
-            self.send(Change::Search { number: self.asked, query, question });
+            self.send(ShardOp::Search { number: self.asked, query, question });
         }
         self.asked += 1;
     }
 
     /// Gives each of the item's buckets to all its holders.
     fn address_holders(&mut self, id: &str, item: &Item) {
-        let Self { model, sketch, parcels, receivers, .. } = self;
+        let Self { model, sketch, shard_batches, receivers, .. } = self;
         model.spread(item.vector(), sketch);
         receivers.clear();
-        if model.plan.partition == Partition::Id || parcels.len() == 1 {
+        if model.plan.partition == Partition::Id || shard_batches.len() == 1 {
             receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
-            return receivers.iter().for_each(|&shard| parcels[shard].buckets.extend(&sketch.buckets));
+            return receivers.iter().for_each(|&shard| shard_batches[shard].buckets.extend(&sketch.buckets));
         }
         for &bucket in &sketch.buckets {
-            model.placement.holders(bucket).into_iter().for_each(|shard| parcels[shard].buckets.push(bucket));
+            model
+                .placement
+                .holders(bucket)
+                .into_iter()
+                .for_each(|shard| shard_batches[shard].buckets.push(bucket));
         }
-        receivers.extend((0..parcels.len()).filter(|&shard| parcels[shard].has_loose_buckets()));
+        receivers.extend((0..shard_batches.len()).filter(|&shard| shard_batches[shard].has_loose_buckets()));
     }
 
     /// Gives each of the query's visits to the workers of its itinerary.
     fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
-        let Self { model, sketch, itinerary, parcels, receivers, at, .. } = self;
-        itinerary.draw_up(&Probing { model, query, question, sketch, clock: at.1 }, redundancy);
+        let Self { model, sketch, fan_out, shard_batches, receivers, at, .. } = self;
+        fan_out.compute(&Probing { model, query, question, sketch, clock: at.1 }, redundancy);
         receivers.clear();
-        for &Leg { target, worker, is_lost } in &itinerary.legs {
+        for &ShardRequest { target, worker, is_lost } in &fan_out.requests {
             if model.plan.drop_rate > 0.0 {
                 model.note_replies([worker], is_lost);
             }
@@ -287,9 +297,9 @@ impl Router {
             let is_first = !receivers.contains(&worker);
             receivers.extend(is_first.then_some(worker));
             match target {
-                Target::Bucket(bucket) => parcels[worker].buckets.push(bucket),
+                Target::Bucket(bucket) => shard_batches[worker].buckets.push(bucket),
                 Target::Zone(_) if is_first => {
-                    parcels[worker].buckets.extend(itinerary.visits.iter().map(|visit| visit.bucket))
+                    shard_batches[worker].buckets.extend(fan_out.visits.iter().map(|visit| visit.bucket))
                 }
                 Target::Zone(_) => {}
             }
@@ -298,19 +308,19 @@ impl Router {
 
     /// Counts the cost of the query last addressed.
     fn charge(&mut self) {
-        let Itinerary { workers, hops, .. } = &self.itinerary;
-        workers.iter().for_each(|&worker| self.parcels[worker].messages += 1);
-        workers.first().into_iter().for_each(|&worker| self.parcels[worker].hops += hops);
+        let FanOut { workers, hops, .. } = &self.fan_out;
+        workers.iter().for_each(|&worker| self.shard_batches[worker].messages += 1);
+        workers.first().into_iter().for_each(|&worker| self.shard_batches[worker].hops += hops);
     }
 
     /// Sends `change` to the shards last addressed. The last gets it without a clone.
-    fn send(&mut self, change: Change) {
+    fn send(&mut self, change: ShardOp) {
         for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
-            self.parcels[shard].push(self.at, change);
+            self.shard_batches[shard].push(self.at, change);
         }
     }
 
-    fn broadcast(&mut self, change: Change) {
-        self.parcels.iter_mut().for_each(|parcel| parcel.push(self.at, change.clone()));
+    fn broadcast(&mut self, change: ShardOp) {
+        self.shard_batches.iter_mut().for_each(|shard_batch| shard_batch.push(self.at, change.clone()));
     }
 }

@@ -9,18 +9,18 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::base::budget::Claim;
+use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::popularity::Popularity;
-use crate::base::stats::Census;
-use crate::index::Holdings;
-use crate::index::retention::Cause;
+use crate::base::stats::Stats;
+use crate::index::LocalIndex;
+use crate::index::retention::ExpiryCause;
 use crate::item::encode::Encoder;
 use crate::item::vector::Vector;
 use crate::item::{Attributes, Item};
-use crate::message::batch::{Batch, Operation, Original, Renewal, Subject};
-use crate::message::checkpoint::{Kept, Memento, Snapshot};
+use crate::message::batch::{Batch, Operation, OriginalItem, Renewal, Subject};
+use crate::message::checkpoint::{SavedItem, Snapshot, StateEntry};
 use crate::plan::Plan;
 use crate::record::Id;
 use crate::sketch::Bucket;
@@ -34,46 +34,50 @@ const LEAST_GROWTH: usize = 256;
 const CATALOGUE_BYTES: usize = 350;
 
 /// An id, and which of the items that have had it is meant.
-pub type Version = (Id, u64);
+pub type ItemVersion = (Id, u64);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-enum Event {
-    Insert(Arc<Original>, f32),
+enum InterestEventKind {
+    Insert(Arc<OriginalItem>, f32),
     Delete,
-    Interest(Option<Arc<Original>>, Option<f32>),
+    Interest(Option<Arc<OriginalItem>>, Option<f32>),
     Save,
-    Restore(Box<Memento>),
+    Restore(Box<StateEntry>),
 }
 
 /// A record of a batch, as the ledger of its id needs it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Mention {
+pub struct InterestEvent {
     index: u32,
     clock: Clock,
     id: Id,
-    event: Event,
+    event: InterestEventKind,
 }
 
 /// What the ledger asks of the catalogue.
 #[derive(Debug, Clone)]
-pub enum Order {
+pub enum CatalogueOp {
     /// Hold this content, or with `None` let it go.
-    Keep(Version, Option<Arc<Original>>),
+    Keep(ItemVersion, Option<Arc<OriginalItem>>),
     /// Join this version's content to the renewal of the record at that index of the batch.
-    Fetch(Version, u32, Renewal),
+    Fetch(ItemVersion, u32, Renewal),
 }
 
 /// Splits `batch` by ledger, in order within each.
-pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>> {
+pub fn interest_events(batch: &Batch, plan: &Plan, interest_trackers: usize) -> Vec<Vec<InterestEvent>> {
     // Where items push each other out, one ledger must see them all.
-    let ledgers =
-        if matches!(plan.retention.cause(), Cause::FullTable | Cause::FullBucket(_)) { 1 } else { ledgers };
-    let mut mentions = vec![Vec::new(); ledgers];
+    let interest_trackers =
+        if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
+            1
+        } else {
+            interest_trackers
+        };
+    let mut interest_events = vec![Vec::new(); interest_trackers];
     for (index, clock, record) in batch.steps() {
         let mut id = record.id.clone();
         let event = match &record.operation {
-            Operation::Insert { content, quality, meta, .. } => Event::Insert(
-                Original {
+            Operation::Insert { content, quality, meta, .. } => InterestEventKind::Insert(
+                OriginalItem {
                     content: Subject::Content(content.clone()),
                     meta: meta.clone(),
                     time: record.time,
@@ -81,48 +85,55 @@ pub fn mentions(batch: &Batch, plan: &Plan, ledgers: usize) -> Vec<Vec<Mention>>
                 .into(),
                 *quality,
             ),
-            Operation::Delete => Event::Delete,
-            Operation::Interest { original, quality } => Event::Interest(original.clone(), *quality),
-            Operation::Restore(memento) => {
-                id = match &**memento {
-                    Memento::Account(id, _) => id.clone(),
-                    Memento::Item(kept) => kept.item.name().into(),
+            Operation::Delete => InterestEventKind::Delete,
+            Operation::Interest { original, quality } => {
+                InterestEventKind::Interest(original.clone(), *quality)
+            }
+            Operation::Restore(state_entry) => {
+                id = match &**state_entry {
+                    StateEntry::Account(id, _) => id.clone(),
+                    StateEntry::Item(kept) => kept.item.name().into(),
                     _ => continue,
                 };
-                Event::Restore(memento.clone())
+                InterestEventKind::Restore(state_entry.clone())
             }
             Operation::Save => {
-                let save = Mention { index, clock, id, event: Event::Save };
-                mentions.iter_mut().for_each(|mentions| mentions.push(save.clone()));
+                let save = InterestEvent { index, clock, id, event: InterestEventKind::Save };
+                interest_events.iter_mut().for_each(|interest_events| interest_events.push(save.clone()));
                 continue;
             }
             _ => continue,
         };
-        mentions[hash::share_of(&id, ledgers)].push(Mention { index, clock, id, event });
+        interest_events[hash::share_of(&id, interest_trackers)].push(InterestEvent {
+            index,
+            clock,
+            id,
+            event,
+        });
     }
-    mentions
+    interest_events
 }
 
 /// What is known of an item that an interest can renew.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Dossier {
+pub struct InterestState {
     /// The catalogue's own, kept here only to be saved.
-    pub(crate) original: Arc<Original>,
+    pub(crate) original: Arc<OriginalItem>,
     quality: f32,
     popularity: Option<Popularity>,
     /// The clock at its arrival or last interest.
     touched: Clock,
 }
 
-impl Dossier {
-    fn new(original: Arc<Original>, quality: f32, clock: Clock) -> Self {
+impl InterestState {
+    fn new(original: Arc<OriginalItem>, quality: f32, clock: Clock) -> Self {
         Self { touched: clock.rewound_to(original.time), original, quality, popularity: None }
     }
 }
 
-struct Account {
+struct TrackedItem {
     version: u64,
-    dossier: Dossier,
+    state: InterestState,
     /// Only the Bucket policy needs it.
     sketch: Box<[Bucket]>,
     /// Its memory, and that of its entry in the catalogue.
@@ -130,30 +141,30 @@ struct Account {
 }
 
 /// The accounts of one worker's share of the ids.
-pub struct Ledger {
+pub struct InterestTracker {
     model: Arc<Model>,
-    accounts: HashMap<Id, Account>,
-    copies: Holdings,
+    items: HashMap<Id, TrackedItem>,
+    copies: LocalIndex,
     encoder: Encoder,
     versions: u64,
     /// Versions that this batch may still fetch, and the next one lets go.
-    retired: Vec<Version>,
+    retired: Vec<ItemVersion>,
     next_check: usize,
     unknown_interests: u64,
     /// That of the open accounts.
     bytes: usize,
-    claim: Claim,
+    budget_share: BudgetShare,
     snapshot: Option<Snapshot>,
 }
 
-impl Ledger {
+impl InterestTracker {
     /// An empty ledger.
     pub fn new(model: Arc<Model>) -> Self {
         Self {
-            accounts: HashMap::new(),
-            copies: Holdings::of_ids(&model.plan),
+            items: HashMap::new(),
+            copies: LocalIndex::of_ids(&model.plan),
             encoder: model.encoder(),
-            claim: Claim::new(&model.budget),
+            budget_share: BudgetShare::new(&model.budget),
             bytes: 0,
             snapshot: None,
             model,
@@ -165,58 +176,67 @@ impl Ledger {
     }
 
     /// Applies this ledger's part of the next batch.
-    pub fn apply(&mut self, mentions: impl IntoIterator<Item = Mention>) -> Vec<Order> {
-        let mut orders: Vec<_> = self.retired.drain(..).map(|version| Order::Keep(version, None)).collect();
+    pub fn apply(&mut self, interest_events: impl IntoIterator<Item = InterestEvent>) -> Vec<CatalogueOp> {
+        let mut orders: Vec<_> =
+            self.retired.drain(..).map(|version| CatalogueOp::Keep(version, None)).collect();
         let mut last = Clock::default();
-        for Mention { index, clock, id, event } in mentions {
+        for InterestEvent { index, clock, id, event } in interest_events {
             last = clock;
             self.copies.forget(clock);
             // An account that is being restored has no copies yet, and must not be closed for that.
-            let is_record = !matches!(event, Event::Save | Event::Restore(_));
-            let known = is_record.then(|| self.accounts.remove(&id)).flatten();
-            let known = known.and_then(|account| self.keep_open(&id, account, clock));
-            let (account, renewal) = match (event, known) {
-                (Event::Save, _) => {
+            let is_record = !matches!(event, InterestEventKind::Save | InterestEventKind::Restore(_));
+            let known = is_record.then(|| self.items.remove(&id)).flatten();
+            let known = known.and_then(|tracked| self.keep_open(&id, tracked, clock));
+            let (tracked, renewal) = match (event, known) {
+                (InterestEventKind::Save, _) => {
                     self.save();
                     continue;
                 }
-                (Event::Restore(memento), _) => {
-                    self.restore(id, *memento, clock, &mut orders);
+                (InterestEventKind::Restore(state_entry), _) => {
+                    self.restore(id, *state_entry, clock, &mut orders);
                     continue;
                 }
-                (Event::Insert(original, quality), known) => {
+                (InterestEventKind::Insert(original, quality), known) => {
                     let arrival = Arrival::first(&self.model.plan, &id, original.time, quality, clock);
-                    let mut account = self.open(&id, Dossier::new(original, quality, clock), &mut orders);
+                    let mut tracked =
+                        self.open(&id, InterestState::new(original, quality, clock), &mut orders);
                     // An edited item is as popular as it was.
-                    account.dossier.popularity =
-                        known.and_then(|replaced| self.retire(&id, &replaced).dossier.popularity);
-                    self.hold(&id, &arrival, &account);
-                    let renewal = account.dossier.popularity.map(|popularity| Renewal {
+                    tracked.state.popularity =
+                        known.and_then(|replaced| self.retire(&id, &replaced).state.popularity);
+                    self.hold(&id, &arrival, &tracked);
+                    let renewal = tracked.state.popularity.map(|popularity| Renewal {
                         quality,
                         popularity,
                         arrival: None,
                     });
-                    (account, renewal)
+                    (tracked, renewal)
                 }
-                (Event::Interest(_, quality), Some(account)) => self.interest(&id, account, quality, clock),
-                (Event::Interest(Some(original), quality), None) => {
-                    let account =
-                        self.open(&id, Dossier::new(original, quality.unwrap_or(1.0), clock), &mut orders);
-                    self.interest(&id, account, None, clock)
+                (InterestEventKind::Interest(_, quality), Some(tracked)) => {
+                    self.interest(&id, tracked, quality, clock)
                 }
-                (Event::Interest(None, _), None) => {
+                (InterestEventKind::Interest(Some(original), quality), None) => {
+                    let tracked = self.open(
+                        &id,
+                        InterestState::new(original, quality.unwrap_or(1.0), clock),
+                        &mut orders,
+                    );
+                    self.interest(&id, tracked, None, clock)
+                }
+                (InterestEventKind::Interest(None, _), None) => {
                     self.unknown_interests += 1;
                     continue;
                 }
-                (Event::Delete, known) => {
+                (InterestEventKind::Delete, known) => {
                     known.inspect(|deleted| _ = self.retire(&id, deleted));
                     self.copies.withdraw(id.as_bytes(), &Default::default());
                     continue;
                 }
             };
-            orders.extend(renewal.map(|renewal| Order::Fetch((id.clone(), account.version), index, renewal)));
-            self.accounts.insert(id, account);
-            if self.accounts.len() >= self.next_check {
+            orders.extend(
+                renewal.map(|renewal| CatalogueOp::Fetch((id.clone(), tracked.version), index, renewal)),
+            );
+            self.items.insert(id, tracked);
+            if self.items.len() >= self.next_check {
                 self.close_forgotten(clock);
             }
         }
@@ -226,46 +246,50 @@ impl Ledger {
 
     /// For lack of memory, items with no copy go at once, whatever the horizon.
     fn keep_within_budget(&mut self, clock: Clock) {
-        let bytes = |ledger: &Self| ledger.bytes + ledger.accounts.allocation_size() + ledger.copies.bytes();
-        while let Some(share) = self.claim.update(bytes(self)).filter(|_| !self.accounts.is_empty()) {
+        let bytes = |interest_tracker: &Self| {
+            interest_tracker.bytes
+                + interest_tracker.items.allocation_size()
+                + interest_tracker.copies.bytes()
+        };
+        while let Some(share) = self.budget_share.update(bytes(self)).filter(|_| !self.items.is_empty()) {
             // The longest unseen go first, so a short lack of memory costs only the end of the horizon.
             let is_dormant = |id: &Id| self.copies.store().find(id.as_bytes()).is_none();
             let mut dormant: Vec<_> = self
-                .accounts
+                .items
                 .iter()
                 .filter(|(id, _)| is_dormant(id))
-                .map(|(_, account)| account.dossier.touched.items())
+                .map(|(_, tracked)| tracked.state.touched.items())
                 .collect();
             dormant.sort_unstable();
-            let wanted = (share * self.accounts.len() as f64) as usize;
+            let wanted = (share * self.items.len() as f64) as usize;
             let last_closed = dormant.get(wanted).copied().unwrap_or_else(|| {
                 self.copies.relieve(share, clock);
                 self.copies.sweep();
                 u64::MAX
             });
-            self.close(|copies, id, account| {
-                account.dossier.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
+            self.close(|copies, id, tracked| {
+                tracked.state.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
             });
-            self.accounts.shrink_to_fit();
+            self.items.shrink_to_fit();
         }
     }
 
     /// The counts that only a ledger knows.
-    pub fn census(&self) -> Census {
-        Census {
+    pub fn stats(&self) -> Stats {
+        Stats {
             unknown_interests: self.unknown_interests,
-            catalogue: self.accounts.len() as u64,
-            bytes: self.claim.bytes(),
-            peak_bytes: self.claim.peak(),
-            ..Census::default()
+            catalogue: self.items.len() as u64,
+            bytes: self.budget_share.bytes(),
+            peak_bytes: self.budget_share.peak(),
+            ..Stats::default()
         }
     }
 
     fn save(&mut self) {
-        let accounts: Vec<_> =
-            self.accounts.iter().map(|(id, account)| (id.clone(), account.dossier.clone())).collect();
+        let items: Vec<_> =
+            self.items.iter().map(|(id, tracked)| (id.clone(), tracked.state.clone())).collect();
         self.snapshot =
-            Some(Box::new(accounts.into_iter().map(|(id, dossier)| Memento::Account(id, dossier.into()))));
+            Some(Box::new(items.into_iter().map(|(id, state)| StateEntry::Account(id, state.into()))));
     }
 
     /// Its accounts at the last [`Operation::Save`]. Their copies are saved by the shards.
@@ -273,30 +297,36 @@ impl Ledger {
         self.snapshot.take()
     }
 
-    fn restore(&mut self, id: Id, memento: Memento, clock: Clock, orders: &mut Vec<Order>) {
-        let (dossier, kept) = match memento {
-            Memento::Account(_, dossier) => (Some(*dossier), None),
-            Memento::Item(kept) if self.accounts.contains_key(&id) => (None, Some(kept)),
+    fn restore(&mut self, id: Id, state_entry: StateEntry, clock: Clock, orders: &mut Vec<CatalogueOp>) {
+        let (state, kept) = match state_entry {
+            StateEntry::Account(_, state) => (Some(*state), None),
+            StateEntry::Item(kept) if self.items.contains_key(&id) => (None, Some(kept)),
             // It was indexed by a run without interests.
-            Memento::Item(kept) => {
+            StateEntry::Item(kept) => {
                 let Attributes { time, quality, popularity, meta } = kept.item.attributes();
-                let original =
-                    Original { content: Subject::Item(kept.item.clone()), meta: meta.map(Box::from), time };
-                (Some(Dossier { popularity, ..Dossier::new(original.into(), quality, clock) }), Some(kept))
+                let original = OriginalItem {
+                    content: Subject::Item(kept.item.clone()),
+                    meta: meta.map(Box::from),
+                    time,
+                };
+                (
+                    Some(InterestState { popularity, ..InterestState::new(original.into(), quality, clock) }),
+                    Some(kept),
+                )
             }
             _ => return,
         };
-        if let Some(dossier) = dossier {
-            let account = self.open(&id, dossier, orders);
-            self.accounts.insert(id.clone(), account).inspect(|replaced| _ = self.retire(&id, replaced));
+        if let Some(state) = state {
+            let tracked = self.open(&id, state, orders);
+            self.items.insert(id.clone(), tracked).inspect(|replaced| _ = self.retire(&id, replaced));
         }
         if let Some(kept) = kept {
-            self.copies.restore(Kept { item: bare(&id), ..kept }, &self.accounts[&id].sketch);
+            self.copies.restore(SavedItem { item: bare(&id), ..kept }, &self.items[&id].sketch);
         }
     }
 
-    fn open(&mut self, id: &Id, dossier: Dossier, orders: &mut Vec<Order>) -> Account {
-        let (plan, original) = (&self.model.plan, &dossier.original);
+    fn open(&mut self, id: &Id, state: InterestState, orders: &mut Vec<CatalogueOp>) -> TrackedItem {
+        let (plan, original) = (&self.model.plan, &state.original);
         let vector = plan
             .retention
             .bucket_capacity()
@@ -307,62 +337,62 @@ impl Ledger {
         let bytes = CATALOGUE_BYTES + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
         self.versions += 1;
-        orders.push(Order::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
-        Account { version: self.versions, dossier, sketch: sketch.into(), bytes }
+        orders.push(CatalogueOp::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
+        TrackedItem { version: self.versions, state, sketch: sketch.into(), bytes }
     }
 
     fn interest(
         &mut self,
         id: &Id,
-        mut account: Account,
+        mut tracked: TrackedItem,
         quality: Option<f32>,
         clock: Clock,
-    ) -> (Account, Option<Renewal>) {
+    ) -> (TrackedItem, Option<Renewal>) {
         let plan = &self.model.plan;
         let tick = clock.tick(plan.tick);
-        let is_first_of_tick = account.dossier.popularity.is_none_or(|last| last.tick != tick);
-        let popularity = Popularity::after_interest(account.dossier.popularity, tick, plan.interest_decay);
-        let quality = quality.unwrap_or(account.dossier.quality);
-        let is_changed = is_first_of_tick || quality != account.dossier.quality;
-        (account.dossier.quality, account.dossier.popularity, account.dossier.touched) =
+        let is_first_of_tick = tracked.state.popularity.is_none_or(|last| last.tick != tick);
+        let popularity = Popularity::after_interest(tracked.state.popularity, tick, plan.interest_decay);
+        let quality = quality.unwrap_or(tracked.state.quality);
+        let is_changed = is_first_of_tick || quality != tracked.state.quality;
+        (tracked.state.quality, tracked.state.popularity, tracked.state.touched) =
             (quality, Some(popularity), clock);
         // A window goes by exact times, so there every interest starts the age again.
-        let draws_coins = is_first_of_tick || plan.retention.cause() == Cause::Age;
+        let draws_coins = is_first_of_tick || plan.retention.cause() == ExpiryCause::Age;
         let arrival = draws_coins.then(|| self.copies.renewal(plan, id, quality, clock)).flatten();
-        arrival.iter().for_each(|arrival| self.hold(id, arrival, &account));
-        (account, (is_changed || arrival.is_some()).then_some(Renewal { quality, popularity, arrival }))
+        arrival.iter().for_each(|arrival| self.hold(id, arrival, &tracked));
+        (tracked, (is_changed || arrival.is_some()).then_some(Renewal { quality, popularity, arrival }))
     }
 
-    fn hold(&mut self, id: &Id, arrival: &Arrival, account: &Account) {
-        self.copies.insert(bare(id), arrival, &account.sketch);
+    fn hold(&mut self, id: &Id, arrival: &Arrival, tracked: &TrackedItem) {
+        self.copies.insert(bare(id), arrival, &tracked.sketch);
     }
 
-    fn retire<'a>(&mut self, id: &Id, account: &'a Account) -> &'a Account {
-        self.retired.push((id.clone(), account.version));
-        self.bytes -= account.bytes;
-        account
+    fn retire<'a>(&mut self, id: &Id, tracked: &'a TrackedItem) -> &'a TrackedItem {
+        self.retired.push((id.clone(), tracked.version));
+        self.bytes -= tracked.bytes;
+        tracked
     }
 
     /// Every use of an account checks this, so when accounts are closed never shows in an answer.
-    fn keep_open(&mut self, id: &Id, account: Account, clock: Clock) -> Option<Account> {
-        if is_open(&self.model.plan, &self.copies, id, &account, clock) {
-            return Some(account);
+    fn keep_open(&mut self, id: &Id, tracked: TrackedItem, clock: Clock) -> Option<TrackedItem> {
+        if is_open(&self.model.plan, &self.copies, id, &tracked, clock) {
+            return Some(tracked);
         }
-        self.retire(id, &account);
+        self.retire(id, &tracked);
         None
     }
 
     fn close_forgotten(&mut self, clock: Clock) {
         let model = Arc::clone(&self.model);
-        self.close(|copies, id, account| !is_open(&model.plan, copies, id, account, clock));
+        self.close(|copies, id, tracked| !is_open(&model.plan, copies, id, tracked, clock));
     }
 
-    fn close(&mut self, is_closed: impl Fn(&Holdings, &Id, &Account) -> bool) {
-        for (id, account) in self.accounts.extract_if(|id, account| is_closed(&self.copies, id, account)) {
-            self.bytes -= account.bytes;
-            self.retired.push((id, account.version));
+    fn close(&mut self, is_closed: impl Fn(&LocalIndex, &Id, &TrackedItem) -> bool) {
+        for (id, tracked) in self.items.extract_if(|id, tracked| is_closed(&self.copies, id, tracked)) {
+            self.bytes -= tracked.bytes;
+            self.retired.push((id, tracked.version));
         }
-        self.next_check = self.accounts.len() + (self.accounts.len() / 4).max(LEAST_GROWTH);
+        self.next_check = self.items.len() + (self.items.len() / 4).max(LEAST_GROWTH);
     }
 }
 
@@ -370,7 +400,7 @@ fn bare(id: &str) -> Item {
     Item::new(id, Attributes::default(), Vector::Sparse(&[]))
 }
 
-fn is_open(plan: &Plan, copies: &Holdings, id: &Id, account: &Account, clock: Clock) -> bool {
-    clock.is_within(plan.interest_horizon, account.dossier.touched)
+fn is_open(plan: &Plan, copies: &LocalIndex, id: &Id, tracked: &TrackedItem, clock: Clock) -> bool {
+    clock.is_within(plan.interest_horizon, tracked.state.touched)
         || copies.store().find(id.as_bytes()).is_some()
 }

@@ -1,4 +1,4 @@
-//! One worker's part of the index: its `holdings`, and the `standing` queries that watch them.
+//! One worker's part of the index: its `local_index`, and the `standing` queries that watch them.
 
 pub mod interests;
 mod standing;
@@ -7,21 +7,21 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::standing::Standing;
-pub use self::standing::Update;
-use crate::base::budget::Claim;
+use self::standing::StandingLists;
+pub use self::standing::StandingUpdate;
+use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
 use crate::base::hash;
-use crate::base::stats::{Census, Cohort, HalfLife};
-use crate::index::Holdings;
-use crate::index::rank::{Match, Ranked};
+use crate::base::stats::{AgeSample, HalfLife, Stats};
+use crate::index::LocalIndex;
+use crate::index::rank::{Match, RankedList};
 use crate::index::store::Slot;
-use crate::message::batch::Moment;
-use crate::message::checkpoint::{Memento, Snapshot};
-use crate::message::shard_batch::{Change, Parcel, Step};
+use crate::message::batch::LogicalTime;
+use crate::message::checkpoint::{Snapshot, StateEntry};
+use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
 use crate::plan::Partition;
 use crate::record::Top;
-use crate::route::gather::Reply;
+use crate::route::gather::ShardReply;
 use crate::sketch::Bucket;
 use crate::sketch::model::Model;
 
@@ -31,14 +31,14 @@ pub type Stopwatch = fn() -> Duration;
 /// One worker's items, tables and retention.
 pub struct Shard {
     model: Arc<Model>,
-    holdings: Holdings,
+    local_index: LocalIndex,
     /// Made for the first standing query, so that a run without one pays nothing.
-    standing: Option<Standing>,
+    standing: Option<StandingLists>,
     /// The clock of the last step.
     clock: Clock,
     /// The counts of work done.
-    work: Census,
-    claim: Claim,
+    work: Stats,
+    budget_share: BudgetShare,
     stopwatch: Stopwatch,
     snapshot: Option<Snapshot>,
 }
@@ -47,62 +47,69 @@ impl Shard {
     /// An empty shard.
     pub fn new(model: Arc<Model>, stopwatch: Stopwatch) -> Self {
         Self {
-            holdings: Holdings::of_items(&model),
-            claim: Claim::new(&model.budget),
+            local_index: LocalIndex::of_items(&model),
+            budget_share: BudgetShare::new(&model.budget),
             stopwatch,
             model,
             standing: None,
             snapshot: None,
             clock: Clock::default(),
-            work: Census::default(),
+            work: Stats::default(),
         }
     }
 
     /// Applies the next parcel of the stream. Returns this shard's matches for its queries, and the
     /// changes to its matches for standing queries.
-    pub fn apply(&mut self, parcel: Parcel) -> (Vec<Ranked>, Vec<Update>) {
+    pub fn apply(&mut self, shard_batch: ShardBatch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
         let (mut lists, started) = (Vec::new(), (self.stopwatch)());
-        self.add_costs(&parcel);
-        let buckets = |sketch: &Range<u32>| &parcel.buckets[sketch.start as usize..sketch.end as usize];
-        let searches = parcel.steps.iter().filter(|step| matches!(step.change, Change::Search { .. }));
-        self.holdings.foresee(searches.map(|step| buckets(&step.sketch)));
-        for Step { index, clock, change, sketch } in parcel.steps {
-            let moment = Moment::of_record(clock, index);
-            self.advance(clock, moment);
-            lists.extend(self.step(change, buckets(&sketch), moment));
+        self.add_costs(&shard_batch);
+        let buckets = |sketch: &Range<u32>| &shard_batch.buckets[sketch.start as usize..sketch.end as usize];
+        let searches = shard_batch.steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
+        self.local_index.foresee(searches.map(|step| buckets(&step.sketch)));
+        for Step { index, clock, change, sketch } in shard_batch.steps {
+            let logical_time = LogicalTime::of_record(clock, index);
+            self.advance(clock, logical_time);
+            lists.extend(self.step(change, buckets(&sketch), logical_time));
         }
-        self.advance(parcel.end, Moment::at(parcel.end.now()));
+        self.advance(shard_batch.end, LogicalTime::at(shard_batch.end.now()));
         self.keep_within_budget();
-        self.work.busy += (self.stopwatch)() - started + parcel.routing;
-        (lists, self.standing.as_mut().map(Standing::take_updates).unwrap_or_default())
+        self.work.busy += (self.stopwatch)() - started + shard_batch.routing;
+        (lists, self.standing.as_mut().map(StandingLists::take_updates).unwrap_or_default())
     }
 
-    /// Answers the one query of `parcel` from what the shard holds now. Nothing is changed or forgotten.
-    pub fn glance(&mut self, mut parcel: Parcel) -> Reply {
-        self.add_costs(&parcel);
-        let (change, mut clock) = (parcel.steps.pop().map(|step| step.change), self.clock);
+    /// Answers the one query of `shard_batch` from what the shard holds now. Nothing is changed or forgotten.
+    pub fn answer_direct(&mut self, mut shard_batch: ShardBatch) -> ShardReply {
+        self.add_costs(&shard_batch);
+        let (change, mut clock) = (shard_batch.steps.pop().map(|step| step.change), self.clock);
         let mut is_past = false;
-        if let Some(Change::Search { query, .. }) = &change {
+        if let Some(ShardOp::Search { query, .. }) = &change {
             is_past = clock.now() > query.time();
             clock.advance(query.time());
         }
-        let is_stale = is_past || self.holdings.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
-        Reply { list: change.and_then(|change| self.answer(change, &parcel.buckets, clock)), is_stale }
+        let is_stale =
+            is_past || self.local_index.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
+        ShardReply {
+            list: change.and_then(|change| self.answer(change, &shard_batch.buckets, clock)),
+            is_stale,
+        }
     }
 
     fn keep_within_budget(&mut self) {
-        let bytes =
-            |shard: &Self| shard.holdings.bytes() + shard.standing.as_ref().map_or(0, Standing::bytes);
-        while let Some(share) = self.claim.update(bytes(self)).filter(|_| self.holdings.store().len() > 0) {
-            self.holdings.relieve(share, self.clock);
-            self.advance(self.clock, Moment::after_records(self.clock));
-            self.holdings.sweep();
+        let bytes = |shard: &Self| {
+            shard.local_index.bytes() + shard.standing.as_ref().map_or(0, StandingLists::bytes)
+        };
+        while let Some(share) =
+            self.budget_share.update(bytes(self)).filter(|_| self.local_index.store().len() > 0)
+        {
+            self.local_index.relieve(share, self.clock);
+            self.advance(self.clock, LogicalTime::after_records(self.clock));
+            self.local_index.sweep();
         }
     }
 
     /// Frees what dead copies still take.
     pub fn compact(&mut self) {
-        self.holdings.sweep();
+        self.local_index.sweep();
         self.keep_within_budget();
     }
 
@@ -113,75 +120,79 @@ impl Shard {
 
     /// How fast it forgets for lack of memory, if it has had to.
     pub fn half_life(&self) -> Option<HalfLife> {
-        self.holdings.losses().half_life
+        self.local_index.losses().half_life
     }
 
-    fn add_costs(&mut self, parcel: &Parcel) {
-        self.work.messages += parcel.messages;
-        self.work.hops += parcel.hops;
+    fn add_costs(&mut self, shard_batch: &ShardBatch) {
+        self.work.messages += shard_batch.messages;
+        self.work.hops += shard_batch.hops;
     }
 
     /// Moves the clock. Standing queries see each expiry on the way, at its own moment.
-    fn advance(&mut self, to: Clock, moment: Moment) {
+    fn advance(&mut self, to: Clock, logical_time: LogicalTime) {
         if let Some(standing) = self.standing.as_mut().filter(|standing| !standing.is_empty()) {
-            while let Some(due) = standing.next_due(&self.holdings, self.clock).filter(|&due| due <= to.now())
+            while let Some(due) =
+                standing.next_due(&self.local_index, self.clock).filter(|&due| due <= to.now())
             {
                 self.clock.advance(due);
-                standing.settle(&mut self.holdings, self.clock, Moment::at(due), None);
+                standing.settle(&mut self.local_index, self.clock, LogicalTime::at(due), None);
             }
         }
         self.clock = to;
         match &mut self.standing {
-            Some(standing) => standing.settle(&mut self.holdings, to, moment, None),
-            None => self.holdings.forget(to),
+            Some(standing) => standing.settle(&mut self.local_index, to, logical_time, None),
+            None => self.local_index.forget(to),
         }
     }
 
-    fn step(&mut self, change: Change, sketch: &[Bucket], moment: Moment) -> Option<Ranked> {
-        let Self { model, holdings, standing, clock, .. } = self;
+    fn step(&mut self, change: ShardOp, sketch: &[Bucket], logical_time: LogicalTime) -> Option<RankedList> {
+        let Self { model, local_index, standing, clock, .. } = self;
         let changed = match change {
-            Change::Insert(item, arrival) => holdings.insert(item, &arrival, sketch),
-            Change::Amend(item) => holdings.amend(item),
-            Change::Withdraw { id, tables } => {
-                holdings.withdraw(id.as_bytes(), &tables);
+            ShardOp::Insert(item, arrival) => local_index.insert(item, &arrival, sketch),
+            ShardOp::Amend(item) => local_index.amend(item),
+            ShardOp::Withdraw { id, tables } => {
+                local_index.withdraw(id.as_bytes(), &tables);
                 None
             }
-            Change::Audit { .. } => return self.answer(change, sketch, self.clock),
-            Change::Lookup { .. } | Change::Search { .. } => {
+            ShardOp::Audit { .. } => return self.answer(change, sketch, self.clock),
+            ShardOp::Lookup { .. } | ShardOp::Search { .. } => {
                 let list = self.answer(change, sketch, self.clock)?;
                 if let Some(best) = list.matches.first().filter(|_| self.model.plan.refresh) {
                     self.refresh(best);
                 }
                 return Some(list);
             }
-            Change::Watch { watch, query, question } => {
-                standing
-                    .get_or_insert_with(|| Standing::new(Arc::clone(model), holdings))
-                    .watch(watch, &query, question, sketch);
+            ShardOp::AddStanding { standing_id, query, question } => {
+                standing.get_or_insert_with(|| StandingLists::new(Arc::clone(model), local_index)).add(
+                    standing_id,
+                    &query,
+                    question,
+                    sketch,
+                );
                 None
             }
-            Change::Unwatch(watch) => {
-                standing.as_mut()?.unwatch(watch, moment);
+            ShardOp::RemoveStanding(standing_id) => {
+                standing.as_mut()?.remove(standing_id, logical_time);
                 None
             }
-            Change::Save => {
-                self.snapshot = Some(Box::new(holdings.snapshot().map(Memento::Item)));
+            ShardOp::Save => {
+                self.snapshot = Some(Box::new(local_index.snapshot().map(StateEntry::Item)));
                 None
             }
-            Change::Restore(kept) => holdings.restore(*kept, sketch),
-            Change::Pass => None,
+            ShardOp::Restore(kept) => local_index.restore(*kept, sketch),
+            ShardOp::Pass => None,
         };
-        standing.as_mut()?.settle(holdings, *clock, moment, changed.map(|slot| (slot, sketch)));
+        standing.as_mut()?.settle(local_index, *clock, logical_time, changed.map(|slot| (slot, sketch)));
         None
     }
 
     /// `None` if nothing is found.
-    fn answer(&mut self, change: Change, sketch: &[Bucket], clock: Clock) -> Option<Ranked> {
+    fn answer(&mut self, change: ShardOp, sketch: &[Bucket], clock: Clock) -> Option<RankedList> {
         match change {
-            Change::Lookup { number, id } => {
-                let store = self.holdings.store();
+            ShardOp::Lookup { number, id } => {
+                let store = self.local_index.store();
                 let item = store.get(store.find(id.as_bytes())?).cloned();
-                Some(Ranked {
+                Some(RankedList {
                     query: number,
                     top: Top::ALL,
                     matches: Vec::new(),
@@ -189,13 +200,14 @@ impl Shard {
                     effort: Duration::ZERO,
                 })
             }
-            Change::Search { number, query, question } => {
+            ShardOp::Search { number, query, question } => {
                 let started = (self.stopwatch)();
-                let (ranking, compared) = self.holdings.search(&self.model, &query, &question, sketch, clock);
+                let (ranking, compared) =
+                    self.local_index.search(&self.model, &query, &question, sketch, clock);
                 let (matches, top) = (ranking.into_matches(), question.limits.top);
                 self.work.comparisons += compared as u64;
                 self.work.searching += (self.stopwatch)() - started;
-                (!matches.is_empty()).then_some(Ranked {
+                (!matches.is_empty()).then_some(RankedList {
                     query: number,
                     top,
                     matches,
@@ -203,11 +215,11 @@ impl Shard {
                     effort: Duration::ZERO,
                 })
             }
-            Change::Audit { number, query, question } => {
+            ShardOp::Audit { number, query, question } => {
                 let started = (self.stopwatch)();
-                let matches = self.holdings.audit(&self.model, &query, &question, clock).into_matches();
+                let matches = self.local_index.audit(&self.model, &query, &question, clock).into_matches();
                 let (top, effort) = (question.limits.top, (self.stopwatch)() - started);
-                Some(Ranked { query: number, top, matches, item: None, effort })
+                Some(RankedList { query: number, top, matches, item: None, effort })
             }
             _ => None,
         }
@@ -215,45 +227,45 @@ impl Shard {
 
     /// Counts a duplicate as interest in its match. The plan has put the whole index on this shard.
     fn refresh(&mut self, best: &Match) -> Option<()> {
-        let store = self.holdings.store();
+        let store = self.local_index.store();
         let item = store.get(store.find(best.id.as_bytes())?)?.clone();
-        let arrival = self.holdings.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
+        let arrival = self.local_index.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
         let sketch = self.model.buckets_of_item(item.vector());
-        self.holdings.insert(item, &arrival, &sketch).map(drop)
+        self.local_index.insert(item, &arrival, &sketch).map(drop)
     }
 
     /// This shard's counts, whatever the others hold.
-    pub fn own_census(&self) -> Census {
-        let store = self.holdings.store();
-        Census {
+    pub fn local_stats(&self) -> Stats {
+        let store = self.local_index.store();
+        Stats {
             live_items: store.len() as u64,
             entries: store.copies() as u64,
-            bytes: self.claim.bytes(),
-            peak_bytes: self.claim.peak(),
-            ..[self.work, self.holdings.losses()].into_iter().sum()
+            bytes: self.budget_share.bytes(),
+            peak_bytes: self.budget_share.peak(),
+            ..[self.work, self.local_index.losses()].into_iter().sum()
         }
     }
 
     /// Its live copies by age, from an even sample of its items.
-    pub fn cohorts(&self) -> Vec<Cohort> {
+    pub fn age_samples(&self) -> Vec<AgeSample> {
         const SAMPLED: usize = 4096;
-        let (store, clock) = (self.holdings.store(), self.clock);
+        let (store, clock) = (self.local_index.store(), self.clock);
         let stride = store.slots() / SAMPLED + 1;
-        let cohort = |slot| {
+        let age_sample = |slot| {
             let item = store.get(slot).filter(|item| !item.is_stand_in())?;
             let age = clock.now().since(clock.birth(item.time())).into();
-            Some(Cohort { age, copies: (stride * store.tables_of(slot).count()) as u64 })
+            Some(AgeSample { age, copies: (stride * store.tables_of(slot).count()) as u64 })
         };
-        (0..store.slots() as Slot).step_by(stride).filter_map(cohort).collect()
+        (0..store.slots() as Slot).step_by(stride).filter_map(age_sample).collect()
     }
 
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.
     /// Those items are left out of the counts, for the caller to count once.
-    pub fn census(&self) -> (Census, impl Iterator<Item = u64>) {
-        let (store, Model { plan, layout, .. }) = (self.holdings.store(), &*self.model);
+    pub fn stats(&self) -> (Stats, impl Iterator<Item = u64>) {
+        let (store, Model { plan, layout, .. }) = (self.local_index.store(), &*self.model);
         let shared = layout.workers() > 1 && (plan.partition == Partition::Sketch || plan.replicas > 1);
-        let census = Census { live_items: if shared { 0 } else { store.len() as u64 }, ..self.own_census() };
+        let stats = Stats { live_items: if shared { 0 } else { store.len() as u64 }, ..self.local_stats() };
         let items = shared.then(|| store.items()).into_iter().flatten();
-        (census, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))
+        (stats, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))
     }
 }

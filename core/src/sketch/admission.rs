@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Clock;
-use crate::base::hash::Draws;
+use crate::base::hash::KeyedRng;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::index::retention::Cause;
+use crate::index::retention::ExpiryCause;
 use crate::plan::Plan;
 
 /// How an item enters the index, in place of any with its id.
@@ -18,7 +18,7 @@ pub(crate) struct Arrival {
     /// The time and the tick from which its copies age.
     pub(crate) time: Time,
     pub(crate) tick: i64,
-    pub(crate) draws: Draws,
+    pub(crate) draws: KeyedRng,
     /// The tables that it enters, on any shard.
     pub(crate) tables: TableSet,
 }
@@ -27,7 +27,7 @@ impl Arrival {
     /// A new item enters each table with the probability of its quality.
     pub(crate) fn first(plan: &Plan, id: &str, time: Time, quality: f32, clock: Clock) -> Self {
         let tick = clock.tick_of(time, plan.tick);
-        let draws = Draws::new(plan.seed, id.as_bytes(), tick);
+        let draws = KeyedRng::new(plan.seed, id.as_bytes(), tick);
         let tables = match chance(plan, quality) {
             1.0.. => TableSet::all(plan.tables),
             chance => (0..plan.tables).filter(|&table| draws.admission(table) < chance).collect(),
@@ -48,10 +48,10 @@ impl Arrival {
         clock: Clock,
     ) -> Option<Self> {
         let tick = clock.tick(plan.tick);
-        let draws = Draws::new(plan.seed, id.as_bytes(), tick);
+        let draws = KeyedRng::new(plan.seed, id.as_bytes(), tick);
         let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
         // Smooth's live copies gain nothing by entering again. Under other policies they become new.
-        let is_smooth = plan.retention.cause() == Cause::Chance;
+        let is_smooth = plan.retention.cause() == ExpiryCause::Chance;
         let freshens = !is_smooth && plan.insertion_factor > 0.0 && !live.is_empty();
         (freshens || (0..plan.tables).any(wins)).then(|| {
             let tables = (0..plan.tables).filter(|&table| live.contains(table) || wins(table)).collect();

@@ -2,30 +2,30 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-pub use super::placement::Layout;
+pub use super::placement::ClusterLayout;
 use super::placement::Placement;
 use super::{Bucket, Sketch, Sketcher};
 use crate::base::budget::Budget;
-use crate::base::hash::Draws;
+use crate::base::hash::KeyedRng;
 use crate::item::encode::Encoder;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
 use crate::message::checkpoint::Snapshot;
 use crate::plan::Plan;
 use crate::route::probe::MissRate;
-use crate::route::probe::selection_stats::Survey;
+use crate::route::probe::selection_stats::SelectionStats;
 use crate::text::TermWeights;
 
 /// A plan with its hash functions, term weights and placement.
 pub struct Model {
     pub(crate) plan: Plan,
     pub(crate) kernels: Kernels,
-    pub(crate) layout: Layout,
+    pub(crate) layout: ClusterLayout,
     pub(crate) placement: Placement,
     pub(crate) budget: Arc<Budget>,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
-    survey: Option<Mutex<Survey>>,
+    selection_stats: Option<Mutex<SelectionStats>>,
 }
 
 impl Model {
@@ -34,13 +34,13 @@ impl Model {
         plan: Plan,
         weights: Arc<TermWeights>,
         kernels: Kernels,
-        layout: Layout,
+        layout: ClusterLayout,
         budget: Arc<Budget>,
     ) -> Self {
         Self {
             sketcher: Sketcher::new(&plan, kernels),
             placement: Placement::new(&plan, layout),
-            survey: Survey::new(&plan, &weights, layout.workers()).map(Mutex::new),
+            selection_stats: SelectionStats::new(&plan, &weights, layout.workers()).map(Mutex::new),
             plan,
             kernels,
             layout,
@@ -61,13 +61,13 @@ impl Model {
 
     /// Whether routing learns from the stream, so that one worker must route every batch, in order.
     pub fn routes_in_order(&self) -> bool {
-        self.survey.is_some()
+        self.selection_stats.is_some()
     }
 
     /// Tells `--miss-rate auto` of a reply from each of these workers, or that each was missed.
     pub fn note_replies(&self, workers: impl IntoIterator<Item = usize>, are_missed: bool) {
-        if let Some(mut survey) = self.survey() {
-            workers.into_iter().for_each(|worker| survey.note_reply(worker, are_missed));
+        if let Some(mut selection_stats) = self.selection_stats() {
+            workers.into_iter().for_each(|worker| selection_stats.note_reply(worker, are_missed));
         }
     }
 
@@ -78,18 +78,23 @@ impl Model {
 
     /// That of the sample for shard selection, if there is one and it has been saved.
     pub fn take_snapshot(&self) -> Option<Snapshot> {
-        self.survey()?.sample.as_mut()?.snapshot.take()
+        self.selection_stats()?.sample.as_mut()?.snapshot.take()
     }
 
-    pub(crate) fn survey(&self) -> Option<MutexGuard<'_, Survey>> {
-        self.survey.as_ref().map(|survey| survey.lock().unwrap_or_else(PoisonError::into_inner))
+    pub(crate) fn selection_stats(&self) -> Option<MutexGuard<'_, SelectionStats>> {
+        self.selection_stats
+            .as_ref()
+            .map(|selection_stats| selection_stats.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// By worker.
     pub(crate) fn miss_rates(&self) -> Vec<f64> {
         match self.plan.miss_rate {
             MissRate::Fixed(rate) => vec![rate; self.layout.workers()],
-            MissRate::Auto => self.survey().and_then(|survey| survey.miss_rates.clone()).unwrap_or_default(),
+            MissRate::Auto => self
+                .selection_stats()
+                .and_then(|selection_stats| selection_stats.miss_rates.clone())
+                .unwrap_or_default(),
         }
     }
 
@@ -112,7 +117,7 @@ impl Model {
     /// Adds to the `sketch` of an item the further buckets that `--spread` puts it in.
     pub(crate) fn spread(&self, vector: Vector<'_>, sketch: &mut Sketch) {
         let Some(flips) = self.plan.spread else { return };
-        let draws = Draws::of_content(self.plan.seed, vector);
+        let draws = KeyedRng::of_content(self.plan.seed, vector);
         for table in 0..sketch.buckets.len() {
             let flipped = flips.of(sketch.buckets[table], sketch, draws);
             sketch.buckets.extend(flipped);

@@ -8,14 +8,14 @@ use crate::plan::{Family, Plan, Search};
 
 /// The shape of a run's cluster. Workers are numbered process by process.
 #[derive(Debug, Clone, Copy)]
-pub struct Layout {
+pub struct ClusterLayout {
     /// Processes.
     pub processes: usize,
     /// Workers in each.
     pub threads: usize,
 }
 
-impl Layout {
+impl ClusterLayout {
     /// Workers in all.
     pub fn workers(self) -> usize {
         self.processes * self.threads
@@ -25,7 +25,7 @@ impl Layout {
 /// A *zone* is the share of the keys, or of the ids, that the worker of the same number owns.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placement {
-    layout: Layout,
+    layout: ClusterLayout,
     /// Whether each table deals its zones out starting from a different worker.
     rotate: bool,
     replicas: u8,
@@ -33,14 +33,14 @@ pub(crate) struct Placement {
     cached_bits: u8,
 }
 
-pub(crate) type Workers = SmallVec<[usize; 8]>;
+pub(crate) type WorkerSet = SmallVec<[usize; 8]>;
 
 impl Placement {
-    pub(crate) fn new(plan: &Plan, layout: Layout) -> Self {
+    pub(crate) fn new(plan: &Plan, layout: ClusterLayout) -> Self {
         Self {
             // A refresh depends on an item's best match over all shards, and the very next item can
             // depend on the refresh. One shard does that far faster than a round of messages per item.
-            layout: if plan.refresh { Layout { processes: 1, threads: 1 } } else { layout },
+            layout: if plan.refresh { ClusterLayout { processes: 1, threads: 1 } } else { layout },
             // Hyperplane keys are uneven and may be few, so rotation evens the load. MinHash keys are
             // not rotated: a pair that collides on one term in many tables is then scored only once.
             rotate: matches!(plan.search, Search::Buckets { family: Family::Hyperplane, .. }),
@@ -67,7 +67,7 @@ impl Placement {
     /// Replicas go round the processes, and move on a thread with each full round.
     #[inline]
     pub(crate) fn replica_of_zone(&self, zone: usize, replica: u8) -> usize {
-        let (Layout { processes, threads }, replica) = (self.layout, usize::from(replica));
+        let (ClusterLayout { processes, threads }, replica) = (self.layout, usize::from(replica));
         if replica == 0 {
             return zone;
         }
@@ -78,13 +78,13 @@ impl Placement {
         self.replica_of_zone(self.zone_of(bucket), replica)
     }
 
-    pub(crate) fn holders_of_zone(&self, zone: usize) -> Workers {
+    pub(crate) fn holders_of_zone(&self, zone: usize) -> WorkerSet {
         (0..self.replicas).map(|replica| self.replica_of_zone(zone, replica)).collect()
     }
 
     /// Every worker that has all of `bucket`, once, with its owner first.
     #[inline]
-    pub(crate) fn holders(&self, bucket: Bucket) -> Workers {
+    pub(crate) fn holders(&self, bucket: Bucket) -> WorkerSet {
         let mut holders = self.holders_of_zone(self.zone_of(bucket));
         for bit in 0..self.cached_bits {
             for worker in self.holders_of_zone(self.zone_of(bucket.flipped(bit))) {
@@ -108,7 +108,7 @@ mod tests {
         for (processes, threads) in
             (1..6).flat_map(|processes| (1..5).map(move |threads| (processes, threads)))
         {
-            let layout = Layout { processes, threads };
+            let layout = ClusterLayout { processes, threads };
             for replicas in 1..=layout.workers() {
                 let placement = Placement { layout, rotate: false, replicas: replicas as u8, cached_bits: 0 };
                 let mut load = vec![0; layout.workers()];

@@ -2,9 +2,9 @@
 
 use hashbrown::HashMap;
 
-use super::Sample;
+use super::ItemSample;
 use crate::base::score::Metric;
-use crate::index::candidates::walk::ordered::{Order, Reach};
+use crate::index::candidates::walk::ordered::{Reach, TermOrder};
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item};
 
@@ -15,7 +15,7 @@ const LEAST_ITEMS: usize = 1000;
 const MOST_CROWDING: f64 = 0.005;
 
 /// Whether few pairs of the sample would meet in a list, at this `closeness`.
-pub(super) fn is_sparse(sample: &Sample, metric: Metric, closeness: f64) -> bool {
+pub(super) fn is_sparse(sample: &ItemSample, metric: Metric, closeness: f64) -> bool {
     let items = sample.contents.len();
     if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
         return false;
@@ -25,7 +25,7 @@ pub(super) fn is_sparse(sample: &Sample, metric: Metric, closeness: f64) -> bool
     let (mut lengths, mut meetings) = (HashMap::<_, usize>::new(), 0);
     for content in &sample.contents {
         let item = Item::new("", Attributes::default(), encoder.encode(content));
-        for stop in Order::of(&item, &sample.weights).prefix(least_rest) {
+        for stop in TermOrder::of(&item, &sample.weights).prefix(least_rest) {
             let length = lengths.entry(stop.term).or_default();
             meetings += std::mem::replace(length, *length + 1);
         }

@@ -44,7 +44,7 @@ const USUAL_SAMPLE_SIZE: u32 = 20_000;
 
 /// What the first items show of a stream.
 #[derive(Debug, Clone)]
-pub struct Sample {
+pub struct ItemSample {
     /// The kind of the first item.
     pub kind: Kind,
     /// Some of the first items, perhaps none.
@@ -53,7 +53,7 @@ pub struct Sample {
     pub weights: Arc<TermWeights>,
 }
 
-impl Sample {
+impl ItemSample {
     /// The most `contents` that are of use.
     pub const ITEMS: usize = 4096;
 
@@ -108,7 +108,7 @@ impl IndexOptions {
 
     /// Settles what was left unset, for content like `sample` and queries with these `limits`.
     #[doc(hidden)]
-    pub fn plan(&self, sample: &Sample, limits: Limits) -> Result<Plan, Invalid> {
+    pub fn plan(&self, sample: &ItemSample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
         let (dense, metric) = (matches!(sample.kind, Kind::Dense(_)), self.metric_for(sample.kind));
         if dense && self.needs_terms() {
@@ -247,7 +247,7 @@ mod tests {
     use crate::record::Term;
 
     fn plan(options: &IndexOptions, kind: Kind, min_similarity: Option<f64>) -> Plan {
-        options.plan(&Sample::of_kind(kind), Limits { min_similarity, ..Limits::default() }).unwrap()
+        options.plan(&ItemSample::of_kind(kind), Limits { min_similarity, ..Limits::default() }).unwrap()
     }
 
     #[test]
@@ -268,8 +268,10 @@ mod tests {
     #[test]
     fn dense_vectors_and_signed_weights_are_searched_by_code() {
         let contents = vec![Content::sparse(vec![(Term::new("a"), -1.0)]).unwrap()];
-        for sample in [Sample::of_kind(Kind::Dense(8)), Sample { contents, ..Sample::of_kind(Kind::Sparse) }]
-        {
+        for sample in [
+            ItemSample::of_kind(Kind::Dense(8)),
+            ItemSample { contents, ..ItemSample::of_kind(Kind::Sparse) },
+        ] {
             assert_eq!(
                 IndexOptions::default().plan(&sample, Limits::default()).unwrap().search,
                 Search::Codes

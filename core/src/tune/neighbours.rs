@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use super::Sample;
+use super::ItemSample;
 use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, angular};
 use crate::base::time::Time;
-use crate::index::Holdings;
+use crate::index::LocalIndex;
 use crate::index::candidates::walk;
 use crate::item::{Attributes, Item};
 use crate::kernels::Kernels;
@@ -18,7 +18,7 @@ use crate::plan::{Family, MOST_FITTED_MATCHES, Plan, Search};
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
-use crate::sketch::model::{Layout, Model};
+use crate::sketch::model::{ClusterLayout, Model};
 
 const QUERIES: usize = 400;
 
@@ -42,9 +42,10 @@ pub(super) type Weighted = Vec<(f64, f64)>;
 
 impl Neighbours {
     /// `None` if the sample has too few.
-    pub(super) fn find(plan: &Plan, sample: &Sample, limits: Limits) -> Option<Self> {
+    pub(super) fn find(plan: &Plan, sample: &ItemSample, limits: Limits) -> Option<Self> {
         let model = model_of(plan.ideal(), sample);
-        let (mut index, mut encoder, clock) = (Holdings::of_items(&model), model.encoder(), Clock::default());
+        let (mut index, mut encoder, clock) =
+            (LocalIndex::of_items(&model), model.encoder(), Clock::default());
         let mut items = Vec::new();
         for (number, content) in sample.contents.iter().enumerate() {
             let id = number.to_string();
@@ -95,7 +96,7 @@ impl Neighbours {
     }
 
     /// For each pair, the chance that one hash of `family` agrees on it.
-    pub(super) fn collisions(&self, family: Family, sample: &Sample) -> Weighted {
+    pub(super) fn collisions(&self, family: Family, sample: &ItemSample) -> Weighted {
         match (family, self.model.plan.metric) {
             (Family::Hyperplane, _) => self.measure(|_| |_, cosine| angular(cosine)),
             (Family::MinHash, Metric::Jaccard) => self.measure(|_| |_, jaccard| jaccard),
@@ -118,7 +119,7 @@ impl Neighbours {
     }
 }
 
-fn model_of(plan: Plan, sample: &Sample) -> Model {
-    let layout = Layout { processes: 1, threads: 1 };
+fn model_of(plan: Plan, sample: &ItemSample) -> Model {
+    let layout = ClusterLayout { processes: 1, threads: 1 };
     Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(usize::MAX))
 }

@@ -5,11 +5,11 @@ use std::net::Shutdown;
 
 use crossbeam_channel::{Receiver, Sender, select};
 use serde::de::DeserializeOwned;
-use streamlsh_connectors::feed::{Event, Tap};
+use streamlsh_connectors::feed::{ReaderEvent, ReaderHandle};
 use streamlsh_connectors::source::Source;
 
 use super::link::Link;
-use super::{Order, Start};
+use super::{LeaderMessage, SourceStart};
 use crate::intake::merger::event_channel;
 use crate::job::memory;
 use crate::runtime::engine::Engine;
@@ -24,10 +24,10 @@ pub(super) struct Follower<'a> {
 
 impl Follower<'_> {
     /// Follows the leader's orders until it says how the run ended.
-    pub(super) fn serve<Blueprint: DeserializeOwned, B: Send + 'static>(
+    pub(super) fn serve<Spec: DeserializeOwned, B: Send + 'static>(
         &self,
         mesh: Mesh,
-        start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+        start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     ) -> Result<Report, Error> {
         let ((sender, events), (running, done)) = (event_channel(), crossbeam_channel::bounded(0));
         std::thread::scope(|scope| {
@@ -39,13 +39,13 @@ impl Follower<'_> {
         })
     }
 
-    fn relay(&self, events: &Receiver<Event>, done: &Receiver<()>) {
+    fn relay(&self, events: &Receiver<ReaderEvent>, done: &Receiver<()>) {
         let calls = self.job.calls();
         loop {
             let event = select! {
                 recv(calls) -> call => call.ok(),
                 recv(events) -> event => event.ok(),
-                recv(self.control.bell()) -> _ => Some(Event::Interrupted),
+                recv(self.control.bell()) -> _ => Some(ReaderEvent::Interrupted),
                 recv(done) -> _ => None,
             };
             if event.is_none_or(|event| self.link.send(&event).is_err()) {
@@ -54,28 +54,29 @@ impl Follower<'_> {
         }
     }
 
-    fn obey<Blueprint: DeserializeOwned, B: Send + 'static>(
+    fn obey<Spec: DeserializeOwned, B: Send + 'static>(
         &self,
         mesh: Mesh,
-        events: &Sender<Event>,
-        start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+        events: &Sender<ReaderEvent>,
+        start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     ) -> Result<Report, Error> {
-        let (mut mesh, mut engine, mut taps) = (Some(mesh), None, HashMap::new());
+        let (mut mesh, mut engine, mut reader_handles) = (Some(mesh), None, HashMap::new());
         let verdict = loop {
             match self.link.receive() {
-                Ok(Order::Read(starts)) => taps = self.read(starts, events),
-                Ok(Order::Grant(lane)) => {
-                    taps.get(&lane.source).into_iter().for_each(|tap| tap.grant(lane.partition))
+                Ok(LeaderMessage::Read(starts)) => reader_handles = self.read(starts, events),
+                Ok(LeaderMessage::Grant(split)) => reader_handles
+                    .get(&split.source)
+                    .into_iter()
+                    .for_each(|reader_handle| reader_handle.grant(split.partition)),
+                Ok(LeaderMessage::Start(spec)) => {
+                    engine = Some(start(spec, mesh.take().unwrap_or_default())?)
                 }
-                Ok(Order::Start(blueprint)) => {
-                    engine = Some(start(blueprint, mesh.take().unwrap_or_default())?)
-                }
-                Ok(Order::Reply(number, reply)) => {
-                    if let Some(switchboard) = &self.job.switchboard {
-                        switchboard.deliver(number, reply);
+                Ok(LeaderMessage::Reply(number, reply)) => {
+                    if let Some(request_channel) = &self.job.request_channel {
+                        request_channel.deliver(number, reply);
                     }
                 }
-                Ok(Order::Finish(verdict)) => {
+                Ok(LeaderMessage::Finish(verdict)) => {
                     break verdict.map_err(|cause| format!("process 0 failed: {cause}"));
                 }
                 Err(cause) => break Err(cause),
@@ -87,13 +88,13 @@ impl Follower<'_> {
     }
 
     /// Returns a tap for each source of which it has a share, by number.
-    fn read(&self, starts: Vec<Start>, events: &Sender<Event>) -> HashMap<usize, Tap> {
-        let (job, mut taps) = (self.job, HashMap::new());
-        let sources = job.sources().into_iter().zip(starts).map(|(source, (is_first, reprises))| Source {
-            is_first,
-            reprises,
-            ..source
-        });
+    fn read(&self, starts: Vec<SourceStart>, events: &Sender<ReaderEvent>) -> HashMap<usize, ReaderHandle> {
+        let (job, mut reader_handles) = (self.job, HashMap::new());
+        let sources = job
+            .sources()
+            .into_iter()
+            .zip(starts)
+            .map(|(source, (is_first, resume_points))| Source { is_first, resume_points, ..source });
         for source in sources.filter(|source| job.process < source.readers(job.hosts.len())) {
             let extra = self.control.extra_memory();
             let started = source.start(&job.read, job.share(), events.clone(), self.control.bytes(), extra);
@@ -101,10 +102,12 @@ impl Follower<'_> {
                 .map_err(Error::from)
                 .and_then(|started| memory::check(job, extra.bytes() as u64).map(|()| started))
             {
-                Ok(started) => _ = taps.insert(source.number, started.tap),
-                Err(error) => _ = events.send(Event::Failed(format!("process {}: {error}", job.process))),
+                Ok(started) => _ = reader_handles.insert(source.number, started.reader_handle),
+                Err(error) => {
+                    _ = events.send(ReaderEvent::Failed(format!("process {}: {error}", job.process)))
+                }
             }
         }
-        taps
+        reader_handles
     }
 }

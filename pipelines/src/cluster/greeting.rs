@@ -19,7 +19,7 @@ const DIALLER: &str = "dialler";
 const LISTENER: &str = "listener";
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) enum Purpose {
+pub(super) enum ConnectionPurpose {
     Dataflow,
     Link,
 }
@@ -27,7 +27,7 @@ pub(super) enum Purpose {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
     pub(super) process: usize,
-    pub(super) purpose: Purpose,
+    pub(super) purpose: ConnectionPurpose,
     pub(super) settings: Settings,
 }
 

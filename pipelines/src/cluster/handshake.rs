@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use streamlsh_core::or_unset;
 
-use super::greeting::{Greeting, Hello, Purpose};
+use super::greeting::{ConnectionPurpose, Greeting, Hello};
 use super::wire;
 use crate::runtime::workers::Mesh;
 use crate::state::Settings;
@@ -34,7 +34,7 @@ fn settings(job: &Job) -> Settings {
         "the version of streamlsh": env!("CARGO_PKG_VERSION"),
         "the number of --hosts": job.hosts.len(),
         "--workers": job.workers,
-        "the command": match &job.switchboard {
+        "the command": match &job.request_channel {
             Some(board) if board.takes_interests => "serve",
             Some(_) => "serve --no-interests",
             None => "not serve",
@@ -61,7 +61,7 @@ pub(super) fn name(job: &Job, process: usize) -> String {
     format!("process {process} ({})", job.hosts[process])
 }
 
-struct Meeting<'a> {
+struct Handshake<'a> {
     job: &'a Job,
     control: &'a Control,
     started: Instant,
@@ -72,16 +72,16 @@ struct Meeting<'a> {
 /// Returns timely's connections, and the links between process 0 and the others, both by process.
 pub(super) fn connect(job: &Job, control: &Control) -> Result<(Mesh, Mesh), Error> {
     let none = || job.hosts.iter().map(|_| None).collect();
-    let mut meeting = Meeting { job, control, started: Instant::now(), mesh: none(), links: none() };
+    let mut meeting = Handshake { job, control, started: Instant::now(), mesh: none(), links: none() };
     let own = &job.hosts[job.process];
     let failed = |error| Error::Failed(format!("cannot listen on {own}: {error}"));
     // Each process dials those before it, so the last has no need to listen.
     let listener =
         (job.process + 1 < job.hosts.len()).then(|| TcpListener::bind(own)).transpose().map_err(failed)?;
     for process in 0..job.process {
-        meeting.mesh[process] = Some(meeting.dial(process, Purpose::Dataflow)?);
+        meeting.mesh[process] = Some(meeting.dial(process, ConnectionPurpose::Dataflow)?);
         if process == 0 {
-            meeting.links[0] = Some(meeting.dial(0, Purpose::Link)?);
+            meeting.links[0] = Some(meeting.dial(0, ConnectionPurpose::Link)?);
         }
     }
     if let Some(listener) = listener {
@@ -91,8 +91,8 @@ pub(super) fn connect(job: &Job, control: &Control) -> Result<(Mesh, Mesh), Erro
     Ok((meeting.mesh, meeting.links))
 }
 
-impl Meeting<'_> {
-    fn patience(&self) -> Duration {
+impl Handshake<'_> {
+    fn timeout(&self) -> Duration {
         START_UP.min(self.job.peer_timeout.into())
     }
 
@@ -101,14 +101,14 @@ impl Meeting<'_> {
         if self.control.is_stopping() {
             return Err(Error::Failed(format!("stopped while waiting for {whom}")));
         }
-        if self.started.elapsed() > self.patience() {
-            return Err(Error::Failed(format!("{whom} did not join within {:.0?}", self.patience())));
+        if self.started.elapsed() > self.timeout() {
+            return Err(Error::Failed(format!("{whom} did not join within {:.0?}", self.timeout())));
         }
         std::thread::sleep(RETRY);
         Ok(())
     }
 
-    fn dial(&self, process: usize, purpose: Purpose) -> Result<TcpStream, Error> {
+    fn dial(&self, process: usize, purpose: ConnectionPurpose) -> Result<TcpStream, Error> {
         let host = &self.job.hosts[process];
         let socket = loop {
             let mut addresses = host.to_socket_addrs().into_iter().flatten();
@@ -118,7 +118,7 @@ impl Meeting<'_> {
             }
         };
         // The other may itself still be waiting for an earlier process.
-        let greeting = Greeting { socket: &socket, deadline: Instant::now() + self.patience() };
+        let greeting = Greeting { socket: &socket, deadline: Instant::now() + self.timeout() };
         let hello = Hello { process: self.job.process, purpose, settings: settings(self.job) };
         greeting
             .as_dialler(&self.job.secret, &hello)
@@ -164,8 +164,8 @@ impl Meeting<'_> {
         let (me, other) = (self.job.process, hello.process);
         let own = settings(self.job);
         let difference = own.iter().zip(&hello.settings).find(|(own, theirs)| own != theirs);
-        let place =
-            if hello.purpose == Purpose::Link { &mut self.links } else { &mut self.mesh }.get_mut(other);
+        let place = if hello.purpose == ConnectionPurpose::Link { &mut self.links } else { &mut self.mesh }
+            .get_mut(other);
         let verdict = match (difference, place) {
             (Some(((name, own), (_, theirs))), _) => {
                 Err(format!("{name} differs: process {me} has {own}, and process {other} has {theirs}"))

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use serde::Serialize;
-use streamlsh_connectors::feed::{Event, LaneId};
+use streamlsh_connectors::feed::{ReaderEvent, SplitId};
 use streamlsh_connectors::source::Source;
 
-use super::Order;
+use super::LeaderMessage;
 use super::link::Link;
 use crate::{Error, Report};
 
@@ -21,10 +21,11 @@ pub(crate) struct Followers(pub(super) Vec<Arc<Link>>);
 impl Followers {
     /// Has them read their shares of `sources`, and passes on what their readers report as if those
     /// were this process's own.
-    pub(crate) fn read(&self, sources: &[Source], events: &Sender<Event>) {
-        let starts = || sources.iter().map(|source| (source.is_first, source.reprises.clone())).collect();
+    pub(crate) fn read(&self, sources: &[Source], events: &Sender<ReaderEvent>) {
+        let starts =
+            || sources.iter().map(|source| (source.is_first, source.resume_points.clone())).collect();
         for link in &self.0 {
-            let _ = link.send(&Order::<()>::Read(starts()));
+            let _ = link.send(&LeaderMessage::<()>::Read(starts()));
             let (link, events) = (Arc::clone(link), events.clone());
             std::thread::spawn(move || {
                 // It reads on when nobody listens, so that the follower never blocks on the link.
@@ -34,23 +35,23 @@ impl Followers {
                         Err(cause) => break cause,
                     }
                 };
-                let _ = events.send(Event::Failed(cause));
+                let _ = events.send(ReaderEvent::Failed(cause));
             });
         }
     }
 
-    pub(crate) fn grant(&self, process: usize, lane: LaneId) {
-        let _ = self.0[process - 1].send(&Order::<()>::Grant(lane));
+    pub(crate) fn grant(&self, process: usize, split: SplitId) {
+        let _ = self.0[process - 1].send(&LeaderMessage::<()>::Grant(split));
     }
 
-    pub(crate) fn start(&self, blueprint: &impl Serialize) {
-        self.0.iter().for_each(|link| _ = link.send(&Order::Start(blueprint)));
+    pub(crate) fn start(&self, spec: &impl Serialize) {
+        self.0.iter().for_each(|link| _ = link.send(&LeaderMessage::Start(spec)));
     }
 
     /// Tells them how the run ended, so that all processes exit alike.
     pub(super) fn dismiss(&self, outcome: Result<&Report, &Error>) {
         for link in &self.0 {
-            let _ = link.send(&Order::<()>::Finish(
+            let _ = link.send(&LeaderMessage::<()>::Finish(
                 outcome.map(|report| report.clone().into()).map_err(Error::to_string),
             ));
             link.shut(Shutdown::Write);

@@ -17,8 +17,8 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::call::Reply;
-use streamlsh_connectors::feed::LaneId;
-use streamlsh_connectors::offset::Reprise;
+use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::offset::ResumePoint;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
@@ -33,14 +33,14 @@ use crate::{Control, Error, Job, Report};
 const TIME_TO_NOTICE: Duration = Duration::from_millis(500);
 
 /// Whether a source is the first of its role, and where its lanes were left.
-type Start = (bool, BTreeMap<u32, Reprise>);
+type SourceStart = (bool, BTreeMap<u32, ResumePoint>);
 
 /// What the leader tells a follower.
 #[derive(Serialize, Deserialize)]
-enum Order<Blueprint> {
-    Read(Vec<Start>),
-    Grant(LaneId),
-    Start(Blueprint),
+enum LeaderMessage<Spec> {
+    Read(Vec<SourceStart>),
+    Grant(SplitId),
+    Start(Spec),
     /// To the caller with this number.
     Reply(u64, Reply),
     Finish(Result<Box<Report>, String>),
@@ -48,10 +48,10 @@ enum Order<Blueprint> {
 
 /// Connects this process to the others of its job, and plays its part: `lead` on process 0, and on
 /// any other, the engine that `start` makes of the leader's blueprint.
-pub(crate) fn run<Blueprint: DeserializeOwned, B: Send + 'static>(
+pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
     job: &Job,
     control: &Control,
-    start: impl Fn(Blueprint, Mesh) -> Result<Engine<B>, Error>,
+    start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     lead: impl FnOnce(&Followers, Mesh) -> Result<Report, Error>,
 ) -> Result<Report, Error> {
     if job.hosts.len() < 2 {

@@ -6,18 +6,18 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::{Caller, Reply};
 
-use super::{Followers, Order};
+use super::{Followers, LeaderMessage};
 use crate::Job;
-use crate::hosting::Switchboard;
+use crate::hosting::RequestChannel;
 use crate::sync::Outboxes;
 
 /// How long the end of a run waits for the last replies to be sent.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Sending never waits, so a process that is paused holds up no reply to another.
 #[derive(Clone)]
 pub(crate) struct Replies {
-    own: Option<Switchboard>,
+    own: Option<RequestChannel>,
     others: Arc<Outboxes<(u64, Reply)>>,
 }
 
@@ -29,10 +29,10 @@ impl Replies {
                 // The thread that reads a broken link reports it.
                 _ = replies
                     .iter()
-                    .try_for_each(|(number, reply)| link.send(&Order::<()>::Reply(number, reply)));
+                    .try_for_each(|(number, reply)| link.send(&LeaderMessage::<()>::Reply(number, reply)));
             }
         });
-        Self { own: job.switchboard.clone(), others: Outboxes::start(PATIENCE, forwarders).into() }
+        Self { own: job.request_channel.clone(), others: Outboxes::start(TIMEOUT, forwarders).into() }
     }
 
     pub(crate) fn send(&self, Caller { process, number }: Caller, reply: Reply) {

@@ -6,11 +6,11 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_core::message::shard_batch::Parcel;
+use streamlsh_core::message::shard_batch::ShardBatch;
 use streamlsh_core::route::Router;
-use streamlsh_core::route::gather::Reply;
+use streamlsh_core::route::gather::ShardReply;
 use streamlsh_core::sketch::model::Model;
-use streamlsh_operators::Letter;
+use streamlsh_operators::WorkerMessage;
 
 /// The most requests that one worker may owe a reply to.
 const WINDOW: usize = 16;
@@ -18,29 +18,29 @@ const WINDOW: usize = 16;
 #[derive(Default)]
 struct Outbox {
     /// By errand. Each is taken back when its answer closes.
-    unsent: BTreeMap<u64, Parcel>,
+    unsent: BTreeMap<u64, ShardBatch>,
     /// When each request that is unanswered was sent. A worker replies in order.
     sent: VecDeque<Instant>,
 }
 
-pub(crate) struct Courier {
+pub(crate) struct DeadlineClient {
     model: Arc<Model>,
     router: Router,
-    requests: Sender<Letter<Parcel>>,
-    replies: Receiver<Letter<Reply>>,
+    requests: Sender<WorkerMessage<ShardBatch>>,
+    replies: Receiver<WorkerMessage<ShardReply>>,
     /// Worker 0, which passes both on.
     relay: Thread,
     outboxes: Vec<Outbox>,
-    errands: u64,
+    rounds: u64,
     /// Whether other processes read items or interests.
     pub(super) peers_read: bool,
 }
 
-impl Courier {
+impl DeadlineClient {
     pub(crate) fn new(
         model: Arc<Model>,
-        requests: Sender<Letter<Parcel>>,
-        replies: Receiver<Letter<Reply>>,
+        requests: Sender<WorkerMessage<ShardBatch>>,
+        replies: Receiver<WorkerMessage<ShardReply>>,
         relay: Thread,
         peers_read: bool,
     ) -> Self {
@@ -52,7 +52,7 @@ impl Courier {
             replies,
             relay,
             outboxes,
-            errands: 0,
+            rounds: 0,
             peers_read,
         }
     }
@@ -65,22 +65,22 @@ impl Courier {
         &mut self.router
     }
 
-    pub(super) fn replies(&self) -> Receiver<Letter<Reply>> {
+    pub(super) fn replies(&self) -> Receiver<WorkerMessage<ShardReply>> {
         self.replies.clone()
     }
 
     /// Sends each parcel to its worker once there is room. Returns the number that the replies will have.
-    pub(super) fn post(&mut self, parcels: Vec<(usize, Parcel)>, now: Instant) -> u64 {
-        self.errands += 1;
-        for (worker, parcel) in parcels {
-            self.outboxes[worker].unsent.insert(self.errands, parcel);
+    pub(super) fn post(&mut self, shard_batches: Vec<(usize, ShardBatch)>, now: Instant) -> u64 {
+        self.rounds += 1;
+        for (worker, shard_batch) in shard_batches {
+            self.outboxes[worker].unsent.insert(self.rounds, shard_batch);
             self.fill_window(worker, now);
         }
-        self.errands
+        self.rounds
     }
 
-    pub(super) fn recall(&mut self, errand: u64, workers: &[usize]) {
-        workers.iter().for_each(|&worker| _ = self.outboxes[worker].unsent.remove(&errand));
+    pub(super) fn recall(&mut self, round: u64, workers: &[usize]) {
+        workers.iter().for_each(|&worker| _ = self.outboxes[worker].unsent.remove(&round));
     }
 
     pub(super) fn note_reply(&mut self, worker: usize, now: Instant) {
@@ -88,10 +88,10 @@ impl Courier {
         self.fill_window(worker, now);
     }
 
-    /// The workers that have owed a reply for longer than `patience`.
-    pub(super) fn stalled(&self, now: Instant, patience: Duration) -> Vec<usize> {
+    /// The workers that have owed a reply for longer than `timeout`.
+    pub(super) fn stalled(&self, now: Instant, timeout: Duration) -> Vec<usize> {
         let is_stalled =
-            |&worker: &usize| self.outboxes[worker].sent.front().is_some_and(|&sent| now - sent > patience);
+            |&worker: &usize| self.outboxes[worker].sent.front().is_some_and(|&sent| now - sent > timeout);
         (0..self.outboxes.len()).filter(is_stalled).collect()
     }
 
@@ -103,7 +103,7 @@ impl Courier {
         {
             sent.push_back(now);
             // If the workers have failed, the engine reports why.
-            let _ = self.requests.send(Letter { number, worker, body });
+            let _ = self.requests.send(WorkerMessage { number, worker, body });
             self.relay.unpark();
         }
     }

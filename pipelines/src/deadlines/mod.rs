@@ -13,17 +13,17 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::Caller;
-use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::feed::SplitId;
 use streamlsh_connectors::output::json::Shortfall;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::message::batch::Subject;
 use streamlsh_core::record::{Action, Content, Id, Question};
-use streamlsh_core::route::gather::{Gathering, Reply};
-use streamlsh_operators::Letter;
+use streamlsh_core::route::gather::{GatherState, ShardReply};
+use streamlsh_operators::WorkerMessage;
 
-pub(crate) use self::client::Courier;
+pub(crate) use self::client::DeadlineClient;
 
 /// An answer is closed this long before it is due, or a tenth of its time if that is less.
 const TIME_TO_WRITE: Duration = Duration::from_millis(20);
@@ -38,10 +38,10 @@ pub(crate) struct Ticket {
     content: Option<Content>,
     question: Arc<Question>,
     allowed: Duration,
-    /// The [`Position::changes`] that its answer must reflect, or `None` if more are still to be read.
+    /// The [`StreamPosition::changes`] that its answer must reflect, or `None` if more are still to be read.
     pub(crate) changes: Option<u64>,
     /// Its lane and the position after it, if a checkpoint must know that it was answered before its turn.
-    pub(crate) origin: Option<(LaneId, u64)>,
+    pub(crate) origin: Option<(SplitId, u64)>,
     pub(crate) caller: Option<Caller>,
 }
 
@@ -74,24 +74,24 @@ impl Ticket {
 }
 
 /// What the intake and the dispatcher tell the writer, ahead of the manifests.
-pub(crate) enum Notice {
+pub(crate) enum DeadlineEvent {
     /// A live query arrived at that moment.
     Arrived(Ticket, Instant),
-    Started(Box<Courier>),
+    Started(Box<DeadlineClient>),
 }
 
 /// How far the stream had come at the end of a batch.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Position {
+pub(crate) struct StreamPosition {
     pub(crate) clock: Clock,
     /// The records so far that are not queries.
     pub(crate) changes: u64,
 }
 
 /// An answer that did not wait for its turn.
-pub(crate) struct Hurried {
+pub(crate) struct EarlyAnswer {
     pub(crate) ticket: TicketNumber,
-    pub(crate) origin: Option<(LaneId, u64)>,
+    pub(crate) origin: Option<(SplitId, u64)>,
     pub(crate) caller: Option<Caller>,
     pub(crate) query: Id,
     pub(crate) time: Time,
@@ -99,41 +99,41 @@ pub(crate) struct Hurried {
     pub(crate) outcome: Result<(Vec<Match>, Option<Shortfall>), String>,
 }
 
-struct Pending {
+struct PendingQuery {
     ticket: Ticket,
     /// When to ask the shards, and then when to close the answer.
     alarm: Instant,
     due: Instant,
-    errand: Option<Errand>,
+    round: Option<RequestRound>,
 }
 
 /// A round of requests.
-struct Errand {
+struct RequestRound {
     number: u64,
-    gathering: Gathering,
+    gather: GatherState,
     is_lookup: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Deadlines {
-    pending: HashMap<TicketNumber, Pending>,
+    pending: HashMap<TicketNumber, PendingQuery>,
     alarms: BTreeSet<(Instant, TicketNumber)>,
     /// Whose each errand under way is.
-    errands: HashMap<u64, TicketNumber>,
-    courier: Option<Courier>,
+    rounds: HashMap<u64, TicketNumber>,
+    client: Option<DeadlineClient>,
     /// That of the last batch that all shards have finished.
-    finished: Position,
+    finished: StreamPosition,
     /// Since when the writer has waited for the next, and whether a query has overtaken it.
     awaited: Option<(Instant, bool)>,
-    ready: Vec<Hurried>,
+    ready: Vec<EarlyAnswer>,
 }
 
 impl Deadlines {
-    pub(crate) fn hear(&mut self, notice: Notice) {
+    pub(crate) fn hear(&mut self, notice: DeadlineEvent) {
         match notice {
-            Notice::Arrived(ticket, at) => self.admit(ticket, at),
-            Notice::Started(courier) => {
-                self.courier = Some(*courier);
+            DeadlineEvent::Arrived(ticket, at) => self.admit(ticket, at),
+            DeadlineEvent::Started(client) => {
+                self.client = Some(*client);
                 let waiting = self.pending.iter().filter(|(_, pending)| pending.alarm == pending.due);
                 waiting
                     .map(|(&ticket, _)| ticket)
@@ -151,7 +151,7 @@ impl Deadlines {
         let alarm = stuck_since + ticket.allowed / 2;
         let due = start + (ticket.allowed - TIME_TO_WRITE.min(ticket.allowed / 10));
         self.alarms.insert((alarm, ticket.number));
-        self.pending.insert(ticket.number, Pending { ticket, alarm, due, errand: None });
+        self.pending.insert(ticket.number, PendingQuery { ticket, alarm, due, round: None });
     }
 
     /// Whether the query is still unanswered. If so, that is now up to the caller.
@@ -163,30 +163,34 @@ impl Deadlines {
         self.awaited = Some((now, false));
     }
 
-    pub(crate) fn finish_batch(&mut self, position: Position) {
+    pub(crate) fn finish_batch(&mut self, position: StreamPosition) {
         self.finished = position;
-        if let (Some((_, false)), Some(courier)) = (self.awaited.take(), &self.courier) {
-            courier.model().note_all_on_time();
+        if let (Some((_, false)), Some(client)) = (self.awaited.take(), &self.client) {
+            client.model().note_all_on_time();
         }
     }
 
-    pub(crate) fn replies(&self) -> Receiver<Letter<Reply>> {
-        self.courier.as_ref().map_or_else(crossbeam_channel::never, Courier::replies)
+    pub(crate) fn replies(&self) -> Receiver<WorkerMessage<ShardReply>> {
+        self.client.as_ref().map_or_else(crossbeam_channel::never, DeadlineClient::replies)
     }
 
     /// The workers have ended, and no more replies will come.
-    pub(crate) fn dismiss_courier(&mut self) {
-        self.courier = None;
+    pub(crate) fn drop_client(&mut self) {
+        self.client = None;
     }
 
     /// A reply that comes after its answer has been written only makes room for another request.
-    pub(crate) fn take_reply(&mut self, Letter { number, worker, body }: Letter<Reply>, now: Instant) {
-        let Some(courier) = &mut self.courier else { return };
-        courier.note_reply(worker, now);
-        let Some(&ticket) = self.errands.get(&number) else { return };
-        courier.model().note_replies([worker], false);
-        if let Some(errand) = self.pending.get_mut(&ticket).and_then(|pending| pending.errand.as_mut()) {
-            errand.gathering.add(worker, body);
+    pub(crate) fn take_reply(
+        &mut self,
+        WorkerMessage { number, worker, body }: WorkerMessage<ShardReply>,
+        now: Instant,
+    ) {
+        let Some(client) = &mut self.client else { return };
+        client.note_reply(worker, now);
+        let Some(&ticket) = self.rounds.get(&number) else { return };
+        client.model().note_replies([worker], false);
+        if let Some(round) = self.pending.get_mut(&ticket).and_then(|pending| pending.round.as_mut()) {
+            round.gather.add(worker, body);
         }
         self.review(ticket, now);
     }
@@ -196,7 +200,7 @@ impl Deadlines {
     }
 
     /// Acts on the alarms up to `now`, and returns the answers that are ready.
-    pub(crate) fn advance(&mut self, now: Instant) -> Vec<Hurried> {
+    pub(crate) fn advance(&mut self, now: Instant) -> Vec<EarlyAnswer> {
         while let Some(&(alarm, ticket)) = self.alarms.first().filter(|&&(alarm, _)| alarm <= now) {
             self.alarms.remove(&(alarm, ticket));
             match self.pending.get_mut(&ticket).filter(|pending| now < pending.due) {
@@ -212,7 +216,7 @@ impl Deadlines {
     }
 
     fn hurry(&mut self, number: TicketNumber, now: Instant) {
-        if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.courier.is_some()) {
+        if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.client.is_some()) {
             let sought = pending.ticket.content.take().map(Subject::Content);
             self.ask(number, sought, now);
         }
@@ -220,22 +224,25 @@ impl Deadlines {
 
     /// Searches for `sought`, or without it looks up the item that the query is like.
     fn ask(&mut self, number: TicketNumber, sought: Option<Subject>, now: Instant) {
-        let (Some(courier), Some(pending)) = (&mut self.courier, self.pending.get_mut(&number)) else {
+        let (Some(client), Some(pending)) = (&mut self.client, self.pending.get_mut(&number)) else {
             return;
         };
         let Ticket { id, time, question, .. } = &pending.ticket;
-        let errand = match &sought {
+        let round = match &sought {
             Some(sought) => {
-                courier.router().hurry(id, *time, sought, Arc::clone(question), self.finished.clock)
+                client.router().route_direct(id, *time, sought, Arc::clone(question), self.finished.clock)
             }
-            None => Ok(courier.router().hurry_lookup(question.like.clone().unwrap_or_default())),
+            None => Ok(client.router().route_direct_lookup(question.like.clone().unwrap_or_default())),
         };
-        match errand {
-            Ok((gathering, parcels)) => {
-                let errand =
-                    Errand { number: courier.post(parcels, now), gathering, is_lookup: sought.is_none() };
-                self.errands.insert(errand.number, number);
-                if let Some(earlier) = pending.errand.replace(errand) {
+        match round {
+            Ok((gather, shard_batches)) => {
+                let round = RequestRound {
+                    number: client.post(shard_batches, now),
+                    gather,
+                    is_lookup: sought.is_none(),
+                };
+                self.rounds.insert(round.number, number);
+                if let Some(earlier) = pending.round.replace(round) {
                     self.recall(&earlier);
                 }
                 self.review(number, now);
@@ -246,53 +253,53 @@ impl Deadlines {
 
     /// Closes the answer early, if waiting can bring no better one.
     fn review(&mut self, number: TicketNumber, now: Instant) {
-        let (Some(courier), Some(Pending { ticket, errand: Some(errand), .. })) =
-            (&self.courier, self.pending.get(&number))
+        let (Some(client), Some(PendingQuery { ticket, round: Some(round), .. })) =
+            (&self.client, self.pending.get(&number))
         else {
             return;
         };
-        let (gathering, stalled) = (&errand.gathering, courier.stalled(now, ticket.allowed));
-        let is_whole = gathering.is_covered() && self.is_fresh(ticket, gathering, now);
+        let (gather, stalled) = (&round.gather, client.stalled(now, ticket.allowed));
+        let is_whole = gather.is_covered() && self.is_fresh(ticket, gather, now);
         let has_all_there_is =
-            gathering.is_covered() || gathering.awaited().iter().all(|worker| stalled.contains(worker));
-        if let Some(item) = gathering.item() {
+            gather.is_covered() || gather.awaited().iter().all(|worker| stalled.contains(worker));
+        if let Some(item) = gather.item() {
             self.ask(number, Some(Subject::Item(item.clone())), now);
-        } else if is_whole && errand.is_lookup {
+        } else if is_whole && round.is_lookup {
             self.refuse(number, Question::unknown_like);
         } else if is_whole || (has_all_there_is && !stalled.is_empty()) {
             self.close(number, now);
         }
     }
 
-    fn is_fresh(&self, ticket: &Ticket, gathering: &Gathering, now: Instant) -> bool {
+    fn is_fresh(&self, ticket: &Ticket, gather: &GatherState, now: Instant) -> bool {
         // A process that does not reply may also be sitting on records from its Kafka partitions.
-        let may_hide_records = self.courier.as_ref().is_some_and(|courier| {
-            courier.peers_read
-                && !(gathering.awaited().is_empty() && courier.stalled(now, ticket.allowed).is_empty())
+        let may_hide_records = self.client.as_ref().is_some_and(|client| {
+            client.peers_read
+                && !(gather.awaited().is_empty() && client.stalled(now, ticket.allowed).is_empty())
         });
         let has_changes = ticket.changes.is_some_and(|changes| changes <= self.finished.changes);
-        has_changes && !gathering.is_stale() && !may_hide_records
+        has_changes && !gather.is_stale() && !may_hide_records
     }
 
     fn close(&mut self, number: TicketNumber, now: Instant) {
-        let Some(Pending { ticket, errand, due, .. }) = self.remove(number) else { return };
-        if let (Some(courier), Some(Errand { gathering, .. })) = (&self.courier, &errand) {
-            let stalled = courier.stalled(now, ticket.allowed);
-            let missed = gathering.awaited().iter().filter(|worker| now >= due || stalled.contains(worker));
-            courier.model().note_replies(missed.copied(), true);
+        let Some(PendingQuery { ticket, round, due, .. }) = self.remove(number) else { return };
+        if let (Some(client), Some(RequestRound { gather, .. })) = (&self.client, &round) {
+            let stalled = client.stalled(now, ticket.allowed);
+            let missed = gather.awaited().iter().filter(|worker| now >= due || stalled.contains(worker));
+            client.model().note_replies(missed.copied(), true);
         }
-        let gathering = errand.filter(|errand| !errand.is_lookup).map(|errand| errand.gathering);
-        let is_fresh = gathering.as_ref().is_some_and(|gathering| self.is_fresh(&ticket, gathering, now));
+        let gather = round.filter(|round| !round.is_lookup).map(|round| round.gather);
+        let is_fresh = gather.as_ref().is_some_and(|gather| self.is_fresh(&ticket, gather, now));
         let shortfall = Shortfall {
-            coverage: gathering.as_ref().map_or(0.0, Gathering::coverage),
+            coverage: gather.as_ref().map_or(0.0, GatherState::coverage),
             as_of: self.finished.clock.now().real().filter(|_| !is_fresh),
         };
         let shortfall = (!is_fresh || shortfall.coverage < 1.0).then_some(shortfall);
-        self.finish(ticket, Ok((gathering.map(Gathering::into_matches).unwrap_or_default(), shortfall)));
+        self.finish(ticket, Ok((gather.map(GatherState::into_matches).unwrap_or_default(), shortfall)));
     }
 
     fn refuse(&mut self, number: TicketNumber, cause: impl FnOnce(&Question) -> String) {
-        if let Some(Pending { ticket, .. }) = self.remove(number) {
+        if let Some(PendingQuery { ticket, .. }) = self.remove(number) {
             let cause = cause(&ticket.question);
             self.finish(ticket, Err(cause));
         }
@@ -301,18 +308,18 @@ impl Deadlines {
     fn finish(&mut self, ticket: Ticket, outcome: Result<(Vec<Match>, Option<Shortfall>), String>) {
         self.awaited.iter_mut().for_each(|(_, is_overtaken)| *is_overtaken = true);
         let Ticket { number, origin, caller, id, time, .. } = ticket;
-        self.ready.push(Hurried { ticket: number, origin, caller, query: id, time, outcome });
+        self.ready.push(EarlyAnswer { ticket: number, origin, caller, query: id, time, outcome });
     }
 
-    fn remove(&mut self, number: TicketNumber) -> Option<Pending> {
+    fn remove(&mut self, number: TicketNumber) -> Option<PendingQuery> {
         let pending = self.pending.remove(&number)?;
         self.alarms.remove(&(pending.alarm, number));
-        pending.errand.iter().for_each(|errand| self.recall(errand));
+        pending.round.iter().for_each(|round| self.recall(round));
         Some(pending)
     }
 
-    fn recall(&mut self, errand: &Errand) {
-        self.errands.remove(&errand.number);
-        self.courier.iter_mut().for_each(|courier| courier.recall(errand.number, errand.gathering.awaited()));
+    fn recall(&mut self, round: &RequestRound) {
+        self.rounds.remove(&round.number);
+        self.client.iter_mut().for_each(|client| client.recall(round.number, round.gather.awaited()));
     }
 }

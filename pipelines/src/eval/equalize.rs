@@ -1,6 +1,6 @@
 //! Scales the retention of the indexes to compare, until each is as large as the first.
 
-use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::stats::Stats;
 
 use super::tally::Finders;
 use super::{Eval, can_be_reread};
@@ -22,8 +22,8 @@ streamlsh_core::named_enum! {
 }
 
 impl Equal {
-    fn of(self, census: &Census) -> f64 {
-        (if self == Self::Copies { census.entries } else { census.bytes }).max(1) as f64
+    fn of(self, stats: &Stats) -> f64 {
+        (if self == Self::Copies { stats.entries } else { stats.bytes }).max(1) as f64
     }
 }
 
@@ -65,11 +65,13 @@ pub(super) fn equalized(
             [job.index.clone()].into_iter().chain(scaled.iter().map(|(_, index)| index.clone())).collect()
         };
         let trial = Trial { indexes: &indexes, reference: None, stride: None };
-        let censuses = search(&quiet, Task::Try(trial), &control.for_a_pass(), |_, _| {})?.censuses;
-        let Some((first, others)) = censuses.split_first().filter(|_| !control.is_stopping()) else { break };
+        let plan_stats = search(&quiet, Task::Try(trial), &control.for_a_pass(), |_, _| {})?.plan_stats;
+        let Some((first, others)) = plan_stats.split_first().filter(|_| !control.is_stopping()) else {
+            break;
+        };
         is_settled.clear();
-        for ((equal, index), census) in scaled.iter_mut().zip(others) {
-            let factor = equal.of(first) / equal.of(census);
+        for ((equal, index), stats) in scaled.iter_mut().zip(others) {
+            let factor = equal.of(first) / equal.of(stats);
             is_settled.push((factor - 1.0).abs() <= TOLERANCE);
             if (factor - 1.0).abs() > TOLERANCE && pass < MAX_PASSES {
                 index.retention = index.retention.scaled(factor).unwrap_or(index.retention);

@@ -1,7 +1,7 @@
 //! Measures a method of `follow` against the exact one, both in one dataflow.
 
 use serde::Serialize;
-use streamlsh_core::follow::Found;
+use streamlsh_core::follow::ObjectMatch;
 
 use crate::follow::follow_each;
 use crate::search::quality::Quality;
@@ -34,7 +34,7 @@ pub struct FollowEvaluation {
 /// Runs the job's method beside the exact one. Returns `None` on any process of a cluster but the first.
 pub fn evaluate_follow(job: &Job, control: &Control) -> Result<Option<FollowEvaluation>, Error> {
     let (mut quality, mut accuracy) = (Quality::default(), 0.0);
-    let observe = |by_plan: &[Vec<Found>]| {
+    let observe = |by_plan: &[Vec<ObjectMatch>]| {
         if let [found, ideal] = by_plan
             && let Some(kth) = ideal.last()
         {
@@ -43,9 +43,9 @@ pub fn evaluate_follow(job: &Job, control: &Control) -> Result<Option<FollowEval
             quality.add(found, ideal, |found| (found.object, found.score));
         }
     };
-    let (report, census) =
+    let (report, stats) =
         follow_each(&job.stateless(), vec![job.follow.clone(), job.follow.ideal()], control, observe)?;
-    let Some(census) = census else { return Ok(None) };
+    let Some(stats) = stats else { return Ok(None) };
     let per_event = |total: f64| total / report.events.max(1) as f64;
     let comparisons = per_event(report.comparisons as f64);
     Ok(Some(FollowEvaluation {
@@ -54,7 +54,7 @@ pub fn evaluate_follow(job: &Job, control: &Control) -> Result<Option<FollowEval
         ncs: quality.ncs(),
         comparisons,
         pruned: 1.0 - comparisons / report.live_items.max(1) as f64,
-        microseconds_per_event: per_event(census.busy.as_secs_f64() * 1e6),
+        microseconds_per_event: per_event(stats.busy.as_secs_f64() * 1e6),
         evaluated: quality.count(),
         events: report.events,
         report,

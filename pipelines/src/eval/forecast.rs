@@ -1,10 +1,10 @@
 //! The papers' formulas, for a stream that is only described.
 
 use serde::Serialize;
-use streamlsh_core::index::retention::Cause;
+use streamlsh_core::index::retention::ExpiryCause;
 use streamlsh_core::plan::{Flow, Pair};
 use streamlsh_core::record::Kind;
-use streamlsh_core::tune::Sample;
+use streamlsh_core::tune::ItemSample;
 
 use crate::job::memory;
 use crate::{Error, Family, Job, Metric, Probe};
@@ -85,7 +85,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     limits.min_similarity = limits.min_similarity.or(similarity);
     limits.check()?;
     memory::check(job, 0)?;
-    if popularity > 0.0 && index.retention.cause() != Cause::Chance {
+    if popularity > 0.0 && index.retention.cause() != ExpiryCause::Chance {
         return Err(Error::Usage(
             "--popularity has a formula only under --retention smooth:P or half-life:D".into(),
         ));
@@ -104,7 +104,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
         index.probe =
             if index.probe == Probe::Auto && !index.cache_near { Probe::Exact } else { index.probe };
     }
-    let plan = index.plan(&Sample::of_kind(if is_of_sets { Kind::Set } else { Kind::Sparse }), limits)?;
+    let plan = index.plan(&ItemSample::of_kind(if is_of_sets { Kind::Set } else { Kind::Sparse }), limits)?;
 
     let flow = rate.map(|rate| Flow { rate, quality: mean_quality.unwrap_or(quality) });
     let settled_age = if popularity > 0.0 { f64::INFINITY } else { 0.0 };
@@ -121,7 +121,7 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
             "the formula for --retention {policy} needs --rate, a --tick of time, and for buckets hyperplanes"
         )));
     }
-    let has_lifetimes = matches!(index.retention.cause(), Cause::Chance | Cause::FullTable);
+    let has_lifetimes = matches!(index.retention.cause(), ExpiryCause::Chance | ExpiryCause::FullTable);
     let per_copy = BYTES_PER_COPY + if has_lifetimes { BYTES_PER_LIFETIME } else { 0.0 };
     let per_item = BYTES_PER_ITEM + f64::from(item_bytes);
     let bytes = |(entries, items): (f64, f64)| {

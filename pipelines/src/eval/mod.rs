@@ -19,10 +19,10 @@ use self::tally::Tally;
 pub use self::tally::{Curves, Point};
 pub use self::tune::{Tuning, tune};
 use crate::cluster::Followers;
-use crate::intake::merger::{Intake, Stall};
+use crate::intake::merger::{SourceMerger, Stall};
 use crate::job::memory;
 use crate::search::{Searched, Task, Trial, search};
-use crate::state::Header;
+use crate::state::CheckpointHeader;
 use crate::{Control, Endpoint, Error, IndexOptions, Job, Report};
 
 /// Of a stream whose length is unknown, one item in this many is sampled.
@@ -122,7 +122,7 @@ pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<E
         return Ok(None);
     };
     measurements.iter_mut().skip(1).zip(equals).for_each(|(measurement, equal)| measurement.equal = equal);
-    let exact_comparisons = run.censuses.last().map_or(0, |ideal| ideal.comparisons);
+    let exact_comparisons = run.plan_stats.last().map_or(0, |ideal| ideal.comparisons);
     Ok(Some(Evaluation {
         measured: measurements.remove(0),
         compared: measurements,
@@ -164,8 +164,8 @@ fn measure(
     }
     let per_query = |total: f64| total / run.report.queries.max(1) as f64;
     let measurement = |number: usize| {
-        let (plan, census) = (&run.plans[number], &run.censuses[number]);
-        let (memory_was_full, flow) = (census.evicted > 0, run.flow(plan));
+        let (plan, stats) = (&run.plans[number], &run.plan_stats[number]);
+        let (memory_was_full, flow) = (stats.evicted > 0, run.flow(plan));
         let (predicted_recall, curves) =
             tally.curves(number, job.read.limits, (!memory_was_full).then_some((plan, run.clock, flow)));
         Measurement {
@@ -174,20 +174,20 @@ fn measure(
             recall: tally.quality(number).recall(),
             predicted_recall,
             ncs: tally.quality(number).ncs(),
-            comparisons: per_query(census.comparisons as f64),
-            messages: per_query(census.messages as f64),
-            hops: per_query(census.hops as f64),
-            microseconds_per_query: per_query(census.searching.as_secs_f64() * 1e6),
-            microseconds_per_item: census.busy.saturating_sub(census.searching).as_secs_f64() * 1e6
+            comparisons: per_query(stats.comparisons as f64),
+            messages: per_query(stats.messages as f64),
+            hops: per_query(stats.hops as f64),
+            microseconds_per_query: per_query(stats.searching.as_secs_f64() * 1e6),
+            microseconds_per_item: stats.busy.saturating_sub(stats.searching).as_secs_f64() * 1e6
                 / run.report.items.max(1) as f64,
-            live_items: census.live_items,
-            entries: census.entries,
+            live_items: stats.live_items,
+            entries: stats.entries,
             predicted_entries: plan
                 .expected_size(flow)
                 .filter(|_| !memory_was_full)
                 .map(|(entries, _)| entries * plan.cache_factor(job.layout().workers())),
-            index_bytes: census.bytes,
-            memory: memory::expected(job, run.weight_bytes, census.peak_bytes / job.share().processes as u64),
+            index_bytes: stats.bytes,
+            memory: memory::expected(job, run.weight_bytes, stats.peak_bytes / job.share().processes as u64),
             memory_was_full,
             curves,
         }
@@ -211,13 +211,15 @@ fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     let (alone, followers) =
         (Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() }, Followers::default());
     let control = control.for_a_pass();
-    let (mut intake, mut items) =
-        (Intake::open(&alone, &Header::new(&alone, Vec::new()), &followers, &control, None)?, 0);
+    let (mut merger, mut items) = (
+        SourceMerger::open(&alone, &CheckpointHeader::new(&alone, Vec::new()), &followers, &control, None)?,
+        0,
+    );
     loop {
-        match intake.read_ahead()? {
+        match merger.read_ahead()? {
             Ok(queued) => items += u64::from(matches!(queued.entry.action, Ok(Action::Insert { .. }))),
-            Err(Stall::Ended) => return intake.close().map(|()| (items / samples.max(1)).max(1)),
-            Err(stall) => intake.wait(stall),
+            Err(Stall::Ended) => return merger.close().map(|()| (items / samples.max(1)).max(1)),
+            Err(stall) => merger.wait(stall),
         }
     }
 }

@@ -5,18 +5,18 @@ use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_core::base::clock::Clock;
-use streamlsh_core::base::stats::Census;
-use streamlsh_core::follow::{Event, Objects, worker_of};
-use streamlsh_core::message::checkpoint::Memento;
+use streamlsh_core::base::stats::Stats;
+use streamlsh_core::follow::{KeyEvent, Objects, worker_of};
+use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::{Action, Id, Term};
-use streamlsh_operators::Share;
+use streamlsh_operators::WorkerEvents;
 
 use super::writer::Manifest;
-use crate::intake::Inlet;
+use crate::intake::Intake;
 use crate::intake::merger::Stall;
-use crate::intake::validator::{Message, Verdict};
+use crate::intake::validator::{KafkaParts, Validated};
 use crate::runtime::engine::Engine;
-use crate::runtime::snapshots::Pager;
+use crate::runtime::snapshots::SnapshotClient;
 use crate::{Error, FollowOptions, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.
@@ -24,16 +24,16 @@ const BATCH_LOAD: usize = 1 << 19;
 const MATCH_LOAD: usize = 16;
 
 pub(super) struct Dealer<'a, 'run> {
-    inlet: &'a mut Inlet<'run>,
+    intake: &'a mut Intake<'run>,
     options: &'a FollowOptions,
     objects: Arc<Objects>,
-    engine: Engine<Share>,
-    pager: Pager,
-    manifests: Sender<Manifest>,
+    engine: Engine<WorkerEvents>,
+    snapshot_client: SnapshotClient,
+    pending_batches: Sender<Manifest>,
     has_writer: bool,
     /// By worker.
-    shares: Vec<Share>,
-    manifest: Manifest,
+    shares: Vec<WorkerEvents>,
+    pending: Manifest,
     records: u32,
     load: usize,
     answer_load: usize,
@@ -43,50 +43,52 @@ pub(super) struct Dealer<'a, 'run> {
 impl<'a, 'run> Dealer<'a, 'run> {
     pub(super) fn new(
         job: &'a Job,
-        inlet: &'a mut Inlet<'run>,
+        intake: &'a mut Intake<'run>,
         objects: Arc<Objects>,
-        (engine, pager): (Engine<Share>, Pager),
-        manifests: Sender<Manifest>,
+        (engine, snapshot_client): (Engine<WorkerEvents>, SnapshotClient),
+        pending_batches: Sender<Manifest>,
     ) -> Self {
         Self {
             options: &job.follow,
             engine,
-            pager,
-            manifests,
+            snapshot_client,
+            pending_batches,
             has_writer: true,
-            shares: vec![Share::default(); job.layout().workers()],
-            manifest: Manifest::default(),
+            shares: vec![WorkerEvents::default(); job.layout().workers()],
+            pending: Manifest::default(),
             records: 0,
             load: 0,
-            answer_load: size_of::<Event>() + MATCH_LOAD * job.follow.top.get().min(objects.count()),
-            clock: inlet.keeper.past.clock,
+            answer_load: size_of::<KeyEvent>() + MATCH_LOAD * job.follow.top.get().min(objects.count()),
+            clock: intake.checkpoints.past.clock,
             objects,
-            inlet,
+            intake,
         }
     }
 
     /// Takes the saved `windows`, and then records until there are no more. Returns the census of each plan.
     pub(super) fn run(
         mut self,
-        windows: impl Iterator<Item = Result<Memento, Error>>,
+        windows: impl Iterator<Item = Result<StateEntry, Error>>,
         writer: &Receiver<()>,
-    ) -> Result<Vec<Census>, Error> {
+    ) -> Result<Vec<Stats>, Error> {
         let dealt = self.restore(windows).and_then(|()| self.take_all());
         self.send();
         let saved = dealt.and_then(|()| {
-            if self.inlet.is_due_at_end(self.clock, writer)? {
+            if self.intake.is_due_at_end(self.clock, writer)? {
                 self.save();
             }
-            self.inlet.keeper.settle(writer)
+            self.intake.checkpoints.settle(writer)
         });
         // Workers that fail take a checkpoint under way with them, and they know why.
-        self.engine.finish().and_then(|censuses| saved.map(|()| censuses))
+        self.engine.finish().and_then(|plan_stats| saved.map(|()| plan_stats))
     }
 
-    fn restore(&mut self, windows: impl Iterator<Item = Result<Memento, Error>>) -> Result<(), Error> {
-        for memento in windows {
-            let (bytes, key, window) = match memento.map(|memento| (memento.bytes(), memento))? {
-                (bytes, Memento::Window(key, window)) if window.fits(self.options) => (bytes, key, window),
+    fn restore(&mut self, windows: impl Iterator<Item = Result<StateEntry, Error>>) -> Result<(), Error> {
+        for state_entry in windows {
+            let (bytes, key, window) = match state_entry
+                .map(|state_entry| (state_entry.bytes(), state_entry))?
+            {
+                (bytes, StateEntry::Window(key, window)) if window.fits(self.options) => (bytes, key, window),
                 _ => {
                     return Err(Error::Failed(
                         "the checkpoint holds something that is not from follow".into(),
@@ -102,20 +104,20 @@ impl<'a, 'run> Dealer<'a, 'run> {
     }
 
     fn take_all(&mut self) -> Result<(), Error> {
-        while !self.inlet.gate.is_shut() && self.has_writer {
-            match self.inlet.intake.next(None)? {
+        while !self.intake.validator.is_shut() && self.has_writer {
+            match self.intake.merger.next(None)? {
                 Ok(queued) => {
                     self.load += queued.entry.size();
-                    let verdict = self.inlet.gate.judge(queued);
+                    let verdict = self.intake.validator.validate(queued);
                     self.take(verdict);
                 }
                 Err(Stall::Ended) => break,
                 Err(stall) => {
                     self.send();
-                    self.inlet.wait(stall);
+                    self.intake.wait(stall);
                 }
             }
-            if self.inlet.is_due()? {
+            if self.intake.is_due()? {
                 self.save();
             }
         }
@@ -124,26 +126,27 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     /// Ends the batch with a checkpoint.
     fn save(&mut self) {
-        let (header, objects) = (self.inlet.header(self.clock), Arc::clone(&self.objects).snapshot());
-        self.manifest.cut = self.inlet.keeper.cut(header, objects, Some(self.pager.clone()));
+        let (header, objects) = (self.intake.header(self.clock), Arc::clone(&self.objects).snapshot());
+        self.pending.checkpoint =
+            self.intake.checkpoints.checkpoint(header, objects, Some(self.snapshot_client.clone()));
         self.send();
     }
 
-    fn take(&mut self, verdict: Verdict) {
+    fn take(&mut self, verdict: Validated) {
         match verdict {
-            Verdict::Accepted(mut record) => {
+            Validated::Accepted(mut record) => {
                 self.clock.advance(record.time);
                 match record.action {
                     Action::Tokens(tokens) => {
                         tokens.into_iter().for_each(|token| self.deal(&record.id, Some(token)))
                     }
-                    _ => Message::deleted_ids(&mut record.message, &record.id)
+                    _ => KafkaParts::deleted_ids(&mut record.message, &record.id)
                         .iter()
                         .for_each(|key| self.deal(key, None)),
                 }
             }
-            Verdict::Refused(refusal, _) => {
-                self.manifest.refusals.push((self.records, refusal));
+            Validated::Refused(refusal, _) => {
+                self.pending.refusals.push((self.records, refusal));
                 self.count_record();
             }
         }
@@ -153,7 +156,7 @@ impl<'a, 'run> Dealer<'a, 'run> {
         if token.is_some() {
             self.clock.count_item();
         }
-        let event = Event { index: self.records, clock: self.clock, key: key.clone(), token };
+        let event = KeyEvent { index: self.records, clock: self.clock, key: key.clone(), token };
         let worker = worker_of(key, self.shares.len());
         self.shares[worker].events.push(event);
         self.load += self.answer_load + 2 * key.len();
@@ -169,15 +172,15 @@ impl<'a, 'run> Dealer<'a, 'run> {
 
     /// Sends what has gathered, once there is room for it.
     fn send(&mut self) {
-        self.inlet.publish();
-        let (end, saves) = (self.clock, self.manifest.cut.is_some());
+        self.intake.publish();
+        let (end, saves) = (self.clock, self.pending.checkpoint.is_some());
         if std::mem::take(&mut self.records) == 0 && !saves {
             return;
         }
-        (self.load, self.manifest.dispatched) = (0, Some(Instant::now()));
-        let share = |(worker, share)| Share { worker, end, saves, ..std::mem::take(share) };
+        (self.load, self.pending.dispatched) = (0, Some(Instant::now()));
+        let share = |(worker, share)| WorkerEvents { worker, end, saves, ..std::mem::take(share) };
         let shares = self.shares.iter_mut().enumerate().map(share).collect();
-        self.has_writer = self.manifests.send(std::mem::take(&mut self.manifest)).is_ok();
+        self.has_writer = self.pending_batches.send(std::mem::take(&mut self.pending)).is_ok();
         if self.has_writer {
             self.engine.submit(shares);
         }

@@ -16,22 +16,22 @@ use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::output::csv::Columns;
-use streamlsh_core::base::stats::Census;
-use streamlsh_core::follow::{Found, Objects, ObjectsBuilder};
-use streamlsh_core::message::checkpoint::Memento;
+use streamlsh_core::base::stats::Stats;
+use streamlsh_core::follow::{ObjectMatch, Objects, ObjectsBuilder};
+use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::Action;
 
-use self::dataflow::Blueprint;
+use self::dataflow::FollowSpec;
 use self::dispatch::Dealer;
 use self::writer::Writer;
 use crate::cluster::{self, Followers};
-use crate::intake::Inlet;
+use crate::intake::Intake;
 use crate::intake::merger::Stall;
-use crate::intake::validator::{Message, Record, Verdict};
+use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
 use crate::output::{Output, beside_writer};
 use crate::runtime::workers::Mesh;
-use crate::state::Mementos;
+use crate::state::StateEntries;
 use crate::{Control, Error, FollowOptions, Job, Report};
 
 /// Keeps the best of the job's objects for each key of its events, until they end or `control` stops it.
@@ -48,19 +48,18 @@ pub(crate) fn follow_each(
     job: &Job,
     plans: Vec<FollowOptions>,
     control: &Control,
-    observe: impl FnMut(&[Vec<Found>]) + Send,
-) -> Result<(Report, Option<Census>), Error> {
+    observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
+) -> Result<(Report, Option<Stats>), Error> {
     job.check_following()?;
-    let start = |blueprint, mesh| {
-        Ok(dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control)?.0)
-    };
-    let mut census = None;
+    let start =
+        |spec, mesh| Ok(dataflow::start(job, spec, mesh, crossbeam_channel::unbounded().0, control)?.0);
+    let mut stats = None;
     let report = cluster::run(job, control, start, |followers, mesh| {
         let report;
-        (report, census) = lead(job, plans, control, followers, mesh, observe)?;
+        (report, stats) = lead(job, plans, control, followers, mesh, observe)?;
         Ok(report)
     })?;
-    Ok((report, census))
+    Ok((report, stats))
 }
 
 fn lead(
@@ -69,58 +68,61 @@ fn lead(
     control: &Control,
     followers: &Followers,
     mesh: Mesh,
-    observe: impl FnMut(&[Vec<Found>]) + Send,
-) -> Result<(Report, Option<Census>), Error> {
+    observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
+) -> Result<(Report, Option<Stats>), Error> {
     let started = Instant::now();
     let settings = [streamlsh_core::settings! { "the command": "follow", }, job.follow.settings()].concat();
-    let (mut inlet, mut output) =
-        Inlet::open(job, settings, Some(Columns::WINDOWS), followers, control, None)?;
-    let mut mementos = inlet.keeper.mementos()?.peekable();
-    let objects = Arc::new(read_objects(&mut mementos, &mut inlet, &mut output)?);
+    let (mut intake, mut output) =
+        Intake::open(job, settings, Some(Columns::WINDOWS), followers, control, None)?;
+    let mut state_entries = intake.checkpoints.state_entries()?.peekable();
+    let objects = Arc::new(read_objects(&mut state_entries, &mut intake, &mut output)?);
     memory::check(job, objects.bytes(&job.follow) as u64)?;
-    inlet.gate.report.index = job.follow.to_string();
-    tracing::info!("following {} objects with {}", objects.count(), inlet.gate.report.index);
+    intake.validator.report.index = job.follow.to_string();
+    tracing::info!("following {} objects with {}", objects.count(), intake.validator.report.index);
 
-    let blueprint = Blueprint { plans, objects: Arc::clone(&objects) };
-    followers.start(&blueprint);
-    let (manifests, owed) = crossbeam_channel::bounded(2 * job.layout().workers());
+    let spec = FollowSpec { plans, objects: Arc::clone(&objects) };
+    followers.start(&spec);
+    let (pending_batches, owed) = crossbeam_channel::bounded(2 * job.layout().workers());
     let (answers, answered) = crossbeam_channel::unbounded();
-    let started_dataflow = dataflow::start(job, blueprint, mesh, answers, control)?;
-    let dealer = Dealer::new(job, &mut inlet, Arc::clone(&objects), started_dataflow, manifests);
+    let started_dataflow = dataflow::start(job, spec, mesh, answers, control)?;
+    let dealer = Dealer::new(job, &mut intake, Arc::clone(&objects), started_dataflow, pending_batches);
     let mut writer = Writer { output, objects: &objects, emit: job.follow.emit, control, observe };
-    let censuses =
-        beside_writer(control, || writer.write_all(owed, answered), |writer| dealer.run(mementos, &writer))?;
-    let report = inlet.close()?.completed(job, started, censuses.first());
-    Ok((Report { live_items: objects.count() as u64, ..report }, censuses.first().copied()))
+    let plan_stats = beside_writer(
+        control,
+        || writer.write_all(owed, answered),
+        |writer| dealer.run(state_entries, &writer),
+    )?;
+    let report = intake.close()?.completed(job, started, plan_stats.first());
+    Ok((Report { live_items: objects.count() as u64, ..report }, plan_stats.first().copied()))
 }
 
 /// The saved objects, and then those of the sources. Events wait, unread, until this is done.
 fn read_objects(
-    mementos: &mut Peekable<Mementos>,
-    inlet: &mut Inlet<'_>,
+    state_entries: &mut Peekable<StateEntries>,
+    intake: &mut Intake<'_>,
     output: &mut Output,
 ) -> Result<Objects, Error> {
-    let (Inlet { intake, gate, .. }, mut objects) = (inlet, ObjectsBuilder::default());
-    while let Some(Ok(Memento::Object(id, tokens))) =
-        mementos.next_if(|next| matches!(next, Ok(Memento::Object(_, tokens)) if !tokens.is_empty()))
+    let (Intake { merger, validator, .. }, mut objects) = (intake, ObjectsBuilder::default());
+    while let Some(Ok(StateEntry::Object(id, tokens))) =
+        state_entries.next_if(|next| matches!(next, Ok(StateEntry::Object(_, tokens)) if !tokens.is_empty()))
     {
         objects.insert(id, tokens);
     }
-    while !gate.is_shut() {
-        match intake.next(Some(Role::Objects))?.map(|queued| gate.judge(queued)) {
-            Ok(Verdict::Accepted(Record { id, action: Action::Tokens(tokens), .. })) => {
+    while !validator.is_shut() {
+        match merger.next(Some(Role::Objects))?.map(|queued| validator.validate(queued)) {
+            Ok(Validated::Accepted(ValidRecord { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)
             }
-            Ok(Verdict::Accepted(mut delete)) => {
-                Message::deleted_ids(&mut delete.message, &delete.id).iter().for_each(|id| objects.delete(id))
-            }
-            Ok(Verdict::Refused(refusal, _)) => output.refuse(refusal, None)?,
+            Ok(Validated::Accepted(mut delete)) => KafkaParts::deleted_ids(&mut delete.message, &delete.id)
+                .iter()
+                .for_each(|id| objects.delete(id)),
+            Ok(Validated::Refused(refusal, _)) => output.refuse(refusal, None)?,
             Err(Stall::Ended) => break,
-            Err(stall) => intake.wait(stall),
+            Err(stall) => merger.wait(stall),
         }
     }
     output.flush()?;
     // Or a live stream would get empty answers for ever.
-    gate.check_sources()?;
+    validator.check_sources()?;
     Ok(objects.finish())
 }

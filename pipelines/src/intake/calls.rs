@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use streamlsh_connectors::call::{Call, Caller, Reply, Request, Write};
+use streamlsh_connectors::call::{Call, Caller, Reply, Request, WriteRequest};
 use streamlsh_connectors::entry::Entry;
 
 use crate::cluster::Replies;
 use crate::deadlines::Ticket;
 
-pub(crate) enum Inquiry {
+pub(crate) enum ReadRequest {
     Search(Box<Entry>),
     Hangup,
     Ping,
@@ -21,10 +21,10 @@ struct Waiting<T> {
     expiry: Instant,
 }
 
-pub(crate) struct Calls {
+pub(crate) struct CallQueue {
     pub(crate) replies: Replies,
-    inquiries: VecDeque<Waiting<Inquiry>>,
-    writes: VecDeque<Waiting<Write>>,
+    reads: VecDeque<Waiting<ReadRequest>>,
+    writes: VecDeque<Waiting<WriteRequest>>,
     /// None expires before this.
     next_expiry: Option<Instant>,
     /// Whether they are being taken, all earlier writes having been.
@@ -33,52 +33,52 @@ pub(crate) struct Calls {
     pub(crate) shed: u64,
 }
 
-impl Calls {
+impl CallQueue {
     pub(crate) fn new(replies: Replies) -> Self {
-        let (inquiries, writes) = Default::default();
-        Self { replies, inquiries, writes, next_expiry: None, is_open: false, shed: 0 }
+        let (reads, writes) = Default::default();
+        Self { replies, reads, writes, next_expiry: None, is_open: false, shed: 0 }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.inquiries.is_empty() && self.writes.is_empty()
+        self.reads.is_empty() && self.writes.is_empty()
     }
 
-    pub(crate) fn push(&mut self, Call { caller, request, patience }: Call, now: Instant) {
+    pub(crate) fn push(&mut self, Call { caller, request, timeout }: Call, now: Instant) {
         let deadline = match &request {
             Request::Search(entry) => entry.action.as_ref().ok().and_then(Ticket::allowed_by),
             _ => None,
         };
-        let expiry = now + deadline.unwrap_or(patience);
+        let expiry = now + deadline.unwrap_or(timeout);
         self.next_expiry = Some(self.next_expiry.map_or(expiry, |next| next.min(expiry)));
         let request = match request {
             Request::Write(request) => return self.writes.push_back(Waiting { caller, request, expiry }),
-            Request::Search(entry) => Inquiry::Search(entry),
+            Request::Search(entry) => ReadRequest::Search(entry),
             // Or hangups could pile up, after the searches that they are for have expired.
-            Request::Hangup if self.inquiries.iter().any(|waiting| waiting.caller == caller) => {
-                self.inquiries.retain(|waiting| waiting.caller != caller);
+            Request::Hangup if self.reads.iter().any(|waiting| waiting.caller == caller) => {
+                self.reads.retain(|waiting| waiting.caller != caller);
                 return self.replies.send(caller, Reply::Done);
             }
-            Request::Hangup => Inquiry::Hangup,
-            Request::Ping => Inquiry::Ping,
+            Request::Hangup => ReadRequest::Hangup,
+            Request::Ping => ReadRequest::Ping,
         };
-        self.inquiries.push_back(Waiting { caller, request, expiry });
+        self.reads.push_back(Waiting { caller, request, expiry });
     }
 
     /// For a stream that would begin as soon as any other call came.
     pub(crate) fn answer_pings(&mut self) {
-        for waiting in std::mem::take(&mut self.inquiries) {
+        for waiting in std::mem::take(&mut self.reads) {
             match waiting.request {
-                Inquiry::Ping => self.replies.send(waiting.caller, Reply::Done),
-                _ => self.inquiries.push_back(waiting),
+                ReadRequest::Ping => self.replies.send(waiting.caller, Reply::Done),
+                _ => self.reads.push_back(waiting),
             }
         }
     }
 
-    pub(crate) fn take_inquiries(&mut self) -> impl ExactSizeIterator<Item = (Caller, Inquiry)> + use<> {
-        std::mem::take(&mut self.inquiries).into_iter().map(|waiting| (waiting.caller, waiting.request))
+    pub(crate) fn take_reads(&mut self) -> impl ExactSizeIterator<Item = (Caller, ReadRequest)> + use<> {
+        std::mem::take(&mut self.reads).into_iter().map(|waiting| (waiting.caller, waiting.request))
     }
 
-    pub(crate) fn take_write(&mut self) -> Option<(Caller, Write)> {
+    pub(crate) fn take_write(&mut self) -> Option<(Caller, WriteRequest)> {
         self.writes.pop_front().map(|waiting| (waiting.caller, waiting.request))
     }
 
@@ -91,7 +91,7 @@ impl Calls {
         if self.next_expiry.is_none_or(|next| now < next) {
             return;
         }
-        let Self { replies, inquiries, writes, shed, .. } = self;
+        let Self { replies, reads, writes, shed, .. } = self;
         let is_wanted = |caller, expiry| {
             if expiry <= now {
                 replies.send(caller, Reply::Expired);
@@ -99,15 +99,15 @@ impl Calls {
             expiry > now
         };
         writes.retain(|waiting| is_wanted(waiting.caller, waiting.expiry));
-        inquiries.retain(|waiting| match &waiting.request {
-            Inquiry::Hangup => true,
-            Inquiry::Search(entry) if entry.ticket.is_some() => {
+        reads.retain(|waiting| match &waiting.request {
+            ReadRequest::Hangup => true,
+            ReadRequest::Search(entry) if entry.ticket.is_some() => {
                 *shed += u64::from(waiting.expiry <= now);
                 waiting.expiry > now
             }
             _ => is_wanted(waiting.caller, waiting.expiry),
         });
-        let expiries = inquiries.iter().map(|each| each.expiry).chain(writes.iter().map(|each| each.expiry));
+        let expiries = reads.iter().map(|each| each.expiry).chain(writes.iter().map(|each| each.expiry));
         self.next_expiry = expiries.filter(|&expiry| expiry > now).min();
     }
 }

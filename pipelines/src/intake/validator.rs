@@ -7,19 +7,19 @@ use streamlsh_connectors::cause::{self, CAUSES};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::extra_memory::Reservation;
 use streamlsh_connectors::message::Envelope;
-use streamlsh_connectors::output::json::Refusal;
+use streamlsh_connectors::output::json::RejectedRecord;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::base::time::{Span, Time};
-use streamlsh_core::index::retention::Cause;
+use streamlsh_core::index::retention::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
-use super::merger::Queued;
+use super::merger::OrderedEntry;
 use super::merger::present::NEAR_THE_PRESENT;
-use super::merger::split::Turn;
+use super::merger::split::SortKey;
 use crate::deadlines::TicketNumber;
 use crate::job::memory;
 use crate::job::monitor::Status;
-use crate::state::{Answered, Header, KeyIds};
+use crate::state::{Answered, CheckpointHeader, KeyIds};
 use crate::{Control, Error, Job, Report};
 
 /// The log names this many refusals; `--rejects` gets them all.
@@ -35,7 +35,7 @@ const STAMP_TOLERANCE: Span = Span::seconds(1);
 const SAVED_KIND: &str = "; the state fixes the kind and dimension of content";
 
 /// An entry that has passed, with its id and time settled.
-pub(crate) struct Record {
+pub(crate) struct ValidRecord {
     pub(crate) role: Role,
     /// `None` if it came in a call.
     pub(crate) source: Option<usize>,
@@ -49,31 +49,31 @@ pub(crate) struct Record {
     /// Who gets its answers, if not the output.
     pub(crate) caller: Option<Caller>,
     /// What it has only if it came from a topic, and then seldom.
-    pub(crate) message: Option<Box<Message>>,
+    pub(crate) message: Option<Box<KafkaParts>>,
 }
 
-/// The parts of a Kafka message that a [`Record`] has no other place for.
-pub(crate) struct Message {
+/// The parts of a Kafka message that a [`ValidRecord`] has no other place for.
+pub(crate) struct KafkaParts {
     /// Set if the run passes messages on.
     pub(crate) envelope: Option<Box<Envelope>>,
     /// For a tombstone, the ids that it deletes, if they are not just the record's own.
     pub(crate) deleted: Option<Vec<Id>>,
 }
 
-impl Message {
+impl KafkaParts {
     /// The ids that a delete with this `id` and `message` acts on.
     pub(crate) fn deleted_ids(message: &mut Option<Box<Self>>, id: &Id) -> Vec<Id> {
         message.as_mut().and_then(|message| message.deleted.take()).unwrap_or_else(|| vec![id.clone()])
     }
 }
 
-pub(crate) enum Verdict {
-    Accepted(Record),
+pub(crate) enum Validated {
+    Accepted(ValidRecord),
     /// With the id to send an error to, if it was a query that has one.
-    Refused(Refusal, Option<Id>),
+    Refused(RejectedRecord, Option<Id>),
 }
 
-struct Tally {
+struct SourceCounts {
     source: Source,
     /// Whether it ends, and can be read again.
     is_finite: bool,
@@ -83,7 +83,7 @@ struct Tally {
     first_refusal: Option<String>,
 }
 
-pub(crate) struct Gate {
+pub(crate) struct Validator {
     /// The run's kind of content, once an item has fixed it.
     pub(crate) kind: Option<Kind>,
     is_kind_saved: bool,
@@ -92,7 +92,7 @@ pub(crate) struct Gate {
     refusals: [u64; CAUSES],
     /// The items of all runs that callers have written without ids.
     pub(crate) unnamed: u64,
-    sources: Vec<Tally>,
+    sources: Vec<SourceCounts>,
     /// Whether any source of items is a topic.
     reads_topic: bool,
     strict: bool,
@@ -109,15 +109,15 @@ pub(crate) struct Gate {
     key_memory: Reservation,
 }
 
-impl Gate {
+impl Validator {
     /// Takes over the parts of `past` that only the gate changes.
-    pub(crate) fn new(job: &Job, past: &mut Header, control: &Control) -> Self {
+    pub(crate) fn new(job: &Job, past: &mut CheckpointHeader, control: &Control) -> Self {
         let (mut keys, key_copies) = (std::mem::take(&mut past.keys), 1 + usize::from(job.state.is_some()));
         let accepted = past.sources.iter().map(|source| source.has_accepted);
         let tally = |(source, accepted): (Source, _)| {
             let is_topic = source.endpoint.is_topic();
             let is_finite = if is_topic { job.read.until_end } else { !source.endpoint.is_pipe() };
-            Tally { source, is_finite, is_topic, accepted, refused: 0, first_refusal: None }
+            SourceCounts { source, is_finite, is_topic, accepted, refused: 0, first_refusal: None }
         };
         Self {
             kind: past.kind,
@@ -128,7 +128,7 @@ impl Gate {
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             reads_topic: job.items.iter().any(|source| source.is_topic()),
             strict: job.strict,
-            minds_leaps: matches!(job.index.retention.cause(), Cause::Age | Cause::Chance),
+            minds_leaps: matches!(job.index.retention.cause(), ExpiryCause::Age | ExpiryCause::Chance),
             latest: past.latest,
             first_refusal: None,
             answered: past.answered.clone(),
@@ -140,7 +140,7 @@ impl Gate {
     }
 
     /// Adds what it has seen to the `header` that it started from.
-    pub(crate) fn note(&self, header: &mut Header) {
+    pub(crate) fn note(&self, header: &mut CheckpointHeader) {
         (header.kind, header.latest, header.unnamed) = (self.kind, self.latest, self.unnamed);
         header.items += self.report.items;
         (header.answered, header.keys) = (self.answered.clone(), self.keys.clone());
@@ -157,30 +157,35 @@ impl Gate {
         (status.clock, status.kind) = (self.latest.real(), self.kind);
     }
 
-    pub(crate) fn judge(&mut self, Queued { turn, mut entry, was_obstructed, .. }: Queued) -> Verdict {
+    pub(crate) fn validate(
+        &mut self,
+        OrderedEntry { turn, mut entry, was_obstructed, .. }: OrderedEntry,
+    ) -> Validated {
         // A stamp then excuses nothing: the record waited for its partition, and is late if the stream went on.
         entry.stamped &= !was_obstructed;
-        self.weigh(self.sources[turn.lane.source].source.role, Some(turn), entry)
+        self.validate_entry(self.sources[turn.split.source].source.role, Some(turn), entry)
     }
 
     /// A caller hears of its own faults, so they never fail the run.
-    pub(crate) fn judge_call(&mut self, role: Role, mut entry: Entry) -> Verdict {
+    pub(crate) fn validate_call(&mut self, role: Role, mut entry: Entry) -> Validated {
         if role == Role::Queries && entry.stamped {
             // The stream may have moved on while it waited.
             entry.time = entry.time.max(self.latest.real());
         }
-        self.weigh(role, None, entry)
+        self.validate_entry(role, None, entry)
     }
 
     /// A record without a `turn` came in a call.
     #[inline]
-    fn weigh(&mut self, role: Role, turn: Option<Turn>, entry: Entry) -> Verdict {
+    fn validate_entry(&mut self, role: Role, turn: Option<SortKey>, entry: Entry) -> Validated {
         let Entry { place, id, time, stamped, action, text, ticket, key, envelope, .. } = entry;
-        let origin = |gate: &Self| match turn {
-            Some(Turn { lane, .. }) => gate.sources[lane.source].source.origin(lane.partition, place),
+        let origin = |validator: &Self| match turn {
+            Some(SortKey { split, .. }) => {
+                validator.sources[split.source].source.origin(split.partition, place)
+            }
             None => Origin::Line { source: call::source_name(role).into(), line: place },
         };
-        let (source, mut hint) = (turn.map(|turn| turn.lane.source), "");
+        let (source, mut hint) = (turn.map(|turn| turn.split.source), "");
         let action = action.and_then(|action| {
             action
                 .content()
@@ -192,9 +197,9 @@ impl Gate {
         let action = match action {
             Ok(action) => action,
             Err(reason) => {
-                let refusal = Refusal { origin: origin(self), reason, text };
+                let refusal = RejectedRecord { origin: origin(self), reason, text };
                 self.count_refusal(source, &refusal, hint);
-                return Verdict::Refused(refusal, id.filter(|_| role == Role::Queries));
+                return Validated::Refused(refusal, id.filter(|_| role == Role::Queries));
             }
         };
         source.into_iter().for_each(|source| self.sources[source].accepted = true);
@@ -247,8 +252,19 @@ impl Gate {
                 format!("http:{}", self.unnamed).into()
             }
         });
-        let message = (envelope.is_some() || deleted.is_some()).then(|| Message { envelope, deleted }.into());
-        Verdict::Accepted(Record { role, source, id, time, action, text, ticket, caller: None, message })
+        let message =
+            (envelope.is_some() || deleted.is_some()).then(|| KafkaParts { envelope, deleted }.into());
+        Validated::Accepted(ValidRecord {
+            role,
+            source,
+            id,
+            time,
+            action,
+            text,
+            ticket,
+            caller: None,
+            message,
+        })
     }
 
     /// Notes the `id` that came with a Kafka `key`, or for a tombstone returns the ids that did.
@@ -310,7 +326,7 @@ impl Gate {
         }
     }
 
-    fn count_refusal(&mut self, source: Option<usize>, refusal: &Refusal, hint: &str) {
+    fn count_refusal(&mut self, source: Option<usize>, refusal: &RejectedRecord, hint: &str) {
         let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
         if let Some(source) = source {
             self.sources[source].refused += 1;
@@ -338,7 +354,7 @@ impl Gate {
 
     /// The sources that can be read again, and have had nothing but refusals so far.
     pub(crate) fn barren_sources(&self) -> impl Iterator<Item = usize> {
-        let is_barren = |tally: &&Tally| {
+        let is_barren = |tally: &&SourceCounts| {
             !tally.accepted
                 && ((tally.is_finite && tally.refused > 0)
                     || (tally.is_topic && tally.refused >= TELLING_REFUSALS))

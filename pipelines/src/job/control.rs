@@ -15,10 +15,10 @@ use crate::{Error, Report};
 
 /// Stops a job, or watches its progress. Clones act on the same job; each job needs a new one.
 #[derive(Debug, Clone)]
-pub struct Control(Arc<Shared>);
+pub struct Control(Arc<ControlState>);
 
 #[derive(Debug)]
-struct Shared {
+struct ControlState {
     is_claimed: AtomicBool,
     stopping: AtomicBool,
     /// That of the job which this is one pass of.
@@ -58,7 +58,7 @@ impl Control {
     }
 
     fn within(whole: Option<Self>) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(ControlState {
             is_claimed: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             bell: whole.as_ref().map_or_else(|| crossbeam_channel::bounded(1), |whole| whole.0.bell.clone()),
@@ -79,7 +79,7 @@ impl Control {
 
     /// The job's progress so far.
     pub fn progress(&self) -> Progress {
-        let Shared { bytes, items, queries, .. } = &*self.0;
+        let ControlState { bytes, items, queries, .. } = &*self.0;
         Progress {
             items: items.load(Relaxed),
             queries: queries.load(Relaxed),

@@ -143,7 +143,7 @@ pub(crate) fn size(bytes: u64) -> String {
 }
 
 /// Watches one process.
-pub(crate) struct Governor {
+pub(crate) struct MemoryGovernor {
     budget: Arc<Budget>,
     memory: u64,
     full_allowance: usize,
@@ -154,7 +154,7 @@ pub(crate) struct Governor {
     first_eviction: Once,
 }
 
-impl Governor {
+impl MemoryGovernor {
     pub(crate) fn new(job: &Job, budget: &Arc<Budget>, control: &Control) -> Self {
         Self {
             budget: Arc::clone(budget),

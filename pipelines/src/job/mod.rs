@@ -11,11 +11,11 @@ use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::source::{Share, Source};
-use streamlsh_core::sketch::model::Layout;
+use streamlsh_connectors::source::{PartitionShare, Source};
+use streamlsh_core::sketch::model::ClusterLayout;
 use streamlsh_core::text::Analysis;
 
-use crate::hosting::Switchboard;
+use crate::hosting::RequestChannel;
 use crate::{
     DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Kernels, Language, Limits, OutputFormat,
     ReadOptions, Secret, Span,
@@ -83,7 +83,7 @@ pub struct Job {
     /// The vector instructions to use. All give the same answers.
     pub kernels: Kernels,
     /// Set while a server stands in front of it.
-    pub(crate) switchboard: Option<Switchboard>,
+    pub(crate) request_channel: Option<RequestChannel>,
     /// Set while `dedup` writes original records to a topic.
     pub(crate) passes_messages_on: bool,
 }
@@ -118,7 +118,7 @@ impl Default for Job {
             state: None,
             checkpoint_every: None,
             kernels: Kernels::default(),
-            switchboard: None,
+            request_channel: None,
             passes_messages_on: false,
         }
     }
@@ -257,12 +257,12 @@ impl Job {
         Self { state: None, checkpoint_every: None, ..self.clone() }
     }
 
-    pub(crate) fn share(&self) -> Share {
-        Share { process: self.process, processes: self.hosts.len().max(1) }
+    pub(crate) fn share(&self) -> PartitionShare {
+        PartitionShare { process: self.process, processes: self.hosts.len().max(1) }
     }
 
-    pub(crate) fn layout(&self) -> Layout {
-        Layout { processes: self.share().processes, threads: self.workers.get() }
+    pub(crate) fn layout(&self) -> ClusterLayout {
+        ClusterLayout { processes: self.share().processes, threads: self.workers.get() }
     }
 
     /// In the order in which records of equal time take effect.
@@ -280,13 +280,13 @@ impl Job {
         let mut sources = Vec::new();
         for (role, endpoints) in self.by_role() {
             for (index, endpoint) in endpoints.iter().cloned().enumerate() {
-                let (number, reprises) = (sources.len(), Default::default());
+                let (number, resume_points) = (sources.len(), Default::default());
                 sources.push(Source {
                     endpoint,
                     role,
                     number,
                     is_first: index == 0,
-                    reprises,
+                    resume_points,
                     buffer_bytes: memory::buffer_bytes(self),
                     memory_bytes: self.memory as usize,
                     cluster: None,

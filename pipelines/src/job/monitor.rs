@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use streamlsh_connectors::cause::CAUSES;
 use streamlsh_connectors::feed::Obstacle;
-use streamlsh_core::base::stats::{Census, Cohort};
+use streamlsh_core::base::stats::{AgeSample, Stats};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Kind;
 
@@ -20,7 +20,7 @@ use crate::sync::lock;
 use crate::{Control, Report};
 
 /// A worker that is busy for longer than this is shown as it last was.
-const PATIENCE: Duration = Duration::from_millis(200);
+const TIMEOUT: Duration = Duration::from_millis(200);
 
 /// One process's view. All but `workers` is known only on process 0.
 #[derive(Debug, Clone, Default)]
@@ -50,7 +50,7 @@ pub struct Status {
     /// Answers that were delivered before a crash, and then found to be otherwise.
     pub differing_answers: u64,
     /// Those of this process, by their numbers in the cluster.
-    pub workers: BTreeMap<usize, Reading>,
+    pub workers: BTreeMap<usize, WorkerStatus>,
 }
 
 /// How far a partition's reader is behind its broker.
@@ -64,15 +64,15 @@ pub struct Lag {
 
 /// What one worker holds.
 #[derive(Debug, Clone, Default)]
-pub struct Reading {
+pub struct WorkerStatus {
     /// An item that several workers hold is counted by each.
-    pub census: Census,
+    pub stats: Stats,
     /// Its copies by age, from a sample.
-    pub cohorts: Vec<Cohort>,
+    pub age_samples: Vec<AgeSample>,
 }
 
 #[derive(Default)]
-struct Board {
+struct MonitorState {
     status: Status,
     /// Each worker's thread, and the last round that it has answered.
     posts: BTreeMap<usize, (Thread, u64)>,
@@ -80,7 +80,7 @@ struct Board {
 
 /// Shared by a job and whoever watches it.
 pub struct Monitor {
-    board: Mutex<Board>,
+    board: Mutex<MonitorState>,
     round: AtomicU64,
     answered: Condvar,
     pub(crate) on_batch: Box<dyn Fn(Duration) + Send + Sync>,
@@ -97,8 +97,9 @@ impl Monitor {
     pub fn status(&self) -> Status {
         let (round, board) = (self.round.fetch_add(1, Relaxed) + 1, self.board());
         board.posts.values().for_each(|(thread, _)| thread.unpark());
-        let is_awaited = |board: &mut Board| board.posts.values().any(|&(_, answered)| answered < round);
-        let waited = self.answered.wait_timeout_while(board, PATIENCE, is_awaited);
+        let is_awaited =
+            |board: &mut MonitorState| board.posts.values().any(|&(_, answered)| answered < round);
+        let waited = self.answered.wait_timeout_while(board, TIMEOUT, is_awaited);
         waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
     }
 
@@ -116,7 +117,7 @@ impl Monitor {
         change(&mut self.board().status);
     }
 
-    fn board(&self) -> MutexGuard<'_, Board> {
+    fn board(&self) -> MutexGuard<'_, MonitorState> {
         lock(&self.board)
     }
 }
@@ -128,7 +129,7 @@ impl fmt::Debug for Monitor {
 }
 
 /// What the `worker` on this thread calls whenever it wakes. It does nothing unless someone has asked.
-pub(crate) fn post(control: &Control, worker: usize, read: impl Fn() -> Reading) -> impl FnMut() {
+pub(crate) fn post(control: &Control, worker: usize, read: impl Fn() -> WorkerStatus) -> impl FnMut() {
     let mut answered = None;
     move || {
         let Some(monitor) = control.monitor() else { return };

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::stats::Stats;
 
 use crate::Job;
 
@@ -82,11 +82,11 @@ pub struct Report {
 
 impl Report {
     /// Adds what the workers counted, and how the run went.
-    pub(crate) fn completed(self, job: &Job, started: Instant, census: Option<&Census>) -> Self {
-        let (mut report, census) = (self, census.copied().unwrap_or_default());
+    pub(crate) fn completed(self, job: &Job, started: Instant, stats: Option<&Stats>) -> Self {
+        let (mut report, stats) = (self, stats.copied().unwrap_or_default());
         // Some may have come before there was an index to count them.
-        report.unknown_interests += census.unknown_interests;
-        Census {
+        report.unknown_interests += stats.unknown_interests;
+        Stats {
             live_items: report.live_items,
             entries: report.entries,
             comparisons: report.comparisons,
@@ -97,10 +97,10 @@ impl Report {
             bytes: report.index_bytes,
             evicted: report.evicted,
             ..
-        } = census;
-        report.half_life_items = census.half_life.map(|half_life| half_life.items);
+        } = stats;
+        report.half_life_items = stats.half_life.map(|half_life| half_life.items);
         report.half_life_seconds =
-            census.half_life.map(|half_life| half_life.time.as_secs_f64()).filter(|&time| time > 0.0);
+            stats.half_life.map(|half_life| half_life.time.as_secs_f64()).filter(|&time| time > 0.0);
         (report.workers, report.kernels) = (job.layout().workers(), job.kernels.to_string());
         report.seconds = started.elapsed().as_secs_f64();
         report

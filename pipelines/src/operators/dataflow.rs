@@ -13,11 +13,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::budget::Budget;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::index::rank::Ranked;
+use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::shard::Shard;
-use streamlsh_core::sketch::model::{Layout, Model};
+use streamlsh_core::sketch::model::{ClusterLayout, Model};
 use streamlsh_operators::{by_epoch, merge, shard, sketch};
 use timely::dataflow::StreamVec;
 use timely::dataflow::operators::vec::Map;
@@ -32,7 +32,7 @@ type Owed = (String, Result<Time, String>);
 #[derive(Clone, Serialize, Deserialize)]
 enum Part {
     Owed(Vec<Owed>),
-    List(Ranked),
+    List(RankedList),
 }
 
 impl Index {
@@ -55,7 +55,7 @@ impl Index {
         }
         // Nothing says which workers share a process, so each counts as one.
         let (layout, budget) =
-            (Layout { processes: workers, threads: 1 }, Budget::new(self.bytes_per_worker));
+            (ClusterLayout { processes: workers, threads: 1 }, Budget::new(self.bytes_per_worker));
         let model = Arc::new(Model::new(
             self.plan.clone(),
             Arc::clone(&self.weights),

@@ -157,7 +157,7 @@ impl Query {
             sought: Subject::Content(self.content.of_kind(kind)?),
             question,
             answer: true,
-            watch: None,
+            standing_id: None,
         })
     }
 }
@@ -197,11 +197,11 @@ impl Delete {
 pub struct Record {
     pub(crate) id: String,
     time: Option<Nanos>,
-    action: Action,
+    action: RecordKind,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-enum Action {
+enum RecordKind {
     Insert(Item),
     Delete,
     Search(Query),
@@ -209,25 +209,25 @@ enum Action {
 
 impl From<Item> for Record {
     fn from(mut item: Item) -> Self {
-        Self { id: std::mem::take(&mut item.id), time: item.time, action: Action::Insert(item) }
+        Self { id: std::mem::take(&mut item.id), time: item.time, action: RecordKind::Insert(item) }
     }
 }
 
 impl From<Query> for Record {
     fn from(mut query: Query) -> Self {
-        Self { id: std::mem::take(&mut query.id), time: query.time, action: Action::Search(query) }
+        Self { id: std::mem::take(&mut query.id), time: query.time, action: RecordKind::Search(query) }
     }
 }
 
 impl From<Delete> for Record {
     fn from(Delete { id, time }: Delete) -> Self {
-        Self { id, time, action: Action::Delete }
+        Self { id, time, action: RecordKind::Delete }
     }
 }
 
 impl Record {
     pub(crate) fn is_query(&self) -> bool {
-        matches!(self.action, Action::Search(_))
+        matches!(self.action, RecordKind::Search(_))
     }
 
     /// Sorts an epoch's records as those of files are.
@@ -241,9 +241,9 @@ impl Record {
         let time =
             self.time.map(|nanos| check_time(Time::checked(nanos, "its time")?, wall_clock())).transpose()?;
         let operation = match self.action {
-            Action::Insert(item) => item.into_operation(kind)?,
-            Action::Delete => Operation::Delete,
-            Action::Search(query) => query.into_operation(kind, limits)?,
+            RecordKind::Insert(item) => item.into_operation(kind)?,
+            RecordKind::Delete => Operation::Delete,
+            RecordKind::Search(query) => query.into_operation(kind, limits)?,
         };
         Ok((time, operation))
     }

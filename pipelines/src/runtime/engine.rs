@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::stats::Stats;
 use streamlsh_operators::{Epoch, Stream};
 use timely::ExchangeData;
 use timely::dataflow::InputHandleVec;
@@ -15,28 +15,28 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
-use super::workers::{Crew, Mesh, Workers};
-use crate::job::monitor::{self, Reading};
+use super::workers::{Mesh, WorkerGroup, WorkerThreads};
+use crate::job::monitor::{self, WorkerStatus};
 use crate::sync::lock;
 use crate::{Control, Error, Job};
 
 /// Worker 0 sleeps until it is told, so it must hear of a closing too, even of one by a panic.
-struct Entrance<B> {
+struct BatchSender<B> {
     batches: Sender<Vec<B>>,
-    doorkeeper: Thread,
+    first_worker: Thread,
 }
 
-impl<B> Drop for Entrance<B> {
+impl<B> Drop for BatchSender<B> {
     fn drop(&mut self) {
         self.batches = crossbeam_channel::bounded(0).0;
-        self.doorkeeper.unpark();
+        self.first_worker.unpark();
     }
 }
 
 /// Takes batches of `B`.
 pub(crate) struct Engine<B> {
-    entrance: Entrance<B>,
-    workers: Workers<Vec<Census>>,
+    sender: BatchSender<B>,
+    workers: WorkerThreads<Vec<Stats>>,
 }
 
 impl<B: Send + 'static> Engine<B> {
@@ -46,71 +46,74 @@ impl<B: Send + 'static> Engine<B> {
         mesh: Mesh,
         answers: Sender<A>,
         control: &Control,
-        work: impl Fn(&mut Worker, &Crew, Option<Door<B, A>>) -> Vec<Census> + Send + Sync + 'static,
+        work: impl Fn(&mut Worker, &WorkerGroup, Option<DriverChannels<B, A>>) -> Vec<Stats>
+        + Send
+        + Sync
+        + 'static,
     ) -> Result<Self, Error> {
         let (batches, received) = crossbeam_channel::unbounded();
-        let door = Mutex::new(Some(Door { batches: received, answers }));
-        let workers = Workers::start(job.workers.get(), mesh, control, move |worker, crew| {
-            let door = lock(&door).take_if(|_| worker.index() == 0);
-            work(worker, crew, door)
+        let channels = Mutex::new(Some(DriverChannels { batches: received, answers }));
+        let workers = WorkerThreads::start(job.workers.get(), mesh, control, move |worker, group| {
+            let channels = lock(&channels).take_if(|_| worker.index() == 0);
+            work(worker, group, channels)
         })?;
-        Ok(Self { entrance: Entrance { batches, doorkeeper: workers.first().clone() }, workers })
+        Ok(Self { sender: BatchSender { batches, first_worker: workers.first().clone() }, workers })
     }
 
     /// The queue is unbounded: the caller limits how many batches are unanswered.
     pub(crate) fn submit(&self, batch: Vec<B>) {
         // If the workers have failed, `finish` says why.
-        let _ = self.entrance.batches.send(batch);
-        self.doorkeeper().unpark();
+        let _ = self.sender.batches.send(batch);
+        self.first_worker().unpark();
     }
 
     /// Worker 0, to wake it by.
-    pub(crate) fn doorkeeper(&self) -> &Thread {
-        &self.entrance.doorkeeper
+    pub(crate) fn first_worker(&self) -> &Thread {
+        &self.sender.first_worker
     }
 
     /// Completes the batches submitted. On process 0, returns the census of each plan.
-    pub(crate) fn finish(self) -> Result<Vec<Census>, Error> {
-        drop(self.entrance);
+    pub(crate) fn finish(self) -> Result<Vec<Stats>, Error> {
+        drop(self.sender);
         Ok(self.workers.join()?.concat())
     }
 }
 
 /// Worker 0's ends of the channels from and to the rest of the process.
-pub(crate) struct Door<B, A> {
+pub(crate) struct DriverChannels<B, A> {
     batches: Receiver<Vec<B>>,
     answers: Sender<A>,
 }
 
-/// Steps `worker` until its dataflows are done. If it has the `door`, it feeds `input`, passes on each epoch's
+/// Steps `worker` until its dataflows are done. If it has the `channels`, it feeds `input`, passes on each epoch's
 /// answers once `take` has them whole, and calls `relay` whenever it wakes. `read` is for whoever watches.
 pub(crate) fn drive<B: Clone + 'static, A>(
-    (worker, crew): (&mut Worker, &Crew),
-    (door, input): (Option<Door<B, A>>, InputHandleVec<Epoch, B>),
+    (worker, group): (&mut Worker, &WorkerGroup),
+    (channels, input): (Option<DriverChannels<B, A>>, InputHandleVec<Epoch, B>),
     take: impl FnMut(Epoch) -> Option<A>,
     mut relay: impl FnMut(),
-    read: impl Fn() -> Reading,
+    read: impl Fn() -> WorkerStatus,
 ) {
-    let mut post = monitor::post(crew.control(), worker.index(), read);
+    let mut post = monitor::post(group.control(), worker.index(), read);
     // `relay` holds inputs too, and no dataflow is done until its inputs are dropped.
-    match door {
-        Some(door) => {
+    match channels {
+        Some(channels) => {
             let post = &mut post;
-            door.serve((worker, crew), input, take, move || {
+            channels.serve((worker, group), input, take, move || {
                 relay();
                 post();
             })
         }
         None => drop((input, relay)),
     }
-    crew.complete(worker, post);
+    group.complete(worker, post);
 }
 
-impl<B: Clone + 'static, A> Door<B, A> {
+impl<B: Clone + 'static, A> DriverChannels<B, A> {
     /// Steps `worker` until every batch is answered.
     fn serve(
         self,
-        (worker, crew): (&mut Worker, &Crew),
+        (worker, group): (&mut Worker, &WorkerGroup),
         input: InputHandleVec<Epoch, B>,
         mut take: impl FnMut(Epoch) -> Option<A>,
         mut tend: impl FnMut(),
@@ -134,7 +137,7 @@ impl<B: Clone + 'static, A> Door<B, A> {
                 let _ = self.answers.send(answers);
                 answered += 1;
             }
-            if (input.is_none() && answered == submitted) || !crew.step(worker) {
+            if (input.is_none() && answered == submitted) || !group.step(worker) {
                 return;
             }
         }
@@ -142,27 +145,27 @@ impl<B: Clone + 'static, A> Door<B, A> {
 }
 
 /// Where a stream leaves the dataflow, on worker 0.
-pub(crate) struct Tray<D>(Rc<RefCell<Gathered<D>>>);
+pub(crate) struct OutputCollector<D>(Rc<RefCell<Collected<D>>>);
 
-struct Gathered<D> {
+struct Collected<D> {
     by_epoch: BTreeMap<Epoch, Vec<D>>,
     whole_before: Epoch,
 }
 
-impl<D: ExchangeData> Tray<D> {
+impl<D: ExchangeData> OutputCollector<D> {
     pub(crate) fn gather(stream: Stream<'_, D>) -> Self {
-        let tray = Rc::new(RefCell::new(Gathered { by_epoch: BTreeMap::new(), whole_before: 0 }));
-        let shared = Rc::clone(&tray);
+        let collector = Rc::new(RefCell::new(Collected { by_epoch: BTreeMap::new(), whole_before: 0 }));
+        let shared = Rc::clone(&collector);
         stream.sink(Exchange::new(|_: &D| 0), "Gather", move |(input, frontier)| {
-            let mut tray = shared.borrow_mut();
+            let mut collector = shared.borrow_mut();
             input.for_each(|stamp, records| {
                 if let Some(&epoch) = stamp.least() {
-                    tray.by_epoch.entry(epoch).or_default().append(records);
+                    collector.by_epoch.entry(epoch).or_default().append(records);
                 }
             });
-            tray.whole_before = frontier.frontier().first().copied().unwrap_or(Epoch::MAX);
+            collector.whole_before = frontier.frontier().first().copied().unwrap_or(Epoch::MAX);
         });
-        Self(tray)
+        Self(collector)
     }
 
     pub(crate) fn is_whole(&self, epoch: Epoch) -> bool {

@@ -26,14 +26,14 @@ pub(crate) type Mesh = Vec<Option<TcpStream>>;
 pub(crate) const LOST_CONNECTION: &str = "lost the connection to another process of the cluster";
 
 /// What the workers of a process share.
-pub(crate) struct Crew {
+pub(crate) struct WorkerGroup {
     failure: OnceLock<String>,
     members: Mutex<Vec<Thread>>,
     sockets: Vec<TcpStream>,
     control: Control,
 }
 
-impl Crew {
+impl WorkerGroup {
     /// Steps `worker`, which parks if it has nothing to do. Returns false once any worker has failed.
     pub(crate) fn step(&self, worker: &mut Worker) -> bool {
         self.failure.get().is_none() && {
@@ -86,35 +86,35 @@ pub(crate) fn is_lost_connection(message: &str) -> bool {
 }
 
 /// Running workers, each of which ends with a `T`.
-pub(crate) struct Workers<T: Send + 'static> {
-    crew: Arc<Crew>,
+pub(crate) struct WorkerThreads<T: Send + 'static> {
+    group: Arc<WorkerGroup>,
     threads: WorkerGuards<Option<T>>,
     /// Dropping it waits for timely's network threads.
     network: Box<dyn Any + Send>,
 }
 
-impl<T: Send + 'static> Workers<T> {
-    /// Runs `work` on `count` threads. It must return once [`Crew::step`] says so.
+impl<T: Send + 'static> WorkerThreads<T> {
+    /// Runs `work` on `count` threads. It must return once [`WorkerGroup::step`] says so.
     pub(crate) fn start(
         count: usize,
         mesh: Mesh,
         control: &Control,
-        work: impl Fn(&mut Worker, &Crew) -> T + Send + Sync + 'static,
+        work: impl Fn(&mut Worker, &WorkerGroup) -> T + Send + Sync + 'static,
     ) -> Result<Self, Error> {
         let failed = |error| Error::Failed(format!("cannot start the workers: {error}"));
         let sockets =
             mesh.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>().map_err(failed)?;
-        let crew = Arc::new(Crew {
+        let group = Arc::new(WorkerGroup {
             failure: OnceLock::new(),
             members: Mutex::default(),
             sockets,
             control: control.clone(),
         });
         let (builders, network) = allocators(count, mesh).map_err(failed)?;
-        let shared = Arc::clone(&crew);
+        let shared = Arc::clone(&group);
         let body = move |allocator| {
             lock(&shared.members).push(thread::current());
-            // A worker that is dropped by a panic poisons its queue to the network: see `Unfailing`.
+            // A worker that is dropped by a panic poisons its queue to the network: see `PeerStream`.
             let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
             let result = shared.guard(|| work(&mut worker, &shared));
             // The dataflows go first, since they share that queue and the worker's own drop may panic.
@@ -125,7 +125,7 @@ impl<T: Send + 'static> Workers<T> {
         };
         let threads =
             initialize_from(builders, Box::new(()), body).map_err(|cause| failed(io::Error::other(cause)))?;
-        Ok(Self { crew, threads, network })
+        Ok(Self { group, threads, network })
     }
 
     /// The first worker, to wake it by.
@@ -139,10 +139,10 @@ impl<T: Send + 'static> Workers<T> {
             .threads
             .join()
             .into_iter()
-            .filter_map(|result| result.map_err(|cause| self.crew.fail(cause)).ok()?)
+            .filter_map(|result| result.map_err(|cause| self.group.fail(cause)).ok()?)
             .collect();
-        self.crew.guard(|| drop(self.network));
-        self.crew.failure.get().map_or(Ok(results), |cause| Err(Error::Failed(cause.clone())))
+        self.group.guard(|| drop(self.network));
+        self.group.failure.get().map_or(Ok(results), |cause| Err(Error::Failed(cause.clone())))
     }
 }
 
@@ -150,15 +150,15 @@ impl<T: Send + 'static> Workers<T> {
 ///
 /// If timely's sending thread panics, so does each worker that sends. Its destructors send too, and that
 /// second panic would abort the process.
-struct Unfailing(TcpStream);
+struct PeerStream(TcpStream);
 
-impl Read for Unfailing {
+impl Read for PeerStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer)
     }
 }
 
-impl Write for Unfailing {
+impl Write for PeerStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.0.write_all(bytes).is_err() {
             self.shutdown(Shutdown::Both)?;
@@ -171,7 +171,7 @@ impl Write for Unfailing {
     }
 }
 
-impl Stream for Unfailing {
+impl Stream for PeerStream {
     fn try_clone(&self) -> io::Result<Self> {
         self.0.try_clone().map(Self)
     }
@@ -194,7 +194,7 @@ fn allocators(count: usize, mesh: Mesh) -> io::Result<(Vec<AllocatorBuilder>, Bo
     let mut hooks = Hooks::default();
     // Or every buffer of a burst would be kept for good.
     hooks.refill.limit = Some(1);
-    let mesh = mesh.into_iter().map(|socket| socket.map(Unfailing)).collect();
+    let mesh = mesh.into_iter().map(|socket| socket.map(PeerStream)).collect();
     let local = ProcessBuilder::new_typed_vector(count, hooks.refill.clone(), None);
     let (builders, network) = initialize_networking_from_sockets(local, mesh, process, count, hooks)?;
     Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(network)))
@@ -210,15 +210,15 @@ mod tests {
     use super::*;
 
     /// Every worker but number 1 waits for a frontier that number 1 holds back.
-    fn start_doomed(count: usize, mesh: Mesh, control: &Control) -> Workers<()> {
-        let work = |worker: &mut Worker, crew: &Crew| {
+    fn start_doomed(count: usize, mesh: Mesh, control: &Control) -> WorkerThreads<()> {
+        let work = |worker: &mut Worker, group: &WorkerGroup| {
             let mut input = InputHandleVec::<u64, ()>::new();
             let probe = worker.dataflow(|scope| input.to_stream(scope).probe().0);
             assert!(worker.index() != 1, "out of cheese");
             drop(input);
-            while !probe.done() && crew.step(worker) {}
+            while !probe.done() && group.step(worker) {}
         };
-        Workers::start(count, mesh, control, work).unwrap()
+        WorkerThreads::start(count, mesh, control, work).unwrap()
     }
 
     #[test]

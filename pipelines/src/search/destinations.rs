@@ -20,12 +20,12 @@ pub(super) enum AnswerKind {
     Standing,
 }
 
-pub(super) struct Outlets {
+pub(super) struct Destinations {
     pub(super) output: Output,
     pub(super) replies: Replies,
 }
 
-impl Outlets {
+impl Destinations {
     pub(super) fn answer(
         &mut self,
         (query, caller): (&str, Option<Caller>),

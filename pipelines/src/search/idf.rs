@@ -7,9 +7,9 @@ use streamlsh_core::record::Kind;
 
 use crate::cluster::Followers;
 use crate::fit::counter_for;
-use crate::intake::Inlet;
+use crate::intake::Intake;
 use crate::intake::merger::Stall;
-use crate::intake::validator::Verdict;
+use crate::intake::validator::Validated;
 use crate::output::Output;
 use crate::{Control, Error, Job, Report};
 
@@ -20,35 +20,35 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
     job.check_searching()?;
     let (started, followers) = (Instant::now(), Followers::default());
-    let (Inlet { mut intake, mut gate, keeper, .. }, mut rejects) =
-        Inlet::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
-    let topics = intake.topics();
+    let (Intake { mut merger, mut validator, checkpoints, .. }, mut rejects) =
+        Intake::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
+    let topics = merger.topics();
     let mut counter = counter_for(job);
-    while !gate.is_shut() {
-        match intake.next(None)?.map(|queued| gate.judge(queued)) {
-            Ok(Verdict::Accepted(record)) => {
+    while !validator.is_shut() {
+        match merger.next(None)?.map(|queued| validator.validate(queued)) {
+            Ok(Validated::Accepted(record)) => {
                 record.action.content().into_iter().for_each(|content| counter.add(content))
             }
-            Ok(Verdict::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
+            Ok(Validated::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
             Err(Stall::Ended) => break,
-            Err(stall) => intake.wait(stall),
+            Err(stall) => merger.wait(stall),
         }
-        control.publish(&gate.report);
-        if let Some(kind @ (Kind::Dense(_) | Kind::Sparse)) = gate.kind {
+        control.publish(&validator.report);
+        if let Some(kind @ (Kind::Dense(_) | Kind::Sparse)) = validator.kind {
             return Err(Error::Usage(format!(
                 "term weights are for text and sets, but the first item is {kind}"
             )));
         }
     }
     rejects.finish()?;
-    intake.close()?;
-    let report = Report { seconds: started.elapsed().as_secs_f64(), ..gate.close()? };
+    merger.close()?;
+    let report = Report { seconds: started.elapsed().as_secs_f64(), ..validator.close()? };
     if report.items == 0 {
         return Err(Error::Failed("there were no items to fit term weights on".into()));
     }
     // Opened only now, so that a failed fit leaves an earlier file as it was.
     let mut output =
-        Output::open(&Job { rejects: None, ..job.clone() }, None, &keeper.past, &topics, control)?;
+        Output::open(&Job { rejects: None, ..job.clone() }, None, &checkpoints.past, &topics, control)?;
     output.write(&idf_file::encode(counter.finish())?)?;
     output.finish()?;
     Ok(report)

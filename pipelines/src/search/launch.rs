@@ -7,16 +7,16 @@ use streamlsh_core::message::batch::Batch;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Frequencies, TermWeights};
-use streamlsh_core::tune::Sample;
+use streamlsh_core::tune::ItemSample;
 
 use super::Task;
-use super::dataflow::{self, Answers, Blueprint};
+use super::dataflow::{self, BatchResults, SearchSpec};
 use crate::cluster::Followers;
-use crate::deadlines::Notice;
+use crate::deadlines::DeadlineEvent;
 use crate::fit::Fit;
 use crate::job::memory;
 use crate::runtime::engine::Engine;
-use crate::runtime::snapshots::Pager;
+use crate::runtime::snapshots::SnapshotClient;
 use crate::runtime::workers::Mesh;
 use crate::state::SavedIndex;
 use crate::{Control, Error, IndexOptions, Job, Metric, Partition};
@@ -31,8 +31,8 @@ pub(super) struct Launch<'a> {
     pub(super) followers: &'a Followers,
     pub(super) mesh: Mesh,
     pub(super) fit: Fit,
-    pub(super) answers: Sender<Answers>,
-    pub(super) notices: Sender<Notice>,
+    pub(super) answers: Sender<BatchResults>,
+    pub(super) notices: Sender<DeadlineEvent>,
     /// Whether items may come from a pipe, a topic or a caller.
     pub(super) is_live: bool,
 }
@@ -42,14 +42,14 @@ pub(super) struct Launched {
     /// The first gives the answers.
     pub(super) plans: Vec<Plan>,
     pub(super) index: SavedIndex,
-    pub(super) pager: Pager,
+    pub(super) snapshot_client: SnapshotClient,
 }
 
 impl Launch<'_> {
     /// Why the job's flags make no index for such content, if they do not.
-    pub(super) fn objection(&self, content: &Content) -> Option<String> {
+    pub(super) fn validation_error(&self, content: &Content) -> Option<String> {
         let weights = TermWeights::new(&Frequencies::default(), self.job.idf.is_some()).into();
-        let sample = Sample { kind: content.kind(), contents: vec![content.clone()], weights };
+        let sample = ItemSample { kind: content.kind(), contents: vec![content.clone()], weights };
         let planned = self.job.index.plan(&sample, self.job.read.limits).and_then(|plan| plan.check());
         planned.err().map(|cause| format!("the server's flags do not suit it: {cause}"))
     }
@@ -58,7 +58,7 @@ impl Launch<'_> {
         let (job, mut fit) = (self.job, std::mem::take(&mut self.fit));
         fit.contents.extend(fit.contents.is_empty().then(|| first_item.clone()));
         let (documents, limits) = (fit.frequencies.documents, job.read.limits);
-        let sample = fit.into_sample(job).unwrap_or_else(|| Sample::of_kind(first_item.kind()));
+        let sample = fit.into_sample(job).unwrap_or_else(|| ItemSample::of_kind(first_item.kind()));
         let kind = sample.kind;
         let indexes = self.task.indexes(job, kind);
         let plans = indexes.iter().map(|index| index.plan(&sample, limits)).collect::<Result<Vec<_>, _>>()?;
@@ -89,7 +89,7 @@ impl Launch<'_> {
                 "{effect}; for better matches, run `streamlsh idf` on a sample and pass its file as --idf"
             );
         }
-        let index = SavedIndex { plan: plans[0].clone(), weights: sample.weights, has_ledger: false };
+        let index = SavedIndex { plan: plans[0].clone(), weights: sample.weights, tracks_interests: false };
         drop(sample.contents);
         self.launch(index, plans)
     }
@@ -111,20 +111,20 @@ impl Launch<'_> {
             Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(job.read.limits, dedup.refresh),
             Task::Try(trial) => plans.extend(trial.reference.map(|reference| reference(&plans[0]))),
         }
-        index.has_ledger |=
-            !job.interests.is_empty() || job.switchboard.as_ref().is_some_and(|board| board.takes_interests);
-        let blueprint = Blueprint {
+        index.tracks_interests |= !job.interests.is_empty()
+            || job.request_channel.as_ref().is_some_and(|board| board.takes_interests);
+        let spec = SearchSpec {
             plans: plans.clone(),
             budgeted,
             is_trial: matches!(self.task, Task::Try(_)),
             weights: Arc::clone(&index.weights),
-            has_ledger: index.has_ledger,
+            tracks_interests: index.tracks_interests,
         };
-        self.followers.start(&blueprint);
-        let (engine, courier, pager) =
-            dataflow::start(job, blueprint, self.mesh, self.answers, self.control)?;
+        self.followers.start(&spec);
+        let (engine, client, snapshot_client) =
+            dataflow::start(job, spec, self.mesh, self.answers, self.control)?;
         // A writer that has failed has stopped the run.
-        let _ = self.notices.send(Notice::Started(courier.into()));
-        Ok(Launched { engine, plans, index, pager })
+        let _ = self.notices.send(DeadlineEvent::Started(client.into()));
+        Ok(Launched { engine, plans, index, snapshot_client })
     }
 }

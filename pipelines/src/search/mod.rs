@@ -22,24 +22,24 @@ mod writer;
 use std::time::Instant;
 
 use streamlsh_connectors::output::csv::Columns;
-use streamlsh_connectors::source::Pace;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
-use streamlsh_core::base::stats::Census;
+use streamlsh_core::base::stats::Stats;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::index::retention::Cause;
+use streamlsh_core::index::retention::ExpiryCause;
 use streamlsh_core::or_unset;
 use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::Frequencies;
 
-use self::destinations::Outlets;
+use self::destinations::Destinations;
 use self::dispatch::Dispatcher;
 use self::launch::Launch;
-use self::writer::{Counts, Writer};
+use self::writer::{SearchWriter, WriterCounts};
 use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
-use crate::intake::Inlet;
+use crate::intake::Intake;
 use crate::output::beside_writer;
 use crate::runtime::workers::Mesh;
 use crate::state::Settings;
@@ -87,7 +87,7 @@ pub(crate) struct Searched {
     pub(crate) report: Report,
     pub(crate) plans: Vec<Plan>,
     /// For each plan.
-    pub(crate) censuses: Vec<Census>,
+    pub(crate) plan_stats: Vec<Stats>,
     pub(crate) clock: Clock,
     /// That of all items.
     total_quality: f64,
@@ -109,9 +109,8 @@ pub(crate) fn search(
     observe: impl FnMut(Time, &[Vec<Match>]) + Send,
 ) -> Result<Searched, Error> {
     job.check_searching()?;
-    let start = |blueprint, mesh| {
-        Ok(dataflow::start(job, blueprint, mesh, crossbeam_channel::unbounded().0, control)?.0)
-    };
+    let start =
+        |spec, mesh| Ok(dataflow::start(job, spec, mesh, crossbeam_channel::unbounded().0, control)?.0);
     let mut searched = Searched::default();
     let report = cluster::run(job, control, start, |followers, mesh| {
         searched = lead(job, task, control, followers, mesh, observe)?;
@@ -150,44 +149,48 @@ fn lead(
     let settings = settings(job, given.as_ref());
     let columns =
         emit.map_or(Some(Columns::ANSWERS), |emit| (emit == DedupEmit::All).then_some(Columns::VERDICTS));
-    let (mut inlet, output) = Inlet::open(job, settings, columns, followers, control, watches_arrivals)?;
+    let (mut intake, output) = Intake::open(job, settings, columns, followers, control, watches_arrivals)?;
     let (schedule, estimate) = audit::connect();
-    let outlets = Outlets { output, replies: inlet.intake.calls.replies.clone() };
-    let mut writer = Writer::new(outlets, emit.unwrap_or_default(), noticed, estimate, control, observe);
+    let destinations = Destinations { output, replies: intake.merger.calls.replies.clone() };
+    let mut writer =
+        SearchWriter::new(destinations, emit.unwrap_or_default(), noticed, estimate, control, observe);
 
     // Two batches a worker keep each one sketching while the others' parcels are applied.
-    let (manifests, owed) = crossbeam_channel::bounded(2 * workers);
+    let (pending_batches, owed) = crossbeam_channel::bounded(2 * workers);
     let (answers, answered) = crossbeam_channel::unbounded();
     let dispatch = |has_written| {
-        let paces = &inlet.intake.paces()[..job.items.len()];
-        let (is_live, has_pipe) =
-            (job.is_served() || paces.iter().any(|&pace| pace != Pace::File), paces.contains(&Pace::Pipe));
+        let source_kinds = &intake.merger.source_kinds()[..job.items.len()];
+        let (is_live, has_pipe) = (
+            job.is_served() || source_kinds.iter().any(|&source_kind| source_kind != SourceKind::File),
+            source_kinds.contains(&SourceKind::Pipe),
+        );
         let mut fit = Fit::default();
-        if inlet.keeper.past.index.is_none() {
-            fit = fit::look_ahead(job, task, &mut inlet.intake, given)?;
+        if intake.checkpoints.past.index.is_none() {
+            fit = fit::look_ahead(job, task, &mut intake.merger, given)?;
             // What is fitted on half a look would stay for good. The next run can read it all again.
-            if inlet.keeper.is_saving() && control.is_stopping() && !has_pipe {
+            if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {
                 return Ok(Searched::default());
             }
-            inlet.gate.kind = fit.contents.first().map(Content::kind);
+            intake.validator.kind = fit.contents.first().map(Content::kind);
         }
         let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
-        Dispatcher::new(launch, &mut inlet, schedule, manifests, has_written).run()
+        Dispatcher::new(launch, &mut intake, schedule, pending_batches, has_written).run()
     };
     let searched = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
-    let mut report = inlet.close()?;
-    Counts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
+    let mut report = intake.close()?;
+    WriterCounts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;
     report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
     (report.estimated_recall, report.audited) = writer.estimate.result();
     warn_if_timeless(job, &report, searched.clock);
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
-    Ok(Searched { report: report.completed(job, started, searched.censuses.first()), ..searched })
+    Ok(Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched })
 }
 
 fn warn_if_timeless(job: &Job, report: &Report, clock: Clock) {
     let IndexOptions { retention, tick, .. } = job.index;
-    let goes_by_time = matches!((retention.cause(), tick), (Cause::Age, _) | (Cause::Chance, Tick::Every(_)));
+    let goes_by_time =
+        matches!((retention.cause(), tick), (ExpiryCause::Age, _) | (ExpiryCause::Chance, Tick::Every(_)));
     if goes_by_time && report.items > 0 && clock.now().real().is_none() {
         tracing::warn!(
             "no record had a time, so --retention {retention} forgot nothing; see --time-field, or threshold:N"

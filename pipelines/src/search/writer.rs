@@ -9,30 +9,30 @@ use std::vec;
 use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
-use streamlsh_connectors::feed::LaneId;
+use streamlsh_connectors::feed::SplitId;
 use streamlsh_connectors::message::Envelope;
-use streamlsh_connectors::output::json::{self, Refusal};
+use streamlsh_connectors::output::json::{self, RejectedRecord};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Item;
-use streamlsh_core::message::batch::{Moment, Watch};
+use streamlsh_core::message::batch::{LogicalTime, StandingId};
 use streamlsh_core::record::Id;
 use streamlsh_operators::Revision;
 
 use super::audit::Estimate;
-use super::dataflow::Answers;
-use super::destinations::{AnswerKind, Outlets};
-use crate::deadlines::{Deadlines, Hurried, Notice, Position, Ticket, TicketNumber};
+use super::dataflow::BatchResults;
+use super::destinations::{AnswerKind, Destinations};
+use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
 use crate::output::QUIET_CHECK;
-use crate::state::{Cut, Milestone, Progress};
+use crate::state::{PendingCheckpoint, SplitProgress, WatermarkedOffset};
 use crate::{Control, DedupEmit};
 
 /// Something that is owed for a record. The first five kinds each take one of the batch's lists.
-pub(super) enum Line {
+pub(super) enum OutputKind {
     Answer {
         query: Id,
         time: Time,
-        watch: Option<Watch>,
+        standing_id: Option<StandingId>,
     },
     /// With the item as it was written and the header above it, if that is what is emitted.
     Verdict {
@@ -49,81 +49,81 @@ pub(super) enum Line {
     /// The dispatcher waits for an item's matches, to know whether to index it.
     Screening(Sender<Vec<Match>>),
     /// A standing query of an earlier run, whose answer has been written.
-    Rewatch(Watch, Id),
-    Unwatch(Watch),
+    ResumeStanding(StandingId, Id),
+    RemoveStanding(StandingId),
     /// A delete that is passed on from topic to topic, with its id and time.
     Delete(Id, Time, Box<Envelope>),
     Error {
         query: Id,
         cause: String,
     },
-    Refusal(Box<Refusal>, Option<Id>),
+    Refusal(Box<RejectedRecord>, Option<Id>),
     /// The last word to a caller.
     Done,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Asker {
+pub(super) struct Recipient {
     /// Set if a deadline may have brought the query another answer first.
     pub(super) ticket: Option<TicketNumber>,
     pub(super) caller: Option<Caller>,
 }
 
-pub(super) struct Owed {
-    pub(super) moment: Moment,
-    pub(super) line: Line,
-    pub(super) asker: Asker,
+pub(super) struct PendingOutput {
+    pub(super) logical_time: LogicalTime,
+    pub(super) line: OutputKind,
+    pub(super) recipient: Recipient,
 }
 
 /// The output owed for one batch. It goes straight to the writer, past the dataflow.
 #[derive(Default)]
-pub(super) struct Manifest {
-    pub(super) lines: Vec<Owed>,
+pub(super) struct PendingBatch {
+    pub(super) lines: Vec<PendingOutput>,
     /// Of replayed queries. Their clocks start once the batches before this one are done.
     pub(super) tickets: Vec<Ticket>,
     /// False if the batch was not submitted, there being no index yet or no record for it.
     pub(super) submitted: bool,
-    pub(super) position: Position,
+    pub(super) position: StreamPosition,
     pub(super) dispatched: Option<Instant>,
     /// A checkpoint of all up to the end of the batch.
-    pub(super) cut: Option<Cut>,
+    pub(super) checkpoint: Option<PendingCheckpoint>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
+pub(super) struct WriterCounts {
     pub(super) revisions: u64,
     pub(super) duplicates: u64,
     pub(super) partial: u64,
 }
 
-pub(super) struct Writer<F> {
-    outlets: Outlets,
+pub(super) struct SearchWriter<F> {
+    destinations: Destinations,
     control: Control,
     emit: DedupEmit,
     /// Sees every query's matches under each plan. The first plan's are written.
     observe: F,
-    standing: HashMap<Watch, (Id, Option<Caller>)>,
-    notices: Receiver<Notice>,
+    standing: HashMap<StandingId, (Id, Option<Caller>)>,
+    notices: Receiver<DeadlineEvent>,
     deadlines: Deadlines,
     /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
     overtakers: HashMap<TicketNumber, Vec<Match>>,
     /// The live queries that were answered ahead of their turn.
-    answered_early: BTreeMap<LaneId, Progress>,
+    answered_early: BTreeMap<SplitId, SplitProgress>,
     pub(super) estimate: Estimate,
-    pub(super) counts: Counts,
+    pub(super) counts: WriterCounts,
 }
 
-impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
+impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
     pub(super) fn new(
-        outlets: Outlets,
+        destinations: Destinations,
         emit: DedupEmit,
-        notices: Receiver<Notice>,
+        notices: Receiver<DeadlineEvent>,
         estimate: Estimate,
         control: &Control,
         observe: F,
     ) -> Self {
         Self {
-            outlets,
+            destinations,
             control: control.clone(),
             emit,
             observe,
@@ -133,26 +133,30 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
             deadlines: Deadlines::default(),
             overtakers: HashMap::new(),
             answered_early: BTreeMap::new(),
-            counts: Counts::default(),
+            counts: WriterCounts::default(),
         }
     }
 
     /// Writes each manifest once its answers have come, until there are no more.
     pub(super) fn write_all(
         &mut self,
-        manifests: Receiver<Manifest>,
-        answers: Receiver<Answers>,
+        pending_batches: Receiver<PendingBatch>,
+        answers: Receiver<BatchResults>,
     ) -> Result<(), Error> {
-        let written = self.write_each(manifests, answers).and_then(|()| self.write_hurried());
+        let written = self.write_each(pending_batches, answers).and_then(|()| self.write_early_answers());
         // Or the intake could wait for room to tell of more queries.
         self.notices = crossbeam_channel::never();
         // One sink's failure must not lose what the other has queued.
-        written.and(self.outlets.output.finish())
+        written.and(self.destinations.output.finish())
     }
 
-    fn write_each(&mut self, manifests: Receiver<Manifest>, answers: Receiver<Answers>) -> Result<(), Error> {
-        while let Some(Manifest { lines, tickets, submitted, position, dispatched, cut }) =
-            self.receive(&manifests)?
+    fn write_each(
+        &mut self,
+        pending_batches: Receiver<PendingBatch>,
+        answers: Receiver<BatchResults>,
+    ) -> Result<(), Error> {
+        while let Some(PendingBatch { lines, tickets, submitted, position, dispatched, checkpoint }) =
+            self.receive(&pending_batches)?
         {
             let now = Instant::now();
             self.deadlines.await_batch(now);
@@ -160,29 +164,33 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 self.overtakers.insert(ticket.number, Vec::new());
                 self.deadlines.admit(ticket, now);
             }
-            let answers = if submitted { self.receive(&answers)? } else { Some(Answers::default()) };
+            let answers = if submitted { self.receive(&answers)? } else { Some(BatchResults::default()) };
             // If the workers have failed, the engine reports why.
             let Some(answers) = answers else { break };
             self.deadlines.finish_batch(position);
             self.write(lines, answers)?;
             self.control.time_batch(dispatched);
-            cut.map_or(Ok(()), |cut| self.seal(cut))?;
+            checkpoint.map_or(Ok(()), |checkpoint| self.seal(checkpoint))?;
         }
         Ok(())
     }
 
-    fn seal(&mut self, mut cut: Cut) -> Result<(), Error> {
-        for (lane, answered) in &mut self.answered_early {
-            cut.header.sources[lane.source].lanes.entry(lane.partition).or_default().take_in(answered);
+    fn seal(&mut self, mut checkpoint: PendingCheckpoint) -> Result<(), Error> {
+        for (split, answered) in &mut self.answered_early {
+            checkpoint.header.sources[split.source]
+                .splits
+                .entry(split.partition)
+                .or_default()
+                .take_in(answered);
         }
-        self.outlets.output.seal(cut)
+        self.destinations.output.seal(checkpoint)
     }
 
     /// Waits for the next message, if there is one to come, and meanwhile keeps the deadlines.
     fn receive<T>(&mut self, channel: &Receiver<T>) -> Result<Option<T>, Error> {
         loop {
-            self.write_hurried()?;
-            self.outlets.output.flush()?;
+            self.write_early_answers()?;
+            self.destinations.output.flush()?;
             self.publish();
             let alarm = self.deadlines.next_alarm().map_or(QUIET_CHECK, |alarm| alarm - Instant::now());
             let replies = self.deadlines.replies();
@@ -191,7 +199,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 recv(replies) -> reply => {
                     match reply {
                         Ok(reply) => self.deadlines.take_reply(reply, Instant::now()),
-                        Err(_) => self.deadlines.dismiss_courier(),
+                        Err(_) => self.deadlines.drop_client(),
                     }
                     None
                 }
@@ -213,28 +221,35 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     }
 
     pub(super) fn differing_answers(&self) -> u64 {
-        self.outlets.output.differing_answers()
+        self.destinations.output.differing_answers()
     }
 
     fn publish(&self) {
         self.control.show(|status| {
-            Counts { revisions: status.revisions, duplicates: status.duplicates, partial: status.partial } =
-                self.counts;
+            WriterCounts {
+                revisions: status.revisions,
+                duplicates: status.duplicates,
+                partial: status.partial,
+            } = self.counts;
             status.differing_answers = self.differing_answers();
             status.estimated_recall = self.estimate.result().0;
         });
     }
 
-    fn write_hurried(&mut self) -> Result<(), Error> {
-        for Hurried { ticket, origin, caller, query, time, outcome } in self.deadlines.advance(Instant::now())
+    fn write_early_answers(&mut self) -> Result<(), Error> {
+        for EarlyAnswer { ticket, origin, caller, query, time, outcome } in
+            self.deadlines.advance(Instant::now())
         {
-            if let Some((lane, position)) = origin {
-                self.answered_early.entry(lane).or_default().add(position - 1, Milestone::at(position));
+            if let Some((split, position)) = origin {
+                self.answered_early
+                    .entry(split)
+                    .or_default()
+                    .add(position - 1, WatermarkedOffset::at(position));
             }
             match outcome {
                 Ok((matches, shortfall)) => {
                     self.counts.partial += u64::from(shortfall.is_some());
-                    self.outlets.answer(
+                    self.destinations.answer(
                         (&query, caller),
                         time,
                         &matches,
@@ -242,31 +257,35 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                     )?;
                     self.overtakers.entry(ticket).and_modify(|written| *written = matches);
                 }
-                Err(cause) => self.outlets.fail((&query, caller), cause)?,
+                Err(cause) => self.destinations.fail((&query, caller), cause)?,
             }
         }
         Ok(())
     }
 
-    fn write(&mut self, lines: Vec<Owed>, Answers { mut lists, revisions }: Answers) -> Result<(), Error> {
+    fn write(
+        &mut self,
+        lines: Vec<PendingOutput>,
+        BatchResults { mut lists, revisions }: BatchResults,
+    ) -> Result<(), Error> {
         lists.iter_mut().for_each(|lists| lists.sort_unstable_by_key(|list| std::cmp::Reverse(list.query)));
         let (mut revisions, mut by_plan, mut number) = (revisions.into_iter().peekable(), Vec::new(), 0);
-        for Owed { moment, line, asker: Asker { ticket, caller } } in lines {
+        for PendingOutput { logical_time, line, recipient: Recipient { ticket, caller } } in lines {
             // A standing query's own moments bring its first list and its last retraction. Neither
             // is a revision, so it is known only between them.
-            if let Line::Unwatch(_) = line {
-                self.revise(&mut revisions, |at| at < moment)?;
+            if let OutputKind::RemoveStanding(_) = line {
+                self.revise(&mut revisions, |at| at < logical_time)?;
             } else {
-                self.revise(&mut revisions, |at| at <= moment)?;
+                self.revise(&mut revisions, |at| at <= logical_time)?;
             }
             let (mut item, mut effort) = (None, Duration::ZERO);
             if matches!(
                 line,
-                Line::Answer { .. }
-                    | Line::Verdict { .. }
-                    | Line::Audit
-                    | Line::Lookup(_)
-                    | Line::Screening(_)
+                OutputKind::Answer { .. }
+                    | OutputKind::Verdict { .. }
+                    | OutputKind::Audit
+                    | OutputKind::Lookup(_)
+                    | OutputKind::Screening(_)
             ) {
                 by_plan.clear();
                 for list in lists.iter_mut().map(|lists| lists.pop_if(|list| list.query == number)) {
@@ -278,47 +297,49 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
                 number += 1;
             }
             let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
-            if matches!(line, Line::Answer { .. } | Line::Verdict { .. }) {
+            if matches!(line, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) {
                 self.estimate.observe(matches);
             }
             let is_overtaken = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
             let overtaker = ticket.and_then(|ticket| self.overtakers.remove(&ticket));
             match line {
-                Line::Answer { time, .. } if is_overtaken => {
+                OutputKind::Answer { time, .. } if is_overtaken => {
                     by_plan.iter_mut().zip(overtaker).for_each(|(own, written)| *own = written);
                     (self.observe)(time, &by_plan);
                 }
-                Line::Error { .. } if is_overtaken => {}
-                Line::Answer { query, time, watch } => {
+                OutputKind::Error { .. } if is_overtaken => {}
+                OutputKind::Answer { query, time, standing_id } => {
                     (self.observe)(time, &by_plan);
-                    let kind = if watch.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
-                    self.outlets.answer((&query, caller), time, matches, kind)?;
-                    self.standing.extend(watch.map(|watch| (watch, (query, caller))));
+                    let kind = if standing_id.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
+                    self.destinations.answer((&query, caller), time, matches, kind)?;
+                    self.standing.extend(standing_id.map(|standing_id| (standing_id, (query, caller))));
                 }
-                Line::Verdict { id, time, text, heading, envelope } => {
-                    self.outlets.output.head(heading)?;
+                OutputKind::Verdict { id, time, text, heading, envelope } => {
+                    self.destinations.output.head(heading)?;
                     self.write_verdict(&id, time, (&text, envelope), matches)?;
                 }
-                Line::Delete(id, time, envelope) => {
-                    self.outlets.output.pass_on(&id, time, "", Some(*envelope))?
+                OutputKind::Delete(id, time, envelope) => {
+                    self.destinations.output.pass_on(&id, time, "", Some(*envelope))?
                 }
-                Line::Audit => self.estimate.expect(matches.to_vec(), effort),
-                Line::Lookup(reply) => _ = reply.send(item),
-                Line::Screening(reply) => {
+                OutputKind::Audit => self.estimate.expect(matches.to_vec(), effort),
+                OutputKind::Lookup(reply) => _ = reply.send(item),
+                OutputKind::Screening(reply) => {
                     self.counts.duplicates += u64::from(!matches.is_empty());
                     let _ = reply.send(matches.to_vec());
                 }
-                Line::Rewatch(watch, query) => _ = self.standing.insert(watch, (query, caller)),
-                Line::Unwatch(watch) => _ = self.standing.remove(&watch),
-                Line::Error { query, cause } => self.outlets.fail((&query, caller), cause)?,
-                Line::Done => {
-                    caller.into_iter().for_each(|caller| self.outlets.replies.send(caller, Reply::Done))
+                OutputKind::ResumeStanding(standing_id, query) => {
+                    _ = self.standing.insert(standing_id, (query, caller))
                 }
-                Line::Refusal(refusal, query) => {
+                OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
+                OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
+                OutputKind::Done => {
+                    caller.into_iter().for_each(|caller| self.destinations.replies.send(caller, Reply::Done))
+                }
+                OutputKind::Refusal(refusal, query) => {
                     if let Some(caller) = caller.filter(|_| !is_overtaken) {
-                        self.outlets.replies.send(caller, Reply::Refused(refusal.reason.clone()));
+                        self.destinations.replies.send(caller, Reply::Refused(refusal.reason.clone()));
                     }
-                    self.outlets.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
+                    self.destinations.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
                 }
             }
         }
@@ -328,12 +349,19 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
     fn revise(
         &mut self,
         revisions: &mut Peekable<vec::IntoIter<Revision>>,
-        is_due: impl Fn(Moment) -> bool,
+        is_due: impl Fn(LogicalTime) -> bool,
     ) -> Result<(), Error> {
-        while let Some(Revision { moment, watch, matches }) = revisions.next_if(|next| is_due(next.moment)) {
-            if let Some((query, caller)) = self.standing.get(&watch) {
+        while let Some(Revision { logical_time, standing_id, matches }) =
+            revisions.next_if(|next| is_due(next.logical_time))
+        {
+            if let Some((query, caller)) = self.standing.get(&standing_id) {
                 self.counts.revisions += 1;
-                self.outlets.answer((query, *caller), moment.time(), &matches[..], AnswerKind::Standing)?;
+                self.destinations.answer(
+                    (query, *caller),
+                    logical_time.time(),
+                    &matches[..],
+                    AnswerKind::Standing,
+                )?;
             }
         }
         Ok(())
@@ -349,11 +377,11 @@ impl<F: FnMut(Time, &[Vec<Match>])> Writer<F> {
         self.counts.duplicates += u64::from(!matches.is_empty());
         match (self.emit, matches.is_empty()) {
             (DedupEmit::All, _) => self
-                .outlets
+                .destinations
                 .output
                 .answer(id, time, false, |out| json::write_verdict(out, id, time.real(), matches)),
             (DedupEmit::Unique, true) | (DedupEmit::Duplicates, false) => {
-                self.outlets.output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
+                self.destinations.output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
             }
             _ => Ok(()),
         }

@@ -4,10 +4,10 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use streamlsh_core::message::checkpoint::Memento;
+use streamlsh_core::message::checkpoint::StateEntry;
 
-use super::format::{self, Reader};
-use super::{Header, Mementos};
+use super::format::{self, CheckpointReader};
+use super::{CheckpointHeader, StateEntries};
 use crate::Error;
 
 const PREFIX: &str = "checkpoint-";
@@ -77,25 +77,30 @@ impl Folder {
     }
 
     /// The newest whole checkpoint, if there is one.
-    pub(super) fn read(&self) -> Result<Option<(Header, Mementos)>, Error> {
+    pub(super) fn read(&self) -> Result<Option<(CheckpointHeader, StateEntries)>, Error> {
         let Some(path) = self.current.map(|number| self.file(number)) else { return Ok(None) };
         let (header, reader) =
-            File::open(&path).and_then(Reader::open).map_err(|error| failed(&path, error))?;
-        let mementos = reader.mementos().map(move |memento| memento.map_err(|error| failed(&path, error)));
-        Ok(Some((header, Box::new(mementos))))
+            File::open(&path).and_then(CheckpointReader::open).map_err(|error| failed(&path, error))?;
+        let state_entries =
+            reader.state_entries().map(move |state_entry| state_entry.map_err(|error| failed(&path, error)));
+        Ok(Some((header, Box::new(state_entries))))
     }
 
     /// Adds a checkpoint, in one step and for good. If that fails, the others are as they were.
     pub(super) fn write(
         &mut self,
-        header: &Header,
-        mementos: impl Iterator<Item = Result<Memento, Error>>,
+        header: &CheckpointHeader,
+        state_entries: impl Iterator<Item = Result<StateEntry, Error>>,
     ) -> Result<(), Error> {
         let (number, draft) =
             (self.numbers.last().map_or(1, |newest| newest.saturating_add(1)), self.path.join("draft"));
         let write = || {
             let file = File::create(&draft)?;
-            format::write(&file, header, mementos.map(|memento| memento.map_err(io::Error::other)))?;
+            format::write(
+                &file,
+                header,
+                state_entries.map(|state_entry| state_entry.map_err(io::Error::other)),
+            )?;
             file.sync_all()?;
             fs::rename(&draft, self.file(number))?;
             File::open(&self.path)?.sync_all()

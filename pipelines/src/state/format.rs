@@ -11,10 +11,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_bytes::{ByteBuf, Bytes};
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
-use streamlsh_core::message::checkpoint::{Kept, Memento};
+use streamlsh_core::message::checkpoint::{SavedItem, StateEntry};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Header;
+use super::CheckpointHeader;
 use super::label::version_in;
 
 const MAGIC: &str = "streamlsh checkpoint ";
@@ -43,8 +43,8 @@ impl<W: Write> Write for Summed<W> {
 
 pub(super) fn write(
     file: &File,
-    header: &Header,
-    mementos: impl Iterator<Item = io::Result<Memento>>,
+    header: &CheckpointHeader,
+    state_entries: impl Iterator<Item = io::Result<StateEntry>>,
 ) -> io::Result<()> {
     fn put(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
         ciborium::into_writer(value, out).map_err(|error| match error {
@@ -56,16 +56,16 @@ pub(super) fn write(
     writeln!(out, "{MAGIC}{VERSION}")?;
     put(&mut out, header)?;
     let (mut run, mut run_bytes) = (Vec::new(), 0);
-    for memento in mementos.map(|memento| memento.map(Some)).chain([Ok(None)]) {
-        let memento = memento?;
-        if run_bytes >= if matches!(memento, Some(Memento::Item(_))) { RUN_BYTES } else { 1 } {
+    for state_entry in state_entries.map(|state_entry| state_entry.map(Some)).chain([Ok(None)]) {
+        let state_entry = state_entry?;
+        if run_bytes >= if matches!(state_entry, Some(StateEntry::Item(_))) { RUN_BYTES } else { 1 } {
             put(&mut out, &Bytes::new(&bincode::options().serialize(&run).map_err(io::Error::other)?))?;
             run.clear();
             run_bytes = 0;
         }
-        let bytes = memento.as_ref().map_or(0, Memento::bytes);
-        match memento {
-            Some(Memento::Item(kept)) => {
+        let bytes = state_entry.as_ref().map_or(0, StateEntry::bytes);
+        match state_entry {
+            Some(StateEntry::Item(kept)) => {
                 run.push(kept);
                 run_bytes += bytes;
             }
@@ -87,22 +87,22 @@ pub(super) fn is_whole(mut file: &File) -> io::Result<bool> {
 }
 
 /// Reads a whole checkpoint, of any released version.
-pub(super) struct Reader {
+pub(super) struct CheckpointReader {
     input: BufReader<File>,
     /// ciborium needs room here for the longest id. Pages that are not touched cost nothing.
     scratch: Vec<u8>,
     /// What is left of the last run of items.
-    run: std::vec::IntoIter<Kept>,
+    run: std::vec::IntoIter<SavedItem>,
 }
 
-impl Reader {
-    pub(super) fn open(file: File) -> io::Result<(Header, Self)> {
+impl CheckpointReader {
+    pub(super) fn open(file: File) -> io::Result<(CheckpointHeader, Self)> {
         let (mut input, mut line) = (BufReader::with_capacity(BUFFER_BYTES, file), String::new());
         input.by_ref().take(64).read_line(&mut line)?;
         version_in(line.as_bytes(), MAGIC, VERSION)?
             .ok_or_else(|| io::Error::other("it is not a checkpoint"))?;
         let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
-        let header: Header = reader.take()?;
+        let header: CheckpointHeader = reader.take()?;
         header.check().map_err(|cause| io::Error::other(format!("no run can have written it: {cause}")))?;
         Ok((header, reader))
     }
@@ -115,7 +115,7 @@ impl Reader {
         })
     }
 
-    fn next_memento(&mut self) -> io::Result<Option<Memento>> {
+    fn next_entry(&mut self) -> io::Result<Option<StateEntry>> {
         while self.run.len() == 0 {
             if !self.input.fill_buf()?.first().is_some_and(|first| BYTE_STRING.contains(first)) {
                 return self.take();
@@ -123,18 +123,18 @@ impl Reader {
             let run: bincode::Result<Vec<_>> = bincode::options().deserialize(&self.take::<ByteBuf>()?);
             self.run = run.map_err(|_| io::Error::other("it has a malformed item"))?.into_iter();
         }
-        Ok(self.run.next().map(Memento::Item))
+        Ok(self.run.next().map(StateEntry::Item))
     }
 
-    pub(super) fn mementos(mut self) -> impl Iterator<Item = io::Result<Memento>> {
-        std::iter::from_fn(move || self.next_memento().transpose())
+    pub(super) fn state_entries(mut self) -> impl Iterator<Item = io::Result<StateEntry>> {
+        std::iter::from_fn(move || self.next_entry().transpose())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};
-    use streamlsh_connectors::sink::Position;
+    use streamlsh_connectors::sink::SinkPosition;
 
     use super::*;
     use crate::{Flips, MissRate, Probe, Retention};
@@ -167,9 +167,9 @@ mod tests {
         );
 
         let topic = b"\xa1\x65Topic\xa3\x66writer\x07\x64ends\xa1\x00\x09\x65ahead\x81\x82\x05\x01";
-        let Ok(Position::Topic(topic)) = ciborium::from_reader(&topic[..]) else { panic!() };
+        let Ok(SinkPosition::Topic(topic)) = ciborium::from_reader(&topic[..]) else { panic!() };
         assert_eq!((topic.writer, topic.ends, topic.ahead), (7, [(0, 9)].into(), vec![(5, 1)]));
         let file = read(json!({"File": {"length": 3, "tail": 4}}));
-        assert!(matches!(file, Position::File { length: 3, tail: 4 }));
+        assert!(matches!(file, SinkPosition::File { length: 3, tail: 4 }));
     }
 }

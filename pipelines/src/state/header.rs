@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::offset::{Bookmark, Reprise};
-use streamlsh_connectors::sink::Position;
+use streamlsh_connectors::offset::{ResumePoint, SplitOffset};
+use streamlsh_connectors::sink::SinkPosition;
 use streamlsh_connectors::source::Source;
 use streamlsh_core::base::clock::{Clock, MAX_COUNT};
 use streamlsh_core::base::time::Time;
@@ -18,7 +18,7 @@ use streamlsh_core::text::TermWeights;
 use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Answered, KeyIds, Progress};
+use super::{Answered, KeyIds, SplitProgress};
 use crate::{Endpoint, Job};
 
 /// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.
@@ -29,13 +29,13 @@ pub(crate) type Settings = Vec<(String, String)>;
 
 /// An endpoint is known by either, so that the job can be moved as a whole or run from another folder.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Name {
+pub(crate) struct EndpointName {
     pub(super) given: String,
     /// A hash of [`Endpoint::full_name`].
     full: u64,
 }
 
-impl Name {
+impl EndpointName {
     pub(crate) fn of(endpoint: &Endpoint) -> Self {
         Self { given: endpoint.to_string(), full: xxh3_64(endpoint.full_name().as_bytes()) }
     }
@@ -47,18 +47,19 @@ impl Name {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct SavedSource {
-    pub(super) name: Name,
+    pub(super) name: EndpointName,
     role: Role,
     /// Whether its records without ids get bare numbers.
     is_first: bool,
     pub(crate) has_accepted: bool,
     /// By partition. Empty until it has been opened.
-    pub(crate) lanes: BTreeMap<u32, Progress>,
+    #[serde(rename = "lanes")]
+    pub(crate) splits: BTreeMap<u32, SplitProgress>,
     /// For a topic, the id of its cluster and the last record of each partition, by which it is recognised.
     #[serde(default)]
     pub(crate) cluster: Option<String>,
     #[serde(default)]
-    pub(crate) last_records: BTreeMap<u32, Bookmark>,
+    pub(crate) last_records: BTreeMap<u32, SplitOffset>,
 }
 
 /// What was chosen from the first items.
@@ -67,15 +68,16 @@ pub(crate) struct SavedIndex {
     pub(crate) plan: Plan,
     pub(crate) weights: Arc<TermWeights>,
     /// Whether any run has had interests.
-    pub(crate) has_ledger: bool,
+    #[serde(rename = "has_ledger")]
+    pub(crate) tracks_interests: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Header {
+pub(crate) struct CheckpointHeader {
     pub(super) settings: Settings,
     /// Those of the job, in its order, and then the retired ones.
     pub(crate) sources: Vec<SavedSource>,
-    pub(crate) sinks: Vec<(Name, Position)>,
+    pub(crate) sinks: Vec<(EndpointName, SinkPosition)>,
     pub(crate) clock: Clock,
     /// The time of the latest record.
     pub(crate) latest: Time,
@@ -101,7 +103,7 @@ pub(crate) struct Header {
     pub(crate) keys: KeyIds,
 }
 
-impl Header {
+impl CheckpointHeader {
     /// That of a stream that has not begun.
     pub(crate) fn new(job: &Job, settings: Settings) -> Self {
         let (sources, sinks, clock, items, logged, unnamed, is_live) = Default::default();
@@ -128,8 +130,8 @@ impl Header {
     pub(super) fn check(&self) -> Result<(), Invalid> {
         self.index.as_ref().map_or(Ok(()), |index| index.plan.check())?;
         let fits = |index: &SavedIndex| index.weights.are_possible() && self.kind == Some(index.plan.kind());
-        let lanes = self.sources.iter().flat_map(|source| source.lanes.values());
-        let counts = lanes.map(Progress::furthest).chain([self.items, self.logged, self.unnamed]);
+        let splits = self.sources.iter().flat_map(|source| source.splits.values());
+        let counts = splits.map(SplitProgress::furthest).chain([self.items, self.logged, self.unnamed]);
         if self.index.as_ref().is_none_or(fits) && self.clock.is_possible() && counts.max() < Some(MAX_COUNT)
         {
             return Ok(());
@@ -141,9 +143,9 @@ impl Header {
     pub(super) fn fitted_to(mut self, job: &Job) -> Self {
         let mut others = std::mem::take(&mut self.sources);
         let wanted: Vec<_> =
-            job.sources().iter().map(|source| (Name::of(&source.endpoint), source.role)).collect();
+            job.sources().iter().map(|source| (EndpointName::of(&source.endpoint), source.role)).collect();
         let mut known = vec![None; wanted.len()];
-        for is_same in Name::TESTS {
+        for is_same in EndpointName::TESTS {
             for ((name, role), known) in wanted.iter().zip(&mut known).filter(|(_, known)| known.is_none()) {
                 let index = others.iter().position(|other| other.role == *role && is_same(name, &other.name));
                 *known = index.map(|index| others.remove(index));
@@ -160,7 +162,7 @@ impl Header {
                     role,
                     is_first: numbered.insert(role),
                     has_accepted: false,
-                    lanes: BTreeMap::new(),
+                    splits: BTreeMap::new(),
                     cluster: None,
                     last_records: BTreeMap::new(),
                 },
@@ -175,34 +177,36 @@ impl Header {
     /// The job's sources, each to be read from where it was left.
     pub(crate) fn resumed_sources(&self, job: &Job) -> Vec<Source> {
         let resumed = |(source, saved): (Source, &SavedSource)| {
-            let reprise = |(&partition, lane): (&u32, &Progress)| {
+            let resume_point = |(&partition, split): (&u32, &SplitProgress)| {
                 // A partition's furthest position may be that of a marker, and not of a record.
                 let last_record = saved.last_records.get(&partition).copied().unwrap_or_default();
                 (
                     partition,
                     if source.endpoint.is_topic() {
-                        Reprise { proof: last_record, ..lane.reprise() }
+                        ResumePoint { proof: last_record, ..split.resume_point() }
                     } else {
-                        lane.reprise()
+                        split.resume_point()
                     },
                 )
             };
-            let reprises = saved.lanes.iter().map(reprise).collect();
-            Source { is_first: saved.is_first, reprises, cluster: saved.cluster.clone(), ..source }
+            let resume_points = saved.splits.iter().map(resume_point).collect();
+            Source { is_first: saved.is_first, resume_points, cluster: saved.cluster.clone(), ..source }
         };
         job.sources().into_iter().zip(&self.sources).map(resumed).collect()
     }
 
-    fn find_sink(&self, name: &Name) -> Option<usize> {
-        Name::TESTS.iter().find_map(|is_same| self.sinks.iter().position(|(other, _)| is_same(name, other)))
+    fn find_sink(&self, name: &EndpointName) -> Option<usize> {
+        EndpointName::TESTS
+            .iter()
+            .find_map(|is_same| self.sinks.iter().position(|(other, _)| is_same(name, other)))
     }
 
-    pub(crate) fn position_of(&self, sink: &Endpoint) -> Option<Position> {
-        self.find_sink(&Name::of(sink)).map(|index| self.sinks[index].1.clone())
+    pub(crate) fn position_of(&self, sink: &Endpoint) -> Option<SinkPosition> {
+        self.find_sink(&EndpointName::of(sink)).map(|index| self.sinks[index].1.clone())
     }
 
     /// Those of other runs are kept, or the next run to use one would take it for new and empty it.
-    pub(crate) fn note_sink(&mut self, name: &Name, position: Option<Position>) {
+    pub(crate) fn note_sink(&mut self, name: &EndpointName, position: Option<SinkPosition>) {
         self.find_sink(name).into_iter().for_each(|index| _ = self.sinks.remove(index));
         self.sinks.splice(..0, position.map(|position| (name.clone(), position)));
         self.sinks.truncate(MAX_RETIRED);
@@ -210,7 +214,8 @@ impl Header {
 
     /// Whether it would mislead a run that follows a crash about a source or sink, which is now as in `opened`.
     pub(crate) fn is_outdated_by(&self, opened: &Self, job: &Job) -> bool {
-        let is_new = |(source, saved): (&Endpoint, &SavedSource)| source.is_topic() && saved.lanes.is_empty();
+        let is_new =
+            |(source, saved): (&Endpoint, &SavedSource)| source.is_topic() && saved.splits.is_empty();
         let has_restarted = |sink: &Endpoint| match (opened.position_of(sink), self.position_of(sink)) {
             (Some(now), Some(saved)) => now.is_before(&saved),
             _ => sink.is_topic(),

@@ -23,17 +23,17 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
-use streamlsh_core::message::checkpoint::{Memento, Snapshot};
+use streamlsh_core::message::checkpoint::{Snapshot, StateEntry};
 
 pub(crate) use self::answered::Answered;
 use self::folder::Folder;
-pub(crate) use self::header::{Header, Name, SavedIndex, Settings};
+pub(crate) use self::header::{CheckpointHeader, EndpointName, SavedIndex, Settings};
 pub(crate) use self::keys::KeyIds;
-use self::log::Log;
+use self::log::WriteLog;
 use self::offsets::Committers;
-pub(crate) use self::progress::{Milestone, Progress};
+pub(crate) use self::progress::{SplitProgress, WatermarkedOffset};
 use crate::job::memory;
-use crate::runtime::snapshots::Pager;
+use crate::runtime::snapshots::SnapshotClient;
 use crate::sync::lock;
 use crate::{Control, Endpoint, Error, Job};
 
@@ -49,28 +49,28 @@ const RETRY: Duration = Duration::from_millis(5);
 const RECEIPT_BYTES: u64 = 128;
 
 /// A checkpoint's mementos, as they are read.
-pub(crate) type Mementos = Box<dyn Iterator<Item = Result<Memento, Error>>>;
+pub(crate) type StateEntries = Box<dyn Iterator<Item = Result<StateEntry, Error>>>;
 
-struct Vault {
+struct CheckpointStore {
     folder: Folder,
     committers: Committers,
     /// The frames of the write log that the newest checkpoint covers.
     logged: u64,
 }
 
-impl Vault {
+impl CheckpointStore {
     /// The sinks come first, so that a checkpoint never covers output that may still be lost.
     fn store(
         &mut self,
-        header: &Header,
+        header: &CheckpointHeader,
         sinks: &[File],
-        mementos: impl Iterator<Item = Result<Memento, Error>>,
+        state_entries: impl Iterator<Item = Result<StateEntry, Error>>,
     ) -> Result<(), Error> {
         sinks
             .iter()
             .try_for_each(File::sync_data)
             .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
-        self.folder.write(header, mementos)?;
+        self.folder.write(header, state_entries)?;
         self.committers.commit(header);
         // The one before stands in if this is damaged, and needs its frames.
         log::trim(&self.folder.path, std::mem::replace(&mut self.logged, header.logged));
@@ -79,28 +79,29 @@ impl Vault {
 }
 
 /// A checkpoint on its way to the writer.
-pub(crate) struct Cut {
-    pub(crate) header: Header,
+pub(crate) struct PendingCheckpoint {
+    pub(crate) header: CheckpointHeader,
     /// What process 0 holds itself.
     own: Snapshot,
-    pager: Option<Pager>,
+    snapshot_client: Option<SnapshotClient>,
     /// Disconnects once the write log has all that this covers, so that it has no gap.
     logged: Receiver<()>,
-    vault: Arc<Mutex<Vault>>,
+    store: Arc<Mutex<CheckpointStore>>,
     control: Control,
     outcome: Sender<Result<Duration, Error>>,
 }
 
-impl Cut {
+impl PendingCheckpoint {
     /// Starts writing it. All output before it has been written to `sinks`, and none after.
     pub(crate) fn seal(self, sinks: Vec<File>) {
-        let Self { header, own, pager, logged, vault, control, outcome } = self;
+        let Self { header, own, snapshot_client, logged, store, control, outcome } = self;
         std::thread::spawn(move || {
             let started = Instant::now();
             let _ = logged.recv();
-            let stored = lock(&vault).store(&header, &sinks, Pager::merge(pager.as_ref(), own));
+            let stored =
+                lock(&store).store(&header, &sinks, SnapshotClient::merge(snapshot_client.as_ref(), own));
             // The lock on the folder must be free by the time that the run returns.
-            drop(vault);
+            drop(store);
             match stored {
                 Ok(()) => control.show(|status| {
                     (status.checkpoints, status.checkpointed) = (status.checkpoints + 1, Some(started));
@@ -113,11 +114,11 @@ impl Cut {
 }
 
 /// Keeps a run's state, if it has one.
-pub(crate) struct Keeper {
+pub(crate) struct CheckpointCoordinator {
     /// As the run found it, fitted to its job.
-    pub(crate) past: Header,
-    vault: Option<Arc<Mutex<Vault>>>,
-    pub(crate) log: Log,
+    pub(crate) past: CheckpointHeader,
+    store: Option<Arc<Mutex<CheckpointStore>>>,
+    pub(crate) log: WriteLog,
     control: Control,
     interval: Option<Duration>,
     due: Instant,
@@ -126,11 +127,12 @@ pub(crate) struct Keeper {
     pub(crate) written: u64,
 }
 
-impl Keeper {
+impl CheckpointCoordinator {
     /// Takes the job's state folder, and checks that it was made with these `settings`.
     pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let (mut past, mut vault, mut log) = (Header::new(job, settings), None, Log::default());
+        let (mut past, mut store, mut log) =
+            (CheckpointHeader::new(job, settings), None, WriteLog::default());
         if let Some(path) = &job.state {
             let folder = Folder::open(path)?;
             let saved = folder.read()?.map(|(header, _)| header.fitted_to(job));
@@ -138,11 +140,11 @@ impl Keeper {
             if let Some(saved) = saved {
                 check_settings(&saved.settings, &past.settings, path)?;
                 tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
-                past = Header { settings: past.settings, ..saved };
+                past = CheckpointHeader { settings: past.settings, ..saved };
             } else if job.inputs().any(Endpoint::is_topic) {
                 past.group = Some(offsets::new_group(path));
             }
-            log = Log::open(path, past.logged)?;
+            log = WriteLog::open(path, past.logged)?;
             match (job.is_served(), log.has_unapplied()?) {
                 (true, _) => log.start(control),
                 (false, false) => {}
@@ -153,9 +155,13 @@ impl Keeper {
                     )));
                 }
             }
-            vault = Some(
-                Mutex::new(Vault { folder, committers: Committers::start(job, &past), logged: past.logged })
-                    .into(),
+            store = Some(
+                Mutex::new(CheckpointStore {
+                    folder,
+                    committers: Committers::start(job, &past),
+                    logged: past.logged,
+                })
+                .into(),
             );
         }
         let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
@@ -164,7 +170,7 @@ impl Keeper {
             if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
         Ok(Self {
             past,
-            vault,
+            store,
             log,
             control: control.clone(),
             interval,
@@ -176,7 +182,7 @@ impl Keeper {
     }
 
     pub(crate) fn is_saving(&self) -> bool {
-        self.vault.is_some()
+        self.store.is_some()
     }
 
     /// The frames of the write log that have taken effect.
@@ -184,19 +190,19 @@ impl Keeper {
         self.log.applied
     }
 
-    /// Those that go with [`Keeper::past`].
-    pub(crate) fn mementos(&self) -> Result<Mementos, Error> {
-        let read = self.vault.as_ref().map(|vault| lock(vault).folder.read());
-        Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, mementos)| mementos)))
+    /// Those that go with [`CheckpointCoordinator::past`].
+    pub(crate) fn state_entries(&self) -> Result<StateEntries, Error> {
+        let read = self.store.as_ref().map(|store| lock(store).folder.read());
+        Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, state_entries)| state_entries)))
     }
 
     /// Saves the past again under `header`, before anything has happened.
-    pub(crate) fn anchor(&mut self, header: &Header, sinks: &[File]) -> Result<(), Error> {
-        let (Some(vault), mementos) = (&self.vault, self.mementos()?) else { return Ok(()) };
-        lock(vault).store(header, sinks, mementos)
+    pub(crate) fn anchor(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
+        let (Some(store), state_entries) = (&self.store, self.state_entries()?) else { return Ok(()) };
+        lock(store).store(header, sinks, state_entries)
     }
 
-    /// When to ask [`Keeper::is_due`] again, if ever.
+    /// When to ask [`CheckpointCoordinator::is_due`] again, if ever.
     pub(crate) fn alarm(&self) -> Option<Instant> {
         self.is_saving().then(|| self.due.max(Instant::now() + RETRY))
     }
@@ -234,19 +240,32 @@ impl Keeper {
         Ok(())
     }
 
-    /// Begins a checkpoint. The last one must be done, and the workers of `pager` told to take snapshots.
-    pub(crate) fn cut(&mut self, header: Header, own: Snapshot, pager: Option<Pager>) -> Option<Cut> {
-        let (vault, (outcome, under_way)) = (self.vault.clone()?, crossbeam_channel::bounded(1));
+    /// Begins a checkpoint. The last one must be done, and the workers of `snapshot_client` told to take snapshots.
+    pub(crate) fn checkpoint(
+        &mut self,
+        header: CheckpointHeader,
+        own: Snapshot,
+        snapshot_client: Option<SnapshotClient>,
+    ) -> Option<PendingCheckpoint> {
+        let (store, (outcome, under_way)) = (self.store.clone()?, crossbeam_channel::bounded(1));
         (self.due, self.under_way) =
             (Instant::now() + self.interval.unwrap_or(USUAL_INTERVAL), Some(under_way));
         let (is_logging, logged) = crossbeam_channel::bounded(0);
         self.log.once_safe(move || drop(is_logging));
-        Some(Cut { header, own, pager, logged, vault, control: self.control.clone(), outcome })
+        Some(PendingCheckpoint {
+            header,
+            own,
+            snapshot_client,
+            logged,
+            store,
+            control: self.control.clone(),
+            outcome,
+        })
     }
 }
 
 /// An earlier checkpoint will do only if what came after it can be read again.
-fn check_damage(folder: &Folder, earlier: Option<&Header>, job: &Job) -> Result<(), Error> {
+fn check_damage(folder: &Folder, earlier: Option<&CheckpointHeader>, job: &Job) -> Result<(), Error> {
     let Some(damaged) = folder.damaged() else { return Ok(()) };
     let finding = format!("{} is damaged: its checksum is wrong", damaged.display());
     let Some(earlier) = earlier else {

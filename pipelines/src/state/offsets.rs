@@ -4,14 +4,14 @@ use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::time::Duration;
 
-use streamlsh_connectors::source::Offsets;
+use streamlsh_connectors::source::GroupOffsets;
 
-use super::Header;
+use super::CheckpointHeader;
 use crate::Job;
 use crate::sync::Outboxes;
 
 /// How long the end of a run waits for the last commits.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The whole name of the group of the first release's states.
 const GROUP_PREFIX: &str = "streamlsh";
@@ -26,11 +26,11 @@ pub(super) fn new_group(folder: &Path) -> String {
 pub(super) struct Committers {
     /// The number of each one's source.
     topics: Vec<usize>,
-    outboxes: Outboxes<Offsets>,
+    outboxes: Outboxes<GroupOffsets>,
 }
 
 impl Committers {
-    pub(super) fn start(job: &Job, header: &Header) -> Self {
+    pub(super) fn start(job: &Job, header: &CheckpointHeader) -> Self {
         let sources: Vec<_> = job.sources().into_iter().filter(|source| source.endpoint.is_topic()).collect();
         let (topics, settings) =
             (sources.iter().map(|source| source.number).collect(), job.read.source_settings());
@@ -43,14 +43,16 @@ impl Committers {
             // Its reader has the same settings, and reports what is wrong with them.
             move |offsets| _ = source.commit_all(&settings, &group, &offsets)
         });
-        Self { topics, outboxes: Outboxes::start(PATIENCE, committers) }
+        Self { topics, outboxes: Outboxes::start(TIMEOUT, committers) }
     }
 
-    pub(super) fn commit(&self, header: &Header) {
+    pub(super) fn commit(&self, header: &CheckpointHeader) {
         for (outbox, &source) in self.topics.iter().enumerate() {
-            let lanes = header.sources[source].lanes.iter();
-            self.outboxes
-                .send(outbox, lanes.map(|(&partition, lane)| (partition, lane.reprise().skip)).collect());
+            let splits = header.sources[source].splits.iter();
+            self.outboxes.send(
+                outbox,
+                splits.map(|(&partition, split)| (partition, split.resume_point().skip)).collect(),
+            );
         }
     }
 }

@@ -6,50 +6,53 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::offset::{Bookmark, Reprise};
+use streamlsh_connectors::offset::{ResumePoint, SplitOffset};
 use streamlsh_core::base::time::Time;
 
 /// The lane as it was just after some record.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Milestone {
-    pub(crate) bookmark: Bookmark,
+pub(crate) struct WatermarkedOffset {
+    #[serde(rename = "bookmark")]
+    pub(crate) split_offset: SplitOffset,
     /// The latest time among its records, and the turn of that one.
     pub(crate) latest: Time,
     pub(crate) turn: Time,
 }
 
-impl Milestone {
+impl WatermarkedOffset {
     /// One that says nothing but where it is.
     pub(crate) fn at(position: u64) -> Self {
-        Self { bookmark: Bookmark { position, digest: 0 }, latest: Time::START, turn: Time::START }
+        Self { split_offset: SplitOffset { position, digest: 0 }, latest: Time::START, turn: Time::START }
     }
 
     fn extend_to(&mut self, other: Self) {
         let latest = self.latest.max(other.latest);
-        *self =
-            Self { latest, ..if other.bookmark.position > self.bookmark.position { other } else { *self } };
+        *self = Self {
+            latest,
+            ..if other.split_offset.position > self.split_offset.position { other } else { *self }
+        };
     }
 }
 
 /// Stretches of records that neither touch nor overlap, each by the position at which it starts.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Progress(BTreeMap<u64, Milestone>);
+pub(crate) struct SplitProgress(BTreeMap<u64, WatermarkedOffset>);
 
-impl Progress {
+impl SplitProgress {
     /// Adds the records from position `from` up to `end`.
-    pub(crate) fn add(&mut self, from: u64, mut end: Milestone) {
+    pub(crate) fn add(&mut self, from: u64, mut end: WatermarkedOffset) {
         // Nearly every record follows the last one.
-        if let Some(mut last) = self.0.last_entry().filter(|last| last.get().bookmark.position == from) {
+        if let Some(mut last) = self.0.last_entry().filter(|last| last.get().split_offset.position == from) {
             return last.get_mut().extend_to(end);
         }
         while let Some((&start, &before)) =
-            self.0.range(..=end.bookmark.position).next_back().filter(|(start, _)| **start > from)
+            self.0.range(..=end.split_offset.position).next_back().filter(|(start, _)| **start > from)
         {
             end.extend_to(before);
             self.0.remove(&start);
         }
         match self.0.range_mut(..=from).next_back() {
-            Some((_, before)) if before.bookmark.position >= from => before.extend_to(end),
+            Some((_, before)) if before.split_offset.position >= from => before.extend_to(end),
             _ => _ = self.0.insert(from, end),
         }
     }
@@ -57,25 +60,25 @@ impl Progress {
     /// Adds what `other` has, and leaves it only what lies beyond this one's first gap.
     pub(crate) fn take_in(&mut self, other: &mut Self) {
         other.0.iter().for_each(|(&from, &end)| self.add(from, end));
-        other.0.retain(|_, end| end.bookmark.position > self.first_gap().bookmark.position);
+        other.0.retain(|_, end| end.split_offset.position > self.first_gap().split_offset.position);
     }
 
     /// Whether it has the record that ends at `position`.
     pub(crate) fn has(&self, position: u64) -> bool {
-        self.0.range(..position).next_back().is_some_and(|(_, end)| position <= end.bookmark.position)
+        self.0.range(..position).next_back().is_some_and(|(_, end)| position <= end.split_offset.position)
     }
 
     pub(super) fn furthest(&self) -> u64 {
-        self.0.iter().map(|(&from, end)| end.bookmark.position.max(from)).max().unwrap_or(0)
+        self.0.iter().map(|(&from, end)| end.split_offset.position.max(from)).max().unwrap_or(0)
     }
 
-    pub(crate) fn first_gap(&self) -> Milestone {
-        self.0.get(&0).copied().unwrap_or(Milestone::at(0))
+    pub(crate) fn first_gap(&self) -> WatermarkedOffset {
+        self.0.get(&0).copied().unwrap_or(WatermarkedOffset::at(0))
     }
 
-    pub(crate) fn reprise(&self) -> Reprise {
-        let proof = self.0.last_key_value().map(|(_, end)| end.bookmark).unwrap_or_default();
-        Reprise { skip: self.first_gap().bookmark.position, proof }
+    pub(crate) fn resume_point(&self) -> ResumePoint {
+        let proof = self.0.last_key_value().map(|(_, end)| end.split_offset).unwrap_or_default();
+        ResumePoint { skip: self.first_gap().split_offset.position, proof }
     }
 }
 
@@ -85,15 +88,15 @@ mod tests {
 
     #[test]
     fn it_has_what_was_added_in_as_few_stretches_as_can_be() {
-        let (mut progress, mut added) = (Progress::default(), [false; 202]);
+        let (mut progress, mut added) = (SplitProgress::default(), [false; 202]);
         for step in 1..150 {
             let (from, length) = (step * 73 % 197, 1 + step % 3);
-            progress.add(from, Milestone::at(from + length));
+            progress.add(from, WatermarkedOffset::at(from + length));
             added[from as usize + 1..][..length as usize].fill(true);
             assert!((0..).zip(added).all(|(position, is_added)| progress.has(position) == is_added));
             assert_eq!(progress.0.len(), added.windows(2).filter(|pair| pair[1] && !pair[0]).count());
             assert_eq!(
-                progress.reprise().skip as usize,
+                progress.resume_point().skip as usize,
                 added[1..].iter().take_while(|&&is_added| is_added).count()
             );
         }

@@ -21,7 +21,7 @@ use streamlsh_core::record::Action;
 
 use super::records::{Answer, Query};
 use super::{Failures, json};
-use crate::exchange::{Pending, is_standing};
+use crate::exchange::{PendingCall, is_standing};
 use crate::pool::{Held, Lease};
 use crate::problem::Problem;
 use crate::service::Service;
@@ -62,16 +62,16 @@ pub(super) async fn search(
         None if is_standing => &service.standing,
         None => &service.searches,
     };
-    let patience = deadline.map_or(service.timeout, Duration::from);
+    let timeout = deadline.map_or(service.timeout, Duration::from);
     // The job keeps deadlines itself, unless it is process 0 that is held up.
     let lease = match pool.admit(query.size()) {
-        Err(_) if deadline.is_some() && service.exchange.has_been_silent_for(patience) => {
+        Err(_) if deadline.is_some() && service.exchange.has_been_silent_for(timeout) => {
             return nothing(&id, time);
         }
         lease => lease?,
     };
-    let pending = service.place(call::Request::Search(query.into()), lease, patience)?;
-    match Service::hear(&pending, patience).await? {
+    let pending = service.place(call::Request::Search(query.into()), lease, timeout)?;
+    match Service::hear(&pending, timeout).await? {
         Some((Reply::Answer(first), lease)) if is_standing => Ok(events(event("", &first, lease), pending)),
         Some((Reply::Answer(bytes), _lease)) => Ok(json(StatusCode::OK, Held { bytes, _lease })),
         _ if deadline.is_some() => nothing(&id, time),
@@ -99,7 +99,7 @@ fn event(head: &str, json: &[u8], _lease: Option<Lease>) -> Bytes {
     Bytes::from_owner(Held { bytes: [head.as_bytes(), b"data: ", json, b"\n\n"].concat(), _lease })
 }
 
-fn events(first: Bytes, pending: Pending) -> Response {
+fn events(first: Bytes, pending: PendingCall) -> Response {
     let later = stream::unfold(Some(pending), |pending| async move {
         match Service::hear(pending.as_ref()?, KEEP_ALIVE).await {
             Ok(Some((Reply::Answer(next), lease))) => Some((event("", &next, lease), pending)),

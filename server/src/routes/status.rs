@@ -5,9 +5,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
-use streamlsh_core::base::stats::Cohort;
+use streamlsh_core::base::stats::AgeSample;
 use streamlsh_core::record::Kind;
-use streamlsh_pipelines::hosting::{Reading, resident_bytes};
+use streamlsh_pipelines::hosting::{WorkerStatus, resident_bytes};
 use utoipa::ToSchema;
 
 use super::watching::Watcher;
@@ -65,18 +65,19 @@ struct Ages {
 }
 
 impl Ages {
-    fn of<'a>(cohorts: impl Iterator<Item = &'a Cohort> + Clone) -> Self {
-        let oldest = cohorts.clone().map(|cohort| cohort.age).max().unwrap_or_default().as_secs_f64();
+    fn of<'a>(age_samples: impl Iterator<Item = &'a AgeSample> + Clone) -> Self {
+        let oldest =
+            age_samples.clone().map(|age_sample| age_sample.age).max().unwrap_or_default().as_secs_f64();
         let mut bin_seconds = 1.0;
         let mut widths = WIDTHS.into_iter().map(f64::from);
         while oldest / bin_seconds >= MAX_BINS {
             bin_seconds = widths.next().unwrap_or(2.0 * bin_seconds);
         }
         let mut copies = Vec::new();
-        for cohort in cohorts {
-            let bin = (cohort.age.as_secs_f64() / bin_seconds) as usize;
+        for age_sample in age_samples {
+            let bin = (age_sample.age.as_secs_f64() / bin_seconds) as usize;
             copies.resize(copies.len().max(bin + 1), 0);
-            copies[bin] += cohort.copies;
+            copies[bin] += age_sample.copies;
         }
         Self { bin_seconds, copies }
     }
@@ -93,13 +94,13 @@ impl Ages {
 )]
 pub(super) async fn status(State(watcher): State<Arc<Watcher>>) -> Result<Json<Status>, Problem> {
     let status = watcher.status().await?;
-    let worker = |(&worker, Reading { census, .. }): (&usize, &Reading)| Worker {
+    let worker = |(&worker, WorkerStatus { stats, .. }): (&usize, &WorkerStatus)| Worker {
         worker,
-        live_items: census.live_items,
-        live_copies: census.entries,
-        live_keys: census.live_keys,
-        index_bytes: census.bytes,
-        half_life_items: census.half_life.map(|half_life| half_life.items),
+        live_items: stats.live_items,
+        live_copies: stats.entries,
+        live_keys: stats.live_keys,
+        index_bytes: stats.bytes,
+        half_life_items: stats.half_life.map(|half_life| half_life.items),
     };
     Ok(Json(Status {
         process: watcher.process,
@@ -120,6 +121,6 @@ pub(super) async fn status(State(watcher): State<Arc<Watcher>>) -> Result<Json<S
         resident_bytes: resident_bytes(),
         budget_bytes: watcher.budget,
         workers: status.workers.iter().map(worker).collect(),
-        ages: Ages::of(status.workers.values().flat_map(|reading| &reading.cohorts)),
+        ages: Ages::of(status.workers.values().flat_map(|reading| &reading.age_samples)),
     }))
 }

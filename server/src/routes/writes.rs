@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use streamlsh_connectors::call::{self, Reply, Write};
+use streamlsh_connectors::call::{self, Reply, WriteRequest};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
@@ -150,8 +150,11 @@ pub(super) async fn delete(
     id: Result<Path<String>, PathRejection>,
 ) -> Result<Response, Problem> {
     let Path(id) = id.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
-    write(&service, Write { role: Role::Items, entries: vec![call::deletion(&id)], unless_similar: None })
-        .await
+    write(
+        &service,
+        WriteRequest { role: Role::Items, entries: vec![call::deletion(&id)], unless_similar: None },
+    )
+    .await
 }
 
 async fn post(
@@ -164,17 +167,17 @@ async fn post(
         return Err(refuse(request, problem).await);
     }
     let entries = service.read(role, request, unless_similar.map_or(usize::MAX, |_| MAX_SCREENED)).await?;
-    write(service, Write { role, entries, unless_similar }).await
+    write(service, WriteRequest { role, entries, unless_similar }).await
 }
 
-async fn write(service: &Service, write: Write) -> Result<Response, Problem> {
+async fn write(service: &Service, write: WriteRequest) -> Result<Response, Problem> {
     let (lease, is_screened) =
         (service.writes.admit(write.entries.iter().map(Entry::size).sum())?, write.unless_similar.is_some());
     let pending = service.place(call::Request::Write(write), lease, service.timeout)?;
     let Some((Reply::Receipt(taken), _lease)) = Service::hear(&pending, service.timeout).await? else {
         return Err(service.timed_out("The write may yet take effect"));
     };
-    let refused = taken.refused.iter().map(|call::Refused { index, line, id, reason }| Refused {
+    let refused = taken.refused.iter().map(|call::RefusedRecord { index, line, id, reason }| Refused {
         index: *index,
         line: *line,
         id: id.as_deref(),

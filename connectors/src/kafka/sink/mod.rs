@@ -22,7 +22,7 @@ use super::lookup::Lookup;
 use crate::Error;
 use crate::endpoint::{Topic, TopicId};
 use crate::message::Envelope;
-use crate::sink::{Label, Position, Sink, SinkOptions, TopicPosition};
+use crate::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
 
 /// librdkafka's default for `message.max.bytes`, which is just under a broker's default limit.
 const MAX_ANSWER_BYTES: usize = 1_000_000;
@@ -52,7 +52,8 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
             "{topic} is both read and written, under different names for its brokers"
         )));
     }
-    let resumed = if let Some(Position::Topic(position)) = &options.resume { Some(position) } else { None };
+    let resumed =
+        if let Some(SinkPosition::Topic(position)) = &options.resume { Some(position) } else { None };
     let fresh = || TopicPosition { writer: RandomState::new().hash_one(()), ..TopicPosition::default() };
     let mut position = resumed.cloned().unwrap_or_else(fresh);
     // Before the topic is read back, so that nothing can be added to what is found there.
@@ -77,7 +78,7 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
 }
 
 impl TopicSink {
-    fn deliver(&mut self, label: Label<'_>, mut message: Envelope) -> Result<(), Error> {
+    fn deliver(&mut self, label: RecordLabel<'_>, mut message: Envelope) -> Result<(), Error> {
         if self.receipts.as_mut().is_some_and(|receipts| !receipts.stamp(label, &mut message)) {
             return Ok(());
         }
@@ -88,19 +89,24 @@ impl TopicSink {
     }
 }
 
-fn envelope_of(label: Label<'_>, record: &[u8]) -> Envelope {
+fn envelope_of(label: RecordLabel<'_>, record: &[u8]) -> Envelope {
     Envelope { key: label.key.map(Vec::from), value: Some(record.into()), ..Envelope::default() }
 }
 
 impl Sink for TopicSink {
-    fn send(&mut self, label: Label<'_>, record: &[u8]) -> Result<(), Error> {
+    fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error> {
         if label.key.map_or(0, str::len) + record.len() + RECORD_OVERHEAD > self.max_answer_bytes {
             return Err(Error::TooLarge(record.len()));
         }
         self.deliver(label, envelope_of(label, record))
     }
 
-    fn pass_on(&mut self, label: Label<'_>, record: &[u8], envelope: Option<Envelope>) -> Result<(), Error> {
+    fn pass_on(
+        &mut self,
+        label: RecordLabel<'_>,
+        record: &[u8],
+        envelope: Option<Envelope>,
+    ) -> Result<(), Error> {
         self.deliver(label, envelope.unwrap_or_else(|| envelope_of(label, record)))
     }
 
@@ -125,8 +131,8 @@ impl Sink for TopicSink {
         }
     }
 
-    fn position(&mut self) -> Result<Option<(Position, Option<File>)>, Error> {
+    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
         let delivered = std::mem::take(&mut self.context.heard().delivered);
-        Ok(self.receipts.as_mut().map(|receipts| (Position::Topic(receipts.position(delivered)), None)))
+        Ok(self.receipts.as_mut().map(|receipts| (SinkPosition::Topic(receipts.position(delivered)), None)))
     }
 }

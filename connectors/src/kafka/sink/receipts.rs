@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::message::Envelope;
-use crate::sink::{Label, Newest, TopicPosition};
+use crate::sink::{Newest, RecordLabel, TopicPosition};
 
 pub(super) const HEADER: &str = "streamlsh";
 
@@ -94,7 +94,7 @@ impl Receipts {
     }
 
     /// Adds the header to `message`, or returns false if the topic has had it.
-    pub(super) fn stamp(&mut self, label: Label<'_>, message: &mut Envelope) -> bool {
+    pub(super) fn stamp(&mut self, label: RecordLabel<'_>, message: &mut Envelope) -> bool {
         let stamp = match label.turn {
             Some(turn) => xxh3_64_with_seed(label.key.unwrap_or("").as_bytes(), turn as u64),
             None => xxh3_64(message.value.as_deref().unwrap_or_default()),
@@ -115,7 +115,7 @@ impl Receipts {
 
     /// The last record of a key must be its newest. So one that has no receipt is left out as well if the
     /// topic has a later one of its key, and it is only a revision or its own receipt may have been lost.
-    fn was_delivered(&mut self, stamp: u64, label: Label<'_>, message: &Envelope) -> bool {
+    fn was_delivered(&mut self, stamp: u64, label: RecordLabel<'_>, message: &Envelope) -> bool {
         let (key, digest) =
             (message.key.as_deref().map(xxh3_64), xxh3_64(message.value.as_deref().unwrap_or_default()));
         let newest = key.and_then(|key| self.newest.get_mut(&key));
@@ -178,7 +178,7 @@ mod tests {
             let mut message =
                 Envelope { key: Some("q".into()), value: Some(value.into()), ..Envelope::default() };
             receipts
-                .stamp(Label { key: Some("q"), turn: Some(turn), is_revision }, &mut message)
+                .stamp(RecordLabel { key: Some("q"), turn: Some(turn), is_revision }, &mut message)
                 .then_some(message)
         };
         records.iter().filter_map(stamped).collect()

@@ -11,7 +11,7 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::{Entry, Role};
 use crate::message::{self, Messages};
-use crate::offset::Bookmark;
+use crate::offset::SplitOffset;
 use crate::source::{ReadOptions, Source};
 
 /// About this many recent keys are remembered, in order to notice a repeat.
@@ -71,7 +71,7 @@ impl MessageDecoder {
                 }
             }
         }
-        entry.bookmark = Bookmark { position: offset + 1, digest: message.digest() };
+        entry.split_offset = SplitOffset { position: offset + 1, digest: message.digest() };
         entry.envelope = self.source.keeps_envelopes.then(|| message.envelope().into());
         Some(entry)
     }

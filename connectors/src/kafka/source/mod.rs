@@ -32,17 +32,17 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::Role;
 use crate::extra_memory::ExtraMemory;
-use crate::feed::Outlet;
-use crate::source::{ReadOptions, Reader, Share, Source};
+use crate::feed::RecordSender;
+use crate::source::{PartitionShare, ReadOptions, ReaderTask, Source};
 
 /// Returns the topic's reader, and the id of its cluster.
 pub(crate) fn open_source(
     source: &Source,
     topic: &Topic,
     options: &ReadOptions,
-    share: Share,
+    share: PartitionShare,
     extra_memory: &ExtraMemory,
-) -> Result<(Reader, Option<String>), Error> {
+) -> Result<(ReaderTask, Option<String>), Error> {
     let (decoder, settings) = (MessageDecoder::new(source, topic, options)?, options.source_settings());
     Reset::of(&settings)?;
     let config = Config::new(topic, &settings);
@@ -57,8 +57,8 @@ pub(crate) fn open_source(
     let (source, topic) = (source.clone(), topic.clone());
     let options =
         ReadOptions { until_end: options.until_end || source.role == Role::Objects, ..options.clone() };
-    let read = move |outlet: &mut Outlet| {
-        consumer.set_nonempty_callback(outlet.waker());
+    let read = move |sender: &mut RecordSender| {
+        consumer.set_nonempty_callback(sender.waker());
         let numbers: Vec<_> = share.partitions(0..leaders.len() as u32).collect();
         let start = Start {
             source: &source,
@@ -67,16 +67,16 @@ pub(crate) fn open_source(
             uncommitted: &uncommitted,
             consumer: &consumer,
         };
-        let partitions = start.find(&numbers, &mut || outlet.wait(false).is_err())?;
+        let partitions = start.find(&numbers, &mut || sender.wait(false).is_err())?;
         let fetcher = Fetcher::new(consumer, &topic, &source, &options, partitions)?;
         let reader = TopicReader::new(fetcher, decoder, &source, share, &leaders, reservation);
-        reader.run(Poller::new(lookup, uncommitted, share, leaders, !options.until_end), outlet)
+        reader.run(Poller::new(lookup, uncommitted, share, leaders, !options.until_end), sender)
     };
     Ok((Box::new(read), cluster))
 }
 
 /// How many partitions this process reads, and from how many brokers.
-fn count_share(leaders: &Leaders, share: Share) -> (usize, usize) {
+fn count_share(leaders: &Leaders, share: PartitionShare) -> (usize, usize) {
     let own: Vec<_> =
         share.partitions(0..leaders.len() as u32).map(|number| leaders[number as usize]).collect();
     (own.len(), own.iter().flatten().collect::<BTreeSet<_>>().len())
@@ -100,7 +100,7 @@ fn check_identity(
             format_args!("{cause}. Its offsets mean nothing here; begin a new state"),
         ));
     }
-    match source.reprises.last_key_value() {
+    match source.resume_points.last_key_value() {
         Some((&last, _)) if last as usize >= partitions => {
             Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::spill::Queue;
 use crate::feed::Obstacle;
-use crate::offset::Bookmark;
+use crate::offset::SplitOffset;
 
 /// After more than this in a row, a fetch may have been cut short, and an old end offset says too little.
 const BURST_BYTES: usize = 8 << 10;
@@ -34,7 +34,7 @@ pub(super) struct Partition {
     /// The offset up to which the intake has been told of every message and marker.
     pub(super) delivered: i64,
     /// The last record that an earlier run took, which is fetched again to check that the topic is the same.
-    pub(super) proof: Option<Bookmark>,
+    pub(super) proof: Option<SplitOffset>,
     /// The end offset at start-up.
     first_end: i64,
     stops_at_first_end: bool,
@@ -56,7 +56,7 @@ pub(super) struct Partition {
 
 impl Partition {
     /// One whose records are wanted from the offset `start`, and that now ends at `end`.
-    pub(super) fn new(start: i64, proof: Option<Bookmark>, end: i64, stops_at_end: bool) -> Self {
+    pub(super) fn new(start: i64, proof: Option<SplitOffset>, end: i64, stops_at_end: bool) -> Self {
         Self {
             queue: Queue::default(),
             fetched: proof.map_or(start, |proof| start.min(proof.position as i64 - 1)),

@@ -14,7 +14,7 @@ use crate::entry::wall_clock;
 use crate::feed::{Obstacle, PartitionEnd};
 use crate::kafka::context::WARNING_INTERVAL;
 use crate::kafka::lookup::{Leaders, Lookup, OffsetMap, REQUEST_TIMEOUT};
-use crate::source::Share;
+use crate::source::PartitionShare;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -69,15 +69,15 @@ struct TimeMark {
 }
 
 /// Process 0 polls the other processes' partitions too, so that it shows their lag while those are paused.
-fn histories(share: Share, numbers: Range<u32>) -> impl Iterator<Item = (u32, History)> {
-    let polled = if share.process == 0 { Share { processes: 1, ..share } } else { share };
+fn histories(share: PartitionShare, numbers: Range<u32>) -> impl Iterator<Item = (u32, History)> {
+    let polled = if share.process == 0 { PartitionShare { processes: 1, ..share } } else { share };
     polled.partitions(numbers).map(|number| (number, History::default()))
 }
 
 pub(super) struct Poller {
     stable: Lookup,
     uncommitted: Lookup,
-    share: Share,
+    share: PartitionShare,
     pub(super) may_grow: bool,
     leaders: Leaders,
     partitions: BTreeMap<u32, History>,
@@ -91,7 +91,7 @@ impl Poller {
     pub(super) fn new(
         stable: Lookup,
         uncommitted: Lookup,
-        share: Share,
+        share: PartitionShare,
         leaders: Leaders,
         may_grow: bool,
     ) -> Self {

@@ -17,10 +17,10 @@ use super::sizes::Sizes;
 use crate::Error;
 use crate::entry::{Entry, wall_clock};
 use crate::extra_memory::Reservation;
-use crate::feed::{Event, Outlet};
+use crate::feed::{ReaderEvent, RecordSender};
 use crate::kafka::context::WARNING_INTERVAL;
 use crate::kafka::lookup::Leaders;
-use crate::source::{Share, Source};
+use crate::source::{PartitionShare, Source};
 
 /// Asking librdkafka for its positions takes time for each partition, so it is done at most this often.
 const POSITION_INTERVAL: Duration = Duration::from_millis(5);
@@ -31,7 +31,7 @@ const FEW_PARTITIONS: usize = 8;
 pub(super) struct TopicReader {
     fetcher: Fetcher,
     decoder: MessageDecoder,
-    share: Share,
+    share: PartitionShare,
     /// The partitions of the topic, whichever process reads them.
     count: u32,
     buffer_bytes: usize,
@@ -54,7 +54,7 @@ impl TopicReader {
         fetcher: Fetcher,
         decoder: MessageDecoder,
         source: &Source,
-        share: Share,
+        share: PartitionShare,
         leaders: &Leaders,
         reservation: Reservation,
     ) -> Self {
@@ -76,13 +76,14 @@ impl TopicReader {
         }
     }
 
-    pub(super) fn run(mut self, poller: Poller, outlet: &mut Outlet) -> Result<(), Error> {
+    pub(super) fn run(mut self, poller: Poller, sender: &mut RecordSender) -> Result<(), Error> {
         let partitions = self.fetcher.queues.partitions.iter();
-        let lanes = partitions.map(|(&number, partition)| (outlet.lane(number), partition.delivered as u64));
-        outlet.report(Event::Opened(lanes.collect()))?;
+        let splits =
+            partitions.map(|(&number, partition)| (sender.split(number), partition.delivered as u64));
+        sender.report(ReaderEvent::Opened(splits.collect()))?;
         let ((requests, requested), (found, findings)) =
             (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
-        let (is_endless, wake) = (poller.may_grow, outlet.waker());
+        let (is_endless, wake) = (poller.may_grow, sender.waker());
         std::thread::spawn(move || {
             poller.run(&requested, |finding| {
                 let _ = found.send(finding);
@@ -91,10 +92,10 @@ impl TopicReader {
         });
         let mut positions_due = Instant::now();
         while is_endless || !self.fetcher.queues.partitions.is_empty() {
-            findings.try_iter().try_for_each(|finding| self.note(finding, outlet))?;
+            findings.try_iter().try_for_each(|finding| self.note(finding, sender))?;
             let turn = self.fetcher.fetch()?;
             if turn == Turn::OutOfRange {
-                self.fetcher.recover(&mut || outlet.wait(false).is_err())?;
+                self.fetcher.recover(&mut || sender.wait(false).is_err())?;
             }
             let are_positions_stale = !self.starved.is_empty() && Instant::now() < positions_due;
             if !self.starved.is_empty() && !are_positions_stale {
@@ -103,7 +104,7 @@ impl TopicReader {
                 positions_due = Instant::now() + POSITION_INTERVAL.max(20 * started.elapsed());
             }
             let starved_before = self.starved.len();
-            self.serve_changed(&turn, &requests, outlet)?;
+            self.serve_changed(&turn, &requests, sender)?;
             let is_done = !is_endless && self.fetcher.queues.partitions.is_empty();
             let until = match turn {
                 Turn::Emptied if !is_done => {
@@ -111,12 +112,12 @@ impl TopicReader {
                 }
                 _ => Some(Instant::now()),
             };
-            outlet.wait_until(until, |number| _ = self.fetcher.queues.changed.insert(number))?;
+            sender.wait_until(until, |number| _ = self.fetcher.queues.changed.insert(number))?;
         }
         Ok(())
     }
 
-    fn note(&mut self, finding: Finding, outlet: &mut Outlet) -> Result<(), Error> {
+    fn note(&mut self, finding: Finding, sender: &mut RecordSender) -> Result<(), Error> {
         let (Queues { topic, partitions, changed, .. }, now) = (&mut self.fetcher.queues, Instant::now());
         match finding {
             Finding::Failure(failure) => return Err(failure),
@@ -138,11 +139,11 @@ impl TopicReader {
                         changed.insert(found.partition);
                     }
                 }
-                outlet.report(Event::Ends(outlet.lane(0).source, survey))?;
+                sender.report(ReaderEvent::Ends(sender.split(0).source, survey))?;
                 // A pause can discard librdkafka's word that it has stopped a partition at a gap.
                 let stuck = self.warn_if_starved();
                 if !stuck.is_empty() {
-                    self.fetcher.skip_gaps(&stuck, &mut || outlet.wait(false).is_err())?;
+                    self.fetcher.skip_gaps(&stuck, &mut || sender.wait(false).is_err())?;
                 }
             }
             Finding::Leaders(leaders) => {
@@ -187,11 +188,11 @@ impl TopicReader {
         &mut self,
         turn: &Turn,
         requests: &Sender<Vec<u32>>,
-        outlet: &mut Outlet,
+        sender: &mut RecordSender,
     ) -> Result<(), Error> {
         let (mut unsure, mut ended, now) = (Vec::new(), Vec::new(), Instant::now());
         for number in self.fetcher.queues.changed.clone() {
-            match self.serve(number, now, outlet)? {
+            match self.serve(number, now, sender)? {
                 Some(Status::Unsure) if self.unsure.insert(number) => unsure.push(number),
                 Some(Status::Ended) => ended.push(number),
                 _ => {}
@@ -213,20 +214,25 @@ impl TopicReader {
     }
 
     /// Sends as much of a partition as it has credit for, and any change in how it stands.
-    fn serve(&mut self, number: u32, now: Instant, outlet: &mut Outlet) -> Result<Option<Status>, Error> {
-        while let Some(entries) = self.next_chunk(number, outlet.in_flight(number))? {
-            outlet.send(number, entries)?;
+    fn serve(
+        &mut self,
+        number: u32,
+        now: Instant,
+        sender: &mut RecordSender,
+    ) -> Result<Option<Status>, Error> {
+        while let Some(entries) = self.next_chunk(number, sender.in_flight(number))? {
+            sender.send(number, entries)?;
         }
         let Some(partition) = self.fetcher.queues.partitions.get_mut(&number) else { return Ok(None) };
-        let (lane, is_empty) = (outlet.lane(number), partition.queue.len() == 0);
+        let (split, is_empty) = (sender.split(number), partition.queue.len() == 0);
         if is_empty && partition.fetched > partition.delivered {
             let from = std::mem::replace(&mut partition.delivered, partition.fetched);
-            outlet.report(Event::Passed(lane, from as u64..partition.fetched as u64))?;
+            sender.report(ReaderEvent::Passed(split, from as u64..partition.fetched as u64))?;
         }
         let status = partition.status(now);
         // While another partition is waited for, the intake cannot release this one's last record.
         if status == Status::CaughtUp
-            && outlet.in_flight(number) == 0
+            && sender.in_flight(number) == 0
             && self.starved.iter().all(|&other| other == number)
         {
             self.excess -= std::mem::take(&mut partition.excess).iter().sum::<usize>();
@@ -237,9 +243,9 @@ impl TopicReader {
             self.starved.remove(&number);
         }
         match (&status, std::mem::replace(&mut partition.is_reported_drained, status == Status::CaughtUp)) {
-            (Status::Ended, _) => outlet.report(Event::Ended(lane))?,
-            (Status::CaughtUp, false) => outlet.report(Event::Drained(lane))?,
-            (Status::Behind | Status::Unsure, true) => outlet.report(Event::Behind(lane))?,
+            (Status::Ended, _) => sender.report(ReaderEvent::Ended(split))?,
+            (Status::CaughtUp, false) => sender.report(ReaderEvent::Drained(split))?,
+            (Status::Behind | Status::Unsure, true) => sender.report(ReaderEvent::Behind(split))?,
             _ => {}
         }
         Ok(Some(status))
@@ -267,7 +273,7 @@ impl TopicReader {
             && let Some(message) = RawMessage::read(&mut rest)
         {
             if let Some(entry) = self.decoder.decode(number, &message, now) {
-                partition.delivered = entry.bookmark.position as i64;
+                partition.delivered = entry.split_offset.position as i64;
                 partition.is_reported_drained = false;
                 bytes += entry.size();
                 entries.push(entry);

@@ -66,10 +66,10 @@ impl Start<'_> {
         numbers: &[u32],
         is_stopped: IsStopped<'_>,
     ) -> Result<BTreeMap<u32, Partition>, Error> {
-        let (topic, reprises, settings) =
-            (&self.lookup.topic, &self.source.reprises, self.options.source_settings());
+        let (topic, resume_points, settings) =
+            (&self.lookup.topic, &self.source.resume_points, self.options.source_settings());
         let (reset, group) =
-            (Reset::of(&settings)?, settings.get("group.id").filter(|_| reprises.is_empty()));
+            (Reset::of(&settings)?, settings.get("group.id").filter(|_| resume_points.is_empty()));
         // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
         let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
         let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
@@ -77,10 +77,10 @@ impl Start<'_> {
         let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
         let (mut partitions, mut tallies) = (BTreeMap::new(), BTreeMap::<_, Tally>::new());
         for (&number, held) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
-            let (wanted, reason) = match (reprises.get(&number), commits.get(&number), reset) {
-                (Some(reprise), ..) => (reprise.skip as i64, Reason::State),
+            let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), reset) {
+                (Some(resume_point), ..) => (resume_point.skip as i64, Reason::State),
                 // It was added after the state began to read the topic.
-                _ if !reprises.is_empty() => (0, Reason::State),
+                _ if !resume_points.is_empty() => (0, Reason::State),
                 (_, Some(&commit), _) => (commit, Reason::Commit),
                 (.., Reset::Latest) => (held.end, Reason::End),
                 (.., Reset::Error) if group.is_some() => {
@@ -94,7 +94,7 @@ impl Start<'_> {
             // A position may come from a reader of open transactions.
             let readable = held.start..held.end.max(highs[&number]);
             let start = check_position(topic, number, wanted, readable, self.options.accept_gaps)?;
-            let proof = reprises.get(&number).map(|reprise| reprise.proof);
+            let proof = resume_points.get(&number).map(|resume_point| resume_point.proof);
             let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > held.start);
             let tally = tallies.entry(reason).or_default();
             tally.partitions += 1;

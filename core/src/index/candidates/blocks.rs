@@ -3,7 +3,7 @@
 //! A long list then grows without being copied, and any list can reuse the blocks that another
 //! frees. With contiguous lists, copying and fragmentation were a large part of indexing.
 
-use crate::index::lists::List;
+use crate::index::lists::PostingList;
 use crate::kernels::{Posting, prefetch};
 
 const BLOCK: usize = 128;
@@ -46,7 +46,7 @@ impl BlockList {
     }
 }
 
-impl List for BlockList {
+impl PostingList for BlockList {
     type Posting = Posting;
 
     #[inline]
@@ -59,11 +59,11 @@ impl List for BlockList {
             self.full.get_or_insert_default().push(block);
             added = self.bytes().saturating_sub(before);
         }
-        added + List::push(&mut self.newest, posting)
+        added + PostingList::push(&mut self.newest, posting)
     }
 
     fn retain(&mut self, keep: impl Fn(&Posting) -> bool) {
-        let Some(full) = self.full.take() else { return List::retain(&mut self.newest, keep) };
+        let Some(full) = self.full.take() else { return PostingList::retain(&mut self.newest, keep) };
         let newest = std::mem::take(&mut self.newest);
         for block in full.into_iter().chain([newest]) {
             block.into_iter().filter(&keep).for_each(|posting| _ = self.push(posting));

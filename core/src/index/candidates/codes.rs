@@ -64,13 +64,13 @@ impl Allowances {
 
 /// One query's nearness to the first codes. It is 0 past the last, and once an item has been scored.
 #[derive(Default)]
-struct Row {
+struct NearnessRow {
     chunks: Vec<[u8; COUNT_LANES]>,
     /// The codes that it covers.
     covered: usize,
 }
 
-impl Row {
+impl NearnessRow {
     /// Makes room for that many `codes`, and returns the part for the blocks from `first` on.
     fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
         let chunks = codes.div_ceil(COUNT_LANES);
@@ -110,8 +110,8 @@ pub(crate) struct Codes {
     kernels: Kernels,
     /// The queries that are to come, and rows for the first few.
     foreseen: VecDeque<Code>,
-    rows: VecDeque<Row>,
-    spare: Vec<Row>,
+    rows: VecDeque<NearnessRow>,
+    spare: Vec<NearnessRow>,
     /// The items of a band, and their codes' nearness.
     slots: Vec<Slot>,
     near: Vec<u8>,
@@ -145,18 +145,18 @@ impl Codes {
     }
 
     /// Brings `rows`, which cover the same codes, up to the last.
-    fn scan(&self, queries: &[Code], rows: &mut [Row]) {
+    fn scan(&self, queries: &[Code], rows: &mut [NearnessRow]) {
         let (first, codes) = (rows[0].covered / LANES, self.listed.len());
         let mut parts: Vec<_> = rows.iter_mut().map(|row| row.extend(first, codes)).collect();
         self.kernels.compare_codes(&self.blocks[first..], queries, &mut parts);
         rows.iter_mut().for_each(|row| row.chunks.as_flattened_mut()[codes..].fill(0));
     }
 
-    fn blank_row(&mut self) -> Row {
-        Row { covered: 0, ..self.spare.pop().unwrap_or_default() }
+    fn blank_row(&mut self) -> NearnessRow {
+        NearnessRow { covered: 0, ..self.spare.pop().unwrap_or_default() }
     }
 
-    fn row_for(&mut self, code: Code) -> Row {
+    fn row_for(&mut self, code: Code) -> NearnessRow {
         let is_foreseen = self.foreseen.front() == Some(&code);
         if is_foreseen && self.rows.is_empty() {
             let queries: Vec<_> = self.foreseen.iter().copied().take(QUERIES_AT_ONCE).collect();

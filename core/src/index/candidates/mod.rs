@@ -11,13 +11,13 @@ pub(crate) mod walk;
 use std::sync::Arc;
 
 use self::codes::Codes;
-use self::tables::Tables;
+use self::tables::LshTables;
 use self::term_tables::TermTables;
 use super::rank::Ranking;
 use super::store::{Slot, Store};
 use crate::base::clock::Clock;
 use crate::kernels::Kernels;
-use crate::message::checkpoint::{Marker, no_marks};
+use crate::message::checkpoint::{RetentionStates, no_marks};
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
 use crate::sketch::Bucket;
@@ -55,7 +55,7 @@ pub(crate) trait Finder: Send {
     fn bytes(&self) -> usize;
 
     /// Marks each item with the buckets that hold it, if they have a capacity.
-    fn marks(&self, _store: &Store) -> Marker {
+    fn marks(&self, _store: &Store) -> RetentionStates {
         no_marks()
     }
 }
@@ -68,7 +68,7 @@ pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
         Search::Buckets { family: Family::MinHash, hashes: 1 } if capacity.is_none() => {
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
-        Search::Buckets { .. } => Box::new(Tables::new(plan.tables, capacity)),
+        Search::Buckets { .. } => Box::new(LshTables::new(plan.tables, capacity)),
         Search::Codes => Box::new(Codes::new(plan, model.kernels)),
         Search::Exact | Search::Terms { .. } => return exact(),
     };
@@ -82,7 +82,7 @@ pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
 /// It is exact for a ranking at full depth.
 pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
     if let Kind::Dense(_) = plan.kind {
-        Box::new(Scan::default())
+        Box::new(FullScan::default())
     } else {
         terms::finder(plan, weights, kernels)
     }
@@ -120,15 +120,15 @@ impl Finder for ExactAtFirst {
         self.exact.iter().chain([&self.hashed]).map(|finder| finder.bytes()).sum()
     }
 
-    fn marks(&self, store: &Store) -> Marker {
+    fn marks(&self, store: &Store) -> RetentionStates {
         self.hashed.marks(store)
     }
 }
 
 /// For holdings that only follow which copies are alive.
-pub(crate) struct Unsought;
+pub(crate) struct NullFinder;
 
-impl Finder for Unsought {
+impl Finder for NullFinder {
     fn insert(&mut self, _: Slot, _: &[Bucket], _: &mut Store) {}
 
     fn search<'a>(&mut self, _: &[Bucket], _: &'a Store, _: &mut Ranking<'a>) -> usize {
@@ -142,9 +142,9 @@ impl Finder for Unsought {
 
 /// Scores every item.
 #[derive(Default)]
-struct Scan(Vec<Slot>);
+struct FullScan(Vec<Slot>);
 
-impl Finder for Scan {
+impl Finder for FullScan {
     fn insert(&mut self, slot: Slot, _: &[Bucket], _: &mut Store) {
         self.0.push(slot);
     }

@@ -12,12 +12,12 @@ fn bit(feature: &Feature) -> u32 {
 }
 
 /// Zero for a dense vector, which rules nothing out.
-pub(crate) fn outline(item: &Item) -> u64 {
+pub(crate) fn term_signature(item: &Item) -> u64 {
     item.vector().features().iter().fold(0, |bits, feature| bits | 1 << bit(feature))
 }
 
 /// A query, ready to be set against many outlines.
-pub(crate) struct Screen {
+pub(crate) struct SignatureFilter {
     metric: Metric,
     own: u64,
     squared_length: f64,
@@ -25,13 +25,13 @@ pub(crate) struct Screen {
     masses: [u32; 64],
 }
 
-impl Screen {
+impl SignatureFilter {
     pub(crate) fn new(metric: Metric, query: &Item) -> Self {
         let mut masses = [0; 64];
         for feature in query.vector().features() {
             masses[bit(feature) as usize] += feature.squared_weight();
         }
-        Self { metric, own: outline(query), squared_length: query.squared_length().into(), masses }
+        Self { metric, own: term_signature(query), squared_length: query.squared_length().into(), masses }
     }
 
     /// False only if an item with this outline is less close than `floor`.

@@ -4,13 +4,13 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
 use super::Finder;
-use super::signature::{Screen, outline};
+use super::signature::{SignatureFilter, term_signature};
 use crate::base::budget::{self, PARTS};
-use crate::index::lists::List;
+use crate::index::lists::PostingList;
 use crate::index::rank::Ranking;
 use crate::index::store::slot_set::SlotSet;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::{Marker, Marks, mark};
+use crate::message::checkpoint::{RetentionState, RetentionStates, mark};
 use crate::sketch::Bucket;
 
 /// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.
@@ -28,14 +28,14 @@ fn part_of(key: u32) -> usize {
 
 /// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
 #[derive(Clone, Default)]
-struct Table {
+struct LshTable {
     buckets: [HashMap<u32, u32>; TABLE_PARTS],
     /// Each is in order of arrival.
     lists: Vec<Vec<Slot>>,
     list_bytes: usize,
 }
 
-impl Table {
+impl LshTable {
     fn slots(&self, key: u32) -> &[Slot] {
         match self.buckets[part_of(key)].get(&key) {
             None => &[],
@@ -59,7 +59,7 @@ impl Table {
             *value = (self.lists.len() - 1) as u32 | LIST;
         }
         let list = &mut self.lists[(*value & !LIST) as usize];
-        self.list_bytes += List::push(list, slot);
+        self.list_bytes += PostingList::push(list, slot);
         Some(list)
     }
 
@@ -70,7 +70,7 @@ impl Table {
                 return is_live(*value);
             }
             let mut list = std::mem::take(&mut self.lists[(*value & !LIST) as usize]);
-            List::retain(&mut list, |&slot| is_live(slot));
+            PostingList::retain(&mut list, |&slot| is_live(slot));
             match list[..] {
                 [] => return false,
                 [only] => *value = only,
@@ -85,33 +85,33 @@ impl Table {
             part.retain(|_, value| keeps(value));
             part.shrink_to(part.len() + part.len() / 4);
         }
-        self.list_bytes = kept.iter().map(List::bytes).sum();
+        self.list_bytes = kept.iter().map(PostingList::bytes).sum();
         self.lists = kept;
     }
 }
 
-pub(crate) struct Tables {
-    tables: Vec<Table>,
+pub(crate) struct LshTables {
+    tables: Vec<LshTable>,
     /// The Bucket policy's limit.
     capacity: Option<usize>,
     /// The store's count of removals at the last sweep. While it stands, no bucket hides a dead copy.
     removals_swept: u64,
     /// By slot.
-    outlines: Vec<u64>,
+    signatures: Vec<u64>,
     screened: Vec<Slot>,
     candidates: Vec<Slot>,
     /// The slots in `candidates`. Empty between searches.
     seen: SlotSet,
 }
 
-impl Tables {
+impl LshTables {
     pub(crate) fn new(tables: u16, capacity: Option<usize>) -> Self {
-        let tables = vec![Table::default(); tables.into()];
+        let tables = vec![LshTable::default(); tables.into()];
         Self {
             tables,
             capacity,
             removals_swept: 0,
-            outlines: Vec::new(),
+            signatures: Vec::new(),
             screened: Vec::new(),
             candidates: Vec::new(),
             seen: SlotSet::default(),
@@ -119,10 +119,10 @@ impl Tables {
     }
 }
 
-impl Finder for Tables {
+impl Finder for LshTables {
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
-        self.outlines.resize(self.outlines.len().max(slot as usize + 1), 0);
-        self.outlines[slot as usize] = store.get(slot).map_or(0, outline);
+        self.signatures.resize(self.signatures.len().max(slot as usize + 1), 0);
+        self.signatures[slot as usize] = store.get(slot).map_or(0, term_signature);
         for &Bucket { table, key } in sketch {
             let Some(list) = self.tables[usize::from(table)].push(key, slot) else { continue };
             let Some(capacity) = self.capacity.filter(|&capacity| list.len() > capacity) else { continue };
@@ -145,12 +145,12 @@ impl Finder for Tables {
                 }
             }
         }
-        let screen = Screen::new(ranking.metric(), ranking.query());
+        let screen = SignatureFilter::new(ranking.metric(), ranking.query());
         for stretch in self.candidates.chunks(STRETCH) {
             let floor = ranking.floor();
             self.screened.clear();
             self.screened.extend(
-                stretch.iter().filter(|&&slot| screen.may_reach(self.outlines[slot as usize], floor)),
+                stretch.iter().filter(|&&slot| screen.may_reach(self.signatures[slot as usize], floor)),
             );
             store.visit(&self.screened, |_, item| ranking.consider(item));
         }
@@ -166,16 +166,16 @@ impl Finder for Tables {
     }
 
     fn bytes(&self) -> usize {
-        let of_table = |table: &Table| {
+        let of_table = |table: &LshTable| {
             table.buckets.iter().map(HashMap::allocation_size).sum::<usize>()
                 + size_of_val(&table.lists[..])
                 + table.list_bytes
         };
-        self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.outlines[..])
+        self.tables.iter().map(of_table).sum::<usize>() + size_of_val(&self.signatures[..])
     }
 
-    fn marks(&self, store: &Store) -> Marker {
-        let mut marks = vec![Marks::new(); store.slots()];
+    fn marks(&self, store: &Store) -> RetentionStates {
+        let mut marks = vec![RetentionState::new(); store.slots()];
         for (number, table) in (0..).zip(&self.tables) {
             for &key in table.buckets.iter().flat_map(HashMap::keys) {
                 table.slots(key).iter().for_each(|&slot| marks[slot as usize].push(mark(number, key)));

@@ -12,13 +12,13 @@ use super::Finder;
 use super::blocks::BlockList;
 use crate::base::score::Metric;
 use crate::base::table_set::each_table;
-use crate::index::lists::{List, ListMap};
+use crate::index::lists::{ListMap, PostingList};
 use crate::index::rank::Ranking;
 use crate::index::store::slot_set::SlotSet;
 use crate::index::store::{Slot, Store};
 use crate::item::Item;
 use crate::item::vector::Feature;
-use crate::kernels::{Kernels, Posting, Sieve};
+use crate::kernels::{Kernels, Posting, PostingFilter};
 use crate::sketch::Bucket;
 
 /// A query's heaviest terms are looked for in signatures, this many. The rest count as present.
@@ -35,7 +35,7 @@ struct ListId {
 }
 
 /// The buckets of a sketch that share a list.
-struct Visit {
+struct ListVisit {
     list: ListId,
     tables: u32,
     /// The weight of the list's term, without its sign.
@@ -51,9 +51,9 @@ pub(crate) struct TermTables {
     hints: [usize; 256],
     /// By feature: the tables in which it is the key. Zero between items.
     won: Vec<u32>,
-    visits: Vec<Visit>,
+    visits: Vec<ListVisit>,
     heaviest: Vec<Feature>,
-    sieve: Sieve,
+    filter: PostingFilter,
     passed: Vec<Posting>,
     candidates: Vec<Slot>,
     /// The slots in `candidates`. Empty between searches.
@@ -77,7 +77,7 @@ impl TermTables {
             won: Vec::new(),
             visits: Vec::new(),
             heaviest: Vec::new(),
-            sieve: Sieve::default(),
+            filter: PostingFilter::default(),
             passed: Vec::new(),
             candidates: Vec::new(),
             seen: SlotSet::default(),
@@ -116,7 +116,7 @@ impl TermTables {
             }
             for (feature, won) in features.iter().zip(&mut self.won).filter(|(_, won)| **won != 0) {
                 let list = ListId { key: feature.term().short(), first_table };
-                self.visits.push(Visit {
+                self.visits.push(ListVisit {
                     list,
                     tables: std::mem::take(won),
                     weight: feature.weight().unsigned_abs(),
@@ -131,14 +131,14 @@ impl TermTables {
 fn leveller(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
     let (size, step) = match metric {
         Metric::Jaccard => (item.squared_length(), 0.0),
-        _ => (0, Sieve::LEVELS as f32 / (item.squared_length() as f32).sqrt()),
+        _ => (0, PostingFilter::LEVELS as f32 / (item.squared_length() as f32).sqrt()),
     };
-    move |weight| (size + (f32::from(weight) * step) as u32).min(Sieve::LEVELS as u32 - 1)
+    move |weight| (size + (f32::from(weight) * step) as u32).min(PostingFilter::LEVELS as u32 - 1)
 }
 
 /// For each level: the least squared weight of the query's other terms that an item must hold to
 /// reach `floor`, given that it shares a term of this `weight`.
-fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32; Sieve::LEVELS] {
+fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32; PostingFilter::LEVELS] {
     /// Covers the rounding of `f32`.
     const SLACK: f32 = 1e-4;
     let (floor, squared_length) = (floor as f32 - SLACK, query.squared_length() as f32);
@@ -150,7 +150,8 @@ fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32;
     // With unit vectors, cosine <= q w + sqrt(mass) sqrt(1 - w^2), by Cauchy and Schwarz.
     let own = f32::from(weight) / squared_length.sqrt();
     std::array::from_fn(|level| {
-        let (least, most) = (level as f32 / Sieve::LEVELS as f32, (level + 1) as f32 / Sieve::LEVELS as f32);
+        let (least, most) =
+            (level as f32 / PostingFilter::LEVELS as f32, (level + 1) as f32 / PostingFilter::LEVELS as f32);
         let shortfall = (floor - own * most).max(0.0);
         (shortfall * shortfall / (1.0 - least * least) * squared_length) as u32
     })
@@ -175,7 +176,7 @@ impl Finder for TermTables {
         self.file_pending();
         let query = ranking.query();
         self.plan_visits(query, sketch);
-        let Self { lists, metric, kernels, visits, heaviest, sieve, passed, candidates, seen, .. } = self;
+        let Self { lists, metric, kernels, visits, heaviest, filter, passed, candidates, seen, .. } = self;
         // Rare terms first: their short lists hold the best matches, which raise the floor.
         let mut found: SmallVec<[_; 16]> =
             visits.iter().filter_map(|visit| Some((visit, lists.get(&visit.list)?))).collect();
@@ -188,20 +189,20 @@ impl Finder for TermTables {
         let mut compared = 0;
         for (visit, list) in found {
             let others = heaviest.iter().filter(|feature| feature.term().short() != visit.list.key);
-            sieve.tables = visit.tables;
-            sieve.terms.clear();
-            sieve.terms.extend(others.map(|feature| (signature(feature), feature.squared_weight())));
-            let accounted: u32 = sieve.terms.iter().map(|&(_, mass)| mass).sum();
-            sieve.base_mass = query.squared_length() - accounted - u32::from(visit.weight).pow(2);
+            filter.tables = visit.tables;
+            filter.terms.clear();
+            filter.terms.extend(others.map(|feature| (signature(feature), feature.squared_weight())));
+            let accounted: u32 = filter.terms.iter().map(|&(_, mass)| mass).sum();
+            filter.base_mass = query.squared_length() - accounted - u32::from(visit.weight).pow(2);
             let mut floor = f64::NAN;
             // Ties go to the newer item, so the older ones are then turned away.
             for block in list.newest_first() {
                 if floor != ranking.floor() {
                     floor = ranking.floor();
-                    sieve.needed = needed_masses(*metric, query, visit.weight, floor);
+                    filter.needed = needed_masses(*metric, query, visit.weight, floor);
                 }
                 passed.clear();
-                compared += kernels.sift(block, sieve, passed);
+                compared += kernels.sift(block, filter, passed);
                 let fresh = candidates.len();
                 for &Posting { slot, tag, .. } in passed.iter().rev() {
                     let mut shared = each_table(visit.list.first_table, tag & visit.tables);

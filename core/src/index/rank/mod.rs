@@ -86,7 +86,7 @@ impl PartialOrd for Match {
 
 /// The best matches for one query, from one shard or from all.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Ranked {
+pub struct RankedList {
     /// The query's position among the queries of its batch.
     pub query: u32,
     /// The most matches that the query wants.
@@ -105,7 +105,7 @@ fn order<T: Ord>(score: Score, time: T, id: &[u8]) -> impl Ord {
 }
 
 /// Joins the shards' lists into one for each query, in the order of the queries.
-pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
+pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
     lists.sort_by_key(|list| list.query);
     lists.dedup_by(|other, list| {
         let same_query = other.query == list.query;
@@ -116,7 +116,7 @@ pub fn merge(mut lists: Vec<Ranked>) -> Vec<Ranked> {
         }
         same_query
     });
-    for Ranked { matches, top, .. } in &mut lists {
+    for RankedList { matches, top, .. } in &mut lists {
         matches.sort();
         // An item that collided with the query on two shards comes from both.
         matches.dedup_by(|a, b| a.id == b.id);

@@ -1,17 +1,17 @@
 //! Bucket: each bucket keeps its newest N copies. The tables evict as they insert, so it has no state.
 
-use super::{Cause, Retention, Rule, scaled_count};
+use super::{ExpiryCause, Retention, Rule, scaled_count};
 use crate::base::clock::Tick;
 use crate::plan::{Decay, Family, Flow, Plan, Search};
 
 pub(crate) struct Capacity(pub(crate) u32);
 
 impl Rule for Capacity {
-    fn cause(&self) -> Cause {
-        Cause::FullBucket(self.0)
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::FullBucket(self.0)
     }
 
-    fn objection(&self, _: Tick) -> Option<&'static str> {
+    fn validation_error(&self, _: Tick) -> Option<&'static str> {
         (self.0 == 0).then_some("N must be at least 1")
     }
 

@@ -13,7 +13,7 @@ use super::store::{Slot, Store};
 use crate::base::clock::{Clock, Tick};
 use crate::base::table_set::TableSet;
 use crate::base::time::{Span, Time};
-use crate::message::checkpoint::{Marker, no_marks};
+use crate::message::checkpoint::{RetentionStates, no_marks};
 use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 use crate::{Invalid, invalid};
@@ -40,7 +40,7 @@ crate::registry! {
 
 /// What copies die of, besides lack of memory. It is all that the rest of the index knows of a policy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cause {
+pub enum ExpiryCause {
     /// Nothing.
     None,
     /// A coin for each tick, so that a live copy is as good as a new one.
@@ -55,10 +55,10 @@ pub enum Cause {
 
 /// A policy with its parameter, before there is an index.
 trait Rule {
-    fn cause(&self) -> Cause;
+    fn cause(&self) -> ExpiryCause;
 
     /// Why the parameter makes no sense, if it does not.
-    fn objection(&self, _tick: Tick) -> Option<&'static str> {
+    fn validation_error(&self, _tick: Tick) -> Option<&'static str> {
         None
     }
 
@@ -80,8 +80,8 @@ trait Rule {
 struct Forever;
 
 impl Rule for Forever {
-    fn cause(&self) -> Cause {
-        Cause::None
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::None
     }
 
     fn decay(&self, _: &Plan, _: Option<Flow>) -> Option<Decay> {
@@ -98,7 +98,7 @@ pub(crate) trait Policy: Send {
     fn admit(&mut self, _slot: Slot, _arrival: &Arrival, _held: &TableSet) {}
 
     /// What [`Policy::readmit`] will need to know of each item.
-    fn marks(&self, _store: &Store) -> Marker {
+    fn marks(&self, _store: &Store) -> RetentionStates {
         no_marks()
     }
 
@@ -142,16 +142,16 @@ impl Retention {
     }
 
     #[doc(hidden)]
-    pub fn cause(self) -> Cause {
+    pub fn cause(self) -> ExpiryCause {
         self.ask(|rule| rule.cause())
     }
 
     pub(crate) fn bucket_capacity(self) -> Option<usize> {
-        if let Cause::FullBucket(capacity) = self.cause() { Some(capacity as usize) } else { None }
+        if let ExpiryCause::FullBucket(capacity) = self.cause() { Some(capacity as usize) } else { None }
     }
 
     pub(crate) fn check(self, tick: Tick) -> Result<(), Invalid> {
-        self.ask(|rule| rule.objection(tick))
+        self.ask(|rule| rule.validation_error(tick))
             .map_or(Ok(()), |cause| Err(invalid!("--retention {self}: {cause}")))
     }
 }

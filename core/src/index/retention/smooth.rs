@@ -6,14 +6,14 @@
 use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
-use super::{Cause, Policy, Retention, Rule, scaled_span};
+use super::{ExpiryCause, Policy, Retention, Rule, scaled_span};
 use crate::base::clock::{Clock, Tick};
-use crate::base::hash::Draws;
+use crate::base::hash::KeyedRng;
 use crate::base::table_set::TableSet;
 use crate::base::time::{Span, Time};
-use crate::index::lists::List;
+use crate::index::lists::PostingList;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::Marker;
+use crate::message::checkpoint::RetentionStates;
 use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 
@@ -23,11 +23,11 @@ const BYTES_PER_TICK: usize = 48;
 pub(crate) struct Survival(pub(crate) f64);
 
 impl Rule for Survival {
-    fn cause(&self) -> Cause {
-        Cause::Chance
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::Chance
     }
 
-    fn objection(&self, _: Tick) -> Option<&'static str> {
+    fn validation_error(&self, _: Tick) -> Option<&'static str> {
         (!(self.0 > 0.0 && self.0 < 1.0)).then_some("P must be above 0 and below 1")
     }
 
@@ -48,11 +48,11 @@ impl Rule for Survival {
 pub(crate) struct HalfLife(pub(crate) Span);
 
 impl Rule for HalfLife {
-    fn cause(&self) -> Cause {
-        Cause::Chance
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::Chance
     }
 
-    fn objection(&self, tick: Tick) -> Option<&'static str> {
+    fn validation_error(&self, tick: Tick) -> Option<&'static str> {
         match (self.0, tick) {
             (Span::ZERO, _) => Some("a half-life cannot be zero"),
             (_, Tick::Items(_)) => Some("a half-life needs a --tick of time; use smooth:P"),
@@ -94,13 +94,13 @@ impl Smooth {
         Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
     }
 
-    fn schedule(&mut self, slot: Slot, tick: i64, draws: Draws, held: &TableSet) {
+    fn schedule(&mut self, slot: Slot, tick: i64, draws: KeyedRng, held: &TableSet) {
         self.arrived.resize(self.arrived.len().max(slot as usize + 1), 0);
         self.arrived[slot as usize] = tick;
         for table in held.iter() {
             // This is at least a exactly when the draw is at most p^a.
             let ticks_survived = (libm::log(draws.lifetime(table)) / self.log_survival) as i64;
-            self.bytes += List::push(
+            self.bytes += PostingList::push(
                 self.calendar.entry(tick.saturating_add(ticks_survived)).or_default(),
                 (slot, table),
             );
@@ -113,14 +113,14 @@ impl Policy for Smooth {
         self.schedule(slot, arrival.tick, arrival.draws, held);
     }
 
-    fn marks(&self, _: &Store) -> Marker {
+    fn marks(&self, _: &Store) -> RetentionStates {
         let arrived = self.arrived.clone();
         Box::new(move |slot| [arrived[slot as usize]].into())
     }
 
     fn readmit(&mut self, slot: Slot, id: &str, marks: &[i64], held: &TableSet) {
         let tick = marks.first().copied().unwrap_or_default();
-        self.schedule(slot, tick, Draws::new(self.seed, id.as_bytes(), tick), held);
+        self.schedule(slot, tick, KeyedRng::new(self.seed, id.as_bytes(), tick), held);
     }
 
     fn expire(&mut self, clock: Clock, store: &mut Store) {
@@ -139,10 +139,10 @@ impl Policy for Smooth {
 
     fn sweep(&mut self, store: &Store) {
         self.calendar.retain(|_, copies| {
-            List::retain(copies, |&(slot, table)| store.has_copy(slot, table));
+            PostingList::retain(copies, |&(slot, table)| store.has_copy(slot, table));
             !copies.is_empty()
         });
-        self.bytes = self.calendar.values().map(List::bytes).sum();
+        self.bytes = self.calendar.values().map(PostingList::bytes).sum();
     }
 
     fn bytes(&self) -> usize {

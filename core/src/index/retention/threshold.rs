@@ -7,11 +7,11 @@
 
 use std::collections::VecDeque;
 
-use super::{Cause, Policy, Retention, Rule, scaled_count};
+use super::{ExpiryCause, Policy, Retention, Rule, scaled_count};
 use crate::base::clock::Tick;
 use crate::base::table_set::TableSet;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::{Marker, mark, read_mark};
+use crate::message::checkpoint::{RetentionStates, mark, read_mark};
 use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 
@@ -21,11 +21,11 @@ const AHEAD: usize = 4;
 pub(crate) struct Capacity(pub(crate) u32);
 
 impl Rule for Capacity {
-    fn cause(&self) -> Cause {
-        Cause::FullTable
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::FullTable
     }
 
-    fn objection(&self, _: Tick) -> Option<&'static str> {
+    fn validation_error(&self, _: Tick) -> Option<&'static str> {
         (self.0 == 0).then_some("N must be at least 1")
     }
 
@@ -33,7 +33,7 @@ impl Rule for Capacity {
         Box::new(Threshold {
             capacity: self.0,
             tables: plan.tables,
-            common: Queue::default(),
+            common: ArrivalQueue::default(),
             own: Vec::new(),
         })
     }
@@ -48,14 +48,14 @@ impl Rule for Capacity {
 }
 
 #[derive(Clone, Default)]
-struct Queue {
+struct ArrivalQueue {
     /// Arrivals on all shards. It wraps; no held copy is 2^32 arrivals behind.
     arrivals: u32,
     /// This shard's copies with their numbers, oldest first.
     held: VecDeque<(u32, Slot)>,
 }
 
-impl Queue {
+impl ArrivalQueue {
     /// Counts an arrival, and takes out the copy that this pushes past `capacity`.
     fn count(&mut self, capacity: u32) -> Option<Slot> {
         self.arrivals = self.arrivals.wrapping_add(1);
@@ -84,17 +84,20 @@ struct Threshold {
     capacity: u32,
     tables: u16,
     /// The items that came while the tables were in step.
-    common: Queue,
+    common: ArrivalQueue,
     /// Each table's later copies. Empty while they are in step.
-    own: Vec<Queue>,
+    own: Vec<ArrivalQueue>,
 }
 
 impl Threshold {
     fn break_step(&mut self) {
-        self.own.resize(self.tables.into(), Queue { arrivals: self.common.arrivals, held: VecDeque::new() });
+        self.own.resize(
+            self.tables.into(),
+            ArrivalQueue { arrivals: self.common.arrivals, held: VecDeque::new() },
+        );
     }
 
-    fn queue(&self, table: u16) -> &Queue {
+    fn queue(&self, table: u16) -> &ArrivalQueue {
         self.own.get(usize::from(table)).unwrap_or(&self.common)
     }
 }
@@ -131,7 +134,7 @@ impl Policy for Threshold {
     }
 
     /// Each copy's place in its table.
-    fn marks(&self, store: &Store) -> Marker {
+    fn marks(&self, store: &Store) -> RetentionStates {
         let tables = usize::from(self.tables);
         let mut places = vec![0; store.slots() * tables];
         for table in 0..self.tables {

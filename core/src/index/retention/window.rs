@@ -3,20 +3,20 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::{Cause, Policy, Retention, Rule, scaled_span};
+use super::{ExpiryCause, Policy, Retention, Rule, scaled_span};
 use crate::base::clock::Clock;
 use crate::base::table_set::TableSet;
 use crate::base::time::{Span, Time};
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::Marker;
+use crate::message::checkpoint::RetentionStates;
 use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 
 pub(crate) struct Length(pub(crate) Span);
 
 impl Rule for Length {
-    fn cause(&self) -> Cause {
-        Cause::Age
+    fn cause(&self) -> ExpiryCause {
+        ExpiryCause::Age
     }
 
     fn start(&self, _: &Plan) -> Box<dyn Policy> {
@@ -54,7 +54,7 @@ impl Policy for Window {
         self.start(slot, arrival.time);
     }
 
-    fn marks(&self, store: &Store) -> Marker {
+    fn marks(&self, store: &Store) -> RetentionStates {
         let mut times = vec![Time::START; store.slots()];
         self.oldest_first.iter().for_each(|&Reverse((time, slot))| times[slot as usize] = time);
         Box::new(move |slot| [times[slot as usize].nanos()].into())

@@ -8,9 +8,9 @@ use crate::base::hash;
 
 /// Half of an id's hash. It stands beside the slot, so that growing a table reads no item.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Key(u32);
+pub(crate) struct IdHash(u32);
 
-impl Key {
+impl IdHash {
     fn part(self) -> usize {
         part_of((self.0 >> 16) as u16)
     }
@@ -22,7 +22,7 @@ impl Key {
 }
 
 pub(crate) struct Ids {
-    parts: Box<[HashTable<(Key, Slot)>; PARTS]>,
+    parts: Box<[HashTable<(IdHash, Slot)>; PARTS]>,
     len: usize,
 }
 
@@ -33,26 +33,26 @@ impl Default for Ids {
 }
 
 impl Ids {
-    pub(crate) fn key(id: &[u8]) -> Key {
-        Key(hash::of_text(id) as u32)
+    pub(crate) fn key(id: &[u8]) -> IdHash {
+        IdHash(hash::of_text(id) as u32)
     }
 
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    pub(crate) fn insert(&mut self, key: Key, slot: Slot) {
+    pub(crate) fn insert(&mut self, key: IdHash, slot: Slot) {
         self.parts[key.part()].insert_unique(key.widened(), (key, slot), |(key, _)| key.widened());
         self.len += 1;
     }
 
     /// Ids may share a key, so the caller tells which slot `has_id`.
-    pub(crate) fn find(&self, key: Key, has_id: impl Fn(Slot) -> bool) -> Option<Slot> {
+    pub(crate) fn find(&self, key: IdHash, has_id: impl Fn(Slot) -> bool) -> Option<Slot> {
         let found = self.parts[key.part()].find(key.widened(), |&(other, slot)| other == key && has_id(slot));
         found.map(|&(_, slot)| slot)
     }
 
-    pub(crate) fn remove(&mut self, key: Key, slot: Slot) {
+    pub(crate) fn remove(&mut self, key: IdHash, slot: Slot) {
         if let Ok(entry) = self.parts[key.part()].find_entry(key.widened(), |&entry| entry == (key, slot)) {
             entry.remove();
             self.len -= 1;

@@ -14,7 +14,7 @@ use self::slot_set::SlotSet;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::kernels::prefetch;
-use crate::message::checkpoint::{Kept, Marker};
+use crate::message::checkpoint::{RetentionStates, SavedItem};
 use crate::sketch::Bucket;
 
 /// An item's place in its shard. Tables hold these, at four bytes a copy.
@@ -157,7 +157,7 @@ impl Store {
     }
 
     /// The live items, oldest first. They are sorted only once the first is asked for.
-    pub(crate) fn snapshot(&self, marker: Marker) -> impl Iterator<Item = Kept> + use<> {
+    pub(crate) fn snapshot(&self, marker: RetentionStates) -> impl Iterator<Item = SavedItem> + use<> {
         const AHEAD: usize = 16;
         let mut items = Vec::with_capacity(self.len());
         for (slot, item) in self.items() {
@@ -172,7 +172,7 @@ impl Store {
         sorted.flatten().map(move |(serial, slot, item)| {
             let _while_it_lasts = &token;
             let tables = table_set::tables_in(&copies[slot as usize * stride..][..stride]).collect();
-            Kept { serial, item, tables, marks: marker(slot) }
+            SavedItem { serial, item, tables, marks: marker(slot) }
         })
     }
 

@@ -3,7 +3,7 @@
 use hashbrown::HashSet;
 
 use super::Probing;
-use super::margins::{Margins, Prospect};
+use super::margins::{Margins, ScoredBucket};
 use crate::sketch::{Bucket, KEY_BITS};
 
 crate::named_enum! {
@@ -25,17 +25,21 @@ pub(super) struct Estimates<'a> {
     probing: &'a Probing<'a>,
     margins: &'a mut Margins,
     /// From the sample, for all tables, likeliest first.
-    votes: Vec<Prospect>,
+    votes: Vec<ScoredBucket>,
 }
 
 impl<'a> Estimates<'a> {
     pub(super) fn new(probing: &'a Probing<'a>, margins: &'a mut Margins) -> Self {
-        let votes = probing.model.survey().map(|mut survey| survey.votes(probing)).unwrap_or_default();
+        let votes = probing
+            .model
+            .selection_stats()
+            .map(|mut selection_stats| selection_stats.votes(probing))
+            .unwrap_or_default();
         Self { probing, margins, votes }
     }
 
     /// The `count` likeliest buckets of `table`, or all if it has fewer.
-    pub(super) fn likeliest(&mut self, table: u16, count: usize) -> Vec<Prospect> {
+    pub(super) fn likeliest(&mut self, table: u16, count: usize) -> Vec<ScoredBucket> {
         let Probing { model, sketch, .. } = self.probing;
         let own = [sketch.buckets[usize::from(table)]];
         let by_margin = self.margins.likeliest(&own, sketch, model.plan.neighbour_cosine);

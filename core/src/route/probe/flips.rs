@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Extent, ProbePlan, Probing, Rule, Visit};
-use crate::base::hash::Draws;
+use super::{Extent, ProbePlan, ProbeRule, Probing, Visit};
+use crate::base::hash::KeyedRng;
 use crate::plan::Plan;
 use crate::sketch::{Bucket, KEY_BITS, Sketch};
 
@@ -31,7 +31,7 @@ impl Flips {
         self,
         own: Bucket,
         sketch: &Sketch,
-        draws: Draws,
+        draws: KeyedRng,
     ) -> impl Iterator<Item = Bucket> + use<> {
         let rank = |(bit, margin): (u8, f32)| match self {
             Self::Random(_) => (draws.flip(own.table, bit), bit),
@@ -53,7 +53,7 @@ impl ProbePlan for Flips {
     }
 }
 
-impl Rule for Flips {
+impl ProbeRule for Flips {
     fn extent(&self) -> Extent {
         Extent::Flips(self.count())
     }
@@ -65,7 +65,7 @@ impl Rule for Flips {
 
 pub(super) struct Near;
 
-impl Rule for Near {
+impl ProbeRule for Near {
     fn extent(&self) -> Extent {
         Extent::Near
     }

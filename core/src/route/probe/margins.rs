@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::f64::consts::SQRT_2;
 
-use super::{Extent, ProbePlan, Probing, Rule, Visit};
+use super::{Extent, ProbePlan, ProbeRule, Probing, Visit};
 use crate::plan::Plan;
 use crate::sketch::{Bucket, Sketch};
 
@@ -16,7 +16,7 @@ use crate::sketch::{Bucket, Sketch};
 const LEAST_CHANCE: f64 = 1e-12;
 
 /// A bucket, and the chance that a neighbour is in it.
-pub(super) type Prospect = (Bucket, f64);
+pub(super) type ScoredBucket = (Bucket, f64);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
@@ -43,7 +43,7 @@ impl Margins {
         own: &[Bucket],
         sketch: &Sketch,
         cosine: f64,
-    ) -> impl Iterator<Item = Prospect> + use<'_> {
+    ) -> impl Iterator<Item = ScoredBucket> + use<'_> {
         let Self { flips, frontier } = self;
         let steepness = cosine / (1.0 - cosine * cosine).sqrt() / SQRT_2;
         flips.clear();
@@ -83,22 +83,22 @@ impl Margins {
 
 pub(super) struct Likeliest(pub(super) u32);
 
-impl Rule for Likeliest {
+impl ProbeRule for Likeliest {
     fn extent(&self) -> Extent {
         Extent::Visits(self.0)
     }
 
     fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
-        Box::new(Best { count: self.0 as usize, margins: Margins::default() })
+        Box::new(BestBuckets { count: self.0 as usize, margins: Margins::default() })
     }
 }
 
-struct Best {
+struct BestBuckets {
     count: usize,
     margins: Margins,
 }
 
-impl ProbePlan for Best {
+impl ProbePlan for BestBuckets {
     fn visit(&mut self, Probing { model, sketch, .. }: &Probing<'_>, visits: &mut Vec<Visit>) {
         let likeliest = self.margins.likeliest(&sketch.buckets, sketch, model.plan.neighbour_cosine);
         visits.extend(likeliest.take(self.count).map(|(bucket, _)| Visit::from(bucket)));

@@ -12,11 +12,11 @@ pub(crate) mod selection_stats;
 
 pub use self::estimate::Estimator;
 pub use self::flips::Flips;
+use self::selection::ProbeBudget;
 pub(crate) use self::selection::Scheme;
-use self::selection::Spending;
 pub use self::selection_stats::MissRate;
 use crate::base::clock::Clock;
-use crate::base::hash::Draws;
+use crate::base::hash::KeyedRng;
 use crate::item::Item;
 use crate::plan::Plan;
 use crate::record::Question;
@@ -26,7 +26,7 @@ use crate::sketch::{Bucket, Sketch};
 crate::registry! {
     /// Which buckets a query visits. The last five select that many shards, each one replica of one bucket.
     #[derive(Default, Eq)]
-    Probe: Rule {
+    Probe: ProbeRule {
         /// Whatever meets the recall target.
         #[default]
         Auto = "auto" => OwnBuckets,
@@ -41,15 +41,15 @@ crate::registry! {
         /// The likeliest buckets of all tables, this many.
         Best(count: u32) = "best:N" => margins::Likeliest(count),
         /// One replica each of the best buckets of one table.
-        NoRed(shards: u32) = "no-red:N" => Spending(Scheme::NoRed, shards),
+        NoRed(shards: u32) = "no-red:N" => ProbeBudget(Scheme::NoRed, shards),
         /// Every replica of the best buckets of one table.
-        RFullRed(shards: u32) = "r-full-red:N" => Spending(Scheme::RFullRed, shards),
+        RFullRed(shards: u32) = "r-full-red:N" => ProbeBudget(Scheme::RFullRed, shards),
         /// The replicas, in one table, that add most to the chance of success.
-        RSmartRed(shards: u32) = "r-smart-red:N" => Spending(Scheme::RSmartRed, shards),
+        RSmartRed(shards: u32) = "r-smart-red:N" => ProbeBudget(Scheme::RSmartRed, shards),
         /// The best buckets of each table, as many from each.
-        PTop(shards: u32) = "p-top:N" => Spending(Scheme::PTop, shards),
+        PTop(shards: u32) = "p-top:N" => ProbeBudget(Scheme::PTop, shards),
         /// The best buckets of each table, as many from the i-th as rSmartRed takes i-th replicas.
-        PSmartRed(shards: u32) = "p-smart-red:N" => Spending(Scheme::PSmartRed, shards),
+        PSmartRed(shards: u32) = "p-smart-red:N" => ProbeBudget(Scheme::PSmartRed, shards),
     }
 }
 
@@ -67,7 +67,7 @@ pub(crate) enum Extent {
 }
 
 /// A plan with its parameter, before there is an index.
-trait Rule {
+trait ProbeRule {
     fn extent(&self) -> Extent;
 
     fn start(&self, plan: &Plan) -> Box<dyn ProbePlan>;
@@ -89,8 +89,8 @@ pub(crate) struct Probing<'a> {
 
 impl Probing<'_> {
     /// These follow from the content, so a standing query visits what it would if it were asked anew.
-    fn draws(&self) -> Draws {
-        Draws::of_content(self.model.plan.seed, self.query.vector())
+    fn draws(&self) -> KeyedRng {
+        KeyedRng::of_content(self.model.plan.seed, self.query.vector())
     }
 }
 
@@ -122,7 +122,7 @@ impl ProbePlan for OwnBuckets {
     }
 }
 
-impl Rule for OwnBuckets {
+impl ProbeRule for OwnBuckets {
     fn extent(&self) -> Extent {
         Extent::Own
     }

@@ -7,15 +7,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Probing;
-use super::margins::Prospect;
+use super::margins::ScoredBucket;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::table_set::TableSet;
-use crate::index::Holdings;
-use crate::index::retention::{Cause, Retention};
+use crate::index::LocalIndex;
+use crate::index::retention::{ExpiryCause, Retention};
 use crate::index::store::Slot;
 use crate::item::Item;
-use crate::message::checkpoint::{Kept, Memento, Snapshot};
+use crate::message::checkpoint::{SavedItem, Snapshot, StateEntry};
 use crate::plan::Plan;
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Bucket;
@@ -25,8 +25,8 @@ use crate::text::TermWeights;
 /// The thesis's γ: the matches that vote, the best with this weight less one and the last with none.
 const VOTERS: usize = 500;
 
-pub(crate) struct Sample {
-    items: Holdings,
+pub(crate) struct SelectionSample {
+    items: LocalIndex,
     /// The key in each table, for each slot.
     keys: Vec<u32>,
     tables: usize,
@@ -40,17 +40,17 @@ fn priority(id: &[u8]) -> u64 {
     hash::mix(hash::of_text(id))
 }
 
-impl Sample {
+impl SelectionSample {
     pub(super) fn new(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
         let retention = match plan.retention.cause() {
             // A sample cannot see a bucket fill, but a table of full buckets holds this many.
-            Cause::FullBucket(capacity) => {
+            ExpiryCause::FullBucket(capacity) => {
                 Retention::Threshold(u32::try_from(u64::from(capacity) << plan.hashes()).unwrap_or(u32::MAX))
             }
             _ => plan.retention,
         };
         Self {
-            items: Holdings::of_sample(&Plan { retention, dedup: None, ..plan.clone() }, weights),
+            items: LocalIndex::of_sample(&Plan { retention, dedup: None, ..plan.clone() }, weights),
             keys: Vec::new(),
             tables: plan.tables.into(),
             capacity: plan.sample_size as usize,
@@ -84,11 +84,11 @@ impl Sample {
     }
 
     pub(crate) fn save(&mut self) {
-        let items = self.items.snapshot().map(Memento::Sampled);
-        self.snapshot = Some(Box::new([Memento::SampleCutOff(self.cut_off)].into_iter().chain(items)));
+        let items = self.items.snapshot().map(StateEntry::Sampled);
+        self.snapshot = Some(Box::new([StateEntry::SampleCutOff(self.cut_off)].into_iter().chain(items)));
     }
 
-    pub(crate) fn restore(&mut self, kept: Kept, sketch: &[Bucket]) {
+    pub(crate) fn restore(&mut self, kept: SavedItem, sketch: &[Bucket]) {
         self.items.restore(kept, &[]).into_iter().for_each(|slot| self.note_keys(slot, sketch));
     }
 
@@ -104,7 +104,7 @@ impl Sample {
     pub(super) fn votes(
         &mut self,
         &Probing { model, query, question, clock, .. }: &Probing<'_>,
-    ) -> Vec<Prospect> {
+    ) -> Vec<ScoredBucket> {
         // Matches just outside the radius still show where those inside it are.
         let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };
         let question = Question { limits, ..question.clone() };
@@ -118,7 +118,7 @@ impl Sample {
                 *votes.entry(Bucket { table, key }).or_insert(0.0) += weight as f64;
             }
         }
-        let mut shares: Vec<Prospect> =
+        let mut shares: Vec<ScoredBucket> =
             votes.into_iter().map(|(bucket, votes)| (bucket, votes / total)).collect();
         shares.sort_by(|a, b| b.1.total_cmp(&a.1));
         shares
@@ -140,11 +140,11 @@ mod tests {
         const CAPACITY: usize = 200;
         let options =
             IndexOptions { retention: Retention::Window(Span::seconds(1)), ..IndexOptions::default() };
-        let first_items = tune::Sample::of_kind(Kind::Set);
+        let first_items = tune::ItemSample::of_kind(Kind::Set);
         let plan = options.plan(&first_items, Limits::default()).unwrap();
         let plan = Plan { tables: 1, sample_size: CAPACITY as u32, ..plan };
         let (mut sample, mut clock, mut nanos) =
-            (Sample::new(&plan, &first_items.weights), Clock::default(), 0);
+            (SelectionSample::new(&plan, &first_items.weights), Clock::default(), 0);
         // The window holds 20,000 items, and then 1,000.
         for (count, gap) in [(40_000, 50_000), (5000, 1_000_000)] {
             for _ in 0..count {

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::estimate::Estimates;
 use super::margins::Margins;
-use super::{Extent, ProbePlan, Probing, Rule, Visit};
+use super::{Extent, ProbePlan, ProbeRule, Probing, Visit};
 use crate::plan::Plan;
 use crate::sketch::Bucket;
 
@@ -39,24 +39,27 @@ struct Replicated {
 }
 
 /// The `nth` replica of a bucket, and what it adds to the chance of success once those before it are asked.
-struct Shard<'a> {
+struct BucketReplica<'a> {
     of: &'a Replicated,
     nth: usize,
     gain: f64,
 }
 
-fn shards(buckets: &[Replicated]) -> impl Iterator<Item = Shard<'_>> {
+fn shards(buckets: &[Replicated]) -> impl Iterator<Item = BucketReplica<'_>> {
     buckets.iter().flat_map(|of| {
         of.replicas.iter().enumerate().scan(of.chance, move |unfound, (nth, &(miss, _))| {
             let gain = *unfound * (1.0 - miss);
             *unfound *= miss;
-            Some(Shard { of, nth, gain })
+            Some(BucketReplica { of, nth, gain })
         })
     })
 }
 
 /// The best `budget` shards. A bucket's gains fall from each replica to the next, so this is optimal.
-fn most_gainful<'a>(shards: impl Iterator<Item = Shard<'a>>, budget: usize) -> Vec<Shard<'a>> {
+fn most_gainful<'a>(
+    shards: impl Iterator<Item = BucketReplica<'a>>,
+    budget: usize,
+) -> Vec<BucketReplica<'a>> {
     let mut shards: Vec<_> = shards.collect();
     shards.sort_by(|a, b| b.gain.total_cmp(&a.gain).then(a.nth.cmp(&b.nth)));
     shards.truncate(budget);
@@ -64,7 +67,7 @@ fn most_gainful<'a>(shards: impl Iterator<Item = Shard<'a>>, budget: usize) -> V
 }
 
 /// Spends `budget` within one table.
-fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<Shard<'_>> {
+fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<BucketReplica<'_>> {
     match scheme {
         Scheme::RFullRed => shards(buckets).take(budget).collect(),
         Scheme::RSmartRed => most_gainful(shards(buckets), budget),
@@ -75,9 +78,9 @@ fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<Shard<'_
 }
 
 /// A scheme with its budget.
-pub(super) struct Spending(pub(super) Scheme, pub(super) u32);
+pub(super) struct ProbeBudget(pub(super) Scheme, pub(super) u32);
 
-impl Rule for Spending {
+impl ProbeRule for ProbeBudget {
     fn extent(&self) -> Extent {
         Extent::Visits(self.1)
     }
@@ -130,7 +133,7 @@ impl ProbePlan for Selection {
             // Some to spare, in case the likeliest are on workers that miss more than others do.
             let buckets: Vec<_> =
                 estimates.likeliest(table, 2 * quota).into_iter().map(with_replicas).collect();
-            let visit = |Shard { of, nth, .. }| Visit {
+            let visit = |BucketReplica { of, nth, .. }| Visit {
                 bucket: of.bucket,
                 replica: Some(of.replicas[nth].1),
                 nth: nth as u8,

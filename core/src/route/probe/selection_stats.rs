@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::margins::Prospect;
-use super::sample::Sample;
+use super::margins::ScoredBucket;
+use super::sample::SelectionSample;
 use super::{Estimator, Probing};
 use crate::plan::Plan;
 use crate::text::TermWeights;
@@ -30,21 +30,21 @@ pub enum MissRate {
 pub(crate) const USUAL_MISS_RATE: f64 = 0.1;
 
 /// Only process 0 keeps one, and so only its first worker routes the batches of such a plan.
-pub(crate) struct Survey {
-    pub(crate) sample: Option<Sample>,
+pub(crate) struct SelectionStats {
+    pub(crate) sample: Option<SelectionSample>,
     /// By worker.
     pub(crate) miss_rates: Option<Vec<f64>>,
 }
 
-impl Survey {
+impl SelectionStats {
     /// `None` if the plan learns nothing.
     pub(crate) fn new(plan: &Plan, weights: &Arc<TermWeights>, workers: usize) -> Option<Self> {
-        let sample = (plan.estimator == Estimator::Sample).then(|| Sample::new(plan, weights));
+        let sample = (plan.estimator == Estimator::Sample).then(|| SelectionSample::new(plan, weights));
         let miss_rates = (plan.miss_rate == MissRate::Auto).then(|| vec![USUAL_MISS_RATE; workers]);
         (sample.is_some() || miss_rates.is_some()).then_some(Self { sample, miss_rates })
     }
 
-    pub(super) fn votes(&mut self, probing: &Probing<'_>) -> Vec<Prospect> {
+    pub(super) fn votes(&mut self, probing: &Probing<'_>) -> Vec<ScoredBucket> {
         self.sample.as_mut().map(|sample| sample.votes(probing)).unwrap_or_default()
     }
 

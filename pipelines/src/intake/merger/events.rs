@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
 use streamlsh_connectors::call::{Call, Request};
 use streamlsh_connectors::entry::{Entry, wall_clock};
-use streamlsh_connectors::feed::{Event, LaneId, PartitionEnd};
-use streamlsh_connectors::source::Pace;
+use streamlsh_connectors::feed::{PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 
-use super::split::Lane;
-use super::{Intake, Stall};
-use crate::deadlines::{Notice, Ticket};
+use super::split::Split;
+use super::{SourceMerger, Stall};
+use crate::deadlines::{DeadlineEvent, Ticket};
 
 /// How often a lane that is full of live queries is searched for those past their deadlines.
 const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
 
-impl Intake<'_> {
+impl SourceMerger<'_> {
     /// Sleeps until something happens that may end `stall`.
     pub(crate) fn wait(&mut self, stall: Stall) {
         if self.has_unseen_news {
@@ -65,17 +65,17 @@ impl Intake<'_> {
     }
 
     /// What to wake for, besides what is awaited: readers, calls, and the time to drop what is overdue.
-    fn ears(&self) -> (Receiver<Event>, Receiver<Event>, Receiver<Instant>) {
+    fn ears(&self) -> (Receiver<ReaderEvent>, Receiver<ReaderEvent>, Receiver<Instant>) {
         if self.timeline.closing {
             return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
         }
-        let is_full = self.timeline.has_full_lane();
+        let is_full = self.timeline.has_full_split();
         let shedding = is_full.then(|| Instant::now() + SHEDDING_INTERVAL).or(self.calls.next_expiry());
         let shedding = shedding.map_or_else(crossbeam_channel::never, crossbeam_channel::at);
         (self.events.clone(), self.own_calls.clone(), shedding)
     }
 
-    fn hear(&mut self, event: Option<Result<Event, RecvError>>) {
+    fn hear(&mut self, event: Option<Result<ReaderEvent, RecvError>>) {
         match event {
             Some(Ok(event)) => self.take(event),
             // Every reader has ended, and said so first.
@@ -87,10 +87,10 @@ impl Intake<'_> {
     }
 
     pub(super) fn return_credits(&mut self) {
-        for lane in self.timeline.owed.drain(..) {
-            match self.shares[lane.source].reader_of(lane.partition) {
-                0 => self.taps[lane.source].grant(lane.partition),
-                process => self.followers.grant(process, lane),
+        for split in self.timeline.owed.drain(..) {
+            match self.shares[split.source].reader_of(split.partition) {
+                0 => self.reader_handles[split.source].grant(split.partition),
+                process => self.followers.grant(process, split),
             }
         }
     }
@@ -116,49 +116,52 @@ impl Intake<'_> {
 
     /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
     fn wind_up(&mut self) -> bool {
-        let pipes = (0..self.paces.len()).filter(|&source| self.paces[source] == Pace::Pipe);
-        pipes.clone().for_each(|source| self.taps[source].wind_up());
-        pipes.into_iter().all(|source| self.timeline.lanes_of(source).any(Lane::has_ended))
+        let pipes =
+            (0..self.source_kinds.len()).filter(|&source| self.source_kinds[source] == SourceKind::Pipe);
+        pipes.clone().for_each(|source| self.reader_handles[source].wind_up());
+        pipes.into_iter().all(|source| self.timeline.splits_of(source).any(Split::has_ended))
     }
 
-    fn take(&mut self, event: Event) {
+    fn take(&mut self, event: ReaderEvent) {
         match event {
-            Event::Opened(lanes) => {
-                lanes.into_iter().for_each(|(lane, position)| self.timeline.lane(lane).start_at(position));
+            ReaderEvent::Opened(splits) => {
+                splits
+                    .into_iter()
+                    .for_each(|(split, position)| self.timeline.split(split).start_at(position));
                 self.unopened -= 1;
             }
-            Event::Heading(source, heading) => self.headings[source] = Some(heading.into()),
-            Event::Records(lane, entries) => self.take_records(lane, entries),
-            Event::Passed(lane, positions) => {
-                self.timeline.lane(lane).pass(positions);
+            ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
+            ReaderEvent::Records(split, entries) => self.take_records(split, entries),
+            ReaderEvent::Passed(split, positions) => {
+                self.timeline.split(split).pass(positions);
                 // It is worth a checkpoint, or deleting those offsets would later look like a loss.
                 self.taken += 1;
             }
-            Event::Behind(lane) => self.timeline.lane(lane).expect(),
-            Event::Drained(lane) => self.timeline.lane(lane).drain(Instant::now()),
-            Event::Ended(lane) => self.timeline.lane(lane).end(),
-            Event::Failed(cause) => {
+            ReaderEvent::Behind(split) => self.timeline.split(split).expect(),
+            ReaderEvent::Drained(split) => self.timeline.split(split).drain(Instant::now()),
+            ReaderEvent::Ended(split) => self.timeline.split(split).end(),
+            ReaderEvent::Failed(cause) => {
                 self.failure.get_or_insert(cause);
                 self.control.stop();
             }
-            Event::Interrupted => self.control.stop(),
-            Event::Ends(source, ends) => self.take_ends(source, &ends),
-            Event::Call(call) => self.take_call(call),
+            ReaderEvent::Interrupted => self.control.stop(),
+            ReaderEvent::Ends(source, ends) => self.take_ends(source, &ends),
+            ReaderEvent::Call(call) => self.take_call(call),
         }
     }
 
     fn take_ends(&mut self, source: usize, ends: &[PartitionEnd]) {
         for PartitionEnd { partition, .. } in ends.iter().filter(|end| end.is_own && end.obstacle.is_some()) {
             // That holds until the next report, which comes about a second later.
-            self.timeline.lane(LaneId { source, partition: *partition }).obstructed_until =
+            self.timeline.split(SplitId { source, partition: *partition }).obstructed_until =
                 Time::from_nanos(wall_clock().nanos() + 2_000_000_000);
         }
         self.control.show(|status| {
             let lags = status.lags.entry(self.names[source].clone()).or_default();
             for &PartitionEnd { partition, end, obstacle, is_own } in ends {
-                let lane = self.timeline.find_lane(LaneId { source, partition });
+                let split = self.timeline.find_split(SplitId { source, partition });
                 let lag = lags.entry(partition).or_default();
-                lag.offsets = lane.map_or(end, |lane| lane.lag(end));
+                lag.offsets = split.map_or(end, |split| split.lag(end));
                 if is_own {
                     lag.obstacle = obstacle;
                 }
@@ -189,30 +192,31 @@ impl Intake<'_> {
             (entry.ticket, ticket.changes) = (Some(ticket.number), self.changes_to_reflect());
             ticket.caller = Some(call.caller);
             // A writer that has failed has stopped the run.
-            let _ = notices.send(Notice::Arrived(ticket, arrived));
+            let _ = notices.send(DeadlineEvent::Arrived(ticket, arrived));
         }
         self.calls.push(call, arrived);
     }
 
-    fn take_records(&mut self, lane: LaneId, mut entries: Vec<Entry>) {
+    fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
         let arrived = Instant::now();
-        if let Some(notices) = self.notices.as_ref().filter(|_| self.timeline.lane(lane).backlog.reads_ahead)
+        if let Some(notices) =
+            self.notices.as_ref().filter(|_| self.timeline.split(split).backlog.reads_ahead)
         {
             let changes = self.changes_to_reflect();
-            let is_saved =
-                self.paces[lane.source] == Pace::Topic && self.timeline.lane(lane).progress.is_some();
+            let is_saved = self.source_kinds[split.source] == SourceKind::Topic
+                && self.timeline.split(split).progress.is_some();
             for entry in &mut entries {
-                if let Entry { id: Some(id), time: Some(time), action: Ok(action), bookmark, .. } = entry
-                    && !self.timeline.lane(lane).was_taken(bookmark.position)
+                if let Entry { id: Some(id), time: Some(time), action: Ok(action), split_offset, .. } = entry
+                    && !self.timeline.split(split).was_taken(split_offset.position)
                     && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
                 {
-                    ticket.origin = is_saved.then_some((lane, bookmark.position));
+                    ticket.origin = is_saved.then_some((split, split_offset.position));
                     (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
                     // A writer that has failed has stopped the run.
-                    let _ = notices.send(Notice::Arrived(ticket, arrived));
+                    let _ = notices.send(DeadlineEvent::Arrived(ticket, arrived));
                 }
             }
         }
-        self.timeline.lane(lane).receive(entries, arrived);
+        self.timeline.split(split).receive(entries, arrived);
     }
 }

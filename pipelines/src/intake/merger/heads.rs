@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use super::split::Turn;
+use super::split::SortKey;
 
 /// What one lane has next, or several together.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Head {
     /// The earliest turn among the records in hand. It may be taken only if nothing is to be waited for.
-    pub(super) next: Option<Turn>,
+    pub(super) next: Option<SortKey>,
     /// Whether a backlog is on its way, which all must wait for.
     pub(super) is_coming: bool,
     /// Until when a drained lane is waited for, in case an earlier record comes.
@@ -54,7 +54,7 @@ pub(super) struct Heads {
     /// Without their `next`.
     waits: Vec<Head>,
     /// By partition.
-    turns: Vec<Option<Turn>>,
+    turns: Vec<Option<SortKey>>,
 }
 
 impl Default for Heads {
@@ -84,7 +84,8 @@ impl Heads {
         if leaf >= self.turns.len() {
             self.grow((leaf + 1).next_power_of_two());
         }
-        let key = |turn: Turn| u128::from(turn.time.nanos().abs_diff(i64::MIN)) << 32 | u128::from(partition);
+        let key =
+            |turn: SortKey| u128::from(turn.time.nanos().abs_diff(i64::MIN)) << 32 | u128::from(partition);
         set_leaf(&mut self.keys, leaf, head.next.map_or(NO_RECORD, key), u128::min);
         self.turns[leaf] = head.next;
         let wait = Head { next: None, ..head };

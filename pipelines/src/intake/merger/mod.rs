@@ -19,46 +19,46 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::{Event, Tap};
-use streamlsh_connectors::source::{Pace, Share, Source, Started};
+use streamlsh_connectors::feed::{ReaderEvent, ReaderHandle};
+use streamlsh_connectors::source::{PartitionShare, Source, SourceKind, StartedReader};
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
 use self::present::Present;
-pub(crate) use self::split::Queued;
-use self::split::{Lane, Rules};
+pub(crate) use self::split::OrderedEntry;
+use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
-use super::calls::Calls;
+use super::calls::CallQueue;
 use crate::cluster::{Followers, Replies};
-use crate::deadlines::{Notice, Ticket};
+use crate::deadlines::{DeadlineEvent, Ticket};
 use crate::job::memory;
-use crate::state::Header;
+use crate::state::CheckpointHeader;
 use crate::{Control, Error, Job};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
 
 /// Credits bound the records among a reader's events; this bounds the rest.
-pub(crate) fn event_channel() -> (Sender<Event>, Receiver<Event>) {
+pub(crate) fn event_channel() -> (Sender<ReaderEvent>, Receiver<ReaderEvent>) {
     crossbeam_channel::bounded(1024)
 }
 
-pub(crate) struct Intake<'a> {
+pub(crate) struct SourceMerger<'a> {
     timeline: Timeline,
-    events: Receiver<Event>,
+    events: Receiver<ReaderEvent>,
     /// From this process's server, if it has one.
-    own_calls: Receiver<Event>,
+    own_calls: Receiver<ReaderEvent>,
     /// While there is a server, the stream goes on when its readers have ended.
-    held_open: Option<Sender<Event>>,
-    pub(crate) calls: Calls,
+    held_open: Option<Sender<ReaderEvent>>,
+    pub(crate) calls: CallQueue,
     /// By source.
     names: Vec<String>,
-    taps: Vec<Tap>,
-    paces: Vec<Pace>,
+    reader_handles: Vec<ReaderHandle>,
+    source_kinds: Vec<SourceKind>,
     topics: Vec<Option<TopicId>>,
-    shares: Vec<Share>,
+    shares: Vec<PartitionShare>,
     headings: Vec<Option<Arc<str>>>,
     followers: &'a Followers,
     control: &'a Control,
@@ -70,7 +70,7 @@ pub(crate) struct Intake<'a> {
     has_unseen_news: bool,
     failure: Option<String>,
     /// Hears of each live query with a deadline as it arrives.
-    notices: Option<Sender<Notice>>,
+    notices: Option<Sender<DeadlineEvent>>,
     tickets: u64,
     /// The records given out that are not queries; `None` while they are only being read ahead.
     changes: Option<u64>,
@@ -81,45 +81,48 @@ pub(crate) struct Intake<'a> {
     present: Present,
 }
 
-impl<'a> Intake<'a> {
+impl<'a> SourceMerger<'a> {
     pub(crate) fn open(
         job: &Job,
-        past: &Header,
+        past: &CheckpointHeader,
         followers: &'a Followers,
         control: &'a Control,
-        notices: Option<Sender<Notice>>,
+        notices: Option<Sender<DeadlineEvent>>,
     ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
         let (sources, share) = (past.resumed_sources(job), job.share());
-        let (mut taps, mut paces, mut topics) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut reader_handles, mut source_kinds, mut topics) = (Vec::new(), Vec::new(), Vec::new());
         for source in &sources {
-            let Started { tap, pace, topic } =
+            let StartedReader { reader_handle, source_kind, topic } =
                 source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
-            taps.push(tap);
-            paces.push(pace);
+            reader_handles.push(reader_handle);
+            source_kinds.push(source_kind);
             topics.push(topic);
         }
         memory::check(job, control.extra_memory().bytes() as u64)?;
         followers.read(&sources, &sender);
-        let lanes = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.lanes.clone());
-        let rules = sources.iter().zip(&paces).map(|(source, &pace)| Rules {
+        let splits = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.splits.clone());
+        let rules = sources.iter().zip(&source_kinds).map(|(source, &source_kind)| SplitOptions {
             role: source.role,
             lateness: job.lateness,
             idle: job.idle.into(),
-            pace,
+            source_kind,
         });
         let readers = |source: &Source| source.readers(share.processes);
         Ok(Self {
-            timeline: Timeline::new(rules.collect(), lanes.collect(), memory::buffer_bytes(job)),
+            timeline: Timeline::new(rules.collect(), splits.collect(), memory::buffer_bytes(job)),
             events,
             own_calls: job.calls(),
             held_open: job.is_served().then_some(sender),
-            calls: Calls::new(Replies::new(job, followers)),
+            calls: CallQueue::new(Replies::new(job, followers)),
             names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
-            taps,
-            paces,
+            reader_handles,
+            source_kinds,
             topics,
-            shares: sources.iter().map(|source| Share { processes: readers(source), ..share }).collect(),
+            shares: sources
+                .iter()
+                .map(|source| PartitionShare { processes: readers(source), ..share })
+                .collect(),
             headings: vec![None; sources.len()],
             followers,
             control,
@@ -137,8 +140,8 @@ impl<'a> Intake<'a> {
     }
 
     /// How each source's records come, in the order of [`Job::sources`].
-    pub(crate) fn paces(&self) -> &[Pace] {
-        &self.paces
+    pub(crate) fn source_kinds(&self) -> &[SourceKind] {
+        &self.source_kinds
     }
 
     /// The topics among the sources.
@@ -152,23 +155,23 @@ impl<'a> Intake<'a> {
     }
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
-    pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+    pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
         Ok(self.pop(only)?.inspect(|queued| {
             self.taken += 1;
             if self.held_open.is_some() && queued.turn.time != Time::END {
                 self.passed = self.passed.max(queued.turn.time);
                 self.present.note(self.passed);
             }
-            self.timeline.lane(queued.turn.lane).note_taken(queued);
+            self.timeline.split(queued.turn.split).note_taken(queued);
         }))
     }
 
     /// The next item likewise, which has no effect until it is put back and comes again.
-    pub(crate) fn read_ahead(&mut self) -> Result<Result<Queued, Stall>, Error> {
+    pub(crate) fn read_ahead(&mut self) -> Result<Result<OrderedEntry, Stall>, Error> {
         self.pop(Some(Role::Items))
     }
 
-    fn pop(&mut self, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+    fn pop(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
         loop {
             if self.timeline.closing
                 && self.control.is_stopping()
@@ -194,7 +197,7 @@ impl<'a> Intake<'a> {
                 next => {
                     let is_change = next
                         .as_ref()
-                        .is_ok_and(|queued| self.timeline.role(queued.turn.lane) != Role::Queries);
+                        .is_ok_and(|queued| self.timeline.role(queued.turn.split) != Role::Queries);
                     self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
                     self.has_unseen_news = false;
                     let goes_on = self.held_open.is_some() && only.is_none();
@@ -207,7 +210,7 @@ impl<'a> Intake<'a> {
     }
 
     /// Waits until every reader has said where it starts. False if the run is stopped first.
-    pub(crate) fn await_lanes(&mut self) -> bool {
+    pub(crate) fn await_splits(&mut self) -> bool {
         while self.unopened > 0 && !self.timeline.closing {
             self.has_unseen_news = false;
             self.wait(Stall::Backlog);
@@ -224,7 +227,7 @@ impl<'a> Intake<'a> {
         self.passed
     }
 
-    /// Counts a record of a call that has taken effect, and returns [`Intake::changes`].
+    /// Counts a record of a call that has taken effect, and returns [`SourceMerger::changes`].
     pub(crate) fn count_written(&mut self, time: Time) -> u64 {
         self.taken += 1;
         self.present.note(time);
@@ -238,23 +241,23 @@ impl<'a> Intake<'a> {
 
     /// Whether all that `source` will ever have has been taken.
     pub(crate) fn is_exhausted(&self, source: usize) -> bool {
-        self.timeline.lanes_of(source).all(|lane| lane.has_ended() && lane.is_caught_up())
+        self.timeline.splits_of(source).all(|split| split.has_ended() && split.is_caught_up())
     }
 
     /// Whether all that `source` has had so far has been taken.
     pub(crate) fn is_drained(&self, source: usize) -> bool {
         self.unopened == 0
             && !self.timeline.is_rereading()
-            && self.timeline.lanes_of(source).all(Lane::is_caught_up)
+            && self.timeline.splits_of(source).all(Split::is_caught_up)
     }
 
     /// Notes which records those were.
-    pub(crate) fn note_progress(&self, header: &mut Header) {
+    pub(crate) fn note_progress(&self, header: &mut CheckpointHeader) {
         header.is_live = self.present.is_live;
-        for Lane { id, progress, last_taken, .. } in self.timeline.lanes() {
+        for Split { id, progress, last_taken, .. } in self.timeline.splits() {
             let saved = &mut header.sources[id.source];
-            saved.lanes.extend(progress.clone().map(|progress| (id.partition, progress)));
-            if self.paces[id.source] == Pace::Topic {
+            saved.splits.extend(progress.clone().map(|progress| (id.partition, progress)));
+            if self.source_kinds[id.source] == SourceKind::Topic {
                 saved.last_records.extend(last_taken.map(|record| (id.partition, record)));
             }
         }
@@ -269,14 +272,15 @@ impl<'a> Intake<'a> {
 
     /// Whether a query waits for its turn, in any source or in a live one.
     pub(crate) fn has_waiting_query(&mut self, live_only: bool) -> bool {
-        let waiting =
-            self.timeline.has_timed_query(self.now, |source| !live_only || self.paces[source] != Pace::File);
+        let waiting = self
+            .timeline
+            .has_timed_query(self.now, |source| !live_only || self.source_kinds[source] != SourceKind::File);
         self.return_credits();
         waiting || !self.calls.is_empty()
     }
 
     /// Makes items that were read ahead come again, each in its turn.
-    pub(crate) fn put_back(&mut self, items: Replay<Queued>) {
+    pub(crate) fn put_back(&mut self, items: Replay<OrderedEntry>) {
         self.timeline.put_back(items);
     }
 

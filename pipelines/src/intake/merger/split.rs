@@ -10,16 +10,16 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::feed::LaneId;
-use streamlsh_connectors::offset::Bookmark;
-use streamlsh_connectors::source::Pace;
+use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::offset::SplitOffset;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
 use super::heads::Head;
-use crate::state::{Milestone, Progress};
+use crate::state::{SplitProgress, WatermarkedOffset};
 
 /// A record this far ahead of both its neighbours has a wrong date.
 const WILD_JUMP: Span = Span::seconds(366 * 86_400);
@@ -29,16 +29,16 @@ const UNTIMED_PROOF: usize = 1024;
 
 /// A record's place in the stream. Lanes are numbered so that items come first, then interests.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Turn {
+pub(crate) struct SortKey {
     pub(crate) time: Time,
-    pub(crate) lane: LaneId,
+    pub(crate) split: SplitId,
     number: u64,
 }
 
 /// An entry with its turn, which for a late one is after its own time.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Queued {
-    pub(crate) turn: Turn,
+pub(crate) struct OrderedEntry {
+    pub(crate) turn: SortKey,
     pub(crate) entry: Entry,
     /// Whether it is dated from before its partition was last found to be unreadable.
     pub(crate) was_obstructed: bool,
@@ -47,53 +47,53 @@ pub(crate) struct Queued {
     latest: Time,
 }
 
-impl Ord for Queued {
+impl Ord for OrderedEntry {
     /// Reversed, so that a heap yields the earliest.
     fn cmp(&self, other: &Self) -> Ordering {
         other.turn.cmp(&self.turn)
     }
 }
 
-impl PartialOrd for Queued {
+impl PartialOrd for OrderedEntry {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Queued {
+impl PartialEq for OrderedEntry {
     fn eq(&self, other: &Self) -> bool {
         self.turn == other.turn
     }
 }
 
-impl Eq for Queued {}
+impl Eq for OrderedEntry {}
 
 /// How a lane treats time.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Rules {
+pub(super) struct SplitOptions {
     pub(super) role: Role,
     pub(super) lateness: Span,
     /// How long it may hold back other lanes once it is drained.
     pub(super) idle: Duration,
-    pub(super) pace: Pace,
+    pub(super) source_kind: SourceKind,
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Supply {
+enum SplitState {
     Flowing,
     Drained(Instant),
     Ended,
 }
 
-pub(super) struct Lane {
-    pub(super) id: LaneId,
-    pub(super) rules: Rules,
-    supply: Supply,
+pub(super) struct Split {
+    pub(super) id: SplitId,
+    pub(super) rules: SplitOptions,
+    supply: SplitState,
     pub(super) backlog: Backlog,
     current: std::vec::IntoIter<Entry>,
     /// A record that jumped far ahead. The next one shows whether the gap is real.
     suspect: Option<(u64, Entry)>,
-    held: BinaryHeap<Queued>,
+    held: BinaryHeap<OrderedEntry>,
     held_bytes: usize,
     /// Past this, the earliest record goes regardless of `--lateness`.
     pub(super) max_held_bytes: usize,
@@ -111,27 +111,27 @@ pub(super) struct Lane {
     /// The records given out so far, or left out for having been taken before.
     released: u64,
     /// The furthest record that has taken effect in this run.
-    pub(super) last_taken: Option<Bookmark>,
+    pub(super) last_taken: Option<SplitOffset>,
     /// Until when its partition may have been unreadable, by the host's clock.
     pub(super) obstructed_until: Time,
     /// Whether the timeline has yet to look at its head again.
     pub(super) is_changed: bool,
     /// `None` if the run keeps no state.
-    pub(super) progress: Option<Progress>,
+    pub(super) progress: Option<SplitProgress>,
     /// The furthest position that an earlier run reached.
     reached: u64,
 }
 
-impl Lane {
-    pub(super) fn new(id: LaneId, rules: Rules, progress: Option<Progress>) -> Self {
-        let Milestone { bookmark, latest, turn } =
-            progress.as_ref().map_or(Milestone::at(0), Progress::first_gap);
+impl Split {
+    pub(super) fn new(id: SplitId, rules: SplitOptions, progress: Option<SplitProgress>) -> Self {
+        let WatermarkedOffset { split_offset, latest, turn } =
+            progress.as_ref().map_or(WatermarkedOffset::at(0), SplitProgress::first_gap);
         let mut backlog = Backlog::default();
-        backlog.reads_ahead = rules.role == Role::Queries && rules.pace == Pace::Pipe;
+        backlog.reads_ahead = rules.role == Role::Queries && rules.source_kind == SourceKind::Pipe;
         Self {
             id,
             rules,
-            supply: Supply::Flowing,
+            supply: SplitState::Flowing,
             backlog,
             current: Vec::new().into_iter(),
             suspect: None,
@@ -141,7 +141,7 @@ impl Lane {
             latest,
             last_turn: turn,
             count: 0,
-            position: bookmark.position,
+            position: split_offset.position,
             passed: 0,
             received: 0,
             first_backlog: None,
@@ -149,7 +149,7 @@ impl Lane {
             last_taken: None,
             obstructed_until: Time::START,
             is_changed: false,
-            reached: progress.as_ref().map_or(0, |progress| progress.reprise().proof.position),
+            reached: progress.as_ref().map_or(0, |progress| progress.resume_point().proof.position),
             progress,
         }
     }
@@ -165,7 +165,7 @@ impl Lane {
         self.passed = positions.end;
         self.progress
             .iter_mut()
-            .for_each(|progress| progress.add(positions.start, Milestone::at(positions.end)));
+            .for_each(|progress| progress.add(positions.start, WatermarkedOffset::at(positions.end)));
     }
 
     /// The positions that it has yet to take, if its source has records up to `end`.
@@ -179,11 +179,12 @@ impl Lane {
     }
 
     /// Notes that one of its records has taken effect.
-    pub(super) fn note_taken(&mut self, &Queued { turn, ref entry, from, latest, .. }: &Queued) {
+    pub(super) fn note_taken(&mut self, &OrderedEntry { turn, ref entry, from, latest, .. }: &OrderedEntry) {
         if let Some(progress) = &mut self.progress {
-            progress.add(from, Milestone { bookmark: entry.bookmark, latest, turn: turn.time });
-            if self.last_taken.is_none_or(|last| last.position < entry.bookmark.position) {
-                self.last_taken = Some(entry.bookmark);
+            progress
+                .add(from, WatermarkedOffset { split_offset: entry.split_offset, latest, turn: turn.time });
+            if self.last_taken.is_none_or(|last| last.position < entry.split_offset.position) {
+                self.last_taken = Some(entry.split_offset);
             }
         }
     }
@@ -191,35 +192,35 @@ impl Lane {
     pub(super) fn receive(&mut self, entries: Vec<Entry>, now: Instant) {
         self.received += entries.len() as u64;
         self.backlog.push(entries, now);
-        self.supply = Supply::Flowing;
+        self.supply = SplitState::Flowing;
     }
 
     pub(super) fn drain(&mut self, now: Instant) {
         // A topic's queries are a replay until it has caught up once.
         self.backlog.reads_ahead = self.rules.role == Role::Queries;
         self.first_backlog.get_or_insert(self.received);
-        if matches!(self.supply, Supply::Flowing) {
-            self.supply = Supply::Drained(now);
+        if matches!(self.supply, SplitState::Flowing) {
+            self.supply = SplitState::Drained(now);
         }
     }
 
     /// Hears that records are on their way.
     pub(super) fn expect(&mut self) {
-        self.supply = Supply::Flowing;
+        self.supply = SplitState::Flowing;
     }
 
     pub(super) fn end(&mut self) {
-        self.supply = Supply::Ended;
+        self.supply = SplitState::Ended;
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        matches!(self.supply, Supply::Ended)
+        matches!(self.supply, SplitState::Ended)
     }
 
     /// Whether all that its source has had so far has been taken.
     pub(super) fn is_caught_up(&self) -> bool {
         let is_empty = self.backlog.is_empty() && self.current.len() == 0 && self.held.is_empty();
-        is_empty && self.suspect.is_none() && !matches!(self.supply, Supply::Flowing)
+        is_empty && self.suspect.is_none() && !matches!(self.supply, SplitState::Flowing)
     }
 
     /// Whether it has given out as many records as it had when it was first drained. A busy lane is never empty for long.
@@ -234,7 +235,7 @@ impl Lane {
 
     /// With `hurry`, a drained lane is not waited for. Each chunk begun adds a credit to `owed`.
     #[inline]
-    pub(super) fn head(&mut self, now: Instant, hurry: bool, owed: &mut Vec<LaneId>) -> Head {
+    pub(super) fn head(&mut self, now: Instant, hurry: bool, owed: &mut Vec<SplitId>) -> Head {
         let mut head = Head::default();
         while !self.held.peek().is_some_and(|next| self.is_settled(next.turn.time)) {
             if let Some(entry) = self.current.next() {
@@ -258,12 +259,12 @@ impl Lane {
         self.current = Vec::new().into_iter();
         let mut head = Head::default();
         match self.supply {
-            Supply::Flowing => return Head { is_coming: true, ..head },
-            Supply::Ended => {}
-            Supply::Drained(since) => {
+            SplitState::Flowing => return Head { is_coming: true, ..head },
+            SplitState::Ended => {}
+            SplitState::Drained(since) => {
                 head.awaited = Some(since + self.rules.idle);
-                head.starting =
-                    (self.count == 0 && self.rules.pace == Pace::Pipe).then(|| since + PIPE_START_UP);
+                head.starting = (self.count == 0 && self.rules.source_kind == SourceKind::Pipe)
+                    .then(|| since + PIPE_START_UP);
             }
         }
         if let Some((from, unchallenged)) = self.suspect.take_if(|_| head.wait(now, hurry).is_none()) {
@@ -272,8 +273,8 @@ impl Lane {
         Head { is_idle: head.awaited.is_some() && self.held.is_empty(), ..head }
     }
 
-    /// Takes the record whose turn [`Lane::head`] gave.
-    pub(super) fn pop(&mut self) -> Option<Queued> {
+    /// Takes the record whose turn [`Split::head`] gave.
+    pub(super) fn pop(&mut self) -> Option<OrderedEntry> {
         self.released += 1;
         self.held.pop().inspect(|queued| self.held_bytes -= queued.entry.size())
     }
@@ -291,7 +292,7 @@ impl Lane {
 
     /// Refuses a record that is years ahead of both its neighbours: it would age everything.
     fn screen(&mut self, mut entry: Entry) {
-        let from = std::mem::replace(&mut self.position, entry.bookmark.position);
+        let from = std::mem::replace(&mut self.position, entry.split_offset.position);
         let jump = WILD_JUMP.max(self.rules.lateness);
         if let Some((from, mut suspect)) = self.suspect.take_if(|_| entry.action.is_ok()) {
             if let (Some(wild), Some(next)) = (suspect.time, entry.time)
@@ -334,9 +335,15 @@ impl Lane {
         };
         self.last_turn = time;
         self.count += 1;
-        let (turn, position) = (Turn { time, lane: self.id, number: self.count }, entry.bookmark.position);
-        let queued =
-            Queued { turn, entry, was_obstructed: time < self.obstructed_until, from, latest: self.latest };
+        let (turn, position) =
+            (SortKey { time, split: self.id, number: self.count }, entry.split_offset.position);
+        let queued = OrderedEntry {
+            turn,
+            entry,
+            was_obstructed: time < self.obstructed_until,
+            from,
+            latest: self.latest,
+        };
         if self.was_taken(position) {
             self.released += 1;
             return self.note_taken(&queued);

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::LaneId;
-use streamlsh_connectors::source::Pace;
+use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 
 use super::heads::{Head, Heads};
-use super::split::{Lane, Queued, Rules};
+use super::split::{OrderedEntry, Split, SplitOptions};
 use crate::Error;
-use crate::state::Progress;
+use crate::state::SplitProgress;
 
 /// Why there is no next record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,48 +28,48 @@ pub(crate) enum Stall {
 }
 
 /// The lanes of one source.
-struct SourceLanes {
-    rules: Rules,
+struct SourceSplits {
+    rules: SplitOptions,
     /// By partition, as an earlier run left it. `None` if the run keeps no state.
-    past: Option<BTreeMap<u32, Progress>>,
+    past: Option<BTreeMap<u32, SplitProgress>>,
     /// By partition.
-    lanes: Vec<Option<Lane>>,
+    splits: Vec<Option<Split>>,
     heads: Heads,
-    /// The partitions whose heads must be looked at again. Each has [`Lane::is_changed`] set.
+    /// The partitions whose heads must be looked at again. Each has [`Split::is_changed`] set.
     changed: Vec<u32>,
 }
 
-impl SourceLanes {
-    fn iter(&self) -> impl Iterator<Item = &Lane> {
-        self.lanes.iter().flatten()
+impl SourceSplits {
+    fn iter(&self) -> impl Iterator<Item = &Split> {
+        self.splits.iter().flatten()
     }
 
     /// Brings the heads up to date. Each chunk that this begins adds a credit to `owed`.
     #[inline]
-    fn refresh(&mut self, now: Instant, hurry: bool, owed: &mut Vec<LaneId>) -> Head {
+    fn refresh(&mut self, now: Instant, hurry: bool, owed: &mut Vec<SplitId>) -> Head {
         self.changed.retain(|&partition| {
-            let Some(lane) = &mut self.lanes[partition as usize] else { return false };
-            self.heads.set(partition, lane.head(now, hurry, owed));
-            lane.is_changed = lane.has_suspect();
-            lane.is_changed
+            let Some(split) = &mut self.splits[partition as usize] else { return false };
+            self.heads.set(partition, split.head(now, hurry, owed));
+            split.is_changed = split.has_suspect();
+            split.is_changed
         });
         self.heads.all()
     }
 }
 
 pub(super) struct Timeline {
-    sources: Vec<SourceLanes>,
+    sources: Vec<SourceSplits>,
     /// The most that all lanes hold back for `--lateness`.
     max_held_bytes: usize,
-    lane_count: usize,
+    split_count: usize,
     /// Whether lanes have been added since the buffers were last divided among them.
-    has_new_lanes: bool,
+    has_new_splits: bool,
     /// The lanes of live queries that have chunks whose credits are not back.
-    reading_ahead: BTreeSet<LaneId>,
+    reading_ahead: BTreeSet<SplitId>,
     /// Items that were read ahead. They come before whatever the item lanes hold.
-    read_ahead: Option<Replay<Queued>>,
+    read_ahead: Option<Replay<OrderedEntry>>,
     /// Credits that readers have earned.
-    pub(super) owed: Vec<LaneId>,
+    pub(super) owed: Vec<SplitId>,
     /// Once set, no more records will arrive.
     pub(super) closing: bool,
     /// Whether a caller waits for the lanes to catch up, so that none waits for an idle one.
@@ -78,20 +78,24 @@ pub(super) struct Timeline {
 
 impl Timeline {
     /// Both `rules` and `past` are by source. `past` is empty if the run keeps no state.
-    pub(super) fn new(rules: Vec<Rules>, past: Vec<BTreeMap<u32, Progress>>, max_held_bytes: usize) -> Self {
+    pub(super) fn new(
+        rules: Vec<SplitOptions>,
+        past: Vec<BTreeMap<u32, SplitProgress>>,
+        max_held_bytes: usize,
+    ) -> Self {
         let mut past = past.into_iter();
-        let source = |rules| SourceLanes {
+        let source = |rules| SourceSplits {
             rules,
             past: past.next(),
-            lanes: Vec::new(),
+            splits: Vec::new(),
             heads: Heads::default(),
             changed: Vec::new(),
         };
         Self {
             sources: rules.into_iter().map(source).collect(),
             max_held_bytes,
-            lane_count: 0,
-            has_new_lanes: false,
+            split_count: 0,
+            has_new_splits: false,
             reading_ahead: BTreeSet::new(),
             read_ahead: None,
             owed: Vec::new(),
@@ -102,102 +106,105 @@ impl Timeline {
 
     /// The lane with this id, which is added if it is new. The caller may change what it has next.
     #[inline]
-    pub(super) fn lane(&mut self, id: LaneId) -> &mut Lane {
-        let SourceLanes { rules, past, lanes, changed, .. } = &mut self.sources[id.source];
-        if lanes.len() <= id.partition as usize {
-            lanes.resize_with(id.partition as usize + 1, || None);
+    pub(super) fn split(&mut self, id: SplitId) -> &mut Split {
+        let SourceSplits { rules, past, splits, changed, .. } = &mut self.sources[id.source];
+        if splits.len() <= id.partition as usize {
+            splits.resize_with(id.partition as usize + 1, || None);
         }
-        let lane = lanes[id.partition as usize].get_or_insert_with(|| {
-            (self.lane_count, self.has_new_lanes) = (self.lane_count + 1, true);
-            Lane::new(id, *rules, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
+        let split = splits[id.partition as usize].get_or_insert_with(|| {
+            (self.split_count, self.has_new_splits) = (self.split_count + 1, true);
+            Split::new(id, *rules, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
         });
-        if !std::mem::replace(&mut lane.is_changed, true) {
+        if !std::mem::replace(&mut split.is_changed, true) {
             changed.push(id.partition);
         }
-        if lane.backlog.reads_ahead {
+        if split.backlog.reads_ahead {
             self.reading_ahead.insert(id);
         }
-        lane
+        split
     }
 
-    pub(super) fn find_lane(&self, id: LaneId) -> Option<&Lane> {
-        self.sources[id.source].lanes.get(id.partition as usize)?.as_ref()
+    pub(super) fn find_split(&self, id: SplitId) -> Option<&Split> {
+        self.sources[id.source].splits.get(id.partition as usize)?.as_ref()
     }
 
-    pub(super) fn put_back(&mut self, items: Replay<Queued>) {
+    pub(super) fn put_back(&mut self, items: Replay<OrderedEntry>) {
         self.read_ahead = Some(items);
     }
 
     /// Whether items that were read ahead are waiting, and a later run could read them again.
     pub(super) fn is_rereading(&self) -> bool {
-        let is_pipe_of_items =
-            |source: &SourceLanes| source.rules.role == Role::Items && source.rules.pace == Pace::Pipe;
+        let is_pipe_of_items = |source: &SourceSplits| {
+            source.rules.role == Role::Items && source.rules.source_kind == SourceKind::Pipe
+        };
         self.read_ahead.is_some() && !self.sources.iter().any(is_pipe_of_items)
     }
 
-    pub(super) fn role(&self, lane: LaneId) -> Role {
-        self.sources[lane.source].rules.role
+    pub(super) fn role(&self, split: SplitId) -> Role {
+        self.sources[split.source].rules.role
     }
 
-    pub(super) fn lanes(&self) -> impl Iterator<Item = &Lane> {
-        self.sources.iter().flat_map(SourceLanes::iter)
+    pub(super) fn splits(&self) -> impl Iterator<Item = &Split> {
+        self.sources.iter().flat_map(SourceSplits::iter)
     }
 
-    pub(super) fn lanes_of(&self, source: usize) -> impl Iterator<Item = &Lane> {
+    pub(super) fn splits_of(&self, source: usize) -> impl Iterator<Item = &Split> {
         self.sources[source].iter()
     }
 
-    fn sources_of_changes(&self) -> impl Iterator<Item = &SourceLanes> {
+    fn sources_of_changes(&self) -> impl Iterator<Item = &SourceSplits> {
         self.sources.iter().filter(|source| source.rules.role != Role::Queries)
     }
 
     /// Whether no item or interest is waiting for its turn.
     pub(super) fn has_taken_all_changes(&self) -> bool {
         self.read_ahead.is_none()
-            && self.sources_of_changes().flat_map(SourceLanes::iter).all(Lane::is_caught_up)
+            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::is_caught_up)
     }
 
     /// Whether each lane of items or interests has given out the backlog that it began with.
     pub(super) fn has_caught_up(&self) -> bool {
         self.read_ahead.is_none()
-            && self.sources_of_changes().flat_map(SourceLanes::iter).all(Lane::has_caught_up)
+            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::has_caught_up)
     }
 
     /// The queries that were answered by their deadlines, and so never given out.
     pub(super) fn shed_queries(&self) -> u64 {
         let queries = self.sources.iter().filter(|source| source.rules.role == Role::Queries);
-        queries.flat_map(SourceLanes::iter).map(|lane| lane.backlog.shed).sum()
+        queries.flat_map(SourceSplits::iter).map(|split| split.backlog.shed).sum()
     }
 
     /// Many lanes have small chunks, so their credits go back together, and wake a reader only once.
     pub(super) fn are_credits_due(&self) -> bool {
-        self.owed.len() > (self.lane_count / 8).min(64)
+        self.owed.len() > (self.split_count / 8).min(64)
     }
 
     /// Lets the lanes of live queries read on, as far as they have room.
     pub(super) fn advance_credits(&mut self, now: Instant) {
         self.divide_buffers();
         self.reading_ahead.retain(|&id| {
-            let Some(lane) = &mut self.sources[id.source].lanes[id.partition as usize] else { return false };
-            self.owed.extend(std::iter::repeat_n(id, lane.backlog.advance_credits(now)));
-            lane.backlog.is_full()
+            let Some(split) = &mut self.sources[id.source].splits[id.partition as usize] else {
+                return false;
+            };
+            self.owed.extend(std::iter::repeat_n(id, split.backlog.advance_credits(now)));
+            split.backlog.is_full()
         });
     }
 
     /// Whether a lane of live queries can read on only by dropping those that are past their deadlines.
-    pub(super) fn has_full_lane(&self) -> bool {
-        self.reading_ahead.iter().filter_map(|&id| self.find_lane(id)).any(|lane| lane.backlog.is_full())
+    pub(super) fn has_full_split(&self) -> bool {
+        self.reading_ahead.iter().filter_map(|&id| self.find_split(id)).any(|split| split.backlog.is_full())
     }
 
     fn divide_buffers(&mut self) {
-        if !std::mem::take(&mut self.has_new_lanes) {
+        if !std::mem::take(&mut self.has_new_splits) {
             return;
         }
-        let max_held_bytes = self.max_held_bytes / self.lane_count;
+        let max_held_bytes = self.max_held_bytes / self.split_count;
         for source in &mut self.sources {
             let siblings = source.iter().count();
-            for lane in source.lanes.iter_mut().flatten() {
-                (lane.max_held_bytes, lane.backlog.siblings) = (max_held_bytes, siblings);
+            for split in source.splits.iter_mut().flatten() {
+                (split.max_held_bytes, split.backlog.siblings) = (max_held_bytes, siblings);
             }
         }
     }
@@ -213,10 +220,14 @@ impl Timeline {
     }
 
     /// The next record, of any role or of the `only` one.
-    pub(super) fn next(&mut self, now: Instant, only: Option<Role>) -> Result<Result<Queued, Stall>, Error> {
+    pub(super) fn next(
+        &mut self,
+        now: Instant,
+        only: Option<Role>,
+    ) -> Result<Result<OrderedEntry, Stall>, Error> {
         self.read_ahead.take_if(|items| items.peek().is_none());
         let mut earliest = self.earliest(now, self.closing || (self.is_hurried && only.is_none()), only);
-        let is_urgent = |source: &mut SourceLanes| {
+        let is_urgent = |source: &mut SourceSplits| {
             source.rules.role.asks() && source.refresh(now, false, &mut self.owed).is_urgent
         };
         if matches!(earliest, Err(Stall::Until(_))) && self.sources.iter_mut().any(is_urgent) {
@@ -224,14 +235,14 @@ impl Timeline {
         }
         let queued = match (earliest, &mut self.read_ahead) {
             (Err(stall), _) => return Ok(Err(stall)),
-            (Ok(Some(lane)), _) => self.lane(lane).pop(),
+            (Ok(Some(split)), _) => self.split(split).pop(),
             (Ok(None), items) => items.as_mut().map_or(Ok(None), Replay::pop)?,
         };
         Ok(queued.ok_or(Stall::Ended))
     }
 
     /// The lane whose turn it is, or `None` for the items read ahead.
-    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<LaneId>, Stall> {
+    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<SplitId>, Stall> {
         let ahead = self.read_ahead.as_ref().and_then(Replay::peek).map(|item| item.turn);
         let (mut head, passed_over) = (Head { next: ahead, ..Head::default() }, ahead.map(|_| Role::Items));
         for source in &mut self.sources {
@@ -244,7 +255,7 @@ impl Timeline {
             (_, Some(deadline)) => Err(Stall::Until(deadline)),
             // A file's untimed queries come last, after whatever an idle lane may still bring.
             (Some(turn), _) if turn.time != Time::END || !head.is_idle || self.closing => {
-                Ok((Some(turn) != ahead).then_some(turn.lane))
+                Ok((Some(turn) != ahead).then_some(turn.split))
             }
             _ => Err(if head.is_idle { Stall::Idle } else { Stall::Ended }),
         }

@@ -13,22 +13,22 @@ use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::entry::Role;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Item;
-use streamlsh_core::message::batch::{Batch, Moment, Operation, Original, Subject, Watch};
-use streamlsh_core::message::checkpoint::Vigil;
+use streamlsh_core::message::batch::{Batch, LogicalTime, Operation, OriginalItem, StandingId, Subject};
+use streamlsh_core::message::checkpoint::StandingQuery;
 use streamlsh_core::record::{Action, Content, Id, Question};
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::heartbeat::Heartbeat;
 use self::serving::{SLICE, Writing};
-use self::standing_queries::{Owner, Watches};
+use self::standing_queries::{Owner, StandingQueries};
 use super::audit::Schedule;
 use super::launch::{Launch, Launched};
-use super::writer::{Asker, Line, Manifest, Owed};
+use super::writer::{OutputKind, PendingBatch, PendingOutput, Recipient};
 use super::{Searched, Task};
-use crate::deadlines::{Position, Ticket};
-use crate::intake::Inlet;
-use crate::intake::merger::{Queued, Stall};
-use crate::intake::validator::{Message, Record, Verdict};
+use crate::deadlines::{StreamPosition, Ticket};
+use crate::intake::Intake;
+use crate::intake::merger::{OrderedEntry, Stall};
+use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::{Control, DedupEmit, Error, Job, Top};
 
 /// The load at which a batch is full: some hundreds of short records, which stay in a core's
@@ -50,7 +50,7 @@ fn is_sampled(position: u64, stride: u64) -> bool {
 pub(super) struct Dispatcher<'a, 'run> {
     job: &'a Job,
     control: &'a Control,
-    inlet: &'a mut Inlet<'run>,
+    intake: &'a mut Intake<'run>,
     /// Set if each item is owed a verdict.
     emit: Option<DedupEmit>,
     launch: Option<Launch<'a>>,
@@ -61,31 +61,31 @@ pub(super) struct Dispatcher<'a, 'run> {
     stride: Option<u64>,
     /// That of all items.
     total_quality: f64,
-    manifests: Sender<Manifest>,
+    pending_batches: Sender<PendingBatch>,
     /// Disconnects when the writer ends.
     writer: Receiver<()>,
     /// Whether the writer has gone, or a stop has come before the state was whole again.
     is_cut_short: bool,
     batch: Batch,
-    manifest: Manifest,
+    pending: PendingBatch,
     /// That of the last record in the batch.
-    moment: Moment,
+    logical_time: LogicalTime,
     load: usize,
     /// The intake's count, as of the last record that is wholly in a batch.
     changes: u64,
     /// Queries at the clock's time, held back until the items that they are `like` have been found.
     /// The shards know their items by id, so this needs no second copy of them.
-    deferred: Vec<(Record, Option<Receiver<Option<Item>>>)>,
-    watches: Watches,
+    deferred: Vec<(ValidRecord, Option<Receiver<Option<Item>>>)>,
+    standing: StandingQueries,
     writing: Option<Writing>,
 }
 
 impl<'a, 'run> Dispatcher<'a, 'run> {
     pub(super) fn new(
         launch: Launch<'a>,
-        inlet: &'a mut Inlet<'run>,
+        intake: &'a mut Intake<'run>,
         audits: Schedule,
-        manifests: Sender<Manifest>,
+        pending_batches: Sender<PendingBatch>,
         writer: Receiver<()>,
     ) -> Self {
         Self {
@@ -95,16 +95,16 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             audits: (!matches!(launch.task, Task::Try(_))).then_some(audits),
             stride: if let Task::Try(trial) = launch.task { trial.stride } else { None },
             total_quality: 0.0,
-            watches: Watches::new(launch.job),
+            standing: StandingQueries::new(launch.job),
             launch: Some(launch),
             launched: None,
-            manifests,
+            pending_batches,
             writer,
-            batch: Batch::after(inlet.keeper.past.clock),
-            inlet,
+            batch: Batch::after(intake.checkpoints.past.clock),
+            intake,
             is_cut_short: false,
-            manifest: Manifest::default(),
-            moment: Moment(0),
+            pending: PendingBatch::default(),
+            logical_time: LogicalTime(0),
             load: 0,
             changes: 0,
             deferred: Vec::new(),
@@ -121,17 +121,17 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             return saved.map(|()| Searched::default());
         };
         // Workers that fail take a checkpoint under way with them, and they know why.
-        let censuses = engine.finish().and_then(|censuses| saved.map(|()| censuses))?;
+        let plan_stats = engine.finish().and_then(|plan_stats| saved.map(|()| plan_stats))?;
         let (clock, total_quality, weight_bytes) =
             (self.batch.clock(), self.total_quality, index.weights.bytes() as u64);
-        Ok(Searched { plans, censuses, clock, total_quality, weight_bytes, ..Searched::default() })
+        Ok(Searched { plans, plan_stats, clock, total_quality, weight_bytes, ..Searched::default() })
     }
 
     fn take_all(&mut self) -> Result<(), Error> {
         let (mut heartbeat, mut in_a_row) = (Heartbeat::default(), 0);
-        while !self.inlet.gate.is_shut() && !self.is_cut_short {
+        while !self.intake.validator.is_shut() && !self.is_cut_short {
             let clock = self.batch.clock().now();
-            match self.inlet.intake.next(None)? {
+            match self.intake.merger.next(None)? {
                 Ok(queued) => {
                     self.take(queued)?;
                     self.flush_if_full();
@@ -140,36 +140,36 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                         self.attend()?;
                     }
                 }
-                Err(Stall::Ended) if self.inlet.intake.calls.is_open && self.attend()? => {}
+                Err(Stall::Ended) if self.intake.merger.calls.is_open && self.attend()? => {}
                 Err(Stall::Ended) => break,
                 Err(_) if self.attend()? => heartbeat.restart_if(self.batch.clock().now() > clock),
                 Err(stall) => self.sit_out(stall, &mut heartbeat),
             }
-            if self.inlet.is_due()? {
+            if self.intake.is_due()? {
                 self.save();
             }
         }
         Ok(())
     }
 
-    fn take(&mut self, queued: Queued) -> Result<(), Error> {
+    fn take(&mut self, queued: OrderedEntry) -> Result<(), Error> {
         self.replay(queued.turn.time)?;
         self.load += queued.entry.size();
         let ticket = queued.entry.ticket;
-        match self.inlet.gate.judge(queued) {
-            Verdict::Accepted(record) => self.add(record)?,
-            Verdict::Refused(refusal, query) => {
+        match self.intake.validator.validate(queued) {
+            Validated::Accepted(record) => self.add(record)?,
+            Validated::Refused(refusal, query) => {
                 self.resolve_deferred();
-                self.owe(Line::Refusal(refusal.into(), query), Asker { ticket, caller: None });
+                self.owe(OutputKind::Refusal(refusal.into(), query), Recipient { ticket, caller: None });
             }
         }
-        self.changes = self.inlet.intake.changes();
+        self.changes = self.intake.merger.changes();
         Ok(())
     }
 
     fn sit_out(&mut self, mut stall: Stall, heartbeat: &mut Heartbeat) {
         if stall == Stall::Idle
-            && !self.watches.is_empty()
+            && !self.standing.is_empty()
             && let Some((time, next_beat)) = heartbeat.beat(self.job, self.batch.clock().now())
         {
             self.resolve_deferred();
@@ -178,16 +178,16 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         }
         // A reader that is only a moment behind is no reason to send a small batch, unless an
         // answer may be waiting in it.
-        if stall != Stall::Backlog || !self.manifest.lines.is_empty() || !self.watches.is_empty() {
+        if stall != Stall::Backlog || !self.pending.lines.is_empty() || !self.standing.is_empty() {
             self.flush();
         }
-        self.inlet.wait(stall);
+        self.intake.wait(stall);
     }
 
-    fn add(&mut self, mut record: Record) -> Result<(), Error> {
+    fn add(&mut self, mut record: ValidRecord) -> Result<(), Error> {
         if record.role != Role::Queries {
             // It may revise every standing query, and a batch's revisions are all held at once.
-            self.load += self.watches.len() / 2;
+            self.load += self.standing.len() / 2;
         }
         if record.role != Role::Queries || record.time > self.batch.clock().now() {
             self.resolve_deferred();
@@ -198,18 +198,18 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
             if let Some(like) = question.like.clone() {
                 let (reply, found) = crossbeam_channel::bounded(1);
                 self.push(like, record.time, Operation::Lookup);
-                self.owe(Line::Lookup(reply), Asker::default());
+                self.owe(OutputKind::Lookup(reply), Recipient::default());
                 self.deferred.push((record, Some(found)));
                 return Ok(());
             }
         } else if let Some(content) = record.action.content().filter(|_| self.launched.is_none()) {
             self.start(content)?;
         } else if record.role == Role::Interests && self.launched.is_none() {
-            self.inlet.gate.report.unknown_interests += 1;
+            self.intake.validator.report.unknown_interests += 1;
         }
         if let Action::Insert { content, quality, .. } = &record.action {
             self.total_quality += f64::from(*quality);
-            let report = &mut self.inlet.gate.report;
+            let report = &mut self.intake.validator.report;
             if self.stride.is_some_and(|stride| is_sampled(report.items - 1, stride)) {
                 report.queries += 1;
                 self.ask_as_item(&record.id, record.time, content);
@@ -224,31 +224,31 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     /// A live query has had a ticket since it arrived. That of a replayed one goes with its batch.
-    fn mind_deadline(&mut self, record: &mut Record) {
+    fn mind_deadline(&mut self, record: &mut ValidRecord) {
         let Some(allowed) = Ticket::allowed_by(&record.action) else { return };
         self.load += (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(allowed).min(1.0)) as usize;
         if record.ticket.is_none()
-            && let Some(mut ticket) = self.inlet.intake.issue_ticket(&record.id, record.time, &record.action)
+            && let Some(mut ticket) = self.intake.merger.issue_ticket(&record.id, record.time, &record.action)
         {
             (record.ticket, ticket.changes) = (Some(ticket.number), Some(self.changes));
-            self.manifest.tickets.push(ticket);
+            self.pending.tickets.push(ticket);
         }
     }
 
     fn apply(
         &mut self,
-        Record { role, source, id, time, action, text, ticket, caller, mut message }: Record,
+        ValidRecord { role, source, id, time, action, text, ticket, caller, mut message }: ValidRecord,
         liked: Option<Item>,
     ) {
         match action {
             Action::Insert { content, quality, meta } => {
-                let verdict = self.emit.map(|emit| Line::Verdict {
+                let verdict = self.emit.map(|emit| OutputKind::Verdict {
                     id: id.clone(),
                     time,
                     text: if emit == DedupEmit::All { String::new() } else { text },
                     heading: source
                         .filter(|_| emit != DedupEmit::All)
-                        .and_then(|source| self.inlet.intake.heading(source)),
+                        .and_then(|source| self.intake.merger.heading(source)),
                     envelope: message.and_then(|message| message.envelope),
                 });
                 if self.emit.is_some() {
@@ -258,26 +258,26 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                 self.push(id, time, Operation::Insert { content, quality, meta, popularity: None });
                 if let Some(verdict) = verdict {
                     self.charge(self.job.read.limits.top);
-                    self.owe(verdict, Asker::default());
+                    self.owe(verdict, Recipient::default());
                 }
             }
             Action::Interest { content, quality, meta } => {
-                let original =
-                    content.map(|content| Original { content: Subject::Content(content), meta, time }.into());
+                let original = content
+                    .map(|content| OriginalItem { content: Subject::Content(content), meta, time }.into());
                 self.push(id, time, Operation::Interest { original, quality });
             }
             // No source of this pipeline has them.
             Action::Tokens(_) => {}
             Action::Delete => {
-                for id in Message::deleted_ids(&mut message, &id) {
+                for id in KafkaParts::deleted_ids(&mut message, &id) {
                     if role == Role::Queries {
-                        self.unwatch(&Owner::Sources(id), time);
+                        self.remove_standing(&Owner::Sources(id), time);
                     } else {
                         self.push(id, time, Operation::Delete);
                     }
                 }
                 if let Some(envelope) = message.and_then(|message| message.envelope) {
-                    self.owe(Line::Delete(id, time, envelope), Asker::default());
+                    self.owe(OutputKind::Delete(id, time, envelope), Recipient::default());
                 }
             }
             Action::Query { content, question, standing } => {
@@ -285,13 +285,12 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
                     self.audit(&id, time, content, || Question::clone(&question));
                 }
                 let line = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
-                    None => Line::Error { query: id, cause: question.unknown_like() },
-                    Some(sought) if standing => {
-                        self.watch(Vigil { id, time, sought, question: question.into() }, caller)
-                    }
+                    None => OutputKind::Error { query: id, cause: question.unknown_like() },
+                    Some(sought) if standing => self
+                        .add_standing(StandingQuery { id, time, sought, question: question.into() }, caller),
                     Some(sought) => self.ask(id, time, sought, question.into(), None),
                 };
-                self.owe(line, Asker { ticket, caller });
+                self.owe(line, Recipient { ticket, caller });
             }
         }
     }
@@ -302,24 +301,24 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         time: Time,
         sought: Subject,
         question: Arc<Question>,
-        watch: Option<Watch>,
-    ) -> Line {
-        self.push(id.clone(), time, Operation::Search { sought, question, answer: true, watch });
-        Line::Answer { query: id, time, watch }
+        standing_id: Option<StandingId>,
+    ) -> OutputKind {
+        self.push(id.clone(), time, Operation::Search { sought, question, answer: true, standing_id });
+        OutputKind::Answer { query: id, time, standing_id }
     }
 
     fn ask_as_item(&mut self, id: &Id, time: Time, content: &Content) {
         let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
         self.charge(question.limits.top);
         let line = self.ask(id.clone(), time, Subject::Content(content.clone()), question.into(), None);
-        self.owe(line, Asker::default());
+        self.owe(line, Recipient::default());
     }
 
     /// Has the search that follows answered exactly too, if it is time for that.
     fn audit(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
         if self.launched.is_some() && self.audits.as_mut().is_some_and(Schedule::take_turn) {
             self.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
-            self.owe(Line::Audit, Asker::default());
+            self.owe(OutputKind::Audit, Recipient::default());
         }
     }
 
@@ -328,7 +327,7 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         // Queries so far have empty answers, and no number in the first batch.
         self.send();
         self.adopt(launch.start(first_item)?);
-        self.rewatch();
+        self.resend_standing();
         Ok(())
     }
 
@@ -344,17 +343,17 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
         self.send();
         for (record, lookup) in std::mem::take(&mut self.deferred) {
             // With no writer there is no reply, and nobody to tell.
-            let liked = lookup.and_then(|found| self.inlet.intake.receive(&found, &self.writer)?);
+            let liked = lookup.and_then(|found| self.intake.merger.receive(&found, &self.writer)?);
             self.apply(record, liked);
         }
     }
 
     fn push(&mut self, id: Id, time: Time, operation: Operation) {
-        self.moment = self.batch.push(id, time, operation);
+        self.logical_time = self.batch.push(id, time, operation);
     }
 
-    fn owe(&mut self, line: Line, asker: Asker) {
-        self.manifest.lines.push(Owed { moment: self.moment, line, asker });
+    fn owe(&mut self, line: OutputKind, recipient: Recipient) {
+        self.pending.lines.push(PendingOutput { logical_time: self.logical_time, line, recipient });
     }
 
     fn charge(&mut self, top: Top) {
@@ -372,24 +371,24 @@ impl<'a, 'run> Dispatcher<'a, 'run> {
     }
 
     fn flush(&mut self) {
-        self.inlet.publish();
+        self.intake.publish();
         self.resolve_deferred();
         self.send();
     }
 
     /// Sends what has gathered, once there is room for it.
     fn send(&mut self) {
-        (self.load, self.moment) = (0, Moment(0));
-        let position = Position { clock: self.batch.clock(), changes: self.changes };
+        (self.load, self.logical_time) = (0, LogicalTime(0));
+        let position = StreamPosition { clock: self.batch.clock(), changes: self.changes };
         let batch = self.launched.as_ref().zip(self.batch.take());
-        if batch.is_some() || !self.manifest.lines.is_empty() || self.manifest.cut.is_some() {
-            let manifest = Manifest {
+        if batch.is_some() || !self.pending.lines.is_empty() || self.pending.checkpoint.is_some() {
+            let pending = PendingBatch {
                 submitted: batch.is_some(),
                 position,
                 dispatched: Some(Instant::now()),
-                ..std::mem::take(&mut self.manifest)
+                ..std::mem::take(&mut self.pending)
             };
-            self.is_cut_short |= !self.inlet.intake.send(&self.manifests, manifest);
+            self.is_cut_short |= !self.intake.merger.send(&self.pending_batches, pending);
         }
         if let Some((launched, batch)) = batch {
             launched.engine.submit(vec![batch]);

@@ -2,7 +2,7 @@
 
 use streamlsh_core::base::time::Time;
 use streamlsh_core::message::batch::Operation;
-use streamlsh_core::message::checkpoint::Memento;
+use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::Id;
 
 use super::Dispatcher;
@@ -12,28 +12,28 @@ impl Dispatcher<'_, '_> {
     /// Saved items pass through the dataflow as new ones do, which is how they find their new workers.
     pub(super) fn restore(&mut self) -> Result<(), Error> {
         if let Some((index, launch)) =
-            self.inlet.keeper.past.index.clone().and_then(|index| Some((index, self.launch.take()?)))
+            self.intake.checkpoints.past.index.clone().and_then(|index| Some((index, self.launch.take()?)))
         {
             self.adopt(launch.resume(index)?);
         }
-        for memento in self.inlet.keeper.mementos()? {
+        for state_entry in self.intake.checkpoints.state_entries()? {
             let plan = self.launched.as_ref().map(|launched| &launched.plans[0]);
-            match memento? {
-                memento if !memento.fits(plan) => {
+            match state_entry? {
+                state_entry if !state_entry.fits(plan) => {
                     return Err(Error::Failed(
                         "the checkpoint holds an item that does not fit its index".into(),
                     ));
                 }
-                Memento::Standing(_) if self.emit.is_some() => {
+                StateEntry::Standing(_) if self.emit.is_some() => {
                     return Err(Error::Usage(
                         "the state has standing queries, which dedup cannot answer; delete them with run"
                             .into(),
                     ));
                 }
-                Memento::Standing(query) => _ = self.watches.add(query, None),
-                memento => {
-                    self.load += memento.bytes();
-                    self.push(Id::default(), Time::START, Operation::Restore(memento.into()));
+                StateEntry::Standing(query) => _ = self.standing.add(query, None),
+                state_entry => {
+                    self.load += state_entry.bytes();
+                    self.push(Id::default(), Time::START, Operation::Restore(state_entry.into()));
                 }
             }
             if self.is_full() {
@@ -48,8 +48,8 @@ impl Dispatcher<'_, '_> {
                 return Ok(());
             }
         }
-        self.watches.check()?;
-        self.rewatch();
+        self.standing.check()?;
+        self.resend_standing();
         Ok(())
     }
 
@@ -57,17 +57,18 @@ impl Dispatcher<'_, '_> {
     pub(super) fn save(&mut self) {
         self.resolve_deferred();
         self.push(Id::default(), Time::START, Operation::Save);
-        let mut header = self.inlet.header(self.batch.clock());
+        let mut header = self.intake.header(self.batch.clock());
         header.index = self.launched.as_ref().map(|launched| launched.index.clone());
-        let pager = self.launched.as_ref().map(|launched| launched.pager.clone());
-        self.manifest.cut = self.inlet.keeper.cut(header, self.watches.snapshot(), pager);
+        let snapshot_client = self.launched.as_ref().map(|launched| launched.snapshot_client.clone());
+        self.pending.checkpoint =
+            self.intake.checkpoints.checkpoint(header, self.standing.snapshot(), snapshot_client);
         self.send();
     }
 
     pub(super) fn save_at_end(&mut self) -> Result<(), Error> {
-        if self.inlet.is_due_at_end(self.batch.clock(), &self.writer)? && !self.is_cut_short {
+        if self.intake.is_due_at_end(self.batch.clock(), &self.writer)? && !self.is_cut_short {
             self.save();
         }
-        self.inlet.keeper.settle(&self.writer)
+        self.intake.checkpoints.settle(&self.writer)
     }
 }

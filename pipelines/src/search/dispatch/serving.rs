@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::vec;
 
-use streamlsh_connectors::call::{Caller, Receipt, Refused, Reply, Write};
+use streamlsh_connectors::call::{Caller, RefusedRecord, Reply, WriteReceipt, WriteRequest};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::output::json;
 use streamlsh_core::base::time::Time;
@@ -15,10 +15,10 @@ use streamlsh_core::record::{Action, Id, Kind, Question};
 
 use super::Dispatcher;
 use super::standing_queries::Owner;
-use crate::intake::calls::Inquiry;
-use crate::intake::validator::{Record, Verdict};
-use crate::search::writer::{Asker, Line};
-use crate::state::log::{Change, Frame};
+use crate::intake::calls::ReadRequest;
+use crate::intake::validator::{ValidRecord, Validated};
+use crate::search::writer::{OutputKind, Recipient};
+use crate::state::log::{LogFrame, LoggedRecord};
 use crate::{Error, Top};
 
 /// Calls and sources take turns, with this many records each. So a large write keeps no search waiting.
@@ -30,7 +30,7 @@ pub(super) struct Writing {
     role: Role,
     entries: std::iter::Enumerate<vec::IntoIter<Entry>>,
     unless_similar: Option<f64>,
-    receipt: Receipt,
+    receipt: WriteReceipt,
 }
 
 impl Dispatcher<'_, '_> {
@@ -40,16 +40,16 @@ impl Dispatcher<'_, '_> {
             return Ok(false);
         }
         // The run would fail at its end, but has none.
-        if self.inlet.gate.barren_sources().any(|source| self.inlet.intake.is_exhausted(source)) {
+        if self.intake.validator.barren_sources().any(|source| self.intake.merger.is_exhausted(source)) {
             self.control.stop();
         }
-        if !self.inlet.intake.calls.is_open && !self.open_calls()? {
+        if !self.intake.merger.calls.is_open && !self.open_calls()? {
             return Ok(false);
         }
-        let inquiries = self.inlet.intake.calls.take_inquiries();
-        let has_asked = inquiries.len() > 0;
-        for (caller, inquiry) in inquiries {
-            self.inquire(caller, inquiry)?;
+        let reads = self.intake.merger.calls.take_reads();
+        let has_asked = reads.len() > 0;
+        for (caller, read_request) in reads {
+            self.add_read(caller, read_request)?;
             self.flush_if_full();
         }
         if has_asked {
@@ -61,58 +61,63 @@ impl Dispatcher<'_, '_> {
 
     /// Calls wait for the sources' backlogs, which a record stamped with the present would make late.
     fn open_calls(&mut self) -> Result<bool, Error> {
-        if !self.inlet.intake.has_caught_up() {
+        if !self.intake.merger.has_caught_up() {
             return Ok(false);
         }
         self.replay(Time::END)?;
-        self.inlet.intake.calls.is_open = !self.inlet.keeper.log.has_unapplied()?;
-        Ok(self.inlet.intake.calls.is_open)
+        self.intake.merger.calls.is_open = !self.intake.checkpoints.log.has_unapplied()?;
+        Ok(self.intake.merger.calls.is_open)
     }
 
-    fn inquire(&mut self, caller: Caller, inquiry: Inquiry) -> Result<(), Error> {
-        let asker = Asker { caller: Some(caller), ticket: None };
-        match inquiry {
-            Inquiry::Search(entry) => {
+    fn add_read(&mut self, caller: Caller, read_request: ReadRequest) -> Result<(), Error> {
+        let recipient = Recipient { caller: Some(caller), ticket: None };
+        match read_request {
+            ReadRequest::Search(entry) => {
                 self.load += entry.size();
-                let asker = Asker { ticket: entry.ticket, ..asker };
-                match self.inlet.gate.judge_call(Role::Queries, *entry) {
-                    Verdict::Accepted(record) => self.add(Record { caller: Some(caller), ..record })?,
-                    Verdict::Refused(refusal, _) => self.owe(Line::Refusal(refusal.into(), None), asker),
+                let recipient = Recipient { ticket: entry.ticket, ..recipient };
+                match self.intake.validator.validate_call(Role::Queries, *entry) {
+                    Validated::Accepted(record) => {
+                        self.add(ValidRecord { caller: Some(caller), ..record })?
+                    }
+                    Validated::Refused(refusal, _) => {
+                        self.owe(OutputKind::Refusal(refusal.into(), None), recipient)
+                    }
                 }
             }
-            Inquiry::Hangup => {
+            ReadRequest::Hangup => {
                 // Its query may be among them.
                 self.resolve_deferred();
-                self.unwatch(&Owner::Caller(caller), Time::START);
-                self.owe(Line::Done, asker);
+                self.remove_standing(&Owner::Caller(caller), Time::START);
+                self.owe(OutputKind::Done, recipient);
             }
-            Inquiry::Ping => {
+            ReadRequest::Ping => {
                 self.push(Id::default(), Time::START, Operation::Pass);
-                self.owe(Line::Done, asker);
+                self.owe(OutputKind::Done, recipient);
             }
         }
         Ok(())
     }
 
     fn begin_write(&mut self) -> Option<Writing> {
-        let (caller, Write { role, mut entries, unless_similar }) = self.inlet.intake.calls.take_write()?;
+        let (caller, WriteRequest { role, mut entries, unless_similar }) =
+            self.intake.merger.calls.take_write()?;
         self.refuse_unsuitable(&mut entries);
         self.learn_from(entries.iter().filter_map(|entry| entry.action.as_ref().ok()));
         let entries = entries.into_iter().enumerate();
-        Some(Writing { caller, role, entries, unless_similar, receipt: Receipt::default() })
+        Some(Writing { caller, role, entries, unless_similar, receipt: WriteReceipt::default() })
     }
 
     /// A source's first item fails the run if the flags do not suit it. A caller's must not.
     fn refuse_unsuitable(&self, entries: &mut [Entry]) {
         let (Some(launch), mut first) = (&self.launch, None) else { return };
-        let mut objections = HashMap::new();
+        let mut validation_errors = HashMap::new();
         for entry in entries {
             let content = entry.action.as_ref().ok().and_then(Action::content);
             let Some(content) = content.filter(|content| Kind::admits(first, content).is_ok()) else {
                 continue;
             };
             let sort = (content.kind().to_string(), content.is_signed());
-            match objections.entry(sort).or_insert_with(|| launch.objection(content)) {
+            match validation_errors.entry(sort).or_insert_with(|| launch.validation_error(content)) {
                 Some(cause) => entry.refuse(cause.clone()),
                 None => first = Some(content.kind()),
             }
@@ -139,58 +144,58 @@ impl Dispatcher<'_, '_> {
         for (index, entry) in entries.take(size) {
             let (line, id) = (entry.place, entry.id.clone());
             self.load += entry.size();
-            match self.inlet.gate.judge_call(*role, entry) {
-                Verdict::Accepted(record) if self.is_duplicate(&record, *unless_similar, receipt)? => {}
-                Verdict::Accepted(record) => {
+            match self.intake.validator.validate_call(*role, entry) {
+                Validated::Accepted(record) if self.is_duplicate(&record, *unless_similar, receipt)? => {}
+                Validated::Accepted(record) => {
                     receipt.ids.push(record.id.clone());
-                    changes.extend(self.inlet.keeper.is_saving().then(|| Change::of(&record)));
+                    changes.extend(self.intake.checkpoints.is_saving().then(|| LoggedRecord::of(&record)));
                     self.add_written(record)?;
                 }
-                Verdict::Refused(refusal, _) => {
-                    receipt.refused.push(Refused { index, line, id, reason: refusal.reason.clone() });
-                    self.owe(Line::Refusal(refusal.into(), None), Asker::default());
+                Validated::Refused(refusal, _) => {
+                    receipt.refused.push(RefusedRecord { index, line, id, reason: refusal.reason.clone() });
+                    self.owe(OutputKind::Refusal(refusal.into(), None), Recipient::default());
                 }
             }
             self.flush_if_full();
         }
-        let (after, unnamed) = (self.inlet.intake.passed(), self.inlet.gate.unnamed);
-        self.inlet.keeper.log.append(Frame { after, unnamed, changes });
+        let (after, unnamed) = (self.intake.merger.passed(), self.intake.validator.unnamed);
+        self.intake.checkpoints.log.append(LogFrame { after, unnamed, changes });
         if !had_index
             && self.launched.is_some()
-            && self.inlet.keeper.is_saving()
-            && self.inlet.gate.may_be_saved()
+            && self.intake.checkpoints.is_saving()
+            && self.intake.validator.may_be_saved()
         {
             // The log has no plan or weights, and a restart might choose others.
-            self.inlet.keeper.settle(&self.writer)?;
+            self.intake.checkpoints.settle(&self.writer)?;
             self.save();
-            self.inlet.keeper.settle(&self.writer)?;
+            self.intake.checkpoints.settle(&self.writer)?;
         }
         if writing.entries.len() > 0 {
             self.writing = Some(writing);
         } else {
-            self.inlet.publish();
-            let replies = self.inlet.intake.calls.replies.clone();
-            self.inlet
-                .keeper
+            self.intake.publish();
+            let replies = self.intake.merger.calls.replies.clone();
+            self.intake
+                .checkpoints
                 .log
                 .once_safe(move || replies.send(writing.caller, Reply::Receipt(writing.receipt)));
         }
         Ok(())
     }
 
-    fn add_written(&mut self, record: Record) -> Result<(), Error> {
+    fn add_written(&mut self, record: ValidRecord) -> Result<(), Error> {
         let time = record.time;
         self.add(record)?;
-        self.changes = self.inlet.intake.count_written(time);
+        self.changes = self.intake.merger.count_written(time);
         Ok(())
     }
 
     /// Whether an item has a match at that `radius`. Nothing takes effect until that is known.
     fn is_duplicate(
         &mut self,
-        record: &Record,
+        record: &ValidRecord,
         radius: Option<f64>,
-        receipt: &mut Receipt,
+        receipt: &mut WriteReceipt,
     ) -> Result<bool, Error> {
         let (Some(radius), Action::Insert { content, .. }) = (radius, &record.action) else {
             return Ok(false);
@@ -200,9 +205,9 @@ impl Dispatcher<'_, '_> {
         self.resolve_deferred();
         let (sought, (reply, found)) = (Subject::Content(content.clone()), crossbeam_channel::bounded(1));
         self.ask(record.id.clone(), record.time, sought, Question::of_item(limits).into(), None);
-        self.owe(Line::Screening(reply), Asker::default());
+        self.owe(OutputKind::Screening(reply), Recipient::default());
         self.send();
-        let matches: Vec<Match> = (self.inlet.intake.receive(&found, &self.writer))
+        let matches: Vec<Match> = (self.intake.merger.receive(&found, &self.writer))
             .ok_or_else(|| Error::Failed("the output or the workers have failed".into()))?;
         let mut verdict = Vec::new();
         json::write_verdict(&mut verdict, &record.id, record.time.real(), &matches)
@@ -214,11 +219,11 @@ impl Dispatcher<'_, '_> {
     /// Applies the logged writes that came before the sources had got to `turn`.
     pub(super) fn replay(&mut self, turn: Time) -> Result<(), Error> {
         while !self.is_cut_short
-            && let Some(Frame { unnamed, changes, .. }) = self.inlet.keeper.log.next_before(turn)?
+            && let Some(LogFrame { unnamed, changes, .. }) = self.intake.checkpoints.log.next_before(turn)?
         {
-            self.inlet.gate.unnamed = unnamed;
+            self.intake.validator.unnamed = unnamed;
             self.learn_from(changes.iter().map(|change| &change.action));
-            for Change { role, id, time, action } in changes {
+            for LoggedRecord { role, id, time, action } in changes {
                 let entry = Entry { stamped: true, ..Entry::made(id, time.real(), action) };
                 self.load += entry.size()
                     + entry
@@ -227,9 +232,9 @@ impl Dispatcher<'_, '_> {
                         .flat_map(Action::content)
                         .map(|each| 2 * each.bytes())
                         .sum::<usize>();
-                match self.inlet.gate.judge_call(role, entry) {
-                    Verdict::Accepted(record) => self.add_written(record)?,
-                    Verdict::Refused(refusal, _) => {
+                match self.intake.validator.validate_call(role, entry) {
+                    Validated::Accepted(record) => self.add_written(record)?,
+                    Validated::Refused(refusal, _) => {
                         let reason = refusal.reason;
                         return Err(Error::Failed(format!(
                             "the write log does not fit these sources: {reason}"

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use streamlsh_connectors::call::Caller;
-use streamlsh_core::message::batch::Watch;
-use streamlsh_core::message::checkpoint::{Memento, Snapshot, Vigil};
+use streamlsh_core::message::batch::StandingId;
+use streamlsh_core::message::checkpoint::{Snapshot, StandingQuery, StateEntry};
 use streamlsh_core::record::Id;
 
 use crate::job::memory;
@@ -28,20 +28,20 @@ impl Owner {
     }
 }
 
-pub(super) struct Watches {
-    by_owner: HashMap<Owner, Watch>,
-    queries: BTreeMap<Watch, (Arc<Vigil>, Option<Caller>)>,
-    last: Watch,
+pub(super) struct StandingQueries {
+    by_owner: HashMap<Owner, StandingId>,
+    queries: BTreeMap<StandingId, (Arc<StandingQuery>, Option<Caller>)>,
+    last: StandingId,
     /// For one worker. Unlike items they are never evicted, so they must leave room for the index.
     bytes: usize,
     max_bytes: usize,
 }
 
-fn bytes_of(query: &Vigil) -> usize {
+fn bytes_of(query: &StandingQuery) -> usize {
     BYTES_PER_QUERY + 4 * (query.id.len() + query.sought.bytes())
 }
 
-impl Watches {
+impl StandingQueries {
     pub(super) fn new(job: &Job) -> Self {
         let max_bytes = memory::allowance(job, 0) / 2 / job.workers;
         Self { by_owner: HashMap::new(), queries: BTreeMap::new(), last: 0, bytes: 0, max_bytes }
@@ -56,8 +56,9 @@ impl Watches {
     }
 
     /// Why there can be no such standing query, if there cannot.
-    pub(super) fn objection(&self, query: &Vigil, owner: &Owner) -> Option<String> {
-        let replaced = self.by_owner.get(owner).map_or(0, |watch| bytes_of(&self.queries[watch].0));
+    pub(super) fn validation_error(&self, query: &StandingQuery, owner: &Owner) -> Option<String> {
+        let replaced =
+            self.by_owner.get(owner).map_or(0, |standing_id| bytes_of(&self.queries[standing_id].0));
         (self.bytes - replaced + bytes_of(query) > self.max_bytes).then(|| {
             format!("--memory has no room for it beside the {} standing queries that there are", self.len())
         })
@@ -76,21 +77,23 @@ impl Watches {
     }
 
     /// Its owner may have no other.
-    pub(super) fn add(&mut self, query: Arc<Vigil>, caller: Option<Caller>) -> Watch {
+    pub(super) fn add(&mut self, query: Arc<StandingQuery>, caller: Option<Caller>) -> StandingId {
         (self.last, self.bytes) = (self.last + 1, self.bytes + bytes_of(&query));
         self.by_owner.insert(Owner::of(&query.id, caller), self.last);
         self.queries.insert(self.last, (query, caller));
         self.last
     }
 
-    pub(super) fn remove(&mut self, owner: &Owner) -> Option<Watch> {
-        let watch = self.by_owner.remove(owner)?;
-        self.bytes -= self.queries.remove(&watch).map_or(0, |(query, _)| bytes_of(&query));
-        Some(watch)
+    pub(super) fn remove(&mut self, owner: &Owner) -> Option<StandingId> {
+        let standing_id = self.by_owner.remove(owner)?;
+        self.bytes -= self.queries.remove(&standing_id).map_or(0, |(query, _)| bytes_of(&query));
+        Some(standing_id)
     }
 
     /// In the order in which they came, which is that of their changes at one moment.
-    pub(super) fn all(&self) -> impl Iterator<Item = (Watch, (Arc<Vigil>, Option<Caller>))> + Send + use<> {
+    pub(super) fn all(
+        &self,
+    ) -> impl Iterator<Item = (StandingId, (Arc<StandingQuery>, Option<Caller>))> + Send + use<> {
         self.queries.clone().into_iter()
     }
 
@@ -98,7 +101,7 @@ impl Watches {
     pub(super) fn snapshot(&self) -> Snapshot {
         Box::new(
             self.all()
-                .filter_map(|(_, (query, caller))| caller.is_none().then_some(Memento::Standing(query))),
+                .filter_map(|(_, (query, caller))| caller.is_none().then_some(StateEntry::Standing(query))),
         )
     }
 }

@@ -19,7 +19,7 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
 use super::folder::{failed, numbers_in};
-use crate::intake::validator::Record;
+use crate::intake::validator::ValidRecord;
 use crate::{Control, Error};
 
 const PREFIX: &str = "writes-";
@@ -29,32 +29,32 @@ const SEGMENT_BYTES: u64 = 16 << 20;
 
 /// Records that took effect together. This and the types in it are a stored format: names may only be added.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Frame {
+pub(crate) struct LogFrame {
     /// How far the sources had come. A replay puts it back there among their records.
     pub(crate) after: Time,
     /// The items so far that were given ids for lack of their own.
     pub(crate) unnamed: u64,
-    pub(crate) changes: Vec<Change>,
+    pub(crate) changes: Vec<LoggedRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Change {
+pub(crate) struct LoggedRecord {
     pub(crate) role: Role,
     pub(crate) id: Id,
     pub(crate) time: Time,
     pub(crate) action: Action,
 }
 
-impl Change {
-    pub(crate) fn of(record: &Record) -> Self {
+impl LoggedRecord {
+    pub(crate) fn of(record: &ValidRecord) -> Self {
         Self { role: record.role, id: record.id.clone(), time: record.time, action: record.action.clone() }
     }
 }
 
-impl Frame {
+impl LogFrame {
     /// Whether a run can have written it.
     fn is_possible(&self) -> bool {
-        let is_possible = |Change { role, time, action, .. }: &Change| {
+        let is_possible = |LoggedRecord { role, time, action, .. }: &LoggedRecord| {
             let is_in_role = match action {
                 Action::Insert { .. } | Action::Delete => *role == Role::Items,
                 Action::Interest { .. } => *role == Role::Interests,
@@ -66,21 +66,21 @@ impl Frame {
     }
 }
 
-enum Order {
-    Append(u64, Frame),
+enum LogCommand {
+    Append(u64, LogFrame),
     Acknowledge(Box<dyn FnOnce() + Send>),
 }
 
 /// The default keeps nothing, for a run without a state or without callers.
 #[derive(Default)]
-pub(crate) struct Log {
+pub(crate) struct WriteLog {
     /// The frames that have taken effect, in this run or before.
     pub(super) applied: u64,
     unapplied: Unapplied,
-    appender: Option<(Sender<Order>, JoinHandle<io::Result<()>>)>,
+    appender: Option<(Sender<LogCommand>, JoinHandle<io::Result<()>>)>,
 }
 
-impl Log {
+impl WriteLog {
     /// That in `folder`, of which a checkpoint covers the first `applied` frames.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
         let firsts = numbers_in(folder, PREFIX).map_err(|error| failed(folder, error))?.into();
@@ -103,16 +103,16 @@ impl Log {
 
     /// The next frame of an earlier run, if its place is before `turn`. The caller applies it.
     #[inline]
-    pub(crate) fn next_before(&mut self, turn: Time) -> Result<Option<Frame>, Error> {
+    pub(crate) fn next_before(&mut self, turn: Time) -> Result<Option<LogFrame>, Error> {
         let frame = self.unapplied.peek(self.applied)?.take_if(|frame| frame.after < turn);
         Ok(frame.inspect(|_| self.applied += 1))
     }
 
     /// Adds a frame that has just taken effect, as all those of earlier runs must have.
-    pub(crate) fn append(&mut self, frame: Frame) {
+    pub(crate) fn append(&mut self, frame: LogFrame) {
         if let Some((orders, _)) = self.appender.as_ref().filter(|_| !frame.changes.is_empty()) {
             // If the thread has failed, `close` says why.
-            let _ = orders.send(Order::Append(self.applied, frame));
+            let _ = orders.send(LogCommand::Append(self.applied, frame));
             self.applied += 1;
         }
     }
@@ -120,7 +120,7 @@ impl Log {
     /// Calls `acknowledge` once all frames so far would outlast a crash, and never if they cannot be written.
     pub(crate) fn once_safe(&self, acknowledge: impl FnOnce() + Send + 'static) {
         match &self.appender {
-            Some((orders, _)) => _ = orders.send(Order::Acknowledge(Box::new(acknowledge))),
+            Some((orders, _)) => _ = orders.send(LogCommand::Acknowledge(Box::new(acknowledge))),
             None => acknowledge(),
         }
     }
@@ -148,23 +148,24 @@ pub(super) fn trim(folder: &Path, covered: u64) {
 }
 
 /// Each run begins a file of its own, so nothing ever follows a frame that a crash has cut short.
-fn append_all(folder: &Path, orders: &Receiver<Order>) -> io::Result<()> {
-    let (mut open, mut waiting) = (None::<segment::Writer>, Vec::new());
+fn append_all(folder: &Path, orders: &Receiver<LogCommand>) -> io::Result<()> {
+    let (mut open, mut waiting) = (None::<segment::SegmentWriter>, Vec::new());
     for first in orders {
         for order in [first].into_iter().chain(orders.try_iter().take(orders.len())) {
             match order {
-                Order::Acknowledge(acknowledge) => waiting.push(acknowledge),
-                Order::Append(number, frame) => {
+                LogCommand::Acknowledge(acknowledge) => waiting.push(acknowledge),
+                LogCommand::Append(number, frame) => {
                     open.take_if(|open| open.bytes() >= SEGMENT_BYTES)
                         .map_or(Ok(()), |mut full| full.sync())?;
-                    let segment =
-                        open.take().map_or_else(|| segment::Writer::create(&file(folder, number)), Ok)?;
+                    let segment = open
+                        .take()
+                        .map_or_else(|| segment::SegmentWriter::create(&file(folder, number)), Ok)?;
                     open.insert(segment).append(&frame)?;
                 }
             }
         }
         if !waiting.is_empty() {
-            open.as_mut().map_or(Ok(()), segment::Writer::sync)?;
+            open.as_mut().map_or(Ok(()), segment::SegmentWriter::sync)?;
             waiting.drain(..).for_each(|acknowledge| acknowledge());
         }
     }
@@ -178,14 +179,14 @@ struct Unapplied {
     /// Of the files not yet opened.
     firsts: VecDeque<u64>,
     /// With the number of its next frame.
-    open: Option<(PathBuf, segment::Reader, u64)>,
-    next: Option<Frame>,
+    open: Option<(PathBuf, segment::SegmentReader, u64)>,
+    next: Option<LogFrame>,
 }
 
 impl Unapplied {
     /// Frame number `wanted`, if there is one.
     #[inline]
-    fn peek(&mut self, wanted: u64) -> Result<&mut Option<Frame>, Error> {
+    fn peek(&mut self, wanted: u64) -> Result<&mut Option<LogFrame>, Error> {
         while self.next.is_none() && (self.open.is_some() || !self.firsts.is_empty()) {
             self.advance(wanted)?;
         }
@@ -210,7 +211,7 @@ impl Unapplied {
                 ));
             }
             if self.firsts.front().is_none_or(|&next| next > wanted) {
-                let reader = segment::Reader::open(&path).map_err(|error| failed(&path, error))?;
+                let reader = segment::SegmentReader::open(&path).map_err(|error| failed(&path, error))?;
                 self.open = Some((path, reader, first));
             }
         }

@@ -10,7 +10,7 @@ use std::path::Path;
 use streamlsh_core::base::bounds::MAX_ID_BYTES;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Frame;
+use super::LogFrame;
 use crate::state::label::version_in;
 
 const MAGIC: &str = "streamlsh log ";
@@ -21,13 +21,13 @@ fn head_of(length: u32, body: &[u8]) -> Vec<u8> {
     [&length.to_le_bytes()[..], &(!length).to_le_bytes(), &xxh3_64(body).to_le_bytes()].concat()
 }
 
-pub(super) struct Writer {
+pub(super) struct SegmentWriter {
     out: BufWriter<File>,
     bytes: u64,
     synced: u64,
 }
 
-impl Writer {
+impl SegmentWriter {
     pub(super) fn create(path: &Path) -> io::Result<Self> {
         let mut out = BufWriter::new(File::create(path)?);
         writeln!(out, "{MAGIC}{VERSION}")?;
@@ -39,7 +39,7 @@ impl Writer {
         self.bytes
     }
 
-    pub(super) fn append(&mut self, frame: &Frame) -> io::Result<()> {
+    pub(super) fn append(&mut self, frame: &LogFrame) -> io::Result<()> {
         let mut body = Vec::new();
         ciborium::into_writer(frame, &mut body).map_err(io::Error::other)?;
         self.out.write_all(&head_of(body.len().try_into().map_err(io::Error::other)?, &body))?;
@@ -57,7 +57,7 @@ impl Writer {
 }
 
 /// Reads a file of any released version.
-pub(super) struct Reader {
+pub(super) struct SegmentReader {
     input: BufReader<File>,
     /// After the last whole frame.
     offset: u64,
@@ -65,7 +65,7 @@ pub(super) struct Reader {
     scratch: Vec<u8>,
 }
 
-impl Reader {
+impl SegmentReader {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         let (file, mut line) = (File::open(path)?, Vec::new());
         // What a killed run had not synced is about to be built on.
@@ -81,7 +81,7 @@ impl Reader {
     }
 
     /// `None` at the end, or at a frame that was never finished, and so never acknowledged.
-    pub(super) fn read(&mut self) -> io::Result<Option<Frame>> {
+    pub(super) fn read(&mut self) -> io::Result<Option<LogFrame>> {
         let Some(head) = self.take(HEAD_BYTES as u32)? else { return Ok(None) };
         let length = u32::from_le_bytes([head[0], head[1], head[2], head[3]]);
         if head[4..8] != (!length).to_le_bytes() {

@@ -2,7 +2,7 @@
 
 use smallvec::{Array, SmallVec};
 
-use crate::index::lists::{List, ListMap};
+use crate::index::lists::{ListMap, PostingList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
@@ -49,7 +49,7 @@ impl<A: Array> Postings<A> {
 
     pub(crate) fn sweep_part(&mut self, part: usize, is_live: impl Fn(&A::Item) -> bool) {
         self.flush();
-        self.lists.retain_in(part, |_, list| List::retain(list, &is_live));
+        self.lists.retain_in(part, |_, list| PostingList::retain(list, &is_live));
     }
 
     pub(crate) fn bytes(&self) -> usize {

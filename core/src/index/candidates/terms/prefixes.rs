@@ -1,6 +1,6 @@
 //! The term search for short items, by [`crate::index::candidates::walk::ordered`].
 //!
-//! An item's [`Clue`] in the list of a term bounds its cosine with any query that it first meets there.
+//! An item's [`BoundedPosting`] in the list of a term bounds its cosine with any query that it first meets there.
 //! So a list is read from end to end with no other access to memory, and needs no other list.
 
 use std::sync::Arc;
@@ -11,11 +11,11 @@ use super::postings::Postings;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_strangers};
 use crate::index::candidates::Finder;
-use crate::index::candidates::walk::ordered::{Order, ROUNDING, Reach, Stop};
+use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
 use crate::item::Item;
-use crate::kernels::{Clue, Inquiry, Kernels, prefetch};
+use crate::kernels::{BoundedPosting, Kernels, QueryBound, prefetch};
 use crate::plan::Plan;
 use crate::record::Term;
 use crate::sketch::Bucket;
@@ -28,13 +28,13 @@ const STRETCH: usize = 512;
 const MOST_TESTED: usize = 16;
 
 pub(crate) struct Prefixes {
-    postings: Postings<[Clue; 2]>,
+    postings: Postings<[BoundedPosting; 2]>,
     rarities: Rarities,
     kernels: Kernels,
     /// An item is listed under the terms from which it has this rest, so no query may ask for less.
     /// That is all its terms, except in `dedup`, whose only queries are its items.
     least_rest: f32,
-    order: Order,
+    order: TermOrder,
     /// The signature and weight of each of a query's terms.
     terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
@@ -63,9 +63,9 @@ impl Prefixes {
         let (mut later, mut heaviest) = (0, 0.0);
         for stop in self.order.stops.iter().rev() {
             if stop.rest >= self.least_rest && wanted(&self.rarities, stop.term) {
-                self.postings.add(stop.term, Clue::new(slot, stop.weight, heaviest, later));
+                self.postings.add(stop.term, BoundedPosting::new(slot, stop.weight, heaviest, later));
             }
-            later |= Clue::signature(stop.term.short());
+            later |= BoundedPosting::signature(stop.term.short());
             heaviest = stop.weight.max(heaviest);
         }
     }
@@ -74,11 +74,11 @@ impl Prefixes {
     /// and only under the terms that it passes. Their old clues stay, and can only add candidates.
     #[cold]
     fn demote(&mut self, term: Term, store: &Store) {
-        let mut slots: Vec<_> = self.postings.take(term).iter().map(|clue| clue.slot()).collect();
+        let mut slots: Vec<_> = self.postings.take(term).iter().map(|posting| posting.slot()).collect();
         let before = self.rarities.of(term);
         self.rarities.revise(term, slots.len(), store.len());
         let passed = self.rarities.of(term)..=before;
-        self.order = Order::default();
+        self.order = TermOrder::default();
         slots.sort_unstable();
         slots.dedup();
         store.visit(&slots, |at, item| {
@@ -88,13 +88,13 @@ impl Prefixes {
 }
 
 /// The processor's own prefetching takes over from there.
-fn prefetch_start(stretch: &[Clue]) {
-    const CLUES_PER_LINE: usize = 64 / size_of::<Clue>();
-    stretch.iter().step_by(CLUES_PER_LINE).take(4).for_each(prefetch);
+fn prefetch_start(stretch: &[BoundedPosting]) {
+    const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
+    stretch.iter().step_by(POSTINGS_PER_LINE).take(4).for_each(prefetch);
 }
 
 /// At least the summed weights of these last `stops` of a vector, by Cauchy and Schwarz.
-fn most_weight(stops: &[Stop]) -> f32 {
+fn most_weight(stops: &[OrderedTerm]) -> f32 {
     stops.first().map_or(0.0, |first| first.rest * (stops.len() as f32).sqrt())
 }
 
@@ -112,8 +112,10 @@ impl Finder for Prefixes {
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
         prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
         terms.clear();
-        terms.extend(order.stops.iter().map(|stop| (Clue::signature(stop.term.short()), stop.weight)));
-        let mut shortest_first: SmallVec<[(usize, &[Clue]); 16]> = prefix
+        terms.extend(
+            order.stops.iter().map(|stop| (BoundedPosting::signature(stop.term.short()), stop.weight)),
+        );
+        let mut shortest_first: SmallVec<[(usize, &[BoundedPosting]); 16]> = prefix
             .iter()
             .enumerate()
             .filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..])))
@@ -142,9 +144,9 @@ impl Finder for Prefixes {
                 if stop.rest < reach.least_rest(ranking.floor()) {
                     break;
                 }
-                let inquiry =
-                    Inquiry { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
-                kernels.bound(stretch, &inquiry, &mut shortlist.promising);
+                let bound_of_query =
+                    QueryBound { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
+                kernels.bound(stretch, &bound_of_query, &mut shortlist.promising);
                 read += stretch.len();
             }
         }
@@ -156,7 +158,7 @@ impl Finder for Prefixes {
     }
 
     fn sweep_part(&mut self, part: usize, store: &Store) {
-        self.postings.sweep_part(part, |clue| store.is_live(clue.slot()));
+        self.postings.sweep_part(part, |posting| store.is_live(posting.slot()));
     }
 
     fn bytes(&self) -> usize {

@@ -7,7 +7,7 @@
 pub(crate) mod ordered;
 pub(crate) mod summed;
 
-use self::ordered::{Order, Reach};
+use self::ordered::{Reach, TermOrder};
 use self::summed::Walk;
 use crate::base::score::Metric;
 use crate::item::Item;
@@ -19,7 +19,7 @@ type Judge = Box<dyn Fn(&Item, f64) -> bool>;
 /// For `query`, by the walk that `weights` call for.
 pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Judge {
     if weights.are_of_short_items() {
-        let (order, reach) = (Order::of(query, weights), Reach::new(query, depth, metric, weights));
+        let (order, reach) = (TermOrder::of(query, weights), Reach::new(query, depth, metric, weights));
         Box::new(move |item, closeness| reach.counts(&order, item, closeness))
     } else {
         let walk = Walk::new(query, depth, metric, weights);

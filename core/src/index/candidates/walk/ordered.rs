@@ -21,7 +21,7 @@ const LONGEST_ASKED_REST: f32 = 0.6;
 
 /// A term of a unit vector.
 #[derive(Clone, Copy)]
-pub(crate) struct Stop {
+pub(crate) struct OrderedTerm {
     pub(crate) term: Term,
     /// Without its sign.
     pub(crate) weight: f32,
@@ -31,12 +31,12 @@ pub(crate) struct Stop {
 
 /// A vector's terms, from the rarest.
 #[derive(Default)]
-pub(crate) struct Order {
-    pub(crate) stops: Vec<Stop>,
+pub(crate) struct TermOrder {
+    pub(crate) stops: Vec<OrderedTerm>,
     features: Vec<Feature>,
 }
 
-impl Order {
+impl TermOrder {
     pub(crate) fn of(item: &Item, weights: &TermWeights) -> Self {
         let mut order = Self::default();
         order.make(item, |term| weights.rarity(term));
@@ -59,7 +59,7 @@ impl Order {
         self.stops.extend(commonest_first.iter().map(|&key| {
             let feature = features[key as u32 as usize];
             mass += feature.squared_weight();
-            Stop {
+            OrderedTerm {
                 term: feature.term(),
                 weight: f32::from(feature.weight().unsigned_abs()) * scale,
                 rest: (mass as f32).sqrt() * scale,
@@ -69,7 +69,7 @@ impl Order {
     }
 
     /// The terms in whose lists it may first meet a vector for which it needs this rest.
-    pub(crate) fn prefix(&self, least_rest: f32) -> &[Stop] {
+    pub(crate) fn prefix(&self, least_rest: f32) -> &[OrderedTerm] {
         &self.stops[..self.stops.iter().take_while(|stop| stop.rest >= least_rest).count()]
     }
 }
@@ -106,10 +106,11 @@ impl Reach {
         self.asked(closeness).max(self.implied(closeness)) - ROUNDING
     }
 
-    pub(crate) fn counts(self, query: &Order, item: &Item, closeness: f64) -> bool {
+    pub(crate) fn counts(self, query: &TermOrder, item: &Item, closeness: f64) -> bool {
         let (asked, features) = (self.asked(closeness), item.vector().features());
         // Items are short, and a search among their terms would mispredict at each step.
-        let is_shared = |stop: &Stop| features.iter().fold(false, |has, own| has | (own.term() == stop.term));
+        let is_shared =
+            |stop: &OrderedTerm| features.iter().fold(false, |has, own| has | (own.term() == stop.term));
         asked <= self.implied(closeness) || query.prefix(asked).iter().any(is_shared)
     }
 }
