@@ -6,6 +6,7 @@ use std::time::Instant;
 use streamlsh_core::message::batch::Batch;
 use streamlsh_core::message::shard_batch::ShardBatch;
 use streamlsh_core::route::Router;
+use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::sketch::model::Model;
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;
@@ -17,9 +18,10 @@ use crate::Stream;
 pub fn sketch<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
+    selection: SelectionStats,
 ) -> Stream<'scope, (u64, ShardBatch)> {
-    let (mut dealt, step) = (0, u64::from(!model.routes_in_order()));
-    let mut router = Router::new(model);
+    let (mut dealt, step) = (0, u64::from(!selection.learns()));
+    let mut router = Router::new(model, selection);
     let in_turn = Exchange::new(move |_: &Batch| {
         dealt += step;
         dealt

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Stats;
-use streamlsh_core::follow::{KeyAnswer, KeyEvent, KeyWindow, WindowTracker};
-use streamlsh_core::message::checkpoint::Snapshot;
+use streamlsh_core::follow::{KeyAnswer, KeyEvent, WindowTracker};
+use streamlsh_core::message::checkpoint::{KeyWindow, Snapshot};
 use streamlsh_core::record::Id;
 
 use crate::Stream;

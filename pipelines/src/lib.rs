@@ -66,11 +66,11 @@ pub use streamlsh_core::base::clock::Tick;
 pub use streamlsh_core::base::score::Metric;
 pub use streamlsh_core::base::time::Span;
 pub use streamlsh_core::follow::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
-pub use streamlsh_core::index::retention::Retention;
 pub use streamlsh_core::kernels::Kernels;
-pub use streamlsh_core::plan::{Family, IndexOptions, Partition};
+pub use streamlsh_core::plan::{
+    Estimator, Family, Flips, IndexOptions, MissRate, Partition, Probe, Retention,
+};
 pub use streamlsh_core::record::{Limits, Top};
-pub use streamlsh_core::route::probe::{Estimator, Flips, MissRate, Probe};
 pub use streamlsh_core::text::Language;
 
 /// Whether a panic with this `message` ends as a plain [`Error`], so that a panic hook need not print it.

@@ -32,30 +32,30 @@ use crate::entry::Role;
 use crate::fields::Object;
 use crate::source::{ReadOptions, Source};
 
-streamlsh_core::registry! {
+streamlsh_core::choice_enum! {
     /// How a source's records are written.
     #[derive(Eq)]
-    Format: Codec {
+    Format {
         /// A JSON object on each line.
-        JsonLines = "jsonl" => json::InLines,
+        JsonLines = "jsonl",
         /// An array of JSON objects, or such objects over many lines each.
-        Json = "json" => json::Whole,
+        Json = "json",
         /// A table with a header, and commas, semicolons, tabs or bars between its cells.
-        Csv = "csv" => table::Tables(&[]),
+        Csv = "csv",
         /// The same, for a table that has tabs.
-        Tsv = "tsv" => table::Tables(&["tab"]),
+        Tsv = "tsv",
         /// A text on each line.
-        Lines = "lines" => text::TextLines,
+        Lines = "lines",
         /// Tokens with white space between them, a record on each line.
-        Sets = "sets" => sets::TokenLines,
+        Sets = "sets",
         /// A label and a sparse vector on each line.
-        Svmlight = "svmlight" => svmlight::Svmlight,
+        Svmlight = "svmlight",
         /// A NumPy array, with a vector in each row.
-        Npy = "npy" => npy::Arrays,
+        Npy = "npy",
         /// Vectors of 32-bit floats, each after its length.
-        Fvecs = "fvecs" => fvecs::Vectors,
+        Fvecs = "fvecs",
         /// Apache Parquet.
-        Parquet = "parquet" => parquet::Files,
+        Parquet = "parquet",
     }
 }
 
@@ -93,6 +93,22 @@ struct Opening<'a> {
 }
 
 impl Format {
+    /// The code that reads this format.
+    fn codec(self) -> &'static dyn Codec {
+        match self {
+            Self::JsonLines => &json::InLines,
+            Self::Json => &json::Whole,
+            Self::Csv => &table::Tables(&[]),
+            Self::Tsv => &table::Tables(&["tab"]),
+            Self::Lines => &text::TextLines,
+            Self::Sets => &sets::TokenLines,
+            Self::Svmlight => &svmlight::Svmlight,
+            Self::Npy => &npy::Arrays,
+            Self::Fvecs => &fvecs::Vectors,
+            Self::Parquet => &parquet::Files,
+        }
+    }
+
     pub(crate) const JSON: &dyn Syntax = &json::Json;
 
     fn all() -> impl Iterator<Item = Self> {
@@ -100,7 +116,7 @@ impl Format {
     }
 
     fn of_extension(extension: &str) -> Option<Self> {
-        let has_it = |format: &Self| format.ask(|codec| codec.extensions().contains(&extension));
+        let has_it = |format: &Self| format.codec().extensions().contains(&extension);
         extension.parse().ok().or_else(|| Self::all().find(has_it))
     }
 
@@ -108,15 +124,15 @@ impl Format {
         let fits = |codec: &dyn Codec| {
             codec.signature().is_some_and(|sign| !sign.is_empty() && head.starts_with(sign))
         };
-        Self::all().find(|format| format.ask(fits))
+        Self::all().find(|format| fits(format.codec()))
     }
 
     fn is_binary(&self) -> bool {
-        self.ask(|codec| codec.signature().is_some())
+        self.codec().signature().is_some()
     }
 
     pub(crate) fn syntax(self, role: Role) -> Option<&'static dyn Syntax> {
-        self.ask(|codec| codec.syntax(role))
+        self.codec().syntax(role)
     }
 }
 
@@ -187,7 +203,7 @@ pub(crate) fn open(
         tracing::info!("{}: reading it as --format {format}", source.name());
     }
     let opening = Opening { source, options, is_guess: clues.is_guess(format) };
-    format.ask(|codec| codec.open(input, &opening))
+    format.codec().open(input, &opening)
 }
 
 /// For what can only be JSON: in lines, unless it `is_whole`.

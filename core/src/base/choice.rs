@@ -5,7 +5,7 @@ use std::str::FromStr;
 use super::time::Span;
 use crate::{Invalid, invalid};
 
-/// Made by [`crate::named_enum`] or [`crate::registry`].
+/// Made by [`crate::named_enum`] or [`crate::choice_enum`].
 #[doc(hidden)]
 pub trait Choice: FromStr<Err = Invalid> {
     /// Each variant, as in `none` or `window:D`.
@@ -101,28 +101,19 @@ macro_rules! named_enum {
     };
 }
 
-/// Defines an enum each of whose variants stands for a value of one trait, which its method `ask` reaches.
+/// Defines an enum whose variants may each take a parameter, as in `window:7d`.
 ///
 /// Checkpoints keep variants by name, so a new line may go anywhere and none may be renamed.
 #[macro_export]
-macro_rules! registry {
-    ($(#[$meta:meta])* $name:ident: $trait:ident {
-        $($(#[$doc:meta])* $variant:ident $(($value:ident: $type:ty))? = $syntax:literal => $made:expr,)+
+macro_rules! choice_enum {
+    ($(#[$meta:meta])* $name:ident {
+        $($(#[$doc:meta])* $variant:ident $(($value:ident: $type:ty))? = $syntax:literal,)+
     }) => {
         $(#[$meta])*
         #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
         #[non_exhaustive]
         pub enum $name {
             $($(#[$doc])* #[doc = concat!("(`", $syntax, "`)")] $variant $(($type))?,)+
-        }
-
-        impl $name {
-            #[inline]
-            fn ask<R>(self, question: impl FnOnce(&dyn $trait) -> R) -> R {
-                match self {
-                    $(Self::$variant $(($value))? => question(&$made),)+
-                }
-            }
         }
 
         $crate::spellings!($name { $($variant $(($value: $type))? = $syntax,)+ });

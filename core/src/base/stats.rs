@@ -4,7 +4,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::index::retention::pressure::HalfLife;
+/// How long a copy has lately lasted, for lack of memory.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct HalfLife {
+    /// In items of the whole stream.
+    pub items: f64,
+    /// In the stream's time. Zero if that has never moved.
+    pub time: Duration,
+}
 
 /// A sampled item's age, and the live copies that it stands for.
 #[derive(Debug, Clone, Copy)]

@@ -26,14 +26,13 @@ use self::minhash::Signatures;
 use self::objects::WindowQuery;
 pub use self::objects::{Objects, ObjectsBuilder};
 pub use self::options::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
-pub use self::windows::KeyWindow;
 use self::windows::Windows;
 use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::stats::Stats;
 use crate::kernels::Kernels;
-use crate::message::checkpoint::Snapshot;
+use crate::message::checkpoint::{KeyWindow, Snapshot};
 use crate::record::{Id, Term};
 
 /// One token of one key.

@@ -3,28 +3,17 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 
 use super::FollowOptions;
 use crate::base::budget::{self, Budget, BudgetShare, PARTS, allocated};
 use crate::base::clock::{Clock, MAX_COUNT, Tick};
 use crate::base::hash;
 use crate::base::stats::Stats;
-use crate::message::checkpoint::{Snapshot, StateEntry};
+use crate::message::checkpoint::{KeyWindow, Snapshot, StateEntry};
 use crate::record::{Id, Term};
 
 /// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.
 const LEAST_SWEPT: usize = 1024;
-
-/// All that is kept of a key.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct KeyWindow {
-    /// A ring: no method cares about their order.
-    tokens: Vec<Term>,
-    events: u64,
-    touched: Clock,
-    last_answer: u64,
-}
 
 impl KeyWindow {
     /// Whether a run with these `options` can have held it.
@@ -43,11 +32,6 @@ impl KeyWindow {
     /// Returns whether the answer with this `fingerprint` is news.
     pub(super) fn note_answer(&mut self, fingerprint: u64) -> bool {
         std::mem::replace(&mut self.last_answer, fingerprint) != fingerprint || self.events == 1
-    }
-
-    /// That of its tokens.
-    pub(crate) fn bytes(&self) -> usize {
-        allocated(self.tokens.capacity() * size_of::<Term>())
     }
 }
 

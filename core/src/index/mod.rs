@@ -9,7 +9,7 @@ mod identical;
 mod lists;
 pub mod rank;
 pub mod retention;
-pub(crate) mod store;
+pub mod store;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -19,7 +19,8 @@ use self::candidates::{Finder, NullFinder};
 use self::identical::IdenticalGroups;
 use self::rank::Ranking;
 use self::retention::pressure::Pressure;
-use self::retention::{Passive, Policy, Retention};
+use self::retention::{Passive, Policy, policy_for};
+use self::store::saved::{SavedItem, mark};
 use self::store::{Slot, Store};
 use crate::base::budget::PARTS;
 use crate::base::clock::Clock;
@@ -28,8 +29,7 @@ use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::item::Item;
 use crate::kernels::Kernels;
-use crate::message::checkpoint::{SavedItem, mark};
-use crate::plan::{Plan, Search};
+use crate::plan::{Plan, Retention, Search};
 use crate::record::{Id, Question};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
@@ -87,7 +87,7 @@ impl LocalIndex {
         Self::new(
             plan,
             candidates::choose(model, capacity),
-            Retention::policy(plan),
+            policy_for(plan),
             capacity.is_none().then(IdenticalGroups::default),
         )
     }
@@ -105,12 +105,9 @@ impl LocalIndex {
     pub(crate) fn of_ids(plan: &Plan) -> Self {
         let capacity = plan.retention.bucket_capacity();
         match capacity {
-            Some(_) => Self::new(
-                plan,
-                Box::new(LshTables::new(plan.tables, capacity)),
-                Retention::policy(plan),
-                None,
-            ),
+            Some(_) => {
+                Self::new(plan, Box::new(LshTables::new(plan.tables, capacity)), policy_for(plan), None)
+            }
             None => Self::without_buckets(plan, Box::new(NullFinder)),
         }
     }
@@ -121,11 +118,7 @@ impl LocalIndex {
     }
 
     fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
-        Self {
-            has_buckets: false,
-            is_spread: false,
-            ..Self::new(plan, finder, Retention::policy(plan), None)
-        }
+        Self { has_buckets: false, is_spread: false, ..Self::new(plan, finder, policy_for(plan), None) }
     }
 
     pub(crate) fn store(&self) -> &Store {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use super::Subject;
 use super::vector::{Feature, NEAREST, Vector, quantizer};
 use crate::base::score::Metric;
 use crate::kernels::DENSE_LANES;
-use crate::message::batch::Subject;
 use crate::record::{Content, Form, Kind, Term};
 use crate::text::{Analyzer, TermWeights};
 

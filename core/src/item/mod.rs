@@ -1,13 +1,16 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
 pub(crate) mod encode;
+pub(crate) mod rng;
 mod stored;
+mod subject;
 pub(crate) mod vector;
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use smallvec::SmallVec;
 use triomphe::Arc;
 
+pub use self::subject::{OriginalItem, Subject};
 use self::vector::Vector;
 use crate::base::bounds::MAX_TERMS;
 use crate::base::budget::allocated;

@@ -8,9 +8,9 @@ use super::checkpoint::StateEntry;
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::time::Time;
-use crate::item::Item;
+use crate::item::{OriginalItem, Subject};
 use crate::kernels::prefetch;
-use crate::record::{Content, Id, Kind, Question};
+use crate::record::{Content, Id, Question};
 use crate::sketch::admission::Arrival;
 
 /// Names a standing query. A query that replaces another gets a new one.
@@ -42,23 +42,6 @@ impl LogicalTime {
     }
 }
 
-/// An item as it arrived, from which an interest can index it again.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct OriginalItem {
-    /// What it is about.
-    pub content: Subject,
-    /// Its `meta`.
-    pub meta: Option<Box<str>>,
-    /// Its own time, which interest does not change.
-    pub time: Time,
-}
-
-impl OriginalItem {
-    pub(crate) fn bytes(&self) -> usize {
-        self.content.bytes() + self.meta.as_ref().map_or(0, |meta| meta.len())
-    }
-}
-
 /// What the ledger has decided for one record.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Renewal {
@@ -66,33 +49,6 @@ pub struct Renewal {
     pub(crate) popularity: Popularity,
     /// `None` leaves the item's copies as they are.
     pub(crate) arrival: Option<Arrival>,
-}
-
-/// What a query or an item is about.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Subject {
-    /// As it was written.
-    Content(Content),
-    /// The same as an item that the index has held.
-    Item(Item),
-}
-
-impl Subject {
-    /// Whether a run can have held it, if its items were of this `kind`, or if it had none yet.
-    pub(crate) fn fits(&self, kind: Option<Kind>) -> bool {
-        match self {
-            Self::Content(content) => content.is_well_formed() && Kind::admits(kind, content).is_ok(),
-            Self::Item(item) => kind.is_some_and(|kind| item.is_of(kind)),
-        }
-    }
-
-    /// Its memory.
-    pub fn bytes(&self) -> usize {
-        match self {
-            Self::Content(content) => content.bytes(),
-            Self::Item(item) => item.bytes(),
-        }
-    }
 }
 
 /// What a record asks of the dataflow.

@@ -5,48 +5,15 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
-use super::batch::Subject;
-use crate::base::clock::MAX_COUNT;
-use crate::base::table_set::TableSet;
+use crate::base::budget::allocated;
+use crate::base::clock::{Clock, MAX_COUNT};
+use crate::base::popularity::Popularity;
 use crate::base::time::Time;
-use crate::follow::KeyWindow;
-use crate::index::store::Slot;
-use crate::item::Item;
+use crate::index::store::saved::SavedItem;
+use crate::item::{OriginalItem, Subject};
 use crate::plan::Plan;
 use crate::record::{Id, Question, Term};
-use crate::shard::interests::InterestState;
-
-/// What retention needs, besides an item's live tables, to forget it just as it would have. Shards
-/// that hold different copies of the item may each know only some.
-pub(crate) type RetentionState = SmallVec<[i64; 1]>;
-
-/// Gives each slot's marks as they were when it was made.
-pub(crate) type RetentionStates = Box<dyn Fn(Slot) -> RetentionState + Send>;
-
-pub(crate) fn no_marks() -> RetentionStates {
-    Box::new(|_| RetentionState::new())
-}
-
-/// A mark that says `value` of the copy in `table`.
-pub(crate) fn mark(table: u16, value: u32) -> i64 {
-    i64::from(value) << 16 | i64::from(table)
-}
-
-pub(crate) fn read_mark(mark: i64) -> (u16, u32) {
-    (mark as u16, (mark >> 16) as u32)
-}
-
-/// An item with live copies.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct SavedItem {
-    /// Orders the arrivals of the whole stream.
-    pub(crate) serial: u64,
-    pub(crate) item: Item,
-    pub(crate) tables: TableSet,
-    pub(crate) marks: RetentionState,
-}
 
 /// A standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -59,6 +26,34 @@ pub struct StandingQuery {
     pub sought: Subject,
     /// Which matches it wants.
     pub question: Arc<Question>,
+}
+
+/// What is known of an item that an interest can renew.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct InterestState {
+    /// The catalogue's own, kept here only to be saved.
+    pub(crate) original: Arc<OriginalItem>,
+    pub(crate) quality: f32,
+    pub(crate) popularity: Option<Popularity>,
+    /// The clock at its arrival or last interest.
+    pub(crate) touched: Clock,
+}
+
+/// All that is kept of a key.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct KeyWindow {
+    /// A ring: no method cares about their order.
+    pub(crate) tokens: Vec<Term>,
+    pub(crate) events: u64,
+    pub(crate) touched: Clock,
+    pub(crate) last_answer: u64,
+}
+
+impl KeyWindow {
+    /// The memory that its tokens take.
+    pub(crate) fn bytes(&self) -> usize {
+        allocated(self.tokens.capacity() * size_of::<Term>())
+    }
 }
 
 /// One piece of state. They are saved and restored in the order of these kinds.

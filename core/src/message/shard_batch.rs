@@ -7,9 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::batch::StandingId;
-use super::checkpoint::SavedItem;
 use crate::base::clock::Clock;
 use crate::base::table_set::TableSet;
+use crate::index::rank::RankedList;
+use crate::index::store::saved::SavedItem;
 use crate::item::Item;
 use crate::record::{Id, Question};
 use crate::sketch::Bucket;
@@ -76,6 +77,14 @@ pub struct ShardBatch {
     pub(crate) hops: u64,
     /// The time that routing took, for one shard to add up.
     pub routing: Duration,
+}
+
+/// What a shard has for a query, as it stands.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ShardReply {
+    pub(crate) list: Option<RankedList>,
+    /// Whether it is past the query's time, or holds copies that would have expired by then.
+    pub(crate) is_stale: bool,
 }
 
 impl ShardBatch {

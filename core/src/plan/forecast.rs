@@ -1,12 +1,9 @@
 //! What the papers' formulas say of a plan: how likely a pair is found, and how much is kept.
 
-use super::formulas::{Shape, success_probability};
-use super::{Family, Plan, Search};
+use super::formulas::{Shape, collision_probability, success_probability};
+use super::{ExpiryCause, Family, Flips, Plan, Retention, Search};
 use crate::base::clock::{Clock, Tick};
 use crate::base::time::{Span, Time};
-use crate::index::retention::{ExpiryCause, Retention};
-use crate::route::probe::Flips;
-use crate::tune::collision_probability;
 
 /// The steps in which a range of similarities, or of ages, is summed.
 const STEPS: u32 = 400;
@@ -34,7 +31,7 @@ pub struct Flow {
 }
 
 /// How copies leave a table.
-pub(crate) enum Decay {
+enum Decay {
     Never,
     /// This share survives each tick.
     Smooth(f64),
@@ -65,14 +62,31 @@ impl Plan {
     }
 
     /// `None` if ticks count items.
-    pub(crate) fn in_ticks(&self, span: Span) -> Option<f64> {
+    fn in_ticks(&self, span: Span) -> Option<f64> {
         let Tick::Every(tick) = self.tick else { return None };
         Some(span.nanos() as f64 / tick.nanos() as f64)
     }
 
     /// For a table that keeps that many `copies`, and so is as old as they take to arrive.
-    pub(crate) fn cut_after(&self, copies: f64, flow: Flow) -> Decay {
+    fn cut_after(&self, copies: f64, flow: Flow) -> Decay {
         Decay::Cut(copies / (flow.rate * self.admitted(flow.quality)))
+    }
+
+    /// How copies leave a table under the plan's retention. `None` if that has no formula, or needs an unknown `flow`.
+    fn decay(&self, flow: Option<Flow>) -> Option<Decay> {
+        Some(match self.retention {
+            Retention::Auto | Retention::None => Decay::Never,
+            Retention::Smooth(survival) => Decay::Smooth(survival),
+            Retention::HalfLife(half_life) => Decay::Smooth(libm::exp2(-1.0 / self.in_ticks(half_life)?)),
+            Retention::Threshold(capacity) => self.cut_after(capacity.into(), flow?),
+            Retention::Window(length) => Decay::Cut(self.in_ticks(length)?.next_up()),
+            // The formula takes all buckets to be equally full.
+            Retention::Bucket(capacity) => {
+                let Search::Buckets { family: Family::Hyperplane, hashes } = self.search else { return None };
+                let copies = f64::from(capacity) * libm::exp2(hashes.into()) / self.buckets_per_table();
+                self.cut_after(copies, flow?)
+            }
+        })
     }
 
     /// The chance that the pair's item has a copy in any one table.
@@ -97,7 +111,7 @@ impl Plan {
 
     /// The chance that the query finds the item. `None` if the policy needs a `flow`, or there is no formula.
     pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
-        let held = self.held(pair, &Retention::decay(self, flow).filter(|_| self.drop_rate == 0.0)?);
+        let held = self.held(pair, &self.decay(flow).filter(|_| self.drop_rate == 0.0)?);
         Some(match self.search {
             Search::Exact | Search::Terms { depth: 1.0.. } => self.is_alive(held),
             Search::Terms { .. } => return None,
@@ -158,14 +172,14 @@ impl Plan {
         }
     }
 
-    pub(crate) fn buckets_per_table(&self) -> f64 {
+    fn buckets_per_table(&self) -> f64 {
         f64::from(self.spread.map_or(0, Flips::count) + 1)
     }
 
     /// The live copies and the live items of a steady stream without interests. `None` if they grow for ever.
     pub fn expected_size(&self, flow: Flow) -> Option<(f64, f64)> {
         let admitted = self.admitted(flow.quality);
-        let (ticks, alive_ticks) = match Retention::decay(self, Some(flow))? {
+        let (ticks, alive_ticks) = match self.decay(Some(flow))? {
             Decay::Never => return None,
             Decay::Cut(ticks) => (ticks, ticks * self.is_alive(admitted)),
             Decay::Smooth(survival) => {

@@ -1,7 +1,7 @@
 //! The probabilities from which parameters are chosen.
 
-use crate::route::probe::{Extent, Probe};
-use crate::sketch::halves_of;
+use super::{Extent, Family, Probe};
+use crate::base::score::{Metric, angular};
 
 /// What decides whether tables bring a pair together.
 #[derive(Debug, Clone, Copy)]
@@ -69,6 +69,22 @@ pub(crate) fn binomial_upper_quantile(trials: u32, p: f64, tail: f64) -> u32 {
         log_mass += log_odds + libm::log(f64::from(successes) / f64::from(trials - successes + 1));
     }
     0
+}
+
+/// The R half-keys whose pairs make exactly that many tables, if there is such a number.
+pub(crate) fn halves_of(tables: u16) -> Option<u16> {
+    let halves = (2 * u32::from(tables)).isqrt() + 1;
+    (halves * (halves - 1) / 2 == u32::from(tables)).then_some(halves as u16)
+}
+
+/// The chance that one hash agrees on a pair that is this close.
+pub(crate) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
+    match (family, metric) {
+        (Family::Hyperplane, _) => angular(closeness),
+        (Family::MinHash, Metric::Jaccard) => closeness,
+        // The worst case when shared terms weigh alike on both sides: one text inside the other.
+        (Family::MinHash, _) => closeness.max(0.0).powi(2),
+    }
 }
 
 #[cfg(test)]

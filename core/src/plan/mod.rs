@@ -3,20 +3,22 @@
 mod forecast;
 pub(crate) mod formulas;
 mod options;
+mod probe;
+mod retention;
 mod saved;
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::forecast::Decay;
 pub use self::forecast::{Flow, Pair};
 pub use self::options::IndexOptions;
+pub use self::probe::{Estimator, Flips, MissRate, Probe};
+pub(crate) use self::probe::{Extent, Scheme, USUAL_MISS_RATE};
+pub use self::retention::{ExpiryCause, Retention};
 use crate::base::clock::{Clock, Tick};
 use crate::base::score::Metric;
-use crate::index::retention::Retention;
 use crate::record::{Kind, Limits, Top};
-use crate::route::probe::{Estimator, Flips, MissRate, Probe};
 
 crate::named_enum! {
     /// A family of locality-sensitive hash functions.
@@ -39,6 +41,9 @@ crate::named_enum! {
         Id = "id",
     }
 }
+
+/// The bits in a key, and so the most hyperplanes that a table can have.
+pub(crate) const KEY_BITS: u8 = 32;
 
 /// A sample says nothing of the matches past these, so a term search for more is exact.
 pub(crate) const MOST_FITTED_MATCHES: usize = 100;

@@ -1,11 +1,9 @@
 //! The index as a user describes it, and the descriptions that have no meaning.
 
-use super::{Family, Partition};
+use super::formulas::halves_of;
+use super::{Estimator, Extent, Family, Flips, KEY_BITS, MissRate, Partition, Probe, Retention};
 use crate::base::clock::Tick;
 use crate::base::score::Metric;
-use crate::index::retention::Retention;
-use crate::route::probe::{Estimator, Extent, Flips, MissRate, Probe};
-use crate::sketch::{KEY_BITS, halves_of};
 use crate::{Invalid, invalid, or_unset};
 
 const MAX_TABLES: u16 = 1024;
@@ -303,6 +301,19 @@ impl IndexOptions {
                 "hyperplanes hash angles, not Jaccard similarity: use --family minhash or --metric cosine",
             ),
         ])
+    }
+
+    /// Whether the user has said anything of buckets.
+    pub(crate) fn has_shape(&self) -> bool {
+        self.hashes.is_some() || self.probe != Probe::Auto || self.needs_buckets()
+    }
+
+    pub(crate) fn needs_buckets(&self) -> bool {
+        self.bitwise_flag().is_some() || self.reuse_hashes || self.retention.bucket_capacity().is_some()
+    }
+
+    pub(crate) fn needs_terms(&self) -> bool {
+        self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
     }
 
     /// A flag that goes by the bits of keys, if any was given.

@@ -1,9 +1,8 @@
 //! Checks a plan that was read from a checkpoint, whose checksum shows only that it is as someone wrote it.
 
-use super::{Family, IndexOptions, Plan, Search};
+use super::{Estimator, Family, IndexOptions, Plan, Search};
 use crate::base::bounds::MAX_DIMENSION;
 use crate::record::Kind;
-use crate::route::probe::Estimator;
 use crate::{Invalid, invalid};
 
 impl Plan {

@@ -1,10 +1,10 @@
 //! From a query's visits to the workers that it asks, and what that costs in messages and hops.
 
-use super::probe::{Probe, ProbePlan, Probing, Visit};
-use crate::base::hash::KeyedRng;
-use crate::plan::{Partition, Plan};
+use super::probe::{ProbePlan, Probing, Visit, probe_plan_for};
+use crate::item::rng::KeyedRng;
+use crate::plan::{KEY_BITS, Partition, Plan};
+use crate::sketch::Bucket;
 use crate::sketch::placement::WorkerSet;
-use crate::sketch::{Bucket, KEY_BITS};
 
 /// Something that a query must see.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +45,7 @@ pub(crate) struct FanOut {
 impl FanOut {
     pub(crate) fn new(plan: &Plan) -> Self {
         Self {
-            probe_plan: Probe::plan(plan),
+            probe_plan: probe_plan_for(plan),
             visits: Vec::new(),
             requests: Vec::new(),
             workers: Vec::new(),

@@ -1,18 +1,9 @@
 //! A query that cannot wait for its turn: the replies so far, and how much of the index they cover.
 
-use serde::{Deserialize, Serialize};
-
 use super::fan_out::{ShardRequest, Target};
 use crate::index::rank::{self, Match, RankedList};
 use crate::item::Item;
-
-/// What a shard has for a query, as it stands.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ShardReply {
-    pub(crate) list: Option<RankedList>,
-    /// Whether it is past the query's time, or holds copies that would have expired by then.
-    pub(crate) is_stale: bool,
-}
+use crate::message::shard_batch::ShardReply;
 
 /// The replies to one search or lookup.
 pub struct GatherState {

@@ -8,18 +8,17 @@ use std::sync::Arc;
 
 use self::fan_out::{FanOut, Redundancy, ShardRequest, Target};
 use self::gather::GatherState;
-use self::probe::Probing;
 use self::probe::sample::SelectionSample;
+use self::probe::{Probing, SelectionStats};
 use crate::Invalid;
 use crate::base::clock::Clock;
 use crate::base::time::Time;
-use crate::index::retention::ExpiryCause;
 use crate::item::encode::Encoder;
-use crate::item::{Attributes, Item};
-use crate::message::batch::{Batch, BatchRecord, Operation, Renewal, Subject};
+use crate::item::{Attributes, Item, Subject};
+use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
-use crate::plan::Partition;
+use crate::plan::{ExpiryCause, Partition};
 use crate::record::{Content, Id, Kind, Question};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
@@ -31,6 +30,7 @@ pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
 /// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
 pub struct Router {
     model: Arc<Model>,
+    selection: SelectionStats,
     encoder: Encoder,
     /// What `dedup` asks of each item.
     each_item_asks: Option<Arc<Question>>,
@@ -46,7 +46,7 @@ pub struct Router {
 
 impl Router {
     /// A router to the workers of `model`.
-    pub fn new(model: Arc<Model>) -> Self {
+    pub fn new(model: Arc<Model>, selection: SelectionStats) -> Self {
         let each_item_asks = |limits| Question::of_item(limits).into();
         Self {
             encoder: model.encoder(),
@@ -58,6 +58,7 @@ impl Router {
             asked: 0,
             shard_batches: vec![ShardBatch::default(); model.layout.workers()],
             model,
+            selection,
         }
     }
 
@@ -137,7 +138,7 @@ impl Router {
                 };
                 match (self.encode_subject(id, attributes, &original.content), arrival.clone()) {
                     (Some(item), None) => {
-                        self.tell_sample(|sample| sample.amend(&item));
+                        self.update_sample(|sample| sample.amend(&item));
                         self.address_holders(id, &item);
                         self.send(ShardOp::Amend(item));
                     }
@@ -173,7 +174,7 @@ impl Router {
             }
             &Operation::RemoveStanding(standing_id) => self.broadcast(ShardOp::RemoveStanding(standing_id)),
             Operation::Save => {
-                self.tell_sample(SelectionSample::save);
+                self.update_sample(SelectionSample::save);
                 self.broadcast(ShardOp::Save);
             }
             Operation::Restore(state_entry) => self.restore(state_entry),
@@ -207,20 +208,18 @@ impl Router {
             }
             StateEntry::Sampled(kept) => {
                 self.model.sketch(kept.item.vector(), &mut self.sketch);
-                self.tell_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
+                self.update_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
             }
-            &StateEntry::SampleCutOff(cut_off) => self.tell_sample(|sample| sample.cut_off = cut_off),
+            &StateEntry::SampleCutOff(cut_off) => self.update_sample(|sample| sample.cut_off = cut_off),
             _ => {}
         }
     }
 
-    fn tell_sample(&self, tell: impl FnMut(&mut SelectionSample)) {
-        self.model
-            .selection_stats()
-            .iter_mut()
-            .find_map(|selection_stats| selection_stats.sample.as_mut())
-            .into_iter()
-            .for_each(tell);
+    /// Updates the sample for shard selection, if the plan keeps one.
+    fn update_sample(&self, update: impl FnOnce(&mut SelectionSample)) {
+        if let Some(mut sample) = self.selection.sample() {
+            update(&mut sample);
+        }
     }
 
     /// Sends an item, if there is one, to its holders, and its id to each other shard that may
@@ -229,11 +228,11 @@ impl Router {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
         match &arriving {
             Some((item, arrival)) => {
-                self.tell_sample(|sample| sample.insert(item, arrival, &self.sketch.buckets, self.at.1));
+                self.update_sample(|sample| sample.insert(item, arrival, &self.sketch.buckets, self.at.1));
                 self.address_holders(id, item);
             }
             None => {
-                self.tell_sample(|sample| sample.withdraw(id));
+                self.update_sample(|sample| sample.withdraw(id));
                 self.receivers.clear();
             }
         }
@@ -284,12 +283,12 @@ impl Router {
 
     /// Gives each of the query's visits to the workers of its itinerary.
     fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
-        let Self { model, sketch, fan_out, shard_batches, receivers, at, .. } = self;
-        fan_out.compute(&Probing { model, query, question, sketch, clock: at.1 }, redundancy);
+        let Self { model, selection, sketch, fan_out, shard_batches, receivers, at, .. } = self;
+        fan_out.compute(&Probing { model, selection, query, question, sketch, clock: at.1 }, redundancy);
         receivers.clear();
         for &ShardRequest { target, worker, is_lost } in &fan_out.requests {
             if model.plan.drop_rate > 0.0 {
-                model.note_replies([worker], is_lost);
+                selection.note_replies([worker], is_lost);
             }
             if is_lost {
                 continue;

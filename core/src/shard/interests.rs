@@ -15,13 +15,13 @@ use crate::base::hash;
 use crate::base::popularity::Popularity;
 use crate::base::stats::Stats;
 use crate::index::LocalIndex;
-use crate::index::retention::ExpiryCause;
+use crate::index::store::saved::SavedItem;
 use crate::item::encode::Encoder;
 use crate::item::vector::Vector;
-use crate::item::{Attributes, Item};
-use crate::message::batch::{Batch, Operation, OriginalItem, Renewal, Subject};
-use crate::message::checkpoint::{SavedItem, Snapshot, StateEntry};
-use crate::plan::Plan;
+use crate::item::{Attributes, Item, OriginalItem, Subject};
+use crate::message::batch::{Batch, Operation, Renewal};
+use crate::message::checkpoint::{InterestState, Snapshot, StateEntry};
+use crate::plan::{ExpiryCause, Plan};
 use crate::record::Id;
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
@@ -112,17 +112,6 @@ pub fn interest_events(batch: &Batch, plan: &Plan, interest_trackers: usize) -> 
         });
     }
     interest_events
-}
-
-/// What is known of an item that an interest can renew.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct InterestState {
-    /// The catalogue's own, kept here only to be saved.
-    pub(crate) original: Arc<OriginalItem>,
-    quality: f32,
-    popularity: Option<Popularity>,
-    /// The clock at its arrival or last interest.
-    touched: Clock,
 }
 
 impl InterestState {

@@ -18,10 +18,9 @@ use crate::index::rank::{Match, RankedList};
 use crate::index::store::Slot;
 use crate::message::batch::LogicalTime;
 use crate::message::checkpoint::{Snapshot, StateEntry};
-use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
+use crate::message::shard_batch::{ShardBatch, ShardOp, ShardReply, Step};
 use crate::plan::Partition;
 use crate::record::Top;
-use crate::route::gather::ShardReply;
 use crate::sketch::Bucket;
 use crate::sketch::model::Model;
 

@@ -3,11 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Clock;
-use crate::base::hash::KeyedRng;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::index::retention::ExpiryCause;
-use crate::plan::Plan;
+use crate::item::rng::KeyedRng;
+use crate::plan::{ExpiryCause, Plan};
 
 /// How an item enters the index, in place of any with its id.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! Locality-sensitive hashing: from a vector to one key for each table.
 
 pub(crate) mod admission;
+mod flips;
 mod hyperplanes;
 pub mod model;
 pub(crate) mod placement;
@@ -15,11 +16,9 @@ use crate::base::hash;
 use crate::base::score::Metric;
 use crate::item::vector::{Feature, UNIT, Vector};
 use crate::kernels::{Code, Kernels, LANES, Rotations};
-use crate::plan::{Family, Plan, Search};
+use crate::plan::formulas::halves_of;
+use crate::plan::{Family, KEY_BITS, Plan, Search};
 use crate::record::Kind;
-
-/// The bits in a key, and so the most hyperplanes that a table can have.
-pub(crate) const KEY_BITS: u8 = 32;
 
 /// A sign code is sketched, and travels, as this many full keys.
 const CODE_KEYS: u16 = 16;
@@ -183,12 +182,6 @@ impl Sketcher {
         let per_table = (0..self.tables).zip(values.as_flattened().chunks_exact(self.hashes));
         out.extend(per_table.map(|(table, values)| Bucket { table, key: key(values) }));
     }
-}
-
-/// The R half-keys whose pairs make exactly that many tables, if there is such a number.
-pub(crate) fn halves_of(tables: u16) -> Option<u16> {
-    let halves = (2 * u32::from(tables)).isqrt() + 1;
-    (halves * (halves - 1) / 2 == u32::from(tables)).then_some(halves as u16)
 }
 
 /// The groups of [`LANES`] hash functions that a sketch takes.

@@ -1,19 +1,16 @@
 //! What the threads of a process share of an index.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 pub use super::placement::ClusterLayout;
 use super::placement::Placement;
 use super::{Bucket, Sketch, Sketcher};
 use crate::base::budget::Budget;
-use crate::base::hash::KeyedRng;
 use crate::item::encode::Encoder;
+use crate::item::rng::KeyedRng;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
-use crate::message::checkpoint::Snapshot;
 use crate::plan::Plan;
-use crate::route::probe::MissRate;
-use crate::route::probe::selection_stats::SelectionStats;
 use crate::text::TermWeights;
 
 /// A plan with its hash functions, term weights and placement.
@@ -25,7 +22,6 @@ pub struct Model {
     pub(crate) budget: Arc<Budget>,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
-    selection_stats: Option<Mutex<SelectionStats>>,
 }
 
 impl Model {
@@ -40,7 +36,6 @@ impl Model {
         Self {
             sketcher: Sketcher::new(&plan, kernels),
             placement: Placement::new(&plan, layout),
-            selection_stats: SelectionStats::new(&plan, &weights, layout.workers()).map(Mutex::new),
             plan,
             kernels,
             layout,
@@ -57,45 +52,6 @@ impl Model {
     /// The workers of all processes.
     pub fn workers(&self) -> usize {
         self.layout.workers()
-    }
-
-    /// Whether routing learns from the stream, so that one worker must route every batch, in order.
-    pub fn routes_in_order(&self) -> bool {
-        self.selection_stats.is_some()
-    }
-
-    /// Tells `--miss-rate auto` of a reply from each of these workers, or that each was missed.
-    pub fn note_replies(&self, workers: impl IntoIterator<Item = usize>, are_missed: bool) {
-        if let Some(mut selection_stats) = self.selection_stats() {
-            workers.into_iter().for_each(|worker| selection_stats.note_reply(worker, are_missed));
-        }
-    }
-
-    /// Tells it that every worker has kept up with the stream, which simulated drops would belie.
-    pub fn note_all_on_time(&self) {
-        self.note_replies((0..self.layout.workers()).filter(|_| self.plan.drop_rate == 0.0), false);
-    }
-
-    /// That of the sample for shard selection, if there is one and it has been saved.
-    pub fn take_snapshot(&self) -> Option<Snapshot> {
-        self.selection_stats()?.sample.as_mut()?.snapshot.take()
-    }
-
-    pub(crate) fn selection_stats(&self) -> Option<MutexGuard<'_, SelectionStats>> {
-        self.selection_stats
-            .as_ref()
-            .map(|selection_stats| selection_stats.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    /// By worker.
-    pub(crate) fn miss_rates(&self) -> Vec<f64> {
-        match self.plan.miss_rate {
-            MissRate::Fixed(rate) => vec![rate; self.layout.workers()],
-            MissRate::Auto => self
-                .selection_stats()
-                .and_then(|selection_stats| selection_stats.miss_rates.clone())
-                .unwrap_or_default(),
-        }
     }
 
     pub(crate) fn weights(&self) -> &Arc<TermWeights> {

@@ -6,13 +6,12 @@ mod neighbours;
 use std::sync::Arc;
 
 use self::neighbours::{Neighbours, Weighted};
-use crate::base::score::{Metric, angular};
-use crate::plan::formulas::{Shape, success_probability};
-use crate::plan::{Family, IndexOptions, Partition, Plan, Search};
+use crate::base::score::Metric;
+use crate::plan::formulas::{Shape, collision_probability, halves_of, success_probability};
+use crate::plan::{
+    Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, Search, USUAL_MISS_RATE,
+};
 use crate::record::{Content, Kind, Limits};
-use crate::route::probe::selection_stats::USUAL_MISS_RATE;
-use crate::route::probe::{Flips, MissRate, Probe};
-use crate::sketch::{KEY_BITS, halves_of};
 use crate::text::{Frequencies, TermWeights};
 use crate::{Invalid, invalid};
 
@@ -77,19 +76,6 @@ impl IndexOptions {
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
         let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
         may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
-    }
-
-    /// Whether the user has said anything of buckets.
-    pub(super) fn has_shape(&self) -> bool {
-        self.hashes.is_some() || self.probe != Probe::Auto || self.needs_buckets()
-    }
-
-    pub(super) fn needs_buckets(&self) -> bool {
-        self.bitwise_flag().is_some() || self.reuse_hashes || self.retention.bucket_capacity().is_some()
-    }
-
-    pub(super) fn needs_terms(&self) -> bool {
-        self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
     }
 
     fn is_method_unsaid(&self) -> bool {
@@ -229,16 +215,6 @@ fn closeness(metric: Metric, limits: Limits) -> f64 {
 
 fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> Weighted {
     vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
-}
-
-/// The chance that one hash agrees on a pair that is this close.
-pub(super) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
-    match (family, metric) {
-        (Family::Hyperplane, _) => angular(closeness),
-        (Family::MinHash, Metric::Jaccard) => closeness,
-        // The worst case when shared terms weigh alike on both sides: one text inside the other.
-        (Family::MinHash, _) => closeness.max(0.0).powi(2),
-    }
 }
 
 #[cfg(test)]

@@ -6,9 +6,9 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_core::message::shard_batch::ShardBatch;
+use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::route::Router;
-use streamlsh_core::route::gather::ShardReply;
+use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_operators::WorkerMessage;
 
@@ -25,6 +25,7 @@ struct Outbox {
 
 pub(crate) struct DeadlineClient {
     model: Arc<Model>,
+    selection: SelectionStats,
     router: Router,
     requests: Sender<WorkerMessage<ShardBatch>>,
     replies: Receiver<WorkerMessage<ShardReply>>,
@@ -39,6 +40,7 @@ pub(crate) struct DeadlineClient {
 impl DeadlineClient {
     pub(crate) fn new(
         model: Arc<Model>,
+        selection: SelectionStats,
         requests: Sender<WorkerMessage<ShardBatch>>,
         replies: Receiver<WorkerMessage<ShardReply>>,
         relay: Thread,
@@ -46,7 +48,8 @@ impl DeadlineClient {
     ) -> Self {
         let outboxes = (0..model.workers()).map(|_| Outbox::default()).collect();
         Self {
-            router: Router::new(Arc::clone(&model)),
+            router: Router::new(Arc::clone(&model), selection.clone()),
+            selection,
             model,
             requests,
             replies,
@@ -57,8 +60,14 @@ impl DeadlineClient {
         }
     }
 
-    pub(super) fn model(&self) -> &Model {
-        &self.model
+    /// Tells shard selection that each of these workers has replied, or that each reply was missed.
+    pub(super) fn note_replies(&self, workers: impl IntoIterator<Item = usize>, are_missed: bool) {
+        self.selection.note_replies(workers, are_missed);
+    }
+
+    /// Tells shard selection that every worker has kept up with the stream.
+    pub(super) fn note_all_on_time(&self) {
+        self.selection.note_all_on_time(&self.model);
     }
 
     pub(super) fn router(&mut self) -> &mut Router {

@@ -18,9 +18,10 @@ use streamlsh_connectors::output::json::Shortfall;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::message::batch::Subject;
+use streamlsh_core::item::Subject;
+use streamlsh_core::message::shard_batch::ShardReply;
 use streamlsh_core::record::{Action, Content, Id, Question};
-use streamlsh_core::route::gather::{GatherState, ShardReply};
+use streamlsh_core::route::gather::GatherState;
 use streamlsh_operators::WorkerMessage;
 
 pub(crate) use self::client::DeadlineClient;
@@ -166,7 +167,7 @@ impl Deadlines {
     pub(crate) fn finish_batch(&mut self, position: StreamPosition) {
         self.finished = position;
         if let (Some((_, false)), Some(client)) = (self.awaited.take(), &self.client) {
-            client.model().note_all_on_time();
+            client.note_all_on_time();
         }
     }
 
@@ -188,7 +189,7 @@ impl Deadlines {
         let Some(client) = &mut self.client else { return };
         client.note_reply(worker, now);
         let Some(&ticket) = self.rounds.get(&number) else { return };
-        client.model().note_replies([worker], false);
+        client.note_replies([worker], false);
         if let Some(round) = self.pending.get_mut(&ticket).and_then(|pending| pending.round.as_mut()) {
             round.gather.add(worker, body);
         }
@@ -286,7 +287,7 @@ impl Deadlines {
         if let (Some(client), Some(RequestRound { gather, .. })) = (&self.client, &round) {
             let stalled = client.stalled(now, ticket.allowed);
             let missed = gather.awaited().iter().filter(|worker| now >= due || stalled.contains(worker));
-            client.model().note_replies(missed.copied(), true);
+            client.note_replies(missed.copied(), true);
         }
         let gather = round.filter(|round| !round.is_lookup).map(|round| round.gather);
         let is_fresh = gather.as_ref().is_some_and(|gather| self.is_fresh(&ticket, gather, now));

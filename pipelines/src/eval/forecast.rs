@@ -1,8 +1,7 @@
 //! The papers' formulas, for a stream that is only described.
 
 use serde::Serialize;
-use streamlsh_core::index::retention::ExpiryCause;
-use streamlsh_core::plan::{Flow, Pair};
+use streamlsh_core::plan::{ExpiryCause, Flow, Pair};
 use streamlsh_core::record::Kind;
 use streamlsh_core::tune::ItemSample;
 

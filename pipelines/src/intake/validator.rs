@@ -10,7 +10,7 @@ use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::output::json::RejectedRecord;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::base::time::{Span, Time};
-use streamlsh_core::index::retention::ExpiryCause;
+use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use super::merger::OrderedEntry;

@@ -16,6 +16,7 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
 use streamlsh_core::message::batch::{Batch, Operation};
+use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::sketch::model::{ClusterLayout, Model};
 use streamlsh_operators::{by_epoch, merge, shard, sketch};
@@ -76,7 +77,8 @@ impl Index {
             by_epoch(records, "Order", |_| 0, order).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
         let state = RefCell::new(Shard::new(Arc::clone(&model), || Duration::ZERO)).into();
-        let (lists, _) = shard(sketch(batches, model), state, |_| {});
+        let selection = SelectionStats::new(&model);
+        let (lists, _) = shard(sketch(batches, model, selection), state, |_| {});
         by_epoch(merge(lists).map(Part::List).concat(owed), "Answer", |_| 0, |_, parts| answer(parts))
     }
 

@@ -9,7 +9,8 @@ use streamlsh_connectors::entry::{check_time, wall_clock};
 use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES, MAX_TERMS};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::invalid;
-use streamlsh_core::message::batch::{Operation, Subject};
+use streamlsh_core::item::Subject;
+use streamlsh_core::message::batch::Operation;
 use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{self as core, Kind, Question, Term};
 

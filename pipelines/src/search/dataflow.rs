@@ -12,9 +12,9 @@ use streamlsh_core::base::stats::{HalfLife, Stats};
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::message::batch::Batch;
 use streamlsh_core::message::checkpoint::Snapshot;
-use streamlsh_core::message::shard_batch::ShardBatch;
+use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
-use streamlsh_core::route::gather::ShardReply;
+use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
@@ -70,12 +70,15 @@ pub(super) fn start(
         .map(|plan| Budget::new(if plan < budgeted { allowance } else { usize::MAX }))
         .collect();
     let governor = (!is_trial).then(|| MemoryGovernor::new(job, &budgets[0], control).into());
-    let model =
-        |(plan, budget)| Arc::new(Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget));
+    let model = |(plan, budget)| {
+        let model = Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget);
+        let selection = SelectionStats::new(&model);
+        (Arc::new(model), selection)
+    };
     let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();
     let ((requests, requested), (replies, replied)) =
         (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
-    let first_model = Arc::clone(&models[0]);
+    let (first_model, selection) = models[0].clone();
     let (snapshot_server, line) = snapshots::connect(job.layout().workers());
     let shared =
         SearchWorkers { models, governor, tracks_interests, requests: requested, replies, snapshot_server };
@@ -83,8 +86,14 @@ pub(super) fn start(
         shared.work(worker, group, channels)
     })?;
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
-    let client =
-        DeadlineClient::new(first_model, requests, replied, engine.first_worker().clone(), peers_read);
+    let client = DeadlineClient::new(
+        first_model,
+        selection,
+        requests,
+        replied,
+        engine.first_worker().clone(),
+        peers_read,
+    );
     let snapshot_client = line.through(engine.first_worker().clone());
     Ok((engine, client, snapshot_client))
 }
@@ -103,6 +112,7 @@ fn stopwatch() -> Duration {
 #[derive(Clone)]
 struct WorkerIndex {
     model: Arc<Model>,
+    selection: SelectionStats,
     shard: Rc<RefCell<Shard>>,
     /// A run without interests has no catalogue, and pays nothing for one.
     interest_tracker: Option<Rc<RefCell<InterestTracker>>>,
@@ -114,11 +124,12 @@ struct IndexOutputs {
 }
 
 impl WorkerIndex {
-    fn new(model: &Arc<Model>, tracks_interests: bool) -> Self {
+    fn new((model, selection): &(Arc<Model>, SelectionStats), tracks_interests: bool) -> Self {
         let interest_tracker =
             tracks_interests.then(|| RefCell::new(InterestTracker::new(Arc::clone(model))).into());
         Self {
             model: Arc::clone(model),
+            selection: selection.clone(),
             shard: RefCell::new(Shard::new(Arc::clone(model), stopwatch)).into(),
             interest_tracker,
         }
@@ -141,7 +152,7 @@ impl WorkerIndex {
             .interest_tracker
             .as_ref()
             .and_then(|interest_tracker| interest_tracker.borrow_mut().take_snapshot());
-        let sample = routes.then(|| self.model.take_snapshot()).flatten();
+        let sample = routes.then(|| self.selection.take_snapshot()).flatten();
         Box::new([accounts, sample, self.shard.borrow_mut().take_snapshot()].into_iter().flatten().flatten())
     }
 
@@ -154,8 +165,11 @@ impl WorkerIndex {
             shard.half_life().into_iter().for_each(|half_life| governor.announce(|| describe(half_life)));
             governor.check();
         };
-        let (lists, updates) =
-            shard(sketch(batches, Arc::clone(&self.model)), Rc::clone(&self.shard), mind_memory);
+        let (lists, updates) = shard(
+            sketch(batches, Arc::clone(&self.model), self.selection.clone()),
+            Rc::clone(&self.shard),
+            mind_memory,
+        );
         IndexOutputs {
             lists: OutputCollector::gather(merge(lists)),
             revisions: OutputCollector::gather(standing(updates)),
@@ -178,7 +192,7 @@ fn take_answers(destinations: &[IndexOutputs], epoch: Epoch) -> Option<BatchResu
 
 /// What the workers of a process start from.
 struct SearchWorkers {
-    models: Vec<Arc<Model>>,
+    models: Vec<(Arc<Model>, SelectionStats)>,
     /// `None` in a trial.
     governor: Option<Arc<MemoryGovernor>>,
     tracks_interests: bool,

@@ -27,9 +27,8 @@ use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::index::retention::ExpiryCause;
 use streamlsh_core::or_unset;
-use streamlsh_core::plan::{Flow, Plan};
+use streamlsh_core::plan::{ExpiryCause, Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::Frequencies;
 

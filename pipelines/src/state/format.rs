@@ -11,7 +11,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_bytes::{ByteBuf, Bytes};
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
-use streamlsh_core::message::checkpoint::{SavedItem, StateEntry};
+use streamlsh_core::index::store::saved::SavedItem;
+use streamlsh_core::message::checkpoint::StateEntry;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::CheckpointHeader;

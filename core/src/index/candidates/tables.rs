@@ -8,9 +8,9 @@ use super::signature::{SignatureFilter, term_signature};
 use crate::base::budget::{self, PARTS};
 use crate::index::lists::PostingList;
 use crate::index::rank::Ranking;
+use crate::index::store::saved::{RetentionState, RetentionStates, mark};
 use crate::index::store::slot_set::SlotSet;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::{RetentionState, RetentionStates, mark};
 use crate::sketch::Bucket;
 
 /// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.

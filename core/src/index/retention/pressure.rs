@@ -8,23 +8,13 @@
 use std::f64::consts::LN_2;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::base::clock::Clock;
 use crate::base::hash;
+use crate::base::stats::HalfLife;
 use crate::index::store::{Slot, Store};
 
 /// The items from which the mean lifetime is worked out.
 const SAMPLED_ITEMS: usize = 2048;
-
-/// How long a copy has lately lasted, for lack of memory.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct HalfLife {
-    /// In items of the whole stream.
-    pub items: f64,
-    /// In the stream's time. Zero if that has never moved.
-    pub time: Duration,
-}
 
 #[derive(Default)]
 pub(crate) struct Pressure {

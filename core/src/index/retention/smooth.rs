@@ -6,77 +6,21 @@
 use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
-use super::{ExpiryCause, Policy, Retention, Rule, scaled_span};
+use super::Policy;
 use crate::base::clock::{Clock, Tick};
-use crate::base::hash::KeyedRng;
 use crate::base::table_set::TableSet;
 use crate::base::time::{Span, Time};
 use crate::index::lists::PostingList;
+use crate::index::store::saved::RetentionStates;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::RetentionStates;
-use crate::plan::{Decay, Flow, Plan};
+use crate::item::rng::KeyedRng;
+use crate::plan::Plan;
 use crate::sketch::admission::Arrival;
 
 /// An entry of a tree whose nodes are two thirds full.
 const BYTES_PER_TICK: usize = 48;
 
-pub(crate) struct Survival(pub(crate) f64);
-
-impl Rule for Survival {
-    fn cause(&self) -> ExpiryCause {
-        ExpiryCause::Chance
-    }
-
-    fn validation_error(&self, _: Tick) -> Option<&'static str> {
-        (!(self.0 > 0.0 && self.0 < 1.0)).then_some("P must be above 0 and below 1")
-    }
-
-    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
-        Box::new(Smooth::new(libm::log(self.0), plan))
-    }
-
-    fn decay(&self, _: &Plan, _: Option<Flow>) -> Option<Decay> {
-        Some(Decay::Smooth(self.0))
-    }
-
-    fn scaled(&self, factor: f64) -> Option<Retention> {
-        let millionths = (1e6 - 1e6 * (1.0 - self.0) / factor).round();
-        Some(Retention::Smooth((millionths / 1e6).clamp(1e-6, 1.0 - 1e-6)))
-    }
-}
-
-pub(crate) struct HalfLife(pub(crate) Span);
-
-impl Rule for HalfLife {
-    fn cause(&self) -> ExpiryCause {
-        ExpiryCause::Chance
-    }
-
-    fn validation_error(&self, tick: Tick) -> Option<&'static str> {
-        match (self.0, tick) {
-            (Span::ZERO, _) => Some("a half-life cannot be zero"),
-            (_, Tick::Items(_)) => Some("a half-life needs a --tick of time; use smooth:P"),
-            _ => None,
-        }
-    }
-
-    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
-        let Tick::Every(period) = plan.tick else {
-            unreachable!("a plan's half-life comes with a tick of time")
-        };
-        Box::new(Smooth::new(-LN_2 * period.nanos() as f64 / self.0.nanos() as f64, plan))
-    }
-
-    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
-        Some(Decay::Smooth(libm::exp2(-1.0 / plan.in_ticks(self.0)?)))
-    }
-
-    fn scaled(&self, factor: f64) -> Option<Retention> {
-        Some(Retention::HalfLife(scaled_span(self.0, factor)))
-    }
-}
-
-struct Smooth {
+pub(super) struct Smooth {
     /// ln p.
     log_survival: f64,
     tick: Tick,
@@ -90,6 +34,17 @@ struct Smooth {
 }
 
 impl Smooth {
+    pub(super) fn with_survival(survival: f64, plan: &Plan) -> Self {
+        Self::new(libm::log(survival), plan)
+    }
+
+    pub(super) fn with_half_life(half_life: Span, plan: &Plan) -> Self {
+        let Tick::Every(period) = plan.tick else {
+            unreachable!("`Retention::check` has refused a half-life with a tick of items")
+        };
+        Self::new(-LN_2 * period.nanos() as f64 / half_life.nanos() as f64, plan)
+    }
+
     fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
         Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
     }

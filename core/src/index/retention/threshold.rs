@@ -7,45 +7,14 @@
 
 use std::collections::VecDeque;
 
-use super::{ExpiryCause, Policy, Retention, Rule, scaled_count};
-use crate::base::clock::Tick;
+use super::Policy;
 use crate::base::table_set::TableSet;
+use crate::index::store::saved::{RetentionStates, mark, read_mark};
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::{RetentionStates, mark, read_mark};
-use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 
 /// An item is loaded this many evictions before its own.
 const AHEAD: usize = 4;
-
-pub(crate) struct Capacity(pub(crate) u32);
-
-impl Rule for Capacity {
-    fn cause(&self) -> ExpiryCause {
-        ExpiryCause::FullTable
-    }
-
-    fn validation_error(&self, _: Tick) -> Option<&'static str> {
-        (self.0 == 0).then_some("N must be at least 1")
-    }
-
-    fn start(&self, plan: &Plan) -> Box<dyn Policy> {
-        Box::new(Threshold {
-            capacity: self.0,
-            tables: plan.tables,
-            common: ArrivalQueue::default(),
-            own: Vec::new(),
-        })
-    }
-
-    fn decay(&self, plan: &Plan, flow: Option<Flow>) -> Option<Decay> {
-        Some(plan.cut_after(self.0.into(), flow?))
-    }
-
-    fn scaled(&self, factor: f64) -> Option<Retention> {
-        Some(Retention::Threshold(scaled_count(self.0, factor)))
-    }
-}
 
 #[derive(Clone, Default)]
 struct ArrivalQueue {
@@ -80,7 +49,7 @@ impl ArrivalQueue {
     }
 }
 
-struct Threshold {
+pub(super) struct Threshold {
     capacity: u32,
     tables: u16,
     /// The items that came while the tables were in step.
@@ -90,6 +59,10 @@ struct Threshold {
 }
 
 impl Threshold {
+    pub(super) fn new(capacity: u32, tables: u16) -> Self {
+        Self { capacity, tables, common: ArrivalQueue::default(), own: Vec::new() }
+    }
+
     fn break_step(&mut self) {
         self.own.resize(
             self.tables.into(),

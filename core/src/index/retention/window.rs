@@ -3,36 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::{ExpiryCause, Policy, Retention, Rule, scaled_span};
+use super::Policy;
 use crate::base::clock::Clock;
 use crate::base::table_set::TableSet;
 use crate::base::time::{Span, Time};
+use crate::index::store::saved::RetentionStates;
 use crate::index::store::{Slot, Store};
-use crate::message::checkpoint::RetentionStates;
-use crate::plan::{Decay, Flow, Plan};
 use crate::sketch::admission::Arrival;
 
-pub(crate) struct Length(pub(crate) Span);
-
-impl Rule for Length {
-    fn cause(&self) -> ExpiryCause {
-        ExpiryCause::Age
-    }
-
-    fn start(&self, _: &Plan) -> Box<dyn Policy> {
-        Box::new(Window { length: self.0, oldest_first: BinaryHeap::new(), untimed: Vec::new() })
-    }
-
-    fn decay(&self, plan: &Plan, _: Option<Flow>) -> Option<Decay> {
-        Some(Decay::Cut(plan.in_ticks(self.0)?.next_up()))
-    }
-
-    fn scaled(&self, factor: f64) -> Option<Retention> {
-        Some(Retention::Window(scaled_span(self.0, factor)))
-    }
-}
-
-struct Window {
+pub(super) struct Window {
     length: Span,
     /// A heap and not a queue, since late items arrive out of order.
     oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
@@ -41,6 +20,10 @@ struct Window {
 }
 
 impl Window {
+    pub(super) fn new(length: Span) -> Self {
+        Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
+    }
+
     fn start(&mut self, slot: Slot, time: Time) {
         match time.real() {
             Some(time) => self.oldest_first.push(Reverse((time, slot))),

@@ -4,17 +4,18 @@
 //! a sweep has removed every mention of it. So a stale slot is empty, and never another item's.
 
 mod ids;
+pub mod saved;
 pub(crate) mod slot_set;
 
 use std::cell::Cell;
 use std::sync::Arc;
 
 use self::ids::Ids;
+use self::saved::{RetentionStates, SavedItem};
 use self::slot_set::SlotSet;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::kernels::prefetch;
-use crate::message::checkpoint::{RetentionStates, SavedItem};
 use crate::sketch::Bucket;
 
 /// An item's place in its shard. Tables hold these, at four bytes a copy.

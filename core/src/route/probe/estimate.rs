@@ -4,21 +4,8 @@ use hashbrown::HashSet;
 
 use super::Probing;
 use super::margins::{Margins, ScoredBucket};
-use crate::sketch::{Bucket, KEY_BITS};
-
-crate::named_enum! {
-    /// Where shard selection gets its probabilities from.
-    #[derive(Default)]
-    Estimator {
-        /// The query's distances from the hyperplanes.
-        #[default]
-        Margin = "margin",
-        /// CRCS-Linear: the shards of the query's best matches in a sample of the live items.
-        Sample = "sample",
-        /// All shards alike, in a random order.
-        Uniform = "uniform",
-    }
-}
+use crate::plan::{Estimator, KEY_BITS};
+use crate::sketch::Bucket;
 
 /// One query's estimates.
 pub(super) struct Estimates<'a> {
@@ -30,11 +17,7 @@ pub(super) struct Estimates<'a> {
 
 impl<'a> Estimates<'a> {
     pub(super) fn new(probing: &'a Probing<'a>, margins: &'a mut Margins) -> Self {
-        let votes = probing
-            .model
-            .selection_stats()
-            .map(|mut selection_stats| selection_stats.votes(probing))
-            .unwrap_or_default();
+        let votes = probing.selection.sample().map(|mut sample| sample.votes(probing)).unwrap_or_default();
         Self { probing, margins, votes }
     }
 

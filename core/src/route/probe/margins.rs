@@ -8,8 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::f64::consts::SQRT_2;
 
-use super::{Extent, ProbePlan, ProbeRule, Probing, Visit};
-use crate::plan::Plan;
+use super::{ProbePlan, Probing, Visit};
 use crate::sketch::{Bucket, Sketch};
 
 /// Keeps the cost of a flip finite.
@@ -81,21 +80,16 @@ impl Margins {
     }
 }
 
-pub(super) struct Likeliest(pub(super) u32);
-
-impl ProbeRule for Likeliest {
-    fn extent(&self) -> Extent {
-        Extent::Visits(self.0)
-    }
-
-    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
-        Box::new(BestBuckets { count: self.0 as usize, margins: Margins::default() })
-    }
-}
-
-struct BestBuckets {
+/// The plan `best:N`: the likeliest buckets of all tables.
+pub(super) struct BestBuckets {
     count: usize,
     margins: Margins,
+}
+
+impl BestBuckets {
+    pub(super) fn new(count: u32) -> Self {
+        Self { count: count as usize, margins: Margins::default() }
+    }
 }
 
 impl ProbePlan for BestBuckets {

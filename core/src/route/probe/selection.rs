@@ -7,29 +7,9 @@ use smallvec::SmallVec;
 
 use super::estimate::Estimates;
 use super::margins::Margins;
-use super::{Extent, ProbePlan, ProbeRule, Probing, Visit};
-use crate::plan::Plan;
+use super::{ProbePlan, Probing, Visit};
+use crate::plan::Scheme;
 use crate::sketch::Bucket;
-
-/// Each is described where it is registered.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Scheme {
-    NoRed,
-    RFullRed,
-    RSmartRed,
-    PTop,
-    PSmartRed,
-}
-
-impl Scheme {
-    pub(crate) fn repartitions(self) -> bool {
-        matches!(self, Self::PTop | Self::PSmartRed)
-    }
-
-    pub(crate) fn replicates(self) -> bool {
-        matches!(self, Self::RFullRed | Self::RSmartRed)
-    }
-}
 
 /// A bucket with the chance that it holds the answer, and its replicas with their miss rates, lowest first.
 struct Replicated {
@@ -77,33 +57,24 @@ fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<BucketRe
     }
 }
 
-/// A scheme with its budget.
-pub(super) struct ProbeBudget(pub(super) Scheme, pub(super) u32);
-
-impl ProbeRule for ProbeBudget {
-    fn extent(&self) -> Extent {
-        Extent::Visits(self.1)
-    }
-
-    fn start(&self, _: &Plan) -> Box<dyn ProbePlan> {
-        Box::new(Selection { scheme: self.0, budget: self.1 as usize, margins: Margins::default() })
-    }
-
-    fn scheme(&self) -> Option<Scheme> {
-        Some(self.0)
-    }
-}
-
-struct Selection {
+/// A scheme, with the number of requests that it may spend on each query.
+pub(super) struct Selection {
     scheme: Scheme,
     budget: usize,
     margins: Margins,
 }
 
+impl Selection {
+    pub(super) fn new(scheme: Scheme, budget: u32) -> Self {
+        Self { scheme, budget: budget as usize, margins: Margins::default() }
+    }
+}
+
 impl ProbePlan for Selection {
     fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>) {
         let (&mut Self { scheme, budget, .. }, model, draws) = (&mut *self, probing.model, probing.draws());
-        let (tables, replicas, miss_rates) = (model.plan.tables, model.plan.replicas, model.miss_rates());
+        let (tables, replicas, miss_rates) =
+            (model.plan.tables, model.plan.replicas, probing.selection.miss_rates(model));
         let mut estimates = Estimates::new(probing, &mut self.margins);
         let mut quotas = vec![0; tables.into()];
         match scheme {

@@ -1,76 +1,77 @@
-//! What shard selection learns as the stream goes by: a sample of its items, and who misses.
+//! What shard selection learns as the stream goes by: a sample of its items, and how often each worker misses.
 
-use std::fmt;
-use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use serde::{Deserialize, Serialize};
-
-use super::margins::ScoredBucket;
 use super::sample::SelectionSample;
-use super::{Estimator, Probing};
-use crate::plan::Plan;
-use crate::text::TermWeights;
-use crate::{Invalid, invalid};
+use crate::message::checkpoint::Snapshot;
+use crate::plan::{Estimator, MissRate, USUAL_MISS_RATE};
+use crate::sketch::model::Model;
 
 /// The weight of a worker's latest request in its miss rate. A stall shows within some ten queries.
 const LEARNING_RATE: f64 = 1.0 / 16.0;
 
-/// The chance that a worker's reply comes too late.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum MissRate {
-    /// The same for all.
-    Fixed(f64),
-    /// Learnt for each worker, from the deadlines that it meets and misses.
-    Auto,
+/// The statistics of one index. Clones share them, so that the routers of a process all see the same.
+///
+/// Only those of process 0 are used: see [`SelectionStats::learns`].
+#[derive(Clone)]
+pub struct SelectionStats {
+    /// Set under `--estimator sample`.
+    sample: Option<Arc<Mutex<SelectionSample>>>,
+    /// Each worker's miss rate. Set under `--miss-rate auto`.
+    miss_rates: Option<Arc<Mutex<Vec<f64>>>>,
 }
 
-/// The thesis's usual figure, which also stands until a rate has been learnt.
-pub(crate) const USUAL_MISS_RATE: f64 = 0.1;
-
-/// Only process 0 keeps one, and so only its first worker routes the batches of such a plan.
-pub(crate) struct SelectionStats {
-    pub(crate) sample: Option<SelectionSample>,
-    /// By worker.
-    pub(crate) miss_rates: Option<Vec<f64>>,
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl SelectionStats {
-    /// `None` if the plan learns nothing.
-    pub(crate) fn new(plan: &Plan, weights: &Arc<TermWeights>, workers: usize) -> Option<Self> {
-        let sample = (plan.estimator == Estimator::Sample).then(|| SelectionSample::new(plan, weights));
-        let miss_rates = (plan.miss_rate == MissRate::Auto).then(|| vec![USUAL_MISS_RATE; workers]);
-        (sample.is_some() || miss_rates.is_some()).then_some(Self { sample, miss_rates })
-    }
-
-    pub(super) fn votes(&mut self, probing: &Probing<'_>) -> Vec<ScoredBucket> {
-        self.sample.as_mut().map(|sample| sample.votes(probing)).unwrap_or_default()
-    }
-
-    pub(crate) fn note_reply(&mut self, worker: usize, is_missed: bool) {
-        if let Some(rates) = &mut self.miss_rates {
-            rates[worker] += LEARNING_RATE * (f64::from(is_missed) - rates[worker]);
+    /// The statistics of a stream that has not begun. Most plans need none, and pay nothing.
+    pub fn new(model: &Model) -> Self {
+        let plan = &model.plan;
+        let sample = || Mutex::new(SelectionSample::new(plan, model.weights())).into();
+        let miss_rates = || Mutex::new(vec![USUAL_MISS_RATE; model.workers()]).into();
+        Self {
+            sample: (plan.estimator == Estimator::Sample).then(sample),
+            miss_rates: (plan.miss_rate == MissRate::Auto).then(miss_rates),
         }
     }
-}
 
-impl FromStr for MissRate {
-    type Err = Invalid;
+    /// Whether routing learns from the stream. If so, worker 0 must route every batch, in order.
+    pub fn learns(&self) -> bool {
+        self.sample.is_some() || self.miss_rates.is_some()
+    }
 
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text {
-            "auto" => Ok(Self::Auto),
-            _ => text.parse().map(Self::Fixed).map_err(|_| invalid!("expected a probability, or auto")),
+    /// Tells `--miss-rate auto` that each of these workers has replied, or that each reply was missed.
+    pub fn note_replies(&self, workers: impl IntoIterator<Item = usize>, are_missed: bool) {
+        let Some(mut rates) = self.miss_rates.as_deref().map(lock) else { return };
+        for worker in workers {
+            rates[worker] += LEARNING_RATE * (f64::from(are_missed) - rates[worker]);
         }
     }
-}
 
-impl fmt::Display for MissRate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Fixed(rate) => rate.fmt(f),
-            Self::Auto => f.write_str("auto"),
+    /// Counts a reply from every worker, since all have kept up with the stream. Under `--drop-rate`
+    /// it does nothing, or it would hide the simulated misses.
+    pub fn note_all_on_time(&self, model: &Model) {
+        if model.plan.drop_rate == 0.0 {
+            self.note_replies(0..model.workers(), false);
+        }
+    }
+
+    /// Takes the snapshot that the last `Save` made of the sample, if the plan keeps a sample.
+    pub fn take_snapshot(&self) -> Option<Snapshot> {
+        self.sample()?.snapshot.take()
+    }
+
+    pub(crate) fn sample(&self) -> Option<MutexGuard<'_, SelectionSample>> {
+        self.sample.as_deref().map(lock)
+    }
+
+    /// The chance that each worker's reply is missed: as given, or as learnt so far.
+    pub(super) fn miss_rates(&self, model: &Model) -> Vec<f64> {
+        match model.plan.miss_rate {
+            MissRate::Fixed(rate) => vec![rate; model.workers()],
+            MissRate::Auto => self.miss_rates.as_deref().map(|rates| lock(rates).clone()).unwrap_or_default(),
         }
     }
 }

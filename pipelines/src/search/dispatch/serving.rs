@@ -10,7 +10,8 @@ use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::output::json;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::message::batch::{Operation, Subject};
+use streamlsh_core::item::Subject;
+use streamlsh_core::message::batch::Operation;
 use streamlsh_core::record::{Action, Id, Kind, Question};
 
 use super::Dispatcher;

@@ -2,7 +2,8 @@
 
 use streamlsh_connectors::call::Caller;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::message::batch::{Operation, Subject};
+use streamlsh_core::item::Subject;
+use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StandingQuery;
 use streamlsh_core::record::{Id, Kind};
 
