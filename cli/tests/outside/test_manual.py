@@ -54,7 +54,7 @@ def shown():
         )
 
 
-class Desk:
+class Workspace:
     """A folder with the files that the commands name, in which their addresses are those of the test."""
 
     def __init__(self, folder):
@@ -128,29 +128,29 @@ class Desk:
 
 @pytest.mark.parametrize("block, printed", list(shown()))
 def test_what_is_shown_runs_and_prints_that(tmp_path, block, printed):
-    desk = Desk(tmp_path)
+    workspace = Workspace(tmp_path)
     commands = re.findall(r"^[^#\n].*", block.replace("\\\n", ""), re.MULTILINE)
     assert commands
     with ExitStack() as background:
         for command in commands:
             if command.endswith(" &"):
-                background.enter_context(desk.running(command.removesuffix(" &")))
+                background.enter_context(workspace.running(command.removesuffix(" &")))
             else:
-                desk.run(command)
+                workspace.run(command)
     assert printed in (tmp_path / "printed").read_text()
 
 
 def test_the_systemd_unit_starts_a_cluster_that_resumes(tmp_path):
-    desk = Desk(tmp_path)
+    workspace = Workspace(tmp_path)
     command = re.search(
         r"ExecStart=/usr/local/bin/(.*)", (PROJECT / "examples/cluster/streamlsh@.service").read_text()
     )[1]
     command = command.replace("/etc/streamlsh", "examples/cluster").replace("%S", ".")
-    first, second = ("http://" + desk.addresses[f"127.0.0.1:808{number}"] for number in "01")
+    first, second = ("http://" + workspace.addresses[f"127.0.0.1:808{number}"] for number in "01")
     for items in [[{"id": "a", "text": "oil"}], []]:
         with (
-            desk.running(command.replace("%i", "0")) as (leader, log),
-            desk.running(command.replace("%i", "1")) as (_, other),
+            workspace.running(command.replace("%i", "0")) as (leader, log),
+            workspace.running(command.replace("%i", "1")) as (_, other),
         ):
             until(lambda: "listening on" in log() and "listening on" in other(), log)
             for item in items:
