@@ -80,7 +80,7 @@ class Workspace:
     def fill_topics(self):
         settings = {"bootstrap.servers": self.broker}
         admin, producer = AdminClient(settings), Producer(settings)
-        topics = [NewTopic(self.topics + name, 1, 1) for name in ["news", "queries", "answers"]]
+        topics = [NewTopic(self.topics + name, 1, 1) for name in ["news", "queries", "answers", "unique"]]
         for made in admin.create_topics(topics).values():
             made.result()
         for name in ["news", "queries"]:
@@ -88,9 +88,9 @@ class Workspace:
                 producer.produce(self.topics + name, line)
         assert producer.flush(PATIENCE) == 0
 
-    def first_answer(self):
+    def first_message(self, topic):
         consumer = Consumer({"bootstrap.servers": self.broker, "group.id": "manual"})
-        consumer.assign([TopicPartition(self.topics + "answers", 0, 0)])
+        consumer.assign([TopicPartition(self.topics + topic, 0, 0)])
         return json.loads(consumer.poll(PATIENCE).value())
 
     @contextmanager
@@ -117,8 +117,10 @@ class Workspace:
         if has_topics:
             self.fill_topics()
         with self.running(command) as (process, log):
-            if has_topics:
-                assert self.first_answer()["matches"][0]["id"] == "n15"
+            if has_topics and "--emit unique" in command:
+                assert self.first_message("unique")["id"] == "n1"
+            elif has_topics:
+                assert self.first_message("answers")["matches"][0]["id"] == "n15"
             if is_served:
                 until(lambda: "listening on" in log() or process.poll() is not None, log)
                 ask(re.search(r"listening on (\S+)", log())[1] + "/search", {"text": "oil"})
