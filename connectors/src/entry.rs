@@ -58,7 +58,7 @@ pub struct Entry {
     /// Whether that time is the one of its arrival, for want of its own.
     pub stamped: bool,
     /// What it asks for, or why it is refused.
-    pub action: Result<Action, String>,
+    pub action: Result<Action, Invalid>,
     /// The record as it was written.
     pub text: String,
     /// For a live query with a deadline, the number under which its taker watches the time.
@@ -70,29 +70,23 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub(crate) fn refused(place: u64, reason: String, text: String) -> Self {
+    pub(crate) fn refused(place: u64, reason: Invalid, text: String) -> Self {
+        Self::new(place, Err(reason), text)
+    }
+
+    /// An entry with no id or time yet.
+    pub(crate) fn new(place: u64, action: Result<Action, Invalid>, text: String) -> Self {
         let (split_offset, id, time, ticket, key, envelope) = Default::default();
-        Self {
-            place,
-            split_offset,
-            id,
-            time,
-            stamped: false,
-            action: Err(reason),
-            text,
-            ticket,
-            key,
-            envelope,
-        }
+        Self { place, split_offset, id, time, stamped: false, action, text, ticket, key, envelope }
     }
 
     /// One that was never written as text.
     pub fn made(id: Id, time: Option<Time>, action: Action) -> Self {
-        Self { id: Some(id), time, action: Ok(action), ..Self::refused(0, String::new(), String::new()) }
+        Self { id: Some(id), time, ..Self::new(0, Ok(action), String::new()) }
     }
 
     /// Refuses the record, unless it is refused already. It then moves no clock.
-    pub fn refuse(&mut self, reason: String) {
+    pub fn refuse(&mut self, reason: Invalid) {
         if self.action.is_ok() {
             self.action = Err(reason);
         }
@@ -112,7 +106,7 @@ impl Entry {
             (self.time, self.stamped) = (arrival, arrival.is_some());
         }
         if let Some(Err(cause)) = self.time.map(|time| check_time(time, now)) {
-            self.refuse(cause.0);
+            self.refuse(cause);
         }
     }
 
@@ -126,7 +120,7 @@ impl Entry {
 #[inline]
 pub fn check_time(time: Time, now: Time) -> Result<Time, Invalid> {
     if time.since(now) > CLOCK_TOLERANCE {
-        Err(invalid!("its time, {time}, is in the future"))
+        Err(invalid!(Time: "its time, {time}, is in the future"))
     } else {
         Ok(time)
     }

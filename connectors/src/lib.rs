@@ -9,7 +9,6 @@
 
 pub mod bodies;
 pub mod call;
-pub mod cause;
 pub mod endpoint;
 pub mod entry;
 pub mod extra_memory;

@@ -18,20 +18,12 @@ pub mod plan;
 pub mod record;
 pub mod route;
 pub mod shard;
+pub mod single_worker;
 pub mod sketch;
 pub mod text;
 pub mod tune;
 
-/// A value that cannot be used. The message gives the cause, but not the place.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(#[doc(hidden)] pub String);
-
-/// Builds an [`Invalid`] from a format string.
-#[macro_export]
-macro_rules! invalid {
-    ($($message:tt)*) => { $crate::Invalid(format!($($message)*)) };
-}
+pub use self::base::invalid::{Invalid, InvalidKind, quoted};
 
 /// Lists settings by name, as text, so that a difference between two runs can be named.
 #[macro_export]
@@ -42,13 +34,4 @@ macro_rules! settings {
 /// The text of a setting that may be left unset.
 pub fn or_unset(value: Option<impl ToString>) -> String {
     value.map_or("unset".into(), |value| value.to_string())
-}
-
-/// Quotes a user's text for a message: short, and with control characters escaped.
-pub fn quoted(text: &str) -> String {
-    const SHOWN: usize = 48;
-    match text.char_indices().nth(SHOWN) {
-        Some((end, _)) => format!("{:?}...", &text[..end]),
-        None => format!("{text:?}"),
-    }
 }

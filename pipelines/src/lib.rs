@@ -61,7 +61,6 @@ pub use streamlsh_connectors::kafka_settings::KafkaSetting;
 pub use streamlsh_connectors::output::csv::OutputFormat;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_connectors::token::TokenCommand;
-pub use streamlsh_core::Invalid;
 pub use streamlsh_core::base::clock::Tick;
 pub use streamlsh_core::base::score::Metric;
 pub use streamlsh_core::base::time::Span;
@@ -72,6 +71,7 @@ pub use streamlsh_core::plan::{
 };
 pub use streamlsh_core::record::{Limits, Top};
 pub use streamlsh_core::text::Language;
+pub use streamlsh_core::{Invalid, InvalidKind};
 
 /// Whether a panic with this `message` ends as a plain [`Error`], so that a panic hook need not print it.
 ///
@@ -95,7 +95,7 @@ pub enum Error {
 
 impl From<Invalid> for Error {
     fn from(invalid: Invalid) -> Self {
-        Self::Usage(invalid.0)
+        Self::Usage(invalid.into_message())
     }
 }
 

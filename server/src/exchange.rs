@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use streamlsh_connectors::call::{Call, Caller, Reply, Request};
+use streamlsh_core::Invalid;
 use streamlsh_core::record::Action;
 use streamlsh_pipelines::hosting::RequestChannel;
 use tokio::sync::Notify;
@@ -26,7 +27,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub(crate) fn is_standing(action: &Result<Action, String>) -> bool {
+pub(crate) fn is_standing(action: &Result<Action, Invalid>) -> bool {
     matches!(action, Ok(Action::Query { standing: true, .. }))
 }
 

@@ -8,8 +8,8 @@ use prometheus::{
     CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, Result,
     TextEncoder,
 };
-use streamlsh_connectors::cause;
 use streamlsh_connectors::feed::Obstacle;
+use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
 
@@ -98,8 +98,11 @@ impl Page {
         ] {
             self.counters(name, help, &[], [(Vec::new(), count as f64)])?;
         }
-        let refusals =
-            cause::names().zip(status.refusals).map(|(cause, count)| (vec![cause.into()], count as f64));
+        let refusals = InvalidKind::ALL
+            .map(InvalidKind::label)
+            .into_iter()
+            .zip(status.refusals)
+            .map(|(cause, count)| (vec![cause.into()], count as f64));
         self.counters("refused_total", "Records refused.", &["cause"], refusals)?;
         self.partitions(status)?;
         self.gauge("estimated_recall", "Recall of the latest audited queries.", status.estimated_recall)?;

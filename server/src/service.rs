@@ -56,7 +56,7 @@ impl Decoders {
     ) -> Result<Vec<Entry>, Problem> {
         let (_, bodies) = self.0.iter().find(|(own, _)| *own == role).unwrap_or(&self.0[0]);
         let entries = lock(bodies).decode(bytes, limit + 1);
-        match entries.map_err(|cause| Problem::bad_request(cause.0))? {
+        match entries.map_err(|cause| Problem::bad_request(cause.into_message()))? {
             entries if entries.len() <= limit => Ok(entries),
             _ if limit == 1 => Err(Problem::bad_request("this route takes one record")),
             _ => {

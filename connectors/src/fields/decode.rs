@@ -73,9 +73,9 @@ impl Decoder {
             self.read(&syntax.parse(text)?, &mut id)
         });
         let (time, action) =
-            decoded.map_or_else(|cause| (None, Err(cause.0)), |(time, action)| (time, Ok(action)));
+            decoded.map_or_else(|cause| (None, Err(cause)), |(time, action)| (time, Ok(action)));
         let text = text.map_or_else(|_| String::from_utf8_lossy(frame.bytes).into_owned(), str::to_owned);
-        Entry { id, time, action, ..Entry::refused(frame.place, String::new(), text) }
+        Entry { id, time, ..Entry::new(frame.place, action, text) }
     }
 
     /// A record's own id replaces `id` as soon as it is known, even if it is then refused.

@@ -69,7 +69,8 @@ mod tests {
     use crate::fields::Cell;
 
     fn read(text: &str, has_semicolons: bool, mark: Option<DecimalMark>) -> Result<f64, String> {
-        number(Value::Cell(Cell { text, is_quoted: false, has_semicolons }), mark).map_err(|cause| cause.0)
+        number(Value::Cell(Cell { text, is_quoted: false, has_semicolons }), mark)
+            .map_err(|cause| cause.into_message())
     }
 
     #[test]

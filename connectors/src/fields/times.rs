@@ -272,7 +272,7 @@ mod tests {
     }
 
     fn read(calendar: &Calendar, text: &str) -> String {
-        calendar.read(text, Trust::Cell).map_or_else(|cause| cause.0, |time| time.to_string())
+        calendar.read(text, Trust::Cell).map_or_else(|cause| cause.into_message(), |time| time.to_string())
     }
 
     const EXPECTED: &str = "2024-01-31T14:05:00Z";

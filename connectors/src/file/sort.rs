@@ -87,6 +87,8 @@ fn merge(role: Role, mut runs: Vec<Replay<Entry>>) -> impl Iterator<Item = Resul
 
 #[cfg(test)]
 mod tests {
+    use streamlsh_core::record::Action;
+
     use super::*;
 
     #[test]
@@ -95,7 +97,7 @@ mod tests {
         let mut sorter = Sorter::new(Role::Items, 1000);
         for place in 0..1000 {
             let entry =
-                Entry { time: Some(time(place)), ..Entry::refused(place, String::new(), String::new()) };
+                Entry { time: Some(time(place)), ..Entry::new(place, Ok(Action::Delete), String::new()) };
             sorter.push(entry).unwrap();
         }
         assert!(sorter.closed > FAN_IN * FAN_IN && sorter.spilled.len() < 2 * FAN_IN);

@@ -28,7 +28,7 @@ pub(crate) const MAX_TOP: usize = 1_000_000;
 
 /// Says that there are more of `what` than `limit`.
 pub fn exceeded(limit: usize, what: &str) -> Invalid {
-    invalid!("it is over the limit of {limit} {what}")
+    invalid!(Limit: "it is over the limit of {limit} {what}")
 }
 
 /// Says that something is larger than `limit`, which is a whole number of KiB.

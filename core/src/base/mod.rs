@@ -5,6 +5,7 @@ pub mod budget;
 pub mod choice;
 pub mod clock;
 pub(crate) mod hash;
+pub(crate) mod invalid;
 pub(crate) mod popularity;
 pub mod score;
 pub mod stats;

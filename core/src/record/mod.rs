@@ -61,7 +61,7 @@ impl Content {
             return Err(bounds::exceeded(MAX_TERMS, "words"));
         }
         if !words::has_words(&text) {
-            return Err(invalid!("the text has no words, and so no features"));
+            return Err(invalid!(Content: "the text has no words, and so no features"));
         }
         Ok(Self(Form::Text(text)))
     }
@@ -77,7 +77,7 @@ impl Content {
             return Err(invalid!("component {index} of the vector is not a finite 32-bit number"));
         }
         if !values.is_empty() && values.iter().all(|&value| value == 0.0) {
-            return Err(invalid!("the vector is all zeros, so it has no direction"));
+            return Err(invalid!(Content: "the vector is all zeros, so it has no direction"));
         }
         Ok(Self(Form::Dense(values)))
     }
@@ -97,7 +97,7 @@ impl Content {
         }
         weights.retain(|&(_, weight)| weight != 0.0);
         if weights.is_empty() {
-            return Err(invalid!("the sparse vector is empty or all zeros, so it has no direction"));
+            return Err(invalid!(Content: "the sparse vector is empty or all zeros, so it has no direction"));
         }
         Ok(Self(Form::Sparse(weights)))
     }
@@ -105,7 +105,7 @@ impl Content {
     /// A set. Repeated members count once.
     pub fn set(mut members: Vec<Term>) -> Result<Self, Invalid> {
         if members.is_empty() {
-            return Err(invalid!("the set is empty, and so has no features"));
+            return Err(invalid!(Content: "the set is empty, and so has no features"));
         }
         members.sort_unstable();
         members.dedup();
@@ -186,7 +186,7 @@ impl Kind {
         match (run, content.kind()) {
             (None, Self::Dense(0)) => Err(invalid!("the vector is empty")),
             (Some(run), found) if run != found => {
-                Err(invalid!("found {found}, but the run's first item was {run}"))
+                Err(invalid!(ContentKind: "found {found}, but the run's first item was {run}"))
             }
             _ => Ok(()),
         }
@@ -244,7 +244,7 @@ impl Action {
     /// An object, or events.
     pub fn tokens(tokens: Vec<Term>) -> Result<Self, Invalid> {
         if tokens.is_empty() {
-            Err(invalid!("the set is empty, and so has no features"))
+            Err(invalid!(Content: "the set is empty, and so has no features"))
         } else {
             Ok(Self::Tokens(tokens))
         }

@@ -107,13 +107,13 @@ impl Limits {
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         if let Some(radius) = self.min_similarity.filter(|radius| !(-1.0..=1.0).contains(radius)) {
-            return Err(invalid!("the similarity radius {radius} is outside -1 to 1"));
+            return Err(invalid!(Value: "the similarity radius {radius} is outside -1 to 1"));
         }
         if let Some(radius) = self.min_quality.filter(|radius| !(0.0..=1.0).contains(radius)) {
-            return Err(invalid!("the quality radius {radius} is outside 0 to 1"));
+            return Err(invalid!(Value: "the quality radius {radius} is outside 0 to 1"));
         }
         if let Some(radius) = self.min_popularity.filter(|radius| !(0.0..=1.0).contains(radius)) {
-            return Err(invalid!("the popularity radius {radius} is outside 0 to 1"));
+            return Err(invalid!(Value: "the popularity radius {radius} is outside 0 to 1"));
         }
         if self.deadline == Some(Span::ZERO) {
             return Err(invalid!("a deadline of zero leaves no time to search"));

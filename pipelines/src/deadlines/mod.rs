@@ -248,7 +248,7 @@ impl Deadlines {
                 }
                 self.review(number, now);
             }
-            Err(cause) => self.refuse(number, |_| cause.0),
+            Err(cause) => self.refuse(number, |_| cause.into_message()),
         }
     }
 

@@ -3,12 +3,12 @@
 use std::num::NonZeroU64;
 
 use streamlsh_connectors::call::{self, Caller};
-use streamlsh_connectors::cause::{self, CAUSES};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::extra_memory::Reservation;
 use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::output::json::RejectedRecord;
 use streamlsh_connectors::source::{Origin, Source};
+use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
@@ -89,7 +89,7 @@ pub(crate) struct Validator {
     is_kind_saved: bool,
     pub(crate) report: Report,
     /// By cause.
-    refusals: [u64; CAUSES],
+    refusals: [u64; InvalidKind::ALL.len()],
     /// The items of all runs that callers have written without ids.
     pub(crate) unnamed: u64,
     sources: Vec<SourceCounts>,
@@ -123,7 +123,7 @@ impl Validator {
             kind: past.kind,
             is_kind_saved: past.kind.is_some(),
             report: Report::default(),
-            refusals: [0; CAUSES],
+            refusals: [0; InvalidKind::ALL.len()],
             unnamed: past.unnamed,
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             reads_topic: job.items.iter().any(|source| source.is_topic()),
@@ -190,14 +190,14 @@ impl Validator {
             action
                 .content()
                 .map_or(Ok(()), |content| Kind::admits(self.kind, content))
-                .inspect_err(|_| hint = if self.is_kind_saved { SAVED_KIND } else { "" })
-                .map_err(|cause| cause.0)?;
+                .inspect_err(|_| hint = if self.is_kind_saved { SAVED_KIND } else { "" })?;
             Ok(action)
         });
         let action = match action {
             Ok(action) => action,
             Err(reason) => {
-                let refusal = RejectedRecord { origin: origin(self), reason, text };
+                self.refusals[reason.kind() as usize] += 1;
+                let refusal = RejectedRecord { origin: origin(self), reason: reason.into_message(), text };
                 self.count_refusal(source, &refusal, hint);
                 return Validated::Refused(refusal, id.filter(|_| role == Role::Queries));
             }
@@ -334,7 +334,6 @@ impl Validator {
             self.first_refusal.get_or_insert_with(describe);
         }
         self.report.rejected += 1;
-        self.refusals[cause::of(&refusal.reason)] += 1;
         if self.report.rejected <= LOGGED_REFUSALS && !self.is_shut() {
             tracing::warn!("refused {}", describe());
         } else if self.report.rejected == LOGGED_REFUSALS + 1 {

@@ -10,8 +10,8 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::cause::CAUSES;
 use streamlsh_connectors::feed::Obstacle;
+use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::{AgeSample, Stats};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Kind;
@@ -28,7 +28,7 @@ pub struct Status {
     /// The counts of records taken in.
     pub taken: Report,
     /// Those refused, by the number of their cause.
-    pub refusals: [u64; CAUSES],
+    pub refusals: [u64; InvalidKind::ALL.len()],
     /// The time of the latest record.
     pub clock: Option<Time>,
     /// That of the run's content.

@@ -92,7 +92,7 @@ impl Index {
         };
         let (time, operation) = match opened {
             Ok((time, operation)) => (time.unwrap_or(batch.clock().now()), operation),
-            Err(cause) => return Some((id, Err(cause.0))),
+            Err(cause) => return Some((id, Err(cause.into_message()))),
         };
         let asks = match operation {
             Operation::Insert { .. } => self.is_dedup,

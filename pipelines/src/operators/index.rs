@@ -10,7 +10,7 @@ use streamlsh_core::text::TermWeights;
 use crate::fit::Fit;
 use crate::records::{self, Content};
 use crate::search::dedup::DUPLICATE_SCORE;
-use crate::{Error, IndexOptions, Job, Language, Limits};
+use crate::{Error, IndexOptions, Invalid, Job, Language, Limits};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.
 ///
@@ -100,7 +100,7 @@ impl IndexBuilder {
         let usable =
             sample.into_iter().flat_map(|content| content.0.map_err(|cause| _ = fault.get_or_insert(cause)));
         let Some(sample) = Fit::of(&job, usable)?.into_sample(&job) else {
-            let cause = fault.as_deref().unwrap_or("it is empty");
+            let cause = fault.map_or("it is empty".into(), Invalid::into_message);
             return Err(Error::Usage(format!("the sample has no usable item: {cause}")));
         };
         let plan = job.index.plan(&sample, limits)?;

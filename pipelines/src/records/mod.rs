@@ -18,7 +18,7 @@ use crate::{Invalid, Limits};
 
 /// What an item or a query is about. All of one index are of one kind.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Content(pub(crate) Result<core::Content, String>);
+pub struct Content(pub(crate) Result<core::Content, Invalid>);
 
 impl Content {
     /// Text in any script.
@@ -44,11 +44,11 @@ impl Content {
     }
 
     fn new(content: Result<core::Content, Invalid>) -> Self {
-        Self(content.map_err(|cause| cause.0))
+        Self(content)
     }
 
     fn of_kind(self, kind: Kind) -> Result<core::Content, Invalid> {
-        let content = self.0.map_err(Invalid)?;
+        let content = self.0?;
         Kind::admits(Some(kind), &content).map(|()| content)
     }
 }

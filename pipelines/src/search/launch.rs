@@ -8,6 +8,7 @@ use streamlsh_core::plan::Plan;
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Frequencies, TermWeights};
 use streamlsh_core::tune::ItemSample;
+use streamlsh_core::{Invalid, invalid};
 
 use super::Task;
 use super::dataflow::{self, BatchResults, SearchSpec};
@@ -47,11 +48,11 @@ pub(super) struct Launched {
 
 impl Launch<'_> {
     /// Why the job's flags make no index for such content, if they do not.
-    pub(super) fn validation_error(&self, content: &Content) -> Option<String> {
+    pub(super) fn validation_error(&self, content: &Content) -> Option<Invalid> {
         let weights = TermWeights::new(&Frequencies::default(), self.job.idf.is_some()).into();
         let sample = ItemSample { kind: content.kind(), contents: vec![content.clone()], weights };
         let planned = self.job.index.plan(&sample, self.job.read.limits).and_then(|plan| plan.check());
-        planned.err().map(|cause| format!("the server's flags do not suit it: {cause}"))
+        planned.err().map(|cause| invalid!("the server's flags do not suit it: {cause}"))
     }
 
     pub(super) fn start(mut self, first_item: &Content) -> Result<Launched, Error> {

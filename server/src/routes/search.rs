@@ -17,6 +17,7 @@ use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::output::json::{Shortfall, write_answer};
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::rank::Match;
+use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 
 use super::records::{Answer, Query};
@@ -53,7 +54,7 @@ pub(super) async fn search(
     let mut query = query.ok_or_else(|| Problem::bad_request("the body has no query"))?;
     let id = query.id.get_or_insert_with(|| (UNNAMED.fetch_add(1, Relaxed) + 1).to_string().into()).clone();
     if matches!(query.action, Ok(Action::Delete)) {
-        query.refuse("to end a standing query, close its connection".into());
+        query.refuse(invalid!("to end a standing query, close its connection"));
     }
     let (deadline, is_standing, time) =
         (cap_deadline(&mut query, service.timeout), is_standing(&query.action), query.time);

@@ -123,7 +123,7 @@ pub(super) async fn dedup(
         |Query(radius)| {
             let mut limits = Limits::default();
             limits.min_similarity = radius.min_similarity.or(service.radius);
-            limits.check().map(|()| limits.min_similarity).map_err(|cause| cause.0)
+            limits.check().map(|()| limits.min_similarity).map_err(|cause| cause.into_message())
         },
     );
     match checked {

@@ -26,7 +26,7 @@ impl Pages {
     pub(super) fn new(file: File) -> Result<Self> {
         match count_schema_fields(&file) {
             Some(MAX_SCHEMA_FIELDS..) => {
-                Err(ParquetError::General(bounds::exceeded(MAX_SCHEMA_FIELDS, "fields").0))
+                Err(ParquetError::General(bounds::exceeded(MAX_SCHEMA_FIELDS, "fields").into_message()))
             }
             _ => Ok(Self(file)),
         }
@@ -51,7 +51,7 @@ fn take_varint(bytes: &mut &[u8]) -> Option<usize> {
 }
 
 fn too_large() -> ParquetError {
-    ParquetError::General(bounds::too_large(MAX_PAGE_BYTES, "a page or the footer").0)
+    ParquetError::General(bounds::too_large(MAX_PAGE_BYTES, "a page or the footer").into_message())
 }
 
 /// Takes a 32-bit field that follows the one before it, in Thrift's compact protocol.
@@ -70,7 +70,7 @@ fn check_size(mut header: &[u8]) -> Result<()> {
     match unpacked {
         Some(bytes) if bytes > MAX_PAGE_BYTES => Err(too_large()),
         Some(_) if values > Some(most) => {
-            Err(ParquetError::General(bounds::exceeded(most, "values in a page").0))
+            Err(ParquetError::General(bounds::exceeded(most, "values in a page").into_message()))
         }
         _ => Ok(()),
     }

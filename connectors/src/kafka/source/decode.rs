@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 
 use streamlsh_core::base::time::Time;
+use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -50,7 +51,7 @@ impl MessageDecoder {
             Some(value) => self.values.decode(offset, key_id.clone(), value)?,
             None => Entry {
                 id: key_id.clone(),
-                ..Entry::refused(offset, "the message has no value".into(), String::new())
+                ..Entry::refused(offset, invalid!("the message has no value"), String::new())
             },
         };
         let is_tombstone = value.is_none() && key.is_some() && self.source.role != Role::Interests;

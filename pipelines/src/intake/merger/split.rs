@@ -14,6 +14,7 @@ use streamlsh_connectors::feed::SplitId;
 use streamlsh_connectors::offset::SplitOffset;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 
 use super::PIPE_START_UP;
@@ -298,7 +299,7 @@ impl Split {
             if let (Some(wild), Some(next)) = (suspect.time, entry.time)
                 && wild.since(next) > jump
             {
-                suspect.refuse(format!(
+                suspect.refuse(invalid!(Time:
                     "its time, {wild}, is more than a year ahead of the records before and after it; \
                      for a file that is not in order, give --sort"
                 ));

@@ -34,7 +34,7 @@ impl Dispatcher<'_, '_> {
                 && let Err(cause) = Kind::admits(kind, content)
             {
                 self.remove_standing(&Owner::of(&id, caller), Time::START);
-                self.owe(OutputKind::Error { query: id, cause: cause.0 }, recipient);
+                self.owe(OutputKind::Error { query: id, cause: cause.into_message() }, recipient);
                 continue;
             }
             self.charge(question.limits.top);

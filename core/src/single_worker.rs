@@ -1,0 +1,79 @@
+//! The whole search dataflow of one worker, as plain calls: no threads and no timely.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+
+use crate::base::stats::Stats;
+use crate::index::rank::RankedList;
+use crate::item::OriginalItem;
+use crate::message::batch::Batch;
+use crate::message::checkpoint::Snapshot;
+use crate::route::Router;
+use crate::route::probe::SelectionStats;
+use crate::shard::interests::{CatalogueOp, InterestTracker, ItemVersion, interest_events};
+use crate::shard::{Shard, StandingUpdate};
+use crate::sketch::model::Model;
+
+/// A router and the only shard, with an interest tracker before them if the stream has interests.
+///
+/// A batch passes through the same code as in a dataflow, so the answers are the same.
+pub struct SingleWorker {
+    model: Arc<Model>,
+    /// Beside the tracker, a map stands for the catalogue that a dataflow keeps in differential.
+    interests: Option<(InterestTracker, HashMap<ItemVersion, Arc<OriginalItem>>)>,
+    selection: SelectionStats,
+    router: Router,
+    shard: Shard,
+}
+
+impl SingleWorker {
+    /// An empty index. The layout of `model` must have one worker.
+    pub fn new(model: Arc<Model>, tracks_interests: bool) -> Self {
+        assert_eq!(model.workers(), 1, "the shards of other workers would be missing");
+        let selection = SelectionStats::new(&model);
+        Self {
+            interests: tracks_interests.then(|| (InterestTracker::new(Arc::clone(&model)), HashMap::new())),
+            router: Router::new(Arc::clone(&model), selection.clone()),
+            shard: Shard::new(Arc::clone(&model), || Duration::ZERO),
+            selection,
+            model,
+        }
+    }
+
+    /// Applies the next batch of the stream. Returns a list for each of its queries that has a match, in
+    /// order, and the changes to the matches of standing queries.
+    pub fn apply(&mut self, mut batch: Batch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
+        self.resolve_interests(&mut batch);
+        let shard_batch = self.router.route(&batch).next();
+        shard_batch.map(|shard_batch| self.shard.apply(shard_batch)).unwrap_or_default()
+    }
+
+    /// Turns each interest of `batch` that changes its item into a renewal, with that item's content.
+    fn resolve_interests(&mut self, batch: &mut Batch) {
+        let Some((tracker, catalogue)) = &mut self.interests else { return };
+        for operation in tracker.apply(interest_events(batch, self.model.plan(), 1).into_iter().flatten()) {
+            match operation {
+                CatalogueOp::Keep(version, Some(original)) => _ = catalogue.insert(version, original),
+                CatalogueOp::Keep(version, None) => _ = catalogue.remove(&version),
+                CatalogueOp::Fetch(version, index, renewal) => {
+                    batch.renew(index, renewal, Arc::clone(&catalogue[&version]));
+                }
+            }
+        }
+    }
+
+    /// The state as it was at the last [`Save`](crate::message::batch::Operation::Save), in the order of a checkpoint.
+    pub fn take_snapshot(&mut self) -> Snapshot {
+        let tracked = self.interests.as_mut().and_then(|(tracker, _)| tracker.take_snapshot());
+        let parts = [tracked, self.selection.take_snapshot(), self.shard.take_snapshot()];
+        Box::new(parts.into_iter().flatten().flatten())
+    }
+
+    /// What the index holds, and the work that it has done.
+    pub fn stats(&self) -> Stats {
+        let tracked = self.interests.as_ref().map(|(tracker, _)| tracker.stats());
+        [self.shard.local_stats()].into_iter().chain(tracked).sum()
+    }
+}
