@@ -5,7 +5,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
-use streamlsh_pipelines::{Control, is_reported};
+use streamlsh_pipelines::{Control, is_panic_reported};
 use tracing::level_filters::LevelFilter;
 
 use crate::flags::LogFormat;
@@ -39,7 +39,7 @@ impl Terminal {
 
         let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            if !is_reported(&panic.to_string()) {
+            if !is_panic_reported() {
                 default_hook(panic);
             }
         }));

@@ -46,14 +46,16 @@ mod search;
 mod state;
 mod sync;
 
-pub use crate::follow::follow;
-pub use crate::job::Job;
-pub use crate::job::control::{Control, Progress};
-pub use crate::job::report::Report;
-pub use crate::job::secret::Secret;
-pub use crate::search::dedup::{DedupEmit, DedupOptions, dedup};
-pub use crate::search::idf::fit_idf;
-pub use crate::search::run;
+pub use self::follow::follow;
+pub use self::job::Job;
+pub use self::job::control::{Control, Progress};
+pub use self::job::dedup::{DedupEmit, DedupOptions};
+pub use self::job::error::Error;
+pub use self::job::report::Report;
+pub use self::job::secret::Secret;
+pub use self::search::dedup::dedup;
+pub use self::search::idf::fit_idf;
+pub use self::search::run;
 pub use streamlsh_connectors::endpoint::Endpoint;
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
@@ -73,38 +75,10 @@ pub use streamlsh_core::record::{Limits, Top};
 pub use streamlsh_core::text::Language;
 pub use streamlsh_core::{Invalid, InvalidKind};
 
-/// Whether a panic with this `message` ends as a plain [`Error`], so that a panic hook need not print it.
+/// Whether a panic at this moment ends as a plain [`Error`], so that a panic hook need not print it.
 ///
 /// timely panics when a peer is lost, and the `parquet` crate at some kinds of damage.
 #[doc(hidden)]
-pub fn is_reported(message: &str) -> bool {
-    runtime::workers::is_lost_connection(message) || streamlsh_connectors::format::is_catching_damage()
-}
-
-/// Why a job did not finish.
-#[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// Its settings make no sense, alone or for this kind of content.
-    #[error("{0}")]
-    Usage(String),
-    /// A source, a sink, a worker or another process failed.
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl From<Invalid> for Error {
-    fn from(invalid: Invalid) -> Self {
-        Self::Usage(invalid.into_message())
-    }
-}
-
-#[doc(hidden)]
-impl From<streamlsh_connectors::Error> for Error {
-    fn from(error: streamlsh_connectors::Error) -> Self {
-        match error {
-            streamlsh_connectors::Error::Usage(cause) => Self::Usage(cause),
-            error => Self::Failed(error.to_string()),
-        }
-    }
+pub fn is_panic_reported() -> bool {
+    runtime::network::has_any_connection_ended() || streamlsh_connectors::format::is_catching_damage()
 }

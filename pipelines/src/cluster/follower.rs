@@ -8,12 +8,11 @@ use serde::de::DeserializeOwned;
 use streamlsh_connectors::feed::{ReaderEvent, ReaderHandle};
 use streamlsh_connectors::source::Source;
 
-use super::link::Link;
+use super::link::{Link, event_channel};
 use super::{LeaderMessage, SourceStart};
-use crate::intake::merger::event_channel;
 use crate::job::memory;
 use crate::runtime::engine::Engine;
-use crate::runtime::workers::Mesh;
+use crate::runtime::network::Mesh;
 use crate::{Control, Error, Job, Report};
 
 pub(super) struct Follower<'a> {

@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::wire;
+use crate::job::Settings;
 use crate::job::secret::{self, Nonce, Proof, Secret};
-use crate::state::Settings;
 
 /// Stays the same in every version, as does all up to the settings, so that a mix of versions is named.
 const MAGIC: [u8; 9] = *b"streamlsh";

@@ -12,8 +12,7 @@ use streamlsh_core::or_unset;
 
 use super::greeting::{ConnectionPurpose, Greeting, Hello};
 use super::wire;
-use crate::runtime::workers::Mesh;
-use crate::state::Settings;
+use crate::job::Settings;
 use crate::{Control, Endpoint, Error, Job};
 
 /// How long a process waits for the others to start, unless `--peer-timeout` is less.
@@ -23,6 +22,9 @@ const START_UP: Duration = Duration::from_secs(60);
 const GREETING: Duration = Duration::from_secs(5);
 const MAX_GREETINGS: usize = 64;
 const RETRY: Duration = Duration::from_millis(10);
+
+/// A connection to each process, by its number. `None` where there is none.
+type Sockets = Vec<Option<TcpStream>>;
 
 /// What must agree. Paths are left out: only process 0 opens them.
 fn settings(job: &Job) -> Settings {
@@ -65,12 +67,12 @@ struct Handshake<'a> {
     job: &'a Job,
     control: &'a Control,
     started: Instant,
-    mesh: Mesh,
-    links: Mesh,
+    mesh: Sockets,
+    links: Sockets,
 }
 
 /// Returns timely's connections, and the links between process 0 and the others, both by process.
-pub(super) fn connect(job: &Job, control: &Control) -> Result<(Mesh, Mesh), Error> {
+pub(super) fn connect(job: &Job, control: &Control) -> Result<(Sockets, Sockets), Error> {
     let none = || job.hosts.iter().map(|_| None).collect();
     let mut meeting = Handshake { job, control, started: Instant::now(), mesh: none(), links: none() };
     let own = &job.hosts[job.process];

@@ -8,12 +8,14 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
+use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use streamlsh_connectors::feed::ReaderEvent;
 
 use super::wire;
 use crate::Job;
-use crate::runtime::workers::Mesh;
+use crate::runtime::network::Mesh;
 use crate::sync::lock;
 
 const LONGEST_UNREMARKED: Duration = Duration::from_secs(10);
@@ -27,13 +29,17 @@ pub(super) struct Watchdog {
     /// timely's. Workers wait on them for a silent peer until they are shut.
     sockets: Vec<TcpStream>,
     /// The first peer that was lost, and how.
-    pub(super) finding: OnceLock<String>,
+    lost_peer: Arc<OnceLock<String>>,
 }
 
 impl Watchdog {
     pub(super) fn new(job: &Job, mesh: &Mesh) -> io::Result<Arc<Self>> {
-        let sockets = mesh.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>()?;
-        Ok(Arc::new(Self { timeout: job.peer_timeout.into(), sockets, finding: OnceLock::new() }))
+        let sockets = mesh.sockets.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Self {
+            timeout: job.peer_timeout.into(),
+            sockets,
+            lost_peer: Arc::clone(&mesh.lost_peer),
+        }))
     }
 
     fn beat(&self) -> Duration {
@@ -80,7 +86,7 @@ impl Link {
                 Ok(None) => {}
                 Err(_) => {
                     let lost = || format!("lost the connection to {}", self.peer);
-                    return Err(self.watchdog.finding.get_or_init(lost).clone());
+                    return Err(self.watchdog.lost_peer.get_or_init(lost).clone());
                 }
             }
         }
@@ -112,10 +118,16 @@ impl Read for Listening<'_> {
                 tracing::warn!("{peer} has stalled: it has been silent for {:.0?}", watchdog.beat() * BEATS);
             }
         }
-        watchdog.finding.get_or_init(|| {
+        watchdog.lost_peer.get_or_init(|| {
             format!("{peer} has been silent for {:.0?}; see --peer-timeout", watchdog.timeout)
         });
         watchdog.sockets.iter().chain([socket]).for_each(|socket| _ = socket.shutdown(Shutdown::Both));
         Err(io::ErrorKind::TimedOut.into())
     }
+}
+
+/// The channel on which a process hears its readers, and process 0 those of the others too. Credits bound the
+/// records in it, and its capacity bounds the other events.
+pub(crate) fn event_channel() -> (Sender<ReaderEvent>, Receiver<ReaderEvent>) {
+    crossbeam_channel::bounded(1024)
 }

@@ -12,7 +12,6 @@ mod replies;
 mod wire;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -22,15 +21,13 @@ use streamlsh_connectors::offset::ResumePoint;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;
+pub(crate) use self::link::event_channel;
 use self::link::{Link, Watchdog};
 pub(crate) use self::replies::Replies;
 use crate::job::secret;
 use crate::runtime::engine::Engine;
-use crate::runtime::workers::{LOST_CONNECTION, Mesh};
+use crate::runtime::network::Mesh;
 use crate::{Control, Error, Job, Report};
-
-/// Workers may notice a lost process a moment before its link does, which knows its name.
-const TIME_TO_NOTICE: Duration = Duration::from_millis(500);
 
 /// Whether a source is the first of its role, and where its lanes were left.
 type SourceStart = (bool, BTreeMap<u32, ResumePoint>);
@@ -55,10 +52,11 @@ pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
     lead: impl FnOnce(&Followers, Mesh) -> Result<Report, Error>,
 ) -> Result<Report, Error> {
     if job.hosts.len() < 2 {
-        return lead(&Followers::default(), Mesh::new());
+        return lead(&Followers::default(), Mesh::default());
     }
     secret::check(job)?;
-    let (mesh, links) = handshake::connect(job, control)?;
+    let (sockets, links) = handshake::connect(job, control)?;
+    let mesh = Mesh { sockets, lost_peer: Default::default() };
     let failed = |error| Error::Failed(format!("cannot watch the other processes: {error}"));
     let watchdog = Watchdog::new(job, &mesh).map_err(failed)?;
     let link = |(process, socket): (usize, Option<_>)| {
@@ -70,13 +68,7 @@ pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
         return Follower { job, control, link: &links[0] }.serve(mesh, start);
     }
     let followers = Followers(links);
-    let outcome = lead(&followers, mesh).map_err(|error| {
-        let (is_nameless, since) = (error.to_string() == LOST_CONNECTION, Instant::now());
-        while is_nameless && watchdog.finding.get().is_none() && since.elapsed() < TIME_TO_NOTICE {
-            std::thread::sleep(TIME_TO_NOTICE / 100);
-        }
-        watchdog.finding.get().filter(|_| is_nameless).cloned().map_or(error, Error::Failed)
-    });
+    let outcome = lead(&followers, mesh);
     followers.dismiss(outcome.as_ref());
     outcome
 }

@@ -8,7 +8,7 @@ use streamlsh_connectors::call::{Caller, Reply};
 
 use super::{Followers, LeaderMessage};
 use crate::Job;
-use crate::hosting::RequestChannel;
+use crate::job::requests::RequestChannel;
 use crate::sync::Outboxes;
 
 /// How long the end of a run waits for the last replies to be sent.

@@ -16,7 +16,7 @@ use crate::intake::Intake;
 use crate::intake::merger::Stall;
 use crate::intake::validator::{KafkaParts, Validated};
 use crate::runtime::engine::Engine;
-use crate::runtime::snapshots::SnapshotClient;
+use crate::runtime::snapshots::{self, SnapshotClient};
 use crate::{Error, FollowOptions, Job};
 
 /// The load at which a batch is full, in bytes of its records and their answers.
@@ -127,8 +127,9 @@ impl<'a, 'run> Dealer<'a, 'run> {
     /// Ends the batch with a checkpoint.
     fn save(&mut self) {
         let (header, objects) = (self.intake.header(self.clock), Arc::clone(&self.objects).snapshot());
+        let client = Some(self.snapshot_client.clone());
         self.pending.checkpoint =
-            self.intake.checkpoints.checkpoint(header, objects, Some(self.snapshot_client.clone()));
+            self.intake.checkpoints.begin(header, || snapshots::fetch_all(client, objects));
         self.send();
     }
 

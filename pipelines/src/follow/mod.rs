@@ -30,7 +30,7 @@ use crate::intake::merger::Stall;
 use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
 use crate::output::{Output, beside_writer};
-use crate::runtime::workers::Mesh;
+use crate::runtime::network::Mesh;
 use crate::state::StateEntries;
 use crate::{Control, Error, FollowOptions, Job, Report};
 

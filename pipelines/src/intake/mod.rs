@@ -12,8 +12,9 @@ use self::merger::{SourceMerger, Stall};
 use self::validator::Validator;
 use crate::cluster::Followers;
 use crate::deadlines::DeadlineEvent;
+use crate::job::Settings;
 use crate::output::Output;
-use crate::state::{CheckpointCoordinator, CheckpointHeader, Settings};
+use crate::state::{CheckpointCoordinator, CheckpointHeader};
 use crate::{Control, Error, Job, Report};
 
 /// Reading the time for each record would slow a replay by some percent.

@@ -14,8 +14,8 @@ use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use super::merger::OrderedEntry;
+use super::merger::heads::SortKey;
 use super::merger::present::NEAR_THE_PRESENT;
-use super::merger::split::SortKey;
 use crate::deadlines::TicketNumber;
 use crate::job::memory;
 use crate::job::monitor::Status;

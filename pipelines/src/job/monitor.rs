@@ -16,8 +16,8 @@ use streamlsh_core::base::stats::{AgeSample, Stats};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Kind;
 
+use crate::Report;
 use crate::sync::lock;
-use crate::{Control, Report};
 
 /// A worker that is busy for longer than this is shown as it last was.
 const TIMEOUT: Duration = Duration::from_millis(200);
@@ -129,10 +129,14 @@ impl fmt::Debug for Monitor {
 }
 
 /// What the `worker` on this thread calls whenever it wakes. It does nothing unless someone has asked.
-pub(crate) fn post(control: &Control, worker: usize, read: impl Fn() -> WorkerStatus) -> impl FnMut() {
+pub(crate) fn post(
+    monitor: Option<&Monitor>,
+    worker: usize,
+    read: impl Fn() -> WorkerStatus,
+) -> impl FnMut() {
     let mut answered = None;
     move || {
-        let Some(monitor) = control.monitor() else { return };
+        let Some(monitor) = monitor else { return };
         let mut round = monitor.round.load(Relaxed);
         // Looking again covers a round that began before this thread was known.
         while answered.replace(round) != Some(round) {

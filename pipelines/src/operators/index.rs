@@ -8,8 +8,8 @@ use streamlsh_core::plan::Plan;
 use streamlsh_core::text::TermWeights;
 
 use crate::fit::Fit;
+use crate::job::dedup::DUPLICATE_SCORE;
 use crate::records::{self, Content};
-use crate::search::dedup::DUPLICATE_SCORE;
 use crate::{Error, IndexOptions, Invalid, Job, Language, Limits};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.

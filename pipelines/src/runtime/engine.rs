@@ -15,7 +15,8 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
-use super::workers::{Mesh, WorkerGroup, WorkerThreads};
+use super::network::Mesh;
+use super::workers::{WorkerGroup, WorkerThreads};
 use crate::job::monitor::{self, WorkerStatus};
 use crate::sync::lock;
 use crate::{Control, Error, Job};
@@ -94,7 +95,7 @@ pub(crate) fn drive<B: Clone + 'static, A>(
     mut relay: impl FnMut(),
     read: impl Fn() -> WorkerStatus,
 ) {
-    let mut post = monitor::post(group.control(), worker.index(), read);
+    let mut post = monitor::post(group.control().monitor(), worker.index(), read);
     // `relay` holds inputs too, and no dataflow is done until its inputs are dropped.
     match channels {
         Some(channels) => {

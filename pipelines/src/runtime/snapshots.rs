@@ -11,6 +11,7 @@ use streamlsh_operators::{WorkerMessage, direct_channel};
 use timely::worker::Worker;
 
 use crate::Error;
+use crate::state::StateEntries;
 
 /// The pages of all workers add up to this, unless they are very many.
 const ROUND_BYTES: usize = 1 << 20;
@@ -84,39 +85,46 @@ impl SnapshotClient {
         let _ = self.requests.send(WorkerMessage { number: 0, worker, body: is_first });
         self.relay.unpark();
     }
+}
 
-    /// The workers' snapshots and process 0's `own`, in order, with the parts of each item joined.
-    pub(crate) fn merge<'a>(
-        snapshot_client: Option<&'a Self>,
-        own: Snapshot,
-    ) -> impl Iterator<Item = Result<StateEntry, Error>> + 'a {
-        let is_cut_short = Rc::new(Cell::new(false));
-        let mut snapshots: Vec<Box<dyn Iterator<Item = StateEntry>>> = vec![own];
-        for (snapshot_client, worker) in snapshot_client.iter().flat_map(|&snapshot_client| {
-            (0..snapshot_client.pages.len()).map(move |worker| (snapshot_client, worker))
-        }) {
-            let is_cut_short = Rc::clone(&is_cut_short);
-            snapshot_client.ask(worker, true);
-            let mut has_more = true;
-            let next_page = move || {
-                let state_entries;
-                (state_entries, has_more) = has_more
-                    .then(|| snapshot_client.pages[worker].recv())?
-                    .inspect_err(|_| is_cut_short.set(true))
-                    .ok()?;
-                if has_more {
-                    snapshot_client.ask(worker, false);
-                }
-                Some(state_entries)
-            };
-            snapshots.push(Box::new(std::iter::from_fn(next_page).flatten()));
+/// The entries of one checkpoint, in order: those that process 0 holds itself, in `own`, merged with the
+/// snapshots of the workers, if any have started. The parts of an item that several shards hold are joined.
+pub(crate) fn fetch_all(client: Option<SnapshotClient>, own: Snapshot) -> StateEntries {
+    let has_failed = Rc::new(Cell::new(false));
+    let mut snapshots: Vec<Box<dyn Iterator<Item = StateEntry>>> = vec![own];
+    if let Some(client) = client.map(Rc::new) {
+        for worker in 0..client.pages.len() {
+            snapshots.push(Box::new(fetch(Rc::clone(&client), worker, Rc::clone(&has_failed))));
         }
-        #[expect(clippy::result_large_err, reason = "it is how `coalesce` is told to keep both")]
-        let join =
-            |mut first: StateEntry, next| if first.absorb(&next) { Ok(first) } else { Err((first, next)) };
-        let failure =
-            move || is_cut_short.get().then(|| Err(Error::Failed("the workers have failed".into())));
-        let merged = snapshots.into_iter().kmerge_by(|a, b| a.order() < b.order()).coalesce(join);
-        merged.map(Ok).chain(std::iter::once_with(failure).flatten())
     }
+    #[expect(clippy::result_large_err, reason = "it is how `coalesce` is told to keep both")]
+    let join = |mut first: StateEntry, next| if first.absorb(&next) { Ok(first) } else { Err((first, next)) };
+    let merged = snapshots.into_iter().kmerge_by(|a, b| a.order() < b.order()).coalesce(join);
+    let failure = move || has_failed.get().then(|| Err(Error::Failed("the workers have failed".into())));
+    Box::new(merged.map(Ok).chain(std::iter::once_with(failure).flatten()))
+}
+
+/// The snapshot of one worker. Each page is asked for while the one before it is written.
+fn fetch(
+    client: Rc<SnapshotClient>,
+    worker: usize,
+    has_failed: Rc<Cell<bool>>,
+) -> impl Iterator<Item = StateEntry> {
+    client.ask(worker, true);
+    let mut has_more = true;
+    let next_page = move || {
+        if !has_more {
+            return None;
+        }
+        let Ok((entries, is_continued)) = client.pages[worker].recv() else {
+            has_failed.set(true);
+            return None;
+        };
+        has_more = is_continued;
+        if has_more {
+            client.ask(worker, false);
+        }
+        Some(entries)
+    };
+    std::iter::from_fn(next_page).flatten()
 }

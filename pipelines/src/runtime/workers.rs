@@ -3,33 +3,33 @@
 //! Left to timely, a worker that panics freezes the others' frontiers, and they wait for ever.
 
 use std::any::Any;
-use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::Instant;
 
 use timely::WorkerConfig;
-use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
-use timely::communication::allocator::zero_copy::stream::Stream;
-use timely::communication::allocator::{AllocatorBuilder, ProcessBuilder};
-use timely::communication::{Config, Hooks, WorkerGuards, initialize_from};
+use timely::communication::{WorkerGuards, initialize_from};
 use timely::worker::Worker;
 
+use super::network::{Connections, Mesh};
 use crate::sync::lock;
 use crate::{Control, Error};
 
-/// A connection to each process of the cluster, with `None` for this one. Empty for one process.
-pub(crate) type Mesh = Vec<Option<TcpStream>>;
+/// Why the workers have stopped early.
+enum Failure {
+    /// The connection to another process has broken.
+    LostPeer,
+    /// A worker has panicked with this message.
+    Panic(String),
+}
 
-pub(crate) const LOST_CONNECTION: &str = "lost the connection to another process of the cluster";
-
-/// What the workers of a process share.
+/// The workers of this process, as each of them sees the others.
 pub(crate) struct WorkerGroup {
-    failure: OnceLock<String>,
+    failure: OnceLock<Failure>,
     members: Mutex<Vec<Thread>>,
-    sockets: Vec<TcpStream>,
+    connections: Connections,
     control: Control,
 }
 
@@ -54,35 +54,27 @@ impl WorkerGroup {
         &self.control
     }
 
-    fn fail(&self, cause: String) {
-        self.failure.get_or_init(|| cause);
+    /// Ends all workers, of all processes, after one has panicked with this `message`.
+    fn fail(&self, message: &str) {
+        tracing::debug!("a worker panicked: {message}");
+        let failure =
+            if self.connections.has_ended() { Failure::LostPeer } else { Failure::Panic(message.into()) };
+        self.failure.get_or_init(|| failure);
         lock(&self.members).iter().for_each(Thread::unpark);
-        // The other processes learn of it from their broken connections.
-        self.sockets.iter().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+        self.connections.shut_down();
         self.control.stop();
     }
 
+    /// Runs `work`, and fails the group if it panics.
     fn guard<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
-        catch_unwind(AssertUnwindSafe(work)).map_err(|panic| self.fail(explain(&*panic))).ok()
+        let panic = match catch_unwind(AssertUnwindSafe(work)) {
+            Ok(result) => return Some(result),
+            Err(panic) => panic,
+        };
+        let formatted = panic.downcast_ref::<String>().map(String::as_str);
+        self.fail(formatted.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message"));
+        None
     }
-}
-
-fn explain(panic: &(dyn Any + Send)) -> String {
-    let message =
-        panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-    match message.unwrap_or("no message") {
-        message if is_lost_connection(message) => LOST_CONNECTION.into(),
-        message => format!("a worker panicked: {message}"),
-    }
-}
-
-/// Whether a panic with this message is only timely's way to report a broken connection.
-///
-/// A job returns such a panic as an [`Error`], so a panic hook may keep quiet about it.
-pub(crate) fn is_lost_connection(message: &str) -> bool {
-    ["timely communication error", "MergeQueue", "Send thread panic", "Recv thread panic"]
-        .iter()
-        .any(|sign| message.contains(sign))
 }
 
 /// Running workers, each of which ends with a `T`.
@@ -102,15 +94,14 @@ impl<T: Send + 'static> WorkerThreads<T> {
         work: impl Fn(&mut Worker, &WorkerGroup) -> T + Send + Sync + 'static,
     ) -> Result<Self, Error> {
         let failed = |error| Error::Failed(format!("cannot start the workers: {error}"));
-        let sockets =
-            mesh.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>().map_err(failed)?;
+        let (connections, (builders, network)) = mesh.start(count).map_err(failed)?;
         let group = Arc::new(WorkerGroup {
             failure: OnceLock::new(),
             members: Mutex::default(),
-            sockets,
+            connections,
             control: control.clone(),
         });
-        let (builders, network) = allocators(count, mesh).map_err(failed)?;
+
         let shared = Arc::clone(&group);
         let body = move |allocator| {
             lock(&shared.members).push(thread::current());
@@ -139,70 +130,20 @@ impl<T: Send + 'static> WorkerThreads<T> {
             .threads
             .join()
             .into_iter()
-            .filter_map(|result| result.map_err(|cause| self.group.fail(cause)).ok()?)
+            .filter_map(|result| result.map_err(|cause| self.group.fail(&cause)).ok()?)
             .collect();
         self.group.guard(|| drop(self.network));
-        self.group.failure.get().map_or(Ok(results), |cause| Err(Error::Failed(cause.clone())))
-    }
-}
-
-/// A connection whose failure shows only in reading.
-///
-/// If timely's sending thread panics, so does each worker that sends. Its destructors send too, and that
-/// second panic would abort the process.
-struct PeerStream(TcpStream);
-
-impl Read for PeerStream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer)
-    }
-}
-
-impl Write for PeerStream {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.0.write_all(bytes).is_err() {
-            self.shutdown(Shutdown::Both)?;
+        match self.group.failure.get() {
+            None => Ok(results),
+            Some(Failure::LostPeer) => Err(Error::Failed(self.group.connections.describe_loss())),
+            Some(Failure::Panic(message)) => Err(Error::Failed(format!("a worker panicked: {message}"))),
         }
-        Ok(bytes.len())
     }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl Stream for PeerStream {
-    fn try_clone(&self) -> io::Result<Self> {
-        self.0.try_clone().map(Self)
-    }
-
-    fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
-        self.0.set_nonblocking(nonblocking)
-    }
-
-    fn shutdown(&self, how: Shutdown) -> io::Result<()> {
-        self.0.shutdown(how).or(Ok(()))
-    }
-}
-
-fn allocators(count: usize, mesh: Mesh) -> io::Result<(Vec<AllocatorBuilder>, Box<dyn Any + Send>)> {
-    let Some(process) = mesh.iter().position(Option::is_none) else {
-        let config = if count == 1 { Config::Thread } else { Config::Process(count) };
-        return config.try_build().map_err(io::Error::other);
-    };
-    // Typed channels within the process, so that threads share an item and do not copy it.
-    let mut hooks = Hooks::default();
-    // Or every buffer of a burst would be kept for good.
-    hooks.refill.limit = Some(1);
-    let mesh = mesh.into_iter().map(|socket| socket.map(PeerStream)).collect();
-    let local = ProcessBuilder::new_typed_vector(count, hooks.refill.clone(), None);
-    let (builders, network) = initialize_networking_from_sockets(local, mesh, process, count, hooks)?;
-    Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(network)))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
+    use std::net::{TcpListener, TcpStream};
 
     use timely::dataflow::InputHandleVec;
     use timely::dataflow::operators::Probe;
@@ -224,7 +165,7 @@ mod tests {
     #[test]
     fn one_panic_ends_every_worker_with_an_error() {
         let control = Control::default();
-        let error = start_doomed(4, Mesh::new(), &control).join().unwrap_err();
+        let error = start_doomed(4, Mesh::default(), &control).join().unwrap_err();
         assert_eq!(error.to_string(), "a worker panicked: out of cheese");
         assert!(control.is_stopping());
     }
@@ -233,8 +174,10 @@ mod tests {
     fn a_panic_in_one_process_ends_the_other() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let dialled = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let survivor = start_doomed(1, vec![None, Some(listener.accept().unwrap().0)], &Control::default());
-        let victim = start_doomed(1, vec![Some(dialled), None], &Control::default());
+        let mesh = |sockets| Mesh { sockets, ..Mesh::default() };
+        let survivor =
+            start_doomed(1, mesh(vec![None, Some(listener.accept().unwrap().0)]), &Control::default());
+        let victim = start_doomed(1, mesh(vec![Some(dialled), None]), &Control::default());
         assert!(victim.join().unwrap_err().to_string().contains("out of cheese"));
         assert!(survivor.join().unwrap_err().to_string().contains("lost the connection"));
     }

@@ -29,8 +29,9 @@ use crate::deadlines::DeadlineClient;
 use crate::job::memory::{self, MemoryGovernor};
 use crate::job::monitor::WorkerStatus;
 use crate::runtime::engine::{DriverChannels, Engine, OutputCollector, drive};
+use crate::runtime::network::Mesh;
 use crate::runtime::snapshots::{self, SnapshotClient, SnapshotServer};
-use crate::runtime::workers::{Mesh, WorkerGroup};
+use crate::runtime::workers::WorkerGroup;
 use crate::{Control, Error, Job};
 
 /// All that workers need to know. Process 0 settles it from the first items.

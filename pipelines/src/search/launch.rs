@@ -17,8 +17,8 @@ use crate::deadlines::DeadlineEvent;
 use crate::fit::Fit;
 use crate::job::memory;
 use crate::runtime::engine::Engine;
+use crate::runtime::network::Mesh;
 use crate::runtime::snapshots::SnapshotClient;
-use crate::runtime::workers::Mesh;
 use crate::state::SavedIndex;
 use crate::{Control, Error, IndexOptions, Job, Metric, Partition};
 

@@ -39,9 +39,9 @@ use self::writer::{SearchWriter, WriterCounts};
 use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
 use crate::intake::Intake;
+use crate::job::Settings;
 use crate::output::beside_writer;
-use crate::runtime::workers::Mesh;
-use crate::state::Settings;
+use crate::runtime::network::Mesh;
 use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.

@@ -12,7 +12,7 @@ use crate::Error;
 
 const PREFIX: &str = "checkpoint-";
 
-pub(super) struct Folder {
+pub(crate) struct Folder {
     pub(super) path: PathBuf,
     /// The system lets it go when the process ends, however that happens.
     _lock: File,
@@ -40,7 +40,7 @@ pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
 
 impl Folder {
     /// Makes the folder if need be, and takes it for this run.
-    pub(super) fn open(path: &Path) -> Result<Self, Error> {
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let open = || {
             fs::create_dir_all(path)?;
             let lock = File::options().append(true).create(true).open(path.join("lock"))?;
@@ -77,7 +77,7 @@ impl Folder {
     }
 
     /// The newest whole checkpoint, if there is one.
-    pub(super) fn read(&self) -> Result<Option<(CheckpointHeader, StateEntries)>, Error> {
+    pub(crate) fn read(&self) -> Result<Option<(CheckpointHeader, StateEntries)>, Error> {
         let Some(path) = self.current.map(|number| self.file(number)) else { return Ok(None) };
         let (header, reader) =
             File::open(&path).and_then(CheckpointReader::open).map_err(|error| failed(&path, error))?;
@@ -87,7 +87,7 @@ impl Folder {
     }
 
     /// Adds a checkpoint, in one step and for good. If that fails, the others are as they were.
-    pub(super) fn write(
+    pub(crate) fn write(
         &mut self,
         header: &CheckpointHeader,
         state_entries: impl Iterator<Item = Result<StateEntry, Error>>,

@@ -19,13 +19,11 @@ use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Answered, KeyIds, SplitProgress};
+use crate::job::Settings;
 use crate::{Endpoint, Job};
 
 /// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.
 const MAX_RETIRED: usize = 10_000;
-
-/// By flag, as text.
-pub(crate) type Settings = Vec<(String, String)>;
 
 /// An endpoint is known by either, so that the job can be moved as a whole or run from another folder.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -74,7 +72,7 @@ pub(crate) struct SavedIndex {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct CheckpointHeader {
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
     /// Those of the job, in its order, and then the retired ones.
     pub(crate) sources: Vec<SavedSource>,
     pub(crate) sinks: Vec<(EndpointName, SinkPosition)>,

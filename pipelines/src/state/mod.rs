@@ -1,13 +1,14 @@
-//! Checkpoints: one consistent cut of a run, from which any number of workers can go on.
+//! The state folder: checkpoints, from which any number of workers can go on, and the write log.
 //!
 //! ```text
-//! dispatcher --a batch that ends in "save"--> workers: each takes a snapshot, and goes on
-//!      \--cut, with the sources' progress--> writer: adds the sinks' positions --> a thread of its own
+//! dispatcher --a batch that ends in Save--> workers: each takes a snapshot, and goes on
+//!      \--PendingCheckpoint, with the sources' offsets--> writer: adds the sinks' positions --> checkpoint thread
 //! ```
 //!
-//! That thread fetches the snapshots, syncs the sinks and writes the file. Nothing waits for it.
+//! The checkpoint thread fetches the snapshots, syncs the sinks and writes the file. The stream does not wait for it.
 
 mod answered;
+mod coordinator;
 mod folder;
 mod format;
 mod header;
@@ -16,283 +17,18 @@ mod label;
 pub(crate) mod log;
 mod offsets;
 mod progress;
+mod resume;
 
-use std::fs::File;
-use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
-
-use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
-use streamlsh_core::message::checkpoint::{Snapshot, StateEntry};
+use streamlsh_core::message::checkpoint::StateEntry;
 
 pub(crate) use self::answered::Answered;
-use self::folder::Folder;
-pub(crate) use self::header::{CheckpointHeader, EndpointName, SavedIndex, Settings};
+pub(crate) use self::coordinator::{CheckpointCoordinator, PendingCheckpoint};
+pub(crate) use self::folder::Folder;
+pub(crate) use self::header::{CheckpointHeader, EndpointName, SavedIndex};
 pub(crate) use self::keys::KeyIds;
-use self::log::WriteLog;
-use self::offsets::Committers;
 pub(crate) use self::progress::{SplitProgress, WatermarkedOffset};
-use crate::job::memory;
-use crate::runtime::snapshots::SnapshotClient;
-use crate::sync::lock;
-use crate::{Control, Endpoint, Error, Job};
+pub(crate) use self::resume::{check_entry, check_settings, open_log, read_header};
+use crate::Error;
 
-const USUAL_INTERVAL: Duration = Duration::from_secs(10);
-
-/// Unless the interval is given, checkpoints take at most one part in this many of the time.
-const PARTS: u32 = 10;
-
-/// How often an overdue checkpoint looks whether the one before it is done.
-const RETRY: Duration = Duration::from_millis(5);
-
-/// A resumed run needs this much for each record that a topic has had since the checkpoint.
-const RECEIPT_BYTES: u64 = 128;
-
-/// A checkpoint's mementos, as they are read.
+/// The entries of a checkpoint, read or fetched one at a time.
 pub(crate) type StateEntries = Box<dyn Iterator<Item = Result<StateEntry, Error>>>;
-
-struct CheckpointStore {
-    folder: Folder,
-    committers: Committers,
-    /// The frames of the write log that the newest checkpoint covers.
-    logged: u64,
-}
-
-impl CheckpointStore {
-    /// The sinks come first, so that a checkpoint never covers output that may still be lost.
-    fn store(
-        &mut self,
-        header: &CheckpointHeader,
-        sinks: &[File],
-        state_entries: impl Iterator<Item = Result<StateEntry, Error>>,
-    ) -> Result<(), Error> {
-        sinks
-            .iter()
-            .try_for_each(File::sync_data)
-            .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
-        self.folder.write(header, state_entries)?;
-        self.committers.commit(header);
-        // The one before stands in if this is damaged, and needs its frames.
-        log::trim(&self.folder.path, std::mem::replace(&mut self.logged, header.logged));
-        Ok(())
-    }
-}
-
-/// A checkpoint on its way to the writer.
-pub(crate) struct PendingCheckpoint {
-    pub(crate) header: CheckpointHeader,
-    /// What process 0 holds itself.
-    own: Snapshot,
-    snapshot_client: Option<SnapshotClient>,
-    /// Disconnects once the write log has all that this covers, so that it has no gap.
-    logged: Receiver<()>,
-    store: Arc<Mutex<CheckpointStore>>,
-    control: Control,
-    outcome: Sender<Result<Duration, Error>>,
-}
-
-impl PendingCheckpoint {
-    /// Starts writing it. All output before it has been written to `sinks`, and none after.
-    pub(crate) fn seal(self, sinks: Vec<File>) {
-        let Self { header, own, snapshot_client, logged, store, control, outcome } = self;
-        std::thread::spawn(move || {
-            let started = Instant::now();
-            let _ = logged.recv();
-            let stored =
-                lock(&store).store(&header, &sinks, SnapshotClient::merge(snapshot_client.as_ref(), own));
-            // The lock on the folder must be free by the time that the run returns.
-            drop(store);
-            match stored {
-                Ok(()) => control.show(|status| {
-                    (status.checkpoints, status.checkpointed) = (status.checkpoints + 1, Some(started));
-                }),
-                Err(_) => control.stop(),
-            }
-            let _ = outcome.send(stored.map(|()| started.elapsed()));
-        });
-    }
-}
-
-/// Keeps a run's state, if it has one.
-pub(crate) struct CheckpointCoordinator {
-    /// As the run found it, fitted to its job.
-    pub(crate) past: CheckpointHeader,
-    store: Option<Arc<Mutex<CheckpointStore>>>,
-    pub(crate) log: WriteLog,
-    control: Control,
-    interval: Option<Duration>,
-    due: Instant,
-    most_unsaved: u64,
-    under_way: Option<Receiver<Result<Duration, Error>>>,
-    pub(crate) written: u64,
-}
-
-impl CheckpointCoordinator {
-    /// Takes the job's state folder, and checks that it was made with these `settings`.
-    pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
-        let interval = job.checkpoint_every.map(Duration::from);
-        let (mut past, mut store, mut log) =
-            (CheckpointHeader::new(job, settings), None, WriteLog::default());
-        if let Some(path) = &job.state {
-            let folder = Folder::open(path)?;
-            let saved = folder.read()?.map(|(header, _)| header.fitted_to(job));
-            check_damage(&folder, saved.as_ref(), job)?;
-            if let Some(saved) = saved {
-                check_settings(&saved.settings, &past.settings, path)?;
-                tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
-                past = CheckpointHeader { settings: past.settings, ..saved };
-            } else if job.inputs().any(Endpoint::is_topic) {
-                past.group = Some(offsets::new_group(path));
-            }
-            log = WriteLog::open(path, past.logged)?;
-            match (job.is_served(), log.has_unapplied()?) {
-                (true, _) => log.start(control),
-                (false, false) => {}
-                (false, true) => {
-                    return Err(Error::Usage(format!(
-                        "{} has writes that only `streamlsh serve` can recover; start that, and stop it once it is ready",
-                        path.display()
-                    )));
-                }
-            }
-            store = Some(
-                Mutex::new(CheckpointStore {
-                    folder,
-                    committers: Committers::start(job, &past),
-                    logged: past.logged,
-                })
-                .into(),
-            );
-        }
-        let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
-        let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
-        let most_unsaved =
-            if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
-        Ok(Self {
-            past,
-            store,
-            log,
-            control: control.clone(),
-            interval,
-            due,
-            most_unsaved,
-            under_way: None,
-            written: 0,
-        })
-    }
-
-    pub(crate) fn is_saving(&self) -> bool {
-        self.store.is_some()
-    }
-
-    /// The frames of the write log that have taken effect.
-    pub(crate) fn logged(&self) -> u64 {
-        self.log.applied
-    }
-
-    /// Those that go with [`CheckpointCoordinator::past`].
-    pub(crate) fn state_entries(&self) -> Result<StateEntries, Error> {
-        let read = self.store.as_ref().map(|store| lock(store).folder.read());
-        Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, state_entries)| state_entries)))
-    }
-
-    /// Saves the past again under `header`, before anything has happened.
-    pub(crate) fn anchor(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
-        let (Some(store), state_entries) = (&self.store, self.state_entries()?) else { return Ok(()) };
-        lock(store).store(header, sinks, state_entries)
-    }
-
-    /// When to ask [`CheckpointCoordinator::is_due`] again, if ever.
-    pub(crate) fn alarm(&self) -> Option<Instant> {
-        self.is_saving().then(|| self.due.max(Instant::now() + RETRY))
-    }
-
-    /// Whether it is time for a checkpoint, with that many records `unsaved`. Fails if the last one did.
-    pub(crate) fn is_due(&mut self, unsaved: u64) -> Result<bool, Error> {
-        match self.under_way.as_ref().map(Receiver::try_recv) {
-            Some(Err(TryRecvError::Empty)) => return Ok(false),
-            Some(outcome) => self.conclude(outcome.ok())?,
-            None => {}
-        }
-        Ok(self.is_saving() && (unsaved > self.most_unsaved || Instant::now() >= self.due))
-    }
-
-    /// Waits for the checkpoint under way, unless the `writer` ends first.
-    pub(crate) fn settle(&mut self, writer: &Receiver<()>) -> Result<(), Error> {
-        let Some(under_way) = &self.under_way else { return Ok(()) };
-        let outcome = select_biased! {
-            recv(under_way) -> outcome => outcome.ok(),
-            recv(writer) -> _ => None,
-        };
-        self.conclude(outcome)
-    }
-
-    /// There is no `outcome` if the writer has failed, which it reports itself.
-    fn conclude(&mut self, outcome: Option<Result<Duration, Error>>) -> Result<(), Error> {
-        self.under_way = None;
-        if let Some(took) = outcome.transpose()? {
-            tracing::debug!("wrote a checkpoint in {took:.1?}");
-            self.written += 1;
-            if self.interval.is_none() {
-                self.due += (took * PARTS).saturating_sub(USUAL_INTERVAL);
-            }
-        }
-        Ok(())
-    }
-
-    /// Begins a checkpoint. The last one must be done, and the workers of `snapshot_client` told to take snapshots.
-    pub(crate) fn checkpoint(
-        &mut self,
-        header: CheckpointHeader,
-        own: Snapshot,
-        snapshot_client: Option<SnapshotClient>,
-    ) -> Option<PendingCheckpoint> {
-        let (store, (outcome, under_way)) = (self.store.clone()?, crossbeam_channel::bounded(1));
-        (self.due, self.under_way) =
-            (Instant::now() + self.interval.unwrap_or(USUAL_INTERVAL), Some(under_way));
-        let (is_logging, logged) = crossbeam_channel::bounded(0);
-        self.log.once_safe(move || drop(is_logging));
-        Some(PendingCheckpoint {
-            header,
-            own,
-            snapshot_client,
-            logged,
-            store,
-            control: self.control.clone(),
-            outcome,
-        })
-    }
-}
-
-/// An earlier checkpoint will do only if what came after it can be read again.
-fn check_damage(folder: &Folder, earlier: Option<&CheckpointHeader>, job: &Job) -> Result<(), Error> {
-    let Some(damaged) = folder.damaged() else { return Ok(()) };
-    let finding = format!("{} is damaged: its checksum is wrong", damaged.display());
-    let Some(earlier) = earlier else {
-        return Err(Error::Failed(format!(
-            "{finding}, and no whole one is left; to start afresh, remove the folder"
-        )));
-    };
-    let retired = earlier.sources.get(job.inputs().count()).map(|retired| retired.name.given.clone());
-    if let Some(source) = retired.or(job.inputs().find(|source| source.is_pipe()).map(Endpoint::to_string)) {
-        return Err(Error::Failed(format!(
-            "{finding}. The one before it may lack records of {source}, which this run will not read again; \
-             to go on from there all the same, remove the damaged file"
-        )));
-    }
-    tracing::warn!("{finding}; going on from the checkpoint before it");
-    Ok(())
-}
-
-/// One that only either side knows is from another version, and is passed over.
-fn check_settings(saved: &Settings, given: &Settings, folder: &Path) -> Result<(), Error> {
-    for (name, value) in given {
-        if let Some((_, saved)) = saved.iter().find(|(other, saved)| other == name && saved != value) {
-            let folder = folder.display();
-            return Err(Error::Usage(format!(
-                "{name} differs: the state in {folder} has {saved}, and this run has {value}"
-            )));
-        }
-    }
-    Ok(())
-}

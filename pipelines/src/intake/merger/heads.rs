@@ -2,7 +2,17 @@
 
 use std::time::Instant;
 
-use super::split::SortKey;
+use serde::{Deserialize, Serialize};
+use streamlsh_connectors::feed::SplitId;
+use streamlsh_core::base::time::Time;
+
+/// A record's place in the stream. Lanes are numbered so that items come first, then interests.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct SortKey {
+    pub(crate) time: Time,
+    pub(crate) split: SplitId,
+    pub(super) number: u64,
+}
 
 /// What one lane has next, or several together.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

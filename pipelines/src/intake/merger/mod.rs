@@ -6,7 +6,7 @@
 
 mod backlog;
 mod events;
-mod heads;
+pub(crate) mod heads;
 pub(crate) mod present;
 pub(crate) mod split;
 #[cfg(test)]
@@ -31,7 +31,7 @@ use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
 use super::calls::CallQueue;
-use crate::cluster::{Followers, Replies};
+use crate::cluster::{Followers, Replies, event_channel};
 use crate::deadlines::{DeadlineEvent, Ticket};
 use crate::job::memory;
 use crate::state::CheckpointHeader;
@@ -39,11 +39,6 @@ use crate::{Control, Error, Job};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
-
-/// Credits bound the records among a reader's events; this bounds the rest.
-pub(crate) fn event_channel() -> (Sender<ReaderEvent>, Receiver<ReaderEvent>) {
-    crossbeam_channel::bounded(1024)
-}
 
 pub(crate) struct SourceMerger<'a> {
     timeline: Timeline,

@@ -19,7 +19,7 @@ use streamlsh_core::record::Action;
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
-use super::heads::Head;
+use super::heads::{Head, SortKey};
 use crate::state::{SplitProgress, WatermarkedOffset};
 
 /// A record this far ahead of both its neighbours has a wrong date.
@@ -27,14 +27,6 @@ const WILD_JUMP: Span = Span::seconds(366 * 86_400);
 
 /// After this many queries and not one time, a file is taken to have none.
 const UNTIMED_PROOF: usize = 1024;
-
-/// A record's place in the stream. Lanes are numbered so that items come first, then interests.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct SortKey {
-    pub(crate) time: Time,
-    pub(crate) split: SplitId,
-    number: u64,
-}
 
 /// An entry with its turn, which for a late one is after its own time.
 #[derive(Debug, Serialize, Deserialize)]

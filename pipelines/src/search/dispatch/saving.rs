@@ -7,6 +7,8 @@ use streamlsh_core::record::Id;
 
 use super::Dispatcher;
 use crate::Error;
+use crate::runtime::snapshots;
+use crate::state::check_entry;
 
 impl Dispatcher<'_, '_> {
     /// Saved items pass through the dataflow as new ones do, which is how they find their new workers.
@@ -18,12 +20,9 @@ impl Dispatcher<'_, '_> {
         }
         for state_entry in self.intake.checkpoints.state_entries()? {
             let plan = self.launched.as_ref().map(|launched| &launched.plans[0]);
-            match state_entry? {
-                state_entry if !state_entry.fits(plan) => {
-                    return Err(Error::Failed(
-                        "the checkpoint holds an item that does not fit its index".into(),
-                    ));
-                }
+            let state_entry = state_entry?;
+            check_entry(&state_entry, plan)?;
+            match state_entry {
                 StateEntry::Standing(_) if self.emit.is_some() => {
                     return Err(Error::Usage(
                         "the state has standing queries, which dedup cannot answer; delete them with run"
@@ -60,8 +59,9 @@ impl Dispatcher<'_, '_> {
         let mut header = self.intake.header(self.batch.clock());
         header.index = self.launched.as_ref().map(|launched| launched.index.clone());
         let snapshot_client = self.launched.as_ref().map(|launched| launched.snapshot_client.clone());
+        let own = self.standing.snapshot();
         self.pending.checkpoint =
-            self.intake.checkpoints.checkpoint(header, self.standing.snapshot(), snapshot_client);
+            self.intake.checkpoints.begin(header, || snapshots::fetch_all(snapshot_client, own));
         self.send();
     }
 

@@ -149,7 +149,7 @@ impl Dispatcher<'_, '_> {
                 Validated::Accepted(record) if self.is_duplicate(&record, *unless_similar, receipt)? => {}
                 Validated::Accepted(record) => {
                     receipt.ids.push(record.id.clone());
-                    changes.extend(self.intake.checkpoints.is_saving().then(|| LoggedRecord::of(&record)));
+                    changes.extend(self.intake.checkpoints.is_saving().then(|| logged(&record)));
                     self.add_written(record)?;
                 }
                 Validated::Refused(refusal, _) => {
@@ -246,5 +246,15 @@ impl Dispatcher<'_, '_> {
             }
         }
         Ok(())
+    }
+}
+
+/// A caller's record as the write log keeps it.
+fn logged(record: &ValidRecord) -> LoggedRecord {
+    LoggedRecord {
+        role: record.role,
+        id: record.id.clone(),
+        time: record.time,
+        action: record.action.clone(),
     }
 }

@@ -19,7 +19,6 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
 use super::folder::{failed, numbers_in};
-use crate::intake::validator::ValidRecord;
 use crate::{Control, Error};
 
 const PREFIX: &str = "writes-";
@@ -43,12 +42,6 @@ pub(crate) struct LoggedRecord {
     pub(crate) id: Id,
     pub(crate) time: Time,
     pub(crate) action: Action,
-}
-
-impl LoggedRecord {
-    pub(crate) fn of(record: &ValidRecord) -> Self {
-        Self { role: record.role, id: record.id.clone(), time: record.time, action: record.action.clone() }
-    }
 }
 
 impl LogFrame {

@@ -1,0 +1,129 @@
+//! Finds the mistakes in a job that need no look at the data, before anything is opened or overwritten.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use super::{Job, memory};
+use crate::{DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Limits, OutputFormat, Span};
+
+/// More threads than this only fill memory with the channels between them.
+const MAX_WORKERS: usize = 512;
+
+impl Job {
+    pub(crate) fn check_searching(&self) -> Result<(), Error> {
+        self.index.check()?;
+        self.read.limits.check()?;
+        if self.items.is_empty() && !self.may_resume() && !self.is_served() {
+            return Err(Error::Usage(
+                "there is nothing to index: give --items, or a --state that exists".into(),
+            ));
+        }
+        if !self.objects.is_empty() || !self.events.is_empty() || self.follow != FollowOptions::default() {
+            return Err(Error::Usage("only follow takes objects, events and FollowOptions".into()));
+        }
+        self.check()
+    }
+
+    pub(crate) fn check_following(&self) -> Result<(), Error> {
+        self.follow.check()?;
+        if (self.objects.is_empty() && !self.may_resume()) || self.events.is_empty() {
+            return Err(Error::Usage("there is nothing to follow: give --objects and --events".into()));
+        }
+        if self.inputs().count() > self.objects.len() + self.events.len() {
+            return Err(Error::Usage("follow takes only objects and events".into()));
+        }
+        if self.index != IndexOptions::default() || self.read.limits != Limits::default() {
+            return Err(Error::Usage(
+                "follow has no index or limits: its settings are in FollowOptions".into(),
+            ));
+        }
+        self.check()
+    }
+
+    /// Only process 0 can tell.
+    fn may_resume(&self) -> bool {
+        self.state.as_ref().is_some_and(|folder| self.process > 0 || folder.exists())
+    }
+
+    /// The checks that all kinds of job share.
+    fn check(&self) -> Result<(), Error> {
+        self.read.fields.check()?;
+        let usage = |message: String| Err(Error::Usage(message));
+        if self.dedup != DedupOptions::default() {
+            return usage("only dedup takes DedupOptions".into());
+        }
+        if let Some(file) = self.state.as_ref().filter(|path| path.is_file()) {
+            return usage(format!("--state {} is a file, not a folder", file.display()));
+        }
+        if self.workers.get() > MAX_WORKERS {
+            return usage(format!("--workers can be at most {MAX_WORKERS}"));
+        }
+        memory::check(self, 0)?;
+        if self.checkpoint_every.is_some() && self.state.is_none() {
+            return usage("--checkpoint-every needs --state".into());
+        }
+        if self.peer_timeout < Span::seconds(1) {
+            return usage("--peer-timeout must be at least 1s".into());
+        }
+        let (replicas, workers) = (self.index.replicas, self.layout().workers());
+        if usize::from(replicas) > workers {
+            return usage(format!(
+                "--replicas {replicas} needs as many workers, to keep them apart, and there are {workers}"
+            ));
+        }
+        if self.process >= self.share().processes {
+            return usage(format!(
+                "--process {} needs at least {} --hosts",
+                self.process,
+                self.process.saturating_add(1)
+            ));
+        }
+        if let Some(host) = self
+            .hosts
+            .iter()
+            .find(|host| host.rsplit_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_err()))
+        {
+            return usage(format!("--hosts takes HOST:PORT, not {host:?}"));
+        }
+        if self.inputs().filter(|&source| *source == Endpoint::Standard).count() > 1 {
+            return usage("only one source can be standard input".into());
+        }
+        let uses_token_command =
+            [self.read.source_settings(), self.read.sink_settings()].map(|each| each.uses_token_command());
+        if self.read.kafka_token_command.is_some() && uses_token_command == [false; 2] {
+            return usage(
+                "--kafka-token-command needs security.protocol=sasl_ssl or sasl_plaintext, and no other way to log in".into(),
+            );
+        }
+        let idf = self.idf.clone().map(Endpoint::Path);
+        for sink in self.output.iter().chain(&self.rejects) {
+            if self.inputs().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
+                return usage(format!("{sink} is both read and written"));
+            }
+            match sink.file_name().and_then(Path::extension).and_then(OsStr::to_str) {
+                Some("gz" | "zst") => {
+                    return usage(format!(
+                        "{sink}: output is not compressed; write to - and pipe it to gzip or zstd"
+                    ));
+                }
+                Some("parquet" | "npy" | "fvecs" | "xlsx") => {
+                    return usage(format!("{sink}: output is text; name it .jsonl, .csv or .tsv"));
+                }
+                _ => {}
+            }
+        }
+        let is_table = self.answer_format() != OutputFormat::JsonLines;
+        match (&self.output, &self.rejects) {
+            (Some(output), _) if is_table && output.is_topic() => {
+                usage("--output-format: a topic takes only jsonl".into())
+            }
+            (Some(Endpoint::Standard), Some(Endpoint::Standard)) if is_table => {
+                usage("--rejects cannot go among the rows of a table; give it a file".into())
+            }
+            (Some(output @ Endpoint::Path(_)), Some(rejects)) if output.is_overwritten_by(rejects) => {
+                usage(format!("--output and --rejects would overwrite each other in {output}"))
+            }
+            _ => Ok(()),
+        }
+    }
+}

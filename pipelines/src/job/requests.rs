@@ -1,0 +1,52 @@
+//! The channel by which a server's requests reach its job.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::call::{Call, Reply};
+use streamlsh_connectors::feed::ReaderEvent;
+
+use super::Job;
+
+/// Carries one process's calls to its job, and their replies back.
+#[derive(Clone)]
+pub struct RequestChannel {
+    calls: (Sender<ReaderEvent>, Receiver<ReaderEvent>),
+    deliver: Arc<dyn Fn(u64, Reply) + Send + Sync>,
+    /// Whether calls may bring interests, for which the job must keep a catalogue.
+    pub(crate) takes_interests: bool,
+}
+
+impl RequestChannel {
+    /// `deliver` gets each reply with its caller's number, and must not wait.
+    pub fn new(takes_interests: bool, deliver: impl Fn(u64, Reply) + Send + Sync + 'static) -> Self {
+        Self { calls: crossbeam_channel::unbounded(), deliver: Arc::new(deliver), takes_interests }
+    }
+
+    /// Never waits. It is for the server to limit the calls that are unanswered.
+    pub fn place(&self, call: Call) {
+        let _ = self.calls.0.send(ReaderEvent::Call(call));
+    }
+
+    pub(crate) fn deliver(&self, number: u64, reply: Reply) {
+        (self.deliver)(number, reply);
+    }
+}
+
+impl fmt::Debug for RequestChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("RequestChannel")
+    }
+}
+
+impl Job {
+    pub(crate) fn is_served(&self) -> bool {
+        self.request_channel.is_some()
+    }
+
+    /// Those that this process's server places. It never disconnects.
+    pub(crate) fn calls(&self) -> Receiver<ReaderEvent> {
+        self.request_channel.as_ref().map_or_else(crossbeam_channel::never, |board| board.calls.1.clone())
+    }
+}
