@@ -10,6 +10,7 @@ use crate::index::rank::RankedList;
 use crate::item::OriginalItem;
 use crate::message::batch::Batch;
 use crate::message::checkpoint::Snapshot;
+use crate::record::Limits;
 use crate::route::Router;
 use crate::route::probe::SelectionStats;
 use crate::shard::interests::{CatalogueOp, InterestTracker, ItemVersion, interest_events};
@@ -40,6 +41,15 @@ impl SingleWorker {
             selection,
             model,
         }
+    }
+
+    /// Has each later item answered with these `limits` before it is indexed, as under `dedup`. With `None`, later
+    /// items are only indexed.
+    ///
+    /// A [deduplicating](crate::plan::Plan::deduplicating) plan lists its items only as far as its own limits need,
+    /// so it must not be given wider ones.
+    pub fn ask_items(&mut self, limits: Option<Limits>) {
+        self.router.ask_items(limits);
     }
 
     /// Applies the next batch of the stream. Returns a list for each of its queries that has a match, in

@@ -1,45 +1,34 @@
-//! What a run learns from its first items: their kind, and the weights of terms.
+//! Fits an index to a stream's first items: the kind of content, the term weights, and then the plan.
 
-use std::time::Instant;
+use std::borrow::Borrow;
+use std::sync::Arc;
 
 use streamlsh_connectors::idf_file;
-use streamlsh_connectors::source::SourceKind;
-use streamlsh_connectors::spool::Spool;
-use streamlsh_core::record::{Action, Content, Kind};
+use streamlsh_core::or_unset;
+use streamlsh_core::plan::Plan;
+use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 use streamlsh_core::tune::ItemSample;
 
-use crate::intake::merger::{PIPE_START_UP, SourceMerger, Stall};
-use crate::job::memory;
-use crate::search::Task;
-use crate::{Error, IndexOptions, Job, Metric};
+use crate::job::{Settings, memory};
+use crate::{Error, IndexOptions, Job, Metric, Partition};
 
-/// Texts on which term weights are fitted, without `--idf`.
-const FITTED_TEXTS: usize = 100_000;
+/// Without `--idf`, term weights are fitted on this many texts.
+pub(crate) const FITTED_TEXTS: usize = 100_000;
 
-/// Sets or sparse vectors from which it is learnt which terms are rare.
+/// Which terms of sets or sparse vectors are rare is learnt from this many of them.
 const COUNTED_SETS: usize = 20_000;
 
-/// Sparse vectors that are searched for a negative weight.
+/// This many sparse vectors are searched for a negative weight, which would call for another hash family.
 const INSPECTED_VECTORS: usize = 1000;
 
-/// Bounds the look ahead in a source that has little but deletes and refusals.
-const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
-
-/// The items that parameters are chosen on stop at this size, or sooner in a small budget.
+/// The items that parameters are chosen on take at most this much memory, or less in a small budget.
 const SAMPLE_BYTES: usize = 4 << 20;
 
-/// Records read ahead go to a temporary file past this size.
-const READ_AHEAD_BYTES: usize = 2 << 20;
+/// Weights that are fitted on fewer texts than this say little about which terms are rare.
+const FEW_TEXTS: u64 = 100;
 
-#[derive(Default)]
-pub(crate) struct Fit {
-    /// Some of the first items, all of one kind. None if no item had come.
-    pub(crate) contents: Vec<Content>,
-    pub(crate) frequencies: Frequencies,
-}
-
-/// The frequencies of `--idf`, if it is given and agrees with the job.
+/// The frequencies in the job's IDF file, if it has one. The file must agree with the job's language and shingles.
 pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
     let Some(path) = &job.idf else { return Ok(None) };
     let frequencies = idf_file::read(path)?;
@@ -53,23 +42,40 @@ pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error>
     Ok(Some(frequencies))
 }
 
+/// The settings that a state of `run` or `dedup` must have been made with. `given` is the job's IDF file.
+///
+/// The limits of queries are not among them, since those may change from run to run.
+pub(crate) fn settings(job: &Job, given: Option<&Frequencies>) -> Settings {
+    let analysis = job.analysis(given.map(|given| given.analysis).unwrap_or_default());
+    let own = streamlsh_core::settings! {
+        "the command": "run or dedup",
+        "--idf": or_unset(given.map(|given| format!("weights {:016x}", given.fingerprint()))),
+        "--language": analysis.language,
+        "--shingles": analysis.shingles,
+    };
+    [own, job.index.settings()].concat()
+}
+
+/// A counter of terms with the job's analysis, which stays within its memory budget.
 pub(crate) fn counter_for(job: &Job) -> FrequencyCounter {
     FrequencyCounter::new(job.analysis(Analysis::default()), memory::vocabulary_bytes(job))
 }
 
-/// How many of the first items to read.
+/// The indexes that a job builds for items of a kind. There are several only under `eval` and `plan`.
+pub(crate) type IndexesFor<'a> = &'a dyn Fn(Kind) -> Vec<IndexOptions>;
+
+/// How many of the first items are needed.
 #[derive(Clone, Copy)]
 struct SampleSizes {
-    /// For the frequencies of their terms.
+    /// The items whose terms are counted.
     counted: usize,
-    /// To choose parameters on.
+    /// The items that are kept, to choose parameters on.
     kept: usize,
 }
 
 impl SampleSizes {
-    fn new(job: &Job, task: Task<'_>, kind: Kind, has_frequencies: bool) -> Self {
-        let is_learning = |index: &IndexOptions| index.learns_from(kind, job.read.limits);
-        let learns = task.indexes(job, kind).iter().any(is_learning);
+    fn new(job: &Job, indexes: &[IndexOptions], kind: Kind, has_frequencies: bool) -> Self {
+        let learns = indexes.iter().any(|index| index.learns_from(kind, job.read.limits));
         let counted = match kind {
             _ if has_frequencies => 0,
             Kind::Text if job.index.metric != Some(Metric::Jaccard) => FITTED_TEXTS,
@@ -85,120 +91,156 @@ impl SampleSizes {
     }
 }
 
-/// Learns from the first items, one at a time.
-struct Learner<'a> {
+/// Makes a [`Fit`] from the first items, which it is given one at a time.
+pub(crate) struct Learner<'a> {
     job: &'a Job,
-    task: Task<'a>,
+    indexes: IndexesFor<'a>,
+    /// The frequencies of the job's IDF file. Terms are counted only if there is none.
     given: Option<Frequencies>,
     counter: FrequencyCounter,
     contents: Vec<Content>,
-    /// Known from the first.
+    /// Known once the first item has shown the kind of content.
     sizes: Option<SampleSizes>,
-    sampled: usize,
+    /// The number of items so far.
+    seen: usize,
     kept_bytes: usize,
 }
 
 impl<'a> Learner<'a> {
-    fn new(job: &'a Job, task: Task<'a>, given: Option<Frequencies>) -> Self {
-        let (counter, contents) = (counter_for(job), Vec::new());
-        Self { job, task, given, counter, contents, sizes: None, sampled: 0, kept_bytes: 0 }
+    pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, given: Option<Frequencies>) -> Self {
+        Self {
+            job,
+            indexes,
+            given,
+            counter: counter_for(job),
+            contents: Vec::new(),
+            sizes: None,
+            seen: 0,
+            kept_bytes: 0,
+        }
     }
 
-    fn wants_more(&self) -> bool {
-        self.sizes.is_none_or(|sizes| self.sampled < sizes.counted.max(sizes.kept))
+    pub(crate) fn wants_more(&self) -> bool {
+        self.sizes.is_none_or(|sizes| self.seen < sizes.counted.max(sizes.kept))
     }
 
-    fn add(&mut self, content: &Content) {
+    /// Learns from the next item. One of another kind than the first is passed over, since the run will refuse it.
+    pub(crate) fn add(&mut self, content: &Content) {
         if Kind::admits(self.contents.first().map(Content::kind), content).is_err() {
             return;
         }
-        let (job, task, is_given) = (self.job, self.task, self.given.is_some());
-        let sizes = self.sizes.get_or_insert_with(|| SampleSizes::new(job, task, content.kind(), is_given));
-        if self.sampled < sizes.counted {
+        let kind = content.kind();
+        let sizes = *self.sizes.get_or_insert_with(|| {
+            SampleSizes::new(self.job, &(self.indexes)(kind), kind, self.given.is_some())
+        });
+        if self.seen < sizes.counted {
             self.counter.add(content);
         }
-        if self.sampled < sizes.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(job) / 2) {
+        if self.seen < sizes.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(self.job) / 2) {
             self.kept_bytes += content.bytes();
             self.contents.push(content.clone());
         }
-        self.sampled += 1;
+        self.seen += 1;
     }
 
-    fn finish(self) -> Fit {
+    pub(crate) fn finish(self) -> Fit {
         Fit { contents: self.contents, frequencies: self.given.unwrap_or_else(|| self.counter.finish()) }
     }
 }
 
-fn item_content(action: &Action) -> Option<&Content> {
-    if let Action::Insert { content, .. } = action { Some(content) } else { None }
+/// What the first items have shown.
+#[derive(Clone, Default)]
+pub(crate) struct Fit {
+    /// Some of the first items, all of one kind. Empty if no item had come.
+    contents: Vec<Content>,
+    frequencies: Frequencies,
 }
 
 impl Fit {
-    /// Learns from as many of `contents` as a run would read ahead.
-    pub(crate) fn of(job: &Job, mut contents: impl Iterator<Item = Content>) -> Result<Self, Error> {
-        let mut learner = Learner::new(job, Task::Run, given_frequencies(job)?);
-        while let Some(content) = learner.wants_more().then(|| contents.next()).flatten() {
-            learner.add(&content);
+    /// Learns from as many of `contents` as a run would read ahead. `given` is the job's IDF file.
+    pub(crate) fn of(
+        job: &Job,
+        given: Option<Frequencies>,
+        contents: impl IntoIterator<Item = impl Borrow<Content>>,
+    ) -> Self {
+        let indexes = |_| vec![job.index.clone()];
+        let mut learner = Learner::new(job, &indexes, given);
+        for content in contents {
+            learner.add(content.borrow());
+            if !learner.wants_more() {
+                break;
+            }
         }
-        Ok(learner.finish())
+        learner.finish()
     }
 
-    /// What a plan is chosen on, if there has been an item.
-    pub(crate) fn into_sample(self, job: &Job) -> Option<ItemSample> {
-        let weights = TermWeights::new(&self.frequencies, job.idf.is_some()).into();
-        Some(ItemSample { kind: self.contents.first()?.kind(), contents: self.contents, weights })
+    /// The first item, if there has been one.
+    pub(crate) fn first_item(&self) -> Option<&Content> {
+        self.contents.first()
     }
 
-    /// Learns from `actions`, if there had been no items to learn from.
-    pub(crate) fn make_up_from<'a>(&mut self, job: &Job, actions: impl Iterator<Item = &'a Action>) {
-        let items: Vec<_> = actions.filter_map(item_content).collect();
-        // One text would only show its own words to be common.
+    /// Learns from the first `items` that a caller writes, unless there have been items to learn from already.
+    pub(crate) fn learn_from_first_write<'a>(&mut self, job: &Job, items: impl Iterator<Item = &'a Content>) {
+        let items: Vec<_> = items.collect();
+        // A single text would only show its own words to be common.
         if self.contents.is_empty() && items.len() > 1 {
-            let mut learner =
-                Learner::new(job, Task::Run, job.idf.as_ref().map(|_| std::mem::take(&mut self.frequencies)));
-            items.into_iter().for_each(|item| learner.add(item));
-            *self = learner.finish();
+            let given = job.idf.is_some().then(|| std::mem::take(&mut self.frequencies));
+            *self = Self::of(job, given, items);
         }
+    }
+
+    /// Warns if term weights are being fitted on so few texts that they are of little use.
+    pub(crate) fn warn_if_few_texts(&self, job: &Job, kind: Kind) {
+        let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
+        let effect = match self.frequencies.documents {
+            _ if !is_weighted_text || job.idf.is_some() => return,
+            0 => "all terms weigh the same, as there were too few items to fit weights on".into(),
+            texts @ ..FEW_TEXTS => format!("term weights were fitted on very few items ({texts})"),
+            _ => return,
+        };
+        tracing::warn!(
+            "{effect}; for better matches, run `streamlsh idf` on a sample and pass its file as --idf"
+        );
+    }
+
+    /// Chooses a plan for each of `indexes`, and the term weights that they share. The first is the job's own.
+    ///
+    /// If there was nothing to learn from, the `first_item` to be indexed stands for the stream.
+    pub(crate) fn into_plans(
+        self,
+        job: &Job,
+        indexes: &[IndexOptions],
+        first_item: &Content,
+    ) -> Result<(Vec<Plan>, Arc<TermWeights>), Error> {
+        let contents = if self.contents.is_empty() { vec![first_item.clone()] } else { self.contents };
+        let weights = TermWeights::new(&self.frequencies, job.idf.is_some()).into();
+        let sample = ItemSample { kind: contents[0].kind(), contents, weights };
+        let plans = indexes
+            .iter()
+            .map(|index| index.plan(&sample, job.read.limits))
+            .collect::<Result<Vec<_>, _>>()?;
+        // A plan that fails this check would be saved in a checkpoint that no run could resume.
+        plans[0].check()?;
+        warn_of_surprises(job, &plans[0]);
+        Ok((plans, sample.weights))
     }
 }
 
-/// Reads the first items, learns from them, and puts them back.
-pub(crate) fn look_ahead(
-    job: &Job,
-    task: Task<'_>,
-    merger: &mut SourceMerger<'_>,
-    given: Option<Frequencies>,
-) -> Result<Fit, Error> {
-    let items_ask = matches!(task, Task::Dedup(_));
-    let has_pipe = merger.source_kinds()[..job.items.len()].contains(&SourceKind::Pipe);
-    let patient_until = Instant::now() + PIPE_START_UP;
-    let (mut learner, mut spool, mut read) =
-        (Learner::new(job, task, given), Spool::new(READ_AHEAD_BYTES), 0);
-    while learner.wants_more() && read < MAX_READ_AHEAD {
-        let next = merger.read_ahead()?;
-        if matches!(next, Err(Stall::Idle | Stall::Until(_))) {
-            // A probe is no reason to stop learning.
-            merger.calls.answer_pings();
-        }
-        match next {
-            Ok(queued) => {
-                queued.entry.action.iter().filter_map(item_content).for_each(|content| learner.add(content));
-                spool.push(&queued)?;
-                read += 1;
-            }
-            Err(Stall::Ended) => break,
-            // A pipe that has not begun has not paused: it is waited for, unless a query is.
-            Err(Stall::Idle) if read > 0 || !has_pipe || merger.has_waiting_query(false) => break,
-            // A steady trickle never pauses, and must not keep a live query waiting for hours.
-            Err(Stall::Until(_))
-                if ((items_ask && read > 0) || merger.has_waiting_query(true))
-                    && Instant::now() > patient_until =>
-            {
-                break;
-            }
-            Err(stall) => merger.wait(stall),
-        }
+/// Warns where `plan` does not do what the job's flags seem to ask for.
+fn warn_of_surprises(job: &Job, plan: &Plan) {
+    if let Some(recall) = job.read.limits.min_similarity.and_then(|radius| plan.recall_at(radius))
+        && recall < job.index.recall - 0.005
+        && job.index.tables.is_none()
+    {
+        tracing::warn!(
+            "a pair at the radius is found with a probability of only {recall:.2}; see `streamlsh plan`"
+        );
     }
-    merger.put_back(spool.rewind()?);
-    Ok(learner.finish())
+    let IndexOptions { exact, family, hashes, depth, .. } = job.index;
+    if exact && (family.is_some() || hashes.is_some() || depth.is_some()) {
+        tracing::warn!("--exact wins over --family, --hashes and --depth");
+    }
+    if job.index.partition == Some(Partition::Sketch) && !plan.has_buckets() {
+        tracing::warn!("this index has no buckets, so it is partitioned by id; --hashes gives it some");
+    }
 }

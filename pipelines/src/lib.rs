@@ -1,5 +1,6 @@
-//! Similarity search over endless streams, in fixed memory: the library of streamlsh. It has two doors.
+//! Similarity search over endless streams, in fixed memory: the library of streamlsh. There are three ways to use it.
 //!
+//! - **Call an [`index::Index`]**, which adds, searches and deduplicates on your own thread, and saves to a folder.
 //! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] its items, [`follow`](follow()) its
 //!   events, or [`fit_idf`]. Its fields mean what the flags of the `streamlsh` command do.
 //! - **Use the [`operators`]** in a timely dataflow of your own.
@@ -30,6 +31,7 @@
 
 mod cluster;
 mod deadlines;
+mod dispatch;
 #[doc(hidden)]
 pub mod eval;
 mod fit;
@@ -46,21 +48,21 @@ mod search;
 mod state;
 mod sync;
 
-pub use self::follow::follow;
-pub use self::job::Job;
-pub use self::job::control::{Control, Progress};
-pub use self::job::dedup::{DedupEmit, DedupOptions};
-pub use self::job::error::Error;
-pub use self::job::report::Report;
-pub use self::job::secret::Secret;
-pub use self::search::dedup::dedup;
-pub use self::search::idf::fit_idf;
-pub use self::search::run;
+pub use crate::follow::follow;
+pub use crate::job::Job;
+pub use crate::job::control::{Control, Progress};
+pub use crate::job::dedup::{DedupEmit, DedupOptions};
+pub use crate::job::error::Error;
+pub use crate::job::report::Report;
+pub use crate::job::secret::Secret;
+pub use crate::search::dedup::dedup;
+pub use crate::search::idf::fit_idf;
+pub use crate::search::run;
 pub use streamlsh_connectors::endpoint::Endpoint;
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
 pub use streamlsh_connectors::kafka_settings::KafkaSetting;
-pub use streamlsh_connectors::output::csv::OutputFormat;
+pub use streamlsh_connectors::output::OutputFormat;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_connectors::token::TokenCommand;
 pub use streamlsh_core::base::clock::Tick;

@@ -1,74 +1,41 @@
-//! A run's sinks, and what is done when one cannot take a record.
+//! A run's two sinks, for answers and for refused records, and what is done when one cannot take a record.
 
 use std::fs::File;
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use crossbeam_channel::Receiver;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::message::Envelope;
-use streamlsh_connectors::output::csv::{Columns, OutputFormat};
-use streamlsh_connectors::output::json::{self, RejectedRecord};
+use streamlsh_connectors::output::record::{
+    OutputRecord, QueryError, RejectedRecord, WindowAnswer, WindowError,
+};
+use streamlsh_connectors::output::{Columns, FormattedSink, OutputFormat};
 use streamlsh_connectors::sink::{self, RecordLabel, Sink, SinkOptions};
 use streamlsh_core::base::time::Time;
 
 use crate::job::memory;
-use crate::state::{CheckpointHeader, EndpointName, PendingCheckpoint};
+use crate::state::{CheckpointHeader, EndpointName};
 use crate::{Control, Endpoint, Job};
 
-/// What is kept of a refused record that is too large for the `--rejects` topic.
+/// A refused record that is too large for the `--rejects` topic is cut to this many characters.
 const SHORTENED_CHARS: usize = 1024;
 
-/// How soon a delivery that fails in a quiet spell is noticed.
-pub(crate) const QUIET_CHECK: Duration = Duration::from_millis(500);
-
-/// Runs `write` on a thread of its own beside `dispatch`, whose argument disconnects when that ends.
-pub(crate) fn beside_writer<T>(
-    control: &Control,
-    write: impl FnOnce() -> Result<(), Error> + Send,
-    dispatch: impl FnOnce(Receiver<()>) -> Result<T, crate::Error>,
-) -> Result<T, crate::Error> {
-    /// However the writer ends, nothing more should be read.
-    struct StopOnDrop<'a>(&'a Control);
-
-    impl Drop for StopOnDrop<'_> {
-        fn drop(&mut self) {
-            self.0.stop();
-        }
-    }
-
-    let (is_writing, has_written) = crossbeam_channel::bounded(0);
-    std::thread::scope(|scope| {
-        let writing = scope.spawn(move || {
-            let _until_it_ends = (StopOnDrop(control), is_writing);
-            write()
-        });
-        let dispatched = dispatch(has_written);
-        match writing.join().map_err(|_| crate::Error::Failed("the writer panicked".into()))? {
-            // A closed pipe is how `head` says that it has seen enough.
-            Ok(()) | Err(Error::Closed) => dispatched,
-            Err(error) => Err(error.into()),
-        }
-    })
-}
-
-/// A run's sinks.
+/// A run's sinks. Where the job has none, records are dropped.
 pub(crate) struct Output {
-    answers: Option<Box<dyn Sink>>,
-    rejects: Option<Box<dyn Sink>>,
-    /// Whether refusals go among the answers, as when both are standard output.
-    combined: bool,
-    /// Of both sinks.
+    answers: Option<FormattedSink>,
+    rejects: Option<FormattedSink>,
+    /// Whether refusals go among the answers, as when both sinks are standard output.
+    is_combined: bool,
+    /// The names by which checkpoints know the sink of answers and the sink of rejects.
     names: [Option<EndpointName>; 2],
-    /// The header of the original records that are written, once it is known whether they have one.
+    /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had none.
     heading: Option<Option<Arc<str>>>,
-    line: Vec<u8>,
 }
 
 impl Output {
-    /// The answers have these `columns` as a table. Without any, they are written as they are. No sink may be among `sources`.
+    /// Opens the job's sinks where the checkpoint `past` left them. No sink may be one of the topics in `sources`.
+    ///
+    /// Answers can be written as a table only if they have `columns`.
     pub(crate) fn open(
         job: &Job,
         columns: Option<Columns>,
@@ -77,40 +44,83 @@ impl Output {
         control: &Control,
     ) -> Result<Self, Error> {
         let open = |endpoint: &Endpoint| {
-            let (kafka, buffer_bytes, stopping) =
-                (job.read.sink_settings(), memory::buffer_bytes(job), control.stopping());
-            let (is_saved, resume) = (job.state.is_some(), past.position_of(endpoint));
-            sink::open(endpoint, SinkOptions { kafka, sources, buffer_bytes, stopping, is_saved, resume })
+            let options = SinkOptions {
+                kafka: job.read.sink_settings(),
+                sources,
+                buffer_bytes: memory::buffer_bytes(job),
+                stopping: control.stopping(),
+                is_saved: job.state.is_some(),
+                resume: past.position_of(endpoint),
+            };
+            sink::open(endpoint, options)
         };
-        let combined = job.output.is_some() && job.output == job.rejects;
         let open_answers = |endpoint| match columns {
-            Some(columns) => job.answer_format().apply(open(endpoint)?, columns),
-            None => open(endpoint),
+            Some(columns) => FormattedSink::new(open(endpoint)?, job.answer_format(), columns),
+            None => open(endpoint).map(FormattedSink::json),
         };
-        let open_rejects = |endpoint| OutputFormat::of(endpoint).apply(open(endpoint)?, Columns::REFUSALS);
+        let open_rejects =
+            |endpoint| FormattedSink::new(open(endpoint)?, OutputFormat::of(endpoint), Columns::REFUSALS);
+        let is_combined = job.output.is_some() && job.output == job.rejects;
         Ok(Self {
             answers: job.output.as_ref().map(open_answers).transpose()?,
-            rejects: job.rejects.as_ref().filter(|_| !combined).map(open_rejects).transpose()?,
-            heading: None,
-            combined,
+            rejects: if is_combined { None } else { job.rejects.as_ref().map(open_rejects).transpose()? },
+            is_combined,
             names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(EndpointName::of)),
-            line: Vec::new(),
+            heading: None,
         })
     }
 
-    /// Writes the answer that `format` gives for the query or item with this id and time.
+    /// Writes the `answer` to the query or item with this id and time, or an error if it is too large for a topic.
     pub(crate) fn answer(
         &mut self,
         id: &str,
         time: Time,
         is_revision: bool,
-        format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+        answer: &impl OutputRecord,
     ) -> Result<(), Error> {
         let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision };
-        match send(&mut self.answers, &mut self.line, label, format) {
+        match send(&mut self.answers, label, answer) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
         }
+    }
+
+    /// Writes an `answer` of `follow`, or an error if it is too large for a topic.
+    pub(crate) fn answer_event<'o>(
+        &mut self,
+        answer: &WindowAnswer<'_, impl Iterator<Item = (&'o str, f64)> + Clone>,
+    ) -> Result<(), Error> {
+        let &WindowAnswer { key, n, .. } = answer;
+        let label = RecordLabel { key: Some(key), turn: Some(n as i64), is_revision: false };
+        match send(&mut self.answers, label, answer) {
+            Err(error @ Error::TooLarge(_)) => {
+                send(&mut self.answers, label, &WindowError { key, n, error: &error.to_string() })
+            }
+            sent => sent,
+        }
+    }
+
+    /// Writes an `error` in place of the answer to `query`.
+    pub(crate) fn fail_query(&mut self, query: &str, error: &str) -> Result<(), Error> {
+        let label = RecordLabel { key: Some(query), ..RecordLabel::default() };
+        send(&mut self.answers, label, &QueryError { query, error })
+    }
+
+    /// Writes a refused record to the rejects. If it was a `query`, an error also takes the place of its answer.
+    pub(crate) fn refuse(&mut self, mut refusal: RejectedRecord, query: Option<&str>) -> Result<(), Error> {
+        if let Some(query) = query {
+            self.fail_query(query, &refusal.reason)?;
+        }
+        let sink = if self.is_combined { &mut self.answers } else { &mut self.rejects };
+        // A compacted topic takes no record without a key, so the place where it was found serves as one.
+        let place = refusal.origin.to_string();
+        let label = RecordLabel { key: Some(&place), ..RecordLabel::default() };
+        let mut sent = send(sink, label, &refusal);
+        if matches!(sent, Err(Error::TooLarge(_))) {
+            refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
+            sent = send(sink, label, &refusal);
+        }
+        if self.is_combined { sent } else { self.allow_closed_rejects(sent) }
     }
 
     /// Writes a source's own record with this id and time: its `text`, or from topic to topic its `envelope`.
@@ -121,33 +131,13 @@ impl Output {
         text: &str,
         envelope: Option<Envelope>,
     ) -> Result<(), Error> {
+        let Some(answers) = &mut self.answers else { return Ok(()) };
         let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision: false };
-        self.answers.as_mut().map_or(Ok(()), |sink| sink.pass_on(label, text.as_bytes(), envelope))
+        answers.sink.pass_on(label, text.as_bytes(), envelope)
     }
 
-    /// The answers that were delivered before a crash, and then found to be otherwise.
-    pub(crate) fn differing_answers(&self) -> u64 {
-        self.answers.as_ref().map_or(0, |sink| sink.differing_answers())
-    }
-
-    /// Writes the answer that `format` gives for event number `n` of `key`.
-    pub(crate) fn follow(
-        &mut self,
-        key: &str,
-        n: u64,
-        format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
-    ) -> Result<(), Error> {
-        let Self { answers, line, .. } = self;
-        let label = RecordLabel { key: Some(key), turn: Some(n as i64), is_revision: false };
-        match send(answers, line, label, format) {
-            Err(error @ Error::TooLarge(_)) => {
-                send(answers, line, label, |out| json::write_window_error(out, key, n, &error.to_string()))
-            }
-            sent => sent,
-        }
-    }
-
-    /// Prepares for original records from a source with this `heading`, or with none.
+    /// Prepares to pass on a record whose source is a table with this `heading`, or is no table. The first
+    /// heading is written, and all later ones must equal it.
     pub(crate) fn head(&mut self, heading: Option<Arc<str>>) -> Result<(), Error> {
         match (&self.heading, &mut self.answers, &heading) {
             (Some(first), ..) if *first == heading => return Ok(()),
@@ -157,57 +147,42 @@ impl Output {
                     "the sources have different headers, so their records make no one file",
                 ));
             }
-            (None, Some(sink), Some(heading)) => sink.head(heading)?,
+            (None, Some(answers), Some(heading)) => answers.sink.head(heading)?,
             (None, ..) => {}
         }
         self.heading = Some(heading);
         Ok(())
     }
 
-    /// Writes a record that answers nothing.
-    pub(crate) fn write(&mut self, record: &[u8]) -> Result<(), Error> {
-        self.answers.as_mut().map_or(Ok(()), |sink| sink.send(RecordLabel::default(), record))
+    /// Writes bytes that answer no record, such as an IDF file.
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        let Some(answers) = &mut self.answers else { return Ok(()) };
+        answers.sink.send(RecordLabel::default(), bytes)
     }
 
-    pub(crate) fn fail_query(&mut self, query: &str, cause: &str) -> Result<(), Error> {
-        send(
-            &mut self.answers,
-            &mut self.line,
-            RecordLabel { key: Some(query), ..RecordLabel::default() },
-            |out| json::write_query_error(out, query, cause),
-        )
+    /// The number of answers that were delivered before a crash, and that came out differently when made again.
+    pub(crate) fn differing_answers(&self) -> u64 {
+        self.answers.as_ref().map_or(0, |answers| answers.sink.differing_answers())
     }
 
-    /// Writes a refusal, and an error in place of the answer if it is of a `query`.
-    pub(crate) fn refuse(&mut self, mut refusal: RejectedRecord, query: Option<&str>) -> Result<(), Error> {
-        query.map_or(Ok(()), |query| self.fail_query(query, &refusal.reason))?;
-        let sink = if self.combined { &mut self.answers } else { &mut self.rejects };
-        // A compacted topic takes no record without a key.
-        let place = refusal.origin.to_string();
-        let label = RecordLabel { key: Some(&place), ..RecordLabel::default() };
-        let mut sent = send(sink, &mut self.line, label, |out| refusal.write(out));
-        if matches!(sent, Err(Error::TooLarge(_))) {
-            refusal.text = refusal.text.chars().take(SHORTENED_CHARS).collect();
-            sent = send(sink, &mut self.line, label, |out| refusal.write(out));
-        }
-        self.drop_closed_rejects(sent, !self.combined)
-    }
-
+    /// Starts all output so far on its way.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
         self.each_sink(|sink| sink.flush())
     }
 
+    /// Waits until all output so far has arrived.
     pub(crate) fn finish(&mut self) -> Result<(), Error> {
         self.each_sink(|sink| sink.finish())
     }
 
-    /// Waits until all output so far has arrived, and notes how far that is. Returns the files to sync.
+    /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. Returns the files
+    /// that must be synced before the checkpoint is written.
     pub(crate) fn note_positions(&mut self, header: &mut CheckpointHeader) -> Result<Vec<File>, Error> {
         self.finish()?;
         let mut files = Vec::new();
-        for (sink, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
-            if let (Some(sink), Some(name)) = (sink, name) {
-                let (position, file) = sink.position()?.unzip();
+        for (formatted, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
+            if let (Some(formatted), Some(name)) = (formatted, name) {
+                let (position, file) = formatted.sink.position()?.unzip();
                 header.note_sink(name, position);
                 files.extend(file.flatten());
             }
@@ -215,23 +190,18 @@ impl Output {
         Ok(files)
     }
 
-    /// Makes a checkpoint of `checkpoint`, whose output has all been given to this.
-    pub(crate) fn seal(&mut self, mut checkpoint: PendingCheckpoint) -> Result<(), Error> {
-        self.note_positions(&mut checkpoint.header).map(|files| checkpoint.seal(files))
+    /// Acts on both sinks, even if the first fails: its failure must not lose what the other has queued.
+    fn each_sink(&mut self, act: impl Fn(&mut dyn Sink) -> Result<(), Error>) -> Result<(), Error> {
+        let [answers, rejects] = [&mut self.answers, &mut self.rejects].map(|formatted| match formatted {
+            Some(formatted) => act(formatted.sink.as_mut()),
+            None => Ok(()),
+        });
+        answers.and(self.allow_closed_rejects(rejects))
     }
 
-    fn each_sink(
-        &mut self,
-        act: impl Fn(&mut (dyn Sink + 'static)) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let [answers, rejects] =
-            [&mut self.answers, &mut self.rejects].map(|sink| sink.as_deref_mut().map_or(Ok(()), &act));
-        answers.and(self.drop_closed_rejects(rejects, true))
-    }
-
-    /// Someone who has seen enough refusals still wants the answers.
-    fn drop_closed_rejects(&mut self, outcome: Result<(), Error>, is_of_rejects: bool) -> Result<(), Error> {
-        if is_of_rejects && matches!(outcome, Err(Error::Closed)) {
+    /// Goes on without the rejects if their reader has closed the pipe, since the answers are still wanted.
+    fn allow_closed_rejects(&mut self, outcome: Result<(), Error>) -> Result<(), Error> {
+        if let Err(Error::Closed) = outcome {
             self.rejects = None;
             return Ok(());
         }
@@ -240,13 +210,12 @@ impl Output {
 }
 
 fn send(
-    sink: &mut Option<Box<dyn Sink>>,
-    line: &mut Vec<u8>,
+    sink: &mut Option<FormattedSink>,
     label: RecordLabel<'_>,
-    format: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+    record: &impl OutputRecord,
 ) -> Result<(), Error> {
-    let Some(sink) = sink else { return Ok(()) };
-    line.clear();
-    format(line).map_err(|error| Error::at("formatting output", error))?;
-    sink.send(label, line)
+    match sink {
+        Some(sink) => sink.send(label, record),
+        None => Ok(()),
+    }
 }

@@ -1,132 +1,97 @@
 //! Output as a table: a row for each match, safe to open in a spreadsheet.
 
-use std::fs::File;
-
-use streamlsh_core::Invalid;
-
+use super::record::{OutputFields, OutputRecord, OutputValue};
 use crate::Error;
-use crate::endpoint::Endpoint;
-use crate::fields::{Object, Value};
-use crate::sink::{RecordLabel, Sink, SinkPosition};
 
-streamlsh_core::named_enum! {
-    /// How answers are written.
-    OutputFormat {
-        /// A JSON object on each line.
-        JsonLines = "jsonl",
-        /// A table with commas, and a row for each match.
-        Csv = "csv",
-        /// The same with tabs.
-        Tsv = "tsv",
-    }
-}
-
-#[doc(hidden)]
-impl OutputFormat {
-    /// The one that the name of `sink` asks for.
-    pub fn of(sink: &Endpoint) -> Self {
-        let Some(name) = sink.file_name() else { return Self::JsonLines };
-        let extension = name.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        extension.parse().unwrap_or(Self::JsonLines)
-    }
-
-    /// Has `sink` write its records in this format, with these `columns` if that is a table.
-    pub fn apply(self, mut sink: Box<dyn Sink>, columns: Columns) -> Result<Box<dyn Sink>, Error> {
-        let delimiter = match self {
-            Self::JsonLines => return Ok(sink),
-            Self::Csv => ",",
-            Self::Tsv => "\t",
-        };
-        sink.head(&columns.0.join(delimiter))?;
-        Ok(Box::new(Table { sink, columns, delimiter, row: String::new() }))
-    }
-}
-
-/// The keys of a record, in order. `rank` counts its matches, and those after `match_` are theirs.
+/// The columns of a table, each named after a field of its records. `rank` numbers a record's matches from 1,
+/// and a name that starts with `match_` is a field of the match in that row.
 #[derive(Debug, Clone, Copy)]
 pub struct Columns(&'static [&'static str]);
 
 #[rustfmt::skip]
 impl Columns {
-    /// Those of `run`.
+    /// The columns of the answers of `run`.
     pub const ANSWERS: Self = Self(&[
         "query", "time", "rank", "match_id", "match_score", "match_time", "match_meta", "partial", "coverage", "as_of", "error",
     ]);
-    /// Those of `dedup`.
+    /// The columns of the verdicts of `dedup`.
     pub const VERDICTS: Self =
         Self(&["id", "time", "duplicate", "rank", "match_id", "match_score", "match_time", "match_meta"]);
-    /// Those of `follow`.
+    /// The columns of the answers of `follow`.
     pub const WINDOWS: Self = Self(&["key", "n", "rank", "match_id", "match_score"]);
-    /// Those of `--rejects`.
+    /// The columns of `--rejects`.
     pub const REFUSALS: Self = Self(&["source", "line", "partition", "offset", "reason", "text"]);
 }
 
-/// Rewrites lines of JSON, so that each kind of record is formatted in one place.
-struct Table {
-    sink: Box<dyn Sink>,
-    columns: Columns,
-    delimiter: &'static str,
-    row: String,
-}
-
-/// A spreadsheet runs a cell that starts as a formula does, unless an apostrophe comes first.
-fn push_cell(row: &mut String, text: &str) {
-    let is_number = text
-        .strip_prefix('-')
-        .is_some_and(|rest| rest.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.'));
-    let starts_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    let guard = if (starts_formula && !is_number) || text.starts_with(['\t', '\r']) { "'" } else { "" };
-    if text.contains([',', ';', '\t', '"', '\n', '\r']) || text.trim().len() < text.len() {
-        row.extend(["\"", guard, &text.replace('"', "\"\""), "\""]);
-    } else {
-        row.extend([guard, text]);
-    }
+pub(super) struct Table {
+    pub(super) columns: Columns,
+    pub(super) delimiter: &'static str,
 }
 
 impl Table {
-    fn format_row(&mut self, record: &Object<'_>, found: Option<(usize, Value<'_>)>) -> Result<(), Invalid> {
-        let own = found.map(|(_, found)| Object::parse_trusted(found.raw())).transpose()?;
-        self.row.clear();
-        for (index, &column) in self.columns.0.iter().enumerate() {
-            self.row.push_str(if index == 0 { "" } else { self.delimiter });
-            let field = match column.strip_prefix("match_") {
-                Some(key) => own.as_ref().and_then(|own| own.get(key)),
-                None => record.get(column),
-            };
-            match (field.map(|field| field.value), found) {
-                (Some(value), _) if value.is_text() => push_cell(&mut self.row, &value.string()?),
-                (Some(value), _) => push_cell(&mut self.row, value.raw()),
-                (None, Some((rank, _))) if column == "rank" => self.row.push_str(&rank.to_string()),
-                (None, _) => {}
+    pub(super) fn header(&self) -> String {
+        self.columns.0.join(self.delimiter)
+    }
+
+    /// Formats each row of `record` in the buffer `row`, and passes it to `send`. A record without matches has one row.
+    pub(super) fn write(
+        &self,
+        record: &impl OutputRecord,
+        row: &mut Vec<u8>,
+        mut send: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut matches = record.matches().into_iter().flatten();
+        let mut found = matches.next();
+        for rank in 1.. {
+            row.clear();
+            for (index, &column) in self.columns.0.iter().enumerate() {
+                if index > 0 {
+                    row.extend(self.delimiter.as_bytes());
+                }
+                let value = match (column.strip_prefix("match_"), &found) {
+                    (Some(name), Some(found)) => field(found, name),
+                    (None, Some(_)) if column == "rank" => Some(OutputValue::Count(rank)),
+                    _ => field(record, column),
+                };
+                match value {
+                    Some(OutputValue::Text(text) | OutputValue::Json(text)) => write_text(row, text),
+                    Some(value) => value.write_bare(row),
+                    None => {}
+                }
+            }
+            send(row)?;
+            found = matches.next();
+            if found.is_none() {
+                break;
             }
         }
         Ok(())
     }
 }
 
-impl Sink for Table {
-    fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error> {
-        let (text, failed) = (String::from_utf8_lossy(record), |cause| Error::at("formatting output", cause));
-        let record = Object::parse_trusted(&text).map_err(failed)?;
-        let matches = record.get("matches").map(|matches| matches.value.members(usize::MAX, "matches"));
-        let matches = matches.transpose().map_err(failed)?.unwrap_or_default();
-        // An answer without matches still has its row.
-        for found in (1..).zip(matches.iter().copied()).map(Some).chain(matches.is_empty().then_some(None)) {
-            self.format_row(&record, found).map_err(failed)?;
-            self.sink.send(label, self.row.as_bytes())?;
+/// The value of the field with this `name`, if `object` has one.
+fn field<'a>(object: &'a impl OutputFields, name: &str) -> Option<OutputValue<'a>> {
+    let mut found = None;
+    object.visit(|own_name, value| {
+        if own_name == name {
+            found = Some(value);
         }
-        Ok(())
-    }
+    });
+    found
+}
 
-    fn flush(&mut self) -> Result<(), Error> {
-        self.sink.flush()
-    }
-
-    fn finish(&mut self) -> Result<(), Error> {
-        self.sink.finish()
-    }
-
-    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
-        self.sink.position()
+/// Appends a cell of text, in quotes if it needs them. A spreadsheet would run a cell that starts like a
+/// formula, so such a cell gets an apostrophe first.
+fn write_text(row: &mut Vec<u8>, text: &str) {
+    let is_number = text
+        .strip_prefix('-')
+        .is_some_and(|rest| rest.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.'));
+    let starts_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    let guard = if (starts_formula && !is_number) || text.starts_with(['\t', '\r']) { "'" } else { "" };
+    if text.contains([',', ';', '\t', '"', '\n', '\r']) || text.trim().len() < text.len() {
+        row.extend(["\"", guard, &text.replace('"', "\"\""), "\""].concat().as_bytes());
+    } else {
+        row.extend(guard.as_bytes());
+        row.extend(text.as_bytes());
     }
 }

@@ -19,7 +19,7 @@ use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
 use crate::plan::{ExpiryCause, Partition};
-use crate::record::{Content, Id, Kind, Question};
+use crate::record::{Content, Id, Kind, Limits, Question};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
@@ -60,6 +60,11 @@ impl Router {
             model,
             selection,
         }
+    }
+
+    /// Has each later item asked as a query with these `limits` before it is indexed, or with `None` only indexed.
+    pub(crate) fn ask_items(&mut self, limits: Option<Limits>) {
+        self.each_item_asks = limits.map(|limits| Question::of_item(limits).into());
     }
 
     /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::call::Caller;
 use streamlsh_connectors::feed::SplitId;
-use streamlsh_connectors::output::json::Shortfall;
+use streamlsh_connectors::output::record::Shortfall;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;

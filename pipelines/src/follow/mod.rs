@@ -1,10 +1,5 @@
-//! The `follow` pipeline: objects are read once and shared, and keys are dealt among the workers.
-//!
-//! ```text
-//! objects --> every process
-//! events ---> intake --> dealer --shares--> track --answers--> writer
-//!                           \------------manifests-------------^
-//! ```
+//! The `follow` pipeline. The objects are read first, and every process gets all of them. The events are then
+//! [dispatched](crate::dispatch) to the workers by key, and each worker keeps the windows of its keys.
 
 mod dataflow;
 mod dispatch;
@@ -15,21 +10,22 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::output::csv::Columns;
+use streamlsh_connectors::output::Columns;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::follow::{ObjectMatch, Objects, ObjectsBuilder};
 use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::Action;
 
 use self::dataflow::FollowSpec;
-use self::dispatch::Dealer;
-use self::writer::Writer;
+use self::dispatch::FollowPipeline;
+use self::writer::FollowWriter;
 use crate::cluster::{self, Followers};
+use crate::dispatch::dispatch_all;
 use crate::intake::Intake;
 use crate::intake::merger::Stall;
 use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
-use crate::output::{Output, beside_writer};
+use crate::output::Output;
 use crate::runtime::network::Mesh;
 use crate::state::StateEntries;
 use crate::{Control, Error, FollowOptions, Job, Report};
@@ -82,16 +78,13 @@ fn lead(
 
     let spec = FollowSpec { plans, objects: Arc::clone(&objects) };
     followers.start(&spec);
-    let (pending_batches, owed) = crossbeam_channel::bounded(2 * job.layout().workers());
-    let (answers, answered) = crossbeam_channel::unbounded();
-    let started_dataflow = dataflow::start(job, spec, mesh, answers, control)?;
-    let dealer = Dealer::new(job, &mut intake, Arc::clone(&objects), started_dataflow, pending_batches);
-    let mut writer = Writer { output, objects: &objects, emit: job.follow.emit, control, observe };
-    let plan_stats = beside_writer(
-        control,
-        || writer.write_all(owed, answered),
-        |writer| dealer.run(state_entries, &writer),
-    )?;
+    let mut writer = FollowWriter { output, objects: &objects, emit: job.follow.emit, observe };
+    let plan_stats =
+        crate::dispatch::run(job, control, &mut intake, &mut writer, |mut dispatcher, results| {
+            let (engine, snapshots) = dataflow::start(job, spec, mesh, results, control)?;
+            dispatcher.attach(engine, snapshots);
+            dispatch_all(&mut FollowPipeline::new(job, dispatcher, Arc::clone(&objects)), state_entries)
+        })?;
     let report = intake.close()?.completed(job, started, plan_stats.first());
     Ok((Report { live_items: objects.count() as u64, ..report }, plan_stats.first().copied()))
 }

@@ -5,7 +5,7 @@ pub(crate) mod merger;
 pub(crate) mod validator;
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_connectors::output::csv::Columns;
+use streamlsh_connectors::output::Columns;
 use streamlsh_core::base::clock::Clock;
 
 use self::merger::{SourceMerger, Stall};
@@ -100,12 +100,21 @@ impl<'a> Intake<'a> {
         });
     }
 
-    /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
-    pub(crate) fn wait(&mut self, stall: Stall) {
-        // A run fails at its end if a source had only refusals. A live topic has no end, so it fails now.
-        if self.validator.barren_topics().any(|source| self.merger.is_drained(source)) {
+    /// Stops the job if a source has had nothing but refusals, and all that it has so far has been taken.
+    ///
+    /// Such a source fails a run at its end. A job with a live topic or a server has no end, so it fails now.
+    pub(crate) fn stop_if_misread(&self) {
+        let is_misread = self.validator.barren_topics().any(|source| self.merger.is_drained(source))
+            || (self.merger.is_served()
+                && self.validator.barren_sources().any(|source| self.merger.is_exhausted(source)));
+        if is_misread {
             self.control.stop();
         }
+    }
+
+    /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
+    pub(crate) fn wait(&mut self, stall: Stall) {
+        self.stop_if_misread();
         let alarm = self.checkpoints.alarm().filter(|_| self.merger.taken() > self.saved.0);
         let deadline = if let Stall::Until(deadline) = stall { Some(deadline) } else { None };
         self.merger.wait(deadline.into_iter().chain(alarm).min().map_or(stall, Stall::Until));

@@ -6,7 +6,7 @@ use streamlsh_connectors::call::{self, Caller};
 use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_connectors::extra_memory::Reservation;
 use streamlsh_connectors::message::Envelope;
-use streamlsh_connectors::output::json::RejectedRecord;
+use streamlsh_connectors::output::record::RejectedRecord;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};

@@ -134,8 +134,8 @@ impl Control {
     }
 
     /// Notes that the output of a batch has been written.
-    pub(crate) fn time_batch(&self, dispatched: Option<Instant>) {
-        if let (Some(monitor), Some(dispatched)) = (self.monitor(), dispatched) {
+    pub(crate) fn time_batch(&self, dispatched: Instant) {
+        if let Some(monitor) = self.monitor() {
             (monitor.on_batch)(dispatched.elapsed());
         }
     }

@@ -1,17 +1,27 @@
 //! The error of the public API.
 
+use super::refusal::Refusal;
 use crate::Invalid;
 
-/// Why a job did not finish.
+/// Why a job did not finish, or a call of the library failed.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Its settings make no sense, alone or for this kind of content.
+    /// The settings make no sense, alone or for this kind of content.
     #[error("{0}")]
     Usage(String),
-    /// A source, a sink, a worker or another process failed.
+    /// A source, a sink, a worker, another process or a state folder failed.
     #[error("{0}")]
     Failed(String),
+    /// A record that was given to an [`Index`](crate::index::Index) cannot be used, and the call has changed nothing.
+    #[error("record {position}: {refusal}")]
+    #[non_exhaustive]
+    Refused {
+        /// The record's position among those of the call, from 0.
+        position: usize,
+        /// Its id, and what is wrong with it.
+        refusal: Refusal,
+    },
 }
 
 impl From<Invalid> for Error {

@@ -32,6 +32,9 @@ const SERVER_BODIES: u64 = 8;
 /// The least index that is worth running.
 const LEAST_INDEX_BYTES: u64 = 8 * MIB;
 
+/// The least memory of a synchronous index, besides its term weights.
+const LEAST_LIBRARY_BYTES: u64 = MIB;
+
 /// Of what is left for the index, the count may reach this share.
 const COUNTED_SHARE: f64 = 0.85;
 
@@ -126,6 +129,20 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
     let rest = job.memory.saturating_sub(overhead(job) + fixed);
     let churn = if job.events.is_empty() { 0 } else { CHURN_BYTES.min(rest / 3 * 2) };
     ((rest - churn) as f64 * COUNTED_SHARE * beside_snapshot) as usize
+}
+
+/// The bytes that a synchronous index may count, beside term weights of that size. Its `memory` is for it alone, so
+/// nothing is set aside for the process.
+pub(crate) fn allowance_in_library(job: &Job, weight_bytes: u64) -> Result<usize, Error> {
+    let rest = job.memory.saturating_sub(weight_bytes);
+    if rest < LEAST_LIBRARY_BYTES {
+        let least = (weight_bytes + LEAST_LIBRARY_BYTES).div_ceil(MIB);
+        return Err(Error::Usage(format!(
+            "a memory of {} is too small: this index needs at least {least}MiB",
+            size(job.memory)
+        )));
+    }
+    Ok((rest as f64 * COUNTED_SHARE) as usize)
 }
 
 /// The most for counting terms, and so for their weights.

@@ -6,6 +6,7 @@ pub(crate) mod dedup;
 pub(crate) mod error;
 pub(crate) mod memory;
 pub(crate) mod monitor;
+pub(crate) mod refusal;
 pub(crate) mod report;
 pub(crate) mod requests;
 pub(crate) mod secret;

@@ -1,21 +1,19 @@
-//! The pipeline's own operators, between one that does the dispatcher's work and one that does the writer's.
+//! The operators of a pipeline, between one that builds its batches and one that makes its answers.
 //!
 //! ```text
-//! records --> order --batch--> sketch --> shard --> merge --lists--> answer
-//!                 \---------------------owed--------------------------^
+//! records --> Order --batch--> sketch --> shard --> merge --lists--> Answer
+//!                \-------------------pending outputs-----------------^
 //! ```
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::budget::Budget;
-use streamlsh_core::base::time::Time;
+use streamlsh_core::base::clock::Clock;
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
-use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::sketch::model::{ClusterLayout, Model};
@@ -26,13 +24,13 @@ use timely::dataflow::operators::{Concat, OkErr};
 
 use super::{Answer, Index, Record, Refusal};
 use crate::Kernels;
+use crate::dispatch::batch::{BatchBuilder, PendingOutput};
+use crate::records::batch::{self, PendingAnswer};
 
-/// A record's id, with its time or why it is refused.
-type Owed = (String, Result<Time, String>);
-
+/// What the last operator gets for an epoch: its pending outputs once, and a list for each query that has a match.
 #[derive(Clone, Serialize, Deserialize)]
-enum Part {
-    Owed(Vec<Owed>),
+enum AnswerPart {
+    Pending(Vec<PendingOutput<PendingAnswer>>),
     List(RankedList),
 }
 
@@ -49,14 +47,15 @@ impl Index {
         &self,
         records: StreamVec<'scope, u64, impl Into<Record> + 'static>,
     ) -> StreamVec<'scope, u64, Result<Answer, Refusal>> {
-        let (worker, workers) = (records.scope().index(), records.scope().peers());
+        let worker = records.scope().index();
+        let workers = records.scope().peers();
         if self.plan.least_workers() > workers {
-            let reason = format!("the index has more replicas than the {workers} workers of the dataflow");
-            return records.map(move |record| Err(Refusal { id: record.into().id, reason: reason.clone() }));
+            let cause = invalid!("the index has more replicas than the {workers} workers of the dataflow");
+            return records.map(move |record| Err(Refusal::new(record.into().into_id(), cause.clone())));
         }
-        // Nothing says which workers share a process, so each counts as one.
-        let (layout, budget) =
-            (ClusterLayout { processes: workers, threads: 1 }, Budget::new(self.bytes_per_worker));
+        // timely does not say which workers share a process, so each counts as a process of its own.
+        let layout = ClusterLayout { processes: workers, threads: 1 };
+        let budget = Budget::new(self.bytes_per_worker);
         let model = Arc::new(Model::new(
             self.plan.clone(),
             Arc::clone(&self.weights),
@@ -65,58 +64,53 @@ impl Index {
             budget,
         ));
 
-        let (index, mut batch) = (self.clone(), Batch::default());
+        let index = self.clone();
+        let mut builder = BatchBuilder::after(Clock::default());
         let order = move |_, mut records: Vec<(usize, Record)>| {
-            records.sort_by_key(|(worker, record)| (record.turn(), *worker));
-            let owed =
-                records.into_iter().filter_map(|(_, record)| index.admit(record, &mut batch)).collect();
-            batch.take().map(Ok).into_iter().chain([Err(Part::Owed(owed))]).collect()
+            records.sort_by_key(|(worker, record)| (record.sort_key(), *worker));
+            for (_, record) in records {
+                index.add(record, &mut builder);
+            }
+            let (batch, pending) = builder.take();
+            batch.map(Ok).into_iter().chain([Err(AnswerPart::Pending(pending))]).collect()
         };
         let records = records.map(move |record| (worker, record.into()));
-        let (batches, owed) =
+        let (batches, pending) =
             by_epoch(records, "Order", |_| 0, order).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
         let state = RefCell::new(Shard::new(Arc::clone(&model), || Duration::ZERO)).into();
         let selection = SelectionStats::new(&model);
         let (lists, _) = shard(sketch(batches, model, selection), state, |_| {});
-        by_epoch(merge(lists).map(Part::List).concat(owed), "Answer", |_| 0, |_, parts| answer(parts))
+        by_epoch(
+            merge(lists).map(AnswerPart::List).concat(pending),
+            "Answer",
+            |_| 0,
+            |_, parts| answer(parts),
+        )
     }
 
-    /// Adds `record` to `batch`, unless it is refused.
-    fn admit(&self, record: Record, batch: &mut Batch) -> Option<Owed> {
-        let id = record.id.clone();
-        let opened = if self.is_dedup && record.is_query() {
-            Err(invalid!("dedup takes only items"))
+    /// Adds `record` to the batch, or notes its refusal.
+    fn add(&self, record: Record, builder: &mut BatchBuilder<PendingAnswer>) {
+        let checked = if self.is_dedup && record.is_query() {
+            Err(Refusal::new(record.into_id(), invalid!("dedup takes only items")))
         } else {
-            record.open(self.plan.kind(), self.limits)
+            self.checks().record(record)
         };
-        let (time, operation) = match opened {
-            Ok((time, operation)) => (time.unwrap_or(batch.clock().now()), operation),
-            Err(cause) => return Some((id, Err(cause.into_message()))),
-        };
-        let asks = match operation {
-            Operation::Insert { .. } => self.is_dedup,
-            Operation::Search { .. } => true,
-            _ => false,
-        };
-        batch.push(id.as_str().into(), time, operation);
-        asks.then_some((id, Ok(time)))
+        let latest = builder.clock().now();
+        match checked {
+            Ok(record) => batch::push(builder, record, latest, self.is_dedup),
+            Err(refusal) => builder.expect(Err(refusal)),
+        }
     }
 }
 
-/// Only the queries that had a match have a list, which bears their number in the batch.
-fn answer(parts: Vec<Part>) -> Vec<Result<Answer, Refusal>> {
-    let (mut owed, mut lists) = (Vec::new(), HashMap::new());
+fn answer(parts: Vec<AnswerPart>) -> Vec<Result<Answer, Refusal>> {
+    let (mut pending, mut lists) = (Vec::new(), Vec::new());
     for part in parts {
         match part {
-            Part::Owed(all) => owed = all,
-            Part::List(list) => _ = lists.insert(list.query, list.matches),
+            AnswerPart::Pending(outputs) => pending = outputs,
+            AnswerPart::List(list) => lists.push(list),
         }
     }
-    let mut matches = (0..).map(|number| lists.remove(&number).unwrap_or_default());
-    let pay = |(id, time): Owed| match time {
-        Ok(time) => Ok(Answer::new(id, time, matches.next().unwrap_or_default())),
-        Err(reason) => Err(Refusal { id, reason }),
-    };
-    owed.into_iter().map(pay).collect()
+    batch::answers(pending, lists).collect()
 }

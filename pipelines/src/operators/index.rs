@@ -7,10 +7,11 @@ use std::sync::Arc;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::text::TermWeights;
 
-use crate::fit::Fit;
+use crate::fit::given_frequencies;
 use crate::job::dedup::DUPLICATE_SCORE;
-use crate::records::{self, Content};
-use crate::{Error, IndexOptions, Invalid, Job, Language, Limits};
+use crate::records::check::RecordChecks;
+use crate::records::content::{Content, fit_sample};
+use crate::{Error, IndexOptions, Job, Language, Limits};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.
 ///
@@ -20,7 +21,7 @@ use crate::{Error, IndexOptions, Invalid, Job, Language, Limits};
 pub struct Index {
     pub(super) plan: Plan,
     pub(super) weights: Arc<TermWeights>,
-    pub(super) limits: Limits,
+    limits: Limits,
     pub(super) bytes_per_worker: usize,
     pub(super) is_dedup: bool,
 }
@@ -29,7 +30,7 @@ pub struct Index {
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct IndexBuilder {
-    /// It has no sources or sinks.
+    /// The settings, as a job with no sources or sinks.
     job: Job,
     bytes_per_worker: usize,
     is_dedup: bool,
@@ -40,28 +41,32 @@ impl Index {
     pub fn builder() -> IndexBuilder {
         IndexBuilder { job: Job::default(), bytes_per_worker: 1 << 30, is_dedup: false }
     }
+
+    pub(super) fn checks(&self) -> RecordChecks {
+        RecordChecks { kind: Some(self.plan.kind()), limits: self.limits, is_for_operators: true }
+    }
 }
 
 impl IndexBuilder {
-    /// The metric, the recall, the retention and the rest.
+    /// Sets the metric, the recall, the retention and the rest.
     pub fn options(mut self, options: IndexOptions) -> Self {
         self.job.index = options;
         self
     }
 
-    /// Those of a query that has none of its own. Parameters are chosen for them.
+    /// Sets the limits of a query that has none of its own. Parameters are chosen for them.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.job.read.limits = limits;
         self
     }
 
-    /// That of stop words and stems; English by default.
+    /// Sets the language of stop words and stems; English by default.
     pub fn language(mut self, language: Language) -> Self {
         self.job.language = Some(language);
         self
     }
 
-    /// The neighbouring words in a term; one by default.
+    /// Sets how many neighbouring words make a term; one by default.
     pub fn shingles(mut self, words: NonZeroU8) -> Self {
         self.job.shingles = Some(words);
         self
@@ -73,7 +78,7 @@ impl IndexBuilder {
         self
     }
 
-    /// What each worker's shard may take before it forgets sooner; 1 GiB by default.
+    /// Sets the memory that each worker's shard may take before it forgets items early; 1 GiB by default.
     pub fn bytes_per_worker(self, bytes: usize) -> Self {
         Self { bytes_per_worker: bytes, ..self }
     }
@@ -94,18 +99,12 @@ impl IndexBuilder {
             job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
         }
         let limits = job.read.limits;
-        records::check(limits)?;
+        RecordChecks { kind: None, limits, is_for_operators: true }.check_limits(limits)?;
         job.index.check()?;
-        let mut fault = None;
-        let usable =
-            sample.into_iter().flat_map(|content| content.0.map_err(|cause| _ = fault.get_or_insert(cause)));
-        let Some(sample) = Fit::of(&job, usable)?.into_sample(&job) else {
-            let cause = fault.map_or("it is empty".into(), Invalid::into_message);
-            return Err(Error::Usage(format!("the sample has no usable item: {cause}")));
-        };
-        let plan = job.index.plan(&sample, limits)?;
-        plan.check()?;
+        let (fit, first_item) = fit_sample(&job, given_frequencies(&job)?, sample)?;
+        let (mut plans, weights) = fit.into_plans(&job, std::slice::from_ref(&job.index), &first_item)?;
+        let plan = plans.remove(0);
         let plan = if is_dedup { plan.deduplicating(limits, false) } else { plan };
-        Ok(Index { plan, weights: sample.weights, limits, bytes_per_worker, is_dedup })
+        Ok(Index { plan, weights, limits, bytes_per_worker, is_dedup })
     }
 }

@@ -29,5 +29,7 @@ mod index;
 pub use timely;
 
 pub use self::index::{Index, IndexBuilder};
-pub use crate::records::answer::{Answer, Match, Refusal};
-pub use crate::records::{Content, Delete, Item, Query, Record};
+pub use crate::job::refusal::Refusal;
+pub use crate::records::answer::{Answer, Match};
+pub use crate::records::content::Content;
+pub use crate::records::input::{Delete, Item, Query, Record};

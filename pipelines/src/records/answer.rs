@@ -1,19 +1,19 @@
-//! What comes out.
+//! What comes out: answers with their matches, and refusals.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank;
 
-/// The matches of a query, or under [`dedup`](super::IndexBuilder::dedup) those of an item.
+/// The matches of a query, or under dedup the earlier items that an item duplicates.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Answer {
-    /// That of the query or item.
+    /// The id of the query or item.
     pub id: String,
-    /// When it took effect, if the stream has had a time.
+    /// When the query or item took effect, if the stream has had a time.
     pub time: Option<SystemTime>,
-    /// From the highest score. Ties go to the later item, and then to the smaller id.
+    /// The matches, from the highest score. Ties go to the later item, and then to the smaller id.
     pub matches: Vec<Match>,
 }
 
@@ -21,25 +21,14 @@ pub struct Answer {
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Match {
-    /// Its id.
+    /// The item's id.
     pub id: String,
-    /// Its true similarity, to four decimals.
+    /// Its true similarity to the query, to four decimals.
     pub score: f64,
     /// Its time, if it has one.
     pub time: Option<SystemTime>,
     /// Its `meta`, as it was given.
     pub meta: Option<String>,
-}
-
-/// A record that could not be used, and has changed nothing.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{id:?} was refused: {reason}")]
-#[non_exhaustive]
-pub struct Refusal {
-    /// Its id.
-    pub id: String,
-    /// What is wrong with it.
-    pub reason: String,
 }
 
 impl Answer {

@@ -4,7 +4,8 @@ use std::borrow::Borrow;
 
 use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
-use streamlsh_connectors::output::json::{self, Shortfall};
+use streamlsh_connectors::output::json;
+use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 
@@ -34,13 +35,13 @@ impl Destinations {
         kind: AnswerKind,
     ) -> Result<(), Error> {
         let shortfall = if let AnswerKind::Partial(shortfall) = kind { Some(shortfall) } else { None };
-        let format = |out: &mut Vec<u8>| json::write_answer(out, query, time.real(), matches, shortfall);
+        let answer = QueryAnswer { query, time: time.real(), shortfall, matches };
         let Some(caller) = caller else {
-            return self.output.answer(query, time, matches!(kind, AnswerKind::Standing), format);
+            return self.output.answer(query, time, matches!(kind, AnswerKind::Standing), &answer);
         };
-        let mut answer = Vec::new();
-        format(&mut answer).map_err(|error| Error::at("formatting output", error))?;
-        self.replies.send(caller, Reply::Answer(answer));
+        let mut bytes = Vec::new();
+        json::write(&mut bytes, &answer);
+        self.replies.send(caller, Reply::Answer(bytes));
         Ok(())
     }
 

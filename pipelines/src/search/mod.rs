@@ -1,13 +1,7 @@
-//! The search pipeline, from sources to sinks.
+//! The search pipeline, which `run`, `dedup`, `serve` and `eval` all use.
 //!
-//! ```text
-//! readers --> intake --> dispatcher --batches--> engine --answers--> writer
-//!                             \------------manifests-----------------^
-//! ```
-//!
-//! The channel of manifests is the run's one throttle. It has room for a few batches, and a batch
-//! keeps its place until its answers are written. So slow workers or a slow sink stop the
-//! dispatcher, which stops returning credit to the readers.
+//! Process 0 looks ahead in its sources to fit the index, and launches the workers' `dataflow` at the first item.
+//! Its `dispatch` and `writer` are the two sides of [`crate::dispatch`].
 
 mod audit;
 mod dataflow;
@@ -16,36 +10,34 @@ mod destinations;
 mod dispatch;
 pub(crate) mod idf;
 mod launch;
+mod look_ahead;
 pub(crate) mod quality;
 mod writer;
 
 use std::time::Instant;
 
-use streamlsh_connectors::output::csv::Columns;
+use streamlsh_connectors::output::Columns;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::or_unset;
 use streamlsh_core::plan::{ExpiryCause, Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
-use streamlsh_core::text::Frequencies;
 
 use self::destinations::Destinations;
-use self::dispatch::Dispatcher;
+use self::dispatch::SearchPipeline;
 use self::launch::Launch;
+use self::look_ahead::look_ahead;
 use self::writer::{SearchWriter, WriterCounts};
 use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
 use crate::intake::Intake;
-use crate::job::Settings;
-use crate::output::beside_writer;
 use crate::runtime::network::Mesh;
 use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
 
 /// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
-const MAX_NOTICES: usize = 1024;
+const MAX_DEADLINE_EVENTS: usize = 1024;
 
 /// Indexes the job's items and answers its queries, until the sources end or `control` stops it.
 ///
@@ -75,7 +67,7 @@ pub(crate) struct Trial<'a> {
 }
 
 impl Task<'_> {
-    pub(crate) fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
+    fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
         if let Self::Try(trial) = self { (trial.indexes)(kind) } else { vec![job.index.clone()] }
     }
 }
@@ -118,18 +110,6 @@ pub(crate) fn search(
     Ok(Searched { report, ..searched })
 }
 
-/// What a state must have been made with. Which matches are wanted may change from run to run.
-fn settings(job: &Job, given: Option<&Frequencies>) -> Settings {
-    let analysis = job.analysis(given.map(|given| given.analysis).unwrap_or_default());
-    let own = streamlsh_core::settings! {
-        "the command": "run or dedup",
-        "--idf": or_unset(given.map(|given| format!("weights {:016x}", given.fingerprint()))),
-        "--language": analysis.language,
-        "--shingles": analysis.shingles,
-    };
-    [own, job.index.settings()].concat()
-}
-
 /// Process 0's part: it reads the files, orders all records and writes all output.
 fn lead(
     job: &Job,
@@ -139,43 +119,43 @@ fn lead(
     mesh: Mesh,
     observe: impl FnMut(Time, &[Vec<Match>]) + Send,
 ) -> Result<Searched, Error> {
-    let (started, workers) = (Instant::now(), job.layout().workers());
+    let started = Instant::now();
     let emit = if let Task::Dedup(dedup) = task { Some(dedup.emit) } else { None };
+    let columns = match emit {
+        None => Some(Columns::ANSWERS),
+        Some(DedupEmit::All) => Some(Columns::VERDICTS),
+        Some(_) => None,
+    };
     let given = fit::given_frequencies(job)?;
-    let (notices, noticed) = crossbeam_channel::bounded(MAX_NOTICES);
-    // `eval` needs every query's ideal answer, so none may go without its turn.
-    let watches_arrivals = matches!(task, Task::Run).then(|| notices.clone());
-    let settings = settings(job, given.as_ref());
-    let columns =
-        emit.map_or(Some(Columns::ANSWERS), |emit| (emit == DedupEmit::All).then_some(Columns::VERDICTS));
-    let (mut intake, output) = Intake::open(job, settings, columns, followers, control, watches_arrivals)?;
+    let settings = fit::settings(job, given.as_ref());
+    let (deadline_events, writer_events) = crossbeam_channel::bounded(MAX_DEADLINE_EVENTS);
+    // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal answer, so
+    // there the merger is not told of deadlines.
+    let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
+    let (mut intake, output) = Intake::open(job, settings, columns, followers, control, merger_events)?;
     let (schedule, estimate) = audit::connect();
     let destinations = Destinations { output, replies: intake.merger.calls.replies.clone() };
     let mut writer =
-        SearchWriter::new(destinations, emit.unwrap_or_default(), noticed, estimate, control, observe);
+        SearchWriter::new(destinations, emit.unwrap_or_default(), writer_events, estimate, control, observe);
 
-    // Two batches a worker keep each one sketching while the others' parcels are applied.
-    let (pending_batches, owed) = crossbeam_channel::bounded(2 * workers);
-    let (answers, answered) = crossbeam_channel::unbounded();
-    let dispatch = |has_written| {
-        let source_kinds = &intake.merger.source_kinds()[..job.items.len()];
-        let (is_live, has_pipe) = (
-            job.is_served() || source_kinds.iter().any(|&source_kind| source_kind != SourceKind::File),
-            source_kinds.contains(&SourceKind::Pipe),
-        );
+    let searched = crate::dispatch::run(job, control, &mut intake, &mut writer, |dispatcher, results| {
+        let intake = &mut *dispatcher.intake;
+        let item_sources = &intake.merger.source_kinds()[..job.items.len()];
+        let is_live = job.is_served() || item_sources.iter().any(|&kind| kind != SourceKind::File);
+        let has_pipe = item_sources.contains(&SourceKind::Pipe);
         let mut fit = Fit::default();
         if intake.checkpoints.past.index.is_none() {
-            fit = fit::look_ahead(job, task, &mut intake.merger, given)?;
-            // What is fitted on half a look would stay for good. The next run can read it all again.
+            fit = look_ahead(job, task, &mut intake.merger, given)?;
+            // A fit that a stop has cut short would be saved for good. The next run can read the items again.
             if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {
                 return Ok(Searched::default());
             }
-            intake.validator.kind = fit.contents.first().map(Content::kind);
+            intake.validator.kind = fit.first_item().map(Content::kind);
         }
-        let launch = Launch { job, task, control, followers, mesh, fit, answers, notices, is_live };
-        Dispatcher::new(launch, &mut intake, schedule, pending_batches, has_written).run()
-    };
-    let searched = beside_writer(control, || writer.write_all(owed, answered), dispatch)?;
+        let launch = Launch { job, task, followers, mesh, fit, results, deadline_events, is_live };
+        SearchPipeline::new(dispatcher, launch, schedule).run()
+    })?;
+
     let mut report = intake.close()?;
     WriterCounts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
         writer.counts;

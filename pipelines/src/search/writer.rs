@@ -1,4 +1,5 @@
-//! Pairs the dataflow's answers with their queries and writes them, in stream order.
+//! The writer's side of search. It pairs the dataflow's lists with their queries and writes them in stream order,
+//! and while it waits for a batch it answers the queries whose deadlines have come.
 
 use std::collections::{BTreeMap, HashMap};
 use std::iter::Peekable;
@@ -11,7 +12,7 @@ use streamlsh_connectors::Error;
 use streamlsh_connectors::call::{Caller, Reply};
 use streamlsh_connectors::feed::SplitId;
 use streamlsh_connectors::message::Envelope;
-use streamlsh_connectors::output::json::{self, RejectedRecord};
+use streamlsh_connectors::output::record::{DedupVerdict, RejectedRecord};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Item;
@@ -23,72 +24,70 @@ use super::audit::Estimate;
 use super::dataflow::BatchResults;
 use super::destinations::{AnswerKind, Destinations};
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
-use crate::output::QUIET_CHECK;
-use crate::state::{PendingCheckpoint, SplitProgress, WatermarkedOffset};
+use crate::dispatch::batch::{ListsByQuery, PendingOutput};
+use crate::dispatch::{BatchWriter, FLUSH_INTERVAL};
+use crate::output::Output;
+use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
 use crate::{Control, DedupEmit};
 
-/// Something that is owed for a record. The first five kinds each take one of the batch's lists.
+/// What the writer is to do for one record.
 pub(super) enum OutputKind {
-    Answer {
-        query: Id,
-        time: Time,
-        standing_id: Option<StandingId>,
-    },
-    /// With the item as it was written and the header above it, if that is what is emitted.
-    Verdict {
-        id: Id,
-        time: Time,
-        text: String,
-        heading: Option<Arc<str>>,
-        envelope: Option<Box<Envelope>>,
-    },
-    /// The ideal answer to the query or item that follows.
+    /// Write a query's answer. If the query is a standing one, write its later revisions too.
+    Answer { query: Id, time: Time, standing_id: Option<StandingId> },
+    /// Write the verdict of `dedup` on an item. Under `--emit`, the item's own text, header or message is written.
+    Verdict { id: Id, time: Time, text: String, heading: Option<Arc<str>>, envelope: Option<Box<Envelope>> },
+    /// Keep this exact answer, to measure the recall of the answer or verdict that follows.
     Audit,
-    /// The dispatcher waits for this item.
+    /// Send the item that was looked up back to the dispatcher, which is waiting for it.
     Lookup(Sender<Option<Item>>),
-    /// The dispatcher waits for an item's matches, to know whether to index it.
-    Screening(Sender<Vec<Match>>),
-    /// A standing query of an earlier run, whose answer has been written.
+    /// Send an item's matches back to the dispatcher, which is waiting to know whether to index it.
+    DuplicateCheck(Sender<Vec<Match>>),
+    /// From here on, write the revisions of a standing query whose first answer was written earlier.
     ResumeStanding(StandingId, Id),
+    /// Write no more revisions of this standing query.
     RemoveStanding(StandingId),
-    /// A delete that is passed on from topic to topic, with its id and time.
+    /// Pass a delete with this id and time on from topic to topic.
     Delete(Id, Time, Box<Envelope>),
-    Error {
-        query: Id,
-        cause: String,
-    },
+    /// Write why a query has no answer.
+    Error { query: Id, cause: String },
+    /// Write a refused record. If it is a query with this id, an error also takes the place of its answer.
     Refusal(Box<RejectedRecord>, Option<Id>),
-    /// The last word to a caller.
+    /// Tell a caller that there is no more to say.
     Done,
 }
 
+impl OutputKind {
+    /// Whether the record asks the shards for a list.
+    pub(super) fn needs_list(&self) -> bool {
+        matches!(
+            self,
+            Self::Answer { .. }
+                | Self::Verdict { .. }
+                | Self::Audit
+                | Self::Lookup(_)
+                | Self::DuplicateCheck(_)
+        )
+    }
+}
+
+/// Who is waiting for a record's output. The default is the job's own sink.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Recipient {
-    /// Set if a deadline may have brought the query another answer first.
+    /// Set if the query has a deadline, and so may have been answered early.
     pub(super) ticket: Option<TicketNumber>,
     pub(super) caller: Option<Caller>,
 }
 
-pub(super) struct PendingOutput {
-    pub(super) logical_time: LogicalTime,
-    pub(super) line: OutputKind,
-    pub(super) recipient: Recipient,
-}
-
-/// The output owed for one batch. It goes straight to the writer, past the dataflow.
-#[derive(Default)]
-pub(super) struct PendingBatch {
-    pub(super) lines: Vec<PendingOutput>,
-    /// Of replayed queries. Their clocks start once the batches before this one are done.
+/// What the dispatcher tells the writer of one batch.
+pub(super) struct BatchOutputs {
+    pub(super) pending: Vec<PendingOutput<(OutputKind, Recipient)>>,
+    /// The tickets of replayed queries. Their deadlines start once the batches before this one are written.
     pub(super) tickets: Vec<Ticket>,
-    /// False if the batch was not submitted, there being no index yet or no record for it.
-    pub(super) submitted: bool,
+    /// How far the stream has come at the end of the batch.
     pub(super) position: StreamPosition,
-    pub(super) dispatched: Option<Instant>,
-    /// A checkpoint of all up to the end of the batch.
-    pub(super) checkpoint: Option<PendingCheckpoint>,
 }
 
+/// The counts of the report that only the writer knows.
 #[derive(Clone, Copy, Default)]
 pub(super) struct WriterCounts {
     pub(super) revisions: u64,
@@ -96,103 +95,51 @@ pub(super) struct WriterCounts {
     pub(super) partial: u64,
 }
 
+/// What the shards have for one record.
+#[derive(Default)]
+struct RecordResults {
+    /// The matches under each plan. Empty if the batch was not submitted.
+    by_plan: Vec<Vec<Match>>,
+    /// The item that a lookup found.
+    item: Option<Item>,
+    /// The time that an audit took.
+    effort: Duration,
+}
+
 pub(super) struct SearchWriter<F> {
     destinations: Destinations,
     control: Control,
     emit: DedupEmit,
-    /// Sees every query's matches under each plan. The first plan's are written.
+    /// Sees every query's matches under each plan. Only the matches of the first plan are written.
     observe: F,
+    /// The id and the caller of each standing query.
     standing: HashMap<StandingId, (Id, Option<Caller>)>,
-    notices: Receiver<DeadlineEvent>,
+    deadline_events: Receiver<DeadlineEvent>,
     deadlines: Deadlines,
-    /// For replayed queries that are yet to be observed: the matches that were written ahead of their turn.
-    overtakers: HashMap<TicketNumber, Vec<Match>>,
-    /// The live queries that were answered ahead of their turn.
+    /// For each replayed query with a deadline, the matches of its early answer, if it has had one. `observe` sees
+    /// those, since they are what was written.
+    early_matches: HashMap<TicketNumber, Vec<Match>>,
+    /// The offsets of the live queries that were answered early. A resumed run must not answer them again.
     answered_early: BTreeMap<SplitId, SplitProgress>,
     pub(super) estimate: Estimate,
     pub(super) counts: WriterCounts,
 }
 
-impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
-    pub(super) fn new(
-        destinations: Destinations,
-        emit: DedupEmit,
-        notices: Receiver<DeadlineEvent>,
-        estimate: Estimate,
-        control: &Control,
-        observe: F,
-    ) -> Self {
-        Self {
-            destinations,
-            control: control.clone(),
-            emit,
-            observe,
-            standing: HashMap::new(),
-            notices,
-            estimate,
-            deadlines: Deadlines::default(),
-            overtakers: HashMap::new(),
-            answered_early: BTreeMap::new(),
-            counts: WriterCounts::default(),
-        }
+impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
+    type Outputs = BatchOutputs;
+    type Results = BatchResults;
+
+    fn output(&mut self) -> &mut Output {
+        &mut self.destinations.output
     }
 
-    /// Writes each manifest once its answers have come, until there are no more.
-    pub(super) fn write_all(
-        &mut self,
-        pending_batches: Receiver<PendingBatch>,
-        answers: Receiver<BatchResults>,
-    ) -> Result<(), Error> {
-        let written = self.write_each(pending_batches, answers).and_then(|()| self.write_early_answers());
-        // Or the intake could wait for room to tell of more queries.
-        self.notices = crossbeam_channel::never();
-        // One sink's failure must not lose what the other has queued.
-        written.and(self.destinations.output.finish())
-    }
-
-    fn write_each(
-        &mut self,
-        pending_batches: Receiver<PendingBatch>,
-        answers: Receiver<BatchResults>,
-    ) -> Result<(), Error> {
-        while let Some(PendingBatch { lines, tickets, submitted, position, dispatched, checkpoint }) =
-            self.receive(&pending_batches)?
-        {
-            let now = Instant::now();
-            self.deadlines.await_batch(now);
-            for ticket in tickets {
-                self.overtakers.insert(ticket.number, Vec::new());
-                self.deadlines.admit(ticket, now);
-            }
-            let answers = if submitted { self.receive(&answers)? } else { Some(BatchResults::default()) };
-            // If the workers have failed, the engine reports why.
-            let Some(answers) = answers else { break };
-            self.deadlines.finish_batch(position);
-            self.write(lines, answers)?;
-            self.control.time_batch(dispatched);
-            checkpoint.map_or(Ok(()), |checkpoint| self.seal(checkpoint))?;
-        }
-        Ok(())
-    }
-
-    fn seal(&mut self, mut checkpoint: PendingCheckpoint) -> Result<(), Error> {
-        for (split, answered) in &mut self.answered_early {
-            checkpoint.header.sources[split.source]
-                .splits
-                .entry(split.partition)
-                .or_default()
-                .take_in(answered);
-        }
-        self.destinations.output.seal(checkpoint)
-    }
-
-    /// Waits for the next message, if there is one to come, and meanwhile keeps the deadlines.
+    /// While it waits, this writer also answers the queries whose deadlines have come.
     fn receive<T>(&mut self, channel: &Receiver<T>) -> Result<Option<T>, Error> {
         loop {
             self.write_early_answers()?;
             self.destinations.output.flush()?;
             self.publish();
-            let alarm = self.deadlines.next_alarm().map_or(QUIET_CHECK, |alarm| alarm - Instant::now());
+            let alarm = self.deadlines.next_alarm().map_or(FLUSH_INTERVAL, |alarm| alarm - Instant::now());
             let replies = self.deadlines.replies();
             let message = select_biased! {
                 recv(channel) -> message => Some(message.ok()),
@@ -203,20 +150,112 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     }
                     None
                 }
-                recv(self.notices) -> notice => {
-                    match notice {
-                        Ok(notice) => self.deadlines.hear(notice),
-                        Err(_) => self.notices = crossbeam_channel::never(),
+                recv(self.deadline_events) -> event => {
+                    match event {
+                        Ok(event) => self.deadlines.hear(event),
+                        Err(_) => self.deadline_events = crossbeam_channel::never(),
                     }
                     None
                 }
-                default(alarm.min(QUIET_CHECK)) => None,
+                default(alarm.min(FLUSH_INTERVAL)) => None,
             };
-            // A query's ticket is sent before its manifest, and must be known first.
-            self.notices.try_iter().take(self.notices.len()).for_each(|notice| self.deadlines.hear(notice));
+            // A query's ticket is sent before its batch, and must be known by the time that the batch is written.
+            for event in self.deadline_events.try_iter().take(self.deadline_events.len()) {
+                self.deadlines.hear(event);
+            }
             if let Some(message) = message {
                 return Ok(message);
             }
+        }
+    }
+
+    fn begin_batch(&mut self, outputs: &mut BatchOutputs) {
+        let now = Instant::now();
+        self.deadlines.await_batch(now);
+        for ticket in outputs.tickets.drain(..) {
+            self.early_matches.insert(ticket.number, Vec::new());
+            self.deadlines.admit(ticket, now);
+        }
+    }
+
+    fn write_batch(&mut self, outputs: BatchOutputs, results: BatchResults) -> Result<(), Error> {
+        self.deadlines.finish_batch(outputs.position);
+        let mut lists: Vec<_> = results.lists.into_iter().map(ListsByQuery::new).collect();
+        let mut revisions = results.revisions.into_iter().peekable();
+        let mut found = RecordResults::default();
+        for PendingOutput { kind: (kind, recipient), logical_time, query } in outputs.pending {
+            // The shards also report a standing query's first list, and its retraction at the end. Neither is a
+            // revision, so the query is in `standing` only strictly between those two logical times.
+            if let OutputKind::RemoveStanding(_) = kind {
+                self.write_revisions(&mut revisions, |at| at < logical_time)?;
+            } else {
+                self.write_revisions(&mut revisions, |at| at <= logical_time)?;
+            }
+            if let Some(query) = query {
+                found.take_from(&mut lists, query);
+            }
+            self.write_output(kind, recipient, &mut found)?;
+        }
+        self.write_revisions(&mut revisions, |_| true)
+    }
+
+    fn complete_header(&mut self, header: &mut CheckpointHeader) {
+        for (split, answered) in &mut self.answered_early {
+            header.sources[split.source].splits.entry(split.partition).or_default().take_in(answered);
+        }
+    }
+
+    fn close(&mut self, outcome: Result<(), Error>) -> Result<(), Error> {
+        let outcome = outcome.and_then(|()| self.write_early_answers());
+        // The merger could be waiting for room in this channel, and would then wait for ever.
+        self.deadline_events = crossbeam_channel::never();
+        outcome
+    }
+}
+
+impl RecordResults {
+    /// Replaces these results with those of `query`, from the lists of each plan.
+    fn take_from(&mut self, lists_by_plan: &mut [ListsByQuery], query: u32) {
+        self.by_plan.clear();
+        (self.item, self.effort) = (None, Duration::ZERO);
+        for lists in lists_by_plan {
+            let Some(list) = lists.take(query) else {
+                self.by_plan.push(Vec::new());
+                continue;
+            };
+            self.by_plan.push(list.matches);
+            self.item = self.item.take().or(list.item);
+            self.effort += list.effort;
+        }
+    }
+
+    /// The matches of the first plan, which are the ones that are written.
+    fn matches(&self) -> &[Match] {
+        self.by_plan.first().map_or(&[], Vec::as_slice)
+    }
+}
+
+impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
+    pub(super) fn new(
+        destinations: Destinations,
+        emit: DedupEmit,
+        deadline_events: Receiver<DeadlineEvent>,
+        estimate: Estimate,
+        control: &Control,
+        observe: F,
+    ) -> Self {
+        Self {
+            destinations,
+            control: control.clone(),
+            emit,
+            observe,
+            standing: HashMap::new(),
+            deadline_events,
+            estimate,
+            deadlines: Deadlines::default(),
+            early_matches: HashMap::new(),
+            answered_early: BTreeMap::new(),
+            counts: WriterCounts::default(),
         }
     }
 
@@ -224,6 +263,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         self.destinations.output.differing_answers()
     }
 
+    /// Shows the counts so far to a server's monitor, if there is one.
     fn publish(&self) {
         self.control.show(|status| {
             WriterCounts {
@@ -236,6 +276,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         });
     }
 
+    /// Writes the answers that deadlines have closed before their batches were done.
     fn write_early_answers(&mut self) -> Result<(), Error> {
         for EarlyAnswer { ticket, origin, caller, query, time, outcome } in
             self.deadlines.advance(Instant::now())
@@ -249,13 +290,11 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             match outcome {
                 Ok((matches, shortfall)) => {
                     self.counts.partial += u64::from(shortfall.is_some());
-                    self.destinations.answer(
-                        (&query, caller),
-                        time,
-                        &matches,
-                        shortfall.map_or(AnswerKind::Whole, AnswerKind::Partial),
-                    )?;
-                    self.overtakers.entry(ticket).and_modify(|written| *written = matches);
+                    let kind = shortfall.map_or(AnswerKind::Whole, AnswerKind::Partial);
+                    self.destinations.answer((&query, caller), time, &matches, kind)?;
+                    if let Some(written) = self.early_matches.get_mut(&ticket) {
+                        *written = matches;
+                    }
                 }
                 Err(cause) => self.destinations.fail((&query, caller), cause)?,
             }
@@ -263,90 +302,73 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         Ok(())
     }
 
-    fn write(
+    /// Does what is due for one record. `found` holds the record's results, if it is of a kind that has any.
+    fn write_output(
         &mut self,
-        lines: Vec<PendingOutput>,
-        BatchResults { mut lists, revisions }: BatchResults,
+        kind: OutputKind,
+        recipient: Recipient,
+        found: &mut RecordResults,
     ) -> Result<(), Error> {
-        lists.iter_mut().for_each(|lists| lists.sort_unstable_by_key(|list| std::cmp::Reverse(list.query)));
-        let (mut revisions, mut by_plan, mut number) = (revisions.into_iter().peekable(), Vec::new(), 0);
-        for PendingOutput { logical_time, line, recipient: Recipient { ticket, caller } } in lines {
-            // A standing query's own moments bring its first list and its last retraction. Neither
-            // is a revision, so it is known only between them.
-            if let OutputKind::RemoveStanding(_) = line {
-                self.revise(&mut revisions, |at| at < logical_time)?;
-            } else {
-                self.revise(&mut revisions, |at| at <= logical_time)?;
+        let Recipient { ticket, caller } = recipient;
+        if matches!(kind, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) {
+            self.estimate.observe(found.matches());
+        }
+        let was_answered_early = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
+        let early_matches = ticket.and_then(|ticket| self.early_matches.remove(&ticket));
+        match kind {
+            OutputKind::Answer { time, .. } if was_answered_early => {
+                if let (Some(own), Some(written)) = (found.by_plan.first_mut(), early_matches) {
+                    *own = written;
+                }
+                (self.observe)(time, &found.by_plan);
             }
-            let (mut item, mut effort) = (None, Duration::ZERO);
-            if matches!(
-                line,
-                OutputKind::Answer { .. }
-                    | OutputKind::Verdict { .. }
-                    | OutputKind::Audit
-                    | OutputKind::Lookup(_)
-                    | OutputKind::Screening(_)
-            ) {
-                by_plan.clear();
-                for list in lists.iter_mut().map(|lists| lists.pop_if(|list| list.query == number)) {
-                    let (matches, found, time) =
-                        list.map(|list| (list.matches, list.item, list.effort)).unwrap_or_default();
-                    by_plan.push(matches);
-                    (item, effort) = (item.or(found), effort + time);
+            OutputKind::Answer { query, time, standing_id } => {
+                (self.observe)(time, &found.by_plan);
+                let kind = if standing_id.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
+                self.destinations.answer((&query, caller), time, found.matches(), kind)?;
+                if let Some(standing_id) = standing_id {
+                    self.standing.insert(standing_id, (query, caller));
                 }
-                number += 1;
             }
-            let matches = by_plan.first().map_or(&[][..], Vec::as_slice);
-            if matches!(line, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) {
-                self.estimate.observe(matches);
+            OutputKind::Verdict { id, time, text, heading, envelope } => {
+                self.destinations.output.head(heading)?;
+                self.write_verdict(&id, time, (&text, envelope), found.matches())?;
             }
-            let is_overtaken = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
-            let overtaker = ticket.and_then(|ticket| self.overtakers.remove(&ticket));
-            match line {
-                OutputKind::Answer { time, .. } if is_overtaken => {
-                    by_plan.iter_mut().zip(overtaker).for_each(|(own, written)| *own = written);
-                    (self.observe)(time, &by_plan);
+            OutputKind::Audit => self.estimate.expect(found.matches().to_vec(), found.effort),
+            OutputKind::Lookup(reply) => _ = reply.send(found.item.take()),
+            OutputKind::DuplicateCheck(reply) => {
+                self.counts.duplicates += u64::from(!found.matches().is_empty());
+                let _ = reply.send(found.matches().to_vec());
+            }
+            OutputKind::ResumeStanding(standing_id, query) => {
+                _ = self.standing.insert(standing_id, (query, caller))
+            }
+            OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
+            OutputKind::Delete(id, time, envelope) => {
+                self.destinations.output.pass_on(&id, time, "", Some(*envelope))?
+            }
+            OutputKind::Error { .. } if was_answered_early => {}
+            OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
+            OutputKind::Refusal(refusal, _) if was_answered_early => {
+                self.destinations.output.refuse(*refusal, None)?
+            }
+            OutputKind::Refusal(refusal, query) => {
+                if let Some(caller) = caller {
+                    self.destinations.replies.send(caller, Reply::Refused(refusal.reason.clone()));
                 }
-                OutputKind::Error { .. } if is_overtaken => {}
-                OutputKind::Answer { query, time, standing_id } => {
-                    (self.observe)(time, &by_plan);
-                    let kind = if standing_id.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
-                    self.destinations.answer((&query, caller), time, matches, kind)?;
-                    self.standing.extend(standing_id.map(|standing_id| (standing_id, (query, caller))));
-                }
-                OutputKind::Verdict { id, time, text, heading, envelope } => {
-                    self.destinations.output.head(heading)?;
-                    self.write_verdict(&id, time, (&text, envelope), matches)?;
-                }
-                OutputKind::Delete(id, time, envelope) => {
-                    self.destinations.output.pass_on(&id, time, "", Some(*envelope))?
-                }
-                OutputKind::Audit => self.estimate.expect(matches.to_vec(), effort),
-                OutputKind::Lookup(reply) => _ = reply.send(item),
-                OutputKind::Screening(reply) => {
-                    self.counts.duplicates += u64::from(!matches.is_empty());
-                    let _ = reply.send(matches.to_vec());
-                }
-                OutputKind::ResumeStanding(standing_id, query) => {
-                    _ = self.standing.insert(standing_id, (query, caller))
-                }
-                OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
-                OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
-                OutputKind::Done => {
-                    caller.into_iter().for_each(|caller| self.destinations.replies.send(caller, Reply::Done))
-                }
-                OutputKind::Refusal(refusal, query) => {
-                    if let Some(caller) = caller.filter(|_| !is_overtaken) {
-                        self.destinations.replies.send(caller, Reply::Refused(refusal.reason.clone()));
-                    }
-                    self.destinations.output.refuse(*refusal, query.as_deref().filter(|_| !is_overtaken))?
+                self.destinations.output.refuse(*refusal, query.as_deref())?;
+            }
+            OutputKind::Done => {
+                if let Some(caller) = caller {
+                    self.destinations.replies.send(caller, Reply::Done);
                 }
             }
         }
-        self.revise(&mut revisions, |_| true)
+        Ok(())
     }
 
-    fn revise(
+    /// Writes the next new answers of standing queries, as long as their logical time `is_due`.
+    fn write_revisions(
         &mut self,
         revisions: &mut Peekable<vec::IntoIter<Revision>>,
         is_due: impl Fn(LogicalTime) -> bool,
@@ -374,14 +396,15 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         (text, envelope): (&str, Option<Box<Envelope>>),
         matches: &[Match],
     ) -> Result<(), Error> {
-        self.counts.duplicates += u64::from(!matches.is_empty());
-        match (self.emit, matches.is_empty()) {
-            (DedupEmit::All, _) => self
-                .destinations
-                .output
-                .answer(id, time, false, |out| json::write_verdict(out, id, time.real(), matches)),
-            (DedupEmit::Unique, true) | (DedupEmit::Duplicates, false) => {
-                self.destinations.output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
+        let is_duplicate = !matches.is_empty();
+        self.counts.duplicates += u64::from(is_duplicate);
+        let output = &mut self.destinations.output;
+        match (self.emit, is_duplicate) {
+            (DedupEmit::All, _) => {
+                output.answer(id, time, false, &DedupVerdict { id, time: time.real(), matches })
+            }
+            (DedupEmit::Unique, false) | (DedupEmit::Duplicates, true) => {
+                output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
             }
             _ => Ok(()),
         }

@@ -12,6 +12,9 @@ use crate::Error;
 
 const PREFIX: &str = "checkpoint-";
 
+/// How the names of the write log's files begin.
+pub(super) const LOG_PREFIX: &str = "writes-";
+
 pub(crate) struct Folder {
     pub(super) path: PathBuf,
     /// The system lets it go when the process ends, however that happens.
@@ -69,6 +72,34 @@ impl Folder {
 
     fn file(&self, number: u64) -> PathBuf {
         self.path.join(format!("{PREFIX}{number}"))
+    }
+
+    /// Whether there is a folder at `path` with any checkpoint in it, whole or not.
+    pub(crate) fn has_checkpoint(path: &Path) -> bool {
+        numbers_in(path, PREFIX).is_ok_and(|numbers| !numbers.is_empty())
+    }
+
+    /// The number of the newest whole checkpoint.
+    pub(crate) fn newest(&self) -> Option<u64> {
+        self.current
+    }
+
+    /// Whether a job has kept its state here, and not only a synchronous index: there is a write log, or the
+    /// checkpoint knows of sources or sinks.
+    pub(crate) fn is_of_a_job(&self) -> Result<bool, Error> {
+        let has_endpoints =
+            |(header, _): (CheckpointHeader, _)| !header.sources.is_empty() || !header.sinks.is_empty();
+        let logs = numbers_in(&self.path, LOG_PREFIX).map_err(|error| failed(&self.path, error))?;
+        Ok(!logs.is_empty() || self.read()?.is_some_and(has_endpoints))
+    }
+
+    /// Removes every checkpoint but the newest whole one.
+    pub(crate) fn remove_older(&mut self) {
+        for old in std::mem::replace(&mut self.numbers, self.current.into_iter().collect()) {
+            if Some(old) != self.current {
+                let _ = fs::remove_file(self.file(old));
+            }
+        }
     }
 
     /// The newest checkpoint, if it is not as it was written.

@@ -40,7 +40,11 @@ fn check_damage(folder: &Folder, earlier: Option<&CheckpointHeader>, job: &Job) 
 
 /// Refuses settings that differ from the saved ones. A setting that only one side knows comes from another
 /// version, and is passed over.
-pub(crate) fn check_settings(saved: &Settings, given: &Settings, folder: &Path) -> Result<(), Error> {
+pub(crate) fn check_settings(
+    saved: &Settings,
+    given: &[(String, String)],
+    folder: &Path,
+) -> Result<(), Error> {
     for (name, value) in given {
         if let Some((_, saved)) = saved.iter().find(|(other, saved)| other == name && saved != value) {
             let folder = folder.display();

@@ -14,7 +14,8 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use streamlsh_connectors::call::{self, Reply};
 use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::output::json::{Shortfall, write_answer};
+use streamlsh_connectors::output;
+use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::invalid;
@@ -83,7 +84,8 @@ pub(super) async fn search(
 /// The answer when no shard has replied.
 fn nothing(id: &str, time: Option<Time>) -> Result<Response, Problem> {
     let (mut bytes, shortfall) = (Vec::new(), Shortfall { coverage: 0.0, as_of: None });
-    write_answer(&mut bytes, id, time, &[] as &[Match], Some(shortfall)).map_err(Problem::internal)?;
+    let answer = QueryAnswer::<Match> { query: id, time, shortfall: Some(shortfall), matches: &[] };
+    output::json::write(&mut bytes, &answer);
     Ok(json(StatusCode::OK, Held { bytes, _lease: None }))
 }
 

@@ -213,6 +213,10 @@ impl<'a> SourceMerger<'a> {
         self.unopened == 0
     }
 
+    pub(crate) fn is_served(&self) -> bool {
+        self.held_open.is_some()
+    }
+
     pub(crate) fn taken(&self) -> u64 {
         self.taken
     }

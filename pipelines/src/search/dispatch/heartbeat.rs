@@ -19,8 +19,9 @@ pub(super) struct Heartbeat {
 }
 
 impl Heartbeat {
-    pub(super) fn restart_if(&mut self, has_clock_moved: bool) {
-        self.lag.take_if(|_| has_clock_moved);
+    /// Hears that a record has come, which ends a silence.
+    pub(super) fn restart(&mut self) {
+        self.lag = None;
     }
 
     /// The time to move the `clock` to, and when to beat again. `None` for a stream of the past.

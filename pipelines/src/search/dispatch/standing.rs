@@ -1,4 +1,4 @@
-//! The dispatcher's part in standing queries: it begins and ends them.
+//! Begins and ends standing queries, on the shards and in the writer.
 
 use streamlsh_connectors::call::Caller;
 use streamlsh_core::base::time::Time;
@@ -7,54 +7,62 @@ use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StandingQuery;
 use streamlsh_core::record::{Id, Kind};
 
-use super::Dispatcher;
+use super::SearchPipeline;
 use super::standing_queries::Owner;
+use crate::dispatch::Pipeline;
+use crate::dispatch::batch::answer_load;
 use crate::search::writer::{OutputKind, Recipient};
 
-impl Dispatcher<'_, '_> {
+impl SearchPipeline<'_, '_> {
+    /// Begins `query`, in place of any that its owner has. Returns its first answer to expect, or the error.
     pub(super) fn add_standing(&mut self, mut query: StandingQuery, caller: Option<Caller>) -> OutputKind {
         let owner = Owner::of(&query.id, caller);
-        if let Some(cause) = self.standing.validation_error(&query, &owner) {
+        if !self.standing.has_room_for(&query, &owner) {
+            let count = self.standing.len();
+            let cause =
+                format!("--memory has no room for it beside the {count} standing queries that there are");
             return OutputKind::Error { query: query.id, cause };
         }
-        // A standing query follows the clock, so that is also the time of its first answer.
+        // A standing query follows the stream's clock, so its first answer is never of an earlier time.
         query.time = query.time.max(self.batch.clock().now());
         self.remove_standing(&owner, query.time);
         let standing_id = self.standing.add(query.clone().into(), caller);
-        self.ask(query.id, query.time, query.sought, query.question, Some(standing_id))
+        self.push_search(query.id, query.time, query.sought, query.question, Some(standing_id))
     }
 
-    /// Gives an index that has just started the standing queries that there already are.
+    /// Sends the standing queries in force to workers that have just started. Their answers so far are already
+    /// written, so only later changes are due.
     pub(super) fn resend_standing(&mut self) {
         for (standing_id, (query, caller)) in self.standing.all() {
             let recipient = Recipient { ticket: None, caller };
-            let (StandingQuery { id, time, sought, question }, kind) =
-                (StandingQuery::clone(&query), self.intake.validator.kind);
+            let StandingQuery { id, time, sought, question } = StandingQuery::clone(&query);
+            // A query that came before the first item may turn out to be of another kind.
             if let Subject::Content(content) = &sought
-                && let Err(cause) = Kind::admits(kind, content)
+                && let Err(cause) = Kind::admits(self.dispatcher.intake.validator.kind, content)
             {
                 self.remove_standing(&Owner::of(&id, caller), Time::START);
-                self.owe(OutputKind::Error { query: id, cause: cause.into_message() }, recipient);
+                self.expect(OutputKind::Error { query: id, cause: cause.into_message() }, recipient);
                 continue;
             }
-            self.charge(question.limits.top);
-            self.push(
-                id.clone(),
-                time,
-                Operation::Search { sought, question, answer: false, standing_id: Some(standing_id) },
-            );
-            self.owe(OutputKind::ResumeStanding(standing_id, id), recipient);
+            self.dispatcher.load += answer_load(question.limits.top);
+            let search =
+                Operation::Search { sought, question, answer: false, standing_id: Some(standing_id) };
+            self.batch.push(id.clone(), time, search);
+            self.expect(OutputKind::ResumeStanding(standing_id, id), recipient);
             if self.is_full() {
                 self.send();
             }
         }
     }
 
+    /// Ends the standing query of `owner`, if it has one. The clock moves to `time` either way.
     pub(super) fn remove_standing(&mut self, owner: &Owner, time: Time) {
-        let standing_id = self.standing.remove(owner);
-        self.push(Id::default(), time, standing_id.map_or(Operation::Pass, Operation::RemoveStanding));
-        standing_id
-            .into_iter()
-            .for_each(|standing_id| self.owe(OutputKind::RemoveStanding(standing_id), Recipient::default()));
+        match self.standing.remove(owner) {
+            Some(standing_id) => {
+                self.batch.push(Id::default(), time, Operation::RemoveStanding(standing_id));
+                self.expect(OutputKind::RemoveStanding(standing_id), Recipient::default());
+            }
+            None => self.batch.push(Id::default(), time, Operation::Pass),
+        }
     }
 }

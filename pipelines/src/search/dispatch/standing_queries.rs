@@ -55,13 +55,11 @@ impl StandingQueries {
         self.by_owner.is_empty()
     }
 
-    /// Why there can be no such standing query, if there cannot.
-    pub(super) fn validation_error(&self, query: &StandingQuery, owner: &Owner) -> Option<String> {
+    /// Whether the memory budget allows `query`, in place of any that its `owner` has.
+    pub(super) fn has_room_for(&self, query: &StandingQuery, owner: &Owner) -> bool {
         let replaced =
             self.by_owner.get(owner).map_or(0, |standing_id| bytes_of(&self.queries[standing_id].0));
-        (self.bytes - replaced + bytes_of(query) > self.max_bytes).then(|| {
-            format!("--memory has no room for it beside the {} standing queries that there are", self.len())
-        })
+        self.bytes - replaced + bytes_of(query) <= self.max_bytes
     }
 
     /// Refuses to go on with far more than would have been taken, as after a move to more workers.

@@ -18,10 +18,8 @@ use streamlsh_core::base::clock::MAX_COUNT;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
-use super::folder::{failed, numbers_in};
+use super::folder::{LOG_PREFIX, failed, numbers_in};
 use crate::{Control, Error};
-
-const PREFIX: &str = "writes-";
 
 /// A file is closed at this size, so that it can be removed once checkpoints cover it.
 const SEGMENT_BYTES: u64 = 16 << 20;
@@ -76,7 +74,7 @@ pub(crate) struct WriteLog {
 impl WriteLog {
     /// That in `folder`, of which a checkpoint covers the first `applied` frames.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
-        let firsts = numbers_in(folder, PREFIX).map_err(|error| failed(folder, error))?.into();
+        let firsts = numbers_in(folder, LOG_PREFIX).map_err(|error| failed(folder, error))?.into();
         let unapplied = Unapplied { folder: folder.into(), firsts, ..Unapplied::default() };
         Ok(Self { applied, unapplied, appender: None })
     }
@@ -130,12 +128,14 @@ impl WriteLog {
 }
 
 fn file(folder: &Path, first: u64) -> PathBuf {
-    folder.join(format!("{PREFIX}{first}"))
+    folder.join(format!("{LOG_PREFIX}{first}"))
 }
 
 /// Removes the files that hold only frames below `covered`.
 pub(super) fn trim(folder: &Path, covered: u64) {
-    for pair in numbers_in(folder, PREFIX).unwrap_or_default().windows(2).filter(|pair| pair[1] <= covered) {
+    for pair in
+        numbers_in(folder, LOG_PREFIX).unwrap_or_default().windows(2).filter(|pair| pair[1] <= covered)
+    {
         let _ = fs::remove_file(file(folder, pair[0]));
     }
 }

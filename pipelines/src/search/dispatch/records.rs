@@ -1,0 +1,208 @@
+//! Adds each kind of valid record to the batch, with the output that it is due.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::Receiver;
+use streamlsh_connectors::entry::Role;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::item::{Item, OriginalItem, Subject};
+use streamlsh_core::message::batch::{Operation, StandingId};
+use streamlsh_core::message::checkpoint::StandingQuery;
+use streamlsh_core::record::{Action, Content, Id, Question};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::SearchPipeline;
+use super::standing_queries::Owner;
+use crate::deadlines::Ticket;
+use crate::dispatch::batch::{BATCH_LOAD, answer_load};
+use crate::intake::validator::{KafkaParts, ValidRecord};
+use crate::search::audit::Schedule;
+use crate::search::writer::{OutputKind, Recipient};
+use crate::{DedupEmit, Error};
+
+/// A batch takes one query with a deadline for each stretch of this length in that deadline. So no such query
+/// waits long for the others in its batch.
+const TIME_PER_QUERY: Duration = Duration::from_millis(10);
+
+/// A query that has no content but is `like` an item, or one that came after such a query at the same time.
+///
+/// The shards know their items by id, so the item is looked up there, and no second copy of it is kept. All
+/// queries at one time share that round trip.
+pub(super) struct DeferredQuery {
+    record: ValidRecord,
+    /// Brings the item that the query is like, if the index holds it.
+    lookup: Option<Receiver<Option<Item>>>,
+}
+
+/// Picks one item of each `stride`, at a random place in it, so that no period of the stream is favoured.
+fn is_sampled(position: u64, stride: u64) -> bool {
+    position % stride == xxh3_64(&(position / stride).to_le_bytes()) % stride
+}
+
+impl SearchPipeline<'_, '_> {
+    /// Adds `record` to the batch, or defers it. The first record with an item's content starts the workers.
+    pub(super) fn add_record(&mut self, mut record: ValidRecord) -> Result<(), Error> {
+        if record.role != Role::Queries {
+            // A change may revise every standing query, and the revisions of a batch are all held at once.
+            self.dispatcher.load += self.standing.len() / 2;
+        }
+        if record.role != Role::Queries || record.time > self.batch.clock().now() {
+            self.resolve_deferred();
+        }
+        self.track_deadline(&mut record);
+        if let Action::Query { question, .. } = &record.action {
+            self.dispatcher.load += answer_load(question.limits.top);
+            if let Some(like) = question.like.clone() {
+                let (reply, lookup) = crossbeam_channel::bounded(1);
+                self.batch.push(like, record.time, Operation::Lookup);
+                self.expect(OutputKind::Lookup(reply), Recipient::default());
+                self.deferred.push(DeferredQuery { record, lookup: Some(lookup) });
+                return Ok(());
+            }
+        } else if self.launched.is_none() {
+            if let Some(content) = record.action.content() {
+                self.start_workers(content)?;
+            } else if record.role == Role::Interests {
+                self.dispatcher.intake.validator.report.unknown_interests += 1;
+            }
+        }
+        if let Action::Insert { content, quality, .. } = &record.action {
+            self.total_quality += f64::from(*quality);
+            let report = &mut self.dispatcher.intake.validator.report;
+            if self.stride.is_some_and(|stride| is_sampled(report.items - 1, stride)) {
+                report.queries += 1;
+                self.ask_sampled_item(&record.id, record.time, content);
+            }
+        }
+        if self.deferred.is_empty() {
+            self.push_record(record, None);
+        } else {
+            self.deferred.push(DeferredQuery { record, lookup: None });
+        }
+        Ok(())
+    }
+
+    /// Sends the lookups of the deferred queries, waits for the items, and adds those queries to the next batch.
+    pub(super) fn resolve_deferred(&mut self) {
+        if self.deferred.is_empty() {
+            return;
+        }
+        self.send();
+        for DeferredQuery { record, lookup } in std::mem::take(&mut self.deferred) {
+            // If the writer has ended there is no reply, and nobody to give an answer to.
+            let liked = lookup.and_then(|lookup| self.dispatcher.await_writer(&lookup)?);
+            self.push_record(record, liked);
+        }
+    }
+
+    /// Gives a replayed query with a deadline its ticket, which goes to the writer with the batch. A live query has
+    /// had a ticket since it arrived.
+    fn track_deadline(&mut self, record: &mut ValidRecord) {
+        let Some(allowed) = Ticket::allowed_by(&record.action) else { return };
+        self.dispatcher.load +=
+            (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(allowed).min(1.0)) as usize;
+        if record.ticket.is_none()
+            && let Some(mut ticket) =
+                self.dispatcher.intake.merger.issue_ticket(&record.id, record.time, &record.action)
+        {
+            record.ticket = Some(ticket.number);
+            ticket.changes = Some(self.changes);
+            self.tickets.push(ticket);
+        }
+    }
+
+    /// Appends the operations of `record`. `liked` is the item that it is like, if it is such a query.
+    fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
+        let ValidRecord { role, source, id, time, action, text, ticket, caller, mut message } = record;
+        match action {
+            Action::Insert { content, quality, meta } => {
+                let Some(emit) = self.emit else {
+                    return self.batch.push(
+                        id,
+                        time,
+                        Operation::Insert { content, quality, meta, popularity: None },
+                    );
+                };
+                let limits = self.job.read.limits;
+                self.audit_if_due(&id, time, &content, || Question::of_item(limits));
+                self.batch.push(
+                    id.clone(),
+                    time,
+                    Operation::Insert { content, quality, meta, popularity: None },
+                );
+                self.dispatcher.load += answer_load(limits.top);
+                let (text, heading) = match emit {
+                    DedupEmit::All => (String::new(), None),
+                    _ => (text, source.and_then(|source| self.dispatcher.intake.merger.heading(source))),
+                };
+                let envelope = message.and_then(|message| message.envelope);
+                self.expect(OutputKind::Verdict { id, time, text, heading, envelope }, Recipient::default());
+            }
+            Action::Interest { content, quality, meta } => {
+                let original = content
+                    .map(|content| OriginalItem { content: Subject::Content(content), meta, time }.into());
+                self.batch.push(id, time, Operation::Interest { original, quality });
+            }
+            Action::Delete => {
+                for id in KafkaParts::deleted_ids(&mut message, &id) {
+                    if role == Role::Queries {
+                        self.remove_standing(&Owner::Sources(id), time);
+                    } else {
+                        self.batch.push(id, time, Operation::Delete);
+                    }
+                }
+                if let Some(envelope) = message.and_then(|message| message.envelope) {
+                    self.expect(OutputKind::Delete(id, time, envelope), Recipient::default());
+                }
+            }
+            Action::Query { content, question, standing } => {
+                if let Some(content) = &content
+                    && !standing
+                    && ticket.is_none()
+                {
+                    self.audit_if_due(&id, time, content, || Question::clone(&question));
+                }
+                let kind = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
+                    None => OutputKind::Error { query: id, cause: question.unknown_like() },
+                    Some(sought) if standing => self
+                        .add_standing(StandingQuery { id, time, sought, question: question.into() }, caller),
+                    Some(sought) => self.push_search(id, time, sought, question.into(), None),
+                };
+                self.expect(kind, Recipient { ticket, caller });
+            }
+            // Only the sources of `follow` have tokens.
+            Action::Tokens(_) => {}
+        }
+    }
+
+    /// Appends a search, and returns the answer that the caller must then expect.
+    pub(super) fn push_search(
+        &mut self,
+        id: Id,
+        time: Time,
+        sought: Subject,
+        question: Arc<Question>,
+        standing_id: Option<StandingId>,
+    ) -> OutputKind {
+        self.batch.push(id.clone(), time, Operation::Search { sought, question, answer: true, standing_id });
+        OutputKind::Answer { query: id, time, standing_id }
+    }
+
+    /// Asks an item as a query just before it is indexed, for `eval`. An earlier item with its id is no match.
+    fn ask_sampled_item(&mut self, id: &Id, time: Time, content: &Content) {
+        let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
+        self.dispatcher.load += answer_load(question.limits.top);
+        let answer =
+            self.push_search(id.clone(), time, Subject::Content(content.clone()), question.into(), None);
+        self.expect(answer, Recipient::default());
+    }
+
+    /// If an audit is due, has the shards answer exactly the search that is about to be added.
+    fn audit_if_due(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
+        if self.launched.is_some() && self.audits.as_mut().is_some_and(Schedule::take_turn) {
+            self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
+            self.expect(OutputKind::Audit, Recipient::default());
+        }
+    }
+}
