@@ -38,6 +38,7 @@ mod fit;
 mod follow;
 #[doc(hidden)]
 pub mod hosting;
+pub mod index;
 mod intake;
 mod job;
 pub mod operators;

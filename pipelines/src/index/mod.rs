@@ -1,0 +1,233 @@
+//! An index that you call directly, on your own thread.
+//!
+//! ```
+//! use streamlsh_pipelines::index::{Content, Index, Item, Query};
+//!
+//! let mut index = Index::builder().build()?;
+//! index.add([
+//!     Item::new("u1", Content::set(["chess", "go", "tennis"])),
+//!     Item::new("u2", Content::set(["rowing"])),
+//! ])?;
+//!
+//! let answers = index.search([Query::new("q1", Content::set(["chess", "go"]))])?;
+//! let best = &answers[0].as_ref().expect("the query is sound").matches[0];
+//! assert_eq!((best.id.as_str(), best.score), ("u1", 0.6667));
+//! # Ok::<(), streamlsh_pipelines::Error>(())
+//! ```
+//!
+//! It runs the router and the shard that a pipeline does, so the same records in the same order get the same
+//! answers. It has no standing queries, deadlines or `like`.
+
+mod builder;
+mod saving;
+mod worker;
+
+use std::fmt;
+
+use streamlsh_core::base::time::Time;
+use streamlsh_core::message::batch::Operation;
+use streamlsh_core::plan::Plan;
+
+pub use self::builder::IndexBuilder;
+use self::saving::SavedFrom;
+use self::worker::{IndexWorker, WorkerMode};
+use crate::fit::Fit;
+use crate::job::dedup::DUPLICATE_SCORE;
+pub use crate::job::refusal::Refusal;
+pub use crate::records::answer::{Answer, Match};
+use crate::records::check::{CheckedRecord, RecordChecks};
+pub use crate::records::content::Content;
+pub use crate::records::input::{Delete, Interest, Item, Query};
+use crate::state::{CheckpointHeader, SavedIndex};
+use crate::{Error, Job, Limits};
+
+/// Items that can be searched, and that are forgotten by a retention policy or for lack of memory.
+///
+/// Records take effect in the order in which they are given, and only their times move the index's clock. A record
+/// without a time has that of the latest record before it.
+///
+/// The first call that brings items fixes the kind of content, and fits the term weights and the parameters for good.
+/// So give it as many items as you have, or give the builder a [`sample`](IndexBuilder::sample).
+pub struct Index {
+    /// The settings, as a job with no sources or sinks.
+    job: Job,
+    /// All that a checkpoint of the index holds besides its entries.
+    header: CheckpointHeader,
+    /// What the builder's sample or IDF file has shown. The first items use it up.
+    fit: Fit,
+    /// Whether to track interests from the first item, and not only from the first interest.
+    tracks_interests: bool,
+    worker: IndexWorker,
+    saved_from: Option<SavedFrom>,
+}
+
+/// The records of one call, each checked or refused.
+type CallRecords = Vec<Result<CheckedRecord, Refusal>>;
+
+impl Index {
+    /// Starts from the defaults of `streamlsh run`.
+    pub fn builder() -> IndexBuilder {
+        IndexBuilder::new()
+    }
+
+    /// Indexes `items`, each in place of any item with its id.
+    ///
+    /// If one of them cannot be used, none is added, and the error is [`Error::Refused`].
+    pub fn add(&mut self, items: impl IntoIterator<Item = Item>) -> Result<(), Error> {
+        let records = all_or_nothing(self.check(items, |checks, item, _| checks.item(item)))?;
+        self.start_if_new(&records, None)?;
+        self.apply(records, None);
+        Ok(())
+    }
+
+    /// Removes items. An id that the index does not hold is no error.
+    ///
+    /// If one of the deletes cannot be used, none takes effect, and the error is [`Error::Refused`].
+    pub fn delete(&mut self, deletes: impl IntoIterator<Item = Delete>) -> Result<(), Error> {
+        let records = all_or_nothing(self.check(deletes, |checks, delete, _| checks.delete(delete)))?;
+        self.apply(records, None);
+        Ok(())
+    }
+
+    /// Notes `interests` in items, which raises their popularity and renews their copies. Returns how many were in
+    /// an item that is unknown or forgotten, and so did nothing.
+    ///
+    /// From the first interest on, the index keeps each item's content beside it, which takes memory; see
+    /// [`IndexBuilder::track_interests`].
+    ///
+    /// If one of them cannot be used, none takes effect, and the error is [`Error::Refused`].
+    pub fn interest(&mut self, interests: impl IntoIterator<Item = Interest>) -> Result<u64, Error> {
+        let records = all_or_nothing(self.check(interests, RecordChecks::interest))?;
+        if records.is_empty() {
+            return Ok(0);
+        }
+        self.start_if_new(&records, None)?;
+        self.tracks_interests = true;
+        self.change_mode(|mode| mode.tracks_interests = true)?;
+        let count = records.len() as u64;
+        let before = self.worker.stats().unknown_interests;
+        self.apply(records, None);
+        // Before the first item there is no tracker to count them, and all are unknown.
+        Ok(if self.header.index.is_some() { self.worker.stats().unknown_interests - before } else { count })
+    }
+
+    /// Answers `queries`, in order. A query that cannot be used gets a refusal in place of its answer.
+    pub fn search(
+        &mut self,
+        queries: impl IntoIterator<Item = Query>,
+    ) -> Result<Vec<Result<Answer, Refusal>>, Error> {
+        let records = self.check(queries, |checks, query, _| checks.query(query));
+        self.change_mode(|mode| mode.dedup = None)?;
+        Ok(self.apply(records, None))
+    }
+
+    /// Answers each of `items` against all items before it, and then indexes it, whether it is a duplicate or not.
+    /// An item that cannot be used gets a refusal in place of its answer, and is not indexed.
+    ///
+    /// An item is a duplicate if its answer has a match. A match needs a score of 0.8, unless the index's
+    /// [`limits`](IndexBuilder::limits) give another.
+    pub fn dedup(
+        &mut self,
+        items: impl IntoIterator<Item = Item>,
+    ) -> Result<Vec<Result<Answer, Refusal>>, Error> {
+        let records = self.check(items, |checks, item, _| checks.item(item));
+        let mut limits = self.job.read.limits;
+        limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
+        self.start_if_new(&records, Some(limits))?;
+        Ok(self.apply(records, Some(limits)))
+    }
+
+    /// The number of live items.
+    pub fn len(&self) -> usize {
+        self.worker.stats().live_items as usize
+    }
+
+    /// Whether there is no live item.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The number of items that have been forgotten for lack of memory since the index was built or loaded.
+    pub fn evicted(&self) -> u64 {
+        self.worker.stats().evicted
+    }
+
+    /// Checks each record against the index, and against the records before it in the same call: the first item
+    /// fixes the kind of content for the rest. `check` also gets the time of the latest record.
+    fn check<R>(
+        &self,
+        records: impl IntoIterator<Item = R>,
+        check: impl Fn(&RecordChecks, R, Time) -> Result<CheckedRecord, Refusal>,
+    ) -> CallRecords {
+        let kind = self.header.kind.or(self.fit.first_item().map(|content| content.kind()));
+        let mut checks = RecordChecks { kind, limits: self.job.read.limits, is_for_operators: false };
+        let mut latest = self.header.latest;
+        let check_next = |record| {
+            let record = check(&checks, record, latest)?;
+            checks.kind = checks.kind.or(record.item_content().map(|content| content.kind()));
+            latest = latest.max(record.time.unwrap_or(latest));
+            Ok(record)
+        };
+        records.into_iter().map(check_next).collect()
+    }
+
+    /// Fits the index to the items among `records`, if they are its first. Under `dedup`, parameters are chosen for
+    /// those limits. A failure leaves the index as it was.
+    fn start_if_new(&mut self, records: &CallRecords, dedup: Option<Limits>) -> Result<(), Error> {
+        let contents = || records.iter().flatten().filter_map(CheckedRecord::item_content);
+        let (None, Some(first_item)) = (&self.header.index, contents().next()) else { return Ok(()) };
+        let mut job = self.job.clone();
+        job.read.limits = dedup.unwrap_or(job.read.limits);
+        let mut fit = self.fit.clone();
+        fit.learn_from_first_write(&job, contents());
+        fit.warn_if_few_texts(&job, first_item.kind());
+        let (mut plans, weights) = fit.into_plans(&job, std::slice::from_ref(&job.index), first_item)?;
+        let index = SavedIndex { plan: plans.remove(0), weights, tracks_interests: self.tracks_interests };
+        self.worker.start(
+            &self.job,
+            &index,
+            WorkerMode { dedup, tracks_interests: self.tracks_interests },
+        )?;
+        tracing::info!("indexing with {}", index.plan);
+        self.header.kind = Some(index.plan.kind());
+        self.header.index = Some(index);
+        self.fit = Fit::default();
+        Ok(())
+    }
+
+    /// Rebuilds the worker with its items, if `change` alters its mode. That happens at most twice in an index's life.
+    fn change_mode(&mut self, change: impl FnOnce(&mut WorkerMode)) -> Result<(), Error> {
+        let Some(index) = &mut self.header.index else { return Ok(()) };
+        let mut mode = self.worker.mode();
+        change(&mut mode);
+        if mode != self.worker.mode() {
+            self.worker.start(&self.job, index, mode)?;
+            index.tracks_interests = mode.tracks_interests;
+        }
+        Ok(())
+    }
+
+    /// Has `records` take effect, and returns the answers and refusals. Items are answered only under `dedup`.
+    fn apply(&mut self, records: CallRecords, dedup: Option<Limits>) -> Vec<Result<Answer, Refusal>> {
+        let is_item = |record: &&CheckedRecord| matches!(record.operation, Operation::Insert { .. });
+        self.header.items += records.iter().flatten().filter(is_item).count() as u64;
+        self.worker.apply(records, dedup, &mut self.header.latest)
+    }
+}
+
+/// Passes `records` on, unless one of them is refused.
+fn all_or_nothing(records: CallRecords) -> Result<CallRecords, Error> {
+    for (position, record) in records.iter().enumerate() {
+        if let Err(refusal) = record {
+            return Err(Error::Refused { position, refusal: refusal.clone() });
+        }
+    }
+    Ok(records)
+}
+
+impl fmt::Debug for Index {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plan = self.header.index.as_ref().map(|index| Plan::to_string(&index.plan));
+        f.debug_struct("Index").field("len", &self.len()).field("plan", &plan).finish_non_exhaustive()
+    }
+}

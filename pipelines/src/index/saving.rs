@@ -1,0 +1,104 @@
+//! Saves the synchronous index as a checkpoint in a state folder, and loads it from one.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::Index;
+use super::worker::{IndexWorker, WorkerMode};
+use crate::Error;
+use crate::fit::Fit;
+use crate::state::{Folder, check_entry, check_settings, open_log, read_header};
+
+/// The checkpoint that an index was loaded from, or saved to last.
+#[derive(PartialEq)]
+pub(super) struct SavedFrom {
+    /// The folder's canonical path.
+    folder: PathBuf,
+    /// The checkpoint's number in the folder.
+    number: Option<u64>,
+}
+
+impl SavedFrom {
+    /// The newest whole checkpoint of `folder`, which is at `path`.
+    fn newest_in(folder: &Folder, path: &Path) -> Self {
+        Self { folder: fs::canonicalize(path).unwrap_or_else(|_| path.into()), number: folder.newest() }
+    }
+}
+
+impl Index {
+    /// Loads the index in `folder`, which [`Index::save`] or a job's `--state` has written.
+    ///
+    /// It has the default limits and memory. For others, use [`IndexBuilder::load`](super::IndexBuilder::load).
+    pub fn load(folder: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::builder().load(folder)
+    }
+
+    /// Writes the index to `folder`, which is made if need be. `streamlsh run`, `dedup` and `serve` can go on from
+    /// it with `--state`, given the same index flags. A save that fails leaves the folder as it was.
+    ///
+    /// It replaces what an index has saved there. It does not replace the state of a job, which knows how far that job
+    /// has read and written, unless the index was loaded from that state and the job has not gone on since.
+    pub fn save(&mut self, folder: impl AsRef<Path>) -> Result<(), Error> {
+        let path = folder.as_ref();
+        let mut folder = Folder::open(path)?;
+        if self.saved_from == Some(SavedFrom::newest_in(&folder, path)) {
+            // A server may have logged writes since, without a checkpoint.
+            open_log(path, self.header.logged, &self.job)?;
+        } else if folder.is_of_a_job()? {
+            return Err(Error::Usage(format!(
+                "{} holds the state of a job, which this index does not go on from; save to another folder, or remove it",
+                path.display()
+            )));
+        }
+        self.header.clock = self.worker.clock();
+        folder.write(&self.header, self.worker.snapshot().map(Ok))?;
+        // A job falls back on the checkpoint before a damaged one, and reads its sources again. Nothing can bring
+        // this index's records again, so there must be none to fall back on.
+        folder.remove_older();
+        self.saved_from = Some(SavedFrom::newest_in(&folder, path));
+        Ok(())
+    }
+
+    /// Fills an index that was just built from the state at `path`. The builder's settings must agree with the
+    /// state's if it `has_settings`.
+    pub(super) fn restore(&mut self, path: &Path, has_settings: bool) -> Result<(), Error> {
+        let no_state = || Error::Failed(format!("{}: there is no saved index here", path.display()));
+        // Opening a folder makes it and puts a lock file in it, which a mistaken path should not get.
+        if !Folder::has_checkpoint(path) {
+            return Err(no_state());
+        }
+        let folder = Folder::open(path)?;
+        let header = read_header(&folder, &self.job)?.ok_or_else(no_state)?;
+        // A state without items has no plan yet, and only the builder's settings can give it one. Otherwise just the
+        // first setting, the command, must agree.
+        let settings = &self.header.settings;
+        let required = if has_settings || header.index.is_none() { settings.len() } else { 1 };
+        check_settings(&header.settings, &settings[..required], path)?;
+        open_log(path, header.logged, &self.job)?;
+
+        self.header = header;
+        self.worker = IndexWorker::after(self.header.clock);
+        if let Some(index) = &mut self.header.index {
+            index.tracks_interests |= self.tracks_interests;
+            self.worker.start(
+                &self.job,
+                index,
+                WorkerMode { dedup: None, tracks_interests: index.tracks_interests },
+            )?;
+            self.fit = Fit::default();
+        }
+        for entry in folder.read()?.into_iter().flat_map(|(_, entries)| entries) {
+            let entry = entry?;
+            check_entry(&entry, self.header.index.as_ref().map(|index| &index.plan))?;
+            self.worker.restore(entry);
+        }
+        self.worker.finish_restoring();
+        if let count @ 1.. = self.worker.standing_queries() {
+            tracing::warn!(
+                "the state's {count} standing queries are kept, but will not be told of changes that this index makes"
+            );
+        }
+        self.saved_from = Some(SavedFrom::newest_in(&folder, path));
+        Ok(())
+    }
+}
