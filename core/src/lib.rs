@@ -24,14 +24,4 @@ pub mod text;
 pub mod tune;
 
 pub use self::base::invalid::{Invalid, InvalidKind, quoted};
-
-/// Lists settings by name, as text, so that a difference between two runs can be named.
-#[macro_export]
-macro_rules! settings {
-    ($($name:literal: $value:expr,)*) => { vec![$((String::from($name), $value.to_string())),*] };
-}
-
-/// The text of a setting that may be left unset.
-pub fn or_unset(value: Option<impl ToString>) -> String {
-    value.map_or("unset".into(), |value| value.to_string())
-}
+pub use self::base::settings::or_unset;

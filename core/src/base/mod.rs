@@ -8,6 +8,7 @@ pub(crate) mod hash;
 pub(crate) mod invalid;
 pub(crate) mod popularity;
 pub mod score;
+pub(crate) mod settings;
 pub mod stats;
 pub(crate) mod table_set;
 pub mod time;

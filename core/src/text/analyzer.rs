@@ -1,13 +1,11 @@
 //! From words to terms: stop words, stems and shingles.
 
-use std::num::NonZeroU8;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 use rust_stemmers::Stemmer;
-use serde::{Deserialize, Serialize};
 
-use super::{Language, TermWeights};
+use super::TermWeights;
 use crate::base::hash;
 use crate::base::words::{Words, fold};
 use crate::kernels::prefetch;
@@ -18,21 +16,6 @@ const REMEMBERED_SETS: usize = 1 << 16;
 
 /// No language has longer words, and a stemmer's time can grow with the square of the length.
 const LONGEST_STEMMED_BYTES: usize = 128;
-
-/// How text becomes terms. Term weights hold only for the analysis that they were fitted with.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Analysis {
-    /// Decides stop words and stems.
-    pub language: Language,
-    /// The number of neighbouring words in a term.
-    pub shingles: NonZeroU8,
-}
-
-impl Default for Analysis {
-    fn default() -> Self {
-        Self { language: Language::default(), shingles: NonZeroU8::MIN }
-    }
-}
 
 /// A term and its weight, or `None` for a stop word.
 type Meaning = Option<(Term, f32)>;
@@ -157,6 +140,7 @@ impl Analyzer {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::text::Analysis;
 
     fn terms(language: &str, shingles: u8, text: &str) -> Vec<Term> {
         let analysis =

@@ -1,10 +1,13 @@
 //! From text to weighted terms.
 
+mod analysis;
 mod analyzer;
+mod counter;
 mod language;
 mod weights;
 
-pub use analyzer::Analysis;
+pub use analysis::Analysis;
 pub(crate) use analyzer::Analyzer;
+pub use counter::FrequencyCounter;
 pub use language::Language;
-pub use weights::{Frequencies, FrequencyCounter, TermWeights};
+pub use weights::{Frequencies, TermWeights};
