@@ -31,13 +31,13 @@ impl Time {
     /// The time of `nanos`, which was written as `text`, if that is in range.
     pub fn checked(nanos: i128, text: &str) -> Result<Self, Invalid> {
         let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());
-        time.ok_or_else(|| invalid!("{} is outside the years 1678 to 2261", quoted(text)))
+        time.ok_or_else(|| invalid!(Time: "{} is outside the years 1678 to 2261", quoted(text)))
     }
 
     /// Reads a number since the epoch, in a `unit` of that many nanoseconds or in the one that its size suggests.
     pub fn since_epoch(text: &str, unit: Option<i64>) -> Result<Self, Invalid> {
         let nanos = epoch_nanos(text, unit)
-            .ok_or_else(|| invalid!("{} is not a date or an epoch number", quoted(text)))?;
+            .ok_or_else(|| invalid!(Time: "{} is not a date or an epoch number", quoted(text)))?;
         Self::checked(nanos, text)
     }
 

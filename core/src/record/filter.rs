@@ -51,14 +51,14 @@ impl Filter {
     /// Reads an object such as `{"lang": ["en", "de"]}`.
     pub fn parse(json: &str) -> Result<Self, Invalid> {
         let Ok(Value::Object(tests)) = serde_json::from_str(json) else {
-            return Err(invalid!("expected an object, found {}", quoted(json)));
+            return Err(invalid!(Value: "expected an object, found {}", quoted(json)));
         };
         let test =
             |(key, wanted): (String, Value)| match members(&wanted).iter().map(JsonScalar::of).collect() {
                 Some(values) => Ok((key, values)),
-                None => {
-                    Err(invalid!("{} must be a value or a list of values; dot a nested key", quoted(&key)))
-                }
+                None => Err(
+                    invalid!(Value: "{} must be a value or a list of values; dot a nested key", quoted(&key)),
+                ),
             };
         tests.into_iter().map(test).collect::<Result<_, _>>().map(Self)
     }

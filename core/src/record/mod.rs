@@ -74,7 +74,7 @@ impl Content {
         // A loop that cannot stop early becomes vector code.
         let are_finite = values.iter().fold(true, |all, value| all & value.is_finite());
         if !are_finite && let Some(index) = values.iter().position(|value| !value.is_finite()) {
-            return Err(invalid!("component {index} of the vector is not a finite 32-bit number"));
+            return Err(invalid!(Value: "component {index} of the vector is not a finite 32-bit number"));
         }
         if !values.is_empty() && values.iter().all(|&value| value == 0.0) {
             return Err(invalid!(Content: "the vector is all zeros, so it has no direction"));
@@ -93,7 +93,7 @@ impl Content {
             same
         });
         if weights.iter().any(|(_, weight)| !weight.is_finite()) {
-            return Err(invalid!("a weight of the sparse vector is not a finite 32-bit number"));
+            return Err(invalid!(Value: "a weight of the sparse vector is not a finite 32-bit number"));
         }
         weights.retain(|&(_, weight)| weight != 0.0);
         if weights.is_empty() {
@@ -184,7 +184,7 @@ impl Kind {
     /// Checks `content` against a run's kind, if it has one yet.
     pub fn admits(run: Option<Self>, content: &Content) -> Result<(), Invalid> {
         match (run, content.kind()) {
-            (None, Self::Dense(0)) => Err(invalid!("the vector is empty")),
+            (None, Self::Dense(0)) => Err(invalid!(Content: "the vector is empty")),
             (Some(run), found) if run != found => {
                 Err(invalid!(ContentKind: "found {found}, but the run's first item was {run}"))
             }

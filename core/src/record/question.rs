@@ -116,7 +116,7 @@ impl Limits {
             return Err(invalid!(Value: "the popularity radius {radius} is outside 0 to 1"));
         }
         if self.deadline == Some(Span::ZERO) {
-            return Err(invalid!("a deadline of zero leaves no time to search"));
+            return Err(invalid!(Value: "a deadline of zero leaves no time to search"));
         }
         Ok(())
     }
