@@ -25,8 +25,10 @@ pub fn by_epoch<'scope, D: ExchangeData, R: 'static>(
                     waiting.entry(*capability.time()).or_insert((capability, Vec::new())).1.append(records);
                 }
             });
-            while let Some(whole) = waiting.first_entry().filter(|entry| !frontier.less_equal(entry.key())) {
-                let (capability, records) = whole.remove();
+            while let Some(complete) = waiting.first_entry()
+                && !frontier.less_equal(complete.key())
+            {
+                let (capability, records) = complete.remove();
                 let mut results = process(*capability.time(), records);
                 if !results.is_empty() {
                     output.session(&capability).give_container(&mut results);
@@ -43,7 +45,9 @@ pub(crate) fn at_own_epoch<D: 'static>(stream: Stream<'_, (Epoch, D)>) -> Stream
         move |input, output| {
             input.for_each(|stamp, records| {
                 let mut by_epoch = BTreeMap::<_, Vec<D>>::new();
-                records.drain(..).for_each(|(epoch, record)| by_epoch.entry(epoch).or_default().push(record));
+                for (epoch, record) in records.drain(..) {
+                    by_epoch.entry(epoch).or_default().push(record);
+                }
                 for (epoch, mut records) in by_epoch {
                     output
                         .session(&stamp.delayed(&epoch, output.output_index()))

@@ -45,31 +45,30 @@ pub fn catalogue<'scope>(
 ) -> Stream<'scope, Batch> {
     let workers = batches.scope().peers();
     let split = move |batch: Batch| {
-        let interest_events = (0u64..).zip(interests::interest_events(&batch, model.plan(), workers));
-        interest_events
-            .filter(|(_, interest_events)| !interest_events.is_empty())
-            .map(Ok)
-            .chain([Err(BatchPart::Batch(batch))])
+        let by_worker = (0u64..).zip(interests::interest_events(&batch, model.plan(), workers));
+        by_worker.filter(|(_, events)| !events.is_empty()).map(Ok).chain([Err(BatchPart::Batch(batch))])
     };
     let (interest_events, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
-    let orders = by_epoch(
+    let operations = by_epoch(
         interest_events,
-        "Ledger",
+        "TrackInterests",
         |&(worker, _)| worker,
-        move |epoch, interest_events| {
-            let orders = interest_tracker
-                .borrow_mut()
-                .apply(interest_events.into_iter().flat_map(|(_, interest_events)| interest_events));
-            orders.into_iter().map(|order| (epoch, order)).collect()
+        move |epoch, by_worker| {
+            let operations =
+                interest_tracker.borrow_mut().apply(by_worker.into_iter().flat_map(|(_, events)| events));
+            operations.into_iter().map(|operation| (epoch, operation)).collect()
         },
     );
-    let (upserts, fetches) = orders.ok_err::<Vec<_>, _, Vec<_>, _, _>(|(epoch, order)| match order {
-        CatalogueOp::Keep(version, original) => {
-            Ok((version, original.map(|value| CatalogueValue { name: (), value }), epoch))
-        }
-        CatalogueOp::Fetch(version, index, value) => Err((version, Named { name: (epoch, index), value })),
-    });
+    let (upserts, fetches) =
+        operations.ok_err::<Vec<_>, _, Vec<_>, _, _>(|(epoch, operation)| match operation {
+            CatalogueOp::Keep(version, original) => {
+                Ok((version, original.map(|value| CatalogueValue { name: (), value }), epoch))
+            }
+            CatalogueOp::Fetch(version, index, value) => {
+                Err((version, Named { name: (epoch, index), value }))
+            }
+        });
 
     type Builder = ValBuilder<ItemVersion, CatalogueValue, Epoch, isize>;
     let contents = arrange_from_upsert::<Builder, ValSpine<ItemVersion, CatalogueValue, Epoch, isize>, _, _>(

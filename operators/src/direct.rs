@@ -28,13 +28,13 @@ pub struct DirectChannel<Q: Clone + 'static> {
     input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<WorkerMessage<Q>>>>,
     /// Requests travel an epoch behind this. Workers then owe each other no progress reports for
     /// them, which would pile up for a peer that is stalled.
-    shield: ActivateCapability<Epoch>,
+    capability: ActivateCapability<Epoch>,
 }
 
 impl<Q: Clone> DirectChannel<Q> {
     /// Sends a request to its worker.
     pub fn send(&mut self, request: WorkerMessage<Q>) {
-        self.input.activate().session(&self.shield.delayed(&1)).give(request);
+        self.input.activate().session(&self.capability.delayed(&1)).give(request);
     }
 }
 
@@ -45,7 +45,7 @@ pub fn direct_channel<Q: ExchangeData + Clone, A: ExchangeData>(
     mut serve: impl FnMut(Q) -> A + 'static,
     mut deliver: impl FnMut(WorkerMessage<A>) + 'static,
 ) -> DirectChannel<Q> {
-    let ((input, shield), requests) = scope.new_unordered_input();
+    let ((input, capability), requests) = scope.new_unordered_input();
     let to_its_worker = Exchange::new(|request: &WorkerMessage<Q>| request.worker as u64);
     let replies =
         requests.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_its_worker, "Serve", |_, _| {
@@ -63,5 +63,5 @@ pub fn direct_channel<Q: ExchangeData + Clone, A: ExchangeData>(
     replies.sink(Exchange::new(|_: &WorkerMessage<A>| 0), "Deliver", move |(input, _)| {
         input.for_each(|_, replies| replies.drain(..).for_each(&mut deliver));
     });
-    DirectChannel { input, shield }
+    DirectChannel { input, capability }
 }

@@ -20,13 +20,15 @@ pub fn sketch<'scope>(
     model: Arc<Model>,
     selection: SelectionStats,
 ) -> Stream<'scope, (u64, ShardBatch)> {
-    let (mut dealt, step) = (0, u64::from(!selection.learns()));
+    // Routing that learns from the stream must see every batch in order, so they all go to worker 0.
+    let step = if selection.learns() { 0 } else { 1 };
+    let mut next_worker = 0;
     let mut router = Router::new(model, selection);
-    let in_turn = Exchange::new(move |_: &Batch| {
-        dealt += step;
-        dealt
+    let round_robin = Exchange::new(move |_: &Batch| {
+        next_worker += step;
+        next_worker
     });
-    batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(in_turn, "Sketch", |_, _| {
+    batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(round_robin, "Sketch", |_, _| {
         move |input, output| {
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {

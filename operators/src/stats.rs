@@ -28,10 +28,10 @@ pub fn stats<'scope>(
             vec![Stats { live_items: ids.len() as u64, ..Stats::default() }]
         },
     );
+    let local = [own].into_iter().chain(interest_tracker.map(InterestTracker::stats));
     by_epoch(
-        distinct
-            .concat([own].into_iter().chain(interest_tracker.map(InterestTracker::stats)).to_stream(scope)),
-        "Census",
+        distinct.concat(local.to_stream(scope)),
+        "SumStats",
         |_| 0,
         |_, parts| vec![parts.into_iter().sum()],
     )

@@ -52,16 +52,18 @@ impl TimedTracker {
 /// Exchanges shares to their workers, and yields an answer for each token. The caller keeps a handle
 /// on this worker's `tracker`.
 pub fn track<'scope>(
-    shares: Stream<'scope, WorkerEvents>,
+    worker_events: Stream<'scope, WorkerEvents>,
     tracker: Rc<RefCell<TimedTracker>>,
     after_batch: impl Fn(&WindowTracker) + 'static,
 ) -> Stream<'scope, KeyAnswer> {
-    let apply = move |_, shares: Vec<WorkerEvents>| {
-        let (TimedTracker { tracker, busy, snapshot }, started) =
-            (&mut *tracker.borrow_mut(), Instant::now());
+    let apply = move |_, worker_events: Vec<WorkerEvents>| {
+        let TimedTracker { tracker, busy, snapshot } = &mut *tracker.borrow_mut();
+        let started = Instant::now();
         let mut answers = Vec::new();
-        for WorkerEvents { restored, events, end, saves, .. } in shares {
-            restored.into_iter().for_each(|(key, window)| tracker.restore(key, window));
+        for WorkerEvents { restored, events, end, saves, .. } in worker_events {
+            for (key, window) in restored {
+                tracker.restore(key, window);
+            }
             answers.extend(tracker.apply(events, end));
             if saves {
                 *snapshot = Some(tracker.snapshot());
@@ -71,5 +73,5 @@ pub fn track<'scope>(
         after_batch(tracker);
         answers
     };
-    by_epoch(shares, "Track", |share| share.worker as u64, apply)
+    by_epoch(worker_events, "Track", |events| events.worker as u64, apply)
 }

@@ -75,8 +75,8 @@ impl BudgetShare {
         let used = self.budget.used.fetch_add(change, Relaxed).wrapping_add(change);
         self.peak = self.peak.max(bytes);
         // The largest go first, which evens them out.
-        let (allowance, is_large) =
-            (self.budget.allowance(), bytes >= used / self.budget.holders.load(Relaxed) * 7 / 8);
+        let is_large = bytes >= used / self.budget.holders.load(Relaxed) * 7 / 8;
+        let allowance = self.budget.allowance();
         (used > allowance && is_large).then(|| (1.0 - allowance as f64 / used as f64).max(LEAST_SHARE))
     }
 

@@ -90,7 +90,9 @@ impl FromStr for Time {
 }
 
 fn calendar_nanos(text: &str) -> Option<i128> {
-    text.as_bytes().get(4).filter(|&&byte| byte == b'-')?;
+    if text.as_bytes().get(4) != Some(&b'-') {
+        return None;
+    }
     let in_utc = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>().ok()?).ok();
     Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
 }

@@ -129,7 +129,9 @@ impl BestObjects {
         } else if let Some(mut worst) = self.hits.peek_mut() {
             *worst = hit;
         }
-        if let Some(&worst) = self.hits.peek().filter(|_| self.hits.len() == self.top) {
+        if self.hits.len() == self.top
+            && let Some(&worst) = self.hits.peek()
+        {
             self.bar = worst;
         }
     }

@@ -144,7 +144,12 @@ impl<C: Count> Counting<C> {
             |sorted: &[ElementNumber], element: &ElementNumber| sorted.binary_search(element).is_err();
         let (mut leaving, mut staying) = (0, overlaps.len() / OBJECTS_PER_POSTING / 2);
         for element in counted.iter() {
-            *(if lacks(elements, element) { &mut leaving } else { &mut staying }) += postings.cost(*element);
+            let cost = postings.cost(*element);
+            if lacks(elements, element) {
+                leaving += cost;
+            } else {
+                staying += cost;
+            }
         }
         // Another key's window has little in common with this one.
         if leaving > staying {
@@ -179,7 +184,7 @@ impl<C: Count> Method for Counting<C> {
                     least += 1;
                 }
                 let rest = &self.overlaps[place..end + COUNT_LANES - 1];
-                let next = (least <= most).then(|| C::find(self.kernels, rest, least)).flatten();
+                let next = if least <= most { C::find(self.kernels, rest, least) } else { None };
                 let Some(found) = next.map(|offset| place + offset).filter(|&found| found < end) else {
                     break;
                 };

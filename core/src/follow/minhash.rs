@@ -88,14 +88,14 @@ impl Method for SignatureScan {
 
 /// The matrix inverted. An element is a hash function with one of its values, so that an overlap is
 /// the number of hashes that agree, and the counting of `exact` serves unchanged.
-pub(super) struct Inverted {
+pub(super) struct InvertedSignatures {
     signer: Signer,
     /// By hash function. Each one's elements are numbered after those of the one before.
     elements: Vec<HashMap<u32, ElementNumber>>,
     postings: Arc<ObjectPostings>,
 }
 
-impl Inverted {
+impl InvertedSignatures {
     pub(super) fn new(signatures: Signatures) -> Self {
         let (mut elements, mut lists) = (vec![HashMap::new(); signatures.hashes], Vec::new());
         for (function, elements) in elements.iter_mut().enumerate() {
@@ -112,21 +112,21 @@ impl Inverted {
 }
 
 /// MHI.
-pub(super) struct Indexed {
-    inverted: Arc<Inverted>,
+pub(super) struct InvertedSearch {
+    inverted: Arc<InvertedSignatures>,
     counting: Box<dyn Method>,
     signature: Vec<u32>,
     hashed: WindowQuery,
 }
 
-impl Indexed {
-    pub(super) fn new(inverted: Arc<Inverted>, kernels: Kernels) -> Self {
+impl InvertedSearch {
+    pub(super) fn new(inverted: Arc<InvertedSignatures>, kernels: Kernels) -> Self {
         let counting = counting::method(&inverted.postings, kernels);
         Self { inverted, counting, signature: Vec::new(), hashed: WindowQuery::default() }
     }
 }
 
-impl Method for Indexed {
+impl Method for InvertedSearch {
     fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         (self.inverted.signer)(&query.tokens, &mut self.signature);
         let known = self

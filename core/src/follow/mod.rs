@@ -79,7 +79,7 @@ enum MethodIndex {
     None,
     Postings(Arc<ObjectPostings>),
     Signatures(Arc<Signatures>),
-    HashedPostings(Arc<minhash::Inverted>),
+    HashedPostings(Arc<minhash::InvertedSignatures>),
 }
 
 /// The objects, indexed for one method.
@@ -100,7 +100,9 @@ impl ObjectIndex {
                 MethodIndex::Postings(ObjectPostings::of_objects(&objects, &options).into())
             }
             FollowMethod::MinHashScan => MethodIndex::Signatures(signatures().into()),
-            FollowMethod::MinHash => MethodIndex::HashedPostings(minhash::Inverted::new(signatures()).into()),
+            FollowMethod::MinHash => {
+                MethodIndex::HashedPostings(minhash::InvertedSignatures::new(signatures()).into())
+            }
         };
         Self { options, objects, index, kernels }
     }
@@ -113,7 +115,7 @@ impl ObjectIndex {
                 Box::new(minhash::SignatureScan::new(Arc::clone(signatures)))
             }
             MethodIndex::HashedPostings(inverted) => {
-                Box::new(minhash::Indexed::new(Arc::clone(inverted), self.kernels))
+                Box::new(minhash::InvertedSearch::new(Arc::clone(inverted), self.kernels))
             }
             MethodIndex::None if self.options.method == FollowMethod::Brute => {
                 Box::new(brute::Brute::new(objects))
@@ -125,7 +127,7 @@ impl ObjectIndex {
 
 /// One worker's share of the keys.
 pub struct WindowTracker {
-    library: Arc<ObjectIndex>,
+    object_index: Arc<ObjectIndex>,
     windows: Windows,
     method: Box<dyn Method>,
     query: WindowQuery,
@@ -135,14 +137,14 @@ pub struct WindowTracker {
 
 impl WindowTracker {
     /// A tracker with no keys.
-    pub fn new(library: Arc<ObjectIndex>, budget: &Arc<Budget>) -> Self {
+    pub fn new(object_index: Arc<ObjectIndex>, budget: &Arc<Budget>) -> Self {
         Self {
-            windows: Windows::new(&library.options, budget),
-            method: library.method(),
+            windows: Windows::new(&object_index.options, budget),
+            method: object_index.method(),
             query: WindowQuery::default(),
             best: BestObjects::default(),
             comparisons: 0,
-            library,
+            object_index,
         }
     }
 
@@ -156,7 +158,7 @@ impl WindowTracker {
     }
 
     fn step(&mut self, KeyEvent { index, clock, key, token }: KeyEvent) -> Option<KeyAnswer> {
-        let ObjectIndex { options, objects, .. } = &*self.library;
+        let ObjectIndex { options, objects, .. } = &*self.object_index;
         let Some(token) = token else {
             self.windows.forget(&key);
             return None;

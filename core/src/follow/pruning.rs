@@ -14,7 +14,7 @@ use super::objects::{ElementMarks, ObjectNumber, Objects, WindowQuery};
 
 /// An object as it was last scored.
 #[derive(Clone, Copy)]
-pub(super) struct Scored {
+pub(super) struct ScoredObject {
     pub(super) object: ObjectNumber,
     pub(super) size: u32,
     pub(super) overlap: u32,
@@ -22,7 +22,7 @@ pub(super) struct Scored {
     pub(super) at: u32,
 }
 
-impl Scored {
+impl ScoredObject {
     /// The best that it can be once the count of updates is `then`: Theorem 1 and its appendix.
     #[inline]
     pub(super) fn bound(&self, then: u32, best: &BestObjects, window_size: u32) -> ObjectHit {
@@ -44,7 +44,7 @@ impl Scored {
 
 #[derive(Default)]
 struct Bin {
-    waiting: Vec<Scored>,
+    waiting: Vec<ScoredObject>,
     /// The best that any of them can be before the bin is due.
     ceiling: Option<ObjectHit>,
 }
@@ -56,7 +56,7 @@ pub(super) struct Pruning {
     queue: VecDeque<Bin>,
     updates: u32,
     /// The objects that this search has scored.
-    scored: Vec<Scored>,
+    scored: Vec<ScoredObject>,
 }
 
 impl Pruning {
@@ -83,7 +83,7 @@ impl Method for Pruning {
             let elements = objects.get(object);
             let (size, overlap) = (elements.len() as u32, marks.overlap(elements));
             best.offer(best.hit(object, size, overlap));
-            scored.push(Scored { object, size, overlap, at: *updates });
+            scored.push(ScoredObject { object, size, overlap, at: *updates });
         };
 
         // Bounds hold between windows of one size, so while one fills every object is scored.
@@ -111,8 +111,8 @@ impl Method for Pruning {
         let count = scored.len();
         for object in scored.drain(..) {
             let wait = object.updates_to_wait(best, size);
-            let (bin, last_bound) =
-                (&mut queue[wait as usize - 1], object.bound(updates.wrapping_add(wait - 1), best, size));
+            let last_bound = object.bound(updates.wrapping_add(wait - 1), best, size);
+            let bin = &mut queue[wait as usize - 1];
             bin.ceiling = Some(bin.ceiling.map_or(last_bound, |ceiling| ceiling.min(last_bound)));
             bin.waiting.push(object);
         }

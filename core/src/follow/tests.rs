@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::pruning::Scored;
+use super::pruning::ScoredObject;
 use super::*;
 use crate::base::clock::Tick;
 use crate::record::Top;
@@ -91,14 +91,14 @@ fn examples_3_and_4() {
     let (mut best, options) =
         (BestObjects::default(), FollowOptions { top: Top::of(2), ..FollowOptions::default() });
     best.reset(&options, 6);
-    let x = Scored { object: 0, size: 5, overlap: 4, at: 0 };
+    let x = ScoredObject { object: 0, size: 5, overlap: 4, at: 0 };
     assert_eq!(best.score(x.bound(1, &best, 6)), 5.0 / 6.0);
 
     // T1 and T4 are the top two. T5 could pass the second, at 0.67, after two updates.
     best.reset(&options, 5);
     best.offer(best.hit(0, 5, 4));
     best.offer(best.hit(3, 4, 4));
-    let t5 = Scored { object: 4, size: 6, overlap: 3, at: 0 };
+    let t5 = ScoredObject { object: 4, size: 6, overlap: 3, at: 0 };
     assert_eq!((t5.updates_to_wait(&best, 5), best.score(t5.bound(2, &best, 5))), (2, 5.0 / 6.0));
 }
 
@@ -120,7 +120,10 @@ fn table_5() {
 
     objects.translate(&tokens("bcde"), &mut query);
     let scan = minhash::SignatureScan::new(signatures().into());
-    let indexed = minhash::Indexed::new(minhash::Inverted::new(signatures()).into(), Kernels::default());
+    let indexed = minhash::InvertedSearch::new(
+        minhash::InvertedSignatures::new(signatures()).into(),
+        Kernels::default(),
+    );
     for mut method in [Box::new(scan) as Box<dyn Method>, Box::new(indexed)] {
         let mut best = BestObjects::default();
         best.reset(&FollowOptions::default(), 4);

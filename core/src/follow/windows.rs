@@ -90,14 +90,16 @@ impl Windows {
             }
             tokens.push(token);
         }
-        (window.events, window.touched) = (window.events + 1, clock);
+        window.events += 1;
+        window.touched = clock;
         self.bytes += window.bytes();
         window
     }
 
     pub(super) fn forget(&mut self, key: &Id) {
-        self.bytes -=
-            self.parts[part_of(key)].remove(key).map_or(0, |window| key_bytes(key) + window.bytes());
+        if let Some(window) = self.parts[part_of(key)].remove(key) {
+            self.bytes -= key_bytes(key) + window.bytes();
+        }
     }
 
     /// Forgets the idle keys, and for lack of memory those that are nearest to it.
@@ -108,9 +110,12 @@ impl Windows {
             self.sweep(|window| clock.is_within(idle, window.touched));
         }
         let bytes = |all: &Self| all.bytes + all.parts.iter().map(HashMap::allocation_size).sum::<usize>();
-        while let Some(share) = self.budget_share.update(bytes(self)).filter(|_| self.held() > 0) {
+        while let Some(share) = self.budget_share.update(bytes(self))
+            && self.held() > 0
+        {
             let mut last_events: Vec<_> = self.windows().map(|(_, window)| window.touched.items()).collect();
-            let (before, count) = (last_events.len(), (share * (last_events.len() - 1) as f64) as usize);
+            let before = last_events.len();
+            let count = (share * (before - 1) as f64) as usize;
             let latest = *last_events.select_nth_unstable(count).1;
             self.sweep(|window| window.touched.items() > latest);
             self.evicted += (before - self.held()) as u64;
@@ -146,9 +151,13 @@ impl Windows {
     }
 
     pub(super) fn stats(&self) -> Stats {
-        let (live_keys, bytes, peak_bytes) =
-            (self.live().count() as u64, self.budget_share.bytes(), self.budget_share.peak());
-        Stats { live_keys, bytes, peak_bytes, evicted: self.evicted, ..Stats::default() }
+        Stats {
+            live_keys: self.live().count() as u64,
+            bytes: self.budget_share.bytes(),
+            peak_bytes: self.budget_share.peak(),
+            evicted: self.evicted,
+            ..Stats::default()
+        }
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {

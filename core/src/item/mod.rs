@@ -82,7 +82,8 @@ impl Item {
 
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
         let Attributes { time, quality, popularity, meta } = attributes;
-        let (vector_bytes, flag) = (vector.bytes(), if let Vector::Dense(_) = vector { DENSE } else { 0 });
+        let vector_bytes = vector.bytes();
+        let dense_flag = if let Vector::Dense(_) = vector { DENSE } else { 0 };
         let id_bytes = id.len() as u32;
         let details =
             (quality != 1.0 || id_bytes > LONGEST_SHORT_ID).then_some(Details { quality, id_bytes });
@@ -90,7 +91,7 @@ impl Item {
         let header = ItemHeader {
             time: time.nanos(),
             squared_length: vector.squared_length(),
-            shape: flag | flags | id_shape | (vector_bytes.len() / 8) as u32,
+            shape: dense_flag | flags | id_shape | (vector_bytes.len() / 8) as u32,
         };
         let parts = [
             bytemuck::bytes_of(&header),
@@ -207,8 +208,10 @@ impl Item {
 
     pub(crate) fn meta(&self) -> Option<&str> {
         // JSON never holds a raw zero byte, so those at the end are padding.
-        let padded =
-            Some(self.id_and_meta().1).filter(|padded| padded.first().is_some_and(|&byte| byte != 0))?;
+        let (_, padded) = self.id_and_meta();
+        if padded.first().is_none_or(|&byte| byte == 0) {
+            return None;
+        }
         Some(str::from_utf8(padded).ok()?.trim_end_matches('\0'))
     }
 
@@ -228,7 +231,9 @@ impl Item {
         const WORDS_PER_LINE: usize = 8;
         const LINES: usize = 5;
         self.0.iter().step_by(WORDS_PER_LINE).take(LINES).for_each(prefetch);
-        self.0.last().into_iter().for_each(prefetch);
+        if let Some(last) = self.0.last() {
+            prefetch(last);
+        }
     }
 }
 

@@ -14,8 +14,8 @@ const _: () = assert!(cfg!(target_endian = "little"), "vectors are stored as the
 impl Serialize for Item {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Attributes { time, quality, popularity, meta } = self.attributes();
-        let (is_dense, vector) =
-            (matches!(self.vector(), Vector::Dense(_)), Bytes::new(self.vector().bytes()));
+        let is_dense = matches!(self.vector(), Vector::Dense(_));
+        let vector = Bytes::new(self.vector().bytes());
         (self.name(), time, quality, popularity, meta, is_dense, vector).serialize(serializer)
     }
 }

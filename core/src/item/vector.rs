@@ -93,7 +93,7 @@ pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64
 }
 
 /// Where several of a query's terms end in the same bits.
-const CLASH: u16 = u16::MAX;
+const COLLISION: u16 = u16::MAX;
 
 /// Keeps clashes to about one place in 500.
 const PLACES_PER_TERM: usize = 16;
@@ -113,7 +113,7 @@ impl<'a> SparseProbe<'a> {
         // The first comes last, since its position is also that of an empty place.
         for (at, feature) in features.iter().enumerate().rev() {
             let position = &mut positions[feature.term().0 as usize & (places - 1)];
-            *position = if *position == 0 { at.try_into().unwrap_or(CLASH) } else { CLASH };
+            *position = if *position == 0 { at.try_into().unwrap_or(COLLISION) } else { COLLISION };
         }
         Self { features, positions }
     }
@@ -124,7 +124,9 @@ impl<'a> SparseProbe<'a> {
         let (positions, mut sum, mut any_shared) = (&self.positions[..], 0, false);
         for &feature in other {
             let at = match positions[feature.term().0 as usize & (positions.len() - 1)] {
-                CLASH => self.features.binary_search_by_key(&feature.term(), |own| own.term()).unwrap_or(0),
+                COLLISION => {
+                    self.features.binary_search_by_key(&feature.term(), |own| own.term()).unwrap_or(0)
+                }
                 at => at.into(),
             };
             let own = self.features.get(at)?;

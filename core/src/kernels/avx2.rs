@@ -104,19 +104,19 @@ fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
 
 #[target_feature(enable = "avx2")]
 #[inline]
-fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     let [front, back]: [__m256; 2] = cast(lanes);
     let bits = |half| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_GE_OQ>(half, _mm256_set1_ps(least))) as u32;
     bits(back) << 8 | bits(front)
 }
 
 #[target_feature(enable = "avx2")]
-pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
     let of_eight = |[front, back]: [__m256; 2]| {
         let odd_words = cast(_mm256_shuffle_ps::<0b11_01_11_01>(front, back));
         let summaries = _mm256_permute4x64_epi64::<0b11_01_10_00>(odd_words);
-        let mut sums = _mm256_set1_ps(bound_of_query.untested);
-        for &(signature, weight) in bound_of_query.tested {
+        let mut sums = _mm256_set1_ps(query_bound.untested);
+        for &(signature, weight) in query_bound.tested {
             let missing = _mm256_andnot_si256(summaries, _mm256_set1_epi32(signature as i32));
             let has = _mm256_cmpeq_epi32(missing, _mm256_setzero_si256());
             sums = _mm256_add_ps(sums, _mm256_and_ps(cast(has), _mm256_set1_ps(weight)));
@@ -124,14 +124,14 @@ pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>
         let steps = _mm256_srli_epi32::<{ SIGNATURE_BITS as i32 }>(summaries);
         let weights = _mm256_cvtepi32_ps(_mm256_srli_epi32::<{ STEP_BITS as i32 }>(steps));
         let heaviest = _mm256_cvtepi32_ps(_mm256_and_si256(steps, _mm256_set1_epi32(STEPS as i32)));
-        let own = _mm256_mul_ps(weights, _mm256_set1_ps(bound_of_query.weight));
+        let own = _mm256_mul_ps(weights, _mm256_set1_ps(query_bound.weight));
         _mm256_mul_ps(_mm256_add_ps(own, _mm256_mul_ps(sums, heaviest)), _mm256_set1_ps(STEP))
     };
     let bounds = |group: &[BoundedPosting; LANES]| {
         let [front, back] = cast(*group);
         cast([of_eight(front), of_eight(back)])
     };
-    bounded::bound(postings, bound_of_query, out, bounds, |lanes, least| reaching(lanes, least));
+    bounded::bound(postings, query_bound, out, bounds, |lanes, least| at_least_mask(lanes, least));
 }
 
 #[target_feature(enable = "avx2,popcnt")]
@@ -188,12 +188,12 @@ pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LAN
 #[target_feature(enable = "avx2")]
 pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
     let least = _mm256_set1_epi8(least as i8);
-    let reaching =
+    let at_least_mask =
         |counts| _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_max_epu8(counts, least), counts)) as u32;
     for (chunk, &counts) in counts.iter().enumerate() {
         let [low, high]: [__m256i; 2] = cast(counts);
-        if reaching(_mm256_max_epu8(low, high)) != 0 {
-            let found = u64::from(reaching(high)) << 32 | u64::from(reaching(low));
+        if at_least_mask(_mm256_max_epu8(low, high)) != 0 {
+            let found = u64::from(at_least_mask(high)) << 32 | u64::from(at_least_mask(low));
             return Some(chunk * COUNT_LANES + found.trailing_zeros() as usize);
         }
     }

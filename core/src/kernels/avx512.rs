@@ -67,13 +67,13 @@ fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
 
 #[target_feature(enable = "avx512f,avx512bw")]
 #[inline]
-fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(lanes), _mm512_set1_ps(least)).into()
 }
 
 /// Lists are short, and which clues pass is unpredictable. So there is no branch on either.
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
-pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
     let odd_words = cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + 1));
     // Each of eight slots, and then one of the bounds from `first` on.
     let pairs = |first: usize| {
@@ -92,17 +92,17 @@ pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>
         let halves = [half(0), half(8)];
         let summaries = _mm512_permutex2var_epi32(halves[0], odd_words, halves[1]);
         let (missing, mut sums) =
-            (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(bound_of_query.untested));
-        for &(signature, weight) in bound_of_query.tested {
+            (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(query_bound.untested));
+        for &(signature, weight) in query_bound.tested {
             let has = _mm512_testn_epi32_mask(missing, _mm512_set1_epi32(signature as i32));
             sums = _mm512_mask_add_ps(sums, has, sums, _mm512_set1_ps(weight));
         }
         let steps = _mm512_srli_epi32::<SIGNATURE_BITS>(summaries);
         let weights = _mm512_cvtepi32_ps(_mm512_srli_epi32::<STEP_BITS>(steps));
         let heaviest = _mm512_cvtepi32_ps(_mm512_and_si512(steps, _mm512_set1_epi32(STEPS as i32)));
-        let own = _mm512_mul_ps(weights, _mm512_set1_ps(bound_of_query.weight));
+        let own = _mm512_mul_ps(weights, _mm512_set1_ps(query_bound.weight));
         let bounds = _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP));
-        let passed = present & reaching(cast(bounds), bound_of_query.least) as u16;
+        let passed = present & at_least_mask(cast(bounds), query_bound.least) as u16;
         for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {
             let entries = _mm512_permutex2var_epi32(half, pairs, cast(bounds));
             let kept = out.len() + passed.count_ones() as usize;

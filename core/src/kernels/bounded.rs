@@ -57,12 +57,12 @@ pub struct QueryBound<'a> {
 
 /// Each later term of the query that the item may have gives at most its weight times the item's heaviest.
 #[inline(always)]
-pub(super) fn bounds(postings: &[BoundedPosting; LANES], bound_of_query: &QueryBound<'_>) -> [f32; LANES] {
-    let (mut summaries, mut sums) = ([0; LANES], [bound_of_query.untested; LANES]);
+pub(super) fn bounds(postings: &[BoundedPosting; LANES], query_bound: &QueryBound<'_>) -> [f32; LANES] {
+    let (mut summaries, mut sums) = ([0; LANES], [query_bound.untested; LANES]);
     for lane in 0..LANES {
         summaries[lane] = postings[lane].summary;
     }
-    for &(signature, weight) in bound_of_query.tested {
+    for &(signature, weight) in query_bound.tested {
         for lane in 0..LANES {
             sums[lane] += if signature & !summaries[lane] == 0 { weight } else { 0.0 };
         }
@@ -70,19 +70,19 @@ pub(super) fn bounds(postings: &[BoundedPosting; LANES], bound_of_query: &QueryB
     for lane in 0..LANES {
         let steps = summaries[lane] >> SIGNATURE_BITS;
         let (weight, heaviest) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
-        sums[lane] = (bound_of_query.weight * weight + sums[lane] * heaviest) * STEP;
+        sums[lane] = (query_bound.weight * weight + sums[lane] * heaviest) * STEP;
     }
     sums
 }
 
-/// By some version of [`bounds`]. `reaching` gives a bit for each lane that is at least some value.
+/// By some version of [`bounds`]. `at_least_mask` gives a bit for each lane that is at least some value.
 #[inline(always)]
 pub(super) fn bound(
     postings: &[BoundedPosting],
-    bound_of_query: &QueryBound<'_>,
+    query_bound: &QueryBound<'_>,
     out: &mut Vec<u64>,
     bounds: impl Fn(&[BoundedPosting; LANES]) -> [f32; LANES],
-    reaching: impl Fn([f32; LANES], f32) -> u32,
+    at_least_mask: impl Fn([f32; LANES], f32) -> u32,
 ) {
     let (groups, rest) = postings.as_chunks::<LANES>();
     // Most lists are short, so the rest matters too.
@@ -91,7 +91,7 @@ pub(super) fn bound(
     for index in 0..postings.len().div_ceil(LANES) {
         let (group, count) = groups.get(index).map_or((&padded, rest.len()), |group| (group, LANES));
         let bounds = bounds(group);
-        let mut passed = reaching(bounds, bound_of_query.least) & ((1 << count) - 1);
+        let mut passed = at_least_mask(bounds, query_bound.least) & ((1 << count) - 1);
         while passed != 0 {
             let lane = passed.trailing_zeros() as usize % LANES;
             out.push(u64::from(bounds[lane].to_bits()) << 32 | u64::from(group[lane].slot));

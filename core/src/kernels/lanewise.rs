@@ -56,7 +56,7 @@ pub(super) fn project_sparse(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: 
 
 /// Finds, in each lane, the first term with the least `rank(hash, number)`.
 #[inline(always)]
-fn race(
+fn argmin(
     salts: &[[u32; LANES]],
     terms: &[(u32, f32)],
     out: &mut [[u32; LANES]],
@@ -78,17 +78,17 @@ fn race(
 
 #[inline(always)]
 pub(super) fn min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
-    race(salts, terms, out, |hash, _| hash as i32);
+    argmin(salts, terms, out, |hash, _| hash as i32);
 }
 
 #[inline(always)]
 pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
     // Positive floats order as their bits do.
-    race(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
+    argmin(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
 }
 
 /// Defines the kernels that have one text in the calling module, under the given attributes. That module
-/// has its own [`super::rotation::Steps`].
+/// has its own [`super::rotation::RotationSteps`].
 macro_rules! instantiate {
     ($(#[$attribute:meta])*) => {
         $(#[$attribute])*
@@ -109,8 +109,8 @@ macro_rules! instantiate {
         $(#[$attribute])*
         pub(super) fn sign_code(rotations: &super::Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
             let (within, between) = (|row, signs| within_row(row, signs), |a, b| between_rows(a, b));
-            let reaching = |lanes, least| reaching(lanes, least);
-            super::rotation::Steps { within, between, reaching }.code(rotations, vector, scratch)
+            let at_least_mask = |lanes, least| at_least_mask(lanes, least);
+            super::rotation::RotationSteps { within, between, at_least_mask }.code(rotations, vector, scratch)
         }
     };
 }

@@ -55,7 +55,7 @@ pub fn nearness(differing: u32) -> u8 {
 pub struct PlaneRow(pub [i16; 2 * LANES]);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Path {
+enum InstructionSet {
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2,
@@ -67,22 +67,22 @@ enum Path {
 
 /// A set of kernels that this processor can run. Only [`Kernels::available`] makes one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Kernels(Path);
+pub struct Kernels(InstructionSet);
 
 macro_rules! dispatch {
     ($kernels:expr, $kernel:ident($($argument:expr),*)) => {
         match $kernels.0 {
-            Path::Portable => portable::$kernel($($argument),*),
+            InstructionSet::Portable => portable::$kernel($($argument),*),
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` gives out this path only after detecting AVX2 and POPCNT.
-            Path::Avx2 => unsafe { avx2::$kernel($($argument),*) },
+            InstructionSet::Avx2 => unsafe { avx2::$kernel($($argument),*) },
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` gives out this path only after detecting AVX-512 F, BW and VPOPCNTDQ, and POPCNT.
-            Path::Avx512 => unsafe { avx512::$kernel($($argument),*) },
+            InstructionSet::Avx512 => unsafe { avx512::$kernel($($argument),*) },
             #[cfg(target_arch = "aarch64")]
             #[allow(unused_unsafe, reason = "some are the portable kernels")]
             // SAFETY: `available` gives out this path only after detecting NEON.
-            Path::Neon => unsafe { neon::$kernel($($argument),*) },
+            InstructionSet::Neon => unsafe { neon::$kernel($($argument),*) },
         }
     };
 }
@@ -91,22 +91,22 @@ macro_rules! dispatch {
 impl Kernels {
     /// Every set that this processor can run, from the portable one to the fastest.
     pub fn available() -> Vec<Self> {
-        let paths = [
-            (Path::Portable, true),
+        let sets = [
+            (InstructionSet::Portable, true),
             #[cfg(target_arch = "x86_64")]
-            (Path::Avx2, is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")),
+            (InstructionSet::Avx2, is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")),
             #[cfg(target_arch = "x86_64")]
             (
-                Path::Avx512,
+                InstructionSet::Avx512,
                 is_x86_feature_detected!("avx512f")
                     && is_x86_feature_detected!("avx512bw")
                     && is_x86_feature_detected!("avx512vpopcntdq")
                     && is_x86_feature_detected!("popcnt"),
             ),
             #[cfg(target_arch = "aarch64")]
-            (Path::Neon, std::arch::is_aarch64_feature_detected!("neon")),
+            (InstructionSet::Neon, std::arch::is_aarch64_feature_detected!("neon")),
         ];
-        paths.into_iter().filter_map(|(path, detected)| detected.then_some(Self(path))).collect()
+        sets.into_iter().filter_map(|(set, detected)| detected.then_some(Self(set))).collect()
     }
 
     /// The dot product of two vectors padded to [`DENSE_LANES`]. It wraps on overflow.
@@ -150,8 +150,8 @@ impl Kernels {
 
     /// Appends, for each clue whose bound is high enough, the bits of that bound above its slot.
     #[inline]
-    pub fn bound(self, postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
-        dispatch!(self, bound(postings, bound_of_query, out));
+    pub fn bound(self, postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
+        dispatch!(self, bound(postings, query_bound, out));
     }
 
     /// Appends, in order, the postings that pass `filter`. Returns how many were in its tables.
@@ -173,20 +173,20 @@ impl Kernels {
 impl Default for Kernels {
     /// The fastest set.
     fn default() -> Self {
-        Self::available().pop().unwrap_or(Self(Path::Portable))
+        Self::available().pop().unwrap_or(Self(InstructionSet::Portable))
     }
 }
 
 impl fmt::Display for Kernels {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.0 {
-            Path::Portable => "portable",
+            InstructionSet::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
-            Path::Avx2 => "avx2",
+            InstructionSet::Avx2 => "avx2",
             #[cfg(target_arch = "x86_64")]
-            Path::Avx512 => "avx512",
+            InstructionSet::Avx512 => "avx512",
             #[cfg(target_arch = "aarch64")]
-            Path::Neon => "neon",
+            InstructionSet::Neon => "neon",
         })
     }
 }

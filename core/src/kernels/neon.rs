@@ -45,26 +45,25 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
 }
 
 #[target_feature(enable = "neon")]
-pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
+pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
     let of_four = |[front, back]: [uint32x4_t; 2]| {
-        let (summaries, mut sums) = (vuzp2q_u32(front, back), vdupq_n_f32(bound_of_query.untested));
-        for &(signature, weight) in bound_of_query.tested {
+        let (summaries, mut sums) = (vuzp2q_u32(front, back), vdupq_n_f32(query_bound.untested));
+        for &(signature, weight) in query_bound.tested {
             let has = vceqzq_u32(vbicq_u32(vdupq_n_u32(signature), summaries));
             sums = vaddq_f32(sums, cast(vandq_u32(has, vdupq_n_u32(weight.to_bits()))));
         }
         let steps = vshrq_n_u32::<{ SIGNATURE_BITS as i32 }>(summaries);
-        let own =
-            vmulq_n_f32(vcvtq_f32_u32(vshrq_n_u32::<{ STEP_BITS as i32 }>(steps)), bound_of_query.weight);
+        let own = vmulq_n_f32(vcvtq_f32_u32(vshrq_n_u32::<{ STEP_BITS as i32 }>(steps)), query_bound.weight);
         let later = vmulq_f32(sums, vcvtq_f32_u32(vandq_u32(steps, vdupq_n_u32(STEPS))));
         vmulq_n_f32(vaddq_f32(own, later), STEP)
     };
     let bounds = |group: &[BoundedPosting; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));
-    bounded::bound(postings, bound_of_query, out, bounds, |lanes, least| reaching(lanes, least));
+    bounded::bound(postings, query_bound, out, bounds, |lanes, least| at_least_mask(lanes, least));
 }
 
 #[target_feature(enable = "neon")]
 #[inline]
-fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     let own_bits: [uint32x4_t; 4] = cast(std::array::from_fn::<u32, LANES, _>(|lane| 1 << lane));
     let mut bits = vdupq_n_u32(0);
     for (lanes, own_bits) in cast::<_, [float32x4_t; 4]>(lanes).into_iter().zip(own_bits) {

@@ -57,11 +57,11 @@ pub(super) fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
     [from_fn(|lane| a[lane] + b[lane]), from_fn(|lane| a[lane] - b[lane])]
 }
 
-pub(super) fn bound(postings: &[BoundedPosting], bound_of_query: &QueryBound<'_>, out: &mut Vec<u64>) {
-    bounded::bound(postings, bound_of_query, out, |group| bounded::bounds(group, bound_of_query), reaching);
+pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
+    bounded::bound(postings, query_bound, out, |group| bounded::bounds(group, query_bound), at_least_mask);
 }
 
-fn reaching(lanes: [f32; LANES], least: f32) -> u32 {
+fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     (0..LANES).fold(0, |bits, lane| bits | u32::from(lanes[lane] >= least) << lane)
 }
 

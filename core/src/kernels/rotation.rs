@@ -10,13 +10,13 @@ use super::{Code, LANES};
 pub(super) type LaneRow = [f32; LANES];
 
 /// The three steps that each instruction set takes in its own way.
-pub(super) struct Steps<W, B, R> {
+pub(super) struct RotationSteps<W, B, R> {
     /// Multiplies a row by signs, and takes the transform's steps between its lanes: 1, 2, 4 and then 8 apart.
     pub(super) within: W,
     /// The sum and the difference of two rows.
     pub(super) between: B,
     /// A bit for each lane that is at least some value.
-    pub(super) reaching: R,
+    pub(super) at_least_mask: R,
 }
 
 /// Random signs for vectors of one dimension.
@@ -58,7 +58,7 @@ impl Rotations {
 }
 
 impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2], R: Fn(LaneRow, f32) -> u32>
-    Steps<W, B, R>
+    RotationSteps<W, B, R>
 {
     /// The number of `rows` is a power of two. They are not scaled back, since only their signs matter.
     #[inline(always)]
@@ -97,7 +97,7 @@ impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2]
             rotated.copy_from_slice(mixed);
             self.rotate(signs, rotated);
             for (word, &[low, high]) in words.iter_mut().zip(rotated.as_chunks().0) {
-                *word = (self.reaching)(high, 0.0) << LANES | (self.reaching)(low, 0.0);
+                *word = (self.at_least_mask)(high, 0.0) << LANES | (self.at_least_mask)(low, 0.0);
             }
         }
         code

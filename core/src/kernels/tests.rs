@@ -6,7 +6,7 @@ use rand_chacha::ChaCha8Rng;
 use super::lanewise::{exponential, gaussian, scramble};
 use super::*;
 
-const PORTABLE: Kernels = Kernels(Path::Portable);
+const PORTABLE: Kernels = Kernels(InstructionSet::Portable);
 
 fn for_each_case(check: impl Fn(Kernels, &mut ChaCha8Rng)) {
     for kernels in Kernels::available() {
@@ -134,7 +134,7 @@ fn sign_codes_differ_by_the_angle_and_vary_as_the_formula_says() {
 }
 
 #[test]
-fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
+fn a_posting_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
     for_each_case(|kernels, rng| {
         // Unit vectors over the same few terms, which all have the first.
         let signatures = rng.random::<[u32; 6]>().map(BoundedPosting::signature);
@@ -152,9 +152,9 @@ fn a_clue_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
         let postings: Vec<_> = (0..).zip(&items).map(posting).collect();
         let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at])).collect();
         let passed = |kernels: Kernels, least| {
-            let (bound_of_query, mut out) =
+            let (query_bound, mut out) =
                 (QueryBound { weight: query[0], tested: &tested, untested: query[5], least }, Vec::new());
-            kernels.bound(&postings, &bound_of_query, &mut out);
+            kernels.bound(&postings, &query_bound, &mut out);
             out
         };
         let (mut all, bound) = (passed(PORTABLE, 0.0), |entry: u64| f32::from_bits((entry >> 32) as u32));

@@ -174,7 +174,10 @@ impl Batch {
 
     /// Takes the records so far, if any, and leaves the batch that follows them.
     pub fn take(&mut self) -> Option<Self> {
-        let records = (!self.records.is_empty()).then(|| Vec::with_capacity(self.records.len()))?;
+        if self.records.is_empty() {
+            return None;
+        }
+        let records = Vec::with_capacity(self.records.len());
         Some(std::mem::replace(self, Self { start: self.end, records, ..*self }))
     }
 
@@ -199,8 +202,8 @@ impl Batch {
         match ahead(2) {
             Some(Operation::Insert { content, .. }) => content.prefetch(),
             Some(Operation::Restore(state_entry)) => {
-                if let StateEntry::Item(kept) = &**state_entry {
-                    kept.item.prefetch();
+                if let StateEntry::Item(saved) = &**state_entry {
+                    saved.item.prefetch();
                 }
                 if let Some(Operation::Restore(later)) = ahead(6) {
                     prefetch(&**later);

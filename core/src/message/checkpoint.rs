@@ -86,8 +86,8 @@ impl StateEntry {
             Self::Window(..) => (1, 0),
             Self::Account(..) => (2, 0),
             Self::SampleCutOff(_) => (3, 0),
-            Self::Sampled(kept) => (4, kept.serial),
-            Self::Item(kept) => (5, kept.serial),
+            Self::Sampled(saved) => (4, saved.serial),
+            Self::Item(saved) => (5, saved.serial),
             Self::Standing(_) => (6, 0),
         }
     }
@@ -110,8 +110,10 @@ impl StateEntry {
             (Self::Standing(query), _) => {
                 query.sought.fits(plan.map(Plan::kind)) && query.question.limits.check().is_ok()
             }
-            (Self::Item(kept) | Self::Sampled(kept), Some(plan)) => {
-                kept.tables.is_among(plan.tables) && kept.item.is_of(plan.kind) && kept.serial < 2 * MAX_COUNT
+            (Self::Item(saved) | Self::Sampled(saved), Some(plan)) => {
+                saved.tables.is_among(plan.tables)
+                    && saved.item.is_of(plan.kind)
+                    && saved.serial < 2 * MAX_COUNT
             }
             (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan.kind)),
             (Self::SampleCutOff(_), Some(_)) => true,
@@ -127,7 +129,9 @@ impl StateEntry {
                 Self::Window(key, window) => key.len() + window.bytes(),
                 Self::Account(id, state) => id.len() + state.original.bytes(),
                 Self::SampleCutOff(_) => 0,
-                Self::Sampled(kept) | Self::Item(kept) => kept.item.bytes() + size_of_val(&kept.marks[..]),
+                Self::Sampled(saved) | Self::Item(saved) => {
+                    saved.item.bytes() + size_of_val(&saved.marks[..])
+                }
                 Self::Standing(query) => query.id.len() + query.sought.bytes(),
             }
     }

@@ -94,13 +94,13 @@ impl ShardBatch {
         Self { end, ..std::mem::replace(self, Self { steps, buckets, ..Self::default() }) }
     }
 
-    fn claimed_buckets(&self) -> u32 {
+    fn assigned_buckets(&self) -> u32 {
         self.steps.last().map_or(0, |step| step.sketch.end)
     }
 
     /// Whether buckets have been added since the last step.
-    pub(crate) fn has_loose_buckets(&self) -> bool {
-        self.buckets.len() > self.claimed_buckets() as usize
+    pub(crate) fn has_unassigned_buckets(&self) -> bool {
+        self.buckets.len() > self.assigned_buckets() as usize
     }
 
     /// Adds a step, whose sketch is the buckets added since the last one.
@@ -109,7 +109,7 @@ impl ShardBatch {
             index,
             clock,
             change,
-            sketch: self.claimed_buckets()..self.buckets.len() as u32,
+            sketch: self.assigned_buckets()..self.buckets.len() as u32,
         });
     }
 }

@@ -36,7 +36,7 @@ enum Decay {
     /// This share survives each tick.
     Smooth(f64),
     /// They stay for that many ticks.
-    Cut(f64),
+    FixedLifetime(f64),
 }
 
 impl Plan {
@@ -57,7 +57,7 @@ impl Plan {
         self.retention.cause() != ExpiryCause::None
     }
 
-    fn admitted(&self, quality: f64) -> f64 {
+    fn admission(&self, quality: f64) -> f64 {
         if self.ignore_quality { 1.0 } else { quality }
     }
 
@@ -68,8 +68,8 @@ impl Plan {
     }
 
     /// For a table that keeps that many `copies`, and so is as old as they take to arrive.
-    fn cut_after(&self, copies: f64, flow: Flow) -> Decay {
-        Decay::Cut(copies / (flow.rate * self.admitted(flow.quality)))
+    fn decay_at_capacity(&self, copies: f64, flow: Flow) -> Decay {
+        Decay::FixedLifetime(copies / (flow.rate * self.admission(flow.quality)))
     }
 
     /// How copies leave a table under the plan's retention. `None` if that has no formula, or needs an unknown `flow`.
@@ -78,44 +78,47 @@ impl Plan {
             Retention::Auto | Retention::None => Decay::Never,
             Retention::Smooth(survival) => Decay::Smooth(survival),
             Retention::HalfLife(half_life) => Decay::Smooth(libm::exp2(-1.0 / self.in_ticks(half_life)?)),
-            Retention::Threshold(capacity) => self.cut_after(capacity.into(), flow?),
-            Retention::Window(length) => Decay::Cut(self.in_ticks(length)?.next_up()),
+            Retention::Threshold(capacity) => self.decay_at_capacity(capacity.into(), flow?),
+            Retention::Window(length) => Decay::FixedLifetime(self.in_ticks(length)?.next_up()),
             // The formula takes all buckets to be equally full.
             Retention::Bucket(capacity) => {
                 let Search::Buckets { family: Family::Hyperplane, hashes } = self.search else { return None };
                 let copies = f64::from(capacity) * libm::exp2(hashes.into()) / self.buckets_per_table();
-                self.cut_after(copies, flow?)
+                self.decay_at_capacity(copies, flow?)
             }
         })
     }
 
     /// The chance that the pair's item has a copy in any one table.
-    fn held(&self, pair: Pair, decay: &Decay) -> f64 {
-        let admitted = self.admitted(pair.quality);
+    fn copy_probability(&self, pair: Pair, decay: &Decay) -> f64 {
+        let admission = self.admission(pair.quality);
         match *decay {
-            Decay::Never => admitted,
-            Decay::Cut(ticks) => admitted * f64::from(pair.age < ticks),
+            Decay::Never => admission,
+            Decay::FixedLifetime(ticks) => admission * f64::from(pair.age < ticks),
             Decay::Smooth(survival) => {
                 // From its arrival, an item tends to the level of DynaPop's Proposition 2.
-                let renewed = admitted * self.insertion_factor * pair.interest;
+                let renewed = admission * self.insertion_factor * pair.interest;
                 let lasts = survival * (1.0 - renewed);
                 let level = renewed / (1.0 - lasts);
-                level + (admitted - level) * libm::pow(lasts, pair.age)
+                level + (admission - level) * libm::pow(lasts, pair.age)
             }
         }
     }
 
-    fn is_alive(&self, held: f64) -> f64 {
+    fn any_copy_probability(&self, held: f64) -> f64 {
         1.0 - libm::pow(1.0 - held, self.tables.into())
     }
 
     /// The chance that the query finds the item. `None` if the policy needs a `flow`, or there is no formula.
     pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
-        let held = self.held(pair, &self.decay(flow).filter(|_| self.drop_rate == 0.0)?);
+        if self.drop_rate != 0.0 {
+            return None;
+        }
+        let held = self.copy_probability(pair, &self.decay(flow)?);
         Some(match self.search {
-            Search::Exact | Search::Terms { depth: 1.0.. } => self.is_alive(held),
+            Search::Exact | Search::Terms { depth: 1.0.. } => self.any_copy_probability(held),
             Search::Terms { .. } => return None,
-            Search::Codes => self.is_alive(held) * self.recall,
+            Search::Codes => self.any_copy_probability(held) * self.recall,
             Search::Buckets { family, hashes } => {
                 let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
                 let shape = Shape { hashes, tables: self.tables, probe: self.probe, spread, reuses };
@@ -131,14 +134,15 @@ impl Plan {
     /// Its mean over pairs from this one's similarity up to 1, at whole ages from 0 up to this one's.
     pub fn cumulative_success_probability(&self, radii: Pair, flow: Option<Flow>) -> Option<f64> {
         let ages = (radii.age as u32).saturating_add(1);
-        let (age_steps, mut sum) = (ages.min(STEPS), 0.0);
-        for (step, age_step) in
-            (0..STEPS).flat_map(|step| (0..age_steps).map(move |age_step| (step, age_step)))
-        {
+        let age_steps = ages.min(STEPS);
+        let mut sum = 0.0;
+        for step in 0..STEPS {
             let similarity =
                 radii.similarity + (1.0 - radii.similarity) * (f64::from(step) + 0.5) / f64::from(STEPS);
-            let age = ((f64::from(age_step) + 0.5) * f64::from(ages) / f64::from(age_steps)).floor();
-            sum += self.success_probability(Pair { similarity, age, ..radii }, flow)?;
+            for age_step in 0..age_steps {
+                let age = ((f64::from(age_step) + 0.5) * f64::from(ages) / f64::from(age_steps)).floor();
+                sum += self.success_probability(Pair { similarity, age, ..radii }, flow)?;
+            }
         }
         Some(sum / f64::from(STEPS * age_steps))
     }
@@ -155,10 +159,11 @@ impl Plan {
 
     /// The chance that it finds a new item at this `radius`, if it has tables.
     pub fn recall_at(&self, radius: f64) -> Option<f64> {
+        if !self.has_buckets() {
+            return None;
+        }
         let pair = Pair { similarity: radius, age: 0.0, quality: 1.0, interest: 0.0 };
-        Self { retention: Retention::None, ..self.clone() }
-            .success_probability(pair, None)
-            .filter(|_| self.has_buckets())
+        Self { retention: Retention::None, ..self.clone() }.success_probability(pair, None)
     }
 
     /// About how many buckets with a list of their own that many `copies` make.
@@ -178,21 +183,21 @@ impl Plan {
 
     /// The live copies and the live items of a steady stream without interests. `None` if they grow for ever.
     pub fn expected_size(&self, flow: Flow) -> Option<(f64, f64)> {
-        let admitted = self.admitted(flow.quality);
+        let admission = self.admission(flow.quality);
         let (ticks, alive_ticks) = match self.decay(Some(flow))? {
             Decay::Never => return None,
-            Decay::Cut(ticks) => (ticks, ticks * self.is_alive(admitted)),
+            Decay::FixedLifetime(ticks) => (ticks, ticks * self.any_copy_probability(admission)),
             Decay::Smooth(survival) => {
                 // Whole ticks if they are few, until one copy in e^20 is left.
                 let stride = (20.0 / -libm::log(survival) / f64::from(10 * STEPS)).max(1.0);
                 let at = |step: u32| {
-                    self.is_alive(
-                        admitted * libm::pow(survival, f64::from(step) * stride + (stride - 1.0) / 2.0),
+                    self.any_copy_probability(
+                        admission * libm::pow(survival, f64::from(step) * stride + (stride - 1.0) / 2.0),
                     )
                 };
                 (1.0 / (1.0 - survival), stride * (0..10 * STEPS).map(at).sum::<f64>())
             }
         };
-        Some((self.copies_per_item() * flow.rate * admitted * ticks, flow.rate * alive_ticks))
+        Some((self.copies_per_item() * flow.rate * admission * ticks, flow.rate * alive_ticks))
     }
 }

@@ -21,7 +21,9 @@ pub(crate) struct Shape {
 /// random ones, and reused hashes as if nothing were flipped, so for those it is a lower bound.
 pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f64 {
     let (hashes, tables) = (f64::from(shape.hashes), f64::from(shape.tables));
-    if let Some(halves) = halves_of(shape.tables).filter(|_| shape.reuses) {
+    if shape.reuses
+        && let Some(halves) = halves_of(shape.tables)
+    {
         // Each pair of agreeing half-keys is a table in which the keys agree.
         let found = |agreeing: u16| 1.0 - libm::pow(1.0 - held, f64::from(agreeing * (agreeing - 1) / 2));
         let half = libm::pow(collision, hashes / 2.0);

@@ -108,7 +108,7 @@ impl IndexOptions {
     pub fn check(&self) -> Result<(), Invalid> {
         self.retention.check(self.tick.checked()?)?;
         let by_bucket = self.retention.bucket_capacity().is_some();
-        first_of(&[
+        first_mistake(&[
             (
                 !(self.recall > 0.0 && self.recall < 1.0),
                 "--recall must be above 0 and below 1; for 1, use --exact",
@@ -201,7 +201,7 @@ impl IndexOptions {
         let probe = self.probe;
         let visits = if let Extent::Visits(count) = probe.extent() { count } else { 1 };
         let hashed_flag = self.bitwise_flag().or(self.reuse_hashes.then(|| "--reuse-hashes".into()));
-        first_of(&[
+        first_mistake(&[
             (
                 self.exact && hashed_flag.is_some(),
                 &format!("{} needs buckets, and --exact has none", hashed_flag.unwrap_or_default()),
@@ -242,7 +242,7 @@ impl IndexOptions {
         let budget =
             if let (Extent::Visits(budget), Some(_)) = (probe.extent(), scheme) { budget } else { 0 };
         let choices = budget.saturating_mul(self.tables.unwrap_or(1).max(self.replicas.into()).into());
-        first_of(&[
+        first_mistake(&[
             (self.replicas == 0, "--replicas must be at least 1"),
             (!(0.0..=1.0).contains(&self.drop_rate), "--drop-rate must be from 0 to 1"),
             (
@@ -282,7 +282,7 @@ impl IndexOptions {
     pub(crate) fn check_family(&self, family: Option<Family>, metric: Option<Metric>) -> Result<(), Invalid> {
         let most = if family == Some(Family::Hyperplane) { KEY_BITS } else { MAX_HASHES };
         let bitwise = self.bitwise_flag();
-        first_of(&[
+        first_mistake(&[
             (
                 self.hashes.is_some_and(|hashes| !(1..=most).contains(&hashes)),
                 &format!(
@@ -331,6 +331,9 @@ impl IndexOptions {
 }
 
 /// The first of these mistakes that has been made.
-fn first_of(mistakes: &[(bool, &str)]) -> Result<(), Invalid> {
-    mistakes.iter().find(|&&(is_made, _)| is_made).map_or(Ok(()), |(_, message)| Err(invalid!("{message}")))
+fn first_mistake(mistakes: &[(bool, &str)]) -> Result<(), Invalid> {
+    match mistakes.iter().find(|&&(is_made, _)| is_made) {
+        Some((_, message)) => Err(invalid!("{message}")),
+        None => Ok(()),
+    }
 }

@@ -33,8 +33,11 @@ impl JsonScalar {
     /// The number or truth value that a text spells. Every cell of a table is a text.
     fn spelled(&self) -> Option<Self> {
         let Self::Text(text) = self else { return None };
-        let flag = || text.to_ascii_lowercase().parse().ok().map(Self::Flag);
-        text.parse().map_or_else(|_| (text.len() <= 5).then(flag)?, |number| Self::of(&Value::Number(number)))
+        match text.parse() {
+            Ok(number) => Self::of(&Value::Number(number)),
+            Err(_) if text.len() <= "false".len() => text.to_ascii_lowercase().parse().ok().map(Self::Flag),
+            Err(_) => None,
+        }
     }
 }
 

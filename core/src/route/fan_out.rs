@@ -1,6 +1,6 @@
 //! From a query's visits to the workers that it asks, and what that costs in messages and hops.
 
-use super::probe::{ProbePlan, Probing, Visit, probe_plan_for};
+use super::probe::{ProbeContext, ProbePlan, Visit, probe_plan_for};
 use crate::item::rng::KeyedRng;
 use crate::plan::{KEY_BITS, Partition, Plan};
 use crate::sketch::Bucket;
@@ -8,7 +8,7 @@ use crate::sketch::placement::WorkerSet;
 
 /// Something that a query must see.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Target {
+pub(crate) enum RequestTarget {
     Bucket(Bucket),
     /// All that a zone holds.
     Zone(usize),
@@ -17,7 +17,7 @@ pub(crate) enum Target {
 /// A worker is asked for a target.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ShardRequest {
-    pub(crate) target: Target,
+    pub(crate) target: RequestTarget,
     pub(crate) worker: usize,
     /// Whether `--drop-rate` has lost the reply.
     pub(crate) is_lost: bool,
@@ -27,9 +27,9 @@ pub(crate) struct ShardRequest {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Redundancy {
     /// One, and for choice one that is being asked anyway.
-    Frugal,
+    OneHolder,
     /// All, since some may not reply.
-    Full,
+    AllHolders,
 }
 
 /// The way of the query in hand.
@@ -53,41 +53,48 @@ impl FanOut {
         }
     }
 
-    pub(crate) fn compute(&mut self, probing: &Probing<'_>, redundancy: Redundancy) {
-        let (plan, placement) = (&probing.model.plan, &probing.model.placement);
-        let draws = KeyedRng::of_query(plan.seed, probing.query);
+    pub(crate) fn compute(&mut self, context: &ProbeContext<'_>, redundancy: Redundancy) {
+        let (plan, placement) = (&context.model.plan, &context.model.placement);
+        let rng = KeyedRng::of_query(plan.seed, context.query);
         self.visits.clear();
         self.requests.clear();
         self.workers.clear();
-        self.probe_plan.visit(probing, &mut self.visits);
-        let is_hashed = plan.has_buckets() && !plan.is_small(probing.clock);
-        self.hops = if is_hashed { hops(plan, &self.visits, &probing.sketch.buckets, draws) } else { 0 };
+        self.probe_plan.visit(context, &mut self.visits);
+        let is_hashed = plan.has_buckets() && !plan.is_small(context.clock);
+        self.hops = if is_hashed { hops(plan, &self.visits, &context.sketch.buckets, rng) } else { 0 };
 
-        let first = draws.replicas(plan.replicas).next().unwrap_or(0);
+        let first = rng.replicas(plan.replicas).next().unwrap_or(0);
         // Coins go by a bucket's n-th request, so that two schemes meet the same luck where they agree.
         let is_lost = |shard: u64, nth: Option<u8>| {
-            let drops = |nth| draws.drop(shard, nth) < plan.drop_rate;
+            let drops = |nth| rng.drop(shard, nth) < plan.drop_rate;
             plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
         };
         if plan.partition == Partition::Id || !is_hashed {
             for zone in 0..placement.zones() {
                 let worker = placement.replica_of_zone(zone, first);
-                let request =
-                    ShardRequest { target: Target::Zone(zone), worker, is_lost: is_lost(zone as u64, None) };
+                let request = ShardRequest {
+                    target: RequestTarget::Zone(zone),
+                    worker,
+                    is_lost: is_lost(zone as u64, None),
+                };
                 self.add(request, placement.holders_of_zone(zone), redundancy);
             }
             return;
         }
         for index in 0..self.visits.len() {
             let Visit { bucket, replica, nth } = self.visits[index];
-            let own = probing.sketch.buckets[usize::from(bucket.table)];
+            let own = context.sketch.buckets[usize::from(bucket.table)];
             let via = if plan.cache_near && bucket.distance(own) == 1 { own } else { bucket };
             let worker = placement.replica(via, replica.unwrap_or(first));
             let is_lost =
                 is_lost(u64::from(bucket.table) << KEY_BITS | u64::from(bucket.key), replica.map(|_| nth));
             let holders =
                 if replica.is_some() { WorkerSet::from_slice(&[worker]) } else { placement.holders(bucket) };
-            self.add(ShardRequest { target: Target::Bucket(bucket), worker, is_lost }, holders, redundancy);
+            self.add(
+                ShardRequest { target: RequestTarget::Bucket(bucket), worker, is_lost },
+                holders,
+                redundancy,
+            );
         }
     }
 
@@ -96,7 +103,7 @@ impl FanOut {
     fn add(&mut self, request: ShardRequest, holders: WorkerSet, redundancy: Redundancy) {
         let asked_anyway = holders.iter().find(|holder| self.workers.contains(holder));
         let chosen = [*asked_anyway.unwrap_or(&request.worker)];
-        for &worker in if redundancy == Redundancy::Full { &holders[..] } else { &chosen } {
+        for &worker in if redundancy == Redundancy::AllHolders { &holders[..] } else { &chosen } {
             self.requests.push(ShardRequest { worker, ..request });
             if !self.workers.contains(&worker) {
                 self.workers.push(worker);
@@ -109,8 +116,9 @@ impl FanOut {
 ///
 /// A route takes a hop for each bit that it changes. The peer of the query's own bucket forwards to
 /// that table's other buckets, and needs no hop to those that it caches.
-fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], draws: KeyedRng) -> u64 {
-    let (origin, unused_bits) = (draws.origin(), KEY_BITS.saturating_sub(plan.hashes()));
+fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], rng: KeyedRng) -> u64 {
+    let origin = rng.origin();
+    let unused_bits = KEY_BITS.saturating_sub(plan.hashes());
     let route = |visit: &Visit| {
         let (bucket, own) = (visit.bucket, own[usize::from(visit.bucket.table)]);
         match bucket.distance(own) {

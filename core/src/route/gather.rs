@@ -1,6 +1,6 @@
 //! A query that cannot wait for its turn: the replies so far, and how much of the index they cover.
 
-use super::fan_out::{ShardRequest, Target};
+use super::fan_out::{RequestTarget, ShardRequest};
 use crate::index::rank::{self, Match, RankedList};
 use crate::item::Item;
 use crate::message::shard_batch::ShardReply;
@@ -8,7 +8,7 @@ use crate::message::shard_batch::ShardReply;
 /// The replies to one search or lookup.
 pub struct GatherState {
     /// The targets that no reply has covered, each with every worker that was asked for it.
-    open: Vec<(Target, usize)>,
+    uncovered: Vec<(RequestTarget, usize)>,
     targets: usize,
     awaited: Vec<usize>,
     lists: Vec<RankedList>,
@@ -17,24 +17,26 @@ pub struct GatherState {
 
 impl GatherState {
     pub(crate) fn new(requests: &[ShardRequest]) -> Self {
-        let mut open: Vec<_> = requests.iter().map(|request| (request.target, request.worker)).collect();
-        open.sort_unstable();
+        let mut uncovered: Vec<_> = requests.iter().map(|request| (request.target, request.worker)).collect();
+        uncovered.sort_unstable();
         let mut awaited: Vec<_> =
             requests.iter().filter(|request| !request.is_lost).map(|request| request.worker).collect();
         awaited.sort_unstable();
         awaited.dedup();
-        Self { targets: count_targets(&open), open, awaited, lists: Vec::new(), is_stale: false }
+        Self { targets: count_targets(&uncovered), uncovered, awaited, lists: Vec::new(), is_stale: false }
     }
 
     /// Takes in a worker's reply.
     pub fn add(&mut self, worker: usize, reply: ShardReply) {
         self.awaited.retain(|&other| other != worker);
-        let uncovered = self
-            .open
+        let remaining = self
+            .uncovered
             .chunk_by(|a, b| a.0 == b.0)
             .filter(|requests| requests.iter().all(|request| request.1 != worker));
-        self.open = uncovered.flatten().copied().collect();
-        self.lists.extend(reply.list);
+        self.uncovered = remaining.flatten().copied().collect();
+        if let Some(list) = reply.list {
+            self.lists.push(list);
+        }
         self.is_stale |= reply.is_stale;
     }
 
@@ -45,12 +47,12 @@ impl GatherState {
 
     /// The share of the query's buckets, or else of the zones, for which some holder has replied.
     pub fn coverage(&self) -> f64 {
-        1.0 - count_targets(&self.open) as f64 / self.targets.max(1) as f64
+        1.0 - count_targets(&self.uncovered) as f64 / self.targets.max(1) as f64
     }
 
     /// Whether further replies could add nothing.
     pub fn is_covered(&self) -> bool {
-        self.open.is_empty()
+        self.uncovered.is_empty()
     }
 
     /// Whether a reply may be of another time than the query's.
@@ -69,6 +71,6 @@ impl GatherState {
     }
 }
 
-fn count_targets(sorted: &[(Target, usize)]) -> usize {
+fn count_targets(sorted: &[(RequestTarget, usize)]) -> usize {
     sorted.chunk_by(|a, b| a.0 == b.0).count()
 }

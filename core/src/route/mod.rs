@@ -6,10 +6,10 @@ pub mod probe;
 
 use std::sync::Arc;
 
-use self::fan_out::{FanOut, Redundancy, ShardRequest, Target};
+use self::fan_out::{FanOut, Redundancy, RequestTarget, ShardRequest};
 use self::gather::GatherState;
 use self::probe::sample::SelectionSample;
-use self::probe::{Probing, SelectionStats};
+use self::probe::{ProbeContext, SelectionStats};
 use crate::Invalid;
 use crate::base::clock::Clock;
 use crate::base::time::Time;
@@ -33,29 +33,28 @@ pub struct Router {
     selection: SelectionStats,
     encoder: Encoder,
     /// What `dedup` asks of each item.
-    each_item_asks: Option<Arc<Question>>,
+    dedup_question: Option<Arc<Question>>,
     /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
-    at: (u32, Clock),
+    position: (u32, Clock),
     sketch: Sketch,
     fan_out: FanOut,
     receivers: Vec<usize>,
     /// The lookups and searches of the batch so far.
-    asked: u32,
+    next_query_number: u32,
     shard_batches: Vec<ShardBatch>,
 }
 
 impl Router {
     /// A router to the workers of `model`.
     pub fn new(model: Arc<Model>, selection: SelectionStats) -> Self {
-        let each_item_asks = |limits| Question::of_item(limits).into();
         Self {
             encoder: model.encoder(),
-            each_item_asks: model.plan.dedup.map(each_item_asks),
-            at: Default::default(),
+            dedup_question: model.plan.dedup.map(|limits| Question::of_item(limits).into()),
+            position: Default::default(),
             sketch: Sketch::default(),
             fan_out: FanOut::new(&model.plan),
             receivers: Vec::new(),
-            asked: 0,
+            next_query_number: 0,
             shard_batches: vec![ShardBatch::default(); model.layout.workers()],
             model,
             selection,
@@ -69,18 +68,18 @@ impl Router {
 
     /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
-        self.asked = 0;
+        self.next_query_number = 0;
         for (index, clock, record) in batch.steps() {
             batch.prefetch_after(index);
-            self.at = (index, clock);
+            self.position = (index, clock);
             self.route_record(record);
             // The count of items can change a standing answer, at the same moment on every shard.
             if batch.has_standing && record.operation.counts_as_item() {
-                let unaware = self
-                    .shard_batches
-                    .iter_mut()
-                    .filter(|shard_batch| shard_batch.steps.last().is_none_or(|step| step.index != index));
-                unaware.for_each(|shard_batch| shard_batch.push(self.at, ShardOp::Pass));
+                for shard_batch in &mut self.shard_batches {
+                    if shard_batch.steps.last().is_none_or(|step| step.index != index) {
+                        shard_batch.push(self.position, ShardOp::Pass);
+                    }
+                }
             }
         }
         let end = batch.clock();
@@ -99,10 +98,10 @@ impl Router {
         if let Subject::Content(content) = sought {
             Kind::admits(Some(self.model.plan.kind), content)?;
         }
-        self.at = (0, clock);
+        self.position = (0, clock);
         if let Some(query) = self.encode_query(id, time, sought) {
-            self.address_searchers(&query, &question, Redundancy::Full);
-            self.charge();
+            self.address_searchers(&query, &question, Redundancy::AllHolders);
+            self.count_query_cost();
             self.send(ShardOp::Search { number: 0, query, question });
         }
         Ok(self.take_requests(GatherState::new(&self.fan_out.requests)))
@@ -111,13 +110,13 @@ impl Router {
     /// Asks every shard for the item with this id.
     pub fn route_direct_lookup(&mut self, id: Id) -> DirectRequests {
         self.broadcast(ShardOp::Lookup { number: 0, id });
-        let request = |worker| ShardRequest { target: Target::Zone(worker), worker, is_lost: false };
+        let request = |worker| ShardRequest { target: RequestTarget::Zone(worker), worker, is_lost: false };
         self.take_requests(GatherState::new(&(0..self.shard_batches.len()).map(request).collect::<Vec<_>>()))
     }
 
     fn take_requests(&mut self, gather: GatherState) -> DirectRequests {
         let shard_batches =
-            gather.awaited().iter().map(|&worker| (worker, self.shard_batches[worker].take(self.at.1)));
+            gather.awaited().iter().map(|&worker| (worker, self.shard_batches[worker].take(self.position.1)));
         let shard_batches = shard_batches.collect();
         (gather, shard_batches)
     }
@@ -127,10 +126,10 @@ impl Router {
             &Operation::Insert { ref content, quality, ref meta, popularity } => {
                 let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
                 let item = self.encode(id, attributes, content);
-                if let Some(question) = self.each_item_asks.clone() {
+                if let Some(question) = self.dedup_question.clone() {
                     self.send_query(item.clone(), question);
                 }
-                let arrival = Arrival::first(&self.model.plan, id, *time, quality, self.at.1);
+                let arrival = Arrival::first(&self.model.plan, id, *time, quality, self.position.1);
                 self.send_item(id, item.map(|item| (item, arrival)));
             }
             Operation::Renew { original, renewal, .. } => {
@@ -152,13 +151,13 @@ impl Router {
             }
             Operation::Delete => self.send_item(id, None),
             Operation::Lookup => {
-                self.broadcast(ShardOp::Lookup { number: self.asked, id: id.clone() });
-                self.asked += 1;
+                self.broadcast(ShardOp::Lookup { number: self.next_query_number, id: id.clone() });
+                self.next_query_number += 1;
             }
             Operation::Search { sought, question, answer, standing_id } => {
                 let query = self.encode_query(id, *time, sought);
                 if let Some((standing_id, query)) = standing_id.zip(query.clone()) {
-                    self.address_searchers(&query, question, Redundancy::Frugal);
+                    self.address_searchers(&query, question, Redundancy::OneHolder);
                     self.send(ShardOp::AddStanding { standing_id, query, question: Arc::clone(question) });
                 }
                 if *answer {
@@ -170,12 +169,12 @@ impl Router {
                     self.encode(id, Attributes { time: *time, ..Attributes::default() }, content)
                 {
                     self.broadcast(ShardOp::Audit {
-                        number: self.asked,
+                        number: self.next_query_number,
                         query,
                         question: Arc::clone(question),
                     });
                 }
-                self.asked += 1;
+                self.next_query_number += 1;
             }
             &Operation::RemoveStanding(standing_id) => self.broadcast(ShardOp::RemoveStanding(standing_id)),
             Operation::Save => {
@@ -206,14 +205,14 @@ impl Router {
     /// Sketches are not saved: they follow from the vector, and their workers from the sketches.
     fn restore(&mut self, state_entry: &StateEntry) {
         match state_entry {
-            StateEntry::Item(kept) => {
-                self.model.sketch(kept.item.vector(), &mut self.sketch);
-                self.address_holders(kept.item.name(), &kept.item);
-                self.send(ShardOp::Restore(kept.clone().into()));
+            StateEntry::Item(saved) => {
+                self.model.sketch(saved.item.vector(), &mut self.sketch);
+                self.address_holders(saved.item.name(), &saved.item);
+                self.send(ShardOp::Restore(saved.clone().into()));
             }
-            StateEntry::Sampled(kept) => {
-                self.model.sketch(kept.item.vector(), &mut self.sketch);
-                self.update_sample(|sample| sample.restore(kept.clone(), &self.sketch.buckets));
+            StateEntry::Sampled(saved) => {
+                self.model.sketch(saved.item.vector(), &mut self.sketch);
+                self.update_sample(|sample| sample.restore(saved.clone(), &self.sketch.buckets));
             }
             &StateEntry::SampleCutOff(cut_off) => self.update_sample(|sample| sample.cut_off = cut_off),
             _ => {}
@@ -233,7 +232,9 @@ impl Router {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
         match &arriving {
             Some((item, arrival)) => {
-                self.update_sample(|sample| sample.insert(item, arrival, &self.sketch.buckets, self.at.1));
+                self.update_sample(|sample| {
+                    sample.insert(item, arrival, &self.sketch.buckets, self.position.1)
+                });
                 self.address_holders(id, item);
             }
             None => {
@@ -250,7 +251,7 @@ impl Router {
                 && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
             {
                 let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
-                shard_batch.push(self.at, ShardOp::Withdraw { id: id.clone(), tables });
+                shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables });
             }
         }
         if let Some((item, arrival)) = arriving {
@@ -260,11 +261,11 @@ impl Router {
 
     fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
         if let Some(query) = query {
-            self.address_searchers(&query, &question, Redundancy::Frugal);
-            self.charge();
-            self.send(ShardOp::Search { number: self.asked, query, question });
+            self.address_searchers(&query, &question, Redundancy::OneHolder);
+            self.count_query_cost();
+            self.send(ShardOp::Search { number: self.next_query_number, query, question });
         }
-        self.asked += 1;
+        self.next_query_number += 1;
     }
 
     /// Gives each of the item's buckets to all its holders.
@@ -274,22 +275,27 @@ impl Router {
         receivers.clear();
         if model.plan.partition == Partition::Id || shard_batches.len() == 1 {
             receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
-            return receivers.iter().for_each(|&shard| shard_batches[shard].buckets.extend(&sketch.buckets));
+            for &shard in receivers.iter() {
+                shard_batches[shard].buckets.extend(&sketch.buckets);
+            }
+            return;
         }
         for &bucket in &sketch.buckets {
-            model
-                .placement
-                .holders(bucket)
-                .into_iter()
-                .for_each(|shard| shard_batches[shard].buckets.push(bucket));
+            for shard in model.placement.holders(bucket) {
+                shard_batches[shard].buckets.push(bucket);
+            }
         }
-        receivers.extend((0..shard_batches.len()).filter(|&shard| shard_batches[shard].has_loose_buckets()));
+        receivers
+            .extend((0..shard_batches.len()).filter(|&shard| shard_batches[shard].has_unassigned_buckets()));
     }
 
     /// Gives each of the query's visits to the workers of its itinerary.
     fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
-        let Self { model, selection, sketch, fan_out, shard_batches, receivers, at, .. } = self;
-        fan_out.compute(&Probing { model, selection, query, question, sketch, clock: at.1 }, redundancy);
+        let Self { model, selection, sketch, fan_out, shard_batches, receivers, position, .. } = self;
+        fan_out.compute(
+            &ProbeContext { model, selection, query, question, sketch, clock: position.1 },
+            redundancy,
+        );
         receivers.clear();
         for &ShardRequest { target, worker, is_lost } in &fan_out.requests {
             if model.plan.drop_rate > 0.0 {
@@ -299,32 +305,40 @@ impl Router {
                 continue;
             }
             let is_first = !receivers.contains(&worker);
-            receivers.extend(is_first.then_some(worker));
+            if is_first {
+                receivers.push(worker);
+            }
             match target {
-                Target::Bucket(bucket) => shard_batches[worker].buckets.push(bucket),
-                Target::Zone(_) if is_first => {
+                RequestTarget::Bucket(bucket) => shard_batches[worker].buckets.push(bucket),
+                RequestTarget::Zone(_) if is_first => {
                     shard_batches[worker].buckets.extend(fan_out.visits.iter().map(|visit| visit.bucket))
                 }
-                Target::Zone(_) => {}
+                RequestTarget::Zone(_) => {}
             }
         }
     }
 
     /// Counts the cost of the query last addressed.
-    fn charge(&mut self) {
+    fn count_query_cost(&mut self) {
         let FanOut { workers, hops, .. } = &self.fan_out;
-        workers.iter().for_each(|&worker| self.shard_batches[worker].messages += 1);
-        workers.first().into_iter().for_each(|&worker| self.shard_batches[worker].hops += hops);
+        for &worker in workers {
+            self.shard_batches[worker].messages += 1;
+        }
+        if let Some(&worker) = workers.first() {
+            self.shard_batches[worker].hops += hops;
+        }
     }
 
     /// Sends `change` to the shards last addressed. The last gets it without a clone.
     fn send(&mut self, change: ShardOp) {
         for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
-            self.shard_batches[shard].push(self.at, change);
+            self.shard_batches[shard].push(self.position, change);
         }
     }
 
     fn broadcast(&mut self, change: ShardOp) {
-        self.shard_batches.iter_mut().for_each(|shard_batch| shard_batch.push(self.at, change.clone()));
+        for shard_batch in &mut self.shard_batches {
+            shard_batch.push(self.position, change.clone());
+        }
     }
 }

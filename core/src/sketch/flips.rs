@@ -12,10 +12,10 @@ impl Flips {
         self,
         own: Bucket,
         sketch: &Sketch,
-        draws: KeyedRng,
+        rng: KeyedRng,
     ) -> impl Iterator<Item = Bucket> + use<> {
         let rank = |(bit, margin): (u8, f32)| match self {
-            Self::Random(_) => (draws.flip(own.table, bit), bit),
+            Self::Random(_) => (rng.flip(own.table, bit), bit),
             // Floats without a sign sort as their bits do.
             Self::Distance(_) => (margin.to_bits().into(), bit),
         };

@@ -105,8 +105,8 @@ impl Sketcher {
             Search::Codes => (Family::Hyperplane, KEY_BITS, CODE_KEYS),
             Search::Buckets { family, hashes } => (family, hashes, plan.tables),
         };
-        let (hashes, halves) =
-            (usize::from(hashes), halves_of(tables).filter(|_| plan.reuse_hashes).map(usize::from));
+        let hashes = usize::from(hashes);
+        let halves = if plan.reuse_hashes { halves_of(tables).map(usize::from) } else { None };
         let groups = groups(hashes, tables, halves);
         let mut rng = ChaCha8Rng::seed_from_u64(plan.seed);
         let mut salts = || (0..groups).map(|_| std::array::from_fn(|_| rng.random())).collect();

@@ -73,9 +73,9 @@ impl Model {
     /// Adds to the `sketch` of an item the further buckets that `--spread` puts it in.
     pub(crate) fn spread(&self, vector: Vector<'_>, sketch: &mut Sketch) {
         let Some(flips) = self.plan.spread else { return };
-        let draws = KeyedRng::of_content(self.plan.seed, vector);
+        let rng = KeyedRng::of_content(self.plan.seed, vector);
         for table in 0..sketch.buckets.len() {
-            let flipped = flips.of(sketch.buckets[table], sketch, draws);
+            let flipped = flips.of(sketch.buckets[table], sketch, rng);
             sketch.buckets.extend(flipped);
         }
     }

@@ -12,37 +12,37 @@ use crate::kernels::prefetch;
 use crate::record::Term;
 
 /// Stemming costs several times all the rest, and most words repeat. This many sets fill 4 MiB.
-const REMEMBERED_SETS: usize = 1 << 16;
+const CACHE_SETS: usize = 1 << 16;
 
 /// No language has longer words, and a stemmer's time can grow with the square of the length.
 const LONGEST_STEMMED_BYTES: usize = 128;
 
 /// A term and its weight, or `None` for a stop word.
-type Meaning = Option<(Term, f32)>;
+type AnalyzedWord = Option<(Term, f32)>;
 
 /// One cache line of words whose hashes end alike, the newest first.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct WordSet {
+struct CacheSet {
     hashes: [u64; 3],
     stems: [u64; 3],
     /// Zero for a stop word.
     weights: [f32; 3],
 }
 
-impl WordSet {
+impl CacheSet {
     #[inline]
-    fn get_or_insert(&mut self, hash: u64, learn: impl FnOnce() -> Meaning) -> Meaning {
+    fn get_or_insert(&mut self, hash: u64, analyze: impl FnOnce() -> AnalyzedWord) -> AnalyzedWord {
         let way = usize::from(self.hashes[1] == hash) | usize::from(self.hashes[2] == hash) << 1;
         if self.hashes.get(way) == Some(&hash) {
             return (self.weights[way] != 0.0).then_some((Term(self.stems[way]), self.weights[way]));
         }
-        let meaning = learn();
-        let (Term(stem), weight) = meaning.unwrap_or((Term(0), 0.0));
+        let analyzed = analyze();
+        let (Term(stem), weight) = analyzed.unwrap_or((Term(0), 0.0));
         self.hashes = [hash, self.hashes[0], self.hashes[1]];
         self.stems = [stem, self.stems[0], self.stems[1]];
         self.weights = [weight, self.weights[0], self.weights[1]];
-        meaning
+        analyzed
     }
 }
 
@@ -50,7 +50,7 @@ pub(crate) struct Analyzer {
     weights: Arc<TermWeights>,
     stemmer: Option<Stemmer>,
     stop_words: HashSet<u64>,
-    remembered: Vec<WordSet>,
+    cache: Vec<CacheSet>,
     words: Words,
     hashes: Vec<u64>,
     terms: Vec<(Term, f32)>,
@@ -58,7 +58,8 @@ pub(crate) struct Analyzer {
 
 impl Analyzer {
     pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
-        let (language, mut folded) = (weights.analysis().language, String::new());
+        let language = weights.analysis().language;
+        let mut folded = String::new();
         let stop_words = language.stop_words().iter().map(|word| {
             fold(word, &mut folded);
             hash::of_text(&folded)
@@ -67,7 +68,7 @@ impl Analyzer {
             weights,
             stemmer: language.stemmer(),
             stop_words: stop_words.collect(),
-            remembered: Vec::new(),
+            cache: Vec::new(),
             words: Words::default(),
             hashes: Vec::new(),
             terms: Vec::new(),
@@ -92,33 +93,33 @@ impl Analyzer {
     }
 
     fn read_words(&mut self, text: &str) {
-        let Self { weights, stemmer, stop_words, remembered, words, hashes, terms } = self;
-        let weighed = |term| (term, weights.of(term));
-        remembered.resize(REMEMBERED_SETS, WordSet::default());
+        let Self { weights, stemmer, stop_words, cache, words, hashes, terms } = self;
+        let with_weight = |term| (term, weights.of(term));
+        cache.resize(CACHE_SETS, CacheSet::default());
         let words = words.of(text);
         // All lookups are started before any is needed, so that their cache misses overlap.
         hashes.clear();
         hashes.extend(words.clone().map(hash::of_text));
-        hashes.iter().for_each(|&hash| prefetch(&remembered[hash as usize % REMEMBERED_SETS]));
+        hashes.iter().for_each(|&hash| prefetch(&cache[hash as usize % CACHE_SETS]));
         terms.clear();
         for (word, &hash) in words.zip(hashes.iter()) {
-            let meaning = remembered[hash as usize % REMEMBERED_SETS].get_or_insert(hash, || {
+            let analyzed = cache[hash as usize % CACHE_SETS].get_or_insert(hash, || {
                 let may_have_ending =
                     word.len() <= LONGEST_STEMMED_BYTES && !word.iter().any(u8::is_ascii_digit);
                 (!stop_words.contains(&hash)).then(|| match stemmer {
                     Some(stemmer) if may_have_ending => {
-                        weighed(Term::new(&stemmer.stem(&String::from_utf8_lossy(word))))
+                        with_weight(Term::new(&stemmer.stem(&String::from_utf8_lossy(word))))
                     }
-                    _ => weighed(Term::from_hash(hash)),
+                    _ => with_weight(Term::from_hash(hash)),
                 })
             });
-            if let Some(term) = meaning {
+            if let Some(term) = analyzed {
                 terms.push(term);
             }
         }
         if terms.is_empty() {
             // "To be or not to be" must still find itself.
-            terms.extend(hashes.iter().map(|&hash| weighed(Term::from_hash(hash))));
+            terms.extend(hashes.iter().map(|&hash| with_weight(Term::from_hash(hash))));
         }
     }
 

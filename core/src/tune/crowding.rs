@@ -20,15 +20,16 @@ pub(super) fn is_sparse(sample: &ItemSample, metric: Metric, closeness: f64) -> 
     if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
         return false;
     }
-    let (mut encoder, least_rest) =
-        (Encoder::new(metric, sample.weights.clone()), Reach::whole(metric).least_rest(closeness));
-    let (mut lengths, mut meetings) = (HashMap::<_, usize>::new(), 0);
+    let mut encoder = Encoder::new(metric, sample.weights.clone());
+    let least_rest = Reach::whole(metric).least_rest(closeness);
+    let (mut lengths, mut collisions) = (HashMap::<_, usize>::new(), 0);
     for content in &sample.contents {
         let item = Item::new("", Attributes::default(), encoder.encode(content));
-        for stop in TermOrder::of(&item, &sample.weights).prefix(least_rest) {
-            let length = lengths.entry(stop.term).or_default();
-            meetings += std::mem::replace(length, *length + 1);
+        for ordered in TermOrder::of(&item, &sample.weights).prefix(least_rest) {
+            let length = lengths.entry(ordered.term).or_default();
+            collisions += *length;
+            *length += 1;
         }
     }
-    meetings as f64 <= MOST_CROWDING * (items * (items - 1) / 2) as f64
+    collisions as f64 <= MOST_CROWDING * (items * (items - 1) / 2) as f64
 }

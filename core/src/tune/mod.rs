@@ -5,7 +5,7 @@ mod neighbours;
 
 use std::sync::Arc;
 
-use self::neighbours::{Neighbours, Weighted};
+use self::neighbours::{Neighbours, WeightedValues};
 use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, collision_probability, halves_of, success_probability};
 use crate::plan::{
@@ -71,14 +71,14 @@ impl IndexOptions {
     /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
     #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
-        let may_search_terms = !matches!(kind, Kind::Dense(_))
-            && (self.exact || self.depth.is_some() || self.is_method_unsaid());
+        let may_search_terms =
+            !matches!(kind, Kind::Dense(_)) && (self.exact || self.depth.is_some() || self.is_method_unset());
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
         let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
         may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
     }
 
-    fn is_method_unsaid(&self) -> bool {
+    fn is_method_unset(&self) -> bool {
         !self.has_shape()
             && self.family.is_none()
             && self.tables.is_none()
@@ -86,7 +86,7 @@ impl IndexOptions {
     }
 
     /// Tables can beat a term search only at a radius close enough for keys of several MinHashes.
-    fn is_wide(&self, metric: Metric, limits: Limits) -> bool {
+    fn has_wide_radius(&self, metric: Metric, limits: Limits) -> bool {
         let pairs = assumed_pairs(Family::MinHash, metric, limits);
         limits.min_similarity.is_none()
             || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
@@ -96,7 +96,8 @@ impl IndexOptions {
     #[doc(hidden)]
     pub fn plan(&self, sample: &ItemSample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
-        let (dense, metric) = (matches!(sample.kind, Kind::Dense(_)), self.metric_for(sample.kind));
+        let dense = matches!(sample.kind, Kind::Dense(_));
+        let metric = self.metric_for(sample.kind);
         if dense && self.needs_terms() {
             return Err(invalid!(
                 "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
@@ -111,11 +112,12 @@ impl IndexOptions {
         if self.exact {
             return Ok(plan);
         }
-        let (ideal, misses) = (plan.clone(), SAMPLE_MISSES * (1.0 - self.recall));
+        let ideal = plan.clone();
+        let misses = SAMPLE_MISSES * (1.0 - self.recall);
         let neighbours = || Neighbours::find(&ideal, sample, limits);
         plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
-        let may_search_terms = !by_angle && self.is_method_unsaid();
-        if self.depth.is_some() || (may_search_terms && self.is_wide(metric, limits)) {
+        let may_search_terms = !by_angle && self.is_method_unset();
+        if self.depth.is_some() || (may_search_terms && self.has_wide_radius(metric, limits)) {
             let fitted = || neighbours().map_or(1.0, |found| found.depth(misses));
             plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
         } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
@@ -124,17 +126,17 @@ impl IndexOptions {
             plan.search = Search::Codes;
         } else {
             // A radius gives each pair its chance, whatever the data.
-            let found = (limits.min_similarity.is_none() && self.learns_from(sample.kind, limits))
-                .then(neighbours)
-                .flatten();
+            let uses_sample = limits.min_similarity.is_none() && self.learns_from(sample.kind, limits);
+            let found = if uses_sample { neighbours() } else { None };
             let (hashes, tables) = match found {
                 Some(found) => {
                     self.shape(family, plan.probe, &found.collisions(family, sample), 1.0 - misses)
                 }
                 None => self.shape(family, plan.probe, &assumed_pairs(family, metric, limits), self.recall),
             };
-            (plan.search, plan.tables, plan.partition) =
-                (Search::Buckets { family, hashes }, tables, self.partition.unwrap_or_default());
+            plan.search = Search::Buckets { family, hashes };
+            plan.tables = tables;
+            plan.partition = self.partition.unwrap_or_default();
         }
         Ok(plan)
     }
@@ -173,7 +175,7 @@ impl IndexOptions {
     }
 
     /// The most hashes, then the fewest tables, that find the `target` share of pairs with these `collisions`.
-    fn shape(&self, family: Family, probe: Probe, collisions: &Weighted, target: f64) -> (u8, u16) {
+    fn shape(&self, family: Family, probe: Probe, collisions: &WeightedValues, target: f64) -> (u8, u16) {
         let step = if self.reuse_hashes { 2 } else { 1 };
         let least = self.most_flips().max(1).next_multiple_of(step);
         if let Some(scheme) = probe.scheme() {
@@ -213,7 +215,7 @@ fn closeness(metric: Metric, limits: Limits) -> f64 {
     limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
 }
 
-fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> Weighted {
+fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> WeightedValues {
     vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
 }
 

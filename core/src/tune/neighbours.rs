@@ -38,14 +38,15 @@ pub(super) struct Neighbours {
 }
 
 /// A number for each pair, with the weight that the pair has in the mean recall.
-pub(super) type Weighted = Vec<(f64, f64)>;
+pub(super) type WeightedValues = Vec<(f64, f64)>;
 
 impl Neighbours {
     /// `None` if the sample has too few.
     pub(super) fn find(plan: &Plan, sample: &ItemSample, limits: Limits) -> Option<Self> {
         let model = model_of(plan.ideal(), sample);
-        let (mut index, mut encoder, clock) =
-            (LocalIndex::of_items(&model), model.encoder(), Clock::default());
+        let mut index = LocalIndex::of_items(&model);
+        let mut encoder = model.encoder();
+        let clock = Clock::default();
         let mut items = Vec::new();
         for (number, content) in sample.contents.iter().enumerate() {
             let id = number.to_string();
@@ -69,10 +70,11 @@ impl Neighbours {
         (queries.len() >= LEAST_QUERIES).then_some(Self { model, queries })
     }
 
-    fn measure<M: FnMut(&Item, f64) -> f64>(&self, mut of_query: impl FnMut(&Item) -> M) -> Weighted {
+    fn measure<M: FnMut(&Item, f64) -> f64>(&self, mut of_query: impl FnMut(&Item) -> M) -> WeightedValues {
         let mut measured = Vec::new();
         for (query, matches) in &self.queries {
-            let (mut of_pair, weight) = (of_query(query), 1.0 / (matches.len() * self.queries.len()) as f64);
+            let mut of_pair = of_query(query);
+            let weight = 1.0 / (matches.len() * self.queries.len()) as f64;
             measured.extend(matches.iter().map(|(item, closeness)| (of_pair(item, *closeness), weight)));
         }
         measured
@@ -96,7 +98,7 @@ impl Neighbours {
     }
 
     /// For each pair, the chance that one hash of `family` agrees on it.
-    pub(super) fn collisions(&self, family: Family, sample: &ItemSample) -> Weighted {
+    pub(super) fn collisions(&self, family: Family, sample: &ItemSample) -> WeightedValues {
         match (family, self.model.plan.metric) {
             (Family::Hyperplane, _) => self.measure(|_| |_, cosine| angular(cosine)),
             (Family::MinHash, Metric::Jaccard) => self.measure(|_| |_, jaccard| jaccard),

@@ -2,35 +2,35 @@
 
 use hashbrown::HashSet;
 
-use super::Probing;
+use super::ProbeContext;
 use super::margins::{Margins, ScoredBucket};
 use crate::plan::{Estimator, KEY_BITS};
 use crate::sketch::Bucket;
 
 /// One query's estimates.
 pub(super) struct Estimates<'a> {
-    probing: &'a Probing<'a>,
+    context: &'a ProbeContext<'a>,
     margins: &'a mut Margins,
     /// From the sample, for all tables, likeliest first.
     votes: Vec<ScoredBucket>,
 }
 
 impl<'a> Estimates<'a> {
-    pub(super) fn new(probing: &'a Probing<'a>, margins: &'a mut Margins) -> Self {
-        let votes = probing.selection.sample().map(|mut sample| sample.votes(probing)).unwrap_or_default();
-        Self { probing, margins, votes }
+    pub(super) fn new(context: &'a ProbeContext<'a>, margins: &'a mut Margins) -> Self {
+        let votes = context.selection.sample().map(|mut sample| sample.votes(context)).unwrap_or_default();
+        Self { context, margins, votes }
     }
 
     /// The `count` likeliest buckets of `table`, or all if it has fewer.
     pub(super) fn likeliest(&mut self, table: u16, count: usize) -> Vec<ScoredBucket> {
-        let Probing { model, sketch, .. } = self.probing;
+        let ProbeContext { model, sketch, .. } = self.context;
         let own = [sketch.buckets[usize::from(table)]];
         let by_margin = self.margins.likeliest(&own, sketch, model.plan.neighbour_cosine);
         match model.plan.estimator {
             Estimator::Margin => by_margin.take(count).collect(),
             Estimator::Uniform => {
-                let (bits, draws) = (model.plan.hashes(), self.probing.draws());
-                let (shards, (offset, stride)) = (1u64 << bits, draws.order(table));
+                let (bits, rng) = (model.plan.hashes(), self.context.rng());
+                let (shards, (offset, stride)) = (1u64 << bits, rng.order(table));
                 // An odd stride reaches every key once.
                 let key = |turn: u64| {
                     (offset.wrapping_add(turn.wrapping_mul(stride | 1)) as u32) << (KEY_BITS - bits)

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::f64::consts::SQRT_2;
 
-use super::{ProbePlan, Probing, Visit};
+use super::{ProbeContext, ProbePlan, Visit};
 use crate::sketch::{Bucket, Sketch};
 
 /// Keeps the cost of a flip finite.
@@ -93,7 +93,7 @@ impl BestBuckets {
 }
 
 impl ProbePlan for BestBuckets {
-    fn visit(&mut self, Probing { model, sketch, .. }: &Probing<'_>, visits: &mut Vec<Visit>) {
+    fn visit(&mut self, ProbeContext { model, sketch, .. }: &ProbeContext<'_>, visits: &mut Vec<Visit>) {
         let likeliest = self.margins.likeliest(&sketch.buckets, sketch, model.plan.neighbour_cosine);
         visits.extend(likeliest.take(self.count).map(|(bucket, _)| Visit::from(bucket)));
     }

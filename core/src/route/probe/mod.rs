@@ -21,7 +21,7 @@ use crate::sketch::model::Model;
 use crate::sketch::{Bucket, Sketch};
 
 /// A query, as a probe plan sees it.
-pub(crate) struct Probing<'a> {
+pub(crate) struct ProbeContext<'a> {
     pub(crate) model: &'a Model,
     pub(crate) selection: &'a SelectionStats,
     pub(crate) query: &'a Item,
@@ -30,9 +30,9 @@ pub(crate) struct Probing<'a> {
     pub(crate) clock: Clock,
 }
 
-impl Probing<'_> {
+impl ProbeContext<'_> {
     /// These follow from the content, so a standing query visits what it would if it were asked anew.
-    fn draws(&self) -> KeyedRng {
+    fn rng(&self) -> KeyedRng {
         KeyedRng::of_content(self.model.plan.seed, self.query.vector())
     }
 }
@@ -54,22 +54,22 @@ impl From<Bucket> for Visit {
 
 pub(crate) trait ProbePlan: Send {
     /// Appends the query's visits, each once.
-    fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>);
+    fn visit(&mut self, context: &ProbeContext<'_>, visits: &mut Vec<Visit>);
 }
 
 struct OwnBuckets;
 
 impl ProbePlan for OwnBuckets {
-    fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>) {
-        visits.extend(probing.sketch.buckets.iter().copied().map(Visit::from));
+    fn visit(&mut self, context: &ProbeContext<'_>, visits: &mut Vec<Visit>) {
+        visits.extend(context.sketch.buckets.iter().copied().map(Visit::from));
     }
 }
 
 impl ProbePlan for Flips {
-    fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>) {
-        let draws = probing.draws();
-        for &own in &probing.sketch.buckets {
-            visits.extend([own].into_iter().chain(self.of(own, probing.sketch, draws)).map(Visit::from));
+    fn visit(&mut self, context: &ProbeContext<'_>, visits: &mut Vec<Visit>) {
+        let rng = context.rng();
+        for &own in &context.sketch.buckets {
+            visits.extend([own].into_iter().chain(self.of(own, context.sketch, rng)).map(Visit::from));
         }
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Probing;
+use super::ProbeContext;
 use super::margins::ScoredBucket;
 use crate::base::clock::Clock;
 use crate::base::hash;
@@ -88,8 +88,10 @@ impl SelectionSample {
         self.snapshot = Some(Box::new([StateEntry::SampleCutOff(self.cut_off)].into_iter().chain(items)));
     }
 
-    pub(crate) fn restore(&mut self, kept: SavedItem, sketch: &[Bucket]) {
-        self.items.restore(kept, &[]).into_iter().for_each(|slot| self.note_keys(slot, sketch));
+    pub(crate) fn restore(&mut self, saved: SavedItem, sketch: &[Bucket]) {
+        if let Some(slot) = self.items.restore(saved, &[]) {
+            self.note_keys(slot, sketch);
+        }
     }
 
     pub(crate) fn amend(&mut self, item: &Item) {
@@ -103,7 +105,7 @@ impl SelectionSample {
     /// Each table's buckets with their shares of the votes, highest first.
     pub(super) fn votes(
         &mut self,
-        &Probing { model, query, question, clock, .. }: &Probing<'_>,
+        &ProbeContext { model, query, question, clock, .. }: &ProbeContext<'_>,
     ) -> Vec<ScoredBucket> {
         // Matches just outside the radius still show where those inside it are.
         let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };

@@ -7,12 +7,12 @@ use smallvec::SmallVec;
 
 use super::estimate::Estimates;
 use super::margins::Margins;
-use super::{ProbePlan, Probing, Visit};
+use super::{ProbeContext, ProbePlan, Visit};
 use crate::plan::Scheme;
 use crate::sketch::Bucket;
 
 /// A bucket with the chance that it holds the answer, and its replicas with their miss rates, lowest first.
-struct Replicated {
+struct ReplicatedBucket {
     bucket: Bucket,
     chance: f64,
     replicas: SmallVec<[(f64, u8); 4]>,
@@ -20,23 +20,23 @@ struct Replicated {
 
 /// The `nth` replica of a bucket, and what it adds to the chance of success once those before it are asked.
 struct BucketReplica<'a> {
-    of: &'a Replicated,
+    replicated: &'a ReplicatedBucket,
     nth: usize,
     gain: f64,
 }
 
-fn shards(buckets: &[Replicated]) -> impl Iterator<Item = BucketReplica<'_>> {
-    buckets.iter().flat_map(|of| {
-        of.replicas.iter().enumerate().scan(of.chance, move |unfound, (nth, &(miss, _))| {
+fn shards(buckets: &[ReplicatedBucket]) -> impl Iterator<Item = BucketReplica<'_>> {
+    buckets.iter().flat_map(|replicated| {
+        replicated.replicas.iter().enumerate().scan(replicated.chance, move |unfound, (nth, &(miss, _))| {
             let gain = *unfound * (1.0 - miss);
             *unfound *= miss;
-            Some(BucketReplica { of, nth, gain })
+            Some(BucketReplica { replicated, nth, gain })
         })
     })
 }
 
 /// The best `budget` shards. A bucket's gains fall from each replica to the next, so this is optimal.
-fn most_gainful<'a>(
+fn highest_gains<'a>(
     shards: impl Iterator<Item = BucketReplica<'a>>,
     budget: usize,
 ) -> Vec<BucketReplica<'a>> {
@@ -47,12 +47,12 @@ fn most_gainful<'a>(
 }
 
 /// Spends `budget` within one table.
-fn choose(scheme: Scheme, buckets: &[Replicated], budget: usize) -> Vec<BucketReplica<'_>> {
+fn choose(scheme: Scheme, buckets: &[ReplicatedBucket], budget: usize) -> Vec<BucketReplica<'_>> {
     match scheme {
         Scheme::RFullRed => shards(buckets).take(budget).collect(),
-        Scheme::RSmartRed => most_gainful(shards(buckets), budget),
+        Scheme::RSmartRed => highest_gains(shards(buckets), budget),
         Scheme::NoRed | Scheme::PTop | Scheme::PSmartRed => {
-            most_gainful(shards(buckets).filter(|shard| shard.nth == 0), budget)
+            highest_gains(shards(buckets).filter(|shard| shard.nth == 0), budget)
         }
     }
 }
@@ -71,42 +71,46 @@ impl Selection {
 }
 
 impl ProbePlan for Selection {
-    fn visit(&mut self, probing: &Probing<'_>, visits: &mut Vec<Visit>) {
-        let (&mut Self { scheme, budget, .. }, model, draws) = (&mut *self, probing.model, probing.draws());
-        let (tables, replicas, miss_rates) =
-            (model.plan.tables, model.plan.replicas, probing.selection.miss_rates(model));
-        let mut estimates = Estimates::new(probing, &mut self.margins);
+    fn visit(&mut self, context: &ProbeContext<'_>, visits: &mut Vec<Visit>) {
+        let Self { scheme, budget, .. } = *self;
+        let model = context.model;
+        let (tables, replicas) = (model.plan.tables, model.plan.replicas);
+        let rng = context.rng();
+        let miss_rates = context.selection.miss_rates(model);
+        let mut estimates = Estimates::new(context, &mut self.margins);
         let mut quotas = vec![0; tables.into()];
         match scheme {
             Scheme::PTop => (0..budget).for_each(|turn| quotas[turn % usize::from(tables)] += 1),
             Scheme::PSmartRed => {
                 let mean = miss_rates.iter().sum::<f64>() / miss_rates.len() as f64;
-                let as_if_replicated = |(bucket, chance)| Replicated {
+                let as_if_replicated = |(bucket, chance)| ReplicatedBucket {
                     bucket,
                     chance,
                     replicas: SmallVec::from_elem((mean, 0), tables.into()),
                 };
                 let first: Vec<_> =
                     estimates.likeliest(0, budget).into_iter().map(as_if_replicated).collect();
-                choose(Scheme::RSmartRed, &first, budget).iter().for_each(|shard| quotas[shard.nth] += 1);
+                for shard in choose(Scheme::RSmartRed, &first, budget) {
+                    quotas[shard.nth] += 1;
+                }
             }
             // Queries are dealt among the tables, if there are several.
-            _ => quotas[draws.table(tables)] = budget,
+            _ => quotas[rng.table(tables)] = budget,
         }
         let with_replicas = |(bucket, chance)| {
             let miss_rate = |replica| miss_rates[model.placement.replica(bucket, replica)];
             let mut replicas: SmallVec<[_; 4]> =
-                draws.replicas(replicas).map(|replica| (miss_rate(replica), replica)).collect();
+                rng.replicas(replicas).map(|replica| (miss_rate(replica), replica)).collect();
             replicas.sort_by(|a, b| a.0.total_cmp(&b.0));
-            Replicated { bucket, chance, replicas }
+            ReplicatedBucket { bucket, chance, replicas }
         };
         for (table, quota) in (0..).zip(quotas).filter(|&(_, quota)| quota > 0) {
             // Some to spare, in case the likeliest are on workers that miss more than others do.
             let buckets: Vec<_> =
                 estimates.likeliest(table, 2 * quota).into_iter().map(with_replicas).collect();
-            let visit = |BucketReplica { of, nth, .. }| Visit {
-                bucket: of.bucket,
-                replica: Some(of.replicas[nth].1),
+            let visit = |BucketReplica { replicated, nth, .. }| Visit {
+                bucket: replicated.bucket,
+                replica: Some(replicated.replicas[nth].1),
                 nth: nth as u8,
             };
             visits.extend(choose(scheme, &buckets, quota).into_iter().map(visit));
@@ -121,8 +125,8 @@ mod tests {
 
     use super::*;
 
-    fn bucket(key: u32, chance: f64, miss_rates: &[f64]) -> Replicated {
-        Replicated {
+    fn bucket(key: u32, chance: f64, miss_rates: &[f64]) -> ReplicatedBucket {
+        ReplicatedBucket {
             bucket: Bucket { table: 0, key },
             chance,
             replicas: miss_rates.iter().copied().zip(0..).collect(),
@@ -130,18 +134,24 @@ mod tests {
     }
 
     /// The chance that the answer's bucket is asked, and that not all of those asked miss.
-    fn success(buckets: &[Replicated], is_asked: impl Fn(u32, usize) -> bool) -> f64 {
-        let all_miss = |of: &Replicated| {
-            let asked = of.replicas.iter().enumerate().filter(|&(nth, _)| is_asked(of.bucket.key, nth));
+    fn success(buckets: &[ReplicatedBucket], is_asked: impl Fn(u32, usize) -> bool) -> f64 {
+        let all_miss = |replicated: &ReplicatedBucket| {
+            let asked = replicated
+                .replicas
+                .iter()
+                .enumerate()
+                .filter(|&(nth, _)| is_asked(replicated.bucket.key, nth));
             asked.map(|(_, &(miss, _))| miss).product::<f64>()
         };
-        buckets.iter().map(|of| of.chance * (1.0 - all_miss(of))).sum()
+        buckets.iter().map(|replicated| replicated.chance * (1.0 - all_miss(replicated))).sum()
     }
 
-    fn success_of(scheme: Scheme, buckets: &[Replicated], budget: usize) -> f64 {
+    fn success_of(scheme: Scheme, buckets: &[ReplicatedBucket], budget: usize) -> f64 {
         let chosen = choose(scheme, buckets, budget);
         assert_eq!(chosen.len(), budget);
-        success(buckets, |key, nth| chosen.iter().any(|shard| (shard.of.bucket.key, shard.nth) == (key, nth)))
+        success(buckets, |key, nth| {
+            chosen.iter().any(|shard| (shard.replicated.bucket.key, shard.nth) == (key, nth))
+        })
     }
 
     #[test]
