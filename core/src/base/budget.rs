@@ -1,10 +1,11 @@
-//! The memory that the shards, ledgers and trackers of one process may take between them.
+//! The memory budget that the shards and trackers of one process share, and helpers for counting memory.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What an allocator sets aside for that many bytes: a multiple of 16, in four steps to each doubling.
+/// The bytes that the allocator sets aside for a request of `bytes`. Its size classes are multiples of 16,
+/// with four classes to each doubling.
 #[inline]
 pub(crate) fn allocated(bytes: usize) -> usize {
     if bytes <= 8 {
@@ -14,17 +15,19 @@ pub(crate) fn allocated(bytes: usize) -> usize {
     }
 }
 
-/// A map that doubled at once would take three times its size for a moment. So a large one is made of this many.
+/// The number of parts into which a large hash map is split. A single map would take three times its size for
+/// a moment whenever it doubled.
 pub(crate) const PARTS: usize = 64;
 
-/// The part for these 16 bits of a hash. The last gets twice the keys of the first, so that they double in turn.
+/// The part of a split map that holds a key with these 16 hash bits. The split is uneven on purpose: the last
+/// part gets twice the keys of the first, so the parts double at different times.
 #[inline]
 pub(crate) fn part_of(bits: u16) -> usize {
     let bits = u64::from(bits);
     ((bits * ((4 << 16) - bits) / 3 * PARTS as u64) >> 32) as usize
 }
 
-/// An allowance, and how much of it is used.
+/// A memory allowance, and how much of it is used. Each shard or tracker draws on it as a *holder*.
 #[derive(Debug)]
 pub struct Budget {
     allowance: AtomicUsize,
@@ -43,7 +46,7 @@ impl Budget {
         self.allowance.load(Relaxed)
     }
 
-    /// Changes them. Holders follow with their next batch.
+    /// Changes the allowance. Each holder adapts to it when it finishes its next batch.
     pub fn allow(&self, bytes: usize) {
         self.allowance.store(bytes, Relaxed);
     }
@@ -54,7 +57,7 @@ impl Budget {
     }
 }
 
-/// One holder's part of a budget.
+/// One holder's part of a budget: the bytes that it last reported, and the most that it ever reported.
 pub(crate) struct BudgetShare {
     budget: Arc<Budget>,
     bytes: usize,
@@ -67,14 +70,14 @@ impl BudgetShare {
         Self { budget: Arc::clone(budget), bytes: 0, peak: 0 }
     }
 
-    /// Notes that the holder now takes `bytes`. Returns the share of them that it must give up, if any.
+    /// Records that the holder now takes `bytes`. Returns the fraction of them that it must evict, if any.
     pub(crate) fn update(&mut self, bytes: usize) -> Option<f64> {
-        /// Each eviction costs a sweep, so it makes room for a while.
+        /// Each eviction costs a sweep, so one eviction frees at least this fraction, to last for a while.
         const LEAST_SHARE: f64 = 0.08;
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         let used = self.budget.used.fetch_add(change, Relaxed).wrapping_add(change);
         self.peak = self.peak.max(bytes);
-        // The largest go first, which evens them out.
+        // Only holders of about the mean size or more evict, which evens out their sizes.
         let is_large = bytes >= used / self.budget.holders.load(Relaxed) * 7 / 8;
         let allowance = self.budget.allowance();
         (used > allowance && is_large).then(|| (1.0 - allowance as f64 / used as f64).max(LEAST_SHARE))

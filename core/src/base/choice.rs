@@ -1,29 +1,30 @@
-//! Enums whose variants users choose by name. One table gives each its parser, its spelling and its help.
+//! Enums whose variants users choose by name. A macro derives the parser, the `Display` text and the help
+//! from one list of variants.
 
 use std::str::FromStr;
 
 use super::time::Span;
 use crate::{Invalid, invalid};
 
-/// Made by [`crate::named_enum`] or [`crate::choice_enum`].
+/// An enum that is parsed from text. [`crate::named_enum`] and [`crate::choice_enum`] implement this trait.
 #[doc(hidden)]
 pub trait Choice: FromStr<Err = Invalid> {
-    /// Each variant, as in `none` or `window:D`.
+    /// The syntax of each variant, as in `none` or `window:D`.
     const SYNTAX: &[&str];
 
-    /// The error for any other text.
+    /// The error for a text that names no variant.
     fn unknown() -> Invalid {
         invalid!("expected one of: {}", Self::SYNTAX.join(", "))
     }
 }
 
-/// What follows the colon.
+/// The type of a variant's parameter, which follows the colon, as `7d` does in `window:7d`.
 #[doc(hidden)]
 pub trait Parameter: FromStr {
-    /// Completes "It must be".
+    /// Describes a valid value, to complete the message "D must be ...".
     const EXPECTED: &str;
 
-    /// Reads the one in `text`, which has that `syntax`.
+    /// Parses the parameter in `text`, such as `window:7d`. The variant's `syntax` is for the error message.
     fn read(text: &str, syntax: &str) -> Result<Self, Invalid> {
         text[name_of(text).len()..][1..].parse().map_err(|_| {
             invalid!("in {syntax}, {} must be {}", &syntax[name_of(syntax).len() + 1..], Self::EXPECTED)
@@ -47,7 +48,7 @@ impl Parameter for Span {
     const EXPECTED: &str = "a duration such as 90s, 10m, 12h or 50d";
 }
 
-/// What comes before any colon.
+/// The name of the variant in `text`: the part before any colon.
 pub fn name_of(text: &str) -> &str {
     text.split_once(':').map_or(text, |(name, _)| name)
 }
@@ -86,7 +87,7 @@ macro_rules! spellings {
     };
 }
 
-/// Defines an enum of plain names.
+/// Defines an enum whose variants are plain names, without parameters.
 #[macro_export]
 macro_rules! named_enum {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
@@ -103,7 +104,7 @@ macro_rules! named_enum {
 
 /// Defines an enum whose variants may each take a parameter, as in `window:7d`.
 ///
-/// Checkpoints keep variants by name, so a new line may go anywhere and none may be renamed.
+/// Checkpoints store variants by name, so a new variant may go anywhere in the list, but none may be renamed.
 #[macro_export]
 macro_rules! choice_enum {
     ($(#[$meta:meta])* $name:ident {

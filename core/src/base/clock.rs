@@ -8,13 +8,16 @@ use serde::{Deserialize, Serialize};
 use super::time::{Span, Time};
 use crate::{Invalid, invalid};
 
-/// A stretch of the stream, such as the unit in which Smooth and popularity count age.
+/// A length of the stream, measured in event time or in items. It is the unit in which Smooth retention and
+/// popularity count age.
+///
+/// It parses from a duration such as `1h`, or a count such as `1000items`. The default is one hour.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Tick {
-    /// Periods of event time, counted from the epoch.
+    /// Periods of this much event time, counted from the Unix epoch.
     Every(Span),
-    /// Runs of that many items.
+    /// Runs of this many consecutive items.
     Items(u64),
 }
 
@@ -32,6 +35,7 @@ impl Tick {
         }
     }
 
+    /// Refuses a tick of zero length.
     pub(crate) fn checked(self) -> Result<Self, Invalid> {
         match self {
             Self::Every(Span::ZERO) | Self::Items(0) => Err(invalid!("a tick cannot be empty")),
@@ -69,8 +73,9 @@ pub struct Clock {
     now: Time,
     /// The first time seen. Untimed items count their age from it.
     origin: Time,
+    /// The number of items so far.
     items: u64,
-    /// The items and interests so far.
+    /// The number of items and interests so far.
     arrivals: u64,
 }
 
@@ -80,11 +85,13 @@ impl Default for Clock {
     }
 }
 
-/// No stream gets this far, so a count below it can be added to and doubled.
+/// A bound on the counts in a checkpoint. No real stream reaches it, and a count below it can be added to and
+/// doubled without overflow.
 pub const MAX_COUNT: u64 = 1 << 60;
 
 impl Clock {
-    /// Whether a stream can have brought it here.
+    /// Whether a real stream could have reached these counts. It checks a clock that was read from a
+    /// checkpoint.
     pub fn is_possible(&self) -> bool {
         self.items.max(self.arrivals) < MAX_COUNT
     }
@@ -120,7 +127,7 @@ impl Clock {
         self.arrivals
     }
 
-    /// The time from which an item dated `time` ages.
+    /// The time from which an item dated `time` ages. An untimed item ages from the stream's first time.
     pub(crate) fn birth(&self, time: Time) -> Time {
         time.real().unwrap_or(self.origin)
     }
@@ -138,7 +145,8 @@ impl Clock {
         }
     }
 
-    /// The first time after tick number `tick`, if ticks go by time.
+    /// The first time after tick number `tick`. `None` if ticks count items, or the stream has had no time
+    /// yet.
     pub(crate) fn end_of(&self, tick: i64, unit: Tick) -> Option<Time> {
         let Tick::Every(span) = unit else { return None };
         let period =
@@ -151,7 +159,7 @@ impl Clock {
         self.tick_of(self.now, unit)
     }
 
-    /// The tick of the newest item, which is dated `time`. The stream's first tick is 0.
+    /// The number of the tick in which the newest item falls, given its `time`. The stream's first tick is 0.
     pub(crate) fn tick_of(&self, time: Time, unit: Tick) -> i64 {
         match unit {
             Tick::Items(count) => (self.items.saturating_sub(1) / count) as i64,

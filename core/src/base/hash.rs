@@ -2,6 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
+/// 2^64 divided by the golden ratio: the increment of SplitMix64.
 pub(crate) const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[inline]
@@ -9,7 +10,7 @@ pub(crate) fn of_text(text: impl AsRef<[u8]>) -> u64 {
     xxh3_64(text.as_ref())
 }
 
-/// Which of that many `shares` has this id.
+/// Assigns `id` to one of `shares` partitions, such as workers, by its hash.
 #[inline]
 pub(crate) fn share_of(id: &str, shares: usize) -> usize {
     (of_text(id) % shares as u64) as usize

@@ -14,19 +14,20 @@ pub struct Invalid {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum InvalidKind {
-    /// It is larger than one of the limits on a record.
+    /// The record is larger than one of the limits on records.
     Limit,
-    /// Its content is not of the same kind, or dimension, as the items of the index.
+    /// The record's content is not of the same kind, or dimension, as the items of the index.
     ContentKind,
-    /// Its time cannot be read, or cannot be right.
+    /// The record's time cannot be read, or cannot be right.
     Time,
-    /// It has no content, several contents, or content that is similar to nothing, such as a vector of zeros.
+    /// The record has no content, several contents, or content that is similar to nothing, such as a vector
+    /// of zeros.
     Content,
     /// A field has a value of the wrong type, or out of range.
     Value,
-    /// It is not well formed: broken JSON, a row with too many cells, bytes that are not text.
+    /// The record is not well formed: broken JSON, a row with too many cells, bytes that are not text.
     Syntax,
-    /// Anything else.
+    /// Anything else, such as a setting that cannot be used.
     Other,
 }
 

@@ -1,4 +1,4 @@
-//! Small types and functions that every other module uses: time, hashes, scores, limits and memory budgets.
+//! Small types and functions that the other modules share: time, hashes, scores, limits and memory budgets.
 
 pub mod bounds;
 pub mod budget;

@@ -5,19 +5,21 @@ use std::f64::consts::PI;
 use serde::{Deserialize, Serialize};
 
 crate::named_enum! {
-    /// How similar two records are.
+    /// How the similarity of two records is measured.
     Metric {
-        /// The cosine of the angle between the vectors.
+        /// The cosine of the angle between the two vectors, from -1 to 1.
         Cosine = "cosine",
-        /// One minus the angle over pi.
+        /// One minus the angle between the two vectors divided by pi, from 0 to 1.
         Angular = "angular",
-        /// Shared terms over all terms; weights play no part.
+        /// The number of shared terms divided by the number of terms in either record, from 0 to 1. Weights
+        /// are ignored, and dense vectors cannot use it.
         Jaccard = "jaccard",
     }
 }
 
 impl Metric {
-    /// The cosine, or the Jaccard similarity. It orders pairs as the score does, and costs less.
+    /// The *closeness* of a pair: its cosine, or under Jaccard its Jaccard similarity. Closeness orders pairs
+    /// as the score does, and is cheaper to compute than an angular score.
     #[inline]
     pub(crate) fn closeness(self, dot: i32, squared_lengths: (u32, u32)) -> f64 {
         let (dot, a, b) = (f64::from(dot), f64::from(squared_lengths.0), f64::from(squared_lengths.1));
@@ -27,6 +29,7 @@ impl Metric {
         }
     }
 
+    /// The score of a pair with this closeness.
     pub(crate) fn score(self, closeness: f64) -> Score {
         Score::new(match self {
             Self::Angular => angular(closeness),
@@ -42,7 +45,7 @@ impl Metric {
         }
     }
 
-    /// The least cosine of a pair that is this close. That of two sets is at least their Dice similarity.
+    /// The least cosine that a pair with this closeness can have. For two sets that is their Dice similarity.
     #[inline]
     pub(crate) fn least_cosine(self, closeness: f64) -> f64 {
         if self == Self::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
@@ -59,7 +62,8 @@ pub(crate) fn angular(cosine: f64) -> f64 {
     1.0 - libm::acos(cosine.clamp(-1.0, 1.0)) / PI
 }
 
-/// A similarity, to four decimals. Ranking and radii use this value, so ties are those one sees.
+/// A similarity, rounded to four decimals. Ranking and radii use the rounded value, so two matches tie
+/// exactly when their printed scores are equal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Score(i16);
 
@@ -67,7 +71,7 @@ impl Score {
     pub(crate) const SCALE: i16 = 10_000;
     const STEP: f64 = 1.0 / Self::SCALE as f64;
 
-    /// The nearest to a similarity from -1 to 1.
+    /// The score nearest to `similarity`, which is clamped to the range from -1 to 1.
     pub fn new(similarity: f64) -> Self {
         Self((similarity.clamp(-1.0, 1.0) * f64::from(Self::SCALE)).round() as i16)
     }
@@ -77,7 +81,8 @@ impl Score {
         f64::from(self.0) / f64::from(Self::SCALE)
     }
 
-    /// Appends it with a decimal point always, so that readers which infer types see one type.
+    /// Appends the score as text. It always has a decimal point, so that tools which infer column types see
+    /// floats only.
     pub fn write(self, out: &mut Vec<u8>) {
         let size = self.0.unsigned_abs();
         let digit = |place: u16| b'0' + (size / place % 10) as u8;

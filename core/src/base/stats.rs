@@ -1,28 +1,28 @@
-//! What shards, ledgers and trackers hold and have done.
+//! Counts of what shards, interest trackers and window trackers hold and have done.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// How long a copy has lately lasted, for lack of memory.
+/// How long it has recently taken for half of the copies to be evicted for lack of memory.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct HalfLife {
-    /// In items of the whole stream.
+    /// The half-life counted in items of the whole stream.
     pub items: f64,
-    /// In the stream's time. Zero if that has never moved.
+    /// The half-life in event time. Zero if the stream's time has never moved.
     pub time: Duration,
 }
 
 /// A sampled item's age, and the live copies that it stands for.
 #[derive(Debug, Clone, Copy)]
 pub struct AgeSample {
-    /// By the stream's clock.
+    /// The item's age by the stream's clock.
     pub age: Duration,
-    /// Its own, times the items that were passed over for it.
+    /// The item's live copies, multiplied by the sampling stride.
     pub copies: u64,
 }
 
-/// The counts of several add up.
+/// Counts of state and work. Summing those of all workers gives the totals of a run.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stats {
     /// Items with a live copy.
@@ -33,7 +33,8 @@ pub struct Stats {
     pub comparisons: u64,
     /// Requests from queries to shards.
     pub messages: u64,
-    /// The hops that queries would take among a peer for each key.
+    /// The hops that queries would take in a simulated peer-to-peer network with one peer for each bucket
+    /// key.
     pub hops: u64,
     /// Interests in an item that was unknown or forgotten.
     pub unknown_interests: u64,
@@ -41,17 +42,17 @@ pub struct Stats {
     pub catalogue: u64,
     /// Keys that `follow` has a window for.
     pub live_keys: u64,
-    /// Memory in use, as counted.
+    /// The memory in use, as counted against the budget.
     pub bytes: u64,
-    /// The most that was.
+    /// The highest value that `bytes` has had.
     pub peak_bytes: u64,
-    /// The times that a shard has lost an item, or a tracker a key, for lack of memory.
+    /// The items that shards, and the keys that window trackers, have evicted for lack of memory.
     pub evicted: u64,
-    /// The shortest of any shard that has.
+    /// The shortest half-life among the shards that have evicted for lack of memory.
     pub half_life: Option<HalfLife>,
     /// The time that workers have spent on records.
     pub busy: Duration,
-    /// The part of it that they spent searching.
+    /// The part of `busy` that was spent searching.
     pub searching: Duration,
 }
 

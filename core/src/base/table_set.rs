@@ -1,9 +1,10 @@
-//! A set of tables, a bit each.
+//! A set of table numbers, stored as a bitset.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-/// Tables in one word. The usual index has no more, so an item's live copies take two bytes.
+/// The tables in one word of the bitset. The usual index has no more than this, so the set of an item's live
+/// copies takes two bytes.
 pub(crate) const WORD_TABLES: u16 = 16;
 
 /// The word and the bit that stand for `table`.
@@ -12,11 +13,12 @@ pub(crate) fn position(table: u16) -> (usize, u16) {
     (usize::from(table / WORD_TABLES), 1 << (table % WORD_TABLES))
 }
 
-/// Its last word is never zero.
+/// A set of tables. The last word is never zero, so the empty set has no words.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct TableSet(SmallVec<[u16; 8]>);
 
 impl TableSet {
+    /// The set of all tables of an index that has this many.
     pub(crate) fn all(tables: u16) -> Self {
         let mut words = SmallVec::from_elem(u16::MAX, (tables / WORD_TABLES).into());
         if !tables.is_multiple_of(WORD_TABLES) {
@@ -42,12 +44,13 @@ impl TableSet {
         self.0.get(word).is_some_and(|word| word & bit != 0)
     }
 
+    /// Adds all the tables of `other` to this set.
     pub(crate) fn add(&mut self, other: &Self) {
         self.0.resize(self.0.len().max(other.0.len()), 0);
         self.0.iter_mut().zip(&other.0).for_each(|(own, word)| *own |= word);
     }
 
-    /// Whether it is some of that many tables, and well formed.
+    /// Whether the set is well formed, not empty, and within the first `tables` tables.
     pub(crate) fn is_among(&self, tables: u16) -> bool {
         let all = Self::all(tables);
         let is_within =
@@ -65,7 +68,7 @@ pub(crate) fn tables_in(words: &[u16]) -> impl Iterator<Item = u16> {
     (0..).zip(words).flat_map(|(index, &word): (u16, _)| each_table(WORD_TABLES * index, word.into()))
 }
 
-/// The tables whose bits are set in `bits`, counted from `first`.
+/// The tables whose bits are set in `bits`, where the lowest bit stands for table `first`.
 #[inline]
 pub(crate) fn each_table(first: u16, mut bits: u32) -> impl Iterator<Item = u16> {
     std::iter::from_fn(move || {

@@ -13,14 +13,14 @@ use crate::{Invalid, invalid, quoted};
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
-/// Nanoseconds since the Unix epoch.
+/// An event time, in nanoseconds since the Unix epoch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time(i64);
 
 impl Time {
-    /// Before every real time: where a file's untimed items are.
+    /// A time before every real time. The untimed items of a file get it, so that they come first.
     pub const START: Self = Self(i64::MIN);
-    /// After every real time: where a file's untimed queries wait.
+    /// A time after every real time. The untimed queries of a file get it, so that they come last.
     pub const END: Self = Self(i64::MAX);
 
     /// The time that many nanoseconds after the epoch.
@@ -28,37 +28,39 @@ impl Time {
         Self(nanos)
     }
 
-    /// The time of `nanos`, which was written as `text`, if that is in range.
+    /// The time `nanos` after the epoch, or an error if that is out of range. `text` names the value in the
+    /// error.
     pub fn checked(nanos: i128, text: &str) -> Result<Self, Invalid> {
         let time = i64::try_from(nanos).ok().and_then(|nanos| Self(nanos).real());
         time.ok_or_else(|| invalid!(Time: "{} is outside the years 1678 to 2261", quoted(text)))
     }
 
-    /// Reads a number since the epoch, in a `unit` of that many nanoseconds or in the one that its size suggests.
+    /// Parses a number of units since the epoch. `unit` is in nanoseconds; if it is `None`, the size of the
+    /// number decides between seconds, milliseconds, microseconds and nanoseconds.
     pub fn since_epoch(text: &str, unit: Option<i64>) -> Result<Self, Invalid> {
         let nanos = epoch_nanos(text, unit)
             .ok_or_else(|| invalid!(Time: "{} is not a date or an epoch number", quoted(text)))?;
         Self::checked(nanos, text)
     }
 
-    /// Since the epoch.
+    /// The nanoseconds since the epoch.
     pub const fn nanos(self) -> i64 {
         self.0
     }
 
-    /// Timestamps have the wider range.
+    /// Converts to jiff's type. That has the wider range, so the conversion cannot fail.
     fn timestamp(self) -> Timestamp {
         let (seconds, nanos) = (self.0 / NANOS_PER_SECOND, self.0 % NANOS_PER_SECOND);
         Timestamp::new(seconds, nanos as i32).unwrap_or_default()
     }
 
-    /// Appends what `Display` writes, at less cost.
+    /// Appends the same text as `Display` writes, but faster.
     pub fn write(self, out: &mut Vec<u8>) {
         // Writing to a vector cannot fail.
         let _ = DateTimePrinter::new().print_timestamp(&self.timestamp(), out);
     }
 
-    /// `None` for [`Time::START`] and [`Time::END`].
+    /// This time, unless it is one of the markers [`Time::START`] and [`Time::END`].
     pub fn real(self) -> Option<Self> {
         (self != Self::START && self != Self::END).then_some(self)
     }
@@ -89,6 +91,7 @@ impl FromStr for Time {
     }
 }
 
+/// Parses RFC 3339, or a date with an optional time of day in UTC, to nanoseconds since the epoch.
 fn calendar_nanos(text: &str) -> Option<i128> {
     if text.as_bytes().get(4) != Some(&b'-') {
         return None;
@@ -97,7 +100,8 @@ fn calendar_nanos(text: &str) -> Option<i128> {
     Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
 }
 
-/// The unit follows from the size: each is read as itself for any date after 3 March 1973.
+/// Parses a number since the epoch to nanoseconds. Without a `unit`, the size of the number suggests one, and
+/// that guess is right for any date after 3 March 1973.
 fn epoch_nanos(text: &str, unit: Option<i64>) -> Option<i128> {
     let number = text.parse::<f64>().ok().filter(|number| number.abs() < 1e20)?;
     let unit = i128::from(unit.unwrap_or(match number.abs() {
@@ -121,7 +125,10 @@ impl fmt::Display for Time {
     }
 }
 
-/// A length of time, never negative.
+/// A length of time, in nanoseconds and never negative.
+///
+/// It parses from text such as `100ms`, `90s`, `1h30m` or `50d`, where a day is 24 hours. It also converts to
+/// and from a [`Duration`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "i64", into = "i64")]
 pub struct Span(i64);
@@ -143,15 +150,15 @@ impl From<Span> for i64 {
 }
 
 impl Span {
-    /// No time at all.
+    /// The span of zero length.
     pub const ZERO: Self = Self(0);
 
-    /// That many milliseconds.
+    /// A span of `millis` milliseconds.
     pub const fn millis(millis: u32) -> Self {
         Self(millis as i64 * 1_000_000)
     }
 
-    /// That many seconds.
+    /// A span of `seconds` seconds.
     pub const fn seconds(seconds: u32) -> Self {
         Self(seconds as i64 * NANOS_PER_SECOND)
     }
@@ -192,7 +199,7 @@ impl fmt::Display for Span {
 }
 
 impl From<Duration> for Span {
-    /// One of over 292 years is cut to that.
+    /// A duration longer than the longest span, about 292 years, becomes the longest span.
     fn from(duration: Duration) -> Self {
         Self(duration.as_nanos().try_into().unwrap_or(i64::MAX))
     }

@@ -18,14 +18,16 @@ pub(crate) fn fold(text: &str, out: &mut String) {
     }
 }
 
-/// Drops what writers put in or leave out at will, and unites what they use in each other's place.
+/// Drops the characters that writers include or omit at will, and maps interchangeable characters to one
+/// form.
 fn plain(c: char) -> Option<char> {
     match c {
         // Stemmers and stop lists know only the straight apostrophe.
         '\u{2019}' => Some('\''),
         // Soft hyphens, hints on where to break a line, and marks of direction.
         '\u{ad}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}' => None,
-        // Hebrew points; Arabic tatweel, vowel signs, and the hamza that decomposing has taken off its letter.
+        // Hebrew points; Arabic tatweel and vowel signs, and a hamza that decomposition has separated from
+        // its letter.
         '\u{591}'..='\u{5bd}' | '\u{5bf}' | '\u{5c1}' | '\u{5c2}' | '\u{5c7}' => None,
         '\u{640}' | '\u{64b}'..='\u{65f}' | '\u{670}' => None,
         // Alef maksura and Persian yeh are yeh, and keheh is kaf.
@@ -40,13 +42,14 @@ pub(crate) fn has_words(text: &str) -> bool {
     text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || word_counts(text).any(|count| count > 0)
 }
 
-/// Stops counting at the `limit`.
+/// Whether `text` has more than `limit` words. Counting stops at the limit.
 pub(crate) fn has_more_words_than(limit: usize, text: &str) -> bool {
-    // Folding makes at most two words of a byte.
+    // Folding yields at most two words for each byte, so a short text needs no counting.
     text.len() > limit / 2 && word_counts(text).try_fold(limit, usize::checked_sub).is_none()
 }
 
-/// For each piece of `text`, so that a long one takes little memory. A word may count in two.
+/// The number of words in each 64 KiB piece of `text`. Going piece by piece bounds the memory that a long
+/// text takes. A word that spans two pieces counts twice.
 fn word_counts(mut text: &str) -> impl Iterator<Item = usize> {
     const PIECE_BYTES: usize = 1 << 16;
     let mut words = Words::default();
@@ -60,15 +63,15 @@ fn word_counts(mut text: &str) -> impl Iterator<Item = usize> {
 /// ASCII is classified this many bytes at a time.
 const STRIDE: usize = 16;
 
-/// Enough for the last stride to see the end of the last word.
+/// Spaces appended to a text, enough for the last stride to see the end of the last word.
 const PADDING: &str = "                 ";
 const _: () = assert!(PADDING.len() == STRIDE + 1);
 
-/// Splits texts, keeping its buffers between them.
+/// Splits texts into words, and reuses its buffers from one text to the next.
 #[derive(Default)]
 pub(crate) struct Words {
     folded: String,
-    /// Where in `folded` each word starts and ends, in turn.
+    /// The start and end offsets in `folded` of each word, alternating.
     edges: Vec<usize>,
 }
 
@@ -87,6 +90,7 @@ impl Words {
         self.edges.as_chunks().0.iter().map(move |&[start, end]| &bytes[start..end])
     }
 
+    /// Fills `edges` by the general Unicode rules, with character pairs for scripts that have no spaces.
     fn split(&mut self) {
         let mut add = |word: Range<usize>| self.edges.extend([word.start, word.end]);
         let (text, mut start) = (self.folded.as_str(), 0);
@@ -107,8 +111,8 @@ impl Words {
         }
     }
 
-    /// Unicode's word boundaries as they apply to ASCII without underscores, where a byte and its
-    /// two neighbours decide. The compiler vectorises this; the general rules are ten times slower.
+    /// A fast `split` for ASCII without underscores. There, a byte and its two neighbours decide Unicode's
+    /// word boundaries. The compiler vectorises this loop; the general rules are ten times slower.
     fn split_ascii(&mut self) {
         self.folded.insert(0, ' ');
         self.folded.push_str(PADDING);
@@ -132,6 +136,7 @@ impl Words {
     }
 }
 
+/// Whether `byte` of lower-case ASCII text is part of a word, given its two neighbours.
 #[inline(always)]
 fn is_in_word(before: u8, byte: u8, after: u8) -> bool {
     let (letter, digit) = (|byte: u8| byte.wrapping_sub(b'a') < 26, |byte: u8| byte.wrapping_sub(b'0') < 10);
@@ -141,7 +146,8 @@ fn is_in_word(before: u8, byte: u8, after: u8) -> bool {
     letter(byte) | digit(byte) | joins_letters | joins_digits
 }
 
-/// The letters and marks of scripts written without spaces, less their digits and punctuation.
+/// Whether `c` is a letter or mark of a script that is written without spaces. Digits and punctuation are
+/// not.
 fn is_unspaced(c: char) -> bool {
     matches!(c,
         '\u{0e01}'..='\u{0e3a}' | '\u{0e40}'..='\u{0e4e}' // Thai

@@ -30,7 +30,8 @@ impl JsonScalar {
         })
     }
 
-    /// The number or truth value that a text spells. Every cell of a table is a text.
+    /// The number or boolean that this text spells, if any. Filters need it because every cell of a CSV table
+    /// is read as text.
     fn spelled(&self) -> Option<Self> {
         let Self::Text(text) = self else { return None };
         match text.parse() {
@@ -41,12 +42,12 @@ impl JsonScalar {
     }
 }
 
-/// A list's members, or any other value alone.
+/// The members of `value` if it is a list, or else `value` alone.
 fn members(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-/// Keys, each with the values that it may have. An item must pass on every key.
+/// A query's `where`: keys of `meta`, each with the values that it may have. An item must pass on every key.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Filter(Vec<(String, Vec<JsonScalar>)>);
 
@@ -66,7 +67,8 @@ impl Filter {
         tests.into_iter().map(test).collect::<Result<_, _>>().map(Self)
     }
 
-    /// A list in `meta` passes if any member does, and a missing key is null.
+    /// Whether an item with this `meta` passes. A list in `meta` passes if any of its members does, and a
+    /// missing key counts as null.
     pub(crate) fn passes(&self, meta: Option<&str>) -> bool {
         if self.0.is_empty() {
             return true;

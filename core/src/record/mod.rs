@@ -18,7 +18,7 @@ pub type Id = compact_str::CompactString;
 
 /// The hash of a word, a shingle, a set member or a sparse index.
 ///
-/// It has 48 bits: among ten million live terms, one query term in 28 million meets a false twin.
+/// It has 48 bits. Among ten million live terms, one query term in 28 million collides with another term.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Term(pub(crate) u64);
 
@@ -32,16 +32,18 @@ impl Term {
         Self(hash >> 16)
     }
 
-    /// The 32 bits that sketches see. A clash here adds a candidate, never a match.
+    /// The low 32 bits, which are all that sketches use. A collision in them can add a candidate, but never a
+    /// match.
     pub(crate) fn short(self) -> u32 {
         self.0 as u32
     }
 }
 
-/// What a record is about. The constructors ensure that it can be scored.
+/// What a record is compared by: a text, a vector or a set. The constructors ensure that it can be scored.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Content(pub(crate) Form);
 
+/// The forms of [`Content`], each with the invariant that its constructor ensures.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Form {
     /// Has at least one word.
@@ -71,7 +73,7 @@ impl Content {
         if values.len() > MAX_DIMENSION {
             return Err(bounds::exceeded(MAX_DIMENSION, "components"));
         }
-        // A loop that cannot stop early becomes vector code.
+        // Check all components first without an early exit, which lets the compiler vectorise the loop.
         let are_finite = values.iter().fold(true, |all, value| all & value.is_finite());
         if !are_finite && let Some(index) = values.iter().position(|value| !value.is_finite()) {
             return Err(invalid!(Value: "component {index} of the vector is not a finite 32-bit number"));
@@ -112,7 +114,8 @@ impl Content {
         Ok(Self(Form::Set(members)))
     }
 
-    /// Whether a constructor can have made it. One that was read from a checkpoint has passed none.
+    /// Whether the content has the invariants that the constructors ensure. Deserialising it from a
+    /// checkpoint bypasses them.
     pub(crate) fn is_well_formed(&self) -> bool {
         let remade = match self.0.clone() {
             Form::Text(text) => Self::text(text),
@@ -123,7 +126,7 @@ impl Content {
         remade.as_ref() == Ok(self)
     }
 
-    /// The kind of run that this content belongs in.
+    /// The kind of this content, which must match that of the run.
     pub fn kind(&self) -> Kind {
         match &self.0 {
             Form::Text(_) => Kind::Text,
@@ -133,7 +136,7 @@ impl Content {
         }
     }
 
-    /// Its memory.
+    /// The heap memory that the content takes.
     pub fn bytes(&self) -> usize {
         allocated(match &self.0 {
             Form::Text(text) => text.len(),
@@ -143,7 +146,7 @@ impl Content {
         })
     }
 
-    /// Starts loading its first cache lines.
+    /// Starts loading the first cache lines of the content, and the last.
     pub(crate) fn prefetch(&self) {
         fn first_lines<T>(values: &[T]) {
             values
@@ -181,7 +184,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Checks `content` against a run's kind, if it has one yet.
+    /// Checks that `content` is of the kind of the `run`. That is `None` until the run has had an item.
     pub fn admits(run: Option<Self>, content: &Content) -> Result<(), Invalid> {
         match (run, content.kind()) {
             (None, Self::Dense(0)) => Err(invalid!(Content: "the vector is empty")),
@@ -222,14 +225,14 @@ pub enum Action {
     Interest {
         /// The item's content, which revives it if it has been forgotten.
         content: Option<Content>,
-        /// Its new quality.
+        /// The item's new quality.
         quality: Option<f32>,
-        /// The `meta` to revive it with.
+        /// The item's `meta`, for use if it is revived.
         meta: Option<Box<str>>,
     },
     /// Find the items most like some content.
     Query {
-        /// `None` for that of the item that the question is `like`.
+        /// What to search for. `None` means the content of the item that [`Question::like`] names.
         content: Option<Content>,
         /// Which matches are wanted.
         question: Box<Question>,
@@ -241,7 +244,7 @@ pub enum Action {
 }
 
 impl Action {
-    /// An object, or events.
+    /// An [`Action::Tokens`], unless `tokens` is empty.
     pub fn tokens(tokens: Vec<Term>) -> Result<Self, Invalid> {
         if tokens.is_empty() {
             Err(invalid!(Content: "the set is empty, and so has no features"))
@@ -250,7 +253,8 @@ impl Action {
         }
     }
 
-    /// Whether a record can have had its content, quality and `meta`. One from a write log has passed no decoder.
+    /// Whether the content, quality and `meta` would pass the checks on input records. An action that is read
+    /// from the write log bypasses those checks.
     pub fn is_well_formed(&self) -> bool {
         let (quality, meta) = match self {
             Self::Insert { quality, meta, .. } => (Some(*quality), meta),

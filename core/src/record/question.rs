@@ -12,42 +12,46 @@ use crate::base::score::Score;
 use crate::base::time::Span;
 use crate::{Invalid, invalid, quoted};
 
-/// All that decides a query's answer, but for its content.
+/// Everything that decides a query's answer, apart from the query's content.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Question {
-    /// The radii and the cut.
+    /// The radii, and the number of matches.
     pub limits: Limits,
     /// Tests on `meta`.
     pub filter: Filter,
-    /// The item whose content is sought. It is left out of the answer.
+    /// The id of an item whose content is the query. That item is left out of the answer.
     pub like: Option<Id>,
-    /// Whether it is asked at the clock's time, whatever its own: it then sees every live item.
+    /// Whether the query is asked at the stream's current time instead of its own, and so sees every live
+    /// item.
     pub is_current: bool,
 }
 
 impl Question {
-    /// What an item asks of those that took effect before it, whatever their times.
+    /// The question that `dedup` asks for each item. It sees all items that were indexed earlier, whatever
+    /// their times.
     pub fn of_item(limits: Limits) -> Self {
         Self { limits, is_current: true, ..Self::default() }
     }
 
-    /// Why there is no answer, if the item that it is `like` is not found.
+    /// The message for a query whose `like` item is not in the index.
     pub fn unknown_like(&self) -> String {
         format!("`like`: the index holds no item {}", quoted(self.like.as_deref().unwrap_or("")))
     }
 }
 
 /// The most matches that an answer may hold.
+///
+/// It parses from a number or from `all`. The default is 10.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Top(NonZeroUsize);
 
 impl Top {
     /// Only the best match.
     pub const ONE: Self = Self(NonZeroUsize::MIN);
-    /// Every match inside the radii.
+    /// Every match that is within the other [`Limits`].
     pub const ALL: Self = Self(NonZeroUsize::MAX);
 
-    /// That many, from 1 to a million.
+    /// At most `count` matches. It is an error unless `count` is from 1 to 1,000,000.
     pub fn new(count: usize) -> Result<Self, Invalid> {
         match count {
             1..=MAX_TOP => Ok(Self::of(count)),
@@ -55,12 +59,12 @@ impl Top {
         }
     }
 
-    /// That many, or one.
+    /// At most `count` matches, without the range check. Zero becomes one.
     pub(crate) fn of(count: usize) -> Self {
         NonZeroUsize::new(count).map_or(Self::ONE, Self)
     }
 
-    /// The count. It may be far above any index's size, so never allocate by it.
+    /// The number of matches. For [`Top::ALL`] it is `usize::MAX`, so do not allocate by it.
     pub fn get(self) -> usize {
         self.0.get()
     }
@@ -80,25 +84,31 @@ impl FromStr for Top {
     }
 }
 
-/// Which matches a query wants. Radii are inclusive, and act before the cut to `top`.
+/// Which matches a query wants.
+///
+/// The bounds on similarity, age, quality and popularity are called *radii*. They are inclusive, and are
+/// applied before the answer is cut to the best `top`. By default an answer has the best 10 matches, and
+/// there are no radii.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The most matches.
+    /// The most matches in the answer.
     pub top: Top,
-    /// The least score.
+    /// The least score of a match, from -1 to 1.
     pub min_similarity: Option<f64>,
-    /// The greatest age, at the query's time.
+    /// The greatest age of a match, at the query's time.
     pub max_age: Option<Span>,
-    /// The least quality.
+    /// The least quality of a match, from 0 to 1.
     pub min_quality: Option<f32>,
-    /// The least popularity.
+    /// The least popularity of a match, from 0 to 1.
     pub min_popularity: Option<f64>,
-    /// How soon the answer is due, from whichever shards have replied by then.
+    /// How long to wait for the shards. The answer is then made from those that have replied. It cannot be
+    /// zero.
     pub deadline: Option<Span>,
 }
 
 impl Limits {
+    /// The least score of a match, rounded as scores are.
     pub(crate) fn least_score(&self) -> Score {
         Score::new(self.min_similarity.unwrap_or(-1.0))
     }

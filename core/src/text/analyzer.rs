@@ -11,22 +11,25 @@ use crate::base::words::{Words, fold};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// Stemming costs several times all the rest, and most words repeat. This many sets fill 4 MiB.
+/// The number of sets in the cache of analysed words, which then takes 4 MiB. The cache pays because stemming
+/// costs several times as much as all other steps, and most words repeat.
 const CACHE_SETS: usize = 1 << 16;
 
-/// No language has longer words, and a stemmer's time can grow with the square of the length.
+/// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of
+/// the length.
 const LONGEST_STEMMED_BYTES: usize = 128;
 
 /// A term and its weight, or `None` for a stop word.
 type AnalyzedWord = Option<(Term, f32)>;
 
-/// One cache line of words whose hashes end alike, the newest first.
+/// One set of a three-way set-associative cache from a word's hash to its term and weight. It fills one cache
+/// line, and has the newest word first.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct CacheSet {
     hashes: [u64; 3],
     stems: [u64; 3],
-    /// Zero for a stop word.
+    /// A weight of zero marks a stop word.
     weights: [f32; 3],
 }
 
@@ -46,9 +49,11 @@ impl CacheSet {
     }
 }
 
+/// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
 pub(crate) struct Analyzer {
     weights: Arc<TermWeights>,
     stemmer: Option<Stemmer>,
+    /// The hashes of the folded stop words.
     stop_words: HashSet<u64>,
     cache: Vec<CacheSet>,
     words: Words,
@@ -75,8 +80,8 @@ impl Analyzer {
         }
     }
 
-    /// The distinct terms of `text` in order, each with the root of its count times its weight.
-    /// Any word gives at least one.
+    /// The distinct terms of `text`, sorted. Each has its weight times the square root of its count. A text
+    /// with any word gives at least one term.
     pub(crate) fn terms(&mut self, text: &str) -> &[(Term, f32)] {
         self.read_words(text);
         self.join_shingles();
@@ -92,6 +97,7 @@ impl Analyzer {
         &self.terms
     }
 
+    /// Fills `terms` with the stem and weight of each word of `text` that is not a stop word, in text order.
     fn read_words(&mut self, text: &str) {
         let Self { weights, stemmer, stop_words, cache, words, hashes, terms } = self;
         let with_weight = |term| (term, weights.of(term));
@@ -118,12 +124,13 @@ impl Analyzer {
             }
         }
         if terms.is_empty() {
-            // "To be or not to be" must still find itself.
+            // A text of nothing but stop words keeps them, so that "To be or not to be" can be found.
             terms.extend(hashes.iter().map(|&hash| with_weight(Term::from_hash(hash))));
         }
     }
 
-    /// A text shorter than a shingle is one shingle.
+    /// Replaces `terms` with one term for each run of neighbouring words. A text that is shorter than a
+    /// shingle becomes one shingle.
     fn join_shingles(&mut self) {
         let width = self.terms.len().min(self.weights.analysis().shingles.get().into());
         if width > 1 {

@@ -5,8 +5,10 @@ use hashbrown::HashMap;
 use super::{Analysis, Analyzer, Frequencies, TermWeights};
 use crate::record::{Content, Form, Term};
 
-/// The most terms counted. Past it the rarest are dropped, and weigh as unseen ones do.
+/// The most distinct terms that are counted. Beyond it the rarest are dropped, and later weigh the same as
+/// unseen terms.
 const MAX_TERMS: usize = 1 << 21;
+/// A rough bound on the memory that a term takes, in the counter and in the weights made from it.
 const BYTES_PER_TERM: usize = 100;
 
 /// Counts [`Frequencies`] over texts, sets or sparse vectors, in bounded memory.
@@ -19,7 +21,7 @@ pub struct FrequencyCounter {
 }
 
 impl FrequencyCounter {
-    /// A counter that has seen nothing. With the weights that follow, it takes at most about that many `bytes`.
+    /// An empty counter. The counter and the weights made from it take at most about `bytes` together.
     pub fn new(analysis: Analysis, bytes: usize) -> Self {
         Self {
             analysis,
@@ -30,7 +32,7 @@ impl FrequencyCounter {
         }
     }
 
-    /// Counts one document. A dense vector has no terms, and is passed over.
+    /// Counts one document. A dense vector has no terms, and is ignored.
     pub fn add(&mut self, content: &Content) {
         let count = |term| *self.counts.entry(term).or_default() += 1;
         match &content.0 {
@@ -41,7 +43,8 @@ impl FrequencyCounter {
         }
         self.documents += 1;
         if self.counts.len() > self.max_terms {
-            // Halving, not trimming, keeps the cost per term constant.
+            // Dropping the rarer half at once, and not only the excess, keeps the amortised cost per term
+            // constant.
             let mut counts: Vec<u64> = self.counts.values().copied().collect();
             let middle = counts.len() / 2;
             let median = *counts.select_nth_unstable(middle).1;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, invalid};
 
-/// Name, ISO 639-1 code and stemmer.
+/// The name, ISO 639-1 code and stemmer of each language.
 const KNOWN: [(&str, &str, Algorithm); 17] = [
     ("arabic", "ar", Algorithm::Arabic),
     ("danish", "da", Algorithm::Danish),
@@ -29,7 +29,11 @@ const KNOWN: [(&str, &str, Algorithm); 17] = [
     ("turkish", "tr", Algorithm::Turkish),
 ];
 
-/// The language whose stop words are dropped and whose endings are stemmed, or `none`.
+/// The language of a text, which decides the stop words that are dropped and how words are stemmed.
+///
+/// It parses from an English name such as `german`, an ISO 639-1 code such as `de`, or `none`, which drops
+/// and stems nothing. The default is English. The others are Arabic, Danish, Dutch, Finnish, French, German,
+/// Greek, Hungarian, Italian, Norwegian, Portuguese, Romanian, Russian, Spanish, Swedish and Turkish.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Language(Option<&'static (&'static str, &'static str, Algorithm)>);

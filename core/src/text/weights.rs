@@ -7,7 +7,8 @@ use super::Analysis;
 use crate::base::hash;
 use crate::record::Term;
 
-/// In distinct terms. More would fill the signature of a [`crate::kernels::Clue`].
+/// Documents count as short if their mean number of distinct terms is at most this. More terms would saturate
+/// the signature of a [`crate::kernels::BoundedPosting`].
 const LONGEST_SHORT_MEAN: f32 = 14.0;
 
 /// In how many documents each term occurs.
@@ -22,7 +23,7 @@ pub struct Frequencies {
 }
 
 impl Frequencies {
-    /// Tells them from others.
+    /// A hash of the counts, to tell whether two runs use the same frequencies.
     pub fn fingerprint(&self) -> u64 {
         hash::of_sequence(
             self.terms.iter().flat_map(|&(term, count)| [term.0, count]).chain([self.documents]),
@@ -30,20 +31,22 @@ impl Frequencies {
     }
 }
 
-/// The weight of each term: ln(N / (df + 1)) + 1.
+/// The weight of each term: ln(N / (df + 1)) + 1, for a term that occurs in df of N documents.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TermWeights {
     analysis: Analysis,
-    /// Each term's weight, and N / (df + 1) itself.
+    /// Each counted term's weight, and its *rarity*, N / (df + 1).
     seen: HashMap<Term, (f32, f32)>,
+    /// The weight and rarity of any other term.
     unseen: (f32, f32),
     weighs_sets: bool,
-    /// The distinct terms of a document; 0 without documents.
+    /// The mean number of distinct terms in a document; 0 if there were no documents.
     mean_length: f32,
 }
 
 impl TermWeights {
-    /// The weights that follow from `frequencies`. Unless it `weighs_sets`, their members weigh the same.
+    /// Computes the weights from `frequencies`. They apply to the members of sets only if `weighs_sets` is
+    /// true.
     pub fn new(frequencies: &Frequencies, weighs_sets: bool) -> Self {
         let documents = frequencies.documents.max(1) as f64;
         let weight = |count: u64| {
@@ -61,6 +64,7 @@ impl TermWeights {
         }
     }
 
+    /// Weights under which all terms weigh the same.
     pub(super) fn equal(analysis: Analysis) -> Self {
         Self::new(&Frequencies { analysis, ..Frequencies::default() }, false)
     }
@@ -73,11 +77,12 @@ impl TermWeights {
         self.seen.get(&term).unwrap_or(&self.unseen).0
     }
 
+    /// The weight of `term` as a member of a set.
     pub(crate) fn of_member(&self, term: Term) -> f32 {
         if self.weighs_sets { self.of(term) } else { 1.0 }
     }
 
-    /// The documents for each one that has `term`.
+    /// The inverse of the share of documents that have `term`: N / (df + 1).
     pub(crate) fn rarity(&self, term: Term) -> f32 {
         self.seen.get(&term).unwrap_or(&self.unseen).1
     }
@@ -87,19 +92,20 @@ impl TermWeights {
         self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))
     }
 
-    /// Whether they were fitted on documents as short as titles, queries or baskets.
+    /// Whether the weights were fitted on short documents, such as titles, queries or shopping baskets.
     pub(crate) fn are_of_short_items(&self) -> bool {
         self.mean_length > 0.0 && self.mean_length <= LONGEST_SHORT_MEAN
     }
 
-    /// Whether the formula can have given them.
+    /// Whether every weight is in the range that the formula can give. It checks weights that were
+    /// deserialised.
     pub fn are_possible(&self) -> bool {
         let is_possible =
             |(weight, rarity): &(f32, f32)| (0.25..64.0).contains(weight) && (0.5..1e20).contains(rarity);
         self.seen.values().chain([&self.unseen]).all(is_possible)
     }
 
-    /// Their memory.
+    /// The heap memory that the weights take.
     pub fn bytes(&self) -> usize {
         self.seen.allocation_size()
     }
