@@ -5,74 +5,78 @@ use super::{ExpiryCause, Family, Flips, Plan, Retention, Search};
 use crate::base::clock::{Clock, Tick};
 use crate::base::time::{Span, Time};
 
-/// The steps in which a range of similarities, or of ages, is summed.
+/// The number of steps in a numerical sum over a range of similarities or of ages.
 const STEPS: u32 = 400;
 
-/// A query and an item.
+/// A query and an item, described by all that the formulas need.
 #[derive(Debug, Clone, Copy)]
 pub struct Pair {
-    /// By the plan's metric.
+    /// Their similarity under the plan's metric.
     pub similarity: f64,
-    /// The item's, in ticks.
+    /// The item's age, in ticks.
     pub age: f64,
-    /// The item's.
+    /// The item's quality.
     pub quality: f64,
     /// The share of ticks with an interest in the item, which is also its expected popularity.
     pub interest: f64,
 }
 
-/// A steady stream.
+/// A stream whose items arrive at a steady rate.
 #[derive(Debug, Clone, Copy)]
 pub struct Flow {
-    /// Items a tick.
+    /// The number of items per tick.
     pub rate: f64,
-    /// Their mean quality.
+    /// The mean quality of the items.
     pub quality: f64,
 }
 
 /// How copies leave a table.
 enum Decay {
     Never,
-    /// This share survives each tick.
+    /// This share of the copies survives each tick.
     Smooth(f64),
-    /// They stay for that many ticks.
+    /// Every copy stays for this many ticks.
     FixedLifetime(f64),
 }
 
 impl Plan {
-    /// The ticks from `born` to `asked` in a stream that ended at `clock`, if they can be told from times.
+    /// The number of ticks from `born` to `asked`, in a stream that ended at `clock`. `None` if ticks count
+    /// items.
     pub fn age(&self, clock: Clock, born: Option<Time>, asked: Time) -> Option<f64> {
         let Tick::Every(_) = self.tick else { return None };
         Some((clock.tick_of(asked, self.tick) - clock.tick_of(born.unwrap_or(Time::START), self.tick)).max(0)
             as f64)
     }
 
-    /// The items a tick of a stream that ended at `clock`.
+    /// The mean number of items per tick, in a stream that ended at `clock`.
     pub fn rate(&self, clock: Clock) -> f64 {
         clock.items() as f64 / (clock.tick(self.tick) + 1) as f64
     }
 
-    /// Whether copies die of anything but lack of memory.
+    /// Whether copies expire for any reason other than lack of memory.
     pub fn forgets(&self) -> bool {
         self.retention.cause() != ExpiryCause::None
     }
 
+    /// The chance that an item of this `quality` enters any one table.
     fn admission(&self, quality: f64) -> f64 {
         if self.ignore_quality { 1.0 } else { quality }
     }
 
-    /// `None` if ticks count items.
+    /// The length of `span` in ticks. `None` if ticks count items.
     fn in_ticks(&self, span: Span) -> Option<f64> {
         let Tick::Every(tick) = self.tick else { return None };
         Some(span.nanos() as f64 / tick.nanos() as f64)
     }
 
-    /// For a table that keeps that many `copies`, and so is as old as they take to arrive.
+    /// The decay of a table that holds this many `copies`: each stays for as long as that many take to
+    /// arrive.
     fn decay_at_capacity(&self, copies: f64, flow: Flow) -> Decay {
         Decay::FixedLifetime(copies / (flow.rate * self.admission(flow.quality)))
     }
 
-    /// How copies leave a table under the plan's retention. `None` if that has no formula, or needs an unknown `flow`.
+    /// How copies leave a table under the plan's retention. `None` if there is no formula for it, or if the
+    /// formula needs a `flow` and none is given.
     fn decay(&self, flow: Option<Flow>) -> Option<Decay> {
         Some(match self.retention {
             Retention::Auto | Retention::None => Decay::Never,
@@ -96,7 +100,7 @@ impl Plan {
             Decay::Never => admission,
             Decay::FixedLifetime(ticks) => admission * f64::from(pair.age < ticks),
             Decay::Smooth(survival) => {
-                // From its arrival, an item tends to the level of DynaPop's Proposition 2.
+                // After its arrival, the chance tends to the steady level of DynaPop's Proposition 2.
                 let renewed = admission * self.insertion_factor * pair.interest;
                 let lasts = survival * (1.0 - renewed);
                 let level = renewed / (1.0 - lasts);
@@ -105,6 +109,7 @@ impl Plan {
         }
     }
 
+    /// The chance that an item has at least one copy, if each table holds it with probability `held`.
     fn any_copy_probability(&self, held: f64) -> f64 {
         1.0 - libm::pow(1.0 - held, self.tables.into())
     }
@@ -131,7 +136,8 @@ impl Plan {
         })
     }
 
-    /// Its mean over pairs from this one's similarity up to 1, at whole ages from 0 up to this one's.
+    /// The mean success probability over the pairs within `radii`: similarities from `radii.similarity` up to
+    /// 1, and whole ages from 0 up to `radii.age`.
     pub fn cumulative_success_probability(&self, radii: Pair, flow: Option<Flow>) -> Option<f64> {
         let ages = (radii.age as u32).saturating_add(1);
         let age_steps = ages.min(STEPS);
@@ -147,17 +153,17 @@ impl Plan {
         Some(sum / f64::from(STEPS * age_steps))
     }
 
-    /// Those of an item that has them all.
+    /// The number of copies of an item that is in every table, counting spread buckets and replicas.
     pub fn copies_per_item(&self) -> f64 {
         f64::from(self.tables) * self.buckets_per_table() * f64::from(self.replicas)
     }
 
-    /// About how many of that many `workers` have each bucket, on account of the cache.
+    /// About how many of the `workers` hold each bucket because of `--cache-near`; 1 without that flag.
     pub fn cache_factor(&self, workers: usize) -> f64 {
         if self.cache_near { libm::log2(workers as f64).min(self.hashes().into()) + 1.0 } else { 1.0 }
     }
 
-    /// The chance that it finds a new item at this `radius`, if it has tables.
+    /// The chance that a query finds a new item whose similarity is `radius`. `None` without hash tables.
     pub fn recall_at(&self, radius: f64) -> Option<f64> {
         if !self.has_buckets() {
             return None;
@@ -166,7 +172,8 @@ impl Plan {
         Self { retention: Retention::None, ..self.clone() }.success_probability(pair, None)
     }
 
-    /// About how many buckets with a list of their own that many `copies` make.
+    /// A rough count of the buckets that need a list of their own when the index holds this many `copies`. It
+    /// is used to estimate memory.
     pub fn expected_lists(&self, copies: f64) -> f64 {
         match self.search {
             Search::Buckets { family: Family::Hyperplane, hashes } => {
@@ -177,18 +184,21 @@ impl Plan {
         }
     }
 
+    /// The number of buckets that an item enters in each table: its own, and those of `--spread`.
     fn buckets_per_table(&self) -> f64 {
         f64::from(self.spread.map_or(0, Flips::count) + 1)
     }
 
-    /// The live copies and the live items of a steady stream without interests. `None` if they grow for ever.
+    /// The numbers of live copies and of live items that a steady stream without interests settles at. `None`
+    /// if they grow for ever, or there is no formula.
     pub fn expected_size(&self, flow: Flow) -> Option<(f64, f64)> {
         let admission = self.admission(flow.quality);
         let (ticks, alive_ticks) = match self.decay(Some(flow))? {
             Decay::Never => return None,
             Decay::FixedLifetime(ticks) => (ticks, ticks * self.any_copy_probability(admission)),
             Decay::Smooth(survival) => {
-                // Whole ticks if they are few, until one copy in e^20 is left.
+                // Sum over the ages until only one copy in e^20 is left: tick by tick if that takes few
+                // steps, or else in strides.
                 let stride = (20.0 / -libm::log(survival) / f64::from(10 * STEPS)).max(1.0);
                 let at = |step: u32| {
                     self.any_copy_probability(

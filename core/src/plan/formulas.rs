@@ -3,22 +3,23 @@
 use super::{Extent, Family, Probe};
 use crate::base::score::{Metric, angular};
 
-/// What decides whether tables bring a pair together.
+/// The settings that decide whether hash tables bring a query and an item together.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) hashes: u8,
     pub(crate) tables: u16,
     pub(crate) probe: Probe,
-    /// Flips of an item's key.
+    /// The number of flipped buckets that an item also enters in each table.
     pub(crate) spread: u8,
+    /// Whether keys are made from pairs of half-keys, as under `--reuse-hashes`.
     pub(crate) reuses: bool,
 }
 
-/// The chance that a query finds an item, if one hash agrees on them with probability `collision`
-/// and each copy is `held` with that probability.
+/// The chance that a query finds an item, if one hash agrees on them with probability `collision`, and each
+/// table holds the item with probability `held`.
 ///
-/// It is exact for the plans `exact`, `near` and `random:F`. Flips that go by margins are counted as
-/// random ones, and reused hashes as if nothing were flipped, so for those it is a lower bound.
+/// It is exact for the probe plans `exact`, `near` and `random:F`, and otherwise a lower bound: flips that
+/// are chosen by margin count as random flips, and with reused hashes no flips are counted.
 pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f64 {
     let (hashes, tables) = (f64::from(shape.hashes), f64::from(shape.tables));
     if shape.reuses
@@ -48,7 +49,7 @@ pub(crate) fn success_probability(shape: Shape, collision: f64, held: f64) -> f6
     1.0 - libm::pow(1.0 - held * per_table, searched)
 }
 
-/// The chance of exactly that many `successes`.
+/// The chance of exactly that many `successes` in `trials` that each succeed with probability `p`.
 fn binomial(trials: u16, successes: u16, p: f64) -> f64 {
     let ways: f64 = (0..successes).map(|taken| f64::from(trials - taken) / f64::from(taken + 1)).product();
     ways * libm::pow(p, successes.into()) * libm::pow(1.0 - p, (trials - successes).into())
@@ -73,18 +74,19 @@ pub(crate) fn binomial_upper_quantile(trials: u32, p: f64, tail: f64) -> u32 {
     0
 }
 
-/// The R half-keys whose pairs make exactly that many tables, if there is such a number.
+/// The number R of half-keys whose R(R-1)/2 pairs make exactly this many `tables`, if there is one.
 pub(crate) fn halves_of(tables: u16) -> Option<u16> {
     let halves = (2 * u32::from(tables)).isqrt() + 1;
     (halves * (halves - 1) / 2 == u32::from(tables)).then_some(halves as u16)
 }
 
-/// The chance that one hash agrees on a pair that is this close.
+/// The chance that one hash of `family` agrees on a pair with this `closeness`.
 pub(crate) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
     match (family, metric) {
         (Family::Hyperplane, _) => angular(closeness),
         (Family::MinHash, Metric::Jaccard) => closeness,
-        // The worst case when shared terms weigh alike on both sides: one text inside the other.
+        // Assume the worst case for shared terms that weigh the same on both sides: one text lies inside the
+        // other.
         (Family::MinHash, _) => closeness.max(0.0).powi(2),
     }
 }

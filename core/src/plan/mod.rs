@@ -23,21 +23,24 @@ use crate::record::{Kind, Limits, Top};
 crate::named_enum! {
     /// A family of locality-sensitive hash functions.
     Family {
-        /// The side of a random hyperplane.
+        /// Each hash is one bit: the side of a random hyperplane on which the vector lies. It suits the
+        /// cosine and angular metrics.
         Hyperplane = "hyperplane",
-        /// The first term in a random order, weighted under cosine and angular.
+        /// Each hash is the record's first term in a random order of all terms. Under the cosine and angular
+        /// metrics, heavier terms are likelier to be first. Dense vectors cannot use it.
         MinHash = "minhash",
     }
 }
 
 crate::named_enum! {
-    /// What decides an item's workers.
+    /// How the index is divided among the workers.
     #[derive(Default)]
     Partition {
-        /// Each copy goes to the owner of its bucket, and so does each probe.
+        /// By bucket. Each copy of an item goes to the worker that owns its bucket, and a query goes only to
+        /// the owners of the buckets that it visits.
         #[default]
         Sketch = "sketch",
-        /// Each item goes to one worker, and each query to all.
+        /// By id. Each item goes to one worker, and each query goes to all workers.
         Id = "id",
     }
 }
@@ -45,7 +48,8 @@ crate::named_enum! {
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
 
-/// A sample says nothing of the matches past these, so a term search for more is exact.
+/// The depth of a term search is fitted on at most this many matches for each query. The fit says nothing
+/// about further matches, so a search for more is exact.
 pub(crate) const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.
@@ -62,6 +66,8 @@ pub(crate) enum Search {
 }
 
 /// Every setting of one index. All workers of a run follow the same plan.
+///
+/// A field without a comment means the same as the field of [`IndexOptions`] with its name.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub(crate) kind: Kind,
@@ -92,9 +98,9 @@ pub struct Plan {
     pub(crate) insertion_factor: f64,
     pub(crate) interest_decay: f64,
     pub(crate) interest_horizon: Tick,
-    /// The limits with which each item is first asked as a query, if it is.
+    /// Set under `dedup`: each item is first answered as a query with these limits, and then indexed.
     pub(crate) dedup: Option<Limits>,
-    /// Whether an item's best match is then renewed.
+    /// Whether, under `dedup`, a duplicate renews its best match as an interest would.
     pub(crate) refresh: bool,
 }
 
@@ -121,7 +127,8 @@ impl Plan {
         }
     }
 
-    /// Exact search over what this plan's retention keeps, or over everything if that needs buckets.
+    /// The plan for exact search over the items that this plan's retention keeps. Bucket retention cannot
+    /// work without buckets, so for that it is [`Plan::ideal`].
     pub fn unhashed(&self) -> Self {
         if self.retention.bucket_capacity().is_some() {
             return self.ideal();
@@ -130,17 +137,17 @@ impl Plan {
         Self { retention, tables, insertion_factor, ignore_quality, ..self.ideal() }
     }
 
-    /// This plan, with each item answered against those before it.
+    /// This plan, changed so that each item is first answered as a query against the items before it.
     pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
         Self { dedup: Some(limits), refresh, ..self }
     }
 
-    /// Whether queries still score every live item.
+    /// Whether the stream is still so short that queries score every live item.
     pub(crate) fn is_small(&self, clock: Clock) -> bool {
         self.exact_until > 0 && clock.items() <= self.exact_until
     }
 
-    /// That of a term search for this `top`, at this point of the stream. At 1 it is exact.
+    /// The depth of a term search for `top` matches, at this point of the stream. A depth of 1 is exact.
     pub(crate) fn depth(&self, top: Top, clock: Clock) -> f64 {
         match self.search {
             Search::Terms { depth } if top.get() <= MOST_FITTED_MATCHES && !self.is_small(clock) => depth,
@@ -153,17 +160,18 @@ impl Plan {
         matches!(self.search, Search::Exact | Search::Terms { depth: 1.0.. })
     }
 
-    /// Hashes per table; none without tables.
+    /// The number of hashes per table, or 0 if the plan has no hash tables.
     pub(crate) fn hashes(&self) -> u8 {
         if let Search::Buckets { hashes, .. } = self.search { hashes } else { 0 }
     }
 
-    /// Whether a copy is in several buckets, each of which may push it out.
+    /// Whether `--spread` puts a copy in several buckets, each of which may evict it separately when it is
+    /// full.
     pub(crate) fn may_lose_part_of_a_copy(&self) -> bool {
         self.spread.is_some() && self.retention.bucket_capacity().is_some()
     }
 
-    /// Whether it has hash tables.
+    /// Whether the plan searches through hash tables.
     pub fn has_buckets(&self) -> bool {
         matches!(self.search, Search::Buckets { .. })
     }

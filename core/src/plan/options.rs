@@ -1,4 +1,5 @@
-//! The index as a user describes it, and the descriptions that have no meaning.
+//! The index as a user describes it, and the checks that refuse settings which are out of range or contradict
+//! each other.
 
 use super::formulas::halves_of;
 use super::{Estimator, Extent, Family, Flips, KEY_BITS, MissRate, Partition, Probe, Retention};
@@ -8,65 +9,83 @@ use crate::{Invalid, invalid, or_unset};
 
 const MAX_TABLES: u16 = 1024;
 const MAX_HASHES: u8 = 64;
+/// The greatest N in a probe plan such as `best:N`.
 const MAX_VISITS: u32 = 65_536;
 
-/// The most shards that selection weighs for one query.
+/// The most shards that shard selection may have to choose among for one query.
 const MAX_CHOICES: u32 = 1 << 18;
 
-/// The index as a user describes it. What is left unset is chosen.
+/// The settings of an index. Each field matches the command-line flag of the same name.
+///
+/// Start from [`IndexOptions::default`] and set the fields that you need. The search method, and whatever
+/// else is left unset, is chosen to meet `recall`.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct IndexOptions {
-    /// Jaccard for sets and cosine for the rest, if unset.
+    /// How similarity is measured. If unset, it is Jaccard for sets and cosine for all other content.
     pub metric: Option<Metric>,
-    /// The share of true matches to find.
+    /// The share of true matches that a search should find, above 0 and below 1. The default is 0.95. To find
+    /// them all, set `exact`.
     pub recall: f64,
-    /// The hash family.
+    /// The family of hash functions. If unset, it follows from the content and the other settings.
     pub family: Option<Family>,
-    /// Hashes per table, k.
+    /// The number of hashes in each table's key, k: up to 32 for hyperplanes, or 64 for MinHash. More hashes
+    /// make smaller buckets, which are faster to search and find fewer matches.
     pub hashes: Option<u8>,
-    /// Tables, L.
+    /// The number of tables, L, and so of copies of each item: from 1 to 1,024. More tables find more matches
+    /// and take more memory.
     pub tables: Option<u16>,
-    /// How far a term search goes, from above 0 to 1, which is exact.
+    /// Asks for a term search, which uses an inverted index and no hashing, and says how thorough it is. The
+    /// depth is above 0 and at most 1. At 1 the search is exact; below 1 it skips the query's commonest
+    /// terms.
     pub depth: Option<f64>,
-    /// Queries score every live item until the stream has had more items than this.
+    /// Queries score every live item until the stream has had more items than this. If unset it is 2,048, or
+    /// 0 if a setting such as `hashes` or `probe` asks for buckets.
     pub exact_until: Option<u64>,
     /// Which buckets a query visits.
     pub probe: Probe,
-    /// Further buckets of each table to index an item in.
+    /// Also index each item in this many neighbouring buckets of each table. It needs hyperplanes.
     pub spread: Option<Flips>,
-    /// Build the tables from pairs of half-keys, which takes fewer hash functions.
+    /// Build each table's key from a pair of shared half-keys, which takes fewer hash functions. `hashes`
+    /// must then be even, and `tables` must be R(R-1)/2 for some number R of half-keys.
     pub reuse_hashes: bool,
-    /// Keep a copy of each bucket with the owners of its near buckets.
+    /// Also keep each bucket on the workers that own the buckets one bit away from it, so that a query asks
+    /// fewer workers. It needs hyperplanes and [`Partition::Sketch`].
     pub cache_near: bool,
-    /// The workers that hold each bucket, or under [`Partition::Id`] each item.
+    /// The number of workers that hold each bucket, or under [`Partition::Id`] each item. The default is 1.
     pub replicas: u8,
-    /// Where shard selection gets its probabilities from; margins if unset.
+    /// How shard selection estimates which shards hold a query's matches. If unset, it is
+    /// [`Estimator::Margin`].
     pub estimator: Option<Estimator>,
-    /// The most items that [`Estimator::Sample`] keeps.
+    /// The most items that [`Estimator::Sample`] keeps. If unset, it is 20,000.
     pub sample_size: Option<u32>,
-    /// The chance of a missed reply that shard selection plans for.
+    /// The chance of a missed reply that shard selection plans for. If unset, it is 0.1.
     pub miss_rate: Option<MissRate>,
     /// For experiments: lose each shard's reply with this probability.
     #[doc(hidden)]
     pub drop_rate: f64,
-    /// Score every live item.
+    /// Find every match among the live items, with no hashing.
     pub exact: bool,
-    /// The seed of every random choice.
+    /// The seed of every random choice. The default is 0.
     pub seed: u64,
-    /// The unit of age for Smooth.
+    /// The unit of age for [`Retention::Smooth`] and for popularity. The default is one hour.
     pub tick: Tick,
-    /// When copies are forgotten.
+    /// When the copies of items are forgotten. The default is [`Retention::Auto`].
     pub retention: Retention,
-    /// Index every copy, whatever the item's quality.
+    /// Put every item in every table. Otherwise an item enters each table with a probability equal to its
+    /// quality.
     pub ignore_quality: bool,
-    /// What decides an item's workers: its sketch if unset, unless the search that is chosen has no buckets.
+    /// How the index is divided among the workers. If unset, it is [`Partition::Sketch`]. A search that has
+    /// no buckets always uses [`Partition::Id`].
     pub partition: Option<Partition>,
-    /// DynaPop's u: an interest puts an item back in each table with this times its quality.
+    /// An interest puts its item back in each table with this probability times the item's quality. It is
+    /// from 0 to 1, and 0.95 by default. DynaPop calls it u.
     pub insertion_factor: f64,
-    /// The share of popularity that lasts a tick, alpha.
+    /// The share of an item's popularity that remains after one tick. It is at least 0 and below 1, and 0.95
+    /// by default. DynaPop calls it alpha.
     pub interest_decay: f64,
-    /// How long after its arrival or last interest an item with no copy can be revived; 100 ticks if unset.
+    /// How long after its arrival or last interest a forgotten item can still be revived by an interest. If
+    /// unset, it is 100 ticks.
     pub interest_horizon: Option<Tick>,
 }
 
@@ -103,7 +122,7 @@ impl Default for IndexOptions {
 }
 
 impl IndexOptions {
-    /// Finds the mistakes that need no look at the data.
+    /// Refuses the settings that are wrong whatever the data is.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         self.retention.check(self.tick.checked()?)?;
@@ -138,7 +157,7 @@ impl IndexOptions {
         self.check_family(self.family.or(self.bitwise_flag().map(|_| Family::Hyperplane)), self.metric)
     }
 
-    /// Each by its flag.
+    /// Lists every setting as its flag and the text of its value.
     #[doc(hidden)]
     pub fn settings(&self) -> Vec<(String, String)> {
         let Self {
@@ -279,6 +298,7 @@ impl IndexOptions {
         ])
     }
 
+    /// Refuses the settings that contradict this `family` or `metric`, where those are known.
     pub(crate) fn check_family(&self, family: Option<Family>, metric: Option<Metric>) -> Result<(), Invalid> {
         let most = if family == Some(Family::Hyperplane) { KEY_BITS } else { MAX_HASHES };
         let bitwise = self.bitwise_flag();
@@ -303,20 +323,23 @@ impl IndexOptions {
         ])
     }
 
-    /// Whether the user has said anything of buckets.
+    /// Whether the user has asked for buckets, by giving the number of hashes, a probe plan, or a setting
+    /// that needs buckets.
     pub(crate) fn has_shape(&self) -> bool {
         self.hashes.is_some() || self.probe != Probe::Auto || self.needs_buckets()
     }
 
+    /// Whether some setting works only with hash tables.
     pub(crate) fn needs_buckets(&self) -> bool {
         self.bitwise_flag().is_some() || self.reuse_hashes || self.retention.bucket_capacity().is_some()
     }
 
+    /// Whether some setting works only on content that has terms, which dense vectors do not.
     pub(crate) fn needs_terms(&self) -> bool {
         self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
     }
 
-    /// A flag that goes by the bits of keys, if any was given.
+    /// The first flag given that works on the single bits of a key, and so needs hyperplanes.
     pub(crate) fn bitwise_flag(&self) -> Option<String> {
         let probe = (self.probe.extent() != Extent::Own).then(|| format!("--probe {}", self.probe));
         probe
@@ -324,13 +347,14 @@ impl IndexOptions {
             .or(self.cache_near.then(|| "--cache-near".into()))
     }
 
+    /// The most bits of a key that the probe plan or `spread` flips. A key must have at least that many.
     pub(crate) fn most_flips(&self) -> u8 {
         let of_query = if let Extent::Flips(count) = self.probe.extent() { count } else { 0 };
         of_query.max(self.spread.map_or(0, Flips::count))
     }
 }
 
-/// The first of these mistakes that has been made.
+/// Fails with the message of the first mistake whose condition is true.
 fn first_mistake(mistakes: &[(bool, &str)]) -> Result<(), Invalid> {
     match mistakes.iter().find(|&&(is_made, _)| is_made) {
         Some((_, message)) => Err(invalid!("{message}")),

@@ -8,31 +8,43 @@ use serde::{Deserialize, Serialize};
 use crate::{Invalid, invalid};
 
 crate::choice_enum! {
-    /// Which buckets a query visits. The last five select that many shards, each one replica of one bucket.
+    /// Which buckets a query visits. A plan parses from the text shown beside it.
+    ///
+    /// Every plan but `Auto` and `Exact` works on the bits of a key, and so needs
+    /// [`Family::Hyperplane`](super::Family::Hyperplane).
+    ///
+    /// The last five are schemes of *shard selection*, for clusters in which a reply may come too late. Each
+    /// spends a budget of N requests per query, where a request asks one replica of one bucket.
     #[derive(Default, Eq)]
     Probe {
-        /// Whatever meets the recall target.
+        /// Let the index choose a search that meets the recall target. If that uses hash tables, a query
+        /// visits its own buckets, or under `cache_near` the near ones too.
         #[default]
         Auto = "auto",
         /// The query's own bucket in each table.
         Exact = "exact",
-        /// Those, and every bucket that is one bit away: NearBucket-LSH.
+        /// The query's own bucket in each table, and every bucket whose key is one bit away: NearBucket-LSH.
         Near = "near",
-        /// Its own, and in each table this many that are one random bit away.
+        /// In each table, the query's own bucket and this many that are one random bit away.
         Random(count: u8) = "random:F",
-        /// The same, for the bits whose hyperplanes are nearest to the query.
+        /// In each table, the query's own bucket and this many that are one bit away. The bits are those
+        /// whose hyperplanes are nearest to the query.
         Distance(count: u8) = "distance:F",
-        /// The likeliest buckets of all tables, this many.
+        /// This many buckets over all tables: those likeliest to hold a match.
         Best(count: u32) = "best:N",
-        /// One replica each of the best buckets of one table.
+        /// No redundancy: one replica of each of the likeliest buckets of one table.
         NoRed(shards: u32) = "no-red:N",
-        /// Every replica of the best buckets of one table.
+        /// Full redundancy: every replica of the likeliest buckets of one table. It needs two or more
+        /// replicas.
         RFullRed(shards: u32) = "r-full-red:N",
-        /// The replicas, in one table, that add most to the chance of success.
+        /// The replicas, in one table, that add most to the chance of finding a match, given the miss rate.
+        /// It needs two or more replicas.
         RSmartRed(shards: u32) = "r-smart-red:N",
-        /// The best buckets of each table, as many from each.
+        /// The likeliest buckets of each table, with the budget split evenly among the tables. It needs two
+        /// or more tables.
         PTop(shards: u32) = "p-top:N",
-        /// The best buckets of each table, as many from the i-th as rSmartRed takes i-th replicas.
+        /// The likeliest buckets of each table, with the budget split as `RSmartRed` would split it among
+        /// first replicas, second replicas and so on. It needs two or more tables.
         PSmartRed(shards: u32) = "p-smart-red:N",
     }
 }
@@ -67,16 +79,17 @@ impl Probe {
     }
 }
 
-/// How far a plan goes, which is what the checks and the formulas need to know of it.
+/// How many buckets a probe plan visits. The checks and the formulas need to know no more about it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Extent {
-    /// The query's own buckets. All others go by the bits of a key, which only hyperplanes give a meaning.
+    /// Only the query's own buckets. The other extents flip bits of a key, which makes sense only for
+    /// hyperplanes.
     Own,
-    /// Those, and in each table this many that are one bit away.
+    /// The query's own buckets, and in each table this many that are one bit away.
     Flips(u8),
-    /// Those, and all that are one bit away.
+    /// The query's own buckets, and all that are one bit away.
     Near,
-    /// This many in all.
+    /// This many visits over all tables.
     Visits(u32),
 }
 
@@ -91,22 +104,27 @@ pub(crate) enum Scheme {
 }
 
 impl Scheme {
+    /// Whether the scheme gets its redundancy from several tables, each an independent partition of the
+    /// items.
     pub(crate) fn repartitions(self) -> bool {
         matches!(self, Self::PTop | Self::PSmartRed)
     }
 
+    /// Whether the scheme gets its redundancy from several replicas of a bucket.
     pub(crate) fn replicates(self) -> bool {
         matches!(self, Self::RFullRed | Self::RSmartRed)
     }
 }
 
-/// Which bits of each key to flip, one at a time.
+/// Which neighbours of a bucket to use. Each neighbour has the bucket's key with one bit flipped.
+///
+/// It parses from `random:F` or `distance:F`, where F is the number of neighbours.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Flips {
-    /// This many, at random.
+    /// Flip this many bits, chosen at random.
     Random(u8),
-    /// Those whose hyperplanes are nearest to the vector, this many.
+    /// Flip this many bits: those whose hyperplanes are nearest to the vector.
     Distance(u8),
 }
 
@@ -120,30 +138,32 @@ impl Flips {
 }
 
 crate::named_enum! {
-    /// Where shard selection gets its probabilities from.
+    /// How shard selection estimates the chance that each bucket holds a query's matches.
     #[derive(Default)]
     Estimator {
-        /// The query's distances from the hyperplanes.
+        /// From the query's distances to the hyperplanes.
         #[default]
         Margin = "margin",
-        /// CRCS-Linear: the shards of the query's best matches in a sample of the live items.
+        /// From the buckets of the query's best matches in a sample of the live items: CRCS-Linear.
         Sample = "sample",
-        /// All shards alike, in a random order.
+        /// No estimate: all buckets count as equally likely, and are taken in a random order.
         Uniform = "uniform",
     }
 }
 
-/// The chance that a worker's reply comes too late.
+/// The chance that a worker's reply comes too late for a query's deadline, as shard selection assumes it.
+///
+/// It parses from a probability or from `auto`.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum MissRate {
-    /// The same for all.
+    /// The same chance for every worker: at least 0 and below 1.
     Fixed(f64),
-    /// Learnt for each worker, from the deadlines that it meets and misses.
+    /// Learn a chance for each worker, from the deadlines that the worker meets and misses.
     Auto,
 }
 
-/// The thesis's usual figure, which also stands until a rate has been learnt.
+/// The default miss rate, taken from the thesis. A learnt rate also starts from it.
 pub(crate) const USUAL_MISS_RATE: f64 = 0.1;
 
 impl FromStr for MissRate {

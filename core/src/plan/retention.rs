@@ -5,42 +5,51 @@ use crate::base::time::Span;
 use crate::{Invalid, invalid};
 
 crate::choice_enum! {
-    /// When copies are forgotten.
+    /// When the index forgets items.
+    ///
+    /// An item has one *copy* in each table that it entered, and can be found while any copy lives. Under
+    /// every policy, copies are also evicted when memory runs short. A policy parses from the text shown
+    /// beside it.
     Retention {
-        /// Only for lack of memory, and then the items that interest has renewed are spared.
+        /// Forget only for lack of memory, mostly the oldest copies. An interest makes its item new again.
         Auto = "auto",
-        /// The same, but an interest renews only the copies that an item lacks.
+        /// As `Auto`, but an interest renews an item only if that restores a copy that the item lacks.
         None = "none",
-        /// Each copy survives each tick with this probability.
+        /// Each copy survives each tick with this probability, which is above 0 and below 1.
         Smooth(survival: f64) = "smooth:P",
-        /// Smooth, with the probability that leaves half of the copies after this long.
+        /// As `Smooth`, with the probability that leaves half of the copies after this long. It needs a tick
+        /// that is measured in time.
         HalfLife(span: Span) = "half-life:D",
-        /// Each table keeps its newest arrivals, this many.
+        /// Each table keeps only this many of its newest arrivals.
         Threshold(capacity: u32) = "threshold:N",
-        /// Each bucket keeps its newest copies, this many.
+        /// Each bucket keeps only this many of its newest copies. It needs hash tables and
+        /// [`Partition::Sketch`](super::Partition::Sketch).
         Bucket(capacity: u32) = "bucket:N",
         /// An item is kept while its age is at most this.
         Window(length: Span) = "window:D",
     }
 }
 
-/// What copies die of, besides lack of memory. It is all that the rest of the index knows of a policy.
+/// Why copies expire under a retention policy, apart from lack of memory. Code outside the policies decides
+/// by this, and not by the policy itself.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ExpiryCause {
-    /// Nothing.
+    /// Copies never expire.
     None,
-    /// A coin for each tick, so that a live copy is as good as a new one.
+    /// Each copy may expire at random on each tick, so a live copy has the same prospects as a new one.
     Chance,
-    /// The time since they last entered.
+    /// Copies expire a fixed time after they last entered the index.
     Age,
-    /// Later arrivals in their table. Each shard must then hear of those that it does not hold.
+    /// Later arrivals in the same table push copies out. Each shard must therefore be told of the arrivals
+    /// that it does not hold.
     FullTable,
-    /// Later arrivals in their bucket, which holds this many. The tables see to that as they insert.
+    /// Later arrivals in the same bucket push copies out, once it holds this many. The tables evict them as
+    /// they insert.
     FullBucket(u32),
 }
 
 impl Retention {
-    /// What copies die of under this policy.
+    /// Why copies expire under this policy.
     #[doc(hidden)]
     pub fn cause(self) -> ExpiryCause {
         match self {

@@ -1,4 +1,5 @@
-//! Checks a plan that was read from a checkpoint, whose checksum shows only that it is as someone wrote it.
+//! Checks a plan that was read from a checkpoint. The checksum shows that the file is undamaged, but not that
+//! the plan makes sense.
 
 use super::{Estimator, Family, IndexOptions, Plan, Search};
 use crate::base::bounds::MAX_DIMENSION;
@@ -6,7 +7,7 @@ use crate::record::Kind;
 use crate::{Invalid, invalid};
 
 impl Plan {
-    /// Whether flags could have given it, by the checks that those would have had to pass.
+    /// Checks that some set of flags could have given this plan, by running the checks on flags again.
     pub fn check(&self) -> Result<(), Invalid> {
         let (family, hashes, depth) = match self.search {
             Search::Exact => (None, None, None),
@@ -46,7 +47,7 @@ impl Plan {
         };
         let is_in_range =
             depth.is_none_or(|depth| (0.0..=1.0).contains(&depth)) && self.neighbour_cosine.is_finite();
-        // `dedup` is chosen by each run.
+        // Each run chooses `dedup` and `refresh` for itself, so a saved plan has neither.
         if suits_kind
             && is_in_range
             && (self.has_buckets() || !options.needs_buckets())
@@ -58,12 +59,12 @@ impl Plan {
         Err(invalid!("its settings do not go together"))
     }
 
-    /// That of its items.
+    /// The kind of content that the index holds.
     pub fn kind(&self) -> Kind {
         self.kind
     }
 
-    /// The workers that it needs, to keep its replicas apart.
+    /// The fewest workers that can run this plan, with each replica on a different worker.
     pub fn least_workers(&self) -> usize {
         self.replicas.into()
     }

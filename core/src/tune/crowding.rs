@@ -1,4 +1,5 @@
-//! Whether a term search will serve a close radius faster than tables, which it does if it has rare terms to go by.
+//! Decides whether, at a high similarity radius, a term search will be faster than hash tables. It is if the
+//! items have rare terms, whose posting lists are short.
 
 use hashbrown::HashMap;
 
@@ -8,13 +9,14 @@ use crate::index::candidates::walk::ordered::{Reach, TermOrder};
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item};
 
-/// Fewer items say too little of which terms are rare.
+/// A smaller sample says too little about which terms are rare.
 const LEAST_ITEMS: usize = 1000;
 
-/// The postings that a query may read for each live item. Under this, a million items take less time than 15 tables.
+/// The most postings that a query may read for each live item. Below this, a term search of a million items
+/// is faster than 15 hash tables.
 const MOST_CROWDING: f64 = 0.005;
 
-/// Whether few pairs of the sample would meet in a list, at this `closeness`.
+/// Whether few pairs of the sample would share a posting list in a term search for this `closeness`.
 pub(super) fn is_sparse(sample: &ItemSample, metric: Metric, closeness: f64) -> bool {
     let items = sample.contents.len();
     if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {

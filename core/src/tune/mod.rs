@@ -1,4 +1,5 @@
-//! Settles what a user has left unset.
+//! Completes a user's [`IndexOptions`] into a [`Plan`]: chooses the search method, and the parameters that
+//! meet the recall target.
 
 mod crowding;
 mod neighbours;
@@ -15,33 +16,37 @@ use crate::record::{Content, Kind, Limits};
 use crate::text::{Frequencies, TermWeights};
 use crate::{Invalid, invalid};
 
-/// Stream-LSH's L. Fewer would make Smooth forget an item in a few abrupt steps.
+/// The default number of tables, which is Stream-LSH's L. With fewer, Smooth would forget an item in a few
+/// abrupt steps.
 const USUAL_TABLES: u16 = 15;
 
-/// At the usual decay, popularity has fallen below 1% of its last value by then.
+/// The default interest horizon. At the default decay, popularity falls below 1% of its value in this many
+/// ticks.
 const USUAL_HORIZON_TICKS: u32 = 100;
 
 /// The most tables and MinHashes chosen without being asked for: more cost much and gain little.
 const MAX_CHOSEN_TABLES: u16 = 256;
 const MAX_CHOSEN_MINHASHES: u8 = 8;
 
-/// With no radius and no sample, neighbours are taken to be this close (cosine, or Jaccard).
+/// With no radius and no sample, a query's best matches are assumed to have this cosine.
 const TOP_M_COSINE: f64 = 0.42;
+/// The same assumption under the Jaccard metric.
 const TOP_M_JACCARD: f64 = TOP_M_COSINE * TOP_M_COSINE;
 
 /// Up to this many items, scoring them all costs about what a hashed search of a large index does.
 const SMALL_STREAM: u64 = 2048;
 
-/// Of the misses that the target allows, a sample may have this share. The rest is for its error, and for drift.
+/// The share of the misses allowed by the recall target that may occur on the sample. The rest is a margin
+/// for sampling error and for drift.
 const SAMPLE_MISSES: f64 = 0.8;
 
-/// The thesis's 32 shards, and its three partitions.
+/// The defaults for shard selection follow the thesis: 32 buckets in a table, and three tables.
 const SELECTION_HASHES: u8 = 5;
 const SELECTION_PARTITIONS: u16 = 3;
 
 const USUAL_SAMPLE_SIZE: u32 = 20_000;
 
-/// What the first items show of a stream.
+/// The first items of a stream, on which a plan is fitted.
 #[derive(Debug, Clone)]
 pub struct ItemSample {
     /// The kind of the first item.
@@ -53,10 +58,10 @@ pub struct ItemSample {
 }
 
 impl ItemSample {
-    /// The most `contents` that are of use.
+    /// The most `contents` that are worth collecting.
     pub const ITEMS: usize = 4096;
 
-    /// One that knows only the kind.
+    /// A sample with no items, which tells only the kind of content.
     pub fn of_kind(kind: Kind) -> Self {
         Self { kind, contents: Vec::new(), weights: TermWeights::new(&Frequencies::default(), false).into() }
     }
@@ -68,7 +73,8 @@ impl IndexOptions {
         self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
     }
 
-    /// Whether anything is left that a sample of items of this kind would help to choose, or to order terms by.
+    /// Whether a sample of items of this `kind` would be used, either to fit a parameter or to order terms by
+    /// rarity.
     #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
         let may_search_terms =
@@ -78,6 +84,7 @@ impl IndexOptions {
         may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
     }
 
+    /// Whether the user has given no setting that asks for hashing.
     fn is_method_unset(&self) -> bool {
         !self.has_shape()
             && self.family.is_none()
@@ -85,14 +92,15 @@ impl IndexOptions {
             && self.partition != Some(Partition::Sketch)
     }
 
-    /// Tables can beat a term search only at a radius close enough for keys of several MinHashes.
+    /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
+    /// cannot beat a term search then.
     fn has_wide_radius(&self, metric: Metric, limits: Limits) -> bool {
         let pairs = assumed_pairs(Family::MinHash, metric, limits);
         limits.min_similarity.is_none()
             || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
     }
 
-    /// Settles what was left unset, for content like `sample` and queries with these `limits`.
+    /// Chooses everything that was left unset, for content like `sample` and queries with these `limits`.
     #[doc(hidden)]
     pub fn plan(&self, sample: &ItemSample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
@@ -125,7 +133,7 @@ impl IndexOptions {
         } else if family == Family::Hyperplane && !self.has_shape() {
             plan.search = Search::Codes;
         } else {
-            // A radius gives each pair its chance, whatever the data.
+            // With a radius, the formulas give the recall whatever the data is, so no sample is needed.
             let uses_sample = limits.min_similarity.is_none() && self.learns_from(sample.kind, limits);
             let found = if uses_sample { neighbours() } else { None };
             let (hashes, tables) = match found {
@@ -141,7 +149,8 @@ impl IndexOptions {
         Ok(plan)
     }
 
-    /// With no buckets to own, every query must reach every item, so it is partitioned by id.
+    /// The plan for exact search, from which the other plans start. It has no buckets, so every query must
+    /// reach every item, and it is partitioned by id.
     fn exact_plan(&self, kind: Kind, metric: Metric, limits: Limits) -> Plan {
         let expected_misses = if self.drop_rate > 0.0 { self.drop_rate.min(0.99) } else { USUAL_MISS_RATE };
         Plan {
@@ -174,7 +183,8 @@ impl IndexOptions {
         }
     }
 
-    /// The most hashes, then the fewest tables, that find the `target` share of pairs with these `collisions`.
+    /// Chooses the numbers of hashes and of tables: the most hashes, and then the fewest tables, that find
+    /// the `target` share of pairs with these `collisions` probabilities.
     fn shape(&self, family: Family, probe: Probe, collisions: &WeightedValues, target: f64) -> (u8, u16) {
         let step = if self.reuse_hashes { 2 } else { 1 };
         let least = self.most_flips().max(1).next_multiple_of(step);
@@ -208,13 +218,15 @@ impl IndexOptions {
     }
 }
 
-/// How close the pairs are for which the target must hold, if no sample says.
+/// The closeness of the pairs for which the recall target must hold, when there is no sample to measure it
+/// on.
 fn closeness(metric: Metric, limits: Limits) -> f64 {
     let top_m = if metric == Metric::Jaccard { TOP_M_JACCARD } else { TOP_M_COSINE };
-    // A radius wider than that of top-m would ask for endless tables.
+    // A very low radius would need an unbounded number of tables, so it is raised to half of `top_m`.
     limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
 }
 
+/// The collision probabilities to plan for without a sample: a single pair at the assumed closeness.
 fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> WeightedValues {
     vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
 }

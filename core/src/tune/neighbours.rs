@@ -1,7 +1,7 @@
-//! What the first items of a stream show of the pairs that its queries will want.
+//! Measures, on the first items of a stream, how hard the true matches of its queries are to find.
 //!
-//! Some of them are asked against the others, exactly. A small index has weaker neighbours than a large
-//! one, so what is enough for these pairs is on the safe side as the index grows.
+//! Some of the items are used as queries in an exact search of the others. A small index has more distant
+//! neighbours than a large one, so parameters that suffice for these pairs stay safe as the index grows.
 
 use std::sync::Arc;
 
@@ -20,15 +20,17 @@ use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::{ClusterLayout, Model};
 
+/// The most items that are used as queries.
 const QUERIES: usize = 400;
 
 /// With fewer queries that have a match, a sample says too little.
 const LEAST_QUERIES: usize = 100;
 
-/// In hundredths. Below it, too many candidates are scored for the search to be any faster.
+/// The lowest depth that is tried, in hundredths. Below it, so many candidates are scored that the search
+/// gets no faster.
 const LEAST_DEPTH: u8 = 60;
 
-/// The MinHashes from which a pair's chance of collision is estimated.
+/// The number of MinHashes from which a pair's collision probability is estimated.
 const TRIAL_HASHES: u16 = 256;
 
 /// Each query's true matches, with their closeness.
@@ -37,11 +39,11 @@ pub(super) struct Neighbours {
     queries: Vec<(Item, Vec<(Item, f64)>)>,
 }
 
-/// A number for each pair, with the weight that the pair has in the mean recall.
+/// A value for each pair of a query and a match, with the weight that the pair has in the mean recall.
 pub(super) type WeightedValues = Vec<(f64, f64)>;
 
 impl Neighbours {
-    /// `None` if the sample has too few.
+    /// Finds the true matches in `sample`. `None` if too few of its queries have a match.
     pub(super) fn find(plan: &Plan, sample: &ItemSample, limits: Limits) -> Option<Self> {
         let model = model_of(plan.ideal(), sample);
         let mut index = LocalIndex::of_items(&model);
@@ -70,6 +72,8 @@ impl Neighbours {
         (queries.len() >= LEAST_QUERIES).then_some(Self { model, queries })
     }
 
+    /// Computes a value for each pair. `of_query` returns, for one query, the function from a match and its
+    /// closeness to that value.
     fn measure<M: FnMut(&Item, f64) -> f64>(&self, mut of_query: impl FnMut(&Item) -> M) -> WeightedValues {
         let mut measured = Vec::new();
         for (query, matches) in &self.queries {
@@ -80,7 +84,8 @@ impl Neighbours {
         measured
     }
 
-    /// The least depth of term search, in hundredths, from which on at most this share of them is missed.
+    /// Lowers the depth of a term search in steps of 0.01, and returns the last depth that misses at most the
+    /// share `misses` of the true matches.
     pub(super) fn depth(&self, misses: f64) -> f64 {
         let is_enough = |&depth: &f64| {
             let missed = self.measure(|query| {
@@ -121,6 +126,7 @@ impl Neighbours {
     }
 }
 
+/// A model for one worker with unlimited memory.
 fn model_of(plan: Plan, sample: &ItemSample) -> Model {
     let layout = ClusterLayout { processes: 1, threads: 1 };
     Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(usize::MAX))
