@@ -12,15 +12,15 @@ use crate::base::score::Score;
 /// One object of an answer.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct ObjectMatch {
-    /// Its position among the objects.
+    /// The object's position in [`Objects`].
     pub object: u32,
-    /// Its true similarity to the window.
+    /// The object's true similarity to the window, even under a method that estimates.
     pub score: f64,
 }
 
 impl ObjectMatch {
-    /// Of the object and the score, as far as the score is written. It goes by id, since a later
-    /// run may have the objects in other positions.
+    /// Identifies the object and its score as it is printed. It uses the object's id, since a later run may
+    /// have the objects in other positions.
     pub(super) fn fingerprint(&self, objects: &Objects) -> [u64; 2] {
         [
             crate::base::hash::of_text(objects.id(self.object)),
@@ -61,13 +61,14 @@ impl PartialEq for ObjectHit {
 
 impl Eq for ObjectHit {}
 
-/// Only an object that shares something with the window beats this.
+/// The bar while the top k is not full. Any object that shares something with the window beats it.
 const NOTHING: ObjectHit = ObjectHit { numerator: 0, denominator: 1, object: 0, overlap: 0 };
 
+/// The best objects so far for one window.
 pub(super) struct BestObjects {
-    /// The worst is on top.
+    /// A heap with the worst hit on top.
     hits: BinaryHeap<ObjectHit>,
-    /// What an object must beat to enter.
+    /// The hit that an object must beat to enter the top k.
     bar: ObjectHit,
     top: usize,
     metric: FollowMetric,
@@ -87,13 +88,15 @@ impl Default for BestObjects {
 }
 
 impl BestObjects {
+    /// Starts the search for a window of `window_size` tokens.
     pub(super) fn reset(&mut self, options: &FollowOptions, window_size: u32) {
         self.hits.clear();
         (self.bar, self.top, self.metric, self.window_size) =
             (NOTHING, options.top.get(), options.metric, window_size);
     }
 
-    /// An overlap is at most the window's 16 bits, so its square fits.
+    /// The hit for an object of this `size` and `overlap`. An overlap is at most the window's size, a `u16`,
+    /// so its square fits in a `u32`.
     #[inline]
     pub(super) fn hit(&self, object: ObjectNumber, size: u32, overlap: u32) -> ObjectHit {
         let (numerator, denominator) = match self.metric {
@@ -104,6 +107,7 @@ impl BestObjects {
         ObjectHit { numerator, denominator, object, overlap }
     }
 
+    /// Whether `hit` would enter the top k.
     #[inline]
     pub(super) fn would_take(&self, hit: ObjectHit) -> bool {
         hit < self.bar
@@ -115,7 +119,7 @@ impl BestObjects {
         hit.overlap > 0 && hit <= self.bar
     }
 
-    /// No object may be offered twice.
+    /// Adds `hit` if it is among the best so far. No object may be offered twice in one search.
     #[inline]
     pub(super) fn offer(&mut self, hit: ObjectHit) {
         if self.would_take(hit) {
@@ -146,13 +150,14 @@ impl BestObjects {
         }
     }
 
-    /// Best first.
+    /// Removes and returns the hits, best first.
     pub(super) fn take_hits(&mut self) -> Vec<ObjectHit> {
         let mut hits: Vec<_> = self.hits.drain().collect();
         hits.sort_unstable();
         hits
     }
 
+    /// Removes the hits and returns them as matches, best first.
     pub(super) fn take(&mut self) -> Vec<ObjectMatch> {
         self.take_hits()
             .into_iter()

@@ -6,6 +6,7 @@ use super::Method;
 use super::best::BestObjects;
 use super::objects::{ElementMarks, Objects, WindowQuery};
 
+/// The `brute` method.
 pub(super) struct Brute {
     objects: Arc<Objects>,
     marks: ElementMarks,

@@ -1,8 +1,9 @@
 //! The `exact` method: every object's overlap with the window, kept current through an inverted index.
 //!
-//! Overlaps are an array, of a byte each if they fit. A common element's list is a bitmap, which is
-//! added to the array a register at a time. Objects stand in order of size, so along each run of one
-//! size, to be in the top k is to have at least some overlap: a vector compare finds the next that has.
+//! The overlaps are an array, of one byte each if they fit. The posting list of a common element is a bitmap,
+//! which is added to the array one SIMD register at a time. The array is sorted by object size. Within a
+//! *run* of objects of one size, the score depends only on the overlap, so a SIMD comparison finds the next
+//! object whose overlap is enough for the top k.
 
 use std::sync::Arc;
 
@@ -11,21 +12,22 @@ use super::objects::{ElementNumber, ObjectNumber, Objects, WindowQuery};
 use super::{FollowMetric, FollowOptions, Method};
 use crate::kernels::{COUNT_LANES, Kernels};
 
-/// A bitmap costs as much to add as a list of one object in this many.
+/// Adding a bitmap costs about as much as adding a list that has one in this many of the objects.
 const OBJECTS_PER_POSTING: usize = 32;
 
 /// An object's position in the array of overlaps.
 type Place = u32;
 
+/// The objects that have one element: a list if they are few, or else a bitmap over all places.
 enum ObjectList {
     Places(Box<[Place]>),
     Bitmap(Box<[u64]>),
 }
 
-/// The objects that have each element.
+/// The inverted index, from each element to the objects that have it.
 pub(super) struct ObjectPostings {
     lists: Vec<ObjectList>,
-    /// By place. Within a run, earlier objects come first.
+    /// The object at each place. Within a run, objects are in order of their numbers.
     objects: Vec<ObjectNumber>,
     /// The size of each run's objects, and the place at which it ends.
     runs: Vec<(u32, usize)>,
@@ -49,7 +51,8 @@ impl ObjectPostings {
         Self::new(lists, &by_size, largest.min(options.window.into()))
     }
 
-    /// From each element's places, and the size and the object at each place.
+    /// Builds the index from each element's places in `lists`, and the size and object at each place in
+    /// `by_size`. No overlap may exceed `most_overlap`.
     pub(super) fn new(lists: Vec<Vec<Place>>, by_size: &[(u32, ObjectNumber)], most_overlap: usize) -> Self {
         let is_wide = most_overlap > u8::MAX.into();
         let pack = |places: Vec<Place>| {
@@ -70,7 +73,7 @@ impl ObjectPostings {
         Self { lists: lists.into_iter().map(pack).collect(), objects, runs: runs.collect(), is_wide }
     }
 
-    /// In postings.
+    /// The cost of adding or removing `element`, in units of one posting.
     fn cost(&self, element: ElementNumber) -> usize {
         match &self.lists[element as usize] {
             ObjectList::Places(places) => places.len(),
@@ -79,13 +82,16 @@ impl ObjectPostings {
     }
 }
 
-/// An overlap.
+/// The integer type of an overlap: `u8`, or `u16` if an overlap can exceed 255.
 trait Count: Copy + Default + Into<u32> + Send + 'static {
+    /// Adds `change` to this count.
     fn step(&mut self, change: i8);
 
+    /// Adds `change` to each of the `counts` whose bit is set in `bitmap`.
     fn step_where(kernels: Kernels, bitmap: &[u64], change: i8, counts: &mut [Self]);
 
-    /// The first that is at least `least`, among the whole chunks of [`COUNT_LANES`].
+    /// The position of the first count that is at least `least`. Only whole chunks of [`COUNT_LANES`] are
+    /// searched.
     fn find(kernels: Kernels, counts: &[Self], least: u32) -> Option<usize>;
 }
 
@@ -120,15 +126,17 @@ impl Count for u16 {
     }
 }
 
+/// The `exact` method, with overlaps of type `C`.
 struct Counting<C> {
     postings: Arc<ObjectPostings>,
     kernels: Kernels,
-    /// By place, and then zeros, so that a scan can go past the end of any run in whole chunks.
+    /// The overlap at each place. Zeros follow, so that a scan in whole chunks can pass the end of any run.
     overlaps: Vec<C>,
-    /// The elements that they are overlaps with, sorted.
+    /// The sorted elements of the window that `overlaps` is for.
     counted: Vec<ElementNumber>,
 }
 
+/// Makes the method for `postings`, with the narrowest overlaps that fit.
 pub(super) fn method(postings: &Arc<ObjectPostings>, kernels: Kernels) -> Box<dyn Method> {
     fn of_width<C: Count>(postings: Arc<ObjectPostings>, kernels: Kernels) -> Box<dyn Method> {
         let overlaps = vec![C::default(); postings.objects.len() + COUNT_LANES];
@@ -138,6 +146,7 @@ pub(super) fn method(postings: &Arc<ObjectPostings>, kernels: Kernels) -> Box<dy
 }
 
 impl<C: Count> Counting<C> {
+    /// Updates `overlaps` for the window with these sorted `elements`.
     fn move_to(&mut self, elements: &[ElementNumber]) {
         let Self { postings, kernels, overlaps, counted } = self;
         let lacks =
@@ -151,7 +160,7 @@ impl<C: Count> Counting<C> {
                 staying += cost;
             }
         }
-        // Another key's window has little in common with this one.
+        // If the windows have little in common, as those of two keys do, it is cheaper to start from zero.
         if leaving > staying {
             overlaps.fill(C::default());
             counted.clear();
@@ -175,7 +184,8 @@ impl<C: Count> Method for Counting<C> {
     fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         self.move_to(&query.elements);
         let ObjectPostings { objects, runs, .. } = &*self.postings;
-        // Later and larger objects need no less overlap, so `least` only rises.
+        // `least` is the overlap needed to enter the top k. Later and larger objects need no less, so it only
+        // rises.
         let (mut place, mut least, mut scored) = (0, 1, 0);
         for &(size, end) in runs {
             let most = size.min(query.elements.len() as u32);

@@ -1,7 +1,7 @@
 //! The paper's MHB and MHI: objects ranked by the MinHashes that they share with the window.
 //!
-//! Both see distinct tokens only. Each chooses its top k afresh, where the paper's Algorithms 3 and 4
-//! never demote a member.
+//! Both ignore repeated tokens. Both choose the top k afresh for each window, because the paper's Algorithms
+//! 3 and 4 never demote an object that is in it.
 
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ use super::{FollowOptions, Method};
 use crate::kernels::{Kernels, LANES};
 use crate::record::Term;
 
-/// Replaces its second argument with a name for the least of the tokens under each hash function.
+/// Computes a MinHash signature. It replaces its second argument with one value for each hash function, which
+/// identifies the token with the least hash.
 pub(super) type Signer = Box<dyn Fn(&[Term], &mut Vec<u32>) + Send + Sync>;
 
 fn seeded_signer(hashes: usize, seed: u64, kernels: Kernels) -> Signer {
@@ -30,11 +31,11 @@ fn seeded_signer(hashes: usize, seed: u64, kernels: Kernels) -> Signer {
     })
 }
 
-/// The signature matrix.
+/// The MinHash signature of every object.
 pub(super) struct Signatures {
     signer: Signer,
     hashes: usize,
-    /// Object by object.
+    /// The signatures end to end, `hashes` values for each object.
     rows: Vec<u32>,
 }
 
@@ -44,6 +45,7 @@ impl Signatures {
         Self::by(seeded_signer(hashes, options.seed, kernels), hashes, objects)
     }
 
+    /// Signs every object with `signer`, which must give `hashes` values.
     pub(super) fn by(signer: Signer, hashes: usize, objects: &Objects) -> Self {
         let (mut rows, mut signature) = (Vec::with_capacity(hashes * objects.count()), Vec::new());
         for (_, elements) in objects.iter() {
@@ -61,7 +63,7 @@ impl Signatures {
     }
 }
 
-/// MHB.
+/// The `minhash-scan` method, MHB: it compares the window's signature with that of every object.
 pub(super) struct SignatureScan {
     signatures: Arc<Signatures>,
     signature: Vec<u32>,
@@ -86,11 +88,12 @@ impl Method for SignatureScan {
     }
 }
 
-/// The matrix inverted. An element is a hash function with one of its values, so that an overlap is
-/// the number of hashes that agree, and the counting of `exact` serves unchanged.
+/// An inverted index of the signatures. Here an element is a pair of a hash function and one of its values.
+/// An overlap is then the number of hashes that agree, so the counting of the `exact` method works unchanged.
 pub(super) struct InvertedSignatures {
     signer: Signer,
-    /// By hash function. Each one's elements are numbered after those of the one before.
+    /// For each hash function, the element of each of its values. A function's elements are numbered after
+    /// those of the previous function, so a signature's elements come out sorted.
     elements: Vec<HashMap<u32, ElementNumber>>,
     postings: Arc<ObjectPostings>,
 }
@@ -111,11 +114,12 @@ impl InvertedSignatures {
     }
 }
 
-/// MHI.
+/// The `minhash` method, MHI: it counts agreeing hashes through [`InvertedSignatures`].
 pub(super) struct InvertedSearch {
     inverted: Arc<InvertedSignatures>,
     counting: Box<dyn Method>,
     signature: Vec<u32>,
+    /// The window's signature, as elements.
     hashed: WindowQuery,
 }
 

@@ -1,8 +1,9 @@
-//! Continuous top-k for evolving queries: the objects that best fit each key's last few tokens.
+//! Continuous top-k for evolving queries: the objects that best match each key's last few tokens. "The paper"
+//! in this module is Xu et al., "Continuous similarity search for evolving queries".
 //!
-//! All that is kept of a key is its window. A `Method` keeps whatever it likes about the window that
-//! it searched last, and moves from there to the next, whoever's it is. For one key that is the
-//! paper's step of one token in and one out; for many, no state grows with keys times objects.
+//! The only state of a key is its window. A `Method` caches what it needs about the window that it searched
+//! last, and updates that for the next window, even if it is another key's. With one key, this is the paper's
+//! step of one token in and one out. With many, no state grows with keys times objects.
 
 mod best;
 mod brute;
@@ -38,17 +39,17 @@ use crate::record::{Id, Term};
 /// One token of one key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct KeyEvent {
-    /// Its position in its batch.
+    /// The event's position in its batch.
     pub index: u32,
-    /// The stream's clock, which counts events as it would items.
+    /// The stream's clock, in which each event counts as an item.
     pub clock: Clock,
-    /// Whose window it enters.
+    /// The key whose window the token enters.
     pub key: Id,
-    /// `None` forgets the key.
+    /// The token, or `None` to forget the key.
     pub token: Option<Term>,
 }
 
-/// Which of that many workers has the window of `key`.
+/// The worker that holds the window of `key`, out of this many `workers`.
 pub fn worker_of(key: &str, workers: usize) -> usize {
     hash::share_of(key, workers)
 }
@@ -58,23 +59,23 @@ pub fn worker_of(key: &str, workers: usize) -> usize {
 pub struct KeyAnswer {
     /// The event's position in its batch.
     pub index: u32,
-    /// Its key.
+    /// The event's key.
     pub key: Id,
-    /// The key's events so far.
+    /// The number of events that the key has had.
     pub n: u64,
-    /// Best first.
+    /// The matches, best first.
     pub matches: Vec<ObjectMatch>,
-    /// Whether they differ from the key's last, or are its first.
+    /// Whether the matches differ from those of the key's previous answer. True for its first answer.
     pub is_changed: bool,
 }
 
 /// A way to find a window's best objects.
 trait Method: Send {
-    /// Offers to `best` every object that could be among them. Returns how many it scored.
+    /// Offers to `best` every object that could be in the top k. Returns the number of objects scored.
     fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize;
 }
 
-/// What a method builds once, for all the threads of a process.
+/// The index that a method needs. It is built once, and shared by all threads of a process.
 enum MethodIndex {
     None,
     Postings(Arc<ObjectPostings>),
@@ -107,6 +108,7 @@ impl ObjectIndex {
         Self { options, objects, index, kernels }
     }
 
+    /// Makes one worker's instance of the search method.
     fn method(&self) -> Box<dyn Method> {
         let objects = Arc::clone(&self.objects);
         match &self.index {
@@ -125,7 +127,7 @@ impl ObjectIndex {
     }
 }
 
-/// One worker's share of the keys.
+/// One worker's part of `follow`: the windows of its keys, and its search method.
 pub struct WindowTracker {
     object_index: Arc<ObjectIndex>,
     windows: Windows,
@@ -150,13 +152,15 @@ impl WindowTracker {
 
     /// Applies this worker's part of the next batch, which ends at `end`. Answers are in no order.
     pub fn apply(&mut self, mut events: Vec<KeyEvent>, end: Clock) -> Vec<KeyAnswer> {
-        // One key's windows are alike, so the method has least to do if they come together.
+        // Group the events by key. Successive windows of one key differ little, so the method has less to
+        // update.
         events.sort_by(|a, b| a.key.cmp(&b.key));
         let answers = events.into_iter().filter_map(|event| self.step(event)).collect();
         self.windows.finish_batch(end);
         answers
     }
 
+    /// Applies one event. `None` if the event forgets its key.
     fn step(&mut self, KeyEvent { index, clock, key, token }: KeyEvent) -> Option<KeyAnswer> {
         let ObjectIndex { options, objects, .. } = &*self.object_index;
         let Some(token) = token else {
@@ -176,22 +180,22 @@ impl WindowTracker {
         Some(KeyAnswer { index, key, n: window.events(), matches, is_changed })
     }
 
-    /// What it holds and has done.
+    /// Counts of the tracker's keys, memory and work.
     pub fn stats(&self) -> Stats {
         Stats { comparisons: self.comparisons, ..self.windows.stats() }
     }
 
-    /// Whether it has lost a key for lack of memory.
+    /// Whether the tracker has evicted any key for lack of memory.
     pub fn has_evicted(&self) -> bool {
         self.windows.evicted() > 0
     }
 
-    /// Its windows as they are now.
+    /// A copy of the live windows, for a checkpoint.
     pub fn snapshot(&self) -> Snapshot {
         self.windows.snapshot()
     }
 
-    /// Takes back one of them.
+    /// Loads one window from a checkpoint.
     pub fn restore(&mut self, key: Id, window: KeyWindow) {
         self.windows.restore(key, window);
     }

@@ -1,7 +1,8 @@
 //! The objects, as sets of *elements*.
 //!
-//! A token's second occurrence in a multiset is another element than its first. The overlap of two
-//! multisets is then the size of a plain intersection, and no method needs to know about counts.
+//! An element is one occurrence of a token: a token's second occurrence in a multiset is a different element
+//! from its first. The overlap of two multisets is then the size of a plain set intersection, and no method
+//! needs to know about counts.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,16 +14,17 @@ use super::FollowOptions;
 use crate::message::checkpoint::{Snapshot, StateEntry};
 use crate::record::{Id, Term};
 
-/// An object's position among all, which decides ties.
+/// An object's position in the order of reading. Among equal scores, the lower number wins.
 pub(super) type ObjectNumber = u32;
 
 /// Elements are numbered by token, and then by occurrence.
 pub(super) type ElementNumber = u32;
 
-/// Objects as they are read.
+/// Collects objects as they are read, and then builds [`Objects`].
 #[derive(Default)]
 pub struct ObjectsBuilder {
-    /// With sorted tokens. A replacement keeps the place of the object that it replaces.
+    /// Each object's order of arrival and its sorted tokens. A replacement keeps the place of the object that
+    /// it replaces.
     by_id: HashMap<Id, (u64, Vec<Term>)>,
     arrivals: u64,
 }
@@ -40,7 +42,7 @@ impl ObjectsBuilder {
         self.by_id.remove(id);
     }
 
-    /// Closes the collection.
+    /// Numbers the objects and their elements.
     pub fn finish(self) -> Objects {
         let mut listed: Vec<_> = self.by_id.into_iter().collect();
         listed.sort_unstable_by_key(|(_, (arrival, _))| *arrival);
@@ -68,20 +70,22 @@ impl ObjectsBuilder {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Objects {
     ids: Vec<Id>,
-    /// Each object's elements, sorted, end to end; and where each starts.
+    /// The sorted elements of all objects, end to end.
     elements: Vec<ElementNumber>,
+    /// Where each object starts in `elements`, and finally where the last one ends.
     starts: Vec<usize>,
-    /// The token of each element, and the first element of each token.
+    /// The token of each element.
     terms: Vec<Term>,
+    /// The first element of each token.
     firsts: HashMap<Term, ElementNumber>,
 }
 
 /// A window, as methods see it.
 #[derive(Default)]
 pub(super) struct WindowQuery {
-    /// Sorted.
+    /// The window's tokens, sorted.
     pub(super) tokens: Vec<Term>,
-    /// Those that any object has, sorted.
+    /// The window's elements, sorted. Those that no object has are left out.
     pub(super) elements: Vec<ElementNumber>,
 }
 
@@ -92,7 +96,7 @@ impl WindowQuery {
 }
 
 impl Objects {
-    /// Their number.
+    /// The number of objects.
     pub fn count(&self) -> usize {
         self.ids.len()
     }
@@ -102,7 +106,7 @@ impl Objects {
         &self.ids[object as usize]
     }
 
-    /// All of them, in order.
+    /// All objects as checkpoint entries, in order.
     pub fn snapshot(self: Arc<Self>) -> Snapshot {
         Box::new((0..self.count() as ObjectNumber).map(move |object| {
             let tokens = self.get(object).iter().map(|&element| self.token(element));
@@ -110,7 +114,7 @@ impl Objects {
         }))
     }
 
-    /// About the most memory that they take: while they are read, or once `options` has indexed them.
+    /// Roughly the peak memory of the objects, while they are read or once they are indexed for `options`.
     pub fn bytes(&self, options: &FollowOptions) -> usize {
         let hashes = if options.method.estimates() { options.hash_count().into() } else { 0 };
         (200 + 12 * hashes) * self.count() + 16 * self.elements.len() + 100 * self.terms.len()
@@ -133,6 +137,7 @@ impl Objects {
         self.terms[element as usize]
     }
 
+    /// Fills `query` with the tokens and elements of `window`.
     pub(super) fn translate(&self, window: &[Term], query: &mut WindowQuery) {
         query.tokens.clear();
         query.tokens.extend(window);
@@ -141,6 +146,7 @@ impl Objects {
         query.elements.extend(self.elements_of(&query.tokens));
     }
 
+    /// The elements of a `sorted` multiset of tokens, without those that no object has.
     fn elements_of(&self, sorted: &[Term]) -> impl Iterator<Item = ElementNumber> {
         sorted.chunk_by(Term::eq).flat_map(|repeats| {
             let occurrences =
@@ -150,7 +156,8 @@ impl Objects {
     }
 }
 
-/// The elements of one window, as a byte each: the fastest way to score objects one by one.
+/// The elements of one window, as a flag byte for each element. It is the fastest way to score objects one at
+/// a time.
 pub(super) struct ElementMarks {
     is_marked: Vec<u8>,
     marked: Vec<ElementNumber>,
@@ -170,6 +177,7 @@ impl ElementMarks {
         new
     }
 
+    /// The number of `elements` that are marked.
     #[inline]
     pub(super) fn overlap(&self, elements: &[ElementNumber]) -> u32 {
         elements.iter().map(|&element| u32::from(self.is_marked[element as usize])).sum()

@@ -1,4 +1,4 @@
-//! What users ask of `follow`.
+//! The settings of `follow`.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,40 +10,48 @@ const USUAL_HASHES: u16 = 100;
 const MAX_HASHES: u16 = 4096;
 
 crate::named_enum! {
-    /// How well an object fits a window. Both are multisets, and their overlap is the sum of the lesser counts.
+    /// How the similarity of an object and a window is measured.
+    ///
+    /// Both are multisets of tokens. Their *overlap* is the sum, over all tokens, of the lesser of the two
+    /// counts.
     #[derive(Default)]
     FollowMetric {
-        /// The overlap over the sum of the greater counts.
+        /// The overlap divided by the size of the union, which is the sum of the greater counts.
         #[default]
         Jaccard = "jaccard",
-        /// The overlap itself.
+        /// The overlap itself, a whole number.
         Overlap = "overlap",
-        /// The overlap over the geometric mean of the sizes.
+        /// The overlap divided by the geometric mean of the two sizes.
         Cosine = "cosine",
-        /// The overlap over the mean of the sizes.
+        /// The overlap divided by the mean of the two sizes.
         Dice = "dice",
     }
 }
 
 crate::named_enum! {
-    /// How the best objects are found.
+    /// How the best objects for a window are found.
+    ///
+    /// GP, MHI and MHB are the algorithms of Xu et al., "Continuous similarity search for evolving queries".
+    /// The two MinHash methods are approximate and need [`FollowMetric::Jaccard`]. The others all give the
+    /// same, exact answers.
     #[derive(Default)]
     FollowMethod {
-        /// Overlaps kept current through an inverted index.
+        /// Keep every object's overlap with the window up to date through an inverted index.
         #[default]
         Exact = "exact",
-        /// The paper's GP, which skips objects whose bounds are too low. It is exact too.
+        /// GP: skip each object until an upper bound on its score reaches the best objects.
         Pruning = "pruning",
-        /// The paper's MHI: MinHash estimates, kept current through an inverted index.
+        /// MHI: choose objects by MinHash estimates, kept up to date through an inverted index.
         MinHash = "minhash",
-        /// The paper's MHB: the same estimates, from a scan of all signatures.
+        /// MHB: the same answers as `MinHash`, from a scan of every object's signature.
         MinHashScan = "minhash-scan",
-        /// Score every object.
+        /// Score every object after every event.
         Brute = "brute",
     }
 }
 
 impl FollowMethod {
+    /// Whether the method ranks objects by MinHash estimates, and not by true scores.
     pub(super) fn estimates(self) -> bool {
         matches!(self, Self::MinHash | Self::MinHashScan)
     }
@@ -53,33 +61,36 @@ crate::named_enum! {
     /// Which events are answered.
     #[derive(Default)]
     FollowEmit {
-        /// Every one.
+        /// Answer every event.
         #[default]
         All = "all",
-        /// A key's first, and each that changes its matches or their scores.
+        /// Answer a key's first event, and each event that changes the key's matches or their scores.
         Changes = "changes",
     }
 }
 
-/// The settings of `follow`.
+/// The settings of `follow`, which finds the objects that best match each key's latest tokens.
+///
+/// Start from [`FollowOptions::default`] and set the fields that you need.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FollowOptions {
-    /// The tokens of each key that count: its last, this many.
+    /// The number of a key's latest tokens that make up its window. It is at least 1, and 10 by default.
     pub window: u16,
-    /// The most matches.
+    /// The most matches in an answer. The default is 10.
     pub top: Top,
-    /// How objects are scored.
+    /// How objects are scored. The default is Jaccard similarity.
     pub metric: FollowMetric,
-    /// How the best are found.
+    /// How the best objects are found. The default is [`FollowMethod::Exact`].
     pub method: FollowMethod,
-    /// The number of MinHashes; 100 if unset.
+    /// The number of hashes for the MinHash methods, from 1 to 4,096. If unset, it is 100.
     pub hashes: Option<u16>,
-    /// The seed of the MinHashes.
+    /// The seed of the MinHashes. The default is 0.
     pub seed: u64,
-    /// Which events are answered.
+    /// Which events are answered. The default is all of them.
     pub emit: FollowEmit,
-    /// A key is forgotten once more than this has passed since its last event.
+    /// A key is forgotten once more than this has passed since its last event. [`Tick::Items`] counts the
+    /// events of all keys. The default is a million events.
     pub key_idle: Tick,
 }
 
@@ -99,7 +110,7 @@ impl Default for FollowOptions {
 }
 
 impl FollowOptions {
-    /// Finds the settings that have no meaning.
+    /// Refuses settings that are out of range or contradict each other.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         let Self { method, metric, .. } = self;
@@ -115,13 +126,13 @@ impl FollowOptions {
         self.key_idle.checked().map(drop).map_err(|_| invalid!("--key-idle cannot be zero"))
     }
 
-    /// The settings that give these ones' ideal answers.
+    /// These settings with the exact method, whose answers the others are measured against.
     #[doc(hidden)]
     pub fn ideal(&self) -> Self {
         Self { method: FollowMethod::Exact, ..self.clone() }
     }
 
-    /// Those that a saved state must have been made with, by flag.
+    /// The settings that must match those of a checkpoint, each as its flag and the text of its value.
     #[doc(hidden)]
     pub fn settings(&self) -> Vec<(String, String)> {
         crate::settings! {

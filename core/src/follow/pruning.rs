@@ -1,9 +1,9 @@
-//! The paper's GP: an object is not scored again until its progressive bound reaches the top k.
+//! The paper's GP: an object is not scored again until its upper bound reaches the top k.
 //!
-//! After u updates an overlap has grown by at most u. So each object waits in a queue of bins, in the
-//! one for the first update at which it could reach the k-th score. That score can fall meanwhile.
-//! The later bins are therefore checked against the *current* k-th score, and not, as in the paper's
-//! Algorithm 1, against the one before.
+//! After u updates of the window, an overlap has grown by at most u. So each object waits in a queue of bins,
+//! in the bin of the first update at which it could reach the k-th score. That score can fall in the
+//! meantime. The later bins are therefore checked against the *current* k-th score, and not against the
+//! previous one as in the paper's Algorithm 1.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,19 +18,22 @@ pub(super) struct ScoredObject {
     pub(super) object: ObjectNumber,
     pub(super) size: u32,
     pub(super) overlap: u32,
-    /// The count of updates then. It wraps; no object waits for more than a window of them.
+    /// The count of updates when the object was scored. It may wrap, which is harmless because no object
+    /// waits for more updates than a window has tokens.
     pub(super) at: u32,
 }
 
 impl ScoredObject {
-    /// The best that it can be once the count of updates is `then`: Theorem 1 and its appendix.
+    /// An upper bound on the object's score when the count of updates is `then`: the paper's Theorem 1 and
+    /// its appendix.
     #[inline]
     pub(super) fn bound(&self, then: u32, best: &BestObjects, window_size: u32) -> ObjectHit {
         let overlap = (self.overlap + then.wrapping_sub(self.at)).min(self.size).min(window_size);
         best.hit(self.object, self.size, overlap)
     }
 
-    /// The paper's `min_step`, from 1 to the size of the window.
+    /// The fewest updates after which the object could reach the top k, from 1 to the size of the window. It
+    /// is the paper's `min_step`.
     pub(super) fn updates_to_wait(&self, best: &BestObjects, window_size: u32) -> u32 {
         let (mut least, mut most) = (1, window_size);
         while least < most {
@@ -42,18 +45,21 @@ impl ScoredObject {
     }
 }
 
+/// The objects that are due to be scored again at the same update.
 #[derive(Default)]
 struct Bin {
     waiting: Vec<ScoredObject>,
-    /// The best that any of them can be before the bin is due.
+    /// The best bound that any of the objects can reach before the bin is due.
     ceiling: Option<ObjectHit>,
 }
 
+/// The `pruning` method.
 pub(super) struct Pruning {
     objects: Arc<Objects>,
     marks: ElementMarks,
     /// `queue[u]` is due after u + 1 more updates.
     queue: VecDeque<Bin>,
+    /// The count of window updates so far.
     updates: u32,
     /// The objects that this search has scored.
     scored: Vec<ScoredObject>,
@@ -75,8 +81,8 @@ impl Method for Pruning {
     fn search(&mut self, query: &WindowQuery, best: &mut BestObjects) -> usize {
         let Self { objects, marks, queue, updates, scored } = self;
         let size = query.size();
-        // Another key's window is as many updates away as it has new elements. Counting at least
-        // one makes the last top k due, so that they set the k-th score early.
+        // Moving to any window, even another key's, counts as one update for each new element. Counting at
+        // least one makes the previous top k due, and scoring them first sets the k-th score early.
         let elapsed = marks.replace(&query.elements).max(1);
         *updates = updates.wrapping_add(elapsed);
         let mut score = |object, best: &mut BestObjects| {
@@ -86,7 +92,7 @@ impl Method for Pruning {
             scored.push(ScoredObject { object, size, overlap, at: *updates });
         };
 
-        // Bounds hold between windows of one size, so while one fills every object is scored.
+        // Bounds hold only between windows of the same size, so every object is scored when the size changes.
         if queue.len() != size as usize {
             *queue = (0..size).map(|_| Bin::default()).collect();
             (0..objects.count() as ObjectNumber).for_each(|object| score(object, best));

@@ -34,7 +34,7 @@ fn tracker(options: FollowOptions, objects: &Arc<Objects>) -> WindowTracker {
     )
 }
 
-/// The matches after each event, of which a batch has one.
+/// The matches after each event. Each event is applied as a batch of its own.
 fn follow(
     tracker: &mut WindowTracker,
     events: impl IntoIterator<Item = (u32, char)>,
@@ -150,7 +150,8 @@ struct Case {
     options: FollowOptions,
 }
 
-/// Few letters, some far commoner than others: so there are repeats, ties, and both kinds of list.
+/// A random case with few letters, some far commoner than others. That gives repeated tokens, tied scores,
+/// and posting lists of both forms.
 fn case(seed: u64) -> Case {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let is_long = seed.is_multiple_of(20);
@@ -177,7 +178,7 @@ fn counts(letters: impl IntoIterator<Item = char>) -> HashMap<char, u32> {
     })
 }
 
-/// The paper's definitions, as they are written.
+/// The expected matches after each event, computed straight from the paper's definitions.
 fn model(Case { multisets, events, options }: &Case, metric: FollowMetric) -> Vec<Vec<ObjectMatch>> {
     let (objects, mut streams) =
         (multisets.iter().map(|letters| counts(letters.chars())).collect::<Vec<_>>(), HashMap::new());

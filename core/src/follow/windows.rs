@@ -1,4 +1,4 @@
-//! Each key's last tokens.
+//! The window of each key: its latest tokens.
 
 use std::sync::Arc;
 
@@ -12,11 +12,12 @@ use crate::base::stats::Stats;
 use crate::message::checkpoint::{KeyWindow, Snapshot, StateEntry};
 use crate::record::{Id, Term};
 
-/// Idle keys are swept out whenever their number may have grown by a quarter of all, or by this many.
+/// Idle keys are swept out when the number of keys has grown by a quarter since the last sweep, and by at
+/// least this many.
 const LEAST_SWEPT: usize = 1024;
 
 impl KeyWindow {
-    /// Whether a run with these `options` can have held it.
+    /// Whether the window is valid under these `options`. It checks what was read from a checkpoint.
     pub fn fits(&self, options: &FollowOptions) -> bool {
         self.events < MAX_COUNT && self.tokens.len() as u64 == self.events.min(options.window.into())
     }
@@ -29,30 +30,36 @@ impl KeyWindow {
         self.events
     }
 
-    /// Returns whether the answer with this `fingerprint` is news.
+    /// Records the `fingerprint` of the key's latest answer. Returns whether that answer is its first, or
+    /// differs from the previous one.
     pub(super) fn note_answer(&mut self, fingerprint: u64) -> bool {
         std::mem::replace(&mut self.last_answer, fingerprint) != fingerprint || self.events == 1
     }
 }
 
+/// One worker's windows, by key.
 pub(super) struct Windows {
+    /// The map, split into [`PARTS`] so that it never doubles all at once.
     parts: Vec<HashMap<Id, Box<KeyWindow>>>,
+    /// The most tokens in a window.
     length: usize,
     idle: Tick,
     clock: Clock,
+    /// The number of keys at which idle ones are next swept out.
     next_sweep: usize,
-    /// What keys and tokens took at the last sweep, and have added since.
+    /// The memory of the keys and windows, without that of the maps.
     bytes: usize,
     budget_share: BudgetShare,
     evicted: u64,
 }
 
 fn part_of(key: &str) -> usize {
-    // The low bits choose the worker.
+    // Use the high bits, because the low bits choose the worker.
     budget::part_of((hash::of_text(key) >> 32) as u16)
 }
 
-/// With its window's box, which keeps the maps small: evicting a key then frees memory without resizing one.
+/// The memory of a key and of its boxed window, without the tokens. Boxing keeps the maps small, so evicting
+/// a key frees memory without resizing a map.
 fn key_bytes(key: &Id) -> usize {
     allocated(size_of::<KeyWindow>()) + if key.is_heap_allocated() { allocated(key.len()) } else { 0 }
 }
@@ -71,7 +78,8 @@ impl Windows {
         }
     }
 
-    /// Idleness is checked here too, so when keys are swept out never shows in an answer.
+    /// Adds `token` to the window of `key`. An idle window is reset first, so answers do not depend on when
+    /// idle keys are swept out.
     pub(super) fn push(&mut self, key: &Id, token: Term, clock: Clock) -> &mut KeyWindow {
         let window = self.parts[part_of(key)].entry_ref(key.as_str()).or_insert_with(|| {
             self.bytes += key_bytes(key);
@@ -102,7 +110,8 @@ impl Windows {
         }
     }
 
-    /// Forgets the idle keys, and for lack of memory those that are nearest to it.
+    /// Sweeps out the idle keys if that is due. While memory is over the budget, it also evicts the keys that
+    /// have gone longest without an event.
     pub(super) fn finish_batch(&mut self, clock: Clock) {
         self.clock = clock;
         let idle = self.idle;
@@ -125,7 +134,8 @@ impl Windows {
     fn sweep(&mut self, keep: impl Fn(&KeyWindow) -> bool) {
         for part in &mut self.parts {
             part.retain(|_, window| keep(window));
-            // The allocator keeps what is freed for a while, so maps that halved and doubled would fill memory.
+            // Shrink only a nearly empty map. The allocator keeps freed memory for a while, so maps that
+            // often halved and doubled would fill memory.
             if part.len() < part.capacity() / 8 {
                 part.shrink_to(2 * part.len());
             }
@@ -138,10 +148,12 @@ impl Windows {
         self.parts.iter().flatten().map(|(key, window)| (key, &**window))
     }
 
+    /// The windows that are not idle.
     fn live(&self) -> impl Iterator<Item = (&Id, &KeyWindow)> {
         self.windows().filter(|(_, window)| self.clock.is_within(self.idle, window.touched))
     }
 
+    /// The number of keys, including idle ones that have not been swept out.
     pub(super) fn held(&self) -> usize {
         self.parts.iter().map(HashMap::len).sum()
     }
