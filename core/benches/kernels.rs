@@ -1,6 +1,6 @@
-//! Each kernel on each path, beside the loop that one would write first.
+//! Benchmarks each kernel on each instruction set, beside a plain loop that does the same work.
 //!
-//! Run with `cargo bench -p streamlsh-core`. The plain loops use `f32` where a first version would.
+//! Run with `cargo bench -p streamlsh-core`. The plain loops use `f32` where a naive implementation would.
 
 use std::hint::black_box;
 
@@ -167,11 +167,12 @@ fn sift(criterion: &mut Criterion) {
     });
 }
 
-/// What the kernels and the searches are up against.
+/// Measures the machine's limits, to compare the kernels with: clock speed, memory bandwidth and the cost of
+/// a cache miss.
 fn machine(criterion: &mut Criterion) {
     const WORDS: usize = 1 << 25;
     let mut group = criterion.benchmark_group("machine");
-    // Each step is a product and a sum that wait for the one before: four cycles.
+    // Each step is a multiplication and an addition that depend on the previous step, and takes four cycles.
     let step = |x: u64, _| x.wrapping_mul(x).wrapping_add(1);
     group.bench_function("1000 cycles", |bencher| bencher.iter(|| (0..250).fold(black_box(3), step)));
     let words = random(WORDS, |rng| rng.random_range(0..WORDS));

@@ -47,7 +47,7 @@ fn nibbles(bytes: __m256i) -> [__m256i; 2] {
 
 #[target_feature(enable = "avx2")]
 pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
-    // Both sides are split into nibbles once, and not for each pair.
+    // Split the queries and each block into nibbles once, and not again for each pair.
     let split = |query: &Code| query.map(|word| [word & 0x0f0f_0f0f, word >> 4 & 0x0f0f_0f0f]);
     let queries: Vec<_> = queries.iter().map(split).collect();
     let mut split = [[[_mm256_setzero_si256(); 2]; 2]; 16];
@@ -172,7 +172,7 @@ pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<P
 
 #[target_feature(enable = "avx2")]
 pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
-    // Each lane gets the byte of the bitmap that has its bit, and then tests that bit.
+    // Each lane gets the byte of the bitmap that holds the lane's bit, and then tests that bit.
     let own_byte = cast([[0u8; 8], [1; 8], [2; 8], [3; 8]]);
     let own_bit = _mm256_set1_epi64x(i64::from_le_bytes([1, 2, 4, 8, 16, 32, 64, 128]));
     for (&bits, counts) in bitmap.iter().zip(counts) {

@@ -71,11 +71,13 @@ fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(lanes), _mm512_set1_ps(least)).into()
 }
 
-/// Lists are short, and which clues pass is unpredictable. So there is no branch on either.
+/// Lists are short, and which postings pass is unpredictable. So this uses masks, and branches on neither the
+/// length of a group nor the result.
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
 pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
     let odd_words = cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + 1));
-    // Each of eight slots, and then one of the bounds from `first` on.
+    // Permutation indices that pair each of eight slots with its bound, taking the bounds from lane `first`
+    // on.
     let pairs = |first: usize| {
         cast(std::array::from_fn::<u32, LANES, _>(
             |at| if at % 2 == 0 { at } else { LANES + first + at / 2 } as u32,
@@ -86,7 +88,7 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         let present = u16::MAX >> (LANES - group.len());
         let half = |first: usize| {
             let address = group.as_ptr().wrapping_add(first);
-            // SAFETY: only the lanes of the mask are read, and each of those is a clue of `group`.
+            // SAFETY: only the lanes of the mask are read, and each of those is a posting of `group`.
             unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
         };
         let halves = [half(0), half(8)];
@@ -114,14 +116,16 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
 pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
-    // Of eight postings in two registers: the low halves of the signatures, then the high ones...
+    // Permutation indices that gather, from eight postings in two registers, the low halves of the signatures
+    // and then the high halves.
     let halves = cast([0, 4, 8, 12, 16, 20, 24, 28, 1, 5, 9, 13, 17, 21, 25, 29u32]);
-    // ...and the tags.
+    // Permutation indices that gather the tags of those postings.
     let tags = cast([3, 7, 11, 15, 19, 23, 27, 31, 0, 0, 0, 0, 0, 0, 0, 0u32]);
     let needed: [__m512i; 2] = cast(filter.needed);
     let (groups, rest) = postings.as_chunks::<16>();
     let mut in_tables = 0;
-    // Most lists are short, so the rest matters too. A zeroed posting is in no table.
+    // Most lists are short, so the last, partial group is padded and takes the vector code too. The padding
+    // never passes, because a zeroed posting is in no table.
     let mut padded = [Posting::zeroed(); 16];
     padded[..rest.len()].copy_from_slice(rest);
     for group in groups.iter().chain((!rest.is_empty()).then_some(&padded)) {

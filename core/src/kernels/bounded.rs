@@ -1,9 +1,14 @@
-//! Bounds on cosines from eight bytes an item.
+//! Upper bounds on the cosine of a query and an item, from an eight-byte posting and without reading the
+//! item.
+//!
+//! The terms of every vector are taken in one order, rarest first. "Later" terms are those after a given term
+//! in that order.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::LANES;
 
+/// The bits in a posting's signature, which is a Bloom filter of terms.
 pub(super) const SIGNATURE_BITS: u32 = 22;
 
 /// A weight is rounded up to one of this many steps.
@@ -11,17 +16,19 @@ pub(super) const STEPS: u32 = 31;
 pub(super) const STEP_BITS: u32 = 5;
 pub(super) const STEP: f32 = 1.0 / STEPS as f32;
 
-/// An item in the list of one of its terms, with a summary of the terms that come later in it.
+/// An item's entry in the posting list of one of its terms, with a summary of the item's later terms.
 #[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct BoundedPosting {
     slot: u32,
-    /// From the top: the term's weight, that of the heaviest later term, and the later terms' signature.
+    /// From the top bit down: the term's weight (5 bits), the weight of the heaviest later term (5 bits), and
+    /// the signature of the later terms.
     summary: u32,
 }
 
 impl BoundedPosting {
-    /// For a unit vector, whose terms after this one weigh at most `heaviest`.
+    /// The posting for a term of this `weight` in a unit vector. The later terms have this `signature`, and
+    /// weigh at most `heaviest`.
     #[inline]
     pub fn new(slot: u32, weight: f32, heaviest: f32, signature: u32) -> Self {
         let steps = |weight: f32| ((weight * STEPS as f32) as u32 + u32::from(weight > 0.0)).min(STEPS);
@@ -35,27 +42,28 @@ impl BoundedPosting {
         bit(0) | bit(10) | bit(20)
     }
 
-    /// Which item it is.
+    /// The item's slot in the store.
     #[inline]
     pub fn slot(self) -> u32 {
         self.slot
     }
 }
 
-/// A unit query, at one of its terms.
+/// A query of unit length, as needed to bound the postings in the list of one of its terms.
 #[derive(Debug, Clone, Copy)]
 pub struct QueryBound<'a> {
-    /// That term's.
+    /// The query's weight for the list's term.
     pub weight: f32,
-    /// The signatures and weights of later terms.
+    /// The signature and weight of each later term that is looked for in the postings' signatures.
     pub tested: &'a [(u32, f32)],
-    /// The summed weights of any others.
+    /// The summed weights of the other later terms, which every item is assumed to have.
     pub untested: f32,
-    /// The least bound that is of interest.
+    /// A posting is dropped if its bound is below this.
     pub least: f32,
 }
 
-/// Each later term of the query that the item may have gives at most its weight times the item's heaviest.
+/// The bound for each posting: the product of the two weights for the list's term, plus, for each later query
+/// term that the item may have, its weight times the item's heaviest later weight.
 #[inline(always)]
 pub(super) fn bounds(postings: &[BoundedPosting; LANES], query_bound: &QueryBound<'_>) -> [f32; LANES] {
     let (mut summaries, mut sums) = ([0; LANES], [query_bound.untested; LANES]);
@@ -75,7 +83,8 @@ pub(super) fn bounds(postings: &[BoundedPosting; LANES], query_bound: &QueryBoun
     sums
 }
 
-/// By some version of [`bounds`]. `at_least_mask` gives a bit for each lane that is at least some value.
+/// The loop of the `bound` kernel, for the instruction sets that share it. `bounds` is a version of
+/// [`bounds`], and `at_least_mask` gives a bit for each lane that is at least some value.
 #[inline(always)]
 pub(super) fn bound(
     postings: &[BoundedPosting],
@@ -85,7 +94,7 @@ pub(super) fn bound(
     at_least_mask: impl Fn([f32; LANES], f32) -> u32,
 ) {
     let (groups, rest) = postings.as_chunks::<LANES>();
-    // Most lists are short, so the rest matters too.
+    // Most lists are short, so the last, partial group is padded and takes the vector code too.
     let mut padded = [BoundedPosting::default(); LANES];
     padded[..rest.len()].copy_from_slice(rest);
     for index in 0..postings.len().div_ceil(LANES) {

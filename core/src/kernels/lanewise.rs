@@ -1,7 +1,7 @@
 //! The sparse sketching kernels, in which each lane is one hash function.
 //!
-//! Lanes never meet, so the compiler vectorises these loops for whichever instruction set they are
-//! inlined into, and one text serves every path.
+//! Lanes are independent, so the compiler vectorises these loops for whichever instruction set they are
+//! inlined into, and one source serves all instruction sets.
 
 use std::f32::consts::{FRAC_1_SQRT_2, LN_2};
 
@@ -15,10 +15,11 @@ pub(super) fn scramble(mut x: u32) -> u32 {
     x ^ (x >> 16)
 }
 
-/// A draw that is close to standard normal.
+/// Turns random `bits` into a draw that is close to standard normal.
 ///
-/// A vector of few terms has no central limit to lean on: with plain signs its projections would
-/// tie, and with uniform draws its collisions would depend on direction as well as angle.
+/// A cheaper distribution would not do, because a vector of few terms is too short for the central limit
+/// theorem. With random signs its projections would tie, and with uniform draws its collisions would depend
+/// on direction as well as angle.
 #[inline(always)]
 pub(super) fn gaussian(bits: u32) -> f32 {
     let halves = (bits & 0x00ff_00ff) + ((bits >> 8) & 0x00ff_00ff);
@@ -33,7 +34,7 @@ pub(super) fn gaussian(bits: u32) -> f32 {
 #[inline(always)]
 pub(super) fn exponential(bits: u32) -> f32 {
     let uniform = ((bits >> 8) | 1) as i32 as f32 * (1.0 / 16_777_216.0);
-    // Splitting around 1 keeps the small draws, which are the ones that win, precise.
+    // A mantissa centred on 1 keeps the small draws precise, and those are the ones that decide a MinHash.
     let exponent = (uniform.to_bits() as i32 - FRAC_1_SQRT_2.to_bits() as i32) >> 23;
     let mantissa = f32::from_bits((uniform.to_bits() as i32 - (exponent << 23)) as u32);
     let s = (1.0 - mantissa) / (1.0 + mantissa);
@@ -87,8 +88,9 @@ pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], ou
     argmin(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
 }
 
-/// Defines the kernels that have one text in the calling module, under the given attributes. That module
-/// has its own [`super::rotation::RotationSteps`].
+/// Defines, in the calling module and with the given attributes, the kernels whose source all instruction
+/// sets share. That module must have `within_row`, `between_rows` and `at_least_mask`, for
+/// [`super::rotation::RotationSteps`].
 macro_rules! instantiate {
     ($(#[$attribute:meta])*) => {
         $(#[$attribute])*

@@ -1,7 +1,7 @@
 //! The hot loops, each built for AVX-512, AVX2, NEON and any processor, and chosen at run time.
 //!
-//! Every path gives the same bits, since the hosts of a cluster may differ. Sums across lanes are
-//! integer sums; floating-point work stays within its lane and uses no fused multiply-add.
+//! Every version gives the same bits, since the hosts of a cluster may differ. For that, sums across lanes
+//! are integer sums, and floating-point work stays within its lane and uses no fused multiply-add.
 #![allow(unsafe_code)]
 
 #[cfg(target_arch = "x86_64")]
@@ -32,18 +32,19 @@ pub const LANES: usize = 16;
 /// Dense vectors are padded to a multiple of this many components.
 pub const DENSE_LANES: usize = 32;
 
-/// Counts of a byte each are taken this many at a time.
+/// The counting kernels work on chunks of this many one-byte counts.
 pub const COUNT_LANES: usize = 64;
 
 /// A 512-bit sign code.
 pub type Code = [u32; 16];
 
-/// [`LANES`] codes, transposed: `self.0[word][code]`. One register then holds a word of each.
+/// [`LANES`] codes, transposed: `self.0[word][code]`. One register then holds the same word of every code.
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(align(64))]
 pub struct CodeBlock(pub [[u32; LANES]; 16]);
 
-/// A byte for codes that differ in that many bits: 255 if they are equal, down to 1 if they are as good as unrelated.
+/// How near two codes are, given the number of `differing` bits: 255 if they are equal, down to 1 if about
+/// half of the bits or more differ, as for unrelated vectors.
 #[inline]
 pub fn nearness(differing: u32) -> u8 {
     (255 - differing.min(254)) as u8
@@ -65,23 +66,30 @@ enum InstructionSet {
     Neon,
 }
 
-/// A set of kernels that this processor can run. Only [`Kernels::available`] makes one.
+/// Which version of the hot loops to run: portable, or for one set of SIMD instructions.
+///
+/// All versions give the same answers. The default is the fastest that this processor can run. To choose
+/// another, parse `portable`, `avx2`, `avx512` or `neon`; `auto` gives the default. Parsing fails for a
+/// version that the processor cannot run.
+// The `unsafe` calls in `dispatch!` rely on this: only `available` makes a value other than `Portable`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Kernels(InstructionSet);
 
+/// Calls the version of a kernel for the chosen instruction set.
 macro_rules! dispatch {
     ($kernels:expr, $kernel:ident($($argument:expr),*)) => {
         match $kernels.0 {
             InstructionSet::Portable => portable::$kernel($($argument),*),
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this path only after detecting AVX2 and POPCNT.
+            // SAFETY: `available` gives out this set only after detecting AVX2 and POPCNT.
             InstructionSet::Avx2 => unsafe { avx2::$kernel($($argument),*) },
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this path only after detecting AVX-512 F, BW and VPOPCNTDQ, and POPCNT.
+            // SAFETY: `available` gives out this set only after detecting AVX-512 F, BW and VPOPCNTDQ,
+            // and POPCNT.
             InstructionSet::Avx512 => unsafe { avx512::$kernel($($argument),*) },
             #[cfg(target_arch = "aarch64")]
             #[allow(unused_unsafe, reason = "some are the portable kernels")]
-            // SAFETY: `available` gives out this path only after detecting NEON.
+            // SAFETY: `available` gives out this set only after detecting NEON.
             InstructionSet::Neon => unsafe { neon::$kernel($($argument),*) },
         }
     };
@@ -122,39 +130,45 @@ impl Kernels {
         dispatch!(self, project_dense(planes, vector, out));
     }
 
-    /// The signs of `vector` after its `rotations`.
+    /// The sign code of `vector`: the signs of its components after the `rotations`.
     pub fn sign_code(self, rotations: &Rotations, vector: &[i16], scratch: &mut Vec<[f32; LANES]>) -> Code {
         dispatch!(self, sign_code(rotations, vector, scratch))
     }
 
-    /// Projects weighted terms on hyperplanes whose components are hashes of a term and a salt.
+    /// Projects weighted terms on one hyperplane for each salt. The planes are not stored: each component is
+    /// a hash of the term and the salt.
     pub fn project_sparse(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[f32; LANES]]) {
         dispatch!(self, project_sparse(salts, terms, out));
     }
 
-    /// For each salt, the term with the least hash. The numbers beside the terms play no part.
+    /// For each salt, finds the term with the least hash. The second value of each term is ignored.
     pub fn min_hash(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
         dispatch!(self, min_hash(salts, terms, out));
     }
 
-    /// For each salt, the term with the least product of its cost and an exponential draw.
+    /// For each salt, finds the term with the least product of its cost, the second value, and an exponential
+    /// draw.
     pub fn weighted_min_hash(self, salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
         dispatch!(self, weighted_min_hash(salts, terms, out));
     }
 
-    /// Writes each code's [`nearness`] to each of `queries`, in that query's row. A block is read once for all.
+    /// Writes the [`nearness`] of every code in `blocks` to each of `queries`, in that query's row. Each
+    /// block is read once for all queries.
     pub fn compare_codes(self, blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
         assert!(queries.len() == rows.len() && rows.iter().all(|row| row.len() == blocks.len()));
         dispatch!(self, compare_codes(blocks, queries, rows));
     }
 
-    /// Appends, for each clue whose bound is high enough, the bits of that bound above its slot.
+    /// Bounds each posting's cosine with the query, and appends those whose bound is at least
+    /// [`QueryBound::least`]. An entry has the bits of the `f32` bound in its high half, and the slot in its
+    /// low half.
     #[inline]
     pub fn bound(self, postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
         dispatch!(self, bound(postings, query_bound, out));
     }
 
-    /// Appends, in order, the postings that pass `filter`. Returns how many were in its tables.
+    /// Appends, in order, the postings that pass `filter`. Returns the number of postings that are in the
+    /// filter's tables, whether they pass or not.
     pub fn sift(self, postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
         dispatch!(self, sift(postings, filter, out))
     }

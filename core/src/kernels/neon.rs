@@ -1,6 +1,6 @@
 //! Kernels on Arm's 128-bit registers. Loads are casts of whole arrays, so none can leave its slice.
 //!
-//! The compiler makes good NEON of the other portable loops by itself.
+//! The kernels that are not here use the portable loops, which the compiler vectorises well for NEON.
 
 use std::arch::aarch64::*;
 
@@ -15,7 +15,7 @@ super::lanewise::instantiate!(#[target_feature(enable = "neon")]);
 
 #[target_feature(enable = "neon")]
 pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
-    // Several sums, so that no product waits for the one before it.
+    // Use four accumulators, so that no multiply-add waits for the one before it.
     let mut sums = [vdupq_n_s32(0); 4];
     for (&a, &b) in a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0) {
         let (a, b): ([int16x8_t; 4], [int16x8_t; 4]) = (cast(a), cast(b));

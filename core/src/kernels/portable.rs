@@ -43,6 +43,7 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
     }
 }
 
+/// See [`super::rotation::RotationSteps::within`].
 #[inline]
 pub(super) fn within_row(row: LaneRow, signs: LaneRow) -> LaneRow {
     let mut row: LaneRow = from_fn(|lane| row[lane] * signs[lane]);
@@ -52,6 +53,7 @@ pub(super) fn within_row(row: LaneRow, signs: LaneRow) -> LaneRow {
     row
 }
 
+/// The sum and the difference of two rows.
 #[inline]
 pub(super) fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
     [from_fn(|lane| a[lane] + b[lane]), from_fn(|lane| a[lane] - b[lane])]
@@ -61,6 +63,7 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
     bounded::bound(postings, query_bound, out, |group| bounded::bounds(group, query_bound), at_least_mask);
 }
 
+/// A bit for each lane that is at least `least`.
 fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     (0..LANES).fold(0, |bits, lane| bits | u32::from(lanes[lane] >= least) << lane)
 }
@@ -71,7 +74,8 @@ pub(super) fn sift(postings: &[Posting], filter: &PostingFilter, out: &mut Vec<P
 }
 
 pub(super) fn add_where(bitmap: &[u64], change: i8, counts: &mut [[u8; COUNT_LANES]]) {
-    // Looked up eight bits at a time, these let the loop below become vector code on any processor.
+    // `MASKS[byte]` expands each bit of `byte` to a byte of zeros or ones. With it, the loop below becomes
+    // vector code on any processor.
     const MASKS: [[u8; 8]; 256] = {
         let (mut masks, mut at) = ([[0; 8]; 256], 0);
         while at < 256 * 8 {

@@ -1,21 +1,24 @@
-//! Which postings of a table of terms can matter to a query.
+//! Filters the postings of single-MinHash tables, to skip the items that cannot score high enough for a
+//! query.
 
 use bytemuck::{Pod, Zeroable};
 
-/// An item in the list of one of its terms, with enough about it to bound its score.
+/// An item's entry in the posting list of one of its terms, with enough about the item to bound its score.
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Posting {
     /// A Bloom filter of the item's terms.
     pub signature: u64,
-    /// Which item it is.
+    /// The item's slot in the store.
     pub slot: u32,
-    /// A set of tables in the low [`Posting::TABLES`] bits, and a *level* in the high byte.
+    /// The low [`Posting::TABLES`] bits are the tables in which the item has this term as its key. The high
+    /// byte is the posting's *level*: the term's quantised weight in the item, or under Jaccard the item's
+    /// size.
     pub tag: u32,
 }
 
 impl Posting {
-    /// The tables that one posting can stand for.
+    /// The number of tables that one posting can stand for.
     pub const TABLES: u16 = 24;
 
     #[inline]
@@ -26,15 +29,16 @@ impl Posting {
 
 /// Which postings can matter to a query.
 ///
-/// A posting's *mass* is `base_mass` plus the masses of those `terms` whose bits are all in its
-/// signature. It passes if it is in one of `tables` and has the mass needed at its level.
+/// A query term's *mass* is its squared weight. A posting's mass is `base_mass` plus the masses of those
+/// `terms` whose bits are all in its signature. The posting passes if it is in one of `tables` and has the
+/// mass that is `needed` at its level.
 #[derive(Debug, Clone, Default)]
 pub struct PostingFilter {
     /// A set of tables, as in [`Posting::tag`].
     pub tables: u32,
     /// The signature and mass of each term that is tested.
     pub terms: Vec<(u64, u32)>,
-    /// The mass of the terms that are not.
+    /// The summed mass of the terms that are not tested, which every item is assumed to have.
     pub base_mass: u32,
     /// The least mass that passes, by level.
     pub needed: [u32; PostingFilter::LEVELS],

@@ -1,17 +1,20 @@
-//! Sign codes by random rotations: signs, then a Walsh-Hadamard transform (Ailon and Chazelle).
+//! Sign codes by random rotations. A rotation multiplies by random signs, and then applies a Walsh-Hadamard
+//! transform (Ailon and Chazelle).
 //!
-//! That takes `d log d` sums where stored planes take `512 d` products, and planes at right angles
-//! measure an angle better than independent ones (Ji et al., "Super-Bit Locality-Sensitive Hashing").
+//! That takes `d log d` additions, where stored hyperplanes take `512 d` multiplications. Orthogonal planes
+//! also measure an angle better than independent ones (Ji et al., "Super-Bit Locality-Sensitive Hashing").
 
 use std::f64::consts::PI;
 
 use super::{Code, LANES};
 
+/// [`LANES`] consecutive components of a vector.
 pub(super) type LaneRow = [f32; LANES];
 
-/// The three steps that each instruction set takes in its own way.
+/// The three steps of a sign code that each instruction set implements in its own way.
 pub(super) struct RotationSteps<W, B, R> {
-    /// Multiplies a row by signs, and takes the transform's steps between its lanes: 1, 2, 4 and then 8 apart.
+    /// Multiplies a row by signs, and then does the transform's butterflies within the row: between lanes
+    /// that are 1, 2, 4 and then 8 apart.
     pub(super) within: W,
     /// The sum and the difference of two rows.
     pub(super) between: B,
@@ -19,19 +22,21 @@ pub(super) struct RotationSteps<W, B, R> {
     pub(super) at_least_mask: R,
 }
 
-/// Random signs for vectors of one dimension.
+/// The random signs of the rotations, for vectors of one dimension.
 #[derive(Debug, Clone)]
 pub struct Rotations {
-    /// The rows of a padded vector.
+    /// The number of rows in a padded vector.
     rows: usize,
-    /// That many for each rotation.
+    /// `rows` rows of signs for each rotation.
     signs: Vec<LaneRow>,
 }
 
 impl Rotations {
-    /// These spread a vector over all components, whatever its own were. Then each further one gives bits of the code.
+    /// The number of first rotations, which only spread the vector evenly over all components. Each further
+    /// rotation gives bits of the code.
     const MIXING: usize = 2;
-    /// With fewer components, planes made of signs are too few to be as good as any.
+    /// Vectors are padded to at least this many components. With fewer, there are too few planes made of
+    /// signs to behave like uniformly random ones.
     const LEAST_WIDTH: usize = 128;
     const CODE_ROWS: usize = 8 * size_of::<Code>() / LANES;
 
@@ -39,17 +44,17 @@ impl Rotations {
         dimension.next_power_of_two().max(Self::LEAST_WIDTH) / LANES
     }
 
-    /// The variance of the bits in which two codes differ, over that for independent planes. Each bit differs
-    /// with probability `flip`, which is their angle over pi.
+    /// The variance of the number of bits in which two codes differ, relative to that for independent planes.
+    /// Each bit differs with probability `flip`, which is the angle between the vectors divided by pi.
     ///
-    /// A whole rotation keeps both lengths and the dot product. That takes `(sin(angle) / pi)^2` from the
-    /// variance of each bit, and a part of a rotation takes as large a part of that.
+    /// A whole rotation preserves both lengths and the dot product, which lowers the variance of each bit by
+    /// `(sin(angle) / pi)^2`. A code that uses only part of a rotation gets that part of the reduction.
     pub fn variance_ratio(dimension: usize, flip: f64) -> f64 {
         let share = (Self::CODE_ROWS as f64 / Self::rows_for(dimension) as f64).min(1.0);
         1.0 - share * (libm::sin(PI * flip) / PI).powi(2) / (flip * (1.0 - flip)).max(f64::EPSILON)
     }
 
-    /// Each sign is one toss of the `coin`.
+    /// Draws the rotations for vectors of this `dimension`. Each sign is one call of `coin`.
     pub fn new(dimension: usize, mut coin: impl FnMut() -> bool) -> Self {
         let rows = Self::rows_for(dimension);
         let row = |_| std::array::from_fn(|_| if coin() { 1.0 } else { -1.0 });
@@ -60,7 +65,8 @@ impl Rotations {
 impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2], R: Fn(LaneRow, f32) -> u32>
     RotationSteps<W, B, R>
 {
-    /// The number of `rows` is a power of two. They are not scaled back, since only their signs matter.
+    /// Applies one rotation to `rows`, whose number must be a power of two. The result is not normalised,
+    /// since only its signs matter.
     #[inline(always)]
     fn rotate(&self, signs: &[LaneRow], rows: &mut [LaneRow]) {
         for (row, &signs) in rows.iter_mut().zip(signs) {
@@ -76,6 +82,7 @@ impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2]
         }
     }
 
+    /// The sign code of `vector`.
     #[inline(always)]
     pub(super) fn code(
         &self,
@@ -104,7 +111,8 @@ impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2]
     }
 }
 
-/// For the step between lanes that are `apart`: each lane's partner, and the sign with which it is added to that.
+/// For the butterfly between lanes that are `apart`: each lane's partner, and the sign with which the lane is
+/// added to its partner.
 const fn partners(apart: usize) -> ([u32; LANES], LaneRow) {
     let (mut partners, mut signs, mut lane) = ([0; LANES], [0.0; LANES], 0);
     while lane < LANES {

@@ -1,4 +1,4 @@
-//! Every path that this processor has, against a plain loop or the portable path.
+//! Tests each instruction set that this processor has against a plain loop or the portable kernels.
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -102,7 +102,8 @@ fn sign_codes_have_the_same_bits_on_every_path() {
     });
 }
 
-/// The search's allowances rest on this. Vectors along the axes are the hardest for planes made of signs.
+/// The search by codes relies on this variance to decide how many bits of a match may differ. Vectors along
+/// the axes are the hardest case for planes made of signs.
 #[test]
 fn sign_codes_differ_by_the_angle_and_vary_as_the_formula_says() {
     const DRAWS: usize = 1000;
@@ -136,7 +137,7 @@ fn sign_codes_differ_by_the_angle_and_vary_as_the_formula_says() {
 #[test]
 fn a_posting_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
     for_each_case(|kernels, rng| {
-        // Unit vectors over the same few terms, which all have the first.
+        // Unit vectors over the same six terms. Every vector has the first term.
         let signatures = rng.random::<[u32; 6]>().map(BoundedPosting::signature);
         let draw = |rng: &mut ChaCha8Rng| {
             let weights: [f32; 6] =
