@@ -9,7 +9,8 @@ use crate::kernels::DENSE_LANES;
 use crate::record::{Content, Form, Kind, Term};
 use crate::text::{Analyzer, TermWeights};
 
-/// Up to this many terms, plain rounding moves no cosine by more than 1e-3.
+/// Vectors of up to this many terms are rounded to the nearest integer, which moves no cosine by more than
+/// 1e-3. Longer vectors are dithered.
 const WIDEST_ROUNDED: usize = 1024;
 
 /// One thread's encoder. It keeps its buffers between records.
@@ -28,6 +29,7 @@ impl Encoder {
         Self { metric, weights, analyzer, weighted: Vec::new(), features: Vec::new(), values: Vec::new() }
     }
 
+    /// Encodes `content` into this encoder's buffers, which the result borrows.
     pub(crate) fn encode(&mut self, content: &Content) -> Vector<'_> {
         self.weighted.clear();
         match &content.0 {
@@ -41,7 +43,7 @@ impl Encoder {
         self.sparse()
     }
 
-    /// `None` if it is not of this `kind`.
+    /// The vector of `subject`, encoded if necessary. `None` if the subject is not of this `kind`.
     pub(crate) fn vector_of<'a>(&'a mut self, subject: &'a Subject, kind: Kind) -> Option<Vector<'a>> {
         match subject {
             Subject::Content(content) => (content.kind() == kind).then(|| self.encode(content)),
@@ -57,13 +59,15 @@ impl Encoder {
         Vector::Dense(&self.values)
     }
 
+    /// Quantises the terms in `weighted`.
     fn sparse(&mut self) -> Vector<'_> {
         self.features.clear();
         if self.metric == Metric::Jaccard {
             // With weights of 1, a dot product counts shared terms and a squared length counts all.
             self.features.extend(self.weighted.iter().map(|&(term, _)| Feature::new(term, 1)));
         } else {
-            // Many equal weights would all round the same way. By the term's hash, their errors cancel.
+            // Many equal weights would all round the same way. Taking the rounding offset from each term's
+            // hash makes their errors cancel.
             let is_wide = self.weighted.len() > WIDEST_ROUNDED;
             let offset =
                 |term: Term| if is_wide { f64::from(term.short()) / 4_294_967_296.0 } else { NEAREST };

@@ -20,16 +20,18 @@ use crate::base::time::Time;
 use crate::kernels::{DENSE_LANES, prefetch};
 use crate::record::Kind;
 
+/// The first two words of an [`Item`].
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct ItemHeader {
     time: i64,
     squared_length: u32,
-    /// From the top: the flags below, the bytes of a short id, and the words of the vector.
+    /// From the top bit down: four flags, the length in bytes of a short id (6 bits), and the length in words
+    /// of the vector (22 bits).
     shape: u32,
 }
 
-/// Left out by an item with full quality and a short id, as most are.
+/// An optional word after the vector. Most items have quality 1 and a short id, and so omit it.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Details {
@@ -39,6 +41,7 @@ struct Details {
 
 const HEADER_WORDS: usize = size_of::<ItemHeader>() / 8;
 const POPULARITY_WORDS: usize = size_of::<Popularity>() / 8;
+// The flags in `ItemHeader::shape`. `POPULAR` and `DETAILED` say which optional parts the item has.
 const DENSE: u32 = 1 << 31;
 const POPULAR: u32 = 1 << 30;
 const STAND_IN: u32 = 1 << 29;
@@ -64,7 +67,8 @@ impl Default for Attributes<'_> {
     }
 }
 
-/// A header, a vector, any details, any popularity, an id and any `meta`, padded with zeros to whole words.
+/// An encoded item or query, cheap to clone. Its allocation holds, in order: a header, the vector, optional
+/// details, optional popularity, the id and optional `meta`, padded with zeros to whole words.
 ///
 /// Scoring reads only the front, so a short item costs one or two cache lines.
 #[derive(Debug, Clone)]
@@ -75,7 +79,8 @@ impl Item {
         Self::with_flags(id, attributes, vector, if attributes.popularity.is_some() { POPULAR } else { 0 })
     }
 
-    /// An item that stands for a group of identical ones, and is never a match itself.
+    /// The representative of a group of identical items. It is indexed in their place, and is never a match
+    /// itself.
     pub(crate) fn stand_in(vector: Vector<'_>) -> Self {
         Self::with_flags("", Attributes::default(), vector, STAND_IN)
     }
@@ -102,7 +107,7 @@ impl Item {
             meta.unwrap_or("").as_bytes(),
         ];
         let size: usize = parts.iter().map(|part| part.len()).sum();
-        // Filled apart and then copied: writing into an `Arc` costs a locked instruction.
+        // Fill a buffer and then copy it, because writing into an `Arc` costs a locked instruction.
         let mut words: SmallVec<[u64; 64]> = SmallVec::from_elem(0, size.div_ceil(8));
         let mut rest: &mut [u8] = cast_slice_mut(&mut words);
         for part in parts {
@@ -118,6 +123,7 @@ impl Item {
         &cast_slice(&self.0[..HEADER_WORDS])[0]
     }
 
+    /// The index of the first word after the vector.
     #[inline]
     fn vector_end(&self) -> usize {
         HEADER_WORDS + (self.header().shape as usize & LONGEST_VECTOR)
@@ -128,7 +134,7 @@ impl Item {
         self.header().shape & flag != 0
     }
 
-    /// With the words that follow them.
+    /// The item's details, or their defaults if it omits them, and the words that come after them.
     #[inline]
     fn details(&self) -> (Details, &[u64]) {
         let id_bytes = self.header().shape >> VECTOR_BITS & LONGEST_SHORT_ID;
@@ -138,6 +144,7 @@ impl Item {
         }
     }
 
+    /// The bytes of the id, and those of `meta` with its padding.
     #[inline]
     fn id_and_meta(&self) -> (&[u8], &[u8]) {
         let (details, rest) = self.details();
@@ -153,6 +160,7 @@ impl Item {
         self.has(POPULAR).then(|| cast_slice(&self.details().1[..POPULARITY_WORDS])[0])
     }
 
+    /// A hash of the vector, which is equal for items with identical content.
     pub(crate) fn content_hash(&self) -> u64 {
         hash::of_text(self.vector().bytes())
     }
@@ -182,6 +190,7 @@ impl Item {
         self.id_and_meta().0
     }
 
+    /// The id as a string.
     pub(crate) fn name(&self) -> &str {
         str::from_utf8(self.id()).unwrap_or_default()
     }
@@ -195,7 +204,7 @@ impl Item {
         }
     }
 
-    /// Whether content of this kind can have given its vector.
+    /// Whether the vector could be the encoding of content of this `kind`.
     pub(crate) fn is_of(&self, kind: Kind) -> bool {
         match (self.vector(), kind) {
             (Vector::Dense(values), Kind::Dense(dimension)) => {
@@ -215,17 +224,18 @@ impl Item {
         Some(str::from_utf8(padded).ok()?.trim_end_matches('\0'))
     }
 
-    /// Its memory.
+    /// The heap memory that the item takes, with its reference count.
     pub(crate) fn bytes(&self) -> usize {
         allocated(size_of::<usize>() + size_of_val(&self.0[..]))
     }
 
-    /// How many hold this very allocation.
+    /// The reference count: the number of clones that share this allocation.
     pub(crate) fn holders(&self) -> usize {
         Arc::count(&self.0)
     }
 
-    /// Starts loading it. The processor follows a long vector by itself.
+    /// Starts loading the item's first cache lines and its last. The hardware prefetcher takes care of the
+    /// rest of a long vector.
     #[inline]
     pub(crate) fn prefetch(&self) {
         const WORDS_PER_LINE: usize = 8;

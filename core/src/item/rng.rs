@@ -7,40 +7,43 @@ use super::Item;
 use super::vector::Vector;
 use crate::base::hash::{GOLDEN_RATIO, mix, of_sequence};
 
-/// The random draws of one insertion, one query or one content. Any worker can repeat them.
+/// Stateless random numbers for one insertion, one query or one content. Each method hashes the key with an
+/// index of its own, so any worker gets the same values, in whatever order it asks.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct KeyedRng(u64);
 
 impl KeyedRng {
+    /// The numbers for the item with this `id` that arrives, or is renewed, in `tick`.
     pub(crate) fn new(seed: u64, id: &[u8], tick: i64) -> Self {
         Self(of_sequence([xxh3_64_with_seed(id, seed), tick as u64]))
     }
 
-    /// The same for identical items, which must have identical buckets.
+    /// The numbers for a vector. They ignore the id, because identical items must get identical buckets.
     pub(crate) fn of_content(seed: u64, vector: Vector<'_>) -> Self {
         Self(xxh3_64_with_seed(vector.bytes(), seed))
     }
 
+    /// The numbers for a query, keyed by its id and time.
     pub(crate) fn of_query(seed: u64, query: &Item) -> Self {
         Self(of_sequence([xxh3_64_with_seed(query.id(), seed), query.time().nanos() as u64]))
     }
 
-    /// Decides, against the item's quality, whether it enters `table`.
+    /// A uniform draw. The item enters `table` if the draw is below its quality.
     pub(crate) fn admission(self, table: u16) -> f64 {
         self.uniform(2 * u64::from(table))
     }
 
-    /// Decides how long the copy in `table` lives.
+    /// A uniform draw that decides how long the copy in `table` lives.
     pub(crate) fn lifetime(self, table: u16) -> f64 {
         self.uniform(2 * u64::from(table) + 1)
     }
 
-    /// Decides whether an interest puts the item back in `table`.
+    /// A uniform draw that decides whether an interest puts the item back in `table`.
     pub(crate) fn renewal(self, table: u16) -> f64 {
         self.uniform(1 << 32 | u64::from(table))
     }
 
-    /// Puts the bits of a key in a random order.
+    /// A sort key for `bit`, which puts the bits of the key in `table` in a random order.
     pub(crate) fn flip(self, table: u16, bit: u8) -> u64 {
         self.bits(2 << 32 | u64::from(table) << 8 | u64::from(bit))
     }
@@ -50,23 +53,24 @@ impl KeyedRng {
         (self.bits(3 << 32 | u64::from(table)), self.bits(4 << 32 | u64::from(table)))
     }
 
-    /// One of that many tables.
+    /// A random table, out of this many `tables`.
     pub(crate) fn table(self, tables: u16) -> usize {
         (self.bits(5 << 32) % u64::from(tables)) as usize
     }
 
-    /// All of that many replicas, from a random one on, so that they share the load.
+    /// Every replica number, starting from a random one so that the replicas share the load.
     pub(crate) fn replicas(self, replicas: u8) -> impl Iterator<Item = u8> {
         let first = (self.bits(6 << 32) % u64::from(replicas)) as u8;
         (first..replicas).chain(0..first)
     }
 
-    /// The key of the peer at which a query starts.
+    /// The key of the simulated peer at which a query starts, for counting hops.
     pub(crate) fn origin(self) -> u32 {
         self.bits(7 << 32) as u32
     }
 
-    /// Decides whether the reply to one of the requests for a bucket or zone is lost.
+    /// A uniform draw that decides whether `--drop-rate` loses the reply to the `nth` request for a bucket or
+    /// zone.
     pub(crate) fn drop(self, shard: u64, nth: u8) -> f64 {
         self.uniform(1 << 63 | shard << 8 | u64::from(nth))
     }

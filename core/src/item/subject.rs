@@ -6,17 +6,18 @@ use super::Item;
 use crate::base::time::Time;
 use crate::record::{Content, Kind};
 
-/// What a query or an item is about.
+/// The content of a query or an item, in either of its two forms.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Subject {
-    /// As it was written.
+    /// Content as the user wrote it.
     Content(Content),
-    /// The same as an item that the index has held.
+    /// The content of an item that the index has held, already encoded.
     Item(Item),
 }
 
 impl Subject {
-    /// Whether a run can have held it, if its items were of this `kind`, or if it had none yet.
+    /// Whether the subject is valid in a run whose items are of this `kind`, which is `None` before the first
+    /// item. It checks what was read from a checkpoint.
     pub(crate) fn fits(&self, kind: Option<Kind>) -> bool {
         match self {
             Self::Content(content) => content.is_well_formed() && Kind::admits(kind, content).is_ok(),
@@ -24,7 +25,7 @@ impl Subject {
         }
     }
 
-    /// Its memory.
+    /// The heap memory that the subject takes.
     pub fn bytes(&self) -> usize {
         match self {
             Self::Content(content) => content.bytes(),
@@ -36,11 +37,11 @@ impl Subject {
 /// An item as it arrived, from which an interest can index it again.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct OriginalItem {
-    /// What it is about.
+    /// The item's content.
     pub content: Subject,
-    /// Its `meta`.
+    /// The item's `meta`.
     pub meta: Option<Box<str>>,
-    /// Its own time, which interest does not change.
+    /// The item's own time, which an interest does not change.
     pub time: Time,
 }
 

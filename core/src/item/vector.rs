@@ -12,6 +12,7 @@ use crate::record::Term;
 /// The length of an encoded vector, before rounding.
 pub(crate) const UNIT: f64 = i16::MAX as f64;
 
+/// The offset with which a [`quantizer`] rounds to the nearest integer.
 pub(crate) const NEAREST: f64 = 0.5;
 
 /// One term of a sparse vector: the term in the high 48 bits, its weight in the low 16.
@@ -47,7 +48,7 @@ pub(crate) enum Vector<'a> {
 }
 
 impl<'a> Vector<'a> {
-    /// A dense vector has none.
+    /// The terms of a sparse vector. A dense vector has none.
     pub(crate) fn features(self) -> &'a [Feature] {
         match self {
             Self::Sparse(features) => features,
@@ -62,7 +63,8 @@ impl<'a> Vector<'a> {
         }
     }
 
-    /// Whether it has a direction, and no dot product with its like can overflow.
+    /// Whether the vector is not zero, and is short enough that a dot product of two such vectors cannot
+    /// overflow.
     pub(crate) fn can_be_scored(self) -> bool {
         let squared_length: u64 = match self {
             Self::Sparse(features) => {
@@ -81,9 +83,11 @@ impl<'a> Vector<'a> {
     }
 }
 
-/// Returns the function that takes each of `weights` to its place in a vector of length [`UNIT`].
+/// Returns a function that scales one of `weights` to an integer, such that the whole vector has length
+/// [`UNIT`].
 ///
-/// Its second argument, from 0 to 1, is added before truncation: [`NEAREST`] rounds.
+/// The function's second argument is an offset from 0 to 1, which is added to the magnitude before
+/// truncation.
 pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64) -> i16 + use<I> {
     let scale = UNIT / weights.map(|weight| f64::from(weight).powi(2)).sum::<f64>().sqrt();
     move |weight, offset| {
@@ -92,17 +96,19 @@ pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64
     }
 }
 
-/// Where several of a query's terms end in the same bits.
+/// Marks an entry of [`SparseProbe::positions`] to which several of the query's terms map.
 const COLLISION: u16 = u16::MAX;
 
-/// Keeps clashes to about one place in 500.
+/// The entries of [`SparseProbe::positions`] for each query term. About one entry in 500 then has a
+/// collision.
 const PLACES_PER_TERM: usize = 16;
 const MOST_PLACES: usize = 1 << 20;
 
 /// A sparse query, laid out for dot products with many short vectors.
 pub(crate) struct SparseProbe<'a> {
     features: &'a [Feature],
-    /// By a term's last bits, the only feature that can have it. Where none can, any will do.
+    /// A hash table from a term's low bits to the index of the only feature that can have that term. An
+    /// unused entry holds 0, which is harmless because `dot` compares the terms anyway.
     positions: SmallVec<[u16; 256]>,
 }
 
@@ -110,7 +116,7 @@ impl<'a> SparseProbe<'a> {
     pub(crate) fn new(features: &'a [Feature]) -> Self {
         let places = (PLACES_PER_TERM * features.len()).next_power_of_two().clamp(256, MOST_PLACES);
         let mut positions = SmallVec::from_elem(0, places);
-        // The first comes last, since its position is also that of an empty place.
+        // Go backwards, so that index 0 is written last: an entry of 0 also means "unused".
         for (at, feature) in features.iter().enumerate().rev() {
             let position = &mut positions[feature.term().0 as usize & (places - 1)];
             *position = if *position == 0 { at.try_into().unwrap_or(COLLISION) } else { COLLISION };
@@ -118,7 +124,8 @@ impl<'a> SparseProbe<'a> {
         Self { features, positions }
     }
 
-    /// The dot product, or `None` if no term is shared. Which terms are is unpredictable, so it does not branch on that.
+    /// The dot product with `other`, or `None` if they share no term. Whether a term is shared is
+    /// unpredictable, so the loop does not branch on it.
     #[inline]
     pub(crate) fn dot(&self, other: &[Feature]) -> Option<i32> {
         let (positions, mut sum, mut any_shared) = (&self.positions[..], 0, false);

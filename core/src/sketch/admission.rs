@@ -8,22 +8,24 @@ use crate::base::time::Time;
 use crate::item::rng::KeyedRng;
 use crate::plan::{ExpiryCause, Plan};
 
-/// How an item enters the index, in place of any with its id.
+/// One entry of an item into the index, on arrival or on renewal. It replaces any item with the same id.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Arrival {
-    /// Orders all arrivals. `dedup --refresh` renews a match just before its duplicate enters, at the
-    /// same clock, so renewals have the even numbers.
+    /// Orders all arrivals. New items get odd numbers and renewals even ones, because `dedup --refresh`
+    /// renews a match just before its duplicate enters, at the same clock.
     pub(crate) serial: u64,
-    /// The time and the tick from which its copies age.
+    /// The time from which the item's copies age.
     pub(crate) time: Time,
+    /// The tick from which the item's copies age.
     pub(crate) tick: i64,
+    /// The random numbers that decide admission and the lifetime of each copy.
     pub(crate) draws: KeyedRng,
-    /// The tables that it enters, on any shard.
+    /// The tables that the item enters, over all shards.
     pub(crate) tables: TableSet,
 }
 
 impl Arrival {
-    /// A new item enters each table with the probability of its quality.
+    /// The arrival of a new item, which enters each table with a probability equal to its quality.
     pub(crate) fn first(plan: &Plan, id: &str, time: Time, quality: f32, clock: Clock) -> Self {
         let tick = clock.tick_of(time, plan.tick);
         let draws = KeyedRng::new(plan.seed, id.as_bytes(), tick);
@@ -34,11 +36,12 @@ impl Arrival {
         Self { serial: 2 * clock.arrivals() + 1, time, tick, draws, tables }
     }
 
-    /// An item of interest enters each table with probability quality times u. `None` if
-    /// nothing changes. The coins are those of the tick, so repeating an interest adds nothing.
+    /// The renewal of an item by an interest. The item enters each table with probability quality times the
+    /// insertion factor. `None` if nothing would change. The draws depend on the tick, so a second interest
+    /// in the same tick adds nothing.
     ///
-    /// Its `live` copies enter again too, which makes this an ordinary insertion. Under Smooth that
-    /// redraws their lifetimes, and a geometric lifetime has no memory for that to change.
+    /// The item's `live` copies enter again too, which makes a renewal an ordinary insertion. Under Smooth
+    /// that redraws their lifetimes, which changes nothing because a geometric distribution is memoryless.
     pub(crate) fn renewed(
         plan: &Plan,
         id: &str,
@@ -49,7 +52,7 @@ impl Arrival {
         let tick = clock.tick(plan.tick);
         let draws = KeyedRng::new(plan.seed, id.as_bytes(), tick);
         let wins = |table| draws.renewal(table) < chance(plan, quality) * plan.insertion_factor;
-        // Smooth's live copies gain nothing by entering again. Under other policies they become new.
+        // Under Smooth, live copies gain nothing by entering again. Under other policies their age is reset.
         let is_smooth = plan.retention.cause() == ExpiryCause::Chance;
         let freshens = !is_smooth && plan.insertion_factor > 0.0 && !live.is_empty();
         (freshens || (0..plan.tables).any(wins)).then(|| {
@@ -59,6 +62,7 @@ impl Arrival {
     }
 }
 
+/// The chance that a new item of this `quality` enters any one table.
 fn chance(plan: &Plan, quality: f32) -> f64 {
     if plan.ignore_quality { 1.0 } else { quality.into() }
 }

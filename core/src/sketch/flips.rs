@@ -1,4 +1,5 @@
-//! The buckets that are one bit away from a vector's own: a query visits them, and `--spread` puts an item in them.
+//! The buckets that are one bit away from a vector's own. A query may visit them, and `--spread` puts an item
+//! in them.
 
 use smallvec::SmallVec;
 
@@ -7,7 +8,7 @@ use crate::item::rng::KeyedRng;
 use crate::plan::{Flips, KEY_BITS};
 
 impl Flips {
-    /// The flipped neighbours of the `own` bucket, which is one of `sketch`.
+    /// The chosen neighbours of `own`, which must be one of the buckets of `sketch`.
     pub(crate) fn of(
         self,
         own: Bucket,
@@ -16,7 +17,7 @@ impl Flips {
     ) -> impl Iterator<Item = Bucket> + use<> {
         let rank = |(bit, margin): (u8, f32)| match self {
             Self::Random(_) => (rng.flip(own.table, bit), bit),
-            // Floats without a sign sort as their bits do.
+            // Non-negative floats sort as their bits do.
             Self::Distance(_) => (margin.to_bits().into(), bit),
         };
         let mut bits: SmallVec<[_; KEY_BITS as usize]> = sketch.margins(own.table).map(rank).collect();

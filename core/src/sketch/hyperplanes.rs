@@ -7,7 +7,8 @@ use rand::Rng;
 use crate::item::vector::{NEAREST, quantizer};
 use crate::kernels::{DENSE_LANES, LANES, PlaneRow};
 
-/// Uniformly random directions, in the fixed point of stored vectors and the layout of the kernel.
+/// Hyperplanes with uniformly random directions. They are quantised as stored vectors are, and laid out as
+/// the projection kernel reads them.
 pub(super) struct DensePlanes(Vec<PlaneRow>);
 
 impl DensePlanes {
@@ -32,7 +33,8 @@ impl DensePlanes {
     }
 }
 
-/// Box and Muller's method on `libm`. A library's sampler may change with its version or the host.
+/// A standard normal draw, by the Box-Muller method on `libm`. A library's sampler could give other values in
+/// another version or on another host.
 fn standard_normal(rng: &mut impl Rng) -> f32 {
     let mut uniform = || (f64::from(rng.next_u32()) + 0.5) / 4_294_967_296.0;
     ((-2.0 * libm::log(uniform())).sqrt() * libm::cos(TAU * uniform())) as f32

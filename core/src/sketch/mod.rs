@@ -20,14 +20,15 @@ use crate::plan::formulas::halves_of;
 use crate::plan::{Family, KEY_BITS, Plan, Search};
 use crate::record::Kind;
 
-/// A sign code is sketched, and travels, as this many full keys.
+/// A 512-bit sign code is stored in a sketch, and sent to shards, as this many 32-bit bucket keys.
 const CODE_KEYS: u16 = 16;
 
 /// One bucket of one table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Bucket {
     pub(crate) table: u16,
-    /// Hyperplane signs fill it from the top bit down, so a prefix is a zone of the hypercube.
+    /// The bucket's key. Hyperplane signs fill it from the top bit down, so the keys with a common prefix are
+    /// one zone of the hypercube.
     pub(crate) key: u32,
 }
 
@@ -43,11 +44,12 @@ impl Bucket {
     }
 }
 
-/// Joins the keys of a code sketch.
+/// Reassembles a sign code from the keys of its sketch.
 pub(crate) fn code_of(sketch: &[Bucket]) -> Code {
     std::array::from_fn(|word| sketch[word].key)
 }
 
+/// The hash functions of one family. For sparse vectors, each function is defined by a random salt.
 enum Functions {
     Rotations(Rotations),
     DenseHyperplanes(DensePlanes),
@@ -63,20 +65,24 @@ pub(crate) struct Sketcher {
     tables: u16,
     /// The number of half-keys, if each table is made of a pair of them.
     halves: Option<usize>,
-    /// The standard deviation of a projection.
+    /// The standard deviation of a vector's projection on a random hyperplane.
     deviation: f32,
     kernels: Kernels,
 }
 
-/// A vector's buckets, and how they came about. One serves for vector after vector.
+/// A vector's buckets, with the projections or MinHashes that they came from. One value is reused for vector
+/// after vector, to avoid allocation.
 #[derive(Default)]
 pub(crate) struct Sketch {
-    /// One for each table, in order; and for an item, any that it is then spread to.
+    /// The vector's own bucket in each table, in table order. For an item, the buckets of `--spread` follow.
     pub(crate) buckets: Vec<Bucket>,
     hashes: usize,
     deviation: f32,
+    /// Scratch space for the terms of a sparse vector, in the kernels' layout.
     terms: Vec<(u32, f32)>,
+    /// The projection on each hyperplane, table by table.
     projections: Vec<[f32; LANES]>,
+    /// The term that each MinHash chose, table by table.
     winners: Vec<[u32; LANES]>,
 }
 
@@ -121,7 +127,8 @@ impl Sketcher {
             (Family::MinHash, _) if plan.metric == Metric::Jaccard => Functions::MinHash(salts()),
             (Family::MinHash, _) => Functions::WeightedMinHash(salts()),
         };
-        // A stored plane is as long as a vector; an implicit one has standard normal components.
+        // A dense plane is stored with length `UNIT`. A sparse plane is implicit, and has standard normal
+        // components.
         let component =
             if let Kind::Dense(dimension) = plan.kind { UNIT / (dimension as f64).sqrt() } else { 1.0 };
         Some(Self { functions, hashes, tables, halves, deviation: (UNIT * component) as f32, kernels })
@@ -152,7 +159,8 @@ impl Sketcher {
                 self.append_keys(winners, winners_key, buckets);
             }
             (Functions::WeightedMinHash(salts), Vector::Sparse(features)) => {
-                // A term wins in proportion to its squared weight: its share of the vector.
+                // A term is chosen with a probability proportional to its squared weight, which is its share
+                // of the vector's squared length.
                 let cost = |weight: f32| 1.0 / (weight * weight);
                 self.kernels.weighted_min_hash(salts, load(terms, features, cost), winners);
                 self.append_keys(winners, winners_key, buckets);
@@ -161,7 +169,8 @@ impl Sketcher {
         }
     }
 
-    /// Leaves `values` with each table's own, end to end.
+    /// Makes each table's key from its hash `values`, and appends the buckets to `out`. With half-keys, it
+    /// first expands `values` so that each table has its own run of them.
     fn append_keys<T: Copy + Default>(
         &self,
         values: &mut Vec<[T; LANES]>,
@@ -184,12 +193,12 @@ impl Sketcher {
     }
 }
 
-/// The groups of [`LANES`] hash functions that a sketch takes.
+/// The number of groups of [`LANES`] hash functions that a sketch needs.
 fn groups(hashes: usize, tables: u16, halves: Option<usize>) -> usize {
     halves.map_or(hashes * usize::from(tables), |halves| halves * hashes / 2).div_ceil(LANES)
 }
 
-/// Lays features out for the kernels.
+/// Copies `features` into `terms` in the kernels' layout, with each weight mapped by `number`.
 fn load<'a>(
     terms: &'a mut Vec<(u32, f32)>,
     features: &[Feature],
@@ -200,12 +209,14 @@ fn load<'a>(
     terms
 }
 
+/// The key made of the signs of `projections`, from the top bit down.
 fn sign_key(projections: &[f32]) -> u32 {
     let signs = projections.iter().fold(0, |key, &projection| key << 1 | u32::from(projection > 0.0));
     signs << (usize::from(KEY_BITS) - projections.len())
 }
 
-/// The table plays no part, so with one hash a term has the same key, and worker, in every table.
+/// The key made of one table's MinHashes. It does not depend on the table, so with a single hash a term has
+/// the same key, and the same worker, in every table.
 fn winners_key(winners: &[u32]) -> u32 {
     match *winners {
         [only] => only,

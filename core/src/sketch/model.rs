@@ -1,4 +1,4 @@
-//! What the threads of a process share of an index.
+//! The read-only parts of an index, which all threads of a process share.
 
 use std::sync::Arc;
 
@@ -44,12 +44,12 @@ impl Model {
         }
     }
 
-    /// The plan that it follows.
+    /// The plan that the model was built from.
     pub fn plan(&self) -> &Plan {
         &self.plan
     }
 
-    /// The workers of all processes.
+    /// The number of workers, over all processes.
     pub fn workers(&self) -> usize {
         self.layout.workers()
     }
@@ -62,7 +62,7 @@ impl Model {
         Encoder::new(self.plan.metric, Arc::clone(&self.weights))
     }
 
-    /// Replaces `sketch` with that of `vector`, which under exact search is empty.
+    /// Replaces `sketch` with the sketch of `vector`. It is empty if the plan hashes nothing.
     pub(crate) fn sketch(&self, vector: Vector<'_>, sketch: &mut Sketch) {
         sketch.buckets.clear();
         if let Some(sketcher) = &self.sketcher {

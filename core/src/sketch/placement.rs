@@ -1,4 +1,4 @@
-//! Which workers hold what.
+//! Which workers hold each bucket or item.
 
 use smallvec::SmallVec;
 
@@ -9,37 +9,43 @@ use crate::plan::{Family, Plan, Search};
 /// The shape of a run's cluster. Workers are numbered process by process.
 #[derive(Debug, Clone, Copy)]
 pub struct ClusterLayout {
-    /// Processes.
+    /// The number of processes.
     pub processes: usize,
-    /// Workers in each.
+    /// The number of workers in each process.
     pub threads: usize,
 }
 
 impl ClusterLayout {
-    /// Workers in all.
+    /// The number of workers, over all processes.
     pub fn workers(self) -> usize {
         self.processes * self.threads
     }
 }
 
-/// A *zone* is the share of the keys, or of the ids, that the worker of the same number owns.
+/// Maps buckets and ids to workers.
+///
+/// The keys of each table, or the ids, are divided into one *zone* for each worker. Worker z owns zone z, and
+/// other workers may hold replicas of it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placement {
     layout: ClusterLayout,
-    /// Whether each table deals its zones out starting from a different worker.
+    /// Whether each table assigns its key ranges to zones starting from a different zone.
     rotate: bool,
     replicas: u8,
-    /// A bucket is also kept by the owners of those that differ from it in one of its first bits, this many.
+    /// For `--cache-near`: a bucket is also kept by the owners of the buckets that differ from it in one of
+    /// this many leading bits.
     cached_bits: u8,
 }
 
+/// A short list of distinct workers.
 pub(crate) type WorkerSet = SmallVec<[usize; 8]>;
 
 impl Placement {
     pub(crate) fn new(plan: &Plan, layout: ClusterLayout) -> Self {
         Self {
-            // A refresh depends on an item's best match over all shards, and the very next item can
-            // depend on the refresh. One shard does that far faster than a round of messages per item.
+            // Under `--refresh`, the whole index is on one shard. A refresh depends on an item's best match
+            // over all shards, and the very next item can depend on the refresh. One shard does that far
+            // faster than a round of messages per item.
             layout: if plan.refresh { ClusterLayout { processes: 1, threads: 1 } } else { layout },
             // Hyperplane keys are uneven and may be few, so rotation evens the load. MinHash keys are
             // not rotated: a pair that collides on one term in many tables is then scored only once.
@@ -53,7 +59,8 @@ impl Placement {
         self.layout.workers()
     }
 
-    /// A zone is one range of each table's keys, so keys that share a prefix share a worker.
+    /// The zone of `bucket`. A zone is one range of each table's keys, so keys that share a prefix share a
+    /// worker.
     #[inline]
     pub(crate) fn zone_of(&self, bucket: Bucket) -> usize {
         let zone = ((u64::from(bucket.key) * self.zones() as u64) >> 32) as usize;
@@ -64,7 +71,8 @@ impl Placement {
         hash::share_of(id, self.zones())
     }
 
-    /// Replicas go round the processes, and move on a thread with each full round.
+    /// The worker that holds this `replica` of `zone`. Successive replicas go to successive processes, and
+    /// move to the next thread once every process has one.
     #[inline]
     pub(crate) fn replica_of_zone(&self, zone: usize, replica: u8) -> usize {
         let (ClusterLayout { processes, threads }, replica) = (self.layout, usize::from(replica));
@@ -74,6 +82,7 @@ impl Placement {
         (zone / threads + replica) % processes * threads + (zone + replica / processes) % threads
     }
 
+    /// The worker that holds this `replica` of `bucket`.
     pub(crate) fn replica(&self, bucket: Bucket, replica: u8) -> usize {
         self.replica_of_zone(self.zone_of(bucket), replica)
     }
@@ -82,7 +91,7 @@ impl Placement {
         (0..self.replicas).map(|replica| self.replica_of_zone(zone, replica)).collect()
     }
 
-    /// Every worker that has all of `bucket`, once, with its owner first.
+    /// The distinct workers that hold `bucket`, as a replica or in their cache. Its owner is first.
     #[inline]
     pub(crate) fn holders(&self, bucket: Bucket) -> WorkerSet {
         let mut holders = self.holders_of_zone(self.zone_of(bucket));
