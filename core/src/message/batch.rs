@@ -13,36 +13,38 @@ use crate::kernels::prefetch;
 use crate::record::{Content, Id, Question};
 use crate::sketch::admission::Arrival;
 
-/// Names a standing query. A query that replaces another gets a new one.
+/// Identifies a standing query. A query that replaces another gets a new id.
 pub type StandingId = u64;
 
-/// Orders what happens within a batch: by the clock, then by record. An expiry that falls between
-/// records has a moment of its own, which is the same on every shard.
+/// Orders what happens within a batch: by the stream's time, and then by the record's position. An expiry
+/// that falls between two records has a logical time of its own, which is the same on every shard.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogicalTime(pub u128);
 
 impl LogicalTime {
-    /// Before any record at this time.
+    /// The logical time just before any record at `time`.
     pub(crate) fn at(time: Time) -> Self {
         Self(u128::from(time.nanos().abs_diff(i64::MIN)) << 32)
     }
 
+    /// The logical time of the record at `index` in its batch, given the `clock` after that record.
     pub(crate) fn of_record(clock: Clock, index: u32) -> Self {
         Self(Self::at(clock.now()).0 + u128::from(index) + 1)
     }
 
-    /// After every record of a batch that ends at `clock`.
+    /// A logical time after every record of a batch that ends at `clock`.
     pub(crate) fn after_records(clock: Clock) -> Self {
         Self::of_record(clock, u32::MAX - 1)
     }
 
-    /// The clock's time at this moment.
+    /// The stream's time at this logical time.
     pub fn time(self) -> Time {
         Time::from_nanos(i64::MIN.wrapping_add_unsigned((self.0 >> 32) as u64))
     }
 }
 
-/// What the ledger has decided for one record.
+/// What the interest tracker has decided for one record: its item's new quality and popularity, and whether
+/// the item enters the index again.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Renewal {
     pub(crate) quality: f32,
@@ -56,29 +58,29 @@ pub struct Renewal {
 pub enum Operation {
     /// Index an item. Under `dedup`, answer it first.
     Insert {
-        /// What it is about.
+        /// The item's content.
         content: Content,
-        /// From 0 to 1.
+        /// From 0 to 1: the chance that the item enters each table.
         quality: f32,
-        /// A JSON object.
+        /// A JSON object, returned with every match.
         meta: Option<Box<str>>,
-        /// That of the item which it replaces; the ledger fills it in.
+        /// The popularity of the item that this one replaces. [`Batch::renew`] fills it in.
         popularity: Option<Popularity>,
     },
     /// Remove the item with the record's id.
     Delete,
-    /// Count an interest. The ledger turns it into a `Renew` if it changes anything.
+    /// Count an interest. If that changes anything, [`Batch::renew`] turns it into a `Renew`.
     Interest {
-        /// The item, in case it has been forgotten.
+        /// The item, if the interest came with content. It is used if the item has been forgotten.
         original: Option<Arc<OriginalItem>>,
-        /// Its new quality.
+        /// The item's new quality.
         quality: Option<f32>,
     },
-    /// Act on an interest.
+    /// Update an item, or index it again, because of an interest.
     Renew {
         /// The item, from the catalogue.
         original: Arc<OriginalItem>,
-        /// What becomes of it.
+        /// What changes for the item.
         renewal: Box<Renewal>,
         /// Whether the interest had content, and so counted as an item.
         had_content: bool,
@@ -93,22 +95,23 @@ pub enum Operation {
         question: Arc<Question>,
         /// Whether to answer now.
         answer: bool,
-        /// The name under which to report each later change.
+        /// If set, the query becomes a standing one, and each later change is reported under this id.
         standing_id: Option<StandingId>,
     },
-    /// Answer a query exactly, to measure the search for it that follows.
+    /// Answer a query exactly, to measure the recall of the `Search` for the same query that follows.
     Audit(Content, Arc<Question>),
     /// End a standing query.
     RemoveStanding(StandingId),
     /// Have every holder of state take a snapshot.
     Save,
-    /// Take back a piece of one.
+    /// Load one entry of a checkpoint.
     Restore(Box<StateEntry>),
     /// Only move the clock.
     Pass,
 }
 
 impl Operation {
+    /// Whether the operation adds one to the clock's count of items.
     pub(crate) fn counts_as_item(&self) -> bool {
         matches!(
             self,
@@ -119,15 +122,17 @@ impl Operation {
     }
 }
 
+/// One record of a batch.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct BatchRecord {
     pub(crate) id: Id,
-    /// Its own time, which for a late record is behind the clock. [`Time::START`] if it has none.
+    /// The record's own time, which for a late record is behind the clock. [`Time::START`] if it has none.
     pub(crate) time: Time,
     pub(crate) operation: Operation,
 }
 
 impl BatchRecord {
+    /// Moves `clock` past this record.
     fn advance(&self, clock: &mut Clock) {
         clock.advance(self.time);
         if self.operation.counts_as_item() {
@@ -142,9 +147,10 @@ impl BatchRecord {
     }
 }
 
-/// Consecutive records of the stream. Where a batch ends never shows in an answer.
+/// Consecutive records of the stream. Answers do not depend on where the stream is cut into batches.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Batch {
+    /// The clock before the first record.
     start: Clock,
     end: Clock,
     pub(crate) records: Vec<BatchRecord>,
@@ -153,12 +159,12 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// The first of a stream that has come as far as `clock`.
+    /// An empty batch that continues a stream from `clock`.
     pub fn after(clock: Clock) -> Self {
         Self { start: clock, end: clock, ..Self::default() }
     }
 
-    /// Appends the next record of the stream, and returns its moment.
+    /// Appends the next record of the stream, and returns its logical time.
     pub fn push(&mut self, id: Id, time: Time, operation: Operation) -> LogicalTime {
         self.has_standing |= matches!(operation, Operation::Search { standing_id: Some(_), .. });
         let record = BatchRecord { id, time, operation };
@@ -172,7 +178,8 @@ impl Batch {
         self.end
     }
 
-    /// Takes the records so far, if any, and leaves the batch that follows them.
+    /// Takes the records so far as a batch, and leaves an empty batch that continues from them. `None` if
+    /// there are no records.
     pub fn take(&mut self) -> Option<Self> {
         if self.records.is_empty() {
             return None;
@@ -181,7 +188,8 @@ impl Batch {
         Some(std::mem::replace(self, Self { start: self.end, records, ..*self }))
     }
 
-    /// Applies what the ledger decided for the record at `index`, with its item from the catalogue.
+    /// Applies the interest tracker's decision for the record at `index`. `original` is the record's item,
+    /// from the catalogue.
     pub fn renew(&mut self, index: u32, renewal: Renewal, original: Arc<OriginalItem>) {
         match &mut self.records[index as usize].operation {
             Operation::Insert { popularity, .. } => *popularity = Some(renewal.popularity),
@@ -195,7 +203,8 @@ impl Batch {
         }
     }
 
-    /// Starts loading what soon follows the record at `index`. Another thread wrote it, so it is not in this core's cache.
+    /// Prefetches the contents of the records shortly after `index`. Another thread wrote them, so they are
+    /// not in this core's cache.
     pub(crate) fn prefetch_after(&self, index: u32) {
         let ahead =
             |distance: usize| self.records.get(index as usize + distance).map(|record| &record.operation);

@@ -1,6 +1,7 @@
-//! What a checkpoint holds, in a form that says nothing of workers.
+//! The entries of a checkpoint. They do not mention workers, so any number of workers can restore them.
 //!
-//! These types, and those within them, are a stored format: their names may be added to, never changed.
+//! These types, and those within them, are a stored format: fields and variants may be added, but never
+//! renamed.
 
 use std::sync::Arc;
 
@@ -18,45 +19,48 @@ use crate::record::{Id, Question, Term};
 /// A standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StandingQuery {
-    /// Its id.
+    /// The id that the user gave the query.
     pub id: Id,
-    /// When it was asked.
+    /// When the query was asked.
     pub time: Time,
-    /// What it looks for.
+    /// What the query looks for.
     pub sought: Subject,
-    /// Which matches it wants.
+    /// Which matches the query wants.
     pub question: Arc<Question>,
 }
 
-/// What is known of an item that an interest can renew.
+/// The interest tracker's state for one item that an interest can renew.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct InterestState {
-    /// The catalogue's own, kept here only to be saved.
+    /// The item, shared with the catalogue. The tracker holds it only to put it in checkpoints.
     pub(crate) original: Arc<OriginalItem>,
     pub(crate) quality: f32,
     pub(crate) popularity: Option<Popularity>,
-    /// The clock at its arrival or last interest.
+    /// The clock at the item's arrival or last interest.
     pub(crate) touched: Clock,
 }
 
-/// All that is kept of a key.
+/// The state of one key of `follow`: its latest tokens.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct KeyWindow {
-    /// A ring: no method cares about their order.
+    /// A ring buffer. No search method depends on the order of the tokens.
     pub(crate) tokens: Vec<Term>,
+    /// The number of events that the key has had.
     pub(crate) events: u64,
+    /// The clock at the key's last event.
     pub(crate) touched: Clock,
+    /// A fingerprint of the key's last answer, to tell whether the next one differs.
     pub(crate) last_answer: u64,
 }
 
 impl KeyWindow {
-    /// The memory that its tokens take.
+    /// The heap memory that the tokens take.
     pub(crate) fn bytes(&self) -> usize {
         allocated(self.tokens.capacity() * size_of::<Term>())
     }
 }
 
-/// One piece of state. They are saved and restored in the order of these kinds.
+/// One entry of a checkpoint. Entries are saved and restored in the order of these variants.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum StateEntry {
     /// An object of `follow`.
@@ -65,9 +69,9 @@ pub enum StateEntry {
     Window(Id, Box<KeyWindow>),
     /// An item that an interest can renew.
     Account(Id, Box<InterestState>),
-    /// Which ids the sample for shard selection takes.
+    /// The cut-off of the shard-selection sample, which takes the ids whose hashes are below it.
     SampleCutOff(u64),
-    /// An item of that sample.
+    /// An item of the shard-selection sample.
     Sampled(SavedItem),
     /// An item of the index.
     Item(SavedItem),
@@ -75,11 +79,12 @@ pub enum StateEntry {
     Standing(Arc<StandingQuery>),
 }
 
-/// One holder's state as it was at some moment, in [`StateEntry::order`]. The holder has since gone on.
+/// The state of one shard, tracker or sample at some past point, sorted by [`StateEntry::order`]. Its owner
+/// can go on changing while the snapshot is read.
 pub type Snapshot = Box<dyn Iterator<Item = StateEntry> + Send>;
 
 impl StateEntry {
-    /// Where it belongs in a checkpoint.
+    /// The entry's sort key in a checkpoint: its variant, and for an item its order of arrival.
     pub fn order(&self) -> (u8, u64) {
         match self {
             Self::Object(..) => (0, 0),
@@ -92,7 +97,7 @@ impl StateEntry {
         }
     }
 
-    /// Takes in `other` if that is another shard's part of the same item.
+    /// Merges `other` into this entry if it is another shard's part of the same item. Returns whether it did.
     pub fn absorb(&mut self, other: &Self) -> bool {
         let (Self::Item(own), Self::Item(other)) = (self, other) else { return false };
         if own.serial == other.serial {
@@ -104,7 +109,8 @@ impl StateEntry {
         own.serial == other.serial
     }
 
-    /// Whether a search can have held it, with an index of this `plan` or with none yet.
+    /// Whether the entry is valid in the checkpoint of a search with this `plan`, which is `None` if the
+    /// search had no index yet.
     pub fn fits(&self, plan: Option<&Plan>) -> bool {
         match (self, plan) {
             (Self::Standing(query), _) => {
@@ -121,7 +127,7 @@ impl StateEntry {
         }
     }
 
-    /// Roughly its memory.
+    /// Roughly the memory that the entry takes.
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
             + match self {

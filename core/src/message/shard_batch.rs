@@ -16,10 +16,11 @@ use crate::record::{Id, Question};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 
+/// What one record asks of one shard.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum ShardOp {
     Insert(Item, Arrival),
-    /// Give the item with this one's id its quality and popularity, and leave its copies be.
+    /// Update the quality and popularity of the stored item with this item's id, and leave its copies alone.
     Amend(Item),
     /// Drop any item with this id: it was deleted, or replaced by one that entered these `tables`
     /// on other shards.
@@ -27,7 +28,8 @@ pub(crate) enum ShardOp {
         id: Id,
         tables: TableSet,
     },
-    /// `number` counts the lookups and searches of the batch.
+    /// Return the item with this id. Here and below, `number` is the position of the record among the
+    /// lookups, searches and audits of its batch.
     Lookup {
         number: u32,
         id: Id,
@@ -54,13 +56,15 @@ pub(crate) enum ShardOp {
     Pass,
 }
 
+/// One operation of a [`ShardBatch`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Step {
     /// The record's position in its batch.
     pub(crate) index: u32,
+    /// The clock after the record.
     pub(crate) clock: Clock,
     pub(crate) change: ShardOp,
-    /// Where in the parcel's `buckets` this shard's part of the sketch is.
+    /// The range of [`ShardBatch::buckets`] that holds this shard's part of the record's sketch.
     pub(crate) sketch: Range<u32>,
 }
 
@@ -68,32 +72,35 @@ pub(crate) struct Step {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ShardBatch {
     pub(crate) steps: Vec<Step>,
-    /// All steps' sketches, end to end, so that a copy costs no allocation.
+    /// The sketches of all steps, end to end, so that no step needs an allocation for its own.
     pub(crate) buckets: Vec<Bucket>,
-    /// The clock after the batch. Shards that got no step must still forget on time.
+    /// The clock after the batch. A shard needs it to expire items on time even if it got no step.
     pub(crate) end: Clock,
-    /// What its queries have cost, for the shard to add up.
+    /// The requests that the batch's queries sent to this shard. The shard adds them to its stats.
     pub(crate) messages: u64,
+    /// The simulated hops of the queries that asked this shard first. The shard adds them to its stats.
     pub(crate) hops: u64,
-    /// The time that routing took, for one shard to add up.
+    /// The time that routing the batch took. It is set for one shard only, which adds it to its stats.
     pub routing: Duration,
 }
 
-/// What a shard has for a query, as it stands.
+/// A shard's reply to a direct query, from whatever the shard holds when the query reaches it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ShardReply {
+    /// `None` if the shard found nothing.
     pub(crate) list: Option<RankedList>,
-    /// Whether it is past the query's time, or holds copies that would have expired by then.
+    /// Whether the shard is past the query's time, or holds copies that would have expired by then.
     pub(crate) is_stale: bool,
 }
 
 impl ShardBatch {
-    /// Closes the parcel at `end`, and leaves an empty one with room for as much.
+    /// Takes the steps so far as a batch that ends at `end`, and leaves an empty one with room for as many.
     pub(crate) fn take(&mut self, end: Clock) -> Self {
         let (steps, buckets) = (Vec::with_capacity(self.steps.len()), Vec::with_capacity(self.buckets.len()));
         Self { end, ..std::mem::replace(self, Self { steps, buckets, ..Self::default() }) }
     }
 
+    /// The number of `buckets` that belong to a step already.
     fn assigned_buckets(&self) -> u32 {
         self.steps.last().map_or(0, |step| step.sketch.end)
     }

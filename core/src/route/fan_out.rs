@@ -1,4 +1,4 @@
-//! From a query's visits to the workers that it asks, and what that costs in messages and hops.
+//! Turns the buckets that a query visits into requests to workers, and counts the cost in messages and hops.
 
 use super::probe::{ProbeContext, ProbePlan, Visit, probe_plan_for};
 use crate::item::rng::KeyedRng;
@@ -6,15 +6,15 @@ use crate::plan::{KEY_BITS, Partition, Plan};
 use crate::sketch::Bucket;
 use crate::sketch::placement::WorkerSet;
 
-/// Something that a query must see.
+/// A part of the index that a query must search.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RequestTarget {
     Bucket(Bucket),
-    /// All that a zone holds.
+    /// Everything in one zone, for a search that does not go by buckets or is partitioned by id.
     Zone(usize),
 }
 
-/// A worker is asked for a target.
+/// A request to one worker to search one target.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ShardRequest {
     pub(crate) target: RequestTarget,
@@ -23,21 +23,21 @@ pub(crate) struct ShardRequest {
     pub(crate) is_lost: bool,
 }
 
-/// Whom to ask for a target that several workers hold, unless the probe plan has said.
+/// Which workers to ask for a target that several hold, unless the probe plan names a replica.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Redundancy {
-    /// One, and for choice one that is being asked anyway.
+    /// Ask one, preferably one that the query asks anyway.
     OneHolder,
-    /// All, since some may not reply.
+    /// Ask all, since some may not reply in time.
     AllHolders,
 }
 
-/// The way of the query in hand.
+/// The requests of the query that is being routed. Its buffers are reused for the next query.
 pub(crate) struct FanOut {
     probe_plan: Box<dyn ProbePlan>,
     pub(crate) visits: Vec<Visit>,
     pub(crate) requests: Vec<ShardRequest>,
-    /// Each costs a message.
+    /// The distinct workers that are asked. Each costs one message.
     pub(crate) workers: Vec<usize>,
     pub(crate) hops: u64,
 }
@@ -53,6 +53,7 @@ impl FanOut {
         }
     }
 
+    /// Replaces the visits, requests, workers and hops with those of the query in `context`.
     pub(crate) fn compute(&mut self, context: &ProbeContext<'_>, redundancy: Redundancy) {
         let (plan, placement) = (&context.model.plan, &context.model.placement);
         let rng = KeyedRng::of_query(plan.seed, context.query);
@@ -64,7 +65,9 @@ impl FanOut {
         self.hops = if is_hashed { hops(plan, &self.visits, &context.sketch.buckets, rng) } else { 0 };
 
         let first = rng.replicas(plan.replicas).next().unwrap_or(0);
-        // Coins go by a bucket's n-th request, so that two schemes meet the same luck where they agree.
+        // Under `--drop-rate`, the draw depends on the bucket and on how many requests for it came before, so
+        // two schemes that make the same request lose the same reply. A request that names no replica is lost
+        // only if the draws for all replicas say so.
         let is_lost = |shard: u64, nth: Option<u8>| {
             let drops = |nth| rng.drop(shard, nth) < plan.drop_rate;
             plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
@@ -98,7 +101,7 @@ impl FanOut {
         }
     }
 
-    /// Adds `request`, or the same to others of its `holders`.
+    /// Adds a request for the target of `request`, to one or all of its `holders` as `redundancy` says.
     #[inline]
     fn add(&mut self, request: ShardRequest, holders: WorkerSet, redundancy: Redundancy) {
         let asked_anyway = holders.iter().find(|holder| self.workers.contains(holder));
@@ -112,10 +115,11 @@ impl FanOut {
     }
 }
 
-/// The hops that the visits would take on a CAN with a peer for each key, from a random peer.
+/// The hops that the visits would take from a random peer of a content-addressable network (CAN) that has one
+/// peer for each key, as in NearBucket-LSH.
 ///
-/// A route takes a hop for each bit that it changes. The peer of the query's own bucket forwards to
-/// that table's other buckets, and needs no hop to those that it caches.
+/// A route takes one hop for each bit of the key that it changes. The peer of the query's own bucket forwards
+/// the query to that table's other buckets, and needs no hop for those that it caches.
 fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], rng: KeyedRng) -> u64 {
     let origin = rng.origin();
     let unused_bits = KEY_BITS.saturating_sub(plan.hashes());
@@ -123,7 +127,8 @@ fn hops(plan: &Plan, visits: &[Visit], own: &[Bucket], rng: KeyedRng) -> u64 {
         let (bucket, own) = (visit.bucket, own[usize::from(visit.bucket.table)]);
         match bucket.distance(own) {
             1 if plan.cache_near => 0,
-            // Shard selection has a broker, which goes to each shard itself.
+            // Only a visit that names no replica is forwarded. Under shard selection, a broker goes to each
+            // shard directly.
             distance @ 1.. if visit.replica.is_none() => distance,
             _ => ((bucket.key ^ origin) >> unused_bits).count_ones(),
         }

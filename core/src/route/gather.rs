@@ -1,4 +1,5 @@
-//! A query that cannot wait for its turn: the replies so far, and how much of the index they cover.
+//! Collects the replies to a direct query, which bypasses the frontiers to meet a deadline, and tracks how
+//! much of the index they cover.
 
 use super::fan_out::{RequestTarget, ShardRequest};
 use crate::index::rank::{self, Match, RankedList};
@@ -9,6 +10,7 @@ use crate::message::shard_batch::ShardReply;
 pub struct GatherState {
     /// The targets that no reply has covered, each with every worker that was asked for it.
     uncovered: Vec<(RequestTarget, usize)>,
+    /// The number of distinct targets that the query has.
     targets: usize,
     awaited: Vec<usize>,
     lists: Vec<RankedList>,
@@ -26,7 +28,7 @@ impl GatherState {
         Self { targets: count_targets(&uncovered), uncovered, awaited, lists: Vec::new(), is_stale: false }
     }
 
-    /// Takes in a worker's reply.
+    /// Adds a worker's reply, which covers every target that the worker was asked for.
     pub fn add(&mut self, worker: usize, reply: ShardReply) {
         self.awaited.retain(|&other| other != worker);
         let remaining = self
@@ -45,7 +47,7 @@ impl GatherState {
         &self.awaited
     }
 
-    /// The share of the query's buckets, or else of the zones, for which some holder has replied.
+    /// The share of the query's targets, which are buckets or zones, for which some holder has replied.
     pub fn coverage(&self) -> f64 {
         1.0 - count_targets(&self.uncovered) as f64 / self.targets.max(1) as f64
     }
@@ -55,7 +57,7 @@ impl GatherState {
         self.uncovered.is_empty()
     }
 
-    /// Whether a reply may be of another time than the query's.
+    /// Whether any reply may show the index as of another time than the query's.
     pub fn is_stale(&self) -> bool {
         self.is_stale
     }
@@ -65,12 +67,13 @@ impl GatherState {
         self.lists.iter().find_map(|list| list.item.as_ref())
     }
 
-    /// The best of the replies.
+    /// The best matches over all replies so far.
     pub fn into_matches(self) -> Vec<Match> {
         rank::merge(self.lists).pop().map(|list| list.matches).unwrap_or_default()
     }
 }
 
+/// The number of distinct targets in `sorted`.
 fn count_targets(sorted: &[(RequestTarget, usize)]) -> usize {
     sorted.chunk_by(|a, b| a.0 == b.0).count()
 }

@@ -24,22 +24,26 @@ use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
 
-/// A query that goes ahead of its turn: where its replies gather, and its parcel for each worker asked.
+/// A direct query, ready to send: the state that will collect its replies, and a batch for each worker that
+/// is asked.
 pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
 
-/// Splits batches into parcels. It keeps only buffers, so any worker can take any batch.
+/// Splits each batch into one [`ShardBatch`] for each worker. Apart from [`SelectionStats`] it keeps only
+/// buffers between batches, so any worker can route any batch.
 pub struct Router {
     model: Arc<Model>,
     selection: SelectionStats,
     encoder: Encoder,
-    /// What `dedup` asks of each item.
+    /// Under `dedup`, the question with which each item is answered before it is indexed.
     dedup_question: Option<Arc<Question>>,
-    /// The record in hand: its index and clock, its sketch, and the shards that it goes to.
+    /// The current record's index in its batch, and the clock after it.
     position: (u32, Clock),
+    /// The current record's sketch.
     sketch: Sketch,
     fan_out: FanOut,
+    /// The shards that [`Router::send`] sends to, as set by the last `address_*` call.
     receivers: Vec<usize>,
-    /// The lookups and searches of the batch so far.
+    /// The number of lookups, searches and audits so far in the batch.
     next_query_number: u32,
     shard_batches: Vec<ShardBatch>,
 }
@@ -63,17 +67,18 @@ impl Router {
 
     /// Has each later item asked as a query with these `limits` before it is indexed, or with `None` only indexed.
     pub(crate) fn ask_items(&mut self, limits: Option<Limits>) {
-        self.each_item_asks = limits.map(|limits| Question::of_item(limits).into());
+        self.dedup_question = limits.map(|limits| Question::of_item(limits).into());
     }
 
-    /// One parcel for each shard, in shard order. Content not of the plan's kind is passed over.
+    /// Returns one batch for each shard, in shard order. Content that is not of the plan's kind is ignored.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
         self.next_query_number = 0;
         for (index, clock, record) in batch.steps() {
             batch.prefetch_after(index);
             self.position = (index, clock);
             self.route_record(record);
-            // The count of items can change a standing answer, at the same moment on every shard.
+            // The count of items can change a standing query's answer. Every shard must see that at the same
+            // logical time, so each gets a step for this record.
             if batch.has_standing && record.operation.counts_as_item() {
                 for shard_batch in &mut self.shard_batches {
                     if shard_batch.steps.last().is_none_or(|step| step.index != index) {
@@ -86,7 +91,8 @@ impl Router {
         self.shard_batches.iter_mut().map(move |shard_batch| shard_batch.take(end))
     }
 
-    /// Addresses one search by itself, to every holder of what it needs. All shards have reached `clock`.
+    /// Routes one search outside any batch, to every holder of each bucket or zone that it needs. All shards
+    /// must have reached `clock`.
     pub fn route_direct(
         &mut self,
         id: &str,
@@ -114,6 +120,7 @@ impl Router {
         self.take_requests(GatherState::new(&(0..self.shard_batches.len()).map(request).collect::<Vec<_>>()))
     }
 
+    /// Takes the batch of each worker that `gather` awaits.
     fn take_requests(&mut self, gather: GatherState) -> DirectRequests {
         let shard_batches =
             gather.awaited().iter().map(|&worker| (worker, self.shard_batches[worker].take(self.position.1)));
@@ -186,6 +193,8 @@ impl Router {
         }
     }
 
+    /// Encodes `content` as an item, and leaves its sketch in `self.sketch`. `None` if it is not of the
+    /// plan's kind.
     fn encode(&mut self, id: &str, attributes: Attributes<'_>, content: &Content) -> Option<Item> {
         let vector = (content.kind() == self.model.plan.kind).then(|| self.encoder.encode(content))?;
         self.model.sketch(vector, &mut self.sketch);
@@ -202,7 +211,8 @@ impl Router {
         self.encode_subject(id, Attributes { time, ..Attributes::default() }, sought)
     }
 
-    /// Sketches are not saved: they follow from the vector, and their workers from the sketches.
+    /// Routes one entry of a checkpoint. Sketches are not saved: they are computed again from the vector, and
+    /// decide the item's workers in this run.
     fn restore(&mut self, state_entry: &StateEntry) {
         match state_entry {
             StateEntry::Item(saved) => {
@@ -226,8 +236,8 @@ impl Router {
         }
     }
 
-    /// Sends an item, if there is one, to its holders, and its id to each other shard that may
-    /// have held that id.
+    /// Sends the `arriving` item, if any, to its holders. Every other shard that may hold an older item with
+    /// this id, or must count the arrival, is told to withdraw the id.
     fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>) {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
         match &arriving {
@@ -259,6 +269,8 @@ impl Router {
         }
     }
 
+    /// Sends a search to its shards. It takes a query number even if `query` is `None`, so that later answers
+    /// keep their numbers.
     fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
         if let Some(query) = query {
             self.address_searchers(&query, &question, Redundancy::OneHolder);
@@ -268,7 +280,8 @@ impl Router {
         self.next_query_number += 1;
     }
 
-    /// Gives each of the item's buckets to all its holders.
+    /// Gives each of the item's buckets to all the shards that hold it, and makes those shards the
+    /// `receivers`.
     fn address_holders(&mut self, id: &str, item: &Item) {
         let Self { model, sketch, shard_batches, receivers, .. } = self;
         model.spread(item.vector(), sketch);
@@ -289,7 +302,8 @@ impl Router {
             .extend((0..shard_batches.len()).filter(|&shard| shard_batches[shard].has_unassigned_buckets()));
     }
 
-    /// Gives each of the query's visits to the workers of its itinerary.
+    /// Gives each bucket that the query visits to the shards that are asked for it, and makes those shards
+    /// the `receivers`.
     fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
         let Self { model, selection, sketch, fan_out, shard_batches, receivers, position, .. } = self;
         fan_out.compute(
@@ -318,7 +332,7 @@ impl Router {
         }
     }
 
-    /// Counts the cost of the query last addressed.
+    /// Counts the messages and hops of the query that was last addressed.
     fn count_query_cost(&mut self) {
         let FanOut { workers, hops, .. } = &self.fan_out;
         for &worker in workers {
@@ -329,7 +343,7 @@ impl Router {
         }
     }
 
-    /// Sends `change` to the shards last addressed. The last gets it without a clone.
+    /// Sends `change` to the `receivers`. The last of them gets it without a clone.
     fn send(&mut self, change: ShardOp) {
         for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
             self.shard_batches[shard].push(self.position, change);

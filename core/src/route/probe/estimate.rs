@@ -1,4 +1,4 @@
-//! The chance that each shard of a partition holds a query's answer.
+//! Estimates, for shard selection, the chance that each bucket of a table holds a query's answer.
 
 use hashbrown::HashSet;
 
@@ -11,7 +11,7 @@ use crate::sketch::Bucket;
 pub(super) struct Estimates<'a> {
     context: &'a ProbeContext<'a>,
     margins: &'a mut Margins,
-    /// From the sample, for all tables, likeliest first.
+    /// The buckets of all tables that the sample voted for, likeliest first. Empty without a sample.
     votes: Vec<ScoredBucket>,
 }
 
@@ -42,7 +42,7 @@ impl<'a> Estimates<'a> {
             }
             Estimator::Sample => {
                 let voted = self.votes.iter().copied().filter(|(bucket, _)| bucket.table == table);
-                // The sample says nothing of the other buckets, so margins put them in order.
+                // The buckets that got no vote follow, in order of margin.
                 let (others, mut seen) = (by_margin.map(|(bucket, _)| (bucket, 0.0)), HashSet::new());
                 voted.chain(others).filter(|(bucket, _)| seen.insert(bucket.key)).take(count).collect()
             }

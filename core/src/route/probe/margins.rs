@@ -1,8 +1,9 @@
-//! Buckets in order of the chance that they hold a neighbour, from the query's margins alone.
+//! Lists buckets in order of the chance that they hold a neighbour, from the query's *margins*: its distances
+//! to the hyperplanes.
 //!
-//! A neighbour at angle θ is across a hyperplane with probability Φ(-x cot θ), where x is the
-//! query's margin from it. Planes are independent, so a bucket's chance is a product over its bits.
-//! Sets of flips are listed cheapest first, by the shift and expand steps of Lv et al. (VLDB 2007).
+//! A neighbour at angle θ is across a hyperplane with probability Φ(-x cot θ), where x is the query's margin
+//! from it. Planes are independent, so a bucket's chance is a product over its bits. Sets of flips are listed
+//! cheapest first, by the shift and expand steps of Lv et al. (VLDB 2007).
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,23 +12,25 @@ use std::f64::consts::SQRT_2;
 use super::{ProbeContext, ProbePlan, Visit};
 use crate::sketch::{Bucket, Sketch};
 
-/// Keeps the cost of a flip finite.
+/// A lower bound on the chance of crossing a hyperplane, which keeps the cost of a flip finite.
 const LEAST_CHANCE: f64 = 1e-12;
 
 /// A bucket, and the chance that a neighbour is in it.
 pub(super) type ScoredBucket = (Bucket, f64);
 
+/// A bucket in the heap, waiting to be listed.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
-    /// The bits of -ln(chance), which sort as it does.
+    /// The cost, -ln(chance), as the bits of an `f64`. It is not negative, so the bits sort as the cost does.
     cost: u64,
     bucket: Bucket,
-    /// The flips considered so far. The last of them has been made.
+    /// How many of the table's cheapest flips have been considered. The last of those is applied in `bucket`.
     depth: usize,
-    /// Where its table's flips start.
+    /// The index in [`Margins::flips`] at which the flips of this bucket's table start.
     start: usize,
 }
 
+/// Reusable buffers for listing buckets by their margins.
 #[derive(Default)]
 pub(super) struct Margins {
     /// Each table's bits with the cost of flipping them, cheapest first.
@@ -36,7 +39,8 @@ pub(super) struct Margins {
 }
 
 impl Margins {
-    /// All buckets of the tables of the `own` ones, likeliest first, for neighbours at this `cosine`.
+    /// Lists every bucket of each table that has a bucket in `own`, likeliest first, for neighbours at this
+    /// `cosine`.
     pub(super) fn likeliest(
         &mut self,
         own: &[Bucket],

@@ -1,7 +1,7 @@
 //! Which buckets a query visits.
 //!
-//! A probe plan names buckets, and never workers: the placement does that. So a plan finds the same
-//! candidates on any cluster.
+//! A probe plan names buckets, never workers; the placement maps buckets to workers afterwards. So a plan
+//! finds the same candidates on any cluster.
 
 mod estimate;
 mod margins;
@@ -20,7 +20,7 @@ use crate::record::Question;
 use crate::sketch::model::Model;
 use crate::sketch::{Bucket, Sketch};
 
-/// A query, as a probe plan sees it.
+/// A query, with all that a probe plan may consult about it.
 pub(crate) struct ProbeContext<'a> {
     pub(crate) model: &'a Model,
     pub(crate) selection: &'a SelectionStats,
@@ -31,18 +31,20 @@ pub(crate) struct ProbeContext<'a> {
 }
 
 impl ProbeContext<'_> {
-    /// These follow from the content, so a standing query visits what it would if it were asked anew.
+    /// The plan's random numbers. They depend only on the query's content, so a standing query visits the
+    /// same buckets as it would if it were asked again.
     fn rng(&self) -> KeyedRng {
         KeyedRng::of_content(self.model.plan.seed, self.query.vector())
     }
 }
 
+/// One bucket that a query searches.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Visit {
     pub(crate) bucket: Bucket,
-    /// `None` if any will do.
+    /// The replica to ask, or `None` if any will do.
     pub(crate) replica: Option<u8>,
-    /// The visits to other replicas of the bucket that come before this one.
+    /// The number of this query's earlier visits to other replicas of the same bucket.
     pub(crate) nth: u8,
 }
 
@@ -52,11 +54,13 @@ impl From<Bucket> for Visit {
     }
 }
 
+/// A strategy that chooses the buckets for a query.
 pub(crate) trait ProbePlan: Send {
     /// Appends the query's visits, each once.
     fn visit(&mut self, context: &ProbeContext<'_>, visits: &mut Vec<Visit>);
 }
 
+/// The plan `exact`: the query's own bucket in each table.
 struct OwnBuckets;
 
 impl ProbePlan for OwnBuckets {
@@ -74,7 +78,7 @@ impl ProbePlan for Flips {
     }
 }
 
-/// Starts the probe plan of `plan`, for one router.
+/// Builds the probe plan that `plan` names. It has buffers, so each router needs its own.
 pub(crate) fn probe_plan_for(plan: &Plan) -> Box<dyn ProbePlan> {
     let select = |scheme, budget| Box::new(Selection::new(scheme, budget));
     match plan.probe {

@@ -22,20 +22,26 @@ use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 use crate::text::TermWeights;
 
-/// The thesis's γ: the matches that vote, the best with this weight less one and the last with none.
+/// The number of best matches that vote for their buckets, γ in the thesis. The match at rank r, counted from
+/// 1, votes with weight γ - r.
 const VOTERS: usize = 500;
 
+/// The sampled items, in an index of their own, with their bucket keys.
 pub(crate) struct SelectionSample {
     items: LocalIndex,
-    /// The key in each table, for each slot.
+    /// For each slot of `items`, the item's key in each table.
     keys: Vec<u32>,
     tables: usize,
+    /// The most items in the sample.
     capacity: usize,
+    /// An item is sampled if the [`priority`] of its id is at most this.
     pub(crate) cut_off: u64,
+    /// The snapshot made by the last `save`, until it is taken.
     pub(crate) snapshot: Option<Snapshot>,
 }
 
-/// Mixed again, since the plain hash places ids on workers.
+/// A hash of `id` for sampling. It is mixed a second time to be independent of the plain hash, which assigns
+/// ids to workers.
 fn priority(id: &[u8]) -> u64 {
     hash::mix(hash::of_text(id))
 }
@@ -43,7 +49,8 @@ fn priority(id: &[u8]) -> u64 {
 impl SelectionSample {
     pub(super) fn new(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
         let retention = match plan.retention.cause() {
-            // A sample cannot see a bucket fill, but a table of full buckets holds this many.
+            // A sample cannot tell when a bucket is full. Approximate that by a limit on the whole table: the
+            // capacity of a bucket times the number of buckets.
             ExpiryCause::FullBucket(capacity) => {
                 Retention::Threshold(u32::try_from(u64::from(capacity) << plan.hashes()).unwrap_or(u32::MAX))
             }
@@ -59,7 +66,8 @@ impl SelectionSample {
         }
     }
 
-    /// Hears of every item that enters the index. Its `sketch` starts with its own bucket in each table.
+    /// Offers an item to the sample. It must be called for every item that enters the index. `sketch` starts
+    /// with the item's own bucket in each table.
     pub(crate) fn insert(&mut self, item: &Item, arrival: &Arrival, sketch: &[Bucket], clock: Clock) {
         self.items.forget(clock);
         if self.items.store().len() < self.capacity / 2 {
@@ -102,12 +110,14 @@ impl SelectionSample {
         self.items.withdraw(id.as_bytes(), &TableSet::default());
     }
 
-    /// Each table's buckets with their shares of the votes, highest first.
+    /// The buckets of the query's best matches in the sample, each with its share of its table's votes,
+    /// highest first.
     pub(super) fn votes(
         &mut self,
         &ProbeContext { model, query, question, clock, .. }: &ProbeContext<'_>,
     ) -> Vec<ScoredBucket> {
-        // Matches just outside the radius still show where those inside it are.
+        // Ignore the similarity radius: matches just outside it still show which buckets hold those inside
+        // it.
         let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };
         let question = Question { limits, ..question.clone() };
         self.items.forget(clock);

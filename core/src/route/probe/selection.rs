@@ -1,7 +1,7 @@
 //! Tail-tolerant shard selection: how to spend a budget of requests when any reply may be missed.
 //!
-//! A *shard* is one replica of one bucket. Replication asks several replicas of one table's buckets;
-//! Repartition asks the buckets of several tables.
+//! In this module a *shard* is one replica of one bucket. The thesis has two kinds of redundancy: Replication
+//! asks several replicas of one table's buckets, and Repartition asks the buckets of several tables.
 
 use smallvec::SmallVec;
 
@@ -25,6 +25,7 @@ struct BucketReplica<'a> {
     gain: f64,
 }
 
+/// Every replica of every bucket, bucket by bucket, with its gain.
 fn shards(buckets: &[ReplicatedBucket]) -> impl Iterator<Item = BucketReplica<'_>> {
     buckets.iter().flat_map(|replicated| {
         replicated.replicas.iter().enumerate().scan(replicated.chance, move |unfound, (nth, &(miss, _))| {
@@ -35,7 +36,8 @@ fn shards(buckets: &[ReplicatedBucket]) -> impl Iterator<Item = BucketReplica<'_
     })
 }
 
-/// The best `budget` shards. A bucket's gains fall from each replica to the next, so this is optimal.
+/// The `budget` shards with the highest gains. A bucket's gains fall from each replica to the next, so this
+/// greedy choice is optimal.
 fn highest_gains<'a>(
     shards: impl Iterator<Item = BucketReplica<'a>>,
     budget: usize,
@@ -46,7 +48,7 @@ fn highest_gains<'a>(
     shards
 }
 
-/// Spends `budget` within one table.
+/// Chooses up to `budget` shards among the `buckets` of one table, as `scheme` does.
 fn choose(scheme: Scheme, buckets: &[ReplicatedBucket], budget: usize) -> Vec<BucketReplica<'_>> {
     match scheme {
         Scheme::RFullRed => shards(buckets).take(budget).collect(),
@@ -94,7 +96,7 @@ impl ProbePlan for Selection {
                     quotas[shard.nth] += 1;
                 }
             }
-            // Queries are dealt among the tables, if there are several.
+            // The other schemes spend the whole budget in one table, which is chosen at random.
             _ => quotas[rng.table(tables)] = budget,
         }
         let with_replicas = |(bucket, chance)| {
@@ -105,7 +107,7 @@ impl ProbePlan for Selection {
             ReplicatedBucket { bucket, chance, replicas }
         };
         for (table, quota) in (0..).zip(quotas).filter(|&(_, quota)| quota > 0) {
-            // Some to spare, in case the likeliest are on workers that miss more than others do.
+            // Consider twice the quota, in case the likeliest buckets are on workers that often miss.
             let buckets: Vec<_> =
                 estimates.likeliest(table, 2 * quota).into_iter().map(with_replicas).collect();
             let visit = |BucketReplica { replicated, nth, .. }| Visit {

@@ -1,4 +1,5 @@
-//! What shard selection learns as the stream goes by: a sample of its items, and how often each worker misses.
+//! What shard selection learns from the stream: a sample of the items, and how often each worker's reply is
+//! missed.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -7,7 +8,8 @@ use crate::message::checkpoint::Snapshot;
 use crate::plan::{Estimator, MissRate, USUAL_MISS_RATE};
 use crate::sketch::model::Model;
 
-/// The weight of a worker's latest request in its miss rate. A stall shows within some ten queries.
+/// The weight of a worker's latest request in the moving average of its misses. A stalled worker shows within
+/// about ten queries.
 const LEARNING_RATE: f64 = 1.0 / 16.0;
 
 /// The statistics of one index. Clones share them, so that the routers of a process all see the same.
