@@ -1,10 +1,29 @@
-//! The algorithms of streamlsh, as plain Rust: no dataflow, no I/O and no clock.
+//! The algorithms of streamlsh, as plain Rust: no dataflow, no I/O and no wall clock.
 //!
-//! A [`record`] passes through three steps. The [`router`] encodes it, sketches it
-//! and addresses it to workers. Each worker's [`shard`] stores items, forgets them by a
-//! [`retention`] policy and ranks its candidates for a query. [`rank::merge`] then joins the shards'
-//! lists. Every random choice is a hash of the seed and the record, and every score comes from
-//! integer arithmetic, so neither the worker count nor the processor shows in an answer.
+//! The modules are layers. From the ground up, each importing only those before it:
+//!
+//! 1. [`base`]: time, the stream's clock, hashes, scores, memory budgets and the [`Invalid`] error.
+//! 2. [`kernels`]: the hot loops, with a SIMD version for each kind of processor.
+//! 3. [`record`]: a record as the user wrote it, parsed and checked.
+//! 4. [`text`]: turns text into weighted terms.
+//! 5. [`plan`]: the settings of an index, and the formulas that predict its recall and size.
+//! 6. [`item`]: a record encoded as a fixed-point vector, the form in which it is stored and scored.
+//! 7. [`sketch`]: hashes a vector to its buckets, and says which worker owns each bucket.
+//! 8. [`index`]: one worker's index. It stores items, forgets them, and finds and ranks candidates.
+//! 9. [`tune`]: completes the user's options into a plan, by trials on a sample of the items.
+//! 10. [`message`]: what travels between workers, and what a checkpoint holds.
+//! 11. [`route`]: encodes and sketches a batch of records, and splits it among the shards.
+//! 12. [`shard`]: applies one worker's part of each batch to its index and its standing queries.
+//! 13. [`follow`]: a separate search, for the objects that best match a sliding window of tokens.
+//! 14. [`single_worker`]: a router and one shard joined by plain calls, for use without a dataflow.
+//!
+//! To trace a query, read [`route::Router::route`], then [`shard::Shard::apply`], and then
+//! [`index::rank::merge`], which joins the shards' lists. Every random choice is a hash of the seed and the
+//! record, and every score comes from integer arithmetic, so an answer depends on neither the number of
+//! workers nor the processor.
+//!
+//! Comments refer to the papers that the README lists: Stream-LSH (retention and DynaPop), NearBucket-LSH,
+//! and Kraus's thesis (shard selection).
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 

@@ -1,4 +1,4 @@
-//! The shape that stateful operators share: wait for an epoch to be whole, then process it.
+//! The pattern that the stateful operators share: wait until an epoch is complete, then process it.
 
 use std::collections::BTreeMap;
 
@@ -38,8 +38,8 @@ pub fn by_epoch<'scope, D: ExchangeData, R: 'static>(
     })
 }
 
-/// Moves each record to the epoch that it names. Differential sends the updates of several epochs
-/// together, under the earliest.
+/// Delays each record to the epoch that it is paired with. It is needed because differential sends the
+/// updates of several epochs together, under the earliest of them.
 pub(crate) fn at_own_epoch<D: 'static>(stream: Stream<'_, (Epoch, D)>) -> Stream<'_, D> {
     stream.unary::<CapacityContainerBuilder<Vec<D>>, _, _, _>(Pipeline, "AtOwnEpoch", |_, _| {
         move |input, output| {

@@ -1,13 +1,14 @@
 //! Joins interests with the content of their items.
 //!
 //! ```text
-//! batches --+--mentions--> ledger --keep---> catalogue, arranged by id
-//!           |                  \----fetch--> join ------------------+
-//!           +-------------------------------------------------------+--> batches, renewed
+//! batches --+--interest events--> interest tracker --keep---> catalogue, arranged by item version
+//!           |                                    \---fetch--> join with the catalogue --+
+//!           +---------------------------------------------------------------------------+--> renewed batches
 //! ```
 //!
-//! Each version of an item has its own key, and is let go an epoch after its last possible use. So
-//! a join at the grain of epochs still gives each interest the content that it had at its turn.
+//! Each version of an item has its own key in the catalogue, and is removed one epoch after its last possible
+//! use. So although the join sees only whole epochs, each interest gets the content that its item had at that
+//! point of the stream.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -28,16 +29,18 @@ use crate::by_epoch::{at_own_epoch, by_epoch};
 use crate::named::Named;
 use crate::{Epoch, Stream};
 
-/// The key names it in full.
+/// An item in the catalogue. Its key, an [`ItemVersion`], identifies it, so values need no comparing.
 type CatalogueValue = Named<(), Arc<OriginalItem>>;
 
+/// What worker 0 collects for an epoch: the batch, and the renewals of its records, by index.
 #[derive(Clone, Serialize, Deserialize)]
 enum BatchPart {
     Batch(Batch),
     Renewal(u32, Renewal, Arc<OriginalItem>),
 }
 
-/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's `interest_tracker`.
+/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's
+/// `interest_tracker`.
 pub fn catalogue<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
@@ -75,7 +78,7 @@ pub fn catalogue<'scope>(
         upserts,
         "Catalogue",
     );
-    // A fetch exists for its own epoch only, and leaves nothing behind.
+    // Each fetch is inserted in its epoch and retracted in the next, so the join keeps no state for it.
     let fetches = fetches.flat_map(|fetch| {
         let (epoch, _) = fetch.1.name;
         [(fetch.clone(), epoch, 1isize), (fetch, epoch + 1, -1)]
@@ -83,12 +86,14 @@ pub fn catalogue<'scope>(
     let joined = fetches
         .as_collection()
         .join_core(contents, |_, fetch, content| Some((fetch.clone(), content.clone())));
+    // Keep the join's output for the insertion of each fetch, and drop that for its retraction.
     let renewals = joined.inner.flat_map(|((fetch, content), epoch, _)| {
         (epoch == fetch.name.0).then(|| (epoch, BatchPart::Renewal(fetch.name.1, fetch.value, content.value)))
     });
     by_epoch(batches.concat(at_own_epoch(renewals)), "Renew", |_| 0, |_, parts| renew(parts))
 }
 
+/// Applies one epoch's renewals to its batch.
 fn renew(mut parts: Vec<BatchPart>) -> Vec<Batch> {
     let batch =
         parts.iter().position(|part| matches!(part, BatchPart::Batch(_))).map(|at| parts.swap_remove(at));

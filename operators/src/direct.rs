@@ -1,6 +1,7 @@
-//! The way to the workers for a request that is outside the stream: no frontier stands on it.
+//! The direct channel: requests to workers, and their replies, that wait for no frontier.
 //!
-//! One stalled worker freezes every frontier, but messages between the others still flow.
+//! Queries with a deadline use it. One stalled worker freezes every frontier, but messages between the other
+//! workers still flow.
 
 use serde::{Deserialize, Serialize};
 use timely::ExchangeData;
@@ -19,15 +20,16 @@ pub struct WorkerMessage<T> {
     pub number: u64,
     /// The worker that is asked.
     pub worker: usize,
-    /// What it is asked, or what it says.
+    /// The request or the reply itself.
     pub body: T,
 }
 
-/// Takes requests until it is dropped.
+/// The sending end of the direct channel. The channel stays open until this is dropped.
 pub struct DirectChannel<Q: Clone + 'static> {
     input: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<WorkerMessage<Q>>>>,
-    /// Requests travel an epoch behind this. Workers then owe each other no progress reports for
-    /// them, which would pile up for a peer that is stalled.
+    /// A capability for epoch 0, held while requests travel at epoch 1. It keeps the frontier still, so
+    /// workers send each other no progress updates for requests. Such updates would pile up for a stalled
+    /// peer.
     capability: ActivateCapability<Epoch>,
 }
 
@@ -38,8 +40,8 @@ impl<Q: Clone> DirectChannel<Q> {
     }
 }
 
-/// Each worker has `serve` answer its requests as they come, and worker 0 hands each reply
-/// to `deliver`.
+/// Builds the direct channel. Each worker answers its requests with `serve` as they come, and worker 0 passes
+/// each reply to `deliver`.
 pub fn direct_channel<Q: ExchangeData + Clone, A: ExchangeData>(
     scope: Scope<'_, Epoch>,
     mut serve: impl FnMut(Q) -> A + 'static,

@@ -1,15 +1,26 @@
-//! The timely and differential operators of streamlsh: thin shells that move data to and from `streamlsh-core`.
+//! The timely and differential operators of streamlsh: thin shells that move data to and from
+//! `streamlsh-core`, which has the algorithms.
+//!
+//! An [`Epoch`] carries one batch of records. Epochs order batches and mark their completion. They have
+//! nothing to do with event time, which travels in the records. The stateful operators are built on
+//! [`by_epoch()`], which waits until an epoch is complete and then processes it.
+//!
+//! A search passes through these operators:
 //!
 //! ```text
-//! batches --(catalogue)--sketch--> parcels --shard--+--> lists ----merge-----> answers
-//!                                                   +--> updates --standing--> revisions
-//!
-//! requests --express--> replies
-//! shares ----track----> answers of `follow`
+//! batches --(catalogue)--sketch--> shard batches --shard--+--> ranked lists --merge--> answers
+//!                                                         +--> updates ----standing--> revisions
 //! ```
 //!
-//! An epoch carries one batch. Epochs order batches and mark their completion; they have nothing
-//! to do with event time, which travels in the records.
+//! 1. [`catalogue()`], if the stream has interests, joins each interest with the content of its item.
+//! 2. [`sketch()`] encodes and hashes the records of a batch, and splits the batch among the workers.
+//! 3. [`shard()`] applies each worker's part to that worker's index.
+//! 4. [`merge()`] joins the shards' matches for each query.
+//! 5. [`standing()`] keeps the answers of standing queries current.
+//!
+//! Three operators stand apart from that path. [`direct_channel`] carries queries that have a deadline and
+//! cannot wait for a frontier. [`stats()`] adds up the workers' counts. [`track()`] is the one operator of
+//! `follow`.
 //!
 //! This crate is internal to streamlsh: its API may change in any release. `streamlsh_pipelines::operators`
 //! is the way to use these in a dataflow of your own.

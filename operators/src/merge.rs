@@ -1,4 +1,4 @@
-//! Gathers each query's lists on one worker, and cuts them to its top-m.
+//! Gathers the shards' lists for each query on one worker, and keeps the best matches.
 
 use streamlsh_core::index::rank::{self, RankedList};
 

@@ -1,4 +1,4 @@
-//! Lets differential carry values that are costly, or impossible, to compare.
+//! Lets differential, which sorts its records, carry values that are costly or impossible to compare.
 
 use std::cmp::Ordering;
 

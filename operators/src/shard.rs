@@ -1,4 +1,5 @@
-//! The stateful operator: each worker applies its parcels to its shard, in stream order.
+//! The stateful operator of a search: each worker applies its part of each batch to its shard, in stream
+//! order.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -11,8 +12,8 @@ use timely::dataflow::operators::OkErr;
 use crate::by_epoch::by_epoch;
 use crate::{Epoch, Stream};
 
-/// Exchanges parcels to their workers. Yields each shard's matches for each query, and the changes
-/// to its matches for standing queries.
+/// Sends each shard batch to its worker and applies it there. Yields each shard's matches for each query, and
+/// the changes to its matches for standing queries.
 ///
 /// The caller keeps a handle on this worker's `shard`, to read it between steps.
 pub fn shard<'scope>(

@@ -1,4 +1,4 @@
-//! Deals batches out to the workers, which encode and sketch them in parallel.
+//! Distributes batches round-robin over the workers, which encode and sketch them in parallel.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,7 +14,7 @@ use timely::dataflow::operators::Operator;
 
 use crate::Stream;
 
-/// Splits each batch into one parcel for every worker, paired with that worker's index.
+/// Splits each batch into one [`ShardBatch`] for every worker, paired with that worker's index.
 pub fn sketch<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,

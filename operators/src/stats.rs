@@ -10,7 +10,7 @@ use timely::dataflow::operators::core::ToStream;
 use crate::by_epoch::by_epoch;
 use crate::{Epoch, Stream};
 
-/// Yields, on worker 0, the census of all workers' shards and ledgers as they are now.
+/// Yields, on worker 0, the sum of the current stats of all workers' shards and interest trackers.
 pub fn stats<'scope>(
     scope: Scope<'scope, Epoch>,
     shard: &Shard,

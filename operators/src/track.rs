@@ -14,18 +14,19 @@ use streamlsh_core::record::Id;
 use crate::Stream;
 use crate::by_epoch::by_epoch;
 
-/// One worker's events of a batch. Each worker gets one, so that all know the time.
+/// One worker's part of a batch of events. Every worker gets one for each batch, even without events, so that
+/// all learn the clock.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct WorkerEvents {
-    /// Whose they are.
+    /// The worker that the events are for.
     pub worker: usize,
-    /// From a checkpoint.
+    /// Windows from a checkpoint, to load before the events.
     pub restored: Vec<(Id, KeyWindow)>,
-    /// In stream order.
+    /// The events, in stream order.
     pub events: Vec<KeyEvent>,
     /// The clock after the batch.
     pub end: Clock,
-    /// Whether to take a snapshot then.
+    /// Whether to take a snapshot after the events.
     pub saves: bool,
 }
 
@@ -33,24 +34,24 @@ pub struct WorkerEvents {
 pub struct TimedTracker {
     tracker: WindowTracker,
     busy: Duration,
-    /// The last that was taken.
+    /// The latest snapshot, until the caller takes it.
     pub snapshot: Option<Snapshot>,
 }
 
 impl TimedTracker {
-    /// Starts from no time.
+    /// Wraps `tracker`, with no time spent yet.
     pub fn new(tracker: WindowTracker) -> Self {
         Self { tracker, busy: Duration::ZERO, snapshot: None }
     }
 
-    /// What it holds and has done.
+    /// The tracker's stats, with the time spent.
     pub fn stats(&self) -> Stats {
         Stats { busy: self.busy, ..self.tracker.stats() }
     }
 }
 
-/// Exchanges shares to their workers, and yields an answer for each token. The caller keeps a handle
-/// on this worker's `tracker`.
+/// Sends each worker its events and applies them there. Yields an answer for each token. The caller keeps a
+/// handle on this worker's `tracker`.
 pub fn track<'scope>(
     worker_events: Stream<'scope, WorkerEvents>,
     tracker: Rc<RefCell<TimedTracker>>,
