@@ -22,6 +22,7 @@ mod kafka;
 pub mod kafka_settings;
 pub mod message;
 pub mod offset;
+mod open_sink;
 pub mod output;
 pub mod sink;
 pub mod source;
@@ -29,6 +30,8 @@ pub mod spool;
 pub mod token;
 
 use std::fmt::Display;
+
+pub use self::open_sink::open_sink;
 
 /// Why a source or sink cannot go on.
 #[derive(Debug, Clone, thiserror::Error)]

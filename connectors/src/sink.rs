@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::endpoint::{Endpoint, TopicId};
+use crate::endpoint::TopicId;
 use crate::kafka_settings::ClientSettings;
 use crate::message::Envelope;
 
@@ -143,17 +143,4 @@ pub struct SinkOptions<'a> {
     pub is_saved: bool,
     /// Where that state left this sink, if it knows it.
     pub resume: Option<SinkPosition>,
-}
-
-/// Opens a sink. A file is emptied, or cut back to where it is resumed; a topic must exist.
-pub fn open(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
-    match endpoint {
-        Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-            crate::file::open_sink(endpoint, options.resume)
-        }
-        #[cfg(feature = "kafka")]
-        Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),
-        #[cfg(not(feature = "kafka"))]
-        Endpoint::Kafka(topic) => Err(crate::no_kafka(topic)),
-    }
 }

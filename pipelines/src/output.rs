@@ -3,14 +3,14 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use streamlsh_connectors::Error;
 use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::output::record::{
     OutputRecord, QueryError, RejectedRecord, WindowAnswer, WindowError,
 };
 use streamlsh_connectors::output::{Columns, FormattedSink, OutputFormat};
-use streamlsh_connectors::sink::{self, RecordLabel, Sink, SinkOptions};
+use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions};
+use streamlsh_connectors::{Error, open_sink};
 use streamlsh_core::base::time::Time;
 
 use crate::job::memory;
@@ -52,7 +52,7 @@ impl Output {
                 is_saved: job.state.is_some(),
                 resume: past.position_of(endpoint),
             };
-            sink::open(endpoint, options)
+            open_sink(endpoint, options)
         };
         let open_answers = |endpoint| match columns {
             Some(columns) => FormattedSink::new(open(endpoint)?, job.answer_format(), columns),

@@ -1,0 +1,19 @@
+//! Chooses the implementation of [`Sink`] for an endpoint.
+
+use crate::Error;
+use crate::endpoint::Endpoint;
+use crate::sink::{Sink, SinkOptions};
+
+/// Opens a sink. A file is emptied, or in a resumed run truncated to its length at the checkpoint. A topic
+/// must already exist.
+pub fn open_sink(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
+    match endpoint {
+        Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
+            crate::file::open_sink(endpoint, options.resume)
+        }
+        #[cfg(feature = "kafka")]
+        Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),
+        #[cfg(not(feature = "kafka"))]
+        Endpoint::Kafka(topic) => Err(crate::no_kafka(topic)),
+    }
+}
