@@ -21,7 +21,7 @@ use crate::endpoint::Topic;
 use crate::kafka::client::{Config, Consumer, check_fetch_error};
 use crate::kafka::lookup::{self, IsStopped, Lookup};
 use crate::kafka_settings::ClientSettings;
-use crate::source::{ReadOptions, Source};
+use crate::source::Source;
 
 /// After this much, the reader gets a turn to send what has come.
 const BYTES_PER_TURN: usize = 128 << 10;
@@ -113,7 +113,8 @@ impl Fetcher {
         consumer: Consumer,
         topic: &Topic,
         source: &Source,
-        options: &ReadOptions,
+        settings: ClientSettings,
+        accept_gaps: bool,
         partitions: BTreeMap<u32, Partition>,
     ) -> Result<Self, Error> {
         let queues = Queues {
@@ -124,13 +125,7 @@ impl Fetcher {
             keeps_headers: source.keeps_envelopes,
             run: (0, Vec::new()),
         };
-        let mut fetcher = Self {
-            consumer,
-            queues,
-            settings: options.source_settings(),
-            accept_gaps: options.accept_gaps,
-            stale_errors: 0,
-        };
+        let mut fetcher = Self { consumer, queues, settings, accept_gaps, stale_errors: 0 };
         fetcher.assign(partitions).map(|()| fetcher)
     }
 

@@ -18,16 +18,14 @@ mod sizes;
 mod spill;
 mod start;
 
-use std::collections::BTreeSet;
-
 use self::decode::MessageDecoder;
 use self::fetcher::Fetcher;
 use self::poller::Poller;
 use self::reader::TopicReader;
-use self::sizes::Sizes;
+use self::sizes::{Sizes, count_share};
 use self::start::{Reset, Start, not_the_same};
 use super::client::Config;
-use super::lookup::{Leaders, Lookup};
+use super::lookup::Lookup;
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::entry::Role;
@@ -43,43 +41,42 @@ pub(crate) fn open_source(
     share: PartitionShare,
     extra_memory: &ExtraMemory,
 ) -> Result<(ReaderTask, Option<String>), Error> {
-    let (decoder, settings) = (MessageDecoder::new(source, topic, options)?, options.source_settings());
-    Reset::of(&settings)?;
+    let decoder = MessageDecoder::new(source, topic, options)?;
+    let settings = options.source_settings();
+    let reset = Reset::of(&settings)?;
     let config = Config::new(topic, &settings);
-    let (lookup, uncommitted) =
-        (Lookup::new(topic, config.clone())?, Lookup::uncommitted(topic, config.clone())?);
+    let lookup = Lookup::new(topic, config.clone())?;
+    let uncommitted = Lookup::uncommitted(topic, config.clone())?;
     let leaders = lookup.connect()?;
     let cluster = lookup.cluster_id();
     check_identity(source, topic, cluster.as_deref(), leaders.len())?;
     let (partitions, brokers) = count_share(&leaders, share);
     let mut consumer = config.for_fetching(source.buffer_bytes, brokers).consumer()?;
-    let reservation = extra_memory.reserve(Sizes::new(source.buffer_bytes, partitions, brokers).extra);
+    let sizes = Sizes::new(source.buffer_bytes, partitions, brokers);
+    let reservation = extra_memory.reserve(sizes.extra);
     let (source, topic) = (source.clone(), topic.clone());
-    let options =
-        ReadOptions { until_end: options.until_end || source.role == Role::Objects, ..options.clone() };
+    let until_end = options.until_end || source.role == Role::Objects;
+    let accept_gaps = options.accept_gaps;
     let read = move |sender: &mut RecordSender| {
         consumer.set_nonempty_callback(sender.waker());
-        let numbers: Vec<_> = share.partitions(0..leaders.len() as u32).collect();
+        let partition_count = leaders.len() as u32;
+        let numbers: Vec<_> = share.partitions(0..partition_count).collect();
         let start = Start {
             source: &source,
-            options: &options,
+            group: settings.get("group.id"),
+            reset,
+            until_end,
+            accept_gaps,
             lookup: &lookup,
             uncommitted: &uncommitted,
             consumer: &consumer,
         };
         let partitions = start.find(&numbers, &mut || sender.wait(false).is_err())?;
-        let fetcher = Fetcher::new(consumer, &topic, &source, &options, partitions)?;
-        let reader = TopicReader::new(fetcher, decoder, &source, share, &leaders, reservation);
-        reader.run(Poller::new(lookup, uncommitted, share, leaders, !options.until_end), sender)
+        let fetcher = Fetcher::new(consumer, &topic, &source, settings, accept_gaps, partitions)?;
+        let reader = TopicReader::new(fetcher, decoder, &source, share, partition_count, sizes, reservation);
+        reader.run(Poller::new(lookup, uncommitted, share, leaders, !until_end), sender)
     };
     Ok((Box::new(read), cluster))
-}
-
-/// How many partitions this process reads, and from how many brokers.
-fn count_share(leaders: &Leaders, share: PartitionShare) -> (usize, usize) {
-    let own: Vec<_> =
-        share.partitions(0..leaders.len() as u32).map(|number| leaders[number as usize]).collect();
-    (own.len(), own.iter().flatten().collect::<BTreeSet<_>>().len())
 }
 
 /// Refuses a topic that cannot be the one that the state has read. Its records are checked as they come.

@@ -7,19 +7,17 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
-use super::count_share;
 use super::decode::MessageDecoder;
 use super::fetcher::{Fetcher, Queues, Turn, spill_failed};
 use super::partition::{Partition, Status};
 use super::poller::{Finding, Poller};
 use super::raw::RawMessage;
-use super::sizes::Sizes;
+use super::sizes::{Sizes, count_share};
 use crate::Error;
 use crate::entry::{Entry, wall_clock};
 use crate::extra_memory::Reservation;
 use crate::feed::{ReaderEvent, RecordSender};
 use crate::kafka::context::WARNING_INTERVAL;
-use crate::kafka::lookup::Leaders;
 use crate::source::{PartitionShare, Source};
 
 /// Asking librdkafka for its positions takes time for each partition, so it is done at most this often.
@@ -33,7 +31,7 @@ pub(super) struct TopicReader {
     decoder: MessageDecoder,
     share: PartitionShare,
     /// The partitions of the topic, whichever process reads them.
-    count: u32,
+    partition_count: u32,
     buffer_bytes: usize,
     memory_bytes: usize,
     sizes: Sizes,
@@ -55,18 +53,18 @@ impl TopicReader {
         decoder: MessageDecoder,
         source: &Source,
         share: PartitionShare,
-        leaders: &Leaders,
+        partition_count: u32,
+        sizes: Sizes,
         reservation: Reservation,
     ) -> Self {
-        let (partitions, brokers) = count_share(leaders, share);
         Self {
             fetcher,
             decoder,
             share,
-            count: leaders.len() as u32,
+            partition_count,
             buffer_bytes: source.buffer_bytes,
             memory_bytes: source.memory_bytes,
-            sizes: Sizes::new(source.buffer_bytes, partitions, brokers),
+            sizes,
             excess: 0,
             ended_excess: Vec::new(),
             reservation,
@@ -150,7 +148,8 @@ impl TopicReader {
                 tracing::info!("{topic} has grown to {} partitions", leaders.len());
                 let (partitions, brokers) = count_share(&leaders, self.share);
                 self.sizes = Sizes::new(self.buffer_bytes, partitions, brokers);
-                let added = std::mem::replace(&mut self.count, leaders.len() as u32)..self.count;
+                let added = self.partition_count..leaders.len() as u32;
+                self.partition_count = added.end;
                 // A partition that is added in mid-run is new, and needs no broker to say where it starts.
                 let added =
                     self.share.partitions(added).map(|number| (number, Partition::new(0, None, 0, false)));

@@ -1,6 +1,10 @@
 //! How a topic's buffer is divided, and what the topic needs beyond it.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
+
+use crate::kafka::lookup::Leaders;
+use crate::source::PartitionShare;
 
 /// What librdkafka and the intake keep for a partition, whether or not it has records.
 const PARTITION_BYTES: usize = 6 << 10;
@@ -60,4 +64,11 @@ impl Sizes {
     pub(super) fn queue_memory(buffer: usize) -> usize {
         buffer / 4
     }
+}
+
+/// How many partitions this process reads, and from how many brokers.
+pub(super) fn count_share(leaders: &Leaders, share: PartitionShare) -> (usize, usize) {
+    let own: Vec<_> =
+        share.partitions(0..leaders.len() as u32).map(|number| leaders[number as usize]).collect();
+    (own.len(), own.iter().flatten().collect::<BTreeSet<_>>().len())
 }

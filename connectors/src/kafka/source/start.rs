@@ -12,7 +12,7 @@ use crate::endpoint::Topic;
 use crate::kafka::client::Consumer;
 use crate::kafka::lookup::{self, IsStopped, Lookup, OffsetMap, STARTUP_TIMEOUT};
 use crate::kafka_settings::ClientSettings;
-use crate::source::{ReadOptions, Source};
+use crate::source::Source;
 
 /// Where a partition starts if neither a state nor a group knows it: `auto.offset.reset`.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,7 +52,10 @@ struct Tally {
 
 pub(super) struct Start<'a> {
     pub(super) source: &'a Source,
-    pub(super) options: &'a ReadOptions,
+    pub(super) group: Option<&'a str>,
+    pub(super) reset: Reset,
+    pub(super) until_end: bool,
+    pub(super) accept_gaps: bool,
     pub(super) lookup: &'a Lookup,
     pub(super) uncommitted: &'a Lookup,
     /// Only it has the group, and so can ask for commits.
@@ -66,10 +69,9 @@ impl Start<'_> {
         numbers: &[u32],
         is_stopped: IsStopped<'_>,
     ) -> Result<BTreeMap<u32, Partition>, Error> {
-        let (topic, resume_points, settings) =
-            (&self.lookup.topic, &self.source.resume_points, self.options.source_settings());
-        let (reset, group) =
-            (Reset::of(&settings)?, settings.get("group.id").filter(|_| resume_points.is_empty()));
+        let topic = &self.lookup.topic;
+        let resume_points = &self.source.resume_points;
+        let group = if resume_points.is_empty() { self.group } else { None };
         // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
         let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
         let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
@@ -77,7 +79,7 @@ impl Start<'_> {
         let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
         let (mut partitions, mut tallies) = (BTreeMap::new(), BTreeMap::<_, Tally>::new());
         for (&number, held) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
-            let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), reset) {
+            let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), self.reset) {
                 (Some(resume_point), ..) => (resume_point.skip as i64, Reason::State),
                 // It was added after the state began to read the topic.
                 _ if !resume_points.is_empty() => (0, Reason::State),
@@ -93,14 +95,14 @@ impl Start<'_> {
             };
             // A position may come from a reader of open transactions.
             let readable = held.start..held.end.max(highs[&number]);
-            let start = check_position(topic, number, wanted, readable, self.options.accept_gaps)?;
+            let start = check_position(topic, number, wanted, readable, self.accept_gaps)?;
             let proof = resume_points.get(&number).map(|resume_point| resume_point.proof);
             let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > held.start);
             let tally = tallies.entry(reason).or_default();
             tally.partitions += 1;
             tally.skipped += start - held.start;
             tally.backlog += (held.end - start).max(0);
-            partitions.insert(number, Partition::new(start, proof, held.end, self.options.until_end));
+            partitions.insert(number, Partition::new(start, proof, held.end, self.until_end));
         }
         for (reason, tally) in tallies {
             announce(topic, reason, &tally, group.unwrap_or_default());
