@@ -30,6 +30,7 @@ pub mod spool;
 pub mod token;
 
 use std::fmt::Display;
+use std::sync::{LockResult, PoisonError};
 
 pub use self::open_sink::open_sink;
 
@@ -60,6 +61,12 @@ impl Error {
     pub fn at(place: impl Display, cause: impl Display) -> Self {
         Self::Failed { place: place.to_string(), cause: cause.to_string() }
     }
+}
+
+/// Unwraps the result of locking a mutex or waiting on a condition variable, even if another thread has
+/// panicked while it held the lock.
+fn ignore_poison<T>(result: LockResult<T>) -> T {
+    result.unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Stands in for the Kafka connector in a build without it.

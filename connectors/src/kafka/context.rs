@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rdkafka::client::{ClientContext, OAuthToken};
@@ -14,6 +14,7 @@ use rdkafka::message::Message;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 
 use super::oidc;
+use crate::ignore_poison;
 use crate::kafka_settings::ClientSettings;
 use crate::token::Token;
 
@@ -58,10 +59,6 @@ pub(super) struct Heard {
     token: Option<String>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Context {
     pub(super) fn new(settings: &ClientSettings) -> Self {
         let is_secret = |key: &str| SECRET_NAMES.iter().any(|name| key.contains(name));
@@ -76,7 +73,7 @@ impl Context {
     }
 
     pub(super) fn heard(&self) -> MutexGuard<'_, Heard> {
-        lock(&self.heard)
+        ignore_poison(self.heard.lock())
     }
 
     pub(super) fn calls(&self) -> u64 {
@@ -131,7 +128,7 @@ impl ClientContext for Context {
             Some(Code::AllBrokersDown) => {}
             _ => heard.connection_error = Some(reason.clone()),
         }
-        let mut last_warning = lock(&LAST_WARNING);
+        let mut last_warning = ignore_poison(LAST_WARNING.lock());
         if last_warning.is_none_or(|then| then.elapsed() >= WARNING_INTERVAL) {
             *last_warning = Some(Instant::now());
             tracing::warn!("Kafka: {reason}");

@@ -3,7 +3,7 @@
 
 mod command;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
@@ -12,6 +12,7 @@ use serde_json::Value;
 use streamlsh_core::{Invalid, invalid};
 
 pub use self::command::TokenCommand;
+use crate::ignore_poison;
 
 /// How long getting a token may take.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
@@ -34,7 +35,7 @@ pub(crate) struct TokenCache(Arc<Mutex<Option<Token>>>);
 
 impl TokenCache {
     pub(crate) fn get_or(&self, fetch: impl FnOnce() -> Result<Token, Invalid>) -> Result<Token, Invalid> {
-        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = ignore_poison(self.0.lock());
         match &*latest {
             Some(token) if SystemTime::now() < token.shared_until => Ok(token.clone()),
             _ => Ok(latest.insert(fetch()?).clone()),

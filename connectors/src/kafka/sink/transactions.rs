@@ -3,19 +3,19 @@
 //! Only a transactional producer can be fenced. Each transaction takes whatever has gathered during
 //! the one before, so an answer waits for a few round trips and never for a checkpoint.
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, Producer as _};
 
 use super::producer::{Producer, check_stop, is_idempotent};
-use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka::context::{Context, WARNING_INTERVAL};
 use crate::kafka::lookup::STARTUP_TIMEOUT;
 use crate::message::Envelope;
 use crate::sink::{SinkOptions, TopicPosition};
+use crate::{Error, ignore_poison};
 
 /// How long one call to the coordinator blocks. It is then made again, and goes on where it was.
 const CALL_TIMEOUT: Duration = Duration::from_millis(500);
@@ -170,14 +170,14 @@ struct Shared {
 
 impl Shared {
     fn lock(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+        ignore_poison(self.queue.lock())
     }
 
     fn write_all(&self, mut producer: Producer) -> Result<(), Error> {
         loop {
             let is_idle = |queue: &mut Queue| !queue.is_flushed && !queue.is_closed;
             let waited = self.changed.wait_timeout_while(self.lock(), POLL_INTERVAL, is_idle);
-            let mut queue = waited.unwrap_or_else(PoisonError::into_inner).0;
+            let mut queue = ignore_poison(waited).0;
             if queue.is_closed {
                 return Ok(());
             }
@@ -239,7 +239,10 @@ impl Transactions {
         }
         let waited =
             self.shared.changed.wait_while(queue, |queue| queue.bytes > bytes && queue.failure.is_none());
-        waited.unwrap_or_else(PoisonError::into_inner).failure.clone().map_or(Ok(()), Err)
+        match &ignore_poison(waited).failure {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 }
 
