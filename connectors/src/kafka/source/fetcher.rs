@@ -187,11 +187,16 @@ impl Fetcher {
     ///
     /// A pause discards what librdkafka still holds of the partition, which must then be fetched
     /// again. So unless a partition is far over its limit, it is paused only when that is nothing.
-    pub(super) fn throttle(&mut self, prefetch: usize, turn: &Turn) -> Result<(), Error> {
-        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+    pub(super) fn throttle(
+        &mut self,
+        changed: &BTreeSet<u32>,
+        prefetch: usize,
+        turn: &Turn,
+    ) -> Result<(), Error> {
+        let Queues { topic, partitions, .. } = &mut self.queues;
         let limit = if *turn == Turn::Emptied { prefetch } else { prefetch + PAUSE_SLACK };
         let (mut pausing, mut resuming) = (Vec::new(), Vec::new());
-        for &number in changed.iter() {
+        for &number in changed {
             let Some(partition) = partitions.get_mut(&number) else { continue };
             let limit = if partition.is_paused { prefetch / 2 } else { limit };
             let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop();

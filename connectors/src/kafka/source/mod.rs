@@ -10,6 +10,7 @@
 
 mod decode;
 mod fetcher;
+mod oversize;
 mod partition;
 mod poller;
 mod raw;

@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::oversize::Oversize;
 use super::spill::Queue;
 use crate::feed::Obstacle;
 use crate::offset::SplitOffset;
@@ -48,8 +49,7 @@ pub(super) struct Partition {
     /// Whether the intake takes it to be caught up.
     pub(super) is_reported_drained: bool,
     pub(super) is_paused: bool,
-    /// The sizes of its last two chunks beyond the usual, as when one record is larger than a chunk.
-    pub(super) excess: [usize; 2],
+    pub(super) oversize: Oversize,
     /// When it last moved, or was warned of. librdkafka retries most errors of a fetch without a word.
     pub(super) waiting_since: Instant,
 }
@@ -70,7 +70,7 @@ impl Partition {
             obstacle: None,
             is_reported_drained: false,
             is_paused: false,
-            excess: [0; 2],
+            oversize: Oversize::default(),
             waiting_since: Instant::now(),
         }
     }

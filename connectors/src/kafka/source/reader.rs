@@ -9,6 +9,7 @@ use crossbeam_channel::Sender;
 
 use super::decode::MessageDecoder;
 use super::fetcher::{Fetcher, Queues, Turn, spill_failed};
+use super::oversize::OversizeAccount;
 use super::partition::{Partition, Status};
 use super::poller::{Finding, Poller};
 use super::raw::RawMessage;
@@ -23,9 +24,6 @@ use crate::source::{PartitionShare, Source};
 /// Asking librdkafka for its positions takes time for each partition, so it is done at most this often.
 const POSITION_INTERVAL: Duration = Duration::from_millis(5);
 
-/// Large records in up to this many partitions are let through, as one large record of a file is.
-const FEW_PARTITIONS: usize = 8;
-
 pub(super) struct TopicReader {
     fetcher: Fetcher,
     decoder: MessageDecoder,
@@ -35,10 +33,7 @@ pub(super) struct TopicReader {
     buffer_bytes: usize,
     memory_bytes: usize,
     sizes: Sizes,
-    /// The sum of the partitions' excess.
-    excess: usize,
-    /// The excess of each partition that has ended.
-    ended_excess: Vec<[usize; 2]>,
+    oversize: OversizeAccount,
     reservation: Reservation,
     /// The partitions that have nothing to send, though their brokers have more. That may be only markers.
     starved: BTreeSet<u32>,
@@ -65,8 +60,7 @@ impl TopicReader {
             buffer_bytes: source.buffer_bytes,
             memory_bytes: source.memory_bytes,
             sizes,
-            excess: 0,
-            ended_excess: Vec::new(),
+            oversize: OversizeAccount::default(),
             reservation,
             starved: BTreeSet::new(),
             unsure: BTreeSet::new(),
@@ -190,7 +184,8 @@ impl TopicReader {
         sender: &mut RecordSender,
     ) -> Result<(), Error> {
         let (mut unsure, mut ended, now) = (Vec::new(), Vec::new(), Instant::now());
-        for number in self.fetcher.queues.changed.clone() {
+        let changed = std::mem::take(&mut self.fetcher.queues.changed);
+        for &number in &changed {
             match self.serve(number, now, sender)? {
                 Some(Status::Unsure) if self.unsure.insert(number) => unsure.push(number),
                 Some(Status::Ended) => ended.push(number),
@@ -202,13 +197,11 @@ impl TopicReader {
             let _ = requests.send(unsure);
         }
         let has_file = self.fetcher.queues.store.overflow().is_none();
-        self.fetcher
-            .throttle(if has_file { self.sizes.prefetch } else { self.sizes.prefetch_in_memory }, turn)?;
-        // The intake may hold their last chunks for long, so those stay in the excess.
+        let prefetch = if has_file { self.sizes.prefetch } else { self.sizes.prefetch_in_memory };
+        self.fetcher.throttle(&changed, prefetch, turn)?;
         for partition in ended.iter().filter_map(|number| self.fetcher.queues.partitions.remove(number)) {
-            self.ended_excess.push(partition.excess);
+            self.oversize.keep_ended(partition.oversize);
         }
-        self.fetcher.queues.changed.clear();
         self.reserve_memory()
     }
 
@@ -234,7 +227,7 @@ impl TopicReader {
             && sender.in_flight(number) == 0
             && self.starved.iter().all(|&other| other == number)
         {
-            self.excess -= std::mem::take(&mut partition.excess).iter().sum::<usize>();
+            self.oversize.release(&mut partition.oversize);
         }
         if is_empty && status == Status::Behind {
             self.starved.insert(number);
@@ -254,7 +247,7 @@ impl TopicReader {
     fn next_chunk(&mut self, number: u32, in_flight: u32) -> Result<Option<Vec<Entry>>, Error> {
         let Queues { topic, partitions, store, .. } = &mut self.fetcher.queues;
         let Some(partition) = partitions.get_mut(&number) else { return Ok(None) };
-        let credits = if partition.excess[1] > 0 { 1 } else { self.sizes.chunks_in_flight };
+        let credits = if partition.oversize.is_in_latest_chunk() { 1 } else { self.sizes.chunks_in_flight };
         if partition.queue.len() == 0 || in_flight >= credits {
             return Ok(None);
         }
@@ -279,9 +272,7 @@ impl TopicReader {
             }
         }
         store.consume(&mut partition.queue, self.scratch.len() - rest.len());
-        let excess = bytes.saturating_sub(2 * self.sizes.chunk);
-        self.excess = self.excess + excess - partition.excess[0];
-        partition.excess = [partition.excess[1], excess];
+        self.oversize.add_chunk(&mut partition.oversize, bytes, self.sizes.chunk);
         entries.shrink_to_fit();
         Ok(Some(entries))
     }
@@ -289,23 +280,13 @@ impl TopicReader {
     /// A merge holds a record of every partition, however large they are.
     fn reserve_memory(&mut self) -> Result<(), Error> {
         let overflow = self.fetcher.queues.store.overflow().unwrap_or(0);
-        self.reservation.resize(self.sizes.extra + self.excess + overflow);
+        self.reservation.resize(self.sizes.extra + self.oversize.total() + overflow);
         if overflow > self.memory_bytes / 2 {
             let cause = "a batch from every partition does not fit in --memory, and no temporary file can be made; set TMPDIR";
             return Err(Error::at(&self.fetcher.queues.topic, cause));
         }
-        let partitions = self.fetcher.queues.partitions.values().map(|partition| &partition.excess);
-        let largest = partitions.chain(&self.ended_excess).map(|excess| excess[0].max(excess[1]));
-        if self.excess <= self.memory_bytes / 2
-            || largest.clone().filter(|&bytes| bytes > 0).count() <= FEW_PARTITIONS
-        {
-            return Ok(());
-        }
-        let count = largest.clone().count();
-        let enough = (4 * count * largest.max().unwrap_or(0)).div_ceil(1 << 20);
-        let cause = format!(
-            "--memory is too small to merge {count} partitions with records this large: {enough}MiB would do"
-        );
-        Err(Error::at(&self.fetcher.queues.topic, cause))
+        let Queues { topic, partitions, .. } = &self.fetcher.queues;
+        let open = partitions.values().map(|partition| partition.oversize);
+        self.oversize.check(open, self.memory_bytes).map_err(|cause| Error::at(topic, cause))
     }
 }
