@@ -8,23 +8,26 @@
 //!                                                 poller --end offsets--^
 //! ```
 
+mod continuity;
 mod decode;
 mod fetcher;
 mod oversize;
 mod partition;
 mod poller;
+mod queues;
 mod raw;
 mod reader;
 mod sizes;
 mod spill;
 mod start;
 
+use self::continuity::check_identity;
 use self::decode::MessageDecoder;
 use self::fetcher::Fetcher;
 use self::poller::Poller;
 use self::reader::TopicReader;
 use self::sizes::{Sizes, count_share};
-use self::start::{Reset, Start, not_the_same};
+use self::start::{Reset, Start};
 use super::client::Config;
 use super::lookup::Lookup;
 use crate::Error;
@@ -78,30 +81,4 @@ pub(crate) fn open_source(
         reader.run(Poller::new(lookup, uncommitted, share, leaders, !until_end), sender)
     };
     Ok((Box::new(read), cluster))
-}
-
-/// Refuses a topic that cannot be the one that the state has read. Its records are checked as they come.
-fn check_identity(
-    source: &Source,
-    topic: &Topic,
-    cluster: Option<&str>,
-    partitions: usize,
-) -> Result<(), Error> {
-    if let (Some(saved), Some(found)) = (&source.cluster, cluster)
-        && saved != found
-    {
-        let cause = format!(
-            "the state has read a topic of this name on another cluster ({saved}, and this is {found})"
-        );
-        return Err(Error::at(
-            topic,
-            format_args!("{cause}. Its offsets mean nothing here; begin a new state"),
-        ));
-    }
-    match source.resume_points.last_key_value() {
-        Some((&last, _)) if last as usize >= partitions => {
-            Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
-        }
-        _ => Ok(()),
-    }
 }

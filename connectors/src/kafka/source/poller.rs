@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode;
 
-use super::start::not_the_same;
+use super::continuity::not_the_same;
 use crate::Error;
 use crate::entry::wall_clock;
 use crate::feed::{Obstacle, PartitionEnd};

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 
 use super::decode::MessageDecoder;
-use super::fetcher::{Fetcher, Queues, Turn, spill_failed};
+use super::fetcher::{Fetcher, Turn};
 use super::oversize::OversizeAccount;
 use super::partition::{Partition, Status};
 use super::poller::{Finding, Poller};
+use super::queues::{Queues, spill_failed};
 use super::raw::RawMessage;
 use super::sizes::{Sizes, count_share};
 use crate::Error;

@@ -1,11 +1,11 @@
 //! Where each partition is read from, and whether it still has what the state has yet to read.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 
+use super::continuity::check_position;
 use super::partition::Partition;
 use crate::Error;
 use crate::endpoint::Topic;
@@ -160,35 +160,4 @@ fn warn_of_open_transactions(
             unread.iter().map(|(_, offsets)| offsets).sum::<i64>()
         );
     }
-}
-
-/// The offset to read on from, when `wanted` is the next one and the partition has these `held`.
-pub(super) fn check_position(
-    topic: &Topic,
-    partition: u32,
-    wanted: i64,
-    held: Range<i64>,
-    accept_gaps: bool,
-) -> Result<i64, Error> {
-    if wanted > held.end {
-        let finding =
-            format!("partition {partition} was read up to offset {wanted}, but now ends at {}", held.end);
-        return Err(not_the_same(topic, &finding));
-    }
-    if wanted < held.start {
-        let gap = format!(
-            "offsets {wanted} to {} of partition {partition} were deleted before they were read",
-            held.start - 1
-        );
-        if !accept_gaps {
-            return Err(Error::at(topic, format_args!("{gap}; --accept-gaps goes on without them")));
-        }
-        tracing::warn!("{topic}: {gap}");
-    }
-    Ok(wanted.max(held.start))
-}
-
-pub(super) fn not_the_same(topic: &Topic, finding: &str) -> Error {
-    let cause = "it is not the same topic, or its log was cut back after a change of leader";
-    Error::at(topic, format_args!("{finding}: {cause}. A state cannot follow that; begin a new one"))
 }

@@ -1,0 +1,64 @@
+//! Checks that a topic continues what has been read of it: it is the same topic, and lost no unread record.
+
+use std::ops::Range;
+
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::source::Source;
+
+/// Refuses a topic that cannot be the one that the state has read. Its records are checked as they come.
+pub(super) fn check_identity(
+    source: &Source,
+    topic: &Topic,
+    cluster: Option<&str>,
+    partitions: usize,
+) -> Result<(), Error> {
+    if let (Some(saved), Some(found)) = (&source.cluster, cluster)
+        && saved != found
+    {
+        let cause = format!(
+            "the state has read a topic of this name on another cluster ({saved}, and this is {found})"
+        );
+        return Err(Error::at(
+            topic,
+            format_args!("{cause}. Its offsets mean nothing here; begin a new state"),
+        ));
+    }
+    match source.resume_points.last_key_value() {
+        Some((&last, _)) if last as usize >= partitions => {
+            Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The offset to read on from, when `wanted` is the next one and the partition has these `held`.
+pub(super) fn check_position(
+    topic: &Topic,
+    partition: u32,
+    wanted: i64,
+    held: Range<i64>,
+    accept_gaps: bool,
+) -> Result<i64, Error> {
+    if wanted > held.end {
+        let finding =
+            format!("partition {partition} was read up to offset {wanted}, but now ends at {}", held.end);
+        return Err(not_the_same(topic, &finding));
+    }
+    if wanted < held.start {
+        let gap = format!(
+            "offsets {wanted} to {} of partition {partition} were deleted before they were read",
+            held.start - 1
+        );
+        if !accept_gaps {
+            return Err(Error::at(topic, format_args!("{gap}; --accept-gaps goes on without them")));
+        }
+        tracing::warn!("{topic}: {gap}");
+    }
+    Ok(wanted.max(held.start))
+}
+
+pub(super) fn not_the_same(topic: &Topic, finding: &str) -> Error {
+    let cause = "it is not the same topic, or its log was cut back after a change of leader";
+    Error::at(topic, format_args!("{finding}: {cause}. A state cannot follow that; begin a new one"))
+}

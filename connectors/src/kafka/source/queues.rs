@@ -1,0 +1,86 @@
+//! Sorts fetched messages into a queue for each partition, where they wait to be decoded.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use rdkafka::message::{BorrowedMessage, Message};
+
+use super::continuity::not_the_same;
+use super::partition::Partition;
+use super::raw::RawMessage;
+use super::sizes::Sizes;
+use super::spill::{PAGE_BYTES, Store};
+use crate::Error;
+use crate::endpoint::Topic;
+use crate::source::Source;
+
+/// The partitions, with what has been fetched for them.
+pub(super) struct Queues {
+    pub(super) topic: Topic,
+    pub(super) partitions: BTreeMap<u32, Partition>,
+    pub(super) store: Store,
+    /// The partitions that the reader has to look at again.
+    pub(super) changed: BTreeSet<u32>,
+    keeps_headers: bool,
+    /// The last messages, all of one partition, which go to its queue together.
+    run: (u32, Vec<u8>),
+}
+
+pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
+    let folder = std::env::temp_dir();
+    let cause = format!("what is fetched ahead waits in a temporary file in {}: {error}", folder.display());
+    Error::at(topic, cause)
+}
+
+impl Queues {
+    pub(super) fn new(topic: &Topic, source: &Source) -> Self {
+        Self {
+            topic: topic.clone(),
+            partitions: BTreeMap::new(),
+            store: Store::new(Sizes::queue_memory(source.buffer_bytes)),
+            changed: BTreeSet::new(),
+            keeps_headers: source.keeps_envelopes,
+            run: (0, Vec::new()),
+        }
+    }
+
+    /// Returns the bytes that `message` takes.
+    pub(super) fn add(&mut self, message: &BorrowedMessage<'_>, now: Instant) -> Result<usize, Error> {
+        let (number, offset) = (message.partition() as u32, message.offset());
+        // A run ends before it outgrows a page, or what is left over would take another.
+        if number != self.run.0 || self.run.1.len() + message.payload_len() >= PAGE_BYTES / 8 * 7 {
+            self.end_run()?;
+        }
+        let Some(partition) = self.partitions.get_mut(&number) else { return Ok(0) };
+        if self.run.1.is_empty() {
+            self.changed.insert(number);
+        }
+        if let Some(proof) = partition.proof.filter(|proof| proof.position == offset as u64 + 1)
+            && proof.digest != RawMessage::of(message).digest()
+        {
+            let finding =
+                format!("offset {offset} of partition {number} is not the record that was read there");
+            return Err(not_the_same(&self.topic, &finding));
+        }
+        let before = self.run.1.len();
+        if (partition.delivered.max(partition.fetched)..partition.stop()).contains(&offset) {
+            self.run.0 = number;
+            RawMessage::write(&mut self.run.1, message, self.keeps_headers).ok_or_else(|| {
+                let place = format!("{}, partition {number}, offset {offset}", self.topic);
+                Error::at(place, "the name of a header is not UTF-8, so the message cannot be passed on")
+            })?;
+        }
+        partition.advance(offset + 1, self.run.1.len() - before, now);
+        Ok(self.run.1.len() - before)
+    }
+
+    pub(super) fn end_run(&mut self) -> Result<(), Error> {
+        let (number, bytes) = &mut self.run;
+        if let Some(partition) = self.partitions.get_mut(number) {
+            self.store.push(&mut partition.queue, bytes).map_err(|error| spill_failed(&self.topic, error))?;
+        }
+        bytes.clear();
+        bytes.shrink_to(2 * PAGE_BYTES);
+        Ok(())
+    }
+}
