@@ -16,28 +16,30 @@ const TAIL_BYTES: u64 = 4096;
 struct FileSink {
     file: BufWriter<File>,
     endpoint: Endpoint,
-    is_blank: bool,
+    is_empty: bool,
 }
 
 /// Opens an `endpoint` that is no topic.
 pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Result<Box<dyn Sink>, Error> {
     endpoint.check_end(false)?;
     let file = match (endpoint.path(), resume) {
-        (Some(path), Some(SinkPosition::File { length: length @ 1.., tail })) => cut_back(path, length, tail),
+        (Some(path), Some(SinkPosition::File { length: length @ 1.., tail })) => {
+            truncate_to_checkpoint(path, length, tail)
+        }
         (Some(path), _) => File::create(path),
         // Not `Stdout` itself, which would search each buffer for line ends.
         (None, _) => endpoint.descriptor(io::stdout()),
     };
     let file = file.map_err(|error| explain(endpoint, error))?;
-    let is_blank = !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+    let is_empty = !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
     Ok(Box::new(FileSink {
         file: BufWriter::with_capacity(1 << 16, file),
         endpoint: endpoint.clone(),
-        is_blank,
+        is_empty,
     }))
 }
 
-fn cut_back(path: &Path, length: u64, tail: u64) -> io::Result<File> {
+fn truncate_to_checkpoint(path: &Path, length: u64, tail: u64) -> io::Result<File> {
     let file = File::options().append(true).create(true).open(path)?;
     match file.metadata()?.len() {
         0 => tracing::warn!(
@@ -71,7 +73,7 @@ fn explain(endpoint: &Endpoint, error: io::Error) -> Error {
 
 impl Sink for FileSink {
     fn head(&mut self, heading: &str) -> Result<(), Error> {
-        if std::mem::take(&mut self.is_blank) {
+        if std::mem::take(&mut self.is_empty) {
             return self.send(RecordLabel::default(), heading.as_bytes());
         }
         let (Some(path), line) = (self.endpoint.path(), format!("{heading}\n")) else { return Ok(()) };

@@ -166,7 +166,7 @@ impl<'a> Config<'a> {
     }
 }
 
-pub(super) fn lacks_right(right: &str, topic: &Topic) -> Error {
+pub(super) fn not_authorized(right: &str, topic: &Topic) -> Error {
     Error::at(
         topic,
         format_args!("not authorized: this user lacks the right {right} on the topic `{}`", topic.name),
@@ -176,7 +176,7 @@ pub(super) fn lacks_right(right: &str, topic: &Topic) -> Error {
 /// Passes over the errors of a fetch from which librdkafka recovers by itself; the context has logged them.
 pub(super) fn check_fetch_error(topic: &Topic, error: KafkaError) -> Result<(), Error> {
     match (&error, error.rdkafka_error_code()) {
-        (_, Some(Code::TopicAuthorizationFailed)) => Err(lacks_right("Read", topic)),
+        (_, Some(Code::TopicAuthorizationFailed)) => Err(not_authorized("Read", topic)),
         (KafkaError::MessageConsumptionFatal(_), _)
         // librdkafka would skip such a batch, or fetch it for ever.
         | (_, Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented | Code::MessageSizeTooLarge)) => {

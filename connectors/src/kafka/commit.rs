@@ -40,7 +40,7 @@ pub(crate) fn commit_all(
         has_coordinator =
             has_coordinator || consumer.committed_offsets(latest.clone(), POLL_INTERVAL).is_ok();
         serve_callbacks(&consumer);
-        let committed = if !has_coordinator && consumer.context().heard().is_group_denied {
+        let committed = if !has_coordinator && consumer.context().state().is_group_denied {
             Err(KafkaError::ConsumerCommit(Code::GroupAuthorizationFailed))
         } else {
             consumer.commit(&latest, CommitMode::Sync)

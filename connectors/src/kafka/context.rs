@@ -16,7 +16,7 @@ use rdkafka::producer::{DeliveryResult, ProducerContext};
 use super::oidc;
 use crate::ignore_poison;
 use crate::kafka_settings::ClientSettings;
-use crate::token::Token;
+use crate::token::BearerToken;
 
 /// An outage repeats its errors many times a second, so a warning is repeated only this often.
 pub(super) const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -36,14 +36,14 @@ pub(super) struct Context {
     settings: ClientSettings,
     secrets: Vec<String>,
     /// Callbacks so far. A poll that has only served one returns nothing, though more may be queued.
-    calls: AtomicU64,
-    heard: Mutex<Heard>,
+    callback_count: AtomicU64,
+    state: Mutex<ClientState>,
     /// Closing a client breaks any login that is under way, which is no error.
     pub(super) is_closing: AtomicBool,
 }
 
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct ClientState {
     /// The latest connection error, which says more than the timeout that follows from it.
     pub(super) connection_error: Option<String>,
     /// Why the client was not let in, which waiting will not change.
@@ -66,21 +66,21 @@ impl Context {
         Self {
             settings: settings.clone(),
             secrets: secrets.map(|(_, value)| value.clone()).collect(),
-            calls: AtomicU64::new(0),
-            heard: Mutex::default(),
+            callback_count: AtomicU64::new(0),
+            state: Mutex::default(),
             is_closing: AtomicBool::new(false),
         }
     }
 
-    pub(super) fn heard(&self) -> MutexGuard<'_, Heard> {
-        ignore_poison(self.heard.lock())
+    pub(super) fn state(&self) -> MutexGuard<'_, ClientState> {
+        ignore_poison(self.state.lock())
     }
 
-    pub(super) fn calls(&self) -> u64 {
-        self.calls.load(Relaxed)
+    pub(super) fn callback_count(&self) -> u64 {
+        self.callback_count.load(Relaxed)
     }
 
-    fn token(&self) -> Result<Token, String> {
+    fn token(&self) -> Result<BearerToken, String> {
         let settings = &self.settings;
         match &settings.token_command {
             _ if settings.uses_oidc() => {
@@ -93,7 +93,7 @@ impl Context {
 
     /// `message` without any secret, since librdkafka and brokers may quote what they were given.
     pub(super) fn masked(&self, message: &str) -> String {
-        let token = self.heard().token.clone();
+        let token = self.state().token.clone();
         let secrets = self.secrets.iter().chain(&token).filter(|secret| secret.len() >= SHORTEST_MASKED);
         secrets.fold(message.to_owned(), |message, secret| message.replace(secret, MASK))
     }
@@ -103,12 +103,12 @@ impl ClientContext for Context {
     const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
 
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
-        self.calls.fetch_add(1, Relaxed);
+        self.callback_count.fetch_add(1, Relaxed);
         tracing::debug!("librdkafka: {facility} {}", self.masked(message));
     }
 
     fn stats_raw(&self, _: &[u8]) {
-        self.calls.fetch_add(1, Relaxed);
+        self.callback_count.fetch_add(1, Relaxed);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
@@ -116,17 +116,17 @@ impl ClientContext for Context {
         if code == Some(Code::PartitionEOF) || self.is_closing.load(Relaxed) {
             return;
         }
-        let (reason, mut heard) = (self.masked(reason), self.heard());
+        let (reason, mut state) = (self.masked(reason), self.state());
         match code {
             // Reading needs no right on the group, and the reader explains a lost offset itself.
             Some(Code::GroupAuthorizationFailed | Code::AutoOffsetReset) => {
-                heard.is_group_denied |= code == Some(Code::GroupAuthorizationFailed);
+                state.is_group_denied |= code == Some(Code::GroupAuthorizationFailed);
                 return tracing::debug!("Kafka: {reason}");
             }
-            Some(Code::Authentication) => heard.login_error = Some(format!("the login failed: {reason}")),
-            Some(Code::SSL) => heard.login_error = Some(format!("the TLS handshake failed: {reason}")),
+            Some(Code::Authentication) => state.login_error = Some(format!("the login failed: {reason}")),
+            Some(Code::SSL) => state.login_error = Some(format!("the TLS handshake failed: {reason}")),
             Some(Code::AllBrokersDown) => {}
-            _ => heard.connection_error = Some(reason.clone()),
+            _ => state.connection_error = Some(reason.clone()),
         }
         let mut last_warning = ignore_poison(LAST_WARNING.lock());
         if last_warning.is_none_or(|then| then.elapsed() >= WARNING_INTERVAL) {
@@ -138,9 +138,9 @@ impl ClientContext for Context {
     }
 
     fn generate_oauth_token(&self, _: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
-        self.calls.fetch_add(1, Relaxed);
+        self.callback_count.fetch_add(1, Relaxed);
         let token = self.token()?;
-        self.heard().token = Some(token.text.clone());
+        self.state().token = Some(token.text.clone());
         Ok(OAuthToken {
             token: token.text,
             // The broker takes the principal from the token. This one is only for librdkafka's log.
@@ -156,13 +156,13 @@ impl ProducerContext for Context {
     type DeliveryOpaque = ();
 
     fn delivery(&self, report: &DeliveryResult<'_>, (): ()) {
-        let mut heard = self.heard();
-        heard.reports += 1;
+        let mut state = self.state();
+        state.reports += 1;
         match report {
             // A broker that took a retry for a repeat gives no offset.
             Ok(message) if message.offset() < 0 => {}
-            Ok(message) => _ = heard.delivered.insert(message.partition(), message.offset() + 1),
-            Err((error, _)) => _ = heard.delivery_error.get_or_insert_with(|| error.clone()),
+            Ok(message) => _ = state.delivered.insert(message.partition(), message.offset() + 1),
+            Err((error, _)) => _ = state.delivery_error.get_or_insert_with(|| error.clone()),
         }
     }
 }

@@ -7,7 +7,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{Config, Consumer, lacks_right};
+use super::client::{Config, Consumer, not_authorized};
 use super::context::WARNING_INTERVAL;
 use crate::Error;
 use crate::endpoint::Topic;
@@ -82,11 +82,11 @@ impl Lookup {
         loop {
             self.poll();
             // One connection may have broken in mid-login, so the next request still gets its chance.
-            let login_error = self.client.context().heard().login_error.take();
+            let login_error = self.client.context().state().login_error.take();
             // A short first wait shows a refused login soon. Longer ones suit a distant broker.
             match self.leaders((started.elapsed() / 2).max(2 * RETRY_INTERVAL)) {
                 Ok(Ok(leaders)) => return Ok(leaders),
-                Ok(Err(Code::TopicAuthorizationFailed)) => return Err(lacks_right("Describe", topic)),
+                Ok(Err(Code::TopicAuthorizationFailed)) => return Err(not_authorized("Describe", topic)),
                 Ok(Err(Code::UnknownTopicOrPartition | Code::LeaderNotAvailable)) => {
                     let since = missing_since.get_or_insert_with(|| {
                         tracing::info!(
@@ -108,7 +108,7 @@ impl Lookup {
                 }
                 Err(_) if started.elapsed() < STARTUP_TIMEOUT => std::thread::sleep(RETRY_INTERVAL / 10),
                 Err(error) => {
-                    let detail = self.client.context().heard().connection_error.take();
+                    let detail = self.client.context().state().connection_error.take();
                     let (seconds, detail) = (STARTUP_TIMEOUT.as_secs(), detail.unwrap_or(error.to_string()));
                     return Err(Error::at(
                         topic,
@@ -119,15 +119,15 @@ impl Lookup {
         }
     }
 
-    /// The offset of each of `partitions` at a `mark`: its beginning, its end, or a time in milliseconds.
+    /// The offset of each of `partitions` at a `target`: its beginning, its end, or a time in milliseconds.
     /// There is one request for each leader, and if any fails, so does the whole.
     ///
     /// `fetch_watermarks` asks about one partition, and calls it empty if only the first of its two requests fails.
-    pub(super) fn offsets(&self, partitions: &[u32], mark: Offset) -> KafkaResult<OffsetMap> {
+    pub(super) fn offsets(&self, partitions: &[u32], target: Offset) -> KafkaResult<OffsetMap> {
         if partitions.is_empty() {
             return Ok(OffsetMap::new());
         }
-        let asked = partition_list(&self.topic, partitions.iter().map(|&partition| (partition, mark)));
+        let asked = partition_list(&self.topic, partitions.iter().map(|&partition| (partition, target)));
         let offsets =
             self.client.offsets_for_times(asked, REQUEST_TIMEOUT).and_then(|reply| offsets_in(&reply));
         // librdkafka would go on asking a leader that it remembers, or go on believing that there is no such topic.
@@ -149,12 +149,12 @@ impl Lookup {
     pub(super) fn await_offsets(
         &self,
         partitions: &[u32],
-        mark: Offset,
+        target: Offset,
         is_stopped: IsStopped<'_>,
     ) -> Result<OffsetMap, Error> {
         retry(&self.topic, "the offsets of its partitions", is_stopped, || {
             self.poll();
-            let offsets = self.offsets(partitions, mark)?;
+            let offsets = self.offsets(partitions, target)?;
             let is_whole = offsets.len() == partitions.len();
             is_whole.then_some(offsets).ok_or(KafkaError::MetadataFetch(Code::OffsetNotAvailable))
         })
@@ -164,8 +164,8 @@ impl Lookup {
 /// Polls a `consumer` that has no partitions until its queue is empty.
 pub(super) fn serve_callbacks(consumer: &Consumer) {
     loop {
-        let calls = consumer.context().calls();
-        if consumer.poll(Duration::ZERO).is_none() && consumer.context().calls() == calls {
+        let callback_count = consumer.context().callback_count();
+        if consumer.poll(Duration::ZERO).is_none() && consumer.context().callback_count() == callback_count {
             return;
         }
     }
@@ -212,7 +212,7 @@ pub(super) fn retry<T>(
         };
         let is_overdue = warned.elapsed() >= WARNING_INTERVAL;
         match error.rdkafka_error_code() {
-            Some(Code::TopicAuthorizationFailed) => return Err(lacks_right("Describe", topic)),
+            Some(Code::TopicAuthorizationFailed) => return Err(not_authorized("Describe", topic)),
             Some(Code::GroupAuthorizationFailed) => {
                 return Err(Error::at(
                     topic,

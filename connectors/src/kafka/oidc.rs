@@ -12,7 +12,7 @@ use ureq::Agent;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
 use crate::kafka_settings::ClientSettings;
-use crate::token::{MAX_TOKEN_BYTES, TIMEOUT, Token, seconds};
+use crate::token::{BearerToken, MAX_TOKEN_BYTES, TIMEOUT, seconds};
 
 const URL: &str = "sasl.oauthbearer.token.endpoint.url";
 const CLIENT_ID: &str = "sasl.oauthbearer.client.id";
@@ -27,7 +27,7 @@ pub(super) const PROPERTIES: [&str; 8] =
     ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, GRANT_TYPE, CA_FILE, CA_TEXT];
 
 /// Asks the token endpoint that `settings` name.
-pub(super) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
+pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
     let required = |key| settings.get(key).ok_or_else(|| invalid!("{key} is not set"));
     if settings.get(GRANT_TYPE).is_some_and(|grant| grant != "client_credentials") {
         return Err(invalid!(
@@ -35,14 +35,17 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
         ));
     }
     let credentials = STANDARD.encode(format!("{}:{}", required(CLIENT_ID)?, required(CLIENT_SECRET)?));
-    let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(trusted(settings)?).build();
+    let tls = TlsConfig::builder()
+        .provider(TlsProvider::NativeTls)
+        .root_certs(root_certificates(settings)?)
+        .build();
     // A redirect could take the secret to another host.
     let config = Agent::config_builder().tls_config(tls).max_redirects(0).http_status_as_error(false);
     let agent = config.timeout_global(Some(TIMEOUT)).build().new_agent();
     let form = [("grant_type", "client_credentials")]
         .into_iter()
         .chain(settings.get(SCOPE).map(|scope| ("scope", scope)));
-    let (request, asked) = (
+    let (request, requested_at) = (
         agent.post(required(URL)?).header("Authorization", format!("Basic {credentials}")),
         SystemTime::now(),
     );
@@ -51,7 +54,7 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
     let body = reply.body_mut().with_config().limit(MAX_TOKEN_BYTES).read_to_vec();
     let body: Value = body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
     match body["access_token"].as_str().filter(|_| reply.status().is_success()) {
-        Some(token) => Token::new(token, seconds(&body["expires_in"]), asked),
+        Some(token) => BearerToken::new(token, seconds(&body["expires_in"]), requested_at),
         None => {
             let code = body["error"].as_str().map_or("no token".into(), |code| quoted(code).to_string());
             Err(invalid!("the token endpoint answered {} with {code}", reply.status()))
@@ -59,7 +62,7 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<Token, Invalid> {
     }
 }
 
-fn trusted(settings: &ClientSettings) -> Result<RootCerts, Invalid> {
+fn root_certificates(settings: &ClientSettings) -> Result<RootCerts, Invalid> {
     let pem = match (settings.get(CA_TEXT), settings.get(CA_FILE)) {
         (Some(text), _) => text.into(),
         (None, None | Some("probe")) => return Ok(RootCerts::PlatformVerifier),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use streamlsh_core::{Invalid, invalid};
 
-use super::{MAX_TOKEN_BYTES, TIMEOUT, Token, TokenCache};
+use super::{BearerToken, MAX_TOKEN_BYTES, TIMEOUT, TokenCache};
 
 /// A shell command that prints an OAUTHBEARER token for Kafka. Parse one from its text.
 ///
@@ -38,8 +38,8 @@ impl fmt::Debug for TokenCommand {
 }
 
 impl TokenCommand {
-    pub(crate) fn token(&self) -> Result<Token, Invalid> {
-        self.latest.get_or(|| Token::new(&self.run()?, None, SystemTime::now()))
+    pub(crate) fn token(&self) -> Result<BearerToken, Invalid> {
+        self.latest.get_or(|| BearerToken::new(&self.run()?, None, SystemTime::now()))
     }
 
     fn run(&self) -> Result<String, Invalid> {

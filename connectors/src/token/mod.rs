@@ -22,7 +22,7 @@ pub(crate) const MAX_TOKEN_BYTES: u64 = 64 << 10;
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub(crate) struct Token {
+pub(crate) struct BearerToken {
     pub(crate) text: String,
     pub(crate) expires: SystemTime,
     /// Until half of its life has passed, a client that asks for a token gets this one.
@@ -31,10 +31,13 @@ pub(crate) struct Token {
 
 /// The latest token. A job has several clients, and one token does for them all. Clones share it.
 #[derive(Clone, Default)]
-pub(crate) struct TokenCache(Arc<Mutex<Option<Token>>>);
+pub(crate) struct TokenCache(Arc<Mutex<Option<BearerToken>>>);
 
 impl TokenCache {
-    pub(crate) fn get_or(&self, fetch: impl FnOnce() -> Result<Token, Invalid>) -> Result<Token, Invalid> {
+    pub(crate) fn get_or(
+        &self,
+        fetch: impl FnOnce() -> Result<BearerToken, Invalid>,
+    ) -> Result<BearerToken, Invalid> {
         let mut latest = ignore_poison(self.0.lock());
         match &*latest {
             Some(token) if SystemTime::now() < token.shared_until => Ok(token.clone()),
@@ -43,7 +46,7 @@ impl TokenCache {
     }
 }
 
-impl Token {
+impl BearerToken {
     /// It expires after its stated `lifetime`, or else at its `exp` if it is a JWT.
     pub(crate) fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
         let text = text.trim();
@@ -76,7 +79,7 @@ mod tests {
     fn a_jwt_expires_when_it_says_and_any_other_token_after_a_minute() {
         let at = |seconds| UNIX_EPOCH + Duration::from_secs(seconds);
         let jwt = format!("e30.{}.c2ln\n", URL_SAFE_NO_PAD.encode(r#"{"exp": 1000}"#));
-        let expiry = |printed, now| Token::new(printed, None, at(now)).ok().map(|token| token.expires);
+        let expiry = |printed, now| BearerToken::new(printed, None, at(now)).ok().map(|token| token.expires);
         assert_eq!([expiry(&jwt, 400), expiry(&jwt, 1001)], [Some(at(1000)), None]);
         assert_eq!(
             [expiry("opaque", 400), expiry("two words", 400), expiry("", 400)],

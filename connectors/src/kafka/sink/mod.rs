@@ -30,13 +30,13 @@ const MAX_ANSWER_BYTES: usize = 1_000_000;
 /// At least what a record's framing and its stamp take.
 const RECORD_OVERHEAD: usize = 192;
 
-enum Delivery {
+enum DeliveryMode {
     Direct(Producer),
     Fenced(Transactions),
 }
 
 struct TopicSink {
-    delivery: Delivery,
+    delivery: DeliveryMode,
     context: Arc<Context>,
     max_answer_bytes: usize,
     /// `None` if the run keeps no state.
@@ -63,10 +63,10 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
     let receipts = options.is_saved.then(read_back).transpose()?;
     let (context, delivery) = match fenced {
         Some(producer) => {
-            (producer.context(), Delivery::Fenced(Transactions::start(producer, options.buffer_bytes)))
+            (producer.context(), DeliveryMode::Fenced(Transactions::start(producer, options.buffer_bytes)))
         }
         None => Producer::new(topic, &options, None)
-            .map(|producer| (producer.context(), Delivery::Direct(producer)))?,
+            .map(|producer| (producer.context(), DeliveryMode::Direct(producer)))?,
     };
     let max_answer_bytes = options.kafka.get("message.max.bytes").and_then(|bytes| bytes.trim().parse().ok());
     Ok(Box::new(TopicSink {
@@ -83,8 +83,8 @@ impl TopicSink {
             return Ok(());
         }
         match &mut self.delivery {
-            Delivery::Direct(producer) => producer.send(&message).and_then(|()| producer.check()),
-            Delivery::Fenced(transactions) => transactions.push(message),
+            DeliveryMode::Direct(producer) => producer.send(&message).and_then(|()| producer.check()),
+            DeliveryMode::Fenced(transactions) => transactions.push(message),
         }
     }
 }
@@ -116,23 +116,23 @@ impl Sink for TopicSink {
 
     fn flush(&mut self) -> Result<(), Error> {
         match &mut self.delivery {
-            Delivery::Direct(producer) => {
+            DeliveryMode::Direct(producer) => {
                 producer.poll();
                 producer.check()
             }
-            Delivery::Fenced(transactions) => transactions.flush(),
+            DeliveryMode::Fenced(transactions) => transactions.flush(),
         }
     }
 
     fn finish(&mut self) -> Result<(), Error> {
         match &mut self.delivery {
-            Delivery::Direct(producer) => producer.await_reports().and_then(|()| producer.check()),
-            Delivery::Fenced(transactions) => transactions.finish(),
+            DeliveryMode::Direct(producer) => producer.await_reports().and_then(|()| producer.check()),
+            DeliveryMode::Fenced(transactions) => transactions.finish(),
         }
     }
 
     fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
-        let delivered = std::mem::take(&mut self.context.heard().delivered);
+        let delivered = std::mem::take(&mut self.context.state().delivered);
         Ok(self.receipts.as_mut().map(|receipts| (SinkPosition::Topic(receipts.position(delivered)), None)))
     }
 }

@@ -9,7 +9,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _};
 
 use crate::Error;
 use crate::endpoint::Topic;
-use crate::kafka::client::{Config, lacks_right};
+use crate::kafka::client::{Config, not_authorized};
 use crate::kafka::context::{Context, WARNING_INTERVAL};
 use crate::message::Envelope;
 use crate::sink::{SinkOptions, Stopping};
@@ -49,7 +49,8 @@ pub(super) struct Producer {
     max_unconfirmed: usize,
     give_up_at: Option<Instant>,
     /// The delivery reports so far, and since when there has been no other though one is owed.
-    last_heard: (u64, Instant),
+    reports_seen: u64,
+    waiting_since: Instant,
 }
 
 /// Idempotence needs every replica's acknowledgement, so any other `acks` turns it off.
@@ -89,7 +90,8 @@ impl Producer {
             unconfirmed: 0,
             max_unconfirmed: options.buffer_bytes / 2,
             give_up_at: None,
-            last_heard: (0, Instant::now()),
+            reports_seen: 0,
+            waiting_since: Instant::now(),
         };
         // The token comes from a callback. Asking for the topic then spares the first record the wait for it.
         producer.poll();
@@ -122,7 +124,7 @@ impl Producer {
             let Err((error, _)) = self.client.send(record) else { return Ok(()) };
             if error.rdkafka_error_code() != Some(Code::QueueFull) || self.client.in_flight_count() == 0 {
                 self.poll();
-                self.client.context().heard().delivery_error.get_or_insert(error);
+                self.client.context().state().delivery_error.get_or_insert(error);
                 return Ok(());
             }
             self.await_reports()?;
@@ -133,24 +135,31 @@ impl Producer {
     pub(super) fn poll(&mut self) {
         // A poll takes one event, and the count in flight includes events that wait to be taken.
         loop {
-            let (before, calls) = (self.client.in_flight_count(), self.client.context().calls());
+            let (before, callback_count) =
+                (self.client.in_flight_count(), self.client.context().callback_count());
             self.client.poll(Duration::ZERO);
-            if self.client.in_flight_count() >= before && self.client.context().calls() == calls {
+            if self.client.in_flight_count() >= before
+                && self.client.context().callback_count() == callback_count
+            {
                 break;
             }
         }
-        let reports = self.client.context().heard().reports;
-        if self.client.in_flight_count() == 0 {
-            (self.unconfirmed, self.last_heard, self.give_up_at) = (0, (reports, Instant::now()), None);
-        } else if reports > self.last_heard.0 {
-            (self.last_heard, self.give_up_at) = ((reports, Instant::now()), None);
-        } else if self.last_heard.1.elapsed() >= WARNING_INTERVAL {
+        let reports = self.client.context().state().reports;
+        let is_idle = self.client.in_flight_count() == 0;
+        if is_idle {
+            self.unconfirmed = 0;
+        }
+        if is_idle || reports > self.reports_seen {
+            self.reports_seen = reports;
+            self.waiting_since = Instant::now();
+            self.give_up_at = None;
+        } else if self.waiting_since.elapsed() >= WARNING_INTERVAL {
             // librdkafka retries a partition that cannot take records without a word.
             tracing::warn!(
                 "{}: still waiting to deliver; a partition may lack a leader or replicas",
                 self.topic
             );
-            self.last_heard.1 = Instant::now();
+            self.waiting_since = Instant::now();
         }
     }
 
@@ -159,7 +168,7 @@ impl Producer {
         let started = Instant::now();
         loop {
             self.poll();
-            if self.client.in_flight_count() == 0 || self.client.context().heard().delivery_error.is_some() {
+            if self.client.in_flight_count() == 0 || self.client.context().state().delivery_error.is_some() {
                 return Ok(());
             }
             check_stop(&self.topic, &self.stopping, &mut self.give_up_at)?;
@@ -169,14 +178,14 @@ impl Producer {
 
     /// Fails if a record was lost.
     pub(super) fn check(&self) -> Result<(), Error> {
-        let error = self.client.context().heard().delivery_error.clone();
+        let error = self.client.context().state().delivery_error.clone();
         error.map_or(Ok(()), |error| Err(self.explain(&error)))
     }
 
     pub(super) fn explain(&self, error: &KafkaError) -> Error {
         // After a fatal error, records say only that they were purged.
         let cause = match (self.client.client().fatal_error(), error.rdkafka_error_code()) {
-            (_, Some(Code::TopicAuthorizationFailed)) => return lacks_right("Write", &self.topic),
+            (_, Some(Code::TopicAuthorizationFailed)) => return not_authorized("Write", &self.topic),
             (Some((Code::Fenced | Code::InvalidProducerEpoch | Code::ProducerFenced, _)), _) | (_, Some(Code::Fenced)) => {
                 "another run has taken this state and sink over, or an outage outlasted transaction.timeout.ms".into()
             }

@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::Message;
 
 use super::producer::is_stop_overdue;
-use super::receipts::{HEADER, Mark, Receipts};
+use super::receipts::{HEADER, Receipts, StampHeader};
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka::client::{Config, check_fetch_error};
@@ -51,7 +51,7 @@ pub(super) fn collect(
         starts.extend(Some((number, saved.max(beginning))).filter(|&(_, start)| start < ends[&number]));
     }
     let (writer, mut receipts) = (position.writer, Receipts::new(position));
-    let mut reader = Reader { topic, options, writer, ends: &ends, receipts: &mut receipts };
+    let mut reader = ReceiptReader { topic, options, writer, ends: &ends, receipts: &mut receipts };
     if starts.is_empty() {
         // An empty fetch shows now whether the next run would be allowed to read.
         reader.read([(0, ends[&0])].into(), "read_uncommitted")?;
@@ -66,7 +66,7 @@ fn stopped(topic: &Topic) -> Error {
     Error::at(topic, "stopped while reading back what was written before")
 }
 
-struct Reader<'a> {
+struct ReceiptReader<'a> {
     topic: &'a Topic,
     options: &'a SinkOptions<'a>,
     writer: u64,
@@ -74,7 +74,7 @@ struct Reader<'a> {
     receipts: &'a mut Receipts,
 }
 
-impl Reader<'_> {
+impl ReceiptReader<'_> {
     /// Reads each partition of `unread` from that offset to its end. Under `read_committed`, another
     /// writer's open transaction hides all that came after it, and so is waited for.
     fn read(&mut self, mut unread: OffsetMap, isolation: &str) -> Result<(), Error> {
@@ -101,7 +101,7 @@ impl Reader<'_> {
                     // A message that was passed on may also have the header of the job before.
                     let own = headers::of(&message).flatten().filter(|header| header.key == HEADER).last();
                     if let Some(mark) = own
-                        .and_then(|header| Mark::parse(header.value?))
+                        .and_then(|header| StampHeader::parse(header.value?))
                         .filter(|mark| mark.writer == self.writer)
                     {
                         self.receipts.add(mark, message.key(), message.payload());

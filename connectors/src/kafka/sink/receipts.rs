@@ -18,7 +18,7 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
 
 /// The value of the header: up to four numbers, of 16 hexadecimal digits each. The first release wrote two.
 #[derive(Clone, Copy)]
-pub(super) struct Mark {
+pub(super) struct StampHeader {
     pub(super) writer: u64,
     stamp: u64,
     /// The count of the writer's records, with this one. A number that is missing shows a loss.
@@ -26,7 +26,7 @@ pub(super) struct Mark {
     turn: Option<i64>,
 }
 
-impl Mark {
+impl StampHeader {
     pub(super) fn parse(value: &[u8]) -> Option<Self> {
         let mut numbers =
             value.chunks(16).map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
@@ -43,7 +43,7 @@ impl Mark {
     }
 }
 
-struct Receipt {
+struct StampReceipt {
     count: u32,
     /// A hash of the last value with this stamp, or 0 if that is unknown.
     digest: u64,
@@ -52,7 +52,7 @@ struct Receipt {
 pub(super) struct Receipts {
     /// Its lists are empty: their content is in the maps.
     position: TopicPosition,
-    by_stamp: HashMap<u64, Receipt>,
+    by_stamp: HashMap<u64, StampReceipt>,
     /// By the hash of a key.
     newest: HashMap<u64, Newest>,
     /// What `position.sent` would be if every record that is found had been counted in turn.
@@ -65,7 +65,7 @@ impl Receipts {
         let digests = std::mem::take(&mut position.digests).into_iter().chain(std::iter::repeat(0));
         let ahead = std::mem::take(&mut position.ahead).into_iter().zip(digests);
         Self {
-            by_stamp: ahead.map(|((stamp, count), digest)| (stamp, Receipt { count, digest })).collect(),
+            by_stamp: ahead.map(|((stamp, count), digest)| (stamp, StampReceipt { count, digest })).collect(),
             newest: std::mem::take(&mut position.newest).into_iter().collect(),
             expected: position.sent,
             position,
@@ -74,10 +74,10 @@ impl Receipts {
     }
 
     /// Notes a record of this writer that the topic has. Those of one key must come in order.
-    pub(super) fn add(&mut self, mark: Mark, key: Option<&[u8]>, value: Option<&[u8]>) {
-        let Mark { stamp, sequence, turn, .. } = mark;
-        let receipt = self.by_stamp.entry(stamp).or_insert(Receipt { count: 0, digest: 0 });
-        *receipt = Receipt { count: receipt.count + 1, digest: xxh3_64(value.unwrap_or_default()) };
+    pub(super) fn add(&mut self, header: StampHeader, key: Option<&[u8]>, value: Option<&[u8]>) {
+        let StampHeader { stamp, sequence, turn, .. } = header;
+        let receipt = self.by_stamp.entry(stamp).or_insert(StampReceipt { count: 0, digest: 0 });
+        *receipt = StampReceipt { count: receipt.count + 1, digest: xxh3_64(value.unwrap_or_default()) };
         if let Some(key) = key {
             self.newest.insert(xxh3_64(key), Newest { stamp, turn, has_loss: false, is_overtaken: false });
         }
@@ -103,13 +103,13 @@ impl Receipts {
             return false;
         }
         self.position.sent += 1;
-        let mark = Mark {
+        let header = StampHeader {
             writer: self.position.writer,
             stamp,
             sequence: Some(self.position.sent),
             turn: label.turn,
         };
-        message.headers.push((HEADER.into(), Some(mark.to_bytes())));
+        message.headers.push((HEADER.into(), Some(header.to_bytes())));
         true
     }
 
@@ -188,8 +188,8 @@ mod tests {
     fn resume(first: &[Record], lost: usize, second: &[Record], is_revision: bool) -> (String, u64) {
         let mut receipts = Receipts::new(TopicPosition::default());
         for message in &send(&mut Receipts::new(TopicPosition::default()), first, is_revision)[lost..] {
-            let mark = Mark::parse(message.headers[0].1.as_ref().unwrap()).unwrap();
-            receipts.add(mark, message.key.as_deref(), message.value.as_deref());
+            let header = StampHeader::parse(message.headers[0].1.as_ref().unwrap()).unwrap();
+            receipts.add(header, message.key.as_deref(), message.value.as_deref());
         }
         receipts.finish_reading(BTreeMap::new());
         let mut receipts = Receipts::new(receipts.position(BTreeMap::new()));
@@ -234,7 +234,7 @@ mod tests {
 
     #[test]
     fn the_first_releases_header_is_read() {
-        let mark = Mark::parse(b"00000000000000ff0000000000000010").unwrap();
-        assert_eq!((mark.writer, mark.stamp, mark.sequence, mark.turn), (255, 16, None, None));
+        let header = StampHeader::parse(b"00000000000000ff0000000000000010").unwrap();
+        assert_eq!((header.writer, header.stamp, header.sequence, header.turn), (255, 16, None, None));
     }
 }

@@ -59,7 +59,9 @@ pub(super) fn fence(
     let (mut producer, is_required) =
         (Producer::new(topic, options, Some(&id))?, prefix.is_some() || position.is_fenced);
     let deadline = (!is_required).then(|| Instant::now() + STARTUP_TIMEOUT);
-    let Err(error) = call(&mut producer, deadline, |client| client.init_transactions(CALL_TIMEOUT))? else {
+    let Err(error) =
+        call_coordinator(&mut producer, deadline, |client| client.init_transactions(CALL_TIMEOUT))?
+    else {
         return Ok(Some(producer));
     };
     let cause = match error.rdkafka_error_code() {
@@ -75,7 +77,7 @@ pub(super) fn fence(
 }
 
 /// Makes a call to the coordinator until it has an outcome, or until any `deadline`. The outer error is a stop.
-fn call(
+fn call_coordinator(
     producer: &mut Producer,
     deadline: Option<Instant>,
     request: impl Fn(&BaseProducer<Context>) -> KafkaResult<()>,
@@ -84,12 +86,12 @@ fn call(
     loop {
         producer.poll();
         let outcome = request(&producer.client);
-        let may_pass = match &outcome {
+        let is_retriable = match &outcome {
             Err(KafkaError::Transaction(error)) => error.is_retriable(),
             Err(KafkaError::Flush(_)) => true,
             _ => false,
         };
-        if !may_pass || deadline.is_some_and(|deadline| Instant::now() > deadline) {
+        if !is_retriable || deadline.is_some_and(|deadline| Instant::now() > deadline) {
             return Ok(outcome);
         }
         check_stop(&producer.topic, &producer.stopping, &mut give_up_at)?;
@@ -113,30 +115,34 @@ fn transact(producer: &mut Producer, messages: &[Envelope]) -> Result<(), Error>
             producer.send(message)?;
         }
         producer.await_reports()?;
-        let lost = context.heard().delivery_error.clone();
-        let error = match lost {
+        let delivery_error = context.state().delivery_error.clone();
+        let error = match delivery_error {
             // A record that was only purged does not say why. The commit then fails, and does.
             Some(error) if !matches!(error.rdkafka_error_code(), Some(Code::PurgeQueue | Code::State)) => {
                 error
             }
-            _ => match (call(producer, None, |client| client.commit_transaction(CALL_TIMEOUT))?, lost) {
+            _ => match (
+                call_coordinator(producer, None, |client| client.commit_transaction(CALL_TIMEOUT))?,
+                delivery_error,
+            ) {
                 (Ok(()), None) => break,
                 (Ok(()), Some(error)) => return Err(producer.explain(&error)),
                 (Err(error), _) => error,
             },
         };
-        let is_aborted = call(producer, None, |client| client.abort_transaction(CALL_TIMEOUT))?.is_ok();
-        if !is_aborted || attempt == ATTEMPTS || is_final(&error) {
+        let is_aborted =
+            call_coordinator(producer, None, |client| client.abort_transaction(CALL_TIMEOUT))?.is_ok();
+        if !is_aborted || attempt == ATTEMPTS || is_permanent(&error) {
             return Err(producer.explain(&error));
         }
         tracing::warn!("{}: a transaction was aborted, and is being written again: {error}", producer.topic);
-        context.heard().delivery_error = None;
+        context.state().delivery_error = None;
     }
     Ok(())
 }
 
 /// Whether the same records would be refused again, or the user has asked not to wait for them.
-fn is_final(error: &KafkaError) -> bool {
+fn is_permanent(error: &KafkaError) -> bool {
     use Code::*;
     matches!(
         error.rdkafka_error_code(),
@@ -152,36 +158,36 @@ fn is_final(error: &KafkaError) -> bool {
 }
 
 #[derive(Default)]
-struct Queue {
+struct PendingRecords {
     waiting: Vec<Envelope>,
     /// The size of those, and of the ones in the open transaction.
     bytes: usize,
     /// Whether those that wait are to be written now.
-    is_flushed: bool,
+    is_flush_requested: bool,
     is_closed: bool,
     failure: Option<Error>,
 }
 
 #[derive(Default)]
-struct Shared {
-    queue: Mutex<Queue>,
+struct SharedQueue {
+    queue: Mutex<PendingRecords>,
     changed: Condvar,
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Queue> {
+impl SharedQueue {
+    fn lock(&self) -> MutexGuard<'_, PendingRecords> {
         ignore_poison(self.queue.lock())
     }
 
     fn write_all(&self, mut producer: Producer) -> Result<(), Error> {
         loop {
-            let is_idle = |queue: &mut Queue| !queue.is_flushed && !queue.is_closed;
+            let is_idle = |queue: &mut PendingRecords| !queue.is_flush_requested && !queue.is_closed;
             let waited = self.changed.wait_timeout_while(self.lock(), POLL_INTERVAL, is_idle);
             let mut queue = ignore_poison(waited).0;
             if queue.is_closed {
                 return Ok(());
             }
-            queue.is_flushed = false;
+            queue.is_flush_requested = false;
             let (messages, bytes) = (std::mem::take(&mut queue.waiting), queue.bytes);
             drop(queue);
             if messages.is_empty() {
@@ -199,14 +205,14 @@ impl Shared {
 
 /// The sink's handle on that thread. Dropping it drops the records that still wait.
 pub(super) struct Transactions {
-    shared: Arc<Shared>,
+    shared: Arc<SharedQueue>,
     max_bytes: usize,
 }
 
 impl Transactions {
     /// Half of the buffer is for the records here, which are kept in case of an abort, and half for librdkafka's copies.
     pub(super) fn start(producer: Producer, buffer_bytes: usize) -> Self {
-        let shared = Arc::new(Shared::default());
+        let shared = Arc::new(SharedQueue::default());
         let handle = Self { shared: Arc::clone(&shared), max_bytes: buffer_bytes / 2 };
         std::thread::spawn(move || {
             let failure = shared.write_all(producer).err();
@@ -233,8 +239,8 @@ impl Transactions {
     }
 
     /// Has the waiting records written, and returns once no more than that many `bytes` are uncommitted.
-    fn flush_until(&self, mut queue: MutexGuard<'_, Queue>, bytes: usize) -> Result<(), Error> {
-        if !queue.waiting.is_empty() && !std::mem::replace(&mut queue.is_flushed, true) {
+    fn flush_until(&self, mut queue: MutexGuard<'_, PendingRecords>, bytes: usize) -> Result<(), Error> {
+        if !queue.waiting.is_empty() && !std::mem::replace(&mut queue.is_flush_requested, true) {
             self.shared.changed.notify_all();
         }
         let waited =

@@ -26,39 +26,41 @@ pub(super) fn check_identity(
     }
     match source.resume_points.last_key_value() {
         Some((&last, _)) if last as usize >= partitions => {
-            Err(not_the_same(topic, &format!("partition {last} was read, but is no longer there")))
+            Err(topic_changed(topic, &format!("partition {last} was read, but is no longer there")))
         }
         _ => Ok(()),
     }
 }
 
-/// The offset to read on from, when `wanted` is the next one and the partition has these `held`.
+/// The offset to read on from, when `wanted` is the next one and the partition has these `available`.
 pub(super) fn check_position(
     topic: &Topic,
     partition: u32,
     wanted: i64,
-    held: Range<i64>,
+    available: Range<i64>,
     accept_gaps: bool,
 ) -> Result<i64, Error> {
-    if wanted > held.end {
-        let finding =
-            format!("partition {partition} was read up to offset {wanted}, but now ends at {}", held.end);
-        return Err(not_the_same(topic, &finding));
+    if wanted > available.end {
+        let evidence = format!(
+            "partition {partition} was read up to offset {wanted}, but now ends at {}",
+            available.end
+        );
+        return Err(topic_changed(topic, &evidence));
     }
-    if wanted < held.start {
+    if wanted < available.start {
         let gap = format!(
             "offsets {wanted} to {} of partition {partition} were deleted before they were read",
-            held.start - 1
+            available.start - 1
         );
         if !accept_gaps {
             return Err(Error::at(topic, format_args!("{gap}; --accept-gaps goes on without them")));
         }
         tracing::warn!("{topic}: {gap}");
     }
-    Ok(wanted.max(held.start))
+    Ok(wanted.max(available.start))
 }
 
-pub(super) fn not_the_same(topic: &Topic, finding: &str) -> Error {
+pub(super) fn topic_changed(topic: &Topic, evidence: &str) -> Error {
     let cause = "it is not the same topic, or its log was cut back after a change of leader";
-    Error::at(topic, format_args!("{finding}: {cause}. A state cannot follow that; begin a new one"))
+    Error::at(topic, format_args!("{evidence}: {cause}. A state cannot follow that; begin a new one"))
 }

@@ -10,9 +10,9 @@ use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 
-use super::continuity::{check_position, not_the_same};
+use super::continuity::{check_position, topic_changed};
 use super::partition::Partition;
-use super::queues::Queues;
+use super::queues::PartitionQueues;
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka::client::{Config, Consumer, check_fetch_error};
@@ -21,14 +21,14 @@ use crate::kafka_settings::ClientSettings;
 use crate::source::Source;
 
 /// After this much, the reader gets a turn to send what has come.
-const BYTES_PER_TURN: usize = 128 << 10;
+const BYTES_PER_PASS: usize = 128 << 10;
 
 /// How far over its limit a partition may go before it is paused in the middle of a reply.
 const PAUSE_SLACK: usize = 4 << 20;
 
 /// Why a turn of fetching ended.
 #[derive(PartialEq)]
-pub(super) enum Turn {
+pub(super) enum FetchOutcome {
     /// librdkafka's queue is empty.
     Emptied,
     More,
@@ -38,7 +38,7 @@ pub(super) enum Turn {
 
 pub(super) struct Fetcher {
     consumer: Consumer,
-    pub(super) queues: Queues,
+    pub(super) queues: PartitionQueues,
     settings: ClientSettings,
     accept_gaps: bool,
     /// Each gap that has been skipped may still have its error in librdkafka's queue.
@@ -54,7 +54,7 @@ impl Fetcher {
         accept_gaps: bool,
         partitions: BTreeMap<u32, Partition>,
     ) -> Result<Self, Error> {
-        let queues = Queues::new(topic, source);
+        let queues = PartitionQueues::new(topic, source);
         let mut fetcher = Self { consumer, queues, settings, accept_gaps, stale_errors: 0 };
         fetcher.assign(partitions).map(|()| fetcher)
     }
@@ -69,12 +69,14 @@ impl Fetcher {
     }
 
     /// Takes what librdkafka has fetched, without waiting for more.
-    pub(super) fn fetch(&mut self) -> Result<Turn, Error> {
+    pub(super) fn fetch(&mut self) -> Result<FetchOutcome, Error> {
         let (now, mut bytes) = (Instant::now(), 0);
-        let turn = loop {
-            let calls = self.consumer.context().calls();
+        let outcome = loop {
+            let callback_count = self.consumer.context().callback_count();
             match self.consumer.poll(Duration::ZERO) {
-                None if self.consumer.context().calls() == calls => break Turn::Emptied,
+                None if self.consumer.context().callback_count() == callback_count => {
+                    break FetchOutcome::Emptied;
+                }
                 None => {}
                 Some(Ok(message)) => bytes += self.queues.add(&message, now)?,
                 Some(Err(KafkaError::PartitionEOF(number))) => {
@@ -84,20 +86,20 @@ impl Fetcher {
                     }
                 }
                 Some(Err(error)) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::AutoOffsetReset) => {
-                    break Turn::OutOfRange;
+                    break FetchOutcome::OutOfRange;
                 }
                 Some(Err(error)) => check_fetch_error(&self.queues.topic, error)?,
             }
-            if bytes >= BYTES_PER_TURN {
-                break Turn::More;
+            if bytes >= BYTES_PER_PASS {
+                break FetchOutcome::More;
             }
         };
-        self.queues.end_run().map(|()| turn)
+        self.queues.store_staged().map(|()| outcome)
     }
 
     /// Markers and aborted records take offsets but are not delivered, so only librdkafka's positions show them.
-    pub(super) fn pass_markers(&mut self) -> Result<(), Error> {
-        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+    pub(super) fn advance_past_markers(&mut self) -> Result<(), Error> {
+        let PartitionQueues { topic, partitions, changed, .. } = &mut self.queues;
         let (positions, now) =
             (self.consumer.position().map_err(|error| Error::at(&*topic, error))?, Instant::now());
         for element in positions.elements() {
@@ -121,10 +123,10 @@ impl Fetcher {
         &mut self,
         changed: &BTreeSet<u32>,
         prefetch: usize,
-        turn: &Turn,
+        outcome: &FetchOutcome,
     ) -> Result<(), Error> {
-        let Queues { topic, partitions, .. } = &mut self.queues;
-        let limit = if *turn == Turn::Emptied { prefetch } else { prefetch + PAUSE_SLACK };
+        let PartitionQueues { topic, partitions, .. } = &mut self.queues;
+        let limit = if *outcome == FetchOutcome::Emptied { prefetch } else { prefetch + PAUSE_SLACK };
         let (mut pausing, mut resuming) = (Vec::new(), Vec::new());
         for &number in changed {
             let Some(partition) = partitions.get_mut(&number) else { continue };
@@ -147,13 +149,13 @@ impl Fetcher {
     }
 
     /// librdkafka has stopped a partition whose next offset is gone, but does not say which.
-    pub(super) fn recover(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
+    pub(super) fn recover_from_out_of_range(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
         let numbers: Vec<_> = self.unfinished().map(|(number, _)| number).collect();
         if self.skip_gaps(&numbers, is_stopped)? > 0 || self.stale_errors > 0 || numbers.is_empty() {
             self.stale_errors = self.stale_errors.saturating_sub(1);
             return Ok(());
         }
-        Err(not_the_same(
+        Err(topic_changed(
             &self.queues.topic,
             "a broker no longer had a partition's next offset, and now has it again",
         ))
@@ -162,8 +164,8 @@ impl Fetcher {
     /// Looks whether the partitions with these `numbers` have lost their next offsets, and fails unless
     /// such gaps may be skipped. Returns how many were.
     pub(super) fn skip_gaps(&mut self, numbers: &[u32], is_stopped: IsStopped<'_>) -> Result<usize, Error> {
-        self.pass_markers()?;
-        let Queues { topic, partitions, changed, .. } = &mut self.queues;
+        self.advance_past_markers()?;
+        let PartitionQueues { topic, partitions, changed, .. } = &mut self.queues;
         // Waiting may take in credits, for any partition.
         changed.extend(partitions.keys());
         let lookup = Lookup::uncommitted(topic, Config::new(topic, &self.settings))?;

@@ -26,8 +26,8 @@ use self::decode::MessageDecoder;
 use self::fetcher::Fetcher;
 use self::poller::Poller;
 use self::reader::TopicReader;
-use self::sizes::{Sizes, count_share};
-use self::start::{Reset, Start};
+use self::sizes::{Sizes, count_partitions_and_brokers};
+use self::start::{OffsetReset, StartFinder};
 use super::client::Config;
 use super::lookup::Lookup;
 use crate::Error;
@@ -47,14 +47,14 @@ pub(crate) fn open_source(
 ) -> Result<(ReaderTask, Option<String>), Error> {
     let decoder = MessageDecoder::new(source, topic, options)?;
     let settings = options.source_settings();
-    let reset = Reset::of(&settings)?;
+    let reset = OffsetReset::of(&settings)?;
     let config = Config::new(topic, &settings);
     let lookup = Lookup::new(topic, config.clone())?;
     let uncommitted = Lookup::uncommitted(topic, config.clone())?;
     let leaders = lookup.connect()?;
     let cluster = lookup.cluster_id();
     check_identity(source, topic, cluster.as_deref(), leaders.len())?;
-    let (partitions, brokers) = count_share(&leaders, share);
+    let (partitions, brokers) = count_partitions_and_brokers(&leaders, share);
     let mut consumer = config.for_fetching(source.buffer_bytes, brokers).consumer()?;
     let sizes = Sizes::new(source.buffer_bytes, partitions, brokers);
     let reservation = extra_memory.reserve(sizes.extra);
@@ -65,7 +65,7 @@ pub(crate) fn open_source(
         consumer.set_nonempty_callback(sender.waker());
         let partition_count = leaders.len() as u32;
         let numbers: Vec<_> = share.partitions(0..partition_count).collect();
-        let start = Start {
+        let start = StartFinder {
             source: &source,
             group: settings.get("group.id"),
             reset,

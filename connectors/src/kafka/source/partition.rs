@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::oversize::Oversize;
-use super::spill::Queue;
+use super::spill::SpillQueue;
 use crate::feed::Obstacle;
 use crate::offset::SplitOffset;
 
@@ -14,10 +14,10 @@ use crate::offset::SplitOffset;
 const BURST_BYTES: usize = 8 << 10;
 
 /// How old the end offset may then be.
-const FRESH: Duration = Duration::from_millis(50);
+const MAX_END_AGE: Duration = Duration::from_millis(50);
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Status {
+pub(super) enum PartitionStatus {
     /// Records are known to be waiting, here or at the broker.
     Behind,
     /// The broker must be asked for its end again.
@@ -29,7 +29,7 @@ pub(super) enum Status {
 
 pub(super) struct Partition {
     /// The messages that have been fetched and not yet decoded.
-    pub(super) queue: Queue,
+    pub(super) queue: SpillQueue,
     /// The offset after the last message or marker that has been fetched.
     pub(super) fetched: i64,
     /// The offset up to which the intake has been told of every message and marker.
@@ -40,11 +40,12 @@ pub(super) struct Partition {
     first_end: i64,
     stops_at_first_end: bool,
     /// The last known end offset, and when it became known.
-    end: (i64, Instant),
+    known_end: i64,
+    known_end_at: Instant,
     /// Whether the broker has reported the end since the last message, and the end offset known at that moment.
     end_of_file: Option<i64>,
     /// The bytes fetched since it was last caught up.
-    burst: usize,
+    burst_bytes: usize,
     pub(super) obstacle: Option<Obstacle>,
     /// Whether the intake takes it to be caught up.
     pub(super) is_reported_drained: bool,
@@ -58,15 +59,16 @@ impl Partition {
     /// One whose records are wanted from the offset `start`, and that now ends at `end`.
     pub(super) fn new(start: i64, proof: Option<SplitOffset>, end: i64, stops_at_end: bool) -> Self {
         Self {
-            queue: Queue::default(),
+            queue: SpillQueue::default(),
             fetched: proof.map_or(start, |proof| start.min(proof.position as i64 - 1)),
             delivered: start,
             proof,
             first_end: end,
             stops_at_first_end: stops_at_end,
-            end: (end, Instant::now()),
+            known_end: end,
+            known_end_at: Instant::now(),
             end_of_file: None,
-            burst: 0,
+            burst_bytes: 0,
             obstacle: None,
             is_reported_drained: false,
             is_paused: false,
@@ -84,7 +86,7 @@ impl Partition {
     pub(super) fn advance(&mut self, offset: i64, bytes: usize, now: Instant) {
         if offset.min(self.stop()) > self.fetched {
             (self.fetched, self.end_of_file, self.waiting_since) = (offset.min(self.stop()), None, now);
-            self.burst += bytes;
+            self.burst_bytes += bytes;
         }
     }
 
@@ -92,34 +94,36 @@ impl Partition {
         if self.is_at_end() {
             self.waiting_since = now;
         }
-        self.end = (end.max(self.end.0), now);
+        self.known_end = end.max(self.known_end);
+        self.known_end_at = now;
     }
 
     /// A fetch has come back empty. Compaction may have left offsets at the end that yield no message.
     pub(super) fn note_end_of_file(&mut self, now: Instant) {
         self.advance(self.first_end, 0, now);
-        (self.end_of_file, self.burst) = (Some(self.end.0), 0);
+        (self.end_of_file, self.burst_bytes) = (Some(self.known_end), 0);
     }
 
     /// Whether all that the broker is known to have has been fetched.
     pub(super) fn is_at_end(&self) -> bool {
-        self.fetched.max(self.end_of_file.unwrap_or(0)) >= self.end.0.min(self.stop())
+        self.fetched.max(self.end_of_file.unwrap_or(0)) >= self.known_end.min(self.stop())
     }
 
-    pub(super) fn status(&mut self, now: Instant) -> Status {
-        let is_stale = now.duration_since(self.end.1) > FRESH && self.obstacle != Some(Obstacle::Unavailable);
+    pub(super) fn status(&mut self, now: Instant) -> PartitionStatus {
+        let is_stale = now.duration_since(self.known_end_at) > MAX_END_AGE
+            && self.obstacle != Some(Obstacle::Unavailable);
         if self.queue.len() > 0 || !self.is_at_end() {
-            Status::Behind
+            PartitionStatus::Behind
         } else if self.stops_at_first_end {
-            Status::Ended
-        } else if self.burst > BURST_BYTES && is_stale {
-            Status::Unsure
+            PartitionStatus::Ended
+        } else if self.burst_bytes > BURST_BYTES && is_stale {
+            PartitionStatus::Unsure
         } else {
             // A burst that is still coming must go on being checked.
             if is_stale {
-                self.burst = 0;
+                self.burst_bytes = 0;
             }
-            Status::CaughtUp
+            PartitionStatus::CaughtUp
         }
     }
 }
@@ -130,18 +134,18 @@ mod tests {
 
     #[test]
     fn a_trickle_is_caught_up_without_asking_but_a_burst_is_not() {
-        let (mut partition, later) = (Partition::new(0, None, 5, false), Instant::now() + 2 * FRESH);
-        assert_eq!(partition.status(later), Status::Behind);
+        let (mut partition, later) = (Partition::new(0, None, 5, false), Instant::now() + 2 * MAX_END_AGE);
+        assert_eq!(partition.status(later), PartitionStatus::Behind);
         for offset in 5..1000 {
             partition.advance(offset, 100, later);
-            assert_eq!(partition.status(later), Status::CaughtUp);
+            assert_eq!(partition.status(later), PartitionStatus::CaughtUp);
         }
         partition.advance(2000, 100_000, later);
-        assert_eq!(partition.status(later), Status::Unsure);
+        assert_eq!(partition.status(later), PartitionStatus::Unsure);
         partition.note_end(3000, later);
-        assert_eq!(partition.status(later), Status::Behind);
+        assert_eq!(partition.status(later), PartitionStatus::Behind);
         partition.advance(3000, 100_000, later);
-        assert_eq!(partition.status(later), Status::CaughtUp);
+        assert_eq!(partition.status(later), PartitionStatus::CaughtUp);
     }
 
     #[test]
@@ -149,8 +153,8 @@ mod tests {
         let (mut partition, now) = (Partition::new(0, None, 5, true), Instant::now());
         partition.note_end(9, now);
         partition.advance(3, 100, now);
-        assert_eq!(partition.status(now), Status::Behind);
+        assert_eq!(partition.status(now), PartitionStatus::Behind);
         partition.note_end_of_file(now);
-        assert_eq!((partition.status(now), partition.fetched), (Status::Ended, 5));
+        assert_eq!((partition.status(now), partition.fetched), (PartitionStatus::Ended, 5));
     }
 }

@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode;
 
-use super::continuity::not_the_same;
+use super::continuity::topic_changed;
 use crate::Error;
 use crate::entry::wall_clock;
 use crate::feed::{Obstacle, PartitionEnd};
@@ -25,19 +25,19 @@ const POLLS_UNTIL_GONE: u32 = 15;
 const POLLS_UNTIL_UNAVAILABLE: u32 = 2;
 const POLLS_UNTIL_BLOCKED: u32 = 4;
 
-pub(super) enum Finding {
+pub(super) enum PollerEvent {
     /// The topic has grown to these partitions.
-    Leaders(Leaders),
+    Grown(Leaders),
     /// The offsets up to which some partitions can be read.
     Ends(OffsetMap),
     /// All the partitions that are polled, as of the last poll.
-    Survey(Vec<PartitionEnd>),
+    Polled(Vec<PartitionEnd>),
     Failure(Error),
 }
 
 /// What the polls have found of one partition.
 #[derive(Default)]
-struct History {
+struct PartitionHistory {
     high_watermark: i64,
     /// Where the oldest open transaction begins, or else the high watermark.
     stable_end: i64,
@@ -48,7 +48,7 @@ struct History {
     reported: Option<Obstacle>,
 }
 
-impl History {
+impl PartitionHistory {
     fn obstacle(&self) -> Option<Obstacle> {
         let is_blocked = self.blocked >= POLLS_UNTIL_BLOCKED;
         (self.unanswered >= POLLS_UNTIL_UNAVAILABLE)
@@ -69,9 +69,9 @@ struct TimeMark {
 }
 
 /// Process 0 polls the other processes' partitions too, so that it shows their lag while those are paused.
-fn histories(share: PartitionShare, numbers: Range<u32>) -> impl Iterator<Item = (u32, History)> {
+fn histories(share: PartitionShare, numbers: Range<u32>) -> impl Iterator<Item = (u32, PartitionHistory)> {
     let polled = if share.process == 0 { PartitionShare { processes: 1, ..share } } else { share };
-    polled.partitions(numbers).map(|number| (number, History::default()))
+    polled.partitions(numbers).map(|number| (number, PartitionHistory::default()))
 }
 
 pub(super) struct Poller {
@@ -80,9 +80,9 @@ pub(super) struct Poller {
     share: PartitionShare,
     pub(super) may_grow: bool,
     leaders: Leaders,
-    partitions: BTreeMap<u32, History>,
+    partitions: BTreeMap<u32, PartitionHistory>,
     /// The polls in a row that found no such topic.
-    misses: u32,
+    polls_without_topic: u32,
     mark: Option<TimeMark>,
     warned: Instant,
 }
@@ -103,19 +103,19 @@ impl Poller {
             may_grow,
             leaders,
             partitions,
-            misses: 0,
+            polls_without_topic: 0,
             mark: None,
             warned: Instant::now(),
         }
     }
 
     /// Goes on until the sender of `requests` is dropped. Each request names partitions whose ends are wanted now.
-    pub(super) fn run(mut self, requests: &Receiver<Vec<u32>>, report: impl Fn(Finding)) {
+    pub(super) fn run(mut self, requests: &Receiver<Vec<u32>>, report: impl Fn(PollerEvent)) {
         let mut due = Instant::now();
         loop {
             if Instant::now() >= due {
                 if let Err(failure) = self.poll(&report) {
-                    return report(Finding::Failure(failure));
+                    return report(PollerEvent::Failure(failure));
                 }
                 due = Instant::now() + POLL_INTERVAL;
             }
@@ -124,7 +124,7 @@ impl Poller {
                     wanted.extend(requests.try_iter().flatten());
                     wanted.sort_unstable();
                     wanted.dedup();
-                    report(Finding::Ends(self.stable.available_ends(&wanted, &self.leaders)));
+                    report(PollerEvent::Ends(self.stable.available_ends(&wanted, &self.leaders)));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -132,61 +132,64 @@ impl Poller {
         }
     }
 
-    fn poll(&mut self, report: &impl Fn(Finding)) -> Result<(), Error> {
+    fn poll(&mut self, report: &impl Fn(PollerEvent)) -> Result<(), Error> {
         self.stable.poll();
         self.uncommitted.poll();
         let numbers: Vec<_> = self.partitions.keys().copied().collect();
         let has_answer = self.refresh_leaders(report)?;
-        let highs = if has_answer {
+        let high_watermarks = if has_answer {
             self.uncommitted.available_ends(&numbers, &self.leaders)
         } else {
             OffsetMap::new()
         };
-        let moved: Vec<_> = highs
+        let moved: Vec<_> = high_watermarks
             .iter()
             .filter(|&(number, &high)| high > self.partitions[number].stable_end)
             .map(|(&number, _)| number)
             .collect();
         let stable_ends = self.stable.available_ends(&moved, &self.leaders);
-        self.check_identity(&highs)?;
+        self.check_identity(&high_watermarks)?;
         let mut ends = OffsetMap::new();
         for number in numbers {
             let history = self.partitions.entry(number).or_default();
-            let Some(&high) = highs.get(&number) else {
+            let Some(&high) = high_watermarks.get(&number) else {
                 history.unanswered += 1;
                 continue;
             };
             let stable_end = stable_ends.get(&number).copied().unwrap_or(history.stable_end);
-            let is_held = stable_end < high && stable_end == history.stable_end;
-            history.blocked = if is_held { history.blocked + 1 } else { 0 };
+            let is_blocked = stable_end < high && stable_end == history.stable_end;
+            history.blocked = if is_blocked { history.blocked + 1 } else { 0 };
             (history.high_watermark, history.stable_end, history.unanswered) = (high, stable_end, 0);
             ends.insert(number, stable_end);
         }
         self.log_obstacles();
-        let survey = self.partitions.iter().map(|(&partition, history)| PartitionEnd {
+        let partition_ends = self.partitions.iter().map(|(&partition, history)| PartitionEnd {
             partition,
             end: history.high_watermark as u64,
             obstacle: history.obstacle(),
             is_own: self.share.reader_of(partition) == self.share.process,
         });
-        report(Finding::Ends(ends));
-        report(Finding::Survey(survey.collect()));
+        report(PollerEvent::Ends(ends));
+        report(PollerEvent::Polled(partition_ends.collect()));
         Ok(())
     }
 
     /// Returns whether any broker knows the topic.
-    fn refresh_leaders(&mut self, report: &impl Fn(Finding)) -> Result<bool, Error> {
+    fn refresh_leaders(&mut self, report: &impl Fn(PollerEvent)) -> Result<bool, Error> {
         let found = self.stable.leaders(REQUEST_TIMEOUT);
-        self.misses =
-            if found == Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) { self.misses + 1 } else { 0 };
-        if self.misses >= POLLS_UNTIL_GONE {
+        self.polls_without_topic = if found == Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) {
+            self.polls_without_topic + 1
+        } else {
+            0
+        };
+        if self.polls_without_topic >= POLLS_UNTIL_GONE {
             return Err(Error::at(&self.stable.topic, "the topic no longer exists"));
         }
         let Ok(Ok(mut leaders)) = found else { return Ok(false) };
         let known = self.leaders.len();
         if self.may_grow && leaders.len() > known {
             self.partitions.extend(histories(self.share, known as u32..leaders.len() as u32));
-            report(Finding::Leaders(leaders.clone()));
+            report(PollerEvent::Grown(leaders.clone()));
         } else {
             leaders.resize(known, None);
         }
@@ -194,23 +197,24 @@ impl Poller {
         Ok(true)
     }
 
-    /// Checks the [`TimeMark`], and sets a new one if records have come since. `highs` are the high watermarks.
-    fn check_identity(&mut self, highs: &OffsetMap) -> Result<(), Error> {
+    /// Checks the [`TimeMark`], and sets a new one if records have come since. `high_watermarks` are the high watermarks.
+    fn check_identity(&mut self, high_watermarks: &OffsetMap) -> Result<(), Error> {
         let first_since = |partition, millis| {
             let found = self.uncommitted.offsets(&[partition], Offset::Offset(millis));
             found.map(|found| found.get(&partition).copied())
         };
         if let Some(TimeMark { partition, millis, offset }) = self.mark {
-            match highs.contains_key(&partition).then(|| first_since(partition, millis)) {
+            match high_watermarks.contains_key(&partition).then(|| first_since(partition, millis)) {
                 Some(Ok(Some(first))) if first < offset => {
-                    let finding = format!("offset {first} of partition {partition} now holds a newer record");
-                    return Err(not_the_same(&self.stable.topic, &finding));
+                    let evidence =
+                        format!("offset {first} of partition {partition} now holds a newer record");
+                    return Err(topic_changed(&self.stable.topic, &evidence));
                 }
-                Some(Ok(_)) if highs.values().any(|&high| high > offset) => {}
+                Some(Ok(_)) if high_watermarks.values().any(|&high| high > offset) => {}
                 _ => return Ok(()),
             }
         }
-        if let Some((&partition, &high)) = highs.iter().max_by_key(|&(_, high)| high) {
+        if let Some((&partition, &high)) = high_watermarks.iter().max_by_key(|&(_, high)| high) {
             let millis = wall_clock().nanos() / 1_000_000;
             if let Ok(first) = first_since(partition, millis) {
                 self.mark = Some(TimeMark { partition, millis, offset: first.unwrap_or(high).min(high) });
@@ -223,12 +227,13 @@ impl Poller {
     fn log_obstacles(&mut self) {
         let (topic, is_reminder_due) = (&self.stable.topic, self.warned.elapsed() >= WARNING_INTERVAL);
         for obstacle in [Some(Obstacle::Unavailable), Some(Obstacle::OpenTransaction), None] {
-            let is_news =
-                |history: &History| history.reported != obstacle || (obstacle.is_some() && is_reminder_due);
+            let needs_logging = |history: &PartitionHistory| {
+                history.reported != obstacle || (obstacle.is_some() && is_reminder_due)
+            };
             let mut affected = self
                 .partitions
                 .iter()
-                .filter(|(_, history)| history.obstacle() == obstacle && is_news(history));
+                .filter(|(_, history)| history.obstacle() == obstacle && needs_logging(history));
             let Some((number, history)) = affected.next() else { continue };
             let subject = match affected.count() {
                 0 => format!("partition {number} is"),

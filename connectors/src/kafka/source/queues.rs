@@ -5,25 +5,26 @@ use std::time::Instant;
 
 use rdkafka::message::{BorrowedMessage, Message};
 
-use super::continuity::not_the_same;
+use super::continuity::topic_changed;
 use super::partition::Partition;
 use super::raw::RawMessage;
 use super::sizes::Sizes;
-use super::spill::{PAGE_BYTES, Store};
+use super::spill::{PAGE_BYTES, SpillStore};
 use crate::Error;
 use crate::endpoint::Topic;
 use crate::source::Source;
 
 /// The partitions, with what has been fetched for them.
-pub(super) struct Queues {
+pub(super) struct PartitionQueues {
     pub(super) topic: Topic,
     pub(super) partitions: BTreeMap<u32, Partition>,
-    pub(super) store: Store,
+    pub(super) store: SpillStore,
     /// The partitions that the reader has to look at again.
     pub(super) changed: BTreeSet<u32>,
     keeps_headers: bool,
     /// The last messages, all of one partition, which go to its queue together.
-    run: (u32, Vec<u8>),
+    staged: Vec<u8>,
+    staged_partition: u32,
 }
 
 pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
@@ -32,15 +33,16 @@ pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
     Error::at(topic, cause)
 }
 
-impl Queues {
+impl PartitionQueues {
     pub(super) fn new(topic: &Topic, source: &Source) -> Self {
         Self {
             topic: topic.clone(),
             partitions: BTreeMap::new(),
-            store: Store::new(Sizes::queue_memory(source.buffer_bytes)),
+            store: SpillStore::new(Sizes::queue_memory(source.buffer_bytes)),
             changed: BTreeSet::new(),
             keeps_headers: source.keeps_envelopes,
-            run: (0, Vec::new()),
+            staged: Vec::new(),
+            staged_partition: 0,
         }
     }
 
@@ -48,35 +50,36 @@ impl Queues {
     pub(super) fn add(&mut self, message: &BorrowedMessage<'_>, now: Instant) -> Result<usize, Error> {
         let (number, offset) = (message.partition() as u32, message.offset());
         // A run ends before it outgrows a page, or what is left over would take another.
-        if number != self.run.0 || self.run.1.len() + message.payload_len() >= PAGE_BYTES / 8 * 7 {
-            self.end_run()?;
+        if number != self.staged_partition || self.staged.len() + message.payload_len() >= PAGE_BYTES / 8 * 7
+        {
+            self.store_staged()?;
         }
         let Some(partition) = self.partitions.get_mut(&number) else { return Ok(0) };
-        if self.run.1.is_empty() {
+        if self.staged.is_empty() {
             self.changed.insert(number);
         }
         if let Some(proof) = partition.proof.filter(|proof| proof.position == offset as u64 + 1)
             && proof.digest != RawMessage::of(message).digest()
         {
-            let finding =
+            let evidence =
                 format!("offset {offset} of partition {number} is not the record that was read there");
-            return Err(not_the_same(&self.topic, &finding));
+            return Err(topic_changed(&self.topic, &evidence));
         }
-        let before = self.run.1.len();
+        let before = self.staged.len();
         if (partition.delivered.max(partition.fetched)..partition.stop()).contains(&offset) {
-            self.run.0 = number;
-            RawMessage::write(&mut self.run.1, message, self.keeps_headers).ok_or_else(|| {
+            self.staged_partition = number;
+            RawMessage::write(&mut self.staged, message, self.keeps_headers).ok_or_else(|| {
                 let place = format!("{}, partition {number}, offset {offset}", self.topic);
                 Error::at(place, "the name of a header is not UTF-8, so the message cannot be passed on")
             })?;
         }
-        partition.advance(offset + 1, self.run.1.len() - before, now);
-        Ok(self.run.1.len() - before)
+        partition.advance(offset + 1, self.staged.len() - before, now);
+        Ok(self.staged.len() - before)
     }
 
-    pub(super) fn end_run(&mut self) -> Result<(), Error> {
-        let (number, bytes) = &mut self.run;
-        if let Some(partition) = self.partitions.get_mut(number) {
+    pub(super) fn store_staged(&mut self) -> Result<(), Error> {
+        let bytes = &mut self.staged;
+        if let Some(partition) = self.partitions.get_mut(&self.staged_partition) {
             self.store.push(&mut partition.queue, bytes).map_err(|error| spill_failed(&self.topic, error))?;
         }
         bytes.clear();

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 
 use super::decode::MessageDecoder;
-use super::fetcher::{Fetcher, Turn};
+use super::fetcher::{FetchOutcome, Fetcher};
 use super::oversize::OversizeAccount;
-use super::partition::{Partition, Status};
-use super::poller::{Finding, Poller};
-use super::queues::{Queues, spill_failed};
+use super::partition::{Partition, PartitionStatus};
+use super::poller::{Poller, PollerEvent};
+use super::queues::{PartitionQueues, spill_failed};
 use super::raw::RawMessage;
-use super::sizes::{Sizes, count_share};
+use super::sizes::{Sizes, count_partitions_and_brokers};
 use crate::Error;
 use crate::entry::{Entry, wall_clock};
 use crate::extra_memory::Reservation;
@@ -74,33 +74,33 @@ impl TopicReader {
         let splits =
             partitions.map(|(&number, partition)| (sender.split(number), partition.delivered as u64));
         sender.report(ReaderEvent::Opened(splits.collect()))?;
-        let ((requests, requested), (found, findings)) =
+        let ((requests, requested), (found, events)) =
             (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
         let (is_endless, wake) = (poller.may_grow, sender.waker());
         std::thread::spawn(move || {
-            poller.run(&requested, |finding| {
-                let _ = found.send(finding);
+            poller.run(&requested, |event| {
+                let _ = found.send(event);
                 wake();
             });
         });
         let mut positions_due = Instant::now();
         while is_endless || !self.fetcher.queues.partitions.is_empty() {
-            findings.try_iter().try_for_each(|finding| self.note(finding, sender))?;
-            let turn = self.fetcher.fetch()?;
-            if turn == Turn::OutOfRange {
-                self.fetcher.recover(&mut || sender.wait(false).is_err())?;
+            events.try_iter().try_for_each(|event| self.handle_poller_event(event, sender))?;
+            let outcome = self.fetcher.fetch()?;
+            if outcome == FetchOutcome::OutOfRange {
+                self.fetcher.recover_from_out_of_range(&mut || sender.wait(false).is_err())?;
             }
             let are_positions_stale = !self.starved.is_empty() && Instant::now() < positions_due;
             if !self.starved.is_empty() && !are_positions_stale {
                 let started = Instant::now();
-                self.fetcher.pass_markers()?;
+                self.fetcher.advance_past_markers()?;
                 positions_due = Instant::now() + POSITION_INTERVAL.max(20 * started.elapsed());
             }
             let starved_before = self.starved.len();
-            self.serve_changed(&turn, &requests, sender)?;
+            self.send_changed(&outcome, &requests, sender)?;
             let is_done = !is_endless && self.fetcher.queues.partitions.is_empty();
-            let until = match turn {
-                Turn::Emptied if !is_done => {
+            let until = match outcome {
+                FetchOutcome::Emptied if !is_done => {
                     (are_positions_stale || self.starved.len() > starved_before).then_some(positions_due)
                 }
                 _ => Some(Instant::now()),
@@ -110,11 +110,12 @@ impl TopicReader {
         Ok(())
     }
 
-    fn note(&mut self, finding: Finding, sender: &mut RecordSender) -> Result<(), Error> {
-        let (Queues { topic, partitions, changed, .. }, now) = (&mut self.fetcher.queues, Instant::now());
-        match finding {
-            Finding::Failure(failure) => return Err(failure),
-            Finding::Ends(ends) => {
+    fn handle_poller_event(&mut self, event: PollerEvent, sender: &mut RecordSender) -> Result<(), Error> {
+        let (PartitionQueues { topic, partitions, changed, .. }, now) =
+            (&mut self.fetcher.queues, Instant::now());
+        match event {
+            PollerEvent::Failure(failure) => return Err(failure),
+            PollerEvent::Ends(ends) => {
                 for (number, end) in ends {
                     if let Some(partition) = partitions.get_mut(&number) {
                         partition.note_end(end, now);
@@ -125,23 +126,23 @@ impl TopicReader {
                     }
                 }
             }
-            Finding::Survey(survey) => {
-                for found in &survey {
-                    if let Some(partition) = partitions.get_mut(&found.partition) {
-                        partition.obstacle = found.obstacle;
-                        changed.insert(found.partition);
+            PollerEvent::Polled(ends) => {
+                for end in &ends {
+                    if let Some(partition) = partitions.get_mut(&end.partition) {
+                        partition.obstacle = end.obstacle;
+                        changed.insert(end.partition);
                     }
                 }
-                sender.report(ReaderEvent::Ends(sender.split(0).source, survey))?;
+                sender.report(ReaderEvent::Ends(sender.split(0).source, ends))?;
                 // A pause can discard librdkafka's word that it has stopped a partition at a gap.
                 let stuck = self.warn_if_starved();
                 if !stuck.is_empty() {
                     self.fetcher.skip_gaps(&stuck, &mut || sender.wait(false).is_err())?;
                 }
             }
-            Finding::Leaders(leaders) => {
+            PollerEvent::Grown(leaders) => {
                 tracing::info!("{topic} has grown to {} partitions", leaders.len());
-                let (partitions, brokers) = count_share(&leaders, self.share);
+                let (partitions, brokers) = count_partitions_and_brokers(&leaders, self.share);
                 self.sizes = Sizes::new(self.buffer_bytes, partitions, brokers);
                 let added = self.partition_count..leaders.len() as u32;
                 self.partition_count = added.end;
@@ -156,7 +157,7 @@ impl TopicReader {
 
     /// Returns those of the partitions that it warns of whose brokers answer.
     fn warn_if_starved(&mut self) -> Vec<u32> {
-        let Queues { topic, partitions, .. } = &mut self.fetcher.queues;
+        let PartitionQueues { topic, partitions, .. } = &mut self.fetcher.queues;
         let mut overdue = Vec::new();
         for number in &self.starved {
             if let Some(partition) =
@@ -178,18 +179,18 @@ impl TopicReader {
         overdue
     }
 
-    fn serve_changed(
+    fn send_changed(
         &mut self,
-        turn: &Turn,
+        outcome: &FetchOutcome,
         requests: &Sender<Vec<u32>>,
         sender: &mut RecordSender,
     ) -> Result<(), Error> {
         let (mut unsure, mut ended, now) = (Vec::new(), Vec::new(), Instant::now());
         let changed = std::mem::take(&mut self.fetcher.queues.changed);
         for &number in &changed {
-            match self.serve(number, now, sender)? {
-                Some(Status::Unsure) if self.unsure.insert(number) => unsure.push(number),
-                Some(Status::Ended) => ended.push(number),
+            match self.send_partition(number, now, sender)? {
+                Some(PartitionStatus::Unsure) if self.unsure.insert(number) => unsure.push(number),
+                Some(PartitionStatus::Ended) => ended.push(number),
                 _ => {}
             }
         }
@@ -199,7 +200,7 @@ impl TopicReader {
         }
         let has_file = self.fetcher.queues.store.overflow().is_none();
         let prefetch = if has_file { self.sizes.prefetch } else { self.sizes.prefetch_in_memory };
-        self.fetcher.throttle(&changed, prefetch, turn)?;
+        self.fetcher.throttle(&changed, prefetch, outcome)?;
         for partition in ended.iter().filter_map(|number| self.fetcher.queues.partitions.remove(number)) {
             self.oversize.keep_ended(partition.oversize);
         }
@@ -207,12 +208,12 @@ impl TopicReader {
     }
 
     /// Sends as much of a partition as it has credit for, and any change in how it stands.
-    fn serve(
+    fn send_partition(
         &mut self,
         number: u32,
         now: Instant,
         sender: &mut RecordSender,
-    ) -> Result<Option<Status>, Error> {
+    ) -> Result<Option<PartitionStatus>, Error> {
         while let Some(entries) = self.next_chunk(number, sender.in_flight(number))? {
             sender.send(number, entries)?;
         }
@@ -224,21 +225,26 @@ impl TopicReader {
         }
         let status = partition.status(now);
         // While another partition is waited for, the intake cannot release this one's last record.
-        if status == Status::CaughtUp
+        if status == PartitionStatus::CaughtUp
             && sender.in_flight(number) == 0
             && self.starved.iter().all(|&other| other == number)
         {
             self.oversize.release(&mut partition.oversize);
         }
-        if is_empty && status == Status::Behind {
+        if is_empty && status == PartitionStatus::Behind {
             self.starved.insert(number);
         } else {
             self.starved.remove(&number);
         }
-        match (&status, std::mem::replace(&mut partition.is_reported_drained, status == Status::CaughtUp)) {
-            (Status::Ended, _) => sender.report(ReaderEvent::Ended(split))?,
-            (Status::CaughtUp, false) => sender.report(ReaderEvent::Drained(split))?,
-            (Status::Behind | Status::Unsure, true) => sender.report(ReaderEvent::Behind(split))?,
+        match (
+            &status,
+            std::mem::replace(&mut partition.is_reported_drained, status == PartitionStatus::CaughtUp),
+        ) {
+            (PartitionStatus::Ended, _) => sender.report(ReaderEvent::Ended(split))?,
+            (PartitionStatus::CaughtUp, false) => sender.report(ReaderEvent::Drained(split))?,
+            (PartitionStatus::Behind | PartitionStatus::Unsure, true) => {
+                sender.report(ReaderEvent::Behind(split))?
+            }
             _ => {}
         }
         Ok(Some(status))
@@ -246,7 +252,7 @@ impl TopicReader {
 
     /// Decodes the next chunk of a partition that has that many `in_flight`, if it may send another.
     fn next_chunk(&mut self, number: u32, in_flight: u32) -> Result<Option<Vec<Entry>>, Error> {
-        let Queues { topic, partitions, store, .. } = &mut self.fetcher.queues;
+        let PartitionQueues { topic, partitions, store, .. } = &mut self.fetcher.queues;
         let Some(partition) = partitions.get_mut(&number) else { return Ok(None) };
         let credits = if partition.oversize.is_in_latest_chunk() { 1 } else { self.sizes.chunks_in_flight };
         if partition.queue.len() == 0 || in_flight >= credits {
@@ -286,7 +292,7 @@ impl TopicReader {
             let cause = "a batch from every partition does not fit in --memory, and no temporary file can be made; set TMPDIR";
             return Err(Error::at(&self.fetcher.queues.topic, cause));
         }
-        let Queues { topic, partitions, .. } = &self.fetcher.queues;
+        let PartitionQueues { topic, partitions, .. } = &self.fetcher.queues;
         let open = partitions.values().map(|partition| partition.oversize);
         self.oversize.check(open, self.memory_bytes).map_err(|cause| Error::at(topic, cause))
     }

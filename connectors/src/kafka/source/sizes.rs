@@ -15,18 +15,18 @@ const LEADER_BYTES: usize = 2 << 20;
 /// A partition has one chunk in use, and this many on their way: more if it has memory to spare.
 const CHUNKS_IN_FLIGHT: RangeInclusive<usize> = 2..=4;
 
-const SMALLEST_CHUNK: usize = 4 << 10;
+const MIN_CHUNK_BYTES: usize = 4 << 10;
 
 /// All partitions' chunks together are kept this small, so that they stay in the processor's cache,
 /// unless that makes each smaller than it takes to pay for waking a thread.
-const ALL_CHUNKS: usize = 256 << 10;
-const WORTHWHILE_CHUNK: usize = 16 << 10;
+const ALL_CHUNKS_BYTES: usize = 256 << 10;
+const WORTHWHILE_CHUNK_BYTES: usize = 16 << 10;
 
 /// All partitions together are fetched this far ahead, which covers a fetch that waits for idle ones.
 const PREFETCH_BYTES: usize = 32 << 20;
 
 /// Pausing a partition discards the fetch under way, so it is done only with this much in hand.
-const LEAST_PREFETCH_BYTES: usize = 256 << 10;
+const MIN_PREFETCH_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) struct Sizes {
@@ -46,8 +46,8 @@ impl Sizes {
     pub(super) fn new(buffer: usize, partitions: usize, leaders: usize) -> Self {
         let partitions = partitions.max(1);
         let (share, (fewest, most)) = (buffer / 2 / partitions, CHUNKS_IN_FLIGHT.into_inner());
-        let wanted = (ALL_CHUNKS / partitions).max(WORTHWHILE_CHUNK);
-        let chunk = wanted.min(share / (1 + fewest)).max(SMALLEST_CHUNK);
+        let wanted = (ALL_CHUNKS_BYTES / partitions).max(WORTHWHILE_CHUNK_BYTES);
+        let chunk = wanted.min(share / (1 + fewest)).max(MIN_CHUNK_BYTES);
         let chunks_in_flight = (share / chunk).saturating_sub(1).clamp(fewest, most);
         let extra = (partitions * (1 + chunks_in_flight) * chunk).saturating_sub(buffer / 2)
             + partitions * PARTITION_BYTES
@@ -55,7 +55,7 @@ impl Sizes {
         Self {
             chunk,
             chunks_in_flight: chunks_in_flight as u32,
-            prefetch: (PREFETCH_BYTES / partitions).max(LEAST_PREFETCH_BYTES),
+            prefetch: (PREFETCH_BYTES / partitions).max(MIN_PREFETCH_BYTES),
             prefetch_in_memory: Self::queue_memory(buffer) / partitions,
             extra,
         }
@@ -67,7 +67,7 @@ impl Sizes {
 }
 
 /// How many partitions this process reads, and from how many brokers.
-pub(super) fn count_share(leaders: &Leaders, share: PartitionShare) -> (usize, usize) {
+pub(super) fn count_partitions_and_brokers(leaders: &Leaders, share: PartitionShare) -> (usize, usize) {
     let own: Vec<_> =
         share.partitions(0..leaders.len() as u32).map(|number| leaders[number as usize]).collect();
     (own.len(), own.iter().flatten().collect::<BTreeSet<_>>().len())

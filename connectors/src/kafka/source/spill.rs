@@ -11,12 +11,12 @@ use std::os::unix::fs::FileExt;
 /// The file is made of slots of this size, which are reused.
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 
-enum Page {
+enum SpillPage {
     Memory(Box<[u8]>),
     File { slot: u32, length: u32 },
 }
 
-impl Page {
+impl SpillPage {
     fn len(&self) -> usize {
         match self {
             Self::Memory(bytes) => bytes.len(),
@@ -29,22 +29,22 @@ fn position(slot: u32, start: usize) -> u64 {
     u64::from(slot) * PAGE_BYTES as u64 + start as u64
 }
 
-/// First in, first out. Its pages belong to one [`Store`].
+/// First in, first out. Its pages belong to one [`SpillStore`].
 #[derive(Default)]
-pub(super) struct Queue {
-    pages: VecDeque<Page>,
+pub(super) struct SpillQueue {
+    pages: VecDeque<SpillPage>,
     /// The bytes of the first page that have been consumed.
     start: usize,
     length: usize,
 }
 
-impl Queue {
+impl SpillQueue {
     pub(super) fn len(&self) -> usize {
         self.length
     }
 }
 
-pub(super) struct Store {
+pub(super) struct SpillStore {
     max_memory: usize,
     memory: usize,
     /// Made when it is first needed. On a read-only system it cannot be, and all stays in memory.
@@ -53,7 +53,7 @@ pub(super) struct Store {
     free_slots: Vec<u32>,
 }
 
-impl Store {
+impl SpillStore {
     pub(super) fn new(max_memory: usize) -> Self {
         Self { max_memory, memory: 0, file: None, slots: 0, free_slots: Vec::new() }
     }
@@ -63,17 +63,17 @@ impl Store {
         matches!(self.file, Some(Err(_))).then(|| self.memory.saturating_sub(self.max_memory))
     }
 
-    pub(super) fn push(&mut self, queue: &mut Queue, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn push(&mut self, queue: &mut SpillQueue, bytes: &[u8]) -> io::Result<()> {
         for piece in bytes.chunks(PAGE_BYTES) {
             queue.length += piece.len();
             let is_full = self.memory + piece.len() > self.max_memory;
             let Some(Ok(file)) = is_full.then(|| self.file.get_or_insert_with(tempfile::tempfile)) else {
                 self.memory += piece.len();
-                queue.pages.push_back(Page::Memory(piece.into()));
+                queue.pages.push_back(SpillPage::Memory(piece.into()));
                 continue;
             };
             // A trickle of small pieces must not take a slot each.
-            if let Some(Page::File { slot, length }) = queue.pages.back_mut()
+            if let Some(SpillPage::File { slot, length }) = queue.pages.back_mut()
                 && *length as usize + piece.len() <= PAGE_BYTES
             {
                 file.write_all_at(piece, position(*slot, *length as usize))?;
@@ -82,26 +82,26 @@ impl Store {
                 let slot = self.free_slots.pop().unwrap_or(self.slots);
                 self.slots = self.slots.max(slot + 1);
                 file.write_all_at(piece, position(slot, 0))?;
-                queue.pages.push_back(Page::File { slot, length: piece.len() as u32 });
+                queue.pages.push_back(SpillPage::File { slot, length: piece.len() as u32 });
             }
         }
         Ok(())
     }
 
     /// Fills `out` with the first `count` bytes of `queue`, or with all that it has.
-    pub(super) fn peek(&self, queue: &Queue, count: usize, out: &mut Vec<u8>) -> io::Result<()> {
+    pub(super) fn peek(&self, queue: &SpillQueue, count: usize, out: &mut Vec<u8>) -> io::Result<()> {
         out.clear();
         let mut start = queue.start;
         for page in &queue.pages {
             let (filled, wanted) = (out.len(), (page.len() - start).min(count - out.len()));
             match (page, &self.file) {
                 _ if wanted == 0 => break,
-                (Page::Memory(bytes), _) => out.extend_from_slice(&bytes[start..start + wanted]),
-                (Page::File { slot, .. }, Some(Ok(file))) => {
+                (SpillPage::Memory(bytes), _) => out.extend_from_slice(&bytes[start..start + wanted]),
+                (SpillPage::File { slot, .. }, Some(Ok(file))) => {
                     out.resize(filled + wanted, 0);
                     file.read_exact_at(&mut out[filled..], position(*slot, start))?;
                 }
-                (Page::File { .. }, _) => return Err(io::ErrorKind::NotFound.into()),
+                (SpillPage::File { .. }, _) => return Err(io::ErrorKind::NotFound.into()),
             }
             start = 0;
         }
@@ -109,13 +109,15 @@ impl Store {
     }
 
     /// Drops the first `count` bytes of `queue`.
-    pub(super) fn consume(&mut self, queue: &mut Queue, count: usize) {
+    pub(super) fn consume(&mut self, queue: &mut SpillQueue, count: usize) {
         queue.length -= count;
         queue.start += count;
-        while let Some(length) = queue.pages.front().map(Page::len).filter(|&length| length <= queue.start) {
+        while let Some(length) =
+            queue.pages.front().map(SpillPage::len).filter(|&length| length <= queue.start)
+        {
             queue.start -= length;
             match queue.pages.pop_front() {
-                Some(Page::File { slot, .. }) => self.free_slots.push(slot),
+                Some(SpillPage::File { slot, .. }) => self.free_slots.push(slot),
                 _ => self.memory -= length,
             }
         }
@@ -128,8 +130,8 @@ mod tests {
 
     #[test]
     fn queues_give_back_their_bytes_in_order_and_the_file_is_reused() {
-        let mut store = Store::new(3 * PAGE_BYTES);
-        let mut queues: [(Queue, VecDeque<u8>); 3] = Default::default();
+        let mut store = SpillStore::new(3 * PAGE_BYTES);
+        let mut queues: [(SpillQueue, VecDeque<u8>); 3] = Default::default();
         let mut peeked = Vec::new();
         for step in 0..600_usize {
             let ((queue, model), size) = (&mut queues[step % 3], step * 7919 % (2 * PAGE_BYTES));
@@ -149,7 +151,7 @@ mod tests {
 
     #[test]
     fn small_pieces_share_a_slot() {
-        let (mut store, mut queue, mut peeked) = (Store::new(0), Queue::default(), Vec::new());
+        let (mut store, mut queue, mut peeked) = (SpillStore::new(0), SpillQueue::default(), Vec::new());
         (0..100).for_each(|byte| store.push(&mut queue, &[byte]).unwrap());
         store.peek(&queue, 200, &mut peeked).unwrap();
         assert!(store.slots == 1 && peeked.into_iter().eq(0..100));

@@ -16,13 +16,13 @@ use crate::source::Source;
 
 /// Where a partition starts if neither a state nor a group knows it: `auto.offset.reset`.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reset {
+pub(super) enum OffsetReset {
     Earliest,
     Latest,
     Error,
 }
 
-impl Reset {
+impl OffsetReset {
     pub(super) fn of(settings: &ClientSettings) -> Result<Self, Error> {
         match settings.get("auto.offset.reset").map(|value| value.trim().to_ascii_lowercase()).as_deref() {
             None | Some("earliest" | "smallest" | "beginning") => Ok(Self::Earliest),
@@ -35,7 +35,7 @@ impl Reset {
 
 /// Why a partition starts where it does.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Reason {
+enum StartReason {
     State,
     Commit,
     Beginning,
@@ -44,16 +44,16 @@ enum Reason {
 
 /// The partitions that start for one reason.
 #[derive(Default)]
-struct Tally {
+struct StartSummary {
     partitions: usize,
     skipped: i64,
     backlog: i64,
 }
 
-pub(super) struct Start<'a> {
+pub(super) struct StartFinder<'a> {
     pub(super) source: &'a Source,
     pub(super) group: Option<&'a str>,
-    pub(super) reset: Reset,
+    pub(super) reset: OffsetReset,
     pub(super) until_end: bool,
     pub(super) accept_gaps: bool,
     pub(super) lookup: &'a Lookup,
@@ -62,7 +62,7 @@ pub(super) struct Start<'a> {
     pub(super) consumer: &'a Consumer,
 }
 
-impl Start<'_> {
+impl StartFinder<'_> {
     /// Places each of the partitions with these `numbers`, and logs where and why.
     pub(super) fn find(
         &self,
@@ -75,39 +75,39 @@ impl Start<'_> {
         // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
         let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
         let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
-        let highs = self.uncommitted.await_offsets(numbers, Offset::End, is_stopped)?;
+        let high_watermarks = self.uncommitted.await_offsets(numbers, Offset::End, is_stopped)?;
         let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
-        let (mut partitions, mut tallies) = (BTreeMap::new(), BTreeMap::<_, Tally>::new());
-        for (&number, held) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
+        let (mut partitions, mut summaries) = (BTreeMap::new(), BTreeMap::<_, StartSummary>::new());
+        for (&number, available) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
             let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), self.reset) {
-                (Some(resume_point), ..) => (resume_point.skip as i64, Reason::State),
+                (Some(resume_point), ..) => (resume_point.skip as i64, StartReason::State),
                 // It was added after the state began to read the topic.
-                _ if !resume_points.is_empty() => (0, Reason::State),
-                (_, Some(&commit), _) => (commit, Reason::Commit),
-                (.., Reset::Latest) => (held.end, Reason::End),
-                (.., Reset::Error) if group.is_some() => {
+                _ if !resume_points.is_empty() => (0, StartReason::State),
+                (_, Some(&commit), _) => (commit, StartReason::Commit),
+                (.., OffsetReset::Latest) => (available.end, StartReason::End),
+                (.., OffsetReset::Error) if group.is_some() => {
                     let cause = format!(
                         "the group has no commit for partition {number}, and auto.offset.reset is error"
                     );
                     return Err(Error::at(topic, cause));
                 }
-                _ => (held.start, Reason::Beginning),
+                _ => (available.start, StartReason::Beginning),
             };
             // A position may come from a reader of open transactions.
-            let readable = held.start..held.end.max(highs[&number]);
+            let readable = available.start..available.end.max(high_watermarks[&number]);
             let start = check_position(topic, number, wanted, readable, self.accept_gaps)?;
             let proof = resume_points.get(&number).map(|resume_point| resume_point.proof);
-            let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > held.start);
-            let tally = tallies.entry(reason).or_default();
-            tally.partitions += 1;
-            tally.skipped += start - held.start;
-            tally.backlog += (held.end - start).max(0);
-            partitions.insert(number, Partition::new(start, proof, held.end, self.until_end));
+            let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > available.start);
+            let summary = summaries.entry(reason).or_default();
+            summary.partitions += 1;
+            summary.skipped += start - available.start;
+            summary.backlog += (available.end - start).max(0);
+            partitions.insert(number, Partition::new(start, proof, available.end, self.until_end));
         }
-        for (reason, tally) in tallies {
-            announce(topic, reason, &tally, group.unwrap_or_default());
+        for (reason, summary) in summaries {
+            log_start(topic, reason, &summary, group.unwrap_or_default());
         }
-        warn_of_open_transactions(topic, &partitions, &highs);
+        warn_of_open_transactions(topic, &partitions, &high_watermarks);
         Ok(partitions)
     }
 
@@ -125,22 +125,27 @@ impl Start<'_> {
     }
 }
 
-fn announce(topic: &Topic, reason: Reason, &Tally { partitions, skipped, backlog }: &Tally, group: &str) {
+fn log_start(
+    topic: &Topic,
+    reason: StartReason,
+    &StartSummary { partitions, skipped, backlog }: &StartSummary,
+    group: &str,
+) {
     let place = match reason {
-        Reason::State => "where the state left off".into(),
-        Reason::Commit => format!("the commits of the group `{group}`"),
-        Reason::Beginning => "the beginning".into(),
-        Reason::End => "the end, as auto.offset.reset says".to_owned(),
+        StartReason::State => "where the state left off".into(),
+        StartReason::Commit => format!("the commits of the group `{group}`"),
+        StartReason::Beginning => "the beginning".into(),
+        StartReason::End => "the end, as auto.offset.reset says".to_owned(),
     };
     let plural = if partitions == 1 { "" } else { "s" };
     let message =
         format!("{topic}: reading {partitions} partition{plural} from {place}, with a backlog of {backlog}");
     match reason {
-        Reason::Commit if skipped > 0 => tracing::warn!(
+        StartReason::Commit if skipped > 0 => tracing::warn!(
             "{message}. No state has the records at its {skipped} earlier offsets, so this run will not know them; \
              to read them, give another group.id"
         ),
-        Reason::End if skipped > 0 => tracing::info!("{message}, and {skipped} earlier ones left out"),
+        StartReason::End if skipped > 0 => tracing::info!("{message}, and {skipped} earlier ones left out"),
         _ => tracing::info!("{message}"),
     }
 }
