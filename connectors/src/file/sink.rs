@@ -76,7 +76,8 @@ impl Sink for FileSink {
         if std::mem::take(&mut self.is_empty) {
             return self.send(RecordLabel::default(), heading.as_bytes());
         }
-        let (Some(path), line) = (self.endpoint.path(), format!("{heading}\n")) else { return Ok(()) };
+        let Some(path) = self.endpoint.path() else { return Ok(()) };
+        let line = format!("{heading}\n");
         let mut start = vec![0; line.len()];
         match File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)) {
             Ok(()) if start == line.as_bytes() => Ok(()),
@@ -97,7 +98,8 @@ impl Sink for FileSink {
     }
 
     fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
-        let (Some(path), file) = (self.endpoint.path(), self.file.get_ref()) else { return Ok(None) };
+        let Some(path) = self.endpoint.path() else { return Ok(None) };
+        let file = self.file.get_ref();
         let measure = || {
             let (own, named) = (file.metadata()?, path.metadata());
             // A file that was moved away while open is not the one that a later run will find.

@@ -116,7 +116,9 @@ impl ClientContext for Context {
         if code == Some(Code::PartitionEOF) || self.is_closing.load(Relaxed) {
             return;
         }
-        let (reason, mut state) = (self.masked(reason), self.state());
+        // `masked` locks the state too, so it must come first.
+        let reason = self.masked(reason);
+        let mut state = self.state();
         match code {
             // Reading needs no right on the group, and the reader explains a lost offset itself.
             Some(Code::GroupAuthorizationFailed | Code::AutoOffsetReset) => {

@@ -78,7 +78,9 @@ impl Lookup {
 
     /// The first request of a run. It fails at once on a refused login or a missing right.
     pub(super) fn connect(&self) -> Result<Leaders, Error> {
-        let (topic, started, mut missing_since) = (&self.topic, Instant::now(), None);
+        let topic = &self.topic;
+        let started = Instant::now();
+        let mut missing_since = None;
         loop {
             self.poll();
             // One connection may have broken in mid-login, so the next request still gets its chance.
@@ -109,7 +111,8 @@ impl Lookup {
                 Err(_) if started.elapsed() < STARTUP_TIMEOUT => std::thread::sleep(RETRY_INTERVAL / 10),
                 Err(error) => {
                     let detail = self.client.context().state().connection_error.take();
-                    let (seconds, detail) = (STARTUP_TIMEOUT.as_secs(), detail.unwrap_or(error.to_string()));
+                    let detail = detail.unwrap_or(error.to_string());
+                    let seconds = STARTUP_TIMEOUT.as_secs();
                     return Err(Error::at(
                         topic,
                         format_args!("no broker answered within {seconds} s: {detail}"),
@@ -130,8 +133,11 @@ impl Lookup {
         let asked = partition_list(&self.topic, partitions.iter().map(|&partition| (partition, target)));
         let offsets =
             self.client.offsets_for_times(asked, REQUEST_TIMEOUT).and_then(|reply| offsets_in(&reply));
-        // librdkafka would go on asking a leader that it remembers, or go on believing that there is no such topic.
-        offsets.inspect_err(|_| _ = self.leaders(REQUEST_TIMEOUT / 4))
+        if offsets.is_err() {
+            // Refresh the metadata, or librdkafka would keep asking the old leader, or keep taking the topic for missing.
+            let _ = self.leaders(REQUEST_TIMEOUT / 4);
+        }
+        offsets
     }
 
     /// The ends of those of `partitions` whose leaders answer.
@@ -155,8 +161,10 @@ impl Lookup {
         retry(&self.topic, "the offsets of its partitions", is_stopped, || {
             self.poll();
             let offsets = self.offsets(partitions, target)?;
-            let is_whole = offsets.len() == partitions.len();
-            is_whole.then_some(offsets).ok_or(KafkaError::MetadataFetch(Code::OffsetNotAvailable))
+            if offsets.len() != partitions.len() {
+                return Err(KafkaError::MetadataFetch(Code::OffsetNotAvailable));
+            }
+            Ok(offsets)
         })
     }
 }

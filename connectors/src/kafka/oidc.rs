@@ -45,17 +45,17 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
     let form = [("grant_type", "client_credentials")]
         .into_iter()
         .chain(settings.get(SCOPE).map(|scope| ("scope", scope)));
-    let (request, requested_at) = (
-        agent.post(required(URL)?).header("Authorization", format!("Basic {credentials}")),
-        SystemTime::now(),
-    );
+    let request = agent.post(required(URL)?).header("Authorization", format!("Basic {credentials}"));
+    let requested_at = SystemTime::now();
     let mut reply =
         request.send_form(form).map_err(|error| invalid!("the token endpoint did not answer: {error}"))?;
     let body = reply.body_mut().with_config().limit(MAX_TOKEN_BYTES).read_to_vec();
     let body: Value = body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
-    match body["access_token"].as_str().filter(|_| reply.status().is_success()) {
-        Some(token) => BearerToken::new(token, seconds(&body["expires_in"]), requested_at),
-        None => {
+    match body["access_token"].as_str() {
+        Some(token) if reply.status().is_success() => {
+            BearerToken::new(token, seconds(&body["expires_in"]), requested_at)
+        }
+        _ => {
             let code = body["error"].as_str().map_or("no token".into(), |code| quoted(code).to_string());
             Err(invalid!("the token endpoint answered {} with {code}", reply.status()))
         }

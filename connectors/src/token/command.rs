@@ -46,8 +46,10 @@ impl TokenCommand {
         let mut command = Command::new("sh");
         command.args(["-c", &self.command]).stdin(Stdio::null()).stdout(Stdio::piped());
         let mut child = command.spawn().map_err(|error| invalid!("it could not be run: {error}"))?;
-        let (deadline, stdout, (sender, output)) =
-            (Instant::now() + TIMEOUT, child.stdout.take(), crossbeam_channel::bounded(1));
+        let deadline = Instant::now() + TIMEOUT;
+        let stdout = child.stdout.take();
+        // A read has no timeout, so it is done on another thread.
+        let (sender, output) = crossbeam_channel::bounded(1);
         std::thread::spawn(move || {
             sender.send(stdout.map(|out| std::io::read_to_string(out.take(MAX_TOKEN_BYTES))))
         });
@@ -60,7 +62,8 @@ impl TokenCommand {
                 _ => return Err(invalid!("what it printed could not be read as text")),
             }
         }
-        let _ = (child.kill(), child.wait());
+        let _ = child.kill();
+        let _ = child.wait();
         Err(invalid!("it did not end within {} s", TIMEOUT.as_secs()))
     }
 }

@@ -59,14 +59,19 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
     // Before the topic is read back, so that nothing can be added to what is found there.
     let fenced = transactions::fence(topic, &options, &position)?;
     position.is_fenced = fenced.is_some();
-    let read_back = || read_back::collect(&lookup, partitions, &options, position, resumed.is_some());
-    let receipts = options.is_saved.then(read_back).transpose()?;
+    let receipts = if options.is_saved {
+        Some(read_back::collect(&lookup, partitions, &options, position, resumed.is_some())?)
+    } else {
+        None
+    };
     let (context, delivery) = match fenced {
         Some(producer) => {
             (producer.context(), DeliveryMode::Fenced(Transactions::start(producer, options.buffer_bytes)))
         }
-        None => Producer::new(topic, &options, None)
-            .map(|producer| (producer.context(), DeliveryMode::Direct(producer)))?,
+        None => {
+            let producer = Producer::new(topic, &options, None)?;
+            (producer.context(), DeliveryMode::Direct(producer))
+        }
     };
     let max_answer_bytes = options.kafka.get("message.max.bytes").and_then(|bytes| bytes.trim().parse().ok());
     Ok(Box::new(TopicSink {
@@ -79,7 +84,9 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
 
 impl TopicSink {
     fn deliver(&mut self, label: RecordLabel<'_>, mut message: Envelope) -> Result<(), Error> {
-        if self.receipts.as_mut().is_some_and(|receipts| !receipts.stamp(label, &mut message)) {
+        if let Some(receipts) = &mut self.receipts
+            && !receipts.stamp(label, &mut message)
+        {
             return Ok(());
         }
         match &mut self.delivery {

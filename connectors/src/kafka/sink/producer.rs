@@ -179,7 +179,10 @@ impl Producer {
     /// Fails if a record was lost.
     pub(super) fn check(&self) -> Result<(), Error> {
         let error = self.client.context().state().delivery_error.clone();
-        error.map_or(Ok(()), |error| Err(self.explain(&error)))
+        match error {
+            Some(error) => Err(self.explain(&error)),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn explain(&self, error: &KafkaError) -> Error {

@@ -29,28 +29,32 @@ pub(super) fn collect(
     position: TopicPosition,
     is_resumed: bool,
 ) -> Result<Receipts, Error> {
-    let (topic, numbers) = (&lookup.topic, Vec::from_iter(0..partitions));
-    let await_offsets = |mark| {
+    let topic = &lookup.topic;
+    let numbers = Vec::from_iter(0..partitions);
+    let await_offsets = |target| {
         let mut give_up_at = None;
         let is_stopped = &mut || is_stop_overdue(&options.stopping, &mut give_up_at);
         lookup
-            .await_offsets(&numbers, mark, is_stopped)
+            .await_offsets(&numbers, target, is_stopped)
             .map_err(|error| if let Error::Closed = error { stopped(topic) } else { error })
     };
     let ends = await_offsets(Offset::End)?;
+    let beginnings = if is_resumed { await_offsets(Offset::Beginning)? } else { OffsetMap::new() };
     let mut starts = OffsetMap::new();
-    for (number, beginning) in
-        is_resumed.then(|| await_offsets(Offset::Beginning)).transpose()?.unwrap_or_default()
-    {
+    for (number, beginning) in beginnings {
         let saved = position.ends.get(&(number as i32)).copied().unwrap_or(beginning);
         if saved < beginning {
             tracing::warn!(
                 "{topic}: partition {number} has lost records since the checkpoint, so some may come twice"
             );
         }
-        starts.extend(Some((number, saved.max(beginning))).filter(|&(_, start)| start < ends[&number]));
+        let start = saved.max(beginning);
+        if start < ends[&number] {
+            starts.insert(number, start);
+        }
     }
-    let (writer, mut receipts) = (position.writer, Receipts::new(position));
+    let writer = position.writer;
+    let mut receipts = Receipts::new(position);
     let mut reader = ReceiptReader { topic, options, writer, ends: &ends, receipts: &mut receipts };
     if starts.is_empty() {
         // An empty fetch shows now whether the next run would be allowed to read.
@@ -87,7 +91,9 @@ impl ReceiptReader<'_> {
         let consumer = config.for_fetching(options.buffer_bytes, 1).consumer()?;
         let starts = unread.iter().map(|(&number, &start)| (number, Offset::Offset(start)));
         consumer.assign(&partition_list(topic, starts)).map_err(failed)?;
-        let (mut warning_due, mut at_end) = (Instant::now() + WARNING_DELAY, Vec::new());
+        let mut warning_due = Instant::now() + WARNING_DELAY;
+        // The partitions that have just reported end of file.
+        let mut at_end = Vec::new();
         let mut give_up_at = None;
         while !unread.is_empty() {
             if is_stop_overdue(&options.stopping, &mut give_up_at) {
@@ -100,11 +106,10 @@ impl ReceiptReader<'_> {
                 Some(Ok(message)) => {
                     // A message that was passed on may also have the header of the job before.
                     let own = headers::of(&message).flatten().filter(|header| header.key == HEADER).last();
-                    if let Some(mark) = own
-                        .and_then(|header| StampHeader::parse(header.value?))
-                        .filter(|mark| mark.writer == self.writer)
+                    if let Some(header) = own.and_then(|header| StampHeader::parse(header.value?))
+                        && header.writer == self.writer
                     {
-                        self.receipts.add(mark, message.key(), message.payload());
+                        self.receipts.add(header, message.key(), message.payload());
                     }
                     warning_due = Instant::now() + WARNING_DELAY;
                 }

@@ -82,15 +82,19 @@ impl Receipts {
             self.newest.insert(xxh3_64(key), Newest { stamp, turn, has_loss: false, is_overtaken: false });
         }
         if let Some(sequence) = sequence {
-            (self.expected, self.position.sent) = (self.expected + 1, self.position.sent.max(sequence));
+            self.expected += 1;
+            self.position.sent = self.position.sent.max(sequence);
         }
     }
 
     /// Ends the reading back, which went up to these `ends`.
     pub(super) fn finish_reading(&mut self, ends: BTreeMap<i32, i64>) {
         let has_loss = self.position.sent > self.expected;
-        self.newest.values_mut().for_each(|newest| newest.has_loss |= has_loss);
-        (self.position.ends, self.opened) = (ends, Instant::now());
+        for newest in self.newest.values_mut() {
+            newest.has_loss |= has_loss;
+        }
+        self.position.ends = ends;
+        self.opened = Instant::now();
     }
 
     /// Adds the header to `message`, or returns false if the topic has had it.
@@ -116,8 +120,8 @@ impl Receipts {
     /// The last record of a key must be its newest. So one that has no receipt is left out as well if the
     /// topic has a later one of its key, and it is only a revision or its own receipt may have been lost.
     fn was_delivered(&mut self, stamp: u64, label: RecordLabel<'_>, message: &Envelope) -> bool {
-        let (key, digest) =
-            (message.key.as_deref().map(xxh3_64), xxh3_64(message.value.as_deref().unwrap_or_default()));
+        let key = message.key.as_deref().map(xxh3_64);
+        let digest = xxh3_64(message.value.as_deref().unwrap_or_default());
         let newest = key.and_then(|key| self.newest.get_mut(&key));
         let Some(receipt) = self.by_stamp.get_mut(&stamp) else {
             let Some(newest) = newest.filter(|newest| newest.has_loss || label.is_revision) else {

@@ -56,8 +56,8 @@ pub(super) fn fence(
         prefix => prefix,
     };
     let id = format!("{}-{:016x}", prefix.unwrap_or("streamlsh"), position.writer);
-    let (mut producer, is_required) =
-        (Producer::new(topic, options, Some(&id))?, prefix.is_some() || position.is_fenced);
+    let mut producer = Producer::new(topic, options, Some(&id))?;
+    let is_required = prefix.is_some() || position.is_fenced;
     let deadline = (!is_required).then(|| Instant::now() + STARTUP_TIMEOUT);
     let Err(error) =
         call_coordinator(&mut producer, deadline, |client| client.init_transactions(CALL_TIMEOUT))?
@@ -82,7 +82,8 @@ fn call_coordinator(
     deadline: Option<Instant>,
     request: impl Fn(&BaseProducer<Context>) -> KafkaResult<()>,
 ) -> Result<KafkaResult<()>, Error> {
-    let (mut give_up_at, mut warned) = (None, Instant::now());
+    let mut give_up_at = None;
+    let mut warned = Instant::now();
     loop {
         producer.poll();
         let outcome = request(&producer.client);
@@ -240,7 +241,8 @@ impl Transactions {
 
     /// Has the waiting records written, and returns once no more than that many `bytes` are uncommitted.
     fn flush_until(&self, mut queue: MutexGuard<'_, PendingRecords>, bytes: usize) -> Result<(), Error> {
-        if !queue.waiting.is_empty() && !std::mem::replace(&mut queue.is_flush_requested, true) {
+        if !queue.waiting.is_empty() && !queue.is_flush_requested {
+            queue.is_flush_requested = true;
             self.shared.changed.notify_all();
         }
         let waited =

@@ -45,7 +45,7 @@ impl MessageDecoder {
     /// `None` if the message is only a comment.
     pub(super) fn decode(&mut self, partition: u32, message: &RawMessage<'_>, now: Time) -> Option<Entry> {
         let RawMessage { offset, timestamp, key, value, .. } = *message;
-        let key_id = key.filter(|_| self.keys_are_ids).map(message::id_of);
+        let key_id = if self.keys_are_ids { key.map(message::id_of) } else { None };
         let hash = key.map(|key| NonZeroU64::MIN | xxh3_64_with_seed(key, self.key_seed));
         let mut entry = match value {
             Some(value) => self.values.decode(offset, key_id.clone(), value)?,
@@ -58,7 +58,8 @@ impl MessageDecoder {
         let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
         if is_tombstone {
             // It gets no id from its position, which could be that of an item.
-            (entry.action, entry.key) = (Ok(Action::Delete), hash);
+            entry.action = Ok(Action::Delete);
+            entry.key = hash;
             entry.settle_time(now, Some(arrival));
         } else {
             entry.complete(now, Some(arrival), || self.source.positional_id(partition, offset + 1));

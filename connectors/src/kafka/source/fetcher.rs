@@ -56,7 +56,8 @@ impl Fetcher {
     ) -> Result<Self, Error> {
         let queues = PartitionQueues::new(topic, source);
         let mut fetcher = Self { consumer, queues, settings, accept_gaps, stale_errors: 0 };
-        fetcher.assign(partitions).map(|()| fetcher)
+        fetcher.assign(partitions)?;
+        Ok(fetcher)
     }
 
     pub(super) fn assign(&mut self, mut partitions: BTreeMap<u32, Partition>) -> Result<(), Error> {
@@ -70,7 +71,8 @@ impl Fetcher {
 
     /// Takes what librdkafka has fetched, without waiting for more.
     pub(super) fn fetch(&mut self) -> Result<FetchOutcome, Error> {
-        let (now, mut bytes) = (Instant::now(), 0);
+        let now = Instant::now();
+        let mut bytes = 0;
         let outcome = loop {
             let callback_count = self.consumer.context().callback_count();
             match self.consumer.poll(Duration::ZERO) {
@@ -94,14 +96,15 @@ impl Fetcher {
                 break FetchOutcome::More;
             }
         };
-        self.queues.store_staged().map(|()| outcome)
+        self.queues.store_staged()?;
+        Ok(outcome)
     }
 
     /// Markers and aborted records take offsets but are not delivered, so only librdkafka's positions show them.
     pub(super) fn advance_past_markers(&mut self) -> Result<(), Error> {
         let PartitionQueues { topic, partitions, changed, .. } = &mut self.queues;
-        let (positions, now) =
-            (self.consumer.position().map_err(|error| Error::at(&*topic, error))?, Instant::now());
+        let positions = self.consumer.position().map_err(|error| Error::at(&*topic, error))?;
+        let now = Instant::now();
         for element in positions.elements() {
             let number = element.partition() as u32;
             if let (Some(partition), Offset::Offset(position)) =
@@ -132,20 +135,23 @@ impl Fetcher {
             let Some(partition) = partitions.get_mut(&number) else { continue };
             let limit = if partition.is_paused { prefetch / 2 } else { limit };
             let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop();
-            if std::mem::replace(&mut partition.is_paused, must_pause) != must_pause {
-                if must_pause { &mut pausing } else { &mut resuming }
-                    .push((number, Offset::Offset(partition.fetched)));
+            if partition.is_paused != must_pause {
+                partition.is_paused = must_pause;
+                let list = if must_pause { &mut pausing } else { &mut resuming };
+                list.push((number, Offset::Offset(partition.fetched)));
             }
         }
-        let list =
-            |partitions: Vec<_>| (!partitions.is_empty()).then(|| lookup::partition_list(topic, partitions));
-        let paused = list(pausing).map_or(Ok(()), |partitions| self.consumer.pause(&partitions));
-        let resumed = list(resuming).map_or(Ok(()), |partitions| {
-            self.consumer.resume(&partitions)?;
-            // A resume does not wake librdkafka's thread for the broker, which may sleep for a second. A seek does.
-            self.consumer.seek_partitions(partitions, Duration::ZERO).map(drop)
-        });
-        paused.and(resumed).map_err(|error| Error::at(&*topic, error))
+        let failed = |error| Error::at(&*topic, error);
+        if !pausing.is_empty() {
+            self.consumer.pause(&lookup::partition_list(topic, pausing)).map_err(failed)?;
+        }
+        if !resuming.is_empty() {
+            let resuming = lookup::partition_list(topic, resuming);
+            self.consumer.resume(&resuming).map_err(failed)?;
+            // A resume does not wake librdkafka's broker thread, which may sleep for a second. A seek does.
+            self.consumer.seek_partitions(resuming, Duration::ZERO).map_err(failed)?;
+        }
+        Ok(())
     }
 
     /// librdkafka has stopped a partition whose next offset is gone, but does not say which.
@@ -170,7 +176,8 @@ impl Fetcher {
         changed.extend(partitions.keys());
         let lookup = Lookup::uncommitted(topic, Config::new(topic, &self.settings))?;
         let beginnings = lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
-        let (ends, mut gaps) = (lookup.await_offsets(numbers, Offset::End, is_stopped)?, 0);
+        let ends = lookup.await_offsets(numbers, Offset::End, is_stopped)?;
+        let mut gaps = 0;
         for (&number, &beginning) in &beginnings {
             let Some(partition) = partitions.get_mut(&number) else { continue };
             // The record that was only fetched again as proof is no loss.

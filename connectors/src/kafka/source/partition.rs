@@ -84,8 +84,11 @@ impl Partition {
 
     /// Notes that all before `offset` has been fetched, with that many more `bytes`.
     pub(super) fn advance(&mut self, offset: i64, bytes: usize, now: Instant) {
-        if offset.min(self.stop()) > self.fetched {
-            (self.fetched, self.end_of_file, self.waiting_since) = (offset.min(self.stop()), None, now);
+        let offset = offset.min(self.stop());
+        if offset > self.fetched {
+            self.fetched = offset;
+            self.end_of_file = None;
+            self.waiting_since = now;
             self.burst_bytes += bytes;
         }
     }
@@ -101,7 +104,8 @@ impl Partition {
     /// A fetch has come back empty. Compaction may have left offsets at the end that yield no message.
     pub(super) fn note_end_of_file(&mut self, now: Instant) {
         self.advance(self.first_end, 0, now);
-        (self.end_of_file, self.burst_bytes) = (Some(self.known_end), 0);
+        self.end_of_file = Some(self.known_end);
+        self.burst_bytes = 0;
     }
 
     /// Whether all that the broker is known to have has been fetched.

@@ -50,10 +50,13 @@ struct PartitionHistory {
 
 impl PartitionHistory {
     fn obstacle(&self) -> Option<Obstacle> {
-        let is_blocked = self.blocked >= POLLS_UNTIL_BLOCKED;
-        (self.unanswered >= POLLS_UNTIL_UNAVAILABLE)
-            .then_some(Obstacle::Unavailable)
-            .or(is_blocked.then_some(Obstacle::OpenTransaction))
+        if self.unanswered >= POLLS_UNTIL_UNAVAILABLE {
+            Some(Obstacle::Unavailable)
+        } else if self.blocked >= POLLS_UNTIL_BLOCKED {
+            Some(Obstacle::OpenTransaction)
+        } else {
+            None
+        }
     }
 }
 
@@ -159,7 +162,9 @@ impl Poller {
             let stable_end = stable_ends.get(&number).copied().unwrap_or(history.stable_end);
             let is_blocked = stable_end < high && stable_end == history.stable_end;
             history.blocked = if is_blocked { history.blocked + 1 } else { 0 };
-            (history.high_watermark, history.stable_end, history.unanswered) = (high, stable_end, 0);
+            history.high_watermark = high;
+            history.stable_end = stable_end;
+            history.unanswered = 0;
             ends.insert(number, stable_end);
         }
         self.log_obstacles();
@@ -225,7 +230,8 @@ impl Poller {
 
     /// One line for each kind, when a partition meets it and for as long as any does.
     fn log_obstacles(&mut self) {
-        let (topic, is_reminder_due) = (&self.stable.topic, self.warned.elapsed() >= WARNING_INTERVAL);
+        let topic = &self.stable.topic;
+        let is_reminder_due = self.warned.elapsed() >= WARNING_INTERVAL;
         for obstacle in [Some(Obstacle::Unavailable), Some(Obstacle::OpenTransaction), None] {
             let needs_logging = |history: &PartitionHistory| {
                 history.reported != obstacle || (obstacle.is_some() && is_reminder_due)

@@ -50,7 +50,8 @@ impl<'a> RawMessage<'a> {
 
     /// Appends `message` to `out`. Returns `None` if the name of a header that is wanted is not UTF-8.
     pub(super) fn write(out: &mut Vec<u8>, message: &BorrowedMessage<'_>, with_headers: bool) -> Option<()> {
-        let (start, RawMessage { offset, timestamp, key, value, .. }) = (out.len(), RawMessage::of(message));
+        let RawMessage { offset, timestamp, key, value, .. } = RawMessage::of(message);
+        let start = out.len();
         out.extend([0; 4]);
         out.extend(offset.to_le_bytes());
         out.extend(timestamp.unwrap_or(-1).to_le_bytes());

@@ -74,18 +74,21 @@ impl TopicReader {
         let splits =
             partitions.map(|(&number, partition)| (sender.split(number), partition.delivered as u64));
         sender.report(ReaderEvent::Opened(splits.collect()))?;
-        let ((requests, requested), (found, events)) =
-            (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
-        let (is_endless, wake) = (poller.may_grow, sender.waker());
+        let (requests, request_receiver) = crossbeam_channel::unbounded();
+        let (event_sender, events) = crossbeam_channel::unbounded();
+        let is_endless = poller.may_grow;
+        let wake = sender.waker();
         std::thread::spawn(move || {
-            poller.run(&requested, |event| {
-                let _ = found.send(event);
+            poller.run(&request_receiver, |event| {
+                let _ = event_sender.send(event);
                 wake();
             });
         });
         let mut positions_due = Instant::now();
         while is_endless || !self.fetcher.queues.partitions.is_empty() {
-            events.try_iter().try_for_each(|event| self.handle_poller_event(event, sender))?;
+            for event in events.try_iter() {
+                self.handle_poller_event(event, sender)?;
+            }
             let outcome = self.fetcher.fetch()?;
             if outcome == FetchOutcome::OutOfRange {
                 self.fetcher.recover_from_out_of_range(&mut || sender.wait(false).is_err())?;
@@ -111,8 +114,8 @@ impl TopicReader {
     }
 
     fn handle_poller_event(&mut self, event: PollerEvent, sender: &mut RecordSender) -> Result<(), Error> {
-        let (PartitionQueues { topic, partitions, changed, .. }, now) =
-            (&mut self.fetcher.queues, Instant::now());
+        let PartitionQueues { topic, partitions, changed, .. } = &mut self.fetcher.queues;
+        let now = Instant::now();
         match event {
             PollerEvent::Failure(failure) => return Err(failure),
             PollerEvent::Ends(ends) => {
@@ -120,8 +123,9 @@ impl TopicReader {
                     if let Some(partition) = partitions.get_mut(&number) {
                         partition.note_end(end, now);
                         self.unsure.remove(&number);
-                        self.starved
-                            .extend((!partition.is_at_end() && partition.queue.len() == 0).then_some(number));
+                        if !partition.is_at_end() && partition.queue.len() == 0 {
+                            self.starved.insert(number);
+                        }
                         changed.insert(number);
                     }
                 }
@@ -160,8 +164,8 @@ impl TopicReader {
         let PartitionQueues { topic, partitions, .. } = &mut self.fetcher.queues;
         let mut overdue = Vec::new();
         for number in &self.starved {
-            if let Some(partition) =
-                partitions.get_mut(number).filter(|each| each.waiting_since.elapsed() >= WARNING_INTERVAL)
+            if let Some(partition) = partitions.get_mut(number)
+                && partition.waiting_since.elapsed() >= WARNING_INTERVAL
             {
                 partition.waiting_since = Instant::now();
                 overdue.push(*number);
@@ -185,7 +189,8 @@ impl TopicReader {
         requests: &Sender<Vec<u32>>,
         sender: &mut RecordSender,
     ) -> Result<(), Error> {
-        let (mut unsure, mut ended, now) = (Vec::new(), Vec::new(), Instant::now());
+        let (mut unsure, mut ended) = (Vec::new(), Vec::new());
+        let now = Instant::now();
         let changed = std::mem::take(&mut self.fetcher.queues.changed);
         for &number in &changed {
             match self.send_partition(number, now, sender)? {
@@ -218,7 +223,8 @@ impl TopicReader {
             sender.send(number, entries)?;
         }
         let Some(partition) = self.fetcher.queues.partitions.get_mut(&number) else { return Ok(None) };
-        let (split, is_empty) = (sender.split(number), partition.queue.len() == 0);
+        let split = sender.split(number);
+        let is_empty = partition.queue.len() == 0;
         if is_empty && partition.fetched > partition.delivered {
             let from = std::mem::replace(&mut partition.delivered, partition.fetched);
             sender.report(ReaderEvent::Passed(split, from as u64..partition.fetched as u64))?;
@@ -236,10 +242,9 @@ impl TopicReader {
         } else {
             self.starved.remove(&number);
         }
-        match (
-            &status,
-            std::mem::replace(&mut partition.is_reported_drained, status == PartitionStatus::CaughtUp),
-        ) {
+        let was_reported_drained = partition.is_reported_drained;
+        partition.is_reported_drained = status == PartitionStatus::CaughtUp;
+        match (&status, was_reported_drained) {
             (PartitionStatus::Ended, _) => sender.report(ReaderEvent::Ended(split))?,
             (PartitionStatus::CaughtUp, false) => sender.report(ReaderEvent::Drained(split))?,
             (PartitionStatus::Behind | PartitionStatus::Unsure, true) => {
@@ -267,7 +272,9 @@ impl TopicReader {
         if first > self.scratch.len() {
             peek(first, &mut self.scratch)?;
         }
-        let (mut rest, mut entries, mut bytes, now) = (&self.scratch[..], Vec::new(), 0, wall_clock());
+        let mut rest = &self.scratch[..];
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let now = wall_clock();
         while bytes < self.sizes.chunk
             && let Some(message) = RawMessage::read(&mut rest)
         {

@@ -45,7 +45,8 @@ impl Sizes {
     /// Half of the `buffer` is for chunks, a quarter for the partitions' queues, and a quarter for librdkafka's.
     pub(super) fn new(buffer: usize, partitions: usize, leaders: usize) -> Self {
         let partitions = partitions.max(1);
-        let (share, (fewest, most)) = (buffer / 2 / partitions, CHUNKS_IN_FLIGHT.into_inner());
+        let share = buffer / 2 / partitions;
+        let (fewest, most) = CHUNKS_IN_FLIGHT.into_inner();
         let wanted = (ALL_CHUNKS_BYTES / partitions).max(WORTHWHILE_CHUNK_BYTES);
         let chunk = wanted.min(share / (1 + fewest)).max(MIN_CHUNK_BYTES);
         let chunks_in_flight = (share / chunk).saturating_sub(1).clamp(fewest, most);

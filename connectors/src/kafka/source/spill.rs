@@ -93,7 +93,8 @@ impl SpillStore {
         out.clear();
         let mut start = queue.start;
         for page in &queue.pages {
-            let (filled, wanted) = (out.len(), (page.len() - start).min(count - out.len()));
+            let filled = out.len();
+            let wanted = (page.len() - start).min(count - filled);
             match (page, &self.file) {
                 _ if wanted == 0 => break,
                 (SpillPage::Memory(bytes), _) => out.extend_from_slice(&bytes[start..start + wanted]),

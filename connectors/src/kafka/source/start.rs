@@ -73,12 +73,14 @@ impl StartFinder<'_> {
         let resume_points = &self.source.resume_points;
         let group = if resume_points.is_empty() { self.group } else { None };
         // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
-        let commits = group.map(|_| self.commits(numbers, is_stopped)).transpose()?.unwrap_or_default();
+        let commits = if group.is_some() { self.commits(numbers, is_stopped)? } else { OffsetMap::new() };
         let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
         let high_watermarks = self.uncommitted.await_offsets(numbers, Offset::End, is_stopped)?;
         let ends = self.lookup.await_offsets(numbers, Offset::End, is_stopped)?;
-        let (mut partitions, mut summaries) = (BTreeMap::new(), BTreeMap::<_, StartSummary>::new());
-        for (&number, available) in beginnings.iter().map(|(number, &start)| (number, start..ends[number])) {
+        let mut partitions = BTreeMap::new();
+        let mut summaries = BTreeMap::<_, StartSummary>::new();
+        for (&number, &beginning) in &beginnings {
+            let available = beginning..ends[&number];
             let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), self.reset) {
                 (Some(resume_point), ..) => (resume_point.skip as i64, StartReason::State),
                 // It was added after the state began to read the topic.
