@@ -1,4 +1,4 @@
-//! What the user has set for Kafka's clients. None of it is ever shown, since any value may be a secret.
+//! The user's settings for Kafka clients. Their values are never printed, since any of them may be a secret.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,8 +8,8 @@ use streamlsh_core::{Invalid, invalid};
 
 use crate::token::{TokenCache, TokenCommand};
 
-/// librdkafka's other names for properties that are read or given defaults here. rdkafka applies
-/// properties in no order, so only one name of each may reach it.
+/// Each alias that librdkafka accepts for a property which this crate reads or sets, with the name used here.
+/// rdkafka applies properties in no fixed order, so each property must reach it under one name only.
 const ALIASES: [(&str, &str); 8] = [
     ("metadata.broker.list", "bootstrap.servers"),
     ("delivery.timeout.ms", "message.timeout.ms"),
@@ -33,7 +33,7 @@ impl FromStr for KafkaSetting {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (key, value) = text.split_once('=').ok_or_else(|| invalid!("expected KEY=VALUE"))?;
-        // Errors name the key, so a value that has slipped into it must not pass.
+        // Error messages quote the key, so refuse a key that may contain part of a secret value.
         if !key.trim().chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-')) {
             return Err(invalid!("expected KEY=VALUE, with a key of letters, digits and dots"));
         }
@@ -52,8 +52,10 @@ impl fmt::Debug for KafkaSetting {
 #[derive(Clone)]
 #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
 pub struct ClientSettings {
+    /// librdkafka properties, with aliases resolved.
     pub(crate) properties: BTreeMap<String, String>,
     pub(crate) token_command: Option<TokenCommand>,
+    /// The latest OIDC token, which all clones of these settings share.
     pub(crate) oidc_token: TokenCache,
 }
 
@@ -79,7 +81,7 @@ impl ClientSettings {
         self.properties.get(key).map(String::as_str)
     }
 
-    /// Whether a property is set to `wanted`, in any case, or `None` if it is unset.
+    /// Whether a property equals `wanted`, ignoring ASCII case, or `None` if the property is unset.
     fn is(&self, key: &str, wanted: &str) -> Option<bool> {
         self.get(key).map(|value| value.eq_ignore_ascii_case(wanted))
     }
@@ -89,7 +91,7 @@ impl ClientSettings {
         self.is("sasl.oauthbearer.method", "oidc") == Some(true)
     }
 
-    /// Whether they log in with one from the token command.
+    /// Whether clients log in with a token from the token command.
     pub fn uses_token_command(&self) -> bool {
         let has_sasl = ["sasl_ssl", "sasl_plaintext"]
             .iter()

@@ -1,4 +1,6 @@
-//! Where lines of output go, and how a resumed run writes none of them twice.
+//! The [`Sink`] trait, which takes a run's output, and the positions that checkpoints save for sinks.
+//!
+//! A resumed run uses a sink's saved position to avoid writing any record twice.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -14,53 +16,61 @@ use crate::message::Envelope;
 /// Says whether the run has been told to stop. A sink then gives up on a broker that is down.
 pub type Stopping = Arc<dyn Fn() -> bool + Send + Sync>;
 
-/// Tells a record from others. A file has no use for it.
+/// Identifies an output record, so that a topic sink can key it and recognise it after a crash. File sinks
+/// ignore it.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct RecordLabel<'a> {
-    /// Its Kafka key.
+    /// The record's Kafka key.
     pub key: Option<&'a str>,
-    /// The time or the number of what it answers, if a second run may answer that differently.
+    /// The time of the query or item that the record answers, or the number of the event. With the key, it
+    /// identifies the record even if a resumed run answers differently. If unset, the record's text
+    /// identifies it.
     pub turn: Option<i64>,
-    /// Whether it only updates an answer, and so is of no use once a later one with its key is out.
+    /// Whether the record updates a standing query's answer, and so is obsolete once a later record with its
+    /// key has been written.
     pub is_revision: bool,
 }
 
-/// How far a sink had come at a checkpoint.
+/// How far a sink had been written at a checkpoint.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum SinkPosition {
-    /// Of a regular file.
+    /// The position in a regular file.
     File {
-        /// In bytes.
+        /// The file's length in bytes.
         length: u64,
-        /// A hash of the last of them, so that no other file is ever cut to that length.
+        /// A hash of the file's last bytes, so that a different file is never truncated to `length`.
         tail: u64,
     },
-    /// Of a topic.
+    /// The position in a topic.
     Topic(TopicPosition),
 }
 
 /// How far a topic had been written. The fields with defaults are not in the first release's checkpoints.
+///
+/// Each record carries a *stamp*, a hash that is the same if a resumed run produces the record again.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct TopicPosition {
-    /// Tells this state's records from those of other writers.
+    /// A random id that tells this state's records from those of other writers.
     pub writer: u64,
-    /// By partition, the offset before which all of them are accounted for.
+    /// For each partition, the offset from which a resumed run must read the topic back.
     pub ends: BTreeMap<i32, i64>,
-    /// The stamps of those that were delivered before a crash and are yet to come up again, with their counts.
+    /// The stamps of records that were delivered before a crash and have not yet been produced again, each
+    /// with its count of such records.
     pub ahead: Vec<(u64, u32)>,
-    /// For each of those stamps in turn, a hash of the last value that was delivered with it.
+    /// For each stamp in `ahead`, in the same order, a hash of the last value that was delivered with it.
     #[serde(default)]
     pub(crate) digests: Vec<u64>,
-    /// For each key among them, by its hash, the last that was delivered.
+    /// For each key of the records in `ahead`, the key's hash and its last delivered record.
     #[serde(default)]
     pub(crate) newest: Vec<(u64, Newest)>,
-    /// The records that this writer has sent in all.
+    /// The number of records that this writer has sent, over all runs.
     #[serde(default)]
     pub(crate) sent: u64,
-    /// Whether it has written in transactions. Later runs then must too, or they would not fence earlier ones.
+    /// Whether this writer has used transactions. Later runs then must too, or they would not fence earlier
+    /// ones.
     #[serde(default)]
     pub(crate) is_fenced: bool,
-    /// The answers that were delivered before a crash, and that the next run found to be otherwise.
+    /// The number of answers that were delivered before a crash, and that a resumed run computed differently.
     #[serde(default)]
     pub(crate) differing: u64,
 }
@@ -69,15 +79,17 @@ pub struct TopicPosition {
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Newest {
     pub(crate) stamp: u64,
+    /// The record's [`RecordLabel::turn`].
     pub(crate) turn: Option<i64>,
-    /// Whether the topic had since lost some of that run's records, to compaction or retention.
+    /// Whether compaction or retention had removed some of that run's records when the topic was read back.
     pub(crate) has_loss: bool,
-    /// Whether an older record of the key has been sent after it, so that it must be sent again.
+    /// Whether a resumed run has since sent another record with this key. This record must then be sent
+    /// again, so that it stays the key's last.
     pub(crate) is_overtaken: bool,
 }
 
 impl SinkPosition {
-    /// Whether the sink has been emptied, or made anew, since it was at `earlier`.
+    /// Whether this position is behind `earlier`, which means that the sink has been emptied or replaced.
     pub fn is_before(&self, earlier: &Self) -> bool {
         match (self, earlier) {
             (Self::File { length, .. }, Self::File { length: earlier, .. }) => length < earlier,
@@ -90,9 +102,10 @@ impl SinkPosition {
     }
 }
 
-/// A destination for records. A full one blocks, which holds back the whole run.
+/// A destination for records. A sink whose buffer is full blocks, which holds back the whole run.
 pub trait Sink: Send {
-    /// Puts a table's header above the records, if this is a file that has nothing yet.
+    /// Writes a table's header line to an empty file, or checks that a resumed file starts with it. Topics
+    /// have no header.
     fn head(&mut self, _heading: &str) -> Result<(), Error> {
         Ok(())
     }
@@ -100,8 +113,8 @@ pub trait Sink: Send {
     /// Sends one record.
     fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error>;
 
-    /// Sends a source's own record, or from topic to topic its `envelope`. Nothing may stand in for
-    /// it, so this never fails with [`Error::TooLarge`].
+    /// Sends an input record unchanged: its text, or from topic to topic its whole `envelope`. An error
+    /// record cannot replace it, so this never fails with [`Error::TooLarge`].
     fn pass_on(
         &mut self,
         label: RecordLabel<'_>,
@@ -111,12 +124,12 @@ pub trait Sink: Send {
         self.send(label, record)
     }
 
-    /// The answers that earlier runs delivered before a crash, and that a later run found to be otherwise.
+    /// The number of answers that were delivered before a crash, and that a resumed run computed differently.
     fn differing_answers(&self) -> u64 {
         0
     }
 
-    /// Starts everything sent so far on its way, and reports any failure known by now.
+    /// Starts delivering everything sent so far, and reports any failure that is already known.
     fn flush(&mut self) -> Result<(), Error>;
 
     /// Returns once everything sent has arrived.
@@ -124,8 +137,8 @@ pub trait Sink: Send {
         self.flush()
     }
 
-    /// Where it is after [`Sink::finish`], with a file that must be synced for that to last.
-    /// `None` for a pipe or a device, which cannot take anything back.
+    /// The sink's position, to be taken after [`Sink::finish`], and any file that must be synced to make the
+    /// position durable. `None` for a pipe or a device, whose output cannot be taken back.
     fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error>;
 }
 
@@ -135,12 +148,12 @@ pub struct SinkOptions<'a> {
     pub kafka: ClientSettings,
     /// The topics that the run reads, which it must not write.
     pub sources: &'a [TopicId],
-    /// The most that may wait for a broker.
+    /// The most bytes of records that may wait for a broker.
     pub buffer_bytes: usize,
-    /// Whether to give up on one.
+    /// Tells the sink when to give up waiting for a broker.
     pub stopping: Stopping,
     /// Whether the run keeps a state.
     pub is_saved: bool,
-    /// Where that state left this sink, if it knows it.
+    /// The sink's position at the checkpoint, if the state has one for it.
     pub resume: Option<SinkPosition>,
 }

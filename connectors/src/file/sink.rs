@@ -1,4 +1,4 @@
-//! Files and pipes as sinks. A resumed file is cut back to its length at the checkpoint.
+//! Files and pipes as sinks. A resumed file is truncated to its length at the checkpoint.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -11,15 +11,18 @@ use crate::Error;
 use crate::endpoint::{Endpoint, is_same_file};
 use crate::sink::{RecordLabel, Sink, SinkPosition};
 
+/// A checkpoint hashes this many of a file's last bytes, to recognise the file.
 const TAIL_BYTES: u64 = 4096;
 
+/// Writes each record as a line.
 struct FileSink {
     file: BufWriter<File>,
     endpoint: Endpoint,
+    /// Whether a table's header must be written. It is false for a resumed file that has content.
     is_empty: bool,
 }
 
-/// Opens an `endpoint` that is no topic.
+/// Opens a file, a pipe or standard output.
 pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Result<Box<dyn Sink>, Error> {
     endpoint.check_end(false)?;
     let file = match (endpoint.path(), resume) {
@@ -27,7 +30,7 @@ pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Re
             truncate_to_checkpoint(path, length, tail)
         }
         (Some(path), _) => File::create(path),
-        // Not `Stdout` itself, which would search each buffer for line ends.
+        // Write to the descriptor, because `Stdout` would search each buffer for line ends.
         (None, _) => endpoint.descriptor(io::stdout()),
     };
     let file = file.map_err(|error| explain(endpoint, error))?;
@@ -39,6 +42,8 @@ pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Re
     }))
 }
 
+/// Opens a file for appending, and truncates it to `length`. Fails if the bytes before `length` do not hash
+/// to `tail`, unless the file is empty or missing.
 fn truncate_to_checkpoint(path: &Path, length: u64, tail: u64) -> io::Result<File> {
     let file = File::options().append(true).create(true).open(path)?;
     match file.metadata()?.len() {
@@ -57,12 +62,14 @@ fn truncate_to_checkpoint(path: &Path, length: u64, tail: u64) -> io::Result<Fil
     Ok(file)
 }
 
+/// Hashes the last [`TAIL_BYTES`] of the file's first `length` bytes.
 fn hash_tail(path: &Path, length: u64) -> io::Result<u64> {
     let mut tail = vec![0; length.min(TAIL_BYTES) as usize];
     File::open(path)?.read_exact_at(&mut tail, length.saturating_sub(TAIL_BYTES))?;
     Ok(xxh3_64(&tail))
 }
 
+/// Names the sink in an I/O error. A broken pipe only means that its reader has gone.
 fn explain(endpoint: &Endpoint, error: io::Error) -> Error {
     match endpoint {
         _ if error.kind() == io::ErrorKind::BrokenPipe => Error::Closed,

@@ -1,4 +1,4 @@
-//! Makes librdkafka's clients, and tells which of their errors end a run.
+//! Configures and creates librdkafka clients, and decides which of their fetch errors end a run.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,7 +13,7 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka_settings::ClientSettings;
 
-/// A consumer that closes quietly.
+/// A consumer that ignores the errors caused by its own closing.
 pub(super) struct Consumer(BaseConsumer<Context>);
 
 impl Deref for Consumer {
@@ -36,34 +36,35 @@ impl Drop for Consumer {
     }
 }
 
-/// What librdkafka takes for each message that it has fetched, besides its bytes.
+/// The memory that librdkafka uses for each fetched message, besides the message's bytes.
 const MESSAGE_OVERHEAD: usize = 512;
 
-/// A fetch is unpacked whole. With that overhead, a small compressed record can grow about this much.
+/// How many times larger a fetch may be in memory than on the wire. librdkafka decompresses a fetch whole,
+/// and adds [`MESSAGE_OVERHEAD`] to each record, however small.
 const FETCH_GROWTH: usize = 64;
 
 const COMMON_DEFAULTS: [(&str, &str); 3] = [
     ("client.id", "streamlsh"),
     // Otherwise asking about a mistyped topic can create it.
     ("allow.auto.create.topics", "false"),
-    // Load balancers and firewalls drop idle connections without a word.
+    // Load balancers and firewalls silently drop idle connections.
     ("socket.keepalive.enable", "true"),
 ];
 
 const CONSUMER_DEFAULTS: [(&str, &str); 7] = [
-    // Assigning partitions needs a group, though none is joined.
+    // librdkafka needs a group id to assign partitions, though the group is never joined.
     ("group.id", "streamlsh"),
     ("enable.auto.commit", "false"),
     // Records are read ahead of their use, so a commit of these offsets would skip some.
     ("enable.auto.offset.store", "false"),
     ("check.crcs", "true"),
-    // A partition that is resumed waits for the fetch under way, which idle partitions hold for this long.
+    // A resumed partition waits for the fetch in progress, which lasts this long if the others are idle.
     ("fetch.wait.max.ms", "250"),
     ("fetch.queue.backoff.ms", "2"),
     ("fetch.error.backoff.ms", "100"),
 ];
 
-/// The properties of one client. Later calls win over earlier ones.
+/// Builds the properties of one client. [`Config::or`] adds defaults, and [`Config::with`] overrides.
 #[derive(Clone)]
 pub(super) struct Config<'a> {
     topic: &'a Topic,
@@ -72,10 +73,11 @@ pub(super) struct Config<'a> {
 }
 
 impl<'a> Config<'a> {
-    /// The user's `settings`, over the defaults of all clients.
+    /// Starts from the user's `settings`, and adds the defaults that all clients share.
     pub(super) fn new(topic: &'a Topic, settings: &'a ClientSettings) -> Self {
         let mut properties: ClientConfig = settings.properties.clone().into_iter().collect();
-        // rdkafka would take its level from the `log` crate, which is not in use, and so hide what `debug` asks for.
+        // rdkafka takes its log level from the `log` crate, which is not in use here. That would hide the
+        // output that the `debug` property asks for.
         if tracing::enabled!(tracing::Level::DEBUG) {
             properties.set_log_level(RDKafkaLogLevel::Debug);
         }
@@ -83,7 +85,8 @@ impl<'a> Config<'a> {
             .or(&[("bootstrap.servers", &topic.brokers)])
             .or(&COMMON_DEFAULTS)
             .without("transactional.id");
-        // The OpenSSL that is built in knows nothing of where this system keeps its certificates.
+        // The bundled OpenSSL does not know where this system keeps its certificates, so have librdkafka
+        // search.
         if ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().all(|name| std::env::var_os(name).is_none()) {
             config = config.or(&[("ssl.ca.location", "probe")]);
         }
@@ -96,12 +99,12 @@ impl<'a> Config<'a> {
         config
     }
 
-    /// For a client that only asks about partitions and offsets.
+    /// Configures a client that only asks about partitions and offsets.
     pub(super) fn for_lookups(self) -> Self {
         self.without("group.id").without("auto.offset.reset")
     }
 
-    /// For a consumer that holds about that many `bytes` of messages, when it fetches from that many `brokers`.
+    /// Configures a consumer to hold about `bytes` of messages, when it fetches from that many `brokers`.
     pub(super) fn for_fetching(self, bytes: usize, brokers: usize) -> Self {
         let queue_bytes = bytes / 4;
         let fetch_bytes = (bytes * 2 / FETCH_GROWTH / brokers.max(1)).max(16 << 10);
@@ -114,8 +117,8 @@ impl<'a> Config<'a> {
             ("fetch.max.bytes", &fetch),
             ("max.partition.fetch.bytes", &partition_fetch),
         ];
-        // `message.max.bytes` limits no fetch, but librdkafka refuses a `fetch.max.bytes` below it. The
-        // user's own reset is applied in choosing where to start; past that, it would skip records.
+        // `message.max.bytes` does not limit a fetch, but librdkafka refuses a `fetch.max.bytes` below it.
+        // The user's `auto.offset.reset` only chooses where to start: a reset in mid-run would skip records.
         let fixed = [
             ("message.max.bytes", "16384"),
             ("auto.offset.reset", "error"),
@@ -124,7 +127,7 @@ impl<'a> Config<'a> {
         self.or(&CONSUMER_DEFAULTS).or(&sizes).with(&fixed)
     }
 
-    /// Sets those of `defaults` that are unset.
+    /// Sets each of `defaults` that is still unset.
     pub(super) fn or(mut self, defaults: &[(&str, &str)]) -> Self {
         for &(key, value) in defaults {
             if self.properties.get(key).is_none() {
@@ -134,7 +137,7 @@ impl<'a> Config<'a> {
         self
     }
 
-    /// Sets `properties`, whatever the user has said.
+    /// Sets `properties`, overriding the user's values.
     pub(super) fn with(mut self, properties: &[(&str, &str)]) -> Self {
         for &(key, value) in properties {
             self.properties.set(key, value);
@@ -151,13 +154,14 @@ impl<'a> Config<'a> {
         self.create().map(Consumer)
     }
 
+    /// Creates a consumer or a producer. Secrets are masked in any error.
     pub(super) fn create<T: FromClientConfigAndContext<Context>>(&self) -> Result<T, Error> {
-        // A client may still be closing on its thread when the process exits. Unless this comes first,
-        // OpenSSL frees its state at exit, under that thread.
+        // A client may still be closing on its own thread when the process exits. Initialising OpenSSL here
+        // first stops it from freeing its state at exit, while that thread uses it.
         openssl_sys::init();
         let masked = |message: &str| Context::new(self.settings).masked(message);
         self.properties.create_with_context(Context::new(self.settings)).map_err(|error| match error {
-            // This error would print the value, which may be a password under a mistyped key.
+            // Displaying this error would print the value, which may be a password under a mistyped key.
             KafkaError::ClientConfig(_, cause, key, _) => {
                 Error::at(format_args!("--kafka {key}"), masked(&cause))
             }
@@ -166,6 +170,7 @@ impl<'a> Config<'a> {
     }
 }
 
+/// The error for a user who lacks the ACL operation `right` on a topic.
 pub(super) fn not_authorized(right: &str, topic: &Topic) -> Error {
     Error::at(
         topic,
@@ -173,7 +178,8 @@ pub(super) fn not_authorized(right: &str, topic: &Topic) -> Error {
     )
 }
 
-/// Passes over the errors of a fetch from which librdkafka recovers by itself; the context has logged them.
+/// Fails on a fetch error that ends the run. librdkafka recovers from the other errors by itself, and
+/// [`Context`] has logged them.
 pub(super) fn check_fetch_error(topic: &Topic, error: KafkaError) -> Result<(), Error> {
     match (&error, error.rdkafka_error_code()) {
         (_, Some(Code::TopicAuthorizationFailed)) => Err(not_authorized("Read", topic)),

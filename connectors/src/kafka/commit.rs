@@ -1,4 +1,4 @@
-//! Tells the consumer group how far a topic has been read, for tools that show lag.
+//! Commits a topic's offsets for a consumer group, so that monitoring tools can show the job's lag.
 
 use std::time::Duration;
 
@@ -14,11 +14,11 @@ use crate::endpoint::Topic;
 use crate::kafka_settings::ClientSettings;
 use crate::source::GroupOffsets;
 
-/// An idle client must still renew its token.
+/// How often an idle client is polled, so that it renews its token.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Commits the latest of `offsets` for `group` until there are no more. A run resumes from its
-/// checkpoint and never from these, so a failure is only worth a warning.
+/// Commits the latest offsets from the channel for `group`, until the channel closes. A run resumes from its
+/// checkpoint and not from these commits, so a failed commit only logs a warning.
 pub(crate) fn commit_all(
     topic: &Topic,
     settings: &ClientSettings,
@@ -36,7 +36,8 @@ pub(crate) fn commit_all(
         };
         let latest = latest.into_iter().map(|(partition, offset)| (partition, Offset::Offset(offset as i64)));
         let latest = partition_list(topic, latest);
-        // A commit waits long for a coordinator, and without the right none is ever found.
+        // A commit waits a long time for the group's coordinator, and a user without the right on the group
+        // never finds one. So first probe with a request that has a short timeout.
         has_coordinator =
             has_coordinator || consumer.committed_offsets(latest.clone(), POLL_INTERVAL).is_ok();
         serve_callbacks(&consumer);

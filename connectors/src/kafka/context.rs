@@ -1,4 +1,4 @@
-//! What librdkafka calls back: its log, its errors, delivery reports, and requests for a token.
+//! The callbacks that librdkafka makes: log lines, errors, delivery reports, and requests for a token.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,41 +21,46 @@ use crate::token::BearerToken;
 /// An outage repeats its errors many times a second, so a warning is repeated only this often.
 pub(super) const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A property whose name has one of these holds a secret.
+/// A property holds a secret if its name contains one of these.
 const SECRET_NAMES: [&str; 5] = ["password", "passphrase", "secret", "key.pem", "oauthbearer.config"];
 
-/// Masking a shorter value would garble the log, and so give the value away.
+/// Shorter secrets are not masked. They would match inside ordinary words, and the gaps would reveal them.
 const SHORTEST_MASKED: usize = 4;
 
 const MASK: &str = "[hidden]";
 
-/// A job's clients all meet the same outage, and one warning does for them all.
+/// When any client last logged a warning. All clients meet the same outage, so they share one rate limit.
 static LAST_WARNING: Mutex<Option<Instant>> = Mutex::new(None);
 
+/// Receives one client's callbacks. They run on the thread that polls the client.
 pub(super) struct Context {
     settings: ClientSettings,
+    /// The values of the secret properties, to be masked in messages.
     secrets: Vec<String>,
-    /// Callbacks so far. A poll that has only served one returns nothing, though more may be queued.
+    /// Counts log, statistics and token callbacks. A poll that serves one of those returns nothing, just as a
+    /// poll of an empty queue does, so callers compare this count to tell the two apart.
     callback_count: AtomicU64,
     state: Mutex<ClientState>,
-    /// Closing a client breaks any login that is under way, which is no error.
+    /// Set when the client is dropped. Closing breaks any login in progress, and that error is ignored.
     pub(super) is_closing: AtomicBool,
 }
 
+/// What a client's callbacks have recorded, for the client's owner to read.
 #[derive(Default)]
 pub(super) struct ClientState {
-    /// The latest connection error, which says more than the timeout that follows from it.
+    /// The latest connection error, which explains more than the timeout that it leads to.
     pub(super) connection_error: Option<String>,
-    /// Why the client was not let in, which waiting will not change.
+    /// Why the login or the TLS handshake failed. Retrying is unlikely to help.
     pub(super) login_error: Option<String>,
-    /// Whether the consumer group has been refused to this user.
+    /// Whether the broker has denied this user access to the consumer group.
     pub(super) is_group_denied: bool,
-    /// Why the first lost record was lost.
+    /// The error of the first record that could not be delivered.
     pub(super) delivery_error: Option<KafkaError>,
-    /// The delivery reports so far.
+    /// The number of delivery reports so far.
     pub(super) reports: u64,
-    /// By partition, the offset after the last record delivered.
+    /// For each partition, the offset after the last record delivered.
     pub(super) delivered: BTreeMap<i32, i64>,
+    /// The client's current token, to be masked in messages.
     token: Option<String>,
 }
 
@@ -80,6 +85,7 @@ impl Context {
         self.callback_count.load(Relaxed)
     }
 
+    /// Gets a token from the OIDC provider or the token command, unless a recent one is cached.
     fn token(&self) -> Result<BearerToken, String> {
         let settings = &self.settings;
         match &settings.token_command {
@@ -91,7 +97,8 @@ impl Context {
         }
     }
 
-    /// `message` without any secret, since librdkafka and brokers may quote what they were given.
+    /// Returns `message` with its secrets hidden, since librdkafka and brokers may quote what they were
+    /// given.
     pub(super) fn masked(&self, message: &str) -> String {
         let token = self.state().token.clone();
         let secrets = self.secrets.iter().chain(&token).filter(|secret| secret.len() >= SHORTEST_MASKED);
@@ -120,7 +127,8 @@ impl ClientContext for Context {
         let reason = self.masked(reason);
         let mut state = self.state();
         match code {
-            // Reading needs no right on the group, and the reader explains a lost offset itself.
+            // Neither needs a warning: reading needs no right on the group, and the reader reports an offset
+            // that is out of range itself.
             Some(Code::GroupAuthorizationFailed | Code::AutoOffsetReset) => {
                 state.is_group_denied |= code == Some(Code::GroupAuthorizationFailed);
                 return tracing::debug!("Kafka: {reason}");
@@ -161,7 +169,7 @@ impl ProducerContext for Context {
         let mut state = self.state();
         state.reports += 1;
         match report {
-            // A broker that took a retry for a repeat gives no offset.
+            // A broker gives no offset for a retry that it recognises as a duplicate.
             Ok(message) if message.offset() < 0 => {}
             Ok(message) => _ = state.delivered.insert(message.partition(), message.offset() + 1),
             Err((error, _)) => _ = state.delivery_error.get_or_insert_with(|| error.clone()),

@@ -1,4 +1,5 @@
-//! Asks brokers about a topic: its partitions, their leaders and their offsets, many at a time.
+//! Asks brokers about a topic: its partitions, their leaders and their offsets. One request covers many
+//! partitions.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -15,34 +16,36 @@ use crate::endpoint::Topic;
 /// How long the brokers have to answer at start-up.
 pub(super) const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long a new topic may take to reach every broker.
+/// How long to wait for a missing topic, because news of a new topic takes time to reach every broker.
 const CREATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
-/// By partition.
+/// An offset for each partition number.
 pub(super) type OffsetMap = BTreeMap<u32, i64>;
 
-/// By partition, the broker that leads it, if any does.
+/// The id of the broker that leads each partition, indexed by partition number. `None` if there is no leader.
 pub(super) type Leaders = Vec<Option<i32>>;
 
 /// Says whether the run has been stopped, and so whether to give up waiting.
 pub(super) type IsStopped<'a> = &'a mut dyn FnMut() -> bool;
 
-/// A client of its own, since a request on a consumer's connection would wait behind its fetch.
+/// A client for metadata and offset requests. It is separate from the fetching consumer, on whose connection
+/// a request would wait behind a fetch.
 pub(super) struct Lookup {
     pub(super) topic: Topic,
     client: Consumer,
 }
 
 impl Lookup {
-    /// Its ends are those that a consumer with this `config` can read up to.
+    /// Creates a lookup whose end offsets are those that a consumer with this `config` can read up to. By
+    /// default, that is the start of the oldest open transaction.
     pub(super) fn new(topic: &Topic, config: Config<'_>) -> Result<Self, Error> {
         Ok(Self { topic: topic.clone(), client: config.for_lookups().consumer()? })
     }
 
-    /// Its ends are the high watermarks, which include open transactions.
+    /// Creates a lookup whose end offsets are the high watermarks, which include open transactions.
     pub(super) fn uncommitted(topic: &Topic, config: Config<'_>) -> Result<Self, Error> {
         Self::new(topic, config.with(&[("isolation.level", "read_uncommitted")]))
     }
@@ -52,12 +55,13 @@ impl Lookup {
         serve_callbacks(&self.client);
     }
 
-    /// Known once [`Lookup::connect`] has succeeded.
+    /// The id of the Kafka cluster. Call this after [`Lookup::connect`] has succeeded.
     pub(super) fn cluster_id(&self) -> Option<String> {
         self.client.client().fetch_cluster_id(REQUEST_TIMEOUT)
     }
 
-    /// The outer error is that no broker answered, and the inner one is what it said of the topic.
+    /// Fetches the topic's leaders. The outer error means that no broker answered. The inner error is a
+    /// broker's answer about the topic.
     pub(super) fn leaders(&self, timeout: Duration) -> KafkaResult<Result<Leaders, Code>> {
         let metadata = self.client.fetch_metadata(Some(&self.topic.name), timeout)?;
         let found = metadata.topics().iter().find(|found| found.name() == self.topic.name);
@@ -76,16 +80,19 @@ impl Lookup {
         })
     }
 
-    /// The first request of a run. It fails at once on a refused login or a missing right.
+    /// Fetches the leaders at start-up, retrying while the brokers or the topic may yet appear. A refused
+    /// login or a missing right fails at once.
     pub(super) fn connect(&self) -> Result<Leaders, Error> {
         let topic = &self.topic;
         let started = Instant::now();
         let mut missing_since = None;
         loop {
             self.poll();
-            // One connection may have broken in mid-login, so the next request still gets its chance.
+            // A login also fails if its connection breaks, so the error counts only if the next request fails
+            // too.
             let login_error = self.client.context().state().login_error.take();
-            // A short first wait shows a refused login soon. Longer ones suit a distant broker.
+            // The timeout grows: a short one reveals a refused login soon, and a long one suits a distant
+            // broker.
             match self.leaders((started.elapsed() / 2).max(2 * RETRY_INTERVAL)) {
                 Ok(Ok(leaders)) => return Ok(leaders),
                 Ok(Err(Code::TopicAuthorizationFailed)) => return Err(not_authorized("Describe", topic)),
@@ -122,10 +129,11 @@ impl Lookup {
         }
     }
 
-    /// The offset of each of `partitions` at a `target`: its beginning, its end, or a time in milliseconds.
-    /// There is one request for each leader, and if any fails, so does the whole.
+    /// The offset of each of `partitions` at `target`: the beginning, the end, or a time in milliseconds. One
+    /// request goes to each leader, and the call fails if any of them does.
     ///
-    /// `fetch_watermarks` asks about one partition, and calls it empty if only the first of its two requests fails.
+    /// rdkafka's `fetch_watermarks` is no substitute: it asks about one partition at a time, and reports the
+    /// partition as empty if only the first of its two requests fails.
     pub(super) fn offsets(&self, partitions: &[u32], target: Offset) -> KafkaResult<OffsetMap> {
         if partitions.is_empty() {
             return Ok(OffsetMap::new());
@@ -134,13 +142,14 @@ impl Lookup {
         let offsets =
             self.client.offsets_for_times(asked, REQUEST_TIMEOUT).and_then(|reply| offsets_in(&reply));
         if offsets.is_err() {
-            // Refresh the metadata, or librdkafka would keep asking the old leader, or keep taking the topic for missing.
+            // Refresh the metadata. Otherwise librdkafka would keep asking a former leader, or keep treating
+            // the topic as missing.
             let _ = self.leaders(REQUEST_TIMEOUT / 4);
         }
         offsets
     }
 
-    /// The ends of those of `partitions` whose leaders answer.
+    /// The end offsets of `partitions`, leaving out the partitions whose leaders do not answer.
     pub(super) fn available_ends(&self, partitions: &[u32], leaders: &Leaders) -> OffsetMap {
         let leader_of = |partition: &u32| leaders.get(*partition as usize).copied().flatten();
         let mut led: Vec<_> = partitions.iter().copied().filter(|each| leader_of(each).is_some()).collect();
@@ -151,7 +160,8 @@ impl Lookup {
         })
     }
 
-    /// As [`Lookup::offsets`] for the beginning or the end, but waits until every partition has answered.
+    /// Like [`Lookup::offsets`] for the beginning or the end, but retries until every partition has an
+    /// offset.
     pub(super) fn await_offsets(
         &self,
         partitions: &[u32],
@@ -169,7 +179,7 @@ impl Lookup {
     }
 }
 
-/// Polls a `consumer` that has no partitions until its queue is empty.
+/// Runs a consumer's pending callbacks. The consumer must have no partitions, as any message is discarded.
 pub(super) fn serve_callbacks(consumer: &Consumer) {
     loop {
         let callback_count = consumer.context().callback_count();
@@ -179,13 +189,14 @@ pub(super) fn serve_callbacks(consumer: &Consumer) {
     }
 }
 
+/// Builds librdkafka's list of partitions and offsets.
 pub(super) fn partition_list(
     topic: &Topic,
     offsets: impl IntoIterator<Item = (u32, Offset)>,
 ) -> TopicPartitionList {
     let mut list = TopicPartitionList::new();
     for (partition, offset) in offsets {
-        // Only a negative number is no offset, and that leaves the partition without one.
+        // This fails only for a negative offset, which leaves the partition without one.
         let _ = list.add_partition(&topic.name, partition as i32).set_offset(offset);
     }
     list
@@ -195,7 +206,7 @@ pub(super) fn partition_list(
 pub(super) fn offsets_in(reply: &TopicPartitionList) -> KafkaResult<OffsetMap> {
     let mut offsets = OffsetMap::new();
     for element in reply.elements() {
-        // The partition's own error would otherwise pass for having no offset.
+        // Without this check, a partition with an error would look like one that has no offset.
         element.error()?;
         if let Offset::Offset(offset) = element.offset() {
             offsets.insert(element.partition() as u32, offset);
@@ -204,8 +215,9 @@ pub(super) fn offsets_in(reply: &TopicPartitionList) -> KafkaResult<OffsetMap> {
     Ok(offsets)
 }
 
-/// Repeats a `request` for `what` until it succeeds. librdkafka does not, though most errors last only
-/// until a leader has been elected. If the run is stopped first, this fails with [`Error::Closed`].
+/// Repeats a `request` until it succeeds, and names `what` it waits for in the log. librdkafka does not retry
+/// lookups, though most errors last only until a leader is elected. If the run is stopped first, this fails
+/// with [`Error::Closed`].
 pub(super) fn retry<T>(
     topic: &Topic,
     what: &str,

@@ -1,6 +1,7 @@
-//! OAuth 2.0's client credentials grant (RFC 6749, section 4.4), under librdkafka's names for its settings.
+//! Gets a token by OAuth 2.0's client credentials grant (RFC 6749, section 4.4), configured by librdkafka's
+//! property names.
 //!
-//! librdkafka's own needs libcurl, which rdkafka finds only if the system has its headers.
+//! librdkafka's own implementation needs libcurl, which rdkafka builds in only if the system has its headers.
 
 use std::time::SystemTime;
 
@@ -22,11 +23,11 @@ const GRANT_TYPE: &str = "sasl.oauthbearer.grant.type";
 const CA_FILE: &str = "https.ca.location";
 const CA_TEXT: &str = "https.ca.pem";
 
-/// The properties that are read here, and not by librdkafka.
+/// The properties that this module handles. They are not passed to librdkafka.
 pub(super) const PROPERTIES: [&str; 8] =
     ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, GRANT_TYPE, CA_FILE, CA_TEXT];
 
-/// Asks the token endpoint that `settings` name.
+/// Requests a token from the endpoint that `settings` name.
 pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
     let required = |key| settings.get(key).ok_or_else(|| invalid!("{key} is not set"));
     if settings.get(GRANT_TYPE).is_some_and(|grant| grant != "client_credentials") {
@@ -62,6 +63,7 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
     }
 }
 
+/// The certificates to trust for the token endpoint: those in `settings`, or else the system's.
 fn root_certificates(settings: &ClientSettings) -> Result<RootCerts, Invalid> {
     let pem = match (settings.get(CA_TEXT), settings.get(CA_FILE)) {
         (Some(text), _) => text.into(),

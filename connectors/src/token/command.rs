@@ -1,4 +1,4 @@
-//! `--kafka-token-command`: a program of the user's that prints an OAUTHBEARER token.
+//! `--kafka-token-command`: runs a user's program that prints an OAUTHBEARER token.
 
 use std::fmt;
 use std::io::Read;
@@ -38,10 +38,12 @@ impl fmt::Debug for TokenCommand {
 }
 
 impl TokenCommand {
+    /// Returns the cached token, or runs the command for a new one.
     pub(crate) fn token(&self) -> Result<BearerToken, Invalid> {
         self.latest.get_or(|| BearerToken::new(&self.run()?, None, SystemTime::now()))
     }
 
+    /// Runs the command and returns what it printed. The command is killed after [`TIMEOUT`].
     fn run(&self) -> Result<String, Invalid> {
         let mut command = Command::new("sh");
         command.args(["-c", &self.command]).stdin(Stdio::null()).stdout(Stdio::piped());

@@ -1,4 +1,5 @@
-//! The tokens with which Kafka's clients log in under OAUTHBEARER: from a command, or from an OIDC provider.
+//! The tokens with which Kafka clients log in under SASL OAUTHBEARER. A token comes from a command, or from
+//! an OIDC provider.
 #![cfg_attr(not(feature = "kafka"), expect(dead_code))]
 
 mod command;
@@ -16,24 +17,28 @@ use crate::ignore_poison;
 
 /// How long getting a token may take.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
+/// The most that is read of a command's output or of a provider's reply.
 pub(crate) const MAX_TOKEN_BYTES: u64 = 64 << 10;
 
-/// How long a token is taken to last if nothing says.
+/// The lifetime assumed for a token whose expiry is unknown.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(60);
 
+/// A token and its expiry.
 #[derive(Clone)]
 pub(crate) struct BearerToken {
     pub(crate) text: String,
     pub(crate) expires: SystemTime,
-    /// Until half of its life has passed, a client that asks for a token gets this one.
+    /// The middle of the token's lifetime. Until then, the cache gives this token to every client that asks.
     shared_until: SystemTime,
 }
 
-/// The latest token. A job has several clients, and one token does for them all. Clones share it.
+/// The latest token, which a job's clients share so that each need not get its own. Clones share the cache.
 #[derive(Clone, Default)]
 pub(crate) struct TokenCache(Arc<Mutex<Option<BearerToken>>>);
 
 impl TokenCache {
+    /// Returns the cached token, or calls `fetch` if half of its lifetime has passed. The lock is held during
+    /// `fetch`, so that concurrent callers wait for its token.
     pub(crate) fn get_or(
         &self,
         fetch: impl FnOnce() -> Result<BearerToken, Invalid>,
@@ -47,7 +52,8 @@ impl TokenCache {
 }
 
 impl BearerToken {
-    /// It expires after its stated `lifetime`, or else at its `exp` if it is a JWT.
+    /// Validates a token. It expires after `lifetime` if that is given, or else at its `exp` claim if it is a
+    /// JWT, or else after [`DEFAULT_LIFETIME`].
     pub(crate) fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
         let text = text.trim();
         // The characters that RFC 6750 allows in a bearer token.
@@ -61,11 +67,12 @@ impl BearerToken {
     }
 }
 
-/// Capped, so that adding it to a time cannot overflow.
+/// Reads a JSON number of seconds. The result is capped, so that adding it to a time cannot overflow.
 pub(crate) fn seconds(value: &Value) -> Option<Duration> {
     Duration::try_from_secs_f64(value.as_f64()?.min(f64::from(u32::MAX))).ok()
 }
 
+/// The `exp` claim of a JWT. The signature is not checked: that is the broker's job.
 fn jwt_expiry(token: &str) -> Option<SystemTime> {
     let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
     Some(UNIX_EPOCH + seconds(serde_json::from_slice::<Value>(&claims).ok()?.get("exp")?)?)

@@ -1,8 +1,21 @@
-//! Produces records to a topic. With a state, each gets there once, through any crash.
+//! Writes records to a topic. If the run keeps a state, each record gets there exactly once, through any
+//! crash.
 //!
-//! A resumed run leaves out what the topic already has, which it learns by reading it back
-//! ([`receipts`]). That holds only if the earlier run can write no more, so records go in short
-//! [`transactions`], and a new run fences the old.
+//! Records are sent as soon as they are ready, without waiting for a checkpoint. So after a crash, the topic
+//! has records that the resumed run will produce again. Three parts keep it from repeating them:
+//!
+//! 1. [`transactions`] *fences* the earlier runs: the broker refuses any further write from them. Only a
+//!    transactional producer can be fenced, so records are written in short transactions, which are unrelated
+//!    to checkpoints.
+//! 2. [`read_back`] then reads what the topic has received since the checkpoint.
+//! 3. [`receipts`] stamps each outgoing record with a header, and drops the records whose stamps were read
+//!    back.
+//!
+//! [`open_sink`] takes the first two steps, and [`TopicSink`] the third. A checkpoint saves the offsets to
+//! read back from, and the receipts that are still unused.
+//!
+//! The [`producer`] does the sending. Without transactions the sink calls it directly: steps 2 and 3 still
+//! apply, but an earlier run is not fenced. Without a state, none of the three applies.
 
 mod producer;
 mod read_back;
@@ -27,22 +40,28 @@ use crate::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
 /// librdkafka's default for `message.max.bytes`, which is just under a broker's default limit.
 const MAX_ANSWER_BYTES: usize = 1_000_000;
 
-/// At least what a record's framing and its stamp take.
+/// An upper bound on the bytes that Kafka's framing and the stamp header add to a record.
 const RECORD_OVERHEAD: usize = 192;
 
+/// How records reach the topic.
 enum DeliveryMode {
+    /// Without transactions, from the caller's thread.
     Direct(Producer),
+    /// In transactions, from a thread of their own.
     Fenced(Transactions),
 }
 
+/// The [`Sink`] for a topic.
 struct TopicSink {
     delivery: DeliveryMode,
+    /// The producer's context, which collects the offsets of delivered records.
     context: Arc<Context>,
     max_answer_bytes: usize,
     /// `None` if the run keeps no state.
     receipts: Option<Receipts>,
 }
 
+/// Connects to a topic. If the run keeps a state, this fences earlier runs and reads back what they wrote.
 pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
     let lookup = Lookup::uncommitted(topic, Config::new(topic, &options.kafka))?;
     let partitions = lookup.connect()?.len() as u32;
@@ -56,7 +75,7 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
         if let Some(SinkPosition::Topic(position)) = &options.resume { Some(position) } else { None };
     let fresh = || TopicPosition { writer: RandomState::new().hash_one(()), ..TopicPosition::default() };
     let mut position = resumed.cloned().unwrap_or_else(fresh);
-    // Before the topic is read back, so that nothing can be added to what is found there.
+    // Fence before reading back, so that an earlier run cannot add records after the topic has been read.
     let fenced = transactions::fence(topic, &options, &position)?;
     position.is_fenced = fenced.is_some();
     let receipts = if options.is_saved {
@@ -83,6 +102,7 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
 }
 
 impl TopicSink {
+    /// Sends a message, unless an earlier run has already delivered it.
     fn deliver(&mut self, label: RecordLabel<'_>, mut message: Envelope) -> Result<(), Error> {
         if let Some(receipts) = &mut self.receipts
             && !receipts.stamp(label, &mut message)

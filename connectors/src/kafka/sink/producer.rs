@@ -1,4 +1,5 @@
-//! librdkafka's producer, with waits that ride out an outage, say so, and end when the run is stopped.
+//! Wraps librdkafka's producer. Its waits last through an outage, log warnings meanwhile, and end soon after
+//! the run is stopped.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +18,8 @@ use crate::sink::{SinkOptions, Stopping};
 /// How long a run that was told to stop still waits for the broker.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A wait for reports sleeps for a part of the time that it has already taken, within these bounds.
+/// A wait for delivery reports sleeps for an eighth of the time that it has taken so far, within these
+/// bounds.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(100);
 const LONGEST_SLEEP: Duration = Duration::from_millis(5);
 
@@ -27,33 +29,40 @@ const DEFAULTS: [(&str, &str); 5] = [
     ("linger.ms", "1"),
     // A batch that is over the topic's own limit is lost whole, however small its records.
     ("batch.size", "65536"),
-    // An outage is ridden out, however long.
+    // Wait out an outage, however long it lasts.
     ("message.timeout.ms", "0"),
-    // The sink limits answers itself. Only the broker knows how large a record may be passed on.
+    // The sink limits the size of answers itself. Only the broker knows the limit for records that are passed
+    // on.
     ("message.max.bytes", "1000000000"),
 ];
 
-/// An outage that outlasts a transaction fails the run. But one that a crash has left open holds
-/// back the topic's readers for this long, unless the job is started again.
+/// The default `transaction.timeout.ms`, which is a compromise. A longer outage fails the run. But a
+/// transaction that a crash leaves open blocks the topic's readers for this long, unless the job is
+/// restarted.
 const TRANSACTION_TIMEOUT_MS: &str = "300000";
 
-/// Room for the largest record that a source accepts, whatever the buffer.
+/// Added to librdkafka's queue limit, so that the largest record that a source accepts fits in any buffer.
 const QUEUE_KILOBYTES: usize = (streamlsh_core::base::bounds::MAX_RECORD_BYTES >> 10) + 1024;
 
+/// A producer for one topic, which bounds the memory of its undelivered records.
 pub(super) struct Producer {
     pub(super) topic: Topic,
     pub(super) client: BaseProducer<Context>,
     pub(super) stopping: Stopping,
-    /// The size of the records sent since none was last in flight, and the most that it may be.
+    /// The estimated memory of the records sent since the last time that none was in flight.
     unconfirmed: usize,
+    /// When `unconfirmed` exceeds this, sending waits for all delivery reports.
     max_unconfirmed: usize,
+    /// When to stop waiting for the broker, once the run has been stopped. Any delivery report clears it.
     give_up_at: Option<Instant>,
-    /// The delivery reports so far, and since when there has been no other though one is owed.
+    /// The number of delivery reports at the last poll.
     reports_seen: u64,
+    /// When the producer was last idle, got a delivery report, or warned of a delay.
     waiting_since: Instant,
 }
 
-/// Idempotence needs every replica's acknowledgement, so any other `acks` turns it off.
+/// Whether the producer is to be idempotent. That needs every replica's acknowledgement, so unless the user
+/// sets `enable.idempotence`, any `acks` other than `all` turns it off.
 pub(super) fn is_idempotent(options: &SinkOptions<'_>) -> bool {
     let is = |key, values: &[&str]| {
         options.kafka.get(key).map(|value| values.contains(&&*value.to_ascii_lowercase()))
@@ -73,7 +82,8 @@ impl Producer {
             ("queue.buffering.max.kbytes", &(QUEUE_KILOBYTES + (options.buffer_bytes >> 10)).to_string()),
         ]);
         if let Some(id) = transactional_id {
-            // librdkafka refuses a record that may outlive its transaction.
+            // librdkafka refuses a message timeout above the transaction timeout, so raise the latter to
+            // match.
             let own = options
                 .kafka
                 .get("message.timeout.ms")
@@ -93,7 +103,8 @@ impl Producer {
             reports_seen: 0,
             waiting_since: Instant::now(),
         };
-        // The token comes from a callback. Asking for the topic then spares the first record the wait for it.
+        // The poll runs the callback that supplies a token. Fetching the topic's metadata here saves the
+        // first record from waiting for it.
         producer.poll();
         let _ = producer.client.client().fetch_metadata(Some(&topic.name), Duration::from_secs(1));
         Ok(producer)
@@ -103,7 +114,8 @@ impl Producer {
         Arc::clone(self.client.context())
     }
 
-    /// Queues a record, once there is room. If librdkafka refuses it, that shows in [`Producer::check`].
+    /// Queues a record, waiting for room if need be. If librdkafka refuses the record, [`Producer::check`]
+    /// reports that.
     pub(super) fn send(&mut self, message: &Envelope) -> Result<(), Error> {
         if self.unconfirmed > self.max_unconfirmed {
             self.await_reports()?;
@@ -131,9 +143,10 @@ impl Producer {
         }
     }
 
-    /// Takes in the delivery reports that have come, and serves the other callbacks.
+    /// Processes the delivery reports that have come, and serves the other callbacks.
     pub(super) fn poll(&mut self) {
-        // A poll takes one event, and the count in flight includes events that wait to be taken.
+        // Each poll serves one event, and the in-flight count includes unserved events. So poll until neither
+        // that count nor the callback count moves.
         loop {
             let (before, callback_count) =
                 (self.client.in_flight_count(), self.client.context().callback_count());
@@ -154,7 +167,7 @@ impl Producer {
             self.waiting_since = Instant::now();
             self.give_up_at = None;
         } else if self.waiting_since.elapsed() >= WARNING_INTERVAL {
-            // librdkafka retries a partition that cannot take records without a word.
+            // librdkafka silently retries a partition that cannot take records.
             tracing::warn!(
                 "{}: still waiting to deliver; a partition may lack a leader or replicas",
                 self.topic
@@ -163,7 +176,7 @@ impl Producer {
         }
     }
 
-    /// Returns once every record has been delivered, or one has been lost.
+    /// Returns once every record has been delivered, or one has failed.
     pub(super) fn await_reports(&mut self) -> Result<(), Error> {
         let started = Instant::now();
         loop {
@@ -176,7 +189,7 @@ impl Producer {
         }
     }
 
-    /// Fails if a record was lost.
+    /// Fails if any record could not be delivered.
     pub(super) fn check(&self) -> Result<(), Error> {
         let error = self.client.context().state().delivery_error.clone();
         match error {
@@ -185,8 +198,9 @@ impl Producer {
         }
     }
 
+    /// Turns a delivery error into a message that says what the user can do about it.
     pub(super) fn explain(&self, error: &KafkaError) -> Error {
-        // After a fatal error, records say only that they were purged.
+        // After a fatal error, delivery reports say only that records were purged, so prefer the fatal error.
         let cause = match (self.client.client().fatal_error(), error.rdkafka_error_code()) {
             (_, Some(Code::TopicAuthorizationFailed)) => return not_authorized("Write", &self.topic),
             (Some((Code::Fenced | Code::InvalidProducerEpoch | Code::ProducerFenced, _)), _) | (_, Some(Code::Fenced)) => {
@@ -203,12 +217,13 @@ impl Producer {
     }
 }
 
-/// Whether the run has been stopping for too long. The first call after the stop sets `give_up_at`.
+/// Whether the run was stopped more than [`STOP_TIMEOUT`] ago. The first call after the stop starts that
+/// timer, in `give_up_at`.
 pub(super) fn is_stop_overdue(stopping: &Stopping, give_up_at: &mut Option<Instant>) -> bool {
     stopping() && Instant::now() > *give_up_at.get_or_insert_with(|| Instant::now() + STOP_TIMEOUT)
 }
 
-/// Fails if it has.
+/// Fails if [`is_stop_overdue`].
 pub(super) fn check_stop(
     topic: &Topic,
     stopping: &Stopping,

@@ -1,4 +1,4 @@
-//! Reads what a sink has had since the checkpoint, for its receipts.
+//! Reads back the records that a sink's topic has received since the checkpoint, to collect [`Receipts`].
 
 use std::time::{Duration, Instant};
 
@@ -18,10 +18,12 @@ use crate::sink::{SinkOptions, TopicPosition};
 
 const POLL_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// The markers of this run's own fencing are there well within this time.
+/// How long reading may stall before a warning. Fencing aborts an earlier run's open transaction, and the
+/// markers for that arrive well within this time.
 const WARNING_DELAY: Duration = Duration::from_secs(3);
 
-/// The receipts of the writer at `position`, in a topic of that many `partitions`.
+/// Collects the receipts for the records that this writer delivered after `position`. `partitions` is the
+/// topic's partition count.
 pub(super) fn collect(
     lookup: &Lookup,
     partitions: u32,
@@ -57,7 +59,8 @@ pub(super) fn collect(
     let mut receipts = Receipts::new(position);
     let mut reader = ReceiptReader { topic, options, writer, ends: &ends, receipts: &mut receipts };
     if starts.is_empty() {
-        // An empty fetch shows now whether the next run would be allowed to read.
+        // There is nothing to read. Fetch anyway, to find out now if a resumed run would lack the right to
+        // read.
         reader.read([(0, ends[&0])].into(), "read_uncommitted")?;
     } else {
         reader.read(starts, "read_committed")?;
@@ -70,6 +73,7 @@ fn stopped(topic: &Topic) -> Error {
     Error::at(topic, "stopped while reading back what was written before")
 }
 
+/// Reads a topic up to `ends`, and adds the records of `writer` to `receipts`.
 struct ReceiptReader<'a> {
     topic: &'a Topic,
     options: &'a SinkOptions<'a>,
@@ -79,14 +83,14 @@ struct ReceiptReader<'a> {
 }
 
 impl ReceiptReader<'_> {
-    /// Reads each partition of `unread` from that offset to its end. Under `read_committed`, another
-    /// writer's open transaction hides all that came after it, and so is waited for.
+    /// Reads each partition in `unread` from the given offset to its end. Under `read_committed`, another
+    /// writer's open transaction hides all later records, so this waits for that transaction to end.
     fn read(&mut self, mut unread: OffsetMap, isolation: &str) -> Result<(), Error> {
         let Self { topic, options, ends, .. } = *self;
         let failed = |error| Error::at(topic, error);
         let config = Config::new(topic, &options.kafka)
             .with(&[("isolation.level", isolation), ("fetch.wait.max.ms", "10")]);
-        // A damaged receipt matches no record, and so does no harm.
+        // Skip checksums: a damaged stamp matches no record, and so does no harm.
         let config = config.or(&[("check.crcs", "false")]);
         let consumer = config.for_fetching(options.buffer_bytes, 1).consumer()?;
         let starts = unread.iter().map(|(&number, &start)| (number, Offset::Offset(start)));
@@ -104,7 +108,8 @@ impl ReceiptReader<'_> {
                     unread.remove(&(message.partition() as u32));
                 }
                 Some(Ok(message)) => {
-                    // A message that was passed on may also have the header of the job before.
+                    // Take the last such header: a message that was passed on may also carry an upstream
+                    // job's.
                     let own = headers::of(&message).flatten().filter(|header| header.key == HEADER).last();
                     if let Some(header) = own.and_then(|header| StampHeader::parse(header.value?))
                         && header.writer == self.writer
@@ -114,7 +119,7 @@ impl ReceiptReader<'_> {
                     warning_due = Instant::now() + WARNING_DELAY;
                 }
                 Some(Err(KafkaError::PartitionEOF(number))) => at_end.push(number as u32),
-                // The topic was there a moment ago, so this is no stale reply.
+                // The lookup has just found the topic, so this error does not come from stale metadata.
                 Some(Err(
                     error @ KafkaError::MessageConsumption(
                         Code::UnknownTopicOrPartition | Code::AutoOffsetReset,
@@ -127,6 +132,7 @@ impl ReceiptReader<'_> {
                 }
                 Some(Err(error)) => check_fetch_error(topic, error)?,
                 None if !at_end.is_empty() => {
+                    // End of file may only be the start of an open transaction, so compare the offsets.
                     let positions =
                         consumer.position().and_then(|positions| offsets_in(&positions)).map_err(failed)?;
                     for number in at_end.drain(..) {

@@ -1,7 +1,8 @@
-//! Recognises the records that a topic already has, so that a resumed run leaves them out.
+//! Recognises the records that a topic already has, so that a resumed run does not send them again.
 //!
-//! Each record carries a *stamp* in a header, which is the same if a second run produces the record
-//! again. The stamps that are found past a checkpoint are that run's *receipts*.
+//! Each record carries a *stamp* in a header: a hash that is the same if a resumed run produces the record
+//! again. The stamps that are read back from after the checkpoint are *receipts*. When the resumed run
+//! produces a record that has a receipt, it uses up the receipt and drops the record.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -11,18 +12,22 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use crate::message::Envelope;
 use crate::sink::{Newest, RecordLabel, TopicPosition};
 
+/// The name of the Kafka header that holds a [`StampHeader`].
 pub(super) const HEADER: &str = "streamlsh";
 
-/// A live run does not produce every record again, such as each change of a standing answer.
+/// Unused receipts are dropped after this time. A resumed live run does not reproduce every record: for
+/// example, it may skip some revisions of a standing answer.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
 
-/// The value of the header: up to four numbers, of 16 hexadecimal digits each. The first release wrote two.
+/// The value of the header: up to four numbers, of 16 hexadecimal digits each. The first release wrote only
+/// the first two.
 #[derive(Clone, Copy)]
 pub(super) struct StampHeader {
     pub(super) writer: u64,
     stamp: u64,
-    /// The count of the writer's records, with this one. A number that is missing shows a loss.
+    /// Numbers the writer's records from 1. A missing number shows that the topic has lost a record.
     sequence: Option<u64>,
+    /// The record's [`RecordLabel::turn`].
     turn: Option<i64>,
 }
 
@@ -43,24 +48,31 @@ impl StampHeader {
     }
 }
 
+/// The receipts for one stamp.
 struct StampReceipt {
+    /// The number of delivered records with this stamp that have not yet been produced again.
     count: u32,
     /// A hash of the last value with this stamp, or 0 if that is unknown.
     digest: u64,
 }
 
+/// Stamps outgoing records, and holds the receipts that have not yet been used.
 pub(super) struct Receipts {
-    /// Its lists are empty: their content is in the maps.
+    /// The position to be saved. Its `ahead`, `digests` and `newest` are empty here: the maps below hold
+    /// them.
     position: TopicPosition,
     by_stamp: HashMap<u64, StampReceipt>,
-    /// By the hash of a key.
+    /// The last delivered record of each key, by the key's hash.
     newest: HashMap<u64, Newest>,
-    /// What `position.sent` would be if every record that is found had been counted in turn.
+    /// The checkpoint's `sent`, plus the records read back. If the highest sequence number that was read back
+    /// is larger, the topic has lost records.
     expected: u64,
+    /// When reading back ended.
     opened: Instant,
 }
 
 impl Receipts {
+    /// Starts from the receipts that were still unused at the checkpoint.
     pub(super) fn new(mut position: TopicPosition) -> Self {
         let digests = std::mem::take(&mut position.digests).into_iter().chain(std::iter::repeat(0));
         let ahead = std::mem::take(&mut position.ahead).into_iter().zip(digests);
@@ -73,7 +85,7 @@ impl Receipts {
         }
     }
 
-    /// Notes a record of this writer that the topic has. Those of one key must come in order.
+    /// Adds the receipt for a record that was read back. Records with the same key must be added in order.
     pub(super) fn add(&mut self, header: StampHeader, key: Option<&[u8]>, value: Option<&[u8]>) {
         let StampHeader { stamp, sequence, turn, .. } = header;
         let receipt = self.by_stamp.entry(stamp).or_insert(StampReceipt { count: 0, digest: 0 });
@@ -87,7 +99,7 @@ impl Receipts {
         }
     }
 
-    /// Ends the reading back, which went up to these `ends`.
+    /// Records that the topic has been read back up to `ends`, and notes whether records were missing.
     pub(super) fn finish_reading(&mut self, ends: BTreeMap<i32, i64>) {
         let has_loss = self.position.sent > self.expected;
         for newest in self.newest.values_mut() {
@@ -97,7 +109,8 @@ impl Receipts {
         self.opened = Instant::now();
     }
 
-    /// Adds the header to `message`, or returns false if the topic has had it.
+    /// Adds the stamp header to `message` and returns true, or returns false if the message must not be sent
+    /// because an earlier run has delivered it.
     pub(super) fn stamp(&mut self, label: RecordLabel<'_>, message: &mut Envelope) -> bool {
         let stamp = match label.turn {
             Some(turn) => xxh3_64_with_seed(label.key.unwrap_or("").as_bytes(), turn as u64),
@@ -117,8 +130,11 @@ impl Receipts {
         true
     }
 
-    /// The last record of a key must be its newest. So one that has no receipt is left out as well if the
-    /// topic has a later one of its key, and it is only a revision or its own receipt may have been lost.
+    /// Whether to drop a record, which uses up its receipt if it has one.
+    ///
+    /// The last record of a key in the topic must be the key's newest. So a record without a receipt is also
+    /// dropped if the topic has a later record of its key, and either the record is only a revision or its
+    /// receipt may have been lost. And a key's newest record is sent despite its receipt if it was overtaken.
     fn was_delivered(&mut self, stamp: u64, label: RecordLabel<'_>, message: &Envelope) -> bool {
         let key = message.key.as_deref().map(xxh3_64);
         let digest = xxh3_64(message.value.as_deref().unwrap_or_default());
@@ -127,23 +143,27 @@ impl Receipts {
             let Some(newest) = newest.filter(|newest| newest.has_loss || label.is_revision) else {
                 return false;
             };
-            // Items that are passed on may share a key that only chooses their partition.
+            // A message that is passed on keeps its own key, which unrelated items may share to choose a
+            // partition. Turns are comparable only if the key is the record's id.
             let is_own_key = label.key.map(str::as_bytes) == message.key.as_deref();
             let is_older =
                 is_own_key && label.turn.zip(newest.turn).is_some_and(|(own, newest)| own < newest);
             newest.is_overtaken |= !is_older;
             return is_older;
         };
+        // From here on, `newest` is set only if this receipt is the one for the key's last delivered record.
         let newest = newest.filter(|newest| newest.stamp == stamp && receipt.count == 1).copied();
         let differs = receipt.digest != 0 && receipt.digest != digest;
-        // Revisions of one moment share a stamp, and this may be one whose receipt was lost.
+        // Revisions with the same time share a stamp. This may be an earlier one whose receipt was lost, so
+        // drop it and keep the receipt for the last one.
         if differs && label.is_revision && newest.is_some_and(|newest| newest.has_loss) {
             return true;
         }
         receipt.count -= 1;
         if receipt.count == 0 {
             self.by_stamp.remove(&stamp);
-            // A standing answer is put right, so that the last one of its key holds.
+            // The key's last revision came out differently, so send the new one to correct the standing
+            // answer.
             if differs && label.is_revision && newest.is_some() {
                 return key.and_then(|key| self.newest.remove(&key)).is_none();
             }
@@ -153,11 +173,13 @@ impl Receipts {
         !newest.is_some_and(|newest| newest.is_overtaken)
     }
 
+    /// The number of answers that a resumed run computed differently from the delivered ones.
     pub(super) fn differing(&self) -> u64 {
         self.position.differing
     }
 
-    /// `delivered` has the offset after the last record that each partition has had from this run.
+    /// The position to save in a checkpoint. `delivered` has, for each partition written since the last call,
+    /// the offset after its last record.
     pub(super) fn position(&mut self, delivered: BTreeMap<i32, i64>) -> TopicPosition {
         if self.opened.elapsed() >= FORGOTTEN_AFTER || self.by_stamp.is_empty() {
             (self.by_stamp, self.newest) = Default::default();
@@ -174,7 +196,7 @@ impl Receipts {
 mod tests {
     use super::*;
 
-    /// A turn and a value, all of one key.
+    /// A record's turn and value. All test records have the same key.
     type Record = (i64, &'static str);
 
     fn send(receipts: &mut Receipts, records: &[Record], is_revision: bool) -> Vec<Envelope> {
@@ -188,7 +210,8 @@ mod tests {
         records.iter().filter_map(stamped).collect()
     }
 
-    /// What a `second` run sends, when the topic has lost that many of the `first` one's records, and its count of differing answers.
+    /// Resumes after the topic has `lost` that many of the `first` run's records. Returns the values that the
+    /// `second` run sends, and its count of differing answers.
     fn resume(first: &[Record], lost: usize, second: &[Record], is_revision: bool) -> (String, u64) {
         let mut receipts = Receipts::new(TopicPosition::default());
         for message in &send(&mut Receipts::new(TopicPosition::default()), first, is_revision)[lost..] {

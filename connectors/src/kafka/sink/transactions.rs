@@ -1,7 +1,7 @@
 //! Writes records in short transactions, on a thread of its own, so that a later run can fence this one.
 //!
-//! Only a transactional producer can be fenced. Each transaction takes whatever has gathered during
-//! the one before, so an answer waits for a few round trips and never for a checkpoint.
+//! Only a transactional producer can be fenced. Each transaction takes the records that were queued during
+//! the previous one, so an answer waits for a few round trips and never for a checkpoint.
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -17,23 +17,26 @@ use crate::message::Envelope;
 use crate::sink::{SinkOptions, TopicPosition};
 use crate::{Error, ignore_poison};
 
-/// How long one call to the coordinator blocks. It is then made again, and goes on where it was.
+/// How long one call to the transaction coordinator blocks. Repeating the call resumes the same operation.
 const CALL_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// An idle producer must still renew its token.
+/// How often an idle producer is polled, so that it renews its token.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A transaction is tried this often, if the broker only asks for it to be aborted.
+/// How many times a transaction is tried, if its errors only require an abort.
 const ATTEMPTS: u32 = 5;
 
-/// A broker refuses a transaction until it has finished the one before, and librdkafka then waits 20 ms.
+/// The pause between transactions. A broker refuses a new transaction until it has finished the previous one,
+/// and that refusal makes librdkafka wait 20 ms.
 const PAUSE_AFTER_COMMIT: Duration = Duration::from_millis(1);
 
 const OPT_OUT: &str = "--kafka-out transactional.id=none";
 
-/// Takes the sink over from every earlier run of its state. Returns `None` if it is to be written without transactions.
+/// Fences every earlier run of this state, and returns the transactional producer. Returns `None` if the sink
+/// is to be written without transactions.
 ///
-/// A cluster may not allow them. That is only warned of, unless the user or an earlier run has relied on them.
+/// If the cluster does not allow transactions, this only warns, unless the user has set `transactional.id` or
+/// an earlier run has used them.
 pub(super) fn fence(
     topic: &Topic,
     options: &SinkOptions<'_>,
@@ -76,7 +79,8 @@ pub(super) fn fence(
     unfenced(&cause)
 }
 
-/// Makes a call to the coordinator until it has an outcome, or until any `deadline`. The outer error is a stop.
+/// Repeats a `request` to the transaction coordinator until it succeeds, fails for good, or passes the
+/// `deadline`. The inner result is the request's. The outer error means that the run was stopped.
 fn call_coordinator(
     producer: &mut Producer,
     deadline: Option<Instant>,
@@ -118,7 +122,8 @@ fn transact(producer: &mut Producer, messages: &[Envelope]) -> Result<(), Error>
         producer.await_reports()?;
         let delivery_error = context.state().delivery_error.clone();
         let error = match delivery_error {
-            // A record that was only purged does not say why. The commit then fails, and does.
+            // These two codes only follow from another error. For them, try the commit, which fails with the
+            // real cause.
             Some(error) if !matches!(error.rdkafka_error_code(), Some(Code::PurgeQueue | Code::State)) => {
                 error
             }
@@ -142,7 +147,8 @@ fn transact(producer: &mut Producer, messages: &[Envelope]) -> Result<(), Error>
     Ok(())
 }
 
-/// Whether the same records would be refused again, or the user has asked not to wait for them.
+/// Whether a retry is pointless: the same records would be refused again, or the user's `message.timeout.ms`
+/// has run out.
 fn is_permanent(error: &KafkaError) -> bool {
     use Code::*;
     matches!(
@@ -158,17 +164,22 @@ fn is_permanent(error: &KafkaError) -> bool {
     )
 }
 
+/// The records that are not yet committed, and the signals between the sink and the transaction thread.
 #[derive(Default)]
 struct PendingRecords {
+    /// The records for the next transaction.
     waiting: Vec<Envelope>,
-    /// The size of those, and of the ones in the open transaction.
+    /// The size of the records in `waiting` and in the open transaction.
     bytes: usize,
-    /// Whether those that wait are to be written now.
+    /// Whether the transaction thread should write `waiting` without further delay.
     is_flush_requested: bool,
+    /// Whether the sink has been dropped.
     is_closed: bool,
+    /// The error that ended the transaction thread.
     failure: Option<Error>,
 }
 
+/// The queue between the sink and the transaction thread. Each wakes the other through `changed`.
 #[derive(Default)]
 struct SharedQueue {
     queue: Mutex<PendingRecords>,
@@ -180,6 +191,7 @@ impl SharedQueue {
         ignore_poison(self.queue.lock())
     }
 
+    /// The transaction thread's loop. It runs until the sink is dropped or a transaction fails.
     fn write_all(&self, mut producer: Producer) -> Result<(), Error> {
         loop {
             let is_idle = |queue: &mut PendingRecords| !queue.is_flush_requested && !queue.is_closed;
@@ -204,14 +216,15 @@ impl SharedQueue {
     }
 }
 
-/// The sink's handle on that thread. Dropping it drops the records that still wait.
+/// The sink's handle on the transaction thread. Dropping it discards the records that still wait.
 pub(super) struct Transactions {
     shared: Arc<SharedQueue>,
     max_bytes: usize,
 }
 
 impl Transactions {
-    /// Half of the buffer is for the records here, which are kept in case of an abort, and half for librdkafka's copies.
+    /// Starts the transaction thread. Half of the buffer is for the queued records, which are kept until
+    /// their commit in case of an abort. The other half is for librdkafka's copies.
     pub(super) fn start(producer: Producer, buffer_bytes: usize) -> Self {
         let shared = Arc::new(SharedQueue::default());
         let handle = Self { shared: Arc::clone(&shared), max_bytes: buffer_bytes / 2 };
@@ -223,6 +236,7 @@ impl Transactions {
         handle
     }
 
+    /// Queues a record, and blocks while the queue is over its limit.
     pub(super) fn push(&self, message: Envelope) -> Result<(), Error> {
         let mut queue = self.shared.lock();
         queue.bytes += message.size();
@@ -230,6 +244,7 @@ impl Transactions {
         if queue.bytes > self.max_bytes { self.flush_until(queue, self.max_bytes) } else { Ok(()) }
     }
 
+    /// Asks for the waiting records to be written, without waiting for their commit.
     pub(super) fn flush(&self) -> Result<(), Error> {
         self.flush_until(self.shared.lock(), usize::MAX)
     }
@@ -239,7 +254,7 @@ impl Transactions {
         self.flush_until(self.shared.lock(), 0)
     }
 
-    /// Has the waiting records written, and returns once no more than that many `bytes` are uncommitted.
+    /// Asks for the waiting records to be written, and blocks until at most `bytes` are uncommitted.
     fn flush_until(&self, mut queue: MutexGuard<'_, PendingRecords>, bytes: usize) -> Result<(), Error> {
         if !queue.waiting.is_empty() && !queue.is_flush_requested {
             queue.is_flush_requested = true;

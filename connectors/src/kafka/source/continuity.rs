@@ -6,7 +6,8 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::source::Source;
 
-/// Refuses a topic that cannot be the one that the state has read. Its records are checked as they come.
+/// Fails if the topic's cluster or partition count shows that it is not the topic that the state has read.
+/// Its records are checked later, as they are fetched.
 pub(super) fn check_identity(
     source: &Source,
     topic: &Topic,
@@ -32,7 +33,8 @@ pub(super) fn check_identity(
     }
 }
 
-/// The offset to read on from, when `wanted` is the next one and the partition has these `available`.
+/// Returns the offset to read from, given the `wanted` next offset and the partition's `available` offsets.
+/// Fails if `wanted` is past the end, or if it has been deleted and gaps are not accepted.
 pub(super) fn check_position(
     topic: &Topic,
     partition: u32,
@@ -60,6 +62,7 @@ pub(super) fn check_position(
     Ok(wanted.max(available.start))
 }
 
+/// The error for a topic that has been replaced or truncated, as `evidence` shows.
 pub(super) fn topic_changed(topic: &Topic, evidence: &str) -> Error {
     let cause = "it is not the same topic, or its log was cut back after a change of leader";
     Error::at(topic, format_args!("{evidence}: {cause}. A state cannot follow that; begin a new one"))

@@ -1,4 +1,5 @@
-//! From a message to an entry: its key stands in for an id, its timestamp for a time, and a null value for a delete.
+//! Decodes a Kafka message into an entry. The message's key is the default id, its timestamp is the default
+//! time, and a null value (a tombstone) is a delete.
 
 use std::num::NonZeroU64;
 
@@ -18,14 +19,16 @@ use crate::source::{ReadOptions, Source};
 /// About this many recent keys are remembered, in order to notice a repeat.
 const RECENT_KEYS: usize = 4096;
 
+/// Decodes the messages of one topic.
 pub(super) struct MessageDecoder {
     source: Source,
     values: Messages,
     /// False under `--id-field none`.
     keys_are_ids: bool,
-    /// Keeps equal keys of different topics apart.
+    /// Seeds the hashes of keys, so that equal keys of different topics hash differently.
     key_seed: u64,
-    /// Hashes of keys that are ids, each at the place that it selects. Empty once a repeat has been warned of.
+    /// A direct-mapped cache of the hashes of keys that served as ids. It is empty if this source's records
+    /// do not replace each other, or once a repeat has been warned of.
     recent_keys: Vec<u64>,
 }
 
@@ -42,7 +45,7 @@ impl MessageDecoder {
         })
     }
 
-    /// `None` if the message is only a comment.
+    /// Returns `None` if the message is only a comment.
     pub(super) fn decode(&mut self, partition: u32, message: &RawMessage<'_>, now: Time) -> Option<Entry> {
         let RawMessage { offset, timestamp, key, value, .. } = *message;
         let key_id = if self.keys_are_ids { key.map(message::id_of) } else { None };
@@ -57,7 +60,7 @@ impl MessageDecoder {
         let is_tombstone = value.is_none() && key.is_some() && self.source.role != Role::Interests;
         let arrival = timestamp.map_or(now, |millis| Time::from_nanos(millis.saturating_mul(1_000_000)));
         if is_tombstone {
-            // It gets no id from its position, which could be that of an item.
+            // A tombstone gets no default id from its offset, because an unrelated item may have that id.
             entry.action = Ok(Action::Delete);
             entry.key = hash;
             entry.settle_time(now, Some(arrival));
@@ -69,6 +72,7 @@ impl MessageDecoder {
                 if entry.id == key_id {
                     self.note_key(hash.get());
                 } else {
+                    // The key is not the id, so a later tombstone needs its hash to find this record.
                     entry.key = Some(hash);
                 }
             }
@@ -78,7 +82,8 @@ impl MessageDecoder {
         Some(entry)
     }
 
-    /// Many topics have keys only to choose partitions by, and such items would replace each other unnoticed.
+    /// Warns once if a key that serves as an id repeats. Many topics use keys only to choose partitions, and
+    /// their items would replace each other unnoticed.
     fn note_key(&mut self, hash: u64) {
         let Some(recent) = self.recent_keys.get_mut((hash >> 1) as usize % RECENT_KEYS) else { return };
         if std::mem::replace(recent, hash) == hash {
@@ -92,6 +97,7 @@ impl MessageDecoder {
     }
 }
 
+/// Whether the action leaves an item or a standing query that a tombstone could remove.
 fn can_be_deleted(action: &Action) -> bool {
     matches!(action, Action::Insert { .. } | Action::Tokens(_) | Action::Query { standing: true, .. })
 }

@@ -1,7 +1,7 @@
 //! Moves messages from librdkafka to their partitions' queues, and pauses the partitions that are far ahead.
 //!
-//! librdkafka keeps a whole reply, and half a kilobyte for each message, until the last of them has
-//! been taken. So its one queue is emptied as fast as it fills.
+//! librdkafka keeps a whole fetch reply in memory, plus half a kilobyte for each message, until the reply's
+//! last message has been taken. So the fetcher empties librdkafka's single queue as fast as it fills.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -20,28 +20,31 @@ use crate::kafka::lookup::{self, IsStopped, Lookup};
 use crate::kafka_settings::ClientSettings;
 use crate::source::Source;
 
-/// After this much, the reader gets a turn to send what has come.
+/// [`Fetcher::fetch`] returns after this many bytes, so that the reader can send them on.
 const BYTES_PER_PASS: usize = 128 << 10;
 
-/// How far over its limit a partition may go before it is paused in the middle of a reply.
+/// How far a partition's queue may exceed its limit before it is paused in the middle of a fetch reply.
 const PAUSE_SLACK: usize = 4 << 20;
 
-/// Why a turn of fetching ended.
+/// Why [`Fetcher::fetch`] returned.
 #[derive(PartialEq)]
 pub(super) enum FetchOutcome {
     /// librdkafka's queue is empty.
     Emptied,
+    /// [`BYTES_PER_PASS`] have been taken, and more may be waiting.
     More,
     /// Some partition's next offset is no longer on its broker.
     OutOfRange,
 }
 
+/// Owns the topic's consumer, and the queues that it fills.
 pub(super) struct Fetcher {
     consumer: Consumer,
     pub(super) queues: PartitionQueues,
+    /// Used to create a client that looks for gaps.
     settings: ClientSettings,
     accept_gaps: bool,
-    /// Each gap that has been skipped may still have its error in librdkafka's queue.
+    /// The number of out-of-range errors that may still be in librdkafka's queue for gaps already skipped.
     stale_errors: usize,
 }
 
@@ -60,6 +63,7 @@ impl Fetcher {
         Ok(fetcher)
     }
 
+    /// Starts fetching these `partitions`, in addition to those already assigned.
     pub(super) fn assign(&mut self, mut partitions: BTreeMap<u32, Partition>) -> Result<(), Error> {
         let starts =
             partitions.iter().map(|(&number, partition)| (number, Offset::Offset(partition.fetched)));
@@ -100,7 +104,8 @@ impl Fetcher {
         Ok(outcome)
     }
 
-    /// Markers and aborted records take offsets but are not delivered, so only librdkafka's positions show them.
+    /// Advances each partition to librdkafka's position. Transaction markers and aborted records take up
+    /// offsets but are not delivered, so only that position shows that they have been passed.
     pub(super) fn advance_past_markers(&mut self) -> Result<(), Error> {
         let PartitionQueues { topic, partitions, changed, .. } = &mut self.queues;
         let positions = self.consumer.position().map_err(|error| Error::at(&*topic, error))?;
@@ -118,10 +123,10 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Pauses and resumes those of the changed partitions that have crossed a limit.
+    /// Pauses or resumes each of the `changed` partitions whose queue has crossed a limit.
     ///
-    /// A pause discards what librdkafka still holds of the partition, which must then be fetched
-    /// again. So unless a partition is far over its limit, it is paused only when that is nothing.
+    /// A pause discards the partition's messages in librdkafka's queue, which must then be fetched again. So
+    /// a partition is paused only when librdkafka's queue is empty, unless it is far over its limit.
     pub(super) fn throttle(
         &mut self,
         changed: &BTreeSet<u32>,
@@ -154,7 +159,8 @@ impl Fetcher {
         Ok(())
     }
 
-    /// librdkafka has stopped a partition whose next offset is gone, but does not say which.
+    /// Handles an out-of-range error. librdkafka has stopped a partition whose next offset is gone, but does
+    /// not say which, so all are checked.
     pub(super) fn recover_from_out_of_range(&mut self, is_stopped: IsStopped<'_>) -> Result<(), Error> {
         let numbers: Vec<_> = self.unfinished().map(|(number, _)| number).collect();
         if self.skip_gaps(&numbers, is_stopped)? > 0 || self.stale_errors > 0 || numbers.is_empty() {
@@ -167,12 +173,12 @@ impl Fetcher {
         ))
     }
 
-    /// Looks whether the partitions with these `numbers` have lost their next offsets, and fails unless
-    /// such gaps may be skipped. Returns how many were.
+    /// Checks whether the partitions with these `numbers` have lost their next offsets. Such a gap fails the
+    /// run, or under `--accept-gaps` is skipped. Returns the number of gaps skipped.
     pub(super) fn skip_gaps(&mut self, numbers: &[u32], is_stopped: IsStopped<'_>) -> Result<usize, Error> {
         self.advance_past_markers()?;
         let PartitionQueues { topic, partitions, changed, .. } = &mut self.queues;
-        // Waiting may take in credits, for any partition.
+        // `is_stopped` receives credits without marking their partitions as changed, so mark them all.
         changed.extend(partitions.keys());
         let lookup = Lookup::uncommitted(topic, Config::new(topic, &self.settings))?;
         let beginnings = lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
@@ -180,7 +186,7 @@ impl Fetcher {
         let mut gaps = 0;
         for (&number, &beginning) in &beginnings {
             let Some(partition) = partitions.get_mut(&number) else { continue };
-            // The record that was only fetched again as proof is no loss.
+            // Losing the record that is only fetched again as `proof` is no gap.
             let wanted = partition.fetched.max(partition.delivered);
             let start = check_position(topic, number, wanted, beginning..ends[&number], self.accept_gaps)?;
             if beginning > partition.fetched {
@@ -189,7 +195,7 @@ impl Fetcher {
             }
         }
         if gaps > 0 {
-            // Only a new assignment restarts a partition that has been stopped.
+            // Only a new assignment restarts a partition that librdkafka has stopped.
             let assignment = lookup::partition_list(&self.queues.topic, self.unfinished());
             self.consumer.assign(&assignment).map_err(|error| Error::at(&self.queues.topic, error))?;
         }

@@ -1,12 +1,28 @@
-//! Reads this process's share of a topic's partitions, each as a lane of its own.
+//! Reads this process's share of a topic's partitions, each as a split of its own.
 //!
-//! Partitions are assigned by number, not by a consumer group: the cluster's membership is fixed,
-//! and a rebalance in mid-stream would break the order of time.
+//! Partitions are assigned by number, not by a consumer group: the set of processes is fixed, and a rebalance
+//! in mid-stream would break the order of time.
 //!
 //! ```text
-//! librdkafka --one queue--> fetcher --a queue for each partition--> reader --chunks--> intake
+//! librdkafka --one queue--> fetcher --a queue for each partition--> reader --chunks--> source merger
 //!                                                 poller --end offsets--^
 //! ```
+//!
+//! [`open_source`] connects on the caller's thread, so that a wrong setting or a missing topic fails at once.
+//! [`sizes`] divides the topic's memory. Then, on the reader thread, [`start`] chooses each partition's first
+//! offset, and the [`reader`] repeats these steps:
+//!
+//! 1. The [`fetcher`] empties librdkafka's queue into the [`queues`] of the partitions. Messages wait there
+//!    in their [`raw`] encoding, and [`spill`] to a temporary file when memory is short.
+//! 2. For each partition that has credit, [`decode`] turns messages into a chunk of entries, which goes to
+//!    the source merger. [`oversize`] accounts for chunks that are larger than planned.
+//! 3. The reader reports whether each [`partition`] is drained, behind or ended. The source merger needs this
+//!    to know which partitions to wait for.
+//! 4. The fetcher pauses the partitions that are far ahead, and resumes those that run low.
+//!
+//! The [`poller`] runs on a second thread. It supplies the end offsets for step 3, and notices partitions
+//! that are added or unavailable. [`continuity`] has the errors for a topic that was replaced or lost unread
+//! records.
 
 mod continuity;
 mod decode;
@@ -37,7 +53,7 @@ use crate::extra_memory::ExtraMemory;
 use crate::feed::RecordSender;
 use crate::source::{PartitionShare, ReadOptions, ReaderTask, Source};
 
-/// Returns the topic's reader, and the id of its cluster.
+/// Connects to a topic and checks it. Returns the task for its reader thread, and the id of its cluster.
 pub(crate) fn open_source(
     source: &Source,
     topic: &Topic,

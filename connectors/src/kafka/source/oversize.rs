@@ -51,7 +51,7 @@ impl OversizeAccount {
         *partition = Oversize::default();
     }
 
-    /// Goes on counting a partition that has ended, because the source merger may hold its chunks for long.
+    /// Goes on counting a partition that has ended, since the source merger may still hold its chunks.
     pub(super) fn keep_ended(&mut self, partition: Oversize) {
         self.ended.push(partition);
     }

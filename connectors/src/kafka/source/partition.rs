@@ -1,7 +1,7 @@
-//! How far one partition has been read, and whether that is all that it has.
+//! Tracks how far one partition has been read, and decides whether the reader has caught up with it.
 //!
-//! A broker answers a waiting fetch as soon as any record comes, so a busy partition never reports
-//! its end. It is therefore *caught up* when the reader has reached its last known end offset.
+//! A broker answers a waiting fetch as soon as any record comes, so a busy partition never reports end of
+//! file. A partition therefore counts as *caught up* when the reader has reached its last known end offset.
 
 use std::time::{Duration, Instant};
 
@@ -10,53 +10,62 @@ use super::spill::SpillQueue;
 use crate::feed::Obstacle;
 use crate::offset::SplitOffset;
 
-/// After more than this in a row, a fetch may have been cut short, and an old end offset says too little.
+/// Fetching more than this is a *burst*. A size limit may then have cut a fetch short, so an old end offset
+/// does not show that the partition is caught up.
 const BURST_BYTES: usize = 8 << 10;
 
-/// How old the end offset may then be.
+/// How old the known end offset may be during a burst.
 const MAX_END_AGE: Duration = Duration::from_millis(50);
 
+/// Whether a partition has more records to send.
 #[derive(Debug, PartialEq)]
 pub(super) enum PartitionStatus {
-    /// Records are known to be waiting, here or at the broker.
+    /// Records are known to be waiting, in the queue or at the broker.
     Behind,
-    /// The broker must be asked for its end again.
+    /// The known end offset has been reached, but in a burst it is too old to trust and must be requested
+    /// again.
     Unsure,
+    /// The known end offset has been reached. The source merger is told that the split is drained.
     CaughtUp,
-    /// It has reached the offset that it was to stop at.
+    /// The partition has reached the offset at which it was to stop.
     Ended,
 }
 
+/// The reader's state for one partition.
 pub(super) struct Partition {
     /// The messages that have been fetched and not yet decoded.
     pub(super) queue: SpillQueue,
     /// The offset after the last message or marker that has been fetched.
     pub(super) fetched: i64,
-    /// The offset up to which the intake has been told of every message and marker.
+    /// The offset up to which every message and marker has been reported to the source merger.
     pub(super) delivered: i64,
-    /// The last record that an earlier run took, which is fetched again to check that the topic is the same.
+    /// The last record that an earlier run read. It is fetched again, to check that the topic is the same.
     pub(super) proof: Option<SplitOffset>,
     /// The end offset at start-up.
     first_end: i64,
     stops_at_first_end: bool,
-    /// The last known end offset, and when it became known.
+    /// The last known end offset.
     known_end: i64,
+    /// When a broker last gave the end offset.
     known_end_at: Instant,
-    /// Whether the broker has reported the end since the last message, and the end offset known at that moment.
+    /// If the broker has reported end of file since the last message, the value of `known_end` at that
+    /// moment.
     end_of_file: Option<i64>,
-    /// The bytes fetched since it was last caught up.
+    /// The bytes fetched in the current burst.
     burst_bytes: usize,
+    /// What the poller last found to keep the partition from being read.
     pub(super) obstacle: Option<Obstacle>,
-    /// Whether the intake takes it to be caught up.
+    /// Whether the source merger has been told that the partition is drained, and been sent nothing since.
     pub(super) is_reported_drained: bool,
     pub(super) is_paused: bool,
     pub(super) oversize: Oversize,
-    /// When it last moved, or was warned of. librdkafka retries most errors of a fetch without a word.
+    /// When the partition last advanced, fell behind, or was named in a warning. librdkafka retries most
+    /// fetch errors silently, so only this timer reveals a stuck partition.
     pub(super) waiting_since: Instant,
 }
 
 impl Partition {
-    /// One whose records are wanted from the offset `start`, and that now ends at `end`.
+    /// A partition whose records are wanted from the offset `start`, and whose end offset is `end`.
     pub(super) fn new(start: i64, proof: Option<SplitOffset>, end: i64, stops_at_end: bool) -> Self {
         Self {
             queue: SpillQueue::default(),
@@ -77,12 +86,12 @@ impl Partition {
         }
     }
 
-    /// The offset from which no message is wanted.
+    /// The first offset that is not to be read.
     pub(super) fn stop(&self) -> i64 {
         if self.stops_at_first_end { self.first_end } else { i64::MAX }
     }
 
-    /// Notes that all before `offset` has been fetched, with that many more `bytes`.
+    /// Records that everything before `offset` has been fetched, which added `bytes` to the queue.
     pub(super) fn advance(&mut self, offset: i64, bytes: usize, now: Instant) {
         let offset = offset.min(self.stop());
         if offset > self.fetched {
@@ -93,6 +102,7 @@ impl Partition {
         }
     }
 
+    /// Records an end offset that a broker has just given.
     pub(super) fn note_end(&mut self, end: i64, now: Instant) {
         if self.is_at_end() {
             self.waiting_since = now;
@@ -101,18 +111,20 @@ impl Partition {
         self.known_end_at = now;
     }
 
-    /// A fetch has come back empty. Compaction may have left offsets at the end that yield no message.
+    /// Records that a fetch came back empty. The partition advances to at least its end at start-up, because
+    /// compaction may have left offsets there that yield no message.
     pub(super) fn note_end_of_file(&mut self, now: Instant) {
         self.advance(self.first_end, 0, now);
         self.end_of_file = Some(self.known_end);
         self.burst_bytes = 0;
     }
 
-    /// Whether all that the broker is known to have has been fetched.
+    /// Whether everything that the broker is known to have has been fetched.
     pub(super) fn is_at_end(&self) -> bool {
         self.fetched.max(self.end_of_file.unwrap_or(0)) >= self.known_end.min(self.stop())
     }
 
+    /// The partition's current status. Finding it caught up may end its burst.
     pub(super) fn status(&mut self, now: Instant) -> PartitionStatus {
         let is_stale = now.duration_since(self.known_end_at) > MAX_END_AGE
             && self.obstacle != Some(Obstacle::Unavailable);
@@ -123,7 +135,7 @@ impl Partition {
         } else if self.burst_bytes > BURST_BYTES && is_stale {
             PartitionStatus::Unsure
         } else {
-            // A burst that is still coming must go on being checked.
+            // While the end offset is fresh, a burst may still be going on, so keep its count.
             if is_stale {
                 self.burst_bytes = 0;
             }

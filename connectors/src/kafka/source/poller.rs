@@ -1,4 +1,5 @@
-//! Asks the brokers about a topic once a second, on a thread of its own, so that the reader never waits for them.
+//! Asks the brokers once a second for a topic's leaders and end offsets. The poller has a thread of its own,
+//! so that the reader does not wait for these requests.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,33 +19,39 @@ use crate::source::PartitionShare;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A broker that has just started may know no topics. One that is unknown for this many polls in a row is gone.
+/// A topic counts as deleted once it is unknown for this many polls in a row. Fewer would not do, because a
+/// broker that has just started may know no topics.
 const POLLS_UNTIL_GONE: u32 = 15;
 
-/// A change of leader, or an ordinary transaction, is over before this many polls in a row have met it.
+/// A partition is unavailable after this many unanswered polls in a row. A change of leader takes fewer.
 const POLLS_UNTIL_UNAVAILABLE: u32 = 2;
+/// A partition is blocked once this many polls in a row find the same transaction open. An ordinary
+/// transaction ends sooner.
 const POLLS_UNTIL_BLOCKED: u32 = 4;
 
+/// What the poller reports to the reader.
 pub(super) enum PollerEvent {
-    /// The topic has grown to these partitions.
+    /// The topic has gained partitions. These are the leaders of all of its partitions.
     Grown(Leaders),
     /// The offsets up to which some partitions can be read.
     Ends(OffsetMap),
-    /// All the partitions that are polled, as of the last poll.
+    /// A poll has finished. This is the high watermark and any obstacle of every polled partition.
     Polled(Vec<PartitionEnd>),
+    /// The topic was deleted or replaced, and the poller has ended.
     Failure(Error),
 }
 
-/// What the polls have found of one partition.
+/// What the polls have found out about one partition.
 #[derive(Default)]
 struct PartitionHistory {
     high_watermark: i64,
     /// Where the oldest open transaction begins, or else the high watermark.
     stable_end: i64,
-    /// The polls in a row that got no answer.
+    /// The number of polls in a row that got no answer.
     unanswered: u32,
-    /// The polls in a row that found one transaction open.
+    /// The number of polls in a row that found the same transaction open.
     blocked: u32,
+    /// The obstacle that was last logged.
     reported: Option<Obstacle>,
 }
 
@@ -60,10 +67,12 @@ impl PartitionHistory {
     }
 }
 
-/// No record before this `offset` of the `partition` has a timestamp of `millis` or later.
+/// Detects a recreated topic. It asserts that no record before `offset` in `partition` has a timestamp of
+/// `millis` or later.
 ///
-/// That stays true for as long as the topic lives, and fails once a topic of the same name has been
-/// made and filled. rdkafka does not show a topic's id, and librdkafka reads on at the old offsets.
+/// That stays true for the life of the topic, and becomes false once the topic has been recreated and
+/// refilled. Nothing else reveals this: rdkafka does not expose topic ids, and librdkafka reads on at the old
+/// offsets.
 #[derive(Clone, Copy)]
 struct TimeMark {
     partition: u32,
@@ -71,22 +80,29 @@ struct TimeMark {
     offset: i64,
 }
 
-/// Process 0 polls the other processes' partitions too, so that it shows their lag while those are paused.
+/// An empty history for each of `numbers` that this process polls. Process 0 also polls the other processes'
+/// partitions, so that it can show their lag while those processes are paused.
 fn histories(share: PartitionShare, numbers: Range<u32>) -> impl Iterator<Item = (u32, PartitionHistory)> {
     let polled = if share.process == 0 { PartitionShare { processes: 1, ..share } } else { share };
     polled.partitions(numbers).map(|number| (number, PartitionHistory::default()))
 }
 
+/// Watches one topic's leaders and end offsets.
 pub(super) struct Poller {
+    /// Gives the offsets up to which the consumer can read.
     stable: Lookup,
+    /// Gives the high watermarks.
     uncommitted: Lookup,
     share: PartitionShare,
+    /// Whether added partitions are picked up. It is false if the source stops at its end offsets from
+    /// start-up.
     pub(super) may_grow: bool,
     leaders: Leaders,
     partitions: BTreeMap<u32, PartitionHistory>,
-    /// The polls in a row that found no such topic.
+    /// The number of polls in a row that found no such topic.
     polls_without_topic: u32,
     mark: Option<TimeMark>,
+    /// When an obstacle, or the end of one, was last logged.
     warned: Instant,
 }
 
@@ -112,7 +128,8 @@ impl Poller {
         }
     }
 
-    /// Goes on until the sender of `requests` is dropped. Each request names partitions whose ends are wanted now.
+    /// Polls until the sender of `requests` is dropped. A request names partitions whose end offsets are
+    /// wanted at once.
     pub(super) fn run(mut self, requests: &Receiver<Vec<u32>>, report: impl Fn(PollerEvent)) {
         let mut due = Instant::now();
         loop {
@@ -135,6 +152,7 @@ impl Poller {
         }
     }
 
+    /// Refreshes the leaders and the end offsets, and reports them.
     fn poll(&mut self, report: &impl Fn(PollerEvent)) -> Result<(), Error> {
         self.stable.poll();
         self.uncommitted.poll();
@@ -145,6 +163,7 @@ impl Poller {
         } else {
             OffsetMap::new()
         };
+        // A stable end can change only while it is below the high watermark.
         let moved: Vec<_> = high_watermarks
             .iter()
             .filter(|&(number, &high)| high > self.partitions[number].stable_end)
@@ -179,7 +198,7 @@ impl Poller {
         Ok(())
     }
 
-    /// Returns whether any broker knows the topic.
+    /// Fetches the leaders, and reports any added partitions. Returns whether a broker knew the topic.
     fn refresh_leaders(&mut self, report: &impl Fn(PollerEvent)) -> Result<bool, Error> {
         let found = self.stable.leaders(REQUEST_TIMEOUT);
         self.polls_without_topic = if found == Ok(Err(RDKafkaErrorCode::UnknownTopicOrPartition)) {
@@ -202,7 +221,8 @@ impl Poller {
         Ok(true)
     }
 
-    /// Checks the [`TimeMark`], and sets a new one if records have come since. `high_watermarks` are the high watermarks.
+    /// Fails if the [`TimeMark`] no longer holds. Sets a new mark if there is none, or records have come
+    /// since.
     fn check_identity(&mut self, high_watermarks: &OffsetMap) -> Result<(), Error> {
         let first_since = |partition, millis| {
             let found = self.uncommitted.offsets(&[partition], Offset::Offset(millis));
@@ -228,7 +248,8 @@ impl Poller {
         Ok(())
     }
 
-    /// One line for each kind, when a partition meets it and for as long as any does.
+    /// Logs a line for each kind of obstacle when a partition meets it, repeats the line while the obstacle
+    /// lasts, and logs when it ends.
     fn log_obstacles(&mut self) {
         let topic = &self.stable.topic;
         let is_reminder_due = self.warned.elapsed() >= WARNING_INTERVAL;

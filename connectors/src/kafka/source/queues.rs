@@ -14,19 +14,21 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::source::Source;
 
-/// The partitions, with what has been fetched for them.
+/// The partitions that this process reads, with the messages that have been fetched for them.
 pub(super) struct PartitionQueues {
     pub(super) topic: Topic,
     pub(super) partitions: BTreeMap<u32, Partition>,
     pub(super) store: SpillStore,
-    /// The partitions that the reader has to look at again.
+    /// The partitions that the reader must visit on its next pass.
     pub(super) changed: BTreeSet<u32>,
+    /// Whether headers are queued too, because messages are to be passed on whole.
     keeps_headers: bool,
-    /// The last messages, all of one partition, which go to its queue together.
+    /// The latest messages, all of `staged_partition`. They are pushed to its queue together, as one page.
     staged: Vec<u8>,
     staged_partition: u32,
 }
 
+/// The error for a failed read or write of the queues' temporary file.
 pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
     let folder = std::env::temp_dir();
     let cause = format!("what is fetched ahead waits in a temporary file in {}: {error}", folder.display());
@@ -46,10 +48,10 @@ impl PartitionQueues {
         }
     }
 
-    /// Returns the bytes that `message` takes.
+    /// Stages `message` for its partition's queue, unless its offset is not wanted. Returns the bytes added.
     pub(super) fn add(&mut self, message: &BorrowedMessage<'_>, now: Instant) -> Result<usize, Error> {
         let (number, offset) = (message.partition() as u32, message.offset());
-        // A run ends before it outgrows a page, or what is left over would take another.
+        // Store the staged messages before they outgrow a page, since the remainder would take a second page.
         if number != self.staged_partition || self.staged.len() + message.payload_len() >= PAGE_BYTES / 8 * 7
         {
             self.store_staged()?;
@@ -77,6 +79,7 @@ impl PartitionQueues {
         Ok(self.staged.len() - before)
     }
 
+    /// Pushes the staged messages to their partition's queue.
     pub(super) fn store_staged(&mut self) -> Result<(), Error> {
         let bytes = &mut self.staged;
         if let Some(partition) = self.partitions.get_mut(&self.staged_partition) {

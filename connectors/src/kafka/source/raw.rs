@@ -1,4 +1,7 @@
-//! A message as it waits in a partition's queue: its bytes behind a few numbers, with no allocation of its own.
+//! The encoding of a message while it waits in a partition's queue, where it needs no allocation of its own.
+//!
+//! A message is its length, offset, timestamp, key, value and any headers. Numbers are little-endian, and
+//! each byte string is preceded by its length.
 
 use rdkafka::message::{BorrowedMessage, Message};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -6,16 +9,17 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::kafka::headers;
 use crate::message::Envelope;
 
-/// In place of the length of a null.
+/// The length that is written for a null byte string.
 const NULL: u32 = u32::MAX;
 
+/// A Kafka message that borrows its bytes from a queue or from librdkafka.
 pub(super) struct RawMessage<'a> {
     pub(super) offset: u64,
-    /// In milliseconds.
+    /// Milliseconds since the Unix epoch.
     pub(super) timestamp: Option<i64>,
     pub(super) key: Option<&'a [u8]>,
     pub(super) value: Option<&'a [u8]>,
-    /// A name and a value for each, if they were asked for.
+    /// The encoded name and value of each header. Empty if headers are not kept.
     headers: &'a [u8],
 }
 
@@ -28,6 +32,7 @@ fn read_array<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
     input.split_off(..N)?.try_into().ok()
 }
 
+/// Reads a byte string. The outer `None` means that `input` is too short, and the inner one is a null.
 fn read_bytes<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
     match u32::from_le_bytes(read_array(input)?) {
         NULL => Some(None),
@@ -36,7 +41,7 @@ fn read_bytes<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
 }
 
 impl<'a> RawMessage<'a> {
-    /// It has no headers.
+    /// Borrows `message`, leaving out its headers.
     pub(super) fn of(message: &'a BorrowedMessage<'_>) -> Self {
         let timestamp = message.timestamp().to_millis().filter(|&millis| millis >= 0);
         Self {
@@ -48,7 +53,7 @@ impl<'a> RawMessage<'a> {
         }
     }
 
-    /// Appends `message` to `out`. Returns `None` if the name of a header that is wanted is not UTF-8.
+    /// Appends `message` to `out`. Returns `None` if headers are wanted and one has a name that is not UTF-8.
     pub(super) fn write(out: &mut Vec<u8>, message: &BorrowedMessage<'_>, with_headers: bool) -> Option<()> {
         let RawMessage { offset, timestamp, key, value, .. } = RawMessage::of(message);
         let start = out.len();
@@ -69,12 +74,12 @@ impl<'a> RawMessage<'a> {
         Some(())
     }
 
-    /// The bytes that the first message of `input` takes, of which it need have only the start.
+    /// The encoded size of the first message in `input`, which need only hold that message's length.
     pub(super) fn size_of_first(mut input: &[u8]) -> usize {
         read_array(&mut input).map_or(0, |length| 4 + u32::from_le_bytes(length) as usize)
     }
 
-    /// Takes the first message off `input`, if all of it is there.
+    /// Takes the first message off `input`, or returns `None` if that message is incomplete.
     pub(super) fn read(input: &mut &'a [u8]) -> Option<Self> {
         let mut rest = *input;
         let mut body = read_bytes(&mut rest)??;
@@ -90,12 +95,14 @@ impl<'a> RawMessage<'a> {
         })
     }
 
-    /// Tells it from another message at its offset. Checkpoints store this, so it must not change.
+    /// A hash that tells this message from a different one at the same offset. Checkpoints store it, so the
+    /// formula must not change.
     pub(super) fn digest(&self) -> u64 {
         let of_key = xxh3_64_with_seed(self.key.unwrap_or_default(), self.timestamp.unwrap_or(-1) as u64);
         xxh3_64_with_seed(self.value.unwrap_or_default(), of_key)
     }
 
+    /// Copies the whole message, to be passed on to another topic.
     pub(super) fn envelope(&self) -> Envelope {
         let mut rest = self.headers;
         let next_header = || {

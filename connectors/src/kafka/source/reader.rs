@@ -1,6 +1,8 @@
-//! The reader thread's loop: it decodes what has been fetched, and tells the intake how each partition stands.
+//! The reader thread's loop: it decodes fetched messages, and reports each partition's status to the source
+//! merger.
 //!
-//! A turn looks only at the partitions that have changed, so a record costs the same among any number of them.
+//! Each pass of the loop visits only the partitions that have changed, so the cost of a record grows slowly
+//! with their number: 1,000 partitions take about 1.5 times the CPU time of one.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -22,24 +24,29 @@ use crate::feed::{ReaderEvent, RecordSender};
 use crate::kafka::context::WARNING_INTERVAL;
 use crate::source::{PartitionShare, Source};
 
-/// Asking librdkafka for its positions takes time for each partition, so it is done at most this often.
+/// The shortest time between two requests for librdkafka's positions, whose cost grows with the partitions.
 const POSITION_INTERVAL: Duration = Duration::from_millis(5);
 
+/// Reads this process's partitions of one topic.
 pub(super) struct TopicReader {
     fetcher: Fetcher,
     decoder: MessageDecoder,
     share: PartitionShare,
-    /// The partitions of the topic, whichever process reads them.
+    /// The number of partitions in the topic, including those that other processes read.
     partition_count: u32,
     buffer_bytes: usize,
+    /// The whole memory budget of the process.
     memory_bytes: usize,
     sizes: Sizes,
     oversize: OversizeAccount,
+    /// The memory beyond the buffer, which is taken out of the index's share.
     reservation: Reservation,
-    /// The partitions that have nothing to send, though their brokers have more. That may be only markers.
+    /// The partitions whose queues are empty though their brokers have later offsets. Those offsets may hold
+    /// only transaction markers.
     starved: BTreeSet<u32>,
-    /// The partitions whose end offsets the poller has been asked for.
+    /// The partitions for which a fresh end offset has been requested from the poller and has not yet come.
     unsure: BTreeSet<u32>,
+    /// A copy of the front of a partition's queue, while it is decoded.
     scratch: Vec<u8>,
 }
 
@@ -69,6 +76,7 @@ impl TopicReader {
         }
     }
 
+    /// Starts the poller's thread, and reads until every partition has ended or the run is stopped.
     pub(super) fn run(mut self, poller: Poller, sender: &mut RecordSender) -> Result<(), Error> {
         let partitions = self.fetcher.queues.partitions.iter();
         let splits =
@@ -93,6 +101,8 @@ impl TopicReader {
             if outcome == FetchOutcome::OutOfRange {
                 self.fetcher.recover_from_out_of_range(&mut || sender.wait(false).is_err())?;
             }
+            // A starved partition may be waiting only for markers, which librdkafka's positions reveal.
+            // Asking for those is limited to about a twentieth of this thread's time.
             let are_positions_stale = !self.starved.is_empty() && Instant::now() < positions_due;
             if !self.starved.is_empty() && !are_positions_stale {
                 let started = Instant::now();
@@ -102,6 +112,8 @@ impl TopicReader {
             let starved_before = self.starved.len();
             self.send_changed(&outcome, &requests, sender)?;
             let is_done = !is_endless && self.fetcher.queues.partitions.is_empty();
+            // If librdkafka has nothing more, sleep until a message, a credit or a poller event comes. A
+            // marker does not wake this thread, so also wake up when the positions are next due.
             let until = match outcome {
                 FetchOutcome::Emptied if !is_done => {
                     (are_positions_stale || self.starved.len() > starved_before).then_some(positions_due)
@@ -138,7 +150,8 @@ impl TopicReader {
                     }
                 }
                 sender.report(ReaderEvent::Ends(sender.split(0).source, ends))?;
-                // A pause can discard librdkafka's word that it has stopped a partition at a gap.
+                // A pause can discard the error by which librdkafka reports an offset out of range. So check
+                // whether a partition that has long been starved has stopped at a gap.
                 let stuck = self.warn_if_starved();
                 if !stuck.is_empty() {
                     self.fetcher.skip_gaps(&stuck, &mut || sender.wait(false).is_err())?;
@@ -150,7 +163,7 @@ impl TopicReader {
                 self.sizes = Sizes::new(self.buffer_bytes, partitions, brokers);
                 let added = self.partition_count..leaders.len() as u32;
                 self.partition_count = added.end;
-                // A partition that is added in mid-run is new, and needs no broker to say where it starts.
+                // A partition that is added in mid-run starts at offset 0, so no lookup is needed.
                 let added =
                     self.share.partitions(added).map(|number| (number, Partition::new(0, None, 0, false)));
                 self.fetcher.assign(added.collect())?;
@@ -159,7 +172,8 @@ impl TopicReader {
         Ok(())
     }
 
-    /// Returns those of the partitions that it warns of whose brokers answer.
+    /// Warns of the partitions that have been starved for [`WARNING_INTERVAL`]. Returns those among them for
+    /// which the poller has found no obstacle.
     fn warn_if_starved(&mut self) -> Vec<u32> {
         let PartitionQueues { topic, partitions, .. } = &mut self.fetcher.queues;
         let mut overdue = Vec::new();
@@ -183,6 +197,7 @@ impl TopicReader {
         overdue
     }
 
+    /// Sends what the changed partitions have, pauses or resumes them, and removes those that have ended.
     fn send_changed(
         &mut self,
         outcome: &FetchOutcome,
@@ -200,7 +215,7 @@ impl TopicReader {
             }
         }
         if !unsure.is_empty() {
-            // A poller that has ended has reported why.
+            // This fails only if the poller has ended, and it has then reported why.
             let _ = requests.send(unsure);
         }
         let has_file = self.fetcher.queues.store.overflow().is_none();
@@ -212,7 +227,8 @@ impl TopicReader {
         self.reserve_memory()
     }
 
-    /// Sends as much of a partition as it has credit for, and any change in how it stands.
+    /// Sends as many chunks as a partition has credit for, and reports any change in its status. Returns the
+    /// status, or `None` if the partition has already ended.
     fn send_partition(
         &mut self,
         number: u32,
@@ -225,12 +241,14 @@ impl TopicReader {
         let Some(partition) = self.fetcher.queues.partitions.get_mut(&number) else { return Ok(None) };
         let split = sender.split(number);
         let is_empty = partition.queue.len() == 0;
+        // The remaining fetched offsets yielded no record, as with transaction markers.
         if is_empty && partition.fetched > partition.delivered {
             let from = std::mem::replace(&mut partition.delivered, partition.fetched);
             sender.report(ReaderEvent::Passed(split, from as u64..partition.fetched as u64))?;
         }
         let status = partition.status(now);
-        // While another partition is waited for, the intake cannot release this one's last record.
+        // The source merger has used up this partition's chunks, unless it must hold the last record while it
+        // waits for a starved partition.
         if status == PartitionStatus::CaughtUp
             && sender.in_flight(number) == 0
             && self.starved.iter().all(|&other| other == number)
@@ -255,7 +273,8 @@ impl TopicReader {
         Ok(Some(status))
     }
 
-    /// Decodes the next chunk of a partition that has that many `in_flight`, if it may send another.
+    /// Decodes a partition's next chunk. Returns `None` if its queue is empty, or if the chunks `in_flight`
+    /// have used up its credit.
     fn next_chunk(&mut self, number: u32, in_flight: u32) -> Result<Option<Vec<Entry>>, Error> {
         let PartitionQueues { topic, partitions, store, .. } = &mut self.fetcher.queues;
         let Some(partition) = partitions.get_mut(&number) else { return Ok(None) };
@@ -266,7 +285,7 @@ impl TopicReader {
         let peek = |count, out: &mut Vec<u8>| {
             store.peek(&partition.queue, count, out).map_err(|error| spill_failed(topic, error))
         };
-        // A decoded record takes at least twice its bytes.
+        // A decoded record counts as at least twice its raw bytes, so half a chunk of raw bytes is enough.
         peek(self.sizes.chunk / 2, &mut self.scratch)?;
         let first = RawMessage::size_of_first(&self.scratch);
         if first > self.scratch.len() {
@@ -291,7 +310,8 @@ impl TopicReader {
         Ok(Some(entries))
     }
 
-    /// A merge holds a record of every partition, however large they are.
+    /// Updates the reservation for memory beyond the buffer. Fails if either the queues' overflow or the
+    /// oversized chunks need too much of the budget.
     fn reserve_memory(&mut self) -> Result<(), Error> {
         let overflow = self.fetcher.queues.store.overflow().unwrap_or(0);
         self.reservation.resize(self.sizes.extra + self.oversize.total() + overflow);

@@ -1,4 +1,4 @@
-//! How a topic's buffer is divided, and what the topic needs beyond it.
+//! Divides a topic's memory buffer, and works out how much memory the topic needs beyond it.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -6,43 +6,49 @@ use std::ops::RangeInclusive;
 use crate::kafka::lookup::Leaders;
 use crate::source::PartitionShare;
 
-/// What librdkafka and the intake keep for a partition, whether or not it has records.
+/// The memory that librdkafka and the source merger use for each partition, even an empty one.
 const PARTITION_BYTES: usize = 6 << 10;
 
-/// Each leader's reply is unpacked on a thread of its own. The buffer covers only the first.
+/// The memory for each further broker, whose replies librdkafka decompresses on a thread of their own. The
+/// buffer covers only the first broker.
 const LEADER_BYTES: usize = 2 << 20;
 
-/// A partition has one chunk in use, and this many on their way: more if it has memory to spare.
+/// How many chunks a partition may have in flight, besides the one that the source merger is using. The
+/// number depends on the memory available.
 const CHUNKS_IN_FLIGHT: RangeInclusive<usize> = 2..=4;
 
 const MIN_CHUNK_BYTES: usize = 4 << 10;
 
-/// All partitions' chunks together are kept this small, so that they stay in the processor's cache,
-/// unless that makes each smaller than it takes to pay for waking a thread.
+/// The target size for one chunk of every partition together, so that they stay in the processor's cache.
 const ALL_CHUNKS_BYTES: usize = 256 << 10;
+/// A smaller chunk does not pay for waking a thread, so only a lack of memory makes chunks smaller.
 const WORTHWHILE_CHUNK_BYTES: usize = 16 << 10;
 
-/// All partitions together are fetched this far ahead, which covers a fetch that waits for idle ones.
+/// How far all partitions together are fetched ahead. This keeps the run supplied while a resumed partition
+/// waits behind a fetch for idle partitions.
 const PREFETCH_BYTES: usize = 32 << 20;
 
-/// Pausing a partition discards the fetch under way, so it is done only with this much in hand.
+/// Pausing a partition discards its fetch in progress, so a partition may queue at least this much first.
 const MIN_PREFETCH_BYTES: usize = 256 << 10;
 
+/// The sizes, in bytes, that follow from a topic's buffer and its numbers of partitions and brokers.
 #[derive(Clone, Copy)]
 pub(super) struct Sizes {
-    /// Of the decoded records that are sent to the intake at a time.
+    /// The planned size of a chunk: the decoded records that are sent to the source merger at a time.
     pub(super) chunk: usize,
+    /// The credits of each partition.
     pub(super) chunks_in_flight: u32,
-    /// A partition is paused when its queue is larger than this, and resumed at half of it.
+    /// A partition is paused when its queue is larger than this, and resumed at half of this.
     pub(super) prefetch: usize,
-    /// The same, if the queues have no temporary file.
+    /// Replaces `prefetch` if no temporary file can be made.
     pub(super) prefetch_in_memory: usize,
-    /// What the buffer does not cover.
+    /// The memory that the topic needs beyond its buffer.
     pub(super) extra: usize,
 }
 
 impl Sizes {
-    /// Half of the `buffer` is for chunks, a quarter for the partitions' queues, and a quarter for librdkafka's.
+    /// Gives half of `buffer` to chunks, a quarter to the partitions' queues, and a quarter to librdkafka's
+    /// queue.
     pub(super) fn new(buffer: usize, partitions: usize, leaders: usize) -> Self {
         let partitions = partitions.max(1);
         let share = buffer / 2 / partitions;
@@ -62,6 +68,7 @@ impl Sizes {
         }
     }
 
+    /// The memory that the partitions' queues share before they spill to a file.
     pub(super) fn queue_memory(buffer: usize) -> usize {
         buffer / 4
     }

@@ -1,16 +1,17 @@
-//! Queues of bytes that share a bounded memory, and past that a temporary file.
+//! Queues of bytes that share a bounded amount of memory, and spill the rest to a temporary file.
 //!
-//! A broker sends a batch whole, and a merge by time needs the start of one from every partition.
-//! So hundreds of partitions hold hundreds of batches, which may be more than the budget.
+//! A broker sends whole batches, and merging by time needs the first record of every partition. So hundreds
+//! of partitions hold hundreds of batches, which may exceed the memory budget.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-/// The file is made of slots of this size, which are reused.
+/// The largest page of a queue. The file is made of reusable slots of this size.
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 
+/// A piece of a queue, held in memory or in one slot of the file.
 enum SpillPage {
     Memory(Box<[u8]>),
     File { slot: u32, length: u32 },
@@ -25,15 +26,16 @@ impl SpillPage {
     }
 }
 
+/// The file offset of byte `start` in a slot.
 fn position(slot: u32, start: usize) -> u64 {
     u64::from(slot) * PAGE_BYTES as u64 + start as u64
 }
 
-/// First in, first out. Its pages belong to one [`SpillStore`].
+/// A first-in, first-out queue of bytes. It must always be used with the same [`SpillStore`].
 #[derive(Default)]
 pub(super) struct SpillQueue {
     pages: VecDeque<SpillPage>,
-    /// The bytes of the first page that have been consumed.
+    /// The number of bytes of the first page that have been consumed.
     start: usize,
     length: usize,
 }
@@ -44,11 +46,14 @@ impl SpillQueue {
     }
 }
 
+/// The memory allowance and the temporary file that a set of queues share.
 pub(super) struct SpillStore {
     max_memory: usize,
     memory: usize,
-    /// Made when it is first needed. On a read-only system it cannot be, and all stays in memory.
+    /// Created when it is first needed. If that fails, as on a read-only file system, all pages stay in
+    /// memory.
     file: Option<io::Result<File>>,
+    /// The number of slots in the file, used or free.
     slots: u32,
     free_slots: Vec<u32>,
 }
@@ -58,11 +63,12 @@ impl SpillStore {
         Self { max_memory, memory: 0, file: None, slots: 0, free_slots: Vec::new() }
     }
 
-    /// If no file could be made: the memory in use beyond the bound.
+    /// The memory in use beyond the bound if the file could not be created, and otherwise `None`.
     pub(super) fn overflow(&self) -> Option<usize> {
         matches!(self.file, Some(Err(_))).then(|| self.memory.saturating_sub(self.max_memory))
     }
 
+    /// Appends `bytes` to `queue`.
     pub(super) fn push(&mut self, queue: &mut SpillQueue, bytes: &[u8]) -> io::Result<()> {
         for piece in bytes.chunks(PAGE_BYTES) {
             queue.length += piece.len();
@@ -72,7 +78,7 @@ impl SpillStore {
                 queue.pages.push_back(SpillPage::Memory(piece.into()));
                 continue;
             };
-            // A trickle of small pieces must not take a slot each.
+            // Append to the last slot if it has room, so that small pieces do not take a slot each.
             if let Some(SpillPage::File { slot, length }) = queue.pages.back_mut()
                 && *length as usize + piece.len() <= PAGE_BYTES
             {
@@ -88,7 +94,7 @@ impl SpillStore {
         Ok(())
     }
 
-    /// Fills `out` with the first `count` bytes of `queue`, or with all that it has.
+    /// Replaces `out` with the first `count` bytes of `queue`, or with all of them if it has fewer.
     pub(super) fn peek(&self, queue: &SpillQueue, count: usize, out: &mut Vec<u8>) -> io::Result<()> {
         out.clear();
         let mut start = queue.start;

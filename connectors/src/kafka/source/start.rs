@@ -1,4 +1,4 @@
-//! Where each partition is read from, and whether it still has what the state has yet to read.
+//! Chooses the offset at which each partition starts, and logs the choice.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use crate::kafka::lookup::{self, IsStopped, Lookup, OffsetMap, STARTUP_TIMEOUT};
 use crate::kafka_settings::ClientSettings;
 use crate::source::Source;
 
-/// Where a partition starts if neither a state nor a group knows it: `auto.offset.reset`.
+/// The user's `auto.offset.reset`: where a partition starts if neither a state nor a group has its offset.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum OffsetReset {
     Earliest,
@@ -36,34 +36,41 @@ impl OffsetReset {
 /// Why a partition starts where it does.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum StartReason {
+    /// The checkpoint has the offset.
     State,
+    /// The user's consumer group has committed the offset.
     Commit,
     Beginning,
     End,
 }
 
-/// The partitions that start for one reason.
+/// Totals for the partitions that share a [`StartReason`], for the log.
 #[derive(Default)]
 struct StartSummary {
     partitions: usize,
+    /// The number of available offsets before the start.
     skipped: i64,
+    /// The number of offsets from the start to the end.
     backlog: i64,
 }
 
+/// The settings and clients that are needed to choose start offsets.
 pub(super) struct StartFinder<'a> {
     pub(super) source: &'a Source,
+    /// The user's `group.id`. Its commits are used only if no state has read the topic.
     pub(super) group: Option<&'a str>,
     pub(super) reset: OffsetReset,
     pub(super) until_end: bool,
     pub(super) accept_gaps: bool,
     pub(super) lookup: &'a Lookup,
     pub(super) uncommitted: &'a Lookup,
-    /// Only it has the group, and so can ask for commits.
+    /// The fetching consumer. Only this client has the group id, and so can ask for the group's commits.
     pub(super) consumer: &'a Consumer,
 }
 
 impl StartFinder<'_> {
-    /// Places each of the partitions with these `numbers`, and logs where and why.
+    /// Returns the partitions with these `numbers`, each at its start offset, and logs where they start and
+    /// why.
     pub(super) fn find(
         &self,
         numbers: &[u32],
@@ -72,7 +79,8 @@ impl StartFinder<'_> {
         let topic = &self.lookup.topic;
         let resume_points = &self.source.resume_points;
         let group = if resume_points.is_empty() { self.group } else { None };
-        // In this order, so that records which come meanwhile look neither lost nor like an open transaction.
+        // Ask in this order, so that records which arrive meanwhile cannot make a commit seem past the end,
+        // or look like an open transaction.
         let commits = if group.is_some() { self.commits(numbers, is_stopped)? } else { OffsetMap::new() };
         let beginnings = self.lookup.await_offsets(numbers, Offset::Beginning, is_stopped)?;
         let high_watermarks = self.uncommitted.await_offsets(numbers, Offset::End, is_stopped)?;
@@ -83,7 +91,7 @@ impl StartFinder<'_> {
             let available = beginning..ends[&number];
             let (wanted, reason) = match (resume_points.get(&number), commits.get(&number), self.reset) {
                 (Some(resume_point), ..) => (resume_point.skip as i64, StartReason::State),
-                // It was added after the state began to read the topic.
+                // The partition was added after the state began to read the topic.
                 _ if !resume_points.is_empty() => (0, StartReason::State),
                 (_, Some(&commit), _) => (commit, StartReason::Commit),
                 (.., OffsetReset::Latest) => (available.end, StartReason::End),
@@ -95,9 +103,11 @@ impl StartFinder<'_> {
                 }
                 _ => (available.start, StartReason::Beginning),
             };
-            // A position may come from a reader of open transactions.
+            // The offset may have been saved by a `read_uncommitted` reader, and so be inside an open
+            // transaction.
             let readable = available.start..available.end.max(high_watermarks[&number]);
             let start = check_position(topic, number, wanted, readable, self.accept_gaps)?;
+            // The last record read can be checked only if its digest is known and the partition still has it.
             let proof = resume_points.get(&number).map(|resume_point| resume_point.proof);
             let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > available.start);
             let summary = summaries.entry(reason).or_default();
@@ -113,6 +123,7 @@ impl StartFinder<'_> {
         Ok(partitions)
     }
 
+    /// The group's committed offsets, for those partitions that have one.
     fn commits(&self, numbers: &[u32], is_stopped: IsStopped<'_>) -> Result<OffsetMap, Error> {
         let topic = &self.lookup.topic;
         lookup::retry(topic, "the commits of its group", is_stopped, || {
@@ -152,7 +163,7 @@ fn log_start(
     }
 }
 
-/// Under `--until-end`, a partition ends where its oldest open transaction begins.
+/// Warns if `--until-end` will stop a partition early, at the start of its oldest open transaction.
 fn warn_of_open_transactions(
     topic: &Topic,
     partitions: &BTreeMap<u32, Partition>,
