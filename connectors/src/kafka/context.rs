@@ -16,7 +16,7 @@ use rdkafka::producer::{DeliveryResult, ProducerContext};
 use super::oidc;
 use crate::ignore_poison;
 use crate::kafka_settings::ClientSettings;
-use crate::token::BearerToken;
+use crate::token::AccessToken;
 
 /// An outage repeats its errors many times a second, so a warning is repeated only this often.
 pub(super) const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -86,7 +86,7 @@ impl Context {
     }
 
     /// Gets a token from the OIDC provider or the token command, unless a recent one is cached.
-    fn token(&self) -> Result<BearerToken, String> {
+    fn token(&self) -> Result<AccessToken, String> {
         let settings = &self.settings;
         match &settings.token_command {
             _ if settings.uses_oidc() => {

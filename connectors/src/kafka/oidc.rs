@@ -13,7 +13,7 @@ use ureq::Agent;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
 use crate::kafka_settings::ClientSettings;
-use crate::token::{BearerToken, MAX_TOKEN_BYTES, TIMEOUT, seconds};
+use crate::token::{AccessToken, MAX_TOKEN_BYTES, TIMEOUT, seconds};
 
 const URL: &str = "sasl.oauthbearer.token.endpoint.url";
 const CLIENT_ID: &str = "sasl.oauthbearer.client.id";
@@ -28,7 +28,7 @@ pub(super) const PROPERTIES: [&str; 8] =
     ["sasl.oauthbearer.method", URL, CLIENT_ID, CLIENT_SECRET, SCOPE, GRANT_TYPE, CA_FILE, CA_TEXT];
 
 /// Requests a token from the endpoint that `settings` name.
-pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
+pub(super) fn fetch(settings: &ClientSettings) -> Result<AccessToken, Invalid> {
     let required = |key| settings.get(key).ok_or_else(|| invalid!("{key} is not set"));
     if settings.get(GRANT_TYPE).is_some_and(|grant| grant != "client_credentials") {
         return Err(invalid!(
@@ -54,7 +54,7 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<BearerToken, Invalid> {
     let body: Value = body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
     match body["access_token"].as_str() {
         Some(token) if reply.status().is_success() => {
-            BearerToken::new(token, seconds(&body["expires_in"]), requested_at)
+            AccessToken::new(token, seconds(&body["expires_in"]), requested_at)
         }
         _ => {
             let code = body["error"].as_str().map_or("no token".into(), |code| quoted(code).to_string());

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use streamlsh_core::{Invalid, invalid};
 
-use super::{BearerToken, MAX_TOKEN_BYTES, TIMEOUT, TokenCache};
+use super::{AccessToken, MAX_TOKEN_BYTES, TIMEOUT, TokenCache};
 
 /// A shell command that prints an OAUTHBEARER token for Kafka. Parse one from its text.
 ///
@@ -39,8 +39,8 @@ impl fmt::Debug for TokenCommand {
 
 impl TokenCommand {
     /// Returns the cached token, or runs the command for a new one.
-    pub(crate) fn token(&self) -> Result<BearerToken, Invalid> {
-        self.latest.get_or(|| BearerToken::new(&self.run()?, None, SystemTime::now()))
+    pub(crate) fn token(&self) -> Result<AccessToken, Invalid> {
+        self.latest.get_or(|| AccessToken::new(&self.run()?, None, SystemTime::now()))
     }
 
     /// Runs the command and returns what it printed. The command is killed after [`TIMEOUT`].

@@ -25,7 +25,7 @@ const DEFAULT_LIFETIME: Duration = Duration::from_secs(60);
 
 /// A token and its expiry.
 #[derive(Clone)]
-pub(crate) struct BearerToken {
+pub(crate) struct AccessToken {
     pub(crate) text: String,
     pub(crate) expires: SystemTime,
     /// The middle of the token's lifetime. Until then, the cache gives this token to every client that asks.
@@ -34,15 +34,15 @@ pub(crate) struct BearerToken {
 
 /// The latest token, which a job's clients share so that each need not get its own. Clones share the cache.
 #[derive(Clone, Default)]
-pub(crate) struct TokenCache(Arc<Mutex<Option<BearerToken>>>);
+pub(crate) struct TokenCache(Arc<Mutex<Option<AccessToken>>>);
 
 impl TokenCache {
     /// Returns the cached token, or calls `fetch` if half of its lifetime has passed. The lock is held during
     /// `fetch`, so that concurrent callers wait for its token.
     pub(crate) fn get_or(
         &self,
-        fetch: impl FnOnce() -> Result<BearerToken, Invalid>,
-    ) -> Result<BearerToken, Invalid> {
+        fetch: impl FnOnce() -> Result<AccessToken, Invalid>,
+    ) -> Result<AccessToken, Invalid> {
         let mut latest = ignore_poison(self.0.lock());
         match &*latest {
             Some(token) if SystemTime::now() < token.shared_until => Ok(token.clone()),
@@ -51,7 +51,7 @@ impl TokenCache {
     }
 }
 
-impl BearerToken {
+impl AccessToken {
     /// Validates a token. It expires after `lifetime` if that is given, or else at its `exp` claim if it is a
     /// JWT, or else after [`DEFAULT_LIFETIME`].
     pub(crate) fn new(text: &str, lifetime: Option<Duration>, now: SystemTime) -> Result<Self, Invalid> {
@@ -86,7 +86,7 @@ mod tests {
     fn a_jwt_expires_when_it_says_and_any_other_token_after_a_minute() {
         let at = |seconds| UNIX_EPOCH + Duration::from_secs(seconds);
         let jwt = format!("e30.{}.c2ln\n", URL_SAFE_NO_PAD.encode(r#"{"exp": 1000}"#));
-        let expiry = |printed, now| BearerToken::new(printed, None, at(now)).ok().map(|token| token.expires);
+        let expiry = |printed, now| AccessToken::new(printed, None, at(now)).ok().map(|token| token.expires);
         assert_eq!([expiry(&jwt, 400), expiry(&jwt, 1001)], [Some(at(1000)), None]);
         assert_eq!(
             [expiry("opaque", 400), expiry("two words", 400), expiry("", 400)],
