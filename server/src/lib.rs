@@ -9,7 +9,6 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
-mod exchange;
 mod guard;
 mod listener;
 mod metrics;
@@ -17,6 +16,7 @@ mod pool;
 mod problem;
 mod routes;
 mod service;
+mod tracker;
 mod upload;
 
 use std::net::{SocketAddr, ToSocketAddrs};

@@ -11,9 +11,9 @@ use streamlsh_pipelines::{Control, Job, hosting};
 use tokio::sync::Semaphore;
 
 use crate::Options;
-use crate::exchange::{PendingCall, RequestTracker, lock};
 use crate::pool::{Lease, Pool};
 use crate::problem::Problem;
+use crate::tracker::{PendingCall, RequestTracker, lock};
 use crate::upload::{SMALL_BYTES, Upload, Uploads};
 
 /// A request may have a record for each so many bytes of the largest body. Tiny ones grow most when decoded.

@@ -1,9 +1,9 @@
 //! The routes. Each is registered together with its part of the OpenAPI document.
 
-mod records;
+mod monitoring;
+mod schemas;
 mod search;
 mod status;
-mod watching;
 mod writes;
 
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use utoipa::{IntoResponses, OpenApi};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use self::watching::Watcher;
+use self::monitoring::Watcher;
 use crate::guard::Guard;
 use crate::pool::Held;
 use crate::problem::Problem;
@@ -86,9 +86,9 @@ pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Ar
         None => "there is no such route; only `streamlsh serve` takes writes and searches",
     };
     let mut described = OpenApiRouter::with_openapi(Document::openapi())
-        .routes(routes!(watching::health))
-        .routes(routes!(watching::readiness))
-        .routes(routes!(watching::metrics))
+        .routes(routes!(monitoring::health))
+        .routes(routes!(monitoring::readiness))
+        .routes(routes!(monitoring::metrics))
         .routes(routes!(status::status))
         .with_state(Arc::clone(&watcher));
     if let Some(service) = service {

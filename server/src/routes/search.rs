@@ -21,12 +21,12 @@ use streamlsh_core::index::rank::Match;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 
-use super::records::{Answer, Query};
+use super::schemas::{Answer, Query};
 use super::{Failures, json};
-use crate::exchange::{PendingCall, is_standing};
 use crate::pool::{Held, Lease};
 use crate::problem::Problem;
 use crate::service::Service;
+use crate::tracker::{PendingCall, is_standing};
 
 /// A quiet stream of events gets a comment this often, which also finds out a client that has vanished.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);

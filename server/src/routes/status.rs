@@ -10,7 +10,7 @@ use streamlsh_core::record::Kind;
 use streamlsh_pipelines::hosting::{WorkerStatus, resident_bytes};
 use utoipa::ToSchema;
 
-use super::watching::Watcher;
+use super::monitoring::Watcher;
 use crate::problem::Problem;
 
 const MAX_BINS: f64 = 48.0;

@@ -13,7 +13,7 @@ use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
 
-use super::records::{Interests, Items, Verdict};
+use super::schemas::{Interests, Items, Verdict};
 use super::{Failures, json};
 use crate::pool::Held;
 use crate::problem::Problem;
