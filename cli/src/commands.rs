@@ -1,4 +1,4 @@
-//! What each command does with its job.
+//! Runs each command's job, and prints its results.
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -8,12 +8,13 @@ use serde::Serialize;
 use streamlsh_pipelines::eval::{self, Eval};
 use streamlsh_pipelines::{Control, Endpoint, Error, Job, Report};
 
-use crate::flags::{Command, EvalFlags, PlanFlags, Request};
+use crate::flags::{Command, EvalFlags, Invocation, PlanFlags};
 use crate::terminal::Terminal;
 use crate::{config, plots, summary, tables};
 
+/// What a command needs in order to run.
 pub(crate) struct Session<'a> {
-    /// The command line, for what is derived from it.
+    /// The raw command line. `eval --compare` and `plan --output` parse it again.
     pub(crate) arguments: &'a [OsString],
     pub(crate) job: &'a Job,
     pub(crate) control: &'a Control,
@@ -21,22 +22,24 @@ pub(crate) struct Session<'a> {
 }
 
 impl Session<'_> {
-    /// Returns the report, if this process has one.
+    /// Runs `command`. Returns its report, if this process has one.
     pub(crate) fn execute(&mut self, command: &Command) -> anyhow::Result<Option<Report>> {
         let Self { job, control, .. } = *self;
         let logged = |report: Report, summary: fn(&Report) -> String| {
             tracing::info!("{}", summary(&report));
             Some(report)
         };
-        let _server =
-            command.watching()?.map(|options| streamlsh_server::watch(job, &options, control)).transpose()?;
+        let _server = command
+            .monitoring_options()?
+            .map(|options| streamlsh_server::monitor(job, &options, control))
+            .transpose()?;
         Ok(match command {
             Command::Run(_) => logged(streamlsh_pipelines::run(job, control)?, summary::of_run),
             Command::Serve(flags) => {
                 logged(streamlsh_server::serve(job, &flags.options(), control)?, summary::of_run)
             }
             Command::Dedup(_) => logged(streamlsh_pipelines::dedup(job, control)?, summary::of_run),
-            Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_following),
+            Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_follow),
             Command::Idf(_) => logged(streamlsh_pipelines::fit_idf(job, control)?, summary::of_fitting),
             Command::Eval(flags) => self.evaluate(flags)?,
             Command::Plan(flags) => self.plan(flags)?,
@@ -50,25 +53,32 @@ impl Session<'_> {
         })
     }
 
+    /// Runs `eval`. Each `--compare` is appended to the command line, which is parsed again to get that
+    /// index.
     fn evaluate(&mut self, flags: &EvalFlags) -> anyhow::Result<Option<Report>> {
         let changed = |change: &String| {
             let arguments =
                 self.arguments.iter().cloned().chain(change.split_whitespace().map(OsString::from));
-            let Request::Job(command) =
+            let Invocation::Job(command) =
                 config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?
             else {
                 unreachable!("these are the arguments of eval")
             };
-            // A change of method leaves the other methods' flags behind.
-            let (mut index, names) = (command.job().index, |flag: &str| change.contains(flag));
+            // If the comparison picks another search method, drop the base command's `--exact` or `--depth`,
+            // which would override it or conflict with it.
+            let mut index = command.job().index;
+            let names = |flag: &str| change.contains(flag);
             let names_tables = ["--family", "--hashes", "--probe"].into_iter().any(names);
             index.exact &= names("--exact") || !(names_tables || names("--depth"));
-            index.depth.take_if(|_| names_tables && !names("--depth"));
+            if names_tables && !names("--depth") {
+                index.depth = None;
+            }
             Ok::<_, Error>(index)
         };
         let mut options = Eval::default();
         options.compare = flags.compare.iter().map(changed).collect::<Result<_, _>>()?;
-        (options.equal, options.samples) = (flags.equal.clone(), flags.samples);
+        options.equal = flags.equal.clone();
+        options.samples = flags.samples;
         let Some(evaluation) = eval::evaluate(self.job, &options, self.control)? else {
             return Ok(None);
         };
@@ -83,11 +93,12 @@ impl Session<'_> {
         Ok(Some(evaluation.report))
     }
 
+    /// Runs `plan`: a forecast from formulas without `--items`, and tuning on the data with them.
     fn plan(&mut self, flags: &PlanFlags) -> anyhow::Result<Option<Report>> {
         let mut job = self.job.clone();
         let output = job.output.take();
         match &output {
-            Some(Endpoint::Path(path)) if config::may_replace(path) => {}
+            Some(Endpoint::Path(path)) if config::is_replaceable(path) => {}
             None | Some(Endpoint::Standard) => {}
             Some(other) => {
                 return Err(Error::Usage(format!(
@@ -96,12 +107,13 @@ impl Session<'_> {
                 .into());
             }
         }
+        // With `--output -`, standard output must hold nothing but the config file.
+        let prints_result = output != Some(Endpoint::Standard);
         let (index, report) = if job.items.is_empty() {
             let forecast = eval::forecast(&job, flags.scenario())?;
-            let is_printed = output != Some(Endpoint::Standard);
-            is_printed
-                .then(|| self.print(flags.json.then_some(&forecast), tables::of_forecast(&forecast)))
-                .transpose()?;
+            if prints_result {
+                self.print(flags.json.then_some(&forecast), tables::of_forecast(&forecast))?;
+            }
             (forecast.index, None)
         } else {
             let Some(tuning) = eval::tune(&job, flags.samples, self.control)? else {
@@ -114,13 +126,12 @@ impl Session<'_> {
                     tuning.held_back_recall
                 );
             }
-            let is_printed = output != Some(Endpoint::Standard);
-            is_printed
-                .then(|| self.print(flags.json.then_some(&tuning), tables::of_tuning(&tuning)))
-                .transpose()?;
+            if prints_result {
+                self.print(flags.json.then_some(&tuning), tables::of_tuning(&tuning))?;
+            }
             (tuning.chosen.index, Some(tuning.report))
         };
-        match (output, config::of_run(self.arguments, &index)?) {
+        match (output, config::run_config(self.arguments, &index)?) {
             (Some(Endpoint::Path(path)), config) => {
                 std::fs::write(&path, config).with_context(|| path.display().to_string())?
             }
@@ -130,7 +141,7 @@ impl Session<'_> {
         Ok(report)
     }
 
-    /// Prints `json` if that is wanted, or else `table`.
+    /// Prints `json` if it is given, and otherwise `table`. A closed pipe is not an error.
     fn print(&mut self, json: Option<&impl Serialize>, table: String) -> anyhow::Result<()> {
         self.terminal.clear();
         match writeln!(std::io::stdout(), "{}", json.map_or(Ok(table), serde_json::to_string)?) {

@@ -18,28 +18,32 @@ use anyhow::Context;
 use streamlsh_pipelines::{Control, Endpoint, Error, Report};
 
 use crate::commands::Session;
-use crate::flags::{Command, Request};
+use crate::flags::{Command, Invocation};
 use crate::terminal::Terminal;
 
 /// Records are allocated on one thread and freed on another, which the system allocator does slowly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// The exit code for a usage error, which is the one that clap uses.
 const WRONG_USAGE: u8 = 2;
 
 fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    // `eval` with objects or events measures `follow`, whose flags differ, so it is a hidden command of its
+    // own.
     if arguments.get(1).is_some_and(|command| command == "eval")
         && ["objects", "events"].iter().any(|flag| config::mentions(&arguments, flag))
     {
         arguments[1] = flags::EVAL_FOLLOW.into();
     }
     let command = match config::parse(arguments.clone()).unwrap_or_else(|error| error.exit()) {
-        Request::Job(command) => command,
-        Request::Completions { shell } => return print(&flags::completions(shell)),
-        Request::Manual => return print(flags::manual().as_bytes()),
+        Invocation::Job(command) => command,
+        Invocation::Completions { shell } => return print(&flags::completions(shell)),
+        Invocation::Manual => return print(flags::manual().as_bytes()),
     };
-    let (job, control) = (command.job(), Control::default());
+    let job = command.job();
+    let control = Control::default();
     let format = command.common().log_format;
     let mut terminal = Terminal::start(command.common().log, format, command.answers_on_stdout(), &control);
     config::warn_of_unknown_variables();
@@ -47,31 +51,40 @@ fn main() -> ExitCode {
     let outcome = signals::stop_on_interrupt(&control, format).and_then(|()| execute(&command, session));
     terminal.clear();
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    terminal::say_last(format, &format!("{error:#}"));
+    terminal::report_fatal(format, &format!("{error:#}"));
     match error.downcast_ref() {
         Some(Error::Usage(_)) => WRONG_USAGE.into(),
         _ => ExitCode::FAILURE,
     }
 }
 
+/// Writes `text` to standard output. A closed pipe is not an error.
 fn print(text: &[u8]) -> ExitCode {
     match io::stdout().write_all(text) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            terminal::say_last(flags::LogFormat::Text, &format!("standard output: {error}"));
+            terminal::report_fatal(flags::LogFormat::Text, &format!("standard output: {error}"));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
     }
 }
 
+/// Runs the command. Process 0 then writes `--report`.
 fn execute(command: &Command, mut session: Session<'_>) -> anyhow::Result<()> {
     let job = session.job;
-    let report_path = command.common().report.as_ref().filter(|_| job.process == 0);
-    report_path.map_or(Ok(()), |path| check_report_path(path, job.inputs().chain(&job.output)))?;
-    report_path.zip(session.execute(command)?).map_or(Ok(()), |(path, report)| write_report(path, &report))
+    let report_path = if job.process == 0 { command.common().report.as_ref() } else { None };
+    if let Some(path) = report_path {
+        check_report_path(path, job.inputs().chain(&job.output))?;
+    }
+    let report = session.execute(command)?;
+    if let (Some(path), Some(report)) = (report_path, report) {
+        write_report(path, &report)?;
+    }
+    Ok(())
 }
 
-/// The report is written last, which is too late to learn that it cannot be.
+/// Checks the `--report` path before the job starts, so that a bad path is not discovered only after a long
+/// run.
 fn check_report_path<'a>(path: &Path, mut in_use: impl Iterator<Item = &'a Endpoint>) -> Result<(), Error> {
     let report = Endpoint::Path(path.to_owned());
     if in_use.any(|endpoint| endpoint.is_overwritten_by(&report)) {

@@ -8,7 +8,7 @@ use streamlsh_pipelines::eval::Measurement;
 
 use crate::tables::{Axis, labels};
 
-/// Okabe and Ito's colours, which stay apart under colour blindness.
+/// The Okabe-Ito palette, whose colours are distinguishable under colour blindness.
 const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -23,7 +23,7 @@ const WIDTH: u32 = 680;
 const CHART_HEIGHT: u32 = 380;
 const LEGEND_ROW: u32 = 22;
 
-/// Writes a file for each curve that has points.
+/// Writes an SVG file into `folder` for each axis that has points.
 pub(crate) fn draw_all(folder: &Path, measurements: &[&Measurement]) -> anyhow::Result<()> {
     std::fs::create_dir_all(folder).with_context(|| folder.display().to_string())?;
     for axis in Axis::all(measurements[0]) {
@@ -33,8 +33,10 @@ pub(crate) fn draw_all(folder: &Path, measurements: &[&Measurement]) -> anyhow::
     Ok(())
 }
 
+/// Draws recall along `axis` as SVG text, with one curve for each measurement.
 fn draw(axis: &Axis, measurements: &[&Measurement]) -> anyhow::Result<String> {
-    let (mut svg, labels) = (String::new(), labels(measurements));
+    let mut svg = String::new();
+    let labels = labels(measurements);
     let page =
         SVGBackend::with_string(&mut svg, (WIDTH, CHART_HEIGHT + LEGEND_ROW * (labels.len() as u32 + 1)))
             .into_drawing_area();
@@ -48,6 +50,7 @@ fn draw(axis: &Axis, measurements: &[&Measurement]) -> anyhow::Result<String> {
         .x_label_area_size(48)
         .y_label_area_size(58)
         .build_cartesian_2d(least - margin..most + margin, 0.0..1.02)?;
+    // Adding 0.0 turns -0 into 0.
     let short = |value: &f64| ((value * 1e3).round() / 1e3 + 0.0).to_string();
     let mut mesh = chart.configure_mesh();
     mesh.max_light_lines(0).bold_line_style(BLACK.mix(0.1)).label_style(FONT).x_label_formatter(&short);

@@ -1,4 +1,4 @@
-//! Ctrl-C and SIGTERM.
+//! Handles Ctrl-C and SIGTERM.
 
 use std::time::Duration;
 
@@ -10,10 +10,11 @@ use streamlsh_pipelines::Control;
 use crate::flags::LogFormat;
 use crate::terminal;
 
-/// How long a job has to stop cleanly. It is under the 30 s after which Kubernetes kills.
+/// How long a job has to stop cleanly. Kubernetes kills a process 30 s after SIGTERM by default.
 const GRACE: Duration = Duration::from_secs(25);
 
-/// The first signal stops the job cleanly. A second exits at once, as does the end of the grace.
+/// Makes the first signal stop the job cleanly. The process exits at once on a second signal, or when
+/// [`GRACE`] has passed.
 pub(crate) fn stop_on_interrupt(control: &Control, format: LogFormat) -> anyhow::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM]).context("cannot handle signals")?;
     let control = control.clone();
@@ -27,7 +28,7 @@ pub(crate) fn stop_on_interrupt(control: &Control, format: LogFormat) -> anyhow:
             let cause = format!(
                 "still not stopped after {GRACE:?}; output may be unsent, and any last checkpoint stands"
             );
-            terminal::say_last(format, &cause);
+            terminal::report_fatal(format, &cause);
             std::process::exit(1);
         });
         received.next();

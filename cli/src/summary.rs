@@ -1,9 +1,9 @@
-//! Reports, as people read them.
+//! The one-line summaries of a report that are logged when a job ends.
 
 use indicatif::HumanCount;
 use streamlsh_pipelines::Report;
 
-/// As in "1 query" and "1,200 queries".
+/// Formats a count with its noun, as in "1 query" and "1,200 queries".
 pub(crate) fn counted(count: u64, plural: &str) -> String {
     match (count, plural.strip_suffix("ies")) {
         (1, Some(stem)) => format!("1 {stem}y"),
@@ -12,6 +12,7 @@ pub(crate) fn counted(count: u64, plural: &str) -> String {
     }
 }
 
+/// The summary of `run`, `serve`, `dedup` and `eval`.
 pub(crate) fn of_run(report: &Report) -> String {
     let others = [
         (report.deletes, "deletes"),
@@ -29,28 +30,31 @@ pub(crate) fn of_run(report: &Report) -> String {
     let recall = report
         .estimated_recall
         .map(|recall| format!("; recall about {recall:.2}, from {}", counted(report.audited, "audits")));
-    let fading = report
+    let memory_full = report
         .half_life_items
         .map(|items| format!("; memory is full, at a half-life of {}", counted(items as u64, "items")));
     let live =
         format!("{} live in {}", counted(report.live_items, "items"), counted(report.entries, "copies"));
-    let (recall, fading) = (recall.unwrap_or_default(), fading.unwrap_or_default());
-    frame(report, &(counted(report.items, "items") + &others), &(live + &fading + &recall))
+    let (recall, memory_full) = (recall.unwrap_or_default(), memory_full.unwrap_or_default());
+    summary_line(report, &(counted(report.items, "items") + &others), &(live + &memory_full + &recall))
 }
 
-pub(crate) fn of_following(report: &Report) -> String {
+/// The summary of `follow`.
+pub(crate) fn of_follow(report: &Report) -> String {
     let taken = format!("{}, {}", counted(report.live_items, "objects"), counted(report.events, "events"));
-    frame(report, &taken, &(counted(report.live_keys, "keys") + " live"))
+    summary_line(report, &taken, &(counted(report.live_keys, "keys") + " live"))
 }
 
-fn frame(report: &Report, taken: &str, left: &str) -> String {
-    let (Report { seconds, workers, kernels, .. }, [rejected, late]) =
-        (report, [report.rejected, report.late].map(HumanCount));
+/// The shared layout of a summary. `taken` describes the records read, and `left` what is still live.
+fn summary_line(report: &Report, taken: &str, left: &str) -> String {
+    let Report { seconds, workers, kernels, .. } = report;
+    let [rejected, late] = [report.rejected, report.late].map(HumanCount);
     format!(
         "{taken} in {seconds:.2} s; {rejected} refused, {late} late; {left} (workers: {workers}, kernels: {kernels})"
     )
 }
 
+/// The summary of `idf`.
 pub(crate) fn of_fitting(report: &Report) -> String {
     format!(
         "fitted term weights on {}; {} refused",

@@ -1,4 +1,4 @@
-//! What `eval` and `plan` print.
+//! The text tables that `eval` and `plan` print.
 
 use bytesize::ByteSize;
 use indicatif::HumanCount;
@@ -6,19 +6,22 @@ use streamlsh_pipelines::eval::{Evaluation, FollowEvaluation, Forecast, Measurem
 
 use crate::summary::counted;
 
-type Row = Vec<String>;
+/// The cells of one line of a table, starting with its name.
+type TextRow = Vec<String>;
 
-/// A kind of radius, by which recall is shown.
+/// The x-axis of a recall curve: a limit on matches, such as the least similarity or the greatest age.
 pub(crate) struct Axis {
+    /// Names the plot's file.
     pub(crate) name: &'static str,
     pub(crate) title: String,
-    /// What a radius is divided by to be shown.
+    /// Values are divided by this for display, for example to turn seconds into days.
     pub(crate) unit: f64,
+    /// Selects this axis's curve from a measurement.
     pub(crate) points: fn(&Measurement) -> &[Point],
 }
 
 impl Axis {
-    /// Those for which `measured` has a curve.
+    /// The axes for which `measured` has a curve.
     pub(crate) fn all(measured: &Measurement) -> Vec<Self> {
         let oldest = measured.curves.by_age.last().map_or(0.0, |point| point.at);
         let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
@@ -36,12 +39,12 @@ impl Axis {
     }
 }
 
-/// Each flag with its value, from settings as a plan writes them.
+/// Splits a string such as `--hashes 8 --tables 4` into `hashes 8` and `tables 4`.
 pub(crate) fn flags(index: &str) -> impl Iterator<Item = &str> {
     index.split("--").map(str::trim).filter(|flag| !flag.is_empty())
 }
 
-/// A name for each: the flags that not all have.
+/// A label for each measurement, made of the flags that it does not share with all the others.
 pub(crate) fn labels(measurements: &[&Measurement]) -> Vec<String> {
     let label = |measurement: &&Measurement| {
         let is_own =
@@ -53,6 +56,7 @@ pub(crate) fn labels(measurements: &[&Measurement]) -> Vec<String> {
     measurements.iter().map(label).collect()
 }
 
+/// The result of `eval`, with a column for each index.
 pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
     let all: Vec<_> = [&evaluation.measured].into_iter().chain(&evaluation.compared).collect();
     let each =
@@ -62,7 +66,7 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         rows.push(row("", (1..=all.len()).map(|number| format!("[{number}]"))));
     }
     rows.extend([
-        each("recall (predicted)", &|each| beside(each.recall, each.predicted_recall)),
+        each("recall (predicted)", &|each| with_prediction(each.recall, each.predicted_recall)),
         each("NCS", &|each| share(each.ncs)),
         each("comparisons per query", &|each| format!("{:.1}", each.comparisons)),
         each("messages per query", &|each| format!("{:.2}", each.messages)),
@@ -75,7 +79,7 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
         each("peak memory of a run", &|each| size(each.memory)),
     ]);
     for axis in Axis::all(all[0]) {
-        rows.extend([Row::new(), row(&format!("recall, {}", axis.title), [])]);
+        rows.extend([TextRow::new(), row(&format!("recall, {}", axis.title), [])]);
         for (number, point) in (axis.points)(all[0]).iter().enumerate() {
             let name = format!(
                 "  {} ({})",
@@ -84,24 +88,26 @@ pub(crate) fn of_evaluation(evaluation: &Evaluation) -> String {
             );
             rows.push(each(&name, &|each| {
                 let point = (axis.points)(each)[number];
-                beside(Some(point.recall), point.predicted)
+                with_prediction(Some(point.recall), point.predicted)
             }));
         }
     }
-    let key = (1..)
-        .zip(labels(&all))
-        .filter(|_| all.len() > 1)
-        .map(|(number, label)| format!("[{number}] {label}\n"));
+    let mut legend = String::new();
+    if all.len() > 1 {
+        for (number, label) in (1..).zip(labels(&all)) {
+            legend += &format!("[{number}] {label}\n");
+        }
+    }
     let Evaluation { queries, evaluated, exact_comparisons, .. } = *evaluation;
     format!(
-        "{}{}\n\n{}, {} with a true match; exact search made {exact_comparisons:.1} comparisons for each",
-        key.collect::<String>(),
+        "{legend}{}\n\n{}, {} with a true match; exact search made {exact_comparisons:.1} comparisons for each",
         table(&rows),
         counted(queries, "queries"),
         count(evaluated)
     )
 }
 
+/// The result of `plan` with `--items`: every index tried, and the one chosen.
 pub(crate) fn of_tuning(tuning: &Tuning) -> String {
     let Tuning { reachable, target, chosen, held_back_recall, .. } = tuning;
     let tried: Vec<_> = tuning.tried.iter().collect();
@@ -126,6 +132,7 @@ pub(crate) fn of_tuning(tuning: &Tuning) -> String {
     )
 }
 
+/// The result of `plan` without `--items`.
 pub(crate) fn of_forecast(forecast: &Forecast) -> String {
     let rows = [
         row("success probability", [share(forecast.success_probability)]),
@@ -138,6 +145,7 @@ pub(crate) fn of_forecast(forecast: &Forecast) -> String {
     format!("{}\n{}", forecast.index, table(&rows))
 }
 
+/// The result of `eval` with `--objects`.
 pub(crate) fn of_follow_evaluation(evaluation: &FollowEvaluation) -> String {
     table(&[
         row("accuracy", [share(evaluation.accuracy)]),
@@ -152,11 +160,12 @@ pub(crate) fn of_follow_evaluation(evaluation: &FollowEvaluation) -> String {
     ])
 }
 
+/// Formats a fraction to four decimals, or as `-` if it is unknown.
 fn share(mean: Option<f64>) -> String {
     mean.map_or("-".into(), |mean| format!("{mean:.4}"))
 }
 
-fn beside(measured: Option<f64>, predicted: Option<f64>) -> String {
+fn with_prediction(measured: Option<f64>, predicted: Option<f64>) -> String {
     share(measured) + &predicted.map(|predicted| format!(" ({predicted:.2})")).unwrap_or_default()
 }
 
@@ -172,16 +181,16 @@ fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
-fn row(name: &str, cells: impl IntoIterator<Item = String>) -> Row {
+fn row(name: &str, cells: impl IntoIterator<Item = String>) -> TextRow {
     [name.to_owned()].into_iter().chain(cells).collect()
 }
 
-/// Names go to the left, and figures to the right.
-fn table(rows: &[Row]) -> String {
+/// Lays out `rows` in columns. The first column is aligned left, and the others right.
+fn table(rows: &[TextRow]) -> String {
     let width = |column: usize| {
         rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
     };
-    let line = |row: &Row| {
+    let line = |row: &TextRow| {
         let cell = |(column, cell): (usize, &String)| match (column, width(column)) {
             (0, width) => format!("{cell:<width$}"),
             (_, width) => format!("   {cell:>width$}"),

@@ -12,53 +12,65 @@ use crate::flags::LogFormat;
 
 const REDRAW: Duration = Duration::from_millis(200);
 
+/// Owns the progress bar, and the thread that redraws it.
 pub(crate) struct Terminal {
     bar: ProgressBar,
-    painter: Option<JoinHandle<()>>,
+    redrawer: Option<JoinHandle<()>>,
 }
 
 impl Terminal {
-    /// With `busy_stdout`, answers are going to standard output while the job runs.
-    pub(crate) fn start(level: LevelFilter, format: LogFormat, busy_stdout: bool, control: &Control) -> Self {
+    /// Installs the logger and the panic hook, and shows the progress bar if there is a terminal for it.
+    /// `answers_on_stdout` says whether the job writes answers to standard output while it runs.
+    pub(crate) fn start(
+        level: LevelFilter,
+        format: LogFormat,
+        answers_on_stdout: bool,
+        control: &Control,
+    ) -> Self {
         let is_terminal = format == LogFormat::Text && io::stderr().is_terminal();
         // A bar would be drawn over answers that go to the same screen.
         let shows_bar =
-            is_terminal && level >= LevelFilter::INFO && !(busy_stdout && io::stdout().is_terminal());
+            is_terminal && level >= LevelFilter::INFO && !(answers_on_stdout && io::stdout().is_terminal());
         let bar = if shows_bar { ProgressBar::no_length() } else { ProgressBar::hidden() };
-        let (above, painted, control) = (bar.clone(), bar.clone(), control.clone());
+        let log_bar = bar.clone();
         let log = tracing_subscriber::fmt()
             .with_max_level(level)
             .with_target(false)
             .with_ansi(is_terminal && std::env::var_os("NO_COLOR").is_none())
             .log_internal_errors(false)
-            .with_writer(move || AboveBar(above.clone()));
+            .with_writer(move || AboveBar(log_bar.clone()));
         match format {
             LogFormat::Text => log.init(),
             LogFormat::Json => log.json().flatten_event(true).init(),
         }
 
+        // Panics that the job catches and reports as errors are not printed a second time.
         let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             if !is_panic_reported() {
                 default_hook(panic);
             }
         }));
-        Self { bar, painter: shows_bar.then(|| std::thread::spawn(move || paint(&painted, &control))) }
+        let redrawer = shows_bar.then(|| {
+            let (bar, control) = (bar.clone(), control.clone());
+            std::thread::spawn(move || redraw_until_finished(&bar, &control))
+        });
+        Self { bar, redrawer }
     }
 
-    /// Removes the bar for good.
+    /// Removes the progress bar, and stops redrawing it.
     pub(crate) fn clear(&mut self) {
         self.bar.finish_and_clear();
-        if let Some(painter) = self.painter.take() {
-            painter.thread().unpark();
-            let _ = painter.join();
+        if let Some(redrawer) = self.redrawer.take() {
+            redrawer.thread().unpark();
+            let _ = redrawer.join();
             self.bar.finish_and_clear();
         }
     }
 }
 
-/// Says why the process fails, whatever the level of the log.
-pub(crate) fn say_last(format: LogFormat, cause: &str) {
+/// Prints the error that ends the process, regardless of `--log`.
+pub(crate) fn report_fatal(format: LogFormat, cause: &str) {
     match format {
         LogFormat::Text => _ = writeln!(io::stderr(), "error: {cause}"),
         LogFormat::Json => {
@@ -73,7 +85,7 @@ pub(crate) fn say_last(format: LogFormat, cause: &str) {
     }
 }
 
-fn paint(bar: &ProgressBar, control: &Control) {
+fn redraw_until_finished(bar: &ProgressBar, control: &Control) {
     while !bar.is_finished() {
         let progress = control.progress();
         // Topics and pipes have no size to measure against.
@@ -98,6 +110,7 @@ fn paint(bar: &ProgressBar, control: &Control) {
     }
 }
 
+/// Writes log lines to standard error without garbling the progress bar.
 struct AboveBar(ProgressBar);
 
 impl Write for AboveBar {

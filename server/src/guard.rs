@@ -1,7 +1,7 @@
-//! Decides who may ask.
+//! Access control.
 //!
-//! With a token, that is whoever shows it. Without one it is whoever can connect, except a page of another
-//! site, for which a browser would connect: by a plain request, or by pointing its own name at this host.
+//! With a token, a request must present it. Without one, anyone who can connect is let in, except web pages
+//! of other sites. A browser would connect for such a page, by a cross-site request or by DNS rebinding.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -15,65 +15,74 @@ use subtle::ConstantTimeEq;
 use crate::Options;
 use crate::problem::Problem;
 
-const LEAST_TOKEN_BYTES: usize = 16;
+const MIN_TOKEN_BYTES: usize = 16;
 
-/// These say nothing of the data. A probe has no token, and the page must load in order to ask for one.
-const PUBLIC: [&str; 5] = ["/healthz", "/readyz", "/", "/page.js", "/page.css"];
+/// The paths that need no token. They reveal no data. Health probes have no token, and the web page must load
+/// before it can ask the user for one.
+const PUBLIC_PATHS: [&str; 5] = ["/healthz", "/readyz", "/", "/page.js", "/page.css"];
 
-/// A bearer token. It is never shown.
+/// The token that clients must present. `Debug` does not print it.
 #[derive(Clone)]
-pub struct Token(Vec<u8>);
+pub struct BearerToken(Vec<u8>);
 
-impl Token {
-    /// White space around `bytes`, such as the line end of a file, is no part of it.
+impl BearerToken {
+    /// Trims white space around `bytes`, such as the newline at the end of a file.
     pub fn new(bytes: impl AsRef<[u8]>) -> Self {
         Self(bytes.as_ref().trim_ascii().into())
     }
 }
 
-impl fmt::Debug for Token {
+impl fmt::Debug for BearerToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(...)")
+        f.write_str("BearerToken(...)")
     }
 }
 
+/// Decides whether a request is allowed.
 pub(crate) struct Guard {
-    token: Option<Token>,
-    /// The name that a loopback server was told to listen on. One that is elsewhere may have any.
+    token: Option<BearerToken>,
+    /// The host name in `--listen`, against which the `Host` header is checked. `None` turns that check off:
+    /// under `--no-auth`, and off loopback, where the server may be reached by any name.
     loopback_name: Option<String>,
 }
 
 impl Guard {
+    /// Fails if the token is weak or contradicts `--no-auth`, or if `address` needs a token and has none.
     pub(crate) fn new(options: &Options, address: SocketAddr) -> Result<Self, Error> {
-        let (token, is_loopback) = (options.token.clone(), address.ip().to_canonical().is_loopback());
+        let token = options.token.clone();
+        let is_loopback = address.ip().to_canonical().is_loopback();
         let validation_error = match &token {
             Some(_) if options.no_auth => "--no-auth contradicts the token that is given".into(),
-            Some(Token(bytes))
-                if bytes.len() < LEAST_TOKEN_BYTES || !bytes.iter().all(u8::is_ascii_graphic) =>
+            Some(BearerToken(bytes))
+                if bytes.len() < MIN_TOKEN_BYTES || !bytes.iter().all(u8::is_ascii_graphic) =>
             {
-                format!("the token must be at least {LEAST_TOKEN_BYTES} ASCII characters, with no spaces")
+                format!("the token must be at least {MIN_TOKEN_BYTES} ASCII characters, with no spaces")
             }
             None if !is_loopback && !options.no_auth => format!(
                 "{address} is not a loopback address, so it needs a bearer token: give --token-file, or set \
                  STREAMLSH_TOKEN. To let in anyone who can connect, give --no-auth"
             ),
             _ => {
-                let name = options.listen.rsplit_once(':').map(|(name, _)| name.into());
-                return Ok(Self { token, loopback_name: name.filter(|_| is_loopback && !options.no_auth) });
+                let loopback_name = match options.listen.rsplit_once(':') {
+                    Some((name, _)) if is_loopback && !options.no_auth => Some(name.into()),
+                    _ => None,
+                };
+                return Ok(Self { token, loopback_name });
             }
         };
         Err(Error::Usage(validation_error))
     }
 
+    /// Fails with 401 for a missing or wrong token, and with 403 for a request from another site.
     pub(crate) fn check(&self, request: &Request) -> Result<(), Problem> {
         let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
         let forbidden = |cause| Err(Problem::new(StatusCode::FORBIDDEN, cause));
-        if let Some(Token(token)) = &self.token {
-            let shown = header("authorization").and_then(|value| value.split_once(' '));
-            let is_right = shown.is_some_and(|(scheme, shown)| {
-                scheme.eq_ignore_ascii_case("bearer") && shown.trim().as_bytes().ct_eq(token).into()
+        if let Some(BearerToken(token)) = &self.token {
+            let presented = header("authorization").and_then(|value| value.split_once(' '));
+            let is_right = presented.is_some_and(|(scheme, presented)| {
+                scheme.eq_ignore_ascii_case("bearer") && presented.trim().as_bytes().ct_eq(token).into()
             });
-            if is_right || PUBLIC.contains(&request.uri().path()) {
+            if is_right || PUBLIC_PATHS.contains(&request.uri().path()) {
                 return Ok(());
             }
             let cause = "this server needs its token, as `Authorization: Bearer TOKEN`";
@@ -100,7 +109,8 @@ impl Guard {
     }
 }
 
-/// Whether nobody else can have made `host` lead here.
+/// Whether a `Host` header is safe from DNS rebinding: it is `localhost`, the server's `own` name or an IP
+/// address.
 fn is_local(host: &str, own: &str) -> bool {
     host.parse::<Authority>().is_ok_and(|host| {
         let name = host.host();

@@ -1,11 +1,13 @@
-//! HTTP in front of a streamlsh job: its metrics and page, and for [`serve`] its writes and searches.
+//! The HTTP front end of a streamlsh job. [`monitor`] offers metrics and a web page, and [`serve`] also takes
+//! writes and searches.
 //!
 //! ```text
 //! listener --> guard --> routes --> service --call--> the job, as one more source
-//!                          ^------- exchange <--reply--/
+//!                          ^------- tracker <--reply---/
 //! ```
 //!
-//! One thread runs all connections. It only decodes and waits: the job decides everything else.
+//! One thread runs all connections. The server only decodes requests and waits for replies: the job decides
+//! everything else.
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
@@ -25,24 +27,24 @@ use std::time::Duration;
 
 use streamlsh_pipelines::{Control, Error, Job, Report, Span, hosting};
 
+pub use self::guard::BearerToken;
 use self::guard::Guard;
-pub use self::guard::Token;
 pub use self::listener::Server;
 use self::service::Service;
 
-/// How to listen. Start from [`Options::default`].
+/// The server's settings. Start from [`Options::default`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
-    /// As `HOST:PORT`. The system chooses for a port of 0, and the log says which.
+    /// The address, as `HOST:PORT`. For port 0 the system chooses a port, and the log names it.
     pub listen: String,
-    /// What clients must show, if anything.
-    pub token: Option<Token>,
-    /// Whether to do without one, even off loopback.
+    /// The bearer token that clients must present, if any.
+    pub token: Option<BearerToken>,
+    /// Whether to allow running without a token, even off loopback.
     pub no_auth: bool,
     /// How long a request may wait for the job.
     pub timeout: Span,
-    /// Whether to keep the catalogue that interests need.
+    /// Whether to accept interests. If so, the job keeps the catalogue that they need.
     pub takes_interests: bool,
 }
 
@@ -61,8 +63,8 @@ impl Options {
         })
     }
 
-    /// How long a client may take to send a head, to send a body, or to read on.
-    fn client_patience(&self) -> Duration {
+    /// How long a client may take to send its headers, to send its body, or to read more of a response.
+    fn client_timeout(&self) -> Duration {
         3 * Duration::from(self.timeout)
     }
 }
@@ -74,16 +76,18 @@ pub fn serve(job: &Job, options: &Options, control: &Control) -> Result<Report, 
     }
     let service = Arc::new(Service::new(job, options, control));
     let _server = start(job, options, control, Some(Arc::clone(&service)))?;
-    let outcome = hosting::serve(job, service.exchange.request_channel(), control);
-    service.exchange.close();
+    let outcome = hosting::serve(job, service.tracker.request_channel(), control);
+    service.tracker.close();
     outcome
 }
 
-/// Shows the metrics and page of a job that is about to start with `control`, until the result is dropped.
-pub fn watch(job: &Job, options: &Options, control: &Control) -> Result<Server, Error> {
+/// Serves the metrics and web page of a job until the returned [`Server`] is dropped. Call it before starting
+/// the job with the same `control`.
+pub fn monitor(job: &Job, options: &Options, control: &Control) -> Result<Server, Error> {
     start(job, options, control, None)
 }
 
+/// Starts listening. Without a `service`, only the monitoring routes exist.
 fn start(
     job: &Job,
     options: &Options,
@@ -92,7 +96,7 @@ fn start(
 ) -> Result<Server, Error> {
     let address = options.address()?;
     let routes = routes::all(job, control, Guard::new(options, address)?, service);
-    let limits = listener::Limits::new(hosting::body_bytes(job), options.client_patience());
+    let limits = listener::ConnectionLimits::new(hosting::body_bytes(job), options.client_timeout());
     Server::start(address, routes, limits)
         .map_err(|error| Error::Failed(format!("cannot listen on {address}: {error}")))
 }

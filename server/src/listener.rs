@@ -1,4 +1,4 @@
-//! Accepts connections, and keeps any of them from holding the server for long.
+//! Accepts connections, and limits their number and how long each may stall.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,46 +16,51 @@ use tokio_io_timeout::TimeoutWriter;
 
 use crate::problem::Problem;
 
-/// Under the 1,024 files that a process may usually have open.
+/// Stays below the usual limit of 1,024 open files per process.
 const MAX_CONNECTIONS: usize = 800;
 
-/// There is a connection for this much of the largest body, which follows from the memory budget.
+/// One connection is allowed per this many bytes of the body size limit. That limit is derived from
+/// `--memory`, so a small budget allows fewer connections.
 const BODY_BYTES_PER_CONNECTION: usize = 4 << 10;
 
-/// This many more are taken only to be told that there is no room, and are given this long to ask.
-const TURNED_AWAY: usize = 64;
-const MOMENT: Duration = Duration::from_secs(1);
+/// This many connections over the limit are accepted only to answer 503. Any more are closed at once.
+const MAX_REJECTED_CONNECTIONS: usize = 64;
+/// How long a connection over the limit has to send its request, and how long shutdown waits for responses.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// One decodes and one asks the workers. More would only take turns, each keeping memory of its own.
-const HELPERS: usize = 2;
+/// One blocking thread decodes large bodies, and one asks the workers for their status. Each task runs one at
+/// a time, so more threads would only hold more allocator memory.
+const BLOCKING_THREADS: usize = 2;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const BACKLOG: u32 = 1024;
 
+/// How many connections may be open, and how long each may stall.
 #[derive(Clone, Copy)]
-pub(crate) struct Limits {
+pub(crate) struct ConnectionLimits {
     connections: usize,
-    /// For a head to arrive, on an idle connection too, and for a reader that has stopped.
+    /// How long to wait for a request's headers, also on an idle connection, and for a client that has
+    /// stopped reading.
     timeout: Duration,
 }
 
-impl Limits {
+impl ConnectionLimits {
     pub(crate) fn new(body_bytes: usize, timeout: Duration) -> Self {
         Self { connections: MAX_CONNECTIONS.min(body_bytes / BODY_BYTES_PER_CONNECTION), timeout }
     }
 }
 
-/// A server that is running. Dropping it gives the replies under way a moment, and then stops it.
+/// A running server. Dropping it waits up to a second for the responses in flight, and then stops it.
 pub struct Server(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
 
 impl Server {
-    pub(crate) fn start(address: SocketAddr, routes: Router, limits: Limits) -> io::Result<Self> {
+    pub(crate) fn start(address: SocketAddr, routes: Router, limits: ConnectionLimits) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
-            .max_blocking_threads(HELPERS)
+            .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
             .build()?;
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        // Or a restart would have to wait for the last run's connections to time out.
+        // Without this, a restart could not bind until the previous run's connections had left TIME_WAIT.
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         let listener = runtime.block_on(async { socket.listen(BACKLOG) })?;
@@ -67,7 +72,7 @@ impl Server {
                 () = accept_all(listener, routes, limits, &connections) => {}
                 _ = stopped => {}
             }
-            let _ = tokio::time::timeout(MOMENT, connections.shutdown()).await;
+            let _ = tokio::time::timeout(SHORT_TIMEOUT, connections.shutdown()).await;
         };
         let thread =
             std::thread::Builder::new().name("server".into()).spawn(move || runtime.block_on(run))?;
@@ -84,19 +89,26 @@ impl Drop for Server {
     }
 }
 
-async fn accept_all(listener: TcpListener, routes: Router, limits: Limits, connections: &GracefulShutdown) {
+async fn accept_all(
+    listener: TcpListener,
+    routes: Router,
+    limits: ConnectionLimits,
+    connections: &GracefulShutdown,
+) {
     let no_room = Router::new().fallback(move || async move {
         Problem::unavailable(format!("all {} connections are in use", limits.connections))
     });
     loop {
         let Ok((socket, _)) = listener.accept().await else {
-            // Most likely there are no files left, until some connection ends.
-            tokio::time::sleep(MOMENT / 100).await;
+            // The likely cause is that file descriptors have run out, until some connection closes.
+            tokio::time::sleep(SHORT_TIMEOUT / 100).await;
             continue;
         };
-        let (routes, timeout, is_kept) = match connections.count() {
+        let (routes, timeout, keep_alive) = match connections.count() {
             count if count < limits.connections => (routes.clone(), limits.timeout, true),
-            count if count < limits.connections + TURNED_AWAY => (no_room.clone(), MOMENT, false),
+            count if count < limits.connections + MAX_REJECTED_CONNECTIONS => {
+                (no_room.clone(), SHORT_TIMEOUT, false)
+            }
             _ => continue,
         };
         let _ = socket.set_nodelay(true);
@@ -106,7 +118,7 @@ async fn accept_all(listener: TcpListener, routes: Router, limits: Limits, conne
             .timer(TokioTimer::new())
             .header_read_timeout(timeout)
             .max_buf_size(MAX_HEAD_BYTES)
-            .keep_alive(is_kept)
+            .keep_alive(keep_alive)
             .serve_connection(TokioIo::new(Box::pin(socket)), TowerToHyperService::new(routes));
         tokio::spawn(connections.watch(connection));
     }

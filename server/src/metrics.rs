@@ -1,4 +1,4 @@
-//! The job's status and the server's own counts, as Prometheus takes them.
+//! Renders the job's status and the server's own counters in the Prometheus text format.
 
 use std::time::Duration;
 
@@ -13,10 +13,11 @@ use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
 
-const SECONDS: [f64; 15] =
+/// The upper bounds of the latency histograms' buckets, in seconds.
+const LATENCY_BUCKETS: [f64; 15] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
-/// What is counted as it happens. All else is read from a [`Status`] when it is asked for.
+/// The metrics that are updated as events happen. All others are read from a [`Status`] at each scrape.
 pub(crate) struct Metrics {
     requests: IntCounterVec,
     request_seconds: HistogramVec,
@@ -25,7 +26,7 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn new() -> Self {
-        let timing = |name, help| HistogramOpts::new(name, help).buckets(SECONDS.into());
+        let timing = |name, help| HistogramOpts::new(name, help).buckets(LATENCY_BUCKETS.into());
         let make = || {
             Result::Ok(Self {
                 requests: IntCounterVec::new(
@@ -50,32 +51,35 @@ impl Metrics {
         self.request_seconds.with_label_values(&[route]).observe(took.as_secs_f64());
     }
 
-    /// Only the process that `leads` sees the stream, so any other shows just itself and its workers.
-    pub(crate) fn render(&self, status: &Status, budget: u64, leads: bool) -> Result<String> {
-        let page = Page(Registry::new_custom(Some("streamlsh".into()), None)?);
-        page.add(self.requests.clone())?;
-        page.add(self.request_seconds.clone())?;
-        page.gauge(
+    /// Renders one scrape. Only the leader, process 0, sees the whole stream, so the other processes report
+    /// just their own requests, memory and workers.
+    pub(crate) fn render(&self, status: &Status, budget: u64, is_leader: bool) -> Result<String> {
+        let set = MetricSet(Registry::new_custom(Some("streamlsh".into()), None)?);
+        set.add(self.requests.clone())?;
+        set.add(self.request_seconds.clone())?;
+        set.gauge(
             "memory_resident_bytes",
             "Resident memory of this process.",
             Some(resident_bytes() as f64),
         )?;
-        page.gauge("memory_budget_bytes", "Its --memory.", Some(budget as f64))?;
-        page.workers(status)?;
-        if leads {
-            page.add(self.batch_seconds.clone())?;
-            page.stream(status)?;
+        set.gauge("memory_budget_bytes", "Its --memory.", Some(budget as f64))?;
+        set.workers(status)?;
+        if is_leader {
+            set.add(self.batch_seconds.clone())?;
+            set.stream(status)?;
         }
-        TextEncoder.encode_to_string(&page.0.gather())
+        TextEncoder.encode_to_string(&set.0.gather())
     }
 }
 
-struct Page(Registry);
+/// The metrics of one scrape, collected in a fresh registry.
+struct MetricSet(Registry);
 
-/// The values of a series' labels, and its own.
+/// The label values of one time series, and its value.
 type Series = (Vec<String>, f64);
 
-impl Page {
+impl MetricSet {
+    /// Adds the metrics of the stream as a whole.
     fn stream(&self, status: &Status) -> Result<()> {
         let taken = &status.taken;
         for (name, help, count) in [
@@ -115,6 +119,7 @@ impl Page {
         )
     }
 
+    /// Adds the metrics of each Kafka partition.
     fn partitions(&self, status: &Status) -> Result<()> {
         let each = |read: fn(&Lag) -> f64| {
             status.lags.iter().flat_map(move |(topic, lags)| {
@@ -123,7 +128,7 @@ impl Page {
             })
         };
         let labels = ["source", "partition"];
-        // Nothing bounds what an unavailable partition may hold, and an alert on lag should fire.
+        // The lag of an unavailable partition is unknown. Reporting it as infinite makes lag alerts fire.
         let lags = each(|lag| {
             if lag.obstacle == Some(Obstacle::Unavailable) { f64::INFINITY } else { lag.offsets as f64 }
         });
@@ -137,13 +142,13 @@ impl Page {
         )
     }
 
+    /// Adds the metrics of each worker of this process.
     fn workers(&self, status: &Status) -> Result<()> {
         type Read = fn(&Stats) -> Option<f64>;
         let each = |read: Read| {
-            status
-                .workers
-                .iter()
-                .filter_map(move |(worker, reading)| Some((vec![worker.to_string()], read(&reading.stats)?)))
+            status.workers.iter().filter_map(move |(worker, worker_status)| {
+                Some((vec![worker.to_string()], read(&worker_status.stats)?))
+            })
         };
         let gauges: [(_, _, Read); 7] = [
             ("live_items", "Items with a live copy on this worker.", |stats| Some(stats.live_items as f64)),
@@ -158,23 +163,25 @@ impl Page {
                 Some(stats.half_life?.time.as_secs_f64()).filter(|&seconds| seconds > 0.0)
             }),
         ];
-        gauges
-            .into_iter()
-            .try_for_each(|(name, help, read)| self.gauges(name, help, &["worker"], each(read)))?;
+        for (name, help, read) in gauges {
+            self.gauges(name, help, &["worker"], each(read))?;
+        }
         let counters: [(_, _, Read); 3] = [
             ("evicted_total", "Items or keys lost for lack of memory.", |stats| Some(stats.evicted as f64)),
             ("comparisons_total", "Candidates examined.", |stats| Some(stats.comparisons as f64)),
             ("busy_seconds_total", "Time spent on records.", |stats| Some(stats.busy.as_secs_f64())),
         ];
-        counters
-            .into_iter()
-            .try_for_each(|(name, help, read)| self.counters(name, help, &["worker"], each(read)))
+        for (name, help, read) in counters {
+            self.counters(name, help, &["worker"], each(read))?;
+        }
+        Ok(())
     }
 
     fn add(&self, collector: impl Collector + 'static) -> Result<()> {
         self.0.register(Box::new(collector))
     }
 
+    /// Adds a gauge without labels. It is left out of the scrape if `value` is `None`.
     fn gauge(&self, name: &str, help: &str, value: Option<f64>) -> Result<()> {
         self.gauges(name, help, &[], value.map(|value| (Vec::new(), value)))
     }

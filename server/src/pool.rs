@@ -1,4 +1,5 @@
-//! Counts the memory that one kind of request holds, so that overload is refused and not queued.
+//! Admission control: counts the memory that each kind of request holds, so that overload is refused with 429
+//! and not queued.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -6,14 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::problem::Problem;
 
+/// A memory budget for one kind of request. It only counts bytes, and allocates nothing.
 pub(crate) struct Pool {
-    /// What it holds, in the plural.
+    /// What the pool counts, as a plural noun for the error message.
     name: &'static str,
     capacity: usize,
     used: Arc<AtomicUsize>,
 }
 
-/// Gives its bytes back when it is dropped.
+/// Bytes taken from a [`Pool`]. Dropping the lease returns them.
 pub(crate) struct Lease {
     bytes: usize,
     used: Arc<AtomicUsize>,
@@ -24,18 +26,21 @@ impl Pool {
         Self { name, capacity, used: Arc::default() }
     }
 
+    /// Fails if the pool is full.
     pub(crate) fn check_room(&self) -> Result<(), Problem> {
         if self.used.load(Relaxed) < self.capacity { Ok(()) } else { Err(Problem::overloaded(self.name)) }
     }
 
-    /// Any room will do, or small requests could keep a large one out for ever.
+    /// Takes `bytes` unless the pool is already full. The lease may overshoot the capacity, because otherwise
+    /// small requests could starve a large one.
     pub(crate) fn lease(&self, bytes: usize) -> Result<Lease, Problem> {
         self.check_room()?;
         self.used.fetch_add(bytes, Relaxed);
         Ok(Lease { bytes, used: Arc::clone(&self.used) })
     }
 
-    /// The same for a call, of which it takes only so many, however small.
+    /// Like [`Pool::lease`], for a call to the job. A minimum charge bounds the number of calls, however
+    /// small they are.
     pub(crate) fn admit(&self, bytes: usize) -> Result<Lease, Problem> {
         const MAX_CALLS: usize = 512;
         self.lease(bytes.max(self.capacity / MAX_CALLS))
@@ -48,13 +53,13 @@ impl Drop for Lease {
     }
 }
 
-/// Bytes that count for as long as they are held, as by a connection whose client is slow to read.
-pub(crate) struct Held {
+/// A response body with its lease, so that it stays counted until a slow client has read it.
+pub(crate) struct LeasedBytes {
     pub(crate) bytes: Vec<u8>,
     pub(crate) _lease: Option<Lease>,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for LeasedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,4 +1,4 @@
-//! An error, as a client gets it.
+//! The error response: a status code and a JSON body.
 
 use axum::Json;
 use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
@@ -33,6 +33,7 @@ impl Problem {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string())
     }
 
+    /// A 429 for a full pool. `with` is the pool's name.
     pub(crate) fn overloaded(with: &str) -> Self {
         Self::new(
             StatusCode::TOO_MANY_REQUESTS,

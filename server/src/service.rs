@@ -1,4 +1,4 @@
-//! What the routes that write and search share: decoding, room, and the wait for a reply.
+//! What the write and search routes share: decoding, admission control, and waiting for the job's reply.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -16,28 +16,34 @@ use crate::problem::Problem;
 use crate::tracker::{PendingCall, RequestTracker, lock};
 use crate::upload::{SMALL_BYTES, Upload, Uploads};
 
-/// A request may have a record for each so many bytes of the largest body. Tiny ones grow most when decoded.
+/// A request may hold one record per this many bytes of the body size limit. Records are limited as well as
+/// bytes because tiny records grow the most when decoded.
 const BYTES_PER_RECORD: usize = 128;
 
+/// The state of the write and search routes.
 pub(crate) struct Service {
-    pub(crate) exchange: RequestTracker,
+    pub(crate) tracker: RequestTracker,
     pub(crate) takes_interests: bool,
     pub(crate) timeout: Duration,
-    /// That at which an item is a duplicate, unless a request has its own.
+    /// The similarity from which `/dedup` calls an item a duplicate, unless the request gives its own.
     pub(crate) radius: Option<f64>,
-    /// Each kind has room of its own, so that those which must wait for a stalled stream keep out no others.
+    /// Each kind of request has its own pool, so that requests that wait for a stalled stream cannot crowd
+    /// out the other kinds.
     pub(crate) writes: Pool,
     pub(crate) searches: Pool,
-    pub(crate) hurried: Pool,
+    pub(crate) deadline_searches: Pool,
     pub(crate) standing: Pool,
     uploads: Uploads,
-    /// Small bodies are decoded at once. Large ones take turns on another thread.
-    small: Decoders,
-    large: Decoders,
-    turn: Arc<Semaphore>,
+    /// Decode small bodies, on the connection thread.
+    small_decoders: Decoders,
+    /// Decode large bodies, on a blocking thread.
+    large_decoders: Decoders,
+    /// Lets only one large body be decoded at a time.
+    decode_permit: Arc<Semaphore>,
     control: Control,
 }
 
+/// A body decoder for each role of record.
 struct Decoders([(Role, Mutex<Bodies>); 3]);
 
 impl Decoders {
@@ -48,6 +54,7 @@ impl Decoders {
         )
     }
 
+    /// Decodes the records of an upload, and fails if there are more than `limit`.
     fn decode(
         &self,
         role: Role,
@@ -68,53 +75,59 @@ impl Decoders {
 }
 
 impl Service {
-    /// The pools must fit within the `SERVER_BODIES` that the job sets aside.
+    /// The capacities of the pools must fit within the memory that the job reserves for the server:
+    /// `SERVER_BODIES` times the body size limit.
     pub(crate) fn new(job: &Job, options: &Options, control: &Control) -> Self {
         let body = hosting::body_bytes(job);
         Self {
-            exchange: RequestTracker::new(job.process, options.takes_interests, 2 * body),
+            tracker: RequestTracker::new(job.process, options.takes_interests, 2 * body),
             takes_interests: options.takes_interests,
             timeout: options.timeout.into(),
             radius: job.read.limits.min_similarity.or(Some(hosting::DUPLICATE_SCORE)),
             writes: Pool::new("writes", 2 * body),
             searches: Pool::new("searches", body / 2),
-            hurried: Pool::new("searches with deadlines", body / 2),
+            deadline_searches: Pool::new("searches with deadlines", body / 2),
             standing: Pool::new("standing queries", body / 2),
             uploads: Uploads {
                 pool: Pool::new("uploads", 2 * body),
                 max_bytes: body,
-                timeout: options.client_patience(),
+                timeout: options.client_timeout(),
             },
-            small: Decoders::new(job),
-            large: Decoders::new(job),
-            turn: Semaphore::new(1).into(),
+            small_decoders: Decoders::new(job),
+            large_decoders: Decoders::new(job),
+            decode_permit: Semaphore::new(1).into(),
             control: control.clone(),
         }
     }
 
-    /// The records in the body of `request`, of which there may be at most `limit`.
+    /// Reads and decodes the body of `request`, which may hold at most `limit` records.
     pub(crate) async fn read(
         self: &Arc<Self>,
         role: Role,
         request: axum::extract::Request,
         limit: usize,
     ) -> Result<Vec<Entry>, Problem> {
-        let (upload, limit) =
-            (self.uploads.receive(request).await?, limit.min(self.uploads.max_bytes / BYTES_PER_RECORD));
+        let upload = self.uploads.receive(request).await?;
+        let limit = limit.min(self.uploads.max_bytes / BYTES_PER_RECORD);
         if upload.bytes.len() <= SMALL_BYTES {
-            return self.small.decode(role, upload, limit);
+            return self.small_decoders.decode(role, upload, limit);
         }
-        let (turn, service) = (Arc::clone(&self.turn).acquire_owned().await, Arc::clone(self));
+        let permit = Arc::clone(&self.decode_permit).acquire_owned().await;
+        let service = Arc::clone(self);
         let decode = move || {
-            let _until_it_is_done = turn;
-            // The room may have gone while it waited, and decoding is most of what a refusal would waste.
-            if role == Role::Queries { Ok(()) } else { service.writes.check_room() }?;
-            service.large.decode(role, upload, limit)
+            let _held_while_decoding = permit;
+            // The write pool may have filled up during the wait for the permit. Check it again, so as not to
+            // decode a request that will be refused.
+            if role != Role::Queries {
+                service.writes.check_room()?;
+            }
+            service.large_decoders.decode(role, upload, limit)
         };
         let decoded = tokio::task::spawn_blocking(decode).await;
         decoded.map_err(Problem::internal)?
     }
 
+    /// Sends `request` to the job, unless the job is stopping.
     pub(crate) fn place(
         &self,
         request: Request,
@@ -124,11 +137,12 @@ impl Service {
         if hosting::is_stopping(&self.control) {
             return Err(Problem::unavailable("the server is stopping; this request has had no effect"));
         }
-        Ok(self.exchange.place(request, lease, timeout))
+        Ok(self.tracker.place(request, lease, timeout))
     }
 
-    /// The first reply, or `None` if there is none within `timeout`.
-    pub(crate) async fn hear(
+    /// Waits for the call's next reply, and turns a refusal into a [`Problem`]. Returns `None` if `timeout`
+    /// passes first, or if the call expired in the job's queue.
+    pub(crate) async fn await_reply(
         pending: &PendingCall,
         timeout: Duration,
     ) -> Result<Option<(Reply, Option<Lease>)>, Problem> {
@@ -138,11 +152,11 @@ impl Service {
                 Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, cause))
             }
             Some((Reply::Expired, _)) => Ok(None),
-            heard => Ok(heard),
+            reply => Ok(reply),
         }
     }
 
-    /// `outcome` says what the client is left with.
+    /// The 504 error. `outcome` is a last sentence that tells the client what the timeout means for it.
     pub(crate) fn timed_out(&self, outcome: &str) -> Problem {
         let cause = format!(
             "timed out after {:?} (--request-timeout): the stream is catching up, or is held up by a worker, a process \

@@ -1,7 +1,7 @@
-//! Places calls on the job, and hands each reply to the request that waits for it.
+//! Sends each request to the job as a call, and routes each reply to the HTTP handler that waits for it.
 //!
-//! A call keeps its lease until the job's last reply, whether or not anyone still waits. So the pools
-//! bound what is queued inside the job too.
+//! A call keeps its memory lease until the job's last reply, even if its client has gone. The pools therefore
+//! also bound the calls that are queued inside the job.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,12 +17,13 @@ use crate::pool::{Lease, Pool};
 use crate::problem::Problem;
 use crate::upload::SMALL_BYTES;
 
-/// The most answers that wait for the client of a standing query.
+/// The most unread answers that are queued for the client of one standing query.
 const MAX_BACKLOG: usize = 1024;
 
-/// A reply, with what accounts for its memory.
-type Delivery = Result<(Reply, Option<Lease>), Problem>;
+/// A reply with the lease that accounts for its memory, or the error to send in its place.
+type ReplyResult = Result<(Reply, Option<Lease>), Problem>;
 
+/// Locks `mutex`, ignoring poisoning.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -31,51 +32,61 @@ pub(crate) fn is_standing(action: &Result<Action, Invalid>) -> bool {
     matches!(action, Ok(Action::Query { standing: true, .. }))
 }
 
+/// The queue of replies to one call. The job's threads fill it, and the call's handler empties it.
 #[derive(Default)]
 struct Mailbox {
-    deliveries: Mutex<VecDeque<Delivery>>,
-    bell: Notify,
+    replies: Mutex<VecDeque<ReplyResult>>,
+    arrived: Notify,
 }
 
 impl Mailbox {
-    fn put(&self, delivery: Delivery) {
-        lock(&self.deliveries).push_back(delivery);
-        self.bell.notify_one();
+    fn put(&self, result: ReplyResult) {
+        lock(&self.replies).push_back(result);
+        self.arrived.notify_one();
     }
 }
 
+/// A call that has not had its last reply.
 struct OpenCall {
     mailbox: Arc<Mailbox>,
     is_standing: bool,
+    /// Accounts for the memory of the request.
     lease: Lease,
 }
 
+/// The open calls of this process.
 #[derive(Default)]
 struct OpenCalls {
+    /// Keyed by call number.
     open: HashMap<u64, OpenCall>,
+    /// The number of calls placed so far, which is also the number of the latest call.
     count: u64,
-    /// When the first call after the last reply was placed.
-    unheard_since: Option<Instant>,
+    /// When the first call since the job's latest reply was placed. `None` if no call has been placed since.
+    silent_since: Option<Instant>,
+    /// Whether the job has ended.
     is_closed: bool,
 }
 
+/// Puts each of the job's replies into the mailbox of its call.
 struct ReplyRouter {
     calls: Mutex<OpenCalls>,
+    /// Accounts for answers over [`SMALL_BYTES`] until their clients have read them.
     answers: Pool,
-    /// The answers to standing queries that their clients have not read yet.
+    /// Accounts for answers to standing queries until their clients have read them.
     backlogs: Pool,
 }
 
 impl ReplyRouter {
+    /// Handles a reply to call `number`. Every reply closes its call, except an answer to a standing query.
     fn deliver(&self, number: u64, reply: Reply) {
         let mut calls = lock(&self.calls);
-        calls.unheard_since = None;
+        calls.silent_since = None;
         if let (Some(OpenCall { is_standing: true, mailbox, .. }), Reply::Answer(answer)) =
             (calls.open.get(&number), &reply)
         {
-            let mut backlog = lock(&mailbox.deliveries);
+            let mut backlog = lock(&mailbox.replies);
             if backlog.len() >= MAX_BACKLOG || self.backlogs.check_room().is_err() {
-                // Each answer is whole, so a client that is behind needs only the newest.
+                // Each answer lists all current matches, so a client that is behind needs only the newest.
                 backlog.clear();
             }
             drop(backlog);
@@ -95,35 +106,37 @@ impl ReplyRouter {
     }
 }
 
+/// Places calls on the job, and tracks each until its last reply.
 #[derive(Clone)]
 pub(crate) struct RequestTracker {
     request_channel: RequestChannel,
-    sorter: Arc<ReplyRouter>,
+    router: Arc<ReplyRouter>,
     process: usize,
 }
 
 impl RequestTracker {
-    /// Answers that are on their way out may take about `bytes`.
+    /// `bytes` is the approximate memory budget for answers that clients have not read yet.
     pub(crate) fn new(process: usize, takes_interests: bool, bytes: usize) -> Self {
-        let (answers, backlogs) =
-            (Pool::new("large answers", bytes / 2), Pool::new("answers to standing queries", bytes / 2));
-        let sorter = Arc::new(ReplyRouter { calls: Mutex::default(), answers, backlogs });
-        let shared = Arc::clone(&sorter);
+        let answers = Pool::new("large answers", bytes / 2);
+        let backlogs = Pool::new("answers to standing queries", bytes / 2);
+        let router = Arc::new(ReplyRouter { calls: Mutex::default(), answers, backlogs });
+        let shared = Arc::clone(&router);
         let request_channel =
             RequestChannel::new(takes_interests, move |number, reply| shared.deliver(number, reply));
-        Self { request_channel, sorter, process }
+        Self { request_channel, router, process }
     }
 
     pub(crate) fn request_channel(&self) -> RequestChannel {
         self.request_channel.clone()
     }
 
-    /// The job drops it if it has not had its turn within `timeout`.
+    /// Sends `request` to the job, which drops it if it is still queued after `timeout`.
     pub(crate) fn place(&self, request: Request, lease: Lease, timeout: Duration) -> PendingCall {
         let is_standing = matches!(&request, Request::Search(query) if is_standing(&query.action));
-        let (mailbox, mut calls) = (Arc::<Mailbox>::default(), lock(&self.sorter.calls));
+        let mailbox = Arc::<Mailbox>::default();
+        let mut calls = lock(&self.router.calls);
         calls.count += 1;
-        calls.unheard_since.get_or_insert_with(Instant::now);
+        calls.silent_since.get_or_insert_with(Instant::now);
         let caller = Caller { process: self.process, number: calls.count };
         if calls.is_closed {
             mailbox.put(Err(stopped()));
@@ -134,16 +147,18 @@ impl RequestTracker {
         PendingCall { mailbox, hangup: is_standing.then(|| (self.clone(), caller)) }
     }
 
-    /// Whether calls have waited this long with no reply to any.
+    /// Whether a call was placed at least `span` ago, and the job has not replied to any call since.
     pub(crate) fn has_been_silent_for(&self, span: Duration) -> bool {
-        lock(&self.sorter.calls).unheard_since.is_some_and(|since| since.elapsed() >= span)
+        lock(&self.router.calls).silent_since.is_some_and(|since| since.elapsed() >= span)
     }
 
-    /// The job has ended, and will reply no more.
+    /// Fails all open and future calls. Called once the job has ended.
     pub(crate) fn close(&self) {
-        let mut calls = lock(&self.sorter.calls);
+        let mut calls = lock(&self.router.calls);
         calls.is_closed = true;
-        calls.open.drain().for_each(|(_, call)| call.mailbox.put(Err(stopped())));
+        for (_, call) in calls.open.drain() {
+            call.mailbox.put(Err(stopped()));
+        }
     }
 }
 
@@ -151,33 +166,31 @@ fn stopped() -> Problem {
     Problem::unavailable("the server has stopped, while this request was under way")
 }
 
-/// The caller's end of a call. Dropping it ends a standing query.
+/// The handler's end of a call. Dropping it cancels a standing query.
 pub(crate) struct PendingCall {
     mailbox: Arc<Mailbox>,
+    /// Set for a standing query: what is needed to cancel it.
     hangup: Option<(RequestTracker, Caller)>,
 }
 
 impl PendingCall {
-    pub(crate) async fn next(&self) -> Delivery {
+    /// Waits for the call's next reply.
+    pub(crate) async fn next(&self) -> ReplyResult {
         loop {
-            if let Some(delivery) = lock(&self.mailbox.deliveries).pop_front() {
-                return delivery;
+            if let Some(result) = lock(&self.mailbox.replies).pop_front() {
+                return result;
             }
-            self.mailbox.bell.notified().await;
+            self.mailbox.arrived.notified().await;
         }
     }
 }
 
 impl Drop for PendingCall {
     fn drop(&mut self) {
-        if let Some((exchange, caller)) = self.hangup.take()
-            && lock(&exchange.sorter.calls).open.contains_key(&caller.number)
+        if let Some((tracker, caller)) = self.hangup.take()
+            && lock(&tracker.router.calls).open.contains_key(&caller.number)
         {
-            exchange.request_channel.place(Call {
-                caller,
-                request: Request::Hangup,
-                timeout: Duration::ZERO,
-            });
+            tracker.request_channel.place(Call { caller, request: Request::Hangup, timeout: Duration::ZERO });
         }
     }
 }

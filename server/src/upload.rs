@@ -12,21 +12,24 @@ use tokio::time::timeout;
 use crate::pool::{Lease, Pool};
 use crate::problem::Problem;
 
-/// So much of each body or answer is not counted. The limit on connections bounds it, and so a
-/// small search is never kept out by large requests.
+/// This many bytes of each body or answer need no lease, so large requests can never crowd out a small
+/// search. The connection limit bounds the uncounted memory.
 pub(crate) const SMALL_BYTES: usize = 16 << 10;
 
-/// A client that is cut off while it sends may never see why. So a refused body is read on for this long.
+/// How long a refused body is read and discarded. A client whose connection closes while it is sending may
+/// never see the error response.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// How gzip and zstd begin.
-const COMPRESSED: [&[u8]; 2] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd"];
+/// The magic numbers of gzip and zstd.
+const COMPRESSION_MAGIC: [&[u8]; 2] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd"];
 
+/// A request body, with the leases that account for it.
 pub(crate) struct Upload {
     pub(crate) bytes: Vec<u8>,
     pub(crate) leases: Vec<Lease>,
 }
 
+/// The limits on request bodies: their total memory, the size of each, and the time for each to arrive.
 pub(crate) struct Uploads {
     pub(crate) pool: Pool,
     pub(crate) max_bytes: usize,
@@ -34,6 +37,7 @@ pub(crate) struct Uploads {
 }
 
 impl Uploads {
+    /// Reads the whole body of `request`. A compressed or multipart body is refused.
     pub(crate) async fn receive(&self, request: Request) -> Result<Upload, Problem> {
         let headers = request.headers();
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
@@ -46,7 +50,7 @@ impl Uploads {
         }
         let mut body = request.into_body().into_data_stream();
         match timeout(self.timeout, self.read(&mut body)).await {
-            Ok(Ok(upload)) if COMPRESSED.iter().any(|magic| upload.bytes.starts_with(magic)) => {
+            Ok(Ok(upload)) if COMPRESSION_MAGIC.iter().any(|magic| upload.bytes.starts_with(magic)) => {
                 Err(not_plain())
             }
             Ok(Ok(upload)) => Ok(upload),
@@ -61,9 +65,11 @@ impl Uploads {
         }
     }
 
-    /// Bytes count as they come, so that announcing many costs others nothing.
+    /// Leases bytes as they arrive, so that a client cannot fill the pool just by declaring a large
+    /// `Content-Length`.
     async fn read(&self, body: &mut BodyDataStream) -> Result<Upload, Problem> {
-        let (mut bytes, mut leases, mut covered) = (Vec::new(), Vec::new(), SMALL_BYTES);
+        let (mut bytes, mut leases) = (Vec::new(), Vec::new());
+        let mut covered = SMALL_BYTES;
         while let Some(chunk) = body.next().await {
             let chunk =
                 chunk.map_err(|error| Problem::bad_request(format!("the body cannot be read: {error}")))?;
@@ -93,7 +99,8 @@ fn not_plain() -> Problem {
     Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, cause)
 }
 
-/// Passes over the body of a `request` that has this `problem`, unless the client waits to be asked for it.
+/// Discards the body of a refused `request`, and returns `problem`. A client that sent `Expect` is still
+/// waiting for permission to send its body, so there is nothing to discard.
 pub(crate) async fn refuse(request: Request, problem: Problem) -> Problem {
     if !request.headers().contains_key(EXPECT) {
         discard(request.into_body().into_data_stream()).await;
@@ -101,6 +108,7 @@ pub(crate) async fn refuse(request: Request, problem: Problem) -> Problem {
     problem
 }
 
+/// Reads and drops `body`, for at most [`LINGER`].
 async fn discard(mut body: BodyDataStream) {
     let _ = timeout(LINGER, async { while let Some(Ok(_)) = body.next().await {} }).await;
 }

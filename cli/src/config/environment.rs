@@ -1,18 +1,20 @@
-//! Settings from the environment: `STREAMLSH_MEMORY` for `--memory`, and `STREAMLSH_KAFKA_SASL_PASSWORD` for `sasl.password`.
+//! Settings from the environment, such as `STREAMLSH_MEMORY` for `--memory`, and
+//! `STREAMLSH_KAFKA_SASL_PASSWORD` for the Kafka property `sasl.password`.
 
 use clap::{ArgAction, Command};
 use toml::Value;
 
-use super::{Layer, Setting, find, nearest};
+use super::{Layer, Setting, closest_key, find_flag};
 
 const PREFIX: &str = "STREAMLSH_";
 
-/// The flags whose properties have variables of their own, with the longer prefixes first.
+/// The variable prefix of each flag that takes Kafka properties. Longer prefixes come first, so that they
+/// match first.
 const KAFKA_PREFIXES: [(&str, &str); 3] =
     [("KAFKA_IN_", "kafka-in"), ("KAFKA_OUT_", "kafka-out"), ("KAFKA_", "kafka")];
 
-/// Whether a variable with this `name` after the prefix belongs to something other than a flag.
-fn is_for_another_use(name: &str) -> bool {
+/// Whether a variable is something other than a flag's value. `name` is the part after `STREAMLSH_`.
+fn is_reserved(name: &str) -> bool {
     // Kubernetes makes such variables for every service whose name starts with `streamlsh`.
     let is_service_link = name.split('_').any(|word| word == "PORT") || name.ends_with("SERVICE_HOST");
     is_service_link || matches!(name, "SECRET" | "TOKEN" | "CONFIG") || name.starts_with("TEST_")
@@ -31,14 +33,14 @@ pub(super) fn config_files() -> Vec<String> {
     }
 }
 
-/// The settings, and a warning for each variable that looks like one and is not.
+/// Returns the environment's settings, and a warning for each `STREAMLSH_` variable that cannot be used.
 pub(super) fn read(root: &Command) -> (Layer, Vec<String>) {
     let (mut settings, mut warnings) = (Vec::new(), Vec::new());
     let mut variables: Vec<_> = std::env::vars_os().collect();
     variables.sort();
     for (variable, text) in variables {
         let variable = variable.to_string_lossy().into_owned();
-        let Some(name) = variable.strip_prefix(PREFIX).filter(|name| !is_for_another_use(name)) else {
+        let Some(name) = variable.strip_prefix(PREFIX).filter(|name| !is_reserved(name)) else {
             continue;
         };
         let Some(text) = text.to_str() else {
@@ -48,30 +50,33 @@ pub(super) fn read(root: &Command) -> (Layer, Vec<String>) {
         let long = name.to_ascii_lowercase().replace('_', "-");
         let property =
             KAFKA_PREFIXES.iter().find_map(|&(prefix, flag)| Some((flag, name.strip_prefix(prefix)?)));
-        let (long, value) = match (root.get_subcommands().find_map(|command| find(command, &long)), property)
-        {
-            // Templates often leave a variable empty for "not set".
-            _ if text.is_empty() => continue,
-            (Some(flag), _) => (long, typed(flag.get_action(), text)),
-            (None, Some((flag, property))) => {
-                let words: Vec<_> =
-                    property.split("__").map(|part| part.to_ascii_lowercase().replace('_', ".")).collect();
-                (flag.into(), format!("{}={text}", words.join("_")).into())
-            }
-            (None, None) => {
-                let likely = nearest(root, &long).to_ascii_uppercase().replace('-', "_");
-                warnings.push(format!(
-                    "{variable} is no setting, and is ignored; did you mean {PREFIX}{likely}?"
-                ));
-                continue;
-            }
-        };
+        let (long, value) =
+            match (root.get_subcommands().find_map(|command| find_flag(command, &long)), property) {
+                // Templates often leave a variable empty for "not set".
+                _ if text.is_empty() => continue,
+                (Some(flag), _) => (long, typed(flag.get_action(), text)),
+                (None, Some((flag, property))) => {
+                    // In a property's name, `_` stands for a dot and `__` for an underscore.
+                    let words: Vec<_> = property
+                        .split("__")
+                        .map(|part| part.to_ascii_lowercase().replace('_', "."))
+                        .collect();
+                    (flag.into(), format!("{}={text}", words.join("_")).into())
+                }
+                (None, None) => {
+                    let likely = closest_key(root, &long).to_ascii_uppercase().replace('-', "_");
+                    warnings.push(format!(
+                        "{variable} is no setting, and is ignored; did you mean {PREFIX}{likely}?"
+                    ));
+                    continue;
+                }
+            };
         settings.push(Setting { name: variable, long, value });
     }
     (Layer { file: None, settings }, warnings)
 }
 
-/// What a config file would have for this `text`.
+/// Converts a variable's `text` to the TOML value that a config file would hold for the same flag.
 fn typed(action: &ArgAction, text: &str) -> Value {
     match (action, text.to_ascii_lowercase().as_str()) {
         (ArgAction::SetTrue, "true" | "1" | "yes") => true.into(),
@@ -81,7 +86,8 @@ fn typed(action: &ArgAction, text: &str) -> Value {
     }
 }
 
-/// Paths and broker lists may hold any separator, so several values are written as a TOML array.
+/// Parses `text` as a TOML array, or else takes it as one string. No plain separator would do for lists,
+/// because paths and broker lists may contain any character.
 fn list_or_text(text: &str) -> Value {
     text.parse().ok().filter(Value::is_array).unwrap_or_else(|| text.into())
 }

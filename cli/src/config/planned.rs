@@ -7,13 +7,14 @@ use clap::CommandFactory;
 use clap::parser::ValueSource;
 use toml::{Table, Value};
 
-use super::{KAFKA_FLAGS, expand, find, is_path, keys, scalar};
+use super::{KAFKA_FLAGS, expand, find_flag, is_path, keys, scalar};
 use crate::flags::Cli;
 use crate::tables;
 
-/// A config file for `run`, with the settings of `arguments`, and these flags for the `index`.
-pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<String> {
-    /// They belong to one run, or may hold a password, or have been settled in `index`.
+/// The text of a config file for `run`. It holds the settings in `arguments` that `run` also has, and the
+/// flags in `index`, which `plan` has chosen.
+pub(crate) fn run_config(arguments: &[OsString], index: &str) -> anyhow::Result<String> {
+    /// Keys that are specific to one run, may hold a password, or are superseded by `index`.
     const LEFT_OUT: [&str; 7] =
         ["output", "report", "rejects", "log", "process", "kafka-token-command", "recall"];
     let is_kept = |key: &&str| !LEFT_OUT.contains(key) && !KAFKA_FLAGS.contains(key);
@@ -23,20 +24,24 @@ pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<Stri
     if let (Some((_, given)), Some(plan), Some(run)) =
         (matches.subcommand(), root.find_subcommand("plan"), root.find_subcommand("run"))
     {
-        for (key, flag) in keys(plan).filter(|(key, _)| find(run, key).is_some() && is_kept(key)) {
+        for (key, flag) in keys(plan).filter(|(key, _)| find_flag(run, key).is_some() && is_kept(key)) {
             let id = flag.get_id().as_str();
-            let raw = given.get_raw(id).filter(|_| given.value_source(id) == Some(ValueSource::CommandLine));
+            if given.value_source(id) != Some(ValueSource::CommandLine) {
+                continue;
+            }
             let value = |raw: &OsStr| match raw.to_string_lossy() {
                 path if is_path(flag, &path) => {
                     std::path::absolute(&*path).map(|path| path.display().to_string().into())
                 }
                 text => Ok(typed(&text)),
             };
-            let mut values = raw.into_iter().flatten().map(value).collect::<Result<Vec<_>, _>>()?;
-            table.extend(
-                (if values.len() > 1 { Some(values.into()) } else { values.pop() })
-                    .map(|value| (key.into(), value)),
-            );
+            let mut values =
+                given.get_raw(id).into_iter().flatten().map(value).collect::<Result<Vec<_>, _>>()?;
+            if values.len() > 1 {
+                table.insert(key.into(), values.into());
+            } else if let Some(value) = values.pop() {
+                table.insert(key.into(), value);
+            }
         }
     }
     for (key, value) in tables::flags(index).map(|flag| flag.split_once(' ').unwrap_or((flag, "true"))) {
@@ -45,21 +50,21 @@ pub(crate) fn of_run(arguments: &[OsString], index: &str) -> anyhow::Result<Stri
     Ok(table.to_string())
 }
 
-/// Whether nothing would be lost in writing such a file over `path`.
-pub(crate) fn may_replace(path: &Path) -> bool {
-    const FAR_PAST_ANY_CONFIG: u64 = 1 << 20;
+/// Whether `plan` may overwrite `path`: the file is missing, empty, or looks like one that `plan` wrote.
+pub(crate) fn is_replaceable(path: &Path) -> bool {
+    const MAX_CONFIG_BYTES: u64 = 1 << 20;
     let is_planned =
         |table: Table| table.contains_key("tables") && !table.keys().any(|key| key.starts_with("kafka"));
     match path.metadata().map_or(0, |found| found.len()) {
         0 => true,
-        1..FAR_PAST_ANY_CONFIG => {
+        1..MAX_CONFIG_BYTES => {
             std::fs::read_to_string(path).is_ok_and(|text| text.parse().is_ok_and(is_planned))
         }
         _ => false,
     }
 }
 
-/// A number or a truth value, if that would be spelled the same, and otherwise a string.
+/// Converts `text` to a TOML number or boolean if that prints as the same text, and otherwise to a string.
 fn typed(text: &str) -> Value {
     let is_plain = |value: &Value| matches!(value, Value::Integer(_) | Value::Float(_) | Value::Boolean(_));
     text.parse()

@@ -34,10 +34,10 @@ pub(crate) struct CommonFlags {
     /// A librdkafka setting, such as security.protocol=sasl_ssl; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
     kafka: Vec<KafkaSetting>,
-    /// The same for sources alone, over --kafka
+    /// A librdkafka setting for sources only; overrides --kafka
     #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
     kafka_in: Vec<KafkaSetting>,
-    /// The same for sinks alone, over --kafka
+    /// A librdkafka setting for sinks only; overrides --kafka
     #[arg(long, value_name = "KEY=VALUE", value_parser = secret::<KafkaSetting>())]
     kafka_out: Vec<KafkaSetting>,
     /// A shell command that prints an OAUTHBEARER token; it is run again before the token expires
@@ -57,6 +57,7 @@ pub(crate) struct CommonFlags {
     pub(crate) log_format: LogFormat,
 }
 
+/// The values of `--log-format`.
 #[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum LogFormat {
     Text,
@@ -94,7 +95,7 @@ pub(super) struct TimeFlags {
     /// Sort files by time first, such as those that are newest first
     #[arg(long)]
     sort: bool,
-    /// How long a drained live source may hold back the others
+    /// How long a live source with no new records may hold back the others
     #[arg(long, value_name = "D", default_value_t = Job::default().idle)]
     idle: Span,
 }
@@ -139,6 +140,7 @@ pub(super) struct RunningFlags {
     kernels: Kernels,
 }
 
+/// Parses a non-zero integer, with a plainer message for 0 than the standard library's.
 pub(super) fn at_least_one<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, String> {
     text.parse().map_err(|error: ParseIntError| match error.kind() {
         IntErrorKind::Zero => "it must be at least 1".into(),
@@ -146,6 +148,7 @@ pub(super) fn at_least_one<T: FromStr<Err = ParseIntError>>(text: &str) -> Resul
     })
 }
 
+/// Reads a file that holds a secret or token, up to its first 4 KiB.
 pub(super) fn read_secret(path: &str) -> std::io::Result<Vec<u8>> {
     const MAX_BYTES: u64 = 4096;
     let mut bytes = Vec::new();
@@ -154,7 +157,8 @@ pub(super) fn read_secret(path: &str) -> std::io::Result<Vec<u8>> {
 }
 
 impl RunningFlags {
-    /// After the index flags, whose replicas may need more workers than there are cores.
+    /// Must be called after the index flags are applied, because `--replicas` can raise the default number of
+    /// workers.
     pub(super) fn apply(&self, job: &mut Job) {
         let for_replicas = usize::from(job.index.replicas).div_ceil(self.hosts.len().max(1));
         job.workers =

@@ -15,7 +15,7 @@ pub(crate) struct FollowFlags {
     /// Events, each a token of a key; repeatable
     #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
     events: Vec<Endpoint>,
-    /// The tokens of each key that count: its last N
+    /// How many of each key's latest tokens count
     #[arg(long, value_name = "N", default_value_t = Job::default().follow.window)]
     window: u16,
     /// The most matches, or `all` [default: 10]
@@ -24,7 +24,7 @@ pub(crate) struct FollowFlags {
     /// How objects are scored
     #[arg(long, default_value_t, value_parser = choice::<FollowMetric>())]
     metric: FollowMetric,
-    /// How the best are found. The two with MinHash estimate, and the others give the same answers
+    /// How the best objects are found. The two MinHash methods estimate; the others are exact
     #[arg(long, default_value_t, value_parser = choice::<FollowMethod>())]
     method: FollowMethod,
     /// The number of MinHashes, for the methods that estimate [default: 100]
@@ -33,7 +33,7 @@ pub(crate) struct FollowFlags {
     /// The seed of the MinHashes
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
-    /// Which answers to write; changes are those that differ from their key's last
+    /// Which answers to write; changes are those that differ from their key's previous answer
     #[arg(long, value_name = "KIND", default_value_t, value_parser = choice::<FollowEmit>())]
     emit: FollowEmit,
     /// Forget a key after this long without an event: a duration, or a count of all keys' events
@@ -59,8 +59,10 @@ pub(crate) struct FollowFlags {
 
 impl FollowFlags {
     pub(super) fn apply(&self, job: &mut Job) {
-        (job.objects, job.events) = (self.objects.clone(), self.events.clone());
-        (job.read.fields.key, job.read.fields.token) = (self.key_field.clone(), self.token_field.clone());
+        job.objects = self.objects.clone();
+        job.events = self.events.clone();
+        job.read.fields.key = self.key_field.clone();
+        job.read.fields.token = self.token_field.clone();
         job.output_format = self.output.output_format;
         let follow = &mut job.follow;
         follow.top = self.top.unwrap_or(follow.top);

@@ -1,4 +1,4 @@
-//! How the definitions of the flags become help and completions.
+//! Generates help and shell completions from the flag definitions, and holds the custom value parsers.
 
 use std::ffi::OsStr;
 use std::marker::PhantomData;
@@ -13,7 +13,7 @@ use streamlsh_core::base::choice::Choice;
 
 use super::Cli;
 
-/// The flags that most runs need, in the order in which they are shown. `-h` has no others but the command's own.
+/// The flags that most runs need, in display order. `-h` shows only these and the command's own flags.
 const COMMON: [&str; 22] = [
     "items",
     "queries",
@@ -47,7 +47,8 @@ const TEMPLATE: &str = "\
 
 pub(super) const ENDPOINTS: &str = "A SOURCE or SINK is a path, - or kafka://HOST:PORT[,HOST:PORT]/TOPIC.";
 
-/// Puts the example and the common flags first.
+/// Lays out a command's help: the example first, then the common flags. Flags under other headings are hidden
+/// from `-h`.
 pub(super) fn arrange(command: Command) -> Command {
     if command.get_arguments().all(Arg::is_positional) {
         return command;
@@ -63,18 +64,18 @@ pub(super) fn arrange(command: Command) -> Command {
     command.mut_args(place).help_template(format!("{TEMPLATE}\n\n{ENDPOINTS}"))
 }
 
-/// The script for `shell`.
+/// The completion script for `shell`.
 pub(crate) fn completions(shell: Shell) -> Vec<u8> {
-    // The generators would offer the hidden commands too.
+    // clap's generators would offer hidden commands too, so build a root command without them.
     let whole = Cli::command();
     let shown = whole.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    let (mut root, mut script) =
-        (Command::new("streamlsh").version(env!("CARGO_PKG_VERSION")).subcommands(shown), Vec::new());
+    let mut root = Command::new("streamlsh").version(env!("CARGO_PKG_VERSION")).subcommands(shown);
+    let mut script = Vec::new();
     clap_complete::generate(shell, &mut root, "streamlsh", &mut script);
     script
 }
 
-/// Parses a value that is chosen by name, and tells help and completions what there is to choose from.
+/// A parser for a value that is chosen by name. It lists the choices in help and completions.
 pub(super) fn choice<T>() -> ChoiceParser<T> {
     ChoiceParser(PhantomData)
 }
@@ -94,7 +95,7 @@ impl<T: Choice + Clone + Send + Sync + 'static> TypedValueParser for ChoiceParse
     }
 }
 
-/// Parses a value that may hold a password, and so is left out of the error if it is wrong.
+/// A parser for a value that may hold a password. Its errors do not quote the value.
 pub(super) fn secret<T>() -> SecretParser<T> {
     SecretParser(PhantomData)
 }

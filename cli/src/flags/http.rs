@@ -2,19 +2,20 @@
 
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{Error, Span};
-use streamlsh_server::{Options, Token};
+use streamlsh_server::{BearerToken, Options};
 
 use super::common::read_secret;
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "HTTP")]
 pub(crate) struct ListenFlags {
-    /// Where to serve HTTP, or for any command but serve its metrics and page [default for serve: 127.0.0.1:8080]
+    /// The HTTP address; commands other than serve offer only metrics and the page [default for serve:
+    /// 127.0.0.1:8080]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// A file with the bearer token, needed off loopback [default: the variable STREAMLSH_TOKEN]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = |path: &str| read_secret(path).map(Token::new))]
-    token_file: Option<Token>,
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = |path: &str| read_secret(path).map(BearerToken::new))]
+    token_file: Option<BearerToken>,
     /// Let in anyone who can connect, even off loopback
     #[arg(long)]
     no_auth: bool,
@@ -32,8 +33,8 @@ pub(super) struct ServingFlags {
 }
 
 impl ListenFlags {
-    /// For a command that listens only if it is told to.
-    pub(super) fn watching(&self) -> Result<Option<Options>, Error> {
+    /// The options of the monitoring server, or `None` without `--listen`. For commands other than `serve`.
+    pub(super) fn monitoring_options(&self) -> Result<Option<Options>, Error> {
         if self.listen.is_none() && (self.token_file.is_some() || self.no_auth) {
             return Err(Error::Usage("--token-file and --no-auth need --listen".into()));
         }
@@ -45,7 +46,7 @@ impl ListenFlags {
         options.listen = self.listen.clone().unwrap_or(options.listen);
         let variable = std::env::var_os("STREAMLSH_TOKEN");
         options.token =
-            self.token_file.clone().or(variable.map(|token| Token::new(token.as_encoded_bytes())));
+            self.token_file.clone().or(variable.map(|token| BearerToken::new(token.as_encoded_bytes())));
         options.no_auth = self.no_auth;
         options
     }
@@ -53,6 +54,7 @@ impl ListenFlags {
 
 impl ServingFlags {
     pub(super) fn apply(&self, options: &mut Options) {
-        (options.timeout, options.takes_interests) = (self.request_timeout, !self.no_interests);
+        options.timeout = self.request_timeout;
+        options.takes_interests = !self.no_interests;
     }
 }

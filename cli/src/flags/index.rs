@@ -48,7 +48,7 @@ pub(super) struct InterestFlags {
     /// The least popularity of a match
     #[arg(long, value_name = "P")]
     min_popularity: Option<f64>,
-    /// The share of popularity that lasts a tick
+    /// The share of an item's popularity that remains after each tick
     #[arg(long, value_name = "A", default_value_t = Job::default().index.interest_decay)]
     interest_decay: f64,
     /// How long after its arrival or last interest a forgotten item can be revived [default: 100 ticks]
@@ -83,7 +83,7 @@ pub(super) struct IndexFlags {
     /// No hashing: score every live item
     #[arg(long)]
     exact: bool,
-    /// The hash functions
+    /// The family of hash functions
     #[arg(long, value_parser = choice::<Family>())]
     family: Option<Family>,
     /// Hashes per table
@@ -92,7 +92,7 @@ pub(super) struct IndexFlags {
     /// Tables, and so copies of each item
     #[arg(long, value_name = "L")]
     tables: Option<u16>,
-    /// How far a term search goes, up to 1, which is exact [default: fitted to --recall]
+    /// How thorough a term search is, up to 1, which is exact [default: fitted to --recall]
     #[arg(long, value_name = "D")]
     depth: Option<f64>,
     /// Search exactly until the stream has had this many items [default: 2048; 0 with --hashes or --probe]
@@ -138,7 +138,7 @@ pub(super) struct ProbingFlags {
     /// The buckets, or the N shards, that a query visits
     #[arg(long, value_name = "PLAN", default_value_t, value_parser = choice::<Probe>())]
     probe: Probe,
-    /// Also index each item in F flipped buckets a table
+    /// Also index each item in F flipped buckets per table
     #[arg(long, value_name = "FLIPS", value_parser = choice::<Flips>())]
     spread: Option<Flips>,
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
@@ -200,7 +200,7 @@ pub(super) struct ContentFlags {
     /// The language of stop words and stems, or `none` [default: english]
     #[arg(long)]
     language: Option<Language>,
-    /// Neighbouring words in a term [default: 1]
+    /// The number of consecutive words in a term [default: 1]
     #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroU8>)]
     shingles: Option<NonZeroU8>,
 }

@@ -1,4 +1,4 @@
-//! The page of flags, which is written from their definitions so that it cannot fall behind them.
+//! Generates docs/flags.md from the flag definitions, so that the page cannot go out of date.
 
 use clap::{Arg, Command, CommandFactory};
 use itertools::Itertools;
@@ -14,7 +14,7 @@ const PREFACE: &str = "\
 `streamlsh COMMAND -h` shows a command's common flags, and `--help` all of them. Each is also a key of a
 config file and an environment variable: see [Settings](settings.md). Durations are written as `100ms`, `90s`, `10m` or `50d`.";
 
-/// In Markdown.
+/// The whole page, in Markdown.
 pub(crate) fn manual() -> String {
     let root = Cli::command();
     let commands: Vec<_> = root.get_subcommands().filter(|command| !command.is_hide_set()).collect();
@@ -27,7 +27,7 @@ pub(crate) fn manual() -> String {
         |flag: &Arg| flag.get_help_heading().unwrap_or("Common flags, and each command's own").to_owned();
     let mut flags: Vec<_> = commands.iter().flat_map(|command| command.get_arguments()).collect();
     flags.retain(|flag| !flag.is_positional());
-    // The common ones first, in the order of help. The rest stay as they were defined.
+    // Common flags come first, in the order of `--help`. The others keep the order of their definitions.
     flags.sort_by_key(|flag| flag.get_help_heading().map_or(flag.get_display_order(), |_| usize::MAX));
     for title in flags.iter().map(|flag| heading(flag)).unique() {
         page += &format!("\n## {title}\n\n| Flag | Meaning | Commands |\n|---|---|---|\n");
@@ -41,7 +41,7 @@ pub(crate) fn manual() -> String {
     page
 }
 
-/// Its first two cells.
+/// The first two cells of a flag's table row: its name and its meaning.
 fn describe(flag: &Arg) -> String {
     let mut name = format!("--{}", flag.get_long().unwrap_or_default());
     let mut meaning = cell(flag.get_help());
@@ -53,11 +53,14 @@ fn describe(flag: &Arg) -> String {
             .extend(flag.get_default_values().iter().map(|value| format!(" [default: {}]", value.display())));
         let choices =
             flag.get_possible_values().iter().map(|value| format!("`{}`", value.get_name())).join(", ");
-        meaning.extend((!choices.is_empty()).then(|| format!(". One of {choices}")));
+        if !choices.is_empty() {
+            meaning += &format!(". One of {choices}");
+        }
     }
     format!("`{name}` | {meaning}")
 }
 
+/// Escapes help text for a Markdown table cell.
 fn cell(help: Option<&impl ToString>) -> String {
     help.map(ToString::to_string).unwrap_or_default().replace('|', "\\|")
 }

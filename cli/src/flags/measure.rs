@@ -34,7 +34,7 @@ pub(crate) struct EvalFlags {
     pub(super) run: RunFlags,
 }
 
-/// Checks that `text` changes nothing but the index.
+/// Checks that the value of a `--compare` holds only index and probing flags.
 fn index_flags(text: &str) -> Result<String, String> {
     #[derive(Parser)]
     #[command(no_binary_name = true, disable_help_flag = true)]
@@ -93,13 +93,13 @@ struct ScenarioFlags {
     /// The item's quality
     #[arg(long, value_name = "Z", default_value_t = Scenario::default().quality)]
     quality: f64,
-    /// The share of ticks with an interest in it
+    /// The share of ticks in which the item gets an interest
     #[arg(long, value_name = "P", default_value_t)]
     popularity: f64,
-    /// Without --items: the items of a tick
+    /// Without --items: the number of items per tick
     #[arg(long, value_name = "ITEMS_PER_TICK")]
     rate: Option<f64>,
-    /// Their mean quality [default: --quality]
+    /// The mean quality of the stream's items [default: --quality]
     #[arg(long, value_name = "Z")]
     mean_quality: Option<f64>,
     /// The size of an item's content: 8 bytes a term, or 2 a dimension
@@ -109,7 +109,8 @@ struct ScenarioFlags {
 
 impl PlanFlags {
     pub(crate) fn scenario(&self) -> Scenario {
-        let (flags, mut scenario) = (&self.scenario, Scenario::default());
+        let flags = &self.scenario;
+        let mut scenario = Scenario::default();
         scenario.similarity = flags.similarity;
         scenario.age = flags.age;
         scenario.quality = flags.quality;

@@ -1,4 +1,7 @@
-//! The command line. Help, and the keys of a config file, both come from these definitions.
+//! The command line. Help and the keys of config files are both derived from these definitions.
+//!
+//! clap turns doc comments on these types and their fields into help text, so notes for developers are plain
+//! comments. Each group of flags has an `apply` method that copies its values into the [`Job`].
 
 mod common;
 mod follow;
@@ -24,7 +27,8 @@ pub(crate) use self::manual::manual;
 pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
 use self::records::RecordFlags;
 
-/// What `eval` becomes once it is given objects. Its `--metric` and `--hashes` are not those of `run`.
+/// The hidden command that `eval` is rewritten to when it is given objects or events. It is separate because
+/// `--metric` and `--hashes` mean other things for `follow` than for `run`.
 pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
 
 /// Similarity search over endless streams, in fixed memory
@@ -34,12 +38,13 @@ pub(crate) const EVAL_FOLLOW: &str = "eval-follow";
     `streamlsh COMMAND -h` shows a command's common flags, and `--help` all of them.")]
 pub(crate) struct Cli {
     #[command(subcommand)]
-    pub(crate) request: Request,
+    pub(crate) request: Invocation,
 }
 
+// What the command line asks for: a job, or some text to print.
 #[derive(Debug, Subcommand)]
-#[expect(clippy::large_enum_variant, reason = "there is only one")]
-pub(crate) enum Request {
+#[expect(clippy::large_enum_variant, reason = "only one value is ever built")]
+pub(crate) enum Invocation {
     #[command(flatten)]
     Job(Command),
     /// Print a script that completes commands and flags in a shell
@@ -53,23 +58,24 @@ pub(crate) enum Request {
     Manual,
 }
 
+// The commands that run a job.
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
     /// Index items and answer queries
     #[command(
         after_help = "Example:\n  streamlsh run --items news.jsonl --queries queries.jsonl --retention half-life:14d"
     )]
-    Run(Watched<RunFlags>),
+    Run(Monitored<RunFlags>),
     /// Answer each item against the items before it: near-duplicates, first stories, self-join
     #[command(
         after_help = "Example:\n  streamlsh dedup --items news.jsonl --retention window:7d --emit unique"
     )]
-    Dedup(Watched<DedupFlags>),
+    Dedup(Monitored<DedupFlags>),
     /// Keep the best objects for the last few tokens of each key
     #[command(
         after_help = "Example:\n  streamlsh follow --objects adverts.jsonl --events clicks.jsonl --window 10 --top 3"
     )]
-    Follow(Watched<FollowFlags>),
+    Follow(Monitored<FollowFlags>),
     /// Take items, interests and searches over HTTP, beside any other sources
     #[command(after_help = "Example:\n  streamlsh serve --state index --keep text --retention half-life:14d")]
     Serve(ServeFlags),
@@ -94,9 +100,9 @@ pub(crate) enum Command {
     Idf(IdfFlags),
 }
 
-// A command that can show its metrics while it runs.
+// A command's flags, plus those that let it serve metrics while it runs.
 #[derive(Debug, Args)]
-pub(crate) struct Watched<F: Args> {
+pub(crate) struct Monitored<F: Args> {
     #[command(flatten)]
     flags: F,
     #[command(flatten)]
@@ -150,7 +156,7 @@ pub(crate) struct DedupFlags {
     search: SearchFlags,
 }
 
-// What `run` and `dedup` share.
+// The flags that `run` and `dedup` share.
 #[derive(Debug, Args)]
 struct SearchFlags {
     #[command(flatten)]
@@ -188,50 +194,54 @@ pub(crate) struct IdfFlags {
 impl Command {
     pub(crate) fn common(&self) -> &CommonFlags {
         match self {
-            Self::Run(Watched { flags: run, .. })
+            Self::Run(Monitored { flags: run, .. })
             | Self::Serve(ServeFlags { run, .. })
             | Self::Eval(EvalFlags { run, .. })
             | Self::Plan(PlanFlags { run, .. }) => &run.search.common,
             Self::Dedup(dedup) => &dedup.flags.search.common,
-            Self::Follow(Watched { flags: follow, .. })
+            Self::Follow(Monitored { flags: follow, .. })
             | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
             Self::Idf(idf) => &idf.common,
         }
     }
 
-    /// Those of the server that is only to show its metrics, if it has one.
-    pub(crate) fn watching(&self) -> Result<Option<Options>, Error> {
+    /// The options of the monitoring-only server, if this command is to start one.
+    pub(crate) fn monitoring_options(&self) -> Result<Option<Options>, Error> {
         match self {
-            Self::Run(Watched { http, .. })
-            | Self::Dedup(Watched { http, .. })
-            | Self::Follow(Watched { http, .. }) => http.watching(),
+            Self::Run(Monitored { http, .. })
+            | Self::Dedup(Monitored { http, .. })
+            | Self::Follow(Monitored { http, .. }) => http.monitoring_options(),
             _ => Ok(None),
         }
     }
 
+    /// Whether the job writes answers to standard output while it runs.
     pub(crate) fn answers_on_stdout(&self) -> bool {
         let job = self.job();
         let has_answers = matches!(self, Self::Dedup(_) | Self::Follow(_)) || !job.queries.is_empty();
         has_answers && job.output == Some(Endpoint::Standard)
     }
 
+    /// Builds the job that the flags describe.
     pub(crate) fn job(&self) -> Job {
         let mut job = Job::default();
         self.common().apply(&mut job);
         match self {
-            Self::Run(Watched { flags: run, .. })
+            Self::Run(Monitored { flags: run, .. })
             | Self::Serve(ServeFlags { run, .. })
             | Self::Plan(PlanFlags { run, .. }) => run.apply(&mut job),
             Self::Eval(eval) => {
                 eval.run.apply(&mut job);
                 job.index.drop_rate = eval.drop_rate;
             }
-            Self::Dedup(Watched { flags: dedup, .. }) => {
-                (job.items, job.read.limits.top) = (dedup.items.items.clone(), Top::ONE);
-                (job.dedup.emit, job.dedup.refresh) = (dedup.emit, dedup.refresh);
+            Self::Dedup(Monitored { flags: dedup, .. }) => {
+                job.items = dedup.items.items.clone();
+                job.read.limits.top = Top::ONE;
+                job.dedup.emit = dedup.emit;
+                job.dedup.refresh = dedup.refresh;
                 dedup.search.apply(&mut job);
             }
-            Self::Follow(Watched { flags: follow, .. })
+            Self::Follow(Monitored { flags: follow, .. })
             | Self::EvalFollow(EvalFollowFlags { follow, .. }) => follow.apply(&mut job),
             Self::Idf(idf) => {
                 job.items = idf.items.items.clone();
@@ -256,7 +266,8 @@ impl ServeFlags {
 
 impl RunFlags {
     fn apply(&self, job: &mut Job) {
-        (job.items, job.queries) = (self.items.items.clone(), self.queries.clone());
+        job.items = self.items.items.clone();
+        job.queries = self.queries.clone();
         job.read.limits.deadline = self.deadline;
         self.search.apply(job);
         self.interests.apply(job);

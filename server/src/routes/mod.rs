@@ -23,39 +23,42 @@ use utoipa::{IntoResponses, OpenApi};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use self::monitoring::Watcher;
+use self::monitoring::Monitoring;
 use crate::guard::Guard;
-use crate::pool::Held;
+use crate::pool::LeasedBytes;
 use crate::problem::Problem;
 use crate::service::Service;
 use crate::upload::refuse;
 
-/// Only the page's own script runs, it reaches only this server, and no other page can frame it.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+/// The web page's content security policy: only its own script runs, it can reach only this server, and no
+/// other page can frame it.
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-const PAGE: [(&str, &str, &str); 3] = [
+/// The path, content type and text of each file of the web page.
+const PAGE_FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
     ("/page.js", "text/javascript; charset=utf-8", include_str!("../page/page.js")),
     ("/page.css", "text/css; charset=utf-8", include_str!("../page/page.css")),
 ];
 
+/// The parts of the OpenAPI document that belong to no route.
 #[derive(OpenApi)]
 #[openapi(
     info(title = "streamlsh", description = "Similarity search over endless streams."),
-    components(schemas(Problem, writes::Receipt)),
+    components(schemas(Problem, writes::ReceiptBody)),
     security((), ("token" = []))
 )]
 struct Document;
 
-/// What any request to the job may end in.
+/// The error responses that every write and search route can give, for the OpenAPI document.
 #[derive(IntoResponses)]
-#[expect(dead_code, reason = "it only describes")]
+#[expect(dead_code, reason = "only the OpenAPI document uses it")]
 enum Failures {
     /// The token is missing or wrong.
     #[response(status = 401)]
     Unauthorized(Problem),
-    /// It came from a page of another site.
+    /// The request came from a web page of another site.
     #[response(status = 403)]
     Forbidden(Problem),
     /// The body was too slow to arrive.
@@ -73,14 +76,14 @@ enum Failures {
     /// The server is stopping, or has no connection to spare.
     #[response(status = 503)]
     Unavailable(Problem),
-    /// The stream did not get to it in time.
+    /// The job did not reach the request within `--request-timeout`.
     #[response(status = 504)]
     TimedOut(Problem),
 }
 
-/// Without a `service`, only those that watch the job.
+/// Builds the router. Without a `service`, it has no write or search routes.
 pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Arc<Service>>) -> Router {
-    let watcher = Arc::new(Watcher::new(job, control, service.clone()));
+    let monitoring = Arc::new(Monitoring::new(job, control, service.clone()));
     let unknown = match service {
         Some(_) => "there is no such route; see /openapi.json",
         None => "there is no such route; only `streamlsh serve` takes writes and searches",
@@ -90,7 +93,7 @@ pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Ar
         .routes(routes!(monitoring::readiness))
         .routes(routes!(monitoring::metrics))
         .routes(routes!(status::status))
-        .with_state(Arc::clone(&watcher));
+        .with_state(Arc::clone(&monitoring));
     if let Some(service) = service {
         let serving = OpenApiRouter::new()
             .routes(routes!(writes::items))
@@ -100,14 +103,14 @@ pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Ar
             .routes(routes!(search::search));
         described = described.merge(serving.with_state(service));
     }
-    let (router, mut document) = described.split_for_parts();
+    let (mut router, mut document) = described.split_for_parts();
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
     let document = Arc::new(document);
-    let with_file = |router: Router, (path, kind, text): (_, &'static str, &'static str)| {
-        router.route(path, get(move || async move { ([(CONTENT_TYPE, kind)], text) }))
-    };
-    (PAGE.into_iter().fold(router, with_file))
+    for (path, kind, text) in PAGE_FILES {
+        router = router.route(path, get(move || async move { ([(CONTENT_TYPE, kind)], text) }));
+    }
+    router
         .route("/openapi.json", get(move || async move { Json(document) }))
         .fallback(move |request| refuse(request, Problem::new(StatusCode::NOT_FOUND, unknown)))
         .method_not_allowed_fallback(|request| {
@@ -116,31 +119,34 @@ pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Ar
                 Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method; see `Allow`"),
             )
         })
-        .layer(middleware::from_fn_with_state((Arc::new(guard), watcher), around_each))
+        .layer(middleware::from_fn_with_state((Arc::new(guard), monitoring), check_and_count))
 }
 
-async fn around_each(
-    State((guard, watcher)): State<(Arc<Guard>, Arc<Watcher>)>,
+/// The middleware around every route: checks access, counts the request, and adds the security headers.
+async fn check_and_count(
+    State((guard, monitoring)): State<(Arc<Guard>, Arc<Monitoring>)>,
     request: Request,
     next: Next,
 ) -> Response {
-    let (started, route) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
+    let started = Instant::now();
+    let route = request.extensions().get::<MatchedPath>().cloned();
     let mut response = match guard.check(&request).and_then(|()| check_parameters(&request)) {
         Ok(()) => next.run(request).await,
         Err(problem) => refuse(request, problem).await.into_response(),
     };
     let route = route.as_ref().map_or("other", MatchedPath::as_str);
-    watcher.metrics.count_request(route, response.status(), started.elapsed());
-    let policy = (route == "/").then_some((CONTENT_SECURITY_POLICY, POLICY));
-    for (name, value) in
-        [(X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-store")].into_iter().chain(policy)
-    {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    monitoring.metrics.count_request(route, response.status(), started.elapsed());
+    let headers = response.headers_mut();
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if route == "/" {
+        headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(PAGE_POLICY));
     }
     response
 }
 
-/// One that was passed over would seem to have been obeyed.
+/// Refuses URL parameters on the POST routes that take none. If they were ignored, the client would believe
+/// that they had been applied.
 fn check_parameters(request: &Request) -> Result<(), Problem> {
     let has_any = request.uri().query().is_some_and(|parameters| !parameters.is_empty());
     if has_any && request.method() == Method::POST && request.uri().path() != "/dedup" {
@@ -149,8 +155,8 @@ fn check_parameters(request: &Request) -> Result<(), Problem> {
     Ok(())
 }
 
-/// A reply of JSON that is already written, as a line.
-fn json(status: StatusCode, mut body: Held) -> Response {
+/// A response whose `body` is already serialized JSON. A newline is appended.
+fn json(status: StatusCode, mut body: LeasedBytes) -> Response {
     body.bytes.push(b'\n');
     (status, [(CONTENT_TYPE, "application/json")], Bytes::from_owner(body)).into_response()
 }

@@ -1,4 +1,4 @@
-//! Probes and metrics, which every command that listens has.
+//! Health probes and metrics. Every command that listens has these routes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,48 +20,58 @@ use crate::pool::Pool;
 use crate::problem::Problem;
 use crate::service::Service;
 
-/// Just under the second for which Kubernetes waits.
-const PROBE_PATIENCE: Duration = Duration::from_millis(900);
+/// Just under Kubernetes' default probe timeout of one second.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(900);
+/// The most readiness probes that may wait for the job at once.
 const MAX_PROBES: usize = 64;
 
-pub(super) struct Watcher {
+/// The state of the monitoring routes.
+pub(super) struct Monitoring {
     pub(super) metrics: Metrics,
     pub(super) service: Option<Arc<Service>>,
     pub(super) process: usize,
+    /// The process's `--memory`, in bytes.
     pub(super) budget: u64,
     monitor: Arc<Monitor>,
-    /// The workers are asked by one request at a time.
-    turn: Arc<Semaphore>,
+    /// Lets only one request at a time ask the workers for their status.
+    status_permit: Arc<Semaphore>,
+    /// Counts the waiting readiness probes, at one unit each.
     probes: Pool,
     control: Control,
 }
 
-impl Watcher {
+impl Monitoring {
     pub(super) fn new(job: &Job, control: &Control, service: Option<Arc<Service>>) -> Self {
         let metrics = Metrics::new();
         let batch_seconds = metrics.batch_seconds.clone();
         let monitor = Monitor::new(move |took| batch_seconds.observe(took.as_secs_f64()));
         hosting::attach(&monitor, control);
-        let (turn, probes) = (Semaphore::new(1).into(), Pool::new("probes", MAX_PROBES));
+
         Self {
             metrics,
             service,
             process: job.process,
             budget: job.memory,
             monitor,
-            turn,
-            probes,
+            status_permit: Semaphore::new(1).into(),
+            probes: Pool::new("probes", MAX_PROBES),
             control: control.clone(),
         }
     }
 
+    /// Asks the workers for their status on a blocking thread, since the monitor waits for their replies.
     pub(super) async fn status(&self) -> Result<Status, Problem> {
-        let (turn, monitor) = (Arc::clone(&self.turn).acquire_owned().await, Arc::clone(&self.monitor));
-        let asked = tokio::task::spawn_blocking(move || (monitor.status(), drop(turn)).0).await;
-        asked.map_err(Problem::internal)
+        let permit = Arc::clone(&self.status_permit).acquire_owned().await;
+        let monitor = Arc::clone(&self.monitor);
+        let ask = move || {
+            let _held_while_asking = permit;
+            monitor.status()
+        };
+        tokio::task::spawn_blocking(ask).await.map_err(Problem::internal)
     }
 }
 
+/// The reply to a successful probe.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Health {
     #[schema(example = "ok")]
@@ -69,7 +79,7 @@ pub(super) struct Health {
 }
 
 /// Whether the process is alive
-#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It is.", body = Health)))]
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "The process is alive.", body = Health)))]
 pub(super) async fn health() -> Json<Health> {
     Json(Health { status: "ok" })
 }
@@ -80,34 +90,34 @@ pub(super) async fn health() -> Json<Health> {
     path = "/readyz",
     security(()),
     responses(
-        (status = 200, description = "It would.", body = Health),
+        (status = 200, description = "The process is ready.", body = Health),
         (status = 503, description = "The stream is catching up, held up or stopping, or a partition cannot be read.", body = Problem)
     )
 )]
-pub(super) async fn readiness(State(watcher): State<Arc<Watcher>>) -> Result<Json<Health>, Problem> {
+pub(super) async fn readiness(State(monitoring): State<Arc<Monitoring>>) -> Result<Json<Health>, Problem> {
     let not_ready =
         || Problem::unavailable("the stream is catching up, or is held up by a worker, a process or a sink");
-    if hosting::is_stopping(&watcher.control) {
+    if hosting::is_stopping(&monitoring.control) {
         return Err(Problem::unavailable("it is stopping"));
     }
-    if let Some((topic, partition, obstacle)) = watcher.monitor.obstructed_partition() {
+    if let Some((topic, partition, obstacle)) = monitoring.monitor.obstructed_partition() {
         let state = match obstacle {
             Obstacle::Unavailable => "unavailable",
             Obstacle::OpenTransaction => "blocked by an open transaction",
         };
-        // This route needs no token, so it does not name the brokers.
+        // This route needs no token, so the message must not reveal the brokers' addresses.
         let name = topic.rsplit('/').next().unwrap_or_default();
         return Err(Problem::unavailable(format!(
             "partition {partition} of {name} is {state}, so answers may be stale"
         )));
     }
-    if let Some(service) = &watcher.service {
+    if let Some(service) = &monitoring.service {
         let pending = service.place(
             Request::Ping,
-            watcher.probes.lease(1).map_err(|_| not_ready())?,
-            PROBE_PATIENCE,
+            monitoring.probes.lease(1).map_err(|_| not_ready())?,
+            PROBE_TIMEOUT,
         )?;
-        Service::hear(&pending, PROBE_PATIENCE).await?.ok_or_else(not_ready)?;
+        Service::await_reply(&pending, PROBE_TIMEOUT).await?.ok_or_else(not_ready)?;
     }
     Ok(health().await)
 }
@@ -117,12 +127,13 @@ pub(super) async fn readiness(State(watcher): State<Arc<Watcher>>) -> Result<Jso
     get,
     path = "/metrics",
     responses(
-        (status = 200, description = "In its text format.", body = String, content_type = "text/plain"),
+        (status = 200, description = "The metrics, in the Prometheus text format.", body = String, content_type = "text/plain"),
         (status = 401, description = "The token is missing or wrong.", body = Problem)
     )
 )]
-pub(super) async fn metrics(State(watcher): State<Arc<Watcher>>) -> Result<impl IntoResponse, Problem> {
-    let text = watcher.metrics.render(&watcher.status().await?, watcher.budget, watcher.process == 0);
+pub(super) async fn metrics(State(monitoring): State<Arc<Monitoring>>) -> Result<impl IntoResponse, Problem> {
+    let text =
+        monitoring.metrics.render(&monitoring.status().await?, monitoring.budget, monitoring.process == 0);
     let text = text.map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }

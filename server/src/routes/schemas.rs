@@ -1,7 +1,7 @@
-//! Describes records and answers for the OpenAPI document. They are read and written by the same code as
-//! in every other source and sink, which knows nothing of these types.
+//! The schemas of records and answers in the OpenAPI document. No value of these types is ever built: the
+//! connectors read and write the JSON, as they do for every other source and sink.
 
-#![expect(dead_code, reason = "they only describe")]
+#![expect(dead_code, reason = "only the OpenAPI document uses these types")]
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,8 @@ use utoipa::ToSchema;
 /// A string, or an integer that is kept digit for digit.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Name {
+#[schema(as = Name)]
+pub(super) enum NameSchema {
     Text(String),
     Integer(i64),
 }
@@ -20,7 +21,8 @@ pub(super) enum Name {
 /// RFC 3339, or seconds, milliseconds, microseconds or nanoseconds since the epoch.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Time {
+#[schema(as = Time)]
+pub(super) enum TimeSchema {
     Text(String),
     Epoch(f64),
 }
@@ -28,31 +30,35 @@ pub(super) enum Time {
 /// Numbers, or base64 of little-endian f32.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Vector {
+#[schema(as = Vector)]
+pub(super) enum VectorSchema {
     Numbers(Vec<f32>),
     Base64(String),
 }
 
-/// Exactly one of these, of the kind and dimension of the first item.
+/// The content of a record. Give exactly one of these keys, with the same kind and dimension as the first
+/// item.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Content {
+#[schema(as = Content)]
+pub(super) struct ContentSchema {
     #[schema(example = "Oil tops 100 dollars")]
     text: Option<String>,
-    vector: Option<Vector>,
+    vector: Option<VectorSchema>,
     /// Weights by term, or the arrays `indices` and `values`.
     sparse: Option<BTreeMap<String, Value>>,
-    set: Option<Vec<Name>>,
+    set: Option<Vec<NameSchema>>,
 }
 
-/// An item, in place of any with the same id.
+/// An item. It replaces any item with the same id.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Item {
-    /// One is made up if it has none.
-    id: Option<Name>,
-    /// That of its arrival if it has none.
-    time: Option<Time>,
+#[schema(as = Item)]
+pub(super) struct ItemSchema {
+    /// The server generates an id if this is missing.
+    id: Option<NameSchema>,
+    /// Defaults to the time of arrival.
+    time: Option<TimeSchema>,
     #[serde(flatten)]
-    content: Content,
+    content: ContentSchema,
     #[schema(minimum = 0, maximum = 1)]
     quality: Option<f32>,
     /// Returned with each match.
@@ -61,53 +67,62 @@ pub(super) struct Item {
     delete: Option<bool>,
 }
 
+/// One item, or an array of items.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Items {
-    One(Box<Item>),
-    Many(Vec<Item>),
+#[schema(as = Items)]
+pub(super) enum ItemsSchema {
+    One(Box<ItemSchema>),
+    Many(Vec<ItemSchema>),
 }
 
-/// A sign of interest in an item. Its content revives one that has been forgotten.
+/// A sign of interest in an item. If it carries content, it can revive an item that has been forgotten.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Interest {
-    id: Name,
-    time: Option<Time>,
+#[schema(as = Interest)]
+pub(super) struct InterestSchema {
+    id: NameSchema,
+    time: Option<TimeSchema>,
     #[serde(flatten)]
-    content: Content,
+    content: ContentSchema,
     #[schema(minimum = 0, maximum = 1)]
     quality: Option<f32>,
-    /// To revive it with.
+    /// The `meta` of the item, if this interest revives it.
     meta: Option<BTreeMap<String, Value>>,
 }
 
+/// One interest, or an array of interests.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Interests {
-    One(Box<Interest>),
-    Many(Vec<Interest>),
+#[schema(as = Interests)]
+pub(super) enum InterestsSchema {
+    One(Box<InterestSchema>),
+    Many(Vec<InterestSchema>),
 }
 
 /// A count, or `all`.
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-pub(super) enum Top {
+#[schema(as = Top)]
+pub(super) enum TopSchema {
     Count(u32),
     All(String),
 }
 
-/// What it leaves out is as the server's flags say.
-// `standing` is only in the route's description: a client that is generated from this would wait for the reply to end.
+/// A query. Limits that it leaves out default to the server's flags.
+// `standing` is left out on purpose, and appears only in the route's description. A client generated from
+// this schema would wait for the end of an endless response.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Query {
-    id: Option<Name>,
-    /// It moves the stream's clock. If it has none, the present; or for a stream of the past, that clock.
-    time: Option<Time>,
+#[schema(as = Query)]
+pub(super) struct QuerySchema {
+    id: Option<NameSchema>,
+    /// The time of the query, which advances the stream's clock. Defaults to the present, or to the stream's
+    /// clock if the stream replays old data.
+    time: Option<TimeSchema>,
     #[serde(flatten)]
-    content: Content,
-    /// In place of content: a live item to search with, and to leave out.
-    like: Option<Name>,
-    top: Option<Top>,
+    content: ContentSchema,
+    /// In place of content: the id of a live item to search with. That item is left out of the matches.
+    like: Option<NameSchema>,
+    top: Option<TopSchema>,
     #[schema(minimum = -1, maximum = 1)]
     min_similarity: Option<f64>,
     #[schema(example = "50d")]
@@ -116,15 +131,17 @@ pub(super) struct Query {
     min_quality: Option<f32>,
     #[schema(minimum = 0, maximum = 1)]
     min_popularity: Option<f64>,
-    /// Tests on `meta`: for each key, a value or a list of them.
+    /// A filter on `meta`: for each key, the value that it must have, or a list of allowed values.
     r#where: Option<BTreeMap<String, Value>>,
     /// Answer within this time, from the shards that have replied.
     #[schema(example = "50ms")]
     deadline: Option<String>,
 }
 
+/// An item that matches a query.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Match {
+#[schema(as = Match)]
+pub(super) struct MatchSchema {
     id: String,
     /// The true similarity, to four decimals.
     score: f64,
@@ -132,26 +149,30 @@ pub(super) struct Match {
     meta: Option<BTreeMap<String, Value>>,
 }
 
+/// The answer to a query.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Answer {
+#[schema(as = Answer)]
+pub(super) struct AnswerSchema {
     query: String,
     time: Option<String>,
-    /// Present if a deadline cut it short.
+    /// Present if a deadline cut the answer short.
     partial: Option<bool>,
-    /// The share of its shards that replied, if it is partial.
+    /// In a partial answer, the share of the query's shards that replied.
     coverage: Option<f64>,
-    /// The time up to which they had every record, if that is before the query's.
+    /// The time up to which those shards had every record, if that is before the query's time.
     as_of: Option<String>,
-    /// From the highest score.
-    matches: Vec<Match>,
+    /// Sorted by score, highest first.
+    matches: Vec<MatchSchema>,
 }
 
+/// Whether an item sent to `/dedup` is a duplicate.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Verdict {
+#[schema(as = Verdict)]
+pub(super) struct VerdictSchema {
     id: String,
     time: Option<String>,
-    /// If so, it has not been indexed.
+    /// A duplicate is not indexed.
     duplicate: bool,
-    /// The best, if it is a duplicate.
-    matches: Vec<Match>,
+    /// The best match, if the item is a duplicate.
+    matches: Vec<MatchSchema>,
 }

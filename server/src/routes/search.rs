@@ -1,4 +1,4 @@
-//! Queries, and standing ones as server-sent events.
+//! The search route. A standing query is answered with a stream of server-sent events.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -21,28 +21,28 @@ use streamlsh_core::index::rank::Match;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 
-use super::schemas::{Answer, Query};
+use super::schemas::{AnswerSchema, QuerySchema};
 use super::{Failures, json};
-use crate::pool::{Held, Lease};
+use crate::pool::{Lease, LeasedBytes};
 use crate::problem::Problem;
 use crate::service::Service;
 use crate::tracker::{PendingCall, is_standing};
 
-/// A quiet stream of events gets a comment this often, which also finds out a client that has vanished.
+/// A quiet event stream gets a comment line this often. Writing it also detects a client that has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 /// Find the items most like a query
 ///
-/// It sees every write that was acknowledged before it. With `"standing": true`, the reply is a stream of
-/// server-sent events that never ends, with the whole answer as the data of one whenever it changes.
+/// A search sees every write that was acknowledged before it. With `"standing": true`, the reply is an
+/// endless stream of server-sent events. Whenever the answer changes, an event carries the whole new answer.
 #[utoipa::path(
     post,
     path = "/search",
-    request_body = Query,
+    request_body = QuerySchema,
     responses(
-        (status = 200, description = "The answer.", body = Answer),
-        (status = 400, description = "The query is at fault.", body = Problem),
-        (status = 422, description = "It can have no answer, as when it is `like` an unknown item.", body = Problem),
+        (status = 200, description = "The answer.", body = AnswerSchema),
+        (status = 400, description = "The query is invalid.", body = Problem),
+        (status = 422, description = "The query is valid but cannot be answered, as when `like` names an unknown item.", body = Problem),
         Failures
     )
 )]
@@ -57,39 +57,42 @@ pub(super) async fn search(
     if matches!(query.action, Ok(Action::Delete)) {
         query.refuse(invalid!("to end a standing query, close its connection"));
     }
-    let (deadline, is_standing, time) =
-        (cap_deadline(&mut query, service.timeout), is_standing(&query.action), query.time);
+    let deadline = cap_deadline(&mut query, service.timeout);
+    let is_standing = is_standing(&query.action);
+    let time = query.time;
     let pool = match deadline {
-        Some(_) => &service.hurried,
+        Some(_) => &service.deadline_searches,
         None if is_standing => &service.standing,
         None => &service.searches,
     };
     let timeout = deadline.map_or(service.timeout, Duration::from);
-    // The job keeps deadlines itself, unless it is process 0 that is held up.
+    // Normally the job answers by the deadline. If process 0 is stalled, unanswered calls fill the pool, and
+    // a search with a deadline then gets an empty partial answer in place of a 429.
     let lease = match pool.admit(query.size()) {
-        Err(_) if deadline.is_some() && service.exchange.has_been_silent_for(timeout) => {
-            return nothing(&id, time);
+        Err(_) if deadline.is_some() && service.tracker.has_been_silent_for(timeout) => {
+            return Ok(empty_answer(&id, time));
         }
         lease => lease?,
     };
     let pending = service.place(call::Request::Search(query.into()), lease, timeout)?;
-    match Service::hear(&pending, timeout).await? {
+    match Service::await_reply(&pending, timeout).await? {
         Some((Reply::Answer(first), lease)) if is_standing => Ok(events(event("", &first, lease), pending)),
-        Some((Reply::Answer(bytes), _lease)) => Ok(json(StatusCode::OK, Held { bytes, _lease })),
-        _ if deadline.is_some() => nothing(&id, time),
+        Some((Reply::Answer(bytes), _lease)) => Ok(json(StatusCode::OK, LeasedBytes { bytes, _lease })),
+        _ if deadline.is_some() => Ok(empty_answer(&id, time)),
         _ => Err(service.timed_out("With a `deadline`, a search is answered from the shards that reply")),
     }
 }
 
-/// The answer when no shard has replied.
-fn nothing(id: &str, time: Option<Time>) -> Result<Response, Problem> {
-    let (mut bytes, shortfall) = (Vec::new(), Shortfall { coverage: 0.0, as_of: None });
+/// The partial answer for a search whose deadline passed before any shard replied.
+fn empty_answer(id: &str, time: Option<Time>) -> Response {
+    let mut bytes = Vec::new();
+    let shortfall = Shortfall { coverage: 0.0, as_of: None };
     let answer = QueryAnswer::<Match> { query: id, time, shortfall: Some(shortfall), matches: &[] };
     output::json::write(&mut bytes, &answer);
-    Ok(json(StatusCode::OK, Held { bytes, _lease: None }))
+    json(StatusCode::OK, LeasedBytes { bytes, _lease: None })
 }
 
-/// Shortens its deadline to `timeout`, and returns it.
+/// Caps the query's deadline at `timeout` and returns it, or `None` if the query has no deadline.
 fn cap_deadline(query: &mut Entry, timeout: Duration) -> Option<Span> {
     let Ok(Action::Query { question, .. }) = &mut query.action else { return None };
     let deadline = question.limits.deadline.as_mut()?;
@@ -97,14 +100,16 @@ fn cap_deadline(query: &mut Entry, timeout: Duration) -> Option<Span> {
     Some(*deadline)
 }
 
-/// axum's own events would part an answer from its lease. JSON has no line end in it, so it needs no escapes.
+/// Frames `json` as a server-sent event, after the field lines in `head`. axum's event type is not used
+/// because it cannot carry the lease. The JSON holds no newline, so it needs no escaping.
 fn event(head: &str, json: &[u8], _lease: Option<Lease>) -> Bytes {
-    Bytes::from_owner(Held { bytes: [head.as_bytes(), b"data: ", json, b"\n\n"].concat(), _lease })
+    Bytes::from_owner(LeasedBytes { bytes: [head.as_bytes(), b"data: ", json, b"\n\n"].concat(), _lease })
 }
 
+/// The response to a standing query: the `first` event, and then one for each later answer.
 fn events(first: Bytes, pending: PendingCall) -> Response {
     let later = stream::unfold(Some(pending), |pending| async move {
-        match Service::hear(pending.as_ref()?, KEEP_ALIVE).await {
+        match Service::await_reply(pending.as_ref()?, KEEP_ALIVE).await {
             Ok(Some((Reply::Answer(next), lease))) => Some((event("", &next, lease), pending)),
             Ok(Some(_)) => None,
             Ok(None) => Some((Bytes::from_static(b":\n\n"), pending)),

@@ -1,4 +1,4 @@
-//! What the page shows.
+//! The `/status` route, which supplies the figures on the web page.
 
 use std::sync::Arc;
 
@@ -10,40 +10,46 @@ use streamlsh_core::record::Kind;
 use streamlsh_pipelines::hosting::{WorkerStatus, resident_bytes};
 use utoipa::ToSchema;
 
-use super::monitoring::Watcher;
+use super::monitoring::Monitoring;
 use crate::problem::Problem;
 
+/// The most bins in the histogram of ages.
 const MAX_BINS: f64 = 48.0;
 
-/// Widths that people count time in, in seconds. Past the last, it doubles.
-const WIDTHS: [u32; 17] =
+/// Round bin widths, in seconds. If even the last is too narrow, it is doubled until the ages fit.
+const BIN_WIDTHS: [u32; 17] =
     [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800, 604_800];
 
-/// One process's view. In a cluster, only process 0 counts the records.
+/// The status of one process. In a cluster, only process 0 counts the records.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Status {
+#[schema(as = Status)]
+pub(super) struct StatusBody {
     process: usize,
-    /// Whether it takes writes and searches.
+    /// Whether the process takes writes and searches.
     serving: bool,
     /// `text`, `vector`, `sparse` or `set`, once an item has come.
     kind: Option<&'static str>,
     /// The time of the latest record.
     clock: Option<String>,
-    /// Accepted in this run, as are the next three.
+    /// Items accepted in this run.
     items: u64,
+    /// Interests accepted in this run.
     interests: u64,
+    /// Queries accepted in this run.
     queries: u64,
+    /// Events of `follow` accepted in this run.
     events: u64,
     /// Records refused.
     rejected: u64,
     estimated_recall: Option<f64>,
     resident_bytes: u64,
     budget_bytes: u64,
-    /// Those of this process.
+    /// The workers of this process.
     workers: Vec<Worker>,
     ages: Ages,
 }
 
+/// What one worker holds.
 #[derive(Serialize, ToSchema)]
 struct Worker {
     worker: usize,
@@ -52,15 +58,15 @@ struct Worker {
     live_copies: u64,
     live_keys: u64,
     index_bytes: u64,
-    /// That of copies, while memory is full.
+    /// The half-life of copies, counted in items, while memory is full.
     half_life_items: Option<f64>,
 }
 
-/// Their live copies by age, estimated from a sample.
+/// A histogram of the live copies on this process's workers by age, estimated from a sample.
 #[derive(Serialize, ToSchema)]
 struct Ages {
     bin_seconds: f64,
-    /// From the youngest.
+    /// The number of copies in each bin, youngest first.
     copies: Vec<u64>,
 }
 
@@ -69,7 +75,7 @@ impl Ages {
         let oldest =
             age_samples.clone().map(|age_sample| age_sample.age).max().unwrap_or_default().as_secs_f64();
         let mut bin_seconds = 1.0;
-        let mut widths = WIDTHS.into_iter().map(f64::from);
+        let mut widths = BIN_WIDTHS.into_iter().map(f64::from);
         while oldest / bin_seconds >= MAX_BINS {
             bin_seconds = widths.next().unwrap_or(2.0 * bin_seconds);
         }
@@ -88,12 +94,12 @@ impl Ages {
     get,
     path = "/status",
     responses(
-        (status = 200, description = "As of now.", body = Status),
+        (status = 200, description = "The current status.", body = StatusBody),
         (status = 401, description = "The token is missing or wrong.", body = Problem)
     )
 )]
-pub(super) async fn status(State(watcher): State<Arc<Watcher>>) -> Result<Json<Status>, Problem> {
-    let status = watcher.status().await?;
+pub(super) async fn status(State(monitoring): State<Arc<Monitoring>>) -> Result<Json<StatusBody>, Problem> {
+    let status = monitoring.status().await?;
     let worker = |(&worker, WorkerStatus { stats, .. }): (&usize, &WorkerStatus)| Worker {
         worker,
         live_items: stats.live_items,
@@ -102,9 +108,9 @@ pub(super) async fn status(State(watcher): State<Arc<Watcher>>) -> Result<Json<S
         index_bytes: stats.bytes,
         half_life_items: stats.half_life.map(|half_life| half_life.items),
     };
-    Ok(Json(Status {
-        process: watcher.process,
-        serving: watcher.service.is_some(),
+    Ok(Json(StatusBody {
+        process: monitoring.process,
+        serving: monitoring.service.is_some(),
         kind: status.kind.map(|kind| match kind {
             Kind::Text => "text",
             Kind::Dense(_) => "vector",
@@ -119,8 +125,8 @@ pub(super) async fn status(State(watcher): State<Arc<Watcher>>) -> Result<Json<S
         rejected: status.taken.rejected,
         estimated_recall: status.estimated_recall,
         resident_bytes: resident_bytes(),
-        budget_bytes: watcher.budget,
+        budget_bytes: monitoring.budget,
         workers: status.workers.iter().map(worker).collect(),
-        ages: Ages::of(status.workers.values().flat_map(|reading| &reading.age_samples)),
+        ages: Ages::of(status.workers.values().flat_map(|worker_status| &worker_status.age_samples)),
     }))
 }

@@ -1,4 +1,4 @@
-//! Items, deletes and interests.
+//! The routes that write: items, deletes, interests and deduplication.
 
 use std::sync::Arc;
 
@@ -13,52 +13,57 @@ use streamlsh_connectors::entry::{Entry, Role};
 use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
 
-use super::schemas::{Interests, Items, Verdict};
+use super::schemas::{InterestsSchema, ItemsSchema, VerdictSchema};
 use super::{Failures, json};
-use crate::pool::Held;
+use crate::pool::LeasedBytes;
 use crate::problem::Problem;
 use crate::service::Service;
 use crate::upload::refuse;
 
-/// Each is a search, which must be answered before the next can be made.
-const MAX_SCREENED: usize = 1000;
+/// The most items in one `/dedup` request. Each item needs a search, which must finish before the next
+/// starts.
+const MAX_DEDUP_ITEMS: usize = 1000;
 
 /// What became of each record.
 #[derive(Serialize, ToSchema)]
-pub(super) struct Receipt<'a> {
-    /// Present if no record was sound: the first reason.
+#[schema(as = Receipt)]
+pub(super) struct ReceiptBody<'a> {
+    /// Present if no record was valid: the reason for the first refusal.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'a str>,
-    /// The records that took effect.
+    /// The number of records that took effect.
     accepted: usize,
-    /// Their ids, in order.
+    /// The ids of the accepted records, in order.
     ids: Vec<&'a str>,
-    /// The records that were at fault.
+    /// The records that were refused.
     refused: Vec<Refused<'a>>,
-    /// For `/dedup`, one for each item that was sound.
+    /// For `/dedup`, a verdict for each valid item.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<Vec<Verdict>>)]
+    #[schema(value_type = Option<Vec<VerdictSchema>>)]
     verdicts: Option<Vec<&'a RawValue>>,
 }
 
+/// A record that was refused.
 #[derive(Serialize, ToSchema)]
 struct Refused<'a> {
-    /// Its position in the body, from 0.
+    /// The record's position in the body, from 0.
     index: usize,
-    /// The line that it starts on, from 1.
+    /// The line on which the record starts, from 1.
     line: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<&'a str>,
     reason: &'a str,
 }
 
+/// The responses that all write routes share, for the OpenAPI document.
 #[derive(IntoResponses)]
-#[expect(dead_code, reason = "it only describes")]
+#[expect(dead_code, reason = "only the OpenAPI document uses it")]
 enum Outcomes {
-    /// Later searches see the records that were accepted, and with a state they are on disk.
+    /// Later searches see the accepted records. With `--state`, they are also on disk.
     #[response(status = 200)]
-    Taken(Receipt<'static>),
-    /// The request cannot be read; or no record was sound, and the fields of a receipt say why.
+    Taken(ReceiptBody<'static>),
+    /// The request cannot be read, or no record was valid. In the second case the body also has the fields of
+    /// a receipt.
     #[response(status = 400)]
     Refused(Problem),
 }
@@ -67,7 +72,7 @@ enum Outcomes {
 #[utoipa::path(
     post,
     path = "/items",
-    request_body(content = Items, description = "One item, an array of them, or JSON Lines."),
+    request_body(content = ItemsSchema, description = "One item, an array of them, or JSON Lines."),
     responses(Outcomes, Failures)
 )]
 pub(super) async fn items(
@@ -81,7 +86,7 @@ pub(super) async fn items(
 #[utoipa::path(
     post,
     path = "/interests",
-    request_body(content = Interests, description = "One interest, an array of them, or JSON Lines."),
+    request_body(content = InterestsSchema, description = "One interest, an array of them, or JSON Lines."),
     responses(Outcomes, (status = 409, description = "The server takes no interests.", body = Problem), Failures)
 )]
 pub(super) async fn interests(
@@ -95,11 +100,13 @@ pub(super) async fn interests(
     post(&service, Role::Interests, request, None).await
 }
 
+/// The URL parameters of `/dedup`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct Radius {
-    /// The score from which a match makes an item a duplicate: the server's `--min-similarity`, or else 0.8.
+    /// The least score at which a match makes an item a duplicate. Defaults to the server's
+    /// `--min-similarity`, or else 0.8.
     #[param(minimum = -1, maximum = 1, nullable = false)]
     min_similarity: Option<f64>,
 }
@@ -111,7 +118,7 @@ pub(super) struct Radius {
     post,
     path = "/dedup",
     params(Radius),
-    request_body(content = Items, description = "One item, an array of them, or JSON Lines."),
+    request_body(content = ItemsSchema, description = "One item, an array of them, or JSON Lines."),
     responses(Outcomes, Failures)
 )]
 pub(super) async fn dedup(
@@ -134,7 +141,7 @@ pub(super) async fn dedup(
 
 /// Remove an item
 ///
-/// It is no error if there is none with this id.
+/// It is not an error if no item has this id.
 #[utoipa::path(
     delete,
     path = "/items/{id}",
@@ -157,6 +164,8 @@ pub(super) async fn delete(
     .await
 }
 
+/// Decodes the body of `request` and writes its records. With `unless_similar`, an item is skipped if a live
+/// item is at least that similar to it.
 async fn post(
     service: &Arc<Service>,
     role: Role,
@@ -166,33 +175,37 @@ async fn post(
     if let Err(problem) = service.writes.check_room() {
         return Err(refuse(request, problem).await);
     }
-    let entries = service.read(role, request, unless_similar.map_or(usize::MAX, |_| MAX_SCREENED)).await?;
+    let limit = if unless_similar.is_some() { MAX_DEDUP_ITEMS } else { usize::MAX };
+    let entries = service.read(role, request, limit).await?;
     write(service, WriteRequest { role, entries, unless_similar }).await
 }
 
+/// Sends a write to the job, and responds with its receipt.
 async fn write(service: &Service, write: WriteRequest) -> Result<Response, Problem> {
-    let (lease, is_screened) =
-        (service.writes.admit(write.entries.iter().map(Entry::size).sum())?, write.unless_similar.is_some());
+    let lease = service.writes.admit(write.entries.iter().map(Entry::size).sum())?;
+    let is_dedup = write.unless_similar.is_some();
     let pending = service.place(call::Request::Write(write), lease, service.timeout)?;
-    let Some((Reply::Receipt(taken), _lease)) = Service::hear(&pending, service.timeout).await? else {
+    let Some((Reply::Receipt(outcome), _lease)) = Service::await_reply(&pending, service.timeout).await?
+    else {
         return Err(service.timed_out("The write may yet take effect"));
     };
-    let refused = taken.refused.iter().map(|call::RefusedRecord { index, line, id, reason }| Refused {
+    let refused = outcome.refused.iter().map(|call::RefusedRecord { index, line, id, reason }| Refused {
         index: *index,
         line: *line,
         id: id.as_deref(),
         reason,
     });
-    let is_fruitless = taken.ids.is_empty() && taken.verdicts.is_empty();
-    let receipt = Receipt {
-        error: taken.refused.first().filter(|_| is_fruitless).map(|first| first.reason.as_str()),
-        accepted: taken.ids.len(),
-        ids: taken.ids.iter().map(|id| id.as_str()).collect(),
+    let has_no_valid_record = outcome.ids.is_empty() && outcome.verdicts.is_empty();
+    let first_reason = outcome.refused.first().map(|first| first.reason.as_str());
+    let receipt = ReceiptBody {
+        error: if has_no_valid_record { first_reason } else { None },
+        accepted: outcome.ids.len(),
+        ids: outcome.ids.iter().map(|id| id.as_str()).collect(),
         refused: refused.collect(),
-        verdicts: is_screened
-            .then(|| taken.verdicts.iter().flat_map(|verdict| serde_json::from_str(verdict)).collect()),
+        verdicts: is_dedup
+            .then(|| outcome.verdicts.iter().flat_map(|verdict| serde_json::from_str(verdict)).collect()),
     };
     let status = if receipt.error.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
     let bytes = serde_json::to_vec(&receipt).map_err(Problem::internal)?;
-    Ok(json(status, Held { bytes, _lease }))
+    Ok(json(status, LeasedBytes { bytes, _lease }))
 }
