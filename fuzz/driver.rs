@@ -4,13 +4,14 @@
 
 use std::sync::OnceLock;
 
-use streamlsh_fuzz::{TARGETS, Target};
+use streamlsh_fuzz::{FuzzTarget, TARGETS};
 
-static TARGET: OnceLock<Target> = OnceLock::new();
+static TARGET: OnceLock<FuzzTarget> = OnceLock::new();
 
 libfuzzer_sys::fuzz_target!(
     init: {
-        // libFuzzer's own hook would abort at the panics of the `parquet` crate, which the reader catches.
+        // libFuzzer's panic hook aborts. It must not see panics of the `parquet` crate, which the reader
+        // catches.
         let abort = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             if !streamlsh_connectors::format::is_catching_damage() {

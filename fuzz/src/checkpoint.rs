@@ -1,11 +1,11 @@
-//! The checkpoint reader, and all that is built from what it reads.
+//! Fuzzes the checkpoint reader, and the job that is restored from a checkpoint.
 
 use std::num::NonZeroUsize;
 
 use streamlsh_pipelines::{Control, Endpoint, Error, Job, follow, run};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// Resumes from `input`, which is given the right checksum, and goes on with a few records.
+/// Saves `input` as a checkpoint with a valid checksum, resumes from it, and processes a few more records.
 pub(crate) fn resume(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, bytes: &[u8]| {
@@ -13,7 +13,8 @@ pub(crate) fn resume(input: &[u8]) {
         vec![Endpoint::Path(folder.path().join(name))]
     };
     let has = |word: &[u8]| input.windows(word.len()).any(|window| window == word);
-    // A setting that only one side knows is passed over, so this keeps any from differing.
+    // A job refuses a checkpoint whose settings differ from its own, but ignores settings that it does not
+    // know. Mangling every `--` makes all saved flags unknown, so that the input gets past that check.
     let mut bytes = input.to_vec();
     for at in 1..bytes.len() {
         if &bytes[at - 1..=at] == b"--" {
@@ -23,7 +24,8 @@ pub(crate) fn resume(input: &[u8]) {
     write("checkpoint-1", &[&bytes[..], &xxh3_64(&bytes).to_le_bytes()].concat());
 
     let mut job = Job::default();
-    (job.state, job.workers) = (Some(folder.path().into()), NonZeroUsize::MIN);
+    job.state = Some(folder.path().into());
+    job.workers = NonZeroUsize::MIN;
     let outcome = if has(b"follow") {
         job.events = write("events", br#"{"key":"u1","token":"a"}"#);
         follow(&job, &Control::default())

@@ -1,4 +1,4 @@
-//! The readers of files and messages.
+//! Fuzzes the readers of files and Kafka messages.
 
 use std::io::{self, Cursor, Read};
 
@@ -7,14 +7,14 @@ use streamlsh_connectors::message::{self, Messages};
 use streamlsh_connectors::source::{ReadOptions, Source};
 use streamlsh_core::record::Action;
 
+/// A source with this file name and role, read from its start.
 pub(crate) fn source(name: &str, role: Role) -> Source {
-    let (endpoint, resume_points) = (name.parse().unwrap(), Default::default());
     Source {
-        endpoint,
+        endpoint: name.parse().unwrap(),
         role,
         number: 0,
         is_first: true,
-        resume_points,
+        resume_points: Default::default(),
         buffer_bytes: 1 << 20,
         memory_bytes: 1 << 30,
         cluster: None,
@@ -22,7 +22,7 @@ pub(crate) fn source(name: &str, role: Role) -> Source {
     }
 }
 
-/// Gives a few bytes at a time, as a pipe may.
+/// A reader that returns a few bytes at a time, as a pipe may.
 struct Trickle(Cursor<Vec<u8>>);
 
 impl Read for Trickle {
@@ -32,7 +32,8 @@ impl Read for Trickle {
     }
 }
 
-/// The first byte chooses the file's name and role, and the second some flags.
+/// Fuzzes the text formats. The first byte of `input` chooses the file's name and role, the second chooses
+/// options, and the rest is the file.
 pub(crate) fn text(input: &[u8]) {
     const NAMES: [&str; 8] = ["-", "a.jsonl", "a.json", "a.csv", "a.tsv", "a.lines", "a.dat", "a.svm"];
     const ROLES: [Role; 5] = [Role::Items, Role::Queries, Role::Interests, Role::Objects, Role::Events];
@@ -41,7 +42,9 @@ pub(crate) fn text(input: &[u8]) {
     let mut options = ReadOptions::default();
     options.encoding =
         ["cp1252", "cp932", "utf-16be"].get(usize::from(flags % 8)).map(|name| name.parse().unwrap());
-    options.fields.keep.extend((flags & 8 != 0).then(|| "a.b".into()));
+    if flags & 8 != 0 {
+        options.fields.keep.push("a.b".into());
+    }
     options.fields.vector = (flags & 16 != 0).then(|| "v".into());
     let whole = Cursor::new(bytes.to_vec());
     let entries = if flags & 32 == 0 {
@@ -55,30 +58,32 @@ pub(crate) fn text(input: &[u8]) {
     }
 }
 
-/// Any cells at all, as the `csv` crate writes them, are read as they were.
+/// Checks that arbitrary cells, written by the `csv` crate, are read back unchanged.
 fn written_table_reads_back(text: &str, has_tabs: bool) {
-    // A mark at the start of a line is taken for that of a file, and lines with tabs for rows of their own.
+    // Two characters are known not to survive. The reader strips a byte order mark from the start of any
+    // line. In a tab-separated table, it may take the lines of a quoted cell for separate rows if they hold
+    // tabs.
     let dropped = if has_tabs { ['\u{feff}', '\t'] } else { ['\u{feff}'; 2] };
     let cells: Vec<_> = text.split('~').map(|cell| format!("<{}>", cell.replace(dropped, ""))).collect();
     let mut writer =
         csv::WriterBuilder::new().delimiter(if has_tabs { b'\t' } else { b',' }).from_writer(Vec::new());
     writer.write_record(["id", "set"]).unwrap();
-    cells.iter().for_each(|cell| writer.write_record([cell, "a"]).unwrap());
+    for cell in &cells {
+        writer.write_record([cell, "a"]).unwrap();
+    }
     let mut options = ReadOptions::default();
     options.format = Some("csv".parse().unwrap());
     let entries =
         source("-", Role::Items).read_all(&options, Cursor::new(writer.into_inner().unwrap())).unwrap();
-    let id = |entry: &Entry| {
-        entry
-            .id
-            .as_ref()
-            .filter(|_| matches!(entry.action, Ok(Action::Insert { .. })))
-            .map(ToString::to_string)
+    let id = |entry: &Entry| match entry.action {
+        Ok(Action::Insert { .. }) => entry.id.as_ref().map(ToString::to_string),
+        _ => None,
     };
     assert_eq!(entries.iter().map(id).collect::<Option<Vec<_>>>(), Some(cells));
 }
 
-/// npy, fvecs and Parquet, by their signatures; and the same bytes as a message and its key.
+/// Fuzzes npy, fvecs and Parquet, which are told apart by their signatures. The same bytes are also decoded
+/// as a Kafka message and as its key.
 pub(crate) fn binary(input: &[u8]) {
     let (source, options) = (source("a.fvecs", Role::Items), ReadOptions::default());
     let entries = source.read_all(&options, Cursor::new(input.to_vec())).unwrap_or_default();

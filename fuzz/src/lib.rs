@@ -1,15 +1,15 @@
-//! Fuzz targets. Each panics if its input shows a fault, and the tests replay the inputs that once did.
+//! Fuzz targets. Each panics if its input reveals a bug. The test replays the inputs that have revealed one.
 
 mod checkpoint;
 mod files;
 mod served;
 mod values;
 
-/// Takes any bytes.
-pub type Target = fn(&[u8]);
+/// A fuzz target, which must accept any bytes.
+pub type FuzzTarget = fn(&[u8]);
 
-/// By the names of their folders in `findings`.
-pub const TARGETS: [(&str, Target); 5] = [
+/// All targets, each with the name of its folder in `findings`.
+pub const TARGETS: [(&str, FuzzTarget); 5] = [
     ("text", files::text),
     ("binary", files::binary),
     ("values", values::values),

@@ -1,4 +1,4 @@
-//! The values of flags, dates under each `--time-format`, and files of term weights.
+//! Fuzzes the parsers of flag values, of dates under each `--time-format`, and of IDF files.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -11,7 +11,8 @@ use streamlsh_pipelines::{
     Encoding, Endpoint, Flips, KafkaSetting, MissRate, Probe, ReadOptions, Retention, Span, Tick, Top,
 };
 
-/// A setting is logged as a flag that must give it again.
+/// Checks that a parsed value prints as text that parses to the same value. The log shows settings as flags,
+/// which users must be able to pass again.
 fn reads_back<T: FromStr + Display>(text: &str) {
     if let Ok(value) = text.parse::<T>() {
         assert_eq!(
@@ -21,6 +22,7 @@ fn reads_back<T: FromStr + Display>(text: &str) {
     }
 }
 
+/// Decodes `input` as an IDF file, and then as three lines: a value, a time format and a time zone.
 pub(crate) fn values(input: &[u8]) {
     if let Ok(frequencies) = idf_file::decode(input) {
         TermWeights::new(&frequencies, true);
@@ -38,7 +40,9 @@ pub(crate) fn values(input: &[u8]) {
         reads_back::<Endpoint>,
         reads_back::<Encoding>,
     ];
-    checks.iter().for_each(|check| check(first));
+    for check in checks {
+        check(first);
+    }
     let _ = (first.parse::<Top>(), first.parse::<KafkaSetting>());
 
     let mut options = ReadOptions::default();
