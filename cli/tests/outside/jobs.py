@@ -28,9 +28,20 @@ def until(is_done, explain):
     return result
 
 
+RESERVED_SOCKETS = []
+
+
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"127.0.0.1:{listener.getsockname()[1]}"
+    """A loopback address that stays reserved until the tests end.
+
+    A socket holds the port without listening, so Linux gives it to no outgoing connection and to no other bind
+    to port 0. streamlsh can still listen on it, because both sockets set SO_REUSEADDR.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    RESERVED_SOCKETS.append(holder)
+    return f"127.0.0.1:{holder.getsockname()[1]}"
 
 
 def ask(url, body=None):

@@ -144,7 +144,8 @@ fn both_partitionings_give_the_same_answers() {
 
 #[test]
 fn bounding_scores_loses_no_candidate() {
-    // Buckets too large to fill change no answer, but are searched without the bound.
+    // With `--retention bucket`, search does not use the score bound. Buckets this large never fill, so they
+    // change no answer.
     for (shape, metric) in [
         (Shape::Text, "cosine"),
         (Shape::Text, "angular"),
@@ -163,7 +164,7 @@ fn bounding_scores_loses_no_candidate() {
 
 #[test]
 fn grouping_identical_items_changes_no_answer() {
-    // Buckets with a capacity hold every item by itself.
+    // With `--retention bucket`, identical items are not grouped, which gives the answers to compare with.
     let (mut items, mut queries) = stream(Shape::Set, 4000, 300);
     let originals = items[..5].to_vec();
     flood(&mut items, &originals);

@@ -12,7 +12,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Produc
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 
-use crate::harness::PATIENCE;
+use crate::harness::TIMEOUT;
 
 pub struct Broker {
     pub config: ClientConfig,
@@ -65,17 +65,17 @@ impl Broker {
         Topic { url: self.url(&name), name }
     }
 
-    /// Deals `records` out to `partitions`, in turn.
+    /// Sends `records` to `partitions`, round robin.
     pub fn produce(&self, topic: &Topic, partitions: &[i32], records: &[Value]) {
         for (record, &partition) in records.iter().zip(partitions.iter().cycle()) {
             self.producer
                 .send(BaseRecord::<(), _>::to(&topic.name).partition(partition).payload(&record.to_string()))
                 .unwrap();
         }
-        self.producer.flush(PATIENCE).unwrap();
+        self.producer.flush(TIMEOUT).unwrap();
     }
 
-    /// The keys and values of partition 0, with `None` whenever there are no more for now.
+    /// The keys and values in partition 0. The iterator yields `None` each time it reaches the current end.
     fn messages(&self, topic: &Topic) -> impl Iterator<Item = Option<(Option<String>, String)>> {
         let mut config = self.config.clone();
         config.set("group.id", "test").set("enable.partition.eof", "true").set("fetch.wait.max.ms", "10");
@@ -84,7 +84,7 @@ impl Broker {
         assignment.add_partition_offset(&topic.name, 0, Offset::Beginning).unwrap();
         consumer.assign(&assignment).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
-        std::iter::repeat_with(move || match consumer.poll(PATIENCE).unwrap() {
+        std::iter::repeat_with(move || match consumer.poll(TIMEOUT).unwrap() {
             Err(KafkaError::PartitionEOF(_)) => None,
             message => message
                 .map(|message| Some((message.key().map(text), text(message.payload().unwrap()))))
@@ -99,19 +99,19 @@ impl Broker {
 
     /// The first offset of partition 0, and the one after its last.
     pub fn offsets(&self, topic: &Topic) -> (i64, i64) {
-        self.config.create::<BaseConsumer>().unwrap().fetch_watermarks(&topic.name, 0, PATIENCE).unwrap()
+        self.config.create::<BaseConsumer>().unwrap().fetch_watermarks(&topic.name, 0, TIMEOUT).unwrap()
     }
 
     pub fn consume_all(&self, topic: &Topic) -> Vec<(Option<String>, String)> {
         self.messages(topic).map_while(|message| message).collect()
     }
 
-    /// The offset of a `group` in partition 0.
+    /// The offset that `group` has committed in partition 0.
     pub fn committed(&self, group: &str, topic: &Topic) -> Option<i64> {
         let consumer: BaseConsumer = self.config.clone().set("group.id", group).create().unwrap();
         let mut asked = TopicPartitionList::new();
         asked.add_partition(&topic.name, 0);
-        let offset = consumer.committed_offsets(asked, PATIENCE).unwrap().elements()[0].offset();
+        let offset = consumer.committed_offsets(asked, TIMEOUT).unwrap().elements()[0].offset();
         offset.to_raw().filter(|&offset| offset >= 0)
     }
 

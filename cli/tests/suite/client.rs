@@ -8,7 +8,10 @@ use serde_json::{Value, json};
 use ureq::Agent;
 use ureq::http::{HeaderMap, Request};
 
-use crate::harness::{Finished, Folder, PATIENCE, Process, hosts, ids, parse, until};
+use crate::harness::{Finished, Folder, Process, TIMEOUT, ids, parse, until};
+
+/// Listens on a port that the system chooses. The long timeout keeps requests from failing on a busy machine.
+const SERVE: &str = "serve --listen 127.0.0.1:0 --request-timeout 10m";
 
 #[derive(Clone)]
 pub struct Client {
@@ -24,6 +27,7 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// Checks the status and the content type, and parses the body.
     #[track_caller]
     pub fn json(&self, status: u16) -> Value {
         assert_eq!(
@@ -35,6 +39,7 @@ impl Reply {
         parse(&self.text).remove(0)
     }
 
+    /// Checks that this is an error with `status`, whose message contains `cause`.
     #[track_caller]
     pub fn fails(&self, status: u16, cause: &str) {
         assert!(self.json(status)["error"].as_str().unwrap().contains(cause), "{cause:?} in {}", self.text);
@@ -43,21 +48,23 @@ impl Reply {
 }
 
 impl Client {
+    /// Waits until `process` logs the address that it listens on, and returns a client with no open
+    /// connection.
     pub fn of(process: &Process) -> Self {
-        const SIGN: &str = "listening on http://";
+        const PREFIX: &str = "listening on http://";
         let mut address = None;
         let mut find = || {
             let log = process.log();
             assert!(!log.contains("error: "), "{log}");
             address = log
-                .split_once(SIGN)
+                .split_once(PREFIX)
                 .and_then(|(_, rest)| rest.split_once(['\n', '"']))
                 .map(|found| found.0.to_owned());
             address.is_some()
         };
         until(&mut find, || process.log());
         let config =
-            Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
+            Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(TIMEOUT));
         Self { address: address.unwrap(), agent: config.build().into() }
     }
 
@@ -74,7 +81,7 @@ impl Client {
         )
     }
 
-    /// `route` is as in `POST /items`.
+    /// Sends a request. `route` is a method and a path, such as `POST /items`.
     pub fn try_send(
         &self,
         route: &str,
@@ -102,7 +109,7 @@ impl Client {
         ids(&self.post("/search", json!({"text": text}))).join(" ")
     }
 
-    /// The data of each event for a standing `query`.
+    /// Registers `query` as a standing query, and returns its answers as they come.
     pub fn watch(&self, mut query: Value) -> impl Iterator<Item = Value> + use<> {
         query["standing"] = true.into();
         let response = self.request("POST /search", &[], query.to_string().as_bytes()).unwrap();
@@ -115,7 +122,7 @@ impl Client {
         until(|| self.send("GET /readyz", "").status == 200, || "readiness".into());
     }
 
-    /// The sum of the series whose names and labels begin so, if there are any.
+    /// The sum of the series that start with `streamlsh_` and then `start`, or `None` if there are none.
     pub fn metric(&self, start: &str) -> Option<f64> {
         let (text, start) = (self.send("GET /metrics", "").text, format!("streamlsh_{start}"));
         let values = text.lines().filter(|line| line.starts_with(&start));
@@ -129,35 +136,37 @@ impl Client {
         );
     }
 
-    /// A connection on which `start` has been sent.
+    /// Opens a raw connection, and sends `start` on it.
     pub fn connect(&self, start: &str) -> TcpStream {
         let mut socket = TcpStream::connect(&self.address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.write_all(start.as_bytes()).unwrap();
         socket
     }
 }
 
-/// All that comes until the server closes it.
+/// Reads from `socket` until the server closes it.
 pub fn read_all(mut socket: TcpStream) -> String {
     let mut bytes = Vec::new();
     socket.read_to_end(&mut bytes).unwrap();
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// `streamlsh serve`, which does not time out on a busy machine unless `flags` say so.
+/// Starts `streamlsh serve`, and waits until it listens.
 pub fn serve(folder: &Folder, flags: &str) -> (Process, Client) {
-    let process = folder.spawn(&format!("serve --listen 127.0.0.1:0 --request-timeout 10m {flags}"));
+    let process = folder.spawn(&format!("{SERVE} {flags}"));
     let client = Client::of(&process);
     (process, client)
 }
 
+/// Starts a cluster of servers with one worker each, and returns a client for each process.
 pub fn serve_cluster(folder: &Folder, processes: usize, flags: &str) -> (Vec<Process>, Vec<Client>) {
-    let hosts = hosts(processes);
-    let spawn = |process| serve(folder, &format!("--workers 1 --hosts {hosts} --process {process} {flags}"));
-    (0..processes).map(spawn).unzip()
+    let cluster = folder.spawn_cluster(processes, &format!("{SERVE} --workers 1 {flags}"));
+    let clients = cluster.iter().map(Client::of).collect();
+    (cluster, clients)
 }
 
+/// Sends SIGTERM, and checks that the process exits cleanly.
 pub fn stop(process: Process) -> Finished {
     process.signal(Signal::TERM);
     process.wait().succeeded()

@@ -1,12 +1,14 @@
-//! Processes that disagree, stray or die.
+//! Clusters with mismatched settings, stray connections, and processes that stall or die.
 
+use std::fmt::Display;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Folder, Process, hosts, ids, until};
+use crate::harness::{Folder, Process, ids, until};
+use crate::ports::Hosts;
 use crate::synthetic::{Shape, stream};
 
 fn folder() -> Folder {
@@ -15,11 +17,7 @@ fn folder() -> Folder {
 
 /// A cluster that has answered a live query.
 fn serving(folder: &Folder, processes: usize, flags: &str) -> Vec<Process> {
-    let hosts = hosts(processes);
-    let start = |process| {
-        folder.spawn(&format!("run --items items --queries - {flags} --hosts {hosts} --process {process}"))
-    };
-    let mut cluster: Vec<_> = (0..processes).map(start).collect();
+    let mut cluster = folder.spawn_cluster(processes, &format!("run --items items --queries - {flags}"));
     cluster[0].send(&json!({"text": "oil"}));
     assert_eq!(ids(&cluster[0].answer()), ["a"]);
     cluster
@@ -28,7 +26,7 @@ fn serving(folder: &Folder, processes: usize, flags: &str) -> Vec<Process> {
 #[test]
 fn a_process_with_other_settings_is_refused_by_name() {
     for (flag, values) in [("--seed", [1, 2]), ("--workers", [1, 2])] {
-        let (folder, hosts) = (folder(), hosts(2));
+        let (folder, hosts) = (folder(), Hosts::reserve(2));
         let start = |process: usize| {
             folder.spawn(&format!(
                 "run --items items --hosts {hosts} --process {process} {flag} {}",
@@ -43,17 +41,17 @@ fn a_process_with_other_settings_is_refused_by_name() {
 
 #[test]
 fn a_stray_connection_is_ignored() {
-    let (folder, hosts) = (folder(), hosts(2));
+    let (folder, hosts) = (folder(), Hosts::reserve(2));
     let start = |process| {
         folder.spawn(&format!("run --items items --queries queries --hosts {hosts} --process {process}"))
     };
     let leader = start(0);
     let knock = || {
-        TcpStream::connect(hosts.split(',').next().unwrap())
+        TcpStream::connect(hosts.addresses[0])
             .and_then(|mut stray| stray.write_all(b"GET / HTTP/1.1\r\n\r\n"))
     };
     until(|| knock().is_ok(), || "the listener".into());
-    let _silent: Vec<_> = (0..20).map(|_| TcpStream::connect(hosts.split(',').next().unwrap())).collect();
+    let _silent: Vec<_> = (0..20).map(|_| TcpStream::connect(hosts.addresses[0])).collect();
     start(1).finish().succeeded();
     assert_eq!(leader.finish().succeeded().matches(), ["a"]);
 }
@@ -74,7 +72,8 @@ fn when_one_process_dies_the_others_exit_with_an_error() {
 fn one_that_dies_while_many_workers_send_to_it_aborts_no_other() {
     let folder = Folder::with(&stream(Shape::Text, 20_000, 0).0, &[]);
     for _ in 0..6 {
-        let flags = format!("--items items --items - --hashes 2 --workers 3 --hosts {}", hosts(2));
+        let hosts = Hosts::reserve(2);
+        let flags = format!("--items items --items - --hashes 2 --workers 3 --hosts {hosts}");
         let [mut leader, follower] =
             [0, 1].map(|process| folder.spawn(&format!("dedup {flags} --process {process}")));
         leader.lines(1000);
@@ -85,8 +84,8 @@ fn one_that_dies_while_many_workers_send_to_it_aborts_no_other() {
 
 #[test]
 fn a_process_that_never_joins_is_named() {
-    let (folder, hosts) = (folder(), hosts(2));
-    for (process, missing) in hosts.split(',').rev().enumerate() {
+    let (folder, hosts) = (folder(), Hosts::reserve(2));
+    for (process, missing) in hosts.addresses.iter().rev().enumerate() {
         let run =
             folder.run(&format!("run --items items --hosts {hosts} --process {process} --peer-timeout 1s"));
         run.failed(1, &format!("process {} ({missing}) did not join", 1 - process));
@@ -113,10 +112,10 @@ fn a_stalled_process_is_named_and_at_last_given_up() {
 #[test]
 fn only_a_process_with_the_secret_joins_and_none_shows_it() {
     const SECRET: &str = "correct horse battery staple";
-    let (folder, hosts) = (folder(), hosts(2));
+    let (folder, hosts) = (folder(), Hosts::reserve(2));
     folder.write("ours", format!("{SECRET}\n"));
     folder.write("theirs", "another secret altogether");
-    let start = |hosts: &str, process: usize, secret: &str| {
+    let start = |hosts: &dyn Display, process: usize, secret: &str| {
         folder.spawn(&format!(
             "run --items items --queries queries --log debug --hosts {hosts} --process {process} {secret}"
         ))
@@ -125,9 +124,9 @@ fn only_a_process_with_the_secret_joins_and_none_shows_it() {
     for secret in ["", "--secret-file theirs"] {
         start(&hosts, 1, secret).finish().failed(2, "the shared secret differs");
     }
-    // The follower joins through a relay, which keeps all that passes.
+    // The follower joins through a relay, which records all the traffic.
     let relay = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (first, second) = hosts.split_once(',').unwrap();
+    let (first, second) = (hosts.addresses[0], hosts.addresses[1]);
     let follower = start(&format!("{},{second}", relay.local_addr().unwrap()), 1, "--secret-file ours");
     let tap = |mut from: TcpStream, mut to: TcpStream| {
         std::thread::spawn(move || {
@@ -158,7 +157,8 @@ fn only_a_process_with_the_secret_joins_and_none_shows_it() {
 #[test]
 fn off_loopback_a_secret_is_required() {
     // Process 0 dials no one, and is refused before it listens.
-    let hosts = format!("{},elsewhere.invalid:1", hosts(1));
+    let own = Hosts::reserve(1);
+    let hosts = format!("{own},elsewhere.invalid:1");
     folder().run(&format!("run --items items --hosts {hosts}")).failed(2, "needs a shared secret");
 }
 
@@ -176,7 +176,7 @@ fn an_interrupt_to_any_process_ends_all_cleanly() {
 
 #[test]
 fn a_failure_of_process_0_fails_all() {
-    let (folder, hosts) = (folder(), hosts(2));
+    let (folder, hosts) = (folder(), Hosts::reserve(2));
     folder.write("queries", "{nonsense");
     let start = |process| {
         folder.spawn(&format!(

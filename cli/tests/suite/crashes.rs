@@ -1,5 +1,5 @@
-//! Runs that are killed at random moments, against runs that are not. `STREAMLSH_TEST_KILLS` sets the
-//! kills for each set-up.
+//! Compares runs that are killed at random moments with runs that are not. `STREAMLSH_TEST_KILLS` sets the
+//! number of kills for each set-up.
 
 use std::time::Duration;
 
@@ -9,45 +9,47 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::follow::shop;
-use crate::harness::{Folder, Process, hosts, lines, until};
+use crate::harness::{Folder, Process, lines, until};
 use crate::synthetic::{Shape, flood, interests, rng, stream};
 
 pub fn kills() -> u32 {
     std::env::var("STREAMLSH_TEST_KILLS").map_or(4, |kills| kills.parse().unwrap())
 }
 
-/// Starts a job again and again, each time on other workers, until it ends by itself.
-pub struct Ordeal<'a> {
+/// Kills and restarts a job, each time with a random number of processes and workers, until it ends by
+/// itself.
+pub struct CrashLoop<'a> {
     pub folder: &'a Folder,
-    pub most_processes: usize,
-    /// Called before some of the kills.
-    pub mischief: &'a dyn Fn(),
+    pub max_processes: usize,
+    /// Takes the broker down and up again. It is called before some of the kills.
+    pub outage: Option<&'a dyn Fn()>,
 }
 
-impl Ordeal<'_> {
-    /// Uses up some of the `kills`, and returns how many items the runs resumed from at most.
+impl CrashLoop<'_> {
+    /// Runs the job from an empty state, and subtracts each kill from `kills`. Returns the largest number of
+    /// items that any restart resumed from.
     pub fn run(&self, arguments: &str, kills: &mut u32, rng: &mut impl Rng) -> u64 {
         let mut resumed = 0;
         let _ = std::fs::remove_dir_all(self.folder.path("state"));
         for attempt in 0.. {
-            let (processes, workers) = (rng.random_range(1..=self.most_processes), rng.random_range(2..=4));
+            let (processes, workers) = (rng.random_range(1..=self.max_processes), rng.random_range(2..=4));
             let workers = if arguments.contains("--replicas") { workers } else { workers - 1 };
-            let flags = format!(
-                "--state state --checkpoint-every 1ms --workers {workers} --hosts {}",
-                hosts(processes)
-            );
-            let before = self.folder.checkpoints("state").pop();
-            let mut cluster: Vec<Process> = (0..processes)
-                .map(|process| self.folder.spawn(&format!("{arguments} {flags} --process {process}")))
-                .collect();
+            let flags = format!("--state state --checkpoint-every 1ms --workers {workers}");
+            let before = self.newest_checkpoint();
+            let mut cluster = self.folder.spawn_cluster(processes, &format!("{arguments} {flags}"));
             if *kills > 0 {
-                // Some kills come while it starts, and the others once it has got further.
+                // Some kills come during start-up, and the others after the job has written a new checkpoint.
                 if attempt == 0 || rng.random_bool(0.7) {
-                    let has_moved =
-                        || self.folder.checkpoints("state").pop() != before || cluster[0].has_ended();
-                    until(has_moved, || "a checkpoint".into());
-                    (self.mischief)();
+                    self.await_progress(before, &mut cluster[0]);
+                    if let Some(outage) = self.outage {
+                        outage();
+                        // Half of these kills come while the job reconnects, and half once it is moving again.
+                        if rng.random_bool(0.5) {
+                            self.await_progress(self.newest_checkpoint(), &mut cluster[0]);
+                        }
+                    }
                 }
+                // This sleep is the stimulus: it picks a random moment for the kill.
                 std::thread::sleep(Duration::from_micros(rng.random_range(0..50_000)));
             }
             let log = cluster[0].log();
@@ -59,10 +61,20 @@ impl Ordeal<'_> {
             }
             *kills -= 1;
             cluster.choose(rng).unwrap().signal(Signal::KILL);
-            // The others meet the loss in all kinds of states, and then die too.
+            // This sleep is the stimulus too: the survivors get a random time to notice the loss before they
+            // are killed.
             std::thread::sleep(Duration::from_millis(rng.random_range(0..20)));
         }
         unreachable!("the kills run out")
+    }
+
+    fn newest_checkpoint(&self) -> Option<u64> {
+        self.folder.checkpoints("state").pop()
+    }
+
+    /// Waits until the job has written a checkpoint after the one numbered `before`, or has ended.
+    fn await_progress(&self, before: Option<u64>, leader: &mut Process) {
+        until(|| self.newest_checkpoint() != before || leader.has_ended(), || "a checkpoint".into());
     }
 }
 
@@ -97,7 +109,7 @@ pub fn unruly(shape: Shape) -> (Vec<Value>, Vec<Value>, Vec<Value>) {
     (items, interests, queries)
 }
 
-fn assert_kills_change_nothing(folder: &Folder, most_processes: usize, arguments: &str) {
+fn assert_kills_change_nothing(folder: &Folder, max_processes: usize, arguments: &str) {
     let arguments = format!("{arguments} --output answers --rejects rejects");
     folder.run(&format!("{arguments} --workers 2")).succeeded();
     let (expected, mut kills, mut resumed) =
@@ -105,7 +117,7 @@ fn assert_kills_change_nothing(folder: &Folder, most_processes: usize, arguments
     assert!(expected[0].lines().count() > 400, "{arguments}");
     let mut rng = rng(arguments.len() as u64);
     for _ in 0..20 * kills {
-        resumed += Ordeal { folder, most_processes, mischief: &|| {} }.run(&arguments, &mut kills, &mut rng);
+        resumed += CrashLoop { folder, max_processes, outage: None }.run(&arguments, &mut kills, &mut rng);
         for (sink, expected) in ["answers", "rejects"].into_iter().zip(&expected) {
             let found = folder.read(sink);
             let difference = found.lines().zip(expected.lines()).find(|(found, expected)| found != expected);
@@ -118,14 +130,14 @@ fn assert_kills_change_nothing(folder: &Folder, most_processes: usize, arguments
     assert!(kills == 0 && resumed > 0, "{arguments}: {kills} kills left, and {resumed} items resumed");
 }
 
-fn search(most_processes: usize, setups: &[(Shape, &str)]) {
+fn search(max_processes: usize, setups: &[(Shape, &str)]) {
     for &(shape, flags) in setups {
         let (items, interests, queries) = unruly(shape);
         let folder = Folder::with(&items, &queries);
         folder.write("interests", lines(&interests));
         assert_kills_change_nothing(
             &folder,
-            most_processes,
+            max_processes,
             &format!("run --items items --queries queries --top 3 {flags}"),
         );
     }

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Folder, Process, hosts, ids, until};
+use crate::harness::{Folder, Process, ids, until};
 use crate::synthetic::{Shape, stream};
 
 /// Long enough for a healthy shard on a busy machine. Only the first answers of a pause take this long.
@@ -12,7 +12,7 @@ const DEADLINE: &str = "3s";
 struct Cluster {
     processes: Vec<Process>,
     queries: Vec<Value>,
-    /// The ids of the full answer to each query.
+    /// The matches of the full answer to each query.
     full: Vec<Value>,
     folder: Folder,
 }
@@ -22,13 +22,11 @@ impl Cluster {
     fn start(flags: &str) -> Self {
         let (mut items, mut queries) = stream(Shape::Dense, 3000, 40);
         items.iter_mut().chain(&mut queries).for_each(|record| record["time"] = Value::Null);
-        let (folder, hosts) = (Folder::with(&items, &[]), hosts(3));
+        let folder = Folder::with(&items, &[]);
         assert!(std::process::Command::new("mkfifo").arg(folder.path("more")).status().unwrap().success());
-        let start = |process| {
-            let sources = "--items items --items more --queries - --ignore-quality";
-            folder.spawn(&format!("run {sources} {flags} --workers 1 --hosts {hosts} --process {process}"))
-        };
-        let mut cluster = Self { processes: (0..3).map(start).collect(), queries, full: Vec::new(), folder };
+        let sources = "--items items --items more --queries - --ignore-quality";
+        let processes = folder.spawn_cluster(3, &format!("run {sources} {flags} --workers 1"));
+        let mut cluster = Self { processes, queries, full: Vec::new(), folder };
         cluster.full =
             cluster.ask_all(Value::Null).into_iter().map(|answer| answer["matches"].clone()).collect();
         cluster
@@ -48,7 +46,8 @@ impl Cluster {
         self.processes[2].pause();
     }
 
-    /// Also checks that full answers return, and that no query is answered twice.
+    /// Resumes the paused process, stops the cluster and returns its report. Checks on the way that answers
+    /// are complete again, and that no query is answered twice.
     fn resume_and_finish(mut self) -> Value {
         self.processes[2].signal(Signal::CONT);
         assert_eq!(self.ask(self.queries[0].clone(), &Value::Null)["query"], "q0");

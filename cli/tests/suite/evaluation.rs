@@ -9,7 +9,8 @@ fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
 }
 
-/// Over the queries that have any of the `ideal` matches that count.
+/// The mean recall of `found`, over the `ideal` matches that `counts` selects. Queries with no such match are
+/// left out.
 fn recall(found: &[Value], ideal: &[Value], counts: impl Fn(&Value, usize, &Value) -> bool) -> f64 {
     let of_query = |(found, ideal): (&Value, &Value)| {
         let matches = ideal["matches"].as_array().unwrap().iter().enumerate();

@@ -54,7 +54,8 @@ fn folder() -> Folder {
     folder
 }
 
-/// Each form is a name, its bytes and the flags that it needs.
+/// Checks that all forms of the data give the same answers. Each is a file name, its bytes and the flags it
+/// needs.
 fn assert_all_agree(forms: Vec<(&str, Vec<u8>, &str)>) {
     let folder = folder();
     let expected = folder.run(&format!("run --items clean.jsonl {SEARCH}")).succeeded();
@@ -68,7 +69,8 @@ fn assert_all_agree(forms: Vec<(&str, Vec<u8>, &str)>) {
             run.log,
             run.stdout
         );
-        // A pipe has no name to go by. Sorting makes a file of it, so that the queries wait for its end.
+        // A pipe has no file name to tell its format. `--sort` reads it to its end first, so the queries see
+        // every item.
         let mut piped = folder.spawn(&format!("run --items - {SEARCH} {flags} --sort"));
         piped.input.as_mut().unwrap().write_all(&bytes).unwrap();
         let run = piped.finish().succeeded();
@@ -162,7 +164,7 @@ fn dates_in_any_spelling_give_the_same_answers() {
         ("named.csv", dated(|day| format!("March {day}, 2024 at 4:30 AM EST")), ""),
         ("slashes.csv", dated(|day| format!("2024/3/{day} 15:00+05:30")), ""),
         ("epoch.csv", dated(|day| format!("{}000", 1_709_199_000 + 86_400 * day)), ""),
-        // Only their fourth rows show the order.
+        // In these two files, only the fourth row shows whether the day or the month comes first.
         ("seekable-eu.csv", dated(|day| format!("{day:02}.03.2024 09:30")), ""),
         ("seekable-us.csv", dated(|day| format!("3/{day}/2024 9:30 AM")), ""),
         ("short.csv", dated(|day| format!("{day}/3/24 9:30")), "--time-format day-first"),
@@ -381,7 +383,7 @@ fn near_duplicates_are_found_in_any_script() {
     folder.write("items", pairs.concat().join("\n"));
     let expected: Vec<_> =
         (0..pairs.len()).flat_map(|pair| [String::new(), (2 * pair + 1).to_string()]).collect();
-    // The wider radius shows that unrelated texts are far, and not just short of the other.
+    // The run at 0.25 shows that unrelated texts score far below 0.7, and not just under it.
     for radius in [0.7, 0.25] {
         let run = folder.run(&format!("dedup --items items --top all --min-similarity {radius}")).succeeded();
         assert_eq!(run.matches(), expected, "{}", run.stdout);
@@ -454,7 +456,8 @@ fn a_greeting_on_a_pipe_is_not_its_first_item() {
     let folder = Folder::new();
     let mut process = folder.spawn("dedup --items -");
     process.input.as_mut().unwrap().write_all(b"starting\n").unwrap();
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    // The greeting must be read by itself, so that the format could be guessed from it alone.
+    process.await_input_read();
     process.send(&json!({"id": "a", "vector": [1]}));
     assert_eq!(process.answer()["id"], "a");
     assert_eq!(process.finish().succeeded().count("rejected"), 1);

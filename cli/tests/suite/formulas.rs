@@ -14,7 +14,7 @@ const QUALITIES: [f64; 2] = [1.0, 0.5];
 const PAIRS: usize = 1000;
 const TABLES: i32 = 5;
 
-/// Four standard deviations of a share of `trials`.
+/// Four standard deviations of a proportion that is measured over `trials`.
 pub fn tolerance(share: f64, trials: usize) -> f64 {
     4.0 * (share * (1.0 - share) / trials as f64).sqrt()
 }
@@ -46,8 +46,8 @@ fn check(flags: &str, collision: f64, mut plant: impl FnMut(usize) -> [Value; 2]
         queries.push(query);
     }
     let folder = Folder::with(&items, &queries);
-    // An age adds 1.5 copies a pair to a table, so this holds the two youngest ages and, but for
-    // chance, nothing of the oldest.
+    // Each age adds 1.5 copies per pair to a table. So this threshold keeps the two youngest ages and, except
+    // by chance, nothing of the oldest.
     let threshold = format!("threshold:{}", 3 * PAIRS);
     type Survival = fn(u64) -> f64;
     let policies: [(&str, Survival); 3] = [
@@ -67,7 +67,8 @@ fn check(flags: &str, collision: f64, mut plant: impl FnMut(usize) -> [Value; 2]
         for (&(age, quality), cell) in cells.iter().zip(is_found.chunks(PAIRS)) {
             let share = cell.iter().filter(|&&found| found).count() as f64 / PAIRS as f64;
             let expected = 1.0 - (1.0 - quality * survival(age) * collision).powi(TABLES);
-            // Threshold's edge moves by a few dozen copies with the quality coins.
+            // Quality decides at random which copies are indexed, which moves the threshold's cut-off by a
+            // few dozen copies.
             let edge = if policy == threshold { 0.02 } else { 0.0 };
             assert!(
                 (share - expected).abs() <= tolerance(expected, PAIRS) + edge,
@@ -147,7 +148,8 @@ fn sets_meet_it_under_minhash() {
 
 #[test]
 fn weighted_minhash_picks_terms_by_their_squared_weight() {
-    // The shared term must win over both vectors together: 4 of 1 + 4 + 9.
+    // The pair collides if the shared term wins among the terms of both vectors: its squared weight is 4, of
+    // 1 + 4 + 9.
     check("--family minhash --hashes 1", 4.0 / 14.0, |pair| {
         [sparse(pair, &[1.0, 2.0, 0.0]), sparse(pair, &[0.0, 2.0, 3.0])]
     });

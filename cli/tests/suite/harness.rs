@@ -1,9 +1,9 @@
-//! Runs the binary in a folder of its own, with a time limit on every wait.
+//! Runs the binary in a temporary folder, with a time limit on every wait.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, Command, Stdio};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
@@ -12,13 +12,17 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// Only turns a hang into a failure: no test is about speed.
-pub const PATIENCE: Duration = Duration::from_secs(600);
+use crate::ports::Hosts;
 
+/// The limit on every wait. It only turns a hang into a failure: no test is about speed.
+pub const TIMEOUT: Duration = Duration::from_secs(600);
+
+/// Writes `records` as JSON Lines.
 pub fn lines(records: &[Value]) -> String {
     records.iter().map(|record| format!("{record}\n")).collect()
 }
 
+/// Reads JSON Lines.
 pub fn parse(text: &str) -> Vec<Value> {
     text.lines()
         .map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}")))
@@ -37,14 +41,10 @@ pub fn ids(answer: &Value) -> Vec<&str> {
     matches.iter().map(|found| found["id"].as_str().unwrap()).collect()
 }
 
-/// A `--hosts` value with that many free loopback ports.
-pub fn hosts(count: usize) -> String {
-    let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
-    listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect::<Vec<_>>().join(",")
-}
-
+/// A temporary working directory, in which `streamlsh` is run.
 pub struct Folder {
     root: TempDir,
+    /// The number of processes started here, which gives each its own log and report file.
     runs: AtomicUsize,
 }
 
@@ -61,7 +61,7 @@ impl Folder {
         folder
     }
 
-    /// A copy of that folder of `fixtures`.
+    /// A copy of the folder `tests/fixtures/NAME`.
     pub fn of_fixtures(name: &str) -> Self {
         let folder = Self::new();
         for entry in
@@ -86,7 +86,7 @@ impl Folder {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
-    /// The numbers of those in a state folder, in order.
+    /// The numbers of the checkpoints in the folder `state`, in ascending order.
     pub fn checkpoints(&self, state: &str) -> Vec<u64> {
         let entries = std::fs::read_dir(self.path(state)).into_iter().flatten().flatten();
         let mut numbers: Vec<_> = entries
@@ -96,12 +96,13 @@ impl Folder {
         numbers
     }
 
-    /// Starts `streamlsh ARGUMENTS`, with nobody reading its standard output yet.
+    /// Starts `streamlsh ARGUMENTS`. Its standard output is not read until the test sends a record or asks
+    /// for output.
     pub fn spawn(&self, arguments: &str) -> Process {
         self.spawn_with(arguments, &[])
     }
 
-    /// The same, with these environment variables.
+    /// Like [`Folder::spawn`], with extra environment variables.
     pub fn spawn_with(&self, arguments: &str, variables: &[(&str, &str)]) -> Process {
         let run = self.runs.fetch_add(1, Ordering::Relaxed);
         let (log, report) = (self.path(&format!("log-{run}")), self.path(&format!("report-{run}")));
@@ -110,19 +111,31 @@ impl Folder {
         command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR").envs(variables.iter().copied());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log).unwrap());
         let mut child = command.spawn().unwrap();
-        Process { input: child.stdin.take(), child, output: None, log, report }
+        Process { input: child.stdin.take(), child, output: None, log, report, hosts: None }
     }
 
+    /// Starts every process of a cluster, on ports that stay reserved until the last process is dropped.
+    pub fn spawn_cluster(&self, processes: usize, arguments: &str) -> Vec<Process> {
+        let hosts = Arc::new(Hosts::reserve(processes));
+        let start = |number| {
+            let mut process = self.spawn(&format!("{arguments} --hosts {hosts} --process {number}"));
+            process.hosts = Some(Arc::clone(&hosts));
+            process
+        };
+        (0..processes).map(start).collect()
+    }
+
+    /// Runs `streamlsh ARGUMENTS` to its end, with empty standard input.
     pub fn run(&self, arguments: &str) -> Finished {
         self.spawn(arguments).finish()
     }
 
-    /// Answers `queries` against `items`, which must succeed.
+    /// Runs `streamlsh run` on the files `items` and `queries`, and checks that it succeeds.
     pub fn search(&self, flags: &str) -> Finished {
         self.run(&format!("run --items items --queries queries {flags}")).succeeded()
     }
 
-    /// What `eval` says of `queries` against `items`.
+    /// The JSON result of `streamlsh eval` on the files `items` and `queries`.
     pub fn evaluate(&self, flags: &str) -> Value {
         self.run(&format!("eval --items items --queries queries --json {flags}"))
             .succeeded()
@@ -130,13 +143,11 @@ impl Folder {
             .remove(0)
     }
 
-    /// Runs a cluster of that many processes, which must all succeed, and returns process 0's result.
+    /// Runs a cluster to its end, checks that every process succeeds, and returns the result of process 0.
     pub fn run_cluster(&self, processes: usize, arguments: &str) -> Finished {
-        let hosts = hosts(processes);
-        let start = |process| self.spawn(&format!("{arguments} --hosts {hosts} --process {process}"));
-        let followers: Vec<_> = (1..processes).map(start).collect();
-        let leader = start(0).finish().succeeded();
-        for follower in followers {
+        let mut cluster = self.spawn_cluster(processes, arguments);
+        let leader = cluster.remove(0).finish().succeeded();
+        for follower in cluster {
             assert_eq!(follower.finish().succeeded().stdout, "");
         }
         leader
@@ -150,15 +161,26 @@ pub struct Process {
     output: Option<Receiver<String>>,
     log: PathBuf,
     report: PathBuf,
+    /// Keeps the ports of the process's cluster reserved.
+    hosts: Option<Arc<Hosts>>,
 }
 
 impl Process {
+    /// Writes `record` to standard input.
     pub fn send(&mut self, record: &Value) {
-        // Or a run whose answers nobody has asked for yet would stop reading.
+        // Start reading the output. Otherwise its pipe could fill up, and the process would stop reading
+        // input.
         self.output();
         self.input.as_mut().unwrap().write_all(format!("{record}\n").as_bytes()).unwrap();
     }
 
+    /// Waits until the process has read everything that was written to its standard input.
+    pub fn await_input_read(&self) {
+        let unread = || rustix::io::ioctl_fionread(self.input.as_ref().unwrap()).unwrap();
+        until(|| unread() == 0, || format!("standard input to be read:\n{}", self.log()));
+    }
+
+    /// The lines of standard output. The first call starts the thread that reads them.
     fn output(&mut self) -> &Receiver<String> {
         self.output.get_or_insert_with(|| {
             let (sender, lines) = channel();
@@ -170,15 +192,16 @@ impl Process {
         })
     }
 
+    /// Waits for the next line of output, and parses it.
     pub fn answer(&mut self) -> Value {
-        let line = self.output().recv_timeout(PATIENCE);
+        let line = self.output().recv_timeout(TIMEOUT);
         parse(&line.unwrap_or_else(|_| panic!("no answer:\n{}", self.log()))).remove(0)
     }
 
-    /// Its next lines of output, that many or all that it has.
+    /// Waits for the next `count` lines of output. Returns fewer if the output ends first.
     pub fn lines(&mut self, count: usize) -> String {
         let output = self.output();
-        (0..count).map_while(|_| output.recv_timeout(PATIENCE).ok()).map(|line| line + "\n").collect()
+        (0..count).map_while(|_| output.recv_timeout(TIMEOUT).ok()).map(|line| line + "\n").collect()
     }
 
     pub fn has_ended(&mut self) -> bool {
@@ -197,7 +220,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Returns once every thread has stopped.
+    /// Sends SIGSTOP, and returns once every thread of the process has stopped.
     pub fn pause(&self) {
         self.signal(Signal::STOP);
         waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).unwrap();
@@ -231,18 +254,23 @@ impl Drop for Process {
     }
 }
 
+/// Polls until `is_done`. After [`TIMEOUT`] it panics, with `awaited` as the description of what was missing.
 pub fn until(mut is_done: impl FnMut() -> bool, awaited: impl Fn() -> String) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !is_done() {
         assert!(Instant::now() < deadline, "gave up waiting for {}", awaited());
+        // The polling interval.
         std::thread::sleep(Duration::from_millis(2));
     }
 }
 
+/// The result of a process that has exited.
 pub struct Finished {
+    /// The exit code, or `None` if a signal ended the process.
     pub code: Option<i32>,
     pub stdout: String,
     pub log: String,
+    /// The `--report` file, or null if none was written.
     pub report: Value,
 }
 
@@ -254,7 +282,7 @@ impl Finished {
         self
     }
 
-    /// Checks the exit code, and that the closing error says `cause`.
+    /// Checks the exit code, and that the final error message contains `cause`.
     #[track_caller]
     pub fn failed(self, code: i32, cause: &str) -> Self {
         assert_eq!(self.code, Some(code), "{}", self.log);
@@ -271,11 +299,12 @@ impl Finished {
         parse(&self.stdout)
     }
 
-    /// Each answer's ids, joined by spaces.
+    /// For each answer, the ids of its matches, joined by spaces.
     pub fn matches(&self) -> Vec<String> {
         self.answers().iter().map(|answer| ids(answer).join(" ")).collect()
     }
 
+    /// The value of a counter in the report.
     #[track_caller]
     pub fn count(&self, counter: &str) -> u64 {
         self.report[counter].as_u64().unwrap()

@@ -35,7 +35,8 @@ fn the_share_of_copies_held_meets_proposition_2() {
         let held = run(&items, &interests, &[], &flags).count("entries") as f64 / (10 * ITEMS) as f64;
         let inserted = quality * factor * rate;
         let expected = inserted / (1.0 - survival * (1.0 - inserted));
-        // An item's copies share its interests, so the sample is nearer to the items than the copies.
+        // The copies of an item are correlated through its interests, so the sample size is taken as the
+        // number of items.
         let tolerance = 3.0 * (expected * (1.0 - expected) / ITEMS as f64).sqrt();
         assert!(
             (held - expected).abs() < tolerance,

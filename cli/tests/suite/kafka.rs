@@ -13,13 +13,15 @@ use serde_json::{Value, json};
 
 use crate::broker::Broker;
 use crate::follow::shop;
-use crate::harness::{Folder, PATIENCE, Process, hosts, ids, lines, parse, until};
+use crate::harness::{Folder, Process, TIMEOUT, ids, lines, parse, until};
+use crate::ports::Hosts;
 use crate::synthetic::{Shape, stream};
 
 /// Asks for `word` until the item of that id is found.
 pub fn await_match(process: &mut Process, word: &str) {
     let is_found = || {
         process.send(&json!({"text": word}));
+        // The polling interval, which keeps the number of queries small.
         std::thread::sleep(Duration::from_millis(10));
         ids(&process.answer()) == [word]
     };
@@ -96,7 +98,7 @@ fn follow_equals_its_file_run(broker: &Broker) {
 
 #[test]
 fn an_answer_is_not_whole_while_a_paused_process_may_have_unread_items() {
-    let (broker, folder, hosts) = (Broker::mock(), Folder::new(), hosts(2));
+    let (broker, folder, hosts) = (Broker::mock(), Folder::new(), Hosts::reserve(2));
     let items = broker.topic(2);
     broker.produce(&items, &[0], &[item("oil")]);
     let flags = format!("--items {} --queries - --exact --replicas 2 --workers 1 --hosts {hosts}", items.url);
@@ -148,7 +150,7 @@ fn on_a_broker_a_silent_partition_holds_nothing_back() {
 #[test]
 #[ignore = "needs STREAMLSH_TEST_BROKER"]
 fn on_a_broker_added_partitions_are_read_from_their_start() {
-    let (broker, folder, hosts) = (Broker::outside(), Folder::new(), crate::harness::hosts(2));
+    let (broker, folder, hosts) = (Broker::outside(), Folder::new(), Hosts::reserve(2));
     let items = broker.topic(1);
     broker.produce(&items, &[0], &[item("oil")]);
     let [mut leader, _follower] = [0, 1].map(|process| {
@@ -171,12 +173,12 @@ fn on_a_broker_aborted_records_and_markers_are_passed_over() {
     let (broker, folder) = (Broker::outside(), Folder::new());
     let items = broker.topic(1);
     let producer: BaseProducer = broker.config.clone().set("transactional.id", &items.name).create().unwrap();
-    producer.init_transactions(PATIENCE).unwrap();
+    producer.init_transactions(TIMEOUT).unwrap();
     for (word, commit) in [("oil", true), ("gas", false)] {
         producer.begin_transaction().unwrap();
         producer.send(BaseRecord::<(), _>::to(&items.name).payload(&item(word).to_string())).unwrap();
-        producer.flush(PATIENCE).unwrap();
-        if commit { producer.commit_transaction(PATIENCE) } else { producer.abort_transaction(PATIENCE) }
+        producer.flush(TIMEOUT).unwrap();
+        if commit { producer.commit_transaction(TIMEOUT) } else { producer.abort_transaction(TIMEOUT) }
             .unwrap();
     }
     let arguments =
@@ -202,7 +204,7 @@ fn keys_timestamps_and_tombstones_stand_in_for_fields() {
             })
             .unwrap();
     }
-    broker.producer.flush(PATIENCE).unwrap();
+    broker.producer.flush(TIMEOUT).unwrap();
     let run = folder
         .run(&format!("run --items {} --queries queries --rejects {} --until-end", items.url, rejects.url))
         .succeeded();
@@ -314,7 +316,7 @@ fn json_is_taken_out_of_a_registrys_framing_and_the_rest_is_refused_by_name() {
     ] {
         broker.producer.send(BaseRecord::to(&items.name).key(&key).payload(&value).timestamp(1000)).unwrap();
     }
-    broker.producer.flush(PATIENCE).unwrap();
+    broker.producer.flush(TIMEOUT).unwrap();
     let search = format!("run --items {} --queries queries --until-end", items.url);
     let run = folder.run(&format!("{search} --encoding cp1252")).succeeded();
     assert_eq!((run.matches(), run.log.matches("Avro or Protobuf").count()), (vec!["a b c".into()], 2));

@@ -1,4 +1,4 @@
-//! What real clusters do now and then, as librdkafka's mock can play it.
+//! Occasional faults of real Kafka clusters, simulated with librdkafka's mock.
 
 use rdkafka::types::RDKafkaApiKey as Request;
 use rdkafka::types::RDKafkaRespErr::{self, *};
@@ -103,7 +103,7 @@ fn asking_for_all_acks_keeps_idempotence_and_its_refusal_is_explained() {
 fn a_transaction_that_the_broker_has_aborted_is_written_again() {
     for (request, error) in [
         (Request::Produce, RD_KAFKA_RESP_ERR_UNKNOWN_PRODUCER_ID),
-        // As when the transactional id of an idle job has expired.
+        // A broker gives this error when the transactional id of an idle job has expired.
         (Request::AddPartitionsToTxn, RD_KAFKA_RESP_ERR_INVALID_PRODUCER_ID_MAPPING),
     ] {
         let ((broker, output), folder) = (failing(request, error, 1), Folder::new());

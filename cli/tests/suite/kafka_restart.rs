@@ -8,7 +8,8 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::broker::Broker;
-use crate::crashes::{Ordeal, kills};
+use crate::client::Client;
+use crate::crashes::{CrashLoop, kills};
 use crate::harness::{Folder, parse, until};
 use crate::synthetic::{Shape, rng, stream};
 
@@ -20,7 +21,7 @@ fn asked(messages: &[(Option<String>, String)]) -> Vec<&str> {
     messages.iter().map(|(key, _)| key.as_deref().unwrap()).collect()
 }
 
-fn kills_lose_and_repeat_no_answer(broker: &Broker, mischief: &dyn Fn()) {
+fn kills_lose_and_repeat_no_answer(broker: &Broker, outage: Option<&dyn Fn()>) {
     let (mut items, mut queries) = stream(Shape::Text, 9000, 1500);
     // Partitions keep no order among equal times, so the items are given distinct ones.
     for item in items.iter_mut().skip(1).step_by(2) {
@@ -40,7 +41,7 @@ fn kills_lose_and_repeat_no_answer(broker: &Broker, mischief: &dyn Fn()) {
             "run --items {} --queries {} --output {} {flags} --kafka socket.timeout.ms=2000",
             item_topic.url, query_topic.url, output.url
         );
-        Ordeal { folder: &folder, most_processes: 2, mischief }.run(&arguments, &mut kills, &mut rng);
+        CrashLoop { folder: &folder, max_processes: 2, outage }.run(&arguments, &mut kills, &mut rng);
         assert!(broker.consume_all(&output).iter().map(|(_, value)| value).eq(expected.lines()));
     }
 }
@@ -50,17 +51,17 @@ fn on_the_mock_kills_and_outages_lose_and_repeat_no_answer() {
     let broker = Broker::mock();
     let outage = || {
         broker.mocked().broker_down(1).unwrap();
+        // This sleep is the stimulus: the length of the outage.
         std::thread::sleep(Duration::from_millis(150));
         broker.mocked().broker_up(1).unwrap();
-        std::thread::sleep(Duration::from_millis(250));
     };
-    kills_lose_and_repeat_no_answer(&broker, &outage);
+    kills_lose_and_repeat_no_answer(&broker, Some(&outage));
 }
 
 #[test]
 #[ignore = "needs STREAMLSH_TEST_BROKER"]
 fn on_a_broker_kills_lose_and_repeat_no_answer() {
-    kills_lose_and_repeat_no_answer(&Broker::outside(), &|| {});
+    kills_lose_and_repeat_no_answer(&Broker::outside(), None);
 }
 
 #[test]
@@ -98,7 +99,8 @@ fn answers_since_the_last_checkpoint_are_not_sent_again() {
         "run --items items --queries {} --output {} --state state --checkpoint-every 1h",
         queries.url, output.url
     );
-    // The same query twice is owed two answers, and another writer's record is no receipt.
+    // A query that is sent twice gets two answers, and a record from another producer is not mistaken for one
+    // of them.
     for round in 1..=2 {
         broker.produce(&queries, &[0], &[at("q", 2)]);
         let _killed = folder.spawn(&arguments);
@@ -118,9 +120,13 @@ fn an_answer_that_overtook_its_turn_is_not_given_again() {
     // The items hold the query back for an hour, so only its deadline answers it.
     let arguments = format!("run --items {} --queries {} --state state", items.url, queries.url);
     folder.run(&format!("{arguments} --until-end")).succeeded();
-    let mut process = folder.spawn(&format!("{arguments} --idle 1h --checkpoint-every 1ms"));
+    let mut process =
+        folder.spawn(&format!("{arguments} --idle 1h --checkpoint-every 1ms --listen 127.0.0.1:0"));
     process.await_log("indexing with");
-    std::thread::sleep(Duration::from_secs(2));
+    // Deadlines apply only once the reader has caught up with the topic of queries. The topic is empty, so
+    // that happens in the reader's first round, and the lag metric shows that the reader has got that far.
+    Client::of(&process)
+        .await_metric(&format!(r#"consumer_lag{{partition="0",source="{}"}}"#, queries.url), 0.0);
     broker.produce(&queries, &[0], &[json!({"id": "q", "time": 9, "set": ["x"], "deadline": "100ms"})]);
     assert_eq!(process.answer()["query"], "q");
     let before = folder.checkpoints("state");

@@ -1,4 +1,5 @@
-//! What is at a limit is read, and what is past it is refused alone, by the limit's name.
+//! A record at a limit is read. One past the limit is refused, with a message that names it, and the run goes
+//! on.
 
 use crate::harness::{Folder, gzip, parse};
 

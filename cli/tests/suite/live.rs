@@ -77,6 +77,7 @@ fn a_sink_that_is_not_read_stops_the_intake() {
             Err(error) => {
                 assert_eq!(error.kind(), ErrorKind::WouldBlock);
                 refusals_in_a_row += 1;
+                // The polling interval. The pipe must stay full for 50 polls in a row.
                 std::thread::sleep(Duration::from_millis(20));
             }
         }

@@ -31,6 +31,7 @@ mod metrics;
 mod model;
 mod model_of_change;
 mod planning;
+mod ports;
 mod probing;
 mod published_files;
 mod real_data;

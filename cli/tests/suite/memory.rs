@@ -7,12 +7,12 @@ use crate::harness::{Folder, ids, lines};
 const ITEMS: usize = 100_000;
 const TIGHT: &str = "--memory 48MiB --workers 2";
 
-/// No two share a member.
+/// An item that shares no member with any other.
 fn item(number: usize) -> Value {
     json!({"id": number, "time": number, "set": (8 * number..8 * number + 8).collect::<Vec<_>>()})
 }
 
-/// Asks for the item of that number, after all of them.
+/// A query for the item `number`. It has no time, so it is asked after all the items.
 fn query(number: usize) -> Value {
     json!({"set": item(number)["set"]})
 }
@@ -37,7 +37,8 @@ fn the_newest_items_stay_and_older_ones_fade() {
             run.log
         );
     }
-    // An item outlives the half-life of its 15 copies some five times. Several workers each have their own.
+    // An item lives until the last of its 15 copies goes, which takes about five half-lives. One worker is
+    // used, because each worker has its own half-life.
     let run = folder.search("--memory 64MiB --workers 1");
     let [items, seconds] =
         ["half_life_items", "half_life_seconds"].map(|key| run.report[key].as_f64().unwrap());

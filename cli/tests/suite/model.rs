@@ -1,4 +1,4 @@
-//! Random streams through the pipeline, against a plain model on one thread.
+//! Runs random streams through the binary, and compares the answers with a simple single-threaded model.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::f64::consts::PI;
@@ -12,12 +12,15 @@ use serde_json::{Value, json};
 use crate::harness::{Folder, ids};
 use crate::synthetic::START;
 
+/// The number of distinct terms, which is also the dimension of dense vectors.
 const TERMS: u8 = 7;
 const HASHED: &str = "--family minhash --tables 3 --probe exact";
 
-/// Past this distance from the radius, rounding cannot move a score across it.
+/// The most by which a reported score may differ from the true one. Within this distance of the radius, a
+/// match may fall on either side.
 const ROUNDING: f64 = 2e-4;
 
+/// A sparse vector: weights by term.
 type Weights = BTreeMap<u8, i8>;
 
 #[derive(Debug, Clone)]
@@ -43,9 +46,10 @@ enum Retention {
     Threshold(usize),
 }
 
+/// One random stream, with the settings to run it under.
 #[derive(Debug, Clone)]
 struct Case {
-    /// Each with the seconds since the one before.
+    /// Each step comes with the seconds since the previous step.
     steps: Vec<(u64, Step)>,
     dense: bool,
     metric: &'static str,
@@ -84,8 +88,9 @@ fn cases() -> impl Strategy<Value = Case> {
         })
 }
 
+/// A live item in the model.
 struct Stored<'a> {
-    /// Its position among all insertions.
+    /// The item's position among all insertions.
     number: usize,
     time: u64,
     weights: &'a Weights,
@@ -117,6 +122,7 @@ impl Case {
         format!("{search} --metric {} --ignore-quality", self.metric)
     }
 
+    /// The true score of a pair, or `None` if the pair cannot match because it shares no term.
     fn similarity(&self, a: &Weights, b: &Weights) -> Option<f64> {
         let dot = |a: &Weights, b: &Weights| {
             a.iter().filter_map(|(term, x)| Some(f64::from(x * b.get(term)?))).sum::<f64>()
@@ -130,8 +136,8 @@ impl Case {
         }
     }
 
-    /// Which insertions each query collides with. The model cannot know the hash functions, so it
-    /// learns this from a run with no time, retention, replacement, radius or cut.
+    /// For each query, the insertions that share a bucket with it. The model does not know the hash
+    /// functions, so it learns this from a run without times, retention, replacement, radius or top-m limit.
     fn collisions(&self) -> Vec<HashSet<usize>> {
         let (mut items, mut queries) = (Vec::new(), Vec::new());
         for (_, step) in self.timeline() {
@@ -153,7 +159,8 @@ impl Case {
             .collect()
     }
 
-    /// Asks each query twice: for all its matches, and for its top-m.
+    /// Runs the binary, and returns its answers and its count of live items. Each query is asked twice: for
+    /// all its matches, and for its top m.
     fn run(&self) -> (Vec<Value>, u64) {
         let (mut items, mut queries) = (Vec::new(), Vec::new());
         for (time, step) in self.timeline() {
@@ -191,6 +198,7 @@ impl Case {
         (run.answers(), run.count("live_items"))
     }
 
+    /// Replays the steps in the model, and checks every answer of the binary against it.
     fn check(&self) {
         let (answers, live_items) = self.run();
         let (mut answers, mut collisions) = (answers.chunks(2), self.collisions().into_iter());
@@ -227,6 +235,7 @@ impl Case {
     }
 }
 
+/// Checks the two `answers` to one query against the true `scores` of the items that it may find.
 fn check_answers(query: &Query, scores: &BTreeMap<&str, f64>, answers: &[Value]) {
     let [all, cut] = [0, 1].map(|which| answers[which]["matches"].as_array().unwrap());
     let radius = query.min_similarity.unwrap_or(-2.0);
@@ -242,11 +251,11 @@ fn check_answers(query: &Query, scores: &BTreeMap<&str, f64>, answers: &[Value])
             "{found}, but {truth:?}"
         );
     }
-    let merit = |found: &Value| {
+    let sort_key = |found: &Value| {
         let text = |key: &str| found[key].as_str().unwrap().to_owned();
         (found["score"].as_f64(), text("time"), std::cmp::Reverse(text("id")))
     };
-    assert!(all.is_sorted_by(|a, b| merit(a) > merit(b)), "{all:?}");
+    assert!(all.is_sorted_by(|a, b| sort_key(a) > sort_key(b)), "{all:?}");
     assert_eq!(cut[..], all[..query.top.min(all.len())]);
 }
 
@@ -258,7 +267,8 @@ proptest! {
         case.check();
     }
 
-    /// An item of one term is in that term's bucket in every table.
+    /// An item with a single term lands in that term's bucket in every table, so the model needs one list per
+    /// term.
     #[test]
     fn a_bucket_keeps_its_newest_live_items(steps in vec((0..30u8, 0..5u8), 1..200), capacity in 1..5usize, workers in 1..4usize) {
         const DELETE: u8 = 4;

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Folder, lines};
 
+/// The `--tick`, in seconds.
 const TICK: u64 = 4;
 const DECAY: f64 = 0.5;
 
@@ -19,7 +20,7 @@ type Set = BTreeSet<u8>;
 
 #[derive(Debug, Clone)]
 struct Query {
-    /// A set, or the id of an item.
+    /// `Ok` holds the set to search for, and `Err` the id of an item to search `like`.
     sought: Result<Set, u8>,
     top: usize,
     min_similarity: f64,
@@ -45,6 +46,7 @@ enum Retention {
     Threshold(u64),
 }
 
+/// Random steps with their times in seconds, in the order in which they take effect.
 fn steps() -> impl Strategy<Value = Vec<(u64, Step)>> {
     let (id, set, quality) = (|| 0..25u8, || btree_set(0..5u8, 1..4), || select(&[0.25, 1.0][..]));
     let sometimes = |radius: f64| select(vec![0.0, 0.0, radius]);
@@ -85,6 +87,8 @@ fn steps() -> impl Strategy<Value = Vec<(u64, Step)>> {
     })
 }
 
+/// The source that carries `step`: 0 for items, 1 for interests and 2 for queries. That is also their order
+/// at equal times.
 fn source_of(step: &Step) -> usize {
     match step {
         Step::Insert { .. } | Step::Delete { .. } => 0,
@@ -115,8 +119,9 @@ struct Item {
     quality: f64,
     colour: Option<bool>,
     time: u64,
-    /// When it last entered the index, and as which arrival.
+    /// The time at which the item last entered the index, and its arrival number then.
     entered: (u64, u64),
+    /// The time of the item's insertion or latest interest, from which the interest horizon runs.
     touched: u64,
     ticks_of_interest: BTreeSet<u64>,
 }
@@ -124,22 +129,27 @@ struct Item {
 /// A match's id, score, time and colour.
 type Found = (String, i64, u64, Option<bool>);
 
-/// A query's id, and its matches or else an error.
+/// A query's id, and its matches, or `None` if the answer is an error.
 type Answer = (String, Option<Vec<Found>>);
 
 struct Model {
     retention: Retention,
+    /// The `--interest-horizon`, in seconds.
     horizon: u64,
-    /// In half seconds, since what lasts exactly D is gone an instant later.
+    /// The clock, in half seconds. Something that lasts D seconds is still there at D and gone just after,
+    /// and the half step stands for that instant.
     now: u64,
     arrivals: u64,
+    /// Includes items that are no longer live, since an interest may revive them.
     items: BTreeMap<u8, Item>,
-    /// In order of registration, each with its last answer.
+    /// The standing queries in order of registration, each with its id, the set that it seeks and its last
+    /// answer.
     standing: Vec<(u8, Query, Set, Vec<Found>)>,
     answers: Vec<Answer>,
 }
 
 impl Model {
+    /// Whether at most `seconds` have passed since the time `since`.
     fn is_within(&self, seconds: u64, since: u64) -> bool {
         self.now <= 2 * (since + seconds)
     }
@@ -180,6 +190,7 @@ impl Model {
         found
     }
 
+    /// Answers each standing query again, and records the answers that have changed.
     fn revise(&mut self) {
         for index in 0..self.standing.len() {
             let (id, query, set, last) = &self.standing[index];
@@ -191,16 +202,19 @@ impl Model {
         }
     }
 
-    fn enter(&mut self, id: u8, mut item: Item) {
+    /// Puts `item` into the index as the newest arrival.
+    fn index_item(&mut self, id: u8, mut item: Item) {
         self.arrivals += 1;
         item.entered = (self.now / 2, self.arrivals);
         self.items.insert(id, item);
     }
 
+    /// Removes the item `id`, and returns it if it is live or can still be revived.
     fn take_known(&mut self, id: u8) -> Option<Item> {
         self.items.remove(&id).filter(|item| self.is_live(item) || self.is_within(self.horizon, item.touched))
     }
 
+    /// Advances the clock to `time` in half seconds, and then applies `step`.
     fn apply(&mut self, time: u64, step: &Step) {
         while self.now < 2 * time {
             self.now += 1;
@@ -219,7 +233,7 @@ impl Model {
             Step::Insert { id, ref set, quality, colour } => {
                 let ticks_of_interest =
                     self.take_known(id).map(|old| old.ticks_of_interest).unwrap_or_default();
-                self.enter(id, Item { ticks_of_interest, ..new(set, quality, Some(colour)) });
+                self.index_item(id, Item { ticks_of_interest, ..new(set, quality, Some(colour)) });
             }
             Step::Delete { id } => _ = self.items.remove(&id),
             Step::Interest { id, ref set, quality } => {
@@ -228,7 +242,7 @@ impl Model {
                     if item.ticks_of_interest.insert(time / TICK)
                         || matches!(self.retention, Retention::Window(_))
                     {
-                        self.enter(id, item);
+                        self.index_item(id, item);
                     } else {
                         self.items.insert(id, item);
                     }
@@ -242,17 +256,18 @@ impl Model {
                 let answered =
                     query.sought.clone().map_or_else(liked, Some).map(|set| (self.search(query, &set), set));
                 self.answers.push((id.to_string(), answered.as_ref().map(|(found, _)| found.clone())));
-                self.standing.retain(|(other, ..)| !(standing && answered.is_some() && *other == id));
-                self.standing.extend(
-                    answered.filter(|_| standing).map(|(found, set)| (id, query.clone(), set, found)),
-                );
+                if standing && let Some((found, set)) = answered {
+                    self.standing.retain(|(other, ..)| *other != id);
+                    self.standing.push((id, query.clone(), set, found));
+                }
             }
         }
         self.revise();
     }
 }
 
-fn outline(answer: &Value) -> Answer {
+/// Converts an answer of the binary to the model's form.
+fn parse_answer(answer: &Value) -> Answer {
     let found = |found: &Value| {
         let clock: Vec<u64> =
             found["time"].as_str().unwrap()[11..19].split(':').map(|part| part.parse().unwrap()).collect();
@@ -301,7 +316,7 @@ proptest! {
                 "{index} --interests interests --ignore-quality --insertion-factor 1 --tick {TICK}s --interest-decay {DECAY} \
                  --interest-horizon {horizon}s --retention {retention} --workers {workers}"
             ));
-            prop_assert_eq!(&run.answers().iter().map(outline).collect::<Vec<_>>(), &model.answers);
+            prop_assert_eq!(&run.answers().iter().map(parse_answer).collect::<Vec<_>>(), &model.answers);
             prop_assert_eq!(run.count("live_items"), model.items.values().filter(|item| model.is_live(item)).count() as u64);
         }
     }

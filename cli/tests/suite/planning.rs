@@ -174,7 +174,7 @@ fn a_planned_config_meets_the_target_from_another_folder() {
 
 #[test]
 fn an_unreachable_target_is_called_so_with_the_best_that_there_is() {
-    // So few that a run would search them exactly.
+    // There are so few items that a run would search them exactly.
     let folder = whole(Shape::Text, 1500);
     let flags = "--items items --family minhash --tables 2";
     let tuning = plan(&folder, flags);

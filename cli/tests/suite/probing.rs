@@ -88,7 +88,7 @@ fn both_partitionings_and_their_replicas_give_the_same_answers() {
 fn costs_are_those_of_the_near_bucket_papers_table() {
     const PAIRS: u64 = 2000;
     let (folder, k, tables) = (planted(PAIRS as usize), 4, 3);
-    // With a worker for each key, real storage is that of the paper's peers.
+    // With one worker per bucket key, each worker stores what one of the paper's peers does.
     let run = |flags| folder.search(&format!("--hashes {k} --tables {tables} --workers 16 {flags}"));
     let [layered, near, cached] = ["--probe exact", "--probe near", "--probe near --cache-near"].map(run);
     assert!(near.stdout == cached.stdout && near.stdout != layered.stdout);

@@ -76,7 +76,7 @@ fn the_same_command_again_does_nothing_and_a_state_alone_can_be_asked() {
     );
     folder.write("more", lines(&[item("r", 3)]));
     assert_eq!(folder.run("run --queries more --state state").succeeded().matches(), ["b a"]);
-    // That run had another sink, and has not made the state forget the first.
+    // The last run wrote to another sink. The state must still remember what the first sink holds.
     resume(&folder, "--output answers").succeeded();
     assert_eq!(folder.read("answers"), answers);
 }
@@ -286,7 +286,7 @@ fn a_stop_at_any_moment_loses_and_repeats_nothing_even_on_standard_output() {
     for (awaited, workers) in [(0, 1), (1, 3), (400, 2), (0, 1), (1, 2)] {
         let mut process =
             folder.spawn(&format!("run --items items --queries queries --state state --workers {workers}"));
-        // By then it handles signals.
+        // Once the lock file exists, the process has installed its signal handlers.
         until(|| folder.path("state/lock").exists(), || process.log());
         let early = process.lines(awaited);
         process.signal(Signal::TERM);
@@ -296,7 +296,7 @@ fn a_stop_at_any_moment_loses_and_repeats_nothing_even_on_standard_output() {
     assert!(answers + &resume(&folder, "").succeeded().stdout == folder.search("").stdout);
 }
 
-/// Each fixture is the state after the files `*-1`. It is made of synthetic records by its `job.toml`.
+/// Each fixture holds the state that its `job.toml` left after reading the synthetic files `*-1`.
 #[test]
 fn checkpoints_of_format_1_keep_their_meaning() {
     for (name, command, roles) in [

@@ -23,7 +23,7 @@ fn uniform_selection_meets_the_thesis_formulas() {
         ("r-full-red:15 --replicas 3", 5.0 / 32.0 * (1.0 - f.powi(3))),
         ("p-top:15 --tables 3", 1.0 - (1.0 - one_partition).powi(3)),
         ("p-smart-red:15 --tables 3", 15.0 / 32.0 * (1.0 - f)),
-        // With budget to spare, second replicas follow.
+        // With a budget above the number of shards, the rest goes to second replicas.
         ("r-smart-red:48 --replicas 3", (1.0 - f) * (1.0 + f / 2.0)),
     ] {
         let found = recall(&folder, &format!("--top 1 --estimator uniform --drop-rate {f} --probe {flags}"));
@@ -59,7 +59,8 @@ fn a_replicated_bucket_is_lost_only_with_all_its_replicas() {
 
 #[test]
 fn the_sample_follows_the_items_that_are_live() {
-    // Queries share one light term with a topic, which their margins cannot lead to. The topic moves.
+    // Each query shares only one light term with a topic, so its hash margins do not lead to the topic's
+    // shard, and the sample must. The topic's heavy term changes over time, which moves it to another shard.
     let mut rng = rng(6);
     let item = |number: u64| {
         let (topic, era) = (rng.random_range(0..20), number / 2000);

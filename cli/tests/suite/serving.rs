@@ -191,6 +191,8 @@ fn a_probe_does_not_settle_the_weights_of_a_pipe_that_has_not_begun() {
     let folder = Folder::with(&items, &queries);
     let (mut process, client) = serve(&folder, "--items - --idle 500ms");
     client.await_ready();
+    // This sleep is the stimulus: the pipe stays silent for longer than the second that it gets to start up. That
+    // second began before the first probe was answered, so a slow machine cannot make the silence too short.
     std::thread::sleep(std::time::Duration::from_millis(1200));
     client.await_ready();
     std::io::Write::write_all(&mut process.input.take().unwrap(), lines(&items).as_bytes()).unwrap();
@@ -302,18 +304,18 @@ fn deadlines_hold_and_other_requests_time_out_while_a_process_is_paused() {
     let folder = Folder::new();
     let (cluster, mut clients) = serve_cluster(&folder, 3, "--request-timeout 3s");
     clients.iter().for_each(|client| client.await_ready());
-    // As from a clock that is ahead.
+    // The items are dated an hour from now, as if the writer's clock were ahead.
     let time = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600;
     let items = (0..60).map(|number| json!({"id": number, "text": format!("oil w{number}"), "time": time}));
     clients[1].post("/items", items.collect::<Value>());
-    let (plain, hurried) =
+    let (plain, with_deadline) =
         (json!({"text": "oil", "top": "all"}), json!({"text": "oil", "top": "all", "deadline": "2s"}));
-    assert_eq!(ids(&clients[2].post("/search", &hurried)).len(), 60);
+    assert_eq!(ids(&clients[2].post("/search", &with_deadline)).len(), 60);
 
     cluster[2].pause();
     for client in &clients[..2] {
         client.send("POST /search", &plain).fails(504, "timed out after 3s");
-        let answer = client.post("/search", &hurried);
+        let answer = client.post("/search", &with_deadline);
         assert!(
             answer["partial"] == true
                 && answer["coverage"] == 0.6667
@@ -325,12 +327,12 @@ fn deadlines_hold_and_other_requests_time_out_while_a_process_is_paused() {
     }
     assert_eq!(clients[0].metric("partial_answers_total"), Some(2.0));
     cluster[2].signal(Signal::CONT);
-    // Its first act will be to close the connection that has been idle all that time.
+    // On resuming, the server closes the connection that was idle during the pause, so use a new one.
     clients[2] = Client::of(&cluster[2]);
     clients[2].await_ready();
 
     cluster[0].pause();
-    let answer = clients[1].post("/search", &hurried);
+    let answer = clients[1].post("/search", &with_deadline);
     assert_eq!((&answer["partial"], &answer["coverage"]), (&json!(true), &json!(0.0)));
     clients[2].send("POST /items", item("gas")).fails(504, "may yet take effect");
     let quick = json!({"text": "oil", "deadline": "1ms"});

@@ -134,9 +134,9 @@ fn slow_clients_are_cut_off() {
     let replies = starts.map(|start| client.connect(start)).map(read_all);
     assert!(replies[2].starts_with("HTTP/1.1 408") && replies[2].contains("to arrive"), "{replies:?}");
 
-    // It asks on and on, and reads nothing.
-    let (mut deaf, requests) = (client.connect(""), "GET /page.js HTTP/1.1\r\n\r\n".repeat(1000));
-    until(|| deaf.write_all(requests.as_bytes()).is_err(), || "the end of the connection".into());
+    // This client keeps sending requests, and reads no response.
+    let (mut non_reader, requests) = (client.connect(""), "GET /page.js HTTP/1.1\r\n\r\n".repeat(1000));
+    until(|| non_reader.write_all(requests.as_bytes()).is_err(), || "the end of the connection".into());
 }
 
 #[test]

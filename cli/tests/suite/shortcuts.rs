@@ -1,4 +1,4 @@
-//! The ways in which a search or a policy saves work, each against the long way round.
+//! Checks each optimisation of search or retention against a run that does not use it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +12,7 @@ const ROUNDING: f64 = 2e-4;
 
 type Weights = BTreeMap<u32, f64>;
 
-/// Of length 1, with up to `longest` terms of long-tailed frequency. Every third is close to an earlier one.
+/// Unit vectors with up to `longest` terms of long-tailed frequency. Every third is close to an earlier one.
 fn vectors(count: usize, longest: usize, is_signed: bool) -> Vec<Weights> {
     let (mut rng, mut all) = (rng(4), Vec::<Weights>::new());
     for number in 0..count {
@@ -92,7 +92,7 @@ fn terms_that_become_common_after_the_fit_cost_no_match_and_little_work() {
     folder.write("others", lines(&vec![json!({"set": ["a", "b", "c", "d", "e", "f"]}); 5000]));
     folder.run("idf --items others --output idf").succeeded();
     let job = "dedup --items items --idf idf --min-similarity 0.5 --top all --retention threshold:3000";
-    // These miss a pair at the radius once in 2^24.
+    // With 24 tables, a pair at the radius is missed once in 2^24.
     let expected = folder.run(&format!("{job} --hashes 1 --tables 24")).succeeded();
     assert!(expected.count("duplicates") > ITEMS as u64 / 8);
     for workers in [1, 3] {
@@ -122,7 +122,8 @@ fn threshold_forgets_the_same_whenever_its_tables_fall_out_of_step() {
     let expected = Folder::with(&out_of_step, &queries).search(flags).stdout;
     assert!(Folder::with(&items, &queries).search(flags).stdout == expected);
 
-    // Resumed while in step, and while the items from then are still going.
+    // Resume twice: while all tables hold the same items, and later while the items of that phase are being
+    // evicted.
     let (folder, mut answers) = (Folder::new(), String::new());
     let part_of = |record: &Value| {
         let item = (record["time"].as_u64().unwrap() - START) as usize / 30;

@@ -39,7 +39,8 @@ fn in_the_present_expiry_is_announced_with_no_record_at_all() {
     assert_eq!(process.finish().succeeded().count("revisions"), 1);
 }
 
-/// Covers what the plain model cannot know: collisions, coins and lifetimes.
+/// Covers what the model in `model_of_change` cannot predict: hash collisions, random insertion and random
+/// lifetimes.
 #[test]
 fn a_standing_answer_is_always_what_asking_again_would_give() {
     let setups = [

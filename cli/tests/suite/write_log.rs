@@ -1,4 +1,4 @@
-//! With a state, what the server has acknowledged outlasts it.
+//! With `--state`, a write that the server has acknowledged survives a crash.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -73,6 +73,7 @@ fn no_acknowledged_write_is_lost_to_a_kill() {
                 || clients[0].metric("items_total") > before.map(|items| items + 1000.0),
                 || "some writes".into(),
             );
+            // This sleep is the stimulus: it picks a random moment for the kill.
             std::thread::sleep(Duration::from_millis(rng.random_range(0..200)));
             cluster[victim].signal(Signal::KILL);
             writers.into_iter().map(|writer| writer.join().unwrap()).sum::<u64>()
@@ -133,7 +134,7 @@ fn a_log_that_was_cut_short_is_read_and_a_damaged_one_is_refused() {
     let read = || std::fs::read(folder.path("state/writes-0")).unwrap();
     let [first, whole] = ["oil", "gas"].map(|word| (client.post("/items", item(word)), read()).1);
     drop(process);
-    // That of the first write.
+    // Remove the checkpoint that the first write caused, so that only the log is left.
     std::fs::remove_file(folder.path("state/checkpoint-1")).unwrap();
     folder.run("run --state state").failed(2, "only `streamlsh serve` can recover");
 
