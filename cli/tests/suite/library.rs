@@ -1,4 +1,4 @@
-//! The library's two doors give the answers of the binary.
+//! The library's pipelines and operators give the answers of the binary.
 
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
@@ -13,7 +13,7 @@ use streamlsh_pipelines::{Control, Endpoint, IndexOptions, Job, Limits, Top, fol
 use crate::harness::{Folder, lines};
 use crate::synthetic::{Shape, stream};
 
-fn content(record: &Value) -> Content {
+pub fn content(record: &Value) -> Content {
     let number = |value: &Value| value.as_f64().unwrap() as f32;
     match [&record["text"], &record["vector"], &record["set"], &record["sparse"]] {
         [Value::String(text), ..] => Content::text(text),
@@ -61,7 +61,7 @@ fn search(index: &Index, records: Vec<Record>, workers: usize, epoch: usize) -> 
     std::mem::take(&mut results.lock().unwrap())
 }
 
-fn assert_same(found: Vec<Result<Answer, Refusal>>, expected: &[Value], key: &str) {
+pub fn assert_same(found: Vec<Result<Answer, Refusal>>, expected: &[Value], key: &str) {
     assert_eq!(found.len(), expected.len());
     assert!(expected.iter().any(|answer| answer["matches"] != json!([])));
     for (answer, expected) in found.into_iter().map(Result::unwrap).zip(expected) {

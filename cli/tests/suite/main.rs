@@ -43,6 +43,7 @@ mod serving_guards;
 mod settings;
 mod shortcuts;
 mod standing;
+mod sync_index;
 mod synthetic;
 mod tables_out;
 mod vector_files;
