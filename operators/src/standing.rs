@@ -3,7 +3,6 @@
 //! Differential's time here is (epoch, moment), so it yields every state that an answer passes
 //! through, and nothing for a moment whose changes cancel or fall below the cut.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
 use differential_dataflow::AsCollection;
@@ -36,17 +35,18 @@ pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revi
         let listed =
             updates.enter(inner).map(|(epoch, StandingUpdate { query, found, logical_time, change })| {
                 // Differential sorts and copies these many times over, so they are kept small.
-                let name = (Reverse(found.score), Reverse(found.time), found.fingerprint());
+                let name = (found.order().without_id(), found.fingerprint());
                 ((query, Named { name, value: Arc::new(found) }), (epoch, logical_time.0), change)
             });
         // An item that several shards list comes once.
         let answers = listed.as_collection().reduce(|&(_, top), listed, answer| {
             let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
             // Only ties of score and time are out of order.
-            best.chunk_by_mut(|a, b| (a.name.0, a.name.1) == (b.name.0, b.name.1))
-                .for_each(|ties| ties.sort_by_key(|found| &*found.value));
+            for ties in best.chunk_by_mut(|a, b| a.name.0 == b.name.0) {
+                ties.sort_by_key(|found| &*found.value);
+            }
             best.truncate(top.get());
-            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.name.2));
+            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.name.1));
             answer.push((
                 Named { name, value: best.iter().map(|found| Arc::clone(&found.value)).collect() },
                 1isize,

@@ -38,6 +38,8 @@ pub(super) struct ObjectHit {
     pub(super) overlap: u32,
 }
 
+// This is not the `MatchOrder` of a search. Scores are exact here, not rounded, and objects have no time:
+// a tie goes to the object that was read first, whatever its id.
 impl Ord for ObjectHit {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {

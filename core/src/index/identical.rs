@@ -5,16 +5,14 @@
 //! stand-in, its members are offered in the order of ties, until the ranking has no more room. So
 //! grouping changes no answer, and which items are grouped is only a matter of speed.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
 
 use super::candidates::Finder;
-use super::rank::Ranking;
+use super::rank::{Ranking, TieOrder};
 use super::store::{Slot, Store};
 use crate::base::table_set::TableSet;
-use crate::base::time::Time;
 use crate::item::Item;
 use crate::record::Id;
 use crate::sketch::Bucket;
@@ -30,7 +28,7 @@ struct Group {
     /// This shard's part of the members' sketch.
     sketch: Vec<Bucket>,
     /// In the order of ties. Some may be dead.
-    members: BTreeMap<(Reverse<Time>, Id), Slot>,
+    members: BTreeMap<TieOrder<Id>, Slot>,
 }
 
 pub(crate) struct IdenticalGroups {
@@ -73,7 +71,7 @@ impl IdenticalGroups {
         });
         let is_twin = store.get(group.stand_in).is_some_and(|stand_in| stand_in.vector() == item.vector());
         if is_twin {
-            group.members.insert((Reverse(item.time()), Id::from_utf8_lossy(item.id())), slot);
+            group.members.insert(TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot);
             store.unlist(slot);
             self.members += 1;
         }
@@ -95,7 +93,7 @@ impl IdenticalGroups {
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());
             let mut dead = Vec::new();
-            for (key, &slot) in members.range((Reverse(ranking.asked()), Id::default())..) {
+            for (key, &slot) in members.range(TieOrder::new(ranking.asked(), Id::default())..) {
                 match store.get(slot) {
                     None => dead.push(key.clone()),
                     Some(item) if !ranking.has_room_for(item, closeness) => break,

@@ -1,12 +1,15 @@
 //! Top-m selection: once on each shard, and once more over the shards' lists.
 
+mod order;
 mod ranking;
 
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::order::MatchOrder;
+pub(crate) use self::order::TieOrder;
 pub(crate) use self::ranking::{Hit, Ranking, admits};
 use crate::base::clock::Clock;
 use crate::base::hash;
@@ -36,6 +39,12 @@ pub struct Match {
 }
 
 impl Match {
+    /// The key by which matches are sorted.
+    #[inline]
+    pub fn order(&self) -> MatchOrder<&[u8]> {
+        MatchOrder::new(self.score, self.time.unwrap_or(Time::START), self.id.as_bytes())
+    }
+
     /// A hash of all that an answer shows of it.
     pub fn fingerprint(&self) -> u64 {
         let time = self.time.unwrap_or(Time::START).nanos() as u64;
@@ -61,12 +70,7 @@ impl Match {
 
 impl Ord for Match {
     fn cmp(&self, other: &Self) -> Ordering {
-        let by_merit = order(self.score, self.time, self.id.as_bytes()).cmp(&order(
-            other.score,
-            other.time,
-            other.id.as_bytes(),
-        ));
-        by_merit.then_with(|| self.meta.cmp(&other.meta))
+        self.order().cmp(&other.order()).then_with(|| self.meta.cmp(&other.meta))
     }
 }
 
@@ -97,11 +101,6 @@ pub struct RankedList {
     pub item: Option<Item>,
     /// For an audit, the time that the shards took.
     pub effort: Duration,
-}
-
-/// Sorts better matches first: the higher score, then the later time, then the smaller id.
-fn order<T: Ord>(score: Score, time: T, id: &[u8]) -> impl Ord {
-    (Reverse(score), Reverse(time), id)
 }
 
 /// Joins the shards' lists into one for each query, in the order of the queries.

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use super::{Match, order, popularity};
+use super::{Match, MatchOrder, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
@@ -20,11 +20,18 @@ pub(crate) struct Hit<'a> {
     pub(crate) item: &'a Item,
 }
 
+impl Hit<'_> {
+    #[inline]
+    fn order(&self) -> MatchOrder<&[u8]> {
+        MatchOrder::new(self.score, self.item.time(), self.item.id())
+    }
+}
+
 impl Ord for Hit<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
         // Most pairs differ in score, which spares reading their items.
-        let merit = |&Hit { score, item, .. }: &Self| order(score, item.time(), item.id());
-        other.score.cmp(&self.score).then_with(|| merit(self).cmp(&merit(other)))
+        let by_score = MatchOrder::of_score(self.score).cmp(&MatchOrder::of_score(other.score));
+        by_score.then_with(|| self.order().cmp(&other.order()))
     }
 }
 
