@@ -65,8 +65,12 @@ impl SingleWorker {
         let Some((tracker, catalogue)) = &mut self.interests else { return };
         for operation in tracker.apply(interest_events(batch, self.model.plan(), 1).into_iter().flatten()) {
             match operation {
-                CatalogueOp::Keep(version, Some(original)) => _ = catalogue.insert(version, original),
-                CatalogueOp::Keep(version, None) => _ = catalogue.remove(&version),
+                CatalogueOp::Keep(version, Some(original)) => {
+                    catalogue.insert(version, original);
+                }
+                CatalogueOp::Keep(version, None) => {
+                    catalogue.remove(&version);
+                }
                 CatalogueOp::Fetch(version, index, renewal) => {
                     batch.renew(index, renewal, Arc::clone(&catalogue[&version]));
                 }

@@ -24,7 +24,7 @@ const RECENT_CONTENTS: usize = 4096;
 const LISTED_REPEATS: u8 = 4;
 
 struct Group {
-    stand_in: Slot,
+    representative: Slot,
     /// This shard's part of the members' sketch.
     sketch: Vec<Bucket>,
     /// In the order of ties. Some may be dead.
@@ -47,7 +47,7 @@ impl Default for IdenticalGroups {
 
 impl IdenticalGroups {
     /// Returns whether the item in `slot` has joined a group, and so must not be listed.
-    pub(crate) fn adopt(
+    pub(crate) fn try_group(
         &mut self,
         slot: Slot,
         sketch: &[Bucket],
@@ -58,24 +58,28 @@ impl IdenticalGroups {
         let Some(item) = store.get(slot) else { return false };
         let hash = item.content_hash();
         let (check, repeats) = &mut self.recent[hash as usize % RECENT_CONTENTS];
-        let recurs = std::mem::replace(check, (hash >> 48) as u16) == *check;
+        let recurs = *check == (hash >> 48) as u16;
+        *check = (hash >> 48) as u16;
         *repeats = if recurs { repeats.saturating_add(1) } else { 0 };
         if *repeats < LISTED_REPEATS && !self.groups.contains_key(&hash) {
             return false;
         }
         let item = item.clone();
         let group = self.groups.entry(hash).or_insert_with(|| {
-            let stand_in = store.insert_stand_in(Item::stand_in(item.vector()), &TableSet::all(tables));
-            finder.insert(stand_in, sketch, store);
-            Group { stand_in, sketch: sketch.to_vec(), members: BTreeMap::new() }
+            let representative =
+                store.insert_representative(Item::stand_in(item.vector()), &TableSet::all(tables));
+            finder.insert(representative, sketch, store);
+            Group { representative, sketch: sketch.to_vec(), members: BTreeMap::new() }
         });
-        let is_twin = store.get(group.stand_in).is_some_and(|stand_in| stand_in.vector() == item.vector());
-        if is_twin {
+        let is_identical = store
+            .get(group.representative)
+            .is_some_and(|representative| representative.vector() == item.vector());
+        if is_identical {
             group.members.insert(TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot);
             store.unlist(slot);
             self.members += 1;
         }
-        is_twin
+        is_identical
     }
 
     /// Offers the members of the groups that `ranking` has met. With `buckets`, only those that have
@@ -86,14 +90,15 @@ impl IdenticalGroups {
         buckets: Option<&[Bucket]>,
         store: &'a Store,
     ) {
-        while let Some((stand_in, closeness)) = ranking.take_stand_in() {
-            let Some(Group { sketch, members, .. }) = self.groups.get_mut(&stand_in.content_hash()) else {
+        while let Some((representative, closeness)) = ranking.take_representative() {
+            let Some(Group { sketch, members, .. }) = self.groups.get_mut(&representative.content_hash())
+            else {
                 continue;
             };
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());
             let mut dead = Vec::new();
-            for (key, &slot) in members.range(TieOrder::new(ranking.asked(), Id::default())..) {
+            for (key, &slot) in members.range(TieOrder::new(ranking.query_time(), Id::default())..) {
                 match store.get(slot) {
                     None => dead.push(key.clone()),
                     Some(item) if !ranking.has_room_for(item, closeness) => break,
@@ -107,7 +112,9 @@ impl IdenticalGroups {
                 }
             }
             // Or the next query would pass over them again.
-            dead.iter().for_each(|key| _ = members.remove(key));
+            for key in &dead {
+                members.remove(key);
+            }
         }
     }
 
@@ -122,7 +129,7 @@ impl IdenticalGroups {
         self.groups.retain(|_, group| {
             group.members.retain(|_, &mut slot| store.get(slot).is_some());
             if group.members.is_empty() {
-                store.remove_stand_in(group.stand_in);
+                store.remove_representative(group.representative);
             }
             !group.members.is_empty()
         });

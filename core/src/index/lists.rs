@@ -120,7 +120,9 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
     #[inline]
     pub(crate) fn prefetch(&self, key: &K) {
         let hash = self.hasher.hash_one(key);
-        self.parts[part_of(hash)].find(hash, |_| true).into_iter().for_each(prefetch);
+        if let Some(entry) = self.parts[part_of(hash)].find(hash, |_| true) {
+            prefetch(entry);
+        }
     }
 
     #[inline]

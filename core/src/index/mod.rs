@@ -18,8 +18,8 @@ use self::candidates::tables::LshTables;
 use self::candidates::{Finder, NullFinder};
 use self::identical::IdenticalGroups;
 use self::rank::Ranking;
-use self::retention::pressure::Pressure;
-use self::retention::{Passive, Policy, policy_for};
+use self::retention::pressure::MemoryPressure;
+use self::retention::{NoEviction, Policy, policy_for};
 use self::store::saved::{SavedItem, mark};
 use self::store::{Slot, Store};
 use crate::base::budget::PARTS;
@@ -44,7 +44,7 @@ pub(crate) struct LocalIndex {
     finder: Box<dyn Finder>,
     policy: Box<dyn Policy>,
     identical: Option<IdenticalGroups>,
-    pressure: Pressure,
+    pressure: MemoryPressure,
     /// The next part of a sweep that is under way, and the records until it is due.
     sweeping: Option<(usize, usize)>,
     /// Whether a sketch is a list of buckets, and not a code.
@@ -70,7 +70,7 @@ impl LocalIndex {
             finder,
             policy,
             identical,
-            pressure: Pressure::default(),
+            pressure: MemoryPressure::default(),
             sweeping: None,
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
@@ -82,7 +82,8 @@ impl LocalIndex {
 
     /// For a shard's items.
     pub(crate) fn of_items(model: &Model) -> Self {
-        let (plan, capacity) = (&model.plan, model.plan.retention.bucket_capacity());
+        let plan = &model.plan;
+        let capacity = plan.retention.bucket_capacity();
         // A bucket with a capacity cannot be flooded, and must see each copy to count it.
         Self::new(
             plan,
@@ -97,7 +98,7 @@ impl LocalIndex {
         Self {
             is_spread: false,
             is_reversed: true,
-            ..Self::new(&model.plan, candidates::choose(model, None), Box::new(Passive), None)
+            ..Self::new(&model.plan, candidates::choose(model, None), Box::new(NoEviction), None)
         }
     }
 
@@ -148,7 +149,9 @@ impl LocalIndex {
 
     fn sweep_part(&mut self, part: usize) {
         if part == 0 {
-            self.identical.iter_mut().for_each(|identical| identical.sweep(&mut self.store));
+            if let Some(identical) = &mut self.identical {
+                identical.sweep(&mut self.store);
+            }
             self.store.begin_sweep();
         }
         self.finder.sweep_part(part, &self.store);
@@ -168,12 +171,12 @@ impl LocalIndex {
     }
 
     /// Forgets about this `share` of the items, for lack of memory. A sweep then frees it.
-    pub(crate) fn relieve(&mut self, share: f64, clock: Clock) {
-        self.pressure.relieve(&mut self.store, share, clock);
+    pub(crate) fn evict_share(&mut self, share: f64, clock: Clock) {
+        self.pressure.evict_share(&mut self.store, share, clock);
     }
 
     /// What has been lost to that.
-    pub(crate) fn losses(&self) -> Stats {
+    pub(crate) fn eviction_stats(&self) -> Stats {
         Stats {
             evicted: self.pressure.evicted,
             half_life: self.pressure.half_life(&self.store),
@@ -240,9 +243,10 @@ impl LocalIndex {
             self.store.count_spread(slot, &entered);
         }
         admit(self.policy.as_mut(), slot, &held);
-        if !self.identical.as_mut().is_some_and(|identical| {
-            identical.adopt(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
-        }) {
+        let is_grouped = self.identical.as_mut().is_some_and(|identical| {
+            identical.try_group(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
+        });
+        if !is_grouped {
             self.finder.insert(slot, &entered, &mut self.store);
         }
         Some(slot)
@@ -250,7 +254,9 @@ impl LocalIndex {
 
     /// Puts `item` in the place of the one with its id and content, if that is held.
     pub(crate) fn amend(&mut self, item: Item) -> Option<Slot> {
-        self.store.find(item.id()).inspect(|&slot| self.store.replace(slot, item))
+        let slot = self.store.find(item.id())?;
+        self.store.replace(slot, item);
+        Some(slot)
     }
 
     /// Drops the item with this id, for one that entered `tables` elsewhere.
@@ -260,9 +266,11 @@ impl LocalIndex {
     }
 
     pub(crate) fn retain(&mut self, keep: impl Fn(&Item) -> bool) {
-        let doomed: Vec<_> =
+        let rejected: Vec<_> =
             self.store.items().filter(|(_, item)| !keep(item)).map(|(slot, _)| slot).collect();
-        doomed.into_iter().for_each(|slot| self.store.remove(slot));
+        for slot in rejected {
+            self.store.remove(slot);
+        }
     }
 
     /// How an interest makes the item with this id enter again, unless that would change nothing.
@@ -277,8 +285,8 @@ impl LocalIndex {
     }
 
     /// Hears of the next searches, so that the finder can do some of their work together.
-    pub(crate) fn foresee<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
-        self.finder.foresee(&mut sketches);
+    pub(crate) fn announce_searches<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
+        self.finder.announce_searches(&mut sketches);
     }
 
     /// The best matches here, and the number of candidates examined.
@@ -320,7 +328,9 @@ impl LocalIndex {
         } else {
             self.store.listed().for_each(|(_, item)| ranking.consider(item));
         }
-        self.identical.iter_mut().for_each(|identical| identical.expand(&mut ranking, None, &self.store));
+        if let Some(identical) = &mut self.identical {
+            identical.expand(&mut ranking, None, &self.store);
+        }
         ranking
     }
 }

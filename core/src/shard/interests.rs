@@ -64,15 +64,14 @@ pub enum CatalogueOp {
 }
 
 /// Splits `batch` by ledger, in order within each.
-pub fn interest_events(batch: &Batch, plan: &Plan, interest_trackers: usize) -> Vec<Vec<InterestEvent>> {
+pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
     // Where items push each other out, one ledger must see them all.
-    let interest_trackers =
-        if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
-            1
-        } else {
-            interest_trackers
-        };
-    let mut interest_events = vec![Vec::new(); interest_trackers];
+    let trackers = if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
+        1
+    } else {
+        trackers
+    };
+    let mut by_tracker = vec![Vec::new(); trackers];
     for (index, clock, record) in batch.steps() {
         let mut id = record.id.clone();
         let event = match &record.operation {
@@ -92,26 +91,23 @@ pub fn interest_events(batch: &Batch, plan: &Plan, interest_trackers: usize) -> 
             Operation::Restore(state_entry) => {
                 id = match &**state_entry {
                     StateEntry::Account(id, _) => id.clone(),
-                    StateEntry::Item(kept) => kept.item.name().into(),
+                    StateEntry::Item(saved) => saved.item.name().into(),
                     _ => continue,
                 };
                 InterestEventKind::Restore(state_entry.clone())
             }
             Operation::Save => {
                 let save = InterestEvent { index, clock, id, event: InterestEventKind::Save };
-                interest_events.iter_mut().for_each(|interest_events| interest_events.push(save.clone()));
+                for events in &mut by_tracker {
+                    events.push(save.clone());
+                }
                 continue;
             }
             _ => continue,
         };
-        interest_events[hash::share_of(&id, interest_trackers)].push(InterestEvent {
-            index,
-            clock,
-            id,
-            event,
-        });
+        by_tracker[hash::share_of(&id, trackers)].push(InterestEvent { index, clock, id, event });
     }
-    interest_events
+    by_tracker
 }
 
 impl InterestState {
@@ -165,34 +161,36 @@ impl InterestTracker {
     }
 
     /// Applies this ledger's part of the next batch.
-    pub fn apply(&mut self, interest_events: impl IntoIterator<Item = InterestEvent>) -> Vec<CatalogueOp> {
-        let mut orders: Vec<_> =
+    pub fn apply(&mut self, events: impl IntoIterator<Item = InterestEvent>) -> Vec<CatalogueOp> {
+        let mut catalogue_ops: Vec<_> =
             self.retired.drain(..).map(|version| CatalogueOp::Keep(version, None)).collect();
         let mut last = Clock::default();
-        for InterestEvent { index, clock, id, event } in interest_events {
+        for InterestEvent { index, clock, id, event } in events {
             last = clock;
             self.copies.forget(clock);
             // An account that is being restored has no copies yet, and must not be closed for that.
             let is_record = !matches!(event, InterestEventKind::Save | InterestEventKind::Restore(_));
-            let known = is_record.then(|| self.items.remove(&id)).flatten();
-            let known = known.and_then(|tracked| self.keep_open(&id, tracked, clock));
+            let known = if is_record { self.items.remove(&id) } else { None };
+            let known = known.and_then(|tracked| self.keep_if_renewable(&id, tracked, clock));
             let (tracked, renewal) = match (event, known) {
                 (InterestEventKind::Save, _) => {
                     self.save();
                     continue;
                 }
                 (InterestEventKind::Restore(state_entry), _) => {
-                    self.restore(id, *state_entry, clock, &mut orders);
+                    self.restore(id, *state_entry, clock, &mut catalogue_ops);
                     continue;
                 }
                 (InterestEventKind::Insert(original, quality), known) => {
                     let arrival = Arrival::first(&self.model.plan, &id, original.time, quality, clock);
                     let mut tracked =
-                        self.open(&id, InterestState::new(original, quality, clock), &mut orders);
-                    // An edited item is as popular as it was.
-                    tracked.state.popularity =
-                        known.and_then(|replaced| self.retire(&id, &replaced).state.popularity);
-                    self.hold(&id, &arrival, &tracked);
+                        self.track(&id, InterestState::new(original, quality, clock), &mut catalogue_ops);
+                    if let Some(replaced) = known {
+                        self.retire(&id, &replaced);
+                        // An edited item is as popular as it was.
+                        tracked.state.popularity = replaced.state.popularity;
+                    }
+                    self.insert_copies(&id, &arrival, &tracked);
                     let renewal = tracked.state.popularity.map(|popularity| Renewal {
                         quality,
                         popularity,
@@ -201,46 +199,46 @@ impl InterestTracker {
                     (tracked, renewal)
                 }
                 (InterestEventKind::Interest(_, quality), Some(tracked)) => {
-                    self.interest(&id, tracked, quality, clock)
+                    self.apply_interest(&id, tracked, quality, clock)
                 }
                 (InterestEventKind::Interest(Some(original), quality), None) => {
-                    let tracked = self.open(
+                    let tracked = self.track(
                         &id,
                         InterestState::new(original, quality.unwrap_or(1.0), clock),
-                        &mut orders,
+                        &mut catalogue_ops,
                     );
-                    self.interest(&id, tracked, None, clock)
+                    self.apply_interest(&id, tracked, None, clock)
                 }
                 (InterestEventKind::Interest(None, _), None) => {
                     self.unknown_interests += 1;
                     continue;
                 }
                 (InterestEventKind::Delete, known) => {
-                    known.inspect(|deleted| _ = self.retire(&id, deleted));
+                    if let Some(deleted) = known {
+                        self.retire(&id, &deleted);
+                    }
                     self.copies.withdraw(id.as_bytes(), &Default::default());
                     continue;
                 }
             };
-            orders.extend(
-                renewal.map(|renewal| CatalogueOp::Fetch((id.clone(), tracked.version), index, renewal)),
-            );
+            if let Some(renewal) = renewal {
+                catalogue_ops.push(CatalogueOp::Fetch((id.clone(), tracked.version), index, renewal));
+            }
             self.items.insert(id, tracked);
             if self.items.len() >= self.next_check {
-                self.close_forgotten(clock);
+                self.untrack_forgotten(clock);
             }
         }
         self.keep_within_budget(last);
-        orders
+        catalogue_ops
     }
 
     /// For lack of memory, items with no copy go at once, whatever the horizon.
     fn keep_within_budget(&mut self, clock: Clock) {
-        let bytes = |interest_tracker: &Self| {
-            interest_tracker.bytes
-                + interest_tracker.items.allocation_size()
-                + interest_tracker.copies.bytes()
-        };
-        while let Some(share) = self.budget_share.update(bytes(self)).filter(|_| !self.items.is_empty()) {
+        let bytes = |tracker: &Self| tracker.bytes + tracker.items.allocation_size() + tracker.copies.bytes();
+        while let Some(share) = self.budget_share.update(bytes(self))
+            && !self.items.is_empty()
+        {
             // The longest unseen go first, so a short lack of memory costs only the end of the horizon.
             let is_dormant = |id: &Id| self.copies.store().find(id.as_bytes()).is_none();
             let mut dormant: Vec<_> = self
@@ -251,13 +249,17 @@ impl InterestTracker {
                 .collect();
             dormant.sort_unstable();
             let wanted = (share * self.items.len() as f64) as usize;
-            let last_closed = dormant.get(wanted).copied().unwrap_or_else(|| {
-                self.copies.relieve(share, clock);
-                self.copies.sweep();
-                u64::MAX
-            });
-            self.close(|copies, id, tracked| {
-                tracked.state.touched.items() <= last_closed && copies.store().find(id.as_bytes()).is_none()
+            let last_untracked = match dormant.get(wanted) {
+                Some(&touched) => touched,
+                None => {
+                    self.copies.evict_share(share, clock);
+                    self.copies.sweep();
+                    u64::MAX
+                }
+            };
+            self.untrack_where(|copies, id, tracked| {
+                tracked.state.touched.items() <= last_untracked
+                    && copies.store().find(id.as_bytes()).is_none()
             });
             self.items.shrink_to_fit();
         }
@@ -286,35 +288,43 @@ impl InterestTracker {
         self.snapshot.take()
     }
 
-    fn restore(&mut self, id: Id, state_entry: StateEntry, clock: Clock, orders: &mut Vec<CatalogueOp>) {
-        let (state, kept) = match state_entry {
+    fn restore(
+        &mut self,
+        id: Id,
+        state_entry: StateEntry,
+        clock: Clock,
+        catalogue_ops: &mut Vec<CatalogueOp>,
+    ) {
+        let (state, saved) = match state_entry {
             StateEntry::Account(_, state) => (Some(*state), None),
-            StateEntry::Item(kept) if self.items.contains_key(&id) => (None, Some(kept)),
+            StateEntry::Item(saved) if self.items.contains_key(&id) => (None, Some(saved)),
             // It was indexed by a run without interests.
-            StateEntry::Item(kept) => {
-                let Attributes { time, quality, popularity, meta } = kept.item.attributes();
+            StateEntry::Item(saved) => {
+                let Attributes { time, quality, popularity, meta } = saved.item.attributes();
                 let original = OriginalItem {
-                    content: Subject::Item(kept.item.clone()),
+                    content: Subject::Item(saved.item.clone()),
                     meta: meta.map(Box::from),
                     time,
                 };
                 (
                     Some(InterestState { popularity, ..InterestState::new(original.into(), quality, clock) }),
-                    Some(kept),
+                    Some(saved),
                 )
             }
             _ => return,
         };
         if let Some(state) = state {
-            let tracked = self.open(&id, state, orders);
-            self.items.insert(id.clone(), tracked).inspect(|replaced| _ = self.retire(&id, replaced));
+            let tracked = self.track(&id, state, catalogue_ops);
+            if let Some(replaced) = self.items.insert(id.clone(), tracked) {
+                self.retire(&id, &replaced);
+            }
         }
-        if let Some(kept) = kept {
-            self.copies.restore(SavedItem { item: bare(&id), ..kept }, &self.items[&id].sketch);
+        if let Some(saved) = saved {
+            self.copies.restore(SavedItem { item: id_only_item(&id), ..saved }, &self.items[&id].sketch);
         }
     }
 
-    fn open(&mut self, id: &Id, state: InterestState, orders: &mut Vec<CatalogueOp>) -> TrackedItem {
+    fn track(&mut self, id: &Id, state: InterestState, catalogue_ops: &mut Vec<CatalogueOp>) -> TrackedItem {
         let (plan, original) = (&self.model.plan, &state.original);
         let vector = plan
             .retention
@@ -326,11 +336,11 @@ impl InterestTracker {
         let bytes = CATALOGUE_BYTES + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
         self.versions += 1;
-        orders.push(CatalogueOp::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
+        catalogue_ops.push(CatalogueOp::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
         TrackedItem { version: self.versions, state, sketch: sketch.into(), bytes }
     }
 
-    fn interest(
+    fn apply_interest(
         &mut self,
         id: &Id,
         mut tracked: TrackedItem,
@@ -343,41 +353,43 @@ impl InterestTracker {
         let popularity = Popularity::after_interest(tracked.state.popularity, tick, plan.interest_decay);
         let quality = quality.unwrap_or(tracked.state.quality);
         let is_changed = is_first_of_tick || quality != tracked.state.quality;
-        (tracked.state.quality, tracked.state.popularity, tracked.state.touched) =
-            (quality, Some(popularity), clock);
+        tracked.state.quality = quality;
+        tracked.state.popularity = Some(popularity);
+        tracked.state.touched = clock;
         // A window goes by exact times, so there every interest starts the age again.
-        let draws_coins = is_first_of_tick || plan.retention.cause() == ExpiryCause::Age;
-        let arrival = draws_coins.then(|| self.copies.renewal(plan, id, quality, clock)).flatten();
-        arrival.iter().for_each(|arrival| self.hold(id, arrival, &tracked));
+        let may_renew = is_first_of_tick || plan.retention.cause() == ExpiryCause::Age;
+        let arrival = if may_renew { self.copies.renewal(plan, id, quality, clock) } else { None };
+        if let Some(arrival) = &arrival {
+            self.insert_copies(id, arrival, &tracked);
+        }
         (tracked, (is_changed || arrival.is_some()).then_some(Renewal { quality, popularity, arrival }))
     }
 
-    fn hold(&mut self, id: &Id, arrival: &Arrival, tracked: &TrackedItem) {
-        self.copies.insert(bare(id), arrival, &tracked.sketch);
+    fn insert_copies(&mut self, id: &Id, arrival: &Arrival, tracked: &TrackedItem) {
+        self.copies.insert(id_only_item(id), arrival, &tracked.sketch);
     }
 
-    fn retire<'a>(&mut self, id: &Id, tracked: &'a TrackedItem) -> &'a TrackedItem {
+    fn retire(&mut self, id: &Id, tracked: &TrackedItem) {
         self.retired.push((id.clone(), tracked.version));
         self.bytes -= tracked.bytes;
-        tracked
     }
 
     /// Every use of an account checks this, so when accounts are closed never shows in an answer.
-    fn keep_open(&mut self, id: &Id, tracked: TrackedItem, clock: Clock) -> Option<TrackedItem> {
-        if is_open(&self.model.plan, &self.copies, id, &tracked, clock) {
+    fn keep_if_renewable(&mut self, id: &Id, tracked: TrackedItem, clock: Clock) -> Option<TrackedItem> {
+        if is_renewable(&self.model.plan, &self.copies, id, &tracked, clock) {
             return Some(tracked);
         }
         self.retire(id, &tracked);
         None
     }
 
-    fn close_forgotten(&mut self, clock: Clock) {
+    fn untrack_forgotten(&mut self, clock: Clock) {
         let model = Arc::clone(&self.model);
-        self.close(|copies, id, tracked| !is_open(&model.plan, copies, id, tracked, clock));
+        self.untrack_where(|copies, id, tracked| !is_renewable(&model.plan, copies, id, tracked, clock));
     }
 
-    fn close(&mut self, is_closed: impl Fn(&LocalIndex, &Id, &TrackedItem) -> bool) {
-        for (id, tracked) in self.items.extract_if(|id, tracked| is_closed(&self.copies, id, tracked)) {
+    fn untrack_where(&mut self, must_go: impl Fn(&LocalIndex, &Id, &TrackedItem) -> bool) {
+        for (id, tracked) in self.items.extract_if(|id, tracked| must_go(&self.copies, id, tracked)) {
             self.bytes -= tracked.bytes;
             self.retired.push((id, tracked.version));
         }
@@ -385,11 +397,11 @@ impl InterestTracker {
     }
 }
 
-fn bare(id: &str) -> Item {
+fn id_only_item(id: &str) -> Item {
     Item::new(id, Attributes::default(), Vector::Sparse(&[]))
 }
 
-fn is_open(plan: &Plan, copies: &LocalIndex, id: &Id, tracked: &TrackedItem, clock: Clock) -> bool {
+fn is_renewable(plan: &Plan, copies: &LocalIndex, id: &Id, tracked: &TrackedItem, clock: Clock) -> bool {
     clock.is_within(plan.interest_horizon, tracked.state.touched)
         || copies.store().find(id.as_bytes()).is_some()
 }

@@ -60,15 +60,18 @@ impl Shard {
     /// Applies the next parcel of the stream. Returns this shard's matches for its queries, and the
     /// changes to its matches for standing queries.
     pub fn apply(&mut self, shard_batch: ShardBatch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
-        let (mut lists, started) = (Vec::new(), (self.stopwatch)());
+        let started = (self.stopwatch)();
+        let mut lists = Vec::new();
         self.add_costs(&shard_batch);
         let buckets = |sketch: &Range<u32>| &shard_batch.buckets[sketch.start as usize..sketch.end as usize];
         let searches = shard_batch.steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
-        self.local_index.foresee(searches.map(|step| buckets(&step.sketch)));
+        self.local_index.announce_searches(searches.map(|step| buckets(&step.sketch)));
         for Step { index, clock, change, sketch } in shard_batch.steps {
             let logical_time = LogicalTime::of_record(clock, index);
             self.advance(clock, logical_time);
-            lists.extend(self.step(change, buckets(&sketch), logical_time));
+            if let Some(list) = self.step(change, buckets(&sketch), logical_time) {
+                lists.push(list);
+            }
         }
         self.advance(shard_batch.end, LogicalTime::at(shard_batch.end.now()));
         self.keep_within_budget();
@@ -79,7 +82,8 @@ impl Shard {
     /// Answers the one query of `shard_batch` from what the shard holds now. Nothing is changed or forgotten.
     pub fn answer_direct(&mut self, mut shard_batch: ShardBatch) -> ShardReply {
         self.add_costs(&shard_batch);
-        let (change, mut clock) = (shard_batch.steps.pop().map(|step| step.change), self.clock);
+        let change = shard_batch.steps.pop().map(|step| step.change);
+        let mut clock = self.clock;
         let mut is_past = false;
         if let Some(ShardOp::Search { query, .. }) = &change {
             is_past = clock.now() > query.time();
@@ -97,10 +101,10 @@ impl Shard {
         let bytes = |shard: &Self| {
             shard.local_index.bytes() + shard.standing.as_ref().map_or(0, StandingLists::bytes)
         };
-        while let Some(share) =
-            self.budget_share.update(bytes(self)).filter(|_| self.local_index.store().len() > 0)
+        while let Some(share) = self.budget_share.update(bytes(self))
+            && self.local_index.store().len() > 0
         {
-            self.local_index.relieve(share, self.clock);
+            self.local_index.evict_share(share, self.clock);
             self.advance(self.clock, LogicalTime::after_records(self.clock));
             self.local_index.sweep();
         }
@@ -119,7 +123,7 @@ impl Shard {
 
     /// How fast it forgets for lack of memory, if it has had to.
     pub fn half_life(&self) -> Option<HalfLife> {
-        self.local_index.losses().half_life
+        self.local_index.eviction_stats().half_life
     }
 
     fn add_costs(&mut self, shard_batch: &ShardBatch) {
@@ -134,12 +138,12 @@ impl Shard {
                 standing.next_due(&self.local_index, self.clock).filter(|&due| due <= to.now())
             {
                 self.clock.advance(due);
-                standing.settle(&mut self.local_index, self.clock, LogicalTime::at(due), None);
+                standing.update(&mut self.local_index, self.clock, LogicalTime::at(due), None);
             }
         }
         self.clock = to;
         match &mut self.standing {
-            Some(standing) => standing.settle(&mut self.local_index, to, logical_time, None),
+            Some(standing) => standing.update(&mut self.local_index, to, logical_time, None),
             None => self.local_index.forget(to),
         }
     }
@@ -156,7 +160,9 @@ impl Shard {
             ShardOp::Audit { .. } => return self.answer(change, sketch, self.clock),
             ShardOp::Lookup { .. } | ShardOp::Search { .. } => {
                 let list = self.answer(change, sketch, self.clock)?;
-                if let Some(best) = list.matches.first().filter(|_| self.model.plan.refresh) {
+                if self.model.plan.refresh
+                    && let Some(best) = list.matches.first()
+                {
                     self.refresh(best);
                 }
                 return Some(list);
@@ -178,10 +184,12 @@ impl Shard {
                 self.snapshot = Some(Box::new(local_index.snapshot().map(StateEntry::Item)));
                 None
             }
-            ShardOp::Restore(kept) => local_index.restore(*kept, sketch),
+            ShardOp::Restore(saved) => local_index.restore(*saved, sketch),
             ShardOp::Pass => None,
         };
-        standing.as_mut()?.settle(local_index, *clock, logical_time, changed.map(|slot| (slot, sketch)));
+        if let Some(standing) = standing {
+            standing.update(local_index, *clock, logical_time, changed.map(|slot| (slot, sketch)));
+        }
         None
     }
 
@@ -217,8 +225,8 @@ impl Shard {
             ShardOp::Audit { number, query, question } => {
                 let started = (self.stopwatch)();
                 let matches = self.local_index.audit(&self.model, &query, &question, clock).into_matches();
-                let (top, effort) = (question.limits.top, (self.stopwatch)() - started);
-                Some(RankedList { query: number, top, matches, item: None, effort })
+                let effort = (self.stopwatch)() - started;
+                Some(RankedList { query: number, top: question.limits.top, matches, item: None, effort })
             }
             _ => None,
         }
@@ -241,7 +249,7 @@ impl Shard {
             entries: store.copies() as u64,
             bytes: self.budget_share.bytes(),
             peak_bytes: self.budget_share.peak(),
-            ..[self.work, self.local_index.losses()].into_iter().sum()
+            ..[self.work, self.local_index.eviction_stats()].into_iter().sum()
         }
     }
 

@@ -56,7 +56,7 @@ struct ListLookups {
     by_slot: HashMap<Slot, SmallVec<[StandingId; 2]>>,
     timers: BTreeSet<(Time, StandingId)>,
     /// The queries with a popularity radius and a match, which each tick may take away.
-    fading: BTreeSet<StandingId>,
+    decaying: BTreeSet<StandingId>,
     updates: Vec<StandingUpdate>,
     /// In all lists.
     matches: usize,
@@ -70,13 +70,13 @@ impl ListLookups {
         logical_time: LogicalTime,
         change: isize,
     ) {
-        let watches = self.by_slot.entry(slot).or_default();
+        let standing_ids = self.by_slot.entry(slot).or_default();
         if change > 0 {
-            watches.push(query.0);
-        } else if let Some(at) = watches.iter().position(|&standing_id| standing_id == query.0) {
-            watches.swap_remove(at);
+            standing_ids.push(query.0);
+        } else if let Some(at) = standing_ids.iter().position(|&standing_id| standing_id == query.0) {
+            standing_ids.swap_remove(at);
         }
-        if watches.is_empty() {
+        if standing_ids.is_empty() {
             self.by_slot.remove(&slot);
         }
         self.matches = self.matches.wrapping_add_signed(change);
@@ -107,16 +107,19 @@ impl ListLookups {
             let oldest =
                 query.best.iter().map(|(found, _)| clock.birth(found.time.unwrap_or(Time::START))).min();
             let due = oldest.and_then(Time::real).map(|oldest| oldest.first_beyond(max_age));
-            std::mem::replace(&mut query.due, due)
-                .inspect(|&before| _ = self.timers.remove(&(before, standing_id)));
-            self.timers.extend(due.map(|due| (due, standing_id)));
+            if let Some(before) = std::mem::replace(&mut query.due, due) {
+                self.timers.remove(&(before, standing_id));
+            }
+            if let Some(due) = due {
+                self.timers.insert((due, standing_id));
+            }
         }
         if min_popularity.is_some_and(|radius| radius > 0.0) {
-            _ = if query.best.is_empty() {
-                self.fading.remove(&standing_id)
+            if query.best.is_empty() {
+                self.decaying.remove(&standing_id);
             } else {
-                self.fading.insert(standing_id)
-            };
+                self.decaying.insert(standing_id);
+            }
         }
     }
 }
@@ -128,25 +131,24 @@ pub(super) struct StandingLists {
     index: LocalIndex,
     /// How many queries have each similarity radius. An arrival is looked up at the widest.
     radii: BTreeMap<Score, usize>,
-    listings: ListLookups,
+    lookups: ListLookups,
     /// The queries that must search again.
     stale: BTreeSet<StandingId>,
     /// The clock when the lists were last settled.
-    settled: Clock,
+    updated_at: Clock,
 }
 
 impl StandingLists {
     pub(super) fn new(model: Arc<Model>, items: &mut LocalIndex) -> Self {
         items.store_mut().record_losses();
-        let (index, settled) = (LocalIndex::of_queries(&model), Clock::default());
         Self {
+            index: LocalIndex::of_queries(&model),
             model,
             queries: HashMap::new(),
-            index,
             radii: BTreeMap::new(),
-            listings: ListLookups::default(),
+            lookups: ListLookups::default(),
             stale: BTreeSet::new(),
-            settled,
+            updated_at: Clock::default(),
         }
     }
 
@@ -158,11 +160,11 @@ impl StandingLists {
     pub(super) fn bytes(&self) -> usize {
         const BYTES_PER_QUERY: usize = 700;
         const BYTES_PER_MATCH: usize = 600;
-        self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.listings.matches * BYTES_PER_MATCH
+        self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.lookups.matches * BYTES_PER_MATCH
     }
 
     pub(super) fn take_updates(&mut self) -> Vec<StandingUpdate> {
-        std::mem::take(&mut self.listings.updates)
+        std::mem::take(&mut self.lookups.updates)
     }
 
     pub(super) fn add(
@@ -176,7 +178,7 @@ impl StandingLists {
         let item = Item::new(&id, Attributes::default(), query.vector());
         self.index.insert(
             item.clone(),
-            &Arrival::first(&self.model.plan, &id, Time::START, 1.0, self.settled),
+            &Arrival::first(&self.model.plan, &id, Time::START, 1.0, self.updated_at),
             sketch,
         );
         *self.radii.entry(question.limits.least_score()).or_default() += 1;
@@ -189,10 +191,10 @@ impl StandingLists {
 
     pub(super) fn remove(&mut self, standing_id: StandingId, logical_time: LogicalTime) {
         let Some(mut query) = self.queries.remove(&standing_id) else { return };
-        self.listings.replace(standing_id, &mut query, Vec::new(), logical_time);
-        self.listings.reschedule(standing_id, &mut query, self.settled);
+        self.lookups.replace(standing_id, &mut query, Vec::new(), logical_time);
+        self.lookups.reschedule(standing_id, &mut query, self.updated_at);
         self.index.withdraw(standing_id.to_string().as_bytes(), &TableSet::default());
-        self.index.forget(self.settled);
+        self.index.forget(self.updated_at);
         let radius = query.question.limits.least_score();
         self.radii.entry(radius).and_modify(|count| *count -= 1);
         if self.radii.get(&radius) == Some(&0) {
@@ -203,15 +205,15 @@ impl StandingLists {
     /// The next time at which the clock alone may change a list.
     pub(super) fn next_due(&self, items: &LocalIndex, clock: Clock) -> Option<Time> {
         let tick = self.model.plan.tick;
-        let fade = self.listings.fading.first().and_then(|_| clock.end_of(clock.tick(tick), tick));
-        [items.next_expiry(clock), self.listings.timers.first().map(|&(due, _)| due), fade]
+        let decay = self.lookups.decaying.first().and_then(|_| clock.end_of(clock.tick(tick), tick));
+        [items.next_expiry(clock), self.lookups.timers.first().map(|&(due, _)| due), decay]
             .into_iter()
             .flatten()
             .min()
     }
 
     /// Brings the lists up to `clock`, and up to an item that has just `entered` with this sketch.
-    pub(super) fn settle(
+    pub(super) fn update(
         &mut self,
         items: &mut LocalIndex,
         clock: Clock,
@@ -219,25 +221,28 @@ impl StandingLists {
         entered: Option<(Slot, &[Bucket])>,
     ) {
         items.forget(clock);
-        let (plan, before) = (&self.model.plan, std::mem::replace(&mut self.settled, clock));
+        let plan = &self.model.plan;
+        let before = std::mem::replace(&mut self.updated_at, clock);
         if plan.is_small(before) && !plan.is_small(clock) {
             self.stale.extend(self.queries.keys());
         }
-        if !self.listings.fading.is_empty() && before.tick(plan.tick) != clock.tick(plan.tick) {
-            self.stale.extend(&self.listings.fading);
+        if !self.lookups.decaying.is_empty() && before.tick(plan.tick) != clock.tick(plan.tick) {
+            self.stale.extend(&self.lookups.decaying);
         }
         self.stale.extend(
-            self.listings
+            self.lookups
                 .timers
                 .iter()
                 .take_while(|&&(due, _)| due <= clock.now())
                 .map(|&(_, standing_id)| standing_id),
         );
         while let Some(slot) = items.store_mut().take_loss() {
-            self.lose(slot, items.store().get(slot).is_none(), logical_time);
+            self.on_loss(slot, items.store().get(slot).is_none(), logical_time);
         }
-        if let Some((slot, sketch)) = entered.filter(|_| !self.queries.is_empty()) {
-            self.gain(items, slot, sketch, logical_time);
+        if let Some((slot, sketch)) = entered
+            && !self.queries.is_empty()
+        {
+            self.on_arrival(items, slot, sketch, logical_time);
         }
         while let Some(standing_id) = self.stale.pop_first() {
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
@@ -246,34 +251,34 @@ impl StandingLists {
                 .0
                 .into_matches();
             let with_slot = |found: Match| items.store().find(found.id.as_bytes()).map(|slot| (found, slot));
-            self.listings.replace(
+            self.lookups.replace(
                 standing_id,
                 query,
                 matches.into_iter().filter_map(with_slot).collect(),
                 logical_time,
             );
-            self.listings.reschedule(standing_id, query, clock);
+            self.lookups.reschedule(standing_id, query, clock);
         }
     }
 
     /// The item in `slot` has lost a copy or changed, and perhaps `is_gone`.
-    fn lose(&mut self, slot: Slot, is_gone: bool, logical_time: LogicalTime) {
-        for standing_id in self.listings.by_slot.get(&slot).cloned().unwrap_or_default() {
+    fn on_loss(&mut self, slot: Slot, is_gone: bool, logical_time: LogicalTime) {
+        for standing_id in self.lookups.by_slot.get(&slot).cloned().unwrap_or_default() {
             match self.queries.get_mut(&standing_id) {
                 // A list with room to spare hides no runner-up.
                 Some(query) if is_gone && query.best.len() < query.question.limits.top.get() => {
                     for lost in query.best.extract_if(.., |&mut (_, listed)| listed == slot) {
-                        self.listings.note((standing_id, query.question.limits.top), lost, logical_time, -1);
+                        self.lookups.note((standing_id, query.question.limits.top), lost, logical_time, -1);
                     }
-                    self.listings.reschedule(standing_id, query, self.settled);
+                    self.lookups.reschedule(standing_id, query, self.updated_at);
                 }
                 _ => _ = self.stale.insert(standing_id),
             }
         }
     }
 
-    fn gain(&mut self, items: &LocalIndex, slot: Slot, sketch: &[Bucket], logical_time: LogicalTime) {
-        let (store, plan, clock) = (items.store(), &self.model.plan, self.settled);
+    fn on_arrival(&mut self, items: &LocalIndex, slot: Slot, sketch: &[Bucket], logical_time: LogicalTime) {
+        let (store, plan, clock) = (items.store(), &self.model.plan, self.updated_at);
         let (Some(item), Some((widest, _))) = (store.get(slot), self.radii.first_key_value()) else { return };
         let held: Vec<_> = sketch
             .iter()
@@ -286,12 +291,12 @@ impl StandingLists {
             depth < 1.0
                 && !walk::judge(&query.item, depth, plan.metric, self.model.weights())(item, closeness)
         };
-        let anyone = Question { limits, ..Question::default() };
-        for Hit { score, closeness, item: met } in
-            self.index.search(&self.model, item, &anyone, &held, clock).0.into_hits()
+        let any_query = Question { limits, ..Question::default() };
+        for Hit { score, closeness, item: candidate } in
+            self.index.search(&self.model, item, &any_query, &held, clock).0.into_hits()
         {
             let standing_id =
-                met.id().iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
+                candidate.id().iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
             let limits = query.question.limits;
             let least = query
@@ -314,11 +319,11 @@ impl StandingLists {
             let place = query.best.partition_point(|listed| *listed < entry);
             if place < limits.top.get() {
                 query.best.insert(place, entry.clone());
-                self.listings.note((standing_id, limits.top), entry, logical_time, 1);
+                self.lookups.note((standing_id, limits.top), entry, logical_time, 1);
                 for displaced in query.best.drain(limits.top.get().min(query.best.len())..) {
-                    self.listings.note((standing_id, limits.top), displaced, logical_time, -1);
+                    self.lookups.note((standing_id, limits.top), displaced, logical_time, -1);
                 }
-                self.listings.reschedule(standing_id, query, clock);
+                self.lookups.reschedule(standing_id, query, clock);
             }
         }
     }

@@ -29,7 +29,9 @@ impl BlockList {
     /// Starts loading the place where the next posting will go.
     #[inline]
     pub(crate) fn prefetch_end(&self) {
-        self.newest.last().into_iter().for_each(prefetch);
+        if let Some(last) = self.newest.last() {
+            prefetch(last);
+        }
     }
 
     /// The blocks from the newest back, each loading while the one before it is read.
@@ -53,8 +55,8 @@ impl PostingList for BlockList {
     fn push(&mut self, posting: Posting) -> usize {
         let mut added = 0;
         if self.newest.len() == BLOCK {
-            let (before, mut block) =
-                (self.bytes(), std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK)));
+            let before = self.bytes();
+            let mut block = std::mem::replace(&mut self.newest, Vec::with_capacity(BLOCK));
             block.shrink_to_fit();
             self.full.get_or_insert_default().push(block);
             added = self.bytes().saturating_sub(before);
@@ -66,7 +68,9 @@ impl PostingList for BlockList {
         let Some(full) = self.full.take() else { return PostingList::retain(&mut self.newest, keep) };
         let newest = std::mem::take(&mut self.newest);
         for block in full.into_iter().chain([newest]) {
-            block.into_iter().filter(&keep).for_each(|posting| _ = self.push(posting));
+            for posting in block.into_iter().filter(&keep) {
+                self.push(posting);
+            }
         }
     }
 

@@ -109,7 +109,7 @@ pub(crate) struct Codes {
     allowances: Allowances,
     kernels: Kernels,
     /// The queries that are to come, and rows for the first few.
-    foreseen: VecDeque<Code>,
+    announced: VecDeque<Code>,
     rows: VecDeque<NearnessRow>,
     spare: Vec<NearnessRow>,
     /// The items of a band, and their codes' nearness.
@@ -119,17 +119,16 @@ pub(crate) struct Codes {
 
 impl Codes {
     pub(crate) fn new(plan: &Plan, kernels: Kernels) -> Self {
-        let (blocks, listed, foreseen, rows, spare, slots, near) = Default::default();
         Self {
-            blocks,
-            listed,
+            blocks: Vec::new(),
+            listed: Vec::new(),
             allowances: Allowances::new(plan),
             kernels,
-            foreseen,
-            rows,
-            spare,
-            slots,
-            near,
+            announced: VecDeque::new(),
+            rows: VecDeque::new(),
+            spare: Vec::new(),
+            slots: Vec::new(),
+            near: Vec::new(),
         }
     }
 
@@ -157,14 +156,19 @@ impl Codes {
     }
 
     fn row_for(&mut self, code: Code) -> NearnessRow {
-        let is_foreseen = self.foreseen.front() == Some(&code);
-        if is_foreseen && self.rows.is_empty() {
-            let queries: Vec<_> = self.foreseen.iter().copied().take(QUERIES_AT_ONCE).collect();
+        let is_announced = self.announced.front() == Some(&code);
+        if is_announced && self.rows.is_empty() {
+            let queries: Vec<_> = self.announced.iter().copied().take(QUERIES_AT_ONCE).collect();
             let mut rows: Vec<_> = queries.iter().map(|_| self.blank_row()).collect();
             self.scan(&queries, &mut rows);
             self.rows = rows.into();
         }
-        let ready = is_foreseen.then(|| self.foreseen.pop_front().and(self.rows.pop_front())).flatten();
+        let ready = if is_announced {
+            self.announced.pop_front();
+            self.rows.pop_front()
+        } else {
+            None
+        };
         let mut row = ready.unwrap_or_else(|| self.blank_row());
         self.scan(&[code], std::slice::from_mut(&mut row));
         row
@@ -176,16 +180,17 @@ impl Finder for Codes {
         self.list(slot, code_of(sketch));
     }
 
-    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+    fn announce_searches(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
         self.spare.extend(self.rows.drain(..));
-        self.foreseen.clear();
-        self.foreseen.extend(sketches.map(code_of));
+        self.announced.clear();
+        self.announced.extend(sketches.map(code_of));
     }
 
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
         let mut row = self.row_for(code_of(sketch));
         let Self { listed, allowances, kernels, slots, near, .. } = self;
-        let (mut least, mut scored) = (row.first_band(ranking.top().saturating_mul(2)), 0);
+        let mut least = row.first_band(ranking.top().saturating_mul(2));
+        let mut scored = 0;
         loop {
             least = least.max(allowances.at(ranking.floor()));
             slots.clear();

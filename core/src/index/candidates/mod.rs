@@ -36,7 +36,7 @@ pub(crate) trait Finder: Send {
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store);
 
     /// Hears of the next searches, in order. Others may come between them.
-    fn foresee(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
+    fn announce_searches(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
 
     /// Offers each candidate to `ranking` once, and returns how many were examined.
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
@@ -97,15 +97,20 @@ struct ExactAtFirst {
 
 impl Finder for ExactAtFirst {
     fn advance(&mut self, clock: Clock) {
-        self.exact.take_if(|_| !self.plan.is_small(clock));
+        if self.exact.is_some() && !self.plan.is_small(clock) {
+            self.exact = None;
+        }
     }
 
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
-        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.insert(slot, sketch, store));
+        if let Some(exact) = &mut self.exact {
+            exact.insert(slot, sketch, store);
+        }
+        self.hashed.insert(slot, sketch, store);
     }
 
-    fn foresee(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
-        self.hashed.foresee(sketches);
+    fn announce_searches(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
+        self.hashed.announce_searches(sketches);
     }
 
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
@@ -113,11 +118,14 @@ impl Finder for ExactAtFirst {
     }
 
     fn sweep_part(&mut self, part: usize, store: &Store) {
-        self.exact.iter_mut().chain([&mut self.hashed]).for_each(|finder| finder.sweep_part(part, store));
+        if let Some(exact) = &mut self.exact {
+            exact.sweep_part(part, store);
+        }
+        self.hashed.sweep_part(part, store);
     }
 
     fn bytes(&self) -> usize {
-        self.exact.iter().chain([&self.hashed]).map(|finder| finder.bytes()).sum()
+        self.exact.as_ref().map_or(0, |exact| exact.bytes()) + self.hashed.bytes()
     }
 
     fn marks(&self, store: &Store) -> RetentionStates {

@@ -17,7 +17,7 @@ use crate::sketch::Bucket;
 const LIST: u32 = 1 << 31;
 
 /// The floor is read again after this many candidates.
-const STRETCH: usize = 128;
+const CHUNK: usize = 128;
 
 /// All tables fill alike, and without parts would all double at once.
 const TABLE_PARTS: usize = 16;
@@ -98,7 +98,7 @@ pub(crate) struct LshTables {
     removals_swept: u64,
     /// By slot.
     signatures: Vec<u64>,
-    screened: Vec<Slot>,
+    passed: Vec<Slot>,
     candidates: Vec<Slot>,
     /// The slots in `candidates`. Empty between searches.
     seen: SlotSet,
@@ -112,7 +112,7 @@ impl LshTables {
             capacity,
             removals_swept: 0,
             signatures: Vec::new(),
-            screened: Vec::new(),
+            passed: Vec::new(),
             candidates: Vec::new(),
             seen: SlotSet::default(),
         }
@@ -145,14 +145,14 @@ impl Finder for LshTables {
                 }
             }
         }
-        let screen = SignatureFilter::new(ranking.metric(), ranking.query());
-        for stretch in self.candidates.chunks(STRETCH) {
+        let filter = SignatureFilter::new(ranking.metric(), ranking.query());
+        for chunk in self.candidates.chunks(CHUNK) {
             let floor = ranking.floor();
-            self.screened.clear();
-            self.screened.extend(
-                stretch.iter().filter(|&&slot| screen.may_reach(self.signatures[slot as usize], floor)),
+            self.passed.clear();
+            self.passed.extend(
+                chunk.iter().filter(|&&slot| filter.may_reach(self.signatures[slot as usize], floor)),
             );
-            store.visit(&self.screened, |_, item| ranking.consider(item));
+            store.visit(&self.passed, |_, item| ranking.consider(item));
         }
         self.seen.remove_all(&self.candidates);
         self.candidates.len()

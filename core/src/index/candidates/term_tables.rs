@@ -22,7 +22,7 @@ use crate::kernels::{Kernels, Posting, PostingFilter};
 use crate::sketch::Bucket;
 
 /// A query's heaviest terms are looked for in signatures, this many. The rest count as present.
-const TESTED_TERMS: usize = 12;
+const MOST_TESTED_TERMS: usize = 12;
 
 /// Postings join their lists this many at a time, so that the cache misses overlap.
 const PENDING_POSTINGS: usize = 64;
@@ -50,7 +50,7 @@ pub(crate) struct TermTables {
     /// By the low byte of a key: where among the item's features that term may be.
     hints: [usize; 256],
     /// By feature: the tables in which it is the key. Zero between items.
-    won: Vec<u32>,
+    tables_by_feature: Vec<u32>,
     visits: Vec<ListVisit>,
     heaviest: Vec<Feature>,
     filter: PostingFilter,
@@ -74,7 +74,7 @@ impl TermTables {
             metric,
             kernels,
             hints: [0; 256],
-            won: Vec::new(),
+            tables_by_feature: Vec::new(),
             visits: Vec::new(),
             heaviest: Vec::new(),
             filter: PostingFilter::default(),
@@ -84,7 +84,7 @@ impl TermTables {
         }
     }
 
-    fn file_pending(&mut self) {
+    fn flush_pending(&mut self) {
         self.pending.iter().filter_map(|(list, _)| self.lists.get(list)).for_each(BlockList::prefetch_end);
         for (list, posting) in self.pending.drain(..) {
             self.lists.push(list, posting);
@@ -98,7 +98,7 @@ impl TermTables {
         for (index, feature) in features.iter().enumerate() {
             self.hints[usize::from(feature.term().short() as u8)] = index;
         }
-        self.won.resize(self.won.len().max(features.len()), 0);
+        self.tables_by_feature.resize(self.tables_by_feature.len().max(features.len()), 0);
         self.visits.clear();
         let mut rest = sketch;
         while let Some(first) = rest.first() {
@@ -111,14 +111,18 @@ impl TermTables {
                 let hint = Some(self.hints[usize::from(key as u8)])
                     .filter(|&hint| features.get(hint).is_some_and(has_key));
                 if let Some(index) = hint.or_else(|| features.iter().position(has_key)) {
-                    self.won[index] |= 1 << (table - first_table);
+                    self.tables_by_feature[index] |= 1 << (table - first_table);
                 }
             }
-            for (feature, won) in features.iter().zip(&mut self.won).filter(|(_, won)| **won != 0) {
+            for (feature, tables_by_feature) in features
+                .iter()
+                .zip(&mut self.tables_by_feature)
+                .filter(|(_, tables_by_feature)| **tables_by_feature != 0)
+            {
                 let list = ListId { key: feature.term().short(), first_table };
                 self.visits.push(ListVisit {
                     list,
-                    tables: std::mem::take(won),
+                    tables: std::mem::take(tables_by_feature),
                     weight: feature.weight().unsigned_abs(),
                 });
             }
@@ -128,7 +132,7 @@ impl TermTables {
 
 /// From a term's weight to its level: under Jaccard the item's size, and otherwise that weight in
 /// steps of 1/32 of the item's length.
-fn leveller(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
+fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
     let (size, step) = match metric {
         Metric::Jaccard => (item.squared_length(), 0.0),
         _ => (0, PostingFilter::LEVELS as f32 / (item.squared_length() as f32).sqrt()),
@@ -162,18 +166,18 @@ impl Finder for TermTables {
         let Some(item) = store.get(slot) else { return };
         self.plan_visits(item, sketch);
         let signature = item.vector().features().iter().fold(0, |all, feature| all | signature(feature));
-        let level = leveller(self.metric, item);
+        let level = level_by_weight(self.metric, item);
         for visit in &self.visits {
             let tag = level(visit.weight) << Posting::TABLES | visit.tables;
             self.pending.push((visit.list, Posting { signature, slot, tag }));
         }
         if self.pending.len() >= PENDING_POSTINGS {
-            self.file_pending();
+            self.flush_pending();
         }
     }
 
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        self.file_pending();
+        self.flush_pending();
         let query = ranking.query();
         self.plan_visits(query, sketch);
         let Self { lists, metric, kernels, visits, heaviest, filter, passed, candidates, seen, .. } = self;
@@ -184,7 +188,7 @@ impl Finder for TermTables {
         heaviest.clear();
         heaviest.extend(query.vector().features());
         heaviest.sort_unstable_by_key(|feature| std::cmp::Reverse(feature.squared_weight()));
-        heaviest.truncate(TESTED_TERMS);
+        heaviest.truncate(MOST_TESTED_TERMS);
         candidates.clear();
         let mut compared = 0;
         for (visit, list) in found {
@@ -219,7 +223,7 @@ impl Finder for TermTables {
 
     fn sweep(&mut self, store: &Store) {
         const ALL_TABLES: u32 = (1 << Posting::TABLES) - 1;
-        self.file_pending();
+        self.flush_pending();
         self.lists.retain(|id, list| {
             list.retain(|posting| {
                 each_table(id.first_table, posting.tag & ALL_TABLES)

@@ -54,7 +54,7 @@ pub(crate) struct Ranking<'a> {
     query: &'a Item,
     probe: Option<SparseProbe<'a>>,
     question: &'a Question,
-    asked: Time,
+    query_time: Time,
     plan: &'a Plan,
     metric: Metric,
     kernels: Kernels,
@@ -65,13 +65,13 @@ pub(crate) struct Ranking<'a> {
     /// The worst of the best is on top.
     best: BinaryHeap<Hit<'a>>,
     /// The groups of identical items that were close enough, yet to be expanded.
-    stand_ins: Vec<(&'a Item, f64)>,
+    representatives: Vec<(&'a Item, f64)>,
 }
 
 impl<'a> Ranking<'a> {
     pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, clock: Clock) -> Self {
         let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
-        let asked = if question.is_current { clock.now() } else { query.time() };
+        let query_time = if question.is_current { clock.now() } else { query.time() };
         let probe = match query.vector() {
             Vector::Sparse(features) => Some(SparseProbe::new(features)),
             Vector::Dense(_) => None,
@@ -82,7 +82,7 @@ impl<'a> Ranking<'a> {
             query,
             probe,
             question,
-            asked,
+            query_time,
             plan,
             metric,
             kernels,
@@ -91,7 +91,7 @@ impl<'a> Ranking<'a> {
             floor,
             depth: plan.depth(question.limits.top, clock),
             best: BinaryHeap::new(),
-            stand_ins: Vec::new(),
+            representatives: Vec::new(),
         }
     }
 
@@ -119,7 +119,7 @@ impl<'a> Ranking<'a> {
     }
 
     /// Whether an item that shares no term with the query could still enter the answer.
-    pub(crate) fn wants_strangers(&self) -> bool {
+    pub(crate) fn wants_disjoint_items(&self) -> bool {
         self.metric == Metric::Angular && self.floor <= 0.0
     }
 
@@ -150,17 +150,19 @@ impl<'a> Ranking<'a> {
     /// Keeps `item` if the question admits it and it is among the best. None may be offered twice.
     pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
         if item.is_stand_in() {
-            return self.stand_ins.push((item, closeness));
+            return self.representatives.push((item, closeness));
         }
         let hit = Hit { score: self.metric.score(closeness), closeness, item };
-        if !self.would_rank(&hit) || !admits(self.question, item, self.asked, self.plan, self.clock) {
+        if !self.would_rank(&hit) || !admits(self.question, item, self.query_time, self.plan, self.clock) {
             return;
         }
         if self.is_full() {
             self.best.pop();
         }
         self.best.push(hit);
-        if let Some(worst) = self.best.peek().filter(|_| self.is_full()) {
+        if self.is_full()
+            && let Some(worst) = self.best.peek()
+        {
             self.floor = self.metric.least_closeness(worst.score);
         }
     }
@@ -177,19 +179,19 @@ impl<'a> Ranking<'a> {
     /// False if neither `item` nor any that it beats in a tie could enter the answer.
     pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
         self.would_rank(&Hit { score: self.metric.score(closeness), closeness, item })
-            && is_young(self.question, item, self.asked, self.clock)
+            && is_young(self.question, item, self.query_time, self.clock)
     }
 
     pub(crate) fn metric(&self) -> Metric {
         self.metric
     }
 
-    pub(crate) fn asked(&self) -> Time {
-        self.asked
+    pub(crate) fn query_time(&self) -> Time {
+        self.query_time
     }
 
-    pub(crate) fn take_stand_in(&mut self) -> Option<(&'a Item, f64)> {
-        self.stand_ins.pop()
+    pub(crate) fn take_representative(&mut self) -> Option<(&'a Item, f64)> {
+        self.representatives.pop()
     }
 
     /// The best, in no order.
@@ -206,17 +208,17 @@ impl<'a> Ranking<'a> {
     }
 }
 
-fn is_young(question: &Question, item: &Item, asked: Time, clock: Clock) -> bool {
-    question.limits.max_age.is_none_or(|radius| asked.since(clock.birth(item.time())) <= radius)
+fn is_young(question: &Question, item: &Item, query_time: Time, clock: Clock) -> bool {
+    question.limits.max_age.is_none_or(|radius| query_time.since(clock.birth(item.time())) <= radius)
 }
 
 /// Whether `item` meets all of `question` that does not depend on its score.
-pub(crate) fn admits(question: &Question, item: &Item, asked: Time, plan: &Plan, clock: Clock) -> bool {
+pub(crate) fn admits(question: &Question, item: &Item, query_time: Time, plan: &Plan, clock: Clock) -> bool {
     /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
     const ROUNDING: f64 = 1e-9;
     // A late query meets items from after its own time, which it must not see.
-    item.time() <= asked
-        && is_young(question, item, asked, clock)
+    item.time() <= query_time
+        && is_young(question, item, query_time, clock)
         && question.limits.min_quality.is_none_or(|radius| item.quality() >= radius)
         && question
             .limits

@@ -53,15 +53,15 @@ pub(crate) trait Policy: Send {
 }
 
 /// Evicts nothing itself.
-pub(crate) struct Passive;
+pub(crate) struct NoEviction;
 
-impl Policy for Passive {}
+impl Policy for NoEviction {}
 
 /// Starts the retention policy of `plan`, for one shard.
 pub(crate) fn policy_for(plan: &Plan) -> Box<dyn Policy> {
     match plan.retention {
         // Under Bucket, the tables evict as they insert.
-        Retention::Auto | Retention::None | Retention::Bucket(_) => Box::new(Passive),
+        Retention::Auto | Retention::None | Retention::Bucket(_) => Box::new(NoEviction),
         Retention::Smooth(survival) => Box::new(Smooth::with_survival(survival, plan)),
         Retention::HalfLife(half_life) => Box::new(Smooth::with_half_life(half_life, plan)),
         Retention::Threshold(capacity) => Box::new(Threshold::new(capacity, plan.tables)),

@@ -17,7 +17,7 @@ use crate::index::store::{Slot, Store};
 const SAMPLED_ITEMS: usize = 2048;
 
 #[derive(Default)]
-pub(crate) struct Pressure {
+pub(crate) struct MemoryPressure {
     /// The store's latest serial at the last eviction, and the clock then.
     last: (u64, Clock),
     /// The clock at the last eviction of an earlier time. Several may fall within one large write.
@@ -37,39 +37,41 @@ fn age(store: &Store, slot: Slot) -> f64 {
     store.latest_serial().saturating_sub(store.serial(slot)) as f64 + 1.0
 }
 
-impl Pressure {
+impl MemoryPressure {
     /// Evicts copies until about this `share` of the items have none.
-    pub(crate) fn relieve(&mut self, store: &mut Store, share: f64, clock: Clock) {
+    pub(crate) fn evict_share(&mut self, store: &mut Store, share: f64, clock: Clock) {
         let slots: Vec<_> =
             store.items().filter(|(_, item)| !item.is_stand_in()).map(|(slot, _)| slot).collect();
         // An item dies under any mean lifetime up to this.
-        let fatal_mean = |&slot: &Slot| {
-            let luckiest = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);
-            age(store, slot) / -libm::log(luckiest)
+        let critical_mean = |&slot: &Slot| {
+            let least_draw = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);
+            age(store, slot) / -libm::log(least_draw)
         };
         let mut means: Vec<f64> =
-            slots.iter().step_by(slots.len() / SAMPLED_ITEMS + 1).map(fatal_mean).collect();
+            slots.iter().step_by(slots.len() / SAMPLED_ITEMS + 1).map(critical_mean).collect();
         means.sort_by(|a, b| b.total_cmp(a));
         let Some(mean) = means.get((share * means.len() as f64) as usize).or(means.last()) else { return };
         // Just under, so that at least the item that it came from dies.
-        let (mean, before, mut doomed) = (mean * 0.999, store.len(), Vec::new());
+        let mean = mean * 0.999;
+        let before = store.len();
+        let mut dying = Vec::new();
         for slot in slots {
             let survival = libm::exp(-age(store, slot) / mean);
-            doomed.extend(store.tables_of(slot).filter(|&table| draw(store, slot, table) >= survival));
-            doomed.drain(..).for_each(|table| store.evict(slot, table));
+            dying.extend(store.tables_of(slot).filter(|&table| draw(store, slot, table) >= survival));
+            dying.drain(..).for_each(|table| store.evict(slot, table));
         }
         self.evicted += (before - store.len()) as u64;
 
         let (serial, then) = std::mem::replace(&mut self.last, (store.latest_serial(), clock));
-        let stretch = store.latest_serial().saturating_sub(serial);
+        let serials_since = store.latest_serial().saturating_sub(serial);
         if then.now() < clock.now() {
             self.earlier = then;
         }
-        if stretch > 0 && clock.items() > then.items() {
-            let items = (clock.items() - then.items()) as f64 * mean * LN_2 / stretch as f64;
+        if serials_since > 0 && clock.items() > then.items() {
+            let items = (clock.items() - then.items()) as f64 * mean * LN_2 / serials_since as f64;
             let elapsed = Duration::from(clock.now().since(clock.birth(self.earlier.now())));
-            let pace = elapsed.as_secs_f64() / (clock.items() - self.earlier.items()) as f64;
-            let time = Duration::try_from_secs_f64(items * pace).unwrap_or_default();
+            let seconds_per_item = elapsed.as_secs_f64() / (clock.items() - self.earlier.items()) as f64;
+            let time = Duration::try_from_secs_f64(items * seconds_per_item).unwrap_or_default();
             self.half_life = Some((HalfLife { items, time }, store.len()));
         }
     }

@@ -25,7 +25,7 @@ pub(super) struct Smooth {
     log_survival: f64,
     tick: Tick,
     /// The copies whose last tick each is.
-    calendar: BTreeMap<i64, Vec<(Slot, u16)>>,
+    by_last_tick: BTreeMap<i64, Vec<(Slot, u16)>>,
     /// That of its lists.
     bytes: usize,
     /// The tick in which each slot's item arrived, from which its lifetimes can be drawn again.
@@ -46,7 +46,7 @@ impl Smooth {
     }
 
     fn new(log_survival: f64, &Plan { tick, seed, .. }: &Plan) -> Self {
-        Self { log_survival, tick, calendar: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
+        Self { log_survival, tick, by_last_tick: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
     }
 
     fn schedule(&mut self, slot: Slot, tick: i64, draws: KeyedRng, held: &TableSet) {
@@ -56,7 +56,7 @@ impl Smooth {
             // This is at least a exactly when the draw is at most p^a.
             let ticks_survived = (libm::log(draws.lifetime(table)) / self.log_survival) as i64;
             self.bytes += PostingList::push(
-                self.calendar.entry(tick.saturating_add(ticks_survived)).or_default(),
+                self.by_last_tick.entry(tick.saturating_add(ticks_survived)).or_default(),
                 (slot, table),
             );
         }
@@ -80,7 +80,7 @@ impl Policy for Smooth {
 
     fn expire(&mut self, clock: Clock, store: &mut Store) {
         let now = clock.tick(self.tick);
-        while let Some(due) = self.calendar.first_entry().filter(|last_tick| *last_tick.key() < now) {
+        while let Some(due) = self.by_last_tick.first_entry().filter(|last_tick| *last_tick.key() < now) {
             self.bytes -= due.get().bytes();
             for (slot, table) in due.remove() {
                 store.evict(slot, table);
@@ -89,18 +89,18 @@ impl Policy for Smooth {
     }
 
     fn next_expiry(&self, clock: Clock) -> Option<Time> {
-        clock.end_of(*self.calendar.first_key_value()?.0, self.tick)
+        clock.end_of(*self.by_last_tick.first_key_value()?.0, self.tick)
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.calendar.retain(|_, copies| {
+        self.by_last_tick.retain(|_, copies| {
             PostingList::retain(copies, |&(slot, table)| store.has_copy(slot, table));
             !copies.is_empty()
         });
-        self.bytes = self.calendar.values().map(PostingList::bytes).sum();
+        self.bytes = self.by_last_tick.values().map(PostingList::bytes).sum();
     }
 
     fn bytes(&self) -> usize {
-        self.bytes + self.calendar.len() * BYTES_PER_TICK + size_of_val(&self.arrived[..])
+        self.bytes + self.by_last_tick.len() * BYTES_PER_TICK + size_of_val(&self.arrived[..])
     }
 }

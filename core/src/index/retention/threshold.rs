@@ -29,7 +29,11 @@ impl ArrivalQueue {
     fn count(&mut self, capacity: u32) -> Option<Slot> {
         self.arrivals = self.arrivals.wrapping_add(1);
         let &(number, slot) = self.held.front()?;
-        (self.arrivals.wrapping_sub(number) >= capacity).then(|| self.held.pop_front()).and(Some(slot))
+        if self.arrivals.wrapping_sub(number) < capacity {
+            return None;
+        }
+        self.held.pop_front();
+        Some(slot)
     }
 
     /// From 1 for the newest arrival.
@@ -41,7 +45,7 @@ impl ArrivalQueue {
         self.held.push_back((self.arrivals.wrapping_sub(place).wrapping_add(1), slot));
     }
 
-    fn numbered(&self, number: u32) -> Option<Slot> {
+    fn slot_of(&self, number: u32) -> Option<Slot> {
         let first = self.held.front()?.0;
         let at =
             self.held.binary_search_by_key(&number.wrapping_sub(first), |held| held.0.wrapping_sub(first));
@@ -53,45 +57,47 @@ pub(super) struct Threshold {
     capacity: u32,
     tables: u16,
     /// The items that came while the tables were in step.
-    common: ArrivalQueue,
+    shared: ArrivalQueue,
     /// Each table's later copies. Empty while they are in step.
-    own: Vec<ArrivalQueue>,
+    per_table: Vec<ArrivalQueue>,
 }
 
 impl Threshold {
     pub(super) fn new(capacity: u32, tables: u16) -> Self {
-        Self { capacity, tables, common: ArrivalQueue::default(), own: Vec::new() }
+        Self { capacity, tables, shared: ArrivalQueue::default(), per_table: Vec::new() }
     }
 
-    fn break_step(&mut self) {
-        self.own.resize(
+    fn split_queues(&mut self) {
+        self.per_table.resize(
             self.tables.into(),
-            ArrivalQueue { arrivals: self.common.arrivals, held: VecDeque::new() },
+            ArrivalQueue { arrivals: self.shared.arrivals, held: VecDeque::new() },
         );
     }
 
     fn queue(&self, table: u16) -> &ArrivalQueue {
-        self.own.get(usize::from(table)).unwrap_or(&self.common)
+        self.per_table.get(usize::from(table)).unwrap_or(&self.shared)
     }
 }
 
 impl Policy for Threshold {
     fn count(&mut self, tables: &TableSet, store: &mut Store) {
-        if self.own.is_empty() && tables.len() == usize::from(self.tables) {
-            if let Some(slot) = self.common.count(self.capacity).filter(|&slot| store.is_live(slot)) {
+        if self.per_table.is_empty() && tables.len() == usize::from(self.tables) {
+            if let Some(slot) = self.shared.count(self.capacity).filter(|&slot| store.is_live(slot)) {
                 store.remove(slot);
-                self.common.held.get(AHEAD).into_iter().for_each(|&(_, later)| store.prefetch(later));
+                if let Some(&(_, later)) = self.shared.held.get(AHEAD) {
+                    store.prefetch(later);
+                }
             }
             return;
         }
-        if self.own.is_empty() && !tables.is_empty() {
-            self.break_step();
+        if self.per_table.is_empty() && !tables.is_empty() {
+            self.split_queues();
         }
         for table in tables.iter() {
-            let queue = &mut self.own[usize::from(table)];
+            let queue = &mut self.per_table[usize::from(table)];
             let oldest = queue.count(self.capacity);
             if let Some(slot) =
-                oldest.or_else(|| self.common.numbered(queue.arrivals.wrapping_sub(self.capacity)))
+                oldest.or_else(|| self.shared.slot_of(queue.arrivals.wrapping_sub(self.capacity)))
             {
                 store.evict(slot, table);
             }
@@ -99,10 +105,10 @@ impl Policy for Threshold {
     }
 
     fn admit(&mut self, slot: Slot, _: &Arrival, held: &TableSet) {
-        if self.own.is_empty() {
-            self.common.hold(slot, 1);
+        if self.per_table.is_empty() {
+            self.shared.hold(slot, 1);
         } else {
-            held.iter().for_each(|table| self.own[usize::from(table)].hold(slot, 1));
+            held.iter().for_each(|table| self.per_table[usize::from(table)].hold(slot, 1));
         }
     }
 
@@ -111,8 +117,10 @@ impl Policy for Threshold {
         let tables = usize::from(self.tables);
         let mut places = vec![0; store.slots() * tables];
         for table in 0..self.tables {
-            let own = self.own.get(usize::from(table)).into_iter().flat_map(|queue| &queue.held);
-            for &(number, slot) in own.chain(&self.common.held).filter(|held| store.has_copy(held.1, table)) {
+            let per_table = self.per_table.get(usize::from(table)).into_iter().flat_map(|queue| &queue.held);
+            for &(number, slot) in
+                per_table.chain(&self.shared.held).filter(|held| store.has_copy(held.1, table))
+            {
                 places[slot as usize * tables + usize::from(table)] = self.queue(table).place_of(number);
             }
         }
@@ -125,23 +133,23 @@ impl Policy for Threshold {
     fn readmit(&mut self, slot: Slot, _: &str, marks: &[i64], held: &TableSet) {
         let places = || marks.iter().copied().map(read_mark).filter(|&(table, _)| held.contains(table));
         let Some((_, place)) = places().next() else { return };
-        let is_newest = self.common.held.back().is_none_or(|&(last, _)| place < self.common.place_of(last));
-        if self.own.is_empty() && is_newest && places().all(|(_, other)| other == place) {
-            return self.common.hold(slot, place);
+        let is_newest = self.shared.held.back().is_none_or(|&(last, _)| place < self.shared.place_of(last));
+        if self.per_table.is_empty() && is_newest && places().all(|(_, other)| other == place) {
+            return self.shared.hold(slot, place);
         }
-        self.break_step();
-        places().for_each(|(table, place)| self.own[usize::from(table)].hold(slot, place));
+        self.split_queues();
+        places().for_each(|(table, place)| self.per_table[usize::from(table)].hold(slot, place));
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.common.held.retain(|&(_, slot)| store.is_live(slot));
-        for (table, queue) in (0..).zip(&mut self.own) {
+        self.shared.held.retain(|&(_, slot)| store.is_live(slot));
+        for (table, queue) in (0..).zip(&mut self.per_table) {
             queue.held.retain(|&(_, slot)| store.has_copy(slot, table));
         }
     }
 
     fn bytes(&self) -> usize {
-        let queues = self.own.iter().chain([&self.common]);
+        let queues = self.per_table.iter().chain([&self.shared]);
         queues.map(|queue| queue.held.capacity() * size_of::<(u32, Slot)>()).sum()
     }
 }

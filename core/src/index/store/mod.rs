@@ -45,14 +45,14 @@ pub(crate) struct Store {
     by_id: Ids,
     /// Slots emptied since the last sweep began, and those that it is to free.
     emptied: Vec<Slot>,
-    condemned: Vec<Slot>,
+    being_swept: Vec<Slot>,
     free: Vec<Slot>,
     live_copies: usize,
     dead_copies: usize,
     removals: u64,
     /// The items that are found through a stand-in, and the copies that stand-ins pretend to.
     unlisted: SlotSet,
-    pretended_copies: usize,
+    representative_copies: usize,
     /// The slots whose items have lost a copy or changed, if anyone has asked.
     losses: Option<Vec<Slot>>,
 }
@@ -72,13 +72,13 @@ impl Store {
             item_bytes: 0,
             by_id: Ids::default(),
             emptied: Vec::new(),
-            condemned: Vec::new(),
+            being_swept: Vec::new(),
             free: Vec::new(),
             live_copies: 0,
             dead_copies: 0,
             removals: 0,
             unlisted: SlotSet::default(),
-            pretended_copies: 0,
+            representative_copies: 0,
             losses: None,
         }
     }
@@ -90,7 +90,7 @@ impl Store {
 
     /// The number of live copies.
     pub(crate) fn copies(&self) -> usize {
-        self.live_copies - self.pretended_copies
+        self.live_copies - self.representative_copies
     }
 
     /// How many items have lost all their copies at once.
@@ -106,7 +106,9 @@ impl Store {
     /// Starts loading the item in `slot`, if there is one.
     #[inline]
     pub(crate) fn prefetch(&self, slot: Slot) {
-        self.get(slot).into_iter().for_each(Item::prefetch);
+        if let Some(item) = self.get(slot) {
+            item.prefetch();
+        }
     }
 
     #[inline]
@@ -158,22 +160,26 @@ impl Store {
     }
 
     /// The live items, oldest first. They are sorted only once the first is asked for.
-    pub(crate) fn snapshot(&self, marker: RetentionStates) -> impl Iterator<Item = SavedItem> + use<> {
+    pub(crate) fn snapshot(&self, marks_of: RetentionStates) -> impl Iterator<Item = SavedItem> + use<> {
         const AHEAD: usize = 16;
         let mut items = Vec::with_capacity(self.len());
         for (slot, item) in self.items() {
             self.prefetch(slot + AHEAD as Slot);
-            items.extend((!item.is_stand_in()).then(|| (self.serial(slot), slot, item.clone())));
+            if !item.is_stand_in() {
+                items.push((self.serial(slot), slot, item.clone()));
+            }
         }
-        let (copies, stride, token) = (self.copies.clone(), self.stride, Arc::clone(&self.snapshots));
+        let (copies, stride) = (self.copies.clone(), self.stride);
+        let token = Arc::clone(&self.snapshots);
         let sorted = std::iter::once_with(move || {
             items.sort_unstable_by_key(|&(serial, ..)| serial);
             items
         });
         sorted.flatten().map(move |(serial, slot, item)| {
-            let _while_it_lasts = &token;
+            // Mentioning the token moves it into the closure, so it lives as long as the snapshot.
+            let _captured = &token;
             let tables = table_set::tables_in(&copies[slot as usize * stride..][..stride]).collect();
-            SavedItem { serial, item, tables, marks: marker(slot) }
+            SavedItem { serial, item, tables, marks: marks_of(slot) }
         })
     }
 
@@ -203,7 +209,9 @@ impl Store {
     }
 
     fn note_loss(&mut self, slot: Slot) {
-        self.losses.iter_mut().for_each(|losses| losses.push(slot));
+        if let Some(losses) = &mut self.losses {
+            losses.push(slot);
+        }
     }
 
     /// Visits the live items among `slots`, with their positions there.
@@ -221,7 +229,9 @@ impl Store {
                 prefetch(entry);
             }
             let item_at = |back: usize| self.get(*slots.get(index.checked_sub(back)?)?);
-            item_at(AHEAD).into_iter().for_each(Item::prefetch);
+            if let Some(item) = item_at(AHEAD) {
+                item.prefetch();
+            }
             if let Some(item) = item_at(2 * AHEAD) {
                 visit(index - 2 * AHEAD, item);
             }
@@ -251,15 +261,15 @@ impl Store {
         self.spread.get_mut(start..start + self.tables).unwrap_or_default()
     }
 
-    pub(crate) fn insert_stand_in(&mut self, stand_in: Item, tables: &TableSet) -> Slot {
-        self.pretended_copies += tables.len();
-        self.occupy(stand_in, tables)
+    pub(crate) fn insert_representative(&mut self, representative: Item, tables: &TableSet) -> Slot {
+        self.representative_copies += tables.len();
+        self.occupy(representative, tables)
     }
 
-    pub(crate) fn remove_stand_in(&mut self, slot: Slot) {
+    pub(crate) fn remove_representative(&mut self, slot: Slot) {
         let before = self.live_copies;
         self.remove(slot);
-        self.pretended_copies -= before - self.live_copies;
+        self.representative_copies -= before - self.live_copies;
     }
 
     fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
@@ -301,7 +311,7 @@ impl Store {
         let copies: usize =
             self.copies_mut(slot).iter_mut().map(|word| std::mem::take(word).count_ones() as usize).sum();
         let spread: usize = self.spread_mut(slot).iter_mut().map(std::mem::take).map(usize::from).sum();
-        self.bury(slot, copies + spread);
+        self.note_dead_copies(slot, copies + spread);
     }
 
     /// Evicts one copy, unless it is dead already.
@@ -310,7 +320,7 @@ impl Store {
             let (word, bit) = position(table);
             self.copies_mut(slot)[word] &= !bit;
             let spread = self.spread_mut(slot).get_mut(usize::from(table)).map_or(0, std::mem::take);
-            self.bury(slot, 1 + usize::from(spread));
+            self.note_dead_copies(slot, 1 + usize::from(spread));
         }
     }
 
@@ -319,19 +329,19 @@ impl Store {
         match self.spread_mut(slot).get_mut(usize::from(table)) {
             Some(others @ 1..) => {
                 *others -= 1;
-                self.bury(slot, 1);
+                self.note_dead_copies(slot, 1);
             }
             _ => self.evict(slot, table),
         }
     }
 
     /// Accounts for `copies` that have just died, and drops the item if they were its last.
-    fn bury(&mut self, slot: Slot, copies: usize) {
+    fn note_dead_copies(&mut self, slot: Slot, copies: usize) {
         self.live_copies -= copies;
         self.dead_copies += copies;
         self.note_loss(slot);
         let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
-        if let Some(item) = self.items[slot as usize].take_if(|_| none_left) {
+        if none_left && let Some(item) = self.items[slot as usize].take() {
             self.by_id.remove(Ids::key(item.id()), slot);
             self.item_bytes -= item.bytes();
             self.emptied.push(slot);
@@ -343,14 +353,14 @@ impl Store {
     }
 
     pub(crate) fn begin_sweep(&mut self) {
-        self.condemned.append(&mut self.emptied);
+        self.being_swept.append(&mut self.emptied);
         self.dead_copies = 0;
     }
 
     /// Frees the slots that were empty when the sweep began. The caller has swept all mention of them away.
     pub(crate) fn reclaim(&mut self) {
-        self.unlisted.remove_all(&self.condemned);
-        self.free.append(&mut self.condemned);
+        self.unlisted.remove_all(&self.being_swept);
+        self.free.append(&mut self.being_swept);
     }
 }
 

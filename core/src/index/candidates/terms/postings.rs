@@ -7,33 +7,33 @@ use crate::kernels::prefetch;
 use crate::record::Term;
 
 /// Postings are added this many at a time, so that their cache misses overlap.
-const AT_ONCE: usize = 128;
+const PENDING_POSTINGS: usize = 128;
 
 /// A list that fits in `A` needs no allocation.
 pub(crate) struct Postings<A: Array> {
     lists: ListMap<Term, SmallVec<A>>,
     /// Not yet in their lists.
-    waiting: Vec<(Term, A::Item)>,
+    pending: Vec<(Term, A::Item)>,
 }
 
 impl<A: Array> Postings<A> {
     pub(crate) fn new() -> Self {
-        Self { lists: ListMap::default(), waiting: Vec::new() }
+        Self { lists: ListMap::default(), pending: Vec::new() }
     }
 
     #[inline]
     pub(crate) fn add(&mut self, term: Term, posting: A::Item) {
-        self.waiting.push((term, posting));
-        if self.waiting.len() == AT_ONCE {
+        self.pending.push((term, posting));
+        if self.pending.len() == PENDING_POSTINGS {
             // Each costs two dependent misses: the term's entry, and the end of its list.
-            self.waiting.iter().for_each(|(term, _)| self.lists.prefetch(term));
-            self.waiting.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
+            self.pending.iter().for_each(|(term, _)| self.lists.prefetch(term));
+            self.pending.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
             self.flush();
         }
     }
 
     fn flush(&mut self) {
-        self.waiting.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
+        self.pending.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
     }
 
     /// With all that has been added.

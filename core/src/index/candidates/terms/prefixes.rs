@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::postings::Postings;
 use super::rarities::Rarities;
-use super::shortlist::{Shortlist, offer_strangers};
+use super::shortlist::{Shortlist, offer_disjoint_items};
 use crate::index::candidates::Finder;
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
@@ -22,7 +22,7 @@ use crate::sketch::Bucket;
 use crate::text::TermWeights;
 
 /// The floor is read again after this many clues.
-const STRETCH: usize = 512;
+const CHUNK: usize = 512;
 
 /// A query's later terms past these are taken to be shared, untested.
 const MOST_TESTED: usize = 16;
@@ -36,23 +36,21 @@ pub(crate) struct Prefixes {
     least_rest: f32,
     order: TermOrder,
     /// The signature and weight of each of a query's terms.
-    terms: Vec<(u32, f32)>,
+    query_terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
 }
 
 impl Prefixes {
     pub(crate) fn new(plan: &Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
         let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
-        let (least_rest, postings) = (Reach::whole(plan.metric).least_rest(floor), Postings::new());
-        let (order, terms, shortlist) = Default::default();
         Self {
-            postings,
+            postings: Postings::new(),
             rarities: Rarities::new(plan, weights),
             kernels,
-            least_rest,
-            order,
-            terms,
-            shortlist,
+            least_rest: Reach::whole(plan.metric).least_rest(floor),
+            order: TermOrder::default(),
+            query_terms: Vec::new(),
+            shortlist: Shortlist::default(),
         }
     }
 
@@ -61,12 +59,12 @@ impl Prefixes {
     fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
         self.order.make(item, |term| self.rarities.of(term));
         let (mut later, mut heaviest) = (0, 0.0);
-        for stop in self.order.stops.iter().rev() {
-            if stop.rest >= self.least_rest && wanted(&self.rarities, stop.term) {
-                self.postings.add(stop.term, BoundedPosting::new(slot, stop.weight, heaviest, later));
+        for entry in self.order.terms.iter().rev() {
+            if entry.rest >= self.least_rest && wanted(&self.rarities, entry.term) {
+                self.postings.add(entry.term, BoundedPosting::new(slot, entry.weight, heaviest, later));
             }
-            later |= BoundedPosting::signature(stop.term.short());
-            heaviest = stop.weight.max(heaviest);
+            later |= BoundedPosting::signature(entry.term.short());
+            heaviest = entry.weight.max(heaviest);
         }
     }
 
@@ -88,41 +86,43 @@ impl Prefixes {
 }
 
 /// The processor's own prefetching takes over from there.
-fn prefetch_start(stretch: &[BoundedPosting]) {
+fn prefetch_start(chunk: &[BoundedPosting]) {
     const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
-    stretch.iter().step_by(POSTINGS_PER_LINE).take(4).for_each(prefetch);
+    chunk.iter().step_by(POSTINGS_PER_LINE).take(4).for_each(prefetch);
 }
 
-/// At least the summed weights of these last `stops` of a vector, by Cauchy and Schwarz.
-fn most_weight(stops: &[OrderedTerm]) -> f32 {
-    stops.first().map_or(0.0, |first| first.rest * (stops.len() as f32).sqrt())
+/// At least the summed weights of these last `terms` of a vector, by Cauchy and Schwarz.
+fn most_weight(terms: &[OrderedTerm]) -> f32 {
+    terms.first().map_or(0.0, |first| first.rest * (terms.len() as f32).sqrt())
 }
 
 impl Finder for Prefixes {
     fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
-        store.get(slot).into_iter().for_each(|item| self.list(slot, item, |_, _| true));
+        if let Some(item) = store.get(slot) {
+            self.list(slot, item, |_, _| true);
+        }
     }
 
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let Self { postings, rarities, kernels, order, terms, shortlist, .. } = self;
+        let Self { postings, rarities, kernels, order, query_terms, shortlist, .. } = self;
         order.make(ranking.query(), |term| rarities.of(term));
         let (lists, metric) = (postings.lists(), ranking.metric());
         let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
         debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
-        prefix.iter().for_each(|stop| lists.prefetch(&stop.term));
-        terms.clear();
-        terms.extend(
-            order.stops.iter().map(|stop| (BoundedPosting::signature(stop.term.short()), stop.weight)),
+        prefix.iter().for_each(|entry| lists.prefetch(&entry.term));
+        query_terms.clear();
+        query_terms.extend(
+            order.terms.iter().map(|entry| (BoundedPosting::signature(entry.term.short()), entry.weight)),
         );
         let mut shortest_first: SmallVec<[(usize, &[BoundedPosting]); 16]> = prefix
             .iter()
             .enumerate()
-            .filter_map(|(at, stop)| Some((at, &lists.get(&stop.term)?[..])))
+            .filter_map(|(at, entry)| Some((at, &lists.get(&entry.term)?[..])))
             .collect();
-        shortest_first.iter().filter_map(|(_, list)| list.rchunks(STRETCH).next()).for_each(prefetch_start);
+        shortest_first.iter().filter_map(|(_, list)| list.rchunks(CHUNK).next()).for_each(prefetch_start);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
-        let mut lengths = shortest_first.iter().map(|&(at, list)| (order.stops[at].term, list.len()));
+        let mut lengths = shortest_first.iter().map(|&(at, list)| (order.terms[at].term, list.len()));
         let outdated = lengths.find(|&(term, length)| rarities.is_outdated(term, length, store.len()));
 
         let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
@@ -133,27 +133,29 @@ impl Finder for Prefixes {
         let mut read = 0;
         shortlist.begin(ranking);
         for (at, list) in shortest_first {
-            let (stop, later) = (order.stops[at], &terms[at + 1..]);
+            let (entry, later) = (order.terms[at], &query_terms[at + 1..]);
             let tested = &later[..later.len().min(MOST_TESTED)];
-            let untested = most_weight(&order.stops[at + 1 + tested.len()..]);
+            let untested = most_weight(&order.terms[at + 1 + tested.len()..]);
             // Newest first: ties go to the newer item, so the older ones are then turned away.
-            for stretch in list.rchunks(STRETCH) {
-                if shortlist.is_due_before(stretch.len()) {
+            for chunk in list.rchunks(CHUNK) {
+                if shortlist.is_due_before(chunk.len()) {
                     score(shortlist, ranking);
                 }
-                if stop.rest < reach.least_rest(ranking.floor()) {
+                if entry.rest < reach.least_rest(ranking.floor()) {
                     break;
                 }
-                let bound_of_query =
-                    QueryBound { weight: stop.weight, tested, untested, least: least(ranking.floor()) };
-                kernels.bound(stretch, &bound_of_query, &mut shortlist.promising);
-                read += stretch.len();
+                let query_bound =
+                    QueryBound { weight: entry.weight, tested, untested, least: least(ranking.floor()) };
+                kernels.bound(chunk, &query_bound, &mut shortlist.promising);
+                read += chunk.len();
             }
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
         // At a floor that lets strangers in, every item that shares a term has been scored.
-        read += offer_strangers(store, ranking, |slot| !shortlist.has_scored(slot));
-        outdated.into_iter().for_each(|(term, _)| self.demote(term, store));
+        read += offer_disjoint_items(store, ranking, |slot| !shortlist.has_scored(slot));
+        if let Some((term, _)) = outdated {
+            self.demote(term, store);
+        }
         read
     }
 

@@ -40,11 +40,11 @@ impl Rarities {
         length >= LEAST_LENGTH
             && self.may_revise
             && self.revised.len() < MOST_REVISED
-            && self.of(term) > EXCESS * shown(length, items)
+            && self.of(term) > EXCESS * observed_rarity(length, items)
     }
 
     pub(crate) fn revise(&mut self, term: Term, length: usize, items: usize) {
-        self.revised.insert(term, shown(length, items));
+        self.revised.insert(term, observed_rarity(length, items));
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -53,6 +53,6 @@ impl Rarities {
 }
 
 /// A list also holds dead items, so it can be the longer.
-fn shown(length: usize, items: usize) -> f32 {
+fn observed_rarity(length: usize, items: usize) -> f32 {
     items.max(length) as f32 / length as f32
 }

@@ -26,7 +26,9 @@ impl Shortlist {
     pub(crate) fn begin(&mut self, ranking: &Ranking<'_>) {
         self.seen.remove_all(&self.scored);
         self.scored.clear();
-        (self.count, self.postings, self.due) = (ranking.top().min(1024) + 4, 0, FIRST_POSTINGS);
+        self.count = ranking.top().min(1024) + 4;
+        self.postings = 0;
+        self.due = FIRST_POSTINGS;
     }
 
     /// Whether to score some before that many more `postings` are read.
@@ -86,13 +88,13 @@ impl Shortlist {
 }
 
 /// Offers the items that share no term with the query, if they could rank. Returns how many it did.
-pub(crate) fn offer_strangers<'a>(
+pub(crate) fn offer_disjoint_items<'a>(
     store: &'a Store,
     ranking: &mut Ranking<'a>,
-    is_stranger: impl Fn(Slot) -> bool,
+    is_disjoint: impl Fn(Slot) -> bool,
 ) -> usize {
-    if !ranking.wants_strangers() {
+    if !ranking.wants_disjoint_items() {
         return 0;
     }
-    store.listed().filter(|&(slot, _)| is_stranger(slot)).map(|(_, item)| ranking.offer(item, 0.0)).count()
+    store.listed().filter(|&(slot, _)| is_disjoint(slot)).map(|(_, item)| ranking.offer(item, 0.0)).count()
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::postings::Postings;
-use super::shortlist::{Shortlist, offer_strangers};
+use super::shortlist::{Shortlist, offer_disjoint_items};
 use crate::index::candidates::Finder;
 use crate::index::candidates::walk::summed::Walk;
 use crate::index::rank::Ranking;
@@ -21,14 +21,14 @@ const FULL: u16 = (1 << 11) - 1;
 
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
-struct Posting {
+struct WeightPosting {
     slot: Slot,
     /// The term's weight in the unit vector, in 255ths, rounded up and without its sign.
     weight: u8,
 }
 
 pub(crate) struct Sums {
-    postings: Postings<[Posting; 3]>,
+    postings: Postings<[WeightPosting; 3]>,
     weights: Arc<TermWeights>,
     /// By slot. Those below `zero` are from earlier searches.
     sums: Vec<u16>,
@@ -58,10 +58,17 @@ impl Sums {
 
 /// Adds the `list` of a term whose weight in the unit query is `weight`, and notes each sum that is at least `least`.
 /// Returns how many of its items are new.
-fn add(list: &[Posting], weight: f64, sums: &mut [u16], zero: u16, least: u16, out: &mut Vec<u64>) -> usize {
+fn add(
+    list: &[WeightPosting],
+    weight: f64,
+    sums: &mut [u16],
+    zero: u16,
+    least: u16,
+    out: &mut Vec<u64>,
+) -> usize {
     let factor = (weight * f64::from(FULL) * 256.0 / 255.0) as u32 + 1;
     let mut new = 0;
-    for &Posting { slot, weight } in list {
+    for &WeightPosting { slot, weight } in list {
         let sum = &mut sums[slot as usize];
         new += usize::from(*sum < zero);
         let part = ((factor * u32::from(weight)) >> 8) + 1;
@@ -79,7 +86,7 @@ impl Finder for Sums {
         let scale = 255.0 / (item.squared_length() as f32).sqrt();
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
-            self.postings.add(feature.term(), Posting { slot, weight });
+            self.postings.add(feature.term(), WeightPosting { slot, weight });
         }
         self.sums.resize(self.sums.len().max(slot as usize + 1), 0);
     }
@@ -87,7 +94,9 @@ impl Finder for Sums {
     fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
         self.clear_sums();
         let Self { postings, weights, sums, shortlist, .. } = self;
-        let (lists, zero, mut candidates) = (postings.lists(), self.zero, 0);
+        let lists = postings.lists();
+        let zero = self.zero;
+        let mut candidates = 0;
         let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), weights);
         // The sum of an item that may count and reach the floor.
         let least = |floor| zero + (walk.least_part(floor).min(1.0) * f64::from(FULL)) as u16;
@@ -106,7 +115,7 @@ impl Finder for Sums {
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
         if walk.is_whole() {
-            candidates += offer_strangers(store, ranking, |slot| sums[slot as usize] < zero);
+            candidates += offer_disjoint_items(store, ranking, |slot| sums[slot as usize] < zero);
         }
         candidates
     }

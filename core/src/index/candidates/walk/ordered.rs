@@ -32,7 +32,7 @@ pub(crate) struct OrderedTerm {
 /// A vector's terms, from the rarest.
 #[derive(Default)]
 pub(crate) struct TermOrder {
-    pub(crate) stops: Vec<OrderedTerm>,
+    pub(crate) terms: Vec<OrderedTerm>,
     features: Vec<Feature>,
 }
 
@@ -55,8 +55,8 @@ impl TermOrder {
         let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
         commonest_first.sort_unstable();
         let (scale, mut mass) = (1.0 / (item.squared_length() as f32).sqrt(), 0);
-        self.stops.clear();
-        self.stops.extend(commonest_first.iter().map(|&key| {
+        self.terms.clear();
+        self.terms.extend(commonest_first.iter().map(|&key| {
             let feature = features[key as u32 as usize];
             mass += feature.squared_weight();
             OrderedTerm {
@@ -65,12 +65,12 @@ impl TermOrder {
                 rest: (mass as f32).sqrt() * scale,
             }
         }));
-        self.stops.reverse();
+        self.terms.reverse();
     }
 
     /// The terms in whose lists it may first meet a vector for which it needs this rest.
     pub(crate) fn prefix(&self, least_rest: f32) -> &[OrderedTerm] {
-        &self.stops[..self.stops.iter().take_while(|stop| stop.rest >= least_rest).count()]
+        &self.terms[..self.terms.iter().take_while(|entry| entry.rest >= least_rest).count()]
     }
 }
 
@@ -110,7 +110,7 @@ impl Reach {
         let (asked, features) = (self.asked(closeness), item.vector().features());
         // Items are short, and a search among their terms would mispredict at each step.
         let is_shared =
-            |stop: &OrderedTerm| features.iter().fold(false, |has, own| has | (own.term() == stop.term));
+            |entry: &OrderedTerm| features.iter().fold(false, |has, own| has | (own.term() == entry.term));
         asked <= self.implied(closeness) || query.prefix(asked).iter().any(is_shared)
     }
 }
