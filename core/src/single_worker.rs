@@ -22,7 +22,7 @@ use crate::sketch::model::Model;
 /// A batch passes through the same code as in a dataflow, so the answers are the same.
 pub struct SingleWorker {
     model: Arc<Model>,
-    /// Beside the tracker, a map stands for the catalogue that a dataflow keeps in differential.
+    /// The interest tracker, and a map in place of the catalogue that a dataflow keeps in differential.
     interests: Option<(InterestTracker, HashMap<ItemVersion, Arc<OriginalItem>>)>,
     selection: SelectionStats,
     router: Router,
@@ -78,7 +78,8 @@ impl SingleWorker {
         }
     }
 
-    /// The state as it was at the last [`Save`](crate::message::batch::Operation::Save), in the order of a checkpoint.
+    /// The state as it was at the last [`Save`](crate::message::batch::Operation::Save), in the order of a
+    /// checkpoint.
     pub fn take_snapshot(&mut self) -> Snapshot {
         let tracked = self.interests.as_mut().and_then(|(tracker, _)| tracker.take_snapshot());
         let parts = [tracked, self.selection.take_snapshot(), self.shard.take_snapshot()];

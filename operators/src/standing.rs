@@ -1,7 +1,7 @@
 //! Keeps each standing query's top-m over all shards, and reports when it changes.
 //!
-//! Differential's time here is (epoch, moment), so it yields every state that an answer passes
-//! through, and nothing for a moment whose changes cancel or fall below the cut.
+//! Differential's timestamp here is (epoch, logical time). It therefore yields every state that an answer
+//! passes through, and nothing for a logical time whose changes cancel out or fall outside the top-m.
 
 use std::sync::Arc;
 
@@ -20,11 +20,11 @@ use crate::{Epoch, Stream};
 /// A standing query's new answer.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Revision {
-    /// When it changed.
+    /// When the answer changed.
     pub logical_time: LogicalTime,
     /// The query.
     pub standing_id: StandingId,
-    /// Best first.
+    /// The matches, best first.
     pub matches: Arc<[Arc<Match>]>,
 }
 
@@ -34,14 +34,15 @@ pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revi
     let changes = outer.scoped::<(Epoch, u128), _, _>("Standing", |inner| {
         let listed =
             updates.enter(inner).map(|(epoch, StandingUpdate { query, found, logical_time, change })| {
-                // Differential sorts and copies these many times over, so they are kept small.
+                // Differential sorts and copies these many times, so the key is small and follows no pointer:
+                // a fingerprint takes the place of the id.
                 let name = (found.order().without_id(), found.fingerprint());
                 ((query, Named { name, value: Arc::new(found) }), (epoch, logical_time.0), change)
             });
-        // An item that several shards list comes once.
+        // An item that several shards list has one key, so it comes once, with a higher count.
         let answers = listed.as_collection().reduce(|&(_, top), listed, answer| {
             let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
-            // Only ties of score and time are out of order.
+            // Matches with the same score and time arrive in order of fingerprint. Put them in order of id.
             for ties in best.chunk_by_mut(|a, b| a.name.0 == b.name.0) {
                 ties.sort_by_key(|found| &*found.value);
             }
@@ -71,6 +72,8 @@ pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revi
         "Revisions",
         |_| 0,
         |_, mut revisions| {
+            // A changed answer comes as a retraction, which is empty here, and an insertion. Keep the
+            // insertion.
             revisions.sort_unstable_by_key(|revision| {
                 (revision.logical_time, revision.standing_id, revision.matches.is_empty())
             });

@@ -1,9 +1,9 @@
-//! Floods of identical items, at the cost of one.
+//! Groups identical items, so that a flood of them costs a search no more than one item.
 //!
-//! Once a content has come a few times in short order, its further items are not listed in the
-//! finder. One *stand-in* is, in every bucket that any of them could enter. When a query scores the
-//! stand-in, its members are offered in the order of ties, until the ranking has no more room. So
-//! grouping changes no answer, and which items are grouped is only a matter of speed.
+//! Once the same content has arrived a few times in short order, further items with it are not listed in the
+//! finder. One *representative* is listed instead, in every bucket that any of them could enter. When a query
+//! scores the representative, the group's members are offered in the order of ties until the ranking has no
+//! more room. Grouping therefore changes no answer, only the speed.
 
 use std::collections::BTreeMap;
 
@@ -17,25 +17,29 @@ use crate::item::Item;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
-/// A flood is noticed if it recurs before this many other contents have taken its place.
+/// The size of the table of recent contents. A repeat is noticed only if no other content has overwritten its
+/// entry in between.
 const RECENT_CONTENTS: usize = 4096;
 
-/// Fewer repeats than this cost less listed than grouped.
+/// A content is grouped from this repeat on. Fewer repeats are cheaper to list than to group.
 const LISTED_REPEATS: u8 = 4;
 
+/// Items with the same vector.
 struct Group {
     representative: Slot,
     /// This shard's part of the members' sketch.
     sketch: Vec<Bucket>,
-    /// In the order of ties. Some may be dead.
+    /// The members, in the order in which they win ties. Some may be dead.
     members: BTreeMap<TieOrder<Id>, Slot>,
 }
 
+/// One shard's groups, and the counts of recent contents from which new groups start.
 pub(crate) struct IdenticalGroups {
-    /// By content hash: some more bits of it, and how often it has come.
+    /// Indexed by content hash: 16 further bits of the hash, and how often that content has been repeated.
     recent: Vec<(u16, u8)>,
+    /// Keyed by content hash.
     groups: HashMap<u64, Group>,
-    /// Of all groups, as of the last sweep and since.
+    /// The number of members in all groups, including those that have died since the last sweep.
     members: usize,
 }
 
@@ -46,7 +50,8 @@ impl Default for IdenticalGroups {
 }
 
 impl IdenticalGroups {
-    /// Returns whether the item in `slot` has joined a group, and so must not be listed.
+    /// Adds the item in `slot` to a group, if its content has one or has been repeated enough to start one.
+    /// Returns whether it did. The caller must then not list the item in the finder.
     pub(crate) fn try_group(
         &mut self,
         slot: Slot,
@@ -82,8 +87,8 @@ impl IdenticalGroups {
         is_identical
     }
 
-    /// Offers the members of the groups that `ranking` has met. With `buckets`, only those that have
-    /// a live copy in one of them.
+    /// Offers to `ranking` the members of each group whose representative it has scored. If the query's
+    /// `buckets` are given, only members with a live copy in one of them are offered.
     pub(crate) fn expand<'a>(
         &mut self,
         ranking: &mut Ranking<'a>,
@@ -111,7 +116,7 @@ impl IdenticalGroups {
                     }
                 }
             }
-            // Or the next query would pass over them again.
+            // Remove dead members at once, so that later queries need not skip them again.
             for key in &dead {
                 members.remove(key);
             }
@@ -119,12 +124,13 @@ impl IdenticalGroups {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        /// An entry of a tree whose nodes are half full, as they are when keys come in order.
+        /// The size of a B-tree entry when nodes are half full, as they are when keys arrive in order.
         const BYTES_PER_MEMBER: usize = 80;
         const BYTES_PER_GROUP: usize = 700;
         self.groups.len() * BYTES_PER_GROUP + self.members * BYTES_PER_MEMBER
     }
 
+    /// Drops dead members, and the groups that have none left.
     pub(crate) fn sweep(&mut self, store: &mut Store) {
         self.groups.retain(|_, group| {
             group.members.retain(|_, &mut slot| store.get(slot).is_some());

@@ -1,5 +1,7 @@
-//! Posting lists are much of the index's memory, so they grow and shrink more tightly than `Vec`,
-//! and what they take is counted.
+//! Posting lists, and a map from keys to them.
+//!
+//! Lists take much of the index's memory, so they keep less spare room than a plain `Vec`, and they report
+//! the bytes that they take.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -13,13 +15,13 @@ use crate::kernels::prefetch;
 pub(crate) trait PostingList: Default {
     type Posting;
 
-    /// Returns the bytes that this adds.
+    /// Appends `posting`, and returns the number of bytes by which the list's allocation grew.
     fn push(&mut self, posting: Self::Posting) -> usize;
 
-    /// Also gives back the memory of a list that a burst once filled.
+    /// Keeps the postings that pass `keep`, and shrinks the allocation if it is then mostly empty.
     fn retain(&mut self, keep: impl Fn(&Self::Posting) -> bool);
 
-    /// What it takes outside itself.
+    /// The bytes that the list has allocated on the heap.
     fn bytes(&self) -> usize;
 
     fn is_empty(&self) -> bool {
@@ -27,7 +29,8 @@ pub(crate) trait PostingList: Default {
     }
 }
 
-/// For a full list: by an eighth, where `Vec` would double, and to the end of what the allocator gives.
+/// The number of postings to reserve for a full list of length `len`: an eighth more, where `Vec` would
+/// double, rounded up to what the allocator hands out anyway.
 fn room_to_grow<T>(len: usize) -> usize {
     allocated((len + len / 8 + 2) * size_of::<T>()) / size_of::<T>() - len
 }
@@ -57,7 +60,7 @@ impl<T> PostingList for Vec<T> {
     }
 }
 
-/// Most terms are rare. Their lists need no allocation, and a sweep follows no pointer to them.
+/// Most terms are rare. Their lists fit inline, so they need no allocation and a sweep follows no pointer.
 impl<A: Array> PostingList for SmallVec<A> {
     type Posting = A::Item;
 
@@ -87,10 +90,12 @@ impl<A: Array> PostingList for SmallVec<A> {
     }
 }
 
-/// A list for each key that has any posting.
+/// A map from each key to its list. A key without postings has no entry.
 pub(crate) struct ListMap<K, L> {
+    /// Separate hash tables, so that the map never doubles all at once and can be swept in parts.
     parts: Box<[HashTable<(K, L)>; PARTS]>,
     hasher: DefaultHashBuilder,
+    /// The heap bytes of all lists.
     list_bytes: usize,
 }
 
@@ -104,7 +109,7 @@ impl<K, L> Default for ListMap<K, L> {
     }
 }
 
-/// A table takes its positions from the low bits of a hash and its tags from the high ones.
+/// Picks a part by the middle bits of `hash`, since `HashTable` uses the low and the high ones.
 fn part_of(hash: u64) -> usize {
     budget::part_of((hash >> 40) as u16)
 }
@@ -116,7 +121,7 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
         self.parts[part_of(hash)].find(hash, |(other, _)| other == key).map(|(_, list)| list)
     }
 
-    /// Starts loading what is most likely the entry of `key`.
+    /// Prefetches the entry of `key`. It compares no keys, so it may rarely fetch another entry.
     #[inline]
     pub(crate) fn prefetch(&self, key: &K) {
         let hash = self.hasher.hash_one(key);
@@ -136,6 +141,7 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
         self.list_bytes += entry.or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
     }
 
+    /// Removes the list of `key` and returns it.
     pub(crate) fn take(&mut self, key: &K) -> Option<L> {
         let hash = self.hasher.hash_one(key);
         let ((_, list), _) =
@@ -144,12 +150,12 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
         Some(list)
     }
 
-    /// Lets `sweep` at each list, and drops those that it empties.
+    /// Calls `sweep` on each list, and drops the lists that it leaves empty.
     pub(crate) fn retain(&mut self, sweep: impl Fn(&K, &mut L)) {
         (0..PARTS).for_each(|part| self.retain_in(part, &sweep));
     }
 
-    /// The same for one of its parts.
+    /// Like [`Self::retain`], for one part of the map.
     pub(crate) fn retain_in(&mut self, part: usize, sweep: impl Fn(&K, &mut L)) {
         let part = &mut self.parts[part];
         part.retain(|(key, list)| {

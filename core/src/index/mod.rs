@@ -1,8 +1,9 @@
-//! Items that can be found, and that are forgotten.
+//! One shard's index: it stores items, finds a query's candidates among them, and forgets them.
 //!
-//! The `Store` knows which items and copies are alive, a retention `Policy` decides when they die,
-//! and a `Finder` leads from a query to its candidates. Death only clears a bit in the store. The
-//! stale entries elsewhere are skipped when met, and swept out together once there are enough.
+//! The `Store` knows which items and copies are alive, a retention `Policy` decides when they die, and a
+//! `Finder` lists a query's candidates. A copy dies by the clearing of one bit in the store. Its entries in
+//! the finder and the policy are skipped from then on, and a *sweep* removes such entries together once there
+//! are enough.
 
 pub(crate) mod candidates;
 mod identical;
@@ -36,24 +37,29 @@ use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
 use crate::text::TermWeights;
 
-/// A sweep is spread over one record for each so many live items, so that no query waits for all of it.
+/// A sweep runs in parts, so that no query waits for all of it. It is spread over one record of the stream
+/// for every this many live items.
 const ITEMS_PER_SWEEPING_RECORD: usize = 64;
 
+/// A store with its finder and its retention policy.
 pub(crate) struct LocalIndex {
     store: Store,
     finder: Box<dyn Finder>,
     policy: Box<dyn Policy>,
+    /// `None` if this index lists identical items one by one.
     identical: Option<IdenticalGroups>,
     pressure: MemoryPressure,
-    /// The next part of a sweep that is under way, and the records until it is due.
+    /// While a sweep is under way: its next part, and the number of records until that part is due.
     sweeping: Option<(usize, usize)>,
-    /// Whether a sketch is a list of buckets, and not a code.
+    /// Whether a sketch is a list of buckets, rather than a sign code or nothing.
     has_buckets: bool,
-    /// Whether an item is in several buckets of a table, each of which counts as a copy.
+    /// Whether `--spread` puts an item in several buckets of a table. Each of them counts as a copy.
     is_spread: bool,
-    /// Whether full buckets drop such an item one by one, so that a snapshot must say which still hold it.
+    /// Whether a spread item can leave its buckets one by one as they fill. A snapshot must then say which
+    /// buckets still hold it.
     marks_buckets: bool,
-    /// Whether it holds queries, and is searched by items. Depth is then for the caller to test.
+    /// Whether the index holds standing queries and is searched with items. Its searches run at full depth,
+    /// and the caller applies each query's own depth.
     is_reversed: bool,
     tables: u16,
 }
@@ -80,11 +86,12 @@ impl LocalIndex {
         }
     }
 
-    /// For a shard's items.
+    /// An index for a shard's items.
     pub(crate) fn of_items(model: &Model) -> Self {
         let plan = &model.plan;
         let capacity = plan.retention.bucket_capacity();
-        // A bucket with a capacity cannot be flooded, and must see each copy to count it.
+        // Identical items are not grouped if buckets have a capacity: they cannot flood such a bucket, and
+        // the bucket must hold each copy to count it.
         Self::new(
             plan,
             candidates::choose(model, capacity),
@@ -93,7 +100,7 @@ impl LocalIndex {
         )
     }
 
-    /// For standing queries, which are never forgotten.
+    /// An index for standing queries. It never evicts them.
     pub(crate) fn of_queries(model: &Model) -> Self {
         Self {
             is_spread: false,
@@ -102,7 +109,8 @@ impl LocalIndex {
         }
     }
 
-    /// For bare ids, to follow which copies are alive. Only the Bucket policy needs their sketches.
+    /// An index of ids without content, which only tracks which copies are alive. Only the Bucket policy
+    /// needs the sketches.
     pub(crate) fn of_ids(plan: &Plan) -> Self {
         let capacity = plan.retention.bucket_capacity();
         match capacity {
@@ -113,7 +121,7 @@ impl LocalIndex {
         }
     }
 
-    /// For a sample of the items, which is searched exactly.
+    /// An index for the shard-selection sample, which is searched exactly.
     pub(crate) fn of_sample(plan: &Plan, weights: &Arc<TermWeights>) -> Self {
         Self::without_buckets(plan, candidates::exact(plan, weights, Kernels::default()))
     }
@@ -130,7 +138,7 @@ impl LocalIndex {
         &mut self.store
     }
 
-    /// Evicts the copies whose time has come.
+    /// Evicts the copies that have expired by `clock`, and runs the next part of a sweep if one is due.
     pub(crate) fn forget(&mut self, clock: Clock) {
         self.finder.advance(clock);
         self.policy.expire(clock, &mut self.store);
@@ -142,7 +150,7 @@ impl LocalIndex {
         }
     }
 
-    /// Frees all that dead copies take, at once.
+    /// Runs a whole sweep at once, which frees the memory of all dead copies.
     pub(crate) fn sweep(&mut self) {
         (0..PARTS).for_each(|part| self.sweep_part(part));
     }
@@ -170,12 +178,12 @@ impl LocalIndex {
             + self.identical.as_ref().map_or(0, IdenticalGroups::bytes)
     }
 
-    /// Forgets about this `share` of the items, for lack of memory. A sweep then frees it.
+    /// Evicts about this `share` of the items, for lack of memory. Their memory is freed by the next sweep.
     pub(crate) fn evict_share(&mut self, share: f64, clock: Clock) {
         self.pressure.evict_share(&mut self.store, share, clock);
     }
 
-    /// What has been lost to that.
+    /// The number of items evicted for lack of memory, and the half-life that this amounts to.
     pub(crate) fn eviction_stats(&self) -> Stats {
         Stats {
             evicted: self.pressure.evicted,
@@ -184,12 +192,13 @@ impl LocalIndex {
         }
     }
 
-    /// The next time at which the clock alone may evict a copy.
+    /// The next time at which a copy may expire even if no record arrives.
     pub(crate) fn next_expiry(&self, clock: Clock) -> Option<Time> {
         self.policy.next_expiry(clock)
     }
 
-    /// Stores the copies of `item` that fall in `sketch`, in place of any item with its id.
+    /// Stores `item` in place of any with its id. `sketch` is this shard's part of the item's sketch. Returns
+    /// the item's slot, or `None` if no copy of it belongs on this shard.
     pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
         self.policy.count(&arrival.tables, &mut self.store);
         self.place(item, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
@@ -197,14 +206,15 @@ impl LocalIndex {
         })
     }
 
-    /// The live items, oldest first. Taking it costs a few copies of arrays, and it outlasts any change.
+    /// The live items, oldest first. Taking the snapshot copies a few arrays, and later changes to the index
+    /// do not affect it.
     pub(crate) fn snapshot(&self) -> impl Iterator<Item = SavedItem> + use<> {
         let marks =
             if self.marks_buckets { self.finder.marks(&self.store) } else { self.policy.marks(&self.store) };
         self.store.snapshot(marks)
     }
 
-    /// Takes back the copies of a snapshot's item that fall in `sketch`. Items must come oldest first.
+    /// Restores those copies of a saved item that fall in `sketch`. Items must be restored oldest first.
     pub(crate) fn restore(
         &mut self,
         SavedItem { serial, item, tables, marks }: SavedItem,
@@ -220,6 +230,8 @@ impl LocalIndex {
         })
     }
 
+    /// Stores the copies of `item` that are both in `tables` and in `sketch`, hands them to the policy
+    /// through `admit`, and lists the item in the finder or in a group.
     fn place(
         &mut self,
         item: Item,
@@ -252,19 +264,22 @@ impl LocalIndex {
         Some(slot)
     }
 
-    /// Puts `item` in the place of the one with its id and content, if that is held.
+    /// Replaces the stored item that has the same id and content as `item`, and keeps its copies. Returns its
+    /// slot, or `None` if there is no such item.
     pub(crate) fn amend(&mut self, item: Item) -> Option<Slot> {
         let slot = self.store.find(item.id())?;
         self.store.replace(slot, item);
         Some(slot)
     }
 
-    /// Drops the item with this id, for one that entered `tables` elsewhere.
+    /// Drops the item with this id. If it is being replaced on other shards, `tables` are those that the new
+    /// item entered there, which the policy must still count.
     pub(crate) fn withdraw(&mut self, id: &[u8], tables: &TableSet) {
         self.store.withdraw(id);
         self.policy.count(tables, &mut self.store);
     }
 
+    /// Removes the items for which `keep` is false.
     pub(crate) fn retain(&mut self, keep: impl Fn(&Item) -> bool) {
         let rejected: Vec<_> =
             self.store.items().filter(|(_, item)| !keep(item)).map(|(slot, _)| slot).collect();
@@ -273,8 +288,8 @@ impl LocalIndex {
         }
     }
 
-    /// How an interest makes the item with this id enter again, unless that would change nothing.
-    /// All of the item's copies must be here.
+    /// The arrival by which an interest renews the item with this id, or `None` if that would change nothing.
+    /// All of the item's copies must be in this index.
     pub(crate) fn renewal(&self, plan: &Plan, id: &str, quality: f32, clock: Clock) -> Option<Arrival> {
         let slot = self.store.find(id.as_bytes());
         let live: TableSet = (0..self.tables)
@@ -284,12 +299,12 @@ impl LocalIndex {
         (plan.retention != Retention::None || arrival.tables.len() > live.len()).then_some(arrival)
     }
 
-    /// Hears of the next searches, so that the finder can do some of their work together.
+    /// Announces the sketches of the coming searches, so that the finder can share work between them.
     pub(crate) fn announce_searches<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
         self.finder.announce_searches(&mut sketches);
     }
 
-    /// The best matches here, and the number of candidates examined.
+    /// Returns this index's best matches for `query`, and the number of candidates examined.
     pub(crate) fn search<'a>(
         &'a mut self,
         model: &'a Model,
@@ -314,7 +329,7 @@ impl LocalIndex {
         (ranking, examined)
     }
 
-    /// The best of all live items here, whatever the plan would find.
+    /// Searches all live items exactly, whatever the plan would find.
     pub(crate) fn audit<'a>(
         &'a mut self,
         model: &'a Model,

@@ -1,8 +1,9 @@
-//! Decides what each interest does. It reads no content: that is the catalogue's job, and the
-//! ledger tells the catalogue what to hold and what to fetch.
+//! The interest tracker, which decides what each interest does. Content is held by the catalogue, and the
+//! tracker tells the catalogue what to hold and what to fetch.
 //!
-//! An interest counts if its item has a live copy anywhere, or is within the horizon. No one shard
-//! knows the former, so the ledger runs the same retention policy over bare ids.
+//! An interest counts if its item has a live copy on any shard, or is within the interest horizon. No single
+//! shard knows about all copies, so the tracker runs the same retention policy itself, on ids without
+//! content.
 
 use std::sync::Arc;
 
@@ -27,15 +28,17 @@ use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
 
-/// Accounts are checked for closing whenever their number has grown by a quarter, or by this many.
+/// Tracked items are checked for expiry whenever their number has grown by a quarter, and by at least this
+/// many.
 const LEAST_GROWTH: usize = 256;
 
-/// What an entry of the catalogue takes besides its content.
+/// The bytes that an entry of the catalogue takes besides its content.
 const CATALOGUE_BYTES: usize = 350;
 
-/// An id, and which of the items that have had it is meant.
+/// An id, and a version number that tells apart the items that have had that id.
 pub type ItemVersion = (Id, u64);
 
+/// The operations that matter to a tracker. The `f32` of an insert or an interest is a quality.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 enum InterestEventKind {
     Insert(Arc<OriginalItem>, f32),
@@ -45,7 +48,7 @@ enum InterestEventKind {
     Restore(Box<StateEntry>),
 }
 
-/// A record of a batch, as the ledger of its id needs it.
+/// A record of a batch, reduced to what the tracker of its id needs.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct InterestEvent {
     index: u32,
@@ -54,18 +57,19 @@ pub struct InterestEvent {
     event: InterestEventKind,
 }
 
-/// What the ledger asks of the catalogue.
+/// A request from the tracker to the catalogue.
 #[derive(Debug, Clone)]
 pub enum CatalogueOp {
-    /// Hold this content, or with `None` let it go.
+    /// Store this version's content, or drop it if that is `None`.
     Keep(ItemVersion, Option<Arc<OriginalItem>>),
-    /// Join this version's content to the renewal of the record at that index of the batch.
+    /// Attach this version's content to the renewal for the record at this index of the batch.
     Fetch(ItemVersion, u32, Renewal),
 }
 
-/// Splits `batch` by ledger, in order within each.
+/// Splits `batch` into a list of events for each tracker, in stream order. Some policies use only the first
+/// tracker, and then there is only one list.
 pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
-    // Where items push each other out, one ledger must see them all.
+    // If arrivals evict other items, a single tracker must see them all.
     let trackers = if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
         1
     } else {
@@ -116,34 +120,39 @@ impl InterestState {
     }
 }
 
+/// An item that an interest can renew.
 struct TrackedItem {
     version: u64,
     state: InterestState,
-    /// Only the Bucket policy needs it.
+    /// The item's buckets. Empty unless the retention policy is Bucket.
     sketch: Box<[Bucket]>,
-    /// Its memory, and that of its entry in the catalogue.
+    /// The memory of this entry and of the item's entry in the catalogue.
     bytes: usize,
 }
 
-/// The accounts of one worker's share of the ids.
+/// Tracks the renewable items among one worker's share of the ids.
 pub struct InterestTracker {
     model: Arc<Model>,
     items: HashMap<Id, TrackedItem>,
+    /// Mirrors which copies are alive on the shards.
     copies: LocalIndex,
     encoder: Encoder,
+    /// The last version number given out.
     versions: u64,
-    /// Versions that this batch may still fetch, and the next one lets go.
+    /// Versions that are no longer tracked. The current batch may still fetch them, so the catalogue is told
+    /// to drop them with the next batch.
     retired: Vec<ItemVersion>,
+    /// The number of tracked items at which they are next checked for expiry.
     next_check: usize,
     unknown_interests: u64,
-    /// That of the open accounts.
+    /// The summed `bytes` of the tracked items.
     bytes: usize,
     budget_share: BudgetShare,
     snapshot: Option<Snapshot>,
 }
 
 impl InterestTracker {
-    /// An empty ledger.
+    /// An empty tracker.
     pub fn new(model: Arc<Model>) -> Self {
         Self {
             items: HashMap::new(),
@@ -160,7 +169,7 @@ impl InterestTracker {
         }
     }
 
-    /// Applies this ledger's part of the next batch.
+    /// Applies this tracker's events of the next batch, and returns its requests to the catalogue.
     pub fn apply(&mut self, events: impl IntoIterator<Item = InterestEvent>) -> Vec<CatalogueOp> {
         let mut catalogue_ops: Vec<_> =
             self.retired.drain(..).map(|version| CatalogueOp::Keep(version, None)).collect();
@@ -168,7 +177,7 @@ impl InterestTracker {
         for InterestEvent { index, clock, id, event } in events {
             last = clock;
             self.copies.forget(clock);
-            // An account that is being restored has no copies yet, and must not be closed for that.
+            // An item that is being restored has no copies yet, and must not be dropped for that reason.
             let is_record = !matches!(event, InterestEventKind::Save | InterestEventKind::Restore(_));
             let known = if is_record { self.items.remove(&id) } else { None };
             let known = known.and_then(|tracked| self.keep_if_renewable(&id, tracked, clock));
@@ -233,13 +242,14 @@ impl InterestTracker {
         catalogue_ops
     }
 
-    /// For lack of memory, items with no copy go at once, whatever the horizon.
+    /// Drops tracked items until the memory budget is met. Items with no live copy go first, even within the
+    /// horizon. If they are too few, copies are evicted too.
     fn keep_within_budget(&mut self, clock: Clock) {
         let bytes = |tracker: &Self| tracker.bytes + tracker.items.allocation_size() + tracker.copies.bytes();
         while let Some(share) = self.budget_share.update(bytes(self))
             && !self.items.is_empty()
         {
-            // The longest unseen go first, so a short lack of memory costs only the end of the horizon.
+            // The items untouched for longest go first, so a small shortage only shortens the horizon.
             let is_dormant = |id: &Id| self.copies.store().find(id.as_bytes()).is_none();
             let mut dormant: Vec<_> = self
                 .items
@@ -265,7 +275,7 @@ impl InterestTracker {
         }
     }
 
-    /// The counts that only a ledger knows.
+    /// The counts that only a tracker knows.
     pub fn stats(&self) -> Stats {
         Stats {
             unknown_interests: self.unknown_interests,
@@ -283,7 +293,8 @@ impl InterestTracker {
             Some(Box::new(items.into_iter().map(|(id, state)| StateEntry::Account(id, state.into()))));
     }
 
-    /// Its accounts at the last [`Operation::Save`]. Their copies are saved by the shards.
+    /// Takes the tracked items as they were at the last [`Save`](crate::message::batch::Operation::Save). The
+    /// shards save their copies.
     pub fn take_snapshot(&mut self) -> Option<Snapshot> {
         self.snapshot.take()
     }
@@ -298,7 +309,7 @@ impl InterestTracker {
         let (state, saved) = match state_entry {
             StateEntry::Account(_, state) => (Some(*state), None),
             StateEntry::Item(saved) if self.items.contains_key(&id) => (None, Some(saved)),
-            // It was indexed by a run without interests.
+            // The item has no tracked state, so it was indexed by a run without interests.
             StateEntry::Item(saved) => {
                 let Attributes { time, quality, popularity, meta } = saved.item.attributes();
                 let original = OriginalItem {
@@ -324,6 +335,8 @@ impl InterestTracker {
         }
     }
 
+    /// Makes a new version of an item, and asks the catalogue to store its content. The caller adds the
+    /// result to `self.items`.
     fn track(&mut self, id: &Id, state: InterestState, catalogue_ops: &mut Vec<CatalogueOp>) -> TrackedItem {
         let (plan, original) = (&self.model.plan, &state.original);
         let vector = plan
@@ -331,7 +344,8 @@ impl InterestTracker {
             .bucket_capacity()
             .and_then(|_| self.encoder.vector_of(&original.content, plan.kind));
         let sketch = vector.map(|vector| self.model.buckets_of_item(vector)).unwrap_or_default();
-        // Differential frees a retracted entry only at a later merge. In a cluster it mostly has a copy of its own.
+        // Count the content 1.5 times, since differential frees a retracted entry only at a later merge. In a
+        // cluster count it 2.5 times, since the catalogue then mostly has its own copy.
         let halves = if self.model.layout.processes > 1 { 5 } else { 3 };
         let bytes = CATALOGUE_BYTES + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
@@ -340,6 +354,8 @@ impl InterestTracker {
         TrackedItem { version: self.versions, state, sketch: sketch.into(), bytes }
     }
 
+    /// Counts an interest in `tracked`. Returns the updated item, and a renewal if the shards must learn of a
+    /// change.
     fn apply_interest(
         &mut self,
         id: &Id,
@@ -356,7 +372,8 @@ impl InterestTracker {
         tracked.state.quality = quality;
         tracked.state.popularity = Some(popularity);
         tracked.state.touched = clock;
-        // A window goes by exact times, so there every interest starts the age again.
+        // Only a tick's first interest can renew copies, except under a window. That goes by exact times, so
+        // every interest restarts the item's age.
         let may_renew = is_first_of_tick || plan.retention.cause() == ExpiryCause::Age;
         let arrival = if may_renew { self.copies.renewal(plan, id, quality, clock) } else { None };
         if let Some(arrival) = &arrival {
@@ -369,12 +386,14 @@ impl InterestTracker {
         self.copies.insert(id_only_item(id), arrival, &tracked.sketch);
     }
 
+    /// Releases a version that is no longer tracked.
     fn retire(&mut self, id: &Id, tracked: &TrackedItem) {
         self.retired.push((id.clone(), tracked.version));
         self.bytes -= tracked.bytes;
     }
 
-    /// Every use of an account checks this, so when accounts are closed never shows in an answer.
+    /// Returns `tracked` if an interest can still renew it, and retires it otherwise. Every use of a tracked
+    /// item checks this, so the timing of [`Self::untrack_forgotten`] never affects an answer.
     fn keep_if_renewable(&mut self, id: &Id, tracked: TrackedItem, clock: Clock) -> Option<TrackedItem> {
         if is_renewable(&self.model.plan, &self.copies, id, &tracked, clock) {
             return Some(tracked);
@@ -383,6 +402,7 @@ impl InterestTracker {
         None
     }
 
+    /// Drops the items that no interest can renew any more.
     fn untrack_forgotten(&mut self, clock: Clock) {
         let model = Arc::clone(&self.model);
         self.untrack_where(|copies, id, tracked| !is_renewable(&model.plan, copies, id, tracked, clock));
@@ -401,6 +421,7 @@ fn id_only_item(id: &str) -> Item {
     Item::new(id, Attributes::default(), Vector::Sparse(&[]))
 }
 
+/// Whether the item is within the interest horizon, or has a live copy.
 fn is_renewable(plan: &Plan, copies: &LocalIndex, id: &Id, tracked: &TrackedItem, clock: Clock) -> bool {
     clock.is_within(plan.interest_horizon, tracked.state.touched)
         || copies.store().find(id.as_bytes()).is_some()

@@ -1,4 +1,4 @@
-//! One worker's part of the index: its `local_index`, and the `standing` queries that watch them.
+//! One worker's part of the index: its items, and its side of the standing queries.
 
 pub mod interests;
 mod standing;
@@ -31,7 +31,7 @@ pub type Stopwatch = fn() -> Duration;
 pub struct Shard {
     model: Arc<Model>,
     local_index: LocalIndex,
-    /// Made for the first standing query, so that a run without one pays nothing.
+    /// `None` until the first standing query, so that a run without any pays nothing for them.
     standing: Option<StandingLists>,
     /// The clock of the last step.
     clock: Clock,
@@ -39,6 +39,7 @@ pub struct Shard {
     work: Stats,
     budget_share: BudgetShare,
     stopwatch: Stopwatch,
+    /// The snapshot made at the last save, until it is taken.
     snapshot: Option<Snapshot>,
 }
 
@@ -57,8 +58,8 @@ impl Shard {
         }
     }
 
-    /// Applies the next parcel of the stream. Returns this shard's matches for its queries, and the
-    /// changes to its matches for standing queries.
+    /// Applies this shard's part of the next batch. Returns the shard's matches for the batch's queries, and
+    /// the changes to its matches for standing queries.
     pub fn apply(&mut self, shard_batch: ShardBatch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
         let started = (self.stopwatch)();
         let mut lists = Vec::new();
@@ -79,7 +80,8 @@ impl Shard {
         (lists, self.standing.as_mut().map(StandingLists::take_updates).unwrap_or_default())
     }
 
-    /// Answers the one query of `shard_batch` from what the shard holds now. Nothing is changed or forgotten.
+    /// Answers the one direct query in `shard_batch` from what the shard holds at this moment. The shard's
+    /// clock does not move, and nothing is evicted.
     pub fn answer_direct(&mut self, mut shard_batch: ShardBatch) -> ShardReply {
         self.add_costs(&shard_batch);
         let change = shard_batch.steps.pop().map(|step| step.change);
@@ -97,6 +99,7 @@ impl Shard {
         }
     }
 
+    /// Evicts items until the memory budget asks no more of this shard.
     fn keep_within_budget(&mut self) {
         let bytes = |shard: &Self| {
             shard.local_index.bytes() + shard.standing.as_ref().map_or(0, StandingLists::bytes)
@@ -110,18 +113,18 @@ impl Shard {
         }
     }
 
-    /// Frees what dead copies still take.
+    /// Frees the memory that dead copies still take.
     pub fn compact(&mut self) {
         self.local_index.sweep();
         self.keep_within_budget();
     }
 
-    /// What it held at the last [`crate::message::batch::Operation::Save`].
+    /// Takes the shard's items as they were at the last [`crate::message::batch::Operation::Save`].
     pub fn take_snapshot(&mut self) -> Option<Snapshot> {
         self.snapshot.take()
     }
 
-    /// How fast it forgets for lack of memory, if it has had to.
+    /// The half-life of copies under eviction for lack of memory, if the shard has had to evict.
     pub fn half_life(&self) -> Option<HalfLife> {
         self.local_index.eviction_stats().half_life
     }
@@ -131,7 +134,7 @@ impl Shard {
         self.work.hops += shard_batch.hops;
     }
 
-    /// Moves the clock. Standing queries see each expiry on the way, at its own moment.
+    /// Moves the clock to `to`. Standing queries see each expiry on the way, at its own logical time.
     fn advance(&mut self, to: Clock, logical_time: LogicalTime) {
         if let Some(standing) = self.standing.as_mut().filter(|standing| !standing.is_empty()) {
             while let Some(due) =
@@ -148,6 +151,7 @@ impl Shard {
         }
     }
 
+    /// Applies one operation. Returns a list if the operation is a query that has one.
     fn step(&mut self, change: ShardOp, sketch: &[Bucket], logical_time: LogicalTime) -> Option<RankedList> {
         let Self { model, local_index, standing, clock, .. } = self;
         let changed = match change {
@@ -193,7 +197,7 @@ impl Shard {
         None
     }
 
-    /// `None` if nothing is found.
+    /// Answers a lookup, a search or an audit. A lookup or a search that finds nothing returns `None`.
     fn answer(&mut self, change: ShardOp, sketch: &[Bucket], clock: Clock) -> Option<RankedList> {
         match change {
             ShardOp::Lookup { number, id } => {
@@ -232,7 +236,8 @@ impl Shard {
         }
     }
 
-    /// Counts a duplicate as interest in its match. The plan has put the whole index on this shard.
+    /// Renews the best match of a duplicate, as an interest would, for `dedup --refresh`. Under that plan the
+    /// whole index is on this shard.
     fn refresh(&mut self, best: &Match) -> Option<()> {
         let store = self.local_index.store();
         let item = store.get(store.find(best.id.as_bytes())?)?.clone();
@@ -241,7 +246,7 @@ impl Shard {
         self.local_index.insert(item, &arrival, &sketch).map(drop)
     }
 
-    /// This shard's counts, whatever the others hold.
+    /// This shard's counts. They include the items that other shards hold too.
     pub fn local_stats(&self) -> Stats {
         let store = self.local_index.store();
         Stats {
@@ -253,7 +258,7 @@ impl Shard {
         }
     }
 
-    /// Its live copies by age, from an even sample of its items.
+    /// The ages of the live copies, estimated from an evenly spaced sample of the items.
     pub fn age_samples(&self) -> Vec<AgeSample> {
         const SAMPLED: usize = 4096;
         let (store, clock) = (self.local_index.store(), self.clock);

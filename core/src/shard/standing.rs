@@ -1,9 +1,9 @@
 //! One shard's side of the standing queries.
 //!
-//! Invariant: after each moment, a query's list here is what a search of this shard would return.
-//! An arrival is looked up in an index of the queries, and put straight into the lists that it
-//! enters. A loss makes only the queries that listed the item search again. Each change to a list
-//! goes out as an [`StandingUpdate`], and the dataflow merges the shards' lists.
+//! Invariant: after each logical time, a query's list here is what a search of this shard would return. A new
+//! item is looked up in an index of the queries, and inserted directly into the lists that it enters. When an
+//! item is lost, only the queries that listed it search again. Each change to a list goes out as a
+//! [`StandingUpdate`], and the dataflow merges the shards' lists.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -34,35 +34,41 @@ pub struct StandingUpdate {
     pub query: (StandingId, Top),
     /// The match.
     pub found: Match,
-    /// When.
+    /// When the list changed.
     pub logical_time: LogicalTime,
-    /// 1 if it enters, -1 if it leaves.
+    /// 1 if the match enters the list, and -1 if it leaves.
     pub change: isize,
 }
 
+/// A standing query, and its current matches on this shard.
 struct StandingList {
+    /// The query's vector, as an item.
     item: Item,
     question: Arc<Question>,
     sketch: Vec<Bucket>,
-    /// Best first.
+    /// The matches with their slots, best first.
     best: Vec<(Match, Slot)>,
-    /// When the oldest of them passes `max_age`.
+    /// The time at which the oldest match becomes too old for the query's `max_age`.
     due: Option<Time>,
 }
 
-/// What follows from the lists, and is kept in step with them.
+/// Lookups that are derived from the lists and kept up to date with them, and the updates not yet sent.
 #[derive(Default)]
 struct ListLookups {
+    /// For each listed item, the queries that list it.
     by_slot: HashMap<Slot, SmallVec<[StandingId; 2]>>,
+    /// The `due` time of each list that has one.
     timers: BTreeSet<(Time, StandingId)>,
-    /// The queries with a popularity radius and a match, which each tick may take away.
+    /// The queries that have a popularity radius and a match. Popularity decays, so they search again at each
+    /// tick.
     decaying: BTreeSet<StandingId>,
     updates: Vec<StandingUpdate>,
-    /// In all lists.
+    /// The number of matches in all lists.
     matches: usize,
 }
 
 impl ListLookups {
+    /// Records that a match has entered (`change` is 1) or left (-1) the list of `query`.
     fn note(
         &mut self,
         query: (StandingId, Top),
@@ -83,7 +89,7 @@ impl ListLookups {
         self.updates.push(StandingUpdate { query, found, logical_time, change });
     }
 
-    /// Gives `query` the list `best`.
+    /// Replaces the list of `query` with `best`, and records the differences.
     fn replace(
         &mut self,
         standing_id: StandingId,
@@ -101,6 +107,7 @@ impl ListLookups {
         query.best = best;
     }
 
+    /// Updates `timers` and `decaying` after the list of `query` has changed.
     fn reschedule(&mut self, standing_id: StandingId, query: &mut StandingList, clock: Clock) {
         let Limits { max_age, min_popularity, .. } = query.question.limits;
         if let Some(max_age) = max_age {
@@ -124,17 +131,18 @@ impl ListLookups {
     }
 }
 
+/// The standing queries that this shard serves, with their lists.
 pub(super) struct StandingLists {
     model: Arc<Model>,
     queries: HashMap<StandingId, StandingList>,
-    /// The queries as items, each with its `StandingId` for an id.
+    /// An index of the queries. Each is stored as an item whose id is its `StandingId` in decimal.
     index: LocalIndex,
-    /// How many queries have each similarity radius. An arrival is looked up at the widest.
+    /// The number of queries with each similarity radius. A new item is looked up with the widest radius.
     radii: BTreeMap<Score, usize>,
     lookups: ListLookups,
     /// The queries that must search again.
     stale: BTreeSet<StandingId>,
-    /// The clock when the lists were last settled.
+    /// The clock at the last [`Self::update`].
     updated_at: Clock,
 }
 
@@ -156,7 +164,8 @@ impl StandingLists {
         self.queries.is_empty()
     }
 
-    /// Its memory, and that which the merge downstream has for its lists.
+    /// The memory of the queries and their lists, including an estimate for their state in the merge
+    /// downstream.
     pub(super) fn bytes(&self) -> usize {
         const BYTES_PER_QUERY: usize = 700;
         const BYTES_PER_MATCH: usize = 600;
@@ -167,6 +176,7 @@ impl StandingLists {
         std::mem::take(&mut self.lookups.updates)
     }
 
+    /// Adds a standing query. The next [`Self::update`] fills its list.
     pub(super) fn add(
         &mut self,
         standing_id: StandingId,
@@ -189,6 +199,7 @@ impl StandingLists {
         self.stale.insert(standing_id);
     }
 
+    /// Ends a standing query, and retracts its matches.
     pub(super) fn remove(&mut self, standing_id: StandingId, logical_time: LogicalTime) {
         let Some(mut query) = self.queries.remove(&standing_id) else { return };
         self.lookups.replace(standing_id, &mut query, Vec::new(), logical_time);
@@ -202,7 +213,7 @@ impl StandingLists {
         }
     }
 
-    /// The next time at which the clock alone may change a list.
+    /// The next time at which a list may change even if no record arrives.
     pub(super) fn next_due(&self, items: &LocalIndex, clock: Clock) -> Option<Time> {
         let tick = self.model.plan.tick;
         let decay = self.lookups.decaying.first().and_then(|_| clock.end_of(clock.tick(tick), tick));
@@ -212,7 +223,8 @@ impl StandingLists {
             .min()
     }
 
-    /// Brings the lists up to `clock`, and up to an item that has just `entered` with this sketch.
+    /// Expires `items` up to `clock`, and brings the lists up to date. `entered` is the slot and sketch of an
+    /// item that has just been stored or amended, if any.
     pub(super) fn update(
         &mut self,
         items: &mut LocalIndex,
@@ -261,11 +273,12 @@ impl StandingLists {
         }
     }
 
-    /// The item in `slot` has lost a copy or changed, and perhaps `is_gone`.
+    /// Updates the lists that hold the item in `slot`, which has changed or lost a copy. It `is_gone` if that
+    /// was its last copy.
     fn on_loss(&mut self, slot: Slot, is_gone: bool, logical_time: LogicalTime) {
         for standing_id in self.lookups.by_slot.get(&slot).cloned().unwrap_or_default() {
             match self.queries.get_mut(&standing_id) {
-                // A list with room to spare hides no runner-up.
+                // A list that is not full holds every match, so no search for a replacement is needed.
                 Some(query) if is_gone && query.best.len() < query.question.limits.top.get() => {
                     for lost in query.best.extract_if(.., |&mut (_, listed)| listed == slot) {
                         self.lookups.note((standing_id, query.question.limits.top), lost, logical_time, -1);
@@ -277,6 +290,7 @@ impl StandingLists {
         }
     }
 
+    /// Inserts the new item in `slot` into each list in which it belongs.
     fn on_arrival(&mut self, items: &LocalIndex, slot: Slot, sketch: &[Bucket], logical_time: LogicalTime) {
         let (store, plan, clock) = (items.store(), &self.model.plan, self.updated_at);
         let (Some(item), Some((widest, _))) = (store.get(slot), self.radii.first_key_value()) else { return };
@@ -310,7 +324,8 @@ impl StandingLists {
             {
                 continue;
             }
-            // Full buckets drop a spread item one by one, and only a search knows which are left.
+            // A spread item leaves its buckets one by one as they fill, and only a search can tell which
+            // still hold it.
             if plan.may_lose_part_of_a_copy() {
                 self.stale.insert(standing_id);
                 continue;

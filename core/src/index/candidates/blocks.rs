@@ -6,14 +6,16 @@
 use crate::index::lists::PostingList;
 use crate::kernels::{Posting, prefetch};
 
+/// The number of postings in a full block.
 const BLOCK: usize = 128;
 
 /// Postings in order of arrival.
 #[derive(Default)]
 pub(crate) struct BlockList {
-    /// Most lists have no full block, and pay one word for it.
+    /// The full blocks, oldest first. Most lists have none, and the box makes that cost only one word.
     #[expect(clippy::box_collection)]
     full: Option<Box<Vec<Vec<Posting>>>>,
+    /// The block that is being filled.
     newest: Vec<Posting>,
 }
 
@@ -26,7 +28,7 @@ impl BlockList {
         self.full().len() * BLOCK + self.newest.len()
     }
 
-    /// Starts loading the place where the next posting will go.
+    /// Prefetches the end of the list, where the next posting will go.
     #[inline]
     pub(crate) fn prefetch_end(&self) {
         if let Some(last) = self.newest.last() {
@@ -34,7 +36,7 @@ impl BlockList {
         }
     }
 
-    /// The blocks from the newest back, each loading while the one before it is read.
+    /// The blocks, newest first. Each is prefetched while the one before it is read.
     pub(crate) fn newest_first(&self) -> impl Iterator<Item = &[Posting]> {
         const POSTINGS_PER_LINE: usize = 64 / size_of::<Posting>();
         let mut blocks = [&self.newest].into_iter().chain(self.full().iter().rev()).peekable();

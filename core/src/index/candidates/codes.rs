@@ -1,14 +1,14 @@
 //! Search by sign codes: scan every item's 512 bits, and score only those near the query's.
 //!
-//! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π), or somewhat narrower by
-//! [`Rotations`]. A pair *counts* if that number is within an allowance for its own true angle, set so
-//! that it does with the target probability. That is a property of the pair alone, so sharding cannot
-//! change an answer.
+//! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π), or somewhat narrower with
+//! [`Rotations`]. Each angle has an *allowance*: the number of differing bits that such a pair stays within,
+//! with the probability of the target recall. A pair *counts* if it is within the allowance for its own true
+//! angle. That depends on the pair alone, so sharding cannot change an answer.
 //!
 //! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
 //! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
 //!
-//! Reading the codes from memory takes longer than comparing them, so a scan serves several queries.
+//! Reading the codes from memory takes longer than comparing them, so one scan serves several queries.
 
 use std::collections::VecDeque;
 
@@ -27,21 +27,21 @@ const CODE_BITS: u32 = 512;
 /// Allowances are tabulated at this many steps of cosine from -1 to 1.
 const STEPS: usize = 512;
 
-/// The most queries that one scan serves. Each takes a byte for each code.
+/// The most queries that one scan serves. Each of them needs a byte of memory for each stored code.
 const QUERIES_AT_ONCE: usize = 12;
 
-/// Items are scored from the nearest codes down, in bands of this many bits, so that the floor rises early.
+/// Items are scored in bands of this many differing bits, nearest first, so that the floor rises early.
 const BAND: u8 = 8;
 
-/// Each as the least nearness that counts.
+/// For each step of cosine, the least [`nearness`] of codes at which a pair with that cosine counts.
 struct Allowances(Vec<u8>);
 
 impl Allowances {
     fn new(Plan { recall, kind, .. }: &Plan) -> Self {
         let at_step = |step: usize| {
             let flip = 1.0 - angular(2.0 * step as f64 / STEPS as f64 - 1.0);
-            // Inside 60 degrees the chance of a miss falls steeply. Losing an obvious match is
-            // the worst kind of miss, and few codes are that near, so the room costs little.
+            // Below 60 degrees, allow far fewer misses than the target does. Losing an obvious match is the
+            // worst kind of miss, and few codes are that near, so the wider allowance costs little.
             let miss = (1.0 - recall) * libm::pow(3.0 * flip, 6.0).min(1.0);
             let narrowing = match *kind {
                 Kind::Dense(dimension) => Rotations::variance_ratio(dimension, flip).sqrt(),
@@ -62,16 +62,16 @@ impl Allowances {
     }
 }
 
-/// One query's nearness to the first codes. It is 0 past the last, and once an item has been scored.
+/// One query's nearness to each stored code. An entry is 0 if it is padding or has been taken for scoring.
 #[derive(Default)]
 struct NearnessRow {
     chunks: Vec<[u8; COUNT_LANES]>,
-    /// The codes that it covers.
+    /// The number of codes, from the first, that the query has been compared with.
     covered: usize,
 }
 
 impl NearnessRow {
-    /// Makes room for that many `codes`, and returns the part for the blocks from `first` on.
+    /// Grows the row to cover `codes` codes, and returns its entries for the blocks from `first` on.
     fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
         let chunks = codes.div_ceil(COUNT_LANES);
         if chunks > self.chunks.capacity() {
@@ -82,7 +82,8 @@ impl NearnessRow {
         &mut self.chunks.as_flattened_mut().as_chunks_mut().0[first..codes.div_ceil(LANES)]
     }
 
-    /// A nearness that `count` codes have, or [`COUNT_LANES`] if that is fewer, and not many more.
+    /// The nearness at which to start scoring. At least `count` entries reach it (or [`COUNT_LANES`], if that
+    /// is fewer), and usually not many more.
     fn first_band(&self, count: usize) -> u8 {
         let mut nearest = [0; COUNT_LANES];
         for chunk in &self.chunks {
@@ -91,7 +92,8 @@ impl NearnessRow {
         *nearest.select_nth_unstable(COUNT_LANES.saturating_sub(count)).1
     }
 
-    /// Takes out the codes with at least this nearness, and gives each one's position and nearness.
+    /// Calls `take` with the position and nearness of each entry that is at least `least`, and zeroes the
+    /// entry.
     fn take(&mut self, least: u8, kernels: Kernels, mut take: impl FnMut(usize, u8)) {
         let mut first = 0;
         while let Some(found) = kernels.find_at_least(&self.chunks[first..], least) {
@@ -102,18 +104,22 @@ impl NearnessRow {
     }
 }
 
+/// The finder that scans sign codes.
 pub(crate) struct Codes {
     /// The codes of the `listed` slots, in that order, and then padding.
     blocks: Vec<CodeBlock>,
     listed: Vec<Slot>,
     allowances: Allowances,
     kernels: Kernels,
-    /// The queries that are to come, and rows for the first few.
+    /// The codes of the searches that have been announced and not yet run.
     announced: VecDeque<Code>,
+    /// The rows already computed for the first few of `announced`.
     rows: VecDeque<NearnessRow>,
+    /// Used rows, kept for their allocations.
     spare: Vec<NearnessRow>,
-    /// The items of a band, and their codes' nearness.
+    /// The slots of the band being scored.
     slots: Vec<Slot>,
+    /// The nearness of each of `slots`.
     near: Vec<u8>,
 }
 
@@ -132,6 +138,7 @@ impl Codes {
         }
     }
 
+    /// Appends the code of the item in `slot`.
     fn list(&mut self, slot: Slot, code: Code) {
         let (block, lane) = (self.listed.len() / LANES, self.listed.len() % LANES);
         if block == self.blocks.len() {
@@ -143,7 +150,8 @@ impl Codes {
         self.listed.push(slot);
     }
 
-    /// Brings `rows`, which cover the same codes, up to the last.
+    /// Compares `queries` with the codes that their `rows` do not cover yet. All rows must cover the same
+    /// codes.
     fn scan(&self, queries: &[Code], rows: &mut [NearnessRow]) {
         let (first, codes) = (rows[0].covered / LANES, self.listed.len());
         let mut parts: Vec<_> = rows.iter_mut().map(|row| row.extend(first, codes)).collect();
@@ -155,6 +163,8 @@ impl Codes {
         NearnessRow { covered: 0, ..self.spare.pop().unwrap_or_default() }
     }
 
+    /// The row of the query with this `code`. The scan for an announced query also serves the next few, whose
+    /// rows then lack only the codes inserted in between.
     fn row_for(&mut self, code: Code) -> NearnessRow {
         let is_announced = self.announced.front() == Some(&code);
         if is_announced && self.rows.is_empty() {
@@ -199,7 +209,7 @@ impl Finder for Codes {
                 slots.push(position as Slot);
                 near.push(nearness);
             });
-            // In a loop of their own, these cache misses overlap.
+            // Positions become slots in a separate loop, so that these cache misses overlap.
             slots.iter_mut().for_each(|position| *position = listed[*position as usize]);
             store.visit(slots, |index, item| {
                 scored += 1;

@@ -24,43 +24,46 @@ use crate::sketch::Bucket;
 use crate::sketch::model::Model;
 use crate::text::TermWeights;
 
-/// Leads from a query to its candidates among the items of a store.
+/// Finds a query's candidates among the items of a store.
 ///
-/// Whether a pair meets depends only on the two. Except in a term search, it does not even depend on
-/// which is the query, so the same finders lead from an item to the standing queries that it may match.
+/// Whether an item is a candidate for a query depends only on those two. Except in a term search, it does not
+/// even depend on which of them is the query, so the same finders also find the standing queries that a new
+/// item may match.
 pub(crate) trait Finder: Send {
-    /// Hears how far the stream has come.
+    /// Tells the finder how far the stream has come.
     fn advance(&mut self, _clock: Clock) {}
 
     /// Lists the item that has just been stored in `slot`.
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store);
 
-    /// Hears of the next searches, in order. Others may come between them.
+    /// Announces the sketches of the coming searches, in order. Unannounced searches may come between them.
     fn announce_searches(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
 
     /// Offers each candidate to `ranking` once, and returns how many were examined.
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
 
-    /// Drops every mention of a dead copy, so that its slot can be used again.
+    /// Drops every reference to a dead copy, so that its slot can be reused.
     fn sweep(&mut self, _store: &Store) {}
 
-    /// Or does that in steps, for each of [`crate::base::budget::PARTS`] in turn, to the copies that were dead at the first.
+    /// Runs one part of a sweep. It is called for each of [`crate::base::budget::PARTS`] in turn, and by the
+    /// last must have dropped the copies that were dead at the first. The default does all the work in the
+    /// first part.
     fn sweep_part(&mut self, part: usize, store: &Store) {
         if part == 0 {
             self.sweep(store);
         }
     }
 
-    /// Its memory.
+    /// The bytes that the finder's own structures take.
     fn bytes(&self) -> usize;
 
-    /// Marks each item with the buckets that hold it, if they have a capacity.
+    /// Marks each item with the buckets that hold it, for a snapshot. Only buckets with a capacity need this.
     fn marks(&self, _store: &Store) -> RetentionStates {
         no_marks()
     }
 }
 
-/// The finder of `model`'s plan, with buckets of this `capacity`.
+/// Makes the finder that the plan of `model` calls for. `capacity` limits the copies in each bucket.
 pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
     let exact = || exact(plan, model.weights(), model.kernels);
@@ -79,7 +82,7 @@ pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> 
     }
 }
 
-/// It is exact for a ranking at full depth.
+/// Makes a finder that misses no match, provided that the ranking is at full depth.
 pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
     if let Kind::Dense(_) = plan.kind {
         Box::new(FullScan::default())
@@ -91,6 +94,7 @@ pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -
 /// Searches exactly while the stream is small, with the hashed finder ready to take over.
 struct ExactAtFirst {
     plan: Plan,
+    /// `None` once the stream has had more items than the plan's `exact_until`.
     exact: Option<Box<dyn Finder>>,
     hashed: Box<dyn Finder>,
 }
@@ -133,7 +137,7 @@ impl Finder for ExactAtFirst {
     }
 }
 
-/// For holdings that only follow which copies are alive.
+/// Finds nothing. It serves an index that only tracks which copies are alive.
 pub(crate) struct NullFinder;
 
 impl Finder for NullFinder {

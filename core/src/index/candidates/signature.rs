@@ -1,7 +1,8 @@
-//! A bit for each of an item's terms: enough to rule most candidates out without reading them.
+//! Term signatures: 64 bits, with one set for each of an item's terms. They rule out most candidates without
+//! reading the items.
 //!
-//! A bit that one side has and the other lacks proves a term that they do not share. So the bounds
-//! here are never too low, and cannot change an answer.
+//! A bit that one signature has and the other lacks proves that there is a term which the two do not share.
+//! The bounds here are therefore never too low, and cannot change an answer.
 
 use crate::base::score::Metric;
 use crate::item::Item;
@@ -11,17 +12,18 @@ fn bit(feature: &Feature) -> u32 {
     (feature.term().0 >> 32) as u32 % 64
 }
 
-/// Zero for a dense vector, which rules nothing out.
+/// The term signature of `item`. That of a dense vector is zero, and rules nothing out.
 pub(crate) fn term_signature(item: &Item) -> u64 {
     item.vector().features().iter().fold(0, |bits, feature| bits | 1 << bit(feature))
 }
 
-/// A query, ready to be set against many outlines.
+/// A query, prepared for tests against many term signatures.
 pub(crate) struct SignatureFilter {
     metric: Metric,
+    /// The query's own signature.
     own: u64,
     squared_length: f64,
-    /// The squared weight behind each bit.
+    /// For each bit, the summed squared weights of the query's terms that set it.
     masses: [u32; 64],
 }
 
@@ -34,7 +36,7 @@ impl SignatureFilter {
         Self { metric, own: term_signature(query), squared_length: query.squared_length().into(), masses }
     }
 
-    /// False only if an item with this outline is less close than `floor`.
+    /// Returns false only if every item with the signature `other` has a closeness below `floor`.
     #[inline]
     pub(crate) fn may_reach(&self, other: u64, floor: f64) -> bool {
         let mut lacking = self.own & !other;
@@ -43,7 +45,7 @@ impl SignatureFilter {
             return self.squared_length - f64::from(lacking.count_ones())
                 >= floor * (self.squared_length + f64::from(extra));
         }
-        // A cosine is at most the length of the part of the unit query that the item shares.
+        // The cosine is at most the length of the unit query once the terms that the item lacks are removed.
         let mut lost = 0;
         while lacking != 0 {
             lost += self.masses[lacking.trailing_zeros() as usize];

@@ -16,21 +16,23 @@ use crate::sketch::Bucket;
 /// Marks a map value as an index into `lists`. Without it, the value is the bucket's only slot.
 const LIST: u32 = 1 << 31;
 
-/// The floor is read again after this many candidates.
+/// Candidates are filtered in chunks of this many, each against the ranking's latest floor.
 const CHUNK: usize = 128;
 
-/// All tables fill alike, and without parts would all double at once.
+/// Each table's map is split into this many parts. All tables fill at the same rate, so whole maps would all
+/// double at the same moment.
 const TABLE_PARTS: usize = 16;
 
 fn part_of(key: u32) -> usize {
     budget::part_of((key.rotate_left(16).wrapping_mul(0x9e37_79b9) >> 16) as u16) / (PARTS / TABLE_PARTS)
 }
 
-/// With long keys most buckets hold one copy, which then costs nine bytes and no allocation.
+/// One table's buckets. With long keys most buckets hold one copy, which costs nine bytes and no allocation.
 #[derive(Clone, Default)]
 struct LshTable {
+    /// From a bucket's key to its only slot, or to its index in `lists` with the [`LIST`] bit set.
     buckets: [HashMap<u32, u32>; TABLE_PARTS],
-    /// Each is in order of arrival.
+    /// The buckets that hold several copies, each in order of arrival.
     lists: Vec<Vec<Slot>>,
     list_bytes: usize,
 }
@@ -44,7 +46,7 @@ impl LshTable {
         }
     }
 
-    /// Appends `slot`, and returns the bucket if it held something before.
+    /// Appends `slot` to the bucket of `key`. Returns the bucket's list, unless `slot` is its first copy.
     fn push(&mut self, key: u32, slot: Slot) -> Option<&mut Vec<Slot>> {
         let value = match self.buckets[part_of(key)].entry(key) {
             Entry::Occupied(bucket) => bucket.into_mut(),
@@ -90,14 +92,17 @@ impl LshTable {
     }
 }
 
+/// The finder that looks a query's buckets up in hash tables.
 pub(crate) struct LshTables {
     tables: Vec<LshTable>,
-    /// The Bucket policy's limit.
+    /// The most copies in a bucket, under the Bucket policy.
     capacity: Option<usize>,
-    /// The store's count of removals at the last sweep. While it stands, no bucket hides a dead copy.
+    /// [`Store::removals`] at the last sweep. While that count is unchanged, a full bucket need not be
+    /// checked for dead copies.
     removals_swept: u64,
-    /// By slot.
+    /// For each slot, the term signature of its item.
     signatures: Vec<u64>,
+    /// The candidates of the current chunk that passed the signature filter.
     passed: Vec<Slot>,
     candidates: Vec<Slot>,
     /// The slots in `candidates`. Empty between searches.
@@ -138,7 +143,8 @@ impl Finder for LshTables {
     fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
         self.candidates.clear();
         for &Bucket { table, key } in sketch {
-            // Newest first: ties go to the newer item, so the older ones are then turned away.
+            // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
+            // change to the heap.
             for &slot in self.tables[usize::from(table)].slots(key).iter().rev() {
                 if store.has_copy(slot, table) && self.seen.insert(slot) {
                     self.candidates.push(slot);

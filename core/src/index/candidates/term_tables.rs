@@ -1,10 +1,10 @@
 //! LSH tables with one MinHash each, where a bucket's key is a term.
 //!
-//! The candidates are those of [`super::tables`], but such buckets are long, and reading every
-//! candidate's item would cost a cache miss each. So an item's copies under one term share a
-//! posting, which also says how much the term weighs in the item and, roughly, which other terms
-//! the item has. That bounds its score, and only items whose bound reaches the answer are read.
-//! The bound is never too low, so it cannot change an answer.
+//! The candidates are the same as in [`super::tables`]. But buckets of one term are long, and reading each
+//! candidate's item would cost a cache miss. So all of an item's copies under one term share a posting, which
+//! also holds the term's weight in the item and a signature of the item's terms. These bound the item's
+//! score, and only items whose bound reaches the ranking's floor are read. The bound is never too low, so it
+//! cannot change an answer.
 
 use smallvec::SmallVec;
 
@@ -21,13 +21,13 @@ use crate::item::vector::Feature;
 use crate::kernels::{Kernels, Posting, PostingFilter};
 use crate::sketch::Bucket;
 
-/// A query's heaviest terms are looked for in signatures, this many. The rest count as present.
+/// This many of a query's heaviest terms are tested against signatures. The rest are assumed to be present.
 const MOST_TESTED_TERMS: usize = 12;
 
-/// Postings join their lists this many at a time, so that the cache misses overlap.
+/// Postings are added to their lists this many at a time, so that the cache misses overlap.
 const PENDING_POSTINGS: usize = 64;
 
-/// A term, and which [`Posting::TABLES`] tables the list covers.
+/// Names a list: a term, and the first of the [`Posting::TABLES`] consecutive tables that the list covers.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct ListId {
     key: u32,
@@ -37,19 +37,22 @@ struct ListId {
 /// The buckets of a sketch that share a list.
 struct ListVisit {
     list: ListId,
+    /// A bit for each of those buckets' tables, counted from the list's first table.
     tables: u32,
     /// The weight of the list's term, without its sign.
     weight: u16,
 }
 
+/// The finder for keys of one MinHash. The fields from `hints` on are scratch space.
 pub(crate) struct TermTables {
     lists: ListMap<ListId, BlockList>,
+    /// Postings that are not yet in their lists.
     pending: Vec<(ListId, Posting)>,
     metric: Metric,
     kernels: Kernels,
-    /// By the low byte of a key: where among the item's features that term may be.
+    /// Indexed by the low byte of a key: the likely position of that term among the item's features.
     hints: [usize; 256],
-    /// By feature: the tables in which it is the key. Zero between items.
+    /// For each feature, a bit for each table whose key is that feature's term. All zero between items.
     tables_by_feature: Vec<u32>,
     visits: Vec<ListVisit>,
     heaviest: Vec<Feature>,
@@ -60,7 +63,8 @@ pub(crate) struct TermTables {
     seen: SlotSet,
 }
 
-/// Three bits for each term suit the seven or so terms of a headline.
+/// A term's bits in a posting's signature. Three bits a term suit items of about seven terms, such as
+/// headlines.
 fn signature(feature: &Feature) -> u64 {
     let bits = feature.term().0 >> 30;
     1 << (bits & 63) | 1 << (bits >> 6 & 63) | 1 << (bits >> 12 & 63)
@@ -91,7 +95,8 @@ impl TermTables {
         }
     }
 
-    /// Groups `sketch`, which is in order of table, by list.
+    /// Fills `self.visits` with the buckets of `sketch`, grouped by list. The sketch must be in order of
+    /// table.
     fn plan_visits(&mut self, item: &Item, sketch: &[Bucket]) {
         let features = item.vector().features();
         // Hints are checked before use, so those left by earlier items do no harm.
@@ -130,8 +135,8 @@ impl TermTables {
     }
 }
 
-/// From a term's weight to its level: under Jaccard the item's size, and otherwise that weight in
-/// steps of 1/32 of the item's length.
+/// Returns a function from a term's weight to the *level* stored in its posting. Under Jaccard the level is
+/// the item's number of terms. Otherwise it is the weight, in steps of 1/32 of the item's length.
 fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
     let (size, step) = match metric {
         Metric::Jaccard => (item.squared_length(), 0.0),
@@ -140,18 +145,20 @@ fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
     move |weight| (size + (f32::from(weight) * step) as u32).min(PostingFilter::LEVELS as u32 - 1)
 }
 
-/// For each level: the least squared weight of the query's other terms that an item must hold to
-/// reach `floor`, given that it shares a term of this `weight`.
+/// For each level, the least *mass* (summed squared weight) of the query's other terms that an item must
+/// share to reach `floor`, given that it shares the query's term of this `weight`.
 fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32; PostingFilter::LEVELS] {
     /// Covers the rounding of `f32`.
     const SLACK: f32 = 1e-4;
     let (floor, squared_length) = (floor as f32 - SLACK, query.squared_length() as f32);
     if metric == Metric::Jaccard {
-        // shared / (a + b - shared) >= floor. The top level understates a size, which is safe.
+        // Solve shared / (a + b - shared) >= floor. The top level understates an item's size, which only lets
+        // more items pass.
         let floor = floor.max(0.0);
         return std::array::from_fn(|size| (floor * (squared_length + size as f32) / (1.0 + floor)) as u32);
     }
-    // With unit vectors, cosine <= q w + sqrt(mass) sqrt(1 - w^2), by Cauchy and Schwarz.
+    // For unit vectors in which the shared term weighs q and w, the Cauchy-Schwarz inequality gives cosine <=
+    // q w + sqrt(mass) sqrt(1 - w^2).
     let own = f32::from(weight) / squared_length.sqrt();
     std::array::from_fn(|level| {
         let (least, most) =
@@ -199,7 +206,8 @@ impl Finder for TermTables {
             let accounted: u32 = filter.terms.iter().map(|&(_, mass)| mass).sum();
             filter.base_mass = query.squared_length() - accounted - u32::from(visit.weight).pow(2);
             let mut floor = f64::NAN;
-            // Ties go to the newer item, so the older ones are then turned away.
+            // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
+            // change to the heap.
             for block in list.newest_first() {
                 if floor != ranking.floor() {
                     floor = ranking.floor();

@@ -26,15 +26,15 @@ use crate::record::{Id, Top};
 pub struct Match {
     /// The item's id.
     pub id: Id,
-    /// Its true similarity to the query.
+    /// The item's true similarity to the query.
     pub score: Score,
-    /// Its time, if it has one.
+    /// The item's time, if it has one.
     pub time: Option<Time>,
-    /// Its `meta`, as a JSON object.
+    /// The item's `meta`, as a JSON object.
     pub meta: Option<Box<str>>,
-    /// Its quality, which is not part of an answer and so makes no two matches differ.
+    /// The item's quality. Answers do not show it, so comparisons of matches ignore it.
     pub quality: f32,
-    /// Its popularity, likewise.
+    /// The item's popularity. Comparisons of matches ignore it too.
     pub popularity: f32,
 }
 
@@ -45,7 +45,7 @@ impl Match {
         MatchOrder::new(self.score, self.time.unwrap_or(Time::START), self.id.as_bytes())
     }
 
-    /// A hash of all that an answer shows of it.
+    /// A hash of the fields that an answer shows: the id, score, time and `meta`.
     pub fn fingerprint(&self) -> u64 {
         let time = self.time.unwrap_or(Time::START).nanos() as u64;
         hash::of_sequence([
@@ -95,11 +95,11 @@ pub struct RankedList {
     pub query: u32,
     /// The most matches that the query wants.
     pub top: Top,
-    /// Best first.
+    /// The matches, best first.
     pub matches: Vec<Match>,
-    /// For a lookup, the item.
+    /// The item that was found, if the query is a lookup.
     pub item: Option<Item>,
-    /// For an audit, the time that the shards took.
+    /// The time that the shards took, if the query is an audit.
     pub effort: Duration,
 }
 
@@ -124,6 +124,7 @@ pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
     lists
 }
 
+/// The item's popularity, decayed to the current tick.
 fn popularity(item: &Item, plan: &Plan, clock: Clock) -> f64 {
     item.popularity()
         .map_or(0.0, |last| Popularity::at(Some(last), clock.tick(plan.tick), plan.interest_decay))

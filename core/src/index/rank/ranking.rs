@@ -14,6 +14,7 @@ use crate::plan::Plan;
 use crate::record::Question;
 use crate::sketch::model::Model;
 
+/// A scored item, borrowed from the store. Better hits sort first.
 pub(crate) struct Hit<'a> {
     pub(crate) score: Score,
     pub(crate) closeness: f64,
@@ -29,7 +30,7 @@ impl Hit<'_> {
 
 impl Ord for Hit<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        // Most pairs differ in score, which spares reading their items.
+        // Most pairs differ in score. Comparing that first saves reading their items.
         let by_score = MatchOrder::of_score(self.score).cmp(&MatchOrder::of_score(other.score));
         by_score.then_with(|| self.order().cmp(&other.order()))
     }
@@ -52,8 +53,10 @@ impl Eq for Hit<'_> {}
 /// One shard's search for one query: scores candidates, applies the radii and keeps the best.
 pub(crate) struct Ranking<'a> {
     query: &'a Item,
+    /// The query, prepared for dot products, if it is sparse.
     probe: Option<SparseProbe<'a>>,
     question: &'a Question,
+    /// The time from which ages are measured. Later items are not matches.
     query_time: Time,
     plan: &'a Plan,
     metric: Metric,
@@ -62,9 +65,9 @@ pub(crate) struct Ranking<'a> {
     least_score: Score,
     floor: f64,
     depth: f64,
-    /// The worst of the best is on top.
+    /// The best hits so far, with the worst of them on top.
     best: BinaryHeap<Hit<'a>>,
-    /// The groups of identical items that were close enough, yet to be expanded.
+    /// The representatives that were offered, each with its closeness. Their groups are yet to be expanded.
     representatives: Vec<(&'a Item, f64)>,
 }
 
@@ -95,11 +98,12 @@ impl<'a> Ranking<'a> {
         }
     }
 
+    /// Makes a term search exact, whatever the plan's depth.
     pub(crate) fn at_full_depth(self) -> Self {
         Self { depth: 1.0, ..self }
     }
 
-    /// How far a term search is to go.
+    /// The depth of a term search for this query. At 1 the search is exact.
     pub(crate) fn depth(&self) -> f64 {
         self.depth
     }
@@ -112,7 +116,7 @@ impl<'a> Ranking<'a> {
         self.query
     }
 
-    /// A closeness below which nothing can enter the answer any more. It only rises.
+    /// The closeness below which no item can enter the answer any more. It only rises during a search.
     #[inline]
     pub(crate) fn floor(&self) -> f64 {
         self.floor
@@ -147,7 +151,7 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    /// Keeps `item` if the question admits it and it is among the best. None may be offered twice.
+    /// Keeps `item` if the question admits it and it is among the best so far. No item may be offered twice.
     pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
         if item.is_stand_in() {
             return self.representatives.push((item, closeness));
@@ -171,12 +175,14 @@ impl<'a> Ranking<'a> {
         self.best.len() >= self.question.limits.top.get()
     }
 
+    /// Whether `hit` is within the similarity radius, and would be among the best so far.
     fn would_rank(&self, hit: &Hit<'a>) -> bool {
         hit.score >= self.least_score
             && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
     }
 
-    /// False if neither `item` nor any that it beats in a tie could enter the answer.
+    /// Whether `item` scores well enough and is young enough to enter the answer. If not, neither can an
+    /// identical item that comes after it in the order of ties.
     pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
         self.would_rank(&Hit { score: self.metric.score(closeness), closeness, item })
             && is_young(self.question, item, self.query_time, self.clock)
@@ -190,15 +196,17 @@ impl<'a> Ranking<'a> {
         self.query_time
     }
 
+    /// Takes one of the representatives that were offered, with its closeness.
     pub(crate) fn take_representative(&mut self) -> Option<(&'a Item, f64)> {
         self.representatives.pop()
     }
 
-    /// The best, in no order.
+    /// The best hits, in no particular order.
     pub(crate) fn into_hits(self) -> impl Iterator<Item = Hit<'a>> {
         self.best.into_iter()
     }
 
+    /// The best hits as matches, best first.
     pub(crate) fn into_matches(self) -> Vec<Match> {
         self.best
             .into_sorted_vec()
@@ -208,11 +216,12 @@ impl<'a> Ranking<'a> {
     }
 }
 
+/// Whether `item` is within the question's `max_age`.
 fn is_young(question: &Question, item: &Item, query_time: Time, clock: Clock) -> bool {
     question.limits.max_age.is_none_or(|radius| query_time.since(clock.birth(item.time())) <= radius)
 }
 
-/// Whether `item` meets all of `question` that does not depend on its score.
+/// Whether `item` meets every condition of `question` other than those on its score.
 pub(crate) fn admits(question: &Question, item: &Item, query_time: Time, plan: &Plan, clock: Clock) -> bool {
     /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
     const ROUNDING: f64 = 1e-9;

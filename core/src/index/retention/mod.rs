@@ -1,7 +1,8 @@
-//! When copies are forgotten.
+//! The retention policies, which decide when copies are evicted.
 //!
-//! A policy runs on each shard, yet must decide as one policy over the whole index would. So it
-//! uses only what all shards share: the clock, an arrival's draws, and the order of arrivals.
+//! Each shard runs its own instance of the policy, yet together they must evict what one policy over the
+//! whole index would. A policy therefore uses only what all shards agree on: the clock, an arrival's random
+//! draws, and the order of arrivals.
 
 pub(crate) mod pressure;
 mod smooth;
@@ -21,38 +22,40 @@ use crate::sketch::admission::Arrival;
 
 /// One shard's side of a retention policy. Each method's default does nothing.
 pub(crate) trait Policy: Send {
-    /// Hears of an item that entered `tables` on any shard, before it is stored on this one.
+    /// Counts an item that entered `tables` on any shard. If this shard gets a copy too, this call comes
+    /// before the item is stored.
     fn count(&mut self, _tables: &TableSet, _store: &mut Store) {}
 
-    /// Takes charge of the copies of `arrival` that this shard has just stored, in `held`.
+    /// Starts tracking the copies of `arrival` that this shard has just stored in the tables `held`.
     fn admit(&mut self, _slot: Slot, _arrival: &Arrival, _held: &TableSet) {}
 
-    /// What [`Policy::readmit`] will need to know of each item.
+    /// The marks to save with each item, for [`Policy::readmit`].
     fn marks(&self, _store: &Store) -> RetentionStates {
         no_marks()
     }
 
-    /// Takes charge of the copies that this shard has just restored, in `held`. Items come oldest first.
+    /// Starts tracking the copies that this shard has just restored in the tables `held`. Items are restored
+    /// oldest first.
     fn readmit(&mut self, _slot: Slot, _id: &str, _marks: &[i64], _held: &TableSet) {}
 
-    /// Evicts the copies whose time has come.
+    /// Evicts the copies that have expired by `clock`.
     fn expire(&mut self, _clock: Clock, _store: &mut Store) {}
 
-    /// The next time at which the clock alone may evict a copy.
+    /// The next time at which a copy may expire even if no record arrives.
     fn next_expiry(&self, _clock: Clock) -> Option<Time> {
         None
     }
 
-    /// Drops every mention of a dead copy, so that its slot can be used again.
+    /// Drops every reference to a dead copy, so that its slot can be reused.
     fn sweep(&mut self, _store: &Store) {}
 
-    /// Its memory.
+    /// The bytes that the policy's own structures take.
     fn bytes(&self) -> usize {
         0
     }
 }
 
-/// Evicts nothing itself.
+/// The policy that evicts nothing.
 pub(crate) struct NoEviction;
 
 impl Policy for NoEviction {}

@@ -1,9 +1,9 @@
-//! Forgetting for lack of memory, under any retention policy.
+//! Eviction for lack of memory, which applies under any retention policy.
 //!
-//! It is Smooth with a half-life that adapts. Each copy has an exponential draw, and dies once its
-//! item's age, counted in arrivals, is that many times the mean lifetime. Each eviction picks the
-//! mean that frees enough. So new items are spared, and those with more copies, by quality or by
-//! interest, last longer.
+//! It works like Smooth with a half-life that adapts. Each copy has a fixed draw from the exponential
+//! distribution, and dies once its item's age, counted in serials, reaches that draw times the mean lifetime.
+//! Each round of eviction picks the mean lifetime that frees enough. New items are therefore mostly spared,
+//! and items with more copies, from their quality or from interest, last longer.
 
 use std::f64::consts::LN_2;
 use std::time::Duration;
@@ -13,26 +13,30 @@ use crate::base::hash;
 use crate::base::stats::HalfLife;
 use crate::index::store::{Slot, Store};
 
-/// The items from which the mean lifetime is worked out.
+/// The number of items sampled to pick the mean lifetime.
 const SAMPLED_ITEMS: usize = 2048;
 
+/// Evicts for lack of memory, and estimates the half-life that results.
 #[derive(Default)]
 pub(crate) struct MemoryPressure {
     /// The store's latest serial at the last eviction, and the clock then.
     last: (u64, Clock),
-    /// The clock at the last eviction of an earlier time. Several may fall within one large write.
+    /// The clock at the latest eviction whose stream time was before that of `last`. Several evictions can
+    /// share one time, within a large write.
     earlier: Clock,
-    /// As of the last, with the items that were left.
+    /// The half-life estimated at the last eviction, and the number of items that were left then.
     half_life: Option<(HalfLife, usize)>,
+    /// The number of items evicted so far.
     pub(crate) evicted: u64,
 }
 
-/// Uniform from 0 to 1. A copy lives while this is below its chance of survival.
+/// A copy's fixed draw, uniform from 0 to 1. The copy lives while this is below its chance of survival.
 fn draw(store: &Store, slot: Slot, table: u16) -> f64 {
     let bits = hash::mix(store.serial(slot) << 16 | u64::from(table / 4)) >> (16 * (table % 4));
     (f64::from(bits as u16) + 0.5) / 65_536.0
 }
 
+/// The item's age in serials, from 1 for the newest.
 fn age(store: &Store, slot: Slot) -> f64 {
     store.latest_serial().saturating_sub(store.serial(slot)) as f64 + 1.0
 }
@@ -42,7 +46,7 @@ impl MemoryPressure {
     pub(crate) fn evict_share(&mut self, store: &mut Store, share: f64, clock: Clock) {
         let slots: Vec<_> =
             store.items().filter(|(_, item)| !item.is_stand_in()).map(|(slot, _)| slot).collect();
-        // An item dies under any mean lifetime up to this.
+        // The longest mean lifetime under which all of an item's copies die.
         let critical_mean = |&slot: &Slot| {
             let least_draw = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);
             age(store, slot) / -libm::log(least_draw)
@@ -51,7 +55,7 @@ impl MemoryPressure {
             slots.iter().step_by(slots.len() / SAMPLED_ITEMS + 1).map(critical_mean).collect();
         means.sort_by(|a, b| b.total_cmp(a));
         let Some(mean) = means.get((share * means.len() as f64) as usize).or(means.last()) else { return };
-        // Just under, so that at least the item that it came from dies.
+        // Go slightly below the sampled value, so that at least the item that it came from dies.
         let mean = mean * 0.999;
         let before = store.len();
         let mut dying = Vec::new();
@@ -62,6 +66,8 @@ impl MemoryPressure {
         }
         self.evicted += (before - store.len()) as u64;
 
+        // Convert the mean lifetime from serials to items and to stream time, at the rates since the last
+        // eviction.
         let (serial, then) = std::mem::replace(&mut self.last, (store.latest_serial(), clock));
         let serials_since = store.latest_serial().saturating_sub(serial);
         if then.now() < clock.now() {
@@ -76,7 +82,8 @@ impl MemoryPressure {
         }
     }
 
-    /// If room has come back since the last eviction, copies last as much longer as the store has grown.
+    /// The estimated half-life. If the store has grown since the last eviction, memory has become available,
+    /// so the estimate is scaled up by that growth.
     pub(crate) fn half_life(&self, store: &Store) -> Option<HalfLife> {
         let (HalfLife { items, time }, left) = self.half_life?;
         let growth = (store.len() as f64 / left.max(1) as f64).max(1.0);

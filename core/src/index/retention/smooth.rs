@@ -1,7 +1,7 @@
 //! Smooth: each copy survives each tick with probability p.
 //!
-//! A coin per tick amounts to a geometric lifetime, which is drawn once, on arrival. A tick then
-//! costs only the copies that die in it, and a gap in the stream costs nothing.
+//! Tossing a coin at each tick gives a geometric lifetime, so the lifetime is drawn just once, on arrival. A
+//! tick then costs time only for the copies that die in it, and a gap in the stream costs nothing.
 
 use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
@@ -17,18 +17,20 @@ use crate::item::rng::KeyedRng;
 use crate::plan::Plan;
 use crate::sketch::admission::Arrival;
 
-/// An entry of a tree whose nodes are two thirds full.
+/// The size of a B-tree entry when nodes are two thirds full.
 const BYTES_PER_TICK: usize = 48;
 
+/// The policy behind both `smooth:P` and `half-life:D`.
 pub(super) struct Smooth {
-    /// ln p.
+    /// The natural logarithm of p.
     log_survival: f64,
     tick: Tick,
-    /// The copies whose last tick each is.
+    /// For each tick, the copies (slot and table) that die at its end.
     by_last_tick: BTreeMap<i64, Vec<(Slot, u16)>>,
-    /// That of its lists.
+    /// The heap bytes of the lists in `by_last_tick`.
     bytes: usize,
-    /// The tick in which each slot's item arrived, from which its lifetimes can be drawn again.
+    /// For each slot, the tick in which its item arrived. It is saved, so that a restore draws the same
+    /// lifetimes.
     arrived: Vec<i64>,
     seed: u64,
 }
@@ -49,11 +51,12 @@ impl Smooth {
         Self { log_survival, tick, by_last_tick: BTreeMap::new(), bytes: 0, arrived: Vec::new(), seed }
     }
 
+    /// Draws the lifetime of each copy in `held`, for an item that arrived in `tick`.
     fn schedule(&mut self, slot: Slot, tick: i64, draws: KeyedRng, held: &TableSet) {
         self.arrived.resize(self.arrived.len().max(slot as usize + 1), 0);
         self.arrived[slot as usize] = tick;
         for table in held.iter() {
-            // This is at least a exactly when the draw is at most p^a.
+            // The copy survives at least n ticks exactly when its draw is at most p^n.
             let ticks_survived = (libm::log(draws.lifetime(table)) / self.log_survival) as i64;
             self.bytes += PostingList::push(
                 self.by_last_tick.entry(tick.saturating_add(ticks_survived)).or_default(),

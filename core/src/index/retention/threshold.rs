@@ -1,9 +1,10 @@
 //! Threshold: each table keeps its newest T arrivals.
 //!
-//! A table is spread over the shards, so each shard counts every arrival, held or not. A copy that
-//! is deleted early leaves its place empty: only its own shard knows that it was there.
+//! A table is spread over the shards, so each shard counts every arrival, whether or not it holds a copy. A
+//! copy that is deleted early still counts towards T, since only its own shard knows that it is gone.
 //!
-//! As long as every item enters every table, the tables are *in step*, and one queue serves them all.
+//! As long as every item enters every table, all tables have the same arrivals, and one shared queue serves
+//! them. The first item that skips a table starts a queue for each table.
 
 use std::collections::VecDeque;
 
@@ -13,14 +14,15 @@ use crate::index::store::saved::{RetentionStates, mark, read_mark};
 use crate::index::store::{Slot, Store};
 use crate::sketch::admission::Arrival;
 
-/// An item is loaded this many evictions before its own.
+/// An item is prefetched this many evictions before its own.
 const AHEAD: usize = 4;
 
+/// The order of arrivals in one table, or in all.
 #[derive(Clone, Default)]
 struct ArrivalQueue {
-    /// Arrivals on all shards. It wraps; no held copy is 2^32 arrivals behind.
+    /// The number of arrivals on all shards. It may wrap, since no held copy is 2^32 arrivals behind.
     arrivals: u32,
-    /// This shard's copies with their numbers, oldest first.
+    /// This shard's copies, oldest first, each with the value of `arrivals` before it came.
     held: VecDeque<(u32, Slot)>,
 }
 
@@ -36,15 +38,17 @@ impl ArrivalQueue {
         Some(slot)
     }
 
-    /// From 1 for the newest arrival.
+    /// The place of the arrival with this `number`, counting from 1 for the newest.
     fn place_of(&self, number: u32) -> u32 {
         self.arrivals.wrapping_sub(number).wrapping_add(1)
     }
 
+    /// Appends a copy that is at `place`, counting from 1 for the newest arrival.
     fn hold(&mut self, slot: Slot, place: u32) {
         self.held.push_back((self.arrivals.wrapping_sub(place).wrapping_add(1), slot));
     }
 
+    /// The slot of the arrival with this `number`, if this shard holds it.
     fn slot_of(&self, number: u32) -> Option<Slot> {
         let first = self.held.front()?.0;
         let at =
@@ -53,12 +57,13 @@ impl ArrivalQueue {
     }
 }
 
+/// The policy behind `threshold:N`.
 pub(super) struct Threshold {
     capacity: u32,
     tables: u16,
-    /// The items that came while the tables were in step.
+    /// The items that arrived before any item skipped a table.
     shared: ArrivalQueue,
-    /// Each table's later copies. Empty while they are in step.
+    /// For each table, the copies that arrived after that. Empty until an item skips a table.
     per_table: Vec<ArrivalQueue>,
 }
 
@@ -67,6 +72,7 @@ impl Threshold {
         Self { capacity, tables, shared: ArrivalQueue::default(), per_table: Vec::new() }
     }
 
+    /// Starts a queue for each table, unless they exist already.
     fn split_queues(&mut self) {
         self.per_table.resize(
             self.tables.into(),
@@ -112,7 +118,7 @@ impl Policy for Threshold {
         }
     }
 
-    /// Each copy's place in its table.
+    /// Marks each copy with its place in its table.
     fn marks(&self, store: &Store) -> RetentionStates {
         let tables = usize::from(self.tables);
         let mut places = vec![0; store.slots() * tables];

@@ -11,11 +11,12 @@ use crate::index::store::saved::RetentionStates;
 use crate::index::store::{Slot, Store};
 use crate::sketch::admission::Arrival;
 
+/// The policy behind `window:D`.
 pub(super) struct Window {
     length: Span,
-    /// A heap and not a queue, since late items arrive out of order.
+    /// The items by time. It is a heap rather than a queue, since late items arrive out of order.
     oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
-    /// Items from before the clock had a time. They all age from its first one.
+    /// The items that arrived before the stream had a time. They all age from the stream's first time.
     untimed: Vec<Slot>,
 }
 
@@ -24,6 +25,7 @@ impl Window {
         Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
     }
 
+    /// Starts the window of the item in `slot` at `time`.
     fn start(&mut self, slot: Slot, time: Time) {
         match time.real() {
             Some(time) => self.oldest_first.push(Reverse((time, slot))),

@@ -1,4 +1,4 @@
-//! From an item's id to its slot. The id itself stays in the item.
+//! A map from an item's id to its slot. It stores only a hash: the id itself stays in the item.
 
 use hashbrown::HashTable;
 
@@ -6,7 +6,8 @@ use super::Slot;
 use crate::base::budget::{PARTS, part_of};
 use crate::base::hash;
 
-/// Half of an id's hash. It stands beside the slot, so that growing a table reads no item.
+/// 32 bits of an id's hash. They are stored beside the slot, so that a table can grow without reading any
+/// item.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct IdHash(u32);
 
@@ -15,12 +16,13 @@ impl IdHash {
         part_of((self.0 >> 16) as u16)
     }
 
-    /// A table takes its positions from the low bits of a hash and its tags from the high ones.
+    /// Spreads the hash over 64 bits, since `HashTable` uses both the low and the high ones.
     fn widened(self) -> u64 {
         u64::from(self.0).wrapping_mul(hash::GOLDEN_RATIO)
     }
 }
 
+/// The map, in parts so that it never doubles all at once.
 pub(crate) struct Ids {
     parts: Box<[HashTable<(IdHash, Slot)>; PARTS]>,
     len: usize,
@@ -46,7 +48,7 @@ impl Ids {
         self.len += 1;
     }
 
-    /// Ids may share a key, so the caller tells which slot `has_id`.
+    /// Finds an id's slot. Different ids may have the same `key`, so `has_id` checks the item in a slot.
     pub(crate) fn find(&self, key: IdHash, has_id: impl Fn(Slot) -> bool) -> Option<Slot> {
         let found = self.parts[key.part()].find(key.widened(), |&(other, slot)| other == key && has_id(slot));
         found.map(|&(_, slot)| slot)

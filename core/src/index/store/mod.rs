@@ -1,7 +1,7 @@
 //! A shard's live items and copies.
 //!
-//! Invariant: an item lives exactly as long as its last copy, and its slot is not used again until
-//! a sweep has removed every mention of it. So a stale slot is empty, and never another item's.
+//! Invariant: an item lives exactly as long as its last copy, and its slot is not reused until a sweep has
+//! removed every reference to it. A stale reference therefore finds an empty slot, never another item.
 
 mod ids;
 pub mod saved;
@@ -18,42 +18,49 @@ use crate::item::Item;
 use crate::kernels::prefetch;
 use crate::sketch::Bucket;
 
-/// An item's place in its shard. Tables hold these, at four bytes a copy.
+/// An item's position in its shard's store. Tables refer to items by slot, which takes four bytes a copy.
 pub(crate) type Slot = u32;
 
-/// A sweep visits every live copy, so it waits until the dead ones are this share of them...
+/// A sweep visits every live copy, so it starts only when there is a dead copy for every this many live ones.
 const LIVE_PER_DEAD: usize = 4;
-/// ...and until there are this many.
+/// A sweep also waits for at least this many dead copies.
 const LEAST_SWEPT: usize = 256;
 
+/// The items by slot, and the tables in which each has a live copy.
 pub(crate) struct Store {
     items: Vec<Option<Item>>,
-    /// The tables in which each slot has a live copy: `stride` words for each.
+    /// For each slot, `stride` words with a bit for each table in which the item has a live copy.
     copies: Vec<u16>,
     stride: usize,
     tables: usize,
-    /// For each slot and table, the buckets beyond the first that hold the copy. Empty without `--spread`.
+    /// For each slot and table, the number of buckets beyond the first that hold the copy. Empty without
+    /// `--spread`.
     spread: Vec<u8>,
-    /// That of each slot's arrival.
+    /// For each slot, the serial of its item's arrival.
     serials: Vec<u64>,
     latest_serial: u64,
+    /// The memory of all live items.
     item_bytes: usize,
-    /// The part of them that is this shard's to count.
+    /// The fraction of `item_bytes` that this shard counts as its own. Shards of one process share items.
     share: Cell<f64>,
-    /// Each snapshot holds a clone.
+    /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
     by_id: Ids,
-    /// Slots emptied since the last sweep began, and those that it is to free.
+    /// The slots emptied since the last sweep began.
     emptied: Vec<Slot>,
+    /// The slots that the sweep under way will free.
     being_swept: Vec<Slot>,
+    /// The slots that can be reused.
     free: Vec<Slot>,
     live_copies: usize,
+    /// The copies that have died since the last sweep began.
     dead_copies: usize,
     removals: u64,
-    /// The items that are found through a stand-in, and the copies that stand-ins pretend to.
+    /// The members of identical groups, which the finder knows only through their representative.
     unlisted: SlotSet,
+    /// The part of `live_copies` that belongs to representatives, and so is not reported.
     representative_copies: usize,
-    /// The slots whose items have lost a copy or changed, if anyone has asked.
+    /// The slots whose items have lost a copy or changed. `None` until [`Self::record_losses`] is called.
     losses: Option<Vec<Slot>>,
 }
 
@@ -93,7 +100,7 @@ impl Store {
         self.live_copies - self.representative_copies
     }
 
-    /// How many items have lost all their copies at once.
+    /// The number of calls to [`Self::remove`], which evicts all of an item's copies at once.
     pub(crate) fn removals(&self) -> u64 {
         self.removals
     }
@@ -103,7 +110,7 @@ impl Store {
         self.items.get(slot as usize)?.as_ref()
     }
 
-    /// Starts loading the item in `slot`, if there is one.
+    /// Prefetches the item in `slot`, if there is one.
     #[inline]
     pub(crate) fn prefetch(&self, slot: Slot) {
         if let Some(item) = self.get(slot) {
@@ -117,7 +124,8 @@ impl Store {
         self.copies[slot as usize * self.stride + word] & bit != 0
     }
 
-    /// Cheaper than reading the item's entry, since these bits are an eighth of the size.
+    /// Whether `slot` holds an item. This reads the copy bits, which take an eighth of the cache that the
+    /// items' entries do.
     #[inline]
     pub(crate) fn is_live(&self, slot: Slot) -> bool {
         self.copies[slot as usize * self.stride..][..self.stride].iter().any(|&word| word != 0)
@@ -128,7 +136,7 @@ impl Store {
         table_set::tables_in(&self.copies[slot as usize * self.stride..][..self.stride])
     }
 
-    /// All slots are below this.
+    /// The number of slots, live or not.
     pub(crate) fn slots(&self) -> usize {
         self.items.len()
     }
@@ -141,10 +149,12 @@ impl Store {
         self.serials[slot as usize]
     }
 
-    /// Its memory, with only its share of the items that other threads hold too.
+    /// The store's memory. An item that several threads hold is split evenly between them, as estimated from
+    /// a sample.
     pub(crate) fn bytes(&self) -> usize {
         const SAMPLED: usize = 64;
-        // A snapshot holds the items as well, and claims nothing for them.
+        // A snapshot holds the items too but counts none of their memory, so keep the last estimate while
+        // there is one.
         if Arc::strong_count(&self.snapshots) == 1 {
             let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
             let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
@@ -159,7 +169,8 @@ impl Store {
         (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
     }
 
-    /// The live items, oldest first. They are sorted only once the first is asked for.
+    /// The live items, oldest first. Sorting is put off until the first is read, so that it falls to the
+    /// snapshot's reader.
     pub(crate) fn snapshot(&self, marks_of: RetentionStates) -> impl Iterator<Item = SavedItem> + use<> {
         const AHEAD: usize = 16;
         let mut items = Vec::with_capacity(self.len());
@@ -187,23 +198,27 @@ impl Store {
         &mut self.copies[slot as usize * self.stride..][..self.stride]
     }
 
+    /// The live items and representatives, by slot.
     pub(crate) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
         (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
     }
 
-    /// The items and stand-ins that a finder knows of.
+    /// The items and representatives that the finder lists.
     pub(crate) fn listed(&self) -> impl Iterator<Item = (Slot, &Item)> {
         self.items().filter(|&(slot, _)| !self.unlisted.contains(slot))
     }
 
+    /// Notes that the item in `slot` has joined an identical group.
     pub(crate) fn unlist(&mut self, slot: Slot) {
         self.unlisted.insert(slot);
     }
 
+    /// Starts recording the slots whose items lose a copy or change, for standing queries.
     pub(crate) fn record_losses(&mut self) {
         self.losses = Some(Vec::new());
     }
 
+    /// Takes one of the recorded slots.
     pub(crate) fn take_loss(&mut self) -> Option<Slot> {
         self.losses.as_mut()?.pop()
     }
@@ -214,10 +229,10 @@ impl Store {
         }
     }
 
-    /// Visits the live items among `slots`, with their positions there.
+    /// Calls `visit` with each live item among `slots`, and its position in `slots`.
     ///
-    /// Each costs two dependent cache misses, the slot and then the item. Both are started several
-    /// items ahead, so that they overlap.
+    /// Reading an item costs two dependent cache misses: its slot, and then the item. Both are prefetched
+    /// several items ahead, so that they overlap.
     #[inline]
     pub(crate) fn visit<'a>(&'a self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
         const AHEAD: usize = 8;
@@ -238,7 +253,7 @@ impl Store {
         }
     }
 
-    /// Stores `item`, whose id no other has, with a copy in each of `tables`.
+    /// Stores `item` with a copy in each of `tables`. No live item may have its id.
     pub(crate) fn insert(&mut self, item: Item, tables: &TableSet, serial: u64) -> Slot {
         self.latest_serial = serial;
         let key = Ids::key(item.id());
@@ -247,7 +262,7 @@ impl Store {
         slot
     }
 
-    /// Counts the item just stored in `slot` once for each of `buckets`, and not just for each table.
+    /// Counts a copy of the item just stored in `slot` for each of `buckets`, rather than one for each table.
     pub(crate) fn count_spread(&mut self, slot: Slot, buckets: &[Bucket]) {
         self.spread.resize(self.items.len() * self.tables, 0);
         let counts = &mut self.spread[slot as usize * self.tables..][..self.tables];
@@ -261,6 +276,7 @@ impl Store {
         self.spread.get_mut(start..start + self.tables).unwrap_or_default()
     }
 
+    /// Stores the representative of an identical group. It has no id, and counts as neither item nor copies.
     pub(crate) fn insert_representative(&mut self, representative: Item, tables: &TableSet) -> Slot {
         self.representative_copies += tables.len();
         self.occupy(representative, tables)
@@ -287,7 +303,7 @@ impl Store {
         slot
     }
 
-    /// Puts `item` in the place of the live one with its id and content.
+    /// Replaces the item in `slot` with `item`, which must have the same id and content.
     pub(crate) fn replace(&mut self, slot: Slot, item: Item) {
         self.item_bytes += item.bytes();
         self.item_bytes -= self.items[slot as usize].replace(item).map_or(0, |replaced| replaced.bytes());
@@ -324,7 +340,8 @@ impl Store {
         }
     }
 
-    /// Accounts for a bucket that has dropped the item. Its copy in `table` lives while another holds it.
+    /// Notes that one bucket of `table` has dropped the item. The copy lives on while another bucket of that
+    /// table holds it.
     pub(crate) fn evict_from_one_bucket(&mut self, slot: Slot, table: u16) {
         match self.spread_mut(slot).get_mut(usize::from(table)) {
             Some(others @ 1..) => {
@@ -335,7 +352,7 @@ impl Store {
         }
     }
 
-    /// Accounts for `copies` that have just died, and drops the item if they were its last.
+    /// Updates the counts for `copies` that have just died, and drops the item if they were its last.
     fn note_dead_copies(&mut self, slot: Slot, copies: usize) {
         self.live_copies -= copies;
         self.dead_copies += copies;
@@ -352,12 +369,14 @@ impl Store {
         self.dead_copies >= LEAST_SWEPT.max(self.live_copies / LIVE_PER_DEAD)
     }
 
+    /// Fixes the slots that this sweep will free. Slots emptied later wait for the next sweep.
     pub(crate) fn begin_sweep(&mut self) {
         self.being_swept.append(&mut self.emptied);
         self.dead_copies = 0;
     }
 
-    /// Frees the slots that were empty when the sweep began. The caller has swept all mention of them away.
+    /// Frees the slots that were empty when the sweep began. The caller must have removed every reference to
+    /// them.
     pub(crate) fn reclaim(&mut self) {
         self.unlisted.remove_all(&self.being_swept);
         self.free.append(&mut self.being_swept);

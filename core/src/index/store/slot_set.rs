@@ -2,6 +2,7 @@
 
 use super::Slot;
 
+/// A bitmap that grows as slots are inserted.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct SlotSet(Vec<u64>);
 

@@ -1,7 +1,8 @@
-//! Search on sparse vectors by an inverted index: exact at depth 1, and otherwise as in [`crate::index::candidates::walk`].
+//! Search on sparse vectors by an inverted index. It is exact at depth 1, and
+//! [`crate::index::candidates::walk`] defines what it finds at a lower depth.
 //!
-//! Both finders read from a posting an upper bound on its item's score, and score the items with the
-//! highest first. That raises the ranking's floor, and most items are then never read.
+//! Both finders compute from the postings an upper bound on each item's score, and score the items with the
+//! highest bounds first. That raises the ranking's floor, so most items are never read.
 
 mod postings;
 mod prefixes;
@@ -18,7 +19,8 @@ use crate::kernels::Kernels;
 use crate::plan::Plan;
 use crate::text::TermWeights;
 
-/// A posting's few bits can describe the other terms of a short item, but not those of a long one.
+/// Picks the finder by the items' mean length. The few bits of a [`Prefixes`] posting can describe the other
+/// terms of a short item, but not those of a long one.
 pub(crate) fn finder(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
     if weights.are_of_short_items() {
         Box::new(Prefixes::new(plan, Arc::clone(weights), kernels))

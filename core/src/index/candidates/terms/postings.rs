@@ -9,10 +9,10 @@ use crate::record::Term;
 /// Postings are added this many at a time, so that their cache misses overlap.
 const PENDING_POSTINGS: usize = 128;
 
-/// A list that fits in `A` needs no allocation.
+/// An inverted index. A list that fits in the array `A` needs no allocation.
 pub(crate) struct Postings<A: Array> {
     lists: ListMap<Term, SmallVec<A>>,
-    /// Not yet in their lists.
+    /// Postings that are not yet in their lists.
     pending: Vec<(Term, A::Item)>,
 }
 
@@ -25,7 +25,7 @@ impl<A: Array> Postings<A> {
     pub(crate) fn add(&mut self, term: Term, posting: A::Item) {
         self.pending.push((term, posting));
         if self.pending.len() == PENDING_POSTINGS {
-            // Each costs two dependent misses: the term's entry, and the end of its list.
+            // Adding a posting costs two dependent cache misses: the term's entry, and the end of its list.
             self.pending.iter().for_each(|(term, _)| self.lists.prefetch(term));
             self.pending.iter().filter_map(|(term, _)| self.lists.get(term)?.last()).for_each(prefetch);
             self.flush();
@@ -36,12 +36,13 @@ impl<A: Array> Postings<A> {
         self.pending.drain(..).for_each(|(term, posting)| self.lists.push(term, posting));
     }
 
-    /// With all that has been added.
+    /// The lists, once all pending postings are in them.
     pub(crate) fn lists(&mut self) -> &ListMap<Term, SmallVec<A>> {
         self.flush();
         &self.lists
     }
 
+    /// Removes the list of `term` and returns it.
     pub(crate) fn take(&mut self, term: Term) -> SmallVec<A> {
         self.flush();
         self.lists.take(&term).unwrap_or_default()

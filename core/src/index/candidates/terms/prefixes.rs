@@ -1,7 +1,7 @@
 //! The term search for short items, by [`crate::index::candidates::walk::ordered`].
 //!
-//! An item's [`BoundedPosting`] in the list of a term bounds its cosine with any query that it first meets there.
-//! So a list is read from end to end with no other access to memory, and needs no other list.
+//! An item's [`BoundedPosting`] in the list of a term bounds the item's cosine with any query whose first
+//! shared term is that one. Each list can therefore be read on its own, with no other access to memory.
 
 use std::sync::Arc;
 
@@ -21,18 +21,19 @@ use crate::record::Term;
 use crate::sketch::Bucket;
 use crate::text::TermWeights;
 
-/// The floor is read again after this many clues.
+/// Lists are read in chunks of this many postings, each against the ranking's latest floor.
 const CHUNK: usize = 512;
 
-/// A query's later terms past these are taken to be shared, untested.
+/// This many of a query's later terms are tested against signatures. The rest are assumed to be shared.
 const MOST_TESTED: usize = 16;
 
+/// The finder that filters by prefixes. The fields from `order` on are scratch space.
 pub(crate) struct Prefixes {
     postings: Postings<[BoundedPosting; 2]>,
     rarities: Rarities,
     kernels: Kernels,
-    /// An item is listed under the terms from which it has this rest, so no query may ask for less.
-    /// That is all its terms, except in `dedup`, whose only queries are its items.
+    /// An item is listed only under the terms at which its rest is at least this, so no query may need a
+    /// shorter rest. That leaves terms out only in `dedup`, where all queries have the same known radius.
     least_rest: f32,
     order: TermOrder,
     /// The signature and weight of each of a query's terms.
@@ -54,7 +55,7 @@ impl Prefixes {
         }
     }
 
-    /// Lists `item` under those of its first terms that are `wanted`.
+    /// Lists `item` under each term of its prefix for which `wanted` is true.
     #[inline]
     fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
         self.order.make(item, |term| self.rarities.of(term));
@@ -68,8 +69,9 @@ impl Prefixes {
         }
     }
 
-    /// Moves `term` to a later place in the order. That changes the clues only of the items in its list,
-    /// and only under the terms that it passes. Their old clues stay, and can only add candidates.
+    /// Moves `term`, which has proved common, to a later place in the order. Only the items in its list need
+    /// new postings, under `term` and the terms that it moves past. Their old postings under the latter stay,
+    /// which can only add candidates.
     #[cold]
     fn demote(&mut self, term: Term, store: &Store) {
         let mut slots: Vec<_> = self.postings.take(term).iter().map(|posting| posting.slot()).collect();
@@ -85,13 +87,14 @@ impl Prefixes {
     }
 }
 
-/// The processor's own prefetching takes over from there.
+/// Prefetches the first cache lines of `chunk`. The processor's own prefetching takes over from there.
 fn prefetch_start(chunk: &[BoundedPosting]) {
     const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
     chunk.iter().step_by(POSTINGS_PER_LINE).take(4).for_each(prefetch);
 }
 
-/// At least the summed weights of these last `terms` of a vector, by Cauchy and Schwarz.
+/// An upper bound on the summed weights of `terms`, the last terms of a vector, by the Cauchy-Schwarz
+/// inequality.
 fn most_weight(terms: &[OrderedTerm]) -> f32 {
     terms.first().map_or(0.0, |first| first.rest * (terms.len() as f32).sqrt())
 }
@@ -136,7 +139,8 @@ impl Finder for Prefixes {
             let (entry, later) = (order.terms[at], &query_terms[at + 1..]);
             let tested = &later[..later.len().min(MOST_TESTED)];
             let untested = most_weight(&order.terms[at + 1 + tested.len()..]);
-            // Newest first: ties go to the newer item, so the older ones are then turned away.
+            // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
+            // change to the heap.
             for chunk in list.rchunks(CHUNK) {
                 if shortlist.is_due_before(chunk.len()) {
                     score(shortlist, ranking);
@@ -151,7 +155,8 @@ impl Finder for Prefixes {
             }
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
-        // At a floor that lets strangers in, every item that shares a term has been scored.
+        // If the floor is low enough for disjoint items, every item that shares a term has been scored. The
+        // unscored items are therefore the disjoint ones.
         read += offer_disjoint_items(store, ranking, |slot| !shortlist.has_scored(slot));
         if let Some((term, _)) = outdated {
             self.demote(term, store);

@@ -1,7 +1,8 @@
 //! The rarities by which one shard orders terms.
 //!
-//! They start as those that were fitted. But a stream drifts: today's date is unseen in the fit, and
-//! in every line of a log. Left first in the order, its list would be read whole by every query.
+//! They start as the rarities fitted on the first items. But a stream drifts: today's date is absent from the
+//! fit, yet in every line of a log. If such a term stayed first in the order, every query would read its
+//! whole list.
 
 use std::sync::Arc;
 
@@ -11,17 +12,20 @@ use crate::plan::Plan;
 use crate::record::Term;
 use crate::text::TermWeights;
 
-/// A term is revised once its list is this long, and that many times as long as its rarity would have it.
+/// A term's rarity is revised only once its list is at least this long.
 const LEAST_LENGTH: usize = 256;
+/// The list must also be this many times as long as the term's rarity predicts.
 const EXCESS: f32 = 8.0;
 
-/// No revision can be undone, since the items that have a term late in their order are in no list of it.
+/// The most terms that are revised, to bound memory. A revision cannot be dropped later, since the postings
+/// have been written for the revised order.
 const MOST_REVISED: usize = 50_000;
 
+/// Each term's rarity: the number of items for each one that has the term.
 pub(crate) struct Rarities {
     pub(crate) fitted: Arc<TermWeights>,
     revised: HashMap<Term, f32>,
-    /// Only an exact search gives the same answers in any order.
+    /// Whether the search is exact. Below full depth, the order of terms affects answers and must not change.
     may_revise: bool,
 }
 
@@ -35,7 +39,8 @@ impl Rarities {
         self.revised.get(&term).copied().unwrap_or_else(|| self.fitted.rarity(term))
     }
 
-    /// Whether `term` is far commoner than was thought, given the `length` of its list and the live `items`.
+    /// Whether `term` is far commoner than its rarity says, given its list's `length` and the number of live
+    /// `items`.
     pub(crate) fn is_outdated(&self, term: Term, length: usize, items: usize) -> bool {
         length >= LEAST_LENGTH
             && self.may_revise
@@ -52,7 +57,8 @@ impl Rarities {
     }
 }
 
-/// A list also holds dead items, so it can be the longer.
+/// The rarity that a list of this `length` shows. It is at least 1, although a list with dead entries can be
+/// longer than the number of live `items`.
 fn observed_rarity(length: usize, items: usize) -> f32 {
     items.max(length) as f32 / length as f32
 }

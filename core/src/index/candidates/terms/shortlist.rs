@@ -1,28 +1,33 @@
-//! The candidates of one search, each with a bound on its score, to be scored from the highest.
+//! The candidates of one search, each with a bound on its score. Those with the highest bounds are scored
+//! first.
 
 use crate::index::rank::Ranking;
 use crate::index::store::slot_set::SlotSet;
 use crate::index::store::{Slot, Store};
 use crate::item::Item;
 
-/// The floor is first raised after this many postings, and then each time that their number has doubled.
+/// Candidates are first scored after this many postings, and again each time that number has doubled.
 const FIRST_POSTINGS: usize = 32;
 
+/// The candidates of the current search, scored and unscored.
 #[derive(Default)]
 pub(crate) struct Shortlist {
-    /// A bound, above a slot. A slot may come more than once.
+    /// The unscored candidates: a bound in the high 32 bits, and a slot in the low 32. A slot may be
+    /// repeated.
     pub(crate) promising: Vec<u64>,
     scored: Vec<Slot>,
     /// The slots in `scored`.
     seen: SlotSet,
-    /// How many to score next.
+    /// The number of candidates to score in the next round.
     count: usize,
-    /// The postings of the search so far, and how many make it time to score.
+    /// The number of postings that the search has read.
     postings: usize,
+    /// The value of `postings` at which the next round is due.
     due: usize,
 }
 
 impl Shortlist {
+    /// Resets the shortlist for a new search.
     pub(crate) fn begin(&mut self, ranking: &Ranking<'_>) {
         self.seen.remove_all(&self.scored);
         self.scored.clear();
@@ -31,7 +36,7 @@ impl Shortlist {
         self.due = FIRST_POSTINGS;
     }
 
-    /// Whether to score some before that many more `postings` are read.
+    /// Counts `postings` that are about to be read, and returns whether to score a round of candidates first.
     pub(crate) fn is_due_before(&mut self, postings: usize) -> bool {
         self.postings += postings;
         let is_due = self.postings >= self.due && !self.promising.is_empty();
@@ -41,7 +46,7 @@ impl Shortlist {
         is_due
     }
 
-    /// Once all postings are read: has `score` called until none is left, for twice as many each time.
+    /// Calls `score` until no candidate is left, and doubles the size of the round each time.
     pub(crate) fn finish(&mut self, mut score: impl FnMut(&mut Self)) {
         while !self.promising.is_empty() {
             score(self);
@@ -53,7 +58,8 @@ impl Shortlist {
         self.seen.contains(slot)
     }
 
-    /// Drops those with a bound below `least`, scores the best of the others, and offers those that `count`.
+    /// Scores one round. Drops the candidates whose bound is below `least`, scores the most promising of the
+    /// others, and offers those for which `counts` is true.
     pub(crate) fn score<'a>(
         &mut self,
         least: u32,
@@ -62,7 +68,7 @@ impl Shortlist {
         counts: impl Fn(&Item, f64) -> bool,
     ) {
         let Self { promising, scored, seen, count, .. } = self;
-        // Without a branch, which would be as often wrong as right.
+        // This filter has no branch, since one would be mispredicted about half the time.
         let (entries, mut kept) = (&mut promising[..], 0);
         for at in 0..entries.len() {
             let entry = entries[at];
@@ -72,7 +78,8 @@ impl Shortlist {
         promising.truncate(kept);
         let rest = kept.saturating_sub(*count);
         if rest > 0 {
-            // Ties go to the newer item, which is mostly the one in the higher slot.
+            // Among equal bounds this picks the higher slots. They mostly hold the newer items, which win
+            // ties.
             promising.select_nth_unstable(rest);
         }
         let first = scored.len();
@@ -87,7 +94,7 @@ impl Shortlist {
     }
 }
 
-/// Offers the items that share no term with the query, if they could rank. Returns how many it did.
+/// Offers the items that share no term with the query, if such items could rank. Returns their number.
 pub(crate) fn offer_disjoint_items<'a>(
     store: &'a Store,
     ranking: &mut Ranking<'a>,

@@ -1,7 +1,8 @@
 //! The term search for long items.
 //!
-//! Walking a list adds, for each of its items, an upper bound on that term's part of the cosine.
-//! A posting takes five bytes and a sum two, so that the sums of a large index stay in cache.
+//! Each item has a running sum. Reading a term's list adds to the sum of each item in it an upper bound on
+//! that term's contribution to the cosine. A posting takes five bytes and a sum two, so that the sums of a
+//! large index stay in cache.
 
 use std::sync::Arc;
 
@@ -16,9 +17,11 @@ use crate::index::store::{Slot, Store};
 use crate::sketch::Bucket;
 use crate::text::TermWeights;
 
-/// A sum for a cosine of 1. The bits above it count searches, so that older sums need no clearing.
+/// The sum that stands for a cosine of 1. The higher bits of a sum number the search, so that sums need not
+/// be cleared between searches.
 const FULL: u16 = (1 << 11) - 1;
 
+/// An item in the list of one of its terms.
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
 struct WeightPosting {
@@ -27,11 +30,13 @@ struct WeightPosting {
     weight: u8,
 }
 
+/// The finder that sums bounds term by term.
 pub(crate) struct Sums {
     postings: Postings<[WeightPosting; 3]>,
     weights: Arc<TermWeights>,
-    /// By slot. Those below `zero` are from earlier searches.
+    /// For each slot, its sum. A value below `zero` is left from an earlier search.
     sums: Vec<u16>,
+    /// The value that stands for a sum of zero in the current search.
     zero: u16,
     shortlist: Shortlist,
 }
@@ -47,6 +52,7 @@ impl Sums {
         }
     }
 
+    /// Starts a new search by raising `zero` above all sums. They are really cleared only when it wraps.
     fn clear_sums(&mut self) {
         self.zero = self.zero.wrapping_add(FULL + 1);
         if self.zero == 0 {
@@ -56,8 +62,9 @@ impl Sums {
     }
 }
 
-/// Adds the `list` of a term whose weight in the unit query is `weight`, and notes each sum that is at least `least`.
-/// Returns how many of its items are new.
+/// Adds to `sums` the `list` of a term whose weight in the unit query is `weight`. Appends to `out` each sum
+/// that is then at least `least`, with its slot. Returns the number of items that this search had not met
+/// before.
 fn add(
     list: &[WeightPosting],
     weight: f64,
@@ -98,7 +105,7 @@ impl Finder for Sums {
         let zero = self.zero;
         let mut candidates = 0;
         let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), weights);
-        // The sum of an item that may count and reach the floor.
+        // The least sum of an item that counts and reaches the floor.
         let least = |floor| zero + (walk.least_part(floor).min(1.0) * f64::from(FULL)) as u16;
         let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
             let least = least(ranking.floor()).into();

@@ -1,8 +1,8 @@
 //! Which pairs a term search finds at a given *depth*.
 //!
-//! A search walks the lists of its query's terms, and below a depth of 1 leaves out the commonest.
-//! A pair *counts* if the terms that are walked matter enough to it. That is a test on the pair alone,
-//! so no answer depends on which shard holds what.
+//! A search *walks* (reads) the lists of its query's terms. Below a depth of 1, it leaves out the commonest
+//! terms. A pair of query and item *counts*, and so is found, if the walked terms contribute enough to its
+//! similarity. That test depends on the pair alone, so no answer depends on which shard holds what.
 
 pub(crate) mod ordered;
 pub(crate) mod summed;
@@ -13,10 +13,10 @@ use crate::base::score::Metric;
 use crate::item::Item;
 use crate::text::TermWeights;
 
-/// Tells whether an item at some closeness counts.
+/// Tells whether an item, at the given closeness to one query, counts.
 type Judge = Box<dyn Fn(&Item, f64) -> bool>;
 
-/// For `query`, by the walk that `weights` call for.
+/// Makes the test for `query`, by the same walk that a finder with these `weights` uses.
 pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Judge {
     if weights.are_of_short_items() {
         let (order, reach) = (TermOrder::of(query, weights), Reach::new(query, depth, metric, weights));
@@ -27,7 +27,8 @@ pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeig
     }
 }
 
-/// A depth is fitted on items, and says little of a query that is far longer or shorter.
+/// The depth to use for `query`. A depth is fitted on items of the usual length, so a far longer or shorter
+/// query is searched exactly.
 fn depth_for(query: &Item, depth: f64, weights: &TermWeights) -> f64 {
     if weights.is_usual_length(query.vector().features().len()) { depth } else { 1.0 }
 }

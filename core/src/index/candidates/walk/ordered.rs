@@ -1,9 +1,10 @@
 //! The walk for short items: prefix filtering (Chaudhuri, Ganti and Kaushik; Bayardo, Ma and Srikant).
 //!
-//! All items put their terms in one order, from the rarest. All that a pair shares lies in each side's
-//! *rest*, the terms from their first shared one on. So a close pair has long rests, and meets in a
-//! list early in both orders, where lists are short. Below a depth of 1, a query asks a longer rest
-//! of itself than the pair's closeness does.
+//! All items sort their terms in the same order, rarest first. A vector's *rest* at a term is the length of
+//! the unit vector from that term on. Everything that a pair shares lies at or after its first shared term,
+//! so a close pair has long rests there. It therefore meets early in both orders, where lists are short.
+//! Below a depth of 1, a pair counts only if the query's rest is longer than the pair's closeness alone
+//! implies.
 
 use smallvec::SmallVec;
 
@@ -13,17 +14,18 @@ use crate::item::vector::Feature;
 use crate::record::Term;
 use crate::text::TermWeights;
 
-/// More than sums in `f32` can be off by.
+/// A margin that exceeds the rounding error of sums in `f32`.
 pub(crate) const ROUNDING: f32 = 1e-5;
 
-/// No depth asks for a longer rest. Close pairs are then always found, and they are the ones that a large index has.
+/// No depth requires a longer rest than this. Close pairs are then always found, and in a large index the
+/// best matches are close pairs.
 const LONGEST_ASKED_REST: f32 = 0.6;
 
 /// A term of a unit vector.
 #[derive(Clone, Copy)]
 pub(crate) struct OrderedTerm {
     pub(crate) term: Term,
-    /// Without its sign.
+    /// The term's weight, without its sign.
     pub(crate) weight: f32,
     /// The length of the vector from this term on.
     pub(crate) rest: f32,
@@ -33,6 +35,7 @@ pub(crate) struct OrderedTerm {
 #[derive(Default)]
 pub(crate) struct TermOrder {
     pub(crate) terms: Vec<OrderedTerm>,
+    /// The vector from which `terms` was made.
     features: Vec<Feature>,
 }
 
@@ -43,14 +46,16 @@ impl TermOrder {
         order
     }
 
-    /// Becomes that of `item`. It often is already, since `dedup` inserts what it has just asked.
+    /// Sets this to the order of `item`. That is often free, since `dedup` inserts the item that it has just
+    /// searched for.
     pub(crate) fn make(&mut self, item: &Item, rarity: impl Fn(Term) -> f32) {
         let features = item.vector().features();
         if self.features == features {
             return;
         }
         features.clone_into(&mut self.features);
-        // Features are sorted by term, so their positions break ties alike for all. Rarities order as their bits do.
+        // Features are sorted by term, so their positions break ties the same way in every item. Rarities are
+        // positive floats, which sort as their bits do.
         let key = |(at, feature): (u64, &Feature)| u64::from(rarity(feature.term()).to_bits()) << 32 | at;
         let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
         commonest_first.sort_unstable();
@@ -68,13 +73,13 @@ impl TermOrder {
         self.terms.reverse();
     }
 
-    /// The terms in whose lists it may first meet a vector for which it needs this rest.
+    /// The first terms, at which the rest is at least `least_rest`.
     pub(crate) fn prefix(&self, least_rest: f32) -> &[OrderedTerm] {
         &self.terms[..self.terms.iter().take_while(|entry| entry.rest >= least_rest).count()]
     }
 }
 
-/// The rest that a vector needs for a pair of some closeness.
+/// Computes the rest that a vector needs, at its first shared term, to be in a pair of a given closeness.
 #[derive(Clone, Copy)]
 pub(crate) struct Reach {
     metric: Metric,
@@ -86,29 +91,33 @@ impl Reach {
         Self { metric, depth: super::depth_for(query, depth, weights) as f32 }
     }
 
+    /// The reach of an exact search.
     pub(crate) fn whole(metric: Metric) -> Self {
         Self { metric, depth: 1.0 }
     }
 
-    /// What any such pair has. A set shares at least that part of its members.
+    /// The rest that every pair with this closeness has. Under Jaccard a set shares at least that fraction of
+    /// its members, and a rest is the square root of such a fraction.
     fn implied(self, closeness: f64) -> f32 {
         let closeness = closeness.max(0.0) as f32;
         if self.metric == Metric::Jaccard { closeness.sqrt() } else { closeness }
     }
 
-    /// What it must have to count.
+    /// The rest that the query must have for a pair with this closeness to count.
     fn asked(self, closeness: f64) -> f32 {
         if self.depth < 1.0 { (self.implied(closeness) / self.depth).min(LONGEST_ASKED_REST) } else { 0.0 }
     }
 
-    /// That of every pair that counts and is at least this close.
+    /// A lower bound on the query's rest in every pair that counts and is at least this close.
     pub(crate) fn least_rest(self, closeness: f64) -> f32 {
         self.asked(closeness).max(self.implied(closeness)) - ROUNDING
     }
 
+    /// Whether the search finds `item`, which has this `closeness` to `query`.
     pub(crate) fn counts(self, query: &TermOrder, item: &Item, closeness: f64) -> bool {
         let (asked, features) = (self.asked(closeness), item.vector().features());
-        // Items are short, and a search among their terms would mispredict at each step.
+        // Items are short, so a scan without branches beats a binary search, which would mispredict at each
+        // step.
         let is_shared =
             |entry: &OrderedTerm| features.iter().fold(false, |has, own| has | (own.term() == entry.term));
         asked <= self.implied(closeness) || query.prefix(asked).iter().any(is_shared)

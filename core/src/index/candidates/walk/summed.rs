@@ -1,5 +1,6 @@
-//! The walk for long items: a query's terms from the rarest, by weight, until they make up the depth's
-//! share of its squared length. A pair counts if those give enough of its cosine.
+//! The walk for long items. It takes a query's terms in order of squared weight times rarity, until they make
+//! up the depth's share of the query's squared length. A pair counts if those terms contribute enough of its
+//! cosine.
 
 use smallvec::SmallVec;
 
@@ -8,17 +9,21 @@ use crate::item::Item;
 use crate::item::vector::Feature;
 use crate::text::TermWeights;
 
-/// The terms left out are allowed this many times their length in the unit query, as a share of a cosine.
+/// The terms left out may contribute a share of a pair's cosine of up to this many times their length in the
+/// unit query.
 const LEEWAY: f64 = 1.5;
 
-/// Asking less of the walked terms than this costs more in scoring than leaving lists out has saved.
+/// The least share of the cosine to require of the walked terms. Below it, scoring the further candidates
+/// costs more than skipping lists saves.
 const LEAST_SHARE: f64 = 0.55;
 
+/// The terms that one query walks, and the test of whether a pair counts.
 pub(crate) struct Walk {
-    /// Those that are walked, in order.
+    /// The terms whose lists are read, in that order.
     pub(crate) terms: SmallVec<[Feature; 16]>,
+    /// The length of the whole query vector.
     pub(crate) length: f64,
-    /// The share of a pair's cosine that they must give.
+    /// The share of a pair's cosine that the walked terms must contribute.
     share: f64,
     metric: Metric,
 }
@@ -26,7 +31,7 @@ pub(crate) struct Walk {
 impl Walk {
     pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
         let depth = super::depth_for(query, depth, weights);
-        // The order holds on every shard, which one by the lengths of their lists would not.
+        // Fitted rarities give the same order on every shard. The lengths of a shard's own lists would not.
         let worth =
             |&feature: &Feature| (feature.squared_weight() as f32 * weights.rarity(feature.term()), feature);
         let mut by_worth: SmallVec<[_; 16]> = query.vector().features().iter().map(worth).collect();
@@ -44,15 +49,17 @@ impl Walk {
         Self { terms, length: whole.sqrt(), share, metric }
     }
 
-    /// The part of the cosine that the walked terms give, at least, to a pair that counts and is this close.
+    /// The least that the walked terms contribute to the cosine of a pair that counts and is this close.
     pub(crate) fn least_part(&self, closeness: f64) -> f64 {
         self.share * self.metric.least_cosine(closeness.max(0.0))
     }
 
+    /// Whether every term is walked, which makes the search exact.
     pub(crate) fn is_whole(&self) -> bool {
         self.share >= 1.0
     }
 
+    /// Whether the search finds `item`, which has this `closeness` to the query.
     pub(crate) fn counts(&self, item: &Item, closeness: f64) -> bool {
         let features = item.vector().features();
         let part = |walked: &Feature| {
