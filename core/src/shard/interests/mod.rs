@@ -5,14 +5,16 @@
 //! shard knows about all copies, so the tracker runs the same retention policy itself, on ids without
 //! content.
 
+mod events;
+
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 
+use self::events::InterestEventKind;
+pub use self::events::{InterestEvent, interest_events};
 use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
-use crate::base::hash;
 use crate::base::popularity::Popularity;
 use crate::base::stats::Stats;
 use crate::index::LocalIndex;
@@ -20,7 +22,7 @@ use crate::index::store::saved::SavedItem;
 use crate::item::encode::Encoder;
 use crate::item::vector::Vector;
 use crate::item::{Attributes, Item, OriginalItem, Subject};
-use crate::message::batch::{Batch, Operation, Renewal};
+use crate::message::batch::Renewal;
 use crate::message::checkpoint::{InterestState, Snapshot, StateEntry};
 use crate::plan::{ExpiryCause, Plan};
 use crate::record::Id;
@@ -38,25 +40,6 @@ const CATALOGUE_BYTES: usize = 350;
 /// An id, and a version number that tells apart the items that have had that id.
 pub type ItemVersion = (Id, u64);
 
-/// The operations that matter to a tracker. The `f32` of an insert or an interest is a quality.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-enum InterestEventKind {
-    Insert(Arc<OriginalItem>, f32),
-    Delete,
-    Interest(Option<Arc<OriginalItem>>, Option<f32>),
-    Save,
-    Restore(Box<StateEntry>),
-}
-
-/// A record of a batch, reduced to what the tracker of its id needs.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct InterestEvent {
-    index: u32,
-    clock: Clock,
-    id: Id,
-    event: InterestEventKind,
-}
-
 /// A request from the tracker to the catalogue.
 #[derive(Debug, Clone)]
 pub enum CatalogueOp {
@@ -64,54 +47,6 @@ pub enum CatalogueOp {
     Keep(ItemVersion, Option<Arc<OriginalItem>>),
     /// Attach this version's content to the renewal for the record at this index of the batch.
     Fetch(ItemVersion, u32, Renewal),
-}
-
-/// Splits `batch` into a list of events for each tracker, in stream order. Some policies use only the first
-/// tracker, and then there is only one list.
-pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
-    // If arrivals evict other items, a single tracker must see them all.
-    let trackers = if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
-        1
-    } else {
-        trackers
-    };
-    let mut by_tracker = vec![Vec::new(); trackers];
-    for (index, clock, record) in batch.steps() {
-        let mut id = record.id.clone();
-        let event = match &record.operation {
-            Operation::Insert { content, quality, meta, .. } => InterestEventKind::Insert(
-                OriginalItem {
-                    content: Subject::Content(content.clone()),
-                    meta: meta.clone(),
-                    time: record.time,
-                }
-                .into(),
-                *quality,
-            ),
-            Operation::Delete => InterestEventKind::Delete,
-            Operation::Interest { original, quality } => {
-                InterestEventKind::Interest(original.clone(), *quality)
-            }
-            Operation::Restore(state_entry) => {
-                id = match &**state_entry {
-                    StateEntry::Account(id, _) => id.clone(),
-                    StateEntry::Item(saved) => saved.item.name().into(),
-                    _ => continue,
-                };
-                InterestEventKind::Restore(state_entry.clone())
-            }
-            Operation::Save => {
-                let save = InterestEvent { index, clock, id, event: InterestEventKind::Save };
-                for events in &mut by_tracker {
-                    events.push(save.clone());
-                }
-                continue;
-            }
-            _ => continue,
-        };
-        by_tracker[hash::share_of(&id, trackers)].push(InterestEvent { index, clock, id, event });
-    }
-    by_tracker
 }
 
 impl InterestState {

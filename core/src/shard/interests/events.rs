@@ -1,0 +1,80 @@
+//! Turns a batch into events for the interest trackers, each of which owns a share of the ids.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Clock;
+use crate::base::hash;
+use crate::item::{OriginalItem, Subject};
+use crate::message::batch::{Batch, Operation};
+use crate::message::checkpoint::StateEntry;
+use crate::plan::{ExpiryCause, Plan};
+use crate::record::Id;
+
+/// The operations that matter to a tracker. The `f32` of an insert or an interest is a quality.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) enum InterestEventKind {
+    Insert(Arc<OriginalItem>, f32),
+    Delete,
+    Interest(Option<Arc<OriginalItem>>, Option<f32>),
+    Save,
+    Restore(Box<StateEntry>),
+}
+
+/// A record of a batch, reduced to what the tracker of its id needs.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct InterestEvent {
+    pub(super) index: u32,
+    pub(super) clock: Clock,
+    pub(super) id: Id,
+    pub(super) event: InterestEventKind,
+}
+
+/// Splits `batch` into a list of events for each tracker, in stream order. Some policies use only the first
+/// tracker, and then there is only one list.
+pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
+    // If arrivals evict other items, a single tracker must see them all.
+    let trackers = if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
+        1
+    } else {
+        trackers
+    };
+    let mut by_tracker = vec![Vec::new(); trackers];
+    for (index, clock, record) in batch.steps() {
+        let mut id = record.id.clone();
+        let event = match &record.operation {
+            Operation::Insert { content, quality, meta, .. } => InterestEventKind::Insert(
+                OriginalItem {
+                    content: Subject::Content(content.clone()),
+                    meta: meta.clone(),
+                    time: record.time,
+                }
+                .into(),
+                *quality,
+            ),
+            Operation::Delete => InterestEventKind::Delete,
+            Operation::Interest { original, quality } => {
+                InterestEventKind::Interest(original.clone(), *quality)
+            }
+            Operation::Restore(state_entry) => {
+                id = match &**state_entry {
+                    StateEntry::Account(id, _) => id.clone(),
+                    StateEntry::Item(saved) => saved.item.name().into(),
+                    _ => continue,
+                };
+                InterestEventKind::Restore(state_entry.clone())
+            }
+            Operation::Save => {
+                let save = InterestEvent { index, clock, id, event: InterestEventKind::Save };
+                for events in &mut by_tracker {
+                    events.push(save.clone());
+                }
+                continue;
+            }
+            _ => continue,
+        };
+        by_tracker[hash::share_of(&id, trackers)].push(InterestEvent { index, clock, id, event });
+    }
+    by_tracker
+}
