@@ -39,6 +39,8 @@ pub mod route;
 pub mod shard;
 pub mod single_worker;
 pub mod sketch;
+#[cfg(test)]
+mod test_support;
 pub mod text;
 pub mod tune;
 

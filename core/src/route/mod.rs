@@ -3,6 +3,8 @@
 mod fan_out;
 pub mod gather;
 pub mod probe;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -2,6 +2,8 @@
 
 pub mod interests;
 mod standing;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -6,6 +6,8 @@ mod signature;
 pub(crate) mod tables;
 mod term_tables;
 mod terms;
+#[cfg(test)]
+mod tests;
 pub(crate) mod walk;
 
 use std::sync::Arc;
@@ -60,6 +62,12 @@ pub(crate) trait Finder: Send {
     /// Marks each item with the buckets that hold it, for a snapshot. Only buckets with a capacity need this.
     fn marks(&self, _store: &Store) -> RetentionStates {
         no_marks()
+    }
+
+    /// The finder's type, so that a test can check which one a plan has given it.
+    #[cfg(test)]
+    fn type_name(&self) -> &'static str {
+        std::any::type_name::<Self>()
     }
 }
 

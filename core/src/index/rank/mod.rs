@@ -2,6 +2,8 @@
 
 mod order;
 mod ranking;
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Ordering;
 use std::time::Duration;

@@ -6,6 +6,8 @@
 
 pub(crate) mod pressure;
 mod smooth;
+#[cfg(test)]
+mod tests;
 mod threshold;
 mod window;
 
