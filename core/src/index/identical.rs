@@ -72,7 +72,7 @@ impl IdenticalGroups {
         let item = item.clone();
         let group = self.groups.entry(hash).or_insert_with(|| {
             let representative =
-                store.insert_representative(Item::stand_in(item.vector()), &TableSet::all(tables));
+                store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
             finder.insert(representative, sketch, store);
             Group { representative, sketch: sketch.to_vec(), members: BTreeMap::new() }
         });

@@ -44,7 +44,7 @@ const POPULARITY_WORDS: usize = size_of::<Popularity>() / 8;
 // The flags in `ItemHeader::shape`. `POPULAR` and `DETAILED` say which optional parts the item has.
 const DENSE: u32 = 1 << 31;
 const POPULAR: u32 = 1 << 30;
-const STAND_IN: u32 = 1 << 29;
+const REPRESENTATIVE: u32 = 1 << 29;
 const DETAILED: u32 = 1 << 28;
 const VECTOR_BITS: u32 = 22;
 const LONGEST_VECTOR: usize = (1 << VECTOR_BITS) - 1;
@@ -81,8 +81,8 @@ impl Item {
 
     /// The representative of a group of identical items. It is indexed in their place, and is never a match
     /// itself.
-    pub(crate) fn stand_in(vector: Vector<'_>) -> Self {
-        Self::with_flags("", Attributes::default(), vector, STAND_IN)
+    pub(crate) fn representative(vector: Vector<'_>) -> Self {
+        Self::with_flags("", Attributes::default(), vector, REPRESENTATIVE)
     }
 
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
@@ -152,8 +152,8 @@ impl Item {
         cast_slice(&rest[start..]).split_at(details.id_bytes as usize)
     }
 
-    pub(crate) fn is_stand_in(&self) -> bool {
-        self.has(STAND_IN)
+    pub(crate) fn is_representative(&self) -> bool {
+        self.has(REPRESENTATIVE)
     }
 
     pub(crate) fn popularity(&self) -> Option<Popularity> {

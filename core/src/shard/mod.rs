@@ -266,7 +266,7 @@ impl Shard {
         let (store, clock) = (self.local_index.store(), self.clock);
         let stride = store.slots() / SAMPLED + 1;
         let age_sample = |slot| {
-            let item = store.get(slot).filter(|item| !item.is_stand_in())?;
+            let item = store.get(slot).filter(|item| !item.is_representative())?;
             let age = clock.now().since(clock.birth(item.time())).into();
             Some(AgeSample { age, copies: (stride * store.tables_of(slot).count()) as u64 })
         };
@@ -280,6 +280,6 @@ impl Shard {
         let shared = layout.workers() > 1 && (plan.partition == Partition::Sketch || plan.replicas > 1);
         let stats = Stats { live_items: if shared { 0 } else { store.len() as u64 }, ..self.local_stats() };
         let items = shared.then(|| store.items()).into_iter().flatten();
-        (stats, items.filter(|(_, item)| !item.is_stand_in()).map(|(_, item)| hash::of_text(item.id())))
+        (stats, items.filter(|(_, item)| !item.is_representative()).map(|(_, item)| hash::of_text(item.id())))
     }
 }

@@ -153,7 +153,7 @@ impl<'a> Ranking<'a> {
 
     /// Keeps `item` if the question admits it and it is among the best so far. No item may be offered twice.
     pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
-        if item.is_stand_in() {
+        if item.is_representative() {
             return self.representatives.push((item, closeness));
         }
         let hit = Hit { score: self.metric.score(closeness), closeness, item };

@@ -45,7 +45,7 @@ impl MemoryPressure {
     /// Evicts copies until about this `share` of the items have none.
     pub(crate) fn evict_share(&mut self, store: &mut Store, share: f64, clock: Clock) {
         let slots: Vec<_> =
-            store.items().filter(|(_, item)| !item.is_stand_in()).map(|(slot, _)| slot).collect();
+            store.items().filter(|(_, item)| !item.is_representative()).map(|(slot, _)| slot).collect();
         // The longest mean lifetime under which all of an item's copies die.
         let critical_mean = |&slot: &Slot| {
             let least_draw = store.tables_of(slot).map(|table| draw(store, slot, table)).fold(1.0, f64::min);

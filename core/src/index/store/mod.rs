@@ -176,7 +176,7 @@ impl Store {
         let mut items = Vec::with_capacity(self.len());
         for (slot, item) in self.items() {
             self.prefetch(slot + AHEAD as Slot);
-            if !item.is_stand_in() {
+            if !item.is_representative() {
                 items.push((self.serial(slot), slot, item.clone()));
             }
         }
