@@ -99,7 +99,7 @@ pub(crate) fn model_for(
     workers: usize,
 ) -> Arc<Model> {
     let mut generator = ContentGenerator::new(data);
-    // A depth is fitted for an index of the sample's size, and the tests of recall hold about this many items.
+    // A depth is fitted for an index of the sample's size. The tests of recall hold about this many items.
     let contents: Vec<_> = (0..240).map(|_| generator.content()).collect();
     let mut counter = FrequencyCounter::new(Analysis::default(), usize::MAX);
     contents.iter().for_each(|content| counter.add(content));
