@@ -12,14 +12,13 @@ use streamlsh_core::follow::{KeyAnswer, ObjectIndex, Objects, WindowTracker};
 use streamlsh_operators::{TimedTracker, WorkerEvents, track};
 use timely::dataflow::InputHandleVec;
 use timely::dataflow::operators::core::ToStream;
-use timely::worker::Worker;
 
 use crate::job::memory::{self, MemoryGovernor};
 use crate::job::monitor::WorkerStatus;
-use crate::runtime::engine::{DriverChannels, Engine, OutputCollector, drive};
+use crate::runtime::collector::OutputCollector;
+use crate::runtime::engine::{Engine, WorkerContext};
 use crate::runtime::network::Mesh;
-use crate::runtime::snapshots::{self, SnapshotClient, SnapshotServer};
-use crate::runtime::workers::WorkerGroup;
+use crate::runtime::snapshots::SnapshotClient;
 use crate::{Control, Error, FollowOptions, Job};
 
 /// All that workers need to know.
@@ -33,83 +32,82 @@ pub(super) struct FollowSpec {
 /// One batch's, for each plan and in no order.
 pub(super) type KeyAnswers = Vec<Vec<KeyAnswer>>;
 
+/// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`.
 pub(super) fn start(
     job: &Job,
     FollowSpec { plans, objects }: FollowSpec,
     mesh: Mesh,
-    answers: Sender<KeyAnswers>,
+    results: Sender<KeyAnswers>,
     control: &Control,
 ) -> Result<(Engine<WorkerEvents>, SnapshotClient), Error> {
     let allowance = memory::allowance(job, objects.bytes(&job.follow) as u64);
-    let library = |options| {
+    let build_index = |options| {
         (ObjectIndex::new(options, Arc::clone(&objects), job.kernels).into(), Budget::new(allowance))
     };
-    let libraries: Vec<_> = plans.into_iter().map(library).collect();
-    // A process that runs several plans holds more than a run would, so its size says nothing.
-    let governor = (libraries.len() == 1).then(|| MemoryGovernor::new(job, &libraries[0].1, control).into());
-    let (snapshot_server, line) = snapshots::connect(job.layout().workers());
-    let shared = FollowWorkers { libraries, governor, snapshot_server };
-    let engine = Engine::start(job, mesh, answers, control, move |worker, group, channels| {
-        work(&shared, worker, group, channels)
-    })?;
-    let snapshot_client = line.through(engine.first_worker().clone());
-    Ok((engine, snapshot_client))
+    let indexes: Vec<_> = plans.into_iter().map(build_index).collect();
+    // A process that runs several plans holds more than a run would, so its resident memory is not watched.
+    let governor = (indexes.len() == 1).then(|| MemoryGovernor::new(job, &indexes[0].1, control).into());
+    let shared = FollowWorkers { indexes, governor };
+    Engine::start(job, mesh, results, control, move |context| shared.work(context))
 }
 
-/// What the workers of a process start from.
+/// What the workers of one process share.
 struct FollowWorkers {
-    libraries: Vec<(Arc<ObjectIndex>, Arc<Budget>)>,
+    /// For each plan, the index of the objects and the memory budget of the windows.
+    indexes: Vec<(Arc<ObjectIndex>, Arc<Budget>)>,
+    /// `None` if there are several plans.
     governor: Option<Arc<MemoryGovernor>>,
-    snapshot_server: SnapshotServer,
 }
 
-fn work(
-    shared: &FollowWorkers,
-    worker: &mut Worker,
-    group: &WorkerGroup,
-    channels: Option<DriverChannels<WorkerEvents, KeyAnswers>>,
-) -> Vec<Stats> {
-    let tracker = |(library, budget): &(_, _)| {
-        Rc::new(RefCell::new(TimedTracker::new(WindowTracker::new(Arc::clone(library), budget))))
-    };
-    let (trackers, mut input) =
-        (shared.libraries.iter().map(tracker).collect::<Vec<_>>(), InputHandleVec::new());
-    let (first, governor) = (Rc::clone(&trackers[0]), shared.governor.clone());
-    let relay = shared
-        .snapshot_server
-        .open(worker, move || Box::new(first.borrow_mut().snapshot.take().into_iter().flatten()));
-    let mind_memory = move |tracker: &WindowTracker| {
-        let Some(governor) = &governor else { return };
-        if tracker.has_evicted() {
-            governor.announce(|| "the keys that have been idle longest are now evicted".into());
-        }
-        governor.check();
-    };
-    let collectors: Vec<_> = worker.dataflow(|scope| {
-        let wire = |tracker| {
-            OutputCollector::gather(track(input.to_stream(scope), Rc::clone(tracker), mind_memory.clone()))
+impl FollowWorkers {
+    /// The whole life of one worker: it builds the dataflows, runs them, and then sums the stats of each plan.
+    fn work(&self, mut context: WorkerContext<'_, WorkerEvents, KeyAnswers>) -> Vec<Stats> {
+        let new_tracker = |(index, budget): &(_, _)| {
+            Rc::new(RefCell::new(TimedTracker::new(WindowTracker::new(Arc::clone(index), budget))))
         };
-        trackers.iter().map(wire).collect()
-    });
-    let take = |epoch| {
-        collectors
-            .iter()
-            .all(|collector| collector.is_whole(epoch))
-            .then(|| collectors.iter().map(|collector| collector.take(epoch)).collect())
-    };
-    let read = || WorkerStatus { stats: trackers[0].borrow().stats(), age_samples: Vec::new() };
-    drive((worker, group), (channels, input), take, relay, read);
+        let trackers: Vec<_> = self.indexes.iter().map(new_tracker).collect();
 
-    let totals: Vec<_> = worker.dataflow(|scope| {
-        trackers
-            .iter()
-            .map(|tracker| OutputCollector::gather([tracker.borrow().stats()].to_stream(scope)))
-            .collect()
-    });
-    group.complete(worker, || ());
-    totals
-        .iter()
-        .filter(|_| worker.index() == 0)
-        .map(|collector| collector.take(0).into_iter().sum())
-        .collect()
+        let first_tracker = Rc::clone(&trackers[0]);
+        let forward_requests = context.serve_snapshots(move || {
+            Box::new(first_tracker.borrow_mut().snapshot.take().into_iter().flatten())
+        });
+
+        let governor = self.governor.clone();
+        let check_memory = move |tracker: &WindowTracker| {
+            let Some(governor) = &governor else { return };
+            if tracker.has_evicted() {
+                governor.warn_once(|| "the keys that have been idle longest are now evicted".into());
+            }
+            governor.check();
+        };
+        let mut input = InputHandleVec::new();
+        let outputs: Vec<_> = context.worker.dataflow(|scope| {
+            let build = |tracker| {
+                OutputCollector::gather(track(
+                    input.to_stream(scope),
+                    Rc::clone(tracker),
+                    check_memory.clone(),
+                ))
+            };
+            trackers.iter().map(build).collect()
+        });
+        let take_results = |epoch| {
+            let is_complete = outputs.iter().all(|output| output.is_complete(epoch));
+            is_complete.then(|| outputs.iter().map(|output| output.take(epoch)).collect())
+        };
+        let read_status = || WorkerStatus { stats: trackers[0].borrow().stats(), age_samples: Vec::new() };
+        context.drive(input, take_results, forward_requests, read_status);
+
+        let totals: Vec<_> = context.worker.dataflow(|scope| {
+            trackers
+                .iter()
+                .map(|tracker| OutputCollector::gather([tracker.borrow().stats()].to_stream(scope)))
+                .collect()
+        });
+        context.run_to_end();
+        if context.worker.index() != 0 {
+            return Vec::new();
+        }
+        totals.iter().map(|collector| collector.take(0).into_iter().sum()).collect()
+    }
 }

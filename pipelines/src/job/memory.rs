@@ -184,7 +184,7 @@ impl MemoryGovernor {
     }
 
     /// Says, the first time only, `what` is done for lack of memory.
-    pub(crate) fn announce(&self, what: impl FnOnce() -> String) {
+    pub(crate) fn warn_once(&self, what: impl FnOnce() -> String) {
         self.first_eviction
             .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
     }

@@ -129,10 +129,10 @@ impl fmt::Debug for Monitor {
 }
 
 /// What the `worker` on this thread calls whenever it wakes. It does nothing unless someone has asked.
-pub(crate) fn post(
+pub(crate) fn status_reporter(
     monitor: Option<&Monitor>,
     worker: usize,
-    read: impl Fn() -> WorkerStatus,
+    read_status: impl Fn() -> WorkerStatus,
 ) -> impl FnMut() {
     let mut answered = None;
     move || {
@@ -140,7 +140,7 @@ pub(crate) fn post(
         let mut round = monitor.round.load(Relaxed);
         // Looking again covers a round that began before this thread was known.
         while answered.replace(round) != Some(round) {
-            let (reading, mut board) = (read(), monitor.board());
+            let (reading, mut board) = (read_status(), monitor.board());
             board.status.workers.insert(worker, reading);
             board.posts.insert(worker, (thread::current(), round));
             monitor.answered.notify_all();

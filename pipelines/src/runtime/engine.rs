@@ -1,179 +1,186 @@
-//! A dataflow on this process's workers: batches go in, one to an epoch, and each epoch's answers come out.
+//! Runs a dataflow on this process's workers. Each batch that goes in is one epoch, and yields one message of
+//! results.
+//!
+//! The dispatcher holds the [`Engine`], and each worker a [`WorkerContext`]. Only worker 0 of the cluster talks to
+//! the threads outside the dataflow: it feeds in their batches and requests, and sends out the results.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use streamlsh_core::base::stats::Stats;
-use streamlsh_operators::{Epoch, Stream};
-use timely::ExchangeData;
+use streamlsh_core::message::checkpoint::Snapshot;
+use streamlsh_operators::Epoch;
 use timely::dataflow::InputHandleVec;
-use timely::dataflow::channels::pact::Exchange;
-use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
 use super::network::Mesh;
+use super::snapshots::{SnapshotClient, SnapshotServer};
 use super::workers::{WorkerGroup, WorkerThreads};
 use crate::job::monitor::{self, WorkerStatus};
 use crate::sync::lock;
 use crate::{Control, Error, Job};
 
-/// Worker 0 sleeps until it is told, so it must hear of a closing too, even of one by a panic.
-struct BatchSender<B> {
-    batches: Sender<Vec<B>>,
+/// The sending end of the channel of batches.
+///
+/// Worker 0 parks while it has no work. So dropping this, even in a panic, closes the channel and then wakes it.
+struct BatchSender<I> {
+    batches: Sender<Vec<I>>,
     first_worker: Thread,
 }
 
-impl<B> Drop for BatchSender<B> {
+impl<I> Drop for BatchSender<I> {
     fn drop(&mut self) {
+        // Replacing the sender closes the channel before the worker wakes.
         self.batches = crossbeam_channel::bounded(0).0;
         self.first_worker.unpark();
     }
 }
 
-/// Takes batches of `B`.
-pub(crate) struct Engine<B> {
-    sender: BatchSender<B>,
+/// A handle on this process's running workers, whose dataflow takes input of type `I`.
+pub(crate) struct Engine<I> {
+    sender: BatchSender<I>,
     workers: WorkerThreads<Vec<Stats>>,
 }
 
-impl<B: Send + 'static> Engine<B> {
-    /// Runs `work` on each worker, and gives worker 0 the door. It returns the census of each plan.
-    pub(crate) fn start<A: Send + 'static>(
+impl<I: Send + 'static> Engine<I> {
+    /// Starts the workers. Each runs `work`, which builds and drives its dataflows.
+    ///
+    /// On worker 0, `work` returns the stats of each plan, summed over all workers. On the others it returns none.
+    pub(crate) fn start<R: Send + 'static>(
         job: &Job,
         mesh: Mesh,
-        answers: Sender<A>,
+        results: Sender<R>,
         control: &Control,
-        work: impl Fn(&mut Worker, &WorkerGroup, Option<DriverChannels<B, A>>) -> Vec<Stats>
-        + Send
-        + Sync
-        + 'static,
-    ) -> Result<Self, Error> {
-        let (batches, received) = crossbeam_channel::unbounded();
-        let channels = Mutex::new(Some(DriverChannels { batches: received, answers }));
+        work: impl Fn(WorkerContext<'_, I, R>) -> Vec<Stats> + Send + Sync + 'static,
+    ) -> Result<(Self, SnapshotClient), Error> {
+        let (batch_sender, batches) = crossbeam_channel::unbounded();
+        let channels = Mutex::new(Some(DriverChannels { batches, results }));
+        let snapshot_server = Arc::new(SnapshotServer::new(job.layout().workers()));
+        let shared_server = Arc::clone(&snapshot_server);
         let workers = WorkerThreads::start(job.workers.get(), mesh, control, move |worker, group| {
-            let channels = lock(&channels).take_if(|_| worker.index() == 0);
-            work(worker, group, channels)
+            let channels = if worker.index() == 0 { lock(&channels).take() } else { None };
+            work(WorkerContext { worker, group, channels, snapshot_server: &shared_server })
         })?;
-        Ok(Self { sender: BatchSender { batches, first_worker: workers.first().clone() }, workers })
+        let snapshot_client = snapshot_server.client(workers.first().clone());
+        let sender = BatchSender { batches: batch_sender, first_worker: workers.first().clone() };
+        Ok((Self { sender, workers }, snapshot_client))
     }
 
-    /// The queue is unbounded: the caller limits how many batches are unanswered.
-    pub(crate) fn submit(&self, batch: Vec<B>) {
+    /// Queues a batch for the workers. The queue is unbounded, so the caller must limit the batches under way.
+    pub(crate) fn submit(&self, batch: Vec<I>) {
         // If the workers have failed, `finish` says why.
         let _ = self.sender.batches.send(batch);
         self.first_worker().unpark();
     }
 
-    /// Worker 0, to wake it by.
+    /// The thread of worker 0. Whoever sends that worker a request must unpark it.
     pub(crate) fn first_worker(&self) -> &Thread {
         &self.sender.first_worker
     }
 
-    /// Completes the batches submitted. On process 0, returns the census of each plan.
+    /// Waits until the workers have completed all batches and ended. On process 0, returns the stats of each plan.
     pub(crate) fn finish(self) -> Result<Vec<Stats>, Error> {
         drop(self.sender);
         Ok(self.workers.join()?.concat())
     }
 }
 
-/// Worker 0's ends of the channels from and to the rest of the process.
-pub(crate) struct DriverChannels<B, A> {
-    batches: Receiver<Vec<B>>,
-    answers: Sender<A>,
+/// One worker, with what it needs to run a dataflow that takes input `I` and yields results `R` for each batch.
+pub(crate) struct WorkerContext<'a, I, R> {
+    pub(crate) worker: &'a mut Worker,
+    group: &'a WorkerGroup,
+    /// Only worker 0 has them.
+    channels: Option<DriverChannels<I, R>>,
+    snapshot_server: &'a SnapshotServer,
 }
 
-/// Steps `worker` until its dataflows are done. If it has the `channels`, it feeds `input`, passes on each epoch's
-/// answers once `take` has them whole, and calls `relay` whenever it wakes. `read` is for whoever watches.
-pub(crate) fn drive<B: Clone + 'static, A>(
-    (worker, group): (&mut Worker, &WorkerGroup),
-    (channels, input): (Option<DriverChannels<B, A>>, InputHandleVec<Epoch, B>),
-    take: impl FnMut(Epoch) -> Option<A>,
-    mut relay: impl FnMut(),
-    read: impl Fn() -> WorkerStatus,
-) {
-    let mut post = monitor::post(group.control().monitor(), worker.index(), read);
-    // `relay` holds inputs too, and no dataflow is done until its inputs are dropped.
-    match channels {
-        Some(channels) => {
-            let post = &mut post;
-            channels.serve((worker, group), input, take, move || {
-                relay();
-                post();
-            })
-        }
-        None => drop((input, relay)),
+impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
+    /// Builds the dataflow that serves this worker's snapshots to checkpoints.
+    ///
+    /// Returns the function that forwards requests to that dataflow, for [`Self::drive`].
+    pub(crate) fn serve_snapshots(
+        &mut self,
+        take_snapshot: impl FnMut() -> Snapshot + 'static,
+    ) -> Box<dyn FnMut()> {
+        self.snapshot_server.serve_on(self.worker, take_snapshot)
     }
-    group.complete(worker, post);
-}
 
-impl<B: Clone + 'static, A> DriverChannels<B, A> {
-    /// Steps `worker` until every batch is answered.
-    fn serve(
-        self,
-        (worker, group): (&mut Worker, &WorkerGroup),
-        input: InputHandleVec<Epoch, B>,
-        mut take: impl FnMut(Epoch) -> Option<A>,
-        mut tend: impl FnMut(),
+    /// Steps the worker until the stream has ended and its dataflows are done, or any worker has failed.
+    ///
+    /// - `input` is where worker 0 feeds in the batches.
+    /// - `take_results` gives worker 0 the results of an epoch, or `None` while they are incomplete.
+    /// - `forward_requests` moves waiting requests into the direct channels. Worker 0 calls it whenever it wakes.
+    /// - `read_status` describes this worker, and is called only when a monitor asks.
+    pub(crate) fn drive(
+        &mut self,
+        input: InputHandleVec<Epoch, I>,
+        take_results: impl FnMut(Epoch) -> Option<R>,
+        mut forward_requests: impl FnMut(),
+        read_status: impl Fn() -> WorkerStatus,
     ) {
-        let (mut input, mut submitted, mut answered) = (Some(input), 0, 0);
+        let monitor = self.group.control().monitor();
+        let mut report_status = monitor::status_reporter(monitor, self.worker.index(), read_status);
+        match self.channels.take() {
+            Some(channels) => {
+                let on_wake = || {
+                    forward_requests();
+                    report_status();
+                };
+                self.run_batches(channels, input, take_results, on_wake);
+            }
+            None => drop(input),
+        }
+        // This owns the inputs of the direct channels, and no dataflow ends until its inputs are dropped.
+        drop(forward_requests);
+        self.group.run_to_end(self.worker, report_status);
+    }
+
+    /// Steps the worker until the dataflows that were built after [`Self::drive`] are done.
+    pub(crate) fn run_to_end(&mut self) {
+        self.group.run_to_end(self.worker, || ());
+    }
+
+    /// Worker 0's loop. It ends when the engine is finished and all results are sent, or any worker has failed.
+    fn run_batches(
+        &mut self,
+        channels: DriverChannels<I, R>,
+        input: InputHandleVec<Epoch, I>,
+        mut take_results: impl FnMut(Epoch) -> Option<R>,
+        mut on_wake: impl FnMut(),
+    ) {
+        let mut input = Some(input);
+        let (mut submitted, mut answered) = (0, 0);
         loop {
-            tend();
-            while let Some(open) = &mut input {
-                match self.batches.try_recv() {
+            on_wake();
+            while let Some(open_input) = &mut input {
+                match channels.batches.try_recv() {
                     Ok(mut batch) => {
-                        open.send_batch(&mut batch);
+                        open_input.send_batch(&mut batch);
                         submitted += 1;
-                        open.advance_to(submitted);
+                        open_input.advance_to(submitted);
                     }
                     Err(TryRecvError::Empty) => break,
                     Err(TryRecvError::Disconnected) => input = None,
                 }
             }
-            while let Some(answers) = (answered < submitted).then(|| take(answered)).flatten() {
+            while answered < submitted
+                && let Some(results) = take_results(answered)
+            {
                 // If the writer has failed, it has stopped the run and reports why.
-                let _ = self.answers.send(answers);
+                let _ = channels.results.send(results);
                 answered += 1;
             }
-            if (input.is_none() && answered == submitted) || !group.step(worker) {
+            let is_done = input.is_none() && answered == submitted;
+            if is_done || !self.group.step(self.worker) {
                 return;
             }
         }
     }
 }
 
-/// Where a stream leaves the dataflow, on worker 0.
-pub(crate) struct OutputCollector<D>(Rc<RefCell<Collected<D>>>);
-
-struct Collected<D> {
-    by_epoch: BTreeMap<Epoch, Vec<D>>,
-    whole_before: Epoch,
-}
-
-impl<D: ExchangeData> OutputCollector<D> {
-    pub(crate) fn gather(stream: Stream<'_, D>) -> Self {
-        let collector = Rc::new(RefCell::new(Collected { by_epoch: BTreeMap::new(), whole_before: 0 }));
-        let shared = Rc::clone(&collector);
-        stream.sink(Exchange::new(|_: &D| 0), "Gather", move |(input, frontier)| {
-            let mut collector = shared.borrow_mut();
-            input.for_each(|stamp, records| {
-                if let Some(&epoch) = stamp.least() {
-                    collector.by_epoch.entry(epoch).or_default().append(records);
-                }
-            });
-            collector.whole_before = frontier.frontier().first().copied().unwrap_or(Epoch::MAX);
-        });
-        Self(collector)
-    }
-
-    pub(crate) fn is_whole(&self, epoch: Epoch) -> bool {
-        self.0.borrow().whole_before > epoch
-    }
-
-    pub(crate) fn take(&self, epoch: Epoch) -> Vec<D> {
-        self.0.borrow_mut().by_epoch.remove(&epoch).unwrap_or_default()
-    }
+/// Worker 0's ends of the channels from the dispatcher and to the writer.
+struct DriverChannels<I, R> {
+    batches: Receiver<Vec<I>>,
+    results: Sender<R>,
 }

@@ -1,5 +1,6 @@
 //! Runs a timely dataflow on this process's worker threads.
 
+pub(crate) mod collector;
 pub(crate) mod engine;
 pub(crate) mod network;
 pub(crate) mod snapshots;

@@ -17,7 +17,7 @@ use timely::communication::allocator::{AllocatorBuilder, ProcessBuilder};
 use timely::communication::{Config, Hooks};
 
 /// Workers may notice a lost process this long before the cluster's link does, which knows its name.
-const TIME_TO_NAME: Duration = Duration::from_millis(500);
+const PEER_NAME_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Whether a connection of any job in this process has ended. A panic hook has no job to ask.
 static ANY_HAS_ENDED: AtomicBool = AtomicBool::new(false);
@@ -86,8 +86,8 @@ impl Connections {
     /// Says that a peer was lost, with its name if the links find that out within a moment.
     pub(super) fn describe_loss(&self) -> String {
         let since = Instant::now();
-        while self.lost_peer.get().is_none() && since.elapsed() < TIME_TO_NAME {
-            std::thread::sleep(TIME_TO_NAME / 100);
+        while self.lost_peer.get().is_none() && since.elapsed() < PEER_NAME_TIMEOUT {
+            std::thread::sleep(PEER_NAME_TIMEOUT / 100);
         }
         self.lost_peer
             .get()

@@ -15,60 +15,70 @@ use crate::state::StateEntries;
 
 /// The pages of all workers add up to this, unless they are very many.
 const ROUND_BYTES: usize = 1 << 20;
-const LEAST_PAGE_BYTES: usize = 16 << 10;
+const MIN_PAGE_BYTES: usize = 16 << 10;
 
 /// A request says whether it is for the first page, and a page whether more may follow.
 type PageRequest = WorkerMessage<bool>;
 type SnapshotPage = (Vec<StateEntry>, bool);
 
-/// The workers' end.
-pub(crate) struct SnapshotServer {
+/// The workers' end of the channels by which checkpoints fetch snapshots.
+///
+/// It must be dropped when the workers end, which is how a client learns that no page will come.
+pub(super) struct SnapshotServer {
     requests: Receiver<PageRequest>,
-    /// By worker.
+    /// One channel for each worker of the cluster.
     pages: Vec<Sender<SnapshotPage>>,
-}
-
-/// Process 0's end, which still has to learn whom to wake.
-pub(crate) struct SnapshotChannel(Sender<PageRequest>, Vec<Receiver<SnapshotPage>>);
-
-pub(crate) fn connect(workers: usize) -> (SnapshotServer, SnapshotChannel) {
-    let (requests, requested) = crossbeam_channel::unbounded();
-    let (senders, pages) = (0..workers).map(|_| crossbeam_channel::unbounded()).unzip();
-    (SnapshotServer { requests: requested, pages: senders }, SnapshotChannel(requests, pages))
+    /// The other ends of those channels, for clients.
+    request_sender: Sender<PageRequest>,
+    page_receivers: Vec<Receiver<SnapshotPage>>,
 }
 
 impl SnapshotServer {
-    /// Has `worker` serve pages of what `take` gives. Worker 0 calls the result whenever it wakes, and all drop it to end.
-    pub(crate) fn open(
+    pub(super) fn new(workers: usize) -> Self {
+        let (request_sender, requests) = crossbeam_channel::unbounded();
+        let (pages, page_receivers) = (0..workers).map(|_| crossbeam_channel::unbounded()).unzip();
+        Self { requests, pages, request_sender, page_receivers }
+    }
+
+    /// Makes a client, which wakes the thread `first_worker` whenever it sends a request.
+    pub(super) fn client(&self, first_worker: Thread) -> SnapshotClient {
+        SnapshotClient {
+            requests: self.request_sender.clone(),
+            pages: self.page_receivers.clone(),
+            first_worker,
+        }
+    }
+
+    /// Builds a direct channel on which `worker` serves pages of what `take_snapshot` gives.
+    ///
+    /// Returns a function that forwards waiting requests into that channel. Worker 0 calls it whenever it wakes,
+    /// and every worker must drop it for the channel's dataflow to end.
+    pub(super) fn serve_on(
         &self,
         worker: &mut Worker,
-        mut take: impl FnMut() -> Snapshot + 'static,
+        mut take_snapshot: impl FnMut() -> Snapshot + 'static,
     ) -> Box<dyn FnMut()> {
-        let (mut snapshot, limit) = (None, (ROUND_BYTES / worker.peers()).max(LEAST_PAGE_BYTES));
-        let serve = move |is_first: bool| {
+        let page_bytes = (ROUND_BYTES / worker.peers()).max(MIN_PAGE_BYTES);
+        let mut snapshot = None;
+        let next_page = move |is_first: bool| {
             if is_first {
-                snapshot = Some(take());
+                snapshot = Some(take_snapshot());
             }
             let mut bytes = 0;
-            let has_room = |state_entry: &StateEntry| {
-                bytes += state_entry.bytes();
-                bytes < limit
+            let has_room = |entry: &StateEntry| {
+                bytes += entry.bytes();
+                bytes < page_bytes
             };
-            let state_entries = snapshot.iter_mut().flatten().take_while_inclusive(has_room).collect();
-            snapshot.take_if(|_| bytes < limit);
-            (state_entries, snapshot.is_some())
+            let entries = snapshot.iter_mut().flatten().take_while_inclusive(has_room).collect();
+            if bytes < page_bytes {
+                snapshot = None;
+            }
+            (entries, snapshot.is_some())
         };
         let (requests, pages) = (self.requests.clone(), self.pages.clone());
         let deliver = move |page: WorkerMessage<SnapshotPage>| _ = pages[page.worker].send(page.body);
-        let mut direct_channel = worker.dataflow(|scope| direct_channel(scope, serve, deliver));
+        let mut direct_channel = worker.dataflow(|scope| direct_channel(scope, next_page, deliver));
         Box::new(move || requests.try_iter().for_each(|request| direct_channel.send(request)))
-    }
-}
-
-impl SnapshotChannel {
-    /// `relay` is worker 0.
-    pub(crate) fn through(self, relay: Thread) -> SnapshotClient {
-        SnapshotClient { requests: self.0, pages: self.1, relay }
     }
 }
 
@@ -76,14 +86,14 @@ impl SnapshotChannel {
 pub(crate) struct SnapshotClient {
     requests: Sender<PageRequest>,
     pages: Vec<Receiver<SnapshotPage>>,
-    relay: Thread,
+    first_worker: Thread,
 }
 
 impl SnapshotClient {
-    fn ask(&self, worker: usize, is_first: bool) {
+    fn request_page(&self, worker: usize, is_first: bool) {
         // If the workers have ended, no page comes.
         let _ = self.requests.send(WorkerMessage { number: 0, worker, body: is_first });
-        self.relay.unpark();
+        self.first_worker.unpark();
     }
 }
 
@@ -110,7 +120,7 @@ fn fetch(
     worker: usize,
     has_failed: Rc<Cell<bool>>,
 ) -> impl Iterator<Item = StateEntry> {
-    client.ask(worker, true);
+    client.request_page(worker, true);
     let mut has_more = true;
     let next_page = move || {
         if !has_more {
@@ -122,7 +132,7 @@ fn fetch(
         };
         has_more = is_continued;
         if has_more {
-            client.ask(worker, false);
+            client.request_page(worker, false);
         }
         Some(entries)
     };

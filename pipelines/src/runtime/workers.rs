@@ -28,7 +28,7 @@ enum Failure {
 /// The workers of this process, as each of them sees the others.
 pub(crate) struct WorkerGroup {
     failure: OnceLock<Failure>,
-    members: Mutex<Vec<Thread>>,
+    threads: Mutex<Vec<Thread>>,
     connections: Connections,
     control: Control,
 }
@@ -36,17 +36,18 @@ pub(crate) struct WorkerGroup {
 impl WorkerGroup {
     /// Steps `worker`, which parks if it has nothing to do. Returns false once any worker has failed.
     pub(crate) fn step(&self, worker: &mut Worker) -> bool {
-        self.failure.get().is_none() && {
-            worker.step_or_park(None);
-            true
+        if self.failure.get().is_some() {
+            return false;
         }
+        worker.step_or_park(None);
+        true
     }
 
-    /// Steps `worker` until its dataflows are done, or any worker has failed. `tend` is called whenever it wakes.
-    pub(crate) fn complete(&self, worker: &mut Worker, mut tend: impl FnMut()) {
-        tend();
+    /// Steps `worker` until its dataflows are done, or any worker has failed. `on_wake` is called whenever it wakes.
+    pub(crate) fn run_to_end(&self, worker: &mut Worker, mut on_wake: impl FnMut()) {
+        on_wake();
         while worker.has_dataflows() && self.step(worker) {
-            tend();
+            on_wake();
         }
     }
 
@@ -60,13 +61,13 @@ impl WorkerGroup {
         let failure =
             if self.connections.has_ended() { Failure::LostPeer } else { Failure::Panic(message.into()) };
         self.failure.get_or_init(|| failure);
-        lock(&self.members).iter().for_each(Thread::unpark);
+        lock(&self.threads).iter().for_each(Thread::unpark);
         self.connections.shut_down();
         self.control.stop();
     }
 
     /// Runs `work`, and fails the group if it panics.
-    fn guard<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+    fn catch_panic<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         let panic = match catch_unwind(AssertUnwindSafe(work)) {
             Ok(result) => return Some(result),
             Err(panic) => panic,
@@ -97,19 +98,19 @@ impl<T: Send + 'static> WorkerThreads<T> {
         let (connections, (builders, network)) = mesh.start(count).map_err(failed)?;
         let group = Arc::new(WorkerGroup {
             failure: OnceLock::new(),
-            members: Mutex::default(),
+            threads: Mutex::default(),
             connections,
             control: control.clone(),
         });
 
         let shared = Arc::clone(&group);
         let body = move |allocator| {
-            lock(&shared.members).push(thread::current());
+            lock(&shared.threads).push(thread::current());
             // A worker that is dropped by a panic poisons its queue to the network: see `PeerStream`.
             let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
-            let result = shared.guard(|| work(&mut worker, &shared));
+            let result = shared.catch_panic(|| work(&mut worker, &shared));
             // The dataflows go first, since they share that queue and the worker's own drop may panic.
-            shared.guard(move || {
+            shared.catch_panic(move || {
                 worker.installed_dataflows().into_iter().for_each(|id| worker.drop_dataflow(id))
             });
             result
@@ -126,13 +127,16 @@ impl<T: Send + 'static> WorkerThreads<T> {
 
     /// Waits for all workers, and returns their results in order.
     pub(crate) fn join(self) -> Result<Vec<T>, Error> {
-        let results = self
-            .threads
-            .join()
-            .into_iter()
-            .filter_map(|result| result.map_err(|cause| self.group.fail(&cause)).ok()?)
-            .collect();
-        self.group.guard(|| drop(self.network));
+        let mut results = Vec::new();
+        for outcome in self.threads.join() {
+            match outcome {
+                Ok(Some(result)) => results.push(result),
+                // The worker's panic was caught, and has already failed the group.
+                Ok(None) => {}
+                Err(cause) => self.group.fail(&cause),
+            }
+        }
+        self.group.catch_panic(|| drop(self.network));
         match self.group.failure.get() {
             None => Ok(results),
             Some(Failure::LostPeer) => Err(Error::Failed(self.group.connections.describe_loss())),
@@ -151,7 +155,7 @@ mod tests {
     use super::*;
 
     /// Every worker but number 1 waits for a frontier that number 1 holds back.
-    fn start_doomed(count: usize, mesh: Mesh, control: &Control) -> WorkerThreads<()> {
+    fn start_with_a_panic(count: usize, mesh: Mesh, control: &Control) -> WorkerThreads<()> {
         let work = |worker: &mut Worker, group: &WorkerGroup| {
             let mut input = InputHandleVec::<u64, ()>::new();
             let probe = worker.dataflow(|scope| input.to_stream(scope).probe().0);
@@ -165,7 +169,7 @@ mod tests {
     #[test]
     fn one_panic_ends_every_worker_with_an_error() {
         let control = Control::default();
-        let error = start_doomed(4, Mesh::default(), &control).join().unwrap_err();
+        let error = start_with_a_panic(4, Mesh::default(), &control).join().unwrap_err();
         assert_eq!(error.to_string(), "a worker panicked: out of cheese");
         assert!(control.is_stopping());
     }
@@ -176,8 +180,8 @@ mod tests {
         let dialled = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let mesh = |sockets| Mesh { sockets, ..Mesh::default() };
         let survivor =
-            start_doomed(1, mesh(vec![None, Some(listener.accept().unwrap().0)]), &Control::default());
-        let victim = start_doomed(1, mesh(vec![Some(dialled), None]), &Control::default());
+            start_with_a_panic(1, mesh(vec![None, Some(listener.accept().unwrap().0)]), &Control::default());
+        let victim = start_with_a_panic(1, mesh(vec![Some(dialled), None]), &Control::default());
         assert!(victim.join().unwrap_err().to_string().contains("out of cheese"));
         assert!(survivor.join().unwrap_err().to_string().contains("lost the connection"));
     }

@@ -23,15 +23,14 @@ use streamlsh_operators::{
     Epoch, Revision, Stream, WorkerMessage, catalogue, direct_channel, merge, shard, sketch, standing, stats,
 };
 use timely::dataflow::InputHandleVec;
-use timely::worker::Worker;
 
 use crate::deadlines::DeadlineClient;
 use crate::job::memory::{self, MemoryGovernor};
 use crate::job::monitor::WorkerStatus;
-use crate::runtime::engine::{DriverChannels, Engine, OutputCollector, drive};
+use crate::runtime::collector::OutputCollector;
+use crate::runtime::engine::{Engine, WorkerContext};
 use crate::runtime::network::Mesh;
-use crate::runtime::snapshots::{self, SnapshotClient, SnapshotServer};
-use crate::runtime::workers::WorkerGroup;
+use crate::runtime::snapshots::SnapshotClient;
 use crate::{Control, Error, Job};
 
 /// All that workers need to know. Process 0 settles it from the first items.
@@ -56,13 +55,13 @@ pub(super) struct BatchResults {
     pub(super) revisions: Vec<Revision>,
 }
 
-/// Starts the workers. On process 0, each batch submitted yields one message on `answers`, and the
+/// Starts the workers. On process 0, each batch submitted yields one message on `results`, and the
 /// courier reaches the shards of the first plan.
 pub(super) fn start(
     job: &Job,
     spec: SearchSpec,
     mesh: Mesh,
-    answers: Sender<BatchResults>,
+    results: Sender<BatchResults>,
     control: &Control,
 ) -> Result<(Engine<Batch>, DeadlineClient, SnapshotClient), Error> {
     let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests } = spec;
@@ -77,29 +76,25 @@ pub(super) fn start(
         (Arc::new(model), selection)
     };
     let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();
-    let ((requests, requested), (replies, replied)) =
-        (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+    let (request_sender, requests) = crossbeam_channel::unbounded();
+    let (replies, reply_receiver) = crossbeam_channel::unbounded();
     let (first_model, selection) = models[0].clone();
-    let (snapshot_server, line) = snapshots::connect(job.layout().workers());
-    let shared =
-        SearchWorkers { models, governor, tracks_interests, requests: requested, replies, snapshot_server };
-    let engine = Engine::start(job, mesh, answers, control, move |worker, group, channels| {
-        shared.work(worker, group, channels)
-    })?;
+    let shared = SearchWorkers { models, governor, tracks_interests, requests, replies };
+    let (engine, snapshot_client) =
+        Engine::start(job, mesh, results, control, move |context| shared.work(context))?;
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
-    let client = DeadlineClient::new(
+    let deadline_client = DeadlineClient::new(
         first_model,
         selection,
-        requests,
-        replied,
+        request_sender,
+        reply_receiver,
         engine.first_worker().clone(),
         peers_read,
     );
-    let snapshot_client = line.through(engine.first_worker().clone());
-    Ok((engine, client, snapshot_client))
+    Ok((engine, deadline_client, snapshot_client))
 }
 
-fn describe(HalfLife { items, time }: HalfLife) -> String {
+fn describe_eviction(HalfLife { items, time }: HalfLife) -> String {
     let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
     format!("old items are now evicted gradually, at a half-life of {items:.0} items{in_time}")
 }
@@ -136,41 +131,39 @@ impl WorkerIndex {
         }
     }
 
-    fn read(&self) -> WorkerStatus {
-        let (shard, interest_tracker) = (
-            self.shard.borrow(),
-            self.interest_tracker.as_ref().map(|interest_tracker| interest_tracker.borrow().stats()),
-        );
-        WorkerStatus {
-            stats: [shard.local_stats()].into_iter().chain(interest_tracker).sum(),
-            age_samples: shard.age_samples(),
+    fn status(&self) -> WorkerStatus {
+        let shard = self.shard.borrow();
+        let mut stats = shard.local_stats();
+        if let Some(tracker) = &self.interest_tracker {
+            stats = [stats, tracker.borrow().stats()].into_iter().sum();
         }
+        WorkerStatus { stats, age_samples: shard.age_samples() }
     }
 
-    /// Only the worker that routes has the sample's.
-    fn take_snapshot(&self, routes: bool) -> Snapshot {
-        let accounts = self
-            .interest_tracker
-            .as_ref()
-            .and_then(|interest_tracker| interest_tracker.borrow_mut().take_snapshot());
-        let sample = routes.then(|| self.selection.take_snapshot()).flatten();
-        Box::new([accounts, sample, self.shard.borrow_mut().take_snapshot()].into_iter().flatten().flatten())
+    /// Takes the snapshots that this worker's operators made at the last checkpoint. Only worker 0 puts the
+    /// shard-selection sample in its snapshot.
+    fn take_snapshot(&self, is_first_worker: bool) -> Snapshot {
+        let interests =
+            self.interest_tracker.as_ref().and_then(|tracker| tracker.borrow_mut().take_snapshot());
+        let sample = if is_first_worker { self.selection.take_snapshot() } else { None };
+        let items = self.shard.borrow_mut().take_snapshot();
+        Box::new([interests, sample, items].into_iter().flatten().flatten())
     }
 
-    fn wire(&self, mut batches: Stream<'_, Batch>, governor: Option<Arc<MemoryGovernor>>) -> IndexOutputs {
+    /// Adds this index's operators to the stream of `batches`.
+    fn build(&self, mut batches: Stream<'_, Batch>, governor: Option<Arc<MemoryGovernor>>) -> IndexOutputs {
         if let Some(interest_tracker) = &self.interest_tracker {
             batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(interest_tracker));
         }
-        let mind_memory = move |shard: &Shard| {
+        let check_memory = move |shard: &Shard| {
             let Some(governor) = &governor else { return };
-            shard.half_life().into_iter().for_each(|half_life| governor.announce(|| describe(half_life)));
+            if let Some(half_life) = shard.half_life() {
+                governor.warn_once(|| describe_eviction(half_life));
+            }
             governor.check();
         };
-        let (lists, updates) = shard(
-            sketch(batches, Arc::clone(&self.model), self.selection.clone()),
-            Rc::clone(&self.shard),
-            mind_memory,
-        );
+        let shard_batches = sketch(batches, Arc::clone(&self.model), self.selection.clone());
+        let (lists, updates) = shard(shard_batches, Rc::clone(&self.shard), check_memory);
         IndexOutputs {
             lists: OutputCollector::gather(merge(lists)),
             revisions: OutputCollector::gather(standing(updates)),
@@ -178,79 +171,73 @@ impl WorkerIndex {
     }
 }
 
-fn take_answers(destinations: &[IndexOutputs], epoch: Epoch) -> Option<BatchResults> {
-    destinations
-        .iter()
-        .all(|outputs| outputs.lists.is_whole(epoch) && outputs.revisions.is_whole(epoch))
-        .then(|| {
-            let (lists, revisions): (_, Vec<_>) = destinations
-                .iter()
-                .map(|outputs| (outputs.lists.take(epoch), outputs.revisions.take(epoch)))
-                .unzip();
-            BatchResults { lists, revisions: revisions.into_iter().next().unwrap_or_default() }
-        })
+/// Takes the results of `epoch` from the `outputs` of every plan. `None` until they are all complete.
+fn take_results(outputs: &[IndexOutputs], epoch: Epoch) -> Option<BatchResults> {
+    if !outputs.iter().all(|plan| plan.lists.is_complete(epoch) && plan.revisions.is_complete(epoch)) {
+        return None;
+    }
+    // Every plan's revisions are taken, so that none pile up, but only the first plan's are written.
+    let (lists, revisions): (_, Vec<_>) =
+        outputs.iter().map(|plan| (plan.lists.take(epoch), plan.revisions.take(epoch))).unzip();
+    Some(BatchResults { lists, revisions: revisions.into_iter().next().unwrap_or_default() })
 }
 
-/// What the workers of a process start from.
+/// What the workers of one process share.
 struct SearchWorkers {
+    /// The model and the shard-selection stats of each plan.
     models: Vec<(Arc<Model>, SelectionStats)>,
     /// `None` in a trial.
     governor: Option<Arc<MemoryGovernor>>,
     tracks_interests: bool,
-    /// From and to the courier, by way of worker 0.
+    /// The deadline client's direct requests, which worker 0 forwards to the shards.
     requests: Receiver<WorkerMessage<ShardBatch>>,
+    /// Takes the shards' replies from worker 0 to the deadline client.
     replies: Sender<WorkerMessage<ShardReply>>,
-    snapshot_server: SnapshotServer,
 }
 
 impl SearchWorkers {
-    fn work(
-        &self,
-        worker: &mut Worker,
-        group: &WorkerGroup,
-        channels: Option<DriverChannels<Batch, BatchResults>>,
-    ) -> Vec<Stats> {
+    /// The whole life of one worker: it builds the dataflows, runs them, and then sums the stats of each plan.
+    fn work(&self, mut context: WorkerContext<'_, Batch, BatchResults>) -> Vec<Stats> {
         let indexes: Vec<_> =
             self.models.iter().map(|model| WorkerIndex::new(model, self.tracks_interests)).collect();
-        let (first_shard, replies) = (Rc::clone(&indexes[0].shard), self.replies.clone());
-        // Built first, so that it is served first.
-        let answer_direct = move |shard_batch| first_shard.borrow_mut().answer_direct(shard_batch);
-        let mut direct_channel = worker
-            .dataflow(|scope| direct_channel(scope, answer_direct, move |reply| _ = replies.send(reply)));
-        let (first, routes) = (indexes[0].clone(), worker.index() == 0);
-        let mut relay_pages = self.snapshot_server.open(worker, move || first.take_snapshot(routes));
-        let mut input = InputHandleVec::new();
-        let destinations: Vec<_> = worker.dataflow(|scope| {
-            indexes.iter().map(|index| index.wire(input.to_stream(scope), self.governor.clone())).collect()
-        });
-        let relay = move || {
-            self.requests.try_iter().for_each(|request| direct_channel.send(request));
-            relay_pages();
-        };
-        drive(
-            (worker, group),
-            (channels, input),
-            |epoch| take_answers(&destinations, epoch),
-            relay,
-            || indexes[0].read(),
-        );
 
-        // Sizes are compared in a trial, and should not hang on when the last sweep was.
-        indexes
-            .iter()
-            .filter(|_| self.governor.is_none())
-            .for_each(|index| index.shard.borrow_mut().compact());
-        let totals: Vec<_> = worker.dataflow(|scope| {
-            let count = |index: &WorkerIndex| {
-                stats(
-                    scope,
-                    &index.shard.borrow(),
-                    index.interest_tracker.as_deref().map(RefCell::borrow).as_deref(),
-                )
-            };
-            indexes.iter().map(count).map(OutputCollector::gather).collect()
+        // timely steps dataflows in the order in which they were built, so direct queries come first.
+        let first_shard = Rc::clone(&indexes[0].shard);
+        let answer_direct = move |shard_batch| first_shard.borrow_mut().answer_direct(shard_batch);
+        let replies = self.replies.clone();
+        let deliver = move |reply| _ = replies.send(reply);
+        let mut direct_channel =
+            context.worker.dataflow(|scope| direct_channel(scope, answer_direct, deliver));
+
+        let first_index = indexes[0].clone();
+        let is_first_worker = context.worker.index() == 0;
+        let mut forward_page_requests =
+            context.serve_snapshots(move || first_index.take_snapshot(is_first_worker));
+
+        let mut input = InputHandleVec::new();
+        let outputs: Vec<_> = context.worker.dataflow(|scope| {
+            indexes.iter().map(|index| index.build(input.to_stream(scope), self.governor.clone())).collect()
         });
-        group.complete(worker, || ());
+        let forward_requests = move || {
+            self.requests.try_iter().for_each(|request| direct_channel.send(request));
+            forward_page_requests();
+        };
+        context.drive(input, |epoch| take_results(&outputs, epoch), forward_requests, || indexes[0].status());
+
+        // A trial compares the sizes of indexes, which should not depend on when each was last swept.
+        if self.governor.is_none() {
+            for index in &indexes {
+                index.shard.borrow_mut().compact();
+            }
+        }
+        let totals: Vec<_> = context.worker.dataflow(|scope| {
+            let sum_stats = |index: &WorkerIndex| {
+                let tracker = index.interest_tracker.as_deref().map(RefCell::borrow);
+                stats(scope, &index.shard.borrow(), tracker.as_deref())
+            };
+            indexes.iter().map(sum_stats).map(OutputCollector::gather).collect()
+        });
+        context.run_to_end();
         // Freeing millions of items takes a while, and a process that is about to exit need not wait.
         let shards: Vec<_> = indexes.into_iter().filter_map(|index| Rc::into_inner(index.shard)).collect();
         let _ = std::thread::Builder::new().spawn(move || drop(shards));
