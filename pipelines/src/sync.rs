@@ -26,7 +26,8 @@ impl<T: Send + 'static> Outboxes<T> {
         let (running, done) = crossbeam_channel::bounded::<()>(0);
         let mut queues = Vec::new();
         for send_all in senders {
-            let (running, (queue, waiting)) = (running.clone(), crossbeam_channel::unbounded());
+            let running = running.clone();
+            let (queue, waiting) = crossbeam_channel::unbounded();
             queues.push(queue);
             std::thread::spawn(move || {
                 send_all(waiting);

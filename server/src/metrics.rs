@@ -11,13 +11,13 @@ use prometheus::{
 use streamlsh_connectors::feed::Obstacle;
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::Stats;
-use streamlsh_pipelines::hosting::{Lag, Status, resident_bytes};
+use streamlsh_pipelines::hosting::{JobStatus, Lag, resident_bytes};
 
 /// The upper bounds of the latency histograms' buckets, in seconds.
 const LATENCY_BUCKETS: [f64; 15] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
-/// The metrics that are updated as events happen. All others are read from a [`Status`] at each scrape.
+/// The metrics that are updated as events happen. All others are read from a [`JobStatus`] at each scrape.
 pub(crate) struct Metrics {
     requests: IntCounterVec,
     request_seconds: HistogramVec,
@@ -53,7 +53,7 @@ impl Metrics {
 
     /// Renders one scrape. Only the leader, process 0, sees the whole stream, so the other processes report
     /// just their own requests, memory and workers.
-    pub(crate) fn render(&self, status: &Status, budget: u64, is_leader: bool) -> Result<String> {
+    pub(crate) fn render(&self, status: &JobStatus, budget: u64, is_leader: bool) -> Result<String> {
         let set = MetricSet(Registry::new_custom(Some("streamlsh".into()), None)?);
         set.add(self.requests.clone())?;
         set.add(self.request_seconds.clone())?;
@@ -80,7 +80,7 @@ type Series = (Vec<String>, f64);
 
 impl MetricSet {
     /// Adds the metrics of the stream as a whole.
-    fn stream(&self, status: &Status) -> Result<()> {
+    fn stream(&self, status: &JobStatus) -> Result<()> {
         let taken = &status.taken;
         for (name, help, count) in [
             ("items_total", "Items accepted.", taken.items),
@@ -120,7 +120,7 @@ impl MetricSet {
     }
 
     /// Adds the metrics of each Kafka partition.
-    fn partitions(&self, status: &Status) -> Result<()> {
+    fn partitions(&self, status: &JobStatus) -> Result<()> {
         let each = |read: fn(&Lag) -> f64| {
             status.lags.iter().flat_map(move |(topic, lags)| {
                 lags.iter()
@@ -143,7 +143,7 @@ impl MetricSet {
     }
 
     /// Adds the metrics of each worker of this process.
-    fn workers(&self, status: &Status) -> Result<()> {
+    fn workers(&self, status: &JobStatus) -> Result<()> {
         type Read = fn(&Stats) -> Option<f64>;
         let each = |read: Read| {
             status.workers.iter().filter_map(move |(worker, worker_status)| {

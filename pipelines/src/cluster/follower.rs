@@ -28,23 +28,24 @@ impl Follower<'_> {
         mesh: Mesh,
         start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     ) -> Result<Report, Error> {
-        let ((sender, events), (running, done)) = (event_channel(), crossbeam_channel::bounded(0));
+        let (sender, events) = event_channel();
+        let (running, done) = crossbeam_channel::bounded(0);
         std::thread::scope(|scope| {
-            scope.spawn(|| self.relay(&events, &done));
-            let outcome = self.obey(mesh, &sender, start);
-            self.link.shut(Shutdown::Both);
+            scope.spawn(|| self.forward_events(&events, &done));
+            let outcome = self.handle_messages(mesh, &sender, start);
+            self.link.shutdown(Shutdown::Both);
             drop(running);
             outcome
         })
     }
 
-    fn relay(&self, events: &Receiver<ReaderEvent>, done: &Receiver<()>) {
+    fn forward_events(&self, events: &Receiver<ReaderEvent>, done: &Receiver<()>) {
         let calls = self.job.calls();
         loop {
             let event = select! {
                 recv(calls) -> call => call.ok(),
                 recv(events) -> event => event.ok(),
-                recv(self.control.bell()) -> _ => Some(ReaderEvent::Interrupted),
+                recv(self.control.stop_signal()) -> _ => Some(ReaderEvent::Interrupted),
                 recv(done) -> _ => None,
             };
             if event.is_none_or(|event| self.link.send(&event).is_err()) {
@@ -53,20 +54,23 @@ impl Follower<'_> {
         }
     }
 
-    fn obey<Spec: DeserializeOwned, B: Send + 'static>(
+    fn handle_messages<Spec: DeserializeOwned, B: Send + 'static>(
         &self,
         mesh: Mesh,
         events: &Sender<ReaderEvent>,
         start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     ) -> Result<Report, Error> {
-        let (mut mesh, mut engine, mut reader_handles) = (Some(mesh), None, HashMap::new());
-        let verdict = loop {
+        let mut mesh = Some(mesh);
+        let mut engine = None;
+        let mut reader_handles = HashMap::new();
+        let outcome = loop {
             match self.link.receive() {
-                Ok(LeaderMessage::Read(starts)) => reader_handles = self.read(starts, events),
-                Ok(LeaderMessage::Grant(split)) => reader_handles
-                    .get(&split.source)
-                    .into_iter()
-                    .for_each(|reader_handle| reader_handle.grant(split.partition)),
+                Ok(LeaderMessage::Read(starts)) => reader_handles = self.start_readers(starts, events),
+                Ok(LeaderMessage::Grant(split)) => {
+                    if let Some(reader_handle) = reader_handles.get(&split.source) {
+                        reader_handle.grant(split.partition);
+                    }
+                }
                 Ok(LeaderMessage::Start(spec)) => {
                     engine = Some(start(spec, mesh.take().unwrap_or_default())?)
                 }
@@ -75,20 +79,25 @@ impl Follower<'_> {
                         request_channel.deliver(number, reply);
                     }
                 }
-                Ok(LeaderMessage::Finish(verdict)) => {
-                    break verdict.map_err(|cause| format!("process 0 failed: {cause}"));
+                Ok(LeaderMessage::Finish(outcome)) => {
+                    break outcome.map_err(|cause| format!("process 0 failed: {cause}"));
                 }
                 Err(cause) => break Err(cause),
             }
         };
         let finished = engine.map(Engine::finish).transpose();
-        let report = verdict.map_err(Error::Failed)?;
+        let report = outcome.map_err(Error::Failed)?;
         finished.map(|_| *report)
     }
 
     /// Returns a tap for each source of which it has a share, by number.
-    fn read(&self, starts: Vec<SourceStart>, events: &Sender<ReaderEvent>) -> HashMap<usize, ReaderHandle> {
-        let (job, mut reader_handles) = (self.job, HashMap::new());
+    fn start_readers(
+        &self,
+        starts: Vec<SourceStart>,
+        events: &Sender<ReaderEvent>,
+    ) -> HashMap<usize, ReaderHandle> {
+        let job = self.job;
+        let mut reader_handles = HashMap::new();
         let sources = job
             .sources()
             .into_iter()

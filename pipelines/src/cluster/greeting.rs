@@ -47,7 +47,7 @@ impl Read for Greeting<'_> {
 }
 
 impl Greeting<'_> {
-    fn hear<T: DeserializeOwned>(self) -> io::Result<T> {
+    fn receive<T: DeserializeOwned>(self) -> io::Result<T> {
         wire::receive(self, MAX_MESSAGE_BYTES)
     }
 
@@ -55,24 +55,24 @@ impl Greeting<'_> {
     pub(super) fn as_dialler(self, secret: &Secret, hello: &Hello) -> io::Result<Result<(), String>> {
         let own = secret::nonce()?;
         wire::send(self.socket, &(MAGIC, own))?;
-        let nonces = [own, self.hear()?];
+        let nonces = [own, self.receive()?];
         wire::send(self.socket, &secret.prove(DIALLER, &nonces))?;
-        if !self.hear::<Option<Proof>>()?.is_some_and(|proof| secret.accepts(&proof, LISTENER, &nonces)) {
+        if !self.receive::<Option<Proof>>()?.is_some_and(|proof| secret.accepts(&proof, LISTENER, &nonces)) {
             return Ok(Err("the shared secret differs between the processes".into()));
         }
         wire::send(self.socket, hello)?;
-        self.hear()
+        self.receive()
     }
 
     /// `None` if the dialler has another secret. It learns nothing then, not even a proof to study.
     pub(super) fn as_listener(self, secret: &Secret) -> io::Result<Option<Hello>> {
-        let (MAGIC, theirs) = self.hear::<([u8; 9], Nonce)>()? else {
+        let (MAGIC, theirs) = self.receive::<([u8; 9], Nonce)>()? else {
             return Err(io::ErrorKind::InvalidData.into());
         };
         let nonces = [theirs, secret::nonce()?];
         wire::send(self.socket, &nonces[1])?;
-        let is_known = secret.accepts(&self.hear()?, DIALLER, &nonces);
+        let is_known = secret.accepts(&self.receive()?, DIALLER, &nonces);
         wire::send(self.socket, &is_known.then(|| secret.prove(LISTENER, &nonces)))?;
-        is_known.then(|| self.hear()).transpose()
+        is_known.then(|| self.receive()).transpose()
     }
 }

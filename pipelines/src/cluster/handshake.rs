@@ -16,12 +16,12 @@ use crate::job::Settings;
 use crate::{Control, Endpoint, Error, Job};
 
 /// How long a process waits for the others to start, unless `--peer-timeout` is less.
-const START_UP: Duration = Duration::from_secs(60);
+const START_UP_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long a connection has to say who it is, and how many may be doing so at once.
-const GREETING: Duration = Duration::from_secs(5);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_GREETINGS: usize = 64;
-const RETRY: Duration = Duration::from_millis(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A connection to each process, by its number. `None` where there is none.
 type Sockets = Vec<Option<TcpStream>>;
@@ -37,7 +37,7 @@ fn settings(job: &Job) -> Settings {
         "the number of --hosts": job.hosts.len(),
         "--workers": job.workers,
         "the command": match &job.request_channel {
-            Some(board) if board.takes_interests => "serve",
+            Some(channel) if channel.takes_interests => "serve",
             Some(_) => "serve --no-interests",
             None => "not serve",
         },
@@ -74,28 +74,28 @@ struct Handshake<'a> {
 /// Returns timely's connections, and the links between process 0 and the others, both by process.
 pub(super) fn connect(job: &Job, control: &Control) -> Result<(Sockets, Sockets), Error> {
     let none = || job.hosts.iter().map(|_| None).collect();
-    let mut meeting = Handshake { job, control, started: Instant::now(), mesh: none(), links: none() };
+    let mut handshake = Handshake { job, control, started: Instant::now(), mesh: none(), links: none() };
     let own = &job.hosts[job.process];
     let failed = |error| Error::Failed(format!("cannot listen on {own}: {error}"));
     // Each process dials those before it, so the last has no need to listen.
     let listener =
         (job.process + 1 < job.hosts.len()).then(|| TcpListener::bind(own)).transpose().map_err(failed)?;
     for process in 0..job.process {
-        meeting.mesh[process] = Some(meeting.dial(process, ConnectionPurpose::Dataflow)?);
+        handshake.mesh[process] = Some(handshake.dial(process, ConnectionPurpose::Dataflow)?);
         if process == 0 {
-            meeting.links[0] = Some(meeting.dial(0, ConnectionPurpose::Link)?);
+            handshake.links[0] = Some(handshake.dial(0, ConnectionPurpose::Link)?);
         }
     }
     if let Some(listener) = listener {
         listener.set_nonblocking(true).map_err(failed)?;
-        meeting.accept_all(&listener)?;
+        handshake.accept_all(&listener)?;
     }
-    Ok((meeting.mesh, meeting.links))
+    Ok((handshake.mesh, handshake.links))
 }
 
 impl Handshake<'_> {
     fn timeout(&self) -> Duration {
-        START_UP.min(self.job.peer_timeout.into())
+        START_UP_TIMEOUT.min(self.job.peer_timeout.into())
     }
 
     fn pause(&self, awaited: usize) -> Result<(), Error> {
@@ -106,7 +106,7 @@ impl Handshake<'_> {
         if self.started.elapsed() > self.timeout() {
             return Err(Error::Failed(format!("{whom} did not join within {:.0?}", self.timeout())));
         }
-        std::thread::sleep(RETRY);
+        std::thread::sleep(RETRY_INTERVAL);
         Ok(())
     }
 
@@ -114,7 +114,7 @@ impl Handshake<'_> {
         let host = &self.job.hosts[process];
         let socket = loop {
             let mut addresses = host.to_socket_addrs().into_iter().flatten();
-            match addresses.find_map(|address| TcpStream::connect_timeout(&address, GREETING).ok()) {
+            match addresses.find_map(|address| TcpStream::connect_timeout(&address, GREETING_TIMEOUT).ok()) {
                 Some(socket) => break socket,
                 None => self.pause(process)?,
             }
@@ -124,7 +124,7 @@ impl Handshake<'_> {
         let hello = Hello { process: self.job.process, purpose, settings: settings(self.job) };
         greeting
             .as_dialler(&self.job.secret, &hello)
-            .and_then(|reply| make_ready(&socket, self.job).map(|()| reply))
+            .and_then(|reply| configure_socket(&socket, self.job).map(|()| reply))
             .map_err(|error| Error::Failed(format!("{host} did not answer as a streamlsh process: {error}")))?
             .map_err(Error::Usage)?;
         Ok(socket)
@@ -136,15 +136,18 @@ impl Handshake<'_> {
             this.mesh[other].is_none() || (me == 0 && this.links[other].is_none())
         };
         // Each greeting has a thread, so that a stray that says nothing holds up no peer.
-        let ((greeted, hellos), secret) = (crossbeam_channel::unbounded(), Arc::new(self.job.secret.clone()));
+        let (greeted, hellos) = crossbeam_channel::unbounded();
+        let secret = Arc::new(self.job.secret.clone());
         while let Some(awaited) = (me + 1..self.job.hosts.len()).find(|&other| is_missing(self, other)) {
-            let has_room = || Arc::strong_count(&secret) <= MAX_GREETINGS;
-            for (socket, from) in
-                std::iter::from_fn(|| has_room().then(|| listener.accept().ok())?).take(MAX_GREETINGS)
-            {
+            for _ in 0..MAX_GREETINGS {
+                // Each greeting's thread holds a clone of `secret`, so this counts the greetings under way.
+                if Arc::strong_count(&secret) > MAX_GREETINGS {
+                    break;
+                }
+                let Ok((socket, from)) = listener.accept() else { break };
                 let (greeted, secret) = (greeted.clone(), Arc::clone(&secret));
                 std::thread::spawn(move || {
-                    let greeting = Greeting { socket: &socket, deadline: Instant::now() + GREETING };
+                    let greeting = Greeting { socket: &socket, deadline: Instant::now() + GREETING_TIMEOUT };
                     match socket.set_nonblocking(false).and_then(|()| greeting.as_listener(&secret)) {
                         Ok(Some(hello)) => _ = greeted.send((hello, socket)),
                         Ok(None) => {
@@ -166,24 +169,30 @@ impl Handshake<'_> {
         let (me, other) = (self.job.process, hello.process);
         let own = settings(self.job);
         let difference = own.iter().zip(&hello.settings).find(|(own, theirs)| own != theirs);
-        let place = if hello.purpose == ConnectionPurpose::Link { &mut self.links } else { &mut self.mesh }
-            .get_mut(other);
-        let verdict = match (difference, place) {
+        let sockets = match hello.purpose {
+            ConnectionPurpose::Link => &mut self.links,
+            ConnectionPurpose::Dataflow => &mut self.mesh,
+        };
+        let verdict = match (difference, sockets.get_mut(other)) {
             (Some(((name, own), (_, theirs))), _) => {
                 Err(format!("{name} differs: process {me} has {own}, and process {other} has {theirs}"))
             }
-            (None, Some(place @ None)) if other > me => Ok(place),
+            (None, Some(slot @ None)) if other > me => Ok(slot),
             _ => Err(format!("two processes were started as --process {other}")),
         };
-        let replied =
-            wire::send(&socket, &verdict.as_ref().map(|_| ())).and_then(|()| make_ready(&socket, self.job));
-        *verdict.map_err(Error::Usage)? = replied.is_ok().then_some(socket);
+        let replied = wire::send(&socket, &verdict.as_ref().map(|_| ()))
+            .and_then(|()| configure_socket(&socket, self.job));
+        let slot = verdict.map_err(Error::Usage)?;
+        // If the reply could not be sent, the process is still awaited.
+        if replied.is_ok() {
+            *slot = Some(socket);
+        }
         Ok(())
     }
 }
 
 #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-fn make_ready(socket: &TcpStream, job: &Job) -> io::Result<()> {
+fn configure_socket(socket: &TcpStream, job: &Job) -> io::Result<()> {
     // Heartbeats go only to and from process 0, and miss a break between two others. They are given time to speak first.
     #[cfg(target_os = "linux")]
     {

@@ -45,16 +45,18 @@ impl Followers {
     }
 
     pub(crate) fn start(&self, spec: &impl Serialize) {
-        self.0.iter().for_each(|link| _ = link.send(&LeaderMessage::Start(spec)));
+        for link in &self.0 {
+            let _ = link.send(&LeaderMessage::Start(spec));
+        }
     }
 
     /// Tells them how the run ended, so that all processes exit alike.
-    pub(super) fn dismiss(&self, outcome: Result<&Report, &Error>) {
+    pub(super) fn finish(&self, outcome: Result<&Report, &Error>) {
         for link in &self.0 {
             let _ = link.send(&LeaderMessage::<()>::Finish(
                 outcome.map(|report| report.clone().into()).map_err(Error::to_string),
             ));
-            link.shut(Shutdown::Write);
+            link.shutdown(Shutdown::Write);
         }
     }
 }

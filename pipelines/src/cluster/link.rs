@@ -18,10 +18,10 @@ use crate::Job;
 use crate::runtime::network::Mesh;
 use crate::sync::lock;
 
-const LONGEST_UNREMARKED: Duration = Duration::from_secs(10);
+const STALL_WARNING_AFTER: Duration = Duration::from_secs(10);
 
 /// Heartbeats in that time.
-const BEATS: u32 = 10;
+const BEATS_BEFORE_WARNING: u32 = 10;
 
 /// What the links of a process share.
 pub(super) struct Watchdog {
@@ -42,8 +42,8 @@ impl Watchdog {
         }))
     }
 
-    fn beat(&self) -> Duration {
-        LONGEST_UNREMARKED.min(self.timeout / 2) / BEATS
+    fn heartbeat_interval(&self) -> Duration {
+        STALL_WARNING_AFTER.min(self.timeout / 2) / BEATS_BEFORE_WARNING
     }
 }
 
@@ -57,13 +57,13 @@ pub(super) struct Link {
 
 impl Link {
     pub(super) fn new(socket: TcpStream, peer: String, watchdog: &Arc<Watchdog>) -> io::Result<Arc<Self>> {
-        let beat = watchdog.beat();
-        socket.set_read_timeout(Some(beat))?;
+        let heartbeat_interval = watchdog.heartbeat_interval();
+        socket.set_read_timeout(Some(heartbeat_interval))?;
         let link = Arc::new(Self { socket, sending: Mutex::new(()), peer, watchdog: Arc::clone(watchdog) });
-        let beating = Arc::downgrade(&link);
+        let weak_link = Arc::downgrade(&link);
         std::thread::Builder::new().name("heartbeat".into()).spawn(move || {
-            while beating.upgrade().is_some_and(|link| link.send_frame(None::<&()>).is_ok()) {
-                std::thread::sleep(beat);
+            while weak_link.upgrade().is_some_and(|link| link.send_frame(None::<&()>).is_ok()) {
+                std::thread::sleep(heartbeat_interval);
             }
         })?;
         Ok(link)
@@ -74,14 +74,14 @@ impl Link {
     }
 
     fn send_frame(&self, message: Option<&impl Serialize>) -> io::Result<()> {
-        let _turn = lock(&self.sending);
+        let _guard = lock(&self.sending);
         wire::send(&self.socket, &message)
     }
 
     /// The next message, or why there will be no more.
     pub(super) fn receive<T: DeserializeOwned>(&self) -> Result<T, String> {
         loop {
-            match wire::receive(Listening(self), u64::MAX) {
+            match wire::receive(WatchedReader(self), u64::MAX) {
                 Ok(Some(message)) => return Ok(message),
                 Ok(None) => {}
                 Err(_) => {
@@ -92,36 +92,41 @@ impl Link {
         }
     }
 
-    pub(super) fn shut(&self, how: Shutdown) {
+    pub(super) fn shutdown(&self, how: Shutdown) {
         let _ = self.socket.shutdown(how);
     }
 }
 
-struct Listening<'a>(&'a Link);
+struct WatchedReader<'a>(&'a Link);
 
-impl Read for Listening<'_> {
+impl Read for WatchedReader<'_> {
     /// Silence is counted in waits and not by the clock, so a process that was paused itself blames no one.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Link { socket, peer, watchdog, .. } = self.0;
         let mut missed = 0;
-        while watchdog.beat() * missed < watchdog.timeout {
+        while watchdog.heartbeat_interval() * missed < watchdog.timeout {
             match (&mut &*socket).read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => missed += 1,
-                Ok(read @ 1..) if missed >= BEATS => {
+                Ok(read @ 1..) if missed >= BEATS_BEFORE_WARNING => {
                     tracing::info!("{peer} is back");
                     return Ok(read);
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 outcome => return outcome,
             }
-            if missed == BEATS {
-                tracing::warn!("{peer} has stalled: it has been silent for {:.0?}", watchdog.beat() * BEATS);
+            if missed == BEATS_BEFORE_WARNING {
+                tracing::warn!(
+                    "{peer} has stalled: it has been silent for {:.0?}",
+                    watchdog.heartbeat_interval() * BEATS_BEFORE_WARNING
+                );
             }
         }
         watchdog.lost_peer.get_or_init(|| {
             format!("{peer} has been silent for {:.0?}; see --peer-timeout", watchdog.timeout)
         });
-        watchdog.sockets.iter().chain([socket]).for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+        for socket in watchdog.sockets.iter().chain([socket]) {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
         Err(io::ErrorKind::TimedOut.into())
     }
 }

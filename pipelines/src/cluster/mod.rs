@@ -48,7 +48,7 @@ enum LeaderMessage<Spec> {
 pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
     job: &Job,
     control: &Control,
-    start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
+    start_follower: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     lead: impl FnOnce(&Followers, Mesh) -> Result<Report, Error>,
 ) -> Result<Report, Error> {
     if job.hosts.len() < 2 {
@@ -65,10 +65,10 @@ pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
     let links =
         links.into_iter().enumerate().filter_map(link).collect::<Result<Vec<_>, _>>().map_err(failed)?;
     if job.process > 0 {
-        return Follower { job, control, link: &links[0] }.serve(mesh, start);
+        return Follower { job, control, link: &links[0] }.serve(mesh, start_follower);
     }
     let followers = Followers(links);
     let outcome = lead(&followers, mesh);
-    followers.dismiss(outcome.as_ref());
+    followers.finish(outcome.as_ref());
     outcome
 }

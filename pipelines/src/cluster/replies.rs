@@ -23,8 +23,8 @@ pub(crate) struct Replies {
 
 impl Replies {
     pub(crate) fn new(job: &Job, followers: &Followers) -> Self {
-        let links = followers.0.iter().filter(|_| job.is_served()).cloned();
-        let forwarders = links.map(|link| {
+        let links = if job.is_served() { &followers.0[..] } else { &[] };
+        let forwarders = links.iter().cloned().map(|link| {
             move |replies: Receiver<_>| {
                 // The thread that reads a broken link reports it.
                 _ = replies

@@ -2,7 +2,7 @@
 
 use streamlsh_core::base::stats::Stats;
 
-use super::tally::Finders;
+use super::tally::IndexSet;
 use super::{Eval, can_be_reread};
 use crate::search::{Task, Trial, search};
 use crate::{Control, Error, IndexOptions, Job};
@@ -34,7 +34,7 @@ pub(super) fn equalized(
     control: &Control,
 ) -> Result<Vec<(Option<Equal>, IndexOptions)>, Error> {
     let usage = |message: &str| Err(Error::Usage(message.into()));
-    if options.compare.len() * options.equal.len().max(1) >= Finders::BITS as usize {
+    if options.compare.len() * options.equal.len().max(1) >= IndexSet::BITS as usize {
         return usage("at most 63 indexes can be compared");
     }
     if options.compare.iter().any(|index| index.metric != job.index.metric) {
@@ -65,10 +65,11 @@ pub(super) fn equalized(
             [job.index.clone()].into_iter().chain(scaled.iter().map(|(_, index)| index.clone())).collect()
         };
         let trial = Trial { indexes: &indexes, reference: None, stride: None };
-        let plan_stats = search(&quiet, Task::Try(trial), &control.for_a_pass(), |_, _| {})?.plan_stats;
-        let Some((first, others)) = plan_stats.split_first().filter(|_| !control.is_stopping()) else {
+        let plan_stats = search(&quiet, Task::Try(trial), &control.child(), |_, _| {})?.plan_stats;
+        if control.is_stopping() {
             break;
-        };
+        }
+        let Some((first, others)) = plan_stats.split_first() else { break };
         is_settled.clear();
         for ((equal, index), stats) in scaled.iter_mut().zip(others) {
             let factor = equal.of(first) / equal.of(stats);

@@ -100,16 +100,17 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     }
     if !index.exact && index.depth.is_none() {
         index.family.get_or_insert(if is_of_sets { Family::MinHash } else { Family::Hyperplane });
-        index.probe =
-            if index.probe == Probe::Auto && !index.cache_near { Probe::Exact } else { index.probe };
+        if index.probe == Probe::Auto && !index.cache_near {
+            index.probe = Probe::Exact;
+        }
     }
     let plan = index.plan(&ItemSample::of_kind(if is_of_sets { Kind::Set } else { Kind::Sparse }), limits)?;
 
     let flow = rate.map(|rate| Flow { rate, quality: mean_quality.unwrap_or(quality) });
-    let settled_age = if popularity > 0.0 { f64::INFINITY } else { 0.0 };
+    let default_age = if popularity > 0.0 { f64::INFINITY } else { 0.0 };
     let pair = similarity.map(|similarity| Pair {
         similarity,
-        age: age.unwrap_or(settled_age),
+        age: age.unwrap_or(default_age),
         quality,
         interest: popularity,
     });

@@ -26,7 +26,7 @@ use crate::state::CheckpointHeader;
 use crate::{Control, Endpoint, Error, IndexOptions, Job, Report};
 
 /// Of a stream whose length is unknown, one item in this many is sampled.
-const BLIND_STRIDE: u64 = 100;
+const DEFAULT_STRIDE: u64 = 100;
 
 /// What [`evaluate`] needs besides its [`Job`].
 #[derive(Debug, Clone)]
@@ -121,7 +121,9 @@ pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<E
     else {
         return Ok(None);
     };
-    measurements.iter_mut().skip(1).zip(equals).for_each(|(measurement, equal)| measurement.equal = equal);
+    for (measurement, equal) in measurements.iter_mut().skip(1).zip(equals) {
+        measurement.equal = equal;
+    }
     let exact_comparisons = run.plan_stats.last().map_or(0, |ideal| ideal.comparisons);
     Ok(Some(Evaluation {
         measured: measurements.remove(0),
@@ -165,7 +167,9 @@ fn measure(
     let per_query = |total: f64| total / run.report.queries.max(1) as f64;
     let measurement = |number: usize| {
         let (plan, stats) = (&run.plans[number], &run.plan_stats[number]);
-        let (memory_was_full, flow) = (stats.evicted > 0, run.flow(plan));
+        // The formulas do not account for eviction, so nothing is predicted for an index that was full.
+        let memory_was_full = stats.evicted > 0;
+        let flow = run.flow(plan);
         let (predicted_recall, curves) =
             tally.curves(number, job.read.limits, (!memory_was_full).then_some((plan, run.clock, flow)));
         Measurement {
@@ -206,15 +210,14 @@ fn can_be_reread(job: &Job) -> bool {
 /// The items for each sampled one.
 fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     if !can_be_reread(job) {
-        return Ok(BLIND_STRIDE);
+        return Ok(DEFAULT_STRIDE);
     }
-    let (alone, followers) =
-        (Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() }, Followers::default());
-    let control = control.for_a_pass();
-    let (mut merger, mut items) = (
-        SourceMerger::open(&alone, &CheckpointHeader::new(&alone, Vec::new()), &followers, &control, None)?,
-        0,
-    );
+    let alone = Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() };
+    let followers = Followers::default();
+    let control = control.child();
+    let header = CheckpointHeader::new(&alone, Vec::new());
+    let mut merger = SourceMerger::open(&alone, &header, &followers, &control, None)?;
+    let mut items = 0;
     loop {
         match merger.read_ahead()? {
             Ok(queued) => items += u64::from(matches!(queued.entry.action, Ok(Action::Insert { .. }))),

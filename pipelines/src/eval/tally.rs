@@ -13,7 +13,7 @@ use crate::Limits;
 use crate::search::quality::Quality;
 
 /// A bit for each index.
-pub(super) type Finders = u64;
+pub(super) type IndexSet = u64;
 
 const TOPS: [f64; 10] = [1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0];
 const POPULARITIES: [f64; 8] = [0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5];
@@ -49,15 +49,15 @@ pub struct Curves {
     pub by_top: Vec<Point>,
 }
 
-struct Ideal {
+struct IdealMatch {
     rank: u32,
     score: f64,
-    born: Option<Time>,
+    item_time: Option<Time>,
     /// In seconds; zero without times.
     age: f64,
     quality: f32,
     popularity: f32,
-    finders: Finders,
+    found_by: IndexSet,
 }
 
 #[derive(Default)]
@@ -65,32 +65,33 @@ pub(super) struct Tally {
     /// By index.
     qualities: Vec<Quality>,
     /// Those that have an ideal match, each with its time.
-    queries: Vec<(Time, Vec<Ideal>)>,
+    queries: Vec<(Time, Vec<IdealMatch>)>,
 }
 
 impl Tally {
     /// The last of `by_plan` is the ideal.
     pub(super) fn add(&mut self, asked: Time, by_plan: &[Vec<Match>]) {
-        let Some((ideal, found)) = by_plan.split_last().filter(|(ideal, _)| !ideal.is_empty()) else {
+        let Some((ideal, found)) = by_plan.split_last() else { return };
+        if ideal.is_empty() {
             return;
-        };
+        }
         self.qualities.resize(found.len(), Quality::default());
         for (quality, found) in self.qualities.iter_mut().zip(found) {
             quality.add(found, ideal, |found| (&found.id, found.score.value()));
         }
         let ids: Vec<HashSet<_>> =
             found.iter().map(|found| found.iter().map(|found| &found.id).collect()).collect();
-        let note = |(rank, ideal): (u32, &Match)| Ideal {
+        let note = |(rank, ideal): (u32, &Match)| IdealMatch {
             rank,
             score: ideal.score.value(),
-            born: ideal.time,
-            age: ideal.time.map_or(0.0, |born| Duration::from(asked.since(born)).as_secs_f64()),
+            item_time: ideal.time,
+            age: ideal.time.map_or(0.0, |item_time| Duration::from(asked.since(item_time)).as_secs_f64()),
             quality: ideal.quality,
             popularity: ideal.popularity,
-            finders: ids
+            found_by: ids
                 .iter()
                 .rev()
-                .fold(0, |finders, ids| finders << 1 | Finders::from(ids.contains(&ideal.id))),
+                .fold(0, |found_by, ids| found_by << 1 | IndexSet::from(ids.contains(&ideal.id))),
         };
         self.queries.push((asked, (1..).zip(ideal).map(note).collect()));
     }
@@ -105,8 +106,8 @@ impl Tally {
 
     /// The recall of an index on every other query, from the first or from the second.
     pub(super) fn recall_on_half(&self, index: usize, half: usize) -> Option<f64> {
-        let recall = |(_, ideal): &(_, Vec<Ideal>)| {
-            mean(ideal.iter().map(|ideal| (ideal.finders >> index & 1) as f64))
+        let recall = |(_, ideal): &(_, Vec<IdealMatch>)| {
+            mean(ideal.iter().map(|ideal| (ideal.found_by >> index & 1) as f64))
         };
         mean(self.queries.iter().skip(half).step_by(2).filter_map(recall))
     }
@@ -118,9 +119,9 @@ impl Tally {
         limits: Limits,
         basis: Option<(&Plan, Clock, Flow)>,
     ) -> (Option<f64>, Curves) {
-        let predict = |asked: Time, ideal: &Ideal| {
+        let predict = |asked: Time, ideal: &IdealMatch| {
             let (plan, clock, flow) = basis?;
-            let age = if plan.forgets() { plan.age(clock, ideal.born, asked)? } else { 0.0 };
+            let age = if plan.forgets() { plan.age(clock, ideal.item_time, asked)? } else { 0.0 };
             let pair = Pair {
                 similarity: ideal.score,
                 age,
@@ -129,19 +130,20 @@ impl Tally {
             };
             plan.success_probability(pair, Some(flow))
         };
+        // For each query, the chance of finding each of its ideal matches. `None` if any cannot be predicted.
         let chances: Option<Vec<Vec<f64>>> = self
             .queries
             .iter()
             .map(|(asked, ideal)| ideal.iter().map(|ideal| predict(*asked, ideal)).collect())
             .collect();
-        let point = |at: f64, is_within: &dyn Fn(&Ideal, f64) -> bool| {
-            let per_query = |value: &dyn Fn(usize, &Ideal) -> f64| -> Vec<f64> {
-                let within = |(query, (_, ideal)): (usize, &(_, Vec<Ideal>))| {
+        let point = |at: f64, is_within: &dyn Fn(&IdealMatch, f64) -> bool| {
+            let per_query = |value: &dyn Fn(usize, &IdealMatch) -> f64| -> Vec<f64> {
+                let within = |(query, (_, ideal)): (usize, &(_, Vec<IdealMatch>))| {
                     mean(ideal.iter().filter(|ideal| is_within(ideal, at)).map(|ideal| value(query, ideal)))
                 };
                 self.queries.iter().enumerate().filter_map(within).collect()
             };
-            let recalls = per_query(&|_, ideal| (ideal.finders >> index & 1) as f64);
+            let recalls = per_query(&|_, ideal| (ideal.found_by >> index & 1) as f64);
             let predicted = chances
                 .as_ref()
                 .map(|chances| per_query(&|query, ideal| chances[query][ideal.rank as usize - 1]));
@@ -149,10 +151,11 @@ impl Tally {
             Some(Point { at, recall: mean(recalls)?, predicted: predicted.and_then(mean), queries })
         };
         let all = || self.queries.iter().flat_map(|(_, ideal)| ideal);
-        let curve =
-            |radii: &mut dyn Iterator<Item = f64>, varies: bool, is_within: &dyn Fn(&Ideal, f64) -> bool| {
-                radii.filter(|_| varies).filter_map(|at| point(at, is_within)).collect()
-            };
+        let curve = |radii: &mut dyn Iterator<Item = f64>,
+                     varies: bool,
+                     is_within: &dyn Fn(&IdealMatch, f64) -> bool| {
+            if varies { radii.filter_map(|at| point(at, is_within)).collect() } else { Vec::new() }
+        };
         let weakest = all().map(|ideal| ideal.score).fold(1.0, f64::min);
         let oldest = all().map(|ideal| ideal.age).fold(0.0, f64::max);
         let widest = limits.max_age.map_or(oldest, |radius| Duration::from(radius).as_secs_f64());

@@ -13,7 +13,8 @@ use streamlsh_operators::{TimedTracker, WorkerEvents, track};
 use timely::dataflow::InputHandleVec;
 use timely::dataflow::operators::core::ToStream;
 
-use crate::job::memory::{self, MemoryGovernor};
+use crate::job::governor::MemoryGovernor;
+use crate::job::memory;
 use crate::job::monitor::WorkerStatus;
 use crate::runtime::collector::OutputCollector;
 use crate::runtime::engine::{Engine, WorkerContext};

@@ -47,10 +47,14 @@ pub(crate) fn follow_each(
     observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
 ) -> Result<(Report, Option<Stats>), Error> {
     job.check_following()?;
-    let start =
-        |spec, mesh| Ok(dataflow::start(job, spec, mesh, crossbeam_channel::unbounded().0, control)?.0);
+    let start_follower = |spec, mesh| {
+        // Only process 0 gets results, so nothing is ever sent on this channel.
+        let (results, _) = crossbeam_channel::unbounded();
+        let (engine, ..) = dataflow::start(job, spec, mesh, results, control)?;
+        Ok(engine)
+    };
     let mut stats = None;
-    let report = cluster::run(job, control, start, |followers, mesh| {
+    let report = cluster::run(job, control, start_follower, |followers, mesh| {
         let report;
         (report, stats) = lead(job, plans, control, followers, mesh, observe)?;
         Ok(report)
@@ -95,7 +99,8 @@ fn read_objects(
     intake: &mut Intake<'_>,
     output: &mut Output,
 ) -> Result<Objects, Error> {
-    let (Intake { merger, validator, .. }, mut objects) = (intake, ObjectsBuilder::default());
+    let Intake { merger, validator, .. } = intake;
+    let mut objects = ObjectsBuilder::default();
     while let Some(Ok(StateEntry::Object(id, tokens))) =
         state_entries.next_if(|next| matches!(next, Ok(StateEntry::Object(_, tokens)) if !tokens.is_empty()))
     {
@@ -106,9 +111,11 @@ fn read_objects(
             Ok(Validated::Accepted(ValidRecord { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)
             }
-            Ok(Validated::Accepted(mut delete)) => KafkaParts::deleted_ids(&mut delete.message, &delete.id)
-                .iter()
-                .for_each(|id| objects.delete(id)),
+            Ok(Validated::Accepted(mut delete)) => {
+                for id in KafkaParts::deleted_ids(&mut delete.message, &delete.id) {
+                    objects.delete(&id);
+                }
+            }
             Ok(Validated::Refused(refusal, _)) => output.refuse(refusal, None)?,
             Err(Stall::Ended) => break,
             Err(stall) => merger.wait(stall),

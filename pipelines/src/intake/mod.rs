@@ -57,7 +57,7 @@ impl<'a> Intake<'a> {
             let mut header = intake.header(intake.checkpoints.past.clock);
             let sinks = output.note_positions(&mut header)?;
             if intake.checkpoints.past.is_outdated_by(&header, job) {
-                intake.checkpoints.anchor(&header, &sinks)?;
+                intake.checkpoints.save_again(&header, &sinks)?;
             }
         }
         Ok((intake, output))

@@ -18,7 +18,7 @@ use super::merger::heads::SortKey;
 use super::merger::present::NEAR_THE_PRESENT;
 use crate::deadlines::TicketNumber;
 use crate::job::memory;
-use crate::job::monitor::Status;
+use crate::job::monitor::JobStatus;
 use crate::state::{Answered, CheckpointHeader, KeyIds};
 use crate::{Control, Error, Job, Report};
 
@@ -151,7 +151,7 @@ impl Validator {
             .for_each(|(saved, tally)| saved.has_accepted = tally.accepted);
     }
 
-    pub(crate) fn show(&self, status: &mut Status) {
+    pub(crate) fn show(&self, status: &mut JobStatus) {
         (status.taken, status.refusals) = (self.report.clone(), self.refusals);
         status.taken.stale_answers = self.answered.stale;
         (status.clock, status.kind) = (self.latest.real(), self.kind);

@@ -10,7 +10,7 @@ use streamlsh_connectors::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
-use super::monitor::{Monitor, Status};
+use super::monitor::{JobStatus, Monitor};
 use crate::{Error, Report};
 
 /// Stops a job, or watches its progress. Clones act on the same job; each job needs a new one.
@@ -22,8 +22,8 @@ struct ControlState {
     is_claimed: AtomicBool,
     stopping: AtomicBool,
     /// That of the job which this is one pass of.
-    whole: Option<Control>,
-    bell: (Sender<()>, Receiver<()>),
+    parent: Option<Control>,
+    stop_signal: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
     extra_memory: ExtraMemory,
     items: AtomicU64,
@@ -47,22 +47,26 @@ pub struct Progress {
 
 impl Default for Control {
     fn default() -> Self {
-        Self::within(None)
+        Self::with_parent(None)
     }
 }
 
 impl Control {
     /// For a pass over the sources that may end without ending the job.
-    pub(crate) fn for_a_pass(&self) -> Self {
-        Self::within(Some(self.clone()))
+    pub(crate) fn child(&self) -> Self {
+        Self::with_parent(Some(self.clone()))
     }
 
-    fn within(whole: Option<Self>) -> Self {
+    fn with_parent(parent: Option<Self>) -> Self {
+        let stop_signal = match &parent {
+            Some(parent) => parent.0.stop_signal.clone(),
+            None => crossbeam_channel::bounded(1),
+        };
         Self(Arc::new(ControlState {
             is_claimed: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
-            bell: whole.as_ref().map_or_else(|| crossbeam_channel::bounded(1), |whole| whole.0.bell.clone()),
-            whole,
+            stop_signal,
+            parent,
             bytes: Arc::default(),
             extra_memory: ExtraMemory::default(),
             items: AtomicU64::new(0),
@@ -74,7 +78,7 @@ impl Control {
     /// Makes the job stop reading, write the answers that are under way, and return its report.
     pub fn stop(&self) {
         self.0.stopping.store(true, Relaxed);
-        let _ = self.0.bell.0.try_send(());
+        let _ = self.0.stop_signal.0.try_send(());
     }
 
     /// The job's progress so far.
@@ -97,7 +101,7 @@ impl Control {
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
-        self.0.stopping.load(Relaxed) || self.0.whole.as_ref().is_some_and(Self::is_stopping)
+        self.0.stopping.load(Relaxed) || self.0.parent.as_ref().is_some_and(Self::is_stopping)
     }
 
     pub(crate) fn stopping(&self) -> Stopping {
@@ -106,8 +110,8 @@ impl Control {
     }
 
     /// Rings on a stop, for the one thread that waits for events.
-    pub(crate) fn bell(&self) -> &Receiver<()> {
-        &self.0.bell.1
+    pub(crate) fn stop_signal(&self) -> &Receiver<()> {
+        &self.0.stop_signal.1
     }
 
     pub(crate) fn bytes(&self) -> &Arc<ByteCount> {
@@ -127,9 +131,9 @@ impl Control {
     }
 
     /// Does nothing unless someone watches.
-    pub(crate) fn show(&self, change: impl FnOnce(&mut Status)) {
+    pub(crate) fn show(&self, change: impl FnOnce(&mut JobStatus)) {
         if let Some(monitor) = self.monitor() {
-            monitor.note(change);
+            monitor.update(change);
         }
     }
 

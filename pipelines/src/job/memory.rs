@@ -4,14 +4,9 @@
 //! their bytes against. The count cannot see what the allocator wastes, so resident memory is
 //! watched too, and cuts the allowance if it nears the budget all the same.
 
-use std::sync::{Arc, Mutex, Once};
-use std::time::{Duration, Instant};
-
 use bytesize::ByteSize;
-use streamlsh_connectors::extra_memory::ExtraMemory;
-use streamlsh_core::base::budget::Budget;
 
-use crate::{Control, Endpoint, Error, Job, Span};
+use crate::{Endpoint, Error, Job, Span};
 
 const MIB: u64 = 1 << 20;
 
@@ -30,10 +25,10 @@ const SERVER_BYTES: u64 = 4 * MIB;
 const SERVER_BODIES: u64 = 8;
 
 /// The least index that is worth running.
-const LEAST_INDEX_BYTES: u64 = 8 * MIB;
+const MIN_INDEX_BYTES: u64 = 8 * MIB;
 
 /// The least memory of a synchronous index, besides its term weights.
-const LEAST_LIBRARY_BYTES: u64 = MIB;
+const MIN_LIBRARY_BYTES: u64 = MIB;
 
 /// Of what is left for the index, the count may reach this share.
 const COUNTED_SHARE: f64 = 0.85;
@@ -45,12 +40,6 @@ const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
 /// The allocator keeps what is freed for a while, and `follow` frees large blocks fast. It leaves this
 /// much for that, or two thirds of what there is.
 const CHURN_BYTES: u64 = 24 * MIB;
-
-/// Resident memory that rises past this share of the budget cuts the allowance. Past the lower one it
-/// only keeps the index from growing, and below that the allowance comes back.
-const HIGH_WATER: f64 = 0.96;
-const LOW_WATER: f64 = 0.86;
-const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// What a process takes before it holds any item, but for term weights.
 pub(crate) fn overhead(job: &Job) -> u64 {
@@ -107,8 +96,8 @@ pub(crate) fn key_bytes(job: &Job) -> usize {
 /// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
 pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
     // A little of it is no reason to name another minimum than before it was known.
-    let fixed = fixed.saturating_sub(LEAST_INDEX_BYTES / 2);
-    let has_room = |memory| memory >= overhead(&Job { memory, ..job.clone() }) + fixed + LEAST_INDEX_BYTES;
+    let fixed = fixed.saturating_sub(MIN_INDEX_BYTES / 2);
+    let has_room = |memory| memory >= overhead(&Job { memory, ..job.clone() }) + fixed + MIN_INDEX_BYTES;
     if has_room(job.memory) {
         return Ok(());
     }
@@ -135,8 +124,8 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
 /// nothing is set aside for the process.
 pub(crate) fn allowance_in_library(job: &Job, weight_bytes: u64) -> Result<usize, Error> {
     let rest = job.memory.saturating_sub(weight_bytes);
-    if rest < LEAST_LIBRARY_BYTES {
-        let least = (weight_bytes + LEAST_LIBRARY_BYTES).div_ceil(MIB);
+    if rest < MIN_LIBRARY_BYTES {
+        let least = (weight_bytes + MIN_LIBRARY_BYTES).div_ceil(MIB);
         return Err(Error::Usage(format!(
             "a memory of {} is too small: this index needs at least {least}MiB",
             size(job.memory)
@@ -156,58 +145,5 @@ pub(crate) fn size(bytes: u64) -> String {
         format!("{}MiB", bytes / MIB)
     } else {
         ByteSize(bytes).to_string().replace(' ', "")
-    }
-}
-
-/// Watches one process.
-pub(crate) struct MemoryGovernor {
-    budget: Arc<Budget>,
-    memory: u64,
-    full_allowance: usize,
-    /// What the sources have taken out of that.
-    extra: ExtraMemory,
-    /// When resident memory was last read, and the most that has been acted on.
-    last: Mutex<(Instant, usize)>,
-    first_eviction: Once,
-}
-
-impl MemoryGovernor {
-    pub(crate) fn new(job: &Job, budget: &Arc<Budget>, control: &Control) -> Self {
-        Self {
-            budget: Arc::clone(budget),
-            memory: job.memory,
-            full_allowance: budget.allowance(),
-            extra: control.extra_memory().clone(),
-            last: Mutex::new((Instant::now(), 0)),
-            first_eviction: Once::new(),
-        }
-    }
-
-    /// Says, the first time only, `what` is done for lack of memory.
-    pub(crate) fn warn_once(&self, what: impl FnOnce() -> String) {
-        self.first_eviction
-            .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
-    }
-
-    /// Called by each worker after each batch.
-    pub(crate) fn check(&self) {
-        let Ok(mut last) = self.last.try_lock() else { return };
-        if last.0.elapsed() < CHECK_INTERVAL {
-            return;
-        }
-        let resident = resident_bytes() as usize;
-        let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
-        let (allowance, used) = (self.budget.allowance(), self.budget.used());
-        // Freed memory is reused before it is given back, so only a new peak says that more must go.
-        let allowance = match low.checked_sub(resident) {
-            Some(room) => allowance.max(used + room / 2),
-            None if resident > last.1 => {
-                allowance.min(used).saturating_sub(resident.saturating_sub(last.1.max(high)))
-            }
-            None => allowance,
-        };
-        let most = self.full_allowance.saturating_sub(self.extra.bytes());
-        self.budget.allow(allowance.min(most).max(self.full_allowance / 4));
-        *last = (Instant::now(), if resident < low { 0 } else { resident.max(last.1) });
     }
 }

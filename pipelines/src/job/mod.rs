@@ -4,6 +4,7 @@ mod check;
 pub(crate) mod control;
 pub(crate) mod dedup;
 pub(crate) mod error;
+pub(crate) mod governor;
 pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod refusal;
@@ -167,13 +168,12 @@ impl Job {
         let mut sources = Vec::new();
         for (role, endpoints) in self.by_role() {
             for (index, endpoint) in endpoints.iter().cloned().enumerate() {
-                let (number, resume_points) = (sources.len(), Default::default());
                 sources.push(Source {
                     endpoint,
                     role,
-                    number,
+                    number: sources.len(),
                     is_first: index == 0,
-                    resume_points,
+                    resume_points: Default::default(),
                     buffer_bytes: memory::buffer_bytes(self),
                     memory_bytes: self.memory as usize,
                     cluster: None,

@@ -24,7 +24,7 @@ const TIMEOUT: Duration = Duration::from_millis(200);
 
 /// One process's view. All but `workers` is known only on process 0.
 #[derive(Debug, Clone, Default)]
-pub struct Status {
+pub struct JobStatus {
     /// The counts of records taken in.
     pub taken: Report,
     /// Those refused, by the number of their cause.
@@ -73,14 +73,14 @@ pub struct WorkerStatus {
 
 #[derive(Default)]
 struct MonitorState {
-    status: Status,
+    status: JobStatus,
     /// Each worker's thread, and the last round that it has answered.
-    posts: BTreeMap<usize, (Thread, u64)>,
+    reporters: BTreeMap<usize, (Thread, u64)>,
 }
 
 /// Shared by a job and whoever watches it.
 pub struct Monitor {
-    board: Mutex<MonitorState>,
+    state: Mutex<MonitorState>,
     round: AtomicU64,
     answered: Condvar,
     pub(crate) on_batch: Box<dyn Fn(Duration) + Send + Sync>,
@@ -89,36 +89,44 @@ pub struct Monitor {
 impl Monitor {
     /// `on_batch` hears how long each batch took, from its dispatch until its answers were written.
     pub fn new(on_batch: impl Fn(Duration) + Send + Sync + 'static) -> Arc<Self> {
-        let (board, round, answered) = Default::default();
-        Arc::new(Self { board, round, answered, on_batch: Box::new(on_batch) })
+        Arc::new(Self {
+            state: Mutex::default(),
+            round: AtomicU64::new(0),
+            answered: Condvar::new(),
+            on_batch: Box::new(on_batch),
+        })
     }
 
     /// Asks the workers, and waits a moment for them.
-    pub fn status(&self) -> Status {
-        let (round, board) = (self.round.fetch_add(1, Relaxed) + 1, self.board());
-        board.posts.values().for_each(|(thread, _)| thread.unpark());
+    pub fn status(&self) -> JobStatus {
+        let round = self.round.fetch_add(1, Relaxed) + 1;
+        let state = self.state();
+        state.reporters.values().for_each(|(thread, _)| thread.unpark());
         let is_awaited =
-            |board: &mut MonitorState| board.posts.values().any(|&(_, answered)| answered < round);
-        let waited = self.answered.wait_timeout_while(board, TIMEOUT, is_awaited);
+            |state: &mut MonitorState| state.reporters.values().any(|&(_, answered)| answered < round);
+        let waited = self.answered.wait_timeout_while(state, TIMEOUT, is_awaited);
         waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
     }
 
     /// A topic and partition whose newest records cannot be read, if there is one. It asks no worker.
     pub fn obstructed_partition(&self) -> Option<(String, u32, Obstacle)> {
-        let board = self.board();
-        let mut partitions =
-            board.status.lags.iter().flat_map(|(topic, lags)| lags.iter().map(move |lag| (topic, lag)));
-        partitions
-            .find_map(|(topic, (&partition, lag))| Some((topic, partition, lag.obstacle?)))
-            .map(|(topic, partition, obstacle)| (topic.clone(), partition, obstacle))
+        let state = self.state();
+        for (topic, lags) in &state.status.lags {
+            for (&partition, lag) in lags {
+                if let Some(obstacle) = lag.obstacle {
+                    return Some((topic.clone(), partition, obstacle));
+                }
+            }
+        }
+        None
     }
 
-    pub(crate) fn note(&self, change: impl FnOnce(&mut Status)) {
-        change(&mut self.board().status);
+    pub(crate) fn update(&self, change: impl FnOnce(&mut JobStatus)) {
+        change(&mut self.state().status);
     }
 
-    fn board(&self) -> MutexGuard<'_, MonitorState> {
-        lock(&self.board)
+    fn state(&self) -> MutexGuard<'_, MonitorState> {
+        lock(&self.state)
     }
 }
 
@@ -140,9 +148,10 @@ pub(crate) fn status_reporter(
         let mut round = monitor.round.load(Relaxed);
         // Looking again covers a round that began before this thread was known.
         while answered.replace(round) != Some(round) {
-            let (reading, mut board) = (read_status(), monitor.board());
-            board.status.workers.insert(worker, reading);
-            board.posts.insert(worker, (thread::current(), round));
+            let status = read_status();
+            let mut state = monitor.state();
+            state.status.workers.insert(worker, status);
+            state.reporters.insert(worker, (thread::current(), round));
             monitor.answered.notify_all();
             round = monitor.round.load(Relaxed);
         }

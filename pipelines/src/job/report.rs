@@ -83,7 +83,8 @@ pub struct Report {
 impl Report {
     /// Adds what the workers counted, and how the run went.
     pub(crate) fn completed(self, job: &Job, started: Instant, stats: Option<&Stats>) -> Self {
-        let (mut report, stats) = (self, stats.copied().unwrap_or_default());
+        let mut report = self;
+        let stats = stats.copied().unwrap_or_default();
         // Some may have come before there was an index to count them.
         report.unknown_interests += stats.unknown_interests;
         Stats {
@@ -101,7 +102,8 @@ impl Report {
         report.half_life_items = stats.half_life.map(|half_life| half_life.items);
         report.half_life_seconds =
             stats.half_life.map(|half_life| half_life.time.as_secs_f64()).filter(|&time| time > 0.0);
-        (report.workers, report.kernels) = (job.layout().workers(), job.kernels.to_string());
+        report.workers = job.layout().workers();
+        report.kernels = job.kernels.to_string();
         report.seconds = started.elapsed().as_secs_f64();
         report
     }

@@ -47,6 +47,6 @@ impl Job {
 
     /// Those that this process's server places. It never disconnects.
     pub(crate) fn calls(&self) -> Receiver<ReaderEvent> {
-        self.request_channel.as_ref().map_or_else(crossbeam_channel::never, |board| board.calls.1.clone())
+        self.request_channel.as_ref().map_or_else(crossbeam_channel::never, |channel| channel.calls.1.clone())
     }
 }

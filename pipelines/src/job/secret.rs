@@ -9,7 +9,7 @@ use sha2::Sha256;
 use crate::{Error, Job};
 
 /// Whoever overhears a handshake can try secrets against it at leisure.
-const LEAST_BYTES: usize = 16;
+const MIN_SECRET_BYTES: usize = 16;
 
 pub(crate) type Nonce = [u8; 32];
 pub(crate) type Proof = [u8; 32];
@@ -58,8 +58,8 @@ pub(crate) fn check(job: &Job) -> Result<(), Error> {
             .map_or(host.starts_with("localhost:"), |address| address.ip().is_loopback())
     };
     match job.hosts.iter().find(|host| !is_loopback(host)) {
-        Some(host) if job.secret.0.len() < LEAST_BYTES => Err(Error::Usage(format!(
-            "{host} is not a loopback address, so the cluster needs a shared secret of at least {LEAST_BYTES} bytes: \
+        Some(host) if job.secret.0.len() < MIN_SECRET_BYTES => Err(Error::Usage(format!(
+            "{host} is not a loopback address, so the cluster needs a shared secret of at least {MIN_SECRET_BYTES} bytes: \
              give --secret-file, or set STREAMLSH_SECRET"
         ))),
         _ => Ok(()),

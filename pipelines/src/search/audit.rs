@@ -10,33 +10,34 @@ use streamlsh_core::index::rank::Match;
 use super::quality::Quality;
 
 /// Audits take at most one part in this many of one core.
-const PARTS: u32 = 50;
+const INTERVAL_FACTOR: u32 = 50;
 
 /// The estimate is the mean of about this many of the latest audits.
-const MEMORY: u64 = 1000;
+const AVERAGED_AUDITS: u64 = 1000;
 
 const UNDER_WAY: u64 = u64::MAX;
 
 /// The dispatcher's end, and the writer's.
-pub(super) fn connect() -> (Schedule, Estimate) {
+pub(super) fn connect() -> (AuditSchedule, RecallEstimate) {
     let effort = Arc::new(AtomicU64::new(0));
     (
-        Schedule { effort: Arc::clone(&effort), last: Instant::now() },
-        Estimate { effort, ideal: None, audits: 0, recall: 0.0 },
+        AuditSchedule { effort: Arc::clone(&effort), last: Instant::now() },
+        RecallEstimate { effort, ideal: None, audits: 0, recall: 0.0 },
     )
 }
 
-pub(super) struct Schedule {
+pub(super) struct AuditSchedule {
     /// The nanoseconds that the last audit took.
     effort: Arc<AtomicU64>,
     last: Instant,
 }
 
-impl Schedule {
+impl AuditSchedule {
     /// Whether to audit the next query. If so, no other is until the writer has its result.
-    pub(super) fn take_turn(&mut self) -> bool {
+    pub(super) fn try_begin(&mut self) -> bool {
         let effort = self.effort.load(Relaxed);
-        let is_due = effort != UNDER_WAY && self.last.elapsed() >= Duration::from_nanos(effort) * PARTS;
+        let is_due =
+            effort != UNDER_WAY && self.last.elapsed() >= Duration::from_nanos(effort) * INTERVAL_FACTOR;
         if is_due {
             self.last = Instant::now();
             self.effort.store(UNDER_WAY, Relaxed);
@@ -45,7 +46,7 @@ impl Schedule {
     }
 }
 
-pub(super) struct Estimate {
+pub(super) struct RecallEstimate {
     effort: Arc<AtomicU64>,
     /// For the next answer.
     ideal: Option<Vec<Match>>,
@@ -53,7 +54,7 @@ pub(super) struct Estimate {
     recall: f64,
 }
 
-impl Estimate {
+impl RecallEstimate {
     pub(super) fn expect(&mut self, ideal: Vec<Match>, effort: Duration) {
         self.ideal = Some(ideal);
         self.effort.store(effort.as_nanos() as u64, Relaxed);
@@ -65,7 +66,7 @@ impl Estimate {
         quality.add(found, &ideal, |found| (&found.id, found.score.value()));
         if let Some(recall) = quality.recall() {
             self.audits += 1;
-            self.recall += (recall - self.recall) / self.audits.min(MEMORY) as f64;
+            self.recall += (recall - self.recall) / self.audits.min(AVERAGED_AUDITS) as f64;
         }
     }
 

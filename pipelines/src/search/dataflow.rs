@@ -25,7 +25,8 @@ use streamlsh_operators::{
 use timely::dataflow::InputHandleVec;
 
 use crate::deadlines::DeadlineClient;
-use crate::job::memory::{self, MemoryGovernor};
+use crate::job::governor::MemoryGovernor;
+use crate::job::memory;
 use crate::job::monitor::WorkerStatus;
 use crate::runtime::collector::OutputCollector;
 use crate::runtime::engine::{Engine, WorkerContext};

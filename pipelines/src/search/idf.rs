@@ -19,7 +19,8 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let job =
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
     job.check_searching()?;
-    let (started, followers) = (Instant::now(), Followers::default());
+    let started = Instant::now();
+    let followers = Followers::default();
     let (Intake { mut merger, mut validator, checkpoints, .. }, mut rejects) =
         Intake::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
     let topics = merger.topics();
@@ -27,7 +28,9 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     while !validator.is_shut() {
         match merger.next(None)?.map(|queued| validator.validate(queued)) {
             Ok(Validated::Accepted(record)) => {
-                record.action.content().into_iter().for_each(|content| counter.add(content))
+                if let Some(content) = record.action.content() {
+                    counter.add(content);
+                }
             }
             Ok(Validated::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
             Err(Stall::Ended) => break,

@@ -100,10 +100,14 @@ pub(crate) fn search(
     observe: impl FnMut(Time, &[Vec<Match>]) + Send,
 ) -> Result<Searched, Error> {
     job.check_searching()?;
-    let start =
-        |spec, mesh| Ok(dataflow::start(job, spec, mesh, crossbeam_channel::unbounded().0, control)?.0);
+    let start_follower = |spec, mesh| {
+        // Only process 0 gets results, so nothing is ever sent on this channel.
+        let (results, _) = crossbeam_channel::unbounded();
+        let (engine, ..) = dataflow::start(job, spec, mesh, results, control)?;
+        Ok(engine)
+    };
     let mut searched = Searched::default();
-    let report = cluster::run(job, control, start, |followers, mesh| {
+    let report = cluster::run(job, control, start_follower, |followers, mesh| {
         searched = lead(job, task, control, followers, mesh, observe)?;
         Ok(searched.report.clone())
     })?;

@@ -11,20 +11,21 @@ pub(crate) struct Quality {
 }
 
 impl Quality {
-    /// `read` gives a match's name and score.
+    /// `id_and_score` gives a match's name and score.
     pub(crate) fn add<'a, M, N: Hash + Eq>(
         &mut self,
         found: &'a [M],
         ideal: &'a [M],
-        read: impl Fn(&'a M) -> (N, f64),
+        id_and_score: impl Fn(&'a M) -> (N, f64),
     ) {
         if ideal.is_empty() {
             return;
         }
-        let wanted: HashSet<_> = ideal.iter().map(|ideal| read(ideal).0).collect();
-        let total = |matches: &'a [M]| matches.iter().map(|found| read(found).1.max(0.0)).sum::<f64>();
-        let recall =
-            found.iter().filter(|found| wanted.contains(&read(found).0)).count() as f64 / ideal.len() as f64;
+        let wanted: HashSet<_> = ideal.iter().map(|ideal| id_and_score(ideal).0).collect();
+        let total =
+            |matches: &'a [M]| matches.iter().map(|found| id_and_score(found).1.max(0.0)).sum::<f64>();
+        let recall = found.iter().filter(|found| wanted.contains(&id_and_score(found).0)).count() as f64
+            / ideal.len() as f64;
         self.count += 1;
         self.recall += recall;
         self.ncs += if total(ideal) > 0.0 { total(found) / total(ideal) } else { recall };

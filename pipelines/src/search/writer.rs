@@ -20,7 +20,7 @@ use streamlsh_core::message::batch::{LogicalTime, StandingId};
 use streamlsh_core::record::Id;
 use streamlsh_operators::Revision;
 
-use super::audit::Estimate;
+use super::audit::RecallEstimate;
 use super::dataflow::BatchResults;
 use super::destinations::{AnswerKind, Destinations};
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
@@ -121,7 +121,7 @@ pub(super) struct SearchWriter<F> {
     early_matches: HashMap<TicketNumber, Vec<Match>>,
     /// The offsets of the live queries that were answered early. A resumed run must not answer them again.
     answered_early: BTreeMap<SplitId, SplitProgress>,
-    pub(super) estimate: Estimate,
+    pub(super) estimate: RecallEstimate,
     pub(super) counts: WriterCounts,
 }
 
@@ -201,7 +201,7 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
 
     fn complete_header(&mut self, header: &mut CheckpointHeader) {
         for (split, answered) in &mut self.answered_early {
-            header.sources[split.source].splits.entry(split.partition).or_default().take_in(answered);
+            header.sources[split.source].splits.entry(split.partition).or_default().merge_from(answered);
         }
     }
 
@@ -240,7 +240,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         destinations: Destinations,
         emit: DedupEmit,
         deadline_events: Receiver<DeadlineEvent>,
-        estimate: Estimate,
+        estimate: RecallEstimate,
         control: &Control,
         observe: F,
     ) -> Self {

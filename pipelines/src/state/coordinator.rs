@@ -17,13 +17,13 @@ use crate::job::{Settings, memory};
 use crate::sync::lock;
 use crate::{Control, Endpoint, Error, Job};
 
-const USUAL_INTERVAL: Duration = Duration::from_secs(10);
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Unless the interval is given, checkpoints take at most one part in this many of the time.
-const PARTS: u32 = 10;
+const INTERVAL_FACTOR: u32 = 10;
 
 /// How often an overdue checkpoint looks whether the one before it is done.
-const RETRY: Duration = Duration::from_millis(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A resumed run needs this much for each record that a topic has had since the checkpoint.
 const RECEIPT_BYTES: u64 = 128;
@@ -79,7 +79,8 @@ impl PendingCheckpoint {
             drop(store);
             match stored {
                 Ok(()) => control.show(|status| {
-                    (status.checkpoints, status.checkpointed) = (status.checkpoints + 1, Some(started));
+                    status.checkpoints += 1;
+                    status.checkpointed = Some(started);
                 }),
                 Err(_) => control.stop(),
             }
@@ -97,7 +98,7 @@ pub(crate) struct CheckpointCoordinator {
     control: Control,
     interval: Option<Duration>,
     due: Instant,
-    most_unsaved: u64,
+    max_unsaved: u64,
     under_way: Option<Receiver<Result<Duration, Error>>>,
     pub(crate) written: u64,
 }
@@ -106,8 +107,9 @@ impl CheckpointCoordinator {
     /// Takes the job's state folder, and checks that it was made with these `settings`.
     pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let (mut past, mut store, mut log) =
-            (CheckpointHeader::new(job, settings), None, WriteLog::default());
+        let mut past = CheckpointHeader::new(job, settings);
+        let mut store = None;
+        let mut log = WriteLog::default();
         if let Some(path) = &job.state {
             let folder = Folder::open(path)?;
             if let Some(saved) = read_header(&folder, job)? {
@@ -121,18 +123,12 @@ impl CheckpointCoordinator {
             if job.is_served() {
                 log.start(control);
             }
-            store = Some(
-                Mutex::new(CheckpointStore {
-                    folder,
-                    committers: Committers::start(job, &past),
-                    logged: past.logged,
-                })
-                .into(),
-            );
+            let committers = Committers::start(job, &past);
+            store = Some(Arc::new(Mutex::new(CheckpointStore { folder, committers, logged: past.logged })));
         }
-        let due = Instant::now() + interval.unwrap_or(USUAL_INTERVAL);
+        let due = Instant::now() + interval.unwrap_or(DEFAULT_INTERVAL);
         let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
-        let most_unsaved =
+        let max_unsaved =
             if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
         Ok(Self {
             past,
@@ -141,7 +137,7 @@ impl CheckpointCoordinator {
             control: control.clone(),
             interval,
             due,
-            most_unsaved,
+            max_unsaved,
             under_way: None,
             written: 0,
         })
@@ -158,29 +154,34 @@ impl CheckpointCoordinator {
 
     /// Those that go with [`CheckpointCoordinator::past`].
     pub(crate) fn state_entries(&self) -> Result<StateEntries, Error> {
-        let read = self.store.as_ref().map(|store| lock(store).folder.read());
-        Ok(Box::new(read.transpose()?.flatten().into_iter().flat_map(|(_, state_entries)| state_entries)))
+        if let Some(store) = &self.store
+            && let Some((_, entries)) = lock(store).folder.read()?
+        {
+            return Ok(entries);
+        }
+        Ok(Box::new(std::iter::empty()))
     }
 
     /// Saves the past again under `header`, before anything has happened.
-    pub(crate) fn anchor(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
-        let (Some(store), state_entries) = (&self.store, self.state_entries()?) else { return Ok(()) };
+    pub(crate) fn save_again(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
+        let Some(store) = &self.store else { return Ok(()) };
+        let state_entries = self.state_entries()?;
         lock(store).store(header, sinks, state_entries)
     }
 
     /// When to ask [`CheckpointCoordinator::is_due`] again, if ever.
     pub(crate) fn alarm(&self) -> Option<Instant> {
-        self.is_saving().then(|| self.due.max(Instant::now() + RETRY))
+        self.is_saving().then(|| self.due.max(Instant::now() + POLL_INTERVAL))
     }
 
     /// Whether it is time for a checkpoint, with that many records `unsaved`. Fails if the last one did.
     pub(crate) fn is_due(&mut self, unsaved: u64) -> Result<bool, Error> {
         match self.under_way.as_ref().map(Receiver::try_recv) {
             Some(Err(TryRecvError::Empty)) => return Ok(false),
-            Some(outcome) => self.conclude(outcome.ok())?,
+            Some(outcome) => self.finish_checkpoint(outcome.ok())?,
             None => {}
         }
-        Ok(self.is_saving() && (unsaved > self.most_unsaved || Instant::now() >= self.due))
+        Ok(self.is_saving() && (unsaved > self.max_unsaved || Instant::now() >= self.due))
     }
 
     /// Waits for the checkpoint under way, unless the `writer` ends first.
@@ -190,17 +191,17 @@ impl CheckpointCoordinator {
             recv(under_way) -> outcome => outcome.ok(),
             recv(writer) -> _ => None,
         };
-        self.conclude(outcome)
+        self.finish_checkpoint(outcome)
     }
 
     /// There is no `outcome` if the writer has failed, which it reports itself.
-    fn conclude(&mut self, outcome: Option<Result<Duration, Error>>) -> Result<(), Error> {
+    fn finish_checkpoint(&mut self, outcome: Option<Result<Duration, Error>>) -> Result<(), Error> {
         self.under_way = None;
         if let Some(took) = outcome.transpose()? {
             tracing::debug!("wrote a checkpoint in {took:.1?}");
             self.written += 1;
             if self.interval.is_none() {
-                self.due += (took * PARTS).saturating_sub(USUAL_INTERVAL);
+                self.due += (took * INTERVAL_FACTOR).saturating_sub(DEFAULT_INTERVAL);
             }
         }
         Ok(())
@@ -212,11 +213,12 @@ impl CheckpointCoordinator {
         header: CheckpointHeader,
         fetch: impl FnOnce() -> StateEntries + Send + 'static,
     ) -> Option<PendingCheckpoint> {
-        let (store, (outcome, under_way)) = (self.store.clone()?, crossbeam_channel::bounded(1));
-        (self.due, self.under_way) =
-            (Instant::now() + self.interval.unwrap_or(USUAL_INTERVAL), Some(under_way));
+        let store = self.store.clone()?;
+        let (outcome, under_way) = crossbeam_channel::bounded(1);
+        self.under_way = Some(under_way);
+        self.due = Instant::now() + self.interval.unwrap_or(DEFAULT_INTERVAL);
         let (is_logging, logged) = crossbeam_channel::bounded(0);
-        self.log.once_safe(move || drop(is_logging));
+        self.log.when_durable(move || drop(is_logging));
         Some(PendingCheckpoint {
             header,
             fetch: Box::new(fetch),

@@ -29,9 +29,10 @@ pub(crate) struct Folder {
 pub(super) fn numbers_in(folder: &Path, prefix: &str) -> io::Result<Vec<u64>> {
     let mut numbers = Vec::new();
     for entry in fs::read_dir(folder)? {
-        numbers.extend(
-            entry?.file_name().to_str().and_then(|name| name.strip_prefix(prefix)?.parse::<u64>().ok()),
-        );
+        let name = entry?.file_name();
+        if let Some(number) = name.to_str().and_then(|name| name.strip_prefix(prefix)?.parse::<u64>().ok()) {
+            numbers.push(number);
+        }
     }
     numbers.sort_unstable();
     Ok(numbers)
@@ -60,7 +61,7 @@ impl Folder {
         for &number in folder.numbers.iter().rev() {
             let file = folder.file(number);
             if File::open(&file)
-                .and_then(|file| format::is_whole(&file))
+                .and_then(|file| format::is_intact(&file))
                 .map_err(|error| failed(&file, error))?
             {
                 folder.current = Some(number);
@@ -123,8 +124,8 @@ impl Folder {
         header: &CheckpointHeader,
         state_entries: impl Iterator<Item = Result<StateEntry, Error>>,
     ) -> Result<(), Error> {
-        let (number, draft) =
-            (self.numbers.last().map_or(1, |newest| newest.saturating_add(1)), self.path.join("draft"));
+        let number = self.numbers.last().map_or(1, |newest| newest.saturating_add(1));
+        let draft = self.path.join("draft");
         let write = || {
             let file = File::create(&draft)?;
             format::write(
@@ -140,12 +141,10 @@ impl Folder {
             let _ = fs::remove_file(&draft);
             failed(&self.path, format_args!("cannot write a checkpoint: {error}"))
         })?;
-        let previous = self.current.replace(number);
-        for old in std::mem::replace(&mut self.numbers, previous.into_iter().chain([number]).collect()) {
-            if Some(old) != previous {
-                let _ = fs::remove_file(self.file(old));
-            }
-        }
+        // The previous checkpoint stays, as a fallback in case the new one is damaged later.
+        self.remove_older();
+        self.numbers.push(number);
+        self.current = Some(number);
         Ok(())
     }
 }

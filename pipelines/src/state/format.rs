@@ -30,15 +30,26 @@ const RUN_BYTES: usize = 1 << 16;
 const BYTE_STRING: std::ops::Range<u8> = 0x40..0x60;
 
 /// Hashes what it passes on.
-struct Summed<W>(W, Box<Xxh3>);
+struct HashingWriter<W> {
+    inner: W,
+    hasher: Box<Xxh3>,
+}
 
-impl<W: Write> Write for Summed<W> {
+impl<W> HashingWriter<W> {
+    fn new(inner: W) -> Self {
+        Self { inner, hasher: Box::default() }
+    }
+}
+
+impl<W: Write> Write for HashingWriter<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).inspect(|&written| self.1.update(&bytes[..written]))
+        let written = self.inner.write(bytes)?;
+        self.hasher.update(&bytes[..written]);
+        Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        self.inner.flush()
     }
 }
 
@@ -53,38 +64,42 @@ pub(super) fn write(
             ciborium::ser::Error::Value(cause) => io::Error::other(cause),
         })
     }
-    let mut out = BufWriter::with_capacity(BUFFER_BYTES, Summed(file, Box::default()));
+    let mut out = BufWriter::with_capacity(BUFFER_BYTES, HashingWriter::new(file));
     writeln!(out, "{MAGIC}{VERSION}")?;
     put(&mut out, header)?;
     let (mut run, mut run_bytes) = (Vec::new(), 0);
+    // The `None` at the end is written as the closing null.
     for state_entry in state_entries.map(|state_entry| state_entry.map(Some)).chain([Ok(None)]) {
         let state_entry = state_entry?;
-        if run_bytes >= if matches!(state_entry, Some(StateEntry::Item(_))) { RUN_BYTES } else { 1 } {
+        let is_item = matches!(state_entry, Some(StateEntry::Item(_)));
+        let run_has_ended = if is_item { run_bytes >= RUN_BYTES } else { run_bytes > 0 };
+        if run_has_ended {
             put(&mut out, &Bytes::new(&bincode::options().serialize(&run).map_err(io::Error::other)?))?;
             run.clear();
             run_bytes = 0;
         }
         let bytes = state_entry.as_ref().map_or(0, StateEntry::bytes);
         match state_entry {
-            Some(StateEntry::Item(kept)) => {
-                run.push(kept);
+            Some(StateEntry::Item(item)) => {
+                run.push(item);
                 run_bytes += bytes;
             }
             other => put(&mut out, &other)?,
         }
     }
-    let Summed(mut file, sum) = out.into_inner()?;
-    file.write_all(&sum.digest().to_le_bytes())
+    let HashingWriter { inner: mut file, hasher } = out.into_inner()?;
+    file.write_all(&hasher.digest().to_le_bytes())
 }
 
 /// Whether the file is as it was written. Nothing of it is used before this is known.
-pub(super) fn is_whole(mut file: &File) -> io::Result<bool> {
+pub(super) fn is_intact(mut file: &File) -> io::Result<bool> {
     let Some(length) = file.metadata()?.len().checked_sub(CHECKSUM_BYTES) else { return Ok(false) };
-    let (mut sum, mut expected) = (Summed(io::sink(), Box::default()), [0; CHECKSUM_BYTES as usize]);
-    io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, file.take(length)), &mut sum)?;
+    let mut hashed = HashingWriter::new(io::sink());
+    io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, file.take(length)), &mut hashed)?;
+    let mut expected = [0; CHECKSUM_BYTES as usize];
     file.read_exact(&mut expected)?;
     file.rewind()?;
-    Ok(sum.1.digest() == u64::from_le_bytes(expected))
+    Ok(hashed.hasher.digest() == u64::from_le_bytes(expected))
 }
 
 /// Reads a whole checkpoint, of any released version.
@@ -98,17 +113,18 @@ pub(super) struct CheckpointReader {
 
 impl CheckpointReader {
     pub(super) fn open(file: File) -> io::Result<(CheckpointHeader, Self)> {
-        let (mut input, mut line) = (BufReader::with_capacity(BUFFER_BYTES, file), String::new());
+        let mut input = BufReader::with_capacity(BUFFER_BYTES, file);
+        let mut line = String::new();
         input.by_ref().take(64).read_line(&mut line)?;
         version_in(line.as_bytes(), MAGIC, VERSION)?
             .ok_or_else(|| io::Error::other("it is not a checkpoint"))?;
         let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
-        let header: CheckpointHeader = reader.take()?;
+        let header: CheckpointHeader = reader.read_value()?;
         header.check().map_err(|cause| io::Error::other(format!("no run can have written it: {cause}")))?;
         Ok((header, reader))
     }
 
-    fn take<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+    fn read_value<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         ciborium::from_reader_with_buffer(&mut self.input, &mut self.scratch).map_err(|error| match error {
             ciborium::de::Error::Io(error) => error,
             ciborium::de::Error::Semantic(_, cause) => io::Error::other(cause),
@@ -119,9 +135,9 @@ impl CheckpointReader {
     fn next_entry(&mut self) -> io::Result<Option<StateEntry>> {
         while self.run.len() == 0 {
             if !self.input.fill_buf()?.first().is_some_and(|first| BYTE_STRING.contains(first)) {
-                return self.take();
+                return self.read_value();
             }
-            let run: bincode::Result<Vec<_>> = bincode::options().deserialize(&self.take::<ByteBuf>()?);
+            let run: bincode::Result<Vec<_>> = bincode::options().deserialize(&self.read_value::<ByteBuf>()?);
             self.run = run.map_err(|_| io::Error::other("it has a malformed item"))?.into_iter();
         }
         Ok(self.run.next().map(StateEntry::Item))

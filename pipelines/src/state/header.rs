@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::offset::{ResumePoint, SplitOffset};
+use streamlsh_connectors::offset::SplitOffset;
 use streamlsh_connectors::sink::SinkPosition;
 use streamlsh_connectors::source::Source;
 use streamlsh_core::base::clock::{Clock, MAX_COUNT};
@@ -39,7 +39,7 @@ impl EndpointName {
     }
 
     /// The ways in which two can be the same endpoint, from the surer.
-    const TESTS: [fn(&Self, &Self) -> bool; 2] =
+    const MATCHERS: [fn(&Self, &Self) -> bool; 2] =
         [|a, b| a.given == b.given && a.given != "-", |a, b| a.full == b.full];
 }
 
@@ -104,19 +104,18 @@ pub(crate) struct CheckpointHeader {
 impl CheckpointHeader {
     /// That of a stream that has not begun.
     pub(crate) fn new(job: &Job, settings: Settings) -> Self {
-        let (sources, sinks, clock, items, logged, unnamed, is_live) = Default::default();
         Self {
             settings,
-            sources,
-            sinks,
-            clock,
+            sources: Vec::new(),
+            sinks: Vec::new(),
+            clock: Clock::default(),
             latest: Time::START,
             kind: None,
-            items,
+            items: 0,
             index: None,
-            logged,
-            unnamed,
-            is_live,
+            logged: 0,
+            unnamed: 0,
+            is_live: false,
             group: None,
             answered: Answered::default(),
             keys: KeyIds::default(),
@@ -126,7 +125,9 @@ impl CheckpointHeader {
 
     /// Whether a run can have written it.
     pub(super) fn check(&self) -> Result<(), Invalid> {
-        self.index.as_ref().map_or(Ok(()), |index| index.plan.check())?;
+        if let Some(index) = &self.index {
+            index.plan.check()?;
+        }
         let fits = |index: &SavedIndex| index.weights.are_possible() && self.kind == Some(index.plan.kind());
         let splits = self.sources.iter().flat_map(|source| source.splits.values());
         let counts = splits.map(SplitProgress::furthest).chain([self.items, self.logged, self.unnamed]);
@@ -139,18 +140,19 @@ impl CheckpointHeader {
 
     /// Puts the sources in the order of `job`, with its new ones among them.
     pub(super) fn fitted_to(mut self, job: &Job) -> Self {
-        let mut others = std::mem::take(&mut self.sources);
+        let mut unmatched = std::mem::take(&mut self.sources);
         let wanted: Vec<_> =
             job.sources().iter().map(|source| (EndpointName::of(&source.endpoint), source.role)).collect();
         let mut known = vec![None; wanted.len()];
-        for is_same in EndpointName::TESTS {
+        for is_same in EndpointName::MATCHERS {
             for ((name, role), known) in wanted.iter().zip(&mut known).filter(|(_, known)| known.is_none()) {
-                let index = others.iter().position(|other| other.role == *role && is_same(name, &other.name));
-                *known = index.map(|index| others.remove(index));
+                let index =
+                    unmatched.iter().position(|other| other.role == *role && is_same(name, &other.name));
+                *known = index.map(|index| unmatched.remove(index));
             }
         }
-        let all = others.iter().chain(known.iter().flatten());
-        let mut numbered: BTreeSet<_> =
+        let all = unmatched.iter().chain(known.iter().flatten());
+        let mut roles_with_a_first: BTreeSet<_> =
             all.filter(|source| source.is_first).map(|source| source.role).collect();
         for ((name, role), known) in wanted.into_iter().zip(known) {
             self.sources.push(match known {
@@ -158,7 +160,7 @@ impl CheckpointHeader {
                 None => SavedSource {
                     name,
                     role,
-                    is_first: numbered.insert(role),
+                    is_first: roles_with_a_first.insert(role),
                     has_accepted: false,
                     splits: BTreeMap::new(),
                     cluster: None,
@@ -168,7 +170,7 @@ impl CheckpointHeader {
         }
         // The first of each role stays, or a later source would take its ids.
         let is_kept = |(index, other): &(usize, SavedSource)| *index < MAX_RETIRED || other.is_first;
-        self.sources.extend(others.into_iter().enumerate().filter(is_kept).map(|(_, other)| other));
+        self.sources.extend(unmatched.into_iter().enumerate().filter(is_kept).map(|(_, other)| other));
         self
     }
 
@@ -176,16 +178,12 @@ impl CheckpointHeader {
     pub(crate) fn resumed_sources(&self, job: &Job) -> Vec<Source> {
         let resumed = |(source, saved): (Source, &SavedSource)| {
             let resume_point = |(&partition, split): (&u32, &SplitProgress)| {
-                // A partition's furthest position may be that of a marker, and not of a record.
-                let last_record = saved.last_records.get(&partition).copied().unwrap_or_default();
-                (
-                    partition,
-                    if source.endpoint.is_topic() {
-                        ResumePoint { proof: last_record, ..split.resume_point() }
-                    } else {
-                        split.resume_point()
-                    },
-                )
+                let mut point = split.resume_point();
+                if source.endpoint.is_topic() {
+                    // A partition's furthest offset may hold a transaction marker, so the proof is its last real record.
+                    point.proof = saved.last_records.get(&partition).copied().unwrap_or_default();
+                }
+                (partition, point)
             };
             let resume_points = saved.splits.iter().map(resume_point).collect();
             Source { is_first: saved.is_first, resume_points, cluster: saved.cluster.clone(), ..source }
@@ -194,7 +192,7 @@ impl CheckpointHeader {
     }
 
     fn find_sink(&self, name: &EndpointName) -> Option<usize> {
-        EndpointName::TESTS
+        EndpointName::MATCHERS
             .iter()
             .find_map(|is_same| self.sinks.iter().position(|(other, _)| is_same(name, other)))
     }
@@ -205,8 +203,12 @@ impl CheckpointHeader {
 
     /// Those of other runs are kept, or the next run to use one would take it for new and empty it.
     pub(crate) fn note_sink(&mut self, name: &EndpointName, position: Option<SinkPosition>) {
-        self.find_sink(name).into_iter().for_each(|index| _ = self.sinks.remove(index));
-        self.sinks.splice(..0, position.map(|position| (name.clone(), position)));
+        if let Some(index) = self.find_sink(name) {
+            self.sinks.remove(index);
+        }
+        if let Some(position) = position {
+            self.sinks.insert(0, (name.clone(), position));
+        }
         self.sinks.truncate(MAX_RETIRED);
     }
 

@@ -13,6 +13,9 @@ use streamlsh_core::record::Id;
 
 const BUCKETS: usize = 1024;
 
+/// The bytes of an entry before its id: the hash of the key and the length of the id.
+const ENTRY_HEAD_BYTES: usize = 10;
+
 /// Part of a checkpoint. A clone shares each bucket until either side changes it.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct KeyIds {
@@ -31,7 +34,7 @@ fn entries(mut bucket: &[u8]) -> impl Iterator<Item = (u64, &[u8], &[u8])> {
         let (hash, rest) = bucket.split_first_chunk()?;
         let (length, rest) = rest.split_first_chunk()?;
         let id = rest.get(..usize::from(u16::from_le_bytes(*length)))?;
-        Some((u64::from_le_bytes(*hash), id, bucket.split_off(..10 + id.len())?))
+        Some((u64::from_le_bytes(*hash), id, bucket.split_off(..ENTRY_HEAD_BYTES + id.len())?))
     })
 }
 
@@ -46,8 +49,10 @@ impl KeyIds {
 
     fn change<T>(&mut self, key: NonZeroU64, change: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         self.buckets.resize_with(BUCKETS, Arc::default);
-        let (total, bucket) = (self.bytes(), &mut self.buckets[(key.get() >> 32) as usize % BUCKETS]);
-        let (before, outcome) = (bucket.capacity(), change(&mut *Arc::make_mut(bucket)));
+        let total = self.bytes();
+        let bucket = &mut self.buckets[(key.get() >> 32) as usize % BUCKETS];
+        let before = bucket.capacity();
+        let outcome = change(&mut *Arc::make_mut(bucket));
         self.bytes = Some((total + bucket.capacity()).saturating_sub(before));
         outcome
     }
@@ -55,7 +60,8 @@ impl KeyIds {
     /// Keeps within `max_bytes` in all, by forgetting the oldest.
     pub(crate) fn note(&mut self, key: NonZeroU64, id: &str, max_bytes: usize) {
         let Ok(length) = u16::try_from(id.len()) else { return };
-        let (size, limit) = (10 + id.len(), max_bytes / BUCKETS);
+        let size = ENTRY_HEAD_BYTES + id.len();
+        let limit = max_bytes / BUCKETS;
         self.forgotten += self.change(key, |bucket| {
             let forgotten = if bucket.len() + size > limit { shrink(bucket, limit / 4 * 3) } else { 0 };
             if bucket.len() + size > bucket.capacity() {
@@ -87,11 +93,16 @@ impl KeyIds {
 }
 
 /// Keeps the newest distinct entries that fit in `bytes`, and returns how many others there were.
-fn shrink(bucket: &mut Vec<u8>, mut bytes: usize) -> u64 {
-    let (mut seen, mut kept) = (HashSet::new(), entries(bucket).map(|(.., entry)| entry).collect::<Vec<_>>());
+fn shrink(bucket: &mut Vec<u8>, max_bytes: usize) -> u64 {
+    let mut kept: Vec<_> = entries(bucket).map(|(.., entry)| entry).collect();
     kept.reverse();
+    let mut seen = HashSet::new();
     kept.retain(|&entry| seen.insert(entry));
-    let fits = |entry: &&&[u8]| bytes.checked_sub(entry.len()).inspect(|&left| bytes = left).is_some();
+    let mut bytes = 0;
+    let fits = |entry: &&&[u8]| {
+        bytes += entry.len();
+        bytes <= max_bytes
+    };
     let count = kept.iter().take_while(fits).count();
     let forgotten = kept.drain(count..).count();
     kept.reverse();

@@ -32,8 +32,8 @@ pub(super) struct Committers {
 impl Committers {
     pub(super) fn start(job: &Job, header: &CheckpointHeader) -> Self {
         let sources: Vec<_> = job.sources().into_iter().filter(|source| source.endpoint.is_topic()).collect();
-        let (topics, settings) =
-            (sources.iter().map(|source| source.number).collect(), job.read.source_settings());
+        let topics = sources.iter().map(|source| source.number).collect();
+        let settings = job.read.source_settings();
         let group = settings.get("group.id").or(header.group.as_deref()).unwrap_or(GROUP_PREFIX);
         if !sources.is_empty() {
             tracing::info!("offsets are committed for the group `{group}`");

@@ -27,10 +27,10 @@ impl WatermarkedOffset {
 
     fn extend_to(&mut self, other: Self) {
         let latest = self.latest.max(other.latest);
-        *self = Self {
-            latest,
-            ..if other.split_offset.position > self.split_offset.position { other } else { *self }
-        };
+        if other.split_offset.position > self.split_offset.position {
+            *self = other;
+        }
+        self.latest = latest;
     }
 }
 
@@ -42,11 +42,14 @@ impl SplitProgress {
     /// Adds the records from position `from` up to `end`.
     pub(crate) fn add(&mut self, from: u64, mut end: WatermarkedOffset) {
         // Nearly every record follows the last one.
-        if let Some(mut last) = self.0.last_entry().filter(|last| last.get().split_offset.position == from) {
+        if let Some(mut last) = self.0.last_entry()
+            && last.get().split_offset.position == from
+        {
             return last.get_mut().extend_to(end);
         }
-        while let Some((&start, &before)) =
-            self.0.range(..=end.split_offset.position).next_back().filter(|(start, _)| **start > from)
+        // Absorb the ranges that start within the new one.
+        while let Some((&start, &before)) = self.0.range(..=end.split_offset.position).next_back()
+            && start > from
         {
             end.extend_to(before);
             self.0.remove(&start);
@@ -58,8 +61,10 @@ impl SplitProgress {
     }
 
     /// Adds what `other` has, and leaves it only what lies beyond this one's first gap.
-    pub(crate) fn take_in(&mut self, other: &mut Self) {
-        other.0.iter().for_each(|(&from, &end)| self.add(from, end));
+    pub(crate) fn merge_from(&mut self, other: &mut Self) {
+        for (&from, &end) in &other.0 {
+            self.add(from, end);
+        }
         other.0.retain(|_, end| end.split_offset.position > self.first_gap().split_offset.position);
     }
 

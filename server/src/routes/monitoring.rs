@@ -10,7 +10,7 @@ use axum::response::IntoResponse;
 use serde::Serialize;
 use streamlsh_connectors::call::Request;
 use streamlsh_connectors::feed::Obstacle;
-use streamlsh_pipelines::hosting::{self, Monitor, Status};
+use streamlsh_pipelines::hosting::{self, JobStatus, Monitor};
 use streamlsh_pipelines::{Control, Job};
 use tokio::sync::Semaphore;
 use utoipa::ToSchema;
@@ -60,7 +60,7 @@ impl Monitoring {
     }
 
     /// Asks the workers for their status on a blocking thread, since the monitor waits for their replies.
-    pub(super) async fn status(&self) -> Result<Status, Problem> {
+    pub(super) async fn status(&self) -> Result<JobStatus, Problem> {
         let permit = Arc::clone(&self.status_permit).acquire_owned().await;
         let monitor = Arc::clone(&self.monitor);
         let ask = move || {

@@ -32,7 +32,7 @@ impl SourceMerger<'_> {
             recv(calls) -> call => self.hear(Some(call)),
             recv(events) -> event => self.hear(Some(event)),
             recv(shedding) -> _ => self.hear(None),
-            recv(self.control.bell()) -> _ => self.hear(None),
+            recv(self.control.stop_signal()) -> _ => self.hear(None),
             recv(timer) -> _ => self.hear(None),
         }
     }

@@ -8,7 +8,7 @@ use streamlsh_core::base::time::{Span, Time};
 use crate::Job;
 
 /// A stream whose records are this near the wall clock is taken to run by it.
-const LONGEST_LAG: Span = Span::seconds(10);
+const MAX_LAG: Span = Span::seconds(10);
 
 const INTERVAL: Duration = Duration::from_millis(100);
 
@@ -29,7 +29,7 @@ impl Heartbeat {
         let now = wall_clock();
         // The clock keeps the lag that the stream had, so its next records are not late.
         let lag = *self.lag.get_or_insert(now.since(clock));
-        (lag <= LONGEST_LAG)
+        (lag <= MAX_LAG)
             .then(|| (now.minus(lag).minus(job.idle).minus(job.lateness), Instant::now() + INTERVAL))
     }
 }

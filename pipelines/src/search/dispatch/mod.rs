@@ -17,7 +17,7 @@ use self::heartbeat::Heartbeat;
 use self::records::DeferredQuery;
 use self::standing_queries::StandingQueries;
 use self::writes::{RECORDS_PER_TURN, WriteInProgress};
-use super::audit::Schedule;
+use super::audit::AuditSchedule;
 use super::launch::{Launch, Launched};
 use super::writer::{BatchOutputs, OutputKind, Recipient};
 use super::{Searched, Task};
@@ -39,7 +39,7 @@ pub(super) struct SearchPipeline<'a, 'run> {
     launch: Option<Launch<'a>>,
     launched: Option<Launched>,
     /// When to audit a query. `None` if `eval` measures every answer anyway, or if the search is exact.
-    audits: Option<Schedule>,
+    audits: Option<AuditSchedule>,
     /// Under `eval` without queries, one item in this many is first asked as a query.
     stride: Option<u64>,
     /// The sum of the qualities of all items.
@@ -62,7 +62,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
     pub(super) fn new(
         dispatcher: Dispatcher<'a, 'run, Batch, BatchOutputs>,
         launch: Launch<'a>,
-        audits: Schedule,
+        audits: AuditSchedule,
     ) -> Self {
         let (emit, audits, stride) = match launch.task {
             Task::Run => (None, Some(audits), None),

@@ -17,7 +17,7 @@ use super::standing_queries::Owner;
 use crate::deadlines::Ticket;
 use crate::dispatch::batch::{BATCH_LOAD, answer_load};
 use crate::intake::validator::{KafkaParts, ValidRecord};
-use crate::search::audit::Schedule;
+use crate::search::audit::AuditSchedule;
 use crate::search::writer::{OutputKind, Recipient};
 use crate::{DedupEmit, Error};
 
@@ -200,7 +200,7 @@ impl SearchPipeline<'_, '_> {
 
     /// If an audit is due, has the shards answer exactly the search that is about to be added.
     fn audit_if_due(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
-        if self.launched.is_some() && self.audits.as_mut().is_some_and(Schedule::take_turn) {
+        if self.launched.is_some() && self.audits.as_mut().is_some_and(AuditSchedule::try_begin) {
             self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
             self.expect(OutputKind::Audit, Recipient::default());
         }

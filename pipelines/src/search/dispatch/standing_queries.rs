@@ -31,7 +31,7 @@ impl Owner {
 pub(super) struct StandingQueries {
     by_owner: HashMap<Owner, StandingId>,
     queries: BTreeMap<StandingId, (Arc<StandingQuery>, Option<Caller>)>,
-    last: StandingId,
+    last_id: StandingId,
     /// For one worker. Unlike items they are never evicted, so they must leave room for the index.
     bytes: usize,
     max_bytes: usize,
@@ -44,7 +44,7 @@ fn bytes_of(query: &StandingQuery) -> usize {
 impl StandingQueries {
     pub(super) fn new(job: &Job) -> Self {
         let max_bytes = memory::allowance(job, 0) / 2 / job.workers;
-        Self { by_owner: HashMap::new(), queries: BTreeMap::new(), last: 0, bytes: 0, max_bytes }
+        Self { by_owner: HashMap::new(), queries: BTreeMap::new(), last_id: 0, bytes: 0, max_bytes }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -76,15 +76,18 @@ impl StandingQueries {
 
     /// Its owner may have no other.
     pub(super) fn add(&mut self, query: Arc<StandingQuery>, caller: Option<Caller>) -> StandingId {
-        (self.last, self.bytes) = (self.last + 1, self.bytes + bytes_of(&query));
-        self.by_owner.insert(Owner::of(&query.id, caller), self.last);
-        self.queries.insert(self.last, (query, caller));
-        self.last
+        self.last_id += 1;
+        self.bytes += bytes_of(&query);
+        self.by_owner.insert(Owner::of(&query.id, caller), self.last_id);
+        self.queries.insert(self.last_id, (query, caller));
+        self.last_id
     }
 
     pub(super) fn remove(&mut self, owner: &Owner) -> Option<StandingId> {
         let standing_id = self.by_owner.remove(owner)?;
-        self.bytes -= self.queries.remove(&standing_id).map_or(0, |(query, _)| bytes_of(&query));
+        if let Some((query, _)) = self.queries.remove(&standing_id) {
+            self.bytes -= bytes_of(&query);
+        }
         Some(standing_id)
     }
 

@@ -71,7 +71,7 @@ impl SearchPipeline<'_, '_> {
             intake
                 .checkpoints
                 .log
-                .once_safe(move || replies.send(write.caller, Reply::Receipt(write.receipt)));
+                .when_durable(move || replies.send(write.caller, Reply::Receipt(write.receipt)));
         }
         Ok(true)
     }

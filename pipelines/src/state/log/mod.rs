@@ -18,6 +18,7 @@ use streamlsh_core::base::clock::MAX_COUNT;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
+use self::segment::{SegmentReader, SegmentWriter};
 use super::folder::{LOG_PREFIX, failed, numbers_in};
 use crate::{Control, Error};
 
@@ -67,63 +68,68 @@ enum LogCommand {
 pub(crate) struct WriteLog {
     /// The frames that have taken effect, in this run or before.
     pub(super) applied: u64,
-    unapplied: Unapplied,
+    replay: ReplayReader,
     appender: Option<(Sender<LogCommand>, JoinHandle<io::Result<()>>)>,
 }
 
 impl WriteLog {
     /// That in `folder`, of which a checkpoint covers the first `applied` frames.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
-        let firsts = numbers_in(folder, LOG_PREFIX).map_err(|error| failed(folder, error))?.into();
-        let unapplied = Unapplied { folder: folder.into(), firsts, ..Unapplied::default() };
-        Ok(Self { applied, unapplied, appender: None })
+        let unopened = numbers_in(folder, LOG_PREFIX).map_err(|error| failed(folder, error))?.into();
+        let replay = ReplayReader { folder: folder.into(), unopened, ..ReplayReader::default() };
+        Ok(Self { applied, replay, appender: None })
     }
 
     /// Lets it take new frames. If one cannot be written, `control` is stopped.
     pub(super) fn start(&mut self, control: &Control) {
-        let (folder, control, (orders, ordered)) =
-            (self.unapplied.folder.clone(), control.clone(), crossbeam_channel::unbounded());
+        let folder = self.replay.folder.clone();
+        let control = control.clone();
+        let (commands, received) = crossbeam_channel::unbounded();
         let thread =
-            std::thread::spawn(move || append_all(&folder, &ordered).inspect_err(|_| control.stop()));
-        self.appender = Some((orders, thread));
+            std::thread::spawn(move || append_all(&folder, &received).inspect_err(|_| control.stop()));
+        self.appender = Some((commands, thread));
     }
 
     pub(crate) fn has_unapplied(&mut self) -> Result<bool, Error> {
-        Ok(self.unapplied.peek(self.applied)?.is_some())
+        Ok(self.replay.peek(self.applied)?.is_some())
     }
 
     /// The next frame of an earlier run, if its place is before `turn`. The caller applies it.
     #[inline]
-    pub(crate) fn next_before(&mut self, turn: Time) -> Result<Option<LogFrame>, Error> {
-        let frame = self.unapplied.peek(self.applied)?.take_if(|frame| frame.after < turn);
-        Ok(frame.inspect(|_| self.applied += 1))
+    pub(crate) fn next_before(&mut self, time: Time) -> Result<Option<LogFrame>, Error> {
+        let frame = self.replay.peek(self.applied)?.take_if(|frame| frame.after < time);
+        if frame.is_some() {
+            self.applied += 1;
+        }
+        Ok(frame)
     }
 
     /// Adds a frame that has just taken effect, as all those of earlier runs must have.
     pub(crate) fn append(&mut self, frame: LogFrame) {
-        if let Some((orders, _)) = self.appender.as_ref().filter(|_| !frame.changes.is_empty()) {
+        if let Some((commands, _)) = &self.appender
+            && !frame.changes.is_empty()
+        {
             // If the thread has failed, `close` says why.
-            let _ = orders.send(LogCommand::Append(self.applied, frame));
+            let _ = commands.send(LogCommand::Append(self.applied, frame));
             self.applied += 1;
         }
     }
 
     /// Calls `acknowledge` once all frames so far would outlast a crash, and never if they cannot be written.
-    pub(crate) fn once_safe(&self, acknowledge: impl FnOnce() + Send + 'static) {
+    pub(crate) fn when_durable(&self, acknowledge: impl FnOnce() + Send + 'static) {
         match &self.appender {
-            Some((orders, _)) => _ = orders.send(LogCommand::Acknowledge(Box::new(acknowledge))),
+            Some((commands, _)) => _ = commands.send(LogCommand::Acknowledge(Box::new(acknowledge))),
             None => acknowledge(),
         }
     }
 
     /// Waits until all that was appended is written.
     pub(crate) fn close(&mut self) -> Result<(), Error> {
-        let Some((orders, thread)) = self.appender.take() else { return Ok(()) };
-        drop(orders);
+        let Some((commands, thread)) = self.appender.take() else { return Ok(()) };
+        drop(commands);
         let outcome = thread.join().unwrap_or_else(|_| Err(io::Error::other("its thread panicked")));
-        outcome.map_err(|error| {
-            failed(&self.unapplied.folder, format_args!("cannot write the write log: {error}"))
-        })
+        outcome
+            .map_err(|error| failed(&self.replay.folder, format_args!("cannot write the write log: {error}")))
     }
 }
 
@@ -133,32 +139,43 @@ fn file(folder: &Path, first: u64) -> PathBuf {
 
 /// Removes the files that hold only frames below `covered`.
 pub(super) fn trim(folder: &Path, covered: u64) {
-    for pair in
-        numbers_in(folder, LOG_PREFIX).unwrap_or_default().windows(2).filter(|pair| pair[1] <= covered)
-    {
-        let _ = fs::remove_file(file(folder, pair[0]));
+    let first_frames = numbers_in(folder, LOG_PREFIX).unwrap_or_default();
+    for pair in first_frames.windows(2) {
+        // A file ends where the next one begins.
+        if pair[1] <= covered {
+            let _ = fs::remove_file(file(folder, pair[0]));
+        }
     }
 }
 
 /// Each run begins a file of its own, so nothing ever follows a frame that a crash has cut short.
-fn append_all(folder: &Path, orders: &Receiver<LogCommand>) -> io::Result<()> {
-    let (mut open, mut waiting) = (None::<segment::SegmentWriter>, Vec::new());
-    for first in orders {
-        for order in [first].into_iter().chain(orders.try_iter().take(orders.len())) {
-            match order {
+fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> {
+    let mut open: Option<SegmentWriter> = None;
+    let mut waiting = Vec::new();
+    for first in commands {
+        // All commands that are already queued share one sync.
+        for command in [first].into_iter().chain(commands.try_iter().take(commands.len())) {
+            match command {
                 LogCommand::Acknowledge(acknowledge) => waiting.push(acknowledge),
                 LogCommand::Append(number, frame) => {
-                    open.take_if(|open| open.bytes() >= SEGMENT_BYTES)
-                        .map_or(Ok(()), |mut full| full.sync())?;
-                    let segment = open
-                        .take()
-                        .map_or_else(|| segment::SegmentWriter::create(&file(folder, number)), Ok)?;
-                    open.insert(segment).append(&frame)?;
+                    if let Some(segment) = &mut open
+                        && segment.bytes() >= SEGMENT_BYTES
+                    {
+                        segment.sync()?;
+                        open = None;
+                    }
+                    let segment = match &mut open {
+                        Some(segment) => segment,
+                        None => open.insert(SegmentWriter::create(&file(folder, number))?),
+                    };
+                    segment.append(&frame)?;
                 }
             }
         }
         if !waiting.is_empty() {
-            open.as_mut().map_or(Ok(()), segment::SegmentWriter::sync)?;
+            if let Some(segment) = &mut open {
+                segment.sync()?;
+            }
             waiting.drain(..).for_each(|acknowledge| acknowledge());
         }
     }
@@ -167,20 +184,20 @@ fn append_all(folder: &Path, orders: &Receiver<LogCommand>) -> io::Result<()> {
 
 /// The frames that earlier runs left, read as they are wanted.
 #[derive(Default)]
-struct Unapplied {
+struct ReplayReader {
     folder: PathBuf,
     /// Of the files not yet opened.
-    firsts: VecDeque<u64>,
+    unopened: VecDeque<u64>,
     /// With the number of its next frame.
-    open: Option<(PathBuf, segment::SegmentReader, u64)>,
+    open: Option<(PathBuf, SegmentReader, u64)>,
     next: Option<LogFrame>,
 }
 
-impl Unapplied {
+impl ReplayReader {
     /// Frame number `wanted`, if there is one.
     #[inline]
     fn peek(&mut self, wanted: u64) -> Result<&mut Option<LogFrame>, Error> {
-        while self.next.is_none() && (self.open.is_some() || !self.firsts.is_empty()) {
+        while self.next.is_none() && (self.open.is_some() || !self.unopened.is_empty()) {
             self.advance(wanted)?;
         }
         Ok(&mut self.next)
@@ -192,10 +209,13 @@ impl Unapplied {
                 Some(frame) if !frame.is_possible() => {
                     return Err(failed(path, "no run can have written it"));
                 }
-                Some(frame) => (self.next, *number) = ((*number == wanted).then_some(frame), *number + 1),
+                Some(frame) => {
+                    self.next = (*number == wanted).then_some(frame);
+                    *number += 1;
+                }
                 None => self.open = None,
             }
-        } else if let Some(first) = self.firsts.pop_front() {
+        } else if let Some(first) = self.unopened.pop_front() {
             let path = file(&self.folder, first);
             if first > wanted {
                 return Err(failed(
@@ -203,8 +223,9 @@ impl Unapplied {
                     "writes before it are missing, from the log and from the checkpoints",
                 ));
             }
-            if self.firsts.front().is_none_or(|&next| next > wanted) {
-                let reader = segment::SegmentReader::open(&path).map_err(|error| failed(&path, error))?;
+            // A file whose frames have all been applied is skipped.
+            if self.unopened.front().is_none_or(|&next| next > wanted) {
+                let reader = SegmentReader::open(&path).map_err(|error| failed(&path, error))?;
                 self.open = Some((path, reader, first));
             }
         }

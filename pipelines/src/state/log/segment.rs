@@ -31,7 +31,9 @@ impl SegmentWriter {
     pub(super) fn create(path: &Path) -> io::Result<Self> {
         let mut out = BufWriter::new(File::create(path)?);
         writeln!(out, "{MAGIC}{VERSION}")?;
-        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())?;
+        if let Some(folder) = path.parent() {
+            File::open(folder)?.sync_all()?;
+        }
         Ok(Self { out, bytes: 0, synced: 0 })
     }
 
@@ -67,13 +69,15 @@ pub(super) struct SegmentReader {
 
 impl SegmentReader {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let (file, mut line) = (File::open(path)?, Vec::new());
+        let file = File::open(path)?;
         // What a killed run had not synced is about to be built on.
         file.sync_data()?;
         let mut reader = Self { input: BufReader::new(file), offset: 0, scratch: vec![0; MAX_ID_BYTES] };
+        let mut line = Vec::new();
         reader.input.by_ref().take(64).read_until(b'\n', &mut line)?;
         match version_in(&line, MAGIC, VERSION)? {
             Some(_) => reader.offset = line.len() as u64,
+            // A crash has cut the first line short, so the file has no frames.
             None if MAGIC.as_bytes().starts_with(&line) => {}
             None => reader.expect_only_zeros(&line)?,
         }
@@ -82,12 +86,12 @@ impl SegmentReader {
 
     /// `None` at the end, or at a frame that was never finished, and so never acknowledged.
     pub(super) fn read(&mut self) -> io::Result<Option<LogFrame>> {
-        let Some(head) = self.take(HEAD_BYTES as u32)? else { return Ok(None) };
+        let Some(head) = self.read_bytes(HEAD_BYTES as u32)? else { return Ok(None) };
         let length = u32::from_le_bytes([head[0], head[1], head[2], head[3]]);
         if head[4..8] != (!length).to_le_bytes() {
             return self.expect_only_zeros(&head).map(|()| None);
         }
-        let Some(body) = self.take(length)? else { return Ok(None) };
+        let Some(body) = self.read_bytes(length)? else { return Ok(None) };
         if head != head_of(length, &body) {
             // No value ends in a zero, so one that does was not all written.
             return self.expect_only_zeros(&body[body.len().saturating_sub(1)..]).map(|()| None);
@@ -98,7 +102,7 @@ impl SegmentReader {
         Ok(Some(frame))
     }
 
-    fn take(&mut self, length: u32) -> io::Result<Option<Vec<u8>>> {
+    fn read_bytes(&mut self, length: u32) -> io::Result<Option<Vec<u8>>> {
         let mut bytes = Vec::new();
         let read = self.input.by_ref().take(length.into()).read_to_end(&mut bytes)?;
         Ok((read == length as usize).then_some(bytes))
@@ -108,7 +112,10 @@ impl SegmentReader {
     fn expect_only_zeros(&mut self, read: &[u8]) -> io::Result<()> {
         let first_other =
             BufReader::new(read.chain(&mut self.input)).bytes().find(|byte| !matches!(byte, Ok(0)));
-        first_other.transpose()?.map_or(Ok(()), |_| Err(self.damage()))
+        match first_other.transpose()? {
+            Some(_) => Err(self.damage()),
+            None => Ok(()),
+        }
     }
 
     fn damage(&self) -> io::Error {

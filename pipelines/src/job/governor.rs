@@ -1,0 +1,82 @@
+//! Adjusts the index's allowance by the resident memory of the process.
+//!
+//! Shards count their own bytes, but cannot see what the allocator wastes. So resident memory is watched too,
+//! and the allowance is cut if the process nears `--memory` all the same.
+
+use std::sync::{Arc, Mutex, Once};
+use std::time::{Duration, Instant};
+
+use streamlsh_connectors::extra_memory::ExtraMemory;
+use streamlsh_core::base::budget::Budget;
+
+use super::memory::{resident_bytes, size};
+use crate::{Control, Job};
+
+/// The allowance is cut when resident memory rises past this share of `--memory`.
+const HIGH_WATER: f64 = 0.96;
+/// Above this share of `--memory` the index may not grow. Below it, an allowance that was cut is given back.
+const LOW_WATER: f64 = 0.86;
+/// The least time between two readings of resident memory.
+const CHECK_INTERVAL: Duration = Duration::from_millis(2);
+
+/// Watches the resident memory of one process, and adjusts the [`Budget`] that its workers share.
+pub(crate) struct MemoryGovernor {
+    budget: Arc<Budget>,
+    /// The value of `--memory`.
+    memory: u64,
+    /// The allowance before any cut.
+    full_allowance: usize,
+    /// Memory that the sources have claimed since the start. It comes out of the allowance.
+    extra: ExtraMemory,
+    last: Mutex<LastCheck>,
+    first_eviction: Once,
+}
+
+/// What the governor remembers between checks.
+struct LastCheck {
+    at: Instant,
+    /// The highest resident memory since it was last below [`LOW_WATER`].
+    peak: usize,
+}
+
+impl MemoryGovernor {
+    pub(crate) fn new(job: &Job, budget: &Arc<Budget>, control: &Control) -> Self {
+        Self {
+            budget: Arc::clone(budget),
+            memory: job.memory,
+            full_allowance: budget.allowance(),
+            extra: control.extra_memory().clone(),
+            last: Mutex::new(LastCheck { at: Instant::now(), peak: 0 }),
+            first_eviction: Once::new(),
+        }
+    }
+
+    /// Says, the first time only, `what` is done for lack of memory.
+    pub(crate) fn warn_once(&self, what: impl FnOnce() -> String) {
+        self.first_eviction
+            .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
+    }
+
+    /// Called by each worker after each batch.
+    pub(crate) fn check(&self) {
+        let Ok(mut last) = self.last.try_lock() else { return };
+        if last.at.elapsed() < CHECK_INTERVAL {
+            return;
+        }
+        let resident = resident_bytes() as usize;
+        let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
+        let (allowance, used) = (self.budget.allowance(), self.budget.used());
+        // Freed memory is reused before it is given back, so only a new peak says that more must go.
+        let allowance = match low.checked_sub(resident) {
+            Some(room) => allowance.max(used + room / 2),
+            None if resident > last.peak => {
+                allowance.min(used).saturating_sub(resident.saturating_sub(last.peak.max(high)))
+            }
+            None => allowance,
+        };
+        let most = self.full_allowance.saturating_sub(self.extra.bytes());
+        self.budget.allow(allowance.min(most).max(self.full_allowance / 4));
+        *last =
+            LastCheck { at: Instant::now(), peak: if resident < low { 0 } else { resident.max(last.peak) } };
+    }
+}
