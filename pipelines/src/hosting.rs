@@ -1,4 +1,5 @@
-//! What a server needs to stand in front of a job. This is internal to streamlsh, and may change in any release.
+//! What an HTTP server needs in order to run a job. This is internal to streamlsh, and may change in any
+//! release.
 
 use std::sync::Arc;
 
@@ -8,7 +9,8 @@ pub use crate::job::monitor::{JobStatus, Lag, Monitor, WorkerStatus};
 pub use crate::job::requests::RequestChannel;
 use crate::{Control, Error, Job, Report};
 
-/// [`crate::run`], with the calls of `request_channel` as one more source. It ends only when `control` stops it.
+/// Runs a job as [`crate::run`] does, with the calls of `request_channel` as one more source. Unless it
+/// fails, the job ends only when `control` stops it.
 pub fn serve(job: &Job, request_channel: RequestChannel, control: &Control) -> Result<Report, Error> {
     if !request_channel.takes_interests && !job.interests.is_empty() {
         return Err(Error::Usage("--no-interests contradicts --interests".into()));
@@ -16,7 +18,7 @@ pub fn serve(job: &Job, request_channel: RequestChannel, control: &Control) -> R
     crate::run(&Job { request_channel: Some(request_channel), ..job.clone() }, control)
 }
 
-/// Has the job of `control`, which has not started yet, keep `monitor` up to date.
+/// Makes the job of `control` keep `monitor` up to date. Call this before the job starts.
 pub fn attach(monitor: &Arc<Monitor>, control: &Control) {
     control.attach(Arc::clone(monitor));
 }

@@ -1,16 +1,18 @@
-//! Small things that threads share.
+//! Small helpers for threads: a lock that ignores poisoning, and queues with a sending thread each.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
-/// A thread that panicked fails the run by other means, so its lock need not.
+/// Locks `mutex`, even if it is poisoned. A thread that panics fails the run by other means.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Queues, each emptied by a thread that a peer may hold up. Dropping them waits only a while for that.
+/// Unbounded queues, each emptied by its own thread, so that a slow peer or broker blocks only that thread.
+///
+/// Dropping this closes the queues, and waits up to a timeout for the threads to send what is left.
 pub(crate) struct Outboxes<T> {
     queues: Vec<Sender<T>>,
     /// Disconnects when all threads have ended.
@@ -19,6 +21,7 @@ pub(crate) struct Outboxes<T> {
 }
 
 impl<T: Send + 'static> Outboxes<T> {
+    /// Starts a thread for each of `senders`, which gets the receiving end of its queue.
     pub(crate) fn start(
         timeout: Duration,
         senders: impl Iterator<Item = impl FnOnce(Receiver<T>) + Send + 'static>,
@@ -37,7 +40,8 @@ impl<T: Send + 'static> Outboxes<T> {
         Self { queues, done, timeout }
     }
 
-    /// Never waits. If that thread has failed, the message is dropped.
+    /// Adds `message` to the queue with this number, and never blocks. If that queue's thread has ended, the
+    /// message is dropped.
     pub(crate) fn send(&self, queue: usize, message: T) {
         let _ = self.queues[queue].send(message);
     }

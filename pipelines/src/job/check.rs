@@ -10,6 +10,7 @@ use crate::{DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Limits, 
 const MAX_WORKERS: usize = 512;
 
 impl Job {
+    /// Checks a job for the search pipeline.
     pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
         self.read.limits.check()?;
@@ -24,6 +25,7 @@ impl Job {
         self.check()
     }
 
+    /// Checks a job for `follow`.
     pub(crate) fn check_following(&self) -> Result<(), Error> {
         self.follow.check()?;
         if (self.objects.is_empty() && !self.may_resume()) || self.events.is_empty() {
@@ -40,7 +42,8 @@ impl Job {
         self.check()
     }
 
-    /// Only process 0 can tell.
+    /// Whether there may be a state to resume. Only process 0 has the folder, so the others assume that it
+    /// exists.
     fn may_resume(&self) -> bool {
         self.state.as_ref().is_some_and(|folder| self.process > 0 || folder.exists())
     }

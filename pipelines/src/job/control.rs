@@ -13,16 +13,22 @@ use streamlsh_connectors::source::ByteCount;
 use super::monitor::{JobStatus, Monitor};
 use crate::{Error, Report};
 
-/// Stops a job, or watches its progress. Clones act on the same job; each job needs a new one.
+/// A handle by which another thread can stop a job or watch its progress.
+///
+/// Clones act on the same job. Each job needs a new one, from [`Control::default`]: a job fails with
+/// [`Error::Usage`] if its control has been used before.
 #[derive(Debug, Clone)]
 pub struct Control(Arc<ControlState>);
 
+/// What the clones of a [`Control`] share.
 #[derive(Debug)]
 struct ControlState {
+    /// Whether a job has been started with this control.
     is_claimed: AtomicBool,
     stopping: AtomicBool,
-    /// That of the job which this is one pass of.
+    /// If this controls one pass over a job's sources, the control of the whole job.
     parent: Option<Control>,
+    /// Gets a message on a stop. A child shares its parent's channel.
     stop_signal: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
     extra_memory: ExtraMemory,
@@ -31,17 +37,17 @@ struct ControlState {
     monitor: OnceLock<Arc<Monitor>>,
 }
 
-/// How far a job has come.
+/// How far a running job has come, from [`Control::progress`].
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Items taken in.
+    /// The number of items accepted so far, or of objects for [`follow`](crate::follow()).
     pub items: u64,
-    /// Queries, or events, taken in.
+    /// The number of queries accepted so far, or of events' tokens for [`follow`](crate::follow()).
     pub queries: u64,
-    /// Bytes read from files and pipes.
+    /// The number of bytes read so far from files and pipes.
     pub bytes_read: u64,
-    /// The size of all regular files.
+    /// The total size in bytes of the sources that are regular files. Pipes and topics add nothing to it.
     pub bytes_total: u64,
 }
 
@@ -52,7 +58,8 @@ impl Default for Control {
 }
 
 impl Control {
-    /// For a pass over the sources that may end without ending the job.
+    /// Makes a control for one pass over the sources. Stopping the job stops the pass, but the pass can end
+    /// without stopping the job.
     pub(crate) fn child(&self) -> Self {
         Self::with_parent(Some(self.clone()))
     }
@@ -75,13 +82,14 @@ impl Control {
         }))
     }
 
-    /// Makes the job stop reading, write the answers that are under way, and return its report.
+    /// Makes the job stop reading, write the answers that are under way, and return its report. This call
+    /// does not wait for that.
     pub fn stop(&self) {
         self.0.stopping.store(true, Relaxed);
         let _ = self.0.stop_signal.0.try_send(());
     }
 
-    /// The job's progress so far.
+    /// Returns the job's progress so far.
     pub fn progress(&self) -> Progress {
         let ControlState { bytes, items, queries, .. } = &*self.0;
         Progress {
@@ -92,7 +100,8 @@ impl Control {
         }
     }
 
-    /// A job that ends stops its control, so a second job would end at once and call that success.
+    /// Marks this control as used, and fails if it already was. A job that ends stops its control, so a
+    /// second job with it would end at once and report success.
     pub(crate) fn claim(&self) -> Result<(), Error> {
         if self.0.is_claimed.swap(true, Relaxed) {
             return Err(Error::Usage("this Control has had a job; make a new one for each".into()));
@@ -104,12 +113,13 @@ impl Control {
         self.0.stopping.load(Relaxed) || self.0.parent.as_ref().is_some_and(Self::is_stopping)
     }
 
+    /// [`Self::is_stopping`] as a callback, for sinks.
     pub(crate) fn stopping(&self) -> Stopping {
         let control = self.clone();
         Arc::new(move || control.is_stopping())
     }
 
-    /// Rings on a stop, for the one thread that waits for events.
+    /// A channel that gets a message when the job is stopped. Only one thread may wait on it.
     pub(crate) fn stop_signal(&self) -> &Receiver<()> {
         &self.0.stop_signal.1
     }
@@ -130,20 +140,22 @@ impl Control {
         self.0.monitor.get().map(Arc::as_ref)
     }
 
-    /// Does nothing unless someone watches.
+    /// Applies `change` to the status that the monitor shows. Does nothing if no monitor is attached.
     pub(crate) fn show(&self, change: impl FnOnce(&mut JobStatus)) {
         if let Some(monitor) = self.monitor() {
             monitor.update(change);
         }
     }
 
-    /// Notes that the output of a batch has been written.
+    /// Tells the monitor, if there is one, that the batch that was `dispatched` at this time has been
+    /// written.
     pub(crate) fn time_batch(&self, dispatched: Instant) {
         if let Some(monitor) = self.monitor() {
             (monitor.on_batch)(dispatched.elapsed());
         }
     }
 
+    /// Updates the counts that [`Self::progress`] returns.
     pub(crate) fn publish(&self, report: &Report) {
         self.0.items.store(report.items, Relaxed);
         self.0.queries.store(report.queries + report.events, Relaxed);

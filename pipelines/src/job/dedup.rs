@@ -4,25 +4,26 @@ streamlsh_core::named_enum! {
     /// What [`dedup`](crate::dedup) writes.
     #[derive(Default)]
     DedupEmit {
-        /// A verdict on each item, with its matches.
+        /// Writes a verdict on each item: whether it is a duplicate, and its matches.
         #[default]
         All = "all",
-        /// The original record of each item that has no match.
+        /// Writes the original record of each item that matches no earlier item.
         Unique = "unique",
-        /// The original record of each item that has one.
+        /// Writes the original record of each item that matches an earlier item.
         Duplicates = "duplicates",
     }
 }
 
-/// The settings of [`dedup`](crate::dedup).
+/// The settings of [`dedup`](crate::dedup), for [`Job::dedup`](crate::Job::dedup).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DedupOptions {
-    /// What to write.
+    /// Whether to write verdicts, only the unique records, or only the duplicates. The default is verdicts.
     pub emit: DedupEmit,
-    /// Count a duplicate as interest in its best match.
+    /// Whether a duplicate counts as an interest in its best match, so that an item that keeps being repeated
+    /// is not forgotten. This keeps the index on one worker, so it allows no replicas. The default is false.
     pub refresh: bool,
 }
 
-/// The score at which an item is a duplicate, unless another is given.
+/// The lowest score at which an item counts as a duplicate, unless the job gives another.
 pub const DUPLICATE_SCORE: f64 = 0.8;

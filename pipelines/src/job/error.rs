@@ -7,19 +7,20 @@ use crate::Invalid;
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The settings make no sense, alone or for this kind of content.
+    /// The settings are invalid, contradict each other, or do not suit the content or the saved state.
     #[error("{0}")]
     Usage(String),
     /// A source, a sink, a worker, another process or a state folder failed.
     #[error("{0}")]
     Failed(String),
-    /// A record that was given to an [`Index`](crate::index::Index) cannot be used, and the call has changed nothing.
+    /// A record that was given to an [`Index`](crate::index::Index) cannot be used. The call has changed
+    /// nothing.
     #[error("record {position}: {refusal}")]
     #[non_exhaustive]
     Refused {
-        /// The record's position among those of the call, from 0.
+        /// The record's position among the records of the call, from 0.
         position: usize,
-        /// Its id, and what is wrong with it.
+        /// The record's id, and what is wrong with it.
         refusal: Refusal,
     },
 }

@@ -26,7 +26,7 @@ pub(crate) struct MemoryGovernor {
     memory: u64,
     /// The allowance before any cut.
     full_allowance: usize,
-    /// Memory that the sources have claimed since the start. It comes out of the allowance.
+    /// Memory that is reserved outside the index, as for a topic's partitions. It comes out of the allowance.
     extra: ExtraMemory,
     last: Mutex<LastCheck>,
     first_eviction: Once,
@@ -51,13 +51,14 @@ impl MemoryGovernor {
         }
     }
 
-    /// Says, the first time only, `what` is done for lack of memory.
+    /// Warns that memory is full, and `what` is done about it. Only the first call logs anything.
     pub(crate) fn warn_once(&self, what: impl FnOnce() -> String) {
         self.first_eviction
             .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
     }
 
-    /// Called by each worker after each batch.
+    /// Reads the resident memory, unless that was just done, and adjusts the allowance. Each worker calls
+    /// this after each batch.
     pub(crate) fn check(&self) {
         let Ok(mut last) = self.last.try_lock() else { return };
         if last.at.elapsed() < CHECK_INTERVAL {
@@ -66,7 +67,8 @@ impl MemoryGovernor {
         let resident = resident_bytes() as usize;
         let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
-        // Freed memory is reused before it is given back, so only a new peak says that more must go.
+        // The allocator reuses freed memory before it gives any back, so resident memory stays high after a
+        // cut. Only a new peak is a reason to cut again.
         let allowance = match low.checked_sub(resident) {
             Some(room) => allowance.max(used + room / 2),
             None if resident > last.peak => {

@@ -1,8 +1,7 @@
-//! Keeps the process within `--memory`.
+//! Divides `--memory` between the process's overhead and the index.
 //!
-//! What does not grow with the index is set aside, and the rest is an allowance that shards count
-//! their bytes against. The count cannot see what the allocator wastes, so resident memory is
-//! watched too, and cuts the allowance if it nears the budget all the same.
+//! What does not grow with the index is set aside, and the rest is an allowance that shards count their bytes
+//! against. The [governor](super::governor) corrects that allowance while the job runs.
 
 use bytesize::ByteSize;
 
@@ -10,38 +9,43 @@ use crate::{Endpoint, Error, Job, Span};
 
 const MIB: u64 = 1 << 20;
 
-/// Code, stacks, and the buffers of sinks and of the look ahead.
+/// Set aside once, for code, stacks, and the buffers of the sinks and of the look-ahead.
 const PROCESS_BYTES: u64 = 19 * MIB;
-/// Its batches under way, and its caches.
+/// Set aside for each worker, for its batches under way and its caches.
 const WORKER_BYTES: u64 = 5 * MIB;
+/// Set aside for each source.
 const SOURCE_BYTES: u64 = MIB;
-/// timely's buffers for another process: for each worker that sends to it, and once for receiving.
+/// The size of one of timely's network buffers. For each other process, there is one for each local worker
+/// that sends, and one for receiving.
 const NETWORK_BYTES: u64 = 2 * MIB;
-/// The threads and connections of a topic's clients, besides their queues.
+/// Set aside for each Kafka client's threads and connections. Its queues are counted separately.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
 
-/// A server's connections, and in bodies of the largest size, all the requests and replies that it holds.
+/// Set aside for a server's connections.
 const SERVER_BYTES: u64 = 4 * MIB;
+/// The room for all the requests and replies that a server holds, as a multiple of [`body_bytes`].
 const SERVER_BODIES: u64 = 8;
 
-/// The least index that is worth running.
+/// A job is refused if it has less than this left for its index.
 const MIN_INDEX_BYTES: u64 = 8 * MIB;
 
-/// The least memory of a synchronous index, besides its term weights.
+/// The least memory that a synchronous index needs, besides its term weights.
 const MIN_LIBRARY_BYTES: u64 = MIB;
 
-/// Of what is left for the index, the count may reach this share.
+/// The share of the index's memory that shards may count as used. The rest is for the allocator's waste.
 const COUNTED_SHARE: f64 = 0.85;
 
-/// With a state, this share of that. A snapshot shares items with the index, but copies the windows of `follow`.
+/// With a state, the allowance is multiplied by this, to leave room for a snapshot that shares its items with
+/// the index.
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
+/// The factor for `follow` with a state, which is lower because its snapshot copies the windows.
 const BESIDE_COPIED_SNAPSHOT: f64 = 0.55;
 
-/// The allocator keeps what is freed for a while, and `follow` frees large blocks fast. It leaves this
-/// much for that, or two thirds of what there is.
+/// `follow` frees large blocks quickly, and the allocator keeps them for a while. This much is set aside for
+/// that, but at most two thirds of the memory that is left.
 const CHURN_BYTES: u64 = 24 * MIB;
 
-/// What a process takes before it holds any item, but for term weights.
+/// The most memory that a process takes before it holds any item, not counting term weights.
 pub(crate) fn overhead(job: &Job) -> u64 {
     let count = |is_counted: fn(&&Endpoint) -> bool| job.inputs().filter(is_counted).count() as u64;
     let sinks = job.output.iter().chain(&job.rejects).filter(|sink| sink.is_topic()).count() as u64;
@@ -58,12 +62,12 @@ pub(crate) fn overhead(job: &Job) -> u64 {
         + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
 }
 
-/// That of this process.
+/// The resident memory of this process, or 0 if the system does not tell.
 pub fn resident_bytes() -> u64 {
     memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64)
 }
 
-/// The largest body of a request.
+/// The size of the largest request body that the job's server accepts.
 pub fn body_bytes(job: &Job) -> usize {
     ((job.memory / 128 / MIB).clamp(1, 16) * MIB) as usize
 }
@@ -72,9 +76,11 @@ pub fn body_bytes(job: &Job) -> usize {
 pub(crate) fn expected(job: &Job, weight_bytes: u64, index_bytes: u64) -> u64 {
     /// The overhead is a bound, which batches and buffers seldom reach all at once.
     const USUAL_SLACK: u64 = 3 * MIB;
-    /// What is freed after counting terms and asking the sample is mostly still resident at the peak.
+    /// Memory that is freed after counting terms and querying the sample, but is mostly still resident at the
+    /// peak.
     const FITTING_BYTES: u64 = 12 * MIB;
-    /// The allocator's pages are not all full.
+    /// The allocator wastes about one byte for this many that are counted, because its pages are not all
+    /// full.
     const COUNTED_PER_WASTED: u64 = 16;
     overhead(job) - USUAL_SLACK
         + if weight_bytes > 0 { FITTING_BYTES } else { 0 }
@@ -83,19 +89,21 @@ pub(crate) fn expected(job: &Job, weight_bytes: u64, index_bytes: u64) -> u64 {
         + index_bytes / COUNTED_PER_WASTED
 }
 
-/// The size of each buffer that may as well be small: for a topic, for sorting, or for `--lateness`.
+/// The size of each buffer that scales with `--memory`: for a topic, for `--sort`, or for `--lateness`.
 pub(crate) fn buffer_bytes(job: &Job) -> usize {
     (job.memory / 32).min(64 * MIB) as usize
 }
 
-/// The most for the Kafka keys that are not ids. It is taken from the index only as it is used.
+/// The most memory for remembering the Kafka keys that are not ids. It is taken from the index only as it is
+/// used.
 pub(crate) fn key_bytes(job: &Job) -> usize {
     (job.memory / 16) as usize
 }
 
 /// Refuses a budget that leaves no room for an index, beside `fixed` bytes that are not yet in [`overhead`].
 pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
-    // A little of it is no reason to name another minimum than before it was known.
+    // This check runs before `fixed` is known, and again after. A small amount is ignored, so that the second
+    // check does not refuse the minimum that the first one named.
     let fixed = fixed.saturating_sub(MIN_INDEX_BYTES / 2);
     let has_room = |memory| memory >= overhead(&Job { memory, ..job.clone() }) + fixed + MIN_INDEX_BYTES;
     if has_room(job.memory) {
@@ -108,7 +116,8 @@ pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
     )))
 }
 
-/// The bytes that an index may count, beside `fixed` ones.
+/// The bytes that the index may count as used, after the [`overhead`] and `fixed` further bytes are set
+/// aside.
 pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
     let beside_snapshot = match (&job.state, job.events.is_empty()) {
         (None, _) => 1.0,
@@ -120,8 +129,8 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
     ((rest - churn) as f64 * COUNTED_SHARE * beside_snapshot) as usize
 }
 
-/// The bytes that a synchronous index may count, beside term weights of that size. Its `memory` is for it alone, so
-/// nothing is set aside for the process.
+/// The bytes that a synchronous index may count as used, beside term weights of that size. The job's `memory`
+/// is for the index alone, so nothing is set aside for the process.
 pub(crate) fn allowance_in_library(job: &Job, weight_bytes: u64) -> Result<usize, Error> {
     let rest = job.memory.saturating_sub(weight_bytes);
     if rest < MIN_LIBRARY_BYTES {
@@ -134,12 +143,12 @@ pub(crate) fn allowance_in_library(job: &Job, weight_bytes: u64) -> Result<usize
     Ok((rest as f64 * COUNTED_SHARE) as usize)
 }
 
-/// The most for counting terms, and so for their weights.
+/// The most memory for counting terms, which also bounds the size of their weights.
 pub(crate) fn vocabulary_bytes(job: &Job) -> usize {
     (job.memory / 8) as usize
 }
 
-/// As `--memory` takes it.
+/// Formats `bytes` in the syntax of `--memory`.
 pub(crate) fn size(bytes: u64) -> String {
     if bytes.is_multiple_of(MIB) {
         format!("{}MiB", bytes / MIB)

@@ -1,4 +1,5 @@
-//! Everything that describes a run.
+//! A [`Job`] and what goes with it: its checks, its memory budget, the handles that stop and watch it, and
+//! its report.
 
 mod check;
 pub(crate) mod control;
@@ -26,70 +27,87 @@ use crate::{
     Secret, Span,
 };
 
-/// Settings by their flags, as text, so that a difference between two runs can be named.
+/// Pairs of a flag's name and its value as text. Two runs or processes compare these, so that an error can
+/// name the flag that differs.
 pub(crate) type Settings = Vec<(String, String)>;
 
-/// What to read, how to index it, and where the answers go. Start from [`Job::default`].
+/// The description of a run: what to read, how to index it, and where the answers go.
+///
+/// Start from [`Job::default`], set the fields that you need, and pass the job to [`run`](crate::run),
+/// [`dedup`](crate::dedup), [`follow`](crate::follow()) or [`fit_idf`](crate::fit_idf). The fields mean what
+/// the flags of the `streamlsh` command do.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Job {
-    /// Sources of items.
+    /// The sources of the items to index.
     pub items: Vec<Endpoint>,
-    /// Sources of interests.
+    /// The sources of interests: records that say that an item is still wanted, so that it is kept longer.
     pub interests: Vec<Endpoint>,
-    /// Sources of queries.
+    /// The sources of the queries to answer.
     pub queries: Vec<Endpoint>,
-    /// Sources of objects, for [`follow`](crate::follow()).
+    /// For [`follow`](crate::follow()), the sources of the objects that each key's window is matched against.
     pub objects: Vec<Endpoint>,
-    /// Sources of its events.
+    /// For [`follow`](crate::follow()), the sources of the events that add tokens to the keys' windows.
     pub events: Vec<Endpoint>,
-    /// Its settings, in place of `index` and of the limits in `read`.
+    /// The settings of [`follow`](crate::follow()), which uses them instead of `index` and the limits in
+    /// `read`. Other kinds of job require the default.
     pub follow: FollowOptions,
-    /// Those of [`dedup`](crate::dedup).
+    /// The settings of [`dedup`](crate::dedup). Other kinds of job require the default.
     pub dedup: DedupOptions,
-    /// Where answers go, if anywhere.
+    /// Where answers are written. If unset, they are discarded.
     pub output: Option<Endpoint>,
-    /// How they are written: as a table if the name of `output` ends in `.csv` or `.tsv`, if unset.
+    /// The format of the answers. If unset, it is a table when the name of `output` ends in `.csv` or `.tsv`,
+    /// and JSON Lines otherwise.
     pub output_format: Option<OutputFormat>,
-    /// Where refused records go, if anywhere.
+    /// Where refused records are written, each with the reason. If unset, they are not written.
     pub rejects: Option<Endpoint>,
-    /// Fail at the first refused record.
+    /// Whether the job fails at the first refused record.
     pub strict: bool,
-    /// How sources are read.
+    /// How the sources are read: their format, their fields, Kafka's settings, and the default limits of
+    /// queries.
     pub read: ReadOptions,
-    /// How far out of order a source may be.
+    /// How far out of time order a file or partition may be. Records are held back this long, and put in
+    /// order. The default is zero.
     pub lateness: Span,
-    /// How long a drained live source may hold back the others.
+    /// How long the other sources wait for a live source that has nothing left to read. The default is 100
+    /// ms.
     pub idle: Span,
-    /// The index.
+    /// The settings of the index: its metric, hashing, probing and retention.
     pub index: IndexOptions,
-    /// A file of term weights from [`fit_idf`](crate::fit_idf). Without it, they are fitted on the first items.
+    /// A file of term weights from [`fit_idf`](crate::fit_idf). If unset, weights are fitted on the first
+    /// items.
     pub idf: Option<PathBuf>,
-    /// The language of text: that of `idf`, or else English, if unset.
+    /// The language of the texts. If unset, it is the language of the `idf` file, or English if there is no
+    /// such file.
     pub language: Option<Language>,
-    /// Words in a term: those of `idf`, or else one, if unset.
+    /// The number of consecutive words that make one term. If unset, it is the number in the `idf` file, or 1
+    /// if there is no such file.
     pub shingles: Option<NonZeroU8>,
-    /// The bytes that this process may take. Old items are forgotten to keep within them.
+    /// The memory budget of this process, in bytes. Old items are evicted to keep within it. The default is 2
+    /// GiB.
     pub memory: u64,
-    /// The folder to keep checkpoints in, and to resume from.
+    /// The folder to keep checkpoints in, and to resume from. If unset, nothing is saved.
     pub state: Option<PathBuf>,
-    /// The time between checkpoints. If unset, 10 seconds, or ten times what the last one took if that is more.
+    /// The time between checkpoints, which requires `state`. If unset, it is 10 seconds, or ten times what
+    /// the last checkpoint took if that is more.
     pub checkpoint_every: Option<Span>,
-    /// Worker threads in this process.
+    /// The number of worker threads in this process. The default is the number of available cores.
     pub workers: NonZeroUsize,
-    /// The `HOST:PORT` of every process of a cluster; empty for one process.
+    /// The `HOST:PORT` of every process of a cluster. Leave it empty to run as a single process.
     pub hosts: Vec<String>,
-    /// This process's position in `hosts`.
+    /// This process's position in `hosts`, from 0. Process 0 reads the files and writes all output.
     pub process: usize,
-    /// What the processes know each other by. It may be empty only on loopback.
+    /// The shared secret by which the processes of a cluster authenticate each other. It must have at least
+    /// 16 bytes, unless all `hosts` are loopback addresses.
     pub secret: Secret,
-    /// How long a process may be silent before the others give it up.
+    /// How long a process of a cluster may be silent before the run fails. The default is 5 minutes, and the
+    /// minimum is 1 second.
     pub peer_timeout: Span,
-    /// The vector instructions to use. All give the same answers.
+    /// The set of SIMD instructions to use. All sets give the same answers.
     pub kernels: Kernels,
-    /// Set while a server stands in front of it.
+    /// The channel of a server's calls, if the job is run by a server.
     pub(crate) request_channel: Option<RequestChannel>,
-    /// Set while `dedup` writes original records to a topic.
+    /// Whether `dedup` writes original records to a topic, for which readers must keep whole Kafka messages.
     pub(crate) passes_messages_on: bool,
 }
 
@@ -140,11 +158,12 @@ impl Job {
         self.output_format.or(self.output.as_ref().map(OutputFormat::of)).unwrap_or(OutputFormat::JsonLines)
     }
 
-    /// This job as a pass over its sources that only measures, and leaves the state alone.
+    /// A copy of this job that neither reads nor writes a state folder.
     pub(crate) fn stateless(&self) -> Self {
         Self { state: None, checkpoint_every: None, ..self.clone() }
     }
 
+    /// Which of a topic's partitions this process reads.
     pub(crate) fn share(&self) -> PartitionShare {
         PartitionShare { process: self.process, processes: self.hosts.len().max(1) }
     }
@@ -153,7 +172,7 @@ impl Job {
         ClusterLayout { processes: self.share().processes, threads: self.workers.get() }
     }
 
-    /// In the order in which records of equal time take effect.
+    /// The sources of each role, in the order in which records of equal time take effect.
     fn by_role(&self) -> [(Role, &Vec<Endpoint>); 5] {
         [
             (Role::Items, &self.items),
@@ -164,6 +183,7 @@ impl Job {
         ]
     }
 
+    /// Every source, numbered in order and set to be read from its beginning.
     pub(crate) fn sources(&self) -> Vec<Source> {
         let mut sources = Vec::new();
         for (role, endpoints) in self.by_role() {
@@ -184,7 +204,7 @@ impl Job {
         sources
     }
 
-    /// The analysis that this job asks for, with `base` for what it leaves unset.
+    /// The text analysis that this job asks for, with the values of `base` for what it leaves unset.
     pub(crate) fn analysis(&self, base: Analysis) -> Analysis {
         Analysis {
             language: self.language.unwrap_or(base.language),

@@ -1,6 +1,7 @@
-//! What a job shows of itself while it runs.
+//! The status of a running job, for a server's status page and metrics.
 //!
-//! Counters are pushed, once a batch. Workers are asked, so that they pay only when someone looks.
+//! The dispatcher and the writer update their counters once a batch. Workers report only when they are asked,
+//! so that they pay nothing while nobody looks.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -19,75 +20,80 @@ use streamlsh_core::record::Kind;
 use crate::Report;
 use crate::sync::lock;
 
-/// A worker that is busy for longer than this is shown as it last was.
+/// How long [`Monitor::status`] waits for the workers. One that is busy for longer is shown as it last
+/// reported.
 const TIMEOUT: Duration = Duration::from_millis(200);
 
-/// One process's view. All but `workers` is known only on process 0.
+/// What one process knows of its job. Only process 0 fills in the fields other than `workers`.
 #[derive(Debug, Clone, Default)]
 pub struct JobStatus {
-    /// The counts of records taken in.
+    /// The counts of the records read so far.
     pub taken: Report,
-    /// Those refused, by the number of their cause.
+    /// The number of refused records of each [`InvalidKind`], indexed by its discriminant.
     pub refusals: [u64; InvalidKind::ALL.len()],
     /// The time of the latest record.
     pub clock: Option<Time>,
-    /// That of the run's content.
+    /// The kind of the run's content, once that is known.
     pub kind: Option<Kind>,
-    /// Further answers to standing queries.
+    /// The answers to standing queries, after each one's first.
     pub revisions: u64,
-    /// Items that had a match when they came.
+    /// The items that had a match when they arrived.
     pub duplicates: u64,
     /// Answers that a deadline cut short.
     pub partial: u64,
-    /// From the latest audits.
+    /// The recall of the latest audited queries.
     pub estimated_recall: Option<f64>,
     /// Checkpoints written.
     pub checkpoints: u64,
-    /// When the last was begun.
+    /// When the writing of the last completed checkpoint began.
     pub checkpointed: Option<Instant>,
-    /// By topic and partition.
+    /// The lag of each partition, by topic and partition number.
     pub lags: BTreeMap<String, BTreeMap<u32, Lag>>,
-    /// Answers that were delivered before a crash, and then found to be otherwise.
+    /// The answers that were delivered before a crash, and that came out differently when made again.
     pub differing_answers: u64,
-    /// Those of this process, by their numbers in the cluster.
+    /// The status of this process's workers, by their numbers in the cluster.
     pub workers: BTreeMap<usize, WorkerStatus>,
 }
 
 /// How far a partition's reader is behind its broker.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Lag {
-    /// The offsets not yet taken, as far as is known.
+    /// The number of offsets not yet taken, as far as is known.
     pub offsets: u64,
-    /// What keeps the reader from them.
+    /// What keeps the reader from fetching those offsets, if anything does.
     pub obstacle: Option<Obstacle>,
 }
 
 /// What one worker holds.
 #[derive(Debug, Clone, Default)]
 pub struct WorkerStatus {
-    /// An item that several workers hold is counted by each.
+    /// The worker's own counts. An item that several workers hold is counted by each.
     pub stats: Stats,
-    /// Its copies by age, from a sample.
+    /// A sample of the ages of the worker's copies.
     pub age_samples: Vec<AgeSample>,
 }
 
+/// The part of a [`Monitor`] that is behind its lock.
 #[derive(Default)]
 struct MonitorState {
     status: JobStatus,
-    /// Each worker's thread, and the last round that it has answered.
+    /// For each worker, its thread and the last round in which it has reported.
     reporters: BTreeMap<usize, (Thread, u64)>,
 }
 
-/// Shared by a job and whoever watches it.
+/// Holds the status of a job. The job updates it, and a server reads it.
 pub struct Monitor {
     state: Mutex<MonitorState>,
+    /// The number of times that the status has been asked for. Workers report once in each such round.
     round: AtomicU64,
+    /// Notified whenever a worker has reported.
     answered: Condvar,
     pub(crate) on_batch: Box<dyn Fn(Duration) + Send + Sync>,
 }
 
 impl Monitor {
-    /// `on_batch` hears how long each batch took, from its dispatch until its answers were written.
+    /// `on_batch` is called with the time that each batch took, from its dispatch until its answers were
+    /// written.
     pub fn new(on_batch: impl Fn(Duration) + Send + Sync + 'static) -> Arc<Self> {
         Arc::new(Self {
             state: Mutex::default(),
@@ -97,7 +103,7 @@ impl Monitor {
         })
     }
 
-    /// Asks the workers, and waits a moment for them.
+    /// Asks the workers to report, waits a moment for them, and returns the status.
     pub fn status(&self) -> JobStatus {
         let round = self.round.fetch_add(1, Relaxed) + 1;
         let state = self.state();
@@ -108,7 +114,8 @@ impl Monitor {
         waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
     }
 
-    /// A topic and partition whose newest records cannot be read, if there is one. It asks no worker.
+    /// A topic and partition whose newest records cannot be read, if there is one. This does not wait for the
+    /// workers.
     pub fn obstructed_partition(&self) -> Option<(String, u32, Obstacle)> {
         let state = self.state();
         for (topic, lags) in &state.status.lags {
@@ -136,7 +143,8 @@ impl fmt::Debug for Monitor {
     }
 }
 
-/// What the `worker` on this thread calls whenever it wakes. It does nothing unless someone has asked.
+/// Returns the function that `worker` calls on its own thread whenever it wakes. The function reports the
+/// worker's status on its first call, and afterwards only if the monitor has asked since the last report.
 pub(crate) fn status_reporter(
     monitor: Option<&Monitor>,
     worker: usize,
@@ -146,7 +154,8 @@ pub(crate) fn status_reporter(
     move || {
         let Some(monitor) = monitor else { return };
         let mut round = monitor.round.load(Relaxed);
-        // Looking again covers a round that began before this thread was known.
+        // The round is read again after reporting, because one that began before this thread was registered
+        // did not wake it.
         while answered.replace(round) != Some(round) {
             let status = read_status();
             let mut state = monitor.state();

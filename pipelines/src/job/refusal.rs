@@ -1,19 +1,19 @@
-//! A record of the library that was refused.
+//! How the library's index and operators report a record that they have refused.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, InvalidKind};
 
-/// A record that could not be used, and has changed nothing.
+/// A record that could not be used, and why. A refused record changes nothing in the index.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{id:?} was refused: {reason}")]
 #[non_exhaustive]
 pub struct Refusal {
     /// The record's id.
     pub id: String,
-    /// What is wrong with it, in words.
+    /// What is wrong with the record, as a message for people.
     pub reason: String,
-    /// What is wrong with it, for a program to decide by.
+    /// What is wrong with the record, as a value that a program can match on.
     pub kind: InvalidKind,
 }
 

@@ -1,4 +1,4 @@
-//! The counters with which a run closes.
+//! The counters that a run returns at its end.
 
 use std::time::Instant;
 
@@ -7,85 +7,94 @@ use streamlsh_core::base::stats::Stats;
 
 use crate::Job;
 
-/// What a run did, over all its processes.
+/// What a run did, summed over all its processes. Its serde form is the JSON that `--report` writes.
+///
+/// An index holds each item as one *copy* in each of several tables. An item is *live* while it has any copy
+/// left.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// Items accepted, or for `follow` objects.
+    /// The number of items accepted in this run, or of objects for [`follow`](crate::follow()).
     pub items: u64,
-    /// Those of earlier runs, which the checkpoint that this one resumed had covered.
+    /// The number of items that earlier runs had read into the state that this run resumed.
     pub resumed_items: u64,
-    /// Deletes accepted, of items and of standing queries.
+    /// The number of deletes accepted, of items and of standing queries.
     pub deletes: u64,
-    /// Interests accepted.
+    /// The number of interests accepted.
     pub interests: u64,
-    /// Those of them whose item was unknown, or forgotten for good.
+    /// The number of accepted interests whose item was unknown, or could no longer be revived.
     pub unknown_interests: u64,
-    /// Queries answered.
+    /// The number of queries answered.
     pub queries: u64,
-    /// Those of them whose answers a deadline cut short.
+    /// The number of answers that a deadline cut short.
     pub partial: u64,
-    /// Further answers to standing queries.
+    /// The number of answers to standing queries, not counting each query's first.
     pub revisions: u64,
-    /// Items that `dedup` found a match for.
+    /// The number of items that [`dedup`](crate::dedup) found a match for.
     pub duplicates: u64,
-    /// Tokens that `follow` has put in windows.
+    /// The number of tokens that [`follow`](crate::follow()) put in windows.
     pub events: u64,
-    /// Keys that it has a window for at the end.
+    /// The number of keys that [`follow`](crate::follow()) has a window for at the end.
     pub live_keys: u64,
-    /// Records refused.
+    /// The number of records refused.
     pub rejected: u64,
-    /// Records that took effect after later ones.
+    /// The number of records that took effect after records with later times.
     pub late: u64,
-    /// Answers that were written before an item that they should have seen had come from its topic.
-    /// With a state, this counts those of its earlier runs too.
+    /// The number of answers that were written before an item that they should have seen had come from its
+    /// topic. With a state, this includes the answers of earlier runs.
     #[serde(default)]
     pub stale_answers: u64,
-    /// Tombstones whose key no record is known to have come with, where keys are not ids.
+    /// The number of Kafka tombstones whose key was not known to belong to any record. It applies to topics
+    /// whose keys are not the records' ids.
     #[serde(default)]
     pub unknown_tombstones: u64,
-    /// Items with a live copy at the end.
+    /// The number of live items at the end, or of objects for [`follow`](crate::follow()).
     pub live_items: u64,
-    /// Live copies at the end.
+    /// The number of copies in the index at the end.
     pub entries: u64,
-    /// Items whose content is kept for interests at the end.
+    /// The number of items whose content is held at the end so that an interest can revive them.
     pub catalogue: u64,
-    /// The memory that the index counts at the end.
+    /// The memory of the index at the end, in bytes, as it is counted against [`Job::memory`].
     pub index_bytes: u64,
-    /// The times that a worker lost an item, or a key, for lack of memory.
+    /// The number of times that a worker evicted an item, or a key of [`follow`](crate::follow()), for lack
+    /// of memory.
     pub evicted: u64,
-    /// If any did, the items of the stream in which half of the copies lately died.
+    /// The recent half-life of copies under that eviction: the number of arriving items over which half of
+    /// the copies were evicted. `None` if no copies were evicted.
     pub half_life_items: Option<f64>,
-    /// The same in seconds of the stream's time, unless that stood still.
+    /// The same half-life in seconds of the stream's time. It is also `None` if that time never advanced.
     pub half_life_seconds: Option<f64>,
-    /// The recall of the latest audited queries, against exact search of the live items.
+    /// The mean recall, from 0 to 1, of the latest audited queries. An audit answers a query again by exact
+    /// search of the live items. `None` if no audited query had a match.
     pub estimated_recall: Option<f64>,
-    /// The queries that were audited, and had a match.
+    /// The number of audited queries that had a match.
     pub audited: u64,
-    /// Candidates scored, over all queries.
+    /// The number of candidates examined, over all queries and workers.
     pub comparisons: u64,
-    /// Requests from queries to shards.
+    /// The number of requests that queries sent to workers.
     pub messages: u64,
-    /// The hops that queries' routes would take on a CAN with a peer for each key.
+    /// The number of hops that those requests would take in a simulated peer-to-peer network (a CAN) with one
+    /// peer for each bucket key.
     pub hops: u64,
-    /// Checkpoints written.
+    /// The number of checkpoints written in this run.
     pub checkpoints: u64,
-    /// Worker threads.
+    /// The number of worker threads in all processes.
     pub workers: usize,
-    /// The vector instructions that process 0 used.
+    /// The name of the set of SIMD instructions that process 0 used.
     pub kernels: String,
-    /// The index's settings, as flags. Empty if no item came.
+    /// The settings that the index used, as command-line flags. Empty if a search had no item to build an
+    /// index for.
     pub index: String,
-    /// Wall-clock time.
+    /// The wall-clock duration of the run, in seconds.
     pub seconds: f64,
 }
 
 impl Report {
-    /// Adds what the workers counted, and how the run went.
+    /// Adds the workers' `stats`, the run's duration, and its workers and kernels.
     pub(crate) fn completed(self, job: &Job, started: Instant, stats: Option<&Stats>) -> Self {
         let mut report = self;
         let stats = stats.copied().unwrap_or_default();
-        // Some may have come before there was an index to count them.
+        // Interests that came before the workers started are already in the report.
         report.unknown_interests += stats.unknown_interests;
         Stats {
             live_items: report.live_items,

@@ -19,12 +19,12 @@ pub struct RequestChannel {
 }
 
 impl RequestChannel {
-    /// `deliver` gets each reply with its caller's number, and must not wait.
+    /// `deliver` is called with each reply and the number of its caller. It must not block.
     pub fn new(takes_interests: bool, deliver: impl Fn(u64, Reply) + Send + Sync + 'static) -> Self {
         Self { calls: crossbeam_channel::unbounded(), deliver: Arc::new(deliver), takes_interests }
     }
 
-    /// Never waits. It is for the server to limit the calls that are unanswered.
+    /// Queues a call for the job, and never blocks. The server must limit the number of unanswered calls.
     pub fn place(&self, call: Call) {
         let _ = self.calls.0.send(ReaderEvent::Call(call));
     }
@@ -41,11 +41,13 @@ impl fmt::Debug for RequestChannel {
 }
 
 impl Job {
+    /// Whether a server runs this job, and may send it calls.
     pub(crate) fn is_served(&self) -> bool {
         self.request_channel.is_some()
     }
 
-    /// Those that this process's server places. It never disconnects.
+    /// The calls that this process's server places. The channel never disconnects, and stays empty if there
+    /// is no server.
     pub(crate) fn calls(&self) -> Receiver<ReaderEvent> {
         self.request_channel.as_ref().map_or_else(crossbeam_channel::never, |channel| channel.calls.1.clone())
     }

@@ -1,4 +1,4 @@
-//! The secret by which the processes of a cluster know each other. It never leaves its process.
+//! The shared secret by which the processes of a cluster authenticate each other. It is never sent.
 
 use std::net::SocketAddr;
 use std::{fmt, io};
@@ -8,18 +8,23 @@ use sha2::Sha256;
 
 use crate::{Error, Job};
 
-/// Whoever overhears a handshake can try secrets against it at leisure.
+/// Someone who records a handshake can test guesses against it offline, so a secret must be long.
 const MIN_SECRET_BYTES: usize = 16;
 
+/// Random bytes that one end of a connection chooses for one handshake.
 pub(crate) type Nonce = [u8; 32];
+/// An HMAC that shows that its sender knows the secret.
 pub(crate) type Proof = [u8; 32];
 
-/// Bytes that all processes of a cluster share. They are never shown.
+/// The bytes by which the processes of a cluster authenticate each other, for [`Job::secret`].
+///
+/// They are never sent over the network, and `Debug` does not show them. The default is empty.
 #[derive(Clone, Default)]
 pub struct Secret(Vec<u8>);
 
 impl Secret {
-    /// White space around `bytes`, such as the line end of a file, is no part of it.
+    /// Makes a secret from `bytes`, without any ASCII white space around them, such as a file's last line
+    /// end.
     pub fn new(bytes: impl AsRef<[u8]>) -> Self {
         Self(bytes.as_ref().trim_ascii().into())
     }
@@ -29,11 +34,13 @@ impl Secret {
         mac.chain_update(speaker).chain_update(nonces.as_flattened())
     }
 
-    /// Holds only for this `speaker` and these `nonces`, so it can be neither replayed nor reflected.
+    /// Makes a proof that is valid only for this `speaker` and these `nonces`, so that it can be neither
+    /// replayed nor reflected back.
     pub(crate) fn prove(&self, speaker: &str, nonces: &[Nonce; 2]) -> Proof {
         self.mac(speaker, nonces).finalize().into_bytes().into()
     }
 
+    /// Whether `proof` was made with this secret, for this `speaker` and these `nonces`.
     pub(crate) fn accepts(&self, proof: &Proof, speaker: &str, nonces: &[Nonce; 2]) -> bool {
         self.mac(speaker, nonces).verify_slice(proof).is_ok()
     }
@@ -51,7 +58,7 @@ pub(crate) fn nonce() -> io::Result<Nonce> {
     Ok(nonce)
 }
 
-/// Refuses a cluster that others could join.
+/// Refuses a cluster that has a host other than loopback, unless its secret is long enough.
 pub(crate) fn check(job: &Job) -> Result<(), Error> {
     let is_loopback = |host: &&String| {
         host.parse::<SocketAddr>()

@@ -1,8 +1,9 @@
 //! Runs a dataflow on this process's workers. Each batch that goes in is one epoch, and yields one message of
 //! results.
 //!
-//! The dispatcher holds the [`Engine`], and each worker a [`WorkerContext`]. Only worker 0 of the cluster talks to
-//! the threads outside the dataflow: it feeds in their batches and requests, and sends out the results.
+//! The dispatcher holds the [`Engine`], and each worker a [`WorkerContext`]. Only worker 0 of the cluster
+//! talks to the threads outside the dataflow: it feeds in their batches and requests, and sends out the
+//! results.
 
 use std::sync::{Arc, Mutex};
 use std::thread::Thread;
@@ -23,7 +24,8 @@ use crate::{Control, Error, Job};
 
 /// The sending end of the channel of batches.
 ///
-/// Worker 0 parks while it has no work. So dropping this, even in a panic, closes the channel and then wakes it.
+/// Worker 0 parks while it has no work. So dropping this, even in a panic, closes the channel and then wakes
+/// it.
 struct BatchSender<I> {
     batches: Sender<Vec<I>>,
     first_worker: Thread,
@@ -46,7 +48,8 @@ pub(crate) struct Engine<I> {
 impl<I: Send + 'static> Engine<I> {
     /// Starts the workers. Each runs `work`, which builds and drives its dataflows.
     ///
-    /// On worker 0, `work` returns the stats of each plan, summed over all workers. On the others it returns none.
+    /// On worker 0, `work` returns the stats of each plan, summed over all workers. On the others it returns
+    /// none.
     pub(crate) fn start<R: Send + 'static>(
         job: &Job,
         mesh: Mesh,
@@ -67,7 +70,8 @@ impl<I: Send + 'static> Engine<I> {
         Ok((Self { sender, workers }, snapshot_client))
     }
 
-    /// Queues a batch for the workers. The queue is unbounded, so the caller must limit the batches under way.
+    /// Queues a batch for the workers. The queue is unbounded, so the caller must limit the batches under
+    /// way.
     pub(crate) fn submit(&self, batch: Vec<I>) {
         // If the workers have failed, `finish` says why.
         let _ = self.sender.batches.send(batch);
@@ -79,14 +83,16 @@ impl<I: Send + 'static> Engine<I> {
         &self.sender.first_worker
     }
 
-    /// Waits until the workers have completed all batches and ended. On process 0, returns the stats of each plan.
+    /// Waits until the workers have completed all batches and ended. On process 0, returns the stats of each
+    /// plan.
     pub(crate) fn finish(self) -> Result<Vec<Stats>, Error> {
         drop(self.sender);
         Ok(self.workers.join()?.concat())
     }
 }
 
-/// One worker, with what it needs to run a dataflow that takes input `I` and yields results `R` for each batch.
+/// One worker, with what it needs to run a dataflow that takes input `I` and yields results `R` for each
+/// batch.
 pub(crate) struct WorkerContext<'a, I, R> {
     pub(crate) worker: &'a mut Worker,
     group: &'a WorkerGroup,
@@ -141,7 +147,8 @@ impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
         self.group.run_to_end(self.worker, || ());
     }
 
-    /// Worker 0's loop. It ends when the engine is finished and all results are sent, or any worker has failed.
+    /// Worker 0's loop. It ends when the engine is finished and all results are sent, or any worker has
+    /// failed.
     fn run_batches(
         &mut self,
         channels: DriverChannels<I, R>,

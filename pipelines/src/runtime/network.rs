@@ -1,7 +1,7 @@
 //! timely's connections to the other processes of a cluster.
 //!
-//! timely has no error for a connection that breaks: its threads panic. The sockets that it is given therefore
-//! note when they end, and that tells such a panic from a fault in a worker.
+//! timely has no error for a connection that breaks: its threads panic. The sockets that it is given
+//! therefore note when they end, and that tells such a panic from a fault in a worker.
 
 use std::any::Any;
 use std::io::{self, Read, Write};
@@ -16,10 +16,12 @@ use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::allocator::{AllocatorBuilder, ProcessBuilder};
 use timely::communication::{Config, Hooks};
 
-/// Workers may notice a lost process this long before the cluster's link does, which knows its name.
+/// How long to wait for the name of a lost process. The workers may notice the loss before the cluster's link
+/// does, and only the link knows the name.
 const PEER_NAME_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Whether a connection of any job in this process has ended. A panic hook has no job to ask.
+/// Whether a connection of any job in this process has ended. It is global because the panic hook, which
+/// reads it, does not know which job has panicked.
 static ANY_HAS_ENDED: AtomicBool = AtomicBool::new(false);
 
 /// Whether a panic from now on may be timely's way to report a broken connection.
@@ -43,7 +45,8 @@ pub(super) struct Connections {
     lost_peer: Arc<OnceLock<String>>,
 }
 
-/// What timely needs to start the workers: a builder for each, and a guard that waits for its network threads when dropped.
+/// What timely needs to start the workers: a builder for each, and a guard that waits for timely's network
+/// threads when it is dropped.
 type Allocators = (Vec<AllocatorBuilder>, Box<dyn Any + Send>);
 
 impl Mesh {
@@ -57,7 +60,7 @@ impl Mesh {
             return Ok((connections, config.try_build().map_err(io::Error::other)?));
         };
         let mut hooks = Hooks::default();
-        // Without a limit, timely would keep every buffer of a burst for good.
+        // Without a limit, timely would never free the buffers that it allocates in a burst.
         hooks.refill.limit = Some(1);
         // Channels within the process are typed, so that threads share an item and do not copy it.
         let local = ProcessBuilder::new_typed_vector(workers, hooks.refill.clone(), None);
@@ -83,7 +86,8 @@ impl Connections {
         }
     }
 
-    /// Says that a peer was lost, with its name if the links find that out within a moment.
+    /// The error message for a lost peer. It names the peer if the links find out which it was within
+    /// [`PEER_NAME_TIMEOUT`].
     pub(super) fn describe_loss(&self) -> String {
         let since = Instant::now();
         while self.lost_peer.get().is_none() && since.elapsed() < PEER_NAME_TIMEOUT {
@@ -98,8 +102,9 @@ impl Connections {
 
 /// A connection whose failure shows only in reading.
 ///
-/// If timely's sending thread panics, so does each worker that sends. A worker's destructors send too, and that
-/// second panic would abort the process. So a write that fails only shuts the socket, and the next read reports it.
+/// If timely's sending thread panics, so does each worker that sends. A worker's destructors send too, and
+/// that second panic would abort the process. So a write that fails only shuts the socket, and the next read
+/// reports it.
 struct PeerStream {
     socket: TcpStream,
     has_ended: Arc<AtomicBool>,

@@ -1,4 +1,5 @@
-//! Fetches the workers' snapshots a page at a time, while the stream goes on, and makes one of them.
+//! Fetches the workers' snapshots a page at a time, while the stream goes on, and merges them for a
+//! checkpoint.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -13,12 +14,13 @@ use timely::worker::Worker;
 use crate::Error;
 use crate::state::StateEntries;
 
-/// The pages of all workers add up to this, unless they are very many.
+/// The total size of one page from each worker, unless that would make pages smaller than [`MIN_PAGE_BYTES`].
 const ROUND_BYTES: usize = 1 << 20;
 const MIN_PAGE_BYTES: usize = 16 << 10;
 
-/// A request says whether it is for the first page, and a page whether more may follow.
+/// Asks a worker for a page. The body is true for the first page of a snapshot.
 type PageRequest = WorkerMessage<bool>;
+/// Some entries of a snapshot, and whether more pages may follow.
 type SnapshotPage = (Vec<StateEntry>, bool);
 
 /// The workers' end of the channels by which checkpoints fetch snapshots.
@@ -51,8 +53,8 @@ impl SnapshotServer {
 
     /// Builds a direct channel on which `worker` serves pages of what `take_snapshot` gives.
     ///
-    /// Returns a function that forwards waiting requests into that channel. Worker 0 calls it whenever it wakes,
-    /// and every worker must drop it for the channel's dataflow to end.
+    /// Returns a function that forwards waiting requests into that channel. Worker 0 calls it whenever it
+    /// wakes, and every worker must drop it for the channel's dataflow to end.
     pub(super) fn serve_on(
         &self,
         worker: &mut Worker,
@@ -82,16 +84,19 @@ impl SnapshotServer {
     }
 }
 
+/// The checkpoint thread's end of the channels by which it fetches snapshots.
 #[derive(Clone)]
 pub(crate) struct SnapshotClient {
     requests: Sender<PageRequest>,
+    /// The pages that have come from each worker of the cluster.
     pages: Vec<Receiver<SnapshotPage>>,
+    /// The thread of worker 0, which forwards the requests and must be woken to do so.
     first_worker: Thread,
 }
 
 impl SnapshotClient {
     fn request_page(&self, worker: usize, is_first: bool) {
-        // If the workers have ended, no page comes.
+        // If the workers have ended, `fetch` finds that out when it waits for the page.
         let _ = self.requests.send(WorkerMessage { number: 0, worker, body: is_first });
         self.first_worker.unpark();
     }
@@ -110,11 +115,13 @@ pub(crate) fn fetch_all(client: Option<SnapshotClient>, own: Snapshot) -> StateE
     #[expect(clippy::result_large_err, reason = "it is how `coalesce` is told to keep both")]
     let join = |mut first: StateEntry, next| if first.absorb(&next) { Ok(first) } else { Err((first, next)) };
     let merged = snapshots.into_iter().kmerge_by(|a, b| a.order() < b.order()).coalesce(join);
+    // A snapshot that was cut short must fail the checkpoint, so an error follows the last entry.
     let failure = move || has_failed.get().then(|| Err(Error::Failed("the workers have failed".into())));
     Box::new(merged.map(Ok).chain(std::iter::once_with(failure).flatten()))
 }
 
-/// The snapshot of one worker. Each page is asked for while the one before it is written.
+/// The entries of one worker's snapshot. The next page is requested while the current one is being written.
+/// Sets `has_failed` if the workers end before the last page.
 fn fetch(
     client: Rc<SnapshotClient>,
     worker: usize,

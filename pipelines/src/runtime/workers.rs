@@ -25,9 +25,10 @@ enum Failure {
     Panic(String),
 }
 
-/// The workers of this process, as each of them sees the others.
+/// The state that the workers of this process share, so that the failure of one ends them all.
 pub(crate) struct WorkerGroup {
     failure: OnceLock<Failure>,
+    /// The workers' threads, which are unparked when one of them fails.
     threads: Mutex<Vec<Thread>>,
     connections: Connections,
     control: Control,
@@ -43,7 +44,8 @@ impl WorkerGroup {
         true
     }
 
-    /// Steps `worker` until its dataflows are done, or any worker has failed. `on_wake` is called whenever it wakes.
+    /// Steps `worker` until its dataflows are done, or any worker has failed. Calls `on_wake` at the start
+    /// and after each step.
     pub(crate) fn run_to_end(&self, worker: &mut Worker, mut on_wake: impl FnMut()) {
         on_wake();
         while worker.has_dataflows() && self.step(worker) {
@@ -66,7 +68,7 @@ impl WorkerGroup {
         self.control.stop();
     }
 
-    /// Runs `work`, and fails the group if it panics.
+    /// Runs `work`. If it panics, fails the group and returns `None`.
     fn catch_panic<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         let panic = match catch_unwind(AssertUnwindSafe(work)) {
             Ok(result) => return Some(result),
@@ -78,16 +80,16 @@ impl WorkerGroup {
     }
 }
 
-/// Running workers, each of which ends with a `T`.
+/// The running worker threads of this process, each of which returns a `T`.
 pub(crate) struct WorkerThreads<T: Send + 'static> {
     group: Arc<WorkerGroup>,
     threads: WorkerGuards<Option<T>>,
-    /// Dropping it waits for timely's network threads.
+    /// A guard that waits for timely's network threads when it is dropped.
     network: Box<dyn Any + Send>,
 }
 
 impl<T: Send + 'static> WorkerThreads<T> {
-    /// Runs `work` on `count` threads. It must return once [`WorkerGroup::step`] says so.
+    /// Runs `work` on `count` threads. `work` must return once [`WorkerGroup::step`] has returned false.
     pub(crate) fn start(
         count: usize,
         mesh: Mesh,
@@ -106,10 +108,12 @@ impl<T: Send + 'static> WorkerThreads<T> {
         let shared = Arc::clone(&group);
         let body = move |allocator| {
             lock(&shared.threads).push(thread::current());
-            // A worker that is dropped by a panic poisons its queue to the network: see `PeerStream`.
+            // The worker is made outside `catch_panic`. If a panic dropped it, that would poison its queue to
+            // the network: see `PeerStream`.
             let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
             let result = shared.catch_panic(|| work(&mut worker, &shared));
-            // The dataflows go first, since they share that queue and the worker's own drop may panic.
+            // The dataflows are dropped before the worker, because they share that queue and the worker's own
+            // drop may panic.
             shared.catch_panic(move || {
                 worker.installed_dataflows().into_iter().for_each(|id| worker.drop_dataflow(id))
             });
@@ -120,7 +124,7 @@ impl<T: Send + 'static> WorkerThreads<T> {
         Ok(Self { group, threads, network })
     }
 
-    /// The first worker, to wake it by.
+    /// The thread of this process's first worker.
     pub(crate) fn first(&self) -> &Thread {
         self.threads.guards()[0].thread()
     }
