@@ -1,4 +1,5 @@
-//! A process other than 0: it lends its workers, reads its share of the Kafka partitions, and passes on calls.
+//! The part of a process other than 0: it runs workers, reads its share of the Kafka partitions, and forwards
+//! its server's calls.
 
 use std::collections::HashMap;
 use std::net::Shutdown;
@@ -15,6 +16,7 @@ use crate::runtime::engine::Engine;
 use crate::runtime::network::Mesh;
 use crate::{Control, Error, Job, Report};
 
+/// A follower's job, and its link to the leader.
 pub(super) struct Follower<'a> {
     pub(super) job: &'a Job,
     pub(super) control: &'a Control,
@@ -22,7 +24,7 @@ pub(super) struct Follower<'a> {
 }
 
 impl Follower<'_> {
-    /// Follows the leader's orders until it says how the run ended.
+    /// Acts on the leader's messages until the leader says how the run ended, or is lost.
     pub(super) fn serve<Spec: DeserializeOwned, B: Send + 'static>(
         &self,
         mesh: Mesh,
@@ -39,6 +41,8 @@ impl Follower<'_> {
         })
     }
 
+    /// Sends the leader this process's calls, its readers' `events`, and any request to stop. It ends when
+    /// `done` disconnects or the link breaks.
     fn forward_events(&self, events: &Receiver<ReaderEvent>, done: &Receiver<()>) {
         let calls = self.job.calls();
         loop {
@@ -54,6 +58,7 @@ impl Follower<'_> {
         }
     }
 
+    /// The loop over the leader's messages. It then waits for this process's workers to end.
     fn handle_messages<Spec: DeserializeOwned, B: Send + 'static>(
         &self,
         mesh: Mesh,
@@ -90,7 +95,8 @@ impl Follower<'_> {
         finished.map(|_| *report)
     }
 
-    /// Returns a tap for each source of which it has a share, by number.
+    /// Starts a reader for each source of which this process has a share, and returns their handles by source
+    /// number. A reader that cannot start is reported on `events`.
     fn start_readers(
         &self,
         starts: Vec<SourceStart>,

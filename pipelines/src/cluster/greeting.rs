@@ -1,4 +1,5 @@
-//! The first words on a connection: each end shows that it knows the secret, and the dialler says who it is.
+//! The first messages on a new connection. Each end proves that it knows the shared secret, and then the
+//! dialler, which is the end that connected, says who it is.
 
 use std::io::{self, Read};
 use std::net::TcpStream;
@@ -11,27 +12,34 @@ use super::wire;
 use crate::job::Settings;
 use crate::job::secret::{self, Nonce, Proof, Secret};
 
-/// Stays the same in every version, as does all up to the settings, so that a mix of versions is named.
+/// The first bytes that a dialler sends. They and the rest of the greeting, up to the settings, must stay the
+/// same in every version, so that a mix of versions gets a clear error.
 const MAGIC: [u8; 9] = *b"streamlsh";
 const MAX_MESSAGE_BYTES: u64 = 1 << 20;
 
+/// Each end puts its role in its proof, so that a proof cannot be sent back as the other end's.
 const DIALLER: &str = "dialler";
 const LISTENER: &str = "listener";
 
+/// What a connection will be used for.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum ConnectionPurpose {
+    /// timely's messages between workers.
     Dataflow,
+    /// The link between the leader and a follower.
     Link,
 }
 
+/// How an authenticated dialler introduces itself.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
     pub(super) process: usize,
     pub(super) purpose: ConnectionPurpose,
+    /// The settings that must agree between the processes.
     pub(super) settings: Settings,
 }
 
-/// Reads until a deadline, however slowly the bytes come.
+/// A socket during the greeting. Reads fail after the deadline, even if bytes keep trickling in.
 #[derive(Clone, Copy)]
 pub(super) struct Greeting<'a> {
     pub(super) socket: &'a TcpStream,
@@ -51,7 +59,7 @@ impl Greeting<'_> {
         wire::receive(self, MAX_MESSAGE_BYTES)
     }
 
-    /// Returns the listener's objection, if it has one.
+    /// Runs the dialler's side. The inner error says why the two processes cannot work together.
     pub(super) fn as_dialler(self, secret: &Secret, hello: &Hello) -> io::Result<Result<(), String>> {
         let own = secret::nonce()?;
         wire::send(self.socket, &(MAGIC, own))?;
@@ -64,7 +72,10 @@ impl Greeting<'_> {
         self.receive()
     }
 
-    /// `None` if the dialler has another secret. It learns nothing then, not even a proof to study.
+    /// Runs the listener's side, up to the dialler's [`Hello`], to which the caller must reply.
+    ///
+    /// `None` if the dialler has another secret. Such a dialler is sent no proof, so it has nothing to test
+    /// guesses against.
     pub(super) fn as_listener(self, secret: &Secret) -> io::Result<Option<Hello>> {
         let (MAGIC, theirs) = self.receive::<([u8; 9], Nonce)>()? else {
             return Err(io::ErrorKind::InvalidData.into());

@@ -1,7 +1,7 @@
-//! Connects the processes of a cluster, and checks that they mean the same run.
+//! Connects the processes of a cluster, and checks that they were started with the same settings.
 //!
-//! timely's own start-up would print to standard output, wait for ever, and take any stray
-//! connection for a peer.
+//! timely's own start-up would print to standard output, wait for ever, and take any stray connection for a
+//! peer.
 
 use std::io;
 use std::net::{TcpListener, TcpStream, ToSocketAddrs};
@@ -18,15 +18,16 @@ use crate::{Control, Endpoint, Error, Job};
 /// How long a process waits for the others to start, unless `--peer-timeout` is less.
 const START_UP_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// How long a connection has to say who it is, and how many may be doing so at once.
+/// How long an attempt to connect may take, and how long an accepted connection has to say who it is.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most accepted connections that may be in their greeting at once.
 const MAX_GREETINGS: usize = 64;
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A connection to each process, by its number. `None` where there is none.
 type Sockets = Vec<Option<TcpStream>>;
 
-/// What must agree. Paths are left out: only process 0 opens them.
+/// The settings that must agree between the processes. Paths are left out, because only process 0 opens them.
 fn settings(job: &Job) -> Settings {
     let topics = |sources: &[Endpoint]| {
         let name = |source: &Endpoint| if source.is_topic() { source.to_string() } else { "a file".into() };
@@ -59,15 +60,19 @@ fn settings(job: &Job) -> Settings {
     [shared, job.index.settings(), job.follow.settings()].concat()
 }
 
+/// How messages name a process.
 pub(super) fn name(job: &Job, process: usize) -> String {
     format!("process {process} ({})", job.hosts[process])
 }
 
+/// The connections that this process has made so far.
 struct Handshake<'a> {
     job: &'a Job,
     control: &'a Control,
     started: Instant,
+    /// The connections for timely.
     mesh: Sockets,
+    /// The connections between the leader and its followers.
     links: Sockets,
 }
 
@@ -98,6 +103,8 @@ impl Handshake<'_> {
         START_UP_TIMEOUT.min(self.job.peer_timeout.into())
     }
 
+    /// Sleeps before another attempt to reach the process `awaited`. Fails if the job is stopping or the time
+    /// is up.
     fn pause(&self, awaited: usize) -> Result<(), Error> {
         let whom = name(self.job, awaited);
         if self.control.is_stopping() {
@@ -110,6 +117,7 @@ impl Handshake<'_> {
         Ok(())
     }
 
+    /// Connects to an earlier process, retrying until it listens, and greets it.
     fn dial(&self, process: usize, purpose: ConnectionPurpose) -> Result<TcpStream, Error> {
         let host = &self.job.hosts[process];
         let socket = loop {
@@ -119,7 +127,8 @@ impl Handshake<'_> {
                 None => self.pause(process)?,
             }
         };
-        // The other may itself still be waiting for an earlier process.
+        // The greeting gets the long timeout, because the other process may itself still be waiting for an
+        // earlier one.
         let greeting = Greeting { socket: &socket, deadline: Instant::now() + self.timeout() };
         let hello = Hello { process: self.job.process, purpose, settings: settings(self.job) };
         greeting
@@ -130,12 +139,13 @@ impl Handshake<'_> {
         Ok(socket)
     }
 
+    /// Accepts connections until every later process has made all of its own.
     fn accept_all(&mut self, listener: &TcpListener) -> Result<(), Error> {
         let me = self.job.process;
         let is_missing = |this: &Self, other: usize| {
             this.mesh[other].is_none() || (me == 0 && this.links[other].is_none())
         };
-        // Each greeting has a thread, so that a stray that says nothing holds up no peer.
+        // Each greeting has its own thread, so that a stray connection that says nothing holds up no peer.
         let (greeted, hellos) = crossbeam_channel::unbounded();
         let secret = Arc::new(self.job.secret.clone());
         while let Some(awaited) = (me + 1..self.job.hosts.len()).find(|&other| is_missing(self, other)) {
@@ -165,6 +175,8 @@ impl Handshake<'_> {
         Ok(())
     }
 
+    /// Replies to a dialler's `hello`, and keeps its connection. Fails if the dialler's settings differ, or
+    /// its process number is taken.
     fn admit(&mut self, hello: &Hello, socket: TcpStream) -> Result<(), Error> {
         let (me, other) = (self.job.process, hello.process);
         let own = settings(self.job);
@@ -191,9 +203,12 @@ impl Handshake<'_> {
     }
 }
 
+/// Sets the options that a connection needs once its greeting is over.
 #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
 fn configure_socket(socket: &TcpStream, job: &Job) -> io::Result<()> {
-    // Heartbeats go only to and from process 0, and miss a break between two others. They are given time to speak first.
+    // Heartbeats go only to and from process 0, so only TCP's own timeout notices a break between two
+    // followers. It is twice `--peer-timeout`, so that the heartbeats report any break that they can see
+    // first.
     #[cfg(target_os = "linux")]
     {
         let millis = 2 * Duration::from(job.peer_timeout).as_millis();

@@ -12,15 +12,15 @@ use super::LeaderMessage;
 use super::link::Link;
 use crate::{Error, Report};
 
-/// Processes 1 and up, in order.
+/// The leader's links to processes 1 and up, in order. The default has none, for a single process.
 ///
-/// Sending ignores a broken link, since the thread that reads it reports the break.
+/// Sending ignores a broken link, since the thread that reads the link reports the break.
 #[derive(Default)]
 pub(crate) struct Followers(pub(super) Vec<Arc<Link>>);
 
 impl Followers {
-    /// Has them read their shares of `sources`, and passes on what their readers report as if those
-    /// were this process's own.
+    /// Tells the followers to read their shares of `sources`. Their readers' events are forwarded to
+    /// `events`, as if the readers were this process's own.
     pub(crate) fn read(&self, sources: &[Source], events: &Sender<ReaderEvent>) {
         let starts =
             || sources.iter().map(|source| (source.is_first, source.resume_points.clone())).collect();
@@ -28,7 +28,8 @@ impl Followers {
             let _ = link.send(&LeaderMessage::<()>::Read(starts()));
             let (link, events) = (Arc::clone(link), events.clone());
             std::thread::spawn(move || {
-                // It reads on when nobody listens, so that the follower never blocks on the link.
+                // The link is read even after `events` has closed, so that the follower never blocks on
+                // sending.
                 let cause = loop {
                     match link.receive() {
                         Ok(event) => _ = events.send(event),
@@ -40,17 +41,19 @@ impl Followers {
         }
     }
 
+    /// Returns a credit to the reader of `split` on that `process`.
     pub(crate) fn grant(&self, process: usize, split: SplitId) {
         let _ = self.0[process - 1].send(&LeaderMessage::<()>::Grant(split));
     }
 
+    /// Tells the followers to start their workers with this `spec`.
     pub(crate) fn start(&self, spec: &impl Serialize) {
         for link in &self.0 {
             let _ = link.send(&LeaderMessage::Start(spec));
         }
     }
 
-    /// Tells them how the run ended, so that all processes exit alike.
+    /// Tells the followers how the run ended, so that all processes return the same report or fail together.
     pub(super) fn finish(&self, outcome: Result<&Report, &Error>) {
         for link in &self.0 {
             let _ = link.send(&LeaderMessage::<()>::Finish(

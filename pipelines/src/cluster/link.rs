@@ -1,7 +1,8 @@
-//! The connection between process 0 and one other, with a watchdog on it.
+//! The connection between the leader and one follower, with heartbeats.
 //!
-//! Each end sends a heartbeat every so often. A peer that sends nothing is named in the log, and
-//! after `--peer-timeout` is given up: a host that has lost power never closes its connections.
+//! Each end sends a heartbeat at intervals. A peer that sends nothing is named in a warning, and counts as
+//! lost after `--peer-timeout`. The timeout is needed because a host that loses power never closes its
+//! connections.
 
 use std::io::{self, Read};
 use std::net::{Shutdown, TcpStream};
@@ -18,15 +19,18 @@ use crate::Job;
 use crate::runtime::network::Mesh;
 use crate::sync::lock;
 
+/// A warning names a peer that has been silent for this long, or for half of `--peer-timeout` if that is
+/// less.
 const STALL_WARNING_AFTER: Duration = Duration::from_secs(10);
 
-/// Heartbeats in that time.
+/// The number of heartbeats that a peer sends in that time.
 const BEATS_BEFORE_WARNING: u32 = 10;
 
-/// What the links of a process share.
+/// What the links of a process share in order to fail the run when a peer is silent.
 pub(super) struct Watchdog {
+    /// The value of `--peer-timeout`.
     timeout: Duration,
-    /// timely's. Workers wait on them for a silent peer until they are shut.
+    /// Clones of timely's sockets. Workers would wait for a silent peer for ever unless these were shut down.
     sockets: Vec<TcpStream>,
     /// The first peer that was lost, and how.
     lost_peer: Arc<OnceLock<String>>,
@@ -47,15 +51,18 @@ impl Watchdog {
     }
 }
 
+/// One end of the connection between the leader and a follower.
 pub(super) struct Link {
     socket: TcpStream,
-    /// Keeps heartbeats out of the middle of a message.
+    /// Held while sending, so that a heartbeat never lands in the middle of a message.
     sending: Mutex<()>,
+    /// The name of the other process, for messages.
     peer: String,
     watchdog: Arc<Watchdog>,
 }
 
 impl Link {
+    /// Wraps `socket`, and starts a thread that sends heartbeats until the link is dropped or breaks.
     pub(super) fn new(socket: TcpStream, peer: String, watchdog: &Arc<Watchdog>) -> io::Result<Arc<Self>> {
         let heartbeat_interval = watchdog.heartbeat_interval();
         socket.set_read_timeout(Some(heartbeat_interval))?;
@@ -73,12 +80,13 @@ impl Link {
         self.send_frame(Some(message))
     }
 
+    /// Sends a message, or a heartbeat for `None`.
     fn send_frame(&self, message: Option<&impl Serialize>) -> io::Result<()> {
         let _guard = lock(&self.sending);
         wire::send(&self.socket, &message)
     }
 
-    /// The next message, or why there will be no more.
+    /// Waits for the next message, skipping heartbeats. The error says which peer was lost first, and how.
     pub(super) fn receive<T: DeserializeOwned>(&self) -> Result<T, String> {
         loop {
             match wire::receive(WatchedReader(self), u64::MAX) {
@@ -97,10 +105,12 @@ impl Link {
     }
 }
 
+/// Reads a link's socket. If the peer is silent for too long, it shuts down that socket and timely's.
 struct WatchedReader<'a>(&'a Link);
 
 impl Read for WatchedReader<'_> {
-    /// Silence is counted in waits and not by the clock, so a process that was paused itself blames no one.
+    /// Silence is counted in read timeouts and not by the clock, so that a process that was itself paused
+    /// does not blame its peer.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Link { socket, peer, watchdog, .. } = self.0;
         let mut missed = 0;
@@ -131,8 +141,8 @@ impl Read for WatchedReader<'_> {
     }
 }
 
-/// The channel on which a process hears its readers, and process 0 those of the others too. Credits bound the
-/// records in it, and its capacity bounds the other events.
+/// Makes the channel for the events of a process's readers. On process 0 it also carries those of the
+/// followers' readers. Credits bound the records in it, and its capacity bounds the other events.
 pub(crate) fn event_channel() -> (Sender<ReaderEvent>, Receiver<ReaderEvent>) {
     crossbeam_channel::bounded(1024)
 }

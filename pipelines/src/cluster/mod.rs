@@ -1,7 +1,8 @@
-//! Several processes as one run.
+//! Runs one job on several processes.
 //!
-//! Each pair of processes has a connection for timely. Each *follower* also has a link to process
-//! 0, the *leader*: its Kafka readers' events and its server's calls go up it, and credits, replies and orders come down.
+//! Each pair of processes has a connection for timely. Process 0 is the *leader*, and every other process, a
+//! *follower*, also has a *link* to it. Over its link, a follower sends the events of its Kafka readers and
+//! the calls of its server. The leader sends back credits, replies, and the orders to start and to finish.
 
 mod follower;
 mod greeting;
@@ -29,22 +30,29 @@ use crate::runtime::engine::Engine;
 use crate::runtime::network::Mesh;
 use crate::{Control, Error, Job, Report};
 
-/// Whether a source is the first of its role, and where its lanes were left.
+/// How to start reading a source: whether it is the first of its role, and the resume point of each
+/// partition.
 type SourceStart = (bool, BTreeMap<u32, ResumePoint>);
 
 /// What the leader tells a follower.
 #[derive(Serialize, Deserialize)]
 enum LeaderMessage<Spec> {
+    /// Start reading your share of the sources. There is an entry for each source of the job.
     Read(Vec<SourceStart>),
+    /// Give this split's reader one more credit.
     Grant(SplitId),
+    /// Start your workers, with this spec of the dataflow.
     Start(Spec),
-    /// To the caller with this number.
+    /// Deliver this reply to your server's caller with this number.
     Reply(u64, Reply),
+    /// The run has ended, with this report or this error.
     Finish(Result<Box<Report>, String>),
 }
 
-/// Connects this process to the others of its job, and plays its part: `lead` on process 0, and on
-/// any other, the engine that `start` makes of the leader's blueprint.
+/// Connects this process to the others of its job, and runs its part.
+///
+/// Process 0 runs `lead`. Any other process calls `start_follower` when the leader sends the dataflow's spec,
+/// and waits for the leader's report.
 pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
     job: &Job,
     control: &Control,

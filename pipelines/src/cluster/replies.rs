@@ -1,4 +1,4 @@
-//! The way back to a caller, on whichever process it is.
+//! Routes a reply to its caller, on whichever process's server the call came in.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +14,13 @@ use crate::sync::Outboxes;
 /// How long the end of a run waits for the last replies to be sent.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Sending never waits, so a process that is paused holds up no reply to another.
+/// The leader's handle for replying to callers. Sending never blocks, so a follower that is paused holds up
+/// no reply to another process.
 #[derive(Clone)]
 pub(crate) struct Replies {
+    /// The channel to this process's own server.
     own: Option<RequestChannel>,
+    /// A queue for each follower, of replies with their callers' numbers.
     others: Arc<Outboxes<(u64, Reply)>>,
 }
 

@@ -1,4 +1,4 @@
-//! Messages on a socket: a length, then bincode.
+//! Frames messages on a socket: a little-endian length of 64 bits, and then the message in bincode.
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;

@@ -1,24 +1,28 @@
-//! Remembers when queries were asked, in order to count the answers that an item came too late for.
+//! Counts stale answers: those that were written before an item that they should have seen had arrived.
 
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::time::Time;
 
-/// Older times are merged into groups of at most one part in this many of the queries since.
+/// A group may be merged up to the size of all later queries divided by this.
 const PRECISION: u64 = 32;
 
-/// That leaves fewer groups than this, after any number of queries.
+/// Groups are merged when there are more than this. Merging leaves fewer, however many queries there were.
 const MAX_GROUPS: usize = 4096;
 
-/// Part of a checkpoint, since the item may come in a later run.
+/// A histogram of the times of answered queries. It is stored in checkpoints, since the late item may come in
+/// a later run.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Answered {
-    /// The queries that have missed nothing so far, in order: the latest time of each group, and its size.
+    /// The queries whose answers are not stale so far, in groups by time: each group's latest time, and its
+    /// size.
     groups: Vec<(Time, u64)>,
-    /// Those that have, in all runs. Merging can only make it too high, by some 3%.
+    /// The number of stale answers in all runs. Merging groups can make it too high by about 3%, but never
+    /// too low.
     pub(crate) stale: u64,
 }
 
 impl Answered {
+    /// Records that a query with this `time` has been answered.
     pub(crate) fn note_query(&mut self, time: Time) {
         match self.groups.last_mut() {
             Some((latest, count)) if time <= *latest => *count = count.saturating_add(1),
@@ -37,6 +41,7 @@ impl Answered {
         }
     }
 
+    /// Merges neighbouring groups, more coarsely the older they are.
     fn merge(&mut self) {
         let (mut merged, mut newer) = (Vec::<(Time, u64)>::new(), 0_u64);
         for &(time, count) in self.groups.iter().rev() {

@@ -19,24 +19,28 @@ use crate::{Control, Endpoint, Error, Job};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Unless the interval is given, checkpoints take at most one part in this many of the time.
+/// Unless `--checkpoint-every` is given, the interval is at least this many times what the last checkpoint
+/// took.
 const INTERVAL_FACTOR: u32 = 10;
 
-/// How often an overdue checkpoint looks whether the one before it is done.
+/// How often to check whether the previous checkpoint is done, while the next one is overdue.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// A resumed run needs this much for each record that a topic has had since the checkpoint.
+/// After a crash, a run reads back what a topic sink has received since the checkpoint, and needs this much
+/// memory for each record. That limits the number of records between checkpoints.
 const RECEIPT_BYTES: u64 = 128;
 
+/// Where checkpoints go: the state folder, and the consumer groups whose offsets follow it.
 struct CheckpointStore {
     folder: Folder,
     committers: Committers,
-    /// The frames of the write log that the newest checkpoint covers.
+    /// The number of frames of the write log that the newest checkpoint covers.
     logged: u64,
 }
 
 impl CheckpointStore {
-    /// The sinks come first, so that a checkpoint never covers output that may still be lost.
+    /// Writes a checkpoint, commits its offsets and trims the write log. The `sinks` are synced first, so
+    /// that a checkpoint never covers output that may still be lost.
     fn store(
         &mut self,
         header: &CheckpointHeader,
@@ -49,26 +53,31 @@ impl CheckpointStore {
             .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
         self.folder.write(header, state_entries)?;
         self.committers.commit(header);
-        // The one before stands in if this is damaged, and needs its frames.
+        // The log is trimmed only up to the previous checkpoint, which is the fallback if this one is
+        // damaged.
         log::trim(&self.folder.path, std::mem::replace(&mut self.logged, header.logged));
         Ok(())
     }
 }
 
-/// A checkpoint on its way to the writer.
+/// A checkpoint that has been begun. It travels with its batch to the writer, which completes the header and
+/// seals it.
 pub(crate) struct PendingCheckpoint {
     pub(crate) header: CheckpointHeader,
     /// Fetches the entries. The checkpoint thread calls it, once the workers have taken their snapshots.
     fetch: Box<dyn FnOnce() -> StateEntries + Send>,
-    /// Disconnects once the write log has all that this covers, so that it has no gap.
+    /// Disconnects once every frame that this checkpoint covers is durable. Writing the checkpoint sooner
+    /// could leave a gap in the write log.
     logged: Receiver<()>,
     store: Arc<Mutex<CheckpointStore>>,
     control: Control,
+    /// Tells the coordinator how long the checkpoint took, or why it failed.
     outcome: Sender<Result<Duration, Error>>,
 }
 
 impl PendingCheckpoint {
-    /// Starts writing it. All output before it has been written to `sinks`, and none after.
+    /// Starts a thread that writes the checkpoint. All output before the checkpoint must have been written to
+    /// `sinks`, and none after it.
     pub(crate) fn seal(self, sinks: Vec<File>) {
         let Self { header, fetch, logged, store, control, outcome } = self;
         std::thread::spawn(move || {
@@ -89,22 +98,30 @@ impl PendingCheckpoint {
     }
 }
 
-/// Keeps a run's state, if it has one.
+/// Opens a run's state folder, and schedules its checkpoints, one at a time. In a run without a state, none
+/// is ever due.
 pub(crate) struct CheckpointCoordinator {
-    /// As the run found it, fitted to its job.
+    /// The header of the checkpoint that the run resumes, or an empty one, with its sources in the job's
+    /// order.
     pub(crate) past: CheckpointHeader,
+    /// `None` if the run keeps no state.
     store: Option<Arc<Mutex<CheckpointStore>>>,
     pub(crate) log: WriteLog,
     control: Control,
+    /// The value of `--checkpoint-every`.
     interval: Option<Duration>,
+    /// When the next checkpoint is due.
     due: Instant,
+    /// A checkpoint is due early once more records than this have been taken since the last.
     max_unsaved: u64,
+    /// Gets the outcome of the checkpoint that is being written, if there is one.
     under_way: Option<Receiver<Result<Duration, Error>>>,
+    /// The number of checkpoints that this run has written.
     pub(crate) written: u64,
 }
 
 impl CheckpointCoordinator {
-    /// Takes the job's state folder, and checks that it was made with these `settings`.
+    /// Locks the job's state folder, if it has one, and checks that the state was made with these `settings`.
     pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
         let mut past = CheckpointHeader::new(job, settings);
@@ -143,16 +160,17 @@ impl CheckpointCoordinator {
         })
     }
 
+    /// Whether the run keeps a state.
     pub(crate) fn is_saving(&self) -> bool {
         self.store.is_some()
     }
 
-    /// The frames of the write log that have taken effect.
+    /// The number of frames of the write log that have taken effect.
     pub(crate) fn logged(&self) -> u64 {
         self.log.applied
     }
 
-    /// Those that go with [`CheckpointCoordinator::past`].
+    /// Reads the entries of the checkpoint that the run resumes. There are none in a new state.
     pub(crate) fn state_entries(&self) -> Result<StateEntries, Error> {
         if let Some(store) = &self.store
             && let Some((_, entries)) = lock(store).folder.read()?
@@ -162,19 +180,21 @@ impl CheckpointCoordinator {
         Ok(Box::new(std::iter::empty()))
     }
 
-    /// Saves the past again under `header`, before anything has happened.
+    /// Writes the entries of the resumed checkpoint again under a new `header`, and waits for that. It must
+    /// be called before any record is taken.
     pub(crate) fn save_again(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
         let Some(store) = &self.store else { return Ok(()) };
         let state_entries = self.state_entries()?;
         lock(store).store(header, sinks, state_entries)
     }
 
-    /// When to ask [`CheckpointCoordinator::is_due`] again, if ever.
+    /// When to call [`Self::is_due`] again. `None` if the run keeps no state.
     pub(crate) fn alarm(&self) -> Option<Instant> {
         self.is_saving().then(|| self.due.max(Instant::now() + POLL_INTERVAL))
     }
 
-    /// Whether it is time for a checkpoint, with that many records `unsaved`. Fails if the last one did.
+    /// Whether it is time for a checkpoint, given the number of `unsaved` records. It never is while one is
+    /// under way. Fails if the last checkpoint has failed.
     pub(crate) fn is_due(&mut self, unsaved: u64) -> Result<bool, Error> {
         match self.under_way.as_ref().map(Receiver::try_recv) {
             Some(Err(TryRecvError::Empty)) => return Ok(false),
@@ -184,7 +204,8 @@ impl CheckpointCoordinator {
         Ok(self.is_saving() && (unsaved > self.max_unsaved || Instant::now() >= self.due))
     }
 
-    /// Waits for the checkpoint under way, unless the `writer` ends first.
+    /// Waits for the checkpoint under way, if any. It stops waiting if `writer` disconnects, which means that
+    /// the writer has ended.
     pub(crate) fn settle(&mut self, writer: &Receiver<()>) -> Result<(), Error> {
         let Some(under_way) = &self.under_way else { return Ok(()) };
         let outcome = select_biased! {
@@ -194,7 +215,8 @@ impl CheckpointCoordinator {
         self.finish_checkpoint(outcome)
     }
 
-    /// There is no `outcome` if the writer has failed, which it reports itself.
+    /// Records the `outcome` of the checkpoint under way. There is no outcome if the writer has failed, and
+    /// the writer reports that itself.
     fn finish_checkpoint(&mut self, outcome: Option<Result<Duration, Error>>) -> Result<(), Error> {
         self.under_way = None;
         if let Some(took) = outcome.transpose()? {
@@ -207,7 +229,7 @@ impl CheckpointCoordinator {
         Ok(())
     }
 
-    /// Begins a checkpoint. The last one must be done. `None` if the run keeps no state.
+    /// Begins a checkpoint. The previous one must be done. `None` if the run keeps no state.
     pub(crate) fn begin(
         &mut self,
         header: CheckpointHeader,

@@ -10,22 +10,24 @@ use super::format::{self, CheckpointReader};
 use super::{CheckpointHeader, StateEntries};
 use crate::Error;
 
+/// How the names of checkpoint files begin. A number follows.
 const PREFIX: &str = "checkpoint-";
 
 /// How the names of the write log's files begin.
 pub(super) const LOG_PREFIX: &str = "writes-";
 
+/// A state folder that this process has locked.
 pub(crate) struct Folder {
     pub(super) path: PathBuf,
-    /// The system lets it go when the process ends, however that happens.
+    /// The locked file. The operating system releases the lock when the process ends, even in a crash.
     _lock: File,
-    /// Of the checkpoints there, in order.
+    /// The numbers of the checkpoints in the folder, ascending.
     numbers: Vec<u64>,
-    /// The newest that is whole.
+    /// The number of the newest checkpoint whose checksum is right.
     current: Option<u64>,
 }
 
-/// Those of the files in `folder` that are named by `prefix` and a number, in order.
+/// The numbers of the files in `folder` whose names are `prefix` and a number, ascending.
 pub(super) fn numbers_in(folder: &Path, prefix: &str) -> io::Result<Vec<u64>> {
     let mut numbers = Vec::new();
     for entry in fs::read_dir(folder)? {
@@ -38,12 +40,13 @@ pub(super) fn numbers_in(folder: &Path, prefix: &str) -> io::Result<Vec<u64>> {
     Ok(numbers)
 }
 
+/// An error that names the `path` that it is about.
 pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Failed(format!("{}: {cause}", path.display()))
 }
 
 impl Folder {
-    /// Makes the folder if need be, and takes it for this run.
+    /// Creates the folder if need be, locks it, and finds its newest intact checkpoint.
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let open = || {
             fs::create_dir_all(path)?;
@@ -75,12 +78,12 @@ impl Folder {
         self.path.join(format!("{PREFIX}{number}"))
     }
 
-    /// Whether there is a folder at `path` with any checkpoint in it, whole or not.
+    /// Whether there is a folder at `path` with any checkpoint in it, intact or not.
     pub(crate) fn has_checkpoint(path: &Path) -> bool {
         numbers_in(path, PREFIX).is_ok_and(|numbers| !numbers.is_empty())
     }
 
-    /// The number of the newest whole checkpoint.
+    /// The number of the newest intact checkpoint.
     pub(crate) fn newest(&self) -> Option<u64> {
         self.current
     }
@@ -94,7 +97,7 @@ impl Folder {
         Ok(!logs.is_empty() || self.read()?.is_some_and(has_endpoints))
     }
 
-    /// Removes every checkpoint but the newest whole one.
+    /// Removes every checkpoint but the newest intact one.
     pub(crate) fn remove_older(&mut self) {
         for old in std::mem::replace(&mut self.numbers, self.current.into_iter().collect()) {
             if Some(old) != self.current {
@@ -103,12 +106,12 @@ impl Folder {
         }
     }
 
-    /// The newest checkpoint, if it is not as it was written.
+    /// The path of the newest checkpoint, if its checksum is wrong.
     pub(super) fn damaged(&self) -> Option<PathBuf> {
         self.numbers.last().filter(|&&newest| Some(newest) != self.current).map(|&newest| self.file(newest))
     }
 
-    /// The newest whole checkpoint, if there is one.
+    /// Opens the newest intact checkpoint, if there is one.
     pub(crate) fn read(&self) -> Result<Option<(CheckpointHeader, StateEntries)>, Error> {
         let Some(path) = self.current.map(|number| self.file(number)) else { return Ok(None) };
         let (header, reader) =
@@ -118,7 +121,8 @@ impl Folder {
         Ok(Some((header, Box::new(state_entries))))
     }
 
-    /// Adds a checkpoint, in one step and for good. If that fails, the others are as they were.
+    /// Adds a checkpoint atomically and durably. If that fails, the earlier checkpoints are left as they
+    /// were.
     pub(crate) fn write(
         &mut self,
         header: &CheckpointHeader,

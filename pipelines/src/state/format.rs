@@ -1,7 +1,8 @@
-//! A checkpoint as bytes: a line with the version, a sequence of CBOR values, and a checksum.
+//! A checkpoint as bytes: a line with the version, a sequence of CBOR values, and a checksum. Every version
+//! of the format begins and ends in this way.
 //!
-//! The values are the header, the mementos, and a null. Every version begins and ends in this way.
-//! Items are nearly all of it, so runs of them are packed into byte strings, without their fields' names.
+//! The values are the header, the entries, and a null. Items make up nearly all of a checkpoint, so runs of
+//! them are packed with bincode into byte strings, which saves repeating their fields' names.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
@@ -26,10 +27,10 @@ const BUFFER_BYTES: usize = 1 << 18;
 /// A run of items ends once it takes this much memory.
 const RUN_BYTES: usize = 1 << 16;
 
-/// The first bytes of a CBOR byte string.
+/// The values that the first byte of a CBOR byte string can have.
 const BYTE_STRING: std::ops::Range<u8> = 0x40..0x60;
 
-/// Hashes what it passes on.
+/// A writer that computes the checksum of the bytes that pass through it.
 struct HashingWriter<W> {
     inner: W,
     hasher: Box<Xxh3>,
@@ -53,6 +54,7 @@ impl<W: Write> Write for HashingWriter<W> {
     }
 }
 
+/// Writes a whole checkpoint to `file`, but does not sync it.
 pub(super) fn write(
     file: &File,
     header: &CheckpointHeader,
@@ -91,7 +93,7 @@ pub(super) fn write(
     file.write_all(&hasher.digest().to_le_bytes())
 }
 
-/// Whether the file is as it was written. Nothing of it is used before this is known.
+/// Whether the file's checksum is right. Nothing in a checkpoint is used before this is known.
 pub(super) fn is_intact(mut file: &File) -> io::Result<bool> {
     let Some(length) = file.metadata()?.len().checked_sub(CHECKSUM_BYTES) else { return Ok(false) };
     let mut hashed = HashingWriter::new(io::sink());
@@ -102,16 +104,18 @@ pub(super) fn is_intact(mut file: &File) -> io::Result<bool> {
     Ok(hashed.hasher.digest() == u64::from_le_bytes(expected))
 }
 
-/// Reads a whole checkpoint, of any released version.
+/// Reads an intact checkpoint of any released version.
 pub(super) struct CheckpointReader {
     input: BufReader<File>,
-    /// ciborium needs room here for the longest id. Pages that are not touched cost nothing.
+    /// ciborium's buffer, which must have room for the longest id. Its pages take no memory until they are
+    /// touched.
     scratch: Vec<u8>,
-    /// What is left of the last run of items.
+    /// The items of the current run that have not been returned yet.
     run: std::vec::IntoIter<SavedItem>,
 }
 
 impl CheckpointReader {
+    /// Reads and checks the header, and returns it with a reader for the entries.
     pub(super) fn open(file: File) -> io::Result<(CheckpointHeader, Self)> {
         let mut input = BufReader::with_capacity(BUFFER_BYTES, file);
         let mut line = String::new();
@@ -132,6 +136,7 @@ impl CheckpointReader {
         })
     }
 
+    /// The next entry, or `None` at the closing null.
     fn next_entry(&mut self) -> io::Result<Option<StateEntry>> {
         while self.run.len() == 0 {
             if !self.input.fill_buf()?.first().is_some_and(|first| BYTE_STRING.contains(first)) {
@@ -156,7 +161,7 @@ mod tests {
     use super::*;
     use crate::{Flips, MissRate, Probe, Retention};
 
-    /// From the CBOR that has the shape of this JSON.
+    /// Decodes a `T` from CBOR that has the shape of this JSON.
     fn read<T: DeserializeOwned>(stored: Value) -> T {
         let mut bytes = Vec::new();
         ciborium::into_writer(&stored, &mut bytes).unwrap();

@@ -1,6 +1,8 @@
-//! All of a checkpoint that is not a memento, and how it is fitted to the job that resumes it.
+//! The header of a checkpoint, which is all of it but the entries, and how the sources and sinks in it are
+//! matched with those of the job that resumes it.
 //!
-//! These types, and those within them, are a stored format: their names may be added to, never changed.
+//! These types, and the types within them, are a stored format: fields may be added, but stored names never
+//! change.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,12 +24,15 @@ use super::{Answered, KeyIds, SplitProgress};
 use crate::job::Settings;
 use crate::{Endpoint, Job};
 
-/// Sources and sinks that are no longer given are remembered, in case they come again: the latest, this many.
+/// The most retired sources, and the most sinks, that a header remembers. A source or sink is retired when a
+/// job no longer gives it, and is remembered in case a later job does.
 const MAX_RETIRED: usize = 10_000;
 
-/// An endpoint is known by either, so that the job can be moved as a whole or run from another folder.
+/// How a checkpoint identifies a source or sink. Either of the two names may match, so that a job can be
+/// moved together with its files, or run from another folder.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct EndpointName {
+    /// The name as the job gave it, such as a relative path.
     pub(super) given: String,
     /// A hash of [`Endpoint::full_name`].
     full: u64,
@@ -38,29 +43,34 @@ impl EndpointName {
         Self { given: endpoint.to_string(), full: xxh3_64(endpoint.full_name().as_bytes()) }
     }
 
-    /// The ways in which two can be the same endpoint, from the surer.
+    /// The tests of whether two names are of the same endpoint, in the order in which they are tried.
     const MATCHERS: [fn(&Self, &Self) -> bool; 2] =
         [|a, b| a.given == b.given && a.given != "-", |a, b| a.full == b.full];
 }
 
+/// What a checkpoint knows of one source.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct SavedSource {
     pub(super) name: EndpointName,
     role: Role,
-    /// Whether its records without ids get bare numbers.
+    /// Whether it was the first source of its role. The ids generated for that source's records are bare
+    /// numbers.
     is_first: bool,
+    /// Whether any of its records has been accepted.
     pub(crate) has_accepted: bool,
-    /// By partition. Empty until it has been opened.
+    /// The progress of each split, by partition number. Empty until the source has been opened.
     #[serde(rename = "lanes")]
     pub(crate) splits: BTreeMap<u32, SplitProgress>,
-    /// For a topic, the id of its cluster and the last record of each partition, by which it is recognised.
+    /// For a topic, the id of its Kafka cluster. A resumed run checks by this and `last_records` that the
+    /// topic is the same one.
     #[serde(default)]
     pub(crate) cluster: Option<String>,
+    /// For a topic, the offset and digest of the last record taken from each partition.
     #[serde(default)]
     pub(crate) last_records: BTreeMap<u32, SplitOffset>,
 }
 
-/// What was chosen from the first items.
+/// The plan and the term weights that were chosen from the first items.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct SavedIndex {
     pub(crate) plan: Plan,
@@ -70,29 +80,37 @@ pub(crate) struct SavedIndex {
     pub(crate) tracks_interests: bool,
 }
 
+/// Everything in a checkpoint but its entries: the settings, the positions of sources and sinks, and
+/// counters.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct CheckpointHeader {
+    /// The settings that a job must share in order to resume the checkpoint.
     pub(crate) settings: Settings,
-    /// Those of the job, in its order, and then the retired ones.
+    /// The job's sources, in its order, and then the retired ones.
     pub(crate) sources: Vec<SavedSource>,
+    /// The position of each sink, the most recently used first.
     pub(crate) sinks: Vec<(EndpointName, SinkPosition)>,
     pub(crate) clock: Clock,
     /// The time of the latest record.
     pub(crate) latest: Time,
+    /// The kind of the stream's content, once that is known.
     pub(crate) kind: Option<Kind>,
-    /// The items, or objects, of all runs so far.
+    /// The number of items, or of objects, accepted in all runs so far.
     pub(crate) items: u64,
+    /// `None` until a search has had its first item, and always for `follow`.
     pub(crate) index: Option<SavedIndex>,
-    /// The frames of the write log that it covers.
+    /// The number of frames of the write log that the checkpoint covers.
     #[serde(default)]
     pub(crate) logged: u64,
-    /// The items that callers have written without ids.
+    /// The number of items that callers have written without ids. Generated ids go on from it.
     #[serde(default)]
     pub(crate) unnamed: u64,
-    /// Whether a server has found the stream to run by the wall clock.
+    /// Whether the stream's times were keeping up with the wall clock. If so, a server asks a search that has
+    /// no time in the present.
     #[serde(default)]
     pub(crate) is_live: bool,
-    /// The consumer group for commits, unless `group.id` names one. The first release's states all share one.
+    /// The consumer group for commits, unless `group.id` names one. States of the first release have none,
+    /// and all share a default group.
     #[serde(default)]
     pub(crate) group: Option<String>,
     #[serde(default)]
@@ -102,7 +120,7 @@ pub(crate) struct CheckpointHeader {
 }
 
 impl CheckpointHeader {
-    /// That of a stream that has not begun.
+    /// The header of a stream that has not begun.
     pub(crate) fn new(job: &Job, settings: Settings) -> Self {
         Self {
             settings,
@@ -123,7 +141,7 @@ impl CheckpointHeader {
         .fitted_to(job)
     }
 
-    /// Whether a run can have written it.
+    /// Refuses a header with values that no run can have written.
     pub(super) fn check(&self) -> Result<(), Invalid> {
         if let Some(index) = &self.index {
             index.plan.check()?;
@@ -138,7 +156,8 @@ impl CheckpointHeader {
         Err(invalid!("its counts or weights are impossible"))
     }
 
-    /// Puts the sources in the order of `job`, with its new ones among them.
+    /// Makes `sources` begin with the sources of `job`, in its order. Each keeps its saved progress, if it
+    /// has any. Saved sources that the job lacks follow as retired.
     pub(super) fn fitted_to(mut self, job: &Job) -> Self {
         let mut unmatched = std::mem::take(&mut self.sources);
         let wanted: Vec<_> =
@@ -168,19 +187,21 @@ impl CheckpointHeader {
                 },
             });
         }
-        // The first of each role stays, or a later source would take its ids.
+        // The first source of each role is never forgotten. Otherwise a later source would become the first,
+        // and generate the same ids again.
         let is_kept = |(index, other): &(usize, SavedSource)| *index < MAX_RETIRED || other.is_first;
         self.sources.extend(unmatched.into_iter().enumerate().filter(is_kept).map(|(_, other)| other));
         self
     }
 
-    /// The job's sources, each to be read from where it was left.
+    /// The job's sources, each set to be read from where the checkpoint left it.
     pub(crate) fn resumed_sources(&self, job: &Job) -> Vec<Source> {
         let resumed = |(source, saved): (Source, &SavedSource)| {
             let resume_point = |(&partition, split): (&u32, &SplitProgress)| {
                 let mut point = split.resume_point();
                 if source.endpoint.is_topic() {
-                    // A partition's furthest offset may hold a transaction marker, so the proof is its last real record.
+                    // A partition's furthest offset may hold a transaction marker, so the proof is its last
+                    // real record.
                     point.proof = saved.last_records.get(&partition).copied().unwrap_or_default();
                 }
                 (partition, point)
@@ -201,7 +222,8 @@ impl CheckpointHeader {
         self.find_sink(&EndpointName::of(sink)).map(|index| self.sinks[index].1.clone())
     }
 
-    /// Those of other runs are kept, or the next run to use one would take it for new and empty it.
+    /// Replaces the saved position of a sink, or removes it if there is no `position`. The sinks of other
+    /// runs are kept, because a run empties a sink that the header does not know.
     pub(crate) fn note_sink(&mut self, name: &EndpointName, position: Option<SinkPosition>) {
         if let Some(index) = self.find_sink(name) {
             self.sinks.remove(index);
@@ -212,7 +234,9 @@ impl CheckpointHeader {
         self.sinks.truncate(MAX_RETIRED);
     }
 
-    /// Whether it would mislead a run that follows a crash about a source or sink, which is now as in `opened`.
+    /// Whether this header would mislead a run that resumes it after a crash, given the positions in `opened`
+    /// at which this run has opened its sinks. That is so if a topic is read or written for the first time,
+    /// or a sink has been emptied or replaced.
     pub(crate) fn is_outdated_by(&self, opened: &Self, job: &Job) -> bool {
         let is_new =
             |(source, saved): (&Endpoint, &SavedSource)| source.is_topic() && saved.splits.is_empty();

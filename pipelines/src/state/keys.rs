@@ -1,7 +1,8 @@
-//! Which ids came with which Kafka keys, so that a tombstone finds its items however the key is serialised.
+//! Remembers which ids came with which Kafka keys, so that a tombstone finds its items however the key is
+//! serialised.
 //!
-//! Only a key that is not its record's id is noted. Such a key seldom gets a tombstone, so noting it is
-//! only an append to one of many buckets, and a tombstone searches that bucket.
+//! Only a key that is not its record's id is noted. Such a key seldom gets a tombstone, so noting is made
+//! cheap: it appends to one of many buckets, and a tombstone scans that bucket.
 
 use std::collections::HashSet;
 use std::num::NonZeroU64;
@@ -16,19 +17,21 @@ const BUCKETS: usize = 1024;
 /// The bytes of an entry before its id: the hash of the key and the length of the id.
 const ENTRY_HEAD_BYTES: usize = 10;
 
-/// Part of a checkpoint. A clone shares each bucket until either side changes it.
+/// A map from the hash of a Kafka key to ids, which is stored in checkpoints. A clone shares each bucket
+/// until either side changes it.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct KeyIds {
-    /// Empty until a key is noted. An entry is a key's hash in 64 bits and an id's length in 16, both
-    /// little-endian, and then the id. The oldest is first.
+    /// Each bucket is a sequence of entries, the oldest first. An entry is a key's hash in 64 bits and an
+    /// id's length in 16, both little-endian, and then the id. There are no buckets until a key is noted.
     buckets: Vec<Arc<ByteBuf>>,
-    /// The entries that were dropped for lack of memory.
+    /// The number of entries that were dropped for lack of memory.
     pub(crate) forgotten: u64,
+    /// The buckets' total capacity. `None` until it is first needed.
     #[serde(skip)]
     bytes: Option<usize>,
 }
 
-/// Each entry's hash, id and whole bytes.
+/// Iterates over a bucket, giving each entry's key hash, its id, and all its bytes.
 fn entries(mut bucket: &[u8]) -> impl Iterator<Item = (u64, &[u8], &[u8])> {
     std::iter::from_fn(move || {
         let (hash, rest) = bucket.split_first_chunk()?;
@@ -43,10 +46,12 @@ impl KeyIds {
         self.buckets.is_empty()
     }
 
+    /// The memory that the buckets take.
     pub(crate) fn bytes(&mut self) -> usize {
         *self.bytes.get_or_insert_with(|| self.buckets.iter().map(|bucket| bucket.capacity()).sum())
     }
 
+    /// Applies `change` to the bucket of `key`, and keeps the count of bytes up to date.
     fn change<T>(&mut self, key: NonZeroU64, change: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         self.buckets.resize_with(BUCKETS, Arc::default);
         let total = self.bytes();
@@ -57,7 +62,8 @@ impl KeyIds {
         outcome
     }
 
-    /// Keeps within `max_bytes` in all, by forgetting the oldest.
+    /// Records that `id` came with `key`. A bucket that outgrows its share of `max_bytes` forgets its oldest
+    /// entries.
     pub(crate) fn note(&mut self, key: NonZeroU64, id: &str, max_bytes: usize) {
         let Ok(length) = u16::try_from(id.len()) else { return };
         let size = ENTRY_HEAD_BYTES + id.len();
@@ -74,7 +80,7 @@ impl KeyIds {
         });
     }
 
-    /// Removes the ids that came with `key`, and returns each once, from the oldest.
+    /// Removes the ids that came with `key`, and returns them without repeats, the oldest first.
     pub(crate) fn take(&mut self, key: NonZeroU64) -> Vec<Id> {
         if self.is_empty() {
             return Vec::new();
@@ -92,7 +98,8 @@ impl KeyIds {
     }
 }
 
-/// Keeps the newest distinct entries that fit in `bytes`, and returns how many others there were.
+/// Keeps the newest distinct entries that fit in `max_bytes`, and returns the number of distinct entries that
+/// were dropped.
 fn shrink(bucket: &mut Vec<u8>, max_bytes: usize) -> u64 {
     let mut kept: Vec<_> = entries(bucket).map(|(.., entry)| entry).collect();
     kept.reverse();

@@ -5,7 +5,8 @@
 //!      \--PendingCheckpoint, with the sources' offsets--> writer: adds the sinks' positions --> checkpoint thread
 //! ```
 //!
-//! The checkpoint thread fetches the snapshots, syncs the sinks and writes the file. The stream does not wait for it.
+//! The checkpoint thread fetches the snapshots, syncs the sinks and writes the file. The stream does not wait
+//! for it.
 
 mod answered;
 mod coordinator;

@@ -1,4 +1,5 @@
-//! Commits consumer-group offsets after each checkpoint, on threads that a broker may hold up.
+//! Commits consumer-group offsets after each checkpoint. Each topic has a thread for this, so that a slow
+//! broker does not hold up checkpoints.
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
@@ -13,18 +14,21 @@ use crate::sync::Outboxes;
 /// How long the end of a run waits for the last commits.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The whole name of the group of the first release's states.
+/// How the names of generated groups begin. States of the first release store no group, and use this as the
+/// whole name.
 const GROUP_PREFIX: &str = "streamlsh";
 
-/// A group for a new state in `folder`. Two jobs in one group would overwrite each other's commits.
+/// Generates a unique consumer group for a new state in `folder`. Two jobs in one group would overwrite each
+/// other's commits.
 pub(super) fn new_group(folder: &Path) -> String {
     let name = folder.file_stem().unwrap_or_default().to_string_lossy();
     let name: String = name.chars().filter(|&c| c.is_ascii_alphanumeric() || c == '-').take(64).collect();
     format!("{GROUP_PREFIX}-{name}-{:08x}", RandomState::new().hash_one(()) as u32)
 }
 
+/// The threads that commit offsets, one for each source that is a topic.
 pub(super) struct Committers {
-    /// The number of each one's source.
+    /// For each outbox, the number of its source.
     topics: Vec<usize>,
     outboxes: Outboxes<GroupOffsets>,
 }
@@ -40,12 +44,14 @@ impl Committers {
         }
         let committers = sources.into_iter().map(|source| {
             let (settings, group) = (settings.clone(), group.to_owned());
-            // Its reader has the same settings, and reports what is wrong with them.
+            // An error is ignored here, because the topic's reader has the same settings and reports what is
+            // wrong with them.
             move |offsets| _ = source.commit_all(&settings, &group, &offsets)
         });
         Self { topics, outboxes: Outboxes::start(TIMEOUT, committers) }
     }
 
+    /// Queues a commit, for each partition, of the offset up to which `header` covers every record.
     pub(super) fn commit(&self, header: &CheckpointHeader) {
         for (outbox, &source) in self.topics.iter().enumerate() {
             let splits = header.sources[source].splits.iter();

@@ -1,7 +1,8 @@
-//! Which records of a lane have taken effect.
+//! Tracks which records of a split have taken effect.
 //!
-//! They are not simply its first ones: `--lateness` lets a record overtake others, and so does a
-//! deadline. A resumed lane is read again from its first gap, and leaves out what lies between gaps.
+//! Those are not simply its first records: `--lateness` lets a record overtake others, and so does a
+//! deadline. So progress is a set of ranges. A resumed split is read again from its first gap, and the
+//! records in the later ranges are skipped.
 
 use std::collections::BTreeMap;
 
@@ -9,22 +10,24 @@ use serde::{Deserialize, Serialize};
 use streamlsh_connectors::offset::{ResumePoint, SplitOffset};
 use streamlsh_core::base::time::Time;
 
-/// The lane as it was just after some record.
+/// The position just after a record of a split, with the times that the split had reached there.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct WatermarkedOffset {
     #[serde(rename = "bookmark")]
     pub(crate) split_offset: SplitOffset,
-    /// The latest time among its records, and the turn of that one.
+    /// The latest time among the split's records so far.
     pub(crate) latest: Time,
+    /// The time by which that record was ordered in the merged stream.
     pub(crate) turn: Time,
 }
 
 impl WatermarkedOffset {
-    /// One that says nothing but where it is.
+    /// An offset at `position`, with no digest and no times.
     pub(crate) fn at(position: u64) -> Self {
         Self { split_offset: SplitOffset { position, digest: 0 }, latest: Time::START, turn: Time::START }
     }
 
+    /// Moves on to `other` if that is further, and keeps the greater `latest` of the two.
     fn extend_to(&mut self, other: Self) {
         let latest = self.latest.max(other.latest);
         if other.split_offset.position > self.split_offset.position {
@@ -34,7 +37,8 @@ impl WatermarkedOffset {
     }
 }
 
-/// Stretches of records that neither touch nor overlap, each by the position at which it starts.
+/// The ranges of a split's records that have taken effect, as a map from each range's start to its end.
+/// Ranges neither touch nor overlap.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SplitProgress(BTreeMap<u64, WatermarkedOffset>);
 
@@ -60,7 +64,8 @@ impl SplitProgress {
         }
     }
 
-    /// Adds what `other` has, and leaves it only what lies beyond this one's first gap.
+    /// Adds the ranges of `other`, and then removes from `other` those that end at or before the first gap
+    /// here.
     pub(crate) fn merge_from(&mut self, other: &mut Self) {
         for (&from, &end) in &other.0 {
             self.add(from, end);
@@ -68,19 +73,22 @@ impl SplitProgress {
         other.0.retain(|_, end| end.split_offset.position > self.first_gap().split_offset.position);
     }
 
-    /// Whether it has the record that ends at `position`.
+    /// Whether the record that ends at `position` has taken effect.
     pub(crate) fn has(&self, position: u64) -> bool {
         self.0.range(..position).next_back().is_some_and(|(_, end)| position <= end.split_offset.position)
     }
 
+    /// The highest position in any range.
     pub(super) fn furthest(&self) -> u64 {
         self.0.iter().map(|(&from, end)| end.split_offset.position.max(from)).max().unwrap_or(0)
     }
 
+    /// The offset up to which every record has taken effect.
     pub(crate) fn first_gap(&self) -> WatermarkedOffset {
         self.0.get(&0).copied().unwrap_or(WatermarkedOffset::at(0))
     }
 
+    /// Where a reader resumes the split, and the offset by which it checks that the split is unchanged.
     pub(crate) fn resume_point(&self) -> ResumePoint {
         let proof = self.0.last_key_value().map(|(_, end)| end.split_offset).unwrap_or_default();
         ResumePoint { skip: self.first_gap().split_offset.position, proof }

@@ -1,4 +1,4 @@
-//! The checks that a state must pass before anything goes on from it.
+//! The checks that a state must pass before a job or an index resumes from it.
 
 use std::path::Path;
 
@@ -11,14 +11,16 @@ use super::log::WriteLog;
 use crate::job::Settings;
 use crate::{Endpoint, Error, Job};
 
-/// The header of the checkpoint that `job` is to resume, with its sources in the job's order. `None` for a new folder.
+/// The header of the checkpoint that `job` is to resume, with its sources in the job's order. `None` for a
+/// new folder.
 pub(crate) fn read_header(folder: &Folder, job: &Job) -> Result<Option<CheckpointHeader>, Error> {
     let header = folder.read()?.map(|(header, _)| header.fitted_to(job));
     check_damage(folder, header.as_ref(), job)?;
     Ok(header)
 }
 
-/// If the newest checkpoint is damaged, the `earlier` one will do only if all records since can be read again.
+/// Fails if the newest checkpoint is damaged, unless there is an `earlier` one and all records since that one
+/// can be read again.
 fn check_damage(folder: &Folder, earlier: Option<&CheckpointHeader>, job: &Job) -> Result<(), Error> {
     let Some(damaged) = folder.damaged() else { return Ok(()) };
     let finding = format!("{} is damaged: its checksum is wrong", damaged.display());
@@ -56,7 +58,8 @@ pub(crate) fn check_settings(
     Ok(())
 }
 
-/// Opens the write log, of which the checkpoint covers `logged` frames. Only a server can replay the frames after those.
+/// Opens the write log, of which the checkpoint covers `logged` frames. Only a server can replay the frames
+/// after those.
 pub(crate) fn open_log(folder: &Path, logged: u64, job: &Job) -> Result<WriteLog, Error> {
     let mut log = WriteLog::open(folder, logged)?;
     if log.has_unapplied()? && !job.is_served() {

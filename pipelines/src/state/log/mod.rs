@@ -1,7 +1,9 @@
-//! The write log: what callers have written since the last checkpoints, which no source could bring again.
+//! The write-ahead log of what a server's callers have written. Unlike the records of a source, those writes
+//! cannot be read again after a crash.
 //!
-//! Frames are numbered through all runs, and a checkpoint's header says how many it covers. Each file is
-//! named after its first. A thread writes them, and syncs once for all callers that are waiting.
+//! The log is a sequence of frames, which are numbered through all runs. A checkpoint's header says how many
+//! frames it covers, and each file is named after the number of its first frame. One thread writes the
+//! frames, and syncs once for all callers that are waiting.
 
 mod segment;
 
@@ -25,16 +27,18 @@ use crate::{Control, Error};
 /// A file is closed at this size, so that it can be removed once checkpoints cover it.
 const SEGMENT_BYTES: u64 = 16 << 20;
 
-/// Records that took effect together. This and the types in it are a stored format: names may only be added.
+/// Written records that took effect together. This type and those in it are a stored format: fields may be
+/// added, but stored names never change.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LogFrame {
-    /// How far the sources had come. A replay puts it back there among their records.
+    /// The time that the sources had reached. A replay applies the frame after their records up to this time.
     pub(crate) after: Time,
-    /// The items so far that were given ids for lack of their own.
+    /// The number of items so far that came without an id, and were given one.
     pub(crate) unnamed: u64,
     pub(crate) changes: Vec<LoggedRecord>,
 }
 
+/// An insert, a delete or an interest from a caller.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LoggedRecord {
     pub(crate) role: Role,
@@ -44,7 +48,7 @@ pub(crate) struct LoggedRecord {
 }
 
 impl LogFrame {
-    /// Whether a run can have written it.
+    /// Whether the frame has only values that a run can have written.
     fn is_possible(&self) -> bool {
         let is_possible = |LoggedRecord { role, time, action, .. }: &LoggedRecord| {
             let is_in_role = match action {
@@ -58,29 +62,35 @@ impl LogFrame {
     }
 }
 
+/// A message to the thread that writes the log.
 enum LogCommand {
+    /// Writes the frame, which has this number.
     Append(u64, LogFrame),
+    /// Calls the function once all earlier frames have been synced.
     Acknowledge(Box<dyn FnOnce() + Send>),
 }
 
-/// The default keeps nothing, for a run without a state or without callers.
+/// Replays the frames that earlier runs left, and appends new ones. The default has no frames and writes
+/// none, for a run without a state.
 #[derive(Default)]
 pub(crate) struct WriteLog {
-    /// The frames that have taken effect, in this run or before.
+    /// The number of frames that have taken effect, in this run or before.
     pub(super) applied: u64,
     replay: ReplayReader,
+    /// The thread that writes frames, and its queue. `None` unless [`Self::start`] has been called.
     appender: Option<(Sender<LogCommand>, JoinHandle<io::Result<()>>)>,
 }
 
 impl WriteLog {
-    /// That in `folder`, of which a checkpoint covers the first `applied` frames.
+    /// Opens the log in `folder`. A checkpoint covers its first `applied` frames, so replay begins after
+    /// those.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
         let unopened = numbers_in(folder, LOG_PREFIX).map_err(|error| failed(folder, error))?.into();
         let replay = ReplayReader { folder: folder.into(), unopened, ..ReplayReader::default() };
         Ok(Self { applied, replay, appender: None })
     }
 
-    /// Lets it take new frames. If one cannot be written, `control` is stopped.
+    /// Starts the thread that writes new frames. If one cannot be written, the thread stops `control`.
     pub(super) fn start(&mut self, control: &Control) {
         let folder = self.replay.folder.clone();
         let control = control.clone();
@@ -90,11 +100,13 @@ impl WriteLog {
         self.appender = Some((commands, thread));
     }
 
+    /// Whether an earlier run has left frames that are still to be replayed.
     pub(crate) fn has_unapplied(&mut self) -> Result<bool, Error> {
         Ok(self.replay.peek(self.applied)?.is_some())
     }
 
-    /// The next frame of an earlier run, if its place is before `turn`. The caller applies it.
+    /// Takes the next frame to replay, if it belongs before a source's record with this `time`. The caller
+    /// must apply it.
     #[inline]
     pub(crate) fn next_before(&mut self, time: Time) -> Result<Option<LogFrame>, Error> {
         let frame = self.replay.peek(self.applied)?.take_if(|frame| frame.after < time);
@@ -104,7 +116,7 @@ impl WriteLog {
         Ok(frame)
     }
 
-    /// Adds a frame that has just taken effect, as all those of earlier runs must have.
+    /// Queues a frame that has just taken effect. All frames of earlier runs must have been replayed first.
     pub(crate) fn append(&mut self, frame: LogFrame) {
         if let Some((commands, _)) = &self.appender
             && !frame.changes.is_empty()
@@ -115,7 +127,8 @@ impl WriteLog {
         }
     }
 
-    /// Calls `acknowledge` once all frames so far would outlast a crash, and never if they cannot be written.
+    /// Calls `acknowledge` once all frames so far have been synced. It is never called if they cannot be
+    /// written.
     pub(crate) fn when_durable(&self, acknowledge: impl FnOnce() + Send + 'static) {
         match &self.appender {
             Some((commands, _)) => _ = commands.send(LogCommand::Acknowledge(Box::new(acknowledge))),
@@ -123,7 +136,7 @@ impl WriteLog {
         }
     }
 
-    /// Waits until all that was appended is written.
+    /// Waits for the log's thread to end, and reports its failure if it had one.
     pub(crate) fn close(&mut self) -> Result<(), Error> {
         let Some((commands, thread)) = self.appender.take() else { return Ok(()) };
         drop(commands);
@@ -133,6 +146,7 @@ impl WriteLog {
     }
 }
 
+/// The path of the log file that begins with frame number `first`.
 fn file(folder: &Path, first: u64) -> PathBuf {
     folder.join(format!("{LOG_PREFIX}{first}"))
 }
@@ -148,7 +162,8 @@ pub(super) fn trim(folder: &Path, covered: u64) {
     }
 }
 
-/// Each run begins a file of its own, so nothing ever follows a frame that a crash has cut short.
+/// The loop of the log's thread. Each run begins a new file, so nothing ever follows a frame that a crash has
+/// cut short.
 fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> {
     let mut open: Option<SegmentWriter> = None;
     let mut waiting = Vec::new();
@@ -182,19 +197,20 @@ fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> 
     Ok(())
 }
 
-/// The frames that earlier runs left, read as they are wanted.
+/// Reads the frames that earlier runs left, one at a time as they are needed.
 #[derive(Default)]
 struct ReplayReader {
     folder: PathBuf,
-    /// Of the files not yet opened.
+    /// The number of the first frame of each file that has not been opened yet.
     unopened: VecDeque<u64>,
-    /// With the number of its next frame.
+    /// The file that is being read, and the number of its next frame.
     open: Option<(PathBuf, SegmentReader, u64)>,
+    /// The frame that has been read but not yet applied.
     next: Option<LogFrame>,
 }
 
 impl ReplayReader {
-    /// Frame number `wanted`, if there is one.
+    /// Reads on to frame number `wanted`. The result holds `None` if the log ends before it.
     #[inline]
     fn peek(&mut self, wanted: u64) -> Result<&mut Option<LogFrame>, Error> {
         while self.next.is_none() && (self.open.is_some() || !self.unopened.is_empty()) {
@@ -203,6 +219,7 @@ impl ReplayReader {
         Ok(&mut self.next)
     }
 
+    /// Takes one step towards frame number `wanted`: reads a frame, or moves on to the next file.
     fn advance(&mut self, wanted: u64) -> Result<(), Error> {
         if let Some((path, reader, number)) = &mut self.open {
             match reader.read().map_err(|error| failed(path, error))? {

@@ -1,7 +1,7 @@
 //! One file of the write log: a line with the version, and then frames.
 //!
-//! A frame is its length, a check of that length, a checksum, and a CBOR value. The first check tells a
-//! file that a crash has cut short, which is harmless, from one that is damaged.
+//! A frame is its length, that length with its bits inverted, a checksum, and a CBOR value. The inverted
+//! length tells a file that a crash has cut short, which is harmless, from one in which a length is damaged.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -17,13 +17,17 @@ const MAGIC: &str = "streamlsh log ";
 const VERSION: u32 = 1;
 const HEAD_BYTES: usize = 16;
 
+/// The bytes that precede a frame's `body`.
 fn head_of(length: u32, body: &[u8]) -> Vec<u8> {
     [&length.to_le_bytes()[..], &(!length).to_le_bytes(), &xxh3_64(body).to_le_bytes()].concat()
 }
 
+/// Appends frames to a new log file.
 pub(super) struct SegmentWriter {
     out: BufWriter<File>,
+    /// The size of all frames appended so far.
     bytes: u64,
+    /// The value of `bytes` at the last sync.
     synced: u64,
 }
 
@@ -49,6 +53,7 @@ impl SegmentWriter {
         self.out.write_all(&body)
     }
 
+    /// Makes all frames so far durable. Does nothing if they already are.
     pub(super) fn sync(&mut self) -> io::Result<()> {
         if std::mem::replace(&mut self.synced, self.bytes) == self.bytes {
             return Ok(());
@@ -58,19 +63,20 @@ impl SegmentWriter {
     }
 }
 
-/// Reads a file of any released version.
+/// Reads a log file of any released version.
 pub(super) struct SegmentReader {
     input: BufReader<File>,
-    /// After the last whole frame.
+    /// The position in the file just after the last complete frame.
     offset: u64,
-    /// ciborium needs room here for the longest id.
+    /// ciborium's buffer, which must have room for the longest id.
     scratch: Vec<u8>,
 }
 
 impl SegmentReader {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
-        // What a killed run had not synced is about to be built on.
+        // A killed run may have left frames that it never synced. This run builds on them, so they must be
+        // durable first.
         file.sync_data()?;
         let mut reader = Self { input: BufReader::new(file), offset: 0, scratch: vec![0; MAX_ID_BYTES] };
         let mut line = Vec::new();
@@ -84,7 +90,8 @@ impl SegmentReader {
         Ok(reader)
     }
 
-    /// `None` at the end, or at a frame that was never finished, and so never acknowledged.
+    /// Reads the next frame. `None` at the end of the file, or at a frame that was never finished, and so
+    /// never acknowledged.
     pub(super) fn read(&mut self) -> io::Result<Option<LogFrame>> {
         let Some(head) = self.read_bytes(HEAD_BYTES as u32)? else { return Ok(None) };
         let length = u32::from_le_bytes([head[0], head[1], head[2], head[3]]);
@@ -93,7 +100,8 @@ impl SegmentReader {
         }
         let Some(body) = self.read_bytes(length)? else { return Ok(None) };
         if head != head_of(length, &body) {
-            // No value ends in a zero, so one that does was not all written.
+            // No frame's value ends in a zero byte. So if only zeros remain from its last byte on, the frame
+            // is unfinished and not damaged.
             return self.expect_only_zeros(&body[body.len().saturating_sub(1)..]).map(|()| None);
         }
         let frame =
@@ -102,13 +110,15 @@ impl SegmentReader {
         Ok(Some(frame))
     }
 
+    /// Reads exactly `length` bytes. `None` if the file ends first.
     fn read_bytes(&mut self, length: u32) -> io::Result<Option<Vec<u8>>> {
         let mut bytes = Vec::new();
         let read = self.input.by_ref().take(length.into()).read_to_end(&mut bytes)?;
         Ok((read == length as usize).then_some(bytes))
     }
 
-    /// After a loss of power, a file may have its length but not its last bytes.
+    /// Reports damage unless the bytes just `read` and the rest of the file are all zeros. After a loss of
+    /// power, a file may have its full length but zeros in place of its last bytes.
     fn expect_only_zeros(&mut self, read: &[u8]) -> io::Result<()> {
         let first_other =
             BufReader::new(read.chain(&mut self.input)).bytes().find(|byte| !matches!(byte, Ok(0)));
