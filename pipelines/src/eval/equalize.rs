@@ -7,8 +7,10 @@ use super::{Eval, can_be_reread};
 use crate::search::{Task, Trial, search};
 use crate::{Control, Error, IndexOptions, Job};
 
-/// Size is nearly in proportion to each policy's parameter, so few passes are needed.
+/// The most passes over the sources. An index's size is nearly proportional to its retention's parameter, so
+/// few are needed.
 const MAX_PASSES: usize = 6;
+/// Two sizes count as equal if their ratio is within this of 1.
 const TOLERANCE: f64 = 0.02;
 
 streamlsh_core::named_enum! {
@@ -27,7 +29,8 @@ impl Equal {
     }
 }
 
-/// The indexes to compare, each with what it has been made equal in.
+/// The indexes to compare, with their retention scaled as `--equal` asks. Each comes with the measure in
+/// which it equals the job's index, or `None` if that was not asked for or not reached.
 pub(super) fn equalized(
     job: &Job,
     options: &Eval,

@@ -11,23 +11,25 @@ use crate::{Control, Error, Job, Report};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct FollowEvaluation {
-    /// The share of an answer that scores no less than the ideal k-th match, averaged over `evaluated` events.
+    /// The share of an answer that scores no less than the ideal k-th match, averaged over `evaluated`
+    /// events.
     pub accuracy: Option<f64>,
-    /// The share of its ideal matches that an answer has, averaged likewise. A lost tie counts as a miss.
+    /// The share of its ideal matches that an answer has, averaged over the same events. Another object with
+    /// the same score counts as a miss.
     pub recall: Option<f64>,
-    /// An answer's summed scores over the ideal sum, averaged likewise.
+    /// The sum of an answer's scores over the sum of the ideal answer's, averaged over the same events.
     pub ncs: Option<f64>,
     /// Objects scored per event.
     pub comparisons: f64,
-    /// The share of the objects that were not.
+    /// The share of the objects that were not scored for an event, on average.
     pub pruned: f64,
     /// A worker's time per event, without reading and writing.
     pub microseconds_per_event: f64,
-    /// Events with at least one ideal match.
+    /// The number of events with at least one ideal match.
     pub evaluated: u64,
-    /// All events.
+    /// The number of all events.
     pub events: u64,
-    /// The run of the method that was measured.
+    /// The report of the run, for the method that was measured.
     pub report: Report,
 }
 

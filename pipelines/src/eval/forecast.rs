@@ -1,4 +1,4 @@
-//! The papers' formulas, for a stream that is only described.
+//! Predicts recall and size by the papers' formulas, from a description of a stream and without any data.
 
 use serde::Serialize;
 use streamlsh_core::plan::{ExpiryCause, Flow, Pair};
@@ -10,26 +10,29 @@ use crate::{Error, Family, Job, Metric, Probe};
 
 /// What a shard keeps for an item besides its content: its header, id and slot.
 const BYTES_PER_ITEM: f64 = 84.0;
-/// A copy's place in its bucket, and in the books of a policy that forgets copies one by one.
+/// The memory of a copy's entry in its bucket.
 const BYTES_PER_COPY: f64 = 6.0;
+/// The further memory for each copy under a policy that expires copies one by one.
 const BYTES_PER_LIFETIME: f64 = 11.0;
+/// The memory of a bucket that needs a list of its own, besides its entries.
 const BYTES_PER_LIST: f64 = 48.0;
 
-/// A pair to find, and the stream around it.
+/// A query and an item that it should find, and the stream that they are in.
 #[derive(Debug, Clone, Copy, Serialize)]
 #[non_exhaustive]
 pub struct Scenario {
-    /// The pair's, by the job's metric. Parameters left unset are chosen for it.
+    /// The similarity of the query and the item, by the job's metric. Index parameters that are left unset
+    /// are chosen for it.
     pub similarity: Option<f64>,
-    /// The item's, in ticks. If unset it is new, or with `popularity` it is old.
+    /// The item's age in ticks. If unset, it is 0, or infinite if `popularity` is above 0.
     pub age: Option<f64>,
-    /// The item's.
+    /// The item's quality, from 0 to 1.
     pub quality: f64,
-    /// The share of ticks with an interest in it.
+    /// The share of ticks with an interest in the item.
     pub popularity: f64,
-    /// Items a tick.
+    /// The number of items per tick.
     pub rate: Option<f64>,
-    /// Their mean quality; `quality` if unset.
+    /// The mean quality of the stream's items. If unset, it is `quality`.
     pub mean_quality: Option<f64>,
     /// The size of an item's content: 8 bytes a term, or 2 a dimension.
     pub item_bytes: u32,
@@ -49,27 +52,29 @@ impl Default for Scenario {
     }
 }
 
-/// What to expect. A figure is missing if its input was, or if the index grows for ever.
+/// What the formulas predict. A figure is `None` if the scenario lacks an input for it, or if the index grows
+/// for ever.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Forecast {
     /// The index's settings, as flags.
     pub index: String,
-    /// The chance that the pair is found.
+    /// The chance that the query finds the item.
     pub success_probability: Option<f64>,
-    /// Its mean over all pairs that are at least as similar and at most as old.
+    /// The mean of that chance over all pairs that are at least as similar and at most as old.
     pub cumulative_success_probability: Option<f64>,
-    /// Live copies.
+    /// The expected number of live copies.
     pub expected_entries: Option<f64>,
-    /// Items with a live copy.
+    /// The expected number of items with a live copy.
     pub expected_live_items: Option<f64>,
-    /// The memory of both.
+    /// The memory of those items and copies.
     pub expected_bytes: Option<f64>,
-    /// The items, each with all its copies, that the job's memory has room for.
+    /// The number of items, each with all its copies, that the job's memory has room for.
     pub capacity: u64,
 }
 
-/// Applies the formulas to the job's index, which has tables unless it is exact.
+/// Applies the formulas to the job's index. Unless the job asks for exact search or sets a depth, the index
+/// is taken to use hash tables.
 pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     let Scenario { similarity, age, quality, popularity, rate, mean_quality, item_bytes } = scenario;
     let shares = [quality, popularity, mean_quality.unwrap_or(0.0)];

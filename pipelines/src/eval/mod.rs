@@ -25,7 +25,7 @@ use crate::search::{Searched, Task, Trial, search};
 use crate::state::CheckpointHeader;
 use crate::{Control, Endpoint, Error, IndexOptions, Job, Report};
 
-/// Of a stream whose length is unknown, one item in this many is sampled.
+/// If the length of the stream cannot be known in advance, one item in this many is asked as a query.
 const DEFAULT_STRIDE: u64 = 100;
 
 /// What [`evaluate`] needs besides its [`Job`].
@@ -34,9 +34,10 @@ const DEFAULT_STRIDE: u64 = 100;
 pub struct Eval {
     /// Further indexes to measure beside the job's.
     pub compare: Vec<IndexOptions>,
-    /// For each of these, their retention is scaled until they are as large as the job's.
+    /// For each of these measures of size, every index in `compare` is run with its retention scaled until it
+    /// is as large as the job's index.
     pub equal: Vec<Equal>,
-    /// If the job has no queries, about this many items are asked as they arrive.
+    /// If the job has no queries, about this many items are asked as queries when they arrive.
     pub samples: u64,
 }
 
@@ -46,41 +47,42 @@ impl Default for Eval {
     }
 }
 
-/// How one index did.
+/// The quality, cost and size of one index.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Measurement {
-    /// Its settings, as flags.
+    /// The index's settings, as flags.
     pub index: String,
-    /// What it was made equal to the first index in.
+    /// The measure of size in which the index was made equal to the job's, if any.
     pub equal: Option<Equal>,
     /// The share of its ideal matches that a query found, averaged over the queries that have any.
     pub recall: Option<f64>,
-    /// What the formulas expect of that, for those very matches.
+    /// The recall that the formulas predict for the same ideal matches.
     pub predicted_recall: Option<f64>,
-    /// A query's summed scores over its ideal sum, averaged likewise. Negative scores count as 0.
+    /// The sum of an answer's scores over the sum of the ideal answer's, averaged as `recall` is. Negative
+    /// scores count as 0.
     pub ncs: Option<f64>,
     /// Candidates per query.
     pub comparisons: f64,
     /// Requests to workers per query.
     pub messages: f64,
-    /// Hops per query on a CAN with a peer for each key.
+    /// Hops per query in a simulated peer-to-peer network (a CAN) with one peer for each bucket key.
     pub hops: f64,
-    /// Workers' time per query.
+    /// The time that the workers spent searching, per query.
     pub microseconds_per_query: f64,
-    /// The rest of their time, per item.
+    /// The time that the workers spent on everything else, per item.
     pub microseconds_per_item: f64,
     /// Items with a live copy at the end.
     pub live_items: u64,
     /// Live copies at the end.
     pub entries: u64,
-    /// What the formulas expect of that, were the stream steady.
+    /// The number of live copies that the formulas predict for a steady stream.
     pub predicted_entries: Option<f64>,
     /// The index's memory at the end.
     pub index_bytes: u64,
-    /// The resident memory that a process of `run` would reach.
+    /// The resident memory that a process of `run` would reach with this index.
     pub memory: u64,
-    /// Whether it lost items for lack of memory.
+    /// Whether the index evicted items for lack of memory.
     pub memory_was_full: bool,
     /// Recall within each radius.
     #[serde(flatten)]
@@ -91,18 +93,18 @@ pub struct Measurement {
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Evaluation {
-    /// The job's own index.
+    /// The measurement of the job's own index.
     #[serde(flatten)]
     pub measured: Measurement,
-    /// Those of [`Eval::compare`].
+    /// The measurements of the indexes in [`Eval::compare`].
     pub compared: Vec<Measurement>,
     /// Candidates per query for exact search.
     pub exact_comparisons: f64,
-    /// Queries with at least one ideal match.
+    /// The number of queries with at least one ideal match.
     pub evaluated: u64,
-    /// All queries.
+    /// The number of all queries.
     pub queries: u64,
-    /// The run of the job's own index.
+    /// The report of the run, for the job's own index.
     pub report: Report,
 }
 
@@ -135,14 +137,16 @@ pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<E
     }))
 }
 
+/// The outcome of [`measure`].
 struct Measured {
-    /// At least one.
+    /// One for each index but the reference. There is at least one.
     measurements: Vec<Measurement>,
     tally: Tally,
     run: Searched,
 }
 
-/// Runs `indexes` beside the `reference` of the first. `None` on any process but the first.
+/// Runs `indexes` beside a plan that gives the ideal answers, which `reference` derives from the first
+/// index's plan. `None` on any process but the first.
 fn measure(
     job: &Job,
     indexes: &dyn Fn(Kind) -> Vec<IndexOptions>,
@@ -207,7 +211,8 @@ fn can_be_reread(job: &Job) -> bool {
     })
 }
 
-/// The items for each sampled one.
+/// Chooses N such that asking every Nth item gives about `samples` queries. It counts the items in a pass of
+/// its own, if the sources can be read twice.
 fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     if !can_be_reread(job) {
         return Ok(DEFAULT_STRIDE);

@@ -1,4 +1,4 @@
-//! Every ideal match, and which indexes found it: from that follows recall within any radius.
+//! Records every ideal match and which indexes found it. Recall within any radius is computed from that.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -12,11 +12,14 @@ use streamlsh_core::plan::{Flow, Pair, Plan};
 use crate::Limits;
 use crate::search::quality::Quality;
 
-/// A bit for each index.
+/// A set of the indexes of a trial, with one bit for each.
 pub(super) type IndexSet = u64;
 
+/// The radii of [`Curves::by_top`].
 const TOPS: [f64; 10] = [1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0, 500.0, 1000.0];
+/// The radii of [`Curves::by_popularity`].
 const POPULARITIES: [f64; 8] = [0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5];
+/// The number of radii in [`Curves::by_age`].
 const AGE_STEPS: u32 = 10;
 
 /// Recall within one radius, over the queries that have an ideal match there.
@@ -25,51 +28,55 @@ const AGE_STEPS: u32 = 10;
 pub struct Point {
     /// The radius.
     pub at: f64,
-    /// As measured.
+    /// The measured recall.
     pub recall: f64,
-    /// By the formulas.
+    /// The recall that the formulas predict, if they apply.
     pub predicted: Option<f64>,
-    /// Those queries.
+    /// The number of queries that have an ideal match within the radius.
     pub queries: u64,
 }
 
-/// A curve is empty if the matches do not differ in that respect.
+/// Recall as a function of each kind of radius. The curves by age, quality and popularity are empty if every
+/// ideal match has the default value.
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
 pub struct Curves {
-    /// Of the matches that score at least that.
+    /// Recall of the ideal matches whose score is at least [`Point::at`].
     pub by_similarity: Vec<Point>,
-    /// Of those that are at most that many seconds old.
+    /// Recall of the ideal matches that are at most [`Point::at`] seconds old.
     pub by_age: Vec<Point>,
-    /// Of those with at least that quality.
+    /// Recall of the ideal matches whose quality is at least [`Point::at`].
     pub by_quality: Vec<Point>,
-    /// Of those with at least that popularity.
+    /// Recall of the ideal matches whose popularity is at least [`Point::at`].
     pub by_popularity: Vec<Point>,
-    /// Of each query's best, that many: recall@m.
+    /// Recall of each query's best m ideal matches, where m is [`Point::at`].
     pub by_top: Vec<Point>,
 }
 
+/// One match of an ideal answer.
 struct IdealMatch {
+    /// The match's position in the answer, from 1.
     rank: u32,
     score: f64,
     item_time: Option<Time>,
-    /// In seconds; zero without times.
+    /// The item's age in seconds when the query was asked, or zero if it has no time.
     age: f64,
     quality: f32,
     popularity: f32,
     found_by: IndexSet,
 }
 
+/// The ideal matches of all queries so far, and how well each index answered them.
 #[derive(Default)]
 pub(super) struct Tally {
-    /// By index.
+    /// The recall and NCS of each index.
     qualities: Vec<Quality>,
-    /// Those that have an ideal match, each with its time.
+    /// The time and the ideal matches of each query that has any.
     queries: Vec<(Time, Vec<IdealMatch>)>,
 }
 
 impl Tally {
-    /// The last of `by_plan` is the ideal.
+    /// Adds a query's matches under each plan. The last plan's are the ideal ones.
     pub(super) fn add(&mut self, asked: Time, by_plan: &[Vec<Match>]) {
         let Some((ideal, found)) = by_plan.split_last() else { return };
         if ideal.is_empty() {
@@ -96,6 +103,7 @@ impl Tally {
         self.queries.push((asked, (1..).zip(ideal).map(note).collect()));
     }
 
+    /// The number of queries that have an ideal match.
     pub(super) fn evaluated(&self) -> u64 {
         self.queries.len() as u64
     }
@@ -104,7 +112,8 @@ impl Tally {
         self.qualities.get(index).copied().unwrap_or_default()
     }
 
-    /// The recall of an index on every other query, from the first or from the second.
+    /// The recall of an index on the even-numbered queries if `half` is 0, or the odd-numbered ones if it is
+    /// 1.
     pub(super) fn recall_on_half(&self, index: usize, half: usize) -> Option<f64> {
         let recall = |(_, ideal): &(_, Vec<IdealMatch>)| {
             mean(ideal.iter().map(|ideal| (ideal.found_by >> index & 1) as f64))
@@ -112,7 +121,9 @@ impl Tally {
         mean(self.queries.iter().skip(half).step_by(2).filter_map(recall))
     }
 
-    /// The predicted recall of an index, if its `basis` is given and allows one, and its curves.
+    /// Returns the overall predicted recall of an index, and its curves. Predictions are made from `basis`:
+    /// the index's plan, and the stream's final clock and flow. There are none without it, or if the plan has
+    /// no formula.
     pub(super) fn curves(
         &self,
         index: usize,

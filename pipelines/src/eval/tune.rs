@@ -8,7 +8,8 @@ use streamlsh_core::record::Kind;
 use super::{Measured, Measurement, measure};
 use crate::{Control, Error, Family, IndexOptions, Job, Probe, Report};
 
-/// Parameters are chosen with a margin, so targets with these multiples of the misses are tried too.
+/// The recall targets to try, as multiples of the miss rate that the job allows. Parameters are chosen with a
+/// margin, so an index that is planned for another target may meet the job's and be faster.
 const MISS_FACTORS: [f64; 5] = [1.0, 4.0, 2.5, 1.5, 0.25];
 
 /// What [`tune`] found.
@@ -22,17 +23,18 @@ pub struct Tuning {
     /// The index to use.
     #[serde(flatten)]
     pub chosen: Measurement,
-    /// Its recall on the half of the queries that played no part in choosing it.
+    /// The chosen index's recall on the held-back half of the queries, which is used only to confirm a
+    /// choice.
     pub held_back_recall: f64,
     /// Every index that was tried.
     pub tried: Vec<Measurement>,
-    /// The run of the first of them.
+    /// The report of the run, for the first index that was tried.
     pub report: Report,
 }
 
-/// The indexes that the user's own flags leave open.
+/// The indexes to try: the `given` one, and variations of the settings that it leaves unset.
 fn candidates(given: &IndexOptions, kind: Kind) -> Vec<IndexOptions> {
-    // While a stream is small it is searched exactly, which would make any index look good on a sample.
+    // By default a small stream is searched exactly, which would make any index look good on a sample.
     let mut given = given.clone();
     given.exact_until.get_or_insert(0);
     let given = &given;
@@ -60,8 +62,8 @@ fn candidates(given: &IndexOptions, kind: Kind) -> Vec<IndexOptions> {
     indexes
 }
 
-/// Runs several indexes over the job's stream, each within its budget, beside exact search under the
-/// same retention. Without queries in the job, about `samples` items are asked as they arrive.
+/// Runs several indexes over the job's stream, each within its memory budget, beside exact search under the
+/// same retention. If the job has no queries, about `samples` items are asked as queries when they arrive.
 ///
 /// Returns `None` on any process of a cluster but the first.
 pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>, Error> {
@@ -77,7 +79,7 @@ pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>
     let Some(recalls) = (0..measurements.len()).map(halves).collect::<Option<Vec<_>>>() else {
         return Err(Error::Failed("too few queries had any match to measure recall on".into()));
     };
-    // Sampled queries say nothing of how many there will be, so take one for each item.
+    // Sampled queries say nothing of how many real ones there will be, so assume one for each item.
     let queries_per_item =
         if job.queries.is_empty() { 1.0 } else { run.report.queries as f64 / run.report.items.max(1) as f64 };
     let time = |&index: &usize| {
@@ -88,7 +90,8 @@ pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>
     let mut by_speed = distinct.clone();
     by_speed.sort_by(|a, b| time(a).total_cmp(&time(b)));
 
-    // The held-back half only vetoes: if the fastest fails there, the next is checked.
+    // Choose the fastest index that meets the target on both halves of the queries. Failing that, choose the
+    // one with the best recall on the first half.
     let target = job.index.recall;
     let fastest =
         by_speed.iter().copied().find(|&index| recalls[index].0 >= target && recalls[index].1 >= target);

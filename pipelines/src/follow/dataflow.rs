@@ -22,15 +22,15 @@ use crate::runtime::network::Mesh;
 use crate::runtime::snapshots::SnapshotClient;
 use crate::{Control, Error, FollowOptions, Job};
 
-/// All that workers need to know.
+/// All that the workers need to build the dataflow. Process 0 sends it to the other processes.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct FollowSpec {
-    /// Each is run over the same events.
+    /// Each plan is run over the same events.
     pub(super) plans: Vec<FollowOptions>,
     pub(super) objects: Arc<Objects>,
 }
 
-/// One batch's, for each plan and in no order.
+/// The answers to one batch: a list for each plan, in no particular order.
 pub(super) type KeyAnswers = Vec<Vec<KeyAnswer>>;
 
 /// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`.
@@ -61,7 +61,7 @@ struct FollowWorkers {
 }
 
 impl FollowWorkers {
-    /// The whole life of one worker: it builds the dataflows, runs them, and then sums the stats of each plan.
+    /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
     fn work(&self, mut context: WorkerContext<'_, WorkerEvents, KeyAnswers>) -> Vec<Stats> {
         let new_tracker = |(index, budget): &(_, _)| {
             Rc::new(RefCell::new(TimedTracker::new(WindowTracker::new(Arc::clone(index), budget))))

@@ -30,7 +30,8 @@ use crate::runtime::network::Mesh;
 use crate::state::StateEntries;
 use crate::{Control, Error, FollowOptions, Job, Report};
 
-/// Keeps the best of the job's objects for each key of its events, until they end or `control` stops it.
+/// Keeps a window of recent tokens for each key in the job's events, and writes the objects that best match
+/// each window as it changes. It runs until the events end or `control` stops it.
 ///
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
@@ -38,8 +39,8 @@ pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
     Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.0)
 }
 
-/// `observe` sees each event's matches under each of `plans`. Those of the first are written, and
-/// process 0 gets its census.
+/// Runs all `plans` over the same events, and calls `observe` with each event's matches under each plan. Only
+/// the first plan's matches are written. On process 0, also returns the first plan's stats.
 pub(crate) fn follow_each(
     job: &Job,
     plans: Vec<FollowOptions>,
@@ -62,6 +63,7 @@ pub(crate) fn follow_each(
     Ok((report, stats))
 }
 
+/// Process 0's part of `follow`: it reads the objects, starts all workers, and then dispatches the events.
 fn lead(
     job: &Job,
     plans: Vec<FollowOptions>,
@@ -93,7 +95,7 @@ fn lead(
     Ok((Report { live_items: objects.count() as u64, ..report }, plan_stats.first().copied()))
 }
 
-/// The saved objects, and then those of the sources. Events wait, unread, until this is done.
+/// Reads the objects of the checkpoint, and then those of the sources. No event is taken until this is done.
 fn read_objects(
     state_entries: &mut Peekable<StateEntries>,
     intake: &mut Intake<'_>,
@@ -122,7 +124,8 @@ fn read_objects(
         }
     }
     output.flush()?;
-    // Or a live stream would get empty answers for ever.
+    // Fail now if a source of objects had only refused records. A live stream of events never ends, and would
+    // get empty answers for ever.
     validator.check_sources()?;
     Ok(objects.finish())
 }

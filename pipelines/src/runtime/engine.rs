@@ -116,7 +116,8 @@ impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
     ///
     /// - `input` is where worker 0 feeds in the batches.
     /// - `take_results` gives worker 0 the results of an epoch, or `None` while they are incomplete.
-    /// - `forward_requests` moves waiting requests into the direct channels. Worker 0 calls it whenever it wakes.
+    /// - `forward_requests` moves waiting requests into the direct channels. Worker 0 calls it whenever it
+    ///   wakes.
     /// - `read_status` describes this worker, and is called only when a monitor asks.
     pub(crate) fn drive(
         &mut self,

@@ -9,15 +9,18 @@ use streamlsh_core::index::rank::Match;
 
 use super::quality::Quality;
 
-/// Audits take at most one part in this many of one core.
+/// The time from one audit to the next is at least this many times what the first took, so that audits use at
+/// most 2% of one core.
 const INTERVAL_FACTOR: u32 = 50;
 
 /// The estimate is the mean of about this many of the latest audits.
 const AVERAGED_AUDITS: u64 = 1000;
 
+/// The value of the shared `effort` while an audit has no result yet.
 const UNDER_WAY: u64 = u64::MAX;
 
-/// The dispatcher's end, and the writer's.
+/// Makes a schedule for the dispatcher and an estimate for the writer, which tells the schedule what each
+/// audit cost.
 pub(super) fn connect() -> (AuditSchedule, RecallEstimate) {
     let effort = Arc::new(AtomicU64::new(0));
     (
@@ -26,14 +29,17 @@ pub(super) fn connect() -> (AuditSchedule, RecallEstimate) {
     )
 }
 
+/// Decides which queries are audited.
 pub(super) struct AuditSchedule {
-    /// The nanoseconds that the last audit took.
+    /// The nanoseconds that the last audit took, or [`UNDER_WAY`].
     effort: Arc<AtomicU64>,
+    /// When the last audit began.
     last: Instant,
 }
 
 impl AuditSchedule {
-    /// Whether to audit the next query. If so, no other is until the writer has its result.
+    /// Begins an audit of the next query if one is due, and returns whether it did. No other audit begins
+    /// until the writer has this one's result.
     pub(super) fn try_begin(&mut self) -> bool {
         let effort = self.effort.load(Relaxed);
         let is_due =
@@ -46,20 +52,24 @@ impl AuditSchedule {
     }
 }
 
+/// A moving average of the recall of audited queries.
 pub(super) struct RecallEstimate {
+    /// Shared with the [`AuditSchedule`].
     effort: Arc<AtomicU64>,
-    /// For the next answer.
+    /// The exact answer to the query whose ordinary answer comes next.
     ideal: Option<Vec<Match>>,
     audits: u64,
     recall: f64,
 }
 
 impl RecallEstimate {
+    /// Takes the exact answer to the next query, and the time that it took to find.
     pub(super) fn expect(&mut self, ideal: Vec<Match>, effort: Duration) {
         self.ideal = Some(ideal);
         self.effort.store(effort.as_nanos() as u64, Relaxed);
     }
 
+    /// Compares the matches `found` for a query with its exact answer, if the query was audited.
     pub(super) fn observe(&mut self, found: &[Match]) {
         let Some(ideal) = self.ideal.take() else { return };
         let mut quality = Quality::default();

@@ -34,30 +34,34 @@ use crate::runtime::network::Mesh;
 use crate::runtime::snapshots::SnapshotClient;
 use crate::{Control, Error, Job};
 
-/// All that workers need to know. Process 0 settles it from the first items.
+/// All that the workers need to build the dataflow. Process 0 decides it, and sends it to the other
+/// processes.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct SearchSpec {
-    /// One index is built for each, over the same stream.
+    /// The workers build one index for each plan, over the same stream.
     pub(super) plans: Vec<Plan>,
-    /// The first plans, this many, each have the memory that a run would.
+    /// How many of the plans, from the first, each get the memory budget of a whole run. The rest have no
+    /// limit.
     pub(super) budgeted: usize,
-    /// Whether the process holds more than one run would, so that its size says nothing.
+    /// Whether this is a trial. The process then holds more than one run would, so its resident memory is not
+    /// watched.
     pub(super) is_trial: bool,
     pub(super) weights: Arc<TermWeights>,
+    /// Whether the dataflow has a catalogue, and so can take interests.
     pub(super) tracks_interests: bool,
 }
 
-/// What one batch yields.
+/// What the workers send the writer for one batch.
 #[derive(Default)]
 pub(super) struct BatchResults {
-    /// For each plan, the lists of the queries that had a match.
+    /// For each plan, the ranked lists of the queries that had a match.
     pub(super) lists: Vec<Vec<RankedList>>,
-    /// For the first plan, in order.
+    /// The new answers of standing queries under the first plan, in order.
     pub(super) revisions: Vec<Revision>,
 }
 
-/// Starts the workers. On process 0, each batch submitted yields one message on `results`, and the
-/// courier reaches the shards of the first plan.
+/// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`,
+/// and the deadline client reaches the shards of the first plan.
 pub(super) fn start(
     job: &Job,
     spec: SearchSpec,
@@ -95,11 +99,13 @@ pub(super) fn start(
     Ok((engine, deadline_client, snapshot_client))
 }
 
+/// The end of the warning that memory is full.
 fn describe_eviction(HalfLife { items, time }: HalfLife) -> String {
     let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
     format!("old items are now evicted gradually, at a half-life of {items:.0} items{in_time}")
 }
 
+/// A monotonic clock, by which shards time their work.
 fn stopwatch() -> Duration {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed()
@@ -115,6 +121,7 @@ struct WorkerIndex {
     interest_tracker: Option<Rc<RefCell<InterestTracker>>>,
 }
 
+/// Where the results of one plan leave the dataflow.
 struct IndexOutputs {
     lists: OutputCollector<RankedList>,
     revisions: OutputCollector<Revision>,
@@ -197,7 +204,7 @@ struct SearchWorkers {
 }
 
 impl SearchWorkers {
-    /// The whole life of one worker: it builds the dataflows, runs them, and then sums the stats of each plan.
+    /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
     fn work(&self, mut context: WorkerContext<'_, Batch, BatchResults>) -> Vec<Stats> {
         let indexes: Vec<_> =
             self.models.iter().map(|model| WorkerIndex::new(model, self.tracks_interests)).collect();

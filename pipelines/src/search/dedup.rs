@@ -4,10 +4,11 @@ use super::{Task, search};
 use crate::job::dedup::{DUPLICATE_SCORE, DedupEmit, DedupOptions};
 use crate::{Control, Endpoint, Error, Job, Report};
 
-/// Answers each of the job's items against the items before it, and then indexes it.
+/// Answers each of the job's items against the items before it, and then indexes it. [`Job::dedup`] says what
+/// is written.
 ///
-/// A match needs a score of 0.8, unless the job's [`Limits`](crate::Limits) give another. One is enough to know
-/// a duplicate by, so a `top` of [`Top::ONE`](crate::Top::ONE) is the fastest.
+/// A match needs a score of 0.8, unless the job's [`Limits`](crate::Limits) give another. One match is enough
+/// to show that an item is a duplicate, so a `top` of [`Top::ONE`](crate::Top::ONE) is the fastest.
 pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
     let options = job.dedup;

@@ -12,21 +12,25 @@ use streamlsh_core::index::rank::Match;
 use crate::cluster::Replies;
 use crate::output::Output;
 
+/// Whether an answer is final and complete.
 #[derive(Clone, Copy)]
 pub(super) enum AnswerKind {
+    /// The complete answer to an ordinary query.
     Whole,
-    /// A deadline has cut it short.
+    /// An answer that a deadline has cut short.
     Partial(Shortfall),
-    /// Of a standing query, whose next answer will replace it.
+    /// An answer to a standing query, whose next answer will replace it.
     Standing,
 }
 
+/// The job's sinks, and the way back to a server's callers.
 pub(super) struct Destinations {
     pub(super) output: Output,
     pub(super) replies: Replies,
 }
 
 impl Destinations {
+    /// Sends the answer to the query with this id.
     pub(super) fn answer(
         &mut self,
         (query, caller): (&str, Option<Caller>),
@@ -45,6 +49,7 @@ impl Destinations {
         Ok(())
     }
 
+    /// Sends an error in place of the answer to the query with this id.
     pub(super) fn fail(
         &mut self,
         (query, caller): (&str, Option<Caller>),

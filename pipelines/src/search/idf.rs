@@ -13,7 +13,10 @@ use crate::intake::validator::Validated;
 use crate::output::Output;
 use crate::{Control, Error, Job, Report};
 
-/// Fits term weights on all of the job's items, and writes them to its output for [`Job::idf`].
+/// Fits term weights on all of the job's items, and writes them to the job's output as a file for
+/// [`Job::idf`].
+///
+/// The items must be texts or sets. The job's queries, interests, state and hosts are ignored.
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
     let job =
@@ -49,7 +52,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     if report.items == 0 {
         return Err(Error::Failed("there were no items to fit term weights on".into()));
     }
-    // Opened only now, so that a failed fit leaves an earlier file as it was.
+    // The output is opened last, so that a failed fit leaves an earlier file as it was.
     let mut output =
         Output::open(&Job { rejects: None, ..job.clone() }, None, &checkpoints.past, &topics, control)?;
     output.write(&idf_file::encode(counter.finish())?)?;

@@ -1,7 +1,7 @@
 //! The search pipeline, which `run`, `dedup`, `serve` and `eval` all use.
 //!
-//! Process 0 looks ahead in its sources to fit the index, and launches the workers' `dataflow` at the first item.
-//! Its `dispatch` and `writer` are the two sides of [`crate::dispatch`].
+//! Process 0 looks ahead in its sources to choose the index's parameters, and starts the workers' `dataflow`
+//! at the first item. The `dispatch` and `writer` modules are search's two sides of [`crate::dispatch`].
 
 mod audit;
 mod dataflow;
@@ -36,7 +36,8 @@ use crate::intake::Intake;
 use crate::runtime::network::Mesh;
 use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
 
-/// A writer that is stuck on its sink holds back the intake after this many live queries with deadlines.
+/// The capacity of the channel that tells the writer of live queries with deadlines. If the writer is blocked
+/// on its sink, the intake blocks too once this many are waiting.
 const MAX_DEADLINE_EVENTS: usize = 1024;
 
 /// Indexes the job's items and answers its queries, until the sources end or `control` stops it.
@@ -47,52 +48,62 @@ pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
     Ok(search(job, Task::Run, control, |_, _| {})?.report)
 }
 
-/// The uses of the one pipeline.
+/// What the search pipeline is run for.
 #[derive(Clone, Copy)]
 pub(crate) enum Task<'a> {
+    /// Answers queries, for `run` and `serve`.
     Run,
+    /// Answers each item against the items before it.
     Dedup(DedupOptions),
+    /// Measures several indexes, for `eval` and `tune`.
     Try(Trial<'a>),
 }
 
-/// Several indexes over one stream.
+/// Several indexes that are built over one stream, in order to compare them.
 #[derive(Clone, Copy)]
 pub(crate) struct Trial<'a> {
-    /// For items of a kind; at least one.
+    /// Gives the settings of the indexes, at least one, once the kind of the items is known.
     pub(crate) indexes: &'a dyn Fn(Kind) -> Vec<IndexOptions>,
-    /// Makes a last plan, which has no memory budget, from the first.
+    /// Derives from the first plan the one that gives the ideal answers. That plan comes last, and has no
+    /// memory budget.
     pub(crate) reference: Option<fn(&Plan) -> Plan>,
     /// One item in this many is asked as a query, just before it is indexed.
     pub(crate) stride: Option<u64>,
 }
 
 impl Task<'_> {
+    /// The settings of each index to build for items of this `kind`.
     fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
         if let Self::Try(trial) = self { (trial.indexes)(kind) } else { vec![job.index.clone()] }
     }
 }
 
-/// How a search ended. Only process 0 knows more than the report, and only if an item came.
+/// The outcome of a search. The fields other than `report` are filled in only on process 0, and only if the
+/// workers were started.
 #[derive(Default)]
 pub(crate) struct Searched {
     pub(crate) report: Report,
     pub(crate) plans: Vec<Plan>,
-    /// For each plan.
+    /// The workers' stats for each of `plans`.
     pub(crate) plan_stats: Vec<Stats>,
+    /// The stream's clock at the end.
     pub(crate) clock: Clock,
-    /// That of all items.
+    /// The sum of the qualities of all items.
     total_quality: f64,
+    /// The memory of the term weights.
     pub(crate) weight_bytes: u64,
 }
 
 impl Searched {
-    /// The stream as if it had been steady, in the ticks of `plan`.
+    /// The stream's mean rate per tick of `plan`, and its mean quality, for formulas that assume a steady
+    /// stream.
     pub(crate) fn flow(&self, plan: &Plan) -> Flow {
         Flow { rate: plan.rate(self.clock), quality: self.total_quality / self.report.items.max(1) as f64 }
     }
 }
 
-/// `observe` sees each query's time, and its matches under each plan.
+/// Runs this process's part of a search. On process 0, `observe` is called with each query's time and its
+/// matches under each plan.
 pub(crate) fn search(
     job: &Job,
     task: Task<'_>,
@@ -114,7 +125,7 @@ pub(crate) fn search(
     Ok(Searched { report, ..searched })
 }
 
-/// Process 0's part: it reads the files, orders all records and writes all output.
+/// Process 0's part of a search: it reads the files, orders all records and writes all output.
 fn lead(
     job: &Job,
     task: Task<'_>,
@@ -133,8 +144,8 @@ fn lead(
     let given = fit::given_frequencies(job)?;
     let settings = fit::settings(job, given.as_ref());
     let (deadline_events, writer_events) = crossbeam_channel::bounded(MAX_DEADLINE_EVENTS);
-    // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal answer, so
-    // there the merger is not told of deadlines.
+    // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal
+    // answer, so there the merger is not told of deadlines.
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
     let (mut intake, output) = Intake::open(job, settings, columns, followers, control, merger_events)?;
     let (schedule, estimate) = audit::connect();
@@ -150,7 +161,8 @@ fn lead(
         let mut fit = Fit::default();
         if intake.checkpoints.past.index.is_none() {
             fit = look_ahead(job, task, &mut intake.merger, given)?;
-            // A fit that a stop has cut short would be saved for good. The next run can read the items again.
+            // Parameters that were fitted on a look-ahead that a stop cut short would be saved for good. So
+            // end here, since the next run can read the items again.
             if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {
                 return Ok(Searched::default());
             }
@@ -170,6 +182,7 @@ fn lead(
     Ok(Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched })
 }
 
+/// Warns if the retention policy goes by time, but no record had a time.
 fn warn_if_timeless(job: &Job, report: &Report, clock: Clock) {
     let IndexOptions { retention, tick, .. } = job.index;
     let goes_by_time =

@@ -1,8 +1,9 @@
-//! Recall and NCS, averaged over the answers that have an ideal match.
+//! Measures answers against ideal ones, by recall and by NCS: an answer's summed scores over the ideal sum.
 
 use std::collections::HashSet;
 use std::hash::Hash;
 
+/// The sums of recall and NCS over the answers so far, from which their means follow.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Quality {
     count: u64,
@@ -11,7 +12,7 @@ pub(crate) struct Quality {
 }
 
 impl Quality {
-    /// `id_and_score` gives a match's name and score.
+    /// Adds one answer, unless its `ideal` answer is empty.
     pub(crate) fn add<'a, M, N: Hash + Eq>(
         &mut self,
         found: &'a [M],
@@ -35,6 +36,7 @@ impl Quality {
         self.count
     }
 
+    /// Divides `sum` by the number of answers. `None` if there are none.
     pub(crate) fn mean(&self, sum: f64) -> Option<f64> {
         (self.count > 0).then(|| sum / self.count as f64)
     }

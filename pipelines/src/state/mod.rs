@@ -1,8 +1,8 @@
-//! The state folder: checkpoints, from which any number of workers can go on, and the write log.
+//! The state folder: checkpoints, which any number of workers can resume, and the write log.
 //!
 //! ```text
 //! dispatcher --a batch that ends in Save--> workers: each takes a snapshot, and goes on
-//!      \--PendingCheckpoint, with the sources' offsets--> writer: adds the sinks' positions --> checkpoint thread
+//!      \--PendingCheckpoint, with source offsets--> writer: adds sink positions --> checkpoint thread
 //! ```
 //!
 //! The checkpoint thread fetches the snapshots, syncs the sinks and writes the file. The stream does not wait

@@ -1,4 +1,5 @@
-//! Moves the clock of a live stream while it is silent, so that expiries are announced.
+//! Advances the clock of a live stream while no records come, so that standing queries learn of matches that
+//! expire.
 
 use std::time::{Duration, Instant};
 
@@ -7,24 +8,27 @@ use streamlsh_core::base::time::{Span, Time};
 
 use crate::Job;
 
-/// A stream whose records are this near the wall clock is taken to run by it.
+/// A stream counts as live if its clock is at most this far behind the wall clock.
 const MAX_LAG: Span = Span::seconds(10);
 
+/// The time between beats.
 const INTERVAL: Duration = Duration::from_millis(100);
 
-/// One for each silence.
+/// Derives the stream's time from the wall clock during a silence.
 #[derive(Default)]
 pub(super) struct Heartbeat {
+    /// How far the stream was behind the wall clock when the current silence began.
     lag: Option<Span>,
 }
 
 impl Heartbeat {
-    /// Hears that a record has come, which ends a silence.
+    /// Ends the current silence, because a record has come.
     pub(super) fn restart(&mut self) {
         self.lag = None;
     }
 
-    /// The time to move the `clock` to, and when to beat again. `None` for a stream of the past.
+    /// Returns the time to advance the stream's `clock` to, and when to beat again. `None` if the stream is
+    /// not live.
     pub(super) fn beat(&mut self, job: &Job, clock: Time) -> Option<(Time, Instant)> {
         let now = wall_clock();
         // The clock keeps the lag that the stream had, so its next records are not late.

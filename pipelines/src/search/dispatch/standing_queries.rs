@@ -11,14 +11,15 @@ use streamlsh_core::record::Id;
 use crate::job::memory;
 use crate::{Error, Job};
 
-/// What a query takes on each worker besides its content, with a few matches.
+/// The memory that a query with a few matches takes on each worker, besides its content.
 const BYTES_PER_QUERY: usize = 2000;
 
 /// Who may replace or end a query.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Owner {
-    /// Any source of queries, by this id.
+    /// The query came from a source, and any source of queries may replace or end it by this id.
     Sources(Id),
+    /// The query came from this caller of a server.
     Caller(Caller),
 }
 
@@ -28,15 +29,21 @@ impl Owner {
     }
 }
 
+/// The dispatcher's registry of standing queries. It numbers them, and keeps them within their share of
+/// memory.
 pub(super) struct StandingQueries {
     by_owner: HashMap<Owner, StandingId>,
     queries: BTreeMap<StandingId, (Arc<StandingQuery>, Option<Caller>)>,
+    /// The id of the query that was added last.
     last_id: StandingId,
-    /// For one worker. Unlike items they are never evicted, so they must leave room for the index.
+    /// The memory that the queries take on each worker.
     bytes: usize,
+    /// The limit of `bytes`. Standing queries are never evicted, so they may take only half of the index's
+    /// allowance.
     max_bytes: usize,
 }
 
+/// An estimate of the memory that `query` takes on each worker.
 fn bytes_of(query: &StandingQuery) -> usize {
     BYTES_PER_QUERY + 4 * (query.id.len() + query.sought.bytes())
 }
@@ -62,7 +69,8 @@ impl StandingQueries {
         self.bytes - replaced + bytes_of(query) <= self.max_bytes
     }
 
-    /// Refuses to go on with far more than would have been taken, as after a move to more workers.
+    /// Fails if the restored queries take over one and a half times their limit, as they may when a state is
+    /// resumed with more workers or less memory.
     pub(super) fn check(&self) -> Result<(), Error> {
         if self.bytes <= self.max_bytes + self.max_bytes / 2 {
             return Ok(());
@@ -74,7 +82,7 @@ impl StandingQueries {
         )))
     }
 
-    /// Its owner may have no other.
+    /// Registers a query and returns its new id. Any earlier query of the same owner must have been removed.
     pub(super) fn add(&mut self, query: Arc<StandingQuery>, caller: Option<Caller>) -> StandingId {
         self.last_id += 1;
         self.bytes += bytes_of(&query);
@@ -91,14 +99,16 @@ impl StandingQueries {
         Some(standing_id)
     }
 
-    /// In the order in which they came, which is that of their changes at one moment.
+    /// All queries, in the order in which they were added. Revisions that have the same logical time are
+    /// written in this order.
     pub(super) fn all(
         &self,
     ) -> impl Iterator<Item = (StandingId, (Arc<StandingQuery>, Option<Caller>))> + Send + use<> {
         self.queries.clone().into_iter()
     }
 
-    /// Those of callers end with their connections.
+    /// The queries that a checkpoint saves. Callers' queries are left out, because they end with their
+    /// connections.
     pub(super) fn snapshot(&self) -> Snapshot {
         Box::new(
             self.all()
