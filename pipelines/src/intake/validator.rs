@@ -15,7 +15,7 @@ use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
-use super::merger::present::NEAR_THE_PRESENT;
+use super::merger::search_clock::NEAR_THE_PRESENT;
 use crate::deadlines::TicketNumber;
 use crate::job::memory;
 use crate::job::monitor::JobStatus;

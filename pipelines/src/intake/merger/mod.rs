@@ -7,7 +7,7 @@
 mod backlog;
 mod events;
 pub(crate) mod heads;
-pub(crate) mod present;
+pub(crate) mod search_clock;
 pub(crate) mod split;
 #[cfg(test)]
 mod tests;
@@ -25,7 +25,7 @@ use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
-use self::present::Present;
+use self::search_clock::Present;
 pub(crate) use self::split::OrderedEntry;
 use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
