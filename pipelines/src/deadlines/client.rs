@@ -13,7 +13,7 @@ use streamlsh_core::sketch::model::Model;
 use streamlsh_operators::WorkerMessage;
 
 /// The most requests that one worker may owe a reply to.
-const WINDOW: usize = 16;
+const MAX_IN_FLIGHT: usize = 16;
 
 #[derive(Default)]
 struct Outbox {
@@ -79,7 +79,7 @@ impl DeadlineClient {
     }
 
     /// Sends each parcel to its worker once there is room. Returns the number that the replies will have.
-    pub(super) fn post(&mut self, shard_batches: Vec<(usize, ShardBatch)>, now: Instant) -> u64 {
+    pub(super) fn send_round(&mut self, shard_batches: Vec<(usize, ShardBatch)>, now: Instant) -> u64 {
         self.rounds += 1;
         for (worker, shard_batch) in shard_batches {
             self.outboxes[worker].unsent.insert(self.rounds, shard_batch);
@@ -88,7 +88,7 @@ impl DeadlineClient {
         self.rounds
     }
 
-    pub(super) fn recall(&mut self, round: u64, workers: &[usize]) {
+    pub(super) fn withdraw(&mut self, round: u64, workers: &[usize]) {
         workers.iter().for_each(|&worker| _ = self.outboxes[worker].unsent.remove(&round));
     }
 
@@ -107,7 +107,7 @@ impl DeadlineClient {
     fn fill_window(&mut self, worker: usize, now: Instant) {
         let Outbox { unsent, sent } = &mut self.outboxes[worker];
         // The newest first: under overload, the oldest would be late anyway.
-        while sent.len() < WINDOW
+        while sent.len() < MAX_IN_FLIGHT
             && let Some((number, body)) = unsent.pop_last()
         {
             sent.push_back(now);

@@ -38,7 +38,7 @@ pub(crate) struct Ticket {
     time: Time,
     content: Option<Content>,
     question: Arc<Question>,
-    allowed: Duration,
+    time_limit: Duration,
     /// The [`StreamPosition::changes`] that its answer must reflect, or `None` if more are still to be read.
     pub(crate) changes: Option<u64>,
     /// Its lane and the position after it, if a checkpoint must know that it was answered before its turn.
@@ -48,14 +48,15 @@ pub(crate) struct Ticket {
 
 impl Ticket {
     /// The time that `action` allows, if it is a query with a deadline.
-    pub(crate) fn allowed_by(action: &Action) -> Option<Duration> {
+    pub(crate) fn time_limit_of(action: &Action) -> Option<Duration> {
         let Action::Query { question, .. } = action else { return None };
         question.limits.deadline.map(Duration::from)
     }
 
     /// `None` unless `action` is such a query. `tickets` counts those issued.
     pub(crate) fn issue(tickets: &mut u64, id: &Id, time: Time, action: &Action) -> Option<Self> {
-        let (Action::Query { content, question, .. }, allowed) = (action, Self::allowed_by(action)?) else {
+        let (Action::Query { content, question, .. }, time_limit) = (action, Self::time_limit_of(action)?)
+        else {
             return None;
         };
         *tickets += 1;
@@ -66,7 +67,7 @@ impl Ticket {
             time,
             content: content.clone(),
             question,
-            allowed,
+            time_limit,
             changes: None,
             origin: None,
             caller: None,
@@ -130,8 +131,8 @@ pub(crate) struct Deadlines {
 }
 
 impl Deadlines {
-    pub(crate) fn hear(&mut self, notice: DeadlineEvent) {
-        match notice {
+    pub(crate) fn take_event(&mut self, event: DeadlineEvent) {
+        match event {
             DeadlineEvent::Arrived(ticket, at) => self.admit(ticket, at),
             DeadlineEvent::Started(client) => {
                 self.client = Some(*client);
@@ -140,7 +141,7 @@ impl Deadlines {
                     .map(|(&ticket, _)| ticket)
                     .collect::<Vec<_>>()
                     .into_iter()
-                    .for_each(|ticket| self.hurry(ticket, Instant::now()));
+                    .for_each(|ticket| self.start_direct_query(ticket, Instant::now()));
             }
         }
     }
@@ -149,8 +150,8 @@ impl Deadlines {
     pub(crate) fn admit(&mut self, ticket: Ticket, start: Instant) {
         // A stream that has been stuck for a while will hardly be in time for this query either.
         let stuck_since = self.awaited.map_or(start, |(since, _)| since.min(start));
-        let alarm = stuck_since + ticket.allowed / 2;
-        let due = start + (ticket.allowed - TIME_TO_WRITE.min(ticket.allowed / 10));
+        let alarm = stuck_since + ticket.time_limit / 2;
+        let due = start + (ticket.time_limit - TIME_TO_WRITE.min(ticket.time_limit / 10));
         self.alarms.insert((alarm, ticket.number));
         self.pending.insert(ticket.number, PendingQuery { ticket, alarm, due, round: None });
     }
@@ -193,7 +194,7 @@ impl Deadlines {
         if let Some(round) = self.pending.get_mut(&ticket).and_then(|pending| pending.round.as_mut()) {
             round.gather.add(worker, body);
         }
-        self.review(ticket, now);
+        self.close_if_complete(ticket, now);
     }
 
     pub(crate) fn next_alarm(&self) -> Option<Instant> {
@@ -208,7 +209,7 @@ impl Deadlines {
                 Some(pending) => {
                     pending.alarm = pending.due;
                     self.alarms.insert((pending.due, ticket));
-                    self.hurry(ticket, now);
+                    self.start_direct_query(ticket, now);
                 }
                 None => self.close(ticket, now),
             }
@@ -216,15 +217,15 @@ impl Deadlines {
         std::mem::take(&mut self.ready)
     }
 
-    fn hurry(&mut self, number: TicketNumber, now: Instant) {
+    fn start_direct_query(&mut self, number: TicketNumber, now: Instant) {
         if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.client.is_some()) {
             let sought = pending.ticket.content.take().map(Subject::Content);
-            self.ask(number, sought, now);
+            self.start_round(number, sought, now);
         }
     }
 
     /// Searches for `sought`, or without it looks up the item that the query is like.
-    fn ask(&mut self, number: TicketNumber, sought: Option<Subject>, now: Instant) {
+    fn start_round(&mut self, number: TicketNumber, sought: Option<Subject>, now: Instant) {
         let (Some(client), Some(pending)) = (&mut self.client, self.pending.get_mut(&number)) else {
             return;
         };
@@ -238,36 +239,36 @@ impl Deadlines {
         match round {
             Ok((gather, shard_batches)) => {
                 let round = RequestRound {
-                    number: client.post(shard_batches, now),
+                    number: client.send_round(shard_batches, now),
                     gather,
                     is_lookup: sought.is_none(),
                 };
                 self.rounds.insert(round.number, number);
                 if let Some(earlier) = pending.round.replace(round) {
-                    self.recall(&earlier);
+                    self.withdraw(&earlier);
                 }
-                self.review(number, now);
+                self.close_if_complete(number, now);
             }
             Err(cause) => self.refuse(number, |_| cause.into_message()),
         }
     }
 
     /// Closes the answer early, if waiting can bring no better one.
-    fn review(&mut self, number: TicketNumber, now: Instant) {
+    fn close_if_complete(&mut self, number: TicketNumber, now: Instant) {
         let (Some(client), Some(PendingQuery { ticket, round: Some(round), .. })) =
             (&self.client, self.pending.get(&number))
         else {
             return;
         };
-        let (gather, stalled) = (&round.gather, client.stalled(now, ticket.allowed));
-        let is_whole = gather.is_covered() && self.is_fresh(ticket, gather, now);
-        let has_all_there_is =
+        let (gather, stalled) = (&round.gather, client.stalled(now, ticket.time_limit));
+        let is_exact = gather.is_covered() && self.is_fresh(ticket, gather, now);
+        let only_stalled_remain =
             gather.is_covered() || gather.awaited().iter().all(|worker| stalled.contains(worker));
         if let Some(item) = gather.item() {
-            self.ask(number, Some(Subject::Item(item.clone())), now);
-        } else if is_whole && round.is_lookup {
+            self.start_round(number, Some(Subject::Item(item.clone())), now);
+        } else if is_exact && round.is_lookup {
             self.refuse(number, Question::unknown_like);
-        } else if is_whole || (has_all_there_is && !stalled.is_empty()) {
+        } else if is_exact || (only_stalled_remain && !stalled.is_empty()) {
             self.close(number, now);
         }
     }
@@ -276,7 +277,7 @@ impl Deadlines {
         // A process that does not reply may also be sitting on records from its Kafka partitions.
         let may_hide_records = self.client.as_ref().is_some_and(|client| {
             client.peers_read
-                && !(gather.awaited().is_empty() && client.stalled(now, ticket.allowed).is_empty())
+                && !(gather.awaited().is_empty() && client.stalled(now, ticket.time_limit).is_empty())
         });
         let has_changes = ticket.changes.is_some_and(|changes| changes <= self.finished.changes);
         has_changes && !gather.is_stale() && !may_hide_records
@@ -285,7 +286,7 @@ impl Deadlines {
     fn close(&mut self, number: TicketNumber, now: Instant) {
         let Some(PendingQuery { ticket, round, due, .. }) = self.remove(number) else { return };
         if let (Some(client), Some(RequestRound { gather, .. })) = (&self.client, &round) {
-            let stalled = client.stalled(now, ticket.allowed);
+            let stalled = client.stalled(now, ticket.time_limit);
             let missed = gather.awaited().iter().filter(|worker| now >= due || stalled.contains(worker));
             client.note_replies(missed.copied(), true);
         }
@@ -315,12 +316,12 @@ impl Deadlines {
     fn remove(&mut self, number: TicketNumber) -> Option<PendingQuery> {
         let pending = self.pending.remove(&number)?;
         self.alarms.remove(&(pending.alarm, number));
-        pending.round.iter().for_each(|round| self.recall(round));
+        pending.round.iter().for_each(|round| self.withdraw(round));
         Some(pending)
     }
 
-    fn recall(&mut self, round: &RequestRound) {
+    fn withdraw(&mut self, round: &RequestRound) {
         self.rounds.remove(&round.number);
-        self.client.iter_mut().for_each(|client| client.recall(round.number, round.gather.awaited()));
+        self.client.iter_mut().for_each(|client| client.withdraw(round.number, round.gather.awaited()));
     }
 }

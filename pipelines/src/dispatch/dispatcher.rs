@@ -153,7 +153,7 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
     ///
     /// `own` is the state that the pipeline holds itself, and no worker does.
     pub(crate) fn begin_checkpoint(&mut self, clock: Clock, index: Option<SavedIndex>, own: Snapshot) {
-        let mut header = self.intake.header(clock);
+        let mut header = self.intake.checkpoint_header(clock);
         header.index = index;
         let client = self.workers.as_ref().map(|(_, client)| client.clone());
         self.checkpoint = self.intake.checkpoints.begin(header, || snapshots::fetch_all(client, own));
@@ -210,7 +210,7 @@ fn restore<'a, 'run: 'a>(
 fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<(), Error> {
     loop {
         let dispatcher = pipeline.dispatcher();
-        if dispatcher.is_cut_short || dispatcher.intake.validator.is_shut() {
+        if dispatcher.is_cut_short || dispatcher.intake.validator.has_failed_strict() {
             return Ok(());
         }
         match dispatcher.intake.merger.next(None)? {
@@ -222,7 +222,7 @@ fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<
                 pipeline.dispatcher().intake.wait(stall);
             }
         }
-        if pipeline.dispatcher().intake.is_due()? {
+        if pipeline.dispatcher().intake.is_checkpoint_due()? {
             pipeline.save();
         }
     }
@@ -231,7 +231,9 @@ fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<
 fn save_at_end<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<(), Error> {
     let clock = pipeline.clock();
     let dispatcher = pipeline.dispatcher();
-    if dispatcher.intake.is_due_at_end(clock, &dispatcher.writer_ended)? && !dispatcher.is_cut_short {
+    if dispatcher.intake.is_checkpoint_due_at_end(clock, &dispatcher.writer_ended)?
+        && !dispatcher.is_cut_short
+    {
         pipeline.save();
     }
     pipeline.dispatcher().await_checkpoint()

@@ -108,7 +108,7 @@ fn read_objects(
     {
         objects.insert(id, tokens);
     }
-    while !validator.is_shut() {
+    while !validator.has_failed_strict() {
         match merger.next(Some(Role::Objects))?.map(|queued| validator.validate(queued)) {
             Ok(Validated::Accepted(ValidRecord { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)

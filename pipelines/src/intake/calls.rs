@@ -15,7 +15,7 @@ pub(crate) enum ReadRequest {
     Ping,
 }
 
-struct Waiting<T> {
+struct QueuedCall<T> {
     caller: Caller,
     request: T,
     expiry: Instant,
@@ -23,8 +23,8 @@ struct Waiting<T> {
 
 pub(crate) struct CallQueue {
     pub(crate) replies: Replies,
-    reads: VecDeque<Waiting<ReadRequest>>,
-    writes: VecDeque<Waiting<WriteRequest>>,
+    reads: VecDeque<QueuedCall<ReadRequest>>,
+    writes: VecDeque<QueuedCall<WriteRequest>>,
     /// None expires before this.
     next_expiry: Option<Instant>,
     /// Whether they are being taken, all earlier writes having been.
@@ -45,13 +45,13 @@ impl CallQueue {
 
     pub(crate) fn push(&mut self, Call { caller, request, timeout }: Call, now: Instant) {
         let deadline = match &request {
-            Request::Search(entry) => entry.action.as_ref().ok().and_then(Ticket::allowed_by),
+            Request::Search(entry) => entry.action.as_ref().ok().and_then(Ticket::time_limit_of),
             _ => None,
         };
         let expiry = now + deadline.unwrap_or(timeout);
         self.next_expiry = Some(self.next_expiry.map_or(expiry, |next| next.min(expiry)));
         let request = match request {
-            Request::Write(request) => return self.writes.push_back(Waiting { caller, request, expiry }),
+            Request::Write(request) => return self.writes.push_back(QueuedCall { caller, request, expiry }),
             Request::Search(entry) => ReadRequest::Search(entry),
             // Or hangups could pile up, after the searches that they are for have expired.
             Request::Hangup if self.reads.iter().any(|waiting| waiting.caller == caller) => {
@@ -61,7 +61,7 @@ impl CallQueue {
             Request::Hangup => ReadRequest::Hangup,
             Request::Ping => ReadRequest::Ping,
         };
-        self.reads.push_back(Waiting { caller, request, expiry });
+        self.reads.push_back(QueuedCall { caller, request, expiry });
     }
 
     /// For a stream that would begin as soon as any other call came.

@@ -18,7 +18,7 @@ use crate::state::{CheckpointCoordinator, CheckpointHeader};
 use crate::{Control, Error, Job, Report};
 
 /// Reading the time for each record would slow a replay by some percent.
-const RECORDS_PER_LOOK: u64 = 16;
+const RECORDS_PER_CHECK: u64 = 16;
 
 /// Gives a pipeline its records, and tells it when to save what it has made of them.
 pub(crate) struct Intake<'a> {
@@ -29,7 +29,7 @@ pub(crate) struct Intake<'a> {
     /// The records taken, and the clock, at the last checkpoint.
     saved: (u64, Clock),
     /// The records taken when it was last asked whether one is due.
-    looked: u64,
+    checked: u64,
 }
 
 impl<'a> Intake<'a> {
@@ -40,21 +40,21 @@ impl<'a> Intake<'a> {
         columns: Option<Columns>,
         followers: &'a Followers,
         control: &'a Control,
-        notices: Option<Sender<DeadlineEvent>>,
+        deadline_events: Option<Sender<DeadlineEvent>>,
     ) -> Result<(Self, Output), Error> {
         let mut checkpoints = CheckpointCoordinator::open(job, settings, control)?;
-        let merger = SourceMerger::open(job, &checkpoints.past, followers, control, notices)?;
+        let merger = SourceMerger::open(job, &checkpoints.past, followers, control, deadline_events)?;
         let mut output = Output::open(job, columns, &checkpoints.past, &merger.topics(), control)?;
         let mut intake = Self {
             merger,
             validator: Validator::new(job, &mut checkpoints.past, control),
             saved: (0, checkpoints.past.clock),
-            looked: 0,
+            checked: 0,
             checkpoints,
             control,
         };
         if intake.checkpoints.is_saving() && intake.merger.await_splits() {
-            let mut header = intake.header(intake.checkpoints.past.clock);
+            let mut header = intake.checkpoint_header(intake.checkpoints.past.clock);
             let sinks = output.note_positions(&mut header)?;
             if intake.checkpoints.past.is_outdated_by(&header, job) {
                 intake.checkpoints.save_again(&header, &sinks)?;
@@ -64,9 +64,10 @@ impl<'a> Intake<'a> {
     }
 
     /// Whether it is time for a checkpoint, and there is anything new to put in it.
-    pub(crate) fn is_due(&mut self) -> Result<bool, Error> {
-        let (taken, before) = (self.merger.taken(), std::mem::replace(&mut self.looked, self.merger.taken()));
-        if taken > before && taken / RECORDS_PER_LOOK == before / RECORDS_PER_LOOK {
+    pub(crate) fn is_checkpoint_due(&mut self) -> Result<bool, Error> {
+        let (taken, before) =
+            (self.merger.taken(), std::mem::replace(&mut self.checked, self.merger.taken()));
+        if taken > before && taken / RECORDS_PER_CHECK == before / RECORDS_PER_CHECK {
             return Ok(false);
         }
         let unsaved = taken - self.saved.0;
@@ -74,14 +75,18 @@ impl<'a> Intake<'a> {
     }
 
     /// Whether a run that ends at `clock` owes a last one. A run that fails leaves its state as it was.
-    pub(crate) fn is_due_at_end(&mut self, clock: Clock, writer: &Receiver<()>) -> Result<bool, Error> {
+    pub(crate) fn is_checkpoint_due_at_end(
+        &mut self,
+        clock: Clock,
+        writer: &Receiver<()>,
+    ) -> Result<bool, Error> {
         self.checkpoints.settle(writer)?;
         let is_sound = !self.merger.has_failed() && self.validator.may_be_saved();
         Ok(self.checkpoints.is_saving() && is_sound && (self.merger.taken(), clock) != self.saved)
     }
 
     /// That of a checkpoint of every record taken so far.
-    pub(crate) fn header(&mut self, clock: Clock) -> CheckpointHeader {
+    pub(crate) fn checkpoint_header(&mut self, clock: Clock) -> CheckpointHeader {
         self.saved = (self.merger.taken(), clock);
         let mut header = self.checkpoints.past.clone();
         header.clock = clock;
@@ -106,7 +111,7 @@ impl<'a> Intake<'a> {
     pub(crate) fn stop_if_misread(&self) {
         let is_misread = self.validator.barren_topics().any(|source| self.merger.is_drained(source))
             || (self.merger.is_served()
-                && self.validator.barren_sources().any(|source| self.merger.is_exhausted(source)));
+                && self.validator.misread_sources().any(|source| self.merger.is_exhausted(source)));
         if is_misread {
             self.control.stop();
         }

@@ -15,7 +15,7 @@ use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
-use super::merger::search_clock::NEAR_THE_PRESENT;
+use super::merger::search_clock::MAX_LIVE_AGE;
 use crate::deadlines::TicketNumber;
 use crate::job::memory;
 use crate::job::monitor::JobStatus;
@@ -26,7 +26,7 @@ use crate::{Control, Error, Job, Report};
 const LOGGED_REFUSALS: u64 = 10;
 
 /// A live topic has been misread once it has had this many refusals and nothing else. Fewer may be strays.
-const TELLING_REFUSALS: u64 = 10;
+const MISREAD_TOPIC_REFUSALS: u64 = 10;
 
 /// Stamps from different producers cross all the time. One from a topic is late only if it is this far behind.
 const STAMP_TOLERANCE: Span = Span::seconds(1);
@@ -97,7 +97,7 @@ pub(crate) struct Validator {
     reads_topic: bool,
     strict: bool,
     /// Whether a leap of the clock would cost items, and that is yet to be said.
-    minds_leaps: bool,
+    warns_of_clock_jump: bool,
     /// The time of the latest record accepted.
     latest: Time,
     first_refusal: Option<String>,
@@ -128,7 +128,10 @@ impl Validator {
             sources: job.sources().into_iter().zip(accepted).map(tally).collect(),
             reads_topic: job.items.iter().any(|source| source.is_topic()),
             strict: job.strict,
-            minds_leaps: matches!(job.index.retention.cause(), ExpiryCause::Age | ExpiryCause::Chance),
+            warns_of_clock_jump: matches!(
+                job.index.retention.cause(),
+                ExpiryCause::Age | ExpiryCause::Chance
+            ),
             latest: past.latest,
             first_refusal: None,
             answered: past.answered.clone(),
@@ -159,11 +162,11 @@ impl Validator {
 
     pub(crate) fn validate(
         &mut self,
-        OrderedEntry { turn, mut entry, was_obstructed, .. }: OrderedEntry,
+        OrderedEntry { sort_key, mut entry, was_obstructed, .. }: OrderedEntry,
     ) -> Validated {
         // A stamp then excuses nothing: the record waited for its partition, and is late if the stream went on.
         entry.stamped &= !was_obstructed;
-        self.validate_entry(self.sources[turn.split.source].source.role, Some(turn), entry)
+        self.validate_entry(self.sources[sort_key.split.source].source.role, Some(sort_key), entry)
     }
 
     /// A caller hears of its own faults, so they never fail the run.
@@ -175,17 +178,17 @@ impl Validator {
         self.validate_entry(role, None, entry)
     }
 
-    /// A record without a `turn` came in a call.
+    /// A record without a `sort_key` came in a call.
     #[inline]
-    fn validate_entry(&mut self, role: Role, turn: Option<SortKey>, entry: Entry) -> Validated {
+    fn validate_entry(&mut self, role: Role, sort_key: Option<SortKey>, entry: Entry) -> Validated {
         let Entry { place, id, time, stamped, action, text, ticket, key, envelope, .. } = entry;
-        let origin = |validator: &Self| match turn {
+        let origin = |validator: &Self| match sort_key {
             Some(SortKey { split, .. }) => {
                 validator.sources[split.source].source.origin(split.partition, place)
             }
             None => Origin::Line { source: call::source_name(role).into(), line: place },
         };
-        let (source, mut hint) = (turn.map(|turn| turn.split.source), "");
+        let (source, mut hint) = (sort_key.map(|sort_key| sort_key.split.source), "");
         let action = action.and_then(|action| {
             action
                 .content()
@@ -221,14 +224,15 @@ impl Validator {
         // to ask about the past.
         let is_held_up =
             is_from_topic && self.latest.real().is_some_and(|latest| latest.since(time) > STAMP_TOLERANCE);
-        let is_excused = (stamped && !is_held_up) || (turn.is_none() && role == Role::Queries);
+        let is_excused = (stamped && !is_held_up) || (sort_key.is_none() && role == Role::Queries);
         if !is_excused
-            && time < self.latest.max(turn.and_then(|turn| turn.time.real()).unwrap_or(Time::START))
+            && time
+                < self.latest.max(sort_key.and_then(|sort_key| sort_key.time.real()).unwrap_or(Time::START))
         {
             self.report.late += 1;
             if self.report.late == 1 {
-                let cause = match turn {
-                    Some(turn) if time < turn.time => {
+                let cause = match sort_key {
+                    Some(sort_key) if time < sort_key.time => {
                         "its source is newest first, or out of order; give --sort for a file, or else --lateness"
                     }
                     Some(_) => "the stream had moved on while its source was silent or held up; see --idle",
@@ -241,11 +245,11 @@ impl Validator {
             }
         }
         if stamped && role == Role::Queries {
-            self.warn_of_leap(time);
+            self.warn_of_clock_jump(time);
         }
         self.latest = self.latest.max(time);
         let deleted = key.and_then(|key| self.follow_key(key, id.as_ref(), &action));
-        let id = id.unwrap_or_else(|| match turn {
+        let id = id.unwrap_or_else(|| match sort_key {
             Some(_) => Id::default(),
             None => {
                 self.unnamed += 1;
@@ -297,11 +301,13 @@ impl Validator {
         id.is_none().then(Vec::new)
     }
 
-    fn warn_of_leap(&mut self, stamp: Time) {
-        if let Some(latest) =
-            self.latest.real().filter(|&latest| self.minds_leaps && stamp.since(latest) > NEAR_THE_PRESENT)
+    fn warn_of_clock_jump(&mut self, stamp: Time) {
+        if let Some(latest) = self
+            .latest
+            .real()
+            .filter(|&latest| self.warns_of_clock_jump && stamp.since(latest) > MAX_LIVE_AGE)
         {
-            self.minds_leaps = false;
+            self.warns_of_clock_jump = false;
             tracing::warn!(
                 "a live query without a time is asked now, which ages the items from {latest} to the present, for good; \
                  give it a `time`, or put it in a file"
@@ -334,7 +340,7 @@ impl Validator {
             self.first_refusal.get_or_insert_with(describe);
         }
         self.report.rejected += 1;
-        if self.report.rejected <= LOGGED_REFUSALS && !self.is_shut() {
+        if self.report.rejected <= LOGGED_REFUSALS && !self.has_failed_strict() {
             tracing::warn!("refused {}", describe());
         } else if self.report.rejected == LOGGED_REFUSALS + 1 {
             tracing::warn!("further refusals are counted but not logged; --rejects gets them all");
@@ -342,28 +348,28 @@ impl Validator {
     }
 
     /// Whether `--strict` has seen a refusal.
-    pub(crate) fn is_shut(&self) -> bool {
+    pub(crate) fn has_failed_strict(&self) -> bool {
         self.strict && self.first_refusal.is_some()
     }
 
     /// False while the run looks set to fail on refusals, as under a wrong flag. The next must meet those records again.
     pub(crate) fn may_be_saved(&self) -> bool {
-        !self.is_shut() && self.barren_sources().next().is_none()
+        !self.has_failed_strict() && self.misread_sources().next().is_none()
     }
 
     /// The sources that can be read again, and have had nothing but refusals so far.
-    pub(crate) fn barren_sources(&self) -> impl Iterator<Item = usize> {
+    pub(crate) fn misread_sources(&self) -> impl Iterator<Item = usize> {
         let is_barren = |tally: &&SourceCounts| {
             !tally.accepted
                 && ((tally.is_finite && tally.refused > 0)
-                    || (tally.is_topic && tally.refused >= TELLING_REFUSALS))
+                    || (tally.is_topic && tally.refused >= MISREAD_TOPIC_REFUSALS))
         };
         self.sources.iter().filter(is_barren).map(|tally| tally.source.number)
     }
 
     /// Those of them that are live topics.
     pub(crate) fn barren_topics(&self) -> impl Iterator<Item = usize> {
-        self.barren_sources().filter(|&source| !self.sources[source].is_finite)
+        self.misread_sources().filter(|&source| !self.sources[source].is_finite)
     }
 
     /// The counts, unless the refusals amount to a failure.

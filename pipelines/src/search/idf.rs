@@ -28,7 +28,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
         Intake::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
     let topics = merger.topics();
     let mut counter = counter_for(job);
-    while !validator.is_shut() {
+    while !validator.has_failed_strict() {
         match merger.next(None)?.map(|queued| validator.validate(queued)) {
             Ok(Validated::Accepted(record)) => {
                 if let Some(content) = record.action.content() {

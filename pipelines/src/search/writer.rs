@@ -152,7 +152,7 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
                 }
                 recv(self.deadline_events) -> event => {
                     match event {
-                        Ok(event) => self.deadlines.hear(event),
+                        Ok(event) => self.deadlines.take_event(event),
                         Err(_) => self.deadline_events = crossbeam_channel::never(),
                     }
                     None
@@ -161,7 +161,7 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
             };
             // A query's ticket is sent before its batch, and must be known by the time that the batch is written.
             for event in self.deadline_events.try_iter().take(self.deadline_events.len()) {
-                self.deadlines.hear(event);
+                self.deadlines.take_event(event);
             }
             if let Some(message) = message {
                 return Ok(message);

@@ -8,7 +8,7 @@ use streamlsh_connectors::entry::Entry;
 use crate::deadlines::Ticket;
 
 /// How far a source of live queries reads ahead, so that deadlines are seen while the stream is held up.
-const READ_AHEAD_BYTES: usize = 4 << 20;
+const PREFETCH_BYTES: usize = 4 << 20;
 
 struct Chunk {
     entries: Vec<Entry>,
@@ -21,8 +21,8 @@ impl Chunk {
     /// Drops the queries that are past their deadlines, and so have been answered. Returns how many.
     fn shed(&mut self, now: Instant) -> u64 {
         let is_overdue = |entry: &mut Entry| {
-            let allowed = entry.action.as_ref().ok().and_then(Ticket::allowed_by);
-            entry.ticket.is_some() && allowed.is_some_and(|allowed| self.arrived + allowed <= now)
+            let time_limit = entry.action.as_ref().ok().and_then(Ticket::time_limit_of);
+            entry.ticket.is_some() && time_limit.is_some_and(|time_limit| self.arrived + time_limit <= now)
         };
         let sizes = self.entries.extract_if(.., is_overdue).map(|entry| self.bytes -= entry.size());
         let count = sizes.count() as u64;
@@ -38,10 +38,10 @@ pub(super) struct Backlog {
     chunks: VecDeque<Chunk>,
     bytes: usize,
     /// The newest chunks, this many, have not had their credits back.
-    unpaid: usize,
-    pub(super) reads_ahead: bool,
+    uncredited: usize,
+    pub(super) prefetches: bool,
     /// The lanes of its source, which share the room for reading ahead.
-    pub(super) siblings: usize,
+    pub(super) source_splits: usize,
     /// Queries that never had their turn.
     pub(super) shed: u64,
 }
@@ -53,13 +53,13 @@ impl Backlog {
 
     /// Whether only shedding can make room for more.
     pub(super) fn is_full(&self) -> bool {
-        self.bytes * self.siblings.max(1) > READ_AHEAD_BYTES
+        self.bytes * self.source_splits.max(1) > PREFETCH_BYTES
     }
 
     pub(super) fn push(&mut self, entries: Vec<Entry>, arrived: Instant) {
-        let bytes = if self.reads_ahead { entries.iter().map(Entry::size).sum() } else { 0 };
+        let bytes = if self.prefetches { entries.iter().map(Entry::size).sum() } else { 0 };
         self.bytes += bytes;
-        self.unpaid += 1;
+        self.uncredited += 1;
         self.chunks.push_back(Chunk { entries, arrived, bytes });
     }
 
@@ -67,21 +67,21 @@ impl Backlog {
     pub(super) fn pop(&mut self, now: Instant) -> Option<(Vec<Entry>, bool)> {
         let mut chunk = self.chunks.pop_front()?;
         self.bytes -= chunk.bytes;
-        if self.reads_ahead {
+        if self.prefetches {
             self.shed += chunk.shed(now);
         }
-        let earns = self.unpaid > self.chunks.len();
-        self.unpaid -= usize::from(earns);
+        let earns = self.uncredited > self.chunks.len();
+        self.uncredited -= usize::from(earns);
         Some((chunk.entries, earns))
     }
 
     /// The credits to return at once, for reading ahead.
-    pub(super) fn advance_credits(&mut self, now: Instant) -> usize {
+    pub(super) fn prefetch_credits(&mut self, now: Instant) -> usize {
         if self.is_full() {
             self.shed += self.chunks.iter_mut().map(|chunk| chunk.shed(now)).sum::<u64>();
             self.chunks.retain(|chunk| !chunk.entries.is_empty());
             self.bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         }
-        if self.reads_ahead && !self.is_full() { std::mem::take(&mut self.unpaid) } else { 0 }
+        if self.prefetches && !self.is_full() { std::mem::take(&mut self.uncredited) } else { 0 }
     }
 }

@@ -19,7 +19,7 @@ const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
 impl SourceMerger<'_> {
     /// Sleeps until something happens that may end `stall`.
     pub(crate) fn wait(&mut self, stall: Stall) {
-        if self.has_unseen_news {
+        if self.has_unseen_events {
             return;
         }
         let timer = if let Stall::Until(deadline) = stall {
@@ -27,25 +27,25 @@ impl SourceMerger<'_> {
         } else {
             crossbeam_channel::never()
         };
-        let (events, calls, shedding) = self.ears();
+        let (events, calls, shedding) = self.wake_channels();
         select! {
-            recv(calls) -> call => self.hear(Some(call)),
-            recv(events) -> event => self.hear(Some(event)),
-            recv(shedding) -> _ => self.hear(None),
-            recv(self.control.stop_signal()) -> _ => self.hear(None),
-            recv(timer) -> _ => self.hear(None),
+            recv(calls) -> call => self.wake_up(Some(call)),
+            recv(events) -> event => self.wake_up(Some(event)),
+            recv(shedding) -> _ => self.wake_up(None),
+            recv(self.control.stop_signal()) -> _ => self.wake_up(None),
+            recv(timer) -> _ => self.wake_up(None),
         }
     }
 
     /// Sends `message` once there is room, and meanwhile listens to the readers. False if nobody is there.
     pub(crate) fn send<T>(&mut self, channel: &Sender<T>, message: T) -> bool {
         loop {
-            let (events, calls, shedding) = self.ears();
+            let (events, calls, shedding) = self.wake_channels();
             select_biased! {
                 send(channel, message) -> sent => return sent.is_ok(),
-                recv(calls) -> call => self.hear(Some(call)),
-                recv(events) -> event => self.hear(Some(event)),
-                recv(shedding) -> _ => self.hear(None),
+                recv(calls) -> call => self.wake_up(Some(call)),
+                recv(events) -> event => self.wake_up(Some(event)),
+                recv(shedding) -> _ => self.wake_up(None),
             }
         }
     }
@@ -53,19 +53,19 @@ impl SourceMerger<'_> {
     /// Waits for a message unless `sender` ends first, and meanwhile listens to the readers.
     pub(crate) fn receive<T>(&mut self, channel: &Receiver<T>, sender: &Receiver<()>) -> Option<T> {
         loop {
-            let (events, calls, shedding) = self.ears();
+            let (events, calls, shedding) = self.wake_channels();
             select_biased! {
                 recv(channel) -> message => return message.ok(),
                 recv(sender) -> _ => return None,
-                recv(calls) -> call => self.hear(Some(call)),
-                recv(events) -> event => self.hear(Some(event)),
-                recv(shedding) -> _ => self.hear(None),
+                recv(calls) -> call => self.wake_up(Some(call)),
+                recv(events) -> event => self.wake_up(Some(event)),
+                recv(shedding) -> _ => self.wake_up(None),
             }
         }
     }
 
     /// What to wake for, besides what is awaited: readers, calls, and the time to drop what is overdue.
-    fn ears(&self) -> (Receiver<ReaderEvent>, Receiver<ReaderEvent>, Receiver<Instant>) {
+    fn wake_channels(&self) -> (Receiver<ReaderEvent>, Receiver<ReaderEvent>, Receiver<Instant>) {
         if self.timeline.closing {
             return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
         }
@@ -75,19 +75,19 @@ impl SourceMerger<'_> {
         (self.events.clone(), self.own_calls.clone(), shedding)
     }
 
-    fn hear(&mut self, event: Option<Result<ReaderEvent, RecvError>>) {
+    fn wake_up(&mut self, event: Option<Result<ReaderEvent, RecvError>>) {
         match event {
-            Some(Ok(event)) => self.take(event),
+            Some(Ok(event)) => self.take_event(event),
             // Every reader has ended, and said so first.
             Some(Err(RecvError)) => self.timeline.closing = true,
             None => {}
         }
         self.take_events();
-        self.has_unseen_news = true;
+        self.has_unseen_events = true;
     }
 
     pub(super) fn return_credits(&mut self) {
-        for split in self.timeline.owed.drain(..) {
+        for split in self.timeline.earned_credits.drain(..) {
             match self.shares[split.source].reader_of(split.partition) {
                 0 => self.reader_handles[split.source].grant(split.partition),
                 process => self.followers.grant(process, split),
@@ -104,11 +104,11 @@ impl SourceMerger<'_> {
         }
         let mut changed = false;
         while let Ok(event) = self.events.try_recv().or_else(|_| self.own_calls.try_recv()) {
-            self.take(event);
+            self.take_event(event);
             changed = true;
         }
         self.calls.expire(self.now);
-        self.timeline.advance_credits(self.now);
+        self.timeline.prefetch_credits(self.now);
         self.return_credits();
         self.timeline.closing = self.control.is_stopping() && (self.failure.is_some() || self.wind_up());
         changed || self.timeline.closing
@@ -122,22 +122,22 @@ impl SourceMerger<'_> {
         pipes.into_iter().all(|source| self.timeline.splits_of(source).any(Split::has_ended))
     }
 
-    fn take(&mut self, event: ReaderEvent) {
+    fn take_event(&mut self, event: ReaderEvent) {
         match event {
             ReaderEvent::Opened(splits) => {
                 splits
                     .into_iter()
                     .for_each(|(split, position)| self.timeline.split(split).start_at(position));
-                self.unopened -= 1;
+                self.unopened_readers -= 1;
             }
             ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
             ReaderEvent::Records(split, entries) => self.take_records(split, entries),
             ReaderEvent::Passed(split, positions) => {
-                self.timeline.split(split).pass(positions);
+                self.timeline.split(split).skip(positions);
                 // It is worth a checkpoint, or deleting those offsets would later look like a loss.
                 self.taken += 1;
             }
-            ReaderEvent::Behind(split) => self.timeline.split(split).expect(),
+            ReaderEvent::Behind(split) => self.timeline.split(split).note_behind(),
             ReaderEvent::Drained(split) => self.timeline.split(split).drain(Instant::now()),
             ReaderEvent::Ended(split) => self.timeline.split(split).end(),
             ReaderEvent::Failed(cause) => {
@@ -171,8 +171,9 @@ impl SourceMerger<'_> {
 
     /// What a query that arrives now must reflect, unless more may be on their way.
     fn changes_to_reflect(&self) -> Option<u64> {
-        let has_replayed = self.held_open.is_none() || self.calls.is_open;
-        self.changes.filter(|_| self.unopened == 0 && has_replayed && self.timeline.has_taken_all_changes())
+        let has_replayed = self.keep_alive.is_none() || self.calls.is_open;
+        self.changes
+            .filter(|_| self.unopened_readers == 0 && has_replayed && self.timeline.has_taken_all_changes())
     }
 
     fn take_call(&mut self, mut call: Call) {
@@ -180,27 +181,27 @@ impl SourceMerger<'_> {
         if let Request::Search(query) = &mut call.request
             && let Some(time) = &mut query.time
         {
-            self.present.warn_if_ahead(*time);
+            self.search_clock.warn_if_ahead(*time);
             if query.stamped {
-                *time = self.present.of_search(*time);
+                *time = self.search_clock.time_of_search(*time);
             }
         }
-        if let (Some(notices), Request::Search(entry)) = (&self.notices, &mut call.request)
+        if let (Some(deadline_events), Request::Search(entry)) = (&self.deadline_events, &mut call.request)
             && let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = &**entry
-            && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
+            && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, *time, action)
         {
             (entry.ticket, ticket.changes) = (Some(ticket.number), self.changes_to_reflect());
             ticket.caller = Some(call.caller);
             // A writer that has failed has stopped the run.
-            let _ = notices.send(DeadlineEvent::Arrived(ticket, arrived));
+            let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
         }
         self.calls.push(call, arrived);
     }
 
     fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
         let arrived = Instant::now();
-        if let Some(notices) =
-            self.notices.as_ref().filter(|_| self.timeline.split(split).backlog.reads_ahead)
+        if let Some(deadline_events) =
+            self.deadline_events.as_ref().filter(|_| self.timeline.split(split).backlog.prefetches)
         {
             let changes = self.changes_to_reflect();
             let is_saved = self.source_kinds[split.source] == SourceKind::Topic
@@ -208,12 +209,12 @@ impl SourceMerger<'_> {
             for entry in &mut entries {
                 if let Entry { id: Some(id), time: Some(time), action: Ok(action), split_offset, .. } = entry
                     && !self.timeline.split(split).was_taken(split_offset.position)
-                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets, id, *time, action)
+                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, *time, action)
                 {
                     ticket.origin = is_saved.then_some((split, split_offset.position));
                     (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
                     // A writer that has failed has stopped the run.
-                    let _ = notices.send(DeadlineEvent::Arrived(ticket, arrived));
+                    let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
                 }
             }
         }

@@ -25,7 +25,7 @@ use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
-use self::search_clock::Present;
+use self::search_clock::SearchClock;
 pub(crate) use self::split::OrderedEntry;
 use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
@@ -46,7 +46,7 @@ pub(crate) struct SourceMerger<'a> {
     /// From this process's server, if it has one.
     own_calls: Receiver<ReaderEvent>,
     /// While there is a server, the stream goes on when its readers have ended.
-    held_open: Option<Sender<ReaderEvent>>,
+    keep_alive: Option<Sender<ReaderEvent>>,
     pub(crate) calls: CallQueue,
     /// By source.
     names: Vec<String>,
@@ -58,22 +58,22 @@ pub(crate) struct SourceMerger<'a> {
     followers: &'a Followers,
     control: &'a Control,
     /// Readers, of all processes, that have not yet named their lanes.
-    unopened: usize,
+    unopened_readers: usize,
     /// A moment by which all events had been taken in.
     now: Instant,
     /// Whether events have been taken in since the last record or stall was given out.
-    has_unseen_news: bool,
+    has_unseen_events: bool,
     failure: Option<String>,
     /// Hears of each live query with a deadline as it arrives.
-    notices: Option<Sender<DeadlineEvent>>,
-    tickets: u64,
+    deadline_events: Option<Sender<DeadlineEvent>>,
+    tickets_issued: u64,
     /// The records given out that are not queries; `None` while they are only being read ahead.
     changes: Option<u64>,
     /// All records given out for good, and the stretches without records that have been passed.
     taken: u64,
     /// The latest turn among them, while there is a server.
-    passed: Time,
-    present: Present,
+    source_time: Time,
+    search_clock: SearchClock,
 }
 
 impl<'a> SourceMerger<'a> {
@@ -82,7 +82,7 @@ impl<'a> SourceMerger<'a> {
         past: &CheckpointHeader,
         followers: &'a Followers,
         control: &'a Control,
-        notices: Option<Sender<DeadlineEvent>>,
+        deadline_events: Option<Sender<DeadlineEvent>>,
     ) -> Result<Self, Error> {
         let (sender, events) = event_channel();
         let (sources, share) = (past.resumed_sources(job), job.share());
@@ -97,7 +97,7 @@ impl<'a> SourceMerger<'a> {
         memory::check(job, control.extra_memory().bytes() as u64)?;
         followers.read(&sources, &sender);
         let splits = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.splits.clone());
-        let rules = sources.iter().zip(&source_kinds).map(|(source, &source_kind)| SplitOptions {
+        let options = sources.iter().zip(&source_kinds).map(|(source, &source_kind)| SplitOptions {
             role: source.role,
             lateness: job.lateness,
             idle: job.idle.into(),
@@ -105,10 +105,10 @@ impl<'a> SourceMerger<'a> {
         });
         let readers = |source: &Source| source.readers(share.processes);
         Ok(Self {
-            timeline: Timeline::new(rules.collect(), splits.collect(), memory::buffer_bytes(job)),
+            timeline: Timeline::new(options.collect(), splits.collect(), memory::buffer_bytes(job)),
             events,
             own_calls: job.calls(),
-            held_open: job.is_served().then_some(sender),
+            keep_alive: job.is_served().then_some(sender),
             calls: CallQueue::new(Replies::new(job, followers)),
             names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
             reader_handles,
@@ -121,16 +121,16 @@ impl<'a> SourceMerger<'a> {
             headings: vec![None; sources.len()],
             followers,
             control,
-            unopened: sources.iter().map(readers).sum(),
+            unopened_readers: sources.iter().map(readers).sum(),
             now: Instant::now(),
-            has_unseen_news: false,
+            has_unseen_events: false,
             failure: None,
-            notices,
-            tickets: 0,
+            deadline_events,
+            tickets_issued: 0,
             changes: None,
             taken: 0,
-            passed: Time::START,
-            present: Present::new(past.latest, past.is_live),
+            source_time: Time::START,
+            search_clock: SearchClock::new(past.latest, past.is_live),
         })
     }
 
@@ -151,13 +151,13 @@ impl<'a> SourceMerger<'a> {
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
-        Ok(self.pop(only)?.inspect(|queued| {
+        Ok(self.pop(only)?.inspect(|ordered| {
             self.taken += 1;
-            if self.held_open.is_some() && queued.turn.time != Time::END {
-                self.passed = self.passed.max(queued.turn.time);
-                self.present.note(self.passed);
+            if self.keep_alive.is_some() && ordered.sort_key.time != Time::END {
+                self.source_time = self.source_time.max(ordered.sort_key.time);
+                self.search_clock.note(self.source_time);
             }
-            self.timeline.split(queued.turn.split).note_taken(queued);
+            self.timeline.split(ordered.sort_key.split).note_taken(ordered);
         }))
     }
 
@@ -175,27 +175,30 @@ impl<'a> SourceMerger<'a> {
             {
                 return Ok(Err(Stall::Ended));
             }
-            self.timeline.is_hurried = !self.calls.is_open && !self.calls.is_empty();
-            let next =
-                if self.unopened > 0 { Err(Stall::Backlog) } else { self.timeline.next(self.now, only)? };
+            self.timeline.has_blocked_calls = !self.calls.is_open && !self.calls.is_empty();
+            let next = if self.unopened_readers > 0 {
+                Err(Stall::Backlog)
+            } else {
+                self.timeline.next(self.now, only)?
+            };
             // Looking whenever credits go back is often enough to see an idle lane wake, or a stop.
             let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
-            let must_look = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
-            if must_look {
+            let must_poll = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
+            if must_poll {
                 self.return_credits();
             }
-            let has_news = must_look && self.take_events();
+            let has_events = must_poll && self.take_events();
             match next {
                 // A stall from before the news would wait for an event that has already come.
-                Err(_) if has_news => {}
+                Err(_) if has_events => {}
                 Err(_) if self.timeline.closing => return Ok(Err(Stall::Ended)),
                 next => {
                     let is_change = next
                         .as_ref()
-                        .is_ok_and(|queued| self.timeline.role(queued.turn.split) != Role::Queries);
+                        .is_ok_and(|ordered| self.timeline.role(ordered.sort_key.split) != Role::Queries);
                     self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
-                    self.has_unseen_news = false;
-                    let goes_on = self.held_open.is_some() && only.is_none();
+                    self.has_unseen_events = false;
+                    let goes_on = self.keep_alive.is_some() && only.is_none();
                     return Ok(next.map_err(|stall| {
                         if stall == Stall::Ended && goes_on { Stall::Idle } else { stall }
                     }));
@@ -206,15 +209,15 @@ impl<'a> SourceMerger<'a> {
 
     /// Waits until every reader has said where it starts. False if the run is stopped first.
     pub(crate) fn await_splits(&mut self) -> bool {
-        while self.unopened > 0 && !self.timeline.closing {
-            self.has_unseen_news = false;
+        while self.unopened_readers > 0 && !self.timeline.closing {
+            self.has_unseen_events = false;
             self.wait(Stall::Backlog);
         }
-        self.unopened == 0
+        self.unopened_readers == 0
     }
 
     pub(crate) fn is_served(&self) -> bool {
-        self.held_open.is_some()
+        self.keep_alive.is_some()
     }
 
     pub(crate) fn taken(&self) -> u64 {
@@ -222,20 +225,20 @@ impl<'a> SourceMerger<'a> {
     }
 
     /// How far the sources have come.
-    pub(crate) fn passed(&self) -> Time {
-        self.passed
+    pub(crate) fn source_time(&self) -> Time {
+        self.source_time
     }
 
     /// Counts a record of a call that has taken effect, and returns [`SourceMerger::changes`].
     pub(crate) fn count_written(&mut self, time: Time) -> u64 {
         self.taken += 1;
-        self.present.note(time);
+        self.search_clock.note(time);
         *self.changes.insert(self.changes() + 1)
     }
 
     /// Whether the backlogs that the sources began with have been taken.
     pub(crate) fn has_caught_up(&self) -> bool {
-        self.unopened == 0 && self.timeline.has_caught_up()
+        self.unopened_readers == 0 && self.timeline.has_caught_up()
     }
 
     /// Whether all that `source` will ever have has been taken.
@@ -245,14 +248,14 @@ impl<'a> SourceMerger<'a> {
 
     /// Whether all that `source` has had so far has been taken.
     pub(crate) fn is_drained(&self, source: usize) -> bool {
-        self.unopened == 0
+        self.unopened_readers == 0
             && !self.timeline.is_rereading()
             && self.timeline.splits_of(source).all(Split::is_caught_up)
     }
 
     /// Notes which records those were.
     pub(crate) fn note_progress(&self, header: &mut CheckpointHeader) {
-        header.is_live = self.present.is_live;
+        header.is_live = self.search_clock.is_live;
         for Split { id, progress, last_taken, .. } in self.timeline.splits() {
             let saved = &mut header.sources[id.source];
             saved.splits.extend(progress.clone().map(|progress| (id.partition, progress)));
@@ -290,7 +293,7 @@ impl<'a> SourceMerger<'a> {
 
     /// `None` unless `action` is a query with a deadline.
     pub(crate) fn issue_ticket(&mut self, id: &Id, time: Time, action: &Action) -> Option<Ticket> {
-        Ticket::issue(&mut self.tickets, id, time, action)
+        Ticket::issue(&mut self.tickets_issued, id, time, action)
     }
 
     /// The queries that were answered by their deadlines, and so never given out.

@@ -7,18 +7,18 @@ use streamlsh_connectors::entry::wall_clock;
 use streamlsh_core::base::time::{Span, Time};
 
 /// A stream is live if its newest record was at most this old when it came.
-pub(crate) const NEAR_THE_PRESENT: Span = Span::seconds(86_400);
+pub(crate) const MAX_LIVE_AGE: Span = Span::seconds(86_400);
 
 /// A record that is further ahead of the host than this is likelier to have the wrong zone than a fast clock.
-const AHEAD: Span = Span::seconds(600);
+const MAX_CLOCK_SKEW: Span = Span::seconds(600);
 
-pub(super) struct Present {
+pub(super) struct SearchClock {
     latest: Time,
     pub(super) is_live: bool,
     has_warned: bool,
 }
 
-impl Present {
+impl SearchClock {
     pub(super) fn new(latest: Time, is_live: bool) -> Self {
         Self { latest, is_live, has_warned: false }
     }
@@ -27,12 +27,12 @@ impl Present {
     pub(super) fn note(&mut self, time: Time) {
         if time > self.latest {
             self.warn_if_ahead(time);
-            (self.latest, self.is_live) = (time, wall_clock().since(time) <= NEAR_THE_PRESENT);
+            (self.latest, self.is_live) = (time, wall_clock().since(time) <= MAX_LIVE_AGE);
         }
     }
 
     pub(super) fn warn_if_ahead(&mut self, time: Time) {
-        if !self.has_warned && time.since(wall_clock()) > AHEAD {
+        if !self.has_warned && time.since(wall_clock()) > MAX_CLOCK_SKEW {
             self.has_warned = true;
             tracing::warn!(
                 "a record or search is dated {time}, in the future, and ages all items to then; see --time-zone"
@@ -41,7 +41,7 @@ impl Present {
     }
 
     /// Never before a write, even one from a clock that is ahead.
-    pub(super) fn of_search(&self, arrival: Time) -> Time {
+    pub(super) fn time_of_search(&self, arrival: Time) -> Time {
         if self.is_live { arrival.max(self.latest) } else { self.latest }
     }
 }

@@ -17,9 +17,10 @@ const MORE_ITEMS: SplitId = SplitId { source: 0, partition: 1 };
 const QUERIES: SplitId = SplitId { source: 1, partition: 0 };
 
 fn timeline(splits: &[SplitId]) -> Timeline {
-    let rules =
+    let options =
         |role| SplitOptions { role, lateness: Span::ZERO, idle: IDLE, source_kind: SourceKind::Topic };
-    let mut timeline = Timeline::new(vec![rules(Role::Items), rules(Role::Queries)], Vec::new(), usize::MAX);
+    let mut timeline =
+        Timeline::new(vec![options(Role::Items), options(Role::Queries)], Vec::new(), usize::MAX);
     splits.iter().for_each(|&split| _ = timeline.split(split));
     timeline
 }
@@ -34,14 +35,14 @@ fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
     let mut places = Vec::new();
     loop {
         match timeline.next(now, None).unwrap() {
-            Ok(queued) => places.push(queued.entry.place),
+            Ok(ordered) => places.push(ordered.entry.place),
             Err(stall) => return (places, stall),
         }
     }
 }
 
 #[test]
-fn a_silent_lane_is_waited_for_briefly_but_a_backlog_for_ever() {
+fn a_silent_split_is_waited_for_briefly_but_a_backlog_for_ever() {
     let (mut timeline, start) = (timeline(&[ITEMS, MORE_ITEMS]), Instant::now());
     timeline.split(ITEMS).receive(vec![at(1), at(2)], start);
     timeline.split(ITEMS).drain(start);
@@ -69,7 +70,7 @@ fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
 }
 
 #[test]
-fn a_files_untimed_queries_outwait_an_idle_lane() {
+fn a_files_untimed_queries_outwait_an_idle_split() {
     let (mut timeline, start) = (timeline(&[ITEMS, QUERIES]), Instant::now());
     timeline.split(QUERIES).receive(vec![Entry { time: None, ..at(7) }], start);
     timeline.split(QUERIES).end();
@@ -81,15 +82,15 @@ fn a_files_untimed_queries_outwait_an_idle_lane() {
 }
 
 #[test]
-fn a_lane_that_is_ahead_earns_no_credit() {
+fn a_split_that_is_ahead_earns_no_credit() {
     let mut timeline = timeline(&[ITEMS, QUERIES]);
     (10..14).for_each(|time| timeline.split(ITEMS).receive(vec![at(time)], Instant::now()));
     assert_eq!(release(&mut timeline, Instant::now()), (vec![], Stall::Backlog));
-    assert_eq!(timeline.owed, [ITEMS]);
+    assert_eq!(timeline.earned_credits, [ITEMS]);
 }
 
 #[test]
-fn many_lanes_are_merged_as_sorting_would() {
+fn many_splits_are_merged_as_sorting_would() {
     let splits: Vec<_> = (0..100).map(|partition| SplitId { source: 0, partition }).collect();
     let (mut timeline, now) = (timeline(&splits), Instant::now());
     for time in 0..5000 {
@@ -101,7 +102,7 @@ fn many_lanes_are_merged_as_sorting_would() {
 }
 
 #[test]
-fn a_lane_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
+fn a_split_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
     let (mut timeline, now) = (timeline(&[ITEMS]), Instant::now());
     timeline.split(ITEMS).receive(vec![at(1)], now);
     timeline.split(ITEMS).drain(now);

@@ -9,7 +9,7 @@ use streamlsh_connectors::source::SourceKind;
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 
-use super::heads::{Head, Heads};
+use super::heads::{HeadTree, SplitHead};
 use super::split::{OrderedEntry, Split, SplitOptions};
 use crate::Error;
 use crate::state::SplitProgress;
@@ -29,14 +29,14 @@ pub(crate) enum Stall {
 
 /// The lanes of one source.
 struct SourceSplits {
-    rules: SplitOptions,
+    options: SplitOptions,
     /// By partition, as an earlier run left it. `None` if the run keeps no state.
     past: Option<BTreeMap<u32, SplitProgress>>,
     /// By partition.
     splits: Vec<Option<Split>>,
-    heads: Heads,
-    /// The partitions whose heads must be looked at again. Each has [`Split::is_changed`] set.
-    changed: Vec<u32>,
+    heads: HeadTree,
+    /// The partitions whose heads must be looked at again. Each has [`Split::is_head_stale`] set.
+    stale_heads: Vec<u32>,
 }
 
 impl SourceSplits {
@@ -44,14 +44,19 @@ impl SourceSplits {
         self.splits.iter().flatten()
     }
 
-    /// Brings the heads up to date. Each chunk that this begins adds a credit to `owed`.
+    /// Brings the heads up to date. Each chunk that this begins adds a credit to `earned_credits`.
     #[inline]
-    fn refresh(&mut self, now: Instant, hurry: bool, owed: &mut Vec<SplitId>) -> Head {
-        self.changed.retain(|&partition| {
+    fn refresh(
+        &mut self,
+        now: Instant,
+        skip_idle_wait: bool,
+        earned_credits: &mut Vec<SplitId>,
+    ) -> SplitHead {
+        self.stale_heads.retain(|&partition| {
             let Some(split) = &mut self.splits[partition as usize] else { return false };
-            self.heads.set(partition, split.head(now, hurry, owed));
-            split.is_changed = split.has_suspect();
-            split.is_changed
+            self.heads.set(partition, split.head(now, skip_idle_wait, earned_credits));
+            split.is_head_stale = split.has_pending_jump();
+            split.is_head_stale
         });
         self.heads.all()
     }
@@ -65,61 +70,61 @@ pub(super) struct Timeline {
     /// Whether lanes have been added since the buffers were last divided among them.
     has_new_splits: bool,
     /// The lanes of live queries that have chunks whose credits are not back.
-    reading_ahead: BTreeSet<SplitId>,
+    prefetching: BTreeSet<SplitId>,
     /// Items that were read ahead. They come before whatever the item lanes hold.
-    read_ahead: Option<Replay<OrderedEntry>>,
+    reread_items: Option<Replay<OrderedEntry>>,
     /// Credits that readers have earned.
-    pub(super) owed: Vec<SplitId>,
+    pub(super) earned_credits: Vec<SplitId>,
     /// Once set, no more records will arrive.
     pub(super) closing: bool,
     /// Whether a caller waits for the lanes to catch up, so that none waits for an idle one.
-    pub(super) is_hurried: bool,
+    pub(super) has_blocked_calls: bool,
 }
 
 impl Timeline {
-    /// Both `rules` and `past` are by source. `past` is empty if the run keeps no state.
+    /// Both `options` and `past` are by source. `past` is empty if the run keeps no state.
     pub(super) fn new(
-        rules: Vec<SplitOptions>,
+        options: Vec<SplitOptions>,
         past: Vec<BTreeMap<u32, SplitProgress>>,
         max_held_bytes: usize,
     ) -> Self {
         let mut past = past.into_iter();
-        let source = |rules| SourceSplits {
-            rules,
+        let source = |options| SourceSplits {
+            options,
             past: past.next(),
             splits: Vec::new(),
-            heads: Heads::default(),
-            changed: Vec::new(),
+            heads: HeadTree::default(),
+            stale_heads: Vec::new(),
         };
         Self {
-            sources: rules.into_iter().map(source).collect(),
+            sources: options.into_iter().map(source).collect(),
             max_held_bytes,
             split_count: 0,
             has_new_splits: false,
-            reading_ahead: BTreeSet::new(),
-            read_ahead: None,
-            owed: Vec::new(),
+            prefetching: BTreeSet::new(),
+            reread_items: None,
+            earned_credits: Vec::new(),
             closing: false,
-            is_hurried: false,
+            has_blocked_calls: false,
         }
     }
 
     /// The lane with this id, which is added if it is new. The caller may change what it has next.
     #[inline]
     pub(super) fn split(&mut self, id: SplitId) -> &mut Split {
-        let SourceSplits { rules, past, splits, changed, .. } = &mut self.sources[id.source];
+        let SourceSplits { options, past, splits, stale_heads, .. } = &mut self.sources[id.source];
         if splits.len() <= id.partition as usize {
             splits.resize_with(id.partition as usize + 1, || None);
         }
         let split = splits[id.partition as usize].get_or_insert_with(|| {
             (self.split_count, self.has_new_splits) = (self.split_count + 1, true);
-            Split::new(id, *rules, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
+            Split::new(id, *options, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
         });
-        if !std::mem::replace(&mut split.is_changed, true) {
-            changed.push(id.partition);
+        if !std::mem::replace(&mut split.is_head_stale, true) {
+            stale_heads.push(id.partition);
         }
-        if split.backlog.reads_ahead {
-            self.reading_ahead.insert(id);
+        if split.backlog.prefetches {
+            self.prefetching.insert(id);
         }
         split
     }
@@ -129,19 +134,19 @@ impl Timeline {
     }
 
     pub(super) fn put_back(&mut self, items: Replay<OrderedEntry>) {
-        self.read_ahead = Some(items);
+        self.reread_items = Some(items);
     }
 
     /// Whether items that were read ahead are waiting, and a later run could read them again.
     pub(super) fn is_rereading(&self) -> bool {
         let is_pipe_of_items = |source: &SourceSplits| {
-            source.rules.role == Role::Items && source.rules.source_kind == SourceKind::Pipe
+            source.options.role == Role::Items && source.options.source_kind == SourceKind::Pipe
         };
-        self.read_ahead.is_some() && !self.sources.iter().any(is_pipe_of_items)
+        self.reread_items.is_some() && !self.sources.iter().any(is_pipe_of_items)
     }
 
     pub(super) fn role(&self, split: SplitId) -> Role {
-        self.sources[split.source].rules.role
+        self.sources[split.source].options.role
     }
 
     pub(super) fn splits(&self) -> impl Iterator<Item = &Split> {
@@ -153,47 +158,47 @@ impl Timeline {
     }
 
     fn sources_of_changes(&self) -> impl Iterator<Item = &SourceSplits> {
-        self.sources.iter().filter(|source| source.rules.role != Role::Queries)
+        self.sources.iter().filter(|source| source.options.role != Role::Queries)
     }
 
     /// Whether no item or interest is waiting for its turn.
     pub(super) fn has_taken_all_changes(&self) -> bool {
-        self.read_ahead.is_none()
+        self.reread_items.is_none()
             && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::is_caught_up)
     }
 
     /// Whether each lane of items or interests has given out the backlog that it began with.
     pub(super) fn has_caught_up(&self) -> bool {
-        self.read_ahead.is_none()
+        self.reread_items.is_none()
             && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::has_caught_up)
     }
 
     /// The queries that were answered by their deadlines, and so never given out.
     pub(super) fn shed_queries(&self) -> u64 {
-        let queries = self.sources.iter().filter(|source| source.rules.role == Role::Queries);
+        let queries = self.sources.iter().filter(|source| source.options.role == Role::Queries);
         queries.flat_map(SourceSplits::iter).map(|split| split.backlog.shed).sum()
     }
 
     /// Many lanes have small chunks, so their credits go back together, and wake a reader only once.
     pub(super) fn are_credits_due(&self) -> bool {
-        self.owed.len() > (self.split_count / 8).min(64)
+        self.earned_credits.len() > (self.split_count / 8).min(64)
     }
 
     /// Lets the lanes of live queries read on, as far as they have room.
-    pub(super) fn advance_credits(&mut self, now: Instant) {
+    pub(super) fn prefetch_credits(&mut self, now: Instant) {
         self.divide_buffers();
-        self.reading_ahead.retain(|&id| {
+        self.prefetching.retain(|&id| {
             let Some(split) = &mut self.sources[id.source].splits[id.partition as usize] else {
                 return false;
             };
-            self.owed.extend(std::iter::repeat_n(id, split.backlog.advance_credits(now)));
+            self.earned_credits.extend(std::iter::repeat_n(id, split.backlog.prefetch_credits(now)));
             split.backlog.is_full()
         });
     }
 
     /// Whether a lane of live queries can read on only by dropping those that are past their deadlines.
     pub(super) fn has_full_split(&self) -> bool {
-        self.reading_ahead.iter().filter_map(|&id| self.find_split(id)).any(|split| split.backlog.is_full())
+        self.prefetching.iter().filter_map(|&id| self.find_split(id)).any(|split| split.backlog.is_full())
     }
 
     fn divide_buffers(&mut self) {
@@ -202,9 +207,9 @@ impl Timeline {
         }
         let max_held_bytes = self.max_held_bytes / self.split_count;
         for source in &mut self.sources {
-            let siblings = source.iter().count();
+            let source_splits = source.iter().count();
             for split in source.splits.iter_mut().flatten() {
-                (split.max_held_bytes, split.backlog.siblings) = (max_held_bytes, siblings);
+                (split.max_held_bytes, split.backlog.source_splits) = (max_held_bytes, source_splits);
             }
         }
     }
@@ -212,10 +217,13 @@ impl Timeline {
     /// Whether any source of queries has one that does not wait for the end of the stream.
     pub(super) fn has_timed_query(&mut self, now: Instant, source_matters: impl Fn(usize) -> bool) -> bool {
         let sources = self.sources.iter_mut().enumerate();
-        let mut queries =
-            sources.filter(|(number, source)| source.rules.role == Role::Queries && source_matters(*number));
+        let mut queries = sources
+            .filter(|(number, source)| source.options.role == Role::Queries && source_matters(*number));
         queries.any(|(_, source)| {
-            source.refresh(now, false, &mut self.owed).next.is_some_and(|turn| turn.time != Time::END)
+            source
+                .refresh(now, false, &mut self.earned_credits)
+                .next
+                .is_some_and(|sort_key| sort_key.time != Time::END)
         })
     }
 
@@ -225,37 +233,45 @@ impl Timeline {
         now: Instant,
         only: Option<Role>,
     ) -> Result<Result<OrderedEntry, Stall>, Error> {
-        self.read_ahead.take_if(|items| items.peek().is_none());
-        let mut earliest = self.earliest(now, self.closing || (self.is_hurried && only.is_none()), only);
+        self.reread_items.take_if(|items| items.peek().is_none());
+        let mut earliest =
+            self.earliest(now, self.closing || (self.has_blocked_calls && only.is_none()), only);
         let is_urgent = |source: &mut SourceSplits| {
-            source.rules.role.asks() && source.refresh(now, false, &mut self.owed).is_urgent
+            source.options.role.asks() && source.refresh(now, false, &mut self.earned_credits).is_urgent
         };
         if matches!(earliest, Err(Stall::Until(_))) && self.sources.iter_mut().any(is_urgent) {
             earliest = self.earliest(now, true, only);
         }
-        let queued = match (earliest, &mut self.read_ahead) {
+        let ordered = match (earliest, &mut self.reread_items) {
             (Err(stall), _) => return Ok(Err(stall)),
             (Ok(Some(split)), _) => self.split(split).pop(),
             (Ok(None), items) => items.as_mut().map_or(Ok(None), Replay::pop)?,
         };
-        Ok(queued.ok_or(Stall::Ended))
+        Ok(ordered.ok_or(Stall::Ended))
     }
 
     /// The lane whose turn it is, or `None` for the items read ahead.
-    fn earliest(&mut self, now: Instant, hurry: bool, only: Option<Role>) -> Result<Option<SplitId>, Stall> {
-        let ahead = self.read_ahead.as_ref().and_then(Replay::peek).map(|item| item.turn);
-        let (mut head, passed_over) = (Head { next: ahead, ..Head::default() }, ahead.map(|_| Role::Items));
+    fn earliest(
+        &mut self,
+        now: Instant,
+        skip_idle_wait: bool,
+        only: Option<Role>,
+    ) -> Result<Option<SplitId>, Stall> {
+        let reread = self.reread_items.as_ref().and_then(Replay::peek).map(|item| item.sort_key);
+        let (mut head, passed_over) =
+            (SplitHead { next: reread, ..SplitHead::default() }, reread.map(|_| Role::Items));
         for source in &mut self.sources {
-            if only.is_none_or(|role| role == source.rules.role) && passed_over != Some(source.rules.role) {
-                head = head.merge(&source.refresh(now, hurry, &mut self.owed));
+            if only.is_none_or(|role| role == source.options.role) && passed_over != Some(source.options.role)
+            {
+                head = head.merge(&source.refresh(now, skip_idle_wait, &mut self.earned_credits));
             }
         }
-        match (head.next, head.wait(now, hurry).filter(|_| !self.closing)) {
-            _ if head.is_coming => Err(Stall::Backlog),
+        match (head.next, head.wait_until(now, skip_idle_wait).filter(|_| !self.closing)) {
+            _ if head.has_backlog => Err(Stall::Backlog),
             (_, Some(deadline)) => Err(Stall::Until(deadline)),
             // A file's untimed queries come last, after whatever an idle lane may still bring.
-            (Some(turn), _) if turn.time != Time::END || !head.is_idle || self.closing => {
-                Ok((Some(turn) != ahead).then_some(turn.split))
+            (Some(sort_key), _) if sort_key.time != Time::END || !head.is_idle || self.closing => {
+                Ok((Some(sort_key) != reread).then_some(sort_key.split))
             }
             _ => Err(if head.is_idle { Stall::Idle } else { Stall::Ended }),
         }

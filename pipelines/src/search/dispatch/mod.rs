@@ -187,7 +187,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     }
 
     fn add(&mut self, ordered: OrderedEntry) -> Result<(), Error> {
-        self.replay_write_log(ordered.turn.time)?;
+        self.replay_write_log(ordered.sort_key.time)?;
         let ticket = ordered.entry.ticket;
         match self.dispatcher.validate(ordered) {
             Validated::Accepted(record) => self.add_record(record)?,

@@ -99,9 +99,9 @@ impl SearchPipeline<'_, '_> {
     /// Gives a replayed query with a deadline its ticket, which goes to the writer with the batch. A live query has
     /// had a ticket since it arrived.
     fn track_deadline(&mut self, record: &mut ValidRecord) {
-        let Some(allowed) = Ticket::allowed_by(&record.action) else { return };
+        let Some(time_limit) = Ticket::time_limit_of(&record.action) else { return };
         self.dispatcher.load +=
-            (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(allowed).min(1.0)) as usize;
+            (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(time_limit).min(1.0)) as usize;
         if record.ticket.is_none()
             && let Some(mut ticket) =
                 self.dispatcher.intake.merger.issue_ticket(&record.id, record.time, &record.action)

@@ -50,7 +50,8 @@ impl SearchPipeline<'_, '_> {
         };
         let changes = self.add_part(&mut write, count)?;
         let intake = &mut self.dispatcher.intake;
-        let frame = LogFrame { after: intake.merger.passed(), unnamed: intake.validator.unnamed, changes };
+        let frame =
+            LogFrame { after: intake.merger.source_time(), unnamed: intake.validator.unnamed, changes };
         intake.checkpoints.log.append(frame);
         if !had_index
             && self.launched.is_some()
