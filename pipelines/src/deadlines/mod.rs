@@ -1,13 +1,14 @@
-//! Answers on time, whatever holds the stream up.
+//! Answers queries by their deadlines, even while the stream is held up.
 //!
-//! A query with a deadline takes its turn like any other, and so is answered exactly if that is soon
-//! enough. A *ticket* for it also comes here. If half its time passes with no answer, the shards are
-//! asked directly for what they hold. Whichever answer is ready first is written, and the other dropped.
+//! A query with a deadline goes through the stream like any other, and is answered exactly if that is soon
+//! enough. The writer also gets a [`Ticket`] for it. If half of the query's time passes with no answer, the
+//! writer sends a *direct query*, which bypasses the stream and asks the shards for what they hold at that
+//! moment. Whichever answer is ready first is written, and the other is dropped.
 
 mod client;
+mod ticket;
 
 use std::collections::{BTreeSet, HashMap};
-use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,65 +21,22 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Subject;
 use streamlsh_core::message::shard_batch::ShardReply;
-use streamlsh_core::record::{Action, Content, Id, Question};
+use streamlsh_core::record::{Id, Question};
 use streamlsh_core::route::gather::GatherState;
 use streamlsh_operators::WorkerMessage;
 
 pub(crate) use self::client::DeadlineClient;
+pub(crate) use self::ticket::{Ticket, TicketNumber};
 
-/// An answer is closed this long before it is due, or a tenth of its time if that is less.
+/// An answer is closed this long before its deadline, to leave time for writing it. For a short deadline the
+/// margin is a tenth of the time limit.
 const TIME_TO_WRITE: Duration = Duration::from_millis(20);
 
-pub(crate) type TicketNumber = NonZeroU64;
-
-/// A query with a deadline.
-pub(crate) struct Ticket {
-    pub(crate) number: TicketNumber,
-    id: Id,
-    time: Time,
-    content: Option<Content>,
-    question: Arc<Question>,
-    time_limit: Duration,
-    /// The [`StreamPosition::changes`] that its answer must reflect, or `None` if more are still to be read.
-    pub(crate) changes: Option<u64>,
-    /// Its lane and the position after it, if a checkpoint must know that it was answered before its turn.
-    pub(crate) origin: Option<(SplitId, u64)>,
-    pub(crate) caller: Option<Caller>,
-}
-
-impl Ticket {
-    /// The time that `action` allows, if it is a query with a deadline.
-    pub(crate) fn time_limit_of(action: &Action) -> Option<Duration> {
-        let Action::Query { question, .. } = action else { return None };
-        question.limits.deadline.map(Duration::from)
-    }
-
-    /// `None` unless `action` is such a query. `tickets` counts those issued.
-    pub(crate) fn issue(tickets: &mut u64, id: &Id, time: Time, action: &Action) -> Option<Self> {
-        let (Action::Query { content, question, .. }, time_limit) = (action, Self::time_limit_of(action)?)
-        else {
-            return None;
-        };
-        *tickets += 1;
-        let (number, question) = (TicketNumber::new(*tickets)?, Question::clone(question).into());
-        Some(Self {
-            number,
-            id: id.clone(),
-            time,
-            content: content.clone(),
-            question,
-            time_limit,
-            changes: None,
-            origin: None,
-            caller: None,
-        })
-    }
-}
-
-/// What the intake and the dispatcher tell the writer, ahead of the manifests.
+/// What the intake and the dispatcher tell the writer at once, without waiting for a batch.
 pub(crate) enum DeadlineEvent {
-    /// A live query arrived at that moment.
+    /// A live query with a deadline arrived at this moment.
     Arrived(Ticket, Instant),
+    /// The workers have started, and this client can send them direct queries.
     Started(Box<DeadlineClient>),
 }
 
@@ -86,47 +44,62 @@ pub(crate) enum DeadlineEvent {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct StreamPosition {
     pub(crate) clock: Clock,
-    /// The records so far that are not queries.
+    /// The number of *changes* so far: items, deletes and interests, but not queries.
     pub(crate) changes: u64,
 }
 
-/// An answer that did not wait for its turn.
+/// The answer to a query that could not wait for its batch. All but `outcome` is from the query's [`Ticket`].
 pub(crate) struct EarlyAnswer {
     pub(crate) ticket: TicketNumber,
     pub(crate) origin: Option<(SplitId, u64)>,
     pub(crate) caller: Option<Caller>,
     pub(crate) query: Id,
     pub(crate) time: Time,
-    /// The matches and what they may lack, or why there can be none.
+    /// The matches and how they may fall short of the exact ones, or the reason why there is no answer.
     pub(crate) outcome: Result<(Vec<Match>, Option<Shortfall>), String>,
 }
 
+/// A query with a deadline that has not been answered yet.
 struct PendingQuery {
     ticket: Ticket,
-    /// When to ask the shards, and then when to close the answer.
+    /// When to act next: first the moment to send the direct query, and after that `due`.
     alarm: Instant,
+    /// When the answer must be closed, with whatever replies have come.
     due: Instant,
     round: Option<RequestRound>,
 }
 
-/// A round of requests.
+/// The requests of one direct query to the shards, and the replies so far.
 struct RequestRound {
     number: u64,
     gather: GatherState,
+    /// Whether the round fetches the item that the query is `like`. The search then takes a second round.
     is_lookup: bool,
 }
 
+/// The writer's wait for the shards to finish a batch.
+#[derive(Clone, Copy)]
+struct BatchWait {
+    since: Instant,
+    /// Whether a query has been answered early during the wait.
+    is_overtaken: bool,
+}
+
+/// The writer's table of unanswered queries with deadlines.
 #[derive(Default)]
 pub(crate) struct Deadlines {
     pending: HashMap<TicketNumber, PendingQuery>,
+    /// The alarm of each pending query, earliest first.
     alarms: BTreeSet<(Instant, TicketNumber)>,
-    /// Whose each errand under way is.
+    /// The query that each round under way belongs to, by the round's number.
     rounds: HashMap<u64, TicketNumber>,
+    /// `None` before the workers have started and after they have ended.
     client: Option<DeadlineClient>,
-    /// That of the last batch that all shards have finished.
+    /// The position after the last batch that all shards have finished.
     finished: StreamPosition,
-    /// Since when the writer has waited for the next, and whether a query has overtaken it.
-    awaited: Option<(Instant, bool)>,
+    /// Set while the writer waits for a batch.
+    batch_wait: Option<BatchWait>,
+    /// Closed answers, until [`Deadlines::advance`] returns them.
     ready: Vec<EarlyAnswer>,
 }
 
@@ -136,52 +109,60 @@ impl Deadlines {
             DeadlineEvent::Arrived(ticket, at) => self.admit(ticket, at),
             DeadlineEvent::Started(client) => {
                 self.client = Some(*client);
+                // These queries passed half their time while there were no workers to ask.
                 let waiting = self.pending.iter().filter(|(_, pending)| pending.alarm == pending.due);
-                waiting
-                    .map(|(&ticket, _)| ticket)
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|ticket| self.start_direct_query(ticket, Instant::now()));
+                let waiting: Vec<_> = waiting.map(|(&ticket, _)| ticket).collect();
+                for ticket in waiting {
+                    self.start_direct_query(ticket, Instant::now());
+                }
             }
         }
     }
 
-    /// Starts the clock of `ticket` from `start`.
+    /// Begins to track the query of `ticket`, whose time runs from `start`.
     pub(crate) fn admit(&mut self, ticket: Ticket, start: Instant) {
-        // A stream that has been stuck for a while will hardly be in time for this query either.
-        let stuck_since = self.awaited.map_or(start, |(since, _)| since.min(start));
+        // If the writer has already waited a while for a batch, this query will probably wait as long. So
+        // that wait counts towards the half of its time after which the shards are asked directly.
+        let stuck_since = self.batch_wait.map_or(start, |wait| wait.since.min(start));
         let alarm = stuck_since + ticket.time_limit / 2;
         let due = start + (ticket.time_limit - TIME_TO_WRITE.min(ticket.time_limit / 10));
         self.alarms.insert((alarm, ticket.number));
         self.pending.insert(ticket.number, PendingQuery { ticket, alarm, due, round: None });
     }
 
-    /// Whether the query is still unanswered. If so, that is now up to the caller.
+    /// Stops tracking a query whose exact answer is ready. Returns false if it has been answered early, in
+    /// which case the exact answer must not be written.
     pub(crate) fn claim(&mut self, ticket: TicketNumber) -> bool {
         self.remove(ticket).is_some()
     }
 
+    /// Notes that the writer begins to wait for the next batch.
     pub(crate) fn await_batch(&mut self, now: Instant) {
-        self.awaited = Some((now, false));
+        self.batch_wait = Some(BatchWait { since: now, is_overtaken: false });
     }
 
+    /// Notes that all shards have finished the batch that ends at `position`.
     pub(crate) fn finish_batch(&mut self, position: StreamPosition) {
         self.finished = position;
-        if let (Some((_, false)), Some(client)) = (self.awaited.take(), &self.client) {
+        if let Some(BatchWait { is_overtaken: false, .. }) = self.batch_wait.take()
+            && let Some(client) = &self.client
+        {
             client.note_all_on_time();
         }
     }
 
+    /// The channel on which the replies to direct queries come.
     pub(crate) fn replies(&self) -> Receiver<WorkerMessage<ShardReply>> {
         self.client.as_ref().map_or_else(crossbeam_channel::never, DeadlineClient::replies)
     }
 
-    /// The workers have ended, and no more replies will come.
+    /// Notes that the workers have ended, so that no more replies will come.
     pub(crate) fn drop_client(&mut self) {
         self.client = None;
     }
 
-    /// A reply that comes after its answer has been written only makes room for another request.
+    /// Adds a worker's reply to its query's answer. If that query has been answered already, the reply only
+    /// makes room for another request to the worker.
     pub(crate) fn take_reply(
         &mut self,
         WorkerMessage { number, worker, body }: WorkerMessage<ShardReply>,
@@ -197,6 +178,7 @@ impl Deadlines {
         self.close_if_complete(ticket, now);
     }
 
+    /// When [`Deadlines::advance`] must next be called.
     pub(crate) fn next_alarm(&self) -> Option<Instant> {
         self.alarms.first().map(|&(alarm, _)| alarm)
     }
@@ -217,14 +199,18 @@ impl Deadlines {
         std::mem::take(&mut self.ready)
     }
 
+    /// Asks the shards directly for the query's answer. Does nothing if the workers are not running.
     fn start_direct_query(&mut self, number: TicketNumber, now: Instant) {
-        if let Some(pending) = self.pending.get_mut(&number).filter(|_| self.client.is_some()) {
+        if self.client.is_some()
+            && let Some(pending) = self.pending.get_mut(&number)
+        {
             let sought = pending.ticket.content.take().map(Subject::Content);
             self.start_round(number, sought, now);
         }
     }
 
-    /// Searches for `sought`, or without it looks up the item that the query is like.
+    /// Sends a round of requests that search for `sought`. Without `sought`, the requests look up the item
+    /// that the query is `like`.
     fn start_round(&mut self, number: TicketNumber, sought: Option<Subject>, now: Instant) {
         let (Some(client), Some(pending)) = (&mut self.client, self.pending.get_mut(&number)) else {
             return;
@@ -253,14 +239,16 @@ impl Deadlines {
         }
     }
 
-    /// Closes the answer early, if waiting can bring no better one.
+    /// Closes the answer before it is due, if waiting cannot improve it. If a lookup has found its item,
+    /// starts the search instead.
     fn close_if_complete(&mut self, number: TicketNumber, now: Instant) {
         let (Some(client), Some(PendingQuery { ticket, round: Some(round), .. })) =
             (&self.client, self.pending.get(&number))
         else {
             return;
         };
-        let (gather, stalled) = (&round.gather, client.stalled(now, ticket.time_limit));
+        let gather = &round.gather;
+        let stalled = client.stalled(now, ticket.time_limit);
         let is_exact = gather.is_covered() && self.is_fresh(ticket, gather, now);
         let only_stalled_remain =
             gather.is_covered() || gather.awaited().iter().all(|worker| stalled.contains(worker));
@@ -273,8 +261,11 @@ impl Deadlines {
         }
     }
 
+    /// Whether the replies in `gather` show the index as the query would have seen it at its place in the
+    /// stream.
     fn is_fresh(&self, ticket: &Ticket, gather: &GatherState, now: Instant) -> bool {
-        // A process that does not reply may also be sitting on records from its Kafka partitions.
+        // A process that does not reply may also hold records from its Kafka partitions that the merger has
+        // not seen.
         let may_hide_records = self.client.as_ref().is_some_and(|client| {
             client.peers_read
                 && !(gather.awaited().is_empty() && client.stalled(now, ticket.time_limit).is_empty())
@@ -283,6 +274,7 @@ impl Deadlines {
         has_changes && !gather.is_stale() && !may_hide_records
     }
 
+    /// Answers the query from the replies so far, and says how that answer falls short.
     fn close(&mut self, number: TicketNumber, now: Instant) {
         let Some(PendingQuery { ticket, round, due, .. }) = self.remove(number) else { return };
         if let (Some(client), Some(RequestRound { gather, .. })) = (&self.client, &round) {
@@ -294,12 +286,13 @@ impl Deadlines {
         let is_fresh = gather.as_ref().is_some_and(|gather| self.is_fresh(&ticket, gather, now));
         let shortfall = Shortfall {
             coverage: gather.as_ref().map_or(0.0, GatherState::coverage),
-            as_of: self.finished.clock.now().real().filter(|_| !is_fresh),
+            as_of: if is_fresh { None } else { self.finished.clock.now().real() },
         };
         let shortfall = (!is_fresh || shortfall.coverage < 1.0).then_some(shortfall);
         self.finish(ticket, Ok((gather.map(GatherState::into_matches).unwrap_or_default(), shortfall)));
     }
 
+    /// Answers the query with an error.
     fn refuse(&mut self, number: TicketNumber, cause: impl FnOnce(&Question) -> String) {
         if let Some(PendingQuery { ticket, .. }) = self.remove(number) {
             let cause = cause(&ticket.question);
@@ -308,20 +301,28 @@ impl Deadlines {
     }
 
     fn finish(&mut self, ticket: Ticket, outcome: Result<(Vec<Match>, Option<Shortfall>), String>) {
-        self.awaited.iter_mut().for_each(|(_, is_overtaken)| *is_overtaken = true);
+        if let Some(wait) = &mut self.batch_wait {
+            wait.is_overtaken = true;
+        }
         let Ticket { number, origin, caller, id, time, .. } = ticket;
         self.ready.push(EarlyAnswer { ticket: number, origin, caller, query: id, time, outcome });
     }
 
+    /// Stops tracking a query.
     fn remove(&mut self, number: TicketNumber) -> Option<PendingQuery> {
         let pending = self.pending.remove(&number)?;
         self.alarms.remove(&(pending.alarm, number));
-        pending.round.iter().for_each(|round| self.withdraw(round));
+        if let Some(round) = &pending.round {
+            self.withdraw(round);
+        }
         Some(pending)
     }
 
+    /// Forgets a round, and cancels those of its requests that have not been sent.
     fn withdraw(&mut self, round: &RequestRound) {
         self.rounds.remove(&round.number);
-        self.client.iter_mut().for_each(|client| client.withdraw(round.number, round.gather.awaited()));
+        if let Some(client) = &mut self.client {
+            client.withdraw(round.number, round.gather.awaited());
+        }
     }
 }
