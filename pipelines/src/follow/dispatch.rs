@@ -104,15 +104,15 @@ impl<'a, 'run> Pipeline<'a, 'run> for FollowPipeline<'a, 'run> {
 
     fn add(&mut self, entry: OrderedEntry) -> Result<(), Error> {
         match self.dispatcher.validate(entry) {
-            Validated::Accepted(mut record) => {
+            Validated::Accepted(record) => {
                 self.clock.advance(record.time);
                 if let Action::Tokens(tokens) = record.action {
                     for token in tokens {
                         self.add_event(&record.id, Some(token));
                     }
                 } else {
-                    for key in KafkaParts::deleted_ids(&mut record.message, &record.id) {
-                        self.add_event(&key, None);
+                    for key in KafkaParts::deleted_ids(record.message.as_deref(), &record.id) {
+                        self.add_event(key, None);
                     }
                 }
             }

@@ -113,9 +113,9 @@ fn read_objects(
             Ok(Validated::Accepted(ValidRecord { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)
             }
-            Ok(Validated::Accepted(mut delete)) => {
-                for id in KafkaParts::deleted_ids(&mut delete.message, &delete.id) {
-                    objects.delete(&id);
+            Ok(Validated::Accepted(delete)) => {
+                for id in KafkaParts::deleted_ids(delete.message.as_deref(), &delete.id) {
+                    objects.delete(id);
                 }
             }
             Ok(Validated::Refused(refusal, _)) => output.refuse(refusal, None)?,

@@ -1,7 +1,10 @@
-//! How each pipeline begins: its state, sources and sinks are opened where the last run left them.
+//! The start of every pipeline. It opens the state, sources and sinks where the last run left them, merges
+//! the sources into one stream, and validates that stream's records.
 
 pub(crate) mod calls;
 pub(crate) mod merger;
+mod refusals;
+mod tombstones;
 pub(crate) mod validator;
 
 use crossbeam_channel::{Receiver, Sender};
@@ -17,23 +20,25 @@ use crate::output::Output;
 use crate::state::{CheckpointCoordinator, CheckpointHeader};
 use crate::{Control, Error, Job, Report};
 
-/// Reading the time for each record would slow a replay by some percent.
+/// While records flow, whether a checkpoint is due is checked once in this many. Reading the time for every
+/// record would slow a replay by some percent.
 const RECORDS_PER_CHECK: u64 = 16;
 
-/// Gives a pipeline its records, and tells it when to save what it has made of them.
+/// Gives a pipeline its records, and tells it when to take a checkpoint.
 pub(crate) struct Intake<'a> {
     pub(crate) merger: SourceMerger<'a>,
     pub(crate) validator: Validator,
     pub(crate) checkpoints: CheckpointCoordinator,
     control: &'a Control,
-    /// The records taken, and the clock, at the last checkpoint.
+    /// [`SourceMerger::taken`] and the stream's clock, as of the last checkpoint.
     saved: (u64, Clock),
-    /// The records taken when it was last asked whether one is due.
+    /// [`SourceMerger::taken`] as of the last call of [`Intake::is_checkpoint_due`].
     checked: u64,
 }
 
 impl<'a> Intake<'a> {
-    /// The sinks are opened last, so that a run that cannot start leaves them alone.
+    /// Opens the job's state, sources and sinks. The sinks are opened last, so that a run that cannot start
+    /// leaves them untouched. `deadline_events` is told of each live query with a deadline as it arrives.
     pub(crate) fn open(
         job: &Job,
         settings: Settings,
@@ -53,6 +58,8 @@ impl<'a> Intake<'a> {
             checkpoints,
             control,
         };
+        // Save where new topics and restarted sinks begin, so that a run that crashes before its first
+        // checkpoint resumes from the same place.
         if intake.checkpoints.is_saving() && intake.merger.await_splits() {
             let mut header = intake.checkpoint_header(intake.checkpoints.past.clock);
             let sinks = output.note_positions(&mut header)?;
@@ -65,8 +72,8 @@ impl<'a> Intake<'a> {
 
     /// Whether it is time for a checkpoint, and there is anything new to put in it.
     pub(crate) fn is_checkpoint_due(&mut self) -> Result<bool, Error> {
-        let (taken, before) =
-            (self.merger.taken(), std::mem::replace(&mut self.checked, self.merger.taken()));
+        let taken = self.merger.taken();
+        let before = std::mem::replace(&mut self.checked, taken);
         if taken > before && taken / RECORDS_PER_CHECK == before / RECORDS_PER_CHECK {
             return Ok(false);
         }
@@ -74,29 +81,30 @@ impl<'a> Intake<'a> {
         Ok(self.checkpoints.is_due(unsaved)? && unsaved > 0 && self.validator.may_be_saved())
     }
 
-    /// Whether a run that ends at `clock` owes a last one. A run that fails leaves its state as it was.
+    /// Waits for any checkpoint under way, and returns whether a run that ends at `clock` needs a last one. A
+    /// run that fails gets none, and so leaves its state as it was.
     pub(crate) fn is_checkpoint_due_at_end(
         &mut self,
         clock: Clock,
         writer: &Receiver<()>,
     ) -> Result<bool, Error> {
         self.checkpoints.settle(writer)?;
-        let is_sound = !self.merger.has_failed() && self.validator.may_be_saved();
-        Ok(self.checkpoints.is_saving() && is_sound && (self.merger.taken(), clock) != self.saved)
+        let is_succeeding = !self.merger.has_failed() && self.validator.may_be_saved();
+        Ok(self.checkpoints.is_saving() && is_succeeding && (self.merger.taken(), clock) != self.saved)
     }
 
-    /// That of a checkpoint of every record taken so far.
+    /// Builds the header for a checkpoint of every record taken so far, and marks those records as saved.
     pub(crate) fn checkpoint_header(&mut self, clock: Clock) -> CheckpointHeader {
         self.saved = (self.merger.taken(), clock);
         let mut header = self.checkpoints.past.clone();
         header.clock = clock;
         header.logged = self.checkpoints.logged();
         self.merger.note_progress(&mut header);
-        self.validator.note(&mut header);
+        self.validator.save_to(&mut header);
         header
     }
 
-    /// Shows the counts so far to whoever watches.
+    /// Publishes the counts so far, for the progress display and for monitoring.
     pub(crate) fn publish(&self) {
         self.control.publish(&self.validator.report);
         self.control.show(|status| {
@@ -105,14 +113,16 @@ impl<'a> Intake<'a> {
         });
     }
 
-    /// Stops the job if a source has had nothing but refusals, and all that it has so far has been taken.
+    /// Stops the job if a source has had nothing but refusals, and has no more records for now.
     ///
-    /// Such a source fails a run at its end. A job with a live topic or a server has no end, so it fails now.
+    /// Such a source fails a run at exit. A job with a live topic or a server never exits, so it must fail
+    /// now.
     pub(crate) fn stop_if_misread(&self) {
-        let is_misread = self.validator.barren_topics().any(|source| self.merger.is_drained(source))
-            || (self.merger.is_served()
-                && self.validator.misread_sources().any(|source| self.merger.is_exhausted(source)));
-        if is_misread {
+        let must_fail_now = |source| {
+            (self.validator.is_live_topic(source) && self.merger.is_drained(source))
+                || (self.merger.is_served() && self.merger.is_exhausted(source))
+        };
+        if self.validator.misread_sources().any(must_fail_now) {
             self.control.stop();
         }
     }
@@ -120,18 +130,26 @@ impl<'a> Intake<'a> {
     /// Sleeps until something happens that may end `stall`, or a checkpoint may be due.
     pub(crate) fn wait(&mut self, stall: Stall) {
         self.stop_if_misread();
-        let alarm = self.checkpoints.alarm().filter(|_| self.merger.taken() > self.saved.0);
-        let deadline = if let Stall::Until(deadline) = stall { Some(deadline) } else { None };
-        self.merger.wait(deadline.into_iter().chain(alarm).min().map_or(stall, Stall::Until));
+        let has_unsaved = self.merger.taken() > self.saved.0;
+        let alarm = if has_unsaved { self.checkpoints.alarm() } else { None };
+        self.merger.wait(match (stall, alarm) {
+            (Stall::Until(deadline), Some(alarm)) => Stall::Until(deadline.min(alarm)),
+            (_, Some(alarm)) => Stall::Until(alarm),
+            (_, None) => stall,
+        });
     }
 
-    /// Stops the readers. Returns the counts, unless a reader failed or the refusals amount to a failure.
+    /// Stops the readers. Returns the counts, or an error if a reader failed or the refusals fail the run.
     pub(crate) fn close(mut self) -> Result<Report, Error> {
         self.checkpoints.log.close()?;
         let shed_queries = self.merger.shed_queries();
         self.merger.close()?;
         let report = self.validator.close()?;
-        let (resumed_items, checkpoints) = (self.checkpoints.past.items, self.checkpoints.written);
-        Ok(Report { queries: report.queries + shed_queries, resumed_items, checkpoints, ..report })
+        Ok(Report {
+            queries: report.queries + shed_queries,
+            resumed_items: self.checkpoints.past.items,
+            checkpoints: self.checkpoints.written,
+            ..report
+        })
     }
 }

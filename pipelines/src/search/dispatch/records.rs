@@ -114,7 +114,7 @@ impl SearchPipeline<'_, '_> {
 
     /// Appends the operations of `record`. `liked` is the item that it is like, if it is such a query.
     fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
-        let ValidRecord { role, source, id, time, action, text, ticket, caller, mut message } = record;
+        let ValidRecord { role, source, id, time, action, text, ticket, caller, message } = record;
         match action {
             Action::Insert { content, quality, meta } => {
                 let Some(emit) = self.emit else {
@@ -145,7 +145,7 @@ impl SearchPipeline<'_, '_> {
                 self.batch.push(id, time, Operation::Interest { original, quality });
             }
             Action::Delete => {
-                for id in KafkaParts::deleted_ids(&mut message, &id) {
+                for id in KafkaParts::deleted_ids(message.as_deref(), &id).iter().cloned() {
                     if role == Role::Queries {
                         self.remove_standing(&Owner::Sources(id), time);
                     } else {
