@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
 use streamlsh_connectors::call::{Call, Request};
-use streamlsh_connectors::entry::{Entry, wall_clock};
+use streamlsh_connectors::entry::Entry;
 use streamlsh_connectors::feed::{PartitionEnd, ReaderEvent, SplitId};
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
@@ -15,6 +15,10 @@ use crate::deadlines::{DeadlineEvent, Ticket};
 
 /// How often a lane that is full of live queries is searched for those past their deadlines.
 const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
+
+/// How long a partition counts as unreadable after its reader has reported an obstacle. That covers the time
+/// until the next report, which comes about a second later.
+const OBSTACLE_LIFETIME_NANOS: i64 = 2_000_000_000;
 
 impl SourceMerger<'_> {
     /// Sleeps until something happens that may end `stall`.
@@ -69,8 +73,11 @@ impl SourceMerger<'_> {
         if self.timeline.closing {
             return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
         }
-        let is_full = self.timeline.has_full_split();
-        let shedding = is_full.then(|| Instant::now() + SHEDDING_INTERVAL).or(self.calls.next_expiry());
+        let shedding = if self.timeline.has_full_split() {
+            Some(self.host_clock.now() + SHEDDING_INTERVAL)
+        } else {
+            self.calls.next_expiry()
+        };
         let shedding = shedding.map_or_else(crossbeam_channel::never, crossbeam_channel::at);
         (self.events.clone(), self.own_calls.clone(), shedding)
     }
@@ -88,18 +95,16 @@ impl SourceMerger<'_> {
 
     pub(super) fn return_credits(&mut self) {
         for split in self.timeline.earned_credits.drain(..) {
-            match self.shares[split.source].reader_of(split.partition) {
-                0 => self.reader_handles[split.source].grant(split.partition),
-                process => self.followers.grant(process, split),
-            }
+            self.readers.grant(split);
         }
     }
 
     /// Returns whether anything has changed.
     pub(super) fn take_events(&mut self) -> bool {
         // Read first: a lane is idle only if nothing had come by the moment that says so.
-        self.now = Instant::now();
+        self.now = self.host_clock.now();
         if self.timeline.closing {
+            self.return_credits();
             return false;
         }
         let mut changed = false;
@@ -110,24 +115,27 @@ impl SourceMerger<'_> {
         self.calls.expire(self.now);
         self.timeline.prefetch_credits(self.now);
         self.return_credits();
-        self.timeline.closing = self.control.is_stopping() && (self.failure.is_some() || self.wind_up());
+        self.timeline.closing =
+            self.control.is_stopping() && (self.failure.is_some() || self.wind_up_pipes());
         changed || self.timeline.closing
     }
 
     /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
-    fn wind_up(&mut self) -> bool {
-        let pipes =
+    fn wind_up_pipes(&self) -> bool {
+        let mut pipes =
             (0..self.source_kinds.len()).filter(|&source| self.source_kinds[source] == SourceKind::Pipe);
-        pipes.clone().for_each(|source| self.reader_handles[source].wind_up());
-        pipes.into_iter().all(|source| self.timeline.splits_of(source).any(Split::has_ended))
+        for source in pipes.clone() {
+            self.readers.wind_up(source);
+        }
+        pipes.all(|source| self.timeline.splits_of(source).any(Split::has_ended))
     }
 
     fn take_event(&mut self, event: ReaderEvent) {
         match event {
             ReaderEvent::Opened(splits) => {
-                splits
-                    .into_iter()
-                    .for_each(|(split, position)| self.timeline.split(split).start_at(position));
+                for (split, position) in splits {
+                    self.timeline.split(split).start_at(position);
+                }
                 self.unopened_readers -= 1;
             }
             ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
@@ -138,7 +146,7 @@ impl SourceMerger<'_> {
                 self.taken += 1;
             }
             ReaderEvent::Behind(split) => self.timeline.split(split).note_behind(),
-            ReaderEvent::Drained(split) => self.timeline.split(split).drain(Instant::now()),
+            ReaderEvent::Drained(split) => self.timeline.split(split).drain(self.host_clock.now()),
             ReaderEvent::Ended(split) => self.timeline.split(split).end(),
             ReaderEvent::Failed(cause) => {
                 self.failure.get_or_insert(cause);
@@ -154,7 +162,7 @@ impl SourceMerger<'_> {
         for PartitionEnd { partition, .. } in ends.iter().filter(|end| end.is_own && end.obstacle.is_some()) {
             // That holds until the next report, which comes about a second later.
             self.timeline.split(SplitId { source, partition: *partition }).obstructed_until =
-                Time::from_nanos(wall_clock().nanos() + 2_000_000_000);
+                Time::from_nanos(self.host_clock.wall_time().nanos() + OBSTACLE_LIFETIME_NANOS);
         }
         self.control.show(|status| {
             let lags = status.lags.entry(self.names[source].clone()).or_default();
@@ -171,17 +179,17 @@ impl SourceMerger<'_> {
 
     /// What a query that arrives now must reflect, unless more may be on their way.
     fn changes_to_reflect(&self) -> Option<u64> {
-        let has_replayed = self.keep_alive.is_none() || self.calls.is_open;
-        self.changes
-            .filter(|_| self.unopened_readers == 0 && has_replayed && self.timeline.has_taken_all_changes())
+        let has_replayed = !self.is_served() || self.calls.is_open;
+        let is_known = self.unopened_readers == 0 && has_replayed && self.timeline.has_taken_all_changes();
+        if is_known { self.changes } else { None }
     }
 
     fn take_call(&mut self, mut call: Call) {
-        let arrived = Instant::now();
+        let arrived = self.host_clock.now();
         if let Request::Search(query) = &mut call.request
             && let Some(time) = &mut query.time
         {
-            self.search_clock.warn_if_ahead(*time);
+            self.search_clock.warn_if_ahead(*time, self.host_clock);
             if query.stamped {
                 *time = self.search_clock.time_of_search(*time);
             }
@@ -190,7 +198,8 @@ impl SourceMerger<'_> {
             && let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = &**entry
             && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, *time, action)
         {
-            (entry.ticket, ticket.changes) = (Some(ticket.number), self.changes_to_reflect());
+            entry.ticket = Some(ticket.number);
+            ticket.changes = self.changes_to_reflect();
             ticket.caller = Some(call.caller);
             // A writer that has failed has stopped the run.
             let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
@@ -199,9 +208,9 @@ impl SourceMerger<'_> {
     }
 
     fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
-        let arrived = Instant::now();
-        if let Some(deadline_events) =
-            self.deadline_events.as_ref().filter(|_| self.timeline.split(split).backlog.prefetches)
+        let arrived = self.host_clock.now();
+        if let Some(deadline_events) = &self.deadline_events
+            && self.timeline.split(split).backlog.prefetches
         {
             let changes = self.changes_to_reflect();
             let is_saved = self.source_kinds[split.source] == SourceKind::Topic
@@ -212,7 +221,8 @@ impl SourceMerger<'_> {
                     && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, *time, action)
                 {
                     ticket.origin = is_saved.then_some((split, split_offset.position));
-                    (entry.ticket, ticket.changes) = (Some(ticket.number), changes);
+                    entry.ticket = Some(ticket.number);
+                    ticket.changes = changes;
                     // A writer that has failed has stopped the run.
                     let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
                 }

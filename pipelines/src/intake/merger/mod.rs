@@ -7,38 +7,54 @@
 mod backlog;
 mod events;
 pub(crate) mod heads;
+mod host_clock;
+mod readers;
 pub(crate) mod search_clock;
 pub(crate) mod split;
 #[cfg(test)]
 mod tests;
 mod timeline;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::{ReaderEvent, ReaderHandle};
-use streamlsh_connectors::source::{PartitionShare, Source, SourceKind, StartedReader};
+use streamlsh_connectors::feed::ReaderEvent;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
+use self::host_clock::HostClock;
+use self::readers::Readers;
 use self::search_clock::SearchClock;
 pub(crate) use self::split::OrderedEntry;
 use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
 use super::calls::CallQueue;
-use crate::cluster::{Followers, Replies, event_channel};
+use crate::cluster::Replies;
 use crate::deadlines::{DeadlineEvent, Ticket};
-use crate::job::memory;
-use crate::state::CheckpointHeader;
-use crate::{Control, Error, Job};
+use crate::state::{CheckpointHeader, SplitProgress};
+use crate::{Control, Error};
 
 /// The least time that the program writing to a pipe gets to start up.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
+
+/// What the merger must be told of one source.
+struct SourceOptions {
+    /// The name under which monitoring shows the source's lag.
+    name: String,
+    topic: Option<TopicId>,
+    /// How many processes read the source. Each sends one [`ReaderEvent::Opened`].
+    readers: usize,
+    splits: SplitOptions,
+    /// What earlier runs have taken from each partition. `None` if the run keeps no state.
+    progress: Option<BTreeMap<u32, SplitProgress>>,
+}
 
 pub(crate) struct SourceMerger<'a> {
     timeline: Timeline,
@@ -49,14 +65,13 @@ pub(crate) struct SourceMerger<'a> {
     keep_alive: Option<Sender<ReaderEvent>>,
     pub(crate) calls: CallQueue,
     /// By source.
+    readers: Box<dyn Readers + 'a>,
     names: Vec<String>,
-    reader_handles: Vec<ReaderHandle>,
     source_kinds: Vec<SourceKind>,
     topics: Vec<Option<TopicId>>,
-    shares: Vec<PartitionShare>,
     headings: Vec<Option<Arc<str>>>,
-    followers: &'a Followers,
     control: &'a Control,
+    host_clock: &'a dyn HostClock,
     /// Readers, of all processes, that have not yet named their lanes.
     unopened_readers: usize,
     /// A moment by which all events had been taken in.
@@ -77,61 +92,42 @@ pub(crate) struct SourceMerger<'a> {
 }
 
 impl<'a> SourceMerger<'a> {
-    pub(crate) fn open(
-        job: &Job,
-        past: &CheckpointHeader,
-        followers: &'a Followers,
+    fn new(
+        sources: Vec<SourceOptions>,
+        max_held_bytes: usize,
+        events: Receiver<ReaderEvent>,
+        readers: Box<dyn Readers + 'a>,
+        replies: Replies,
         control: &'a Control,
-        deadline_events: Option<Sender<DeadlineEvent>>,
-    ) -> Result<Self, Error> {
-        let (sender, events) = event_channel();
-        let (sources, share) = (past.resumed_sources(job), job.share());
-        let (mut reader_handles, mut source_kinds, mut topics) = (Vec::new(), Vec::new(), Vec::new());
-        for source in &sources {
-            let StartedReader { reader_handle, source_kind, topic } =
-                source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
-            reader_handles.push(reader_handle);
-            source_kinds.push(source_kind);
-            topics.push(topic);
-        }
-        memory::check(job, control.extra_memory().bytes() as u64)?;
-        followers.read(&sources, &sender);
-        let splits = past.sources.iter().filter(|_| job.state.is_some()).map(|source| source.splits.clone());
-        let options = sources.iter().zip(&source_kinds).map(|(source, &source_kind)| SplitOptions {
-            role: source.role,
-            lateness: job.lateness,
-            idle: job.idle.into(),
-            source_kind,
-        });
-        let readers = |source: &Source| source.readers(share.processes);
-        Ok(Self {
-            timeline: Timeline::new(options.collect(), splits.collect(), memory::buffer_bytes(job)),
+        host_clock: &'a dyn HostClock,
+    ) -> Self {
+        Self {
             events,
-            own_calls: job.calls(),
-            keep_alive: job.is_served().then_some(sender),
-            calls: CallQueue::new(Replies::new(job, followers)),
-            names: sources.iter().map(|source| source.endpoint.to_string()).collect(),
-            reader_handles,
-            source_kinds,
-            topics,
-            shares: sources
-                .iter()
-                .map(|source| PartitionShare { processes: readers(source), ..share })
-                .collect(),
+            own_calls: crossbeam_channel::never(),
+            keep_alive: None,
+            calls: CallQueue::new(replies),
+            readers,
+            names: sources.iter().map(|source| source.name.clone()).collect(),
+            source_kinds: sources.iter().map(|source| source.splits.source_kind).collect(),
+            topics: sources.iter().map(|source| source.topic.clone()).collect(),
             headings: vec![None; sources.len()],
-            followers,
             control,
-            unopened_readers: sources.iter().map(readers).sum(),
-            now: Instant::now(),
+            host_clock,
+            unopened_readers: sources.iter().map(|source| source.readers).sum(),
+            now: host_clock.now(),
             has_unseen_events: false,
             failure: None,
-            deadline_events,
+            deadline_events: None,
             tickets_issued: 0,
             changes: None,
             taken: 0,
             source_time: Time::START,
-            search_clock: SearchClock::new(past.latest, past.is_live),
-        })
+            search_clock: SearchClock::new(Time::START, false),
+            timeline: Timeline::new(
+                sources.into_iter().map(|source| (source.splits, source.progress)),
+                max_held_bytes,
+            ),
+        }
     }
 
     /// How each source's records come, in the order of [`Job::sources`].
@@ -151,14 +147,16 @@ impl<'a> SourceMerger<'a> {
 
     /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
-        Ok(self.pop(only)?.inspect(|ordered| {
+        let next = self.pop(only)?;
+        if let Ok(ordered) = &next {
             self.taken += 1;
-            if self.keep_alive.is_some() && ordered.sort_key.time != Time::END {
+            if self.is_served() && ordered.sort_key.time != Time::END {
                 self.source_time = self.source_time.max(ordered.sort_key.time);
-                self.search_clock.note(self.source_time);
+                self.search_clock.note(self.source_time, self.host_clock);
             }
             self.timeline.split(ordered.sort_key.split).note_taken(ordered);
-        }))
+        }
+        Ok(next)
     }
 
     /// The next item likewise, which has no effect until it is put back and comes again.
@@ -184,9 +182,7 @@ impl<'a> SourceMerger<'a> {
             // Looking whenever credits go back is often enough to see an idle lane wake, or a stop.
             let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
             let must_poll = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
-            if must_poll {
-                self.return_credits();
-            }
+
             let has_events = must_poll && self.take_events();
             match next {
                 // A stall from before the news would wait for an event that has already come.
@@ -198,7 +194,8 @@ impl<'a> SourceMerger<'a> {
                         .is_ok_and(|ordered| self.timeline.role(ordered.sort_key.split) != Role::Queries);
                     self.changes = only.is_none().then(|| self.changes() + u64::from(is_change));
                     self.has_unseen_events = false;
-                    let goes_on = self.keep_alive.is_some() && only.is_none();
+                    // A server's stream goes on after its sources have ended.
+                    let goes_on = self.is_served() && only.is_none();
                     return Ok(next.map_err(|stall| {
                         if stall == Stall::Ended && goes_on { Stall::Idle } else { stall }
                     }));
@@ -232,7 +229,7 @@ impl<'a> SourceMerger<'a> {
     /// Counts a record of a call that has taken effect, and returns [`SourceMerger::changes`].
     pub(crate) fn count_written(&mut self, time: Time) -> u64 {
         self.taken += 1;
-        self.search_clock.note(time);
+        self.search_clock.note(time, self.host_clock);
         *self.changes.insert(self.changes() + 1)
     }
 
@@ -258,9 +255,13 @@ impl<'a> SourceMerger<'a> {
         header.is_live = self.search_clock.is_live;
         for Split { id, progress, last_taken, .. } in self.timeline.splits() {
             let saved = &mut header.sources[id.source];
-            saved.splits.extend(progress.clone().map(|progress| (id.partition, progress)));
-            if self.source_kinds[id.source] == SourceKind::Topic {
-                saved.last_records.extend(last_taken.map(|record| (id.partition, record)));
+            if let Some(progress) = progress {
+                saved.splits.insert(id.partition, progress.clone());
+            }
+            if self.source_kinds[id.source] == SourceKind::Topic
+                && let Some(record) = last_taken
+            {
+                saved.last_records.insert(id.partition, *record);
             }
         }
         for (saved, topic) in header.sources.iter_mut().zip(&self.topics) {
@@ -303,6 +304,9 @@ impl<'a> SourceMerger<'a> {
 
     /// Stops the readers, and reports the first that failed.
     pub(crate) fn close(self) -> Result<(), Error> {
-        self.failure.map_or(Ok(()), |cause| Err(Error::Failed(cause)))
+        match self.failure {
+            Some(cause) => Err(Error::Failed(cause)),
+            None => Ok(()),
+        }
     }
 }

@@ -3,8 +3,9 @@
 //! That is the present for a stream that runs by the wall clock. For a stream of the past it is the
 //! stream's own, or the first search that anyone tried would age every item away, for good.
 
-use streamlsh_connectors::entry::wall_clock;
 use streamlsh_core::base::time::{Span, Time};
+
+use super::host_clock::HostClock;
 
 /// A stream is live if its newest record was at most this old when it came.
 pub(crate) const MAX_LIVE_AGE: Span = Span::seconds(86_400);
@@ -24,15 +25,16 @@ impl SearchClock {
     }
 
     /// Notes the time of a record that has taken effect.
-    pub(super) fn note(&mut self, time: Time) {
+    pub(super) fn note(&mut self, time: Time, host_clock: &dyn HostClock) {
         if time > self.latest {
-            self.warn_if_ahead(time);
-            (self.latest, self.is_live) = (time, wall_clock().since(time) <= MAX_LIVE_AGE);
+            self.warn_if_ahead(time, host_clock);
+            self.latest = time;
+            self.is_live = host_clock.wall_time().since(time) <= MAX_LIVE_AGE;
         }
     }
 
-    pub(super) fn warn_if_ahead(&mut self, time: Time) {
-        if !self.has_warned && time.since(wall_clock()) > MAX_CLOCK_SKEW {
+    pub(super) fn warn_if_ahead(&mut self, time: Time, host_clock: &dyn HostClock) {
+        if !self.has_warned && time.since(host_clock.wall_time()) > MAX_CLOCK_SKEW {
             self.has_warned = true;
             tracing::warn!(
                 "a record or search is dated {time}, in the future, and ages all items to then; see --time-zone"

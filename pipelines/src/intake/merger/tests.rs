@@ -20,7 +20,7 @@ fn timeline(splits: &[SplitId]) -> Timeline {
     let options =
         |role| SplitOptions { role, lateness: Span::ZERO, idle: IDLE, source_kind: SourceKind::Topic };
     let mut timeline =
-        Timeline::new(vec![options(Role::Items), options(Role::Queries)], Vec::new(), usize::MAX);
+        Timeline::new([Role::Items, Role::Queries].map(|role| (options(role), None)).into_iter(), usize::MAX);
     splits.iter().for_each(|&split| _ = timeline.split(split));
     timeline
 }

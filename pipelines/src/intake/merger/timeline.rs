@@ -84,20 +84,18 @@ pub(super) struct Timeline {
 impl Timeline {
     /// Both `options` and `past` are by source. `past` is empty if the run keeps no state.
     pub(super) fn new(
-        options: Vec<SplitOptions>,
-        past: Vec<BTreeMap<u32, SplitProgress>>,
+        sources: impl Iterator<Item = (SplitOptions, Option<BTreeMap<u32, SplitProgress>>)>,
         max_held_bytes: usize,
     ) -> Self {
-        let mut past = past.into_iter();
-        let source = |options| SourceSplits {
+        let source = |(options, past)| SourceSplits {
             options,
-            past: past.next(),
+            past,
             splits: Vec::new(),
             heads: HeadTree::default(),
             stale_heads: Vec::new(),
         };
         Self {
-            sources: options.into_iter().map(source).collect(),
+            sources: sources.map(source).collect(),
             max_held_bytes,
             split_count: 0,
             has_new_splits: false,

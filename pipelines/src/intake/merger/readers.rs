@@ -1,0 +1,93 @@
+//! Starts a job's readers, and connects a [`SourceMerger`] to them.
+
+use crossbeam_channel::Sender;
+use streamlsh_connectors::feed::{ReaderHandle, SplitId};
+use streamlsh_connectors::source::{PartitionShare, StartedReader};
+
+use super::host_clock::SystemClock;
+use super::search_clock::SearchClock;
+use super::split::SplitOptions;
+use super::{SourceMerger, SourceOptions};
+use crate::cluster::{Followers, Replies, event_channel};
+use crate::deadlines::DeadlineEvent;
+use crate::job::memory;
+use crate::state::CheckpointHeader;
+use crate::{Control, Error, Job};
+
+/// What the merger tells the readers of its sources.
+pub(super) trait Readers {
+    /// Returns one credit to the reader of `split`, which may then send another chunk.
+    fn grant(&self, split: SplitId);
+
+    /// Tells the reader of a pipe to deliver what it has read, and then to end.
+    fn wind_up(&self, source: usize);
+}
+
+/// The reader threads of this process and of its followers. Dropping this stops those of this process.
+struct RunningReaders<'a> {
+    /// This process's reader of each source.
+    handles: Vec<ReaderHandle>,
+    /// How each source's partitions are divided among the processes.
+    shares: Vec<PartitionShare>,
+    followers: &'a Followers,
+}
+
+impl Readers for RunningReaders<'_> {
+    fn grant(&self, split: SplitId) {
+        match self.shares[split.source].reader_of(split.partition) {
+            0 => self.handles[split.source].grant(split.partition),
+            process => self.followers.grant(process, split),
+        }
+    }
+
+    fn wind_up(&self, source: usize) {
+        self.handles[source].wind_up();
+    }
+}
+
+impl<'a> SourceMerger<'a> {
+    /// Starts reading the job's sources where `past` left them, on all processes, and returns their merger.
+    pub(crate) fn open(
+        job: &Job,
+        past: &CheckpointHeader,
+        followers: &'a Followers,
+        control: &'a Control,
+        deadline_events: Option<Sender<DeadlineEvent>>,
+    ) -> Result<Self, Error> {
+        let (sender, events) = event_channel();
+        let sources = past.resumed_sources(job);
+        let share = job.share();
+        let mut readers = RunningReaders { handles: Vec::new(), shares: Vec::new(), followers };
+        let mut options = Vec::new();
+        for (source, saved) in sources.iter().zip(&past.sources) {
+            let StartedReader { reader_handle, source_kind, topic } =
+                source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
+            let processes = source.readers(share.processes);
+            readers.handles.push(reader_handle);
+            readers.shares.push(PartitionShare { processes, ..share });
+            options.push(SourceOptions {
+                name: source.endpoint.to_string(),
+                topic,
+                readers: processes,
+                splits: SplitOptions {
+                    role: source.role,
+                    lateness: job.lateness,
+                    idle: job.idle.into(),
+                    source_kind,
+                },
+                progress: job.state.is_some().then(|| saved.splits.clone()),
+            });
+        }
+        memory::check(job, control.extra_memory().bytes() as u64)?;
+        followers.read(&sources, &sender);
+        let replies = Replies::new(job, followers);
+        let max_held_bytes = memory::buffer_bytes(job);
+        Ok(Self {
+            own_calls: job.calls(),
+            keep_alive: job.is_served().then_some(sender),
+            deadline_events,
+            search_clock: SearchClock::new(past.latest, past.is_live),
+            ..Self::new(options, max_held_bytes, events, Box::new(readers), replies, control, &SystemClock)
+        })
+    }
+}
