@@ -1,4 +1,8 @@
-//! The chunks that a lane has received and not begun, and the credits that its reader is owed for them.
+//! The chunks that a split has received and not yet begun to sort, and the credits that they hold.
+//!
+//! A chunk's credit normally goes back to the reader when the split begins that chunk. A split of live
+//! queries *prefetches* instead: it returns credits as chunks arrive, so that queries are read, and their
+//! deadlines noticed, even while the stream is held up.
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -7,25 +11,29 @@ use streamlsh_connectors::entry::Entry;
 
 use crate::deadlines::Ticket;
 
-/// How far a source of live queries reads ahead, so that deadlines are seen while the stream is held up.
+/// The most that one source of live queries prefetches.
 const PREFETCH_BYTES: usize = 4 << 20;
 
+/// The records of one message from a reader.
 struct Chunk {
     entries: Vec<Entry>,
     arrived: Instant,
-    /// Counted only in a lane that reads ahead.
+    /// The size of `entries`, or 0 if the split was not prefetching when they arrived.
     bytes: usize,
 }
 
 impl Chunk {
-    /// Drops the queries that are past their deadlines, and so have been answered. Returns how many.
+    /// Drops the queries that are past their deadlines, which the writer has answered. Returns how many.
     fn shed(&mut self, now: Instant) -> u64 {
         let is_overdue = |entry: &mut Entry| {
             let time_limit = entry.action.as_ref().ok().and_then(Ticket::time_limit_of);
             entry.ticket.is_some() && time_limit.is_some_and(|time_limit| self.arrived + time_limit <= now)
         };
-        let sizes = self.entries.extract_if(.., is_overdue).map(|entry| self.bytes -= entry.size());
-        let count = sizes.count() as u64;
+        let mut count = 0;
+        for entry in self.entries.extract_if(.., is_overdue) {
+            self.bytes -= entry.size();
+            count += 1;
+        }
         if count > 0 {
             self.entries.shrink_to_fit();
         }
@@ -33,16 +41,18 @@ impl Chunk {
     }
 }
 
+/// One split's queue of chunks, oldest first.
 #[derive(Default)]
 pub(super) struct Backlog {
     chunks: VecDeque<Chunk>,
     bytes: usize,
-    /// The newest chunks, this many, have not had their credits back.
+    /// How many of the newest chunks have not had their credits returned.
     uncredited: usize,
+    /// Whether the split holds live queries, and so returns credits early.
     pub(super) prefetches: bool,
-    /// The lanes of its source, which share the room for reading ahead.
+    /// How many splits its source has. They share [`PREFETCH_BYTES`] equally.
     pub(super) source_splits: usize,
-    /// Queries that never had their turn.
+    /// The number of queries that were dropped for being past their deadlines.
     pub(super) shed: u64,
 }
 
@@ -51,7 +61,7 @@ impl Backlog {
         self.chunks.is_empty()
     }
 
-    /// Whether only shedding can make room for more.
+    /// Whether the split has prefetched its share, so that only shedding can make room for more.
     pub(super) fn is_full(&self) -> bool {
         self.bytes * self.source_splits.max(1) > PREFETCH_BYTES
     }
@@ -63,7 +73,7 @@ impl Backlog {
         self.chunks.push_back(Chunk { entries, arrived, bytes });
     }
 
-    /// The oldest chunk, and whether that earns a credit.
+    /// Takes the oldest chunk, and says whether its credit is still to be returned.
     pub(super) fn pop(&mut self, now: Instant) -> Option<(Vec<Entry>, bool)> {
         let mut chunk = self.chunks.pop_front()?;
         self.bytes -= chunk.bytes;
@@ -75,7 +85,8 @@ impl Backlog {
         Some((chunk.entries, earns))
     }
 
-    /// The credits to return at once, for reading ahead.
+    /// Sheds overdue queries if the backlog is full. Returns how many credits a prefetching split can return
+    /// now.
     pub(super) fn prefetch_credits(&mut self, now: Instant) -> usize {
         if self.is_full() {
             self.shed += self.chunks.iter_mut().map(|chunk| chunk.shed(now)).sum::<u64>();

@@ -1,4 +1,5 @@
-//! Takes in what readers and servers report. That goes on during every wait, so deadlines are seen in time.
+//! Takes in the events of readers and servers. The dispatcher makes its waits through this module, so that a
+//! query with a deadline is noticed as it arrives, even while the stream is held up.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,8 @@ use super::split::Split;
 use super::{SourceMerger, Stall};
 use crate::deadlines::{DeadlineEvent, Ticket};
 
-/// How often a lane that is full of live queries is searched for those past their deadlines.
+/// How often a split that is full of live queries is searched for those past their deadlines, which can be
+/// dropped (*shed*).
 const SHEDDING_INTERVAL: Duration = Duration::from_millis(5);
 
 /// How long a partition counts as unreadable after its reader has reported an obstacle. That covers the time
@@ -41,7 +43,8 @@ impl SourceMerger<'_> {
         }
     }
 
-    /// Sends `message` once there is room, and meanwhile listens to the readers. False if nobody is there.
+    /// Sends `message` once there is room, and takes in events meanwhile. Returns false if the receiver has
+    /// gone.
     pub(crate) fn send<T>(&mut self, channel: &Sender<T>, message: T) -> bool {
         loop {
             let (events, calls, shedding) = self.wake_channels();
@@ -54,7 +57,8 @@ impl SourceMerger<'_> {
         }
     }
 
-    /// Waits for a message unless `sender` ends first, and meanwhile listens to the readers.
+    /// Waits for a message, and takes in events meanwhile. Returns `None` if `channel` disconnects, or if
+    /// `sender` does, which signals that the sending thread has ended.
     pub(crate) fn receive<T>(&mut self, channel: &Receiver<T>, sender: &Receiver<()>) -> Option<T> {
         loop {
             let (events, calls, shedding) = self.wake_channels();
@@ -68,7 +72,8 @@ impl SourceMerger<'_> {
         }
     }
 
-    /// What to wake for, besides what is awaited: readers, calls, and the time to drop what is overdue.
+    /// The channels that every wait also selects on: readers' events, this server's calls, and a timer for
+    /// dropping overdue queries and calls.
     fn wake_channels(&self) -> (Receiver<ReaderEvent>, Receiver<ReaderEvent>, Receiver<Instant>) {
         if self.timeline.closing {
             return (crossbeam_channel::never(), crossbeam_channel::never(), crossbeam_channel::never());
@@ -82,10 +87,11 @@ impl SourceMerger<'_> {
         (self.events.clone(), self.own_calls.clone(), shedding)
     }
 
+    /// Takes in the `event` that ended a wait, if one did, and all others that have come.
     fn wake_up(&mut self, event: Option<Result<ReaderEvent, RecvError>>) {
         match event {
             Some(Ok(event)) => self.take_event(event),
-            // Every reader has ended, and said so first.
+            // Every reader has ended, and has reported its end or its failure before.
             Some(Err(RecvError)) => self.timeline.closing = true,
             None => {}
         }
@@ -93,15 +99,18 @@ impl SourceMerger<'_> {
         self.has_unseen_events = true;
     }
 
+    /// Sends the readers the credits that they have earned.
     pub(super) fn return_credits(&mut self) {
         for split in self.timeline.earned_credits.drain(..) {
             self.readers.grant(split);
         }
     }
 
-    /// Returns whether anything has changed.
+    /// Polls: takes in every event that has come, drops what is overdue, returns credits and notices a stop.
+    /// Returns whether a stall may have ended.
     pub(super) fn take_events(&mut self) -> bool {
-        // Read first: a lane is idle only if nothing had come by the moment that says so.
+        // The time is read before the events, because a split may count as idle at `now` only if nothing had
+        // come for it by then.
         self.now = self.host_clock.now();
         if self.timeline.closing {
             self.return_credits();
@@ -120,7 +129,8 @@ impl SourceMerger<'_> {
         changed || self.timeline.closing
     }
 
-    /// Returns whether every pipe has handed over all that was read from it, which no later run can read again.
+    /// Asks the readers of pipes to end, and returns whether all have. A stop waits for that, because no
+    /// later run can read again what was read from a pipe.
     fn wind_up_pipes(&self) -> bool {
         let mut pipes =
             (0..self.source_kinds.len()).filter(|&source| self.source_kinds[source] == SourceKind::Pipe);
@@ -142,7 +152,8 @@ impl SourceMerger<'_> {
             ReaderEvent::Records(split, entries) => self.take_records(split, entries),
             ReaderEvent::Passed(split, positions) => {
                 self.timeline.split(split).skip(positions);
-                // It is worth a checkpoint, or deleting those offsets would later look like a loss.
+                // A checkpoint must record these offsets. Otherwise, once the broker has deleted them, a
+                // resumed run would take them for lost records.
                 self.taken += 1;
             }
             ReaderEvent::Behind(split) => self.timeline.split(split).note_behind(),
@@ -158,9 +169,9 @@ impl SourceMerger<'_> {
         }
     }
 
+    /// Takes in how far a topic's partitions reach at their brokers, and which are unreadable.
     fn take_ends(&mut self, source: usize, ends: &[PartitionEnd]) {
         for PartitionEnd { partition, .. } in ends.iter().filter(|end| end.is_own && end.obstacle.is_some()) {
-            // That holds until the next report, which comes about a second later.
             self.timeline.split(SplitId { source, partition: *partition }).obstructed_until =
                 Time::from_nanos(self.host_clock.wall_time().nanos() + OBSTACLE_LIFETIME_NANOS);
         }
@@ -177,13 +188,15 @@ impl SourceMerger<'_> {
         });
     }
 
-    /// What a query that arrives now must reflect, unless more may be on their way.
+    /// The number of changes that the answer to a query arriving now must reflect. `None` if earlier changes
+    /// are still to be taken, so that their number is unknown.
     fn changes_to_reflect(&self) -> Option<u64> {
         let has_replayed = !self.is_served() || self.calls.is_open;
         let is_known = self.unopened_readers == 0 && has_replayed && self.timeline.has_taken_all_changes();
         if is_known { self.changes } else { None }
     }
 
+    /// Queues a call. A search is first given its time and, if it has a deadline, a ticket.
     fn take_call(&mut self, mut call: Call) {
         let arrived = self.host_clock.now();
         if let Request::Search(query) = &mut call.request
@@ -201,12 +214,13 @@ impl SourceMerger<'_> {
             entry.ticket = Some(ticket.number);
             ticket.changes = self.changes_to_reflect();
             ticket.caller = Some(call.caller);
-            // A writer that has failed has stopped the run.
+            // Sending fails only if the writer has failed, which stops the run.
             let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
         }
         self.calls.push(call, arrived);
     }
 
+    /// Adds a chunk to its split. Each live query with a deadline is first given a ticket.
     fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
         let arrived = self.host_clock.now();
         if let Some(deadline_events) = &self.deadline_events
@@ -223,7 +237,7 @@ impl SourceMerger<'_> {
                     ticket.origin = is_saved.then_some((split, split_offset.position));
                     entry.ticket = Some(ticket.number);
                     ticket.changes = changes;
-                    // A writer that has failed has stopped the run.
+                    // Sending fails only if the writer has failed, which stops the run.
                     let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
                 }
             }

@@ -1,4 +1,5 @@
-//! What a source's lanes have next, as a tournament tree. A change of one lane costs the logarithm of their number.
+//! Finds the earliest next record among a source's splits, with a tournament tree. Updating one split costs
+//! the logarithm of their number.
 
 use std::time::Instant;
 
@@ -6,32 +7,39 @@ use serde::{Deserialize, Serialize};
 use streamlsh_connectors::feed::SplitId;
 use streamlsh_core::base::time::Time;
 
-/// A record's place in the stream. Lanes are numbered so that items come first, then interests.
+/// A record's place in the stream. Sources are numbered by role, so at equal times items come first, then
+/// interests, then queries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct SortKey {
+    /// The *sort time*: the record's own time, unless the record is late, refused or untimed.
     pub(crate) time: Time,
     pub(crate) split: SplitId,
+    /// The record's number within its split, which keeps records with equal times in their order.
     pub(super) number: u64,
 }
 
-/// What one lane has next, or several together.
+/// A split's next record, and what must be waited for before any record is taken. The heads of several splits
+/// [merge](SplitHead::merge) into one.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct SplitHead {
-    /// The earliest turn among the records in hand. It may be taken only if nothing is to be waited for.
+    /// The key of the earliest record that has arrived. It may be taken only if there is nothing to wait for.
     pub(super) next: Option<SortKey>,
-    /// Whether a backlog is on its way, which all must wait for.
+    /// Whether a split needs records that are on their way to know its next one. All splits must wait for
+    /// them.
     pub(super) has_backlog: bool,
-    /// Until when a drained lane is waited for, in case an earlier record comes.
+    /// Until when a drained split is waited for, in case it brings an earlier record.
     pub(super) idle_wait_ends: Option<Instant>,
-    /// The same for a pipe that is yet to begin, which is waited for even in a hurry.
+    /// Until when a pipe that has sent no record yet is waited for. This wait is never skipped.
     pub(super) start_up_ends: Option<Instant>,
-    /// Whether a drained lane has nothing, and may bring more later.
+    /// Whether a drained split holds no record, but may bring more later.
     pub(super) is_idle: bool,
-    /// Whether a lane's next record is a query or an event stamped on arrival, which waits for no drained lane.
+    /// Whether a split's next record is a query or an event that was stamped on arrival. Such a record skips
+    /// the idle wait.
     pub(super) is_urgent: bool,
 }
 
 impl SplitHead {
+    /// The head of both sets of splits together: the earlier record, and the longer waits.
     #[inline]
     pub(super) fn merge(&self, other: &Self) -> Self {
         Self {
@@ -47,7 +55,7 @@ impl SplitHead {
         }
     }
 
-    /// The moment after `now` until which the stream must wait, if any.
+    /// The moment until which the stream must wait, if that is after `now`.
     pub(super) fn wait_until(&self, now: Instant, skip_idle_wait: bool) -> Option<Instant> {
         self.start_up_ends
             .max(self.idle_wait_ends.filter(|_| !skip_idle_wait))
@@ -55,17 +63,20 @@ impl SplitHead {
     }
 }
 
-/// Stands for a lane without a record, and is after every other key.
+/// The key of a split that has no record. It sorts after every other key.
 const NO_RECORD: u128 = u128::MAX;
 
-/// Two trees of one shape: node 1 is the root, node n merges 2n and 2n + 1, and the second half are the
-/// leaves, by partition. Nearly every change is of the next record alone, so that has a small tree of its own.
+/// The merged head of one source's splits, as two binary trees of the same shape.
+///
+/// Node 1 is the root, node n merges nodes 2n and 2n + 1, and the second half of each vector holds the
+/// leaves, by partition. Nearly every update changes only a split's next record, so the records have a
+/// compact tree of their own.
 pub(super) struct HeadTree {
-    /// The time of the earliest record, above its partition.
+    /// The tree of next records. A key has the sort time in its high bits, and the partition in its low 32.
     keys: Vec<u128>,
-    /// Without their `next`.
+    /// The tree of all else in the heads. Their `next` is always `None`.
     waits: Vec<SplitHead>,
-    /// By partition.
+    /// The full key of each partition's next record.
     sort_keys: Vec<Option<SortKey>>,
 }
 
@@ -75,6 +86,7 @@ impl Default for HeadTree {
     }
 }
 
+/// Sets a leaf of `tree`, and recomputes the nodes above it.
 fn set_leaf<T: Copy>(tree: &mut [T], leaf: usize, value: T, merge: impl Fn(T, T) -> T) {
     let mut node = tree.len() / 2 + leaf;
     tree[node] = value;
@@ -85,6 +97,7 @@ fn set_leaf<T: Copy>(tree: &mut [T], leaf: usize, value: T, merge: impl Fn(T, T)
 }
 
 impl HeadTree {
+    /// The merged head of all splits.
     #[inline]
     pub(super) fn all(&self) -> SplitHead {
         SplitHead {
@@ -93,6 +106,7 @@ impl HeadTree {
         }
     }
 
+    /// Replaces the head of one split.
     #[inline]
     pub(super) fn set(&mut self, partition: u32, head: SplitHead) {
         let leaf = partition as usize;
@@ -110,6 +124,7 @@ impl HeadTree {
         }
     }
 
+    /// Rebuilds the trees with this many `leaves`, a power of two.
     #[cold]
     fn grow(&mut self, leaves: usize) {
         let grown = Self {

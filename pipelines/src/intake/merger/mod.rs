@@ -1,8 +1,11 @@
-//! The run's sources as one stream, in the order in which its records take effect.
+//! Merges the run's sources into one stream, in the order in which its records take effect.
 //!
-//! One thread of process 0 decides that order. It only compares times: readers have done the
-//! parsing, and workers do the analysis. In return every shard sees the same clock and the same
-//! count of items, which is what makes answers independent of the number of workers.
+//! One thread of process 0 decides that order. It only compares times: the readers have done the parsing, and
+//! the workers do the analysis. In return every shard sees the same clock and the same count of items, which
+//! makes answers independent of the number of workers.
+//!
+//! Each [`Split`] sorts its own records, and the [`Timeline`] merges the splits. [`SourceMerger`] feeds them
+//! from the readers' events, and queues a server's calls.
 
 mod backlog;
 mod events;
@@ -41,7 +44,8 @@ use crate::deadlines::{DeadlineEvent, Ticket};
 use crate::state::{CheckpointHeader, SplitProgress};
 use crate::{Control, Error};
 
-/// The least time that the program writing to a pipe gets to start up.
+/// How long a pipe that has sent no record yet is waited for, even if `--idle` is shorter. The program that
+/// writes to it needs time to start.
 pub(crate) const PIPE_START_UP: Duration = Duration::from_secs(1);
 
 /// What the merger must be told of one source.
@@ -56,42 +60,52 @@ struct SourceOptions {
     progress: Option<BTreeMap<u32, SplitProgress>>,
 }
 
+/// Hands out the records of all sources in order of time.
 pub(crate) struct SourceMerger<'a> {
     timeline: Timeline,
+    /// The events of the readers of all processes, and the calls of the other processes' servers.
     events: Receiver<ReaderEvent>,
-    /// From this process's server, if it has one.
+    /// The calls of this process's server, if it has one.
     own_calls: Receiver<ReaderEvent>,
-    /// While there is a server, the stream goes on when its readers have ended.
+    /// Set if the job has a server. It keeps `events` connected, so that the stream goes on after the readers
+    /// have ended.
     keep_alive: Option<Sender<ReaderEvent>>,
     pub(crate) calls: CallQueue,
     /// By source.
     readers: Box<dyn Readers + 'a>,
+    /// By source, as are the next three fields.
     names: Vec<String>,
     source_kinds: Vec<SourceKind>,
     topics: Vec<Option<TopicId>>,
     headings: Vec<Option<Arc<str>>>,
     control: &'a Control,
     host_clock: &'a dyn HostClock,
-    /// Readers, of all processes, that have not yet named their lanes.
+    /// How many readers, of all processes, have not yet said which splits they read. No record is handed out
+    /// before they all have.
     unopened_readers: usize,
-    /// A moment by which all events had been taken in.
+    /// The time of the last poll. Every event that came before it has been taken in.
     now: Instant,
-    /// Whether events have been taken in since the last record or stall was given out.
+    /// Whether events have been taken in since the last record or stall was returned. That stall may be over,
+    /// so [`SourceMerger::wait`] must not sleep.
     has_unseen_events: bool,
+    /// The message of the first reader that failed.
     failure: Option<String>,
-    /// Hears of each live query with a deadline as it arrives.
+    /// Tells the writer of each live query with a deadline as it arrives.
     deadline_events: Option<Sender<DeadlineEvent>>,
     tickets_issued: u64,
-    /// The records given out that are not queries; `None` while they are only being read ahead.
+    /// See [`SourceMerger::changes`]. `None` until the stream begins: items that are only read ahead do not
+    /// count.
     changes: Option<u64>,
-    /// All records given out for good, and the stretches without records that have been passed.
+    /// See [`SourceMerger::taken`].
     taken: u64,
-    /// The latest turn among them, while there is a server.
+    /// See [`SourceMerger::source_time`].
     source_time: Time,
     search_clock: SearchClock,
 }
 
 impl<'a> SourceMerger<'a> {
+    /// A merger of the records that come on `events`, with no server and no deadlines. All splits together
+    /// hold back at most `max_held_bytes` for `--lateness`.
     fn new(
         sources: Vec<SourceOptions>,
         max_held_bytes: usize,
@@ -130,7 +144,7 @@ impl<'a> SourceMerger<'a> {
         }
     }
 
-    /// How each source's records come, in the order of [`Job::sources`].
+    /// The kind of each source, in the order of [`Job::sources`](crate::Job::sources).
     pub(crate) fn source_kinds(&self) -> &[SourceKind] {
         &self.source_kinds
     }
@@ -140,12 +154,13 @@ impl<'a> SourceMerger<'a> {
         self.topics.iter().flatten().cloned().collect()
     }
 
-    /// The header of a source that is a table. It is known before any of its records.
+    /// The header row of a source that is a table. It is known before any of that source's records.
     pub(crate) fn heading(&self, source: usize) -> Option<Arc<str>> {
         self.headings[source].clone()
     }
 
-    /// The next record, of any role or of the `only` one, if it is known yet. Never waits.
+    /// Takes the next record, or says why there is none yet. With `only`, sources of other roles are ignored.
+    /// Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
         let next = self.pop(only)?;
         if let Ok(ordered) = &next {
@@ -159,13 +174,16 @@ impl<'a> SourceMerger<'a> {
         Ok(next)
     }
 
-    /// The next item likewise, which has no effect until it is put back and comes again.
+    /// Like [`SourceMerger::next`] for items, but the item does not count as taken until it has been [put
+    /// back](SourceMerger::put_back) and comes again.
     pub(crate) fn read_ahead(&mut self) -> Result<Result<OrderedEntry, Stall>, Error> {
         self.pop(Some(Role::Items))
     }
 
+    /// Removes the next record from the timeline, and polls for events when that is due.
     fn pop(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
         loop {
+            // A stopped run need not take the items that it read ahead, if the next run can read them again.
             if self.timeline.closing
                 && self.control.is_stopping()
                 && self.failure.is_none()
@@ -179,13 +197,14 @@ impl<'a> SourceMerger<'a> {
             } else {
                 self.timeline.next(self.now, only)?
             };
-            // Looking whenever credits go back is often enough to see an idle lane wake, or a stop.
+            // Polling for every record would be slow. Polling whenever credits go back is often enough to
+            // notice that an idle split has new records.
             let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
             let must_poll = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
 
             let has_events = must_poll && self.take_events();
             match next {
-                // A stall from before the news would wait for an event that has already come.
+                // The stall was found before these events, which may have ended it.
                 Err(_) if has_events => {}
                 Err(_) if self.timeline.closing => return Ok(Err(Stall::Ended)),
                 next => {
@@ -204,7 +223,7 @@ impl<'a> SourceMerger<'a> {
         }
     }
 
-    /// Waits until every reader has said where it starts. False if the run is stopped first.
+    /// Waits until every reader has said where its splits start. Returns false if the run is stopped first.
     pub(crate) fn await_splits(&mut self) -> bool {
         while self.unopened_readers > 0 && !self.timeline.closing {
             self.has_unseen_events = false;
@@ -213,15 +232,19 @@ impl<'a> SourceMerger<'a> {
         self.unopened_readers == 0
     }
 
+    /// Whether the job has a server.
     pub(crate) fn is_served(&self) -> bool {
         self.keep_alive.is_some()
     }
 
+    /// A count that grows whenever there is something new for a checkpoint: with each record taken from a
+    /// source or written by a call, and with each range of Kafka offsets that held no records.
     pub(crate) fn taken(&self) -> u64 {
         self.taken
     }
 
-    /// How far the sources have come.
+    /// The latest sort time of the records taken from sources. It is tracked only for a server, whose write
+    /// log uses it to place writes among those records.
     pub(crate) fn source_time(&self) -> Time {
         self.source_time
     }
@@ -233,24 +256,24 @@ impl<'a> SourceMerger<'a> {
         *self.changes.insert(self.changes() + 1)
     }
 
-    /// Whether the backlogs that the sources began with have been taken.
+    /// Whether the backlogs that the sources of items and interests began with have been taken.
     pub(crate) fn has_caught_up(&self) -> bool {
         self.unopened_readers == 0 && self.timeline.has_caught_up()
     }
 
-    /// Whether all that `source` will ever have has been taken.
+    /// Whether `source` has ended, and its splits hold no more records.
     pub(crate) fn is_exhausted(&self, source: usize) -> bool {
         self.timeline.splits_of(source).all(|split| split.has_ended() && split.is_caught_up())
     }
 
-    /// Whether all that `source` has had so far has been taken.
+    /// Whether every record that `source` has had so far has been taken.
     pub(crate) fn is_drained(&self, source: usize) -> bool {
         self.unopened_readers == 0
             && !self.timeline.is_rereading()
             && self.timeline.splits_of(source).all(Split::is_caught_up)
     }
 
-    /// Notes which records those were.
+    /// Writes into `header` which records have been taken, so that a resumed run can skip them.
     pub(crate) fn note_progress(&self, header: &mut CheckpointHeader) {
         header.is_live = self.search_clock.is_live;
         for Split { id, progress, last_taken, .. } in self.timeline.splits() {
@@ -269,11 +292,13 @@ impl<'a> SourceMerger<'a> {
         }
     }
 
+    /// Whether a reader has failed.
     pub(crate) fn has_failed(&self) -> bool {
         self.failure.is_some()
     }
 
-    /// Whether a query waits for its turn, in any source or in a live one.
+    /// Whether a call, or a query with a time, is waiting to be taken. With `live_only`, queries in files are
+    /// ignored.
     pub(crate) fn has_waiting_query(&mut self, live_only: bool) -> bool {
         let waiting = self
             .timeline
@@ -282,27 +307,29 @@ impl<'a> SourceMerger<'a> {
         waiting || !self.calls.is_empty()
     }
 
-    /// Makes items that were read ahead come again, each in its turn.
+    /// Returns items that were read ahead. Each comes again at its place in the stream.
     pub(crate) fn put_back(&mut self, items: Replay<OrderedEntry>) {
         self.timeline.put_back(items);
     }
 
-    /// The number of items, deletes and interests given out so far, refused ones too.
+    /// The number of *changes* taken so far: items, deletes and interests, even refused ones. A query's
+    /// answer is exact once the shards have applied all changes before it.
     pub(crate) fn changes(&self) -> u64 {
         self.changes.unwrap_or(0)
     }
 
-    /// `None` unless `action` is a query with a deadline.
+    /// Returns a new ticket if `action` is a query with a deadline.
     pub(crate) fn issue_ticket(&mut self, id: &Id, time: Time, action: &Action) -> Option<Ticket> {
         Ticket::issue(&mut self.tickets_issued, id, time, action)
     }
 
-    /// The queries that were answered by their deadlines, and so never given out.
+    /// The number of queries that were dropped before they were taken, because their deadlines had answered
+    /// them.
     pub(crate) fn shed_queries(&self) -> u64 {
         self.timeline.shed_queries() + self.calls.shed
     }
 
-    /// Stops the readers, and reports the first that failed.
+    /// Stops the readers. Returns the error of the first that failed.
     pub(crate) fn close(self) -> Result<(), Error> {
         match self.failure {
             Some(cause) => Err(Error::Failed(cause)),

@@ -1,4 +1,4 @@
-//! Merges all lanes into the one order in which records take effect.
+//! Merges all splits into the one order in which records take effect.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -17,25 +17,26 @@ use crate::state::SplitProgress;
 /// Why there is no next record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stall {
-    /// A lane has a backlog that has not arrived yet.
+    /// A split has records on their way, which may come first.
     Backlog,
-    /// A drained lane may hold back the others until then.
+    /// A drained split is waited for until this moment, in case it brings an earlier record.
     Until(Instant),
-    /// Every lane that has not ended is idle.
+    /// Every split that has not ended is drained, and is no longer waited for.
     Idle,
-    /// Every lane has ended.
+    /// Every split has ended, or the run is stopping.
     Ended,
 }
 
-/// The lanes of one source.
+/// The splits of one source.
 struct SourceSplits {
     options: SplitOptions,
-    /// By partition, as an earlier run left it. `None` if the run keeps no state.
+    /// What earlier runs have taken from each partition that has no split yet. `None` if the run keeps no
+    /// state.
     past: Option<BTreeMap<u32, SplitProgress>>,
     /// By partition.
     splits: Vec<Option<Split>>,
     heads: HeadTree,
-    /// The partitions whose heads must be looked at again. Each has [`Split::is_head_stale`] set.
+    /// The partitions whose heads must be computed again. Each has [`Split::is_head_stale`] set.
     stale_heads: Vec<u32>,
 }
 
@@ -44,7 +45,8 @@ impl SourceSplits {
         self.splits.iter().flatten()
     }
 
-    /// Brings the heads up to date. Each chunk that this begins adds a credit to `earned_credits`.
+    /// Computes the stale heads again, and returns the source's merged head. Each chunk that this begins adds
+    /// its credit to `earned_credits`.
     #[inline]
     fn refresh(
         &mut self,
@@ -62,27 +64,28 @@ impl SourceSplits {
     }
 }
 
+/// The splits of all sources. It does no I/O with readers and reads no clock: its caller does both.
 pub(super) struct Timeline {
     sources: Vec<SourceSplits>,
-    /// The most that all lanes hold back for `--lateness`.
+    /// The most that all splits together hold back for `--lateness`.
     max_held_bytes: usize,
     split_count: usize,
-    /// Whether lanes have been added since the buffers were last divided among them.
+    /// Whether splits have been added since the buffers were last divided among them.
     has_new_splits: bool,
-    /// The lanes of live queries that have chunks whose credits are not back.
+    /// The splits of live queries that may have credits to return early.
     prefetching: BTreeSet<SplitId>,
-    /// Items that were read ahead. They come before whatever the item lanes hold.
+    /// Items that were read ahead and put back. They come before whatever the splits of items hold.
     reread_items: Option<Replay<OrderedEntry>>,
-    /// Credits that readers have earned.
+    /// The credits that are yet to be returned to readers, one entry for each.
     pub(super) earned_credits: Vec<SplitId>,
-    /// Once set, no more records will arrive.
+    /// Set once no more records will arrive. No drained split is waited for then.
     pub(super) closing: bool,
-    /// Whether a caller waits for the lanes to catch up, so that none waits for an idle one.
+    /// Whether calls are waiting for the splits to catch up. The idle wait is skipped then.
     pub(super) has_blocked_calls: bool,
 }
 
 impl Timeline {
-    /// Both `options` and `past` are by source. `past` is empty if the run keeps no state.
+    /// Each of `sources` has its options, and what earlier runs took from it if the run keeps state.
     pub(super) fn new(
         sources: impl Iterator<Item = (SplitOptions, Option<BTreeMap<u32, SplitProgress>>)>,
         max_held_bytes: usize,
@@ -107,7 +110,8 @@ impl Timeline {
         }
     }
 
-    /// The lane with this id, which is added if it is new. The caller may change what it has next.
+    /// Returns the split with this id, and adds it if it is new. Its head is marked stale, since the caller
+    /// may change it.
     #[inline]
     pub(super) fn split(&mut self, id: SplitId) -> &mut Split {
         let SourceSplits { options, past, splits, stale_heads, .. } = &mut self.sources[id.source];
@@ -115,7 +119,8 @@ impl Timeline {
             splits.resize_with(id.partition as usize + 1, || None);
         }
         let split = splits[id.partition as usize].get_or_insert_with(|| {
-            (self.split_count, self.has_new_splits) = (self.split_count + 1, true);
+            self.split_count += 1;
+            self.has_new_splits = true;
             Split::new(id, *options, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
         });
         if !std::mem::replace(&mut split.is_head_stale, true) {
@@ -135,7 +140,8 @@ impl Timeline {
         self.reread_items = Some(items);
     }
 
-    /// Whether items that were read ahead are waiting, and a later run could read them again.
+    /// Whether items that were put back are still waiting, and a later run could read them from their sources
+    /// again.
     pub(super) fn is_rereading(&self) -> bool {
         let is_pipe_of_items = |source: &SourceSplits| {
             source.options.role == Role::Items && source.options.source_kind == SourceKind::Pipe
@@ -155,34 +161,36 @@ impl Timeline {
         self.sources[source].iter()
     }
 
+    /// The sources of all roles but queries.
     fn sources_of_changes(&self) -> impl Iterator<Item = &SourceSplits> {
         self.sources.iter().filter(|source| source.options.role != Role::Queries)
     }
 
-    /// Whether no item or interest is waiting for its turn.
+    /// Whether every item and interest that the sources have had so far has been taken.
     pub(super) fn has_taken_all_changes(&self) -> bool {
         self.reread_items.is_none()
             && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::is_caught_up)
     }
 
-    /// Whether each lane of items or interests has given out the backlog that it began with.
+    /// Whether each split of items or interests has handed out the backlog that it began with.
     pub(super) fn has_caught_up(&self) -> bool {
         self.reread_items.is_none()
             && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::has_caught_up)
     }
 
-    /// The queries that were answered by their deadlines, and so never given out.
+    /// The number of queries that the splits have dropped, because their deadlines had answered them.
     pub(super) fn shed_queries(&self) -> u64 {
         let queries = self.sources.iter().filter(|source| source.options.role == Role::Queries);
         queries.flat_map(SourceSplits::iter).map(|split| split.backlog.shed).sum()
     }
 
-    /// Many lanes have small chunks, so their credits go back together, and wake a reader only once.
+    /// Whether enough credits have been earned to return them. With many splits the chunks are small, so
+    /// their credits go back in groups, each of which wakes a reader only once.
     pub(super) fn are_credits_due(&self) -> bool {
         self.earned_credits.len() > (self.split_count / 8).min(64)
     }
 
-    /// Lets the lanes of live queries read on, as far as they have room.
+    /// Adds to `earned_credits` for each split of live queries that has room to prefetch more.
     pub(super) fn prefetch_credits(&mut self, now: Instant) {
         self.divide_buffers();
         self.prefetching.retain(|&id| {
@@ -194,11 +202,13 @@ impl Timeline {
         });
     }
 
-    /// Whether a lane of live queries can read on only by dropping those that are past their deadlines.
+    /// Whether a split of live queries can prefetch more only by dropping those that are past their
+    /// deadlines.
     pub(super) fn has_full_split(&self) -> bool {
         self.prefetching.iter().filter_map(|&id| self.find_split(id)).any(|split| split.backlog.is_full())
     }
 
+    /// Gives each split an equal share of the buffers, if splits have been added.
     fn divide_buffers(&mut self) {
         if !std::mem::take(&mut self.has_new_splits) {
             return;
@@ -207,12 +217,14 @@ impl Timeline {
         for source in &mut self.sources {
             let source_splits = source.iter().count();
             for split in source.splits.iter_mut().flatten() {
-                (split.max_held_bytes, split.backlog.source_splits) = (max_held_bytes, source_splits);
+                split.max_held_bytes = max_held_bytes;
+                split.backlog.source_splits = source_splits;
             }
         }
     }
 
-    /// Whether any source of queries has one that does not wait for the end of the stream.
+    /// Whether any source for which `source_matters` holds a query with a time. Untimed queries do not count,
+    /// since they wait for the end of the stream.
     pub(super) fn has_timed_query(&mut self, now: Instant, source_matters: impl Fn(usize) -> bool) -> bool {
         let sources = self.sources.iter_mut().enumerate();
         let mut queries = sources
@@ -225,13 +237,15 @@ impl Timeline {
         })
     }
 
-    /// The next record, of any role or of the `only` one.
+    /// Takes the next record, or says why there is none yet. With `only`, sources of other roles are ignored.
     pub(super) fn next(
         &mut self,
         now: Instant,
         only: Option<Role>,
     ) -> Result<Result<OrderedEntry, Stall>, Error> {
-        self.reread_items.take_if(|items| items.peek().is_none());
+        if self.reread_items.as_ref().is_some_and(|items| items.peek().is_none()) {
+            self.reread_items = None;
+        }
         let mut earliest =
             self.earliest(now, self.closing || (self.has_blocked_calls && only.is_none()), only);
         let is_urgent = |source: &mut SourceSplits| {
@@ -243,12 +257,14 @@ impl Timeline {
         let ordered = match (earliest, &mut self.reread_items) {
             (Err(stall), _) => return Ok(Err(stall)),
             (Ok(Some(split)), _) => self.split(split).pop(),
-            (Ok(None), items) => items.as_mut().map_or(Ok(None), Replay::pop)?,
+            (Ok(None), Some(items)) => items.pop()?,
+            (Ok(None), None) => None,
         };
         Ok(ordered.ok_or(Stall::Ended))
     }
 
-    /// The lane whose turn it is, or `None` for the items read ahead.
+    /// Returns the split that has the next record, or `None` if that record is among the items that were put
+    /// back.
     fn earliest(
         &mut self,
         now: Instant,
@@ -256,18 +272,20 @@ impl Timeline {
         only: Option<Role>,
     ) -> Result<Option<SplitId>, Stall> {
         let reread = self.reread_items.as_ref().and_then(Replay::peek).map(|item| item.sort_key);
-        let (mut head, passed_over) =
-            (SplitHead { next: reread, ..SplitHead::default() }, reread.map(|_| Role::Items));
+        let mut head = SplitHead { next: reread, ..SplitHead::default() };
+        // The items that were put back come before all that the splits of items still hold.
+        let passed_over = reread.map(|_| Role::Items);
         for source in &mut self.sources {
             if only.is_none_or(|role| role == source.options.role) && passed_over != Some(source.options.role)
             {
                 head = head.merge(&source.refresh(now, skip_idle_wait, &mut self.earned_credits));
             }
         }
-        match (head.next, head.wait_until(now, skip_idle_wait).filter(|_| !self.closing)) {
+        let wait_until = if self.closing { None } else { head.wait_until(now, skip_idle_wait) };
+        match (head.next, wait_until) {
             _ if head.has_backlog => Err(Stall::Backlog),
             (_, Some(deadline)) => Err(Stall::Until(deadline)),
-            // A file's untimed queries come last, after whatever an idle lane may still bring.
+            // A file's untimed queries come last, so they wait for whatever an idle split may still bring.
             (Some(sort_key), _) if sort_key.time != Time::END || !head.is_idle || self.closing => {
                 Ok((Some(sort_key) != reread).then_some(sort_key.split))
             }
