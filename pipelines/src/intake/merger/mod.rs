@@ -9,6 +9,8 @@
 
 mod backlog;
 mod events;
+#[cfg(test)]
+mod harness;
 pub(crate) mod heads;
 mod host_clock;
 mod readers;

@@ -1,27 +1,40 @@
-//! The rules of waiting, on a clock that the test moves.
+//! The rules of ordering and waiting, on a clock that the test moves. The first tests drive a bare
+//! [`Timeline`], and the others a whole merger through a [`Harness`].
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::feed::SplitId;
-use streamlsh_connectors::source::SourceKind;
+use streamlsh_connectors::call::{Caller, Reply, Request, WriteRequest};
+use streamlsh_connectors::entry::Entry;
+use streamlsh_connectors::entry::Role::{Interests, Items, Queries};
+use streamlsh_connectors::feed::{Obstacle, PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::source::SourceKind::{File, Pipe, Topic};
+use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::split::SplitOptions;
+use super::harness::{Harness, IDLE, WALL_START, record, seconds, source};
 use super::timeline::{Stall, Timeline};
+use super::{OrderedEntry, PIPE_START_UP, SourceOptions};
+use crate::intake::calls::ReadRequest;
+use crate::intake::validator::{Validated, Validator};
+use crate::state::CheckpointHeader;
+use crate::{Control, Endpoint, Job};
 
-const IDLE: Duration = Duration::from_millis(100);
+const NANOSECOND: Duration = Duration::from_nanos(1);
+/// The longest jump in time that is never refused, in seconds.
+const YEAR: u64 = 366 * 86_400;
 const ITEMS: SplitId = SplitId { source: 0, partition: 0 };
 const MORE_ITEMS: SplitId = SplitId { source: 0, partition: 1 };
 const QUERIES: SplitId = SplitId { source: 1, partition: 0 };
 
 fn timeline(splits: &[SplitId]) -> Timeline {
-    let options =
-        |role| SplitOptions { role, lateness: Span::ZERO, idle: IDLE, source_kind: SourceKind::Topic };
-    let mut timeline =
-        Timeline::new([Role::Items, Role::Queries].map(|role| (options(role), None)).into_iter(), usize::MAX);
-    splits.iter().for_each(|&split| _ = timeline.split(split));
+    let sources = [Items, Queries].map(|role| (source(role, Topic).splits, None));
+    let mut timeline = Timeline::new(sources.into_iter(), usize::MAX);
+    for &split in splits {
+        timeline.split(split);
+    }
     timeline
 }
 
@@ -110,4 +123,345 @@ fn a_split_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
     assert!(!timeline.has_caught_up());
     assert_eq!(release(&mut timeline, now), (vec![1, 2], Stall::Backlog));
     assert!(timeline.has_caught_up());
+}
+
+fn with_lateness(mut source: SourceOptions, seconds: u32) -> SourceOptions {
+    source.splits.lateness = Span::seconds(seconds);
+    source
+}
+
+fn untimed(place: u64) -> Entry {
+    Entry { time: None, ..record(place) }
+}
+
+#[test]
+fn records_come_in_order_of_time_and_roles_break_ties() {
+    let [interests, queries] = [1, 2].map(|source| SplitId { source, partition: 0 });
+    let sources = [Items, Interests, Queries].map(|role| source(role, Topic));
+    let mut harness = Harness::new(sources.into(), &[ITEMS, MORE_ITEMS, interests, queries]);
+    for (split, times) in [(queries, [1, 5]), (interests, [5, 6]), (MORE_ITEMS, [2, 5]), (ITEMS, [5, 7])] {
+        harness.send(split, &times);
+        harness.end(split);
+    }
+    let (entries, stall) = harness.take_entries();
+    let order: Vec<_> = entries.iter().map(|ordered| (ordered.entry.place, ordered.sort_key.split)).collect();
+    let ties = [(5, ITEMS), (5, MORE_ITEMS), (5, interests), (5, queries)];
+    assert_eq!(order, [&[(1, queries), (2, MORE_ITEMS)], &ties[..], &[(6, interests), (7, ITEMS)]].concat());
+    assert_eq!((stall, harness.merger.taken(), harness.merger.changes()), (Stall::Ended, 8, 6));
+}
+
+#[test]
+fn no_record_comes_before_every_reader_has_opened_its_splits() {
+    let mut harness =
+        Harness::unopened(vec![SourceOptions { readers: 2, ..source(Items, Topic) }], usize::MAX);
+    harness.open(vec![(ITEMS, 0)]);
+    harness.send(ITEMS, &[2]);
+    harness.end(ITEMS);
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    harness.open(vec![(MORE_ITEMS, 0)]);
+    harness.send(MORE_ITEMS, &[1]);
+    harness.end(MORE_ITEMS);
+    assert_eq!(harness.take(), (vec![1, 2], Stall::Ended));
+}
+
+#[test]
+fn the_order_is_that_of_a_plain_sort_however_records_are_chunked_and_whenever_they_arrive() {
+    let splits = [(0, 0), (0, 1), (0, 4), (1, 0), (2, 0), (2, 1)]
+        .map(|(source, partition)| SplitId { source, partition });
+    for seed in 0..200 {
+        let mut draws = 0_u64;
+        let mut below = |limit: usize| {
+            draws += 1;
+            xxh3_64_with_seed(&draws.to_le_bytes(), seed) as usize % limit
+        };
+        // Records are up to 8 s out of order, so some are late under the first two of these.
+        let lateness = [0, 3, 10][below(3)];
+        let mut expected = Vec::new();
+        let mut unsent = Vec::new();
+        for split in splits {
+            let times: Vec<_> = (0..below(60)).map(|index| (100 + index / 2 + below(9)) as u64).collect();
+            let mut latest = 0;
+            for (position, &time) in (1_u64..).zip(&times) {
+                latest = time.max(latest);
+                expected.push((seconds(time.max(latest - u64::from(lateness))), split, position));
+            }
+            unsent.push((split, times));
+        }
+        expected.sort();
+
+        let sources = [Items, Interests, Queries].map(|role| with_lateness(source(role, Topic), lateness));
+        let mut harness = Harness::new(sources.into(), &splits);
+        let mut taken = Vec::new();
+        while !unsent.is_empty() {
+            let chosen = below(unsent.len());
+            let (split, times) = &mut unsent[chosen];
+            if times.is_empty() {
+                harness.end(*split);
+                unsent.swap_remove(chosen);
+            } else {
+                let chunk: Vec<_> = times.drain(..times.len().min(1 + below(12))).collect();
+                harness.send(*split, &chunk);
+                if below(3) == 0 {
+                    harness.drain(*split);
+                }
+            }
+            // All these steps together are shorter than `--idle`, after which arrival would matter.
+            harness.advance(IDLE / 1000);
+            if below(2) == 0 || unsent.is_empty() {
+                taken.extend(harness.take_entries().0);
+            }
+        }
+        let key = |ordered: &OrderedEntry| {
+            (ordered.sort_key.time, ordered.sort_key.split, ordered.entry.split_offset.position)
+        };
+        assert_eq!(taken.iter().map(key).collect::<Vec<_>>(), expected, "seed {seed}");
+    }
+}
+
+#[test]
+fn lateness_holds_records_back_and_a_later_one_is_sorted_at_the_watermark() {
+    let mut harness = Harness::new(vec![with_lateness(source(Items, File), 10)], &[ITEMS]);
+    harness.send(ITEMS, &[20, 15, 24]);
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    harness.send(ITEMS, &[25]);
+    assert_eq!(harness.take(), (vec![15], Stall::Backlog));
+
+    harness.send(ITEMS, &[12]);
+    let (late, _) = harness.take_entries();
+    assert_eq!((late[0].entry.time, late[0].sort_key.time), (Some(seconds(12)), seconds(15)));
+    harness.end(ITEMS);
+    assert_eq!(harness.take(), (vec![20, 24, 25], Stall::Ended));
+}
+
+#[test]
+fn a_full_buffer_releases_records_despite_lateness() {
+    let mut harness = Harness::unopened(vec![with_lateness(source(Items, File), 1000)], 2 * record(0).size());
+    harness.open(vec![(ITEMS, 0)]);
+    harness.send(ITEMS, &[3, 1]);
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    harness.send(ITEMS, &[2]);
+    assert_eq!(harness.take(), (vec![1], Stall::Backlog));
+}
+
+#[test]
+fn a_stamped_record_counts_as_late_only_if_it_was_held_up() {
+    let job = Job { items: vec!["kafka://broker/items".parse().unwrap()], ..Job::default() };
+    let late_count = |stamped, millis_behind: i64, obstacle| {
+        let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]);
+        harness.report(ReaderEvent::Ends(
+            0,
+            vec![PartitionEnd { partition: 0, end: 2, obstacle, is_own: true }],
+        ));
+        let time = Some(Time::from_nanos(seconds(WALL_START).nanos() - millis_behind * 1_000_000));
+        harness.send_entries(ITEMS, vec![record(WALL_START), Entry { time, stamped, ..record(0) }]);
+        let mut validator =
+            Validator::new(&job, &mut CheckpointHeader::new(&job, Vec::new()), &Control::default());
+        for ordered in harness.take_entries().0 {
+            assert!(matches!(validator.validate(ordered), Validated::Accepted(_)));
+        }
+        validator.report.late
+    };
+    assert_eq!([late_count(false, 0, None), late_count(false, 1, None)], [0, 1]);
+    assert_eq!([late_count(true, 1000, None), late_count(true, 1001, None)], [0, 1]);
+    assert_eq!(late_count(true, 1, Some(Obstacle::Unavailable)), 1);
+}
+
+#[test]
+fn a_drained_split_holds_the_others_back_for_exactly_the_idle_time() {
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS, MORE_ITEMS]);
+    harness.send(ITEMS, &[1]);
+    harness.end(ITEMS);
+    harness.advance(10 * IDLE);
+    harness.drain(MORE_ITEMS);
+    let waiting = (vec![], Stall::Until(harness.now() + IDLE));
+    assert_eq!(harness.take(), waiting);
+
+    harness.advance(IDLE - NANOSECOND);
+    // A second report of the same silence does not restart the wait.
+    harness.drain(MORE_ITEMS);
+    assert_eq!(harness.take(), waiting);
+    harness.advance(NANOSECOND);
+    assert_eq!(harness.take(), (vec![1], Stall::Idle));
+}
+
+#[test]
+fn a_drained_split_that_falls_behind_is_waited_for_without_limit() {
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS, MORE_ITEMS]);
+    harness.send(ITEMS, &[2]);
+    harness.drain(MORE_ITEMS);
+    harness.report(ReaderEvent::Behind(MORE_ITEMS));
+    harness.advance(1000 * IDLE);
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    harness.send(MORE_ITEMS, &[1, 3]);
+    assert_eq!(harness.take(), (vec![1, 2], Stall::Backlog));
+}
+
+#[test]
+fn a_pipe_gets_its_start_up_time_only_until_its_first_record() {
+    let silent_pipe = || {
+        let mut harness = Harness::new(vec![source(Items, Pipe), source(Queries, File)], &[ITEMS, QUERIES]);
+        harness.send(QUERIES, &[5]);
+        harness.end(QUERIES);
+        harness.drain(ITEMS);
+        harness
+    };
+    let mut harness = silent_pipe();
+    let started = harness.now();
+    harness.advance(PIPE_START_UP - NANOSECOND);
+    assert_eq!(harness.take(), (vec![], Stall::Until(started + PIPE_START_UP)));
+    harness.advance(NANOSECOND);
+    assert_eq!(harness.take(), (vec![5], Stall::Idle));
+
+    let mut harness = silent_pipe();
+    harness.send(ITEMS, &[1]);
+    harness.drain(ITEMS);
+    assert_eq!(harness.take(), (vec![1], Stall::Until(harness.now() + IDLE)));
+}
+
+#[test]
+fn untimed_queries_come_last_and_untimed_items_follow_the_item_before_them() {
+    let mut harness = Harness::new(vec![source(Items, File), source(Queries, File)], &[ITEMS, QUERIES]);
+    harness.send_entries(QUERIES, vec![untimed(201), record(1), untimed(202), record(7)]);
+    harness.end(QUERIES);
+    harness.send_entries(ITEMS, vec![untimed(101), record(5), untimed(102), record(9)]);
+    assert_eq!(harness.take(), (vec![101, 1, 5, 102, 7, 9], Stall::Backlog));
+    harness.end(ITEMS);
+    assert_eq!(harness.take(), (vec![201, 202], Stall::Ended));
+}
+
+#[test]
+fn a_wild_jump_in_time_is_refused_but_a_real_gap_is_not() {
+    let refused = |times: &[u64]| {
+        let mut harness = Harness::new(vec![source(Items, File)], &[ITEMS]);
+        harness.send(ITEMS, times);
+        harness.end(ITEMS);
+        let entries = harness.take_entries().0.into_iter().map(|ordered| ordered.entry).collect::<Vec<_>>();
+        assert_eq!(entries.iter().map(|entry| entry.place).collect::<Vec<_>>(), times);
+        entries
+            .iter()
+            .filter_map(|entry| Some((entry.place, entry.action.as_ref().err()?.kind())))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(refused(&[1, 2 * YEAR, 2]), [(2 * YEAR, InvalidKind::Time)]);
+    assert_eq!(refused(&[1, 2 * YEAR, 2 * YEAR + 1]), []);
+    assert_eq!(refused(&[1, 1 + YEAR, 0]), []);
+    assert_eq!(refused(&[1, 2 * YEAR]), []);
+}
+
+#[test]
+fn a_jump_in_a_live_split_waits_for_the_next_record_only_for_the_idle_time() {
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]);
+    harness.send(ITEMS, &[1, 2 * YEAR]);
+    harness.drain(ITEMS);
+    assert_eq!(harness.take(), (vec![1], Stall::Until(harness.now() + IDLE)));
+    harness.advance(IDLE);
+    assert_eq!(harness.take(), (vec![2 * YEAR], Stall::Idle));
+}
+
+#[test]
+fn each_chunk_earns_one_credit_when_it_is_begun() {
+    let mut harness = Harness::new(vec![source(Items, File), source(Queries, File)], &[ITEMS, QUERIES]);
+    for chunk in [[1, 2], [3, 4], [5, 6]] {
+        harness.send(ITEMS, &chunk);
+    }
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    assert_eq!(harness.readers.credits.take(), [ITEMS]);
+    harness.send(QUERIES, &[3]);
+    assert_eq!(harness.take(), (vec![1, 2, 3, 3], Stall::Backlog));
+    assert_eq!(harness.readers.credits.take(), [QUERIES, ITEMS]);
+    harness.end(QUERIES);
+    assert_eq!(harness.take(), (vec![4, 5, 6], Stall::Backlog));
+    assert_eq!(harness.readers.credits.take(), [ITEMS]);
+}
+
+#[test]
+fn live_queries_earn_their_credits_on_arrival_and_not_again() {
+    let mut harness = Harness::new(vec![source(Items, File), source(Queries, Pipe)], &[ITEMS, QUERIES]);
+    for time in 1..=3 {
+        harness.send(QUERIES, &[time]);
+    }
+    assert_eq!(harness.take(), (vec![], Stall::Backlog));
+    assert_eq!(harness.readers.credits.take(), [QUERIES; 3]);
+    harness.end(ITEMS);
+    assert_eq!(harness.take(), (vec![1, 2, 3], Stall::Backlog));
+    assert_eq!(harness.readers.credits.take(), []);
+}
+
+#[test]
+fn a_stop_waits_for_all_that_was_read_from_a_pipe() {
+    let mut harness = Harness::new(vec![source(Items, Pipe)], &[ITEMS]);
+    harness.send(ITEMS, &[1]);
+    harness.merger.control.stop();
+    assert_eq!(harness.take(), (vec![1], Stall::Backlog));
+    assert!(harness.readers.wound_up.borrow().contains(&ITEMS.source));
+    harness.send(ITEMS, &[2]);
+    harness.end(ITEMS);
+    assert_eq!(harness.take(), (vec![2], Stall::Ended));
+    assert_eq!(harness.readers.credits.take(), [ITEMS; 2]);
+}
+
+#[test]
+fn a_resumed_run_skips_the_records_that_an_earlier_run_took() {
+    let times = [1, 20, 5, 14, 40];
+    let resumed =
+        |progress| vec![SourceOptions { progress: Some(progress), ..with_lateness(source(Items, File), 10) }];
+    let mut first = Harness::new(resumed(BTreeMap::new()), &[ITEMS]);
+    first.send(ITEMS, &times[..4]);
+    assert_eq!(first.take(), (vec![1, 5], Stall::Backlog));
+    let mut header =
+        CheckpointHeader::new(&Job { items: vec![Endpoint::Standard], ..Job::default() }, Vec::new());
+    first.merger.note_progress(&mut header);
+
+    // The reader starts again at the first record that was not taken, and so delivers 5 a second time.
+    let progress = header.sources[0].splits.clone();
+    assert_eq!(progress[&0].resume_point().skip, 1);
+    let mut second = Harness::unopened(resumed(progress), usize::MAX);
+    second.open(vec![(ITEMS, 1)]);
+    second.send(ITEMS, &times[1..]);
+    second.end(ITEMS);
+    assert_eq!(second.take(), (vec![14, 20, 40], Stall::Ended));
+    second.merger.note_progress(&mut header);
+    assert_eq!(header.sources[0].splits[&0].resume_point().skip, 5);
+}
+
+#[test]
+fn a_call_expires_at_its_timeout_but_a_hangup_never_does() {
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]);
+    let second = Duration::from_secs(1);
+    let write = WriteRequest { role: Items, entries: vec![record(1)], unless_similar: None };
+    harness.call(1, Request::Search(record(1).into()), 2 * second);
+    harness.call(2, Request::Write(write), second);
+    harness.call(3, Request::Hangup, second);
+    let mut expired_after = |time| {
+        harness.advance(time);
+        let replies: Vec<_> = harness.replies.try_iter().collect();
+        assert!(replies.iter().all(|(_, reply)| matches!(reply, Reply::Expired)));
+        replies.iter().map(|&(caller, _)| caller).collect::<Vec<_>>()
+    };
+    let expired = [second - NANOSECOND, NANOSECOND, second - NANOSECOND, NANOSECOND].map(&mut expired_after);
+    assert_eq!(expired, [vec![], vec![2], vec![], vec![1]]);
+    assert!(harness.merger.calls.take_write().is_none());
+    let reads: Vec<_> = harness.merger.calls.take_reads().collect();
+    assert!(matches!(reads[..], [(Caller { number: 3, .. }, ReadRequest::Hangup)]));
+}
+
+#[test]
+fn a_search_without_a_time_is_asked_on_arrival_only_in_a_live_stream() {
+    let time_of_search = |item_time| {
+        let mut harness = Harness::new(vec![source(Items, File)], &[ITEMS]);
+        harness.merger.keep_alive = Some(harness.events.clone());
+        harness.send(ITEMS, &[item_time]);
+        harness.end(ITEMS);
+        assert_eq!(harness.take(), (vec![item_time], Stall::Idle));
+        harness.call(1, Request::Search(Entry { stamped: true, ..record(WALL_START) }.into()), IDLE);
+        harness.advance(Duration::ZERO);
+        match harness.merger.calls.take_reads().next() {
+            Some((_, ReadRequest::Search(query))) => query.time,
+            _ => None,
+        }
+    };
+    let day = 86_400;
+    assert_eq!(time_of_search(WALL_START - day), Some(seconds(WALL_START)));
+    assert_eq!(time_of_search(WALL_START - day - 1), Some(seconds(WALL_START - day - 1)));
+    assert_eq!(time_of_search(WALL_START + 5), Some(seconds(WALL_START + 5)));
 }
