@@ -79,8 +79,8 @@ impl CallQueue {
         self.reads.push_back(QueuedCall { caller, request, expiry });
     }
 
-    /// Answers the queued pings at once. This is for the time before the stream has begun, when any other
-    /// call would make it begin.
+    /// Answers the queued pings at once. The look ahead does this, because a queued call would end it, and a
+    /// health check should not.
     pub(crate) fn answer_pings(&mut self) {
         for waiting in std::mem::take(&mut self.reads) {
             match waiting.request {

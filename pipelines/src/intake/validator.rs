@@ -80,7 +80,8 @@ pub(crate) struct Validator {
     pub(crate) report: Report,
     /// The number of refusals for each [`InvalidKind`].
     refusals_by_kind: [u64; InvalidKind::ALL.len()],
-    /// How many items callers have written without ids, in all runs. Such an item's id is made from this count.
+    /// How many items callers have written without ids, in all runs. Such an item's id is made from this
+    /// count.
     pub(crate) unnamed: u64,
     sources: Vec<Source>,
     refusals: SourceRefusals,
@@ -207,8 +208,8 @@ impl Validator {
         }
         let time = match time {
             Some(time) if role != Role::Objects => time,
-            // A file's untimed queries come last, so `latest` is the final clock. Its untimed items come first,
-            // while `latest` is still `Time::START`. Objects precede the stream, whatever their times.
+            // A file's untimed queries come last, so `latest` is the final clock. Its untimed items come
+            // first, while `latest` is still `Time::START`. Objects precede the stream, whatever their times.
             _ => self.latest,
         };
         // Stamps from different threads and producers often cross, so a stamped record is not counted as
@@ -346,8 +347,8 @@ impl Validator {
         self.refusals.has_failed_strict()
     }
 
-    /// Whether a checkpoint may be written. None may while the run looks set to fail on its refusals, as under
-    /// a wrong flag, because the next run must read those records again.
+    /// Whether a checkpoint may be written. It may not while the run looks set to fail on its refusals, as
+    /// under a wrong flag, because the next run must read those records again.
     pub(crate) fn may_be_saved(&self) -> bool {
         !self.has_failed_strict() && self.misread_sources().next().is_none()
     }

@@ -73,7 +73,6 @@ pub(crate) struct SourceMerger<'a> {
     /// have ended.
     keep_alive: Option<Sender<ReaderEvent>>,
     pub(crate) calls: CallQueue,
-    /// By source.
     readers: Box<dyn Readers + 'a>,
     /// By source, as are the next three fields.
     names: Vec<String>,
@@ -176,8 +175,8 @@ impl<'a> SourceMerger<'a> {
         Ok(next)
     }
 
-    /// Like [`SourceMerger::next`] for items, but the item does not count as taken until it has been [put
-    /// back](SourceMerger::put_back) and comes again.
+    /// Takes the next item as [`SourceMerger::next`] would. The item does not count as taken until it has
+    /// been returned with [`SourceMerger::put_back`], and comes again.
     pub(crate) fn read_ahead(&mut self) -> Result<Result<OrderedEntry, Stall>, Error> {
         self.pop(Some(Role::Items))
     }
@@ -203,7 +202,6 @@ impl<'a> SourceMerger<'a> {
             // notice that an idle split has new records.
             let is_stop_unseen = self.control.is_stopping() && !self.timeline.closing;
             let must_poll = next.is_err() || self.timeline.are_credits_due() || is_stop_unseen;
-
             let has_events = must_poll && self.take_events();
             match next {
                 // The stall was found before these events, which may have ended it.

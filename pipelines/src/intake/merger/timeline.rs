@@ -64,7 +64,8 @@ impl SourceSplits {
     }
 }
 
-/// The splits of all sources. It does no I/O with readers and reads no clock: its caller does both.
+/// The splits of all sources. The merger passes the time in and sends the credits out, so the timeline itself
+/// uses no clock or channel.
 pub(super) struct Timeline {
     sources: Vec<SourceSplits>,
     /// The most that all splits together hold back for `--lateness`.
