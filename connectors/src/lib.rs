@@ -7,32 +7,32 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
-pub mod bodies;
-pub mod call;
 pub mod endpoint;
-pub mod entry;
-pub mod extra_memory;
-pub mod feed;
 pub mod fields;
 mod file;
 pub mod format;
+mod handoff;
 pub mod idf_file;
 #[cfg(feature = "kafka")]
 mod kafka;
 pub mod kafka_settings;
-pub mod message;
-pub mod offset;
+mod memory;
 mod open_sink;
 pub mod output;
+mod payload;
+mod record;
 pub mod sink;
 pub mod source;
-pub mod spool;
 pub mod token;
 
 use std::fmt::Display;
 use std::sync::{LockResult, PoisonError};
 
+pub use self::handoff::{call, feed};
+pub use self::memory::{extra_memory, spool};
 pub use self::open_sink::open_sink;
+pub use self::payload::{bodies, message};
+pub use self::record::{entry, offset};
 
 /// Why a source or sink cannot go on.
 #[derive(Debug, Clone, thiserror::Error)]

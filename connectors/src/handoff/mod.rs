@@ -1,0 +1,4 @@
+//! How records reach a run: in chunks from a reader thread, or in a call that awaits a reply.
+
+pub mod call;
+pub mod feed;

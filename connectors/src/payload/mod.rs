@@ -1,0 +1,4 @@
+//! Decodes records that arrive whole and not as a stream of bytes: in an HTTP body or a Kafka message.
+
+pub mod bodies;
+pub mod message;

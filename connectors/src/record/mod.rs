@@ -1,0 +1,4 @@
+//! What a source delivers: records, and their positions in the source.
+
+pub mod entry;
+pub mod offset;
