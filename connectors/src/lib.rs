@@ -18,6 +18,7 @@ mod kafka;
 pub mod kafka_settings;
 mod memory;
 mod open_sink;
+mod open_source;
 pub mod output;
 mod payload;
 mod record;

@@ -1,33 +1,25 @@
-//! Opens a source, and reads it on a thread of its own.
+//! Describes a source and how to read it. The code that starts its reader is in `open_source`.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::io::Read;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
 use streamlsh_core::record::{Id, Limits};
 
+use crate::Error;
 use crate::endpoint::{Endpoint, TopicId};
-use crate::entry::{Entry, Role};
-use crate::extra_memory::ExtraMemory;
-use crate::feed::{self, ReaderEvent, ReaderHandle, RecordSender};
-use crate::fields::Fields;
-use crate::format::{Encoding, Format};
+use crate::entry::Role;
+use crate::feed::{ReaderHandle, RecordSender};
+use crate::fields::{Decoder, Fields};
+use crate::format::{Encoding, Format, FormatHints, FrameDecoder};
 use crate::kafka_settings::{ClientSettings, KafkaSetting};
 use crate::offset::ResumePoint;
 use crate::token::TokenCommand;
-use crate::{Error, file};
 
 /// The key of the events that have none.
 const DEFAULT_KEY: &str = "default";
-
-/// The `parquet` crate recurses as deep as a schema is. Pages that are not touched cost nothing.
-const READER_STACK_BYTES: usize = 64 << 20;
 
 /// How all of a run's sources are read.
 #[derive(Debug, Clone, Default)]
@@ -196,73 +188,26 @@ impl Source {
         }
     }
 
-    /// Checks that the source is there, and starts reading this process's share of it.
-    #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
-    pub fn start(
-        &self,
-        options: &ReadOptions,
-        share: PartitionShare,
-        events: Sender<ReaderEvent>,
-        bytes: &Arc<ByteCount>,
-        extra_memory: &ExtraMemory,
-    ) -> Result<StartedReader, Error> {
-        let ((reader, source_kind), topic) = match &self.endpoint {
-            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-                (file::open(self, options, bytes)?, None)
-            }
-            #[cfg(feature = "kafka")]
-            Endpoint::Kafka(topic) => {
-                let share = PartitionShare { processes: self.readers(share.processes), ..share };
-                let (reader, cluster) = crate::kafka::open_source(self, topic, options, share, extra_memory)?;
-                (
-                    (reader, SourceKind::Topic),
-                    cluster.map(|cluster| TopicId { cluster, name: topic.name.clone() }),
-                )
-            }
-            #[cfg(not(feature = "kafka"))]
-            Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
-        };
-        let (mut sender, reader_handle) = feed::connect(self.number, events);
-        let name = self.endpoint.to_string();
-        let read = move || {
-            let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut sender)));
-            if let Err(error @ Error::Failed { .. }) =
-                outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")))
-            {
-                let _ = sender.report(ReaderEvent::Failed(error.to_string()));
-            }
-        };
-        std::thread::Builder::new()
-            .name("reader".into())
-            .stack_size(READER_STACK_BYTES)
-            .spawn(read)
-            .map_err(|e| Error::at(&self.endpoint, e))?;
-        Ok(StartedReader { reader_handle, source_kind, topic })
-    }
-
-    /// Decodes `bytes` at once, as if this source were a file that held them.
-    pub fn read_all(&self, options: &ReadOptions, bytes: impl Read + 'static) -> Result<Vec<Entry>, Error> {
-        file::read_all(self, options, bytes)
-    }
-
     /// What the log calls it.
     pub(crate) fn name(&self) -> String {
         if self.endpoint == Endpoint::Standard { "standard input".into() } else { self.endpoint.to_string() }
     }
 
-    /// Commits the latest of `offsets` for a consumer `group` until there are no more, if this is a topic.
-    #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
-    pub fn commit_all(
-        &self,
-        settings: &ClientSettings,
-        group: &str,
-        offsets: &Receiver<GroupOffsets>,
-    ) -> Result<(), Error> {
-        match &self.endpoint {
-            #[cfg(feature = "kafka")]
-            Endpoint::Kafka(topic) => crate::kafka::commit_all(topic, settings, group, offsets),
-            _ => Ok(()),
+    /// Gathers what is known of this source's format before its bytes are seen.
+    pub(crate) fn format_hints<'a>(&self, options: &'a ReadOptions) -> FormatHints<'a> {
+        FormatHints {
+            name: self.name(),
+            role: self.role,
+            format: options.format,
+            encoding: options.encoding,
+            fields: &options.fields,
         }
+    }
+
+    /// Makes a decoder for this source's records.
+    pub(crate) fn decoder(&self, options: &ReadOptions) -> FrameDecoder {
+        let fields = Decoder::new(self.name(), self.role, &options.fields, options.limits);
+        FrameDecoder { fields, encoding: options.encoding }
     }
 
     /// Describes an entry's `place` in this source.

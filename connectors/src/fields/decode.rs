@@ -12,9 +12,7 @@ use super::names::{self, Finder};
 use super::subject::Subject;
 use super::times::{Calendar, Trust};
 use super::{Fields, Object, Value, content, numbers, suspicions};
-use crate::entry::{Entry, Role};
-use crate::format::{Encoding, Frame};
-use crate::source::{ReadOptions, Source};
+use crate::entry::Role;
 
 /// Reads the value at a standard `key`, if there is one.
 #[inline]
@@ -35,7 +33,6 @@ pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
     limits: Limits,
-    encoding: Option<Encoding>,
     finder: Finder,
     pub(crate) calendar: Calendar,
     first_had_id: Cell<Option<bool>>,
@@ -44,18 +41,13 @@ pub(crate) struct Decoder {
 }
 
 impl Decoder {
-    pub(crate) fn new(source: &Source, options: &ReadOptions) -> Self {
-        Self::named(source.name(), source.role, options)
-    }
-
-    pub(crate) fn named(source: String, role: Role, options: &ReadOptions) -> Self {
+    pub(crate) fn new(source: String, role: Role, fields: &Fields, limits: Limits) -> Self {
         Self {
             role,
-            fields: options.fields.clone(),
-            limits: options.limits,
-            encoding: options.encoding,
+            fields: fields.clone(),
+            limits,
             finder: Finder::new(source, role),
-            calendar: Calendar::new(&options.fields),
+            calendar: Calendar::new(fields),
             first_had_id: Cell::default(),
             numbers_by_position: true,
         }
@@ -65,21 +57,12 @@ impl Decoder {
         self.calendar = Calendar::new(&self.fields);
     }
 
-    /// `id` is the one to use if the record has none.
-    pub(crate) fn decode(&self, frame: &Frame<'_>, mut id: Option<Id>) -> Entry {
-        let text = str::from_utf8(frame.bytes);
-        let decoded = frame.syntax.clone().and_then(|syntax| {
-            let text = text.map_err(|error| Encoding::explain(self.encoding, error.valid_up_to()))?;
-            self.read(&syntax.parse(text)?, &mut id)
-        });
-        let (time, action) =
-            decoded.map_or_else(|cause| (None, Err(cause)), |(time, action)| (time, Ok(action)));
-        let text = text.map_or_else(|_| String::from_utf8_lossy(frame.bytes).into_owned(), str::to_owned);
-        Entry { id, time, ..Entry::new(frame.place, action, text) }
-    }
-
     /// A record's own id replaces `id` as soon as it is known, even if it is then refused.
-    fn read(&self, record: &Object<'_>, id: &mut Option<Id>) -> Result<(Option<Time>, Action), Invalid> {
+    pub(crate) fn read(
+        &self,
+        record: &Object<'_>,
+        id: &mut Option<Id>,
+    ) -> Result<(Option<Time>, Action), Invalid> {
         let Self { fields, finder, .. } = self;
         let (purpose, own) = match self.role {
             Role::Items | Role::Objects => (&names::ID, &fields.id),

@@ -3,6 +3,7 @@
 mod content;
 mod dates;
 mod decode;
+mod json;
 mod names;
 mod numbers;
 mod object;

@@ -1,13 +1,11 @@
 //! Named values: a JSON object, or a row of a table.
 
 use std::borrow::Cow;
-use std::fmt;
 
-use serde::de::{Deserializer, Error, MapAccess, Visitor};
-use streamlsh_core::base::bounds::{self, MAX_FIELDS, MAX_NESTING};
+use streamlsh_core::base::bounds::MAX_FIELDS;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::Value;
+use super::{Value, json};
 
 pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, Value<'a>)>);
 
@@ -45,12 +43,6 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
     initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && have_same_letters(a, b)
 }
 
-/// The `text` from where a parser gave up on it.
-fn rest_at<'a>(text: &'a str, error: &serde_json::Error) -> &'a [u8] {
-    let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or("");
-    line.as_bytes().get(error.column().saturating_sub(1)..).unwrap_or_default()
-}
-
 impl<'a> Object<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self, Invalid> {
         Self::parse_at_most(text, MAX_FIELDS, "fields")
@@ -58,37 +50,13 @@ impl<'a> Object<'a> {
 
     /// Reads a JSON object with up to `limit` members, called `what`.
     pub(super) fn parse_at_most(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
-        check_nesting(text)?;
-        Self::read(text, limit, what)
+        json::check_nesting(text)?;
+        json::object(text, limit, what).map(Self)
     }
 
     /// For JSON that was written here, around what has passed the limits.
     pub(crate) fn parse_trusted(text: &'a str) -> Result<Self, Invalid> {
-        Self::read(text, MAX_FIELDS, "fields")
-    }
-
-    fn read(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
-        let mut parser = serde_json::Deserializer::from_str(text);
-        let object = parser.deserialize_map(Members(limit)).and_then(|object| parser.end().map(|()| object));
-        object.map_err(|error| match error.is_data() {
-            true if text.trim_start().starts_with('{') => bounds::exceeded(limit, what),
-            true => invalid!(
-                r#"expected a JSON object, such as {{"text": ...}} or {{"vector": ...}}, found {}"#,
-                quoted(text)
-            ),
-            false
-                if ["NaN", "Infinity"]
-                    .iter()
-                    .any(|word| rest_at(text, &error).starts_with(word.as_bytes())) =>
-            {
-                invalid!(
-                    "not valid JSON: it has no NaN or Infinity, at column {}; write null",
-                    error.column()
-                )
-            }
-            // A record's own line number, always 1 in a file, would only mislead.
-            false => invalid!("not valid JSON: {}", error.to_string().replace(" line 1 column", " column")),
-        })
+        json::object(text, MAX_FIELDS, "fields").map(Self)
     }
 
     pub(crate) fn fields(&self) -> impl DoubleEndedIterator<Item = Field<'_, 'a>> + Clone {
@@ -132,54 +100,5 @@ impl<'a> Object<'a> {
             |field: Field<'_, '_>| quoted(field.key) + if field.value.is_absent() { " (empty)" } else { "" };
         let more = (self.0.len() > SHOWN).then(|| "...".into());
         format!("[{}]", self.fields().take(SHOWN).map(describe).chain(more).collect::<Vec<_>>().join(", "))
-    }
-}
-
-fn check_nesting(json: &str) -> Result<(), Invalid> {
-    if json.len() <= MAX_NESTING
-        || memchr::memchr2_iter(b'[', b'{', json.as_bytes()).nth(MAX_NESTING).is_none()
-    {
-        return Ok(());
-    }
-    let (mut depth, mut is_in_string, mut bytes) = (0_usize, false, json.bytes());
-    while let Some(byte) = bytes.next() {
-        match byte {
-            b'\\' => _ = bytes.next(),
-            b'"' => is_in_string = !is_in_string,
-            _ if is_in_string => {}
-            b'[' | b'{' if depth == MAX_NESTING => {
-                return Err(bounds::exceeded(MAX_NESTING, "levels of nesting"));
-            }
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-    }
-    Ok(())
-}
-
-/// Takes up to that many.
-struct Members(usize);
-
-impl<'de> Visitor<'de> for Members {
-    type Value = Object<'de>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        /// A bare `Cow` would always be copied.
-        #[derive(serde::Deserialize)]
-        struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-        let mut members = Vec::with_capacity(8);
-        while let Some((Key(key), value)) = map.next_entry()? {
-            if members.len() == self.0 {
-                return Err(A::Error::custom("too many"));
-            }
-            members.push((key, value));
-        }
-        Ok(Object(members))
     }
 }

@@ -2,14 +2,13 @@
 //! and an unused one costs only a scan.
 
 use std::borrow::Cow;
-use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
+use serde::de::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
-use streamlsh_core::base::bounds;
+use streamlsh_core::base::bounds::MAX_FIELDS;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::Object;
+use super::json;
 
 /// As PostgreSQL and MySQL write it.
 const DATABASE_NULL: &str = r"\N";
@@ -94,12 +93,15 @@ impl<'a> Value<'a> {
 
     /// MongoDB exports wrap ids, dates and long numbers, as in `{"$oid": "..."}`.
     fn unwrapped(self) -> Self {
-        let Self::Json(text) = self else { return self };
-        let inner = || match Object::parse(text).ok()?.fields().collect::<Vec<_>>()[..] {
-            [only] if only.key.starts_with('$') => Some(only.value.unwrapped()),
-            _ => None,
-        };
-        text.starts_with('{').then(inner).flatten().unwrap_or(self)
+        if let Self::Json(text) = self
+            && text.starts_with('{')
+            && json::check_nesting(text).is_ok()
+            && let Ok([(key, inner)]) = json::object::<Self>(text, MAX_FIELDS, "fields").as_deref()
+            && key.starts_with('$')
+        {
+            return inner.unwrapped();
+        }
+        self
     }
 
     /// A string's text, or an integer's digits.
@@ -125,32 +127,8 @@ impl<'a> Value<'a> {
 
     /// The members of a JSON array, of which there may be `limit`, called `what`.
     pub(crate) fn members(self, limit: usize, what: &str) -> Result<Vec<Self>, Invalid> {
-        struct Members(usize);
-
-        impl<'de> Visitor<'de> for Members {
-            type Value = Vec<Value<'de>>;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("an array")
-            }
-
-            fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Self::Value, A::Error> {
-                let mut members = Vec::new();
-                while let Some(member) = array.next_element()? {
-                    if members.len() == self.0 {
-                        return Err(A::Error::custom("too many"));
-                    }
-                    members.push(member);
-                }
-                Ok(members)
-            }
-        }
-
         match self {
-            // It is well formed, so nothing else can fail.
-            Self::Json(text) if text.starts_with('[') => serde_json::Deserializer::from_str(text)
-                .deserialize_seq(Members(limit))
-                .map_err(|_| bounds::exceeded(limit, what)),
+            Self::Json(text) if text.starts_with('[') => json::array(text, limit, what),
             _ => Err(self.mismatch("an array")),
         }
     }

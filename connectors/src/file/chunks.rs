@@ -6,8 +6,7 @@ use streamlsh_core::base::time::Time;
 
 use crate::Error;
 use crate::entry::{Entry, wall_clock};
-use crate::fields::Decoder;
-use crate::format::{self, Frame, Input, Splitter};
+use crate::format::{self, Frame, FrameDecoder, Input, Splitter};
 use crate::offset::RunningDigest;
 use crate::source::{ReadOptions, Source, SourceKind};
 
@@ -21,7 +20,7 @@ pub(crate) struct Chunks<'a> {
     source: &'a Source,
     options: &'a ReadOptions,
     splitter: Box<dyn Splitter>,
-    decoder: Decoder,
+    decoder: FrameDecoder,
     source_kind: SourceKind,
     pub(super) digest_so_far: RunningDigest,
     pub(super) reopen: Option<Reopen>,
@@ -35,12 +34,13 @@ impl<'a> Chunks<'a> {
         source_kind: SourceKind,
         digest_so_far: RunningDigest,
     ) -> Result<Self, Error> {
-        let splitter = format::open(input, source, options).map_err(|error| unreadable(source, 0, &error))?;
+        let splitter = format::open(input, &source.format_hints(options))
+            .map_err(|error| unreadable(source, 0, &error))?;
         Ok(Self {
             source,
             options,
             splitter,
-            decoder: Decoder::new(source, options),
+            decoder: source.decoder(options),
             source_kind,
             digest_so_far,
             reopen: None,
@@ -75,7 +75,7 @@ impl<'a> Chunks<'a> {
                     digest_so_far.pass(frame.bytes).map_err(|cause| Error::at(&source.endpoint, cause))?;
                 let Some(split_offset) = passed else { return Ok(()) };
                 let mut entry = decoder.decode(&frame, None);
-                if let Some(reopen) = reopen.take_if(|_| decoder.calendar.has_doubted.get()) {
+                if let Some(reopen) = reopen.take_if(|_| decoder.fields.calendar.has_doubted.get()) {
                     look_for_date_order(reopen, source, options, decoder);
                     entry = decoder.decode(&frame, None);
                 }
@@ -104,14 +104,14 @@ pub(super) fn unreadable(source: &Source, last_place: u64, error: &io::Error) ->
 }
 
 /// Reads the whole file if need be, for a date that has only one reading. Its faults will be met in their turn.
-fn look_for_date_order(reopen: Reopen, source: &Source, options: &ReadOptions, doubter: &Decoder) {
-    let scout = Decoder::new(source, options);
+fn look_for_date_order(reopen: Reopen, source: &Source, options: &ReadOptions, doubter: &FrameDecoder) {
+    let scout = source.decoder(options);
     let _ = tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
-        let mut splitter = format::open(reopen()?, source, options)?;
-        while scout.calendar.shown.get().is_none()
+        let mut splitter = format::open(reopen()?, &source.format_hints(options))?;
+        while scout.fields.calendar.shown.get().is_none()
             && splitter.read_some(&mut |frame| _ = scout.decode(&frame, None))?
         {}
         io::Result::Ok(())
     });
-    doubter.calendar.shown.set(scout.calendar.shown.get());
+    doubter.fields.calendar.shown.set(scout.fields.calendar.shown.get());
 }

@@ -5,13 +5,14 @@ use std::io;
 use streamlsh_core::base::bounds::MAX_DIMENSION;
 
 use super::lines::Line;
-use super::{Format, Input, SIGNATURE_BYTES, foreign, is_json, lines, malformed, svmlight, table};
+use super::{
+    Format, FormatHints, Input, SIGNATURE_BYTES, foreign, is_json, lines, malformed, svmlight, table,
+};
 use crate::entry::Role;
 use crate::fields::Fields;
-use crate::source::{ReadOptions, Source};
 
 pub(super) struct Clues<'a> {
-    name: String,
+    name: &'a str,
     role: Role,
     given: Option<Format>,
     extension: String,
@@ -27,17 +28,11 @@ fn starts_array(head: &[u8]) -> Option<bool> {
 }
 
 impl<'a> Clues<'a> {
-    pub(super) fn new(source: &Source, options: &'a ReadOptions) -> Self {
-        let name = source.endpoint.to_string().to_lowercase();
+    pub(super) fn new(hints: &'a FormatHints<'a>) -> Self {
+        let name = hints.name.to_lowercase();
         let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
         let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension).to_owned();
-        Self {
-            name: source.name(),
-            role: source.role,
-            given: options.format,
-            extension,
-            fields: &options.fields,
-        }
+        Self { name: &hints.name, role: hints.role, given: hints.format, extension, fields: hints.fields }
     }
 
     fn named(&self) -> Option<Format> {

@@ -6,6 +6,7 @@
 mod detect;
 mod encoding;
 mod foreign;
+mod frame;
 mod fvecs;
 mod input;
 mod json;
@@ -20,17 +21,16 @@ mod vectors;
 
 use std::io;
 
-use streamlsh_core::Invalid;
-use streamlsh_core::base::bounds::{self, MAX_RECORD_BYTES};
 use streamlsh_core::base::choice::Choice;
 
 pub use self::encoding::Encoding;
+use self::frame::Visit;
+pub(crate) use self::frame::{Frame, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
 use self::lines::Linewise;
 pub use self::parquet::is_catching_damage;
 use crate::entry::Role;
-use crate::fields::Object;
-use crate::source::{ReadOptions, Source};
+use crate::fields::Fields;
 
 streamlsh_core::choice_enum! {
     /// How a source's records are written.
@@ -77,7 +77,7 @@ trait Codec {
     }
 
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        let syntax = self.syntax(opening.source.role).unwrap_or(Format::JSON);
+        let syntax = self.syntax(opening.hints.role).unwrap_or(Format::JSON);
         Ok(Box::new(Linewise::new(input, syntax, opening.is_guess)))
     }
 }
@@ -85,9 +85,22 @@ trait Codec {
 /// A pipe's format is not known until this many have come.
 const SIGNATURE_BYTES: usize = 6;
 
+/// What is known of a source's format before its bytes are seen.
+pub(crate) struct FormatHints<'a> {
+    /// The source's name in the log, which ends in its file's extension if it has one.
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    /// The user's `--format`.
+    pub(crate) format: Option<Format>,
+    /// The user's `--encoding`.
+    pub(crate) encoding: Option<Encoding>,
+    /// The user's names for fields, by which a table's header is recognised.
+    pub(crate) fields: &'a Fields,
+}
+
+/// What a [`Codec`] is told of the source that it opens.
 struct Opening<'a> {
-    source: &'a Source,
-    options: &'a ReadOptions,
+    hints: &'a FormatHints<'a>,
     /// Whether nothing but the first lines spoke for the format.
     is_guess: bool,
 }
@@ -136,43 +149,6 @@ impl Format {
     }
 }
 
-/// How the text of a record names its values.
-pub(crate) trait Syntax: Sync {
-    fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid>;
-
-    /// False for a comment, or the like.
-    fn is_record(&self, _bytes: &[u8]) -> bool {
-        true
-    }
-
-    /// The line that must stand above its records if they are written out again.
-    fn heading(&self) -> Option<&str> {
-        None
-    }
-}
-
-/// One record, as its format cuts it out. A binary format writes it as JSON.
-///
-/// Checkpoints keep a hash of the `bytes`, so those of a given file must never change.
-pub(crate) struct Frame<'a> {
-    /// Its first line or its row, from 1; or its offset in a partition.
-    pub(crate) place: u64,
-    pub(crate) bytes: &'a [u8],
-    /// Or why it is refused.
-    pub(crate) syntax: Result<&'a dyn Syntax, Invalid>,
-}
-
-impl<'a> Frame<'a> {
-    /// A record that is over the limit, of which only enough is kept to show which it was.
-    pub(crate) fn too_long(place: u64, start: &'a [u8]) -> Self {
-        const SHOWN_BYTES: usize = 1024;
-        let syntax = Err(bounds::too_large(MAX_RECORD_BYTES, "a record"));
-        Self { place, bytes: &start[..start.len().min(SHOWN_BYTES)], syntax }
-    }
-}
-
-pub(crate) type Visit<'v> = dyn FnMut(Frame<'_>) + 'v;
-
 /// Cuts a source into records, in bounded memory.
 pub(crate) trait Splitter {
     /// Visits the records that one more read completes, so that a live one never waits for the next.
@@ -185,25 +161,20 @@ pub(crate) trait Splitter {
     }
 }
 
-/// Finds the format of `source`, whose bytes are `input`.
-pub(crate) fn open(
-    mut input: Input,
-    source: &Source,
-    options: &ReadOptions,
-) -> io::Result<Box<dyn Splitter>> {
-    let clues = detect::Clues::new(source, options);
+/// Detects the format of `input`, and returns the splitter for it.
+pub(crate) fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Box<dyn Splitter>> {
+    let clues = detect::Clues::new(hints);
     let format = match clues.binary_format(&mut input)? {
         Some(format) => format,
         None => {
-            input = encoding::as_utf8(input, options.encoding, &source.name())?;
+            input = encoding::as_utf8(input, hints.encoding, &hints.name)?;
             clues.text_format(&mut input)?
         }
     };
-    if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && options.format != Some(format) {
-        tracing::info!("{}: reading it as --format {format}", source.name());
+    if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && hints.format != Some(format) {
+        tracing::info!("{}: reading it as --format {format}", hints.name);
     }
-    let opening = Opening { source, options, is_guess: clues.is_guess(format) };
-    format.codec().open(input, &opening)
+    format.codec().open(input, &Opening { hints, is_guess: clues.is_guess(format) })
 }
 
 /// For what can only be JSON: in lines, unless it `is_whole`.

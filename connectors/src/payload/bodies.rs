@@ -7,19 +7,18 @@ use streamlsh_core::{Invalid, invalid};
 use crate::call::source_name;
 use crate::entry::{Entry, Role, wall_clock};
 use crate::fields::Decoder;
-use crate::format::{self, Frame, Input};
+use crate::format::{self, Frame, FrameDecoder, Input};
 use crate::source::ReadOptions;
 
 /// Decodes the bodies of requests, for one role.
-pub struct Bodies(Decoder);
+pub struct Bodies(FrameDecoder);
 
 impl Bodies {
     /// Fields are found as in any other source.
     pub fn new(role: Role, options: &ReadOptions) -> Self {
-        let options = ReadOptions { encoding: None, ..options.clone() };
-        let mut decoder = Decoder::named(source_name(role).into(), role, &options);
-        decoder.numbers_by_position = false;
-        Self(decoder)
+        let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
+        fields.numbers_by_position = false;
+        Self(FrameDecoder { fields, encoding: None })
     }
 
     /// The records of one JSON object, an array of them, or JSON Lines. It stops after `limit` of them.
@@ -41,7 +40,7 @@ impl Bodies {
                 .is_some_and(|first| first.is_ok_and(|first| first.get().contains(['\n', '\r']))),
         };
         // What one client's dates have shown says nothing of another's.
-        self.0.forget_dates();
+        self.0.fields.forget_dates();
         let mut splitter = format::of_json(Input::of(body), is_whole);
         let (mut entries, now) = (Vec::new(), wall_clock());
         let mut has_more = true;

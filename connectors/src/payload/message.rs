@@ -2,43 +2,20 @@
 
 use std::borrow::Cow;
 
-use serde::{Deserialize, Serialize};
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Id;
 
 use crate::Error;
 use crate::entry::{Entry, Role};
-use crate::fields::{Decoder, Value};
-use crate::format::{Encoding, Format, Frame, Syntax, is_json};
+use crate::fields::Value;
+use crate::format::{Encoding, Format, Frame, FrameDecoder, Syntax, is_json};
+pub use crate::record::envelope::Envelope;
 use crate::source::{ReadOptions, Source};
 
 /// The first byte of a framed message, and the lengths of the frames that start so: Confluent's and
 /// Apicurio's, with the schema's number, and AWS Glue's, with its UUID.
 const FRAMINGS: [(u8, &[usize]); 2] = [(0, &[5, 9]), (3, &[18])];
-
-/// All of a message, as it is passed on from topic to topic.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Envelope {
-    pub(crate) key: Option<Vec<u8>>,
-    /// `None` in a tombstone.
-    pub(crate) value: Option<Vec<u8>>,
-    pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
-    /// In milliseconds.
-    pub(crate) timestamp: Option<i64>,
-}
-
-impl Envelope {
-    /// Roughly the memory that it takes.
-    pub(crate) fn size(&self) -> usize {
-        let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
-        let header = |header @ (name, value): &(String, _)| size_of_val(header) + name.len() + length(value);
-        size_of::<Self>()
-            + length(&self.key)
-            + length(&self.value)
-            + self.headers.iter().map(header).sum::<usize>()
-    }
-}
 
 /// `None` if `bytes` have no frame. Otherwise what is in it, if that passes the test.
 fn unframe(bytes: &[u8], is_json: impl Fn(&[u8]) -> bool) -> Option<Option<&[u8]>> {
@@ -60,7 +37,7 @@ pub fn id_of(key: &[u8]) -> Id {
 
 /// Decodes the values of one topic.
 pub struct Messages {
-    decoder: Decoder,
+    decoder: FrameDecoder,
     encoding: Option<Encoding>,
     syntax: &'static dyn Syntax,
     /// `--format` is for the data, and queries or events beside it are often JSON all the same.
@@ -79,7 +56,7 @@ impl Messages {
             }
             given => given.and_then(Result::ok).unwrap_or(Format::JSON),
         };
-        let decoder = Decoder::new(source, options);
+        let decoder = source.decoder(options);
         Ok(Self { decoder, encoding: options.encoding, syntax, yields_to_json: role != Role::Items })
     }
 

@@ -8,7 +8,7 @@ use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Id};
 use streamlsh_core::{Invalid, invalid};
 
-use crate::message::Envelope;
+use super::envelope::Envelope;
 use crate::offset::SplitOffset;
 
 /// How far ahead of this host's clock a record may be: enough for a clock set to any local time.

@@ -33,7 +33,7 @@ impl Codec for Files {
     }
 
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Parquet::open(input.into_file()?, &opening.source.name())?))
+        Ok(Box::new(Parquet::open(input.into_file()?, &opening.hints.name)?))
     }
 }
 

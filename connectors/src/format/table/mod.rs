@@ -11,10 +11,9 @@ use self::header::Header;
 use self::layout::Layout;
 use self::rows::Rows;
 use super::lines::{self, Lines, SAMPLED_LINES};
-use super::{Codec, Input, Opening, Splitter, Visit};
+use super::{Codec, FormatHints, Input, Opening, Splitter, Visit};
 use crate::entry::Role;
 use crate::fields::Fields;
-use crate::source::Source;
 
 /// With its further extensions. What parts the cells is found from the text, whatever the name.
 pub(super) struct Tables(pub(super) &'static [&'static str]);
@@ -25,7 +24,7 @@ impl Codec for Tables {
     }
 
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Table::open(input, opening.source, &opening.options.fields)?))
+        Ok(Box::new(Table::open(input, opening.hints)?))
     }
 }
 
@@ -47,7 +46,8 @@ struct Table {
 }
 
 impl Table {
-    fn open(mut input: Input, source: &Source, fields: &Fields) -> io::Result<Self> {
+    fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Self> {
+        let FormatHints { name, role, fields, .. } = hints;
         let head = input.peek(|head| {
             let (head, enough) =
                 (lines::whole(head), if fields.columns.is_empty() { SAMPLED_LINES } else { 1 });
@@ -56,10 +56,9 @@ impl Table {
                 layout.has_known_names() || layout.matrix_width(head).is_some()
             }
         })?;
-        let (layout, name) = (Layout::find(head, fields), source.name());
+        let layout = Layout::find(head, fields);
         // Queries and interests beside a table without a header may well have one.
-        let is_named =
-            !fields.columns.is_empty() && (source.role == Role::Items || !layout.has_known_names());
+        let is_named = !fields.columns.is_empty() && (*role == Role::Items || !layout.has_known_names());
         let numbered = |width| (0..width).map(|column: usize| column.to_string()).collect();
         let columns =
             is_named.then(|| fields.columns.clone()).or_else(|| layout.matrix_width(head).map(numbered));
@@ -71,8 +70,7 @@ impl Table {
         if columns.is_some() {
             tracing::info!("{reading}, and no header");
         } else if !layout.has_known_names() {
-            let remedy =
-                if source.role == Role::Items { "give --columns, or --format lines" } else { "add one" };
+            let remedy = if *role == Role::Items { "give --columns, or --format lines" } else { "add one" };
             tracing::warn!(
                 "{reading}, though line {first_line} has no known name; if that is not its header, {remedy}"
             );

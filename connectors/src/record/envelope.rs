@@ -1,0 +1,26 @@
+//! A whole Kafka message, kept so that it can be passed on from topic to topic.
+
+use serde::{Deserialize, Serialize};
+
+/// All of a message, as it is passed on from topic to topic.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Envelope {
+    pub(crate) key: Option<Vec<u8>>,
+    /// `None` in a tombstone.
+    pub(crate) value: Option<Vec<u8>>,
+    pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
+    /// In milliseconds.
+    pub(crate) timestamp: Option<i64>,
+}
+
+impl Envelope {
+    /// Roughly the memory that it takes.
+    pub(crate) fn size(&self) -> usize {
+        let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
+        let header = |header @ (name, value): &(String, _)| size_of_val(header) + name.len() + length(value);
+        size_of::<Self>()
+            + length(&self.key)
+            + length(&self.value)
+            + self.headers.iter().map(header).sum::<usize>()
+    }
+}
