@@ -125,6 +125,9 @@ pub struct Source {
     pub cluster: Option<String>,
     /// Whether its entries carry their whole Kafka messages, to be passed on.
     pub keeps_envelopes: bool,
+    /// Whether the run may write its records out again. Only then are the rows of a binary format given an
+    /// [`Entry::text`](crate::entry::Entry::text).
+    pub keeps_text: bool,
 }
 
 /// A source whose reader has been started.
@@ -207,7 +210,7 @@ impl Source {
     /// Makes a decoder for this source's records.
     pub(crate) fn decoder(&self, options: &ReadOptions) -> FrameDecoder {
         let fields = Decoder::new(self.name(), self.role, &options.fields, options.limits);
-        FrameDecoder { fields, encoding: options.encoding }
+        FrameDecoder { fields, encoding: options.encoding, keeps_text: self.keeps_text }
     }
 
     /// Describes an entry's `place` in this source.

@@ -19,6 +19,7 @@ pub(crate) fn source(name: &str, role: Role) -> Source {
         memory_bytes: 1 << 30,
         cluster: None,
         keeps_envelopes: false,
+        keeps_text: true,
     }
 }
 

@@ -8,7 +8,7 @@ use streamlsh_core::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::{Object, Value, numbers};
+use super::{Object, Typed, TypedList, Value, numbers};
 
 const ANY_PADDING: GeneralPurposeConfig =
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
@@ -43,11 +43,26 @@ fn component(text: &str) -> Result<f32, Invalid> {
 }
 
 pub(super) fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
+    if let Value::Typed(typed) = value
+        && let Some(number) = typed.to_f32()
+    {
+        return Ok(number);
+    }
     component(&value.spelling()?)
 }
 
 /// Dense, or sparse if it is an object.
 pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
+    match value {
+        Value::Typed(Typed::Bytes(bytes)) => return packed(bytes),
+        Value::Typed(Typed::List(list)) => {
+            return Content::dense(typed_array(list, MAX_DIMENSION, COMPONENTS)?);
+        }
+        _ => {}
+    }
+    if let Some(object) = Object::of_struct(value) {
+        return sparse_object(&object);
+    }
     let text = value.spelling()?;
     match text.trim() {
         object if object.starts_with('{') && object.contains(':') => sparse(value),
@@ -61,10 +76,23 @@ pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
 
 /// A JSON array of numbers, any of which may be a string.
 fn array(value: Value<'_>, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
-    match value.raw() {
+    if let Value::Typed(Typed::List(list)) = value {
+        return typed_array(list, limit, what);
+    }
+    match &*value.raw() {
         text if !text.starts_with('[') => Err(value.mismatch("an array of numbers")),
         text if text.contains('"') => value.members(limit, what)?.into_iter().map(component_of).collect(),
         text => listed(text, limit, what),
+    }
+}
+
+/// The same for a typed list.
+fn typed_array(list: &dyn TypedList, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
+    match list.as_f32s() {
+        Some(floats) if floats.len() <= limit => Ok(floats.to_vec()),
+        // As in JSON, a list with strings in it is counted before its members are read.
+        _ if list.len() > limit && list.members().any(Typed::is_text) => Err(bounds::exceeded(limit, what)),
+        _ => at_most(limit, what, list.members().map(|member| component_of(Value::Typed(member)))),
     }
 }
 
@@ -88,7 +116,11 @@ fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
 fn base64(text: &str) -> Result<Content, Invalid> {
     // MIME, and the `base64` command, break it into lines.
     let bytes = BASE64.decode(text).or_else(|_| BASE64.decode(text.replace(['\r', '\n'], "")));
-    let bytes = bytes.map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?;
+    packed(&bytes.map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?)
+}
+
+/// A dense vector from the bytes of little-endian `f32`.
+fn packed(bytes: &[u8]) -> Result<Content, Invalid> {
     match bytes.as_chunks::<4>() {
         (floats, _) if floats.len() > MAX_DIMENSION => Err(bounds::exceeded(MAX_DIMENSION, COMPONENTS)),
         (floats, []) => Content::dense(floats.iter().copied().map(f32::from_le_bytes).collect()),
@@ -98,6 +130,9 @@ fn base64(text: &str) -> Result<Content, Invalid> {
 
 /// An object of weights by term, or of the arrays `indices` and `values`; or text of `term:weight` pairs.
 pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
+    if let Some(object) = Object::of_struct(value) {
+        return sparse_object(&object);
+    }
     let text = value.spelling()?;
     if value.is_text() && !text.starts_with('{') {
         let pair = |pair: &str| match pair.rsplit_once(':') {
@@ -106,8 +141,11 @@ pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
         };
         return Content::sparse(at_most(MAX_TERMS, TERMS, text.split_whitespace().map(pair))?);
     }
-    let object = Object::parse_at_most(&text, MAX_TERMS, TERMS)?;
-    let Some(indices) = object.get("indices").filter(|indices| indices.value.raw().starts_with('[')) else {
+    sparse_object(&Object::parse_at_most(&text, MAX_TERMS, TERMS)?)
+}
+
+fn sparse_object(object: &Object<'_>) -> Result<Content, Invalid> {
+    let Some(indices) = object.get("indices").filter(|indices| indices.value.is_list()) else {
         let weights = object.fields().map(|field| Ok((Term::new(field.key), component_of(field.value)?)));
         return Content::sparse(weights.collect::<Result<_, _>>()?);
     };
@@ -136,10 +174,14 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
             at_most(MAX_TERMS, TERMS, tokens.filter(|token| !(is_marked && is_marker(token))).map(term))
         }
         _ if value.is_text() => written_terms(value.string()?.trim()),
-        _ => plain_strings(value.raw()).map_or_else(
-            || value.members(MAX_TERMS, TERMS)?.into_iter().map(|member| term(&member.name()?)).collect(),
-            Ok,
-        ),
+        _ => {
+            if let Value::Json(json) = value
+                && let Some(terms) = plain_strings(json)
+            {
+                return Ok(terms);
+            }
+            value.members(MAX_TERMS, TERMS)?.into_iter().map(|member| term(&member.name()?)).collect()
+        }
     }
 }
 

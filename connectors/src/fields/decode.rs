@@ -11,7 +11,7 @@ use streamlsh_core::{Invalid, invalid, quoted};
 use super::names::{self, Finder};
 use super::subject::Subject;
 use super::times::{Calendar, Trust};
-use super::{Fields, Object, Value, content, numbers, suspicions};
+use super::{Fields, Object, Typed, Value, content, numbers, suspicions};
 use crate::entry::Role;
 
 /// Reads the value at a standard `key`, if there is one.
@@ -70,7 +70,7 @@ impl Decoder {
             Role::Queries => (&names::QUERY_ID, &fields.id),
             Role::Events => (&names::KEY, &fields.key),
         };
-        if record.0.len() > 1 && record.fields().all(|field| field.value.raw().starts_with(r#"{"0":"#)) {
+        if record.0.len() > 1 && record.fields().all(|field| field.value.is_pandas_column()) {
             return Err(invalid!(
                 r#"this is a whole table by columns; in pandas, save it with orient="records""#
             ));
@@ -145,6 +145,11 @@ impl Decoder {
         let own = self.fields.time.as_deref();
         let Some(field) = self.finder.find(record, &names::TIME, own) else { return Ok(None) };
         let time = field.read(|value| {
+            if let Value::Typed(Typed::Time(timestamp, form)) = value
+                && let Some(time) = self.calendar.read_typed(timestamp, form)
+            {
+                return Ok(time);
+            }
             let text = value.spelling()?;
             let is_cell = matches!(value, Value::Cell(_));
             let trust = match field.key {
@@ -223,7 +228,7 @@ impl Decoder {
     fn meta(&self, record: &Object<'_>) -> Result<Option<Box<str>>, Invalid> {
         let mut kept: Vec<_> =
             self.fields.keep.iter().filter_map(|key| self.finder.find_own(record, key)).collect();
-        kept.retain(|field| !matches!(field.value, Value::Json("null")));
+        kept.retain(|field| !field.value.is_null());
         let own = record.get("meta").filter(|field| !field.value.is_absent());
         if own.is_none() && kept.is_empty() {
             return Ok(None);
@@ -232,8 +237,11 @@ impl Decoder {
         if own.iter().chain(&kept).any(|field| field.value.raw().len() > MAX_META_BYTES) {
             return Err(too_large());
         }
-        let text = optional(record, "meta", Value::spelling)?.unwrap_or_default();
+        let own_struct = own.and_then(|own| Object::of_struct(own.value));
+        let text = if own_struct.is_some() { None } else { optional(record, "meta", Value::spelling)? };
+        let text = text.unwrap_or_default();
         let object = match own {
+            _ if own_struct.is_some() => own_struct,
             // A column may have that name by chance.
             Some(own) if matches!(own.value, Value::Cell(_)) && !text.starts_with('{') => {
                 Some(Object(vec![(own.key.into(), own.value)]))

@@ -10,6 +10,7 @@ mod object;
 mod subject;
 mod suspicions;
 mod times;
+mod typed;
 mod value;
 
 use streamlsh_core::{Invalid, invalid};
@@ -18,6 +19,7 @@ pub(crate) use self::decode::Decoder;
 pub use self::numbers::DecimalMark;
 pub(crate) use self::object::Object;
 pub use self::times::{TimeFormat, Zone};
+pub(crate) use self::typed::{TimeForm, Typed, TypedList, TypedStruct, write_object};
 pub(crate) use self::value::{Cell, Value};
 
 /// The user's own names for a record's fields, dotted for nested keys, and how their values are spelled.

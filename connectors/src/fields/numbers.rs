@@ -40,6 +40,11 @@ fn infer_mark(text: &str, has_semicolons: bool) -> Result<DecimalMark, Invalid> 
 
 /// A finite number.
 pub(super) fn number(value: Value<'_>, given: Option<DecimalMark>) -> Result<f64, Invalid> {
+    if let Value::Typed(typed) = value
+        && let Some(number) = typed.to_f64()
+    {
+        return Ok(number);
+    }
     let spelling = value.spelling()?;
     let text = spelling.trim();
     let mark = match given {

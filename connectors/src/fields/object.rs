@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use streamlsh_core::base::bounds::MAX_FIELDS;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::{Value, json};
+use super::{Typed, Value, json};
 
 pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, Value<'a>)>);
 
 /// A value, and the name that it was found under.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone, Copy)]
 pub(crate) struct Field<'k, 'a> {
     pub(crate) key: &'k str,
     pub(crate) value: Value<'a>,
@@ -44,6 +44,22 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
 }
 
 impl<'a> Object<'a> {
+    /// The object of a row's columns, or of a struct's members.
+    pub(crate) fn of_typed(members: &[(&'a str, Typed<'a>)]) -> Self {
+        Self(members.iter().map(|&(name, value)| (name.into(), Value::Typed(value))).collect())
+    }
+
+    /// The members of `value`, if it is a typed struct.
+    pub(super) fn of_struct(value: Value<'a>) -> Option<Self> {
+        // The first test spares a JSON object the parsing that `unwrapped` would do.
+        if let Value::Typed(_) = value
+            && let Value::Typed(Typed::Struct(group)) = value.unwrapped()
+        {
+            return Some(Self::of_typed(&group.members()));
+        }
+        None
+    }
+
     pub(crate) fn parse(text: &'a str) -> Result<Self, Invalid> {
         Self::parse_at_most(text, MAX_FIELDS, "fields")
     }
@@ -87,9 +103,13 @@ impl<'a> Object<'a> {
     }
 
     fn find_nested(&self, path: &str) -> Option<Value<'a>> {
-        path.match_indices('.').find_map(|(dot, _)| match self.get(&path[..dot])?.value {
-            Value::Json(text) => Some(Self::parse(text).ok()?.find(&path[dot + 1..])?.value),
-            _ => None,
+        path.match_indices('.').find_map(|(dot, _)| {
+            let inner = match self.get(&path[..dot])?.value {
+                Value::Json(text) => Self::parse(text).ok()?,
+                Value::Typed(Typed::Struct(group)) => Self::of_typed(&group.members()),
+                _ => return None,
+            };
+            Some(inner.find(&path[dot + 1..])?.value)
         })
     }
 

@@ -10,7 +10,7 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::dates::{self, Day, Written};
-use super::{Fields, numbers};
+use super::{Fields, TimeForm, numbers};
 
 /// The abbreviations that have one meaning, in hours east of UTC. CST, IST and BST have several.
 #[rustfmt::skip]
@@ -135,6 +135,24 @@ impl Calendar {
             invalid!("{} is not a date in a known form, nor an epoch number; see --time-format", quoted(text))
         })?;
         Time::checked(instant.as_nanosecond(), text)
+    }
+
+    /// Converts a typed time. Returns `None` where only its text can decide or word the refusal: under a
+    /// `--time-format` pattern, for a time of day, and near the ends of the range of times.
+    pub(super) fn read_typed(&self, timestamp: Timestamp, form: TimeForm) -> Option<Time> {
+        /// From 1685 to 2255, in seconds since the epoch.
+        const SAFE_RANGE: std::ops::Range<i64> = -9_000_000_000..9_000_000_000;
+        if matches!(self.format, Some(Spelling::Pattern(_))) || !SAFE_RANGE.contains(&timestamp.as_second()) {
+            return None;
+        }
+        let instant = match form {
+            TimeForm::Utc => timestamp,
+            TimeForm::Local | TimeForm::Date => {
+                self.zone().to_timestamp(Offset::UTC.to_datetime(timestamp)).ok()?
+            }
+            TimeForm::TimeOfDay => return None,
+        };
+        Some(Time::from_nanos(instant.as_nanosecond() as i64))
     }
 
     /// A pattern may stop at the year or the month.

@@ -1,25 +1,30 @@
-//! A value that is still text, so that it is parsed as its field requires, numbers keep their digits,
-//! and an unused one costs only a scan.
+//! One value of a record, in any format.
+//!
+//! The value of a text format stays text until a field asks for it. So it is parsed as that field requires,
+//! numbers keep their digits, and an unused value costs only a scan.
 
 use std::borrow::Cow;
 
 use serde::de::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
-use streamlsh_core::base::bounds::MAX_FIELDS;
+use streamlsh_core::base::bounds::{self, MAX_FIELDS};
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::json;
+use super::{Typed, json};
 
 /// As PostgreSQL and MySQL write it.
 const DATABASE_NULL: &str = r"\N";
 
-#[derive(Debug, Clone, Copy)]
+/// A value as its format has it.
+#[derive(Clone, Copy)]
 pub(crate) enum Value<'a> {
     /// Well formed.
     Json(&'a str),
     Cell(Cell<'a>),
     /// With white space between them.
     Tokens(&'a str),
+    /// A value of a binary format.
+    Typed(Typed<'a>),
 }
 
 /// Text with no type, which may stand for anything.
@@ -37,25 +42,51 @@ impl<'a> Value<'a> {
         Self::Cell(Cell { text, is_quoted: false, has_semicolons: false })
     }
 
-    /// The value as it was written.
-    pub(crate) fn raw(self) -> &'a str {
+    /// The value as it was written, or the JSON form of a typed one.
+    #[inline]
+    pub(crate) fn raw(self) -> Cow<'a, str> {
         match self {
-            Self::Json(text) | Self::Tokens(text) | Self::Cell(Cell { text, .. }) => text,
+            Self::Json(text) | Self::Tokens(text) | Self::Cell(Cell { text, .. }) => text.into(),
+            Self::Typed(typed) => typed.to_json().into(),
         }
     }
 
+    pub(super) fn is_null(self) -> bool {
+        matches!(self, Self::Json("null") | Self::Typed(Typed::Null))
+    }
+
+    /// Whether it is null or an empty cell.
     pub(crate) fn is_absent(self) -> bool {
         match self {
-            Self::Json(text) => text == "null",
             Self::Cell(cell) => {
                 cell.text.trim_start().is_empty() || (cell.text == DATABASE_NULL && !cell.is_quoted)
             }
-            Self::Tokens(_) => false,
+            _ => self.is_null(),
         }
     }
 
     pub(crate) fn is_text(self) -> bool {
-        !matches!(self, Self::Json(text) if !text.starts_with('"'))
+        match self {
+            Self::Json(text) => text.starts_with('"'),
+            Self::Cell(_) | Self::Tokens(_) => true,
+            Self::Typed(typed) => typed.is_text(),
+        }
+    }
+
+    /// Whether it is an object whose first key is `0`, as pandas writes a whole column by default.
+    pub(super) fn is_pandas_column(self) -> bool {
+        match self {
+            Self::Typed(Typed::Struct(group)) => matches!(group.members()[..], [("0", _), ..]),
+            Self::Typed(_) => false,
+            _ => self.raw().starts_with(r#"{"0":"#),
+        }
+    }
+
+    pub(super) fn is_list(self) -> bool {
+        match self {
+            Self::Typed(typed) => matches!(typed, Typed::List(_)),
+            _ => self.raw().starts_with('['),
+        }
     }
 
     pub(super) fn is_list_of_objects(self) -> bool {
@@ -78,7 +109,12 @@ impl<'a> Value<'a> {
             Self::Cell(Cell { text, is_quoted: true, .. }) if text.contains('"') => {
                 Ok(text.replace("\"\"", "\"").into())
             }
-            _ => Ok(self.raw().into()),
+            Self::Cell(Cell { text, .. }) | Self::Tokens(text) | Self::Typed(Typed::Text(text)) => {
+                Ok(text.into())
+            }
+            // The JSON strings of bytes, UUIDs and times have no escapes.
+            Self::Typed(typed) if typed.is_text() => Ok(typed.to_json().trim_matches('"').to_owned().into()),
+            Self::Typed(_) => Err(self.mismatch("a string")),
         }
     }
 
@@ -87,12 +123,12 @@ impl<'a> Value<'a> {
         match self.unwrapped() {
             Self::Cell(cell) => Self::Cell(Cell { text: cell.text.trim(), ..cell }).string(),
             value if value.is_text() => value.string(),
-            value => Ok(value.raw().into()),
+            value => Ok(value.raw()),
         }
     }
 
     /// MongoDB exports wrap ids, dates and long numbers, as in `{"$oid": "..."}`.
-    fn unwrapped(self) -> Self {
+    pub(super) fn unwrapped(self) -> Self {
         if let Self::Json(text) = self
             && text.starts_with('{')
             && json::check_nesting(text).is_ok()
@@ -100,6 +136,12 @@ impl<'a> Value<'a> {
             && key.starts_with('$')
         {
             return inner.unwrapped();
+        }
+        if let Self::Typed(Typed::Struct(group)) = self
+            && let [(key, inner)] = group.members()[..]
+            && key.starts_with('$')
+        {
+            return Self::Typed(inner).unwrapped();
         }
         self
     }
@@ -111,13 +153,20 @@ impl<'a> Value<'a> {
             return value.spelling();
         }
         // pandas makes floats of a column of integers that has a gap. They are exact up to 15 digits.
-        let digits =
-            value.raw().strip_suffix(".0").filter(|digits| digits.len() <= 15).unwrap_or(value.raw());
+        let mut digits = value.raw();
+        if let Some(whole) = digits.strip_suffix(".0")
+            && whole.len() <= 15
+        {
+            digits = whole.to_owned().into();
+        }
         let is_integer = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-');
-        if is_integer { Ok(digits.into()) } else { Err(self.mismatch("a string or an integer")) }
+        if is_integer { Ok(digits) } else { Err(self.mismatch("a string or an integer")) }
     }
 
     pub(super) fn flag(self) -> Result<bool, Invalid> {
+        if let Self::Typed(Typed::Bool(flag)) = self {
+            return Ok(flag);
+        }
         match self.spelling()?.to_ascii_lowercase().as_str() {
             "true" | "yes" | "1" => Ok(true),
             "false" | "no" | "0" => Ok(false),
@@ -129,6 +178,8 @@ impl<'a> Value<'a> {
     pub(crate) fn members(self, limit: usize, what: &str) -> Result<Vec<Self>, Invalid> {
         match self {
             Self::Json(text) if text.starts_with('[') => json::array(text, limit, what),
+            Self::Typed(Typed::List(list)) if list.len() > limit => Err(bounds::exceeded(limit, what)),
+            Self::Typed(Typed::List(list)) => Ok(list.members().map(Self::Typed).collect()),
             _ => Err(self.mismatch("an array")),
         }
     }
@@ -138,6 +189,7 @@ impl<'a> Value<'a> {
         match self {
             // In well-formed JSON a line break is only white space.
             Self::Json(text) => out.extend(text.split(['\n', '\r'])),
+            Self::Typed(typed) => out.push_str(&typed.to_json()),
             _ => out.push_str(&serde_json::Value::from(self.string()?).to_string()),
         }
         Ok(())

@@ -6,7 +6,7 @@ use streamlsh_core::base::time::Time;
 
 use crate::Error;
 use crate::entry::{Entry, wall_clock};
-use crate::format::{self, Frame, FrameDecoder, Input, Splitter};
+use crate::format::{self, Frame, FrameBody, FrameDecoder, Input, Splitter};
 use crate::offset::RunningDigest;
 use crate::source::{ReadOptions, Source, SourceKind};
 
@@ -20,7 +20,7 @@ pub(crate) struct Chunks<'a> {
     source: &'a Source,
     options: &'a ReadOptions,
     splitter: Box<dyn Splitter>,
-    decoder: FrameDecoder,
+    pub(super) decoder: FrameDecoder,
     source_kind: SourceKind,
     pub(super) digest_so_far: RunningDigest,
     pub(super) reopen: Option<Reopen>,
@@ -70,10 +70,16 @@ impl<'a> Chunks<'a> {
         loop {
             let mut add = |frame: Frame<'_>| {
                 last_place = frame.place;
-                heading = heading.take().or_else(|| Some(frame.syntax.as_ref().ok()?.heading()?.to_owned()));
-                let passed =
-                    digest_so_far.pass(frame.bytes).map_err(|cause| Error::at(&source.endpoint, cause))?;
-                let Some(split_offset) = passed else { return Ok(()) };
+                if heading.is_none() {
+                    heading = frame.heading().map(str::to_owned);
+                }
+                let added = match &frame.body {
+                    FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => digest_so_far.add_text(bytes),
+                    FrameBody::Row(row) => digest_so_far.add_row(row.hash, || row.to_json()),
+                };
+                let Some(split_offset) = added.map_err(|cause| Error::at(&source.endpoint, cause))? else {
+                    return Ok(());
+                };
                 let mut entry = decoder.decode(&frame, None);
                 if let Some(reopen) = reopen.take_if(|_| decoder.fields.calendar.has_doubted.get()) {
                     look_for_date_order(reopen, source, options, decoder);

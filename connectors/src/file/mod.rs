@@ -101,6 +101,7 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
         false,
     );
     let mut digest_so_far = std::mem::replace(&mut chunks.digest_so_far, numbering);
+    chunks.decoder.keeps_text |= digest_so_far.needs_row_json();
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
     chunks.read(|heading, entries| {
         sender.report_heading(heading)?;
@@ -110,12 +111,13 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
     let (changed, mut entries) = (|cause| Error::at(&source.endpoint, cause), Vec::new());
     for entry in sorter.finish()? {
         let entry = entry?;
-        entries.extend(
-            digest_so_far
-                .pass(entry.text.as_bytes())
-                .map_err(changed)?
-                .map(|split_offset| Entry { split_offset, ..entry }),
-        );
+        let added = match entry.row_hash {
+            Some(hash) => digest_so_far.add_row(hash, || &entry.text),
+            None => digest_so_far.add_text(entry.text.as_bytes()),
+        };
+        if let Some(split_offset) = added.map_err(changed)? {
+            entries.push(Entry { split_offset, ..entry });
+        }
         if entries.len() == SORTED_CHUNK {
             sender.send(0, std::mem::take(&mut entries))?;
             sender.await_credit(0)?;

@@ -1,12 +1,14 @@
 //! A record as its format cuts it out, and the step from there to an [`Entry`].
 
+use std::num::NonZeroU64;
+
 use streamlsh_core::Invalid;
 use streamlsh_core::base::bounds::{self, MAX_RECORD_BYTES};
 use streamlsh_core::record::Id;
 
 use super::Encoding;
 use crate::entry::Entry;
-use crate::fields::{Decoder, Object};
+use crate::fields::{Decoder, Object, Typed, write_object};
 
 /// How the text of a record names its values.
 pub(crate) trait Syntax: Sync {
@@ -23,26 +25,62 @@ pub(crate) trait Syntax: Sync {
     }
 }
 
-/// One record, as its format cuts it out. A binary format writes it as JSON.
-///
-/// Checkpoints keep a hash of the `bytes`, so those of a given file must never change.
+/// One record, as its format cuts it out.
 pub(crate) struct Frame<'a> {
-    /// Its first line or its row, from 1; or its offset in a partition.
+    /// The record's first line or its row, from 1; or its offset in a partition.
     pub(crate) place: u64,
-    pub(crate) bytes: &'a [u8],
-    /// Or why it is refused.
-    pub(crate) syntax: Result<&'a dyn Syntax, Invalid>,
+    pub(crate) body: FrameBody<'a>,
 }
 
-impl<'a> Frame<'a> {
-    /// A record that is over the limit, of which only enough is kept to show which it was.
-    pub(crate) fn too_long(place: u64, start: &'a [u8]) -> Self {
-        const SHOWN_BYTES: usize = 1024;
-        let syntax = Err(bounds::too_large(MAX_RECORD_BYTES, "a record"));
-        Self { place, bytes: &start[..start.len().min(SHOWN_BYTES)], syntax }
+/// What a [`Frame`] holds. Checkpoints keep a hash of it, so the frames of a given file must never change.
+pub(crate) enum FrameBody<'a> {
+    /// The record's bytes, and the syntax to parse them by.
+    Text(&'a [u8], &'a dyn Syntax),
+    /// What is shown of a record that its format has refused, and the reason.
+    Refused(&'a [u8], Invalid),
+    Row(TypedRow<'a>),
+}
+
+/// A row of a binary format that is within the limits on a record.
+pub(crate) struct TypedRow<'a> {
+    /// Every column that is read, even if it is null in this row.
+    pub(super) columns: &'a [(&'a str, Typed<'a>)],
+    /// A hash of the names and values of all `columns`.
+    pub(crate) hash: NonZeroU64,
+}
+
+impl TypedRow<'_> {
+    /// The row as a JSON object, to show it to a user.
+    pub(crate) fn to_json(&self) -> Vec<u8> {
+        let mut json = Vec::new();
+        write_object(self.columns, &mut json);
+        json
     }
 }
 
+impl<'a> Frame<'a> {
+    pub(crate) fn text(place: u64, bytes: &'a [u8], syntax: &'a dyn Syntax) -> Self {
+        Self { place, body: FrameBody::Text(bytes, syntax) }
+    }
+
+    pub(crate) fn refused(place: u64, bytes: &'a [u8], reason: Invalid) -> Self {
+        Self { place, body: FrameBody::Refused(bytes, reason) }
+    }
+
+    /// Refuses a record that is over the limit, and keeps only enough of its `start` to show which it was.
+    pub(crate) fn too_long(place: u64, start: &'a [u8]) -> Self {
+        const SHOWN_BYTES: usize = 1024;
+        let shown = &start[..start.len().min(SHOWN_BYTES)];
+        Self::refused(place, shown, bounds::too_large(MAX_RECORD_BYTES, "a record"))
+    }
+
+    /// The header of the table that the record is a row of.
+    pub(crate) fn heading(&self) -> Option<&'a str> {
+        if let FrameBody::Text(_, syntax) = self.body { syntax.heading() } else { None }
+    }
+}
+
+/// The callback to which a splitter gives each frame.
 pub(crate) type Visit<'v> = dyn FnMut(Frame<'_>) + 'v;
 
 /// Turns the frames of one source into entries.
@@ -50,19 +88,38 @@ pub(crate) struct FrameDecoder {
     pub(crate) fields: Decoder,
     /// The user's `--encoding`, to name in the refusal of bytes that are not text.
     pub(crate) encoding: Option<Encoding>,
+    /// Whether the entry of a typed row gets the row's JSON as its text.
+    pub(crate) keeps_text: bool,
 }
 
 impl FrameDecoder {
     /// Decodes or refuses one record. `id` is used if the record has none.
     pub(crate) fn decode(&self, frame: &Frame<'_>, mut id: Option<Id>) -> Entry {
-        let text = str::from_utf8(frame.bytes);
-        let decoded = frame.syntax.clone().and_then(|syntax| {
-            let text = text.map_err(|error| Encoding::explain(self.encoding, error.valid_up_to()))?;
-            self.fields.read(&syntax.parse(text)?, &mut id)
-        });
-        let (time, action) =
-            decoded.map_or_else(|cause| (None, Err(cause)), |(time, action)| (time, Ok(action)));
-        let text = text.map_or_else(|_| String::from_utf8_lossy(frame.bytes).into_owned(), str::to_owned);
-        Entry { id, time, ..Entry::new(frame.place, action, text) }
+        let lossy = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        let (decoded, text) = match frame.body {
+            FrameBody::Text(bytes, syntax) => match str::from_utf8(bytes) {
+                Ok(text) => (
+                    syntax.parse(text).and_then(|record| self.fields.read(&record, &mut id)),
+                    text.to_owned(),
+                ),
+                Err(error) => (Err(Encoding::explain(self.encoding, error.valid_up_to())), lossy(bytes)),
+            },
+            FrameBody::Refused(bytes, ref reason) => (Err(reason.clone()), lossy(bytes)),
+            FrameBody::Row(ref row) => {
+                let json = if self.keeps_text { row.to_json() } else { Vec::new() };
+                let text =
+                    String::from_utf8(json).expect("a row with broken text is not framed as a typed row");
+                (self.fields.read(&Object::of_typed(row.columns), &mut id), text)
+            }
+        };
+        let (time, action) = match decoded {
+            Ok((time, action)) => (time, Ok(action)),
+            Err(reason) => (None, Err(reason)),
+        };
+        let mut entry = Entry { id, time, ..Entry::new(frame.place, action, text) };
+        if let FrameBody::Row(row) = &frame.body {
+            entry.mark_as_row(row.hash);
+        }
+        entry
     }
 }

@@ -133,7 +133,7 @@ impl Scanner {
 
     fn close(&mut self, visit: &mut Visit<'_>) {
         if let Some(place) = self.place.take().filter(|_| self.record.len() <= MAX_RECORD_BYTES) {
-            visit(Frame { place, bytes: &self.record, syntax: Ok(&Json) });
+            visit(Frame::text(place, &self.record, &Json));
         }
         self.record.clear();
         self.record.shrink_to(super::input::READ_BYTES);

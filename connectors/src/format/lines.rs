@@ -145,7 +145,7 @@ impl Splitter for Linewise {
             if line.is_too_long() {
                 visit(Frame::too_long(place, bytes));
             } else if !bytes.trim_ascii().is_empty() && syntax.is_record(bytes) {
-                visit(Frame { place, bytes, syntax: Ok(syntax) });
+                visit(Frame::text(place, bytes, syntax));
             }
         })
     }

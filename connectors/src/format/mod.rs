@@ -17,6 +17,7 @@ mod sets;
 mod svmlight;
 mod table;
 mod text;
+mod typed_rows;
 mod vectors;
 
 use std::io;
@@ -25,7 +26,7 @@ use streamlsh_core::base::choice::Choice;
 
 pub use self::encoding::Encoding;
 use self::frame::Visit;
-pub(crate) use self::frame::{Frame, FrameDecoder, Syntax};
+pub(crate) use self::frame::{Frame, FrameBody, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
 use self::lines::Linewise;
 pub use self::parquet::is_catching_damage;

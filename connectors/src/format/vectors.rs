@@ -2,29 +2,34 @@
 
 use std::io::{self, Read};
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use streamlsh_core::Invalid;
 
-use super::json::Json;
+use super::typed_rows::RowFramer;
 use super::{Frame, Input, Visit};
+use crate::fields::Typed;
 
-/// Numbers vectors, and writes each as a record.
+/// Numbers bare vectors from 0, and frames each as a row with the columns `row` and `vector`.
 #[derive(Default)]
 pub(super) struct Rows {
     count: u64,
-    record: String,
+    framer: RowFramer,
 }
 
 impl Rows {
-    /// Visits the next row, whose components are little-endian f32, or its refusal.
+    /// Visits the next row, whose components are little-endian `f32`, or its refusal.
     pub(super) fn visit(&mut self, floats: Result<&[u8], Invalid>, visit: &mut Visit<'_>) {
-        self.record.clear();
-        self.record.extend([r#"{"row":"#, &self.count.to_string(), r#","vector":""#]);
-        floats.iter().for_each(|floats| BASE64_STANDARD.encode_string(floats, &mut self.record));
-        self.record.push_str("\"}");
+        let row = self.count;
         self.count += 1;
-        visit(Frame { place: self.count, bytes: self.record.as_bytes(), syntax: floats.map(|_| &Json as _) });
+        match floats {
+            Ok(floats) => {
+                let columns = [("row", Typed::Integer(row as i64)), ("vector", Typed::Bytes(floats))];
+                visit(self.framer.frame(self.count, &columns));
+            }
+            Err(reason) => {
+                let shown = format!(r#"{{"row":{row},"vector":""}}"#);
+                visit(Frame::refused(self.count, shown.as_bytes(), reason));
+            }
+        }
     }
 }
 

@@ -18,7 +18,7 @@ impl Bodies {
     pub fn new(role: Role, options: &ReadOptions) -> Self {
         let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
         fields.numbers_by_position = false;
-        Self(FrameDecoder { fields, encoding: None })
+        Self(FrameDecoder { fields, encoding: None, keeps_text: true })
     }
 
     /// The records of one JSON object, an array of them, or JSON Lines. It stops after `limit` of them.

@@ -63,26 +63,24 @@ impl Messages {
     /// The record at `offset`, unless it is only a comment. `key` is its id, if it has no other.
     pub fn decode(&self, offset: u64, key: Option<Id>, value: &[u8]) -> Option<Entry> {
         let is_object = |inner: &[u8]| is_json(inner) && inner.trim_ascii_end().ends_with(b"}");
+        let decode = |frame: Frame<'_>| Some(self.decoder.decode(&frame, key));
         let (bytes, syntax) = match unframe(value, is_object) {
-            _ if value.len() > MAX_RECORD_BYTES => {
-                return Some(self.decoder.decode(&Frame::too_long(offset, value), key));
-            }
-            Some(Some(json)) => (json.into(), Ok(Format::JSON)),
+            _ if value.len() > MAX_RECORD_BYTES => return decode(Frame::too_long(offset, value)),
+            Some(Some(json)) => (json.into(), Format::JSON),
             // Only the registry knows which.
-            Some(None) => (
-                value.into(),
-                Err(invalid!(
+            Some(None) => {
+                let reason = invalid!(
                     "the value is Avro or Protobuf in a schema registry's framing; only JSON is read, so convert the topic"
-                )),
-            ),
+                );
+                return decode(Frame::refused(offset, value, reason));
+            }
             None => {
                 let value = value.strip_prefix(b"\xef\xbb\xbf").unwrap_or(value);
                 let bytes = self.encoding.map_or(Cow::from(value), |encoding| encoding.decode(value));
                 let syntax = if self.yields_to_json && is_json(&bytes) { Format::JSON } else { self.syntax };
-                (bytes, Ok(syntax))
+                (bytes, syntax)
             }
         };
-        let is_record = syntax.as_ref().map_or(true, |syntax| syntax.is_record(&bytes));
-        is_record.then(|| self.decoder.decode(&Frame { place: offset, bytes: &bytes, syntax }, key))
+        if syntax.is_record(&bytes) { decode(Frame::text(offset, &bytes, syntax)) } else { None }
     }
 }

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::time::{Span, Time};
-use streamlsh_core::record::{Action, Id};
+use streamlsh_core::record::{Action, Content, Id};
 use streamlsh_core::{Invalid, invalid};
 
 use super::envelope::Envelope;
@@ -59,7 +59,8 @@ pub struct Entry {
     pub stamped: bool,
     /// What it asks for, or why it is refused.
     pub action: Result<Action, Invalid>,
-    /// The record as it was written.
+    /// The record as it was written. For a row of a binary format this is its JSON form, or is empty if the
+    /// run has no use for that.
     pub text: String,
     /// For a live query with a deadline, the number under which its taker watches the time.
     pub ticket: Option<NonZeroU64>,
@@ -67,6 +68,11 @@ pub struct Entry {
     pub key: Option<NonZeroU64>,
     /// Its whole Kafka message, if the run passes messages on.
     pub envelope: Option<Box<Envelope>>,
+    /// For a row of a binary format, the hash of its values, which stands for the row in its file's digest.
+    pub row_hash: Option<NonZeroU64>,
+    /// For a row without `text`, the memory of what it was decoded into. It is counted once, so that
+    /// [`Entry::size`] stays the same if the row is refused while it waits in a queue.
+    pub decoded_bytes: u32,
 }
 
 impl Entry {
@@ -76,8 +82,30 @@ impl Entry {
 
     /// An entry with no id or time yet.
     pub(crate) fn new(place: u64, action: Result<Action, Invalid>, text: String) -> Self {
-        let (split_offset, id, time, ticket, key, envelope) = Default::default();
-        Self { place, split_offset, id, time, stamped: false, action, text, ticket, key, envelope }
+        Self {
+            place,
+            split_offset: SplitOffset::default(),
+            id: None,
+            time: None,
+            stamped: false,
+            action,
+            text,
+            ticket: None,
+            key: None,
+            envelope: None,
+            row_hash: None,
+            decoded_bytes: 0,
+        }
+    }
+
+    /// Notes that the entry was decoded from a typed row with this hash.
+    pub(crate) fn mark_as_row(&mut self, hash: NonZeroU64) {
+        self.row_hash = Some(hash);
+        if self.text.is_empty() {
+            let action = self.action.as_ref().map_or_else(|reason| reason.to_string().len(), heap_bytes);
+            let id = self.id.as_ref().map_or(0, |id| id.len());
+            self.decoded_bytes = u32::try_from(id + action).unwrap_or(u32::MAX);
+        }
     }
 
     /// One that was never written as text.
@@ -110,10 +138,25 @@ impl Entry {
         }
     }
 
-    /// Roughly the memory that it takes.
+    /// Roughly the entry's memory. The text counts twice, for itself and for what was decoded from it.
     pub fn size(&self) -> usize {
-        size_of::<Self>() + 2 * self.text.len() + self.envelope.as_ref().map_or(0, |envelope| envelope.size())
+        let envelope = self.envelope.as_ref().map_or(0, |envelope| envelope.size());
+        size_of::<Self>() + 2 * self.text.len() + self.decoded_bytes as usize + envelope
     }
+}
+
+/// Roughly the memory that `action` points to.
+fn heap_bytes(action: &Action) -> usize {
+    let others = match action {
+        Action::Insert { meta, .. } | Action::Interest { meta, .. } => meta.as_deref().map_or(0, str::len),
+        Action::Query { question, .. } => {
+            // The serialized size stands in for that of the filter and of `like`.
+            size_of_val(&**question) + bincode::serialized_size(question).unwrap_or(0) as usize
+        }
+        Action::Tokens(tokens) => size_of_val(&tokens[..]),
+        Action::Delete => 0,
+    };
+    action.content().map_or(0, Content::bytes) + others
 }
 
 /// One record from the far future would age all others away.

@@ -1,41 +1,81 @@
-//! Where a record is in its lane, and where a lane is taken up again.
+//! Where a record is in its split, and where a split is resumed.
 //!
 //! A *position* is the count of a file's records so far, or the next offset of a partition.
+
+use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// The point just after a record.
+/// The point just after a record. Checkpoints store it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SplitOffset {
-    /// Its position.
+    /// The position after the record.
     pub position: u64,
-    /// In a file, a hash of all records up to it. In a partition, a hash of that record alone, or 0 if unknown.
+    /// In a file, a hash of all records up to here. In a partition, a hash of the last record alone, or 0 if
+    /// that is unknown.
     pub digest: u64,
+    /// How the `digest` was made.
+    #[serde(default)]
+    pub version: DigestVersion,
 }
 
-/// How to read a lane that an earlier run has begun.
+impl SplitOffset {
+    /// An offset whose `digest` is a hash of bytes.
+    pub fn new(position: u64, digest: u64) -> Self {
+        Self { position, digest, version: DigestVersion::Bytes }
+    }
+}
+
+/// What the digest of a [`SplitOffset`] is a hash of.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DigestVersion {
+    /// The bytes of each record. A row of a binary format counts as its JSON form; only the checkpoints of
+    /// the first release have such a digest of rows.
+    #[default]
+    Bytes,
+    /// The same, except that a row of a binary format counts as the hash of its typed values.
+    Values,
+}
+
+/// How to read a split that an earlier run has begun.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct ResumePoint {
     /// The position up to which every record has taken effect.
     pub skip: u64,
-    /// The furthest that any has. A file must be the same up to there, and a partition must have that record there.
+    /// The furthest record that has taken effect. A file must be unchanged up to there, and a partition must
+    /// still have that record there.
     pub proof: SplitOffset,
 }
 
-/// Follows a file's records, from its first.
+/// A file does not start with the records that a checkpoint covers.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error(
+    "the file has changed since the checkpoint, which covers its first {covered} records: {how}. \
+     Put it back as it was, or give it a new name to have it read from the start"
+)]
+pub(crate) struct FileChanged {
+    covered: u64,
+    how: String,
+}
+
+/// Numbers and hashes a file's records from its first, and checks them against a [`ResumePoint`].
 pub(crate) struct RunningDigest {
     resume_point: ResumePoint,
     last: SplitOffset,
+    /// The digest by [`DigestVersion::Bytes`], from the first typed row until a proof of that version is
+    /// reached. Before that row, both versions have the same digest.
+    bytes_digest: Option<u64>,
 }
 
 impl RunningDigest {
-    /// A pipe cannot be read again. What it brings is new, and is numbered on from before.
+    /// A pipe cannot be read again, so all that it brings is new, and is numbered on from the proof.
     pub(crate) fn new(resume_point: ResumePoint, can_be_reread: bool) -> Self {
         let last = if can_be_reread { SplitOffset::default() } else { resume_point.proof };
-        Self { resume_point, last }
+        Self { resume_point, last, bytes_digest: None }
     }
 
+    /// The offset of the latest record.
     pub(crate) fn last(&self) -> SplitOffset {
         self.last
     }
@@ -45,33 +85,84 @@ impl RunningDigest {
         self.resume_point.skip.max(self.last.position)
     }
 
-    /// The bookmark of the next record, unless that is to be skipped.
-    pub(crate) fn pass(&mut self, record: &[u8]) -> Result<Option<SplitOffset>, String> {
-        self.last = SplitOffset {
-            position: self.last.position + 1,
-            digest: xxh3_64_with_seed(record, self.last.digest),
-        };
-        if self.last.position == self.resume_point.proof.position && self.last != self.resume_point.proof {
-            return Err(self.has_changed("they are no longer the same"));
-        }
-        Ok((self.last.position > self.resume_point.skip).then_some(self.last))
+    /// Whether the proof is still ahead, and needs the JSON form of any typed row to be checked.
+    pub(crate) fn needs_row_json(&self) -> bool {
+        let proof = self.resume_point.proof;
+        proof.version == DigestVersion::Bytes && self.last.position < proof.position
     }
 
-    /// Fails if the file has ended too soon.
-    pub(crate) fn end(&self) -> Result<(), String> {
-        match self.last.position {
-            count if count < self.resume_point.proof.position => {
-                Err(self.has_changed(&format!("it now has {count}")))
+    /// Adds the next record. Returns its offset, or `None` if an earlier run has taken it.
+    pub(crate) fn add_text(&mut self, record: &[u8]) -> Result<Option<SplitOffset>, FileChanged> {
+        if let Some(digest) = &mut self.bytes_digest {
+            *digest = xxh3_64_with_seed(record, *digest);
+        }
+        self.advance(record)
+    }
+
+    /// The same for a typed row. `json` is called only while [`Self::needs_row_json`].
+    pub(crate) fn add_row<J: AsRef<[u8]>>(
+        &mut self,
+        hash: NonZeroU64,
+        json: impl FnOnce() -> J,
+    ) -> Result<Option<SplitOffset>, FileChanged> {
+        if self.needs_row_json() {
+            let seed = self.bytes_digest.unwrap_or(self.last.digest);
+            self.bytes_digest = Some(xxh3_64_with_seed(json().as_ref(), seed));
+        }
+        self.last.version = DigestVersion::Values;
+        self.advance(&hash.get().to_le_bytes())
+    }
+
+    fn advance(&mut self, hashed: &[u8]) -> Result<Option<SplitOffset>, FileChanged> {
+        let ResumePoint { skip, proof } = self.resume_point;
+        self.last.position += 1;
+        self.last.digest = xxh3_64_with_seed(hashed, self.last.digest);
+        if self.last.position == proof.position
+            && self.bytes_digest.take().unwrap_or(self.last.digest) != proof.digest
+        {
+            return Err(FileChanged { covered: proof.position, how: "they are no longer the same".into() });
+        }
+        Ok((self.last.position > skip).then_some(self.last))
+    }
+
+    /// Fails if the file has ended before the proof.
+    pub(crate) fn end(&self) -> Result<(), FileChanged> {
+        let (count, covered) = (self.last.position, self.resume_point.proof.position);
+        if count < covered {
+            return Err(FileChanged { covered, how: format!("it now has {count}") });
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Reads a file in which each lower-case letter is a typed row, and each capital a refused one.
+    fn read(file: &str, proof: SplitOffset) -> Result<SplitOffset, FileChanged> {
+        let mut digest = RunningDigest::new(ResumePoint { skip: 0, proof }, true);
+        for byte in file.bytes() {
+            if byte.is_ascii_lowercase() {
+                digest.add_row(NonZeroU64::new(byte.into()).unwrap(), || [byte])?;
+            } else {
+                digest.add_text(&[byte])?;
             }
-            _ => Ok(()),
         }
+        digest.end().map(|()| digest.last())
     }
 
-    fn has_changed(&self, how: &str) -> String {
-        format!(
-            "the file has changed since the checkpoint, which covers its first {} records: {how}. \
-             Put it back as it was, or give it a new name to have it read from the start",
-            self.resume_point.proof.position
-        )
+    #[test]
+    fn a_proof_of_either_version_is_checked_and_followed_by_the_same_offsets() {
+        let by_bytes =
+            SplitOffset::new(4, b"AbCd".iter().fold(0, |seed, &byte| xxh3_64_with_seed(&[byte], seed)));
+        let by_values = read("AbCd", SplitOffset::default()).unwrap();
+        assert!(by_values.version == DigestVersion::Values && by_values.digest != by_bytes.digest);
+        for proof in [by_bytes, by_values] {
+            assert_eq!(read("AbCdeF", proof), read("AbCdeF", SplitOffset::default()));
+            for changed in ["XbCd", "AxCd", "AbXd", "AbCx", "AbC"] {
+                assert!(read(changed, proof).is_err(), "{changed}");
+            }
+        }
     }
 }

@@ -109,6 +109,8 @@ pub struct Job {
     pub(crate) request_channel: Option<RequestChannel>,
     /// Whether `dedup` writes original records to a topic, for which readers must keep whole Kafka messages.
     pub(crate) passes_messages_on: bool,
+    /// Set while `dedup` writes original records to any sink.
+    pub(crate) emits_records: bool,
 }
 
 impl Default for Job {
@@ -143,6 +145,7 @@ impl Default for Job {
             kernels: Kernels::default(),
             request_channel: None,
             passes_messages_on: false,
+            emits_records: false,
         }
     }
 }
@@ -198,6 +201,7 @@ impl Job {
                     memory_bytes: self.memory as usize,
                     cluster: None,
                     keeps_envelopes: self.passes_messages_on,
+                    keeps_text: self.rejects.is_some() || self.emits_records,
                 });
             }
         }

@@ -26,9 +26,9 @@ pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
-    let passes_messages_on =
-        options.emit != DedupEmit::All && job.output.as_ref().is_some_and(Endpoint::is_topic);
-    let mut job = Job { dedup: DedupOptions::default(), passes_messages_on, ..job.clone() };
+    let emits_records = options.emit != DedupEmit::All;
+    let passes_messages_on = emits_records && job.output.as_ref().is_some_and(Endpoint::is_topic);
+    let mut job = Job { dedup: DedupOptions::default(), passes_messages_on, emits_records, ..job.clone() };
     job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
     Ok(search(&job, Task::Dedup(options), control, |_, _| {})?.report)
 }

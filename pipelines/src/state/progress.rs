@@ -24,7 +24,7 @@ pub(crate) struct WatermarkedOffset {
 impl WatermarkedOffset {
     /// An offset at `position`, with no digest and no times.
     pub(crate) fn at(position: u64) -> Self {
-        Self { split_offset: SplitOffset { position, digest: 0 }, latest: Time::START, turn: Time::START }
+        Self { split_offset: SplitOffset::new(position, 0), latest: Time::START, turn: Time::START }
     }
 
     /// Moves on to `other` if that is further, and keeps the greater `latest` of the two.

@@ -1,38 +1,36 @@
-//! Parquet's values as JSON, each by its column's logical type.
+//! Gives Parquet's physical values the types that their columns declare.
 
-use std::fmt::Debug;
-use std::io::{self, Write};
-
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use jiff::Timestamp;
-use jiff::tz::Offset;
 use parquet::basic::{ConvertedType, LogicalType, TimeUnit};
 use parquet::data_type::{ByteArray, FixedLenByteArray, Int96};
 use parquet::schema::types::ColumnDescriptor;
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
+use crate::fields::{TimeForm, Typed};
+
+const NANOS_PER_DAY: i64 = 86_400_000_000_000;
+
+/// What a column's logical or converted type says of its physical values.
 #[derive(Clone, Copy)]
-pub(super) enum Meaning {
-    Plain,
+pub(super) enum Annotation {
+    None,
     Text,
     Unsigned,
     Decimal {
         scale: u8,
     },
-    /// In units of that many nanoseconds, and with the pattern to write it by.
-    Moment {
+    /// A count since the epoch, in units of `unit` nanoseconds.
+    Time {
         unit: i64,
-        pattern: &'static str,
+        form: TimeForm,
     },
+    /// A 16-bit float.
     Half,
     Uuid,
 }
 
-impl Meaning {
+impl Annotation {
     pub(super) fn of(column: &ColumnDescriptor) -> Self {
-        // One that is not in UTC is left to `--time-zone`.
-        let stamp = |is_utc| if is_utc { "%FT%T%.fZ" } else { "%FT%T%.f" };
         let nanos = |unit: &TimeUnit| match unit {
             TimeUnit::MILLIS => 1_000_000,
             TimeUnit::MICROS => 1_000,
@@ -40,132 +38,127 @@ impl Meaning {
         };
         match (column.logical_type_ref(), column.converted_type()) {
             (Some(LogicalType::Timestamp(time)), _) => {
-                Self::Moment { unit: nanos(&time.unit), pattern: stamp(time.is_adjusted_to_u_t_c) }
+                let form = if time.is_adjusted_to_u_t_c { TimeForm::Utc } else { TimeForm::Local };
+                Self::Time { unit: nanos(&time.unit), form }
             }
-            (Some(LogicalType::Time(time)), _) => Self::Moment { unit: nanos(&time.unit), pattern: "%T%.f" },
+            (Some(LogicalType::Time(time)), _) => {
+                Self::Time { unit: nanos(&time.unit), form: TimeForm::TimeOfDay }
+            }
             (Some(LogicalType::Float16), _) => Self::Half,
             (Some(LogicalType::Uuid), _) => Self::Uuid,
-            (_, ConvertedType::TIMESTAMP_MILLIS) => Self::Moment { unit: 1_000_000, pattern: stamp(true) },
-            (_, ConvertedType::TIMESTAMP_MICROS) => Self::Moment { unit: 1_000, pattern: stamp(true) },
-            (_, ConvertedType::DATE) => Self::Moment { unit: 86_400_000_000_000, pattern: "%F" },
+            (_, ConvertedType::TIMESTAMP_MILLIS) => Self::Time { unit: 1_000_000, form: TimeForm::Utc },
+            (_, ConvertedType::TIMESTAMP_MICROS) => Self::Time { unit: 1_000, form: TimeForm::Utc },
+            (_, ConvertedType::DATE) => Self::Time { unit: NANOS_PER_DAY, form: TimeForm::Date },
             (_, ConvertedType::DECIMAL) => Self::Decimal { scale: column.type_scale().clamp(0, 76) as u8 },
             (_, ConvertedType::UINT_32 | ConvertedType::UINT_64) => Self::Unsigned,
             (_, ConvertedType::UTF8) => Self::Text,
-            _ => Self::Plain,
+            _ => Self::None,
         }
     }
 
-    fn write_integer(self, number: i128, out: &mut Vec<u8>) -> io::Result<()> {
+    /// The value that an integer stands for in such a column.
+    fn of_integer(self, number: i128) -> Typed<'static> {
+        let decimal = |scale| Typed::Decimal { unscaled: number.to_le_bytes(), scale };
         match self {
-            Self::Decimal { scale: scale @ 1.. } => {
-                let digits = format!("{:01$}", number.unsigned_abs(), usize::from(scale) + 1);
-                let (whole, fraction) = digits.split_at(digits.len() - usize::from(scale));
-                write!(out, "{}{whole}.{fraction}", if number < 0 { "-" } else { "" })
-            }
-            Self::Moment { unit, pattern } => {
+            Self::Decimal { scale: scale @ 1.. } => decimal(scale),
+            Self::Time { unit, form } => {
                 let nanos = number.saturating_mul(unit.into());
                 let range = Timestamp::MIN.as_nanosecond()..=Timestamp::MAX.as_nanosecond();
                 match range.contains(&nanos).then(|| Timestamp::from_nanosecond(nanos)) {
-                    Some(Ok(moment)) => {
-                        write!(out, "\"{}\"", Offset::UTC.to_datetime(moment).strftime(pattern))
-                    }
-                    _ => write!(out, "\"a time out of range\""),
+                    Some(Ok(timestamp)) => Typed::Time(timestamp, form),
+                    _ => Typed::Text("a time out of range"),
                 }
             }
-            _ => write!(out, "{number}"),
+            _ => i64::try_from(number).map_or_else(|_| decimal(0), Typed::Integer),
         }
     }
 }
 
-pub(super) trait Scalar {
-    fn write(&self, meaning: Meaning, out: &mut Vec<u8>) -> io::Result<()>;
-}
+/// One of Parquet's physical types.
+pub(super) trait Scalar: Sized {
+    fn typed(&self, annotation: Annotation) -> Typed<'_>;
 
-/// JSON has no NaN, so that is a string, which no field takes for a number.
-fn write_float(float: impl Debug, is_finite: bool, out: &mut Vec<u8>) -> io::Result<()> {
-    if is_finite { write!(out, "{float:?}") } else { write!(out, "\"{float:?}\"") }
+    /// The same `values`, if this type is `f32`.
+    fn as_f32s(_values: &[Self]) -> Option<&[f32]> {
+        None
+    }
 }
 
 impl Scalar for bool {
-    fn write(&self, _: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        write!(out, "{self}")
+    fn typed(&self, _: Annotation) -> Typed<'_> {
+        Typed::Bool(*self)
     }
 }
 
 impl Scalar for i32 {
-    fn write(&self, meaning: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        let is_unsigned = matches!(meaning, Meaning::Unsigned);
-        meaning.write_integer(if is_unsigned { self.cast_unsigned().into() } else { (*self).into() }, out)
+    fn typed(&self, annotation: Annotation) -> Typed<'_> {
+        let is_unsigned = matches!(annotation, Annotation::Unsigned);
+        annotation.of_integer(if is_unsigned { self.cast_unsigned().into() } else { (*self).into() })
     }
 }
 
 impl Scalar for i64 {
-    fn write(&self, meaning: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        let is_unsigned = matches!(meaning, Meaning::Unsigned);
-        meaning.write_integer(if is_unsigned { self.cast_unsigned().into() } else { (*self).into() }, out)
+    fn typed(&self, annotation: Annotation) -> Typed<'_> {
+        let is_unsigned = matches!(annotation, Annotation::Unsigned);
+        annotation.of_integer(if is_unsigned { self.cast_unsigned().into() } else { (*self).into() })
     }
 }
 
-/// Spark's and Impala's timestamp.
+/// Spark's and Impala's timestamp: the nanoseconds within a day, and a Julian day.
 impl Scalar for Int96 {
-    fn write(&self, _: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
+    fn typed(&self, _: Annotation) -> Typed<'_> {
         const JULIAN_DAY_OF_EPOCH: i128 = 2_440_588;
         let [low, high, day] = [0, 1, 2].map(|word| i128::from(self.data()[word]));
-        let nanos = (day - JULIAN_DAY_OF_EPOCH) * 86_400_000_000_000 + (high << 32 | low);
-        Meaning::Moment { unit: 1, pattern: "%FT%T%.fZ" }.write_integer(nanos, out)
+        let nanos = (day - JULIAN_DAY_OF_EPOCH) * i128::from(NANOS_PER_DAY) + (high << 32 | low);
+        Annotation::Time { unit: 1, form: TimeForm::Utc }.of_integer(nanos)
     }
 }
 
 impl Scalar for f32 {
-    fn write(&self, _: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        write_float(self, self.is_finite(), out)
+    fn typed(&self, _: Annotation) -> Typed<'_> {
+        Typed::from_f32(*self)
+    }
+
+    fn as_f32s(values: &[Self]) -> Option<&[f32]> {
+        Some(values)
     }
 }
 
 impl Scalar for f64 {
-    fn write(&self, _: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        write_float(self, self.is_finite(), out)
+    fn typed(&self, _: Annotation) -> Typed<'_> {
+        Typed::from_f64(*self)
     }
 }
 
 impl Scalar for ByteArray {
-    fn write(&self, meaning: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        // This much has its row refused.
-        match (meaning, &self.data()[..self.len().min(MAX_RECORD_BYTES + 4)]) {
-            (Meaning::Half, &[low, high]) => {
-                half::f16::from_le_bytes([low, high]).to_f32().write(meaning, out)
+    fn typed(&self, annotation: Annotation) -> Typed<'_> {
+        // This many bytes are enough to have the row refused, so the rest is never looked at.
+        let bytes = &self.data()[..self.len().min(MAX_RECORD_BYTES + 4)];
+        if let Annotation::Uuid = annotation
+            && let Ok(uuid) = bytes.try_into()
+        {
+            return Typed::Uuid(uuid);
+        }
+        match (annotation, bytes) {
+            (Annotation::Half, &[low, high]) => {
+                Typed::from_f32(half::f16::from_le_bytes([low, high]).to_f32())
             }
-            (Meaning::Decimal { .. }, bytes @ [first, ..]) if bytes.len() <= 16 => {
+            (Annotation::Decimal { .. }, [first, ..]) if bytes.len() <= 16 => {
                 let sign = i128::from(first.cast_signed() >> 7);
-                meaning.write_integer(
-                    bytes.iter().fold(sign, |number, &byte| number << 8 | i128::from(byte)),
-                    out,
-                )
+                annotation.of_integer(bytes.iter().fold(sign, |number, &byte| number << 8 | i128::from(byte)))
             }
-            (Meaning::Uuid, bytes) if bytes.len() == 16 => {
-                let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-                write!(
-                    out,
-                    "\"{}\"",
-                    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
-                )
-            }
-            // As it is, if it is not UTF-8, so that its row is refused for that.
-            (Meaning::Text, bytes) => match str::from_utf8(bytes) {
-                Ok(text) => Ok(serde_json::to_writer(out, text)?),
-                Err(_) => out.write_all(bytes),
-            },
-            // Older writers do not mark their strings. Other bytes may be those of a vector.
-            (_, bytes) => match str::from_utf8(bytes).ok().filter(|text| !text.contains('\0')) {
-                Some(text) => Ok(serde_json::to_writer(out, text)?),
-                None => write!(out, "\"{}\"", BASE64_STANDARD.encode(bytes)),
+            (Annotation::Text, _) => str::from_utf8(bytes).map_or(Typed::BrokenText(bytes), Typed::Text),
+            // Older writers do not mark their strings as text. Any other bytes may be those of a vector.
+            _ => match str::from_utf8(bytes) {
+                Ok(text) if !text.contains('\0') => Typed::Text(text),
+                _ => Typed::Bytes(bytes),
             },
         }
     }
 }
 
 impl Scalar for FixedLenByteArray {
-    fn write(&self, meaning: Meaning, out: &mut Vec<u8>) -> io::Result<()> {
-        ByteArray::write(self, meaning, out)
+    fn typed(&self, annotation: Annotation) -> Typed<'_> {
+        ByteArray::typed(self, annotation)
     }
 }

@@ -104,7 +104,7 @@ impl Rows {
 
     fn emit(&mut self, place: u64, bytes: &[u8], visit: &mut Visit<'_>) {
         match &self.header {
-            Some(header) if header.is_record(bytes) => visit(Frame { place, bytes, syntax: Ok(header) }),
+            Some(header) if header.is_record(bytes) => visit(Frame::text(place, bytes, header)),
             Some(_) => {}
             None => self.header = Some(Header::read(bytes, self.delimiter)),
         }

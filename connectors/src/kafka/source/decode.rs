@@ -77,7 +77,7 @@ impl MessageDecoder {
                 }
             }
         }
-        entry.split_offset = SplitOffset { position: offset + 1, digest: message.digest() };
+        entry.split_offset = SplitOffset::new(offset + 1, message.digest());
         entry.envelope = self.source.keeps_envelopes.then(|| message.envelope().into());
         Some(entry)
     }
