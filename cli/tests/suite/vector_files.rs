@@ -160,3 +160,71 @@ fn a_file_that_cannot_be_read_says_why() {
         folder.run(&format!("run --items {name}")).failed(1, cause);
     }
 }
+
+#[test]
+fn rows_are_written_out_as_json() {
+    let folder = Folder::of_fixtures("vector-state-v1");
+    folder.write("first", r#"{"vector": [1, 2]}"#);
+    for (name, expected) in [
+        ("4.fvecs", r#"{"row":0,"vector":"afCwPpFVUj8ML6k+"}"#),
+        (
+            "4.parquet",
+            concat!(
+                r#"{"id":"p0","time":"2024-01-02T00:00:00Z","#,
+                r#""vector":[0.345584192064786,0.8216181435011584,0.33043707618338714],"meta":null,"#,
+                r#""price":-0.02,"packed":"afCwPpFVUj8ML6k+","#,
+                r#""floats":[0.34558418,0.82161814,0.33043706],"unused":0}"#
+            ),
+        ),
+    ] {
+        let emitted = folder.run(&format!("dedup --items {name} --emit unique")).succeeded().stdout;
+        assert_eq!(emitted.lines().next(), Some(expected));
+        // Only the run can tell that these rows have the wrong dimension, long after they were read.
+        folder.run(&format!("run --items first --items {name} --rejects rejects")).succeeded();
+        assert_eq!(parse(&folder.read("rejects"))[0]["text"], expected);
+    }
+}
+
+/// The checkpoints in `fixtures/vector-state-v1` were written by the first release, which hashed each row as
+/// JSON. Never make them anew.
+#[test]
+fn a_state_with_digests_of_json_rows_is_resumed_and_notices_changes() {
+    const EXTENSIONS: [&str; 3] = ["npy", "fvecs", "parquet"];
+    for (checkpoint, flags) in [("unsorted.checkpoint", ""), ("sorted.checkpoint", " --sort")] {
+        let folder = Folder::of_fixtures("vector-state-v1");
+        let bytes = |name: &str| std::fs::read(folder.path(name)).unwrap();
+        let grow_to = |rows: u32| {
+            for extension in EXTENSIONS {
+                folder.write(&format!("items.{extension}"), bytes(&format!("{rows}.{extension}")));
+            }
+        };
+        let run = || {
+            folder.run(&format!(
+                "run --state state --items items.npy --items items.fvecs --items items.parquet{flags}"
+            ))
+        };
+        // A low bit of a component in the first row, and a Parquet column that no field reads.
+        for (extension, first_component) in [("npy", 128 + 4), ("fvecs", 4)] {
+            let mut changed = bytes(&format!("8.{extension}"));
+            changed[first_component] ^= 1;
+            folder.write(&format!("changed.{extension}"), changed);
+        }
+        let assert_changes_are_noticed = |rows: u32| {
+            for extension in EXTENSIONS {
+                grow_to(rows);
+                folder.write(&format!("items.{extension}"), bytes(&format!("changed.{extension}")));
+                let cause = "the file has changed since the checkpoint, which covers its first";
+                run().failed(1, &format!("items.{extension}: {cause} {rows} records"));
+            }
+        };
+        folder.write("state/checkpoint-1", bytes(checkpoint));
+        assert_changes_are_noticed(4);
+        // Of each file's first four rows, one was refused.
+        for (rows, resumed, new) in [(4, 9, 0), (6, 9, 6), (8, 15, 6), (8, 21, 0)] {
+            grow_to(rows);
+            let resumed_run = run().succeeded();
+            assert_eq!(["resumed_items", "items"].map(|name| resumed_run.count(name)), [resumed, new]);
+            assert_changes_are_noticed(rows);
+        }
+    }
+}
