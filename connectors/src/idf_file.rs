@@ -6,6 +6,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::record::Term;
 use streamlsh_core::text::{Analysis, Frequencies, Language};
+use streamlsh_core::{Invalid, invalid};
 
 use crate::Error;
 
@@ -43,15 +44,15 @@ pub fn read(path: &Path) -> Result<Frequencies, Error> {
 }
 
 /// Reads the bytes of one.
-pub fn decode(bytes: &[u8]) -> Result<Frequencies, String> {
+pub fn decode(bytes: &[u8]) -> Result<Frequencies, Invalid> {
     let unreadable =
-        |cause: &dyn std::fmt::Display| format!("not a whole file from `streamlsh idf`: {cause}");
+        |cause: &dyn std::fmt::Display| invalid!("not a whole file from `streamlsh idf`: {cause}");
     let label: Label = serde_json::from_slice(bytes).map_err(|error| unreadable(&error))?;
     if label.format != FORMAT {
         return Err(unreadable(&"it has another `format`"));
     }
     if label.version != VERSION {
-        return Err(format!(
+        return Err(invalid!(
             "it has format version {}, and this streamlsh reads up to {VERSION}",
             label.version
         ));

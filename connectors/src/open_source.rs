@@ -82,3 +82,83 @@ impl Source {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Cursor;
+
+    use streamlsh_core::InvalidKind::{self, Content, Limit, Other, Syntax, Time, Value};
+
+    use super::*;
+    use crate::entry::Role;
+
+    /// Reads a `file` of one record.
+    fn only_entry(name: &str, role: Role, file: &[u8]) -> Entry {
+        let source = Source {
+            endpoint: name.parse().unwrap(),
+            role,
+            number: 0,
+            is_first: true,
+            resume_points: Default::default(),
+            buffer_bytes: 1 << 20,
+            memory_bytes: 1 << 30,
+            cluster: None,
+            keeps_envelopes: false,
+            keeps_text: false,
+        };
+        let mut entries = source.read_all(&ReadOptions::default(), Cursor::new(file.to_vec())).unwrap();
+        assert_eq!(entries.len(), 1);
+        entries.remove(0)
+    }
+
+    fn refusal_kind(name: &str, role: Role, file: &[u8]) -> InvalidKind {
+        only_entry(name, role, file).action.unwrap_err().kind()
+    }
+
+    #[test]
+    fn a_refusal_has_the_kind_of_its_fault() {
+        let long_id = format!(r#"{{"text": "a", "id": "{}"}}"#, "a".repeat(70_000));
+        for (kind, role, record) in [
+            (Limit, Role::Items, long_id.as_str()),
+            (Time, Role::Items, r#"{"text": "a", "time": "soon"}"#),
+            (Time, Role::Items, r#"{"text": "a", "time": 1e19}"#),
+            (Time, Role::Items, r#"{"text": "a", "time": "2200-01-01"}"#),
+            (Time, Role::Items, r#"{"text": "a", "created_at": "1500-01-01"}"#),
+            (Content, Role::Items, r#"{"id": 1}"#),
+            (Content, Role::Items, r#"{"vector": [0]}"#),
+            (Content, Role::Items, r#"{"text": "a", "set": [1]}"#),
+            (Content, Role::Queries, r#"{"text": "a", "like": 1}"#),
+            (Content, Role::Interests, r#"{"text": "a"}"#),
+            (Value, Role::Items, r#"{"text": "a", "quality": 2}"#),
+            (Value, Role::Items, r#"{"text": "a", "quality": "no features"}"#),
+            (Value, Role::Items, r#"{"text": "a", "meta": "{"}"#),
+            (Value, Role::Items, r#"{"vector": [1e99]}"#),
+            (Value, Role::Queries, r#"{"text": "a", "top": 0}"#),
+            (Syntax, Role::Items, r#"{"text": "#),
+            (Syntax, Role::Items, r#"{"vector": [NaN]}"#),
+            (Syntax, Role::Items, "5"),
+            (Other, Role::Items, r#"{"delete": true}"#),
+        ] {
+            assert_eq!(refusal_kind("a.jsonl", role, record.as_bytes()), kind, "{record:.60}");
+        }
+        for (kind, name, file) in [
+            (Syntax, "a.jsonl", &b"{\"text\": \"\xff\"}"[..]),
+            (Syntax, "a.csv", b"id,text\n1,a,b\n"),
+            (Syntax, "a.csv", b"id,text\n1,\"a\n"),
+            (Value, "a.csv", b"id,v0,v1,v2\na,1,,3\n"),
+            (Syntax, "a.fvecs", b"\x02\0\0\0\0\0\x80\x3f"),
+        ] {
+            assert_eq!(refusal_kind(name, Role::Items, file), kind, "{}", file.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn a_row_without_text_is_as_large_as_its_vector() {
+        let file = [&1000_u32.to_le_bytes()[..], &1.0_f32.to_le_bytes().repeat(1000)].concat();
+        let mut entry = only_entry("a.fvecs", Role::Items, &file);
+        let size = entry.size();
+        assert!(entry.text.is_empty() && (4000..4500).contains(&size), "{size}");
+        entry.refuse(streamlsh_core::invalid!(Time: "it is wild"));
+        assert_eq!(entry.size(), size);
+    }
+}

@@ -37,8 +37,8 @@ fn at_most<T>(
 
 fn component(text: &str) -> Result<f32, Invalid> {
     numbers::component(text).ok_or_else(|| match text.trim() {
-        "..." => invalid!("the vector was printed with its middle left out; export all of it"),
-        text => invalid!("expected an array of numbers, found {} in it", quoted(text)),
+        "..." => invalid!(Value: "the vector was printed with its middle left out; export all of it"),
+        text => invalid!(Value: "expected an array of numbers, found {} in it", quoted(text)),
     })
 }
 
@@ -116,7 +116,7 @@ fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
 fn base64(text: &str) -> Result<Content, Invalid> {
     // MIME, and the `base64` command, break it into lines.
     let bytes = BASE64.decode(text).or_else(|_| BASE64.decode(text.replace(['\r', '\n'], "")));
-    packed(&bytes.map_err(|error| invalid!("neither numbers nor valid base64: {error}"))?)
+    packed(&bytes.map_err(|error| invalid!(Value: "neither numbers nor valid base64: {error}"))?)
 }
 
 /// A dense vector from the bytes of little-endian `f32`.
@@ -124,7 +124,7 @@ fn packed(bytes: &[u8]) -> Result<Content, Invalid> {
     match bytes.as_chunks::<4>() {
         (floats, _) if floats.len() > MAX_DIMENSION => Err(bounds::exceeded(MAX_DIMENSION, COMPONENTS)),
         (floats, []) => Content::dense(floats.iter().copied().map(f32::from_le_bytes).collect()),
-        _ => Err(invalid!("{} bytes of base64 are not a whole number of 32-bit floats", bytes.len())),
+        _ => Err(invalid!(Value: "{} bytes of base64 are not a whole number of 32-bit floats", bytes.len())),
     }
 }
 
@@ -137,7 +137,7 @@ pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
     if value.is_text() && !text.starts_with('{') {
         let pair = |pair: &str| match pair.rsplit_once(':') {
             Some((term, weight)) => Ok((Term::new(term), component(weight)?)),
-            None => Err(invalid!("expected INDEX:VALUE, found {}", quoted(pair))),
+            None => Err(invalid!(Value: "expected INDEX:VALUE, found {}", quoted(pair))),
         };
         return Content::sparse(at_most(MAX_TERMS, TERMS, text.split_whitespace().map(pair))?);
     }
@@ -150,10 +150,11 @@ fn sparse_object(object: &Object<'_>) -> Result<Content, Invalid> {
         return Content::sparse(weights.collect::<Result<_, _>>()?);
     };
     let terms = terms(indices.value)?;
-    let values = object.get("values").ok_or_else(|| invalid!("there are `indices` but no `values`"))?;
+    let values =
+        object.get("values").ok_or_else(|| invalid!(Value: "there are `indices` but no `values`"))?;
     let values = array(values.value, MAX_TERMS, TERMS)?;
     if terms.len() != values.len() {
-        return Err(invalid!("there are {} indices but {} values", terms.len(), values.len()));
+        return Err(invalid!(Value: "there are {} indices but {} values", terms.len(), values.len()));
     }
     Content::sparse(terms.into_iter().zip(values).collect())
 }
@@ -227,7 +228,7 @@ fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
             },
         };
         list = ends.map_or("", |(_, rest)| rest);
-        Some(ends.map(|(member, _)| Term::new(member)).map_err(|cause| invalid!("{cause}")))
+        Some(ends.map(|(member, _)| Term::new(member)).map_err(|cause| invalid!(Value: "{cause}")))
     };
     at_most(MAX_TERMS, TERMS, std::iter::from_fn(next))
 }

@@ -25,7 +25,7 @@ fn optional<'a, T>(
 }
 
 fn lacks(record: &Object<'_>, key: &str) -> Invalid {
-    invalid!("it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
+    invalid!(Content: "it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
 }
 
 /// Decodes the records of one source.
@@ -127,7 +127,7 @@ impl Decoder {
             && numbers::component::<f64>(&id).is_some()
         {
             if id.contains("E+") {
-                return Err(invalid!(
+                return Err(invalid!(Value:
                     "a spreadsheet has rounded it to {}; export the column as text",
                     quoted(&id)
                 ));
@@ -170,14 +170,18 @@ impl Decoder {
                     self.calendar.read(&format!("{} {text}", date.value.spelling()?), trust)
                 }
                 Some(date) if own.is_none() => {
-                    Err(invalid!("{} is no time of day; see --time-field {}", quoted(&text), date.key))
+                    Err(invalid!(Time: "{} is no time of day; see --time-field {}", quoted(&text), date.key))
                 }
                 _ => self.calendar.read(&text, trust),
             }
         });
-        let is_guess = own.is_none() && field.key != "time";
+        // Whatever is wrong with the value of a time field counts as a fault of the time.
         time.map_err(|cause| {
-            if is_guess { invalid!("{cause} (to ignore the field, give --time-field none)") } else { cause }
+            if own.is_none() && field.key != "time" {
+                invalid!(Time: "{cause} (to ignore the field, give --time-field none)")
+            } else {
+                invalid!(Time: "{cause}")
+            }
         })
     }
 
@@ -216,10 +220,10 @@ impl Decoder {
 
     fn scaled(&self, number: f64) -> Result<f32, Invalid> {
         match self.fields.quality_scale {
-            _ if number < 0.0 => Err(invalid!("{number} is negative")),
+            _ if number < 0.0 => Err(invalid!(Value: "{number} is negative")),
             Some(scale) => Ok(libm::log2(1.0 + (number / scale).min(1.0)) as f32),
             None if number > 1.0 => {
-                Err(invalid!("{number} is above 1; for counts such as points, give --quality-scale"))
+                Err(invalid!(Value: "{number} is above 1; for counts such as points, give --quality-scale"))
             }
             None => Ok(number as f32),
         }
@@ -283,7 +287,7 @@ impl Decoder {
         })?;
         let subject = self.subject(record);
         let content = match (subject.content(like.is_none())?, &like) {
-            (Some(_), Some(_)) => return Err(invalid!("it has both content and `like`")),
+            (Some(_), Some(_)) => return Err(invalid!(Content: "it has both content and `like`")),
             (None, None) => return Err(subject.missing()),
             (content, _) => content,
         };

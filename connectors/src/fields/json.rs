@@ -23,7 +23,7 @@ pub(super) fn object<'a, T: Deserialize<'a>>(
             // In an object, the only data error is the one that the visitor raises.
             bounds::exceeded(limit, what)
         } else {
-            invalid!(
+            invalid!(Syntax:
                 r#"expected a JSON object, such as {{"text": ...}} or {{"vector": ...}}, found {}"#,
                 quoted(text)
             )
@@ -46,10 +46,10 @@ fn syntax_error(text: &str, error: &serde_json::Error) -> Invalid {
     let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or("");
     let unparsed = line.as_bytes().get(error.column().saturating_sub(1)..).unwrap_or_default();
     if unparsed.starts_with(b"NaN") || unparsed.starts_with(b"Infinity") {
-        invalid!("not valid JSON: it has no NaN or Infinity, at column {}; write null", error.column())
+        invalid!(Syntax: "not valid JSON: it has no NaN or Infinity, at column {}; write null", error.column())
     } else {
         // The parser counts lines within the record, so its "line 1" would be taken for the file's.
-        invalid!("not valid JSON: {}", error.to_string().replace(" line 1 column", " column"))
+        invalid!(Syntax: "not valid JSON: {}", error.to_string().replace(" line 1 column", " column"))
     }
 }
 

@@ -30,7 +30,7 @@ fn infer_mark(text: &str, has_semicolons: bool) -> Result<DecimalMark, Invalid> 
     let Some(last) = text.chars().rfind(|c| matches!(c, '.' | ',')) else { return Ok(DecimalMark::Point) };
     let groups = is_grouped(text, last) && text.matches(last).count() > 1;
     if is_grouped(text, last) && !groups && (last == ',' || has_semicolons) {
-        return Err(invalid!(
+        return Err(invalid!(Value:
             "{} has either a fraction or thousands; give --decimal-mark point or comma",
             quoted(text)
         ));

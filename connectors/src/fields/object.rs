@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use streamlsh_core::base::bounds::MAX_FIELDS;
-use streamlsh_core::{Invalid, invalid, quoted};
+use streamlsh_core::{Invalid, InvalidKind, quoted};
 
 use super::{Typed, Value, json};
 
@@ -23,10 +23,22 @@ impl<'a> Field<'_, 'a> {
         self,
         read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
     ) -> Result<Option<T>, Invalid> {
-        let value = (!self.value.is_absent()).then(|| read(self.value)).transpose();
-        value.map_err(|cause| {
-            invalid!("`{}`: {cause}", self.key.chars().take(64).collect::<String>().escape_debug())
-        })
+        if self.value.is_absent() {
+            return Ok(None);
+        }
+        read(self.value).map(Some).map_err(|cause| self.refusal(&cause))
+    }
+
+    /// Puts the field's key before the `cause` of a refusal.
+    #[cold]
+    fn refusal(self, cause: &Invalid) -> Invalid {
+        let kind = match cause.kind() {
+            // Broken JSON inside a string is a bad value in a record that is well formed.
+            InvalidKind::Other | InvalidKind::Syntax => InvalidKind::Value,
+            kind => kind,
+        };
+        let key: String = self.key.chars().take(64).collect();
+        Invalid::new(kind, format!("`{}`: {cause}", key.escape_debug()))
     }
 }
 

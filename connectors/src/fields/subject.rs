@@ -128,7 +128,7 @@ impl<'r, 'a> Subject<'r, 'a> {
             Some(list) => format!("; if {} holds the records, save that array alone", quoted(list.key)),
             None => String::new(),
         };
-        invalid!(
+        invalid!(Content:
             "it has no content, and so no features; its fields are {}. Name one with --text-field, --vector-field or \
              --set-field{advice}",
             self.record.describe()
@@ -149,7 +149,7 @@ fn number_in(name: &str) -> Option<u32> {
 
 fn vector_of(columns: &[Field<'_, '_>]) -> Found {
     let component = |column: &Field<'_, '_>| {
-        column.read(content::component_of)?.ok_or_else(|| invalid!("{} is empty", quoted(column.key)))
+        column.read(content::component_of)?.ok_or_else(|| invalid!(Value: "{} is empty", quoted(column.key)))
     };
     Content::dense(columns.iter().map(component).collect::<Result<_, _>>()?).map(|vector| Some(Some(vector)))
 }
@@ -164,7 +164,7 @@ fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {
 }
 
 fn both(first: Field<'_, '_>, second: Field<'_, '_>) -> Invalid {
-    invalid!(
+    invalid!(Content:
         "it has both `{}` and `{}`; choose with --text-field, --vector-field or --set-field",
         first.key,
         second.key

@@ -132,7 +132,7 @@ impl Calendar {
             dates::parse(text).map(|written| self.settle(text, written)).transpose()?.flatten()
         };
         let instant = instant.ok_or_else(|| {
-            invalid!("{} is not a date in a known form, nor an epoch number; see --time-format", quoted(text))
+            invalid!(Time: "{} is not a date in a known form, nor an epoch number; see --time-format", quoted(text))
         })?;
         Time::checked(instant.as_nanosecond(), text)
     }
@@ -180,7 +180,7 @@ impl Calendar {
         };
         let is_cell = matches!(trust, Trust::Cell | Trust::Date { is_cell: true });
         let doubt = |what, formats| {
-            Err(invalid!(
+            Err(invalid!(Time:
                 "{} may be {what} or a count since 1970; give --time-format {formats}",
                 quoted(text)
             ))
@@ -199,9 +199,9 @@ impl Calendar {
                 in_zone(local.ok().map(|local| Offset::UTC.to_datetime(local)))
             }
             _ if is_cell && LIKELY_SERIALS.contains(&number) => doubt("a spreadsheet's date", "serial or s"),
-            _ if is_cell && text.split_once("E+").is_some_and(|(digits, _)| digits.len() < 9) => {
-                Err(invalid!("a spreadsheet has rounded it to {}; export the column as text", quoted(text)))
-            }
+            _ if is_cell && text.split_once("E+").is_some_and(|(digits, _)| digits.len() < 9) => Err(
+                invalid!(Time: "a spreadsheet has rounded it to {}; export the column as text", quoted(text)),
+            ),
             // As milliseconds it would be in the 26th century.
             _ if text.len() == 14 && undashed(text).is_some() => in_zone(undashed(text)),
             _ if trust == Trust::Standard => Time::since_epoch(text, None),
@@ -246,7 +246,7 @@ impl Calendar {
             .or_else(|| known.map(|&(_, hours)| TimeZone::fixed(Offset::constant(hours))))
             .or_else(|| TimeZone::get(name).ok().filter(|_| name.contains('/')))
             .ok_or_else(|| {
-                invalid!("the zone {} is unknown or has several meanings; give --time-zone", quoted(name))
+                invalid!(Time: "the zone {} is unknown or has several meanings; give --time-zone", quoted(name))
             })
     }
 
@@ -257,20 +257,20 @@ impl Calendar {
         }
         let evident = match pair {
             _ if is_year_short => {
-                return Err(invalid!("any part of {} may be the year; {ADVICE}", quoted(text)));
+                return Err(invalid!(Time: "any part of {} may be the year; {ADVICE}", quoted(text)));
             }
             [13..=31, 1..=12] => Order::DayFirst,
             [1..=12, 13..=31] => Order::MonthFirst,
             [first @ 1..=12, second @ 1..=12] if first != second => {
                 return self.shown.get().ok_or_else(|| {
                     self.has_doubted.set(true);
-                    invalid!("{} may have the day or the month first; {ADVICE}", quoted(text))
+                    invalid!(Time: "{} may have the day or the month first; {ADVICE}", quoted(text))
                 });
             }
             _ => return Ok(Order::DayFirst),
         };
         if self.shown.get().is_some_and(|shown| shown != evident) {
-            return Err(invalid!(
+            return Err(invalid!(Time:
                 "{} has day and month in another order than the source's other dates",
                 quoted(text)
             ));

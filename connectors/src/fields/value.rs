@@ -94,7 +94,7 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn mismatch(self, expected: &str) -> Invalid {
-        invalid!("expected {expected}, found {}", quoted(self.raw().trim_matches('"')))
+        invalid!(Value: "expected {expected}, found {}", quoted(self.raw().trim_matches('"')))
     }
 
     pub(crate) fn string(self) -> Result<Cow<'a, str>, Invalid> {

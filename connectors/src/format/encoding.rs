@@ -55,9 +55,9 @@ impl Encoding {
         let at = valid_bytes + 1;
         match given {
             Some(given) => {
-                invalid!("byte {at} is not in the encoding of the rest of the source (--encoding {given})")
+                invalid!(Syntax: "byte {at} is not in the encoding of the rest of the source (--encoding {given})")
             }
-            None => invalid!(
+            None => invalid!(Syntax:
                 "not valid UTF-8 at byte {at}; for a legacy code page, give --encoding, such as cp1252"
             ),
         }

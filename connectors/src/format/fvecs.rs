@@ -29,7 +29,7 @@ struct Fvecs {
 impl Fvecs {
     /// Returns false at the end.
     fn read_row(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
-        let cut_off = || Err(invalid!("the file ends within this vector"));
+        let cut_off = || Err(invalid!(Syntax: "the file ends within this vector"));
         read_exactly(&mut self.input, 4, &mut self.bytes)?;
         let Some(&length) = self.bytes.first_chunk() else {
             if !self.bytes.is_empty() {

@@ -87,17 +87,17 @@ impl Array {
         if length > MAX_HEADER_BYTES || !read_exactly(input, length, &mut bytes)? {
             return Err(broken());
         }
-        Self::parse(&String::from_utf8_lossy(&bytes).replace('"', "'")).ok_or_else(broken)?.map_err(malformed)
+        Self::parse(&String::from_utf8_lossy(&bytes).replace('"', "'")).ok_or_else(broken)?
     }
 
-    fn parse(header: &str) -> Option<Result<Self, String>> {
+    fn parse(header: &str) -> Option<io::Result<Self>> {
         let value = |key: &str| Some(header.split_once(key)?.1.trim_start().strip_prefix(':')?.trim_start());
         let descriptor = value("'descr'")?.trim_start_matches('\'').split('\'').next()?;
         let Some(element) = Element::parse(descriptor) else {
-            return Some(Err(format!(
+            return Some(Err(malformed(format_args!(
                 "the array has the type {}; save one of floats, as np.stack makes",
                 quoted(descriptor)
-            )));
+            ))));
         };
         let shape = value("'shape'")?.strip_prefix('(')?.split_once(')')?.0;
         // Python 2 wrote an L after each.
@@ -108,17 +108,17 @@ impl Array {
             [dimension] => (1, dimension),
             [rows, dimension] | [rows, 1, dimension] if dimension > 0 => (rows, dimension),
             _ => {
-                return Some(Err(format!(
+                return Some(Err(malformed(format_args!(
                     "the array has the shape {}; it needs a vector in each row",
                     quoted(shape)
-                )));
+                ))));
             }
         };
         if dimension > MAX_DIMENSION as u64 {
-            return Some(Err(format!(
+            return Some(Err(malformed(format_args!(
                 "a row has {dimension} values: {}",
                 bounds::exceeded(MAX_DIMENSION, "components")
-            )));
+            ))));
         }
         let is_by_column = value("'fortran_order'")?.starts_with("True") && rows > 1;
         Some(Ok(Self { element, rows, dimension: dimension as usize, is_by_column, rows_read: 0 }))

@@ -28,7 +28,7 @@ impl Bodies {
         }
         let is_whole = match body.trim_ascii_start().first() {
             None => {
-                return Err(invalid!(
+                return Err(invalid!(Syntax:
                     "the body is empty; send a JSON object, an array of them, or JSON Lines"
                 ));
             }
@@ -48,7 +48,7 @@ impl Bodies {
             let mut add = |frame: Frame<'_>| {
                 entries.extend((entries.len() < limit).then(|| self.0.decode(&frame, None)))
             };
-            has_more = splitter.read_some(&mut add).map_err(|error| invalid!("{error}"))?;
+            has_more = splitter.read_some(&mut add).map_err(|error| invalid!(Syntax: "{error}"))?;
         }
         for entry in &mut entries {
             entry.settle_time(now, (!matches!(entry.action, Ok(Action::Delete))).then_some(now));

@@ -69,7 +69,7 @@ impl Messages {
             Some(Some(json)) => (json.into(), Format::JSON),
             // Only the registry knows which.
             Some(None) => {
-                let reason = invalid!(
+                let reason = invalid!(Syntax:
                     "the value is Avro or Protobuf in a schema registry's framing; only JSON is read, so convert the topic"
                 );
                 return decode(Frame::refused(offset, value, reason));

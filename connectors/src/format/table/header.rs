@@ -51,7 +51,7 @@ impl Syntax for Header {
         // Most programs that write tabs give quotes no meaning.
         if cells.is_open && self.delimiter != Some(b'\t') {
             let limit = bounds::MAX_RECORD_BYTES >> 20;
-            return Err(invalid!(
+            return Err(invalid!(Syntax:
                 "a quote opens here that is not closed as a cell's, or not within the limit of {limit} MiB"
             ));
         }
@@ -62,7 +62,7 @@ impl Syntax for Header {
             } else {
                 ""
             };
-            return Err(invalid!(
+            return Err(invalid!(Syntax:
                 "the row has {count} cells, and the header has {}{advice}",
                 self.names.len()
             ));
