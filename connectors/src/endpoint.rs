@@ -12,7 +12,8 @@ use std::sync::Arc;
 use rustix::fs::{OFlags, fcntl_getfl};
 use streamlsh_core::{Invalid, invalid};
 
-/// A source or a sink. Parse one from a path, `-` or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`, or make a [`pipe`](Self::pipe).
+/// A source or a sink. Parse one from a path, `-` or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`, or make a
+/// [`pipe`](Self::pipe).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Endpoint {
@@ -48,7 +49,7 @@ pub struct Topic {
     pub(crate) name: String,
 }
 
-/// Tells a topic from all others, by whatever names its brokers are reached.
+/// Identifies a topic, whatever addresses its brokers are reached by.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TopicId {
     /// The id of its cluster.
@@ -59,19 +60,20 @@ pub struct TopicId {
 impl Endpoint {
     /// An `end` of a [`std::io::pipe`], by which your own code writes records or reads answers.
     ///
-    /// The `name` stands in for a file's: in messages, in a state, and for telling the format. Whoever reads
-    /// the answers sees their end only once this, and the job that holds it, have been dropped.
+    /// The `name` serves as a file's name would: in messages, in a saved state, and for detecting the format.
+    /// The reader of the answers sees the end of the pipe only once this endpoint, and the job that holds it,
+    /// have been dropped.
     pub fn pipe(name: impl Into<String>, end: impl Into<OwnedFd>) -> Self {
         Self::Pipe(Pipe { name: name.into(), end: Arc::new(end.into()) })
     }
 
-    /// A copy of the descriptor of a pipe, or else of the `standard` stream.
+    /// Duplicates the descriptor of this pipe, or of the `standard` stream if this is no pipe.
     pub(crate) fn descriptor(&self, standard: impl AsFd) -> io::Result<File> {
         let own = if let Self::Pipe(pipe) = self { pipe.end.as_fd() } else { standard.as_fd() };
         own.try_clone_to_owned().map(File::from)
     }
 
-    /// What may have an extension.
+    /// The path of a file or the name of a pipe, either of which may have an extension.
     #[doc(hidden)]
     pub fn file_name(&self) -> Option<&Path> {
         if let Self::Pipe(pipe) = self { Some(pipe.name.as_ref()) } else { self.path().map(PathBuf::as_path) }
@@ -81,19 +83,20 @@ impl Endpoint {
         if let Self::Path(path) = self { Some(path) } else { None }
     }
 
-    /// Whether it is in Kafka.
+    /// Whether this is a Kafka topic.
     #[doc(hidden)]
     pub fn is_topic(&self) -> bool {
         matches!(self, Self::Kafka(_))
     }
 
-    /// Whether, as a source, it is there but can be read only once.
+    /// Whether this, as a source, exists but can be read only once.
     #[doc(hidden)]
     pub fn is_pipe(&self) -> bool {
         !self.is_topic() && self.source_metadata().is_ok_and(|found| !found.is_file())
     }
 
-    /// A source that is open only for writing would be waited on for ever.
+    /// Fails if this is the wrong end of a pipe. A reader would wait for ever on an end that is open only for
+    /// writing.
     pub(crate) fn check_end(&self, is_source: bool) -> Result<(), crate::Error> {
         let wrong = if is_source { OFlags::WRONLY } else { OFlags::RDONLY };
         match self {
@@ -106,11 +109,12 @@ impl Endpoint {
         }
     }
 
+    /// The metadata of the file or pipe, with `-` taken as standard input.
     pub(crate) fn source_metadata(&self) -> io::Result<Metadata> {
         self.path().map_or_else(|| self.descriptor(io::stdin())?.metadata(), |path| path.metadata())
     }
 
-    /// A name for it as a source that holds from any folder, and whichever brokers are asked.
+    /// A name for this source that does not depend on the working folder, or on the brokers' addresses.
     #[doc(hidden)]
     pub fn full_name(&self) -> String {
         let path = match self {
@@ -141,12 +145,13 @@ impl Endpoint {
     }
 }
 
-/// The whole path of a file that may not exist yet.
+/// The canonical path of a file that may not exist yet, though its folder must.
 fn to_be(path: &Path) -> Option<PathBuf> {
     let path = std::path::absolute(path).ok()?;
     Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
 }
 
+/// Whether both describe the same inode.
 pub(crate) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
     (a.dev(), a.ino()) == (b.dev(), b.ino())
 }

@@ -13,13 +13,14 @@ use crate::Error;
 const FORMAT: &str = "streamlsh-idf";
 const VERSION: u32 = 1;
 
-/// What every version has.
+/// The fields that every version of the file has.
 #[derive(Deserialize)]
 struct Label {
     format: String,
     version: u32,
 }
 
+/// The whole file, in version 1.
 #[derive(Serialize, Deserialize)]
 struct Version1 {
     format: String,
@@ -30,7 +31,7 @@ struct Version1 {
     terms: Vec<(Term, u64)>,
 }
 
-/// The file's text, on one line.
+/// Returns the contents of the file: JSON on one line.
 pub fn encode(frequencies: Frequencies) -> Result<Vec<u8>, Error> {
     let Frequencies { analysis: Analysis { language, shingles }, documents, terms } = frequencies;
     let file = Version1 { format: FORMAT.into(), version: VERSION, language, shingles, documents, terms };
@@ -43,7 +44,7 @@ pub fn read(path: &Path) -> Result<Frequencies, Error> {
     decode(&bytes).map_err(|cause| Error::at(path.display(), cause))
 }
 
-/// Reads the bytes of one.
+/// Parses the contents of a file.
 pub fn decode(bytes: &[u8]) -> Result<Frequencies, Invalid> {
     let unreadable =
         |cause: &dyn std::fmt::Display| invalid!("not a whole file from `streamlsh idf`: {cause}");

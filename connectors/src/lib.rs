@@ -1,9 +1,18 @@
 //! Sources, sinks and formats for streamlsh. This crate knows records, not dataflows.
 //!
-//! A [`source`] is read on a thread of its own. Its [`format`](mod@format) cuts the bytes into records,
-//! whose [`fields`] are decoded into [`entry::Entry`] values. These are handed over through a [`feed`],
-//! as fast as it is given credit. A [`sink`] takes lines of [`output::json`], and may turn them into [`output::csv`].
-//! Records may also come in a [`call`], which gets a reply.
+//! **Reading.** A [`source::Source`] describes one input, at an [`endpoint`]. `open_source` starts its reader
+//! on a thread of its own, with the connector in `file` or in `kafka`. The reader's [`format`](mod@format)
+//! cuts the bytes into records and names their values, and [`fields`] decodes those into an [`entry::Entry`],
+//! by the same rules in every format. The reader sends the entries over a [`feed`] as fast as it is given
+//! credit. Each entry has an [`offset`], from which a later run can resume.
+//!
+//! **Requests.** A server decodes HTTP [`bodies`] with the same code, and passes the entries on in a
+//! [`call`], which gets a reply.
+//!
+//! **Writing.** [`output`] formats answers as JSON or CSV, and [`open_sink()`] opens the [`sink`] that takes
+//! them: a file or a topic.
+//!
+//! The folders `record`, `handoff`, `payload` and `memory` group small modules, which the root exports.
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
@@ -38,7 +47,7 @@ pub use self::record::{entry, offset};
 /// Why a source or sink cannot go on.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
-    /// It failed; `place` names it.
+    /// Reading or writing has failed.
     #[error("{place}: {cause}")]
     Failed {
         /// The file or topic.
@@ -46,13 +55,13 @@ pub enum Error {
         /// What went wrong there.
         cause: String,
     },
-    /// The job asks for something that makes no sense, which only opening this has shown.
+    /// The job's settings make no sense, in a way that showed only when the source or sink was opened.
     #[error("{0}")]
     Usage(String),
-    /// A record is larger than a sink takes. The sink can still be used.
+    /// A record of this many bytes is larger than the sink accepts. The sink can still be used.
     #[error("a record of {0} bytes is too large for the topic; see message.max.bytes")]
     TooLarge(usize),
-    /// The other end has stopped listening, which is no fault.
+    /// The consumer has stopped listening. That is a normal end, not a failure.
     #[error("the reader has gone")]
     Closed,
 }
@@ -70,7 +79,7 @@ fn ignore_poison<T>(result: LockResult<T>) -> T {
     result.unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Stands in for the Kafka connector in a build without it.
+/// The error for any use of a topic in a build without the Kafka connector.
 #[cfg(not(feature = "kafka"))]
 fn no_kafka(topic: &endpoint::Topic) -> Error {
     Error::at(topic, "this build has no Kafka support; build it with the `kafka` feature")

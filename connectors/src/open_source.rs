@@ -14,11 +14,12 @@ use crate::kafka_settings::ClientSettings;
 use crate::source::{ByteCount, GroupOffsets, PartitionShare, ReadOptions, Source, StartedReader};
 use crate::{Error, file};
 
-/// The `parquet` crate recurses as deep as a schema is. Pages that are not touched cost nothing.
+/// A reader's stack is large because the `parquet` crate recurses as deep as a schema is nested. Pages of the
+/// stack that are never touched cost nothing.
 const READER_STACK_BYTES: usize = 64 << 20;
 
 impl Source {
-    /// Checks that the source is there, and starts reading this process's share of it.
+    /// Checks that the source exists, and starts a thread that reads this process's share of it.
     #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
     pub fn start(
         &self,
@@ -67,7 +68,8 @@ impl Source {
         file::read_all(self, options, bytes)
     }
 
-    /// Commits the latest of `offsets` for a consumer `group` until there are no more, if this is a topic.
+    /// For a topic, keeps committing the latest of `offsets` for a consumer `group` until that channel
+    /// closes.
     #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
     pub fn commit_all(
         &self,

@@ -21,13 +21,13 @@ use crate::token::TokenCommand;
 /// The key of the events that have none.
 const DEFAULT_KEY: &str = "default";
 
-/// How all of a run's sources are read.
+/// The settings for reading, which all sources of a run share.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct ReadOptions {
-    /// The format of the records; told from each source's name and first bytes if unset.
+    /// The format of the records. If unset, it is detected from each source's name and first bytes.
     pub format: Option<Format>,
-    /// That of text which is neither UTF-8 nor marked as UTF-16.
+    /// The encoding of text that is neither UTF-8 nor marked as UTF-16.
     pub encoding: Option<Encoding>,
     /// The user's own names for fields.
     pub fields: Fields,
@@ -35,28 +35,28 @@ pub struct ReadOptions {
     pub limits: Limits,
     /// Sort files by time first.
     pub sort: bool,
-    /// End each Kafka partition where it ended at start-up.
+    /// Read each Kafka partition only up to the end that it had at start-up.
     pub until_end: bool,
-    /// Go on, with a warning, if a topic has lost records that were yet to be read.
+    /// Go on, with a warning, if a topic has lost records that had not been read yet.
     pub accept_gaps: bool,
-    /// librdkafka properties, for sinks too.
+    /// librdkafka properties for both sources and sinks.
     pub kafka: Vec<KafkaSetting>,
-    /// Those for sources alone, which win over `kafka`.
+    /// librdkafka properties for sources only. They override `kafka`.
     pub kafka_in: Vec<KafkaSetting>,
-    /// Those for sinks alone, which win over `kafka`.
+    /// librdkafka properties for sinks only. They override `kafka`.
     pub kafka_out: Vec<KafkaSetting>,
-    /// Where clients that log in with OAUTHBEARER get their tokens.
+    /// The command from which clients that log in with OAUTHBEARER get their tokens.
     pub kafka_token_command: Option<TokenCommand>,
 }
 
 impl ReadOptions {
-    /// Those of the clients that read topics.
+    /// The settings of the Kafka clients that read source topics.
     #[doc(hidden)]
     pub fn source_settings(&self) -> ClientSettings {
         ClientSettings::new(self.kafka.iter().chain(&self.kafka_in), self.kafka_token_command.clone())
     }
 
-    /// Those of the clients that write topics, and read them back.
+    /// The settings of the Kafka clients that write to sink topics, or read them back on recovery.
     #[doc(hidden)]
     pub fn sink_settings(&self) -> ClientSettings {
         ClientSettings::new(self.kafka.iter().chain(&self.kafka_out), self.kafka_token_command.clone())
@@ -66,9 +66,9 @@ impl ReadOptions {
 /// This process's place among those that share a topic's partitions.
 #[derive(Debug, Clone, Copy)]
 pub struct PartitionShare {
-    /// This process.
+    /// The number of this process.
     pub process: usize,
-    /// How many there are.
+    /// The number of processes that share the partitions.
     pub processes: usize,
 }
 
@@ -78,13 +78,13 @@ impl PartitionShare {
         partition as usize % self.processes
     }
 
-    /// Those of these partitions that this process reads.
+    /// The partitions among `numbers` that this process reads.
     pub fn partitions(self, numbers: Range<u32>) -> impl Iterator<Item = u32> {
         numbers.filter(move |&number| self.reader_of(number) == self.process)
     }
 }
 
-/// How much of the run's files has been read, as they are stored.
+/// How much of the run's files has been read, in bytes before decompression.
 #[derive(Debug, Default)]
 pub struct ByteCount {
     /// Bytes read so far.
@@ -93,21 +93,21 @@ pub struct ByteCount {
     pub total: AtomicU64,
 }
 
-/// How a source's records come.
+/// When a source's records become available.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SourceKind {
-    /// All are there, and the source ends.
+    /// All records are there from the start, and the source ends.
     File,
-    /// As a writer sends them.
+    /// Records arrive as a writer sends them.
     Pipe,
-    /// From a backlog, and then as they are produced.
+    /// Records come from a backlog at first, and then as they are produced.
     Topic,
 }
 
 /// One source of a run.
 #[derive(Debug, Clone)]
 pub struct Source {
-    /// Where it is.
+    /// The file, pipe or topic to read.
     pub endpoint: Endpoint,
     /// What its records are for.
     pub role: Role,
@@ -115,13 +115,13 @@ pub struct Source {
     pub number: usize,
     /// Whether it is the first source with its role.
     pub is_first: bool,
-    /// By partition, for the lanes that an earlier run has begun.
+    /// Where to resume each split that an earlier run has begun, by partition.
     pub resume_points: BTreeMap<u32, ResumePoint>,
-    /// The most memory for sorting it, or for what is fetched from its brokers.
+    /// The most memory to use for sorting a file, or for the messages fetched from a topic.
     pub buffer_bytes: usize,
-    /// The whole budget of the process.
+    /// The memory budget of the whole process.
     pub memory_bytes: usize,
-    /// The id of the Kafka cluster on which an earlier run has read it.
+    /// For a topic, the id of the Kafka cluster on which an earlier run read it.
     pub cluster: Option<String>,
     /// Whether its entries carry their whole Kafka messages, to be passed on.
     pub keeps_envelopes: bool,
@@ -132,15 +132,15 @@ pub struct Source {
 
 /// A source whose reader has been started.
 pub struct StartedReader {
-    /// The handle on that reader.
+    /// The handle that gives the reader credit, and stops it when dropped.
     pub reader_handle: ReaderHandle,
-    /// How its records come.
+    /// Whether the source is read as a file, a pipe or a topic.
     pub source_kind: SourceKind,
-    /// Which topic it is, if it is one whose brokers say.
+    /// The identity of the topic, if the source is one and its brokers report a cluster id.
     pub topic: Option<TopicId>,
 }
 
-/// The next offset of each partition.
+/// The offsets to commit for a consumer group: each partition, with the next offset to read there.
 pub type GroupOffsets = Vec<(u32, u64)>;
 
 /// Where a record was found.
@@ -151,16 +151,16 @@ pub enum Origin {
     Line {
         /// The file.
         source: String,
-        /// Counted from 1.
+        /// The line or row, counted from 1.
         line: u64,
     },
     /// In a topic.
     Message {
         /// The topic.
         source: String,
-        /// Its partition.
+        /// The message's partition.
         partition: u32,
-        /// Its offset there.
+        /// The message's offset in that partition.
         offset: u64,
     },
 }
@@ -177,12 +177,14 @@ impl fmt::Display for Origin {
     }
 }
 
-/// An open source, which only needs a thread to run on.
+/// The work of reading an open source, ready to be run on a thread.
 pub(crate) type ReaderTask = Box<dyn FnOnce(&mut RecordSender) -> Result<(), Error> + Send>;
 
 impl Source {
-    /// How many of a cluster's `processes` read it, from process 0 on. Queries are not shared out, or
-    /// a paused process would hide some from their deadlines. Nor are objects, which every process needs.
+    /// How many of a cluster's `processes` read this source, counting from process 0.
+    ///
+    /// Only topics are shared out. Topics of queries are not, since queries in a paused process could not be
+    /// answered by their deadlines. Topics of objects are not, since every process needs all objects.
     pub fn readers(&self, processes: usize) -> usize {
         if self.endpoint.is_topic() && !matches!(self.role, Role::Queries | Role::Objects) {
             processes
@@ -191,7 +193,7 @@ impl Source {
         }
     }
 
-    /// What the log calls it.
+    /// The source's name in log messages.
     pub(crate) fn name(&self) -> String {
         if self.endpoint == Endpoint::Standard { "standard input".into() } else { self.endpoint.to_string() }
     }
@@ -222,7 +224,7 @@ impl Source {
         }
     }
 
-    /// The id of a record that has none. Only one lane can use bare numbers, or ids would clash.
+    /// The id of a record that has none. Only one split of each role gets bare numbers, or ids would clash.
     pub(crate) fn positional_id(&self, partition: u32, position: u64) -> Id {
         match &self.endpoint {
             _ if self.role == Role::Events => DEFAULT_KEY.into(),

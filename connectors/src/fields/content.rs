@@ -1,4 +1,4 @@
-//! The forms of vectors and sets: JSON's own, and those that are written into a string or a cell.
+//! Reads vectors and sets in all their forms: as arrays and objects, or written into a string or a cell.
 
 use std::sync::LazyLock;
 
@@ -19,13 +19,13 @@ static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(
 static BASE64: LazyLock<engine::GeneralPurpose> =
     LazyLock::new(|| engine::GeneralPurpose::new(&base64::alphabet::STANDARD, ANY_PADDING));
 
-/// SPMF ends each itemset with the first, and each sequence with the second.
+/// SPMF ends each itemset with `-1`, and each sequence with `-2`.
 const SPMF_MARKERS: [&str; 2] = ["-1", "-2"];
 
 const COMPONENTS: &str = "components";
 const TERMS: &str = "terms";
 
-/// Collects up to `limit` of `what`, and reads no further.
+/// Collects up to `limit` values, and fails if there is one more. The refusal calls them `what`.
 fn at_most<T>(
     limit: usize,
     what: &str,
@@ -35,6 +35,7 @@ fn at_most<T>(
     all.next().map_or(Ok(taken), |_| Err(bounds::exceeded(limit, what)))
 }
 
+/// Parses one component of a vector.
 fn component(text: &str) -> Result<f32, Invalid> {
     numbers::component(text).ok_or_else(|| match text.trim() {
         "..." => invalid!(Value: "the vector was printed with its middle left out; export all of it"),
@@ -51,7 +52,7 @@ pub(super) fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
     component(&value.spelling()?)
 }
 
-/// Dense, or sparse if it is an object.
+/// Reads a dense vector, or a sparse one if `value` is an object.
 pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
     match value {
         Value::Typed(Typed::Bytes(bytes)) => return packed(bytes),
@@ -74,7 +75,7 @@ pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
     }
 }
 
-/// A JSON array of numbers, any of which may be a string.
+/// Reads an array of numbers, any of which may be in a string.
 fn array(value: Value<'_>, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     if let Value::Typed(Typed::List(list)) = value {
         return typed_array(list, limit, what);
@@ -86,7 +87,7 @@ fn array(value: Value<'_>, limit: usize, what: &str) -> Result<Vec<f32>, Invalid
     }
 }
 
-/// The same for a typed list.
+/// Reads a typed list as [`array()`] reads a JSON array.
 fn typed_array(list: &dyn TypedList, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     match list.as_f32s() {
         Some(floats) if floats.len() <= limit => Ok(floats.to_vec()),
@@ -96,11 +97,11 @@ fn typed_array(list: &dyn TypedList, limit: usize, what: &str) -> Result<Vec<f32
     }
 }
 
-/// Numbers in any brackets or none, with semicolons, commas or else white space between them.
+/// Parses numbers in any brackets or none, with semicolons, commas or else white space between them.
 fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     let inner = text.trim_start_matches(['[', '(', '{']).trim_end_matches([']', ')', '}']).trim_ascii();
     let words = inner.split_ascii_whitespace();
-    // As in `0,5 0,25`.
+    // In `0,5 0,25` the commas are decimal marks, not separators.
     let has_decimal_commas = || {
         let is_number = |word: &str| !word.starts_with(',') && !word.ends_with(',') && !word.contains('.');
         words.clone().all(is_number) && words.clone().nth(1).is_some()
@@ -112,9 +113,9 @@ fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     }
 }
 
-/// Of little-endian f32.
+/// Decodes a dense vector from the base64 of little-endian `f32`.
 fn base64(text: &str) -> Result<Content, Invalid> {
-    // MIME, and the `base64` command, break it into lines.
+    // MIME and the `base64` command break the text into lines.
     let bytes = BASE64.decode(text).or_else(|_| BASE64.decode(text.replace(['\r', '\n'], "")));
     packed(&bytes.map_err(|error| invalid!(Value: "neither numbers nor valid base64: {error}"))?)
 }
@@ -128,7 +129,7 @@ fn packed(bytes: &[u8]) -> Result<Content, Invalid> {
     }
 }
 
-/// An object of weights by term, or of the arrays `indices` and `values`; or text of `term:weight` pairs.
+/// Reads a sparse vector from an object, or from text of `term:weight` pairs.
 pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
     if let Some(object) = Object::of_struct(value) {
         return sparse_object(&object);
@@ -144,6 +145,7 @@ pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
     sparse_object(&Object::parse_at_most(&text, MAX_TERMS, TERMS)?)
 }
 
+/// Reads an object of weights by term, or one with the arrays `indices` and `values`.
 fn sparse_object(object: &Object<'_>) -> Result<Content, Invalid> {
     let Some(indices) = object.get("indices").filter(|indices| indices.value.is_list()) else {
         let weights = object.fields().map(|field| Ok((Term::new(field.key), component_of(field.value)?)));
@@ -163,12 +165,12 @@ pub(super) fn set(value: Value<'_>) -> Result<Content, Invalid> {
     Content::set(terms(value)?)
 }
 
-/// An array of strings or integers, or text that lists them.
+/// Reads the terms in an array of strings or integers, or in text that lists them.
 pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
     let term = |token: &str| Ok(Term::new(token));
     match value {
         Value::Tokens(tokens) => {
-            // Anywhere but on a line that ends in one, a marker is a token like any other.
+            // Markers are dropped only from a line that ends in one. Elsewhere they are ordinary tokens.
             let (tokens, is_marker) =
                 (tokens.split_whitespace(), |token: &str| SPMF_MARKERS.contains(&token));
             let is_marked = tokens.clone().next_back().is_some_and(is_marker);
@@ -186,7 +188,8 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
     }
 }
 
-/// The usual set, without parsing it a second time: a well-formed array of strings that have no escapes.
+/// A fast path for the usual set, a well-formed JSON array of strings without escapes. Returns `None` for any
+/// other value.
 fn plain_strings(json: &str) -> Option<Vec<Term>> {
     let inner = json.strip_prefix('[')?.strip_suffix(']').filter(|inner| inner.len() <= MAX_TERMS)?;
     let (mut terms, mut bytes) = (Vec::with_capacity(inner.len() / 8 + 4), inner.bytes().enumerate());
@@ -197,6 +200,7 @@ fn plain_strings(json: &str) -> Option<Vec<Term>> {
     Some(terms)
 }
 
+/// Parses text that lists terms: a JSON array, a printed list or tuple, or tokens with separators.
 fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
     if let Some(array) = text.starts_with('[').then(|| serde_json::from_str(text).ok()).flatten() {
         return terms(array);
@@ -215,7 +219,8 @@ fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
             tokens.filter(|token| !token.is_empty()).map(|token| Ok(Term::new(token))),
         );
     };
-    // As Python, NumPy, DuckDB and PostgreSQL print a list. Only where there are no commas do spaces part members.
+    // This is a list as Python, NumPy, DuckDB or PostgreSQL prints it. Spaces separate its members only if it
+    // has no commas.
     let has_commas = list.contains(',');
     let next = || {
         list = list.trim_start_matches(|c: char| c == ',' || c.is_whitespace());

@@ -17,38 +17,37 @@ const MONTHS: [&str; 12] = [
     "december",
 ];
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+/// Words in a date that carry no information.
 const FILLERS: [&str; 13] = ["t", "at", "of", "st", "nd", "rd", "th", "年", "月", "日", "년", "월", "일"];
 
 /// The day of a [`Written`] date. It may be one that does not exist.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Day {
-    Certain {
-        year: i16,
-        month: i8,
-        day: i8,
-    },
+    /// A day whose parts can be told apart.
+    Certain { year: i16, month: i8, day: i8 },
     /// The day and the month, in either order, and then the year.
-    Unordered {
-        pair: [i8; 2],
-        year: i16,
-        is_year_short: bool,
-    },
+    Unordered { pair: [i8; 2], year: i16, is_year_short: bool },
 }
 
+/// The parts of a written date.
 #[derive(Debug, PartialEq)]
 pub(super) struct Written<'a> {
     pub(super) day: Day,
+    /// The time of day; midnight if there is none.
     pub(super) clock: civil::Time,
     /// In seconds east of UTC.
     pub(super) offset: Option<i32>,
-    /// An abbreviation, or a name that stood in brackets.
+    /// A zone's abbreviation, or its name that stood in square brackets.
     pub(super) zone: Option<&'a str>,
 }
 
+/// Collects the parts of a date from left to right. Each step returns `None` if the text is no date.
 #[derive(Default)]
 struct Scanner<'a> {
     rest: &'a str,
+    /// The numbers that may be the year, the month or the day.
     numbers: Vec<&'a str>,
+    /// The month, if it was written as a word.
     month: Option<i8>,
     clock: Option<civil::Time>,
     /// Whether no number has come since the time of day, so that a sign starts an offset.
@@ -57,11 +56,12 @@ struct Scanner<'a> {
     zone: Option<&'a str>,
 }
 
+/// Returns `None` if `text` is not a date in any known form.
 pub(super) fn parse(text: &str) -> Option<Written<'_>> {
     let mut scanner = Scanner { rest: text, ..Scanner::default() };
     while let Some(next) = scanner.rest.chars().next() {
         match next {
-            // JavaScript and mail add the zone's name as a comment.
+            // JavaScript and email add the zone's name in parentheses, after the offset.
             '(' if scanner.offset.is_some() => break,
             '0'..='9' => scanner.number()?,
             '+' | '-' if scanner.is_after_clock => scanner.offset(next)?,
@@ -81,7 +81,7 @@ pub(super) fn parse(text: &str) -> Option<Written<'_>> {
     Some(Written { day: scanner.day()?, clock: clock.unwrap_or_default(), offset, zone })
 }
 
-/// As POSIX has it, 69 to 99 are of the last century.
+/// Reads a year of four digits or two. As in POSIX, 69 to 99 are in the 20th century.
 fn full_year(digits: &str) -> Option<i16> {
     match (digits.len(), digits.parse().ok()?) {
         (4, year) => Some(year),
@@ -102,7 +102,7 @@ impl<'a> Scanner<'a> {
         self.take_while(|c| c.is_ascii_digit())
     }
 
-    /// The digits after one of `marks`, if that is what comes next.
+    /// Takes one of `marks` and the digits after it, if that is what comes next.
     fn digits_after(&mut self, marks: &[char]) -> Option<&'a str> {
         self.rest =
             self.rest.strip_prefix(marks).filter(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))?;
@@ -132,7 +132,7 @@ impl<'a> Scanner<'a> {
         let [hour, minute, second] = parts.map(|part| part.parse::<i8>().ok());
         let fraction = self.digits_after(&['.', ',']).unwrap_or("");
         let nanos = format!("{fraction:0<9.9}").parse().ok()?;
-        // A leap second counts as the one before it.
+        // A leap second counts as the second before it.
         let clock = civil::Time::new(hour?, minute?, if second? == 60 { 59 } else { second? }, nanos).ok()?;
         self.is_after_clock = true;
         self.clock.replace(clock).is_none().then_some(())
@@ -167,6 +167,7 @@ impl<'a> Scanner<'a> {
         Some(())
     }
 
+    /// Assigns the collected numbers to the year, the month and the day.
     fn day(&self) -> Option<Day> {
         let small = |digits: &str| digits.parse::<i8>().ok().filter(|_| digits.len() <= 2);
         let certain =

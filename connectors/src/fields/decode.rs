@@ -1,4 +1,4 @@
-//! From one record to an entry: its id, its time, and what it asks for.
+//! Decodes the fields of one record: its id, its time, and the action that it asks for.
 
 use std::cell::Cell;
 
@@ -24,6 +24,7 @@ fn optional<'a, T>(
     record.get(key).map_or(Ok(None), |field| field.read(read))
 }
 
+/// The refusal of a record without the required field `key`.
 fn lacks(record: &Object<'_>, key: &str) -> Invalid {
     invalid!(Content: "it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
 }
@@ -32,11 +33,13 @@ fn lacks(record: &Object<'_>, key: &str) -> Invalid {
 pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
+    /// The limits of a query that sets none itself.
     limits: Limits,
     finder: Finder,
     pub(crate) calendar: Calendar,
+    /// Whether the first record had an id. `None` until that record has been read.
     first_had_id: Cell<Option<bool>>,
-    /// Whether a record without an id gets one that another may have.
+    /// Whether a record without an id gets its position as one, which may equal another record's own id.
     pub(crate) numbers_by_position: bool,
 }
 
@@ -53,11 +56,13 @@ impl Decoder {
         }
     }
 
+    /// Forgets what earlier records have shown of the order of day and month.
     pub(crate) fn forget_dates(&mut self) {
         self.calendar = Calendar::new(&self.fields);
     }
 
-    /// A record's own id replaces `id` as soon as it is known, even if it is then refused.
+    /// Returns the record's time and action. Its own id replaces `id` as soon as it has been read, so that
+    /// even a refused record has it.
     pub(crate) fn read(
         &self,
         record: &Object<'_>,
@@ -117,6 +122,7 @@ impl Decoder {
         Subject { record, fields: &self.fields, finder: &self.finder }
     }
 
+    /// Reads an id, and catches the damage that spreadsheets do to numeric ones.
     fn id(&self, value: Value<'_>) -> Result<Id, Invalid> {
         let id = value.name()?;
         if id.len() > MAX_ID_BYTES {
@@ -158,7 +164,7 @@ impl Decoder {
                 _ if is_cell => Trust::Cell,
                 _ => Trust::Foreign,
             };
-            // A time of day has its date in another column.
+            // A time of day needs its date, which is in another column.
             let (is_clock, is_short) =
                 (text.bytes().take(3).any(|byte| byte == b':'), is_cell && text.len() <= 6);
             match (is_clock || is_short)
@@ -185,6 +191,7 @@ impl Decoder {
         })
     }
 
+    /// Reads the tokens of an object or an event of `follow`.
     fn tokens(
         &self,
         record: &Object<'_>,
@@ -203,7 +210,8 @@ impl Decoder {
         Ok(Action::Insert { content, quality, meta: self.meta(record)? })
     }
 
-    /// An interest's `comment` or `message` is its own, not its item's, so none is guessed at.
+    /// An interest's content is never looked for under obvious names: its `comment` or `message` would be its
+    /// own text, and not its item's.
     fn interest(&self, record: &Object<'_>) -> Result<Action, Invalid> {
         let content = self.subject(record).content(false)?;
         Ok(Action::Interest { content, quality: self.quality(record)?, meta: self.meta(record)? })
@@ -218,6 +226,7 @@ impl Decoder {
         field.map_or(Ok(None), |field| field.read(|value| self.scaled(self.number(value)?)))
     }
 
+    /// Turns the number in a quality field into a quality from 0 to 1.
     fn scaled(&self, number: f64) -> Result<f32, Invalid> {
         match self.fields.quality_scale {
             _ if number < 0.0 => Err(invalid!(Value: "{number} is negative")),
@@ -229,6 +238,8 @@ impl Decoder {
         }
     }
 
+    /// Builds an item's `meta`, as JSON, from its own `meta` and the fields of `--keep`, which win on equal
+    /// keys.
     fn meta(&self, record: &Object<'_>) -> Result<Option<Box<str>>, Invalid> {
         let mut kept: Vec<_> =
             self.fields.keep.iter().filter_map(|key| self.finder.find_own(record, key)).collect();
@@ -246,7 +257,7 @@ impl Decoder {
         let text = text.unwrap_or_default();
         let object = match own {
             _ if own_struct.is_some() => own_struct,
-            // A column may have that name by chance.
+            // A table's column may be called `meta` by chance. Its cell is then kept under that key.
             Some(own) if matches!(own.value, Value::Cell(_)) && !text.starts_with('{') => {
                 Some(Object(vec![(own.key.into(), own.value)]))
             }

@@ -1,4 +1,4 @@
-//! From a record's named values, in whatever format they came, to what it asks for.
+//! Decodes a record's named values, in whatever format they came, into its id, its time and its action.
 
 mod content;
 mod dates;
@@ -29,38 +29,39 @@ pub(crate) use self::value::{Cell, Value};
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Fields {
-    /// In place of `id`.
+    /// The field to use in place of `id`.
     pub id: Option<String>,
-    /// In place of `time`.
+    /// The field to use in place of `time`.
     pub time: Option<String>,
-    /// In place of `text`. Several are joined.
+    /// The fields to use in place of `text`. Their texts are joined.
     pub text: Vec<String>,
-    /// In place of `vector` or `sparse`, or what the names of numbered columns start with.
+    /// The field to use in place of `vector` or `sparse`, or the prefix of numbered columns that hold a
+    /// vector.
     pub vector: Option<String>,
-    /// In place of `set`.
+    /// The field to use in place of `set`.
     pub set: Option<String>,
-    /// In place of `quality`.
+    /// The field to use in place of `quality`.
     pub quality: Option<String>,
     /// The count, such as of points or followers, at which quality reaches 1.
     pub quality_scale: Option<f64>,
     /// Fields to copy into an item's `meta`.
     pub keep: Vec<String>,
-    /// In place of an event's `key`.
+    /// The field to use in place of an event's `key`.
     pub key: Option<String>,
-    /// In place of an event's `token`.
+    /// The field to use in place of an event's `token`.
     pub token: Option<String>,
     /// The names of the columns of a table that has no header.
     pub columns: Vec<String>,
-    /// Settles times that could be read in two ways.
+    /// How to read times that could be read in two ways.
     pub time_format: Option<TimeFormat>,
-    /// That of times that name none; UTC if unset.
+    /// The zone of times that name none; UTC if unset.
     pub time_zone: Option<Zone>,
-    /// Settles numbers that could be read in two ways.
+    /// How to read numbers that could be read in two ways, such as `1,234`.
     pub decimal_mark: Option<DecimalMark>,
 }
 
 impl Fields {
-    /// Finds the mistakes that need no look at the data.
+    /// Checks for mistakes that show without a look at the data.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
         if self.quality_scale.is_some_and(|scale| !(scale > 0.0 && scale.is_finite())) {
@@ -75,7 +76,7 @@ impl Fields {
         Ok(())
     }
 
-    /// Whether a column of this name could be put to any use.
+    /// Whether `name` is that of any field that is read: a standard one, an obvious one or the user's.
     pub(crate) fn knows(&self, name: &str) -> bool {
         let single = [&self.id, &self.time, &self.vector, &self.set, &self.quality, &self.key, &self.token];
         let own = single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str);

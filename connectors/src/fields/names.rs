@@ -8,14 +8,15 @@ use super::Object;
 use super::object::Field;
 use crate::entry::Role;
 
-/// What a field is for.
+/// The names under which a field with one purpose is looked for.
 pub(super) struct Purpose {
     pub(super) standard: &'static str,
-    /// The likeliest first.
+    /// The names that are tried after the standard one, the likeliest first.
     obvious: &'static [&'static str],
 }
 
-/// Only names that cannot be of something else, as `user_id` or a passage's `doc_id` can: a repeated id replaces its item.
+/// A repeated id replaces its item, so the obvious names leave out those that may identify something else,
+/// such as `user_id` or a passage's `doc_id`.
 pub(super) const ID: Purpose = Purpose { standard: "id", obvious: &["uuid", "guid"] };
 pub(super) const QUERY_ID: Purpose = Purpose { standard: "id", obvious: &["query_id", "uuid", "guid"] };
 pub(super) const INTEREST_ID: Purpose =
@@ -32,22 +33,24 @@ pub(super) const TIME: Purpose = Purpose {
     obvious: &["timestamp", "created_at", "created_utc", "published_at", "pub_date", "datetime", "date", "ts"],
 };
 
-/// A text is the first of its titles and the first of its bodies, joined.
+/// Without a `text` field, a record's text is the first of these titles joined to the first of the
+/// [`BODIES`].
 pub(super) const TITLES: &[&str] = &["query", "title", "headline", "subject", "question"];
 #[rustfmt::skip]
 pub(super) const BODIES: &[&str] = &[
     "body", "content", "full_text", "selftext", "message", "msg", "tweet", "comment", "review", "passage", "document",
     "sentence", "abstract", "summary", "description",
 ];
+/// The obvious names of a vector.
 pub(super) const VECTORS: &[&str] = &["embedding", "embeddings", "emb"];
 
 /// The user's name for no field at all.
 const NONE: &str = "none";
 
-/// Records of ever-new shapes get no more lines in the log than this.
+/// The most lines that one source writes to the log about its fields, however many shapes its records have.
 const MAX_NOTES: usize = 24;
 
-/// Every name that has a meaning.
+/// Every standard or obvious name of a field.
 pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
     let purposes = [&ID, &QUERY_ID, &INTEREST_ID, &KEY, &TOKEN, &QUALITY, &SET, &TIME];
     let named = purposes.into_iter().flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
@@ -62,8 +65,10 @@ pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
 /// Looks fields up for one source, and logs each choice once.
 pub(super) struct Finder {
     source: String,
-    /// Queries and interests need not be shaped as the items are, which the user's names are for.
+    /// Whether records should have the fields that the user has named. Those names are meant for the items,
+    /// and queries and interests may have another shape.
     expects_own: bool,
+    /// The topic and the key of each message that has been logged.
     noted: RefCell<Vec<(&'static str, String)>>,
 }
 
@@ -76,6 +81,7 @@ impl Finder {
         }
     }
 
+    /// Finds the field for a `purpose`. `own` is the user's name for it, if any.
     #[inline]
     pub(super) fn find<'k, 'a>(
         &self,
@@ -96,7 +102,7 @@ impl Finder {
         named.filter(|field| !field.value.is_absent()).or_else(fallback).or(named)
     }
 
-    /// Warns if it is missing, in case that is a typo.
+    /// Finds a field that the user has named, and warns if it is missing, in case the name has a typo.
     pub(super) fn find_own<'k, 'a>(&self, record: &Object<'a>, own: &'k str) -> Option<Field<'k, 'a>> {
         let found = record.find(own);
         if found.is_none() && self.expects_own {
@@ -107,11 +113,12 @@ impl Finder {
         found
     }
 
-    /// A name that the user gave for the data is not second-guessed there.
+    /// Whether obvious names are tried. They are not if the user has named the field and it should be there.
     pub(super) fn may_guess(&self, has_own: bool) -> bool {
         !(has_own && self.expects_own)
     }
 
+    /// Logs, once, that the field `key` is read in place of the `standard` one.
     #[inline]
     pub(super) fn note_choice(&self, key: &str, standard: &'static str) {
         if key != standard && self.is_news(standard, key) {
@@ -119,13 +126,14 @@ impl Finder {
         }
     }
 
-    /// Once for each `topic` and `key`.
+    /// Logs a warning, once for each `topic` and `key`.
     pub(super) fn warn(&self, topic: &'static str, key: &str, message: impl FnOnce() -> String) {
         if self.is_news(topic, key) {
             tracing::warn!("{}: {}", self.source, message());
         }
     }
 
+    /// Whether a message should be logged. If so, it is noted, and is not logged again.
     fn is_news(&self, topic: &'static str, key: &str) -> bool {
         let mut noted = self.noted.borrow_mut();
         let is_news =

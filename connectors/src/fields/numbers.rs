@@ -25,7 +25,8 @@ fn is_grouped(text: &str, mark: char) -> bool {
         && groups.all(|group| group.len() == 3 && has_digits(group))
 }
 
-/// `1,234` is never guessed at, nor is `1.234` in a table with semicolons.
+/// Infers the decimal mark of `text`. It refuses to guess for `1,234`, or for `1.234` in a table with
+/// semicolons.
 fn infer_mark(text: &str, has_semicolons: bool) -> Result<DecimalMark, Invalid> {
     let Some(last) = text.chars().rfind(|c| matches!(c, '.' | ',')) else { return Ok(DecimalMark::Point) };
     let groups = is_grouped(text, last) && text.matches(last).count() > 1;
@@ -38,7 +39,7 @@ fn infer_mark(text: &str, has_semicolons: bool) -> Result<DecimalMark, Invalid> 
     Ok(if (last == ',') != groups { DecimalMark::Comma } else { DecimalMark::Point })
 }
 
-/// A finite number.
+/// Reads a finite number. `given` is the user's `--decimal-mark`.
 pub(super) fn number(value: Value<'_>, given: Option<DecimalMark>) -> Result<f64, Invalid> {
     if let Value::Typed(typed) = value
         && let Some(number) = typed.to_f64()
@@ -61,7 +62,7 @@ pub(super) fn number(value: Value<'_>, given: Option<DecimalMark>) -> Result<f64
     number.filter(|number: &f64| number.is_finite()).ok_or_else(|| value.mismatch("a number"))
 }
 
-/// A number that groups no thousands, as those of a vector never do.
+/// Parses a number with a decimal point or comma, and no grouping of thousands, as in a vector.
 #[inline]
 pub(super) fn component<T: std::str::FromStr>(text: &str) -> Option<T> {
     let text = text.trim_ascii();

@@ -7,6 +7,7 @@ use streamlsh_core::{Invalid, InvalidKind, quoted};
 
 use super::{Typed, Value, json};
 
+/// The names and values of a record or of a nested object, in order. A name may be repeated.
 pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, Value<'a>)>);
 
 /// A value, and the name that it was found under.
@@ -17,7 +18,7 @@ pub(crate) struct Field<'k, 'a> {
 }
 
 impl<'a> Field<'_, 'a> {
-    /// `None` if it is null or empty. An error names the key.
+    /// Applies `read` to the value, or returns `None` if that is null or empty. A refusal names the field.
     #[inline]
     pub(super) fn read<T>(
         self,
@@ -42,7 +43,8 @@ impl<'a> Field<'_, 'a> {
     }
 }
 
-/// Letter case and what joins the words do not count: `Created At` is `created_at` and `createdAt`.
+/// Whether two names are equal apart from letter case and separators: `Created At` equals `created_at` and
+/// `createdAt`.
 #[inline(always)]
 pub(super) fn is_same_name(a: &str, b: &str) -> bool {
     fn have_same_letters(a: &str, b: &str) -> bool {
@@ -50,7 +52,7 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
         let [a, b] = [a, b].map(|name| name.bytes().filter(is_letter).map(|byte| byte.to_ascii_lowercase()));
         a.eq(b)
     }
-    // Most lookups are for fields that a record lacks, and end here.
+    // Most lookups are for fields that a record lacks, and comparing the first letters ends those early.
     let initial = |name: &str| name.bytes().next().filter(u8::is_ascii_alphabetic).map(|byte| byte | 0x20);
     initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && have_same_letters(a, b)
 }
@@ -61,7 +63,7 @@ impl<'a> Object<'a> {
         Self(members.iter().map(|&(name, value)| (name.into(), Value::Typed(value))).collect())
     }
 
-    /// The members of `value`, if it is a typed struct.
+    /// The members of `value`, if it is a typed struct, inside any wrapper of MongoDB's.
     pub(super) fn of_struct(value: Value<'a>) -> Option<Self> {
         // The first test spares a JSON object the parsing that `unwrapped` would do.
         if let Value::Typed(_) = value
@@ -72,11 +74,12 @@ impl<'a> Object<'a> {
         None
     }
 
+    /// Parses a JSON object, within the limits on a record.
     pub(crate) fn parse(text: &'a str) -> Result<Self, Invalid> {
         Self::parse_at_most(text, MAX_FIELDS, "fields")
     }
 
-    /// Reads a JSON object with up to `limit` members, called `what`.
+    /// Parses a JSON object of up to `limit` members. A refusal calls them `what`.
     pub(super) fn parse_at_most(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
         json::check_nesting(text)?;
         json::object(text, limit, what).map(Self)
@@ -91,15 +94,15 @@ impl<'a> Object<'a> {
         self.0.iter().map(|(key, value)| Field { key, value: *value })
     }
 
-    /// The field with this name, or failing that with another spelling of it. Of repeated keys the
-    /// last counts, as in most parsers.
+    /// The field with exactly this name, or else one with another spelling of it. If a key is repeated, the
+    /// last counts, as in most JSON parsers.
     #[inline]
     pub(crate) fn get(&self, name: &str) -> Option<Field<'_, 'a>> {
         let exact = self.fields().rfind(|field| field.key == name);
         exact.or_else(|| self.fields().find(|field| is_same_name(field.key, name)))
     }
 
-    /// The first of these fields that has a value, or else the first that is there.
+    /// The first field of these `names` that is not empty, or else the first that exists.
     #[inline]
     pub(super) fn first_of<'n>(&self, names: impl IntoIterator<Item = &'n &'n str>) -> Option<Field<'_, 'a>> {
         let mut found = names.into_iter().filter_map(|name| self.get(name));
@@ -107,7 +110,7 @@ impl<'a> Object<'a> {
         [first].into_iter().chain(found).find(|field| !field.value.is_absent()).or(Some(first))
     }
 
-    /// The field at a dotted path. A key that itself has dots comes first.
+    /// The field at a dotted path. A key that itself has those dots wins over a nested one.
     #[inline]
     pub(super) fn find<'k>(&self, path: &'k str) -> Option<Field<'k, 'a>> {
         let value = self.get(path).map(|field| field.value).or_else(|| self.find_nested(path))?;
@@ -125,7 +128,7 @@ impl<'a> Object<'a> {
         })
     }
 
-    /// Its keys, for a message.
+    /// Lists the keys, for a message.
     pub(super) fn describe(&self) -> String {
         const SHOWN: usize = 30;
         let describe =

@@ -7,8 +7,10 @@ use super::names::{BODIES, Finder, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
 use super::{Fields, Object, Value, content, numbers};
 
+/// Reads one kind of content from a value.
 type Read = fn(Value<'_>) -> Result<Content, Invalid>;
 
+/// The standard fields of content, each with its reader.
 const STANDARD: [(&str, Read); 4] = [
     ("text", |value| Content::text(value.string()?.into_owned())),
     ("vector", content::vector),
@@ -16,13 +18,14 @@ const STANDARD: [(&str, Read); 4] = [
     ("set", content::set),
 ];
 
-/// Two numbered columns are more often the lines of an address.
+/// The fewest numbered columns that are taken for a vector. Two are more often the lines of an address.
 const LEAST_GUESSED_COLUMNS: usize = 3;
 
-/// What the fields of one kind of name came to: `None` if the record has none of them, and
-/// `Some(None)` if they are empty.
+/// The content under one class of names: `None` if the record has no such field, and `Some(None)` if those
+/// that it has are empty.
 type Found = Result<Option<Option<Content>>, Invalid>;
 
+/// Finds the content of one record.
 pub(super) struct Subject<'r, 'a> {
     pub(super) record: &'r Object<'a>,
     pub(super) fields: &'r Fields,
@@ -30,7 +33,8 @@ pub(super) struct Subject<'r, 'a> {
 }
 
 impl<'r, 'a> Subject<'r, 'a> {
-    /// Under the user's names or the standard ones, or with `guesses` under obvious ones.
+    /// Looks for the content under the user's names, then under the standard ones, and then, if `guesses` is
+    /// set, under obvious ones.
     pub(super) fn content(&self, guesses: bool) -> Result<Option<Content>, Invalid> {
         let Fields { text, vector, set, .. } = self.fields;
         let has_own = !text.is_empty() || vector.is_some() || set.is_some();
@@ -94,7 +98,7 @@ impl<'r, 'a> Subject<'r, 'a> {
         }
     }
 
-    /// Only a whole series, from 0 or 1.
+    /// Takes numbered columns for a vector, if their numbers count from 0 or 1 without a gap.
     fn obvious_columns(&self) -> Found {
         let is_number =
             |value: Value<'_>| value.spelling().is_ok_and(|text| numbers::component::<f32>(&text).is_some());
@@ -113,7 +117,8 @@ impl<'r, 'a> Subject<'r, 'a> {
         vector_of(&columns)
     }
 
-    /// The columns whose names are `wanted` and a number, by that number: an export may have sorted them as text.
+    /// The columns whose names are `wanted` followed by a number, in the order of that number: an export may
+    /// have sorted them as text.
     fn numbered(&self, wanted: &str) -> Vec<Field<'r, 'a>> {
         let is_wanted =
             |field: &Field<'_, '_>| stem(field.key).is_some_and(|stem| is_same_name(stem, wanted));
@@ -122,7 +127,7 @@ impl<'r, 'a> Subject<'r, 'a> {
         columns
     }
 
-    /// Why a record that needs content is refused.
+    /// The refusal of a record that needs content and has none.
     pub(super) fn missing(&self) -> Invalid {
         let advice = match self.record.fields().find(|field| field.value.is_list_of_objects()) {
             Some(list) => format!("; if {} holds the records, save that array alone", quoted(list.key)),
@@ -136,17 +141,19 @@ impl<'r, 'a> Subject<'r, 'a> {
     }
 }
 
-/// What stands before the digits that `name` ends in, if it does and is short.
+/// The part of `name` before its final digits. `None` if it ends in no digit, or that part is very long.
 pub(super) fn stem(name: &str) -> Option<&str> {
     const LONGEST: usize = 64;
     Some(name.trim_end_matches(|c: char| c.is_ascii_digit()))
         .filter(|stem| stem.len() < name.len().min(LONGEST))
 }
 
+/// The number that `name` ends in.
 fn number_in(name: &str) -> Option<u32> {
     name[stem(name)?.len()..].parse().ok()
 }
 
+/// Makes a dense vector of one number from each column.
 fn vector_of(columns: &[Field<'_, '_>]) -> Found {
     let component = |column: &Field<'_, '_>| {
         column.read(content::component_of)?.ok_or_else(|| invalid!(Value: "{} is empty", quoted(column.key)))
@@ -154,6 +161,7 @@ fn vector_of(columns: &[Field<'_, '_>]) -> Found {
     Content::dense(columns.iter().map(component).collect::<Result<_, _>>()?).map(|vector| Some(Some(vector)))
 }
 
+/// Makes one text of the `fields` that are not empty.
 fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {
     let parts = fields.map(|field| field.read(Value::string)).collect::<Result<Vec<_>, _>>()?;
     if parts.is_empty() {
@@ -163,6 +171,7 @@ fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {
     (!texts.is_empty()).then(|| Content::text(texts.join("\n"))).transpose().map(Some)
 }
 
+/// The refusal of a record with two fields of content.
 fn both(first: Field<'_, '_>, second: Field<'_, '_>) -> Invalid {
     invalid!(Content:
         "it has both `{}` and `{}`; choose with --text-field, --vector-field or --set-field",

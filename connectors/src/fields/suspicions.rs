@@ -1,4 +1,4 @@
-//! Warns of a source's first record if it can be read, but perhaps not as was meant.
+//! Warnings about a source's first record, if it can be read but perhaps not as the user meant.
 
 use streamlsh_core::quoted;
 
@@ -7,10 +7,10 @@ use super::object::{Field, is_same_name};
 use super::{Fields, Object, subject};
 use crate::entry::Role;
 
-/// What the array of records is called in a document that wraps it.
+/// Usual names for the array of records in a document that wraps them.
 const WRAPPED: [&str; 8] = ["data", "items", "records", "results", "rows", "hits", "messages", "documents"];
 
-/// `key` is the standard name of its id, which it may lack.
+/// All warnings about `record`. `key` is the standard name of its id field.
 pub(super) fn of(record: &Object<'_>, role: Role, fields: &Fields, key: &str, has_id: bool) -> Vec<String> {
     let is_id_named = if role == Role::Events { &fields.key } else { &fields.id }.is_some();
     let is_content_named = !fields.text.is_empty() || fields.vector.is_some() || fields.set.is_some();
@@ -24,6 +24,7 @@ pub(super) fn of(record: &Object<'_>, role: Role, fields: &Fields, key: &str, ha
     warnings.into_iter().flatten().flatten().collect()
 }
 
+/// Warns of a field that looks like the id, but is not used as one.
 fn unused_id(record: &Object<'_>, role: Role, key: &str, has_id: bool) -> Option<String> {
     if has_id {
         let item = record.get("item_id").filter(|_| role == Role::Interests && record.get("id").is_some())?;
@@ -35,6 +36,7 @@ fn unused_id(record: &Object<'_>, role: Role, key: &str, has_id: bool) -> Option
     Some(format!("records have no `{key}`, so {effect}; to use {}, give --{key}-field", quoted(unused.key)))
 }
 
+/// Warns of a field that looks like content, where another field is used.
 fn unused_content(record: &Object<'_>) -> Option<String> {
     let is_prose = |field: &Field<'_, '_>| field.value.is_text() && field.value.raw().contains(' ');
     let obvious = record.first_of(VECTORS.iter().chain(TITLES).chain(BODIES));
@@ -53,11 +55,13 @@ fn unused_content(record: &Object<'_>) -> Option<String> {
     ))
 }
 
+/// Warns of a record that seems to be a wrapper around the real records.
 fn wrapped_records(record: &Object<'_>) -> Option<String> {
     let list = record.first_of(&WRAPPED).filter(|field| field.value.is_list_of_objects())?;
     Some(format!("if {} holds the records, save that array alone", quoted(list.key)))
 }
 
+/// Warns of an id, a time or a text that is there twice.
 fn repeated_name(record: &Object<'_>) -> Option<String> {
     let is_repeated = |name: &&str| record.fields().filter(|field| field.key == *name).nth(1).is_some();
     let name = record

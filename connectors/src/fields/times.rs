@@ -1,4 +1,4 @@
-//! Reads a source's times. What could be read in two ways is never guessed at.
+//! Reads a source's times. A time that could be read in two ways is refused, never guessed at.
 
 use std::cell::Cell;
 use std::str::FromStr;
@@ -12,7 +12,7 @@ use streamlsh_core::{Invalid, invalid, quoted};
 use super::dates::{self, Day, Written};
 use super::{Fields, TimeForm, numbers};
 
-/// The abbreviations that have one meaning, in hours east of UTC. CST, IST and BST have several.
+/// The abbreviations of zones that have one meaning, in hours east of UTC. CST, IST and BST have several.
 #[rustfmt::skip]
 const ABBREVIATIONS: [(&str, i8); 23] = [
     ("Z", 0), ("UT", 0), ("UTC", 0), ("GMT", 0), ("WET", 0), ("WEST", 1), ("CET", 1), ("CEST", 2), ("EET", 2),
@@ -20,29 +20,34 @@ const ABBREVIATIONS: [(&str, i8); 23] = [
     ("EST", -5), ("CDT", -5), ("MDT", -6), ("MST", -7), ("PDT", -7), ("PST", -8),
 ];
 
-/// A spreadsheet's number for 1 January 1970.
+/// Spreadsheets store a date as a serial number of days. This is the number of 1 January 1970.
 const SERIAL_EPOCH: f64 = 25_569.0;
 
-/// Its numbers for the years 1954 to 2119.
+/// The serial numbers of the years 1954 to 2119.
 const LIKELY_SERIALS: std::ops::Range<f64> = 20_000.0..80_000.0;
 
-/// No spreadsheet has a later day. Beside them, a larger number still counts from the epoch.
+/// No spreadsheet has a later day. Even under `--time-format serial`, a larger number counts from the epoch.
 const LAST_SERIAL: f64 = 2_958_466.0;
 
-/// How times are written: `day-first`, `month-first`, `serial`, a unit since the epoch (`s`, `ms`, `us`
-/// or `ns`), or a pattern such as `%d/%m/%Y %H:%M`. Times that have only one reading are read beside them.
+/// How times are written: `day-first`, `month-first`, `serial`, a unit since the epoch (`s`, `ms`, `us` or
+/// `ns`), or a pattern such as `%d/%m/%Y %H:%M`. Times in other forms are still read, if they have only one
+/// reading.
 #[derive(Debug, Clone, PartialEq)]
 pub struct TimeFormat(Spelling);
 
+/// The cases of a [`TimeFormat`].
 #[derive(Debug, Clone, PartialEq)]
 enum Spelling {
     Ordered(Order),
+    /// A spreadsheet's serial number of days.
     Serial,
-    /// In units of that many nanoseconds.
+    /// A count since the epoch, in units of this many nanoseconds.
     Epoch(i64),
+    /// A pattern for `strptime`.
     Pattern(String),
 }
 
+/// Whether a date such as 03/01/2024 has the day or the month first.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Order {
     DayFirst,
@@ -89,25 +94,27 @@ impl FromStr for Zone {
     }
 }
 
-/// How sure it is that a number in a field counts from the epoch.
+/// The kind of field that a time is in. It decides what else a number may be than a count since the epoch.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Trust {
-    /// Its field is called a date, so it may be only a year, or any of the below.
+    /// A field whose name ends in "date". A number may be a year or a month, or a date without dashes; in a
+    /// cell, also a spreadsheet's serial number.
     Date { is_cell: bool },
-    /// It may be a spreadsheet's, or any of the below.
+    /// Any other cell of a table. A number may be a spreadsheet's serial number, or a date without dashes.
     Cell,
-    /// It may be a date without dashes.
+    /// Any other field. A number may be a date without dashes.
     Foreign,
-    /// It is the JSON number of the key `time`.
+    /// A number, not a string, under the standard key `time`. It counts from the epoch.
     Standard,
 }
 
+/// Parses the times of one source, and learns the order of day and month from them.
 pub(crate) struct Calendar {
     format: Option<Spelling>,
     zone: Option<TimeZone>,
-    /// As the source's first date with only one reading had it.
+    /// The order of day and month, once a date with only one reading has shown it.
     pub(crate) shown: Cell<Option<Order>>,
-    /// Whether a date has been refused for want of that.
+    /// Whether a date has been refused because that order was not known.
     pub(crate) has_doubted: Cell<bool>,
 }
 
@@ -118,6 +125,7 @@ impl Calendar {
         Self { format: format.map(|format| format.0), zone: zone.map(|zone| zone.0), shown, has_doubted }
     }
 
+    /// Parses a date, with or without a time of day, or a number.
     pub(super) fn read(&self, text: &str, trust: Trust) -> Result<Time, Invalid> {
         let text = text.trim();
         let instant = if let Some(Spelling::Pattern(pattern)) = &self.format
@@ -155,7 +163,7 @@ impl Calendar {
         Some(Time::from_nanos(instant.as_nanosecond() as i64))
     }
 
-    /// A pattern may stop at the year or the month.
+    /// Turns what a pattern has parsed into an instant. A missing month or day is taken as the first.
     fn complete(&self, mut parsed: BrokenDownTime) -> Option<Timestamp> {
         if let Ok(instant) =
             parsed.to_timestamp().or_else(|_| parsed.to_zoned().map(|zoned| zoned.timestamp()))
@@ -173,6 +181,7 @@ impl Calendar {
         self.zone.clone().unwrap_or(TimeZone::UTC)
     }
 
+    /// Reads a time that is a `number`, written as `text`.
     fn read_number(&self, text: &str, number: f64, trust: Trust) -> Result<Time, Invalid> {
         let in_zone = |civil: Option<civil::DateTime>| {
             let instant = civil.and_then(|civil| self.zone().to_timestamp(civil).ok());
@@ -194,7 +203,8 @@ impl Calendar {
         match self.format {
             Some(Spelling::Epoch(unit)) => Time::since_epoch(text, Some(unit)),
             Some(Spelling::Serial) if number < LAST_SERIAL => {
-                // A day's fraction is rounded when it is written, and a time of day seldom has less than seconds.
+                // The fraction of a day was rounded when it was written, so it is rounded back to whole
+                // seconds.
                 let local = Timestamp::from_second(((number - SERIAL_EPOCH) * 86_400.0).round() as i64);
                 in_zone(local.ok().map(|local| Offset::UTC.to_datetime(local)))
             }
@@ -202,7 +212,8 @@ impl Calendar {
             _ if is_cell && text.split_once("E+").is_some_and(|(digits, _)| digits.len() < 9) => Err(
                 invalid!(Time: "a spreadsheet has rounded it to {}; export the column as text", quoted(text)),
             ),
-            // As milliseconds it would be in the 26th century.
+            // Fourteen digits are a date and a time of day: as milliseconds, they would be in the 26th
+            // century.
             _ if text.len() == 14 && undashed(text).is_some() => in_zone(undashed(text)),
             _ if trust == Trust::Standard => Time::since_epoch(text, None),
             _ if text.len() == 8 && undashed(text).is_some() => doubt("a date", "%Y%m%d or s"),
@@ -216,7 +227,7 @@ impl Calendar {
         }
     }
 
-    /// `None` if there is no such day.
+    /// Settles the order and the zone of a written date. Returns `None` if there is no such day.
     fn settle(&self, text: &str, written: Written<'_>) -> Result<Option<Timestamp>, Invalid> {
         let (year, month, day) = match written.day {
             Day::Certain { year, month, day } => (year, month, day),
@@ -237,6 +248,8 @@ impl Calendar {
         Ok(zone.and_then(|zone| zone.to_timestamp(local).ok()))
     }
 
+    /// Looks up a zone by its name or abbreviation. `--time-zone` wins if it has that abbreviation at
+    /// `local`.
     fn zone_named(&self, name: &str, local: civil::DateTime) -> Result<TimeZone, Invalid> {
         let is_called_so = |zone: &TimeZone| {
             zone.to_timestamp(local).is_ok_and(|instant| zone.to_offset_info(instant).abbreviation() == name)
@@ -250,6 +263,8 @@ impl Calendar {
             })
     }
 
+    /// Decides which of `pair` is the day: by `--time-format`, by the numbers themselves, or by earlier
+    /// dates.
     fn order(&self, text: &str, pair: [i8; 2], is_year_short: bool) -> Result<Order, Invalid> {
         const ADVICE: &str = "give --time-format day-first or month-first, or a pattern such as %d/%m/%Y";
         if let Some(Spelling::Ordered(order)) = self.format {

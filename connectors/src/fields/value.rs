@@ -12,32 +12,33 @@ use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::{Typed, json};
 
-/// As PostgreSQL and MySQL write it.
+/// A null cell, as PostgreSQL and MySQL export it.
 const DATABASE_NULL: &str = r"\N";
 
 /// A value as its format has it.
 #[derive(Clone, Copy)]
 pub(crate) enum Value<'a> {
-    /// Well formed.
+    /// Well-formed JSON.
     Json(&'a str),
     Cell(Cell<'a>),
-    /// With white space between them.
+    /// Tokens with white space between them.
     Tokens(&'a str),
     /// A value of a binary format.
     Typed(Typed<'a>),
 }
 
-/// Text with no type, which may stand for anything.
+/// A table's cell or a plain line: text with no type, which may stand for any kind of value.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Cell<'a> {
     pub(crate) text: &'a str,
-    /// Whether it stood in quotes, and so has its own doubled.
+    /// Whether it stood in quotes, in which case each quote within it is doubled.
     pub(crate) is_quoted: bool,
-    /// Whether its table has semicolons between cells, as they do where a point groups thousands.
+    /// Whether its table has semicolons between cells, as is usual where a point groups thousands.
     pub(crate) has_semicolons: bool,
 }
 
 impl<'a> Value<'a> {
+    /// A cell that is not from a table, and had no quotes.
     pub(crate) fn plain(text: &'a str) -> Self {
         Self::Cell(Cell { text, is_quoted: false, has_semicolons: false })
     }
@@ -65,6 +66,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Whether it is a string, or untyped text.
     pub(crate) fn is_text(self) -> bool {
         match self {
             Self::Json(text) => text.starts_with('"'),
@@ -93,10 +95,12 @@ impl<'a> Value<'a> {
         matches!(self, Self::Json(text) if text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')))
     }
 
+    /// The refusal of a value that is not what was `expected`.
     pub(super) fn mismatch(self, expected: &str) -> Invalid {
         invalid!(Value: "expected {expected}, found {}", quoted(self.raw().trim_matches('"')))
     }
 
+    /// The text of a string or a cell, without its escapes.
     pub(crate) fn string(self) -> Result<Cow<'a, str>, Invalid> {
         match self {
             Self::Json(text) => match text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
@@ -118,7 +122,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A string's text, or any other value as written: for what is read by `FromStr`.
+    /// The text of a string, or any other value as it was written, for a type that is read by `FromStr`.
     pub(crate) fn spelling(self) -> Result<Cow<'a, str>, Invalid> {
         match self.unwrapped() {
             Self::Cell(cell) => Self::Cell(Cell { text: cell.text.trim(), ..cell }).string(),
@@ -127,7 +131,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// MongoDB exports wrap ids, dates and long numbers, as in `{"$oid": "..."}`.
+    /// Removes the wrapper that MongoDB's exports put around ids, dates and long numbers, as in `{"$oid":
+    /// "..."}`.
     pub(super) fn unwrapped(self) -> Self {
         if let Self::Json(text) = self
             && text.starts_with('{')
@@ -146,13 +151,13 @@ impl<'a> Value<'a> {
         self
     }
 
-    /// A string's text, or an integer's digits.
+    /// The text of a string or the digits of an integer, for an id or a token.
     pub(crate) fn name(self) -> Result<Cow<'a, str>, Invalid> {
         let value = self.unwrapped();
         if value.is_text() {
             return value.spelling();
         }
-        // pandas makes floats of a column of integers that has a gap. They are exact up to 15 digits.
+        // pandas turns a column of integers into floats if it has a gap. Those are exact up to 15 digits.
         let mut digits = value.raw();
         if let Some(whole) = digits.strip_suffix(".0")
             && whole.len() <= 15
@@ -174,7 +179,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The members of a JSON array, of which there may be `limit`, called `what`.
+    /// The members of an array, of which there may be up to `limit`. A refusal calls them `what`.
     pub(crate) fn members(self, limit: usize, what: &str) -> Result<Vec<Self>, Invalid> {
         match self {
             Self::Json(text) if text.starts_with('[') => json::array(text, limit, what),
@@ -184,7 +189,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Appends it as JSON, on one line. A cell is a string, whatever it looks like.
+    /// Appends the value as JSON, on one line. A cell becomes a string, whatever it looks like.
     pub(super) fn write_json(self, out: &mut String) -> Result<(), Invalid> {
         match self {
             // In well-formed JSON a line break is only white space.

@@ -12,21 +12,25 @@ use rustix::io::retry_on_intr;
 use crate::format::Input;
 use crate::source::ByteCount;
 
-/// How soon the reader of a silent pipe notices a stop, and how long it then waits for the rest of a line.
+/// How often the reader of a silent pipe checks whether to stop, and how long it then waits for the rest of a
+/// line.
 const TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
-/// What the reader of a pipe has besides that of a file.
+/// What the reader of a pipe needs in addition to that of a file.
 pub(super) struct Live {
     /// Called before a read that will have to wait.
     pub(super) on_drained: Box<dyn Fn()>,
+    /// Set when the reader is to stop at the next line end.
     pub(super) is_winding_up: Arc<AtomicBool>,
 }
 
-/// Sits beneath any decompressor, where a pause can be seen for what it is.
+/// Counts a file's bytes, and notices when a pipe has none ready. It sits beneath any decompressor, which
+/// would hide such a pause.
 struct Watched {
     file: File,
     count: Arc<ByteCount>,
     live: Option<Live>,
+    /// Whether the last byte read was a line end.
     is_between_lines: bool,
 }
 
@@ -46,7 +50,7 @@ impl Read for Watched {
             if self.is_between_lines || !is_ready(&TIMEOUT)? {
                 return Ok(0);
             }
-            // What follows the line stays in the pipe, for the next run.
+            // Read a byte at a time, so that what follows the line stays in the pipe for the next run.
             let length = buffer.len().min(1);
             buffer = &mut buffer[..length];
         }
@@ -57,7 +61,8 @@ impl Read for Watched {
     }
 }
 
-/// Reads `file` from where it is now. Only one that is `whole`, a regular file at its start, can be sought in.
+/// Reads `file` from its current position. `is_whole` says that it is a regular file at its start, in which a
+/// format may seek.
 pub(super) fn open(
     file: File,
     is_whole: bool,
@@ -68,10 +73,10 @@ pub(super) fn open(
     decompressed(Input::new(Watched { file, count, live, is_between_lines: true }, seekable))
 }
 
-/// Reads `input` as plain, gzip or zstd, by its first bytes.
+/// Decompresses `input` if its first bytes are those of gzip or zstd.
 pub(super) fn decompressed(mut input: Input) -> io::Result<Input> {
     Ok(match input.signature(4)? {
-        // An fvecs file of 35,615 components starts with the first two.
+        // The third byte is needed, since an fvecs file of 35,615 components starts with gzip's first two.
         [0x1f, 0x8b, 8, ..] => Input::new(MultiGzDecoder::new(input), None),
         // A zstd frame, or the skippable frame with which parallel compressors begin.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {

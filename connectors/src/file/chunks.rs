@@ -1,4 +1,4 @@
-//! Decodes a file or pipe, one read at a time.
+//! Decodes a file or pipe into chunks of entries, one read at a time.
 
 use std::io;
 
@@ -10,12 +10,14 @@ use crate::format::{self, Frame, FrameBody, FrameDecoder, Input, Splitter};
 use crate::offset::RunningDigest;
 use crate::source::{ReadOptions, Source, SourceKind};
 
-/// In a chunk. One read brings more if they are tiny, or if a stray quote has held them back.
+/// The most records in a chunk. One read can bring more if they are tiny, or if a stray quote has held them
+/// back.
 const MAX_RECORDS: usize = 2048;
 
-/// Gives the same bytes again, from their start.
+/// Opens the same file again, at its start.
 pub(crate) type Reopen = Box<dyn FnOnce() -> io::Result<Input>>;
 
+/// An open file or pipe, with all that is needed to turn its bytes into entries.
 pub(crate) struct Chunks<'a> {
     source: &'a Source,
     options: &'a ReadOptions,
@@ -23,6 +25,7 @@ pub(crate) struct Chunks<'a> {
     pub(super) decoder: FrameDecoder,
     source_kind: SourceKind,
     pub(super) digest_so_far: RunningDigest,
+    /// Set for a file that can be read a second time, until [`look_for_date_order`] has used it.
     pub(super) reopen: Option<Reopen>,
 }
 
@@ -47,7 +50,8 @@ impl<'a> Chunks<'a> {
         })
     }
 
-    /// Gives `take` what each read brings, even if that is nothing, with the header that the records stand under.
+    /// Reads to the end. After each read it calls `take` with the table's header, if any, and the new
+    /// entries, even if there are none.
     pub(crate) fn read(
         &mut self,
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
@@ -55,7 +59,7 @@ impl<'a> Chunks<'a> {
         let Self { source, options, splitter, decoder, source_kind, digest_so_far, reopen } = self;
         let (first_position, mut now) = (splitter.first_position(), Time::START);
         let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
-            // It never goes back, though the wall clock may.
+            // `now` never goes back, though the wall clock may.
             now = now.max(wall_clock());
             for entry in entries.iter_mut() {
                 let position = entry.split_offset.position - 1 + first_position;
@@ -102,6 +106,7 @@ impl<'a> Chunks<'a> {
     }
 }
 
+/// The error for a source that cannot be read past the record at `last_place`, which is 0 before the first.
 pub(super) fn unreadable(source: &Source, last_place: u64, error: &io::Error) -> Error {
     match last_place {
         0 => Error::at(source.name(), format_args!("cannot be read: {error}")),
@@ -109,7 +114,8 @@ pub(super) fn unreadable(source: &Source, last_place: u64, error: &io::Error) ->
     }
 }
 
-/// Reads the whole file if need be, for a date that has only one reading. Its faults will be met in their turn.
+/// Reads the file from its start until a date shows whether the day or the month comes first, and tells
+/// `decoder`. Errors and log messages are dropped here, since the main pass will meet them too.
 fn look_for_date_order(reopen: Reopen, source: &Source, options: &ReadOptions, doubter: &FrameDecoder) {
     let scout = source.decoder(options);
     let _ = tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {

@@ -1,4 +1,4 @@
-//! Files and pipes.
+//! Reads and writes files and pipes.
 
 mod bytes;
 mod chunks;
@@ -25,15 +25,16 @@ use crate::format::Input;
 use crate::offset::{ResumePoint, RunningDigest};
 use crate::source::{ByteCount, ReadOptions, ReaderTask, Source, SourceKind};
 
-/// Records in a chunk of sorted input.
+/// The records in a chunk of sorted input.
 const SORTED_CHUNK: usize = 512;
 
-/// A plain `open` of a named pipe would wait for its writer, unseen.
+/// Opens a file without blocking. A plain `open` of a named pipe would wait for its writer, and the reader
+/// could neither report the pipe as drained nor be stopped meanwhile.
 fn open_without_waiting(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)
 }
 
-/// Prepares to read a `source` that is no topic.
+/// Checks a `source` that is a file or a pipe, and returns the task that reads it.
 pub(crate) fn open(
     source: &Source,
     options: &ReadOptions,
@@ -50,7 +51,7 @@ pub(crate) fn open(
         }
         bytes.total.fetch_add(metadata.len(), Ordering::Relaxed);
     }
-    // Sorting waits for the end of a pipe, which makes a file of it.
+    // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
     let source_kind = if metadata.is_file() || options.sort { SourceKind::File } else { SourceKind::Pipe };
     let (source, path, options, bytes) =
         (source.clone(), source.endpoint.path().cloned(), options.clone(), Arc::clone(bytes));
@@ -75,7 +76,7 @@ pub(crate) fn open(
             if options.sort { send_sorted(chunks, &source, sender) } else { send(chunks, &source, sender) }
         };
         let sent = read(sender);
-        // A compressed pipe that is wound up ends in mid-stream, through no fault.
+        // Winding up ends a compressed pipe in mid-stream, and the error from that is no failure.
         if !sender.is_winding_up.load(Ordering::Relaxed) {
             sent?;
         }
@@ -84,6 +85,7 @@ pub(crate) fn open(
     Ok((Box::new(reader), source_kind))
 }
 
+/// Sends the records in the file's order, as fast as credit allows.
 fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
     chunks.read(|heading, entries| {
         sender.report_heading(heading)?;
@@ -94,8 +96,10 @@ fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> R
     chunks.digest_so_far.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
-/// Its positions are those of the sorted order.
+/// Reads the whole source, and then sends its records in the order of time. Offsets count and hash the
+/// records in that order.
 fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
+    // While the file is read, its records are only numbered. The real digest is kept for the sorted order.
     let numbering = RunningDigest::new(
         ResumePoint { proof: chunks.digest_so_far.last(), ..ResumePoint::default() },
         false,

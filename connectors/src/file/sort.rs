@@ -9,16 +9,22 @@ use crate::Error;
 use crate::entry::{Entry, Role};
 use crate::spool::{Replay, Spool};
 
-/// Each run has a file and a buffer, so this many of one size are merged into one.
+/// Each spilled run holds a file and a buffer, so whenever there are this many of one size they are merged.
 const FAN_IN: usize = 16;
 
+/// An external merge sort of one source's entries.
 pub(super) struct Sorter {
     role: Role,
+    /// The latest time of any entry so far.
     latest: Option<Time>,
+    /// The size at which `run` is spilled.
     run_bytes: usize,
+    /// The entries that have not been spilled yet.
     run: Vec<Entry>,
+    /// The size of `run`.
     bytes: usize,
     spilled: Vec<Replay<Entry>>,
+    /// The number of runs that have been spilled, before any merging.
     closed: usize,
 }
 
@@ -40,7 +46,8 @@ impl Sorter {
     }
 
     pub(super) fn push(&mut self, mut entry: Entry) -> Result<(), Error> {
-        // As in an unsorted file, so that an untimed delete stays after the item that it deletes.
+        // An untimed record takes the latest time before it, as it does in an unsorted file. So an untimed
+        // delete stays after the item that it deletes.
         self.latest = self.latest.max(entry.time);
         if self.role != Role::Queries && entry.action.is_ok() {
             entry.time = entry.time.or(self.latest);
@@ -50,13 +57,14 @@ impl Sorter {
         if self.bytes >= self.run_bytes { self.close_run(0) } else { Ok(()) }
     }
 
+    /// Sorts the current run and spills it. It stays in memory if it is smaller than `bytes_in_memory`.
     fn close_run(&mut self, bytes_in_memory: usize) -> Result<(), Error> {
         self.run.sort_by_cached_key(|entry| key(self.role, entry));
         let mut spool = Spool::new(bytes_in_memory);
         self.run.drain(..).try_for_each(|entry| spool.push(&entry))?;
         self.spilled.push(spool.rewind()?);
         (self.bytes, self.closed) = (0, self.closed + 1);
-        // Like the carries of a counter.
+        // Merges cascade like the carries of a counter in base `FAN_IN`.
         let mut carries = self.closed;
         while carries.is_multiple_of(FAN_IN) {
             let mut merged = Spool::new(0);
@@ -74,6 +82,7 @@ impl Sorter {
     }
 }
 
+/// Merges sorted runs into one sorted sequence.
 fn merge(role: Role, mut runs: Vec<Replay<Entry>>) -> impl Iterator<Item = Result<Entry, Error>> {
     let head = move |runs: &[Replay<Entry>], run: usize| Some(Reverse((key(role, runs[run].peek()?), run)));
     let mut heads: BinaryHeap<_> = (0..runs.len()).filter_map(|run| head(&runs, run)).collect();

@@ -1,4 +1,5 @@
-//! Tells a source's format. A signature comes first, then `--format`, then the name, and then the first lines.
+//! Detects a source's format: by its signature, or else by `--format`, its name or its first lines, in that
+//! order.
 
 use std::io;
 
@@ -11,15 +12,18 @@ use super::{
 use crate::entry::Role;
 use crate::fields::Fields;
 
+/// Detects the format of one source.
 pub(super) struct Clues<'a> {
     name: &'a str,
     role: Role,
+    /// The user's `--format`.
     given: Option<Format>,
+    /// The file's extension in lower case, beneath any `.gz` or `.zst`.
     extension: String,
     fields: &'a Fields,
 }
 
-/// Whether it starts an array of objects. `None` until that shows.
+/// Whether `head` starts a JSON array of objects. `None` if it is too short to tell.
 fn starts_array(head: &[u8]) -> Option<bool> {
     match head.trim_ascii_start() {
         [b'[', rest @ ..] => rest.trim_ascii_start().first().map(|next| matches!(next, b'{' | b']')),
@@ -35,21 +39,23 @@ impl<'a> Clues<'a> {
         Self { name: &hints.name, role: hints.role, given: hints.format, extension, fields: hints.fields }
     }
 
+    /// The format that the file's extension stands for.
     fn named(&self) -> Option<Format> {
         Format::of_extension(&self.extension)
     }
 
-    /// `--format` is for the data. What stands beside it is often in another.
+    /// Whether the source has items. `--format` is meant for those; other sources often have another format.
     fn is_data(&self) -> bool {
         self.role == Role::Items
     }
 
-    /// Whether nothing but the first lines spoke for `format`.
+    /// Whether `format` was stated neither by `--format` nor by the file's name.
     pub(super) fn is_guess(&self, format: Format) -> bool {
         self.given.or(self.named()) != Some(format)
     }
 
-    /// `None` if it is text.
+    /// Detects a binary format, or returns `None` for text. Fails for a known kind of file that cannot be
+    /// read.
     pub(super) fn binary_format(&self, input: &mut Input) -> io::Result<Option<Format>> {
         let head = input.signature(SIGNATURE_BYTES)?;
         let first = head.first_chunk().map(|&bytes| u32::from_le_bytes(bytes) as usize);
@@ -68,11 +74,12 @@ impl<'a> Clues<'a> {
         })
     }
 
-    /// Waits for no more than the first line that is not blank, unless that is a plain one of items.
+    /// Detects the format of text. On a pipe it waits only for the first line that is not blank; but for a
+    /// second if the source has items, states no format, and does not start as JSON.
     pub(super) fn text_format(&self, input: &mut Input) -> io::Result<Format> {
         let head = input.peek(|head| match starts_array(head) {
             Some(false) => {
-                // It may be a greeting, and the first item fixes the run's kind.
+                // The first line may be a greeting, and the first item fixes the run's kind of content.
                 let wanted = if self.is_data() && self.given.or(self.named()).is_none() { 2 } else { 1 };
                 let lines = lines::sample(lines::whole(head));
                 lines.len() >= wanted
@@ -114,20 +121,24 @@ impl<'a> Clues<'a> {
         Ok(format)
     }
 
-    /// Which of the two it is, if it starts as JSON.
+    /// Tells `json` from `jsonl`. Returns `None` if the text does not start as JSON.
     fn json_format(&self, head: &[u8], lines: &[Line<'_>]) -> Option<Format> {
         let (first, stated) = (lines.first()?.bytes.trim_ascii(), self.given.or(self.named()));
-        // In JSON Lines, a first line that goes on in the next is more likely cut off.
+        // Unless `json` is stated, a first line that seems to go on in the next is more likely a line of JSON
+        // Lines that was cut off.
         let goes_on = first == b"{"
             || (stated == Some(Format::Json) && matches!(first, [b'{', .., b',' | b'{' | b'[']));
         let is_array = starts_array(head) == Some(true) && !(first == b"[]" && lines.len() > 1);
         if is_array || goes_on { Some(Format::Json) } else { is_json(first).then_some(Format::JsonLines) }
     }
 
+    /// Guesses the format from the first lines. Returns `None` for lines of numbers, which may be vectors or
+    /// text.
     fn by_content(&self, head: &[u8], lines: &[Line<'_>]) -> Option<Format> {
         let wants_tokens = matches!(self.role, Role::Objects | Role::Events) || self.extension == "dat";
         let texts: Vec<_> = lines.iter().map(|line| String::from_utf8_lossy(line.bytes)).collect();
-        // Whether every line has only such tokens after its first few, and some have that many in all.
+        // Whether all tokens of each line pass the test, apart from its `first` few, and some line has at
+        // least `least` tokens.
         let are_all = |is_one: fn(&str) -> bool, first: usize, least: usize| {
             texts.iter().all(|text| text.split_whitespace().skip(first).all(is_one))
                 && texts.iter().any(|text| text.split_whitespace().nth(least - 1).is_some())
@@ -135,7 +146,7 @@ impl<'a> Clues<'a> {
         let is_fraction = |token: &str| token.contains('.') && token.parse::<f64>().is_ok();
         let json_lines = lines.iter().filter(|line| is_json(line.bytes)).count();
         Some(match () {
-            // The first may be cut off, or a comment.
+            // A third of the lines is enough, since the first may be cut off or be a comment.
             () if head.trim_ascii_start().starts_with(b"{") || 3 * json_lines >= lines.len() => {
                 Format::JsonLines
             }
@@ -148,7 +159,7 @@ impl<'a> Clues<'a> {
             () if table::is_likely(head, self.fields, wants_tokens) => Format::Csv,
             () if self.role == Role::Interests => Format::Lines,
             () if wants_tokens || head.starts_with(b"@CONVERTED_FROM_") => Format::Sets,
-            // The second is a word and its vector, as GloVe has them.
+            // The second test is for a word followed by its vector, as in GloVe's files.
             () if are_all(|token| token.parse::<f64>().is_ok(), 0, 2) || are_all(is_fraction, 1, 4) => {
                 return None;
             }

@@ -1,4 +1,5 @@
-//! Turns text in any encoding into UTF-8, before it is split: a byte of Shift JIS may look like a backslash.
+//! Turns text in any encoding into UTF-8. That comes before splitting, since a byte of a Shift JIS character
+//! may look like a backslash.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -10,10 +11,11 @@ use streamlsh_core::{Invalid, invalid};
 
 use super::{Input, is_json};
 
-/// Stands for what could not be decoded. It is never part of UTF-8, so its record alone is refused.
+/// The byte that is written for input that cannot be decoded. It never occurs in UTF-8, so only the record
+/// that has it is refused.
 const MALFORMED: u8 = 0xff;
 
-/// Names that Windows and Python use, and the web does not.
+/// Names of encodings that Windows and Python use, each with the label that `encoding_rs` knows it by.
 const ALIASES: [(&str, &str); 7] = [
     ("cp874", "windows-874"),
     ("cp932", "shift_jis"),
@@ -50,7 +52,7 @@ impl fmt::Display for Encoding {
 }
 
 impl Encoding {
-    /// Why a record is refused that is UTF-8 for only that many bytes.
+    /// The refusal of a record of which only the first `valid_bytes` are UTF-8. `given` is `--encoding`.
     pub(crate) fn explain(given: Option<Self>, valid_bytes: usize) -> Invalid {
         let at = valid_bytes + 1;
         match given {
@@ -63,7 +65,8 @@ impl Encoding {
         }
     }
 
-    /// A message as UTF-8. One that is that already, or is not in this encoding, stays as it is.
+    /// Converts a Kafka message to UTF-8. A message that is UTF-8 already, or is not valid in this encoding,
+    /// stays as it is.
     pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, [u8]> {
         let is_foreign = !self.0.is_ascii_compatible() && !is_json(bytes) || str::from_utf8(bytes).is_err();
         let decoded =
@@ -72,7 +75,8 @@ impl Encoding {
     }
 }
 
-/// A byte-order mark comes first, then the NULs of UTF-16, and then what is `given`.
+/// Converts `input` to UTF-8. Its encoding is told by a byte-order mark, or else by the NUL bytes of UTF-16,
+/// or else is the `given` one.
 pub(super) fn as_utf8(mut input: Input, given: Option<Encoding>, source: &str) -> io::Result<Input> {
     let head = input.signature(4)?;
     let (encoding, on_trial) = match (encoding_rs::Encoding::for_bom(head), head, given) {
@@ -95,17 +99,18 @@ pub(super) fn as_utf8(mut input: Input, given: Option<Encoding>, source: &str) -
     ))
 }
 
+/// Reads `input` as UTF-8.
 struct Transcoder {
     input: Input,
-    /// `None` once the rest needs none.
+    /// `None` once the input has ended, or has turned out to be UTF-8.
     decoder: Option<Decoder>,
-    /// The source's name, until its first bytes past ASCII show whether it is UTF-8 after all, as
-    /// queries beside a legacy file often are.
+    /// The source's name, for the log. It is set until the first bytes beyond ASCII show whether the input is
+    /// UTF-8 after all, as the queries beside a legacy file often are.
     on_trial: Option<String>,
 }
 
 impl Read for Transcoder {
-    /// Only [`Input`] calls this, with room for many characters.
+    /// Only [`Input`] calls this, so `buffer` always has room for many characters.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if let Some(source) = &self.on_trial {
             let ascii = encoding_rs::Encoding::ascii_valid_up_to(self.input.fill_buf()?).min(buffer.len());

@@ -1,9 +1,10 @@
-//! Files that are not read, each known for what it is so that the message can say what to do.
+//! Recognises kinds of files that cannot be read, so that the error can say what to do about them.
 
 use memchr::memmem;
 
 const WORKBOOK: &str = "this is a spreadsheet workbook; export the sheet as CSV";
 const ARCHIVE: &str = "only gzip and zstd are unpacked; unpack this archive first, or pipe its file to -";
+/// The message for a file or a row of integers.
 pub(super) const NEIGHBOURS: &str = "it holds integers, as an .ivecs file lists neighbours, and not vectors";
 
 const SIGNATURES: [(&[u8], &str); 12] = [
@@ -21,7 +22,7 @@ const SIGNATURES: [(&[u8], &str); 12] = [
     (b"\0\0\xfe\xff", "this is UTF-32; save it as UTF-8"),
 ];
 
-/// Why a file that starts with `head` cannot be read, if it is of a known kind.
+/// Why a file that starts with `head` cannot be read, if its signature or extension is a known one.
 pub(super) fn by_signature(head: &[u8], extension: &str) -> Option<&'static str> {
     let interest_events = |part: &str| memmem::find(head, part.as_bytes()).is_some();
     let is_at = |at: usize, signature: &[u8]| head.get(at..).is_some_and(|rest| rest.starts_with(signature));
@@ -62,7 +63,7 @@ pub(super) fn by_text(head: &[u8]) -> Option<&'static str> {
     if head.starts_with(b"window.YTD.") {
         return Some("this is JSON inside a script; delete all before its first [");
     }
-    // One byte in nine of random data is one.
+    // In random data, one byte in nine is such a control character.
     (head.iter().filter(is_control).count() > 4 + head.len() / 16)
         .then_some("this is not text, nor a binary format that is known; see --format and --encoding")
 }

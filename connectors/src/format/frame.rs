@@ -10,16 +10,16 @@ use super::Encoding;
 use crate::entry::Entry;
 use crate::fields::{Decoder, Object, Typed, write_object};
 
-/// How the text of a record names its values.
+/// How the text of a record is split into named values.
 pub(crate) trait Syntax: Sync {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid>;
 
-    /// False for a comment, or the like.
+    /// False for a line that holds no record, such as a comment.
     fn is_record(&self, _bytes: &[u8]) -> bool {
         true
     }
 
-    /// The line that must stand above its records if they are written out again.
+    /// The header line that must stand above the records if they are written out again.
     fn heading(&self) -> Option<&str> {
         None
     }

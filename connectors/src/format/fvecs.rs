@@ -8,6 +8,7 @@ use streamlsh_core::invalid;
 use super::vectors::{Rows, read_exactly};
 use super::{Codec, Input, Opening, Splitter, Visit, foreign, malformed};
 
+/// The codec of the format.
 pub(super) struct Vectors;
 
 impl Codec for Vectors {
@@ -20,6 +21,7 @@ impl Codec for Vectors {
     }
 }
 
+/// The splitter of the format.
 struct Fvecs {
     input: Input,
     rows: Rows,
@@ -27,7 +29,7 @@ struct Fvecs {
 }
 
 impl Fvecs {
-    /// Returns false at the end.
+    /// Visits the next row, or its refusal. Returns false at the end of the file.
     fn read_row(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
         let cut_off = || Err(invalid!(Syntax: "the file ends within this vector"));
         read_exactly(&mut self.input, 4, &mut self.bytes)?;
@@ -50,7 +52,7 @@ impl Fvecs {
             return Ok(true);
         }
         let is_whole = read_exactly(&mut self.input, 4 * length, &mut self.bytes)?;
-        // Integers below eight million look like floats too small to be normal.
+        // Read as floats, the integers below eight million are subnormal.
         let mut floats = self.bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
         let are_integers =
             floats.clone().all(|float| float.abs() < f32::MIN_POSITIVE) && floats.any(f32::is_subnormal);

@@ -6,14 +6,16 @@ use std::io::{self, BufRead, Read, Seek};
 /// The size of a read, and so of a chunk of records.
 pub(super) const READ_BYTES: usize = 1 << 16;
 
-/// Room for the header of the widest table.
+/// The most that is buffered to look ahead: room for the header of the widest table.
 const MAX_PEEK_BYTES: usize = 2 << 20;
 
+/// The bytes of a source, with a buffer.
 pub(crate) struct Input {
     stream: Box<dyn Read>,
-    /// The regular file that holds these very bytes, if one does.
+    /// The regular file that `stream` reads, if the bytes are neither decompressed nor transcoded.
     file: Option<File>,
     buffer: Vec<u8>,
+    /// The unread bytes are `buffer[start..end]`.
     start: usize,
     end: usize,
     has_ended: bool,
@@ -24,12 +26,13 @@ impl Input {
         Self { stream: Box::new(stream), file, buffer: Vec::new(), start: 0, end: 0, has_ended: false }
     }
 
-    /// All that there is to read.
+    /// An input of these `bytes` and no more.
     pub(crate) fn of(bytes: Vec<u8>) -> Self {
         Self { end: bytes.len(), buffer: bytes, has_ended: true, ..Self::new(io::empty(), None) }
     }
 
-    /// The bytes ahead, once they are enough, or all that there are, or too many to hold.
+    /// Reads until the unread bytes satisfy `is_enough`, the stream ends, or they reach [`MAX_PEEK_BYTES`].
+    /// Returns them without consuming them.
     pub(crate) fn peek(&mut self, is_enough: impl Fn(&[u8]) -> bool) -> io::Result<&[u8]> {
         while !self.has_ended
             && self.end - self.start < MAX_PEEK_BYTES
@@ -40,12 +43,13 @@ impl Input {
         Ok(&self.buffer[self.start..self.end])
     }
 
-    /// Enough to show a signature of that `length`. A shorter line on a live pipe does not wait for it.
+    /// Peeks at `length` bytes or more. It settles for fewer that have a line end, so that a short line on a
+    /// pipe is not held back.
     pub(crate) fn signature(&mut self, length: usize) -> io::Result<&[u8]> {
         self.peek(|head| head.len() >= length || head.contains(&b'\n'))
     }
 
-    /// The bytes that can be read without asking the stream.
+    /// The number of bytes that can be read without asking the stream.
     pub(super) fn at_hand(&self) -> usize {
         self.end - self.start
     }
@@ -64,8 +68,8 @@ impl Input {
         Ok(())
     }
 
-    /// For a format that is not read from front to back: a file that ends in the bytes still ahead.
-    /// That is a temporary one for a pipe or an archive.
+    /// Returns a file that is positioned at the unread bytes, for a format that needs to seek. A pipe or a
+    /// compressed file is first copied to a temporary file.
     pub(super) fn into_file(mut self) -> io::Result<File> {
         if let Some(mut file) = self.file.take() {
             file.seek_relative(-((self.end - self.start) as i64))?;

@@ -9,6 +9,7 @@ use super::{Codec, Frame, Input, Opening, Splitter, Syntax, Visit, malformed};
 use crate::entry::Role;
 use crate::fields::Object;
 
+/// The codec of the `jsonl` format.
 pub(super) struct InLines;
 
 impl Codec for InLines {
@@ -21,6 +22,7 @@ impl Codec for InLines {
     }
 }
 
+/// The codec of the `json` format.
 pub(super) struct Whole;
 
 impl Codec for Whole {
@@ -33,6 +35,7 @@ impl Codec for Whole {
     }
 }
 
+/// The syntax of a JSON object.
 pub(super) struct Json;
 
 impl Syntax for Json {
@@ -41,24 +44,29 @@ impl Syntax for Json {
     }
 }
 
-/// The members of arrays, and values that follow each other outside any.
+/// Splits the `json` format. A record is a member of a top-level array, or any other top-level value.
 pub(super) struct Values {
     input: Input,
     scanner: Scanner,
 }
 
-/// Follows only strings and brackets, so that a record with any other fault is refused alone.
+/// Finds where records end. It follows only strings and brackets, so any other syntax error spoils only the
+/// record that has it.
 #[derive(Default)]
 struct Scanner {
+    /// Whether a top-level array is open.
     is_in_array: bool,
-    /// The first line of the record under way.
+    /// The first line of the current record, or `None` between records.
     place: Option<u64>,
-    /// That record, on one line. Once it is over the limit it has been refused, and no more is added.
+    /// The current record, on one line. Once it is over the limit it has been refused, and no more is added.
     record: Vec<u8>,
+    /// The brackets that are open within the current record.
     depth: u64,
     is_in_string: bool,
     is_escaped: bool,
+    /// The line ends so far.
     line_ends: u64,
+    /// The byte before the current one.
     previous: u8,
 }
 
@@ -94,7 +102,7 @@ impl Scanner {
             (matches!(byte, b'\n' | b'\r'), std::mem::replace(&mut self.previous, byte));
         self.line_ends += u64::from(is_line_end && (previous, byte) != (b'\r', b'\n'));
         if self.is_in_string {
-            // No string has a line end, so one that lacks its quote spoils only its own record.
+            // A line end closes a string too, so that a missing quote spoils only one record.
             self.is_in_string = !is_line_end && (self.is_escaped || byte != b'"');
             self.is_escaped = self.is_in_string && !self.is_escaped && byte == b'\\';
             return self.push(byte, visit);
@@ -131,6 +139,7 @@ impl Scanner {
         }
     }
 
+    /// Ends the current record, and visits it unless it has been refused as too long.
     fn close(&mut self, visit: &mut Visit<'_>) {
         if let Some(place) = self.place.take().filter(|_| self.record.len() <= MAX_RECORD_BYTES) {
             visit(Frame::text(place, &self.record, &Json));

@@ -9,15 +9,17 @@ use super::{Frame, Input, Splitter, Syntax, Visit, is_json};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// The lines that a format is told by.
+/// The number of lines from which a format or a table's layout is detected.
 pub(super) const SAMPLED_LINES: usize = 64;
 
+/// One line, without its line end.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Line<'a> {
+    /// Counted from 1.
     pub(super) number: u64,
-    /// The line end before it. Its own is not known until the byte after a CR has come.
+    /// The line end before this line. Its own end is not known until the byte after a CR has come.
     pub(super) after: &'static [u8],
-    /// One byte more than a record may have, if it is longer still.
+    /// A line that is over the limit on a record may be cut short, but stays over that limit.
     pub(super) bytes: &'a [u8],
 }
 
@@ -27,18 +29,20 @@ impl Line<'_> {
     }
 }
 
+/// Finds the lines in bytes that arrive in pieces.
 #[derive(Default)]
 pub(super) struct Lines {
     /// The line that the last read cut short.
     partial: Vec<u8>,
-    /// Whether that was over the limit, and so has been visited already.
+    /// Whether the current line is over the limit. It has then been visited already, and its rest is dropped.
     is_skipping: bool,
+    /// The latest line end.
     after: &'static [u8],
     count: u64,
 }
 
 impl Lines {
-    /// For what follows that many lines.
+    /// For bytes that follow `count` lines.
     pub(super) fn following(count: u64) -> Self {
         Self { count, ..Self::default() }
     }
@@ -60,6 +64,7 @@ impl Lines {
         Ok(length > 0)
     }
 
+    /// Visits the lines that `bytes` complete, and keeps the rest for the next call.
     pub(super) fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(Line<'_>)) {
         let mut start = 0;
         for end in memchr::memchr2_iter(b'\n', b'\r', bytes) {
@@ -89,11 +94,12 @@ impl Lines {
         self.is_skipping = false;
     }
 
+    /// Adds `piece` to the unfinished line.
     fn hold(&mut self, piece: &[u8], visit: &mut impl FnMut(Line<'_>)) {
         if !self.is_skipping {
             self.partial.extend(&piece[..piece.len().min(MAX_RECORD_BYTES + 1 - self.partial.len())]);
         }
-        // At once, for the line may never end.
+        // An overlong line is visited at once, since it may never end.
         if self.partial.len() > MAX_RECORD_BYTES {
             self.finish(visit);
             self.is_skipping = true;
@@ -102,7 +108,7 @@ impl Lines {
 
     fn emit(&mut self, bytes: &[u8], visit: &mut impl FnMut(Line<'_>)) {
         self.count += 1;
-        // Files joined with `cat` have marks past their first line too.
+        // Files that were joined with `cat` have byte-order marks on later lines too.
         let unmarked = bytes.strip_prefix(BYTE_ORDER_MARK).filter(|_| bytes.len() <= MAX_RECORD_BYTES);
         visit(Line { number: self.count, after: self.after, bytes: unmarked.unwrap_or(bytes) });
     }
@@ -113,7 +119,7 @@ pub(super) fn whole(head: &[u8]) -> &[u8] {
     &head[..memchr::memrchr2(b'\n', b'\r', head).map_or(0, |end| end + 1)]
 }
 
-/// The first lines of `head` that are not blank. One that is cut short counts only if it is alone.
+/// The first lines of `head` that are not blank. An unfinished last line counts only if it is the only one.
 pub(super) fn sample(head: &[u8]) -> Vec<Line<'_>> {
     let head = if whole(head).trim_ascii().is_empty() { head } else { whole(head) };
     let lines = head
@@ -123,12 +129,13 @@ pub(super) fn sample(head: &[u8]) -> Vec<Line<'_>> {
     numbered.filter(|line| !line.bytes.trim_ascii().is_empty()).take(SAMPLED_LINES).collect()
 }
 
-/// A format with a record on each line.
+/// The splitter of any format with a record on each line.
 pub(super) struct Linewise {
     input: Input,
     lines: Lines,
     syntax: &'static dyn Syntax,
-    /// One stray first line on a pipe must not have all the JSON after it read as words.
+    /// Whether a line that looks like JSON is read as JSON. It is set if the format was guessed, so that one
+    /// stray first line on a pipe does not have all the JSON after it read as words.
     yields_to_json: bool,
 }
 

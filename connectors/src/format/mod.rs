@@ -1,7 +1,8 @@
 //! The formats of sources.
 //!
-//! A format's `Splitter` cuts bytes into records, and its `Syntax` names each record's values. What
-//! those mean is the same in every format, and is left to [`crate::fields`].
+//! A format's `Splitter` cuts bytes into frames, one for each record. The frame of a text format holds the
+//! record's text, whose values a `Syntax` names; that of a binary format holds typed values. What the values
+//! mean is the same in every format, and is left to [`crate::fields`].
 
 mod detect;
 mod encoding;
@@ -60,30 +61,33 @@ streamlsh_core::choice_enum! {
     }
 }
 
-/// One format. If it has a record on each line it needs only a `syntax`, and otherwise only `open`.
+/// The code for one format. A format with a record on each line implements `syntax`, and any other `open`.
 trait Codec {
-    /// The endings of file names that stand for it, besides its own name.
+    /// The file extensions that stand for the format, besides its own name.
     fn extensions(&self) -> &[&str] {
         &[]
     }
 
-    /// `Some` if it is binary: the bytes that each file starts with, up to [`SIGNATURE_BYTES`], if any.
+    /// For a binary format, the bytes that its files start with: up to [`SIGNATURE_BYTES`], and possibly
+    /// none. `None` for a text format.
     fn signature(&self) -> Option<&[u8]> {
         None
     }
 
-    /// That of a record that stands alone, on a line or in a message. `None` if it needs the rest of a file.
+    /// The syntax of a record that stands alone, on a line or in a message. `None` if a record cannot be read
+    /// without the rest of its file.
     fn syntax(&self, _role: Role) -> Option<&'static dyn Syntax> {
         None
     }
 
+    /// Returns the splitter for `input`. The default one cuts it into lines.
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
         let syntax = self.syntax(opening.hints.role).unwrap_or(Format::JSON);
         Ok(Box::new(Linewise::new(input, syntax, opening.is_guess)))
     }
 }
 
-/// A pipe's format is not known until this many have come.
+/// The longest signature. A pipe's format is not detected until this many bytes, or a line end, have come.
 const SIGNATURE_BYTES: usize = 6;
 
 /// What is known of a source's format before its bytes are seen.
@@ -102,7 +106,7 @@ pub(crate) struct FormatHints<'a> {
 /// What a [`Codec`] is told of the source that it opens.
 struct Opening<'a> {
     hints: &'a FormatHints<'a>,
-    /// Whether nothing but the first lines spoke for the format.
+    /// Whether the format was guessed from the first lines, and not stated by `--format` or the file's name.
     is_guess: bool,
 }
 
@@ -123,6 +127,7 @@ impl Format {
         }
     }
 
+    /// The syntax of a JSON object.
     pub(crate) const JSON: &dyn Syntax = &json::Json;
 
     fn all() -> impl Iterator<Item = Self> {
@@ -152,11 +157,11 @@ impl Format {
 
 /// Cuts a source into records, in bounded memory.
 pub(crate) trait Splitter {
-    /// Visits the records that one more read completes, so that a live one never waits for the next.
-    /// Returns false at the end.
+    /// Reads once, and visits the records that this completes, so that a record on a pipe never waits for the
+    /// next one. Returns false at the end.
     fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool>;
 
-    /// The position of its first record.
+    /// The positional id of the first record.
     fn first_position(&self) -> u64 {
         1
     }
@@ -178,7 +183,7 @@ pub(crate) fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Box<
     format.codec().open(input, &Opening { hints, is_guess: clues.is_guess(format) })
 }
 
-/// For what can only be JSON: in lines, unless it `is_whole`.
+/// Returns the splitter for input that must be JSON: a stream of values if it `is_whole`, or else JSON Lines.
 pub(crate) fn of_json(input: Input, is_whole: bool) -> Box<dyn Splitter> {
     if is_whole {
         Box::new(json::Values::new(input))
@@ -187,11 +192,12 @@ pub(crate) fn of_json(input: Input, is_whole: bool) -> Box<dyn Splitter> {
     }
 }
 
-/// Whether a line or a message is a JSON object, by a sign that no other format has.
+/// Whether a line or a message starts with a brace and a quote, as a JSON object does and no other format.
 pub(crate) fn is_json(bytes: &[u8]) -> bool {
     bytes.trim_ascii_start().strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\""))
 }
 
+/// The error for a file that cannot be read any further.
 fn malformed(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }

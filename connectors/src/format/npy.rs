@@ -13,12 +13,13 @@ use super::{Codec, Input, Opening, Splitter, Visit, malformed};
 
 const SIGNATURE: &[u8] = b"\x93NUMPY";
 
-/// NumPy itself reads no more than 10,000.
+/// A generous bound: NumPy itself reads no header of more than 10,000 bytes.
 const MAX_HEADER_BYTES: usize = 1 << 16;
 
-/// An array in Fortran order is turned around in blocks of about this size.
+/// An array in Fortran order is transposed in blocks of about this size.
 const BLOCK_BYTES: usize = 1 << 20;
 
+/// The codec of the format.
 pub(super) struct Arrays;
 
 impl Codec for Arrays {
@@ -31,15 +32,18 @@ impl Codec for Arrays {
     }
 }
 
+/// The type of an array's elements, which NumPy calls its dtype.
 #[derive(Clone, Copy)]
 struct Element {
+    /// In bytes.
     size: usize,
     is_big_endian: bool,
-    /// From its bits.
+    /// Converts the bits of one element.
     convert: fn(u64) -> f32,
 }
 
 impl Element {
+    /// Parses a dtype such as `<f4`. Returns `None` if it is not one of numbers.
     fn parse(descriptor: &str) -> Option<Self> {
         let (order, kind) = descriptor.split_at_checked(1)?;
         let convert: fn(u64) -> f32 = match kind {
@@ -56,7 +60,7 @@ impl Element {
         Some(Self { size: kind[1..].parse().ok()?, is_big_endian: order == ">", convert })
     }
 
-    /// As a little-endian f32.
+    /// Converts the bytes of one element to those of a little-endian `f32`.
     fn read(self, bytes: &[u8]) -> [u8; 4] {
         let join = |bits, &byte| bits << 8 | u64::from(byte);
         let bits = if self.is_big_endian { bytes.iter().fold(0, join) } else { bytes.iter().rfold(0, join) };
@@ -64,11 +68,13 @@ impl Element {
     }
 }
 
+/// What an array's header says, and how much of the array has been read.
 #[derive(Clone, Copy)]
 struct Array {
     element: Element,
     rows: u64,
     dimension: usize,
+    /// Whether it is stored in Fortran order.
     is_by_column: bool,
     rows_read: u64,
 }
@@ -90,6 +96,7 @@ impl Array {
         Self::parse(&String::from_utf8_lossy(&bytes).replace('"', "'")).ok_or_else(broken)?
     }
 
+    /// Returns `None` if the header is malformed, and an error if its array cannot be read as vectors.
     fn parse(header: &str) -> Option<io::Result<Self>> {
         let value = |key: &str| Some(header.split_once(key)?.1.trim_start().strip_prefix(':')?.trim_start());
         let descriptor = value("'descr'")?.trim_start_matches('\'').split('\'').next()?;
@@ -100,7 +107,7 @@ impl Array {
             ))));
         };
         let shape = value("'shape'")?.strip_prefix('(')?.split_once(')')?.0;
-        // Python 2 wrote an L after each.
+        // Python 2 wrote an L after each size.
         let sizes =
             shape.split(',').map(|size| size.trim().trim_end_matches('L')).filter(|size| !size.is_empty());
         let (rows, dimension) = match sizes.map(|size| size.parse().ok()).collect::<Option<Vec<u64>>>()?[..] {
@@ -133,19 +140,23 @@ impl Array {
     }
 }
 
+/// Where the rows of the current array are read from.
 enum Supply {
-    /// It may hold further arrays, as `np.save` appends them.
+    /// An array in C order is read as a stream. Further arrays may follow it, as `np.save` appends them.
     Stream(Input),
-    /// With the offset of the array's first column.
+    /// An array in Fortran order needs a file to seek in. Its first column starts at this offset.
     Columns(File, u64),
     Ended,
 }
 
+/// The splitter of the format.
 struct Npy {
     supply: Supply,
     array: Option<Array>,
     rows: Rows,
+    /// The current row or block, as it is stored.
     bytes: Vec<u8>,
+    /// The current row, as little-endian `f32`.
     floats: Vec<[u8; 4]>,
 }
 
@@ -160,6 +171,7 @@ impl Npy {
         }
     }
 
+    /// Reads the header of the next array. At the end of the file, it leaves `array` as `None`.
     fn begin_array(&mut self) -> io::Result<()> {
         let mut input = match (std::mem::replace(&mut self.supply, Supply::Ended), self.array.take()) {
             (Supply::Stream(input), _) => input,

@@ -6,8 +6,10 @@ use super::{Codec, Syntax};
 use crate::entry::Role;
 use crate::fields::{Object, Value};
 
+/// The starts of the lines of an SPMF file's header.
 const SPMF_HEADERS: [&str; 2] = ["@CONVERTED_FROM_", "@ITEM="];
 
+/// The codec of the `sets` format.
 pub(super) struct TokenLines;
 
 impl Codec for TokenLines {
@@ -16,7 +18,7 @@ impl Codec for TokenLines {
     }
 }
 
-/// With the key that its tokens go by.
+/// The syntax of a line of tokens, which become the field with this name.
 struct Sets(&'static str);
 
 impl Syntax for Sets {

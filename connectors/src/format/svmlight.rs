@@ -8,6 +8,7 @@ use super::{Codec, Syntax};
 use crate::entry::Role;
 use crate::fields::{Object, Value};
 
+/// Both the codec and the syntax of the format.
 pub(super) struct Svmlight;
 
 impl Codec for Svmlight {
@@ -20,7 +21,7 @@ impl Codec for Svmlight {
     }
 }
 
-/// The label, the query's number, the pairs and the comment. Any may be empty.
+/// Splits a line into its label, its `qid`, its pairs and its comment. Any may be empty.
 fn parts(line: &str) -> [&str; 4] {
     fn first_word(text: &str) -> (&str, &str) {
         text.trim_start().split_once(char::is_whitespace).unwrap_or((text.trim_start(), ""))
@@ -32,13 +33,14 @@ fn parts(line: &str) -> [&str; 4] {
     [label, qid, pairs, comment.trim()]
 }
 
+/// Whether the first `lines` of a source look like this format.
 pub(super) fn is_likely(lines: &[Cow<'_, str>]) -> bool {
     let is_number = |text: &str| text.parse::<f64>().is_ok();
     let is_pair = |pair: &str| {
         pair.split_once(':').is_some_and(|(index, value)| index.parse::<u64>().is_ok() && is_number(value))
     };
     let mut records = lines.iter().filter(|line| Svmlight.is_record(line.as_bytes())).map(|line| parts(line));
-    // The last word of a very long line may be cut short.
+    // Only the first pairs are checked, since the sample may end in the middle of a very long line.
     let is_record = |[label, _, pairs, _]: [&str; 4]| {
         label.split_terminator(',').all(is_number) && pairs.split_whitespace().take(100).all(is_pair)
     };

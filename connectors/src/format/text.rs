@@ -6,6 +6,7 @@ use super::{Codec, Syntax};
 use crate::entry::Role;
 use crate::fields::{Object, Value};
 
+/// The codec of the `lines` format.
 pub(super) struct TextLines;
 
 impl Codec for TextLines {
@@ -14,7 +15,7 @@ impl Codec for TextLines {
     }
 }
 
-/// With the key that its lines go by.
+/// The syntax of a line that is one value, which becomes the field with this name.
 struct Text(&'static str);
 
 impl Syntax for Text {

@@ -1,4 +1,4 @@
-//! What the formats of bare vectors share.
+//! What `npy` and `fvecs`, the formats of bare vectors, share.
 
 use std::io::{self, Read};
 
@@ -33,7 +33,7 @@ impl Rows {
     }
 }
 
-/// Replaces `bytes` with the next `length`, and returns whether there were that many.
+/// Replaces `bytes` with the next `length` bytes of `input`, and returns whether there were that many.
 pub(super) fn read_exactly(input: &mut Input, length: usize, bytes: &mut Vec<u8>) -> io::Result<bool> {
     bytes.clear();
     Ok(input.take(length as u64).read_to_end(bytes)? == length)

@@ -1,7 +1,7 @@
-//! Records that come in a request, from someone who waits for the reply.
+//! Records that come in an HTTP request, from a caller who waits for the reply.
 //!
-//! Every call gets one last reply, even if its caller has gone. So whoever admits calls knows how many
-//! are under way, and the queues between need no bounds of their own.
+//! Every call gets one final reply, even if its caller has gone. So the server always knows how many calls
+//! are under way and can limit them, and the queues behind it need no bounds of their own.
 
 use std::time::Duration;
 
@@ -15,74 +15,75 @@ use crate::entry::{Entry, Role};
 pub struct Caller {
     /// The process that took the call.
     pub process: usize,
-    /// Its number there.
+    /// The call's number in that process.
     pub number: u64,
 }
 
 /// A request on its way to the stream.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Call {
-    /// Who waits for it.
+    /// Who waits for the reply.
     pub caller: Caller,
-    /// What for.
+    /// What the caller asks for.
     pub request: Request,
-    /// If its turn has not come by then, it is dropped.
+    /// The call is dropped if it has not had its turn within this time.
     pub timeout: Duration,
 }
 
 /// What a call asks for.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    /// A [`Reply::Receipt`], once the records have their turns and are safe.
+    /// Write records. The reply is a [`Reply::Receipt`], once they have their places in the stream and are
+    /// safe.
     Write(WriteRequest),
-    /// A [`Reply::Answer`], or for a standing query a series of them.
+    /// Answer a query. The reply is a [`Reply::Answer`], or a series of them for a standing query.
     Search(Box<Entry>),
-    /// The end of the caller's standing query.
+    /// End the caller's standing query.
     Hangup,
-    /// A [`Reply::Done`], by the way that an answer would take.
+    /// Check that the run is alive. The reply is a [`Reply::Done`], which takes the same route as an answer.
     Ping,
 }
 
-/// Items, deletes or interests.
+/// Items, deletes or interests to write.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WriteRequest {
-    /// Which.
+    /// [`Role::Items`] for items and deletes, or [`Role::Interests`].
     pub role: Role,
-    /// An item among them may have no id yet.
+    /// The records. An item among them may have no id yet.
     pub entries: Vec<Entry>,
-    /// If set, an item is left out if a live one is at least this similar to it.
+    /// If set, an item is left out if a live item is at least this similar to it.
     pub unless_similar: Option<f64>,
 }
 
-/// What comes back.
+/// What a caller gets back.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
-    /// What became of a write.
+    /// The outcome of a write.
     Receipt(WriteReceipt),
-    /// As JSON. It is the last, unless the query is a standing one.
+    /// An answer, as JSON. It is the final reply, unless the query is a standing one.
     Answer(Vec<u8>),
-    /// The query is at fault.
+    /// The query is invalid, for this reason.
     Refused(String),
-    /// The query is sound, but can have no answer.
+    /// The query is valid, but cannot be answered, for this reason.
     Unanswerable(String),
-    /// The call's patience ran out, and it has had no effect.
+    /// The call has timed out, and has had no effect.
     Expired,
-    /// There is no more to say.
+    /// The final reply to a call that has nothing more to report.
     Done,
 }
 
 /// What became of each record of a write.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct WriteReceipt {
-    /// Of those that took effect, in order.
+    /// The ids of the records that took effect, in order.
     pub ids: Vec<Id>,
-    /// Those that were at fault.
+    /// The records that were refused.
     pub refused: Vec<RefusedRecord>,
     /// Under [`WriteRequest::unless_similar`], the verdict on each item, as JSON.
     pub verdicts: Vec<String>,
 }
 
-/// A record that was at fault.
+/// A record of a write that was refused.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RefusedRecord {
     /// Its position in the request, from 0.
@@ -91,11 +92,11 @@ pub struct RefusedRecord {
     pub line: u64,
     /// Its id, if that could be read.
     pub id: Option<Id>,
-    /// The fault.
+    /// Why it was refused.
     pub reason: String,
 }
 
-/// What the log and `--rejects` call the source of such records.
+/// The name that the log and `--rejects` give as the source of a call's records.
 pub fn source_name(role: Role) -> &'static str {
     match role {
         Role::Interests => "an HTTP request for interests",

@@ -1,8 +1,8 @@
-//! How a reader thread hands its records over, and how it is held back.
+//! How a reader thread hands its records over, with credit-based backpressure.
 //!
-//! A *lane* is a sequence of records with an order of its own: a file, or one Kafka partition. A
-//! reader spends a credit for each chunk that it sends on a lane, and gets it back once the chunk
-//! is taken up. So a fast lane waits without blocking a slow one, and memory is bounded.
+//! A *split* is a sequence of records with an order of its own: a file, or one Kafka partition. A reader
+//! spends a credit for each chunk that it sends from a split, and gets it back once the source merger has
+//! taken the chunk. So a fast split waits without blocking a slow one, and memory is bounded.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,10 +17,10 @@ use crate::Error;
 use crate::call::Call;
 use crate::entry::Entry;
 
-/// Chunks that a file may have in flight: enough to keep reading while one is processed.
+/// The chunks that a file may have in flight: enough to keep reading while one is processed.
 const CREDITS: u32 = 4;
 
-/// Names a lane.
+/// Identifies a split.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SplitId {
     /// The source's position among the run's sources.
@@ -32,71 +32,76 @@ pub struct SplitId {
 /// Why a partition's newest records cannot be read for now.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Obstacle {
-    /// It has no leader, or none that answers.
+    /// The partition has no leader, or none that answers.
     Unavailable,
-    /// They come after the start of a transaction that stays open.
+    /// The records come after the start of a transaction that is still open.
     OpenTransaction,
 }
 
-/// What its broker last said of a partition.
+/// The end of a partition, as its broker last reported it.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct PartitionEnd {
-    /// Its number.
+    /// The partition's number.
     pub partition: u32,
     /// The offset after its last record.
     pub end: u64,
-    /// What keeps a reader from getting there.
+    /// What keeps a reader from reaching `end`, if anything.
     pub obstacle: Option<Obstacle>,
-    /// Whether the process that has asked is the one that reads it. Only that one's obstacles matter.
+    /// Whether the process that asked the broker also reads this partition. Only that process's obstacles
+    /// count.
     pub is_own: bool,
 }
 
-/// What readers report. The events of one lane arrive in order.
+/// What readers report to the source merger. The events of one split arrive in order.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum ReaderEvent {
-    /// A reader's first event: the lanes that it starts with, and from which positions. Others may appear later.
+    /// A reader's first event: its splits, each with the position that it starts from. More splits may appear
+    /// later.
     Opened(Vec<(SplitId, u64)>),
-    /// The header of the table that this source is, as it was written.
+    /// The source with this number is a table, and has this header line.
     Heading(usize, String),
-    /// The next records of a lane.
+    /// The next records of a split.
     Records(SplitId, Vec<Entry>),
-    /// A partition has no records between these positions, which hold the markers of transactions.
+    /// A partition has no records in this range of positions, which holds only the markers of transactions.
     Passed(SplitId, Range<u64>),
-    /// How far the partitions of this source reach at their brokers.
+    /// The ends of the partitions of the source with this number.
     Ends(usize, Vec<PartitionEnd>),
-    /// A live lane has delivered all that there is for now.
+    /// A live split has delivered all the records that it has for now.
     Drained(SplitId),
-    /// A lane that was drained is known to have more, which is on its way.
+    /// A split that was drained has more records, which are on their way.
     Behind(SplitId),
-    /// A lane has delivered all that there will be.
+    /// A split has delivered its last record.
     Ended(SplitId),
-    /// A reader cannot go on.
+    /// A reader has failed, with this message.
     Failed(String),
     /// The user has interrupted another process of the run.
     Interrupted,
-    /// A server has taken a request.
+    /// The server has accepted a request.
     Call(Call),
 }
 
 /// What a waiting reader is woken for.
 pub(crate) enum Wake {
+    /// The split with this partition number has got a credit back.
     Credit(u32),
+    /// The [`ReaderHandle`] has been dropped.
     Close,
-    /// Its source, or its taker, has something new.
+    /// Something else has changed: messages have been fetched, or the reader is to wind up.
     News,
 }
 
-/// The taker's handle on a reader. Dropping it stops the reader.
+/// The source merger's handle on a reader. Dropping it stops the reader.
 pub struct ReaderHandle(Sender<Wake>, Arc<AtomicBool>);
 
 impl ReaderHandle {
-    /// Returns one credit to a lane.
+    /// Returns one credit to a split.
     pub fn grant(&self, partition: u32) {
-        // A reader that has ended needs none.
+        // Sending fails only if the reader has ended, and then it needs no credit.
         let _ = self.0.send(Wake::Credit(partition));
     }
 
-    /// Has the reader of a pipe end its lane with the line that it is in, so that nothing is read and then lost.
+    /// Tells the reader of a pipe to end its split after the current line, so that no record is read and then
+    /// lost.
     pub fn wind_up(&self) {
         self.1.store(true, Relaxed);
         let _ = self.0.send(Wake::News);
@@ -109,19 +114,22 @@ impl Drop for ReaderHandle {
     }
 }
 
-/// The reader's end. Reporting and waiting fail with [`Error::Closed`] once the taker has gone.
+/// The reader's end of a feed. Reporting and waiting fail with [`Error::Closed`] once the source merger has
+/// gone.
 pub(crate) struct RecordSender {
     source: usize,
     events: Sender<ReaderEvent>,
     wakes: Receiver<Wake>,
     #[cfg(feature = "kafka")]
     waker: Sender<Wake>,
-    /// By partition.
+    /// The chunks that have been sent and not yet taken, by partition.
     in_flight: Vec<u32>,
     has_heading: bool,
+    /// Set by [`ReaderHandle::wind_up`].
     pub(crate) is_winding_up: Arc<AtomicBool>,
 }
 
+/// Makes both ends of the feed for the source with this number.
 pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSender, ReaderHandle) {
     let (waker, wakes) = crossbeam_channel::unbounded();
     let sender = RecordSender {
@@ -147,14 +155,14 @@ impl RecordSender {
         self.events.send(event).map_err(|_| Error::Closed)
     }
 
-    /// Only the first is reported.
+    /// Reports a table's header, unless one has been reported already.
     pub(crate) fn report_heading(&mut self, heading: Option<&str>) -> Result<(), Error> {
         let Some(heading) = heading.filter(|_| !self.has_heading) else { return Ok(()) };
         self.has_heading = true;
         self.report(ReaderEvent::Heading(self.source, heading.into()))
     }
 
-    /// Returns a function that reports a pipe's lane drained, for code that cannot borrow the outlet.
+    /// Returns a function that reports a pipe's split as drained, for code that cannot borrow this sender.
     pub(crate) fn drain_reporter(&self) -> impl Fn() + use<> {
         let (events, split) = (self.events.clone(), self.split(0));
         move || _ = events.send(ReaderEvent::Drained(split))
@@ -167,11 +175,12 @@ impl RecordSender {
         move || _ = waker.send(Wake::News)
     }
 
-    /// The chunks of a lane that have been sent and not yet taken up.
+    /// The chunks of a split that have been sent and not yet taken.
     pub(crate) fn in_flight(&self, partition: u32) -> u32 {
         self.in_flight.get(partition as usize).copied().unwrap_or(0)
     }
 
+    /// Sends a chunk and spends a credit. It never waits: the caller must see to it that there is credit.
     pub(crate) fn send(&mut self, partition: u32, entries: Vec<Entry>) -> Result<(), Error> {
         if entries.is_empty() {
             return Ok(());
@@ -181,12 +190,13 @@ impl RecordSender {
         self.report(ReaderEvent::Records(self.split(partition), entries))
     }
 
-    /// Takes in the wakes so far, after waiting for one if `block` is set.
+    /// Handles the wakes that have arrived, after waiting for one if `block` is set.
     pub(crate) fn wait(&mut self, block: bool) -> Result<(), Error> {
         self.wait_until((!block).then(Instant::now), |_| {})
     }
 
-    /// The same, but waits no longer than any `deadline`. `on_credit` hears of each lane that gets a credit.
+    /// Like [`Self::wait`], but waits no longer than any `deadline`. Calls `on_credit` with the partition of
+    /// each credit that comes back.
     pub(crate) fn wait_until(
         &mut self,
         deadline: Option<Instant>,
@@ -210,6 +220,7 @@ impl RecordSender {
         Ok(())
     }
 
+    /// Waits until a file's split has credit, or the reader is to wind up.
     pub(crate) fn await_credit(&mut self, partition: u32) -> Result<(), Error> {
         while self.in_flight(partition) >= CREDITS && !self.is_winding_up.load(Relaxed) {
             self.wait(true)?;

@@ -1,4 +1,5 @@
-//! Memory whose size is known only from the stream, such as that for a topic's partitions. The index makes room for it.
+//! Memory whose size becomes known only during a run, such as the buffers for a topic's partitions. The index
+//! shrinks to make room for it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -8,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 #[derive(Debug, Clone, Default)]
 pub struct ExtraMemory(Arc<AtomicUsize>);
 
-/// One user's part of the [`ExtraMemory`], until it is dropped.
+/// One component's part of the [`ExtraMemory`]. Dropping it frees that part.
 #[derive(Debug)]
 pub struct Reservation {
     total: ExtraMemory,
@@ -16,7 +17,7 @@ pub struct Reservation {
 }
 
 impl ExtraMemory {
-    /// All that is reserved now.
+    /// The bytes that are reserved now.
     pub fn bytes(&self) -> usize {
         self.0.load(Relaxed)
     }
@@ -29,7 +30,7 @@ impl ExtraMemory {
 }
 
 impl Reservation {
-    /// Changes its size.
+    /// Changes the reservation to `bytes`.
     pub fn resize(&mut self, bytes: usize) {
         if bytes != self.bytes {
             self.total.0.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), Relaxed);

@@ -13,7 +13,7 @@ fn failed(cause: impl std::fmt::Display) -> Error {
     Error::at(format_args!("a temporary file in {}", std::env::temp_dir().display()), cause)
 }
 
-/// Values on their way in.
+/// The queue while it is being written.
 pub struct Spool<T> {
     file: BufWriter<SpooledTempFile>,
     len: usize,
@@ -21,7 +21,8 @@ pub struct Spool<T> {
 }
 
 impl<T: Serialize + DeserializeOwned> Spool<T> {
-    /// A spool that stays in memory up to that many bytes, or for good on a read-only system.
+    /// A spool that moves to a file once it has `bytes_in_memory`. If no temporary file can be made, it stays
+    /// in memory.
     pub fn new(bytes_in_memory: usize) -> Self {
         let bytes_in_memory = if tempfile::tempfile().is_ok() { bytes_in_memory } else { usize::MAX };
         Self {
@@ -37,7 +38,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         bincode::serialize_into(&mut self.file, value).map_err(failed)
     }
 
-    /// Turns to reading.
+    /// Ends the writing, and returns the values to be read from the first.
     pub fn rewind(self) -> Result<Replay<T>, Error> {
         let mut file = self.file.into_inner().map_err(io::IntoInnerError::into_error).map_err(failed)?;
         file.rewind().map_err(failed)?;
@@ -48,15 +49,17 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     }
 }
 
-/// The values of a [`Spool`], on their way out.
+/// A [`Spool`] while it is being read.
 pub struct Replay<T> {
     file: BufReader<SpooledTempFile>,
+    /// The values still in `file`.
     unread: usize,
+    /// The next value, which has been read ahead.
     head: Option<T>,
 }
 
 impl<T: DeserializeOwned> Replay<T> {
-    /// The next value.
+    /// The next value, without taking it.
     pub fn peek(&self) -> Option<&T> {
         self.head.as_ref()
     }

@@ -1,4 +1,4 @@
-//! The records in the body of a request.
+//! Decodes the records in the body of an HTTP request.
 
 use serde_json::value::RawValue;
 use streamlsh_core::record::Action;
@@ -14,14 +14,14 @@ use crate::source::ReadOptions;
 pub struct Bodies(FrameDecoder);
 
 impl Bodies {
-    /// Fields are found as in any other source.
+    /// A decoder that finds fields by the run's `options`, as for any other source.
     pub fn new(role: Role, options: &ReadOptions) -> Self {
         let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
         fields.numbers_by_position = false;
         Self(FrameDecoder { fields, encoding: None, keeps_text: true })
     }
 
-    /// The records of one JSON object, an array of them, or JSON Lines. It stops after `limit` of them.
+    /// Decodes up to `limit` records from a body that is one JSON object, an array of them, or JSON Lines.
     pub fn decode(&mut self, mut body: Vec<u8>, limit: usize) -> Result<Vec<Entry>, Invalid> {
         if body.starts_with(b"\xef\xbb\xbf") {
             body.drain(..3);
@@ -33,13 +33,13 @@ impl Bodies {
                 ));
             }
             Some(b'[') => true,
-            // An object that is spread over lines shows that line ends mean nothing.
+            // If the first object spans several lines, the body is not JSON Lines.
             Some(_) => serde_json::Deserializer::from_slice(&body)
                 .into_iter::<&RawValue>()
                 .next()
                 .is_some_and(|first| first.is_ok_and(|first| first.get().contains(['\n', '\r']))),
         };
-        // What one client's dates have shown says nothing of another's.
+        // The order of day and month in one client's dates says nothing about another's.
         self.0.fields.forget_dates();
         let mut splitter = format::of_json(Input::of(body), is_whole);
         let (mut entries, now) = (Vec::new(), wall_clock());

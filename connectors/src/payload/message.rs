@@ -1,4 +1,4 @@
-//! A Kafka message's key and value, out of any schema registry's framing.
+//! Decodes a Kafka message's key and value, after removing any framing of a schema registry.
 
 use std::borrow::Cow;
 
@@ -13,20 +13,22 @@ use crate::format::{Encoding, Format, Frame, FrameDecoder, Syntax, is_json};
 pub use crate::record::envelope::Envelope;
 use crate::source::{ReadOptions, Source};
 
-/// The first byte of a framed message, and the lengths of the frames that start so: Confluent's and
-/// Apicurio's, with the schema's number, and AWS Glue's, with its UUID.
+/// The first byte of each framing, and the lengths that its prefix may have. Confluent and Apicurio put the
+/// schema's number there, and AWS Glue its UUID.
 const FRAMINGS: [(u8, &[usize]); 2] = [(0, &[5, 9]), (3, &[18])];
 
-/// `None` if `bytes` have no frame. Otherwise what is in it, if that passes the test.
+/// Returns `None` if `bytes` have no registry's prefix, and `Some(None)` if what follows the prefix fails
+/// `is_json`. Otherwise returns what follows the prefix.
 fn unframe(bytes: &[u8], is_json: impl Fn(&[u8]) -> bool) -> Option<Option<&[u8]>> {
     let (_, lengths) =
         FRAMINGS.iter().find(|(first, lengths)| bytes.first() == Some(first) && bytes.len() >= lengths[0])?;
     Some(lengths.iter().filter_map(|&length| bytes.get(length..)).find(|inner| is_json(inner)))
 }
 
-/// A key as an id. A binary one keeps its identity as hexadecimal.
+/// Turns a key into an id. A key that is not UTF-8 is written in hexadecimal, so distinct keys stay distinct.
 pub fn id_of(key: &[u8]) -> Id {
-    // Not a number: the last byte of a 64-bit integer may be a digit by chance.
+    // Only a framed JSON string counts, not a number: the last byte of a binary 64-bit key may be a digit by
+    // chance.
     let string =
         |inner: &[u8]| Some(Id::from(serde_json::from_slice::<Value<'_>>(inner).ok()?.string().ok()?));
     let framed = unframe(key, |inner| string(inner).is_some()).flatten().and_then(string);
@@ -40,12 +42,14 @@ pub struct Messages {
     decoder: FrameDecoder,
     encoding: Option<Encoding>,
     syntax: &'static dyn Syntax,
-    /// `--format` is for the data, and queries or events beside it are often JSON all the same.
+    /// Whether a value that looks like JSON is read as JSON. `--format` is meant for the items, and the
+    /// queries or events beside them are often JSON all the same.
     yields_to_json: bool,
 }
 
 impl Messages {
-    /// They are JSON unless a format is given: one stray message must not decide for a whole topic.
+    /// Values are JSON unless `--format` says otherwise. The format is never detected, since one stray
+    /// message would decide for a whole topic.
     pub fn new(source: &Source, options: &ReadOptions) -> Result<Self, Error> {
         let role = source.role;
         let syntax = match options.format.map(|format| format.syntax(role).ok_or(format)) {
@@ -60,14 +64,15 @@ impl Messages {
         Ok(Self { decoder, encoding: options.encoding, syntax, yields_to_json: role != Role::Items })
     }
 
-    /// The record at `offset`, unless it is only a comment. `key` is its id, if it has no other.
+    /// Decodes the `value` at `offset`, or returns `None` if it is only a comment. `key` becomes the record's
+    /// id if it has no other.
     pub fn decode(&self, offset: u64, key: Option<Id>, value: &[u8]) -> Option<Entry> {
         let is_object = |inner: &[u8]| is_json(inner) && inner.trim_ascii_end().ends_with(b"}");
         let decode = |frame: Frame<'_>| Some(self.decoder.decode(&frame, key));
         let (bytes, syntax) = match unframe(value, is_object) {
             _ if value.len() > MAX_RECORD_BYTES => return decode(Frame::too_long(offset, value)),
             Some(Some(json)) => (json.into(), Format::JSON),
-            // Only the registry knows which.
+            // Only the registry knows which of the two it is.
             Some(None) => {
                 let reason = invalid!(Syntax:
                     "the value is Avro or Protobuf in a schema registry's framing; only JSON is read, so convert the topic"

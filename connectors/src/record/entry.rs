@@ -11,19 +11,20 @@ use streamlsh_core::{Invalid, invalid};
 use super::envelope::Envelope;
 use crate::offset::SplitOffset;
 
-/// How far ahead of this host's clock a record may be: enough for a clock set to any local time.
+/// How far a record's time may be ahead of this host's clock: enough for a writer whose clock is set to local
+/// time in any zone.
 const CLOCK_TOLERANCE: Span = Span::seconds(86_400);
 
-/// What a source's records are for. At equal times they take effect in this order.
+/// What a source's records are for. Records with equal times take effect in the order of these variants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Role {
-    /// To be indexed.
+    /// Items to index.
     Items,
     /// Signs of interest in items.
     Interests,
-    /// To be answered.
+    /// Queries to answer.
     Queries,
-    /// For `follow` to choose among.
+    /// The objects that `follow` ranks.
     Objects,
     /// Tokens for the windows of `follow`.
     Events,
@@ -35,7 +36,7 @@ impl Role {
         matches!(self, Self::Queries | Self::Events)
     }
 
-    /// Where a file's untimed records go in the order of time.
+    /// The time by which a file's records without a time are ordered: queries last, and all others first.
     pub fn untimed(self) -> Time {
         match self {
             Self::Items | Self::Interests | Self::Objects | Self::Events => Time::START,
@@ -47,26 +48,27 @@ impl Role {
 /// One record of a source.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Entry {
-    /// Its line or row, from 1, or its Kafka offset.
+    /// The record's line or row, from 1, or its Kafka offset.
     pub place: u64,
-    /// Where its lane is once it has been read.
+    /// The offset of the record's split just after it.
     pub split_offset: SplitOffset,
-    /// Its id: its own, or one from its key or position. `None` if it is refused and has none.
+    /// The record's own id, or one made from its Kafka key or its position. A refused record may have none.
     pub id: Option<Id>,
-    /// Its time, if it has one.
+    /// The record's time, if it has one.
     pub time: Option<Time>,
-    /// Whether that time is the one of its arrival, for want of its own.
+    /// Whether `time` is the time of arrival, because the record had none of its own.
     pub stamped: bool,
-    /// What it asks for, or why it is refused.
+    /// What the record asks for, or why it is refused.
     pub action: Result<Action, Invalid>,
     /// The record as it was written. For a row of a binary format this is its JSON form, or is empty if the
     /// run has no use for that.
     pub text: String,
-    /// For a live query with a deadline, the number under which its taker watches the time.
+    /// For a live query with a deadline, the number under which the source merger tracks that deadline.
     pub ticket: Option<NonZeroU64>,
-    /// A hash of its Kafka key, if it is a tombstone, or if one could not find it by its id.
+    /// A hash of the Kafka key. It is set for a tombstone, and for a record whose id is not its key, so that
+    /// a later tombstone can find that record.
     pub key: Option<NonZeroU64>,
-    /// Its whole Kafka message, if the run passes messages on.
+    /// The whole Kafka message, if the run passes messages on.
     pub envelope: Option<Box<Envelope>>,
     /// For a row of a binary format, the hash of its values, which stands for the row in its file's digest.
     pub row_hash: Option<NonZeroU64>,
@@ -108,12 +110,12 @@ impl Entry {
         }
     }
 
-    /// One that was never written as text.
+    /// An entry that the program has made itself, and that has no text.
     pub fn made(id: Id, time: Option<Time>, action: Action) -> Self {
         Self { id: Some(id), time, ..Self::new(0, Ok(action), String::new()) }
     }
 
-    /// Refuses the record, unless it is refused already. It then moves no clock.
+    /// Refuses the record, keeping any earlier reason. It loses its time, so that it moves no clock.
     pub fn refuse(&mut self, reason: Invalid) {
         if self.action.is_ok() {
             self.action = Err(reason);
@@ -121,7 +123,7 @@ impl Entry {
         self.time = None;
     }
 
-    /// Fills in what the record left out, from what its source knows.
+    /// Gives an accepted record the `arrival` time and the `id`, where it has none of its own.
     pub(crate) fn complete(&mut self, now: Time, arrival: Option<Time>, id: impl FnOnce() -> Id) {
         self.settle_time(now, arrival);
         if self.action.is_ok() {
@@ -129,6 +131,7 @@ impl Entry {
         }
     }
 
+    /// Stamps an untimed record with `arrival`, and refuses a record whose time is too far ahead of `now`.
     pub(crate) fn settle_time(&mut self, now: Time, arrival: Option<Time>) {
         if self.action.is_ok() && self.time.is_none() {
             (self.time, self.stamped) = (arrival, arrival.is_some());
@@ -159,7 +162,7 @@ fn heap_bytes(action: &Action) -> usize {
     action.content().map_or(0, Content::bytes) + others
 }
 
-/// One record from the far future would age all others away.
+/// Fails if `time` is too far ahead of `now`. One record from the far future would make all others expire.
 #[inline]
 pub fn check_time(time: Time, now: Time) -> Result<Time, Invalid> {
     if time.since(now) > CLOCK_TOLERANCE {

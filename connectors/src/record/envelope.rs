@@ -2,19 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
-/// All of a message, as it is passed on from topic to topic.
+/// The key, value, headers and timestamp of a Kafka message.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Envelope {
     pub(crate) key: Option<Vec<u8>>,
     /// `None` in a tombstone.
     pub(crate) value: Option<Vec<u8>>,
     pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
-    /// In milliseconds.
+    /// In milliseconds since the epoch.
     pub(crate) timestamp: Option<i64>,
 }
 
 impl Envelope {
-    /// Roughly the memory that it takes.
+    /// Roughly the envelope's memory.
     pub(crate) fn size(&self) -> usize {
         let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
         let header = |header @ (name, value): &(String, _)| size_of_val(header) + name.len() + length(value);

@@ -20,6 +20,7 @@ use super::input::READ_BYTES;
 use super::typed_rows::RowFramer;
 use super::{Codec, Input, Opening, Splitter, Visit, malformed};
 
+/// The codec of the format.
 pub(super) struct Files;
 
 impl Codec for Files {
@@ -37,15 +38,17 @@ impl Codec for Files {
 }
 
 thread_local! {
+    /// Whether this thread is inside [`guarded`].
     static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether a panic on this thread is about to be reported as a damaged file, so that a hook need not print it.
+/// Whether a panic on this thread will be caught and reported as a damaged file, so that a panic hook need
+/// not print it.
 pub fn is_catching_damage() -> bool {
     IS_GUARDED.get()
 }
 
-/// The `parquet` crate takes some kinds of damage for faults of its own.
+/// Runs `work`, and turns a panic into an error: the `parquet` crate panics on some damaged files.
 fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     IS_GUARDED.set(true);
     let outcome = catch_unwind(AssertUnwindSafe(work));

@@ -1,4 +1,4 @@
-//! A Parquet file whose pages are measured before they are read, since each is unpacked whole.
+//! Checks the size of each page of a Parquet file before it is read, since a page is unpacked whole.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -8,18 +8,19 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::reader::{ChunkReader, Length};
 use streamlsh_core::base::bounds;
 
-/// DuckDB writes pages of up to 100 MiB, and most others of one.
+/// DuckDB writes pages of up to 100 MiB, and most other writers of 1 MiB.
 const MAX_PAGE_BYTES: usize = 128 << 20;
 
-/// However well they are packed, each takes memory once it is read: a dictionary's all at once.
+/// A dictionary's values all take memory at once, however well they were packed.
 const MAX_DICTIONARY_VALUES: usize = MAX_PAGE_BYTES / 4;
 
-/// DuckDB packs those of a whole row group into one page, at a byte each if few are distinct.
+/// DuckDB packs the values of a whole row group into one page, at a byte each if few are distinct.
 const MAX_PAGE_VALUES: usize = 2 * MAX_PAGE_BYTES;
 
-/// A schema is no deeper than it has fields, so this bounds the stack that it takes to read.
+/// A schema is no deeper than it has fields, so this bounds the stack that is needed to read one.
 const MAX_SCHEMA_FIELDS: usize = 10_000;
 
+/// A Parquet file that refuses to hand out a page that is over the limits.
 pub(super) struct Pages(File);
 
 impl Pages {
@@ -33,7 +34,8 @@ impl Pages {
     }
 }
 
-/// The footer starts with a version and the schema's list. `None` if that is short, or is not there.
+/// Reads the length of the schema's list, which follows the version at the start of the footer. Returns
+/// `None` if the list has fewer than 15 fields, which Thrift encodes in another way, or is not found.
 fn count_schema_fields(file: &File) -> Option<usize> {
     const LONG_LIST_OF_STRUCTS: [u8; 2] = [0x19, 0xfc];
     let end = Length::len(file).checked_sub(8)?;
@@ -44,6 +46,7 @@ fn count_schema_fields(file: &File) -> Option<usize> {
     take_varint(&mut footer.strip_prefix(&LONG_LIST_OF_STRUCTS)?)
 }
 
+/// Takes an unsigned varint of up to five bytes from the front of `bytes`.
 fn take_varint(bytes: &mut &[u8]) -> Option<usize> {
     let digits;
     (digits, *bytes) = bytes.split_at(1 + bytes.iter().take(5).position(|byte| byte & 0x80 == 0)?);
@@ -54,14 +57,15 @@ fn too_large() -> ParquetError {
     ParquetError::General(bounds::too_large(MAX_PAGE_BYTES, "a page or the footer").into_message())
 }
 
-/// Takes a 32-bit field that follows the one before it, in Thrift's compact protocol.
+/// Takes a 32-bit field in Thrift's compact protocol, if its field id follows that of the field before it.
 fn take_number(bytes: &mut &[u8]) -> Option<usize> {
     const NEXT_I32: u8 = 0x15;
     *bytes = bytes.strip_prefix(&[NEXT_I32])?;
     take_varint(bytes).map(|zigzag| zigzag >> 1)
 }
 
-/// A page's header has its type, its two sizes and perhaps a checksum, and then a struct that starts with its count.
+/// Fails if a page's header announces too many bytes or values. The header has the page's type, its two sizes
+/// and perhaps a checksum, and then a struct that starts with the count of values.
 fn check_size(mut header: &[u8]) -> Result<()> {
     const DICTIONARY: Option<usize> = Some(2);
     let [kind, unpacked, ..] = [(); 4].map(|()| take_number(&mut header));

@@ -1,9 +1,9 @@
-//! The cells of a row, by RFC 4180 and as people depart from it.
+//! Splits a row into cells, by RFC 4180 and as people depart from it.
 //!
-//! The `csv` crate cannot serve here. It takes a quote after padding for text, and a quote that is
-//! never closed makes one cell of all the rows that follow, without a word.
+//! The `csv` crate cannot serve here. It takes a quote after padding for text, and after a quote that is
+//! never closed it silently makes one cell of all the rows that follow.
 
-/// What stands between cells. A table of one column has nothing.
+/// The byte between cells. `None` for a table of one column.
 pub(super) type Delimiter = Option<u8>;
 
 /// Where a cell's text is in its row, without padding or the quotes around it.
@@ -14,21 +14,24 @@ pub(super) struct Span {
     pub(super) is_quoted: bool,
 }
 
+/// What the search for a cell's closing quote finds.
 enum Closing {
-    /// The quote, and the end of the cell.
+    /// The positions of the closing quote and of the end of the cell.
     At(usize, usize),
-    /// A lone quote with more text after it, so the first was only text too.
+    /// A lone quote with more text after it, so the opening quote was only text too.
     Stray,
+    /// The row ends inside the quotes.
     Missing,
 }
 
+/// An iterator over the cells of a row.
 #[derive(Clone)]
 pub(super) struct Cells<'a> {
     row: &'a [u8],
     delimiter: Delimiter,
     /// The start of the next cell.
     at: usize,
-    /// Whether a cell so far has a quote that is not closed. It was given as plain text.
+    /// Whether any cell so far has a quote that is not closed. Such a cell is yielded as plain text.
     pub(super) is_open: bool,
 }
 
@@ -37,7 +40,8 @@ impl<'a> Cells<'a> {
         Self { row, delimiter, at: 0, is_open: false }
     }
 
-    /// Whether a row goes on after `line`, which may start inside quotes. `None` if those prove stray.
+    /// Whether `line` ends inside quotes, so that its row goes on in the next line. `is_inside` says whether
+    /// it starts inside quotes; the result is `None` if those prove to be stray.
     pub(super) fn goes_on(line: &'a [u8], delimiter: Delimiter, is_inside: bool) -> Option<bool> {
         if memchr::memchr(b'"', line).is_none() {
             return Some(is_inside);
@@ -61,6 +65,7 @@ impl<'a> Cells<'a> {
         from + self.row[from..].iter().take_while(|&&byte| self.is_padding(byte)).count()
     }
 
+    /// Looks for the closing quote of a cell whose text starts at `from`.
     fn closing(&self, mut from: usize) -> Closing {
         while let Some(quote) = memchr::memchr(b'"', &self.row[from..]).map(|at| from + at) {
             if self.row.get(quote + 1) != Some(&b'"') {

@@ -7,15 +7,17 @@ use super::cells::{Cells, Delimiter, Span};
 use crate::fields::{Cell, Object, Value};
 use crate::format::Syntax;
 
+/// The names of a table's columns. It is the syntax of the table's rows.
 pub(super) struct Header {
-    /// Up to the last that is not empty.
+    /// The names, without any empty ones at the end.
     names: Vec<String>,
     delimiter: Delimiter,
-    /// As it was written, if it was.
+    /// The header line as it was written. `None` if the table has none.
     text: Option<String>,
 }
 
 impl Header {
+    /// The header of a table that has no header line.
     pub(super) fn given(names: Vec<String>, delimiter: Delimiter) -> Self {
         Self { names, delimiter, text: None }
     }
@@ -48,7 +50,7 @@ impl Syntax for Header {
             Value::Cell(Cell { text: &text[start..end], is_quoted, has_semicolons })
         };
         let named: Vec<_> = self.names.iter().map(Into::into).zip(cells.by_ref().map(cell)).collect();
-        // Most programs that write tabs give quotes no meaning.
+        // Most programs that write tabs give quotes no meaning, so there an open quote is only text.
         if cells.is_open && self.delimiter != Some(b'\t') {
             let limit = bounds::MAX_RECORD_BYTES >> 20;
             return Err(invalid!(Syntax:
@@ -74,7 +76,7 @@ impl Syntax for Header {
         self.text.as_deref()
     }
 
-    /// Neither a blank row is one, nor the header again, as in files that were joined.
+    /// A blank row is no record. Nor is a repeat of the header, as joined files have.
     fn is_record(&self, row: &[u8]) -> bool {
         self.text.as_ref().is_none_or(|text| text.as_bytes() != row || self.names.len() == 1)
             && Cells::new(row, self.delimiter).any(|span| span.start < span.end)

@@ -6,26 +6,28 @@ use super::cells::{Cells, Delimiter};
 use crate::fields::Fields;
 use crate::format::lines::{self, Line};
 
-/// Where nothing else decides, the one that is rarest in text wins.
+/// The delimiters to try. On a tie the first wins, so those that are rarest in prose come first.
 const DELIMITERS: [Delimiter; 5] = [Some(b'\t'), Some(b';'), Some(b','), Some(b'|'), None];
 
-/// No more of a row's cells are compared with the known names.
+/// Only this many cells of a row are looked at.
 const INSPECTED_CELLS: usize = 2000;
 
-/// What one line looks like under some delimiter.
+/// What one line looks like when it is split by some delimiter.
 #[derive(Clone, Copy, Default)]
 struct Row {
     line: u64,
     cells: usize,
+    /// The number of cells that are not empty.
     filled: usize,
-    /// The cells that are names of fields.
+    /// The number of cells that are the names of known fields.
     known: usize,
     /// Whether a cell starts with a digit, as data does and names seldom do.
     has_number: bool,
-    /// Whether a cell starts with a space, as a clause does.
+    /// Whether a cell starts with a space, as the words after a comma in prose do.
     is_spaced: bool,
+    /// Whether the line ends inside quotes.
     is_open: bool,
-    /// Whether it is the first after a blank line, and the next follows it directly.
+    /// Whether this is the first line after the sample's first blank line, and another follows it directly.
     starts_block: bool,
 }
 
@@ -54,8 +56,8 @@ impl Row {
         self.known >= 2 && !self.has_number
     }
 
-    /// Whether it is the header, and the `earlier` row a title. A word in a row of data may be a
-    /// field's name by chance, so names alone are not enough.
+    /// Whether this row is the header, and the `earlier` row only a title. A word in a row of data may be a
+    /// field's name by chance, so known names alone are not enough.
     fn displaces(self, earlier: Self) -> bool {
         let looks_better =
             earlier.has_number || earlier.filled < self.filled || self.known == self.filled.max(2);
@@ -65,20 +67,22 @@ impl Row {
     }
 }
 
+/// How a table is laid out, as far as its first lines show.
 pub(super) struct Layout {
     pub(super) delimiter: Delimiter,
     header: Row,
-    /// The rows of the sample that follow it.
+    /// The rows of the sample that follow the header.
     data: Vec<Row>,
-    /// The rows that have the delimiter.
+    /// The number of rows in which the delimiter occurs.
     split: usize,
-    /// Whether a line above the header is as full as a row, and so may be one.
+    /// Whether a line above the header is as full as a row, and so may be data that is left out.
     pub(super) skips_rows: bool,
-    /// Whether a first line of `sep=` gave it, as Excel has it.
+    /// Whether the delimiter was declared by a first line of `sep=`, as Excel writes it.
     is_declared: bool,
 }
 
 impl Layout {
+    /// Tries each delimiter on the lines of `head`, and returns the layout that fits best.
     pub(super) fn find(head: &[u8], fields: &Fields) -> Self {
         let lines = lines::sample(head);
         if let Some((first, rest)) = lines.split_first()
@@ -90,12 +94,14 @@ impl Layout {
         }
         let layouts = DELIMITERS.map(|delimiter| Self::under(delimiter, &lines, fields));
         let best = layouts.into_iter().min_by_key(|Self { header, split, .. }| {
-            // Under another delimiter, a later line may be the inside of a cell.
+            // The earliest sure header wins, since what looks like a later one under another delimiter may be
+            // the inside of a cell.
             (if header.is_surely_header() { header.line } else { u64::MAX }, Reverse((header.known, *split)))
         });
         best.unwrap_or_else(|| Self::under(None, &lines, fields))
     }
 
+    /// The layout that `lines` have if `delimiter` is the right one.
     fn under(delimiter: Delimiter, lines: &[Line<'_>], fields: &Fields) -> Self {
         let mut rows = Vec::<Row>::new();
         let is_gap =
@@ -106,7 +112,7 @@ impl Layout {
             let row = Row { starts_block, ..Row::of(line, delimiter, fields) };
             let is_comment = line.bytes.starts_with(b"#") && row.known == 0 && rows.is_empty();
             rows.extend((row.filled > 0 && !is_comment).then_some(row));
-            // The lines within a cell say nothing of the table.
+            // The following lines are inside a cell, and say nothing about the table.
             if row.is_open {
                 break;
             }
@@ -124,12 +130,12 @@ impl Layout {
         Self { delimiter, header, data: rows, split, skips_rows, is_declared: false }
     }
 
-    /// That of the header. Without one, it is that of the first row.
+    /// The line of the header, or of the first row if there is no header.
     pub(super) fn first_line(&self) -> u64 {
         self.header.line
     }
 
-    /// The cells in each row, if the first is all numbers, as `np.savetxt` writes a matrix.
+    /// The number of columns, if the first row is all numbers, as in a matrix that `np.savetxt` has written.
     pub(super) fn matrix_width(&self, head: &[u8]) -> Option<usize> {
         let line = lines::sample(head).into_iter().find(|line| line.number == self.header.line)?;
         let cell =
@@ -137,7 +143,7 @@ impl Layout {
         let cells =
             Cells::new(line.bytes, Some(self.delimiter?)).map(|span| cell(&line.bytes[span.start..span.end]));
         let numbers: Vec<_> = cells.collect::<Option<_>>()?;
-        // Whole numbers alone may be the names of columns.
+        // A row of only whole numbers may be a header of numbered columns.
         numbers.iter().any(|number| number.contains(['.', ','])).then_some(numbers.len())
     }
 
@@ -145,8 +151,8 @@ impl Layout {
         self.header.known > 0
     }
 
-    /// Whether it is a table, and not lines that have a comma here and there. Without `names`, rows
-    /// that are all alike are enough.
+    /// Whether the text is a table, and not lines that have a comma here and there. Unless it `needs_names`,
+    /// it is enough that all rows have as many cells as the header.
     pub(super) fn is_likely(&self, needs_names: bool) -> bool {
         let Self { header, data, .. } = self;
         let alike = data.iter().filter(|row| row.cells == header.cells).count();

@@ -15,7 +15,8 @@ use super::{Codec, FormatHints, Input, Opening, Splitter, Visit};
 use crate::entry::Role;
 use crate::fields::Fields;
 
-/// With its further extensions. What parts the cells is found from the text, whatever the name.
+/// The codec of both formats, with the format's further extensions. The delimiter is detected from the text,
+/// whatever the file's name.
 pub(super) struct Tables(pub(super) &'static [&'static str]);
 
 impl Codec for Tables {
@@ -28,19 +29,22 @@ impl Codec for Tables {
     }
 }
 
-/// A column's name, from its cell. NumPy marks a header as a comment.
+/// A column's name, from its cell in the header. NumPy writes a `#` before the header.
 fn name(cell: &str) -> &str {
     cell.trim_start_matches('#').trim()
 }
 
-/// Whether text that starts with `head` is a table. For `needs_names`, only its header can say so.
+/// Whether text that starts with `head` is a table. With `needs_names`, its header must name a known field,
+/// unless `--columns` is given.
 pub(super) fn is_likely(head: &[u8], fields: &Fields, needs_names: bool) -> bool {
     Layout::find(head, fields).is_likely(needs_names && fields.columns.is_empty())
 }
 
+/// The splitter of both formats.
 struct Table {
     input: Input,
     lines: Lines,
+    /// The line of the header, or of the first row if there is none. Earlier lines are skipped.
     first_line: u64,
     rows: Rows,
 }
@@ -57,7 +61,8 @@ impl Table {
             }
         })?;
         let layout = Layout::find(head, fields);
-        // Queries and interests beside a table without a header may well have one.
+        // `--columns` is meant for the items. A table of queries or interests may well have a header of its
+        // own.
         let is_named = !fields.columns.is_empty() && (*role == Role::Items || !layout.has_known_names());
         let numbered = |width| (0..width).map(|column: usize| column.to_string()).collect();
         let columns =

@@ -1,6 +1,7 @@
 //! Joins the lines of a row whose cells have line ends in them.
 //!
-//! A quote that proves stray costs only its own line: those that were joined to it are taken again.
+//! A quote that proves to be stray spoils only its own line: the lines that were joined to it are split off
+//! and read again.
 
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
@@ -9,12 +10,14 @@ use super::header::Header;
 use crate::format::lines::{Line, Lines};
 use crate::format::{Frame, Syntax, Visit};
 
+/// Turns a table's lines into frames.
 pub(super) struct Rows {
     delimiter: Delimiter,
     /// `None` until the first row, which is the header.
     header: Option<Header>,
     open: Option<OpenRow>,
-    /// No line is taken a third time, which keeps the time linear.
+    /// The last line that has been read a second time. No line is read a third time, which keeps the time
+    /// linear.
     retaken_until: u64,
 }
 
@@ -23,7 +26,8 @@ struct OpenRow {
     bytes: Vec<u8>,
     first_line: u64,
     last_line: u64,
-    /// The line after which the rest would be taken again, and where it ends.
+    /// Where the row is cut if its quote proves to be stray: the last line that stays in it, and its length
+    /// in bytes up to there.
     cut: (u64, usize),
 }
 
@@ -32,6 +36,7 @@ impl Rows {
         Self { delimiter, header, open: None, retaken_until: 0 }
     }
 
+    /// Adds the next line, and visits any rows that it completes.
     pub(super) fn take(&mut self, line: Line<'_>, visit: &mut Visit<'_>) {
         while self
             .open
@@ -75,7 +80,8 @@ impl Rows {
         }
     }
 
-    /// Most programs that write tabs quote nothing, so there a whole row is not joined to a whole row.
+    /// Whether, in a table with tabs, the open line and the `next` are each a whole row. Most programs that
+    /// write tabs quote nothing, so such lines are not joined.
     fn are_both_rows(&self, open: &OpenRow, next: Line<'_>) -> bool {
         let fit = |header: &Header| header.fits(&open.bytes) && header.fits(next.bytes);
         self.delimiter == Some(b'\t')
@@ -83,25 +89,29 @@ impl Rows {
             && self.header.as_ref().is_some_and(fit)
     }
 
+    /// Visits the rows that are still open at the end of the table.
     pub(super) fn finish(&mut self, visit: &mut Visit<'_>) {
         while self.open.is_some() {
             self.give_up(visit);
         }
     }
 
+    /// Takes the open row's quote for a stray one: visits the row up to its cut, and reads the rest again.
     fn give_up(&mut self, visit: &mut Visit<'_>) {
         let Some(OpenRow { bytes, first_line, last_line, cut: (line, end) }) = self.open.take() else {
             return;
         };
         self.emit(first_line, &bytes[..end], visit);
         self.retaken_until = self.retaken_until.max(last_line);
-        // The rest starts with the end of that line, which shows as a blank one.
+        // The rest starts with the line end of the line at the cut, which is read as a blank line of that
+        // number.
         let mut lines = Lines::following(line - 1);
         let mut take = |line: Line<'_>| self.take(line, visit);
         lines.feed(&bytes[end..], &mut take);
         lines.finish(&mut take);
     }
 
+    /// Visits a whole row, or takes it as the header if there is none yet.
     fn emit(&mut self, place: u64, bytes: &[u8], visit: &mut Visit<'_>) {
         match &self.header {
             Some(header) if header.is_record(bytes) => visit(Frame::text(place, bytes, header)),
