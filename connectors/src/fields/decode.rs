@@ -8,10 +8,10 @@ use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
+use super::content_choice::Subject;
 use super::names::{self, Finder};
-use super::subject::Subject;
 use super::times::{Calendar, Trust};
-use super::{Fields, Object, Typed, Value, content, numbers, suspicions};
+use super::{Fields, Object, Typed, Value, content, numbers, warnings};
 use crate::entry::Role;
 
 /// Reads the value at a standard `key`, if there is one.
@@ -84,7 +84,9 @@ impl Decoder {
         *id = id_field.map_or(Ok(None), |field| field.read(|value| self.id(value)))?.or(id.take());
         match self.first_had_id.replace(Some(self.first_had_id.get().unwrap_or(id.is_some()))) {
             None => {
-                for warning in suspicions::of(record, self.role, fields, purpose.standard, id.is_some()) {
+                for warning in
+                    warnings::about_first_record(record, self.role, fields, purpose.standard, id.is_some())
+                {
                     finder.warn("first", &warning, || warning.clone());
                 }
             }

@@ -1,17 +1,17 @@
 //! Decodes a record's named values, in whatever format they came, into its id, its time and its action.
 
 mod content;
+mod content_choice;
 mod dates;
 mod decode;
 mod json;
 mod names;
 mod numbers;
 mod object;
-mod subject;
-mod suspicions;
 mod times;
 mod typed;
 mod value;
+mod warnings;
 
 use streamlsh_core::{Invalid, invalid};
 
@@ -81,7 +81,7 @@ impl Fields {
         let single = [&self.id, &self.time, &self.vector, &self.set, &self.quality, &self.key, &self.token];
         let own = single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str);
         own.chain(names::all()).any(|known| object::is_same_name(name, known))
-            || subject::stem(name)
+            || content_choice::stem(name)
                 .zip(self.vector.as_ref())
                 .is_some_and(|(stem, own)| object::is_same_name(stem, own))
     }

@@ -4,14 +4,20 @@ use streamlsh_core::quoted;
 
 use super::names::{BODIES, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
-use super::{Fields, Object, subject};
+use super::{Fields, Object, content_choice};
 use crate::entry::Role;
 
 /// Usual names for the array of records in a document that wraps them.
 const WRAPPED: [&str; 8] = ["data", "items", "records", "results", "rows", "hits", "messages", "documents"];
 
 /// All warnings about `record`. `key` is the standard name of its id field.
-pub(super) fn of(record: &Object<'_>, role: Role, fields: &Fields, key: &str, has_id: bool) -> Vec<String> {
+pub(super) fn about_first_record(
+    record: &Object<'_>,
+    role: Role,
+    fields: &Fields,
+    key: &str,
+    has_id: bool,
+) -> Vec<String> {
     let is_id_named = if role == Role::Events { &fields.key } else { &fields.id }.is_some();
     let is_content_named = !fields.text.is_empty() || fields.vector.is_some() || fields.set.is_some();
     let has_content = matches!(role, Role::Items | Role::Queries);
@@ -43,7 +49,7 @@ fn unused_content(record: &Object<'_>) -> Option<String> {
     let (used, unused) = match (record.first_of(&["text", "set"]), obvious) {
         (Some(standard), obvious) => (standard, obvious?),
         (None, None) if record.first_of(&["vector", "sparse"]).is_none() => (
-            record.fields().filter(|field| subject::stem(field.key).is_some()).nth(2)?,
+            record.fields().filter(|field| content_choice::stem(field.key).is_some()).nth(2)?,
             record.fields().find(is_prose)?,
         ),
         (None, _) => return None,
