@@ -123,8 +123,11 @@ impl Endpoint {
             Self::Kafka(topic) => return format!("kafka:{}", topic.name),
             Self::Pipe(pipe) => return pipe.name.clone(),
         };
-        let whole =
-            if path.exists() { path.canonicalize().ok().filter(|path| path.is_file()) } else { to_be(path) };
+        let whole = if path.exists() {
+            path.canonicalize().ok().filter(|path| path.is_file())
+        } else {
+            future_path(path)
+        };
         whole.map_or_else(|| self.to_string(), |path| path.display().to_string())
     }
 
@@ -140,13 +143,13 @@ impl Endpoint {
         };
         match (own.metadata(), path.metadata()) {
             (Ok(a), Ok(b)) => a.is_file() && is_same_file(&a, &b),
-            _ => to_be(own).is_some() && to_be(own) == to_be(path),
+            _ => future_path(own).is_some() && future_path(own) == future_path(path),
         }
     }
 }
 
 /// The canonical path of a file that may not exist yet, though its folder must.
-fn to_be(path: &Path) -> Option<PathBuf> {
+fn future_path(path: &Path) -> Option<PathBuf> {
     let path = std::path::absolute(path).ok()?;
     Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
 }

@@ -3,15 +3,15 @@
 use streamlsh_core::record::Content;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::names::{BODIES, Finder, TITLES, VECTORS};
+use super::names::{BODIES, FieldFinder, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
 use super::{Fields, Object, Value, content, numbers};
 
 /// Reads one kind of content from a value.
-type Read = fn(Value<'_>) -> Result<Content, Invalid>;
+type ContentReader = fn(Value<'_>) -> Result<Content, Invalid>;
 
 /// The standard fields of content, each with its reader.
-const STANDARD: [(&str, Read); 4] = [
+const STANDARD: [(&str, ContentReader); 4] = [
     ("text", |value| Content::text(value.string()?.into_owned())),
     ("vector", content::vector),
     ("sparse", content::sparse),
@@ -26,13 +26,13 @@ const LEAST_GUESSED_COLUMNS: usize = 3;
 type Found = Result<Option<Option<Content>>, Invalid>;
 
 /// Finds the content of one record.
-pub(super) struct Subject<'r, 'a> {
+pub(super) struct ContentChooser<'r, 'a> {
     pub(super) record: &'r Object<'a>,
     pub(super) fields: &'r Fields,
-    pub(super) finder: &'r Finder,
+    pub(super) finder: &'r FieldFinder,
 }
 
-impl<'r, 'a> Subject<'r, 'a> {
+impl<'r, 'a> ContentChooser<'r, 'a> {
     /// Looks for the content under the user's names, then under the standard ones, and then, if `guesses` is
     /// set, under obvious ones.
     pub(super) fn content(&self, guesses: bool) -> Result<Option<Content>, Invalid> {

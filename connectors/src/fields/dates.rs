@@ -20,7 +20,7 @@ const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "frid
 /// Words in a date that carry no information.
 const FILLERS: [&str; 13] = ["t", "at", "of", "st", "nd", "rd", "th", "年", "月", "日", "년", "월", "일"];
 
-/// The day of a [`Written`] date. It may be one that does not exist.
+/// The day of a [`WrittenDate`] date. It may be one that does not exist.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Day {
     /// A day whose parts can be told apart.
@@ -31,7 +31,7 @@ pub(super) enum Day {
 
 /// The parts of a written date.
 #[derive(Debug, PartialEq)]
-pub(super) struct Written<'a> {
+pub(super) struct WrittenDate<'a> {
     pub(super) day: Day,
     /// The time of day; midnight if there is none.
     pub(super) clock: civil::Time,
@@ -43,7 +43,7 @@ pub(super) struct Written<'a> {
 
 /// Collects the parts of a date from left to right. Each step returns `None` if the text is no date.
 #[derive(Default)]
-struct Scanner<'a> {
+struct DateScanner<'a> {
     rest: &'a str,
     /// The numbers that may be the year, the month or the day.
     numbers: Vec<&'a str>,
@@ -57,8 +57,8 @@ struct Scanner<'a> {
 }
 
 /// Returns `None` if `text` is not a date in any known form.
-pub(super) fn parse(text: &str) -> Option<Written<'_>> {
-    let mut scanner = Scanner { rest: text, ..Scanner::default() };
+pub(super) fn parse(text: &str) -> Option<WrittenDate<'_>> {
+    let mut scanner = DateScanner { rest: text, ..DateScanner::default() };
     while let Some(next) = scanner.rest.chars().next() {
         match next {
             // JavaScript and email add the zone's name in parentheses, after the offset.
@@ -77,8 +77,8 @@ pub(super) fn parse(text: &str) -> Option<Written<'_>> {
             _ => return None,
         }
     }
-    let Scanner { clock, offset, zone, .. } = scanner;
-    Some(Written { day: scanner.day()?, clock: clock.unwrap_or_default(), offset, zone })
+    let DateScanner { clock, offset, zone, .. } = scanner;
+    Some(WrittenDate { day: scanner.day()?, clock: clock.unwrap_or_default(), offset, zone })
 }
 
 /// Reads a year of four digits or two. As in POSIX, 69 to 99 are in the 20th century.
@@ -91,7 +91,7 @@ fn full_year(digits: &str) -> Option<i16> {
     }
 }
 
-impl<'a> Scanner<'a> {
+impl<'a> DateScanner<'a> {
     fn take_while(&mut self, belongs: impl Fn(char) -> bool) -> &'a str {
         let taken;
         (taken, self.rest) = self.rest.split_at(self.rest.find(|c| !belongs(c)).unwrap_or(self.rest.len()));

@@ -8,9 +8,9 @@ use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::content_choice::Subject;
-use super::names::{self, Finder};
-use super::times::{Calendar, Trust};
+use super::content_choice::ContentChooser;
+use super::names::{self, FieldFinder};
+use super::times::{TimeField, TimeParser};
 use super::{Fields, Object, Typed, Value, content, numbers, warnings};
 use crate::entry::Role;
 
@@ -35,8 +35,8 @@ pub(crate) struct Decoder {
     fields: Fields,
     /// The limits of a query that sets none itself.
     limits: Limits,
-    finder: Finder,
-    pub(crate) calendar: Calendar,
+    finder: FieldFinder,
+    pub(crate) time_parser: TimeParser,
     /// Whether the first record had an id. `None` until that record has been read.
     first_had_id: Cell<Option<bool>>,
     /// Whether a record without an id gets its position as one, which may equal another record's own id.
@@ -49,8 +49,8 @@ impl Decoder {
             role,
             fields: fields.clone(),
             limits,
-            finder: Finder::new(source, role),
-            calendar: Calendar::new(fields),
+            finder: FieldFinder::new(source, role),
+            time_parser: TimeParser::new(fields),
             first_had_id: Cell::default(),
             numbers_by_position: true,
         }
@@ -58,7 +58,7 @@ impl Decoder {
 
     /// Forgets what earlier records have shown of the order of day and month.
     pub(crate) fn forget_dates(&mut self) {
-        self.calendar = Calendar::new(&self.fields);
+        self.time_parser = TimeParser::new(&self.fields);
     }
 
     /// Returns the record's time and action. Its own id replaces `id` as soon as it has been read, so that
@@ -120,8 +120,8 @@ impl Decoder {
         Ok((time, action))
     }
 
-    fn subject<'r, 'a>(&'r self, record: &'r Object<'a>) -> Subject<'r, 'a> {
-        Subject { record, fields: &self.fields, finder: &self.finder }
+    fn chooser<'r, 'a>(&'r self, record: &'r Object<'a>) -> ContentChooser<'r, 'a> {
+        ContentChooser { record, fields: &self.fields, finder: &self.finder }
     }
 
     /// Reads an id, and catches the damage that spreadsheets do to numeric ones.
@@ -154,17 +154,17 @@ impl Decoder {
         let Some(field) = self.finder.find(record, &names::TIME, own) else { return Ok(None) };
         let time = field.read(|value| {
             if let Value::Typed(Typed::Time(timestamp, form)) = value
-                && let Some(time) = self.calendar.read_typed(timestamp, form)
+                && let Some(time) = self.time_parser.read_typed(timestamp, form)
             {
                 return Ok(time);
             }
             let text = value.spelling()?;
             let is_cell = matches!(value, Value::Cell(_));
-            let trust = match field.key {
-                "time" if !value.is_text() => Trust::Standard,
-                key if key.ends_with("ate") || key.ends_with("DATE") => Trust::Date { is_cell },
-                _ if is_cell => Trust::Cell,
-                _ => Trust::Foreign,
+            let field_kind = match field.key {
+                "time" if !value.is_text() => TimeField::Standard,
+                key if key.ends_with("ate") || key.ends_with("DATE") => TimeField::Date { is_cell },
+                _ if is_cell => TimeField::Cell,
+                _ => TimeField::Other,
             };
             // A time of day needs its date, which is in another column.
             let (is_clock, is_short) =
@@ -175,12 +175,12 @@ impl Decoder {
                 .filter(|date| date.key != field.key)
             {
                 Some(date) if is_clock => {
-                    self.calendar.read(&format!("{} {text}", date.value.spelling()?), trust)
+                    self.time_parser.read(&format!("{} {text}", date.value.spelling()?), field_kind)
                 }
                 Some(date) if own.is_none() => {
                     Err(invalid!(Time: "{} is no time of day; see --time-field {}", quoted(&text), date.key))
                 }
-                _ => self.calendar.read(&text, trust),
+                _ => self.time_parser.read(&text, field_kind),
             }
         });
         // Whatever is wrong with the value of a time field counts as a fault of the time.
@@ -207,15 +207,15 @@ impl Decoder {
     }
 
     fn item(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        let (quality, subject) = (self.quality(record)?.unwrap_or(1.0), self.subject(record));
-        let content = subject.content(true)?.ok_or_else(|| subject.missing())?;
+        let (quality, chooser) = (self.quality(record)?.unwrap_or(1.0), self.chooser(record));
+        let content = chooser.content(true)?.ok_or_else(|| chooser.missing())?;
         Ok(Action::Insert { content, quality, meta: self.meta(record)? })
     }
 
     /// An interest's content is never looked for under obvious names: its `comment` or `message` would be its
     /// own text, and not its item's.
     fn interest(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        let content = self.subject(record).content(false)?;
+        let content = self.chooser(record).content(false)?;
         Ok(Action::Interest { content, quality: self.quality(record)?, meta: self.meta(record)? })
     }
 
@@ -298,10 +298,10 @@ impl Decoder {
             0..=MAX_META_BYTES => Filter::parse(&tests.spelling()?),
             _ => Err(bounds::too_large(MAX_META_BYTES, "`where`")),
         })?;
-        let subject = self.subject(record);
-        let content = match (subject.content(like.is_none())?, &like) {
+        let chooser = self.chooser(record);
+        let content = match (chooser.content(like.is_none())?, &like) {
             (Some(_), Some(_)) => return Err(invalid!(Content: "it has both content and `like`")),
-            (None, None) => return Err(subject.missing()),
+            (None, None) => return Err(chooser.missing()),
             (content, _) => content,
         };
         let question = Question { limits, filter: filter.unwrap_or_default(), like, is_current: standing };

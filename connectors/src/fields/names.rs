@@ -63,7 +63,7 @@ pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
 }
 
 /// Looks fields up for one source, and logs each choice once.
-pub(super) struct Finder {
+pub(super) struct FieldFinder {
     source: String,
     /// Whether records should have the fields that the user has named. Those names are meant for the items,
     /// and queries and interests may have another shape.
@@ -72,7 +72,7 @@ pub(super) struct Finder {
     noted: RefCell<Vec<(&'static str, String)>>,
 }
 
-impl Finder {
+impl FieldFinder {
     pub(super) fn new(source: String, role: Role) -> Self {
         Self {
             source,
@@ -121,24 +121,24 @@ impl Finder {
     /// Logs, once, that the field `key` is read in place of the `standard` one.
     #[inline]
     pub(super) fn note_choice(&self, key: &str, standard: &'static str) {
-        if key != standard && self.is_news(standard, key) {
+        if key != standard && self.should_log(standard, key) {
             tracing::info!("{}: reading {} as `{standard}`", self.source, quoted(key));
         }
     }
 
     /// Logs a warning, once for each `topic` and `key`.
     pub(super) fn warn(&self, topic: &'static str, key: &str, message: impl FnOnce() -> String) {
-        if self.is_news(topic, key) {
+        if self.should_log(topic, key) {
             tracing::warn!("{}: {}", self.source, message());
         }
     }
 
     /// Whether a message should be logged. If so, it is noted, and is not logged again.
-    fn is_news(&self, topic: &'static str, key: &str) -> bool {
+    fn should_log(&self, topic: &'static str, key: &str) -> bool {
         let mut noted = self.noted.borrow_mut();
-        let is_news =
+        let should_log =
             noted.len() < MAX_NOTES && !noted.iter().any(|noted| noted.0 == topic && noted.1 == key);
-        noted.extend(is_news.then(|| (topic, key.to_owned())));
-        is_news
+        noted.extend(should_log.then(|| (topic, key.to_owned())));
+        should_log
     }
 }

@@ -9,7 +9,7 @@ use jiff::{Timestamp, civil};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::dates::{self, Day, Written};
+use super::dates::{self, Day, WrittenDate};
 use super::{Fields, TimeForm, numbers};
 
 /// The abbreviations of zones that have one meaning, in hours east of UTC. CST, IST and BST have several.
@@ -33,12 +33,12 @@ const LAST_SERIAL: f64 = 2_958_466.0;
 /// `ns`), or a pattern such as `%d/%m/%Y %H:%M`. Times in other forms are still read, if they have only one
 /// reading.
 #[derive(Debug, Clone, PartialEq)]
-pub struct TimeFormat(Spelling);
+pub struct TimeFormat(FormatKind);
 
 /// The cases of a [`TimeFormat`].
 #[derive(Debug, Clone, PartialEq)]
-enum Spelling {
-    Ordered(Order),
+enum FormatKind {
+    Ordered(DateOrder),
     /// A spreadsheet's serial number of days.
     Serial,
     /// A count since the epoch, in units of this many nanoseconds.
@@ -49,7 +49,7 @@ enum Spelling {
 
 /// Whether a date such as 03/01/2024 has the day or the month first.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Order {
+pub(crate) enum DateOrder {
     DayFirst,
     MonthFirst,
 }
@@ -59,17 +59,17 @@ impl FromStr for TimeFormat {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         Ok(Self(match text {
-            "day-first" => Spelling::Ordered(Order::DayFirst),
-            "month-first" => Spelling::Ordered(Order::MonthFirst),
-            "serial" => Spelling::Serial,
-            "s" => Spelling::Epoch(1_000_000_000),
-            "ms" => Spelling::Epoch(1_000_000),
-            "us" => Spelling::Epoch(1_000),
-            "ns" => Spelling::Epoch(1),
+            "day-first" => FormatKind::Ordered(DateOrder::DayFirst),
+            "month-first" => FormatKind::Ordered(DateOrder::MonthFirst),
+            "serial" => FormatKind::Serial,
+            "s" => FormatKind::Epoch(1_000_000_000),
+            "ms" => FormatKind::Epoch(1_000_000),
+            "us" => FormatKind::Epoch(1_000),
+            "ns" => FormatKind::Epoch(1),
             _ if text.contains('%') => {
                 let example = Timestamp::UNIX_EPOCH.to_zoned(TimeZone::UTC);
                 strtime::format(text, &example).map_err(|error| invalid!("{error}"))?;
-                Spelling::Pattern(text.into())
+                FormatKind::Pattern(text.into())
             }
             _ => {
                 return Err(invalid!(
@@ -96,46 +96,49 @@ impl FromStr for Zone {
 
 /// The kind of field that a time is in. It decides what else a number may be than a count since the epoch.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Trust {
+pub(super) enum TimeField {
     /// A field whose name ends in "date". A number may be a year or a month, or a date without dashes; in a
     /// cell, also a spreadsheet's serial number.
     Date { is_cell: bool },
     /// Any other cell of a table. A number may be a spreadsheet's serial number, or a date without dashes.
     Cell,
     /// Any other field. A number may be a date without dashes.
-    Foreign,
+    Other,
     /// A number, not a string, under the standard key `time`. It counts from the epoch.
     Standard,
 }
 
 /// Parses the times of one source, and learns the order of day and month from them.
-pub(crate) struct Calendar {
-    format: Option<Spelling>,
+pub(crate) struct TimeParser {
+    format: Option<FormatKind>,
     zone: Option<TimeZone>,
     /// The order of day and month, once a date with only one reading has shown it.
-    pub(crate) shown: Cell<Option<Order>>,
+    pub(crate) date_order: Cell<Option<DateOrder>>,
     /// Whether a date has been refused because that order was not known.
-    pub(crate) has_doubted: Cell<bool>,
+    pub(crate) needs_date_order: Cell<bool>,
 }
 
-impl Calendar {
+impl TimeParser {
     pub(super) fn new(fields: &Fields) -> Self {
-        let (format, zone) = (fields.time_format.clone(), fields.time_zone.clone());
-        let (shown, has_doubted) = Default::default();
-        Self { format: format.map(|format| format.0), zone: zone.map(|zone| zone.0), shown, has_doubted }
+        Self {
+            format: fields.time_format.clone().map(|format| format.0),
+            zone: fields.time_zone.clone().map(|zone| zone.0),
+            date_order: Cell::new(None),
+            needs_date_order: Cell::new(false),
+        }
     }
 
     /// Parses a date, with or without a time of day, or a number.
-    pub(super) fn read(&self, text: &str, trust: Trust) -> Result<Time, Invalid> {
+    pub(super) fn read(&self, text: &str, field_kind: TimeField) -> Result<Time, Invalid> {
         let text = text.trim();
-        let instant = if let Some(Spelling::Pattern(pattern)) = &self.format
+        let instant = if let Some(FormatKind::Pattern(pattern)) = &self.format
             && let Ok(parsed) = strtime::parse(pattern, text)
         {
             self.complete(parsed)
         } else if let Some(time) = text.ends_with('Z').then(|| text.parse().ok()).flatten() {
             return Ok(time);
         } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
-            return self.read_number(text, number, trust);
+            return self.read_number(text, number, field_kind);
         } else {
             dates::parse(text).map(|written| self.settle(text, written)).transpose()?.flatten()
         };
@@ -150,7 +153,8 @@ impl Calendar {
     pub(super) fn read_typed(&self, timestamp: Timestamp, form: TimeForm) -> Option<Time> {
         /// From 1685 to 2255, in seconds since the epoch.
         const SAFE_RANGE: std::ops::Range<i64> = -9_000_000_000..9_000_000_000;
-        if matches!(self.format, Some(Spelling::Pattern(_))) || !SAFE_RANGE.contains(&timestamp.as_second()) {
+        if matches!(self.format, Some(FormatKind::Pattern(_))) || !SAFE_RANGE.contains(&timestamp.as_second())
+        {
             return None;
         }
         let instant = match form {
@@ -182,59 +186,61 @@ impl Calendar {
     }
 
     /// Reads a time that is a `number`, written as `text`.
-    fn read_number(&self, text: &str, number: f64, trust: Trust) -> Result<Time, Invalid> {
+    fn read_number(&self, text: &str, number: f64, field_kind: TimeField) -> Result<Time, Invalid> {
         let in_zone = |civil: Option<civil::DateTime>| {
             let instant = civil.and_then(|civil| self.zone().to_timestamp(civil).ok());
             Time::checked(instant.map_or(i128::MAX, Timestamp::as_nanosecond), text)
         };
-        let is_cell = matches!(trust, Trust::Cell | Trust::Date { is_cell: true });
-        let doubt = |what, formats| {
+        let is_cell = matches!(field_kind, TimeField::Cell | TimeField::Date { is_cell: true });
+        let ambiguous = |what, formats| {
             Err(invalid!(Time:
                 "{} may be {what} or a count since 1970; give --time-format {formats}",
                 quoted(text)
             ))
         };
         let undashed = |text: &str| match dates::parse(text)? {
-            Written { day: Day::Certain { year: year @ 1900..2100, month, day }, clock, .. } => {
+            WrittenDate { day: Day::Certain { year: year @ 1900..2100, month, day }, clock, .. } => {
                 Some(civil::Date::new(year, month, day).ok()?.to_datetime(clock))
             }
             _ => None,
         };
         match self.format {
-            Some(Spelling::Epoch(unit)) => Time::since_epoch(text, Some(unit)),
-            Some(Spelling::Serial) if number < LAST_SERIAL => {
+            Some(FormatKind::Epoch(unit)) => Time::since_epoch(text, Some(unit)),
+            Some(FormatKind::Serial) if number < LAST_SERIAL => {
                 // The fraction of a day was rounded when it was written, so it is rounded back to whole
                 // seconds.
                 let local = Timestamp::from_second(((number - SERIAL_EPOCH) * 86_400.0).round() as i64);
                 in_zone(local.ok().map(|local| Offset::UTC.to_datetime(local)))
             }
-            _ if is_cell && LIKELY_SERIALS.contains(&number) => doubt("a spreadsheet's date", "serial or s"),
+            _ if is_cell && LIKELY_SERIALS.contains(&number) => {
+                ambiguous("a spreadsheet's date", "serial or s")
+            }
             _ if is_cell && text.split_once("E+").is_some_and(|(digits, _)| digits.len() < 9) => Err(
                 invalid!(Time: "a spreadsheet has rounded it to {}; export the column as text", quoted(text)),
             ),
             // Fourteen digits are a date and a time of day: as milliseconds, they would be in the 26th
             // century.
             _ if text.len() == 14 && undashed(text).is_some() => in_zone(undashed(text)),
-            _ if trust == Trust::Standard => Time::since_epoch(text, None),
-            _ if text.len() == 8 && undashed(text).is_some() => doubt("a date", "%Y%m%d or s"),
+            _ if field_kind == TimeField::Standard => Time::since_epoch(text, None),
+            _ if text.len() == 8 && undashed(text).is_some() => ambiguous("a date", "%Y%m%d or s"),
             _ if text.len() == 12 && undashed(&format!("{text}00")).is_some() => {
-                doubt("a date", "%Y%m%d%H%M or ms")
+                ambiguous("a date", "%Y%m%d%H%M or ms")
             }
-            _ if matches!(trust, Trust::Date { .. }) && number < 1e6 => {
-                doubt("a year or a month", "%Y, %Y%m or s")
+            _ if matches!(field_kind, TimeField::Date { .. }) && number < 1e6 => {
+                ambiguous("a year or a month", "%Y, %Y%m or s")
             }
             _ => Time::since_epoch(text, None),
         }
     }
 
     /// Settles the order and the zone of a written date. Returns `None` if there is no such day.
-    fn settle(&self, text: &str, written: Written<'_>) -> Result<Option<Timestamp>, Invalid> {
+    fn settle(&self, text: &str, written: WrittenDate<'_>) -> Result<Option<Timestamp>, Invalid> {
         let (year, month, day) = match written.day {
             Day::Certain { year, month, day } => (year, month, day),
             Day::Unordered { pair: [first, second], year, is_year_short } => {
                 match self.order(text, [first, second], is_year_short)? {
-                    Order::DayFirst => (year, second, first),
-                    Order::MonthFirst => (year, first, second),
+                    DateOrder::DayFirst => (year, second, first),
+                    DateOrder::MonthFirst => (year, first, second),
                 }
             }
         };
@@ -265,32 +271,32 @@ impl Calendar {
 
     /// Decides which of `pair` is the day: by `--time-format`, by the numbers themselves, or by earlier
     /// dates.
-    fn order(&self, text: &str, pair: [i8; 2], is_year_short: bool) -> Result<Order, Invalid> {
+    fn order(&self, text: &str, pair: [i8; 2], is_year_short: bool) -> Result<DateOrder, Invalid> {
         const ADVICE: &str = "give --time-format day-first or month-first, or a pattern such as %d/%m/%Y";
-        if let Some(Spelling::Ordered(order)) = self.format {
+        if let Some(FormatKind::Ordered(order)) = self.format {
             return Ok(order);
         }
         let evident = match pair {
             _ if is_year_short => {
                 return Err(invalid!(Time: "any part of {} may be the year; {ADVICE}", quoted(text)));
             }
-            [13..=31, 1..=12] => Order::DayFirst,
-            [1..=12, 13..=31] => Order::MonthFirst,
+            [13..=31, 1..=12] => DateOrder::DayFirst,
+            [1..=12, 13..=31] => DateOrder::MonthFirst,
             [first @ 1..=12, second @ 1..=12] if first != second => {
-                return self.shown.get().ok_or_else(|| {
-                    self.has_doubted.set(true);
+                return self.date_order.get().ok_or_else(|| {
+                    self.needs_date_order.set(true);
                     invalid!(Time: "{} may have the day or the month first; {ADVICE}", quoted(text))
                 });
             }
-            _ => return Ok(Order::DayFirst),
+            _ => return Ok(DateOrder::DayFirst),
         };
-        if self.shown.get().is_some_and(|shown| shown != evident) {
+        if self.date_order.get().is_some_and(|known| known != evident) {
             return Err(invalid!(Time:
                 "{} has day and month in another order than the source's other dates",
                 quoted(text)
             ));
         }
-        self.shown.set(Some(evident));
+        self.date_order.set(Some(evident));
         Ok(evident)
     }
 }
@@ -299,13 +305,15 @@ impl Calendar {
 mod tests {
     use super::*;
 
-    fn calendar(format: Option<&str>, zone: Option<&str>) -> Calendar {
+    fn time_parser(format: Option<&str>, zone: Option<&str>) -> TimeParser {
         let (time_format, time_zone) = (format.map(|f| f.parse().unwrap()), zone.map(|z| z.parse().unwrap()));
-        Calendar::new(&Fields { time_format, time_zone, ..Fields::default() })
+        TimeParser::new(&Fields { time_format, time_zone, ..Fields::default() })
     }
 
-    fn read(calendar: &Calendar, text: &str) -> String {
-        calendar.read(text, Trust::Cell).map_or_else(|cause| cause.into_message(), |time| time.to_string())
+    fn read(time_parser: &TimeParser, text: &str) -> String {
+        time_parser
+            .read(text, TimeField::Cell)
+            .map_or_else(|cause| cause.into_message(), |time| time.to_string())
     }
 
     const EXPECTED: &str = "2024-01-31T14:05:00Z";
@@ -340,9 +348,9 @@ mod tests {
             "1706709900",
             "1706709900000",
         ] {
-            let calendar = calendar(None, None);
-            calendar.shown.set(text.starts_with("2/").then_some(Order::MonthFirst));
-            assert_eq!(read(&calendar, text), EXPECTED, "{text}");
+            let time_parser = time_parser(None, None);
+            time_parser.date_order.set(text.starts_with("2/").then_some(DateOrder::MonthFirst));
+            assert_eq!(read(&time_parser, text), EXPECTED, "{text}");
         }
     }
 
@@ -361,31 +369,31 @@ mod tests {
             ("2024-02", "%Y-%m", "2024-02-01T00:00:00Z"),
             ("20240131", "%Y%m%d", "2024-01-31T00:00:00Z"),
         ] {
-            assert!(read(&calendar(None, None), text).contains("--time-format"), "{text}");
-            let calendar = calendar(Some(format), None);
-            assert_eq!([text, EXPECTED].map(|text| read(&calendar, text)), [expected, EXPECTED]);
+            assert!(read(&time_parser(None, None), text).contains("--time-format"), "{text}");
+            let time_parser = time_parser(Some(format), None);
+            assert_eq!([text, EXPECTED].map(|text| read(&time_parser, text)), [expected, EXPECTED]);
         }
     }
 
     #[test]
     fn one_date_shows_the_order_of_the_rest() {
-        let calendar = calendar(None, None);
-        assert_eq!(read(&calendar, "02/02/2024"), "2024-02-02T00:00:00Z");
-        assert!(read(&calendar, "03/01/2024").contains("may have the day or the month first"));
-        assert_eq!(read(&calendar, "13/01/2024"), "2024-01-13T00:00:00Z");
-        assert_eq!(read(&calendar, "03/01/2024"), "2024-01-03T00:00:00Z");
-        assert!(read(&calendar, "01/13/2024").contains("another order"));
+        let time_parser = time_parser(None, None);
+        assert_eq!(read(&time_parser, "02/02/2024"), "2024-02-02T00:00:00Z");
+        assert!(read(&time_parser, "03/01/2024").contains("may have the day or the month first"));
+        assert_eq!(read(&time_parser, "13/01/2024"), "2024-01-13T00:00:00Z");
+        assert_eq!(read(&time_parser, "03/01/2024"), "2024-01-03T00:00:00Z");
+        assert!(read(&time_parser, "01/13/2024").contains("another order"));
     }
 
     #[test]
     fn the_zone_is_for_times_that_name_none() {
-        assert!(read(&calendar(None, None), "2024-01-31 08:05 CST").contains("--time-zone"));
-        let chicago = calendar(None, Some("CST6CDT,M3.2.0,M11.1.0"));
+        assert!(read(&time_parser(None, None), "2024-01-31 08:05 CST").contains("--time-zone"));
+        let chicago = time_parser(None, Some("CST6CDT,M3.2.0,M11.1.0"));
         for text in ["2024-01-31 08:05", "2024-01-31 08:05 CST", "2024-01-31 14:05 UTC", "1706709900"] {
             assert_eq!(read(&chicago, text), EXPECTED, "{text}");
         }
         assert_eq!(read(&chicago, "2024-07-31 08:05"), "2024-07-31T13:05:00Z");
-        assert_eq!(read(&calendar(None, Some("+05:30")), "2024-01-31 19:35"), EXPECTED);
+        assert_eq!(read(&time_parser(None, Some("+05:30")), "2024-01-31 19:35"), EXPECTED);
     }
 
     #[test]
@@ -393,7 +401,7 @@ mod tests {
         for text in
             ["", "soon", "14:05", "Jan 31 14:05:00", "2024-02-30", "13/13/2024", "2024-01-31 25:00", "NaN"]
         {
-            assert!(read(&calendar(None, None), text).contains("is not a date"), "{text}");
+            assert!(read(&time_parser(None, None), text).contains("is not a date"), "{text}");
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::source::ByteCount;
 const TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
 /// What the reader of a pipe needs in addition to that of a file.
-pub(super) struct Live {
+pub(super) struct PipeHooks {
     /// Called before a read that will have to wait.
     pub(super) on_drained: Box<dyn Fn()>,
     /// Set when the reader is to stop at the next line end.
@@ -26,24 +26,24 @@ pub(super) struct Live {
 
 /// Counts a file's bytes, and notices when a pipe has none ready. It sits beneath any decompressor, which
 /// would hide such a pause.
-struct Watched {
+struct PolledFile {
     file: File,
     count: Arc<ByteCount>,
-    live: Option<Live>,
+    pipe: Option<PipeHooks>,
     /// Whether the last byte read was a line end.
     is_between_lines: bool,
 }
 
-impl Read for Watched {
+impl Read for PolledFile {
     fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<usize> {
         let is_ready = |wait: &Timespec| {
             retry_on_intr(|| poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(wait)))
                 .map(|count| count > 0)
         };
         let is_winding_up =
-            || self.live.as_ref().is_some_and(|live| live.is_winding_up.load(Ordering::Relaxed));
+            || self.pipe.as_ref().is_some_and(|pipe| pipe.is_winding_up.load(Ordering::Relaxed));
         if !is_ready(&Timespec::default())? {
-            self.live.iter().for_each(|live| (live.on_drained)());
+            self.pipe.iter().for_each(|pipe| (pipe.on_drained)());
             while !is_winding_up() && !is_ready(&TIMEOUT)? {}
         }
         if is_winding_up() {
@@ -67,10 +67,10 @@ pub(super) fn open(
     file: File,
     is_whole: bool,
     count: Arc<ByteCount>,
-    live: Option<Live>,
+    pipe: Option<PipeHooks>,
 ) -> io::Result<Input> {
     let seekable = is_whole.then(|| file.try_clone()).transpose()?;
-    decompressed(Input::new(Watched { file, count, live, is_between_lines: true }, seekable))
+    decompressed(Input::new(PolledFile { file, count, pipe, is_between_lines: true }, seekable))
 }
 
 /// Decompresses `input` if its first bytes are those of gzip or zstd.

@@ -24,7 +24,7 @@ pub(crate) struct Chunks<'a> {
     splitter: Box<dyn Splitter>,
     pub(super) decoder: FrameDecoder,
     source_kind: SourceKind,
-    pub(super) digest_so_far: RunningDigest,
+    pub(super) digest: RunningDigest,
     /// Set for a file that can be read a second time, until [`look_for_date_order`] has used it.
     pub(super) reopen: Option<Reopen>,
 }
@@ -35,7 +35,7 @@ impl<'a> Chunks<'a> {
         source: &'a Source,
         options: &'a ReadOptions,
         source_kind: SourceKind,
-        digest_so_far: RunningDigest,
+        digest: RunningDigest,
     ) -> Result<Self, Error> {
         let splitter = format::open(input, &source.format_hints(options))
             .map_err(|error| unreadable(source, 0, &error))?;
@@ -45,7 +45,7 @@ impl<'a> Chunks<'a> {
             splitter,
             decoder: source.decoder(options),
             source_kind,
-            digest_so_far,
+            digest,
             reopen: None,
         })
     }
@@ -56,7 +56,7 @@ impl<'a> Chunks<'a> {
         &mut self,
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let Self { source, options, splitter, decoder, source_kind, digest_so_far, reopen } = self;
+        let Self { source, options, splitter, decoder, source_kind, digest, reopen } = self;
         let (first_position, mut now) = (splitter.first_position(), Time::START);
         let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
             // `now` never goes back, though the wall clock may.
@@ -78,14 +78,14 @@ impl<'a> Chunks<'a> {
                     heading = frame.heading().map(str::to_owned);
                 }
                 let added = match &frame.body {
-                    FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => digest_so_far.add_text(bytes),
-                    FrameBody::Row(row) => digest_so_far.add_row(row.hash, || row.to_json()),
+                    FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => digest.add_text(bytes),
+                    FrameBody::Row(row) => digest.add_row(row.hash, || row.to_json()),
                 };
                 let Some(split_offset) = added.map_err(|cause| Error::at(&source.endpoint, cause))? else {
                     return Ok(());
                 };
                 let mut entry = decoder.decode(&frame, None);
-                if let Some(reopen) = reopen.take_if(|_| decoder.fields.calendar.has_doubted.get()) {
+                if let Some(reopen) = reopen.take_if(|_| decoder.fields.time_parser.needs_date_order.get()) {
                     look_for_date_order(reopen, source, options, decoder);
                     entry = decoder.decode(&frame, None);
                 }
@@ -116,14 +116,14 @@ pub(super) fn unreadable(source: &Source, last_place: u64, error: &io::Error) ->
 
 /// Reads the file from its start until a date shows whether the day or the month comes first, and tells
 /// `decoder`. Errors and log messages are dropped here, since the main pass will meet them too.
-fn look_for_date_order(reopen: Reopen, source: &Source, options: &ReadOptions, doubter: &FrameDecoder) {
+fn look_for_date_order(reopen: Reopen, source: &Source, options: &ReadOptions, decoder: &FrameDecoder) {
     let scout = source.decoder(options);
     let _ = tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
         let mut splitter = format::open(reopen()?, &source.format_hints(options))?;
-        while scout.fields.calendar.shown.get().is_none()
+        while scout.fields.time_parser.date_order.get().is_none()
             && splitter.read_some(&mut |frame| _ = scout.decode(&frame, None))?
         {}
         io::Result::Ok(())
     });
-    doubter.fields.calendar.shown.set(scout.fields.calendar.shown.get());
+    decoder.fields.time_parser.date_order.set(scout.fields.time_parser.date_order.get());
 }

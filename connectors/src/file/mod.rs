@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering;
 
 use rustix::fs::OFlags;
 
-use self::bytes::Live;
+use self::bytes::PipeHooks;
 use self::chunks::{Chunks, Reopen, unreadable};
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
@@ -56,20 +56,20 @@ pub(crate) fn open(
     let (source, path, options, bytes) =
         (source.clone(), source.endpoint.path().cloned(), options.clone(), Arc::clone(bytes));
     let reader = move |sender: &mut RecordSender| {
-        let digest_so_far =
+        let digest =
             RunningDigest::new(source.resume_points.get(&0).copied().unwrap_or_default(), metadata.is_file());
-        sender.report(ReaderEvent::Opened(vec![(sender.split(0), digest_so_far.start())]))?;
+        sender.report(ReaderEvent::Opened(vec![(sender.split(0), digest.start())]))?;
         let is_winding_up = Arc::clone(&sender.is_winding_up);
-        let live = (source_kind == SourceKind::Pipe)
-            .then(|| Live { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
+        let pipe = (source_kind == SourceKind::Pipe)
+            .then(|| PipeHooks { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
         let is_whole = path.is_some() && metadata.is_file();
         let read = |sender: &mut RecordSender| {
             let input = (path
                 .as_deref()
                 .map_or_else(|| source.endpoint.descriptor(io::stdin()), open_without_waiting))
-            .and_then(|file| bytes::open(file, is_whole, bytes, live))
+            .and_then(|file| bytes::open(file, is_whole, bytes, pipe))
             .map_err(|error| unreadable(&source, 0, &error))?;
-            let mut chunks = Chunks::open(input, &source, &options, source_kind, digest_so_far)?;
+            let mut chunks = Chunks::open(input, &source, &options, source_kind, digest)?;
             chunks.reopen = path.filter(|_| is_whole).map(|path| {
                 Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)) as Reopen
             });
@@ -93,19 +93,17 @@ fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> R
         sender.wait(false)?;
         sender.await_credit(0)
     })?;
-    chunks.digest_so_far.end().map_err(|cause| Error::at(&source.endpoint, cause))
+    chunks.digest.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
 /// Reads the whole source, and then sends its records in the order of time. Offsets count and hash the
 /// records in that order.
 fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
     // While the file is read, its records are only numbered. The real digest is kept for the sorted order.
-    let numbering = RunningDigest::new(
-        ResumePoint { proof: chunks.digest_so_far.last(), ..ResumePoint::default() },
-        false,
-    );
-    let mut digest_so_far = std::mem::replace(&mut chunks.digest_so_far, numbering);
-    chunks.decoder.keeps_text |= digest_so_far.needs_row_json();
+    let numbering =
+        RunningDigest::new(ResumePoint { proof: chunks.digest.last(), ..ResumePoint::default() }, false);
+    let mut digest = std::mem::replace(&mut chunks.digest, numbering);
+    chunks.decoder.keeps_text |= digest.needs_row_json();
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
     chunks.read(|heading, entries| {
         sender.report_heading(heading)?;
@@ -116,8 +114,8 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
     for entry in sorter.finish()? {
         let entry = entry?;
         let added = match entry.row_hash {
-            Some(hash) => digest_so_far.add_row(hash, || &entry.text),
-            None => digest_so_far.add_text(entry.text.as_bytes()),
+            Some(hash) => digest.add_row(hash, || &entry.text),
+            None => digest.add_text(entry.text.as_bytes()),
         };
         if let Some(split_offset) = added.map_err(changed)? {
             entries.push(Entry { split_offset, ..entry });
@@ -127,7 +125,7 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
             sender.await_credit(0)?;
         }
     }
-    digest_so_far.end().map_err(changed)?;
+    digest.end().map_err(changed)?;
     sender.send(0, entries)
 }
 

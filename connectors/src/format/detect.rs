@@ -13,7 +13,7 @@ use crate::entry::Role;
 use crate::fields::Fields;
 
 /// Detects the format of one source.
-pub(super) struct Clues<'a> {
+pub(super) struct FormatDetector<'a> {
     name: &'a str,
     role: Role,
     /// The user's `--format`.
@@ -31,7 +31,7 @@ fn starts_array(head: &[u8]) -> Option<bool> {
     }
 }
 
-impl<'a> Clues<'a> {
+impl<'a> FormatDetector<'a> {
     pub(super) fn new(hints: &'a FormatHints<'a>) -> Self {
         let name = hints.name.to_lowercase();
         let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
@@ -45,7 +45,7 @@ impl<'a> Clues<'a> {
     }
 
     /// Whether the source has items. `--format` is meant for those; other sources often have another format.
-    fn is_data(&self) -> bool {
+    fn has_items(&self) -> bool {
         self.role == Role::Items
     }
 
@@ -69,7 +69,7 @@ impl<'a> Clues<'a> {
             _ if head.is_empty() => None,
             _ if signed.is_some() => signed,
             _ if has_length && stated.is_none_or(|stated| stated.is_binary()) => Some(Format::Fvecs),
-            _ if self.is_data() => stated.filter(Format::is_binary),
+            _ if self.has_items() => stated.filter(Format::is_binary),
             _ => self.named().filter(Format::is_binary),
         })
     }
@@ -80,7 +80,7 @@ impl<'a> Clues<'a> {
         let head = input.peek(|head| match starts_array(head) {
             Some(false) => {
                 // The first line may be a greeting, and the first item fixes the run's kind of content.
-                let wanted = if self.is_data() && self.given.or(self.named()).is_none() { 2 } else { 1 };
+                let wanted = if self.has_items() && self.given.or(self.named()).is_none() { 2 } else { 1 };
                 let lines = lines::sample(lines::whole(head));
                 lines.len() >= wanted
                     || lines.first().is_some_and(|line| line.bytes.trim_ascii_start().starts_with(b"{"))
@@ -89,7 +89,7 @@ impl<'a> Clues<'a> {
         })?;
         let lines = lines::sample(head);
         let json = self.json_format(head, &lines);
-        let given = self.given.filter(|given| !given.is_binary() && (self.is_data() || json.is_none()));
+        let given = self.given.filter(|given| !given.is_binary() && (self.has_items() || json.is_none()));
         let named = self.named().filter(|_| json.is_none());
         if let Some(cause) = foreign::by_text(head).filter(|_| given.is_none() && json.is_none()) {
             return Err(malformed(cause));
@@ -112,7 +112,7 @@ impl<'a> Clues<'a> {
             );
         }
         if let Some(named) =
-            named.filter(|&named| self.is_data() && matches!(named, Format::Csv | Format::Tsv))
+            named.filter(|&named| self.has_items() && matches!(named, Format::Csv | Format::Tsv))
             && !matches!(format, Format::Csv | Format::Tsv)
             && !head.is_empty()
         {

@@ -79,7 +79,7 @@ impl Encoding {
 /// or else is the `given` one.
 pub(super) fn as_utf8(mut input: Input, given: Option<Encoding>, source: &str) -> io::Result<Input> {
     let head = input.signature(4)?;
-    let (encoding, on_trial) = match (encoding_rs::Encoding::for_bom(head), head, given) {
+    let (encoding, unconfirmed_source) = match (encoding_rs::Encoding::for_bom(head), head, given) {
         (Some((encoding, mark)), ..) => {
             input.consume(mark);
             (encoding, None)
@@ -94,7 +94,7 @@ pub(super) fn as_utf8(mut input: Input, given: Option<Encoding>, source: &str) -
         return Ok(input);
     }
     Ok(Input::new(
-        Transcoder { input, decoder: Some(encoding.new_decoder_without_bom_handling()), on_trial },
+        Transcoder { input, decoder: Some(encoding.new_decoder_without_bom_handling()), unconfirmed_source },
         None,
     ))
 }
@@ -106,15 +106,15 @@ struct Transcoder {
     decoder: Option<Decoder>,
     /// The source's name, for the log. It is set until the first bytes beyond ASCII show whether the input is
     /// UTF-8 after all, as the queries beside a legacy file often are.
-    on_trial: Option<String>,
+    unconfirmed_source: Option<String>,
 }
 
 impl Read for Transcoder {
     /// Only [`Input`] calls this, so `buffer` always has room for many characters.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if let Some(source) = &self.on_trial {
+        if let Some(source) = &self.unconfirmed_source {
             let ascii = encoding_rs::Encoding::ascii_valid_up_to(self.input.fill_buf()?).min(buffer.len());
-            if ascii > 0 || self.input.at_hand() == 0 {
+            if ascii > 0 || self.input.buffered() == 0 {
                 return self.input.read(&mut buffer[..ascii]);
             }
             let sample = str::from_utf8(self.input.signature(4)?);
@@ -122,7 +122,7 @@ impl Read for Transcoder {
                 tracing::info!("{source}: it is UTF-8, so --encoding does not apply to it");
                 self.decoder = None;
             }
-            self.on_trial = None;
+            self.unconfirmed_source = None;
         }
         while let Some(decoder) = &mut self.decoder {
             let (bytes, room) = (self.input.fill_buf()?, buffer.len() - 1);

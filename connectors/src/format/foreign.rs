@@ -24,16 +24,16 @@ const SIGNATURES: [(&[u8], &str); 12] = [
 
 /// Why a file that starts with `head` cannot be read, if its signature or extension is a known one.
 pub(super) fn by_signature(head: &[u8], extension: &str) -> Option<&'static str> {
-    let interest_events = |part: &str| memmem::find(head, part.as_bytes()).is_some();
+    let mentions = |part: &str| memmem::find(head, part.as_bytes()).is_some();
     let is_at = |at: usize, signature: &[u8]| head.get(at..).is_some_and(|rest| rest.starts_with(signature));
     match SIGNATURES.iter().find(|(signature, _)| head.starts_with(signature)) {
-        Some((b"PK\x03\x04", _)) if ["xl/", "spreadsheet", ".iwa"].into_iter().any(interest_events) => {
+        Some((b"PK\x03\x04", _)) if ["xl/", "spreadsheet", ".iwa"].into_iter().any(mentions) => {
             Some(WORKBOOK)
         }
         Some((b"PK\x03\x04", _)) if ["xlsx", "xlsm", "xlsb", "ods", "numbers"].contains(&extension) => {
             Some(WORKBOOK)
         }
-        Some((b"PK\x03\x04", _)) if interest_events(".npy") => {
+        Some((b"PK\x03\x04", _)) if mentions(".npy") => {
             Some("this is an .npz archive; unzip the .npy file from it")
         }
         Some((_, cause)) => Some(cause),

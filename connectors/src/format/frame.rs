@@ -81,7 +81,7 @@ impl<'a> Frame<'a> {
 }
 
 /// The callback to which a splitter gives each frame.
-pub(crate) type Visit<'v> = dyn FnMut(Frame<'_>) + 'v;
+pub(crate) type FrameVisitor<'v> = dyn FnMut(Frame<'_>) + 'v;
 
 /// Turns the frames of one source into entries.
 pub(crate) struct FrameDecoder {

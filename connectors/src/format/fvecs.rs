@@ -5,32 +5,32 @@ use std::io::{self, Read};
 use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::invalid;
 
-use super::vectors::{Rows, read_exactly};
-use super::{Codec, Input, Opening, Splitter, Visit, foreign, malformed};
+use super::vectors::{VectorRows, read_exactly};
+use super::{Codec, FrameVisitor, Input, Opening, Splitter, foreign, malformed};
 
-/// The codec of the format.
-pub(super) struct Vectors;
+/// Recognises and opens an `fvecs` file.
+pub(super) struct FvecsCodec;
 
-impl Codec for Vectors {
+impl Codec for FvecsCodec {
     fn signature(&self) -> Option<&[u8]> {
         Some(b"")
     }
 
     fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Fvecs { input, rows: Rows::default(), bytes: Vec::new() }))
+        Ok(Box::new(FvecsSplitter { input, rows: VectorRows::default(), bytes: Vec::new() }))
     }
 }
 
-/// The splitter of the format.
-struct Fvecs {
+/// Cuts an `fvecs` file into rows.
+struct FvecsSplitter {
     input: Input,
-    rows: Rows,
+    rows: VectorRows,
     bytes: Vec<u8>,
 }
 
-impl Fvecs {
+impl FvecsSplitter {
     /// Visits the next row, or its refusal. Returns false at the end of the file.
-    fn read_row(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+    fn read_row(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let cut_off = || Err(invalid!(Syntax: "the file ends within this vector"));
         read_exactly(&mut self.input, 4, &mut self.bytes)?;
         let Some(&length) = self.bytes.first_chunk() else {
@@ -66,10 +66,10 @@ impl Fvecs {
     }
 }
 
-impl Splitter for Fvecs {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for FvecsSplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         while self.read_row(visit)? {
-            if self.input.at_hand() < 4 + self.bytes.len() {
+            if self.input.buffered() < 4 + self.bytes.len() {
                 return Ok(true);
             }
         }

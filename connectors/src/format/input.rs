@@ -50,7 +50,7 @@ impl Input {
     }
 
     /// The number of bytes that can be read without asking the stream.
-    pub(super) fn at_hand(&self) -> usize {
+    pub(super) fn buffered(&self) -> usize {
         self.end - self.start
     }
 

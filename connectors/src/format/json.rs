@@ -5,14 +5,14 @@ use std::io::{self, BufRead};
 use streamlsh_core::Invalid;
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
-use super::{Codec, Frame, Input, Opening, Splitter, Syntax, Visit, malformed};
+use super::{Codec, Frame, FrameVisitor, Input, Opening, Splitter, Syntax, malformed};
 use crate::entry::Role;
 use crate::fields::Object;
 
 /// The codec of the `jsonl` format.
-pub(super) struct InLines;
+pub(super) struct JsonLinesCodec;
 
-impl Codec for InLines {
+impl Codec for JsonLinesCodec {
     fn extensions(&self) -> &[&str] {
         &["ndjson"]
     }
@@ -23,15 +23,15 @@ impl Codec for InLines {
 }
 
 /// The codec of the `json` format.
-pub(super) struct Whole;
+pub(super) struct JsonCodec;
 
-impl Codec for Whole {
+impl Codec for JsonCodec {
     fn syntax(&self, _: Role) -> Option<&'static dyn Syntax> {
         Some(&Json)
     }
 
     fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Values::new(input)))
+        Ok(Box::new(JsonSplitter::new(input)))
     }
 }
 
@@ -45,15 +45,15 @@ impl Syntax for Json {
 }
 
 /// Splits the `json` format. A record is a member of a top-level array, or any other top-level value.
-pub(super) struct Values {
+pub(super) struct JsonSplitter {
     input: Input,
-    scanner: Scanner,
+    scanner: RecordScanner,
 }
 
 /// Finds where records end. It follows only strings and brackets, so any other syntax error spoils only the
 /// record that has it.
 #[derive(Default)]
-struct Scanner {
+struct RecordScanner {
     /// Whether a top-level array is open.
     is_in_array: bool,
     /// The first line of the current record, or `None` between records.
@@ -70,14 +70,14 @@ struct Scanner {
     previous: u8,
 }
 
-impl Values {
+impl JsonSplitter {
     pub(super) fn new(input: Input) -> Self {
-        Self { input, scanner: Scanner::default() }
+        Self { input, scanner: RecordScanner::default() }
     }
 }
 
-impl Splitter for Values {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for JsonSplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let bytes = self.input.fill_buf()?;
         let length = bytes.len();
         bytes.iter().for_each(|&byte| self.scanner.take(byte, visit));
@@ -95,9 +95,9 @@ impl Splitter for Values {
     }
 }
 
-impl Scanner {
+impl RecordScanner {
     #[inline]
-    fn take(&mut self, byte: u8, visit: &mut Visit<'_>) {
+    fn take(&mut self, byte: u8, visit: &mut FrameVisitor<'_>) {
         let (is_line_end, previous) =
             (matches!(byte, b'\n' | b'\r'), std::mem::replace(&mut self.previous, byte));
         self.line_ends += u64::from(is_line_end && (previous, byte) != (b'\r', b'\n'));
@@ -130,7 +130,7 @@ impl Scanner {
     }
 
     #[inline]
-    fn push(&mut self, byte: u8, visit: &mut Visit<'_>) {
+    fn push(&mut self, byte: u8, visit: &mut FrameVisitor<'_>) {
         if self.record.len() <= MAX_RECORD_BYTES {
             self.record.push(byte);
             if self.record.len() > MAX_RECORD_BYTES {
@@ -140,7 +140,7 @@ impl Scanner {
     }
 
     /// Ends the current record, and visits it unless it has been refused as too long.
-    fn close(&mut self, visit: &mut Visit<'_>) {
+    fn close(&mut self, visit: &mut FrameVisitor<'_>) {
         if let Some(place) = self.place.take().filter(|_| self.record.len() <= MAX_RECORD_BYTES) {
             visit(Frame::text(place, &self.record, &Json));
         }

@@ -5,7 +5,7 @@ use std::io::{self, BufRead};
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::json::Json;
-use super::{Frame, Input, Splitter, Syntax, Visit, is_json};
+use super::{Frame, FrameVisitor, Input, Splitter, Syntax, is_json};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
@@ -130,7 +130,7 @@ pub(super) fn sample(head: &[u8]) -> Vec<Line<'_>> {
 }
 
 /// The splitter of any format with a record on each line.
-pub(super) struct Linewise {
+pub(super) struct LineSplitter {
     input: Input,
     lines: Lines,
     syntax: &'static dyn Syntax,
@@ -139,14 +139,14 @@ pub(super) struct Linewise {
     yields_to_json: bool,
 }
 
-impl Linewise {
+impl LineSplitter {
     pub(super) fn new(input: Input, syntax: &'static dyn Syntax, yields_to_json: bool) -> Self {
         Self { input, lines: Lines::default(), syntax, yields_to_json }
     }
 }
 
-impl Splitter for Linewise {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for LineSplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         self.lines.read_some(&mut self.input, |line @ Line { number: place, bytes, .. }| {
             let syntax = if self.yields_to_json && is_json(bytes) { &Json } else { self.syntax };
             if line.is_too_long() {

@@ -26,10 +26,10 @@ use std::io;
 use streamlsh_core::base::choice::Choice;
 
 pub use self::encoding::Encoding;
-use self::frame::Visit;
+use self::frame::FrameVisitor;
 pub(crate) use self::frame::{Frame, FrameBody, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
-use self::lines::Linewise;
+use self::lines::LineSplitter;
 pub use self::parquet::is_catching_damage;
 use crate::entry::Role;
 use crate::fields::Fields;
@@ -83,7 +83,7 @@ trait Codec {
     /// Returns the splitter for `input`. The default one cuts it into lines.
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
         let syntax = self.syntax(opening.hints.role).unwrap_or(Format::JSON);
-        Ok(Box::new(Linewise::new(input, syntax, opening.is_guess)))
+        Ok(Box::new(LineSplitter::new(input, syntax, opening.is_guess)))
     }
 }
 
@@ -114,16 +114,16 @@ impl Format {
     /// The code that reads this format.
     fn codec(self) -> &'static dyn Codec {
         match self {
-            Self::JsonLines => &json::InLines,
-            Self::Json => &json::Whole,
-            Self::Csv => &table::Tables(&[]),
-            Self::Tsv => &table::Tables(&["tab"]),
-            Self::Lines => &text::TextLines,
-            Self::Sets => &sets::TokenLines,
+            Self::JsonLines => &json::JsonLinesCodec,
+            Self::Json => &json::JsonCodec,
+            Self::Csv => &table::TableCodec(&[]),
+            Self::Tsv => &table::TableCodec(&["tab"]),
+            Self::Lines => &text::LinesCodec,
+            Self::Sets => &sets::SetsCodec,
             Self::Svmlight => &svmlight::Svmlight,
-            Self::Npy => &npy::Arrays,
-            Self::Fvecs => &fvecs::Vectors,
-            Self::Parquet => &parquet::Files,
+            Self::Npy => &npy::NpyCodec,
+            Self::Fvecs => &fvecs::FvecsCodec,
+            Self::Parquet => &parquet::ParquetCodec,
         }
     }
 
@@ -159,7 +159,7 @@ impl Format {
 pub(crate) trait Splitter {
     /// Reads once, and visits the records that this completes, so that a record on a pipe never waits for the
     /// next one. Returns false at the end.
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool>;
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool>;
 
     /// The positional id of the first record.
     fn first_position(&self) -> u64 {
@@ -169,26 +169,26 @@ pub(crate) trait Splitter {
 
 /// Detects the format of `input`, and returns the splitter for it.
 pub(crate) fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Box<dyn Splitter>> {
-    let clues = detect::Clues::new(hints);
-    let format = match clues.binary_format(&mut input)? {
+    let detector = detect::FormatDetector::new(hints);
+    let format = match detector.binary_format(&mut input)? {
         Some(format) => format,
         None => {
             input = encoding::as_utf8(input, hints.encoding, &hints.name)?;
-            clues.text_format(&mut input)?
+            detector.text_format(&mut input)?
         }
     };
     if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && hints.format != Some(format) {
         tracing::info!("{}: reading it as --format {format}", hints.name);
     }
-    format.codec().open(input, &Opening { hints, is_guess: clues.is_guess(format) })
+    format.codec().open(input, &Opening { hints, is_guess: detector.is_guess(format) })
 }
 
 /// Returns the splitter for input that must be JSON: a stream of values if it `is_whole`, or else JSON Lines.
 pub(crate) fn of_json(input: Input, is_whole: bool) -> Box<dyn Splitter> {
     if is_whole {
-        Box::new(json::Values::new(input))
+        Box::new(json::JsonSplitter::new(input))
     } else {
-        Box::new(Linewise::new(input, Format::JSON, false))
+        Box::new(LineSplitter::new(input, Format::JSON, false))
     }
 }
 

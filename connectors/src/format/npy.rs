@@ -8,8 +8,8 @@ use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::quoted;
 
 use super::input::READ_BYTES;
-use super::vectors::{Rows, read_exactly};
-use super::{Codec, Input, Opening, Splitter, Visit, malformed};
+use super::vectors::{VectorRows, read_exactly};
+use super::{Codec, FrameVisitor, Input, Opening, Splitter, malformed};
 
 const SIGNATURE: &[u8] = b"\x93NUMPY";
 
@@ -19,16 +19,16 @@ const MAX_HEADER_BYTES: usize = 1 << 16;
 /// An array in Fortran order is transposed in blocks of about this size.
 const BLOCK_BYTES: usize = 1 << 20;
 
-/// The codec of the format.
-pub(super) struct Arrays;
+/// Recognises and opens an `npy` file.
+pub(super) struct NpyCodec;
 
-impl Codec for Arrays {
+impl Codec for NpyCodec {
     fn signature(&self) -> Option<&[u8]> {
         Some(SIGNATURE)
     }
 
     fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Npy::new(input)))
+        Ok(Box::new(NpySplitter::new(input)))
     }
 }
 
@@ -141,7 +141,7 @@ impl Array {
 }
 
 /// Where the rows of the current array are read from.
-enum Supply {
+enum RowSource {
     /// An array in C order is read as a stream. Further arrays may follow it, as `np.save` appends them.
     Stream(Input),
     /// An array in Fortran order needs a file to seek in. Its first column starts at this offset.
@@ -149,23 +149,23 @@ enum Supply {
     Ended,
 }
 
-/// The splitter of the format.
-struct Npy {
-    supply: Supply,
+/// Cuts an `npy` file into rows.
+struct NpySplitter {
+    row_source: RowSource,
     array: Option<Array>,
-    rows: Rows,
+    rows: VectorRows,
     /// The current row or block, as it is stored.
     bytes: Vec<u8>,
     /// The current row, as little-endian `f32`.
     floats: Vec<[u8; 4]>,
 }
 
-impl Npy {
+impl NpySplitter {
     fn new(input: Input) -> Self {
         Self {
-            supply: Supply::Stream(input),
+            row_source: RowSource::Stream(input),
             array: None,
-            rows: Rows::default(),
+            rows: VectorRows::default(),
             bytes: Vec::new(),
             floats: Vec::new(),
         }
@@ -173,9 +173,9 @@ impl Npy {
 
     /// Reads the header of the next array. At the end of the file, it leaves `array` as `None`.
     fn begin_array(&mut self) -> io::Result<()> {
-        let mut input = match (std::mem::replace(&mut self.supply, Supply::Ended), self.array.take()) {
-            (Supply::Stream(input), _) => input,
-            (Supply::Columns(mut file, start), Some(done)) => {
+        let mut input = match (std::mem::replace(&mut self.row_source, RowSource::Ended), self.array.take()) {
+            (RowSource::Stream(input), _) => input,
+            (RowSource::Columns(mut file, start), Some(done)) => {
                 file.seek(io::SeekFrom::Start(start + done.rows * done.row_bytes() as u64))?;
                 Input::new(file.try_clone()?, Some(file))
             }
@@ -185,22 +185,22 @@ impl Npy {
             return Ok(());
         }
         let array = *self.array.insert(Array::read_header(&mut input)?);
-        self.supply = if array.is_by_column {
+        self.row_source = if array.is_by_column {
             let mut file = input.into_file()?;
             let start = file.stream_position()?;
             if file.metadata()?.len().saturating_sub(start) / (array.row_bytes() as u64) < array.rows {
                 return Err(array.cut_off());
             }
-            Supply::Columns(file, start)
+            RowSource::Columns(file, start)
         } else {
-            Supply::Stream(input)
+            RowSource::Stream(input)
         };
         Ok(())
     }
 }
 
-impl Splitter for Npy {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for NpySplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let Some(array) = self.array.as_mut().filter(|array| array.rows_read < array.rows) else {
             return self.begin_array().map(|()| self.array.is_some());
         };
@@ -208,8 +208,8 @@ impl Splitter for Npy {
         let rows_in = |bytes: usize| {
             (array.rows - array.rows_read).min((bytes / (64 + array.row_bytes())).max(1) as u64) as usize
         };
-        match &mut self.supply {
-            Supply::Stream(input) => {
+        match &mut self.row_source {
+            RowSource::Stream(input) => {
                 for _ in 0..rows_in(READ_BYTES) {
                     if !read_exactly(input, array.row_bytes(), &mut self.bytes)? {
                         return Err(array.cut_off());
@@ -219,12 +219,12 @@ impl Splitter for Npy {
                         .extend(self.bytes.chunks_exact(element.size).map(|bytes| element.read(bytes)));
                     self.rows.visit(Ok(self.floats.as_flattened()), visit);
                     array.rows_read += 1;
-                    if input.at_hand() < array.row_bytes() {
+                    if input.buffered() < array.row_bytes() {
                         break;
                     }
                 }
             }
-            Supply::Columns(file, start) => {
+            RowSource::Columns(file, start) => {
                 let count = rows_in(BLOCK_BYTES);
                 self.bytes.resize(count * array.row_bytes(), 0);
                 for (column, bytes) in (0..).zip(self.bytes.chunks_exact_mut(count * element.size)) {
@@ -241,7 +241,7 @@ impl Splitter for Npy {
                 }
                 array.rows_read += count as u64;
             }
-            Supply::Ended => return Ok(false),
+            RowSource::Ended => return Ok(false),
         }
         Ok(true)
     }

@@ -10,9 +10,9 @@ use crate::fields::{Object, Value};
 const SPMF_HEADERS: [&str; 2] = ["@CONVERTED_FROM_", "@ITEM="];
 
 /// The codec of the `sets` format.
-pub(super) struct TokenLines;
+pub(super) struct SetsCodec;
 
-impl Codec for TokenLines {
+impl Codec for SetsCodec {
     fn syntax(&self, role: Role) -> Option<&'static dyn Syntax> {
         Some(if role == Role::Events { &Sets("token") } else { &Sets("set") })
     }

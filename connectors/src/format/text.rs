@@ -7,9 +7,9 @@ use crate::entry::Role;
 use crate::fields::{Object, Value};
 
 /// The codec of the `lines` format.
-pub(super) struct TextLines;
+pub(super) struct LinesCodec;
 
-impl Codec for TextLines {
+impl Codec for LinesCodec {
     fn syntax(&self, role: Role) -> Option<&'static dyn Syntax> {
         Some(if role == Role::Interests { &Text("id") } else { &Text("text") })
     }

@@ -5,19 +5,19 @@ use std::io::{self, Read};
 use streamlsh_core::Invalid;
 
 use super::typed_rows::RowFramer;
-use super::{Frame, Input, Visit};
+use super::{Frame, FrameVisitor, Input};
 use crate::fields::Typed;
 
 /// Numbers bare vectors from 0, and frames each as a row with the columns `row` and `vector`.
 #[derive(Default)]
-pub(super) struct Rows {
+pub(super) struct VectorRows {
     count: u64,
     framer: RowFramer,
 }
 
-impl Rows {
+impl VectorRows {
     /// Visits the next row, whose components are little-endian `f32`, or its refusal.
-    pub(super) fn visit(&mut self, floats: Result<&[u8], Invalid>, visit: &mut Visit<'_>) {
+    pub(super) fn visit(&mut self, floats: Result<&[u8], Invalid>, visit: &mut FrameVisitor<'_>) {
         let row = self.count;
         self.count += 1;
         match floats {

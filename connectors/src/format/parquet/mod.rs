@@ -18,12 +18,12 @@ use self::pages::Pages;
 use self::schema::{Group, SchemaWalker};
 use super::input::READ_BYTES;
 use super::typed_rows::RowFramer;
-use super::{Codec, Input, Opening, Splitter, Visit, malformed};
+use super::{Codec, FrameVisitor, Input, Opening, Splitter, malformed};
 
-/// The codec of the format.
-pub(super) struct Files;
+/// Recognises and opens a Parquet file.
+pub(super) struct ParquetCodec;
 
-impl Codec for Files {
+impl Codec for ParquetCodec {
     fn extensions(&self) -> &[&str] {
         &["pq"]
     }
@@ -33,7 +33,7 @@ impl Codec for Files {
     }
 
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Parquet::open(input.into_file()?, &opening.hints.name)?))
+        Ok(Box::new(ParquetSplitter::open(input.into_file()?, &opening.hints.name)?))
     }
 }
 
@@ -57,7 +57,7 @@ fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
 }
 
 /// Reads a Parquet file a row at a time.
-struct Parquet {
+struct ParquetSplitter {
     file: SerializedFileReader<Pages>,
     root: Group,
     row_groups_begun: usize,
@@ -67,7 +67,7 @@ struct Parquet {
     framer: RowFramer,
 }
 
-impl Parquet {
+impl ParquetSplitter {
     fn open(file: File, name: &str) -> io::Result<Self> {
         let file = guarded(|| Pages::new(file).and_then(SerializedFileReader::new).map_err(malformed))?;
         let schema = file.metadata().file_metadata().schema_descr();
@@ -120,8 +120,8 @@ impl Parquet {
     }
 }
 
-impl Splitter for Parquet {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for ParquetSplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let mut bytes = 0;
         while bytes < READ_BYTES {
             if !guarded(|| self.advance())? {

@@ -8,7 +8,7 @@ pub(super) type Delimiter = Option<u8>;
 
 /// Where a cell's text is in its row, without padding or the quotes around it.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Span {
+pub(super) struct CellRange {
     pub(super) start: usize,
     pub(super) end: usize,
     pub(super) is_quoted: bool,
@@ -80,14 +80,14 @@ impl<'a> Cells<'a> {
 }
 
 impl Iterator for Cells<'_> {
-    type Item = Span;
+    type Item = CellRange;
 
-    fn next(&mut self) -> Option<Span> {
+    fn next(&mut self) -> Option<CellRange> {
         let start = (self.at <= self.row.len()).then(|| self.past_padding(self.at))?;
         match (self.row.get(start) == Some(&b'"')).then(|| self.closing(start + 1)) {
             Some(Closing::At(quote, end)) => {
                 self.at = end + 1;
-                return Some(Span { start: start + 1, end: quote, is_quoted: true });
+                return Some(CellRange { start: start + 1, end: quote, is_quoted: true });
             }
             Some(Closing::Missing) => self.is_open = true,
             Some(Closing::Stray) | None => {}
@@ -97,6 +97,6 @@ impl Iterator for Cells<'_> {
             self.delimiter.and_then(|delimiter| memchr::memchr(delimiter, rest)).unwrap_or(rest.len());
         let padding = rest[..length].iter().rev().take_while(|&&byte| self.is_padding(byte)).count();
         self.at = start + length + 1;
-        Some(Span { start, end: start + length - padding, is_quoted: false })
+        Some(CellRange { start, end: start + length - padding, is_quoted: false })
     }
 }

@@ -3,7 +3,7 @@
 use streamlsh_core::base::bounds::{self, MAX_FIELDS};
 use streamlsh_core::{Invalid, invalid};
 
-use super::cells::{Cells, Delimiter, Span};
+use super::cells::{CellRange, Cells, Delimiter};
 use crate::fields::{Cell, Object, Value};
 use crate::format::Syntax;
 
@@ -25,7 +25,7 @@ impl Header {
     pub(super) fn read(row: &[u8], delimiter: Delimiter) -> Self {
         let text = String::from_utf8_lossy(row).into_owned();
         let cells = Cells::new(text.as_bytes(), delimiter).take(MAX_FIELDS + 1);
-        let name = |span: Span| super::name(&text[span.start..span.end]).replace("\"\"", "\"");
+        let name = |range: CellRange| super::name(&text[range.start..range.end]).replace("\"\"", "\"");
         let mut names: Vec<_> = cells.map(name).collect();
         while names.pop_if(|name| name.is_empty()).is_some() {}
         Self { names, delimiter, text: Some(text) }
@@ -35,7 +35,7 @@ impl Header {
     pub(super) fn fits(&self, row: &[u8]) -> bool {
         let mut cells = Cells::new(row, self.delimiter);
         cells.by_ref().take(self.names.len()).count() == self.names.len()
-            && cells.all(|span| span.start == span.end)
+            && cells.all(|range| range.start == range.end)
     }
 }
 
@@ -46,7 +46,7 @@ impl Syntax for Header {
         }
         let (mut cells, has_semicolons) =
             (Cells::new(text.as_bytes(), self.delimiter), self.delimiter == Some(b';'));
-        let cell = |Span { start, end, is_quoted }| {
+        let cell = |CellRange { start, end, is_quoted }| {
             Value::Cell(Cell { text: &text[start..end], is_quoted, has_semicolons })
         };
         let named: Vec<_> = self.names.iter().map(Into::into).zip(cells.by_ref().map(cell)).collect();
@@ -57,7 +57,7 @@ impl Syntax for Header {
                 "a quote opens here that is not closed as a cell's, or not within the limit of {limit} MiB"
             ));
         }
-        if named.len() < self.names.len() || cells.any(|span| span.start < span.end) {
+        if named.len() < self.names.len() || cells.any(|range| range.start < range.end) {
             let count = Cells::new(text.as_bytes(), self.delimiter).count();
             let advice = if count > self.names.len() {
                 "; a cell with the delimiter in it needs quotes, and each column a name"
@@ -79,6 +79,6 @@ impl Syntax for Header {
     /// A blank row is no record. Nor is a repeat of the header, as joined files have.
     fn is_record(&self, row: &[u8]) -> bool {
         self.text.as_ref().is_none_or(|text| text.as_bytes() != row || self.names.len() == 1)
-            && Cells::new(row, self.delimiter).any(|span| span.start < span.end)
+            && Cells::new(row, self.delimiter).any(|range| range.start < range.end)
     }
 }

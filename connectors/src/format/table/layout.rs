@@ -14,7 +14,7 @@ const INSPECTED_CELLS: usize = 2000;
 
 /// What one line looks like when it is split by some delimiter.
 #[derive(Clone, Copy, Default)]
-struct Row {
+struct RowShape {
     line: u64,
     cells: usize,
     /// The number of cells that are not empty.
@@ -31,23 +31,23 @@ struct Row {
     starts_block: bool,
 }
 
-impl Row {
+impl RowShape {
     fn of(line: &Line<'_>, delimiter: Delimiter, fields: &Fields) -> Self {
         let (mut row, mut cells) =
             (Self { line: line.number, ..Self::default() }, Cells::new(line.bytes, delimiter));
-        for span in cells.by_ref().take(INSPECTED_CELLS) {
-            let text = &line.bytes[span.start..span.end];
+        for range in cells.by_ref().take(INSPECTED_CELLS) {
+            let text = &line.bytes[range.start..range.end];
             let is_number = text.first().is_some_and(u8::is_ascii_digit);
             row.known += usize::from(
                 !is_number && str::from_utf8(text).is_ok_and(|text| fields.knows(super::name(text))),
             );
-            row.is_spaced |= span.start > 0 && line.bytes[span.start - 1] == b' ';
+            row.is_spaced |= range.start > 0 && line.bytes[range.start - 1] == b' ';
             (row.cells, row.filled) = (row.cells + 1, row.filled + usize::from(!text.is_empty()));
             row.has_number |= is_number;
         }
         // pandas and R give their column of row numbers no name.
         let starts_empty =
-            Cells::new(line.bytes, delimiter).next().is_some_and(|span| span.start == span.end);
+            Cells::new(line.bytes, delimiter).next().is_some_and(|range| range.start == range.end);
         row.filled += usize::from(starts_empty && row.filled > 0 && row.filled + 1 == row.cells);
         Self { is_open: cells.is_open, ..row }
     }
@@ -70,9 +70,9 @@ impl Row {
 /// How a table is laid out, as far as its first lines show.
 pub(super) struct Layout {
     pub(super) delimiter: Delimiter,
-    header: Row,
+    header: RowShape,
     /// The rows of the sample that follow the header.
-    data: Vec<Row>,
+    data: Vec<RowShape>,
     /// The number of rows in which the delimiter occurs.
     split: usize,
     /// Whether a line above the header is as full as a row, and so may be data that is left out.
@@ -103,13 +103,13 @@ impl Layout {
 
     /// The layout that `lines` have if `delimiter` is the right one.
     fn under(delimiter: Delimiter, lines: &[Line<'_>], fields: &Fields) -> Self {
-        let mut rows = Vec::<Row>::new();
+        let mut rows = Vec::<RowShape>::new();
         let is_gap =
             |index: usize| lines.get(index + 1).is_some_and(|next| next.number > lines[index].number + 1);
         let second_block = (0..lines.len()).find(|&index| is_gap(index)).map(|index| index + 1);
         for (index, line) in lines.iter().enumerate() {
             let starts_block = second_block == Some(index) && !is_gap(index) && index + 1 < lines.len();
-            let row = Row { starts_block, ..Row::of(line, delimiter, fields) };
+            let row = RowShape { starts_block, ..RowShape::of(line, delimiter, fields) };
             let is_comment = line.bytes.starts_with(b"#") && row.known == 0 && rows.is_empty();
             rows.extend((row.filled > 0 && !is_comment).then_some(row));
             // The following lines are inside a cell, and say nothing about the table.
@@ -120,8 +120,9 @@ impl Layout {
         let mut later: Vec<_> = rows[rows.len() / 2..].iter().map(|row| row.filled).collect();
         later.sort_unstable();
         let usual = later.get(later.len().saturating_sub(1) / 2).copied().unwrap_or(0);
-        let is_full = |row: &Row| 2 * row.filled > usual || row.known >= 2 || (row.is_open && row.known > 0);
-        let better = |best: Row, row: Row| if row.displaces(best) { row } else { best };
+        let is_full =
+            |row: &RowShape| 2 * row.filled > usual || row.known >= 2 || (row.is_open && row.known > 0);
+        let better = |best: RowShape, row: RowShape| if row.displaces(best) { row } else { best };
         let header = rows.iter().copied().filter(is_full).reduce(better).unwrap_or_default();
         let skips_rows = rows.iter().any(|row| row.line < header.line && row.filled >= header.filled.max(2));
         let split = rows.iter().filter(|row| row.cells > 1).count();
@@ -140,8 +141,8 @@ impl Layout {
         let line = lines::sample(head).into_iter().find(|line| line.number == self.header.line)?;
         let cell =
             |bytes| str::from_utf8(bytes).ok().filter(|text| text.replace(',', ".").parse::<f64>().is_ok());
-        let cells =
-            Cells::new(line.bytes, Some(self.delimiter?)).map(|span| cell(&line.bytes[span.start..span.end]));
+        let cells = Cells::new(line.bytes, Some(self.delimiter?))
+            .map(|range| cell(&line.bytes[range.start..range.end]));
         let numbers: Vec<_> = cells.collect::<Option<_>>()?;
         // A row of only whole numbers may be a header of numbered columns.
         numbers.iter().any(|number| number.contains(['.', ','])).then_some(numbers.len())

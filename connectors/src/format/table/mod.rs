@@ -9,23 +9,23 @@ use std::io;
 
 use self::header::Header;
 use self::layout::Layout;
-use self::rows::Rows;
+use self::rows::RowJoiner;
 use super::lines::{self, Lines, SAMPLED_LINES};
-use super::{Codec, FormatHints, Input, Opening, Splitter, Visit};
+use super::{Codec, FormatHints, FrameVisitor, Input, Opening, Splitter};
 use crate::entry::Role;
 use crate::fields::Fields;
 
 /// The codec of both formats, with the format's further extensions. The delimiter is detected from the text,
 /// whatever the file's name.
-pub(super) struct Tables(pub(super) &'static [&'static str]);
+pub(super) struct TableCodec(pub(super) &'static [&'static str]);
 
-impl Codec for Tables {
+impl Codec for TableCodec {
     fn extensions(&self) -> &[&str] {
         self.0
     }
 
     fn open(&self, input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
-        Ok(Box::new(Table::open(input, opening.hints)?))
+        Ok(Box::new(TableSplitter::open(input, opening.hints)?))
     }
 }
 
@@ -41,15 +41,15 @@ pub(super) fn is_likely(head: &[u8], fields: &Fields, needs_names: bool) -> bool
 }
 
 /// The splitter of both formats.
-struct Table {
+struct TableSplitter {
     input: Input,
     lines: Lines,
     /// The line of the header, or of the first row if there is none. Earlier lines are skipped.
     first_line: u64,
-    rows: Rows,
+    rows: RowJoiner,
 }
 
-impl Table {
+impl TableSplitter {
     fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Self> {
         let FormatHints { name, role, fields, .. } = hints;
         let head = input.peek(|head| {
@@ -87,12 +87,17 @@ impl Table {
             tracing::info!("{reading}, and its header on line {first_line}");
         }
         let header = columns.map(|names| Header::given(names, layout.delimiter));
-        Ok(Self { input, lines: Lines::default(), first_line, rows: Rows::new(layout.delimiter, header) })
+        Ok(Self {
+            input,
+            lines: Lines::default(),
+            first_line,
+            rows: RowJoiner::new(layout.delimiter, header),
+        })
     }
 }
 
-impl Splitter for Table {
-    fn read_some(&mut self, visit: &mut Visit<'_>) -> io::Result<bool> {
+impl Splitter for TableSplitter {
+    fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let has_more = self.lines.read_some(&mut self.input, |line| {
             if line.number >= self.first_line {
                 self.rows.take(line, visit);

@@ -8,10 +8,10 @@ use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 use super::cells::{Cells, Delimiter};
 use super::header::Header;
 use crate::format::lines::{Line, Lines};
-use crate::format::{Frame, Syntax, Visit};
+use crate::format::{Frame, FrameVisitor, Syntax};
 
 /// Turns a table's lines into frames.
-pub(super) struct Rows {
+pub(super) struct RowJoiner {
     delimiter: Delimiter,
     /// `None` until the first row, which is the header.
     header: Option<Header>,
@@ -31,25 +31,25 @@ struct OpenRow {
     cut: (u64, usize),
 }
 
-impl Rows {
+impl RowJoiner {
     pub(super) fn new(delimiter: Delimiter, header: Option<Header>) -> Self {
         Self { delimiter, header, open: None, retaken_until: 0 }
     }
 
     /// Adds the next line, and visits any rows that it completes.
-    pub(super) fn take(&mut self, line: Line<'_>, visit: &mut Visit<'_>) {
+    pub(super) fn take(&mut self, line: Line<'_>, visit: &mut FrameVisitor<'_>) {
         while self
             .open
             .as_ref()
             .is_some_and(|open| open.bytes.len() + 2 + line.bytes.len() > MAX_RECORD_BYTES)
         {
-            self.give_up(visit);
+            self.split_open_row(visit);
         }
         if line.is_too_long() {
             return visit(Frame::too_long(line.number, line.bytes));
         }
         if self.open.as_ref().is_some_and(|open| self.are_both_rows(open, line)) {
-            self.give_up(visit);
+            self.split_open_row(visit);
         }
         let goes_on = Cells::goes_on(line.bytes, self.delimiter, self.open.is_some());
         let Some(open) = &mut self.open else {
@@ -76,7 +76,7 @@ impl Rows {
             Some(false) if self.header.as_ref().is_none_or(|header| header.fits(&open.bytes)) => {
                 self.open.take().into_iter().for_each(|row| self.emit(row.first_line, &row.bytes, visit));
             }
-            Some(false) | None => self.give_up(visit),
+            Some(false) | None => self.split_open_row(visit),
         }
     }
 
@@ -90,14 +90,14 @@ impl Rows {
     }
 
     /// Visits the rows that are still open at the end of the table.
-    pub(super) fn finish(&mut self, visit: &mut Visit<'_>) {
+    pub(super) fn finish(&mut self, visit: &mut FrameVisitor<'_>) {
         while self.open.is_some() {
-            self.give_up(visit);
+            self.split_open_row(visit);
         }
     }
 
     /// Takes the open row's quote for a stray one: visits the row up to its cut, and reads the rest again.
-    fn give_up(&mut self, visit: &mut Visit<'_>) {
+    fn split_open_row(&mut self, visit: &mut FrameVisitor<'_>) {
         let Some(OpenRow { bytes, first_line, last_line, cut: (line, end) }) = self.open.take() else {
             return;
         };
@@ -112,7 +112,7 @@ impl Rows {
     }
 
     /// Visits a whole row, or takes it as the header if there is none yet.
-    fn emit(&mut self, place: u64, bytes: &[u8], visit: &mut Visit<'_>) {
+    fn emit(&mut self, place: u64, bytes: &[u8], visit: &mut FrameVisitor<'_>) {
         match &self.header {
             Some(header) if header.is_record(bytes) => visit(Frame::text(place, bytes, header)),
             Some(_) => {}
