@@ -32,7 +32,7 @@ fn at_most<T>(
     mut all: impl Iterator<Item = Result<T, Invalid>>,
 ) -> Result<Vec<T>, Invalid> {
     let taken = all.by_ref().take(limit).collect::<Result<_, _>>()?;
-    all.next().map_or(Ok(taken), |_| Err(bounds::exceeded(limit, what)))
+    if all.next().is_some() { Err(bounds::exceeded(limit, what)) } else { Ok(taken) }
 }
 
 /// Parses one component of a vector.
@@ -171,8 +171,8 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
     match value {
         Value::Tokens(tokens) => {
             // Markers are dropped only from a line that ends in one. Elsewhere they are ordinary tokens.
-            let (tokens, is_marker) =
-                (tokens.split_whitespace(), |token: &str| SPMF_MARKERS.contains(&token));
+            let is_marker = |token: &str| SPMF_MARKERS.contains(&token);
+            let tokens = tokens.split_whitespace();
             let is_marked = tokens.clone().next_back().is_some_and(is_marker);
             at_most(MAX_TERMS, TERMS, tokens.filter(|token| !(is_marked && is_marker(token))).map(term))
         }
@@ -192,17 +192,23 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
 /// other value.
 fn plain_strings(json: &str) -> Option<Vec<Term>> {
     let inner = json.strip_prefix('[')?.strip_suffix(']').filter(|inner| inner.len() <= MAX_TERMS)?;
-    let (mut terms, mut bytes) = (Vec::with_capacity(inner.len() / 8 + 4), inner.bytes().enumerate());
+    let mut terms = Vec::with_capacity(inner.len() / 8 + 4);
+    let mut bytes = inner.bytes().enumerate();
     while let Some((open, byte)) = bytes.find(|&(_, byte)| !matches!(byte, b',' | b' ')) {
         let (close, end) = bytes.find(|&(_, byte)| matches!(byte, b'"' | b'\\'))?;
-        terms.push(Term::new((byte == b'"' && end == b'"').then(|| &inner[open + 1..close])?));
+        if byte != b'"' || end != b'"' {
+            return None;
+        }
+        terms.push(Term::new(&inner[open + 1..close]));
     }
     Some(terms)
 }
 
 /// Parses text that lists terms: a JSON array, a printed list or tuple, or tokens with separators.
 fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
-    if let Some(array) = text.starts_with('[').then(|| serde_json::from_str(text).ok()).flatten() {
+    if text.starts_with('[')
+        && let Ok(array) = serde_json::from_str(text)
+    {
         return terms(array);
     }
     let list = text.strip_prefix(['[', '{']).and_then(|rest| rest.strip_suffix([']', '}']));

@@ -87,9 +87,12 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
         let texts = [TITLES, BODIES].map(|names| self.record.first_of(names.iter().filter(is_text)));
         match (texts[0].or(texts[1]), self.record.first_of(VECTORS)) {
             (Some(text), Some(vector)) => Err(both(text, vector)),
-            (Some(_), None) => joined(
-                texts.into_iter().flatten().inspect(|field| self.finder.note_choice(field.key, "text")),
-            ),
+            (Some(_), None) => {
+                for field in texts.iter().flatten() {
+                    self.finder.note_choice(field.key, "text");
+                }
+                joined(texts.into_iter().flatten())
+            }
             (None, Some(vector)) => {
                 self.finder.note_choice(vector.key, "vector");
                 vector.read(content::vector).map(Some)
@@ -102,9 +105,9 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
     fn obvious_columns(&self) -> Found {
         let is_number =
             |value: Value<'_>| value.spelling().is_ok_and(|text| numbers::component::<f32>(&text).is_some());
-        let Some(stem) =
-            self.record.fields().find_map(|field| stem(field.key).filter(|_| is_number(field.value)))
-        else {
+        let first_column =
+            self.record.fields().find(|field| stem(field.key).is_some() && is_number(field.value));
+        let Some(stem) = first_column.and_then(|field| stem(field.key)) else {
             return Ok(None);
         };
         let columns = self.numbered(stem);
@@ -168,7 +171,10 @@ fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {
         return Ok(None);
     }
     let texts: Vec<_> = parts.into_iter().flatten().collect();
-    (!texts.is_empty()).then(|| Content::text(texts.join("\n"))).transpose().map(Some)
+    if texts.is_empty() {
+        return Ok(Some(None));
+    }
+    Ok(Some(Some(Content::text(texts.join("\n"))?)))
 }
 
 /// The refusal of a record with two fields of content.

@@ -169,7 +169,7 @@ impl<'a> DateScanner<'a> {
 
     /// Assigns the collected numbers to the year, the month and the day.
     fn day(&self) -> Option<Day> {
-        let small = |digits: &str| digits.parse::<i8>().ok().filter(|_| digits.len() <= 2);
+        let small = |digits: &str| if digits.len() <= 2 { digits.parse::<i8>().ok() } else { None };
         let certain =
             |year, month, day| Some(Day::Certain { year: full_year(year)?, month, day: small(day)? });
         match (self.month, &self.numbers[..]) {

@@ -21,7 +21,10 @@ fn optional<'a, T>(
     key: &str,
     read: impl FnOnce(Value<'a>) -> Result<T, Invalid>,
 ) -> Result<Option<T>, Invalid> {
-    record.get(key).map_or(Ok(None), |field| field.read(read))
+    match record.get(key) {
+        Some(field) => field.read(read),
+        None => Ok(None),
+    }
 }
 
 /// The refusal of a record without the required field `key`.
@@ -81,25 +84,12 @@ impl Decoder {
             ));
         }
         let id_field = finder.find(record, purpose, own.as_deref());
-        *id = id_field.map_or(Ok(None), |field| field.read(|value| self.id(value)))?.or(id.take());
-        match self.first_had_id.replace(Some(self.first_had_id.get().unwrap_or(id.is_some()))) {
-            None => {
-                for warning in
-                    warnings::about_first_record(record, self.role, fields, purpose.standard, id.is_some())
-                {
-                    finder.warn("first", &warning, || warning.clone());
-                }
-            }
-            Some(had_id)
-                if had_id != id.is_some() && self.role == Role::Items && self.numbers_by_position =>
-            {
-                finder.warn("ids", "", || {
-                    "only some records have an id. The rest take their positions, which replace any such ids"
-                        .into()
-                })
-            }
-            Some(_) => {}
+        if let Some(field) = id_field
+            && let Some(own_id) = field.read(|value| self.id(value))?
+        {
+            *id = Some(own_id);
         }
+        self.warn_of_doubts(record, purpose.standard, id.is_some());
         let time = if self.role == Role::Objects { None } else { self.time(record)? };
         let action = match self.role {
             Role::Interests if id.is_none() => return Err(lacks(record, "id")),
@@ -118,6 +108,23 @@ impl Decoder {
             })?,
         };
         Ok((time, action))
+    }
+
+    /// Logs the warnings about the first record, and about later ones that differ from it in having an id.
+    fn warn_of_doubts(&self, record: &Object<'_>, id_key: &str, has_id: bool) {
+        let Some(first_had_id) = self.first_had_id.get() else {
+            self.first_had_id.set(Some(has_id));
+            for warning in warnings::about_first_record(record, self.role, &self.fields, id_key, has_id) {
+                self.finder.warn("first", &warning, || warning.clone());
+            }
+            return;
+        };
+        if first_had_id != has_id && self.role == Role::Items && self.numbers_by_position {
+            self.finder.warn("ids", "", || {
+                "only some records have an id. The rest take their positions, which replace any such ids"
+                    .into()
+            });
+        }
     }
 
     fn chooser<'r, 'a>(&'r self, record: &'r Object<'a>) -> ContentChooser<'r, 'a> {
@@ -167,13 +174,10 @@ impl Decoder {
                 _ => TimeField::Other,
             };
             // A time of day needs its date, which is in another column.
-            let (is_clock, is_short) =
-                (text.bytes().take(3).any(|byte| byte == b':'), is_cell && text.len() <= 6);
-            match (is_clock || is_short)
-                .then(|| record.get("date"))
-                .flatten()
-                .filter(|date| date.key != field.key)
-            {
+            let is_clock = text.bytes().take(3).any(|byte| byte == b':');
+            let is_short = is_cell && text.len() <= 6;
+            let date = if is_clock || is_short { record.get("date") } else { None };
+            match date.filter(|date| date.key != field.key) {
                 Some(date) if is_clock => {
                     self.time_parser.read(&format!("{} {text}", date.value.spelling()?), field_kind)
                 }
@@ -201,13 +205,17 @@ impl Decoder {
         own: &Option<String>,
         read: impl FnOnce(Value<'_>) -> Result<Vec<Term>, Invalid>,
     ) -> Result<Action, Invalid> {
-        let tokens =
-            self.finder.find(record, purpose, own.as_deref()).map_or(Ok(None), |field| field.read(read))?;
-        Action::tokens(tokens.ok_or_else(|| lacks(record, purpose.standard))?)
+        if let Some(field) = self.finder.find(record, purpose, own.as_deref())
+            && let Some(tokens) = field.read(read)?
+        {
+            return Action::tokens(tokens);
+        }
+        Err(lacks(record, purpose.standard))
     }
 
     fn item(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        let (quality, chooser) = (self.quality(record)?.unwrap_or(1.0), self.chooser(record));
+        let quality = self.quality(record)?.unwrap_or(1.0);
+        let chooser = self.chooser(record);
         let content = chooser.content(true)?.ok_or_else(|| chooser.missing())?;
         Ok(Action::Insert { content, quality, meta: self.meta(record)? })
     }
@@ -225,7 +233,8 @@ impl Decoder {
 
     fn quality(&self, record: &Object<'_>) -> Result<Option<f32>, Invalid> {
         let field = self.finder.find(record, &names::QUALITY, self.fields.quality.as_deref());
-        field.map_or(Ok(None), |field| field.read(|value| self.scaled(self.number(value)?)))
+        let Some(field) = field else { return Ok(None) };
+        field.read(|value| self.scaled(self.number(value)?))
     }
 
     /// Turns the number in a quality field into a quality from 0 to 1.
@@ -281,7 +290,8 @@ impl Decoder {
     }
 
     fn query(&self, record: &Object<'_>) -> Result<Action, Invalid> {
-        let (mut limits, radius) = (self.limits, |key| optional(record, key, |radius| self.number(radius)));
+        let radius = |key| optional(record, key, |radius| self.number(radius));
+        let mut limits = self.limits;
         limits.top = optional(record, "top", |top| top.spelling()?.parse())?.unwrap_or(limits.top);
         limits.max_age = optional(record, "max_age", |age| age.spelling()?.parse())?.or(limits.max_age);
         limits.min_similarity = radius("min_similarity")?.or(limits.min_similarity);
@@ -291,7 +301,8 @@ impl Decoder {
         let standing = optional(record, "standing", Value::flag)?.unwrap_or(false);
         limits.deadline = match optional(record, "deadline", |span| span.spelling()?.parse())? {
             Some(_) if standing => return Err(invalid!("a standing query cannot have a `deadline`")),
-            own => own.or(limits.deadline).filter(|_| !standing),
+            None if standing => None,
+            own => own.or(limits.deadline),
         };
         limits.check()?;
         let filter = optional(record, "where", |tests| match tests.raw().len() {

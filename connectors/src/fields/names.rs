@@ -138,7 +138,9 @@ impl FieldFinder {
         let mut noted = self.noted.borrow_mut();
         let should_log =
             noted.len() < MAX_NOTES && !noted.iter().any(|noted| noted.0 == topic && noted.1 == key);
-        noted.extend(should_log.then(|| (topic, key.to_owned())));
+        if should_log {
+            noted.push((topic, key.to_owned()));
+        }
         should_log
     }
 }

@@ -85,11 +85,6 @@ impl<'a> Object<'a> {
         json::object(text, limit, what).map(Self)
     }
 
-    /// For JSON that was written here, around what has passed the limits.
-    pub(crate) fn parse_trusted(text: &'a str) -> Result<Self, Invalid> {
-        json::object(text, MAX_FIELDS, "fields").map(Self)
-    }
-
     pub(crate) fn fields(&self) -> impl DoubleEndedIterator<Item = Field<'_, 'a>> + Clone {
         self.0.iter().map(|(key, value)| Field { key, value: *value })
     }
@@ -133,7 +128,7 @@ impl<'a> Object<'a> {
         const SHOWN: usize = 30;
         let describe =
             |field: Field<'_, '_>| quoted(field.key) + if field.value.is_absent() { " (empty)" } else { "" };
-        let more = (self.0.len() > SHOWN).then(|| "...".into());
-        format!("[{}]", self.fields().take(SHOWN).map(describe).chain(more).collect::<Vec<_>>().join(", "))
+        let keys: Vec<_> = self.fields().take(SHOWN).map(describe).collect();
+        format!("[{}{}]", keys.join(", "), if self.0.len() > SHOWN { ", ..." } else { "" })
     }
 }

@@ -135,7 +135,9 @@ impl TimeParser {
             && let Ok(parsed) = strtime::parse(pattern, text)
         {
             self.complete(parsed)
-        } else if let Some(time) = text.ends_with('Z').then(|| text.parse().ok()).flatten() {
+        } else if text.ends_with('Z')
+            && let Ok(time) = text.parse()
+        {
             return Ok(time);
         } else if let Some(number) = numbers::component::<f64>(text).filter(|number| number.is_finite()) {
             return self.read_number(text, number, field_kind);
@@ -261,12 +263,21 @@ impl TimeParser {
             zone.to_timestamp(local).is_ok_and(|instant| zone.to_offset_info(instant).abbreviation() == name)
         };
         let known = ABBREVIATIONS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
-        (self.zone.clone().filter(is_called_so))
-            .or_else(|| known.map(|&(_, hours)| TimeZone::fixed(Offset::constant(hours))))
-            .or_else(|| TimeZone::get(name).ok().filter(|_| name.contains('/')))
-            .ok_or_else(|| {
-                invalid!(Time: "the zone {} is unknown or has several meanings; give --time-zone", quoted(name))
-            })
+        if let Some(zone) = &self.zone
+            && is_called_so(zone)
+        {
+            Ok(zone.clone())
+        } else if let Some(&(_, hours)) = known {
+            Ok(TimeZone::fixed(Offset::constant(hours)))
+        } else if name.contains('/')
+            && let Ok(zone) = TimeZone::get(name)
+        {
+            Ok(zone)
+        } else {
+            Err(
+                invalid!(Time: "the zone {} is unknown or has several meanings; give --time-zone", quoted(name)),
+            )
+        }
     }
 
     /// Decides which of `pair` is the day: by `--time-format`, by the numbers themselves, or by earlier

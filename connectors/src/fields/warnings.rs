@@ -22,18 +22,21 @@ pub(super) fn about_first_record(
     let is_content_named = !fields.text.is_empty() || fields.vector.is_some() || fields.set.is_some();
     let has_content = matches!(role, Role::Items | Role::Queries);
     let warnings = [
-        (!is_id_named).then(|| unused_id(record, role, key, has_id)),
-        (has_content && !is_content_named).then(|| unused_content(record)),
-        (has_content && !has_id).then(|| wrapped_records(record)),
-        Some(repeated_name(record)),
+        if is_id_named { None } else { unused_id(record, role, key, has_id) },
+        if has_content && !is_content_named { unused_content(record) } else { None },
+        if has_content && !has_id { wrapped_records(record) } else { None },
+        repeated_name(record),
     ];
-    warnings.into_iter().flatten().flatten().collect()
+    warnings.into_iter().flatten().collect()
 }
 
 /// Warns of a field that looks like the id, but is not used as one.
 fn unused_id(record: &Object<'_>, role: Role, key: &str, has_id: bool) -> Option<String> {
     if has_id {
-        let item = record.get("item_id").filter(|_| role == Role::Interests && record.get("id").is_some())?;
+        if role != Role::Interests || record.get("id").is_none() {
+            return None;
+        }
+        let item = record.get("item_id")?;
         return Some(format!("`id` is taken for the item's, and not {}; see --id-field", quoted(item.key)));
     }
     let is_id = |name: &str| ["_id", "_ID", " id", "Id", "ID", "docid"].iter().any(|end| name.ends_with(end));

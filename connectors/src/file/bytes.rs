@@ -43,7 +43,9 @@ impl Read for PolledFile {
         let is_winding_up =
             || self.pipe.as_ref().is_some_and(|pipe| pipe.is_winding_up.load(Ordering::Relaxed));
         if !is_ready(&Timespec::default())? {
-            self.pipe.iter().for_each(|pipe| (pipe.on_drained)());
+            if let Some(pipe) = &self.pipe {
+                (pipe.on_drained)();
+            }
             while !is_winding_up() && !is_ready(&TIMEOUT)? {}
         }
         if is_winding_up() {

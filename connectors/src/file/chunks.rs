@@ -57,7 +57,8 @@ impl<'a> Chunks<'a> {
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let Self { source, options, splitter, decoder, source_kind, digest, reopen } = self;
-        let (first_position, mut now) = (splitter.first_position(), Time::START);
+        let first_position = splitter.first_position();
+        let mut now = Time::START;
         let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
             // `now` never goes back, though the wall clock may.
             now = now.max(wall_clock());
@@ -70,7 +71,9 @@ impl<'a> Chunks<'a> {
             let next = Vec::with_capacity(entries.len() + entries.len() / 8);
             take(heading.as_deref(), std::mem::replace(entries, next))
         };
-        let (mut entries, mut heading, mut last_place, mut outcome) = (Vec::new(), None, 0, Ok(()));
+        let mut entries = Vec::new();
+        let mut heading = None;
+        let mut last_place = 0;
         loop {
             let mut add = |frame: Frame<'_>| {
                 last_place = frame.place;
@@ -85,19 +88,23 @@ impl<'a> Chunks<'a> {
                     return Ok(());
                 };
                 let mut entry = decoder.decode(&frame, None);
-                if let Some(reopen) = reopen.take_if(|_| decoder.fields.time_parser.needs_date_order.get()) {
+                if decoder.fields.time_parser.needs_date_order.get()
+                    && let Some(reopen) = reopen.take()
+                {
                     look_for_date_order(reopen, source, options, decoder);
                     entry = decoder.decode(&frame, None);
                 }
                 entries.push(Entry { split_offset, ..entry });
                 if entries.len() < MAX_RECORDS { Ok(()) } else { hand_over(&heading, &mut entries) }
             };
+            // A visitor cannot fail, so the first error is kept, and the rest of the read is ignored.
+            let mut outcome = Ok(());
             let has_more = splitter.read_some(&mut |frame| {
                 if outcome.is_ok() {
                     outcome = add(frame);
                 }
             });
-            std::mem::replace(&mut outcome, Ok(()))?;
+            outcome?;
             hand_over(&heading, &mut entries)?;
             if !has_more.map_err(|error| unreadable(source, last_place, &error))? {
                 return Ok(());

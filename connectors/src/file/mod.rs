@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering;
 use rustix::fs::OFlags;
 
 use self::bytes::PipeHooks;
-use self::chunks::{Chunks, Reopen, unreadable};
+use self::chunks::{Chunks, unreadable};
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
@@ -53,8 +53,8 @@ pub(crate) fn open(
     }
     // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
     let source_kind = if metadata.is_file() || options.sort { SourceKind::File } else { SourceKind::Pipe };
-    let (source, path, options, bytes) =
-        (source.clone(), source.endpoint.path().cloned(), options.clone(), Arc::clone(bytes));
+    let (source, options, bytes) = (source.clone(), options.clone(), Arc::clone(bytes));
+    let path = source.endpoint.path().cloned();
     let reader = move |sender: &mut RecordSender| {
         let digest =
             RunningDigest::new(source.resume_points.get(&0).copied().unwrap_or_default(), metadata.is_file());
@@ -64,15 +64,18 @@ pub(crate) fn open(
             .then(|| PipeHooks { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
         let is_whole = path.is_some() && metadata.is_file();
         let read = |sender: &mut RecordSender| {
-            let input = (path
-                .as_deref()
-                .map_or_else(|| source.endpoint.descriptor(io::stdin()), open_without_waiting))
-            .and_then(|file| bytes::open(file, is_whole, bytes, pipe))
-            .map_err(|error| unreadable(&source, 0, &error))?;
+            let file = match &path {
+                Some(path) => open_without_waiting(path),
+                None => source.endpoint.descriptor(io::stdin()),
+            };
+            let input = file
+                .and_then(|file| bytes::open(file, is_whole, bytes, pipe))
+                .map_err(|error| unreadable(&source, 0, &error))?;
             let mut chunks = Chunks::open(input, &source, &options, source_kind, digest)?;
-            chunks.reopen = path.filter(|_| is_whole).map(|path| {
-                Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)) as Reopen
-            });
+            if is_whole && let Some(path) = path {
+                chunks.reopen =
+                    Some(Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)));
+            }
             if options.sort { send_sorted(chunks, &source, sender) } else { send(chunks, &source, sender) }
         };
         let sent = read(sender);
@@ -110,7 +113,8 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
         entries.into_iter().try_for_each(|entry| sorter.push(entry))?;
         sender.wait(false)
     })?;
-    let (changed, mut entries) = (|cause| Error::at(&source.endpoint, cause), Vec::new());
+    let changed = |cause| Error::at(&source.endpoint, cause);
+    let mut entries = Vec::new();
     for entry in sorter.finish()? {
         let entry = entry?;
         let added = match entry.row_hash {

@@ -63,7 +63,8 @@ impl Sorter {
         let mut spool = Spool::new(bytes_in_memory);
         self.run.drain(..).try_for_each(|entry| spool.push(&entry))?;
         self.spilled.push(spool.rewind()?);
-        (self.bytes, self.closed) = (0, self.closed + 1);
+        self.bytes = 0;
+        self.closed += 1;
         // Merges cascade like the carries of a counter in base `FAN_IN`.
         let mut carries = self.closed;
         while carries.is_multiple_of(FAN_IN) {
@@ -89,7 +90,9 @@ fn merge(role: Role, mut runs: Vec<Replay<Entry>>) -> impl Iterator<Item = Resul
     std::iter::from_fn(move || {
         let Reverse((_, run)) = heads.pop()?;
         let entry = runs[run].pop().transpose();
-        heads.extend(head(&runs, run));
+        if let Some(next) = head(&runs, run) {
+            heads.push(next);
+        }
         entry
     })
 }

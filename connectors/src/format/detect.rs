@@ -44,6 +44,11 @@ impl<'a> FormatDetector<'a> {
         Format::of_extension(&self.extension)
     }
 
+    /// The format that `--format` states, or else the extension.
+    fn stated(&self) -> Option<Format> {
+        self.given.or(self.named())
+    }
+
     /// Whether the source has items. `--format` is meant for those; other sources often have another format.
     fn has_items(&self) -> bool {
         self.role == Role::Items
@@ -51,7 +56,7 @@ impl<'a> FormatDetector<'a> {
 
     /// Whether `format` was stated neither by `--format` nor by the file's name.
     pub(super) fn is_guess(&self, format: Format) -> bool {
-        self.given.or(self.named()) != Some(format)
+        self.stated() != Some(format)
     }
 
     /// Detects a binary format, or returns `None` for text. Fails for a known kind of file that cannot be
@@ -59,8 +64,9 @@ impl<'a> FormatDetector<'a> {
     pub(super) fn binary_format(&self, input: &mut Input) -> io::Result<Option<Format>> {
         let head = input.signature(SIGNATURE_BYTES)?;
         let first = head.first_chunk().map(|&bytes| u32::from_le_bytes(bytes) as usize);
-        let (has_length, stated) =
-            (first.is_some_and(|first| (1..=MAX_DIMENSION).contains(&first)), self.given.or(self.named()));
+        // fvecs has no signature, but starts with the length of a vector.
+        let has_length = first.is_some_and(|first| (1..=MAX_DIMENSION).contains(&first));
+        let stated = self.stated();
         let signed = Format::of_signature(head);
         Ok(match foreign::by_signature(head, &self.extension) {
             Some(cause) if !(self.given == Some(Format::Fvecs) && has_length) => {
@@ -80,7 +86,7 @@ impl<'a> FormatDetector<'a> {
         let head = input.peek(|head| match starts_array(head) {
             Some(false) => {
                 // The first line may be a greeting, and the first item fixes the run's kind of content.
-                let wanted = if self.has_items() && self.given.or(self.named()).is_none() { 2 } else { 1 };
+                let wanted = if self.has_items() && self.stated().is_none() { 2 } else { 1 };
                 let lines = lines::sample(lines::whole(head));
                 lines.len() >= wanted
                     || lines.first().is_some_and(|line| line.bytes.trim_ascii_start().starts_with(b"{"))
@@ -90,8 +96,11 @@ impl<'a> FormatDetector<'a> {
         let lines = lines::sample(head);
         let json = self.json_format(head, &lines);
         let given = self.given.filter(|given| !given.is_binary() && (self.has_items() || json.is_none()));
-        let named = self.named().filter(|_| json.is_none());
-        if let Some(cause) = foreign::by_text(head).filter(|_| given.is_none() && json.is_none()) {
+        let named = if json.is_none() { self.named() } else { None };
+        if given.is_none()
+            && json.is_none()
+            && let Some(cause) = foreign::by_text(head)
+        {
             return Err(malformed(cause));
         }
         let format = match given.or(named).or(json) {
@@ -123,7 +132,8 @@ impl<'a> FormatDetector<'a> {
 
     /// Tells `json` from `jsonl`. Returns `None` if the text does not start as JSON.
     fn json_format(&self, head: &[u8], lines: &[Line<'_>]) -> Option<Format> {
-        let (first, stated) = (lines.first()?.bytes.trim_ascii(), self.given.or(self.named()));
+        let first = lines.first()?.bytes.trim_ascii();
+        let stated = self.stated();
         // Unless `json` is stated, a first line that seems to go on in the next is more likely a line of JSON
         // Lines that was cut off.
         let goes_on = first == b"{"

@@ -69,9 +69,10 @@ impl Encoding {
     /// stays as it is.
     pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, [u8]> {
         let is_foreign = !self.0.is_ascii_compatible() && !is_json(bytes) || str::from_utf8(bytes).is_err();
-        let decoded =
-            is_foreign.then(|| self.0.decode_without_bom_handling_and_without_replacement(bytes)).flatten();
-        decoded.map_or(bytes.into(), |text| text.into_owned().into_bytes().into())
+        if is_foreign && let Some(text) = self.0.decode_without_bom_handling_and_without_replacement(bytes) {
+            return text.into_owned().into_bytes().into();
+        }
+        bytes.into()
     }
 }
 
@@ -125,7 +126,9 @@ impl Read for Transcoder {
             self.unconfirmed_source = None;
         }
         while let Some(decoder) = &mut self.decoder {
-            let (bytes, room) = (self.input.fill_buf()?, buffer.len() - 1);
+            let bytes = self.input.fill_buf()?;
+            // One byte is left free for `MALFORMED`.
+            let room = buffer.len() - 1;
             let is_last = bytes.is_empty();
             let (result, read, written) =
                 decoder.decode_to_utf8_without_replacement(bytes, &mut buffer[..room], is_last);

@@ -98,8 +98,8 @@ impl Splitter for JsonSplitter {
 impl RecordScanner {
     #[inline]
     fn take(&mut self, byte: u8, visit: &mut FrameVisitor<'_>) {
-        let (is_line_end, previous) =
-            (matches!(byte, b'\n' | b'\r'), std::mem::replace(&mut self.previous, byte));
+        let is_line_end = matches!(byte, b'\n' | b'\r');
+        let previous = std::mem::replace(&mut self.previous, byte);
         self.line_ends += u64::from(is_line_end && (previous, byte) != (b'\r', b'\n'));
         if self.is_in_string {
             // A line end closes a string too, so that a missing quote spoils only one record.
@@ -141,7 +141,9 @@ impl RecordScanner {
 
     /// Ends the current record, and visits it unless it has been refused as too long.
     fn close(&mut self, visit: &mut FrameVisitor<'_>) {
-        if let Some(place) = self.place.take().filter(|_| self.record.len() <= MAX_RECORD_BYTES) {
+        if let Some(place) = self.place.take()
+            && self.record.len() <= MAX_RECORD_BYTES
+        {
             visit(Frame::text(place, &self.record, &Json));
         }
         self.record.clear();

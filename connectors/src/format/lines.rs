@@ -68,7 +68,8 @@ impl Lines {
     pub(super) fn feed(&mut self, bytes: &[u8], visit: &mut impl FnMut(Line<'_>)) {
         let mut start = 0;
         for end in memchr::memchr2_iter(b'\n', b'\r', bytes) {
-            let (piece, is_begun) = (&bytes[start..end], self.is_skipping || !self.partial.is_empty());
+            let piece = &bytes[start..end];
+            let is_begun = self.is_skipping || !self.partial.is_empty();
             start = end + 1;
             if bytes[end] == b'\n' && self.after == b"\r" && piece.is_empty() && !is_begun {
                 self.after = b"\r\n";
@@ -109,8 +110,11 @@ impl Lines {
     fn emit(&mut self, bytes: &[u8], visit: &mut impl FnMut(Line<'_>)) {
         self.count += 1;
         // Files that were joined with `cat` have byte-order marks on later lines too.
-        let unmarked = bytes.strip_prefix(BYTE_ORDER_MARK).filter(|_| bytes.len() <= MAX_RECORD_BYTES);
-        visit(Line { number: self.count, after: self.after, bytes: unmarked.unwrap_or(bytes) });
+        let bytes = match bytes.strip_prefix(BYTE_ORDER_MARK) {
+            Some(unmarked) if bytes.len() <= MAX_RECORD_BYTES => unmarked,
+            _ => bytes,
+        };
+        visit(Line { number: self.count, after: self.after, bytes });
     }
 }
 

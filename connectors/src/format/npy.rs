@@ -81,7 +81,8 @@ struct Array {
 
 impl Array {
     fn read_header(input: &mut Input) -> io::Result<Self> {
-        let (mut bytes, broken) = (Vec::new(), || malformed("this is not the header of an .npy array"));
+        let broken = || malformed("this is not the header of an .npy array");
+        let mut bytes = Vec::new();
         read_exactly(input, SIGNATURE.len() + 2, &mut bytes)?;
         let width = match bytes.strip_prefix(SIGNATURE) {
             Some([1, _]) => 2,

@@ -91,26 +91,29 @@ pub(crate) enum Wake {
 }
 
 /// The source merger's handle on a reader. Dropping it stops the reader.
-pub struct ReaderHandle(Sender<Wake>, Arc<AtomicBool>);
+pub struct ReaderHandle {
+    waker: Sender<Wake>,
+    is_winding_up: Arc<AtomicBool>,
+}
 
 impl ReaderHandle {
     /// Returns one credit to a split.
     pub fn grant(&self, partition: u32) {
         // Sending fails only if the reader has ended, and then it needs no credit.
-        let _ = self.0.send(Wake::Credit(partition));
+        let _ = self.waker.send(Wake::Credit(partition));
     }
 
     /// Tells the reader of a pipe to end its split after the current line, so that no record is read and then
     /// lost.
     pub fn wind_up(&self) {
-        self.1.store(true, Relaxed);
-        let _ = self.0.send(Wake::News);
+        self.is_winding_up.store(true, Relaxed);
+        let _ = self.waker.send(Wake::News);
     }
 }
 
 impl Drop for ReaderHandle {
     fn drop(&mut self) {
-        let _ = self.0.send(Wake::Close);
+        let _ = self.waker.send(Wake::Close);
     }
 }
 
@@ -142,7 +145,7 @@ pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSend
         has_heading: false,
         is_winding_up: Arc::default(),
     };
-    let reader_handle = ReaderHandle(waker, Arc::clone(&sender.is_winding_up));
+    let reader_handle = ReaderHandle { waker, is_winding_up: Arc::clone(&sender.is_winding_up) };
     (sender, reader_handle)
 }
 
@@ -157,9 +160,13 @@ impl RecordSender {
 
     /// Reports a table's header, unless one has been reported already.
     pub(crate) fn report_heading(&mut self, heading: Option<&str>) -> Result<(), Error> {
-        let Some(heading) = heading.filter(|_| !self.has_heading) else { return Ok(()) };
-        self.has_heading = true;
-        self.report(ReaderEvent::Heading(self.source, heading.into()))
+        if let Some(heading) = heading
+            && !self.has_heading
+        {
+            self.has_heading = true;
+            self.report(ReaderEvent::Heading(self.source, heading.into()))?;
+        }
+        Ok(())
     }
 
     /// Returns a function that reports a pipe's split as drained, for code that cannot borrow this sender.

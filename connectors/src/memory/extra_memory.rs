@@ -33,7 +33,9 @@ impl Reservation {
     /// Changes the reservation to `bytes`.
     pub fn resize(&mut self, bytes: usize) {
         if bytes != self.bytes {
-            self.total.0.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), Relaxed);
+            // The sum wraps around, so this subtracts if the reservation shrinks.
+            self.total.0.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
+            self.bytes = bytes;
         }
     }
 }

@@ -42,16 +42,21 @@ impl Bodies {
         // The order of day and month in one client's dates says nothing about another's.
         self.0.fields.forget_dates();
         let mut splitter = format::of_json(Input::of(body), is_whole);
-        let (mut entries, now) = (Vec::new(), wall_clock());
+        let now = wall_clock();
+        let mut entries = Vec::new();
         let mut has_more = true;
         while has_more && entries.len() < limit {
             let mut add = |frame: Frame<'_>| {
-                entries.extend((entries.len() < limit).then(|| self.0.decode(&frame, None)))
+                if entries.len() < limit {
+                    entries.push(self.0.decode(&frame, None));
+                }
             };
             has_more = splitter.read_some(&mut add).map_err(|error| invalid!(Syntax: "{error}"))?;
         }
         for entry in &mut entries {
-            entry.settle_time(now, (!matches!(entry.action, Ok(Action::Delete))).then_some(now));
+            // A delete is not stamped, so that it moves no clock.
+            let arrival = if matches!(entry.action, Ok(Action::Delete)) { None } else { Some(now) };
+            entry.settle_time(now, arrival);
         }
         Ok(entries)
     }

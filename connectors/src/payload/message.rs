@@ -52,13 +52,15 @@ impl Messages {
     /// message would decide for a whole topic.
     pub fn new(source: &Source, options: &ReadOptions) -> Result<Self, Error> {
         let role = source.role;
-        let syntax = match options.format.map(|format| format.syntax(role).ok_or(format)) {
-            Some(Err(format)) if role == Role::Items => {
+        let given = options.format.and_then(|format| format.syntax(role));
+        let syntax = match (given, options.format) {
+            (Some(syntax), _) => syntax,
+            (None, Some(format)) if role == Role::Items => {
                 let cause =
                     format!("--format {format} is for files; a message is jsonl, lines, sets or svmlight");
                 return Err(Error::at(&source.endpoint, cause));
             }
-            given => given.and_then(Result::ok).unwrap_or(Format::JSON),
+            (None, _) => Format::JSON,
         };
         let decoder = source.decoder(options);
         Ok(Self { decoder, encoding: options.encoding, syntax, yields_to_json: role != Role::Items })

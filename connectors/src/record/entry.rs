@@ -136,7 +136,9 @@ impl Entry {
         if self.action.is_ok() && self.time.is_none() {
             (self.time, self.stamped) = (arrival, arrival.is_some());
         }
-        if let Some(Err(cause)) = self.time.map(|time| check_time(time, now)) {
+        if let Some(time) = self.time
+            && let Err(cause) = check_time(time, now)
+        {
             self.refuse(cause);
         }
     }

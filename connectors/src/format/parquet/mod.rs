@@ -15,7 +15,7 @@ use parquet::file::reader::{FileReader, SerializedFileReader};
 use streamlsh_core::base::bounds::{self, MAX_TERMS};
 
 use self::pages::Pages;
-use self::schema::{Group, SchemaWalker};
+use self::schema::{ColumnGroup, SchemaWalker};
 use super::input::READ_BYTES;
 use super::typed_rows::RowFramer;
 use super::{Codec, FrameVisitor, Input, Opening, Splitter, malformed};
@@ -59,7 +59,7 @@ fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
 /// Reads a Parquet file a row at a time.
 struct ParquetSplitter {
     file: SerializedFileReader<Pages>,
-    root: Group,
+    root: ColumnGroup,
     row_groups_begun: usize,
     /// The rows of the current row group that have not been read.
     rows_left: i64,

@@ -9,7 +9,7 @@ use streamlsh_core::quoted;
 use super::column::Column;
 use crate::fields::{Typed, TypedStruct};
 
-/// A member of a [`Group`].
+/// A member of a [`ColumnGroup`].
 enum Node {
     /// A column of values, or of lists of them.
     Column {
@@ -18,7 +18,7 @@ enum Node {
         /// `None` until the first row group is begun.
         reader: Option<Box<dyn Column>>,
     },
-    Struct(Group),
+    Struct(ColumnGroup),
 }
 
 impl Node {
@@ -32,13 +32,13 @@ impl Node {
 }
 
 /// A struct, or the root of the schema.
-pub(super) struct Group {
+pub(super) struct ColumnGroup {
     members: Vec<(String, Node)>,
     /// Whether any member is not null in the current row. A struct of nothing but nulls counts as null.
     has_values: bool,
 }
 
-impl Group {
+impl ColumnGroup {
     /// Gives each column, in order, the reader that `open` makes from the column's number.
     pub(super) fn open_columns(
         &mut self,
@@ -75,7 +75,7 @@ impl Group {
     }
 }
 
-impl TypedStruct for Group {
+impl TypedStruct for ColumnGroup {
     fn members(&self) -> Vec<(&str, Typed<'_>)> {
         let mut members = self.all_members();
         members.retain(|(_, value)| !matches!(value, Typed::Null));
@@ -99,10 +99,10 @@ impl<'a> SchemaWalker<'a> {
         Self { schema, next_column: 0, has_columns: false, left_out: Vec::new() }
     }
 
-    pub(super) fn group(&mut self, group: &Type) -> Group {
+    pub(super) fn group(&mut self, group: &Type) -> ColumnGroup {
         let member = |field: &Type| Some((field.name().to_owned(), self.node(field)?));
         let members = group.get_fields().iter().map(|field| &**field).filter_map(member).collect();
-        Group { members, has_values: false }
+        ColumnGroup { members, has_values: false }
     }
 
     /// `None` if the field is left out.

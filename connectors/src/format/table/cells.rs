@@ -83,7 +83,10 @@ impl Iterator for Cells<'_> {
     type Item = CellRange;
 
     fn next(&mut self) -> Option<CellRange> {
-        let start = (self.at <= self.row.len()).then(|| self.past_padding(self.at))?;
+        if self.at > self.row.len() {
+            return None;
+        }
+        let start = self.past_padding(self.at);
         match (self.row.get(start) == Some(&b'"')).then(|| self.closing(start + 1)) {
             Some(Closing::At(quote, end)) => {
                 self.at = end + 1;

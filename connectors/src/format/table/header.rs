@@ -44,8 +44,8 @@ impl Syntax for Header {
         if self.names.len() > MAX_FIELDS {
             return Err(bounds::exceeded(MAX_FIELDS, "fields"));
         }
-        let (mut cells, has_semicolons) =
-            (Cells::new(text.as_bytes(), self.delimiter), self.delimiter == Some(b';'));
+        let mut cells = Cells::new(text.as_bytes(), self.delimiter);
+        let has_semicolons = self.delimiter == Some(b';');
         let cell = |CellRange { start, end, is_quoted }| {
             Value::Cell(Cell { text: &text[start..end], is_quoted, has_semicolons })
         };

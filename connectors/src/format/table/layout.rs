@@ -33,8 +33,8 @@ struct RowShape {
 
 impl RowShape {
     fn of(line: &Line<'_>, delimiter: Delimiter, fields: &Fields) -> Self {
-        let (mut row, mut cells) =
-            (Self { line: line.number, ..Self::default() }, Cells::new(line.bytes, delimiter));
+        let mut row = Self { line: line.number, ..Self::default() };
+        let mut cells = Cells::new(line.bytes, delimiter);
         for range in cells.by_ref().take(INSPECTED_CELLS) {
             let text = &line.bytes[range.start..range.end];
             let is_number = text.first().is_some_and(u8::is_ascii_digit);
@@ -42,7 +42,8 @@ impl RowShape {
                 !is_number && str::from_utf8(text).is_ok_and(|text| fields.knows(super::name(text))),
             );
             row.is_spaced |= range.start > 0 && line.bytes[range.start - 1] == b' ';
-            (row.cells, row.filled) = (row.cells + 1, row.filled + usize::from(!text.is_empty()));
+            row.cells += 1;
+            row.filled += usize::from(!text.is_empty());
             row.has_number |= is_number;
         }
         // pandas and R give their column of row numbers no name.
@@ -111,12 +112,15 @@ impl Layout {
             let starts_block = second_block == Some(index) && !is_gap(index) && index + 1 < lines.len();
             let row = RowShape { starts_block, ..RowShape::of(line, delimiter, fields) };
             let is_comment = line.bytes.starts_with(b"#") && row.known == 0 && rows.is_empty();
-            rows.extend((row.filled > 0 && !is_comment).then_some(row));
+            if row.filled > 0 && !is_comment {
+                rows.push(row);
+            }
             // The following lines are inside a cell, and say nothing about the table.
             if row.is_open {
                 break;
             }
         }
+        // The usual number of filled cells is the median of the later half of the rows, which has no titles.
         let mut later: Vec<_> = rows[rows.len() / 2..].iter().map(|row| row.filled).collect();
         later.sort_unstable();
         let usual = later.get(later.len().saturating_sub(1) / 2).copied().unwrap_or(0);
@@ -127,7 +131,7 @@ impl Layout {
         let skips_rows = rows.iter().any(|row| row.line < header.line && row.filled >= header.filled.max(2));
         let split = rows.iter().filter(|row| row.cells > 1).count();
         rows.retain(|row| row.line > header.line && !row.is_open);
-        let delimiter = delimiter.filter(|_| header.cells > 1);
+        let delimiter = if header.cells > 1 { delimiter } else { None };
         Self { delimiter, header, data: rows, split, skips_rows, is_declared: false }
     }
 

@@ -53,8 +53,8 @@ impl TableSplitter {
     fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Self> {
         let FormatHints { name, role, fields, .. } = hints;
         let head = input.peek(|head| {
-            let (head, enough) =
-                (lines::whole(head), if fields.columns.is_empty() { SAMPLED_LINES } else { 1 });
+            let head = lines::whole(head);
+            let enough = if fields.columns.is_empty() { SAMPLED_LINES } else { 1 };
             lines::sample(head).len() >= enough || {
                 let layout = Layout::find(head, fields);
                 layout.has_known_names() || layout.matrix_width(head).is_some()
@@ -66,7 +66,7 @@ impl TableSplitter {
         let is_named = !fields.columns.is_empty() && (*role == Role::Items || !layout.has_known_names());
         let numbered = |width| (0..width).map(|column: usize| column.to_string()).collect();
         let columns =
-            is_named.then(|| fields.columns.clone()).or_else(|| layout.matrix_width(head).map(numbered));
+            if is_named { Some(fields.columns.clone()) } else { layout.matrix_width(head).map(numbered) };
         let first_line = if is_named { 1 } else { layout.first_line() };
         let cells = layout
             .delimiter

@@ -74,7 +74,9 @@ impl RowJoiner {
         match goes_on {
             Some(true) => {}
             Some(false) if self.header.as_ref().is_none_or(|header| header.fits(&open.bytes)) => {
-                self.open.take().into_iter().for_each(|row| self.emit(row.first_line, &row.bytes, visit));
+                if let Some(row) = self.open.take() {
+                    self.emit(row.first_line, &row.bytes, visit);
+                }
             }
             Some(false) | None => self.split_open_row(visit),
         }
