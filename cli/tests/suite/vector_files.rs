@@ -180,7 +180,9 @@ fn rows_are_written_out_as_json() {
         let emitted = folder.run(&format!("dedup --items {name} --emit unique")).succeeded().stdout;
         assert_eq!(emitted.lines().next(), Some(expected));
         // Only the run can tell that these rows have the wrong dimension, long after they were read.
-        folder.run(&format!("run --items first --items {name} --rejects rejects")).succeeded();
+        folder
+            .run(&format!("run --items first --items {name} --rejects rejects"))
+            .failed(1, "vector of length 3");
         assert_eq!(parse(&folder.read("rejects"))[0]["text"], expected);
     }
 }

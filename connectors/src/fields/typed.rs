@@ -152,8 +152,9 @@ impl Typed<'_> {
     }
 }
 
-/// Whether `number` may lie exactly between two `f32`. A cast then rounds it to the even one, but its shortest
-/// digits lie a little to one side, and decide for that side. Any other `f64` rounds the same either way.
+/// Whether `number` may lie exactly between two `f32`. A cast then rounds it to the even one, but its
+/// shortest digits may lie a little to one side, and decide for that side. Any other `f64` rounds the same
+/// either way.
 #[inline]
 fn may_be_halfway(number: f64) -> bool {
     const DROPPED_BITS: u32 = f64::MANTISSA_DIGITS - f32::MANTISSA_DIGITS;

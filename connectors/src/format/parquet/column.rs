@@ -73,7 +73,7 @@ impl<T: DataType<T: Scalar>> Column for ColumnOf<T> {
         if self.column.max_rep_level() == 0 {
             return self.values.first().map_or(Typed::Null, |value| value.typed(self.annotation));
         }
-        // An empty list has one slot, a level short of a member's. Any lower level means that the list is null.
+        // An empty list has one slot, a level short of a member's. At any lower level the list is null.
         let empty_level = self.column.repeated_ancestor_def_level() - 1;
         match self.definitions.first() {
             Some(&level) if level >= empty_level => Typed::List(self),
