@@ -78,6 +78,7 @@ pub struct Entry {
 }
 
 impl Entry {
+    #[cfg(feature = "kafka")]
     pub(crate) fn refused(place: u64, reason: Invalid, text: String) -> Self {
         Self::new(place, Err(reason), text)
     }
