@@ -2,17 +2,15 @@
 //!
 //! **Reading.** A [`source::Source`] describes one input, at an [`endpoint`]. `open_source` starts its reader
 //! on a thread of its own, with the connector in `file` or in `kafka`. The reader's [`format`](mod@format)
-//! cuts the bytes into records and names their values, and [`fields`] decodes those into an [`entry::Entry`],
-//! by the same rules in every format. The reader sends the entries over a [`feed`] as fast as it is given
-//! credit. Each entry has an [`offset`], from which a later run can resume.
+//! cuts the bytes into records and names their values, and [`fields`] decodes those into an [`Entry`](record::entry::Entry),
+//! by the same rules in every format. The reader sends the entries over a [`feed`](handoff::feed) as fast as it is given
+//! credit. Each entry has an [`offset`](record::offset), from which a later run can resume.
 //!
-//! **Requests.** A server decodes HTTP [`bodies`] with the same code, and passes the entries on in a
-//! [`call`], which gets a reply.
+//! **Requests.** A server decodes HTTP [`bodies`](payload::bodies) with the same code, and passes the entries on in a
+//! [`call`](handoff::call), which gets a reply.
 //!
 //! **Writing.** [`output`] formats answers as JSON or CSV, and [`open_sink()`] opens the [`sink`] that takes
 //! them: a file or a topic.
-//!
-//! The folders `record`, `handoff`, `payload` and `memory` group small modules, which the root exports.
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
@@ -20,17 +18,17 @@ pub mod endpoint;
 pub mod fields;
 mod file;
 pub mod format;
-mod handoff;
+pub mod handoff;
 pub mod idf_file;
 #[cfg(feature = "kafka")]
 mod kafka;
 pub mod kafka_settings;
-mod memory;
+pub mod memory;
 mod open_sink;
 mod open_source;
 pub mod output;
-mod payload;
-mod record;
+pub mod payload;
+pub mod record;
 pub mod sink;
 pub mod source;
 pub mod token;
@@ -38,11 +36,7 @@ pub mod token;
 use std::fmt::Display;
 use std::sync::{LockResult, PoisonError};
 
-pub use self::handoff::{call, feed};
-pub use self::memory::{extra_memory, spool};
 pub use self::open_sink::open_sink;
-pub use self::payload::{bodies, message};
-pub use self::record::{entry, offset};
 
 /// Why a source or sink cannot go on.
 #[derive(Debug, Clone, thiserror::Error)]

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::endpoint::Endpoint;
-use crate::entry::Entry;
-use crate::extra_memory::ExtraMemory;
-use crate::feed::{self, ReaderEvent};
+use crate::handoff::feed::{self, ReaderEvent};
 use crate::kafka_settings::ClientSettings;
+use crate::memory::extra_memory::ExtraMemory;
+use crate::record::entry::Entry;
 use crate::source::{ByteCount, GroupOffsets, PartitionShare, ReadOptions, Source, StartedReader};
 use crate::{Error, file};
 
@@ -92,7 +92,7 @@ mod tests {
     use streamlsh_core::InvalidKind::{self, Content, Limit, Other, Syntax, Time, Value};
 
     use super::*;
-    use crate::entry::Role;
+    use crate::record::entry::Role;
 
     /// Reads a `file` of one record.
     fn only_entry(name: &str, role: Role, file: &[u8]) -> Entry {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 use crate::endpoint::TopicId;
 use crate::kafka_settings::ClientSettings;
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 
 /// Says whether the run has been told to stop. A sink then gives up on a broker that is down.
 pub type Stopping = Arc<dyn Fn() -> bool + Send + Sync>;

@@ -10,12 +10,12 @@ use streamlsh_core::record::{Id, Limits};
 
 use crate::Error;
 use crate::endpoint::{Endpoint, TopicId};
-use crate::entry::Role;
-use crate::feed::{ReaderHandle, RecordSender};
 use crate::fields::{Decoder, Fields};
 use crate::format::{Encoding, Format, FormatHints, FrameDecoder};
+use crate::handoff::feed::{ReaderHandle, RecordSender};
 use crate::kafka_settings::{ClientSettings, KafkaSetting};
-use crate::offset::ResumePoint;
+use crate::record::entry::Role;
+use crate::record::offset::ResumePoint;
 use crate::token::TokenCommand;
 
 /// The key of the events that have none.
@@ -126,7 +126,7 @@ pub struct Source {
     /// Whether its entries carry their whole Kafka messages, to be passed on.
     pub keeps_envelopes: bool,
     /// Whether the run may write its records out again. Only then are the rows of a binary format given an
-    /// [`Entry::text`](crate::entry::Entry::text).
+    /// [`Entry::text`](crate::record::entry::Entry::text).
     pub keeps_text: bool,
 }
 

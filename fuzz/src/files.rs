@@ -2,8 +2,8 @@
 
 use std::io::{self, Cursor, Read};
 
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::message::{self, Messages};
+use streamlsh_connectors::payload::message::{self, Messages};
+use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_connectors::source::{ReadOptions, Source};
 use streamlsh_core::record::Action;
 

@@ -3,9 +3,9 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use streamlsh_connectors::bodies::Bodies;
-use streamlsh_connectors::call::{Call, Caller, Request};
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::handoff::call::{Call, Caller, Request};
+use streamlsh_connectors::payload::bodies::Bodies;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_pipelines::hosting::{self, RequestChannel};
 use streamlsh_pipelines::{Control, Error, Job};
 use xxhash_rust::xxh3::xxh3_64;

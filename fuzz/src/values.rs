@@ -3,9 +3,9 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
-use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::idf_file;
-use streamlsh_connectors::message::Messages;
+use streamlsh_connectors::payload::message::Messages;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::text::TermWeights;
 use streamlsh_pipelines::{
     Encoding, Endpoint, Flips, KafkaSetting, MissRate, Probe, ReadOptions, Retention, Span, Tick, Top,

@@ -4,11 +4,11 @@ use std::fs::File;
 use std::sync::Arc;
 
 use streamlsh_connectors::endpoint::TopicId;
-use streamlsh_connectors::message::Envelope;
 use streamlsh_connectors::output::record::{
     OutputRecord, QueryError, RejectedRecord, WindowAnswer, WindowError,
 };
 use streamlsh_connectors::output::{Columns, FormattedSink, OutputFormat};
+use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions};
 use streamlsh_connectors::{Error, open_sink};
 use streamlsh_core::base::time::Time;

@@ -8,7 +8,7 @@ use prometheus::{
     CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, Result,
     TextEncoder,
 };
-use streamlsh_connectors::feed::Obstacle;
+use streamlsh_connectors::handoff::feed::Obstacle;
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_pipelines::hosting::{JobStatus, Lag, resident_bytes};

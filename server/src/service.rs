@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use streamlsh_connectors::bodies::Bodies;
-use streamlsh_connectors::call::{Reply, Request};
-use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::handoff::call::{Reply, Request};
+use streamlsh_connectors::payload::bodies::Bodies;
+use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_pipelines::{Control, Job, hosting};
 use tokio::sync::Semaphore;
 

@@ -7,7 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::call::{Call, Caller, Reply, Request};
+use streamlsh_connectors::handoff::call::{Call, Caller, Reply, Request};
 use streamlsh_core::Invalid;
 use streamlsh_core::record::Action;
 use streamlsh_pipelines::hosting::RequestChannel;

@@ -12,7 +12,7 @@ use super::content_choice::ContentChooser;
 use super::names::{self, FieldFinder};
 use super::times::{TimeField, TimeParser};
 use super::{Fields, Object, Typed, Value, content, numbers, warnings};
-use crate::entry::Role;
+use crate::record::entry::Role;
 
 /// Reads the value at a standard `key`, if there is one.
 #[inline]

@@ -6,7 +6,7 @@ use streamlsh_core::quoted;
 
 use super::Object;
 use super::object::Field;
-use crate::entry::Role;
+use crate::record::entry::Role;
 
 /// The names under which a field with one purpose is looked for.
 pub(super) struct Purpose {

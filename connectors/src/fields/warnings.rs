@@ -5,7 +5,7 @@ use streamlsh_core::quoted;
 use super::names::{BODIES, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
 use super::{Fields, Object, content_choice};
-use crate::entry::Role;
+use crate::record::entry::Role;
 
 /// Usual names for the array of records in a document that wraps them.
 const WRAPPED: [&str; 8] = ["data", "items", "records", "results", "rows", "hits", "messages", "documents"];

@@ -5,9 +5,9 @@ use std::io;
 use streamlsh_core::base::time::Time;
 
 use crate::Error;
-use crate::entry::{Entry, wall_clock};
 use crate::format::{self, Frame, FrameBody, FrameDecoder, Input, Splitter};
-use crate::offset::RunningDigest;
+use crate::record::entry::{Entry, wall_clock};
+use crate::record::offset::RunningDigest;
 use crate::source::{ReadOptions, Source, SourceKind};
 
 /// The most records in a chunk. One read can bring more if they are tiny, or if a stray quote has held them

@@ -19,10 +19,10 @@ use self::chunks::{Chunks, unreadable};
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
-use crate::entry::Entry;
-use crate::feed::{ReaderEvent, RecordSender};
 use crate::format::Input;
-use crate::offset::{ResumePoint, RunningDigest};
+use crate::handoff::feed::{ReaderEvent, RecordSender};
+use crate::record::entry::Entry;
+use crate::record::offset::{ResumePoint, RunningDigest};
 use crate::source::{ByteCount, ReadOptions, ReaderTask, Source, SourceKind};
 
 /// The records in a chunk of sorted input.

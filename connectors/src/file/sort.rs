@@ -6,8 +6,8 @@ use std::collections::BinaryHeap;
 use streamlsh_core::base::time::Time;
 
 use crate::Error;
-use crate::entry::{Entry, Role};
-use crate::spool::{Replay, Spool};
+use crate::memory::spool::{Replay, Spool};
+use crate::record::entry::{Entry, Role};
 
 /// Each spilled run holds a file and a buffer, so whenever there are this many of one size they are merged.
 const FAN_IN: usize = 16;

@@ -5,12 +5,10 @@ use std::io;
 
 use streamlsh_core::base::bounds::MAX_DIMENSION;
 
-use super::lines::Line;
-use super::{
-    Format, FormatHints, Input, SIGNATURE_BYTES, foreign, is_json, lines, malformed, svmlight, table,
-};
-use crate::entry::Role;
+use super::lines::{self, Line};
+use super::{Format, FormatHints, Input, SIGNATURE_BYTES, foreign, is_json, malformed, svmlight, table};
 use crate::fields::Fields;
+use crate::record::entry::Role;
 
 /// Detects the format of one source.
 pub(super) struct FormatDetector<'a> {

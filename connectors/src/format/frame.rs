@@ -7,8 +7,8 @@ use streamlsh_core::base::bounds::{self, MAX_RECORD_BYTES};
 use streamlsh_core::record::Id;
 
 use super::Encoding;
-use crate::entry::Entry;
 use crate::fields::{Decoder, Object, Typed, write_object};
+use crate::record::entry::Entry;
 
 /// How the text of a record is split into named values.
 pub(crate) trait Syntax: Sync {

@@ -6,8 +6,8 @@ use streamlsh_core::Invalid;
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::{Codec, Frame, FrameVisitor, Input, Opening, Splitter, Syntax, malformed};
-use crate::entry::Role;
 use crate::fields::Object;
+use crate::record::entry::Role;
 
 /// The codec of the `jsonl` format.
 pub(super) struct JsonLinesCodec;

@@ -31,8 +31,8 @@ pub(crate) use self::frame::{Frame, FrameBody, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
 use self::lines::LineSplitter;
 pub use self::parquet::is_catching_damage;
-use crate::entry::Role;
 use crate::fields::Fields;
+use crate::record::entry::Role;
 
 streamlsh_core::choice_enum! {
     /// How a source's records are written.

@@ -3,8 +3,8 @@
 use streamlsh_core::Invalid;
 
 use super::{Codec, Syntax};
-use crate::entry::Role;
 use crate::fields::{Object, Value};
+use crate::record::entry::Role;
 
 /// The starts of the lines of an SPMF file's header.
 const SPMF_HEADERS: [&str; 2] = ["@CONVERTED_FROM_", "@ITEM="];

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use streamlsh_core::Invalid;
 
 use super::{Codec, Syntax};
-use crate::entry::Role;
 use crate::fields::{Object, Value};
+use crate::record::entry::Role;
 
 /// Both the codec and the syntax of the format.
 pub(super) struct Svmlight;

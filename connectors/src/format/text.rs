@@ -3,8 +3,8 @@
 use streamlsh_core::Invalid;
 
 use super::{Codec, Syntax};
-use crate::entry::Role;
 use crate::fields::{Object, Value};
+use crate::record::entry::Role;
 
 /// The codec of the `lines` format.
 pub(super) struct LinesCodec;

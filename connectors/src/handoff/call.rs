@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::record::{Action, Id};
 
-use crate::entry::{Entry, Role};
+use crate::record::entry::{Entry, Role};
 
 /// Where the replies to a call go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -13,9 +13,9 @@ use std::time::Instant;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
+use super::call::Call;
 use crate::Error;
-use crate::call::Call;
-use crate::entry::Entry;
+use crate::record::entry::Entry;
 
 /// The chunks that a file may have in flight: enough to keep reading while one is processed.
 const CREDITS: u32 = 4;

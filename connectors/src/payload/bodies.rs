@@ -4,10 +4,10 @@ use serde_json::value::RawValue;
 use streamlsh_core::record::Action;
 use streamlsh_core::{Invalid, invalid};
 
-use crate::call::source_name;
-use crate::entry::{Entry, Role, wall_clock};
 use crate::fields::Decoder;
 use crate::format::{self, Frame, FrameDecoder, Input};
+use crate::handoff::call::source_name;
+use crate::record::entry::{Entry, Role, wall_clock};
 use crate::source::ReadOptions;
 
 /// Decodes the bodies of requests, for one role.

@@ -7,10 +7,9 @@ use streamlsh_core::invalid;
 use streamlsh_core::record::Id;
 
 use crate::Error;
-use crate::entry::{Entry, Role};
 use crate::fields::Value;
 use crate::format::{Encoding, Format, Frame, FrameDecoder, Syntax, is_json};
-pub use crate::record::envelope::Envelope;
+use crate::record::entry::{Entry, Role};
 use crate::source::{ReadOptions, Source};
 
 /// The first byte of each framing, and the lengths that its prefix may have. Confluent and Apicurio put the

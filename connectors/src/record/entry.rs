@@ -9,7 +9,7 @@ use streamlsh_core::record::{Action, Content, Id};
 use streamlsh_core::{Invalid, invalid};
 
 use super::envelope::Envelope;
-use crate::offset::SplitOffset;
+use super::offset::SplitOffset;
 
 /// How far a record's time may be ahead of this host's clock: enough for a writer whose clock is set to local
 /// time in any zone.

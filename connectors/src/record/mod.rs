@@ -1,5 +1,5 @@
 //! What a source delivers: records, and their positions in the source.
 
 pub mod entry;
-pub(crate) mod envelope;
+pub mod envelope;
 pub mod offset;

@@ -6,7 +6,7 @@ use std::net::Shutdown;
 
 use crossbeam_channel::{Receiver, Sender, select};
 use serde::de::DeserializeOwned;
-use streamlsh_connectors::feed::{ReaderEvent, ReaderHandle};
+use streamlsh_connectors::handoff::feed::{ReaderEvent, ReaderHandle};
 use streamlsh_connectors::source::Source;
 
 use super::link::{Link, event_channel};

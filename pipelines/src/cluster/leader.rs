@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use serde::Serialize;
-use streamlsh_connectors::feed::{ReaderEvent, SplitId};
+use streamlsh_connectors::handoff::feed::{ReaderEvent, SplitId};
 use streamlsh_connectors::source::Source;
 
 use super::LeaderMessage;

@@ -12,7 +12,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use streamlsh_connectors::feed::ReaderEvent;
+use streamlsh_connectors::handoff::feed::ReaderEvent;
 
 use super::wire;
 use crate::Job;

@@ -16,9 +16,9 @@ use std::collections::BTreeMap;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::call::Reply;
-use streamlsh_connectors::feed::SplitId;
-use streamlsh_connectors::offset::ResumePoint;
+use streamlsh_connectors::handoff::call::Reply;
+use streamlsh_connectors::handoff::feed::SplitId;
+use streamlsh_connectors::record::offset::ResumePoint;
 
 use self::follower::Follower;
 pub(crate) use self::leader::Followers;

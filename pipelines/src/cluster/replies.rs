@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
-use streamlsh_connectors::call::{Caller, Reply};
+use streamlsh_connectors::handoff::call::{Caller, Reply};
 
 use super::{Followers, LeaderMessage};
 use crate::Job;

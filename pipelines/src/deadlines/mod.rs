@@ -13,8 +13,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use streamlsh_connectors::call::Caller;
-use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::handoff::call::Caller;
+use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_connectors::output::record::Shortfall;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;

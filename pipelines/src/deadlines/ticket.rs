@@ -4,8 +4,8 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
-use streamlsh_connectors::call::Caller;
-use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::handoff::call::Caller;
+use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Content, Id, Question};
 

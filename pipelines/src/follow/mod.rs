@@ -9,8 +9,8 @@ use std::iter::Peekable;
 use std::sync::Arc;
 use std::time::Instant;
 
-use streamlsh_connectors::entry::Role;
 use streamlsh_connectors::output::Columns;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::follow::{ObjectMatch, Objects, ObjectsBuilder};
 use streamlsh_core::message::checkpoint::StateEntry;

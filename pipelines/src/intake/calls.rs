@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use streamlsh_connectors::call::{Call, Caller, Reply, Request, WriteRequest};
-use streamlsh_connectors::entry::Entry;
+use streamlsh_connectors::handoff::call::{Call, Caller, Reply, Request, WriteRequest};
+use streamlsh_connectors::record::entry::Entry;
 
 use crate::cluster::Replies;
 use crate::deadlines::Ticket;

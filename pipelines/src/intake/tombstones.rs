@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use streamlsh_connectors::extra_memory::Reservation;
+use streamlsh_connectors::memory::extra_memory::Reservation;
 use streamlsh_core::record::Id;
 
 use crate::job::memory;

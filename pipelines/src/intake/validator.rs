@@ -1,9 +1,9 @@
 //! Makes the checks on a record that depend on the records before it, and counts the records for the report.
 
-use streamlsh_connectors::call::{self, Caller};
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::message::Envelope;
+use streamlsh_connectors::handoff::call::{self, Caller};
 use streamlsh_connectors::output::record::RejectedRecord;
+use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};

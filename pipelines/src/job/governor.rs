@@ -6,7 +6,7 @@
 use std::sync::{Arc, Mutex, Once};
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::extra_memory::ExtraMemory;
+use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_core::base::budget::Budget;
 
 use super::memory::{resident_bytes, size};

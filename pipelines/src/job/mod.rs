@@ -16,7 +16,7 @@ pub(crate) mod secret;
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
 
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::{PartitionShare, Source};
 use streamlsh_core::sketch::model::ClusterLayout;
 use streamlsh_core::text::Analysis;

@@ -11,7 +11,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::feed::Obstacle;
+use streamlsh_connectors::handoff::feed::Obstacle;
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::stats::{AgeSample, Stats};
 use streamlsh_core::base::time::Time;

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_connectors::call::{Call, Reply};
-use streamlsh_connectors::feed::ReaderEvent;
+use streamlsh_connectors::handoff::call::{Call, Reply};
+use streamlsh_connectors::handoff::feed::ReaderEvent;
 
 use super::Job;
 

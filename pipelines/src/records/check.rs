@@ -1,6 +1,6 @@
 //! Checks a record as a reader would, and turns it into an operation for a batch.
 
-use streamlsh_connectors::entry::{check_time, wall_clock};
+use streamlsh_connectors::record::entry::{check_time, wall_clock};
 use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::invalid;

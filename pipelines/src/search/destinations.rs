@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 
 use streamlsh_connectors::Error;
-use streamlsh_connectors::call::{Caller, Reply};
+use streamlsh_connectors::handoff::call::{Caller, Reply};
 use streamlsh_connectors::output::json;
 use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
 use streamlsh_core::base::time::Time;

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
+use streamlsh_connectors::memory::spool::Spool;
 use streamlsh_connectors::source::SourceKind;
-use streamlsh_connectors::spool::Spool;
 use streamlsh_core::record::Action;
 use streamlsh_core::text::Frequencies;
 

@@ -9,10 +9,10 @@ use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
-use streamlsh_connectors::call::{Caller, Reply};
-use streamlsh_connectors::feed::SplitId;
-use streamlsh_connectors::message::Envelope;
+use streamlsh_connectors::handoff::call::{Caller, Reply};
+use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_connectors::output::record::{DedupVerdict, RejectedRecord};
+use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::Item;

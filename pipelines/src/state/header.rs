@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::offset::SplitOffset;
+use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::offset::SplitOffset;
 use streamlsh_connectors::sink::SinkPosition;
 use streamlsh_connectors::source::Source;
 use streamlsh_core::base::clock::{Clock, MAX_COUNT};

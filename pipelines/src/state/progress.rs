@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::offset::{ResumePoint, SplitOffset};
+use streamlsh_connectors::record::offset::{ResumePoint, SplitOffset};
 use streamlsh_core::base::time::Time;
 
 /// The position just after a record of a split, with the times that the split had reached there.

@@ -8,8 +8,8 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use streamlsh_connectors::call::{self, Reply, WriteRequest};
-use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::handoff::call::{self, Reply, WriteRequest};
+use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
 

@@ -12,8 +12,8 @@ use self::layout::Layout;
 use self::rows::RowJoiner;
 use super::lines::{self, Lines, SAMPLED_LINES};
 use super::{Codec, FormatHints, FrameVisitor, Input, Opening, Splitter};
-use crate::entry::Role;
 use crate::fields::Fields;
+use crate::record::entry::Role;
 
 /// The codec of both formats, with the format's further extensions. The delimiter is detected from the text,
 /// whatever the file's name.

@@ -34,7 +34,7 @@ use super::context::Context;
 use super::lookup::Lookup;
 use crate::Error;
 use crate::endpoint::{Topic, TopicId};
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 use crate::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
 
 /// librdkafka's default for `message.max.bytes`, which is just under a broker's default limit.

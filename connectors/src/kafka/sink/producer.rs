@@ -12,7 +12,7 @@ use crate::Error;
 use crate::endpoint::Topic;
 use crate::kafka::client::{Config, not_authorized};
 use crate::kafka::context::{Context, WARNING_INTERVAL};
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 use crate::sink::{SinkOptions, Stopping};
 
 /// How long a run that was told to stop still waits for the broker.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 use crate::sink::{Newest, RecordLabel, TopicPosition};
 
 /// The name of the Kafka header that holds a [`StampHeader`].

@@ -13,7 +13,7 @@ use super::producer::{Producer, check_stop, is_idempotent};
 use crate::endpoint::Topic;
 use crate::kafka::context::{Context, WARNING_INTERVAL};
 use crate::kafka::lookup::STARTUP_TIMEOUT;
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 use crate::sink::{SinkOptions, TopicPosition};
 use crate::{Error, ignore_poison};
 

@@ -11,9 +11,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::raw::RawMessage;
 use crate::Error;
 use crate::endpoint::Topic;
-use crate::entry::{Entry, Role};
-use crate::message::{self, Messages};
-use crate::offset::SplitOffset;
+use crate::payload::message::{self, Messages};
+use crate::record::entry::{Entry, Role};
+use crate::record::offset::SplitOffset;
 use crate::source::{ReadOptions, Source};
 
 /// About this many recent keys are remembered, in order to notice a repeat.

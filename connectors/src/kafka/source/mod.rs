@@ -48,9 +48,9 @@ use super::client::Config;
 use super::lookup::Lookup;
 use crate::Error;
 use crate::endpoint::Topic;
-use crate::entry::Role;
-use crate::extra_memory::ExtraMemory;
-use crate::feed::RecordSender;
+use crate::handoff::feed::RecordSender;
+use crate::memory::extra_memory::ExtraMemory;
+use crate::record::entry::Role;
 use crate::source::{PartitionShare, ReadOptions, ReaderTask, Source};
 
 /// Connects to a topic and checks it. Returns the task for its reader thread, and the id of its cluster.

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::oversize::Oversize;
 use super::spill::SpillQueue;
-use crate::feed::Obstacle;
-use crate::offset::SplitOffset;
+use crate::handoff::feed::Obstacle;
+use crate::record::offset::SplitOffset;
 
 /// Fetching more than this is a *burst*. A size limit may then have cut a fetch short, so an old end offset
 /// does not show that the partition is caught up.

@@ -11,10 +11,10 @@ use rdkafka::error::RDKafkaErrorCode;
 
 use super::continuity::topic_changed;
 use crate::Error;
-use crate::entry::wall_clock;
-use crate::feed::{Obstacle, PartitionEnd};
+use crate::handoff::feed::{Obstacle, PartitionEnd};
 use crate::kafka::context::WARNING_INTERVAL;
 use crate::kafka::lookup::{Leaders, Lookup, OffsetMap, REQUEST_TIMEOUT};
+use crate::record::entry::wall_clock;
 use crate::source::PartitionShare;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

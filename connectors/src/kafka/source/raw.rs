@@ -7,7 +7,7 @@ use rdkafka::message::{BorrowedMessage, Message};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::kafka::headers;
-use crate::message::Envelope;
+use crate::record::envelope::Envelope;
 
 /// The length that is written for a null byte string.
 const NULL: u32 = u32::MAX;

@@ -18,10 +18,10 @@ use super::queues::{PartitionQueues, spill_failed};
 use super::raw::RawMessage;
 use super::sizes::{Sizes, count_partitions_and_brokers};
 use crate::Error;
-use crate::entry::{Entry, wall_clock};
-use crate::extra_memory::Reservation;
-use crate::feed::{ReaderEvent, RecordSender};
+use crate::handoff::feed::{ReaderEvent, RecordSender};
 use crate::kafka::context::WARNING_INTERVAL;
+use crate::memory::extra_memory::Reservation;
+use crate::record::entry::{Entry, wall_clock};
 use crate::source::{PartitionShare, Source};
 
 /// The shortest time between two requests for librdkafka's positions, whose cost grows with the partitions.

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use streamlsh_connectors::entry::Entry;
+use streamlsh_connectors::record::entry::Entry;
 
 use crate::deadlines::Ticket;
 

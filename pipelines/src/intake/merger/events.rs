@@ -4,9 +4,9 @@
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
-use streamlsh_connectors::call::{Call, Request};
-use streamlsh_connectors::entry::Entry;
-use streamlsh_connectors::feed::{PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::handoff::call::{Call, Request};
+use streamlsh_connectors::handoff::feed::{PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use streamlsh_connectors::call::{Call, Caller, Reply, Request};
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::feed::{ReaderEvent, SplitId};
+use streamlsh_connectors::handoff::call::{Call, Caller, Reply, Request};
+use streamlsh_connectors::handoff::feed::{ReaderEvent, SplitId};
+use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;

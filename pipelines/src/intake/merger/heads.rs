@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_core::base::time::Time;
 
 /// A record's place in the stream. Sources are numbered by role, so at equal times items come first, then

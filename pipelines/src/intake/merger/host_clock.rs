@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use streamlsh_connectors::entry::wall_clock;
+use streamlsh_connectors::record::entry::wall_clock;
 use streamlsh_core::base::time::Time;
 
 /// The clocks of the host, as opposed to the stream's clock, which only records advance.

@@ -26,10 +26,10 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::endpoint::TopicId;
-use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::ReaderEvent;
+use streamlsh_connectors::handoff::feed::ReaderEvent;
+use streamlsh_connectors::memory::spool::Replay;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::SourceKind;
-use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 

@@ -1,7 +1,7 @@
 //! Starts a job's readers, and connects a [`SourceMerger`] to them.
 
 use crossbeam_channel::Sender;
-use streamlsh_connectors::feed::{ReaderHandle, SplitId};
+use streamlsh_connectors::handoff::feed::{ReaderHandle, SplitId};
 use streamlsh_connectors::source::{PartitionShare, StartedReader};
 
 use super::host_clock::SystemClock;

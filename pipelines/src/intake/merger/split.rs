@@ -10,9 +10,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::entry::{Entry, Role};
-use streamlsh_connectors::feed::SplitId;
-use streamlsh_connectors::offset::SplitOffset;
+use streamlsh_connectors::handoff::feed::SplitId;
+use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::offset::SplitOffset;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::invalid;

@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::call::{Caller, Reply, Request, WriteRequest};
-use streamlsh_connectors::entry::Entry;
-use streamlsh_connectors::entry::Role::{Interests, Items, Queries};
-use streamlsh_connectors::feed::{Obstacle, PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::handoff::call::{Caller, Reply, Request, WriteRequest};
+use streamlsh_connectors::handoff::feed::{Obstacle, PartitionEnd, ReaderEvent, SplitId};
+use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::record::entry::Role::{Interests, Items, Queries};
 use streamlsh_connectors::source::SourceKind::{File, Pipe, Topic};
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};

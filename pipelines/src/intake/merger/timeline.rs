@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use streamlsh_connectors::entry::Role;
-use streamlsh_connectors::feed::SplitId;
+use streamlsh_connectors::handoff::feed::SplitId;
+use streamlsh_connectors::memory::spool::Replay;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::SourceKind;
-use streamlsh_connectors::spool::Replay;
 use streamlsh_core::base::time::Time;
 
 use super::heads::{HeadTree, SplitHead};

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use streamlsh_connectors::entry::wall_clock;
+use streamlsh_connectors::record::entry::wall_clock;
 use streamlsh_core::base::time::{Span, Time};
 
 use crate::Job;

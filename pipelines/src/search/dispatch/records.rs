@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::{Item, OriginalItem, Subject};
 use streamlsh_core::message::batch::{Operation, StandingId};

@@ -1,7 +1,7 @@
 //! Gives a server's calls their places in the stream, between the records of the sources.
 
-use streamlsh_connectors::call::Caller;
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::handoff::call::Caller;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::message::batch::Operation;
 

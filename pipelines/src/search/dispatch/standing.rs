@@ -1,6 +1,6 @@
 //! Begins and ends standing queries, on the shards and in the writer.
 
-use streamlsh_connectors::call::Caller;
+use streamlsh_connectors::handoff::call::Caller;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Subject;
 use streamlsh_core::message::batch::Operation;

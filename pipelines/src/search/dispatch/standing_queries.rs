@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use streamlsh_connectors::call::Caller;
+use streamlsh_connectors::handoff::call::Caller;
 use streamlsh_core::message::batch::StandingId;
 use streamlsh_core::message::checkpoint::{Snapshot, StandingQuery, StateEntry};
 use streamlsh_core::record::Id;

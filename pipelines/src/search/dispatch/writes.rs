@@ -7,10 +7,10 @@ use std::collections::HashMap;
 use std::iter::Enumerate;
 use std::vec;
 
-use streamlsh_connectors::call::{Caller, RefusedRecord, Reply, WriteReceipt, WriteRequest};
-use streamlsh_connectors::entry::{Entry, Role};
+use streamlsh_connectors::handoff::call::{Caller, RefusedRecord, Reply, WriteReceipt, WriteRequest};
 use streamlsh_connectors::output::json;
 use streamlsh_connectors::output::record::DedupVerdict;
+use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Subject;
 use streamlsh_core::record::{Action, Kind, Question};

@@ -15,7 +15,7 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::entry::Role;
+use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::clock::MAX_COUNT;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
