@@ -159,6 +159,14 @@ fn it_serves_beside_files_and_waits_for_their_backlog() {
 }
 
 #[test]
+fn a_served_file_may_begin_with_many_refused_records() {
+    let folder = Folder::with(&[vec![json!({"text": "?"}); 1000], vec![item("oil")]].concat(), &[]);
+    let (process, client) = serve(&folder, "--items items");
+    assert_eq!(client.find("oil"), "oil");
+    assert_eq!(stop(process).count("rejected"), 1000);
+}
+
+#[test]
 fn a_search_without_a_time_ages_a_live_stream_and_no_other() {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
     for (hours_ago, expected) in [(2, ""), (48, "oil")] {

@@ -261,15 +261,10 @@ impl<'a> SourceMerger<'a> {
         self.unopened_readers == 0 && self.timeline.has_caught_up()
     }
 
-    /// Whether `source` has ended, and its splits hold no more records.
-    pub(crate) fn is_exhausted(&self, source: usize) -> bool {
-        self.timeline.splits_of(source).all(|split| split.has_ended() && split.is_caught_up())
-    }
-
     /// Whether every record that `source` has had so far has been taken.
     pub(crate) fn is_drained(&self, source: usize) -> bool {
         self.unopened_readers == 0
-            && !self.timeline.is_rereading()
+            && !self.timeline.has_items_to_reread()
             && self.timeline.splits_of(source).all(Split::is_caught_up)
     }
 

@@ -141,6 +141,11 @@ impl Timeline {
         self.reread_items = Some(items);
     }
 
+    /// Whether items that were read ahead and put back are still waiting. Their splits count them as given out.
+    pub(super) fn has_items_to_reread(&self) -> bool {
+        self.reread_items.is_some()
+    }
+
     /// Whether items that were put back are still waiting, and a later run could read them from their sources
     /// again.
     pub(super) fn is_rereading(&self) -> bool {
