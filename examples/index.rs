@@ -1,4 +1,5 @@
-//! Calls an index directly: drops the repeats among some synthetic headlines, saves the rest, and searches them.
+//! Calls an index directly: drops the repeats among some synthetic headlines, saves the rest, and searches
+//! them.
 //!
 //! `cargo run --example index`
 

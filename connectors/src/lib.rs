@@ -2,12 +2,13 @@
 //!
 //! **Reading.** A [`source::Source`] describes one input, at an [`endpoint`]. `open_source` starts its reader
 //! on a thread of its own, with the connector in `file` or in `kafka`. The reader's [`format`](mod@format)
-//! cuts the bytes into records and names their values, and [`fields`] decodes those into an [`Entry`](record::entry::Entry),
-//! by the same rules in every format. The reader sends the entries over a [`feed`](handoff::feed) as fast as it is given
-//! credit. Each entry has an [`offset`](record::offset), from which a later run can resume.
+//! cuts the bytes into records and names their values, and [`fields`] decodes those into an
+//! [`Entry`](record::entry::Entry), by the same rules in every format. The reader sends the entries over a
+//! [`feed`](handoff::feed) as fast as it is given credit. Each entry has an [`offset`](record::offset), from
+//! which a later run can resume.
 //!
-//! **Requests.** A server decodes HTTP [`bodies`](payload::bodies) with the same code, and passes the entries on in a
-//! [`call`](handoff::call), which gets a reply.
+//! **Requests.** A server decodes HTTP [`bodies`](payload::bodies) with the same code, and passes the entries
+//! on in a [`call`](handoff::call), which gets a reply.
 //!
 //! **Writing.** [`output`] formats answers as JSON or CSV, and [`open_sink()`] opens the [`sink`] that takes
 //! them: a file or a topic.

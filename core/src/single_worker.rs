@@ -43,11 +43,11 @@ impl SingleWorker {
         }
     }
 
-    /// Has each later item answered with these `limits` before it is indexed, as under `dedup`. With `None`, later
-    /// items are only indexed.
+    /// Has each later item answered with these `limits` before it is indexed, as under `dedup`. With `None`,
+    /// later items are only indexed.
     ///
-    /// A [deduplicating](crate::plan::Plan::deduplicating) plan lists its items only as far as its own limits need,
-    /// so it must not be given wider ones.
+    /// A [deduplicating](crate::plan::Plan::deduplicating) plan lists its items only as far as its own limits
+    /// need, so it must not be given wider ones.
     pub fn ask_items(&mut self, limits: Option<Limits>) {
         self.router.ask_items(limits);
     }

@@ -28,7 +28,8 @@ const SAMPLE_BYTES: usize = 4 << 20;
 /// Weights that are fitted on fewer texts than this say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;
 
-/// The frequencies in the job's IDF file, if it has one. The file must agree with the job's language and shingles.
+/// The frequencies in the job's IDF file, if it has one. The file must agree with the job's language and
+/// shingles.
 pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
     let Some(path) = &job.idf else { return Ok(None) };
     let frequencies = idf_file::read(path)?;
@@ -124,7 +125,8 @@ impl<'a> Learner<'a> {
         self.sizes.is_none_or(|sizes| self.seen < sizes.counted.max(sizes.kept))
     }
 
-    /// Learns from the next item. One of another kind than the first is passed over, since the run will refuse it.
+    /// Learns from the next item. One of another kind than the first is passed over, since the run will
+    /// refuse it.
     pub(crate) fn add(&mut self, content: &Content) {
         if Kind::admits(self.contents.first().map(Content::kind), content).is_err() {
             return;
@@ -179,7 +181,8 @@ impl Fit {
         self.contents.first()
     }
 
-    /// Learns from the first `items` that a caller writes, unless there have been items to learn from already.
+    /// Learns from the first `items` that a caller writes, unless there have been items to learn from
+    /// already.
     pub(crate) fn learn_from_first_write<'a>(&mut self, job: &Job, items: impl Iterator<Item = &'a Content>) {
         let items: Vec<_> = items.collect();
         // A single text would only show its own words to be common.
@@ -203,7 +206,8 @@ impl Fit {
         );
     }
 
-    /// Chooses a plan for each of `indexes`, and the term weights that they share. The first is the job's own.
+    /// Chooses a plan for each of `indexes`, and the term weights that they share. The first is the job's
+    /// own.
     ///
     /// If there was nothing to learn from, the `first_item` to be indexed stands for the stream.
     pub(crate) fn into_plans(

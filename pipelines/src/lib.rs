@@ -1,8 +1,10 @@
-//! Similarity search over endless streams, in fixed memory: the library of streamlsh. There are three ways to use it.
+//! Similarity search over endless streams, in fixed memory: the library of streamlsh. There are three ways to
+//! use it.
 //!
-//! - **Call an [`index::Index`]**, which adds, searches and deduplicates on your own thread, and saves to a folder.
-//! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] its items, [`follow`](follow()) its
-//!   events, or [`fit_idf`]. Its fields mean what the flags of the `streamlsh` command do.
+//! - **Call an [`index::Index`]**, which adds, searches and deduplicates on your own thread, and saves to a
+//!   folder.
+//! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] its items, [`follow`](follow())
+//!   its events, or [`fit_idf`]. Its fields mean what the flags of the `streamlsh` command do.
 //! - **Use the [`operators`]** in a timely dataflow of your own.
 //!
 //! ```

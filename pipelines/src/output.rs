@@ -28,12 +28,14 @@ pub(crate) struct Output {
     is_combined: bool,
     /// The names by which checkpoints know the sink of answers and the sink of rejects.
     names: [Option<EndpointName>; 2],
-    /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had none.
+    /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had
+    /// none.
     heading: Option<Option<Arc<str>>>,
 }
 
 impl Output {
-    /// Opens the job's sinks where the checkpoint `past` left them. No sink may be one of the topics in `sources`.
+    /// Opens the job's sinks where the checkpoint `past` left them. No sink may be one of the topics in
+    /// `sources`.
     ///
     /// Answers can be written as a table only if they have `columns`.
     pub(crate) fn open(
@@ -70,7 +72,8 @@ impl Output {
         })
     }
 
-    /// Writes the `answer` to the query or item with this id and time, or an error if it is too large for a topic.
+    /// Writes the `answer` to the query or item with this id and time, or an error if it is too large for a
+    /// topic.
     pub(crate) fn answer(
         &mut self,
         id: &str,
@@ -106,7 +109,8 @@ impl Output {
         send(&mut self.answers, label, &QueryError { query, error })
     }
 
-    /// Writes a refused record to the rejects. If it was a `query`, an error also takes the place of its answer.
+    /// Writes a refused record to the rejects. If it was a `query`, an error also takes the place of its
+    /// answer.
     pub(crate) fn refuse(&mut self, mut refusal: RejectedRecord, query: Option<&str>) -> Result<(), Error> {
         if let Some(query) = query {
             self.fail_query(query, &refusal.reason)?;
@@ -160,7 +164,8 @@ impl Output {
         answers.sink.send(RecordLabel::default(), bytes)
     }
 
-    /// The number of answers that were delivered before a crash, and that came out differently when made again.
+    /// The number of answers that were delivered before a crash, and that came out differently when made
+    /// again.
     pub(crate) fn differing_answers(&self) -> u64 {
         self.answers.as_ref().map_or(0, |answers| answers.sink.differing_answers())
     }
@@ -175,8 +180,8 @@ impl Output {
         self.each_sink(|sink| sink.finish())
     }
 
-    /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. Returns the files
-    /// that must be synced before the checkpoint is written.
+    /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. Returns the
+    /// files that must be synced before the checkpoint is written.
     pub(crate) fn note_positions(&mut self, header: &mut CheckpointHeader) -> Result<Vec<File>, Error> {
         self.finish()?;
         let mut files = Vec::new();

@@ -19,7 +19,8 @@ pub(crate) struct CommonFlags {
     /// Where the output goes [default: -; for eval's answers and plan's config, nowhere]
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     output: Option<Endpoint>,
-    /// Read flags from a TOML file, with their names as keys; repeatable. Later files, the environment and flags win
+    /// Read flags from a TOML file, with their names as keys; repeatable. Later files, the environment and
+    /// flags win
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Vec<PathBuf>,
     /// Write refused records here, each with its place and reason

@@ -43,7 +43,8 @@ impl CrashLoop<'_> {
                     self.await_progress(before, &mut cluster[0]);
                     if let Some(outage) = self.outage {
                         outage();
-                        // Half of these kills come while the job reconnects, and half once it is moving again.
+                        // Half of these kills come while the job reconnects, and half once it is moving
+                        // again.
                         if rng.random_bool(0.5) {
                             self.await_progress(self.newest_checkpoint(), &mut cluster[0]);
                         }

@@ -1,8 +1,9 @@
 //! Reserves loopback ports for the processes of a cluster, which must know each other's addresses in advance.
 //!
-//! A port is reserved by a socket that is bound to it with `SO_REUSEADDR`, and never listens. While that socket
-//! is open, Linux gives the port to no outgoing connection and to no other `bind` to port 0, in any process. The
-//! `streamlsh` that is told the port can still listen on it, because its listener sets `SO_REUSEADDR` too.
+//! A port is reserved by a socket that is bound to it with `SO_REUSEADDR`, and never listens. While that
+//! socket is open, Linux gives the port to no outgoing connection and to no other `bind` to port 0, in any
+//! process. The `streamlsh` that is told the port can still listen on it, because its listener sets
+//! `SO_REUSEADDR` too.
 //!
 //! HTTP servers need none of this: they listen on port 0, and the tests read the address from the log.
 

@@ -199,8 +199,9 @@ fn a_probe_does_not_settle_the_weights_of_a_pipe_that_has_not_begun() {
     let folder = Folder::with(&items, &queries);
     let (mut process, client) = serve(&folder, "--items - --idle 500ms");
     client.await_ready();
-    // This sleep is the stimulus: the pipe stays silent for longer than the second that it gets to start up. That
-    // second began before the first probe was answered, so a slow machine cannot make the silence too short.
+    // This sleep is the stimulus: the pipe stays silent for longer than the second that it gets to start up.
+    // That second began before the first probe was answered, so a slow machine cannot make the silence too
+    // short.
     std::thread::sleep(std::time::Duration::from_millis(1200));
     client.await_ready();
     std::io::Write::write_all(&mut process.input.take().unwrap(), lines(&items).as_bytes()).unwrap();

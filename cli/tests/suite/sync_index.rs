@@ -44,8 +44,8 @@ fn with_retention(retention: &str) -> IndexBuilder {
     Index::builder().options(options)
 }
 
-/// Gives the index one record for each call, in the order in which a run takes them. Returns the answers, and the
-/// number of unknown interests.
+/// Gives the index one record for each call, in the order in which a run takes them. Returns the answers, and
+/// the number of unknown interests.
 fn play(index: &mut Index, sources: [&[Value]; 3]) -> (Vec<Result<Answer, Refusal>>, u64) {
     let by_role =
         (0..).zip(sources).flat_map(|(role, records)| records.iter().map(move |record| (role, record)));

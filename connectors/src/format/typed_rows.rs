@@ -102,7 +102,8 @@ impl JsonBound {
 
 /// Appends the bytes by which a value is hashed: a tag for its type, a length if that varies, and its data.
 ///
-/// Checkpoints keep the hash, so any change here needs a new [`DigestVersion`](crate::record::offset::DigestVersion).
+/// Checkpoints keep the hash, so any change here needs a new
+/// [`DigestVersion`](crate::record::offset::DigestVersion).
 fn encode(value: Typed<'_>, out: &mut Vec<u8>) {
     match value {
         Typed::Null => out.push(b'0'),

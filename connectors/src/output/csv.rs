@@ -33,7 +33,8 @@ impl Table {
         self.columns.0.join(self.delimiter)
     }
 
-    /// Formats each row of `record` in the buffer `row`, and passes it to `send`. A record without matches has one row.
+    /// Formats each row of `record` in the buffer `row`, and passes it to `send`. A record without matches
+    /// has one row.
     pub(super) fn write(
         &self,
         record: &impl OutputRecord,

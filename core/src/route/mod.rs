@@ -67,7 +67,8 @@ impl Router {
         }
     }
 
-    /// Has each later item asked as a query with these `limits` before it is indexed, or with `None` only indexed.
+    /// Has each later item asked as a query with these `limits` before it is indexed, or with `None` only
+    /// indexed.
     pub(crate) fn ask_items(&mut self, limits: Option<Limits>) {
         self.dedup_question = limits.map(|limits| Question::of_item(limits).into());
     }

@@ -1,4 +1,5 @@
-//! Builds batches for the search dataflow, and pairs the lists that come back with the records that asked for them.
+//! Builds batches for the search dataflow, and pairs the lists that come back with the records that asked for
+//! them.
 
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::clock::Clock;
@@ -7,8 +8,8 @@ use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::message::batch::{Batch, LogicalTime, Operation};
 use streamlsh_core::record::{Id, Top};
 
-/// The load, in bytes, at which a batch is full: some hundreds of short records, which stay in a core's cache from
-/// sketching to insertion.
+/// The load, in bytes, at which a batch is full: some hundreds of short records, which stay in a core's cache
+/// from sketching to insertion.
 pub(crate) const BATCH_LOAD: usize = 1 << 18;
 
 /// The load of the matches that a query with this `top` may get.
@@ -71,8 +72,8 @@ impl<K> BatchBuilder<K> {
 
     /// Notes output that is made from the list for the last record.
     ///
-    /// The router numbers the lists of a batch by counting the searches, lookups, audits and deduplicated items
-    /// in it. So this must be called once for each of those.
+    /// The router numbers the lists of a batch by counting the searches, lookups, audits and deduplicated
+    /// items in it. So this must be called once for each of those.
     #[inline]
     pub(crate) fn expect_list(&mut self, kind: K) {
         self.outputs.push(PendingOutput { kind, logical_time: self.logical_time, query: Some(self.queries) });

@@ -16,7 +16,8 @@ use crate::runtime::snapshots::{self, SnapshotClient};
 use crate::state::{PendingCheckpoint, SavedIndex};
 use crate::{Control, Error};
 
-/// What one kind of job makes of its records. It builds the batches, and sends them through its [`Dispatcher`].
+/// What one kind of job makes of its records. It builds the batches, and sends them through its
+/// [`Dispatcher`].
 pub(crate) trait Pipeline<'a, 'run: 'a> {
     /// What the dataflow takes in. A batch is one or several of these.
     type Input: Send + 'static;
@@ -47,7 +48,8 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
         Ok(false)
     }
 
-    /// Sends whatever should not wait for the end of `stall`. Returns the stall to wait for, which may end sooner.
+    /// Sends whatever should not wait for the end of `stall`. Returns the stall to wait for, which may end
+    /// sooner.
     fn prepare_to_wait(&mut self, stall: Stall) -> Stall {
         self.flush();
         stall
@@ -70,7 +72,8 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
     }
 }
 
-/// A pipeline's connections: to the intake, to workers that take input of type `I`, and to a writer that takes `O`.
+/// A pipeline's connections: to the intake, to workers that take input of type `I`, and to a writer that
+/// takes `O`.
 pub(crate) struct Dispatcher<'a, 'run, I, O> {
     pub(crate) control: &'a Control,
     pub(crate) intake: &'a mut Intake<'run>,
@@ -129,7 +132,8 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
         self.intake.validator.validate(ordered)
     }
 
-    /// Ends a batch: sends its `outputs` to the writer, once there is room, and then any `input` to the workers.
+    /// Ends a batch: sends its `outputs` to the writer, once there is room, and then any `input` to the
+    /// workers.
     pub(crate) fn send(&mut self, input: Option<Vec<I>>, outputs: O) {
         self.load = 0;
         let pending = PendingBatch {
@@ -149,7 +153,8 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
         self.intake.merger.receive(reply, &self.writer_ended)
     }
 
-    /// Begins a checkpoint of every record taken so far. The next batch to be sent must have the workers take snapshots.
+    /// Begins a checkpoint of every record taken so far. The next batch to be sent must have the workers take
+    /// snapshots.
     ///
     /// `own` is the state that the pipeline holds itself, and no worker does.
     pub(crate) fn begin_checkpoint(&mut self, clock: Clock, index: Option<SavedIndex>, own: Snapshot) {
@@ -165,8 +170,8 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
     }
 }
 
-/// Restores the `saved` entries, and then dispatches records until there are no more. Returns the workers' stats
-/// for each plan, or none if the workers were never started.
+/// Restores the `saved` entries, and then dispatches records until there are no more. Returns the workers'
+/// stats for each plan, or none if the workers were never started.
 pub(crate) fn dispatch_all<'a, 'run: 'a>(
     pipeline: &mut impl Pipeline<'a, 'run>,
     saved: impl Iterator<Item = Result<StateEntry, Error>>,

@@ -5,15 +5,17 @@
 //!                          \-----------pending batches-------------^
 //! ```
 //!
-//! The dispatcher cuts the stream into batches. For each, it sends the workers their input, and sends the writer a
-//! [`PendingBatch`] that says what output the records are due. The writer pairs that with the workers' results.
+//! The dispatcher cuts the stream into batches. For each, it sends the workers their input, and sends the
+//! writer a [`PendingBatch`] that says what output the records are due. The writer pairs that with the
+//! workers' results.
 //!
-//! The channel of pending batches is the run's one throttle. It has room for a few, and the writer takes the next
-//! only when it has written the last. So slow workers or a slow sink stop the dispatcher, which then stops returning
-//! credits to the readers.
+//! The channel of pending batches is the run's one throttle. It has room for a few, and the writer takes the
+//! next only when it has written the last. So slow workers or a slow sink stop the dispatcher, which then
+//! stops returning credits to the readers.
 //!
-//! `search` and `follow` differ only in their [`Pipeline`] and their [`BatchWriter`]. The library's operators and its
-//! synchronous index have no sources, sinks or threads, and share the part that needs none: [`batch`].
+//! `search` and `follow` differ only in their [`Pipeline`] and their [`BatchWriter`]. The library's operators
+//! and its synchronous index have no sources, sinks or threads, and share the part that needs none:
+//! [`batch`].
 
 pub(crate) mod batch;
 mod dispatcher;

@@ -55,27 +55,29 @@ impl IndexBuilder {
         Self { has_index_settings: true, ..self }
     }
 
-    /// Sets the limits of [`Index::dedup`], and of a query that has none of its own. Parameters are chosen for them.
+    /// Sets the limits of [`Index::dedup`], and of a query that has none of its own. Parameters are chosen
+    /// for them.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.job.read.limits = limits;
         self
     }
 
-    /// Sets the bytes that the index may take; 2 GiB by default. Old items are forgotten to keep within them. The
-    /// rest of the process is not counted, and neither are the records and answers of a call.
+    /// Sets the bytes that the index may take; 2 GiB by default. Old items are forgotten to keep within them.
+    /// The rest of the process is not counted, and neither are the records and answers of a call.
     pub fn memory(mut self, bytes: u64) -> Self {
         self.job.memory = bytes;
         self
     }
 
-    /// Fits the index to the first 100,000 of these items, which are not indexed by this, and not to the items of
-    /// the first call. Use it if items will come a few at a time.
+    /// Fits the index to the first 100,000 of these items, which are not indexed by this, and not to the
+    /// items of the first call. Use it if items will come a few at a time.
     pub fn sample(self, sample: impl IntoIterator<Item = Content>) -> Self {
         Self { sample: Some(sample.into_iter().take(fit::FITTED_TEXTS).collect()), ..self }
     }
 
-    /// Keeps each item's content from the start, as `run --interests` does, so that an interest can revive an item
-    /// that has been forgotten. Without this, only the items that are live at the first interest, and later ones, can be.
+    /// Keeps each item's content from the start, as `run --interests` does, so that an interest can revive an
+    /// item that has been forgotten. Without this, only the items that are live at the first interest, and
+    /// later ones, can be.
     pub fn track_interests(self) -> Self {
         Self { tracks_interests: true, ..self }
     }
@@ -105,8 +107,8 @@ impl IndexBuilder {
 
     /// Loads the index in `folder`, which [`Index::save`] or a job's `--state` has written.
     ///
-    /// The state fixes its own options, language, shingles and term weights. If any of those is given to this builder,
-    /// all must be as they were. The limits and the memory may differ.
+    /// The state fixes its own options, language, shingles and term weights. If any of those is given to this
+    /// builder, all must be as they were. The limits and the memory may differ.
     pub fn load(self, folder: impl AsRef<Path>) -> Result<Index, Error> {
         let (has_index_settings, has_sample) = (self.has_index_settings, self.sample.is_some());
         let mut index = self.build()?;

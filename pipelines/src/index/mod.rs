@@ -43,11 +43,11 @@ use crate::{Error, Job, Limits};
 
 /// Items that can be searched, and that are forgotten by a retention policy or for lack of memory.
 ///
-/// Records take effect in the order in which they are given, and only their times move the index's clock. A record
-/// without a time has that of the latest record before it.
+/// Records take effect in the order in which they are given, and only their times move the index's clock. A
+/// record without a time has that of the latest record before it.
 ///
-/// The first call that brings items fixes the kind of content, and fits the term weights and the parameters for good.
-/// So give it as many items as you have, or give the builder a [`sample`](IndexBuilder::sample).
+/// The first call that brings items fixes the kind of content, and fits the term weights and the parameters
+/// for good. So give it as many items as you have, or give the builder a [`sample`](IndexBuilder::sample).
 pub struct Index {
     /// The settings, as a job with no sources or sinks.
     job: Job,
@@ -89,8 +89,8 @@ impl Index {
         Ok(())
     }
 
-    /// Notes `interests` in items, which raises their popularity and renews their copies. Returns how many were in
-    /// an item that is unknown or forgotten, and so did nothing.
+    /// Notes `interests` in items, which raises their popularity and renews their copies. Returns how many
+    /// were in an item that is unknown or forgotten, and so did nothing.
     ///
     /// From the first interest on, the index keeps each item's content beside it, which takes memory; see
     /// [`IndexBuilder::track_interests`].
@@ -121,8 +121,8 @@ impl Index {
         Ok(self.apply(records, None))
     }
 
-    /// Answers each of `items` against all items before it, and then indexes it, whether it is a duplicate or not.
-    /// An item that cannot be used gets a refusal in place of its answer, and is not indexed.
+    /// Answers each of `items` against all items before it, and then indexes it, whether it is a duplicate or
+    /// not. An item that cannot be used gets a refusal in place of its answer, and is not indexed.
     ///
     /// An item is a duplicate if its answer has a match. A match needs a score of 0.8, unless the index's
     /// [`limits`](IndexBuilder::limits) give another.
@@ -152,8 +152,8 @@ impl Index {
         self.worker.stats().evicted
     }
 
-    /// Checks each record against the index, and against the records before it in the same call: the first item
-    /// fixes the kind of content for the rest. `check` also gets the time of the latest record.
+    /// Checks each record against the index, and against the records before it in the same call: the first
+    /// item fixes the kind of content for the rest. `check` also gets the time of the latest record.
     fn check<R>(
         &self,
         records: impl IntoIterator<Item = R>,
@@ -171,8 +171,8 @@ impl Index {
         records.into_iter().map(check_next).collect()
     }
 
-    /// Fits the index to the items among `records`, if they are its first. Under `dedup`, parameters are chosen for
-    /// those limits. A failure leaves the index as it was.
+    /// Fits the index to the items among `records`, if they are its first. Under `dedup`, parameters are
+    /// chosen for those limits. A failure leaves the index as it was.
     fn start_if_new(&mut self, records: &CallRecords, dedup: Option<Limits>) -> Result<(), Error> {
         let contents = || records.iter().flatten().filter_map(CheckedRecord::item_content);
         let (None, Some(first_item)) = (&self.header.index, contents().next()) else { return Ok(()) };
@@ -195,7 +195,8 @@ impl Index {
         Ok(())
     }
 
-    /// Rebuilds the worker with its items, if `change` alters its mode. That happens at most twice in an index's life.
+    /// Rebuilds the worker with its items, if `change` alters its mode. That happens at most twice in an
+    /// index's life.
     fn change_mode(&mut self, change: impl FnOnce(&mut WorkerMode)) -> Result<(), Error> {
         let Some(index) = &mut self.header.index else { return Ok(()) };
         let mut mode = self.worker.mode();
@@ -207,7 +208,8 @@ impl Index {
         Ok(())
     }
 
-    /// Has `records` take effect, and returns the answers and refusals. Items are answered only under `dedup`.
+    /// Has `records` take effect, and returns the answers and refusals. Items are answered only under
+    /// `dedup`.
     fn apply(&mut self, records: CallRecords, dedup: Option<Limits>) -> Vec<Result<Answer, Refusal>> {
         let is_item = |record: &&CheckedRecord| matches!(record.operation, Operation::Insert { .. });
         self.header.items += records.iter().flatten().filter(is_item).count() as u64;

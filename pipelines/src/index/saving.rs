@@ -28,16 +28,18 @@ impl SavedFrom {
 impl Index {
     /// Loads the index in `folder`, which [`Index::save`] or a job's `--state` has written.
     ///
-    /// It has the default limits and memory. For others, use [`IndexBuilder::load`](super::IndexBuilder::load).
+    /// It has the default limits and memory. For others, use
+    /// [`IndexBuilder::load`](super::IndexBuilder::load).
     pub fn load(folder: impl AsRef<Path>) -> Result<Self, Error> {
         Self::builder().load(folder)
     }
 
-    /// Writes the index to `folder`, which is made if need be. `streamlsh run`, `dedup` and `serve` can go on from
-    /// it with `--state`, given the same index flags. A save that fails leaves the folder as it was.
+    /// Writes the index to `folder`, which is made if need be. `streamlsh run`, `dedup` and `serve` can go on
+    /// from it with `--state`, given the same index flags. A save that fails leaves the folder as it was.
     ///
-    /// It replaces what an index has saved there. It does not replace the state of a job, which knows how far that job
-    /// has read and written, unless the index was loaded from that state and the job has not gone on since.
+    /// It replaces what an index has saved there. It does not replace the state of a job, which knows how far
+    /// that job has read and written, unless the index was loaded from that state and the job has not gone on
+    /// since.
     pub fn save(&mut self, folder: impl AsRef<Path>) -> Result<(), Error> {
         let path = folder.as_ref();
         let mut folder = Folder::open(path)?;
@@ -52,15 +54,15 @@ impl Index {
         }
         self.header.clock = self.worker.clock();
         folder.write(&self.header, self.worker.snapshot().map(Ok))?;
-        // A job falls back on the checkpoint before a damaged one, and reads its sources again. Nothing can bring
-        // this index's records again, so there must be none to fall back on.
+        // A job falls back on the checkpoint before a damaged one, and reads its sources again. Nothing can
+        // bring this index's records again, so there must be none to fall back on.
         folder.remove_older();
         self.saved_from = Some(SavedFrom::newest_in(&folder, path));
         Ok(())
     }
 
-    /// Fills an index that was just built from the state at `path`. The builder's settings must agree with the
-    /// state's if it `has_settings`.
+    /// Fills an index that was just built from the state at `path`. The builder's settings must agree with
+    /// the state's if it `has_settings`.
     pub(super) fn restore(&mut self, path: &Path, has_settings: bool) -> Result<(), Error> {
         let no_state = || Error::Failed(format!("{}: there is no saved index here", path.display()));
         // Opening a folder makes it and puts a lock file in it, which a mistaken path should not get.
@@ -69,8 +71,8 @@ impl Index {
         }
         let folder = Folder::open(path)?;
         let header = read_header(&folder, &self.job)?.ok_or_else(no_state)?;
-        // A state without items has no plan yet, and only the builder's settings can give it one. Otherwise just the
-        // first setting, the command, must agree.
+        // A state without items has no plan yet, and only the builder's settings can give it one. Otherwise
+        // just the first setting, the command, must agree.
         let settings = &self.header.settings;
         let required = if has_settings || header.index.is_none() { settings.len() } else { 1 };
         check_settings(&header.settings, &settings[..required], path)?;

@@ -23,10 +23,12 @@ use crate::{Error, Job, Limits};
 /// About what a record takes in a batch, besides its content.
 const RECORD_LOAD: usize = 256;
 
-/// What a worker is built for. A pipeline knows this from its flags, and the index only from the calls that come.
+/// What a worker is built for. A pipeline knows this from its flags, and the index only from the calls that
+/// come.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct WorkerMode {
-    /// Set while the worker can answer only items, with these limits. It then indexes fewer terms, which is faster.
+    /// Set while the worker can answer only items, with these limits. It then indexes fewer terms, which is
+    /// faster.
     pub(super) dedup: Option<Limits>,
     pub(super) tracks_interests: bool,
 }
@@ -36,7 +38,8 @@ pub(super) struct IndexWorker {
     worker: Option<SingleWorker>,
     mode: WorkerMode,
     batch: BatchBuilder<PendingAnswer>,
-    /// About how many bytes the batch takes, with its answers. The memory budget is enforced after each batch.
+    /// About how many bytes the batch takes, with its answers. The memory budget is enforced after each
+    /// batch.
     load: usize,
     /// The standing queries of a state that was loaded. They are not answered here, but are saved again.
     standing: Vec<Arc<StandingQuery>>,
@@ -73,8 +76,8 @@ impl IndexWorker {
         Stats { evicted: self.evicted_before + stats.evicted, ..stats }
     }
 
-    /// Builds `index` in this `mode`, and moves any items that there are to it, as a resumed run would. A failure
-    /// changes nothing.
+    /// Builds `index` in this `mode`, and moves any items that there are to it, as a resumed run would. A
+    /// failure changes nothing.
     pub(super) fn start(&mut self, job: &Job, index: &SavedIndex, mode: WorkerMode) -> Result<(), Error> {
         if index.plan.least_workers() > 1 {
             return Err(Error::Usage("an Index has one worker, so it can have no replicas".into()));
@@ -96,8 +99,8 @@ impl IndexWorker {
         Ok(())
     }
 
-    /// Applies `records` in order, and returns the answers and refusals. Under `dedup`, each item is answered with
-    /// those limits. `latest` is the time of the latest record, and is kept up to date.
+    /// Applies `records` in order, and returns the answers and refusals. Under `dedup`, each item is answered
+    /// with those limits. `latest` is the time of the latest record, and is kept up to date.
     pub(super) fn apply(
         &mut self,
         records: Vec<Result<CheckedRecord, Refusal>>,

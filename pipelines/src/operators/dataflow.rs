@@ -27,7 +27,8 @@ use crate::Kernels;
 use crate::dispatch::batch::{BatchBuilder, PendingOutput};
 use crate::records::batch::{self, PendingAnswer};
 
-/// What the last operator gets for an epoch: its pending outputs once, and a list for each query that has a match.
+/// What the last operator gets for an epoch: its pending outputs once, and a list for each query that has a
+/// match.
 #[derive(Clone, Serialize, Deserialize)]
 enum AnswerPart {
     Pending(Vec<PendingOutput<PendingAnswer>>),
@@ -37,9 +38,9 @@ enum AnswerPart {
 impl Index {
     /// Indexes the items of `records` and answers its queries, with each worker as a shard.
     ///
-    /// Records may come from any worker. Once an epoch is closed, its records take effect by time, and at equal
-    /// times queries come last; the rest of the order is by worker, and then as they were given. Its answers and
-    /// refusals come out in that order, in the same epoch, on worker 0.
+    /// Records may come from any worker. Once an epoch is closed, its records take effect by time, and at
+    /// equal times queries come last; the rest of the order is by worker, and then as they were given. Its
+    /// answers and refusals come out in that order, in the same epoch, on worker 0.
     ///
     /// An epoch is held whole, and sketched by one worker. So give each some hundreds of records, and use a
     /// probe to keep only a few unanswered. With fewer workers than `replicas`, each refuses its own records.

@@ -15,8 +15,8 @@ use crate::{Error, IndexOptions, Job, Language, Limits};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.
 ///
-/// Share one among the workers of a process. Each process of a cluster must fit its own, with the same settings
-/// and on the same sample.
+/// Share one among the workers of a process. Each process of a cluster must fit its own, with the same
+/// settings and on the same sample.
 #[derive(Debug, Clone)]
 pub struct Index {
     pub(super) plan: Plan,
@@ -91,8 +91,9 @@ impl IndexBuilder {
 
     /// Settles the index on a `sample` of items, which are not indexed by this.
     ///
-    /// The first usable one fixes the kind of content, and one is enough. More, up to 100,000, give term weights and
-    /// faster parameters. With the first items of a stream, the answers are those of [`run`](crate::run).
+    /// The first usable one fixes the kind of content, and one is enough. More, up to 100,000, give term
+    /// weights and faster parameters. With the first items of a stream, the answers are those of
+    /// [`run`](crate::run).
     pub fn fit(self, sample: impl IntoIterator<Item = Content>) -> Result<Index, Error> {
         let Self { mut job, bytes_per_worker, is_dedup } = self;
         if is_dedup {

@@ -1,8 +1,8 @@
 //! The index as an operator, for a [`timely`] dataflow of your own.
 //!
-//! Fit an [`Index`] once, and have every worker call [`Index::search`] on a stream of [`Record`]s. Each worker is
-//! then a shard. Sources, sinks, flow control and recovery are yours, and there are no interests, deadlines,
-//! `like` or standing queries.
+//! Fit an [`Index`] once, and have every worker call [`Index::search`] on a stream of [`Record`]s. Each
+//! worker is then a shard. Sources, sinks, flow control and recovery are yours, and there are no interests,
+//! deadlines, `like` or standing queries.
 //!
 //! ```
 //! use streamlsh_pipelines::operators::timely::dataflow::operators::capture::{Capture, Extract};

@@ -12,8 +12,8 @@ use crate::job::refusal::Refusal;
 /// The id and time of a record that is due an answer, or the refusal that takes the answer's place.
 pub(crate) type PendingAnswer = Result<(String, Time), Refusal>;
 
-/// Appends `record` to `batch`, at the time `latest` if it has none of its own. A query is due an answer, and so is
-/// an item if the batch `is_dedup`.
+/// Appends `record` to `batch`, at the time `latest` if it has none of its own. A query is due an answer, and
+/// so is an item if the batch `is_dedup`.
 pub(crate) fn push(
     batch: &mut BatchBuilder<PendingAnswer>,
     record: CheckedRecord,

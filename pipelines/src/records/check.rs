@@ -20,7 +20,8 @@ pub(crate) struct RecordChecks {
     pub(crate) kind: Option<Kind>,
     /// The limits of a query that has none of its own.
     pub(crate) limits: Limits,
-    /// Whether the records are for the operators. Unlike the synchronous index, those take no interests and save nothing.
+    /// Whether the records are for the operators. Unlike the synchronous index, those take no interests and
+    /// save nothing.
     pub(crate) is_for_operators: bool,
 }
 
@@ -114,7 +115,8 @@ impl RecordChecks {
         if let Err(cause) = serde_json::from_str::<serde_json::Map<_, _>>(json) {
             return Err(invalid!(Value: "`meta` is not a JSON object: {cause}"));
         }
-        // A job that resumes a saved index writes `meta` into its lines of output. In JSON, a line end is only white space.
+        // A job that resumes a saved index writes `meta` into its lines of output. In JSON, a line end is
+        // only white space.
         Ok(if self.is_for_operators { meta } else { meta.replace(['\n', '\r'], " ") }.into())
     }
 

@@ -10,7 +10,8 @@ use crate::{Error, Invalid, Job};
 
 /// What an item or a query is about. All the content of one index must be of one kind.
 ///
-/// The constructors do not fail. Content that cannot be used, such as a vector of zeros, has its record refused.
+/// The constructors do not fail. Content that cannot be used, such as a vector of zeros, has its record
+/// refused.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Content(pub(crate) Result<core::Content, Invalid>);
 
@@ -51,7 +52,8 @@ fn within_limit<T>(terms: impl Iterator<Item = T>) -> Result<Vec<T>, Invalid> {
     if terms.len() > MAX_TERMS { Err(bounds::exceeded(MAX_TERMS, "terms")) } else { Ok(terms) }
 }
 
-/// Learns from the usable items of a user's `sample`, and returns the first of those too. `given` is the job's IDF file.
+/// Learns from the usable items of a user's `sample`, and returns the first of those too. `given` is the
+/// job's IDF file.
 pub(crate) fn fit_sample(
     job: &Job,
     given: Option<Frequencies>,

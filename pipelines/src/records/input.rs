@@ -33,8 +33,8 @@ impl Item {
         Self { id: id.into(), time: None, content, quality: 1.0, meta: None }
     }
 
-    /// Gives the item a time. The times of records move the clock by which items are forgotten, so an item that is
-    /// over a day in the future is refused.
+    /// Gives the item a time. The times of records move the clock by which items are forgotten, so an item
+    /// that is over a day in the future is refused.
     pub fn at(self, time: SystemTime) -> Self {
         Self { time: Some(nanos(time)), ..self }
     }
@@ -44,7 +44,8 @@ impl Item {
         Self { quality, ..self }
     }
 
-    /// Attaches a JSON object, which comes back with each match of the item and which [`Query::filter`] tests.
+    /// Attaches a JSON object, which comes back with each match of the item and which [`Query::filter`]
+    /// tests.
     pub fn meta(self, json: impl Into<String>) -> Self {
         Self { meta: Some(json.into()), ..self }
     }
@@ -61,7 +62,8 @@ pub struct Query {
 }
 
 impl Query {
-    /// A query with the limits of the index. It sees every item so far: in a dataflow, up to the end of its epoch.
+    /// A query with the limits of the index. It sees every item so far: in a dataflow, up to the end of its
+    /// epoch.
     pub fn new(id: impl Into<String>, content: Content) -> Self {
         Self { id: id.into(), time: None, content, limits: None, filter: None }
     }
@@ -76,7 +78,8 @@ impl Query {
         Self { limits: Some(limits), ..self }
     }
 
-    /// Admits only the items whose `meta` passes these tests, given as a JSON object such as `{"lang": ["en", "de"]}`.
+    /// Admits only the items whose `meta` passes these tests, given as a JSON object such as
+    /// `{"lang": ["en", "de"]}`.
     pub fn filter(self, json: impl Into<String>) -> Self {
         Self { filter: Some(json.into()), ..self }
     }
@@ -90,8 +93,8 @@ pub struct Delete {
 }
 
 impl Delete {
-    /// A delete with no time. In a dataflow it comes before the dated records of its epoch, as an item without a
-    /// time does.
+    /// A delete with no time. In a dataflow it comes before the dated records of its epoch, as an item
+    /// without a time does.
     pub fn new(id: impl Into<String>) -> Self {
         Self { id: id.into(), time: None }
     }
@@ -102,7 +105,8 @@ impl Delete {
     }
 }
 
-/// A sign that someone cares for an item, such as a click. It raises the item's popularity and renews its copies.
+/// A sign that someone cares for an item, such as a click. It raises the item's popularity and renews its
+/// copies.
 #[derive(Debug, Clone)]
 pub struct Interest {
     pub(super) id: String,
@@ -180,8 +184,8 @@ impl Record {
         id
     }
 
-    /// Orders records as those of files are: by time, with queries last at equal times. A query without a time
-    /// comes after all others, and any other record without one comes before.
+    /// Orders records as those of files are: by time, with queries last at equal times. A query without a
+    /// time comes after all others, and any other record without one comes before.
     pub(crate) fn sort_key(&self) -> (Nanos, bool) {
         match &self.0 {
             RecordKind::Query(query) => (query.time.unwrap_or(Nanos::MAX), true),

@@ -1,4 +1,5 @@
-//! The records and answers of the library, as Rust values. The operators and the synchronous index share them.
+//! The records and answers of the library, as Rust values. The operators and the synchronous index share
+//! them.
 //!
 //! Building a record never fails. One that cannot be used is refused when an index gets it.
 

@@ -1,5 +1,5 @@
-//! The writer's side of search. It pairs the dataflow's lists with their queries and writes them in stream order,
-//! and while it waits for a batch it answers the queries whose deadlines have come.
+//! The writer's side of search. It pairs the dataflow's lists with their queries and writes them in stream
+//! order, and while it waits for a batch it answers the queries whose deadlines have come.
 
 use std::collections::{BTreeMap, HashMap};
 use std::iter::Peekable;
@@ -34,7 +34,8 @@ use crate::{Control, DedupEmit};
 pub(super) enum OutputKind {
     /// Write a query's answer. If the query is a standing one, write its later revisions too.
     Answer { query: Id, time: Time, standing_id: Option<StandingId> },
-    /// Write the verdict of `dedup` on an item. Under `--emit`, the item's own text, header or message is written.
+    /// Write the verdict of `dedup` on an item. Under `--emit`, the item's own text, header or message is
+    /// written.
     Verdict { id: Id, time: Time, text: String, heading: Option<Arc<str>>, envelope: Option<Box<Envelope>> },
     /// Keep this exact answer, to measure the recall of the answer or verdict that follows.
     Audit,
@@ -116,8 +117,8 @@ pub(super) struct SearchWriter<F> {
     standing: HashMap<StandingId, (Id, Option<Caller>)>,
     deadline_events: Receiver<DeadlineEvent>,
     deadlines: Deadlines,
-    /// For each replayed query with a deadline, the matches of its early answer, if it has had one. `observe` sees
-    /// those, since they are what was written.
+    /// For each replayed query with a deadline, the matches of its early answer, if it has had one. `observe`
+    /// sees those, since they are what was written.
     early_matches: HashMap<TicketNumber, Vec<Match>>,
     /// The offsets of the live queries that were answered early. A resumed run must not answer them again.
     answered_early: BTreeMap<SplitId, SplitProgress>,
@@ -159,7 +160,8 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
                 }
                 default(alarm.min(FLUSH_INTERVAL)) => None,
             };
-            // A query's ticket is sent before its batch, and must be known by the time that the batch is written.
+            // A query's ticket is sent before its batch, and must be known by the time that the batch is
+            // written.
             for event in self.deadline_events.try_iter().take(self.deadline_events.len()) {
                 self.deadlines.take_event(event);
             }
@@ -184,8 +186,8 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
         let mut revisions = results.revisions.into_iter().peekable();
         let mut found = RecordResults::default();
         for PendingOutput { kind: (kind, recipient), logical_time, query } in outputs.pending {
-            // The shards also report a standing query's first list, and its retraction at the end. Neither is a
-            // revision, so the query is in `standing` only strictly between those two logical times.
+            // The shards also report a standing query's first list, and its retraction at the end. Neither is
+            // a revision, so the query is in `standing` only strictly between those two logical times.
             if let OutputKind::RemoveStanding(_) = kind {
                 self.write_revisions(&mut revisions, |at| at < logical_time)?;
             } else {

@@ -141,7 +141,8 @@ impl Timeline {
         self.reread_items = Some(items);
     }
 
-    /// Whether items that were read ahead and put back are still waiting. Their splits count them as given out.
+    /// Whether items that were read ahead and put back are still waiting. Their splits count them as given
+    /// out.
     pub(super) fn has_items_to_reread(&self) -> bool {
         self.reread_items.is_some()
     }

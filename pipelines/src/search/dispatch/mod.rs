@@ -1,5 +1,5 @@
-//! The dispatcher's side of search. It cuts the stream into batches: full ones in a replay, and whatever there is
-//! when the sources stall.
+//! The dispatcher's side of search. It cuts the stream into batches: full ones in a replay, and whatever
+//! there is when the sources stall.
 
 mod heartbeat;
 mod records;
@@ -137,8 +137,8 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         }
     }
 
-    /// Sends the batch as it is, without the deferred queries. Until the workers start, its records are dropped:
-    /// they are queries and deletes, which find an empty index.
+    /// Sends the batch as it is, without the deferred queries. Until the workers start, its records are
+    /// dropped: they are queries and deletes, which find an empty index.
     fn send(&mut self) {
         let position = StreamPosition { clock: self.batch.clock(), changes: self.changes };
         let (batch, pending) = self.batch.take();
@@ -207,7 +207,8 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     }
 
     fn work_during(&mut self, stall: Stall) -> Result<bool, Error> {
-        // A server's stream ends only when it is stopped. It then finishes the calls that it has, if it had begun to.
+        // A server's stream ends only when it is stopped. It then finishes the calls that it has, if it had
+        // begun to.
         if stall == Stall::Ended && !self.dispatcher.intake.merger.calls.is_open {
             return Ok(false);
         }
@@ -228,7 +229,8 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
             self.batch.push(Id::default(), time, Operation::Pass);
             stall = Stall::Until(next_beat);
         }
-        // A reader that is only a moment behind is no reason to send a small batch, unless an answer may be in it.
+        // A reader that is only a moment behind is no reason to send a small batch, unless an answer may be
+        // in it.
         if stall != Stall::Backlog || self.batch.has_outputs() || !self.standing.is_empty() {
             self.flush();
         }

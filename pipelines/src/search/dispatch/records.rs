@@ -83,7 +83,8 @@ impl SearchPipeline<'_, '_> {
         Ok(())
     }
 
-    /// Sends the lookups of the deferred queries, waits for the items, and adds those queries to the next batch.
+    /// Sends the lookups of the deferred queries, waits for the items, and adds those queries to the next
+    /// batch.
     pub(super) fn resolve_deferred(&mut self) {
         if self.deferred.is_empty() {
             return;
@@ -96,8 +97,8 @@ impl SearchPipeline<'_, '_> {
         }
     }
 
-    /// Gives a replayed query with a deadline its ticket, which goes to the writer with the batch. A live query has
-    /// had a ticket since it arrived.
+    /// Gives a replayed query with a deadline its ticket, which goes to the writer with the batch. A live
+    /// query has had a ticket since it arrived.
     fn track_deadline(&mut self, record: &mut ValidRecord) {
         let Some(time_limit) = Ticket::time_limit_of(&record.action) else { return };
         self.dispatcher.load +=
@@ -189,7 +190,8 @@ impl SearchPipeline<'_, '_> {
         OutputKind::Answer { query: id, time, standing_id }
     }
 
-    /// Asks an item as a query just before it is indexed, for `eval`. An earlier item with its id is no match.
+    /// Asks an item as a query just before it is indexed, for `eval`. An earlier item with its id is no
+    /// match.
     fn ask_sampled_item(&mut self, id: &Id, time: Time, content: &Content) {
         let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
         self.dispatcher.load += answer_load(question.limits.top);

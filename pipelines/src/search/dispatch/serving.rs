@@ -14,7 +14,8 @@ use crate::intake::validator::{ValidRecord, Validated};
 use crate::search::writer::{OutputKind, Recipient};
 
 impl SearchPipeline<'_, '_> {
-    /// Takes all the reads that are waiting, and then a part of the oldest write. Returns whether there were any.
+    /// Takes all the reads that are waiting, and then a part of the oldest write. Returns whether there were
+    /// any.
     pub(super) fn take_calls(&mut self) -> Result<bool, Error> {
         if !self.job.is_served() {
             return Ok(false);
@@ -36,8 +37,8 @@ impl SearchPipeline<'_, '_> {
         Ok(had_reads || had_write)
     }
 
-    /// Returns whether calls may be taken yet. They wait for the backlogs of the sources and for the write log,
-    /// because a call is stamped with the present, which would make all those records late.
+    /// Returns whether calls may be taken yet. They wait for the backlogs of the sources and for the write
+    /// log, because a call is stamped with the present, which would make all those records late.
     fn open_calls(&mut self) -> Result<bool, Error> {
         let merger = &self.dispatcher.intake.merger;
         if !merger.calls.is_open && merger.has_caught_up() {

@@ -30,8 +30,8 @@ impl SearchPipeline<'_, '_> {
         self.push_search(query.id, query.time, query.sought, query.question, Some(standing_id))
     }
 
-    /// Sends the standing queries in force to workers that have just started. Their answers so far are already
-    /// written, so only later changes are due.
+    /// Sends the standing queries in force to workers that have just started. Their answers so far are
+    /// already written, so only later changes are due.
     pub(super) fn resend_standing(&mut self) {
         for (standing_id, (query, caller)) in self.standing.all() {
             let recipient = Recipient { ticket: None, caller };

@@ -1,7 +1,7 @@
 //! Applies what a server's callers write, logs it, and replays the log of earlier runs.
 //!
-//! A write is acknowledged only once it has its place in the stream and is in the log. So any search that is made
-//! after the acknowledgement sees it, even after a crash.
+//! A write is acknowledged only once it has its place in the stream and is in the log. So any search that is
+//! made after the acknowledgement sees it, even after a crash.
 
 use std::collections::HashMap;
 use std::iter::Enumerate;
@@ -22,8 +22,8 @@ use crate::search::writer::{OutputKind, Recipient};
 use crate::state::log::{LogFrame, LoggedRecord};
 use crate::{Error, Top};
 
-/// A write and the sources take turns, with this many records each, and reads are taken between the turns. So a
-/// large write keeps no search waiting.
+/// A write and the sources take turns, with this many records each, and reads are taken between the turns. So
+/// a large write keeps no search waiting.
 pub(super) const RECORDS_PER_TURN: usize = 256;
 
 /// A write of which some records have taken effect.
@@ -37,12 +37,14 @@ pub(super) struct WriteInProgress {
 }
 
 impl SearchPipeline<'_, '_> {
-    /// Gives the oldest write a turn, and acknowledges it if that completes it. Returns whether there was a write.
+    /// Gives the oldest write a turn, and acknowledges it if that completes it. Returns whether there was a
+    /// write.
     pub(super) fn continue_writing(&mut self) -> Result<bool, Error> {
         let Some(mut write) = self.write.take().or_else(|| self.begin_write()) else { return Ok(false) };
         let had_index = self.launched.is_some();
         let count = match (had_index, write.unless_similar) {
-            // The write that the index is fitted on is logged as one frame, so that a replay fits on the same items.
+            // The write that the index is fitted on is logged as one frame, so that a replay fits on the same
+            // items.
             (false, _) => usize::MAX,
             // Each of these items waits for a round trip to the shards.
             (true, Some(_)) => 1,
@@ -86,8 +88,8 @@ impl SearchPipeline<'_, '_> {
         Some(WriteInProgress { caller, role, entries, unless_similar, receipt: WriteReceipt::default() })
     }
 
-    /// Before there is an index, refuses the items for which the flags allow none. Such an item from a source fails
-    /// the run, but a caller must not be able to do that.
+    /// Before there is an index, refuses the items for which the flags allow none. Such an item from a source
+    /// fails the run, but a caller must not be able to do that.
     fn refuse_unsuitable(&self, entries: &mut [Entry]) {
         let Some(launch) = &self.launch else { return };
         let mut kind = None;
@@ -148,8 +150,8 @@ impl SearchPipeline<'_, '_> {
         Ok(())
     }
 
-    /// Whether `record` is an item with a match within `radius`. If it is an item and there is a radius, its verdict
-    /// goes in the `receipt`. The stream waits for the shards meanwhile.
+    /// Whether `record` is an item with a match within `radius`. If it is an item and there is a radius, its
+    /// verdict goes in the `receipt`. The stream waits for the shards meanwhile.
     fn is_duplicate(
         &mut self,
         record: &ValidRecord,
