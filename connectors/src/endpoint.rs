@@ -92,7 +92,12 @@ impl Endpoint {
     /// Whether this, as a source, exists but can be read only once.
     #[doc(hidden)]
     pub fn is_pipe(&self) -> bool {
-        !self.is_topic() && self.source_metadata().is_ok_and(|found| !found.is_file())
+        match self {
+            Self::Path(_) | Self::Standard | Self::Pipe(_) => {
+                self.source_metadata().is_ok_and(|found| !found.is_file())
+            }
+            Self::Kafka(_) => false,
+        }
     }
 
     /// Fails if this is the wrong end of a pipe. A reader would wait for ever on an end that is open only for

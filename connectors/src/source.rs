@@ -220,7 +220,9 @@ impl Source {
         let source = self.endpoint.to_string();
         match self.endpoint {
             Endpoint::Kafka(_) => Origin::Message { source, partition, offset: place },
-            _ => Origin::Line { source, line: place },
+            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
+                Origin::Line { source, line: place }
+            }
         }
     }
 
@@ -230,7 +232,9 @@ impl Source {
             _ if self.role == Role::Events => DEFAULT_KEY.into(),
             _ if self.is_first && partition == 0 => position.to_string().into(),
             Endpoint::Kafka(topic) => format!("{}/{partition}:{position}", topic.name).into(),
-            file => format!("{file}:{position}").into(),
+            file @ (Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_)) => {
+                format!("{file}:{position}").into()
+            }
         }
     }
 }

@@ -79,7 +79,7 @@ impl SampleSizes {
         let learns = indexes.iter().any(|index| index.learns_from(kind, job.read.limits));
         let counted = match kind {
             _ if has_frequencies => 0,
-            Kind::Text if job.index.metric != Some(Metric::Jaccard) => FITTED_TEXTS,
+            Kind::Text if !job.index.metric.is_some_and(Metric::is_of_sets) => FITTED_TEXTS,
             Kind::Text | Kind::Set | Kind::Sparse if learns => COUNTED_SETS,
             _ => 0,
         };
@@ -194,7 +194,7 @@ impl Fit {
 
     /// Warns if term weights are being fitted on so few texts that they are of little use.
     pub(crate) fn warn_if_few_texts(&self, job: &Job, kind: Kind) {
-        let is_weighted_text = kind == Kind::Text && job.index.metric != Some(Metric::Jaccard);
+        let is_weighted_text = kind == Kind::Text && !job.index.metric.is_some_and(Metric::is_of_sets);
         let effect = match self.frequencies.documents {
             _ if !is_weighted_text || job.idf.is_some() => return,
             0 => "all terms weigh the same, as there were too few items to fit weights on".into(),

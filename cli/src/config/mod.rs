@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command, CommandFactory, Parser, ValueHint};
+use streamlsh_pipelines::Endpoint;
 use toml::{Table, Value};
 
 pub(crate) use self::planned::{is_replaceable, run_config};
@@ -97,8 +98,7 @@ pub(crate) fn parse(arguments: Vec<OsString>) -> Result<Invocation, clap::Error>
 /// Whether `value` of `flag` names a file or folder, and not a standard stream or a Kafka topic.
 fn is_path(flag: &Arg, value: &str) -> bool {
     matches!(flag.get_value_hint(), ValueHint::FilePath | ValueHint::DirPath)
-        && value != "-"
-        && !value.starts_with("kafka://")
+        && matches!(value.parse(), Ok(Endpoint::Path(_)))
 }
 
 /// Adds the settings of all layers to `arguments`, as flags.

@@ -18,15 +18,23 @@ crate::named_enum! {
 }
 
 impl Metric {
+    /// Whether the metric compares sets of terms and ignores their weights. Its closeness is then the Jaccard
+    /// similarity, and otherwise the cosine. Encoding, hashing and the finders' bounds all go by this.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_of_sets(self) -> bool {
+        match self {
+            Self::Jaccard => true,
+            Self::Cosine | Self::Angular => false,
+        }
+    }
+
     /// The *closeness* of a pair: its cosine, or under Jaccard its Jaccard similarity. Closeness orders pairs
     /// as the score does, and is cheaper to compute than an angular score.
     #[inline]
     pub(crate) fn closeness(self, dot: i32, squared_lengths: (u32, u32)) -> f64 {
         let (dot, a, b) = (f64::from(dot), f64::from(squared_lengths.0), f64::from(squared_lengths.1));
-        match self {
-            Self::Jaccard => dot / (a + b - dot),
-            Self::Cosine | Self::Angular => dot / (a * b).sqrt(),
-        }
+        if self.is_of_sets() { dot / (a + b - dot) } else { dot / (a * b).sqrt() }
     }
 
     /// The score of a pair with this closeness.
@@ -48,7 +56,7 @@ impl Metric {
     /// The least cosine that a pair with this closeness can have. For two sets that is their Dice similarity.
     #[inline]
     pub(crate) fn least_cosine(self, closeness: f64) -> f64 {
-        if self == Self::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
+        if self.is_of_sets() { 2.0 * closeness / (1.0 + closeness) } else { closeness }
     }
 
     /// A closeness below which no pair rounds up to `score`.

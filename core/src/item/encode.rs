@@ -62,7 +62,7 @@ impl Encoder {
     /// Quantises the terms in `weighted`.
     fn sparse(&mut self) -> Vector<'_> {
         self.features.clear();
-        if self.metric == Metric::Jaccard {
+        if self.metric.is_of_sets() {
             // With weights of 1, a dot product counts shared terms and a squared length counts all.
             self.features.extend(self.weighted.iter().map(|&(term, _)| Feature::new(term, 1)));
         } else {

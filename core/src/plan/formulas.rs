@@ -84,7 +84,7 @@ pub(crate) fn halves_of(tables: u16) -> Option<u16> {
 pub(crate) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
     match (family, metric) {
         (Family::Hyperplane, _) => angular(closeness),
-        (Family::MinHash, Metric::Jaccard) => closeness,
+        (Family::MinHash, metric) if metric.is_of_sets() => closeness,
         // Assume the worst case for shared terms that weigh the same on both sides: one text lies inside the
         // other.
         (Family::MinHash, _) => closeness.max(0.0).powi(2),

@@ -310,14 +310,15 @@ impl IndexOptions {
                 ),
             ),
             (
-                bitwise.is_some() && (family == Some(Family::MinHash) || metric == Some(Metric::Jaccard)),
+                bitwise.is_some()
+                    && (family == Some(Family::MinHash) || metric.is_some_and(Metric::is_of_sets)),
                 &format!(
                     "{} needs --family hyperplane, and so --metric cosine or angular: a MinHash key has no near buckets",
                     bitwise.unwrap_or_default()
                 ),
             ),
             (
-                (family, metric) == (Some(Family::Hyperplane), Some(Metric::Jaccard)),
+                family == Some(Family::Hyperplane) && metric.is_some_and(Metric::is_of_sets),
                 "hyperplanes hash angles, not Jaccard similarity: use --family minhash or --metric cosine",
             ),
         ])
@@ -336,7 +337,9 @@ impl IndexOptions {
 
     /// Whether some setting works only on content that has terms, which dense vectors do not.
     pub(crate) fn needs_terms(&self) -> bool {
-        self.metric == Some(Metric::Jaccard) || self.family == Some(Family::MinHash) || self.depth.is_some()
+        self.metric.is_some_and(Metric::is_of_sets)
+            || self.family == Some(Family::MinHash)
+            || self.depth.is_some()
     }
 
     /// The first flag given that works on the single bits of a key, and so needs hyperplanes.

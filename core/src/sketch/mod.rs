@@ -13,7 +13,6 @@ use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
 use crate::base::hash;
-use crate::base::score::Metric;
 use crate::item::vector::{Feature, UNIT, Vector};
 use crate::kernels::{Code, Kernels, LANES, Rotations};
 use crate::plan::formulas::halves_of;
@@ -124,7 +123,7 @@ impl Sketcher {
                 Functions::DenseHyperplanes(DensePlanes::new(&mut rng, groups, dimension))
             }
             (Family::Hyperplane, _) => Functions::SparseHyperplanes(salts()),
-            (Family::MinHash, _) if plan.metric == Metric::Jaccard => Functions::MinHash(salts()),
+            (Family::MinHash, _) if plan.metric.is_of_sets() => Functions::MinHash(salts()),
             (Family::MinHash, _) => Functions::WeightedMinHash(salts()),
         };
         // A dense plane is stored with length `UNIT`. A sparse plane is implicit, and has standard normal

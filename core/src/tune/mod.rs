@@ -111,7 +111,7 @@ impl IndexOptions {
                 "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
             ));
         }
-        let is_signed = metric != Metric::Jaccard && sample.contents.iter().any(Content::is_signed);
+        let is_signed = !metric.is_of_sets() && sample.contents.iter().any(Content::is_signed);
         let by_angle = dense || is_signed || self.bitwise_flag().is_some();
         let family = self.family.unwrap_or(if by_angle { Family::Hyperplane } else { Family::MinHash });
         self.check_family(Some(family), Some(metric))?;
@@ -221,7 +221,7 @@ impl IndexOptions {
 /// The closeness of the pairs for which the recall target must hold, when there is no sample to measure it
 /// on.
 fn closeness(metric: Metric, limits: Limits) -> f64 {
-    let top_m = if metric == Metric::Jaccard { TOP_M_JACCARD } else { TOP_M_COSINE };
+    let top_m = if metric.is_of_sets() { TOP_M_JACCARD } else { TOP_M_COSINE };
     // A very low radius would need an unbounded number of tables, so it is raised to half of `top_m`.
     limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::ItemSample;
 use crate::base::budget::Budget;
 use crate::base::clock::Clock;
-use crate::base::score::{Metric, angular};
+use crate::base::score::angular;
 use crate::base::time::Time;
 use crate::index::LocalIndex;
 use crate::index::candidates::walk;
@@ -106,7 +106,7 @@ impl Neighbours {
     pub(super) fn collisions(&self, family: Family, sample: &ItemSample) -> WeightedValues {
         match (family, self.model.plan.metric) {
             (Family::Hyperplane, _) => self.measure(|_| |_, cosine| angular(cosine)),
-            (Family::MinHash, Metric::Jaccard) => self.measure(|_| |_, jaccard| jaccard),
+            (Family::MinHash, metric) if metric.is_of_sets() => self.measure(|_| |_, jaccard| jaccard),
             (Family::MinHash, _) => {
                 let search = Search::Buckets { family, hashes: 1 };
                 let trial =

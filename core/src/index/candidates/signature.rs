@@ -40,7 +40,7 @@ impl SignatureFilter {
     #[inline]
     pub(crate) fn may_reach(&self, other: u64, floor: f64) -> bool {
         let mut lacking = self.own & !other;
-        if self.metric == Metric::Jaccard {
+        if self.metric.is_of_sets() {
             let extra = (other & !self.own).count_ones();
             return self.squared_length - f64::from(lacking.count_ones())
                 >= floor * (self.squared_length + f64::from(extra));

@@ -138,9 +138,10 @@ impl TermTables {
 /// Returns a function from a term's weight to the *level* stored in its posting. Under Jaccard the level is
 /// the item's number of terms. Otherwise it is the weight, in steps of 1/32 of the item's length.
 fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
-    let (size, step) = match metric {
-        Metric::Jaccard => (item.squared_length(), 0.0),
-        _ => (0, PostingFilter::LEVELS as f32 / (item.squared_length() as f32).sqrt()),
+    let (size, step) = if metric.is_of_sets() {
+        (item.squared_length(), 0.0)
+    } else {
+        (0, PostingFilter::LEVELS as f32 / (item.squared_length() as f32).sqrt())
     };
     move |weight| (size + (f32::from(weight) * step) as u32).min(PostingFilter::LEVELS as u32 - 1)
 }
@@ -151,7 +152,7 @@ fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32;
     /// Covers the rounding of `f32`.
     const SLACK: f32 = 1e-4;
     let (floor, squared_length) = (floor as f32 - SLACK, query.squared_length() as f32);
-    if metric == Metric::Jaccard {
+    if metric.is_of_sets() {
         // Solve shared / (a + b - shared) >= floor. The top level understates an item's size, which only lets
         // more items pass.
         let floor = floor.max(0.0);

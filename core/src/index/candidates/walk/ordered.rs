@@ -100,7 +100,7 @@ impl Reach {
     /// its members, and a rest is the square root of such a fraction.
     fn implied(self, closeness: f64) -> f32 {
         let closeness = closeness.max(0.0) as f32;
-        if self.metric == Metric::Jaccard { closeness.sqrt() } else { closeness }
+        if self.metric.is_of_sets() { closeness.sqrt() } else { closeness }
     }
 
     /// The rest that the query must have for a pair with this closeness to count.
