@@ -31,21 +31,21 @@ mod catalogue;
 mod direct;
 mod merge;
 mod named;
+mod route;
 mod shard;
-mod sketch;
 mod standing;
 mod stats;
-mod track;
+mod windows;
 
 pub use by_epoch::by_epoch;
 pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
+pub use route::sketch;
 pub use shard::shard;
-pub use sketch::sketch;
 pub use standing::{Revision, standing};
 pub use stats::stats;
-pub use track::{TimedTracker, WorkerEvents, track};
+pub use windows::{TimedTracker, WorkerEvents, track};
 
 /// The number of a batch.
 pub type Epoch = u64;
