@@ -56,9 +56,9 @@ impl Session<'_> {
     /// Runs `eval`. Each `--compare` is appended to the command line, which is parsed again to get that
     /// index.
     fn evaluate(&mut self, flags: &EvalFlags) -> anyhow::Result<Option<Report>> {
-        let changed = |change: &String| {
+        let index_with = |extra_flags: &String| {
             let arguments =
-                self.arguments.iter().cloned().chain(change.split_whitespace().map(OsString::from));
+                self.arguments.iter().cloned().chain(extra_flags.split_whitespace().map(OsString::from));
             let Invocation::Job(command) =
                 config::parse(arguments.collect()).map_err(|error| Error::Usage(error.to_string()))?
             else {
@@ -67,16 +67,16 @@ impl Session<'_> {
             // If the comparison picks another search method, drop the base command's `--exact` or `--depth`,
             // which would override it or conflict with it.
             let mut index = command.job().index;
-            let names = |flag: &str| change.contains(flag);
-            let names_tables = ["--family", "--hashes", "--probe"].into_iter().any(names);
-            index.exact &= names("--exact") || !(names_tables || names("--depth"));
-            if names_tables && !names("--depth") {
+            let mentions = |flag: &str| extra_flags.contains(flag);
+            let mentions_tables = ["--family", "--hashes", "--probe"].into_iter().any(mentions);
+            index.exact &= mentions("--exact") || !(mentions_tables || mentions("--depth"));
+            if mentions_tables && !mentions("--depth") {
                 index.depth = None;
             }
             Ok::<_, Error>(index)
         };
         let mut options = Eval::default();
-        options.compare = flags.compare.iter().map(changed).collect::<Result<_, _>>()?;
+        options.compare = flags.compare.iter().map(index_with).collect::<Result<_, _>>()?;
         options.equal = flags.equal.clone();
         options.samples = flags.samples;
         let Some(evaluation) = eval::evaluate(self.job, &options, self.control)? else {

@@ -106,7 +106,7 @@ impl SinkPosition {
 pub trait Sink: Send {
     /// Writes a table's header line to an empty file, or checks that a resumed file starts with it. Topics
     /// have no header.
-    fn head(&mut self, _heading: &str) -> Result<(), Error> {
+    fn write_header(&mut self, _heading: &str) -> Result<(), Error> {
         Ok(())
     }
 

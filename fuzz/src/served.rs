@@ -33,7 +33,7 @@ pub(crate) fn served(input: &[u8]) {
     let stopper = control.clone();
     let request_channel = RequestChannel::new(true, move |_, _| stopper.stop());
     let caller = Caller { process: 0, number: 1 };
-    request_channel.place(Call { caller, request: Request::Ping, timeout: Duration::from_secs(600) });
+    request_channel.submit(Call { caller, request: Request::Ping, timeout: Duration::from_secs(600) });
     if let Err(Error::Failed(cause)) = hosting::serve(&job, request_channel, &control) {
         assert!(!cause.contains("panicked"), "{cause}");
     }

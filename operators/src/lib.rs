@@ -13,14 +13,14 @@
 //! ```
 //!
 //! 1. [`catalogue()`], if the stream has interests, joins each interest with the content of its item.
-//! 2. [`sketch()`] encodes and hashes the records of a batch, and splits the batch among the workers.
+//! 2. [`route()`] encodes and hashes the records of a batch, and splits the batch among the workers.
 //! 3. [`shard()`] applies each worker's part to that worker's index.
 //! 4. [`merge()`] joins the shards' matches for each query.
 //! 5. [`standing()`] keeps the answers of standing queries current.
 //!
 //! Three operators stand apart from that path. [`direct_channel`] carries queries that have a deadline and
-//! cannot wait for a frontier. [`stats()`] adds up the workers' counts. [`track()`] is the one operator of
-//! `follow`.
+//! cannot wait for a frontier. [`stats()`] adds up the workers' counts. [`update_windows()`] is the one
+//! operator of `follow`.
 //!
 //! This crate is internal to streamlsh: its API may change in any release. `streamlsh_pipelines::operators`
 //! is the way to use these in a dataflow of your own.
@@ -41,11 +41,11 @@ pub use by_epoch::by_epoch;
 pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
-pub use route::sketch;
+pub use route::route;
 pub use shard::shard;
 pub use standing::{Revision, standing};
 pub use stats::stats;
-pub use windows::{TimedTracker, WorkerEvents, track};
+pub use windows::{TimedWindows, WorkerEvents, update_windows};
 
 /// The number of a batch.
 pub type Epoch = u64;

@@ -15,7 +15,7 @@ use timely::dataflow::operators::Operator;
 use crate::Stream;
 
 /// Splits each batch into one [`ShardBatch`] for every worker, paired with that worker's index.
-pub fn sketch<'scope>(
+pub fn route<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
     selection: SelectionStats,
@@ -28,7 +28,7 @@ pub fn sketch<'scope>(
         next_worker += step;
         next_worker
     });
-    batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(round_robin, "Sketch", |_, _| {
+    batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(round_robin, "Route", |_, _| {
         move |input, output| {
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {

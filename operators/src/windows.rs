@@ -31,14 +31,14 @@ pub struct WorkerEvents {
 }
 
 /// A tracker, and the time that it has spent on events.
-pub struct TimedTracker {
+pub struct TimedWindows {
     tracker: WindowTracker,
     busy: Duration,
     /// The latest snapshot, until the caller takes it.
     pub snapshot: Option<Snapshot>,
 }
 
-impl TimedTracker {
+impl TimedWindows {
     /// Wraps `tracker`, with no time spent yet.
     pub fn new(tracker: WindowTracker) -> Self {
         Self { tracker, busy: Duration::ZERO, snapshot: None }
@@ -52,13 +52,13 @@ impl TimedTracker {
 
 /// Sends each worker its events and applies them there. Yields an answer for each token. The caller keeps a
 /// handle on this worker's `tracker`.
-pub fn track<'scope>(
+pub fn update_windows<'scope>(
     worker_events: Stream<'scope, WorkerEvents>,
-    tracker: Rc<RefCell<TimedTracker>>,
+    tracker: Rc<RefCell<TimedWindows>>,
     after_batch: impl Fn(&WindowTracker) + 'static,
 ) -> Stream<'scope, KeyAnswer> {
     let apply = move |_, worker_events: Vec<WorkerEvents>| {
-        let TimedTracker { tracker, busy, snapshot } = &mut *tracker.borrow_mut();
+        let TimedWindows { tracker, busy, snapshot } = &mut *tracker.borrow_mut();
         let started = Instant::now();
         let mut answers = Vec::new();
         for WorkerEvents { restored, events, end, saves, .. } in worker_events {
@@ -74,5 +74,5 @@ pub fn track<'scope>(
         after_batch(tracker);
         answers
     };
-    by_epoch(worker_events, "Track", |events| events.worker as u64, apply)
+    by_epoch(worker_events, "UpdateWindows", |events| events.worker as u64, apply)
 }

@@ -142,7 +142,7 @@ impl Output {
 
     /// Prepares to pass on a record whose source is a table with this `heading`, or is no table. The first
     /// heading is written, and all later ones must equal it.
-    pub(crate) fn head(&mut self, heading: Option<Arc<str>>) -> Result<(), Error> {
+    pub(crate) fn write_header(&mut self, heading: Option<Arc<str>>) -> Result<(), Error> {
         match (&self.heading, &mut self.answers, &heading) {
             (Some(first), ..) if *first == heading => return Ok(()),
             (Some(_), ..) => {
@@ -151,7 +151,7 @@ impl Output {
                     "the sources have different headers, so their records make no one file",
                 ));
             }
-            (None, Some(answers), Some(heading)) => answers.sink.head(heading)?,
+            (None, Some(answers), Some(heading)) => answers.sink.write_header(heading)?,
             (None, ..) => {}
         }
         self.heading = Some(heading);

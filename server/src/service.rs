@@ -128,7 +128,7 @@ impl Service {
     }
 
     /// Sends `request` to the job, unless the job is stopping.
-    pub(crate) fn place(
+    pub(crate) fn submit(
         &self,
         request: Request,
         lease: Lease,
@@ -137,7 +137,7 @@ impl Service {
         if hosting::is_stopping(&self.control) {
             return Err(Problem::unavailable("the server is stopping; this request has had no effect"));
         }
-        Ok(self.tracker.place(request, lease, timeout))
+        Ok(self.tracker.submit(request, lease, timeout))
     }
 
     /// Waits for the call's next reply, and turns a refusal into a [`Problem`]. Returns `None` if `timeout`

@@ -106,7 +106,7 @@ impl ReplyRouter {
     }
 }
 
-/// Places calls on the job, and tracks each until its last reply.
+/// Sends calls to the job, and tracks each until its last reply.
 #[derive(Clone)]
 pub(crate) struct RequestTracker {
     request_channel: RequestChannel,
@@ -131,7 +131,7 @@ impl RequestTracker {
     }
 
     /// Sends `request` to the job, which drops it if it is still queued after `timeout`.
-    pub(crate) fn place(&self, request: Request, lease: Lease, timeout: Duration) -> PendingCall {
+    pub(crate) fn submit(&self, request: Request, lease: Lease, timeout: Duration) -> PendingCall {
         let is_standing = matches!(&request, Request::Search(query) if is_standing(&query.action));
         let mailbox = Arc::<Mailbox>::default();
         let mut calls = lock(&self.router.calls);
@@ -142,9 +142,9 @@ impl RequestTracker {
             mailbox.put(Err(stopped()));
         } else {
             calls.open.insert(caller.number, OpenCall { mailbox: Arc::clone(&mailbox), is_standing, lease });
-            self.request_channel.place(Call { caller, request, timeout });
+            self.request_channel.submit(Call { caller, request, timeout });
         }
-        PendingCall { mailbox, hangup: is_standing.then(|| (self.clone(), caller)) }
+        PendingCall { mailbox, cancel_on_drop: is_standing.then(|| (self.clone(), caller)) }
     }
 
     /// Whether a call was placed at least `span` ago, and the job has not replied to any call since.
@@ -170,7 +170,7 @@ fn stopped() -> Problem {
 pub(crate) struct PendingCall {
     mailbox: Arc<Mailbox>,
     /// Set for a standing query: what is needed to cancel it.
-    hangup: Option<(RequestTracker, Caller)>,
+    cancel_on_drop: Option<(RequestTracker, Caller)>,
 }
 
 impl PendingCall {
@@ -187,10 +187,14 @@ impl PendingCall {
 
 impl Drop for PendingCall {
     fn drop(&mut self) {
-        if let Some((tracker, caller)) = self.hangup.take()
+        if let Some((tracker, caller)) = self.cancel_on_drop.take()
             && lock(&tracker.router.calls).open.contains_key(&caller.number)
         {
-            tracker.request_channel.place(Call { caller, request: Request::Hangup, timeout: Duration::ZERO });
+            tracker.request_channel.submit(Call {
+                caller,
+                request: Request::Hangup,
+                timeout: Duration::ZERO,
+            });
         }
     }
 }

@@ -104,7 +104,7 @@ fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> R
 fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
     // While the file is read, its records are only numbered. The real digest is kept for the sorted order.
     let numbering =
-        RunningDigest::new(ResumePoint { proof: chunks.digest.last(), ..ResumePoint::default() }, false);
+        RunningDigest::new(ResumePoint { last_read: chunks.digest.last(), ..ResumePoint::default() }, false);
     let mut digest = std::mem::replace(&mut chunks.digest, numbering);
     chunks.decoder.keeps_text |= digest.needs_row_json();
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);

@@ -79,7 +79,7 @@ fn explain(endpoint: &Endpoint, error: io::Error) -> Error {
 }
 
 impl Sink for FileSink {
-    fn head(&mut self, heading: &str) -> Result<(), Error> {
+    fn write_header(&mut self, heading: &str) -> Result<(), Error> {
         if std::mem::take(&mut self.is_empty) {
             return self.send(RecordLabel::default(), heading.as_bytes());
         }

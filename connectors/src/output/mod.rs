@@ -57,7 +57,7 @@ impl FormattedSink {
             OutputFormat::Csv => Table { columns, delimiter: "," },
             OutputFormat::Tsv => Table { columns, delimiter: "\t" },
         };
-        sink.head(&table.header())?;
+        sink.write_header(&table.header())?;
         Ok(Self { table: Some(table), ..Self::json(sink) })
     }
 

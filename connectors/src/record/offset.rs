@@ -45,7 +45,7 @@ pub struct ResumePoint {
     pub skip: u64,
     /// The furthest record that has taken effect. A file must be unchanged up to there, and a partition must
     /// still have that record there.
-    pub proof: SplitOffset,
+    pub last_read: SplitOffset,
 }
 
 /// A file does not start with the records that a checkpoint covers.
@@ -71,7 +71,7 @@ pub(crate) struct RunningDigest {
 impl RunningDigest {
     /// A pipe cannot be read again, so all that it brings is new, and is numbered on from the proof.
     pub(crate) fn new(resume_point: ResumePoint, can_be_reread: bool) -> Self {
-        let last = if can_be_reread { SplitOffset::default() } else { resume_point.proof };
+        let last = if can_be_reread { SplitOffset::default() } else { resume_point.last_read };
         Self { resume_point, last, bytes_digest: None }
     }
 
@@ -87,8 +87,8 @@ impl RunningDigest {
 
     /// Whether the proof is still ahead, and needs the JSON form of any typed row to be checked.
     pub(crate) fn needs_row_json(&self) -> bool {
-        let proof = self.resume_point.proof;
-        proof.version == DigestVersion::Bytes && self.last.position < proof.position
+        let last_read = self.resume_point.last_read;
+        last_read.version == DigestVersion::Bytes && self.last.position < last_read.position
     }
 
     /// Adds the next record. Returns its offset, or `None` if an earlier run has taken it.
@@ -114,20 +114,23 @@ impl RunningDigest {
     }
 
     fn advance(&mut self, hashed: &[u8]) -> Result<Option<SplitOffset>, FileChanged> {
-        let ResumePoint { skip, proof } = self.resume_point;
+        let ResumePoint { skip, last_read } = self.resume_point;
         self.last.position += 1;
         self.last.digest = xxh3_64_with_seed(hashed, self.last.digest);
-        if self.last.position == proof.position
-            && self.bytes_digest.take().unwrap_or(self.last.digest) != proof.digest
+        if self.last.position == last_read.position
+            && self.bytes_digest.take().unwrap_or(self.last.digest) != last_read.digest
         {
-            return Err(FileChanged { covered: proof.position, how: "they are no longer the same".into() });
+            return Err(FileChanged {
+                covered: last_read.position,
+                how: "they are no longer the same".into(),
+            });
         }
         Ok((self.last.position > skip).then_some(self.last))
     }
 
     /// Fails if the file has ended before the proof.
     pub(crate) fn end(&self) -> Result<(), FileChanged> {
-        let (count, covered) = (self.last.position, self.resume_point.proof.position);
+        let (count, covered) = (self.last.position, self.resume_point.last_read.position);
         if count < covered {
             return Err(FileChanged { covered, how: format!("it now has {count}") });
         }
@@ -140,8 +143,8 @@ mod tests {
     use super::*;
 
     /// Reads a file in which each lower-case letter is a typed row, and each capital a refused one.
-    fn read(file: &str, proof: SplitOffset) -> Result<SplitOffset, FileChanged> {
-        let mut digest = RunningDigest::new(ResumePoint { skip: 0, proof }, true);
+    fn read(file: &str, last_read: SplitOffset) -> Result<SplitOffset, FileChanged> {
+        let mut digest = RunningDigest::new(ResumePoint { skip: 0, last_read }, true);
         for byte in file.bytes() {
             if byte.is_ascii_lowercase() {
                 digest.add_row(NonZeroU64::new(byte.into()).unwrap(), || [byte])?;
@@ -158,10 +161,10 @@ mod tests {
             SplitOffset::new(4, b"AbCd".iter().fold(0, |seed, &byte| xxh3_64_with_seed(&[byte], seed)));
         let by_values = read("AbCd", SplitOffset::default()).unwrap();
         assert!(by_values.version == DigestVersion::Values && by_values.digest != by_bytes.digest);
-        for proof in [by_bytes, by_values] {
-            assert_eq!(read("AbCdeF", proof), read("AbCdeF", SplitOffset::default()));
+        for last_read in [by_bytes, by_values] {
+            assert_eq!(read("AbCdeF", last_read), read("AbCdeF", SplitOffset::default()));
             for changed in ["XbCd", "AxCd", "AbXd", "AbCx", "AbC"] {
-                assert!(read(changed, proof).is_err(), "{changed}");
+                assert!(read(changed, last_read).is_err(), "{changed}");
             }
         }
     }

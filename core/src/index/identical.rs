@@ -126,6 +126,7 @@ impl IdenticalGroups {
     pub(crate) fn bytes(&self) -> usize {
         /// The size of a B-tree entry when nodes are half full, as they are when keys arrive in order.
         const BYTES_PER_MEMBER: usize = 80;
+        /// A group's map entry, its sketch and the first node of its B-tree.
         const BYTES_PER_GROUP: usize = 700;
         self.groups.len() * BYTES_PER_GROUP + self.members * BYTES_PER_MEMBER
     }

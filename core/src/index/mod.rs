@@ -200,7 +200,7 @@ impl LocalIndex {
     /// Stores `item` in place of any with its id. `sketch` is this shard's part of the item's sketch. Returns
     /// the item's slot, or `None` if no copy of it belongs on this shard.
     pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
-        self.policy.count(&arrival.tables, &mut self.store);
+        self.policy.on_arrival(&arrival.tables, &mut self.store);
         self.place(item, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
             policy.admit(slot, arrival, held)
         })
@@ -276,7 +276,7 @@ impl LocalIndex {
     /// item entered there, which the policy must still count.
     pub(crate) fn withdraw(&mut self, id: &[u8], tables: &TableSet) {
         self.store.withdraw(id);
-        self.policy.count(tables, &mut self.store);
+        self.policy.on_arrival(tables, &mut self.store);
     }
 
     /// Removes the items for which `keep` is false.

@@ -78,7 +78,8 @@ pub struct ShardBatch {
     pub(crate) end: Clock,
     /// The requests that the batch's queries sent to this shard. The shard adds them to its stats.
     pub(crate) messages: u64,
-    /// The simulated hops of the queries that asked this shard first. The shard adds them to its stats.
+    /// Hops in the simulated peer-to-peer network, for the shard's stats. Each query's hops are charged to
+    /// one shard, so that they count once.
     pub(crate) hops: u64,
     /// The time that routing the batch took. It is set for one shard only, which adds it to its stats.
     pub routing: Duration,

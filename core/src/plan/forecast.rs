@@ -114,7 +114,8 @@ impl Plan {
         1.0 - libm::pow(1.0 - held, self.tables.into())
     }
 
-    /// The chance that the query finds the item. `None` if the policy needs a `flow`, or there is no formula.
+    /// The chance that the query finds the item. `None` if the policy needs a `flow` and none is given, or if
+    /// there is no formula.
     pub fn success_probability(&self, pair: Pair, flow: Option<Flow>) -> Option<f64> {
         if self.drop_rate != 0.0 {
             return None;

@@ -11,7 +11,8 @@ crate::choice_enum! {
     /// every policy, copies are also evicted when memory runs short. A policy parses from the text shown
     /// beside it.
     Retention {
-        /// Forget only for lack of memory, mostly the oldest copies. An interest makes its item new again.
+        /// Forget only for lack of memory, mostly the oldest copies. An item's first interest in each tick
+        /// resets its age.
         Auto = "auto",
         /// As `Auto`, but an interest renews an item only if that restores a copy that the item lacks.
         None = "none",
@@ -30,8 +31,8 @@ crate::choice_enum! {
     }
 }
 
-/// Why copies expire under a retention policy, apart from lack of memory. Code outside the policies decides
-/// by this, and not by the policy itself.
+/// Why copies expire under a retention policy, apart from lack of memory. The router and the interest
+/// tracker decide by this, so a new policy with one of these causes needs no change there.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ExpiryCause {
     /// Copies never expire.

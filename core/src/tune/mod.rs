@@ -221,9 +221,9 @@ impl IndexOptions {
 /// The closeness of the pairs for which the recall target must hold, when there is no sample to measure it
 /// on.
 fn closeness(metric: Metric, limits: Limits) -> f64 {
-    let top_m = if metric.is_of_sets() { TOP_M_JACCARD } else { TOP_M_COSINE };
-    // A very low radius would need an unbounded number of tables, so it is raised to half of `top_m`.
-    limits.min_similarity.map_or(top_m, |radius| metric.closeness_at(radius).max(top_m / 2.0))
+    let assumed = if metric.is_of_sets() { TOP_M_JACCARD } else { TOP_M_COSINE };
+    // A very low radius would need an unbounded number of tables, so it is raised to half of `assumed`.
+    limits.min_similarity.map_or(assumed, |radius| metric.closeness_at(radius).max(assumed / 2.0))
 }
 
 /// The collision probabilities to plan for without a sample: a single pair at the assumed closeness.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use streamlsh_core::base::budget::Budget;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::follow::{KeyAnswer, ObjectIndex, Objects, WindowTracker};
-use streamlsh_operators::{TimedTracker, WorkerEvents, track};
+use streamlsh_operators::{TimedWindows, WorkerEvents, update_windows};
 use timely::dataflow::InputHandleVec;
 use timely::dataflow::operators::core::ToStream;
 
@@ -64,7 +64,7 @@ impl FollowWorkers {
     /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
     fn work(&self, mut context: WorkerContext<'_, WorkerEvents, KeyAnswers>) -> Vec<Stats> {
         let new_tracker = |(index, budget): &(_, _)| {
-            Rc::new(RefCell::new(TimedTracker::new(WindowTracker::new(Arc::clone(index), budget))))
+            Rc::new(RefCell::new(TimedWindows::new(WindowTracker::new(Arc::clone(index), budget))))
         };
         let trackers: Vec<_> = self.indexes.iter().map(new_tracker).collect();
 
@@ -84,7 +84,7 @@ impl FollowWorkers {
         let mut input = InputHandleVec::new();
         let outputs: Vec<_> = context.worker.dataflow(|scope| {
             let build = |tracker| {
-                OutputCollector::gather(track(
+                OutputCollector::gather(update_windows(
                     input.to_stream(scope),
                     Rc::clone(tracker),
                     check_memory.clone(),

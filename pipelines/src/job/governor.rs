@@ -1,4 +1,4 @@
-//! Adjusts the index's allowance by the resident memory of the process.
+//! Cuts the index's memory allowance when the resident memory of the process nears `--memory`.
 //!
 //! Shards count their own bytes, but cannot see what the allocator wastes. So resident memory is watched too,
 //! and the allowance is cut if the process nears `--memory` all the same.

@@ -25,7 +25,7 @@ impl RequestChannel {
     }
 
     /// Queues a call for the job, and never blocks. The server must limit the number of unanswered calls.
-    pub fn place(&self, call: Call) {
+    pub fn submit(&self, call: Call) {
         let _ = self.calls.0.send(ReaderEvent::Call(call));
     }
 

@@ -1,7 +1,7 @@
 //! The operators of a pipeline, between one that builds its batches and one that makes its answers.
 //!
 //! ```text
-//! records --> Order --batch--> sketch --> shard --> merge --lists--> Answer
+//! records --> Order --batch--> route ---> shard --> merge --lists--> Answer
 //!                \-------------------pending outputs-----------------^
 //! ```
 
@@ -14,10 +14,10 @@ use streamlsh_core::base::budget::Budget;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
+use streamlsh_core::route::model::{ClusterLayout, Model};
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
-use streamlsh_core::sketch::model::{ClusterLayout, Model};
-use streamlsh_operators::{by_epoch, merge, shard, sketch};
+use streamlsh_operators::{by_epoch, merge, route, shard};
 use timely::dataflow::StreamVec;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
@@ -81,7 +81,7 @@ impl Index {
 
         let state = RefCell::new(Shard::new(Arc::clone(&model), || Duration::ZERO)).into();
         let selection = SelectionStats::new(&model);
-        let (lists, _) = shard(sketch(batches, model, selection), state, |_| {});
+        let (lists, _) = shard(route(batches, model, selection), state, |_| {});
         by_epoch(
             merge(lists).map(AnswerPart::List).concat(pending),
             "Answer",

@@ -14,13 +14,13 @@ use streamlsh_core::message::batch::Batch;
 use streamlsh_core::message::checkpoint::Snapshot;
 use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
+use streamlsh_core::route::model::Model;
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::shard::interests::InterestTracker;
-use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, Stream, WorkerMessage, catalogue, direct_channel, merge, shard, sketch, standing, stats,
+    Epoch, Revision, Stream, WorkerMessage, catalogue, direct_channel, merge, route, shard, standing, stats,
 };
 use timely::dataflow::InputHandleVec;
 
@@ -170,7 +170,7 @@ impl WorkerIndex {
             }
             governor.check();
         };
-        let shard_batches = sketch(batches, Arc::clone(&self.model), self.selection.clone());
+        let shard_batches = route(batches, Arc::clone(&self.model), self.selection.clone());
         let (lists, updates) = shard(shard_batches, Rc::clone(&self.shard), check_memory);
         IndexOutputs {
             lists: OutputCollector::gather(merge(lists)),

@@ -333,7 +333,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 }
             }
             OutputKind::Verdict { id, time, text, heading, envelope } => {
-                self.destinations.output.head(heading)?;
+                self.destinations.output.write_header(heading)?;
                 self.write_verdict(&id, time, (&text, envelope), found.matches())?;
             }
             OutputKind::Audit => self.estimate.expect(found.matches().to_vec(), found.effort),

@@ -202,7 +202,7 @@ impl CheckpointHeader {
                 if source.endpoint.is_topic() {
                     // A partition's furthest offset may hold a transaction marker, so the proof is its last
                     // real record.
-                    point.proof = saved.last_records.get(&partition).copied().unwrap_or_default();
+                    point.last_read = saved.last_records.get(&partition).copied().unwrap_or_default();
                 }
                 (partition, point)
             };

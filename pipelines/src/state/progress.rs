@@ -18,13 +18,14 @@ pub(crate) struct WatermarkedOffset {
     /// The latest time among the split's records so far.
     pub(crate) latest: Time,
     /// The time by which that record was ordered in the merged stream.
-    pub(crate) turn: Time,
+    #[serde(rename = "turn")]
+    pub(crate) sort_time: Time,
 }
 
 impl WatermarkedOffset {
     /// An offset at `position`, with no digest and no times.
     pub(crate) fn at(position: u64) -> Self {
-        Self { split_offset: SplitOffset::new(position, 0), latest: Time::START, turn: Time::START }
+        Self { split_offset: SplitOffset::new(position, 0), latest: Time::START, sort_time: Time::START }
     }
 
     /// Moves on to `other` if that is further, and keeps the greater `latest` of the two.
@@ -90,8 +91,8 @@ impl SplitProgress {
 
     /// Where a reader resumes the split, and the offset by which it checks that the split is unchanged.
     pub(crate) fn resume_point(&self) -> ResumePoint {
-        let proof = self.0.last_key_value().map(|(_, end)| end.split_offset).unwrap_or_default();
-        ResumePoint { skip: self.first_gap().split_offset.position, proof }
+        let last_read = self.0.last_key_value().map(|(_, end)| end.split_offset).unwrap_or_default();
+        ResumePoint { skip: self.first_gap().split_offset.position, last_read }
     }
 }
 

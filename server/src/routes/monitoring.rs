@@ -112,7 +112,7 @@ pub(super) async fn readiness(State(monitoring): State<Arc<Monitoring>>) -> Resu
         )));
     }
     if let Some(service) = &monitoring.service {
-        let pending = service.place(
+        let pending = service.submit(
             Request::Ping,
             monitoring.probes.lease(1).map_err(|_| not_ready())?,
             PROBE_TIMEOUT,

@@ -74,7 +74,7 @@ pub(super) async fn search(
         }
         lease => lease?,
     };
-    let pending = service.place(call::Request::Search(query.into()), lease, timeout)?;
+    let pending = service.submit(call::Request::Search(query.into()), lease, timeout)?;
     match Service::await_reply(&pending, timeout).await? {
         Some((Reply::Answer(first), lease)) if is_standing => Ok(events(event("", &first, lease), pending)),
         Some((Reply::Answer(bytes), _lease)) => Ok(json(StatusCode::OK, LeasedBytes { bytes, _lease })),

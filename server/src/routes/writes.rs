@@ -184,7 +184,7 @@ async fn post(
 async fn write(service: &Service, write: WriteRequest) -> Result<Response, Problem> {
     let lease = service.writes.admit(write.entries.iter().map(Entry::size).sum())?;
     let is_dedup = write.unless_similar.is_some();
-    let pending = service.place(call::Request::Write(write), lease, service.timeout)?;
+    let pending = service.submit(call::Request::Write(write), lease, service.timeout)?;
     let Some((Reply::Receipt(outcome), _lease)) = Service::await_reply(&pending, service.timeout).await?
     else {
         return Err(service.timed_out("The write may yet take effect"));

@@ -139,7 +139,7 @@ impl Fetcher {
         for &number in changed {
             let Some(partition) = partitions.get_mut(&number) else { continue };
             let limit = if partition.is_paused { prefetch / 2 } else { limit };
-            let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop();
+            let must_pause = partition.queue.len() > limit || partition.fetched >= partition.stop_offset();
             if partition.is_paused != must_pause {
                 partition.is_paused = must_pause;
                 let list = if must_pause { &mut pausing } else { &mut resuming };
@@ -186,7 +186,7 @@ impl Fetcher {
         let mut gaps = 0;
         for (&number, &beginning) in &beginnings {
             let Some(partition) = partitions.get_mut(&number) else { continue };
-            // Losing the record that is only fetched again as `proof` is no gap.
+            // Losing the record that is only fetched again as `last_read` is no gap.
             let wanted = partition.fetched.max(partition.delivered);
             let start = check_position(topic, number, wanted, beginning..ends[&number], self.accept_gaps)?;
             if beginning > partition.fetched {
@@ -205,7 +205,7 @@ impl Fetcher {
 
     /// The partitions that are still to be fetched, with their next offsets.
     fn unfinished(&self) -> impl Iterator<Item = (u32, Offset)> {
-        let unfinished = self.queues.partitions.iter().filter(|(_, each)| each.fetched < each.stop());
+        let unfinished = self.queues.partitions.iter().filter(|(_, each)| each.fetched < each.stop_offset());
         unfinished.map(|(&number, partition)| (number, Offset::Offset(partition.fetched)))
     }
 }

@@ -40,7 +40,7 @@ pub(super) struct Partition {
     /// The offset up to which every message and marker has been reported to the source merger.
     pub(super) delivered: i64,
     /// The last record that an earlier run read. It is fetched again, to check that the topic is the same.
-    pub(super) proof: Option<SplitOffset>,
+    pub(super) last_read: Option<SplitOffset>,
     /// The end offset at start-up.
     first_end: i64,
     stops_at_first_end: bool,
@@ -66,12 +66,12 @@ pub(super) struct Partition {
 
 impl Partition {
     /// A partition whose records are wanted from the offset `start`, and whose end offset is `end`.
-    pub(super) fn new(start: i64, proof: Option<SplitOffset>, end: i64, stops_at_end: bool) -> Self {
+    pub(super) fn new(start: i64, last_read: Option<SplitOffset>, end: i64, stops_at_end: bool) -> Self {
         Self {
             queue: SpillQueue::default(),
-            fetched: proof.map_or(start, |proof| start.min(proof.position as i64 - 1)),
+            fetched: last_read.map_or(start, |last_read| start.min(last_read.position as i64 - 1)),
             delivered: start,
-            proof,
+            last_read,
             first_end: end,
             stops_at_first_end: stops_at_end,
             known_end: end,
@@ -87,13 +87,13 @@ impl Partition {
     }
 
     /// The first offset that is not to be read.
-    pub(super) fn stop(&self) -> i64 {
+    pub(super) fn stop_offset(&self) -> i64 {
         if self.stops_at_first_end { self.first_end } else { i64::MAX }
     }
 
     /// Records that everything before `offset` has been fetched, which added `bytes` to the queue.
     pub(super) fn advance(&mut self, offset: i64, bytes: usize, now: Instant) {
-        let offset = offset.min(self.stop());
+        let offset = offset.min(self.stop_offset());
         if offset > self.fetched {
             self.fetched = offset;
             self.end_of_file = None;
@@ -121,7 +121,7 @@ impl Partition {
 
     /// Whether everything that the broker is known to have has been fetched.
     pub(super) fn is_at_end(&self) -> bool {
-        self.fetched.max(self.end_of_file.unwrap_or(0)) >= self.known_end.min(self.stop())
+        self.fetched.max(self.end_of_file.unwrap_or(0)) >= self.known_end.min(self.stop_offset())
     }
 
     /// The partition's current status. Finding it caught up may end its burst.

@@ -60,15 +60,16 @@ impl PartitionQueues {
         if self.staged.is_empty() {
             self.changed.insert(number);
         }
-        if let Some(proof) = partition.proof.filter(|proof| proof.position == offset as u64 + 1)
-            && proof.digest != RawMessage::of(message).digest()
+        if let Some(last_read) =
+            partition.last_read.filter(|last_read| last_read.position == offset as u64 + 1)
+            && last_read.digest != RawMessage::of(message).digest()
         {
             let evidence =
                 format!("offset {offset} of partition {number} is not the record that was read there");
             return Err(topic_changed(&self.topic, &evidence));
         }
         let before = self.staged.len();
-        if (partition.delivered.max(partition.fetched)..partition.stop()).contains(&offset) {
+        if (partition.delivered.max(partition.fetched)..partition.stop_offset()).contains(&offset) {
             self.staged_partition = number;
             RawMessage::write(&mut self.staged, message, self.keeps_headers).ok_or_else(|| {
                 let place = format!("{}, partition {number}, offset {offset}", self.topic);

@@ -108,13 +108,14 @@ impl StartFinder<'_> {
             let readable = available.start..available.end.max(high_watermarks[&number]);
             let start = check_position(topic, number, wanted, readable, self.accept_gaps)?;
             // The last record read can be checked only if its digest is known and the partition still has it.
-            let proof = resume_points.get(&number).map(|resume_point| resume_point.proof);
-            let proof = proof.filter(|proof| proof.digest != 0 && proof.position as i64 > available.start);
+            let last_read = resume_points.get(&number).map(|resume_point| resume_point.last_read);
+            let last_read = last_read
+                .filter(|last_read| last_read.digest != 0 && last_read.position as i64 > available.start);
             let summary = summaries.entry(reason).or_default();
             summary.partitions += 1;
             summary.skipped += start - available.start;
             summary.backlog += (available.end - start).max(0);
-            partitions.insert(number, Partition::new(start, proof, available.end, self.until_end));
+            partitions.insert(number, Partition::new(start, last_read, available.end, self.until_end));
         }
         for (reason, summary) in summaries {
             log_start(topic, reason, &summary, group.unwrap_or_default());
@@ -169,7 +170,8 @@ fn warn_of_open_transactions(
     partitions: &BTreeMap<u32, Partition>,
     high_watermarks: &OffsetMap,
 ) {
-    let unread = high_watermarks.iter().map(|(number, high)| (number, high - partitions[number].stop()));
+    let unread =
+        high_watermarks.iter().map(|(number, high)| (number, high - partitions[number].stop_offset()));
     let unread: Vec<_> = unread.filter(|&(_, offsets)| offsets > 0).collect();
     if let Some((first, _)) = unread.first() {
         let others = if unread.len() > 1 { format!(" and {} more", unread.len() - 1) } else { String::new() };

@@ -24,9 +24,9 @@ use crate::sketch::admission::Arrival;
 
 /// One shard's side of a retention policy. Each method's default does nothing.
 pub(crate) trait Policy: Send {
-    /// Counts an item that entered `tables` on any shard. If this shard gets a copy too, this call comes
-    /// before the item is stored.
-    fn count(&mut self, _tables: &TableSet, _store: &mut Store) {}
+    /// Hears of an item that entered `tables` on any shard, and evicts the copies that it pushes out. If this
+    /// shard gets a copy too, this call comes before the item is stored.
+    fn on_arrival(&mut self, _tables: &TableSet, _store: &mut Store) {}
 
     /// Starts tracking the copies of `arrival` that this shard has just stored in the tables `held`.
     fn admit(&mut self, _slot: Slot, _arrival: &Arrival, _held: &TableSet) {}

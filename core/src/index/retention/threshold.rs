@@ -1,4 +1,4 @@
-//! Threshold: each table keeps its newest T arrivals.
+//! Threshold: each table keeps its newest N arrivals.
 //!
 //! A table is spread over the shards, so each shard counts every arrival, whether or not it holds a copy. A
 //! copy that is deleted early still counts towards T, since only its own shard knows that it is gone.
@@ -28,7 +28,7 @@ struct ArrivalQueue {
 
 impl ArrivalQueue {
     /// Counts an arrival, and takes out the copy that this pushes past `capacity`.
-    fn count(&mut self, capacity: u32) -> Option<Slot> {
+    fn advance(&mut self, capacity: u32) -> Option<Slot> {
         self.arrivals = self.arrivals.wrapping_add(1);
         let &(number, slot) = self.held.front()?;
         if self.arrivals.wrapping_sub(number) < capacity {
@@ -86,9 +86,9 @@ impl Threshold {
 }
 
 impl Policy for Threshold {
-    fn count(&mut self, tables: &TableSet, store: &mut Store) {
+    fn on_arrival(&mut self, tables: &TableSet, store: &mut Store) {
         if self.per_table.is_empty() && tables.len() == usize::from(self.tables) {
-            if let Some(slot) = self.shared.count(self.capacity).filter(|&slot| store.is_live(slot)) {
+            if let Some(slot) = self.shared.advance(self.capacity).filter(|&slot| store.is_live(slot)) {
                 store.remove(slot);
                 if let Some(&(_, later)) = self.shared.held.get(AHEAD) {
                     store.prefetch(later);
@@ -101,7 +101,7 @@ impl Policy for Threshold {
         }
         for table in tables.iter() {
             let queue = &mut self.per_table[usize::from(table)];
-            let oldest = queue.count(self.capacity);
+            let oldest = queue.advance(self.capacity);
             if let Some(slot) =
                 oldest.or_else(|| self.shared.slot_of(queue.arrivals.wrapping_sub(self.capacity)))
             {

@@ -17,7 +17,8 @@ const LEARNING_RATE: f64 = 1.0 / 16.0;
 /// Only those of process 0 are used: see [`SelectionStats::learns`].
 #[derive(Clone)]
 pub struct SelectionStats {
-    /// Set under `--estimator sample`.
+    /// The sampled items from which shard selection estimates where matches are. Only under
+    /// `--estimator sample`.
     sample: Option<Arc<Mutex<SelectionSample>>>,
     /// Each worker's miss rate. Set under `--miss-rate auto`.
     miss_rates: Option<Arc<Mutex<Vec<f64>>>>,

@@ -157,7 +157,7 @@ impl SourceMerger<'_> {
                 self.taken += 1;
             }
             ReaderEvent::Behind(split) => self.timeline.split(split).note_behind(),
-            ReaderEvent::Drained(split) => self.timeline.split(split).drain(self.host_clock.now()),
+            ReaderEvent::Drained(split) => self.timeline.split(split).note_drained(self.host_clock.now()),
             ReaderEvent::Ended(split) => self.timeline.split(split).end(),
             ReaderEvent::Failed(cause) => {
                 self.failure.get_or_insert(cause);

@@ -257,15 +257,15 @@ impl<'a> SourceMerger<'a> {
     }
 
     /// Whether the backlogs that the sources of items and interests began with have been taken.
-    pub(crate) fn has_caught_up(&self) -> bool {
-        self.unopened_readers == 0 && self.timeline.has_caught_up()
+    pub(crate) fn has_passed_backlog(&self) -> bool {
+        self.unopened_readers == 0 && self.timeline.has_passed_backlog()
     }
 
     /// Whether every record that `source` has had so far has been taken.
     pub(crate) fn is_drained(&self, source: usize) -> bool {
         self.unopened_readers == 0
             && !self.timeline.has_items_to_reread()
-            && self.timeline.splits_of(source).all(Split::is_caught_up)
+            && self.timeline.splits_of(source).all(Split::is_all_taken)
     }
 
     /// Writes into `header` which records have been taken, so that a resumed run can skip them.

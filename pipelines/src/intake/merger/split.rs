@@ -125,7 +125,8 @@ pub(super) struct Split {
     pub(super) obstructed_until: Time,
     /// Whether the timeline must compute this split's head again.
     pub(super) is_head_stale: bool,
-    /// Which records have taken effect, in all runs. `None` if the run keeps no state.
+    /// The ranges of positions that this run or an earlier one has applied, which a resumed run skips. `None`
+    /// if the run keeps no state.
     pub(super) progress: Option<SplitProgress>,
     /// The furthest position that an earlier run reached.
     reached: u64,
@@ -133,7 +134,7 @@ pub(super) struct Split {
 
 impl Split {
     pub(super) fn new(id: SplitId, options: SplitOptions, progress: Option<SplitProgress>) -> Self {
-        let WatermarkedOffset { split_offset, latest, turn: last_sort_time } =
+        let WatermarkedOffset { split_offset, latest, sort_time: last_sort_time } =
             progress.as_ref().map_or(WatermarkedOffset::at(0), SplitProgress::first_gap);
         let mut backlog = Backlog::default();
         backlog.prefetches = options.role == Role::Queries && options.source_kind == SourceKind::Pipe;
@@ -158,7 +159,7 @@ impl Split {
             last_taken: None,
             obstructed_until: Time::START,
             is_head_stale: false,
-            reached: progress.as_ref().map_or(0, |progress| progress.resume_point().proof.position),
+            reached: progress.as_ref().map_or(0, |progress| progress.resume_point().last_read.position),
             progress,
         }
     }
@@ -179,7 +180,7 @@ impl Split {
 
     /// How many positions are still to be read, if the partition reaches up to `end`.
     pub(super) fn lag(&self, end: u64) -> u64 {
-        end.saturating_sub(if self.is_caught_up() {
+        end.saturating_sub(if self.is_all_taken() {
             self.position.max(self.skipped_to)
         } else {
             self.position
@@ -197,7 +198,7 @@ impl Split {
         if let Some(progress) = &mut self.progress {
             progress.add(
                 from,
-                WatermarkedOffset { split_offset: entry.split_offset, latest, turn: sort_key.time },
+                WatermarkedOffset { split_offset: entry.split_offset, latest, sort_time: sort_key.time },
             );
             if self.last_taken.is_none_or(|last| last.position < entry.split_offset.position) {
                 self.last_taken = Some(entry.split_offset);
@@ -213,7 +214,7 @@ impl Split {
     }
 
     /// Notes that the reader has delivered all that there is for now.
-    pub(super) fn drain(&mut self, now: Instant) {
+    pub(super) fn note_drained(&mut self, now: Instant) {
         // A topic's queries count as a replay until the split is first drained, and as live from then on.
         self.backlog.prefetches = self.options.role == Role::Queries;
         self.initial_backlog.get_or_insert(self.received);
@@ -236,15 +237,15 @@ impl Split {
     }
 
     /// Whether the reader has nothing more for now, and every record that arrived has been handed out.
-    pub(super) fn is_caught_up(&self) -> bool {
+    pub(super) fn is_all_taken(&self) -> bool {
         let is_empty = self.backlog.is_empty() && self.current.len() == 0 && self.held.is_empty();
         is_empty && self.pending_jump.is_none() && !matches!(self.state, SplitState::Flowing)
     }
 
     /// Whether the split has handed out its initial backlog. A busy split gets there even if it is never
     /// empty.
-    pub(super) fn has_caught_up(&self) -> bool {
-        self.is_caught_up() || self.initial_backlog.is_some_and(|backlog| self.released >= backlog)
+    pub(super) fn has_passed_backlog(&self) -> bool {
+        self.is_all_taken() || self.initial_backlog.is_some_and(|backlog| self.released >= backlog)
     }
 
     /// Whether a jump awaits the next record. The head can then change with no event, when that wait ends.

@@ -76,9 +76,9 @@ fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
     let (mut timeline, now) = (timeline(&[ITEMS, QUERIES]), Instant::now());
     timeline.split(ITEMS).receive(vec![at(1)], Instant::now());
     timeline.split(QUERIES).receive(vec![Entry { stamped: true, ..at(5) }], Instant::now());
-    timeline.split(QUERIES).drain(now);
+    timeline.split(QUERIES).note_drained(now);
     assert_eq!(release(&mut timeline, now), (vec![1], Stall::Backlog));
-    timeline.split(ITEMS).drain(now);
+    timeline.split(ITEMS).note_drained(now);
     assert_eq!(release(&mut timeline, now).0, [5]);
 }
 
@@ -118,11 +118,11 @@ fn many_splits_are_merged_as_sorting_would() {
 fn a_split_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
     let (mut timeline, now) = (timeline(&[ITEMS]), Instant::now());
     timeline.split(ITEMS).receive(vec![at(1)], now);
-    timeline.split(ITEMS).drain(now);
+    timeline.split(ITEMS).note_drained(now);
     timeline.split(ITEMS).receive(vec![at(2)], now);
-    assert!(!timeline.has_caught_up());
+    assert!(!timeline.has_passed_backlog());
     assert_eq!(release(&mut timeline, now), (vec![1, 2], Stall::Backlog));
-    assert!(timeline.has_caught_up());
+    assert!(timeline.has_passed_backlog());
 }
 
 fn with_lateness(mut source: SourceOptions, seconds: u32) -> SourceOptions {

@@ -176,13 +176,13 @@ impl Timeline {
     /// Whether every item and interest that the sources have had so far has been taken.
     pub(super) fn has_taken_all_changes(&self) -> bool {
         self.reread_items.is_none()
-            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::is_caught_up)
+            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::is_all_taken)
     }
 
     /// Whether each split of items or interests has handed out the backlog that it began with.
-    pub(super) fn has_caught_up(&self) -> bool {
+    pub(super) fn has_passed_backlog(&self) -> bool {
         self.reread_items.is_none()
-            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::has_caught_up)
+            && self.sources_of_changes().flat_map(SourceSplits::iter).all(Split::has_passed_backlog)
     }
 
     /// The number of queries that the splits have dropped, because their deadlines had answered them.

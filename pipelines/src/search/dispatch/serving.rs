@@ -41,7 +41,7 @@ impl SearchPipeline<'_, '_> {
     /// log, because a call is stamped with the present, which would make all those records late.
     fn open_calls(&mut self) -> Result<bool, Error> {
         let merger = &self.dispatcher.intake.merger;
-        if !merger.calls.is_open && merger.has_caught_up() {
+        if !merger.calls.is_open && merger.has_passed_backlog() {
             self.replay_write_log(Time::END)?;
             let intake = &mut self.dispatcher.intake;
             intake.merger.calls.is_open = !intake.checkpoints.log.has_unapplied()?;

@@ -27,7 +27,7 @@ pub(crate) struct OrderedTerm {
     pub(crate) term: Term,
     /// The term's weight, without its sign.
     pub(crate) weight: f32,
-    /// The length of the vector from this term on.
+    /// The Euclidean norm of this term and all commoner ones, with the vector scaled to norm 1.
     pub(crate) rest: f32,
 }
 
