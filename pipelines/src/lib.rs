@@ -85,5 +85,5 @@ pub use streamlsh_core::{Invalid, InvalidKind};
 /// timely panics when a peer is lost, and the `parquet` crate at some kinds of damage.
 #[doc(hidden)]
 pub fn is_panic_reported() -> bool {
-    runtime::network::has_any_connection_ended() || streamlsh_connectors::format::is_catching_damage()
+    runtime::network::may_be_panic_of_lost_peer() || streamlsh_connectors::format::is_catching_damage()
 }

@@ -199,8 +199,10 @@ fn restore<'a, 'run: 'a>(
         if pipeline.is_full() {
             pipeline.flush();
             let dispatcher = pipeline.dispatcher();
-            // No record has been taken yet, so a stop need not wait for the rest of the state.
-            dispatcher.is_cut_short |= dispatcher.control.is_stopping();
+            // A stop need not wait for the rest of the state, unless there are new records to save with it, as
+            // the objects of `follow` are.
+            dispatcher.is_cut_short |=
+                dispatcher.control.is_stopping() && dispatcher.intake.merger.taken() == 0;
             if dispatcher.is_cut_short {
                 tracing::warn!(
                     "stopped while resuming: the state is as it was, and only a part of it is counted"

@@ -24,9 +24,13 @@ const PEER_NAME_TIMEOUT: Duration = Duration::from_millis(500);
 /// reads it, does not know which job has panicked.
 static ANY_HAS_ENDED: AtomicBool = AtomicBool::new(false);
 
-/// Whether a panic from now on may be timely's way to report a broken connection.
-pub(crate) fn has_any_connection_ended() -> bool {
+/// How the names of timely's worker and network threads begin.
+pub(super) const TIMELY_THREAD: &str = "timely:";
+
+/// Whether a panic on this thread, at this moment, may be timely's way to report a broken connection.
+pub(crate) fn may_be_panic_of_lost_peer() -> bool {
     ANY_HAS_ENDED.load(SeqCst)
+        && std::thread::current().name().is_some_and(|name| name.starts_with(TIMELY_THREAD))
 }
 
 /// The connections that the workers of this process are to use. The default is that of a single process.

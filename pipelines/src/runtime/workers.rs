@@ -13,7 +13,7 @@ use timely::WorkerConfig;
 use timely::communication::{WorkerGuards, initialize_from};
 use timely::worker::Worker;
 
-use super::network::{Connections, Mesh};
+use super::network::{Connections, Mesh, TIMELY_THREAD};
 use crate::sync::lock;
 use crate::{Control, Error};
 
@@ -140,7 +140,12 @@ impl<T: Send + 'static> WorkerThreads<T> {
                 Err(cause) => self.group.fail(&cause),
             }
         }
-        self.group.catch_panic(|| drop(self.network));
+        // Joining timely's network threads panics if they have. That happens on a thread with a name like theirs,
+        // by which a panic hook knows to keep quiet.
+        let (group, network) = (Arc::clone(&self.group), self.network);
+        let joining = thread::Builder::new().name(format!("{TIMELY_THREAD}join"));
+        let joining = joining.spawn(move || group.catch_panic(|| drop(network)));
+        let _ = joining.map_err(|error| Error::Failed(format!("cannot stop the workers: {error}")))?.join();
         match self.group.failure.get() {
             None => Ok(results),
             Some(Failure::LostPeer) => Err(Error::Failed(self.group.connections.describe_loss())),
