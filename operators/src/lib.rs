@@ -8,7 +8,7 @@
 //! A search passes through these operators:
 //!
 //! ```text
-//! batches --(catalogue)--sketch--> shard batches --shard--+--> ranked lists --merge--> answers
+//! batches --(catalogue)---route--> shard batches --shard--+--> ranked lists --merge--> answers
 //!                                                         +--> updates ----standing--> revisions
 //! ```
 //!

@@ -14,10 +14,10 @@ use streamlsh_core::message::batch::Batch;
 use streamlsh_core::message::checkpoint::Snapshot;
 use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
-use streamlsh_core::route::model::Model;
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::shard::interests::InterestTracker;
+use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
     Epoch, Revision, Stream, WorkerMessage, catalogue, direct_channel, merge, route, shard, standing, stats,
