@@ -19,7 +19,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut index = Index::builder().build()?;
     for verdict in index.dedup(HEADLINES.map(|(id, text)| Item::new(id, Content::text(text))))? {
         let verdict = verdict?;
-        if let Some(earlier) = verdict.matches.first() {
+        // An item that comes again under its own id matches the version that it replaces.
+        if let Some(earlier) = verdict.matches.iter().find(|earlier| earlier.id != verdict.id) {
             println!("{} repeats {}", verdict.id, earlier.id);
             index.delete([Delete::new(verdict.id)])?;
         }

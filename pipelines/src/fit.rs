@@ -4,8 +4,9 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 
 use streamlsh_connectors::idf_file;
+use streamlsh_core::base::clock::{Clock, Tick};
 use streamlsh_core::or_unset;
-use streamlsh_core::plan::Plan;
+use streamlsh_core::plan::{ExpiryCause, Plan};
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 use streamlsh_core::tune::ItemSample;
@@ -176,13 +177,18 @@ impl Fit {
         learner.finish()
     }
 
+    /// A fit that has seen no item yet, and has only these `frequencies`.
+    pub(crate) fn without_items(frequencies: Frequencies) -> Self {
+        Self { contents: Vec::new(), frequencies }
+    }
+
     /// The first item, if there has been one.
     pub(crate) fn first_item(&self) -> Option<&Content> {
         self.contents.first()
     }
 
-    /// Learns from the first `items` that a caller writes, unless there have been items to learn from
-    /// already.
+    /// Fits on `items`, from an HTTP or library write. Does nothing if there have been items already, or if
+    /// there are fewer than two.
     pub(crate) fn learn_from_first_write<'a>(&mut self, job: &Job, items: impl Iterator<Item = &'a Content>) {
         let items: Vec<_> = items.collect();
         // A single text would only show its own words to be common.
@@ -246,5 +252,17 @@ fn warn_of_surprises(job: &Job, plan: &Plan) {
     }
     if job.index.partition == Some(Partition::Sketch) && !plan.has_buckets() {
         tracing::warn!("this index has no buckets, so it is partitioned by id; --hashes gives it some");
+    }
+}
+
+/// Warns if the job's retention policy goes by time, but no record up to `clock` has had a time.
+pub(crate) fn warn_if_timeless(job: &Job, clock: Clock) {
+    let IndexOptions { retention, tick, .. } = job.index;
+    let goes_by_time =
+        matches!((retention.cause(), tick), (ExpiryCause::Age, _) | (ExpiryCause::Chance, Tick::Every(_)));
+    if goes_by_time && clock.now().real().is_none() {
+        tracing::warn!(
+            "no record had a time, so --retention {retention} forgot nothing; see --time-field, or threshold:N"
+        );
     }
 }

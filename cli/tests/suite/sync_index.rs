@@ -55,10 +55,10 @@ fn play(index: &mut Index, sources: [&[Value]; 3]) -> (Vec<Result<Answer, Refusa
     for (role, record) in records {
         match role {
             0 if record["delete"] == true => {
-                index.delete([Delete::new(id(record)).at(time(record))]).unwrap()
+                _ = index.delete([Delete::new(id(record)).at(time(record))]).unwrap()
             }
-            0 => index.add([item(record)]).unwrap(),
-            1 => unknown += index.interest([interest(record)]).unwrap(),
+            0 => _ = index.add([item(record)]).unwrap(),
+            1 => unknown += index.interest([interest(record)]).unwrap().unknown_interests,
             _ => answers.extend(index.search([query(record)]).unwrap()),
         }
     }
@@ -108,17 +108,59 @@ fn it_judges_as_dedup_does_and_can_be_searched_in_between() {
         let expected = Folder::with(&items, &[]).run("dedup --items items --top 10 --retention smooth:0.9");
         let expected = expected.succeeded().answers();
 
-        let mut at_once = with_retention("smooth:0.9").build().unwrap();
+        let mut close = Limits::default();
+        close.min_similarity = Some(0.8);
+        let mut at_once = with_retention("smooth:0.9").limits(close).build().unwrap();
         assert_same(at_once.dedup(items.iter().map(item)).unwrap(), &expected, "id");
 
         // A search makes the index list all the terms of its items, which dedup alone has no need of.
-        let mut in_parts = with_retention("smooth:0.9").sample(items.iter().map(content)).build().unwrap();
+        let mut in_parts =
+            with_retention("smooth:0.9").limits(close).sample(items.iter().map(content)).build().unwrap();
         let mut verdicts = in_parts.dedup(items[..1500].iter().map(item)).unwrap();
-        let answers = in_parts.search([Query::new("q", content(&items[1499]))]).unwrap();
+        let answers =
+            in_parts.search([Query::new("q", content(&items[1499])).limits(Limits::default())]).unwrap();
         assert!(answers[0].as_ref().unwrap().matches.iter().any(|found| found.score < 0.8), "{shape:?}");
         verdicts.extend(in_parts.dedup(items[1500..].iter().map(item)).unwrap());
         assert_same(verdicts, &expected, "id");
     }
+}
+
+#[test]
+fn an_index_that_began_with_dedup_is_searched_as_well_as_any() {
+    for shape in [Shape::Text, Shape::Set] {
+        let (items, queries) = stream(shape, 3000, 60);
+        let at_end = |record: &Value| Query::new(id(record), content(record));
+        let [mut judged, mut added] = [(); 2].map(|()| Index::builder().build().unwrap());
+        for part in items.chunks(500) {
+            judged.dedup(part.iter().map(item)).unwrap();
+            added.add(part.iter().map(item)).unwrap();
+        }
+        assert_eq!(
+            judged.search(queries.iter().map(at_end)).unwrap(),
+            added.search(queries.iter().map(at_end)).unwrap()
+        );
+    }
+}
+
+#[test]
+fn a_state_without_items_keeps_its_sample_and_stays_loadable() {
+    let folder = Folder::with(&[], &[json!({"id": "watch", "text": "oil", "standing": true})]);
+    let sample = ["oil price", "oil spill", "oil well", "rail strike"].map(Content::text);
+    let mut fitted = with_retention("threshold:9").sample(sample).build().unwrap();
+    fitted.save(folder.path("fitted")).unwrap();
+    let answers = [fitted, Index::load(folder.path("fitted")).unwrap()].map(|mut index| {
+        index.add([Item::new("a", Content::text("oil price"))]).unwrap();
+        index.search([Query::new("q", Content::text("oil"))]).unwrap().remove(0).unwrap()
+    });
+    // With equal weights the score would be 0.7071.
+    assert!(answers[0] == answers[1] && answers[0].matches[0].score < 0.6, "{answers:?}");
+
+    // The standing query is text, and the items turn out to be sets.
+    folder.search("--state job");
+    let mut index = Index::load(folder.path("job")).unwrap();
+    index.add([Item::new("a", Content::set(["oil"]))]).unwrap();
+    index.save(folder.path("job")).unwrap();
+    assert_eq!(folder.run("run --state job").succeeded().count("live_items"), 1);
 }
 
 #[test]
@@ -159,7 +201,9 @@ fn a_state_keeps_its_offsets_and_standing_queries_through_an_index() {
     let mut index = Index::load(folder.path("state")).unwrap();
     index.add([Item::new("c", Content::text("oil spill")).meta("{\n  \"lang\": \"en\"\n}")]).unwrap();
     index.delete([Delete::new("a")]).unwrap();
-    index.save(folder.path("state")).unwrap();
+    for copy in ["backup", "state", "backup"] {
+        index.save(folder.path(copy)).unwrap();
+    }
 
     folder.write("more", lines(&[json!({"id": "d", "time": 4, "text": "harbour opens"})]));
     folder.write("asked", lines(&[json!({"id": "q", "text": "oil"})]));
@@ -179,6 +223,7 @@ fn it_loads_the_checkpoints_of_the_first_release() {
     for name in ["text", "dense"] {
         let folder = Folder::of_fixtures(&format!("state-v1/{name}"));
         let index = Index::load(folder.path(".")).unwrap();
+        assert!(!folder.path("lock").exists(), "a load writes nothing");
         let resumed = folder.run("run --config job.toml --state .").succeeded();
         assert!(!index.is_empty());
         assert_eq!(index.len() as u64, resumed.count("live_items"), "{name}");
@@ -195,7 +240,7 @@ fn a_call_that_fails_leaves_the_index_as_it_was() {
         panic!("two kinds of content were taken");
     };
     assert_eq!((refusal.id.as_str(), refusal.kind), ("a", InvalidKind::ContentKind));
-    assert_eq!((index.len(), index.interest([Interest::new("a")]).unwrap()), (0, 1));
+    assert_eq!((index.len(), index.interest([Interest::new("a")]).unwrap().unknown_interests), (0, 1));
 
     // The refused call has not fixed the kind of content.
     index.add([text("a")]).unwrap();
@@ -221,7 +266,10 @@ fn a_call_that_fails_leaves_the_index_as_it_was() {
 #[test]
 fn a_wrong_folder_is_refused_and_left_alone() {
     let folder = Folder::with(&[json!({"id": "a", "text": "oil"})], &[]);
-    assert!(Index::load(folder.path("missing")).is_err() && !folder.path("missing").exists());
+    assert!(
+        matches!(Index::load(folder.path("missing")), Err(Error::NoState(_)))
+            && !folder.path("missing").exists()
+    );
     let of_follow = Folder::of_fixtures("state-v1/follow");
     assert!(Index::load(of_follow.path(".")).unwrap_err().to_string().contains("has follow"));
 
@@ -251,7 +299,7 @@ fn it_forgets_old_items_to_keep_within_its_memory() {
     };
     // The index can move to another thread, as a binding that releases its interpreter's lock needs.
     let index =
-        std::thread::spawn(move || index.add((0..20_000).map(item)).map(|()| index)).join().unwrap().unwrap();
+        std::thread::spawn(move || index.add((0..20_000).map(item)).map(|_| index)).join().unwrap().unwrap();
     // Each item has 160 bytes of terms, and as many of postings.
     assert!((500..(2 << 20) / 320).contains(&index.len()), "{index:?}");
     assert_eq!(index.len() as u64 + index.evicted(), 20_000);

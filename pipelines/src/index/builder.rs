@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use streamlsh_core::base::clock::Clock;
 
-use super::worker::IndexWorker;
+use super::saving::OwnCheckpoints;
+use super::worker::{IndexWorker, check_replicas};
 use super::{Content, Index};
 use crate::fit::{self, Fit};
 use crate::job::memory;
@@ -22,13 +23,21 @@ pub struct IndexBuilder {
     job: Job,
     /// Whether any setting that a state fixes has been given.
     has_index_settings: bool,
+    /// Whether the memory has been given, and is not just the default.
+    has_memory: bool,
     sample: Option<Vec<Content>>,
     tracks_interests: bool,
 }
 
 impl IndexBuilder {
     pub(super) fn new() -> Self {
-        Self { job: Job::default(), has_index_settings: false, sample: None, tracks_interests: false }
+        Self {
+            job: Job::default(),
+            has_index_settings: false,
+            has_memory: false,
+            sample: None,
+            tracks_interests: false,
+        }
     }
 
     /// Sets the metric, the recall, the retention and the rest.
@@ -66,7 +75,7 @@ impl IndexBuilder {
     /// The rest of the process is not counted, and neither are the records and answers of a call.
     pub fn memory(mut self, bytes: u64) -> Self {
         self.job.memory = bytes;
-        self
+        Self { has_memory: true, ..self }
     }
 
     /// Fits the index to the first 100,000 of these items, which are not indexed by this, and not to the
@@ -83,39 +92,69 @@ impl IndexBuilder {
     }
 
     /// Makes an empty index.
-    pub fn build(self) -> Result<Index, Error> {
-        let Self { job, sample, tracks_interests, .. } = self;
+    pub fn build(mut self) -> Result<Index, Error> {
+        let sample = self.sample.take();
+        let mut index = self.into_unfitted()?;
+        if let Some(sample) = sample {
+            index.fit_to(sample)?;
+        }
+        Ok(index)
+    }
+
+    /// Loads the index in `folder`, which [`Index::save`] or a job's `--state` has written. It writes nothing
+    /// there.
+    ///
+    /// The state fixes its options, language, shingles and term weights. If any of those is given to this
+    /// builder, all must be as they were; so must they for a state that was saved before it had an item or a
+    /// sample.
+    ///
+    /// The limits and the memory are not saved, and are this builder's. A state that does not fit the default
+    /// memory is refused. With a [`memory`](Self::memory), its oldest items are forgotten to fit that.
+    pub fn load(mut self, folder: impl AsRef<Path>) -> Result<Index, Error> {
+        let (has_index_settings, has_memory, sample) =
+            (self.has_index_settings, self.has_memory, self.sample.take());
+        let mut index = self.into_unfitted()?;
+        index.restore(folder.as_ref(), has_index_settings)?;
+        if index.evicted() > 0 && !has_memory {
+            let (folder, memory) = (folder.as_ref().display(), memory::size(index.job.memory));
+            return Err(Error::Usage(format!(
+                "the state in {folder} does not fit the default memory of {memory}; give one"
+            )));
+        }
+        match (sample, &index.header.index) {
+            (Some(_), Some(_)) => {
+                return Err(Error::Usage("the state is fitted already, so it takes no sample".into()));
+            }
+            (Some(sample), None) => index.fit_to(sample)?,
+            (None, _) => {}
+        }
+        Ok(index)
+    }
+
+    /// Checks the settings, and makes an index that has no plan yet.
+    fn into_unfitted(self) -> Result<Index, Error> {
+        let Self { job, tracks_interests, .. } = self;
         let limits = job.read.limits;
         RecordChecks { kind: None, limits, is_for_operators: false }.check_limits(limits)?;
         job.index.check()?;
+        check_replicas(job.index.replicas.into())?;
         memory::allowance_in_library(&job, 0)?;
         let given = fit::given_frequencies(&job)?;
-        let header = CheckpointHeader::new(&job, fit::settings(&job, given.as_ref()));
-        let fit = match sample {
-            Some(sample) => fit_sample(&job, given, sample)?.0,
-            None => Fit::of(&job, given, None::<streamlsh_core::record::Content>),
-        };
         Ok(Index {
+            header: CheckpointHeader::new(&job, fit::settings(&job, given.as_ref())),
+            fit: Fit::without_items(given.unwrap_or_else(|| fit::counter_for(&job).finish())),
             job,
-            header,
-            fit,
             tracks_interests,
             worker: IndexWorker::after(Clock::default()),
-            saved_from: None,
+            own_checkpoints: OwnCheckpoints::default(),
         })
     }
+}
 
-    /// Loads the index in `folder`, which [`Index::save`] or a job's `--state` has written.
-    ///
-    /// The state fixes its own options, language, shingles and term weights. If any of those is given to this
-    /// builder, all must be as they were. The limits and the memory may differ.
-    pub fn load(self, folder: impl AsRef<Path>) -> Result<Index, Error> {
-        let (has_index_settings, has_sample) = (self.has_index_settings, self.sample.is_some());
-        let mut index = self.build()?;
-        index.restore(folder.as_ref(), has_index_settings)?;
-        if has_sample && index.header.index.is_some() {
-            return Err(Error::Usage("the state is fitted already, so it takes no sample".into()));
-        }
-        Ok(index)
+impl Index {
+    /// Fits an index that has no plan yet to the builder's `sample`.
+    fn fit_to(&mut self, sample: Vec<Content>) -> Result<(), Error> {
+        let (fit, first_item) = fit_sample(&self.job, fit::given_frequencies(&self.job)?, sample)?;
+        self.start(fit, &first_item)
     }
 }

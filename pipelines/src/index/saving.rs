@@ -1,5 +1,6 @@
 //! Saves the synchronous index as a checkpoint in a state folder, and loads it from one.
 
+use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -9,19 +10,26 @@ use crate::Error;
 use crate::fit::Fit;
 use crate::state::{Folder, check_entry, check_settings, open_log, read_header};
 
-/// The checkpoint that an index was loaded from, or saved to last.
-#[derive(PartialEq)]
-pub(super) struct SavedFrom {
-    /// The folder's canonical path.
-    folder: PathBuf,
-    /// The checkpoint's number in the folder.
-    number: Option<u64>,
+/// For each folder that an index was loaded from or saved to, the checksum of its checkpoint there.
+#[derive(Default)]
+pub(super) struct OwnCheckpoints(HashMap<PathBuf, u64>);
+
+fn canonical(path: &Path) -> PathBuf {
+    fs::canonicalize(path).unwrap_or_else(|_| path.into())
 }
 
-impl SavedFrom {
-    /// The newest whole checkpoint of `folder`, which is at `path`.
-    fn newest_in(folder: &Folder, path: &Path) -> Self {
-        Self { folder: fs::canonicalize(path).unwrap_or_else(|_| path.into()), number: folder.newest() }
+impl OwnCheckpoints {
+    /// Notes the newest checkpoint of `folder`, which is at `path`.
+    fn insert(&mut self, folder: &Folder, path: &Path) -> Result<(), Error> {
+        if let Some(checksum) = folder.checksum()? {
+            self.0.insert(canonical(path), checksum);
+        }
+        Ok(())
+    }
+
+    /// Whether the newest checkpoint of `folder` is still the one that was noted.
+    fn contains(&self, folder: &Folder, path: &Path) -> Result<bool, Error> {
+        Ok(folder.checksum()?.is_some_and(|checksum| self.0.get(&canonical(path)) == Some(&checksum)))
     }
 }
 
@@ -43,7 +51,7 @@ impl Index {
     pub fn save(&mut self, folder: impl AsRef<Path>) -> Result<(), Error> {
         let path = folder.as_ref();
         let mut folder = Folder::open(path)?;
-        if self.saved_from == Some(SavedFrom::newest_in(&folder, path)) {
+        if self.own_checkpoints.contains(&folder, path)? {
             // A server may have logged writes since, without a checkpoint.
             open_log(path, self.header.logged, &self.job)?;
         } else if folder.is_of_a_job()? {
@@ -57,19 +65,14 @@ impl Index {
         // A job falls back on the checkpoint before a damaged one, and reads its sources again. Nothing can
         // bring this index's records again, so there must be none to fall back on.
         folder.remove_older();
-        self.saved_from = Some(SavedFrom::newest_in(&folder, path));
-        Ok(())
+        self.own_checkpoints.insert(&folder, path)
     }
 
     /// Fills an index that was just built from the state at `path`. The builder's settings must agree with
     /// the state's if it `has_settings`.
     pub(super) fn restore(&mut self, path: &Path, has_settings: bool) -> Result<(), Error> {
-        let no_state = || Error::Failed(format!("{}: there is no saved index here", path.display()));
-        // Opening a folder makes it and puts a lock file in it, which a mistaken path should not get.
-        if !Folder::has_checkpoint(path) {
-            return Err(no_state());
-        }
-        let folder = Folder::open(path)?;
+        let no_state = || Error::NoState(path.into());
+        let folder = Folder::open_to_read(path)?.ok_or_else(no_state)?;
         let header = read_header(&folder, &self.job)?.ok_or_else(no_state)?;
         // A state without items has no plan yet, and only the builder's settings can give it one. Otherwise
         // just the first setting, the command, must agree.
@@ -100,7 +103,6 @@ impl Index {
                 "the state's {count} standing queries are kept, but will not be told of changes that this index makes"
             );
         }
-        self.saved_from = Some(SavedFrom::newest_in(&folder, path));
-        Ok(())
+        self.own_checkpoints.insert(&folder, path)
     }
 }

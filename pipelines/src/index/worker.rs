@@ -79,9 +79,7 @@ impl IndexWorker {
     /// Builds `index` in this `mode`, and moves any items that there are to it, as a resumed run would. A
     /// failure changes nothing.
     pub(super) fn start(&mut self, job: &Job, index: &SavedIndex, mode: WorkerMode) -> Result<(), Error> {
-        if index.plan.least_workers() > 1 {
-            return Err(Error::Usage("an Index has one worker, so it can have no replicas".into()));
-        }
+        check_replicas(index.plan.least_workers())?;
         let budget = Budget::new(memory::allowance_in_library(job, index.weights.bytes() as u64)?);
         let plan = match mode.dedup {
             Some(limits) => index.plan.clone().deduplicating(limits, false),
@@ -94,7 +92,18 @@ impl IndexWorker {
         self.standing.clear();
         self.worker = Some(SingleWorker::new(model.into(), mode.tracks_interests));
         self.mode = mode;
-        entries.for_each(|entry| self.restore(entry));
+        for entry in entries {
+            match entry {
+                // A query that came before the first item may turn out to be of another kind.
+                StateEntry::Standing(ref query) if !entry.fits(Some(&index.plan)) => {
+                    tracing::warn!(
+                        "the standing query {:?} has ended, since it is not of the kind of the items",
+                        query.id
+                    );
+                }
+                entry => self.restore(entry),
+            }
+        }
         self.finish_restoring();
         Ok(())
     }
@@ -181,4 +190,11 @@ fn load_of(record: &CheckedRecord, dedup: Option<Limits>) -> usize {
         _ => (record.item_content().map_or(0, |content| content.bytes()), None),
     };
     RECORD_LOAD + record.id.len() + 2 * content + top.map_or(0, answer_load)
+}
+
+pub(super) fn check_replicas(replicas: usize) -> Result<(), Error> {
+    if replicas > 1 {
+        return Err(Error::Usage("an Index has one worker, so it can have no replicas".into()));
+    }
+    Ok(())
 }

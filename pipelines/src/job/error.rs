@@ -1,5 +1,7 @@
 //! The error of the public API.
 
+use std::path::PathBuf;
+
 use super::refusal::Refusal;
 use crate::Invalid;
 
@@ -13,6 +15,9 @@ pub enum Error {
     /// A source, a sink, a worker, another process or a state folder failed.
     #[error("{0}")]
     Failed(String),
+    /// [`Index::load`](crate::index::Index::load) found no checkpoint at this path.
+    #[error("{}: there is no saved index here", .0.display())]
+    NoState(PathBuf),
     /// A record that was given to an [`Index`](crate::index::Index) cannot be used. The call has changed
     /// nothing.
     #[error("record {position}: {refusal}")]

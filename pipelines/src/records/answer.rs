@@ -27,7 +27,7 @@ pub struct Match {
     pub score: f64,
     /// Its time, if it has one.
     pub time: Option<SystemTime>,
-    /// Its `meta`, as it was given.
+    /// Its `meta`, as it was given, except that a synchronous index turns line ends into spaces.
     pub meta: Option<String>,
 }
 

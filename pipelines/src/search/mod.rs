@@ -22,7 +22,7 @@ use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Stats;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
-use streamlsh_core::plan::{ExpiryCause, Flow, Plan};
+use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
 
 use self::destinations::Destinations;
@@ -34,7 +34,7 @@ use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
 use crate::intake::Intake;
 use crate::runtime::network::Mesh;
-use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report, Tick};
+use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report};
 
 /// The capacity of the channel that tells the writer of live queries with deadlines. If the writer is blocked
 /// on its sink, the intake blocks too once this many are waiting.
@@ -177,19 +177,9 @@ fn lead(
         writer.counts;
     report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
     (report.estimated_recall, report.audited) = writer.estimate.result();
-    warn_if_timeless(job, &report, searched.clock);
+    if report.items > 0 {
+        fit::warn_if_timeless(job, searched.clock);
+    }
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
     Ok(Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched })
-}
-
-/// Warns if the retention policy goes by time, but no record had a time.
-fn warn_if_timeless(job: &Job, report: &Report, clock: Clock) {
-    let IndexOptions { retention, tick, .. } = job.index;
-    let goes_by_time =
-        matches!((retention.cause(), tick), (ExpiryCause::Age, _) | (ExpiryCause::Chance, Tick::Every(_)));
-    if goes_by_time && report.items > 0 && clock.now().real().is_none() {
-        tracing::warn!(
-            "no record had a time, so --retention {retention} forgot nothing; see --time-field, or threshold:N"
-        );
-    }
 }

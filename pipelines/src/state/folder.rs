@@ -16,11 +16,15 @@ const PREFIX: &str = "checkpoint-";
 /// How the names of the write log's files begin.
 pub(super) const LOG_PREFIX: &str = "writes-";
 
+/// The name of the file that is locked while a run uses the folder.
+const LOCK: &str = "lock";
+
 /// A state folder that this process has locked.
 pub(crate) struct Folder {
     pub(super) path: PathBuf,
     /// The locked file. The operating system releases the lock when the process ends, even in a crash.
-    _lock: File,
+    /// `None` if a folder that is only read has no such file.
+    _lock: Option<File>,
     /// The numbers of the checkpoints in the folder, ascending.
     numbers: Vec<u64>,
     /// The number of the newest checkpoint whose checksum is right.
@@ -45,22 +49,42 @@ pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Failed(format!("{}: {cause}", path.display()))
 }
 
+fn lock_error(error: TryLockError) -> io::Error {
+    match error {
+        TryLockError::WouldBlock => io::Error::other("this state folder is locked: another run is using it"),
+        TryLockError::Error(error) => error,
+    }
+}
+
 impl Folder {
     /// Creates the folder if need be, locks it, and finds its newest intact checkpoint.
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
-        let open = || {
+        let lock = || {
             fs::create_dir_all(path)?;
-            let lock = File::options().append(true).create(true).open(path.join("lock"))?;
-            lock.try_lock().map_err(|error| match error {
-                TryLockError::WouldBlock => {
-                    io::Error::other("this state folder is locked: another run is using it")
-                }
-                TryLockError::Error(error) => error,
-            })?;
-            let numbers = numbers_in(path, PREFIX)?;
-            io::Result::Ok(Self { path: path.to_owned(), _lock: lock, numbers, current: None })
+            let lock = File::options().append(true).create(true).open(path.join(LOCK))?;
+            lock.try_lock().map_err(lock_error)?;
+            io::Result::Ok(lock)
         };
-        let mut folder = open().map_err(|error| failed(path, error))?;
+        Self::scan(path, Some(lock().map_err(|error| failed(path, error))?))
+    }
+
+    /// Opens the folder without writing to it, under a lock that other readers can share. `None` if there is
+    /// no folder.
+    pub(crate) fn open_to_read(path: &Path) -> Result<Option<Self>, Error> {
+        if !path.is_dir() {
+            return Ok(None);
+        }
+        let lock = File::open(path.join(LOCK)).ok();
+        if let Some(lock) = &lock {
+            lock.try_lock_shared().map_err(|error| failed(path, lock_error(error)))?;
+        }
+        Self::scan(path, lock).map(Some)
+    }
+
+    /// Lists the folder's checkpoints, and finds the newest intact one.
+    fn scan(path: &Path, lock: Option<File>) -> Result<Self, Error> {
+        let numbers = numbers_in(path, PREFIX).map_err(|error| failed(path, error))?;
+        let mut folder = Self { path: path.to_owned(), _lock: lock, numbers, current: None };
         for &number in folder.numbers.iter().rev() {
             let file = folder.file(number);
             if File::open(&file)
@@ -74,18 +98,14 @@ impl Folder {
         Ok(folder)
     }
 
+    /// The checksum of the newest intact checkpoint, which tells it from any other.
+    pub(crate) fn checksum(&self) -> Result<Option<u64>, Error> {
+        let Some(path) = self.current.map(|number| self.file(number)) else { return Ok(None) };
+        File::open(&path).and_then(format::stored_checksum).map(Some).map_err(|error| failed(&path, error))
+    }
+
     fn file(&self, number: u64) -> PathBuf {
         self.path.join(format!("{PREFIX}{number}"))
-    }
-
-    /// Whether there is a folder at `path` with any checkpoint in it, intact or not.
-    pub(crate) fn has_checkpoint(path: &Path) -> bool {
-        numbers_in(path, PREFIX).is_ok_and(|numbers| !numbers.is_empty())
-    }
-
-    /// The number of the newest intact checkpoint.
-    pub(crate) fn newest(&self) -> Option<u64> {
-        self.current
     }
 
     /// Whether a job has kept its state here, and not only a synchronous index: there is a write log, or the

@@ -104,6 +104,14 @@ pub(super) fn is_intact(mut file: &File) -> io::Result<bool> {
     Ok(hashed.hasher.digest() == u64::from_le_bytes(expected))
 }
 
+/// The checksum with which an intact checkpoint ends.
+pub(super) fn stored_checksum(mut file: File) -> io::Result<u64> {
+    let mut checksum = [0; CHECKSUM_BYTES as usize];
+    file.seek(io::SeekFrom::End(-(CHECKSUM_BYTES as i64)))?;
+    file.read_exact(&mut checksum)?;
+    Ok(u64::from_le_bytes(checksum))
+}
+
 /// Reads an intact checkpoint of any released version.
 pub(super) struct CheckpointReader {
     input: BufReader<File>,
