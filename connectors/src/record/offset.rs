@@ -63,13 +63,13 @@ pub(crate) struct FileChanged {
 pub(crate) struct RunningDigest {
     resume_point: ResumePoint,
     last: SplitOffset,
-    /// The digest by [`DigestVersion::Bytes`], from the first typed row until a proof of that version is
-    /// reached. Before that row, both versions have the same digest.
+    /// The digest by [`DigestVersion::Bytes`], from the first typed row until a resume point of that
+    /// version is reached. Before that row, both versions have the same digest.
     bytes_digest: Option<u64>,
 }
 
 impl RunningDigest {
-    /// A pipe cannot be read again, so all that it brings is new, and is numbered on from the proof.
+    /// A pipe cannot be read again, so all that it brings is new, and is numbered on from the resume point.
     pub(crate) fn new(resume_point: ResumePoint, can_be_reread: bool) -> Self {
         let last = if can_be_reread { SplitOffset::default() } else { resume_point.last_read };
         Self { resume_point, last, bytes_digest: None }
@@ -85,7 +85,7 @@ impl RunningDigest {
         self.resume_point.skip.max(self.last.position)
     }
 
-    /// Whether the proof is still ahead, and needs the JSON form of any typed row to be checked.
+    /// Whether the resume point is still ahead, and checking it needs the JSON form of any typed row.
     pub(crate) fn needs_row_json(&self) -> bool {
         let last_read = self.resume_point.last_read;
         last_read.version == DigestVersion::Bytes && self.last.position < last_read.position
@@ -128,7 +128,7 @@ impl RunningDigest {
         Ok((self.last.position > skip).then_some(self.last))
     }
 
-    /// Fails if the file has ended before the proof.
+    /// Fails if the file has ended before the last record that an earlier run read.
     pub(crate) fn end(&self) -> Result<(), FileChanged> {
         let (count, covered) = (self.last.position, self.resume_point.last_read.position);
         if count < covered {
@@ -156,7 +156,7 @@ mod tests {
     }
 
     #[test]
-    fn a_proof_of_either_version_is_checked_and_followed_by_the_same_offsets() {
+    fn a_resume_point_of_either_version_is_checked_and_followed_by_the_same_offsets() {
         let by_bytes =
             SplitOffset::new(4, b"AbCd".iter().fold(0, |seed, &byte| xxh3_64_with_seed(&[byte], seed)));
         let by_values = read("AbCd", SplitOffset::default()).unwrap();

@@ -199,8 +199,8 @@ fn restore<'a, 'run: 'a>(
         if pipeline.is_full() {
             pipeline.flush();
             let dispatcher = pipeline.dispatcher();
-            // A stop need not wait for the rest of the state, unless there are new records to save with it, as
-            // the objects of `follow` are.
+            // A stop need not wait for the rest of the state, unless there are new records to save with it,
+            // as the objects of `follow` are.
             dispatcher.is_cut_short |=
                 dispatcher.control.is_stopping() && dispatcher.intake.merger.taken() == 0;
             if dispatcher.is_cut_short {

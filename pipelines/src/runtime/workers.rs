@@ -140,8 +140,8 @@ impl<T: Send + 'static> WorkerThreads<T> {
                 Err(cause) => self.group.fail(&cause),
             }
         }
-        // Joining timely's network threads panics if they have. That happens on a thread with a name like theirs,
-        // by which a panic hook knows to keep quiet.
+        // Joining timely's network threads panics if they have. That happens on a thread with a name like
+        // theirs, by which a panic hook knows to keep quiet.
         let (group, network) = (Arc::clone(&self.group), self.network);
         let joining = thread::Builder::new().name(format!("{TIMELY_THREAD}join"));
         let joining = joining.spawn(move || group.catch_panic(|| drop(network)));

@@ -200,8 +200,8 @@ impl CheckpointHeader {
             let resume_point = |(&partition, split): (&u32, &SplitProgress)| {
                 let mut point = split.resume_point();
                 if source.endpoint.is_topic() {
-                    // A partition's furthest offset may hold a transaction marker, so the proof is its last
-                    // real record.
+                    // A partition's furthest offset may hold a transaction marker, so a resumed run checks
+                    // its last real record.
                     point.last_read = saved.last_records.get(&partition).copied().unwrap_or_default();
                 }
                 (partition, point)

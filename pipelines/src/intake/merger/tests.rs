@@ -58,8 +58,8 @@ fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
 fn a_silent_split_is_waited_for_briefly_but_a_backlog_for_ever() {
     let (mut timeline, start) = (timeline(&[ITEMS, MORE_ITEMS]), Instant::now());
     timeline.split(ITEMS).receive(vec![at(1), at(2)], start);
-    timeline.split(ITEMS).drain(start);
-    timeline.split(MORE_ITEMS).drain(start);
+    timeline.split(ITEMS).note_drained(start);
+    timeline.split(MORE_ITEMS).note_drained(start);
     assert_eq!(release(&mut timeline, start), (vec![], Stall::Until(start + IDLE)));
     assert_eq!(release(&mut timeline, start + IDLE), (vec![1, 2], Stall::Idle));
 
@@ -87,7 +87,7 @@ fn a_files_untimed_queries_outwait_an_idle_split() {
     let (mut timeline, start) = (timeline(&[ITEMS, QUERIES]), Instant::now());
     timeline.split(QUERIES).receive(vec![Entry { time: None, ..at(7) }], start);
     timeline.split(QUERIES).end();
-    timeline.split(ITEMS).drain(start);
+    timeline.split(ITEMS).note_drained(start);
     assert_eq!(release(&mut timeline, start + IDLE), (vec![], Stall::Idle));
     timeline.split(ITEMS).receive(vec![at(8)], start);
     timeline.split(ITEMS).end();
