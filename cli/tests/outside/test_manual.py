@@ -73,7 +73,7 @@ class Workspace:
     def adapt(self, text):
         text = re.sub(r"(streamlsh serve)(?!.*--listen)", r"\1 --listen 127.0.0.1:8080", text)
         text = text.replace("kafka://localhost:9092/", f"kafka://{self.broker}/{self.topics}")
-        text = text.replace("cargo run --release --", "streamlsh")
+        text = text.replace("cargo run --release --no-default-features --", "streamlsh")
         text = text.replace("cargo run --example ", f"{BINARY.parent}/examples/")
         return re.sub(r"127\.0\.0\.1:\d+", lambda found: self.addresses.get(found[0], found[0]), text)
 
