@@ -46,7 +46,8 @@ def prepare() -> None:
     write("interests", islice(read("all-interests"), 300_000))
     baskets = [line.split() for line in Path("retail").read_text().splitlines()]
     write("baskets", ({"set": basket} for basket in baskets[:30_000]))
-    write("clicks", ({"key": number % 50, "set": basket} for number, basket in enumerate(baskets[-4000:])))
+    clicked = [(number, token) for number, basket in enumerate(baskets[-1000:]) for token in basket]
+    write("clicks", ({"key": number % 50, "token": token} for number, token in clicked))
     # The first 2,000 rows. The header keeps its length, since the shape is padded with spaces.
     array = Path("vectors.npy").read_bytes()
     start = array.index(b"\n") + 1

@@ -78,7 +78,7 @@ impl Decoder {
             Role::Queries => (&names::QUERY_ID, &fields.id),
             Role::Events => (&names::KEY, &fields.key),
         };
-        if record.0.len() > 1 && record.fields().all(|field| field.value.is_pandas_column()) {
+        if record.len() > 1 && record.fields().all(|field| field.value.is_pandas_column()) {
             return Err(invalid!(
                 r#"this is a whole table by columns; in pandas, save it with orient="records""#
             ));
@@ -270,7 +270,7 @@ impl Decoder {
             _ if own_struct.is_some() => own_struct,
             // A table's column may be called `meta` by chance. Its cell is then kept under that key.
             Some(own) if matches!(own.value, Value::Cell(_)) && !text.starts_with('{') => {
-                Some(Object(vec![(own.key.into(), own.value)]))
+                Some(Object::new(vec![(own.key.into(), own.value)]))
             }
             _ => optional(record, "meta", |_| Object::parse(&text))?,
         };

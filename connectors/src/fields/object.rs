@@ -8,7 +8,11 @@ use streamlsh_core::{Invalid, InvalidKind, quoted};
 use super::{Typed, Value, json};
 
 /// The names and values of a record or of a nested object, in order. A name may be repeated.
-pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, Value<'a>)>);
+pub(crate) struct Object<'a> {
+    members: Vec<(Cow<'a, str>, Value<'a>)>,
+    /// The [`initial_bits`] of all names. Most lookups are for fields that a record lacks, and end here.
+    initials: u32,
+}
 
 /// A value, and the name that it was found under.
 #[derive(Clone, Copy)]
@@ -52,15 +56,29 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
         let [a, b] = [a, b].map(|name| name.bytes().filter(is_letter).map(|byte| byte.to_ascii_lowercase()));
         a.eq(b)
     }
-    // Most lookups are for fields that a record lacks, and comparing the first letters ends those early.
-    let initial = |name: &str| name.bytes().next().filter(u8::is_ascii_alphabetic).map(|byte| byte | 0x20);
-    initial(a).zip(initial(b)).is_none_or(|(a, b)| a == b) && have_same_letters(a, b)
+    initial_bits(a) & initial_bits(b) != 0 && have_same_letters(a, b)
+}
+
+/// A bit for the first letter of `name`, in either case. A name that starts with anything else may be another
+/// spelling of any name, and so has all bits.
+#[inline]
+fn initial_bits(name: &str) -> u32 {
+    name.bytes().next().filter(u8::is_ascii_alphabetic).map_or(u32::MAX, |letter| 1 << (letter % 32))
 }
 
 impl<'a> Object<'a> {
+    #[inline]
+    pub(crate) fn new(members: Vec<(Cow<'a, str>, Value<'a>)>) -> Self {
+        Self { initials: members.iter().fold(0, |all, (name, _)| all | initial_bits(name)), members }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.members.len()
+    }
+
     /// The object of a row's columns, or of a struct's members.
     pub(crate) fn of_typed(members: &[(&'a str, Typed<'a>)]) -> Self {
-        Self(members.iter().map(|&(name, value)| (name.into(), Value::Typed(value))).collect())
+        Self::new(members.iter().map(|&(name, value)| (name.into(), Value::Typed(value))).collect())
     }
 
     /// The members of `value`, if it is a typed struct, inside any wrapper of MongoDB's.
@@ -82,17 +100,21 @@ impl<'a> Object<'a> {
     /// Parses a JSON object of up to `limit` members. A refusal calls them `what`.
     pub(super) fn parse_at_most(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
         json::check_nesting(text)?;
-        json::object(text, limit, what).map(Self)
+        json::object(text, limit, what).map(Self::new)
     }
 
     pub(crate) fn fields(&self) -> impl DoubleEndedIterator<Item = Field<'_, 'a>> + Clone {
-        self.0.iter().map(|(key, value)| Field { key, value: *value })
+        self.members.iter().map(|(key, value)| Field { key, value: *value })
     }
 
     /// The field with exactly this name, or else one with another spelling of it. If a key is repeated, the
     /// last counts, as in most JSON parsers.
     #[inline]
     pub(crate) fn get(&self, name: &str) -> Option<Field<'_, 'a>> {
+        if self.initials & initial_bits(name) == 0 { None } else { self.scan_for(name) }
+    }
+
+    fn scan_for(&self, name: &str) -> Option<Field<'_, 'a>> {
         let exact = self.fields().rfind(|field| field.key == name);
         exact.or_else(|| self.fields().find(|field| is_same_name(field.key, name)))
     }
@@ -129,6 +151,6 @@ impl<'a> Object<'a> {
         let describe =
             |field: Field<'_, '_>| quoted(field.key) + if field.value.is_absent() { " (empty)" } else { "" };
         let keys: Vec<_> = self.fields().take(SHOWN).map(describe).collect();
-        format!("[{}{}]", keys.join(", "), if self.0.len() > SHOWN { ", ..." } else { "" })
+        format!("[{}{}]", keys.join(", "), if self.len() > SHOWN { ", ..." } else { "" })
     }
 }

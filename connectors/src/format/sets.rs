@@ -23,7 +23,7 @@ struct Sets(&'static str);
 
 impl Syntax for Sets {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
-        Ok(Object(vec![(self.0.into(), Value::Tokens(text))]))
+        Ok(Object::new(vec![(self.0.into(), Value::Tokens(text))]))
     }
 
     fn is_record(&self, bytes: &[u8]) -> bool {

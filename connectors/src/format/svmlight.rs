@@ -50,7 +50,7 @@ pub(super) fn is_likely(lines: &[Cow<'_, str>]) -> bool {
 impl Syntax for Svmlight {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
         let named = ["label", "qid", "sparse", "comment"].into_iter().zip(parts(text));
-        Ok(Object(named.map(|(key, text)| (key.into(), Value::plain(text))).collect()))
+        Ok(Object::new(named.map(|(key, text)| (key.into(), Value::plain(text))).collect()))
     }
 
     fn is_record(&self, bytes: &[u8]) -> bool {

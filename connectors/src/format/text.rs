@@ -20,6 +20,6 @@ struct Text(&'static str);
 
 impl Syntax for Text {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
-        Ok(Object(vec![(self.0.into(), Value::plain(text))]))
+        Ok(Object::new(vec![(self.0.into(), Value::plain(text))]))
     }
 }

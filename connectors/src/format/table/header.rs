@@ -69,7 +69,7 @@ impl Syntax for Header {
                 self.names.len()
             ));
         }
-        Ok(Object(named))
+        Ok(Object::new(named))
     }
 
     fn heading(&self) -> Option<&str> {
