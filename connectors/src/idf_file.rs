@@ -11,7 +11,7 @@ use streamlsh_core::{Invalid, invalid};
 use crate::Error;
 
 const FORMAT: &str = "streamlsh-idf";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// The fields that every version of the file has.
 #[derive(Deserialize)]
@@ -31,11 +31,27 @@ struct Version1 {
     terms: Vec<(Term, u64)>,
 }
 
-/// Returns the contents of the file: JSON on one line.
+/// The whole file, in version 2.
+#[derive(Serialize, Deserialize)]
+struct Version2 {
+    format: String,
+    version: u32,
+    analysis: Analysis,
+    documents: u64,
+    terms: Vec<(Term, u64)>,
+}
+
+/// Returns the contents of the file: JSON on one line. It has the oldest version that can hold the analysis.
 pub fn encode(frequencies: Frequencies) -> Result<Vec<u8>, Error> {
-    let Frequencies { analysis: Analysis { language, shingles }, documents, terms } = frequencies;
-    let file = Version1 { format: FORMAT.into(), version: VERSION, language, shingles, documents, terms };
-    serde_json::to_vec(&file).map_err(|error| Error::at("term weights", error))
+    let Frequencies { analysis, documents, terms } = frequencies;
+    let Analysis { language, shingles, .. } = analysis;
+    let format = FORMAT.into();
+    let json = if analysis == Analysis::of_first_release(language, shingles) {
+        serde_json::to_vec(&Version1 { format, version: 1, language, shingles, documents, terms })
+    } else {
+        serde_json::to_vec(&Version2 { format, version: VERSION, analysis, documents, terms })
+    };
+    json.map_err(|error| Error::at("term weights", error))
 }
 
 /// Reads a file of any released version.
@@ -52,16 +68,21 @@ pub fn decode(bytes: &[u8]) -> Result<Frequencies, Invalid> {
     if label.format != FORMAT {
         return Err(unreadable(&"it has another `format`"));
     }
-    if label.version != VERSION {
-        return Err(invalid!(
-            "it has format version {}, and this streamlsh reads up to {VERSION}",
-            label.version
-        ));
-    }
-    let Version1 { language, shingles, documents, terms, .. } =
-        serde_json::from_slice(bytes).map_err(|error| unreadable(&error))?;
-    if terms.iter().any(|&(_, count)| count > documents) {
+    let frequencies = match label.version {
+        1 => {
+            serde_json::from_slice(bytes).map(|Version1 { language, shingles, documents, terms, .. }| {
+                Frequencies { analysis: Analysis::of_first_release(language, shingles), documents, terms }
+            })
+        }
+        VERSION => serde_json::from_slice(bytes)
+            .map(|Version2 { analysis, documents, terms, .. }| Frequencies { analysis, documents, terms }),
+        other => {
+            return Err(invalid!("it has format version {other}, and this streamlsh reads up to {VERSION}"));
+        }
+    };
+    let frequencies = frequencies.map_err(|error| unreadable(&error))?;
+    if frequencies.terms.iter().any(|&(_, count)| count > frequencies.documents) {
         return Err(unreadable(&"a term is in more documents than there are"));
     }
-    Ok(Frequencies { analysis: Analysis { language, shingles }, documents, terms })
+    Ok(frequencies)
 }

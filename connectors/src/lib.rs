@@ -32,6 +32,7 @@ pub mod payload;
 pub mod record;
 pub mod sink;
 pub mod source;
+pub mod stop_words_file;
 pub mod token;
 
 use std::fmt::Display;

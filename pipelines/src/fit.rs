@@ -11,7 +11,8 @@ use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 use streamlsh_core::tune::ItemSample;
 
-use crate::job::{Settings, memory};
+use crate::job::memory;
+use crate::state::CheckpointHeader;
 use crate::{Error, IndexOptions, Job, Metric, Partition};
 
 /// Without `--idf`, term weights are fitted on this many texts.
@@ -29,38 +30,39 @@ const SAMPLE_BYTES: usize = 4 << 20;
 /// Weights that are fitted on fewer texts than this say little about which terms are rare.
 const FEW_TEXTS: u64 = 100;
 
-/// The frequencies in the job's IDF file, if it has one. The file must agree with the job's language and
-/// shingles.
-pub(crate) fn given_frequencies(job: &Job) -> Result<Option<Frequencies>, Error> {
-    let Some(path) = &job.idf else { return Ok(None) };
+/// The frequencies that the job starts from: those of its IDF file, which must agree with its settings for
+/// text, or else none, under the analysis that it asks for.
+pub(crate) fn initial_frequencies(job: &Job) -> Result<Frequencies, Error> {
+    let Some(path) = &job.idf else {
+        return Ok(Frequencies { analysis: job.analysis(Analysis::default())?, ..Frequencies::default() });
+    };
     let frequencies = idf_file::read(path)?;
-    let Analysis { language, shingles } = frequencies.analysis;
-    if job.analysis(frequencies.analysis) != frequencies.analysis {
-        return Err(Error::Usage(format!(
-            "{} was fitted with --language {language} --shingles {shingles}",
+    let asked = job.analysis(frequencies.analysis.clone())?.settings();
+    match frequencies.analysis.settings().into_iter().zip(asked).find(|(fitted, asked)| fitted != asked) {
+        Some(((flag, fitted), (_, asked))) => Err(Error::Usage(format!(
+            "{} was fitted with {flag} {fitted}, and this run has {asked}",
             path.display()
-        )));
+        ))),
+        None => Ok(frequencies),
     }
-    Ok(Some(frequencies))
 }
 
-/// The settings that a state of `run` or `dedup` must have been made with. `given` is the job's IDF file.
+/// The header of a new state of `run` or `dedup`. A state that is resumed must have been made with its
+/// settings.
 ///
 /// The limits of queries are not among them, since those may change from run to run.
-pub(crate) fn settings(job: &Job, given: Option<&Frequencies>) -> Settings {
-    let analysis = job.analysis(given.map(|given| given.analysis).unwrap_or_default());
+pub(crate) fn new_header(job: &Job, initial: &Frequencies) -> CheckpointHeader {
     let own = streamlsh_core::settings! {
         "the command": "run or dedup",
-        "--idf": or_unset(given.map(|given| format!("weights {:016x}", given.fingerprint()))),
-        "--language": analysis.language,
-        "--shingles": analysis.shingles,
+        "--idf": or_unset(job.idf.as_ref().map(|_| format!("weights {:016x}", initial.fingerprint()))),
     };
-    [own, job.index.settings()].concat()
+    let settings = [own, job.required_settings(&initial.analysis), job.index.settings()].concat();
+    CheckpointHeader::new(job, settings, Some(initial.analysis.clone()))
 }
 
-/// A counter of terms with the job's analysis, which stays within its memory budget.
-pub(crate) fn counter_for(job: &Job) -> FrequencyCounter {
-    FrequencyCounter::new(job.analysis(Analysis::default()), memory::vocabulary_bytes(job))
+/// A counter of terms that stays within the job's memory budget.
+pub(crate) fn counter_for(job: &Job, analysis: Analysis) -> FrequencyCounter {
+    FrequencyCounter::new(analysis, memory::vocabulary_bytes(job))
 }
 
 /// The indexes that a job builds for items of a kind. There are several only under `eval` and `plan`.
@@ -97,8 +99,8 @@ impl SampleSizes {
 pub(crate) struct Learner<'a> {
     job: &'a Job,
     indexes: IndexesFor<'a>,
-    /// The frequencies of the job's IDF file. Terms are counted only if there is none.
-    given: Option<Frequencies>,
+    /// See [`initial_frequencies`]. Terms are counted only if these are not from an IDF file.
+    initial: Frequencies,
     counter: FrequencyCounter,
     contents: Vec<Content>,
     /// Known once the first item has shown the kind of content.
@@ -109,12 +111,12 @@ pub(crate) struct Learner<'a> {
 }
 
 impl<'a> Learner<'a> {
-    pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, given: Option<Frequencies>) -> Self {
+    pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, initial: Frequencies) -> Self {
         Self {
             job,
             indexes,
-            given,
-            counter: counter_for(job),
+            counter: counter_for(job, initial.analysis.clone()),
+            initial,
             contents: Vec::new(),
             sizes: None,
             seen: 0,
@@ -126,15 +128,18 @@ impl<'a> Learner<'a> {
         self.sizes.is_none_or(|sizes| self.seen < sizes.counted.max(sizes.kept))
     }
 
-    /// Learns from the next item. One of another kind than the first is passed over, since the run will
-    /// refuse it.
+    /// Learns from the next item. One that the run will refuse, as for being of another kind than the first,
+    /// is passed over.
     pub(crate) fn add(&mut self, content: &Content) {
-        if Kind::admits(self.contents.first().map(Content::kind), content).is_err() {
+        if Kind::admits(self.contents.first().map(Content::kind), content)
+            .and(self.initial.analysis.admits(content))
+            .is_err()
+        {
             return;
         }
         let kind = content.kind();
         let sizes = *self.sizes.get_or_insert_with(|| {
-            SampleSizes::new(self.job, &(self.indexes)(kind), kind, self.given.is_some())
+            SampleSizes::new(self.job, &(self.indexes)(kind), kind, self.job.idf.is_some())
         });
         if self.seen < sizes.counted {
             self.counter.add(content);
@@ -147,7 +152,8 @@ impl<'a> Learner<'a> {
     }
 
     pub(crate) fn finish(self) -> Fit {
-        Fit { contents: self.contents, frequencies: self.given.unwrap_or_else(|| self.counter.finish()) }
+        let frequencies = if self.job.idf.is_some() { self.initial } else { self.counter.finish() };
+        Fit { contents: self.contents, frequencies }
     }
 }
 
@@ -160,14 +166,14 @@ pub(crate) struct Fit {
 }
 
 impl Fit {
-    /// Learns from as many of `contents` as a run would read ahead. `given` is the job's IDF file.
+    /// Learns from as many of `contents` as a run would read ahead, starting from the `initial` frequencies.
     pub(crate) fn of(
         job: &Job,
-        given: Option<Frequencies>,
+        initial: Frequencies,
         contents: impl IntoIterator<Item = impl Borrow<Content>>,
     ) -> Self {
         let indexes = |_| vec![job.index.clone()];
-        let mut learner = Learner::new(job, &indexes, given);
+        let mut learner = Learner::new(job, &indexes, initial);
         for content in contents {
             learner.add(content.borrow());
             if !learner.wants_more() {
@@ -182,6 +188,11 @@ impl Fit {
         Self { contents: Vec::new(), frequencies }
     }
 
+    /// The frequencies so far, with their analysis.
+    pub(crate) fn frequencies(&self) -> &Frequencies {
+        &self.frequencies
+    }
+
     /// The first item, if there has been one.
     pub(crate) fn first_item(&self) -> Option<&Content> {
         self.contents.first()
@@ -193,8 +204,7 @@ impl Fit {
         let items: Vec<_> = items.collect();
         // A single text would only show its own words to be common.
         if self.contents.is_empty() && items.len() > 1 {
-            let given = job.idf.is_some().then(|| std::mem::take(&mut self.frequencies));
-            *self = Self::of(job, given, items);
+            *self = Self::of(job, std::mem::take(&mut self.frequencies), items);
         }
     }
 

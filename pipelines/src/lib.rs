@@ -58,6 +58,7 @@ pub use crate::job::dedup::{DedupEmit, DedupOptions};
 pub use crate::job::error::Error;
 pub use crate::job::report::Report;
 pub use crate::job::secret::Secret;
+pub use crate::job::text::{StopWords, TextOptions};
 pub use crate::search::dedup::dedup;
 pub use crate::search::idf::fit_idf;
 pub use crate::search::run;
@@ -77,7 +78,7 @@ pub use streamlsh_core::plan::{
     Estimator, Family, Flips, IndexOptions, MissRate, Partition, Probe, Retention,
 };
 pub use streamlsh_core::record::{Limits, Top};
-pub use streamlsh_core::text::Language;
+pub use streamlsh_core::text::{AnalysisVersion, Language, Markup, Mask, MaskPattern};
 pub use streamlsh_core::{Invalid, InvalidKind};
 
 /// Whether a panic at this moment ends as a plain [`Error`], so that a panic hook need not print it.

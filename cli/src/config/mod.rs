@@ -95,10 +95,11 @@ pub(crate) fn parse(arguments: Vec<OsString>) -> Result<Invocation, clap::Error>
     Ok(Cli::try_parse_from(expand(&Cli::command(), arguments)?)?.request)
 }
 
-/// Whether `value` of `flag` names a file or folder, and not a standard stream or a Kafka topic.
+/// Whether `value` of `flag` names a file or folder, and not a standard stream, a Kafka topic or a keyword.
 fn is_path(flag: &Arg, value: &str) -> bool {
     matches!(flag.get_value_hint(), ValueHint::FilePath | ValueHint::DirPath)
         && matches!(value.parse(), Ok(Endpoint::Path(_)))
+        && (flag.get_long(), value) != (Some("stop-words"), "none")
 }
 
 /// Adds the settings of all layers to `arguments`, as flags.

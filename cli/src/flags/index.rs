@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{
-    Endpoint, Estimator, Family, Flips, Job, Language, Metric, MissRate, Partition, Probe, Retention, Span,
-    Tick, Top,
+    AnalysisVersion, Endpoint, Estimator, Family, Flips, Job, Language, Markup, Mask, MaskPattern, Metric,
+    MissRate, Partition, Probe, Retention, Span, StopWords, Tick, Top,
 };
 
 use super::common::at_least_one;
@@ -203,6 +203,21 @@ pub(super) struct ContentFlags {
     /// The number of consecutive words in a term [default: 1]
     #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroU8>)]
     shingles: Option<NonZeroU8>,
+    /// The version of the rules for text [default: that of the state or the IDF file, or else 2]
+    #[arg(long, value_name = "VERSION", value_parser = choice::<AnalysisVersion>())]
+    analysis: Option<AnalysisVersion>,
+    /// A file of words to drop, one on each line, or `none` [default: those of --language]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    stop_words: Option<StopWords>,
+    /// Count every token of these kinds as the same term
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',', value_parser = choice::<Mask>())]
+    mask: Vec<Mask>,
+    /// Count every match of this regular expression as the same term; repeatable
+    #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
+    mask_pattern: Vec<MaskPattern>,
+    /// The markup to take out of texts
+    #[arg(long, value_parser = choice::<Markup>())]
+    markup: Option<Markup>,
 }
 
 impl ContentFlags {
@@ -215,5 +230,10 @@ impl ContentFlags {
         fields.keep = self.keep.clone();
         job.language = self.language;
         job.shingles = self.shingles;
+        job.text.analysis = self.analysis;
+        job.text.stop_words = self.stop_words.clone();
+        job.text.masks = self.mask.clone();
+        job.text.mask_patterns = self.mask_pattern.clone();
+        job.text.markup = self.markup;
     }
 }

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 pub use self::question::{Limits, Question, Top};
 use crate::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use crate::base::budget::allocated;
-use crate::base::{hash, words};
+use crate::base::hash;
+use crate::base::words::{self, AnalysisVersion};
 use crate::{Invalid, invalid, kernels};
 
 /// The name of an item or a query. Short ones need no allocation.
@@ -56,14 +57,20 @@ pub(crate) enum Form {
     Set(Vec<Term>),
 }
 
+/// The refusal of a text that would have no terms.
+pub(crate) fn no_words() -> Invalid {
+    invalid!(Content: "the text has no words, and so no features")
+}
+
 impl Content {
-    /// Text in any script.
+    /// Text in any script, in which some version of analysis finds a word. The run's own analysis may still
+    /// refuse it.
     pub fn text(text: String) -> Result<Self, Invalid> {
-        if words::has_more_words_than(MAX_TERMS, &text) {
+        if words::has_more_words_than(AnalysisVersion::One, MAX_TERMS, &text) {
             return Err(bounds::exceeded(MAX_TERMS, "words"));
         }
-        if !words::has_words(&text) {
-            return Err(invalid!(Content: "the text has no words, and so no features"));
+        if !words::has_words(AnalysisVersion::Two, &text) && !words::has_words(AnalysisVersion::One, &text) {
+            return Err(no_words());
         }
         Ok(Self(Form::Text(text)))
     }

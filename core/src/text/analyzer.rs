@@ -1,13 +1,16 @@
-//! From words to terms: stop words, stems and shingles.
+//! From a text to its terms, in these steps: markup, masks, words, stop words and stems, and shingles.
 
+use std::f32::consts::FRAC_1_SQRT_2;
 use std::sync::Arc;
 
+use compact_str::format_compact;
 use hashbrown::HashSet;
 use rust_stemmers::Stemmer;
 
-use super::TermWeights;
+use super::masks::{Masker, Stretch};
+use super::{Analysis, TermWeights, markup};
 use crate::base::hash;
-use crate::base::words::{Words, fold};
+use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
@@ -49,41 +52,72 @@ impl CacheSet {
     }
 }
 
-/// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
-pub(crate) struct Analyzer {
+/// Turns single words into terms.
+struct Lexicon {
     weights: Arc<TermWeights>,
     stemmer: Option<Stemmer>,
     /// The hashes of the folded stop words.
     stop_words: HashSet<u64>,
+}
+
+impl Lexicon {
+    fn analyze(&self, word: &[u8], hash: u64) -> AnalyzedWord {
+        (!self.stop_words.contains(&hash))
+            .then(|| self.with_weight(self.stem(word).unwrap_or(Term::from_hash(hash))))
+    }
+
+    fn with_weight(&self, term: Term) -> (Term, f32) {
+        (term, self.weights.of(term))
+    }
+
+    /// The stem of `word`, or `None` if the word is to be kept whole.
+    fn stem(&self, word: &[u8]) -> Option<Term> {
+        let may_have_ending = word.len() <= LONGEST_STEMMED_BYTES && !word.iter().any(u8::is_ascii_digit);
+        let stemmer = self.stemmer.as_ref().filter(|_| may_have_ending)?;
+        let word = String::from_utf8_lossy(word);
+        let stem = stemmer.stem(&word);
+        let &Analysis { version, language, .. } = self.weights.analysis();
+        // Some stemmers reduce short words and symbols to nothing, which would make them all one term.
+        let loses_meaning =
+            || stem.is_empty() || language.negating_endings().iter().any(|end| word.ends_with(end));
+        (version == AnalysisVersion::One || !loses_meaning()).then(|| Term::new(&stem))
+    }
+}
+
+/// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
+pub(crate) struct Analyzer {
+    masker: Masker,
+    tokenizer: Tokenizer,
+    lexicon: Lexicon,
     cache: Vec<CacheSet>,
-    words: Words,
-    hashes: Vec<u64>,
+    list: WordList,
     terms: Vec<(Term, f32)>,
 }
 
 impl Analyzer {
     pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
-        let language = weights.analysis().language;
-        let mut folded = String::new();
-        let stop_words = language.stop_words().iter().map(|word| {
-            fold(word, &mut folded);
-            hash::of_text(&folded)
-        });
+        let Analysis { version, language, stop_words, masks, mask_patterns, .. } = weights.analysis();
+        let mut tokenizer = Tokenizer::new(*version, language.orthography());
+        let stop_list = match stop_words {
+            Some(own) => own.iter().map(String::as_str).collect(),
+            None => language.stop_words(*version),
+        };
+        let stop_words = stop_list.into_iter().flat_map(|entry| tokenizer.stop_hashes(entry)).collect();
         Self {
-            weights,
-            stemmer: language.stemmer(),
-            stop_words: stop_words.collect(),
+            masker: Masker::new(mask_patterns, masks),
+            tokenizer,
+            lexicon: Lexicon { stemmer: language.stemmer(), stop_words, weights },
             cache: Vec::new(),
-            words: Words::default(),
-            hashes: Vec::new(),
+            list: WordList::default(),
             terms: Vec::new(),
         }
     }
 
-    /// The distinct terms of `text`, sorted. Each has its weight times the square root of its count. A text
-    /// with any word gives at least one term.
+    /// The distinct terms of `text`, sorted. Each has its weight times the square root of its count. There
+    /// is at least one.
     pub(crate) fn terms(&mut self, text: &str) -> &[(Term, f32)] {
         self.read_words(text);
+        self.look_up_words();
         self.join_shingles();
         self.terms.sort_unstable_by_key(|&(term, _)| term);
         // The root of a sum of n squares of a weight is that weight times the root of n.
@@ -97,94 +131,69 @@ impl Analyzer {
         &self.terms
     }
 
-    /// Fills `terms` with the stem and weight of each word of `text` that is not a stop word, in text order.
+    /// Fills `list` with the words of `text`. There is at least one.
     fn read_words(&mut self, text: &str) {
-        let Self { weights, stemmer, stop_words, cache, words, hashes, terms } = self;
-        let with_weight = |term| (term, weights.of(term));
+        let Self { masker, tokenizer, lexicon, list, .. } = self;
+        let shown: Option<String> =
+            lexicon.weights.analysis().is_html.then(|| markup::shown_text(text).collect());
+        let text = shown.as_deref().unwrap_or(text);
+        list.clear();
+        for Stretch { range, mask } in masker.cut(text) {
+            match mask {
+                // No word has a space in it, and none with a digit is stemmed.
+                Some(number) => list.push(format_compact!("mask {number}").as_bytes(), Spelling::Only),
+                None => tokenizer.split(&text[range.clone()], list),
+            }
+        }
+        if list.words().is_empty() {
+            // Only another version or language has a word in this text, as version 1 has in `™`.
+            list.push(text.as_bytes(), Spelling::Only);
+        }
+    }
+
+    /// Fills `terms` with the stem and weight of each word of `list` that is not a stop word, in text order.
+    fn look_up_words(&mut self) {
+        let Self { lexicon, cache, list, terms, .. } = self;
         cache.resize(CACHE_SETS, CacheSet::default());
-        let words = words.of(text);
         // All lookups are started before any is needed, so that their cache misses overlap.
-        hashes.clear();
-        hashes.extend(words.clone().map(hash::of_text));
-        hashes.iter().for_each(|&hash| prefetch(&cache[hash as usize % CACHE_SETS]));
+        list.words().iter().for_each(|word| prefetch(&cache[word.hash as usize % CACHE_SETS]));
         terms.clear();
-        for (word, &hash) in words.zip(hashes.iter()) {
-            let analyzed = cache[hash as usize % CACHE_SETS].get_or_insert(hash, || {
-                let may_have_ending =
-                    word.len() <= LONGEST_STEMMED_BYTES && !word.iter().any(u8::is_ascii_digit);
-                (!stop_words.contains(&hash)).then(|| match stemmer {
-                    Some(stemmer) if may_have_ending => {
-                        with_weight(Term::new(&stemmer.stem(&String::from_utf8_lossy(word))))
+        let mut written = None;
+        for &word in list.words() {
+            let analyzed = cache[word.hash as usize % CACHE_SETS]
+                .get_or_insert(word.hash, || lexicon.analyze(list.bytes_of(word), word.hash));
+            match (word.spelling, written, analyzed) {
+                (Spelling::Only, ..) => terms.extend(analyzed),
+                (Spelling::Written, ..) => written = analyzed,
+                (Spelling::Plain, Some(written), Some(plain)) if written.0 != plain.0 => {
+                    if lexicon.weights.analysis().shingles.get() > 1 {
+                        terms.push(plain);
+                    } else {
+                        // The two spellings together weigh as much as one word.
+                        terms.extend([written, plain].map(|(term, weight)| (term, weight * FRAC_1_SQRT_2)));
                     }
-                    _ => with_weight(Term::from_hash(hash)),
-                })
-            });
-            if let Some(term) = analyzed {
-                terms.push(term);
+                }
+                (Spelling::Plain, ..) => terms.extend(written),
             }
         }
         if terms.is_empty() {
-            // A text of nothing but stop words keeps them, so that "To be or not to be" can be found.
-            terms.extend(hashes.iter().map(|&hash| with_weight(Term::from_hash(hash))));
+            // A text of nothing but stop words keeps them, so that "I am" can be found.
+            terms.extend(list.words().iter().map(|word| lexicon.with_weight(Term::from_hash(word.hash))));
         }
     }
 
     /// Replaces `terms` with one term for each run of neighbouring words. A text that is shorter than a
     /// shingle becomes one shingle.
     fn join_shingles(&mut self) {
-        let width = self.terms.len().min(self.weights.analysis().shingles.get().into());
+        let width = self.terms.len().min(self.lexicon.weights.analysis().shingles.get().into());
         if width > 1 {
             let count = self.terms.len() - width + 1;
             for start in 0..count {
                 let words = self.terms[start..start + width].iter().map(|(term, _)| term.0);
                 let shingle = Term::from_hash(hash::of_sequence(words));
-                self.terms[start] = (shingle, self.weights.of(shingle));
+                self.terms[start] = self.lexicon.with_weight(shingle);
             }
             self.terms.truncate(count);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::text::Analysis;
-
-    fn terms(language: &str, shingles: u8, text: &str) -> Vec<Term> {
-        let analysis =
-            Analysis { language: language.parse().unwrap(), shingles: shingles.try_into().unwrap() };
-        Analyzer::new(TermWeights::equal(analysis).into()).terms(text).iter().map(|&(term, _)| term).collect()
-    }
-
-    fn spelled(words: &[&str]) -> Vec<Term> {
-        let mut terms: Vec<_> = words.iter().map(|word| Term::new(word)).collect();
-        terms.sort();
-        terms
-    }
-
-    #[test]
-    fn stop_words_go_and_the_rest_is_stemmed() {
-        assert_eq!(terms("en", 1, "The banks are running a bank"), spelled(&["bank", "run"]));
-        assert_eq!(terms("de", 1, "Die Katzen und daß"), spelled(&["katz"]));
-        assert_eq!(terms("none", 1, "The banks"), spelled(&["the", "banks"]));
-    }
-
-    #[test]
-    fn a_text_of_stop_words_keeps_them() {
-        assert_eq!(terms("en", 1, "To be or not"), spelled(&["to", "be", "or", "not"]));
-    }
-
-    #[test]
-    fn shingles_keep_word_order() {
-        let (forward, backward) = (terms("en", 2, "red green blue"), terms("en", 2, "blue green red"));
-        assert_eq!(forward.len(), 2);
-        assert!(forward.iter().all(|term| !backward.contains(term)));
-        assert!(forward.contains(&terms("en", 2, "green blue")[0]));
-    }
-
-    #[test]
-    fn short_texts_make_one_shingle_of_their_own() {
-        assert_eq!(terms("en", 5, "red green").len(), 1);
-        assert_ne!(terms("en", 5, "red"), terms("en", 5, "blue"));
     }
 }

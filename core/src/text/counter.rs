@@ -24,8 +24,8 @@ impl FrequencyCounter {
     /// An empty counter. The counter and the weights made from it take at most about `bytes` together.
     pub fn new(analysis: Analysis, bytes: usize) -> Self {
         Self {
+            analyzer: Analyzer::new(TermWeights::equal(analysis.clone()).into()),
             analysis,
-            analyzer: Analyzer::new(TermWeights::equal(analysis).into()),
             documents: 0,
             counts: HashMap::new(),
             max_terms: MAX_TERMS.min(bytes / BYTES_PER_TERM),

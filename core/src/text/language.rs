@@ -6,6 +6,8 @@ use std::str::FromStr;
 use rust_stemmers::{Algorithm, Stemmer};
 use serde::{Deserialize, Serialize};
 
+use super::{contractions, stop_lists};
+use crate::base::words::{AnalysisVersion, Orthography};
 use crate::{Invalid, invalid};
 
 /// The name, ISO 639-1 code and stemmer of each language.
@@ -43,8 +45,37 @@ impl Language {
         self.0.map(|&(_, _, algorithm)| Stemmer::create(algorithm))
     }
 
-    pub(super) fn stop_words(self) -> &'static [&'static str] {
-        self.0.map_or(&[], |&(_, code, _)| stop_words::get(code))
+    pub(super) fn stop_words(self, version: AnalysisVersion) -> Vec<&'static str> {
+        match (self.0, version) {
+            (None, _) => Vec::new(),
+            (Some(&(_, code, _)), AnalysisVersion::One) => stop_words::get(code).to_vec(),
+            (Some((_, code, _)), AnalysisVersion::Two) => stop_lists::of(code).split_whitespace().collect(),
+        }
+    }
+
+    pub(super) fn orthography(self) -> Orthography {
+        let with = |expand| Orthography { expand, ..Orthography::PLAIN };
+        match self.0.map(|&(_, code, _)| code) {
+            Some("de") => Orthography { has_umlaut_digraphs: true, ..with(contractions::german) },
+            Some("el") => with(contractions::greek),
+            Some("en") => Orthography { has_thousands_commas: true, ..with(contractions::english) },
+            Some("es") => with(contractions::spanish),
+            Some("fr") => with(contractions::french),
+            Some("it") => with(contractions::italian),
+            Some("nl") => with(contractions::dutch),
+            Some("pt") => with(contractions::portuguese),
+            Some("ro") => with(contractions::romanian),
+            Some("tr") => Orthography { has_dotless_i: true, ..Orthography::PLAIN },
+            _ => Orthography::PLAIN,
+        }
+    }
+
+    /// The endings that negate a word, and that the stemmer would cut off.
+    pub(super) fn negating_endings(self) -> &'static [&'static str] {
+        match self.0 {
+            Some((_, "tr", _)) => &["siz", "sız", "suz", "süz"],
+            _ => &[],
+        }
     }
 }
 
@@ -95,11 +126,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_language_has_stop_words() {
+    fn every_language_has_stop_words_and_the_manual_lists_them() {
         for (name, code, _) in KNOWN {
             let language: Language = code.parse().unwrap();
             assert_eq!(language.to_string(), name);
-            assert!(!language.stop_words().is_empty(), "{name}");
+            assert!(!language.stop_words(AnalysisVersion::One).is_empty(), "{name}");
+            let listed = format!("| `{name}` | {} |", language.stop_words(AnalysisVersion::Two).join(" "));
+            assert!(
+                include_str!("../../../docs/stop-words.md").lines().any(|line| line == listed),
+                "{listed}"
+            );
         }
     }
 }

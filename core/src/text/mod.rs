@@ -2,12 +2,22 @@
 
 mod analysis;
 mod analyzer;
+mod contractions;
 mod counter;
 mod language;
+mod markup;
+mod masks;
+mod stop_lists;
+#[cfg(test)]
+mod tests;
 mod weights;
 
 pub use analysis::Analysis;
 pub(crate) use analyzer::Analyzer;
 pub use counter::FrequencyCounter;
 pub use language::Language;
+pub use markup::Markup;
+pub use masks::{Mask, MaskPattern};
 pub use weights::{Frequencies, TermWeights};
+
+pub use crate::base::words::AnalysisVersion;

@@ -56,7 +56,7 @@ impl TermWeights {
         let seen = frequencies.terms.iter().map(|&(term, count)| (term, weight(count))).collect();
         let mean_length = frequencies.terms.iter().map(|&(_, count)| count as f64).sum::<f64>() / documents;
         Self {
-            analysis: frequencies.analysis,
+            analysis: frequencies.analysis.clone(),
             seen,
             unseen: weight(0),
             weighs_sets,
@@ -69,8 +69,9 @@ impl TermWeights {
         Self::new(&Frequencies { analysis, ..Frequencies::default() }, false)
     }
 
-    pub(crate) fn analysis(&self) -> Analysis {
-        self.analysis
+    /// The analysis that the weights were fitted with, and that all texts must go through.
+    pub fn analysis(&self) -> &Analysis {
+        &self.analysis
     }
 
     pub(crate) fn of(&self, term: Term) -> f32 {

@@ -56,6 +56,9 @@ fn settings(job: &Job) -> Settings {
         "--top or a radius": format!("{:?}", (job.read.limits, job.follow.top)),
         "--language": or_unset(job.language),
         "--shingles": or_unset(job.shingles),
+        "--analysis": or_unset(job.text.analysis),
+        "--markup": or_unset(job.text.markup),
+        "--mask or --mask-pattern": format!("{:?}", (&job.text.masks, &job.text.mask_patterns)),
     };
     [shared, job.index.settings(), job.follow.settings()].concat()
 }

@@ -220,7 +220,7 @@ fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     let alone = Job { interests: Vec::new(), hosts: Vec::new(), ..job.clone() };
     let followers = Followers::default();
     let control = control.child();
-    let header = CheckpointHeader::new(&alone, Vec::new());
+    let header = CheckpointHeader::new(&alone, Vec::new(), None);
     let mut merger = SourceMerger::open(&alone, &header, &followers, &control, None)?;
     let mut items = 0;
     loop {

@@ -27,7 +27,7 @@ use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
 use crate::output::Output;
 use crate::runtime::network::Mesh;
-use crate::state::StateEntries;
+use crate::state::{CheckpointHeader, StateEntries};
 use crate::{Control, Error, FollowOptions, Job, Report};
 
 /// Keeps a window of recent tokens for each key in the job's events, and writes the objects that best match
@@ -74,8 +74,9 @@ fn lead(
 ) -> Result<(Report, Option<Stats>), Error> {
     let started = Instant::now();
     let settings = [streamlsh_core::settings! { "the command": "follow", }, job.follow.settings()].concat();
+    let fresh = CheckpointHeader::new(job, settings, None);
     let (mut intake, mut output) =
-        Intake::open(job, settings, Some(Columns::WINDOWS), followers, control, None)?;
+        Intake::open(job, fresh, Some(Columns::WINDOWS), followers, control, None)?;
     let mut state_entries = intake.checkpoints.state_entries()?.peekable();
     let objects = Arc::new(read_objects(&mut state_entries, &mut intake, &mut output)?);
     memory::check(job, objects.bytes(&job.follow) as u64)?;

@@ -12,8 +12,7 @@ use crate::fit::{self, Fit};
 use crate::job::memory;
 use crate::records::check::RecordChecks;
 use crate::records::content::fit_sample;
-use crate::state::CheckpointHeader;
-use crate::{Error, IndexOptions, Job, Language, Limits};
+use crate::{Error, IndexOptions, Job, Language, Limits, TextOptions};
 
 /// Describes an [`Index`], and then builds a new one or loads a saved one.
 #[derive(Debug, Clone)]
@@ -55,6 +54,12 @@ impl IndexBuilder {
     /// Sets how many neighbouring words make a term; one by default.
     pub fn shingles(mut self, words: NonZeroU8) -> Self {
         self.job.shingles = Some(words);
+        Self { has_index_settings: true, ..self }
+    }
+
+    /// Sets the version of text analysis, and the stop words, masks and markup.
+    pub fn text(mut self, options: TextOptions) -> Self {
+        self.job.text = options;
         Self { has_index_settings: true, ..self }
     }
 
@@ -135,14 +140,15 @@ impl IndexBuilder {
     fn into_unfitted(self) -> Result<Index, Error> {
         let Self { job, tracks_interests, .. } = self;
         let limits = job.read.limits;
-        RecordChecks { kind: None, limits, is_for_operators: false }.check_limits(limits)?;
+        let initial = fit::initial_frequencies(&job)?;
+        RecordChecks { kind: None, analysis: &initial.analysis, limits, is_for_operators: false }
+            .check_limits(limits)?;
         job.index.check()?;
         check_replicas(job.index.replicas.into())?;
         memory::allowance_in_library(&job, 0)?;
-        let given = fit::given_frequencies(&job)?;
         Ok(Index {
-            header: CheckpointHeader::new(&job, fit::settings(&job, given.as_ref())),
-            fit: Fit::without_items(given.unwrap_or_else(|| fit::counter_for(&job).finish())),
+            header: fit::new_header(&job, &initial),
+            fit: Fit::without_items(initial),
             job,
             tracks_interests,
             worker: IndexWorker::after(Clock::default()),
@@ -154,7 +160,7 @@ impl IndexBuilder {
 impl Index {
     /// Fits an index that has no plan yet to the builder's `sample`.
     fn fit_to(&mut self, sample: Vec<Content>) -> Result<(), Error> {
-        let (fit, first_item) = fit_sample(&self.job, fit::given_frequencies(&self.job)?, sample)?;
+        let (fit, first_item) = fit_sample(&self.job, self.fit.frequencies().clone(), sample)?;
         self.start(fit, &first_item)
     }
 }

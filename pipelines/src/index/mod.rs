@@ -54,7 +54,7 @@ pub struct Index {
     job: Job,
     /// All that a checkpoint of the index holds besides its entries.
     header: CheckpointHeader,
-    /// The frequencies of the builder's IDF file, until the index is fitted.
+    /// The analysis, and the frequencies of any IDF file, until the index is fitted.
     fit: Fit,
     /// Whether to track interests from the first item, and not only from the first interest.
     tracks_interests: bool,
@@ -106,7 +106,9 @@ impl Index {
     ///
     /// If one of them cannot be used, none takes effect, and the error is [`Error::Refused`].
     pub fn interest(&mut self, interests: impl IntoIterator<Item = Interest>) -> Result<WriteSummary, Error> {
-        let records = all_or_nothing(self.check(interests, RecordChecks::interest))?;
+        let records = all_or_nothing(
+            self.check(interests, |checks, interest, latest| checks.interest(interest, latest)),
+        )?;
         let count = records.len() as u64;
         if count > 0 {
             self.start_if_new(&records)?;
@@ -236,10 +238,15 @@ impl Index {
     fn check<R>(
         &self,
         records: impl IntoIterator<Item = R>,
-        check: impl Fn(&RecordChecks, R, Time) -> Result<CheckedRecord, Refusal>,
+        check: impl Fn(&RecordChecks<'_>, R, Time) -> Result<CheckedRecord, Refusal>,
     ) -> CallRecords {
-        let mut checks =
-            RecordChecks { kind: self.header.kind, limits: self.job.read.limits, is_for_operators: false };
+        let analysis = &self.header.analysis();
+        let mut checks = RecordChecks {
+            kind: self.header.kind,
+            analysis,
+            limits: self.job.read.limits,
+            is_for_operators: false,
+        };
         let mut latest = self.header.latest;
         let check_next = |record| {
             let record = check(&checks, record, latest)?;

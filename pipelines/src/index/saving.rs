@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use streamlsh_core::text::Frequencies;
+
 use super::Index;
 use super::worker::{IndexWorker, WorkerMode};
 use crate::Error;
@@ -78,7 +80,7 @@ impl Index {
         // just the first setting, the command, must agree.
         let settings = &self.header.settings;
         let required = if has_settings || header.index.is_none() { settings.len() } else { 1 };
-        check_settings(&header.settings, &settings[..required], path)?;
+        check_settings(&header, &settings[..required], path)?;
         open_log(path, header.logged, &self.job)?;
 
         self.header = header;
@@ -91,6 +93,9 @@ impl Index {
                 WorkerMode { dedup: None, tracks_interests: index.tracks_interests },
             )?;
             self.fit = Fit::default();
+        } else {
+            let analysis = self.header.analysis();
+            self.fit = Fit::without_items(Frequencies { analysis, ..self.fit.frequencies().clone() });
         }
         for entry in folder.read()?.into_iter().flat_map(|(_, entries)| entries) {
             let entry = entry?;

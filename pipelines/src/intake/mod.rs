@@ -15,7 +15,6 @@ use self::merger::{SourceMerger, Stall};
 use self::validator::Validator;
 use crate::cluster::Followers;
 use crate::deadlines::DeadlineEvent;
-use crate::job::Settings;
 use crate::output::Output;
 use crate::state::{CheckpointCoordinator, CheckpointHeader};
 use crate::{Control, Error, Job, Report};
@@ -38,16 +37,17 @@ pub(crate) struct Intake<'a> {
 
 impl<'a> Intake<'a> {
     /// Opens the job's state, sources and sinks. The sinks are opened last, so that a run that cannot start
-    /// leaves them untouched. `deadline_events` is told of each live query with a deadline as it arrives.
+    /// leaves them untouched. `fresh` is the header of a new state. `deadline_events` is told of each live
+    /// query with a deadline as it arrives.
     pub(crate) fn open(
         job: &Job,
-        settings: Settings,
+        fresh: CheckpointHeader,
         columns: Option<Columns>,
         followers: &'a Followers,
         control: &'a Control,
         deadline_events: Option<Sender<DeadlineEvent>>,
     ) -> Result<(Self, Output), Error> {
-        let mut checkpoints = CheckpointCoordinator::open(job, settings, control)?;
+        let mut checkpoints = CheckpointCoordinator::open(job, fresh, control)?;
         let merger = SourceMerger::open(job, &checkpoints.past, followers, control, deadline_events)?;
         let mut output = Output::open(job, columns, &checkpoints.past, &merger.topics(), control)?;
         let mut intake = Self {

@@ -5,10 +5,11 @@ use streamlsh_connectors::output::record::RejectedRecord;
 use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_connectors::source::{Origin, Source};
-use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
+use streamlsh_core::text::Analysis;
+use streamlsh_core::{Invalid, InvalidKind};
 
 use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
@@ -77,6 +78,7 @@ pub(crate) struct Validator {
     pub(crate) kind: Option<Kind>,
     /// Whether `kind` comes from a checkpoint.
     is_kind_saved: bool,
+    analysis: Analysis,
     pub(crate) report: Report,
     /// The number of refusals for each [`InvalidKind`].
     refusals_by_kind: [u64; InvalidKind::ALL.len()],
@@ -104,6 +106,7 @@ impl Validator {
         Self {
             kind: past.kind,
             is_kind_saved: past.kind.is_some(),
+            analysis: past.analysis(),
             report: Report::default(),
             refusals_by_kind: [0; InvalidKind::ALL.len()],
             unnamed: past.unnamed,
@@ -176,6 +179,11 @@ impl Validator {
                     hint = SAVED_KIND_HINT;
                 }
                 return Err(reason);
+            }
+            if let Some(content) = action.content() {
+                self.analysis
+                    .admits(content)
+                    .map_err(|cause| Invalid::new(cause.kind(), format!("`text`: {cause}")))?;
             }
             Ok(action)
         });

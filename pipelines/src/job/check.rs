@@ -4,7 +4,9 @@ use std::ffi::OsStr;
 use std::path::Path;
 
 use super::{Job, memory};
-use crate::{DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Limits, OutputFormat, Span};
+use crate::{
+    DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Limits, OutputFormat, Span, StopWords,
+};
 
 /// More threads than this only fill memory with the channels between them.
 const MAX_WORKERS: usize = 512;
@@ -98,9 +100,11 @@ impl Job {
                 "--kafka-token-command needs security.protocol=sasl_ssl or sasl_plaintext, and no other way to log in".into(),
             );
         }
-        let idf = self.idf.clone().map(Endpoint::Path);
+        let stop_words =
+            if let Some(StopWords::File(path)) = &self.text.stop_words { Some(path) } else { None };
+        let settings_files: Vec<_> = self.idf.iter().chain(stop_words).cloned().map(Endpoint::Path).collect();
         for sink in self.output.iter().chain(&self.rejects) {
-            if self.inputs().chain(&idf).any(|source| source.is_overwritten_by(sink)) {
+            if self.inputs().chain(&settings_files).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
             match sink.file_name().and_then(Path::extension).and_then(OsStr::to_str) {

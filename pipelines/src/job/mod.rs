@@ -12,6 +12,7 @@ pub(crate) mod refusal;
 pub(crate) mod report;
 pub(crate) mod requests;
 pub(crate) mod secret;
+pub(crate) mod text;
 
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
@@ -19,12 +20,11 @@ use std::path::PathBuf;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::{PartitionShare, Source};
 use streamlsh_core::sketch::model::ClusterLayout;
-use streamlsh_core::text::Analysis;
 
 use self::requests::RequestChannel;
 use crate::{
     DedupOptions, Endpoint, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions,
-    Secret, Span,
+    Secret, Span, TextOptions,
 };
 
 /// Pairs of a flag's name and its value as text. Two runs or processes compare these, so that an error can
@@ -83,6 +83,8 @@ pub struct Job {
     /// The number of consecutive words that make one term. If unset, it is the number in the `idf` file, or 1
     /// if there is no such file.
     pub shingles: Option<NonZeroU8>,
+    /// The other settings of text analysis: its version, stop words, masks and markup.
+    pub text: TextOptions,
     /// The memory budget of this process, in bytes. Old items are evicted to keep within it. The default is 2
     /// GiB.
     pub memory: u64,
@@ -134,6 +136,7 @@ impl Default for Job {
             idf: None,
             language: None,
             shingles: None,
+            text: TextOptions::default(),
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
             memory: 2 << 30,
             hosts: Vec::new(),
@@ -206,13 +209,5 @@ impl Job {
             }
         }
         sources
-    }
-
-    /// The text analysis that this job asks for, with the values of `base` for what it leaves unset.
-    pub(crate) fn analysis(&self, base: Analysis) -> Analysis {
-        Analysis {
-            language: self.language.unwrap_or(base.language),
-            shingles: self.shingles.unwrap_or(base.shingles),
-        }
     }
 }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::text::TermWeights;
 
-use crate::fit::given_frequencies;
+use crate::fit::initial_frequencies;
 use crate::job::dedup::DUPLICATE_SCORE;
 use crate::records::check::RecordChecks;
 use crate::records::content::{Content, fit_sample};
-use crate::{Error, IndexOptions, Job, Language, Limits};
+use crate::{Error, IndexOptions, Job, Language, Limits, TextOptions};
 
 /// Everything that is settled before the first record. It holds no items: those are in the dataflow.
 ///
@@ -42,8 +42,13 @@ impl Index {
         IndexBuilder { job: Job::default(), bytes_per_worker: 1 << 30, is_dedup: false }
     }
 
-    pub(super) fn checks(&self) -> RecordChecks {
-        RecordChecks { kind: Some(self.plan.kind()), limits: self.limits, is_for_operators: true }
+    pub(super) fn checks(&self) -> RecordChecks<'_> {
+        RecordChecks {
+            kind: Some(self.plan.kind()),
+            analysis: self.weights.analysis(),
+            limits: self.limits,
+            is_for_operators: true,
+        }
     }
 }
 
@@ -69,6 +74,12 @@ impl IndexBuilder {
     /// Sets how many neighbouring words make a term; one by default.
     pub fn shingles(mut self, words: NonZeroU8) -> Self {
         self.job.shingles = Some(words);
+        self
+    }
+
+    /// Sets the version of text analysis, and the stop words, masks and markup.
+    pub fn text(mut self, options: TextOptions) -> Self {
+        self.job.text = options;
         self
     }
 
@@ -100,9 +111,11 @@ impl IndexBuilder {
             job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
         }
         let limits = job.read.limits;
-        RecordChecks { kind: None, limits, is_for_operators: true }.check_limits(limits)?;
+        let initial = initial_frequencies(&job)?;
+        RecordChecks { kind: None, analysis: &initial.analysis, limits, is_for_operators: true }
+            .check_limits(limits)?;
         job.index.check()?;
-        let (fit, first_item) = fit_sample(&job, given_frequencies(&job)?, sample)?;
+        let (fit, first_item) = fit_sample(&job, initial, sample)?;
         let (mut plans, weights) = fit.into_plans(&job, std::slice::from_ref(&job.index), &first_item)?;
         let plan = plans.remove(0);
         let plan = if is_dedup { plan.deduplicating(limits, false) } else { plan };

@@ -8,6 +8,7 @@ use streamlsh_core::item::{OriginalItem, Subject};
 use streamlsh_core::message::batch::Operation;
 use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Content, Kind, Question};
+use streamlsh_core::text::Analysis;
 
 use super::input::{Delete, Interest, Item, Nanos, Query, Record, RecordKind};
 use crate::job::refusal::Refusal;
@@ -15,9 +16,10 @@ use crate::{Invalid, Limits};
 
 /// What records are checked against.
 #[derive(Clone, Copy)]
-pub(crate) struct RecordChecks {
+pub(crate) struct RecordChecks<'a> {
     /// The kind of the index's items, if it has had any.
     pub(crate) kind: Option<Kind>,
+    pub(crate) analysis: &'a Analysis,
     /// The limits of a query that has none of its own.
     pub(crate) limits: Limits,
     /// Whether the records are for the operators. Unlike the synchronous index, those take no interests and
@@ -46,7 +48,7 @@ impl CheckedRecord {
     }
 }
 
-impl RecordChecks {
+impl RecordChecks<'_> {
     pub(crate) fn record(&self, record: Record) -> Result<CheckedRecord, Refusal> {
         match record.0 {
             RecordKind::Item(item) => self.item(item),
@@ -62,7 +64,12 @@ impl RecordChecks {
         check(id, time, |_| {
             let quality = check_quality(quality)?;
             let meta = meta.map(|meta| self.check_meta(meta)).transpose()?;
-            Ok(Operation::Insert { content: content.check(self.kind)?, quality, meta, popularity: None })
+            Ok(Operation::Insert {
+                content: content.check(self.kind, self.analysis)?,
+                quality,
+                meta,
+                popularity: None,
+            })
         })
     }
 
@@ -78,7 +85,7 @@ impl RecordChecks {
             let limits = limits.unwrap_or(self.limits);
             self.check_limits(limits)?;
             Ok(Operation::Search {
-                sought: Subject::Content(content.check(self.kind)?),
+                sought: Subject::Content(content.check(self.kind, self.analysis)?),
                 question: Question { limits, filter, ..Question::default() }.into(),
                 answer: true,
                 standing_id: None,
@@ -98,7 +105,7 @@ impl RecordChecks {
             let meta = meta.map(|meta| self.check_meta(meta)).transpose()?;
             let original = match content {
                 Some(content) => {
-                    let content = Subject::Content(content.check(self.kind)?);
+                    let content = Subject::Content(content.check(self.kind, self.analysis)?);
                     Some(OriginalItem { content, meta, time: time.unwrap_or(latest) }.into())
                 }
                 None if meta.is_some() => {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::bounds::{self, MAX_TERMS};
 use streamlsh_core::record::{self as core, Kind, Term};
-use streamlsh_core::text::Frequencies;
+use streamlsh_core::text::{Analysis, Frequencies};
 
 use crate::fit::Fit;
 use crate::{Error, Invalid, Job};
@@ -38,10 +38,12 @@ impl Content {
         Self(within_limit(members).and_then(core::Content::set))
     }
 
-    /// Checks the content against the `kind` of an index's items, if the index has had any.
-    pub(super) fn check(self, kind: Option<Kind>) -> Result<core::Content, Invalid> {
+    /// Checks the content against the `kind` of an index's items, if the index has had any, and
+    /// against its `analysis`.
+    pub(super) fn check(self, kind: Option<Kind>, analysis: &Analysis) -> Result<core::Content, Invalid> {
         let content = self.0?;
         Kind::admits(kind, &content)?;
+        analysis.admits(&content)?;
         Ok(content)
     }
 }
@@ -52,18 +54,18 @@ fn within_limit<T>(terms: impl Iterator<Item = T>) -> Result<Vec<T>, Invalid> {
     if terms.len() > MAX_TERMS { Err(bounds::exceeded(MAX_TERMS, "terms")) } else { Ok(terms) }
 }
 
-/// Learns from the usable items of a user's `sample`, and returns the first of those too. `given` is the
-/// job's IDF file.
+/// Learns from the usable items of a user's `sample`, and returns the first of those too. `initial` is what
+/// the fit starts from.
 pub(crate) fn fit_sample(
     job: &Job,
-    given: Option<Frequencies>,
+    initial: Frequencies,
     sample: impl IntoIterator<Item = Content>,
 ) -> Result<(Fit, core::Content), Error> {
     let mut first_fault = None;
     let usable = sample
         .into_iter()
         .filter_map(|content| content.0.map_err(|cause| _ = first_fault.get_or_insert(cause)).ok());
-    let fit = Fit::of(job, given, usable);
+    let fit = Fit::of(job, initial, usable);
     match fit.first_item().cloned() {
         Some(first_item) => Ok((fit, first_item)),
         None => {

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use streamlsh_connectors::idf_file;
 use streamlsh_core::record::Kind;
+use streamlsh_core::text::Analysis;
 
 use crate::cluster::Followers;
 use crate::fit::counter_for;
@@ -11,6 +12,7 @@ use crate::intake::Intake;
 use crate::intake::merger::Stall;
 use crate::intake::validator::Validated;
 use crate::output::Output;
+use crate::state::CheckpointHeader;
 use crate::{Control, Error, Job, Report};
 
 /// Fits term weights on all of the job's items, and writes them to the job's output as a file for
@@ -22,12 +24,14 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let job =
         &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
     job.check_searching()?;
+    let analysis = job.analysis(Analysis::default())?;
+    let fresh = CheckpointHeader::new(job, Vec::new(), Some(analysis.clone()));
     let started = Instant::now();
     let followers = Followers::default();
     let (Intake { mut merger, mut validator, checkpoints, .. }, mut rejects) =
-        Intake::open(&Job { output: None, ..job.clone() }, Vec::new(), None, &followers, control, None)?;
+        Intake::open(&Job { output: None, ..job.clone() }, fresh, None, &followers, control, None)?;
     let topics = merger.topics();
-    let mut counter = counter_for(job);
+    let mut counter = counter_for(job, analysis);
     while !validator.has_failed_strict() {
         match merger.next(None)?.map(|queued| validator.validate(queued)) {
             Ok(Validated::Accepted(record)) => {

@@ -18,18 +18,18 @@ const MAX_READ_AHEAD: usize = 10 * FITTED_TEXTS;
 /// Records that are read ahead go to a temporary file once they take this much memory.
 const READ_AHEAD_BYTES: usize = 2 << 20;
 
-/// Reads the first items, learns from them, and puts them back. `given` is the job's IDF file.
+/// Reads the first items, learns from them, and puts them back. `initial` is what the fit starts from.
 pub(super) fn look_ahead(
     job: &Job,
     task: Task<'_>,
     merger: &mut SourceMerger<'_>,
-    given: Option<Frequencies>,
+    initial: Frequencies,
 ) -> Result<Fit, Error> {
     let is_dedup = matches!(task, Task::Dedup(_));
     let has_pipe = merger.source_kinds()[..job.items.len()].contains(&SourceKind::Pipe);
     let start_up_ends = Instant::now() + PIPE_START_UP;
     let indexes = |kind| task.indexes(job, kind);
-    let mut learner = Learner::new(job, &indexes, given);
+    let mut learner = Learner::new(job, &indexes, initial);
     let mut spool = Spool::new(READ_AHEAD_BYTES);
     let mut read = 0;
     while learner.wants_more() && read < MAX_READ_AHEAD {

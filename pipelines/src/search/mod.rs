@@ -141,13 +141,14 @@ fn lead(
         Some(DedupEmit::All) => Some(Columns::VERDICTS),
         Some(_) => None,
     };
-    let given = fit::given_frequencies(job)?;
-    let settings = fit::settings(job, given.as_ref());
+    let mut initial = fit::initial_frequencies(job)?;
+    let fresh = fit::new_header(job, &initial);
     let (deadline_events, writer_events) = crossbeam_channel::bounded(MAX_DEADLINE_EVENTS);
     // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal
     // answer, so there the merger is not told of deadlines.
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
-    let (mut intake, output) = Intake::open(job, settings, columns, followers, control, merger_events)?;
+    let (mut intake, output) = Intake::open(job, fresh, columns, followers, control, merger_events)?;
+    initial.analysis = intake.checkpoints.past.analysis();
     let (schedule, estimate) = audit::connect();
     let destinations = Destinations { output, replies: intake.merger.calls.replies.clone() };
     let mut writer =
@@ -160,7 +161,7 @@ fn lead(
         let has_pipe = item_sources.contains(&SourceKind::Pipe);
         let mut fit = Fit::default();
         if intake.checkpoints.past.index.is_none() {
-            fit = look_ahead(job, task, &mut intake.merger, given)?;
+            fit = look_ahead(job, task, &mut intake.merger, initial)?;
             // Parameters that were fitted on a look-ahead that a stop cut short would be saved for good. So
             // end here, since the next run can read the items again.
             if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {

@@ -13,7 +13,7 @@ use super::header::CheckpointHeader;
 use super::log::{self, WriteLog};
 use super::offsets::{self, Committers};
 use super::resume::{check_settings, open_log, read_header};
-use crate::job::{Settings, memory};
+use crate::job::memory;
 use crate::sync::lock;
 use crate::{Control, Endpoint, Error, Job};
 
@@ -121,18 +121,19 @@ pub(crate) struct CheckpointCoordinator {
 }
 
 impl CheckpointCoordinator {
-    /// Locks the job's state folder, if it has one, and checks that the state was made with these `settings`.
-    pub(crate) fn open(job: &Job, settings: Settings, control: &Control) -> Result<Self, Error> {
+    /// Locks the job's state folder, if it has one, and checks that the state was made with the settings of
+    /// `fresh`, which is the header that a new state would have.
+    pub(crate) fn open(job: &Job, fresh: CheckpointHeader, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let mut past = CheckpointHeader::new(job, settings);
+        let mut past = fresh;
         let mut store = None;
         let mut log = WriteLog::default();
         if let Some(path) = &job.state {
             let folder = Folder::open(path)?;
             if let Some(saved) = read_header(&folder, job)? {
-                check_settings(&saved.settings, &past.settings, path)?;
+                check_settings(&saved, &past.settings, path)?;
                 tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
-                past = CheckpointHeader { settings: past.settings, ..saved };
+                past = saved.with_settings(past.settings);
             } else if job.inputs().any(Endpoint::is_topic) {
                 past.group = Some(offsets::new_group(path));
             }

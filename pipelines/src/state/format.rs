@@ -20,7 +20,9 @@ use super::CheckpointHeader;
 use super::label::version_in;
 
 const MAGIC: &str = "streamlsh checkpoint ";
-const VERSION: u32 = 1;
+/// Version 2 has the layout of version 1, and a header that says how text is analysed. A reader of version 1
+/// would pass over that, and give wrong scores.
+const VERSION: u32 = 2;
 const CHECKSUM_BYTES: u64 = 8;
 const BUFFER_BYTES: usize = 1 << 18;
 

@@ -5,6 +5,7 @@
 //! change.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU8;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use streamlsh_core::base::clock::{Clock, MAX_COUNT};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Kind;
-use streamlsh_core::text::TermWeights;
+use streamlsh_core::text::{Analysis, TermWeights};
 use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -117,11 +118,14 @@ pub(crate) struct CheckpointHeader {
     pub(crate) answered: Answered,
     #[serde(default)]
     pub(crate) keys: KeyIds,
+    /// See [`Self::analysis`]. `None` in version 1, and for `follow`.
+    #[serde(default)]
+    analysis: Option<Analysis>,
 }
 
 impl CheckpointHeader {
     /// The header of a stream that has not begun.
-    pub(crate) fn new(job: &Job, settings: Settings) -> Self {
+    pub(crate) fn new(job: &Job, settings: Settings, analysis: Option<Analysis>) -> Self {
         Self {
             settings,
             sources: Vec::new(),
@@ -137,8 +141,25 @@ impl CheckpointHeader {
             group: None,
             answered: Answered::default(),
             keys: KeyIds::default(),
+            analysis,
         }
         .fitted_to(job)
+    }
+
+    /// This header with the `settings` of the run that resumes it, which may know of more flags.
+    pub(super) fn with_settings(self, settings: Settings) -> Self {
+        Self { settings, ..self }
+    }
+
+    /// How the state's texts are analysed, which stays as it was when the state was made.
+    pub(crate) fn analysis(&self) -> Analysis {
+        let of_index = self.index.as_ref().map(|index| index.weights.analysis());
+        of_index.or(self.analysis.as_ref()).cloned().unwrap_or_else(|| {
+            let setting =
+                |flag| self.settings.iter().find(|(name, _)| name == flag).map_or("", |(_, value)| value);
+            let shingles = setting("--shingles").parse().unwrap_or(NonZeroU8::MIN);
+            Analysis::of_first_release(setting("--language").parse().unwrap_or_default(), shingles)
+        })
     }
 
     /// Refuses a header with values that no run can have written.

@@ -8,7 +8,6 @@ use streamlsh_core::plan::Plan;
 use super::folder::Folder;
 use super::header::CheckpointHeader;
 use super::log::WriteLog;
-use crate::job::Settings;
 use crate::{Endpoint, Error, Job};
 
 /// The header of the checkpoint that `job` is to resume, with its sources in the job's order. `None` for a
@@ -43,10 +42,11 @@ fn check_damage(folder: &Folder, earlier: Option<&CheckpointHeader>, job: &Job) 
 /// Refuses settings that differ from the saved ones. A setting that only one side knows comes from another
 /// version, and is passed over.
 pub(crate) fn check_settings(
-    saved: &Settings,
+    saved: &CheckpointHeader,
     given: &[(String, String)],
     folder: &Path,
 ) -> Result<(), Error> {
+    let saved = [saved.analysis().settings(), saved.settings.clone()].concat();
     for (name, value) in given {
         if let Some((_, saved)) = saved.iter().find(|(other, saved)| other == name && saved != value) {
             let folder = folder.display();

@@ -255,7 +255,7 @@ fn a_stamped_record_counts_as_late_only_if_it_was_held_up() {
         let time = Some(Time::from_nanos(seconds(WALL_START).nanos() - millis_behind * 1_000_000));
         harness.send_entries(ITEMS, vec![record(WALL_START), Entry { time, stamped, ..record(0) }]);
         let mut validator =
-            Validator::new(&job, &mut CheckpointHeader::new(&job, Vec::new()), &Control::default());
+            Validator::new(&job, &mut CheckpointHeader::new(&job, Vec::new(), None), &Control::default());
         for ordered in harness.take_entries().0 {
             assert!(matches!(validator.validate(ordered), Validated::Accepted(_)));
         }
@@ -409,7 +409,7 @@ fn a_resumed_run_skips_the_records_that_an_earlier_run_took() {
     first.send(ITEMS, &times[..4]);
     assert_eq!(first.take(), (vec![1, 5], Stall::Backlog));
     let mut header =
-        CheckpointHeader::new(&Job { items: vec![Endpoint::Standard], ..Job::default() }, Vec::new());
+        CheckpointHeader::new(&Job { items: vec![Endpoint::Standard], ..Job::default() }, Vec::new(), None);
     first.merger.note_progress(&mut header);
 
     // The reader starts again at the first record that was not taken, and so delivers 5 a second time.

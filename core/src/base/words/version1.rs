@@ -1,4 +1,4 @@
-//! Finds the words of a text, in any script.
+//! Version 1's words: those that Unicode's rules for word boundaries find.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use unicode_segmentation::UnicodeSegmentation;
 
 /// Replaces `out` with `text` in the one form that all its spellings share: case folded, with
 /// compatibility characters replaced and accents composed.
-pub(crate) fn fold(text: &str, out: &mut String) {
+pub(super) fn fold(text: &str, out: &mut String) {
     out.clear();
     if text.is_ascii() {
         out.push_str(text);
@@ -20,7 +20,7 @@ pub(crate) fn fold(text: &str, out: &mut String) {
 
 /// Drops the characters that writers include or omit at will, and maps interchangeable characters to one
 /// form.
-fn plain(c: char) -> Option<char> {
+pub(super) fn plain(c: char) -> Option<char> {
     match c {
         // Stemmers and stop lists know only the straight apostrophe.
         '\u{2019}' => Some('\''),
@@ -37,29 +37,6 @@ fn plain(c: char) -> Option<char> {
     }
 }
 
-/// Whether [`Words`] finds anything in `text`.
-pub(crate) fn has_words(text: &str) -> bool {
-    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || word_counts(text).any(|count| count > 0)
-}
-
-/// Whether `text` has more than `limit` words. Counting stops at the limit.
-pub(crate) fn has_more_words_than(limit: usize, text: &str) -> bool {
-    // Folding yields at most two words for each byte, so a short text needs no counting.
-    text.len() > limit / 2 && word_counts(text).try_fold(limit, usize::checked_sub).is_none()
-}
-
-/// The number of words in each 64 KiB piece of `text`. Going piece by piece bounds the memory that a long
-/// text takes. A word that spans two pieces counts twice.
-fn word_counts(mut text: &str) -> impl Iterator<Item = usize> {
-    const PIECE_BYTES: usize = 1 << 16;
-    let mut words = Words::default();
-    std::iter::from_fn(move || {
-        let piece;
-        (piece, text) = (PIECE_BYTES.min(text.len())..).find_map(|end| text.split_at_checked(end))?;
-        (!piece.is_empty()).then(|| words.of(piece).count())
-    })
-}
-
 /// ASCII is classified this many bytes at a time.
 const STRIDE: usize = 16;
 
@@ -69,16 +46,16 @@ const _: () = assert!(PADDING.len() == STRIDE + 1);
 
 /// Splits texts into words, and reuses its buffers from one text to the next.
 #[derive(Default)]
-pub(crate) struct Words {
+pub(super) struct UnicodeWords {
     folded: String,
     /// The start and end offsets in `folded` of each word, alternating.
     edges: Vec<usize>,
 }
 
-impl Words {
+impl UnicodeWords {
     /// The Unicode words of `text`, folded, in UTF-8. A script that marks no word boundaries gives
     /// each pair of neighbouring characters instead.
-    pub(crate) fn of(&mut self, text: &str) -> impl Iterator<Item = &[u8]> + Clone {
+    pub(super) fn of(&mut self, text: &str) -> impl Iterator<Item = &[u8]> + Clone {
         fold(text, &mut self.folded);
         self.edges.clear();
         if self.folded.is_ascii() && !self.folded.bytes().fold(false, |found, byte| found | (byte == b'_')) {
@@ -148,7 +125,7 @@ fn is_in_word(before: u8, byte: u8, after: u8) -> bool {
 
 /// Whether `c` is a letter or mark of a script that is written without spaces. Digits and punctuation are
 /// not.
-fn is_unspaced(c: char) -> bool {
+pub(super) fn is_unspaced(c: char) -> bool {
     matches!(c,
         '\u{0e01}'..='\u{0e3a}' | '\u{0e40}'..='\u{0e4e}' // Thai
         | '\u{0e81}'..='\u{0ece}' // Lao
@@ -162,11 +139,12 @@ fn is_unspaced(c: char) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::words::{AnalysisVersion, has_words};
 
     fn words(text: &str) -> Vec<String> {
         let words: Vec<_> =
-            Words::default().of(text).map(|word| String::from_utf8(word.to_vec()).unwrap()).collect();
-        assert_eq!(has_words(text), !words.is_empty());
+            UnicodeWords::default().of(text).map(|word| String::from_utf8(word.to_vec()).unwrap()).collect();
+        assert_eq!(has_words(AnalysisVersion::One, text), !words.is_empty());
         words
     }
 
