@@ -15,24 +15,33 @@ pub(crate) fn counted(count: u64, plural: &str) -> String {
 /// The summary of `run`, `serve`, `dedup` and `eval`.
 pub(crate) fn of_run(report: &Report) -> String {
     let others = [
+        (report.replaced, "replaced"),
+        (report.unindexed, "not indexed for low quality"),
         (report.deletes, "deletes"),
+        (report.unknown_deletes, "of them with no known id"),
         (report.interests, "interests"),
         (report.unknown_interests, "of them with no known item"),
         (report.queries, "queries"),
         (report.partial, "of them answered in part"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
+        (report.unwritten, "in neither output"),
         (report.stale_answers, "stale answers"),
         (report.unknown_tombstones, "unknown tombstones"),
     ];
     let others = others.iter().filter(|(count, _)| *count > 0);
     let others: String = others.map(|&(count, name)| format!(", {}", counted(count, name))).collect();
+    // An audit sees only the live items, so after an eviction its figure would hide what was missed.
     let recall = report
         .estimated_recall
+        .filter(|_| report.evicted == 0)
         .map(|recall| format!("; recall about {recall:.2}, from {}", counted(report.audited, "audits")));
-    let memory_full = report
-        .half_life_items
-        .map(|items| format!("; memory is full, at a half-life of {}", counted(items as u64, "items")));
+    let memory_full = report.half_life_items.map(|items| {
+        format!(
+            "; memory is full, at a half-life of {}, so matches with forgotten items were missed",
+            counted(items as u64, "items")
+        )
+    });
     let live =
         format!("{} live in {}", counted(report.live_items, "items"), counted(report.entries, "copies"));
     let (recall, memory_full) = (recall.unwrap_or_default(), memory_full.unwrap_or_default());
@@ -49,8 +58,10 @@ pub(crate) fn of_follow(report: &Report) -> String {
 fn summary_line(report: &Report, taken: &str, left: &str) -> String {
     let Report { seconds, workers, kernels, .. } = report;
     let [rejected, late] = [report.rejected, report.late].map(HumanCount);
+    let early =
+        if report.early > 0 { format!(", {} early", HumanCount(report.early)) } else { String::new() };
     format!(
-        "{taken} in {seconds:.2} s; {rejected} refused, {late} late; {left} (workers: {workers}, kernels: {kernels})"
+        "{taken} in {seconds:.2} s; {rejected} refused, {late} late{early}; {left} (workers: {workers}, kernels: {kernels})"
     )
 }
 

@@ -164,6 +164,16 @@ pub(crate) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
     (a.dev(), a.ino()) == (b.dev(), b.ino())
 }
 
+/// Syncs the folder that holds `path`, which makes a new name in it durable. A folder that may not be listed
+/// cannot be synced, and is passed over.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    match path.canonicalize()?.parent().map(File::open) {
+        Some(Err(error)) if error.kind() != io::ErrorKind::PermissionDenied => Err(error),
+        Some(Ok(folder)) => folder.sync_all(),
+        _ => Ok(()),
+    }
+}
+
 impl FromStr for Endpoint {
     type Err = Invalid;
 

@@ -36,6 +36,7 @@ struct Version1 {
 struct Version2 {
     format: String,
     version: u32,
+    #[serde(flatten)]
     analysis: Analysis,
     documents: u64,
     terms: Vec<(Term, u64)>,

@@ -9,7 +9,7 @@ use crate::sink::{Sink, SinkOptions};
 pub fn open_sink(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
     match endpoint {
         Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-            crate::file::open_sink(endpoint, options.resume)
+            crate::file::open_sink(endpoint, options.resume, options.is_saved)
         }
         #[cfg(feature = "kafka")]
         Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),

@@ -150,7 +150,17 @@ pub(crate) fn insert_with(
     quality: f32,
     meta: Option<&str>,
 ) -> BatchRecord {
-    record(id, second, Operation::Insert { content, quality, meta: meta.map(Box::from), popularity: None })
+    record(
+        id,
+        second,
+        Operation::Insert {
+            content,
+            quality,
+            has_all_copies: false,
+            meta: meta.map(Box::from),
+            popularity: None,
+        },
+    )
 }
 
 pub(crate) fn interest(id: &str, second: i64) -> BatchRecord {

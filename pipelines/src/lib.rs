@@ -69,6 +69,7 @@ pub use streamlsh_connectors::kafka_settings::KafkaSetting;
 pub use streamlsh_connectors::output::OutputFormat;
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_connectors::token::TokenCommand;
+pub use streamlsh_core::base::budget::WhenFull;
 pub use streamlsh_core::base::clock::Tick;
 pub use streamlsh_core::base::score::Metric;
 pub use streamlsh_core::base::time::Span;

@@ -89,6 +89,8 @@ impl MetricSet {
             ("queries_total", "Queries accepted.", taken.queries),
             ("events_total", "Events of follow accepted.", taken.events),
             ("late_total", "Records that took effect after later ones.", taken.late),
+            ("early_total", "Records dated too far ahead, which took effect at the clock.", taken.early),
+            ("replaced_total", "Items that replaced a live one with the same id.", status.replaced),
             (
                 "stale_answers_total",
                 "Answers that an item came too late for.",
@@ -109,7 +111,11 @@ impl MetricSet {
             .map(|(cause, count)| (vec![cause.into()], count as f64));
         self.counters("refused_total", "Records refused.", &["cause"], refusals)?;
         self.partitions(status)?;
-        self.gauge("estimated_recall", "Recall of the latest audited queries.", status.estimated_recall)?;
+        self.gauge(
+            "estimated_recall",
+            "Recall of the latest audited queries, among live items.",
+            status.estimated_recall,
+        )?;
         let age = status.checkpointed.map(|moment| moment.elapsed().as_secs_f64());
         self.gauge("checkpoint_age_seconds", "Time since this run's last checkpoint.", age)?;
         self.gauge(

@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use streamlsh_connectors::handoff::call::{Reply, Request};
 use streamlsh_connectors::payload::bodies::Bodies;
 use streamlsh_connectors::record::entry::{Entry, Role};
-use streamlsh_pipelines::{Control, Job, hosting};
+use streamlsh_pipelines::{Control, Fields, Job, hosting};
 use tokio::sync::Semaphore;
 
 use crate::Options;
@@ -25,6 +25,7 @@ pub(crate) struct Service {
     pub(crate) tracker: RequestTracker,
     pub(crate) takes_interests: bool,
     pub(crate) timeout: Duration,
+    pub(crate) fields: Fields,
     /// The similarity from which `/dedup` calls an item a duplicate, unless the request gives its own.
     pub(crate) radius: Option<f64>,
     /// Each kind of request has its own pool, so that requests that wait for a stalled stream cannot crowd
@@ -83,6 +84,7 @@ impl Service {
             tracker: RequestTracker::new(job.process, options.takes_interests, 2 * body),
             takes_interests: options.takes_interests,
             timeout: options.timeout.into(),
+            fields: job.read.fields.clone(),
             radius: job.read.limits.min_similarity.or(Some(hosting::DUPLICATE_SCORE)),
             writes: Pool::new("writes", 2 * body),
             searches: Pool::new("searches", body / 2),

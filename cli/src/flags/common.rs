@@ -8,7 +8,9 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum, ValueHint};
-use streamlsh_pipelines::{Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span, TokenCommand};
+use streamlsh_pipelines::{
+    Endpoint, Job, KafkaSetting, Kernels, OutputFormat, Secret, Span, TokenCommand, WhenFull,
+};
 use tracing::level_filters::LevelFilter;
 
 use super::help::{choice, secret};
@@ -99,6 +101,10 @@ pub(super) struct TimeFlags {
     /// How long a live source with no new records may hold back the others
     #[arg(long, value_name = "D", default_value_t = Job::default().idle)]
     idle: Span,
+    /// How far ahead of this host's clock a live record may be; one that is further is early, and moves no
+    /// clock
+    #[arg(long, value_name = "D", default_value_t = Job::default().max_skew)]
+    max_skew: Span,
 }
 
 impl TimeFlags {
@@ -106,6 +112,7 @@ impl TimeFlags {
         job.lateness = self.lateness;
         job.read.sort = self.sort;
         job.idle = self.idle;
+        job.max_skew = self.max_skew;
     }
 }
 
@@ -115,6 +122,9 @@ pub(super) struct RunningFlags {
     /// The most memory for this process, such as 512MiB; old records are forgotten to keep within it
     #[arg(long, value_name = "SIZE", default_value = "2GiB")]
     memory: ByteSize,
+    /// What to do when --memory is full
+    #[arg(long, value_name = "ACTION", default_value_t, value_parser = choice::<WhenFull>())]
+    when_full: WhenFull,
     /// Keep checkpoints in this folder; the same command then resumes. eval and plan leave it alone
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     state: Option<PathBuf>,
@@ -165,6 +175,7 @@ impl RunningFlags {
         job.workers =
             self.workers.unwrap_or(job.workers.max(for_replicas.try_into().unwrap_or(NonZeroUsize::MIN)));
         job.memory = self.memory.0;
+        job.when_full = self.when_full;
         job.hosts = self.hosts.clone();
         job.process = self.process;
         let from_environment =

@@ -152,6 +152,9 @@ pub(crate) struct DedupFlags {
     /// Count a duplicate as interest in its match, so that what keeps coming is not forgotten
     #[arg(long)]
     refresh: bool,
+    /// With --emit unique, also write the records that could be read but not judged
+    #[arg(long)]
+    pass_refused: bool,
     #[command(flatten)]
     search: SearchFlags,
 }
@@ -239,6 +242,7 @@ impl Command {
                 job.read.limits.top = Top::ONE;
                 job.dedup.emit = dedup.emit;
                 job.dedup.refresh = dedup.refresh;
+                job.dedup.pass_refused = dedup.pass_refused;
                 dedup.search.apply(&mut job);
             }
             Self::Follow(Monitored { flags: follow, .. })

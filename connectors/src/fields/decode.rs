@@ -32,6 +32,22 @@ fn lacks(record: &Object<'_>, key: &str) -> Invalid {
     invalid!(Content: "it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
 }
 
+/// The record's `where`, which is empty if it has none.
+pub(crate) fn filter(record: &Object<'_>) -> Result<Filter, Invalid> {
+    let filter = optional(record, "where", |tests| match tests.raw().len() {
+        0..=MAX_META_BYTES => Filter::parse(&tests.spelling()?),
+        _ => Err(bounds::too_large(MAX_META_BYTES, "`where`")),
+    });
+    Ok(filter?.unwrap_or_default())
+}
+
+/// The name under which the record has a filter as other search engines take one, if it does.
+pub(crate) fn misnamed_filter(record: &Object<'_>) -> Option<&'static str> {
+    ["filter", "filters"]
+        .into_iter()
+        .find(|name| record.get(name).is_some_and(|field| !field.value.is_absent()))
+}
+
 /// Decodes the records of one source.
 pub(crate) struct Decoder {
     role: Role,
@@ -42,8 +58,9 @@ pub(crate) struct Decoder {
     pub(crate) time_parser: TimeParser,
     /// Whether the first record had an id. `None` until that record has been read.
     first_had_id: Cell<Option<bool>>,
-    /// Whether a record without an id gets its position as one, which may equal another record's own id.
-    pub(crate) numbers_by_position: bool,
+    /// False for the records of HTTP requests. In a source, a record without an id gets its position as one,
+    /// which may equal another record's own id.
+    pub(crate) is_of_a_source: bool,
 }
 
 impl Decoder {
@@ -55,7 +72,7 @@ impl Decoder {
             finder: FieldFinder::new(source, role),
             time_parser: TimeParser::new(fields),
             first_had_id: Cell::default(),
-            numbers_by_position: true,
+            is_of_a_source: true,
         }
     }
 
@@ -114,12 +131,16 @@ impl Decoder {
     fn warn_of_doubts(&self, record: &Object<'_>, id_key: &str, has_id: bool) {
         let Some(first_had_id) = self.first_had_id.get() else {
             self.first_had_id.set(Some(has_id));
-            for warning in warnings::about_first_record(record, self.role, &self.fields, id_key, has_id) {
+            let unused_filter = warnings::unused_filter(record, self.role).filter(|_| self.is_of_a_source);
+            for warning in warnings::about_first_record(record, self.role, &self.fields, id_key, has_id)
+                .into_iter()
+                .chain(unused_filter)
+            {
                 self.finder.warn("first", &warning, || warning.clone());
             }
             return;
         };
-        if first_had_id != has_id && self.role == Role::Items && self.numbers_by_position {
+        if first_had_id != has_id && self.role == Role::Items && self.is_of_a_source {
             self.finder.warn("ids", "", || {
                 "only some records have an id. The rest take their positions, which replace any such ids"
                     .into()
@@ -305,17 +326,24 @@ impl Decoder {
             own => own.or(limits.deadline),
         };
         limits.check()?;
-        let filter = optional(record, "where", |tests| match tests.raw().len() {
-            0..=MAX_META_BYTES => Filter::parse(&tests.spelling()?),
-            _ => Err(bounds::too_large(MAX_META_BYTES, "`where`")),
-        })?;
+        let filter = filter(record)?;
+        // A server refuses such a query instead.
+        if self.is_of_a_source
+            && let Some(key) = misnamed_filter(record)
+        {
+            self.finder.warn("filter", "", || {
+                format!(
+                    "`{key}` is ignored, and its query is answered unfiltered; give the filter as `where`"
+                )
+            });
+        }
         let chooser = self.chooser(record);
         let content = match (chooser.content(like.is_none())?, &like) {
             (Some(_), Some(_)) => return Err(invalid!(Content: "it has both content and `like`")),
             (None, None) => return Err(chooser.missing()),
             (content, _) => content,
         };
-        let question = Question { limits, filter: filter.unwrap_or_default(), like, is_current: standing };
+        let question = Question { limits, filter, like, is_current: standing, is_passive: false };
         Ok(Action::Query { content, question: question.into(), standing })
     }
 }

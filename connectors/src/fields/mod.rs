@@ -15,7 +15,7 @@ mod warnings;
 
 use streamlsh_core::{Invalid, invalid};
 
-pub(crate) use self::decode::Decoder;
+pub(crate) use self::decode::{Decoder, filter, misnamed_filter};
 pub use self::numbers::DecimalMark;
 pub(crate) use self::object::Object;
 pub use self::times::{TimeFormat, Zone};
@@ -74,6 +74,17 @@ impl Fields {
             ));
         }
         Ok(())
+    }
+
+    /// Whether a query's key with this `name` can be read, or holds a field that is.
+    pub(crate) fn is_read_in_queries(&self, name: &str) -> bool {
+        let own = [&self.id, &self.time, &self.vector, &self.set].into_iter().flatten().chain(&self.text);
+        let own = own
+            .flat_map(|path| [path.as_str(), path.split_once('.').map_or(path.as_str(), |(outer, _)| outer)]);
+        let is_column = content_choice::stem(name)
+            .zip(self.vector.as_ref())
+            .is_some_and(|(stem, own)| object::is_same_name(stem, own));
+        is_column || own.chain(names::of_queries()).any(|known| object::is_same_name(name, known))
     }
 
     /// Whether `name` is that of any field that is read: a standard one, an obvious one or the user's.

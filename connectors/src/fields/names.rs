@@ -62,6 +62,18 @@ pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
         .copied()
 }
 
+/// Every standard or obvious name of a field that a query can have.
+pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
+    #[rustfmt::skip]
+    const OWN: &[&str] = &[
+        "text", "vector", "sparse", "set", "like", "top", "min_similarity", "max_age", "min_quality", "min_popularity",
+        "deadline", "where", "standing", "delete",
+    ];
+    let named =
+        [&QUERY_ID, &TIME].into_iter().flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
+    OWN.iter().chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
+}
+
 /// Looks fields up for one source, and logs each choice once.
 pub(super) struct FieldFinder {
     source: String,

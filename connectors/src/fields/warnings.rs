@@ -39,10 +39,27 @@ fn unused_id(record: &Object<'_>, role: Role, key: &str, has_id: bool) -> Option
         let item = record.get("item_id")?;
         return Some(format!("`id` is taken for the item's, and not {}; see --id-field", quoted(item.key)));
     }
+    // pandas writes a frame's labels in a first column that has no name, and reads that back under a name of
+    // its own.
+    let is_label = |name: &str| matches!(name, "" | "Unnamed: 0" | "__index_level_0__" | "index");
+    if role != Role::Events
+        && let Some(labels) = record.fields().find(|field| is_label(field.key) && field.value.name().is_ok())
+    {
+        return Some(format!(
+            "records have no `id`, so they are numbered; to use their labels, give --id-field {:?}",
+            labels.key
+        ));
+    }
     let is_id = |name: &str| ["_id", "_ID", " id", "Id", "ID", "docid"].iter().any(|end| name.ends_with(end));
     let unused = record.fields().find(|field| is_id(field.key) && field.value.name().is_ok())?;
     let effect = if role == Role::Events { "all are of one window" } else { "they are numbered" };
     Some(format!("records have no `{key}`, so {effect}; to use {}, give --{key}-field", quoted(unused.key)))
+}
+
+/// Warns of an item with a `where`, which only `POST /dedup` reads.
+pub(super) fn unused_filter(record: &Object<'_>, role: Role) -> Option<String> {
+    let is_filter = role == Role::Items && record.get("where")?.value.raw().starts_with('{');
+    is_filter.then(|| "`where` is ignored in an item, and dedup compares it with all others".into())
 }
 
 /// Warns of a field that looks like content, where another field is used.

@@ -8,7 +8,7 @@ use std::path::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Error;
-use crate::endpoint::{Endpoint, is_same_file};
+use crate::endpoint::{Endpoint, is_same_file, sync_parent};
 use crate::sink::{RecordLabel, Sink, SinkPosition};
 
 /// A checkpoint hashes this many of a file's last bytes, to recognise the file.
@@ -22,8 +22,12 @@ struct FileSink {
     is_empty: bool,
 }
 
-/// Opens a file, a pipe or standard output.
-pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Result<Box<dyn Sink>, Error> {
+/// Opens a file, a pipe or standard output. `is_saved` says whether checkpoints will cover it.
+pub(crate) fn open_sink(
+    endpoint: &Endpoint,
+    resume: Option<SinkPosition>,
+    is_saved: bool,
+) -> Result<Box<dyn Sink>, Error> {
     endpoint.check_end(false)?;
     let file = match (endpoint.path(), resume) {
         (Some(path), Some(SinkPosition::File { length: length @ 1.., tail })) => {
@@ -34,6 +38,10 @@ pub(crate) fn open_sink(endpoint: &Endpoint, resume: Option<SinkPosition>) -> Re
         (None, _) => endpoint.descriptor(io::stdout()),
     };
     let file = file.map_err(|error| explain(endpoint, error))?;
+    // Without this, a power cut could keep a checkpoint and lose the name of the file that it covers.
+    if let Some(path) = endpoint.path().filter(|path| is_saved && path.is_file()) {
+        sync_parent(path).map_err(|error| explain(endpoint, error))?;
+    }
     let is_empty = !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
     Ok(Box::new(FileSink {
         file: BufWriter::with_capacity(1 << 16, file),

@@ -96,12 +96,14 @@ impl FrameDecoder {
     /// Decodes or refuses one record. `id` is used if the record has none.
     pub(crate) fn decode(&self, frame: &Frame<'_>, mut id: Option<Id>) -> Entry {
         let lossy = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        let mut is_parsed = false;
+        let mut read = |record: Object<'_>| {
+            is_parsed = true;
+            self.fields.read(&record, &mut id)
+        };
         let (decoded, text) = match frame.body {
             FrameBody::Text(bytes, syntax) => match str::from_utf8(bytes) {
-                Ok(text) => (
-                    syntax.parse(text).and_then(|record| self.fields.read(&record, &mut id)),
-                    text.to_owned(),
-                ),
+                Ok(text) => (syntax.parse(text).and_then(read), text.to_owned()),
                 Err(error) => (Err(Encoding::explain(self.encoding, error.valid_up_to())), lossy(bytes)),
             },
             FrameBody::Refused(bytes, ref reason) => (Err(reason.clone()), lossy(bytes)),
@@ -109,14 +111,14 @@ impl FrameDecoder {
                 let json = if self.keeps_text { row.to_json() } else { Vec::new() };
                 let text =
                     String::from_utf8(json).expect("a row with broken text is not framed as a typed row");
-                (self.fields.read(&Object::of_typed(row.columns), &mut id), text)
+                (read(Object::of_typed(row.columns)), text)
             }
         };
         let (time, action) = match decoded {
             Ok((time, action)) => (time, Ok(action)),
             Err(reason) => (None, Err(reason)),
         };
-        let mut entry = Entry { id, time, ..Entry::new(frame.place, action, text) };
+        let mut entry = Entry { id, time, is_parsed, ..Entry::new(frame.place, action, text) };
         if let FrameBody::Row(row) = &frame.body {
             entry.mark_as_row(row.hash);
         }

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id};
 
 use crate::record::entry::{Entry, Role};
@@ -53,6 +54,8 @@ pub struct WriteRequest {
     pub entries: Vec<Entry>,
     /// If set, an item is left out if a live item is at least this similar to it.
     pub unless_similar: Option<f64>,
+    /// Under `unless_similar`, the filter of each of `entries`, which that live item must pass.
+    pub filters: Vec<Filter>,
 }
 
 /// What a caller gets back.
@@ -77,6 +80,8 @@ pub enum Reply {
 pub struct WriteReceipt {
     /// The ids of the records that took effect, in order.
     pub ids: Vec<Id>,
+    /// How many of those were dated too far ahead, and took effect at the clock instead.
+    pub early: u64,
     /// The records that were refused.
     pub refused: Vec<RefusedRecord>,
     /// Under [`WriteRequest::unless_similar`], the verdict on each item, as JSON.

@@ -17,7 +17,7 @@ impl Bodies {
     /// A decoder that finds fields by the run's `options`, as for any other source.
     pub fn new(role: Role, options: &ReadOptions) -> Self {
         let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
-        fields.numbers_by_position = false;
+        fields.is_of_a_source = false;
         Self(FrameDecoder { fields, encoding: None, keeps_text: true })
     }
 

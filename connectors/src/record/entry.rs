@@ -58,6 +58,11 @@ pub struct Entry {
     pub time: Option<Time>,
     /// Whether `time` is the time of arrival, because the record had none of its own.
     pub stamped: bool,
+    /// Whether `time` is taken to be wrong, for being ahead of the host's clock or of the record's
+    /// neighbours. The source merger decides that.
+    pub is_early: bool,
+    /// Whether the record was split into its fields. If so, `text` is whole, even if the record is refused.
+    pub is_parsed: bool,
     /// What the record asks for, or why it is refused.
     pub action: Result<Action, Invalid>,
     /// The record as it was written. For a row of a binary format this is its JSON form, or is empty if the
@@ -91,6 +96,8 @@ impl Entry {
             id: None,
             time: None,
             stamped: false,
+            is_early: false,
+            is_parsed: false,
             action,
             text,
             ticket: None,
@@ -122,6 +129,19 @@ impl Entry {
             self.action = Err(reason);
         }
         self.time = None;
+    }
+
+    /// Whether the record is a query that leaves the clock alone.
+    #[inline]
+    pub fn is_passive(&self) -> bool {
+        self.action.as_ref().is_ok_and(Action::is_passive)
+    }
+
+    /// Makes a query leave the clock alone.
+    pub fn make_passive(&mut self) {
+        if let Ok(Action::Query { question, .. }) = &mut self.action {
+            question.is_passive = true;
+        }
     }
 
     /// Gives an accepted record the `arrival` time and the `id`, where it has none of its own.

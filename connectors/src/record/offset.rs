@@ -5,7 +5,7 @@
 use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 /// The point just after a record. Checkpoints store it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,12 +91,22 @@ impl RunningDigest {
         last_read.version == DigestVersion::Bytes && self.last.position < last_read.position
     }
 
-    /// Adds the next record. Returns its offset, or `None` if an earlier run has taken it.
+    /// Adds the next record. Returns its offset, or `None` if an earlier run has taken the whole of it.
     pub(crate) fn add_text(&mut self, record: &[u8]) -> Result<Option<SplitOffset>, FileChanged> {
         if let Some(digest) = &mut self.bytes_digest {
             *digest = xxh3_64_with_seed(record, *digest);
         }
-        self.advance(record)
+        let seed = self.last.digest;
+        self.advance(record).or_else(|changed| {
+            // The earlier run may have come upon this record when only its start had been written.
+            let mut hasher = Xxh3::with_seed(seed);
+            let mut digests_of_starts = record.chunks(1).map(|byte| {
+                hasher.update(byte);
+                hasher.digest()
+            });
+            let was_unfinished = digests_of_starts.any(|digest| digest == self.resume_point.last_read.digest);
+            if was_unfinished { Ok(Some(self.last)) } else { Err(changed) }
+        })
     }
 
     /// The same for a typed row. `json` is called only while [`Self::needs_row_json`].

@@ -1,8 +1,8 @@
 //! The memory budget that the shards and trackers of one process share, and helpers for counting memory.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// The bytes that the allocator sets aside for a request of `bytes`. Its size classes are multiples of 16,
 /// with four classes to each doubling.
@@ -27,18 +27,49 @@ pub(crate) fn part_of(bits: u16) -> usize {
     ((bits * ((4 << 16) - bits) / 3 * PARTS as u64) >> 32) as usize
 }
 
+crate::named_enum! {
+    /// What is done when the memory budget is full.
+    #[derive(Default)]
+    WhenFull {
+        /// Old items, or idle keys, are forgotten to make room.
+        #[default]
+        Forget = "forget",
+        /// The job stops with an error, and nothing is forgotten.
+        Fail = "fail",
+    }
+}
+
 /// A memory allowance, and how much of it is used. Each shard or tracker draws on it as a *holder*.
 #[derive(Debug)]
 pub struct Budget {
     allowance: AtomicUsize,
     used: AtomicUsize,
     holders: AtomicUsize,
+    when_full: WhenFull,
+    /// Set for good once a holder would have had to evict, and may not.
+    is_exceeded: AtomicBool,
 }
 
 impl Budget {
-    /// An allowance of that many bytes.
+    /// An allowance of that many bytes, which its holders evict to keep within.
     pub fn new(allowance: usize) -> Arc<Self> {
-        Arc::new(Self { allowance: allowance.into(), used: 0.into(), holders: 0.into() })
+        Self::with(allowance, WhenFull::Forget)
+    }
+
+    /// An allowance of that many bytes. Under [`WhenFull::Fail`], its owner must watch [`Self::is_exceeded`].
+    pub fn with(allowance: usize, when_full: WhenFull) -> Arc<Self> {
+        Arc::new(Self {
+            allowance: allowance.into(),
+            used: 0.into(),
+            holders: 0.into(),
+            when_full,
+            is_exceeded: false.into(),
+        })
+    }
+
+    /// Whether the holders have needed more than the allowance, and have not been allowed to evict.
+    pub fn is_exceeded(&self) -> bool {
+        self.is_exceeded.load(Relaxed)
     }
 
     /// The bytes that may be used.
@@ -72,6 +103,25 @@ impl BudgetShare {
 
     /// Records that the holder now takes `bytes`. Returns the fraction of them that it must evict, if any.
     pub(crate) fn update(&mut self, bytes: usize) -> Option<f64> {
+        let excess = self.excess(bytes)?;
+        if self.budget.when_full == WhenFull::Fail {
+            self.budget.is_exceeded.store(true, Relaxed);
+            return None;
+        }
+        Some(excess)
+    }
+
+    /// Whether [`Self::update`] with these `bytes` would fail the job. The holder should first free what it
+    /// can.
+    pub(crate) fn is_about_to_fail(&mut self, bytes: usize) -> bool {
+        self.budget.when_full == WhenFull::Fail && !self.is_exceeded() && self.excess(bytes).is_some()
+    }
+
+    pub(crate) fn is_exceeded(&self) -> bool {
+        self.budget.is_exceeded()
+    }
+
+    fn excess(&mut self, bytes: usize) -> Option<f64> {
         /// Each eviction costs a sweep, so one eviction frees at least this fraction, to last for a while.
         const LEAST_SHARE: f64 = 0.08;
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));

@@ -101,6 +101,11 @@ impl Clock {
         self.now
     }
 
+    /// The first time seen, if there has been one.
+    pub fn origin(&self) -> Option<Time> {
+        self.origin.real()
+    }
+
     /// The number of items so far.
     pub(crate) fn items(&self) -> u64 {
         self.items

@@ -38,6 +38,8 @@ pub struct Stats {
     pub hops: u64,
     /// Interests in an item that was unknown or forgotten.
     pub unknown_interests: u64,
+    /// Items that entered no table, for their low quality.
+    pub unindexed: u64,
     /// Items in the catalogue.
     pub catalogue: u64,
     /// Keys that `follow` has a window for.
@@ -48,6 +50,8 @@ pub struct Stats {
     pub peak_bytes: u64,
     /// The items that shards, and the keys that window trackers, have evicted for lack of memory.
     pub evicted: u64,
+    /// Whether a budget that allows no eviction has been exceeded.
+    pub is_over_budget: bool,
     /// The shortest half-life among the shards that have evicted for lack of memory.
     pub half_life: Option<HalfLife>,
     /// The time that workers have spent on records.
@@ -65,11 +69,13 @@ impl std::iter::Sum for Stats {
             messages: a.messages + b.messages,
             hops: a.hops + b.hops,
             unknown_interests: a.unknown_interests + b.unknown_interests,
+            unindexed: a.unindexed + b.unindexed,
             catalogue: a.catalogue + b.catalogue,
             live_keys: a.live_keys + b.live_keys,
             bytes: a.bytes + b.bytes,
             peak_bytes: a.peak_bytes + b.peak_bytes,
             evicted: a.evicted + b.evicted,
+            is_over_budget: a.is_over_budget || b.is_over_budget,
             half_life: a.half_life.into_iter().chain(b.half_life).min_by(|a, b| a.items.total_cmp(&b.items)),
             busy: a.busy + b.busy,
             searching: a.searching + b.searching,

@@ -168,6 +168,7 @@ impl Windows {
             bytes: self.budget_share.bytes(),
             peak_bytes: self.budget_share.peak(),
             evicted: self.evicted,
+            is_over_budget: self.budget_share.is_exceeded(),
             ..Stats::default()
         }
     }

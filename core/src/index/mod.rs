@@ -313,7 +313,8 @@ impl LocalIndex {
         sketch: &[Bucket],
         clock: Clock,
     ) -> (Ranking<'a>, usize) {
-        let mut ranking = Ranking::new(query, question, model, clock);
+        let mut ranking =
+            Ranking::new(query, question, model, clock).ahead_of(clock, &self.store, self.policy.as_ref());
         if self.is_reversed {
             ranking = ranking.at_full_depth();
         }
@@ -337,7 +338,9 @@ impl LocalIndex {
         question: &'a Question,
         clock: Clock,
     ) -> Ranking<'a> {
-        let mut ranking = Ranking::new(query, question, model, clock).at_full_depth();
+        let mut ranking = Ranking::new(query, question, model, clock)
+            .ahead_of(clock, &self.store, self.policy.as_ref())
+            .at_full_depth();
         if let Search::Terms { .. } = model.plan.search {
             self.finder.search(&[], &self.store, &mut ranking);
         } else {

@@ -62,6 +62,9 @@ pub enum Operation {
         content: Content,
         /// From 0 to 1: the chance that the item enters each table.
         quality: f32,
+        /// Whether the item enters every table, whatever its quality, so that a repeat of it is sure to be
+        /// seen.
+        has_all_copies: bool,
         /// A JSON object, returned with every match.
         meta: Option<Box<str>>,
         /// The popularity of the item that this one replaces. [`Batch::renew`] fills it in.
@@ -134,7 +137,10 @@ pub(crate) struct BatchRecord {
 impl BatchRecord {
     /// Moves `clock` past this record.
     fn advance(&self, clock: &mut Clock) {
-        clock.advance(self.time);
+        match &self.operation {
+            Operation::Search { question, .. } | Operation::Audit(_, question) if question.is_passive => {}
+            _ => clock.advance(self.time),
+        }
         if self.operation.counts_as_item() {
             clock.count_item();
         }

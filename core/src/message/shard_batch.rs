@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::batch::StandingId;
 use crate::base::clock::Clock;
 use crate::base::table_set::TableSet;
-use crate::index::rank::RankedList;
+use crate::index::rank::{RankedList, RemovalCause};
 use crate::index::store::saved::SavedItem;
 use crate::item::Item;
 use crate::record::{Id, Question};
@@ -27,6 +27,8 @@ pub(crate) enum ShardOp {
     Withdraw {
         id: Id,
         tables: TableSet,
+        /// `None` if the item was only renewed.
+        cause: Option<RemovalCause>,
     },
     /// Return the item with this id. Here and below, `number` is the position of the record among the
     /// lookups, searches and audits of its batch.
@@ -81,6 +83,8 @@ pub struct ShardBatch {
     /// Hops in the simulated peer-to-peer network, for the shard's stats. Each query's hops are charged to
     /// one shard, so that they count once.
     pub(crate) hops: u64,
+    /// The batch's items that entered no table. Only one shard is told of them, for its stats.
+    pub(crate) unindexed: u64,
     /// The time that routing the batch took. It is set for one shard only, which adds it to its stats.
     pub routing: Duration,
 }

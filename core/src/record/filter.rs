@@ -67,6 +67,11 @@ impl Filter {
         tests.into_iter().map(test).collect::<Result<_, _>>().map(Self)
     }
 
+    /// Whether there is no test, so that every item passes.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Whether an item with this `meta` passes. A list in `meta` passes if any of its members does, and a
     /// missing key counts as null.
     pub(crate) fn passes(&self, meta: Option<&str>) -> bool {

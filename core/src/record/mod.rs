@@ -273,6 +273,11 @@ impl Action {
             && meta.as_ref().is_none_or(|meta| meta.len() <= bounds::MAX_META_BYTES)
     }
 
+    /// Whether this is a query that [leaves the clock alone](Question::is_passive).
+    pub fn is_passive(&self) -> bool {
+        matches!(self, Self::Query { question, .. } if question.is_passive)
+    }
+
     /// The record's content, if it has any.
     pub fn content(&self) -> Option<&Content> {
         match self {

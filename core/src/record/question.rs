@@ -24,6 +24,10 @@ pub struct Question {
     /// Whether the query is asked at the stream's current time instead of its own, and so sees every live
     /// item.
     pub is_current: bool,
+    /// Whether the query leaves the stream's clock where it is, and so makes nothing be forgotten. If its
+    /// time is ahead of the clock, ages and a window still count back from that time.
+    #[serde(default)]
+    pub is_passive: bool,
 }
 
 impl Question {

@@ -15,6 +15,7 @@ use self::probe::{ProbeContext, SelectionStats};
 use crate::Invalid;
 use crate::base::clock::Clock;
 use crate::base::time::Time;
+use crate::index::rank::RemovalCause;
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item, Subject};
 use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
@@ -133,14 +134,16 @@ impl Router {
 
     fn route_record(&mut self, BatchRecord { id, time, operation }: &BatchRecord) {
         match operation {
-            &Operation::Insert { ref content, quality, ref meta, popularity } => {
+            &Operation::Insert { ref content, quality, has_all_copies, ref meta, popularity } => {
                 let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
                 let item = self.encode(id, attributes, content);
                 if let Some(question) = self.dedup_question.clone() {
                     self.send_query(item.clone(), question);
                 }
-                let arrival = Arrival::first(&self.model.plan, id, *time, quality, self.position.1);
-                self.send_item(id, item.map(|item| (item, arrival)));
+                let admission = if has_all_copies { 1.0 } else { quality };
+                let arrival = Arrival::first(&self.model.plan, id, *time, admission, self.position.1);
+                self.shard_batches[0].unindexed += u64::from(arrival.tables.is_empty());
+                self.send_item(id, item.map(|item| (item, arrival)), Some(RemovalCause::Replaced));
             }
             Operation::Renew { original, renewal, .. } => {
                 let Renewal { quality, popularity, ref arrival } = **renewal;
@@ -156,10 +159,10 @@ impl Router {
                         self.address_holders(id, &item);
                         self.send(ShardOp::Amend(item));
                     }
-                    (item, arrival) => self.send_item(id, item.zip(arrival)),
+                    (item, arrival) => self.send_item(id, item.zip(arrival), None),
                 }
             }
-            Operation::Delete => self.send_item(id, None),
+            Operation::Delete => self.send_item(id, None, Some(RemovalCause::Deleted)),
             Operation::Lookup => {
                 self.broadcast(ShardOp::Lookup { number: self.next_query_number, id: id.clone() });
                 self.next_query_number += 1;
@@ -240,8 +243,8 @@ impl Router {
     }
 
     /// Sends the `arriving` item, if any, to its holders. Every other shard that may hold an older item with
-    /// this id, or must count the arrival, is told to withdraw the id.
-    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>) {
+    /// this id, or must count the arrival, is told to withdraw the id for this `cause`.
+    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>, cause: Option<RemovalCause>) {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
         match &arriving {
             Some((item, arrival)) => {
@@ -264,7 +267,7 @@ impl Router {
                 && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
             {
                 let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
-                shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables });
+                shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables, cause });
             }
         }
         if let Some((item, arrival)) = arriving {

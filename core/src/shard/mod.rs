@@ -16,7 +16,7 @@ use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::stats::{AgeSample, HalfLife, Stats};
 use crate::index::LocalIndex;
-use crate::index::rank::{Match, RankedList};
+use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
 use crate::index::store::Slot;
 use crate::message::batch::LogicalTime;
 use crate::message::checkpoint::{Snapshot, StateEntry};
@@ -64,7 +64,7 @@ impl Shard {
     /// the changes to its matches for standing queries.
     pub fn apply(&mut self, shard_batch: ShardBatch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
         let started = (self.stopwatch)();
-        let mut lists = Vec::new();
+        let (mut lists, mut removals) = (Vec::new(), Vec::new());
         self.add_costs(&shard_batch);
         let buckets = |sketch: &Range<u32>| &shard_batch.buckets[sketch.start as usize..sketch.end as usize];
         let searches = shard_batch.steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
@@ -72,9 +72,24 @@ impl Shard {
         for Step { index, clock, change, sketch } in shard_batch.steps {
             let logical_time = LogicalTime::of_record(clock, index);
             self.advance(clock, logical_time);
+            let removal = match &change {
+                ShardOp::Insert(item, arrival) if arrival.is_first() => {
+                    Some((item.name().into(), RemovalCause::Replaced))
+                }
+                ShardOp::Withdraw { id, cause: Some(cause), .. } => Some((id.clone(), *cause)),
+                _ => None,
+            };
+            let withdrawals = self.local_index.store().withdrawals();
             if let Some(list) = self.step(change, buckets(&sketch), logical_time) {
                 lists.push(list);
             }
+            if self.local_index.store().withdrawals() > withdrawals {
+                removals.extend(removal.map(|(id, cause)| Removal { index, id, cause }));
+            }
+        }
+        if !removals.is_empty() {
+            lists
+                .push(RankedList { removals, ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new()) });
         }
         self.advance(shard_batch.end, LogicalTime::at(shard_batch.end.now()));
         self.keep_within_budget();
@@ -87,14 +102,15 @@ impl Shard {
     pub fn answer_direct(&mut self, mut shard_batch: ShardBatch) -> ShardReply {
         self.add_costs(&shard_batch);
         let change = shard_batch.steps.pop().map(|step| step.change);
-        let mut clock = self.clock;
-        let mut is_past = false;
-        if let Some(ShardOp::Search { query, .. }) = &change {
-            is_past = clock.now() > query.time();
-            clock.advance(query.time());
-        }
-        let is_stale =
-            is_past || self.local_index.next_expiry(self.clock).is_some_and(|due| due <= clock.now());
+        let clock = self.clock;
+        let is_stale = match &change {
+            Some(ShardOp::Search { query, .. }) if clock.now() > query.time() => true,
+            // In its place in the stream, any other query would first have expired what is due by its time.
+            Some(ShardOp::Search { query, question, .. }) if !question.is_passive => {
+                self.local_index.next_expiry(clock).is_some_and(|due| due <= query.time())
+            }
+            _ => false,
+        };
         ShardReply {
             list: change.and_then(|change| self.answer(change, &shard_batch.buckets, clock)),
             is_stale,
@@ -106,6 +122,9 @@ impl Shard {
         let bytes = |shard: &Self| {
             shard.local_index.bytes() + shard.standing.as_ref().map_or(0, StandingLists::bytes)
         };
+        if self.budget_share.is_about_to_fail(bytes(self)) {
+            self.local_index.sweep();
+        }
         while let Some(share) = self.budget_share.update(bytes(self))
             && self.local_index.store().len() > 0
         {
@@ -134,6 +153,7 @@ impl Shard {
     fn add_costs(&mut self, shard_batch: &ShardBatch) {
         self.work.messages += shard_batch.messages;
         self.work.hops += shard_batch.hops;
+        self.work.unindexed += shard_batch.unindexed;
     }
 
     /// Moves the clock to `to`. Standing queries see each expiry on the way, at its own logical time.
@@ -159,7 +179,7 @@ impl Shard {
         let changed = match change {
             ShardOp::Insert(item, arrival) => local_index.insert(item, &arrival, sketch),
             ShardOp::Amend(item) => local_index.amend(item),
-            ShardOp::Withdraw { id, tables } => {
+            ShardOp::Withdraw { id, tables, .. } => {
                 local_index.withdraw(id.as_bytes(), &tables);
                 None
             }
@@ -205,13 +225,7 @@ impl Shard {
             ShardOp::Lookup { number, id } => {
                 let store = self.local_index.store();
                 let item = store.get(store.find(id.as_bytes())?).cloned();
-                Some(RankedList {
-                    query: number,
-                    top: Top::ALL,
-                    matches: Vec::new(),
-                    item,
-                    effort: Duration::ZERO,
-                })
+                Some(RankedList { item, ..RankedList::new(number, Top::ALL, Vec::new()) })
             }
             ShardOp::Search { number, query, question } => {
                 let started = (self.stopwatch)();
@@ -220,19 +234,13 @@ impl Shard {
                 let (matches, top) = (ranking.into_matches(), question.limits.top);
                 self.work.comparisons += compared as u64;
                 self.work.searching += (self.stopwatch)() - started;
-                (!matches.is_empty()).then_some(RankedList {
-                    query: number,
-                    top,
-                    matches,
-                    item: None,
-                    effort: Duration::ZERO,
-                })
+                (!matches.is_empty()).then(|| RankedList::new(number, top, matches))
             }
             ShardOp::Audit { number, query, question } => {
                 let started = (self.stopwatch)();
                 let matches = self.local_index.audit(&self.model, &query, &question, clock).into_matches();
                 let effort = (self.stopwatch)() - started;
-                Some(RankedList { query: number, top: question.limits.top, matches, item: None, effort })
+                Some(RankedList { effort, ..RankedList::new(number, question.limits.top, matches) })
             }
             _ => None,
         }
@@ -256,6 +264,7 @@ impl Shard {
             entries: store.copies() as u64,
             bytes: self.budget_share.bytes(),
             peak_bytes: self.budget_share.peak(),
+            is_over_budget: self.budget_share.is_exceeded(),
             ..[self.work, self.local_index.eviction_stats()].into_iter().sum()
         }
     }

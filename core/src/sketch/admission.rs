@@ -36,6 +36,11 @@ impl Arrival {
         Self { serial: 2 * clock.arrivals() + 1, time, tick, draws, tables }
     }
 
+    /// Whether this is the item's own arrival, and not a renewal.
+    pub(crate) fn is_first(&self) -> bool {
+        self.serial % 2 == 1
+    }
+
     /// The renewal of an item by an interest. The item enters each table with probability quality times the
     /// insertion factor. `None` if nothing would change. The draws depend on the tick, so a second interest
     /// in the same tick adds nothing.

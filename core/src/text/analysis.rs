@@ -18,7 +18,7 @@ use crate::{Invalid, or_unset};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Analysis {
     /// The rules for words.
-    #[serde(default = "first_version")]
+    #[serde(rename = "analysis", default = "first_version")]
     pub version: AnalysisVersion,
     /// Decides stop words and stems.
     pub language: Language,

@@ -49,6 +49,7 @@ fn settings(job: &Job) -> Settings {
         "--events": topics(&job.events),
         "--state": if job.state.is_some() { "a folder" } else { "none" },
         "--peer-timeout": job.peer_timeout,
+        "--when-full": job.when_full,
         "--format": or_unset(job.read.format),
         "--encoding": or_unset(job.read.encoding),
         "--until-end": job.read.until_end,

@@ -217,6 +217,10 @@ fn restore<'a, 'run: 'a>(
 fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<(), Error> {
     loop {
         let dispatcher = pipeline.dispatcher();
+        // A stop still takes all that was read from a pipe. With no state to save that in, it would only
+        // overfill memory.
+        dispatcher.is_cut_short |=
+            dispatcher.control.is_out_of_memory() && !dispatcher.intake.checkpoints.is_saving();
         if dispatcher.is_cut_short || dispatcher.intake.validator.has_failed_strict() {
             return Ok(());
         }

@@ -43,7 +43,10 @@ pub(super) fn start(
 ) -> Result<(Engine<WorkerEvents>, SnapshotClient), Error> {
     let allowance = memory::allowance(job, objects.bytes(&job.follow) as u64);
     let build_index = |options| {
-        (ObjectIndex::new(options, Arc::clone(&objects), job.kernels).into(), Budget::new(allowance))
+        (
+            ObjectIndex::new(options, Arc::clone(&objects), job.kernels).into(),
+            Budget::with(allowance, job.when_full),
+        )
     };
     let indexes: Vec<_> = plans.into_iter().map(build_index).collect();
     // A process that runs several plans holds more than a run would, so its resident memory is not watched.

@@ -116,8 +116,8 @@ impl<'a, 'run> Pipeline<'a, 'run> for FollowPipeline<'a, 'run> {
                     }
                 }
             }
-            Validated::Refused(refusal, _) => {
-                self.refusals.push((self.records, refusal));
+            Validated::Refused(rejection) => {
+                self.refusals.push((self.records, rejection.record));
                 self.records += 1;
                 self.flush_if_full();
             }

@@ -92,8 +92,16 @@ fn lead(
             dispatcher.attach(engine, snapshots);
             dispatch_all(&mut FollowPipeline::new(job, dispatcher, Arc::clone(&objects)), state_entries)
         })?;
-    let report = intake.close()?.completed(job, started, plan_stats.first());
-    Ok((Report { live_items: objects.count() as u64, ..report }, plan_stats.first().copied()))
+    let mut report = intake.close()?.completed(job, started, plan_stats.first());
+    memory::check_not_exceeded(job, plan_stats.first(), &format!("{} keys", report.live_keys))?;
+    report.live_items = objects.count() as u64;
+    if report.evicted > 0 {
+        let growth = 1.0 + report.evicted as f64 / report.live_keys.max(1) as f64;
+        report.memory_needed =
+            Some(memory::needed(job, objects.bytes(&job.follow) as u64, growth * report.index_bytes as f64));
+    }
+    report.warn_of_losses();
+    Ok((report, plan_stats.first().copied()))
 }
 
 /// Reads the objects of the checkpoint, and then those of the sources. No event is taken until this is done.
@@ -119,7 +127,7 @@ fn read_objects(
                     objects.delete(id);
                 }
             }
-            Ok(Validated::Refused(refusal, _)) => output.refuse(refusal, None)?,
+            Ok(Validated::Refused(rejection)) => output.refuse(rejection.record, None)?,
             Err(Stall::Ended) => break,
             Err(stall) => merger.wait(stall),
         }

@@ -1,6 +1,7 @@
 //! The start of every pipeline. It opens the state, sources and sinks where the last run left them, merges
 //! the sources into one stream, and validates that stream's records.
 
+mod advice;
 pub(crate) mod calls;
 pub(crate) mod merger;
 mod refusals;
@@ -47,6 +48,7 @@ impl<'a> Intake<'a> {
         control: &'a Control,
         deadline_events: Option<Sender<DeadlineEvent>>,
     ) -> Result<(Self, Output), Error> {
+        job.warn_of_unused_settings();
         let mut checkpoints = CheckpointCoordinator::open(job, fresh, control)?;
         let merger = SourceMerger::open(job, &checkpoints.past, followers, control, deadline_events)?;
         let mut output = Output::open(job, columns, &checkpoints.past, &merger.topics(), control)?;
@@ -113,7 +115,7 @@ impl<'a> Intake<'a> {
         });
     }
 
-    /// Stops the job if a source has had nothing but refusals, and has no more records for now.
+    /// Stops the job if a source has had almost nothing but refusals, and has no more records for now.
     ///
     /// Such a source fails a run at exit. A job with a live topic or a server never exits, so it must fail
     /// now.
@@ -143,6 +145,9 @@ impl<'a> Intake<'a> {
     pub(crate) fn close(mut self) -> Result<Report, Error> {
         self.checkpoints.log.close()?;
         let shed_queries = self.merger.shed_queries();
+        if !self.control.is_stopping() {
+            self.validator.warn_of_answered_files(&self.checkpoints.past);
+        }
         self.merger.close()?;
         let report = self.validator.close()?;
         Ok(Report {

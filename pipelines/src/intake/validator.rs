@@ -2,18 +2,17 @@
 
 use streamlsh_connectors::handoff::call::{self, Caller};
 use streamlsh_connectors::output::record::RejectedRecord;
-use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::entry::{Entry, Role, wall_clock};
 use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_connectors::source::{Origin, Source};
 use streamlsh_core::base::time::{Span, Time};
-use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::text::Analysis;
 use streamlsh_core::{Invalid, InvalidKind};
 
+use super::advice::Advice;
 use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
-use super::merger::search_clock::MAX_LIVE_AGE;
 use super::refusals::SourceRefusals;
 use super::tombstones::TombstoneResolver;
 use crate::deadlines::TicketNumber;
@@ -24,12 +23,11 @@ use crate::{Control, Error, Job, Report};
 /// The log shows this many refusals. `--rejects` gets them all.
 const LOGGED_REFUSALS: u64 = 10;
 
+/// The log shows this many early records.
+const LOGGED_EARLY: u64 = 5;
+
 /// A record that has only its Kafka timestamp counts as late if it is more than this far behind the stream.
 const STAMP_TOLERANCE: Span = Span::seconds(1);
-
-/// Explains a refusal that is due to the checkpoint. It goes only to the log, because the output must not
-/// show that a run was resumed.
-const SAVED_KIND_HINT: &str = "; the state fixes the kind and dimension of content";
 
 /// An accepted record, with its id and time filled in.
 pub(crate) struct ValidRecord {
@@ -46,6 +44,8 @@ pub(crate) struct ValidRecord {
     pub(crate) ticket: Option<TicketNumber>,
     /// The caller who gets the answers. With `None` they go to the output.
     pub(crate) caller: Option<Caller>,
+    /// Whether an item is to enter every table, whatever its quality.
+    pub(crate) has_all_copies: bool,
     /// `None` for nearly all records, so it is boxed to keep them small.
     pub(crate) message: Option<Box<KafkaParts>>,
 }
@@ -68,16 +68,37 @@ impl KafkaParts {
 /// The validator's verdict on a record.
 pub(crate) enum Validated {
     Accepted(ValidRecord),
-    /// The id is set for a query that has one, so that an error can be written as its answer.
-    Refused(RejectedRecord, Option<Id>),
+    Refused(Box<Rejection>),
+}
+
+/// A refused record, with all that its outputs need.
+pub(crate) struct Rejection {
+    pub(crate) record: RejectedRecord,
+    /// The id, if the record is a query that has one, so that an error can be written as its answer.
+    pub(crate) query: Option<Id>,
+    /// The number of its source, or `None` if it came in a call.
+    pub(crate) source: Option<usize>,
+    /// Whether it was read whole, and refused only for what its fields hold.
+    pub(crate) is_parsed: bool,
+    /// Its whole Kafka message, if the run passes messages on.
+    pub(crate) envelope: Option<Box<Envelope>>,
+}
+
+/// Says where a record was found, for the log and for `--rejects`.
+fn origin(sources: &[Source], role: Role, sort_key: Option<SortKey>, place: u64) -> Origin {
+    match sort_key {
+        Some(SortKey { split, .. }) => sources[split.source].origin(split.partition, place),
+        None => Origin::Line { source: call::source_name(role).into(), line: place },
+    }
 }
 
 /// Accepts or refuses each record, in the order of the stream.
 pub(crate) struct Validator {
     /// The run's kind of content, once an item has fixed it.
     pub(crate) kind: Option<Kind>,
-    /// Whether `kind` comes from a checkpoint.
-    is_kind_saved: bool,
+    /// Says what fixed `kind`, or is empty. It goes only to the log, because the output must not show that a
+    /// run was resumed.
+    kind_origin: String,
     analysis: Analysis,
     pub(crate) report: Report,
     /// The number of refusals for each [`InvalidKind`].
@@ -91,9 +112,10 @@ pub(crate) struct Validator {
     reads_topic: bool,
     /// Whether topics end where they ended at start-up, as under `--until-end`.
     topics_end: bool,
-    /// Whether a jump of the clock would expire items, and the log has not yet warned of one.
-    warns_of_clock_jump: bool,
-    /// The latest time of any accepted record.
+    advice: Advice,
+    /// Set under `dedup`, unless the user has said that records have a quality.
+    gives_all_copies: bool,
+    /// The stream's clock: the latest time of any accepted record that moves it.
     latest: Time,
     answered: Answered,
     tombstones: TombstoneResolver,
@@ -105,7 +127,9 @@ impl Validator {
         let sources = job.sources();
         Self {
             kind: past.kind,
-            is_kind_saved: past.kind.is_some(),
+            kind_origin: past
+                .kind
+                .map_or_else(String::new, |_| "the state fixes the kind and dimension of content".into()),
             analysis: past.analysis(),
             report: Report::default(),
             refusals_by_kind: [0; InvalidKind::ALL.len()],
@@ -114,10 +138,8 @@ impl Validator {
             sources,
             reads_topic: job.items.iter().any(|source| source.is_topic()),
             topics_end: job.read.until_end,
-            warns_of_clock_jump: matches!(
-                job.index.retention.cause(),
-                ExpiryCause::Age | ExpiryCause::Chance
-            ),
+            advice: Advice::new(job, past),
+            gives_all_copies: job.is_dedup && !job.names_quality(),
             latest: past.latest,
             answered: past.answered.clone(),
             tombstones: TombstoneResolver::new(std::mem::take(&mut past.keys), job, control),
@@ -168,38 +190,29 @@ impl Validator {
         was_obstructed: bool,
         entry: Entry,
     ) -> Validated {
-        let Entry { place, id, time, stamped, action, text, ticket, key, envelope, .. } = entry;
+        let Entry {
+            place, id, time, stamped, is_early, is_parsed, action, text, ticket, key, envelope, ..
+        } = entry;
         let source = sort_key.map(|sort_key| sort_key.split.source);
-        let mut hint = "";
-        let action = action.and_then(|action| {
-            if let Some(content) = action.content()
-                && let Err(reason) = Kind::admits(self.kind, content)
-            {
-                if self.is_kind_saved {
-                    hint = SAVED_KIND_HINT;
-                }
-                return Err(reason);
-            }
-            if let Some(content) = action.content() {
-                self.analysis
-                    .admits(content)
-                    .map_err(|cause| Invalid::new(cause.kind(), format!("`text`: {cause}")))?;
-            }
-            Ok(action)
-        });
-        let action = match action {
+        let action = match action.and_then(|action| self.check_content(action)) {
             Ok(action) => action,
             Err(reason) => {
-                self.refusals_by_kind[reason.kind() as usize] += 1;
-                let refusal = RejectedRecord {
-                    origin: self.origin(role, sort_key, place),
-                    reason: reason.into_message(),
-                    text,
-                };
-                self.count_refusal(source, &refusal, hint);
-                return Validated::Refused(refusal, if role == Role::Queries { id } else { None });
+                let (origin, kind) = (origin(&self.sources, role, sort_key, place), reason.kind());
+                let record = RejectedRecord { origin, reason: reason.into_message(), text };
+                self.count_refusal(source, &record, kind);
+                let query = if role == Role::Queries { id } else { None };
+                return Validated::Refused(Rejection { record, query, source, is_parsed, envelope }.into());
             }
         };
+        self.advice.check_action(&action, &self.analysis, || origin(&self.sources, role, sort_key, place));
+        if self.kind_origin.is_empty() && role != Role::Queries && action.content().is_some() {
+            self.kind_origin = format!("that item is {}", origin(&self.sources, role, sort_key, place));
+        }
+        let mut time = time;
+        if let Some(own) = time.filter(|_| is_early) {
+            self.count_early(origin(&self.sources, role, sort_key, place), own);
+            time = self.latest.max(sort_key.map_or(Time::START, |sort_key| sort_key.time)).real();
+        }
         if let Some(source) = source {
             self.refusals.note_accepted(source);
         }
@@ -210,7 +223,9 @@ impl Validator {
                 self.answered.note_change(time)
             }
             (Action::Query { standing: false, .. }, Some(time)) if self.reads_topic => {
-                self.answered.note_query(time)
+                // A search that is dated in the future cannot have missed the items that are yet to be
+                // written.
+                self.answered.note_query(if action.is_passive() { time.min(wall_clock()) } else { time })
             }
             _ => {}
         }
@@ -220,15 +235,18 @@ impl Validator {
             // first, while `latest` is still `Time::START`. Objects precede the stream, whatever their times.
             _ => self.latest,
         };
-        // Stamps from different threads and producers often cross, so a stamped record is not counted as
-        // late unless it was held up.
-        let is_fresh_stamp = stamped && !self.was_held_up(time, is_from_topic, was_obstructed);
-        if !is_fresh_stamp {
-            self.count_if_late(role, sort_key, place, time);
-        } else if role == Role::Queries {
-            self.warn_of_clock_jump(time);
+        if !action.is_passive() {
+            // Stamps from different threads and producers often cross, so a stamped record is not counted as
+            // late unless it was held up.
+            if !stamped || self.was_held_up(time, is_from_topic, was_obstructed) {
+                self.count_if_late(role, sort_key, place, time);
+            }
+            if time > self.latest {
+                self.advice
+                    .check_step(self.latest, time, stamped, || origin(&self.sources, role, sort_key, place));
+                self.latest = time;
+            }
         }
-        self.latest = self.latest.max(time);
         let deleted = match (key, &action, &id) {
             (Some(key), Action::Delete, id) => self.tombstones.resolve(key, id.as_ref(), &mut self.report),
             (Some(key), _, Some(id)) => {
@@ -255,8 +273,22 @@ impl Validator {
             text,
             ticket,
             caller: None,
+            has_all_copies: self.gives_all_copies,
             message,
         })
+    }
+
+    /// Passes `action` on, unless its content is of another kind than the run's, or has no terms under its
+    /// analysis.
+    #[inline]
+    fn check_content(&self, action: Action) -> Result<Action, Invalid> {
+        if let Some(content) = action.content() {
+            Kind::admits(self.kind, content)?;
+            self.analysis
+                .admits(content)
+                .map_err(|cause| Invalid::new(cause.kind(), format!("`text`: {cause}")))?;
+        }
+        Ok(action)
     }
 
     /// Whether a record that was stamped at `stamp` reached the stream much later: its partition was
@@ -272,10 +304,6 @@ impl Validator {
     /// record is logged.
     #[inline]
     fn count_if_late(&mut self, role: Role, sort_key: Option<SortKey>, place: u64, time: Time) {
-        // A caller may ask about the past.
-        if sort_key.is_none() && role == Role::Queries {
-            return;
-        }
         let sort_time = sort_key.and_then(|sort_key| sort_key.time.real()).unwrap_or(Time::START);
         if time >= self.latest.max(sort_time) {
             return;
@@ -287,34 +315,45 @@ impl Validator {
                     "its source is newest first, or out of order; give --sort for a file, or else --lateness"
                 }
                 Some(_) => "the stream had moved on while its source was silent or held up; see --idle",
-                None => "an earlier record or search had a later time, or none and so the present",
+                None => "an earlier record had a later time, or none and so the present",
             };
             tracing::warn!(
                 "{} is late, at {time}: {cause}. Late records still take effect, and are counted",
-                self.origin(role, sort_key, place)
+                origin(&self.sources, role, sort_key, place)
             );
         }
     }
 
-    /// Says where a record was found, for the log and for `--rejects`.
-    fn origin(&self, role: Role, sort_key: Option<SortKey>, place: u64) -> Origin {
-        match sort_key {
-            Some(SortKey { split, .. }) => self.sources[split.source].origin(split.partition, place),
-            None => Origin::Line { source: call::source_name(role).into(), line: place },
-        }
-    }
-
-    /// Warns, once, if a query's `stamp` moves the clock of a historical stream to the present.
-    fn warn_of_clock_jump(&mut self, stamp: Time) {
-        if self.warns_of_clock_jump
-            && let Some(latest) = self.latest.real()
-            && stamp.since(latest) > MAX_LIVE_AGE
-        {
-            self.warns_of_clock_jump = false;
+    /// Counts a record whose own `time` is too far ahead. The first few are logged.
+    fn count_early(&mut self, origin: Origin, time: Time) {
+        self.report.early += 1;
+        if self.report.early <= LOGGED_EARLY {
+            let cause = match time.since(wall_clock()) {
+                Span::ZERO => {
+                    "well ahead of the records around it; for a file that is not in order, give --sort"
+                }
+                _ => "in the future; see --time-zone and --max-skew",
+            };
             tracing::warn!(
-                "a live query without a time is asked now, which ages the items from {latest} to the present, for good; \
-                 give it a `time`, or put it in a file"
+                "{origin} is early: its time, {time}, is {cause}. Early records take effect at the stream's clock, and are counted"
             );
+        }
+    }
+
+    /// Warns of each file of queries that has had none but those that earlier runs answered.
+    pub(super) fn warn_of_answered_files(&self, past: &CheckpointHeader) {
+        for (source, saved) in self.sources.iter().zip(&past.sources) {
+            let is_file = !source.endpoint.is_topic() && !source.endpoint.is_pipe();
+            if source.role == Role::Queries
+                && is_file
+                && saved.has_accepted
+                && self.refusals.has_had_none_of(source.number)
+            {
+                tracing::warn!(
+                    "{}: earlier runs with this state have already answered all its queries; to ask them again, give the file a new name",
+                    source.endpoint
+                );
+            }
         }
     }
 
@@ -336,11 +375,17 @@ impl Validator {
         }
     }
 
-    /// Counts and logs a refusal. `hint` is appended to its reason in the log and in the run's error.
-    fn count_refusal(&mut self, source: Option<usize>, refusal: &RejectedRecord, hint: &str) {
-        let describe = || format!("{}: {}{hint}", refusal.origin, refusal.reason);
+    /// Counts and logs a refusal of this `kind`.
+    fn count_refusal(&mut self, source: Option<usize>, refusal: &RejectedRecord, kind: InvalidKind) {
+        self.refusals_by_kind[kind as usize] += 1;
+        let describe = || match kind {
+            InvalidKind::ContentKind if !self.kind_origin.is_empty() => {
+                format!("{}: {}; {}", refusal.origin, refusal.reason, self.kind_origin)
+            }
+            _ => format!("{}: {}", refusal.origin, refusal.reason),
+        };
         if let Some(source) = source {
-            self.refusals.note_refused(source, describe);
+            self.refusals.note_refused(source, kind, describe);
         }
         self.report.rejected += 1;
         if self.report.rejected <= LOGGED_REFUSALS && !self.has_failed_strict() {
@@ -361,7 +406,7 @@ impl Validator {
         !self.has_failed_strict() && self.misread_sources().next().is_none()
     }
 
-    /// The sources that can be read again, and have had nothing but refusals so far.
+    /// The sources that have had almost nothing but refusals so far, and can be read again.
     pub(crate) fn misread_sources(&self) -> impl Iterator<Item = usize> {
         self.refusals.misread_sources()
     }

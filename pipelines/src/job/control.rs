@@ -26,6 +26,8 @@ struct ControlState {
     /// Whether a job has been started with this control.
     is_claimed: AtomicBool,
     stopping: AtomicBool,
+    /// Whether the job was stopped because its memory is full.
+    is_out_of_memory: AtomicBool,
     /// If this controls one pass over a job's sources, the control of the whole job.
     parent: Option<Control>,
     /// Gets a message on a stop. A child shares its parent's channel.
@@ -72,6 +74,7 @@ impl Control {
         Self(Arc::new(ControlState {
             is_claimed: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
+            is_out_of_memory: AtomicBool::new(false),
             stop_signal,
             parent,
             bytes: Arc::default(),
@@ -107,6 +110,16 @@ impl Control {
             return Err(Error::Usage("this Control has had a job; make a new one for each".into()));
         }
         Ok(())
+    }
+
+    /// Stops a job that is over its memory budget and may not evict.
+    pub(crate) fn stop_for_lack_of_memory(&self) {
+        self.0.is_out_of_memory.store(true, Relaxed);
+        self.stop();
+    }
+
+    pub(crate) fn is_out_of_memory(&self) -> bool {
+        self.0.is_out_of_memory.load(Relaxed)
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

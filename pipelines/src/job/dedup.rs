@@ -23,6 +23,9 @@ pub struct DedupOptions {
     /// Whether a duplicate counts as an interest in its best match, so that an item that keeps being repeated
     /// is not forgotten. This keeps the index on one worker, so it allows no replicas. The default is false.
     pub refresh: bool,
+    /// Whether [`DedupEmit::Unique`] also writes the records that could be read but were refused, and so not
+    /// judged. The default is false.
+    pub pass_refused: bool,
 }
 
 /// The lowest score at which an item counts as a duplicate, unless the job gives another.

@@ -28,6 +28,7 @@ pub(crate) struct MemoryGovernor {
     full_allowance: usize,
     /// Memory that is reserved outside the index, as for a topic's partitions. It comes out of the allowance.
     extra: ExtraMemory,
+    control: Control,
     last: Mutex<LastCheck>,
     first_eviction: Once,
 }
@@ -46,6 +47,7 @@ impl MemoryGovernor {
             memory: job.memory,
             full_allowance: budget.allowance(),
             extra: control.extra_memory().clone(),
+            control: control.clone(),
             last: Mutex::new(LastCheck { at: Instant::now(), peak: 0 }),
             first_eviction: Once::new(),
         }
@@ -57,9 +59,12 @@ impl MemoryGovernor {
             .call_once(|| tracing::warn!("--memory {} is full, so {}", size(self.memory), what()));
     }
 
-    /// Reads the resident memory, unless that was just done, and adjusts the allowance. Each worker calls
-    /// this after each batch.
+    /// Reads the resident memory, unless that was just done, and adjusts the allowance. It stops a job that
+    /// is over its allowance and may not evict. Each worker calls this after each batch.
     pub(crate) fn check(&self) {
+        if self.budget.is_exceeded() {
+            self.control.stop_for_lack_of_memory();
+        }
         let Ok(mut last) = self.last.try_lock() else { return };
         if last.at.elapsed() < CHECK_INTERVAL {
             return;

@@ -4,6 +4,7 @@
 //! against. The [governor](super::governor) corrects that allowance while the job runs.
 
 use bytesize::ByteSize;
+use streamlsh_core::base::stats::Stats;
 
 use crate::{Endpoint, Error, Job, Span};
 
@@ -127,6 +128,33 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
     let rest = job.memory.saturating_sub(overhead(job) + fixed);
     let churn = if job.events.is_empty() { 0 } else { CHURN_BYTES.min(rest / 3 * 2) };
     ((rest - churn) as f64 * COUNTED_SHARE * beside_snapshot) as usize
+}
+
+/// A `--memory` under which each process could count its share of `index_bytes` as used, beside `fixed`
+/// bytes.
+pub(crate) fn needed(job: &Job, fixed: u64, index_bytes: f64) -> u64 {
+    /// Hash tables grow in steps, and dead copies wait to be swept.
+    const MARGIN: f64 = 1.2;
+    let wanted = (MARGIN * index_bytes / job.share().processes as f64) as usize;
+    let mut larger = job.clone();
+    loop {
+        larger.memory = (larger.memory + larger.memory / 32 + 1).next_multiple_of(MIB);
+        if allowance(&larger, fixed) >= wanted || larger.memory > u64::MAX / 4 {
+            return larger.memory;
+        }
+    }
+}
+
+/// Fails if the workers' `stats` show that the job has run out of memory under `--when-full fail`.
+pub(crate) fn check_not_exceeded(job: &Job, stats: Option<&Stats>, held: &str) -> Result<(), Error> {
+    if !stats.is_some_and(|stats| stats.is_over_budget) {
+        return Ok(());
+    }
+    let next = if job.state.is_some() { "run again with more to go on from the state" } else { "give more" };
+    Err(Error::Failed(format!(
+        "--memory {} is full with {held}, and --when-full is fail. Nothing was forgotten; {next}",
+        size(job.memory)
+    )))
 }
 
 /// The bytes that a synchronous index may count as used, beside term weights of that size. The job's `memory`

@@ -13,6 +13,7 @@ pub(crate) mod report;
 pub(crate) mod requests;
 pub(crate) mod secret;
 pub(crate) mod text;
+mod unused;
 
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
@@ -24,12 +25,15 @@ use streamlsh_core::sketch::model::ClusterLayout;
 use self::requests::RequestChannel;
 use crate::{
     DedupOptions, Endpoint, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions,
-    Secret, Span, TextOptions,
+    Secret, Span, TextOptions, WhenFull,
 };
 
 /// Pairs of a flag's name and its value as text. Two runs or processes compare these, so that an error can
 /// name the flag that differs.
 pub(crate) type Settings = Vec<(String, String)>;
+
+/// The default of [`Job::max_skew`].
+pub(crate) const DEFAULT_MAX_SKEW: Span = Span::seconds(60);
 
 /// The description of a run: what to read, how to index it, and where the answers go.
 ///
@@ -72,6 +76,9 @@ pub struct Job {
     /// How long the other sources wait for a live source that has nothing left to read. The default is 100
     /// ms.
     pub idle: Span,
+    /// How far ahead of this host's clock a record from a pipe, a topic or HTTP may be. One that is further
+    /// ahead is *early*, and takes effect at the stream's clock. The default is 1 minute.
+    pub max_skew: Span,
     /// The settings of the index: its metric, hashing, probing and retention.
     pub index: IndexOptions,
     /// A file of term weights from [`fit_idf`](crate::fit_idf). If unset, weights are fitted on the first
@@ -88,6 +95,8 @@ pub struct Job {
     /// The memory budget of this process, in bytes. Old items are evicted to keep within it. The default is 2
     /// GiB.
     pub memory: u64,
+    /// Whether to forget old items when `memory` is full, which is the default, or to fail.
+    pub when_full: WhenFull,
     /// The folder to keep checkpoints in, and to resume from. If unset, nothing is saved.
     pub state: Option<PathBuf>,
     /// The time between checkpoints, which requires `state`. If unset, it is 10 seconds, or ten times what
@@ -113,6 +122,8 @@ pub struct Job {
     pub(crate) passes_messages_on: bool,
     /// Set while `dedup` writes original records to any sink.
     pub(crate) emits_records: bool,
+    /// Set while the job runs as `dedup`.
+    pub(crate) is_dedup: bool,
 }
 
 impl Default for Job {
@@ -132,6 +143,7 @@ impl Default for Job {
             read: ReadOptions::default(),
             lateness: Span::ZERO,
             idle: Span::millis(100),
+            max_skew: DEFAULT_MAX_SKEW,
             index: IndexOptions::default(),
             idf: None,
             language: None,
@@ -139,6 +151,7 @@ impl Default for Job {
             text: TextOptions::default(),
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
             memory: 2 << 30,
+            when_full: WhenFull::default(),
             hosts: Vec::new(),
             process: 0,
             secret: Secret::default(),
@@ -149,6 +162,7 @@ impl Default for Job {
             request_channel: None,
             passes_messages_on: false,
             emits_records: false,
+            is_dedup: false,
         }
     }
 }
@@ -162,6 +176,12 @@ impl Job {
 
     pub(crate) fn answer_format(&self) -> OutputFormat {
         self.output_format.or(self.output.as_ref().map(OutputFormat::of)).unwrap_or(OutputFormat::JsonLines)
+    }
+
+    /// Whether the user has said that records have a quality. A field that is merely called `quality` may
+    /// mean anything.
+    pub(crate) fn names_quality(&self) -> bool {
+        self.read.fields.quality.is_some() || self.read.fields.quality_scale.is_some()
     }
 
     /// A copy of this job that neither reads nor writes a state folder.

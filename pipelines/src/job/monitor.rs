@@ -41,6 +41,8 @@ pub struct JobStatus {
     pub duplicates: u64,
     /// Answers that a deadline cut short.
     pub partial: u64,
+    /// The number of items that replaced a live one.
+    pub replaced: u64,
     /// The recall of the latest audited queries.
     pub estimated_recall: Option<f64>,
     /// Checkpoints written.

@@ -5,6 +5,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use streamlsh_core::base::stats::Stats;
 
+use super::memory;
 use crate::Job;
 
 /// What a run did, summed over all its processes. Its serde form is the JSON that `--report` writes.
@@ -40,6 +41,22 @@ pub struct Report {
     pub rejected: u64,
     /// The number of records that took effect after records with later times.
     pub late: u64,
+    /// The number of records that were dated too far ahead, and took effect at the stream's clock instead.
+    #[serde(default)]
+    pub early: u64,
+    /// The number of items that replaced a live item with the same id.
+    #[serde(default)]
+    pub replaced: u64,
+    /// The number of deletes that found no live item, or no standing query, with their id.
+    #[serde(default)]
+    pub unknown_deletes: u64,
+    /// The number of items that entered no table because of their low quality, and so cannot be found.
+    #[serde(default)]
+    pub unindexed: u64,
+    /// When [`dedup`](crate::dedup) writes original records, the number that it would write neither as unique
+    /// nor as duplicates: those that were refused, and deletes.
+    #[serde(default)]
+    pub unwritten: u64,
     /// The number of answers that were written before an item that they should have seen had come from its
     /// topic. With a state, this includes the answers of earlier runs.
     #[serde(default)]
@@ -59,13 +76,17 @@ pub struct Report {
     /// The number of times that a worker evicted an item, or a key of [`follow`](crate::follow()), for lack
     /// of memory.
     pub evicted: u64,
+    /// If anything was evicted, an estimate of the [`Job::memory`] with which nothing would have been.
+    #[serde(default)]
+    pub memory_needed: Option<u64>,
     /// The recent half-life of copies under that eviction: the number of arriving items over which half of
     /// the copies were evicted. `None` if no copies were evicted.
     pub half_life_items: Option<f64>,
     /// The same half-life in seconds of the stream's time. It is also `None` if that time never advanced.
     pub half_life_seconds: Option<f64>,
     /// The mean recall, from 0 to 1, of the latest audited queries. An audit answers a query again by exact
-    /// search of the live items. `None` if no audited query had a match.
+    /// search of the live items, so it does not see the matches that `evicted` items would have been. `None`
+    /// if no audited query had a match.
     pub estimated_recall: Option<f64>,
     /// The number of audited queries that had a match.
     pub audited: u64,
@@ -90,6 +111,35 @@ pub struct Report {
 }
 
 impl Report {
+    /// Warns of the counts that show that the output may not be what the user expects.
+    pub(crate) fn warn_of_losses(&self) {
+        if self.replaced > 1 {
+            tracing::warn!(
+                "{} of {} items replaced an earlier one with the same id. If ids are not unique, give --id-field none, or another field",
+                self.replaced,
+                self.items
+            );
+        }
+        if self.unknown_deletes > 0 {
+            tracing::warn!(
+                "{} of {} deletes removed nothing: their ids were unknown, or forgotten",
+                self.unknown_deletes,
+                self.deletes
+            );
+        }
+        if let Some(needed) = self.memory_needed {
+            let loss = if self.live_keys > 0 {
+                "the windows of idle keys were forgotten"
+            } else {
+                "matches with the items that were forgotten were missed"
+            };
+            tracing::warn!(
+                "memory was full, so {loss}. About --memory {} would have held everything; --when-full fail stops instead",
+                memory::size(needed)
+            );
+        }
+    }
+
     /// Adds the workers' `stats`, the run's duration, and its workers and kernels.
     pub(crate) fn completed(self, job: &Job, started: Instant, stats: Option<&Stats>) -> Self {
         let mut report = self;
@@ -102,6 +152,7 @@ impl Report {
             comparisons: report.comparisons,
             messages: report.messages,
             hops: report.hops,
+            unindexed: report.unindexed,
             catalogue: report.catalogue,
             live_keys: report.live_keys,
             bytes: report.index_bytes,

@@ -67,6 +67,7 @@ impl RecordChecks<'_> {
             Ok(Operation::Insert {
                 content: content.check(self.kind, self.analysis)?,
                 quality,
+                has_all_copies: false,
                 meta,
                 popularity: None,
             })

@@ -72,7 +72,7 @@ pub(super) fn start(
     let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests } = spec;
     let allowance = memory::allowance(job, weights.bytes() as u64);
     let budgets: Vec<_> = (0..plans.len())
-        .map(|plan| Budget::new(if plan < budgeted { allowance } else { usize::MAX }))
+        .map(|plan| Budget::with(if plan < budgeted { allowance } else { usize::MAX }, job.when_full))
         .collect();
     let governor = (!is_trial).then(|| MemoryGovernor::new(job, &budgets[0], control).into());
     let model = |(plan, budget)| {
@@ -102,7 +102,9 @@ pub(super) fn start(
 /// The end of the warning that memory is full.
 fn describe_eviction(HalfLife { items, time }: HalfLife) -> String {
     let in_time = if time.is_zero() { String::new() } else { format!(", or {time:.0?}") };
-    format!("old items are now evicted gradually, at a half-life of {items:.0} items{in_time}")
+    format!(
+        "old items are now evicted gradually, at a half-life of {items:.0} items{in_time}, and matches with them are missed"
+    )
 }
 
 /// A monotonic clock, by which shards time their work.

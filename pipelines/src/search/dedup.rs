@@ -11,7 +11,7 @@ use crate::{Control, Endpoint, Error, Job, Report};
 /// to show that an item is a duplicate, so a `top` of [`Top::ONE`](crate::Top::ONE) is the fastest.
 pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
-    let options = job.dedup;
+    let mut options = job.dedup;
     if !job.queries.is_empty() || !job.interests.is_empty() {
         return Err(Error::Usage("dedup takes only items".into()));
     }
@@ -26,9 +26,33 @@ pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
             "--refresh keeps the index on one worker, so it can have no --replicas".into(),
         ));
     }
+    if job.process == 0 {
+        job.warn_of_settings_unused_by_dedup(options);
+    }
+    options.pass_refused &= options.emit == DedupEmit::Unique;
     let emits_records = options.emit != DedupEmit::All;
     let passes_messages_on = emits_records && job.output.as_ref().is_some_and(Endpoint::is_topic);
-    let mut job = Job { dedup: DedupOptions::default(), passes_messages_on, emits_records, ..job.clone() };
+    let mut job = Job {
+        dedup: DedupOptions::default(),
+        passes_messages_on,
+        emits_records,
+        is_dedup: true,
+        ..job.clone()
+    };
     job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
-    Ok(search(&job, Task::Dedup(options), control, |_, _| {})?.report)
+    let report = search(&job, Task::Dedup(options), control, |_, _| {})?.report;
+    if report.unwritten > 0 && job.process == 0 {
+        let advice = match report.rejected {
+            0 => "",
+            _ if options.pass_refused => "; --rejects gets those that could not be read",
+            _ => {
+                "; --emit unique --pass-refused writes those that could be read, and --rejects gets all that were refused"
+            }
+        };
+        tracing::warn!(
+            "records in neither output, unique or duplicates, for being refused or deletes: {}{advice}",
+            report.unwritten
+        );
+    }
+    Ok(report)
 }

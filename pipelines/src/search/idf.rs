@@ -39,7 +39,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
                     counter.add(content);
                 }
             }
-            Ok(Validated::Refused(refusal, _)) => rejects.refuse(refusal, None)?,
+            Ok(Validated::Refused(rejection)) => rejects.refuse(rejection.record, None)?,
             Err(Stall::Ended) => break,
             Err(stall) => merger.wait(stall),
         }

@@ -107,6 +107,8 @@ impl Launch<'_> {
         let server_takes_interests =
             job.request_channel.as_ref().is_some_and(|channel| channel.takes_interests);
         index.tracks_interests |= !job.interests.is_empty() || server_takes_interests;
+        let refreshes = matches!(self.task, Task::Dedup(dedup) if dedup.refresh);
+        job.warn_of_settings_unused_by(&index.plan, index.tracks_interests || refreshes);
         let spec = SearchSpec {
             plans: plans.clone(),
             budgeted,

@@ -33,6 +33,7 @@ use self::writer::{SearchWriter, WriterCounts};
 use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
 use crate::intake::Intake;
+use crate::job::memory;
 use crate::runtime::network::Mesh;
 use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report};
 
@@ -90,6 +91,8 @@ pub(crate) struct Searched {
     pub(crate) clock: Clock,
     /// The sum of the qualities of all items.
     total_quality: f64,
+    /// The number of deletes of items.
+    item_deletes: u64,
     /// The memory of the term weights.
     pub(crate) weight_bytes: u64,
 }
@@ -99,6 +102,21 @@ impl Searched {
     /// stream.
     pub(crate) fn flow(&self, plan: &Plan) -> Flow {
         Flow { rate: plan.rate(self.clock), quality: self.total_quality / self.report.items.max(1) as f64 }
+    }
+
+    /// If items were evicted, about the `--memory` that would have held all that the retention policy keeps.
+    fn memory_needed(&self, job: &Job) -> Option<u64> {
+        /// A stream's busiest stretch is taken to have this many times its mean rate.
+        const PEAK_RATE: f64 = 1.5;
+        let Report { items, resumed_items, live_items, evicted, index_bytes, .. } = self.report;
+        let plan = self.plans.first().filter(|_| evicted > 0)?;
+        let unforgotten = (live_items + evicted).min(items + resumed_items) as f64;
+        let retained =
+            plan.expected_size(self.flow(plan)).map_or(f64::INFINITY, |(_, items)| PEAK_RATE * items);
+        // At the end the index may be far from full, and what it then holds tells only the size of an item.
+        let bytes = unforgotten.min(retained) * index_bytes as f64 / live_items.max(1) as f64;
+        let full = memory::allowance(job, self.weight_bytes) as f64 * job.share().processes as f64;
+        Some(memory::needed(job, self.weight_bytes, bytes.clamp(full, full * (1.0 + evicted as f64))))
     }
 }
 
@@ -174,13 +192,28 @@ fn lead(
     })?;
 
     let mut report = intake.close()?;
-    WriterCounts { revisions: report.revisions, duplicates: report.duplicates, partial: report.partial } =
-        writer.counts;
+    WriterCounts {
+        revisions: report.revisions,
+        duplicates: report.duplicates,
+        partial: report.partial,
+        replaced: report.replaced,
+        ..
+    } = writer.counts;
+    report.unknown_deletes += searched.item_deletes.saturating_sub(writer.counts.deleted);
     report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
     (report.estimated_recall, report.audited) = writer.estimate.result();
     if report.items > 0 {
         fit::warn_if_timeless(job, searched.clock);
     }
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
-    Ok(Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched })
+    let mut searched =
+        Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched };
+    memory::check_not_exceeded(
+        job,
+        searched.plan_stats.first(),
+        &format!("{} items", searched.report.live_items),
+    )?;
+    searched.report.memory_needed = searched.memory_needed(job);
+    searched.report.warn_of_losses();
+    Ok(searched)
 }

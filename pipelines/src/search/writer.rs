@@ -14,9 +14,10 @@ use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_connectors::output::record::{DedupVerdict, RejectedRecord};
 use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::index::rank::Match;
+use streamlsh_core::index::rank::{Match, RankedList, Removal, RemovalCause};
 use streamlsh_core::item::Item;
 use streamlsh_core::message::batch::{LogicalTime, StandingId};
+use streamlsh_core::quoted;
 use streamlsh_core::record::Id;
 use streamlsh_operators::Revision;
 
@@ -30,13 +31,24 @@ use crate::output::Output;
 use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
 use crate::{Control, DedupEmit};
 
+/// A record of a source, as `dedup` can write it out again.
+pub(super) struct OriginalRecord {
+    pub(super) id: Id,
+    pub(super) time: Time,
+    pub(super) text: String,
+    /// The header of its table, if it is from one.
+    pub(super) heading: Option<Arc<str>>,
+    /// Its whole Kafka message, from topic to topic.
+    pub(super) envelope: Option<Box<Envelope>>,
+}
+
 /// What the writer is to do for one record.
 pub(super) enum OutputKind {
     /// Write a query's answer. If the query is a standing one, write its later revisions too.
     Answer { query: Id, time: Time, standing_id: Option<StandingId> },
     /// Write the verdict of `dedup` on an item. Under `--emit`, the item's own text, header or message is
     /// written.
-    Verdict { id: Id, time: Time, text: String, heading: Option<Arc<str>>, envelope: Option<Box<Envelope>> },
+    Verdict(OriginalRecord),
     /// Keep this exact answer, to measure the recall of the answer or verdict that follows.
     Audit,
     /// Send the item that was looked up back to the dispatcher, which is waiting for it.
@@ -47,8 +59,9 @@ pub(super) enum OutputKind {
     ResumeStanding(StandingId, Id),
     /// Write no more revisions of this standing query.
     RemoveStanding(StandingId),
-    /// Pass a delete with this id and time on from topic to topic.
-    Delete(Id, Time, Box<Envelope>),
+    /// Write a record that gets no verdict: a delete from topic to topic, or a refused record under
+    /// `--pass-refused`.
+    PassOn(OriginalRecord),
     /// Write why a query has no answer.
     Error { query: Id, cause: String },
     /// Write a refused record. If it is a query with this id, an error also takes the place of its answer.
@@ -94,6 +107,9 @@ pub(super) struct WriterCounts {
     pub(super) revisions: u64,
     pub(super) duplicates: u64,
     pub(super) partial: u64,
+    pub(super) replaced: u64,
+    /// The deletes that found a live item.
+    pub(super) deleted: u64,
 }
 
 /// What the shards have for one record.
@@ -198,6 +214,9 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
             }
             self.write_output(kind, recipient, &mut found)?;
         }
+        if let Some(list) = lists.first_mut().and_then(|lists| lists.take(RankedList::OF_BATCH)) {
+            self.count_removals(list.removals);
+        }
         self.write_revisions(&mut revisions, |_| true)
     }
 
@@ -272,6 +291,8 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 revisions: status.revisions,
                 duplicates: status.duplicates,
                 partial: status.partial,
+                replaced: status.replaced,
+                ..
             } = self.counts;
             status.differing_answers = self.differing_answers();
             status.estimated_recall = self.estimate.result().0;
@@ -332,10 +353,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     self.standing.insert(standing_id, (query, caller));
                 }
             }
-            OutputKind::Verdict { id, time, text, heading, envelope } => {
-                self.destinations.output.write_header(heading)?;
-                self.write_verdict(&id, time, (&text, envelope), found.matches())?;
-            }
+            OutputKind::Verdict(original) => self.write_verdict(original, found.matches())?,
             OutputKind::Audit => self.estimate.expect(found.matches().to_vec(), found.effort),
             OutputKind::Lookup(reply) => _ = reply.send(found.item.take()),
             OutputKind::DuplicateCheck(reply) => {
@@ -346,8 +364,11 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 _ = self.standing.insert(standing_id, (query, caller))
             }
             OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
-            OutputKind::Delete(id, time, envelope) => {
-                self.destinations.output.pass_on(&id, time, "", Some(*envelope))?
+            OutputKind::PassOn(OriginalRecord { id, time, text, heading, envelope }) => {
+                if envelope.is_none() {
+                    self.destinations.output.write_header(heading)?;
+                }
+                self.destinations.output.pass_on(&id, time, &text, envelope.map(|envelope| *envelope))?
             }
             OutputKind::Error { .. } if was_answered_early => {}
             OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
@@ -391,13 +412,25 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         Ok(())
     }
 
-    fn write_verdict(
-        &mut self,
-        id: &str,
-        time: Time,
-        (text, envelope): (&str, Option<Box<Envelope>>),
-        matches: &[Match],
-    ) -> Result<(), Error> {
+    /// Counts the live items that a batch has removed by id, and warns of the first that was replaced.
+    fn count_removals(&mut self, removals: Vec<Removal>) {
+        for Removal { id, cause, .. } in removals {
+            match cause {
+                RemovalCause::Deleted => self.counts.deleted += 1,
+                RemovalCause::Replaced => self.counts.replaced += 1,
+            }
+            if cause == RemovalCause::Replaced && self.counts.replaced == 1 {
+                tracing::warn!(
+                    "the id {} repeats, so its item has replaced the earlier one; if ids are not unique, give --id-field none, or another field. Replaced items are counted",
+                    quoted(&id)
+                );
+            }
+        }
+    }
+
+    fn write_verdict(&mut self, original: OriginalRecord, matches: &[Match]) -> Result<(), Error> {
+        let OriginalRecord { ref id, time, ref text, heading, envelope } = original;
+        self.destinations.output.write_header(heading)?;
         let is_duplicate = !matches.is_empty();
         self.counts.duplicates += u64::from(is_duplicate);
         let output = &mut self.destinations.output;

@@ -138,6 +138,9 @@ impl CheckpointCoordinator {
                 past.group = Some(offsets::new_group(path));
             }
             log = open_log(path, past.logged, job)?;
+            if folder.checksum()?.is_none() && log.is_of_first_release()? {
+                past.default_to_first_analysis();
+            }
             if job.is_served() {
                 log.start(control);
             }

@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use streamlsh_connectors::endpoint::sync_parent;
 use streamlsh_core::message::checkpoint::StateEntry;
 
 use super::format::{self, CheckpointReader};
@@ -60,7 +61,12 @@ impl Folder {
     /// Creates the folder if need be, locks it, and finds its newest intact checkpoint.
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let lock = || {
+            let new: Vec<_> = path
+                .ancestors()
+                .take_while(|folder| !folder.as_os_str().is_empty() && !folder.exists())
+                .collect();
             fs::create_dir_all(path)?;
+            new.into_iter().try_for_each(sync_parent)?;
             let lock = File::options().append(true).create(true).open(path.join(LOCK))?;
             lock.try_lock().map_err(lock_error)?;
             io::Result::Ok(lock)

@@ -17,7 +17,7 @@ use streamlsh_core::base::clock::{Clock, MAX_COUNT};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Kind;
-use streamlsh_core::text::{Analysis, TermWeights};
+use streamlsh_core::text::{Analysis, AnalysisVersion, TermWeights};
 use streamlsh_core::{Invalid, invalid};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -59,6 +59,9 @@ pub(crate) struct SavedSource {
     is_first: bool,
     /// Whether any of its records has been accepted.
     pub(crate) has_accepted: bool,
+    /// How many have been. `None` in version 1.
+    #[serde(default)]
+    pub(crate) accepted: Option<u64>,
     /// The progress of each split, by partition number. Empty until the source has been opened.
     #[serde(rename = "lanes")]
     pub(crate) splits: BTreeMap<u32, SplitProgress>,
@@ -151,6 +154,15 @@ impl CheckpointHeader {
         Self { settings, ..self }
     }
 
+    /// Gives a new header version 1 of text analysis, unless its settings ask for a version.
+    pub(super) fn default_to_first_analysis(&mut self) {
+        if let Some(analysis) =
+            self.analysis.as_mut().filter(|_| self.settings.iter().all(|(flag, _)| flag != "--analysis"))
+        {
+            analysis.version = AnalysisVersion::One;
+        }
+    }
+
     /// How the state's texts are analysed, which stays as it was when the state was made.
     pub(crate) fn analysis(&self) -> Analysis {
         let of_index = self.index.as_ref().map(|index| index.weights.analysis());
@@ -202,6 +214,7 @@ impl CheckpointHeader {
                     role,
                     is_first: roles_with_a_first.insert(role),
                     has_accepted: false,
+                    accepted: Some(0),
                     splits: BTreeMap::new(),
                     cluster: None,
                     last_records: BTreeMap::new(),

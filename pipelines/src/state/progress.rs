@@ -20,12 +20,20 @@ pub(crate) struct WatermarkedOffset {
     /// The time by which that record was ordered in the merged stream.
     #[serde(rename = "turn")]
     pub(crate) sort_time: Time,
+    /// The time of the split's last timed record so far, if that record was early.
+    #[serde(default)]
+    pub(crate) early: Option<Time>,
 }
 
 impl WatermarkedOffset {
     /// An offset at `position`, with no digest and no times.
     pub(crate) fn at(position: u64) -> Self {
-        Self { split_offset: SplitOffset::new(position, 0), latest: Time::START, sort_time: Time::START }
+        Self {
+            split_offset: SplitOffset::new(position, 0),
+            latest: Time::START,
+            sort_time: Time::START,
+            early: None,
+        }
     }
 
     /// Moves on to `other` if that is further, and keeps the greater `latest` of the two.
@@ -62,6 +70,16 @@ impl SplitProgress {
         match self.0.range_mut(..=from).next_back() {
             Some((_, before)) if before.split_offset.position >= from => before.extend_to(end),
             _ => _ = self.0.insert(from, end),
+        }
+    }
+
+    /// Replaces the digest of the furthest record with that of `finished`, which is the same record read in
+    /// full.
+    pub(crate) fn finish_last(&mut self, finished: SplitOffset) {
+        if let Some(last) =
+            self.0.values_mut().next_back().filter(|last| last.split_offset.position == finished.position)
+        {
+            last.split_offset = finished;
         }
     }
 

@@ -74,7 +74,7 @@ function showFigures(status, before, seconds) {
     status.events ? ["Events a second", rate("events")] : ["Queries a second", rate("queries")],
     ["Items taken in", count(status.items)],
     ["Refused", count(status.rejected)],
-    ["Estimated recall", status.estimated_recall?.toFixed(2) ?? "–"],
+    ["Recall among live items", status.estimated_recall?.toFixed(2) ?? "–"],
   ];
   const tile = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
   $("figures").replaceChildren(...(status.process === 0 ? figures.map(tile) : []));

@@ -152,6 +152,18 @@ fn check_parameters(request: &Request) -> Result<(), Problem> {
     if has_any && request.method() == Method::POST && request.uri().path() != "/dedup" {
         return Err(Problem::bad_request("this route has no URL parameters; put them in the body, as keys"));
     }
+    // Clients add parameters of their own to any URL, but a filter that is ignored here would delete the
+    // wrong item.
+    let mut names = request
+        .uri()
+        .query()
+        .unwrap_or("")
+        .split('&')
+        .flat_map(|pair| pair.split(['=', '[', '%', '.']).next());
+    if request.method() == Method::DELETE && names.any(|name| matches!(name, "where" | "filter" | "filters"))
+    {
+        return Err(Problem::bad_request("a delete goes by its id alone, and cannot have a `where`"));
+    }
     Ok(())
 }
 

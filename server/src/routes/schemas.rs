@@ -63,6 +63,9 @@ pub(super) struct ItemSchema {
     quality: Option<f32>,
     /// Returned with each match.
     meta: Option<BTreeMap<String, Value>>,
+    /// For `/dedup`: the tests on `meta` that a match must pass, as in a query.
+    #[serde(rename = "where")]
+    filter: Option<BTreeMap<String, Value>>,
     /// Remove the item with this id instead.
     delete: Option<bool>,
 }
@@ -163,6 +166,8 @@ pub(super) struct AnswerSchema {
     as_of: Option<String>,
     /// Sorted by score, highest first.
     matches: Vec<MatchSchema>,
+    /// Present if the query has keys that mean nothing: their names.
+    ignored: Option<Vec<String>>,
 }
 
 /// Whether an item sent to `/dedup` is a duplicate.

@@ -15,6 +15,7 @@ use futures_util::{StreamExt, stream};
 use streamlsh_connectors::handoff::call::{self, Reply};
 use streamlsh_connectors::output;
 use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
+use streamlsh_connectors::payload::keys;
 use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::rank::Match;
@@ -33,8 +34,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 /// Find the items most like a query
 ///
-/// A search sees every write that was acknowledged before it. With `"standing": true`, the reply is an
-/// endless stream of server-sent events. Whenever the answer changes, an event carries the whole new answer.
+/// A search sees every write that was acknowledged before it, and changes nothing. With `"standing": true`,
+/// the reply is an endless stream of server-sent events. Whenever the answer changes, an event carries the
+/// whole new answer.
 #[utoipa::path(
     post,
     path = "/search",
@@ -57,6 +59,10 @@ pub(super) async fn search(
     if matches!(query.action, Ok(Action::Delete)) {
         query.refuse(invalid!("to end a standing query, close its connection"));
     }
+    let ignored = keys::ignored_keys(&query, &service.fields).unwrap_or_else(|cause| {
+        query.refuse(cause);
+        Vec::new()
+    });
     let deadline = cap_deadline(&mut query, service.timeout);
     let is_standing = is_standing(&query.action);
     let time = query.time;
@@ -70,26 +76,38 @@ pub(super) async fn search(
     // a search with a deadline then gets an empty partial answer in place of a 429.
     let lease = match pool.admit(query.size()) {
         Err(_) if deadline.is_some() && service.tracker.has_been_silent_for(timeout) => {
-            return Ok(empty_answer(&id, time));
+            return Ok(empty_answer(&id, time, &ignored));
         }
         lease => lease?,
     };
     let pending = service.submit(call::Request::Search(query.into()), lease, timeout)?;
     match Service::await_reply(&pending, timeout).await? {
-        Some((Reply::Answer(first), lease)) if is_standing => Ok(events(event("", &first, lease), pending)),
-        Some((Reply::Answer(bytes), _lease)) => Ok(json(StatusCode::OK, LeasedBytes { bytes, _lease })),
-        _ if deadline.is_some() => Ok(empty_answer(&id, time)),
+        Some((Reply::Answer(first), lease)) if is_standing => {
+            Ok(events(event("", &with_ignored(first, &ignored), lease), pending))
+        }
+        Some((Reply::Answer(bytes), _lease)) => {
+            Ok(json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, &ignored), _lease }))
+        }
+        _ if deadline.is_some() => Ok(empty_answer(&id, time, &ignored)),
         _ => Err(service.timed_out("With a `deadline`, a search is answered from the shards that reply")),
     }
 }
 
+/// Adds the query's `ignored` keys, if there are any, to its `answer`, which is a JSON object.
+fn with_ignored(mut answer: Vec<u8>, ignored: &[String]) -> Vec<u8> {
+    if !ignored.is_empty() && answer.pop_if(|last| *last == b'}').is_some() {
+        answer.extend(format!(r#","ignored":{}}}"#, serde_json::Value::from(ignored)).as_bytes());
+    }
+    answer
+}
+
 /// The partial answer for a search whose deadline passed before any shard replied.
-fn empty_answer(id: &str, time: Option<Time>) -> Response {
+fn empty_answer(id: &str, time: Option<Time>, ignored: &[String]) -> Response {
     let mut bytes = Vec::new();
     let shortfall = Shortfall { coverage: 0.0, as_of: None };
     let answer = QueryAnswer::<Match> { query: id, time, shortfall: Some(shortfall), matches: &[] };
     output::json::write(&mut bytes, &answer);
-    json(StatusCode::OK, LeasedBytes { bytes, _lease: None })
+    json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, ignored), _lease: None })
 }
 
 /// Caps the query's deadline at `timeout` and returns it, or `None` if the query has no deadline.

@@ -9,7 +9,11 @@ use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use streamlsh_connectors::handoff::call::{self, Reply, WriteRequest};
+use streamlsh_connectors::payload::keys;
 use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_core::invalid;
+use streamlsh_core::record::Action;
+use streamlsh_core::record::filter::Filter;
 use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
 
@@ -35,6 +39,10 @@ pub(super) struct ReceiptBody<'a> {
     accepted: usize,
     /// The ids of the accepted records, in order.
     ids: Vec<&'a str>,
+    /// Present if any accepted record was dated over `--max-skew` ahead, and so took effect at the stream's
+    /// clock: their number.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    early: Option<u64>,
     /// The records that were refused.
     refused: Vec<Refused<'a>>,
     /// For `/dedup`, a verdict for each valid item.
@@ -113,7 +121,8 @@ pub(super) struct Radius {
 
 /// Index each item unless it is a duplicate
 ///
-/// The search and the insertion are one step, so of two equal items only one is ever new.
+/// The search and the insertion are one step, so of two equal items only one is ever new. An item with a
+/// `where` is compared only with the items that pass it.
 #[utoipa::path(
     post,
     path = "/dedup",
@@ -159,7 +168,12 @@ pub(super) async fn delete(
     let Path(id) = id.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
     write(
         &service,
-        WriteRequest { role: Role::Items, entries: vec![call::deletion(&id)], unless_similar: None },
+        WriteRequest {
+            role: Role::Items,
+            entries: vec![call::deletion(&id)],
+            unless_similar: None,
+            filters: Vec::new(),
+        },
     )
     .await
 }
@@ -176,8 +190,23 @@ async fn post(
         return Err(refuse(request, problem).await);
     }
     let limit = if unless_similar.is_some() { MAX_DEDUP_ITEMS } else { usize::MAX };
-    let entries = service.read(role, request, limit).await?;
-    write(service, WriteRequest { role, entries, unless_similar }).await
+    let mut entries = service.read(role, request, limit).await?;
+    let filters =
+        if unless_similar.is_some() { entries.iter_mut().map(take_filter).collect() } else { Vec::new() };
+    for delete in entries.iter_mut().filter(|entry| matches!(entry.action, Ok(Action::Delete))) {
+        if !take_filter(delete).is_empty() {
+            delete.refuse(invalid!(Value: "a delete goes by its id alone, and cannot have a `where`"));
+        }
+    }
+    write(service, WriteRequest { role, entries, unless_similar, filters }).await
+}
+
+/// The filter of `entry`. The entry is refused if it has one that cannot be honoured.
+fn take_filter(entry: &mut Entry) -> Filter {
+    keys::filter_of(entry).unwrap_or_else(|cause| {
+        entry.refuse(cause);
+        Filter::default()
+    })
 }
 
 /// Sends a write to the job, and responds with its receipt.
@@ -201,6 +230,7 @@ async fn write(service: &Service, write: WriteRequest) -> Result<Response, Probl
         error: if has_no_valid_record { first_reason } else { None },
         accepted: outcome.ids.len(),
         ids: outcome.ids.iter().map(|id| id.as_str()).collect(),
+        early: (outcome.early > 0).then_some(outcome.early),
         refused: refused.collect(),
         verdicts: is_dedup
             .then(|| outcome.verdicts.iter().flat_map(|verdict| serde_json::from_str(verdict)).collect()),

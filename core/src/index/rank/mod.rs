@@ -103,6 +103,38 @@ pub struct RankedList {
     pub item: Option<Item>,
     /// The time that the shards took, if the query is an audit.
     pub effort: Duration,
+    /// The live items that the batch has removed by id, in order, if `query` is [`Self::OF_BATCH`].
+    pub removals: Vec<Removal>,
+}
+
+impl RankedList {
+    /// The number of the list that belongs to no query, and has the batch's removals. Several shards may have
+    /// held a removed item, so removals are merged as matches are.
+    pub const OF_BATCH: u32 = u32::MAX;
+
+    pub(crate) fn new(query: u32, top: Top, matches: Vec<Match>) -> Self {
+        Self { query, top, matches, item: None, effort: Duration::ZERO, removals: Vec::new() }
+    }
+}
+
+/// Why a record removes any live item with its id.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RemovalCause {
+    /// The record is a delete.
+    Deleted,
+    /// The record is a new item.
+    Replaced,
+}
+
+/// A live item that a record has removed.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Removal {
+    /// The record's position in its batch.
+    pub(crate) index: u32,
+    /// The item's id.
+    pub id: Id,
+    /// What the record was.
+    pub cause: RemovalCause,
 }
 
 /// Joins the shards' lists into one for each query, in the order of the queries.
@@ -114,10 +146,13 @@ pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
             list.matches.append(&mut other.matches);
             list.item = list.item.take().or(other.item.take());
             list.effort += other.effort;
+            list.removals.append(&mut other.removals);
         }
         same_query
     });
-    for RankedList { matches, top, .. } in &mut lists {
+    for RankedList { matches, top, removals, .. } in &mut lists {
+        removals.sort_by_key(|removal| removal.index);
+        removals.dedup_by_key(|removal| removal.index);
         matches.sort();
         // An item that collided with the query on two shards comes from both.
         matches.dedup_by(|a, b| a.id == b.id);

@@ -7,6 +7,8 @@ use super::{Match, MatchOrder, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
+use crate::index::retention::Policy;
+use crate::index::store::Store;
 use crate::item::Item;
 use crate::item::vector::{SparseProbe, Vector};
 use crate::kernels::Kernels;
@@ -61,7 +63,11 @@ pub(crate) struct Ranking<'a> {
     plan: &'a Plan,
     metric: Metric,
     kernels: Kernels,
+    /// The stream's clock, or for a query that is ahead of it, that clock as it will read then.
     clock: Clock,
+    /// Set for a query that is ahead of the stream's clock, and so meets items that will have expired by its
+    /// time.
+    retention: Option<(&'a Store, &'a dyn Policy)>,
     least_score: Score,
     floor: f64,
     depth: f64,
@@ -72,9 +78,10 @@ pub(crate) struct Ranking<'a> {
 }
 
 impl<'a> Ranking<'a> {
-    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, clock: Clock) -> Self {
+    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, mut clock: Clock) -> Self {
         let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
         let query_time = if question.is_current { clock.now() } else { query.time() };
+        clock.advance(query_time);
         let probe = match query.vector() {
             Vector::Sparse(features) => Some(SparseProbe::new(features)),
             Vector::Dense(_) => None,
@@ -90,12 +97,25 @@ impl<'a> Ranking<'a> {
             metric,
             kernels,
             clock,
+            retention: None,
             least_score,
             floor,
             depth: plan.depth(question.limits.top, clock),
             best: BinaryHeap::new(),
             representatives: Vec::new(),
         }
+    }
+
+    /// Leaves out the items of `store` that `policy` finds too old at the query's time, if that is ahead of
+    /// `clock`.
+    pub(crate) fn ahead_of(self, clock: Clock, store: &'a Store, policy: &'a dyn Policy) -> Self {
+        Self { retention: (self.query_time > clock.now()).then_some((store, policy)), ..self }
+    }
+
+    fn is_too_old(&self, item: &Item) -> bool {
+        self.retention.is_some_and(|(store, policy)| {
+            store.find(item.id()).is_some_and(|slot| policy.is_too_old(slot, self.clock))
+        })
     }
 
     /// Makes a term search exact, whatever the plan's depth.
@@ -157,7 +177,10 @@ impl<'a> Ranking<'a> {
             return self.representatives.push((item, closeness));
         }
         let hit = Hit { score: self.metric.score(closeness), closeness, item };
-        if !self.would_rank(&hit) || !admits(self.question, item, self.query_time, self.plan, self.clock) {
+        if !self.would_rank(&hit)
+            || !admits(self.question, item, self.query_time, self.plan, self.clock)
+            || self.is_too_old(item)
+        {
             return;
         }
         if self.is_full() {

@@ -137,7 +137,7 @@ fn list(query: u32, top: usize, matches: &[(&str, f64)]) -> RankedList {
         popularity: 0.0,
     };
     let matches = matches.iter().map(to_match).collect();
-    RankedList { query, top: Top::of(top), matches, item: None, effort: Duration::from_secs(1) }
+    RankedList { effort: Duration::from_secs(1), ..RankedList::new(query, Top::of(top), matches) }
 }
 
 #[test]

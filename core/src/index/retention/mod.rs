@@ -43,6 +43,13 @@ pub(crate) trait Policy: Send {
     /// Evicts the copies that have expired by `clock`.
     fn expire(&mut self, _clock: Clock, _store: &mut Store) {}
 
+    /// Whether the item in `slot` counts as too old at `clock`, which is ahead of the stream's. Only a policy
+    /// that promises a greatest age says so; under any other, a search ahead of the clock sees all live
+    /// items.
+    fn is_too_old(&self, _slot: Slot, _clock: Clock) -> bool {
+        false
+    }
+
     /// The next time at which a copy may expire even if no record arrives.
     fn next_expiry(&self, _clock: Clock) -> Option<Time> {
         None

@@ -18,15 +18,21 @@ pub(super) struct Window {
     oldest_first: BinaryHeap<Reverse<(Time, Slot)>>,
     /// The items that arrived before the stream had a time. They all age from the stream's first time.
     untimed: Vec<Slot>,
+    /// For each slot, when its window began. That is after the item's own time if an interest has renewed it.
+    starts: Vec<Time>,
 }
 
 impl Window {
     pub(super) fn new(length: Span) -> Self {
-        Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new() }
+        Self { length, oldest_first: BinaryHeap::new(), untimed: Vec::new(), starts: Vec::new() }
     }
 
     /// Starts the window of the item in `slot` at `time`.
     fn start(&mut self, slot: Slot, time: Time) {
+        if self.starts.len() <= slot as usize {
+            self.starts.resize(slot as usize + 1, Time::START);
+        }
+        self.starts[slot as usize] = time;
         match time.real() {
             Some(time) => self.oldest_first.push(Reverse((time, slot))),
             None => self.untimed.push(slot),
@@ -39,10 +45,9 @@ impl Policy for Window {
         self.start(slot, arrival.time);
     }
 
-    fn marks(&self, store: &Store) -> RetentionStates {
-        let mut times = vec![Time::START; store.slots()];
-        self.oldest_first.iter().for_each(|&Reverse((time, slot))| times[slot as usize] = time);
-        Box::new(move |slot| [times[slot as usize].nanos()].into())
+    fn marks(&self, _: &Store) -> RetentionStates {
+        let starts = self.starts.clone();
+        Box::new(move |slot| [starts[slot as usize].nanos()].into())
     }
 
     fn readmit(&mut self, slot: Slot, _: &str, marks: &[i64], _: &TableSet) {
@@ -62,6 +67,10 @@ impl Policy for Window {
         }
     }
 
+    fn is_too_old(&self, slot: Slot, clock: Clock) -> bool {
+        clock.now().since(clock.birth(self.starts[slot as usize])) > self.length
+    }
+
     fn next_expiry(&self, clock: Clock) -> Option<Time> {
         let timed = self.oldest_first.peek().map(|&Reverse((time, _))| time);
         let untimed = self.untimed.first().and_then(|_| clock.birth(Time::START).real());
@@ -74,6 +83,8 @@ impl Policy for Window {
     }
 
     fn bytes(&self) -> usize {
-        size_of_val(self.oldest_first.as_slice()) + size_of_val(&self.untimed[..])
+        size_of_val(self.oldest_first.as_slice())
+            + size_of_val(&self.untimed[..])
+            + size_of_val(&self.starts[..])
     }
 }

@@ -56,6 +56,8 @@ pub(crate) struct Store {
     /// The copies that have died since the last sweep began.
     dead_copies: usize,
     removals: u64,
+    /// The number of items that [`Self::withdraw`] has found.
+    withdrawals: u64,
     /// The members of identical groups, which the finder knows only through their representative.
     unlisted: SlotSet,
     /// The part of `live_copies` that belongs to representatives, and so is not reported.
@@ -84,6 +86,7 @@ impl Store {
             live_copies: 0,
             dead_copies: 0,
             removals: 0,
+            withdrawals: 0,
             unlisted: SlotSet::default(),
             representative_copies: 0,
             losses: None,
@@ -103,6 +106,11 @@ impl Store {
     /// The number of calls to [`Self::remove`], which evicts all of an item's copies at once.
     pub(crate) fn removals(&self) -> u64 {
         self.removals
+    }
+
+    /// The number of items that have been removed by id: deleted, replaced or renewed.
+    pub(crate) fn withdrawals(&self) -> u64 {
+        self.withdrawals
     }
 
     #[inline]
@@ -317,6 +325,7 @@ impl Store {
     /// Removes the item with this id, if there is one.
     pub(crate) fn withdraw(&mut self, id: &[u8]) {
         if let Some(slot) = self.find(id) {
+            self.withdrawals += 1;
             self.remove(slot);
         }
     }

@@ -15,7 +15,7 @@ use crate::record::Id;
 /// The operations that matter to a tracker. The `f32` of an insert or an interest is a quality.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) enum InterestEventKind {
-    Insert(Arc<OriginalItem>, f32),
+    Insert { original: Arc<OriginalItem>, quality: f32, has_all_copies: bool },
     Delete,
     Interest(Option<Arc<OriginalItem>>, Option<f32>),
     Save,
@@ -44,15 +44,16 @@ pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<I
     for (index, clock, record) in batch.steps() {
         let mut id = record.id.clone();
         let event = match &record.operation {
-            Operation::Insert { content, quality, meta, .. } => InterestEventKind::Insert(
-                OriginalItem {
+            Operation::Insert { content, quality, has_all_copies, meta, .. } => InterestEventKind::Insert {
+                original: OriginalItem {
                     content: Subject::Content(content.clone()),
                     meta: meta.clone(),
                     time: record.time,
                 }
                 .into(),
-                *quality,
-            ),
+                quality: *quality,
+                has_all_copies: *has_all_copies,
+            },
             Operation::Delete => InterestEventKind::Delete,
             Operation::Interest { original, quality } => {
                 InterestEventKind::Interest(original.clone(), *quality)

@@ -125,8 +125,9 @@ impl InterestTracker {
                     self.restore(id, *state_entry, clock, &mut catalogue_ops);
                     continue;
                 }
-                (InterestEventKind::Insert(original, quality), known) => {
-                    let arrival = Arrival::first(&self.model.plan, &id, original.time, quality, clock);
+                (InterestEventKind::Insert { original, quality, has_all_copies }, known) => {
+                    let admission = if has_all_copies { 1.0 } else { quality };
+                    let arrival = Arrival::first(&self.model.plan, &id, original.time, admission, clock);
                     let mut tracked =
                         self.track(&id, InterestState::new(original, quality, clock), &mut catalogue_ops);
                     if let Some(replaced) = known {

@@ -199,13 +199,15 @@ impl SourceMerger<'_> {
     /// Queues a call. A search is first given its time and, if it has a deadline, a ticket.
     fn take_call(&mut self, mut call: Call) {
         let arrived = self.host_clock.now();
-        if let Request::Search(query) = &mut call.request
-            && let Some(time) = &mut query.time
-        {
-            self.search_clock.warn_if_ahead(*time, self.host_clock);
-            if query.stamped {
-                *time = self.search_clock.time_of_search(*time);
+        match &mut call.request {
+            Request::Search(query) => {
+                query.make_passive();
+                if query.stamped {
+                    query.time = query.time.map(|stamp| self.search_clock.time_of_search(stamp));
+                }
             }
+            Request::Write(write) => self.mark_early(&mut write.entries),
+            Request::Hangup | Request::Ping => {}
         }
         if let (Some(deadline_events), Request::Search(entry)) = (&self.deadline_events, &mut call.request)
             && let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = &**entry
@@ -220,9 +222,24 @@ impl SourceMerger<'_> {
         self.calls.push(call, arrived);
     }
 
+    /// Marks those of these live records as early that are too far ahead of the host's clock.
+    fn mark_early(&self, entries: &mut [Entry]) {
+        let now = self.host_clock.wall_time();
+        for entry in entries {
+            entry.is_early = entry.time.is_some_and(|time| time.since(now) > self.max_skew);
+        }
+    }
+
     /// Adds a chunk to its split. Each live query with a deadline is first given a ticket.
     fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
         let arrived = self.host_clock.now();
+        let options = self.timeline.split(split).options;
+        if options.source_kind != SourceKind::File {
+            self.mark_early(&mut entries);
+        }
+        if options.is_query_pipe() {
+            entries.iter_mut().filter(|entry| entry.stamped).for_each(Entry::make_passive);
+        }
         if let Some(deadline_events) = &self.deadline_events
             && self.timeline.split(split).backlog.prefetches
         {
@@ -231,8 +248,10 @@ impl SourceMerger<'_> {
                 && self.timeline.split(split).progress.is_some();
             for entry in &mut entries {
                 if let Entry { id: Some(id), time: Some(time), action: Ok(action), split_offset, .. } = entry
-                    && !self.timeline.split(split).was_taken(split_offset.position)
-                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, *time, action)
+                    && !self.timeline.split(split).was_taken(*split_offset)
+                    && let time =
+                        if action.is_passive() { self.search_clock.time_of_search(*time) } else { *time }
+                    && let Some(mut ticket) = Ticket::issue(&mut self.tickets_issued, id, time, action)
                 {
                     ticket.origin = is_saved.then_some((split, split_offset.position));
                     entry.ticket = Some(ticket.number);
@@ -241,6 +260,15 @@ impl SourceMerger<'_> {
                     let _ = deadline_events.send(DeadlineEvent::Arrived(ticket, arrived));
                 }
             }
+        }
+        if let Some(first) =
+            entries.first().filter(|first| self.timeline.split(split).was_unfinished(first.split_offset))
+        {
+            tracing::warn!(
+                "{}, line {}: an earlier run read this line before all of it was written, so it is read again",
+                self.names[split.source],
+                first.place
+            );
         }
         self.timeline.split(split).receive(entries, arrived);
     }

@@ -13,8 +13,9 @@ mod events;
 mod harness;
 pub(crate) mod heads;
 mod host_clock;
+mod jumps;
 mod readers;
-pub(crate) mod search_clock;
+mod search_clock;
 pub(crate) mod split;
 #[cfg(test)]
 mod tests;
@@ -30,7 +31,7 @@ use streamlsh_connectors::handoff::feed::ReaderEvent;
 use streamlsh_connectors::memory::spool::Replay;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::SourceKind;
-use streamlsh_core::base::time::Time;
+use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Id};
 
 use self::host_clock::HostClock;
@@ -43,6 +44,7 @@ use self::timeline::Timeline;
 use super::calls::CallQueue;
 use crate::cluster::Replies;
 use crate::deadlines::{DeadlineEvent, Ticket};
+use crate::job::DEFAULT_MAX_SKEW;
 use crate::state::{CheckpointHeader, SplitProgress};
 use crate::{Control, Error};
 
@@ -102,6 +104,10 @@ pub(crate) struct SourceMerger<'a> {
     /// See [`SourceMerger::source_time`].
     source_time: Time,
     search_clock: SearchClock,
+    /// Whether there is a pipe of queries, which need the `search_clock` as a server does.
+    has_query_pipe: bool,
+    /// How far ahead of the host's clock a live record may be without being early.
+    max_skew: Span,
 }
 
 impl<'a> SourceMerger<'a> {
@@ -138,6 +144,8 @@ impl<'a> SourceMerger<'a> {
             taken: 0,
             source_time: Time::START,
             search_clock: SearchClock::new(Time::START, false),
+            has_query_pipe: sources.iter().any(|source| source.splits.is_query_pipe()),
+            max_skew: DEFAULT_MAX_SKEW,
             timeline: Timeline::new(
                 sources.into_iter().map(|source| (source.splits, source.progress)),
                 max_held_bytes,
@@ -163,12 +171,20 @@ impl<'a> SourceMerger<'a> {
     /// Takes the next record, or says why there is none yet. With `only`, sources of other roles are ignored.
     /// Never waits.
     pub(crate) fn next(&mut self, only: Option<Role>) -> Result<Result<OrderedEntry, Stall>, Error> {
-        let next = self.pop(only)?;
-        if let Ok(ordered) = &next {
+        let mut next = self.pop(only)?;
+        if let Ok(ordered) = &mut next {
             self.taken += 1;
             if self.is_served() && ordered.sort_key.time != Time::END {
                 self.source_time = self.source_time.max(ordered.sort_key.time);
-                self.search_clock.note(self.source_time, self.host_clock);
+            }
+            if (self.is_served() || self.has_query_pipe)
+                && let Some(time) = ordered.entry.time
+            {
+                if ordered.entry.is_passive() {
+                    ordered.entry.time = Some(self.search_clock.time_of_search(time));
+                } else if !ordered.entry.is_early {
+                    self.search_clock.note(time, self.host_clock);
+                }
             }
             self.timeline.split(ordered.sort_key.split).note_taken(ordered);
         }

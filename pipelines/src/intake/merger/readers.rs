@@ -86,6 +86,7 @@ impl<'a> SourceMerger<'a> {
             own_calls: job.calls(),
             keep_alive: job.is_served().then_some(sender),
             deadline_events,
+            max_skew: job.max_skew,
             search_clock: SearchClock::new(past.latest, past.is_live),
             ..Self::new(options, max_held_bytes, events, Box::new(readers), replies, control, &SystemClock)
         })

@@ -1,8 +1,9 @@
 //! Puts the records of one split, which is a file or a Kafka partition, in order of time.
 //!
-//! A record passes from the backlog of chunks, through the check for jumps in time, into a heap that holds it
-//! until the split's watermark reaches it. The order depends only on the records, never on how they were
-//! chunked or when they came, because the split reads no further than it must to know its next record.
+//! A record passes from the backlog of chunks, through the check for [jumps](super::jumps) in time, into a
+//! heap that holds it until the split's watermark reaches it. The order depends only on the records, never on
+//! how they were chunked or when they came, because the split reads no further than it must to know its next
+//! record.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -16,15 +17,15 @@ use streamlsh_connectors::record::offset::SplitOffset;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::invalid;
-use streamlsh_core::record::Action;
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
 use super::heads::{SortKey, SplitHead};
+use super::jumps::{JumpQueue, TimeVerdict, TimesSoFar};
 use crate::state::{SplitProgress, WatermarkedOffset};
 
-/// A record that is more than this far ahead of both its neighbours is taken to have a wrong date.
-const MAX_JUMP: Span = Span::seconds(366 * 86_400);
+/// How long a jump in a drained split waits for the records after it, unless `--idle` is shorter.
+const JUMP_WAIT: Duration = Duration::from_millis(100);
 
 /// A file that begins with this many queries without times is assumed to have no timed ones, so that it need
 /// not be held in memory to its end.
@@ -40,8 +41,8 @@ pub(crate) struct OrderedEntry {
     pub(crate) was_obstructed: bool,
     /// The split's position before this entry.
     from: u64,
-    /// The latest time in the split, up to and including this entry.
-    latest: Time,
+    /// The split's times, up to and including this entry.
+    times: TimesSoFar,
 }
 
 impl Ord for OrderedEntry {
@@ -76,6 +77,12 @@ pub(super) struct SplitOptions {
     pub(super) source_kind: SourceKind,
 }
 
+impl SplitOptions {
+    pub(super) fn is_query_pipe(self) -> bool {
+        self.role == Role::Queries && self.source_kind == SourceKind::Pipe
+    }
+}
+
 /// What a split's reader last said about the records to come.
 #[derive(Debug, Clone, Copy)]
 enum SplitState {
@@ -95,16 +102,13 @@ pub(super) struct Split {
     pub(super) backlog: Backlog,
     /// The rest of the chunk that is being read.
     current: std::vec::IntoIter<Entry>,
-    /// A record that jumped far ahead in time, and the position before it. The next record shows whether the
-    /// gap is real.
-    pending_jump: Option<(u64, Entry)>,
+    jumps: JumpQueue,
     /// The records that have been read and not yet taken, earliest on top.
     held: BinaryHeap<OrderedEntry>,
     held_bytes: usize,
     /// While more than this is held, the earliest record is released regardless of `--lateness`.
     pub(super) max_held_bytes: usize,
-    /// The latest time among the records read.
-    latest: Time,
+    times: TimesSoFar,
     /// The sort time of the last record read.
     last_sort_time: Time,
     /// How many records have been given sort keys in this run.
@@ -128,27 +132,27 @@ pub(super) struct Split {
     /// The ranges of positions that this run or an earlier one has applied, which a resumed run skips. `None`
     /// if the run keeps no state.
     pub(super) progress: Option<SplitProgress>,
-    /// The furthest position that an earlier run reached.
-    reached: u64,
+    /// The offset of the furthest record that an earlier run took.
+    reached: SplitOffset,
 }
 
 impl Split {
     pub(super) fn new(id: SplitId, options: SplitOptions, progress: Option<SplitProgress>) -> Self {
-        let WatermarkedOffset { split_offset, latest, sort_time: last_sort_time } =
+        let WatermarkedOffset { split_offset, latest, sort_time: last_sort_time, early } =
             progress.as_ref().map_or(WatermarkedOffset::at(0), SplitProgress::first_gap);
         let mut backlog = Backlog::default();
-        backlog.prefetches = options.role == Role::Queries && options.source_kind == SourceKind::Pipe;
+        backlog.prefetches = options.is_query_pipe();
         Self {
             id,
             options,
             state: SplitState::Flowing,
             backlog,
             current: Vec::new().into_iter(),
-            pending_jump: None,
+            jumps: JumpQueue::new(options.source_kind, options.lateness),
             held: BinaryHeap::new(),
             held_bytes: 0,
             max_held_bytes: usize::MAX,
-            latest,
+            times: TimesSoFar { latest, early },
             last_sort_time,
             numbered: 0,
             position: split_offset.position,
@@ -159,7 +163,7 @@ impl Split {
             last_taken: None,
             obstructed_until: Time::START,
             is_head_stale: false,
-            reached: progress.as_ref().map_or(0, |progress| progress.resume_point().last_read.position),
+            reached: progress.as_ref().map(|progress| progress.resume_point().last_read).unwrap_or_default(),
             progress,
         }
     }
@@ -187,18 +191,39 @@ impl Split {
         })
     }
 
-    /// Whether the record that ends at `position` took effect in an earlier run.
-    pub(super) fn was_taken(&self, position: u64) -> bool {
-        position <= self.reached && self.progress.as_ref().is_some_and(|progress| progress.has(position))
+    /// Whether the record at this `offset` took effect in an earlier run.
+    pub(super) fn was_taken(&self, offset: SplitOffset) -> bool {
+        offset.position <= self.reached.position
+            && !self.was_unfinished(offset)
+            && self.progress.as_ref().is_some_and(|progress| progress.has(offset.position))
+    }
+
+    /// Whether an earlier run took only the start of the record at this `offset`, because the rest had not
+    /// been written. A file's reader lets no other change pass.
+    pub(super) fn was_unfinished(&self, offset: SplitOffset) -> bool {
+        let SplitOffset { position, digest, version } = self.reached;
+        offset.position == position
+            && offset.version == version
+            && offset.digest != digest
+            && self.options.source_kind == SourceKind::File
     }
 
     /// Notes that one of the split's records has taken effect.
     pub(super) fn note_taken(&mut self, ordered: &OrderedEntry) {
-        let &OrderedEntry { sort_key, ref entry, from, latest, .. } = ordered;
+        let &OrderedEntry { sort_key, ref entry, from, times: TimesSoFar { latest, early }, .. } = ordered;
+        let was_unfinished = self.was_unfinished(entry.split_offset);
         if let Some(progress) = &mut self.progress {
+            if was_unfinished {
+                progress.finish_last(entry.split_offset);
+            }
             progress.add(
                 from,
-                WatermarkedOffset { split_offset: entry.split_offset, latest, sort_time: sort_key.time },
+                WatermarkedOffset {
+                    split_offset: entry.split_offset,
+                    latest,
+                    sort_time: sort_key.time,
+                    early,
+                },
             );
             if self.last_taken.is_none_or(|last| last.position < entry.split_offset.position) {
                 self.last_taken = Some(entry.split_offset);
@@ -239,7 +264,7 @@ impl Split {
     /// Whether the reader has nothing more for now, and every record that arrived has been handed out.
     pub(super) fn is_all_taken(&self) -> bool {
         let is_empty = self.backlog.is_empty() && self.current.len() == 0 && self.held.is_empty();
-        is_empty && self.pending_jump.is_none() && !matches!(self.state, SplitState::Flowing)
+        is_empty && self.jumps.is_empty() && !matches!(self.state, SplitState::Flowing)
     }
 
     /// Whether the split has handed out its initial backlog. A busy split gets there even if it is never
@@ -248,9 +273,10 @@ impl Split {
         self.is_all_taken() || self.initial_backlog.is_some_and(|backlog| self.released >= backlog)
     }
 
-    /// Whether a jump awaits the next record. The head can then change with no event, when that wait ends.
+    /// Whether a jump awaits the records after it. The head can then change with no event, when that wait
+    /// ends.
     pub(super) fn has_pending_jump(&self) -> bool {
-        self.pending_jump.is_some()
+        !self.jumps.is_empty()
     }
 
     /// Reads on until the next record is known, or nothing is left to read. Each chunk that this begins adds
@@ -263,17 +289,25 @@ impl Split {
         earned_credits: &mut Vec<SplitId>,
     ) -> SplitHead {
         let mut head = SplitHead::default();
-        while !self.held.peek().is_some_and(|next| self.is_releasable(next.sort_key.time)) {
+        while !self.held.peek().is_some_and(|next| self.is_releasable(next)) {
+            if !self.jumps.is_empty() && self.admit_judged(false) {
+                continue;
+            }
             if let Some(entry) = self.current.next() {
-                self.check_jump(entry);
+                self.admit(entry);
             } else if let Some((chunk, earns_credit)) = self.backlog.pop(now) {
                 self.current = chunk.into_iter();
                 if earns_credit {
                     earned_credits.push(self.id);
                 }
             } else {
-                head = self.head_when_empty(now, skip_idle_wait);
-                break;
+                let when_empty = self.head_when_empty();
+                // Once the wait is over, a jump is judged by the records that have come.
+                let is_last = !when_empty.has_backlog && when_empty.wait_until(now, skip_idle_wait).is_none();
+                if !(is_last && self.admit_judged(true)) {
+                    head = when_empty;
+                    break;
+                }
             }
         }
         let next = self.held.peek();
@@ -282,7 +316,7 @@ impl Split {
     }
 
     /// Says what to wait for, when all that has arrived has been read and no held record is releasable yet.
-    fn head_when_empty(&mut self, now: Instant, skip_idle_wait: bool) -> SplitHead {
+    fn head_when_empty(&mut self) -> SplitHead {
         // This frees the last chunk's buffer, which an idle partition would otherwise keep.
         self.current = Vec::new().into_iter();
         let mut head = SplitHead::default();
@@ -290,16 +324,13 @@ impl Split {
             SplitState::Flowing => return SplitHead { has_backlog: true, ..head },
             SplitState::Ended => {}
             SplitState::Drained(since) => {
-                head.idle_wait_ends = Some(since + self.options.idle);
-                head.start_up_ends = (self.numbered == 0 && self.options.source_kind == SourceKind::Pipe)
+                // Every split begins with a jump, and a long `--idle` must not hold up its own first records.
+                let is_brief = !self.jumps.is_empty() && !self.jumps.may_be_wild(self.times);
+                head.idle_wait_ends =
+                    Some(since + if is_brief { self.options.idle.min(JUMP_WAIT) } else { self.options.idle });
+                head.start_up_ends = (self.received == 0 && self.options.source_kind == SourceKind::Pipe)
                     .then(|| since + PIPE_START_UP);
             }
-        }
-        // Once the wait is over, no next record has come to contradict a jump, so the jump is accepted.
-        if head.wait_until(now, skip_idle_wait).is_none()
-            && let Some((from, jumped)) = self.pending_jump.take()
-        {
-            self.hold(from, jumped);
         }
         SplitHead { is_idle: head.idle_wait_ends.is_some() && self.held.is_empty(), ..head }
     }
@@ -314,47 +345,46 @@ impl Split {
 
     /// No record that is still to come gets a sort time before this.
     fn watermark(&self) -> Time {
-        self.latest.minus(self.options.lateness)
+        self.times.latest.minus(self.options.lateness)
     }
 
-    /// Whether the earliest held record, whose sort time is `time`, may go without reading further.
-    fn is_releasable(&self, time: Time) -> bool {
-        time <= self.watermark()
+    /// Whether `next`, the earliest held record, may go without reading further.
+    fn is_releasable(&self, next: &OrderedEntry) -> bool {
+        next.sort_key.time <= self.watermark()
+            || next.entry.is_passive()
             || self.held_bytes > self.max_held_bytes
-            || (self.latest == Time::START && self.held.len() >= MAX_HELD_UNTIMED)
+            || (self.times.latest == Time::START && self.held.len() >= MAX_HELD_UNTIMED)
     }
 
-    /// Passes `entry` on to [`Split::hold`], unless it jumps far ahead and must wait for the next record. A
-    /// record that proves to be far ahead of both its neighbours is refused, because it would expire every
-    /// item.
-    fn check_jump(&mut self, mut entry: Entry) {
+    /// Passes `entry` on to [`Split::hold`], unless it jumps ahead in time or must wait behind one that does.
+    #[inline]
+    fn admit(&mut self, entry: Entry) {
         let from = std::mem::replace(&mut self.position, entry.split_offset.position);
-        let max_jump = MAX_JUMP.max(self.options.lateness);
-        if entry.action.is_ok()
-            && let Some((from, mut jumped)) = self.pending_jump.take()
-        {
-            if let (Some(jumped_to), Some(next)) = (jumped.time, entry.time)
-                && jumped_to.since(next) > max_jump
-            {
-                jumped.refuse(invalid!(Time:
-                    "its time, {jumped_to}, is more than a year ahead of the records before and after it; \
-                     for a file that is not in order, give --sort"
-                ));
+        if self.jumps.is_empty() && self.jumps.jump_of(&entry, self.times.latest).is_none() {
+            self.hold(from, entry);
+        } else {
+            self.jumps.push(from, entry);
+        }
+    }
+
+    /// Passes on the first record that waits at a jump, if it can be judged. With `is_last`, it always can.
+    fn admit_judged(&mut self, is_last: bool) -> bool {
+        let Some((from, mut entry, verdict)) = self.jumps.pop(self.times, is_last) else { return false };
+        match (verdict, entry.time) {
+            (TimeVerdict::Early(instead), _) => {
+                entry.is_early = true;
+                self.times.latest = instead;
             }
-            self.hold(from, jumped);
-        }
-        let is_jump =
-            entry.time.zip(self.latest.real()).is_some_and(|(time, latest)| time.since(latest) > max_jump);
-        if is_jump && !entry.stamped {
-            self.pending_jump = Some((from, entry));
-            return;
-        }
-        if is_jump && matches!(entry.action, Ok(Action::Delete)) {
-            // A tombstone cannot carry a time of its own, and in a replay its stamp is far from the records'
-            // times. So it takes the time of the records before it.
-            entry.time = None;
+            (TimeVerdict::Wild, Some(time)) => entry.refuse(invalid!(Time:
+                "its time, {time}, is more than a year ahead of the records before and after it; \
+                 for a file that is not in order, give --sort"
+            )),
+            // Without a time, it takes that of the records before it.
+            _ if self.jumps.is_replayed_tombstone(&entry, self.times.latest) => entry.time = None,
+            _ => {}
         }
         self.hold(from, entry);
+        true
     }
 
     /// Gives `entry` its sort key, and adds it to the heap unless an earlier run took it. `from` is the
@@ -363,29 +393,35 @@ impl Split {
         let time = match entry.time {
             // A refused record stays right after the record that it followed.
             _ if entry.action.is_err() => self.last_sort_time.max(self.watermark()),
+            Some(time) if entry.is_early => {
+                self.times.early = Some(time);
+                self.times.latest
+            }
+            // A passive query is ordered by its stamp, which says nothing of the times of the queries after
+            // it.
+            Some(time) if entry.is_passive() => time,
             Some(time) => {
-                self.latest = self.latest.max(time);
+                self.times = TimesSoFar { latest: self.times.latest.max(time), early: None };
                 time.max(self.watermark())
             }
             // An untimed record among timed ones is as new as the newest before it.
             None if self.options.role != Role::Queries => {
-                entry.time = self.latest.real();
-                self.latest
+                entry.time = self.times.latest.real();
+                self.times.latest
             }
             None => Time::END,
         };
         self.last_sort_time = time;
         self.numbered += 1;
         let sort_key = SortKey { time, split: self.id, number: self.numbered };
-        let position = entry.split_offset.position;
         let ordered = OrderedEntry {
             sort_key,
             entry,
             was_obstructed: time < self.obstructed_until,
             from,
-            latest: self.latest,
+            times: self.times,
         };
-        if self.was_taken(position) {
+        if self.was_taken(ordered.entry.split_offset) {
             self.released += 1;
             return self.note_taken(&ordered);
         }

@@ -428,7 +428,8 @@ fn a_resumed_run_skips_the_records_that_an_earlier_run_took() {
 fn a_call_expires_at_its_timeout_but_a_hangup_never_does() {
     let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]);
     let second = Duration::from_secs(1);
-    let write = WriteRequest { role: Items, entries: vec![record(1)], unless_similar: None };
+    let write =
+        WriteRequest { role: Items, entries: vec![record(1)], unless_similar: None, filters: Vec::new() };
     harness.call(1, Request::Search(record(1).into()), 2 * second);
     harness.call(2, Request::Write(write), second);
     harness.call(3, Request::Hangup, second);

@@ -27,13 +27,16 @@ impl Heartbeat {
         self.lag = None;
     }
 
-    /// Returns the time to advance the stream's `clock` to, and when to beat again. `None` if the stream is
-    /// not live.
-    pub(super) fn beat(&mut self, job: &Job, clock: Time) -> Option<(Time, Instant)> {
-        let now = wall_clock();
+    /// Notes that no record is coming, with the stream's clock at `clock`.
+    pub(super) fn note_silence(&mut self, clock: Time) {
+        self.lag.get_or_insert_with(|| wall_clock().since(clock));
+    }
+
+    /// Returns the time to advance the stream's clock to, and when to beat again. `None` unless the stream is
+    /// live and silent.
+    pub(super) fn beat(&self, job: &Job) -> Option<(Time, Instant)> {
         // The clock keeps the lag that the stream had, so its next records are not late.
-        let lag = *self.lag.get_or_insert(now.since(clock));
-        (lag <= MAX_LAG)
-            .then(|| (now.minus(lag).minus(job.idle).minus(job.lateness), Instant::now() + INTERVAL))
+        let lag = self.lag.filter(|&lag| lag <= MAX_LAG)?;
+        Some((wall_clock().minus(lag).minus(job.idle).minus(job.lateness), Instant::now() + INTERVAL))
     }
 }

@@ -8,6 +8,8 @@ mod standing;
 mod standing_queries;
 mod writes;
 
+use std::time::Instant;
+
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::message::checkpoint::StateEntry;
@@ -27,14 +29,14 @@ use crate::dispatch::{Dispatcher, Pipeline, dispatch_all};
 use crate::intake::merger::{OrderedEntry, Stall};
 use crate::intake::validator::Validated;
 use crate::state::check_entry;
-use crate::{DedupEmit, Error, Job};
+use crate::{DedupOptions, Error, Job};
 
 /// Turns the records of `run`, `dedup`, `serve` and `eval` into batches for the search dataflow.
 pub(super) struct SearchPipeline<'a, 'run> {
     dispatcher: Dispatcher<'a, 'run, Batch, BatchOutputs>,
     job: &'a Job,
     /// Set under `dedup`, where each item gets a verdict.
-    emit: Option<DedupEmit>,
+    dedup: Option<DedupOptions>,
     /// What it takes to start the workers. They start at the first item, and `launched` then takes its place.
     launch: Option<Launch<'a>>,
     launched: Option<Launched>,
@@ -44,6 +46,8 @@ pub(super) struct SearchPipeline<'a, 'run> {
     stride: Option<u64>,
     /// The sum of the qualities of all items.
     total_quality: f64,
+    /// The deletes of items that have been sent to the shards. The writer counts those that found one.
+    item_deletes: u64,
     batch: BatchBuilder<(OutputKind, Recipient)>,
     /// The tickets of the batch's replayed queries that have deadlines.
     tickets: Vec<Ticket>,
@@ -64,22 +68,23 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         launch: Launch<'a>,
         audits: AuditSchedule,
     ) -> Self {
-        let (emit, audits, stride) = match launch.task {
+        let (dedup, audits, stride) = match launch.task {
             Task::Run => (None, Some(audits), None),
-            Task::Dedup(dedup) => (Some(dedup.emit), Some(audits), None),
+            Task::Dedup(dedup) => (Some(dedup), Some(audits), None),
             Task::Try(trial) => (None, None, trial.stride),
         };
         Self {
             batch: BatchBuilder::after(dispatcher.intake.checkpoints.past.clock),
             dispatcher,
             job: launch.job,
-            emit,
+            dedup,
             standing: StandingQueries::new(launch.job),
             launch: Some(launch),
             launched: None,
             audits,
             stride,
             total_quality: 0.0,
+            item_deletes: 0,
             tickets: Vec::new(),
             changes: 0,
             deferred: Vec::new(),
@@ -99,12 +104,15 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         }
         let saved = self.dispatcher.intake.checkpoints.state_entries()?;
         let plan_stats = dispatch_all(&mut self, saved)?;
-        let Some(Launched { plans, index }) = self.launched else { return Ok(Searched::default()) };
+        let Some(Launched { plans, index }) = self.launched else {
+            return Ok(Searched { item_deletes: self.item_deletes, ..Searched::default() });
+        };
         Ok(Searched {
             plans,
             plan_stats,
             clock: self.batch.clock(),
             total_quality: self.total_quality,
+            item_deletes: self.item_deletes,
             weight_bytes: index.weights.bytes() as u64,
             ..Searched::default()
         })
@@ -126,6 +134,13 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             self.audits = None;
         }
         self.launched = Some(launched);
+    }
+
+    /// Moves the clock on with the wall clock, if the stream is live and silent. Returns when to do so again.
+    fn beat(&mut self) -> Option<Instant> {
+        let (time, next_beat) = self.heartbeat.beat(self.job)?;
+        self.batch.push(Id::default(), time, Operation::Pass);
+        Some(next_beat)
     }
 
     /// Notes what the writer is to do for the last record, and for whom.
@@ -169,7 +184,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     fn restore(&mut self, entry: StateEntry) -> Result<(), Error> {
         check_entry(&entry, self.launched.as_ref().map(|launched| &launched.plans[0]))?;
         match entry {
-            StateEntry::Standing(_) if self.emit.is_some() => {
+            StateEntry::Standing(_) if self.dedup.is_some() => {
                 return Err(Error::Usage(
                     "the state has standing queries, which dedup cannot answer; delete them with run".into(),
                 ));
@@ -191,10 +206,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
         let ticket = ordered.entry.ticket;
         match self.dispatcher.validate(ordered) {
             Validated::Accepted(record) => self.add_record(record)?,
-            Validated::Refused(refusal, query) => {
-                self.resolve_deferred();
-                self.expect(OutputKind::Refusal(refusal.into(), query), Recipient { ticket, caller: None });
-            }
+            Validated::Refused(rejection) => self.add_rejection(*rejection, ticket),
         }
         self.changes = self.dispatcher.intake.merger.changes();
         self.flush_if_full();
@@ -221,13 +233,12 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     }
 
     fn prepare_to_wait(&mut self, mut stall: Stall) -> Stall {
-        if stall == Stall::Idle
-            && !self.standing.is_empty()
-            && let Some((time, next_beat)) = self.heartbeat.beat(self.job, self.batch.clock().now())
-        {
-            self.resolve_deferred();
-            self.batch.push(Id::default(), time, Operation::Pass);
-            stall = Stall::Until(next_beat);
+        if stall == Stall::Idle {
+            self.heartbeat.note_silence(self.batch.clock().now());
+            if !self.standing.is_empty() {
+                self.resolve_deferred();
+                stall = self.beat().map_or(stall, Stall::Until);
+            }
         }
         // A reader that is only a moment behind is no reason to send a small batch, unless an answer may be
         // in it.

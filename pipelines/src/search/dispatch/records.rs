@@ -14,12 +14,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::SearchPipeline;
 use super::standing_queries::Owner;
-use crate::deadlines::Ticket;
+use crate::deadlines::{Ticket, TicketNumber};
 use crate::dispatch::batch::{BATCH_LOAD, answer_load};
-use crate::intake::validator::{KafkaParts, ValidRecord};
+use crate::intake::validator::{KafkaParts, Rejection, ValidRecord};
 use crate::search::audit::AuditSchedule;
-use crate::search::writer::{OutputKind, Recipient};
-use crate::{DedupEmit, Error};
+use crate::search::writer::{OriginalRecord, OutputKind, Recipient};
+use crate::{DedupEmit, DedupOptions, Error};
 
 /// A batch takes one query with a deadline for each stretch of this length in that deadline. So no such query
 /// waits long for the others in its batch.
@@ -47,7 +47,9 @@ impl SearchPipeline<'_, '_> {
             // A change may revise every standing query, and the revisions of a batch are all held at once.
             self.dispatcher.load += self.standing.len() / 2;
         }
-        if record.role != Role::Queries || record.time > self.batch.clock().now() {
+        if record.role != Role::Queries
+            || (record.time > self.batch.clock().now() && !record.action.is_passive())
+        {
             self.resolve_deferred();
         }
         self.track_deadline(&mut record);
@@ -55,7 +57,11 @@ impl SearchPipeline<'_, '_> {
             self.dispatcher.load += answer_load(question.limits.top);
             if let Some(like) = question.like.clone() {
                 let (reply, lookup) = crossbeam_channel::bounded(1);
-                self.batch.push(like, record.time, Operation::Lookup);
+                self.batch.push(
+                    like,
+                    if question.is_passive { Time::START } else { record.time },
+                    Operation::Lookup,
+                );
                 self.expect(OutputKind::Lookup(reply), Recipient::default());
                 self.deferred.push(DeferredQuery { record, lookup: Some(lookup) });
                 return Ok(());
@@ -81,6 +87,23 @@ impl SearchPipeline<'_, '_> {
             self.deferred.push(DeferredQuery { record, lookup: None });
         }
         Ok(())
+    }
+
+    /// Notes the outputs of a source's refused record, which has this `ticket` if it is a query with a
+    /// deadline.
+    pub(super) fn add_rejection(&mut self, rejection: Rejection, ticket: Option<TicketNumber>) {
+        let Rejection { record, query, source, is_parsed, envelope } = rejection;
+        self.resolve_deferred();
+        if is_parsed && self.dedup.is_some_and(|dedup| dedup.pass_refused) {
+            let heading = source.and_then(|source| self.dispatcher.intake.merger.heading(source));
+            // The record may have no id or time, so its place and the clock identify it.
+            let (id, time) = (record.origin.to_string().into(), self.batch.clock().now());
+            let original = OriginalRecord { id, time, text: record.text.clone(), heading, envelope };
+            self.expect(OutputKind::PassOn(original), Recipient::default());
+        } else {
+            self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
+        }
+        self.expect(OutputKind::Refusal(record.into(), query), Recipient { ticket, caller: None });
     }
 
     /// Sends the lookups of the deferred queries, waits for the items, and adds those queries to the next
@@ -115,14 +138,15 @@ impl SearchPipeline<'_, '_> {
 
     /// Appends the operations of `record`. `liked` is the item that it is like, if it is such a query.
     fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
-        let ValidRecord { role, source, id, time, action, text, ticket, caller, message } = record;
+        let ValidRecord { role, source, id, time, action, text, ticket, caller, has_all_copies, message } =
+            record;
         match action {
             Action::Insert { content, quality, meta } => {
-                let Some(emit) = self.emit else {
+                let Some(DedupOptions { emit, .. }) = self.dedup else {
                     return self.batch.push(
                         id,
                         time,
-                        Operation::Insert { content, quality, meta, popularity: None },
+                        Operation::Insert { content, quality, has_all_copies, meta, popularity: None },
                     );
                 };
                 let limits = self.job.read.limits;
@@ -130,7 +154,7 @@ impl SearchPipeline<'_, '_> {
                 self.batch.push(
                     id.clone(),
                     time,
-                    Operation::Insert { content, quality, meta, popularity: None },
+                    Operation::Insert { content, quality, has_all_copies, meta, popularity: None },
                 );
                 self.dispatcher.load += answer_load(limits.top);
                 let (text, heading) = match emit {
@@ -138,7 +162,10 @@ impl SearchPipeline<'_, '_> {
                     _ => (text, source.and_then(|source| self.dispatcher.intake.merger.heading(source))),
                 };
                 let envelope = message.and_then(|message| message.envelope);
-                self.expect(OutputKind::Verdict { id, time, text, heading, envelope }, Recipient::default());
+                self.expect(
+                    OutputKind::Verdict(OriginalRecord { id, time, text, heading, envelope }),
+                    Recipient::default(),
+                );
             }
             Action::Interest { content, quality, meta } => {
                 let original = content
@@ -148,13 +175,24 @@ impl SearchPipeline<'_, '_> {
             Action::Delete => {
                 for id in KafkaParts::deleted_ids(message.as_deref(), &id).iter().cloned() {
                     if role == Role::Queries {
-                        self.remove_standing(&Owner::Sources(id), time);
+                        let is_known = self.remove_standing(&Owner::Sources(id), time);
+                        self.dispatcher.intake.validator.report.unknown_deletes += u64::from(!is_known);
                     } else {
+                        self.item_deletes += 1;
                         self.batch.push(id, time, Operation::Delete);
                     }
                 }
                 if let Some(envelope) = message.and_then(|message| message.envelope) {
-                    self.expect(OutputKind::Delete(id, time, envelope), Recipient::default());
+                    let original = OriginalRecord {
+                        id,
+                        time,
+                        text: String::new(),
+                        heading: None,
+                        envelope: Some(envelope),
+                    };
+                    self.expect(OutputKind::PassOn(original), Recipient::default());
+                } else {
+                    self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
                 }
             }
             Action::Query { content, question, standing } => {

@@ -59,8 +59,8 @@ impl SearchPipeline<'_, '_> {
                     Validated::Accepted(record) => {
                         self.add_record(ValidRecord { caller: Some(caller), ..record })?
                     }
-                    Validated::Refused(refusal, _) => {
-                        self.expect(OutputKind::Refusal(refusal.into(), None), recipient)
+                    Validated::Refused(rejection) => {
+                        self.expect(OutputKind::Refusal(rejection.record.into(), None), recipient)
                     }
                 }
             }

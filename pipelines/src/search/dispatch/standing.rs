@@ -23,9 +23,13 @@ impl SearchPipeline<'_, '_> {
                 format!("--memory has no room for it beside the {count} standing queries that there are");
             return OutputKind::Error { query: query.id, cause };
         }
+        if query.question.is_passive {
+            // Its first answer should not have the items that the next beat would take out of it.
+            self.beat();
+        }
         // A standing query follows the stream's clock, so its first answer is never of an earlier time.
         query.time = query.time.max(self.batch.clock().now());
-        self.remove_standing(&owner, query.time);
+        self.remove_standing(&owner, if query.question.is_passive { Time::START } else { query.time });
         let standing_id = self.standing.add(query.clone().into(), caller);
         self.push_search(query.id, query.time, query.sought, query.question, Some(standing_id))
     }
@@ -55,14 +59,17 @@ impl SearchPipeline<'_, '_> {
         }
     }
 
-    /// Ends the standing query of `owner`, if it has one. The clock moves to `time` either way.
-    pub(super) fn remove_standing(&mut self, owner: &Owner, time: Time) {
-        match self.standing.remove(owner) {
+    /// Ends the standing query of `owner`, and returns whether it had one. The clock moves to `time` either
+    /// way.
+    pub(super) fn remove_standing(&mut self, owner: &Owner, time: Time) -> bool {
+        let removed = self.standing.remove(owner);
+        match removed {
             Some(standing_id) => {
                 self.batch.push(Id::default(), time, Operation::RemoveStanding(standing_id));
                 self.expect(OutputKind::RemoveStanding(standing_id), Recipient::default());
             }
             None => self.batch.push(Id::default(), time, Operation::Pass),
         }
+        removed.is_some()
     }
 }

@@ -13,6 +13,7 @@ use streamlsh_connectors::output::record::DedupVerdict;
 use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Subject;
+use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Kind, Question};
 
 use super::SearchPipeline;
@@ -33,6 +34,8 @@ pub(super) struct WriteInProgress {
     /// The remaining records, with their positions in the request.
     entries: Enumerate<vec::IntoIter<Entry>>,
     unless_similar: Option<f64>,
+    /// See [`WriteRequest::filters`].
+    filters: Vec<Filter>,
     receipt: WriteReceipt,
 }
 
@@ -80,12 +83,19 @@ impl SearchPipeline<'_, '_> {
     }
 
     fn begin_write(&mut self) -> Option<WriteInProgress> {
-        let (caller, WriteRequest { role, mut entries, unless_similar }) =
+        let (caller, WriteRequest { role, mut entries, unless_similar, filters }) =
             self.dispatcher.intake.merger.calls.take_write()?;
         self.refuse_unsuitable(&mut entries);
         self.fit_on(entries.iter().filter_map(|entry| entry.action.as_ref().ok()));
         let entries = entries.into_iter().enumerate();
-        Some(WriteInProgress { caller, role, entries, unless_similar, receipt: WriteReceipt::default() })
+        Some(WriteInProgress {
+            caller,
+            role,
+            entries,
+            unless_similar,
+            filters,
+            receipt: WriteReceipt::default(),
+        })
     }
 
     /// Before there is an index, refuses the items for which the flags allow none. Such an item from a source
@@ -118,22 +128,33 @@ impl SearchPipeline<'_, '_> {
 
     /// Adds the next `count` records of `write` to the stream. Returns those to log.
     fn add_part(&mut self, write: &mut WriteInProgress, count: usize) -> Result<Vec<LoggedRecord>, Error> {
-        let WriteInProgress { role, entries, unless_similar, receipt, .. } = write;
+        let WriteInProgress { role, entries, unless_similar, filters, receipt, .. } = write;
         let mut logged = Vec::new();
         for (index, entry) in entries.take(count) {
-            let (line, id) = (entry.place, entry.id.clone());
+            let (line, id, is_early) = (entry.place, entry.id.clone(), entry.is_early);
+            let likeness =
+                unless_similar.map(|radius| (radius, filters.get(index).cloned().unwrap_or_default()));
             self.dispatcher.load += entry.size();
             match self.dispatcher.intake.validator.validate_call(*role, entry) {
-                Validated::Accepted(record) if self.is_duplicate(&record, *unless_similar, receipt)? => {}
-                Validated::Accepted(record) => {
+                Validated::Accepted(record) if self.is_duplicate(&record, likeness, receipt)? => {}
+                Validated::Accepted(mut record) => {
+                    record.has_all_copies = unless_similar.is_some() && !self.job.names_quality();
+                    receipt.early += u64::from(is_early);
                     receipt.ids.push(record.id.clone());
                     if self.dispatcher.intake.checkpoints.is_saving() {
                         let (id, action) = (record.id.clone(), record.action.clone());
-                        logged.push(LoggedRecord { role: record.role, id, time: record.time, action });
+                        logged.push(LoggedRecord {
+                            role: record.role,
+                            id,
+                            time: record.time,
+                            action,
+                            has_all_copies: record.has_all_copies,
+                        });
                     }
                     self.add_written(record)?;
                 }
-                Validated::Refused(refusal, _) => {
+                Validated::Refused(rejection) => {
+                    let refusal = rejection.record;
                     receipt.refused.push(RefusedRecord { index, line, id, reason: refusal.reason.clone() });
                     self.expect(OutputKind::Refusal(refusal.into(), None), Recipient::default());
                 }
@@ -150,22 +171,28 @@ impl SearchPipeline<'_, '_> {
         Ok(())
     }
 
-    /// Whether `record` is an item with a match within `radius`. If it is an item and there is a radius, its
-    /// verdict goes in the `receipt`. The stream waits for the shards meanwhile.
+    /// Whether `record` is an item with a match within the radius and the filter of `likeness`. If it is an
+    /// item and there are such, its verdict goes in the `receipt`. The stream waits for the shards meanwhile.
     fn is_duplicate(
         &mut self,
         record: &ValidRecord,
-        radius: Option<f64>,
+        likeness: Option<(f64, Filter)>,
         receipt: &mut WriteReceipt,
     ) -> Result<bool, Error> {
-        let (Some(radius), Action::Insert { content, .. }) = (radius, &record.action) else {
+        let (Some((radius, filter)), Action::Insert { content, .. }) = (likeness, &record.action) else {
             return Ok(false);
         };
         let mut limits = self.job.read.limits;
         (limits.top, limits.min_similarity, limits.deadline) = (Top::ONE, Some(radius), None);
         self.resolve_deferred();
         let sought = Subject::Content(content.clone());
-        self.push_search(record.id.clone(), record.time, sought, Question::of_item(limits).into(), None);
+        self.push_search(
+            record.id.clone(),
+            record.time,
+            sought,
+            Question { filter, ..Question::of_item(limits) }.into(),
+            None,
+        );
         let (reply, matches) = crossbeam_channel::bounded(1);
         self.expect(OutputKind::DuplicateCheck(reply), Recipient::default());
         self.send();
@@ -189,15 +216,17 @@ impl SearchPipeline<'_, '_> {
         {
             self.dispatcher.intake.validator.unnamed = unnamed;
             self.fit_on(changes.iter().map(|change| &change.action));
-            for LoggedRecord { role, id, time, action } in changes {
+            for LoggedRecord { role, id, time, action, has_all_copies } in changes {
                 // The entry has no text, so its content stands for that in the load.
                 self.dispatcher.load += action.content().map_or(0, |content| 2 * content.bytes());
                 let entry = Entry { stamped: true, ..Entry::made(id, time.real(), action) };
                 self.dispatcher.load += entry.size();
                 match self.dispatcher.intake.validator.validate_call(role, entry) {
-                    Validated::Accepted(record) => self.add_written(record)?,
-                    Validated::Refused(refusal, _) => {
-                        let reason = refusal.reason;
+                    Validated::Accepted(record) => {
+                        self.add_written(ValidRecord { has_all_copies, ..record })?
+                    }
+                    Validated::Refused(rejection) => {
+                        let reason = rejection.record.reason;
                         return Err(Error::Failed(format!(
                             "the write log does not fit these sources: {reason}"
                         )));

@@ -27,6 +27,10 @@ use crate::{Control, Error};
 /// A file is closed at this size, so that it can be removed once checkpoints cover it.
 const SEGMENT_BYTES: u64 = 16 << 20;
 
+/// How the name of an empty file begins that has the number of the newest log file. A gap shows the loss of
+/// any other log file, but nothing else would show the loss of that one.
+const MARKER_PREFIX: &str = "newest-writes-";
+
 /// Written records that took effect together. This type and those in it are a stored format: fields may be
 /// added, but stored names never change.
 #[derive(Serialize, Deserialize)]
@@ -45,6 +49,9 @@ pub(crate) struct LoggedRecord {
     pub(crate) id: Id,
     pub(crate) time: Time,
     pub(crate) action: Action,
+    /// Whether the item entered every table, whatever its quality.
+    #[serde(default)]
+    pub(crate) has_all_copies: bool,
 }
 
 impl LogFrame {
@@ -85,7 +92,23 @@ impl WriteLog {
     /// Opens the log in `folder`. A checkpoint covers its first `applied` frames, so replay begins after
     /// those.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
-        let unopened = numbers_in(folder, LOG_PREFIX).map_err(|error| failed(folder, error))?.into();
+        let numbers = |prefix| numbers_in(folder, prefix).map_err(|error| failed(folder, error));
+        let unopened = VecDeque::from(numbers(LOG_PREFIX)?);
+        if let Some(newest) = numbers(MARKER_PREFIX)?.pop().filter(|newest| !unopened.contains(newest)) {
+            return Err(failed(
+                &file(folder, newest),
+                format_args!(
+                    "this part of the write log is missing, and may hold acknowledged writes. \
+                     Put it back, or remove {MARKER_PREFIX}{newest} to go on without it"
+                ),
+            ));
+        }
+        if unopened.is_empty() && applied > 0 {
+            tracing::warn!(
+                "{} has no write log, so it lacks any writes that came after its checkpoint",
+                folder.display()
+            );
+        }
         let replay = ReplayReader { folder: folder.into(), unopened, ..ReplayReader::default() };
         Ok(Self { applied, replay, appender: None })
     }
@@ -103,6 +126,13 @@ impl WriteLog {
     /// Whether an earlier run has left frames that are still to be replayed.
     pub(crate) fn has_unapplied(&mut self) -> Result<bool, Error> {
         Ok(self.replay.peek(self.applied)?.is_some())
+    }
+
+    /// Whether there are frames to replay that the first release wrote. It kept no marker.
+    pub(super) fn is_of_first_release(&mut self) -> Result<bool, Error> {
+        let folder = &self.replay.folder;
+        Ok(numbers_in(folder, MARKER_PREFIX).map_err(|error| failed(folder, error))?.is_empty()
+            && self.has_unapplied()?)
     }
 
     /// Takes the next frame to replay, if it belongs before a source's record with this `time`. The caller
@@ -181,7 +211,7 @@ fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> 
                     }
                     let segment = match &mut open {
                         Some(segment) => segment,
-                        None => open.insert(SegmentWriter::create(&file(folder, number))?),
+                        None => open.insert(begin_file(folder, number)?),
                     };
                     segment.append(&frame)?;
                 }
@@ -195,6 +225,18 @@ fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> 
         }
     }
     Ok(())
+}
+
+/// Creates the log file that begins with frame number `first`, and marks it as the newest.
+fn begin_file(folder: &Path, first: u64) -> io::Result<SegmentWriter> {
+    let segment = SegmentWriter::create(&file(folder, first))?;
+    let marker = |number| folder.join(format!("{MARKER_PREFIX}{number}"));
+    fs::File::create(marker(first))?;
+    for older in numbers_in(folder, MARKER_PREFIX)?.into_iter().filter(|&number| number != first) {
+        fs::remove_file(marker(older))?;
+    }
+    fs::File::open(folder)?.sync_all()?;
+    Ok(segment)
 }
 
 /// Reads the frames that earlier runs left, one at a time as they are needed.

@@ -1,0 +1,104 @@
+//! Warns, once each, of records that are valid but will probably not do what the user expects.
+
+use streamlsh_connectors::source::Origin;
+use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::plan::ExpiryCause;
+use streamlsh_core::record::Action;
+use streamlsh_core::text::Analysis;
+
+use crate::Job;
+use crate::state::CheckpointHeader;
+
+/// A step of the clock that is longer than this, and than the whole stream before it, gets a warning.
+const LONG_STEP: Span = Span::seconds(86_400);
+
+/// The first few steps of any sparse stream are longer than all before them, so they get none.
+const LEAST_RECORDS: u64 = 10;
+
+/// Each flag is set until its warning has been given, or if it cannot apply.
+pub(super) struct Advice {
+    warns_of_html: bool,
+    warns_of_quality: bool,
+    /// Set while no item can have had `meta`.
+    warns_of_filter: bool,
+    warns_of_long_step: bool,
+    /// The stream's first time, once it has had one.
+    origin: Option<Time>,
+    /// The number of items in all runs.
+    items: u64,
+}
+
+impl Advice {
+    pub(super) fn new(job: &Job, past: &CheckpointHeader) -> Self {
+        Self {
+            warns_of_html: job.text.markup.is_none(),
+            warns_of_quality: !job.index.ignore_quality && !job.names_quality() && !job.is_dedup,
+            warns_of_filter: past.items == 0,
+            warns_of_long_step: matches!(job.index.retention.cause(), ExpiryCause::Age | ExpiryCause::Chance),
+            origin: past.clock.origin(),
+            items: past.items,
+        }
+    }
+
+    /// Looks at what a record asks for. `place` says where the record was found.
+    #[inline]
+    pub(super) fn check_action(&mut self, action: &Action, analysis: &Analysis, place: impl Fn() -> Origin) {
+        if let Action::Insert { meta, .. } | Action::Interest { meta, .. } = action {
+            self.warns_of_filter &= meta.is_none();
+        }
+        match action {
+            Action::Insert { content, quality, .. } => {
+                self.items += 1;
+                if self.warns_of_html && analysis.overlooks_html_in(content) {
+                    self.warns_of_html = false;
+                    tracing::warn!(
+                        "{}: the text looks like HTML, and its tags count as words; to drop them, give --markup html",
+                        place()
+                    );
+                }
+                if *quality < 1.0 && std::mem::take(&mut self.warns_of_quality) {
+                    tracing::info!(
+                        "{}: an item with a `quality` under 1 gets fewer copies, or none, and so can be missed; \
+                         to index all items in full, give --ignore-quality",
+                        place()
+                    );
+                }
+            }
+            Action::Query { question, .. }
+                if self.warns_of_filter && self.items > 0 && !question.filter.is_empty() =>
+            {
+                self.warns_of_filter = false;
+                tracing::warn!(
+                    "{}: `where` tests an item's `meta`, and no item so far has any; to put a field there, give --keep",
+                    place()
+                );
+            }
+            _ => {}
+        }
+    }
+
+    /// Looks at a record that moves the clock on from `latest` to `time`. Nothing after a source's last
+    /// record, or after a stamp, can show that its time is wrong.
+    #[inline]
+    pub(super) fn check_step(
+        &mut self,
+        latest: Time,
+        time: Time,
+        is_stamp: bool,
+        place: impl Fn() -> Origin,
+    ) {
+        let origin = *self.origin.get_or_insert(time);
+        if self.warns_of_long_step
+            && latest != Time::START
+            && time.since(latest) > LONG_STEP
+            && (is_stamp || (self.items >= LEAST_RECORDS && time.since(latest) > latest.since(origin)))
+        {
+            self.warns_of_long_step = false;
+            let cause = if is_stamp { "it has no `time`, so it" } else { "it" };
+            tracing::warn!(
+                "{}: {cause} moves the clock from {latest} to {time}, which ages all items for good",
+                place()
+            );
+        }
+    }
+}
