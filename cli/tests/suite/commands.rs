@@ -131,7 +131,7 @@ fn what_would_surprise_draws_a_warning() {
     folder.write("dated", json!({"text": "oil", "time": "2008-01-03"}).to_string());
     let log = |flags: &str| {
         let mut process = folder.spawn(&format!("run {flags}"));
-        if flags.contains("--queries") {
+        if flags.contains(" - ") {
             process.send(&json!({"text": "oil"}));
         }
         process.finish().succeeded().log
@@ -142,7 +142,11 @@ fn what_would_surprise_draws_a_warning() {
             "--items dated --retention window:1d",
             "no record had a time",
         ),
-        ("--items dated --queries - --retention window:1d", "--items dated --queries -", "to the present"),
+        (
+            "--items dated --items - --retention window:1d",
+            "--items dated --queries - --retention window:1d",
+            "ages all items",
+        ),
         ("--items items --exact --hashes 2", "--items items --exact", "--exact wins"),
         ("--items items --exact --partition sketch", "--items items --partition sketch", "no buckets"),
     ] {

@@ -20,8 +20,8 @@ struct Cluster {
 impl Cluster {
     /// Three processes that have indexed a file, and take items from a pipe and queries from standard input.
     fn start(flags: &str) -> Self {
-        let (mut items, mut queries) = stream(Shape::Dense, 3000, 40);
-        items.iter_mut().chain(&mut queries).for_each(|record| record["time"] = Value::Null);
+        let (items, mut queries) = stream(Shape::Dense, 3000, 40);
+        queries.iter_mut().for_each(|record| record["time"] = Value::Null);
         let folder = Folder::with(&items, &[]);
         assert!(std::process::Command::new("mkfifo").arg(folder.path("more")).status().unwrap().success());
         let sources = "--items items --items more --queries - --ignore-quality";

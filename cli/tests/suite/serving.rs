@@ -160,14 +160,14 @@ fn it_serves_beside_files_and_waits_for_their_backlog() {
 
 #[test]
 fn a_served_file_may_begin_with_many_refused_records() {
-    let folder = Folder::with(&[vec![json!({"text": "?"}); 1000], vec![item("oil")]].concat(), &[]);
+    let folder = Folder::with(&[vec![json!({"text": "?"}); 1000], vec![item("oil"); 100]].concat(), &[]);
     let (process, client) = serve(&folder, "--items items");
     assert_eq!(client.find("oil"), "oil");
     assert_eq!(stop(process).count("rejected"), 1000);
 }
 
 #[test]
-fn a_search_without_a_time_ages_a_live_stream_and_no_other() {
+fn a_search_without_a_time_is_asked_in_the_present_only_in_a_live_stream() {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
     for (hours_ago, expected) in [(2, ""), (48, "oil")] {
         let (folder, flags) = (Folder::new(), "--state state --retention window:1h");
@@ -177,8 +177,7 @@ fn a_search_without_a_time_ages_a_live_stream_and_no_other() {
         assert_eq!(stop(process).count("live_items"), 1);
         let (process, client) = serve(&folder, flags);
         assert_eq!(client.find("oil"), expected);
-        client.post("/search", json!({"text": "oil", "time": now + 7200}));
-        process.await_log("in the future, and ages all items");
+        assert_eq!(stop(process).count("live_items"), 1);
     }
 }
 

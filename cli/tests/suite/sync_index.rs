@@ -105,8 +105,8 @@ fn it_judges_as_dedup_does_and_can_be_searched_in_between() {
         let (mut items, _) = stream(shape, 3000, 0);
         let originals = items.clone();
         flood(&mut items, &originals);
-        let expected = Folder::with(&items, &[]).run("dedup --items items --top 10 --retention smooth:0.9");
-        let expected = expected.succeeded().answers();
+        let command = "dedup --items items --top 10 --retention smooth:0.9 --quality-field quality";
+        let expected = Folder::with(&items, &[]).run(command).succeeded().answers();
 
         let mut close = Limits::default();
         close.min_similarity = Some(0.8);

@@ -160,6 +160,7 @@ fn a_log_that_was_cut_short_is_read_and_a_damaged_one_is_refused() {
     folder.write("state/writes-0", "streamlsh log 2\n");
     folder.run("serve --listen 127.0.0.1:0 --state state").failed(1, "format version 2");
     std::fs::rename(folder.path("state/writes-0"), folder.path("state/writes-1")).unwrap();
+    std::fs::remove_file(folder.path("state/newest-writes-0")).unwrap();
     folder.run("serve --listen 127.0.0.1:0 --state state").failed(1, "writes before it are missing");
 }
 

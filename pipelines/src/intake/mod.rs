@@ -145,9 +145,8 @@ impl<'a> Intake<'a> {
     pub(crate) fn close(mut self) -> Result<Report, Error> {
         self.checkpoints.log.close()?;
         let shed_queries = self.merger.shed_queries();
-        if !self.control.is_stopping() {
-            self.validator.warn_of_answered_files(&self.checkpoints.past);
-        }
+        self.validator
+            .warn_of_answered_files(&self.checkpoints.past, |source| self.merger.is_drained(source));
         self.merger.close()?;
         let report = self.validator.close()?;
         Ok(Report {

@@ -341,13 +341,14 @@ impl Validator {
     }
 
     /// Warns of each file of queries that has had none but those that earlier runs answered.
-    pub(super) fn warn_of_answered_files(&self, past: &CheckpointHeader) {
+    pub(super) fn warn_of_answered_files(&self, past: &CheckpointHeader, is_drained: impl Fn(usize) -> bool) {
         for (source, saved) in self.sources.iter().zip(&past.sources) {
             let is_file = !source.endpoint.is_topic() && !source.endpoint.is_pipe();
             if source.role == Role::Queries
                 && is_file
                 && saved.has_accepted
                 && self.refusals.has_had_none_of(source.number)
+                && is_drained(source.number)
             {
                 tracing::warn!(
                     "{}: earlier runs with this state have already answered all its queries; to ask them again, give the file a new name",
