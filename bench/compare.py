@@ -60,8 +60,10 @@ def measure(binary: Path, arguments: str) -> tuple[str, int, float]:
     shutil.rmtree("state", ignore_errors=True)
     arguments, _, workers = arguments.partition(" -w ")
     command = [str(binary), *shlex.split(arguments), "--workers", workers or "1", "--log", "error"]
+    # The first release has no such flag, and ignores the variable. Commands without text ignore it too.
+    environment = {**os.environ, "STREAMLSH_ANALYSIS": "1"}
     with open("output", "wb") as output:
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output).pid, 0)
+        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output, env=environment).pid, 0)
     if status != 0:
         sys.exit(f"failed: {shlex.join(command)}")
     written = Path("output").read_bytes()

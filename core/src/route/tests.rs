@@ -8,7 +8,7 @@ use super::Router;
 use super::probe::SelectionStats;
 use crate::base::hash;
 use crate::base::time::Span;
-use crate::index::rank::Match;
+use crate::index::rank::{Match, RankedList};
 use crate::message::batch::{Batch, BatchRecord, Operation};
 use crate::message::shard_batch::{ShardBatch, ShardOp};
 use crate::plan::{IndexOptions, Partition, Probe, Retention};
@@ -219,7 +219,9 @@ fn answers(
         let first = answers.len();
         let queries = batch.iter().filter(|record| matches!(record.operation, Operation::Search { .. }));
         answers.resize(first + queries.count(), Vec::new());
-        for list in index.apply(batch.to_vec()).0 {
+        for list in
+            index.apply(batch.to_vec()).0.into_iter().filter(|list| list.query != RankedList::OF_BATCH)
+        {
             answers[first + list.query as usize] = list.matches;
         }
     }

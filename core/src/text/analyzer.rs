@@ -78,8 +78,7 @@ impl Lexicon {
         let stem = stemmer.stem(&word);
         let &Analysis { version, language, .. } = self.weights.analysis();
         // Some stemmers reduce short words and symbols to nothing, which would make them all one term.
-        let loses_meaning =
-            || stem.is_empty() || language.negating_endings().iter().any(|end| word.ends_with(end));
+        let loses_meaning = || stem.is_empty() || language.stemming_loses_meaning(&word);
         (version == AnalysisVersion::One || !loses_meaning()).then(|| Term::new(&stem))
     }
 }

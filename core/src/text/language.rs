@@ -70,11 +70,14 @@ impl Language {
         }
     }
 
-    /// The endings that negate a word, and that the stemmer would cut off.
-    pub(super) fn negating_endings(self) -> &'static [&'static str] {
+    /// Whether the stemmer would cut off the ending by which `word` negates, or gives a direction.
+    pub(super) fn stemming_loses_meaning(self, word: &str) -> bool {
         match self.0 {
-            Some((_, "tr", _)) => &["siz", "sız", "suz", "süz"],
-            _ => &[],
+            Some((_, "el", _)) => matches!(word, "κατα" | "κατω"),
+            Some((_, "fi", _)) => word == "ennen",
+            Some((_, "sv", _)) => word == "före",
+            Some((_, "tr", _)) => ["siz", "sız", "suz", "süz"].iter().any(|ending| word.ends_with(ending)),
+            _ => false,
         }
     }
 }

@@ -85,14 +85,18 @@ fn negation_and_direction_count_in_every_language() {
         ("sv", "inte ej ingen aldrig upp ner in ut över under före efter för mot med utan till från på av"),
         ("tr", "değil yok hiç yukarı aşağı içeri dışarı önce sonra için karşı ile az çok"),
     ];
+    let mut lost = Vec::new();
     for (language, words) in words {
         let mut seen = vec![terms(language, 1, "x1")];
         for word in words.split_whitespace() {
             let found = terms(language, 1, &format!("x1 {word}"));
-            assert!(!seen.contains(&found), "{language}: {word}");
+            if seen.contains(&found) {
+                lost.push((language, word));
+            }
             seen.push(found);
         }
     }
+    assert_eq!(lost, []);
     assert_eq!(cosine(&in_language("tr"), "şeker", "şekersiz"), 0.0);
 }
 

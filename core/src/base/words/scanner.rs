@@ -131,6 +131,7 @@ impl<'a> Scanner<'a> {
                 _ if c == ' ' => self.rest = &self.rest[1..],
                 class @ (CharClass::Unspaced | CharClass::Hangul) => self.read_pairs(class),
                 _ if self.try_signed_number() || self.try_spelled_symbol() || self.try_leading_dot() => {}
+                _ if self.try_contracted_ending() => {}
                 CharClass::Symbol => self.read_symbol(c),
                 CharClass::Other => _ = self.take(c.len_utf8()),
             }
@@ -233,6 +234,17 @@ impl<'a> Scanner<'a> {
         }
         self.take(read);
         true
+    }
+
+    /// Reads an ending such as `'s` after what is no plain word, as in `u.s.'s` and `at&t's`.
+    fn try_contracted_ending(&mut self) -> bool {
+        let Some(after) = self.rest.strip_prefix('\'') else { return false };
+        let ending = &self.rest[..=split_word(after).0.len()];
+        let is_read = self.before().ends_with(|c: char| !c.is_whitespace()) && self.try_expand(ending);
+        if is_read {
+            self.take(ending.len());
+        }
+        is_read
     }
 
     /// Reads single letters with points between them as one word, so that `u.s.` is `us`.

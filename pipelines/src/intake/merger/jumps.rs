@@ -173,10 +173,10 @@ impl JumpQueue {
         }
         let is_newest_first =
             before.is_none() && after.is_sorted_by(|a, b| a >= b) && after.last() < Some(&fallen);
-        // One late record does not make a long run before it early: the split must stay behind for a while.
-        let voters = &after[..run_length.min(after.len())];
-        let stays_behind =
-            2 * voters.iter().filter(|&&later| is_ahead(run_start, later)).count() >= voters.len();
+        // One late record does not make a long run before it early: the split must stay behind for half as long as
+        // the run, or as long if no record before the run speaks against it.
+        let behind = after.iter().take(run_length).filter(|&&later| is_ahead(run_start, later)).count();
+        let stays_behind = behind >= if before.is_some() { run_length.div_ceil(2) } else { run_length };
         Some(if !is_newest_first && (stays_behind || so_far.early.is_some()) {
             TimeVerdict::Early(before.unwrap_or_else(|| after.into_iter().fold(fallen, Time::min)))
         } else {
@@ -234,6 +234,8 @@ mod tests {
             assert!(!verdicts.contains('E'), "{hours:?}: {verdicts}");
         }
         assert_eq!(verdicts(&[72, 48, 24, 0]), "....");
+        assert_eq!(verdicts(&[10, 10, 3]), "...");
+        assert_eq!(verdicts(&[10, 19, 19, 19, 11]), ".....");
     }
 
     #[test]

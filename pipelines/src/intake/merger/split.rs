@@ -108,7 +108,7 @@ pub(super) struct Split {
     held_bytes: usize,
     /// While more than this is held, the earliest record is released regardless of `--lateness`.
     pub(super) max_held_bytes: usize,
-    times: TimesSoFar,
+    pub(super) times: TimesSoFar,
     /// The sort time of the last record read.
     last_sort_time: Time,
     /// How many records have been given sort keys in this run.

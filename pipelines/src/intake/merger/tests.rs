@@ -29,11 +29,12 @@ const ITEMS: SplitId = SplitId { source: 0, partition: 0 };
 const MORE_ITEMS: SplitId = SplitId { source: 0, partition: 1 };
 const QUERIES: SplitId = SplitId { source: 1, partition: 0 };
 
+/// A timeline whose `splits` go on from the epoch, so that their first records need not wait to be judged.
 fn timeline(splits: &[SplitId]) -> Timeline {
     let sources = [Items, Queries].map(|role| (source(role, Topic).splits, None));
     let mut timeline = Timeline::new(sources.into_iter(), usize::MAX);
     for &split in splits {
-        timeline.split(split);
+        timeline.split(split).times.latest = seconds(0);
     }
     timeline
 }
@@ -220,7 +221,8 @@ fn the_order_is_that_of_a_plain_sort_however_records_are_chunked_and_whenever_th
 
 #[test]
 fn lateness_holds_records_back_and_a_later_one_is_sorted_at_the_watermark() {
-    let mut harness = Harness::new(vec![with_lateness(source(Items, File), 10)], &[ITEMS]);
+    let mut harness =
+        Harness::new(vec![with_lateness(source(Items, File), 10)], &[ITEMS]).past_first_records();
     harness.send(ITEMS, &[20, 15, 24]);
     assert_eq!(harness.take(), (vec![], Stall::Backlog));
     harness.send(ITEMS, &[25]);
@@ -237,6 +239,7 @@ fn lateness_holds_records_back_and_a_later_one_is_sorted_at_the_watermark() {
 fn a_full_buffer_releases_records_despite_lateness() {
     let mut harness = Harness::unopened(vec![with_lateness(source(Items, File), 1000)], 2 * record(0).size());
     harness.open(vec![(ITEMS, 0)]);
+    let mut harness = harness.past_first_records();
     harness.send(ITEMS, &[3, 1]);
     assert_eq!(harness.take(), (vec![], Stall::Backlog));
     harness.send(ITEMS, &[2]);
@@ -254,6 +257,7 @@ fn a_stamped_record_counts_as_late_only_if_it_was_held_up() {
         ));
         let time = Some(Time::from_nanos(seconds(WALL_START).nanos() - millis_behind * 1_000_000));
         harness.send_entries(ITEMS, vec![record(WALL_START), Entry { time, stamped, ..record(0) }]);
+        harness.end(ITEMS);
         let mut validator =
             Validator::new(&job, &mut CheckpointHeader::new(&job, Vec::new(), None), &Control::default());
         for ordered in harness.take_entries().0 {
@@ -286,7 +290,7 @@ fn a_drained_split_holds_the_others_back_for_exactly_the_idle_time() {
 
 #[test]
 fn a_drained_split_that_falls_behind_is_waited_for_without_limit() {
-    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS, MORE_ITEMS]);
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS, MORE_ITEMS]).past_first_records();
     harness.send(ITEMS, &[2]);
     harness.drain(MORE_ITEMS);
     harness.report(ReaderEvent::Behind(MORE_ITEMS));
@@ -299,7 +303,8 @@ fn a_drained_split_that_falls_behind_is_waited_for_without_limit() {
 #[test]
 fn a_pipe_gets_its_start_up_time_only_until_its_first_record() {
     let silent_pipe = || {
-        let mut harness = Harness::new(vec![source(Items, Pipe), source(Queries, File)], &[ITEMS, QUERIES]);
+        let mut harness = Harness::new(vec![source(Items, Pipe), source(Queries, File)], &[ITEMS, QUERIES])
+            .past_first_records();
         harness.send(QUERIES, &[5]);
         harness.end(QUERIES);
         harness.drain(ITEMS);
@@ -324,9 +329,8 @@ fn untimed_queries_come_last_and_untimed_items_follow_the_item_before_them() {
     harness.send_entries(QUERIES, vec![untimed(201), record(1), untimed(202), record(7)]);
     harness.end(QUERIES);
     harness.send_entries(ITEMS, vec![untimed(101), record(5), untimed(102), record(9)]);
-    assert_eq!(harness.take(), (vec![101, 1, 5, 102, 7, 9], Stall::Backlog));
     harness.end(ITEMS);
-    assert_eq!(harness.take(), (vec![201, 202], Stall::Ended));
+    assert_eq!(harness.take(), (vec![101, 1, 5, 102, 7, 9, 201, 202], Stall::Ended));
 }
 
 #[test]
@@ -350,7 +354,7 @@ fn a_wild_jump_in_time_is_refused_but_a_real_gap_is_not() {
 
 #[test]
 fn a_jump_in_a_live_split_waits_for_the_next_record_only_for_the_idle_time() {
-    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]);
+    let mut harness = Harness::new(vec![source(Items, Topic)], &[ITEMS]).past_first_records();
     harness.send(ITEMS, &[1, 2 * YEAR]);
     harness.drain(ITEMS);
     assert_eq!(harness.take(), (vec![1], Stall::Until(harness.now() + IDLE)));
@@ -359,8 +363,23 @@ fn a_jump_in_a_live_split_waits_for_the_next_record_only_for_the_idle_time() {
 }
 
 #[test]
+fn the_first_records_of_a_live_split_wait_only_briefly_however_long_the_idle_time() {
+    let mut options = source(Items, Pipe);
+    options.splits.idle = 1000 * IDLE;
+    let mut harness = Harness::new(vec![options], &[ITEMS]);
+    harness.send(ITEMS, &[YEAR, 1, 2]);
+    harness.drain(ITEMS);
+    assert_eq!(harness.take(), (vec![], Stall::Until(harness.now() + IDLE)));
+    harness.advance(IDLE);
+    let taken =
+        harness.take_entries().0.into_iter().map(|ordered| (ordered.entry.is_early, ordered.sort_key.time));
+    assert_eq!(taken.collect::<Vec<_>>(), [(true, seconds(1)), (false, seconds(1)), (false, seconds(2))]);
+}
+
+#[test]
 fn each_chunk_earns_one_credit_when_it_is_begun() {
-    let mut harness = Harness::new(vec![source(Items, File), source(Queries, File)], &[ITEMS, QUERIES]);
+    let mut harness = Harness::new(vec![source(Items, File), source(Queries, File)], &[ITEMS, QUERIES])
+        .past_first_records();
     for chunk in [[1, 2], [3, 4], [5, 6]] {
         harness.send(ITEMS, &chunk);
     }
@@ -376,7 +395,8 @@ fn each_chunk_earns_one_credit_when_it_is_begun() {
 
 #[test]
 fn live_queries_earn_their_credits_on_arrival_and_not_again() {
-    let mut harness = Harness::new(vec![source(Items, File), source(Queries, Pipe)], &[ITEMS, QUERIES]);
+    let mut harness = Harness::new(vec![source(Items, File), source(Queries, Pipe)], &[ITEMS, QUERIES])
+        .past_first_records();
     for time in 1..=3 {
         harness.send(QUERIES, &[time]);
     }
@@ -389,7 +409,7 @@ fn live_queries_earn_their_credits_on_arrival_and_not_again() {
 
 #[test]
 fn a_stop_waits_for_all_that_was_read_from_a_pipe() {
-    let mut harness = Harness::new(vec![source(Items, Pipe)], &[ITEMS]);
+    let mut harness = Harness::new(vec![source(Items, Pipe)], &[ITEMS]).past_first_records();
     harness.send(ITEMS, &[1]);
     harness.merger.control.stop();
     assert_eq!(harness.take(), (vec![1], Stall::Backlog));
@@ -405,7 +425,7 @@ fn a_resumed_run_skips_the_records_that_an_earlier_run_took() {
     let times = [1, 20, 5, 14, 40];
     let resumed =
         |progress| vec![SourceOptions { progress: Some(progress), ..with_lateness(source(Items, File), 10) }];
-    let mut first = Harness::new(resumed(BTreeMap::new()), &[ITEMS]);
+    let mut first = Harness::new(resumed(BTreeMap::new()), &[ITEMS]).past_first_records();
     first.send(ITEMS, &times[..4]);
     assert_eq!(first.take(), (vec![1, 5], Stall::Backlog));
     let mut header =
