@@ -2,36 +2,45 @@
 
 import random
 import re
-from collections import Counter
 
 from harness import HEADLINES, evaluate, header, main, read, row, run, split
 
 VERSIONS = (1, 2)
 ROUNDS = 7
+SAMPLED = 50
+
+# Words that negate or give a direction, and signs. "to", "in", "on" and "for" are left out, since headlines drop them at will.
+TELLING = {
+    *"not no nor never without against up down out off over under above below before after more less".split(),
+    *"-+$€£¥%",
+}
 
 
-def words(text: str) -> Counter[str]:
+def words(text: str) -> set[str]:
     """The words of a text by a rule that owes nothing to streamlsh's: runs of letters or digits, and signs."""
-    return Counter(re.findall(r"(?<![\w%)-])[-+](?=\.?\d)|[^\W_]+|[$€£¥%]", text.lower()))
+    text = re.sub(r"n['’]t\b|(?<=can)not\b", " not", text.lower())
+    text = re.sub(r"\b([a-z])\.(?=[a-z]\b)", r"\1", text)
+    return set(re.findall(r"(?<![\w%).-])[-+](?=\.?\d)|[^\W_]+|[$€£¥%]", text))
 
 
 def equals() -> None:
     """Counts the headlines whose best earlier match scores 1.0 although their words differ."""
     texts = [headline["text"] for headline in read("all")]
-    header("`--analysis`", "Score 1.0", "With other words", "The commonest differences")
-    samples = []
+    header("`--analysis`", "Score 1.0", "With other words", "With another negation, direction, sign or currency")
+    samples = {}
     for version in VERSIONS:
         run(f"dedup --items all --id-field none --min-similarity 1 --exact --analysis {version} --output verdicts")
         matched = (verdict for verdict in read("verdicts") if verdict["duplicate"])
         pairs = [(texts[int(each["matches"][0]["id"]) - 1], texts[int(each["id"]) - 1]) for each in matched]
         differing = [(a, b) for a, b in pairs if words(a) != words(b)]
-        differences = Counter(word for a, b in differing for word in (words(a) - words(b)) + (words(b) - words(a)))
-        commonest = ", ".join(f"{word} ({count})" for word, count in differences.most_common(8))
-        row(version, f"{len(pairs):,}", f"{len(differing):,}", commonest)
-        samples.append(random.Random(1).sample(differing, min(50, len(differing))))
-    for version, sample in zip(VERSIONS, samples, strict=True):
-        print(f"\nA sample under --analysis {version}:")
-        print("\n".join(f"  {a}\n  {b}\n" for a, b in sample))
+        telling = [(a, b) for a, b in differing if (words(a) ^ words(b)) & TELLING]
+        row(version, f"{len(pairs):,}", f"{len(differing):,}", f"{len(telling):,}")
+        for name, found in (("other words", differing), ("another negation or the like", telling)):
+            samples[f"--analysis {version}, {name}"] = random.Random(1).sample(found, min(SAMPLED, len(found)))
+    for name, sample in samples.items():
+        print(f"\n{name}:")
+        for a, b in sample:
+            print(f"  {a} | {b}")
 
 
 def cost() -> None:

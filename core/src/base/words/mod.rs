@@ -90,6 +90,16 @@ impl WordList {
         self.words.push(Word { hash: hash::of_text(word), spelling, start, end: self.bytes.len() as u32 });
     }
 
+    /// Adds the first `length` bytes of `window` as a word. Copying a fixed size needs no call.
+    #[inline]
+    fn push_start_of<const N: usize>(&mut self, window: &[u8; N], length: usize) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(window);
+        self.bytes.truncate(start + length);
+        let (hash, end) = (hash::of_text(&window[..length]), self.bytes.len() as u32);
+        self.words.push(Word { hash, spelling: Spelling::Only, start: start as u32, end });
+    }
+
     pub(crate) fn words(&self) -> &[Word] {
         &self.words
     }
@@ -120,7 +130,7 @@ impl Tokenizer {
             }
             AnalysisVersion::Two => {
                 fold::fold(text, self.orthography.has_dotless_i, &mut self.folded);
-                Scanner::new(&self.folded, &self.orthography, list).run();
+                Scanner::new(&mut self.folded, &self.orthography, list).run();
             }
         }
     }

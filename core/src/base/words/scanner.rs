@@ -2,6 +2,7 @@
 //!
 //! Punctuation only separates words, except where it changes what is said: in `-5`, `3.14`, `C++` and `AT&T`.
 
+use compact_str::CompactString;
 use unicode_properties::{GeneralCategory, GeneralCategoryGroup, UnicodeGeneralCategory};
 
 use super::accents::{without_accents, without_digraphs};
@@ -23,6 +24,13 @@ const OPERATORS: [(&str, &str); 6] =
 /// The same for faces, which count only where they stand apart from words.
 const EMOTICONS: [(&str, &str); 6] =
     [(":)", ":)"), (":-)", ":)"), (":(", ":("), (":-(", ":("), (";)", ";)"), (";-)", ";)")];
+
+/// The bytes in which the fast path looks for the end of a word.
+const WINDOW: usize = 16;
+
+/// Spaces after a text, so that a window can start at any of its bytes.
+const PADDING: &str = "                ";
+const _: () = assert!(PADDING.len() == WINDOW);
 
 #[derive(Clone, Copy, PartialEq)]
 enum CharClass {
@@ -88,6 +96,22 @@ fn split_word(text: &str) -> (&str, &str) {
     text.split_at(end)
 }
 
+/// The number of lower-case ASCII letters and digits that `window` starts with. All its bytes are tested at once.
+#[inline]
+fn plain_length(window: &[u8; WINDOW]) -> usize {
+    const ONES: u64 = u64::MAX / 0xff;
+    const TOP_BITS: u64 = ONES * 0x80;
+    let others = |bytes: [u8; 8]| {
+        let bytes = u64::from_le_bytes(bytes);
+        // Adding 128 - n to a byte of seven bits sets its top bit if the byte is at least n, and never carries.
+        let at_least = |least: u8| (bytes & !TOP_BITS) + ONES * u64::from(0x80 - least);
+        let is_plain = (at_least(b'a') & !at_least(b'z' + 1)) | (at_least(b'0') & !at_least(b'9' + 1));
+        (!is_plain | bytes) & TOP_BITS
+    };
+    let [first, second] = bytemuck::cast::<_, [[u8; 8]; 2]>(*window).map(others);
+    (u128::from(second) << 64 | u128::from(first)).trailing_zeros() as usize / 8
+}
+
 /// Like [`split_word`], but goes on over points and commas between digits, as in `1,000.5` and `v1.2.3`.
 #[inline]
 fn split_number(text: &str) -> (&str, &str) {
@@ -113,6 +137,8 @@ fn is_grade(word: &str) -> bool {
 /// Reads one folded text into a list of words.
 pub(super) struct Scanner<'a> {
     text: &'a str,
+    /// `text` with [`PADDING`] after it.
+    padded: &'a [u8],
     /// The part of `text` that has not been read.
     rest: &'a str,
     orthography: &'a Orthography,
@@ -120,12 +146,18 @@ pub(super) struct Scanner<'a> {
 }
 
 impl<'a> Scanner<'a> {
-    pub(super) fn new(text: &'a str, orthography: &'a Orthography, list: &'a mut WordList) -> Self {
-        Self { text, rest: text, orthography, list }
+    /// A scanner of the text that is in `folded`, which it pads.
+    pub(super) fn new(folded: &'a mut String, orthography: &'a Orthography, list: &'a mut WordList) -> Self {
+        let length = folded.len();
+        folded.push_str(PADDING);
+        let text = &folded[..length];
+        Self { padded: folded.as_bytes(), text, rest: text, orthography, list }
     }
 
     pub(super) fn run(mut self) {
-        while let Some(c) = self.rest.chars().next() {
+        loop {
+            self.read_plain_words();
+            let Some(c) = self.rest.chars().next() else { return };
             match class_of(c) {
                 CharClass::Word => self.read_word(),
                 _ if c == ' ' => self.rest = &self.rest[1..],
@@ -136,6 +168,29 @@ impl<'a> Scanner<'a> {
                 CharClass::Other => _ = self.take(c.len_utf8()),
             }
         }
+    }
+
+    /// A fast path for most of any Latin text: short words of ASCII, each with a space after it. It does for them what
+    /// [`Self::read_word`] would.
+    #[inline]
+    fn read_plain_words(&mut self) {
+        if self.orthography.has_umlaut_digraphs {
+            return;
+        }
+        let mut start = self.text.len() - self.rest.len();
+        while start < self.text.len()
+            && let Some(window) = self.padded[start..].first_chunk::<WINDOW>()
+        {
+            let length = plain_length(window);
+            if window.get(length) != Some(&b' ') {
+                break;
+            }
+            if length > 0 && !self.try_expand(&self.text[start..start + length]) {
+                self.list.push_start_of(window, length);
+            }
+            start += length + 1;
+        }
+        self.rest = self.text.get(start..).unwrap_or("");
     }
 
     fn take(&mut self, bytes: usize) -> &'a str {
@@ -178,9 +233,12 @@ impl<'a> Scanner<'a> {
     /// Adds the words that `contraction` stands for. Returns false if it is none.
     #[inline]
     fn try_expand(&mut self, contraction: &str) -> bool {
-        let Some(words) = (self.orthography.expand)(contraction) else { return false };
+        (self.orthography.expand)(contraction).map(|words| self.push_words(words)).is_some()
+    }
+
+    #[cold]
+    fn push_words(&mut self, words: &str) {
         words.split_terminator(' ').for_each(|word| self.push_word(word));
-        true
     }
 
     #[inline]
@@ -254,7 +312,7 @@ impl<'a> Scanner<'a> {
         if !is_initial(first) {
             return false;
         }
-        let mut initials = first.to_owned();
+        let mut initials = CompactString::new(first);
         while let Some((next, rest)) = after.strip_prefix('.').map(split_word)
             && is_initial(next)
         {

@@ -74,7 +74,7 @@ fn korean_and_unspaced_scripts_give_pairs() {
 
 #[test]
 fn any_text_is_split_into_words_that_are_not_empty() {
-    let alphabet: Vec<_> = "aecIİ1 .,'&+-#$€*^:)<=é\u{301}\u{200d}🇫🏴\u{e0067}가油²".chars().collect();
+    let alphabet: Vec<_> = "aeczIİ019`{/ .,'&+-#$€*^:)<=é\u{301}\u{200d}🇫🏴\u{e0067}가油²".chars().collect();
     let all_rules = Orthography {
         expand: |word| (word == "'a").then_some(""),
         has_dotless_i: true,
@@ -87,7 +87,12 @@ fn any_text_is_split_into_words_that_are_not_empty() {
         let mut list = WordList::default();
         Tokenizer::new(AnalysisVersion::Two, all_rules).split(&text, &mut list);
         assert!(list.words().iter().all(|&word| !list.bytes_of(word).is_empty()), "{text:?}");
-        let is_empty = words_under(Orthography::PLAIN, &text).is_empty();
+        let words = words_under(Orthography::PLAIN, &text);
+        let is_empty = words.is_empty();
+        // The fast path takes no word that ends in a tab. Only arithmetic tells a tab from a space.
+        if !text.contains(['*', '^']) {
+            assert_eq!(words_under(Orthography::PLAIN, &(text.replace(' ', "\t") + "\t")), words, "{text:?}");
+        }
         assert_eq!(has_words(AnalysisVersion::Two, &text), !is_empty, "{text:?}");
     }
 }
