@@ -193,6 +193,17 @@ fn a_half_written_line_is_read_again_once_it_is_whole() {
 }
 
 #[test]
+fn a_line_is_no_duplicate_of_its_own_start() {
+    let (folder, line) =
+        (Folder::new(), "The night ferry sails again after a long winter of repairs in dock");
+    for text in [&line[..line.len() - 2], line] {
+        folder.write("in.txt", text);
+        let run = folder.run("dedup --items in.txt --state state --emit unique").succeeded();
+        assert_eq!((run.stdout.trim_end(), run.count("replaced")), (text, 0));
+    }
+}
+
+#[test]
 fn a_state_without_a_part_of_its_write_log_is_refused() {
     let folder = Folder::new();
     for words in [&["oil", "gas"][..], &["coal"], &["wind"]] {

@@ -37,6 +37,7 @@ fn a_filter_that_cannot_be_honoured_is_refused() {
         }
     }
     client.send("POST /search?where=x", json!({"text": "password"})).fails(400, "URL parameters");
+    client.send("DELETE /items/a", json!({"where": {"tenant": "south"}})).fails(400, "`where`");
     client.send("DELETE /items/a?where.tenant=south", "").fails(400, "`where`");
     client
         .send("POST /items", json!({"id": "a", "delete": true, "where": {"tenant": "south"}}))

@@ -196,8 +196,7 @@ fn early_records_give_the_same_bytes_on_any_workers_and_through_any_restart() {
 
 #[test]
 fn a_last_record_that_ages_everything_is_warned_of() {
-    let run = Folder::with(&posts(&[(59, 2000)]), &[])
-        .run("dedup --items items --retention window:30m")
-        .succeeded();
+    let run =
+        Folder::with(&posts(&[(59, 3)]), &[]).run("dedup --items items --retention window:30m").succeeded();
     assert!(run.log.contains("items, line 60: it moves the clock from"), "{}", run.log);
 }

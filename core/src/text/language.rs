@@ -60,12 +60,21 @@ impl Language {
             Some("el") => with(contractions::greek),
             Some("en") => Orthography { has_thousands_commas: true, ..with(contractions::english) },
             Some("es") => with(contractions::spanish),
+            Some("fi") => Orthography { from_endings: &["sta", "stä", "lta", "ltä"], ..Orthography::PLAIN },
             Some("fr") => with(contractions::french),
+            Some("hu") => Orthography {
+                from_endings: &["ból", "ből", "ról", "ről", "tól", "től"],
+                ..Orthography::PLAIN
+            },
             Some("it") => with(contractions::italian),
             Some("nl") => with(contractions::dutch),
             Some("pt") => with(contractions::portuguese),
             Some("ro") => with(contractions::romanian),
-            Some("tr") => Orthography { has_dotless_i: true, ..Orthography::PLAIN },
+            Some("tr") => Orthography {
+                from_endings: &["dan", "den", "tan", "ten"],
+                has_dotless_i: true,
+                ..Orthography::PLAIN
+            },
             _ => Orthography::PLAIN,
         }
     }
@@ -74,6 +83,7 @@ impl Language {
     pub(super) fn stemming_loses_meaning(self, word: &str) -> bool {
         match self.0 {
             Some((_, "el", _)) => matches!(word, "κατα" | "κατω"),
+            Some((_, "es" | "pt", _)) => word == "nada",
             Some((_, "fi", _)) => word == "ennen",
             Some((_, "sv", _)) => word == "före",
             Some((_, "tr", _)) => ["siz", "sız", "suz", "süz"].iter().any(|ending| word.ends_with(ending)),

@@ -65,10 +65,13 @@ pub(super) fn looks_like_html(text: &str) -> bool {
     let is_tag = |after: &str| {
         let name = after.strip_prefix('/').unwrap_or(after);
         let (name, rest) = name.split_at(name.bytes().take_while(u8::is_ascii_alphanumeric).count());
-        // `Vec<U>` and `a<b and` are no tags, so an inline element shows only by its end tag.
-        let inline: &[_] = if after.starts_with('/') { &INLINE } else { &[] };
-        rest.starts_with(['>', ' ', '/'])
-            && inline.iter().chain(&BLOCKS).any(|known| known.eq_ignore_ascii_case(name))
+        // `Vec<U>`, `a<b and` and the ticker `<P>` are no tags. So an inline element, or one in capitals,
+        // shows only by its end tag.
+        let is_known = match after.starts_with('/') {
+            true => INLINE.iter().chain(&BLOCKS).any(|known| known.eq_ignore_ascii_case(name)),
+            false => BLOCKS.contains(&name),
+        };
+        is_known && rest.starts_with(['>', ' ', '/'])
     };
     memchr::memchr2_iter(b'<', b'&', text.as_bytes()).any(|start| match text[start..].strip_prefix('<') {
         Some(after) => is_tag(after),
@@ -93,10 +96,10 @@ mod tests {
 
     #[test]
     fn html_is_told_from_other_angle_brackets() {
-        for text in ["<p>one", "a<BR/>b", "<a href='x'>y</a>", "R&amp;D"] {
+        for text in ["<p>one", "a<br/>b", "<P>one</P>", "<a href='x'>y</a>", "R&amp;D"] {
             assert!(looks_like_html(text), "{text}");
         }
-        for text in ["Vec<U> if a<b and c>d", "Acme <ACME.O> up", "R&D; <é", "<"] {
+        for text in ["Vec<U> if a<b and c>d", "Acme <ACME.O> and <P> up", "R&D; <é", "<"] {
             assert!(!looks_like_html(text), "{text}");
         }
     }

@@ -27,7 +27,10 @@ impl Mask {
         // Links and numbers end where a script without spaces begins.
         match self {
             Self::Links => concat!(
-                r"(?i-u:[a-z][a-z0-9+]*://|\bwww\.|(?:[a-z0-9-]+\.)+[a-z]{2,}/)",
+                r"(?-u:(?i:[a-z][a-z0-9+]*://|\bwww\.)",
+                // A bare host is in lower case and does not end in `.js`, unlike `ASP.NET/C#` and
+                // `node.js/deno`.
+                r"|\b(?:[a-z0-9-]+\.)+(?:[a-ik-z][a-z]+|j[a-rt-z][a-z]*)/)",
                 r#"[[^\s<>"]&&[\p{ascii}\p{Latin}\p{Greek}\p{Cyrillic}\p{Arabic}]]+"#
             ),
             Self::Mentions => r"(?-u:\B)@[\p{Latin}\p{Greek}\p{Cyrillic}0-9_]+(?:[-.@][a-zA-Z0-9_]+)*",
@@ -155,8 +158,9 @@ mod tests {
             masked(&[], &[Mask::Numbers], numbers),
             "[0] from /[0] took [0], id=[0] retries:[0]. 涨[0]元"
         );
-        let links = "See HTTPS://a.example/x?y=1 or t.co/Zz, www.example.org看 and/or example.org";
-        assert_eq!(masked(&[], &[Mask::Links], links), "See [0] or [0] [0]看 and/or example.org");
+        let links =
+            "See HTTPS://a.example/x?y=1 or t.co/Zz, www.example.org看 and/or node.js/deno ASP.NET/C#";
+        assert_eq!(masked(&[], &[Mask::Links], links), "See [0] or [0] [0]看 and/or node.js/deno ASP.NET/C#");
         let mentions = "@ann_1: ask @bob@social.example. Not eve@example.org @ noon";
         assert_eq!(masked(&[], &[Mask::Mentions], mentions), "[0]: ask [0]. Not eve@example.org @ noon");
     }

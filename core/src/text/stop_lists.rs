@@ -70,7 +70,7 @@ pub(super) fn of(code: &str) -> &'static str {
                  suas nós nosso nossa você vocês este esta isto estes estas esse essa isso"
         }
         "ro" => {
-            "un o unei unui niște și sau de al a ai ale că care ca să e este sunt era erau fi fost are am au avea eu mă \
+            "un o unei unui niște și sau al a ai ale că care ca să e este sunt era erau fi fost are am au avea eu mă \
                  meu mea tu te el ea ei ele îl își se său sa lui lor noi ne voi vă acest această acești aceste acel cel cea"
         }
         "ru" => {

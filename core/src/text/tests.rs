@@ -98,6 +98,15 @@ fn negation_and_direction_count_in_every_language() {
     }
     assert_eq!(lost, []);
     assert_eq!(cosine(&in_language("tr"), "şeker", "şekersiz"), 0.0);
+    for (language, to, from) in [
+        ("fi", "Ouluun", "Oulusta"),
+        ("hu", "házba", "házból"),
+        ("ro", "la Cluj", "de la Cluj"),
+        ("tr", "Ankara'ya", "Ankara'dan"),
+        ("tr", "eve", "evden"),
+    ] {
+        assert!((0.4..0.9).contains(&cosine(&in_language(language), to, from)), "{from}");
+    }
 }
 
 #[test]

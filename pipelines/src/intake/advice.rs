@@ -6,11 +6,14 @@ use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::Action;
 use streamlsh_core::text::Analysis;
 
-use crate::Job;
 use crate::state::CheckpointHeader;
+use crate::{Job, Retention};
 
-/// A step of the clock that is longer than this, and than the whole stream before it, gets a warning.
+/// A step of the clock gets a warning if it is longer than this or than a window of at least [`SHORT_STEP`],
+/// and than the whole stream before it.
 const LONG_STEP: Span = Span::seconds(86_400);
+
+const SHORT_STEP: Span = Span::seconds(3600);
 
 /// The first few steps of any sparse stream are longer than all before them, so they get none.
 const LEAST_RECORDS: u64 = 10;
@@ -22,6 +25,7 @@ pub(super) struct Advice {
     /// Set while no item can have had `meta`.
     warns_of_filter: bool,
     warns_of_long_step: bool,
+    long_step: Span,
     /// The stream's first time, once it has had one.
     origin: Option<Time>,
     /// The number of items in all runs.
@@ -35,6 +39,10 @@ impl Advice {
             warns_of_quality: !job.index.ignore_quality && !job.names_quality() && !job.is_dedup,
             warns_of_filter: past.items == 0,
             warns_of_long_step: matches!(job.index.retention.cause(), ExpiryCause::Age | ExpiryCause::Chance),
+            long_step: match job.index.retention {
+                Retention::Window(length) => length.clamp(SHORT_STEP, LONG_STEP),
+                _ => LONG_STEP,
+            },
             origin: past.clock.origin(),
             items: past.items,
         }
@@ -90,7 +98,7 @@ impl Advice {
         let origin = *self.origin.get_or_insert(time);
         if self.warns_of_long_step
             && latest != Time::START
-            && time.since(latest) > LONG_STEP
+            && time.since(latest) > if is_stamp { LONG_STEP } else { self.long_step }
             && (is_stamp || (self.items >= LEAST_RECORDS && time.since(latest) > latest.since(origin)))
         {
             self.warns_of_long_step = false;

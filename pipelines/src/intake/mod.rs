@@ -4,6 +4,7 @@
 mod advice;
 pub(crate) mod calls;
 pub(crate) mod merger;
+mod pace;
 mod refusals;
 mod tombstones;
 pub(crate) mod validator;

@@ -13,6 +13,7 @@ use streamlsh_core::{Invalid, InvalidKind};
 use super::advice::Advice;
 use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
+use super::pace::Pace;
 use super::refusals::SourceRefusals;
 use super::tombstones::TombstoneResolver;
 use crate::deadlines::TicketNumber;
@@ -113,6 +114,9 @@ pub(crate) struct Validator {
     /// Whether topics end where they ended at start-up, as under `--until-end`.
     topics_end: bool,
     advice: Advice,
+    pace: Pace,
+    /// Whether each source is a pipe or a topic.
+    are_live: Vec<bool>,
     /// Set under `dedup`, unless the user has said that records have a quality.
     gives_all_copies: bool,
     /// The stream's clock: the latest time of any accepted record that moves it.
@@ -139,6 +143,11 @@ impl Validator {
             reads_topic: job.items.iter().any(|source| source.is_topic()),
             topics_end: job.read.until_end,
             advice: Advice::new(job, past),
+            pace: Pace::new(),
+            are_live: job
+                .inputs()
+                .map(|source| source.is_topic() || (source.is_pipe() && !job.read.sort))
+                .collect(),
             gives_all_copies: job.is_dedup && !job.names_quality(),
             latest: past.latest,
             answered: past.answered.clone(),
@@ -208,10 +217,12 @@ impl Validator {
         if self.kind_origin.is_empty() && role != Role::Queries && action.content().is_some() {
             self.kind_origin = format!("that item is {}", origin(&self.sources, role, sort_key, place));
         }
+        let is_live = source.is_none_or(|source| self.are_live[source]);
         let mut time = time;
         if let Some(own) = time.filter(|_| is_early) {
             self.count_early(origin(&self.sources, role, sort_key, place), own);
-            time = self.latest.max(sort_key.map_or(Time::START, |sort_key| sort_key.time)).real();
+            let clock = self.latest.max(sort_key.map_or(Time::START, |sort_key| sort_key.time));
+            time = if is_live { self.pace.present(clock, wall_clock()) } else { clock }.real();
         }
         if let Some(source) = source {
             self.refusals.note_accepted(source);
@@ -245,6 +256,9 @@ impl Validator {
                 self.advice
                     .check_step(self.latest, time, stamped, || origin(&self.sources, role, sort_key, place));
                 self.latest = time;
+                if is_live {
+                    self.pace.note(time, wall_clock);
+                }
             }
         }
         let deleted = match (key, &action, &id) {

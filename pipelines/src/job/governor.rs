@@ -9,13 +9,11 @@ use std::time::{Duration, Instant};
 use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_core::base::budget::Budget;
 
-use super::memory::{resident_bytes, size};
+use super::memory::{LOW_WATER, resident_bytes, size};
 use crate::{Control, Job};
 
 /// The allowance is cut when resident memory rises past this share of `--memory`.
 const HIGH_WATER: f64 = 0.96;
-/// Above this share of `--memory` the index may not grow. Below it, an allowance that was cut is given back.
-const LOW_WATER: f64 = 0.86;
 /// The least time between two readings of resident memory.
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 

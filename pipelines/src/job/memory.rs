@@ -36,6 +36,10 @@ const MIN_LIBRARY_BYTES: u64 = MIB;
 /// The share of the index's memory that shards may count as used. The rest is for the allocator's waste.
 const COUNTED_SHARE: f64 = 0.85;
 
+/// While resident memory is above this share of `--memory`, the index may not grow. Below it, an allowance
+/// that the governor has cut is given back.
+pub(super) const LOW_WATER: f64 = 0.86;
+
 /// With a state, the allowance is multiplied by this, to leave room for a snapshot that shares its items with
 /// the index.
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
@@ -130,16 +134,23 @@ pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
     ((rest - churn) as f64 * COUNTED_SHARE * beside_snapshot) as usize
 }
 
-/// A `--memory` under which each process could count its share of `index_bytes` as used, beside `fixed`
-/// bytes.
+/// A `--memory` under which each process could hold its share of `index_bytes`, beside `fixed` bytes. It errs
+/// on the high side.
 pub(crate) fn needed(job: &Job, fixed: u64, index_bytes: f64) -> u64 {
     /// Hash tables grow in steps, and dead copies wait to be swept.
-    const MARGIN: f64 = 1.2;
-    let wanted = (MARGIN * index_bytes / job.share().processes as f64) as usize;
+    const MARGIN: f64 = 1.3;
+    let wanted = (MARGIN * index_bytes / job.share().processes as f64) as u64;
     let mut larger = job.clone();
     loop {
         larger.memory = (larger.memory + larger.memory / 32 + 1).next_multiple_of(MIB);
-        if allowance(&larger, fixed) >= wanted || larger.memory > u64::MAX / 4 {
+        // A larger budget counts more terms, and what fitting has freed stays resident, which the governor
+        // sees.
+        let fitting = if fixed > 0 && job.events.is_empty() { vocabulary_bytes(&larger) as u64 } else { 0 };
+        let stays_clear =
+            expected(&larger, fixed + fitting, wanted) as f64 <= LOW_WATER * larger.memory as f64;
+        if (stays_clear && allowance(&larger, fixed + fitting) as u64 >= wanted)
+            || larger.memory > u64::MAX / 4
+        {
             return larger.memory;
         }
     }

@@ -162,7 +162,7 @@ fn check_parameters(request: &Request) -> Result<(), Problem> {
         .flat_map(|pair| pair.split(['=', '[', '%', '.']).next());
     if request.method() == Method::DELETE && names.any(|name| matches!(name, "where" | "filter" | "filters"))
     {
-        return Err(Problem::bad_request("a delete goes by its id alone, and cannot have a `where`"));
+        return Err(Problem::bad_request(writes::FILTERED_DELETE));
     }
     Ok(())
 }

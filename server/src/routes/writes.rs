@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::body::HttpBody;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, Request, State};
 use axum::http::StatusCode;
@@ -27,6 +28,9 @@ use crate::upload::refuse;
 /// The most items in one `/dedup` request. Each item needs a search, which must finish before the next
 /// starts.
 const MAX_DEDUP_ITEMS: usize = 1000;
+
+/// The refusal of a delete with a filter.
+pub(super) const FILTERED_DELETE: &str = "a delete goes by its id alone, and cannot have a `where`";
 
 /// What became of each record.
 #[derive(Serialize, ToSchema)]
@@ -164,8 +168,17 @@ pub(super) async fn dedup(
 pub(super) async fn delete(
     State(service): State<Arc<Service>>,
     id: Result<Path<String>, PathRejection>,
+    request: Request,
 ) -> Result<Response, Problem> {
     let Path(id) = id.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+    // A body means nothing here, but its sender may believe that a filter in it guards the delete.
+    if !request.body().is_end_stream() {
+        for entry in service.read(Role::Items, request, 1).await.unwrap_or_default() {
+            if !keys::filter_of(&entry).is_ok_and(|filter| filter.is_empty()) {
+                return Err(Problem::bad_request(FILTERED_DELETE));
+            }
+        }
+    }
     write(
         &service,
         WriteRequest {
@@ -195,7 +208,7 @@ async fn post(
         if unless_similar.is_some() { entries.iter_mut().map(take_filter).collect() } else { Vec::new() };
     for delete in entries.iter_mut().filter(|entry| matches!(entry.action, Ok(Action::Delete))) {
         if !take_filter(delete).is_empty() {
-            delete.refuse(invalid!(Value: "a delete goes by its id alone, and cannot have a `where`"));
+            delete.refuse(invalid!(Value: "{FILTERED_DELETE}"));
         }
     }
     write(service, WriteRequest { role, entries, unless_similar, filters }).await

@@ -32,6 +32,9 @@ pub(crate) struct Orthography {
     /// The words that a contraction stands for, with spaces between them. It is asked about whole words, and
     /// about the parts on each side of an apostrophe, as `l'` and `'s`.
     pub(crate) expand: fn(&str) -> Option<&'static str>,
+    /// The endings that say "from", which a stemmer does not tell from those that say "to". Each also counts
+    /// as a word.
+    pub(crate) from_endings: &'static [&'static str],
     /// Whether `I` is the capital of `ı`, as in Turkish.
     pub(crate) has_dotless_i: bool,
     /// Whether `ae`, `oe` and `ue` may stand for umlauts.
@@ -44,6 +47,7 @@ impl Orthography {
     /// No rules of any one language.
     pub(crate) const PLAIN: Self = Self {
         expand: |_| None,
+        from_endings: &[],
         has_dotless_i: false,
         has_umlaut_digraphs: false,
         has_thousands_commas: false,

@@ -25,6 +25,10 @@ const OPERATORS: [(&str, &str); 6] =
 const EMOTICONS: [(&str, &str); 6] =
     [(":)", ":)"), (":-)", ":)"), (":(", ":("), (":-(", ":("), (";)", ";)"), (";-)", ";)")];
 
+/// The word that an ending which says "from" counts as. No text has it, and its digit keeps it from being
+/// stemmed.
+const FROM: &str = "from 0";
+
 /// The bytes in which the fast path looks for the end of a word.
 const WINDOW: usize = 16;
 
@@ -96,14 +100,16 @@ fn split_word(text: &str) -> (&str, &str) {
     text.split_at(end)
 }
 
-/// The number of lower-case ASCII letters and digits that `window` starts with. All its bytes are tested at once.
+/// The number of lower-case ASCII letters and digits that `window` starts with. All its bytes are tested at
+/// once.
 #[inline]
 fn plain_length(window: &[u8; WINDOW]) -> usize {
     const ONES: u64 = u64::MAX / 0xff;
     const TOP_BITS: u64 = ONES * 0x80;
     let others = |bytes: [u8; 8]| {
         let bytes = u64::from_le_bytes(bytes);
-        // Adding 128 - n to a byte of seven bits sets its top bit if the byte is at least n, and never carries.
+        // Adding 128 - n to a byte of seven bits sets its top bit if the byte is at least n, and never
+        // carries.
         let at_least = |least: u8| (bytes & !TOP_BITS) + ONES * u64::from(0x80 - least);
         let is_plain = (at_least(b'a') & !at_least(b'z' + 1)) | (at_least(b'0') & !at_least(b'9' + 1));
         (!is_plain | bytes) & TOP_BITS
@@ -170,11 +176,11 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// A fast path for most of any Latin text: short words of ASCII, each with a space after it. It does for them what
-    /// [`Self::read_word`] would.
+    /// A fast path for most of any Latin text: short words of ASCII, each with a space after it. It does for
+    /// them what [`Self::read_word`] would.
     #[inline]
     fn read_plain_words(&mut self) {
-        if self.orthography.has_umlaut_digraphs {
+        if self.orthography.has_umlaut_digraphs || !self.orthography.from_endings.is_empty() {
             return;
         }
         let mut start = self.text.len() - self.rest.len();
@@ -258,6 +264,9 @@ impl<'a> Scanner<'a> {
             self.push_number("", word);
         } else if !self.try_expand(word) {
             self.push_word(word);
+            if self.orthography.from_endings.iter().any(|ending| word.ends_with(ending)) {
+                self.push(FROM);
+            }
         }
     }
 

@@ -77,6 +77,7 @@ fn any_text_is_split_into_words_that_are_not_empty() {
     let alphabet: Vec<_> = "aeczIİ019`{/ .,'&+-#$€*^:)<=é\u{301}\u{200d}🇫🏴\u{e0067}가油²".chars().collect();
     let all_rules = Orthography {
         expand: |word| (word == "'a").then_some(""),
+        from_endings: &["a"],
         has_dotless_i: true,
         has_umlaut_digraphs: true,
         has_thousands_commas: true,

@@ -121,7 +121,8 @@ impl Harness {
         harness
     }
 
-    /// Has the open splits go on from the epoch, so that their first records need not wait for later ones to be judged.
+    /// Has the open splits go on from the epoch, so that their first records need not wait for later ones to
+    /// be judged.
     pub(super) fn past_first_records(mut self) -> Self {
         for &split in self.positions.keys() {
             self.merger.timeline.split(split).times.latest = seconds(0);

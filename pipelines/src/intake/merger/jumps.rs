@@ -21,8 +21,8 @@ const MAX_JUMP: Span = Span::seconds(366 * 86_400);
 /// The most records in a row that can be early. More than that are the stream itself.
 const MAX_RUN: usize = 16;
 
-/// How many records after a run are read to see whether a split that begins with it is newest first.
-const TREND_RECORDS: usize = 4;
+/// The most records after a run that are read to see whether the split stays behind it.
+const MAX_WITNESSES: usize = 2 * MAX_RUN;
 
 /// The most records that wait, counting those that are refused or have no time.
 const MAX_WAITING: usize = 4 * MAX_RUN;
@@ -166,22 +166,27 @@ impl JumpQueue {
         if before.is_some_and(|before| before.since(fallen) >= run_start.since(before)) {
             return Some(TimeVerdict::Sound);
         }
-        let wanted = if before.is_none() { run_length.max(TREND_RECORDS) } else { run_length };
-        let after: Vec<_> = [fallen].into_iter().chain(following).take(wanted).collect();
-        if after.len() < wanted && !are_all {
-            return None;
+        // One late record does not make a long run before it early: the split must stay behind for half as
+        // long as the run, or as long if no record before the run speaks against it.
+        let needed = match before {
+            _ if so_far.early.is_some() => 1,
+            Some(_) => run_length.div_ceil(2),
+            None => run_length,
+        };
+        let (mut behind, mut witnesses, mut earliest, mut has_risen) = (0, 0, fallen, false);
+        for later in [fallen].into_iter().chain(following).take(MAX_WITNESSES) {
+            witnesses += 1;
+            behind += usize::from(is_ahead(run_start, later));
+            has_risen |= later > earliest;
+            earliest = earliest.min(later);
+            if behind >= needed && (before.is_some() || has_risen) {
+                return Some(TimeVerdict::Early(before.unwrap_or(earliest)));
+            }
         }
-        let is_newest_first =
-            before.is_none() && after.is_sorted_by(|a, b| a >= b) && after.last() < Some(&fallen);
-        // One late record does not make a long run before it early: the split must stay behind for half as long as
-        // the run, or as long if no record before the run speaks against it.
-        let behind = after.iter().take(run_length).filter(|&&later| is_ahead(run_start, later)).count();
-        let stays_behind = behind >= if before.is_some() { run_length.div_ceil(2) } else { run_length };
-        Some(if !is_newest_first && (stays_behind || so_far.early.is_some()) {
-            TimeVerdict::Early(before.unwrap_or_else(|| after.into_iter().fold(fallen, Time::min)))
-        } else {
-            TimeVerdict::Sound
-        })
+        // A split that begins with a run, and then only ever falls, is newest first.
+        let is_early = behind >= needed && earliest == fallen;
+        let verdict = if is_early { TimeVerdict::Early(earliest) } else { TimeVerdict::Sound };
+        (are_all || witnesses == MAX_WITNESSES).then_some(verdict)
     }
 }
 
@@ -215,6 +220,7 @@ mod tests {
         assert_eq!(verdicts(&[10, 19, 10, 11]), ".E..");
         assert_eq!(verdicts(&[10, 900, 19, 901, 11, 11]), ".EEE..");
         assert_eq!(verdicts(&[10, 19, 19, 10, 19, 19, 8]), ".EE.EE.");
+        assert_eq!(verdicts(&[10, 19, 19, 19, 10, 19, 19, 10, 11]), ".EEE.EE..");
         assert_eq!(verdicts(&[900, 34, 10, 10, 11]), "EE...");
         assert_eq!(verdicts(&[[10].as_slice(), &[19; 16], &[10; 8]].concat()).matches('E').count(), 16);
     }
@@ -234,6 +240,7 @@ mod tests {
             assert!(!verdicts.contains('E'), "{hours:?}: {verdicts}");
         }
         assert_eq!(verdicts(&[72, 48, 24, 0]), "....");
+        assert!(!verdicts(&[[72; 9], [48; 9], [24; 9]].concat()).contains('E'));
         assert_eq!(verdicts(&[10, 10, 3]), "...");
         assert_eq!(verdicts(&[10, 19, 19, 19, 11]), ".....");
     }

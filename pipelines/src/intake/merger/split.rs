@@ -39,6 +39,8 @@ pub(crate) struct OrderedEntry {
     /// Whether the entry dates from before the end of the last outage of its partition, which may have held
     /// it up.
     pub(crate) was_obstructed: bool,
+    /// Whether an earlier run took the start of this entry, before the rest had been written.
+    pub(crate) was_unfinished: bool,
     /// The split's position before this entry.
     from: u64,
     /// The split's times, up to and including this entry.
@@ -210,8 +212,14 @@ impl Split {
 
     /// Notes that one of the split's records has taken effect.
     pub(super) fn note_taken(&mut self, ordered: &OrderedEntry) {
-        let &OrderedEntry { sort_key, ref entry, from, times: TimesSoFar { latest, early }, .. } = ordered;
-        let was_unfinished = self.was_unfinished(entry.split_offset);
+        let &OrderedEntry {
+            sort_key,
+            ref entry,
+            was_unfinished,
+            from,
+            times: TimesSoFar { latest, early },
+            ..
+        } = ordered;
         if let Some(progress) = &mut self.progress {
             if was_unfinished {
                 progress.finish_last(entry.split_offset);
@@ -416,6 +424,7 @@ impl Split {
         let sort_key = SortKey { time, split: self.id, number: self.numbered };
         let ordered = OrderedEntry {
             sort_key,
+            was_unfinished: self.was_unfinished(entry.split_offset),
             entry,
             was_obstructed: time < self.obstructed_until,
             from,

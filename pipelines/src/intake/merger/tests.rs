@@ -367,13 +367,13 @@ fn the_first_records_of_a_live_split_wait_only_briefly_however_long_the_idle_tim
     let mut options = source(Items, Pipe);
     options.splits.idle = 1000 * IDLE;
     let mut harness = Harness::new(vec![options], &[ITEMS]);
-    harness.send(ITEMS, &[YEAR, 1, 2]);
+    harness.send(ITEMS, &[YEAR, 1, 1]);
     harness.drain(ITEMS);
     assert_eq!(harness.take(), (vec![], Stall::Until(harness.now() + IDLE)));
     harness.advance(IDLE);
     let taken =
         harness.take_entries().0.into_iter().map(|ordered| (ordered.entry.is_early, ordered.sort_key.time));
-    assert_eq!(taken.collect::<Vec<_>>(), [(true, seconds(1)), (false, seconds(1)), (false, seconds(2))]);
+    assert_eq!(taken.collect::<Vec<_>>(), [(true, seconds(1)), (false, seconds(1)), (false, seconds(1))]);
 }
 
 #[test]

@@ -10,10 +10,12 @@ mod writes;
 
 use std::time::Instant;
 
+use streamlsh_connectors::record::entry::Entry;
 use streamlsh_core::base::clock::Clock;
+use streamlsh_core::base::time::Time;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::message::checkpoint::StateEntry;
-use streamlsh_core::record::{Content, Id};
+use streamlsh_core::record::{Action, Content, Id};
 
 use self::heartbeat::Heartbeat;
 use self::records::DeferredQuery;
@@ -204,6 +206,13 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     fn add(&mut self, ordered: OrderedEntry) -> Result<(), Error> {
         self.replay_write_log(ordered.sort_key.time)?;
         let ticket = ordered.entry.ticket;
+        if ordered.was_unfinished
+            && let Entry { id: Some(id), action: Ok(Action::Insert { .. }), .. } = &ordered.entry
+        {
+            // Otherwise `dedup` would take the whole item for a duplicate of its own start.
+            self.resolve_deferred();
+            self.batch.push(id.clone(), Time::START, Operation::Delete);
+        }
         match self.dispatcher.validate(ordered) {
             Validated::Accepted(record) => self.add_record(record)?,
             Validated::Refused(rejection) => self.add_rejection(*rejection, ticket),
