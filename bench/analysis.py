@@ -26,17 +26,23 @@ def words(text: str) -> set[str]:
 def equals() -> None:
     """Counts the headlines whose best earlier match scores 1.0 although their words differ."""
     texts = [headline["text"] for headline in read("all")]
-    header("`--analysis`", "Score 1.0", "With other words", "With another negation, direction, sign or currency")
+    header(
+        "`--analysis`", "Score 1.0", "With other words", "With another negation, direction, sign or currency"
+    )
     samples = {}
     for version in VERSIONS:
-        run(f"dedup --items all --id-field none --min-similarity 1 --exact --analysis {version} --output verdicts")
+        run(
+            f"dedup --items all --id-field none --min-similarity 1 --exact --analysis {version} --output verdicts"
+        )
         matched = (verdict for verdict in read("verdicts") if verdict["duplicate"])
         pairs = [(texts[int(each["matches"][0]["id"]) - 1], texts[int(each["id"]) - 1]) for each in matched]
         differing = [(a, b) for a, b in pairs if words(a) != words(b)]
         telling = [(a, b) for a, b in differing if (words(a) ^ words(b)) & TELLING]
         row(version, f"{len(pairs):,}", f"{len(differing):,}", f"{len(telling):,}")
         for name, found in (("other words", differing), ("another negation or the like", telling)):
-            samples[f"--analysis {version}, {name}"] = random.Random(1).sample(found, min(SAMPLED, len(found)))
+            samples[f"--analysis {version}, {name}"] = random.Random(1).sample(
+                found, min(SAMPLED, len(found))
+            )
     for name, sample in samples.items():
         print(f"\n{name}:")
         for a, b in sample:
@@ -53,7 +59,9 @@ def cost() -> None:
     }
     header("Job", "Version 1, CPU s", "Version 2", "Ratio", "Version 1, index MB", "Version 2")
     for name, job in jobs.items():
-        rounds = [[run(f"{job} --workers 1 --analysis {version}") for version in VERSIONS] for _ in range(ROUNDS)]
+        rounds = [
+            [run(f"{job} --workers 1 --analysis {version}") for version in VERSIONS] for _ in range(ROUNDS)
+        ]
         old, new = (min(each.cpu_seconds for each in runs) for runs in zip(*rounds, strict=True))
         sizes = (f"{each.report['index_bytes'] / 1e6:.0f}" for each in rounds[0])
         row(name, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}", *sizes)

@@ -72,19 +72,16 @@ impl Shard {
         for Step { index, clock, change, sketch } in shard_batch.steps {
             let logical_time = LogicalTime::of_record(clock, index);
             self.advance(clock, logical_time);
-            let removal = match &change {
-                ShardOp::Insert(item, arrival) if arrival.is_first() => {
-                    Some((item.name().into(), RemovalCause::Replaced))
-                }
-                ShardOp::Withdraw { id, cause: Some(cause), .. } => Some((id.clone(), *cause)),
+            let cause = match &change {
+                ShardOp::Insert(_, arrival) => arrival.is_first().then_some(RemovalCause::Replaced),
+                ShardOp::Withdraw { cause, .. } => *cause,
                 _ => None,
             };
-            let withdrawals = self.local_index.store().withdrawals();
             if let Some(list) = self.step(change, buckets(&sketch), logical_time) {
                 lists.push(list);
             }
-            if self.local_index.store().withdrawals() > withdrawals {
-                removals.extend(removal.map(|(id, cause)| Removal { index, id, cause }));
+            if let Some((id, cause)) = self.local_index.store_mut().take_withdrawn().zip(cause) {
+                removals.push(Removal { index, id, cause });
             }
         }
         if !removals.is_empty() {

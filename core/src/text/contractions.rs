@@ -3,6 +3,10 @@
 //! Contractions of a preposition and an article give just the preposition, since articles are stop words.
 
 pub(super) fn english(contraction: &str) -> Option<&'static str> {
+    // This test spares nearly all words the comparisons below.
+    if !matches!(contraction.as_bytes(), [b'\'', ..] | [.., b'\'', _] | [.., b'n' | b'o', b't']) {
+        return None;
+    }
     Some(match contraction {
         "can't" | "cant" | "cannot" => "can not",
         "won't" | "wont" => "will not",

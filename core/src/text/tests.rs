@@ -100,7 +100,7 @@ fn negation_and_direction_count_in_every_language() {
     assert_eq!(cosine(&in_language("tr"), "şeker", "şekersiz"), 0.0);
     for (language, to, from) in [
         ("fi", "Ouluun", "Oulusta"),
-        ("hu", "házba", "házból"),
+        ("hu", "kertbe", "kertből"),
         ("ro", "la Cluj", "de la Cluj"),
         ("tr", "Ankara'ya", "Ankara'dan"),
         ("tr", "eve", "evden"),

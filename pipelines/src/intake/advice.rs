@@ -18,6 +18,11 @@ const SHORT_STEP: Span = Span::seconds(3600);
 /// The first few steps of any sparse stream are longer than all before them, so they get none.
 const LEAST_RECORDS: u64 = 10;
 
+/// Looking for HTML in every text would slow a run by 2%. So this many items are all looked at, and then one
+/// in each stride, which is prime so as to share no period with the stream.
+const ALL_READ: u64 = 20_000;
+const READ_STRIDE: u64 = 31;
+
 /// Each flag is set until its warning has been given, or if it cannot apply.
 pub(super) struct Advice {
     warns_of_html: bool,
@@ -30,6 +35,7 @@ pub(super) struct Advice {
     origin: Option<Time>,
     /// The number of items in all runs.
     items: u64,
+    items_in_run: u64,
 }
 
 impl Advice {
@@ -45,6 +51,7 @@ impl Advice {
             },
             origin: past.clock.origin(),
             items: past.items,
+            items_in_run: 0,
         }
     }
 
@@ -57,7 +64,10 @@ impl Advice {
         match action {
             Action::Insert { content, quality, .. } => {
                 self.items += 1;
-                if self.warns_of_html && analysis.overlooks_html_in(content) {
+                let is_sampled =
+                    self.items_in_run < ALL_READ || self.items_in_run.is_multiple_of(READ_STRIDE);
+                self.items_in_run += 1;
+                if self.warns_of_html && is_sampled && analysis.overlooks_html_in(content) {
                     self.warns_of_html = false;
                     tracing::warn!(
                         "{}: the text looks like HTML, and its tags count as words; to drop them, give --markup html",

@@ -16,6 +16,7 @@ use self::slot_set::SlotSet;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::kernels::prefetch;
+use crate::record::Id;
 use crate::sketch::Bucket;
 
 /// An item's position in its shard's store. Tables refer to items by slot, which takes four bytes a copy.
@@ -56,8 +57,8 @@ pub(crate) struct Store {
     /// The copies that have died since the last sweep began.
     dead_copies: usize,
     removals: u64,
-    /// The number of items that [`Self::withdraw`] has found.
-    withdrawals: u64,
+    /// The id of the last item that [`Self::withdraw`] found, until it is taken.
+    withdrawn: Option<Id>,
     /// The members of identical groups, which the finder knows only through their representative.
     unlisted: SlotSet,
     /// The part of `live_copies` that belongs to representatives, and so is not reported.
@@ -86,7 +87,7 @@ impl Store {
             live_copies: 0,
             dead_copies: 0,
             removals: 0,
-            withdrawals: 0,
+            withdrawn: None,
             unlisted: SlotSet::default(),
             representative_copies: 0,
             losses: None,
@@ -108,9 +109,9 @@ impl Store {
         self.removals
     }
 
-    /// The number of items that have been removed by id: deleted, replaced or renewed.
-    pub(crate) fn withdrawals(&self) -> u64 {
-        self.withdrawals
+    /// The id of the item that has been deleted, replaced or renewed since the last call, if any has.
+    pub(crate) fn take_withdrawn(&mut self) -> Option<Id> {
+        self.withdrawn.take()
     }
 
     #[inline]
@@ -325,7 +326,7 @@ impl Store {
     /// Removes the item with this id, if there is one.
     pub(crate) fn withdraw(&mut self, id: &[u8]) {
         if let Some(slot) = self.find(id) {
-            self.withdrawals += 1;
+            self.withdrawn = self.get(slot).map(|item| item.name().into());
             self.remove(slot);
         }
     }
