@@ -9,11 +9,11 @@ VERSIONS = (1, 2)
 ROUNDS = 7
 SAMPLED = 50
 
-# Words that negate or give a direction, and signs. "to", "in", "on" and "for" are left out, since headlines drop them at will.
-TELLING = {
-    *"not no nor never without against up down out off over under above below before after more less".split(),
-    *"-+$€£¥%",
-}
+# "to", "in", "on" and "for" are left out, since headlines drop them at will.
+NEGATIONS_AND_DIRECTIONS = (
+    "not no nor never without against up down out off over under above below before after more less"
+)
+TELLING = {*NEGATIONS_AND_DIRECTIONS.split(), *"-+$€£¥%"}
 
 
 def words(text: str) -> set[str]:

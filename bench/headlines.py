@@ -49,7 +49,7 @@ def latency() -> None:
     split("2008-03-01", 2000, "2009-01-03")
     header("Workers", "Median ms", "99th percentile ms", "CPU while idle")
     for workers in [1, 2, 8]:
-        arguments = f"run --items items --queries - --workers {workers} --tick 1d --log warn"
+        arguments = f"run --items items --queries - --workers {workers} --log warn"
         with subprocess.Popen(
             [BINARY, *arguments.split()], stdin=subprocess.PIPE, stdout=subprocess.PIPE
         ) as live:
