@@ -42,6 +42,7 @@ fn first_version() -> AnalysisVersion {
     AnalysisVersion::One
 }
 
+#[allow(clippy::derivable_impls, reason = "`NonZeroU8` has no default")]
 impl Default for Analysis {
     fn default() -> Self {
         Self {
