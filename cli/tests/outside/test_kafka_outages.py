@@ -41,7 +41,8 @@ def test_a_partition_without_a_leader_is_logged_shown_and_counted(cluster, jobs)
     job.until(lambda: job.metric("items_total") == 2)
     job.until(lambda: job.is_ready() and job.metric("consumer_lag") == 0)
     report = job.stop().report
-    assert (report["late"], report["stale_answers"]) == (1, 3)
+    # The searches have not moved the clock, so no item is behind it.
+    assert (report["late"], report["stale_answers"]) == (0, 3)
 
 
 def test_a_topic_of_the_same_name_on_another_cluster_is_refused(cluster, kafka, jobs):

@@ -78,7 +78,8 @@ def test_an_open_transaction_is_logged_shown_and_counted(kafka, jobs):
     job.until(lambda: job.metric("items_total") == 3)
     job.until(lambda: job.is_ready() and job.metric("consumer_lag") == 0)
     report = job.stop().report
-    assert (report["late"], report["stale_answers"]) == (2, 3)
+    # The searches have not moved the clock, so no item is behind it.
+    assert (report["late"], report["stale_answers"]) == (0, 3)
 
 
 def test_an_aborted_tail_that_retention_deletes_is_no_gap(kafka, jobs):
