@@ -40,6 +40,8 @@ struct Element {
     is_big_endian: bool,
     /// Converts the bits of one element.
     convert: fn(u64) -> f32,
+    /// Whether its bytes are already those of a little-endian `f32`.
+    is_plain: bool,
 }
 
 impl Element {
@@ -57,7 +59,12 @@ impl Element {
             "b1" | "u1" | "u2" | "u4" | "u8" => |bits| bits as f32,
             _ => return None,
         };
-        Some(Self { size: kind[1..].parse().ok()?, is_big_endian: order == ">", convert })
+        Some(Self {
+            size: kind[1..].parse().ok()?,
+            is_big_endian: order == ">",
+            convert,
+            is_plain: descriptor == "<f4",
+        })
     }
 
     /// Converts the bytes of one element to those of a little-endian `f32`.
@@ -65,6 +72,16 @@ impl Element {
         let join = |bits, &byte| bits << 8 | u64::from(byte);
         let bits = if self.is_big_endian { bytes.iter().fold(0, join) } else { bytes.iter().rfold(0, join) };
         (self.convert)(bits).to_le_bytes()
+    }
+
+    /// The same for a run of elements. `floats` is a buffer.
+    fn read_all<'a>(self, bytes: &'a [u8], floats: &'a mut Vec<[u8; 4]>) -> &'a [u8] {
+        if self.is_plain {
+            return bytes;
+        }
+        floats.clear();
+        floats.extend(bytes.chunks_exact(self.size).map(|bytes| self.read(bytes)));
+        floats.as_flattened()
     }
 }
 
@@ -215,10 +232,7 @@ impl Splitter for NpySplitter {
                     if !read_exactly(input, array.row_bytes(), &mut self.bytes)? {
                         return Err(array.cut_off());
                     }
-                    self.floats.clear();
-                    self.floats
-                        .extend(self.bytes.chunks_exact(element.size).map(|bytes| element.read(bytes)));
-                    self.rows.visit(Ok(self.floats.as_flattened()), visit);
+                    self.rows.visit(Ok(element.read_all(&self.bytes, &mut self.floats)), visit);
                     array.rows_read += 1;
                     if input.buffered() < array.row_bytes() {
                         break;
