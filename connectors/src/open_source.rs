@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::endpoint::Endpoint;
+use crate::handoff::cpu_time::CpuTimes;
 use crate::handoff::feed::{self, ReaderEvent};
 use crate::kafka_settings::ClientSettings;
 use crate::memory::extra_memory::ExtraMemory;
@@ -28,6 +29,7 @@ impl Source {
         events: Sender<ReaderEvent>,
         bytes: &Arc<ByteCount>,
         extra_memory: &ExtraMemory,
+        cpu_times: &CpuTimes,
     ) -> Result<StartedReader, Error> {
         let (reader, source_kind, topic) = match &self.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
@@ -47,7 +49,9 @@ impl Source {
         };
         let (mut sender, reader_handle) = feed::connect(self.number, events);
         let name = self.endpoint.to_string();
+        let (cpu_times, thread_name) = (cpu_times.clone(), format!("reader {}", self.number));
         let read = move || {
+            sender.meter = Some(cpu_times.meter(thread_name));
             let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut sender)));
             if let Err(error @ Error::Failed { .. }) =
                 outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")))

@@ -14,6 +14,7 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::call::Call;
+use super::cpu_time::ThreadMeter;
 use crate::Error;
 use crate::record::entry::Entry;
 
@@ -130,6 +131,8 @@ pub(crate) struct RecordSender {
     has_heading: bool,
     /// Set by [`ReaderHandle::wind_up`].
     pub(crate) is_winding_up: Arc<AtomicBool>,
+    /// It reports with every chunk, since a reader may outlive its job.
+    pub(crate) meter: Option<ThreadMeter>,
 }
 
 /// Makes both ends of the feed for the source with this number.
@@ -144,6 +147,7 @@ pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSend
         in_flight: Vec::new(),
         has_heading: false,
         is_winding_up: Arc::default(),
+        meter: None,
     };
     let reader_handle = ReaderHandle { waker, is_winding_up: Arc::clone(&sender.is_winding_up) };
     (sender, reader_handle)
@@ -194,6 +198,7 @@ impl RecordSender {
         }
         self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
         self.in_flight[partition as usize] += 1;
+        self.meter.iter_mut().for_each(ThreadMeter::report);
         self.report(ReaderEvent::Records(self.split(partition), entries))
     }
 

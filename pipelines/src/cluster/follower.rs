@@ -110,8 +110,9 @@ impl Follower<'_> {
             .zip(starts)
             .map(|(source, (is_first, resume_points))| Source { is_first, resume_points, ..source });
         for source in sources.filter(|source| job.process < source.readers(job.hosts.len())) {
-            let extra = self.control.extra_memory();
-            let started = source.start(&job.read, job.share(), events.clone(), self.control.bytes(), extra);
+            let (extra, cpu_times) = (self.control.extra_memory(), self.control.cpu_times());
+            let started =
+                source.start(&job.read, job.share(), events.clone(), self.control.bytes(), extra, cpu_times);
             match started
                 .map_err(Error::from)
                 .and_then(|started| memory::check(job, extra.bytes() as u64).map(|()| started))

@@ -69,8 +69,10 @@ pub(crate) fn run<'a, 'run, I, W: BatchWriter, T>(
         let writing = scope.spawn(move || {
             // However the writer ends, nothing more should be read.
             let _until_it_ends = (StopOnDrop(control), is_writing);
+            let _meter = control.cpu_times().meter("writer");
             writer::write_all(writer, pending_batches, results, control)
         });
+        let _meter = control.cpu_times().meter("dispatcher");
         let dispatched =
             dispatch(Dispatcher::new(control, intake, pending_sender, writer_ended), result_sender);
         match writing.join().map_err(|_| Error::Failed("the writer panicked".into()))? {

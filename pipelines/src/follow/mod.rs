@@ -92,7 +92,7 @@ fn lead(
             dispatcher.attach(engine, snapshots);
             dispatch_all(&mut FollowPipeline::new(job, dispatcher, Arc::clone(&objects)), state_entries)
         })?;
-    let mut report = intake.close()?.completed(job, started, plan_stats.first());
+    let mut report = intake.close()?.completed(job, control.cpu_times(), started, plan_stats.first());
     memory::check_not_exceeded(job, plan_stats.first(), &format!("{} keys", report.live_keys))?;
     report.live_items = objects.count() as u64;
     if report.evicted > 0 {

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::handoff::cpu_time::CpuTimes;
 use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
@@ -34,6 +35,8 @@ struct ControlState {
     stop_signal: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
     extra_memory: ExtraMemory,
+    /// A child shares its parent's.
+    cpu_times: CpuTimes,
     items: AtomicU64,
     queries: AtomicU64,
     monitor: OnceLock<Arc<Monitor>>,
@@ -76,6 +79,7 @@ impl Control {
             stopping: AtomicBool::new(false),
             is_out_of_memory: AtomicBool::new(false),
             stop_signal,
+            cpu_times: parent.as_ref().map(|parent| parent.cpu_times().clone()).unwrap_or_default(),
             parent,
             bytes: Arc::default(),
             extra_memory: ExtraMemory::default(),
@@ -143,6 +147,10 @@ impl Control {
 
     pub(crate) fn extra_memory(&self) -> &ExtraMemory {
         &self.0.extra_memory
+    }
+
+    pub(crate) fn cpu_times(&self) -> &CpuTimes {
+        &self.0.cpu_times
     }
 
     pub(crate) fn attach(&self, monitor: Arc<Monitor>) {

@@ -1,8 +1,10 @@
 //! The counters that a run returns at its end.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::handoff::cpu_time::CpuTimes;
 use streamlsh_core::base::stats::Stats;
 
 use super::memory;
@@ -108,6 +110,10 @@ pub struct Report {
     pub index: String,
     /// The wall-clock duration of the run, in seconds.
     pub seconds: f64,
+    /// The CPU time of each thread of process 0, by names such as `reader 0`, `dispatcher`, `worker 3` and
+    /// `writer`. The rest of that process's time is under `other`.
+    #[serde(default)]
+    pub cpu_seconds: BTreeMap<String, f64>,
 }
 
 impl Report {
@@ -140,8 +146,14 @@ impl Report {
         }
     }
 
-    /// Adds the workers' `stats`, the run's duration, and its workers and kernels.
-    pub(crate) fn completed(self, job: &Job, started: Instant, stats: Option<&Stats>) -> Self {
+    /// Adds the workers' `stats`, the run's times, and its workers and kernels.
+    pub(crate) fn completed(
+        self,
+        job: &Job,
+        cpu_times: &CpuTimes,
+        started: Instant,
+        stats: Option<&Stats>,
+    ) -> Self {
         let mut report = self;
         let stats = stats.copied().unwrap_or_default();
         // Interests that came before the workers started are already in the report.
@@ -164,6 +176,7 @@ impl Report {
             stats.half_life.map(|half_life| half_life.time.as_secs_f64()).filter(|&time| time > 0.0);
         report.workers = job.layout().workers();
         report.kernels = job.kernels.to_string();
+        report.cpu_seconds = cpu_times.seconds();
         report.seconds = started.elapsed().as_secs_f64();
         report
     }

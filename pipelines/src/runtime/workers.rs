@@ -111,6 +111,7 @@ impl<T: Send + 'static> WorkerThreads<T> {
             // The worker is made outside `catch_panic`. If a panic dropped it, that would poison its queue to
             // the network: see `PeerStream`.
             let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
+            let _meter = shared.control.cpu_times().meter(format!("worker {}", worker.index()));
             let result = shared.catch_panic(|| work(&mut worker, &shared));
             // The dataflows are dropped before the worker, because they share that queue and the worker's own
             // drop may panic.

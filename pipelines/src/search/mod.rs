@@ -206,8 +206,10 @@ fn lead(
         fit::warn_if_timeless(job, searched.clock);
     }
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
-    let mut searched =
-        Searched { report: report.completed(job, started, searched.plan_stats.first()), ..searched };
+    let mut searched = Searched {
+        report: report.completed(job, control.cpu_times(), started, searched.plan_stats.first()),
+        ..searched
+    };
     memory::check_not_exceeded(
         job,
         searched.plan_stats.first(),

@@ -82,10 +82,11 @@ impl PendingCheckpoint {
         let Self { header, fetch, logged, store, control, outcome } = self;
         std::thread::spawn(move || {
             let started = Instant::now();
+            let meter = control.cpu_times().meter("checkpoints");
             let _ = logged.recv();
             let stored = lock(&store).store(&header, &sinks, fetch());
             // The lock on the folder must be free by the time that the run returns.
-            drop(store);
+            drop((store, meter));
             match stored {
                 Ok(()) => control.show(|status| {
                     status.checkpoints += 1;

@@ -60,8 +60,14 @@ impl<'a> SourceMerger<'a> {
         let mut readers = RunningReaders { handles: Vec::new(), shares: Vec::new(), followers };
         let mut options = Vec::new();
         for (source, saved) in sources.iter().zip(&past.sources) {
-            let StartedReader { reader_handle, source_kind, topic } =
-                source.start(&job.read, share, sender.clone(), control.bytes(), control.extra_memory())?;
+            let StartedReader { reader_handle, source_kind, topic } = source.start(
+                &job.read,
+                share,
+                sender.clone(),
+                control.bytes(),
+                control.extra_memory(),
+                control.cpu_times(),
+            )?;
             let processes = source.readers(share.processes);
             readers.handles.push(reader_handle);
             readers.shares.push(PartitionShare { processes, ..share });
