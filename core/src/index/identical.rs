@@ -5,11 +5,13 @@
 //! scores the representative, the group's members are offered in the order of ties until the ranking has no
 //! more room. Grouping therefore changes no answer, only the speed.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 use hashbrown::HashMap;
+use parking_lot::Mutex;
 
-use super::candidates::Finder;
+use super::candidates::AnyFinder;
 use super::rank::{Ranking, TieOrder};
 use super::store::{Slot, Store};
 use crate::base::table_set::TableSet;
@@ -24,13 +26,16 @@ const RECENT_CONTENTS: usize = 4096;
 /// A content is grouped from this repeat on. Fewer repeats are cheaper to list than to group.
 const LISTED_REPEATS: u8 = 4;
 
+/// A member of a group. An item that replaces another can tie with it, so the slot is part of the key.
+type Member = (TieOrder<Id>, Slot);
+
 /// Items with the same vector.
 struct Group {
     representative: Slot,
     /// This shard's part of the members' sketch.
     sketch: Vec<Bucket>,
     /// The members, in the order in which they win ties. Some may be dead.
-    members: BTreeMap<TieOrder<Id>, Slot>,
+    members: BTreeSet<Member>,
 }
 
 /// One shard's groups, and the counts of recent contents from which new groups start.
@@ -41,11 +46,13 @@ pub(crate) struct IdenticalGroups {
     groups: HashMap<u64, Group>,
     /// The number of members in all groups, including those that have died since the last sweep.
     members: usize,
+    /// For each group, a run of members among which a search of this round has met dead ones.
+    dead_runs: Mutex<HashMap<u64, RangeInclusive<Member>>>,
 }
 
 impl Default for IdenticalGroups {
     fn default() -> Self {
-        Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new(), members: 0 }
+        Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new(), members: 0, dead_runs: Mutex::default() }
     }
 }
 
@@ -58,7 +65,7 @@ impl IdenticalGroups {
         sketch: &[Bucket],
         tables: u16,
         store: &mut Store,
-        finder: &mut dyn Finder,
+        finder: &mut AnyFinder,
     ) -> bool {
         let Some(item) = store.get(slot) else { return false };
         let hash = item.content_hash();
@@ -74,13 +81,13 @@ impl IdenticalGroups {
             let representative =
                 store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
             finder.insert(representative, sketch, store);
-            Group { representative, sketch: sketch.to_vec(), members: BTreeMap::new() }
+            Group { representative, sketch: sketch.to_vec(), members: BTreeSet::new() }
         });
         let is_identical = store
             .get(group.representative)
             .is_some_and(|representative| representative.vector() == item.vector());
         if is_identical {
-            group.members.insert(TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot);
+            group.members.insert((TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot));
             store.unlist(slot);
             self.members += 1;
         }
@@ -89,37 +96,41 @@ impl IdenticalGroups {
 
     /// Offers to `ranking` the members of each group whose representative it has scored. If the query's
     /// `buckets` are given, only members with a live copy in one of them are offered.
-    pub(crate) fn expand<'a>(
-        &mut self,
-        ranking: &mut Ranking<'a>,
-        buckets: Option<&[Bucket]>,
-        store: &'a Store,
-    ) {
+    pub(crate) fn expand(&self, ranking: &mut Ranking<'_>, buckets: Option<&[Bucket]>) {
+        let store = ranking.store();
         while let Some((representative, closeness)) = ranking.take_representative() {
-            let Some(Group { sketch, members, .. }) = self.groups.get_mut(&representative.content_hash())
-            else {
-                continue;
-            };
+            let hash = representative.content_hash();
+            let Some(Group { sketch, members, .. }) = self.groups.get(&hash) else { continue };
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());
-            let mut dead = Vec::new();
-            for (key, &slot) in members.range(TieOrder::new(ranking.query_time(), Id::default())..) {
+            let mut dead: Option<(&Member, &Member)> = None;
+            for member @ &(_, slot) in members.range((TieOrder::new(ranking.query_time(), Id::default()), 0)..) {
                 match store.get(slot) {
-                    None => dead.push(key.clone()),
-                    Some(item) if !ranking.has_room_for(item, closeness) => break,
+                    // A member that comes later in the round is alive, but is not for this search to see.
+                    None if store.latest().is_live(slot) => {}
+                    None => dead = Some((dead.map_or(member, |(first, _)| first), member)),
+                    Some(item) if !ranking.has_room_for(slot, item, closeness) => break,
                     Some(item) => {
                         if shared.as_ref().is_none_or(|shared| {
-                            shared.iter().any(|bucket| store.has_copy(slot, bucket.table))
+                            shared.iter().any(|bucket| store.latest().has_copy(slot, bucket.table))
                         }) {
-                            ranking.offer(item, closeness);
+                            ranking.offer(slot, item, closeness);
                         }
                     }
                 }
             }
-            // Remove dead members at once, so that later queries need not skip them again.
-            for key in &dead {
-                members.remove(key);
+            if let Some((first, last)) = dead {
+                self.dead_runs.lock().insert(hash, first.clone()..=last.clone());
             }
+        }
+    }
+
+    /// Drops the dead members that searches have met, so that later ones need not skip them again.
+    pub(crate) fn end_round(&mut self, store: &Store) {
+        for (hash, run) in self.dead_runs.get_mut().drain() {
+            let Some(Group { members, .. }) = self.groups.get_mut(&hash) else { continue };
+            let dead: Vec<_> = members.range(run).filter(|&&(_, slot)| !store.is_live(slot)).cloned().collect();
+            dead.iter().for_each(|member| _ = members.remove(member));
         }
     }
 
@@ -134,7 +145,7 @@ impl IdenticalGroups {
     /// Drops dead members, and the groups that have none left.
     pub(crate) fn sweep(&mut self, store: &mut Store) {
         self.groups.retain(|_, group| {
-            group.members.retain(|_, &mut slot| store.get(slot).is_some());
+            group.members.retain(|&(_, slot)| store.is_live(slot));
             if group.members.is_empty() {
                 store.remove_representative(group.representative);
             }

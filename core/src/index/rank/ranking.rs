@@ -8,7 +8,7 @@ use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
 use crate::index::retention::Policy;
-use crate::index::store::Store;
+use crate::index::store::{Slot, StoreView};
 use crate::item::Item;
 use crate::item::vector::{SparseProbe, Vector};
 use crate::kernels::Kernels;
@@ -20,6 +20,7 @@ use crate::sketch::model::Model;
 pub(crate) struct Hit<'a> {
     pub(crate) score: Score,
     pub(crate) closeness: f64,
+    pub(crate) slot: Slot,
     pub(crate) item: &'a Item,
 }
 
@@ -54,6 +55,8 @@ impl Eq for Hit<'_> {}
 
 /// One shard's search for one query: scores candidates, applies the radii and keeps the best.
 pub(crate) struct Ranking<'a> {
+    /// The items as they are at the query's place in the stream.
+    store: StoreView<'a>,
     query: &'a Item,
     /// The query, prepared for dot products, if it is sparse.
     probe: Option<SparseProbe<'a>>,
@@ -67,7 +70,7 @@ pub(crate) struct Ranking<'a> {
     clock: Clock,
     /// Set for a query that is ahead of the stream's clock, and so meets items that will have expired by its
     /// time.
-    retention: Option<(&'a Store, &'a dyn Policy)>,
+    retention: Option<&'a dyn Policy>,
     least_score: Score,
     floor: f64,
     depth: f64,
@@ -78,7 +81,7 @@ pub(crate) struct Ranking<'a> {
 }
 
 impl<'a> Ranking<'a> {
-    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, mut clock: Clock) -> Self {
+    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, store: StoreView<'a>, mut clock: Clock) -> Self {
         let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
         let query_time = if question.is_current { clock.now() } else { query.time() };
         clock.advance(query_time);
@@ -89,7 +92,7 @@ impl<'a> Ranking<'a> {
         let least_score = question.limits.least_score();
         let floor = metric.least_closeness(least_score);
         Self {
-            query,
+ store,           query,
             probe,
             question,
             query_time,
@@ -106,16 +109,14 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    /// Leaves out the items of `store` that `policy` finds too old at the query's time, if that is ahead of
+    /// Leaves out the items that `policy` finds too old at the query's time, if that is ahead of
     /// `clock`.
-    pub(crate) fn ahead_of(self, clock: Clock, store: &'a Store, policy: &'a dyn Policy) -> Self {
-        Self { retention: (self.query_time > clock.now()).then_some((store, policy)), ..self }
+    pub(crate) fn ahead_of(self, clock: Clock, policy: &'a dyn Policy) -> Self {
+        Self { retention: (self.query_time > clock.now()).then_some(policy), ..self }
     }
 
-    fn is_too_old(&self, item: &Item) -> bool {
-        self.retention.is_some_and(|(store, policy)| {
-            store.find(item.id()).is_some_and(|slot| policy.is_too_old(slot, self.clock))
-        })
+    pub(crate) fn store(&self) -> StoreView<'a> {
+        self.store
     }
 
     /// Makes a term search exact, whatever the plan's depth.
@@ -163,23 +164,39 @@ impl<'a> Ranking<'a> {
         Some(self.metric.closeness(dot, (self.query.squared_length(), item.squared_length())))
     }
 
-    /// Scores `item` and offers it.
+    /// Scores the `item` in `slot` and offers it.
     #[inline]
-    pub(crate) fn consider(&mut self, item: &'a Item) {
+    fn consider(&mut self, slot: Slot, item: &'a Item) {
         if let Some(closeness) = self.closeness(item).filter(|&closeness| closeness >= self.floor) {
-            self.offer(item, closeness);
+            self.offer(slot, item, closeness);
         }
     }
 
+    /// Scores and offers the live items among `slots`. Returns their number.
+    #[inline]
+    pub(crate) fn consider_each(&mut self, slots: &[Slot]) -> usize {
+        let mut scored = 0;
+        self.store.visit(slots, |at, item| {
+            scored += 1;
+            self.consider(slots[at], item);
+        });
+        scored
+    }
+
+    /// Scores and offers every item. Returns their number.
+    pub(crate) fn consider_all(&mut self) -> usize {
+        self.store.listed().map(|(slot, item)| self.consider(slot, item)).count()
+    }
+
     /// Keeps `item` if the question admits it and it is among the best so far. No item may be offered twice.
-    pub(crate) fn offer(&mut self, item: &'a Item, closeness: f64) {
+    pub(crate) fn offer(&mut self, slot: Slot, item: &'a Item, closeness: f64) {
         if item.is_representative() {
             return self.representatives.push((item, closeness));
         }
-        let hit = Hit { score: self.metric.score(closeness), closeness, item };
+        let hit = Hit { score: self.metric.score(closeness), closeness, slot, item };
         if !self.would_rank(&hit)
             || !admits(self.question, item, self.query_time, self.plan, self.clock)
-            || self.is_too_old(item)
+            || self.retention.is_some_and(|policy| policy.is_too_old(slot, self.clock))
         {
             return;
         }
@@ -206,8 +223,8 @@ impl<'a> Ranking<'a> {
 
     /// Whether `item` scores well enough and is young enough to enter the answer. If not, neither can an
     /// identical item that comes after it in the order of ties.
-    pub(crate) fn has_room_for(&self, item: &'a Item, closeness: f64) -> bool {
-        self.would_rank(&Hit { score: self.metric.score(closeness), closeness, item })
+    pub(crate) fn has_room_for(&self, slot: Slot, item: &'a Item, closeness: f64) -> bool {
+        self.would_rank(&Hit { score: self.metric.score(closeness), closeness, slot, item })
             && is_young(self.question, item, self.query_time, self.clock)
     }
 
@@ -231,11 +248,13 @@ impl<'a> Ranking<'a> {
 
     /// The best hits as matches, best first.
     pub(crate) fn into_matches(self) -> Vec<Match> {
-        self.best
-            .into_sorted_vec()
-            .into_iter()
-            .map(|hit| Match::new(hit.item, hit.score, self.plan, self.clock))
-            .collect()
+        self.into_matches_with_slots().map(|(found, _)| found).collect()
+    }
+
+    /// The same, each with the slot of its item.
+    pub(crate) fn into_matches_with_slots(self) -> impl Iterator<Item = (Match, Slot)> {
+        let hits = self.best.into_sorted_vec().into_iter();
+        hits.map(move |hit| (Match::new(hit.item, hit.score, self.plan, self.clock), hit.slot))
     }
 }
 

@@ -23,7 +23,7 @@ use crate::plan::{Plan, Retention};
 use crate::sketch::admission::Arrival;
 
 /// One shard's side of a retention policy. Each method's default does nothing.
-pub(crate) trait Policy: Send {
+pub(crate) trait Policy: Send + Sync {
     /// Hears of an item that entered `tables` on any shard, and evicts the copies that it pushes out. If this
     /// shard gets a copy too, this call comes before the item is stored.
     fn on_arrival(&mut self, _tables: &TableSet, _store: &mut Store) {}

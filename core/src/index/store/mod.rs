@@ -3,16 +3,22 @@
 //! Invariant: an item lives exactly as long as its last copy, and its slot is not reused until a sweep has
 //! removed every reference to it. A stale reference therefore finds an empty slot, never another item.
 
+mod history;
 mod ids;
 pub mod saved;
 pub(crate) mod slot_set;
+mod view;
 
-use std::cell::Cell;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use self::history::History;
+pub(crate) use self::history::Version;
 use self::ids::Ids;
 use self::saved::{RetentionStates, SavedItem};
 use self::slot_set::SlotSet;
+pub(crate) use self::view::StoreView;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::kernels::prefetch;
@@ -43,7 +49,7 @@ pub(crate) struct Store {
     /// The memory of all live items.
     item_bytes: usize,
     /// The fraction of `item_bytes` that this shard counts as its own. Shards of one process share items.
-    share: Cell<f64>,
+    share: Mutex<f64>,
     /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
     by_id: Ids,
@@ -63,8 +69,10 @@ pub(crate) struct Store {
     unlisted: SlotSet,
     /// The part of `live_copies` that belongs to representatives, and so is not reported.
     representative_copies: usize,
-    /// The slots whose items have lost a copy or changed. `None` until [`Self::record_losses`] is called.
+    /// The slots whose items have lost a copy or changed. `None` unless [`Self::record_losses`] has asked.
     losses: Option<Vec<Slot>>,
+    /// `None` unless [`Self::keep_history`] has asked.
+    history: Option<History>,
 }
 
 impl Store {
@@ -77,7 +85,7 @@ impl Store {
             spread: Vec::new(),
             serials: Vec::new(),
             latest_serial: 0,
-            share: Cell::new(1.0),
+            share: Mutex::new(1.0),
             snapshots: Arc::default(),
             item_bytes: 0,
             by_id: Ids::default(),
@@ -91,6 +99,7 @@ impl Store {
             unlisted: SlotSet::default(),
             representative_copies: 0,
             losses: None,
+history: None,
         }
     }
 
@@ -169,13 +178,13 @@ impl Store {
             let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
                 (count + 1.0, shares + 1.0 / item.holders() as f64)
             });
-            self.share.set(if count > 0.0 { shares / count } else { 1.0 });
+            *self.share.lock() = if count > 0.0 { shares / count } else { 1.0 };
         }
         let by_slot = size_of_val(&self.items[..])
             + size_of_val(&self.copies[..])
             + size_of_val(&self.serials[..])
             + self.spread.len();
-        (self.share.get() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
+        (*self.share.lock() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
     }
 
     /// The live items, oldest first. Sorting is put off until the first is read, so that it falls to the
@@ -212,53 +221,65 @@ impl Store {
         (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
     }
 
-    /// The items and representatives that the finder lists.
-    pub(crate) fn listed(&self) -> impl Iterator<Item = (Slot, &Item)> {
-        self.items().filter(|&(slot, _)| !self.unlisted.contains(slot))
-    }
-
     /// Notes that the item in `slot` has joined an identical group.
     pub(crate) fn unlist(&mut self, slot: Slot) {
         self.unlisted.insert(slot);
     }
 
-    /// Starts recording the slots whose items lose a copy or change, for standing queries.
-    pub(crate) fn record_losses(&mut self) {
-        self.losses = Some(Vec::new());
+    /// Starts or stops recording the slots whose items lose a copy or change, for standing queries.
+    pub(crate) fn record_losses(&mut self, records: bool) {
+        self.losses = records.then(|| self.losses.take().unwrap_or_default());
     }
 
-    /// Takes one of the recorded slots.
-    pub(crate) fn take_loss(&mut self) -> Option<Slot> {
-        self.losses.as_mut()?.pop()
+    /// Takes the recorded slots.
+    pub(crate) fn take_losses(&mut self) -> impl Iterator<Item = Slot> {
+        self.losses.iter_mut().flat_map(|losses| losses.drain(..))
+    }
+
+    /// From now on, keeps each version of the store until the round ends.
+    pub(crate) fn keep_history(&mut self) {
+        self.history = Some(History::default());
+    }
+
+    /// The latest version.
+    pub(crate) fn version(&self) -> Version {
+        self.history.as_ref().map(History::version).unwrap_or_default()
+    }
+
+    /// The store as it was at `version`. Without a history, that is as it is now.
+    pub(crate) fn at(&self, version: Version) -> StoreView<'_> {
+        StoreView { store: self, version }
+    }
+
+    /// The item that is in `slot`, or that has been removed from it in this round.
+    pub(crate) fn last_held(&self, slot: Slot) -> Option<&Item> {
+        self.get(slot).or_else(|| self.history.as_ref()?.last_replaced(slot))
+    }
+
+    /// Whether `slot` holds an item at any version of this round.
+    #[inline]
+    pub(crate) fn was_live_in_round(&self, slot: Slot) -> bool {
+        self.is_live(slot) || self.history.as_ref().is_some_and(|history| history.has_changed(slot))
+    }
+
+    /// Drops all versions but the latest.
+    pub(crate) fn end_round(&mut self) {
+        self.history.iter_mut().for_each(History::clear);
+    }
+
+    /// Puts `item` in `slot`, in place of what it holds. Every change to `items` goes through here.
+    fn set(&mut self, slot: Slot, item: Option<Item>) {
+        self.item_bytes += item.as_ref().map_or(0, Item::bytes);
+        let before = std::mem::replace(&mut self.items[slot as usize], item);
+        self.item_bytes -= before.as_ref().map_or(0, Item::bytes);
+        if let Some(history) = &mut self.history {
+            history.record(slot, before);
+        }
     }
 
     fn note_loss(&mut self, slot: Slot) {
         if let Some(losses) = &mut self.losses {
             losses.push(slot);
-        }
-    }
-
-    /// Calls `visit` with each live item among `slots`, and its position in `slots`.
-    ///
-    /// Reading an item costs two dependent cache misses: its slot, and then the item. Both are prefetched
-    /// several items ahead, so that they overlap.
-    #[inline]
-    pub(crate) fn visit<'a>(&'a self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
-        const AHEAD: usize = 8;
-        if slots.is_empty() {
-            return;
-        }
-        for index in 0..slots.len() + 2 * AHEAD {
-            if let Some(entry) = slots.get(index).and_then(|&slot| self.items.get(slot as usize)) {
-                prefetch(entry);
-            }
-            let item_at = |back: usize| self.get(*slots.get(index.checked_sub(back)?)?);
-            if let Some(item) = item_at(AHEAD) {
-                item.prefetch();
-            }
-            if let Some(item) = item_at(2 * AHEAD) {
-                visit(index - 2 * AHEAD, item);
-            }
         }
     }
 
@@ -305,8 +326,7 @@ impl Store {
             (self.items.len() - 1) as Slot
         });
         self.serials[slot as usize] = self.latest_serial;
-        self.item_bytes += item.bytes();
-        self.items[slot as usize] = Some(item);
+self.set(slot, Some(item));
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
         slot
@@ -314,8 +334,7 @@ impl Store {
 
     /// Replaces the item in `slot` with `item`, which must have the same id and content.
     pub(crate) fn replace(&mut self, slot: Slot, item: Item) {
-        self.item_bytes += item.bytes();
-        self.item_bytes -= self.items[slot as usize].replace(item).map_or(0, |replaced| replaced.bytes());
+self.set(slot, Some(item));
         self.note_loss(slot);
     }
 
@@ -368,9 +387,9 @@ impl Store {
         self.dead_copies += copies;
         self.note_loss(slot);
         let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
-        if none_left && let Some(item) = self.items[slot as usize].take() {
+        if none_left && let Some(item) = self.get(slot) {
             self.by_id.remove(Ids::key(item.id()), slot);
-            self.item_bytes -= item.bytes();
+            self.set(slot, None);
             self.emptied.push(slot);
         }
     }
