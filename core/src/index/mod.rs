@@ -10,47 +10,46 @@ mod identical;
 mod lists;
 pub mod rank;
 pub mod retention;
+mod rounds;
+mod search;
 pub mod store;
+mod sweep;
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use self::candidates::tables::LshTables;
-use self::candidates::{Finder, NullFinder};
+use self::candidates::{AnyFinder, Finder, NullFinder};
 use self::identical::IdenticalGroups;
-use self::rank::Ranking;
 use self::retention::pressure::MemoryPressure;
 use self::retention::{NoEviction, Policy, policy_for};
 use self::store::saved::{SavedItem, mark};
 use self::store::{Slot, Store};
-use crate::base::budget::PARTS;
+pub(crate) use self::search::PlacedQuery;
+use self::sweep::Sweep;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::item::Item;
 use crate::kernels::Kernels;
-use crate::plan::{Plan, Retention, Search};
-use crate::record::{Id, Question};
+use crate::plan::{Plan, Retention};
+use crate::record::Id;
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
 use crate::text::TermWeights;
 
-/// A sweep runs in parts, so that no query waits for all of it. It is spread over one record of the stream
-/// for every this many live items.
-const ITEMS_PER_SWEEPING_RECORD: usize = 64;
-
 /// A store with its finder and its retention policy.
 pub(crate) struct LocalIndex {
     store: Store,
-    finder: Box<dyn Finder>,
+    finder: AnyFinder,
     policy: Box<dyn Policy>,
     /// `None` if this index lists identical items one by one.
     identical: Option<IdenticalGroups>,
     pressure: MemoryPressure,
-    /// While a sweep is under way: its next part, and the number of records until that part is due.
-    sweeping: Option<(usize, usize)>,
+    /// The sweep that is under way, if any is.
+    sweep: Option<Sweep>,
     /// Whether a sketch is a list of buckets, rather than a sign code or nothing.
     has_buckets: bool,
     /// Whether `--spread` puts an item in several buckets of a table. Each of them counts as a copy.
@@ -67,17 +66,21 @@ pub(crate) struct LocalIndex {
 impl LocalIndex {
     fn new(
         plan: &Plan,
-        finder: Box<dyn Finder>,
+        finder: AnyFinder,
         policy: Box<dyn Policy>,
         identical: Option<IdenticalGroups>,
     ) -> Self {
+        let mut store = Store::new(plan.tables);
+        if let AnyFinder::Shared(_) = finder {
+            store.keep_history();
+        }
         Self {
-            store: Store::new(plan.tables),
+            store,
             finder,
             policy,
             identical,
             pressure: MemoryPressure::default(),
-            sweeping: None,
+            sweep: None,
             has_buckets: plan.has_buckets(),
             is_spread: plan.spread.is_some(),
             marks_buckets: plan.may_lose_part_of_a_copy(),
@@ -94,7 +97,7 @@ impl LocalIndex {
         // the bucket must hold each copy to count it.
         Self::new(
             plan,
-            candidates::choose(model, capacity),
+            candidates::for_items(model),
             policy_for(plan),
             capacity.is_none().then(IdenticalGroups::default),
         )
@@ -105,7 +108,7 @@ impl LocalIndex {
         Self {
             is_spread: false,
             is_reversed: true,
-            ..Self::new(&model.plan, candidates::choose(model, None), Box::new(NoEviction), None)
+            ..Self::new(&model.plan, candidates::immediate(model, None).into(), Box::new(NoEviction), None)
         }
     }
 
@@ -115,7 +118,8 @@ impl LocalIndex {
         let capacity = plan.retention.bucket_capacity();
         match capacity {
             Some(_) => {
-                Self::new(plan, Box::new(LshTables::new(plan.tables, capacity)), policy_for(plan), None)
+                let tables: Box<dyn Finder> = Box::new(LshTables::new(plan.tables, capacity));
+Self::new(plan, tables.into(), policy_for(plan), None)
             }
             None => Self::without_buckets(plan, Box::new(NullFinder)),
         }
@@ -127,7 +131,7 @@ impl LocalIndex {
     }
 
     fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
-        Self { has_buckets: false, is_spread: false, ..Self::new(plan, finder, policy_for(plan), None) }
+        Self { has_buckets: false, is_spread: false, ..Self::new(plan, finder.into(), policy_for(plan), None) }
     }
 
     pub(crate) fn store(&self) -> &Store {
@@ -138,36 +142,15 @@ impl LocalIndex {
         &mut self.store
     }
 
-    /// Evicts the copies that have expired by `clock`, and runs the next part of a sweep if one is due.
+    /// Evicts the copies that have expired by `clock`, and moves any sweep on by one record.
     pub(crate) fn forget(&mut self, clock: Clock) {
-        self.finder.advance(clock);
         self.policy.expire(clock, &mut self.store);
-        match &mut self.sweeping {
-            Some((_, wait @ 1..)) => *wait -= 1,
-            &mut Some((part, 0)) => self.sweep_part(part),
-            None if self.store.needs_sweep() => self.sweep_part(0),
-            None => {}
+        if let Some(sweep) = &mut self.sweep {
+            sweep.count_record();
         }
-    }
-
-    /// Runs a whole sweep at once, which frees the memory of all dead copies.
-    pub(crate) fn sweep(&mut self) {
-        (0..PARTS).for_each(|part| self.sweep_part(part));
-    }
-
-    fn sweep_part(&mut self, part: usize) {
-        if part == 0 {
-            if let Some(identical) = &mut self.identical {
-                identical.sweep(&mut self.store);
-            }
-            self.store.begin_sweep();
-        }
-        self.finder.sweep_part(part, &self.store);
-        self.sweeping =
-            (part + 1 < PARTS).then(|| (part + 1, self.store.len() / ITEMS_PER_SWEEPING_RECORD / PARTS));
-        if self.sweeping.is_none() {
-            self.policy.sweep(&self.store);
-            self.store.reclaim();
+        if let AnyFinder::Immediate(finder) = &mut self.finder {
+            finder.get_mut().advance(clock);
+            self.sweep_as_due();
         }
     }
 
@@ -209,8 +192,10 @@ impl LocalIndex {
     /// The live items, oldest first. Taking the snapshot copies a few arrays, and later changes to the index
     /// do not affect it.
     pub(crate) fn snapshot(&self) -> impl Iterator<Item = SavedItem> + use<> {
-        let marks =
-            if self.marks_buckets { self.finder.marks(&self.store) } else { self.policy.marks(&self.store) };
+        let marks = match &self.finder {
+            AnyFinder::Immediate(finder) if self.marks_buckets => finder.lock().marks(&self.store),
+            _ => self.policy.marks(&self.store),
+        };
         self.store.snapshot(marks)
     }
 
@@ -256,7 +241,7 @@ impl LocalIndex {
         }
         admit(self.policy.as_mut(), slot, &held);
         let is_grouped = self.identical.as_mut().is_some_and(|identical| {
-            identical.try_group(slot, sketch, self.tables, &mut self.store, self.finder.as_mut())
+            identical.try_group(slot, sketch, self.tables, &mut self.store, &mut self.finder)
         });
         if !is_grouped {
             self.finder.insert(slot, &entered, &mut self.store);
@@ -301,54 +286,8 @@ impl LocalIndex {
 
     /// Announces the sketches of the coming searches, so that the finder can share work between them.
     pub(crate) fn announce_searches<'a>(&mut self, mut sketches: impl Iterator<Item = &'a [Bucket]>) {
-        self.finder.announce_searches(&mut sketches);
-    }
-
-    /// Returns this index's best matches for `query`, and the number of candidates examined.
-    pub(crate) fn search<'a>(
-        &'a mut self,
-        model: &'a Model,
-        query: &'a Item,
-        question: &'a Question,
-        sketch: &[Bucket],
-        clock: Clock,
-    ) -> (Ranking<'a>, usize) {
-        let mut ranking =
-            Ranking::new(query, question, model, clock).ahead_of(clock, &self.store, self.policy.as_ref());
-        if self.is_reversed {
-            ranking = ranking.at_full_depth();
+        if let AnyFinder::Immediate(finder) = &mut self.finder {
+            finder.get_mut().announce_searches(&mut sketches);
         }
-        self.finder.advance(clock);
-        let examined = self.finder.search(sketch, &self.store, &mut ranking);
-        if let Some(identical) = &mut self.identical {
-            identical.expand(
-                &mut ranking,
-                (self.has_buckets && !model.plan.is_small(clock)).then_some(sketch),
-                &self.store,
-            );
-        }
-        (ranking, examined)
-    }
-
-    /// Searches all live items exactly, whatever the plan would find.
-    pub(crate) fn audit<'a>(
-        &'a mut self,
-        model: &'a Model,
-        query: &'a Item,
-        question: &'a Question,
-        clock: Clock,
-    ) -> Ranking<'a> {
-        let mut ranking = Ranking::new(query, question, model, clock)
-            .ahead_of(clock, &self.store, self.policy.as_ref())
-            .at_full_depth();
-        if let Search::Terms { .. } = model.plan.search {
-            self.finder.search(&[], &self.store, &mut ranking);
-        } else {
-            self.store.listed().for_each(|(_, item)| ranking.consider(item));
-        }
-        if let Some(identical) = &mut self.identical {
-            identical.expand(&mut ranking, None, &self.store);
-        }
-        ranking
     }
 }

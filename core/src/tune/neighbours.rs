@@ -59,11 +59,12 @@ impl Neighbours {
                 &[],
             );
         }
+        index.flush();
         let top = limits.top.min(Top::of(MOST_FITTED_MATCHES));
         let limits = Limits { top, min_similarity: limits.min_similarity, ..Limits::default() };
         let ask = |(number, query): (usize, &Item)| {
             let question = Question { limits, like: Some(number.to_string().into()), ..Question::default() };
-            let hits = index.search(&model, query, &question, &[], clock).0.into_hits();
+            let hits = index.search(&model, 0, index.place_query(query, &question, &[], clock)).0.into_hits();
             let matches: Vec<_> = hits.map(|hit| (hit.item.clone(), hit.closeness)).collect();
             (!matches.is_empty()).then(|| (query.clone(), matches))
         };

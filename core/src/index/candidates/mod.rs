@@ -2,6 +2,7 @@
 
 mod blocks;
 mod codes;
+mod divided;
 mod signature;
 pub(crate) mod tables;
 mod term_tables;
@@ -10,7 +11,10 @@ mod terms;
 mod tests;
 pub(crate) mod walk;
 
+use std::ops::Range;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use self::codes::Codes;
 use self::tables::LshTables;
@@ -42,7 +46,7 @@ pub(crate) trait Finder: Send {
     fn announce_searches(&mut self, _sketches: &mut dyn Iterator<Item = &[Bucket]>) {}
 
     /// Offers each candidate to `ranking` once, and returns how many were examined.
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize;
+    fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize;
 
     /// Drops every reference to a dead copy, so that its slot can be reused.
     fn sweep(&mut self, _store: &Store) {}
@@ -71,8 +75,78 @@ pub(crate) trait Finder: Send {
     }
 }
 
-/// Makes the finder that the plan of `model` calls for. `capacity` limits the copies in each bucket.
-pub(crate) fn choose(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
+/// A finder that a shard's threads share. It works in *rounds*: the changes to the store come first, and then
+/// each thread calls the three methods that take a `thread`, in order.
+pub(crate) trait SharedFinder: Send + Sync {
+    /// Notes that the item which has just been stored in `slot` is to be listed.
+    fn insert(&mut self, slot: Slot);
+
+    /// The number of items that this round is to list.
+    fn unlisted_items(&self) -> usize;
+
+    /// Makes the postings of this thread's share of the new items.
+    fn make_postings(&self, thread: usize, store: &Store);
+
+    /// Sweeps these parts of the lists that the thread owns, and adds the round's postings to those lists.
+    fn update_lists(&self, thread: usize, swept: Range<usize>, store: &Store);
+
+    /// Offers each of `rankings` its candidates, each once. Returns how many were examined.
+    fn search(&self, thread: usize, rankings: &mut [Ranking<'_>]) -> usize;
+
+    /// The most queries that one call of [`Self::search`] should get.
+    fn queries_at_once(&self) -> usize;
+
+    fn end_round(&mut self, store: &Store);
+
+    /// The bytes that the finder's own structures take.
+    fn bytes(&self) -> usize;
+
+    #[cfg(test)]
+    fn type_name(&self) -> &'static str;
+}
+
+/// An index's finder, of either kind.
+pub(crate) enum AnyFinder {
+    /// It lists and searches at once, on one thread. The lock lets it search through a shared reference.
+    Immediate(Mutex<Box<dyn Finder>>),
+    Shared(Box<dyn SharedFinder>),
+}
+
+impl From<Box<dyn Finder>> for AnyFinder {
+    fn from(finder: Box<dyn Finder>) -> Self {
+        Self::Immediate(finder.into())
+    }
+}
+
+impl AnyFinder {
+    /// Lists the item that has just been stored in `slot`, now or later in the round.
+    pub(crate) fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        match self {
+            Self::Immediate(finder) => finder.get_mut().insert(slot, sketch, store),
+            Self::Shared(finder) => finder.insert(slot),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Immediate(finder) => finder.lock().bytes(),
+            Self::Shared(finder) => finder.bytes(),
+        }
+    }
+}
+
+/// Makes the finder for the items of one shard of `model`.
+pub(crate) fn for_items(model: &Model) -> AnyFinder {
+    let plan = &model.plan;
+    if plan.searches_terms() {
+        AnyFinder::Shared(terms::finder(plan, model.weights(), model.kernels, model.shard_threads()))
+    } else {
+        immediate(model, plan.retention.bucket_capacity()).into()
+    }
+}
+
+/// Makes a finder for one thread, by the plan of `model`. `capacity` limits the copies in each bucket.
+pub(crate) fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
     let exact = || exact(plan, model.weights(), model.kernels);
     let hashed: Box<dyn Finder> = match plan.search {
@@ -95,7 +169,41 @@ pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -
     if let Kind::Dense(_) = plan.kind {
         Box::new(FullScan::default())
     } else {
-        terms::finder(plan, weights, kernels)
+        Box::new(Unshared(terms::finder(plan, weights, kernels, 1)))
+    }
+}
+
+/// Runs a [`SharedFinder`] of one thread as a [`Finder`], by ending a round whenever that is needed.
+struct Unshared(Box<dyn SharedFinder>);
+
+impl Unshared {
+    fn flush(&mut self, swept: Range<usize>, store: &Store) {
+        self.0.make_postings(0, store);
+        self.0.update_lists(0, swept, store);
+        self.0.end_round(store);
+    }
+}
+
+impl Finder for Unshared {
+    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
+        const MOST_UNLISTED: usize = 64;
+        self.0.insert(slot);
+        if self.0.unlisted_items() >= MOST_UNLISTED {
+            self.flush(0..0, store);
+        }
+    }
+
+    fn search(&mut self, _: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
+        self.flush(0..0, ranking.store().latest());
+        self.0.search(0, std::slice::from_mut(ranking))
+    }
+
+    fn sweep_part(&mut self, part: usize, store: &Store) {
+        self.flush(part..part + 1, store);
+    }
+
+    fn bytes(&self) -> usize {
+        self.0.bytes()
     }
 }
 
@@ -125,8 +233,8 @@ impl Finder for ExactAtFirst {
         self.hashed.announce_searches(sketches);
     }
 
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, store, ranking)
+    fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
+        self.exact.as_mut().unwrap_or(&mut self.hashed).search(sketch, ranking)
     }
 
     fn sweep_part(&mut self, part: usize, store: &Store) {
@@ -151,7 +259,7 @@ pub(crate) struct NullFinder;
 impl Finder for NullFinder {
     fn insert(&mut self, _: Slot, _: &[Bucket], _: &mut Store) {}
 
-    fn search<'a>(&mut self, _: &[Bucket], _: &'a Store, _: &mut Ranking<'a>) -> usize {
+    fn search(&mut self, _: &[Bucket], _: &mut Ranking<'_>) -> usize {
         0
     }
 
@@ -169,13 +277,8 @@ impl Finder for FullScan {
         self.0.push(slot);
     }
 
-    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let mut scored = 0;
-        store.visit(&self.0, |_, item| {
-            scored += 1;
-            ranking.consider(item);
-        });
-        scored
+    fn search(&mut self, _: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
+ranking.consider_each(&self.0)
     }
 
     fn sweep(&mut self, store: &Store) {

@@ -140,7 +140,8 @@ impl Finder for LshTables {
         }
     }
 
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+    fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
+let store = ranking.store().latest();
         self.candidates.clear();
         for &Bucket { table, key } in sketch {
             // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
@@ -158,7 +159,7 @@ impl Finder for LshTables {
             self.passed.extend(
                 chunk.iter().filter(|&&slot| filter.may_reach(self.signatures[slot as usize], floor)),
             );
-            store.visit(&self.passed, |_, item| ranking.consider(item));
+            ranking.consider_each(&self.passed);
         }
         self.seen.remove_all(&self.candidates);
         self.candidates.len()

@@ -184,9 +184,9 @@ impl Finder for TermTables {
         }
     }
 
-    fn search<'a>(&mut self, sketch: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
+    fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
         self.flush_pending();
-        let query = ranking.query();
+        let (query, store) = (ranking.query(), ranking.store().latest());
         self.plan_visits(query, sketch);
         let Self { lists, metric, kernels, visits, heaviest, filter, passed, candidates, seen, .. } = self;
         // Rare terms first: their short lists hold the best matches, which raise the floor.
@@ -223,7 +223,7 @@ impl Finder for TermTables {
                         candidates.push(slot);
                     }
                 }
-                store.visit(&candidates[fresh..], |_, item| ranking.consider(item));
+                ranking.consider_each(&candidates[fresh..]);
             }
         }
         seen.remove_all(candidates);

@@ -14,17 +14,18 @@ use std::sync::Arc;
 
 use self::prefixes::Prefixes;
 use self::sums::Sums;
-use super::Finder;
+use super::SharedFinder;
+use super::divided::Divided;
 use crate::kernels::Kernels;
 use crate::plan::Plan;
 use crate::text::TermWeights;
 
 /// Picks the finder by the items' mean length. The few bits of a [`Prefixes`] posting can describe the other
 /// terms of a short item, but not those of a long one.
-pub(crate) fn finder(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
+pub(crate) fn finder(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels, threads: usize) -> Box<dyn SharedFinder> {
     if weights.are_of_short_items() {
-        Box::new(Prefixes::new(plan, Arc::clone(weights), kernels))
+        Box::new(Divided::new(Prefixes::new(plan, Arc::clone(weights), kernels), threads))
     } else {
-        Box::new(Sums::new(Arc::clone(weights)))
+        Box::new(Divided::new(Sums { weights: Arc::clone(weights) }, threads))
     }
 }

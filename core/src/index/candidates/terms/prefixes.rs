@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::Postings;
+use super::postings::TermLists;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
-use crate::index::candidates::Finder;
+use crate::index::candidates::divided::{AllLists, Divided, ListSearch, Outbox};
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
@@ -18,7 +18,6 @@ use crate::item::Item;
 use crate::kernels::{BoundedPosting, Kernels, QueryBound, prefetch};
 use crate::plan::Plan;
 use crate::record::Term;
-use crate::sketch::Bucket;
 use crate::text::TermWeights;
 
 /// Lists are read in chunks of this many postings, each against the ranking's latest floor.
@@ -27,42 +26,51 @@ const CHUNK: usize = 512;
 /// This many of a query's later terms are tested against signatures. The rest are assumed to be shared.
 const MOST_TESTED: usize = 16;
 
-/// The finder that filters by prefixes. The fields from `order` on are scratch space.
+/// The term search that filters by prefixes.
 pub(crate) struct Prefixes {
-    postings: Postings<[BoundedPosting; 2]>,
     rarities: Rarities,
     kernels: Kernels,
     /// An item is listed only under the terms at which its rest is at least this, so no query may need a
     /// shorter rest. That leaves terms out only in `dedup`, where all queries have the same known radius.
     least_rest: f32,
+}
+
+type PrefixLists = TermLists<[BoundedPosting; 2]>;
+
+#[derive(Default)]
+pub(crate) struct PrefixScratch {
     order: TermOrder,
     /// The signature and weight of each of a query's terms.
     query_terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
+    /// The terms that this round's searches have found to be far commoner than their rarities say.
+    outdated: Vec<Term>,
 }
 
 impl Prefixes {
     pub(crate) fn new(plan: &Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
         let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
         Self {
-            postings: Postings::new(),
             rarities: Rarities::new(plan, weights),
             kernels,
             least_rest: Reach::whole(plan.metric).least_rest(floor),
-            order: TermOrder::default(),
-            query_terms: Vec::new(),
-            shortlist: Shortlist::default(),
         }
     }
 
-    /// Lists `item` under each term of its prefix for which `wanted` is true.
+    /// Calls `post` with a posting of `item` for each term of its prefix.
     #[inline]
-    fn list(&mut self, slot: Slot, item: &Item, wanted: impl Fn(&Rarities, Term) -> bool) {
-        self.order.make(item, |term| self.rarities.of(term));
+    fn for_each_posting(
+        &self,
+        slot: Slot,
+        item: &Item,
+        order: &mut TermOrder,
+        mut post: impl FnMut(Term, BoundedPosting),
+    ) {
+        order.make(item, |term| self.rarities.of(term));
         let (mut later, mut heaviest) = (0, 0.0);
-        for entry in self.order.terms.iter().rev() {
-            if entry.rest >= self.least_rest && wanted(&self.rarities, entry.term) {
-                self.postings.add(entry.term, BoundedPosting::new(slot, entry.weight, heaviest, later));
+        for entry in order.terms.iter().rev() {
+            if entry.rest >= self.least_rest {
+                post(entry.term, BoundedPosting::new(slot, entry.weight, heaviest, later));
             }
             later |= BoundedPosting::signature(entry.term.short());
             heaviest = entry.weight.max(heaviest);
@@ -73,16 +81,27 @@ impl Prefixes {
     /// new postings, under `term` and the terms that it moves past. Their old postings under the latter stay,
     /// which can only add candidates.
     #[cold]
-    fn demote(&mut self, term: Term, store: &Store) {
-        let mut slots: Vec<_> = self.postings.take(term).iter().map(|posting| posting.slot()).collect();
-        let before = self.rarities.of(term);
-        self.rarities.revise(term, slots.len(), store.len());
-        let passed = self.rarities.of(term)..=before;
-        self.order = TermOrder::default();
+    fn demote(finder: &mut Divided<Self>, term: Term, store: &Store) {
+        let length = finder.lists_mut(term.short()).get(&term).map_or(0, |list| list.len());
+        // Several threads may have named the term.
+        if !finder.method.rarities.is_outdated(term, length, store.len()) {
+            return;
+        }
+        let list = finder.lists_mut(term.short()).take(&term).unwrap_or_default();
+        let mut slots: Vec<_> = list.iter().map(|posting| posting.slot()).collect();
+        let rarities = &mut finder.method.rarities;
+        let before = rarities.of(term);
+        rarities.revise(term, length, store.len());
+        let passed = rarities.of(term)..=before;
+        finder.scratches().for_each(|scratch| scratch.order = TermOrder::default());
         slots.sort_unstable();
         slots.dedup();
-        store.visit(&slots, |at, item| {
-            self.list(slots[at], item, |rarities, term| passed.contains(&rarities.of(term)));
+        let (mut order, mut postings) = (TermOrder::default(), Vec::new());
+        store.at(store.version()).visit(&slots, |at, item| {
+            finder.method.for_each_posting(slots[at], item, &mut order, |term, posting| {
+                postings.extend(passed.contains(&finder.method.rarities.of(term)).then_some((term, posting)));
+            });
+            postings.drain(..).for_each(|(term, posting)| finder.lists_mut(term.short()).push(term, posting));
         });
     }
 }
@@ -99,21 +118,16 @@ fn most_weight(terms: &[OrderedTerm]) -> f32 {
     terms.first().map_or(0.0, |first| first.rest * (terms.len() as f32).sqrt())
 }
 
-impl Finder for Prefixes {
-    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
-        if let Some(item) = store.get(slot) {
-            self.list(slot, item, |_, _| true);
-        }
-    }
-
-    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        let Self { postings, rarities, kernels, order, query_terms, shortlist, .. } = self;
+impl Prefixes {
+    fn search_one<'a>(&self, lists: &AllLists<'_, PrefixLists>, scratch: &mut PrefixScratch, ranking: &mut Ranking<'a>) -> usize {
+        let Self { rarities, kernels, .. } = self;
+        let PrefixScratch { order, query_terms, shortlist, outdated } = scratch;
         order.make(ranking.query(), |term| rarities.of(term));
-        let (lists, metric) = (postings.lists(), ranking.metric());
+        let (metric, items) = (ranking.metric(), ranking.store().latest().len());
         let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
         debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
-        prefix.iter().for_each(|entry| lists.prefetch(&entry.term));
+        prefix.iter().for_each(|entry| lists.of(entry.term.short()).prefetch(&entry.term));
         query_terms.clear();
         query_terms.extend(
             order.terms.iter().map(|entry| (BoundedPosting::signature(entry.term.short()), entry.weight)),
@@ -121,17 +135,17 @@ impl Finder for Prefixes {
         let mut shortest_first: SmallVec<[(usize, &[BoundedPosting]); 16]> = prefix
             .iter()
             .enumerate()
-            .filter_map(|(at, entry)| Some((at, &lists.get(&entry.term)?[..])))
+            .filter_map(|(at, entry)| Some((at, &lists.of(entry.term.short()).get(&entry.term)?[..])))
             .collect();
         shortest_first.iter().filter_map(|(_, list)| list.rchunks(CHUNK).next()).for_each(prefetch_start);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
-        let mut lengths = shortest_first.iter().map(|&(at, list)| (order.terms[at].term, list.len()));
-        let outdated = lengths.find(|&(term, length)| rarities.is_outdated(term, length, store.len()));
+        let lengths = shortest_first.iter().map(|&(at, list)| (order.terms[at].term, list.len()));
+        outdated.extend(lengths.filter(|&(term, length)| rarities.is_outdated(term, length, items)).map(|(term, _)| term));
 
         let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
         let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
             let least = least(ranking.floor()).to_bits();
-            shortlist.score(least, store, ranking, |item, closeness| reach.counts(order, item, closeness));
+            shortlist.score(least, ranking, |item, closeness| reach.counts(order, item, closeness));
         };
         let mut read = 0;
         shortlist.begin(ranking);
@@ -157,18 +171,43 @@ impl Finder for Prefixes {
         shortlist.finish(|shortlist| score(shortlist, ranking));
         // If the floor is low enough for disjoint items, every item that shares a term has been scored. The
         // unscored items are therefore the disjoint ones.
-        read += offer_disjoint_items(store, ranking, |slot| !shortlist.has_scored(slot));
-        if let Some((term, _)) = outdated {
-            self.demote(term, store);
-        }
-        read
+        read + offer_disjoint_items(ranking, |slot| !shortlist.has_scored(slot))
+    }
+}
+
+impl ListSearch for Prefixes {
+    type Lists = PrefixLists;
+    type Posting = (Term, BoundedPosting);
+    type Scratch = PrefixScratch;
+
+    const QUERIES_AT_ONCE: usize = 16;
+
+    fn post(&self, slot: Slot, item: &Item, scratch: &mut PrefixScratch, outbox: &mut Outbox<Self::Posting>) {
+        self.for_each_posting(slot, item, &mut scratch.order, |term, posting| outbox.send(term.short(), (term, posting)));
     }
 
-    fn sweep_part(&mut self, part: usize, store: &Store) {
-        self.postings.sweep_part(part, |posting| store.is_live(posting.slot()));
+    fn append(lists: &mut PrefixLists, postings: &[Self::Posting]) {
+        lists.append(postings);
+    }
+
+    fn search(&self, lists: &AllLists<'_, PrefixLists>, scratch: &mut PrefixScratch, rankings: &mut [Ranking<'_>]) -> usize {
+        rankings.iter_mut().map(|ranking| self.search_one(lists, scratch, ranking)).sum()
+    }
+
+    fn sweep_part(lists: &mut PrefixLists, part: usize, is_kept: impl Fn(Slot) -> bool) {
+        lists.sweep_part(part, |posting| is_kept(posting.slot()));
+    }
+
+    fn maintain(finder: &mut Divided<Self>, store: &Store) {
+        let outdated: Vec<_> = finder.scratches().flat_map(|scratch| scratch.outdated.drain(..)).collect();
+        outdated.into_iter().for_each(|term| Self::demote(finder, term, store));
     }
 
     fn bytes(&self) -> usize {
-        self.postings.bytes() + self.rarities.bytes()
+        self.rarities.bytes()
+    }
+
+    fn list_bytes(lists: &PrefixLists) -> usize {
+        lists.bytes()
     }
 }

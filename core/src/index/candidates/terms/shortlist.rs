@@ -3,7 +3,7 @@
 
 use crate::index::rank::Ranking;
 use crate::index::store::slot_set::SlotSet;
-use crate::index::store::{Slot, Store};
+use crate::index::store::Slot;
 use crate::item::Item;
 
 /// Candidates are first scored after this many postings, and again each time that number has doubled.
@@ -60,11 +60,7 @@ impl Shortlist {
 
     /// Scores one round. Drops the candidates whose bound is below `least`, scores the most promising of the
     /// others, and offers those for which `counts` is true.
-    pub(crate) fn score<'a>(
-        &mut self,
-        least: u32,
-        store: &'a Store,
-        ranking: &mut Ranking<'a>,
+    pub(crate) fn score(&mut self, least: u32, ranking: &mut Ranking<'_>,
         counts: impl Fn(&Item, f64) -> bool,
     ) {
         let Self { promising, scored, seen, count, .. } = self;
@@ -84,24 +80,23 @@ impl Shortlist {
         }
         let first = scored.len();
         scored.extend(promising.drain(rest..).map(|entry| entry as Slot).filter(|&slot| seen.insert(slot)));
-        store.visit(&scored[first..], |_, item| {
+        ranking.store().visit(&scored[first..], |at, item| {
             if let Some(closeness) = ranking.closeness(item).filter(|&closeness| closeness >= ranking.floor())
                 && counts(item, closeness)
             {
-                ranking.offer(item, closeness);
+                ranking.offer(scored[first + at], item, closeness);
             }
         });
     }
 }
 
 /// Offers the items that share no term with the query, if such items could rank. Returns their number.
-pub(crate) fn offer_disjoint_items<'a>(
-    store: &'a Store,
-    ranking: &mut Ranking<'a>,
+pub(crate) fn offer_disjoint_items(ranking: &mut Ranking<'_>,
     is_disjoint: impl Fn(Slot) -> bool,
 ) -> usize {
     if !ranking.wants_disjoint_items() {
         return 0;
     }
-    store.listed().filter(|&(slot, _)| is_disjoint(slot)).map(|(_, item)| ranking.offer(item, 0.0)).count()
+    let disjoint = ranking.store().listed().filter(|&(slot, _)| is_disjoint(slot));
+disjoint.map(|(slot, item)| ranking.offer(slot, item, 0.0)).count()
 }

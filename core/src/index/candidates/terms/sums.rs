@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::Postings;
+use super::postings::TermLists;
 use super::shortlist::{Shortlist, offer_disjoint_items};
-use crate::index::candidates::Finder;
+use crate::index::candidates::divided::{AllLists, ListSearch, Outbox};
 use crate::index::candidates::walk::summed::Walk;
 use crate::index::rank::Ranking;
-use crate::index::store::{Slot, Store};
-use crate::sketch::Bucket;
+use crate::index::store::Slot;
+use crate::item::Item;
+use crate::record::Term;
 use crate::text::TermWeights;
 
 /// The sum that stands for a cosine of 1. The higher bits of a sum number the search, so that sums need not
@@ -24,16 +25,21 @@ const FULL: u16 = (1 << 11) - 1;
 /// An item in the list of one of its terms.
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
-struct WeightPosting {
+pub(crate) struct WeightPosting {
     slot: Slot,
     /// The term's weight in the unit vector, in 255ths, rounded up and without its sign.
     weight: u8,
 }
 
-/// The finder that sums bounds term by term.
+/// The term search that sums bounds term by term.
 pub(crate) struct Sums {
-    postings: Postings<[WeightPosting; 3]>,
-    weights: Arc<TermWeights>,
+    pub(super) weights: Arc<TermWeights>,
+}
+
+type SumLists = TermLists<[WeightPosting; 3]>;
+
+#[derive(Default)]
+pub(crate) struct SumScratch {
     /// For each slot, its sum. A value below `zero` is left from an earlier search.
     sums: Vec<u16>,
     /// The value that stands for a sum of zero in the current search.
@@ -41,17 +47,7 @@ pub(crate) struct Sums {
     shortlist: Shortlist,
 }
 
-impl Sums {
-    pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
-        Self {
-            postings: Postings::new(),
-            weights,
-            sums: Vec::new(),
-            zero: 0,
-            shortlist: Shortlist::default(),
-        }
-    }
-
+impl SumScratch {
     /// Starts a new search by raising `zero` above all sums. They are really cleared only when it wraps.
     fn clear_sums(&mut self) {
         self.zero = self.zero.wrapping_add(FULL + 1);
@@ -87,33 +83,22 @@ fn add(
     new
 }
 
-impl Finder for Sums {
-    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
-        let Some(item) = store.get(slot) else { return };
-        let scale = 255.0 / (item.squared_length() as f32).sqrt();
-        for feature in item.vector().features() {
-            let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
-            self.postings.add(feature.term(), WeightPosting { slot, weight });
-        }
-        self.sums.resize(self.sums.len().max(slot as usize + 1), 0);
-    }
-
-    fn search<'a>(&mut self, _: &[Bucket], store: &'a Store, ranking: &mut Ranking<'a>) -> usize {
-        self.clear_sums();
-        let Self { postings, weights, sums, shortlist, .. } = self;
-        let lists = postings.lists();
-        let zero = self.zero;
+impl Sums {
+    fn search_one<'a>(&self, lists: &AllLists<'_, SumLists>, scratch: &mut SumScratch, ranking: &mut Ranking<'a>) -> usize {
+        scratch.clear_sums();
+        let SumScratch { ref mut sums, zero, ref mut shortlist } = *scratch;
+        sums.resize(ranking.store().latest().slots(), 0);
         let mut candidates = 0;
-        let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), weights);
+        let walk = Walk::new(ranking.query(), ranking.depth(), ranking.metric(), &self.weights);
         // The least sum of an item that counts and reaches the floor.
         let least = |floor| zero + (walk.least_part(floor).min(1.0) * f64::from(FULL)) as u16;
         let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
             let least = least(ranking.floor()).into();
-            shortlist.score(least, store, ranking, |item, closeness| walk.counts(item, closeness));
+            shortlist.score(least, ranking, |item, closeness| walk.counts(item, closeness));
         };
         shortlist.begin(ranking);
         for feature in &walk.terms {
-            let list = lists.get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
+            let list = lists.of(feature.term().short()).get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
             if shortlist.is_due_before(list.len()) {
                 score(shortlist, ranking);
             }
@@ -122,16 +107,44 @@ impl Finder for Sums {
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
         if walk.is_whole() {
-            candidates += offer_disjoint_items(store, ranking, |slot| sums[slot as usize] < zero);
+            candidates += offer_disjoint_items(ranking, |slot| sums[slot as usize] < zero);
         }
         candidates
     }
+}
 
-    fn sweep_part(&mut self, part: usize, store: &Store) {
-        self.postings.sweep_part(part, |posting| store.is_live(posting.slot));
+impl ListSearch for Sums {
+    type Lists = SumLists;
+    type Posting = (Term, WeightPosting);
+    type Scratch = SumScratch;
+
+    const QUERIES_AT_ONCE: usize = 4;
+
+    fn post(&self, slot: Slot, item: &Item, _: &mut SumScratch, outbox: &mut Outbox<Self::Posting>) {
+        let scale = 255.0 / (item.squared_length() as f32).sqrt();
+        for feature in item.vector().features() {
+            let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
+            outbox.send(feature.term().short(), (feature.term(), WeightPosting { slot, weight }));
+        }
     }
 
-    fn bytes(&self) -> usize {
-        self.postings.bytes() + size_of_val(&self.sums[..])
+    fn append(lists: &mut SumLists, postings: &[Self::Posting]) {
+        lists.append(postings);
+    }
+
+    fn search(&self, lists: &AllLists<'_, SumLists>, scratch: &mut SumScratch, rankings: &mut [Ranking<'_>]) -> usize {
+        rankings.iter_mut().map(|ranking| self.search_one(lists, scratch, ranking)).sum()
+    }
+
+    fn sweep_part(lists: &mut SumLists, part: usize, is_kept: impl Fn(Slot) -> bool) {
+        lists.sweep_part(part, |posting| is_kept(posting.slot));
+    }
+
+    fn list_bytes(lists: &SumLists) -> usize {
+        lists.bytes()
+    }
+
+    fn scratch_bytes(scratch: &SumScratch) -> usize {
+        size_of_val(&scratch.sums[..])
     }
 }
