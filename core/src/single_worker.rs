@@ -6,7 +6,6 @@ use std::time::Duration;
 use hashbrown::HashMap;
 
 use crate::base::stats::Stats;
-use crate::index::rank::RankedList;
 use crate::item::OriginalItem;
 use crate::message::batch::Batch;
 use crate::message::checkpoint::Snapshot;
@@ -14,7 +13,7 @@ use crate::record::Limits;
 use crate::route::Router;
 use crate::route::probe::SelectionStats;
 use crate::shard::interests::{CatalogueOp, InterestTracker, ItemVersion, interest_events};
-use crate::shard::{Shard, StandingUpdate};
+use crate::shard::{Shard, ShardResults};
 use crate::sketch::model::Model;
 
 /// A router and the only shard, with an interest tracker before them if the stream has interests.
@@ -52,9 +51,8 @@ impl SingleWorker {
         self.router.ask_items(limits);
     }
 
-    /// Applies the next batch of the stream. Returns a list for each of its queries that has a match, in
-    /// order, and the changes to the matches of standing queries.
-    pub fn apply(&mut self, mut batch: Batch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
+    /// Applies the next batch of the stream.
+    pub fn apply(&mut self, mut batch: Batch) -> ShardResults {
         self.resolve_interests(&mut batch);
         let shard_batch = self.router.route(&batch).next();
         shard_batch.map(|shard_batch| self.shard.apply(shard_batch)).unwrap_or_default()

@@ -42,7 +42,7 @@ pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
 pub use route::route;
-pub use shard::shard;
+pub use shard::{ShardHandle, shard};
 pub use standing::{Revision, standing};
 pub use stats::stats;
 pub use windows::{TimedWindows, WorkerEvents, update_windows};

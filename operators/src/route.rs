@@ -14,7 +14,7 @@ use timely::dataflow::operators::Operator;
 
 use crate::Stream;
 
-/// Splits each batch into one [`ShardBatch`] for every worker, paired with that worker's index.
+/// Splits each batch into one [`ShardBatch`] for every shard, paired with the worker that owns its store.
 pub fn route<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
@@ -23,7 +23,7 @@ pub fn route<'scope>(
     // Routing that learns from the stream must see every batch in order, so they all go to worker 0.
     let step = if selection.learns() { 0 } else { 1 };
     let mut next_worker = 0;
-    let mut router = Router::new(model, selection);
+    let mut router = Router::new(Arc::clone(&model), selection);
     let round_robin = Exchange::new(move |_: &Batch| {
         next_worker += step;
         next_worker
@@ -33,7 +33,8 @@ pub fn route<'scope>(
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {
                     let started = Instant::now();
-                    let mut shard_batches: Vec<_> = (0..).zip(router.route(&batch)).collect();
+                    let owners = (0..).map(|shard| model.store_owner(shard) as u64);
+let mut shard_batches: Vec<_> = owners.zip(router.route(&batch)).collect();
                     shard_batches[0].1.routing = started.elapsed();
                     output.session(&epoch).give_container(&mut shard_batches);
                 }

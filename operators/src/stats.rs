@@ -10,14 +10,15 @@ use timely::dataflow::operators::core::ToStream;
 use crate::by_epoch::by_epoch;
 use crate::{Epoch, Stream};
 
-/// Yields, on worker 0, the sum of the current stats of all workers' shards and interest trackers.
+/// Yields, on worker 0, the sum of the current stats of all workers' shards and interest trackers. Only one
+/// of the workers that share a `shard` may give it.
 pub fn stats<'scope>(
     scope: Scope<'scope, Epoch>,
-    shard: &Shard,
+    shard: Option<&Shard>,
     interest_tracker: Option<&InterestTracker>,
 ) -> Stream<'scope, Stats> {
-    let (own, shared_ids) = shard.stats();
-    let shared_ids: Vec<u64> = shared_ids.collect();
+    let (own, shared_ids) = shard.map(Shard::stats).unzip();
+    let shared_ids: Vec<u64> = shared_ids.into_iter().flatten().collect();
     let distinct = by_epoch(
         shared_ids.to_stream(scope),
         "CountItems",
@@ -28,7 +29,7 @@ pub fn stats<'scope>(
             vec![Stats { live_items: ids.len() as u64, ..Stats::default() }]
         },
     );
-    let local = [own].into_iter().chain(interest_tracker.map(InterestTracker::stats));
+    let local = own.into_iter().chain(interest_tracker.map(InterestTracker::stats));
     by_epoch(
         distinct.concat(local.to_stream(scope)),
         "SumStats",

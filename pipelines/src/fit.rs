@@ -260,7 +260,7 @@ fn warn_of_surprises(job: &Job, plan: &Plan) {
     if exact && (family.is_some() || hashes.is_some() || depth.is_some()) {
         tracing::warn!("--exact wins over --family, --hashes and --depth");
     }
-    if job.index.partition == Some(Partition::Sketch) && !plan.has_buckets() {
+    if job.index.partition == Some(Partition::Sketch) && !plan.has_buckets() && !plan.has_shared_lists() {
         tracing::warn!("this index has no buckets, so it is partitioned by id; --hashes gives it some");
     }
 }

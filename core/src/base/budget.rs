@@ -91,14 +91,21 @@ impl Budget {
 /// One holder's part of a budget: the bytes that it last reported, and the most that it ever reported.
 pub(crate) struct BudgetShare {
     budget: Arc<Budget>,
+    /// The number of holders that this one counts as.
+    weight: usize,
     bytes: usize,
     peak: usize,
 }
 
 impl BudgetShare {
     pub(crate) fn new(budget: &Arc<Budget>) -> Self {
-        budget.holders.fetch_add(1, Relaxed);
-        Self { budget: Arc::clone(budget), bytes: 0, peak: 0 }
+        Self::of_threads(budget, 1)
+    }
+
+    /// The share of a holder that does the work of this many `threads`, and may be that many times as large.
+    pub(crate) fn of_threads(budget: &Arc<Budget>, threads: usize) -> Self {
+        budget.holders.fetch_add(threads, Relaxed);
+        Self { budget: Arc::clone(budget), weight: threads, bytes: 0, peak: 0 }
     }
 
     /// Records that the holder now takes `bytes`. Returns the fraction of them that it must evict, if any.
@@ -128,7 +135,7 @@ impl BudgetShare {
         let used = self.budget.used.fetch_add(change, Relaxed).wrapping_add(change);
         self.peak = self.peak.max(bytes);
         // Only holders of about the mean size or more evict, which evens out their sizes.
-        let is_large = bytes >= used / self.budget.holders.load(Relaxed) * 7 / 8;
+        let is_large = bytes / self.weight >= used / self.budget.holders.load(Relaxed) * 7 / 8;
         let allowance = self.budget.allowance();
         (used > allowance && is_large).then(|| (1.0 - allowance as f64 / used as f64).max(LEAST_SHARE))
     }

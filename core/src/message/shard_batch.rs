@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::StandingId;
 use crate::base::clock::Clock;
+use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
 use crate::index::rank::{RankedList, RemovalCause};
 use crate::index::store::saved::SavedItem;
@@ -103,6 +104,14 @@ impl ShardBatch {
     pub(crate) fn take(&mut self, end: Clock) -> Self {
         let (steps, buckets) = (Vec::with_capacity(self.steps.len()), Vec::with_capacity(self.buckets.len()));
         Self { end, ..std::mem::replace(self, Self { steps, buckets, ..Self::default() }) }
+    }
+
+    /// Adds to `stats` what it has cost to route the batch.
+    pub(crate) fn add_costs_to(&self, stats: &mut Stats) {
+        stats.messages += self.messages;
+        stats.hops += self.hops;
+        stats.unindexed += self.unindexed;
+        stats.busy += self.routing;
     }
 
     /// The number of `buckets` that belong to a step already.

@@ -171,6 +171,16 @@ impl Plan {
         self.spread.is_some() && self.retention.bucket_capacity().is_some()
     }
 
+    /// Whether the plan searches through an inverted index.
+    pub(crate) fn searches_terms(&self) -> bool {
+        matches!(self.search, Search::Exact | Search::Terms { .. }) && !matches!(self.kind, Kind::Dense(_))
+    }
+
+    /// Whether the threads of a process can share one index, of whose lists each owns some.
+    pub fn has_shared_lists(&self) -> bool {
+        self.searches_terms()
+    }
+
     /// Whether the plan searches through hash tables.
     pub fn has_buckets(&self) -> bool {
         matches!(self.search, Search::Buckets { .. })

@@ -2,9 +2,9 @@
 
 use super::probe::{ProbeContext, ProbePlan, Visit, probe_plan_for};
 use crate::item::rng::KeyedRng;
-use crate::plan::{KEY_BITS, Partition, Plan};
+use crate::plan::{KEY_BITS, Plan};
 use crate::sketch::Bucket;
-use crate::sketch::placement::WorkerSet;
+use crate::sketch::placement::{ShardKey, WorkerSet};
 
 /// A part of the index that a query must search.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,7 +72,7 @@ impl FanOut {
             let drops = |nth| rng.drop(shard, nth) < plan.drop_rate;
             plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
         };
-        if plan.partition == Partition::Id || !is_hashed {
+        if placement.key == ShardKey::Id || !is_hashed {
             for zone in 0..placement.zones() {
                 let worker = placement.replica_of_zone(zone, first);
                 let request = ShardRequest {

@@ -21,11 +21,12 @@ use crate::item::{Attributes, Item, Subject};
 use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
-use crate::plan::{ExpiryCause, Partition};
+use crate::plan::ExpiryCause;
 use crate::record::{Content, Id, Kind, Limits, Question};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
+use crate::sketch::placement::ShardKey;
 
 /// A direct query, ready to send: the state that will collect its replies, and a batch for each worker that
 /// is asked.
@@ -62,7 +63,7 @@ impl Router {
             fan_out: FanOut::new(&model.plan),
             receivers: Vec::new(),
             next_query_number: 0,
-            shard_batches: vec![ShardBatch::default(); model.layout.workers()],
+            shard_batches: vec![ShardBatch::default(); model.shards()],
             model,
             selection,
         }
@@ -260,7 +261,7 @@ impl Router {
         }
         let Model { plan, placement, .. } = &*self.model;
         let tells_all =
-            plan.partition == Partition::Sketch || plan.retention.cause() == ExpiryCause::FullTable;
+            placement.key != ShardKey::Id || plan.retention.cause() == ExpiryCause::FullTable;
         let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
         for (shard, shard_batch) in self.shard_batches.iter_mut().enumerate() {
             if !self.receivers.contains(&shard)
@@ -292,7 +293,7 @@ impl Router {
         let Self { model, sketch, shard_batches, receivers, .. } = self;
         model.spread(item.vector(), sketch);
         receivers.clear();
-        if model.plan.partition == Partition::Id || shard_batches.len() == 1 {
+        if model.placement.key == ShardKey::Id || shard_batches.len() == 1 {
             receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
             for &shard in receivers.iter() {
                 shard_batches[shard].buckets.extend(&sketch.buckets);

@@ -1,145 +1,238 @@
-//! One worker's part of the index: its items, and its side of the standing queries.
+//! One part of the index: its items, and its side of the standing queries.
+//!
+//! A shard works in *rounds*. One of its threads, the store's *owner*, applies the changes of some steps to the
+//! store. All its threads then divide the rest of those steps' work, in [phases](round::Phase). Each search
+//! reads the store as it was at the search's own step, so answers do not depend on where rounds end.
+//!
+//! Hash tables and flat codes keep no versions. Their shards have one thread, and end a round at every search.
 
+mod changes;
 pub mod interests;
+mod phases;
+mod round;
+mod shared;
 mod standing;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+
+use self::phases::ShardThread;
+use self::round::{Phase, Round};
+pub use self::shared::{SharedShard, Wake};
 use self::standing::StandingLists;
 pub use self::standing::StandingUpdate;
 use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::stats::{AgeSample, HalfLife, Stats};
-use crate::index::LocalIndex;
-use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
-use crate::index::store::Slot;
-use crate::message::batch::LogicalTime;
-use crate::message::checkpoint::{Snapshot, StateEntry};
-use crate::message::shard_batch::{ShardBatch, ShardOp, ShardReply, Step};
-use crate::plan::Partition;
-use crate::record::Top;
-use crate::sketch::Bucket;
+use crate::base::time::Time;
+use crate::index::rank::RankedList;
+use crate::index::store::{Slot, Version};
+use crate::index::{LocalIndex, PlacedQuery};
+use crate::message::batch::{LogicalTime, StandingId};
+use crate::message::checkpoint::Snapshot;
+use crate::message::shard_batch::{ShardBatch, ShardOp, ShardReply};
 use crate::sketch::model::Model;
 
 /// Reads a monotonic clock. It times the shard's work, and never shows in an answer.
 pub type Stopwatch = fn() -> Duration;
 
-/// One worker's items, tables and retention.
+/// What a shard makes of its part of one batch.
+#[derive(Debug, Default)]
+pub struct ShardResults {
+    /// The shard's matches for each query that has any, in the order of the queries.
+    pub lists: Vec<RankedList>,
+    /// The changes to its matches for standing queries.
+    pub updates: Vec<StandingUpdate>,
+}
+
+/// The items, lists and retention of one worker, or of all the workers of a process.
 pub struct Shard {
     model: Arc<Model>,
     local_index: LocalIndex,
-    /// `None` until the first standing query, so that a run without any pays nothing for them.
-    standing: Option<StandingLists>,
+    /// The last of them owns the store.
+    threads: Vec<Mutex<ShardThread>>,
+    /// Whether each search must run before the next step is applied.
+    is_immediate: bool,
+    round: Round,
+    /// The batches that have not been begun.
+    waiting: VecDeque<ShardBatch>,
+    /// The results so far of the batches that have been begun. A batch is finished once its last round has
+    /// ended, and the shard is within its budget.
+    unfinished: Vec<ShardResults>,
+    finished: Vec<ShardResults>,
+    /// The standing queries of all threads.
+    standing_ids: HashSet<StandingId>,
     /// The clock of the last step.
     clock: Clock,
-    /// The counts of work done.
-    work: Stats,
+    /// The clock when the last round ended, and the next time at which a copy was then to expire.
+    settled: (Clock, Option<Time>),
+    /// The mean time of a search in the last round that had any.
+    search_time: Duration,
     budget_share: BudgetShare,
+    /// Whether the last round has swept the index, in the hope that the job need not fail for lack of memory.
+    has_swept_to_fit: bool,
     stopwatch: Stopwatch,
     /// The snapshot made at the last save, until it is taken.
-    snapshot: Option<Snapshot>,
+    snapshot: Mutex<Option<Snapshot>>,
 }
 
 impl Shard {
     /// An empty shard.
     pub fn new(model: Arc<Model>, stopwatch: Stopwatch) -> Self {
+        let (local_index, threads) = (LocalIndex::of_items(&model), model.shard_threads());
         Self {
-            local_index: LocalIndex::of_items(&model),
-            budget_share: BudgetShare::new(&model.budget),
-            stopwatch,
-            model,
-            standing: None,
-            snapshot: None,
+            // What `--refresh` does depends on each answer, and the next answer on that.
+            is_immediate: !local_index.keeps_versions() || model.plan.refresh,
+            local_index,
+            threads: (0..threads).map(|_| Mutex::default()).collect(),
+            round: Round::default(),
+            waiting: VecDeque::new(),
+            unfinished: Vec::new(),
+            finished: Vec::new(),
+            standing_ids: HashSet::new(),
             clock: Clock::default(),
-            work: Stats::default(),
+            settled: Default::default(),
+            search_time: Duration::ZERO,
+            budget_share: BudgetShare::of_threads(&model.budget, threads),
+            has_swept_to_fit: false,
+            stopwatch,
+            snapshot: Mutex::default(),
+            model,
         }
     }
 
-    /// Applies this shard's part of the next batch. Returns the shard's matches for the batch's queries, and
-    /// the changes to its matches for standing queries.
-    pub fn apply(&mut self, shard_batch: ShardBatch) -> (Vec<RankedList>, Vec<StandingUpdate>) {
-        let started = (self.stopwatch)();
-        let (mut lists, mut removals) = (Vec::new(), Vec::new());
-        self.add_costs(&shard_batch);
-        let buckets = |sketch: &Range<u32>| &shard_batch.buckets[sketch.start as usize..sketch.end as usize];
-        let searches = shard_batch.steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
-        self.local_index.announce_searches(searches.map(|step| buckets(&step.sketch)));
-        for Step { index, clock, change, sketch } in shard_batch.steps {
-            let logical_time = LogicalTime::of_record(clock, index);
-            self.advance(clock, logical_time);
-            let cause = match &change {
-                ShardOp::Insert(_, arrival) => arrival.is_first().then_some(RemovalCause::Replaced),
-                ShardOp::Withdraw { cause, .. } => *cause,
-                _ => None,
-            };
-            if let Some(list) = self.step(change, buckets(&sketch), logical_time) {
-                lists.push(list);
-            }
-            if let Some((id, cause)) = self.local_index.store_mut().take_withdrawn().zip(cause) {
-                removals.push(Removal { index, id, cause });
-            }
-        }
-        if !removals.is_empty() {
-            lists
-                .push(RankedList { removals, ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new()) });
-        }
-        self.advance(shard_batch.end, LogicalTime::at(shard_batch.end.now()));
-        self.keep_within_budget();
-        self.work.busy += (self.stopwatch)() - started + shard_batch.routing;
-        (lists, self.standing.as_mut().map(StandingLists::take_updates).unwrap_or_default())
+    /// Applies this shard's part of the next batch, all on the calling thread.
+    pub fn apply(&mut self, shard_batch: ShardBatch) -> ShardResults {
+        self.waiting.push_back(shard_batch);
+        self.run_alone();
+        self.finished.pop().unwrap_or_default()
     }
 
-    /// Answers the one direct query in `shard_batch` from what the shard holds at this moment. The shard's
-    /// clock does not move, and nothing is evicted.
-    pub fn answer_direct(&mut self, mut shard_batch: ShardBatch) -> ShardReply {
-        self.add_costs(&shard_batch);
-        let change = shard_batch.steps.pop().map(|step| step.change);
-        let clock = self.clock;
-        let is_stale = match &change {
-            Some(ShardOp::Search { query, .. }) if clock.now() > query.time() => true,
-            // In its place in the stream, any other query would first have expired what is due by its time.
-            Some(ShardOp::Search { query, question, .. }) if !question.is_passive => {
-                self.local_index.next_expiry(clock).is_some_and(|due| due <= query.time())
-            }
-            _ => false,
-        };
-        ShardReply {
-            list: change.and_then(|change| self.answer(change, &shard_batch.buckets, clock)),
-            is_stale,
+    fn run_alone(&mut self) {
+        while self.timed(Self::run_until_shared) {
+            self.timed(Self::run_round_alone);
         }
     }
 
-    /// Evicts items until the memory budget asks no more of this shard.
-    fn keep_within_budget(&mut self) {
-        let bytes = |shard: &Self| {
-            shard.local_index.bytes() + shard.standing.as_ref().map_or(0, StandingLists::bytes)
-        };
-        if self.budget_share.is_about_to_fail(bytes(self)) {
-            self.local_index.sweep();
+    /// Runs rounds until one needs all threads, and returns true, or until there is nothing left to do.
+    fn run_until_shared(&mut self) -> bool {
+        loop {
+            self.settled = (self.clock, self.local_index.next_expiry(self.clock));
+            if self.unfinished.is_empty() || !self.free_memory() {
+                self.unfinished.iter_mut().for_each(|results| results.lists.sort_by_key(|list| list.query));
+                self.finished.append(&mut self.unfinished);
+                if self.waiting.is_empty() {
+                    return false;
+                }
+                self.apply_waiting();
+            }
+            if Phase::ALL.into_iter().any(|phase| self.is_worth_sharing(phase)) {
+                return true;
+            }
+            self.run_round_alone();
         }
-        while let Some(share) = self.budget_share.update(bytes(self))
-            && self.local_index.store().len() > 0
-        {
+    }
+
+    fn run_round_alone(&mut self) {
+        Phase::ALL.into_iter().for_each(|phase| self.run_phase_alone(phase));
+        self.end_round();
+    }
+
+    /// Collects the threads' results, and drops the versions that their searches have needed.
+    fn end_round(&mut self) {
+        let searches = self.round.searches.len() as u32;
+        self.round.clear();
+        self.local_index.end_round();
+        let (mut searching, mut best) = (Duration::ZERO, None);
+        for thread in self.threads.iter_mut().map(Mutex::get_mut) {
+            searching += thread.searching;
+            thread.work.searching += std::mem::take(&mut thread.searching);
+            for (batch, list) in thread.lists.drain(..) {
+                if self.model.plan.refresh && searches > 0 {
+                    best = list.matches.first().cloned();
+                }
+                self.unfinished[batch].lists.push(list);
+            }
+            thread.updates.drain(..).for_each(|(batch, update)| self.unfinished[batch].updates.push(update));
+        }
+        self.search_time = searching.checked_div(searches).unwrap_or(self.search_time);
+        if let Some(best) = best {
+            self.refresh(&best);
+        }
+    }
+
+    /// Begins a round that frees memory, if the budget asks for that. Returns whether it did.
+    fn free_memory(&mut self) -> bool {
+        let standing = self.threads.iter_mut().filter_map(|thread| thread.get_mut().standing.as_ref());
+        let bytes = standing.map(StandingLists::bytes).sum::<usize>() + self.local_index.bytes();
+        self.has_swept_to_fit = !self.has_swept_to_fit && self.budget_share.is_about_to_fail(bytes);
+        if !self.has_swept_to_fit {
+            let excess = self.budget_share.update(bytes).filter(|_| self.local_index.store().len() > 0);
+            let Some(share) = excess else { return false };
             self.local_index.evict_share(share, self.clock);
-            self.advance(self.clock, LogicalTime::after_records(self.clock));
-            self.local_index.sweep();
+            self.note_moment(LogicalTime::after_records(self.clock), None);
         }
+        self.local_index.sweep();
+        true
     }
 
     /// Frees the memory that dead copies still take.
     pub fn compact(&mut self) {
         self.local_index.sweep();
-        self.keep_within_budget();
+        self.run_round_alone();
+        self.apply(ShardBatch { end: self.clock, ..ShardBatch::default() });
+    }
+
+    /// The counts of the store's owner.
+    fn owner_work(&mut self) -> &mut Stats {
+        let owner = self.threads.len() - 1;
+        &mut self.threads[owner].get_mut().work
+    }
+
+    /// Runs `work`, and charges its time to the store's owner.
+    fn timed<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let started = (self.stopwatch)();
+        let result = work(self);
+        let elapsed = (self.stopwatch)() - started;
+        self.owner_work().busy += elapsed;
+        result
+    }
+
+    /// Answers the one direct query in `shard_batch` from what the shard held when its last round ended. The
+    /// shard's clock does not move, and nothing is evicted.
+    pub fn answer_direct(&self, mut shard_batch: ShardBatch) -> ShardReply {
+        let (owner, (clock, next_expiry)) = (self.threads.len() - 1, self.settled);
+        let work = &mut self.threads[owner].lock().work;
+        shard_batch.add_costs_to(work);
+        match shard_batch.steps.pop().map(|step| step.change) {
+            Some(ShardOp::Lookup { number, id }) => ShardReply { list: self.look_up(number, &id), is_stale: false },
+            Some(ShardOp::Search { number, query, question }) => {
+                // In its place in the stream, a query that is not passive would first have expired what is due
+                // by its time.
+                let is_stale = clock.now() > query.time()
+                    || (!question.is_passive && next_expiry.is_some_and(|due| due <= query.time()));
+                let (sketch, version) = (&shard_batch.buckets, Version::START_OF_ROUND);
+                let placed = PlacedQuery { item: &query, question: &question, sketch, clock, version };
+                let (ranking, compared) = self.local_index.search(&self.model, owner, placed);
+                work.comparisons += compared as u64;
+                let matches = ranking.into_matches();
+                let list = (!matches.is_empty()).then(|| RankedList::new(number, question.limits.top, matches));
+                ShardReply { list, is_stale }
+            }
+            _ => ShardReply { list: None, is_stale: false },
+        }
     }
 
     /// Takes the shard's items as they were at the last [`crate::message::batch::Operation::Save`].
-    pub fn take_snapshot(&mut self) -> Option<Snapshot> {
-        self.snapshot.take()
+    pub fn take_snapshot(&self) -> Option<Snapshot> {
+        self.snapshot.lock().take()
     }
 
     /// The half-life of copies under eviction for lack of memory, if the shard has had to evict.
@@ -147,123 +240,26 @@ impl Shard {
         self.local_index.eviction_stats().half_life
     }
 
-    fn add_costs(&mut self, shard_batch: &ShardBatch) {
-        self.work.messages += shard_batch.messages;
-        self.work.hops += shard_batch.hops;
-        self.work.unindexed += shard_batch.unindexed;
-    }
-
-    /// Moves the clock to `to`. Standing queries see each expiry on the way, at its own logical time.
-    fn advance(&mut self, to: Clock, logical_time: LogicalTime) {
-        if let Some(standing) = self.standing.as_mut().filter(|standing| !standing.is_empty()) {
-            while let Some(due) =
-                standing.next_due(&self.local_index, self.clock).filter(|&due| due <= to.now())
-            {
-                self.clock.advance(due);
-                standing.update(&mut self.local_index, self.clock, LogicalTime::at(due), None);
-            }
+    /// The counts of one thread. Those of the store's owner include all that the shard holds, even the items
+    /// that other shards hold too.
+    pub fn thread_stats(&self, thread: usize) -> Stats {
+        let (store, work) = (self.local_index.store(), self.threads[thread].lock().work);
+        if thread + 1 < self.threads.len() {
+            return work;
         }
-        self.clock = to;
-        match &mut self.standing {
-            Some(standing) => standing.update(&mut self.local_index, to, logical_time, None),
-            None => self.local_index.forget(to),
-        }
-    }
-
-    /// Applies one operation. Returns a list if the operation is a query that has one.
-    fn step(&mut self, change: ShardOp, sketch: &[Bucket], logical_time: LogicalTime) -> Option<RankedList> {
-        let Self { model, local_index, standing, clock, .. } = self;
-        let changed = match change {
-            ShardOp::Insert(item, arrival) => local_index.insert(item, &arrival, sketch),
-            ShardOp::Amend(item) => local_index.amend(item),
-            ShardOp::Withdraw { id, tables, .. } => {
-                local_index.withdraw(id.as_bytes(), &tables);
-                None
-            }
-            ShardOp::Audit { .. } => return self.answer(change, sketch, self.clock),
-            ShardOp::Lookup { .. } | ShardOp::Search { .. } => {
-                let list = self.answer(change, sketch, self.clock)?;
-                if self.model.plan.refresh
-                    && let Some(best) = list.matches.first()
-                {
-                    self.refresh(best);
-                }
-                return Some(list);
-            }
-            ShardOp::AddStanding { standing_id, query, question } => {
-                standing.get_or_insert_with(|| StandingLists::new(Arc::clone(model), local_index)).add(
-                    standing_id,
-                    &query,
-                    question,
-                    sketch,
-                );
-                None
-            }
-            ShardOp::RemoveStanding(standing_id) => {
-                standing.as_mut()?.remove(standing_id, logical_time);
-                None
-            }
-            ShardOp::Save => {
-                self.snapshot = Some(Box::new(local_index.snapshot().map(StateEntry::Item)));
-                None
-            }
-            ShardOp::Restore(saved) => local_index.restore(*saved, sketch),
-            ShardOp::Pass => None,
-        };
-        if let Some(standing) = standing {
-            standing.update(local_index, *clock, logical_time, changed.map(|slot| (slot, sketch)));
-        }
-        None
-    }
-
-    /// Answers a lookup, a search or an audit. A lookup or a search that finds nothing returns `None`.
-    fn answer(&mut self, change: ShardOp, sketch: &[Bucket], clock: Clock) -> Option<RankedList> {
-        match change {
-            ShardOp::Lookup { number, id } => {
-                let store = self.local_index.store();
-                let item = store.get(store.find(id.as_bytes())?).cloned();
-                Some(RankedList { item, ..RankedList::new(number, Top::ALL, Vec::new()) })
-            }
-            ShardOp::Search { number, query, question } => {
-                let started = (self.stopwatch)();
-                let (ranking, compared) =
-                    self.local_index.search(&self.model, &query, &question, sketch, clock);
-                let (matches, top) = (ranking.into_matches(), question.limits.top);
-                self.work.comparisons += compared as u64;
-                self.work.searching += (self.stopwatch)() - started;
-                (!matches.is_empty()).then(|| RankedList::new(number, top, matches))
-            }
-            ShardOp::Audit { number, query, question } => {
-                let started = (self.stopwatch)();
-                let matches = self.local_index.audit(&self.model, &query, &question, clock).into_matches();
-                let effort = (self.stopwatch)() - started;
-                Some(RankedList { effort, ..RankedList::new(number, question.limits.top, matches) })
-            }
-            _ => None,
-        }
-    }
-
-    /// Renews the best match of a duplicate, as an interest would, for `dedup --refresh`. Under that plan the
-    /// whole index is on this shard.
-    fn refresh(&mut self, best: &Match) -> Option<()> {
-        let store = self.local_index.store();
-        let item = store.get(store.find(best.id.as_bytes())?)?.clone();
-        let arrival = self.local_index.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
-        let sketch = self.model.buckets_of_item(item.vector());
-        self.local_index.insert(item, &arrival, &sketch).map(drop)
-    }
-
-    /// This shard's counts. They include the items that other shards hold too.
-    pub fn local_stats(&self) -> Stats {
-        let store = self.local_index.store();
         Stats {
             live_items: store.len() as u64,
             entries: store.copies() as u64,
             bytes: self.budget_share.bytes(),
             peak_bytes: self.budget_share.peak(),
             is_over_budget: self.budget_share.is_exceeded(),
-            ..[self.work, self.local_index.eviction_stats()].into_iter().sum()
+            ..[work, self.local_index.eviction_stats()].into_iter().sum()
         }
+    }
+
+    /// The counts of all threads.
+    pub fn local_stats(&self) -> Stats {
+        (0..self.threads.len()).map(|thread| self.thread_stats(thread)).sum()
     }
 
     /// The ages of the live copies, estimated from an evenly spaced sample of the items.
@@ -282,8 +278,7 @@ impl Shard {
     /// This shard's counts, and the hashed ids of the live items that other shards may hold too.
     /// Those items are left out of the counts, for the caller to count once.
     pub fn stats(&self) -> (Stats, impl Iterator<Item = u64>) {
-        let (store, Model { plan, layout, .. }) = (self.local_index.store(), &*self.model);
-        let shared = layout.workers() > 1 && (plan.partition == Partition::Sketch || plan.replicas > 1);
+        let (store, shared) = (self.local_index.store(), self.model.placement.repeats_items());
         let stats = Stats { live_items: if shared { 0 } else { store.len() as u64 }, ..self.local_stats() };
         let items = shared.then(|| store.items()).into_iter().flatten();
         (stats, items.filter(|(_, item)| !item.is_representative()).map(|(_, item)| hash::of_text(item.id())))

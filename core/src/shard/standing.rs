@@ -1,4 +1,4 @@
-//! One shard's side of the standing queries.
+//! One shard's side of the standing queries. Its threads divide them by id.
 //!
 //! Invariant: after each logical time, a query's list here is what a search of this shard would return. A new
 //! item is looked up in an index of the queries, and inserted directly into the lists that it enters. When an
@@ -12,14 +12,15 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::round::{Moment, Round, StandingEvent};
 use crate::base::clock::Clock;
 use crate::base::score::Score;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::index::LocalIndex;
+use crate::index::{LocalIndex, PlacedQuery};
 use crate::index::candidates::walk;
 use crate::index::rank::{Hit, Match, admits};
-use crate::index::store::Slot;
+use crate::index::store::{Slot, StoreView, Version};
 use crate::item::{Attributes, Item};
 use crate::message::batch::{LogicalTime, StandingId};
 use crate::record::{Limits, Question, Top};
@@ -131,7 +132,31 @@ impl ListLookups {
     }
 }
 
-/// The standing queries that this shard serves, with their lists.
+/// A shard's items at one version, as one of its threads searches them.
+#[derive(Clone, Copy)]
+pub(super) struct ItemsAt<'a> {
+    index: &'a LocalIndex,
+    thread: usize,
+    pub(super) version: Version,
+}
+
+impl<'a> ItemsAt<'a> {
+    pub(super) fn start_of_round(index: &'a LocalIndex, thread: usize) -> Self {
+        Self { index, thread, version: Version::START_OF_ROUND }
+    }
+
+    fn store(self) -> StoreView<'a> {
+        self.index.store().at(self.version)
+    }
+
+    fn search(self, model: &Model, query: &StandingList, clock: Clock) -> Vec<(Match, Slot)> {
+        let StandingList { item, question, sketch, .. } = query;
+        let placed = PlacedQuery { item, question, sketch, clock, version: self.version };
+        self.index.search(model, self.thread, placed).0.into_matches_with_slots().collect()
+    }
+}
+
+/// The standing queries that one of a shard's threads serves, with their lists.
 pub(super) struct StandingLists {
     model: Arc<Model>,
     queries: HashMap<StandingId, StandingList>,
@@ -147,11 +172,10 @@ pub(super) struct StandingLists {
 }
 
 impl StandingLists {
-    pub(super) fn new(model: Arc<Model>, items: &mut LocalIndex) -> Self {
-        items.store_mut().record_losses();
+    pub(super) fn new(model: &Arc<Model>) -> Self {
         Self {
-            index: LocalIndex::of_queries(&model),
-            model,
+            index: LocalIndex::of_queries(model),
+model: Arc::clone(model),
             queries: HashMap::new(),
             radii: BTreeMap::new(),
             lookups: ListLookups::default(),
@@ -160,9 +184,6 @@ impl StandingLists {
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.queries.is_empty()
-    }
 
     /// The memory of the queries and their lists, including an estimate for their state in the merge
     /// downstream.
@@ -172,12 +193,12 @@ impl StandingLists {
         self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.lookups.matches * BYTES_PER_MATCH
     }
 
-    pub(super) fn take_updates(&mut self) -> Vec<StandingUpdate> {
-        std::mem::take(&mut self.lookups.updates)
+    pub(super) fn take_updates(&mut self) -> impl Iterator<Item = StandingUpdate> {
+self.lookups.updates.drain(..)
     }
 
     /// Adds a standing query. The next [`Self::update`] fills its list.
-    pub(super) fn add(
+    fn add(
         &mut self,
         standing_id: StandingId,
         query: &Item,
@@ -200,7 +221,7 @@ impl StandingLists {
     }
 
     /// Ends a standing query, and retracts its matches.
-    pub(super) fn remove(&mut self, standing_id: StandingId, logical_time: LogicalTime) {
+    fn remove(&mut self, standing_id: StandingId, logical_time: LogicalTime) {
         let Some(mut query) = self.queries.remove(&standing_id) else { return };
         self.lookups.replace(standing_id, &mut query, Vec::new(), logical_time);
         self.lookups.reschedule(standing_id, &mut query, self.updated_at);
@@ -213,26 +234,47 @@ impl StandingLists {
         }
     }
 
-    /// The next time at which a list may change even if no record arrives.
-    pub(super) fn next_due(&self, items: &LocalIndex, clock: Clock) -> Option<Time> {
-        let tick = self.model.plan.tick;
-        let decay = self.lookups.decaying.first().and_then(|_| clock.end_of(clock.tick(tick), tick));
-        [items.next_expiry(clock), self.lookups.timers.first().map(|&(due, _)| due), decay]
-            .into_iter()
-            .flatten()
-            .min()
+    /// Fires the timers that are due by `time`, each at its own logical time. No item changes before then.
+    pub(super) fn catch_up(&mut self, items: ItemsAt<'_>, time: Time) {
+        while let Some(due) = self.next_timer().filter(|&due| due <= time) {
+            let mut clock = self.updated_at;
+            clock.advance(due);
+            self.update(items, clock, LogicalTime::at(due), &[], None);
+        }
     }
 
-    /// Expires `items` up to `clock`, and brings the lists up to date. `entered` is the slot and sketch of an
-    /// item that has just been stored or amended, if any.
-    pub(super) fn update(
+    /// The next time at which a list may change even if no item does.
+    fn next_timer(&self) -> Option<Time> {
+        let (clock, tick) = (self.updated_at, self.model.plan.tick);
+        let decay = self.lookups.decaying.first().and_then(|_| clock.end_of(clock.tick(tick), tick));
+        self.lookups.timers.first().map(|&(due, _)| due).into_iter().chain(decay).min()
+    }
+
+    /// Brings the lists up to a `moment` of the `round`. It adds only a query that `is_own`.
+    pub(super) fn follow(&mut self, items: ItemsAt<'_>, round: &Round, moment: &Moment, is_own: impl Fn(StandingId) -> bool) {
+        let mut entered = None;
+        match &moment.event {
+            Some(StandingEvent::Entered(slot, sketch)) => entered = Some((*slot, &round.buckets[sketch.clone()])),
+            Some(StandingEvent::Added(standing_id, query, question, sketch)) if is_own(*standing_id) => {
+                self.add(*standing_id, query, Arc::clone(question), &round.buckets[sketch.clone()]);
+            }
+            Some(StandingEvent::Removed(standing_id)) => self.remove(*standing_id, moment.logical_time),
+            _ => {}
+        }
+        let losses = &round.losses[moment.losses.clone()];
+        self.update(items, moment.place.clock, moment.logical_time, losses, entered);
+    }
+
+    /// Brings the lists up to `clock`. `losses` are the slots whose items have lost a copy or changed, and
+    /// `entered` is the slot and sketch of an item that has just been stored or amended, if any.
+    fn update(
         &mut self,
-        items: &mut LocalIndex,
+        items: ItemsAt<'_>,
         clock: Clock,
         logical_time: LogicalTime,
+        losses: &[Slot],
         entered: Option<(Slot, &[Bucket])>,
     ) {
-        items.forget(clock);
         let plan = &self.model.plan;
         let before = std::mem::replace(&mut self.updated_at, clock);
         if plan.is_small(before) && !plan.is_small(clock) {
@@ -248,7 +290,7 @@ impl StandingLists {
                 .take_while(|&&(due, _)| due <= clock.now())
                 .map(|&(_, standing_id)| standing_id),
         );
-        while let Some(slot) = items.store_mut().take_loss() {
+        for &slot in losses {
             self.on_loss(slot, items.store().get(slot).is_none(), logical_time);
         }
         if let Some((slot, sketch)) = entered
@@ -258,17 +300,8 @@ impl StandingLists {
         }
         while let Some(standing_id) = self.stale.pop_first() {
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
-            let matches = items
-                .search(&self.model, &query.item, &query.question, &query.sketch, clock)
-                .0
-                .into_matches();
-            let with_slot = |found: Match| items.store().find(found.id.as_bytes()).map(|slot| (found, slot));
-            self.lookups.replace(
-                standing_id,
-                query,
-                matches.into_iter().filter_map(with_slot).collect(),
-                logical_time,
-            );
+let matches = items.search(&self.model, query, clock);
+self.lookups.replace(standing_id, query, matches, logical_time);
             self.lookups.reschedule(standing_id, query, clock);
         }
     }
@@ -291,13 +324,13 @@ impl StandingLists {
     }
 
     /// Inserts the new item in `slot` into each list in which it belongs.
-    fn on_arrival(&mut self, items: &LocalIndex, slot: Slot, sketch: &[Bucket], logical_time: LogicalTime) {
+    fn on_arrival(&mut self, items: ItemsAt<'_>, slot: Slot, sketch: &[Bucket], logical_time: LogicalTime) {
         let (store, plan, clock) = (items.store(), &self.model.plan, self.updated_at);
         let (Some(item), Some((widest, _))) = (store.get(slot), self.radii.first_key_value()) else { return };
         let held: Vec<_> = sketch
             .iter()
             .copied()
-            .filter(|bucket| !plan.has_buckets() || store.has_copy(slot, bucket.table))
+            .filter(|bucket| !plan.has_buckets() || store.latest().has_copy(slot, bucket.table))
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
         let is_too_deep = |query: &StandingList, closeness| {
@@ -306,8 +339,8 @@ impl StandingLists {
                 && !walk::judge(&query.item, depth, plan.metric, self.model.weights())(item, closeness)
         };
         let any_query = Question { limits, ..Question::default() };
-        for Hit { score, closeness, item: candidate } in
-            self.index.search(&self.model, item, &any_query, &held, clock).0.into_hits()
+        let placed = self.index.place_query(item, &any_query, &held, clock);
+for Hit { score, closeness, item: candidate, .. } in self.index.search(&self.model, 0, placed).0.into_hits()
         {
             let standing_id =
                 candidate.id().iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));

@@ -10,7 +10,7 @@ use crate::item::encode::Encoder;
 use crate::item::rng::KeyedRng;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
-use crate::plan::Plan;
+use crate::plan::{Partition, Plan};
 use crate::text::TermWeights;
 
 /// A plan with its hash functions, term weights and placement.
@@ -20,6 +20,7 @@ pub struct Model {
     pub(crate) layout: ClusterLayout,
     pub(crate) placement: Placement,
     pub(crate) budget: Arc<Budget>,
+    shard_threads: usize,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
 }
@@ -33,9 +34,15 @@ impl Model {
         layout: ClusterLayout,
         budget: Arc<Budget>,
     ) -> Self {
+        // Replicas that outnumber the processes must be on different threads of one, which then cannot share.
+        let is_shared = plan.partition == Partition::Sketch
+            && plan.has_shared_lists()
+            && usize::from(plan.replicas) <= layout.processes;
+        let shard_threads = if is_shared { layout.threads } else { 1 };
         Self {
             sketcher: Sketcher::new(&plan, kernels),
-            placement: Placement::new(&plan, layout),
+            placement: Placement::new(&plan, ClusterLayout { threads: layout.threads / shard_threads, ..layout }),
+            shard_threads,
             plan,
             kernels,
             layout,
@@ -52,6 +59,22 @@ impl Model {
     /// The number of workers, over all processes.
     pub fn workers(&self) -> usize {
         self.layout.workers()
+    }
+
+    /// The number of workers that share each shard: one, or all of a process.
+    pub fn shard_threads(&self) -> usize {
+        self.shard_threads
+    }
+
+    /// The number of shards, over all processes.
+    pub fn shards(&self) -> usize {
+        self.workers() / self.shard_threads
+    }
+
+    /// The worker that owns the store of `shard`. It is the last of the shard's, since worker 0 also feeds the
+    /// dataflow.
+    pub fn store_owner(&self, shard: usize) -> usize {
+        (shard + 1) * self.shard_threads - 1
     }
 
     pub(crate) fn weights(&self) -> &Arc<TermWeights> {

@@ -1,10 +1,10 @@
-//! Which workers hold each bucket or item.
+//! Which shards hold each bucket or item.
 
 use smallvec::SmallVec;
 
 use super::Bucket;
 use crate::base::hash;
-use crate::plan::{Family, Plan, Search};
+use crate::plan::{Family, Partition, Plan, Search};
 
 /// The shape of a run's cluster. Workers are numbered process by process.
 #[derive(Debug, Clone, Copy)]
@@ -22,13 +22,23 @@ impl ClusterLayout {
     }
 }
 
-/// Maps buckets and ids to workers.
+/// What decides the shards that hold an item.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum ShardKey {
+    Id,
+    /// The item's bucket in each hash table.
+    Buckets,
+}
+
+/// Maps buckets and ids to shards.
 ///
-/// The keys of each table, or the ids, are divided into one *zone* for each worker. Worker z owns zone z, and
-/// other workers may hold replicas of it.
+/// The keys of each table, or the ids, are divided into one *zone* for each shard. Shard z owns zone z, and
+/// other shards may hold replicas of it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placement {
+    /// Its `threads` are the shards of each process.
     layout: ClusterLayout,
+    pub(crate) key: ShardKey,
     /// Whether each table assigns its key ranges to zones starting from a different zone.
     rotate: bool,
     replicas: u8,
@@ -41,8 +51,11 @@ pub(crate) struct Placement {
 pub(crate) type WorkerSet = SmallVec<[usize; 8]>;
 
 impl Placement {
+    /// The placement on a `layout` of shards.
     pub(crate) fn new(plan: &Plan, layout: ClusterLayout) -> Self {
+        let is_by_bucket = plan.partition == Partition::Sketch && plan.has_buckets();
         Self {
+            key: if is_by_bucket { ShardKey::Buckets } else { ShardKey::Id },
             // Under `--refresh`, the whole index is on one shard. A refresh depends on an item's best match
             // over all shards, and the very next item can depend on the refresh. One shard does that far
             // faster than a round of messages per item.
@@ -53,6 +66,11 @@ impl Placement {
             replicas: plan.replicas,
             cached_bits: if plan.cache_near { plan.hashes() } else { 0 },
         }
+    }
+
+    /// Whether several shards may hold one item.
+    pub(crate) fn repeats_items(&self) -> bool {
+        self.zones() > 1 && (self.key != ShardKey::Id || self.replicas > 1)
     }
 
     pub(crate) fn zones(&self) -> usize {
@@ -119,7 +137,7 @@ mod tests {
         {
             let layout = ClusterLayout { processes, threads };
             for replicas in 1..=layout.workers() {
-                let placement = Placement { layout, rotate: false, replicas: replicas as u8, cached_bits: 0 };
+                let placement = Placement { layout, key: ShardKey::Id, rotate: false, replicas: replicas as u8, cached_bits: 0 };
                 let mut load = vec![0; layout.workers()];
                 for holders in (0..layout.workers()).map(|zone| placement.holders_of_zone(zone)) {
                     let distinct = |size: usize| {

@@ -86,10 +86,7 @@ impl IndexOptions {
 
     /// Whether the user has given no setting that asks for hashing.
     fn is_method_unset(&self) -> bool {
-        !self.has_shape()
-            && self.family.is_none()
-            && self.tables.is_none()
-            && self.partition != Some(Partition::Sketch)
+        !self.has_shape() && self.family.is_none() && self.tables.is_none()
     }
 
     /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
@@ -118,7 +115,7 @@ impl IndexOptions {
 
         let mut plan = self.exact_plan(sample.kind, metric, limits);
         if self.exact {
-            return Ok(plan);
+            return Ok(self.partitioned(plan));
         }
         let ideal = plan.clone();
         let misses = SAMPLE_MISSES * (1.0 - self.recall);
@@ -144,13 +141,18 @@ impl IndexOptions {
             };
             plan.search = Search::Buckets { family, hashes };
             plan.tables = tables;
-            plan.partition = self.partition.unwrap_or_default();
         }
-        Ok(plan)
+        Ok(self.partitioned(plan))
     }
 
-    /// The plan for exact search, from which the other plans start. It has no buckets, so every query must
-    /// reach every item, and it is partitioned by id.
+    /// Partitions `plan` as these options say, if its index has any lists or buckets to partition by.
+    #[doc(hidden)]
+    pub fn partitioned(&self, plan: Plan) -> Plan {
+        let has_sketch = plan.has_buckets() || plan.has_shared_lists();
+        Plan { partition: if has_sketch { self.partition.unwrap_or_default() } else { Partition::Id }, ..plan }
+    }
+
+    /// The plan for exact search, from which the other plans start. 
     fn exact_plan(&self, kind: Kind, metric: Metric, limits: Limits) -> Plan {
         let expected_misses = if self.drop_rate > 0.0 { self.drop_rate.min(0.99) } else { USUAL_MISS_RATE };
         Plan {

@@ -51,7 +51,7 @@ impl DeadlineClient {
         relay: Thread,
         peers_read: bool,
     ) -> Self {
-        let outboxes = (0..model.workers()).map(|_| Outbox::default()).collect();
+        let outboxes = (0..model.shards()).map(|_| Outbox::default()).collect();
         Self {
             router: Router::new(Arc::clone(&model), selection.clone()),
             selection,

@@ -5,7 +5,6 @@
 //!                \-------------------pending outputs-----------------^
 //! ```
 
-use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,9 +14,8 @@ use streamlsh_core::base::clock::Clock;
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
 use streamlsh_core::route::probe::SelectionStats;
-use streamlsh_core::shard::Shard;
 use streamlsh_core::sketch::model::{ClusterLayout, Model};
-use streamlsh_operators::{by_epoch, merge, route, shard};
+use streamlsh_operators::{ShardHandle, by_epoch, merge, route, shard};
 use timely::dataflow::StreamVec;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Concat, OkErr};
@@ -79,9 +77,9 @@ impl Index {
         let (batches, pending) =
             by_epoch(records, "Order", |_| 0, order).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
-        let state = RefCell::new(Shard::new(Arc::clone(&model), || Duration::ZERO)).into();
+        let handle = ShardHandle::new(&model, || Duration::ZERO);
         let selection = SelectionStats::new(&model);
-        let (lists, _) = shard(route(batches, model, selection), state, |_| {});
+        let (lists, _) = shard(route(batches, model, selection), &handle, |_| {});
         by_epoch(
             merge(lists).map(AnswerPart::List).concat(pending),
             "Answer",

@@ -20,7 +20,7 @@ use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, Stream, WorkerMessage, catalogue, direct_channel, merge, route, shard, standing, stats,
+    Epoch, Revision, ShardHandle, Stream, WorkerMessage, catalogue, direct_channel, merge, route, shard, standing, stats,
 };
 use timely::dataflow::InputHandleVec;
 
@@ -78,13 +78,15 @@ pub(super) fn start(
     let model = |(plan, budget)| {
         let model = Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget);
         let selection = SelectionStats::new(&model);
-        (Arc::new(model), selection)
+        let model = Arc::new(model);
+        let shards = (0..job.workers.get() / model.shard_threads()).map(|_| ShardHandle::new(&model, stopwatch));
+        ProcessIndex { shards: shards.collect(), model, selection }
     };
     let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();
     let (request_sender, requests) = crossbeam_channel::unbounded();
     let (replies, reply_receiver) = crossbeam_channel::unbounded();
-    let (first_model, selection) = models[0].clone();
-    let shared = SearchWorkers { models, governor, tracks_interests, requests, replies };
+    let (first_model, selection) = (Arc::clone(&models[0].model), models[0].selection.clone());
+    let shared = SearchWorkers { indexes: models, governor, tracks_interests, requests, replies };
     let (engine, snapshot_client) =
         Engine::start(job, mesh, results, control, move |context| shared.work(context))?;
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
@@ -113,12 +115,22 @@ fn stopwatch() -> Duration {
     START.elapsed()
 }
 
+/// One process's state for one plan.
+struct ProcessIndex {
+    model: Arc<Model>,
+    selection: SelectionStats,
+    shards: Vec<Arc<ShardHandle>>,
+}
+
 /// One worker's state for one plan.
 #[derive(Clone)]
 struct WorkerIndex {
     model: Arc<Model>,
     selection: SelectionStats,
-    shard: Rc<RefCell<Shard>>,
+    handle: Arc<ShardHandle>,
+    /// Which of its shard's threads the worker is.
+    thread: usize,
+    owns_store: bool,
     /// A run without interests has no catalogue, and pays nothing for one.
     interest_tracker: Option<Rc<RefCell<InterestTracker>>>,
 }
@@ -130,24 +142,27 @@ struct IndexOutputs {
 }
 
 impl WorkerIndex {
-    fn new((model, selection): &(Arc<Model>, SelectionStats), tracks_interests: bool) -> Self {
+    fn new(ProcessIndex { model, selection, shards }: &ProcessIndex, worker: usize, tracks_interests: bool) -> Self {
+let (shard, thread) = (worker / model.shard_threads(), worker % model.shard_threads());
         let interest_tracker =
             tracks_interests.then(|| RefCell::new(InterestTracker::new(Arc::clone(model))).into());
         Self {
             model: Arc::clone(model),
             selection: selection.clone(),
-            shard: RefCell::new(Shard::new(Arc::clone(model), stopwatch)).into(),
+            handle: Arc::clone(&shards[shard % shards.len()]),
+thread,
+owns_store: model.store_owner(shard) == worker,
             interest_tracker,
         }
     }
 
     fn status(&self) -> WorkerStatus {
-        let shard = self.shard.borrow();
-        let mut stats = shard.local_stats();
+        let shard = self.handle.shard.read();
+let mut stats = shard.thread_stats(self.thread);
         if let Some(tracker) = &self.interest_tracker {
             stats = [stats, tracker.borrow().stats()].into_iter().sum();
         }
-        WorkerStatus { stats, age_samples: shard.age_samples() }
+        WorkerStatus { stats, age_samples: if self.owns_store { shard.age_samples() } else { Vec::new() } }
     }
 
     /// Takes the snapshots that this worker's operators made at the last checkpoint. Only worker 0 puts the
@@ -156,7 +171,7 @@ impl WorkerIndex {
         let interests =
             self.interest_tracker.as_ref().and_then(|tracker| tracker.borrow_mut().take_snapshot());
         let sample = if is_first_worker { self.selection.take_snapshot() } else { None };
-        let items = self.shard.borrow_mut().take_snapshot();
+        let items = if self.owns_store { self.handle.shard.read().take_snapshot() } else { None };
         Box::new([interests, sample, items].into_iter().flatten().flatten())
     }
 
@@ -173,9 +188,9 @@ impl WorkerIndex {
             governor.check();
         };
         let shard_batches = route(batches, Arc::clone(&self.model), self.selection.clone());
-        let (lists, updates) = shard(shard_batches, Rc::clone(&self.shard), check_memory);
+        let (lists, updates) = shard(shard_batches, &self.handle, check_memory);
         IndexOutputs {
-            lists: OutputCollector::gather(merge(lists)),
+            lists: OutputCollector::gather(if self.model.shards() > 1 { merge(lists) } else { lists }),
             revisions: OutputCollector::gather(standing(updates)),
         }
     }
@@ -194,8 +209,8 @@ fn take_results(outputs: &[IndexOutputs], epoch: Epoch) -> Option<BatchResults> 
 
 /// What the workers of one process share.
 struct SearchWorkers {
-    /// The model and the shard-selection stats of each plan.
-    models: Vec<(Arc<Model>, SelectionStats)>,
+    /// One for each plan.
+    indexes: Vec<ProcessIndex>,
     /// `None` in a trial.
     governor: Option<Arc<MemoryGovernor>>,
     tracks_interests: bool,
@@ -205,52 +220,58 @@ struct SearchWorkers {
     replies: Sender<WorkerMessage<ShardReply>>,
 }
 
+impl Drop for SearchWorkers {
+    fn drop(&mut self) {
+        // Freeing millions of items takes a while, and a process that is about to exit need not wait.
+        let indexes = std::mem::take(&mut self.indexes);
+        let _ = std::thread::Builder::new().spawn(move || drop(indexes));
+    }
+}
+
 impl SearchWorkers {
     /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
     fn work(&self, mut context: WorkerContext<'_, Batch, BatchResults>) -> Vec<Stats> {
-        let indexes: Vec<_> =
-            self.models.iter().map(|model| WorkerIndex::new(model, self.tracks_interests)).collect();
+        let worker = context.worker.index();
+let indexes: Vec<_> = self.indexes.iter().map(|index| WorkerIndex::new(index, worker, self.tracks_interests)).collect();
 
         // timely steps dataflows in the order in which they were built, so direct queries come first.
-        let first_shard = Rc::clone(&indexes[0].shard);
-        let answer_direct = move |shard_batch| first_shard.borrow_mut().answer_direct(shard_batch);
-        let replies = self.replies.clone();
-        let deliver = move |reply| _ = replies.send(reply);
+        let (first_handle, first_model) = (Arc::clone(&indexes[0].handle), &self.indexes[0].model);
+        let answer_direct = move |shard_batch| first_handle.shard.answer_direct(shard_batch);
+        // The deadline client numbers shards, and the direct channel workers.
+        let (replies, shard_threads) = (self.replies.clone(), first_model.shard_threads());
+        let deliver = move |reply: WorkerMessage<_>| _ = replies.send(WorkerMessage { worker: reply.worker / shard_threads, ..reply });
         let mut direct_channel =
             context.worker.dataflow(|scope| direct_channel(scope, answer_direct, deliver));
 
         let first_index = indexes[0].clone();
-        let is_first_worker = context.worker.index() == 0;
-        let mut forward_page_requests =
-            context.serve_snapshots(move || first_index.take_snapshot(is_first_worker));
+                let mut forward_page_requests =
+            context.serve_snapshots(move || first_index.take_snapshot(worker == 0));
 
         let mut input = InputHandleVec::new();
         let outputs: Vec<_> = context.worker.dataflow(|scope| {
             indexes.iter().map(|index| index.build(input.to_stream(scope), self.governor.clone())).collect()
         });
         let forward_requests = move || {
-            self.requests.try_iter().for_each(|request| direct_channel.send(request));
+            for request in self.requests.try_iter() {
+direct_channel.send(WorkerMessage { worker: first_model.store_owner(request.worker), ..request });
+}
             forward_page_requests();
         };
         context.drive(input, |epoch| take_results(&outputs, epoch), forward_requests, || indexes[0].status());
 
         // A trial compares the sizes of indexes, which should not depend on when each was last swept.
         if self.governor.is_none() {
-            for index in &indexes {
-                index.shard.borrow_mut().compact();
-            }
+            indexes.iter().filter(|index| index.owns_store).for_each(|index| index.handle.shard.write().compact());
         }
         let totals: Vec<_> = context.worker.dataflow(|scope| {
             let sum_stats = |index: &WorkerIndex| {
                 let tracker = index.interest_tracker.as_deref().map(RefCell::borrow);
-                stats(scope, &index.shard.borrow(), tracker.as_deref())
+                let shard = index.owns_store.then(|| index.handle.shard.read());
+stats(scope, shard.as_deref(), tracker.as_deref())
             };
             indexes.iter().map(sum_stats).map(OutputCollector::gather).collect()
         });
         context.run_to_end();
-        // Freeing millions of items takes a while, and a process that is about to exit need not wait.
-        let shards: Vec<_> = indexes.into_iter().filter_map(|index| Rc::into_inner(index.shard)).collect();
-        let _ = std::thread::Builder::new().spawn(move || drop(shards));
         totals.iter().flat_map(|collector| collector.take(0)).collect()
     }
 }

@@ -1,0 +1,192 @@
+//! The first part of a round, in which one thread applies the steps to the store. It leaves their searches for
+//! later, if the index keeps versions.
+
+use std::ops::Range;
+use std::vec;
+
+use super::round::{Moment, PendingQuery, Place, StandingEvent};
+use super::standing::ItemsAt;
+use super::{Shard, ShardResults};
+use crate::base::clock::Clock;
+use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
+use crate::message::batch::LogicalTime;
+use crate::message::checkpoint::StateEntry;
+use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
+use crate::record::{Id, Top};
+use crate::sketch::Bucket;
+
+/// The part of a batch that has yet to be applied.
+pub(super) struct OpenBatch {
+    steps: vec::IntoIter<Step>,
+    buckets: Vec<Bucket>,
+    end: Clock,
+    removals: Vec<Removal>,
+}
+
+fn sketch_in<'a>(buckets: &'a [Bucket], range: &Range<u32>) -> &'a [Bucket] {
+    &buckets[range.start as usize..range.end as usize]
+}
+
+impl Shard {
+    /// Applies the steps of the batches that are waiting.
+    pub(super) fn apply_waiting(&mut self) {
+        while let Some(batch) = self.waiting.pop_front() {
+            let mut batch = self.open(batch);
+            while let Some(step) = batch.steps.next() {
+                self.apply_step(step, &mut batch);
+            }
+            self.close(batch);
+            if self.is_immediate {
+                return;
+            }
+        }
+    }
+
+    fn open(&mut self, batch: ShardBatch) -> OpenBatch {
+        batch.add_costs_to(self.owner_work());
+let ShardBatch { steps, buckets, end, .. } = batch;
+        let searches = steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
+        self.local_index.announce_searches(searches.map(|step| sketch_in(&buckets, &step.sketch)));
+        self.unfinished.push(ShardResults::default());
+        OpenBatch { steps: steps.into_iter(), buckets, end, removals: Vec::new() }
+    }
+
+    fn close(&mut self, OpenBatch { end, removals, .. }: OpenBatch) {
+        self.advance(end);
+        self.note_moment(LogicalTime::at(end.now()), None);
+        if !removals.is_empty() {
+            self.add_list(RankedList { removals, ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new()) });
+        }
+    }
+
+    fn place(&self) -> Place {
+        Place { batch: self.unfinished.len() - 1, clock: self.clock, version: self.local_index.store().version() }
+    }
+
+    fn add_list(&mut self, list: RankedList) {
+        let batch = self.place().batch;
+        self.unfinished[batch].lists.push(list);
+    }
+
+    fn apply_step(&mut self, Step { index, clock, change, sketch }: Step, batch: &mut OpenBatch) {
+        self.advance(clock);
+        let cause = match &change {
+            ShardOp::Insert(_, arrival) => arrival.is_first().then_some(RemovalCause::Replaced),
+            ShardOp::Withdraw { cause, .. } => *cause,
+            _ => None,
+        };
+        let event = self.apply_change(change, sketch_in(&batch.buckets, &sketch));
+        if let Some((id, cause)) = self.local_index.store_mut().take_withdrawn().zip(cause) {
+            batch.removals.push(Removal { index, id, cause });
+        }
+        self.note_moment(LogicalTime::of_record(clock, index), event);
+    }
+
+    /// Applies one operation. Returns what standing queries must hear of it.
+    fn apply_change(&mut self, change: ShardOp, sketch: &[Bucket]) -> Option<StandingEvent> {
+        let is_audit = matches!(change, ShardOp::Audit { .. });
+        let entered = match change {
+            ShardOp::Insert(item, arrival) => self.local_index.insert(item, &arrival, sketch),
+            ShardOp::Amend(item) => self.local_index.amend(item),
+            ShardOp::Restore(saved) => self.local_index.restore(*saved, sketch),
+            ShardOp::Withdraw { id, tables, .. } => {
+                self.local_index.withdraw(id.as_bytes(), &tables);
+                None
+            }
+            ShardOp::Lookup { number, id } => {
+                self.add_list(self.look_up(number, &id)?);
+                None
+            }
+            ShardOp::Search { number, query, question } | ShardOp::Audit { number, query, question } => {
+                let (place, sketch) = (self.place(), self.round.keep(sketch));
+                let queries = if is_audit { &mut self.round.audits } else { &mut self.round.searches };
+                queries.push(PendingQuery { place, number, item: query, question, sketch });
+                self.run_if_immediate();
+                None
+            }
+            ShardOp::AddStanding { standing_id, query, question } => {
+                self.standing_ids.insert(standing_id);
+                self.local_index.store_mut().record_losses(true);
+                return Some(StandingEvent::Added(standing_id, query, question, self.round.keep(sketch)));
+            }
+            ShardOp::RemoveStanding(standing_id) => {
+                return self.standing_ids.remove(&standing_id).then_some(StandingEvent::Removed(standing_id));
+            }
+            ShardOp::Save => {
+                *self.snapshot.get_mut() = Some(Box::new(self.local_index.snapshot().map(StateEntry::Item)));
+                None
+            }
+            ShardOp::Pass => None,
+        };
+        let slot = entered.filter(|_| !self.standing_ids.is_empty())?;
+        Some(StandingEvent::Entered(slot, self.round.keep(sketch)))
+    }
+
+    /// The list of a lookup, or `None` if no live item has this `id`.
+    pub(super) fn look_up(&self, number: u32, id: &Id) -> Option<RankedList> {
+        let store = self.local_index.store();
+        let item = store.get(store.find(id.as_bytes())?).cloned();
+        Some(RankedList { item, ..RankedList::new(number, Top::ALL, Vec::new()) })
+    }
+
+    /// Moves the clock to `to`. Standing queries see each expiry on the way, at its own logical time.
+    #[inline]
+    fn advance(&mut self, to: Clock) {
+        if !self.standing_ids.is_empty() {
+            while let Some(due) = self.local_index.next_expiry(self.clock).filter(|&due| due <= to.now()) {
+                self.clock.advance(due);
+                self.catch_up_if_immediate();
+                self.note_moment(LogicalTime::at(due), None);
+            }
+            self.clock = to;
+            self.catch_up_if_immediate();
+        }
+        self.clock = to;
+        self.local_index.forget(to);
+    }
+
+    /// An index without versions cannot be searched as it was. So the timers of standing queries must fire
+    /// before the store changes.
+    fn catch_up_if_immediate(&mut self) {
+        if self.is_immediate
+            && let Some(standing) = &mut self.threads[0].get_mut().standing
+        {
+            standing.catch_up(ItemsAt::start_of_round(&self.local_index, 0), self.clock.now());
+        }
+    }
+
+    /// Logs for the standing queries all that has happened since the last moment.
+    #[inline]
+    pub(super) fn note_moment(&mut self, logical_time: LogicalTime, event: Option<StandingEvent>) {
+        if self.standing_ids.is_empty() && event.is_none() {
+            return;
+        }
+        // A late item may have expired already.
+        self.local_index.forget(self.clock);
+        let (store, losses) = (self.local_index.store_mut(), &mut self.round.losses);
+        let first_loss = losses.len();
+        losses.extend(store.take_losses());
+        store.record_losses(!self.standing_ids.is_empty());
+        let losses = first_loss..losses.len();
+        self.round.moments.push(Moment { place: self.place(), logical_time, losses, event });
+        self.run_if_immediate();
+    }
+
+    fn run_if_immediate(&mut self) {
+        if self.is_immediate {
+            self.run_round_alone();
+        }
+    }
+
+    /// Renews the best match of a duplicate, as an interest would, for `dedup --refresh`. Under that plan the
+    /// whole index is on this shard.
+    pub(super) fn refresh(&mut self, best: &Match) -> Option<()> {
+        let store = self.local_index.store();
+        let item = store.get(store.find(best.id.as_bytes())?)?.clone();
+        let arrival = self.local_index.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
+        let sketch = self.model.buckets_of_item(item.vector());
+        self.local_index.insert(item, &arrival, &sketch)?;
+        // The renewal has removed the item by its id, but no record is to be counted for that.
+        self.local_index.store_mut().take_withdrawn().map(drop)
+    }
+}

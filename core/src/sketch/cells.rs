@@ -1,0 +1,200 @@
+//! The sketch of a dense vector: its *cell*, and the sign code and length of its residual.
+//!
+//! Codes of residuals tell vectors apart even if they all point one way. Two codes bound the angle between the
+//! residuals, with the probability of the target recall, and with the two lengths that bounds the cosine of the
+//! vectors themselves. An item's cell sets a second bound: the further it is from the query's best cell, the
+//! more distant a pair must be to be found there.
+//!
+//! A pair *counts*, and so is found, if its true cosine is within both bounds. That depends only on the pair and
+//! the codebook, so sharding cannot change an answer. And a search can skip whatever has a bound below its
+//! floor, so one whose matches are distant visits more cells.
+
+use std::sync::Arc;
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::codebook::Codebook;
+use super::codes::{Allowances, CodeList, NearnessRow};
+use crate::item::Item;
+use crate::item::vector::{UNIT, Vector};
+use crate::kernels::{Code, Kernels, LANES, Rotations};
+use crate::plan::Plan;
+use crate::record::Kind;
+
+/// A residual is stored at half the scale of a vector, since it can be twice as long.
+pub(crate) const RESIDUAL_UNIT: f32 = UNIT as f32 / 2.0;
+
+/// A vector's cell is the best of about this many whose centroids have the nearest codes.
+const SHORTLISTED_CELLS: usize = 8;
+
+/// With several cells, the codes may cause this share of the misses that the recall target allows.
+const CODE_MISSES: f64 = 0.4;
+
+/// Covers the rounding of the bounds.
+const ROUNDING: f32 = 1e-5;
+
+/// The number of a cell.
+pub(crate) type CellId = u32;
+
+/// The code and the length of a residual.
+#[derive(Clone, Copy)]
+pub(crate) struct CodedResidual {
+    pub(crate) code: Code,
+    /// In units of a whole vector's length.
+    pub(crate) length: f32,
+}
+
+/// One thread's buffers for sketching.
+#[derive(Default)]
+pub(crate) struct CellBuffers {
+    /// The residual of the last vector.
+    pub(crate) residual: Vec<i16>,
+    rotated: Vec<[f32; LANES]>,
+    row: NearnessRow,
+}
+
+/// A codebook, ready to sketch vectors and to bound the cosines of pairs.
+pub(crate) struct Cells {
+    pub(crate) codebook: Arc<Codebook>,
+    pub(crate) kernels: Kernels,
+    rotations: Arc<Rotations>,
+    centroid_codes: CodeList,
+    allowances: Allowances,
+    /// For each nearness of two codes, the bound on the cosine of their residuals.
+    most_cosines: [f32; 256],
+}
+
+impl Cells {
+    /// The cells of `codebook`, for a `plan` of dense vectors.
+    pub(crate) fn new(plan: &Plan, kernels: Kernels, codebook: Arc<Codebook>) -> Self {
+        let Kind::Dense(dimension) = plan.kind else { unreachable!("only dense vectors have cells") };
+        let mut rng = ChaCha8Rng::seed_from_u64(plan.seed);
+        let rotations = Arc::new(Rotations::new(dimension, || rng.random()));
+        let misses = (1.0 - plan.recall) * if codebook.centroids.is_empty() { 1.0 } else { CODE_MISSES };
+        let allowances = Allowances::new(1.0 - misses, plan.kind);
+        let mut rotated = Vec::new();
+        let centroid_codes =
+            codebook.centroids().map(|centroid| kernels.sign_code(&rotations, centroid, &mut rotated)).collect();
+        Self { most_cosines: allowances.most_cosines(), allowances, centroid_codes, rotations, kernels, codebook }
+    }
+
+    /// The same codes and bounds on them, in one cell.
+    pub(crate) fn without_centroids(&self) -> Self {
+        Self {
+            codebook: Codebook::of_centre(self.codebook.centre.clone()).into(),
+            rotations: Arc::clone(&self.rotations),
+            centroid_codes: CodeList::default(),
+            allowances: self.allowances.clone(),
+            ..*self
+        }
+    }
+
+    /// The number of cells.
+    pub(crate) fn len(&self) -> usize {
+        self.centroid_codes.len().max(1)
+    }
+
+    /// Leaves the residual of `item` in `buffers`.
+    pub(crate) fn subtract_centre(&self, item: &Item, buffers: &mut CellBuffers) {
+        let Vector::Dense(values) = item.vector() else { unreachable!("only dense vectors have cells") };
+        let half_difference = |(&value, &centre): (&i16, &i16)| ((i32::from(value) - i32::from(centre)) / 2) as i16;
+        buffers.residual.clear();
+        buffers.residual.extend(values.iter().zip(&self.codebook.centre).map(half_difference));
+    }
+
+    /// Codes the residual of `item`, and leaves that residual in `buffers`.
+    pub(crate) fn code(&self, item: &Item, buffers: &mut CellBuffers) -> CodedResidual {
+        self.subtract_centre(item, buffers);
+        let CellBuffers { residual, rotated, .. } = buffers;
+        CodedResidual {
+            code: self.kernels.sign_code(&self.rotations, residual, rotated),
+            length: (self.kernels.dot(residual, residual) as f32).sqrt() / RESIDUAL_UNIT,
+        }
+    }
+
+    /// The length of the projection of `residual` on `centroid`.
+    #[inline]
+    fn project(&self, residual: &[i16], centroid: &[i16]) -> f32 {
+        self.kernels.dot(residual, centroid) as f32 * (1.0 / (RESIDUAL_UNIT * UNIT as f32))
+    }
+
+    /// The cell of the residual in `buffers`, which has this `code`, and its projection on that cell's centroid.
+    pub(crate) fn assign(&self, code: Code, buffers: &mut CellBuffers) -> (CellId, f32) {
+        if self.len() == 1 {
+            return (0, 0.0);
+        }
+        let CellBuffers { residual, row, .. } = buffers;
+        row.reset();
+        self.centroid_codes.compare(self.kernels, &[code], std::slice::from_mut(row));
+        let mut best = (0, f32::NEG_INFINITY);
+        // The least nearness stands for all that are unrelated or worse, and is no reason to be shortlisted.
+        row.take(row.first_band(SHORTLISTED_CELLS).max(2), self.kernels, |cell, _| {
+            let projection = self.project(residual, &self.codebook.centroids[cell * residual.len()..][..residual.len()]);
+            if projection > best.1 {
+                best = (cell as CellId, projection);
+            }
+        });
+        if best.1.is_finite() { best } else { (0, self.project(residual, &self.codebook.centroids[..residual.len()])) }
+    }
+
+    /// Replaces `gaps` with the gap of each cell, for the query whose residual is in `buffers`. The cell that
+    /// the query itself would be in has none, so an identical item is always found.
+    pub(crate) fn gaps(&self, code: Code, buffers: &mut CellBuffers, gaps: &mut Vec<f32>) {
+        gaps.clear();
+        gaps.extend(self.codebook.centroids().map(|centroid| self.project(&buffers.residual, centroid)));
+        let best = gaps.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+        gaps.iter_mut().for_each(|gap| *gap = best - *gap);
+        gaps.resize(self.len(), 0.0);
+        gaps[self.assign(code, buffers).0 as usize] = 0.0;
+    }
+
+    /// The bound on the cosine of an item whose cell has this `gap`.
+    #[inline]
+    pub(crate) fn cell_bound(&self, gap: f32) -> f32 {
+        let distance = gap / self.codebook.reach;
+        if gap <= self.codebook.least_gap { f32::INFINITY } else { 1.0 - distance * distance / 2.0 }
+    }
+
+    /// A gap beyond which every cell's bound is below `floor`.
+    pub(crate) fn widest_gap(&self, floor: f64) -> f32 {
+        (self.codebook.reach * squared_distance(floor).sqrt()).max(self.codebook.least_gap)
+    }
+
+    /// The bound on the cosine of two vectors whose residuals have these `lengths`, and codes of this
+    /// `nearness`. It is the same whichever of the two is the query.
+    #[inline]
+    pub(crate) fn code_bound(&self, (a, b): (f32, f32), nearness: u8) -> f32 {
+        1.0 - (a * a + b * b) / 2.0 + a * b * self.most_cosines[usize::from(nearness)] + ROUNDING
+    }
+
+    /// A nearness below which the code bound is below `floor`, for a query whose residual has this `length`
+    /// and any item whose residual has a length from `shortest` to `longest`.
+    pub(crate) fn least_nearness(&self, length: f32, (shortest, longest): (f32, f32), floor: f64) -> u8 {
+        // By the law of cosines, this is the length at which the widest angle is still close enough.
+        let excess = length * length - squared_distance(floor);
+        let other = excess.max(0.0).sqrt().max(shortest).min(longest);
+        let least_cosine = (excess + other * other) / (2.0 * length * other);
+        self.allowances.at((least_cosine - ROUNDING).into())
+    }
+
+    /// Whether the cell of `item` lets it be found by `query`, to which it has this `cosine`.
+    pub(crate) fn reaches(&self, query: &Item, item: &Item, cosine: f64) -> bool {
+        if self.len() == 1 {
+            return true;
+        }
+        let (mut buffers, mut gaps) = (CellBuffers::default(), Vec::new());
+        let (cell, _) = self.assign(self.code(item, &mut buffers).code, &mut buffers);
+        self.gaps(self.code(query, &mut buffers).code, &mut buffers, &mut gaps);
+        cosine <= self.cell_bound(gaps[cell as usize]).into()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        size_of_val(&self.codebook.centroids[..]) + self.centroid_codes.bytes()
+    }
+}
+
+/// The squared distance between unit vectors with this `cosine`, rounded up.
+fn squared_distance(cosine: f64) -> f32 {
+    2.0 * (1.0 - cosine as f32 + 2.0 * ROUNDING)
+}

@@ -1,0 +1,176 @@
+//! Sign codes: lists of them, a query's nearness to each, and how near two must be for their pair to count.
+
+use smallvec::SmallVec;
+
+use crate::base::score::angular;
+use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness};
+use crate::plan::formulas::binomial_upper_quantile;
+use crate::record::Kind;
+
+const CODE_BITS: u32 = 512;
+
+/// Allowances are tabulated at this many steps of cosine from -1 to 1.
+const STEPS: usize = 512;
+
+/// For each step of cosine, the least [`nearness`] of codes at which a pair with that cosine counts.
+pub(crate) struct Allowances(Vec<u8>);
+
+impl Allowances {
+    /// The allowances under which every pair counts with at least this probability of `recall`.
+    pub(crate) fn new(recall: f64, kind: Kind) -> Self {
+        let at_step = |step: usize| {
+            let flip = 1.0 - angular(2.0 * step as f64 / STEPS as f64 - 1.0);
+            // Below 60 degrees, allow far fewer misses than the target does. Losing an obvious match is the
+            // worst kind of miss, and few codes are that near, so the wider allowance costs little.
+            let miss = (1.0 - recall) * libm::pow(3.0 * flip, 6.0).min(1.0);
+            let narrowing = match kind {
+                Kind::Dense(dimension) => Rotations::variance_ratio(dimension, flip).sqrt(),
+                _ => 1.0,
+            };
+            let (last, mean) = (binomial_upper_quantile(CODE_BITS, flip, miss), f64::from(CODE_BITS) * flip);
+            (mean + (f64::from(last) + 0.5 - mean) * narrowing) as u32
+        };
+        let mut bits: Vec<u32> = (0..=STEPS).map(at_step).collect();
+        for step in (0..STEPS).rev() {
+            bits[step] = bits[step].max(bits[step + 1]);
+        }
+        Self(bits.into_iter().map(nearness).collect())
+    }
+
+    pub(crate) fn at(&self, cosine: f64) -> u8 {
+        self.0[(((cosine + 1.0) / 2.0 * STEPS as f64) as usize).min(STEPS)]
+    }
+
+    /// For each nearness, a cosine that no pair exceeds which counts at that nearness.
+    pub(crate) fn most_cosines(&self) -> [f32; 256] {
+        std::array::from_fn(|nearness| {
+            let steps = self.0.partition_point(|&least| usize::from(least) <= nearness);
+            2.0 * steps.min(STEPS) as f32 / STEPS as f32 - 1.0
+        })
+    }
+}
+
+/// One query's nearness to each stored code. An entry is 0 if it is padding or has been taken for scoring.
+#[derive(Default)]
+pub(crate) struct NearnessRow {
+    chunks: Vec<[u8; COUNT_LANES]>,
+    /// The number of codes, from the first, that the query has been compared with.
+    covered: usize,
+}
+
+impl NearnessRow {
+    /// Grows the row to cover `codes` codes, and returns its entries for the blocks from `first` on.
+    fn extend(&mut self, first: usize, codes: usize) -> &mut [[u8; LANES]] {
+        let chunks = codes.div_ceil(COUNT_LANES);
+        if chunks > self.chunks.capacity() {
+            self.chunks.reserve_exact(chunks + chunks / 8 - self.chunks.len());
+        }
+        self.chunks.resize(chunks, [0; COUNT_LANES]);
+        self.covered = codes;
+        &mut self.chunks.as_flattened_mut().as_chunks_mut().0[first..codes.div_ceil(LANES)]
+    }
+
+    /// Makes the row cover no code, and keeps its allocation.
+    pub(crate) fn reset(&mut self) {
+        self.covered = 0;
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.chunks.capacity() * COUNT_LANES
+    }
+
+    /// The nearness at which to start scoring. At least `count` entries reach it (or [`COUNT_LANES`], if that
+    /// is fewer), and usually not many more.
+    pub(crate) fn first_band(&self, count: usize) -> u8 {
+        let mut nearest = [0; COUNT_LANES];
+        for chunk in &self.chunks {
+            nearest.iter_mut().zip(chunk).for_each(|(nearest, &next)| *nearest = next.max(*nearest));
+        }
+        *nearest.select_nth_unstable(COUNT_LANES.saturating_sub(count)).1
+    }
+
+    /// Calls `take` with the position and nearness of each entry that is at least `least`, and zeroes the
+    /// entry.
+    pub(crate) fn take(&mut self, least: u8, kernels: Kernels, mut take: impl FnMut(usize, u8)) {
+        let mut first = 0;
+        while let Some(found) = kernels.find_at_least(&self.chunks[first..], least) {
+            let position = first * COUNT_LANES + found;
+            take(position, std::mem::take(&mut self.chunks.as_flattened_mut()[position]));
+            first = position / COUNT_LANES;
+        }
+    }
+}
+
+/// Codes in the layout in which they are compared.
+#[derive(Default)]
+pub(crate) struct CodeList {
+    /// The codes, and then padding.
+    blocks: Vec<CodeBlock>,
+    len: usize,
+}
+
+impl CodeList {
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn push(&mut self, code: Code) {
+        if self.len == self.blocks.len() * LANES {
+            if self.blocks.len() == self.blocks.capacity() {
+                self.blocks.reserve_exact(self.blocks.len() / 4 + 1);
+            }
+            self.blocks.push(CodeBlock::default());
+        }
+        self.len += 1;
+        self.set(self.len - 1, code);
+    }
+
+    pub(crate) fn get(&self, position: usize) -> Code {
+        std::array::from_fn(|word| self.blocks[position / LANES].0[word][position % LANES])
+    }
+
+    fn set(&mut self, position: usize, code: Code) {
+        for (words, word) in self.blocks[position / LANES].0.iter_mut().zip(code) {
+            words[position % LANES] = word;
+        }
+    }
+
+    /// Keeps the codes whose `entries` pass `keep`, and those entries.
+    pub(crate) fn retain<T: Copy>(&mut self, entries: &mut Vec<T>, keep: impl Fn(T) -> bool) {
+        let mut kept = 0;
+        for position in 0..self.len {
+            if keep(entries[position]) {
+                if kept < position {
+                    entries[kept] = entries[position];
+                    self.set(kept, self.get(position));
+                }
+                kept += 1;
+            }
+        }
+        self.len = kept;
+        entries.truncate(kept);
+        self.blocks.truncate(kept.div_ceil(LANES));
+    }
+
+    /// Compares `queries` with the codes that their `rows` do not cover yet. All rows must cover the same
+    /// codes.
+    pub(crate) fn compare(&self, kernels: Kernels, queries: &[Code], rows: &mut [NearnessRow]) {
+        let first = rows[0].covered / LANES;
+        let mut parts: SmallVec<[_; 16]> = rows.iter_mut().map(|row| row.extend(first, self.len)).collect();
+        kernels.compare_codes(&self.blocks[first..], queries, &mut parts);
+        drop(parts);
+        rows.iter_mut().for_each(|row| row.chunks.as_flattened_mut()[self.len..].fill(0));
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        size_of_val(&self.blocks[..])
+    }
+}
+
+impl FromIterator<Code> for CodeList {
+    fn from_iter<I: IntoIterator<Item = Code>>(codes: I) -> Self {
+        let mut list = Self::default();
+        codes.into_iter().for_each(|code| list.push(code));
+        list
+    }
+}
