@@ -239,7 +239,7 @@ impl Item {
     #[inline]
     pub(crate) fn prefetch(&self) {
         const WORDS_PER_LINE: usize = 8;
-        const LINES: usize = 5;
+        const LINES: usize = 9;
         self.0.iter().step_by(WORDS_PER_LINE).take(LINES).for_each(prefetch);
         if let Some(last) = self.0.last() {
             prefetch(last);

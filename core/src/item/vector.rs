@@ -56,6 +56,14 @@ impl<'a> Vector<'a> {
         }
     }
 
+    /// The components of a dense vector. A sparse vector has none.
+    pub(crate) fn values(self) -> &'a [i16] {
+        match self {
+            Self::Sparse(_) => &[],
+            Self::Dense(values) => values,
+        }
+    }
+
     pub(crate) fn bytes(self) -> &'a [u8] {
         match self {
             Self::Sparse(features) => bytemuck::cast_slice(features),

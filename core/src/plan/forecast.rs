@@ -124,7 +124,7 @@ impl Plan {
         Some(match self.search {
             Search::Exact | Search::Terms { depth: 1.0.. } => self.any_copy_probability(held),
             Search::Terms { .. } => return None,
-            Search::Codes => self.any_copy_probability(held) * self.recall,
+            Search::Codes | Search::Cells { .. } => self.any_copy_probability(held) * self.recall,
             Search::Buckets { family, hashes } => {
                 let (spread, reuses) = (self.spread.map_or(0, Flips::count), self.reuse_hashes);
                 let shape = Shape { hashes, tables: self.tables, probe: self.probe, spread, reuses };

@@ -36,8 +36,9 @@ crate::named_enum! {
     /// How the index is divided among the workers.
     #[derive(Default)]
     Partition {
-        /// By bucket. Each copy of an item goes to the worker that owns its bucket, and a query goes only to
-        /// the owners of the buckets that it visits.
+        /// By bucket, term or cell, each of which has a worker that owns it. With hash tables, a query goes
+        /// only to the owners of the buckets that it visits. Lists of terms and cells are shared within a
+        /// process, and one of its workers answers the query.
         #[default]
         Sketch = "sketch",
         /// By id. Each item goes to one worker, and each query goes to all workers.
@@ -59,6 +60,9 @@ pub(crate) enum Search {
     Exact,
     /// The items whose sign codes are near the query's.
     Codes,
+    /// The items in the query's nearer cells whose centred codes are near the query's. There is one cell
+    /// while there are fewer live items than `from`.
+    Cells { from: u64 },
     /// The items that share enough of the query's rarer terms.
     Terms { depth: f64 },
     /// The items that share a bucket with the query.
@@ -178,7 +182,17 @@ impl Plan {
 
     /// Whether the threads of a process can share one index, of whose lists each owns some.
     pub fn has_shared_lists(&self) -> bool {
-        self.searches_terms()
+        self.searches_terms() || self.has_cells()
+    }
+
+    /// Whether the plan searches dense vectors through a codebook.
+    pub(crate) fn has_cells(&self) -> bool {
+        matches!(self.search, Search::Cells { .. })
+    }
+
+    /// The number of live items from which there may be several cells.
+    pub(crate) fn cells_from(&self) -> u64 {
+        if let Search::Cells { from } = self.search { from } else { u64::MAX }
     }
 
     /// Whether the plan searches through hash tables.
@@ -193,7 +207,9 @@ impl fmt::Display for Plan {
         write!(f, "--metric {}", self.metric)?;
         match self.search {
             Search::Exact => write!(f, " --exact")?,
-            Search::Codes => write!(f, " --family hyperplane --recall {}", self.recall)?,
+            Search::Codes | Search::Cells { .. } => {
+                write!(f, " --family hyperplane --recall {}", self.recall)?
+            }
             Search::Terms { depth } => write!(f, " --depth {depth}")?,
             Search::Buckets { family, hashes } => write!(f, " --family {family} --hashes {hashes}")?,
         }

@@ -52,7 +52,7 @@ pub struct IndexOptions {
     /// Also keep each bucket on the workers that own the buckets one bit away from it, so that a query asks
     /// fewer workers. It needs hyperplanes and [`Partition::Sketch`].
     pub cache_near: bool,
-    /// The number of workers that hold each bucket, or under [`Partition::Id`] each item. The default is 1.
+    /// The number of shards that hold each bucket, or without hash tables each item. The default is 1.
     pub replicas: u8,
     /// How shard selection estimates which shards hold a query's matches. If unset, it is
     /// [`Estimator::Margin`].
@@ -75,8 +75,8 @@ pub struct IndexOptions {
     /// Put every item in every table. Otherwise an item enters each table with a probability equal to its
     /// quality.
     pub ignore_quality: bool,
-    /// How the index is divided among the workers. If unset, it is [`Partition::Sketch`]. A search that has
-    /// no buckets always uses [`Partition::Id`].
+    /// How the index is divided among the workers. If unset, it is [`Partition::Sketch`]. An exact search of
+    /// dense vectors, and a code scan of sparse ones, always use [`Partition::Id`].
     pub partition: Option<Partition>,
     /// An interest puts its item back in each table with this probability times the item's quality. It is
     /// from 0 to 1, and 0.95 by default. DynaPop calls it u.

@@ -11,7 +11,7 @@ impl Plan {
     pub fn check(&self) -> Result<(), Invalid> {
         let (family, hashes, depth) = match self.search {
             Search::Exact => (None, None, None),
-            Search::Codes => (Some(Family::Hyperplane), None, None),
+            Search::Codes | Search::Cells { .. } => (Some(Family::Hyperplane), None, None),
             Search::Terms { depth } => (None, None, Some(depth)),
             Search::Buckets { family, hashes } => (Some(family), Some(hashes), None),
         };
@@ -43,7 +43,7 @@ impl Plan {
             Kind::Dense(dimension) => {
                 (1..=MAX_DIMENSION).contains(&dimension) && !options.needs_terms() && depth.is_none()
             }
-            _ => true,
+            _ => !self.has_cells(),
         };
         let is_in_range =
             depth.is_none_or(|depth| (0.0..=1.0).contains(&depth)) && self.neighbour_cosine.is_finite();

@@ -1,13 +1,13 @@
 //! The sketch of a dense vector: its *cell*, and the sign code and length of its residual.
 //!
-//! Codes of residuals tell vectors apart even if they all point one way. Two codes bound the angle between the
-//! residuals, with the probability of the target recall, and with the two lengths that bounds the cosine of the
-//! vectors themselves. An item's cell sets a second bound: the further it is from the query's best cell, the
-//! more distant a pair must be to be found there.
+//! Codes of residuals tell vectors apart even if they all point one way. Two codes bound the angle between
+//! the residuals, with the probability of the target recall, and with the two lengths that bounds the cosine
+//! of the vectors themselves. An item's cell sets a second bound: the further it is from the query's best
+//! cell, the more distant a pair must be to be found there.
 //!
-//! A pair *counts*, and so is found, if its true cosine is within both bounds. That depends only on the pair and
-//! the codebook, so sharding cannot change an answer. And a search can skip whatever has a bound below its
-//! floor, so one whose matches are distant visits more cells.
+//! A pair *counts*, and so is found, if its true cosine is within both bounds. That depends only on the pair
+//! and the codebook, so sharding cannot change an answer. And a search can skip whatever has a bound below
+//! its floor, so one whose matches are distant visits more cells.
 
 use std::sync::Arc;
 
@@ -17,8 +17,8 @@ use rand_chacha::ChaCha8Rng;
 use super::codebook::Codebook;
 use super::codes::{Allowances, CodeList, NearnessRow};
 use crate::item::Item;
-use crate::item::vector::{UNIT, Vector};
-use crate::kernels::{Code, Kernels, LANES, Rotations};
+use crate::item::vector::UNIT;
+use crate::kernels::{CLASSES, Code, Kernels, LANES, Rotations};
 use crate::plan::Plan;
 use crate::record::Kind;
 
@@ -29,7 +29,10 @@ pub(crate) const RESIDUAL_UNIT: f32 = UNIT as f32 / 2.0;
 const SHORTLISTED_CELLS: usize = 8;
 
 /// With several cells, the codes may cause this share of the misses that the recall target allows.
-const CODE_MISSES: f64 = 0.4;
+const CODE_MISSES: f64 = 0.5;
+
+/// Widens the range of lengths, so that it holds all residuals if they are equally long.
+const LENGTH_MARGIN: f32 = 1e-3;
 
 /// Covers the rounding of the bounds.
 const ROUNDING: f32 = 1e-5;
@@ -55,38 +58,62 @@ pub(crate) struct CellBuffers {
 }
 
 /// A codebook, ready to sketch vectors and to bound the cosines of pairs.
-pub(crate) struct Cells {
+pub(crate) struct CellSketcher {
     pub(crate) codebook: Arc<Codebook>,
     pub(crate) kernels: Kernels,
     rotations: Arc<Rotations>,
     centroid_codes: CodeList,
+    /// The shortest residual of each class, and then the longest of all.
+    class_edges: [f32; CLASSES + 1],
     allowances: Allowances,
     /// For each nearness of two codes, the bound on the cosine of their residuals.
     most_cosines: [f32; 256],
 }
 
-impl Cells {
+impl CellSketcher {
     /// The cells of `codebook`, for a `plan` of dense vectors.
     pub(crate) fn new(plan: &Plan, kernels: Kernels, codebook: Arc<Codebook>) -> Self {
         let Kind::Dense(dimension) = plan.kind else { unreachable!("only dense vectors have cells") };
         let mut rng = ChaCha8Rng::seed_from_u64(plan.seed);
-        let rotations = Arc::new(Rotations::new(dimension, || rng.random()));
         let misses = (1.0 - plan.recall) * if codebook.centroids.is_empty() { 1.0 } else { CODE_MISSES };
         let allowances = Allowances::new(1.0 - misses, plan.kind);
-        let mut rotated = Vec::new();
-        let centroid_codes =
-            codebook.centroids().map(|centroid| kernels.sign_code(&rotations, centroid, &mut rotated)).collect();
-        Self { most_cosines: allowances.most_cosines(), allowances, centroid_codes, rotations, kernels, codebook }
+        Self::with(codebook, kernels, Rotations::new(dimension, || rng.random()).into(), allowances)
+    }
+
+    /// The cells of another `codebook`, with the same allowances for codes.
+    pub(crate) fn with_codebook(&self, codebook: Codebook) -> Self {
+        Self::with(codebook.into(), self.kernels, Arc::clone(&self.rotations), self.allowances.clone())
     }
 
     /// The same codes and bounds on them, in one cell.
     pub(crate) fn without_centroids(&self) -> Self {
+        let Codebook { ref centre, lengths, .. } = *self.codebook;
+        self.with_codebook(Codebook { lengths, ..Codebook::of_centre(centre.clone()) })
+    }
+
+    fn with(
+        codebook: Arc<Codebook>,
+        kernels: Kernels,
+        rotations: Arc<Rotations>,
+        allowances: Allowances,
+    ) -> Self {
+        let (shortest, longest) = (codebook.lengths.0 - LENGTH_MARGIN, codebook.lengths.1 + LENGTH_MARGIN);
+        let class_edges = std::array::from_fn(|edge| match edge {
+            0 => 0.0,
+            CLASSES => f32::INFINITY,
+            _ => (shortest + (longest - shortest) * (edge - 1) as f32 / (CLASSES - 2) as f32).max(0.0),
+        });
+        let mut rotated = Vec::new();
+        let code = |centroid| kernels.sign_code(&rotations, centroid, &mut rotated);
+        let centroid_codes = codebook.centroids().map(code).collect();
         Self {
-            codebook: Codebook::of_centre(self.codebook.centre.clone()).into(),
-            rotations: Arc::clone(&self.rotations),
-            centroid_codes: CodeList::default(),
-            allowances: self.allowances.clone(),
-            ..*self
+            most_cosines: allowances.most_cosines(),
+            allowances,
+            class_edges,
+            centroid_codes,
+            rotations,
+            kernels,
+            codebook,
         }
     }
 
@@ -97,10 +124,11 @@ impl Cells {
 
     /// Leaves the residual of `item` in `buffers`.
     pub(crate) fn subtract_centre(&self, item: &Item, buffers: &mut CellBuffers) {
-        let Vector::Dense(values) = item.vector() else { unreachable!("only dense vectors have cells") };
-        let half_difference = |(&value, &centre): (&i16, &i16)| ((i32::from(value) - i32::from(centre)) / 2) as i16;
+        let half_difference = |(&value, &centre): (&i16, &i16)| (value >> 1) - (centre >> 1);
         buffers.residual.clear();
-        buffers.residual.extend(values.iter().zip(&self.codebook.centre).map(half_difference));
+        buffers
+            .residual
+            .extend(item.vector().values().iter().zip(&self.codebook.centre).map(half_difference));
     }
 
     /// Codes the residual of `item`, and leaves that residual in `buffers`.
@@ -109,8 +137,12 @@ impl Cells {
         let CellBuffers { residual, rotated, .. } = buffers;
         CodedResidual {
             code: self.kernels.sign_code(&self.rotations, residual, rotated),
-            length: (self.kernels.dot(residual, residual) as f32).sqrt() / RESIDUAL_UNIT,
+            length: self.length_of(residual),
         }
+    }
+
+    pub(crate) fn length_of(&self, residual: &[i16]) -> f32 {
+        (self.kernels.dot(residual, residual) as f32).sqrt() / RESIDUAL_UNIT
     }
 
     /// The length of the projection of `residual` on `centroid`.
@@ -119,7 +151,8 @@ impl Cells {
         self.kernels.dot(residual, centroid) as f32 * (1.0 / (RESIDUAL_UNIT * UNIT as f32))
     }
 
-    /// The cell of the residual in `buffers`, which has this `code`, and its projection on that cell's centroid.
+    /// The cell of the residual in `buffers`, which has this `code`, and its projection on that cell's
+    /// centroid.
     pub(crate) fn assign(&self, code: Code, buffers: &mut CellBuffers) -> (CellId, f32) {
         if self.len() == 1 {
             return (0, 0.0);
@@ -130,20 +163,31 @@ impl Cells {
         let mut best = (0, f32::NEG_INFINITY);
         // The least nearness stands for all that are unrelated or worse, and is no reason to be shortlisted.
         row.take(row.first_band(SHORTLISTED_CELLS).max(2), self.kernels, |cell, _| {
-            let projection = self.project(residual, &self.codebook.centroids[cell * residual.len()..][..residual.len()]);
+            let projection =
+                self.project(residual, &self.codebook.centroids[cell * residual.len()..][..residual.len()]);
             if projection > best.1 {
                 best = (cell as CellId, projection);
             }
         });
-        if best.1.is_finite() { best } else { (0, self.project(residual, &self.codebook.centroids[..residual.len()])) }
+        if best.1.is_finite() {
+            best
+        } else {
+            (0, self.project(residual, &self.codebook.centroids[..residual.len()]))
+        }
+    }
+
+    /// Replaces `projections` with those of the residual in `buffers` on each centroid. Returns the greatest.
+    pub(crate) fn project_on_all(&self, buffers: &CellBuffers, projections: &mut Vec<f32>) -> f32 {
+        projections.clear();
+        projections
+            .extend(self.codebook.centroids().map(|centroid| self.project(&buffers.residual, centroid)));
+        projections.iter().copied().fold(f32::NEG_INFINITY, f32::max)
     }
 
     /// Replaces `gaps` with the gap of each cell, for the query whose residual is in `buffers`. The cell that
     /// the query itself would be in has none, so an identical item is always found.
     pub(crate) fn gaps(&self, code: Code, buffers: &mut CellBuffers, gaps: &mut Vec<f32>) {
-        gaps.clear();
-        gaps.extend(self.codebook.centroids().map(|centroid| self.project(&buffers.residual, centroid)));
-        let best = gaps.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+        let best = self.project_on_all(buffers, gaps);
         gaps.iter_mut().for_each(|gap| *gap = best - *gap);
         gaps.resize(self.len(), 0.0);
         gaps[self.assign(code, buffers).0 as usize] = 0.0;
@@ -152,13 +196,16 @@ impl Cells {
     /// The bound on the cosine of an item whose cell has this `gap`.
     #[inline]
     pub(crate) fn cell_bound(&self, gap: f32) -> f32 {
-        let distance = gap / self.codebook.reach;
-        if gap <= self.codebook.least_gap { f32::INFINITY } else { 1.0 - distance * distance / 2.0 }
+        let Codebook { reach, fitted_distance, least_gap, .. } = *self.codebook;
+        let linear = gap / reach;
+        if gap <= least_gap { f32::INFINITY } else { 1.0 - linear * linear.min(fitted_distance) / 2.0 }
     }
 
     /// A gap beyond which every cell's bound is below `floor`.
     pub(crate) fn widest_gap(&self, floor: f64) -> f32 {
-        (self.codebook.reach * squared_distance(floor).sqrt()).max(self.codebook.least_gap)
+        let Codebook { reach, fitted_distance, least_gap, .. } = *self.codebook;
+        let squared = squared_distance(floor);
+        (reach * squared.sqrt().max(squared / fitted_distance)).max(least_gap)
     }
 
     /// The bound on the cosine of two vectors whose residuals have these `lengths`, and codes of this
@@ -168,14 +215,22 @@ impl Cells {
         1.0 - (a * a + b * b) / 2.0 + a * b * self.most_cosines[usize::from(nearness)] + ROUNDING
     }
 
-    /// A nearness below which the code bound is below `floor`, for a query whose residual has this `length`
-    /// and any item whose residual has a length from `shortest` to `longest`.
-    pub(crate) fn least_nearness(&self, length: f32, (shortest, longest): (f32, f32), floor: f64) -> u8 {
-        // By the law of cosines, this is the length at which the widest angle is still close enough.
+    /// The class of a residual of this `length`. A scan compares each code with a threshold for its class.
+    pub(crate) fn class_of(&self, length: f32) -> u8 {
+        self.class_edges[1..CLASSES].iter().map(|&edge| u8::from(edge <= length)).sum()
+    }
+
+    /// For each class of items, a nearness below which the code bound is below `floor`, for a query whose
+    /// residual has this `length`.
+    pub(crate) fn least_nearness(&self, length: f32, floor: f64) -> [u8; CLASSES] {
+        // By the law of cosines, this is the item's length at which the widest angle is still close enough.
         let excess = length * length - squared_distance(floor);
-        let other = excess.max(0.0).sqrt().max(shortest).min(longest);
-        let least_cosine = (excess + other * other) / (2.0 * length * other);
-        self.allowances.at((least_cosine - ROUNDING).into())
+        let best = excess.max(0.0).sqrt();
+        let least_cosines: [f32; CLASSES] = std::array::from_fn(|class| {
+            let other = best.max(self.class_edges[class]).min(self.class_edges[class + 1]);
+            (excess + other * other) / (2.0 * length * other) - ROUNDING
+        });
+        least_cosines.map(|cosine| self.allowances.at(cosine.into()))
     }
 
     /// Whether the cell of `item` lets it be found by `query`, to which it has this `cosine`.

@@ -15,12 +15,17 @@ pub(crate) struct Codebook {
     /// The mean of the vectors. A vector less the centre is its *residual*.
     #[serde(with = "packed")]
     pub(crate) centre: Vec<i16>,
+    /// Nearly all residuals have lengths in this range. It matters only to speed.
+    pub(crate) lengths: (f32, f32),
     /// The directions around which the residuals cluster, end to end. Without any, there is one cell.
     #[serde(with = "packed")]
     pub(crate) centroids: Vec<i16>,
     /// A pair counts if the *gap* of the item's cell is at most this times the pair's distance. The gap is
     /// how much less the query's residual projects on that cell's centroid than on its best.
     pub(crate) reach: f32,
+    /// The median distance of the pairs that the reach was fitted on. Pairs that are more distant also lie in
+    /// more distant cells, so for them the gap may grow with the square of the distance.
+    pub(crate) fitted_distance: f32,
     /// A pair also counts if the gap is at most this, however close the pair is.
     pub(crate) least_gap: f32,
     /// The number of live items that the codebook was trained for.
@@ -40,7 +45,17 @@ impl Codebook {
 
     /// A codebook with one cell.
     pub(crate) fn of_centre(centre: Vec<i16>) -> Self {
-        Self { centre, centroids: Vec::new(), reach: 0.0, least_gap: 0.0, live_items: 0, error: 0.0, latest_serial: 0 }
+        Self {
+            centre,
+            lengths: (1.0, 1.0),
+            centroids: Vec::new(),
+            reach: 0.0,
+            fitted_distance: 0.0,
+            least_gap: 0.0,
+            live_items: 0,
+            error: 0.0,
+            latest_serial: 0,
+        }
     }
 
     pub(crate) fn centroids(&self) -> std::slice::ChunksExact<'_, i16> {
@@ -49,12 +64,15 @@ impl Codebook {
 
     /// Whether this could be a codebook for vectors of this `dimension`. It checks one from a checkpoint.
     pub(crate) fn fits(&self, dimension: usize) -> bool {
-        let is_short = |values: &[i16]| values.iter().all(|&value| value == 0) || Vector::Dense(values).can_be_scored();
+        let is_short =
+            |values: &[i16]| values.iter().all(|&value| value == 0) || Vector::Dense(values).can_be_scored();
         self.centre.len() == dimension.next_multiple_of(DENSE_LANES)
             && self.centroids.len().is_multiple_of(self.centre.len())
             && self.centroids().len() <= MOST_CELLS
             && self.centroids().chain([&self.centre[..]]).all(is_short)
+            && (0.0..=self.lengths.1).contains(&self.lengths.0)
             && self.reach >= 0.0
+            && self.fitted_distance >= 0.0
             && self.least_gap >= 0.0
     }
 }

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use crate::base::score::angular;
-use crate::kernels::{COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness};
+use crate::kernels::{CLASSES, COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness, prefetch};
 use crate::plan::formulas::binomial_upper_quantile;
 use crate::record::Kind;
 
@@ -13,6 +13,7 @@ const CODE_BITS: u32 = 512;
 const STEPS: usize = 512;
 
 /// For each step of cosine, the least [`nearness`] of codes at which a pair with that cosine counts.
+#[derive(Clone)]
 pub(crate) struct Allowances(Vec<u8>);
 
 impl Allowances {
@@ -83,10 +84,11 @@ impl NearnessRow {
     /// is fewer), and usually not many more.
     pub(crate) fn first_band(&self, count: usize) -> u8 {
         let mut nearest = [0; COUNT_LANES];
-        for chunk in &self.chunks {
-            nearest.iter_mut().zip(chunk).for_each(|(nearest, &next)| *nearest = next.max(*nearest));
-        }
-        *nearest.select_nth_unstable(COUNT_LANES.saturating_sub(count)).1
+        raise_to_maxima(&mut nearest, &self.chunks);
+        // A binary search has no branch to mispredict, as a selection would.
+        let reaching = |band: u8| nearest.iter().map(|&nearness| u8::from(nearness >= band)).sum::<u8>();
+        let count = count.min(COUNT_LANES) as u8;
+        (0..8).rev().fold(0, |band, bit| band | u8::from(reaching(band | 1 << bit) >= count) << bit)
     }
 
     /// Calls `take` with the position and nearness of each entry that is at least `least`, and zeroes the
@@ -99,6 +101,52 @@ impl NearnessRow {
             first = position / COUNT_LANES;
         }
     }
+
+    /// Like [`Self::take`], with a `least` for each of the entries' `classes`.
+    #[inline]
+    pub(crate) fn take_by_class(
+        &mut self,
+        classes: &[[u8; COUNT_LANES]],
+        least: [u8; CLASSES],
+        kernels: Kernels,
+        mut take: impl FnMut(usize, u8),
+    ) {
+        const AT_ONCE: usize = 64;
+        let mut masks = [0; AT_ONCE];
+        for (run, (chunks, classes)) in
+            self.chunks.chunks_mut(AT_ONCE).zip(classes.chunks(AT_ONCE)).enumerate()
+        {
+            let masks = &mut masks[..chunks.len()];
+            kernels.mask_at_least(chunks, classes, least, masks);
+            // Most masks are empty, and which are is unpredictable. So the others are listed without a
+            // branch.
+            let occupied =
+                (0..).zip(&*masks).fold(0, |occupied, (at, &mask)| occupied | u64::from(mask != 0) << at);
+            for chunk in set_bits(occupied) {
+                for lane in set_bits(masks[chunk]) {
+                    take(
+                        (run * AT_ONCE + chunk) * COUNT_LANES + lane,
+                        std::mem::take(&mut chunks[chunk][lane]),
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// Raises each lane of `maxima` to the most that it has in any of `chunks`. If this were inlined, the
+/// compiler would take the lanes apart.
+#[inline(never)]
+fn raise_to_maxima(maxima: &mut [u8; COUNT_LANES], chunks: &[[u8; COUNT_LANES]]) {
+    for chunk in chunks {
+        *maxima = std::array::from_fn(|lane| maxima[lane].max(chunk[lane]));
+    }
+}
+
+/// The positions of the bits that are set in `mask`.
+fn set_bits(mask: u64) -> impl Iterator<Item = usize> {
+    let masks = std::iter::successors(Some(mask), |mask| Some(mask & mask.wrapping_sub(1)));
+    masks.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as usize)
 }
 
 /// Codes in the layout in which they are compared.
@@ -117,12 +165,17 @@ impl CodeList {
     pub(crate) fn push(&mut self, code: Code) {
         if self.len == self.blocks.len() * LANES {
             if self.blocks.len() == self.blocks.capacity() {
-                self.blocks.reserve_exact(self.blocks.len() / 4 + 1);
+                self.blocks.reserve_exact(self.blocks.len() / 8 + 1);
             }
             self.blocks.push(CodeBlock::default());
         }
         self.len += 1;
         self.set(self.len - 1, code);
+    }
+
+    /// Starts to load the first codes. A comparison loads the others as it goes.
+    pub(crate) fn prefetch(&self) {
+        self.blocks.iter().take(2).flat_map(|block| &block.0).for_each(prefetch);
     }
 
     pub(crate) fn get(&self, position: usize) -> Code {
@@ -135,21 +188,16 @@ impl CodeList {
         }
     }
 
-    /// Keeps the codes whose `entries` pass `keep`, and those entries.
-    pub(crate) fn retain<T: Copy>(&mut self, entries: &mut Vec<T>, keep: impl Fn(T) -> bool) {
-        let mut kept = 0;
-        for position in 0..self.len {
-            if keep(entries[position]) {
-                if kept < position {
-                    entries[kept] = entries[position];
-                    self.set(kept, self.get(position));
-                }
-                kept += 1;
-            }
+    /// Keeps the codes whose positions are `kept`, and returns those positions.
+    pub(crate) fn retain(&mut self, is_kept: impl Fn(usize) -> bool) -> Vec<usize> {
+        let kept: Vec<_> = (0..self.len).filter(|&position| is_kept(position)).collect();
+        for (to, &from) in kept.iter().enumerate().filter(|&(to, &from)| to < from) {
+            self.set(to, self.get(from));
         }
-        self.len = kept;
-        entries.truncate(kept);
-        self.blocks.truncate(kept.div_ceil(LANES));
+        self.len = kept.len();
+        self.blocks.truncate(self.len.div_ceil(LANES));
+        self.blocks.shrink_to(2 * self.blocks.len());
+        kept
     }
 
     /// Compares `queries` with the codes that their `rows` do not cover yet. All rows must cover the same
@@ -163,7 +211,7 @@ impl CodeList {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        size_of_val(&self.blocks[..])
+        self.blocks.capacity() * size_of::<CodeBlock>()
     }
 }
 

@@ -1,6 +1,9 @@
 //! Locality-sensitive hashing: from a vector to one key for each table.
 
 pub(crate) mod admission;
+pub(crate) mod cells;
+pub(crate) mod codebook;
+pub(crate) mod codes;
 mod flips;
 mod hyperplanes;
 pub mod model;
@@ -103,10 +106,10 @@ impl Sketch {
 }
 
 impl Sketcher {
-    /// `None` if the plan hashes nothing.
+    /// `None` if the plan hashes nothing, or leaves that to the shards.
     pub(crate) fn new(plan: &Plan, kernels: Kernels) -> Option<Self> {
         let (family, hashes, tables) = match plan.search {
-            Search::Exact | Search::Terms { .. } => return None,
+            Search::Exact | Search::Terms { .. } | Search::Cells { .. } => return None,
             Search::Codes => (Family::Hyperplane, KEY_BITS, CODE_KEYS),
             Search::Buckets { family, hashes } => (family, hashes, plan.tables),
         };

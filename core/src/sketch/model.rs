@@ -41,7 +41,10 @@ impl Model {
         let shard_threads = if is_shared { layout.threads } else { 1 };
         Self {
             sketcher: Sketcher::new(&plan, kernels),
-            placement: Placement::new(&plan, ClusterLayout { threads: layout.threads / shard_threads, ..layout }),
+            placement: Placement::new(
+                &plan,
+                ClusterLayout { threads: layout.threads / shard_threads, ..layout },
+            ),
             shard_threads,
             plan,
             kernels,
@@ -71,8 +74,8 @@ impl Model {
         self.workers() / self.shard_threads
     }
 
-    /// The worker that owns the store of `shard`. It is the last of the shard's, since worker 0 also feeds the
-    /// dataflow.
+    /// The worker that owns the store of `shard`. It is the last of the shard's, since worker 0 also feeds
+    /// the dataflow.
     pub fn store_owner(&self, shard: usize) -> usize {
         (shard + 1) * self.shard_threads - 1
     }

@@ -137,7 +137,13 @@ mod tests {
         {
             let layout = ClusterLayout { processes, threads };
             for replicas in 1..=layout.workers() {
-                let placement = Placement { layout, key: ShardKey::Id, rotate: false, replicas: replicas as u8, cached_bits: 0 };
+                let placement = Placement {
+                    layout,
+                    key: ShardKey::Id,
+                    rotate: false,
+                    replicas: replicas as u8,
+                    cached_bits: 0,
+                };
                 let mut load = vec![0; layout.workers()];
                 for holders in (0..layout.workers()).map(|zone| placement.holders_of_zone(zone)) {
                     let distinct = |size: usize| {

@@ -1,11 +1,13 @@
 //! Completes a user's [`IndexOptions`] into a [`Plan`]: chooses the search method, and the parameters that
 //! meet the recall target.
 
+pub(crate) mod codebook;
 mod crowding;
 mod neighbours;
 
 use std::sync::Arc;
 
+use self::codebook::LEAST_ITEMS_FOR_CELLS;
 use self::neighbours::{Neighbours, WeightedValues};
 use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, collision_probability, halves_of, success_probability};
@@ -128,7 +130,9 @@ impl IndexOptions {
         } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
             plan.search = Search::Terms { depth: 1.0 };
         } else if family == Family::Hyperplane && !self.has_shape() {
-            plan.search = Search::Codes;
+            let has_cells = dense && self.partition != Some(Partition::Id);
+            plan.search =
+                if has_cells { Search::Cells { from: LEAST_ITEMS_FOR_CELLS } } else { Search::Codes };
         } else {
             // With a radius, the formulas give the recall whatever the data is, so no sample is needed.
             let uses_sample = limits.min_similarity.is_none() && self.learns_from(sample.kind, limits);
@@ -149,10 +153,13 @@ impl IndexOptions {
     #[doc(hidden)]
     pub fn partitioned(&self, plan: Plan) -> Plan {
         let has_sketch = plan.has_buckets() || plan.has_shared_lists();
-        Plan { partition: if has_sketch { self.partition.unwrap_or_default() } else { Partition::Id }, ..plan }
+        Plan {
+            partition: if has_sketch { self.partition.unwrap_or_default() } else { Partition::Id },
+            ..plan
+        }
     }
 
-    /// The plan for exact search, from which the other plans start. 
+    /// The plan for exact search, from which the other plans start.
     fn exact_plan(&self, kind: Kind, metric: Metric, limits: Limits) -> Plan {
         let expected_misses = if self.drop_rate > 0.0 { self.drop_rate.min(0.99) } else { USUAL_MISS_RATE };
         Plan {
@@ -258,17 +265,13 @@ mod tests {
     }
 
     #[test]
-    fn dense_vectors_and_signed_weights_are_searched_by_code() {
+    fn dense_vectors_get_cells_unless_partitioned_by_id_and_signed_weights_get_codes() {
+        let by_id = IndexOptions { partition: Some(Partition::Id), ..IndexOptions::default() };
+        assert!(plan(&IndexOptions::default(), Kind::Dense(8), None).has_cells());
+        assert_eq!(plan(&by_id, Kind::Dense(8), None).search, Search::Codes);
         let contents = vec![Content::sparse(vec![(Term::new("a"), -1.0)]).unwrap()];
-        for sample in [
-            ItemSample::of_kind(Kind::Dense(8)),
-            ItemSample { contents, ..ItemSample::of_kind(Kind::Sparse) },
-        ] {
-            assert_eq!(
-                IndexOptions::default().plan(&sample, Limits::default()).unwrap().search,
-                Search::Codes
-            );
-        }
+        let signed = ItemSample { contents, ..ItemSample::of_kind(Kind::Sparse) };
+        assert_eq!(IndexOptions::default().plan(&signed, Limits::default()).unwrap().search, Search::Codes);
     }
 
     #[test]
