@@ -52,7 +52,12 @@ pub(crate) struct IdenticalGroups {
 
 impl Default for IdenticalGroups {
     fn default() -> Self {
-        Self { recent: vec![(0, 0); RECENT_CONTENTS], groups: HashMap::new(), members: 0, dead_runs: Mutex::default() }
+        Self {
+            recent: vec![(0, 0); RECENT_CONTENTS],
+            groups: HashMap::new(),
+            members: 0,
+            dead_runs: Mutex::default(),
+        }
     }
 }
 
@@ -104,7 +109,9 @@ impl IdenticalGroups {
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());
             let mut dead: Option<(&Member, &Member)> = None;
-            for member @ &(_, slot) in members.range((TieOrder::new(ranking.query_time(), Id::default()), 0)..) {
+            for member @ &(_, slot) in
+                members.range((TieOrder::new(ranking.query_time(), Id::default()), 0)..)
+            {
                 match store.get(slot) {
                     // A member that comes later in the round is alive, but is not for this search to see.
                     None if store.latest().is_live(slot) => {}
@@ -129,7 +136,8 @@ impl IdenticalGroups {
     pub(crate) fn end_round(&mut self, store: &Store) {
         for (hash, run) in self.dead_runs.get_mut().drain() {
             let Some(Group { members, .. }) = self.groups.get_mut(&hash) else { continue };
-            let dead: Vec<_> = members.range(run).filter(|&&(_, slot)| !store.is_live(slot)).cloned().collect();
+            let dead: Vec<_> =
+                members.range(run).filter(|&&(_, slot)| !store.is_live(slot)).cloned().collect();
             dead.iter().for_each(|member| _ = members.remove(member));
         }
     }

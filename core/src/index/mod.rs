@@ -23,9 +23,9 @@ use self::candidates::{AnyFinder, Finder, NullFinder};
 use self::identical::IdenticalGroups;
 use self::retention::pressure::MemoryPressure;
 use self::retention::{NoEviction, Policy, policy_for};
+pub(crate) use self::search::PlacedQuery;
 use self::store::saved::{SavedItem, mark};
 use self::store::{Slot, Store};
-pub(crate) use self::search::PlacedQuery;
 use self::sweep::Sweep;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
@@ -37,6 +37,7 @@ use crate::plan::{Plan, Retention};
 use crate::record::Id;
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
+use crate::sketch::cells::CellSketcher;
 use crate::sketch::model::Model;
 use crate::text::TermWeights;
 
@@ -103,12 +104,12 @@ impl LocalIndex {
         )
     }
 
-    /// An index for standing queries. It never evicts them.
-    pub(crate) fn of_queries(model: &Model) -> Self {
+    /// An index for standing queries. It never evicts them. `cells` are those of the items, if they have any.
+    pub(crate) fn of_queries(model: &Model, cells: Option<&CellSketcher>) -> Self {
         Self {
             is_spread: false,
             is_reversed: true,
-            ..Self::new(&model.plan, candidates::immediate(model, None).into(), Box::new(NoEviction), None)
+            ..Self::new(&model.plan, candidates::for_queries(model, cells), Box::new(NoEviction), None)
         }
     }
 
@@ -119,7 +120,7 @@ impl LocalIndex {
         match capacity {
             Some(_) => {
                 let tables: Box<dyn Finder> = Box::new(LshTables::new(plan.tables, capacity));
-Self::new(plan, tables.into(), policy_for(plan), None)
+                Self::new(plan, tables.into(), policy_for(plan), None)
             }
             None => Self::without_buckets(plan, Box::new(NullFinder)),
         }
@@ -131,7 +132,11 @@ Self::new(plan, tables.into(), policy_for(plan), None)
     }
 
     fn without_buckets(plan: &Plan, finder: Box<dyn Finder>) -> Self {
-        Self { has_buckets: false, is_spread: false, ..Self::new(plan, finder.into(), policy_for(plan), None) }
+        Self {
+            has_buckets: false,
+            is_spread: false,
+            ..Self::new(plan, finder.into(), policy_for(plan), None)
+        }
     }
 
     pub(crate) fn store(&self) -> &Store {

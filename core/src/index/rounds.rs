@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::LocalIndex;
+use super::candidates::cells::CellFinder;
 use super::candidates::{AnyFinder, SharedFinder};
+use super::store::Store;
 
 impl LocalIndex {
     fn shared_finder(&self) -> Option<&dyn SharedFinder> {
@@ -11,6 +13,17 @@ impl LocalIndex {
             AnyFinder::Immediate(_) => None,
             AnyFinder::Shared(finder) => Some(finder.as_ref()),
         }
+    }
+
+    /// The finder, if it has a codebook.
+    pub(crate) fn cell_finder(&self) -> Option<&CellFinder> {
+        self.shared_finder()?.as_cells()
+    }
+
+    /// The same, to change it, and the store whose items it lists.
+    pub(crate) fn cell_finder_mut(&mut self) -> Option<(&mut CellFinder, &Store)> {
+        let AnyFinder::Shared(finder) = &mut self.finder else { return None };
+        Some((finder.as_cells_mut()?, &self.store))
     }
 
     /// Whether a search may wait until the later changes of its round have been applied.
@@ -35,7 +48,8 @@ impl LocalIndex {
 
     /// Brings the lists that this thread owns up to date. All threads must have made their postings.
     pub(crate) fn update_lists(&self, thread: usize) {
-        self.shared_finder().inspect(|finder| finder.update_lists(thread, self.parts_to_sweep(), &self.store));
+        self.shared_finder()
+            .inspect(|finder| finder.update_lists(thread, self.parts_to_sweep(), &self.store));
     }
 
     /// The most queries that one call of [`Self::search_each`] should get.

@@ -34,8 +34,9 @@ impl LocalIndex {
     }
 
     fn ranking<'a>(&'a self, model: &'a Model, query: &PlacedQuery<'a>) -> Ranking<'a> {
-        let ranking = Ranking::new(query.item, query.question, model, self.store.at(query.version), query.clock)
-            .ahead_of(query.clock, self.policy.as_ref());
+        let ranking =
+            Ranking::new(query.item, query.question, model, self.store.at(query.version), query.clock)
+                .ahead_of(query.clock, self.policy.as_ref());
         if self.is_reversed { ranking.at_full_depth() } else { ranking }
     }
 
@@ -80,7 +81,12 @@ impl LocalIndex {
     }
 
     /// Searches all live items exactly, whatever the plan would find.
-    pub(crate) fn audit<'a>(&'a self, model: &'a Model, thread: usize, query: PlacedQuery<'a>) -> Ranking<'a> {
+    pub(crate) fn audit<'a>(
+        &'a self,
+        model: &'a Model,
+        thread: usize,
+        query: PlacedQuery<'a>,
+    ) -> Ranking<'a> {
         let mut ranking = self.ranking(model, &query).at_full_depth();
         if model.plan.searches_terms() {
             self.find(thread, &query, &mut ranking);

@@ -1,5 +1,5 @@
-//! A sweep removes the references to dead copies, so that their slots can be reused. It runs in parts, so that
-//! no query waits for all of it.
+//! A sweep removes the references to dead copies, so that their slots can be reused. It runs in parts, so
+//! that no query waits for all of it.
 
 use std::ops::Range;
 

@@ -1,9 +1,9 @@
 //! Search by sign codes: scan every item's 512 bits, and score only those near the query's.
 //!
 //! For a pair at angle θ, the number of differing bits is Binomial(512, θ/π), or somewhat narrower with
-//! [`crate::kernels::Rotations`]. Each angle has an *allowance*: the number of differing bits that such a pair stays within,
-//! with the probability of the target recall. A pair *counts* if it is within the allowance for its own true
-//! angle. That depends on the pair alone, so sharding cannot change an answer.
+//! [`crate::kernels::Rotations`]. Each angle has an *allowance*: the number of differing bits that such a
+//! pair stays within, with the probability of the target recall. A pair *counts* if it is within the
+//! allowance for its own true angle. That depends on the pair alone, so sharding cannot change an answer.
 //!
 //! Allowances shrink as pairs get closer. An item whose code is beyond the allowance at the
 //! ranking's floor is therefore either too far to rank or does not count, and needs no scoring.
@@ -29,7 +29,7 @@ const BAND: u8 = 8;
 /// The finder that scans sign codes.
 pub(crate) struct Codes {
     /// The codes of the `listed` slots, in that order.
-codes: CodeList,
+    codes: CodeList,
     listed: Vec<Slot>,
     allowances: Allowances,
     kernels: Kernels,
@@ -62,8 +62,8 @@ impl Codes {
 
     fn blank_row(&mut self) -> NearnessRow {
         let mut row = self.spare.pop().unwrap_or_default();
-row.reset();
-row
+        row.reset();
+        row
     }
 
     /// The row of the query with this `code`. The scan for an announced query also serves the next few, whose
@@ -91,7 +91,7 @@ row
 impl Finder for Codes {
     fn insert(&mut self, slot: Slot, sketch: &[Bucket], _: &mut Store) {
         self.codes.push(code_of(sketch));
-self.listed.push(slot);
+        self.listed.push(slot);
     }
 
     fn announce_searches(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
@@ -135,12 +135,12 @@ self.listed.push(slot);
 
     fn sweep(&mut self, store: &Store) {
         (self.rows, self.spare) = Default::default();
-        self.codes.retain(&mut self.listed, |slot| store.is_live(slot));
+        self.codes.retain(|position| store.is_live(self.listed[position]));
+        self.listed.retain(|&slot| store.is_live(slot));
     }
 
     fn bytes(&self) -> usize {
-        let rows: usize =
-            self.rows.iter().chain(&self.spare).map(NearnessRow::bytes).sum();
+        let rows: usize = self.rows.iter().chain(&self.spare).map(NearnessRow::bytes).sum();
         self.codes.bytes() + size_of_val(&self.listed[..]) + rows
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Each list has one *owner*, the only thread that writes it, and every thread reads all of them. So the work
 //! of a round divides three times over. Each thread makes the postings of a share of the new items, then adds
-//! to its own lists the postings that all threads have made for them, and then answers a share of the queries.
-//! A query is answered once, with one floor, however many threads there are.
+//! to its own lists the postings that all threads have made for them, and then answers a share of the
+//! queries. A query is answered once, with one floor, however many threads there are.
 //!
 //! The shard lets no thread begin one of these steps until all have ended the last. The locks here only tell
 //! the compiler so, except that a direct query may read lists while their owners wait to write.
@@ -31,7 +31,13 @@ pub(crate) trait ListSearch: Send + Sync + Sized + 'static {
     const QUERIES_AT_ONCE: usize;
 
     /// Sends the postings of the `item` in `slot` to their owners.
-    fn post(&self, slot: Slot, item: &Item, scratch: &mut Self::Scratch, outbox: &mut Outbox<Self::Posting>);
+    fn post(
+        &self,
+        slot: Slot,
+        item: &Item,
+        scratch: &mut Self::Scratch,
+        outbox: &mut PostingOutbox<Self::Posting>,
+    );
 
     fn append(lists: &mut Self::Lists, postings: &[Self::Posting]);
 
@@ -67,9 +73,9 @@ fn owner_of(key: u32, threads: usize) -> usize {
 }
 
 /// The postings that one thread has made, by owner.
-pub(crate) struct Outbox<P>(Vec<Vec<P>>);
+pub(crate) struct PostingOutbox<P>(Vec<Vec<P>>);
 
-impl<P> Outbox<P> {
+impl<P> PostingOutbox<P> {
     #[inline]
     pub(crate) fn send(&mut self, key: u32, posting: P) {
         let owner = owner_of(key, self.0.len());
@@ -92,7 +98,7 @@ impl<L> AllLists<'_, L> {
 #[repr(align(128))]
 struct FinderPart<S: ListSearch> {
     lists: RwLock<S::Lists>,
-    outbox: RwLock<Outbox<S::Posting>>,
+    outbox: RwLock<PostingOutbox<S::Posting>>,
     scratch: Mutex<S::Scratch>,
 }
 
@@ -108,7 +114,7 @@ impl<S: ListSearch> Divided<S> {
     pub(super) fn new(method: S, threads: usize) -> Self {
         let part = |_| FinderPart {
             lists: RwLock::default(),
-            outbox: Outbox((0..threads).map(|_| Vec::new()).collect()).into(),
+            outbox: PostingOutbox((0..threads).map(|_| Vec::new()).collect()).into(),
             scratch: Mutex::default(),
         };
         Self { method, parts: (0..threads).map(part).collect(), new_slots: Vec::new() }

@@ -1,6 +1,7 @@
 //! The ways to find a query's candidates.
 
 mod blocks;
+pub(crate) mod cells;
 mod codes;
 mod divided;
 mod signature;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use self::cells::CellFinder;
 use self::codes::Codes;
 use self::tables::LshTables;
 use self::term_tables::TermTables;
@@ -27,6 +29,8 @@ use crate::kernels::Kernels;
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
 use crate::sketch::Bucket;
+use crate::sketch::cells::CellSketcher;
+use crate::sketch::codebook::Codebook;
 use crate::sketch::model::Model;
 use crate::text::TermWeights;
 
@@ -101,6 +105,15 @@ pub(crate) trait SharedFinder: Send + Sync {
     /// The bytes that the finder's own structures take.
     fn bytes(&self) -> usize;
 
+    /// This finder, if it is the one with a codebook.
+    fn as_cells(&self) -> Option<&CellFinder> {
+        None
+    }
+
+    fn as_cells_mut(&mut self) -> Option<&mut CellFinder> {
+        None
+    }
+
     #[cfg(test)]
     fn type_name(&self) -> &'static str;
 }
@@ -133,6 +146,14 @@ impl AnyFinder {
             Self::Shared(finder) => finder.bytes(),
         }
     }
+
+    #[cfg(test)]
+    fn type_name(&self) -> &'static str {
+        match self {
+            Self::Immediate(finder) => finder.lock().type_name(),
+            Self::Shared(finder) => finder.type_name(),
+        }
+    }
 }
 
 /// Makes the finder for the items of one shard of `model`.
@@ -140,13 +161,25 @@ pub(crate) fn for_items(model: &Model) -> AnyFinder {
     let plan = &model.plan;
     if plan.searches_terms() {
         AnyFinder::Shared(terms::finder(plan, model.weights(), model.kernels, model.shard_threads()))
+    } else if let (Search::Cells { .. }, Kind::Dense(dimension)) = (plan.search, plan.kind) {
+        let cells = CellSketcher::new(plan, model.kernels, Codebook::untrained(dimension).into());
+        AnyFinder::Shared(Box::new(CellFinder::new(cells.into(), model.shard_threads())))
     } else {
         immediate(model, plan.retention.bucket_capacity()).into()
     }
 }
 
+/// Makes the finder for standing queries, which items search. If the items are in `cells`, it finds all the
+/// queries whose codes are near enough, whatever their cells.
+pub(crate) fn for_queries(model: &Model, cells: Option<&CellSketcher>) -> AnyFinder {
+    let Some(cells) = cells else { return immediate(model, None).into() };
+    let flat: Box<dyn Finder> =
+        Box::new(Unshared(Box::new(CellFinder::new(cells.without_centroids().into(), 1))));
+    flat.into()
+}
+
 /// Makes a finder for one thread, by the plan of `model`. `capacity` limits the copies in each bucket.
-pub(crate) fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
+fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
     let exact = || exact(plan, model.weights(), model.kernels);
     let hashed: Box<dyn Finder> = match plan.search {
@@ -155,7 +188,7 @@ pub(crate) fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finde
         }
         Search::Buckets { .. } => Box::new(LshTables::new(plan.tables, capacity)),
         Search::Codes => Box::new(Codes::new(plan, model.kernels)),
-        Search::Exact | Search::Terms { .. } => return exact(),
+        Search::Exact | Search::Terms { .. } | Search::Cells { .. } => return exact(),
     };
     if plan.exact_until == 0 {
         hashed
@@ -278,7 +311,7 @@ impl Finder for FullScan {
     }
 
     fn search(&mut self, _: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
-ranking.consider_each(&self.0)
+        ranking.consider_each(&self.0)
     }
 
     fn sweep(&mut self, store: &Store) {

@@ -141,7 +141,7 @@ impl Finder for LshTables {
     }
 
     fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
-let store = ranking.store().latest();
+        let store = ranking.store().latest();
         self.candidates.clear();
         for &Bucket { table, key } in sketch {
             // Read the newest first. Ties go to the newer item, so older ones are then rejected without a

@@ -13,7 +13,7 @@ use crate::base::time::Time;
 use crate::index::LocalIndex;
 use crate::item::vector::Vector;
 use crate::item::{Attributes, Item};
-use crate::plan::{Family, IndexOptions};
+use crate::plan::{Family, IndexOptions, Partition};
 use crate::record::{Content, Form, Id, Limits, Term, Top};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
@@ -122,7 +122,9 @@ impl FinderFixture {
     /// The finder's matches, and the number of candidates that it examined.
     fn search(&mut self, (query, sketch): &(Item, Vec<Bucket>), limits: Limits) -> (Scored, usize) {
         let question = question(limits);
-        let (ranking, examined) = self.index.search(&self.model, query, &question, sketch, self.clock);
+        self.index.flush();
+        let (ranking, examined) =
+            self.index.search(&self.model, 0, self.index.place_query(query, &question, sketch, self.clock));
         (ranking.into_matches().into_iter().map(|found| (found.id, found.score)).collect(), examined)
     }
 
@@ -185,6 +187,11 @@ fn by(metric: Metric, options: IndexOptions) -> IndexOptions {
 /// Options that leave the method and its shape to be chosen, but hash from the first item on.
 fn never_exact(family: Option<Family>) -> IndexOptions {
     IndexOptions { family, exact_until: Some(0), ..IndexOptions::default() }
+}
+
+/// The same, for the flat scan of uncentred codes.
+fn flat_codes() -> IndexOptions {
+    IndexOptions { partition: Some(Partition::Id), ..never_exact(None) }
 }
 
 fn check_exact(finder: &str, cases: &[(TestData, Metric)]) {
@@ -307,8 +314,10 @@ fn tables_meet_their_recall() {
 
 #[test]
 fn sign_codes_meet_their_recall() {
-    check_recall("Codes", TestData::Dense, &never_exact(None), top(10));
-    check_recall("Codes", TestData::Dense, &never_exact(None), within(0.3));
+    for (finder, options) in [("Codes", flat_codes()), ("CellSearch", never_exact(None))] {
+        check_recall(finder, TestData::Dense, &options, top(10));
+        check_recall(finder, TestData::Dense, &options, within(0.3));
+    }
     check_recall("Codes", LONG_SPARSE, &never_exact(Some(Family::Hyperplane)), within(0.4));
 }
 
@@ -321,7 +330,7 @@ fn term_searches_below_full_depth_meet_their_recall() {
 #[test]
 fn sign_codes_score_few_items_and_answer_alike_whether_or_not_a_search_was_announced() {
     let [mut plain, mut announced] =
-        [(); 2].map(|()| FinderFixture::new("Codes", TestData::Dense, &never_exact(None), top(3)));
+        [(); 2].map(|()| FinderFixture::new("Codes", TestData::Dense, &flat_codes(), top(3)));
     let [plain_answers, announced_answers] =
         [(&mut plain, false), (&mut announced, true)].map(|(fixture, announces)| {
             fixture.churn(600);
@@ -367,7 +376,8 @@ fn a_search_is_exact_until_the_stream_has_had_enough_items_and_hashed_from_the_n
 fn a_flood_of_identical_items_is_examined_as_a_few_and_ranked_as_all() {
     let cases = [
         ("FullScan", TestData::Dense, exact()),
-        ("Codes", TestData::Dense, never_exact(None)),
+        ("Codes", TestData::Dense, flat_codes()),
+        ("CellSearch", TestData::Dense, never_exact(None)),
         ("LshTables", TestData::Dense, hashed(6, 4)),
         ("TermTables", SHORT_SETS, hashed(1, 4)),
         ("Prefixes", SHORT_SETS, exact()),

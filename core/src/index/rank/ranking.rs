@@ -81,7 +81,13 @@ pub(crate) struct Ranking<'a> {
 }
 
 impl<'a> Ranking<'a> {
-    pub(crate) fn new(query: &'a Item, question: &'a Question, model: &'a Model, store: StoreView<'a>, mut clock: Clock) -> Self {
+    pub(crate) fn new(
+        query: &'a Item,
+        question: &'a Question,
+        model: &'a Model,
+        store: StoreView<'a>,
+        mut clock: Clock,
+    ) -> Self {
         let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
         let query_time = if question.is_current { clock.now() } else { query.time() };
         clock.advance(query_time);
@@ -92,7 +98,8 @@ impl<'a> Ranking<'a> {
         let least_score = question.limits.least_score();
         let floor = metric.least_closeness(least_score);
         Self {
- store,           query,
+            store,
+            query,
             probe,
             question,
             query_time,
@@ -127,6 +134,11 @@ impl<'a> Ranking<'a> {
     /// The depth of a term search for this query. At 1 the search is exact.
     pub(crate) fn depth(&self) -> f64 {
         self.depth
+    }
+
+    /// Whether the stream is still so short that every item is to be scored.
+    pub(crate) fn is_of_small_stream(&self) -> bool {
+        self.plan.is_small(self.clock)
     }
 
     pub(crate) fn top(&self) -> usize {
@@ -211,7 +223,8 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    fn is_full(&self) -> bool {
+    /// Whether the ranking has as many matches as were asked for.
+    pub(crate) fn is_full(&self) -> bool {
         self.best.len() >= self.question.limits.top.get()
     }
 

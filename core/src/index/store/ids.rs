@@ -5,6 +5,7 @@ use hashbrown::HashTable;
 use super::Slot;
 use crate::base::budget::{PARTS, part_of};
 use crate::base::hash;
+use crate::kernels::prefetch;
 
 /// 32 bits of an id's hash. They are stored beside the slot, so that a table can grow without reading any
 /// item.
@@ -52,6 +53,12 @@ impl Ids {
     pub(crate) fn find(&self, key: IdHash, has_id: impl Fn(Slot) -> bool) -> Option<Slot> {
         let found = self.parts[key.part()].find(key.widened(), |&(other, slot)| other == key && has_id(slot));
         found.map(|&(_, slot)| slot)
+    }
+
+    /// Loads the control bytes of `key`, and prefetches an entry that may be its own.
+    #[inline]
+    pub(crate) fn prefetch(&self, key: IdHash) {
+        self.parts[key.part()].find(key.widened(), |_| true).inspect(|&entry| prefetch(entry));
     }
 
     pub(crate) fn remove(&mut self, key: IdHash, slot: Slot) {

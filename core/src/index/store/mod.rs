@@ -16,12 +16,11 @@ use parking_lot::Mutex;
 use self::history::History;
 pub(crate) use self::history::Version;
 use self::ids::Ids;
-use self::saved::{RetentionStates, SavedItem};
+use self::saved::{RetentionStates, SampledItem, SavedItem};
 use self::slot_set::SlotSet;
 pub(crate) use self::view::StoreView;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
-use crate::kernels::prefetch;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
@@ -99,7 +98,7 @@ impl Store {
             unlisted: SlotSet::default(),
             representative_copies: 0,
             losses: None,
-history: None,
+            history: None,
         }
     }
 
@@ -221,6 +220,23 @@ history: None,
         (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
     }
 
+    /// The live items whose serials are `picked`.
+    pub(crate) fn sample(&self, is_picked: impl Fn(u64) -> bool) -> Vec<SampledItem> {
+        let slots: Vec<_> = (0..self.slots() as Slot).filter(|&slot| is_picked(self.serial(slot))).collect();
+        let mut sample = Vec::with_capacity(slots.len());
+        self.at(self.version()).visit(&slots, |at, item| {
+            if !item.is_representative() {
+                sample.push(SampledItem { serial: self.serial(slots[at]), item: item.clone() });
+            }
+        });
+        sample
+    }
+
+    /// Whether `slot` holds an item or a representative that the finder is to list.
+    pub(crate) fn is_listed(&self, slot: Slot) -> bool {
+        self.is_live(slot) && !self.unlisted.contains(slot)
+    }
+
     /// Notes that the item in `slot` has joined an identical group.
     pub(crate) fn unlist(&mut self, slot: Slot) {
         self.unlisted.insert(slot);
@@ -326,7 +342,7 @@ history: None,
             (self.items.len() - 1) as Slot
         });
         self.serials[slot as usize] = self.latest_serial;
-self.set(slot, Some(item));
+        self.set(slot, Some(item));
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
         slot
@@ -334,12 +350,17 @@ self.set(slot, Some(item));
 
     /// Replaces the item in `slot` with `item`, which must have the same id and content.
     pub(crate) fn replace(&mut self, slot: Slot, item: Item) {
-self.set(slot, Some(item));
+        self.set(slot, Some(item));
         self.note_loss(slot);
     }
 
     pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
         self.by_id.find(Ids::key(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
+    }
+
+    /// Loads the places at which these `ids` would be found. The cache misses overlap.
+    pub(crate) fn prefetch_ids<'a>(&self, ids: impl Iterator<Item = &'a [u8]>) {
+        ids.for_each(|id| self.by_id.prefetch(Ids::key(id)));
     }
 
     /// Removes the item with this id, if there is one.

@@ -18,6 +18,13 @@ pub struct SavedItem {
     pub(crate) marks: RetentionState,
 }
 
+/// An item of a sample, with the serial by which it was picked.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct SampledItem {
+    pub(crate) serial: u64,
+    pub(crate) item: Item,
+}
+
 /// The numbers, called *marks*, that a retention policy saves with an item so that it evicts the item at the
 /// same moment after a restore. A shard may know only the marks of the copies that it holds.
 pub(crate) type RetentionState = SmallVec<[i64; 1]>;

@@ -15,7 +15,9 @@ impl<'a> StoreView<'a> {
     #[inline]
     pub(crate) fn get(self, slot: Slot) -> Option<&'a Item> {
         let history = self.store.history.as_ref().filter(|history| history.has_changed(slot));
-        history.and_then(|history| history.content_at(slot, self.version)).unwrap_or_else(|| self.store.get(slot))
+        history
+            .and_then(|history| history.content_at(slot, self.version))
+            .unwrap_or_else(|| self.store.get(slot))
     }
 
     /// The store as it is now. Single copies have no history, so hash tables are searched only at the latest

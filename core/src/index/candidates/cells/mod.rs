@@ -1,23 +1,25 @@
-//! The finder for dense vectors: a list of codes for each cell, which a new codebook replaces without a pause.
+//! The finder for dense vectors: a list of codes for each cell, which a new codebook replaces without a
+//! pause.
 //!
 //! The lists of the next codebook are filled beside those in use, a few items for each that arrives. Answers
 //! change only at the switch, and then depend on the new codebook alone.
 
 mod lists;
+mod query;
 mod search;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) use self::search::CellSearch;
+use self::search::CellSearch;
 use super::SharedFinder;
 use super::divided::Divided;
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::sketch::cells::Cells;
+use crate::sketch::cells::CellSketcher;
 
 /// The number of older items that enter the next lists for each new one.
-pub(crate) const RELISTED_PER_ITEM: usize = 8;
+pub(crate) const RELISTED_PER_ITEM: usize = 16;
 
 /// The lists of the next codebook.
 struct NextLists {
@@ -36,25 +38,27 @@ pub(crate) struct CellFinder {
 }
 
 impl CellFinder {
-    pub(crate) fn new(cells: Arc<Cells>, threads: usize) -> Self {
+    pub(crate) fn new(cells: Arc<CellSketcher>, threads: usize) -> Self {
         Self { current: Divided::new(CellSearch(cells), threads), next: None, threads }
     }
 
-    pub(crate) fn cells(&self) -> &Arc<Cells> {
+    pub(crate) fn cells(&self) -> &Arc<CellSketcher> {
         &self.current.method.0
     }
 
     /// Goes back to empty lists, under these `cells`.
-    pub(crate) fn reset(&mut self, cells: Arc<Cells>) {
+    pub(crate) fn reset(&mut self, cells: Arc<CellSketcher>) {
         *self = Self::new(cells, self.threads);
     }
 
     /// Begins to fill the lists of the `cells` that are to be used next.
-    pub(crate) fn prepare(&mut self, cells: Arc<Cells>) {
-        self.next = Some(NextLists { finder: Divided::new(CellSearch(cells), self.threads), cursor: 0, due: 0 });
+    pub(crate) fn prepare(&mut self, cells: Arc<CellSketcher>) {
+        self.next =
+            Some(NextLists { finder: Divided::new(CellSearch(cells), self.threads), cursor: 0, due: 0 });
     }
 
-    /// Has this round add to the next lists the older items that are due, or with `is_last` all that are left.
+    /// Has this round add to the next lists the older items that are due, or with `is_last` all that are
+    /// left.
     pub(crate) fn relist(&mut self, store: &Store, is_last: bool) {
         let Some(NextLists { finder, cursor, due }) = &mut self.next else { return };
         while (*cursor as usize) < store.slots() && (*due > 0 || is_last) {

@@ -22,7 +22,12 @@ use crate::text::TermWeights;
 
 /// Picks the finder by the items' mean length. The few bits of a [`Prefixes`] posting can describe the other
 /// terms of a short item, but not those of a long one.
-pub(crate) fn finder(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels, threads: usize) -> Box<dyn SharedFinder> {
+pub(crate) fn finder(
+    plan: &Plan,
+    weights: &Arc<TermWeights>,
+    kernels: Kernels,
+    threads: usize,
+) -> Box<dyn SharedFinder> {
     if weights.are_of_short_items() {
         Box::new(Divided::new(Prefixes::new(plan, Arc::clone(weights), kernels), threads))
     } else {

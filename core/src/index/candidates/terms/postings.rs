@@ -12,8 +12,8 @@ pub(crate) type TermLists<A> = ListMap<Term, SmallVec<A>>;
 impl<A: Array<Item: Copy>> TermLists<A> {
     /// Adds each posting to the list of its term.
     pub(super) fn append(&mut self, postings: &[(Term, A::Item)]) {
-        /// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list. Those
-        /// of this many postings overlap.
+        /// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list.
+        /// Those of this many postings overlap.
         const OVERLAPPED: usize = 128;
         for chunk in postings.chunks(OVERLAPPED) {
             chunk.iter().for_each(|(term, _)| self.prefetch(term));

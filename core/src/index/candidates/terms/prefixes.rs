@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::postings::TermLists;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
-use crate::index::candidates::divided::{AllLists, Divided, ListSearch, Outbox};
+use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
@@ -119,7 +119,12 @@ fn most_weight(terms: &[OrderedTerm]) -> f32 {
 }
 
 impl Prefixes {
-    fn search_one<'a>(&self, lists: &AllLists<'_, PrefixLists>, scratch: &mut PrefixScratch, ranking: &mut Ranking<'a>) -> usize {
+    fn search_one<'a>(
+        &self,
+        lists: &AllLists<'_, PrefixLists>,
+        scratch: &mut PrefixScratch,
+        ranking: &mut Ranking<'a>,
+    ) -> usize {
         let Self { rarities, kernels, .. } = self;
         let PrefixScratch { order, query_terms, shortlist, outdated } = scratch;
         order.make(ranking.query(), |term| rarities.of(term));
@@ -140,7 +145,9 @@ impl Prefixes {
         shortest_first.iter().filter_map(|(_, list)| list.rchunks(CHUNK).next()).for_each(prefetch_start);
         shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
         let lengths = shortest_first.iter().map(|&(at, list)| (order.terms[at].term, list.len()));
-        outdated.extend(lengths.filter(|&(term, length)| rarities.is_outdated(term, length, items)).map(|(term, _)| term));
+        outdated.extend(
+            lengths.filter(|&(term, length)| rarities.is_outdated(term, length, items)).map(|(term, _)| term),
+        );
 
         let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
         let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
@@ -182,15 +189,28 @@ impl ListSearch for Prefixes {
 
     const QUERIES_AT_ONCE: usize = 16;
 
-    fn post(&self, slot: Slot, item: &Item, scratch: &mut PrefixScratch, outbox: &mut Outbox<Self::Posting>) {
-        self.for_each_posting(slot, item, &mut scratch.order, |term, posting| outbox.send(term.short(), (term, posting)));
+    fn post(
+        &self,
+        slot: Slot,
+        item: &Item,
+        scratch: &mut PrefixScratch,
+        outbox: &mut PostingOutbox<Self::Posting>,
+    ) {
+        self.for_each_posting(slot, item, &mut scratch.order, |term, posting| {
+            outbox.send(term.short(), (term, posting))
+        });
     }
 
     fn append(lists: &mut PrefixLists, postings: &[Self::Posting]) {
         lists.append(postings);
     }
 
-    fn search(&self, lists: &AllLists<'_, PrefixLists>, scratch: &mut PrefixScratch, rankings: &mut [Ranking<'_>]) -> usize {
+    fn search(
+        &self,
+        lists: &AllLists<'_, PrefixLists>,
+        scratch: &mut PrefixScratch,
+        rankings: &mut [Ranking<'_>],
+    ) -> usize {
         rankings.iter_mut().map(|ranking| self.search_one(lists, scratch, ranking)).sum()
     }
 

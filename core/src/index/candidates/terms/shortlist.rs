@@ -2,8 +2,8 @@
 //! first.
 
 use crate::index::rank::Ranking;
-use crate::index::store::slot_set::SlotSet;
 use crate::index::store::Slot;
+use crate::index::store::slot_set::SlotSet;
 use crate::item::Item;
 
 /// Candidates are first scored after this many postings, and again each time that number has doubled.
@@ -60,7 +60,10 @@ impl Shortlist {
 
     /// Scores one round. Drops the candidates whose bound is below `least`, scores the most promising of the
     /// others, and offers those for which `counts` is true.
-    pub(crate) fn score(&mut self, least: u32, ranking: &mut Ranking<'_>,
+    pub(crate) fn score(
+        &mut self,
+        least: u32,
+        ranking: &mut Ranking<'_>,
         counts: impl Fn(&Item, f64) -> bool,
     ) {
         let Self { promising, scored, seen, count, .. } = self;
@@ -91,12 +94,10 @@ impl Shortlist {
 }
 
 /// Offers the items that share no term with the query, if such items could rank. Returns their number.
-pub(crate) fn offer_disjoint_items(ranking: &mut Ranking<'_>,
-    is_disjoint: impl Fn(Slot) -> bool,
-) -> usize {
+pub(crate) fn offer_disjoint_items(ranking: &mut Ranking<'_>, is_disjoint: impl Fn(Slot) -> bool) -> usize {
     if !ranking.wants_disjoint_items() {
         return 0;
     }
     let disjoint = ranking.store().listed().filter(|&(slot, _)| is_disjoint(slot));
-disjoint.map(|(slot, item)| ranking.offer(slot, item, 0.0)).count()
+    disjoint.map(|(slot, item)| ranking.offer(slot, item, 0.0)).count()
 }

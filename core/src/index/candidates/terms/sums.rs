@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::postings::TermLists;
 use super::shortlist::{Shortlist, offer_disjoint_items};
-use crate::index::candidates::divided::{AllLists, ListSearch, Outbox};
+use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::summed::Walk;
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
@@ -84,7 +84,12 @@ fn add(
 }
 
 impl Sums {
-    fn search_one<'a>(&self, lists: &AllLists<'_, SumLists>, scratch: &mut SumScratch, ranking: &mut Ranking<'a>) -> usize {
+    fn search_one<'a>(
+        &self,
+        lists: &AllLists<'_, SumLists>,
+        scratch: &mut SumScratch,
+        ranking: &mut Ranking<'a>,
+    ) -> usize {
         scratch.clear_sums();
         let SumScratch { ref mut sums, zero, ref mut shortlist } = *scratch;
         sums.resize(ranking.store().latest().slots(), 0);
@@ -98,7 +103,8 @@ impl Sums {
         };
         shortlist.begin(ranking);
         for feature in &walk.terms {
-            let list = lists.of(feature.term().short()).get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
+            let list =
+                lists.of(feature.term().short()).get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
             if shortlist.is_due_before(list.len()) {
                 score(shortlist, ranking);
             }
@@ -120,7 +126,7 @@ impl ListSearch for Sums {
 
     const QUERIES_AT_ONCE: usize = 4;
 
-    fn post(&self, slot: Slot, item: &Item, _: &mut SumScratch, outbox: &mut Outbox<Self::Posting>) {
+    fn post(&self, slot: Slot, item: &Item, _: &mut SumScratch, outbox: &mut PostingOutbox<Self::Posting>) {
         let scale = 255.0 / (item.squared_length() as f32).sqrt();
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
@@ -132,7 +138,12 @@ impl ListSearch for Sums {
         lists.append(postings);
     }
 
-    fn search(&self, lists: &AllLists<'_, SumLists>, scratch: &mut SumScratch, rankings: &mut [Ranking<'_>]) -> usize {
+    fn search(
+        &self,
+        lists: &AllLists<'_, SumLists>,
+        scratch: &mut SumScratch,
+        rankings: &mut [Ranking<'_>],
+    ) -> usize {
         rankings.iter_mut().map(|ranking| self.search_one(lists, scratch, ranking)).sum()
     }
 

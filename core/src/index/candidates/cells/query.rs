@@ -1,0 +1,140 @@
+//! One query's search through cells: its candidates, and the order in which they are scored.
+//!
+//! Scoring an item costs as much as comparing hundreds of codes. So until all its cells have been scanned, a
+//! query scores only its most promising candidates, which raise the floor that the others must reach.
+
+use smallvec::SmallVec;
+
+use super::lists::{CellEntry, CellList};
+use crate::index::rank::Ranking;
+use crate::index::store::Slot;
+use crate::kernels::CLASSES;
+use crate::sketch::cells::{CellSketcher, CodedResidual};
+use crate::sketch::codes::NearnessRow;
+
+/// Without a floor, items are scored in bands of this many differing bits.
+const BAND: u8 = 12;
+
+/// A query's candidates are all scored once it has this many, which bounds their memory.
+const MOST_CANDIDATES: usize = 2048;
+
+/// The state of one query's search.
+pub(super) struct CellQuery<'a, 'r> {
+    cells: &'a CellSketcher,
+    pub(super) ranking: &'a mut Ranking<'r>,
+    pub(super) residual: CodedResidual,
+    /// For each class of items, the least nearness at which one can reach the floor.
+    least_nearness: [u8; CLASSES],
+    /// The unscored items, each with the bound on its cosine.
+    candidates: Vec<(f32, Slot)>,
+    pub(super) scored: usize,
+}
+
+impl<'a, 'r> CellQuery<'a, 'r> {
+    pub(super) fn new(
+        cells: &'a CellSketcher,
+        ranking: &'a mut Ranking<'r>,
+        residual: CodedResidual,
+    ) -> Self {
+        let least_nearness = cells.least_nearness(residual.length, ranking.floor());
+        Self { cells, ranking, residual, least_nearness, candidates: Vec::new(), scored: 0 }
+    }
+
+    /// Searches `list`, which is the only one, from the nearest codes outwards.
+    pub(super) fn search_whole(&mut self, list: &CellList, row: &mut NearnessRow) {
+        self.score_bands(&[(list, f32::INFINITY)], std::slice::from_mut(row), |_| false);
+        self.collect(list, f32::INFINITY, row);
+        self.score_all();
+    }
+
+    /// Takes the first `lists`, each with its cell's bound and one of `rows`. There is no floor yet by which
+    /// to pick candidates, so the items with the nearest codes are scored first.
+    pub(super) fn begin(&mut self, lists: &[(&CellList, f32)], rows: &mut [NearnessRow]) {
+        self.score_bands(lists, rows, Ranking::is_full);
+        lists.iter().zip(rows).for_each(|(&(list, cell_bound), row)| self.collect(list, cell_bound, row));
+        self.score(self.ranking.top().min(MOST_CANDIDATES) + 6);
+    }
+
+    /// Scores the items of `lists` band by band, until the ranking `has_enough` or a band reaches the
+    /// least nearness of some class.
+    fn score_bands(
+        &mut self,
+        lists: &[(&CellList, f32)],
+        rows: &mut [NearnessRow],
+        has_enough: fn(&Ranking<'r>) -> bool,
+    ) {
+        let wanted = self.ranking.top().saturating_mul(2);
+        let mut band = rows.iter().map(|row| row.first_band(wanted)).max().unwrap_or(0);
+        loop {
+            for (&(list, cell_bound), row) in lists.iter().zip(&mut *rows) {
+                self.collect_from(band, list, cell_bound, row);
+            }
+            self.score_all();
+            if has_enough(self.ranking) || self.least_nearness.iter().any(|&least| band <= least) {
+                return;
+            }
+            band = band.saturating_sub(BAND);
+        }
+    }
+
+    /// Takes from `row` the items of `list` that could reach the floor, given the list's `cell_bound`.
+    pub(super) fn collect(&mut self, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
+        self.collect_from(0, list, cell_bound, row);
+        if self.candidates.len() >= MOST_CANDIDATES {
+            self.score_all();
+        }
+    }
+
+    /// The same, for only the items that are at least as near as `band`.
+    fn collect_from(&mut self, band: u8, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
+        let Self { cells, residual, least_nearness, candidates, .. } = self;
+        row.take_by_class(
+            &list.classes,
+            least_nearness.map(|least| least.max(band)),
+            cells.kernels,
+            |at, nearness| {
+                let CellEntry { slot, length } = list.entries[at];
+                candidates
+                    .push((cells.code_bound((residual.length, length), nearness).min(cell_bound), slot));
+            },
+        );
+    }
+
+    /// Scores the candidates from the highest bounds down, for as long as they can reach the floor.
+    pub(super) fn score_all(&mut self) {
+        let mut count = 32;
+        while !self.candidates.is_empty() {
+            self.score(count);
+            count *= 2;
+        }
+    }
+
+    /// Drops the candidates that cannot reach the floor, and scores the best `count` of the others.
+    fn score(&mut self, count: usize) {
+        let Self { ranking, candidates, scored, .. } = self;
+        let floor = ranking.floor();
+        // This filter has no branch, since one would often be mispredicted.
+        let mut kept = 0;
+        for at in 0..candidates.len() {
+            candidates[kept] = candidates[at];
+            kept += usize::from(f64::from(candidates[kept].0) >= floor);
+        }
+        candidates.truncate(kept);
+        let rest = kept.saturating_sub(count);
+        if rest > 0 {
+            candidates.select_nth_unstable_by(rest, |a, b| a.0.total_cmp(&b.0));
+        }
+        let slots: SmallVec<[Slot; 128]> = candidates[rest..].iter().map(|&(_, slot)| slot).collect();
+        ranking.store().visit(&slots, |at, item| {
+            *scored += 1;
+            let counts = |cosine: &f64| (ranking.floor()..=candidates[rest + at].0.into()).contains(cosine);
+            if let Some(cosine) = ranking.closeness(item).filter(counts) {
+                ranking.offer(slots[at], item, cosine);
+            }
+        });
+        candidates.truncate(rest);
+        if ranking.floor() > floor {
+            self.least_nearness = self.cells.least_nearness(self.residual.length, self.ranking.floor());
+        }
+    }
+}
