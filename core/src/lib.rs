@@ -8,12 +8,13 @@
 //! 4. [`text`]: turns text into weighted terms.
 //! 5. [`plan`]: the settings of an index, and the formulas that predict its recall and size.
 //! 6. [`item`]: a record encoded as a fixed-point vector, the form in which it is stored and scored.
-//! 7. [`sketch`]: hashes a vector to its buckets, and says which worker owns each bucket.
-//! 8. [`index`]: one worker's index. It stores items, forgets them, and finds and ranks candidates.
-//! 9. [`tune`]: completes the user's options into a plan, by trials on a sample of the items.
+//! 7. [`sketch`]: hashes a vector to its buckets or its cell, and says which shard owns each bucket.
+//! 8. [`index`]: one shard's index. It stores items, forgets them, and finds and ranks candidates.
+//! 9. [`tune`]: completes the user's options into a plan, and trains codebooks, on samples of the items.
 //! 10. [`message`]: what travels between workers, and what a checkpoint holds.
 //! 11. [`route`]: encodes and sketches a batch of records, and splits it among the shards.
-//! 12. [`shard`]: applies one worker's part of each batch to its index and its standing queries.
+//! 12. [`shard`]: applies one shard's part of each batch to its index and its standing queries, on any
+//!     threads.
 //! 13. [`follow`]: a separate search, for the objects that best match a sliding window of tokens.
 //! 14. [`single_worker`]: a router and one shard joined by plain calls, for use without a dataflow.
 //!

@@ -13,9 +13,9 @@
 //! ```
 //!
 //! 1. [`catalogue()`], if the stream has interests, joins each interest with the content of its item.
-//! 2. [`route()`] encodes and hashes the records of a batch, and splits the batch among the workers.
-//! 3. [`shard()`] applies each worker's part to that worker's index.
-//! 4. [`merge()`] joins the shards' matches for each query.
+//! 2. [`route()`] encodes and hashes the records of a batch, and splits the batch among the shards.
+//! 3. [`shard()`] applies each shard's part to its index, on the workers that share it.
+//! 4. [`merge()`] joins the shards' matches for each query, if there are several shards.
 //! 5. [`standing()`] keeps the answers of standing queries current.
 //!
 //! Three operators stand apart from that path. [`direct_channel`] carries queries that have a deadline and
@@ -42,7 +42,7 @@ pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
 pub use route::route;
-pub use shard::{ShardHandle, shard};
+pub use shard::{ShardHandle, Spawn, shard};
 pub use standing::{Revision, standing};
 pub use stats::stats;
 pub use windows::{TimedWindows, WorkerEvents, update_windows};

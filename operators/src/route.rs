@@ -14,6 +14,17 @@ use timely::dataflow::operators::Operator;
 
 use crate::Stream;
 
+/// The order in which workers take batches. The owner of a shared store has that to look after, so it takes
+/// fewer turns, and none if it shares the store with several workers.
+fn turns(model: &Model) -> Vec<u64> {
+    let threads = model.shard_threads();
+    let skips = |&worker: &usize, round: usize| {
+        threads > 1 && model.store_owner(worker / threads) == worker && (threads > 3 || round > 0)
+    };
+    let in_round = |round| (0..model.workers()).filter(move |worker| !skips(worker, round));
+    (0..3).flat_map(in_round).map(|worker| worker as u64).collect()
+}
+
 /// Splits each batch into one [`ShardBatch`] for every shard, paired with the worker that owns its store.
 pub fn route<'scope>(
     batches: Stream<'scope, Batch>,
@@ -21,20 +32,17 @@ pub fn route<'scope>(
     selection: SelectionStats,
 ) -> Stream<'scope, (u64, ShardBatch)> {
     // Routing that learns from the stream must see every batch in order, so they all go to worker 0.
-    let step = if selection.learns() { 0 } else { 1 };
-    let mut next_worker = 0;
+    let turns = if selection.learns() { vec![0] } else { turns(&model) };
+    let mut turns = turns.into_iter().cycle();
     let mut router = Router::new(Arc::clone(&model), selection);
-    let round_robin = Exchange::new(move |_: &Batch| {
-        next_worker += step;
-        next_worker
-    });
+    let round_robin = Exchange::new(move |_: &Batch| turns.next().unwrap_or(0));
     batches.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(round_robin, "Route", |_, _| {
         move |input, output| {
             input.for_each(|epoch, batches| {
                 for batch in batches.drain(..) {
                     let started = Instant::now();
                     let owners = (0..).map(|shard| model.store_owner(shard) as u64);
-let mut shard_batches: Vec<_> = owners.zip(router.route(&batch)).collect();
+                    let mut shard_batches: Vec<_> = owners.zip(router.route(&batch)).collect();
                     shard_batches[0].1.routing = started.elapsed();
                     output.session(&epoch).give_container(&mut shard_batches);
                 }

@@ -3,43 +3,73 @@
 //! A shard belongs to one worker, or to all the workers of a process. Its batches go to the worker that owns
 //! its store, and its results leave from there. In between, each of its workers does a share of every round.
 
+use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::message::shard_batch::ShardBatch;
-use streamlsh_core::shard::{Shard, ShardResults, SharedShard, StandingUpdate, Stopwatch, Wake};
+use streamlsh_core::shard::{
+    Review, Shard, ShardInbox, ShardOutbox, ShardResults, ShardSample, SharedShard, StandingUpdate,
+    Stopwatch, Wakeup,
+};
 use streamlsh_core::sketch::model::Model;
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::{Exchange, Pipeline};
-use timely::dataflow::operators::{OkErr, Operator};
+use timely::dataflow::operators::generic::OutputBuilder;
+use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use timely::dataflow::operators::{ConnectLoop, Feedback, OkErr, Operator};
+use timely::progress::Antichain;
+use timely::progress::operate::FrontierInterest;
 use timely::scheduling::SyncActivator;
 
 use crate::{Epoch, Stream};
+
+/// Runs some work, on another thread if it can.
+pub type Spawn = Box<dyn Fn(Box<dyn FnOnce() + Send>) + Send + Sync>;
 
 /// A shard, with the means to wake the operators of the workers that share it.
 pub struct ShardHandle {
     /// The shard.
     pub shard: SharedShard,
+    model: Arc<Model>,
     store_owner: OnceLock<SyncActivator>,
     threads: Vec<OnceLock<SyncActivator>>,
+    spawn: Spawn,
+    /// The panic of a review. The store's owner would wait for that review for ever, so it panics in turn.
+    panic: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
 impl ShardHandle {
-    /// An empty shard of `model`.
-    pub fn new(model: &Arc<Model>, stopwatch: Stopwatch) -> Arc<Self> {
+    /// An empty shard of `model`, which gives the reviews of any codebook to `spawn`.
+    pub fn new(model: &Arc<Model>, stopwatch: Stopwatch, spawn: Spawn) -> Arc<Self> {
         Arc::new(Self {
             shard: Shard::new(Arc::clone(model), stopwatch).into(),
+            model: Arc::clone(model),
+            spawn,
+            panic: Mutex::default(),
             store_owner: OnceLock::new(),
             threads: (0..model.shard_threads()).map(|_| OnceLock::new()).collect(),
         })
     }
 
+    fn start_review(self: &Arc<Self>, review: Review) {
+        let handle = Arc::clone(self);
+        (self.spawn)(Box::new(move || {
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| review.run())) {
+                *handle.panic.lock() = Some(panic);
+            }
+            handle.wake(Wakeup::StoreOwner);
+        }));
+    }
+
     /// An operator that has no activator yet is still to be built, and will then run without being woken.
-    fn wake(&self, wake: Wake) {
+    fn wake(&self, wake: Wakeup) {
         let activator = match wake {
-            Wake::StoreOwner => &self.store_owner,
-            Wake::Thread(thread) => &self.threads[thread],
+            Wakeup::StoreOwner => &self.store_owner,
+            Wakeup::Thread(thread) => &self.threads[thread],
         };
         // A worker that has gone has failed the job already.
         let _ = activator.get().map(SyncActivator::activate);
@@ -61,47 +91,79 @@ pub fn shard<'scope>(
     share_rounds(outputs, Arc::clone(handle)).ok_err(|output| output)
 }
 
-/// The operator of the store's owner. It gives the shard each batch once all earlier ones have come, and holds
-/// that epoch back until the batch is finished.
+/// The operator of the store's owner. It gives the shard each batch once all earlier ones have come, and
+/// holds that epoch back until the batch is finished. It also exchanges samples with the other shards.
 fn own_store<'scope>(
     shard_batches: Stream<'scope, (u64, ShardBatch)>,
     handle: Arc<ShardHandle>,
     after_batch: impl Fn(&Shard) + 'static,
 ) -> Stream<'scope, ShardOutput> {
-    let (scope, to_owner) = (shard_batches.scope(), Exchange::new(|&(worker, _): &(u64, _)| worker));
-    shard_batches.unary_frontier::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_owner, "Shard", |_, info| {
-        if (scope.index() + 1).is_multiple_of(handle.threads.len()) {
-            handle.store_owner.get_or_init(|| scope.worker().sync_activator_for(info.address.to_vec()));
-        }
-        let (mut arrived, mut ready, mut capabilities) = (BTreeMap::new(), Vec::new(), VecDeque::new());
-        move |(input, frontier), output| {
-            input.for_each(|stamp, batches| {
+    let scope = shard_batches.scope();
+    let (sample_loop, samples) = scope.feedback::<Vec<(u64, ShardSample)>>(1);
+    let mut builder = OperatorBuilder::new("Shard".into(), scope);
+    let mut batch_input = builder.new_input(shard_batches, Exchange::new(|&(worker, _): &(u64, _)| worker));
+    // A shard knows how many samples it awaits, so they need hold no frontier back.
+    let mut sample_input = builder.new_input(samples, Exchange::new(|&(worker, _): &(u64, _)| worker));
+    builder.set_notify_for(1, FrontierInterest::Never);
+    let from_batches = || [(0, Antichain::from_elem(0))];
+    let (results, result_stream) = builder.new_output_connection::<Vec<ShardOutput>, _>(from_batches());
+    let (sent_samples, sample_stream) =
+        builder.new_output_connection::<Vec<(u64, ShardSample)>, _>(from_batches());
+    let (mut results, mut sent_samples) = (OutputBuilder::from(results), OutputBuilder::from(sent_samples));
+    sample_stream.connect_loop(sample_loop);
+
+    let owners = (0..handle.model.shards()).map(|shard| handle.model.store_owner(shard));
+    let other_owners: Vec<_> = owners.filter(|&owner| owner != scope.index()).collect();
+    if other_owners.len() < handle.model.shards() {
+        let address = builder.operator_info().address.to_vec();
+        handle.store_owner.get_or_init(|| scope.worker().sync_activator_for(address));
+    }
+    let (mut arrived, mut inbox, mut capabilities) =
+        (BTreeMap::new(), ShardInbox::default(), VecDeque::new());
+    builder.build(move |_| {
+        move |frontiers| {
+            sample_input
+                .for_each(|_, samples| inbox.samples.extend(samples.drain(..).map(|(_, sample)| sample)));
+            batch_input.for_each(|stamp, batches| {
                 // An epoch has one batch for each shard.
-                if let Some((capability, (_, batch))) = stamp.retain_least(output.output_index()).zip(batches.pop()) {
-                    arrived.insert(*capability.time(), (capability, batch));
+                if let (Some(for_results), Some(for_samples), Some((_, batch))) =
+                    (stamp.retain_least(0), stamp.retain_least(1), batches.pop())
+                {
+                    arrived.insert(*for_results.time(), ((for_results, for_samples), batch));
                 }
             });
-            while let Some(next) = arrived.first_entry().filter(|next| !frontier.less_than(next.key())) {
+            while let Some(next) = arrived.first_entry().filter(|next| !frontiers[0].less_than(next.key())) {
                 let (capability, batch) = next.remove();
                 capabilities.push_back(capability);
-                ready.push(batch);
+                inbox.batches.push(batch);
             }
-            if capabilities.is_empty() {
-                return;
+            let Some((_, for_samples)) = capabilities.front() else { return };
+            if let Some(panic) = handle.panic.lock().take() {
+                resume_unwind(panic);
             }
-            let finished = handle.shard.advance(&mut ready, |wake| handle.wake(wake));
+
+            let ShardOutbox { finished, sample, review } =
+                handle.shard.advance(&mut inbox, |wake| handle.wake(wake));
+            if let Some(sample) = sample {
+                let copies = other_owners.iter().map(|&owner| (owner as u64, sample.clone()));
+                sent_samples.activate().session(for_samples).give_iterator(copies);
+            }
+            review.into_iter().for_each(|review| handle.start_review(review));
             if !finished.is_empty() {
                 after_batch(&handle.shard.read());
             }
-            for (ShardResults { lists, updates }, capability) in finished.into_iter().zip(std::iter::from_fn(|| capabilities.pop_front())) {
+            for ((capability, _), ShardResults { lists, updates }) in
+                capabilities.drain(..finished.len()).zip(finished)
+            {
                 let updates = updates.into_iter().map(|update| Err((*capability.time(), update)));
                 let mut outputs: Vec<_> = lists.into_iter().map(Ok).chain(updates).collect();
                 if !outputs.is_empty() {
-                    output.session(&capability).give_container(&mut outputs);
+                    results.activate().session(&capability).give_container(&mut outputs);
                 }
             }
         }
-    })
+    });
+    result_stream
 }
 
 /// The operator in which a worker does its share of each round. It only passes `outputs` on: to be downstream

@@ -261,7 +261,9 @@ fn warn_of_surprises(job: &Job, plan: &Plan) {
         tracing::warn!("--exact wins over --family, --hashes and --depth");
     }
     if job.index.partition == Some(Partition::Sketch) && !plan.has_buckets() && !plan.has_shared_lists() {
-        tracing::warn!("this index has no buckets, so it is partitioned by id; --hashes gives it some");
+        tracing::warn!(
+            "this index has no buckets or lists, so it is partitioned by id; --hashes gives it some"
+        );
     }
 }
 

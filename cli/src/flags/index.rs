@@ -144,7 +144,7 @@ pub(super) struct ProbingFlags {
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
     #[arg(long)]
     reuse_hashes: bool,
-    /// What decides an item's workers [default: sketch if the index has buckets, or else id]
+    /// How the index is divided among the workers [default: sketch]
     #[arg(long, value_name = "BY", value_parser = choice::<Partition>())]
     partition: Option<Partition>,
     /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers

@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::cell_state::CellState;
 use crate::base::budget::allocated;
 use crate::base::clock::{Clock, MAX_COUNT};
 use crate::base::popularity::Popularity;
 use crate::base::time::Time;
 use crate::index::store::saved::SavedItem;
 use crate::item::{OriginalItem, Subject};
-use crate::plan::Plan;
-use crate::record::{Id, Question, Term};
+use crate::plan::{Plan, Search};
+use crate::record::{Id, Kind, Question, Term};
 
 /// A standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -73,6 +74,8 @@ pub enum StateEntry {
     SampleCutOff(u64),
     /// An item of the shard-selection sample.
     Sampled(SavedItem),
+    /// The codebook of dense vectors.
+    Cells(Box<CellState>),
     /// An item of the index.
     Item(SavedItem),
     /// A standing query.
@@ -92,13 +95,18 @@ impl StateEntry {
             Self::Account(..) => (2, 0),
             Self::SampleCutOff(_) => (3, 0),
             Self::Sampled(saved) => (4, saved.serial),
-            Self::Item(saved) => (5, saved.serial),
-            Self::Standing(_) => (6, 0),
+            Self::Cells(_) => (5, 0),
+            Self::Item(saved) => (6, saved.serial),
+            Self::Standing(_) => (7, 0),
         }
     }
 
-    /// Merges `other` into this entry if it is another shard's part of the same item. Returns whether it did.
+    /// Merges `other` into this entry if it is another shard's part of the same item, or its copy of the
+    /// codebook. Returns whether it did.
     pub fn absorb(&mut self, other: &Self) -> bool {
+        if let (Self::Cells(_), Self::Cells(_)) = (&self, other) {
+            return true;
+        }
         let (Self::Item(own), Self::Item(other)) = (self, other) else { return false };
         if own.serial == other.serial {
             own.tables.add(&other.tables);
@@ -123,6 +131,10 @@ impl StateEntry {
             }
             (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan.kind)),
             (Self::SampleCutOff(_), Some(_)) => true,
+            (
+                Self::Cells(state),
+                Some(&Plan { search: Search::Cells { .. }, kind: Kind::Dense(dimension), .. }),
+            ) => state.fits(dimension),
             _ => false,
         }
     }
@@ -135,6 +147,7 @@ impl StateEntry {
                 Self::Window(key, window) => key.len() + window.bytes(),
                 Self::Account(id, state) => id.len() + state.original.bytes(),
                 Self::SampleCutOff(_) => 0,
+                Self::Cells(state) => state.bytes(),
                 Self::Sampled(saved) | Self::Item(saved) => {
                     saved.item.bytes() + size_of_val(&saved.marks[..])
                 }

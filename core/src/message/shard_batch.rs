@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::batch::StandingId;
+use super::cell_state::CellState;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
@@ -55,6 +56,9 @@ pub(crate) enum ShardOp {
     RemoveStanding(StandingId),
     Save,
     Restore(Box<SavedItem>),
+    RestoreCells(Box<CellState>),
+    /// The stream has reached a place at which the review of the codebook may go on.
+    Milestone,
     /// Only the clock has changed.
     Pass,
 }

@@ -19,6 +19,7 @@ use crate::index::rank::RemovalCause;
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item, Subject};
 use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
+use crate::message::cell_state::MILESTONE_ITEMS;
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
 use crate::plan::ExpiryCause;
@@ -32,7 +33,7 @@ use crate::sketch::placement::ShardKey;
 /// is asked.
 pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
 
-/// Splits each batch into one [`ShardBatch`] for each worker. Apart from [`SelectionStats`] it keeps only
+/// Splits each batch into one [`ShardBatch`] for each shard. Apart from [`SelectionStats`] it keeps only
 /// buffers between batches, so any worker can route any batch.
 pub struct Router {
     model: Arc<Model>,
@@ -82,6 +83,12 @@ impl Router {
             batch.prefetch_after(index);
             self.position = (index, clock);
             self.route_record(record);
+            if self.model.plan.has_cells()
+                && record.operation.counts_as_item()
+                && clock.items().is_multiple_of(MILESTONE_ITEMS)
+            {
+                self.broadcast(ShardOp::Milestone);
+            }
             // The count of items can change a standing query's answer. Every shard must see that at the same
             // logical time, so each gets a step for this record.
             if batch.has_standing && record.operation.counts_as_item() {
@@ -232,6 +239,7 @@ impl Router {
                 self.update_sample(|sample| sample.restore(saved.clone(), &self.sketch.buckets));
             }
             &StateEntry::SampleCutOff(cut_off) => self.update_sample(|sample| sample.cut_off = cut_off),
+            StateEntry::Cells(state) => self.broadcast(ShardOp::RestoreCells(state.clone())),
             _ => {}
         }
     }
@@ -260,8 +268,7 @@ impl Router {
             }
         }
         let Model { plan, placement, .. } = &*self.model;
-        let tells_all =
-            placement.key != ShardKey::Id || plan.retention.cause() == ExpiryCause::FullTable;
+        let tells_all = placement.key != ShardKey::Id || plan.retention.cause() == ExpiryCause::FullTable;
         let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
         for (shard, shard_batch) in self.shard_batches.iter_mut().enumerate() {
             if !self.receivers.contains(&shard)

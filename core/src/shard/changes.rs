@@ -1,19 +1,23 @@
-//! The first part of a round, in which one thread applies the steps to the store. It leaves their searches for
-//! later, if the index keeps versions.
+//! The first part of a round, in which one thread applies the steps to the store. It leaves their searches
+//! for later, if the index keeps versions.
 
 use std::ops::Range;
 use std::vec;
 
-use super::round::{Moment, PendingQuery, Place, StandingEvent};
+use super::round::{DeferredSearch, Moment, RoundPlace, StandingEvent};
 use super::standing::ItemsAt;
 use super::{Shard, ShardResults};
 use crate::base::clock::Clock;
 use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
+use crate::item::Item;
 use crate::message::batch::LogicalTime;
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
 use crate::record::{Id, Top};
 use crate::sketch::Bucket;
+
+/// Items are prefetched for this many steps at a time.
+const PREFETCHED_STEPS: usize = 16;
 
 /// The part of a batch that has yet to be applied.
 pub(super) struct OpenBatch {
@@ -28,39 +32,97 @@ fn sketch_in<'a>(buckets: &'a [Bucket], range: &Range<u32>) -> &'a [Bucket] {
 }
 
 impl Shard {
-    /// Applies the steps of the batches that are waiting.
-    pub(super) fn apply_waiting(&mut self) {
-        while let Some(batch) = self.waiting.pop_front() {
-            let mut batch = self.open(batch);
-            while let Some(step) = batch.steps.next() {
+    /// Applies the steps of the batches that are waiting, up to any that must wait for the next round or for
+    /// a review. Returns whether it has left the round anything to do.
+    pub(super) fn apply_waiting(&mut self) -> bool {
+        let mut has_work = false;
+        while let Some(mut batch) = self.open.take().or_else(|| self.open_next()) {
+            while let Some(step) = batch.steps.as_slice().first() {
+                if self.must_wait(step, has_work) {
+                    self.open = Some(batch);
+                    return has_work || self.local_index.unlisted_items() > 0;
+                }
+                if batch.steps.len().is_multiple_of(PREFETCHED_STEPS) {
+                    self.prefetch_ahead(batch.steps.as_slice());
+                }
+                let Some(step) = batch.steps.next() else { break };
                 self.apply_step(step, &mut batch);
+                has_work = true;
             }
             self.close(batch);
-            if self.is_immediate {
-                return;
+            has_work = true;
+            // The budget is checked between rounds. And if a round took all the batches that may be under
+            // way, none could be read and routed during it.
+            if self.is_immediate || self.unfinished.len() > self.threads.len() {
+                break;
             }
+        }
+        has_work
+    }
+
+    /// Starts the cache misses of storing an item: reading it, and then looking its id up. Only one thread
+    /// stores items, so every thread would wait for these.
+    fn prefetch_ahead(&self, steps: &[Step]) {
+        let items = |nth| {
+            let steps = steps.chunks(PREFETCHED_STEPS).nth(nth).into_iter().flatten();
+            steps.filter_map(
+                |step| if let ShardOp::Insert(item, _) = &step.change { Some(item) } else { None },
+            )
+        };
+        items(1).for_each(Item::prefetch);
+        self.local_index.store().prefetch_ids(items(0).map(Item::id));
+    }
+
+    /// Whether `step` cannot be applied in this round, which may have had earlier steps.
+    #[inline]
+    fn must_wait(&mut self, step: &Step, has_earlier_steps: bool) -> bool {
+        let Some(reviews) = &self.reviews else { return false };
+        match step.change {
+            ShardOp::Save => reviews.is_reviewing(),
+            ShardOp::Milestone if reviews.is_due(step.clock.items()) && reviews.is_relisting() => {
+                // The earlier searches need the old lists, and the later ones all of the new.
+                self.relist(true);
+                has_earlier_steps || self.local_index.unlisted_items() > 0
+            }
+            ShardOp::Milestone => reviews.is_due(step.clock.items()) && reviews.is_reviewing(),
+            _ => false,
         }
     }
 
-    fn open(&mut self, batch: ShardBatch) -> OpenBatch {
+    fn relist(&mut self, is_last: bool) {
+        if let Some((finder, store)) = self.local_index.cell_finder_mut() {
+            finder.relist(store, is_last);
+        }
+    }
+
+    fn open_next(&mut self) -> Option<OpenBatch> {
+        let batch = self.waiting.pop_front()?;
         batch.add_costs_to(self.owner_work());
-let ShardBatch { steps, buckets, end, .. } = batch;
+        let ShardBatch { steps, buckets, end, .. } = batch;
         let searches = steps.iter().filter(|step| matches!(step.change, ShardOp::Search { .. }));
         self.local_index.announce_searches(searches.map(|step| sketch_in(&buckets, &step.sketch)));
         self.unfinished.push(ShardResults::default());
-        OpenBatch { steps: steps.into_iter(), buckets, end, removals: Vec::new() }
+        Some(OpenBatch { steps: steps.into_iter(), buckets, end, removals: Vec::new() })
     }
 
     fn close(&mut self, OpenBatch { end, removals, .. }: OpenBatch) {
         self.advance(end);
         self.note_moment(LogicalTime::at(end.now()), None);
+        self.relist(false);
         if !removals.is_empty() {
-            self.add_list(RankedList { removals, ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new()) });
+            self.add_list(RankedList {
+                removals,
+                ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new())
+            });
         }
     }
 
-    fn place(&self) -> Place {
-        Place { batch: self.unfinished.len() - 1, clock: self.clock, version: self.local_index.store().version() }
+    fn place(&self) -> RoundPlace {
+        RoundPlace {
+            batch: self.unfinished.len() - 1,
+            clock: self.clock,
+            version: self.local_index.store().version(),
+        }
     }
 
     fn add_list(&mut self, list: RankedList) {
@@ -100,7 +162,7 @@ let ShardBatch { steps, buckets, end, .. } = batch;
             ShardOp::Search { number, query, question } | ShardOp::Audit { number, query, question } => {
                 let (place, sketch) = (self.place(), self.round.keep(sketch));
                 let queries = if is_audit { &mut self.round.audits } else { &mut self.round.searches };
-                queries.push(PendingQuery { place, number, item: query, question, sketch });
+                queries.push(DeferredSearch { place, number, item: query, question, sketch });
                 self.run_if_immediate();
                 None
             }
@@ -113,7 +175,20 @@ let ShardBatch { steps, buckets, end, .. } = batch;
                 return self.standing_ids.remove(&standing_id).then_some(StandingEvent::Removed(standing_id));
             }
             ShardOp::Save => {
-                *self.snapshot.get_mut() = Some(Box::new(self.local_index.snapshot().map(StateEntry::Item)));
+                let cells = self.reviews.as_ref().zip(self.local_index.cell_finder());
+                let cells = cells.map(|(reviews, finder)| StateEntry::Cells(reviews.save(finder).into()));
+                let items = self.local_index.snapshot().map(StateEntry::Item);
+                *self.snapshot.get_mut() = Some(Box::new(cells.into_iter().chain(items)));
+                None
+            }
+            ShardOp::RestoreCells(state) => {
+                self.reviews.as_mut()?.restore(*state, self.local_index.cell_finder_mut()?.0);
+                None
+            }
+            ShardOp::Milestone => {
+                let reviews = self.reviews.as_mut().filter(|reviews| reviews.is_due(self.clock.items()))?;
+                let (finder, store) = self.local_index.cell_finder_mut()?;
+                reviews.end_stage(self.clock.items(), finder, store);
                 None
             }
             ShardOp::Pass => None,

@@ -1,14 +1,16 @@
 //! One part of the index: its items, and its side of the standing queries.
 //!
-//! A shard works in *rounds*. One of its threads, the store's *owner*, applies the changes of some steps to the
-//! store. All its threads then divide the rest of those steps' work, in [phases](round::Phase). Each search
-//! reads the store as it was at the search's own step, so answers do not depend on where rounds end.
+//! A shard works in *rounds*. One of its threads, the store's *owner*, applies the changes of some steps to
+//! the store. All its threads then divide the rest of those steps' work, in [phases](round::Phase). Each
+//! search reads the store as it was at the search's own step, so answers do not depend on where rounds end.
 //!
-//! Hash tables and flat codes keep no versions. Their shards have one thread, and end a round at every search.
+//! Hash tables and flat codes keep no versions. Their shards have one thread, and end a round at every
+//! search.
 
 mod changes;
 pub mod interests;
 mod phases;
+mod reviews;
 mod round;
 mod shared;
 mod standing;
@@ -22,9 +24,12 @@ use std::time::Duration;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
+use self::changes::OpenBatch;
 use self::phases::ShardThread;
+use self::reviews::Reviews;
+pub use self::reviews::{Review, ShardSample};
 use self::round::{Phase, Round};
-pub use self::shared::{SharedShard, Wake};
+pub use self::shared::{ShardInbox, ShardOutbox, SharedShard, Wakeup};
 use self::standing::StandingLists;
 pub use self::standing::StandingUpdate;
 use crate::base::budget::BudgetShare;
@@ -63,10 +68,14 @@ pub struct Shard {
     round: Round,
     /// The batches that have not been begun.
     waiting: VecDeque<ShardBatch>,
+    /// The rest of a batch within which the last round has ended.
+    open: Option<OpenBatch>,
     /// The results so far of the batches that have been begun. A batch is finished once its last round has
     /// ended, and the shard is within its budget.
     unfinished: Vec<ShardResults>,
     finished: Vec<ShardResults>,
+    /// `None` unless the index has a codebook.
+    reviews: Option<Reviews>,
     /// The standing queries of all threads.
     standing_ids: HashSet<StandingId>,
     /// The clock of the last step.
@@ -94,6 +103,8 @@ impl Shard {
             threads: (0..threads).map(|_| Mutex::default()).collect(),
             round: Round::default(),
             waiting: VecDeque::new(),
+            open: None,
+            reviews: model.plan.has_cells().then(|| Reviews::new(&model)),
             unfinished: Vec::new(),
             finished: Vec::new(),
             standing_ids: HashSet::new(),
@@ -108,30 +119,41 @@ impl Shard {
         }
     }
 
-    /// Applies this shard's part of the next batch, all on the calling thread.
+    /// Applies this shard's part of the next batch, all on the calling thread. If the index has a codebook,
+    /// this must be its only shard.
     pub fn apply(&mut self, shard_batch: ShardBatch) -> ShardResults {
         self.waiting.push_back(shard_batch);
-        self.run_alone();
-        self.finished.pop().unwrap_or_default()
+        loop {
+            while self.timed(Self::run_until_shared) {
+                self.timed(Self::run_round_alone);
+            }
+            match self.take_review() {
+                Some(review) => review.run(),
+                None => return self.finished.pop().unwrap_or_default(),
+            }
+        }
     }
 
-    fn run_alone(&mut self) {
-        while self.timed(Self::run_until_shared) {
-            self.timed(Self::run_round_alone);
-        }
+    /// Takes the review of the codebook, if one is ready to run.
+    fn take_review(&mut self) -> Option<Review> {
+        self.reviews.as_mut()?.take_review(self.local_index.cell_finder()?.cells())
     }
 
     /// Runs rounds until one needs all threads, and returns true, or until there is nothing left to do.
     fn run_until_shared(&mut self) -> bool {
         loop {
             self.settled = (self.clock, self.local_index.next_expiry(self.clock));
-            if self.unfinished.is_empty() || !self.free_memory() {
-                self.unfinished.iter_mut().for_each(|results| results.lists.sort_by_key(|list| list.query));
-                self.finished.append(&mut self.unfinished);
-                if self.waiting.is_empty() {
+            // Evicting within a batch would put its standing queries' changes out of order.
+            if self.unfinished.is_empty() || self.open.is_some() || !self.free_memory() {
+                for mut results in
+                    self.unfinished.drain(..self.unfinished.len() - usize::from(self.open.is_some()))
+                {
+                    results.lists.sort_by_key(|list| list.query);
+                    self.finished.push(results);
+                }
+                if !self.apply_waiting() {
                     return false;
                 }
-                self.apply_waiting();
             }
             if Phase::ALL.into_iter().any(|phase| self.is_worth_sharing(phase)) {
                 return true;
@@ -212,10 +234,12 @@ impl Shard {
         let work = &mut self.threads[owner].lock().work;
         shard_batch.add_costs_to(work);
         match shard_batch.steps.pop().map(|step| step.change) {
-            Some(ShardOp::Lookup { number, id }) => ShardReply { list: self.look_up(number, &id), is_stale: false },
+            Some(ShardOp::Lookup { number, id }) => {
+                ShardReply { list: self.look_up(number, &id), is_stale: false }
+            }
             Some(ShardOp::Search { number, query, question }) => {
-                // In its place in the stream, a query that is not passive would first have expired what is due
-                // by its time.
+                // In its place in the stream, a query that is not passive would first have expired what is
+                // due by its time.
                 let is_stale = clock.now() > query.time()
                     || (!question.is_passive && next_expiry.is_some_and(|due| due <= query.time()));
                 let (sketch, version) = (&shard_batch.buckets, Version::START_OF_ROUND);
@@ -223,7 +247,8 @@ impl Shard {
                 let (ranking, compared) = self.local_index.search(&self.model, owner, placed);
                 work.comparisons += compared as u64;
                 let matches = ranking.into_matches();
-                let list = (!matches.is_empty()).then(|| RankedList::new(number, question.limits.top, matches));
+                let list =
+                    (!matches.is_empty()).then(|| RankedList::new(number, question.limits.top, matches));
                 ShardReply { list, is_stale }
             }
             _ => ShardReply { list: None, is_stale: false },

@@ -19,7 +19,7 @@ const LEAST_SHARED_SEARCHING: Duration = Duration::from_micros(200);
 pub(super) struct ShardThread {
     /// The standing queries of this thread. `None` until its first, so that a run without any pays nothing.
     pub(super) standing: Option<StandingLists>,
-    /// The round's results, each with its [batch](super::round::Place::batch).
+    /// The round's results, each with its [batch](super::round::RoundPlace::batch).
     pub(super) lists: Vec<(usize, RankedList)>,
     pub(super) updates: Vec<(usize, StandingUpdate)>,
     /// The time that the round's searches have taken.
@@ -84,17 +84,22 @@ impl Shard {
                 }
             };
             let queries = run.iter().map(|query| self.round.placed(query));
-            state.work.comparisons += self.local_index.search_each(&self.model, thread, queries, answer) as u64;
+            state.work.comparisons +=
+                self.local_index.search_each(&self.model, thread, queries, answer) as u64;
         }
         state.searching += (self.stopwatch)() - started;
     }
 
     fn run_audits(&self, thread: usize, state: &mut ShardThread) {
-        for query in self.round.audits.iter().filter(|query| query.number as usize % self.threads.len() == thread) {
+        for query in
+            self.round.audits.iter().filter(|query| query.number as usize % self.threads.len() == thread)
+        {
             let started = (self.stopwatch)();
-            let matches = self.local_index.audit(&self.model, thread, self.round.placed(query)).into_matches();
+            let matches =
+                self.local_index.audit(&self.model, thread, self.round.placed(query)).into_matches();
             let effort = (self.stopwatch)() - started;
-            let list = RankedList { effort, ..RankedList::new(query.number, query.question.limits.top, matches) };
+            let list =
+                RankedList { effort, ..RankedList::new(query.number, query.question.limits.top, matches) };
             state.lists.push((query.place.batch, list));
         }
     }

@@ -29,7 +29,7 @@ impl Phase {
 
 /// A place in a round.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct RoundPlace {
     /// The batch, counted among those that the shard has begun and not finished.
     pub(super) batch: usize,
     pub(super) clock: Clock,
@@ -37,8 +37,8 @@ pub(super) struct Place {
 }
 
 /// A search or an audit that has yet to run.
-pub(super) struct PendingQuery {
-    pub(super) place: Place,
+pub(super) struct DeferredSearch {
+    pub(super) place: RoundPlace,
     /// The query's number in its batch.
     pub(super) number: u32,
     pub(super) item: Item,
@@ -58,7 +58,7 @@ pub(super) enum StandingEvent {
 /// A logical time at which the answers of standing queries may change.
 pub(super) struct Moment {
     /// The place just after all that happens then.
-    pub(super) place: Place,
+    pub(super) place: RoundPlace,
     pub(super) logical_time: LogicalTime,
     /// A range of [`Round::losses`].
     pub(super) losses: Range<usize>,
@@ -75,8 +75,8 @@ impl Moment {
 /// The searches of a round, and its log for standing queries, each in stream order.
 #[derive(Default)]
 pub(super) struct Round {
-    pub(super) searches: Vec<PendingQuery>,
-    pub(super) audits: Vec<PendingQuery>,
+    pub(super) searches: Vec<DeferredSearch>,
+    pub(super) audits: Vec<DeferredSearch>,
     /// Empty while the shard has no standing query.
     pub(super) moments: Vec<Moment>,
     pub(super) buckets: Vec<Bucket>,
@@ -91,8 +91,8 @@ impl Round {
         self.buckets.len() - sketch.len()..self.buckets.len()
     }
 
-    pub(super) fn placed<'a>(&'a self, query: &'a PendingQuery) -> PlacedQuery<'a> {
-        let PendingQuery { place: Place { clock, version, .. }, ref item, ref question, .. } = *query;
+    pub(super) fn placed<'a>(&'a self, query: &'a DeferredSearch) -> PlacedQuery<'a> {
+        let DeferredSearch { place: RoundPlace { clock, version, .. }, ref item, ref question, .. } = *query;
         PlacedQuery { item, question, sketch: &self.buckets[query.sketch.clone()], clock, version }
     }
 

@@ -6,22 +6,43 @@
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::round::Phase;
-use super::{Shard, ShardResults};
+use super::{Review, Shard, ShardResults, ShardSample};
 use crate::message::shard_batch::{ShardBatch, ShardReply};
 
 /// A call that a [`SharedShard`] needs to have made.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Wake {
+pub enum Wakeup {
     /// The store's owner is to call [`SharedShard::advance`].
     StoreOwner,
     /// This thread is to call [`SharedShard::work`].
     Thread(usize),
 }
 
+/// What has come for a shard.
+#[derive(Default)]
+pub struct ShardInbox {
+    /// Its next batches, in order.
+    pub batches: Vec<ShardBatch>,
+    /// The samples of other shards.
+    pub samples: Vec<ShardSample>,
+}
+
+/// What a shard has made.
+#[derive(Default)]
+pub struct ShardOutbox {
+    /// The results of its next batches, in order.
+    pub finished: Vec<ShardResults>,
+    /// A sample for every other shard.
+    pub sample: Option<ShardSample>,
+    /// A review to run. The store's owner must be woken when it has ended.
+    pub review: Option<Review>,
+}
+
 /// How far the current round has come.
 enum RoundProgress {
     NoRound,
-    /// In the phase at this position of [`Phase::ALL`], with a flag for each thread that has yet to finish it.
+    /// In the phase at this position of [`Phase::ALL`], with a flag for each thread that has yet to finish
+    /// it.
     InPhase(usize, Vec<bool>),
     /// The store's owner has yet to end the round.
     PhasesDone,
@@ -41,12 +62,11 @@ impl From<Shard> for SharedShard {
 }
 
 impl SharedShard {
-    /// The store owner's part. Unless a round is under way, this takes the `batches`, and goes on until the
-    /// other threads are needed or nothing is left to do. Returns the results of the batches that are then
-    /// finished, in order.
-    pub fn advance(&self, batches: &mut Vec<ShardBatch>, wake: impl Fn(Wake)) -> Vec<ShardResults> {
+    /// The store owner's part. Unless a round is under way, this empties the `inbox`, and goes on until the
+    /// other threads are needed or nothing more can be done.
+    pub fn advance(&self, inbox: &mut ShardInbox, wake: impl Fn(Wakeup)) -> ShardOutbox {
         let has_round = match *self.progress.lock() {
-            RoundProgress::InPhase(..) => return Vec::new(),
+            RoundProgress::InPhase(..) => return ShardOutbox::default(),
             RoundProgress::PhasesDone => true,
             RoundProgress::NoRound => false,
         };
@@ -55,17 +75,24 @@ impl SharedShard {
             *self.progress.lock() = RoundProgress::NoRound;
             shard.timed(Shard::end_round);
         }
-        shard.waiting.extend(batches.drain(..));
+        shard.waiting.extend(inbox.batches.drain(..));
+        if let Some(reviews) = &mut shard.reviews {
+            inbox.samples.drain(..).for_each(|sample| reviews.add_sample(sample));
+        }
         let needs_threads = shard.timed(Shard::run_until_shared);
-        let finished = std::mem::take(&mut shard.finished);
+        let outbox = ShardOutbox {
+            finished: std::mem::take(&mut shard.finished),
+            sample: shard.reviews.as_mut().and_then(|reviews| reviews.outgoing.take()),
+            review: shard.take_review(),
+        };
         if needs_threads {
             self.start_phase(0, &RwLockWriteGuard::downgrade(shard), &wake);
         }
-        finished
+        outbox
     }
 
     /// Does the share of the current phase that falls to `thread`, if it has not been done.
-    pub fn work(&self, thread: usize, wake: impl Fn(Wake)) {
+    pub fn work(&self, thread: usize, wake: impl Fn(Wakeup)) {
         let position = match &*self.progress.lock() {
             RoundProgress::InPhase(position, is_awaited) if is_awaited[thread] => *position,
             _ => return,
@@ -85,16 +112,16 @@ impl SharedShard {
     }
 
     /// Runs the phases from this `position` on, up to the first that is worth sharing, and starts that one.
-    fn start_phase(&self, position: usize, shard: &Shard, wake: &impl Fn(Wake)) {
+    fn start_phase(&self, position: usize, shard: &Shard, wake: &impl Fn(Wakeup)) {
         for (position, phase) in Phase::ALL.into_iter().enumerate().skip(position) {
             if shard.is_worth_sharing(phase) {
                 *self.progress.lock() = RoundProgress::InPhase(position, vec![true; shard.threads.len()]);
-                return (0..shard.threads.len()).map(Wake::Thread).for_each(wake);
+                return (0..shard.threads.len()).map(Wakeup::Thread).for_each(wake);
             }
             shard.run_phase_alone(phase);
         }
         *self.progress.lock() = RoundProgress::PhasesDone;
-        wake(Wake::StoreOwner);
+        wake(Wakeup::StoreOwner);
     }
 
     /// Answers a direct query on the store's owner, from the index as it was when the last round ended.

@@ -17,15 +17,17 @@ use crate::base::clock::Clock;
 use crate::base::score::Score;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::index::{LocalIndex, PlacedQuery};
+use crate::index::candidates::cells::CellFinder;
 use crate::index::candidates::walk;
 use crate::index::rank::{Hit, Match, admits};
 use crate::index::store::{Slot, StoreView, Version};
+use crate::index::{LocalIndex, PlacedQuery};
 use crate::item::{Attributes, Item};
 use crate::message::batch::{LogicalTime, StandingId};
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
+use crate::sketch::cells::CellSketcher;
 use crate::sketch::model::Model;
 
 /// A match enters or leaves one shard's list for a standing query.
@@ -156,12 +158,23 @@ impl<'a> ItemsAt<'a> {
     }
 }
 
+/// Adds a standing query to the `index` of them.
+fn index_query(index: &mut LocalIndex, model: &Model, query: &Item, sketch: &[Bucket]) {
+    index.insert(
+        query.clone(),
+        &Arrival::first(&model.plan, query.name(), Time::START, 1.0, Clock::default()),
+        sketch,
+    );
+}
+
 /// The standing queries that one of a shard's threads serves, with their lists.
 pub(super) struct StandingLists {
     model: Arc<Model>,
     queries: HashMap<StandingId, StandingList>,
     /// An index of the queries. Each is stored as an item whose id is its `StandingId` in decimal.
     index: LocalIndex,
+    /// The items' cells at the last [`Self::update`], if they have any.
+    cells: Option<Arc<CellSketcher>>,
     /// The number of queries with each similarity radius. A new item is looked up with the widest radius.
     radii: BTreeMap<Score, usize>,
     lookups: ListLookups,
@@ -174,8 +187,9 @@ pub(super) struct StandingLists {
 impl StandingLists {
     pub(super) fn new(model: &Arc<Model>) -> Self {
         Self {
-            index: LocalIndex::of_queries(model),
-model: Arc::clone(model),
+            index: LocalIndex::of_queries(model, None),
+            cells: None,
+            model: Arc::clone(model),
             queries: HashMap::new(),
             radii: BTreeMap::new(),
             lookups: ListLookups::default(),
@@ -183,7 +197,6 @@ model: Arc::clone(model),
             updated_at: Clock::default(),
         }
     }
-
 
     /// The memory of the queries and their lists, including an estimate for their state in the merge
     /// downstream.
@@ -194,24 +207,13 @@ model: Arc::clone(model),
     }
 
     pub(super) fn take_updates(&mut self) -> impl Iterator<Item = StandingUpdate> {
-self.lookups.updates.drain(..)
+        self.lookups.updates.drain(..)
     }
 
     /// Adds a standing query. The next [`Self::update`] fills its list.
-    fn add(
-        &mut self,
-        standing_id: StandingId,
-        query: &Item,
-        question: Arc<Question>,
-        sketch: &[Bucket],
-    ) {
-        let id = standing_id.to_string();
-        let item = Item::new(&id, Attributes::default(), query.vector());
-        self.index.insert(
-            item.clone(),
-            &Arrival::first(&self.model.plan, &id, Time::START, 1.0, self.updated_at),
-            sketch,
-        );
+    fn add(&mut self, standing_id: StandingId, query: &Item, question: Arc<Question>, sketch: &[Bucket]) {
+        let item = Item::new(&standing_id.to_string(), Attributes::default(), query.vector());
+        index_query(&mut self.index, &self.model, &item, sketch);
         *self.radii.entry(question.limits.least_score()).or_default() += 1;
         self.queries.insert(
             standing_id,
@@ -251,10 +253,18 @@ self.lookups.updates.drain(..)
     }
 
     /// Brings the lists up to a `moment` of the `round`. It adds only a query that `is_own`.
-    pub(super) fn follow(&mut self, items: ItemsAt<'_>, round: &Round, moment: &Moment, is_own: impl Fn(StandingId) -> bool) {
+    pub(super) fn follow(
+        &mut self,
+        items: ItemsAt<'_>,
+        round: &Round,
+        moment: &Moment,
+        is_own: impl Fn(StandingId) -> bool,
+    ) {
         let mut entered = None;
         match &moment.event {
-            Some(StandingEvent::Entered(slot, sketch)) => entered = Some((*slot, &round.buckets[sketch.clone()])),
+            Some(StandingEvent::Entered(slot, sketch)) => {
+                entered = Some((*slot, &round.buckets[sketch.clone()]))
+            }
             Some(StandingEvent::Added(standing_id, query, question, sketch)) if is_own(*standing_id) => {
                 self.add(*standing_id, query, Arc::clone(question), &round.buckets[sketch.clone()]);
             }
@@ -275,6 +285,7 @@ self.lookups.updates.drain(..)
         losses: &[Slot],
         entered: Option<(Slot, &[Bucket])>,
     ) {
+        self.follow_codebook(items);
         let plan = &self.model.plan;
         let before = std::mem::replace(&mut self.updated_at, clock);
         if plan.is_small(before) && !plan.is_small(clock) {
@@ -300,9 +311,23 @@ self.lookups.updates.drain(..)
         }
         while let Some(standing_id) = self.stale.pop_first() {
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
-let matches = items.search(&self.model, query, clock);
-self.lookups.replace(standing_id, query, matches, logical_time);
+            let matches = items.search(&self.model, query, clock);
+            self.lookups.replace(standing_id, query, matches, logical_time);
             self.lookups.reschedule(standing_id, query, clock);
+        }
+    }
+
+    /// If the items have gone over to another codebook, codes the queries by it and has them all search
+    /// again.
+    fn follow_codebook(&mut self, items: ItemsAt<'_>) {
+        let Some(cells) = items.index.cell_finder().map(CellFinder::cells) else { return };
+        if self.cells.as_ref().is_none_or(|own| !Arc::ptr_eq(own, cells)) {
+            self.cells = Some(Arc::clone(cells));
+            self.index = LocalIndex::of_queries(&self.model, Some(cells));
+            self.queries
+                .values()
+                .for_each(|query| index_query(&mut self.index, &self.model, &query.item, &[]));
+            self.stale.extend(self.queries.keys());
         }
     }
 
@@ -333,14 +358,19 @@ self.lookups.replace(standing_id, query, matches, logical_time);
             .filter(|bucket| !plan.has_buckets() || store.latest().has_copy(slot, bucket.table))
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
+        // The index of queries makes only the part of a search's test that is the same both ways.
         let is_too_deep = |query: &StandingList, closeness| {
+            if let Some(cells) = &self.cells {
+                return !plan.is_small(clock) && !cells.reaches(&query.item, item, closeness);
+            }
             let depth = plan.depth(query.question.limits.top, clock);
             depth < 1.0
                 && !walk::judge(&query.item, depth, plan.metric, self.model.weights())(item, closeness)
         };
         let any_query = Question { limits, ..Question::default() };
         let placed = self.index.place_query(item, &any_query, &held, clock);
-for Hit { score, closeness, item: candidate, .. } in self.index.search(&self.model, 0, placed).0.into_hits()
+        for Hit { score, closeness, item: candidate, .. } in
+            self.index.search(&self.model, 0, placed).0.into_hits()
         {
             let standing_id =
                 candidate.id().iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));

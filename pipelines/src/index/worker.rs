@@ -173,7 +173,7 @@ impl IndexWorker {
         let (Some(worker), Some(batch)) = (&mut self.worker, batch) else {
             return batch::answers(pending, Vec::new());
         };
-        let (lists, _) = worker.apply(batch);
+        let lists = worker.apply(batch).lists;
         if worker.stats().evicted > 0 && !std::mem::replace(&mut self.has_warned, true) {
             tracing::warn!("the index's memory is full, so old items are now evicted gradually");
         }

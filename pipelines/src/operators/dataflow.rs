@@ -77,7 +77,7 @@ impl Index {
         let (batches, pending) =
             by_epoch(records, "Order", |_| 0, order).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
-        let handle = ShardHandle::new(&model, || Duration::ZERO);
+        let handle = ShardHandle::new(&model, || Duration::ZERO, Box::new(|review| review()));
         let selection = SelectionStats::new(&model);
         let (lists, _) = shard(route(batches, model, selection), &handle, |_| {});
         by_epoch(

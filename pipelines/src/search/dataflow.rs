@@ -20,7 +20,8 @@ use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, ShardHandle, Stream, WorkerMessage, catalogue, direct_channel, merge, route, shard, standing, stats,
+    Epoch, Revision, ShardHandle, Spawn, Stream, WorkerMessage, catalogue, direct_channel, merge, route,
+    shard, standing, stats,
 };
 use timely::dataflow::InputHandleVec;
 
@@ -79,7 +80,8 @@ pub(super) fn start(
         let model = Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget);
         let selection = SelectionStats::new(&model);
         let model = Arc::new(model);
-        let shards = (0..job.workers.get() / model.shard_threads()).map(|_| ShardHandle::new(&model, stopwatch));
+        let shards = (0..job.workers.get() / model.shard_threads())
+            .map(|_| ShardHandle::new(&model, stopwatch, trainer(control)));
         ProcessIndex { shards: shards.collect(), model, selection }
     };
     let models: Vec<_> = plans.into_iter().zip(budgets).map(model).collect();
@@ -107,6 +109,18 @@ fn describe_eviction(HalfLife { items, time }: HalfLife) -> String {
     format!(
         "old items are now evicted gradually, at a half-life of {items:.0} items{in_time}, and matches with them are missed"
     )
+}
+
+/// Runs each review of a codebook on a thread of its own, so that the workers go on answering.
+fn trainer(control: &Control) -> Spawn {
+    let cpu_times = control.cpu_times().clone();
+    Box::new(move |review| {
+        let cpu_times = cpu_times.clone();
+        std::thread::spawn(move || {
+            let _meter = cpu_times.meter("trainer");
+            review();
+        });
+    })
 }
 
 /// A monotonic clock, by which shards time their work.
@@ -142,23 +156,27 @@ struct IndexOutputs {
 }
 
 impl WorkerIndex {
-    fn new(ProcessIndex { model, selection, shards }: &ProcessIndex, worker: usize, tracks_interests: bool) -> Self {
-let (shard, thread) = (worker / model.shard_threads(), worker % model.shard_threads());
+    fn new(
+        ProcessIndex { model, selection, shards }: &ProcessIndex,
+        worker: usize,
+        tracks_interests: bool,
+    ) -> Self {
+        let (shard, thread) = (worker / model.shard_threads(), worker % model.shard_threads());
         let interest_tracker =
             tracks_interests.then(|| RefCell::new(InterestTracker::new(Arc::clone(model))).into());
         Self {
             model: Arc::clone(model),
             selection: selection.clone(),
             handle: Arc::clone(&shards[shard % shards.len()]),
-thread,
-owns_store: model.store_owner(shard) == worker,
+            thread,
+            owns_store: model.store_owner(shard) == worker,
             interest_tracker,
         }
     }
 
     fn status(&self) -> WorkerStatus {
         let shard = self.handle.shard.read();
-let mut stats = shard.thread_stats(self.thread);
+        let mut stats = shard.thread_stats(self.thread);
         if let Some(tracker) = &self.interest_tracker {
             stats = [stats, tracker.borrow().stats()].into_iter().sum();
         }
@@ -232,19 +250,22 @@ impl SearchWorkers {
     /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
     fn work(&self, mut context: WorkerContext<'_, Batch, BatchResults>) -> Vec<Stats> {
         let worker = context.worker.index();
-let indexes: Vec<_> = self.indexes.iter().map(|index| WorkerIndex::new(index, worker, self.tracks_interests)).collect();
+        let indexes: Vec<_> =
+            self.indexes.iter().map(|index| WorkerIndex::new(index, worker, self.tracks_interests)).collect();
 
         // timely steps dataflows in the order in which they were built, so direct queries come first.
         let (first_handle, first_model) = (Arc::clone(&indexes[0].handle), &self.indexes[0].model);
         let answer_direct = move |shard_batch| first_handle.shard.answer_direct(shard_batch);
         // The deadline client numbers shards, and the direct channel workers.
         let (replies, shard_threads) = (self.replies.clone(), first_model.shard_threads());
-        let deliver = move |reply: WorkerMessage<_>| _ = replies.send(WorkerMessage { worker: reply.worker / shard_threads, ..reply });
+        let deliver = move |reply: WorkerMessage<_>| {
+            _ = replies.send(WorkerMessage { worker: reply.worker / shard_threads, ..reply })
+        };
         let mut direct_channel =
             context.worker.dataflow(|scope| direct_channel(scope, answer_direct, deliver));
 
         let first_index = indexes[0].clone();
-                let mut forward_page_requests =
+        let mut forward_page_requests =
             context.serve_snapshots(move || first_index.take_snapshot(worker == 0));
 
         let mut input = InputHandleVec::new();
@@ -253,21 +274,25 @@ let indexes: Vec<_> = self.indexes.iter().map(|index| WorkerIndex::new(index, wo
         });
         let forward_requests = move || {
             for request in self.requests.try_iter() {
-direct_channel.send(WorkerMessage { worker: first_model.store_owner(request.worker), ..request });
-}
+                direct_channel
+                    .send(WorkerMessage { worker: first_model.store_owner(request.worker), ..request });
+            }
             forward_page_requests();
         };
         context.drive(input, |epoch| take_results(&outputs, epoch), forward_requests, || indexes[0].status());
 
         // A trial compares the sizes of indexes, which should not depend on when each was last swept.
         if self.governor.is_none() {
-            indexes.iter().filter(|index| index.owns_store).for_each(|index| index.handle.shard.write().compact());
+            indexes
+                .iter()
+                .filter(|index| index.owns_store)
+                .for_each(|index| index.handle.shard.write().compact());
         }
         let totals: Vec<_> = context.worker.dataflow(|scope| {
             let sum_stats = |index: &WorkerIndex| {
                 let tracker = index.interest_tracker.as_deref().map(RefCell::borrow);
                 let shard = index.owns_store.then(|| index.handle.shard.read());
-stats(scope, shard.as_deref(), tracker.as_deref())
+                stats(scope, shard.as_deref(), tracker.as_deref())
             };
             indexes.iter().map(sum_stats).map(OutputCollector::gather).collect()
         });

@@ -81,7 +81,7 @@ impl Launch<'_> {
         if index.plan.least_workers() > self.job.layout().workers() {
             return Err(Error::Usage("the state has more --replicas than there are workers".into()));
         }
-        let plans = vec![index.plan.clone()];
+        let plans = vec![self.job.index.partitioned(index.plan.clone())];
         self.start_workers(index, plans, dispatcher)
     }
 

@@ -121,7 +121,11 @@ impl SelectionSample {
         let limits = Limits { top: Top::of(VOTERS), min_similarity: None, ..question.limits };
         let question = Question { limits, ..question.clone() };
         self.items.forget(clock);
-        let voters = self.items.search(model, 0, self.items.place_query(query, &question, &[], clock)).0.into_matches();
+        let voters = self
+            .items
+            .search(model, 0, self.items.place_query(query, &question, &[], clock))
+            .0
+            .into_matches();
         let (mut votes, mut total) = (BTreeMap::new(), 0.0);
         let slots = voters.iter().filter_map(|voter| self.items.store().find(voter.id.as_bytes()));
         for (slot, weight) in slots.zip((1..VOTERS).rev()) {
