@@ -1,6 +1,8 @@
 //! What the tests of routing, indexing and ranking share: seeded content, records, and an index to feed.
 
+use std::cell::RefCell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
@@ -15,11 +17,13 @@ use crate::item::Subject;
 use crate::kernels::Kernels;
 use crate::message::batch::{Batch, BatchRecord, Operation};
 use crate::message::checkpoint::StateEntry;
-use crate::plan::IndexOptions;
+use crate::plan::{IndexOptions, Plan};
 use crate::record::{Content, Limits, Question, Term, Top};
 use crate::route::Router;
 use crate::route::probe::SelectionStats;
-use crate::shard::{Shard, StandingUpdate};
+use crate::shard::{
+    Review, Shard, ShardInbox, ShardOutbox, ShardResults, ShardSample, SharedShard, StandingUpdate, Wakeup,
+};
 use crate::single_worker::SingleWorker;
 use crate::sketch::model::{ClusterLayout, Model};
 use crate::text::{Analysis, FrequencyCounter, TermWeights};
@@ -114,6 +118,17 @@ pub(crate) fn model(options: &IndexOptions, data: TestData, workers: usize) -> A
     model_for(options, data, Limits::default(), workers)
 }
 
+/// A model with the weights of `model`, and another `plan` and `layout`.
+pub(crate) fn model_with(model: &Model, plan: Plan, layout: ClusterLayout) -> Arc<Model> {
+    Arc::new(Model::new(
+        plan,
+        Arc::clone(model.weights()),
+        Kernels::default(),
+        layout,
+        Budget::new(usize::MAX),
+    ))
+}
+
 pub(crate) fn exact() -> IndexOptions {
     IndexOptions { exact: true, ..IndexOptions::default() }
 }
@@ -186,10 +201,74 @@ pub(crate) fn batch_of(next: &mut Batch, records: impl IntoIterator<Item = Batch
 
 enum TestWorkers {
     One(Box<SingleWorker>),
-    Several(Box<Router>, Vec<Shard>),
+    Several(Box<TestCluster>),
 }
 
-/// A whole index, on as many shards as its model has workers, driven by plain calls.
+/// Several workers, whose calls are made in a seeded random order.
+struct TestCluster {
+    router: Router,
+    shards: Vec<SharedShard>,
+    rng: ChaCha8Rng,
+}
+
+/// Something that is to happen to a shard.
+enum TestEvent {
+    Wake(Wakeup),
+    Sample(ShardSample),
+    Review(Review),
+}
+
+impl TestCluster {
+    fn new(model: &Arc<Model>) -> Self {
+        // Searches seem slow by this stopwatch, so the threads share them.
+        let stopwatch = || {
+            static READINGS: AtomicU64 = AtomicU64::new(0);
+            Duration::from_secs(READINGS.fetch_add(1, Ordering::Relaxed))
+        };
+        Self {
+            router: Router::new(Arc::clone(model), SelectionStats::new(model)),
+            shards: (0..model.shards()).map(|_| Shard::new(Arc::clone(model), stopwatch).into()).collect(),
+            rng: ChaCha8Rng::seed_from_u64(0),
+        }
+    }
+
+    /// The results of each shard for `batch`.
+    fn apply(&mut self, batch: &Batch) -> Vec<ShardResults> {
+        let inbox = |part| ShardInbox { batches: vec![part], samples: Vec::new() };
+        let mut inboxes: Vec<_> = self.router.route(batch).map(inbox).collect();
+        let events: RefCell<Vec<_>> = (0..inboxes.len())
+            .map(|shard| (shard, TestEvent::Wake(Wakeup::StoreOwner)))
+            .collect::<Vec<_>>()
+            .into();
+        let mut results = Vec::new();
+        while !events.borrow().is_empty() {
+            let next = self.rng.random_range(0..events.borrow().len());
+            let (shard, event) = events.borrow_mut().swap_remove(next);
+            let wake = |wake| events.borrow_mut().push((shard, TestEvent::Wake(wake)));
+            match event {
+                TestEvent::Wake(Wakeup::Thread(thread)) => {
+                    self.shards[shard].work(thread, wake);
+                    continue;
+                }
+                TestEvent::Wake(Wakeup::StoreOwner) => {}
+                TestEvent::Sample(sample) => inboxes[shard].samples.push(sample),
+                TestEvent::Review(review) => review.run(),
+            }
+            let ShardOutbox { finished, sample, review } =
+                self.shards[shard].advance(&mut inboxes[shard], wake);
+            results.extend(finished);
+            let others = (0..self.shards.len()).filter(|&other| other != shard);
+            events
+                .borrow_mut()
+                .extend(others.filter_map(|other| Some((other, TestEvent::Sample(sample.clone()?)))));
+            events.borrow_mut().extend(review.map(|review| (shard, TestEvent::Review(review))));
+        }
+        assert_eq!(results.len(), self.shards.len(), "a shard has not finished the batch");
+        results
+    }
+}
+
+/// A whole index, on the workers of its model, driven by plain calls.
 pub(crate) struct TestIndex {
     workers: TestWorkers,
     next: Batch,
@@ -200,9 +279,7 @@ impl TestIndex {
         let workers = if model.workers() == 1 {
             TestWorkers::One(SingleWorker::new(Arc::clone(model), false).into())
         } else {
-            let shards = (0..model.workers()).map(|_| Shard::new(Arc::clone(model), || Duration::ZERO));
-            let router = Router::new(Arc::clone(model), SelectionStats::new(model));
-            TestWorkers::Several(router.into(), shards.collect())
+            TestWorkers::Several(TestCluster::new(model).into())
         };
         Self { workers, next: Batch::default() }
     }
@@ -230,14 +307,13 @@ impl TestIndex {
         records: impl IntoIterator<Item = BatchRecord>,
     ) -> (Vec<RankedList>, Vec<StandingUpdate>) {
         let batch = batch_of(&mut self.next, records);
-        match &mut self.workers {
-            TestWorkers::One(worker) => worker.apply(batch),
-            TestWorkers::Several(router, shards) => {
-                let (lists, updates): (Vec<_>, Vec<_>) =
-                    router.route(&batch).zip(shards).map(|(part, shard)| shard.apply(part)).unzip();
-                (rank::merge(lists.concat()), updates.concat())
-            }
-        }
+        let results = match &mut self.workers {
+            TestWorkers::One(worker) => vec![worker.apply(batch)],
+            TestWorkers::Several(cluster) => cluster.apply(&batch),
+        };
+        let (lists, updates): (Vec<_>, Vec<_>) =
+            results.into_iter().map(|part| (part.lists, part.updates)).unzip();
+        (rank::merge(lists.concat()), updates.concat())
     }
 
     /// The state as a checkpoint would hold it, with the shards' parts of each item joined.
@@ -245,8 +321,8 @@ impl TestIndex {
         self.apply([untimed(Operation::Save)]);
         let mut entries: Vec<_> = match &mut self.workers {
             TestWorkers::One(worker) => worker.take_snapshot().collect(),
-            TestWorkers::Several(_, shards) => {
-                shards.iter_mut().filter_map(Shard::take_snapshot).flatten().collect()
+            TestWorkers::Several(cluster) => {
+                cluster.shards.iter().filter_map(|shard| shard.read().take_snapshot()).flatten().collect()
             }
         };
         entries.sort_by_key(StateEntry::order);
@@ -257,7 +333,9 @@ impl TestIndex {
     pub(crate) fn stats(&self) -> Stats {
         match &self.workers {
             TestWorkers::One(worker) => worker.stats(),
-            TestWorkers::Several(_, shards) => shards.iter().map(Shard::local_stats).sum(),
+            TestWorkers::Several(cluster) => {
+                cluster.shards.iter().map(|shard| shard.read().local_stats()).sum()
+            }
         }
     }
 }

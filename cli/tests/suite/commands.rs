@@ -129,6 +129,7 @@ fn idf_leaves_the_output_of_a_runs_config_alone() {
 fn what_would_surprise_draws_a_warning() {
     let folder = Folder::with(&[json!({"text": "oil"})], &[]);
     folder.write("dated", json!({"text": "oil", "time": "2008-01-03"}).to_string());
+    folder.write("vectors", json!({"vector": [1, 2]}).to_string());
     let log = |flags: &str| {
         let mut process = folder.spawn(&format!("run {flags}"));
         if flags.contains(" - ") {
@@ -148,7 +149,7 @@ fn what_would_surprise_draws_a_warning() {
             "ages all items",
         ),
         ("--items items --exact --hashes 2", "--items items --exact", "--exact wins"),
-        ("--items items --exact --partition sketch", "--items items --partition sketch", "no buckets"),
+        ("--items vectors --exact --partition sketch", "--items vectors --partition sketch", "no buckets"),
     ] {
         assert!(log(flags).contains(warning) && !log(harmless).contains(warning), "{flags}");
     }

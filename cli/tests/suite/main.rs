@@ -50,5 +50,6 @@ mod synthetic;
 mod tables_out;
 mod text;
 mod vector_files;
+mod workers;
 mod write_log;
 mod wrong_times;

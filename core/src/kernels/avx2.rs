@@ -7,7 +7,7 @@ use bytemuck::cast;
 use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
+use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
 
@@ -198,4 +198,22 @@ pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<u
         }
     }
     None
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn mask_at_least(
+    counts: &[[u8; COUNT_LANES]],
+    classes: &[[u8; COUNT_LANES]],
+    least: [u8; CLASSES],
+    masks: &mut [u64],
+) {
+    let least: __m256i = cast([least; 2]);
+    for ((&counts, &classes), mask) in counts.iter().zip(classes).zip(masks) {
+        let (counts, classes): ([__m256i; 2], [__m256i; 2]) = (cast(counts), cast(classes));
+        let half = |half: usize| {
+            let greater = _mm256_max_epu8(counts[half], _mm256_shuffle_epi8(least, classes[half]));
+            u64::from(_mm256_movemask_epi8(_mm256_cmpeq_epi8(greater, counts[half])) as u32)
+        };
+        *mask = half(1) << 32 | half(0);
+    }
 }

@@ -7,7 +7,7 @@ use bytemuck::{Zeroable, cast};
 use super::bounded::{BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
+use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
 
@@ -175,4 +175,17 @@ pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<u
         }
     }
     None
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn mask_at_least(
+    counts: &[[u8; COUNT_LANES]],
+    classes: &[[u8; COUNT_LANES]],
+    least: [u8; CLASSES],
+    masks: &mut [u64],
+) {
+    let least: __m512i = cast([least; 4]);
+    for ((&counts, &classes), mask) in counts.iter().zip(classes).zip(masks) {
+        *mask = _mm512_cmpge_epu8_mask(cast(counts), _mm512_shuffle_epi8(least, cast(classes)));
+    }
 }

@@ -35,6 +35,10 @@ pub const DENSE_LANES: usize = 32;
 /// The counting kernels work on chunks of this many one-byte counts.
 pub const COUNT_LANES: usize = 64;
 
+/// The number of classes of counts that [`Kernels::mask_at_least`] tells apart: what one byte shuffle can
+/// look up.
+pub const CLASSES: usize = 16;
+
 /// A 512-bit sign code.
 pub type Code = [u32; 16];
 
@@ -181,6 +185,19 @@ impl Kernels {
     /// The position of the first count that is at least `least`.
     pub fn find_at_least(self, counts: &[[u8; COUNT_LANES]], least: u8) -> Option<usize> {
         dispatch!(self, find_at_least(counts, least))
+    }
+
+    /// Sets a bit of `masks` for each count that is at least the `least` of its class, and clears the others.
+    /// Every class must be below [`CLASSES`].
+    pub fn mask_at_least(
+        self,
+        counts: &[[u8; COUNT_LANES]],
+        classes: &[[u8; COUNT_LANES]],
+        least: [u8; CLASSES],
+        masks: &mut [u64],
+    ) {
+        assert!(counts.len() == classes.len() && counts.len() == masks.len());
+        dispatch!(self, mask_at_least(counts, classes, least, masks));
     }
 }
 

@@ -9,7 +9,7 @@ use bytemuck::cast;
 use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
 pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
 use super::portable::{between_rows, within_row};
-use super::{Code, CodeBlock, LANES};
+use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES};
 
 super::lanewise::instantiate!(#[target_feature(enable = "neon")]);
 
@@ -70,4 +70,21 @@ fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
         bits = vorrq_u32(bits, vandq_u32(vcgeq_f32(lanes, vdupq_n_f32(least)), own_bits));
     }
     vaddvq_u32(bits)
+}
+
+#[target_feature(enable = "neon")]
+pub(super) fn mask_at_least(
+    counts: &[[u8; COUNT_LANES]],
+    classes: &[[u8; COUNT_LANES]],
+    least: [u8; CLASSES],
+    masks: &mut [u64],
+) {
+    let bits: uint8x16_t = cast([0x8040_2010_0804_0201_u64; 2]);
+    for ((&counts, &classes), mask) in counts.iter().zip(classes).zip(masks) {
+        let (counts, classes): ([uint8x16_t; 4], [uint8x16_t; 4]) = (cast(counts), cast(classes));
+        let passed = |at: usize| vandq_u8(vcgeq_u8(counts[at], vqtbl1q_u8(cast(least), classes[at])), bits);
+        // Three rounds of adding neighbours gather each eight lanes' bits in one byte.
+        let sums = vpaddq_u8(vpaddq_u8(passed(0), passed(1)), vpaddq_u8(passed(2), passed(3)));
+        *mask = cast::<_, [u64; 2]>(vpaddq_u8(sums, sums))[0];
+    }
 }

@@ -4,7 +4,7 @@ use std::array::from_fn;
 
 use super::bounded::{self, BoundedPosting, QueryBound};
 use super::rotation::{LaneRow, PARTNERS};
-use super::{COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, nearness};
+use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, nearness};
 
 super::lanewise::instantiate!();
 
@@ -96,4 +96,16 @@ pub(super) fn find_at_least(counts: &[[u8; COUNT_LANES]], least: u8) -> Option<u
     let chunk =
         counts.iter().position(|counts| counts.iter().fold(0, |most, &count| count.max(most)) >= least)?;
     Some(chunk * COUNT_LANES + counts[chunk].iter().position(|&count| count >= least)?)
+}
+
+pub(super) fn mask_at_least(
+    counts: &[[u8; COUNT_LANES]],
+    classes: &[[u8; COUNT_LANES]],
+    least: [u8; CLASSES],
+    masks: &mut [u64],
+) {
+    for ((&counts, &classes), mask) in counts.iter().zip(classes).zip(masks) {
+        let passes = |at: usize| u64::from(counts[at] >= least[usize::from(classes[at]) % CLASSES]) << at;
+        *mask = (0..COUNT_LANES).map(passes).fold(0, |mask, bit| mask | bit);
+    }
 }

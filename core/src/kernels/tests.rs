@@ -215,6 +215,20 @@ fn counts_are_changed_and_found_as_by_a_plain_loop() {
 }
 
 #[test]
+fn counts_are_masked_by_class_as_by_a_plain_loop() {
+    for_each_case(|kernels, rng| {
+        let counts: Vec<[u8; COUNT_LANES]> = (0..rng.random_range(0..6)).map(|_| rng.random()).collect();
+        let classes: Vec<[u8; COUNT_LANES]> =
+            counts.iter().map(|_| std::array::from_fn(|_| rng.random_range(0..CLASSES as u8))).collect();
+        let (least, mut masks): ([u8; CLASSES], _) = (rng.random(), vec![rng.random(); counts.len()]);
+        kernels.mask_at_least(&counts, &classes, least, &mut masks);
+        for (at, (&count, &class)) in counts.as_flattened().iter().zip(classes.as_flattened()).enumerate() {
+            assert_eq!(masks[at / 64] >> (at % 64) & 1 == 1, count >= least[usize::from(class)], "{kernels}");
+        }
+    });
+}
+
+#[test]
 fn exponential_draws_are_logarithms() {
     for bits in (0..100_000).map(scramble).chain([0, u32::MAX]) {
         let exact = -(f64::from((bits >> 8) | 1) / 16_777_216.0).ln();

@@ -1,14 +1,12 @@
 //! Standing queries: the lists that their updates build must equal a fresh search at every point.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rand::Rng;
 
-use super::StandingUpdate;
+use super::ListedMatches;
 use crate::base::clock::Tick;
 use crate::base::time::{Span, Time};
-use crate::index::rank::Match;
 use crate::item::Subject;
 use crate::message::batch::{BatchRecord, Operation, StandingId};
 use crate::plan::{Flips, IndexOptions, Retention};
@@ -22,27 +20,6 @@ fn search(content: &Content, limits: Limits, standing_id: Option<StandingId>) ->
     let sought = Subject::Content(content.clone());
     let question = Arc::new(Question { is_current: true, ..question(limits) });
     untimed(Operation::Search { sought, question, answer: standing_id.is_none(), standing_id })
-}
-
-/// For each standing query, the number of shards that list each match.
-#[derive(Default)]
-struct ListedMatches(BTreeMap<StandingId, BTreeMap<Match, isize>>);
-
-impl ListedMatches {
-    fn apply(&mut self, updates: Vec<StandingUpdate>) {
-        for StandingUpdate { query: (standing_id, _), found, change, .. } in updates {
-            let counts = self.0.entry(standing_id).or_default();
-            let count = counts.remove(&found).unwrap_or(0) + change;
-            assert!(count >= 0, "{found:?} left a list that it was not in");
-            if count > 0 {
-                counts.insert(found, count);
-            }
-        }
-    }
-
-    fn best(&self, standing_id: StandingId, top: Top) -> Vec<Match> {
-        self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().take(top.get()).cloned().collect())
-    }
 }
 
 /// Feeds `stream` record by record while standing queries start and end, and checks their lists after each.

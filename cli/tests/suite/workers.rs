@@ -1,0 +1,75 @@
+//! How workers divide an index: shared lists, cells, and the report of their CPU time.
+
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use serde_json::json;
+
+use crate::harness::{Folder, ids};
+
+/// Synthetic vectors of 16 components around 500 topics, as the bytes of an fvecs file.
+fn vectors(count: usize, seed: u64) -> Vec<u8> {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let topics: Vec<[f32; 16]> = (0..500).map(|_| rng.random()).collect();
+    let (mut rng, mut bytes) = (ChaCha8Rng::seed_from_u64(seed), Vec::new());
+    for _ in 0..count {
+        bytes.extend(16_u32.to_le_bytes());
+        for value in topics.choose(&mut rng).unwrap() {
+            bytes.extend((value + 0.3 * rng.random::<f32>()).to_le_bytes());
+        }
+    }
+    bytes
+}
+
+#[test]
+fn cells_give_the_same_bytes_on_any_workers_and_through_a_restart() {
+    let folder = Folder::new();
+    folder.write("queries.fvecs", vectors(200, 2));
+    let job = "run --items items.fvecs --queries queries.fvecs --recall 0.9";
+    // The first run stops while its first cells are being trained or filled.
+    folder.write("items.fvecs", vectors(125_000, 1));
+    folder.run_cluster(2, "run --items items.fvecs --recall 0.9 --workers 1 --state state").succeeded();
+    folder.write("items.fvecs", vectors(160_000, 1));
+    let resumed = folder.run(&format!("{job} --workers 3 --state state")).succeeded();
+    assert_eq!(resumed.count("resumed_items"), 125_000);
+
+    let one = folder.run(&format!("{job} --workers 1")).succeeded();
+    assert_eq!(resumed.stdout, one.stdout);
+    assert_eq!(folder.run_cluster(3, &format!("{job} --workers 2")).succeeded().stdout, one.stdout);
+
+    let (found, ideal) = (one.answers(), folder.run(&format!("{job} --exact")).succeeded().answers());
+    let hits = found
+        .iter()
+        .zip(&ideal)
+        .flat_map(|(found, ideal)| ids(ideal).into_iter().filter(|id| ids(found).contains(id)));
+    assert!(hits.count() >= 200 * 9);
+}
+
+/// The checkpoint of `cells-v2` has centroids, from the stream that its `write.py` makes.
+#[test]
+fn a_saved_codebook_keeps_its_meaning() {
+    let folder = Folder::of_fixtures("cells-v2");
+    let answered = folder
+        .run("run --queries queries --retention window:1d --recall 0.8 --state . --workers 2")
+        .succeeded();
+    assert_eq!(answered.stdout, folder.read("answers"));
+}
+
+#[test]
+fn a_query_goes_to_one_worker_of_a_process_unless_the_index_is_partitioned_by_id() {
+    let items: Vec<_> =
+        (0..300).map(|number| json!({"set": [number % 7, 10 + number % 11, 100 + number]})).collect();
+    let folder = Folder::with(&items, &items[..50]);
+    let [shared, by_id] = ["", "--partition id"].map(|flags| folder.search(&format!("--workers 4 {flags}")));
+    assert_eq!(shared.stdout, by_id.stdout);
+    assert_eq!((shared.count("messages"), by_id.count("messages")), (50, 4 * 50));
+}
+
+#[test]
+fn the_report_names_the_cpu_time_of_each_thread() {
+    let folder = Folder::with(&[json!({"text": "oil"})], &[json!({"text": "oil"})]);
+    let report = folder.search("--workers 2").report;
+    let mut threads: Vec<_> = report["cpu_seconds"].as_object().unwrap().keys().collect();
+    threads.sort();
+    assert_eq!(threads, ["dispatcher", "other", "reader 0", "reader 1", "worker 0", "worker 1", "writer"]);
+}
