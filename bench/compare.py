@@ -30,9 +30,9 @@ JOBS = {
     "`dedup` of stories by 3-grams": "dedup --items long --shingles 3 --metric jaccard",
     "`dedup` of sets": "dedup --items groups --min-similarity 0.7",
     "`dedup` of a CSV log": "dedup --items log.csv --text-field Content --time-field none --emit unique",
-    "Top-10 on embeddings": "run --items vectors.npy --queries few.npy",
+    "Top-10 on embeddings": "run --items vectors.npy --queries few.npy --partition id",
     "NearBucket on embeddings": "run --items vectors.npy --queries few.npy --probe near --hashes 14 --tables 4",
-    "`dedup` of embeddings": "dedup --items vectors.npy --retention threshold:5000",
+    "`dedup` of embeddings": "dedup --items vectors.npy --retention threshold:5000 --partition id",
     "`follow` on baskets": "follow --objects baskets --events clicks --top 5",
 }
 

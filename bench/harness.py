@@ -62,6 +62,18 @@ def free_hosts(count: int) -> str:
         return ",".join(f"127.0.0.1:{listener.getsockname()[1]}" for listener in listeners)
 
 
+def run_cluster(processes: int, arguments: str) -> Run:
+    """Of one worker each. The figures are those of process 0."""
+    arguments += f" --workers 1 --hosts {free_hosts(processes)}"
+    others = [
+        subprocess.Popen([BINARY, *f"{arguments} --log error --process {number}".split()])
+        for number in range(1, processes)
+    ]
+    leader = run(arguments)
+    assert not any(other.wait() for other in others)
+    return leader
+
+
 def evaluate(flags: str) -> dict[str, Any]:
     result: dict[str, Any] = json.loads(run(f"eval --items items --queries queries --json {flags}").output)
     return result

@@ -1,4 +1,4 @@
-"""Measure how streamlsh scales with workers, time and items, and print those tables of docs/speed.md.
+"""Measure how streamlsh scales with time, items and processes, and print those tables of docs/speed.md.
 
 Usage: cargo build --release && python3 bench/scaling.py DATA_FOLDER [SECTION ...]
 """
@@ -12,7 +12,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from http.client import HTTPConnection
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -23,53 +22,15 @@ from harness import (
     EMBEDDINGS,
     HEADLINES,
     Record,
-    Run,
-    free_hosts,
     header,
     main,
     read,
     row,
     run,
+    run_cluster,
     write,
 )
-from workloads import TEXT_QUERIES, TEXT_SEARCH, TEXTS, VECTOR_SEARCH, write_texts, write_vectors
-
-
-def run_cluster(processes: int, arguments: str) -> Run:
-    """Of one worker each. The figures are those of process 0."""
-    arguments += f" --workers 1 --hosts {free_hosts(processes)}"
-    others = [
-        subprocess.Popen([BINARY, *f"{arguments} --log error --process {number}".split()])
-        for number in range(1, processes)
-    ]
-    leader = run(arguments)
-    assert not any(other.wait() for other in others)
-    return leader
-
-
-def workers() -> None:
-    header(
-        "Top-10 on",
-        "One worker",
-        "Cores that it uses",
-        "Two workers",
-        "Speed-up",
-        "Two processes",
-        "Over two workers",
-    )
-    for name, prepare, search in [
-        ("Text", write_texts, f"{TEXT_SEARCH} --recall 0.95"),
-        ("Embeddings", write_vectors, f"{VECTOR_SEARCH} --recall 0.9"),
-    ]:
-        prepare()
-        job = f"{search} --output answers"
-        rounds = [
-            [run(f"{job} --workers 1"), run(f"{job} --workers 2"), run_cluster(2, job)] for _ in range(5)
-        ]
-        best = [min(runs, key=lambda each: each.seconds) for runs in zip(*rounds, strict=True)]
-        one, two, apart = (each.seconds for each in best)
-        figures = one, best[0].cpu_seconds / one, two, one / two, apart, apart / two
-        row(name, *(f"{figure:.2f}" for figure in figures))
+from workloads import TEXT_QUERIES, TEXT_SEARCH, TEXTS, write_texts
 
 
 @dataclass
@@ -103,25 +64,6 @@ def indexed(flags: str, first_query: Record) -> Iterator[Live]:
         live = Live(process)
         live.ask([first_query])
         yield live
-
-
-def skew() -> None:
-    write_texts()
-    queries = list(islice(read("queries"), 10_000))
-    header("`--partition`", "Workers", "Live copies", "Candidates")
-    for partition, count in [(partition, count) for partition in ["id", "sketch"] for count in [2, 8, 32]]:
-        address = free_hosts(1)
-        with indexed(
-            f"--items items --partition {partition} --workers {count} --listen {address}", queries[0]
-        ) as live:
-            live.ask(queries)
-            (client := HTTPConnection(address)).request("GET", "/metrics")
-            page = client.getresponse().read().decode()
-        loads = (
-            np.array(re.findall(name + r"\{.*\} (.*)", page), float)
-            for name in ["live_copies", "comparisons_total"]
-        )
-        row(f"`{partition}`", count, *(f"{each.max() / each.mean():.2f}" for each in loads))
 
 
 def level() -> None:
@@ -189,7 +131,7 @@ def sizes() -> None:
             if count == 100_000:
                 with indexed(f"--items {file} --workers 1 --retention threshold:1", queries[0]) as live:
                     empty = live.peak_bytes()
-            with indexed(f"--items {file} --workers 1", queries[0]) as live:
+            with indexed(f"--items {file} --workers 1 --partition id", queries[0]) as live:
                 started = time.perf_counter()
                 answers = live.ask(queries)
                 seconds, peak = time.perf_counter() - started, live.peak_bytes()
@@ -220,4 +162,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"all": HEADLINES, "embeddings": EMBEDDINGS}, workers, skew, level, traffic, sizes)
+    main(__doc__, {"all": HEADLINES, "embeddings": EMBEDDINGS}, level, traffic, sizes)

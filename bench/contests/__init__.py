@@ -114,7 +114,7 @@ def ours(job: str, target: float, others: Sequence[float], recall: Callable[[], 
 
         return Entrant(OURS, flags, attempt)
 
-    variants = [" --partition id", " --partition sketch", " --partition id --kernels avx2"]
+    variants = [" --partition id", " --partition id --kernels avx2"]
     told = [f"--recall {target}{variant}" for variant in variants]
     return [*map(entrant, [*told, "--exact", *(f"--recall {other}" for other in others)])]
 
