@@ -1,7 +1,7 @@
 //! One part of the index: its items, and its side of the standing queries.
 //!
 //! A shard works in *rounds*. One of its threads, the store's *owner*, applies the changes of some steps to
-//! the store. All its threads then divide the rest of those steps' work, in [phases](round::Phase). Each
+//! the store. All its threads then divide the rest of those steps' work, in phases. Each
 //! search reads the store as it was at the search's own step, so answers do not depend on where rounds end.
 //!
 //! Hash tables and flat codes keep no versions. Their shards have one thread, and end a round at every
