@@ -1,6 +1,7 @@
 //! What the tests of routing, indexing and ranking share: seeded content, records, and an index to feed.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -12,10 +13,10 @@ use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::time::Time;
-use crate::index::rank::{self, RankedList};
+use crate::index::rank::{self, Match, RankedList};
 use crate::item::Subject;
 use crate::kernels::Kernels;
-use crate::message::batch::{Batch, BatchRecord, Operation};
+use crate::message::batch::{Batch, BatchRecord, Operation, StandingId};
 use crate::message::checkpoint::StateEntry;
 use crate::plan::{IndexOptions, Plan};
 use crate::record::{Content, Limits, Question, Term, Top};
@@ -343,4 +344,25 @@ impl TestIndex {
 /// A record that does not move the clock.
 pub(crate) fn untimed(operation: Operation) -> BatchRecord {
     BatchRecord { id: "untimed".into(), time: Time::START, operation }
+}
+
+/// For each standing query, the number of shards that list each match.
+#[derive(Default)]
+pub(crate) struct ListedMatches(BTreeMap<StandingId, BTreeMap<Match, isize>>);
+
+impl ListedMatches {
+    pub(crate) fn apply(&mut self, updates: Vec<StandingUpdate>) {
+        for StandingUpdate { query: (standing_id, _), found, change, .. } in updates {
+            let counts = self.0.entry(standing_id).or_default();
+            let count = counts.remove(&found).unwrap_or(0) + change;
+            assert!(count >= 0, "{found:?} left a list that it was not in");
+            if count > 0 {
+                counts.insert(found, count);
+            }
+        }
+    }
+
+    pub(crate) fn best(&self, standing_id: StandingId, top: Top) -> Vec<Match> {
+        self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().take(top.get()).cloned().collect())
+    }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use rand::Rng;
 
-use super::ListedMatches;
 use crate::base::clock::Tick;
 use crate::base::time::{Span, Time};
 use crate::item::Subject;

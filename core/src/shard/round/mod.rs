@@ -1,5 +1,8 @@
 //! A round: some consecutive steps of the stream, and the work that they leave for a shard's threads.
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 use std::sync::Arc;
 

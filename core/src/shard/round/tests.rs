@@ -8,7 +8,6 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::ListedMatches;
 use crate::base::clock::Tick;
 use crate::base::time::Span;
 use crate::index::rank::{Match, RankedList};
