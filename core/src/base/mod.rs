@@ -1,5 +1,6 @@
 //! Small types and functions that the other modules share: time, hashes, scores, limits and memory budgets.
 
+pub(crate) mod bits;
 pub mod bounds;
 pub mod budget;
 pub mod choice;

@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::bits::set_bits;
+
 /// The tables in one word of the bitset. The usual index has no more than this, so the set of an item's live
 /// copies takes two bytes.
 pub(crate) const WORD_TABLES: u16 = 16;
@@ -70,12 +72,8 @@ pub(crate) fn tables_in(words: &[u16]) -> impl Iterator<Item = u16> {
 
 /// The tables whose bits are set in `bits`, where the lowest bit stands for table `first`.
 #[inline]
-pub(crate) fn each_table(first: u16, mut bits: u32) -> impl Iterator<Item = u16> {
-    std::iter::from_fn(move || {
-        let table = (bits != 0).then(|| first + bits.trailing_zeros() as u16);
-        bits &= bits.wrapping_sub(1);
-        table
-    })
+pub(crate) fn each_table(first: u16, bits: u32) -> impl Iterator<Item = u16> {
+    set_bits(bits.into()).map(move |position| first + position as u16)
 }
 
 impl FromIterator<u16> for TableSet {

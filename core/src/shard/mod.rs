@@ -51,7 +51,7 @@ pub type Stopwatch = fn() -> Duration;
 /// What a shard makes of its part of one batch.
 #[derive(Debug, Default)]
 pub struct ShardResults {
-    /// The shard's matches for each query that has any, in the order of the queries.
+    /// The shard's matches for each query that has any, in no particular order.
     pub lists: Vec<RankedList>,
     /// The changes to its matches for standing queries.
     pub updates: Vec<StandingUpdate>,
@@ -61,7 +61,6 @@ pub struct ShardResults {
 pub struct Shard {
     model: Arc<Model>,
     local_index: LocalIndex,
-    /// The last of them owns the store.
     threads: Vec<Mutex<ShardThread>>,
     /// Whether each search must run before the next step is applied.
     is_immediate: bool,
@@ -145,12 +144,8 @@ impl Shard {
             self.settled = (self.clock, self.local_index.next_expiry(self.clock));
             // Evicting within a batch would put its standing queries' changes out of order.
             if self.unfinished.is_empty() || self.open.is_some() || !self.free_memory() {
-                for mut results in
-                    self.unfinished.drain(..self.unfinished.len() - usize::from(self.open.is_some()))
-                {
-                    results.lists.sort_by_key(|list| list.query);
-                    self.finished.push(results);
-                }
+                let whole = self.unfinished.len() - usize::from(self.open.is_some());
+                self.finished.extend(self.unfinished.drain(..whole));
                 if !self.apply_waiting() {
                     return false;
                 }
@@ -212,9 +207,14 @@ impl Shard {
         self.apply(ShardBatch { end: self.clock, ..ShardBatch::default() });
     }
 
+    /// The thread that owns the store.
+    fn store_owner(&self) -> usize {
+        self.threads.len() - 1
+    }
+
     /// The counts of the store's owner.
     fn owner_work(&mut self) -> &mut Stats {
-        let owner = self.threads.len() - 1;
+        let owner = self.store_owner();
         &mut self.threads[owner].get_mut().work
     }
 
@@ -230,7 +230,7 @@ impl Shard {
     /// Answers the one direct query in `shard_batch` from what the shard held when its last round ended. The
     /// shard's clock does not move, and nothing is evicted.
     pub fn answer_direct(&self, mut shard_batch: ShardBatch) -> ShardReply {
-        let (owner, (clock, next_expiry)) = (self.threads.len() - 1, self.settled);
+        let (owner, (clock, next_expiry)) = (self.store_owner(), self.settled);
         let work = &mut self.threads[owner].lock().work;
         shard_batch.add_costs_to(work);
         match shard_batch.steps.pop().map(|step| step.change) {
@@ -246,10 +246,7 @@ impl Shard {
                 let placed = PlacedQuery { item: &query, question: &question, sketch, clock, version };
                 let (ranking, compared) = self.local_index.search(&self.model, owner, placed);
                 work.comparisons += compared as u64;
-                let matches = ranking.into_matches();
-                let list =
-                    (!matches.is_empty()).then(|| RankedList::new(number, question.limits.top, matches));
-                ShardReply { list, is_stale }
+                ShardReply { list: ranking.into_list(number), is_stale }
             }
             _ => ShardReply { list: None, is_stale: false },
         }
@@ -269,7 +266,7 @@ impl Shard {
     /// that other shards hold too.
     pub fn thread_stats(&self, thread: usize) -> Stats {
         let (store, work) = (self.local_index.store(), self.threads[thread].lock().work);
-        if thread + 1 < self.threads.len() {
+        if thread != self.store_owner() {
             return work;
         }
         Stats {

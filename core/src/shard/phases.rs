@@ -77,11 +77,8 @@ impl Shard {
         for run in searches.chunks(searches.len().div_ceil(runs)).skip(thread).step_by(threads) {
             let mut answered = run.iter();
             let answer = |ranking: Ranking<'_>| {
-                let matches = ranking.into_matches();
-                if let Some(query) = answered.next().filter(|_| !matches.is_empty()) {
-                    let list = RankedList::new(query.number, query.question.limits.top, matches);
-                    state.lists.push((query.place.batch, list));
-                }
+                let Some(query) = answered.next() else { return };
+                state.lists.extend(ranking.into_list(query.number).map(|list| (query.place.batch, list)));
             };
             let queries = run.iter().map(|query| self.round.placed(query));
             state.work.comparisons +=

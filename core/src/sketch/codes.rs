@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use crate::base::bits::set_bits;
 use crate::base::score::angular;
 use crate::kernels::{CLASSES, COUNT_LANES, Code, CodeBlock, Kernels, LANES, Rotations, nearness, prefetch};
 use crate::plan::formulas::binomial_upper_quantile;
@@ -141,12 +142,6 @@ fn raise_to_maxima(maxima: &mut [u8; COUNT_LANES], chunks: &[[u8; COUNT_LANES]])
     for chunk in chunks {
         *maxima = std::array::from_fn(|lane| maxima[lane].max(chunk[lane]));
     }
-}
-
-/// The positions of the bits that are set in `mask`.
-fn set_bits(mask: u64) -> impl Iterator<Item = usize> {
-    let masks = std::iter::successors(Some(mask), |mask| Some(mask & mask.wrapping_sub(1)));
-    masks.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as usize)
 }
 
 /// Codes in the layout in which they are compared.

@@ -1,5 +1,6 @@
 //! The ways to find a query's candidates.
 
+mod best;
 mod blocks;
 pub(crate) mod cells;
 mod codes;

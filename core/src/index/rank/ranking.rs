@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use super::{Match, MatchOrder, popularity};
+use super::{Match, MatchOrder, RankedList, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
@@ -264,7 +264,13 @@ impl<'a> Ranking<'a> {
         self.into_matches_with_slots().map(|(found, _)| found).collect()
     }
 
-    /// The same, each with the slot of its item.
+    /// The best hits as the list of the query with this `number`, unless there are none.
+    pub(crate) fn into_list(self, number: u32) -> Option<RankedList> {
+        let (top, matches) = (self.question.limits.top, self.into_matches());
+        (!matches.is_empty()).then(|| RankedList::new(number, top, matches))
+    }
+
+    /// The best hits as matches, each with the slot of its item.
     pub(crate) fn into_matches_with_slots(self) -> impl Iterator<Item = (Match, Slot)> {
         let hits = self.best.into_sorted_vec().into_iter();
         hits.map(move |hit| (Match::new(hit.item, hit.score, self.plan, self.clock), hit.slot))

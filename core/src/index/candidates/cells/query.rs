@@ -6,6 +6,7 @@
 use smallvec::SmallVec;
 
 use super::lists::{CellEntry, CellList};
+use crate::index::candidates::best::move_best_to_end;
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
 use crate::kernels::CLASSES;
@@ -113,17 +114,8 @@ impl<'a, 'r> CellQuery<'a, 'r> {
     fn score(&mut self, count: usize) {
         let Self { ranking, candidates, scored, .. } = self;
         let floor = ranking.floor();
-        // This filter has no branch, since one would often be mispredicted.
-        let mut kept = 0;
-        for at in 0..candidates.len() {
-            candidates[kept] = candidates[at];
-            kept += usize::from(f64::from(candidates[kept].0) >= floor);
-        }
-        candidates.truncate(kept);
-        let rest = kept.saturating_sub(count);
-        if rest > 0 {
-            candidates.select_nth_unstable_by(rest, |a, b| a.0.total_cmp(&b.0));
-        }
+        let may_reach_floor = |(bound, _): (f32, Slot)| f64::from(bound) >= floor;
+        let rest = move_best_to_end(candidates, may_reach_floor, count, |a, b| a.0.total_cmp(&b.0));
         let slots: SmallVec<[Slot; 128]> = candidates[rest..].iter().map(|&(_, slot)| slot).collect();
         ranking.store().visit(&slots, |at, item| {
             *scored += 1;

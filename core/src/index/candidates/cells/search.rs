@@ -23,7 +23,7 @@ const QUERIES_PER_SCAN: usize = 16;
 /// The number of cells that a query scans first, by itself.
 const FIRST_CELLS: usize = 4;
 
-/// The search through one set of [`CellSketcher`].
+/// The search through the cells of one codebook.
 pub(crate) struct CellSearch(pub(crate) Arc<CellSketcher>);
 
 /// A query that is to visit a cell: its position among the queries, and the cell's bound for it.

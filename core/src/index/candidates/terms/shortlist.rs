@@ -1,6 +1,7 @@
 //! The candidates of one search, each with a bound on its score. Those with the highest bounds are scored
 //! first.
 
+use crate::index::candidates::best::move_best_to_end;
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
 use crate::index::store::slot_set::SlotSet;
@@ -67,20 +68,8 @@ impl Shortlist {
         counts: impl Fn(&Item, f64) -> bool,
     ) {
         let Self { promising, scored, seen, count, .. } = self;
-        // This filter has no branch, since one would be mispredicted about half the time.
-        let (entries, mut kept) = (&mut promising[..], 0);
-        for at in 0..entries.len() {
-            let entry = entries[at];
-            entries[kept] = entry;
-            kept += usize::from(entry >> 32 >= least.into());
-        }
-        promising.truncate(kept);
-        let rest = kept.saturating_sub(*count);
-        if rest > 0 {
-            // Among equal bounds this picks the higher slots. They mostly hold the newer items, which win
-            // ties.
-            promising.select_nth_unstable(rest);
-        }
+        // Among equal bounds this picks the higher slots. They mostly hold the newer items, which win ties.
+        let rest = move_best_to_end(promising, |entry| entry >> 32 >= least.into(), *count, u64::cmp);
         let first = scored.len();
         scored.extend(promising.drain(rest..).map(|entry| entry as Slot).filter(|&slot| seen.insert(slot)));
         ranking.store().visit(&scored[first..], |at, item| {
