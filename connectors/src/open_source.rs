@@ -33,7 +33,7 @@ impl Source {
     ) -> Result<StartedReader, Error> {
         let (reader, source_kind, topic) = match &self.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-                let (reader, source_kind) = file::open(self, options, bytes)?;
+                let (reader, source_kind) = file::open(self, options, bytes, cpu_times)?;
                 (reader, source_kind, None)
             }
             #[cfg(feature = "kafka")]
@@ -111,6 +111,7 @@ mod tests {
             cluster: None,
             keeps_envelopes: false,
             keeps_text: false,
+            parsers: 0,
         };
         let mut entries = source.read_all(&ReadOptions::default(), Cursor::new(file.to_vec())).unwrap();
         assert_eq!(entries.len(), 1);

@@ -128,6 +128,8 @@ pub struct Source {
     /// Whether the run may write its records out again. Only then are the rows of a binary format given an
     /// [`Entry::text`](crate::record::entry::Entry::text).
     pub keeps_text: bool,
+    /// The number of threads that decode a large text file for its reader.
+    pub parsers: usize,
 }
 
 /// A source whose reader has been started.

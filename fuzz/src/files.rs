@@ -20,6 +20,7 @@ pub(crate) fn source(name: &str, role: Role) -> Source {
         cluster: None,
         keeps_envelopes: false,
         keeps_text: true,
+        parsers: 0,
     }
 }
 

@@ -3,7 +3,7 @@
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::harness::{Folder, ids};
 
@@ -72,4 +72,47 @@ fn the_report_names_the_cpu_time_of_each_thread() {
     let mut threads: Vec<_> = report["cpu_seconds"].as_object().unwrap().keys().collect();
     threads.sort();
     assert_eq!(threads, ["dispatcher", "other", "reader 0", "reader 1", "worker 0", "worker 1", "writer"]);
+}
+
+/// The names of the threads in a `report` that begin with `role`.
+fn threads(report: &Value, role: &str) -> usize {
+    report["cpu_seconds"].as_object().unwrap().keys().filter(|name| name.starts_with(role)).count()
+}
+
+/// Each file makes its decoder learn something late, and has records that only the reader can decode.
+#[test]
+fn parsers_change_no_answer_refusal_or_warning() {
+    let text = |number: usize| format!("w{} w{} w{}", number % 97, number % 89, number % 5);
+    let json_line = |number| match number {
+        9_000 => json!({"title": text(number), "time": "13/01/2020"}).to_string(),
+        9_500 => json!({"id": "long", "text": "w1 ".repeat(100_000)}).to_string(),
+        _ if number % 3_001 == 7 => "{\"text\": ".into(),
+        0..6_000 => json!({"id": format!("a{number}"), "text": text(number)}).to_string(),
+        6_000..9_000 => json!({"text": text(number), "time": "02/01/2020"}).to_string(),
+        12_000 => json!({"text": text(number), "time": "01/14/2020"}).to_string(),
+        _ => json!({"text": text(number), "time": "01/02/2020"}).to_string(),
+    };
+    let csv_row = |number| match number {
+        0 => "id,text,date".into(),
+        15_000 => "15000.0,\"w1\nw2\",25/01/2020".into(),
+        _ if number % 3_001 == 7 => "1,2,3,4".into(),
+        _ => format!("{number},{},02/01/2020", text(number)),
+    };
+    let files: [(&str, Vec<String>); 2] =
+        [("a.jsonl", (0..20_000).map(json_line).collect()), ("a.csv", (0..20_000).map(csv_row).collect())];
+    for (name, lines) in files {
+        let folder = Folder::new();
+        folder.write(name, lines.join("\n"));
+        let [alone, helped] = [1, 9].map(|workers| {
+            let run = folder.run(&format!("dedup --items {name} --workers {workers} --rejects rejects"));
+            let about_file = run.log.lines().filter_map(|line| Some(line.split_once(name)?.1.to_owned()));
+            let mut notes: Vec<_> = about_file.collect();
+            notes.sort();
+            (notes, folder.read("rejects"), run.succeeded())
+        });
+        assert_eq!((threads(&alone.2.report, "parser"), threads(&helped.2.report, "parser") > 0), (0, true));
+        assert!(alone.2.count("rejected") >= 7 && alone.2.count("items") > 19_900 && alone.0.len() > 1);
+        assert_eq!((&alone.0, &alone.1), (&helped.0, &helped.1), "{name}");
+        assert!(alone.2.stdout == helped.2.stdout, "{name}");
+    }
 }

@@ -10,7 +10,7 @@ use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::content_choice::ContentChooser;
 use super::names::{self, FieldFinder};
-use super::times::{TimeField, TimeParser};
+use super::times::{DateOrder, TimeField, TimeParser};
 use super::{Fields, Object, Typed, Value, content, numbers, warnings};
 use crate::record::entry::Role;
 
@@ -48,7 +48,18 @@ pub(crate) fn misnamed_filter(record: &Object<'_>) -> Option<&'static str> {
         .find(|name| record.get(name).is_some_and(|field| !field.value.is_absent()))
 }
 
+/// All that a [`Decoder`] has learned from records. Of two copies of one decoder, equal values mean that they
+/// decode and log alike.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Learned {
+    notes: usize,
+    first_had_id: Option<bool>,
+    date_order: Option<DateOrder>,
+    needs_date_order: bool,
+}
+
 /// Decodes the records of one source.
+#[derive(Clone)]
 pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
@@ -73,6 +84,15 @@ impl Decoder {
             time_parser: TimeParser::new(fields),
             first_had_id: Cell::default(),
             is_of_a_source: true,
+        }
+    }
+
+    pub(crate) fn learned(&self) -> Learned {
+        Learned {
+            notes: self.finder.notes(),
+            first_had_id: self.first_had_id.get(),
+            date_order: self.time_parser.date_order.get(),
+            needs_date_order: self.time_parser.needs_date_order.get(),
         }
     }
 

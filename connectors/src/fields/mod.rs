@@ -15,7 +15,7 @@ mod warnings;
 
 use streamlsh_core::{Invalid, invalid};
 
-pub(crate) use self::decode::{Decoder, filter, misnamed_filter};
+pub(crate) use self::decode::{Decoder, Learned, filter, misnamed_filter};
 pub use self::numbers::DecimalMark;
 pub(crate) use self::object::Object;
 pub use self::times::{TimeFormat, Zone};

@@ -75,6 +75,7 @@ pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
 }
 
 /// Looks fields up for one source, and logs each choice once.
+#[derive(Clone)]
 pub(super) struct FieldFinder {
     source: String,
     /// Whether records should have the fields that the user has named. Those names are meant for the items,
@@ -143,6 +144,11 @@ impl FieldFinder {
         if self.should_log(topic, key) {
             tracing::warn!("{}: {}", self.source, message());
         }
+    }
+
+    /// The number of messages that have been logged.
+    pub(super) fn notes(&self) -> usize {
+        self.noted.borrow().len()
     }
 
     /// Whether a message should be logged. If so, it is noted, and is not logged again.

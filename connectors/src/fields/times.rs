@@ -109,6 +109,7 @@ pub(super) enum TimeField {
 }
 
 /// Parses the times of one source, and learns the order of day and month from them.
+#[derive(Clone)]
 pub(crate) struct TimeParser {
     format: Option<FormatKind>,
     zone: Option<TimeZone>,

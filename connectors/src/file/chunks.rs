@@ -4,6 +4,7 @@ use std::io;
 
 use streamlsh_core::base::time::Time;
 
+use super::parsers::Parsers;
 use crate::Error;
 use crate::format::{self, Frame, FrameBody, FrameDecoder, Input, Splitter};
 use crate::record::entry::{Entry, wall_clock};
@@ -17,16 +18,31 @@ const MAX_RECORDS: usize = 2048;
 /// Opens the same file again, at its start.
 pub(crate) type Reopen = Box<dyn FnOnce() -> io::Result<Input>>;
 
+/// Takes the table's header, if any, and the next entries.
+type ChunkVisitor<'v> = dyn FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error> + 'v;
+
 /// An open file or pipe, with all that is needed to turn its bytes into entries.
 pub(crate) struct Chunks<'a> {
+    splitter: Box<dyn Splitter>,
+    pub(super) builder: ChunkBuilder<'a>,
+}
+
+/// Turns a source's frames into chunks of entries, in order.
+pub(super) struct ChunkBuilder<'a> {
     source: &'a Source,
     options: &'a ReadOptions,
-    splitter: Box<dyn Splitter>,
     pub(super) decoder: FrameDecoder,
     source_kind: SourceKind,
     pub(super) digest: RunningDigest,
     /// Set for a file that can be read a second time, until [`look_for_date_order`] has used it.
     pub(super) reopen: Option<Reopen>,
+    pub(super) parsers: Parsers,
+    /// The entries that the reader has decoded itself. They come before any that the `parsers` have.
+    entries: Vec<Entry>,
+    heading: Option<String>,
+    first_position: u64,
+    /// The latest reading of the wall clock, which may itself go back.
+    now: Time,
 }
 
 impl<'a> Chunks<'a> {
@@ -39,77 +55,110 @@ impl<'a> Chunks<'a> {
     ) -> Result<Self, Error> {
         let splitter = format::open(input, &source.format_hints(options))
             .map_err(|error| unreadable(source, 0, &error))?;
-        Ok(Self {
+        let builder = ChunkBuilder {
             source,
             options,
-            splitter,
             decoder: source.decoder(options),
             source_kind,
             digest,
             reopen: None,
-        })
+            parsers: Parsers::default(),
+            entries: Vec::new(),
+            heading: None,
+            first_position: splitter.first_position(),
+            now: Time::START,
+        };
+        Ok(Self { splitter, builder })
     }
 
-    /// Reads to the end. After each read it calls `take` with the table's header, if any, and the new
-    /// entries, even if there are none.
+    /// Reads to the end. After each read it calls `take` with the table's header, if any, and the entries
+    /// that are ready, even if there are none.
     pub(crate) fn read(
         &mut self,
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let Self { source, options, splitter, decoder, source_kind, digest, reopen } = self;
-        let first_position = splitter.first_position();
-        let mut now = Time::START;
-        let mut hand_over = |heading: &Option<String>, entries: &mut Vec<Entry>| {
-            // `now` never goes back, though the wall clock may.
-            now = now.max(wall_clock());
-            for entry in entries.iter_mut() {
-                let position = entry.split_offset.position - 1 + first_position;
-                entry.complete(now, (*source_kind == SourceKind::Pipe).then_some(now), || {
-                    source.positional_id(0, position)
-                });
-            }
-            let next = Vec::with_capacity(entries.len() + entries.len() / 8);
-            take(heading.as_deref(), std::mem::replace(entries, next))
-        };
-        let mut entries = Vec::new();
-        let mut heading = None;
+        let Self { splitter, builder } = self;
         let mut last_place = 0;
         loop {
-            let mut add = |frame: Frame<'_>| {
-                last_place = frame.place;
-                if heading.is_none() {
-                    heading = frame.heading().map(str::to_owned);
-                }
-                let added = match &frame.body {
-                    FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => digest.add_text(bytes),
-                    FrameBody::Row(row) => digest.add_row(row.hash, || row.to_json()),
-                };
-                let Some(split_offset) = added.map_err(|cause| Error::at(&source.endpoint, cause))? else {
-                    return Ok(());
-                };
-                let mut entry = decoder.decode(&frame, None);
-                if decoder.fields.time_parser.needs_date_order.get()
-                    && let Some(reopen) = reopen.take()
-                {
-                    look_for_date_order(reopen, source, options, decoder);
-                    entry = decoder.decode(&frame, None);
-                }
-                entries.push(Entry { split_offset, ..entry });
-                if entries.len() < MAX_RECORDS { Ok(()) } else { hand_over(&heading, &mut entries) }
-            };
             // A visitor cannot fail, so the first error is kept, and the rest of the read is ignored.
             let mut outcome = Ok(());
             let has_more = splitter.read_some(&mut |frame| {
                 if outcome.is_ok() {
-                    outcome = add(frame);
+                    last_place = frame.place;
+                    outcome = builder.add(&frame, &mut take);
                 }
             });
             outcome?;
-            hand_over(&heading, &mut entries)?;
-            if !has_more.map_err(|error| unreadable(source, last_place, &error))? {
+            builder.end_chunk(!matches!(has_more, Ok(true)), &mut take)?;
+            if !has_more.map_err(|error| unreadable(builder.source, last_place, &error))? {
                 return Ok(());
             }
         }
+    }
+}
+
+impl ChunkBuilder<'_> {
+    #[inline]
+    fn add(&mut self, frame: &Frame<'_>, take: &mut ChunkVisitor<'_>) -> Result<(), Error> {
+        if self.heading.is_none() {
+            self.heading = frame.heading().map(str::to_owned);
+        }
+        let added = match &frame.body {
+            FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => self.digest.add_text(bytes),
+            FrameBody::Row(row) => self.digest.add_row(row.hash, || row.to_json()),
+        };
+        let Some(split_offset) = added.map_err(|cause| Error::at(&self.source.endpoint, cause))? else {
+            return Ok(());
+        };
+        if !self.parsers.take_frame(frame, split_offset) {
+            if self.parsers.has_frames() {
+                self.end_chunk(true, take)?;
+            }
+            let entry = self.decode(frame);
+            self.entries.push(Entry { split_offset, ..entry });
+        }
+        if self.entries.len().max(self.parsers.unsent_frames()) >= MAX_RECORDS {
+            self.end_chunk(false, take)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn decode(&mut self, frame: &Frame<'_>) -> Entry {
+        let entry = self.decoder.decode(frame, None);
+        if self.decoder.fields.time_parser.needs_date_order.get()
+            && let Some(reopen) = self.reopen.take()
+        {
+            look_for_date_order(reopen, self.source, self.options, &self.decoder);
+            return self.decoder.decode(frame, None);
+        }
+        entry
+    }
+
+    /// Hands over the entries so far. Those of the last few chunks stay with the parsers, unless it
+    /// `awaits_all`.
+    fn end_chunk(&mut self, awaits_all: bool, take: &mut ChunkVisitor<'_>) -> Result<(), Error> {
+        self.parsers.send(&self.decoder);
+        let next = Vec::with_capacity(self.entries.len() + self.entries.len() / 8);
+        let entries = std::mem::replace(&mut self.entries, next);
+        self.hand_over(entries, take)?;
+        while (awaits_all || self.parsers.are_busy())
+            && let Some(parsed) = self.parsers.receive(&self.decoder)
+        {
+            let entries = parsed.unwrap_or_else(|chunk| chunk.decode(|frame| self.decode(frame)));
+            self.hand_over(entries, take)?;
+        }
+        Ok(())
+    }
+
+    fn hand_over(&mut self, mut entries: Vec<Entry>, take: &mut ChunkVisitor<'_>) -> Result<(), Error> {
+        self.now = self.now.max(wall_clock());
+        let arrival = (self.source_kind == SourceKind::Pipe).then_some(self.now);
+        for entry in &mut entries {
+            let position = entry.split_offset.position - 1 + self.first_position;
+            entry.complete(self.now, arrival, || self.source.positional_id(0, position));
+        }
+        take(self.heading.as_deref(), entries)
     }
 }
 

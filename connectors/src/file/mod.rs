@@ -2,6 +2,7 @@
 
 mod bytes;
 mod chunks;
+mod parsers;
 mod sink;
 mod sort;
 
@@ -16,10 +17,12 @@ use rustix::fs::OFlags;
 
 use self::bytes::PipeHooks;
 use self::chunks::{Chunks, unreadable};
+use self::parsers::Parsers;
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;
 use crate::Error;
 use crate::format::Input;
+use crate::handoff::cpu_time::CpuTimes;
 use crate::handoff::feed::{ReaderEvent, RecordSender};
 use crate::record::entry::Entry;
 use crate::record::offset::{ResumePoint, RunningDigest};
@@ -27,6 +30,9 @@ use crate::source::{ByteCount, ReadOptions, ReaderTask, Source, SourceKind};
 
 /// The records in a chunk of sorted input.
 const SORTED_CHUNK: usize = 512;
+
+/// A smaller file is decoded too soon for parsers to be worth starting.
+const LEAST_BYTES_FOR_PARSERS: u64 = 1 << 18;
 
 /// Opens a file without blocking. A plain `open` of a named pipe would wait for its writer, and the reader
 /// could neither report the pipe as drained nor be stopped meanwhile.
@@ -39,6 +45,7 @@ pub(crate) fn open(
     source: &Source,
     options: &ReadOptions,
     bytes: &Arc<ByteCount>,
+    cpu_times: &CpuTimes,
 ) -> Result<(ReaderTask, SourceKind), Error> {
     source.endpoint.check_end(true)?;
     let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
@@ -54,7 +61,7 @@ pub(crate) fn open(
     // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
     let source_kind = if metadata.is_file() || options.sort { SourceKind::File } else { SourceKind::Pipe };
     let (source, options, bytes) = (source.clone(), options.clone(), Arc::clone(bytes));
-    let path = source.endpoint.path().cloned();
+    let (path, cpu_times) = (source.endpoint.path().cloned(), cpu_times.clone());
     let reader = move |sender: &mut RecordSender| {
         let digest =
             RunningDigest::new(source.resume_points.get(&0).copied().unwrap_or_default(), metadata.is_file());
@@ -73,8 +80,13 @@ pub(crate) fn open(
                 .map_err(|error| unreadable(&source, 0, &error))?;
             let mut chunks = Chunks::open(input, &source, &options, source_kind, digest)?;
             if is_whole && let Some(path) = path {
-                chunks.reopen =
+                chunks.builder.reopen =
                     Some(Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)));
+            }
+            // Parsers hold some chunks back, which the records of a live pipe must not wait for.
+            if metadata.is_file() && metadata.len() >= LEAST_BYTES_FOR_PARSERS {
+                chunks.builder.parsers = Parsers::start(source.parsers, source.number, &cpu_times)
+                    .map_err(|error| Error::at(&source.endpoint, error))?;
             }
             if options.sort { send_sorted(chunks, &source, sender) } else { send(chunks, &source, sender) }
         };
@@ -96,17 +108,19 @@ fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> R
         sender.wait(false)?;
         sender.await_credit(0)
     })?;
-    chunks.digest.end().map_err(|cause| Error::at(&source.endpoint, cause))
+    chunks.builder.digest.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
 /// Reads the whole source, and then sends its records in the order of time. Offsets count and hash the
 /// records in that order.
 fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
     // While the file is read, its records are only numbered. The real digest is kept for the sorted order.
-    let numbering =
-        RunningDigest::new(ResumePoint { last_read: chunks.digest.last(), ..ResumePoint::default() }, false);
-    let mut digest = std::mem::replace(&mut chunks.digest, numbering);
-    chunks.decoder.keeps_text |= digest.needs_row_json();
+    let numbering = RunningDigest::new(
+        ResumePoint { last_read: chunks.builder.digest.last(), ..ResumePoint::default() },
+        false,
+    );
+    let mut digest = std::mem::replace(&mut chunks.builder.digest, numbering);
+    chunks.builder.decoder.keeps_text |= digest.needs_row_json();
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
     chunks.read(|heading, entries| {
         sender.report_heading(heading)?;

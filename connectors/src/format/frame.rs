@@ -11,7 +11,7 @@ use crate::fields::{Decoder, Object, Typed, write_object};
 use crate::record::entry::Entry;
 
 /// How the text of a record is split into named values.
-pub(crate) trait Syntax: Sync {
+pub(crate) trait Syntax: BoxedSyntax + Send + Sync + 'static {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid>;
 
     /// False for a line that holds no record, such as a comment.
@@ -22,6 +22,17 @@ pub(crate) trait Syntax: Sync {
     /// The header line that must stand above the records if they are written out again.
     fn heading(&self) -> Option<&str> {
         None
+    }
+}
+
+/// Copies a syntax, for another thread.
+pub(crate) trait BoxedSyntax {
+    fn boxed(&self) -> Box<dyn Syntax>;
+}
+
+impl<S: Syntax + Clone> BoxedSyntax for S {
+    fn boxed(&self) -> Box<dyn Syntax> {
+        Box::new(self.clone())
     }
 }
 
@@ -84,6 +95,7 @@ impl<'a> Frame<'a> {
 pub(crate) type FrameVisitor<'v> = dyn FnMut(Frame<'_>) + 'v;
 
 /// Turns the frames of one source into entries.
+#[derive(Clone)]
 pub(crate) struct FrameDecoder {
     pub(crate) fields: Decoder,
     /// The user's `--encoding`, to name in the refusal of bytes that are not text.

@@ -36,6 +36,7 @@ impl Codec for JsonCodec {
 }
 
 /// The syntax of a JSON object.
+#[derive(Clone)]
 pub(super) struct Json;
 
 impl Syntax for Json {

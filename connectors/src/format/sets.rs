@@ -19,6 +19,7 @@ impl Codec for SetsCodec {
 }
 
 /// The syntax of a line of tokens, which become the field with this name.
+#[derive(Clone)]
 struct Sets(&'static str);
 
 impl Syntax for Sets {

@@ -9,6 +9,7 @@ use crate::fields::{Object, Value};
 use crate::record::entry::Role;
 
 /// Both the codec and the syntax of the format.
+#[derive(Clone)]
 pub(super) struct Svmlight;
 
 impl Codec for Svmlight {

@@ -16,6 +16,7 @@ impl Codec for LinesCodec {
 }
 
 /// The syntax of a line that is one value, which becomes the field with this name.
+#[derive(Clone)]
 struct Text(&'static str);
 
 impl Syntax for Text {

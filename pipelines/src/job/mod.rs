@@ -225,9 +225,21 @@ impl Job {
                     cluster: None,
                     keeps_envelopes: self.passes_messages_on,
                     keeps_text: self.rejects.is_some() || self.emits_records,
+                    parsers: self.parsers(),
                 });
             }
         }
         sources
+    }
+
+    /// The number of threads that decode each file. Decoding a short record takes about a fifth of the time
+    /// that indexing it does, so a reader alone keeps up with a few workers.
+    fn parsers(&self) -> usize {
+        const WORKERS_PER_PARSER: usize = 3;
+        const MOST_PARSERS: usize = 8;
+        match self.workers.get() / WORKERS_PER_PARSER {
+            0 | 1 => 0,
+            parsers => parsers.min(MOST_PARSERS),
+        }
     }
 }

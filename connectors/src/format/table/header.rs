@@ -8,6 +8,7 @@ use crate::fields::{Cell, Object, Value};
 use crate::format::Syntax;
 
 /// The names of a table's columns. It is the syntax of the table's rows.
+#[derive(Clone)]
 pub(super) struct Header {
     /// The names, without any empty ones at the end.
     names: Vec<String>,
