@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use parking_lot::Mutex;
 
 use super::candidates::AnyFinder;
@@ -16,6 +17,7 @@ use super::rank::{Ranking, TieOrder};
 use super::store::{Slot, Store};
 use crate::base::table_set::TableSet;
 use crate::item::Item;
+use crate::item::hashes::ContentHash;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
@@ -42,12 +44,11 @@ struct Group {
 pub(crate) struct IdenticalGroups {
     /// Indexed by content hash: 16 further bits of the hash, and how often that content has been repeated.
     recent: Vec<(u16, u8)>,
-    /// Keyed by content hash.
-    groups: HashMap<u64, Group>,
+    groups: HashMap<ContentHash, Group>,
     /// The number of members in all groups, including those that have died since the last sweep.
     members: usize,
     /// For each group, a run of members among which a search of this round has met dead ones.
-    dead_runs: Mutex<HashMap<u64, RangeInclusive<Member>>>,
+    dead_runs: Mutex<HashMap<ContentHash, RangeInclusive<Member>>>,
 }
 
 impl Default for IdenticalGroups {
@@ -62,41 +63,38 @@ impl Default for IdenticalGroups {
 }
 
 impl IdenticalGroups {
-    /// Adds the item in `slot` to a group, if its content has one or has been repeated enough to start one.
-    /// Returns whether it did. The caller must then not list the item in the finder.
+    /// Adds the item in `slot` to a group, if the content with this `hash` has one or has been repeated enough
+    /// to start one. Returns whether it did. The caller must then not list the item in the finder.
     pub(crate) fn try_group(
         &mut self,
         slot: Slot,
+        hash: ContentHash,
         sketch: &[Bucket],
         tables: u16,
         store: &mut Store,
         finder: &mut AnyFinder,
     ) -> bool {
-        let Some(item) = store.get(slot) else { return false };
-        let hash = item.content_hash();
-        let (check, repeats) = &mut self.recent[hash as usize % RECENT_CONTENTS];
-        let recurs = *check == (hash >> 48) as u16;
-        *check = (hash >> 48) as u16;
+        let (check, repeats) = &mut self.recent[hash.0 as usize % RECENT_CONTENTS];
+        let recurs = *check == (hash.0 >> 16) as u16;
+        *check = (hash.0 >> 16) as u16;
         *repeats = if recurs { repeats.saturating_add(1) } else { 0 };
-        if *repeats < LISTED_REPEATS && !self.groups.contains_key(&hash) {
-            return false;
-        }
-        let item = item.clone();
-        let group = self.groups.entry(hash).or_insert_with(|| {
-            let representative =
-                store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
-            finder.insert(representative, sketch, store);
-            Group { representative, sketch: sketch.to_vec(), members: BTreeSet::new() }
-        });
-        let is_identical = store
-            .get(group.representative)
-            .is_some_and(|representative| representative.vector() == item.vector());
-        if is_identical {
-            group.members.insert((TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot));
-            store.unlist(slot);
-            self.members += 1;
-        }
-        is_identical
+        let group = match self.groups.entry(hash) {
+            Entry::Occupied(group) => group.into_mut(),
+            Entry::Vacant(_) if *repeats < LISTED_REPEATS => return false,
+            Entry::Vacant(place) => {
+                let Some(item) = store.get(slot) else { return false };
+                let representative =
+                    store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
+                finder.insert(representative, sketch, store);
+                place.insert(Group { representative, sketch: sketch.to_vec(), members: BTreeSet::new() })
+            }
+        };
+        let vector = store.get(group.representative).map(Item::vector);
+        let Some(item) = store.get(slot).filter(|item| Some(item.vector()) == vector) else { return false };
+        group.members.insert((TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot));
+        store.unlist(slot);
+        self.members += 1;
+        true
     }
 
     /// Offers to `ranking` the members of each group whose representative it has scored. If the query's
@@ -104,7 +102,7 @@ impl IdenticalGroups {
     pub(crate) fn expand(&self, ranking: &mut Ranking<'_>, buckets: Option<&[Bucket]>) {
         let store = ranking.store();
         while let Some((representative, closeness)) = ranking.take_representative() {
-            let hash = representative.content_hash();
+            let hash = ContentHash::of(representative);
             let Some(Group { sketch, members, .. }) = self.groups.get(&hash) else { continue };
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());

@@ -32,6 +32,7 @@ use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::item::Item;
+use crate::item::hashes::ItemHashes;
 use crate::kernels::Kernels;
 use crate::plan::{Plan, Retention};
 use crate::record::Id;
@@ -188,8 +189,21 @@ impl LocalIndex {
     /// Stores `item` in place of any with its id. `sketch` is this shard's part of the item's sketch. Returns
     /// the item's slot, or `None` if no copy of it belongs on this shard.
     pub(crate) fn insert(&mut self, item: Item, arrival: &Arrival, sketch: &[Bucket]) -> Option<Slot> {
-        self.policy.on_arrival(&arrival.tables, &mut self.store);
-        self.place(item, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
+        let hashes = ItemHashes::of(&item);
+        self.insert_hashed(item, hashes, arrival, sketch)
+    }
+
+    /// The same, for an item whose `hashes` are known.
+    #[inline]
+    pub(crate) fn insert_hashed(
+        &mut self,
+        item: Item,
+        hashes: ItemHashes,
+        arrival: &Arrival,
+        sketch: &[Bucket],
+    ) -> Option<Slot> {
+        self.count_arrival(&arrival.tables);
+        self.place(item, hashes, arrival.serial, &arrival.tables, sketch, |policy, slot, held| {
             policy.admit(slot, arrival, held)
         })
     }
@@ -214,8 +228,8 @@ impl LocalIndex {
         if self.marks_buckets {
             sketch.to_mut().retain(|bucket| marks.contains(&mark(bucket.table, bucket.key)));
         }
-        let id = Id::from(item.name());
-        self.place(item, serial, &tables, &sketch, |policy, slot, held| {
+        let (id, hashes) = (Id::from(item.name()), ItemHashes::of(&item));
+        self.place(item, hashes, serial, &tables, &sketch, |policy, slot, held| {
             policy.readmit(slot, &id, &marks, held)
         })
     }
@@ -225,6 +239,7 @@ impl LocalIndex {
     fn place(
         &mut self,
         item: Item,
+        hashes: ItemHashes,
         serial: u64,
         tables: &TableSet,
         sketch: &[Bucket],
@@ -236,17 +251,17 @@ impl LocalIndex {
             entered = sketch.iter().copied().filter(|bucket| tables.contains(bucket.table)).collect();
             held = Cow::Owned(entered.iter().map(|bucket| bucket.table).collect());
         }
-        self.store.withdraw(item.id());
+        self.store.withdraw_replaced(&item, hashes.id);
         if held.is_empty() {
             return None;
         }
-        let slot = self.store.insert(item, &held, serial);
+        let slot = self.store.insert(item, hashes.id, &held, serial);
         if self.is_spread {
             self.store.count_spread(slot, &entered);
         }
         admit(self.policy.as_mut(), slot, &held);
         let is_grouped = self.identical.as_mut().is_some_and(|identical| {
-            identical.try_group(slot, sketch, self.tables, &mut self.store, &mut self.finder)
+            identical.try_group(slot, hashes.content, sketch, self.tables, &mut self.store, &mut self.finder)
         });
         if !is_grouped {
             self.finder.insert(slot, &entered, &mut self.store);
@@ -266,6 +281,12 @@ impl LocalIndex {
     /// item entered there, which the policy must still count.
     pub(crate) fn withdraw(&mut self, id: &[u8], tables: &TableSet) {
         self.store.withdraw(id);
+        self.count_arrival(tables);
+    }
+
+    /// Tells the policy of an item that has entered these `tables`, on this shard or on others.
+    #[inline]
+    pub(crate) fn count_arrival(&mut self, tables: &TableSet) {
         self.policy.on_arrival(tables, &mut self.store);
     }
 

@@ -1,6 +1,7 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
 pub(crate) mod encode;
+pub(crate) mod hashes;
 pub(crate) mod rng;
 mod stored;
 mod subject;
@@ -14,7 +15,6 @@ pub use self::subject::{OriginalItem, Subject};
 use self::vector::Vector;
 use crate::base::bounds::MAX_TERMS;
 use crate::base::budget::allocated;
-use crate::base::hash;
 use crate::base::popularity::Popularity;
 use crate::base::time::Time;
 use crate::kernels::{DENSE_LANES, prefetch};
@@ -158,11 +158,6 @@ impl Item {
 
     pub(crate) fn popularity(&self) -> Option<Popularity> {
         self.has(POPULAR).then(|| cast_slice(&self.details().1[..POPULARITY_WORDS])[0])
-    }
-
-    /// A hash of the vector, which is equal for items with identical content.
-    pub(crate) fn content_hash(&self) -> u64 {
-        hash::of_text(self.vector().bytes())
     }
 
     /// [`Time::START`] for an untimed item.

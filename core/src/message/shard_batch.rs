@@ -14,14 +14,18 @@ use crate::base::table_set::TableSet;
 use crate::index::rank::{RankedList, RemovalCause};
 use crate::index::store::saved::SavedItem;
 use crate::item::Item;
+use crate::item::hashes::ItemHashes;
 use crate::record::{Id, Question};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 
 /// What one record asks of one shard.
 #[derive(Debug, Clone, Serialize, Deserialize)]
+// A whole word for the tag lets a step be moved in whole words. Reading a field that was written in pieces
+// stalls the store's owner until all its earlier writes have reached the cache.
+#[repr(u64)]
 pub(crate) enum ShardOp {
-    Insert(Item, Arrival),
+    Insert(Item, ItemHashes, Arrival),
     /// Update the quality and popularity of the stored item with this item's id, and leave its copies alone.
     Amend(Item),
     /// Drop any item with this id: it was deleted, or replaced by one that entered these `tables`
@@ -73,6 +77,13 @@ pub(crate) struct Step {
     pub(crate) change: ShardOp,
     /// The range of [`ShardBatch::buckets`] that holds this shard's part of the record's sketch.
     pub(crate) sketch: Range<u32>,
+}
+
+impl Step {
+    /// The item that the step inserts, if it does.
+    pub(crate) fn inserted(&self) -> Option<(&Item, ItemHashes)> {
+        if let ShardOp::Insert(item, hashes, _) = &self.change { Some((item, *hashes)) } else { None }
+    }
 }
 
 /// One shard's part of a batch, in stream order.

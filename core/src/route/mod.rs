@@ -17,6 +17,7 @@ use crate::base::clock::Clock;
 use crate::base::time::Time;
 use crate::index::rank::RemovalCause;
 use crate::item::encode::Encoder;
+use crate::item::hashes::ItemHashes;
 use crate::item::{Attributes, Item, Subject};
 use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
 use crate::message::cell_state::MILESTONE_ITEMS;
@@ -279,7 +280,8 @@ impl Router {
             }
         }
         if let Some((item, arrival)) = arriving {
-            self.send(ShardOp::Insert(item, arrival));
+            let hashes = ItemHashes::of(&item);
+            self.send(ShardOp::Insert(item, hashes, arrival));
         }
     }
 

@@ -9,7 +9,7 @@ use super::standing::ItemsAt;
 use super::{Shard, ShardResults};
 use crate::base::clock::Clock;
 use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
-use crate::item::Item;
+use crate::kernels::prefetch;
 use crate::message::batch::LogicalTime;
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
@@ -17,7 +17,7 @@ use crate::record::{Id, Top};
 use crate::sketch::Bucket;
 
 /// Items are prefetched for this many steps at a time.
-const PREFETCHED_STEPS: usize = 16;
+const PREFETCHED_STEPS: usize = 24;
 
 /// The part of a batch that has yet to be applied.
 pub(super) struct OpenBatch {
@@ -45,6 +45,7 @@ impl Shard {
                 if batch.steps.len().is_multiple_of(PREFETCHED_STEPS) {
                     self.prefetch_ahead(batch.steps.as_slice());
                 }
+                self.advance(step.clock);
                 let Some(step) = batch.steps.next() else { break };
                 self.apply_step(step, &mut batch);
                 has_work = true;
@@ -60,17 +61,24 @@ impl Shard {
         has_work
     }
 
-    /// Starts the cache misses of storing an item: reading it, and then looking its id up. Only one thread
-    /// stores items, so every thread would wait for these.
+    /// Starts the cache misses of storing items, each a stage before the next needs it: the steps, which
+    /// another thread has written, and the two parts of the map of ids. Only one thread stores items, so every
+    /// thread would wait for these.
     fn prefetch_ahead(&self, steps: &[Step]) {
-        let items = |nth| {
-            let steps = steps.chunks(PREFETCHED_STEPS).nth(nth).into_iter().flatten();
-            steps.filter_map(
-                |step| if let ShardOp::Insert(item, _) = &step.change { Some(item) } else { None },
-            )
-        };
-        items(1).for_each(Item::prefetch);
-        self.local_index.store().prefetch_ids(items(0).map(Item::id));
+        let (store, chunk) = (self.local_index.store(), |nth| steps.chunks(PREFETCHED_STEPS).nth(nth));
+        let inserts = |nth| chunk(nth).into_iter().flatten().filter_map(Step::inserted);
+        for step in chunk(3).into_iter().flatten() {
+            prefetch(&step.clock);
+            prefetch(&step.change);
+        }
+        inserts(2).for_each(|(_, hashes)| store.ids().load_controls(hashes.id));
+        for (item, hashes) in inserts(1) {
+            store.ids().prefetch_entries(hashes.id);
+            // Only a finder that lists at once reads the item on this thread.
+            if self.is_immediate {
+                item.prefetch();
+            }
+        }
     }
 
     /// Whether `step` cannot be applied in this round, which may have had earlier steps.
@@ -130,10 +138,10 @@ impl Shard {
         self.unfinished[batch].lists.push(list);
     }
 
+    /// Applies a step, to whose clock the shard has advanced.
     fn apply_step(&mut self, Step { index, clock, change, sketch }: Step, batch: &mut OpenBatch) {
-        self.advance(clock);
         let cause = match &change {
-            ShardOp::Insert(_, arrival) => arrival.is_first().then_some(RemovalCause::Replaced),
+            ShardOp::Insert(_, _, arrival) => arrival.is_first().then_some(RemovalCause::Replaced),
             ShardOp::Withdraw { cause, .. } => *cause,
             _ => None,
         };
@@ -148,7 +156,9 @@ impl Shard {
     fn apply_change(&mut self, change: ShardOp, sketch: &[Bucket]) -> Option<StandingEvent> {
         let is_audit = matches!(change, ShardOp::Audit { .. });
         let entered = match change {
-            ShardOp::Insert(item, arrival) => self.local_index.insert(item, &arrival, sketch),
+            ShardOp::Insert(item, hashes, arrival) => {
+                self.local_index.insert_hashed(item, hashes, &arrival, sketch)
+            }
             ShardOp::Amend(item) => self.local_index.amend(item),
             ShardOp::Restore(saved) => self.local_index.restore(*saved, sketch),
             ShardOp::Withdraw { id, tables, .. } => {
@@ -208,16 +218,20 @@ impl Shard {
     #[inline]
     fn advance(&mut self, to: Clock) {
         if !self.standing_ids.is_empty() {
-            while let Some(due) = self.local_index.next_expiry(self.clock).filter(|&due| due <= to.now()) {
-                self.clock.advance(due);
-                self.catch_up_if_immediate();
-                self.note_moment(LogicalTime::at(due), None);
-            }
-            self.clock = to;
-            self.catch_up_if_immediate();
+            self.advance_by_expiries(to);
         }
         self.clock = to;
         self.local_index.forget(to);
+    }
+
+    fn advance_by_expiries(&mut self, to: Clock) {
+        while let Some(due) = self.local_index.next_expiry(self.clock).filter(|&due| due <= to.now()) {
+            self.clock.advance(due);
+            self.catch_up_if_immediate();
+            self.note_moment(LogicalTime::at(due), None);
+        }
+        self.clock = to;
+        self.catch_up_if_immediate();
     }
 
     /// An index without versions cannot be searched as it was. So the timers of standing queries must fire

@@ -19,6 +19,7 @@ mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use hashbrown::HashSet;
@@ -65,6 +66,8 @@ pub struct Shard {
     /// Whether each search must run before the next step is applied.
     is_immediate: bool,
     round: Round,
+    /// For each thread, how many of its runs of the round's searches have been taken, by any thread.
+    runs_taken: Vec<AtomicUsize>,
     /// The batches that have not been begun.
     waiting: VecDeque<ShardBatch>,
     /// The rest of a batch within which the last round has ended.
@@ -101,6 +104,7 @@ impl Shard {
             local_index,
             threads: (0..threads).map(|_| Mutex::default()).collect(),
             round: Round::default(),
+            runs_taken: (0..threads).map(|_| AtomicUsize::new(0)).collect(),
             waiting: VecDeque::new(),
             open: None,
             reviews: model.plan.has_cells().then(|| Reviews::new(&model)),
@@ -166,6 +170,7 @@ impl Shard {
     fn end_round(&mut self) {
         let searches = self.round.searches.len() as u32;
         self.round.clear();
+        self.runs_taken.fill_with(AtomicUsize::default);
         self.local_index.end_round();
         let (mut searching, mut best) = (Duration::ZERO, None);
         for thread in self.threads.iter_mut().map(Mutex::get_mut) {

@@ -1,8 +1,9 @@
 //! The phases of a round, in which each of a shard's threads does its share of the work.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::round::{Phase, Round};
+use super::round::{DeferredSearch, Phase, Round};
 use super::standing::{ItemsAt, StandingLists};
 use super::{Shard, StandingUpdate};
 use crate::base::stats::Stats;
@@ -66,7 +67,9 @@ impl Shard {
         }
     }
 
-    /// The threads take turns at runs of searches, so that a stretch of hard queries is divided too.
+    /// The threads take turns at runs of searches, so that a stretch of hard queries is divided too. A thread
+    /// that has done its own takes the rest of those that others are still working through. It leaves alone
+    /// a thread that has not begun, which is about to be woken for them.
     fn run_searches(&self, thread: usize, state: &mut ShardThread) {
         let (searches, threads) = (&self.round.searches, self.threads.len());
         let runs = searches.len().div_ceil(self.local_index.queries_at_once()).next_multiple_of(threads);
@@ -74,17 +77,26 @@ impl Shard {
             return;
         }
         let started = (self.stopwatch)();
-        for run in searches.chunks(searches.len().div_ceil(runs)).skip(thread).step_by(threads) {
-            let mut answered = run.iter();
-            let answer = |ranking: Ranking<'_>| {
-                let Some(query) = answered.next() else { return };
-                state.lists.extend(ranking.into_list(query.number).map(|list| (query.place.batch, list)));
-            };
-            let queries = run.iter().map(|query| self.round.placed(query));
-            state.work.comparisons +=
-                self.local_index.search_each(&self.model, thread, queries, answer) as u64;
+        let others = (thread + 1..threads).chain(0..thread);
+        for owner in
+            [thread].into_iter().chain(others.filter(|&other| self.runs_taken[other].load(Relaxed) > 0))
+        {
+            let next_run = || owner + threads * self.runs_taken[owner].fetch_add(1, Relaxed);
+            while let Some(run) = searches.chunks(searches.len().div_ceil(runs)).nth(next_run()) {
+                self.search_together(run, thread, state);
+            }
         }
         state.searching += (self.stopwatch)() - started;
+    }
+
+    fn search_together(&self, run: &[DeferredSearch], thread: usize, state: &mut ShardThread) {
+        let mut answered = run.iter();
+        let answer = |ranking: Ranking<'_>| {
+            let Some(query) = answered.next() else { return };
+            state.lists.extend(ranking.into_list(query.number).map(|list| (query.place.batch, list)));
+        };
+        let queries = run.iter().map(|query| self.round.placed(query));
+        state.work.comparisons += self.local_index.search_each(&self.model, thread, queries, answer) as u64;
     }
 
     fn run_audits(&self, thread: usize, state: &mut ShardThread) {

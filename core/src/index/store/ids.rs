@@ -1,16 +1,14 @@
 //! A map from an item's id to its slot. It stores only a hash: the id itself stays in the item.
 
+use std::hint::black_box;
+
 use hashbrown::HashTable;
 
 use super::Slot;
 use crate::base::budget::{PARTS, part_of};
 use crate::base::hash;
+use crate::item::hashes::IdHash;
 use crate::kernels::prefetch;
-
-/// 32 bits of an id's hash. They are stored beside the slot, so that a table can grow without reading any
-/// item.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct IdHash(u32);
 
 impl IdHash {
     fn part(self) -> usize {
@@ -23,7 +21,8 @@ impl IdHash {
     }
 }
 
-/// The map, in parts so that it never doubles all at once.
+/// The map, in parts so that it never doubles all at once. The hash is stored beside the slot, so that a part
+/// can grow without reading any item.
 pub(crate) struct Ids {
     parts: Box<[HashTable<(IdHash, Slot)>; PARTS]>,
     len: usize,
@@ -36,10 +35,6 @@ impl Default for Ids {
 }
 
 impl Ids {
-    pub(crate) fn key(id: &[u8]) -> IdHash {
-        IdHash(hash::of_text(id) as u32)
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -55,10 +50,26 @@ impl Ids {
         found.map(|&(_, slot)| slot)
     }
 
-    /// Loads the control bytes of `key`, and prefetches an entry that may be its own.
+    /// The part of `key`, and the bucket at which its search there begins.
+    fn first_bucket(&self, key: IdHash) -> (&HashTable<(IdHash, Slot)>, usize) {
+        let part = &self.parts[key.part()];
+        (part, key.widened() as usize & (part.num_buckets() - 1))
+    }
+
+    /// Loads the control bytes that a search for `key` reads. No branch depends on them, so the cache misses
+    /// of several calls overlap.
     #[inline]
-    pub(crate) fn prefetch(&self, key: IdHash) {
-        self.parts[key.part()].find(key.widened(), |_| true).inspect(|&entry| prefetch(entry));
+    pub(crate) fn load_controls(&self, key: IdHash) {
+        const GROUP: usize = 16;
+        let (part, first) = self.first_bucket(key);
+        black_box([first, first + GROUP - 1].map(|bucket| part.get_bucket(bucket).is_some()));
+    }
+
+    /// Prefetches the entries among which `key` is, or would be put.
+    #[inline]
+    pub(crate) fn prefetch_entries(&self, key: IdHash) {
+        let (part, first) = self.first_bucket(key);
+        (first..first + 3).find_map(|bucket| part.get_bucket(bucket)).inspect(|&entry| prefetch(entry));
     }
 
     pub(crate) fn remove(&mut self, key: IdHash, slot: Slot) {

@@ -21,6 +21,7 @@ use self::slot_set::SlotSet;
 pub(crate) use self::view::StoreView;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
+use crate::item::hashes::IdHash;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
@@ -299,10 +300,9 @@ impl Store {
         }
     }
 
-    /// Stores `item` with a copy in each of `tables`. No live item may have its id.
-    pub(crate) fn insert(&mut self, item: Item, tables: &TableSet, serial: u64) -> Slot {
+    /// Stores `item` with a copy in each of `tables`. No live item may have its id, whose hash is `key`.
+    pub(crate) fn insert(&mut self, item: Item, key: IdHash, tables: &TableSet, serial: u64) -> Slot {
         self.latest_serial = serial;
-        let key = Ids::key(item.id());
         let slot = self.occupy(item, tables);
         self.by_id.insert(key, slot);
         slot
@@ -355,20 +355,30 @@ impl Store {
     }
 
     pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
-        self.by_id.find(Ids::key(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
+        self.by_id.find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
     }
 
-    /// Loads the places at which these `ids` would be found. The cache misses overlap.
-    pub(crate) fn prefetch_ids<'a>(&self, ids: impl Iterator<Item = &'a [u8]>) {
-        ids.for_each(|id| self.by_id.prefetch(Ids::key(id)));
+    /// The map of ids, to prefetch from.
+    pub(crate) fn ids(&self) -> &Ids {
+        &self.by_id
     }
 
     /// Removes the item with this id, if there is one.
     pub(crate) fn withdraw(&mut self, id: &[u8]) {
-        if let Some(slot) = self.find(id) {
-            self.withdrawn = self.get(slot).map(|item| item.name().into());
-            self.remove(slot);
-        }
+        self.find(id).into_iter().for_each(|slot| self.withdraw_slot(slot));
+    }
+
+    /// Removes the item that `item` replaces, if there is one. `key` is the hash of their id, without which
+    /// this would always have to read `item`.
+    #[inline]
+    pub(crate) fn withdraw_replaced(&mut self, item: &Item, key: IdHash) {
+        let found = self.by_id.find(key, |slot| self.get(slot).is_some_and(|old| old.id() == item.id()));
+        found.into_iter().for_each(|slot| self.withdraw_slot(slot));
+    }
+
+    fn withdraw_slot(&mut self, slot: Slot) {
+        self.withdrawn = self.get(slot).map(|item| item.name().into());
+        self.remove(slot);
     }
 
     /// Evicts every copy of the item in `slot`.
@@ -409,7 +419,7 @@ impl Store {
         self.note_loss(slot);
         let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
         if none_left && let Some(item) = self.get(slot) {
-            self.by_id.remove(Ids::key(item.id()), slot);
+            self.by_id.remove(IdHash::of(item.id()), slot);
             self.set(slot, None);
             self.emptied.push(slot);
         }
@@ -445,7 +455,8 @@ mod tests {
         let mut store = Store::new(2);
         for number in 0..50 * LIVE {
             let item = Item::new(&number.to_string(), Attributes::default(), Vector::Sparse(&[]));
-            store.insert(item, &[0, 1].into_iter().collect(), number as u64);
+            let key = IdHash::of(item.id());
+            store.insert(item, key, &[0, 1].into_iter().collect(), number as u64);
             if let Some(old) = number.checked_sub(LIVE) {
                 store.withdraw(old.to_string().as_bytes());
             }

@@ -1,0 +1,40 @@
+//! The hashes by which a store looks an item up.
+
+use serde::{Deserialize, Serialize};
+
+use super::Item;
+use crate::base::hash;
+
+/// 32 bits of an id's hash.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct IdHash(pub(crate) u32);
+
+impl IdHash {
+    pub(crate) fn of(id: &[u8]) -> Self {
+        Self(hash::of_text(id) as u32)
+    }
+}
+
+/// 32 bits of a vector's hash, which are equal for items with identical content.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct ContentHash(pub(crate) u32);
+
+impl ContentHash {
+    pub(crate) fn of(item: &Item) -> Self {
+        Self(hash::of_text(item.vector().bytes()) as u32)
+    }
+}
+
+/// Both hashes of an item. A router computes them, so that the one thread which stores items need not read
+/// them.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct ItemHashes {
+    pub(crate) id: IdHash,
+    pub(crate) content: ContentHash,
+}
+
+impl ItemHashes {
+    pub(crate) fn of(item: &Item) -> Self {
+        Self { id: IdHash::of(item.id()), content: ContentHash::of(item) }
+    }
+}
