@@ -21,6 +21,7 @@ use crate::message::checkpoint::StateEntry;
 use crate::plan::{IndexOptions, Plan};
 use crate::record::{Content, Limits, Question, Term, Top};
 use crate::route::Router;
+use crate::route::hot_terms::HotTerms;
 use crate::route::probe::SelectionStats;
 use crate::shard::{
     Review, Shard, ShardInbox, ShardOutbox, ShardResults, ShardSample, SharedShard, StandingUpdate, Wakeup,
@@ -207,6 +208,7 @@ enum TestWorkers {
 
 /// Several workers, whose calls are made in a seeded random order.
 struct TestCluster {
+    hot_terms: Option<HotTerms>,
     router: Router,
     shards: Vec<SharedShard>,
     rng: ChaCha8Rng,
@@ -227,6 +229,7 @@ impl TestCluster {
             Duration::from_secs(READINGS.fetch_add(1, Ordering::Relaxed))
         };
         Self {
+            hot_terms: HotTerms::new(model),
             router: Router::new(Arc::clone(model), SelectionStats::new(model)),
             shards: (0..model.shards()).map(|_| Shard::new(Arc::clone(model), stopwatch).into()).collect(),
             rng: ChaCha8Rng::seed_from_u64(0),
@@ -234,9 +237,10 @@ impl TestCluster {
     }
 
     /// The results of each shard for `batch`.
-    fn apply(&mut self, batch: &Batch) -> Vec<ShardResults> {
+    fn apply(&mut self, mut batch: Batch) -> Vec<ShardResults> {
+        self.hot_terms.iter_mut().for_each(|hot_terms| hot_terms.split(&mut batch));
         let inbox = |part| ShardInbox { batches: vec![part], samples: Vec::new() };
-        let mut inboxes: Vec<_> = self.router.route(batch).map(inbox).collect();
+        let mut inboxes: Vec<_> = self.router.route(&batch).map(inbox).collect();
         let events: RefCell<Vec<_>> = (0..inboxes.len())
             .map(|shard| (shard, TestEvent::Wake(Wakeup::StoreOwner)))
             .collect::<Vec<_>>()
@@ -294,7 +298,8 @@ impl TestIndex {
     /// An index that goes on from the `entries` that another saved at `clock`.
     pub(crate) fn restored(model: &Arc<Model>, entries: Vec<StateEntry>, clock: Clock) -> Self {
         let mut index = Self { next: Batch::after(clock), ..Self::new(model) };
-        index.apply(entries.into_iter().map(|entry| untimed(Operation::Restore(entry.into()))));
+        let restores = entries.into_iter().map(|entry| Operation::Restore(entry.into()));
+        index.apply(restores.chain([Operation::Pass]).map(untimed));
         index
     }
 
@@ -310,7 +315,7 @@ impl TestIndex {
         let batch = batch_of(&mut self.next, records);
         let results = match &mut self.workers {
             TestWorkers::One(worker) => vec![worker.apply(batch)],
-            TestWorkers::Several(cluster) => cluster.apply(&batch),
+            TestWorkers::Several(cluster) => cluster.apply(batch),
         };
         let (lists, updates): (Vec<_>, Vec<_>) =
             results.into_iter().map(|part| (part.lists, part.updates)).unzip();
@@ -332,10 +337,14 @@ impl TestIndex {
     }
 
     pub(crate) fn stats(&self) -> Stats {
+        self.shard_stats().into_iter().sum()
+    }
+
+    pub(crate) fn shard_stats(&self) -> Vec<Stats> {
         match &self.workers {
-            TestWorkers::One(worker) => worker.stats(),
+            TestWorkers::One(worker) => vec![worker.stats()],
             TestWorkers::Several(cluster) => {
-                cluster.shards.iter().map(|shard| shard.read().local_stats()).sum()
+                cluster.shards.iter().map(|shard| shard.read().local_stats()).collect()
             }
         }
     }

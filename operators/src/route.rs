@@ -6,6 +6,7 @@ use std::time::Instant;
 use streamlsh_core::message::batch::Batch;
 use streamlsh_core::message::shard_batch::ShardBatch;
 use streamlsh_core::route::Router;
+use streamlsh_core::route::hot_terms::HotTerms;
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::sketch::model::Model;
 use timely::container::CapacityContainerBuilder;
@@ -13,6 +14,7 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 
 use crate::Stream;
+use crate::by_epoch::by_epoch;
 
 /// The order in which workers take batches. The owner of a shared store has that to look after, so it takes
 /// fewer turns, and none if it shares the store with several workers.
@@ -31,6 +33,16 @@ pub fn route<'scope>(
     model: Arc<Model>,
     selection: SelectionStats,
 ) -> Stream<'scope, (u64, ShardBatch)> {
+    let batches = match HotTerms::new(&model) {
+        Some(mut hot_terms) => {
+            let split = move |_, mut batches: Vec<Batch>| {
+                batches.iter_mut().for_each(|batch| hot_terms.split(batch));
+                batches
+            };
+            by_epoch(batches, "SplitHotTerms", |_| 0, split)
+        }
+        None => batches,
+    };
     // Routing that learns from the stream must see every batch in order, so they all go to worker 0.
     let turns = if selection.learns() { vec![0] } else { turns(&model) };
     let mut turns = turns.into_iter().cycle();

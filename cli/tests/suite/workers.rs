@@ -6,6 +6,7 @@ use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
 use crate::harness::{Folder, ids};
+use crate::synthetic::{Shape, flood, stream};
 
 /// Synthetic vectors of 16 components around 500 topics, as the bytes of an fvecs file.
 fn vectors(count: usize, seed: u64) -> Vec<u8> {
@@ -115,4 +116,25 @@ fn parsers_change_no_answer_refusal_or_warning() {
         assert_eq!((&alone.0, &alone.1), (&helped.0, &helped.1), "{name}");
         assert!(alone.2.stdout == helped.2.stdout, "{name}");
     }
+}
+
+#[test]
+fn dedup_on_many_processes_asks_few_of_them_and_writes_the_same_bytes() {
+    let (mut items, _) = stream(Shape::Set, 3000, 0);
+    let originals = items[..5].to_vec();
+    flood(&mut items, &originals);
+    let folder = Folder::with(&items, &[]);
+    let job = "dedup --items items --exact --retention threshold:1000 --workers 1";
+    let [one, by_terms, by_id] =
+        [(1, ""), (8, ""), (8, "--partition id")].map(|(processes, flags)| match processes {
+            1 => folder.run(job).succeeded(),
+            _ => folder.run_cluster(processes, &format!("{job} {flags}")),
+        });
+    assert!(one.count("duplicates") > 900 && by_terms.stdout == one.stdout && by_id.stdout == one.stdout);
+    let live = one.count("live_items");
+    for counter in ["live_items", "replaced"] {
+        assert_eq!([&by_terms, &by_id].map(|run| run.count(counter)), [one.count(counter); 2]);
+    }
+    assert_eq!((by_id.count("messages"), by_id.count("held_items")), (8 * 3000, live));
+    assert!(by_terms.count("messages") < 3 * 3000 && (live + 1..3 * live).contains(&by_terms.count("held_items")));
 }

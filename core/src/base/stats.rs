@@ -27,6 +27,8 @@ pub struct AgeSample {
 pub struct Stats {
     /// Items with a live copy.
     pub live_items: u64,
+    /// Live items, each counted once for every shard that holds it.
+    pub held_items: u64,
     /// Live copies.
     pub entries: u64,
     /// Candidates examined for queries.
@@ -64,6 +66,7 @@ impl std::iter::Sum for Stats {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         parts.fold(Self::default(), |a, b| Self {
             live_items: a.live_items + b.live_items,
+            held_items: a.held_items + b.held_items,
             entries: a.entries + b.entries,
             comparisons: a.comparisons + b.comparisons,
             messages: a.messages + b.messages,

@@ -16,7 +16,7 @@ pub(crate) fn position(table: u16) -> (usize, u16) {
 }
 
 /// A set of tables. The last word is never zero, so the empty set has no words.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TableSet(SmallVec<[u16; 8]>);
 
 impl TableSet {

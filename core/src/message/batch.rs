@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::checkpoint::StateEntry;
+use super::term_splits::TermSplits;
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::time::Time;
@@ -135,6 +136,18 @@ pub(crate) struct BatchRecord {
 }
 
 impl BatchRecord {
+    /// The id of the item that the record may put in the index.
+    fn stored_id(&self) -> Option<&str> {
+        match &self.operation {
+            Operation::Insert { .. } | Operation::Interest { .. } | Operation::Renew { .. } => Some(&self.id),
+            Operation::Restore(state_entry) => match &**state_entry {
+                StateEntry::Item(saved) => Some(saved.item.name()),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
     /// Moves `clock` past this record.
     fn advance(&self, clock: &mut Clock) {
         match &self.operation {
@@ -157,15 +170,23 @@ impl BatchRecord {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Batch {
     /// The clock before the first record.
-    start: Clock,
+    pub(crate) start: Clock,
     end: Clock,
     pub(crate) records: Vec<BatchRecord>,
+    /// The greatest id that any item of the stream has had, by length and then by bytes.
+    greatest_id: Id,
+    /// For each record, whether its id became the greatest. Such an item replaces none. That holds for every
+    /// item if ids are counters, positions or times.
+    pub(crate) has_new_id: Vec<bool>,
+    /// The terms whose lists are split, if the shards hold items by their terms.
+    pub(crate) term_splits: Option<Arc<TermSplits>>,
     /// Whether the stream has had a standing query.
     pub(crate) has_standing: bool,
 }
 
 impl Batch {
-    /// An empty batch that continues a stream from `clock`.
+    /// An empty batch that continues a stream from `clock`. All the items that the stream has left in the
+    /// index must be restored through this batch or its successors.
     pub fn after(clock: Clock) -> Self {
         Self { start: clock, end: clock, ..Self::default() }
     }
@@ -175,6 +196,12 @@ impl Batch {
         self.has_standing |= matches!(operation, Operation::Search { standing_id: Some(_), .. });
         let record = BatchRecord { id, time, operation };
         record.advance(&mut self.end);
+        let greatest = (self.greatest_id.len(), self.greatest_id.as_str());
+        let new_id = record.stored_id().filter(|&id| (id.len(), id) > greatest);
+        self.has_new_id.push(new_id.is_some());
+        if let Some(id) = new_id {
+            self.greatest_id = id.into();
+        }
         self.records.push(record);
         LogicalTime::of_record(self.end, self.records.len() as u32 - 1)
     }
@@ -190,8 +217,14 @@ impl Batch {
         if self.records.is_empty() {
             return None;
         }
-        let records = Vec::with_capacity(self.records.len());
-        Some(std::mem::replace(self, Self { start: self.end, records, ..*self }))
+        let next = Self {
+            records: Vec::with_capacity(self.records.len()),
+            greatest_id: self.greatest_id.clone(),
+            has_new_id: Vec::with_capacity(self.records.len()),
+            has_standing: self.has_standing,
+            ..Self::after(self.end)
+        };
+        Some(std::mem::replace(self, next))
     }
 
     /// Applies the interest tracker's decision for the record at `index`. `original` is the record's item,

@@ -4,3 +4,4 @@ pub mod batch;
 pub mod cell_state;
 pub mod checkpoint;
 pub mod shard_batch;
+pub(crate) mod term_splits;

@@ -36,6 +36,11 @@ pub(crate) enum ShardOp {
         /// `None` if the item was only renewed.
         cause: Option<RemovalCause>,
     },
+    /// Count this many items that have entered these `tables` on other shards, and replace none here.
+    CountArrivals {
+        arrivals: u32,
+        tables: TableSet,
+    },
     /// Return the item with this id. Here and below, `number` is the position of the record among the
     /// lookups, searches and audits of its batch.
     Lookup {
@@ -137,6 +142,20 @@ impl ShardBatch {
     /// Whether buckets have been added since the last step.
     pub(crate) fn has_unassigned_buckets(&self) -> bool {
         self.buckets.len() > self.assigned_buckets() as usize
+    }
+
+    /// Tells the shard of an item that has entered `tables` elsewhere. If it `may_merge`, and the last step
+    /// told of others like it, that step is moved on to this `position` and stands for them all.
+    pub(crate) fn count_arrival(&mut self, position: (u32, Clock), tables: &TableSet, may_merge: bool) {
+        match self.steps.last_mut() {
+            Some(Step {
+                index, clock, change: ShardOp::CountArrivals { arrivals, tables: same }, ..
+            }) if may_merge && same == tables => {
+                (*index, *clock) = position;
+                *arrivals += 1;
+            }
+            _ => self.push(position, ShardOp::CountArrivals { arrivals: 1, tables: tables.clone() }),
+        }
     }
 
     /// Adds a step, whose sketch is the buckets added since the last one.

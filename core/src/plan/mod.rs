@@ -38,7 +38,8 @@ crate::named_enum! {
     Partition {
         /// By bucket, term or cell, each of which has a worker that owns it. With hash tables, a query goes
         /// only to the owners of the buckets that it visits. Lists of terms and cells are shared within a
-        /// process, and one of its workers answers the query.
+        /// process, and one of its workers answers the query. On many processes, `dedup` asks only the owners of
+        /// an item's rarest terms.
         #[default]
         Sketch = "sketch",
         /// By id. Each item goes to one worker, and each query goes to all workers.
@@ -144,6 +145,11 @@ impl Plan {
     /// This plan, changed so that each item is first answered as a query against the items before it.
     pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
         Self { dedup: Some(limits), refresh, ..self }
+    }
+
+    /// A closeness below which no query has matches. Only under `dedup` is it known to be above 0.
+    pub(crate) fn least_closeness(&self) -> f64 {
+        self.dedup.map_or(0.0, |limits| self.metric.least_closeness(limits.least_score()))
     }
 
     /// Whether the stream is still so short that queries score every live item.

@@ -10,7 +10,7 @@ use crate::sketch::placement::{ShardKey, WorkerSet};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RequestTarget {
     Bucket(Bucket),
-    /// Everything in one zone, for a search that does not go by buckets or is partitioned by id.
+    /// Everything in one zone, for a search that does not go by hash tables or is partitioned by id.
     Zone(usize),
 }
 
@@ -53,8 +53,14 @@ impl FanOut {
         }
     }
 
-    /// Replaces the visits, requests, workers and hops with those of the query in `context`.
-    pub(crate) fn compute(&mut self, context: &ProbeContext<'_>, redundancy: Redundancy) {
+    /// Replaces the visits, requests, workers and hops with those of the query in `context`. If it does not go
+    /// by buckets, it needs these `zones`, or else all.
+    pub(crate) fn compute(
+        &mut self,
+        context: &ProbeContext<'_>,
+        zones: Option<&[usize]>,
+        redundancy: Redundancy,
+    ) {
         let (plan, placement) = (&context.model.plan, &context.model.placement);
         let rng = KeyedRng::of_query(plan.seed, context.query);
         self.visits.clear();
@@ -73,7 +79,8 @@ impl FanOut {
             plan.drop_rate > 0.0 && nth.map_or_else(|| (0..plan.replicas).all(drops), drops)
         };
         if placement.key == ShardKey::Id || !is_hashed {
-            for zone in 0..placement.zones() {
+            let all = 0..if zones.is_some() { 0 } else { placement.zones() };
+            for zone in all.chain(zones.into_iter().flatten().copied()) {
                 let worker = placement.replica_of_zone(zone, first);
                 let request = ShardRequest {
                     target: RequestTarget::Zone(zone),

@@ -2,7 +2,9 @@
 
 mod fan_out;
 pub mod gather;
+pub mod hot_terms;
 pub mod probe;
+mod term_zones;
 #[cfg(test)]
 mod tests;
 
@@ -12,8 +14,9 @@ use self::fan_out::{FanOut, Redundancy, RequestTarget, ShardRequest};
 use self::gather::GatherState;
 use self::probe::sample::SelectionSample;
 use self::probe::{ProbeContext, SelectionStats};
+use self::term_zones::TermZones;
 use crate::Invalid;
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Tick};
 use crate::base::time::Time;
 use crate::index::rank::RemovalCause;
 use crate::item::encode::Encoder;
@@ -23,7 +26,7 @@ use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
 use crate::message::cell_state::MILESTONE_ITEMS;
 use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
-use crate::plan::ExpiryCause;
+use crate::plan::{ExpiryCause, Plan};
 use crate::record::{Content, Id, Kind, Limits, Question};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
@@ -33,6 +36,15 @@ use crate::sketch::placement::ShardKey;
 /// A direct query, ready to send: the state that will collect its replies, and a batch for each worker that
 /// is asked.
 pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
+
+/// What a record does to any earlier item with its id.
+#[derive(Clone, Copy, PartialEq)]
+enum EarlierItem {
+    /// There is known to be none.
+    None,
+    Renewed,
+    Removed(RemovalCause),
+}
 
 /// Splits each batch into one [`ShardBatch`] for each shard. Apart from [`SelectionStats`] it keeps only
 /// buffers between batches, so any worker can route any batch.
@@ -44,6 +56,10 @@ pub struct Router {
     dedup_question: Option<Arc<Question>>,
     /// The current record's index in its batch, and the clock after it.
     position: (u32, Clock),
+    /// Whether the stream has had a standing query, by the end of the current batch.
+    has_standing: bool,
+    /// Set if the shards hold items by their terms.
+    term_zones: Option<TermZones>,
     /// The current record's sketch.
     sketch: Sketch,
     fan_out: FanOut,
@@ -61,6 +77,8 @@ impl Router {
             encoder: model.encoder(),
             dedup_question: model.plan.dedup.map(|limits| Question::of_item(limits).into()),
             position: Default::default(),
+            has_standing: false,
+            term_zones: TermZones::new(&model),
             sketch: Sketch::default(),
             fan_out: FanOut::new(&model.plan),
             receivers: Vec::new(),
@@ -80,19 +98,20 @@ impl Router {
     /// Returns one batch for each shard, in shard order. Content that is not of the plan's kind is ignored.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
         self.next_query_number = 0;
-        for (index, clock, record) in batch.steps() {
+        self.position.1 = batch.start;
+        self.has_standing = batch.has_standing;
+        self.term_zones.iter_mut().for_each(|term_zones| term_zones.follow(batch));
+        for ((index, clock, record), &has_new_id) in batch.steps().zip(&batch.has_new_id) {
             batch.prefetch_after(index);
-            self.position = (index, clock);
-            self.route_record(record);
+            let (_, before) = std::mem::replace(&mut self.position, (index, clock));
+            self.route_record(record, has_new_id);
             if self.model.plan.has_cells()
                 && record.operation.counts_as_item()
                 && clock.items().is_multiple_of(MILESTONE_ITEMS)
             {
                 self.broadcast(ShardOp::Milestone);
             }
-            // The count of items can change a standing query's answer. Every shard must see that at the same
-            // logical time, so each gets a step for this record.
-            if batch.has_standing && record.operation.counts_as_item() {
+            if batch.has_standing && has_untimed_change(&self.model.plan, before, clock) {
                 for shard_batch in &mut self.shard_batches {
                     if shard_batch.steps.last().is_none_or(|step| step.index != index) {
                         shard_batch.push(self.position, ShardOp::Pass);
@@ -141,7 +160,7 @@ impl Router {
         (gather, shard_batches)
     }
 
-    fn route_record(&mut self, BatchRecord { id, time, operation }: &BatchRecord) {
+    fn route_record(&mut self, BatchRecord { id, time, operation }: &BatchRecord, has_new_id: bool) {
         match operation {
             &Operation::Insert { ref content, quality, has_all_copies, ref meta, popularity } => {
                 let attributes = Attributes { time: *time, quality, popularity, meta: meta.as_deref() };
@@ -152,7 +171,9 @@ impl Router {
                 let admission = if has_all_copies { 1.0 } else { quality };
                 let arrival = Arrival::first(&self.model.plan, id, *time, admission, self.position.1);
                 self.shard_batches[0].unindexed += u64::from(arrival.tables.is_empty());
-                self.send_item(id, item.map(|item| (item, arrival)), Some(RemovalCause::Replaced));
+                let earlier =
+                    if has_new_id { EarlierItem::None } else { EarlierItem::Removed(RemovalCause::Replaced) };
+                self.send_item(id, item.map(|item| (item, arrival)), earlier);
             }
             Operation::Renew { original, renewal, .. } => {
                 let Renewal { quality, popularity, ref arrival } = **renewal;
@@ -168,10 +189,10 @@ impl Router {
                         self.address_holders(id, &item);
                         self.send(ShardOp::Amend(item));
                     }
-                    (item, arrival) => self.send_item(id, item.zip(arrival), None),
+                    (item, arrival) => self.send_item(id, item.zip(arrival), EarlierItem::Renewed),
                 }
             }
-            Operation::Delete => self.send_item(id, None, Some(RemovalCause::Deleted)),
+            Operation::Delete => self.send_item(id, None, EarlierItem::Removed(RemovalCause::Deleted)),
             Operation::Lookup => {
                 self.broadcast(ShardOp::Lookup { number: self.next_query_number, id: id.clone() });
                 self.next_query_number += 1;
@@ -252,9 +273,9 @@ impl Router {
         }
     }
 
-    /// Sends the `arriving` item, if any, to its holders. Every other shard that may hold an older item with
-    /// this id, or must count the arrival, is told to withdraw the id for this `cause`.
-    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>, cause: Option<RemovalCause>) {
+    /// Sends the `arriving` item, if any, to its holders. Another shard hears of it only if it may hold the
+    /// `earlier` item with this id, or if its retention policy counts all arrivals.
+    fn send_item(&mut self, id: &Id, arriving: Option<(Item, Arrival)>, earlier: EarlierItem) {
         let arriving = arriving.filter(|(_, arrival)| !arrival.tables.is_empty());
         match &arriving {
             Some((item, arrival)) => {
@@ -269,14 +290,25 @@ impl Router {
             }
         }
         let Model { plan, placement, .. } = &*self.model;
-        let tells_all = placement.key != ShardKey::Id || plan.retention.cause() == ExpiryCause::FullTable;
-        let may_hold = (!tells_all).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
-        for (shard, shard_batch) in self.shard_batches.iter_mut().enumerate() {
-            if !self.receivers.contains(&shard)
-                && may_hold.as_ref().is_none_or(|holders| holders.contains(&shard))
-            {
-                let tables = arriving.as_ref().map(|(_, arrival)| arrival.tables.clone()).unwrap_or_default();
-                shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables, cause });
+        let tables = arriving.as_ref().map(|(_, arrival)| &arrival.tables);
+        let counted = tables.filter(|_| plan.retention.cause() == ExpiryCause::FullTable);
+        if earlier != EarlierItem::None || counted.is_some() {
+            let by_id =
+                (placement.key == ShardKey::Id).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
+            let cause = if let EarlierItem::Removed(cause) = earlier { Some(cause) } else { None };
+            for (shard, shard_batch) in self.shard_batches.iter_mut().enumerate() {
+                if self.receivers.contains(&shard) {
+                    continue;
+                }
+                if earlier != EarlierItem::None
+                    && by_id.as_ref().is_none_or(|holders| holders.contains(&shard))
+                {
+                    let tables = tables.cloned().unwrap_or_default();
+                    shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables, cause });
+                } else if let Some(tables) = counted {
+                    // A standing query must lose each match at the record that has pushed it out.
+                    shard_batch.count_arrival(self.position, tables, !self.has_standing);
+                }
             }
         }
         if let Some((item, arrival)) = arriving {
@@ -299,9 +331,16 @@ impl Router {
     /// Gives each of the item's buckets to all the shards that hold it, and makes those shards the
     /// `receivers`.
     fn address_holders(&mut self, id: &str, item: &Item) {
-        let Self { model, sketch, shard_batches, receivers, .. } = self;
+        let Self { model, sketch, shard_batches, receivers, term_zones, .. } = self;
         model.spread(item.vector(), sketch);
         receivers.clear();
+        if let Some(term_zones) = term_zones {
+            receivers.extend(
+                term_zones.of_item(item).iter().flat_map(|&zone| model.placement.holders_of_zone(zone)),
+            );
+            receivers.sort_unstable();
+            return receivers.dedup();
+        }
         if model.placement.key == ShardKey::Id || shard_batches.len() == 1 {
             receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
             for &shard in receivers.iter() {
@@ -321,9 +360,14 @@ impl Router {
     /// Gives each bucket that the query visits to the shards that are asked for it, and makes those shards
     /// the `receivers`.
     fn address_searchers(&mut self, query: &Item, question: &Question, redundancy: Redundancy) {
-        let Self { model, selection, sketch, fan_out, shard_batches, receivers, position, .. } = self;
+        let Self {
+            model, selection, sketch, fan_out, shard_batches, receivers, position, term_zones, ..
+        } = self;
+        // A direct query does not know which lists are split by now.
+        let term_zones = term_zones.as_mut().filter(|_| redundancy == Redundancy::OneHolder);
         fan_out.compute(
             &ProbeContext { model, selection, query, question, sketch, clock: position.1 },
+            term_zones.and_then(|term_zones| term_zones.of_query(query, question)),
             redundancy,
         );
         receivers.clear();
@@ -371,4 +415,12 @@ impl Router {
             shard_batch.push(self.position, change.clone());
         }
     }
+}
+
+/// Whether the answers of standing queries may change between these two clocks in a way that no timer of a
+/// shard foresees. Every shard must see such a change at the same logical time, so each needs a step for it.
+fn has_untimed_change(plan: &Plan, before: Clock, after: Clock) -> bool {
+    before.origin() != after.origin()
+        || plan.is_small(before) != plan.is_small(after)
+        || (matches!(plan.tick, Tick::Items(_)) && before.tick(plan.tick) != after.tick(plan.tick))
 }

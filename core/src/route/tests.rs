@@ -6,11 +6,13 @@ use rand::Rng;
 
 use super::Router;
 use super::probe::SelectionStats;
+use crate::base::clock::Tick;
 use crate::base::hash;
 use crate::base::time::Span;
 use crate::index::rank::{Match, RankedList};
+use crate::item::Subject;
 use crate::message::batch::{Batch, BatchRecord, Operation};
-use crate::message::shard_batch::{ShardBatch, ShardOp};
+use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
 use crate::plan::{IndexOptions, Partition, Probe, Retention};
 use crate::record::{Content, Question};
 use crate::sketch::Bucket;
@@ -104,18 +106,21 @@ fn by_id_an_insert_and_a_delete_go_only_to_the_holders_of_the_id() {
 }
 
 #[test]
-fn by_sketch_each_copy_goes_to_its_buckets_holders_and_all_others_withdraw_the_id() {
+fn by_sketch_each_copy_goes_to_its_buckets_holders_and_all_others_withdraw_an_id_that_may_be_old() {
     for replicas in 1..=3 {
         let mut fixture = RouterFixture::new(Partition::Sketch, replicas, Retention::None);
         for (id, content) in items() {
             let sketch = fixture.sketch(&content);
+            let holders = sketch.iter().flat_map(|&bucket| fixture.holders_of_bucket(bucket)).collect();
+            let parts = fixture.route([insert(&id, 0, content.clone())]);
+            assert_eq!(receivers(&parts, |_| true), holders);
+
             let parts = fixture.route([insert(&id, 0, content)]);
             for (shard, part) in parts.iter().enumerate() {
                 let mut held = sketch.clone();
                 held.retain(|&bucket| fixture.holders_of_bucket(bucket).contains(&shard));
                 assert_eq!((&part.buckets, part.steps.len()), (&held, 1));
             }
-            let holders = sketch.iter().flat_map(|&bucket| fixture.holders_of_bucket(bucket)).collect();
             assert_eq!(receivers(&parts, is_insert), holders);
             assert_eq!(receivers(&parts, is_withdraw(TABLES)), all_but(&holders));
 
@@ -131,13 +136,57 @@ fn under_threshold_every_shard_learns_of_every_arrival() {
     for (id, content) in items() {
         let parts = fixture.route([insert(&id, 0, content)]);
         assert_eq!(receivers(&parts, is_insert), fixture.holders_of_id(&id));
-        assert_eq!(receivers(&parts, is_withdraw(TABLES)), all_but(&fixture.holders_of_id(&id)));
+        let is_count = |change: &ShardOp| matches!(change, ShardOp::CountArrivals { arrivals: 1, .. });
+        assert_eq!(receivers(&parts, is_count), all_but(&fixture.holders_of_id(&id)));
+    }
+    // The arrivals between two of a shard's own items take one step.
+    for part in fixture.route(items().map(|(id, content)| insert(&id, 0, content))) {
+        let arrivals = |step: &Step| match step.change {
+            ShardOp::CountArrivals { arrivals, .. } => arrivals as usize,
+            _ => 1,
+        };
+        assert_eq!(part.steps.iter().map(arrivals).sum::<usize>(), items().count());
+        assert!(part.steps.windows(2).all(|pair| pair.iter().any(|step| is_insert(&step.change))));
+    }
+}
+
+#[test]
+fn an_id_is_new_only_if_no_item_interest_or_restored_entry_has_had_it() {
+    let mut saved = TestIndex::new(&model(&exact(), DATA, 1));
+    saved.apply([insert("50", 0, set("x"))]);
+    let restored = saved.save().into_iter().map(|entry| untimed(Operation::Restore(entry.into())));
+    let mut next = Batch::default();
+    batch_of(&mut next, restored.chain([query(0, set("x"), Question::default())]));
+    let are_new = |next: &mut Batch, ids: &[&str]| {
+        batch_of(next, ids.iter().map(|id| insert(id, 0, set("x")))).has_new_id
+    };
+    assert_eq!(are_new(&mut next, &["9", "50", "51", "51", "100"]), [false, false, true, false, true]);
+    batch_of(&mut next, [interest("200", 0)]);
+    assert_eq!(are_new(&mut next, &["200", "201", ""]), [false, true, false]);
+}
+
+#[test]
+fn with_standing_queries_an_item_concerns_other_shards_only_at_a_counted_tick() {
+    let options = IndexOptions { partition: Some(Partition::Id), tick: Tick::Items(10), ..exact() };
+    let model = model(&options, DATA, WORKERS);
+    let (mut router, mut next) = (Router::new(model.clone(), SelectionStats::new(&model)), Batch::default());
+    let (sought, question) = (Subject::Content(set("x")), Question::default().into());
+    batch_of(
+        &mut next,
+        [record("q", 0, Operation::Search { sought, question, answer: false, standing_id: Some(0) })],
+    );
+    for (number, (id, content)) in items().enumerate() {
+        let parts: Vec<_> =
+            router.route(&batch_of(&mut next, [insert(&id, number as i64, content)])).collect();
+        let begins_tick = number > 0 && number % 10 == 0;
+        assert_eq!(receivers(&parts, |_| true).len(), if begins_tick { WORKERS } else { 1 });
     }
 }
 
 #[test]
 fn an_item_that_enters_no_table_only_withdraws_its_id() {
     let mut fixture = RouterFixture::new(Partition::Id, 2, Retention::None);
+    fixture.route([insert("a", 0, set("x"))]);
     let parts = fixture.route([insert_with("a", 0, set("x y"), 0.0, None)]);
     assert_eq!(receivers(&parts, is_insert), BTreeSet::new());
     assert_eq!(receivers(&parts, is_withdraw(0)), fixture.holders_of_id("a"));

@@ -165,6 +165,10 @@ impl Shard {
                 self.local_index.withdraw(id.as_bytes(), &tables);
                 None
             }
+            ShardOp::CountArrivals { arrivals, tables } => {
+                (0..arrivals).for_each(|_| self.local_index.count_arrival(&tables));
+                None
+            }
             ShardOp::Lookup { number, id } => {
                 self.add_list(self.look_up(number, &id)?);
                 None

@@ -276,6 +276,7 @@ impl Shard {
         }
         Stats {
             live_items: store.len() as u64,
+            held_items: store.len() as u64,
             entries: store.copies() as u64,
             bytes: self.budget_share.bytes(),
             peak_bytes: self.budget_share.peak(),

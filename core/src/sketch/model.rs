@@ -43,6 +43,7 @@ impl Model {
             sketcher: Sketcher::new(&plan, kernels),
             placement: Placement::new(
                 &plan,
+                &weights,
                 ClusterLayout { threads: layout.threads / shard_threads, ..layout },
             ),
             shard_threads,

@@ -1,10 +1,12 @@
-//! Which shards hold each bucket or item.
+//! Which shards hold each bucket, term or item.
 
 use smallvec::SmallVec;
 
 use super::Bucket;
 use crate::base::hash;
 use crate::plan::{Family, Partition, Plan, Search};
+use crate::record::Term;
+use crate::text::TermWeights;
 
 /// The shape of a run's cluster. Workers are numbered process by process.
 #[derive(Debug, Clone, Copy)]
@@ -28,11 +30,38 @@ pub(crate) enum ShardKey {
     Id,
     /// The item's bucket in each hash table.
     Buckets,
+    /// The item's rarest terms.
+    Terms,
 }
 
-/// Maps buckets and ids to shards.
+impl ShardKey {
+    fn of(plan: &Plan, weights: &TermWeights, shards: usize) -> Self {
+        match plan.partition {
+            Partition::Sketch if plan.has_buckets() => Self::Buckets,
+            // Each shard that an item goes to stores it as well as searching for it, so that pays only if it
+            // goes to half of the shards at most.
+            Partition::Sketch
+                if usual_prefix(plan, weights).is_some_and(|terms| 2.0 * terms <= shards as f64) =>
+            {
+                Self::Terms
+            }
+            _ => Self::Id,
+        }
+    }
+}
+
+/// The number of an item's terms under which it can meet its matches, if its terms weigh the same. `None`
+/// unless the plan is a term search in which all queries have a known radius.
+fn usual_prefix(plan: &Plan, weights: &TermWeights) -> Option<f64> {
+    let closeness =
+        Some(plan.least_closeness()).filter(|&closeness| closeness > 0.0 && plan.searches_terms())?;
+    let least_shared = if plan.metric.is_of_sets() { closeness } else { closeness * closeness };
+    Some(1.0 + f64::from(weights.mean_length()?) * (1.0 - least_shared))
+}
+
+/// Maps buckets, terms and ids to shards.
 ///
-/// The keys of each table, or the ids, are divided into one *zone* for each shard. Shard z owns zone z, and
+/// The keys of each table, the terms, or the ids, are divided into one *zone* for each shard. Shard z owns zone z, and
 /// other shards may hold replicas of it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placement {
@@ -52,14 +81,14 @@ pub(crate) type WorkerSet = SmallVec<[usize; 8]>;
 
 impl Placement {
     /// The placement on a `layout` of shards.
-    pub(crate) fn new(plan: &Plan, layout: ClusterLayout) -> Self {
-        let is_by_bucket = plan.partition == Partition::Sketch && plan.has_buckets();
+    pub(crate) fn new(plan: &Plan, weights: &TermWeights, layout: ClusterLayout) -> Self {
+        // Under `--refresh`, the whole index is on one shard. A refresh depends on an item's best match over
+        // all shards, and the very next item can depend on the refresh. One shard does that far faster than a
+        // round of messages per item.
+        let layout = if plan.refresh { ClusterLayout { processes: 1, threads: 1 } } else { layout };
         Self {
-            key: if is_by_bucket { ShardKey::Buckets } else { ShardKey::Id },
-            // Under `--refresh`, the whole index is on one shard. A refresh depends on an item's best match
-            // over all shards, and the very next item can depend on the refresh. One shard does that far
-            // faster than a round of messages per item.
-            layout: if plan.refresh { ClusterLayout { processes: 1, threads: 1 } } else { layout },
+            key: ShardKey::of(plan, weights, layout.workers() / usize::from(plan.replicas)),
+            layout,
             // Hyperplane keys are uneven and may be few, so rotation evens the load. MinHash keys are
             // not rotated: a pair that collides on one term in many tables is then scored only once.
             rotate: matches!(plan.search, Search::Buckets { family: Family::Hyperplane, .. }),
@@ -83,6 +112,13 @@ impl Placement {
     pub(crate) fn zone_of(&self, bucket: Bucket) -> usize {
         let zone = ((u64::from(bucket.key) * self.zones() as u64) >> 32) as usize;
         if self.rotate { (zone + usize::from(bucket.table)) % self.zones() } else { zone }
+    }
+
+    /// The zones of a `term` whose list is split in this many `parts`.
+    pub(crate) fn zones_of_term(&self, term: Term, parts: usize) -> impl Iterator<Item = usize> + use<> {
+        let zones = self.zones();
+        let first = (hash::mix(term.0) % zones as u64) as usize;
+        (first..first + parts).map(move |zone| zone % zones)
     }
 
     pub(crate) fn zone_of_id(&self, id: &str) -> usize {

@@ -93,6 +93,11 @@ impl TermWeights {
         self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))
     }
 
+    /// The mean number of distinct terms in a document, if there were any documents.
+    pub(crate) fn mean_length(&self) -> Option<f32> {
+        (self.mean_length > 0.0).then_some(self.mean_length)
+    }
+
     /// Whether the weights were fitted on short documents, such as titles, queries or shopping baskets.
     pub(crate) fn are_of_short_items(&self) -> bool {
         self.mean_length > 0.0 && self.mean_length <= LONGEST_SHORT_MEAN

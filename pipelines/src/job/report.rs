@@ -69,6 +69,10 @@ pub struct Report {
     pub unknown_tombstones: u64,
     /// The number of live items at the end, or of objects for [`follow`](crate::follow()).
     pub live_items: u64,
+    /// The live items of a search, each counted once for every shard that holds it. Over `live_items`, it is
+    /// how often an item is stored.
+    #[serde(default)]
+    pub held_items: u64,
     /// The number of copies in the index at the end.
     pub entries: u64,
     /// The number of items whose content is held at the end so that an interest can revive them.
@@ -160,6 +164,7 @@ impl Report {
         report.unknown_interests += stats.unknown_interests;
         Stats {
             live_items: report.live_items,
+            held_items: report.held_items,
             entries: report.entries,
             comparisons: report.comparisons,
             messages: report.messages,

@@ -49,11 +49,10 @@ pub(crate) struct PrefixScratch {
 
 impl Prefixes {
     pub(crate) fn new(plan: &Plan, weights: Arc<TermWeights>, kernels: Kernels) -> Self {
-        let floor = plan.dedup.map_or(0.0, |limits| plan.metric.least_closeness(limits.least_score()));
         Self {
             rarities: Rarities::new(plan, weights),
             kernels,
-            least_rest: Reach::whole(plan.metric).least_rest(floor),
+            least_rest: Reach::whole(plan.metric).least_rest(plan.least_closeness()),
         }
     }
 

@@ -1,0 +1,123 @@
+//! Finds the terms whose lists are too long for one shard, and splits them.
+//!
+//! A term that is in the prefixes of a share s of the items makes each of s of the queries read a list of s of
+//! the items, so its work grows with the square of s. Terms are ordered by the first items, and a later one,
+//! such as today's date in a log, can seem rare and yet be in every prefix.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::term_zones::TermZones;
+use crate::base::hash;
+use crate::item::encode::Encoder;
+use crate::item::{Attributes, Item};
+use crate::message::batch::{Batch, Operation};
+use crate::message::checkpoint::StateEntry;
+use crate::message::term_splits::TermSplits;
+use crate::record::Term;
+use crate::sketch::model::Model;
+
+/// One item in this many is sampled.
+const STRIDE: u64 = 8;
+/// The splits are reviewed after each time that this many items have been sampled.
+const SAMPLE: usize = 2048;
+/// A term that fewer sampled items have is never hot, since chance could explain its count.
+const LEAST_HOT_COUNT: usize = 16;
+/// No part of a list should have more than this share of a shard's mean work.
+const MOST_WORK: f64 = 0.5;
+
+/// All terms are split once there are this many hot ones, which bounds what each batch carries.
+const MOST_SPLIT_TERMS: usize = 1024;
+/// They also are once a query visits this share of the zones. The copies of an item then buy too little.
+const MOST_VISITED: f64 = 0.75;
+
+/// Watches a stream's batches, in order, and gives each the splits by which it is to be routed.
+pub struct HotTerms {
+    model: Arc<Model>,
+    encoder: Encoder,
+    term_zones: TermZones,
+    splits: Arc<TermSplits>,
+    /// The number of items that the stream has had, with those that were restored.
+    items: u64,
+    /// The number of sampled items that have each term in their prefixes.
+    counts: HashMap<Term, usize>,
+    sampled: usize,
+}
+
+impl HotTerms {
+    /// `None` unless the shards of `model` hold items by their terms.
+    pub fn new(model: &Arc<Model>) -> Option<Self> {
+        Some(Self {
+            term_zones: TermZones::new(model)?,
+            model: Arc::clone(model),
+            encoder: model.encoder(),
+            splits: Arc::default(),
+            items: 0,
+            counts: HashMap::new(),
+            sampled: 0,
+        })
+    }
+
+    /// Samples the items of the next `batch`, and gives it the splits.
+    pub fn split(&mut self, batch: &mut Batch) {
+        for record in &batch.records {
+            if let Some(item) = self.sample(&record.operation) {
+                self.count(&item);
+            }
+        }
+        batch.term_splits = Some(Arc::clone(&self.splits));
+    }
+
+    /// The item of `operation`, if it has one that is in the sample.
+    fn sample(&mut self, operation: &Operation) -> Option<Item> {
+        // Hashing the count keeps the sample from following any period of the stream.
+        let mut is_sampled = || {
+            self.items += 1;
+            hash::mix(self.items).is_multiple_of(STRIDE) && !matches!(*self.splits, TermSplits::All)
+        };
+        match operation {
+            Operation::Insert { content, .. } if is_sampled() => {
+                Some(Item::new("", Attributes::default(), self.encoder.encode(content)))
+            }
+            Operation::Restore(state_entry) => match &**state_entry {
+                StateEntry::Item(saved) if is_sampled() => Some(saved.item.clone()),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    fn count(&mut self, item: &Item) {
+        /// Only an item that is far longer than the usual has a longer prefix.
+        const MOST_COUNTED_TERMS: usize = 64;
+        for entry in self.term_zones.prefix(item).iter().take(MOST_COUNTED_TERMS) {
+            *self.counts.entry(entry.term).or_default() += 1;
+        }
+        self.sampled += 1;
+        if self.sampled == SAMPLE {
+            self.review();
+            self.sampled = 0;
+            self.counts.clear();
+        }
+    }
+
+    /// Widens the splits of the terms that are hot in the sample.
+    fn review(&mut self) {
+        let (splits, zones) = (Arc::make_mut(&mut self.splits), self.model.placement.zones());
+        let TermSplits::Some(parts) = splits else { return };
+        let pairs = |count: usize| (count * (count - 1)) as f64;
+        let most_pairs = MOST_WORK * self.counts.values().copied().map(pairs).sum::<f64>() / zones as f64;
+        let mut requests = 0;
+        for (&term, &count) in &self.counts {
+            let needed = ((pairs(count) / most_pairs).ceil() as usize).min(zones);
+            if count >= LEAST_HOT_COUNT && needed > 1 {
+                parts.entry(term).and_modify(|parts| *parts = needed.max(*parts)).or_insert(needed);
+            }
+            requests += count * parts.get(&term).unwrap_or(&1);
+        }
+        if parts.len() > MOST_SPLIT_TERMS || requests as f64 > MOST_VISITED * (zones * SAMPLE) as f64 {
+            *splits = TermSplits::All;
+        }
+    }
+}
