@@ -136,5 +136,7 @@ fn dedup_on_many_processes_asks_few_of_them_and_writes_the_same_bytes() {
         assert_eq!([&by_terms, &by_id].map(|run| run.count(counter)), [one.count(counter); 2]);
     }
     assert_eq!((by_id.count("messages"), by_id.count("held_items")), (8 * 3000, live));
-    assert!(by_terms.count("messages") < 3 * 3000 && (live + 1..3 * live).contains(&by_terms.count("held_items")));
+    assert!(
+        by_terms.count("messages") < 3 * 3000 && (live + 1..3 * live).contains(&by_terms.count("held_items"))
+    );
 }

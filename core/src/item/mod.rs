@@ -229,6 +229,12 @@ impl Item {
         Arc::count(&self.0)
     }
 
+    /// Starts loading the item's first cache line and its last, which are all that a short item has.
+    #[inline]
+    pub(crate) fn prefetch_ends(&self) {
+        self.0.first().into_iter().chain(self.0.last()).for_each(prefetch);
+    }
+
     /// Starts loading the item's first cache lines and its last. The hardware prefetcher takes care of the
     /// rest of a long vector.
     #[inline]

@@ -18,12 +18,15 @@ use super::codebook::Codebook;
 use super::codes::{Allowances, CodeList, NearnessRow};
 use crate::item::Item;
 use crate::item::vector::UNIT;
-use crate::kernels::{CLASSES, Code, Kernels, LANES, Rotations};
+use crate::kernels::{CLASSES, Code, Kernels, LANES, PlaneRow, Rotations};
 use crate::plan::Plan;
 use crate::record::Kind;
 
 /// A residual is stored at half the scale of a vector, since it can be twice as long.
 pub(crate) const RESIDUAL_UNIT: f32 = UNIT as f32 / 2.0;
+
+/// Turns the dot product of a residual and a centroid into a length.
+const PROJECTION_UNIT: f32 = 1.0 / (RESIDUAL_UNIT * UNIT as f32);
 
 /// A vector's cell is the best of about this many whose centroids have the nearest codes.
 const SHORTLISTED_CELLS: usize = 8;
@@ -63,6 +66,8 @@ pub(crate) struct CellSketcher {
     pub(crate) kernels: Kernels,
     rotations: Arc<Rotations>,
     centroid_codes: CodeList,
+    /// The centroids again, in the layout for projecting on all at once.
+    centroid_planes: Vec<PlaneRow>,
     /// The shortest residual of each class, and then the longest of all.
     class_edges: [f32; CLASSES + 1],
     allowances: Allowances,
@@ -111,6 +116,7 @@ impl CellSketcher {
             allowances,
             class_edges,
             centroid_codes,
+            centroid_planes: as_planes(&codebook),
             rotations,
             kernels,
             codebook,
@@ -148,7 +154,7 @@ impl CellSketcher {
     /// The length of the projection of `residual` on `centroid`.
     #[inline]
     fn project(&self, residual: &[i16], centroid: &[i16]) -> f32 {
-        self.kernels.dot(residual, centroid) as f32 * (1.0 / (RESIDUAL_UNIT * UNIT as f32))
+        self.kernels.dot(residual, centroid) as f32 * PROJECTION_UNIT
     }
 
     /// The cell of the residual in `buffers`, which has this `code`, and its projection on that cell's
@@ -178,9 +184,11 @@ impl CellSketcher {
 
     /// Replaces `projections` with those of the residual in `buffers` on each centroid. Returns the greatest.
     pub(crate) fn project_on_all(&self, buffers: &CellBuffers, projections: &mut Vec<f32>) -> f32 {
-        projections.clear();
-        projections
-            .extend(self.codebook.centroids().map(|centroid| self.project(&buffers.residual, centroid)));
+        let centroids = self.centroid_codes.len();
+        projections.resize(centroids.next_multiple_of(LANES), 0.0);
+        self.kernels.project_dense(&self.centroid_planes, &buffers.residual, projections.as_chunks_mut().0);
+        projections.truncate(centroids);
+        projections.iter_mut().for_each(|projection| *projection *= PROJECTION_UNIT);
         projections.iter().copied().fold(f32::NEG_INFINITY, f32::max)
     }
 
@@ -245,8 +253,22 @@ impl CellSketcher {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        size_of_val(&self.codebook.centroids[..]) + self.centroid_codes.bytes()
+        size_of_val(&self.codebook.centroids[..])
+            + size_of_val(&self.centroid_planes[..])
+            + self.centroid_codes.bytes()
     }
+}
+
+/// The centroids of `codebook` as hyperplanes. The last group is padded with zeros.
+fn as_planes(codebook: &Codebook) -> Vec<PlaneRow> {
+    let pairs = codebook.centre.len() / 2;
+    let mut planes = vec![PlaneRow::default(); codebook.centroids().len().div_ceil(LANES) * pairs];
+    for (cell, centroid) in codebook.centroids().enumerate() {
+        for (row, pair) in planes[cell / LANES * pairs..].iter_mut().zip(centroid.as_chunks::<2>().0) {
+            row.0.as_chunks_mut().0[cell % LANES] = *pair;
+        }
+    }
+    planes
 }
 
 /// The squared distance between unit vectors with this `cosine`, rounded up.

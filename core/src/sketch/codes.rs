@@ -10,6 +10,11 @@ use crate::record::Kind;
 
 const CODE_BITS: u32 = 512;
 
+/// A scan takes its codes in *tiles* of this many chunks, which stay in the nearest cache for all its queries.
+const TILE_CHUNKS: usize = 8;
+/// It compares a tile with this many queries at a time.
+const TILE_QUERIES: usize = 32;
+
 /// Allowances are tabulated at this many steps of cosine from -1 to 1.
 const STEPS: usize = 512;
 
@@ -117,22 +122,37 @@ impl NearnessRow {
         for (run, (chunks, classes)) in
             self.chunks.chunks_mut(AT_ONCE).zip(classes.chunks(AT_ONCE)).enumerate()
         {
-            let masks = &mut masks[..chunks.len()];
+            let (first, masks) = (run * AT_ONCE * COUNT_LANES, &mut masks[..chunks.len()]);
             kernels.mask_at_least(chunks, classes, least, masks);
-            // Most masks are empty, and which are is unpredictable. So the others are listed without a
-            // branch.
-            let occupied =
-                (0..).zip(&*masks).fold(0, |occupied, (at, &mask)| occupied | u64::from(mask != 0) << at);
-            for chunk in set_bits(occupied) {
-                for lane in set_bits(masks[chunk]) {
-                    take(
-                        (run * AT_ONCE + chunk) * COUNT_LANES + lane,
-                        std::mem::take(&mut chunks[chunk][lane]),
-                    );
-                }
-            }
+            for_each_bit(masks, |at| take(first + at, std::mem::take(&mut chunks.as_flattened_mut()[at])));
         }
     }
+}
+
+/// Calls `visit` with the position of each bit that is set in `masks`, of which there are 64 at most.
+#[inline]
+fn for_each_bit(masks: &[u64], mut visit: impl FnMut(usize)) {
+    // Most masks are empty, and which are is unpredictable. So the others are listed without a branch.
+    let occupied = (0..).zip(masks).fold(0, |occupied, (at, &mask)| occupied | u64::from(mask != 0) << at);
+    for chunk in set_bits(occupied) {
+        set_bits(masks[chunk]).for_each(|lane| visit(chunk * COUNT_LANES + lane));
+    }
+}
+
+/// The nearness of some queries to one tile of codes.
+pub(crate) struct NearnessTile(Box<[[[u8; COUNT_LANES]; TILE_CHUNKS]; TILE_QUERIES]>);
+
+impl Default for NearnessTile {
+    fn default() -> Self {
+        Self(Box::new([[[0; COUNT_LANES]; TILE_CHUNKS]; TILE_QUERIES]))
+    }
+}
+
+/// The queries of one scan: their codes, and for each class of items the least nearness that they want.
+#[derive(Default)]
+pub(crate) struct CodeQueries {
+    pub(crate) codes: Vec<Code>,
+    pub(crate) least: Vec<[u8; CLASSES]>,
 }
 
 /// Raises each lane of `maxima` to the most that it has in any of `chunks`. If this were inlined, the
@@ -203,6 +223,38 @@ impl CodeList {
         kernels.compare_codes(&self.blocks[first..], queries, &mut parts);
         drop(parts);
         rows.iter_mut().for_each(|row| row.chunks.as_flattened_mut()[self.len..].fill(0));
+    }
+
+    /// Calls `found` with the position of each of `queries`, and the position and nearness of each code that
+    /// is as near as that query wants for the code's class. Unlike rows, this takes no memory for each code.
+    #[inline]
+    pub(crate) fn scan(
+        &self,
+        kernels: Kernels,
+        classes: &[[u8; COUNT_LANES]],
+        queries: &CodeQueries,
+        tile: &mut NearnessTile,
+        mut found: impl FnMut(usize, usize, u8),
+    ) {
+        const TILE_CODES: usize = TILE_CHUNKS * COUNT_LANES;
+        let tiles = self.blocks.chunks(TILE_CODES / LANES).zip(classes.chunks(TILE_CHUNKS));
+        for (first_code, (blocks, classes)) in (0..).step_by(TILE_CODES).zip(tiles) {
+            for (first_query, codes) in (0..).step_by(TILE_QUERIES).zip(queries.codes.chunks(TILE_QUERIES)) {
+                let mut rows = tile
+                    .0
+                    .each_mut()
+                    .map(|row| &mut row.as_flattened_mut().as_chunks_mut().0[..blocks.len()]);
+                kernels.compare_codes(blocks, codes, &mut rows[..codes.len()]);
+                for (query, row) in (first_query..).zip(&tile.0[..codes.len()]) {
+                    let (row, mut masks) = (&row[..classes.len()], [0; TILE_CHUNKS]);
+                    kernels.mask_at_least(row, classes, queries.least[query], &mut masks[..row.len()]);
+                    // The last chunk ends in padding.
+                    masks[row.len() - 1] &=
+                        u64::MAX >> (first_code + row.len() * COUNT_LANES).saturating_sub(self.len);
+                    for_each_bit(&masks, |at| found(query, first_code + at, row.as_flattened()[at]));
+                }
+            }
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {

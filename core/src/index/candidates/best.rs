@@ -11,17 +11,22 @@ pub(super) fn move_best_to_end<T: Copy>(
     count: usize,
     compare: impl Fn(&T, &T) -> Ordering,
 ) -> usize {
-    // This filter has no branch, since one would be mispredicted about half the time.
-    let (entries, mut kept) = (&mut candidates[..], 0);
-    for at in 0..entries.len() {
-        let entry = entries[at];
-        entries[kept] = entry;
-        kept += usize::from(may_reach_floor(entry));
-    }
-    candidates.truncate(kept);
-    let rest = kept.saturating_sub(count);
+    retain_unpredictable(candidates, may_reach_floor);
+    let rest = candidates.len().saturating_sub(count);
     if rest > 0 {
         candidates.select_nth_unstable_by(rest, compare);
     }
     rest
+}
+
+/// Like [`Vec::retain`], but without a branch, which would be mispredicted about half the time.
+#[inline]
+pub(super) fn retain_unpredictable<T: Copy>(list: &mut Vec<T>, is_kept: impl Fn(T) -> bool) {
+    let (entries, mut kept) = (&mut list[..], 0);
+    for at in 0..entries.len() {
+        let entry = entries[at];
+        entries[kept] = entry;
+        kept += usize::from(is_kept(entry));
+    }
+    list.truncate(kept);
 }

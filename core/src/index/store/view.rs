@@ -34,24 +34,27 @@ impl<'a> StoreView<'a> {
 
     /// Calls `visit` with each live item among `slots`, and its position in `slots`.
     ///
-    /// Reading an item costs two dependent cache misses: its slot, and then the item. Both are prefetched
-    /// several items ahead, so that they overlap.
+    /// Reading an item costs two dependent cache misses: its slot, and then the item. Each is mostly the
+    /// translation of an address, and those overlap only if few instructions lie between them. So both are
+    /// started for a run of items in tight loops, before any item is read.
     #[inline]
     pub(crate) fn visit(self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
-        const AHEAD: usize = 8;
-        if slots.is_empty() {
-            return;
-        }
-        for index in 0..slots.len() + 2 * AHEAD {
-            let slot_at = |back: usize| slots.get(index.checked_sub(back)?).copied();
-            if let Some(entry) = slot_at(0).and_then(|slot| self.store.items.get(slot as usize)) {
-                prefetch(entry);
-            }
-            if let Some(slot) = slot_at(AHEAD) {
-                self.store.prefetch(slot);
-            }
-            if let Some(item) = slot_at(2 * AHEAD).and_then(|slot| self.get(slot)) {
-                visit(index - 2 * AHEAD, item);
+        const RUN: usize = 32;
+        const AHEAD: usize = 4;
+        let entries = |run: usize| {
+            let slots = slots.chunks(RUN).nth(run).unwrap_or_default();
+            slots.iter().filter_map(|&slot| self.store.items.get(slot as usize))
+        };
+        entries(0).for_each(prefetch);
+        for (number, run) in slots.chunks(RUN).enumerate() {
+            entries(number).flatten().for_each(Item::prefetch_ends);
+            entries(number + 1).for_each(prefetch);
+            run.iter().take(AHEAD).for_each(|&slot| self.store.prefetch(slot));
+            for (at, &slot) in run.iter().enumerate() {
+                run.get(at + AHEAD).inspect(|&&later| self.store.prefetch(later));
+                if let Some(item) = self.get(slot) {
+                    visit(number * RUN + at, item);
+                }
             }
         }
     }

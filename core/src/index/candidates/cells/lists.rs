@@ -40,10 +40,11 @@ pub(super) struct CellList {
 
 impl CellList {
     /// Starts to load the first codes, and all else that a scan reads.
-    pub(super) fn prefetch(&self) {
+    pub(super) fn prefetched(&self) -> &Self {
         self.codes.prefetch();
         self.classes.iter().for_each(prefetch);
         self.entries.iter().step_by(64 / size_of::<CellEntry>()).for_each(prefetch);
+        self
     }
 
     fn push(&mut self, &CellPosting { slot, residual, class, .. }: &CellPosting) {

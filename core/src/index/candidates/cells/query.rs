@@ -25,7 +25,7 @@ pub(super) struct CellQuery<'a, 'r> {
     pub(super) ranking: &'a mut Ranking<'r>,
     pub(super) residual: CodedResidual,
     /// For each class of items, the least nearness at which one can reach the floor.
-    least_nearness: [u8; CLASSES],
+    pub(super) least_nearness: [u8; CLASSES],
     /// The unscored items, each with the bound on its cosine.
     candidates: Vec<(f32, Slot)>,
     pub(super) scored: usize,
@@ -56,6 +56,11 @@ impl<'a, 'r> CellQuery<'a, 'r> {
         self.score(self.ranking.top().min(MOST_CANDIDATES) + 6);
     }
 
+    /// Scores enough of the best candidates to bring the floor near its final value.
+    pub(super) fn raise_floor(&mut self) {
+        self.score(3 * self.ranking.top().min(MOST_CANDIDATES) + 6);
+    }
+
     /// Scores the items of `lists` band by band, until the ranking `has_enough` or a band reaches the
     /// least nearness of some class.
     fn score_bands(
@@ -79,8 +84,18 @@ impl<'a, 'r> CellQuery<'a, 'r> {
     }
 
     /// Takes from `row` the items of `list` that could reach the floor, given the list's `cell_bound`.
-    pub(super) fn collect(&mut self, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
+    fn collect(&mut self, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
         self.collect_from(0, list, cell_bound, row);
+        if self.candidates.len() >= MOST_CANDIDATES {
+            self.score_all();
+        }
+    }
+
+    /// Takes an item whose code has this `nearness`, and whose cell has this bound.
+    #[inline]
+    pub(super) fn add(&mut self, CellEntry { slot, length }: CellEntry, nearness: u8, cell_bound: f32) {
+        let bound = self.cells.code_bound((self.residual.length, length), nearness).min(cell_bound);
+        self.candidates.push((bound, slot));
         if self.candidates.len() >= MOST_CANDIDATES {
             self.score_all();
         }

@@ -2,7 +2,8 @@
 //!
 //! Each query first scans its nearest cells, and scores the items with the nearest codes. That gives
 //! it a floor, which says what other cells it must visit. Reading codes from memory takes longer than
-//! comparing them, so those visits are made cell by cell, for all queries together.
+//! comparing them, so those visits are made cell by cell, for all queries together. There are two such
+//! *sweeps*: the nearer cells raise the floors, which spares many of the visits to the others.
 
 use std::sync::Arc;
 
@@ -10,12 +11,14 @@ use smallvec::SmallVec;
 
 use super::lists::{CellList, CellLists, CellPosting, key_of};
 use super::query::CellQuery;
+use crate::base::bits::set_bits;
+use crate::index::candidates::best::retain_unpredictable;
 use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
 use crate::item::Item;
 use crate::sketch::cells::{CellBuffers, CellId, CellSketcher, CodedResidual};
-use crate::sketch::codes::NearnessRow;
+use crate::sketch::codes::{CodeQueries, NearnessRow, NearnessTile};
 
 /// The most queries that one scan of a list serves. Each needs a byte of memory for each of the list's codes.
 const QUERIES_PER_SCAN: usize = 16;
@@ -23,19 +26,25 @@ const QUERIES_PER_SCAN: usize = 16;
 /// The number of cells that a query scans first, by itself.
 const FIRST_CELLS: usize = 4;
 
+/// A query's first sweep takes the cells whose gaps are within this share of its widest.
+const FIRST_SWEEP: f32 = 0.6;
+
 /// The search through the cells of one codebook.
 pub(crate) struct CellSearch(pub(crate) Arc<CellSketcher>);
 
 /// A query that is to visit a cell: its position among the queries, and the cell's bound for it.
-type CellVisit = (usize, f32);
+type CellVisit = (u32, f32);
 
 #[derive(Default)]
 pub(crate) struct CellScratch {
     buffers: CellBuffers,
     gaps: Vec<f32>,
     rows: Vec<NearnessRow>,
-    /// For each cell, the visits to make.
-    visits: Vec<Vec<CellVisit>>,
+    /// For each cell, the visits to make in the first sweep, and those for the second.
+    visits: [Vec<Vec<CellVisit>>; 2],
+    /// The queries that visit the current cell.
+    scanning: CodeQueries,
+    tile: NearnessTile,
 }
 
 impl CellSearch {
@@ -68,7 +77,7 @@ impl CellSearch {
     fn search_nearest(
         &self,
         lists: &AllLists<'_, CellLists>,
-        CellScratch { buffers, gaps, rows, visits }: &mut CellScratch,
+        CellScratch { buffers, gaps, rows, visits, .. }: &mut CellScratch,
         position: usize,
         query: &mut CellQuery<'_, '_>,
     ) {
@@ -90,36 +99,47 @@ impl CellSearch {
         query.begin(&first, &mut rows[..first.len()]);
 
         let widest = cells.widest_gap(query.ranking.floor());
-        for (cell, &gap) in gaps.iter().enumerate().filter(|&(_, &gap)| gap <= widest) {
-            visits[cell].push((position, cells.cell_bound(gap)));
+        for (first, gaps) in (0..).step_by(64).zip(gaps.chunks(64)) {
+            // Which cells are near is unpredictable, so they are listed without a branch.
+            let near = (0..).zip(gaps).fold(0, |near, (at, &gap)| near | u64::from(gap <= widest) << at);
+            for at in set_bits(near) {
+                let sweep = usize::from(gaps[at] > FIRST_SWEEP * widest);
+                visits[sweep][first + at].push((position as u32, cells.cell_bound(gaps[at])));
+            }
         }
     }
 
-    /// Makes the visits that the `queries` have planned.
+    /// Makes those of the visits planned for this `sweep` that the `queries` still need.
     fn visit_cells(
         &self,
         lists: &AllLists<'_, CellLists>,
-        CellScratch { visits, rows, .. }: &mut CellScratch,
+        CellScratch { visits, scanning, tile, .. }: &mut CellScratch,
+        sweep: usize,
         queries: &mut [CellQuery<'_, '_>],
     ) {
+        let floors: Vec<_> = queries.iter().map(|query| query.ranking.floor()).collect();
         let list_of = |cell: usize| lists.of(key_of(cell as CellId)).get(cell as CellId);
-        let visited = visits.iter().enumerate().filter(|(_, visits)| !visits.is_empty());
-        let mut visited = visited.filter_map(|(cell, visits)| Some((list_of(cell)?, visits))).peekable();
+        let visited = visits[sweep].iter_mut().enumerate().filter_map(|(cell, visits)| {
+            retain_unpredictable(visits, |(query, bound)| f64::from(bound) >= floors[query as usize]);
+            Some((list_of(cell).filter(|_| !visits.is_empty())?.prefetched(), visits))
+        });
+        // Peeking prefetches the next list while this one is scanned.
+        let mut visited = visited.peekable();
         while let Some((list, visits)) = visited.next() {
-            if let Some((next, _)) = visited.peek() {
-                next.prefetch();
+            visited.peek();
+            scanning.codes.clear();
+            scanning.least.clear();
+            for &(query, _) in &*visits {
+                let CellQuery { residual, least_nearness, .. } = &queries[query as usize];
+                scanning.codes.push(residual.code);
+                scanning.least.push(*least_nearness);
             }
-            let is_needed =
-                |&&(query, bound): &&CellVisit| f64::from(bound) >= queries[query].ranking.floor();
-            let needed: SmallVec<[_; 64]> = visits.iter().filter(is_needed).collect();
-            for visits in needed.chunks(QUERIES_PER_SCAN) {
-                let rows = self.scan(list, visits.iter().map(|&&(query, _)| queries[query].residual), rows);
-                for (&&(query, bound), row) in visits.iter().zip(rows) {
-                    queries[query].collect(list, bound, row);
-                }
-            }
+            list.codes.scan(self.0.kernels, &list.classes, scanning, tile, |visit, at, nearness| {
+                let (query, cell_bound) = visits[visit];
+                queries[query as usize].add(list.entries[at], nearness, cell_bound);
+            });
         }
-        visits.iter_mut().for_each(Vec::clear);
+        visits[sweep].iter_mut().for_each(Vec::clear);
     }
 }
 
@@ -178,11 +198,13 @@ impl ListSearch for CellSearch {
             }
         }
         if self.0.len() > 1 {
-            scratch.visits.resize_with(self.0.len(), Vec::new);
+            scratch.visits.iter_mut().for_each(|visits| visits.resize_with(self.0.len(), Vec::new));
             for (position, query) in queries.iter_mut().enumerate() {
                 self.search_nearest(lists, scratch, position, query);
             }
-            self.visit_cells(lists, scratch, &mut queries);
+            self.visit_cells(lists, scratch, 0, &mut queries);
+            queries.iter_mut().for_each(CellQuery::raise_floor);
+            self.visit_cells(lists, scratch, 1, &mut queries);
             queries.iter_mut().for_each(CellQuery::score_all);
         } else if let Some(list) = lists.of(key_of(0)).get(0) {
             self.search_flat(list, scratch, &mut queries);
@@ -203,7 +225,7 @@ impl ListSearch for CellSearch {
     }
 
     fn scratch_bytes(scratch: &CellScratch) -> usize {
-        let visits: usize = scratch.visits.iter().map(Vec::capacity).sum();
+        let visits: usize = scratch.visits.iter().flatten().map(Vec::capacity).sum();
         scratch.rows.iter().map(NearnessRow::bytes).sum::<usize>() + visits * size_of::<CellVisit>()
     }
 }
