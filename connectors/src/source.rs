@@ -125,7 +125,7 @@ pub struct Source {
     pub cluster: Option<String>,
     /// Whether its entries carry their whole Kafka messages, to be passed on.
     pub keeps_envelopes: bool,
-    /// Whether the run may write its records out again. Only then are the rows of a binary format given an
+    /// Whether the run may write its records out again. Only then is every entry sure to have its
     /// [`Entry::text`](crate::record::entry::Entry::text).
     pub keeps_text: bool,
     /// The number of threads that decode a large text file for its reader.
@@ -214,7 +214,9 @@ impl Source {
     /// Makes a decoder for this source's records.
     pub(crate) fn decoder(&self, options: &ReadOptions) -> FrameDecoder {
         let fields = Decoder::new(self.name(), self.role, &options.fields, options.limits);
-        FrameDecoder { fields, encoding: options.encoding, keeps_text: self.keeps_text }
+        // A topic may be read by another process, which does not know what process 0 writes.
+        let keeps_text = self.keeps_text || self.endpoint.is_topic();
+        FrameDecoder { fields, encoding: options.encoding, keeps_text, keeps_row_json: self.keeps_text }
     }
 
     /// Describes an entry's `place` in this source.

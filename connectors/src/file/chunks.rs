@@ -71,7 +71,12 @@ impl<'a> Chunks<'a> {
         Ok(Self { splitter, builder })
     }
 
-    /// Reads to the end. After each read it calls `take` with the table's header, if any, and the entries
+    /// Whether the source's records are text, which parsers can decode.
+    pub(super) fn are_of_text(&self) -> bool {
+        self.splitter.is_of_text()
+    }
+
+    /// Reads to the end. After nearly each read it calls `take` with the table's header, if any, and the entries
     /// that are ready, even if there are none.
     pub(crate) fn read(
         &mut self,
@@ -89,7 +94,10 @@ impl<'a> Chunks<'a> {
                 }
             });
             outcome?;
-            builder.end_chunk(!matches!(has_more, Ok(true)), &mut take)?;
+            let is_last = !matches!(has_more, Ok(true));
+            if is_last || !builder.wants_more() {
+                builder.end_chunk(is_last, &mut take)?;
+            }
             if !has_more.map_err(|error| unreadable(builder.source, last_place, &error))? {
                 return Ok(());
             }
@@ -133,6 +141,16 @@ impl ChunkBuilder<'_> {
             return self.decoder.decode(frame, None);
         }
         entry
+    }
+
+    /// Whether the chunk should wait for another read. Each chunk wakes two threads, which is a large part of
+    /// the cost of a few dozen rows of a binary format.
+    fn wants_more(&self) -> bool {
+        const LEAST_BYTES: usize = 192 << 10;
+        let is_of_rows = self.entries.first().is_some_and(|entry| entry.row_hash.is_some());
+        is_of_rows
+            && self.source_kind == SourceKind::File
+            && self.entries.iter().map(Entry::size).sum::<usize>() < LEAST_BYTES
     }
 
     /// Hands over the entries so far. Those of the last few chunks stay with the parsers, unless it

@@ -84,7 +84,7 @@ pub(crate) fn open(
                     Some(Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)));
             }
             // Parsers hold some chunks back, which the records of a live pipe must not wait for.
-            if metadata.is_file() && metadata.len() >= LEAST_BYTES_FOR_PARSERS {
+            if metadata.is_file() && metadata.len() >= LEAST_BYTES_FOR_PARSERS && chunks.are_of_text() {
                 chunks.builder.parsers = Parsers::start(source.parsers, source.number, &cpu_times)
                     .map_err(|error| Error::at(&source.endpoint, error))?;
             }
@@ -120,7 +120,8 @@ fn send_sorted(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSende
         false,
     );
     let mut digest = std::mem::replace(&mut chunks.builder.digest, numbering);
-    chunks.builder.decoder.keeps_text |= digest.needs_row_json();
+    chunks.builder.decoder.keeps_text = true;
+    chunks.builder.decoder.keeps_row_json |= digest.needs_row_json();
     let mut sorter = Sorter::new(source.role, source.buffer_bytes);
     chunks.read(|heading, entries| {
         sender.report_heading(heading)?;

@@ -100,8 +100,10 @@ pub(crate) struct FrameDecoder {
     pub(crate) fields: Decoder,
     /// The user's `--encoding`, to name in the refusal of bytes that are not text.
     pub(crate) encoding: Option<Encoding>,
-    /// Whether the entry of a typed row gets the row's JSON as its text.
+    /// Whether the entry of an accepted record of a text format keeps that text.
     pub(crate) keeps_text: bool,
+    /// Whether the entry of a typed row gets the row's JSON as its text.
+    pub(crate) keeps_row_json: bool,
 }
 
 impl FrameDecoder {
@@ -115,12 +117,15 @@ impl FrameDecoder {
         };
         let (decoded, text) = match frame.body {
             FrameBody::Text(bytes, syntax) => match str::from_utf8(bytes) {
-                Ok(text) => (syntax.parse(text).and_then(read), text.to_owned()),
+                Ok(text) => match syntax.parse(text).and_then(read) {
+                    decoded @ Ok(_) if !self.keeps_text => (decoded, String::new()),
+                    decoded => (decoded, text.to_owned()),
+                },
                 Err(error) => (Err(Encoding::explain(self.encoding, error.valid_up_to())), lossy(bytes)),
             },
             FrameBody::Refused(bytes, ref reason) => (Err(reason.clone()), lossy(bytes)),
             FrameBody::Row(ref row) => {
-                let json = if self.keeps_text { row.to_json() } else { Vec::new() };
+                let json = if self.keeps_row_json { row.to_json() } else { Vec::new() };
                 let text =
                     String::from_utf8(json).expect("a row with broken text is not framed as a typed row");
                 (read(Object::of_typed(row.columns)), text)
@@ -131,8 +136,10 @@ impl FrameDecoder {
             Err(reason) => (None, Err(reason)),
         };
         let mut entry = Entry { id, time, is_parsed, ..Entry::new(frame.place, action, text) };
-        if let FrameBody::Row(row) = &frame.body {
-            entry.mark_as_row(row.hash);
+        match &frame.body {
+            FrameBody::Row(row) => entry.mark_as_row(row.hash),
+            FrameBody::Text(bytes, _) if entry.text.is_empty() => entry.count_dropped_text(bytes.len()),
+            _ => {}
         }
         entry
     }

@@ -67,6 +67,10 @@ impl FvecsSplitter {
 }
 
 impl Splitter for FvecsSplitter {
+    fn is_of_text(&self) -> bool {
+        false
+    }
+
     fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         while self.read_row(visit)? {
             if self.input.buffered() < 4 + self.bytes.len() {

@@ -161,6 +161,11 @@ pub(crate) trait Splitter {
     /// next one. Returns false at the end.
     fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool>;
 
+    /// Whether the frames are text, and not typed rows.
+    fn is_of_text(&self) -> bool {
+        true
+    }
+
     /// The positional id of the first record.
     fn first_position(&self) -> u64 {
         1

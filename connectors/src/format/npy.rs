@@ -218,6 +218,10 @@ impl NpySplitter {
 }
 
 impl Splitter for NpySplitter {
+    fn is_of_text(&self) -> bool {
+        false
+    }
+
     fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let Some(array) = self.array.as_mut().filter(|array| array.rows_read < array.rows) else {
             return self.begin_array().map(|()| self.array.is_some());

@@ -18,7 +18,7 @@ impl Bodies {
     pub fn new(role: Role, options: &ReadOptions) -> Self {
         let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
         fields.is_of_a_source = false;
-        Self(FrameDecoder { fields, encoding: None, keeps_text: true })
+        Self(FrameDecoder { fields, encoding: None, keeps_text: true, keeps_row_json: true })
     }
 
     /// Decodes up to `limit` records from a body that is one JSON object, an array of them, or JSON Lines.

@@ -65,8 +65,8 @@ pub struct Entry {
     pub is_parsed: bool,
     /// What the record asks for, or why it is refused.
     pub action: Result<Action, Invalid>,
-    /// The record as it was written. For a row of a binary format this is its JSON form, or is empty if the
-    /// run has no use for that.
+    /// The record as it was written, or the JSON form of a row of a binary format. It may be empty if the run
+    /// has no use for it.
     pub text: String,
     /// For a live query with a deadline, the number under which the source merger tracks that deadline.
     pub ticket: Option<NonZeroU64>,
@@ -77,8 +77,8 @@ pub struct Entry {
     pub envelope: Option<Box<Envelope>>,
     /// For a row of a binary format, the hash of its values, which stands for the row in its file's digest.
     pub row_hash: Option<NonZeroU64>,
-    /// For a row without `text`, the memory of what it was decoded into. It is counted once, so that
-    /// [`Entry::size`] stays the same if the row is refused while it waits in a queue.
+    /// For a record without `text`, the memory of what it was decoded into. It is counted once, so that
+    /// [`Entry::size`] stays the same if the record is refused while it waits in a queue.
     pub decoded_bytes: u32,
 }
 
@@ -116,6 +116,12 @@ impl Entry {
             let id = self.id.as_ref().map_or(0, |id| id.len());
             self.decoded_bytes = u32::try_from(id + action).unwrap_or(u32::MAX);
         }
+    }
+
+    /// Notes that the entry was decoded from a text of this `length`, which it does not keep. It gets the size
+    /// that it would have with the text, since sizes can decide the order of late records.
+    pub(crate) fn count_dropped_text(&mut self, length: usize) {
+        self.decoded_bytes = u32::try_from(2 * length).unwrap_or(u32::MAX);
     }
 
     /// An entry that the program has made itself, and that has no text.

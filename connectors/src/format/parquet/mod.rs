@@ -121,6 +121,10 @@ impl ParquetSplitter {
 }
 
 impl Splitter for ParquetSplitter {
+    fn is_of_text(&self) -> bool {
+        false
+    }
+
     fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let mut bytes = 0;
         while bytes < READ_BYTES {
