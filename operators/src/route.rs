@@ -17,14 +17,19 @@ use crate::Stream;
 use crate::by_epoch::by_epoch;
 
 /// The order in which workers take batches. The owner of a shared store has that to look after, so it takes
-/// fewer turns, and none if it shares the store with several workers.
+/// fewer turns, and none if it shares the store with several workers. Worker 0 then takes fewer too, since it
+/// feeds in the batches and collects the results of all.
 fn turns(model: &Model) -> Vec<u64> {
+    const ROUNDS: usize = 3;
     let threads = model.shard_threads();
-    let skips = |&worker: &usize, round: usize| {
-        threads > 1 && model.store_owner(worker / threads) == worker && (threads > 3 || round > 0)
+    let turns_of = |worker: usize| match (threads, model.store_owner(worker / threads) == worker) {
+        (2..=3, true) => 1,
+        (4.., true) => 0,
+        (4.., false) if worker == 0 => 2,
+        _ => ROUNDS,
     };
-    let in_round = |round| (0..model.workers()).filter(move |worker| !skips(worker, round));
-    (0..3).flat_map(in_round).map(|worker| worker as u64).collect()
+    let in_round = |round| (0..model.workers()).filter(move |&worker| round < turns_of(worker));
+    (0..ROUNDS).flat_map(in_round).map(|worker| worker as u64).collect()
 }
 
 /// Splits each batch into one [`ShardBatch`] for every shard, paired with the worker that owns its store.

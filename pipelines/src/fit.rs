@@ -95,13 +95,30 @@ impl SampleSizes {
     }
 }
 
+/// Counts the terms of the first items, on the caller's thread or on another.
+pub(crate) trait TermCounter {
+    fn add(&mut self, content: &Content);
+
+    fn finish(self) -> Frequencies;
+}
+
+impl TermCounter for FrequencyCounter {
+    fn add(&mut self, content: &Content) {
+        Self::add(self, content);
+    }
+
+    fn finish(self) -> Frequencies {
+        Self::finish(self)
+    }
+}
+
 /// Makes a [`Fit`] from the first items, which it is given one at a time.
-pub(crate) struct Learner<'a> {
+pub(crate) struct Learner<'a, C> {
     job: &'a Job,
     indexes: IndexesFor<'a>,
     /// See [`initial_frequencies`]. Terms are counted only if these are not from an IDF file.
     initial: Frequencies,
-    counter: FrequencyCounter,
+    counter: C,
     contents: Vec<Content>,
     /// Known once the first item has shown the kind of content.
     sizes: Option<SampleSizes>,
@@ -110,18 +127,10 @@ pub(crate) struct Learner<'a> {
     kept_bytes: usize,
 }
 
-impl<'a> Learner<'a> {
-    pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, initial: Frequencies) -> Self {
-        Self {
-            job,
-            indexes,
-            counter: counter_for(job, initial.analysis.clone()),
-            initial,
-            contents: Vec::new(),
-            sizes: None,
-            seen: 0,
-            kept_bytes: 0,
-        }
+impl<'a, C: TermCounter> Learner<'a, C> {
+    /// The `counter` must have the analysis of the `initial` frequencies.
+    pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, initial: Frequencies, counter: C) -> Self {
+        Self { job, indexes, counter, initial, contents: Vec::new(), sizes: None, seen: 0, kept_bytes: 0 }
     }
 
     pub(crate) fn wants_more(&self) -> bool {
@@ -173,7 +182,8 @@ impl Fit {
         contents: impl IntoIterator<Item = impl Borrow<Content>>,
     ) -> Self {
         let indexes = |_| vec![job.index.clone()];
-        let mut learner = Learner::new(job, &indexes, initial);
+        let counter = counter_for(job, initial.analysis.clone());
+        let mut learner = Learner::new(job, &indexes, initial, counter);
         for content in contents {
             learner.add(content.borrow());
             if !learner.wants_more() {

@@ -72,7 +72,10 @@ fn the_report_names_the_cpu_time_of_each_thread() {
     let report = folder.search("--workers 2").report;
     let mut threads: Vec<_> = report["cpu_seconds"].as_object().unwrap().keys().collect();
     threads.sort();
-    assert_eq!(threads, ["dispatcher", "other", "reader 0", "reader 1", "worker 0", "worker 1", "writer"]);
+    assert_eq!(
+        threads,
+        ["dispatcher", "other", "reader 0", "reader 1", "trainer", "worker 0", "worker 1", "writer"]
+    );
 }
 
 /// The names of the threads in a `report` that begin with `role`.

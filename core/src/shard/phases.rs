@@ -68,8 +68,8 @@ impl Shard {
     }
 
     /// The threads take turns at runs of searches, so that a stretch of hard queries is divided too. A thread
-    /// that has done its own takes the rest of those that others are still working through. It leaves alone
-    /// a thread that has not begun, which is about to be woken for them.
+    /// that has done its own takes the rest from those that are still working through theirs, and from the
+    /// store's owner, which has results to send first. Any other thread is about to be woken for its runs.
     fn run_searches(&self, thread: usize, state: &mut ShardThread) {
         let (searches, threads) = (&self.round.searches, self.threads.len());
         let runs = searches.len().div_ceil(self.local_index.queries_at_once()).next_multiple_of(threads);
@@ -78,9 +78,9 @@ impl Shard {
         }
         let started = (self.stopwatch)();
         let others = (thread + 1..threads).chain(0..thread);
-        for owner in
-            [thread].into_iter().chain(others.filter(|&other| self.runs_taken[other].load(Relaxed) > 0))
-        {
+        let is_behind =
+            |&other: &usize| other == self.store_owner() || self.runs_taken[other].load(Relaxed) > 0;
+        for owner in [thread].into_iter().chain(others.filter(is_behind)) {
             let next_run = || owner + threads * self.runs_taken[owner].fetch_add(1, Relaxed);
             while let Some(run) = searches.chunks(searches.len().div_ceil(runs)).nth(next_run()) {
                 self.search_together(run, thread, state);

@@ -12,6 +12,10 @@ use streamlsh_core::record::{Id, Top};
 /// from sketching to insertion.
 pub(crate) const BATCH_LOAD: usize = 1 << 18;
 
+/// The load of a batch of dense vectors in a replay. [`BATCH_LOAD`] holds so few of those that the workers
+/// would spend much of their time waking each other.
+pub(crate) const LONG_BATCH_LOAD: usize = 4 * BATCH_LOAD;
+
 /// The load of the matches that a query with this `top` may get.
 pub(crate) fn answer_load(top: Top) -> usize {
     const BYTES_PER_MATCH: usize = 64;

@@ -25,7 +25,7 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
     type Outputs;
 
     /// The [load](Dispatcher::load) at which a batch is full.
-    const BATCH_LOAD: usize;
+    fn batch_load(&self) -> usize;
 
     fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, Self::Input, Self::Outputs>;
 
@@ -62,7 +62,7 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
     fn save(&mut self);
 
     fn is_full(&mut self) -> bool {
-        self.dispatcher().load >= Self::BATCH_LOAD
+        self.dispatcher().load >= self.batch_load()
     }
 
     fn flush_if_full(&mut self) {

@@ -80,7 +80,9 @@ impl<'a, 'run> Pipeline<'a, 'run> for FollowPipeline<'a, 'run> {
     type Input = WorkerEvents;
     type Outputs = BatchRefusals;
 
-    const BATCH_LOAD: usize = 1 << 19;
+    fn batch_load(&self) -> usize {
+        1 << 19
+    }
 
     fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, WorkerEvents, BatchRefusals> {
         &mut self.dispatcher

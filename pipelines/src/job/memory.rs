@@ -67,6 +67,12 @@ pub(crate) fn overhead(job: &Job) -> u64 {
         + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
 }
 
+/// Whether batches may take some more than is set aside for them. That is then little beside the index, whose
+/// allowance the governor cuts if it must.
+pub(crate) fn has_room_for_long_batches(job: &Job) -> bool {
+    job.memory >= 20 * WORKER_BYTES * job.workers.get() as u64
+}
+
 /// The resident memory of this process, or 0 if the system does not tell.
 pub fn resident_bytes() -> u64 {
     memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem as u64)

@@ -2,13 +2,15 @@
 
 use std::time::Instant;
 
+use streamlsh_connectors::handoff::cpu_time::CpuTimes;
 use streamlsh_connectors::memory::spool::Spool;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::record::Action;
 use streamlsh_core::text::Frequencies;
 
 use super::Task;
-use crate::fit::{FITTED_TEXTS, Fit, Learner};
+use super::counting::CountingThread;
+use crate::fit::{FITTED_TEXTS, Fit, Learner, counter_for};
 use crate::intake::merger::{PIPE_START_UP, SourceMerger, Stall};
 use crate::{Error, Job};
 
@@ -24,12 +26,14 @@ pub(super) fn look_ahead(
     task: Task<'_>,
     merger: &mut SourceMerger<'_>,
     initial: Frequencies,
+    cpu_times: &CpuTimes,
 ) -> Result<Fit, Error> {
     let is_dedup = matches!(task, Task::Dedup(_));
     let has_pipe = merger.source_kinds()[..job.items.len()].contains(&SourceKind::Pipe);
     let start_up_ends = Instant::now() + PIPE_START_UP;
     let indexes = |kind| task.indexes(job, kind);
-    let mut learner = Learner::new(job, &indexes, initial);
+    let counter = CountingThread::start(counter_for(job, initial.analysis.clone()), cpu_times.clone())?;
+    let mut learner = Learner::new(job, &indexes, initial, counter);
     let mut spool = Spool::new(READ_AHEAD_BYTES);
     let mut read = 0;
     while learner.wants_more() && read < MAX_READ_AHEAD {

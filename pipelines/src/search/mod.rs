@@ -4,6 +4,7 @@
 //! at the first item. The `dispatch` and `writer` modules are search's two sides of [`crate::dispatch`].
 
 mod audit;
+mod counting;
 mod dataflow;
 pub(crate) mod dedup;
 mod destinations;
@@ -179,7 +180,7 @@ fn lead(
         let has_pipe = item_sources.contains(&SourceKind::Pipe);
         let mut fit = Fit::default();
         if intake.checkpoints.past.index.is_none() {
-            fit = look_ahead(job, task, &mut intake.merger, initial)?;
+            fit = look_ahead(job, task, &mut intake.merger, initial, control.cpu_times())?;
             // Parameters that were fitted on a look-ahead that a stop cut short would be saved for good. So
             // end here, since the next run can read the items again.
             if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {

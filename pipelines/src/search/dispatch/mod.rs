@@ -11,11 +11,12 @@ mod writes;
 use std::time::Instant;
 
 use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::message::checkpoint::StateEntry;
-use streamlsh_core::record::{Action, Content, Id};
+use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use self::heartbeat::Heartbeat;
 use self::records::DeferredQuery;
@@ -26,10 +27,11 @@ use super::launch::{Launch, Launched};
 use super::writer::{BatchOutputs, OutputKind, Recipient};
 use super::{Searched, Task};
 use crate::deadlines::{StreamPosition, Ticket};
-use crate::dispatch::batch::{BATCH_LOAD, BatchBuilder};
+use crate::dispatch::batch::{BATCH_LOAD, BatchBuilder, LONG_BATCH_LOAD};
 use crate::dispatch::{Dispatcher, Pipeline, dispatch_all};
 use crate::intake::merger::{OrderedEntry, Stall};
 use crate::intake::validator::Validated;
+use crate::job::memory;
 use crate::state::check_entry;
 use crate::{DedupOptions, Error, Job};
 
@@ -51,6 +53,8 @@ pub(super) struct SearchPipeline<'a, 'run> {
     /// The deletes of items that have been sent to the shards. The writer counts those that found one.
     item_deletes: u64,
     batch: BatchBuilder<(OutputKind, Recipient)>,
+    /// The load at which a batch is full, if there is no standing query.
+    batch_load: usize,
     /// The tickets of the batch's replayed queries that have deadlines.
     tickets: Vec<Ticket>,
     /// The merger's count of items, deletes and interests, as of the last record that is wholly in a batch.
@@ -77,6 +81,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         };
         Self {
             batch: BatchBuilder::after(dispatcher.intake.checkpoints.past.clock),
+            batch_load: BATCH_LOAD,
             dispatcher,
             job: launch.job,
             dedup,
@@ -135,6 +140,15 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         if launched.plans[0].is_exact() {
             self.audits = None;
         }
+        let merger = &self.dispatcher.intake.merger;
+        let is_replay =
+            !merger.is_served() && merger.source_kinds().iter().all(|&kind| kind == SourceKind::File);
+        if is_replay
+            && matches!(launched.plans[0].kind(), Kind::Dense(_))
+            && memory::has_room_for_long_batches(self.job)
+        {
+            self.batch_load = LONG_BATCH_LOAD;
+        }
         self.launched = Some(launched);
     }
 
@@ -173,7 +187,10 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     type Input = Batch;
     type Outputs = BatchOutputs;
 
-    const BATCH_LOAD: usize = BATCH_LOAD;
+    fn batch_load(&self) -> usize {
+        // The revisions of a batch are all held at once.
+        if self.standing.is_empty() { self.batch_load } else { BATCH_LOAD }
+    }
 
     fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, Batch, BatchOutputs> {
         &mut self.dispatcher

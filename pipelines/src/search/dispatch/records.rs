@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::SearchPipeline;
 use super::standing_queries::Owner;
 use crate::deadlines::{Ticket, TicketNumber};
-use crate::dispatch::batch::{BATCH_LOAD, answer_load};
+use crate::dispatch::batch::answer_load;
 use crate::intake::validator::{KafkaParts, Rejection, ValidRecord};
 use crate::search::audit::AuditSchedule;
 use crate::search::writer::{OriginalRecord, OutputKind, Recipient};
@@ -125,7 +125,7 @@ impl SearchPipeline<'_, '_> {
     fn track_deadline(&mut self, record: &mut ValidRecord) {
         let Some(time_limit) = Ticket::time_limit_of(&record.action) else { return };
         self.dispatcher.load +=
-            (BATCH_LOAD as f64 * TIME_PER_QUERY.div_duration_f64(time_limit).min(1.0)) as usize;
+            (self.batch_load as f64 * TIME_PER_QUERY.div_duration_f64(time_limit).min(1.0)) as usize;
         if record.ticket.is_none()
             && let Some(mut ticket) =
                 self.dispatcher.intake.merger.issue_ticket(&record.id, record.time, &record.action)
