@@ -12,8 +12,8 @@ use streamlsh_core::record::{Id, Top};
 /// from sketching to insertion.
 pub(crate) const BATCH_LOAD: usize = 1 << 18;
 
-/// The load of a batch of dense vectors in a replay. [`BATCH_LOAD`] holds so few of those that the workers
-/// would spend much of their time waking each other.
+/// The load of a batch in a replay, if it is of dense vectors or is divided among processes. With
+/// [`BATCH_LOAD`], a worker would get so few records that it spent much of its time being woken.
 pub(crate) const LONG_BATCH_LOAD: usize = 4 * BATCH_LOAD;
 
 /// The load of the matches that a query with this `top` may get.

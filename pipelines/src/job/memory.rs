@@ -68,9 +68,9 @@ pub(crate) fn overhead(job: &Job) -> u64 {
 }
 
 /// Whether batches may take some more than is set aside for them. That is then little beside the index, whose
-/// allowance the governor cuts if it must.
+/// allowance the governor cuts if it must. Process 0 has batches under way for the workers of all processes.
 pub(crate) fn has_room_for_long_batches(job: &Job) -> bool {
-    job.memory >= 20 * WORKER_BYTES * job.workers.get() as u64
+    job.memory >= 20 * WORKER_BYTES * job.layout().workers() as u64
 }
 
 /// The resident memory of this process, or 0 if the system does not tell.

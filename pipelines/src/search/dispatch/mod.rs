@@ -143,10 +143,8 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         let merger = &self.dispatcher.intake.merger;
         let is_replay =
             !merger.is_served() && merger.source_kinds().iter().all(|&kind| kind == SourceKind::File);
-        if is_replay
-            && matches!(launched.plans[0].kind(), Kind::Dense(_))
-            && memory::has_room_for_long_batches(self.job)
-        {
+        let gains = matches!(launched.plans[0].kind(), Kind::Dense(_)) || self.job.layout().processes > 1;
+        if is_replay && gains && memory::has_room_for_long_batches(self.job) {
             self.batch_load = LONG_BATCH_LOAD;
         }
         self.launched = Some(launched);
