@@ -81,6 +81,22 @@ impl<P> PostingOutbox<P> {
         let owner = owner_of(key, self.0.len());
         self.0[owner].push(posting);
     }
+
+    /// Drops the postings. The room of an unusually large round, as while cells are replaced, is not kept.
+    fn clear(&mut self) {
+        const USUAL_BYTES: usize = 1 << 18;
+        let room = USUAL_BYTES / size_of::<P>() / self.0.len();
+        for postings in &mut self.0 {
+            if postings.capacity() > room.max(4 * postings.len()) {
+                *postings = Vec::new();
+            }
+            postings.clear();
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        self.0.iter().map(|postings| postings.capacity() * size_of::<P>()).sum()
+    }
 }
 
 /// Every owner's lists, locked for reading.
@@ -124,6 +140,11 @@ impl<S: ListSearch> Divided<S> {
     pub(super) fn lists_mut(&mut self, key: u32) -> &mut S::Lists {
         let owner = owner_of(key, self.parts.len());
         self.parts[owner].lists.get_mut()
+    }
+
+    /// The memory in which postings go to their owners.
+    pub(super) fn outbox_bytes(&self) -> usize {
+        self.parts.iter().map(|part| part.outbox.read().bytes()).sum()
     }
 
     pub(super) fn scratches(&mut self) -> impl Iterator<Item = &mut S::Scratch> {
@@ -176,7 +197,7 @@ impl<S: ListSearch> SharedFinder for Divided<S> {
     fn end_round(&mut self, store: &Store) {
         if !self.new_slots.is_empty() {
             self.new_slots.clear();
-            self.parts.iter_mut().flat_map(|part| &mut part.outbox.get_mut().0).for_each(Vec::clear);
+            self.parts.iter_mut().for_each(|part| part.outbox.get_mut().clear());
         }
         S::maintain(self, store);
     }

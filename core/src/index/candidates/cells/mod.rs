@@ -119,7 +119,9 @@ impl SharedFinder for CellFinder {
     }
 
     fn bytes(&self) -> usize {
-        self.both().map(Divided::bytes).sum()
+        // The usual postings of a round are part of each worker's overhead, but the next lists get many more.
+        self.both().map(Divided::bytes).sum::<usize>()
+            + self.next.as_ref().map_or(0, |next| next.finder.outbox_bytes())
     }
 
     fn as_cells(&self) -> Option<&Self> {

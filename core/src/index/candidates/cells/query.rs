@@ -16,8 +16,8 @@ use crate::sketch::codes::NearnessRow;
 /// Without a floor, items are scored in bands of this many differing bits.
 const BAND: u8 = 12;
 
-/// A query's candidates are all scored once it has this many, which bounds their memory.
-const MOST_CANDIDATES: usize = 2048;
+/// A query keeps at most this many candidates while others are being searched, which bounds their memory.
+const MOST_CANDIDATES: usize = 1024;
 
 /// The state of one query's search.
 pub(super) struct CellQuery<'a, 'r> {
@@ -44,16 +44,23 @@ impl<'a, 'r> CellQuery<'a, 'r> {
     /// Searches `list`, which is the only one, from the nearest codes outwards.
     pub(super) fn search_whole(&mut self, list: &CellList, row: &mut NearnessRow) {
         self.score_bands(&[(list, f32::INFINITY)], std::slice::from_mut(row), |_| false);
-        self.collect(list, f32::INFINITY, row);
+        self.collect_from(0, list, f32::INFINITY, row);
         self.score_all();
+        self.candidates = Vec::new();
     }
 
     /// Takes the first `lists`, each with its cell's bound and one of `rows`. There is no floor yet by which
     /// to pick candidates, so the items with the nearest codes are scored first.
     pub(super) fn begin(&mut self, lists: &[(&CellList, f32)], rows: &mut [NearnessRow]) {
         self.score_bands(lists, rows, Ranking::is_full);
-        lists.iter().zip(rows).for_each(|(&(list, cell_bound), row)| self.collect(list, cell_bound, row));
+        lists
+            .iter()
+            .zip(rows)
+            .for_each(|(&(list, cell_bound), row)| self.collect_from(0, list, cell_bound, row));
         self.score(self.ranking.top().min(MOST_CANDIDATES) + 6);
+        self.score_down_to(MOST_CANDIDATES / 2);
+        self.candidates.shrink_to(MOST_CANDIDATES);
+        self.candidates.reserve_exact(MOST_CANDIDATES - self.candidates.len());
     }
 
     /// Scores enough of the best candidates to bring the floor near its final value.
@@ -83,25 +90,18 @@ impl<'a, 'r> CellQuery<'a, 'r> {
         }
     }
 
-    /// Takes from `row` the items of `list` that could reach the floor, given the list's `cell_bound`.
-    fn collect(&mut self, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
-        self.collect_from(0, list, cell_bound, row);
-        if self.candidates.len() >= MOST_CANDIDATES {
-            self.score_all();
-        }
-    }
-
     /// Takes an item whose code has this `nearness`, and whose cell has this bound.
     #[inline]
     pub(super) fn add(&mut self, CellEntry { slot, length }: CellEntry, nearness: u8, cell_bound: f32) {
         let bound = self.cells.code_bound((self.residual.length, length), nearness).min(cell_bound);
         self.candidates.push((bound, slot));
         if self.candidates.len() >= MOST_CANDIDATES {
-            self.score_all();
+            self.score_down_to(MOST_CANDIDATES / 2);
         }
     }
 
-    /// The same, for only the items that are at least as near as `band`.
+    /// Takes from `row` the items of `list` that are at least as near as `band`, and could reach the floor
+    /// given the list's `cell_bound`.
     fn collect_from(&mut self, band: u8, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
         let Self { cells, residual, least_nearness, candidates, .. } = self;
         row.take_by_class(
@@ -118,8 +118,13 @@ impl<'a, 'r> CellQuery<'a, 'r> {
 
     /// Scores the candidates from the highest bounds down, for as long as they can reach the floor.
     pub(super) fn score_all(&mut self) {
+        self.score_down_to(0);
+    }
+
+    /// The same, until at most this many candidates are `left`.
+    fn score_down_to(&mut self, left: usize) {
         let mut count = 32;
-        while !self.candidates.is_empty() {
+        while self.candidates.len() > left {
             self.score(count);
             count *= 2;
         }

@@ -161,7 +161,7 @@ impl ListSearch for CellSearch {
     type Posting = CellPosting;
     type Scratch = CellScratch;
 
-    const QUERIES_AT_ONCE: usize = 512;
+    const QUERIES_AT_ONCE: usize = 256;
 
     fn post(
         &self,
@@ -226,6 +226,8 @@ impl ListSearch for CellSearch {
 
     fn scratch_bytes(scratch: &CellScratch) -> usize {
         let visits: usize = scratch.visits.iter().flatten().map(Vec::capacity).sum();
-        scratch.rows.iter().map(NearnessRow::bytes).sum::<usize>() + visits * size_of::<CellVisit>()
+        scratch.rows.iter().map(NearnessRow::bytes).sum::<usize>()
+            + visits * size_of::<CellVisit>()
+            + NearnessTile::BYTES
     }
 }
