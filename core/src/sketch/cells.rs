@@ -37,6 +37,10 @@ const CODE_MISSES: f64 = 0.5;
 /// Widens the range of lengths, so that it holds all residuals if they are equally long.
 const LENGTH_MARGIN: f32 = 1e-3;
 
+/// A residual whose components have a smaller root mean square than this is much changed by their rounding. Its
+/// code and length then bound nothing, so its pairs are always scored.
+const LEAST_CODED: f32 = 16.0;
+
 /// Covers the rounding of the bounds.
 const ROUNDING: f32 = 1e-5;
 
@@ -68,7 +72,8 @@ pub(crate) struct CellSketcher {
     centroid_codes: CodeList,
     /// The centroids again, in the layout for projecting on all at once.
     centroid_planes: Vec<PlaneRow>,
-    /// The shortest residual of each class, and then the longest of all.
+    /// The shortest residual of each class, and then the longest of all. Class 0 has those that are too short
+    /// to be coded.
     class_edges: [f32; CLASSES + 1],
     allowances: Allowances,
     /// For each nearness of two codes, the bound on the cosine of their residuals.
@@ -103,10 +108,14 @@ impl CellSketcher {
         allowances: Allowances,
     ) -> Self {
         let (shortest, longest) = (codebook.lengths.0 - LENGTH_MARGIN, codebook.lengths.1 + LENGTH_MARGIN);
+        let least_coded = LEAST_CODED * (codebook.centre.len() as f32).sqrt() / RESIDUAL_UNIT;
         let class_edges = std::array::from_fn(|edge| match edge {
             0 => 0.0,
+            1 => least_coded,
             CLASSES => f32::INFINITY,
-            _ => (shortest + (longest - shortest) * (edge - 1) as f32 / (CLASSES - 2) as f32).max(0.0),
+            _ => {
+                (shortest + (longest - shortest) * (edge - 2) as f32 / (CLASSES - 3) as f32).max(least_coded)
+            }
         });
         let mut rotated = Vec::new();
         let code = |centroid| kernels.sign_code(&rotations, centroid, &mut rotated);
@@ -220,6 +229,9 @@ impl CellSketcher {
     /// `nearness`. It is the same whichever of the two is the query.
     #[inline]
     pub(crate) fn code_bound(&self, (a, b): (f32, f32), nearness: u8) -> f32 {
+        if a < self.class_edges[1] || b < self.class_edges[1] {
+            return f32::INFINITY;
+        }
         1.0 - (a * a + b * b) / 2.0 + a * b * self.most_cosines[usize::from(nearness)] + ROUNDING
     }
 
@@ -231,6 +243,10 @@ impl CellSketcher {
     /// For each class of items, a nearness below which the code bound is below `floor`, for a query whose
     /// residual has this `length`.
     pub(crate) fn least_nearness(&self, length: f32, floor: f64) -> [u8; CLASSES] {
+        const ANY: u8 = 1;
+        if length < self.class_edges[1] {
+            return [ANY; CLASSES];
+        }
         // By the law of cosines, this is the item's length at which the widest angle is still close enough.
         let excess = length * length - squared_distance(floor);
         let best = excess.max(0.0).sqrt();
@@ -238,7 +254,9 @@ impl CellSketcher {
             let other = best.max(self.class_edges[class]).min(self.class_edges[class + 1]);
             (excess + other * other) / (2.0 * length * other) - ROUNDING
         });
-        least_cosines.map(|cosine| self.allowances.at(cosine.into()))
+        let mut least = least_cosines.map(|cosine| self.allowances.at(cosine.into()));
+        least[0] = ANY;
+        least
     }
 
     /// Whether the cell of `item` lets it be found by `query`, to which it has this `cosine`.

@@ -142,6 +142,10 @@ fn for_each_bit(masks: &[u64], mut visit: impl FnMut(usize)) {
 /// The nearness of some queries to one tile of codes.
 pub(crate) struct NearnessTile(Box<[[[u8; COUNT_LANES]; TILE_CHUNKS]; TILE_QUERIES]>);
 
+impl NearnessTile {
+    pub(crate) const BYTES: usize = COUNT_LANES * TILE_CHUNKS * TILE_QUERIES;
+}
+
 impl Default for NearnessTile {
     fn default() -> Self {
         Self(Box::new([[[0; COUNT_LANES]; TILE_CHUNKS]; TILE_QUERIES]))

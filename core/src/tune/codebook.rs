@@ -30,9 +30,14 @@ const HELD_OUT: usize = 512;
 /// The reach is fitted on this many matches of each, which are the best of three times as many near codes.
 const MATCHES: usize = 10;
 
+/// Items whose codes are at least this near, which is within about 30 degrees, count as copies of each other.
+const NEARNESS_OF_COPIES: u8 = 170;
+
 /// The share of the misses allowed by the recall target that the cells may cause on the sample. Matches in
 /// the whole index are closer, and so are missed less often.
 const CELL_MISSES: f64 = 0.7;
+/// The same for the matches that are not copies, which are the harder part.
+const CELL_MISSES_WITHOUT_COPIES: f64 = 0.85;
 
 /// Cells are not worth having if a query of the sample visits more than this share of it.
 const MOST_VISITED: f64 = 0.6;
@@ -149,9 +154,11 @@ impl Trainer<'_> {
         let codes: Vec<_> =
             self.items_from(0).map(|(_, item)| centred.code(item, &mut buffers).code).collect();
         let mut codebook = Codebook { centroids: self.k_means(&centred, &codes, count), ..flat.clone() };
-        let (cells, matches) = (self.current.with_codebook(codebook.clone()), self.find_matches(&codes));
+        let cells = self.current.with_codebook(codebook.clone());
+        // Copies share their cells, and say nothing of where a query that has none must look.
+        let [matches, others] = [false, true].map(|skips_copies| self.find_matches(&codes, skips_copies));
         (codebook.error, codebook.least_gap) = self.errors(&cells);
-        let mut distances: Vec<_> = matches.iter().flatten().map(|&(_, distance)| distance).collect();
+        let mut distances: Vec<_> = others.iter().flatten().map(|&(_, distance)| distance).collect();
         distances.sort_by(f32::total_cmp);
         codebook.fitted_distance = distances.get(distances.len() / 2)?.max(f32::EPSILON);
 
@@ -164,7 +171,10 @@ impl Trainer<'_> {
             centroids: codebook.centroids.iter().enumerate().map(scramble).collect(),
             ..flat.clone()
         };
-        let reach = |cells| self.fit_reach(cells, &codes, &matches, codebook.least_gap);
+        let reach = |cells: &CellSketcher| {
+            let fit = |matches, misses| self.fit_reach(cells, &codes, matches, codebook.least_gap, misses);
+            fit(&matches, CELL_MISSES).max(fit(&others, CELL_MISSES_WITHOUT_COPIES))
+        };
         codebook.reach = reach(&cells).max(reach(&self.current.with_codebook(unrelated)));
         (self.visited_share(&self.current.with_codebook(codebook.clone()), &codes, &matches) <= MOST_VISITED)
             .then_some(codebook)
@@ -194,13 +204,17 @@ impl Trainer<'_> {
         directions(&sums, width)
     }
 
-    /// Finds the best matches of each held-out item among the others.
-    fn find_matches(&self, codes: &[Code]) -> SampleMatches {
+    /// Finds the best matches of each held-out item among the others, or if it `skips_copies` the best that
+    /// are not its copies.
+    fn find_matches(&self, codes: &[Code], skips_copies: bool) -> SampleMatches {
         let (queries, others) = codes.split_at(self.held_out());
         let (others, mut row): (CodeList, _) = (others.iter().copied().collect(), NearnessRow::default());
         let matches_of = |(query, &code): (&SampledItem, &Code)| {
             row.reset();
             others.compare(self.current.kernels, &[code], std::slice::from_mut(&mut row));
+            if skips_copies {
+                row.take(NEARNESS_OF_COPIES, self.current.kernels, |_, _| {});
+            }
             let mut matches = Vec::new();
             row.take(row.first_band(3 * MATCHES).max(1), self.current.kernels, |at, _| {
                 let at = queries.len() + at;
@@ -239,13 +253,15 @@ impl Trainer<'_> {
         (error / self.held_out() as f64, widest)
     }
 
-    /// The least reach at which the cells miss no more of the `matches` than they may.
+    /// The least reach at which the cells cause only this share of the `misses` that the target allows among the
+    /// `matches`.
     fn fit_reach(
         &self,
         cells: &CellSketcher,
         codes: &[Code],
         matches: &SampleMatches,
         least_gap: f32,
+        misses: f64,
     ) -> f32 {
         let (mut buffers, mut gaps, mut reaches) = (CellBuffers::default(), Vec::new(), Vec::new());
         for (query, matches) in matches.iter().enumerate() {
@@ -259,7 +275,7 @@ impl Trainer<'_> {
         }
         reaches.sort_by(|a, b| b.total_cmp(a));
         reaches
-            .get((CELL_MISSES * (1.0 - self.plan.recall) * reaches.len() as f64) as usize)
+            .get((misses * (1.0 - self.plan.recall) * reaches.len() as f64) as usize)
             .copied()
             .unwrap_or(2.0)
     }

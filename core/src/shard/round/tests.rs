@@ -245,6 +245,37 @@ fn cells_hold_their_recall_when_the_matches_are_far_more_distant_than_in_the_tra
 }
 
 #[test]
+fn cells_hold_their_recall_for_new_queries_when_most_items_are_copies() {
+    let model = with_cells(3000, Retention::None);
+    let mut topics = Topics::new(0, 0.0);
+    let mut stream = Vec::new();
+    for second in 0..24_000 {
+        let centre = topics.centres.choose(&mut topics.rng).unwrap();
+        let copy = centre.iter().map(|value| value + topics.rng.random_range(-0.01..0.01)).collect();
+        stream.push(insert(&format!("i{second}"), second, Content::dense(copy).unwrap()));
+    }
+    let mut others = Topics::new(1, 0.0);
+    stream.extend((0..400).map(|_| query(24_000, others.content(), question(top(10)))));
+    let [mut run, exact] = [&model, &model_with(&model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
+    stream.chunks(700).for_each(|batch| run.apply(batch));
+    assert!(cell_state(&run.index.save()).0 > 1);
+    let recall = recall(&run.outcome.answers, &exact.finish(&stream, 700).answers);
+    assert!(recall >= 0.9, "{recall}");
+}
+
+#[test]
+fn items_that_equal_the_mean_are_found() {
+    let mut topics = Topics::new(0, 1.0);
+    for same in [Content::dense(vec![1.0; 32]).unwrap(), topics.content()] {
+        let mut stream: Vec<_> =
+            (0..6000).map(|second| insert(&format!("i{second}"), second, same.clone())).collect();
+        stream.extend((0..200).map(|_| query(6000, topics.content(), question(top(10)))));
+        let answers = Run::new(&with_cells(u64::MAX, Retention::None)).finish(&stream, 700).answers;
+        assert!(answers.iter().all(|matches| matches.len() == 10));
+    }
+}
+
+#[test]
 fn vectors_that_all_point_one_way_are_filtered_as_well_as_any() {
     let scored = [0.0, 4.0].map(|shift| {
         let (mut run, mut topics) = (Run::new(&with_cells(u64::MAX, Retention::None)), Topics::new(0, shift));
