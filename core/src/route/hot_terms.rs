@@ -31,6 +31,8 @@ const MOST_WORK: f64 = 0.5;
 const MOST_SPLIT_TERMS: usize = 1024;
 /// They also are once a query visits this share of the zones. The copies of an item then buy too little.
 const MOST_VISITED: f64 = 0.75;
+/// And they are once this share of the process's memory is used, since copies would crowd other items out.
+const MOST_MEMORY: f64 = 0.5;
 
 /// Watches a stream's batches, in order, and gives each the splits by which it is to be routed.
 pub struct HotTerms {
@@ -61,6 +63,10 @@ impl HotTerms {
 
     /// Samples the items of the next `batch`, and gives it the splits.
     pub fn split(&mut self, batch: &mut Batch) {
+        let budget = &self.model.budget;
+        if budget.used() as f64 > MOST_MEMORY * budget.allowance() as f64 {
+            self.splits = Arc::new(TermSplits::All);
+        }
         for record in &batch.records {
             if let Some(item) = self.sample(&record.operation) {
                 self.count(&item);
@@ -71,21 +77,23 @@ impl HotTerms {
 
     /// The item of `operation`, if it has one that is in the sample.
     fn sample(&mut self, operation: &Operation) -> Option<Item> {
-        // Hashing the count keeps the sample from following any period of the stream.
-        let mut is_sampled = || {
-            self.items += 1;
-            hash::mix(self.items).is_multiple_of(STRIDE) && !matches!(*self.splits, TermSplits::All)
-        };
         match operation {
-            Operation::Insert { content, .. } if is_sampled() => {
-                Some(Item::new("", Attributes::default(), self.encoder.encode(content)))
-            }
+            Operation::Insert { content, .. } => self
+                .next_is_sampled()
+                .then(|| Item::new("", Attributes::default(), self.encoder.encode(content))),
             Operation::Restore(state_entry) => match &**state_entry {
-                StateEntry::Item(saved) if is_sampled() => Some(saved.item.clone()),
+                StateEntry::Item(saved) => self.next_is_sampled().then(|| saved.item.clone()),
                 _ => None,
             },
             _ => None,
         }
+    }
+
+    /// Moves on to the next item, and says whether it is in the sample. Hashing the count keeps the sample
+    /// from following any period of the stream.
+    fn next_is_sampled(&mut self) -> bool {
+        self.items += 1;
+        hash::mix(self.items).is_multiple_of(STRIDE) && !matches!(*self.splits, TermSplits::All)
     }
 
     fn count(&mut self, item: &Item) {

@@ -165,3 +165,15 @@ fn a_restored_index_splits_its_hot_terms_too() {
     stream[7].operation = Operation::Delete;
     assert!(outcome(&mut spread, &stream) == outcome(&mut alone, &stream));
 }
+
+#[test]
+fn items_are_held_once_from_when_half_of_the_memory_is_used() {
+    let (one, stream) = (deduplicating(&exact(), SETS, 0.6), stream_with_hot_term(i64::MAX));
+    let (model, (first, rest)) = (on_processes(&one, SHARDS, 1), stream[..9000].split_at(6000));
+    let (mut alone, mut spread) = (TestIndex::new(&one), TestIndex::new(&model));
+    assert!(outcome(&mut spread, first) == outcome(&mut alone, first));
+    let before = spread.stats().held_items;
+    model.budget.allow(model.budget.used() * 19 / 10);
+    assert!(outcome(&mut spread, rest) == outcome(&mut alone, rest));
+    assert!(before > 2 * 6000 && spread.stats().held_items == before + 3000);
+}
