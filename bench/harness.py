@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -37,14 +37,16 @@ class Run:
     peak_bytes: int
     report: dict[str, Any]
     output: str
+    # The CPU seconds of each other process of a cluster.
+    other_processes: list[float] = field(default_factory=list)
 
 
-def run(arguments: str) -> Run:
+def run(arguments: str, binary: Path = BINARY) -> Run:
     # A child's peak memory starts from that of its parent, so this resets ours.
     Path("/proc/self/clear_refs").write_text("5")
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
-        command = [str(BINARY), *shlex.split(arguments), "--report", "report.json", "--log", "error"]
+        command = [str(binary), *shlex.split(arguments), "--report", "report.json", "--log", "error"]
         process = subprocess.Popen(command, stdout=output)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
@@ -70,7 +72,10 @@ def run_cluster(processes: int, arguments: str) -> Run:
         for number in range(1, processes)
     ]
     leader = run(arguments)
-    assert not any(other.wait() for other in others)
+    for other in others:
+        _, status, usage = os.wait4(other.pid, 0)
+        assert status == 0
+        leader.other_processes.append(usage.ru_utime + usage.ru_stime)
     return leader
 
 

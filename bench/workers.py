@@ -3,6 +3,7 @@
 Usage: cargo build --release && bench/with-peers workers.py DATA_FOLDER [SECTION ...]
 """
 
+import os
 import statistics
 import time
 from functools import cache
@@ -13,7 +14,7 @@ import faiss
 import numpy as np
 import wordllama
 
-from harness import HEADLINES, PROJECT, STORIES, Run, header, headlines, main, read, row, run
+from harness import HEADLINES, PROJECT, STORIES, Run, header, headlines, main, read, row, run, run_cluster
 from workloads import Vectors
 
 ROUNDS = 3
@@ -45,15 +46,23 @@ def worker_seconds(result: Run) -> list[float]:
     return [seconds for name, seconds in result.report["cpu_seconds"].items() if name.startswith("worker")]
 
 
-def threads() -> None:
+def prepare_jobs() -> dict[str, str]:
     headlines(500_000, 100_000)
     np.save("items.npy", embedded("all")[:700_000])
     np.save("queries.npy", some_of(embedded("all")[700_000:], 20_000))
-    jobs = {
+    return {
         "Top-10 on text": "run --items items --queries queries",
         "`dedup`": "dedup --items items",
         "Top-10 on embeddings": f"run --items items.npy --queries queries.npy --recall {RECALL}",
     }
+
+
+def messages_a_query(result: Run) -> float:
+    return float(result.report["messages"] / (result.report["queries"] or result.report["items"]))
+
+
+def threads() -> None:
+    jobs = prepare_jobs()
     set_ups = [("sketch", 1), ("sketch", 2), ("sketch", 8), ("sketch", 16), ("id", 1), ("id", 8)]
     header(
         "Job",
@@ -73,10 +82,40 @@ def threads() -> None:
             best = min(runs, key=lambda each: each.cpu_seconds)
             busiest, seconds = max(best.report["cpu_seconds"].items(), key=lambda thread: thread[1])
             skew = max(worker_seconds(best)) / statistics.mean(worker_seconds(best))
-            messages = best.report["messages"] / (best.report["queries"] or best.report["items"])
             clock = min(each.seconds for each in runs)
             figures = f"{clock:.2f}", f"{best.cpu_seconds:.2f}", busiest, f"{seconds:.2f}", f"{skew:.2f}"
-            row(name, *set_up, *figures, f"{messages:.1f}")
+            row(name, f"`{set_up[0]}`", set_up[1], *figures, f"{messages_a_query(best):.1f}")
+            name = ""
+
+
+def baseline() -> None:
+    """One worker, beside the binary in STREAMLSH_BASELINE. The first release has only analysis 1."""
+    old = Path(os.environ["STREAMLSH_BASELINE"])
+    header("Job", "Baseline: clock s", "CPU s", "This build: clock s", "CPU s")
+    for name, job in prepare_jobs().items():
+        job += " --output /dev/null --workers 1"
+        own = job if ".npy" in job else f"{job} --analysis 1"
+        rounds = [(run(job, old), run(own)) for _ in range(ROUNDS)]
+        least = [
+            (min(each.seconds for each in runs), min(each.cpu_seconds for each in runs))
+            for runs in zip(*rounds, strict=True)
+        ]
+        row(name, *(f"{seconds:.2f}" for pair in least for seconds in pair))
+
+
+def processes() -> None:
+    """Process 0 also reads, orders and writes, so it is left out of the skew."""
+    header("Job", "`--partition`", "Processes", "CPU s", "Messages", "Copies of an item", "Skew")
+    for name, job in prepare_jobs().items():
+        set_ups = [("sketch", 4), ("sketch", 16)]
+        if job.startswith("dedup"):
+            set_ups = [("sketch", 4), ("sketch", 8), ("id", 8), ("sketch", 16), ("id", 16)]
+        for by, count in set_ups:
+            result = run_cluster(count, f"{job} --output /dev/null --partition {by}")
+            others, copies = result.other_processes, result.report["held_items"] / result.report["live_items"]
+            figures = messages_a_query(result), copies, max(others) / statistics.mean(others)
+            seconds = result.cpu_seconds + sum(others)
+            row(name, f"`{by}`", count, f"{seconds:.1f}", *(f"{figure:.2f}" for figure in figures))
             name = ""
 
 
@@ -163,4 +202,4 @@ def ivf() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"all": HEADLINES, "stories": STORIES}, threads, cells, ivf)
+    main(__doc__, {"all": HEADLINES, "stories": STORIES}, threads, baseline, processes, cells, ivf)
