@@ -76,8 +76,8 @@ impl<'a> Chunks<'a> {
         self.splitter.is_of_text()
     }
 
-    /// Reads to the end. After nearly each read it calls `take` with the table's header, if any, and the entries
-    /// that are ready, even if there are none.
+    /// Reads to the end. It calls `take` with the table's header, if any, and the entries that are ready,
+    /// even if there are none: after each read, or for the rows of a binary file after every few.
     pub(crate) fn read(
         &mut self,
         mut take: impl FnMut(Option<&str>, Vec<Entry>) -> Result<(), Error>,

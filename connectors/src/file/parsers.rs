@@ -67,7 +67,7 @@ pub(super) struct Parsers {
     count: usize,
     /// The frames that have not been sent yet.
     next: TextChunk,
-    /// The syntax of the last frame in `next`. It is only compared, and never read.
+    /// The syntax of the last frame in `next`. It is only compared, since a syntax never changes in place.
     last_syntax: Option<*const dyn Syntax>,
     /// The chunks that have been sent, oldest first.
     sent: VecDeque<(Arc<TextChunk>, Receiver<ParsedChunk>)>,

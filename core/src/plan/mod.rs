@@ -38,8 +38,8 @@ crate::named_enum! {
     Partition {
         /// By bucket, term or cell, each of which has a worker that owns it. With hash tables, a query goes
         /// only to the owners of the buckets that it visits. Lists of terms and cells are shared within a
-        /// process, and one of its workers answers the query. On many processes, `dedup` asks only the owners of
-        /// an item's rarest terms.
+        /// process, and one of its workers answers the query. On many processes, `dedup` asks only the owners
+        /// of an item's rarest terms.
         #[default]
         Sketch = "sketch",
         /// By id. Each item goes to one worker, and each query goes to all workers.
