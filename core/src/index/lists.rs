@@ -5,6 +5,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::{Array, SmallVec};
 
@@ -90,21 +91,17 @@ impl<A: Array> PostingList for SmallVec<A> {
     }
 }
 
-/// A map from each key to its list. A key without postings has no entry.
-pub(crate) struct ListMap<K, L> {
-    /// Separate hash tables, so that the map never doubles all at once and can be swept in parts.
-    parts: Box<[HashTable<(K, L)>; PARTS]>,
+/// A hash map in separate parts, so that it never doubles all at once and can be swept a part at a time.
+pub(crate) struct PartedMap<K, V> {
+    parts: Box<[HashTable<(K, V)>; PARTS]>,
     hasher: DefaultHashBuilder,
-    /// The heap bytes of all lists.
-    list_bytes: usize,
 }
 
-impl<K, L> Default for ListMap<K, L> {
+impl<K, V> Default for PartedMap<K, V> {
     fn default() -> Self {
         Self {
             parts: Box::new(std::array::from_fn(|_| HashTable::new())),
             hasher: DefaultHashBuilder::default(),
-            list_bytes: 0,
         }
     }
 }
@@ -114,40 +111,97 @@ fn part_of(hash: u64) -> usize {
     budget::part_of((hash >> 40) as u16)
 }
 
+impl<K: Hash + Eq, V> PartedMap<K, V> {
+    #[inline]
+    pub(crate) fn get(&self, key: &K) -> Option<&V> {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].find(hash, |(other, _)| other == key).map(|(_, value)| value)
+    }
+
+    /// Prefetches the entry of `key`, and returns false if there is none. It compares no keys, so it may
+    /// rarely fetch another entry.
+    #[inline]
+    pub(crate) fn prefetch(&self, key: &K) -> bool {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].find(hash, |_| true).map(prefetch).is_some()
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].find_mut(hash, |(other, _)| other == key).map(|(_, value)| value)
+    }
+
+    #[inline]
+    pub(crate) fn entry(&mut self, key: &K) -> Entry<'_, (K, V)> {
+        let hash = self.hasher.hash_one(key);
+        self.parts[part_of(hash)].entry(
+            hash,
+            |(other, _)| other == key,
+            |(other, _)| self.hasher.hash_one(other),
+        )
+    }
+
+    /// Removes the value of `key` and returns it.
+    pub(crate) fn take(&mut self, key: &K) -> Option<V> {
+        let hash = self.hasher.hash_one(key);
+        let ((_, value), _) =
+            self.parts[part_of(hash)].find_entry(hash, |(other, _)| other == key).ok()?.remove();
+        Some(value)
+    }
+
+    /// Drops the entries of one part that are not `kept`, and frees the room that the part can spare.
+    pub(crate) fn retain_in(&mut self, part: usize, mut is_kept: impl FnMut(&K, &mut V) -> bool) {
+        let part = &mut self.parts[part];
+        part.retain(|(key, value)| is_kept(key, value));
+        part.shrink_to(part.len() + part.len() / 8, |(key, _)| self.hasher.hash_one(key));
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.parts.iter().map(HashTable::allocation_size).sum()
+    }
+}
+
+/// A map from each key to its list. A key without postings has no entry.
+pub(crate) struct ListMap<K, L> {
+    map: PartedMap<K, L>,
+    /// The heap bytes of all lists.
+    list_bytes: usize,
+}
+
+impl<K, L> Default for ListMap<K, L> {
+    fn default() -> Self {
+        Self { map: PartedMap::default(), list_bytes: 0 }
+    }
+}
+
 impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
     #[inline]
     pub(crate) fn get(&self, key: &K) -> Option<&L> {
-        let hash = self.hasher.hash_one(key);
-        self.parts[part_of(hash)].find(hash, |(other, _)| other == key).map(|(_, list)| list)
+        self.map.get(key)
     }
 
-    /// Prefetches the entry of `key`. It compares no keys, so it may rarely fetch another entry.
+    /// See [`PartedMap::prefetch`].
     #[inline]
-    pub(crate) fn prefetch(&self, key: &K) {
-        let hash = self.hasher.hash_one(key);
-        if let Some(entry) = self.parts[part_of(hash)].find(hash, |_| true) {
-            prefetch(entry);
-        }
+    pub(crate) fn prefetch(&self, key: &K) -> bool {
+        self.map.prefetch(key)
     }
 
     #[inline]
     pub(crate) fn push(&mut self, key: K, posting: L::Posting) {
-        let hash = self.hasher.hash_one(&key);
-        let entry = self.parts[part_of(hash)].entry(
-            hash,
-            |(other, _)| *other == key,
-            |(other, _)| self.hasher.hash_one(other),
-        );
-        self.list_bytes += entry.or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
+        self.list_bytes +=
+            self.map.entry(&key).or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
+    }
+
+    /// Adds `posting` only if `key` has a list already, and returns whether it has.
+    #[inline]
+    pub(crate) fn push_if_listed(&mut self, key: &K, posting: L::Posting) -> bool {
+        self.map.get_mut(key).map(|list| self.list_bytes += list.push(posting)).is_some()
     }
 
     /// Removes the list of `key` and returns it.
     pub(crate) fn take(&mut self, key: &K) -> Option<L> {
-        let hash = self.hasher.hash_one(key);
-        let ((_, list), _) =
-            self.parts[part_of(hash)].find_entry(hash, |(other, _)| other == key).ok()?.remove();
-        self.list_bytes -= list.bytes();
-        Some(list)
+        self.map.take(key).inspect(|list| self.list_bytes -= list.bytes())
     }
 
     /// Calls `sweep` on each list, and drops the lists that it leaves empty.
@@ -157,17 +211,15 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
 
     /// Like [`Self::retain`], for one part of the map.
     pub(crate) fn retain_in(&mut self, part: usize, sweep: impl Fn(&K, &mut L)) {
-        let part = &mut self.parts[part];
-        part.retain(|(key, list)| {
+        self.map.retain_in(part, |key, list| {
             self.list_bytes -= list.bytes();
             sweep(key, list);
             self.list_bytes += if list.is_empty() { 0 } else { list.bytes() };
             !list.is_empty()
         });
-        part.shrink_to(part.len() + part.len() / 4, |(key, _)| self.hasher.hash_one(key));
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.list_bytes + self.parts.iter().map(HashTable::allocation_size).sum::<usize>()
+        self.list_bytes + self.map.bytes()
     }
 }

@@ -65,13 +65,16 @@ pub(crate) struct CellBuffers {
 }
 
 /// A codebook, ready to sketch vectors and to bound the cosines of pairs.
+#[derive(Clone)]
 pub(crate) struct CellSketcher {
     pub(crate) codebook: Arc<Codebook>,
     pub(crate) kernels: Kernels,
     rotations: Arc<Rotations>,
-    centroid_codes: CodeList,
+    centroid_codes: Arc<CodeList>,
     /// The centroids again, in the layout for projecting on all at once.
-    centroid_planes: Vec<PlaneRow>,
+    centroid_planes: Arc<[PlaneRow]>,
+    /// A cell with no wider gap than this is visited, whatever the floor is.
+    least_gap: f32,
     /// The shortest residual of each class, and then the longest of all. Class 0 has those that are too short
     /// to be coded.
     class_edges: [f32; CLASSES + 1],
@@ -93,6 +96,13 @@ impl CellSketcher {
     /// The cells of another `codebook`, with the same allowances for codes.
     pub(crate) fn with_codebook(&self, codebook: Codebook) -> Self {
         Self::with(codebook.into(), self.kernels, Arc::clone(&self.rotations), self.allowances.clone())
+    }
+
+    /// The same cells as an audit searches them: it visits all, and its codes miss a hundredth as many pairs as
+    /// the `plan` allows. Scoring every item would take ten times as long.
+    pub(crate) fn for_audits(&self, plan: &Plan) -> Self {
+        let allowances = Allowances::new(1.0 - (1.0 - plan.recall) / 100.0, plan.kind);
+        Self { most_cosines: allowances.most_cosines(), allowances, least_gap: f32::MAX, ..self.clone() }
     }
 
     /// The same codes and bounds on them, in one cell.
@@ -119,13 +129,14 @@ impl CellSketcher {
         });
         let mut rotated = Vec::new();
         let code = |centroid| kernels.sign_code(&rotations, centroid, &mut rotated);
-        let centroid_codes = codebook.centroids().map(code).collect();
+        let centroid_codes = Arc::new(codebook.centroids().map(code).collect());
         Self {
             most_cosines: allowances.most_cosines(),
             allowances,
             class_edges,
             centroid_codes,
-            centroid_planes: as_planes(&codebook),
+            centroid_planes: as_planes(&codebook).into(),
+            least_gap: codebook.least_gap,
             rotations,
             kernels,
             codebook,
@@ -213,16 +224,16 @@ impl CellSketcher {
     /// The bound on the cosine of an item whose cell has this `gap`.
     #[inline]
     pub(crate) fn cell_bound(&self, gap: f32) -> f32 {
-        let Codebook { reach, fitted_distance, least_gap, .. } = *self.codebook;
+        let Codebook { reach, fitted_distance, .. } = *self.codebook;
         let linear = gap / reach;
-        if gap <= least_gap { f32::INFINITY } else { 1.0 - linear * linear.min(fitted_distance) / 2.0 }
+        if gap <= self.least_gap { f32::INFINITY } else { 1.0 - linear * linear.min(fitted_distance) / 2.0 }
     }
 
     /// A gap beyond which every cell's bound is below `floor`.
     pub(crate) fn widest_gap(&self, floor: f64) -> f32 {
-        let Codebook { reach, fitted_distance, least_gap, .. } = *self.codebook;
+        let Codebook { reach, fitted_distance, .. } = *self.codebook;
         let squared = squared_distance(floor);
-        (reach * squared.sqrt().max(squared / fitted_distance)).max(least_gap)
+        (reach * squared.sqrt().max(squared / fitted_distance)).max(self.least_gap)
     }
 
     /// The bound on the cosine of two vectors whose residuals have these `lengths`, and codes of this

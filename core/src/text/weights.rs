@@ -88,6 +88,11 @@ impl TermWeights {
         self.seen.get(&term).unwrap_or(&self.unseen).1
     }
 
+    /// The rarity of a term that was never counted.
+    pub(crate) fn unseen_rarity(&self) -> f32 {
+        self.unseen.1
+    }
+
     /// Whether a document with that many distinct terms is within a factor of three of the mean.
     pub(crate) fn is_usual_length(&self, terms: usize) -> bool {
         self.mean_length == 0.0 || (self.mean_length / 3.0..=self.mean_length * 3.0).contains(&(terms as f32))

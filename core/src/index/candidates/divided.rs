@@ -39,7 +39,7 @@ pub(crate) trait ListSearch: Send + Sync + Sized + 'static {
         outbox: &mut PostingOutbox<Self::Posting>,
     );
 
-    fn append(lists: &mut Self::Lists, postings: &[Self::Posting]);
+    fn append(&self, lists: &mut Self::Lists, postings: &[Self::Posting], store: &Store);
 
     /// Offers each of `rankings` its candidates, each once. Returns how many were examined.
     fn search(
@@ -142,6 +142,12 @@ impl<S: ListSearch> Divided<S> {
         self.parts[owner].lists.get_mut()
     }
 
+    /// Adds a `posting` to the list with this `key`, between rounds.
+    pub(super) fn append_now(&mut self, key: u32, posting: S::Posting, store: &Store) {
+        let owner = owner_of(key, self.parts.len());
+        self.method.append(self.parts[owner].lists.get_mut(), &[posting], store);
+    }
+
     /// The memory in which postings go to their owners.
     pub(super) fn outbox_bytes(&self) -> usize {
         self.parts.iter().map(|part| part.outbox.read().bytes()).sum()
@@ -181,7 +187,7 @@ impl<S: ListSearch> SharedFinder for Divided<S> {
             S::sweep_part(&mut lists, part, |slot| store.was_live_in_round(slot));
         }
         for sender in &self.parts {
-            S::append(&mut lists, &sender.outbox.read().0[thread]);
+            self.method.append(&mut lists, &sender.outbox.read().0[thread], store);
         }
     }
 

@@ -39,11 +39,11 @@ pub(crate) struct CellFinder {
 
 impl CellFinder {
     pub(crate) fn new(cells: Arc<CellSketcher>, threads: usize) -> Self {
-        Self { current: Divided::new(CellSearch(cells), threads), next: None, threads }
+        Self { current: Divided::new(CellSearch::new(cells), threads), next: None, threads }
     }
 
     pub(crate) fn cells(&self) -> &Arc<CellSketcher> {
-        &self.current.method.0
+        &self.current.method.cells
     }
 
     /// Goes back to empty lists, under these `cells`.
@@ -54,7 +54,7 @@ impl CellFinder {
     /// Begins to fill the lists of the `cells` that are to be used next.
     pub(crate) fn prepare(&mut self, cells: Arc<CellSketcher>) {
         self.next =
-            Some(NextLists { finder: Divided::new(CellSearch(cells), self.threads), cursor: 0, due: 0 });
+            Some(NextLists { finder: Divided::new(CellSearch::new(cells), self.threads), cursor: 0, due: 0 });
     }
 
     /// Has this round add to the next lists the older items that are due, or with `is_last` all that are

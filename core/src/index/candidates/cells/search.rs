@@ -5,7 +5,7 @@
 //! comparing them, so those visits are made cell by cell, for all queries together. There are two such
 //! *sweeps*: the nearer cells raise the floors, which spares many of the visits to the others.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
@@ -15,7 +15,7 @@ use crate::base::bits::set_bits;
 use crate::index::candidates::best::retain_unpredictable;
 use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::rank::Ranking;
-use crate::index::store::Slot;
+use crate::index::store::{Slot, Store};
 use crate::item::Item;
 use crate::sketch::cells::{CellBuffers, CellId, CellSketcher, CodedResidual};
 use crate::sketch::codes::{CodeQueries, NearnessRow, NearnessTile};
@@ -30,7 +30,11 @@ const FIRST_CELLS: usize = 4;
 const FIRST_SWEEP: f32 = 0.6;
 
 /// The search through the cells of one codebook.
-pub(crate) struct CellSearch(pub(crate) Arc<CellSketcher>);
+pub(crate) struct CellSearch {
+    pub(super) cells: Arc<CellSketcher>,
+    /// The search of the same lists for audits, from the first audit on.
+    thorough: OnceLock<Box<Self>>,
+}
 
 /// A query that is to visit a cell: its position among the queries, and the cell's bound for it.
 type CellVisit = (u32, f32);
@@ -48,6 +52,10 @@ pub(crate) struct CellScratch {
 }
 
 impl CellSearch {
+    pub(super) fn new(cells: Arc<CellSketcher>) -> Self {
+        Self { cells, thorough: OnceLock::new() }
+    }
+
     /// Compares `list` with each of `queries`, and returns their rows.
     fn scan<'a>(
         &self,
@@ -59,8 +67,38 @@ impl CellSearch {
         rows.resize_with(rows.len().max(codes.len()), NearnessRow::default);
         let rows = &mut rows[..codes.len()];
         rows.iter_mut().for_each(NearnessRow::reset);
-        list.codes.compare(self.0.kernels, &codes, rows);
+        list.codes.compare(self.cells.kernels, &codes, rows);
         rows
+    }
+
+    fn search_together(
+        &self,
+        lists: &AllLists<'_, CellLists>,
+        scratch: &mut CellScratch,
+        rankings: &mut [Ranking<'_>],
+    ) -> usize {
+        let (mut queries, mut scored) = (Vec::with_capacity(rankings.len()), 0);
+        for ranking in rankings {
+            if ranking.is_of_small_stream() {
+                scored += ranking.consider_all();
+            } else {
+                let residual = self.cells.code(ranking.query(), &mut scratch.buffers);
+                queries.push(CellQuery::new(&self.cells, ranking, residual));
+            }
+        }
+        if self.cells.len() > 1 {
+            scratch.visits.iter_mut().for_each(|visits| visits.resize_with(self.cells.len(), Vec::new));
+            for (position, query) in queries.iter_mut().enumerate() {
+                self.search_nearest(lists, scratch, position, query);
+            }
+            self.visit_cells(lists, scratch, 0, &mut queries);
+            queries.iter_mut().for_each(CellQuery::raise_floor);
+            self.visit_cells(lists, scratch, 1, &mut queries);
+            queries.iter_mut().for_each(CellQuery::score_all);
+        } else if let Some(list) = lists.of(key_of(0)).get(0) {
+            self.search_flat(list, scratch, &mut queries);
+        }
+        scored + queries.iter().map(|query| query.scored).sum::<usize>()
     }
 
     /// Searches the only cell.
@@ -81,7 +119,7 @@ impl CellSearch {
         position: usize,
         query: &mut CellQuery<'_, '_>,
     ) {
-        let cells = &*self.0;
+        let cells = &*self.cells;
         cells.subtract_centre(query.ranking.query(), buffers);
         cells.gaps(query.residual.code, buffers, gaps);
         let mut first: SmallVec<[_; FIRST_CELLS]> = SmallVec::new();
@@ -134,7 +172,7 @@ impl CellSearch {
                 scanning.codes.push(residual.code);
                 scanning.least.push(*least_nearness);
             }
-            list.codes.scan(self.0.kernels, &list.classes, scanning, tile, |visit, at, nearness| {
+            list.codes.scan(self.cells.kernels, &list.classes, scanning, tile, |visit, at, nearness| {
                 let (query, cell_bound) = visits[visit];
                 queries[query as usize].add(list.entries[at], nearness, cell_bound);
             });
@@ -170,15 +208,15 @@ impl ListSearch for CellSearch {
         scratch: &mut CellScratch,
         outbox: &mut PostingOutbox<CellPosting>,
     ) {
-        let residual = self.0.code(item, &mut scratch.buffers);
-        let (cell, _) = self.0.assign(residual.code, &mut scratch.buffers);
+        let residual = self.cells.code(item, &mut scratch.buffers);
+        let (cell, _) = self.cells.assign(residual.code, &mut scratch.buffers);
         outbox.send(
             key_of(cell),
-            CellPosting { cell, slot, residual, class: self.0.class_of(residual.length) },
+            CellPosting { cell, slot, residual, class: self.cells.class_of(residual.length) },
         );
     }
 
-    fn append(lists: &mut CellLists, postings: &[CellPosting]) {
+    fn append(&self, lists: &mut CellLists, postings: &[CellPosting], _: &Store) {
         postings.iter().for_each(|posting| lists.push(posting));
     }
 
@@ -188,28 +226,13 @@ impl ListSearch for CellSearch {
         scratch: &mut CellScratch,
         rankings: &mut [Ranking<'_>],
     ) -> usize {
-        let (mut queries, mut scored) = (Vec::with_capacity(rankings.len()), 0);
-        for ranking in rankings {
-            if ranking.is_of_small_stream() {
-                scored += ranking.consider_all();
-            } else {
-                let residual = self.0.code(ranking.query(), &mut scratch.buffers);
-                queries.push(CellQuery::new(&self.0, ranking, residual));
+        let search = match rankings {
+            [only] if only.is_audit() => {
+                self.thorough.get_or_init(|| Self::new(self.cells.for_audits(only.plan()).into()).into())
             }
-        }
-        if self.0.len() > 1 {
-            scratch.visits.iter_mut().for_each(|visits| visits.resize_with(self.0.len(), Vec::new));
-            for (position, query) in queries.iter_mut().enumerate() {
-                self.search_nearest(lists, scratch, position, query);
-            }
-            self.visit_cells(lists, scratch, 0, &mut queries);
-            queries.iter_mut().for_each(CellQuery::raise_floor);
-            self.visit_cells(lists, scratch, 1, &mut queries);
-            queries.iter_mut().for_each(CellQuery::score_all);
-        } else if let Some(list) = lists.of(key_of(0)).get(0) {
-            self.search_flat(list, scratch, &mut queries);
-        }
-        scored + queries.iter().map(|query| query.scored).sum::<usize>()
+            _ => self,
+        };
+        search.search_together(lists, scratch, rankings)
     }
 
     fn sweep_part(lists: &mut CellLists, part: usize, is_kept: impl Fn(Slot) -> bool) {
@@ -217,7 +240,7 @@ impl ListSearch for CellSearch {
     }
 
     fn bytes(&self) -> usize {
-        self.0.bytes()
+        self.cells.bytes()
     }
 
     fn list_bytes(lists: &CellLists) -> usize {

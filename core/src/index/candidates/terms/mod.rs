@@ -7,8 +7,10 @@
 mod postings;
 mod prefixes;
 mod rarities;
+mod rests;
 mod shortlist;
 mod sums;
+mod tiers;
 
 use std::sync::Arc;
 

@@ -1,28 +1,97 @@
 //! A list of postings for each term.
+//!
+//! Lists go by [`Term::short`], so two terms may rarely share one. That can add a candidate, but never lose one.
 
+use hashbrown::hash_table::Entry;
 use smallvec::{Array, SmallVec};
 
-use crate::index::lists::{ListMap, PostingList};
+use crate::index::lists::{ListMap, PartedMap, PostingList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// One owner's part of an inverted index. A list that fits in the array `A` needs no allocation.
-pub(crate) type TermLists<A> = ListMap<Term, SmallVec<A>>;
+/// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list. Those of this
+/// many postings overlap.
+pub(super) const OVERLAPPED: usize = 128;
 
-impl<A: Array<Item: Copy>> TermLists<A> {
-    /// Adds each posting to the list of its term.
-    pub(super) fn append(&mut self, postings: &[(Term, A::Item)]) {
-        /// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list.
-        /// Those of this many postings overlap.
-        const OVERLAPPED: usize = 128;
-        for chunk in postings.chunks(OVERLAPPED) {
-            chunk.iter().for_each(|(term, _)| self.prefetch(term));
-            chunk.iter().filter_map(|(term, _)| self.get(term)?.last()).for_each(prefetch);
-            chunk.iter().for_each(|&(term, posting)| self.push(term, posting));
+/// What is kept for one term.
+pub(super) enum TermList<'a, P, S> {
+    Postings(&'a [P]),
+    Single(&'a S),
+}
+
+/// One owner's part of an inverted index. A list that fits in the array `A` needs no allocation.
+pub(crate) struct TermLists<A: Array, S> {
+    lists: ListMap<u32, SmallVec<A>>,
+    /// The terms that have had only one item, as most ids, codes and shingles do. Each takes a third of the memory
+    /// of a list.
+    singles: PartedMap<u32, S>,
+}
+
+impl<A: Array, S> Default for TermLists<A, S> {
+    fn default() -> Self {
+        Self { lists: ListMap::default(), singles: PartedMap::default() }
+    }
+}
+
+impl<A: Array<Item: Copy>, S> TermLists<A, S> {
+    #[inline]
+    pub(super) fn get(&self, term: Term) -> TermList<'_, A::Item, S> {
+        match self.lists.get(&term.short()) {
+            Some(list) => TermList::Postings(list),
+            None => self.singles.get(&term.short()).map_or(TermList::Postings(&[]), TermList::Single),
         }
     }
 
-    pub(super) fn sweep_part(&mut self, part: usize, is_kept: impl Fn(&A::Item) -> bool) {
-        self.retain_in(part, |_, list| PostingList::retain(list, &is_kept));
+    #[inline]
+    pub(super) fn prefetch(&self, term: Term) {
+        _ = self.lists.prefetch(&term.short()) || self.singles.prefetch(&term.short());
+    }
+
+    /// Prefetches the place at which the next posting of `term` goes.
+    #[inline]
+    pub(super) fn prefetch_end(&self, term: Term) {
+        self.lists.get(&term.short()).and_then(|list| list.last()).map(prefetch);
+    }
+
+    /// Adds an item to the list of `term`: as a `single` if it is the first, and otherwise as a `posting`. The second
+    /// calls `restore` to turn the first into postings.
+    #[inline]
+    pub(super) fn push<I: IntoIterator<Item = A::Item>>(
+        &mut self,
+        term: Term,
+        (posting, single): (A::Item, S),
+        restore: impl FnOnce(S) -> I,
+    ) {
+        let key = term.short();
+        if self.lists.push_if_listed(&key, posting) {
+            return;
+        }
+        match self.singles.entry(&key) {
+            Entry::Vacant(place) => _ = place.insert((key, single)),
+            Entry::Occupied(entry) => {
+                let ((_, first), _) = entry.remove();
+                restore(first).into_iter().chain([posting]).for_each(|posting| self.lists.push(key, posting));
+            }
+        }
+    }
+
+    /// Removes all that is kept for `term`.
+    pub(super) fn remove(&mut self, term: Term) {
+        self.lists.take(&term.short());
+        self.singles.take(&term.short());
+    }
+
+    pub(super) fn sweep_part(
+        &mut self,
+        part: usize,
+        is_posting_kept: impl Fn(&A::Item) -> bool,
+        is_single_kept: impl Fn(&S) -> bool,
+    ) {
+        self.lists.retain_in(part, |_, list| PostingList::retain(list, &is_posting_kept));
+        self.singles.retain_in(part, |_, single| is_single_kept(single));
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.lists.bytes() + self.singles.bytes()
     }
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::TermLists;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
+use super::tiers::{PrefixList, PrefixLists, PrefixPosting};
 use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
@@ -34,8 +34,6 @@ pub(crate) struct Prefixes {
     /// shorter rest. That leaves terms out only in `dedup`, where all queries have the same known radius.
     least_rest: f32,
 }
-
-type PrefixLists = TermLists<[BoundedPosting; 2]>;
 
 #[derive(Default)]
 pub(crate) struct PrefixScratch {
@@ -63,13 +61,17 @@ impl Prefixes {
         slot: Slot,
         item: &Item,
         order: &mut TermOrder,
-        mut post: impl FnMut(Term, BoundedPosting),
+        mut post: impl FnMut(PrefixPosting),
     ) {
         order.make(item, |term| self.rarities.of(term));
         let (mut later, mut heaviest) = (0, 0.0);
         for entry in order.terms.iter().rev() {
             if entry.rest >= self.least_rest {
-                post(entry.term, BoundedPosting::new(slot, entry.weight, heaviest, later));
+                post(PrefixPosting {
+                    term: entry.term,
+                    posting: BoundedPosting::new(slot, entry.weight, heaviest, later),
+                    rest: self.rarities.is_common(entry.rarity).then_some(entry.rest),
+                });
             }
             later |= BoundedPosting::signature(entry.term.short());
             heaviest = entry.weight.max(heaviest);
@@ -81,15 +83,15 @@ impl Prefixes {
     /// which can only add candidates.
     #[cold]
     fn demote(finder: &mut Divided<Self>, term: Term, store: &Store) {
-        let length = finder.lists_mut(term.short()).get(&term).map_or(0, |list| list.len());
+        let before = finder.method.rarities.of(term);
+        let was_common = finder.method.rarities.is_common(before);
+        let length = finder.lists_mut(term.short()).get(term, was_common).len();
         // Several threads may have named the term.
         if !finder.method.rarities.is_outdated(term, length, store.len()) {
             return;
         }
-        let list = finder.lists_mut(term.short()).take(&term).unwrap_or_default();
-        let mut slots: Vec<_> = list.iter().map(|posting| posting.slot()).collect();
+        let mut slots = finder.lists_mut(term.short()).take(term, was_common);
         let rarities = &mut finder.method.rarities;
-        let before = rarities.of(term);
         rarities.revise(term, length, store.len());
         let passed = rarities.of(term)..=before;
         finder.scratches().for_each(|scratch| scratch.order = TermOrder::default());
@@ -97,18 +99,26 @@ impl Prefixes {
         slots.dedup();
         let (mut order, mut postings) = (TermOrder::default(), Vec::new());
         store.at(store.version()).visit(&slots, |at, item| {
-            finder.method.for_each_posting(slots[at], item, &mut order, |term, posting| {
-                postings.extend(passed.contains(&finder.method.rarities.of(term)).then_some((term, posting)));
+            finder.method.for_each_posting(slots[at], item, &mut order, |new| {
+                // Another term may have shared the list that was taken.
+                if passed.contains(&finder.method.rarities.of(new.term)) || new.term.short() == term.short() {
+                    postings.push(new);
+                }
             });
-            postings.drain(..).for_each(|(term, posting)| finder.lists_mut(term.short()).push(term, posting));
+            postings.drain(..).for_each(|new| finder.append_now(new.term.short(), new, store));
         });
     }
 }
 
-/// Prefetches the first cache lines of `chunk`. The processor's own prefetching takes over from there.
-fn prefetch_start(chunk: &[BoundedPosting]) {
+/// Prefetches the first cache lines that a search reads of `postings`. The processor's own prefetching takes over
+/// from there.
+fn prefetch_start(postings: &[BoundedPosting]) {
     const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
-    chunk.iter().step_by(POSTINGS_PER_LINE).take(4).for_each(prefetch);
+    postings[postings.len().saturating_sub(CHUNK)..]
+        .iter()
+        .step_by(POSTINGS_PER_LINE)
+        .take(4)
+        .for_each(prefetch);
 }
 
 /// An upper bound on the summed weights of `terms`, the last terms of a vector, by the Cauchy-Schwarz
@@ -131,19 +141,25 @@ impl Prefixes {
         let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
         debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
         let prefix = order.prefix(reach.least_rest(ranking.floor()));
-        prefix.iter().for_each(|entry| lists.of(entry.term.short()).prefetch(&entry.term));
+        for entry in prefix {
+            lists.of(entry.term.short()).prefetch(entry.term, rarities.is_common(entry.rarity));
+        }
         query_terms.clear();
         query_terms.extend(
             order.terms.iter().map(|entry| (BoundedPosting::signature(entry.term.short()), entry.weight)),
         );
-        let mut shortest_first: SmallVec<[(usize, &[BoundedPosting]); 16]> = prefix
-            .iter()
-            .enumerate()
-            .filter_map(|(at, entry)| Some((at, &lists.of(entry.term.short()).get(&entry.term)?[..])))
-            .collect();
-        shortest_first.iter().filter_map(|(_, list)| list.rchunks(CHUNK).next()).for_each(prefetch_start);
-        shortest_first.sort_unstable_by_key(|&(at, list)| (list.len(), at));
-        let lengths = shortest_first.iter().map(|&(at, list)| (order.terms[at].term, list.len()));
+        let mut shortest_first: SmallVec<[_; 16]> = SmallVec::new();
+        for (at, entry) in prefix.iter().enumerate() {
+            let list = lists.of(entry.term.short()).get(entry.term, rarities.is_common(entry.rarity));
+            if let PrefixList::Whole(postings) = list {
+                prefetch_start(postings);
+            }
+            if list.len() > 0 {
+                shortest_first.push((list.len(), at, list));
+            }
+        }
+        shortest_first.sort_unstable_by_key(|&(length, at, _)| (length, at));
+        let lengths = shortest_first.iter().map(|&(length, at, _)| (order.terms[at].term, length));
         outdated.extend(
             lengths.filter(|&(term, length)| rarities.is_outdated(term, length, items)).map(|(term, _)| term),
         );
@@ -155,23 +171,45 @@ impl Prefixes {
         };
         let mut read = 0;
         shortlist.begin(ranking);
-        for (at, list) in shortest_first {
+        for (length, at, list) in shortest_first {
             let (entry, later) = (order.terms[at], &query_terms[at + 1..]);
             let tested = &later[..later.len().min(MOST_TESTED)];
             let untested = most_weight(&order.terms[at + 1 + tested.len()..]);
-            // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
-            // change to the heap.
-            for chunk in list.rchunks(CHUNK) {
-                if shortlist.is_due_before(chunk.len()) {
-                    score(shortlist, ranking);
+            let may_reach = |item_rest: f32, floor: f64| {
+                entry.rest >= reach.least_rest(floor) && entry.rest * item_rest >= least(floor)
+            };
+            let mut runs: SmallVec<[(&[BoundedPosting], f32); 8]> = SmallVec::new();
+            match list {
+                PrefixList::Single(slot) => {
+                    shortlist.promising.push(u64::from(f32::MAX.to_bits()) << 32 | u64::from(slot));
+                    read += 1;
                 }
-                if entry.rest < reach.least_rest(ranking.floor()) {
-                    break;
+                PrefixList::Whole(postings) => runs.push((postings, 1.0)),
+                PrefixList::Tiered(tiers) => {
+                    if shortlist.is_due_before(length.min(CHUNK)) {
+                        score(shortlist, ranking);
+                    }
+                    for tier in tiers.0.iter().filter(|tier| may_reach(tier.longest_rest, ranking.floor())) {
+                        prefetch_start(&tier.postings);
+                        runs.push((&tier.postings, tier.longest_rest));
+                    }
                 }
-                let query_bound =
-                    QueryBound { weight: entry.weight, tested, untested, least: least(ranking.floor()) };
-                kernels.bound(chunk, &query_bound, &mut shortlist.promising);
-                read += chunk.len();
+            }
+            for (postings, item_rest) in runs {
+                // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
+                // change to the heap.
+                for chunk in postings.rchunks(CHUNK) {
+                    if shortlist.is_due_before(chunk.len()) {
+                        score(shortlist, ranking);
+                    }
+                    if !may_reach(item_rest, ranking.floor()) {
+                        break;
+                    }
+                    let least = least(ranking.floor());
+                    let query_bound = QueryBound { weight: entry.weight, tested, untested, least };
+                    kernels.bound(chunk, &query_bound, &mut shortlist.promising);
+                    read += chunk.len();
+                }
             }
         }
         shortlist.finish(|shortlist| score(shortlist, ranking));
@@ -183,7 +221,7 @@ impl Prefixes {
 
 impl ListSearch for Prefixes {
     type Lists = PrefixLists;
-    type Posting = (Term, BoundedPosting);
+    type Posting = PrefixPosting;
     type Scratch = PrefixScratch;
 
     const QUERIES_AT_ONCE: usize = 16;
@@ -195,13 +233,20 @@ impl ListSearch for Prefixes {
         scratch: &mut PrefixScratch,
         outbox: &mut PostingOutbox<Self::Posting>,
     ) {
-        self.for_each_posting(slot, item, &mut scratch.order, |term, posting| {
-            outbox.send(term.short(), (term, posting))
-        });
+        self.for_each_posting(slot, item, &mut scratch.order, |new| outbox.send(new.term.short(), new));
     }
 
-    fn append(lists: &mut PrefixLists, postings: &[Self::Posting]) {
-        lists.append(postings);
+    fn append(&self, lists: &mut PrefixLists, postings: &[Self::Posting], store: &Store) {
+        let mut order = TermOrder::default();
+        lists.append(postings, |slot, term| {
+            let mut found = SmallVec::new();
+            if let Some(item) = store.last_held(slot) {
+                self.for_each_posting(slot, item, &mut order, |old| {
+                    found.extend((old.term.short() == term.short()).then_some(old.posting));
+                });
+            }
+            found
+        });
     }
 
     fn search(
@@ -214,7 +259,7 @@ impl ListSearch for Prefixes {
     }
 
     fn sweep_part(lists: &mut PrefixLists, part: usize, is_kept: impl Fn(Slot) -> bool) {
-        lists.sweep_part(part, |posting| is_kept(posting.slot()));
+        lists.sweep_part(part, is_kept);
     }
 
     fn maintain(finder: &mut Divided<Self>, store: &Store) {

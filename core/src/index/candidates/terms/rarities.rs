@@ -21,17 +21,30 @@ const EXCESS: f32 = 8.0;
 /// have been written for the revised order.
 const MOST_REVISED: usize = 50_000;
 
+/// A term is *common* if one item in this many has it.
+const RAREST_COMMON: f32 = 512.0;
+/// It must also be this many times as frequent as an unseen term, or a small sample would make all terms common.
+const LEAST_SIGHTINGS: f32 = 16.0;
+
 /// Each term's rarity: the number of items for each one that has the term.
 pub(crate) struct Rarities {
     pub(crate) fitted: Arc<TermWeights>,
     revised: HashMap<Term, f32>,
+    rarest_common: f32,
     /// Whether the search is exact. Below full depth, the order of terms affects answers and must not change.
     may_revise: bool,
 }
 
 impl Rarities {
     pub(crate) fn new(plan: &Plan, fitted: Arc<TermWeights>) -> Self {
-        Self { fitted, revised: HashMap::new(), may_revise: plan.is_exact() }
+        let rarest_common = RAREST_COMMON.min(fitted.unseen_rarity() / LEAST_SIGHTINGS);
+        Self { fitted, revised: HashMap::new(), rarest_common, may_revise: plan.is_exact() }
+    }
+
+    /// Whether a term of this `rarity` has a list that is worth dividing into tiers.
+    #[inline]
+    pub(crate) fn is_common(&self, rarity: f32) -> bool {
+        rarity <= self.rarest_common
     }
 
     #[inline]

@@ -49,10 +49,17 @@ impl Shortlist {
 
     /// Calls `score` until no candidate is left, and doubles the size of the round each time.
     pub(crate) fn finish(&mut self, mut score: impl FnMut(&mut Self)) {
+        let usual = self.count;
         while !self.promising.is_empty() {
             score(self);
             self.count *= 2;
         }
+        self.count = usual;
+    }
+
+    /// The number of unscored candidates whose bound is at least `least`.
+    pub(crate) fn count_from(&self, least: u32) -> usize {
+        self.promising.iter().filter(|&entry| entry >> 32 >= least.into()).count()
     }
 
     pub(crate) fn has_scored(&self, slot: Slot) -> bool {

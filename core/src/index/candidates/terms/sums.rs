@@ -3,17 +3,21 @@
 //! Each item has a running sum. Reading a term's list adds to the sum of each item in it an upper bound on
 //! that term's contribution to the cosine. A posting takes five bytes and a sum two, so that the sums of a
 //! large index stay in cache.
+//!
+//! An exact search reads the rare terms first. Before each class of commoner ones it bounds what they could still
+//! add, by [`super::rests`], and stops if scoring the items that are left costs less than reading on.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::TermLists;
+use super::postings::{OVERLAPPED, TermList, TermLists};
+use super::rests::{COMMON_CLASSES, ClassRests, RestColumns, class_of, rests_of};
 use super::shortlist::{Shortlist, offer_disjoint_items};
 use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::summed::Walk;
 use crate::index::rank::Ranking;
-use crate::index::store::Slot;
+use crate::index::store::{Slot, Store};
 use crate::item::Item;
 use crate::record::Term;
 use crate::text::TermWeights;
@@ -36,7 +40,21 @@ pub(crate) struct Sums {
     pub(super) weights: Arc<TermWeights>,
 }
 
-type SumLists = TermLists<[WeightPosting; 3]>;
+/// What an item sends to the owners of lists.
+pub(crate) enum SumPosting {
+    Term(Term, WeightPosting),
+    Rests(Slot, ClassRests),
+}
+
+/// The key whose owner has the rests of all items.
+const RESTS_KEY: u32 = 0;
+
+/// The lists of one owner.
+#[derive(Default)]
+pub(crate) struct SumLists {
+    terms: TermLists<[WeightPosting; 3], WeightPosting>,
+    rests: RestColumns,
+}
 
 #[derive(Default)]
 pub(crate) struct SumScratch {
@@ -83,6 +101,53 @@ fn add(
     new
 }
 
+/// Each item's sum so far, with the most that the terms which have not been read could add to it.
+struct SumBounds<'a> {
+    sums: &'a [u16],
+    zero: u16,
+    item_rests: &'a [u8],
+    query_rest: u8,
+}
+
+impl SumBounds<'_> {
+    /// The slots that are bounded at a time. The compiler makes vector code of a run.
+    const RUN: usize = 64;
+
+    /// Each run of slots, as its first slot and its bounds. A bound is 0 if the item can share no term.
+    fn runs(&self) -> impl Iterator<Item = (usize, impl Iterator<Item = u16> + Clone)> {
+        // With four bits for a fraction, a product still fits in 16.
+        let factor = (u32::from(self.query_rest) * u32::from(FULL) * 16).div_ceil(255 * 255) as u16;
+        let zero = self.zero;
+        let bound = move |(&sum, &rest): (&u16, &u8)| {
+            sum.saturating_sub(zero) + (factor * u16::from(rest)).div_ceil(16)
+        };
+        let runs = self.sums.chunks(Self::RUN).zip(self.item_rests.chunks(Self::RUN));
+        (0..).step_by(Self::RUN).zip(runs.map(move |(sums, rests)| sums.iter().zip(rests).map(bound)))
+    }
+
+    /// Appends to `out` each bound that is at least `least`, with its slot. It gives up and returns false once
+    /// they promise to be more than `most`.
+    fn collect(&self, least: u16, most: usize, out: &mut Vec<u64>) -> bool {
+        let least = (least - self.zero).max(1);
+        for (first, bounds) in self.runs() {
+            if bounds.clone().fold(0, u16::max) >= least {
+                let entry =
+                    |(slot, bound): (usize, u16)| u64::from(self.zero + bound.min(FULL)) << 32 | slot as u64;
+                out.extend((first..).zip(bounds).filter(|&(_, bound)| bound >= least).map(entry));
+                if out.len() > most / 4 + most * (first + Self::RUN) / self.item_rests.len() {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+}
+
+/// The postings that take as long to read as an item takes to score, besides one for each of its terms.
+const POSTINGS_PER_SCORING: usize = 48;
+/// The same for bounding an item that proves to be a candidate.
+const POSTINGS_PER_CANDIDATE: usize = 16;
+
 impl Sums {
     fn search_one<'a>(
         &self,
@@ -101,17 +166,47 @@ impl Sums {
             let least = least(ranking.floor()).into();
             shortlist.score(least, ranking, |item, closeness| walk.counts(item, closeness));
         };
-        shortlist.begin(ranking);
+        let mut classes: [SmallVec<[_; 16]>; 1 + COMMON_CLASSES] = Default::default();
+        walk.terms.iter().for_each(|feature| lists.of(feature.term().short()).terms.prefetch(feature.term()));
         for feature in &walk.terms {
-            let list =
-                lists.of(feature.term().short()).get(&feature.term()).map_or(&[][..], SmallVec::as_slice);
-            if shortlist.is_due_before(list.len()) {
-                score(shortlist, ranking);
-            }
-            let weight = f64::from(feature.weight().unsigned_abs()) / walk.length;
-            candidates += add(list, weight, sums, zero, least(ranking.floor()), &mut shortlist.promising);
+            let (term, weight) = (feature.term(), f64::from(feature.weight().unsigned_abs()) / walk.length);
+            let class = if walk.is_whole() { class_of(term, &self.weights) } else { 0 };
+            let list = match lists.of(term.short()).terms.get(term) {
+                TermList::Postings(list) => list,
+                TermList::Single(only) => std::slice::from_ref(only),
+            };
+            classes[class].push((list, weight));
         }
-        shortlist.finish(|shortlist| score(shortlist, ranking));
+        let postings =
+            classes.each_ref().map(|terms| terms.iter().map(|(list, _)| list.len()).sum::<usize>());
+        let query_rests = rests_of(ranking.query(), &self.weights);
+        shortlist.begin(ranking);
+        for (class, terms) in classes.iter().enumerate() {
+            for &(list, weight) in terms {
+                if shortlist.is_due_before(list.len()) {
+                    score(shortlist, ranking);
+                }
+                candidates += add(list, weight, sums, zero, least(ranking.floor()), &mut shortlist.promising);
+            }
+            shortlist.finish(|shortlist| score(shortlist, ranking));
+            let next = postings.get(class + 1).copied().unwrap_or(0);
+            if next <= sums.len() / 4 || ranking.wants_disjoint_items() {
+                continue;
+            }
+            let item_rests = lists.of(RESTS_KEY).rests.after(class);
+            let bounds = SumBounds { sums, zero, item_rests, query_rest: query_rests[class] };
+            if bounds.collect(least(ranking.floor()), next / POSTINGS_PER_CANDIDATE, &mut shortlist.promising)
+            {
+                // The best of them raise the floor, which leaves fewer of the others.
+                score(shortlist, ranking);
+                let left = shortlist.count_from(least(ranking.floor()).into());
+                if left * (POSTINGS_PER_SCORING + walk.terms.len()) <= next {
+                    shortlist.finish(|shortlist| score(shortlist, ranking));
+                    return candidates + left;
+                }
+            }
+            shortlist.promising.clear();
+        }
         if walk.is_whole() {
             candidates += offer_disjoint_items(ranking, |slot| sums[slot as usize] < zero);
         }
@@ -121,7 +216,7 @@ impl Sums {
 
 impl ListSearch for Sums {
     type Lists = SumLists;
-    type Posting = (Term, WeightPosting);
+    type Posting = SumPosting;
     type Scratch = SumScratch;
 
     const QUERIES_AT_ONCE: usize = 4;
@@ -130,12 +225,28 @@ impl ListSearch for Sums {
         let scale = 255.0 / (item.squared_length() as f32).sqrt();
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
-            outbox.send(feature.term().short(), (feature.term(), WeightPosting { slot, weight }));
+            outbox.send(
+                feature.term().short(),
+                SumPosting::Term(feature.term(), WeightPosting { slot, weight }),
+            );
         }
+        outbox.send(RESTS_KEY, SumPosting::Rests(slot, rests_of(item, &self.weights)));
     }
 
-    fn append(lists: &mut SumLists, postings: &[Self::Posting]) {
-        lists.append(postings);
+    fn append(&self, lists: &mut SumLists, postings: &[Self::Posting], _: &Store) {
+        let term_of = |new: &SumPosting| if let SumPosting::Term(term, _) = *new { Some(term) } else { None };
+        for chunk in postings.chunks(OVERLAPPED) {
+            chunk.iter().filter_map(term_of).for_each(|term| lists.terms.prefetch(term));
+            chunk.iter().filter_map(term_of).for_each(|term| lists.terms.prefetch_end(term));
+            for new in chunk {
+                match *new {
+                    SumPosting::Term(term, posting) => {
+                        lists.terms.push(term, (posting, posting), |first| [first])
+                    }
+                    SumPosting::Rests(slot, rests) => lists.rests.set(slot, rests),
+                }
+            }
+        }
     }
 
     fn search(
@@ -148,11 +259,13 @@ impl ListSearch for Sums {
     }
 
     fn sweep_part(lists: &mut SumLists, part: usize, is_kept: impl Fn(Slot) -> bool) {
-        lists.sweep_part(part, |posting| is_kept(posting.slot));
+        let is_posting_kept = |posting: &WeightPosting| is_kept(posting.slot);
+        lists.terms.sweep_part(part, is_posting_kept, is_posting_kept);
+        lists.rests.sweep_part(part, is_kept);
     }
 
     fn list_bytes(lists: &SumLists) -> usize {
-        lists.bytes()
+        lists.terms.bytes() + lists.rests.bytes()
     }
 
     fn scratch_bytes(scratch: &SumScratch) -> usize {

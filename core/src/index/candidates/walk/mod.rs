@@ -27,8 +27,8 @@ pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeig
     }
 }
 
-/// The depth to use for `query`. A depth is fitted on items of the usual length, so a far longer or shorter
-/// query is searched exactly.
+/// The depth to use for `query`. A depth that suits items of the usual length does not suit a far longer or
+/// shorter query, which is searched exactly.
 fn depth_for(query: &Item, depth: f64, weights: &TermWeights) -> f64 {
     if weights.is_usual_length(query.vector().features().len()) { depth } else { 1.0 }
 }

@@ -25,6 +25,7 @@ const LONGEST_ASKED_REST: f32 = 0.6;
 #[derive(Clone, Copy)]
 pub(crate) struct OrderedTerm {
     pub(crate) term: Term,
+    pub(crate) rarity: f32,
     /// The term's weight, without its sign.
     pub(crate) weight: f32,
     /// The Euclidean norm of this term and all commoner ones, with the vector scaled to norm 1.
@@ -66,6 +67,7 @@ impl TermOrder {
             mass += feature.squared_weight();
             OrderedTerm {
                 term: feature.term(),
+                rarity: f32::from_bits((key >> 32) as u32),
                 weight: f32::from(feature.weight().unsigned_abs()) * scale,
                 rest: (mass as f32).sqrt() * scale,
             }
