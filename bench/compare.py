@@ -17,14 +17,16 @@ from harness import BINARY, EMBEDDINGS, GROUPS, HEADLINES, INTERESTS, STORIES, h
 
 ROUNDS = int(os.environ.get("STREAMLSH_ROUNDS", "5"))
 
-SEARCH = "run --items items --queries queries"
+# The first release fitted a depth, and so by default misses matches that later ones find.
+SEARCH = "run --items items --queries queries --depth 0.7"
+TABLES = "run --items items --queries queries --hashes 1"
 JOBS = {
     "Top-10 on headlines": SEARCH,
     "The same as CSV, with their text": f"{SEARCH} --keep text --output-format csv",
-    "MinHash tables under Smooth, two workers": f"{SEARCH} --hashes 1 --retention smooth:0.95 --tick 1d -w 2",
-    "Standing queries": "run --items items --queries standing --retention window:3d --top 3",
+    "MinHash tables under Smooth, two workers": f"{TABLES} --retention smooth:0.95 --tick 1d -w 2",
+    "Standing queries": "run --items items --queries standing --retention window:3d --top 3 --exact",
     "With a checkpoint, two workers": f"{SEARCH} --state state -w 2",
-    "Interests": "run --items stories --interests interests --queries queries --retention half-life:7d",
+    "Interests": "run --items stories --interests interests --queries queries --retention half-life:7d --exact",
     "`dedup` of headlines": "dedup --items items --retention window:7d",
     "`dedup --emit unique`, two workers": "dedup --items items --emit unique -w 2",
     "`dedup` of stories by 3-grams": "dedup --items long --shingles 3 --metric jaccard",

@@ -92,7 +92,7 @@ pub(super) struct IndexFlags {
     /// Tables, and so copies of each item
     #[arg(long, value_name = "L")]
     tables: Option<u16>,
-    /// How thorough a term search is, up to 1, which is exact [default: fitted to --recall]
+    /// How thorough a term search is, up to 1, which is exact [default: 1]
     #[arg(long, value_name = "D")]
     depth: Option<f64>,
     /// Search exactly until the stream has had this many items [default: 2048; 0 with --hashes or --probe]

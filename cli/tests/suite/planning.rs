@@ -114,8 +114,8 @@ fn the_logged_flags_give_the_same_answers() {
 }
 
 #[test]
-fn each_recall_target_is_met_and_a_lower_one_is_cheaper() {
-    for (shape, flags) in [(Shape::Text, ""), (Shape::Set, ""), (Shape::Text, "--partition sketch")] {
+fn each_recall_target_is_met_and_a_lower_one_is_cheaper_where_the_search_is_not_exact() {
+    for (shape, flags) in [(Shape::Dense, ""), (Shape::Signed, ""), (Shape::Text, "--family minhash")] {
         let folder = whole(shape, 20_000);
         let costs = [0.6, 0.9, 0.99].map(|target| {
             let result = folder.evaluate(&format!("{flags} --recall {target} --workers 1"));
@@ -127,14 +127,14 @@ fn each_recall_target_is_met_and_a_lower_one_is_cheaper() {
 }
 
 #[test]
-fn queries_unlike_the_items_still_meet_the_target() {
+fn queries_unlike_the_items_are_searched_exactly_at_any_depth() {
     let (folder, others) = (whole(Shape::Text, 8000), stream(Shape::Text, 0, 3000).1);
     let joined = |texts: &[Value]| json!({"text": texts.iter().map(|each| each["text"].as_str().unwrap()).collect::<Vec<_>>().join(" ")});
     for (texts, flags) in [(1, "--top all"), (15, "")] {
         folder.write("queries", lines(&others.chunks(texts).take(200).map(joined).collect::<Vec<_>>()));
-        let result = folder.evaluate(&format!("--recall 0.9 {flags}"));
+        let result = folder.evaluate(&format!("--depth 0.6 {flags}"));
         assert!(
-            result["recall"].as_f64().unwrap() >= 0.9 && !result["index"].to_string().contains("--depth 1"),
+            result["recall"].as_f64().unwrap() >= 0.99 && !result["index"].to_string().contains("--depth 1"),
             "{result}"
         );
     }

@@ -1,6 +1,6 @@
 //! What the papers' formulas say of a plan: how likely a pair is found, and how much is kept.
 
-use super::formulas::{Shape, collision_probability, success_probability};
+use super::formulas::{Shape, success_probability};
 use super::{ExpiryCause, Family, Flips, Plan, Retention, Search};
 use crate::base::clock::{Clock, Tick};
 use crate::base::time::{Span, Time};
@@ -130,7 +130,7 @@ impl Plan {
                 let shape = Shape { hashes, tables: self.tables, probe: self.probe, spread, reuses };
                 success_probability(
                     shape,
-                    collision_probability(family, self.metric, self.metric.closeness_at(pair.similarity)),
+                    self.collision_probability(family, self.metric.closeness_at(pair.similarity)),
                     held,
                 )
             }

@@ -1,7 +1,8 @@
 //! The probabilities from which parameters are chosen.
 
-use super::{Extent, Family, Probe};
-use crate::base::score::{Metric, angular};
+use super::{Extent, Family, Plan, Probe};
+use crate::base::score::angular;
+use crate::record::Kind;
 
 /// The settings that decide whether hash tables bring a query and an item together.
 #[derive(Debug, Clone, Copy)]
@@ -80,14 +81,26 @@ pub(crate) fn halves_of(tables: u16) -> Option<u16> {
     (halves * (halves - 1) / 2 == u32::from(tables)).then_some(halves as u16)
 }
 
-/// The chance that one hash of `family` agrees on a pair with this `closeness`.
-pub(crate) fn collision_probability(family: Family, metric: Metric, closeness: f64) -> f64 {
-    match (family, metric) {
-        (Family::Hyperplane, _) => angular(closeness),
-        (Family::MinHash, metric) if metric.is_of_sets() => closeness,
-        // Assume the worst case for shared terms that weigh the same on both sides: one text lies inside the
-        // other.
-        (Family::MinHash, _) => closeness.max(0.0).powi(2),
+impl Plan {
+    /// Whether two items can weigh the terms that they share in different proportions.
+    pub(crate) fn has_unequal_weights(&self) -> bool {
+        !self.metric.is_of_sets() && self.kind != Kind::Set
+    }
+
+    /// The least chance that one hash of `family` agrees on a pair with this `closeness`.
+    pub(crate) fn collision_probability(&self, family: Family, closeness: f64) -> f64 {
+        /// A numerical search over weights of more than two sizes found no pair that is worse by more than this.
+        const FURTHER_SIZES: f64 = 0.97;
+        let squared = closeness.clamp(0.0, 1.0).powi(2);
+        match family {
+            Family::Hyperplane => angular(closeness),
+            Family::MinHash if self.metric.is_of_sets() => closeness,
+            // A term is drawn by its squared weight, and two such distributions are up to the sine of the pair's
+            // angle apart in total variation. With weights of two sizes, a hash disagrees just that often.
+            Family::MinHash if self.has_unequal_weights() => FURTHER_SIZES * (1.0 - (1.0 - squared).sqrt()),
+            // The worst case is a set that lies inside the other.
+            Family::MinHash => squared,
+        }
     }
 }
 

@@ -17,7 +17,7 @@ pub use self::probe::{Estimator, Flips, MissRate, Probe};
 pub(crate) use self::probe::{Extent, Scheme, USUAL_MISS_RATE};
 pub use self::retention::{ExpiryCause, Retention};
 use crate::base::clock::{Clock, Tick};
-use crate::base::score::Metric;
+use crate::base::score::{Metric, Score};
 use crate::record::{Kind, Limits, Top};
 
 crate::named_enum! {
@@ -50,8 +50,8 @@ crate::named_enum! {
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
 
-/// The depth of a term search is fitted on at most this many matches for each query. The fit says nothing
-/// about further matches, so a search for more is exact.
+/// Tables are fitted on at most this many matches for each query, and a term search for more is exact at any
+/// depth.
 pub(crate) const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.
@@ -84,6 +84,9 @@ pub struct Plan {
     pub(crate) tables: u16,
     /// Queries score every live item until the stream has had more items than this.
     pub(crate) exact_until: u64,
+    /// The least similarity for which the hash tables were chosen, unless the user has shaped them.
+    #[serde(default)]
+    pub(crate) radius: Option<f64>,
     pub(crate) probe: Probe,
     /// The cosine at which probe plans expect a query's neighbours.
     pub(crate) neighbour_cosine: f64,
@@ -116,6 +119,7 @@ impl Plan {
             search: Search::Exact,
             tables: 1,
             exact_until: 0,
+            radius: None,
             probe: Probe::Exact,
             spread: None,
             reuse_hashes: false,
@@ -157,6 +161,17 @@ impl Plan {
         self.exact_until > 0 && clock.items() <= self.exact_until
     }
 
+    /// Whether a query with these `limits` wants more distant matches than the tables were chosen to find. It then
+    /// scores every live item.
+    pub fn is_beyond_tables(&self, limits: Limits) -> bool {
+        self.radius.is_some_and(|radius| limits.least_score() < Score::new(radius))
+    }
+
+    /// Whether a query with these `limits` finds only the items in the buckets that it visits.
+    pub(crate) fn is_hashed(&self, limits: Limits, clock: Clock) -> bool {
+        self.has_buckets() && !self.is_small(clock) && !self.is_beyond_tables(limits)
+    }
+
     /// The depth of a term search for `top` matches, at this point of the stream. A depth of 1 is exact.
     pub(crate) fn depth(&self, top: Top, clock: Clock) -> f64 {
         match self.search {
@@ -168,6 +183,11 @@ impl Plan {
     /// Whether every query finds all its matches among the live items.
     pub fn is_exact(&self) -> bool {
         matches!(self.search, Search::Exact | Search::Terms { depth: 1.0.. })
+    }
+
+    /// Whether this is the plan of `--exact`, which gives no special answers to floods either.
+    pub fn is_exhaustive(&self) -> bool {
+        self.search == Search::Exact
     }
 
     /// The number of hashes per table, or 0 if the plan has no hash tables.

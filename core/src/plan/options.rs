@@ -36,8 +36,8 @@ pub struct IndexOptions {
     /// and take more memory.
     pub tables: Option<u16>,
     /// Asks for a term search, which uses an inverted index and no hashing, and says how thorough it is. The
-    /// depth is above 0 and at most 1. At 1 the search is exact; below 1 it skips the query's commonest
-    /// terms.
+    /// depth is above 0 and at most 1. At 1, the default, the search is exact; below 1 it skips the query's
+    /// commonest terms, whatever `recall` is.
     pub depth: Option<f64>,
     /// Queries score every live item until the stream has had more items than this. If unset it is 2,048, or
     /// 0 if a setting such as `hashes` or `probe` asks for buckets.

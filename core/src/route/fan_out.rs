@@ -67,7 +67,7 @@ impl FanOut {
         self.requests.clear();
         self.workers.clear();
         self.probe_plan.visit(context, &mut self.visits);
-        let is_hashed = plan.has_buckets() && !plan.is_small(context.clock);
+        let is_hashed = plan.is_hashed(context.question.limits, context.clock);
         self.hops = if is_hashed { hops(plan, &self.visits, &context.sketch.buckets, rng) } else { 0 };
 
         let first = rng.replicas(plan.replicas).next().unwrap_or(0);

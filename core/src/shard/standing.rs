@@ -66,8 +66,8 @@ struct ListLookups {
     /// tick.
     decaying: BTreeSet<StandingId>,
     updates: Vec<StandingUpdate>,
-    /// The number of matches in all lists.
-    matches: usize,
+    /// The memory of the matches in all lists.
+    match_bytes: usize,
 }
 
 impl ListLookups {
@@ -88,7 +88,10 @@ impl ListLookups {
         if standing_ids.is_empty() {
             self.by_slot.remove(&slot);
         }
-        self.matches = self.matches.wrapping_add_signed(change);
+        /// A match is kept in its list and twice in the merge downstream, which also has its own overhead.
+        const OVERHEAD: usize = 360;
+        self.match_bytes =
+            self.match_bytes.wrapping_add_signed(change * (OVERHEAD + 3 * found.bytes()) as isize);
         self.updates.push(StandingUpdate { query, found, logical_time, change });
     }
 
@@ -202,8 +205,7 @@ impl StandingLists {
     /// downstream.
     pub(super) fn bytes(&self) -> usize {
         const BYTES_PER_QUERY: usize = 700;
-        const BYTES_PER_MATCH: usize = 600;
-        self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.lookups.matches * BYTES_PER_MATCH
+        self.index.bytes() + self.queries.len() * BYTES_PER_QUERY + self.lookups.match_bytes
     }
 
     pub(super) fn take_updates(&mut self) -> impl Iterator<Item = StandingUpdate> {
@@ -362,6 +364,10 @@ impl StandingLists {
         let is_too_deep = |query: &StandingList, closeness| {
             if let Some(cells) = &self.cells {
                 return !plan.is_small(clock) && !cells.reaches(&query.item, item, closeness);
+            }
+            // A query that is beyond the tables makes the new item meet all the others too.
+            if plan.is_hashed(query.question.limits, clock) && plan.is_beyond_tables(limits) {
+                return !held.iter().any(|bucket| query.sketch.contains(bucket));
             }
             let depth = plan.depth(query.question.limits.top, clock);
             depth < 1.0

@@ -22,7 +22,7 @@ pub(super) fn is_sparse(sample: &ItemSample, metric: Metric, closeness: f64) -> 
     if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
         return false;
     }
-    let mut encoder = Encoder::new(metric, sample.weights.clone());
+    let mut encoder = Encoder::new(metric, sample.weights.clone(), 0);
     let least_rest = Reach::whole(metric).least_rest(closeness);
     let (mut lengths, mut collisions) = (HashMap::<_, usize>::new(), 0);
     for content in &sample.contents {

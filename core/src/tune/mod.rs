@@ -10,7 +10,7 @@ use std::sync::Arc;
 use self::codebook::LEAST_ITEMS_FOR_CELLS;
 use self::neighbours::{Neighbours, WeightedValues};
 use crate::base::score::Metric;
-use crate::plan::formulas::{Shape, collision_probability, halves_of, success_probability};
+use crate::plan::formulas::{Shape, halves_of, success_probability};
 use crate::plan::{
     Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, Search, USUAL_MISS_RATE,
 };
@@ -21,6 +21,10 @@ use crate::{Invalid, invalid};
 /// The default number of tables, which is Stream-LSH's L. With fewer, Smooth would forget an item in a few
 /// abrupt steps.
 const USUAL_TABLES: u16 = 15;
+
+/// The tables that a radius may take under weighted MinHash. Its worst pairs seldom collide, and fewer tables
+/// would need keys so short that unrelated items shared them.
+const WEIGHTED_TABLES: u16 = 64;
 
 /// The default interest horizon. At the default decay, popularity falls below 1% of its value in this many
 /// ticks.
@@ -79,24 +83,23 @@ impl IndexOptions {
     /// rarity.
     #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
-        let may_search_terms =
-            !matches!(kind, Kind::Dense(_)) && (self.exact || self.depth.is_some() || self.is_method_unset());
+        let may_search_terms = !matches!(kind, Kind::Dense(_))
+            && (self.exact || self.depth.is_some() || !self.asks_for_tables());
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
         let is_by_code = matches!(kind, Kind::Dense(_)) && !self.has_shape();
         may_search_terms || (has_free_shape && !self.exact && !is_by_code && limits.min_similarity.is_none())
     }
 
-    /// Whether the user has given no setting that asks for hashing.
-    fn is_method_unset(&self) -> bool {
-        !self.has_shape() && self.family.is_none() && self.tables.is_none()
+    /// Whether the user has given a setting that asks for hashing.
+    #[doc(hidden)]
+    pub fn asks_for_tables(&self) -> bool {
+        self.has_shape() || self.family.is_some() || self.tables.is_some()
     }
 
     /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
     /// cannot beat a term search then.
-    fn has_wide_radius(&self, metric: Metric, limits: Limits) -> bool {
-        let pairs = assumed_pairs(Family::MinHash, metric, limits);
-        limits.min_similarity.is_none()
-            || self.shape(Family::MinHash, Probe::Auto, &pairs, self.recall).0 == 1
+    fn has_wide_radius(&self, plan: &Plan, limits: Limits) -> bool {
+        limits.min_similarity.is_none() || self.shape_by_formula(Family::MinHash, plan, limits).0 == 1
     }
 
     /// Chooses everything that was left unset, for content like `sample` and queries with these `limits`.
@@ -119,14 +122,10 @@ impl IndexOptions {
         if self.exact {
             return Ok(self.partitioned(plan));
         }
-        let ideal = plan.clone();
-        let misses = SAMPLE_MISSES * (1.0 - self.recall);
-        let neighbours = || Neighbours::find(&ideal, sample, limits);
         plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
-        let may_search_terms = !by_angle && self.is_method_unset();
-        if self.depth.is_some() || (may_search_terms && self.has_wide_radius(metric, limits)) {
-            let fitted = || neighbours().map_or(1.0, |found| found.depth(misses));
-            plan.search = Search::Terms { depth: self.depth.unwrap_or_else(fitted) };
+        let may_search_terms = !by_angle && !self.asks_for_tables();
+        if self.depth.is_some() || (may_search_terms && self.has_wide_radius(&plan, limits)) {
+            plan.search = Search::Terms { depth: self.depth.unwrap_or(1.0) };
         } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
             plan.search = Search::Terms { depth: 1.0 };
         } else if family == Family::Hyperplane && !self.has_shape() {
@@ -136,22 +135,40 @@ impl IndexOptions {
         } else {
             // With a radius, the formulas give the recall whatever the data is, so no sample is needed.
             let uses_sample = limits.min_similarity.is_none() && self.learns_from(sample.kind, limits);
-            let found = if uses_sample { neighbours() } else { None };
-            let (hashes, tables) = match found {
+            let (hashes, tables) = match uses_sample
+                .then(|| Neighbours::find(&plan, sample, limits))
+                .flatten()
+            {
                 Some(found) => {
-                    self.shape(family, plan.probe, &found.collisions(family, sample), 1.0 - misses)
+                    let target = 1.0 - SAMPLE_MISSES * (1.0 - self.recall);
+                    self.shape(family, plan.probe, &found.collisions(family, sample), target, USUAL_TABLES)
                 }
-                None => self.shape(family, plan.probe, &assumed_pairs(family, metric, limits), self.recall),
+                None => self.shape_by_formula(family, &plan, limits),
             };
+            plan.radius = limits.min_similarity.filter(|_| !self.has_shape());
             plan.search = Search::Buckets { family, hashes };
             plan.tables = tables;
         }
         Ok(self.partitioned(plan))
     }
 
-    /// Partitions `plan` as these options say, if its index has any lists or buckets to partition by.
+    /// The plan with which to go on from a `saved` one. Earlier releases fitted a depth on the first items, and did
+    /// not save the radius of their tables. Neither holds the recall target.
     #[doc(hidden)]
-    pub fn partitioned(&self, plan: Plan) -> Plan {
+    pub fn resumed(&self, mut saved: Plan) -> Plan {
+        let was_for_radius = saved.neighbour_cosine != closeness(saved.metric, Limits::default());
+        match &mut saved.search {
+            Search::Terms { depth } if self.depth.is_none() => *depth = 1.0,
+            Search::Buckets { .. } if was_for_radius && !self.has_shape() => {
+                saved.radius.get_or_insert(saved.metric.score(saved.neighbour_cosine).value());
+            }
+            _ => {}
+        }
+        self.partitioned(saved)
+    }
+
+    /// Partitions `plan` as these options say, if its index has any lists or buckets to partition by.
+    fn partitioned(&self, plan: Plan) -> Plan {
         let has_sketch = plan.has_buckets() || plan.has_shared_lists();
         Plan {
             partition: if has_sketch { self.partition.unwrap_or_default() } else { Partition::Id },
@@ -169,6 +186,7 @@ impl IndexOptions {
             recall: self.recall,
             tables: self.tables.unwrap_or(USUAL_TABLES),
             exact_until: 0,
+            radius: None,
             probe: if self.cache_near && self.probe == Probe::Auto { Probe::Near } else { self.probe },
             neighbour_cosine: closeness(metric, limits).min(0.99),
             spread: self.spread,
@@ -192,9 +210,26 @@ impl IndexOptions {
         }
     }
 
-    /// Chooses the numbers of hashes and of tables: the most hashes, and then the fewest tables, that find
-    /// the `target` share of pairs with these `collisions` probabilities.
-    fn shape(&self, family: Family, probe: Probe, collisions: &WeightedValues, target: f64) -> (u8, u16) {
+    /// The numbers of hashes and of tables that find a pair at the radius, or else at the assumed closeness, with
+    /// the probability of the recall target.
+    fn shape_by_formula(&self, family: Family, plan: &Plan, limits: Limits) -> (u8, u16) {
+        let collision = plan.collision_probability(family, closeness(plan.metric, limits));
+        let is_weighted =
+            family == Family::MinHash && plan.has_unequal_weights() && limits.min_similarity.is_some();
+        let tables = if is_weighted { WEIGHTED_TABLES } else { USUAL_TABLES };
+        self.shape(family, plan.probe, &vec![(collision, 1.0)], self.recall, tables)
+    }
+
+    /// Chooses the most hashes for which `affordable` tables, and then the fewest tables, find the `target` share
+    /// of pairs with these `collisions` probabilities.
+    fn shape(
+        &self,
+        family: Family,
+        probe: Probe,
+        collisions: &WeightedValues,
+        target: f64,
+        affordable: u16,
+    ) -> (u8, u16) {
         let step = if self.reuse_hashes { 2 } else { 1 };
         let least = self.most_flips().max(1).next_multiple_of(step);
         if let Some(scheme) = probe.scheme() {
@@ -215,7 +250,7 @@ impl IndexOptions {
         let hashes = self.hashes.unwrap_or_else(|| {
             let enough = (least..=most)
                 .step_by(step.into())
-                .take_while(|&hashes| meets(hashes, self.tables.unwrap_or(USUAL_TABLES)));
+                .take_while(|&hashes| meets(hashes, self.tables.unwrap_or(affordable)));
             enough.last().unwrap_or(least)
         });
         let tables = self.tables.unwrap_or_else(|| {
@@ -233,11 +268,6 @@ fn closeness(metric: Metric, limits: Limits) -> f64 {
     let assumed = if metric.is_of_sets() { TOP_M_JACCARD } else { TOP_M_COSINE };
     // A very low radius would need an unbounded number of tables, so it is raised to half of `assumed`.
     limits.min_similarity.map_or(assumed, |radius| metric.closeness_at(radius).max(assumed / 2.0))
-}
-
-/// The collision probabilities to plan for without a sample: a single pair at the assumed closeness.
-fn assumed_pairs(family: Family, metric: Metric, limits: Limits) -> WeightedValues {
-    vec![(collision_probability(family, metric, closeness(metric, limits)), 1.0)]
 }
 
 #[cfg(test)]
@@ -275,7 +305,28 @@ mod tests {
     }
 
     #[test]
-    fn with_nothing_to_fit_a_depth_on_a_term_search_is_exact() {
-        assert_eq!(plan(&IndexOptions::default(), Kind::Text, None).search, Search::Terms { depth: 1.0 });
+    fn weighted_terms_get_the_tables_that_their_worst_pair_needs() {
+        // Two halves that swap weights of 2 and 1 have a cosine of 0.8, and one hash agrees on them with
+        // probability 0.4. 1 - (1 - 0.4^3)^L reaches 0.95 at 46 tables.
+        let plan = plan(&IndexOptions::default(), Kind::Sparse, Some(0.8));
+        assert_eq!(plan.search, Search::Buckets { family: Family::MinHash, hashes: 3 });
+        assert!((46..=52).contains(&plan.tables), "{plan}");
+    }
+
+    #[test]
+    fn a_term_search_is_exact_unless_a_depth_is_given_even_if_a_saved_one_was_not() {
+        let options = IndexOptions::default();
+        let new = plan(&options, Kind::Text, None);
+        assert_eq!(new.search, Search::Terms { depth: 1.0 });
+        let fitted = Plan { search: Search::Terms { depth: 0.7 }, ..new.clone() };
+        assert_eq!(options.resumed(fitted.clone()), new);
+        assert_eq!(IndexOptions { depth: Some(0.7), ..options }.resumed(fitted.clone()), fitted);
+    }
+
+    #[test]
+    fn saved_tables_get_back_the_radius_that_they_were_chosen_for() {
+        let options = IndexOptions::default();
+        let new = plan(&options, Kind::Set, Some(0.7));
+        assert_eq!(options.resumed(Plan { radius: None, ..new.clone() }).radius, Some(0.7));
     }
 }

@@ -1,7 +1,7 @@
 //! Measures, on the first items of a stream, how hard the true matches of its queries are to find.
 //!
-//! Some of the items are used as queries in an exact search of the others. A small index has more distant
-//! neighbours than a large one, so parameters that suffice for these pairs stay safe as the index grows.
+//! Some of the items are used as queries in an exact search of the others. That sizes the hash tables which a user
+//! asks for without giving a radius.
 
 use std::sync::Arc;
 
@@ -11,7 +11,6 @@ use crate::base::clock::Clock;
 use crate::base::score::angular;
 use crate::base::time::Time;
 use crate::index::LocalIndex;
-use crate::index::candidates::walk;
 use crate::item::{Attributes, Item};
 use crate::kernels::Kernels;
 use crate::plan::{Family, MOST_FITTED_MATCHES, Plan, Search};
@@ -25,10 +24,6 @@ const QUERIES: usize = 400;
 
 /// With fewer queries that have a match, a sample says too little.
 const LEAST_QUERIES: usize = 100;
-
-/// The lowest depth that is tried, in hundredths. Below it, so many candidates are scored that the search
-/// gets no faster.
-const LEAST_DEPTH: u8 = 60;
 
 /// The number of MinHashes from which a pair's collision probability is estimated.
 const TRIAL_HASHES: u16 = 256;
@@ -85,24 +80,6 @@ impl Neighbours {
         measured
     }
 
-    /// Lowers the depth of a term search in steps of 0.01, and returns the last depth that misses at most the
-    /// share `misses` of the true matches.
-    pub(super) fn depth(&self, misses: f64) -> f64 {
-        let is_enough = |&depth: &f64| {
-            let missed = self.measure(|query| {
-                let counts = walk::judge(query, depth, self.model.plan.metric, self.model.weights());
-                move |item, closeness| f64::from(!counts(item, closeness))
-            });
-            missed.iter().map(|(is_missed, weight)| is_missed * weight).sum::<f64>() <= misses
-        };
-        (LEAST_DEPTH..100)
-            .rev()
-            .map(|hundredths| f64::from(hundredths) / 100.0)
-            .take_while(is_enough)
-            .last()
-            .unwrap_or(1.0)
-    }
-
     /// For each pair, the chance that one hash of `family` agrees on it.
     pub(super) fn collisions(&self, family: Family, sample: &ItemSample) -> WeightedValues {
         match (family, self.model.plan.metric) {
@@ -127,8 +104,8 @@ impl Neighbours {
     }
 }
 
-/// A model for one worker with unlimited memory.
+/// A model for one worker. Only a shard would evict to keep to its budget, which here just keeps caches small.
 fn model_of(plan: Plan, sample: &ItemSample) -> Model {
     let layout = ClusterLayout { processes: 1, threads: 1 };
-    Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(usize::MAX))
+    Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(0))
 }

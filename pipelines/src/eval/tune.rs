@@ -12,6 +12,9 @@ use crate::{Control, Error, Family, IndexOptions, Job, Probe, Report};
 /// margin, so an index that is planned for another target may meet the job's and be faster.
 const MISS_FACTORS: [f64; 5] = [1.0, 4.0, 2.5, 1.5, 0.25];
 
+/// The depths below 1 at which a term search is tried.
+const DEPTHS: [f64; 2] = [0.9, 0.75];
+
 /// What [`tune`] found.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -56,6 +59,9 @@ fn candidates(given: &IndexOptions, kind: Kind) -> Vec<IndexOptions> {
             Kind::Dense(_) => vary(&|index| index.probe = Probe::Near),
             _ => vary(&|index| index.family = Some(Family::MinHash)),
         });
+        if !matches!(kind, Kind::Dense(_)) {
+            indexes.extend(DEPTHS.map(|depth| vary(&|index| index.depth = Some(depth))));
+        }
         indexes.push(vary(&|index| index.exact = true));
     }
     indexes.retain(|index| index == given || index.check().is_ok());

@@ -87,6 +87,10 @@ impl Index {
         self.worker = IndexWorker::after(self.header.clock);
         if let Some(index) = &mut self.header.index {
             index.tracks_interests |= self.tracks_interests;
+            // Only the settings that the state was made with say whether its depth or tables were given.
+            if has_settings {
+                index.plan = self.job.index.resumed(index.plan.clone());
+            }
             self.worker.start(
                 &self.job,
                 index,

@@ -323,8 +323,9 @@ fn sign_codes_meet_their_recall() {
 
 #[test]
 fn term_searches_below_full_depth_meet_their_recall() {
-    check_recall("Prefixes", SHORT_SPARSE, &never_exact(None), top(5));
-    check_recall("Sums", LONG_SPARSE, &never_exact(None), top(5));
+    let options = IndexOptions { depth: Some(0.9), ..never_exact(None) };
+    check_recall("Prefixes", SHORT_SPARSE, &options, top(5));
+    check_recall("Sums", LONG_SPARSE, &options, top(5));
 }
 
 #[test]
