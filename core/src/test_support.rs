@@ -105,11 +105,11 @@ pub(crate) fn model_for(
     workers: usize,
 ) -> Arc<Model> {
     let mut generator = ContentGenerator::new(data);
-    // A depth is fitted for an index of the sample's size. The tests of recall hold about this many items.
+    // Tables are fitted for an index of the sample's size. The tests of recall hold about this many items.
     let contents: Vec<_> = (0..240).map(|_| generator.content()).collect();
     let mut counter = FrequencyCounter::new(Analysis::default(), usize::MAX);
     contents.iter().for_each(|content| counter.add(content));
-    let weights = Arc::new(TermWeights::new(&counter.finish(), false));
+    let weights = Arc::new(TermWeights::new(&counter.finish().0, false));
     let sample = ItemSample { kind: contents[0].kind(), contents, weights: Arc::clone(&weights) };
     let plan = options.plan(&sample, limits).unwrap();
     let layout = ClusterLayout { processes: 1, threads: workers };

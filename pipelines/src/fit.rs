@@ -21,6 +21,12 @@ pub(crate) const FITTED_TEXTS: usize = 100_000;
 /// Which terms of sets or sparse vectors are rare is learnt from this many of them.
 const COUNTED_SETS: usize = 20_000;
 
+/// Or from the first that take this much memory: short ones, and ones that take over [`LONG_CONTENT_BYTES`] each. A
+/// search of long items needs to know only the commonest terms.
+const COUNTED_SHORT_BYTES: usize = 3 << 19;
+const COUNTED_LONG_BYTES: usize = 1 << 18;
+const LONG_CONTENT_BYTES: usize = 256;
+
 /// This many sparse vectors are searched for a negative weight, which would call for another hash family.
 const INSPECTED_VECTORS: usize = 1000;
 
@@ -62,7 +68,21 @@ pub(crate) fn new_header(job: &Job, initial: &Frequencies) -> CheckpointHeader {
 
 /// A counter of terms that stays within the job's memory budget.
 pub(crate) fn counter_for(job: &Job, analysis: Analysis) -> FrequencyCounter {
-    FrequencyCounter::new(analysis, memory::vocabulary_bytes(job))
+    let counter = FrequencyCounter::new(analysis, memory::vocabulary_bytes(job));
+    // Under Jaccard the counts only order the terms, and a flood's terms are best taken for common.
+    if job.index.metric.is_some_and(Metric::is_of_sets) { counter } else { counter.without_floods() }
+}
+
+/// The result of `counter`. It logs any texts that were left out.
+pub(crate) fn frequencies_of(counter: FrequencyCounter) -> Frequencies {
+    let (frequencies, copies) = counter.finish();
+    if copies > 0 {
+        let others = frequencies.documents;
+        tracing::info!(
+            "term weights are fitted on {others} texts, and not on {copies} that are near copies of a few"
+        );
+    }
+    frequencies
 }
 
 /// The indexes that a job builds for items of a kind. There are several only under `eval` and `plan`.
@@ -73,6 +93,8 @@ pub(crate) type IndexesFor<'a> = &'a dyn Fn(Kind) -> Vec<IndexOptions>;
 struct SampleSizes {
     /// The items whose terms are counted.
     counted: usize,
+    /// Whether the counts become weights. Otherwise they only order terms, which a rough sample does well enough.
+    weighs: bool,
     /// The items that are kept, to choose parameters on.
     kept: usize,
 }
@@ -91,7 +113,7 @@ impl SampleSizes {
             Kind::Sparse => INSPECTED_VECTORS,
             _ => 1,
         };
-        Self { counted, kept }
+        Self { counted, weighs: counted == FITTED_TEXTS, kept }
     }
 }
 
@@ -108,7 +130,7 @@ impl TermCounter for FrequencyCounter {
     }
 
     fn finish(self) -> Frequencies {
-        Self::finish(self)
+        frequencies_of(self)
     }
 }
 
@@ -124,13 +146,14 @@ pub(crate) struct Learner<'a, C> {
     sizes: Option<SampleSizes>,
     /// The number of items so far.
     seen: usize,
-    kept_bytes: usize,
+    /// The memory of their contents.
+    seen_bytes: usize,
 }
 
 impl<'a, C: TermCounter> Learner<'a, C> {
     /// The `counter` must have the analysis of the `initial` frequencies.
     pub(crate) fn new(job: &'a Job, indexes: IndexesFor<'a>, initial: Frequencies, counter: C) -> Self {
-        Self { job, indexes, counter, initial, contents: Vec::new(), sizes: None, seen: 0, kept_bytes: 0 }
+        Self { job, indexes, counter, initial, contents: Vec::new(), sizes: None, seen: 0, seen_bytes: 0 }
     }
 
     pub(crate) fn wants_more(&self) -> bool {
@@ -147,17 +170,29 @@ impl<'a, C: TermCounter> Learner<'a, C> {
             return;
         }
         let kind = content.kind();
-        let sizes = *self.sizes.get_or_insert_with(|| {
+        let sizes = self.sizes.get_or_insert_with(|| {
             SampleSizes::new(self.job, &(self.indexes)(kind), kind, self.job.idf.is_some())
         });
         if self.seen < sizes.counted {
             self.counter.add(content);
         }
-        if self.seen < sizes.kept && self.kept_bytes < SAMPLE_BYTES.min(memory::buffer_bytes(self.job) / 2) {
-            self.kept_bytes += content.bytes();
+        if self.seen < sizes.kept {
             self.contents.push(content.clone());
         }
         self.seen += 1;
+        self.seen_bytes += content.bytes();
+        let is_long = self.seen_bytes > self.seen * LONG_CONTENT_BYTES;
+        if !sizes.weighs && self.seen_bytes >= if is_long { COUNTED_LONG_BYTES } else { COUNTED_SHORT_BYTES }
+        {
+            sizes.counted = 0;
+        }
+        // Only the fit of tables that the user has asked for can use many long items.
+        let fits_tables = self.job.index.asks_for_tables();
+        let most_kept =
+            if is_long && !fits_tables && kind != Kind::Sparse { COUNTED_LONG_BYTES } else { SAMPLE_BYTES };
+        if self.seen_bytes >= most_kept.min(memory::buffer_bytes(self.job) / 2) {
+            sizes.kept = 0;
+        }
     }
 
     pub(crate) fn finish(self) -> Fit {

@@ -24,8 +24,9 @@ pub(crate) struct Encoder {
 }
 
 impl Encoder {
-    pub(crate) fn new(metric: Metric, weights: Arc<TermWeights>) -> Self {
-        let analyzer = Analyzer::new(Arc::clone(&weights));
+    /// An encoder whose cache of words takes up to about `cache_bytes`.
+    pub(crate) fn new(metric: Metric, weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
+        let analyzer = Analyzer::new(Arc::clone(&weights), cache_bytes);
         Self { metric, weights, analyzer, weighted: Vec::new(), features: Vec::new(), values: Vec::new() }
     }
 

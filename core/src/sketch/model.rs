@@ -86,7 +86,10 @@ impl Model {
     }
 
     pub(crate) fn encoder(&self) -> Encoder {
-        Encoder::new(self.plan.metric, Arc::clone(&self.weights))
+        /// The encoders' caches of words together take up to one part in this many of the index's memory.
+        const CACHE_PARTS: usize = 32;
+        let cache_bytes = self.budget.allowance() / CACHE_PARTS / self.layout.threads;
+        Encoder::new(self.plan.metric, Arc::clone(&self.weights), cache_bytes)
     }
 
     /// Replaces `sketch` with the sketch of `vector`. It is empty if the plan hashes nothing.

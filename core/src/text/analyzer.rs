@@ -1,6 +1,7 @@
 //! From a text to its terms, in these steps: markup, masks, words, stop words and stems, and shingles.
 
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use compact_str::format_compact;
@@ -14,9 +15,9 @@ use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// The number of sets in the cache of analysed words, which then takes 4 MiB. The cache pays because stemming
-/// costs several times as much as all other steps, and most words repeat.
-const CACHE_SETS: usize = 1 << 16;
+/// The least and the most sets in the cache of analysed words, which then takes 64 KiB to 4 MiB. The cache pays
+/// because stemming costs several times as much as all other steps, and most words repeat.
+const CACHE_SETS: RangeInclusive<usize> = 1 << 10..=1 << 16;
 
 /// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of
 /// the length.
@@ -88,13 +89,16 @@ pub(crate) struct Analyzer {
     masker: Masker,
     tokenizer: Tokenizer,
     lexicon: Lexicon,
+    /// Empty until the first text, and then of `cache_sets`, which is a power of two.
     cache: Vec<CacheSet>,
+    cache_sets: usize,
     list: WordList,
     terms: Vec<(Term, f32)>,
 }
 
 impl Analyzer {
-    pub(crate) fn new(weights: Arc<TermWeights>) -> Self {
+    /// An analyzer whose cache takes up to about `cache_bytes`.
+    pub(crate) fn new(weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
         let Analysis { version, language, stop_words, masks, mask_patterns, .. } = weights.analysis();
         let mut tokenizer = Tokenizer::new(*version, language.orthography());
         let stop_list = match stop_words {
@@ -107,6 +111,10 @@ impl Analyzer {
             tokenizer,
             lexicon: Lexicon { stemmer: language.stemmer(), stop_words, weights },
             cache: Vec::new(),
+            cache_sets: 1
+                << (cache_bytes / size_of::<CacheSet>())
+                    .clamp(*CACHE_SETS.start(), *CACHE_SETS.end())
+                    .ilog2(),
             list: WordList::default(),
             terms: Vec::new(),
         }
@@ -152,14 +160,15 @@ impl Analyzer {
 
     /// Fills `terms` with the stem and weight of each word of `list` that is not a stop word, in text order.
     fn look_up_words(&mut self) {
-        let Self { lexicon, cache, list, terms, .. } = self;
-        cache.resize(CACHE_SETS, CacheSet::default());
+        let Self { lexicon, cache, cache_sets, list, terms, .. } = self;
+        cache.resize(*cache_sets, CacheSet::default());
+        let mask = *cache_sets - 1;
         // All lookups are started before any is needed, so that their cache misses overlap.
-        list.words().iter().for_each(|word| prefetch(&cache[word.hash as usize % CACHE_SETS]));
+        list.words().iter().for_each(|word| prefetch(&cache[word.hash as usize & mask]));
         terms.clear();
         let mut written = None;
         for &word in list.words() {
-            let analyzed = cache[word.hash as usize % CACHE_SETS]
+            let analyzed = cache[word.hash as usize & mask]
                 .get_or_insert(word.hash, || lexicon.analyze(list.bytes_of(word), word.hash));
             match (word.spelling, written, analyzed) {
                 (Spelling::Only, ..) => terms.extend(analyzed),

@@ -8,6 +8,7 @@ mod language;
 mod markup;
 mod masks;
 mod stop_lists;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod weights;

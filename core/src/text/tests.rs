@@ -9,7 +9,7 @@ fn in_language(language: &str) -> Analysis {
 
 /// The cosine of two texts when all terms weigh the same, to three decimals.
 fn cosine(analysis: &Analysis, a: &str, b: &str) -> f32 {
-    let mut analyzer = Analyzer::new(TermWeights::equal(analysis.clone()).into());
+    let mut analyzer = Analyzer::new(TermWeights::equal(analysis.clone()).into(), 0);
     let [a, b] = [a, b].map(|text| analyzer.terms(text).to_vec());
     let dot = |a: &[(Term, f32)], b: &[(Term, f32)]| {
         a.iter().flat_map(|x| b.iter().filter(|y| x.0 == y.0).map(|y| x.1 * y.1)).sum::<f32>()
@@ -19,7 +19,7 @@ fn cosine(analysis: &Analysis, a: &str, b: &str) -> f32 {
 
 fn terms(language: &str, shingles: u8, text: &str) -> Vec<Term> {
     let analysis = Analysis { shingles: shingles.try_into().unwrap(), ..in_language(language) };
-    Analyzer::new(TermWeights::equal(analysis).into()).terms(text).iter().map(|&(term, _)| term).collect()
+    Analyzer::new(TermWeights::equal(analysis).into(), 0).terms(text).iter().map(|&(term, _)| term).collect()
 }
 
 fn spelled(words: &[&str]) -> Vec<Term> {

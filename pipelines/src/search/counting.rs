@@ -9,7 +9,7 @@ use streamlsh_core::record::Content;
 use streamlsh_core::text::{Frequencies, FrequencyCounter};
 
 use crate::Error;
-use crate::fit::TermCounter;
+use crate::fit::{TermCounter, frequencies_of};
 
 /// Contents go to the thread in chunks of about this size.
 const CHUNK_BYTES: usize = 1 << 16;
@@ -28,7 +28,7 @@ impl CountingThread {
         let count = move || {
             let _meter = cpu_times.meter("trainer");
             received.into_iter().flatten().for_each(|content| counter.add(&content));
-            counter.finish()
+            frequencies_of(counter)
         };
         let thread = thread::Builder::new().spawn(count);
         let thread = thread.map_err(|error| Error::Failed(format!("cannot start a thread: {error}")))?;

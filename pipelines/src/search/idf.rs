@@ -7,7 +7,7 @@ use streamlsh_core::record::Kind;
 use streamlsh_core::text::Analysis;
 
 use crate::cluster::Followers;
-use crate::fit::counter_for;
+use crate::fit::{counter_for, frequencies_of};
 use crate::intake::Intake;
 use crate::intake::merger::Stall;
 use crate::intake::validator::Validated;
@@ -59,7 +59,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     // The output is opened last, so that a failed fit leaves an earlier file as it was.
     let mut output =
         Output::open(&Job { rejects: None, ..job.clone() }, None, &checkpoints.past, &topics, control)?;
-    output.write(&idf_file::encode(counter.finish())?)?;
+    output.write(&idf_file::encode(frequencies_of(counter))?)?;
     output.finish()?;
     Ok(report)
 }
