@@ -363,7 +363,7 @@ impl Decoder {
             (None, None) => return Err(chooser.missing()),
             (content, _) => content,
         };
-        let question = Question { limits, filter, like, is_current: standing, is_passive: false };
+        let question = Question { limits, filter, like, is_current: standing, ..Question::default() };
         Ok(Action::Query { content, question: question.into(), standing })
     }
 }

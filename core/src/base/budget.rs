@@ -46,6 +46,8 @@ pub struct Budget {
     used: AtomicUsize,
     holders: AtomicUsize,
     when_full: WhenFull,
+    answer_bytes: usize,
+    largest_answer: AtomicUsize,
     /// Set for good once a holder would have had to evict, and may not.
     is_exceeded: AtomicBool,
 }
@@ -53,16 +55,19 @@ pub struct Budget {
 impl Budget {
     /// An allowance of that many bytes, which its holders evict to keep within.
     pub fn new(allowance: usize) -> Arc<Self> {
-        Self::with(allowance, WhenFull::Forget)
+        Self::with(allowance, WhenFull::Forget, usize::MAX)
     }
 
     /// An allowance of that many bytes. Under [`WhenFull::Fail`], its owner must watch [`Self::is_exceeded`].
-    pub fn with(allowance: usize, when_full: WhenFull) -> Arc<Self> {
+    /// An answer that would take more than `answer_bytes` is refused.
+    pub fn with(allowance: usize, when_full: WhenFull, answer_bytes: usize) -> Arc<Self> {
         Arc::new(Self {
             allowance: allowance.into(),
             used: 0.into(),
             holders: 0.into(),
             when_full,
+            answer_bytes,
+            largest_answer: 0.into(),
             is_exceeded: false.into(),
         })
     }
@@ -70,6 +75,22 @@ impl Budget {
     /// Whether the holders have needed more than the allowance, and have not been allowed to evict.
     pub fn is_exceeded(&self) -> bool {
         self.is_exceeded.load(Relaxed)
+    }
+
+    pub(crate) fn answer_bytes(&self) -> usize {
+        self.answer_bytes
+    }
+
+    /// The size of the largest answer that any of the holders has made.
+    pub fn largest_answer(&self) -> usize {
+        self.largest_answer.load(Relaxed)
+    }
+
+    pub(crate) fn note_answer(&self, bytes: usize) {
+        // Most answers set no record, and reading first spares the other threads' caches.
+        if bytes > self.largest_answer() {
+            self.largest_answer.fetch_max(bytes, Relaxed);
+        }
     }
 
     /// The bytes that may be used.

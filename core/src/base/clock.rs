@@ -107,7 +107,7 @@ impl Clock {
     }
 
     /// The number of items so far.
-    pub(crate) fn items(&self) -> u64 {
+    pub fn items(&self) -> u64 {
         self.items
     }
 

@@ -64,7 +64,7 @@ impl Default for IdenticalGroups {
 
 impl IdenticalGroups {
     /// Adds the item in `slot` to a group, if the content with this `hash` has one or has been repeated enough
-    /// to start one. Returns whether it did. The caller must then not list the item in the finder.
+    /// to start one. If it does, it returns the representative's slot, and the caller must not list the item.
     pub(crate) fn try_group(
         &mut self,
         slot: Slot,
@@ -73,16 +73,16 @@ impl IdenticalGroups {
         tables: u16,
         store: &mut Store,
         finder: &mut AnyFinder,
-    ) -> bool {
+    ) -> Option<Slot> {
         let (check, repeats) = &mut self.recent[hash.0 as usize % RECENT_CONTENTS];
         let recurs = *check == (hash.0 >> 16) as u16;
         *check = (hash.0 >> 16) as u16;
         *repeats = if recurs { repeats.saturating_add(1) } else { 0 };
         let group = match self.groups.entry(hash) {
             Entry::Occupied(group) => group.into_mut(),
-            Entry::Vacant(_) if *repeats < LISTED_REPEATS => return false,
+            Entry::Vacant(_) if *repeats < LISTED_REPEATS => return None,
             Entry::Vacant(place) => {
-                let Some(item) = store.get(slot) else { return false };
+                let item = store.get(slot)?;
                 let representative =
                     store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
                 finder.insert(representative, sketch, store);
@@ -90,11 +90,11 @@ impl IdenticalGroups {
             }
         };
         let vector = store.get(group.representative).map(Item::vector);
-        let Some(item) = store.get(slot).filter(|item| Some(item.vector()) == vector) else { return false };
+        let item = store.get(slot).filter(|item| Some(item.vector()) == vector)?;
         group.members.insert((TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot));
         store.unlist(slot);
         self.members += 1;
-        true
+        Some(group.representative)
     }
 
     /// Offers to `ranking` the members of each group whose representative it has scored. If the query's

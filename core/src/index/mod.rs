@@ -6,6 +6,7 @@
 //! are enough.
 
 pub(crate) mod candidates;
+mod floods;
 mod identical;
 mod lists;
 pub mod rank;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 use self::candidates::tables::LshTables;
 use self::candidates::{AnyFinder, Finder, NullFinder};
+use self::floods::FloodSample;
 use self::identical::IdenticalGroups;
 use self::retention::pressure::MemoryPressure;
 use self::retention::{NoEviction, Policy, policy_for};
@@ -49,6 +51,8 @@ pub(crate) struct LocalIndex {
     policy: Box<dyn Policy>,
     /// `None` if this index lists identical items one by one.
     identical: Option<IdenticalGroups>,
+    /// `None` until the first verdict, or if this index gives no special answers to floods of near copies.
+    floods: Option<FloodSample>,
     pressure: MemoryPressure,
     /// The sweep that is under way, if any is.
     sweep: Option<Sweep>,
@@ -81,6 +85,7 @@ impl LocalIndex {
             finder,
             policy,
             identical,
+            floods: None,
             pressure: MemoryPressure::default(),
             sweep: None,
             has_buckets: plan.has_buckets(),
@@ -94,15 +99,18 @@ impl LocalIndex {
     /// An index for a shard's items.
     pub(crate) fn of_items(model: &Model) -> Self {
         let plan = &model.plan;
-        let capacity = plan.retention.bucket_capacity();
         // Identical items are not grouped if buckets have a capacity: they cannot flood such a bucket, and
         // the bucket must hold each copy to count it.
-        Self::new(
-            plan,
-            candidates::for_items(model),
-            policy_for(plan),
-            capacity.is_none().then(IdenticalGroups::default),
-        )
+        let identical = plan.retention.bucket_capacity().is_none().then(IdenticalGroups::default);
+        Self::new(plan, candidates::for_items(model), policy_for(plan), identical)
+    }
+
+    /// Prepares for queries that ask whether an item is a duplicate. An index that gets none pays nothing for them.
+    #[inline]
+    pub(crate) fn expect_verdicts(&mut self, model: &Model) {
+        if self.floods.is_none() && FloodSample::suits(&model.plan) {
+            self.floods = Some(FloodSample::of(&self.store, model));
+        }
     }
 
     /// An index for standing queries. It never evicts them. `cells` are those of the items, if they have any.
@@ -165,6 +173,7 @@ impl LocalIndex {
             + self.finder.bytes()
             + self.policy.bytes()
             + self.identical.as_ref().map_or(0, IdenticalGroups::bytes)
+            + self.floods.as_ref().map_or(0, FloodSample::bytes)
     }
 
     /// Evicts about this `share` of the items, for lack of memory. Their memory is freed by the next sweep.
@@ -260,11 +269,16 @@ impl LocalIndex {
             self.store.count_spread(slot, &entered);
         }
         admit(self.policy.as_mut(), slot, &held);
-        let is_grouped = self.identical.as_mut().is_some_and(|identical| {
+        let representative = self.identical.as_mut().and_then(|identical| {
             identical.try_group(slot, hashes.content, sketch, self.tables, &mut self.store, &mut self.finder)
         });
-        if !is_grouped {
+        if representative.is_none() {
             self.finder.insert(slot, &entered, &mut self.store);
+        }
+        if let Some(floods) = self.floods.as_mut().filter(|floods| floods.takes(hashes.content))
+            && let Some(item) = self.store.get(slot)
+        {
+            floods.insert(representative.unwrap_or(slot), item, hashes.content, sketch);
         }
         Some(slot)
     }

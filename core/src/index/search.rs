@@ -2,7 +2,7 @@
 
 use super::LocalIndex;
 use super::candidates::AnyFinder;
-use super::rank::Ranking;
+use super::rank::{RankedList, Ranking};
 use super::store::Version;
 use crate::base::clock::Clock;
 use crate::item::Item;
@@ -33,10 +33,14 @@ impl LocalIndex {
         PlacedQuery { item, question, sketch, clock, version: self.store.version() }
     }
 
+    /// Begins the search for `query`. That also ends it, if the query is in a flood.
     fn ranking<'a>(&'a self, model: &'a Model, query: &PlacedQuery<'a>) -> Ranking<'a> {
-        let ranking =
+        let mut ranking =
             Ranking::new(query.item, query.question, model, self.store.at(query.version), query.clock)
                 .ahead_of(query.clock, self.policy.as_ref());
+        if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
+            floods.answer_if_flooded(&mut ranking, query.sketch, groups);
+        }
         if self.is_reversed { ranking.at_full_depth() } else { ranking }
     }
 
@@ -49,8 +53,8 @@ impl LocalIndex {
         query: PlacedQuery<'a>,
     ) -> (Ranking<'a>, usize) {
         let mut ranking = self.ranking(model, &query);
-        let examined = self.find(thread, &query, &mut ranking);
-        self.expand(model, &query, &mut ranking);
+        let examined = self.find(model, thread, &query, &mut ranking);
+        self.finish(model, &query, &mut ranking);
         (ranking, examined)
     }
 
@@ -72,33 +76,49 @@ impl LocalIndex {
             return queries.map(search).sum();
         };
         let mut rankings: Vec<_> = queries.clone().map(|query| self.ranking(model, &query)).collect();
-        let examined = finder.search(thread, &mut rankings);
+        let runs = rankings.split_mut(Ranking::is_in_flood).filter(|run| !run.is_empty());
+        let examined = runs.map(|run| finder.search(thread, run)).sum();
         for (query, mut ranking) in queries.zip(rankings) {
-            self.expand(model, &query, &mut ranking);
+            self.finish(model, &query, &mut ranking);
             answer(ranking);
         }
         examined
     }
 
-    /// Searches all live items exactly, whatever the plan would find.
-    pub(crate) fn audit<'a>(
-        &'a self,
-        model: &'a Model,
+    /// Searches all live items, whatever the plan would find, and gives the list of the query with this `number`.
+    pub(crate) fn audit(
+        &self,
+        model: &Model,
         thread: usize,
-        query: PlacedQuery<'a>,
-    ) -> Ranking<'a> {
-        let mut ranking = self.ranking(model, &query).at_full_depth();
-        if model.plan.searches_terms() {
-            self.find(thread, &query, &mut ranking);
-        } else {
-            ranking.consider_all();
+        query: PlacedQuery<'_>,
+        number: u32,
+    ) -> RankedList {
+        // An audit goes to every shard, and comes with no sketch.
+        let sketch = if self.has_buckets { model.buckets_of_item(query.item.vector()) } else { Vec::new() };
+        let query = PlacedQuery { sketch: &sketch, ..query };
+        let mut ranking = self.ranking(model, &query).for_audit();
+        match &self.finder {
+            _ if ranking.is_in_flood() => {}
+            AnyFinder::Shared(finder) => _ = finder.search(thread, std::slice::from_mut(&mut ranking)),
+            AnyFinder::Immediate(_) => _ = ranking.consider_all(),
         }
-        self.identical.iter().for_each(|identical| identical.expand(&mut ranking, None));
-        ranking
+        self.finish(model, &query, &mut ranking);
+        let top = query.question.limits.top;
+        ranking.into_list(number, model).unwrap_or_else(|| RankedList::new(number, top, Vec::new()))
     }
 
-    fn find(&self, thread: usize, query: &PlacedQuery<'_>, ranking: &mut Ranking<'_>) -> usize {
+    fn find(
+        &self,
+        model: &Model,
+        thread: usize,
+        query: &PlacedQuery<'_>,
+        ranking: &mut Ranking<'_>,
+    ) -> usize {
         match &self.finder {
+            _ if ranking.is_in_flood() => 0,
+            AnyFinder::Immediate(_) if model.plan.is_beyond_tables(query.question.limits) => {
+                ranking.consider_all()
+            }
             AnyFinder::Immediate(finder) => {
                 let mut finder = finder.lock();
                 finder.advance(query.clock);
@@ -108,9 +128,14 @@ impl LocalIndex {
         }
     }
 
-    /// Offers the members of the identical groups that the finder has found.
-    fn expand(&self, model: &Model, query: &PlacedQuery<'_>, ranking: &mut Ranking<'_>) {
-        let buckets = (self.has_buckets && !model.plan.is_small(query.clock)).then_some(query.sketch);
-        self.identical.iter().for_each(|identical| identical.expand(ranking, buckets));
+    /// Offers the members of the identical groups that the finder has found, and adds any evidence of a flood.
+    fn finish(&self, model: &Model, query: &PlacedQuery<'_>, ranking: &mut Ranking<'_>) {
+        let Some(groups) = self.identical.as_ref().filter(|_| !ranking.is_in_flood()) else { return };
+        let is_hashed = model.plan.is_hashed(query.question.limits, query.clock) && !ranking.is_audit();
+        groups.expand(ranking, is_hashed.then_some(query.sketch));
+        if let Some(floods) = &self.floods {
+            // Every item that shares a key of the plan's tables is a candidate.
+            floods.add_evidence(ranking, query.sketch, groups, model.plan.is_exact() || self.has_buckets);
+        }
     }
 }

@@ -61,6 +61,7 @@ impl LocalIndex {
             if due.end == PARTS {
                 self.sweep = None;
                 self.policy.sweep(&self.store);
+                self.floods.iter_mut().for_each(|floods| floods.sweep(&self.store));
                 self.store.reclaim();
             }
         } else if self.store.needs_sweep() {

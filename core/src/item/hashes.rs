@@ -16,7 +16,7 @@ impl IdHash {
 }
 
 /// 32 bits of a vector's hash, which are equal for items with identical content.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ContentHash(pub(crate) u32);
 
 impl ContentHash {

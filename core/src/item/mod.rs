@@ -219,6 +219,12 @@ impl Item {
         Some(str::from_utf8(padded).ok()?.trim_end_matches('\0'))
     }
 
+    /// The length of `meta`, which this finds without reading it all.
+    pub(crate) fn meta_bytes(&self) -> usize {
+        let (_, padded) = self.id_and_meta();
+        padded.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+    }
+
     /// The heap memory that the item takes, with its reference count.
     pub(crate) fn bytes(&self) -> usize {
         allocated(size_of::<usize>() + size_of_val(&self.0[..]))

@@ -113,6 +113,7 @@ const PLACES_PER_TERM: usize = 16;
 const MOST_PLACES: usize = 1 << 20;
 
 /// A sparse query, laid out for dot products with many short vectors.
+#[derive(Clone)]
 pub(crate) struct SparseProbe<'a> {
     features: &'a [Feature],
     /// A hash table from a term's low bits to the index of the only feature that can have that term. An

@@ -110,6 +110,8 @@ pub enum Operation {
     Save,
     /// Load one entry of a checkpoint.
     Restore(Box<StateEntry>),
+    /// Tell the interest trackers of a live item that came before they began to track.
+    Track(Box<StateEntry>),
     /// Only move the clock.
     Pass,
 }
@@ -182,6 +184,8 @@ pub struct Batch {
     pub(crate) term_splits: Option<Arc<TermSplits>>,
     /// Whether the stream has had a standing query.
     pub(crate) has_standing: bool,
+    /// Whether the interest trackers are to pass over the batch, because the stream has had no interest yet.
+    pub is_untracked: bool,
 }
 
 impl Batch {
@@ -222,6 +226,7 @@ impl Batch {
             greatest_id: self.greatest_id.clone(),
             has_new_id: Vec::with_capacity(self.records.len()),
             has_standing: self.has_standing,
+            is_untracked: self.is_untracked,
             ..Self::after(self.end)
         };
         Some(std::mem::replace(self, next))

@@ -28,13 +28,16 @@ pub struct Question {
     /// time is ahead of the clock, ages and a window still count back from that time.
     #[serde(default)]
     pub is_passive: bool,
+    /// Whether the query asks if an item is a duplicate. In a flood of near copies it then needs only some.
+    #[serde(default)]
+    pub is_verdict: bool,
 }
 
 impl Question {
     /// The question that `dedup` asks for each item. It sees all items that were indexed earlier, whatever
     /// their times.
     pub fn of_item(limits: Limits) -> Self {
-        Self { limits, is_current: true, ..Self::default() }
+        Self { limits, is_current: true, is_verdict: true, ..Self::default() }
     }
 
     /// The message for a query whose `like` item is not in the index.

@@ -67,9 +67,11 @@ impl GatherState {
         self.lists.iter().find_map(|list| list.item.as_ref())
     }
 
-    /// The best matches over all replies so far.
-    pub fn into_matches(self) -> Vec<Match> {
-        rank::merge(self.lists).pop().map(|list| list.matches).unwrap_or_default()
+    /// The best matches over all replies so far, or `None` if they are too large for the memory budget.
+    pub fn into_matches(self) -> Option<Vec<Match>> {
+        rank::merge(self.lists)
+            .pop()
+            .map_or(Some(Vec::new()), |list| (!list.is_too_large).then_some(list.matches))
     }
 }
 

@@ -225,7 +225,7 @@ impl Router {
                 self.broadcast(ShardOp::Save);
             }
             Operation::Restore(state_entry) => self.restore(state_entry),
-            Operation::Interest { .. } | Operation::Pass => {}
+            Operation::Interest { .. } | Operation::Track(_) | Operation::Pass => {}
         }
     }
 

@@ -174,6 +174,9 @@ impl Shard {
                 None
             }
             ShardOp::Search { number, query, question } | ShardOp::Audit { number, query, question } => {
+                if question.is_verdict {
+                    self.local_index.expect_verdicts(&self.model);
+                }
                 let (place, sketch) = (self.place(), self.round.keep(sketch));
                 let queries = if is_audit { &mut self.round.audits } else { &mut self.round.searches };
                 queries.push(DeferredSearch { place, number, item: query, question, sketch });

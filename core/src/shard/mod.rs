@@ -251,7 +251,7 @@ impl Shard {
                 let placed = PlacedQuery { item: &query, question: &question, sketch, clock, version };
                 let (ranking, compared) = self.local_index.search(&self.model, owner, placed);
                 work.comparisons += compared as u64;
-                ShardReply { list: ranking.into_list(number), is_stale }
+                ShardReply { list: ranking.into_list(number, &self.model), is_stale }
             }
             _ => ShardReply { list: None, is_stale: false },
         }

@@ -93,7 +93,9 @@ impl Shard {
         let mut answered = run.iter();
         let answer = |ranking: Ranking<'_>| {
             let Some(query) = answered.next() else { return };
-            state.lists.extend(ranking.into_list(query.number).map(|list| (query.place.batch, list)));
+            state
+                .lists
+                .extend(ranking.into_list(query.number, &self.model).map(|list| (query.place.batch, list)));
         };
         let queries = run.iter().map(|query| self.round.placed(query));
         state.work.comparisons += self.local_index.search_each(&self.model, thread, queries, answer) as u64;
@@ -104,12 +106,10 @@ impl Shard {
             self.round.audits.iter().filter(|query| query.number as usize % self.threads.len() == thread)
         {
             let started = (self.stopwatch)();
-            let matches =
-                self.local_index.audit(&self.model, thread, self.round.placed(query)).into_matches();
-            let effort = (self.stopwatch)() - started;
-            let list =
-                RankedList { effort, ..RankedList::new(query.number, query.question.limits.top, matches) };
-            state.lists.push((query.place.batch, list));
+            let list = self.local_index.audit(&self.model, thread, self.round.placed(query), query.number);
+            state
+                .lists
+                .push((query.place.batch, RankedList { effort: (self.stopwatch)() - started, ..list }));
         }
     }
 

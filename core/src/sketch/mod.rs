@@ -5,6 +5,7 @@ pub(crate) mod cells;
 pub(crate) mod codebook;
 pub(crate) mod codes;
 mod flips;
+pub(crate) mod flood_keys;
 mod hyperplanes;
 pub mod model;
 pub(crate) mod placement;
@@ -26,7 +27,7 @@ use crate::record::Kind;
 const CODE_KEYS: u16 = 16;
 
 /// One bucket of one table.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Bucket {
     pub(crate) table: u16,
     /// The bucket's key. Hyperplane signs fill it from the top bit down, so the keys with a common prefix are

@@ -5,7 +5,7 @@ mod blocks;
 pub(crate) mod cells;
 mod codes;
 mod divided;
-mod signature;
+pub(crate) mod signature;
 pub(crate) mod tables;
 mod term_tables;
 mod terms;

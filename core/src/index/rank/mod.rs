@@ -1,5 +1,6 @@
 //! Top-m selection: once on each shard, and once more over the shards' lists.
 
+pub(crate) mod near_copies;
 mod order;
 mod ranking;
 #[cfg(test)]
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::near_copies::{NearCopy, flood_matches};
 pub use self::order::MatchOrder;
 pub(crate) use self::order::TieOrder;
 pub(crate) use self::ranking::{Hit, Ranking, admits};
@@ -58,6 +60,21 @@ impl Match {
         ])
     }
 
+    /// About the memory that a match takes, in a list or written out, if its id and `meta` have these lengths.
+    pub const fn bytes_with(id_bytes: usize, meta_bytes: usize) -> usize {
+        size_of::<Self>() + id_bytes + meta_bytes
+    }
+
+    /// About the memory that the match takes.
+    pub fn bytes(&self) -> usize {
+        Self::bytes_with(self.id.len(), self.meta.as_deref().map_or(0, str::len))
+    }
+
+    /// The same for a match with `item`.
+    pub fn bytes_of(item: &Item) -> usize {
+        Self::bytes_with(item.id().len(), item.meta_bytes())
+    }
+
     pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
         Self {
             id: item.name().into(),
@@ -99,6 +116,14 @@ pub struct RankedList {
     pub top: Top,
     /// The matches, best first.
     pub matches: Vec<Match>,
+    /// The most bytes that the matches may take.
+    pub(crate) room: usize,
+    /// Whether the matches would take more than that. There are then none.
+    pub is_too_large: bool,
+    /// The shards' evidence that the query is in a flood, until the list is settled.
+    pub(crate) near_copies: Vec<NearCopy>,
+    /// Whether the matches are from a sample of a flood of near copies.
+    pub is_in_flood: bool,
     /// The item that was found, if the query is a lookup.
     pub item: Option<Item>,
     /// The time that the shards took, if the query is an audit.
@@ -113,7 +138,33 @@ impl RankedList {
     pub const OF_BATCH: u32 = u32::MAX;
 
     pub(crate) fn new(query: u32, top: Top, matches: Vec<Match>) -> Self {
-        Self { query, top, matches, item: None, effort: Duration::ZERO, removals: Vec::new() }
+        Self {
+            query,
+            top,
+            matches,
+            room: usize::MAX,
+            is_too_large: false,
+            near_copies: Vec::new(),
+            is_in_flood: false,
+            item: None,
+            effort: Duration::ZERO,
+            removals: Vec::new(),
+        }
+    }
+
+    /// Cuts the list to its best matches, once it has the parts of all shards.
+    fn settle(&mut self) {
+        if let Some(matches) = flood_matches(&mut std::mem::take(&mut self.near_copies), self.top) {
+            (self.matches, self.is_in_flood, self.is_too_large) = (matches, true, false);
+        }
+        self.matches.sort();
+        // An item that collided with the query on two shards comes from both.
+        self.matches.dedup_by(|a, b| a.id == b.id);
+        self.matches.truncate(self.top.get());
+        self.is_too_large |= self.matches.iter().map(Match::bytes).sum::<usize>() > self.room;
+        if self.is_too_large {
+            self.matches = Vec::new();
+        }
     }
 }
 
@@ -144,19 +195,19 @@ pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
         let same_query = other.query == list.query;
         if same_query {
             list.matches.append(&mut other.matches);
+            list.near_copies.append(&mut other.near_copies);
+            list.room = list.room.min(other.room);
+            list.is_too_large |= other.is_too_large;
             list.item = list.item.take().or(other.item.take());
             list.effort += other.effort;
             list.removals.append(&mut other.removals);
         }
         same_query
     });
-    for RankedList { matches, top, removals, .. } in &mut lists {
-        removals.sort_by_key(|removal| removal.index);
-        removals.dedup_by_key(|removal| removal.index);
-        matches.sort();
-        // An item that collided with the query on two shards comes from both.
-        matches.dedup_by(|a, b| a.id == b.id);
-        matches.truncate(top.get());
+    for list in &mut lists {
+        list.removals.sort_by_key(|removal| removal.index);
+        list.removals.dedup_by_key(|removal| removal.index);
+        list.settle();
     }
     lists
 }

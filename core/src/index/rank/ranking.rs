@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
+use super::near_copies::NearCopy;
 use super::{Match, MatchOrder, RankedList, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
@@ -13,7 +14,7 @@ use crate::item::Item;
 use crate::item::vector::{SparseProbe, Vector};
 use crate::kernels::Kernels;
 use crate::plan::Plan;
-use crate::record::Question;
+use crate::record::{Question, Top};
 use crate::sketch::model::Model;
 
 /// A scored item, borrowed from the store. Better hits sort first.
@@ -74,10 +75,13 @@ pub(crate) struct Ranking<'a> {
     least_score: Score,
     floor: f64,
     depth: f64,
+    is_audit: bool,
     /// The best hits so far, with the worst of them on top.
     best: BinaryHeap<Hit<'a>>,
     /// The representatives that were offered, each with its closeness. Their groups are yet to be expanded.
     representatives: Vec<(&'a Item, f64)>,
+    /// This shard's evidence that the query is in a flood, and whether that is enough by itself.
+    near_copies: (Vec<NearCopy>, bool),
 }
 
 impl<'a> Ranking<'a> {
@@ -111,9 +115,30 @@ impl<'a> Ranking<'a> {
             least_score,
             floor,
             depth: plan.depth(question.limits.top, clock),
+            is_audit: false,
             best: BinaryHeap::new(),
             representatives: Vec::new(),
+            near_copies: Default::default(),
         }
+    }
+
+    /// A new search for the same query, which wants only the items that are at least this close.
+    pub(crate) fn restarted_from(&self, floor: f64) -> Self {
+        Self {
+            probe: self.probe.clone(),
+            floor,
+            best: BinaryHeap::new(),
+            representatives: Vec::new(),
+            near_copies: Default::default(),
+            ..*self
+        }
+    }
+
+    /// Takes the hits so far as matches, in no particular order, and goes on from this `floor`.
+    pub(crate) fn drain_matches(&mut self, floor: f64) -> impl Iterator<Item = Match> {
+        self.floor = floor;
+        let (plan, clock) = (self.plan, self.clock);
+        self.best.drain().map(move |hit| Match::new(hit.item, hit.score, plan, clock))
     }
 
     /// Leaves out the items that `policy` finds too old at the query's time, if that is ahead of
@@ -129,6 +154,43 @@ impl<'a> Ranking<'a> {
     /// Makes a term search exact, whatever the plan's depth.
     pub(crate) fn at_full_depth(self) -> Self {
         Self { depth: 1.0, ..self }
+    }
+
+    /// Makes the search as thorough as its finder can be.
+    pub(crate) fn for_audit(self) -> Self {
+        Self { is_audit: true, ..self.at_full_depth() }
+    }
+
+    pub(crate) fn is_audit(&self) -> bool {
+        self.is_audit
+    }
+
+    /// Whether the query is one that is answered from a sample if it has a flood of near copies.
+    pub(crate) fn may_be_in_flood(&self) -> bool {
+        self.question.is_verdict && self.question.limits.top != Top::ALL
+    }
+
+    /// Keeps this shard's evidence of a flood. If that `is_enough`, the search is over.
+    pub(crate) fn set_near_copies(&mut self, copies: Vec<NearCopy>, is_enough: bool) {
+        self.near_copies = (copies, is_enough);
+    }
+
+    pub(crate) fn is_in_flood(&self) -> bool {
+        self.near_copies.1
+    }
+
+    /// Whether any hit scores as well as a pair with this `closeness` does.
+    pub(crate) fn has_hit_from(&self, closeness: f64) -> bool {
+        self.best.iter().any(|hit| hit.score >= self.metric.score(closeness))
+    }
+
+    /// The floor that the search began with.
+    pub(crate) fn least_closeness(&self) -> f64 {
+        self.metric.least_closeness(self.least_score)
+    }
+
+    pub(crate) fn plan(&self) -> &'a Plan {
+        self.plan
     }
 
     /// The depth of a term search for this query. At 1 the search is exact.
@@ -181,6 +243,13 @@ impl<'a> Ranking<'a> {
     fn consider(&mut self, slot: Slot, item: &'a Item) {
         if let Some(closeness) = self.closeness(item).filter(|&closeness| closeness >= self.floor) {
             self.offer(slot, item, closeness);
+        }
+    }
+
+    /// Scores and offers the item in `slot`, if there is one.
+    pub(crate) fn consider_slot(&mut self, slot: Slot) {
+        if let Some(item) = self.store.get(slot) {
+            self.consider(slot, item);
         }
     }
 
@@ -264,10 +333,24 @@ impl<'a> Ranking<'a> {
         self.into_matches_with_slots().map(|(found, _)| found).collect()
     }
 
-    /// The best hits as the list of the query with this `number`, unless there are none.
-    pub(crate) fn into_list(self, number: u32) -> Option<RankedList> {
-        let (top, matches) = (self.question.limits.top, self.into_matches());
-        (!matches.is_empty()).then(|| RankedList::new(number, top, matches))
+    /// The outcome as the list of the query with this `number`, unless there is nothing to tell.
+    pub(crate) fn into_list(mut self, number: u32, model: &Model) -> Option<RankedList> {
+        let mut list = RankedList::new(number, self.question.limits.top, Vec::new());
+        // A standing query's lists are part of the index, and are counted with it.
+        if self.question.is_verdict || !self.question.is_current {
+            list.room = model.budget.answer_bytes();
+        }
+        // The size is found from the items, so that the matches of too large an answer are never made.
+        let bytes = self.best.iter().map(|hit| Match::bytes_of(hit.item)).sum();
+        list.is_too_large = bytes > list.room;
+        list.near_copies = std::mem::take(&mut self.near_copies.0);
+        if self.is_in_flood() && model.shards() == 1 {
+            list.settle();
+        } else if !list.is_too_large {
+            model.budget.note_answer(bytes);
+            list.matches = self.into_matches();
+        }
+        (!list.matches.is_empty() || !list.near_copies.is_empty() || list.is_too_large).then_some(list)
     }
 
     /// The best hits as matches, each with the slot of its item.

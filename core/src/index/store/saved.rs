@@ -13,7 +13,8 @@ use crate::item::Item;
 pub struct SavedItem {
     /// The item's position among the arrivals of the whole stream.
     pub(crate) serial: u64,
-    pub(crate) item: Item,
+    /// The item itself.
+    pub item: Item,
     pub(crate) tables: TableSet,
     pub(crate) marks: RetentionState,
 }

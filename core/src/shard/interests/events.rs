@@ -34,6 +34,9 @@ pub struct InterestEvent {
 /// Splits `batch` into a list of events for each tracker, in stream order. Some policies use only the first
 /// tracker, and then there is only one list.
 pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
+    if batch.is_untracked {
+        return Vec::new();
+    }
     // If arrivals evict other items, a single tracker must see them all.
     let trackers = if matches!(plan.retention.cause(), ExpiryCause::FullTable | ExpiryCause::FullBucket(_)) {
         1
@@ -58,7 +61,7 @@ pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<I
             Operation::Interest { original, quality } => {
                 InterestEventKind::Interest(original.clone(), *quality)
             }
-            Operation::Restore(state_entry) => {
+            Operation::Restore(state_entry) | Operation::Track(state_entry) => {
                 id = match &**state_entry {
                     StateEntry::Account(id, _) => id.clone(),
                     StateEntry::Item(saved) => saved.item.name().into(),
