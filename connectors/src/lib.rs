@@ -39,6 +39,7 @@ use std::fmt::Display;
 use std::sync::{LockResult, PoisonError};
 
 pub use self::open_sink::open_sink;
+pub use self::open_source::ReaderStarter;
 
 /// Why a source or sink cannot go on.
 #[derive(Debug, Clone, thiserror::Error)]

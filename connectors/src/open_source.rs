@@ -1,6 +1,8 @@
 //! Opens a [`Source`] with the connector for its endpoint, and reads it on a thread of its own.
 
+use std::fmt::Display;
 use std::io::Read;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -8,38 +10,66 @@ use crossbeam_channel::{Receiver, Sender};
 
 use crate::endpoint::Endpoint;
 use crate::handoff::cpu_time::CpuTimes;
-use crate::handoff::feed::{self, ReaderEvent};
+use crate::handoff::feed::{self, ReaderEvent, RecordSender};
+use crate::handoff::spooled::EventSpool;
 use crate::kafka_settings::ClientSettings;
-use crate::memory::extra_memory::ExtraMemory;
+use crate::memory::readers::{READER_BYTES, ReaderMemory};
 use crate::record::entry::Entry;
-use crate::source::{ByteCount, GroupOffsets, PartitionShare, ReadOptions, Source, StartedReader};
+use crate::source::{
+    ByteCount, GroupOffsets, PartitionShare, ReadOptions, ReaderTask, Source, StartedReader,
+};
 use crate::{Error, file};
 
-/// A reader's stack is large because the `parquet` crate recurses as deep as a schema is nested. Pages of the
-/// stack that are never touched cost nothing.
-const READER_STACK_BYTES: usize = 64 << 20;
+/// A file that waits for its turn to be read.
+struct WaitingFile {
+    name: String,
+    reader: ReaderTask,
+    sender: RecordSender,
+    /// What its decoder takes while it is read.
+    decoder_bytes: usize,
+}
 
-impl Source {
-    /// Checks that the source exists, and starts a thread that reads this process's share of it.
-    #[cfg_attr(not(feature = "kafka"), expect(unused_variables))]
-    pub fn start(
-        &self,
-        options: &ReadOptions,
+/// Starts the readers of one process.
+pub struct ReaderStarter<'a> {
+    options: &'a ReadOptions,
+    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
+    share: PartitionShare,
+    events: Sender<ReaderEvent>,
+    bytes: &'a Arc<ByteCount>,
+    memory: ReaderMemory,
+    cpu_times: &'a CpuTimes,
+    waiting: Vec<WaitingFile>,
+    /// The credits of the `waiting` files.
+    credits: (Sender<usize>, Receiver<usize>),
+}
+
+impl<'a> ReaderStarter<'a> {
+    /// The readers will send their records on `events`.
+    pub fn new(
+        options: &'a ReadOptions,
         share: PartitionShare,
         events: Sender<ReaderEvent>,
-        bytes: &Arc<ByteCount>,
-        extra_memory: &ExtraMemory,
-        cpu_times: &CpuTimes,
-    ) -> Result<StartedReader, Error> {
-        let (reader, source_kind, topic) = match &self.endpoint {
+        bytes: &'a Arc<ByteCount>,
+        memory: ReaderMemory,
+        cpu_times: &'a CpuTimes,
+    ) -> Self {
+        let credits = crossbeam_channel::unbounded();
+        Self { options, share, events, bytes, memory, cpu_times, waiting: Vec::new(), credits }
+    }
+
+    /// Checks that `source` exists, and starts a thread that reads this process's share of it. A file that there is
+    /// no memory for is left for [`Self::finish`].
+    pub fn start(&mut self, source: &Source) -> Result<StartedReader, Error> {
+        let (reader, source_kind, topic) = match &source.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-                let (reader, source_kind) = file::open(self, options, bytes, cpu_times)?;
+                let (reader, source_kind) = file::open(source, self.options, self.bytes, self.cpu_times)?;
                 (reader, source_kind, None)
             }
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
-                let share = PartitionShare { processes: self.readers(share.processes), ..share };
-                let (reader, cluster) = crate::kafka::open_source(self, topic, options, share, extra_memory)?;
+                let share = PartitionShare { processes: source.readers(self.share.processes), ..self.share };
+                let (reader, cluster) =
+                    crate::kafka::open_source(source, topic, self.options, share, &self.memory.extra)?;
                 let id =
                     cluster.map(|cluster| crate::endpoint::TopicId { cluster, name: topic.name.clone() });
                 (reader, crate::source::SourceKind::Topic, id)
@@ -47,26 +77,85 @@ impl Source {
             #[cfg(not(feature = "kafka"))]
             Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
         };
-        let (mut sender, reader_handle) = feed::connect(self.number, events);
-        let name = self.endpoint.to_string();
-        let (cpu_times, thread_name) = (cpu_times.clone(), format!("reader {}", self.number));
-        let read = move || {
-            sender.meter = Some(cpu_times.meter(thread_name));
-            let outcome = catch_unwind(AssertUnwindSafe(|| reader(&mut sender)));
-            if let Err(error @ Error::Failed { .. }) =
-                outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")))
-            {
-                let _ = sender.report(ReaderEvent::Failed(error.to_string()));
-            }
-        };
-        std::thread::Builder::new()
-            .name("reader".into())
-            .stack_size(READER_STACK_BYTES)
-            .spawn(read)
-            .map_err(|e| Error::at(&self.endpoint, e))?;
+        let (mut sender, mut reader_handle) = feed::connect(source.number, self.events.clone());
+        let name = source.endpoint.to_string();
+        let path = source.endpoint.path().filter(|path| path.is_file());
+        let decoder_bytes = path.map_or(0, |path| file::decoder_bytes(path));
+        let bytes = READER_BYTES + decoder_bytes + if self.options.sort { source.buffer_bytes } else { 0 };
+        if path.is_none() || self.memory.try_open(bytes, !source.is_first) {
+            let reservation = self.memory.extra.reserve(decoder_bytes);
+            let (cpu_times, thread_name) = (self.cpu_times.clone(), format!("reader {}", source.number));
+            spawn_reader(&source.endpoint, move || {
+                let _until_it_ends = reservation;
+                sender.meter = Some(cpu_times.meter(thread_name));
+                // The report fails only if nobody is left to hear it.
+                let _ = read(&name, reader, &mut sender);
+            })?;
+        } else {
+            reader_handle.spooled = Some((self.credits.0.clone(), self.waiting.len()));
+            self.waiting.push(WaitingFile { name, reader, sender, decoder_bytes });
+        }
         Ok(StartedReader { reader_handle, source_kind, topic })
     }
 
+    /// Starts a thread for the files that are still waiting. Their chunks share `buffer_bytes`.
+    pub fn finish(self, buffer_bytes: usize) -> Result<(), Error> {
+        /// A split holds the chunk that it is on, the next, and the records that it looks ahead at.
+        const CHUNKS_HELD: usize = 3;
+        let Self { events, memory, cpu_times, waiting, credits: (_, credits), .. } = self;
+        let Some(most_decoder_bytes) = waiting.iter().map(|file| file.decoder_bytes).max() else {
+            return Ok(());
+        };
+        tracing::info!(
+            "--memory has no room to read {} of the files at once, so they are first decoded to a temporary file",
+            waiting.len()
+        );
+        let spool = EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len())?;
+        let (reservation, cpu_times) = (memory.extra.reserve(most_decoder_bytes), cpu_times.clone());
+        spawn_reader("the files", move || {
+            let _meter = cpu_times.meter("spooler");
+            let spooled = spool_all(waiting, spool);
+            drop(reservation);
+            if let Err(error @ Error::Failed { .. }) =
+                spooled.and_then(|(spool, files)| spool.serve(files, &credits, &events))
+            {
+                let _ = events.send(ReaderEvent::Failed(error.to_string()));
+            }
+        })
+    }
+}
+
+fn spawn_reader(name: impl Display, read: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+    let thread = std::thread::Builder::new().name("reader".into()).stack_size(file::READER_STACK_BYTES);
+    thread.spawn(read).map(drop).map_err(|error| Error::at(name, error))
+}
+
+/// Runs the `reader` of the source with this `name`, and reports any failure as its last event.
+fn read(name: &str, reader: ReaderTask, sender: &mut RecordSender) -> Result<(), Error> {
+    let outcome = catch_unwind(AssertUnwindSafe(|| reader(sender)));
+    match outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked"))) {
+        Err(error @ Error::Failed { .. }) => sender.report(ReaderEvent::Failed(error.to_string())),
+        outcome => outcome,
+    }
+}
+
+/// Reads the `waiting` files into `spool`, and returns it with the range of each file's events.
+fn spool_all(
+    waiting: Vec<WaitingFile>,
+    mut spool: EventSpool,
+) -> Result<(EventSpool, Vec<Range<u64>>), Error> {
+    let mut files = Vec::new();
+    for WaitingFile { name, reader, mut sender, .. } in waiting {
+        let start = spool.end();
+        sender.spool = Some(spool.into());
+        read(&name, reader, &mut sender)?;
+        spool = sender.spool.expect("it has just been set").into_inner();
+        files.push(start..spool.end());
+    }
+    Ok((spool, files))
+}
+
+impl Source {
     /// Decodes `bytes` at once, as if this source were a file that held them.
     pub fn read_all(&self, options: &ReadOptions, bytes: impl Read + 'static) -> Result<Vec<Entry>, Error> {
         file::read_all(self, options, bytes)

@@ -2,6 +2,7 @@
 
 mod bytes;
 mod chunks;
+mod decoder_memory;
 mod parsers;
 mod sink;
 mod sort;
@@ -17,6 +18,7 @@ use rustix::fs::OFlags;
 
 use self::bytes::PipeHooks;
 use self::chunks::{Chunks, unreadable};
+pub(crate) use self::decoder_memory::{READER_STACK_BYTES, decoder_bytes};
 use self::parsers::Parsers;
 pub(crate) use self::sink::open_sink;
 use self::sort::Sorter;

@@ -31,6 +31,7 @@ pub(crate) use self::frame::{Frame, FrameBody, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
 use self::lines::LineSplitter;
 pub use self::parquet::is_catching_damage;
+pub(crate) use self::parquet::parquet_bytes;
 use crate::fields::Fields;
 use crate::record::entry::Role;
 

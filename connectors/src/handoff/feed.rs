@@ -4,6 +4,7 @@
 //! spends a credit for each chunk that it sends from a split, and gets it back once the source merger has
 //! taken the chunk. So a fast split waits without blocking a slow one, and memory is bounded.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::call::Call;
 use super::cpu_time::ThreadMeter;
+use super::spooled::EventSpool;
 use crate::Error;
 use crate::record::entry::Entry;
 
@@ -95,13 +97,18 @@ pub(crate) enum Wake {
 pub struct ReaderHandle {
     waker: Sender<Wake>,
     is_winding_up: Arc<AtomicBool>,
+    /// For a spooled file, where its credits go instead, and its position among such files.
+    pub(crate) spooled: Option<(Sender<usize>, usize)>,
 }
 
 impl ReaderHandle {
     /// Returns one credit to a split.
     pub fn grant(&self, partition: u32) {
         // Sending fails only if the reader has ended, and then it needs no credit.
-        let _ = self.waker.send(Wake::Credit(partition));
+        match &self.spooled {
+            Some((credits, file)) => _ = credits.send(*file),
+            None => _ = self.waker.send(Wake::Credit(partition)),
+        }
     }
 
     /// Tells the reader of a pipe to end its split after the current line, so that no record is read and then
@@ -133,6 +140,8 @@ pub(crate) struct RecordSender {
     pub(crate) is_winding_up: Arc<AtomicBool>,
     /// It reports with every chunk, since a reader may outlive its job.
     pub(crate) meter: Option<ThreadMeter>,
+    /// If set, it takes all events, and they need no credit.
+    pub(crate) spool: Option<RefCell<EventSpool>>,
 }
 
 /// Makes both ends of the feed for the source with this number.
@@ -148,8 +157,10 @@ pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSend
         has_heading: false,
         is_winding_up: Arc::default(),
         meter: None,
+        spool: None,
     };
-    let reader_handle = ReaderHandle { waker, is_winding_up: Arc::clone(&sender.is_winding_up) };
+    let reader_handle =
+        ReaderHandle { waker, is_winding_up: Arc::clone(&sender.is_winding_up), spooled: None };
     (sender, reader_handle)
 }
 
@@ -159,7 +170,10 @@ impl RecordSender {
     }
 
     pub(crate) fn report(&self, event: ReaderEvent) -> Result<(), Error> {
-        self.events.send(event).map_err(|_| Error::Closed)
+        match &self.spool {
+            Some(spool) => spool.borrow_mut().push(event),
+            None => self.events.send(event).map_err(|_| Error::Closed),
+        }
     }
 
     /// Reports a table's header, unless one has been reported already.
@@ -197,7 +211,7 @@ impl RecordSender {
             return Ok(());
         }
         self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
-        self.in_flight[partition as usize] += 1;
+        self.in_flight[partition as usize] += u32::from(self.spool.is_none());
         self.meter.iter_mut().for_each(ThreadMeter::report);
         self.report(ReaderEvent::Records(self.split(partition), entries))
     }

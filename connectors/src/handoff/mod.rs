@@ -3,3 +3,4 @@
 pub mod call;
 pub mod cpu_time;
 pub mod feed;
+pub(crate) mod spooled;

@@ -9,7 +9,7 @@ use tempfile::SpooledTempFile;
 
 use crate::Error;
 
-fn failed(cause: impl std::fmt::Display) -> Error {
+pub(crate) fn failed(cause: impl std::fmt::Display) -> Error {
     Error::at(format_args!("a temporary file in {}", std::env::temp_dir().display()), cause)
 }
 

@@ -109,11 +109,12 @@ impl Follower<'_> {
             .into_iter()
             .zip(starts)
             .map(|(source, (is_first, resume_points))| Source { is_first, resume_points, ..source });
+        // Only process 0 reads files, so none is left waiting here.
+        let (mut starter, extra) =
+            (job.reader_starter(events.clone(), self.control), self.control.extra_memory());
         for source in sources.filter(|source| job.process < source.readers(job.hosts.len())) {
-            let (extra, cpu_times) = (self.control.extra_memory(), self.control.cpu_times());
-            let started =
-                source.start(&job.read, job.share(), events.clone(), self.control.bytes(), extra, cpu_times);
-            match started
+            match starter
+                .start(&source)
                 .map_err(Error::from)
                 .and_then(|started| memory::check(job, extra.bytes() as u64).map(|()| started))
             {

@@ -11,6 +11,7 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use parquet::basic::Compression;
+use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use streamlsh_core::base::bounds::{self, MAX_TERMS};
 
@@ -54,6 +55,22 @@ fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work));
     IS_GUARDED.set(false);
     outcome.unwrap_or_else(|_| Err(malformed("the Parquet file is damaged")))
+}
+
+/// About the memory that reading `file` takes: its footer, and a page and a dictionary of each column.
+pub(crate) fn parquet_bytes(file: File) -> Option<usize> {
+    let file = guarded(|| Pages::new(file).and_then(SerializedFileReader::new).map_err(malformed)).ok()?;
+    let metadata = file.metadata();
+    // DuckDB puts a whole column chunk in one page. Other writers end a page, and a dictionary, at 1 MiB.
+    let has_large_pages =
+        metadata.file_metadata().created_by().is_some_and(|writer| writer.contains("DuckDB"));
+    let most = if has_large_pages { 100 << 20 } else { 2 << 20 };
+    let of_group = |group: &RowGroupMetaData| {
+        let sizes =
+            group.columns().iter().flat_map(|chunk| [chunk.uncompressed_size(), chunk.compressed_size()]);
+        sizes.map(|bytes| bytes.clamp(0, most) as usize).sum::<usize>()
+    };
+    Some(metadata.memory_size() + metadata.row_groups().iter().map(of_group).max()?)
 }
 
 /// Reads a Parquet file a row at a time.

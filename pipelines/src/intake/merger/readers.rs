@@ -59,15 +59,9 @@ impl<'a> SourceMerger<'a> {
         let share = job.share();
         let mut readers = RunningReaders { handles: Vec::new(), shares: Vec::new(), followers };
         let mut options = Vec::new();
+        let mut starter = job.reader_starter(sender.clone(), control);
         for (source, saved) in sources.iter().zip(&past.sources) {
-            let StartedReader { reader_handle, source_kind, topic } = source.start(
-                &job.read,
-                share,
-                sender.clone(),
-                control.bytes(),
-                control.extra_memory(),
-                control.cpu_times(),
-            )?;
+            let StartedReader { reader_handle, source_kind, topic } = starter.start(source)?;
             let processes = source.readers(share.processes);
             readers.handles.push(reader_handle);
             readers.shares.push(PartitionShare { processes, ..share });
@@ -84,6 +78,7 @@ impl<'a> SourceMerger<'a> {
                 progress: job.state.is_some().then(|| saved.splits.clone()),
             });
         }
+        starter.finish(memory::buffer_bytes(job))?;
         memory::check(job, control.extra_memory().bytes() as u64)?;
         followers.read(&sources, &sender);
         let replies = Replies::new(job, followers);
