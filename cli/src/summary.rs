@@ -23,8 +23,10 @@ pub(crate) fn of_run(report: &Report) -> String {
         (report.unknown_interests, "of them with no known item"),
         (report.queries, "queries"),
         (report.partial, "of them answered in part"),
+        (report.too_large, "too large to answer"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
+        (report.in_floods, "of them in a flood"),
         (report.unwritten, "in neither output"),
         (report.stale_answers, "stale answers"),
         (report.unknown_tombstones, "unknown tombstones"),
@@ -32,10 +34,14 @@ pub(crate) fn of_run(report: &Report) -> String {
     let others = others.iter().filter(|(count, _)| *count > 0);
     let others: String = others.map(|&(count, name)| format!(", {}", counted(count, name))).collect();
     // An audit sees only the live items, so after an eviction its figure would hide what was missed.
-    let recall = report
-        .estimated_recall
-        .filter(|_| report.evicted == 0)
-        .map(|recall| format!("; recall about {recall:.2}, from {}", counted(report.audited, "audits")));
+    let recall = report.estimated_recall.zip(report.recall_interval).filter(|_| report.evicted == 0);
+    let recall = recall.map(|(recall, [low, high])| match low {
+        1.0.. => "; recall 1.00, by exact search".into(),
+        _ => format!(
+            "; recall about {recall:.2} ({low:.2} to {high:.2}), from {}",
+            counted(report.audited, "audits")
+        ),
+    });
     let memory_full = report.half_life_items.map(|items| {
         format!(
             "; memory is full, at a half-life of {}, so matches with forgotten items were missed",

@@ -116,6 +116,9 @@ impl MetricSet {
             "Recall of the latest audited queries, among live items.",
             status.estimated_recall,
         )?;
+        let (low, high) = status.recall_interval.map(<(_, _)>::from).unzip();
+        self.gauge("recall_interval_low", "The lower end of that estimate's 95% interval.", low)?;
+        self.gauge("recall_interval_high", "The upper end of that estimate's 95% interval.", high)?;
         let age = status.checkpointed.map(|moment| moment.elapsed().as_secs_f64());
         self.gauge("checkpoint_age_seconds", "Time since this run's last checkpoint.", age)?;
         self.gauge(

@@ -45,6 +45,8 @@ pub struct JobStatus {
     pub replaced: u64,
     /// The recall of the latest audited queries.
     pub estimated_recall: Option<f64>,
+    /// Its 95% confidence interval.
+    pub recall_interval: Option<[f64; 2]>,
     /// Checkpoints written.
     pub checkpoints: u64,
     /// When the writing of the last completed checkpoint began.

@@ -31,10 +31,16 @@ pub struct Report {
     pub queries: u64,
     /// The number of answers that a deadline cut short.
     pub partial: u64,
+    /// The number of queries that got an error because their answers were too large for [`Job::memory`].
+    #[serde(default)]
+    pub too_large: u64,
     /// The number of answers to standing queries, not counting each query's first.
     pub revisions: u64,
     /// The number of items that [`dedup`](crate::dedup) found a match for.
     pub duplicates: u64,
+    /// The number of those that had a flood of near copies, so that their matches are the best of a sample.
+    #[serde(default)]
+    pub in_floods: u64,
     /// The number of tokens that [`follow`](crate::follow()) put in windows.
     pub events: u64,
     /// The number of keys that [`follow`](crate::follow()) has a window for at the end.
@@ -92,9 +98,12 @@ pub struct Report {
     pub half_life_seconds: Option<f64>,
     /// The mean recall, from 0 to 1, of the latest audited queries. An audit answers a query again by exact
     /// search of the live items, so it does not see the matches that `evicted` items would have been. `None`
-    /// if no audited query had a match.
+    /// if too few audited queries had a match.
     pub estimated_recall: Option<f64>,
-    /// The number of audited queries that had a match.
+    /// The least and the most that the true recall is, with a confidence of 95%.
+    #[serde(default)]
+    pub recall_interval: Option<[f64; 2]>,
+    /// The number of audited queries that had a match. Where the search is exact, all count as audited.
     pub audited: u64,
     /// The number of candidates examined, over all queries and workers.
     pub comparisons: u64,
