@@ -27,7 +27,7 @@ pub(super) struct ServingFlags {
     /// How long a request may wait for the stream; a slow client gets three times as long
     #[arg(long, value_name = "D", default_value_t = Options::default().timeout)]
     request_timeout: Span,
-    /// Refuse interests, and so save the memory and time of the catalogue that they need
+    /// Refuse interests, so that no client can start the catalogue that they need
     #[arg(long)]
     no_interests: bool,
 }

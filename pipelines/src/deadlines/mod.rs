@@ -27,6 +27,7 @@ use streamlsh_operators::WorkerMessage;
 
 pub(crate) use self::client::DeadlineClient;
 pub(crate) use self::ticket::{Ticket, TicketNumber};
+use crate::job::memory::ANSWER_TOO_LARGE;
 
 /// An answer is closed this long before its deadline, to leave time for writing it. For a short deadline the
 /// margin is a tenth of the time limit.
@@ -289,7 +290,11 @@ impl Deadlines {
             as_of: if is_fresh { None } else { self.finished.clock.now().real() },
         };
         let shortfall = (!is_fresh || shortfall.coverage < 1.0).then_some(shortfall);
-        self.finish(ticket, Ok((gather.map(GatherState::into_matches).unwrap_or_default(), shortfall)));
+        let matches = gather.map_or(Some(Vec::new()), GatherState::into_matches);
+        self.finish(
+            ticket,
+            matches.map(|matches| (matches, shortfall)).ok_or_else(|| ANSWER_TOO_LARGE.into()),
+        );
     }
 
     /// Answers the query with an error.

@@ -54,6 +54,11 @@ impl<K> BatchBuilder<K> {
         self.batch.clock()
     }
 
+    /// Says whether interest trackers are to see this batch and later ones.
+    pub(crate) fn set_tracked(&mut self, is_tracked: bool) {
+        self.batch.is_untracked = !is_tracked;
+    }
+
     pub(crate) fn has_outputs(&self) -> bool {
         !self.outputs.is_empty()
     }

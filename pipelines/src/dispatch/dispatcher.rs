@@ -13,7 +13,7 @@ use crate::intake::merger::{OrderedEntry, Stall};
 use crate::intake::validator::Validated;
 use crate::runtime::engine::Engine;
 use crate::runtime::snapshots::{self, SnapshotClient};
-use crate::state::{PendingCheckpoint, SavedIndex};
+use crate::state::{PendingCheckpoint, SavedIndex, StateEntries};
 use crate::{Control, Error};
 
 /// What one kind of job makes of its records. It builds the batches, and sends them through its
@@ -162,6 +162,14 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
         header.index = index;
         let client = self.workers.as_ref().map(|(_, client)| client.clone());
         self.checkpoint = self.intake.checkpoints.begin(header, || snapshots::fetch_all(client, own));
+    }
+
+    /// The entries of the snapshots that the workers have taken at the last save, which was not for a checkpoint.
+    pub(crate) fn fetch_snapshots(&self) -> StateEntries {
+        snapshots::fetch_all(
+            self.workers.as_ref().map(|(_, client)| client.clone()),
+            Box::new(std::iter::empty()),
+        )
     }
 
     /// Waits until the checkpoint under way has been written, if there is one.

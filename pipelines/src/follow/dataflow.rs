@@ -45,7 +45,7 @@ pub(super) fn start(
     let build_index = |options| {
         (
             ObjectIndex::new(options, Arc::clone(&objects), job.kernels).into(),
-            Budget::with(allowance, job.when_full),
+            Budget::with(allowance, job.when_full, usize::MAX),
         )
     };
     let indexes: Vec<_> = plans.into_iter().map(build_index).collect();

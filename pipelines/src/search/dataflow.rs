@@ -72,9 +72,12 @@ pub(super) fn start(
 ) -> Result<(Engine<Batch>, DeadlineClient, SnapshotClient), Error> {
     let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests } = spec;
     let allowance = memory::allowance(job, weights.bytes() as u64);
-    let budgets: Vec<_> = (0..plans.len())
-        .map(|plan| Budget::with(if plan < budgeted { allowance } else { usize::MAX }, job.when_full))
-        .collect();
+    // A trial compares whole answers, however large.
+    let answer_bytes = if is_trial { usize::MAX } else { memory::answer_bytes(job) };
+    let budget = |plan| {
+        Budget::with(if plan < budgeted { allowance } else { usize::MAX }, job.when_full, answer_bytes)
+    };
+    let budgets: Vec<_> = (0..plans.len()).map(budget).collect();
     let governor = (!is_trial).then(|| MemoryGovernor::new(job, &budgets[0], control).into());
     let model = |(plan, budget)| {
         let model = Model::new(plan, Arc::clone(&weights), job.kernels, job.layout(), budget);

@@ -81,7 +81,7 @@ impl Launch<'_> {
         if index.plan.least_workers() > self.job.layout().workers() {
             return Err(Error::Usage("the state has more --replicas than there are workers".into()));
         }
-        let plans = vec![self.job.index.partitioned(index.plan.clone())];
+        let plans = vec![self.job.index.resumed(index.plan.clone())];
         self.start_workers(index, plans, dispatcher)
     }
 
@@ -106,15 +106,17 @@ impl Launch<'_> {
         }
         let server_takes_interests =
             job.request_channel.as_ref().is_some_and(|channel| channel.takes_interests);
-        index.tracks_interests |= !job.interests.is_empty() || server_takes_interests;
+        index.tracks_interests |= !job.interests.is_empty();
+        // A server's trackers stay empty until its first interest.
+        let tracks_interests = index.tracks_interests || server_takes_interests;
         let refreshes = matches!(self.task, Task::Dedup(dedup) if dedup.refresh);
-        job.warn_of_settings_unused_by(&index.plan, index.tracks_interests || refreshes);
+        job.warn_of_settings_unused_by(&index.plan, tracks_interests || refreshes);
         let spec = SearchSpec {
             plans: plans.clone(),
             budgeted,
             is_trial: matches!(self.task, Task::Try(_)),
             weights: Arc::clone(&index.weights),
-            tracks_interests: index.tracks_interests,
+            tracks_interests,
         };
         self.followers.start(&spec);
         let (engine, deadline_client, snapshots) =

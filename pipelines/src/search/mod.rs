@@ -15,6 +15,7 @@ mod look_ahead;
 pub(crate) mod quality;
 mod writer;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_connectors::output::Columns;
@@ -28,6 +29,7 @@ use streamlsh_core::record::{Content, Kind};
 
 use self::destinations::Destinations;
 use self::dispatch::SearchPipeline;
+use self::dispatch::answer_memory::AnswerMemory;
 use self::launch::Launch;
 use self::look_ahead::look_ahead;
 use self::writer::{SearchWriter, WriterCounts};
@@ -168,10 +170,11 @@ fn lead(
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
     let (mut intake, output) = Intake::open(job, fresh, columns, followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
-    let (schedule, estimate) = audit::connect();
+    let (schedule, estimate) = audit::connect(job.index.recall);
     let destinations = Destinations { output, replies: intake.merger.calls.replies.clone() };
     let mut writer =
         SearchWriter::new(destinations, emit.unwrap_or_default(), writer_events, estimate, control, observe);
+    let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_answer));
 
     let searched = crate::dispatch::run(job, control, &mut intake, &mut writer, |dispatcher, results| {
         let intake = &mut *dispatcher.intake;
@@ -189,7 +192,7 @@ fn lead(
             intake.validator.kind = fit.first_item().map(Content::kind);
         }
         let launch = Launch { job, task, followers, mesh, fit, results, deadline_events, is_live };
-        SearchPipeline::new(dispatcher, launch, schedule).run()
+        SearchPipeline::new(dispatcher, launch, schedule, answers).run()
     })?;
 
     let mut report = intake.close()?;
@@ -198,11 +201,16 @@ fn lead(
         duplicates: report.duplicates,
         partial: report.partial,
         replaced: report.replaced,
+        too_large: report.too_large,
+        in_floods: report.in_floods,
         ..
     } = writer.counts;
     report.unknown_deletes += searched.item_deletes.saturating_sub(writer.counts.deleted);
     report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
-    (report.estimated_recall, report.audited) = writer.estimate.result();
+    let recall;
+    (recall, report.audited) = writer.estimate.finish();
+    (report.estimated_recall, report.recall_interval) =
+        recall.map(|recall| (recall.mean, recall.interval())).unzip();
     if report.items > 0 {
         fit::warn_if_timeless(job, searched.clock);
     }

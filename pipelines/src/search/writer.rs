@@ -4,6 +4,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::iter::Peekable;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::vec;
 
@@ -27,6 +29,7 @@ use super::destinations::{AnswerKind, Destinations};
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
 use crate::dispatch::batch::{ListsByQuery, PendingOutput};
 use crate::dispatch::{BatchWriter, FLUSH_INTERVAL};
+use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::Output;
 use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
 use crate::{Control, DedupEmit};
@@ -50,7 +53,9 @@ pub(super) enum OutputKind {
     /// written.
     Verdict(OriginalRecord),
     /// Keep this exact answer, to measure the recall of the answer or verdict that follows.
-    Audit,
+    Audit { weight: f64 },
+    /// Tell the dispatcher, which is waiting, that the shards have come this far.
+    Mark(Sender<()>),
     /// Send the item that was looked up back to the dispatcher, which is waiting for it.
     Lookup(Sender<Option<Item>>),
     /// Send an item's matches back to the dispatcher, which is waiting to know whether to index it.
@@ -77,7 +82,7 @@ impl OutputKind {
             self,
             Self::Answer { .. }
                 | Self::Verdict { .. }
-                | Self::Audit
+                | Self::Audit { .. }
                 | Self::Lookup(_)
                 | Self::DuplicateCheck(_)
         )
@@ -99,6 +104,8 @@ pub(super) struct BatchOutputs {
     pub(super) tickets: Vec<Ticket>,
     /// How far the stream has come at the end of the batch.
     pub(super) position: StreamPosition,
+    /// If the batch's answers may be large, the dispatcher can wait for this to be dropped.
+    pub(super) _until_written: Option<Sender<()>>,
 }
 
 /// The counts of the report that only the writer knows.
@@ -108,6 +115,8 @@ pub(super) struct WriterCounts {
     pub(super) duplicates: u64,
     pub(super) partial: u64,
     pub(super) replaced: u64,
+    pub(super) too_large: u64,
+    pub(super) in_floods: u64,
     /// The deletes that found a live item.
     pub(super) deleted: u64,
 }
@@ -121,6 +130,9 @@ struct RecordResults {
     item: Option<Item>,
     /// The time that an audit took.
     effort: Duration,
+    /// What the list of the first plan says of itself.
+    is_too_large: bool,
+    is_in_flood: bool,
 }
 
 pub(super) struct SearchWriter<F> {
@@ -139,6 +151,8 @@ pub(super) struct SearchWriter<F> {
     /// The offsets of the live queries that were answered early. A resumed run must not answer them again.
     answered_early: BTreeMap<SplitId, SplitProgress>,
     pub(super) estimate: RecallEstimate,
+    /// The size of the largest answer so far, from which the dispatcher judges later ones.
+    pub(super) largest_answer: Arc<AtomicUsize>,
     pub(super) counts: WriterCounts,
 }
 
@@ -238,12 +252,15 @@ impl RecordResults {
     /// Replaces these results with those of `query`, from the lists of each plan.
     fn take_from(&mut self, lists_by_plan: &mut [ListsByQuery], query: u32) {
         self.by_plan.clear();
-        (self.item, self.effort) = (None, Duration::ZERO);
+        (self.item, self.effort, self.is_too_large, self.is_in_flood) = (None, Duration::ZERO, false, false);
         for lists in lists_by_plan {
             let Some(list) = lists.take(query) else {
                 self.by_plan.push(Vec::new());
                 continue;
             };
+            if self.by_plan.is_empty() {
+                (self.is_too_large, self.is_in_flood) = (list.is_too_large, list.is_in_flood);
+            }
             self.by_plan.push(list.matches);
             self.item = self.item.take().or(list.item);
             self.effort += list.effort;
@@ -273,6 +290,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             standing: HashMap::new(),
             deadline_events,
             estimate,
+            largest_answer: Arc::default(),
             deadlines: Deadlines::default(),
             early_matches: HashMap::new(),
             answered_early: BTreeMap::new(),
@@ -295,7 +313,9 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 ..
             } = self.counts;
             status.differing_answers = self.differing_answers();
-            status.estimated_recall = self.estimate.result().0;
+            let (recall, _) = self.estimate.result();
+            (status.estimated_recall, status.recall_interval) =
+                recall.map(|recall| (recall.mean, recall.interval())).unzip();
         });
     }
 
@@ -333,10 +353,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         found: &mut RecordResults,
     ) -> Result<(), Error> {
         let Recipient { ticket, caller } = recipient;
-        if matches!(kind, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) {
-            self.estimate.observe(found.matches());
-        }
         let was_answered_early = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
+        if matches!(kind, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) && !was_answered_early {
+            self.measure(found);
+        }
         let early_matches = ticket.and_then(|ticket| self.early_matches.remove(&ticket));
         match kind {
             OutputKind::Answer { time, .. } if was_answered_early => {
@@ -344,6 +364,9 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     *own = written;
                 }
                 (self.observe)(time, &found.by_plan);
+            }
+            OutputKind::Answer { query, .. } if found.is_too_large => {
+                self.refuse_too_large(&query, caller)?
             }
             OutputKind::Answer { query, time, standing_id } => {
                 (self.observe)(time, &found.by_plan);
@@ -353,11 +376,15 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     self.standing.insert(standing_id, (query, caller));
                 }
             }
-            OutputKind::Verdict(original) => self.write_verdict(original, found.matches())?,
-            OutputKind::Audit => self.estimate.expect(found.matches().to_vec(), found.effort),
+            OutputKind::Verdict(original) => self.write_verdict(original, found)?,
+            OutputKind::Audit { weight } => {
+                self.estimate.expect(found.by_plan.pop().unwrap_or_default(), weight, found.effort)
+            }
+            OutputKind::Mark(reply) => _ = reply.send(()),
             OutputKind::Lookup(reply) => _ = reply.send(found.item.take()),
             OutputKind::DuplicateCheck(reply) => {
                 self.counts.duplicates += u64::from(!found.matches().is_empty());
+                self.counts.in_floods += u64::from(found.is_in_flood);
                 let _ = reply.send(found.matches().to_vec());
             }
             OutputKind::ResumeStanding(standing_id, query) => {
@@ -388,6 +415,27 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             }
         }
         Ok(())
+    }
+
+    /// Learns what there is to learn from an answer or a verdict: its recall, and its size.
+    fn measure(&mut self, found: &RecordResults) {
+        let bytes = match found.is_too_large {
+            true => usize::MAX / 2,
+            false => found.matches().iter().map(Match::bytes).sum::<usize>().max(1),
+        };
+        if bytes > self.largest_answer.load(Relaxed) {
+            self.largest_answer.store(bytes, Relaxed);
+        }
+        if found.is_too_large { self.estimate.skip() } else { self.estimate.observe(found.matches()) }
+    }
+
+    /// Writes an error in place of an answer that the memory budget has no room for.
+    fn refuse_too_large(&mut self, query: &str, caller: Option<Caller>) -> Result<(), Error> {
+        self.counts.too_large += 1;
+        if self.counts.too_large == 1 {
+            tracing::warn!("{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted", quoted(query));
+        }
+        self.destinations.fail((query, caller), ANSWER_TOO_LARGE.into())
     }
 
     /// Writes the next new answers of standing queries, as long as their logical time `is_due`.
@@ -428,13 +476,16 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         }
     }
 
-    fn write_verdict(&mut self, original: OriginalRecord, matches: &[Match]) -> Result<(), Error> {
+    fn write_verdict(&mut self, original: OriginalRecord, found: &RecordResults) -> Result<(), Error> {
         let OriginalRecord { ref id, time, ref text, heading, envelope } = original;
         self.destinations.output.write_header(heading)?;
-        let is_duplicate = !matches.is_empty();
+        let matches = found.matches();
+        let is_duplicate = !matches.is_empty() || found.is_too_large;
         self.counts.duplicates += u64::from(is_duplicate);
+        self.counts.in_floods += u64::from(found.is_in_flood);
         let output = &mut self.destinations.output;
         match (self.emit, is_duplicate) {
+            (DedupEmit::All, _) if found.is_too_large => self.refuse_too_large(id, None),
             (DedupEmit::All, _) => {
                 output.answer(id, time, false, &DedupVerdict { id, time: time.real(), matches })
             }

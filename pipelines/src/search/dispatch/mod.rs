@@ -1,11 +1,13 @@
 //! The dispatcher's side of search. It cuts the stream into batches: full ones in a replay, and whatever
 //! there is when the sources stall.
 
+pub(super) mod answer_memory;
 mod heartbeat;
 mod records;
 mod serving;
 mod standing;
 mod standing_queries;
+mod tracking;
 mod writes;
 
 use std::time::Instant;
@@ -14,10 +16,12 @@ use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
+use self::answer_memory::AnswerMemory;
 use self::heartbeat::Heartbeat;
 use self::records::DeferredQuery;
 use self::standing_queries::StandingQueries;
@@ -46,6 +50,9 @@ pub(super) struct SearchPipeline<'a, 'run> {
     launched: Option<Launched>,
     /// When to audit a query. `None` if `eval` measures every answer anyway, or if the search is exact.
     audits: Option<AuditSchedule>,
+    answers: AnswerMemory,
+    /// Whether the log has said that a query is beyond the hash tables.
+    has_warned_of_radius: bool,
     /// Under `eval` without queries, one item in this many is first asked as a query.
     stride: Option<u64>,
     /// The sum of the qualities of all items.
@@ -73,6 +80,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         dispatcher: Dispatcher<'a, 'run, Batch, BatchOutputs>,
         launch: Launch<'a>,
         audits: AuditSchedule,
+        answers: AnswerMemory,
     ) -> Self {
         let (dedup, audits, stride) = match launch.task {
             Task::Run => (None, Some(audits), None),
@@ -89,6 +97,8 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             launch: Some(launch),
             launched: None,
             audits,
+            answers,
+            has_warned_of_radius: false,
             stride,
             total_quality: 0.0,
             item_deletes: 0,
@@ -137,9 +147,8 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
     }
 
     fn set_launched(&mut self, launched: Launched) {
-        if launched.plans[0].is_exact() {
-            self.audits = None;
-        }
+        self.audits = self.audits.take().and_then(|audits| audits.for_plan(&launched.plans[0]));
+        self.batch.set_tracked(launched.index.tracks_interests);
         let merger = &self.dispatcher.intake.merger;
         let is_replay =
             !merger.is_served() && merger.source_kinds().iter().all(|&kind| kind == SourceKind::File);
@@ -176,7 +185,9 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             self.dispatcher.load = 0;
             return;
         }
-        let outputs = BatchOutputs { pending, tickets: std::mem::take(&mut self.tickets), position };
+        let _until_written = self.answers.end_batch(|written| _ = self.dispatcher.await_writer(written));
+        let outputs =
+            BatchOutputs { pending, tickets: std::mem::take(&mut self.tickets), position, _until_written };
         self.dispatcher.send(batch.map(|batch| vec![batch]), outputs);
     }
 }
@@ -190,6 +201,10 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
         if self.standing.is_empty() { self.batch_load } else { BATCH_LOAD }
     }
 
+    fn is_full(&mut self) -> bool {
+        self.dispatcher.load >= self.batch_load() || self.answers.is_batch_full()
+    }
+
     fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, Batch, BatchOutputs> {
         &mut self.dispatcher
     }
@@ -200,6 +215,9 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
 
     fn restore(&mut self, entry: StateEntry) -> Result<(), Error> {
         check_entry(&entry, self.launched.as_ref().map(|launched| &launched.plans[0]))?;
+        if let StateEntry::Item(saved) = &entry {
+            self.answers.note_item(Match::bytes_of(&saved.item));
+        }
         match entry {
             StateEntry::Standing(_) if self.dedup.is_some() => {
                 return Err(Error::Usage(

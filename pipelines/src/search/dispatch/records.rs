@@ -6,10 +6,11 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::{Item, OriginalItem, Subject};
 use streamlsh_core::message::batch::{Operation, StandingId};
 use streamlsh_core::message::checkpoint::StandingQuery;
-use streamlsh_core::record::{Action, Content, Id, Question};
+use streamlsh_core::record::{Action, Content, Id, Limits, Question};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::SearchPipeline;
@@ -17,7 +18,6 @@ use super::standing_queries::Owner;
 use crate::deadlines::{Ticket, TicketNumber};
 use crate::dispatch::batch::answer_load;
 use crate::intake::validator::{KafkaParts, Rejection, ValidRecord};
-use crate::search::audit::AuditSchedule;
 use crate::search::writer::{OriginalRecord, OutputKind, Recipient};
 use crate::{DedupEmit, DedupOptions, Error};
 
@@ -54,9 +54,9 @@ impl SearchPipeline<'_, '_> {
         }
         self.track_deadline(&mut record);
         if let Action::Query { question, .. } = &record.action {
-            self.dispatcher.load += answer_load(question.limits.top);
             if let Some(like) = question.like.clone() {
                 let (reply, lookup) = crossbeam_channel::bounded(1);
+                self.dispatcher.load += answer_load(question.limits.top);
                 self.batch.push(
                     like,
                     if question.is_passive { Time::START } else { record.time },
@@ -72,6 +72,13 @@ impl SearchPipeline<'_, '_> {
             } else if record.role == Role::Interests {
                 self.dispatcher.intake.validator.report.unknown_interests += 1;
             }
+        }
+        if let Action::Interest { .. } = record.action {
+            self.begin_tracking()?;
+        }
+        if let Action::Insert { meta, .. } | Action::Interest { content: Some(_), meta, .. } = &record.action
+        {
+            self.answers.note_item(Match::bytes_with(record.id.len(), meta.as_deref().map_or(0, str::len)));
         }
         if let Action::Insert { content, quality, .. } = &record.action {
             self.total_quality += f64::from(*quality);
@@ -117,6 +124,9 @@ impl SearchPipeline<'_, '_> {
             // If the writer has ended there is no reply, and nobody to give an answer to.
             let liked = lookup.and_then(|lookup| self.dispatcher.await_writer(&lookup)?);
             self.push_record(record, liked);
+            if self.answers.is_batch_full() {
+                self.send();
+            }
         }
     }
 
@@ -156,7 +166,7 @@ impl SearchPipeline<'_, '_> {
                     time,
                     Operation::Insert { content, quality, has_all_copies, meta, popularity: None },
                 );
-                self.dispatcher.load += answer_load(limits.top);
+                self.count_answer(limits, false);
                 let (text, heading) = match emit {
                     DedupEmit::All => (String::new(), None),
                     _ => (text, source.and_then(|source| self.dispatcher.intake.merger.heading(source))),
@@ -202,6 +212,7 @@ impl SearchPipeline<'_, '_> {
                 {
                     self.audit_if_due(&id, time, content, || Question::clone(&question));
                 }
+                self.count_answer(question.limits, caller.is_some());
                 let kind = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
                     None => OutputKind::Error { query: id, cause: question.unknown_like() },
                     Some(sought) if standing => self
@@ -231,18 +242,36 @@ impl SearchPipeline<'_, '_> {
     /// Asks an item as a query just before it is indexed, for `eval`. An earlier item with its id is no
     /// match.
     fn ask_sampled_item(&mut self, id: &Id, time: Time, content: &Content) {
-        let question = Question { like: Some(id.clone()), ..Question::of_item(self.job.read.limits) };
-        self.dispatcher.load += answer_load(question.limits.top);
+        let limits = self.job.read.limits;
+        let question = Question { limits, like: Some(id.clone()), is_current: true, ..Question::default() };
+        self.count_answer(limits, false);
         let answer =
             self.push_search(id.clone(), time, Subject::Content(content.clone()), question.into(), None);
         self.expect(answer, Recipient::default());
     }
 
+    /// Counts the answer to a query with these `limits` in the batch's load.
+    fn count_answer(&mut self, limits: Limits, is_of_caller: bool) {
+        self.dispatcher.load += answer_load(limits.top);
+        self.answers.add_query(limits, is_of_caller);
+        if !self.has_warned_of_radius
+            && self.launched.as_ref().is_some_and(|launched| launched.plans[0].is_beyond_tables(limits))
+        {
+            self.has_warned_of_radius = true;
+            tracing::warn!(
+                "a query wants more distant matches than the --min-similarity that the index was made for. Such queries score every item, which is slow"
+            );
+        }
+    }
+
     /// If an audit is due, has the shards answer exactly the search that is about to be added.
     fn audit_if_due(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
-        if self.launched.is_some() && self.audits.as_mut().is_some_and(AuditSchedule::try_begin) {
-            self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question().into()));
-            self.expect(OutputKind::Audit, Recipient::default());
+        let audits = self.audits.as_mut().filter(|_| self.launched.is_some());
+        if let Some(weight) = audits.and_then(|audits| audits.pick(id, self.batch.clock().items())) {
+            let question = question();
+            self.answers.add_query(question.limits, false);
+            self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question.into()));
+            self.expect(OutputKind::Audit { weight }, Recipient::default());
         }
     }
 }
