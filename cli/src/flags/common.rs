@@ -119,9 +119,9 @@ impl TimeFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Running")]
 pub(super) struct RunningFlags {
-    /// The most memory for this process, such as 512MiB; old records are forgotten to keep within it
-    #[arg(long, value_name = "SIZE", default_value = "2GiB")]
-    memory: ByteSize,
+    /// The most memory for this process, such as 512MiB; old records are forgotten to keep within it [default: 2GiB, or most of a container's limit]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<ByteSize>,
     /// What to do when --memory is full
     #[arg(long, value_name = "ACTION", default_value_t, value_parser = choice::<WhenFull>())]
     when_full: WhenFull,
@@ -131,7 +131,7 @@ pub(super) struct RunningFlags {
     /// The time between checkpoints [default: 10s, or ten times what the last one took]
     #[arg(long, value_name = "D")]
     checkpoint_every: Option<Span>,
-    /// Worker threads in this process [default: one per core, or as many as --replicas needs]
+    /// Worker threads in this process [default: one per core and per 40MiB of --memory, or as --replicas needs]
     #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroUsize>)]
     workers: Option<NonZeroUsize>,
     /// The processes of a cluster; run the same command on each
@@ -172,9 +172,9 @@ impl RunningFlags {
     /// workers.
     pub(super) fn apply(&self, job: &mut Job) {
         let for_replicas = usize::from(job.index.replicas).div_ceil(self.hosts.len().max(1));
-        job.workers =
-            self.workers.unwrap_or(job.workers.max(for_replicas.try_into().unwrap_or(NonZeroUsize::MIN)));
-        job.memory = self.memory.0;
+        job.memory = self.memory.map_or(job.memory, |memory| memory.0);
+        let least_workers = for_replicas.try_into().unwrap_or(NonZeroUsize::MIN);
+        job.workers = self.workers.unwrap_or_else(|| Job::default_workers(job.memory).max(least_workers));
         job.when_full = self.when_full;
         job.hosts = self.hosts.clone();
         job.process = self.process;

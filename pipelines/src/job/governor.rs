@@ -9,11 +9,9 @@ use std::time::{Duration, Instant};
 use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_core::base::budget::Budget;
 
-use super::memory::{LOW_WATER, resident_bytes, size};
+use super::memory::{resident_bytes, size, water_marks};
 use crate::{Control, Job};
 
-/// The allowance is cut when resident memory rises past this share of `--memory`.
-const HIGH_WATER: f64 = 0.96;
 /// The least time between two readings of resident memory.
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -34,8 +32,10 @@ pub(crate) struct MemoryGovernor {
 /// What the governor remembers between checks.
 struct LastCheck {
     at: Instant,
-    /// The highest resident memory since it was last below [`LOW_WATER`].
+    /// The highest resident memory since it was last below the low water mark.
     peak: usize,
+    /// The most that the index has used.
+    most_used: usize,
 }
 
 impl MemoryGovernor {
@@ -46,7 +46,7 @@ impl MemoryGovernor {
             full_allowance: budget.allowance(),
             extra: control.extra_memory().clone(),
             control: control.clone(),
-            last: Mutex::new(LastCheck { at: Instant::now(), peak: 0 }),
+            last: Mutex::new(LastCheck { at: Instant::now(), peak: 0, most_used: 0 }),
             first_eviction: Once::new(),
         }
     }
@@ -67,21 +67,21 @@ impl MemoryGovernor {
         if last.at.elapsed() < CHECK_INTERVAL {
             return;
         }
-        let resident = resident_bytes() as usize;
-        let [low, high] = [LOW_WATER, HIGH_WATER].map(|share| (self.memory as f64 * share) as usize);
+        // Large answers pass, and are no reason to evict. One is held as matches, and twice over as it is written.
+        let resident = (resident_bytes() as usize).saturating_sub(3 * self.budget.largest_answer());
+        let [low, high] = water_marks(self.memory).map(|mark| mark as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // The allocator reuses freed memory before it gives any back, so resident memory stays high after a
-        // cut. Only a new peak is a reason to cut again.
+        // cut. Only a new peak is a reason to cut again. What is used now may be just after an eviction, and
+        // holding the index to that would shrink it a little more at each.
+        let most_used = last.most_used.max(used);
         let allowance = match low.checked_sub(resident) {
             Some(room) => allowance.max(used + room / 2),
-            None if resident > last.peak => {
-                allowance.min(used).saturating_sub(resident.saturating_sub(last.peak.max(high)))
-            }
-            None => allowance,
+            None => allowance.min(most_used).saturating_sub(2 * resident.saturating_sub(last.peak.max(high))),
         };
         let most = self.full_allowance.saturating_sub(self.extra.bytes());
         self.budget.allow(allowance.min(most).max(self.full_allowance / 4));
-        *last =
-            LastCheck { at: Instant::now(), peak: if resident < low { 0 } else { resident.max(last.peak) } };
+        let peak = if resident < low { 0 } else { resident.max(last.peak) };
+        *last = LastCheck { at: Instant::now(), peak, most_used };
     }
 }

@@ -3,7 +3,10 @@
 //! What does not grow with the index is set aside, and the rest is an allowance that shards count their bytes
 //! against. The [governor](super::governor) corrects that allowance while the job runs.
 
+use std::num::NonZeroUsize;
+
 use bytesize::ByteSize;
+use streamlsh_connectors::memory::readers::READER_BYTES;
 use streamlsh_core::base::stats::Stats;
 
 use crate::{Endpoint, Error, Job, Span};
@@ -15,7 +18,7 @@ const PROCESS_BYTES: u64 = 19 * MIB;
 /// Set aside for each worker, for its batches under way and its caches.
 const WORKER_BYTES: u64 = 5 * MIB;
 /// Set aside for each source.
-const SOURCE_BYTES: u64 = MIB;
+const SOURCE_BYTES: u64 = READER_BYTES as u64;
 /// The size of one of timely's network buffers. For each other process, there is one for each local worker
 /// that sends, and one for receiving.
 const NETWORK_BYTES: u64 = 2 * MIB;
@@ -36,10 +39,6 @@ const MIN_LIBRARY_BYTES: u64 = MIB;
 /// The share of the index's memory that shards may count as used. The rest is for the allocator's waste.
 const COUNTED_SHARE: f64 = 0.85;
 
-/// While resident memory is above this share of `--memory`, the index may not grow. Below it, an allowance
-/// that the governor has cut is given back.
-pub(super) const LOW_WATER: f64 = 0.86;
-
 /// With a state, the allowance is multiplied by this, to leave room for a snapshot that shares its items with
 /// the index.
 const BESIDE_SHARED_SNAPSHOT: f64 = 0.8;
@@ -57,14 +56,25 @@ pub(crate) fn overhead(job: &Job) -> u64 {
     let (topics, files) = (count(|source| source.is_topic()), count(|source| !source.is_topic()));
     // With a state, each topic has a second client to commit offsets.
     let clients = topics * (1 + u64::from(job.state.is_some())) + sinks;
-    let buffers = topics + sinks + files * u64::from(job.read.sort) + u64::from(job.lateness > Span::ZERO);
+    let buffers = topics + sinks + u64::from(job.lateness > Span::ZERO);
+    let of_file = SOURCE_BYTES + u64::from(job.read.sort) * buffer_bytes(job) as u64;
+    // The files that there is no room to read at once are read one at a time, and share a buffer.
+    let of_files = (files * of_file).min((open_file_bytes(job) + buffer_bytes(job)) as u64 + of_file);
     PROCESS_BYTES
         + WORKER_BYTES * job.workers.get() as u64
         + NETWORK_BYTES * ((job.workers.get() + 1) * (job.share().processes - 1)) as u64
-        + SOURCE_BYTES * (topics + files)
+        + SOURCE_BYTES * topics
+        + of_files
         + KAFKA_CLIENT_BYTES * clients
         + buffers * buffer_bytes(job) as u64
         + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
+}
+
+/// Two levels of resident memory. Above the first, the index may not grow, and below it an allowance that the
+/// governor has cut is given back. Above the second, the allowance is cut.
+pub(super) fn water_marks(memory: u64) -> [u64; 2] {
+    // An eviction, and the batches under way, take some megabytes in any budget.
+    [(memory / 9).max(12 * MIB), (memory / 25).max(5 * MIB)].map(|room| memory.saturating_sub(room))
 }
 
 /// Whether batches may take some more than is set aside for them. That is then little beside the index, whose
@@ -103,6 +113,31 @@ pub(crate) fn expected(job: &Job, weight_bytes: u64, index_bytes: u64) -> u64 {
 /// The size of each buffer that scales with `--memory`: for a topic, for `--sort`, or for `--lateness`.
 pub(crate) fn buffer_bytes(job: &Job) -> usize {
     (job.memory / 32).min(64 * MIB) as usize
+}
+
+/// The most memory for the readers of the files that are open at once.
+pub(crate) fn open_file_bytes(job: &Job) -> usize {
+    (job.memory / 8) as usize
+}
+
+/// The size of the largest answer that a search gives.
+pub(crate) fn answer_bytes(job: &Job) -> usize {
+    (job.memory / 32).max(4 * MIB) as usize
+}
+
+/// Why a query with a larger answer gets none.
+pub(crate) const ANSWER_TOO_LARGE: &str = "its answer would take over 1/32 of --memory; give a smaller top or a higher min_similarity, or more memory";
+
+/// The default of `--memory`, in a container with this `limit` if there is one.
+pub(super) fn default_memory(limit: Option<u64>) -> u64 {
+    // The limit also counts the kernel's buffers, and any other process in the container.
+    limit.map_or(u64::MAX, |limit| limit / MIB * 4 / 5 * MIB).min(2 << 30)
+}
+
+/// The default of `--workers`: one for each core, as long as they take no more than an eighth of `memory`.
+pub(super) fn default_workers(memory: u64) -> NonZeroUsize {
+    let carried = NonZeroUsize::new((memory / 8 / WORKER_BYTES) as usize);
+    std::thread::available_parallelism().ok().min(carried).unwrap_or(NonZeroUsize::MIN)
 }
 
 /// The most memory for remembering the Kafka keys that are not ids. It is taken from the index only as it is
@@ -152,8 +187,7 @@ pub(crate) fn needed(job: &Job, fixed: u64, index_bytes: f64) -> u64 {
         // A larger budget counts more terms, and what fitting has freed stays resident, which the governor
         // sees.
         let fitting = if fixed > 0 && job.events.is_empty() { vocabulary_bytes(&larger) as u64 } else { 0 };
-        let stays_clear =
-            expected(&larger, fixed + fitting, wanted) as f64 <= LOW_WATER * larger.memory as f64;
+        let stays_clear = expected(&larger, fixed + fitting, wanted) <= water_marks(larger.memory)[0];
         if (stays_clear && allowance(&larger, fixed + fitting) as u64 >= wanted)
             || larger.memory > u64::MAX / 4
         {

@@ -2,6 +2,7 @@
 //! its report.
 
 mod check;
+mod container;
 pub(crate) mod control;
 pub(crate) mod dedup;
 pub(crate) mod error;
@@ -18,14 +19,18 @@ mod unused;
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
 
+use crossbeam_channel::Sender;
+use streamlsh_connectors::ReaderStarter;
+use streamlsh_connectors::handoff::feed::ReaderEvent;
+use streamlsh_connectors::memory::readers::ReaderMemory;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::{PartitionShare, Source};
 use streamlsh_core::sketch::model::ClusterLayout;
 
 use self::requests::RequestChannel;
 use crate::{
-    DedupOptions, Endpoint, FollowOptions, IndexOptions, Kernels, Language, OutputFormat, ReadOptions,
-    Secret, Span, TextOptions, WhenFull,
+    Control, DedupOptions, Endpoint, FollowOptions, IndexOptions, Kernels, Language, OutputFormat,
+    ReadOptions, Secret, Span, TextOptions, WhenFull,
 };
 
 /// Pairs of a flag's name and its value as text. Two runs or processes compare these, so that an error can
@@ -93,7 +98,7 @@ pub struct Job {
     /// The other settings of text analysis: its version, stop words, masks and markup.
     pub text: TextOptions,
     /// The memory budget of this process, in bytes. Old items are evicted to keep within it. The default is 2
-    /// GiB.
+    /// GiB, or four fifths of a container's limit if that is less.
     pub memory: u64,
     /// Whether to forget old items when `memory` is full, which is the default, or to fail.
     pub when_full: WhenFull,
@@ -102,7 +107,8 @@ pub struct Job {
     /// The time between checkpoints, which requires `state`. If unset, it is 10 seconds, or ten times what
     /// the last checkpoint took if that is more.
     pub checkpoint_every: Option<Span>,
-    /// The number of worker threads in this process. The default is the number of available cores.
+    /// The number of worker threads in this process. The default is the number of available cores, but
+    /// at most one for each 40 MiB of the default `memory`.
     pub workers: NonZeroUsize,
     /// The `HOST:PORT` of every process of a cluster. Leave it empty to run as a single process.
     pub hosts: Vec<String>,
@@ -128,6 +134,7 @@ pub struct Job {
 
 impl Default for Job {
     fn default() -> Self {
+        let memory = memory::default_memory(container::memory_limit());
         Self {
             items: Vec::new(),
             interests: Vec::new(),
@@ -149,8 +156,8 @@ impl Default for Job {
             language: None,
             shingles: None,
             text: TextOptions::default(),
-            workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
-            memory: 2 << 30,
+            workers: memory::default_workers(memory),
+            memory,
             when_full: WhenFull::default(),
             hosts: Vec::new(),
             process: 0,
@@ -172,6 +179,12 @@ impl Job {
     #[doc(hidden)]
     pub fn inputs(&self) -> impl Iterator<Item = &Endpoint> {
         self.by_role().into_iter().flat_map(|(_, endpoints)| endpoints)
+    }
+
+    /// The number of workers to use by default in a budget of this `memory`.
+    #[doc(hidden)]
+    pub fn default_workers(memory: u64) -> NonZeroUsize {
+        memory::default_workers(memory)
     }
 
     pub(crate) fn answer_format(&self) -> OutputFormat {
@@ -230,6 +243,16 @@ impl Job {
             }
         }
         sources
+    }
+
+    /// What starts this process's readers, which send their records on `events`.
+    pub(crate) fn reader_starter<'a>(
+        &'a self,
+        events: Sender<ReaderEvent>,
+        control: &'a Control,
+    ) -> ReaderStarter<'a> {
+        let memory = ReaderMemory::new(control.extra_memory(), memory::open_file_bytes(self));
+        ReaderStarter::new(&self.read, self.share(), events, control.bytes(), memory, control.cpu_times())
     }
 
     /// The number of threads that decode each file. Decoding a short record takes about a fifth of the time
