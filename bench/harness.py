@@ -37,8 +37,9 @@ class Run:
     peak_bytes: int
     report: dict[str, Any]
     output: str
-    # The CPU seconds of each other process of a cluster.
+    # The CPU seconds and the peak memory of each other process of a cluster.
     other_processes: list[float] = field(default_factory=list)
+    other_peaks: list[int] = field(default_factory=list)
 
 
 def run(arguments: str, binary: Path = BINARY) -> Run:
@@ -76,6 +77,7 @@ def run_cluster(processes: int, arguments: str) -> Run:
         _, status, usage = os.wait4(other.pid, 0)
         assert status == 0
         leader.other_processes.append(usage.ru_utime + usage.ru_stime)
+        leader.other_peaks.append(usage.ru_maxrss * 1024)
     return leader
 
 
