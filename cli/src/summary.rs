@@ -23,7 +23,7 @@ pub(crate) fn of_run(report: &Report) -> String {
         (report.unknown_interests, "of them with no known item"),
         (report.queries, "queries"),
         (report.partial, "of them answered in part"),
-        (report.too_large, "too large to answer"),
+        (report.too_large, "oversized answers"),
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
         (report.in_floods, "of them in a flood"),

@@ -187,8 +187,9 @@ impl PendingCall {
 
 impl Drop for PendingCall {
     fn drop(&mut self) {
+        // An answer that is too large closes the call, and leaves its query in force.
         if let Some((tracker, caller)) = self.cancel_on_drop.take()
-            && lock(&tracker.router.calls).open.contains_key(&caller.number)
+            && !lock(&tracker.router.calls).is_closed
         {
             tracker.request_channel.submit(Call {
                 caller,

@@ -131,7 +131,7 @@ pub(super) struct RunningFlags {
     /// The time between checkpoints [default: 10s, or ten times what the last one took]
     #[arg(long, value_name = "D")]
     checkpoint_every: Option<Span>,
-    /// Worker threads in this process [default: one per core and per 40MiB of --memory, or as --replicas needs]
+    /// Worker threads in this process [default: one per core, at most one per 40MiB of --memory, and enough for --replicas]
     #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroUsize>)]
     workers: Option<NonZeroUsize>,
     /// The processes of a cluster; run the same command on each

@@ -35,6 +35,24 @@ fn an_answer_that_is_too_large_is_refused_by_name_and_the_others_are_given() {
 }
 
 #[test]
+fn standing_queries_on_heavy_items_evict_none_and_an_answer_that_outgrows_the_limit_is_an_error() {
+    let standing = |id: usize, top: Value| json!({"id": id, "time": 0, "set": [-1, 1000 + id], "top": top, "standing": true});
+    let mut items = heavy_items();
+    items.iter_mut().for_each(|item| item["time"] = 1.into());
+    // Ties go to the smaller id, so only the first items change the answers.
+    items.iter_mut().for_each(|item| item["id"] = format!("{:03}", item["id"].as_u64().unwrap()).into());
+    let folder = Folder::with(&items, &(0..500).map(|id| standing(id, 3.into())).collect::<Vec<_>>());
+    let run = folder.search("--memory 96MiB --output /dev/null");
+    assert_eq!(["revisions", "evicted", "too_large"].map(|counter| run.count(counter)), [1500, 0, 0]);
+
+    let (process, client) = serve(&folder, "--items items --memory 96MiB");
+    client.send("POST /search", standing(0, "all".into())).fails(422, "--memory");
+    client.post("/items", json!({"set": [-1]}));
+    let run = stop(process);
+    assert_eq!([run.count("evicted"), run.count("live_items")], [0, 301]);
+}
+
+#[test]
 fn files_that_cannot_all_be_open_at_once_give_the_same_answers() {
     let (items, queries) = stream(Shape::Set, 6000, 100);
     let folder = Folder::with(&[], &queries);

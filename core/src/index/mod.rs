@@ -102,7 +102,11 @@ impl LocalIndex {
         // Identical items are not grouped if buckets have a capacity: they cannot flood such a bucket, and
         // the bucket must hold each copy to count it.
         let identical = plan.retention.bucket_capacity().is_none().then(IdenticalGroups::default);
-        Self::new(plan, candidates::for_items(model), policy_for(plan), identical)
+        let mut index = Self::new(plan, candidates::for_items(model), policy_for(plan), identical);
+        if model.placement.repeats_items() {
+            index.store.most_holders = model.layout.threads / model.shard_threads();
+        }
+        index
     }
 
     /// Prepares for queries that ask whether an item is a duplicate. An index that gets none pays nothing for them.

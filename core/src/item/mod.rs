@@ -181,7 +181,7 @@ impl Item {
     }
 
     /// The id in UTF-8, whose byte order is the order of the text.
-    pub(crate) fn id(&self) -> &[u8] {
+    pub fn id(&self) -> &[u8] {
         self.id_and_meta().0
     }
 
@@ -220,7 +220,7 @@ impl Item {
     }
 
     /// The length of `meta`, which this finds without reading it all.
-    pub(crate) fn meta_bytes(&self) -> usize {
+    pub fn meta_bytes(&self) -> usize {
         let (_, padded) = self.id_and_meta();
         padded.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
     }

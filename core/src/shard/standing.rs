@@ -68,6 +68,7 @@ struct ListLookups {
     updates: Vec<StandingUpdate>,
     /// The memory of the matches in all lists.
     match_bytes: usize,
+    processes: usize,
 }
 
 impl ListLookups {
@@ -90,8 +91,9 @@ impl ListLookups {
         }
         /// A match is kept in its list and twice in the merge downstream, which also has its own overhead.
         const OVERHEAD: usize = 360;
-        self.match_bytes =
-            self.match_bytes.wrapping_add_signed(change * (OVERHEAD + 3 * found.bytes()) as isize);
+        self.match_bytes = self
+            .match_bytes
+            .wrapping_add_signed(change * (OVERHEAD + 3 * found.memory(self.processes)) as isize);
         self.updates.push(StandingUpdate { query, found, logical_time, change });
     }
 
@@ -195,7 +197,7 @@ impl StandingLists {
             model: Arc::clone(model),
             queries: HashMap::new(),
             radii: BTreeMap::new(),
-            lookups: ListLookups::default(),
+            lookups: ListLookups { processes: model.layout.processes, ..ListLookups::default() },
             stale: BTreeSet::new(),
             updated_at: Clock::default(),
         }

@@ -126,7 +126,8 @@ pub(crate) fn answer_bytes(job: &Job) -> usize {
 }
 
 /// Why a query with a larger answer gets none.
-pub(crate) const ANSWER_TOO_LARGE: &str = "its answer would take over 1/32 of --memory; give a smaller top or a higher min_similarity, or more memory";
+pub(crate) const ANSWER_TOO_LARGE: &str =
+    "its answer is too large for --memory; give a smaller top or a higher min_similarity, or more memory";
 
 /// The default of `--memory`, in a container with this `limit` if there is one.
 pub(super) fn default_memory(limit: Option<u64>) -> u64 {

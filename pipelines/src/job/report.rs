@@ -31,7 +31,7 @@ pub struct Report {
     pub queries: u64,
     /// The number of answers that a deadline cut short.
     pub partial: u64,
-    /// The number of queries that got an error because their answers were too large for [`Job::memory`].
+    /// The number of answers that were replaced by an error, for being too large for [`Job::memory`].
     #[serde(default)]
     pub too_large: u64,
     /// The number of answers to standing queries, not counting each query's first.
@@ -100,7 +100,7 @@ pub struct Report {
     /// search of the live items, so it does not see the matches that `evicted` items would have been. `None`
     /// if too few audited queries had a match.
     pub estimated_recall: Option<f64>,
-    /// The least and the most that the true recall is, with a confidence of 95%.
+    /// The 95% confidence interval of `estimated_recall`.
     #[serde(default)]
     pub recall_interval: Option<[f64; 2]>,
     /// The number of audited queries that had a match. Where the search is exact, all count as audited.

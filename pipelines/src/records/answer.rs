@@ -37,7 +37,7 @@ impl Answer {
             id: id.into(),
             score: score.value(),
             time: time.map(system_time),
-            meta: meta.map(String::from),
+            meta: meta.as_deref().map(String::from),
         };
         Self { id, time: time.real().map(system_time), matches: matches.into_iter().map(convert).collect() }
     }

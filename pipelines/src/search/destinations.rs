@@ -8,8 +8,10 @@ use streamlsh_connectors::output::json;
 use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
+use streamlsh_core::quoted;
 
 use crate::cluster::Replies;
+use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::Output;
 
 /// Whether an answer is final and complete.
@@ -27,6 +29,10 @@ pub(super) enum AnswerKind {
 pub(super) struct Destinations {
     pub(super) output: Output,
     pub(super) replies: Replies,
+    /// The size of the largest answer that is given.
+    pub(super) answer_bytes: usize,
+    /// The number of answers that were too large for that.
+    pub(super) too_large: u64,
 }
 
 impl Destinations {
@@ -38,15 +44,28 @@ impl Destinations {
         matches: &[impl Borrow<Match>],
         kind: AnswerKind,
     ) -> Result<(), Error> {
+        let size = matches.iter().map(|found| found.borrow().bytes()).sum();
+        if size > self.answer_bytes {
+            return self.refuse_too_large((query, caller));
+        }
         let shortfall = if let AnswerKind::Partial(shortfall) = kind { Some(shortfall) } else { None };
         let answer = QueryAnswer { query, time: time.real(), shortfall, matches };
         let Some(caller) = caller else {
             return self.output.answer(query, time, matches!(kind, AnswerKind::Standing), &answer);
         };
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(size);
         json::write(&mut bytes, &answer);
         self.replies.send(caller, Reply::Answer(bytes));
         Ok(())
+    }
+
+    /// Sends an error in place of an answer that the memory budget has no room for.
+    pub(super) fn refuse_too_large(&mut self, (query, caller): (&str, Option<Caller>)) -> Result<(), Error> {
+        self.too_large += 1;
+        if self.too_large == 1 {
+            tracing::warn!("{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted", quoted(query));
+        }
+        self.fail((query, caller), ANSWER_TOO_LARGE.into())
     }
 
     /// Sends an error in place of the answer to the query with this id.

@@ -171,10 +171,12 @@ fn lead(
     let (mut intake, output) = Intake::open(job, fresh, columns, followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
     let (schedule, estimate) = audit::connect(job.index.recall);
-    let destinations = Destinations { output, replies: intake.merger.calls.replies.clone() };
+    let replies = intake.merger.calls.replies.clone();
+    let destinations =
+        Destinations { output, replies, answer_bytes: memory::answer_bytes(job), too_large: 0 };
     let mut writer =
         SearchWriter::new(destinations, emit.unwrap_or_default(), writer_events, estimate, control, observe);
-    let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_answer));
+    let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));
 
     let searched = crate::dispatch::run(job, control, &mut intake, &mut writer, |dispatcher, results| {
         let intake = &mut *dispatcher.intake;
@@ -201,12 +203,12 @@ fn lead(
         duplicates: report.duplicates,
         partial: report.partial,
         replaced: report.replaced,
-        too_large: report.too_large,
         in_floods: report.in_floods,
         ..
     } = writer.counts;
     report.unknown_deletes += searched.item_deletes.saturating_sub(writer.counts.deleted);
     report.stale_answers = report.stale_answers.saturating_add(writer.differing_answers());
+    report.too_large = writer.too_large_answers();
     let recall;
     (recall, report.audited) = writer.estimate.finish();
     (report.estimated_recall, report.recall_interval) =

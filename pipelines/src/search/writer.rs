@@ -29,7 +29,6 @@ use super::destinations::{AnswerKind, Destinations};
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
 use crate::dispatch::batch::{ListsByQuery, PendingOutput};
 use crate::dispatch::{BatchWriter, FLUSH_INTERVAL};
-use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::Output;
 use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
 use crate::{Control, DedupEmit};
@@ -115,7 +114,6 @@ pub(super) struct WriterCounts {
     pub(super) duplicates: u64,
     pub(super) partial: u64,
     pub(super) replaced: u64,
-    pub(super) too_large: u64,
     pub(super) in_floods: u64,
     /// The deletes that found a live item.
     pub(super) deleted: u64,
@@ -152,7 +150,7 @@ pub(super) struct SearchWriter<F> {
     answered_early: BTreeMap<SplitId, SplitProgress>,
     pub(super) estimate: RecallEstimate,
     /// The size of the largest answer so far, from which the dispatcher judges later ones.
-    pub(super) largest_answer: Arc<AtomicUsize>,
+    pub(super) largest_written: Arc<AtomicUsize>,
     pub(super) counts: WriterCounts,
 }
 
@@ -290,7 +288,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             standing: HashMap::new(),
             deadline_events,
             estimate,
-            largest_answer: Arc::default(),
+            largest_written: Arc::default(),
             deadlines: Deadlines::default(),
             early_matches: HashMap::new(),
             answered_early: BTreeMap::new(),
@@ -300,6 +298,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
 
     pub(super) fn differing_answers(&self) -> u64 {
         self.destinations.output.differing_answers()
+    }
+
+    pub(super) fn too_large_answers(&self) -> u64 {
+        self.destinations.too_large
     }
 
     /// Shows the counts so far to a server's monitor, if there is one.
@@ -366,7 +368,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 (self.observe)(time, &found.by_plan);
             }
             OutputKind::Answer { query, .. } if found.is_too_large => {
-                self.refuse_too_large(&query, caller)?
+                self.destinations.refuse_too_large((&query, caller))?
             }
             OutputKind::Answer { query, time, standing_id } => {
                 (self.observe)(time, &found.by_plan);
@@ -423,19 +425,10 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             true => usize::MAX / 2,
             false => found.matches().iter().map(Match::bytes).sum::<usize>().max(1),
         };
-        if bytes > self.largest_answer.load(Relaxed) {
-            self.largest_answer.store(bytes, Relaxed);
+        if bytes > self.largest_written.load(Relaxed) {
+            self.largest_written.store(bytes, Relaxed);
         }
         if found.is_too_large { self.estimate.skip() } else { self.estimate.observe(found.matches()) }
-    }
-
-    /// Writes an error in place of an answer that the memory budget has no room for.
-    fn refuse_too_large(&mut self, query: &str, caller: Option<Caller>) -> Result<(), Error> {
-        self.counts.too_large += 1;
-        if self.counts.too_large == 1 {
-            tracing::warn!("{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted", quoted(query));
-        }
-        self.destinations.fail((query, caller), ANSWER_TOO_LARGE.into())
     }
 
     /// Writes the next new answers of standing queries, as long as their logical time `is_due`.
@@ -485,7 +478,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         self.counts.in_floods += u64::from(found.is_in_flood);
         let output = &mut self.destinations.output;
         match (self.emit, is_duplicate) {
-            (DedupEmit::All, _) if found.is_too_large => self.refuse_too_large(id, None),
+            (DedupEmit::All, _) if found.is_too_large => self.destinations.refuse_too_large((id, None)),
             (DedupEmit::All, _) => {
                 output.answer(id, time, false, &DedupVerdict { id, time: time.real(), matches })
             }

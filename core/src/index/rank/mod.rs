@@ -1,5 +1,6 @@
 //! Top-m selection: once on each shard, and once more over the shards' lists.
 
+mod meta;
 pub(crate) mod near_copies;
 mod order;
 mod ranking;
@@ -11,6 +12,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::meta::LONGEST_COPIED_META;
+pub use self::meta::Meta;
 use self::near_copies::{NearCopy, flood_matches};
 pub use self::order::MatchOrder;
 pub(crate) use self::order::TieOrder;
@@ -35,7 +38,7 @@ pub struct Match {
     /// The item's time, if it has one.
     pub time: Option<Time>,
     /// The item's `meta`, as a JSON object.
-    pub meta: Option<Box<str>>,
+    pub meta: Option<Meta>,
     /// The item's quality. Answers do not show it, so comparisons of matches ignore it.
     pub quality: f32,
     /// The item's popularity. Comparisons of matches ignore it too.
@@ -60,19 +63,26 @@ impl Match {
         ])
     }
 
-    /// About the memory that a match takes, in a list or written out, if its id and `meta` have these lengths.
-    pub const fn bytes_with(id_bytes: usize, meta_bytes: usize) -> usize {
-        size_of::<Self>() + id_bytes + meta_bytes
-    }
-
-    /// About the memory that the match takes.
+    /// About the size of the match, written out or in another process.
     pub fn bytes(&self) -> usize {
-        Self::bytes_with(self.id.len(), self.meta.as_deref().map_or(0, str::len))
+        size_of::<Self>() + self.id.len() + self.meta.as_ref().map_or(0, Meta::bytes)
     }
 
     /// The same for a match with `item`.
-    pub fn bytes_of(item: &Item) -> usize {
-        Self::bytes_with(item.id().len(), item.meta_bytes())
+    pub(crate) fn bytes_of(item: &Item) -> usize {
+        size_of::<Self>() + item.id().len() + item.meta_bytes()
+    }
+
+    /// About the memory that a match takes in a run on this many `processes`, if its id and its `meta` have these
+    /// lengths.
+    pub fn memory_with(id_bytes: usize, meta_bytes: usize, processes: usize) -> usize {
+        let is_copied = meta_bytes <= LONGEST_COPIED_META || processes > 1;
+        size_of::<Self>() + id_bytes + if is_copied { meta_bytes } else { 0 }
+    }
+
+    /// The same for this match.
+    pub(crate) fn memory(&self, processes: usize) -> usize {
+        Self::memory_with(self.id.len(), self.meta.as_ref().map_or(0, Meta::bytes), processes)
     }
 
     pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
@@ -80,7 +90,7 @@ impl Match {
             id: item.name().into(),
             score,
             time: item.time().real(),
-            meta: item.meta().map(Box::from),
+            meta: Meta::of(item),
             quality: item.quality(),
             popularity: popularity(item, plan, clock) as f32,
         }
@@ -89,7 +99,7 @@ impl Match {
 
 impl Ord for Match {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.order().cmp(&other.order()).then_with(|| self.meta.cmp(&other.meta))
+        self.order().cmp(&other.order()).then_with(|| self.meta.as_deref().cmp(&other.meta.as_deref()))
     }
 }
 

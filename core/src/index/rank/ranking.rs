@@ -336,7 +336,7 @@ impl<'a> Ranking<'a> {
     /// The outcome as the list of the query with this `number`, unless there is nothing to tell.
     pub(crate) fn into_list(mut self, number: u32, model: &Model) -> Option<RankedList> {
         let mut list = RankedList::new(number, self.question.limits.top, Vec::new());
-        // A standing query's lists are part of the index, and are counted with it.
+        // A standing query's list is kept whatever its size, and is measured whenever it is written.
         if self.question.is_verdict || !self.question.is_current {
             list.room = model.budget.answer_bytes();
         }
@@ -347,7 +347,7 @@ impl<'a> Ranking<'a> {
         if self.is_in_flood() && model.shards() == 1 {
             list.settle();
         } else if !list.is_too_large {
-            model.budget.note_answer(bytes);
+            model.budget.note_answer(bytes.min(model.budget.answer_bytes()));
             list.matches = self.into_matches();
         }
         (!list.matches.is_empty() || !list.near_copies.is_empty() || list.is_too_large).then_some(list)

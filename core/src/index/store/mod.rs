@@ -50,6 +50,8 @@ pub(crate) struct Store {
     item_bytes: usize,
     /// The fraction of `item_bytes` that this shard counts as its own. Shards of one process share items.
     share: Mutex<f64>,
+    /// The most shards of this process that hold one item. Matches and queries may hold it too, for a while.
+    pub(super) most_holders: usize,
     /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
     by_id: Ids,
@@ -86,6 +88,7 @@ impl Store {
             serials: Vec::new(),
             latest_serial: 0,
             share: Mutex::new(1.0),
+            most_holders: 1,
             snapshots: Arc::default(),
             item_bytes: 0,
             by_id: Ids::default(),
@@ -176,7 +179,7 @@ impl Store {
         if Arc::strong_count(&self.snapshots) == 1 {
             let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
             let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
-                (count + 1.0, shares + 1.0 / item.holders() as f64)
+                (count + 1.0, shares + 1.0 / item.holders().min(self.most_holders) as f64)
             });
             *self.share.lock() = if count > 0.0 { shares / count } else { 1.0 };
         }

@@ -249,7 +249,7 @@ impl InterestTracker {
             StateEntry::Item(saved) => {
                 let Attributes { time, quality, popularity, meta } = saved.item.attributes();
                 let original = OriginalItem {
-                    content: Subject::Item(saved.item.clone()),
+                    content: Subject::Item(Item::new(&id, Attributes::default(), saved.item.vector())),
                     meta: meta.map(Box::from),
                     time,
                 };

@@ -9,6 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_core::index::rank::Match;
 use streamlsh_core::record::Limits;
 
 use crate::Job;
@@ -24,9 +25,10 @@ pub(in crate::search) struct AnswerMemory {
     /// For each power of two, the number of items so far whose matches are at most that large, and over half of it.
     sizes: [u64; usize::BITS as usize],
     largest_class: usize,
-    /// The size of the largest answer to a source's query that has been written, or 0 before the first.
+    /// The size of the largest answer that has been written, or 0 before the first.
     largest_written: Arc<AtomicUsize>,
-    /// No answer is larger, and all those under way in ordinary batches take half as much.
+    /// The size of the largest answer that is given. The heavy batches under way may take as much, and the others
+    /// half as much.
     limit: usize,
     /// A batch is *heavy* if its answers may take over twice this, and full if they may take this much.
     batch_share: usize,
@@ -54,16 +56,17 @@ impl AnswerMemory {
         }
     }
 
-    /// Notes an item, each match with which takes this many `bytes`.
+    /// Notes an item whose id and `meta` have these lengths.
     #[inline]
-    pub(super) fn note_item(&mut self, bytes: usize) {
-        let class = bytes.next_power_of_two().ilog2() as usize;
+    pub(super) fn note_item(&mut self, id_bytes: usize, meta_bytes: usize) {
+        let class =
+            Match::memory_with(id_bytes, meta_bytes, self.processes).next_power_of_two().ilog2() as usize;
         self.sizes[class] += 1;
         self.largest_class = self.largest_class.max(class);
     }
 
     /// The most that this many `matches` can take.
-    pub(super) fn most_bytes(&self, matches: usize) -> usize {
+    fn most_bytes(&self, matches: usize) -> usize {
         let (mut left, mut bytes) = (matches as u64, 0_u64);
         for (class, &count) in self.sizes[..=self.largest_class].iter().enumerate().rev() {
             bytes = bytes.saturating_add(count.min(left).saturating_mul(1 << class));
@@ -75,7 +78,7 @@ impl AnswerMemory {
         bytes.min(self.limit as u64) as usize
     }
 
-    /// Counts a query with these `limits` in the batch. Callers are not expected to ask as the last did.
+    /// Counts a query with these `limits` in the batch. An HTTP caller's is always counted at its worst.
     #[inline]
     pub(super) fn add_query(&mut self, limits: Limits, is_of_caller: bool) {
         let top = limits.top.get();
@@ -119,9 +122,14 @@ mod tests {
 
     #[test]
     fn queries_count_by_the_largest_items_and_a_heavy_batch_waits_for_room() {
-        let job = Job { memory: 256 << 20, workers: 1.try_into().unwrap(), ..Job::default() };
+        let job = Job {
+            memory: 256 << 20,
+            workers: 1.try_into().unwrap(),
+            hosts: vec![String::new(); 2],
+            ..Job::default()
+        };
         let mut answers = AnswerMemory::new(&job, Arc::default());
-        [100, 100, 100, 1 << 20, 3 << 19].into_iter().for_each(|bytes| answers.note_item(bytes));
+        [10, 10, 10, 3 << 18, 3 << 19].into_iter().for_each(|meta_bytes| answers.note_item(1, meta_bytes));
         assert_eq!([1, 3, 9].map(|top| answers.most_bytes(top)), [2 << 20, (3 << 20) + 128, (3 << 20) + 384]);
 
         // The limit is 8 MiB, which has room for two such answers.

@@ -16,7 +16,6 @@ use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::index::rank::Match;
 use streamlsh_core::message::batch::{Batch, Operation};
 use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::record::{Action, Content, Id, Kind};
@@ -216,7 +215,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     fn restore(&mut self, entry: StateEntry) -> Result<(), Error> {
         check_entry(&entry, self.launched.as_ref().map(|launched| &launched.plans[0]))?;
         if let StateEntry::Item(saved) = &entry {
-            self.answers.note_item(Match::bytes_of(&saved.item));
+            self.answers.note_item(saved.item.id().len(), saved.item.meta_bytes());
         }
         match entry {
             StateEntry::Standing(_) if self.dedup.is_some() => {

@@ -6,7 +6,6 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::index::rank::Match;
 use streamlsh_core::item::{Item, OriginalItem, Subject};
 use streamlsh_core::message::batch::{Operation, StandingId};
 use streamlsh_core::message::checkpoint::StandingQuery;
@@ -78,7 +77,7 @@ impl SearchPipeline<'_, '_> {
         }
         if let Action::Insert { meta, .. } | Action::Interest { content: Some(_), meta, .. } = &record.action
         {
-            self.answers.note_item(Match::bytes_with(record.id.len(), meta.as_deref().map_or(0, str::len)));
+            self.answers.note_item(record.id.len(), meta.as_deref().map_or(0, str::len));
         }
         if let Action::Insert { content, quality, .. } = &record.action {
             self.total_quality += f64::from(*quality);

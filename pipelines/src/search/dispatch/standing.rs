@@ -9,7 +9,6 @@ use streamlsh_core::record::{Id, Kind};
 
 use super::SearchPipeline;
 use super::standing_queries::Owner;
-use crate::Top;
 use crate::dispatch::Pipeline;
 use crate::dispatch::batch::answer_load;
 use crate::search::writer::{OutputKind, Recipient};
@@ -18,9 +17,7 @@ impl SearchPipeline<'_, '_> {
     /// Begins `query`, in place of any that its owner has. Returns its first answer to expect, or the error.
     pub(super) fn add_standing(&mut self, mut query: StandingQuery, caller: Option<Caller>) -> OutputKind {
         let owner = Owner::of(&query.id, caller);
-        let top = query.question.limits.top;
-        let list_bytes = if top == Top::ALL { 0 } else { self.answers.most_bytes(top.get()) };
-        if !self.standing.has_room_for(&query, &owner, list_bytes) {
+        if !self.standing.has_room_for(&query, &owner) {
             let count = self.standing.len();
             let cause =
                 format!("--memory has no room for it beside the {count} standing queries that there are");

@@ -1,7 +1,6 @@
 //! The standing queries that are in force.
 
 use std::collections::{BTreeMap, HashMap};
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use streamlsh_connectors::handoff::call::Caller;
@@ -42,7 +41,6 @@ pub(super) struct StandingQueries {
     /// The limit of `bytes`. Standing queries are never evicted, so they may take only half of the index's
     /// allowance.
     max_bytes: usize,
-    workers: NonZeroUsize,
 }
 
 /// An estimate of the memory that `query` takes on each worker.
@@ -53,14 +51,7 @@ fn bytes_of(query: &StandingQuery) -> usize {
 impl StandingQueries {
     pub(super) fn new(job: &Job) -> Self {
         let max_bytes = memory::allowance(job, 0) / 2 / job.workers;
-        Self {
-            by_owner: HashMap::new(),
-            queries: BTreeMap::new(),
-            last_id: 0,
-            bytes: 0,
-            max_bytes,
-            workers: job.workers,
-        }
+        Self { by_owner: HashMap::new(), queries: BTreeMap::new(), last_id: 0, bytes: 0, max_bytes }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -71,16 +62,11 @@ impl StandingQueries {
         self.by_owner.is_empty()
     }
 
-    /// Whether the memory budget allows `query`, in place of any that its `owner` has, if its matches may take
-    /// `list_bytes`. The other queries' are assumed to be as large.
-    pub(super) fn has_room_for(&self, query: &StandingQuery, owner: &Owner, list_bytes: usize) -> bool {
-        /// Smaller lists are covered by [`BYTES_PER_QUERY`], or are unlikely all to be of the largest items.
-        const LARGE_LIST_BYTES: usize = 32 << 10;
-        // A match is held three times over, and counted here at up to twice its size.
-        let lists = if list_bytes > LARGE_LIST_BYTES { 2 * list_bytes * (self.len() + 1) } else { 0 };
+    /// Whether the memory budget allows `query`, in place of any that its `owner` has.
+    pub(super) fn has_room_for(&self, query: &StandingQuery, owner: &Owner) -> bool {
         let replaced =
             self.by_owner.get(owner).map_or(0, |standing_id| bytes_of(&self.queries[standing_id].0));
-        self.bytes - replaced + bytes_of(query) + lists / self.workers <= self.max_bytes
+        self.bytes - replaced + bytes_of(query) <= self.max_bytes
     }
 
     /// Fails if the restored queries take over one and a half times their limit, as they may when a state is

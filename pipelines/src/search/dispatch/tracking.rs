@@ -17,6 +17,7 @@ impl SearchPipeline<'_, '_> {
             return Ok(());
         };
         launched.index.tracks_interests = true;
+        tracing::info!("the first interest has come, so the live items are now put in the catalogue");
         // A shard keeps one snapshot at a time.
         self.dispatcher.await_checkpoint()?;
         self.batch.push_control(Operation::Save);
