@@ -110,7 +110,7 @@ impl<'a> ReaderStarter<'a> {
             "--memory has no room to read {} of the files at once, so they are first decoded to a temporary file",
             waiting.len()
         );
-        let spool = EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len())?;
+        let spool = EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len());
         let (reservation, cpu_times) = (memory.extra.reserve(most_decoder_bytes), cpu_times.clone());
         spawn_reader("the files", move || {
             let _meter = cpu_times.meter("spooler");

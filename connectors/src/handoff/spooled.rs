@@ -3,20 +3,19 @@
 //! The source merger needs the next record of every file. So one thread reads these files one at a time, and puts
 //! their events in a temporary file. It then hands each file's events on as credit comes, in small chunks.
 
-use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
 use crossbeam_channel::{Receiver, Sender};
+use tempfile::SpooledTempFile;
 
 use super::feed::ReaderEvent;
 use crate::Error;
-use crate::memory::spool::failed;
+use crate::memory::spool::{failed, temporary_file};
 
 /// The events of all spooled files, end to end, each after its length.
 pub(crate) struct EventSpool {
-    file: File,
+    file: SpooledTempFile,
     end: u64,
     /// The size to which chunks of records are cut.
     chunk_bytes: usize,
@@ -24,8 +23,8 @@ pub(crate) struct EventSpool {
 }
 
 impl EventSpool {
-    pub(crate) fn new(chunk_bytes: usize) -> Result<Self, Error> {
-        Ok(Self { file: tempfile::tempfile().map_err(failed)?, end: 0, chunk_bytes, buffer: Vec::new() })
+    pub(crate) fn new(chunk_bytes: usize) -> Self {
+        Self { file: temporary_file(0), end: 0, chunk_bytes, buffer: Vec::new() }
     }
 
     /// The position after the last event.
@@ -65,9 +64,10 @@ impl EventSpool {
     /// Takes the first of the `unread` events.
     fn pop(&mut self, unread: &mut Range<u64>) -> io::Result<ReaderEvent> {
         let mut length = [0; 8];
-        self.file.read_exact_at(&mut length, unread.start)?;
+        self.file.seek(SeekFrom::Start(unread.start))?;
+        self.file.read_exact(&mut length)?;
         self.buffer.resize(u64::from_le_bytes(length) as usize, 0);
-        self.file.read_exact_at(&mut self.buffer, unread.start + 8)?;
+        self.file.read_exact(&mut self.buffer)?;
         unread.start += 8 + self.buffer.len() as u64;
         bincode::deserialize(&self.buffer).map_err(io::Error::other)
     }

@@ -13,6 +13,11 @@ pub(crate) fn failed(cause: impl std::fmt::Display) -> Error {
     Error::at(format_args!("a temporary file in {}", std::env::temp_dir().display()), cause)
 }
 
+/// A file that is in memory until it has this many bytes, or for good if no temporary file can be made.
+pub(crate) fn temporary_file(bytes_in_memory: usize) -> SpooledTempFile {
+    SpooledTempFile::new(if tempfile::tempfile().is_ok() { bytes_in_memory } else { usize::MAX })
+}
+
 /// The queue while it is being written.
 pub struct Spool<T> {
     file: BufWriter<SpooledTempFile>,
@@ -24,9 +29,8 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     /// A spool that moves to a file once it has `bytes_in_memory`. If no temporary file can be made, it stays
     /// in memory.
     pub fn new(bytes_in_memory: usize) -> Self {
-        let bytes_in_memory = if tempfile::tempfile().is_ok() { bytes_in_memory } else { usize::MAX };
         Self {
-            file: BufWriter::with_capacity(1 << 16, SpooledTempFile::new(bytes_in_memory)),
+            file: BufWriter::with_capacity(1 << 16, temporary_file(bytes_in_memory)),
             len: 0,
             values: PhantomData,
         }
