@@ -36,7 +36,8 @@ pub(crate) fn of_run(report: &Report) -> String {
     // An audit sees only the live items, so after an eviction its figure would hide what was missed.
     let recall = report.estimated_recall.zip(report.recall_interval).filter(|_| report.evicted == 0);
     let recall = recall.map(|(recall, [low, high])| match low {
-        1.0.. => "; recall 1.00, by exact search".into(),
+        1.0.. if report.in_floods > 0 => "; exact among live items, outside floods".into(),
+        1.0.. => "; exact among live items".into(),
         _ => format!(
             "; recall about {recall:.2} ({low:.2} to {high:.2}), from {}",
             counted(report.audited, "audits")

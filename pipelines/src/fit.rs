@@ -76,11 +76,16 @@ pub(crate) fn counter_for(job: &Job, analysis: Analysis) -> FrequencyCounter {
 /// The result of `counter`. It logs any texts that were left out.
 pub(crate) fn frequencies_of(counter: FrequencyCounter) -> Frequencies {
     let (frequencies, copies) = counter.finish();
-    if copies > 0 {
-        let others = frequencies.documents;
-        tracing::info!(
-            "term weights are fitted on {others} texts, and not on {copies} that are near copies of a few"
+    let fitted = format!(
+        "term weights are fitted on {} texts, and not on {copies} near copies",
+        frequencies.documents
+    );
+    if copies > 10 * frequencies.documents && copies + frequencies.documents >= FITTED_TEXTS as u64 {
+        tracing::warn!(
+            "{fitted}; if other texts follow, run `streamlsh idf` on some and pass its file as --idf"
         );
+    } else if copies > 0 {
+        tracing::info!("{fitted}");
     }
     frequencies
 }

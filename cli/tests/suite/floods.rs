@@ -73,6 +73,7 @@ fn a_match_in_a_flood_is_an_earlier_item_with_its_true_score() {
 fn a_flood_gets_the_same_bytes_on_any_workers() {
     for (shape, ordinary, flags) in [
         (Shape::Set, 2000, "--top 2"),
+        (Shape::Set, 0, "--retention threshold:2500 --refresh"),
         (Shape::Set, 0, "--retention smooth:0.97 --tick 100items"),
         (Shape::Dense, 0, "--retention threshold:2000 --partition id"),
     ] {

@@ -2,7 +2,7 @@
 //!
 //! A small share of the contents is *sampled*, by their hashes, and listed here under a few keys that their near
 //! copies are likely to share. An item is *in a flood* if one of its keys has enough sampled contents that are near
-//! it, which stand for about a thousand copies. Its answer is then the best of those whose hashes are lowest, and the
+//! it, which stand for many hundreds of copies. Its answer is then the best of those whose hashes are lowest, and the
 //! finder is not asked. All of that depends on the stream alone, and not on which shard holds what.
 
 use std::collections::BTreeSet;
@@ -69,7 +69,7 @@ thread_local! {
 }
 
 impl FloodSample {
-    /// Whether an index by `plan` answers floods from a sample. It does not if it is to find every match, or if its
+    /// Whether an index by `plan` answers floods from a sample. It does not under `--exact`, or if its
     /// items are not simply in their own buckets.
     pub(crate) fn suits(plan: &Plan) -> bool {
         !plan.is_exhaustive() && plan.spread.is_none() && plan.retention.bucket_capacity().is_none()
@@ -80,7 +80,7 @@ impl FloodSample {
         let mut sample = Self {
             own_keys: FloodKeys::new(&model.plan, model.kernels),
             is_dense: matches!(model.plan.kind, Kind::Dense(_)),
-            is_spread: model.shards() > 1 && matches!(model.placement.key, ShardKey::Id | ShardKey::Terms),
+            is_spread: model.is_divided() && matches!(model.placement.key, ShardKey::Id | ShardKey::Terms),
             entries: BTreeSet::new(),
             crowded: HashSet::new(),
         };
@@ -156,17 +156,17 @@ impl FloodSample {
     }
 
     /// Gives a finished `ranking` this shard's part of the evidence for a flood that no shard can see alone. If its
-    /// search `was_exact` and found nothing near, there is none.
+    /// search `misses_no_copy` and found nothing near, there is none.
     pub(crate) fn add_evidence(
         &self,
         ranking: &mut Ranking<'_>,
         sketch: &[Bucket],
         groups: &IdenticalGroups,
-        was_exact: bool,
+        misses_no_copy: bool,
     ) {
         if self.is_spread
             && ranking.may_be_in_flood()
-            && (!was_exact || ranking.has_hit_from(self.nearness()))
+            && (!misses_no_copy || ranking.has_hit_from(self.nearness()))
         {
             let (ContentKeys { keys, signature }, mut copies) =
                 (self.keys_of(ranking.query(), sketch), Vec::new());

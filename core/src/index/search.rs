@@ -85,7 +85,8 @@ impl LocalIndex {
         examined
     }
 
-    /// Searches all live items, whatever the plan would find, and gives the list of the query with this `number`.
+    /// Searches as thoroughly as the index can, and gives the list of the query with this `number`. A flood is
+    /// answered from its sample all the same.
     pub(crate) fn audit(
         &self,
         model: &Model,

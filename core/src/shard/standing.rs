@@ -363,7 +363,7 @@ impl StandingLists {
             .collect();
         let limits = Limits { top: Top::ALL, min_similarity: Some(widest.value()), ..Limits::default() };
         // The index of queries makes only the part of a search's test that is the same both ways.
-        let is_too_deep = |query: &StandingList, closeness| {
+        let is_missed_by_search = |query: &StandingList, closeness| {
             if let Some(cells) = &self.cells {
                 return !plan.is_small(clock) && !cells.reaches(&query.item, item, closeness);
             }
@@ -391,7 +391,7 @@ impl StandingLists {
             if score < least
                 || self.stale.contains(&standing_id)
                 || !admits(&query.question, item, clock.now(), plan, clock)
-                || is_too_deep(query, closeness)
+                || is_missed_by_search(query, closeness)
             {
                 continue;
             }

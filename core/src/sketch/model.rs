@@ -75,6 +75,11 @@ impl Model {
         self.workers() / self.shard_threads
     }
 
+    /// Whether a query's matches may be on several shards.
+    pub(crate) fn is_divided(&self) -> bool {
+        self.placement.zones() > 1
+    }
+
     /// The worker that owns the store of `shard`. It is the last of the shard's, since worker 0 also feeds
     /// the dataflow.
     pub fn store_owner(&self, shard: usize) -> usize {

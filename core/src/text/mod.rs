@@ -19,6 +19,7 @@ pub use counter::FrequencyCounter;
 pub use language::Language;
 pub use markup::Markup;
 pub use masks::{Mask, MaskPattern};
+pub(crate) use templates::TemplateFinder;
 pub use weights::{Frequencies, TermWeights};
 
 pub use crate::base::words::AnalysisVersion;

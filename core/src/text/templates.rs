@@ -37,7 +37,7 @@ impl Template {
         )
     }
 
-    /// Whether a text with these sorted `terms` has four fifths of the template, and that is as large a share of it.
+    /// Whether a text with these sorted `terms` has four fifths of the template, and is at most a quarter longer.
     fn fits(&self, terms: &[Term]) -> bool {
         let mut missing = self.0.iter().filter(|term| terms.binary_search(term).is_err());
         5 * self.0.len() >= 4 * terms.len() && missing.nth(self.0.len() / 5).is_none()
@@ -46,7 +46,7 @@ impl Template {
 
 /// Holds texts back a block at a time, so that the first copies of a message are known as such too.
 #[derive(Default)]
-pub(super) struct TemplateFinder {
+pub(crate) struct TemplateFinder {
     /// The sorted terms of the block's texts, end to end.
     terms: Vec<Term>,
     /// Where each text ends in `terms`.
@@ -57,7 +57,7 @@ pub(super) struct TemplateFinder {
 
 impl TemplateFinder {
     /// Adds a text to the block, and returns whether that has filled it.
-    pub(super) fn add(&mut self, terms: impl Iterator<Item = Term>) -> bool {
+    pub(crate) fn add(&mut self, terms: impl Iterator<Item = Term>) -> bool {
         self.terms.extend(terms);
         self.ends.push(self.terms.len());
         self.ends.len() >= BLOCK_TEXTS
@@ -65,7 +65,7 @@ impl TemplateFinder {
     }
 
     /// Ends the block. Calls `visit` with the terms of each text, and with whether it is a copy in a flood.
-    pub(super) fn end_block(&mut self, mut visit: impl FnMut(&[Term], bool)) {
+    pub(crate) fn end_block(&mut self, mut visit: impl FnMut(&[Term], bool)) {
         let Self { terms, ends, templates } = self;
         let starts = [0].into_iter().chain(ends.iter().copied());
         let texts: Vec<_> = starts.zip(&*ends).map(|(start, &end)| &terms[start..end]).collect();

@@ -8,6 +8,7 @@ use crate::base::score::Metric;
 use crate::index::candidates::walk::ordered::{Reach, TermOrder};
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item};
+use crate::text::TemplateFinder;
 
 /// A smaller sample says too little about which terms are rare.
 const LEAST_ITEMS: usize = 1000;
@@ -18,20 +19,35 @@ const MOST_CROWDING: f64 = 0.005;
 
 /// Whether few pairs of the sample would share a posting list in a term search for this `closeness`.
 pub(super) fn is_sparse(sample: &ItemSample, metric: Metric, closeness: f64) -> bool {
-    let items = sample.contents.len();
-    if items < LEAST_ITEMS || !sample.weights.are_of_short_items() {
+    if sample.contents.len() < LEAST_ITEMS || !sample.weights.are_of_short_items() {
         return false;
     }
-    let mut encoder = Encoder::new(metric, sample.weights.clone(), 0);
     let least_rest = Reach::whole(metric).least_rest(closeness);
-    let (mut lengths, mut collisions) = (HashMap::<_, usize>::new(), 0);
-    for content in &sample.contents {
-        let item = Item::new("", Attributes::default(), encoder.encode(content));
-        for ordered in TermOrder::of(&item, &sample.weights).prefix(least_rest) {
+    let (items, mut lengths, mut collisions) =
+        (without_floods(sample, metric), HashMap::<_, usize>::new(), 0);
+    for item in &items {
+        for ordered in TermOrder::of(item, &sample.weights).prefix(least_rest) {
             let length = lengths.entry(ordered.term).or_default();
             collisions += *length;
             *length += 1;
         }
     }
-    collisions as f64 <= MOST_CROWDING * (items * (items - 1) / 2) as f64
+    collisions as f64 <= MOST_CROWDING * (items.len() * items.len().saturating_sub(1) / 2) as f64
+}
+
+/// The sample's items, but for those in floods of near copies, which crowd any index alike.
+fn without_floods(sample: &ItemSample, metric: Metric) -> Vec<Item> {
+    let (mut encoder, mut templates) =
+        (Encoder::new(metric, sample.weights.clone(), 0), TemplateFinder::default());
+    let encode = |content| Item::new("", Attributes::default(), encoder.encode(content));
+    let items: Vec<_> = sample.contents.iter().map(encode).collect();
+    let mut are_copies = Vec::new();
+    for (number, item) in (1..).zip(&items) {
+        if templates.add(item.vector().features().iter().map(|feature| feature.term()))
+            || number == items.len()
+        {
+            templates.end_block(|_, is_copy| are_copies.push(is_copy));
+        }
+    }
+    items.into_iter().zip(are_copies).filter_map(|(item, is_copy)| (!is_copy).then_some(item)).collect()
 }

@@ -80,8 +80,10 @@ pub(crate) struct Ranking<'a> {
     best: BinaryHeap<Hit<'a>>,
     /// The representatives that were offered, each with its closeness. Their groups are yet to be expanded.
     representatives: Vec<(&'a Item, f64)>,
-    /// This shard's evidence that the query is in a flood, and whether that is enough by itself.
-    near_copies: (Vec<NearCopy>, bool),
+    /// This shard's evidence that the query is in a flood.
+    near_copies: Vec<NearCopy>,
+    /// Whether that evidence is enough by itself.
+    is_in_flood: bool,
 }
 
 impl<'a> Ranking<'a> {
@@ -118,7 +120,8 @@ impl<'a> Ranking<'a> {
             is_audit: false,
             best: BinaryHeap::new(),
             representatives: Vec::new(),
-            near_copies: Default::default(),
+            near_copies: Vec::new(),
+            is_in_flood: false,
         }
     }
 
@@ -129,7 +132,8 @@ impl<'a> Ranking<'a> {
             floor,
             best: BinaryHeap::new(),
             representatives: Vec::new(),
-            near_copies: Default::default(),
+            near_copies: Vec::new(),
+            is_in_flood: false,
             ..*self
         }
     }
@@ -172,11 +176,11 @@ impl<'a> Ranking<'a> {
 
     /// Keeps this shard's evidence of a flood. If that `is_enough`, the search is over.
     pub(crate) fn set_near_copies(&mut self, copies: Vec<NearCopy>, is_enough: bool) {
-        self.near_copies = (copies, is_enough);
+        (self.near_copies, self.is_in_flood) = (copies, is_enough);
     }
 
     pub(crate) fn is_in_flood(&self) -> bool {
-        self.near_copies.1
+        self.is_in_flood
     }
 
     /// Whether any hit scores as well as a pair with this `closeness` does.
@@ -343,8 +347,8 @@ impl<'a> Ranking<'a> {
         // The size is found from the items, so that the matches of too large an answer are never made.
         let bytes = self.best.iter().map(|hit| Match::bytes_of(hit.item)).sum();
         list.is_too_large = bytes > list.room;
-        list.near_copies = std::mem::take(&mut self.near_copies.0);
-        if self.is_in_flood() && model.shards() == 1 {
+        list.near_copies = std::mem::take(&mut self.near_copies);
+        if self.is_in_flood() && !model.is_divided() {
             list.settle();
         } else if !list.is_too_large {
             model.budget.note_answer(bytes.min(model.budget.answer_bytes()));
