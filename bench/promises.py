@@ -143,9 +143,11 @@ def recall_cells(records: list[Record]) -> Iterator[list[tuple[float, bool]]]:
 
 
 def recall() -> None:
+    """STREAMLSH_DATA_SETS may name the rows to print, with commas between them."""
     header("Data", "Plain", "A 1% filter", "A short window", "Repeats first", "Drift")
     covered = []
-    for name, load in DATA.items():
+    for name in os.environ.get("STREAMLSH_DATA_SETS", ",".join(DATA)).split(","):
+        load = DATA[name]
         streams = list(recall_cells(load()))
         covered += [is_covered for cells in streams for _, is_covered in cells]
         marked = ([f"{recall:.3f}{'' if is_covered else '*'}" for recall, is_covered in each] for each in streams)

@@ -3,18 +3,20 @@
 Usage: cargo build --release && bench/with-peers workers.py DATA_FOLDER [SECTION ...]
 """
 
+import base64
 import os
 import statistics
 import time
 from functools import cache
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import faiss
 import numpy as np
 import wordllama
 
-from harness import HEADLINES, PROJECT, STORIES, Run, header, headlines, main, read, row, run, run_cluster
+from harness import HEADLINES, PROJECT, STORIES, Record, Run, header, headlines, main, read, row, run, run_cluster, write
 from workloads import Vectors
 
 ROUNDS = 3
@@ -166,6 +168,37 @@ def cells() -> None:
             row(name, f"{len(items):,}", f"`{by}`", *measure(items, queries, f"--partition {by}"))
 
 
+def selective() -> None:
+    """Recall with cells, where a query admits few items or wants many."""
+    items, queries = embedded("all")[:250_000], some_of(embedded("all")[250_000:260_000], CHECKED_QUERIES)
+    numbers = np.arange(len(items))
+
+    def record(vector: Vectors, **fields: object) -> Record:
+        return {"vector": base64.b64encode(vector.tobytes()).decode(), **fields}
+
+    write("items", (record(each, time=n, meta={"part": n % 100}) for n, each in enumerate(items)))
+    header("Query", *(f"`--recall {target}`" for target in [0.8, 0.95, 0.99]))
+    questions: list[tuple[str, Record, Any]] = [
+        ("Top 10", {}, numbers),
+        ("A filter that passes 1%", {"where": {"part": 0}}, numbers[::100]),
+        ("The newest 1%, by `max_age`", {"max_age": "2500s"}, numbers[-2500:]),
+        ("Top 1", {"top": 1}, numbers),
+        ("Top 200", {"top": 200}, numbers),
+    ]
+    for name, question, admitted in questions:
+        write("queries", (record(each, time=len(items), **question) for each in queries))
+        top, candidates = question.get("top", 10), items[admitted]
+        parts = np.array_split(queries, 10)
+        least = np.concatenate([np.partition(part @ candidates.T, -top)[:, -top] for part in parts])
+        recalls = []
+        for target in [0.8, 0.95, 0.99]:
+            run(f"run --items items --queries queries --output answers --recall {target}")
+            answers = zip(read("answers"), least, strict=True)
+            hits = sum(found["score"] >= last - SLACK for answer, last in answers for found in answer["matches"])
+            recalls.append(f"{hits / top / len(queries):.3f}")
+        row(name, *recalls)
+
+
 def ivf() -> None:
     """faiss is trained beforehand, untimed, and gets the fewest probes that reach the recall."""
     items, queries = embedded("all")[:700_000], some_of(embedded("all")[700_000:], TIMED_QUERIES)
@@ -202,4 +235,4 @@ def ivf() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"all": HEADLINES, "stories": STORIES}, threads, baseline, processes, cells, ivf)
+    main(__doc__, {"all": HEADLINES, "stories": STORIES}, threads, baseline, processes, cells, selective, ivf)

@@ -50,8 +50,8 @@ crate::named_enum! {
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
 
-/// Tables are fitted on at most this many matches for each query, and a term search for more is exact at any
-/// depth.
+/// Tables are fitted on at most this many matches for each query. A term search for more is exact at any depth, and
+/// a search of cells goes further.
 pub(crate) const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.

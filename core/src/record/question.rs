@@ -40,6 +40,12 @@ impl Question {
         Self { limits, is_current: true, is_verdict: true, ..Self::default() }
     }
 
+    /// Whether some items cannot be matches, however similar they are.
+    pub(crate) fn leaves_items_out(&self) -> bool {
+        let Limits { max_age, min_quality, min_popularity, .. } = self.limits;
+        !self.filter.is_empty() || max_age.is_some() || min_quality.is_some() || min_popularity.is_some()
+    }
+
     /// The message for a query whose `like` item is not in the index.
     pub fn unknown_like(&self) -> String {
         format!("`like`: the index holds no item {}", quoted(self.like.as_deref().unwrap_or("")))

@@ -365,7 +365,8 @@ impl StandingLists {
         // The index of queries makes only the part of a search's test that is the same both ways.
         let is_missed_by_search = |query: &StandingList, closeness| {
             if let Some(cells) = &self.cells {
-                return !plan.is_small(clock) && !cells.reaches(&query.item, item, closeness);
+                return !plan.is_small(clock)
+                    && !cells.reaches(&query.item, &query.question, item, closeness);
             }
             // A query that is beyond the tables makes the new item meet all the others too.
             if plan.is_hashed(query.question.limits, clock) && plan.is_beyond_tables(limits) {

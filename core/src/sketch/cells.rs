@@ -19,8 +19,8 @@ use super::codes::{Allowances, CodeList, NearnessRow};
 use crate::item::Item;
 use crate::item::vector::UNIT;
 use crate::kernels::{CLASSES, Code, Kernels, LANES, PlaneRow, Rotations};
-use crate::plan::Plan;
-use crate::record::Kind;
+use crate::plan::{MOST_FITTED_MATCHES, Plan};
+use crate::record::{Kind, Question};
 
 /// A residual is stored at half the scale of a vector, since it can be twice as long.
 pub(crate) const RESIDUAL_UNIT: f32 = UNIT as f32 / 2.0;
@@ -40,6 +40,9 @@ const LENGTH_MARGIN: f32 = 1e-3;
 /// A residual whose components have a smaller root mean square than this is much changed by their rounding. Its
 /// code and length then bound nothing, so its pairs are always scored.
 const LEAST_CODED: f32 = 16.0;
+
+/// A selective query finds a pair in any cell if it is at least this share of the codebook's fitted distance apart.
+const UNPRUNED_DISTANCE: f32 = 0.75;
 
 /// Covers the rounding of the bounds.
 const ROUNDING: f32 = 1e-5;
@@ -229,6 +232,16 @@ impl CellSketcher {
         if gap <= self.least_gap { f32::INFINITY } else { 1.0 - linear * linear.min(fitted_distance) / 2.0 }
     }
 
+    /// The least bound that any cell has for a query with this `question`.
+    ///
+    /// The reach is fitted on the ten best of all items. A query that admits only some items, or wants very many,
+    /// has more distant matches, and cells say little about where those are.
+    pub(crate) fn least_cell_bound(&self, question: &Question) -> f32 {
+        let is_selective = question.leaves_items_out() || question.limits.top.get() > MOST_FITTED_MATCHES;
+        let distance = UNPRUNED_DISTANCE * self.codebook.fitted_distance;
+        if is_selective { 1.0 - distance * distance / 2.0 } else { f32::NEG_INFINITY }
+    }
+
     /// A gap beyond which every cell's bound is below `floor`.
     pub(crate) fn widest_gap(&self, floor: f64) -> f32 {
         let Codebook { reach, fitted_distance, .. } = *self.codebook;
@@ -270,9 +283,9 @@ impl CellSketcher {
         least
     }
 
-    /// Whether the cell of `item` lets it be found by `query`, to which it has this `cosine`.
-    pub(crate) fn reaches(&self, query: &Item, item: &Item, cosine: f64) -> bool {
-        if self.len() == 1 {
+    /// Whether the cell of `item` lets it be found by `query` with its `question`, if they have this `cosine`.
+    pub(crate) fn reaches(&self, query: &Item, question: &Question, item: &Item, cosine: f64) -> bool {
+        if self.len() == 1 || cosine <= self.least_cell_bound(question).into() {
             return true;
         }
         let (mut buffers, mut gaps) = (CellBuffers::default(), Vec::new());

@@ -21,9 +21,12 @@ const FIRST_AUDITS: f64 = 32.0;
 const ROOT_FACTOR: f64 = 1.5;
 const LEAST_CHANCE: f64 = 1.0 / 256.0;
 
-/// Audits may take this share of the run's time, or this many seconds for the root of the number of queries.
+/// Audits may take this share of the run's time.
 const TIME_SHARE: f64 = 0.01;
-const SECONDS_PER_ROOT: f64 = 6e-4;
+/// So that a short run has an estimate too, they may take this many seconds times the root of the number of
+/// queries, up to a limit.
+const SECONDS_PER_ROOT: f64 = 4e-3;
+const SHORT_RUN_SECONDS: f64 = 0.12;
 
 /// Until an audit has been timed, it is assumed to take this long for each item so far, up to a limit.
 const SECONDS_PER_ITEM: f64 = 2e-9;
@@ -99,7 +102,7 @@ impl AuditSchedule {
 fn chance_of_audit(n: f64, effort: f64, elapsed: f64) -> f64 {
     let wanted = (FIRST_AUDITS / n).max(ROOT_FACTOR / n.sqrt()).max(LEAST_CHANCE);
     // A chance that falls as the root of n picks twice as many as its latest value would.
-    let seconds = (SECONDS_PER_ROOT * n.sqrt() / 2.0).max(TIME_SHARE * elapsed);
+    let seconds = (SHORT_RUN_SECONDS.min(SECONDS_PER_ROOT * n.sqrt()) / 2.0).max(TIME_SHARE * elapsed);
     wanted.min(seconds / (effort * n)).min(1.0)
 }
 
@@ -164,7 +167,9 @@ impl RecallEstimate {
     pub(super) fn expect(&mut self, ideal: Vec<Match>, weight: f64, effort: Duration) {
         self.expected = Some((ideal, weight));
         let (before, nanos) = (self.state.effort.load(Relaxed), effort.as_nanos() as u64);
-        self.state.effort.store(if before == 0 { nanos } else { (7 * before + nanos) / 8 }, Relaxed);
+        // A slow audit may only have been interrupted, or have been the first, so it counts for less than a fast one.
+        let effort = if before == 0 { nanos / 2 } else { (before + nanos.min(before + before / 2)) / 2 };
+        self.state.effort.store(effort, Relaxed);
     }
 
     /// Compares the matches `found` for a query with its ideal answer, if the query was audited.

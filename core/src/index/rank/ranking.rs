@@ -193,6 +193,10 @@ impl<'a> Ranking<'a> {
         self.metric.least_closeness(self.least_score)
     }
 
+    pub(crate) fn question(&self) -> &'a Question {
+        self.question
+    }
+
     pub(crate) fn plan(&self) -> &'a Plan {
         self.plan
     }

@@ -122,9 +122,11 @@ impl CellSearch {
         let cells = &*self.cells;
         cells.subtract_centre(query.ranking.query(), buffers);
         cells.gaps(query.residual.code, buffers, gaps);
+        let least_bound = cells.least_cell_bound(query.ranking.question());
+        let bound_at = |gap| cells.cell_bound(gap).max(least_bound);
         let mut first: SmallVec<[_; FIRST_CELLS]> = SmallVec::new();
         for cell in least_positions(gaps) {
-            let bound = cells.cell_bound(std::mem::replace(&mut gaps[cell], f32::INFINITY));
+            let bound = bound_at(std::mem::replace(&mut gaps[cell], f32::INFINITY));
             let list = lists.of(key_of(cell as CellId)).get(cell as CellId);
             first
                 .extend(list.filter(|_| f64::from(bound) >= query.ranking.floor()).map(|list| (list, bound)));
@@ -136,13 +138,14 @@ impl CellSearch {
         }
         query.begin(&first, &mut rows[..first.len()]);
 
-        let widest = cells.widest_gap(query.ranking.floor());
+        let usual = cells.widest_gap(query.ranking.floor());
+        let widest = if f64::from(least_bound) >= query.ranking.floor() { f32::MAX } else { usual };
         for (first, gaps) in (0..).step_by(64).zip(gaps.chunks(64)) {
             // Which cells are near is unpredictable, so they are listed without a branch.
             let near = (0..).zip(gaps).fold(0, |near, (at, &gap)| near | u64::from(gap <= widest) << at);
             for at in set_bits(near) {
-                let sweep = usize::from(gaps[at] > FIRST_SWEEP * widest);
-                visits[sweep][first + at].push((position as u32, cells.cell_bound(gaps[at])));
+                let sweep = usize::from(gaps[at] > FIRST_SWEEP * usual);
+                visits[sweep][first + at].push((position as u32, bound_at(gaps[at])));
             }
         }
     }
