@@ -349,7 +349,7 @@ impl<'a> Ranking<'a> {
             list.room = model.budget.answer_bytes();
         }
         // The size is found from the items, so that the matches of too large an answer are never made.
-        let bytes = self.best.iter().map(|hit| Match::bytes_of(hit.item)).sum();
+        let bytes: usize = self.best.iter().map(|hit| Match::bytes_of(hit.item)).sum();
         list.is_too_large = bytes > list.room;
         list.near_copies = std::mem::take(&mut self.near_copies);
         if self.is_in_flood() && !model.is_divided() {
