@@ -150,7 +150,9 @@ def recall() -> None:
         load = DATA[name]
         streams = list(recall_cells(load()))
         covered += [is_covered for cells in streams for _, is_covered in cells]
-        marked = ([f"{recall:.3f}{'' if is_covered else '*'}" for recall, is_covered in each] for each in streams)
+        marked = (
+            [f"{recall:.3f}{'' if is_covered else '*'}" for recall, is_covered in each] for each in streams
+        )
         row(name, *(each[0] if len(set(each)) == 1 else ", ".join(each) for each in marked))
     print(f"\nThe interval covers the truth in {sum(covered)} cells of {len(covered)}.")
 
@@ -199,7 +201,10 @@ def shards(pattern: str, count: int) -> str:
 def memory() -> None:
     write_shards()
     write("sets", ({"set": list(range(10 * n, 10 * n + 10))} for n in range(600_000)))
-    write("heavy", ({"text": each["text"], "meta": {"body": "x" * 20_000}} for each in islice(read("all"), 2000)))
+    write(
+        "heavy",
+        ({"text": each["text"], "meta": {"body": "x" * 20_000}} for each in islice(read("all"), 2000)),
+    )
     write("queries", ({"text": each["text"]} for each in islice(read("all"), 2000, 7000)))
     write("wide", ({"text": "the of to in says up", "top": "all"} for _ in range(100)))
     jobs: list[tuple[str, int, str]] = [
@@ -250,7 +255,11 @@ def floods() -> None:
     ]
     header("Near copies", "10,000 ordinary", "10,000 copies", "100,000 copies", "Of those, duplicates")
     for name, before, ordinary in kinds:
-        tails: list[Iterable[Record]] = [[], ordinary, *(near_copies(ordinary[0], n) for n in [10_000, 100_000])]
+        tails: list[Iterable[Record]] = [
+            [],
+            ordinary,
+            *(near_copies(ordinary[0], n) for n in [10_000, 100_000]),
+        ]
         for number, tail in enumerate(tails):
             write(f"items{number}", chain(before, tail))
         commands = [f"dedup --items items{number} --workers 1 --output /dev/null" for number in range(4)]
@@ -265,7 +274,10 @@ def choosing() -> None:
     write("long", ({"text": " ".join(rng.sample(stories, 12))} for _ in range(10_000)))
     header("Job", "CPU s", "Peak MiB", "Given the parameters that it chose", "Peak MiB")
     for name, job in [
-        ("`dedup` of 100 MB of long documents by 5-grams", "dedup --items long --shingles 5 --metric jaccard"),
+        (
+            "`dedup` of 100 MB of long documents by 5-grams",
+            "dedup --items long --shingles 5 --metric jaccard",
+        ),
         ("`dedup` of whole stories by 3-grams", "dedup --items articles --shingles 3 --metric jaccard"),
         ("`dedup` of whole stories", "dedup --items articles"),
     ]:
@@ -280,6 +292,8 @@ def choosing() -> None:
 if __name__ == "__main__":
     data = {"all": HEADLINES, "articles": "reuters21578-full.jsonl.gz", "stories": STORIES, "npy": EMBEDDINGS}
     data |= {"google": "google-news-stories.jsonl.gz", "groups": GROUPS, "interests": INTERESTS}
-    data |= {"retail": "retail.dat.gz", "msnbc": "msnbc.txt.gz"} | {name: f"logs/{name}.csv.gz" for name in LOGS}
+    data |= {"retail": "retail.dat.gz", "msnbc": "msnbc.txt.gz"} | {
+        name: f"logs/{name}.csv.gz" for name in LOGS
+    }
     # The memory table comes first, while this process is still small.
     main(__doc__, data, memory, choosing, floods, weights, recall)

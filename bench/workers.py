@@ -16,7 +16,21 @@ import faiss
 import numpy as np
 import wordllama
 
-from harness import HEADLINES, PROJECT, STORIES, Record, Run, header, headlines, main, read, row, run, run_cluster, write
+from harness import (
+    HEADLINES,
+    PROJECT,
+    STORIES,
+    Record,
+    Run,
+    header,
+    headlines,
+    main,
+    read,
+    row,
+    run,
+    run_cluster,
+    write,
+)
 from workloads import Vectors
 
 ROUNDS = 3
@@ -194,7 +208,9 @@ def selective() -> None:
         for target in [0.8, 0.95, 0.99]:
             run(f"run --items items --queries queries --output answers --recall {target}")
             answers = zip(read("answers"), least, strict=True)
-            hits = sum(found["score"] >= last - SLACK for answer, last in answers for found in answer["matches"])
+            hits = sum(
+                found["score"] >= last - SLACK for answer, last in answers for found in answer["matches"]
+            )
             recalls.append(f"{hits / top / len(queries):.3f}")
         row(name, *recalls)
 
