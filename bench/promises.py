@@ -184,9 +184,9 @@ def weights() -> None:
 def write_shards() -> None:
     """Parquet is written by a process of its own, since a child's peak memory starts from that of its parent."""
     os.makedirs("shards", exist_ok=True)
-    lines = iter(Path("all").open())
-    for number in range(2500):
-        Path(f"shards/{number:04}.jsonl").write_text("".join(islice(lines, 100)))
+    with open("all") as lines:
+        for number in range(2500):
+            Path(f"shards/{number:04}.jsonl").write_text("".join(islice(lines, 100)))
     script = (
         "import pyarrow.json as pj, pyarrow.parquet as pq; rows = pj.read_json('all').select(['id', 'text']);"
         "[pq.write_table(rows.slice(10_000 * n, 10_000), f'shards/{n:02}.parquet') for n in range(60)]"

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::Read;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
 
@@ -18,7 +18,7 @@ use crate::record::entry::Entry;
 use crate::source::{
     ByteCount, GroupOffsets, PartitionShare, ReadOptions, ReaderTask, Source, StartedReader,
 };
-use crate::{Error, file};
+use crate::{Error, file, ignore_poison};
 
 /// A file that waits for its turn to be read.
 struct WaitingFile {
@@ -110,14 +110,14 @@ impl<'a> ReaderStarter<'a> {
             "--memory has no room to read {} of the files at once, so they are first decoded to a temporary file",
             waiting.len()
         );
-        let spool = EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len());
+        let spool = Arc::new(Mutex::new(EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len())));
         let (reservation, cpu_times) = (memory.extra.reserve(most_decoder_bytes), cpu_times.clone());
         spawn_reader("the files", move || {
             let _meter = cpu_times.meter("spooler");
-            let spooled = spool_all(waiting, spool);
+            let spooled = spool_all(waiting, &spool);
             drop(reservation);
             if let Err(error @ Error::Failed { .. }) =
-                spooled.and_then(|(spool, files)| spool.serve(files, &credits, &events))
+                spooled.and_then(|files| ignore_poison(spool.lock()).serve(files, &credits, &events))
             {
                 let _ = events.send(ReaderEvent::Failed(error.to_string()));
             }
@@ -139,20 +139,15 @@ fn read(name: &str, reader: ReaderTask, sender: &mut RecordSender) -> Result<(),
     }
 }
 
-/// Reads the `waiting` files into `spool`, and returns it with the range of each file's events.
-fn spool_all(
-    waiting: Vec<WaitingFile>,
-    mut spool: EventSpool,
-) -> Result<(EventSpool, Vec<Range<u64>>), Error> {
-    let mut files = Vec::new();
-    for WaitingFile { name, reader, mut sender, .. } in waiting {
-        let start = spool.end();
-        sender.spool = Some(spool.into());
-        read(&name, reader, &mut sender)?;
-        spool = sender.spool.expect("it has just been set").into_inner();
-        files.push(start..spool.end());
-    }
-    Ok((spool, files))
+/// Reads the `waiting` files into `spool`, and returns the range of each file's events.
+fn spool_all(waiting: Vec<WaitingFile>, spool: &Arc<Mutex<EventSpool>>) -> Result<Vec<Range<u64>>, Error> {
+    let end = || ignore_poison(spool.lock()).end();
+    let read_file = |WaitingFile { name, reader, mut sender, .. }| {
+        let (start, spool) = (end(), Arc::clone(spool));
+        sender.spool = Some(Box::new(move |event| ignore_poison(spool.lock()).push(event)));
+        read(&name, reader, &mut sender).map(|()| start..end())
+    };
+    waiting.into_iter().map(read_file).collect()
 }
 
 impl Source {

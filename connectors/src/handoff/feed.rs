@@ -4,7 +4,6 @@
 //! spends a credit for each chunk that it sends from a split, and gets it back once the source merger has
 //! taken the chunk. So a fast split waits without blocking a slow one, and memory is bounded.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -16,7 +15,6 @@ use serde::{Deserialize, Serialize};
 
 use super::call::Call;
 use super::cpu_time::ThreadMeter;
-use super::spooled::EventSpool;
 use crate::Error;
 use crate::record::entry::Entry;
 
@@ -125,6 +123,9 @@ impl Drop for ReaderHandle {
     }
 }
 
+/// Takes a reader's events in place of the source merger.
+pub(crate) type EventTaker = Box<dyn Fn(ReaderEvent) -> Result<(), Error> + Send>;
+
 /// The reader's end of a feed. Reporting and waiting fail with [`Error::Closed`] once the source merger has
 /// gone.
 pub(crate) struct RecordSender {
@@ -141,7 +142,7 @@ pub(crate) struct RecordSender {
     /// It reports with every chunk, since a reader may outlive its job.
     pub(crate) meter: Option<ThreadMeter>,
     /// If set, it takes all events, and they need no credit.
-    pub(crate) spool: Option<RefCell<EventSpool>>,
+    pub(crate) spool: Option<EventTaker>,
 }
 
 /// Makes both ends of the feed for the source with this number.
@@ -171,7 +172,7 @@ impl RecordSender {
 
     pub(crate) fn report(&self, event: ReaderEvent) -> Result<(), Error> {
         match &self.spool {
-            Some(spool) => spool.borrow_mut().push(event),
+            Some(spool) => spool(event),
             None => self.events.send(event).map_err(|_| Error::Closed),
         }
     }

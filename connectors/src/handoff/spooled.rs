@@ -87,7 +87,7 @@ impl EventSpool {
 
     /// Sends the first chunk of each of `files`, and then another for each credit, which names its file's position.
     pub(crate) fn serve(
-        mut self,
+        &mut self,
         mut files: Vec<Range<u64>>,
         credits: &Receiver<usize>,
         events: &Sender<ReaderEvent>,

@@ -61,8 +61,8 @@ fn usual_prefix(plan: &Plan, weights: &TermWeights) -> Option<f64> {
 
 /// Maps buckets, terms and ids to shards.
 ///
-/// The keys of each table, the terms, or the ids, are divided into one *zone* for each shard. Shard z owns zone z, and
-/// other shards may hold replicas of it.
+/// The keys of each table, the terms, or the ids, are divided into one *zone* for each shard. Shard z owns
+/// zone z, and other shards may hold replicas of it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placement {
     /// Its `threads` are the shards of each process.

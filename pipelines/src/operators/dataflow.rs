@@ -77,6 +77,7 @@ impl Index {
             batch.map(Ok).into_iter().chain([Err(AnswerPart::Pending(pending))]).collect()
         };
         let records = records.map(move |record| (worker, record.into()));
+        #[expect(clippy::result_large_err, reason = "`ok_err` divides a stream by results")]
         let (batches, pending) =
             by_epoch(records, "Order", |_| 0, order).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 

@@ -245,6 +245,20 @@ fn cells_hold_their_recall_when_the_matches_are_far_more_distant_than_in_the_tra
 }
 
 #[test]
+fn cells_cost_a_selective_query_none_of_its_distant_matches() {
+    let (model, mut topics) = (with_cells(3000, Retention::None), Topics::new(0, 0.0));
+    let mut stream = topics.stream(1..24_000, i64::MAX);
+    let newest = Limits { max_age: Some(Span::seconds(100)), ..top(10) };
+    stream.extend((0..300).map(|_| query(24_000, topics.content(), question(newest))));
+    let [mut run, exact] = [&model, &model_with(&model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
+    stream.chunks(700).for_each(|batch| run.apply(batch));
+    assert!(cell_state(&run.index.save()).0 > 1);
+    // The codes alone may cause half of the misses that the target of 0.9 allows.
+    let recall = recall(&run.outcome.answers, &exact.finish(&stream, 700).answers);
+    assert!(recall >= 0.95, "{recall}");
+}
+
+#[test]
 fn cells_hold_their_recall_for_new_queries_when_most_items_are_copies() {
     let model = with_cells(3000, Retention::None);
     let mut topics = Topics::new(0, 0.0);
@@ -345,16 +359,18 @@ fn standing_lists_equal_a_fresh_search_under_every_codebook() {
     let one = with_cells(3000, Retention::Threshold(6000));
     let (mut run, mut topics) =
         (Run::new(&model_with(&one, one.plan.clone(), layout(2, 2))), Topics::new(0, 1.0));
-    let sought: Vec<_> = (0..40).map(|_| topics.content()).collect();
-    run.apply(
-        &(0..).zip(&sought).map(|(id, content)| standing(content.clone(), top(20), id)).collect::<Vec<_>>(),
-    );
+    let selective = Limits { max_age: Some(Span::seconds(300)), ..top(20) };
+    let sought: Vec<_> =
+        (0..40).map(|id| (topics.content(), if id % 8 == 0 { selective } else { top(20) })).collect();
+    let begin = |(id, (content, limits)): (u64, &(Content, Limits))| standing(content.clone(), *limits, id);
+    run.apply(&(0..).zip(&sought).map(begin).collect::<Vec<_>>());
     for batch in topics.stream(1..26_000, i64::MAX).chunks(900) {
         run.apply(batch);
         let now = batch[batch.len() - 1].time;
-        let fresh = sought
-            .iter()
-            .map(|content| BatchRecord { time: now, ..query(0, content.clone(), question(top(20))) });
+        let fresh = sought.iter().map(|(content, limits)| BatchRecord {
+            time: now,
+            ..query(0, content.clone(), question(*limits))
+        });
         run.apply(&fresh.collect::<Vec<_>>());
         for (id, fresh) in (0..).zip(std::mem::take(&mut run.outcome.answers)) {
             assert_eq!(run.listed.best(id, Top::of(20)), fresh, "at {now:?}");
