@@ -57,8 +57,8 @@ impl<'a> ReaderStarter<'a> {
         Self { options, share, events, bytes, memory, cpu_times, waiting: Vec::new(), credits }
     }
 
-    /// Checks that `source` exists, and starts a thread that reads this process's share of it. A file that there is
-    /// no memory for is left for [`Self::finish`].
+    /// Checks that `source` exists, and starts a thread that reads this process's share of it. A file that
+    /// there is no memory for is left for [`Self::finish`].
     pub fn start(&mut self, source: &Source) -> Result<StartedReader, Error> {
         let (reader, source_kind, topic) = match &source.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {

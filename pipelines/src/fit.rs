@@ -21,8 +21,8 @@ pub(crate) const FITTED_TEXTS: usize = 100_000;
 /// Which terms of sets or sparse vectors are rare is learnt from this many of them.
 const COUNTED_SETS: usize = 20_000;
 
-/// Or from the first that take this much memory: short ones, and ones that take over [`LONG_CONTENT_BYTES`] each. A
-/// search of long items needs to know only the commonest terms.
+/// Or from the first that take this much memory: short ones, and ones that take over [`LONG_CONTENT_BYTES`]
+/// each. A search of long items needs to know only the commonest terms.
 const COUNTED_SHORT_BYTES: usize = 3 << 19;
 const COUNTED_LONG_BYTES: usize = 1 << 18;
 const LONG_CONTENT_BYTES: usize = 256;
@@ -98,7 +98,8 @@ pub(crate) type IndexesFor<'a> = &'a dyn Fn(Kind) -> Vec<IndexOptions>;
 struct SampleSizes {
     /// The items whose terms are counted.
     counted: usize,
-    /// Whether the counts become weights. Otherwise they only order terms, which a rough sample does well enough.
+    /// Whether the counts become weights. Otherwise they only order terms, which a rough sample does well
+    /// enough.
     weighs: bool,
     /// The items that are kept, to choose parameters on.
     kept: usize,

@@ -1,4 +1,5 @@
-//! Needs for memory that pass: large answers and many readers. They slow the run or refuse a query, and evict nothing.
+//! Needs for memory that pass: large answers and many readers. They slow the run or refuse a query, and evict
+//! nothing.
 
 use serde_json::{Value, json};
 

@@ -13,8 +13,8 @@ pub(crate) const READER_STACK_BYTES: usize = 64 << 20;
 /// The decoder refuses a zstd window that is larger than this.
 const LARGEST_ZSTD_WINDOW: usize = 1 << 27;
 
-/// The memory that the reader of the regular file at `path` needs besides its buffers. It is 0 for a file that cannot
-/// be read, whose reader will say why.
+/// The memory that the reader of the regular file at `path` needs besides its buffers. It is 0 for a file
+/// that cannot be read, whose reader will say why.
 pub(crate) fn decoder_bytes(path: &Path) -> usize {
     let Ok(file) = File::open(path) else { return 0 };
     let mut head = Vec::new();

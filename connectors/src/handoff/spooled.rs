@@ -1,7 +1,8 @@
 //! The feeds of the files that there is no memory to read at once.
 //!
-//! The source merger needs the next record of every file. So one thread reads these files one at a time, and puts
-//! their events in a temporary file. It then hands each file's events on as credit comes, in small chunks.
+//! The source merger needs the next record of every file. So one thread reads these files one at a time, and
+//! puts their events in a temporary file. It then hands each file's events on as credit comes, in small
+//! chunks.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -85,7 +86,8 @@ impl EventSpool {
         Ok(())
     }
 
-    /// Sends the first chunk of each of `files`, and then another for each credit, which names its file's position.
+    /// Sends the first chunk of each of `files`, and then another for each credit, which names its file's
+    /// position.
     pub(crate) fn serve(
         &mut self,
         mut files: Vec<Range<u64>>,

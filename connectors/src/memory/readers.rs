@@ -19,8 +19,8 @@ impl ReaderMemory {
         Self { extra: extra.clone(), for_open_files }
     }
 
-    /// Takes `bytes` for one more open file. Returns false, and takes nothing, if there is no room and the file
-    /// `can_wait`.
+    /// Takes `bytes` for one more open file. Returns false, and takes nothing, if there is no room and the
+    /// file `can_wait`.
     pub(crate) fn try_open(&mut self, bytes: usize, can_wait: bool) -> bool {
         let opens = bytes <= self.for_open_files || !can_wait;
         if opens {

@@ -118,8 +118,8 @@ impl Entry {
         }
     }
 
-    /// Notes that the entry was decoded from a text of this `length`, which it does not keep. It gets the size
-    /// that it would have with the text, since sizes can decide the order of late records.
+    /// Notes that the entry was decoded from a text of this `length`, which it does not keep. It gets the
+    /// size that it would have with the text, since sizes can decide the order of late records.
     pub(crate) fn count_dropped_text(&mut self, length: usize) {
         self.decoded_bytes = u32::try_from(2 * length).unwrap_or(u32::MAX);
     }

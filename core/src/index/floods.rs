@@ -1,9 +1,11 @@
-//! Keeps a flood of near copies, such as spam or a log line with a changing code, from making `dedup` quadratic.
+//! Keeps a flood of near copies, such as spam or a log line with a changing code, from making `dedup`
+//! quadratic.
 //!
-//! A small share of the contents is *sampled*, by their hashes, and listed here under a few keys that their near
-//! copies are likely to share. An item is *in a flood* if one of its keys has enough sampled contents that are near
-//! it, which stand for many hundreds of copies. Its answer is then the best of those whose hashes are lowest, and the
-//! finder is not asked. All of that depends on the stream alone, and not on which shard holds what.
+//! A small share of the contents is *sampled*, by their hashes, and listed here under a few keys that their
+//! near copies are likely to share. An item is *in a flood* if one of its keys has enough sampled contents
+//! that are near it, which stand for many hundreds of copies. Its answer is then the best of those whose
+//! hashes are lowest, and the finder is not asked. All of that depends on the stream alone, and not on which
+//! shard holds what.
 
 use std::collections::BTreeSet;
 
@@ -129,8 +131,8 @@ impl FloodSample {
         }
     }
 
-    /// Answers the query of `ranking` from the sample, if this shard can tell that it is in a flood. `ranking` must
-    /// have had no offer.
+    /// Answers the query of `ranking` from the sample, if this shard can tell that it is in a flood.
+    /// `ranking` must have had no offer.
     pub(crate) fn answer_if_flooded(
         &self,
         ranking: &mut Ranking<'_>,
@@ -155,8 +157,8 @@ impl FloodSample {
         }
     }
 
-    /// Gives a finished `ranking` this shard's part of the evidence for a flood that no shard can see alone. If its
-    /// search `misses_no_copy` and found nothing near, there is none.
+    /// Gives a finished `ranking` this shard's part of the evidence for a flood that no shard can see alone.
+    /// If its search `misses_no_copy` and found nothing near, there is none.
     pub(crate) fn add_evidence(
         &self,
         ranking: &mut Ranking<'_>,

@@ -63,8 +63,9 @@ impl Default for IdenticalGroups {
 }
 
 impl IdenticalGroups {
-    /// Adds the item in `slot` to a group, if the content with this `hash` has one or has been repeated enough
-    /// to start one. If it does, it returns the representative's slot, and the caller must not list the item.
+    /// Adds the item in `slot` to a group, if the content with this `hash` has one or has been repeated
+    /// enough to start one. If it does, it returns the representative's slot, and the caller must not list
+    /// the item.
     pub(crate) fn try_group(
         &mut self,
         slot: Slot,

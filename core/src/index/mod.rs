@@ -109,7 +109,8 @@ impl LocalIndex {
         index
     }
 
-    /// Prepares for queries that ask whether an item is a duplicate. An index that gets none pays nothing for them.
+    /// Prepares for queries that ask whether an item is a duplicate. An index that gets none pays nothing for
+    /// them.
     #[inline]
     pub(crate) fn expect_verdicts(&mut self, model: &Model) {
         if self.floods.is_none() && FloodSample::suits(&model.plan) {

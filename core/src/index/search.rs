@@ -85,8 +85,8 @@ impl LocalIndex {
         examined
     }
 
-    /// Searches as thoroughly as the index can, and gives the list of the query with this `number`. A flood is
-    /// answered from its sample all the same.
+    /// Searches as thoroughly as the index can, and gives the list of the query with this `number`. A flood
+    /// is answered from its sample all the same.
     pub(crate) fn audit(
         &self,
         model: &Model,
@@ -129,7 +129,8 @@ impl LocalIndex {
         }
     }
 
-    /// Offers the members of the identical groups that the finder has found, and adds any evidence of a flood.
+    /// Offers the members of the identical groups that the finder has found, and adds any evidence of a
+    /// flood.
     fn finish(&self, model: &Model, query: &PlacedQuery<'_>, ranking: &mut Ranking<'_>) {
         let Some(groups) = self.identical.as_ref().filter(|_| !ranking.is_in_flood()) else { return };
         let is_hashed = model.plan.is_hashed(query.question.limits, query.clock) && !ranking.is_audit();

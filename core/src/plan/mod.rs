@@ -50,8 +50,8 @@ crate::named_enum! {
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
 
-/// Tables are fitted on at most this many matches for each query. A term search for more is exact at any depth, and
-/// a search of cells goes further.
+/// Tables are fitted on at most this many matches for each query. A term search for more is exact at any
+/// depth, and a search of cells goes further.
 pub(crate) const MOST_FITTED_MATCHES: usize = 100;
 
 /// How a shard finds a query's candidates.
@@ -161,8 +161,8 @@ impl Plan {
         self.exact_until > 0 && clock.items() <= self.exact_until
     }
 
-    /// Whether a query with these `limits` wants more distant matches than the tables were chosen to find. It then
-    /// scores every live item.
+    /// Whether a query with these `limits` wants more distant matches than the tables were chosen to find. It
+    /// then scores every live item.
     pub fn is_beyond_tables(&self, limits: Limits) -> bool {
         self.radius.is_some_and(|radius| limits.least_score() < Score::new(radius))
     }

@@ -53,8 +53,8 @@ impl FanOut {
         }
     }
 
-    /// Replaces the visits, requests, workers and hops with those of the query in `context`. If it does not go
-    /// by buckets, it needs these `zones`, or else all.
+    /// Replaces the visits, requests, workers and hops with those of the query in `context`. If it does not
+    /// go by buckets, it needs these `zones`, or else all.
     pub(crate) fn compute(
         &mut self,
         context: &ProbeContext<'_>,

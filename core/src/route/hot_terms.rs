@@ -1,8 +1,8 @@
 //! Finds the terms whose lists are too long for one shard, and splits them.
 //!
-//! A term that is in the prefixes of a share s of the items makes each of s of the queries read a list of s of
-//! the items, so its work grows with the square of s. Terms are ordered by the first items, and a later one,
-//! such as today's date in a log, can seem rare and yet be in every prefix.
+//! A term that is in the prefixes of a share s of the items makes each of s of the queries read a list of s
+//! of the items, so its work grows with the square of s. Terms are ordered by the first items, and a later
+//! one, such as today's date in a log, can seem rare and yet be in every prefix.
 
 use std::sync::Arc;
 

@@ -62,8 +62,8 @@ impl Shard {
     }
 
     /// Starts the cache misses of storing items, each a stage before the next needs it: the steps, which
-    /// another thread has written, and the two parts of the map of ids. Only one thread stores items, so every
-    /// thread would wait for these.
+    /// another thread has written, and the two parts of the map of ids. Only one thread stores items, so
+    /// every thread would wait for these.
     fn prefetch_ahead(&self, steps: &[Step]) {
         let (store, chunk) = (self.local_index.store(), |nth| steps.chunks(PREFETCHED_STEPS).nth(nth));
         let inserts = |nth| chunk(nth).into_iter().flatten().filter_map(Step::inserted);

@@ -37,11 +37,12 @@ const CODE_MISSES: f64 = 0.5;
 /// Widens the range of lengths, so that it holds all residuals if they are equally long.
 const LENGTH_MARGIN: f32 = 1e-3;
 
-/// A residual whose components have a smaller root mean square than this is much changed by their rounding. Its
-/// code and length then bound nothing, so its pairs are always scored.
+/// A residual whose components have a smaller root mean square than this is much changed by their rounding.
+/// Its code and length then bound nothing, so its pairs are always scored.
 const LEAST_CODED: f32 = 16.0;
 
-/// A selective query finds a pair in any cell if it is at least this share of the codebook's fitted distance apart.
+/// A selective query finds a pair in any cell if it is at least this share of the codebook's fitted distance
+/// apart.
 const UNPRUNED_DISTANCE: f32 = 0.75;
 
 /// Covers the rounding of the bounds.
@@ -101,8 +102,8 @@ impl CellSketcher {
         Self::with(codebook.into(), self.kernels, Arc::clone(&self.rotations), self.allowances.clone())
     }
 
-    /// The same cells as an audit searches them: it visits all, and its codes miss a hundredth as many pairs as
-    /// the `plan` allows. Scoring every item would take ten times as long.
+    /// The same cells as an audit searches them: it visits all, and its codes miss a hundredth as many pairs
+    /// as the `plan` allows. Scoring every item would take ten times as long.
     pub(crate) fn for_audits(&self, plan: &Plan) -> Self {
         let allowances = Allowances::new(1.0 - (1.0 - plan.recall) / 100.0, plan.kind);
         Self { most_cosines: allowances.most_cosines(), allowances, least_gap: f32::MAX, ..self.clone() }
@@ -234,8 +235,8 @@ impl CellSketcher {
 
     /// The least bound that any cell has for a query with this `question`.
     ///
-    /// The reach is fitted on the ten best of all items. A query that admits only some items, or wants very many,
-    /// has more distant matches, and cells say little about where those are.
+    /// The reach is fitted on the ten best of all items. A query that admits only some items, or wants very
+    /// many, has more distant matches, and cells say little about where those are.
     pub(crate) fn least_cell_bound(&self, question: &Question) -> f32 {
         let is_selective = question.leaves_items_out() || question.limits.top.get() > MOST_FITTED_MATCHES;
         let distance = UNPRUNED_DISTANCE * self.codebook.fitted_distance;
@@ -283,7 +284,8 @@ impl CellSketcher {
         least
     }
 
-    /// Whether the cell of `item` lets it be found by `query` with its `question`, if they have this `cosine`.
+    /// Whether the cell of `item` lets it be found by `query` with its `question`, if they have this
+    /// `cosine`.
     pub(crate) fn reaches(&self, query: &Item, question: &Question, item: &Item, cosine: f64) -> bool {
         if self.len() == 1 || cosine <= self.least_cell_bound(question).into() {
             return true;

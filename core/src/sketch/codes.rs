@@ -10,7 +10,8 @@ use crate::record::Kind;
 
 const CODE_BITS: u32 = 512;
 
-/// A scan takes its codes in *tiles* of this many chunks, which stay in the nearest cache for all its queries.
+/// A scan takes its codes in *tiles* of this many chunks, which stay in the nearest cache for all its
+/// queries.
 const TILE_CHUNKS: usize = 8;
 /// It compares a tile with this many queries at a time.
 const TILE_QUERIES: usize = 32;

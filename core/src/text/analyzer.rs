@@ -15,8 +15,8 @@ use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// The least and the most sets in the cache of analysed words, which then takes 64 KiB to 4 MiB. The cache pays
-/// because stemming costs several times as much as all other steps, and most words repeat.
+/// The least and the most sets in the cache of analysed words, which then takes 64 KiB to 4 MiB. The cache
+/// pays because stemming costs several times as much as all other steps, and most words repeat.
 const CACHE_SETS: RangeInclusive<usize> = 1 << 10..=1 << 16;
 
 /// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of

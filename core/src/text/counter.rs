@@ -12,8 +12,8 @@ const MAX_TERMS: usize = 1 << 21;
 /// A rough bound on the memory that a term takes, in the counter and in the weights made from it.
 const BYTES_PER_TERM: usize = 100;
 
-/// Floods are left out if they have at least one in this many of the terms of all texts. Any stream has some runs of
-/// notices, and those hardly change a weight.
+/// Floods are left out if they have at least one in this many of the terms of all texts. Any stream has some
+/// runs of notices, and those hardly change a weight.
 const TERMS_PER_FLOODED: u64 = 20;
 
 /// In how many of some documents each term occurs.
@@ -75,7 +75,8 @@ impl FrequencyCounter {
         }
     }
 
-    /// This counter, made to leave out floods of near copies of a text. The first version of analysis never does.
+    /// This counter, made to leave out floods of near copies of a text. The first version of analysis never
+    /// does.
     pub fn without_floods(self) -> Self {
         Self {
             templates: (self.analysis.version != AnalysisVersion::One).then(TemplateFinder::default),

@@ -1,7 +1,7 @@
 //! Finds the texts that are near copies of one message, so that term weights need not be fitted on them.
 //!
-//! Counted like other texts, a flood would make its message's words look common and its changing code rare. The
-//! copies would then differ in all that weighs anything, and none would be a duplicate of another.
+//! Counted like other texts, a flood would make its message's words look common and its changing code rare.
+//! The copies would then differ in all that weighs anything, and none would be a duplicate of another.
 
 use std::collections::HashMap;
 
@@ -15,7 +15,8 @@ const BLOCK_TERMS: usize = 1 << 16;
 /// A message floods a block that has this many copies of it.
 const LEAST_COPIES: usize = 32;
 
-/// Texts are suspected of being copies if this many begin with the same [`KEY_TERMS`], in the order of hashes.
+/// Texts are suspected of being copies if this many begin with the same [`KEY_TERMS`], in the order of
+/// hashes.
 const LEAST_SUSPECTS: usize = 8;
 const KEY_TERMS: usize = 3;
 
@@ -37,7 +38,8 @@ impl Template {
         )
     }
 
-    /// Whether a text with these sorted `terms` has four fifths of the template, and is at most a quarter longer.
+    /// Whether a text with these sorted `terms` has four fifths of the template, and is at most a quarter
+    /// longer.
     fn fits(&self, terms: &[Term]) -> bool {
         let mut missing = self.0.iter().filter(|term| terms.binary_search(term).is_err());
         5 * self.0.len() >= 4 * terms.len() && missing.nth(self.0.len() / 5).is_none()

@@ -253,8 +253,8 @@ impl Trainer<'_> {
         (error / self.held_out() as f64, widest)
     }
 
-    /// The least reach at which the cells cause only this share of the `misses` that the target allows among the
-    /// `matches`.
+    /// The least reach at which the cells cause only this share of the `misses` that the target allows among
+    /// the `matches`.
     fn fit_reach(
         &self,
         cells: &CellSketcher,

@@ -152,8 +152,8 @@ impl IndexOptions {
         Ok(self.partitioned(plan))
     }
 
-    /// The plan with which to go on from a `saved` one. Earlier releases fitted a depth on the first items, and did
-    /// not save the radius of their tables. Neither holds the recall target.
+    /// The plan with which to go on from a `saved` one. Earlier releases fitted a depth on the first items,
+    /// and did not save the radius of their tables. Neither holds the recall target.
     #[doc(hidden)]
     pub fn resumed(&self, mut saved: Plan) -> Plan {
         let was_for_radius = saved.neighbour_cosine != closeness(saved.metric, Limits::default());
@@ -210,8 +210,8 @@ impl IndexOptions {
         }
     }
 
-    /// The numbers of hashes and of tables that find a pair at the radius, or else at the assumed closeness, with
-    /// the probability of the recall target.
+    /// The numbers of hashes and of tables that find a pair at the radius, or else at the assumed closeness,
+    /// with the probability of the recall target.
     fn shape_by_formula(&self, family: Family, plan: &Plan, limits: Limits) -> (u8, u16) {
         let collision = plan.collision_probability(family, closeness(plan.metric, limits));
         let is_weighted =
@@ -220,8 +220,8 @@ impl IndexOptions {
         self.shape(family, plan.probe, &vec![(collision, 1.0)], self.recall, tables)
     }
 
-    /// Chooses the most hashes for which `affordable` tables, and then the fewest tables, find the `target` share
-    /// of pairs with these `collisions` probabilities.
+    /// Chooses the most hashes for which `affordable` tables, and then the fewest tables, find the `target`
+    /// share of pairs with these `collisions` probabilities.
     fn shape(
         &self,
         family: Family,

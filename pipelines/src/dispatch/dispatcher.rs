@@ -164,7 +164,8 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
         self.checkpoint = self.intake.checkpoints.begin(header, || snapshots::fetch_all(client, own));
     }
 
-    /// The entries of the snapshots that the workers have taken at the last save, which was not for a checkpoint.
+    /// The entries of the snapshots that the workers have taken at the last save, which was not for a
+    /// checkpoint.
     pub(crate) fn fetch_snapshots(&self) -> StateEntries {
         snapshots::fetch_all(
             self.workers.as_ref().map(|(_, client)| client.clone()),

@@ -19,7 +19,8 @@ fn limit_under(root: &Path, groups: &str) -> Option<u64> {
         let mut own = fields.filter(|(controllers, _)| controllers.split(',').any(|name| name == controller));
         Path::new(own.next().map_or("", |(_, path)| path.trim_start_matches('/')))
     };
-    // Version 2 names no controller. In a container the group's path may be the host's, and the root is then its own.
+    // Version 2 names no controller. In a container the group's path may be the host's, and the root is then
+    // its own.
     let versions = [("", "memory.max"), ("memory", "memory.limit_in_bytes")];
     let files = versions.into_iter().flat_map(|(controller, file)| {
         group_of(controller).ancestors().map(move |group| root.join(controller).join(group).join(file))

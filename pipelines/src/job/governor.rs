@@ -67,8 +67,8 @@ impl MemoryGovernor {
         if last.at.elapsed() < CHECK_INTERVAL {
             return;
         }
-        // What a large answer has taken, as matches and as text, stays with the allocator for the next. That is no
-        // reason to evict, and the limit on an answer bounds it.
+        // What a large answer has taken, as matches and as text, stays with the allocator for the next. That
+        // is no reason to evict, and the limit on an answer bounds it.
         let resident = (resident_bytes() as usize).saturating_sub(3 * self.budget.largest_answer());
         let [low, high] = water_marks(self.memory).map(|mark| mark as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());

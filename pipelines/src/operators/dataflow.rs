@@ -43,8 +43,8 @@ impl Index {
     /// An epoch is held whole, and sketched by one worker. So give each some hundreds of records, and use a
     /// probe to keep only a few unanswered. With fewer workers than `replicas`, each refuses its own records.
     ///
-    /// On many workers, a dedup of short texts or sets stores an item on the few that own its rarest terms, and
-    /// asks only those. [`Partition::Id`](crate::Partition::Id) stores it once, and asks all.
+    /// On many workers, a dedup of short texts or sets stores an item on the few that own its rarest terms,
+    /// and asks only those. [`Partition::Id`](crate::Partition::Id) stores it once, and asks all.
     pub fn search<'scope>(
         &self,
         records: StreamVec<'scope, u64, impl Into<Record> + 'static>,

@@ -1,7 +1,8 @@
-//! A running estimate of recall. A sample of the queries is *audited*: answered again, by a search of all live items.
+//! A running estimate of recall. A sample of the queries is *audited*: answered again, by a search of all
+//! live items.
 //!
-//! A hash picks the sample, so no kind of query is favoured. The chance of being picked falls as the run goes on,
-//! and with the cost of an audit, and each audit weighs the inverse of the chance that it had.
+//! A hash picks the sample, so no kind of query is favoured. The chance of being picked falls as the run goes
+//! on, and with the cost of an audit, and each audit weighs the inverse of the chance that it had.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,8 +16,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::quality::Quality;
 
-/// Cost allowing, this many first queries are audited. The n-th then is with a chance of this many in n, or of
-/// [`ROOT_FACTOR`] in the root of n, or of [`LEAST_CHANCE`], whichever is most.
+/// Cost allowing, this many first queries are audited. The n-th then is with a chance of this many in n, or
+/// of [`ROOT_FACTOR`] in the root of n, or of [`LEAST_CHANCE`], whichever is most.
 const FIRST_AUDITS: f64 = 32.0;
 const ROOT_FACTOR: f64 = 1.5;
 const LEAST_CHANCE: f64 = 1.0 / 256.0;
@@ -37,8 +38,8 @@ const KEPT_AUDITS: usize = 1000;
 /// There is no estimate from audits that are worth fewer than this many of equal weight.
 const LEAST_AUDITS: f64 = 20.0;
 
-/// The half-widths of intervals, in standard errors: for the 95% that is reported, and for a warning. The estimate is
-/// looked at after every audit, so a warning needs more evidence.
+/// The half-widths of intervals, in standard errors: for the 95% that is reported, and for a warning. The
+/// estimate is looked at after every audit, so a warning needs more evidence.
 const REPORTED_ERRORS: f64 = 1.96;
 const WARNING_ERRORS: f64 = 3.3;
 
@@ -51,7 +52,8 @@ struct AuditState {
     is_exact: AtomicBool,
 }
 
-/// Makes a schedule for the dispatcher, and an estimate for the writer that warns if it is under the `target`.
+/// Makes a schedule for the dispatcher, and an estimate for the writer that warns if it is under the
+/// `target`.
 pub(super) fn connect(target: f64) -> (AuditSchedule, RecallEstimate) {
     let state = Arc::<AuditState>::default();
     let estimate = RecallEstimate {
@@ -81,8 +83,8 @@ impl AuditSchedule {
         (!plan.is_exact()).then_some(self)
     }
 
-    /// Whether the next query, which has this `id` and comes after this many `items`, is to be audited. If so, it
-    /// returns the audit's weight.
+    /// Whether the next query, which has this `id` and comes after this many `items`, is to be audited. If
+    /// so, it returns the audit's weight.
     pub(super) fn pick(&mut self, id: &str, items: u64) -> Option<f64> {
         self.queries += 1;
         // The chance changes slowly, and reading the clock for every query would not be cheap.
@@ -129,8 +131,8 @@ impl Recall {
         let queries = weight.powi(2) / sum(&|audit| audit.weight.powi(2));
         let mean = sum(&|audit| audit.weight * audit.recall) / weight;
         let variance = sum(&|audit| (audit.weight * (audit.recall - mean)).powi(2)) / weight.powi(2);
-        // A query's matches are missed neither all together nor quite independently. The variance tells which, unless
-        // there has been no miss, and the worse is then assumed.
+        // A query's matches are missed neither all together nor quite independently. The variance tells
+        // which, unless there has been no miss, and the worse is then assumed.
         let matches = queries * sum(&|audit| audit.weight * audit.matches) / weight;
         let trials = if variance > 1e-12 { (mean * (1.0 - mean) / variance).min(matches) } else { queries };
         (queries >= LEAST_AUDITS).then_some(Self { mean, trials })
@@ -167,7 +169,8 @@ impl RecallEstimate {
     pub(super) fn expect(&mut self, ideal: Vec<Match>, weight: f64, effort: Duration) {
         self.expected = Some((ideal, weight));
         let (before, nanos) = (self.state.effort.load(Relaxed), effort.as_nanos() as u64);
-        // A slow audit may only have been interrupted, or have been the first, so it counts for less than a fast one.
+        // A slow audit may only have been interrupted, or have been the first, so it counts for less than a
+        // fast one.
         let effort = if before == 0 { nanos / 2 } else { (before + nanos.min(before + before / 2)) / 2 };
         self.state.effort.store(effort, Relaxed);
     }

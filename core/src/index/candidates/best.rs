@@ -2,8 +2,8 @@
 
 use std::cmp::Ordering;
 
-/// Drops the `candidates` that cannot reach the floor, and moves the greatest `count` of the others to the end.
-/// Returns the position at which those start.
+/// Drops the `candidates` that cannot reach the floor, and moves the greatest `count` of the others to the
+/// end. Returns the position at which those start.
 #[inline]
 pub(super) fn move_best_to_end<T: Copy>(
     candidates: &mut Vec<T>,

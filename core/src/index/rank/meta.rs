@@ -6,8 +6,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::item::Item;
 
-/// A longer `meta` is not copied. A shorter one is, since sharing writes to the item's reference count, in a cache
-/// line that other threads are reading.
+/// A longer `meta` is not copied. A shorter one is, since sharing writes to the item's reference count, in a
+/// cache line that other threads are reading.
 pub(super) const LONGEST_COPIED_META: usize = 256;
 
 /// An item's `meta`, as a JSON object. Within a process, any number of matches hold a long one at no cost.

@@ -73,8 +73,8 @@ impl Match {
         size_of::<Self>() + item.id().len() + item.meta_bytes()
     }
 
-    /// About the memory that a match takes in a run on this many `processes`, if its id and its `meta` have these
-    /// lengths.
+    /// About the memory that a match takes in a run on this many `processes`, if its id and its `meta` have
+    /// these lengths.
     pub fn memory_with(id_bytes: usize, meta_bytes: usize, processes: usize) -> usize {
         let is_copied = meta_bytes <= LONGEST_COPIED_META || processes > 1;
         size_of::<Self>() + id_bytes + if is_copied { meta_bytes } else { 0 }

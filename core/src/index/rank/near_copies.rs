@@ -25,7 +25,8 @@ pub(crate) fn wanted_contents(top: Top) -> usize {
     top.get().max(LEAST_SAMPLED_COPIES)
 }
 
-/// If `copies` show a flood, the matches to pick from: those of the first contents under the first flooded key.
+/// If `copies` show a flood, the matches to pick from: those of the first contents under the first flooded
+/// key.
 pub(crate) fn flood_matches(copies: &mut [NearCopy], top: Top) -> Option<Vec<Match>> {
     copies.sort_by_key(|copy| (copy.key, copy.content));
     copies.chunk_by(|a, b| a.key == b.key).find_map(|of_key| {

@@ -52,7 +52,8 @@ impl TermZones {
         self.order.prefix(Reach::whole(self.model.plan.metric).least_rest(self.least_closeness))
     }
 
-    /// The distinct zones that hold `item`. Of a split term's zones it needs one, and prefers one that it has.
+    /// The distinct zones that hold `item`. Of a split term's zones it needs one, and prefers one that it
+    /// has.
     pub(super) fn of_item(&mut self, item: &Item) -> &[usize] {
         let (length, placement) = (self.prefix(item).len(), self.model.placement);
         self.zones.clear();

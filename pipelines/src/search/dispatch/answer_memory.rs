@@ -1,7 +1,7 @@
 //! Keeps the answers that are under way within their share of memory, by slowing the intake.
 //!
-//! The dispatcher cannot know how large an answer will be, but it has seen the size of every item. So it counts each
-//! query as if the largest items were all its matches.
+//! The dispatcher cannot know how large an answer will be, but it has seen the size of every item. So it
+//! counts each query as if the largest items were all its matches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,20 +15,21 @@ use streamlsh_core::record::Limits;
 use crate::Job;
 use crate::job::memory;
 
-/// A query for more matches than this, within at least this radius, seldom has so many. It is counted by the answers
-/// so far, or a self-join would run one query at a time.
+/// A query for more matches than this, within at least this radius, seldom has so many. It is counted by the
+/// answers so far, or a self-join would run one query at a time.
 const USUAL_MATCHES: usize = 1024;
 const NARROW_RADIUS: f64 = 0.3;
 
 /// The sizes that matches can have, and the answers that are under way.
 pub(in crate::search) struct AnswerMemory {
-    /// For each power of two, the number of items so far whose matches are at most that large, and over half of it.
+    /// For each power of two, the number of items so far whose matches are at most that large, and over half
+    /// of it.
     sizes: [u64; usize::BITS as usize],
     largest_class: usize,
     /// The size of the largest answer that has been written, or 0 before the first.
     largest_written: Arc<AtomicUsize>,
-    /// The size of the largest answer that is given. The heavy batches under way may take as much, and the others
-    /// half as much.
+    /// The size of the largest answer that is given. The heavy batches under way may take as much, and the
+    /// others half as much.
     limit: usize,
     /// A batch is *heavy* if its answers may take over twice this, and full if they may take this much.
     batch_share: usize,
@@ -97,8 +98,8 @@ impl AnswerMemory {
         self.batch_bytes >= self.batch_share
     }
 
-    /// Ends the batch. If it is heavy, this calls `await_written` on earlier ones until there is room for it, and
-    /// returns what the writer must drop when it has written this one.
+    /// Ends the batch. If it is heavy, this calls `await_written` on earlier ones until there is room for it,
+    /// and returns what the writer must drop when it has written this one.
     pub(super) fn end_batch(&mut self, mut await_written: impl FnMut(&Receiver<()>)) -> Option<Sender<()>> {
         let bytes = std::mem::take(&mut self.batch_bytes);
         if bytes <= 2 * self.batch_share {

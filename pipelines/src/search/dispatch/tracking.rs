@@ -1,5 +1,5 @@
-//! Begins to track items for interests when a server gets its first, so that one without any pays nothing for the
-//! catalogue.
+//! Begins to track items for interests when a server gets its first, so that one without any pays nothing for
+//! the catalogue.
 
 use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StateEntry;
@@ -10,7 +10,8 @@ use crate::dispatch::Pipeline;
 use crate::search::writer::{OutputKind, Recipient};
 
 impl SearchPipeline<'_, '_> {
-    /// Tells the interest trackers of all live items, unless they have been tracking. The stream waits meanwhile.
+    /// Tells the interest trackers of all live items, unless they have been tracking. The stream waits
+    /// meanwhile.
     pub(super) fn begin_tracking(&mut self) -> Result<(), Error> {
         let Some(launched) = self.launched.as_mut().filter(|launched| !launched.index.tracks_interests)
         else {

@@ -1,6 +1,7 @@
 //! A list of postings for each term.
 //!
-//! Lists go by [`Term::short`], so two terms may rarely share one. That can add a candidate, but never lose one.
+//! Lists go by [`Term::short`], so two terms may rarely share one. That can add a candidate, but never lose
+//! one.
 
 use hashbrown::hash_table::Entry;
 use smallvec::{Array, SmallVec};
@@ -9,8 +10,8 @@ use crate::index::lists::{ListMap, PartedMap, PostingList};
 use crate::kernels::prefetch;
 use crate::record::Term;
 
-/// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list. Those of this
-/// many postings overlap.
+/// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list. Those of
+/// this many postings overlap.
 pub(super) const OVERLAPPED: usize = 128;
 
 /// What is kept for one term.
@@ -22,8 +23,8 @@ pub(super) enum TermList<'a, P, S> {
 /// One owner's part of an inverted index. A list that fits in the array `A` needs no allocation.
 pub(crate) struct TermLists<A: Array, S> {
     lists: ListMap<u32, SmallVec<A>>,
-    /// The terms that have had only one item, as most ids, codes and shingles do. Each takes a third of the memory
-    /// of a list.
+    /// The terms that have had only one item, as most ids, codes and shingles do. Each takes a third of the
+    /// memory of a list.
     singles: PartedMap<u32, S>,
 }
 
@@ -53,8 +54,8 @@ impl<A: Array<Item: Copy>, S> TermLists<A, S> {
         self.lists.get(&term.short()).and_then(|list| list.last()).map(prefetch);
     }
 
-    /// Adds an item to the list of `term`: as a `single` if it is the first, and otherwise as a `posting`. The second
-    /// calls `restore` to turn the first into postings.
+    /// Adds an item to the list of `term`: as a `single` if it is the first, and otherwise as a `posting`.
+    /// The second calls `restore` to turn the first into postings.
     #[inline]
     pub(super) fn push<I: IntoIterator<Item = A::Item>>(
         &mut self,

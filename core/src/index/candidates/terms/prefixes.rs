@@ -110,8 +110,8 @@ impl Prefixes {
     }
 }
 
-/// Prefetches the first cache lines that a search reads of `postings`. The processor's own prefetching takes over
-/// from there.
+/// Prefetches the first cache lines that a search reads of `postings`. The processor's own prefetching takes
+/// over from there.
 fn prefetch_start(postings: &[BoundedPosting]) {
     const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
     postings[postings.len().saturating_sub(CHUNK)..]

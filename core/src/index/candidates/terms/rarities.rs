@@ -23,7 +23,8 @@ const MOST_REVISED: usize = 50_000;
 
 /// A term is *common* if one item in this many has it.
 const RAREST_COMMON: f32 = 512.0;
-/// It must also be this many times as frequent as an unseen term, or a small sample would make all terms common.
+/// It must also be this many times as frequent as an unseen term, or a small sample would make all terms
+/// common.
 const LEAST_SIGHTINGS: f32 = 16.0;
 
 /// Each term's rarity: the number of items for each one that has the term.

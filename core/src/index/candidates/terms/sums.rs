@@ -4,8 +4,8 @@
 //! that term's contribution to the cosine. A posting takes five bytes and a sum two, so that the sums of a
 //! large index stay in cache.
 //!
-//! An exact search reads the rare terms first. Before each class of commoner ones it bounds what they could still
-//! add, by [`super::rests`], and stops if scoring the items that are left costs less than reading on.
+//! An exact search reads the rare terms first. Before each class of commoner ones it bounds what they could
+//! still add, by [`super::rests`], and stops if scoring the items that are left costs less than reading on.
 
 use std::sync::Arc;
 
@@ -125,8 +125,8 @@ impl SumBounds<'_> {
         (0..).step_by(Self::RUN).zip(runs.map(move |(sums, rests)| sums.iter().zip(rests).map(bound)))
     }
 
-    /// Appends to `out` each bound that is at least `least`, with its slot. It gives up and returns false once
-    /// they promise to be more than `most`.
+    /// Appends to `out` each bound that is at least `least`, with its slot. It gives up and returns false
+    /// once they promise to be more than `most`.
     fn collect(&self, least: u16, most: usize, out: &mut Vec<u64>) -> bool {
         let least = (least - self.zero).max(1);
         for (first, bounds) in self.runs() {

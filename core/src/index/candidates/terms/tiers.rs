@@ -1,7 +1,7 @@
 //! The lists of the prefix search. That of a common term is divided into *tiers* by its items' rests.
 //!
-//! A pair's cosine is at most the product of the two rests at its first shared term. A common term comes late in
-//! most items' orders, where rests are short, so a search can skip most of its list and lose no match.
+//! A pair's cosine is at most the product of the two rests at its first shared term. A common term comes late
+//! in most items' orders, where rests are short, so a search can skip most of its list and lose no match.
 
 use smallvec::SmallVec;
 
@@ -103,7 +103,8 @@ impl PrefixLists {
         if is_common { _ = self.common.prefetch(&term) } else { self.rare.prefetch(term) }
     }
 
-    /// Adds `postings`. When a term gets its second item, `postings_of` must give those of the first for that term.
+    /// Adds `postings`. When a term gets its second item, `postings_of` must give those of the first for that
+    /// term.
     pub(super) fn append(
         &mut self,
         postings: &[PrefixPosting],
