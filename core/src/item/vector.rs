@@ -5,7 +5,6 @@
 //! scans and the inverted index all give the same score to the last bit.
 
 use bytemuck::{Pod, Zeroable};
-use smallvec::SmallVec;
 
 use crate::record::Term;
 
@@ -118,13 +117,13 @@ pub(crate) struct SparseProbe<'a> {
     features: &'a [Feature],
     /// A hash table from a term's low bits to the index of the only feature that can have that term. An
     /// unused entry holds 0, which is harmless because `dot` compares the terms anyway.
-    positions: SmallVec<[u16; 256]>,
+    positions: Vec<u16>,
 }
 
 impl<'a> SparseProbe<'a> {
     pub(crate) fn new(features: &'a [Feature]) -> Self {
         let places = (PLACES_PER_TERM * features.len()).next_power_of_two().clamp(256, MOST_PLACES);
-        let mut positions = SmallVec::from_elem(0, places);
+        let mut positions = vec![0; places];
         // Go backwards, so that index 0 is written last: an entry of 0 also means "unused".
         for (at, feature) in features.iter().enumerate().rev() {
             let position = &mut positions[feature.term().0 as usize & (places - 1)];

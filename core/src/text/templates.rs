@@ -3,7 +3,7 @@
 //! Counted like other texts, a flood would make its message's words look common and its changing code rare.
 //! The copies would then differ in all that weighs anything, and none would be a duplicate of another.
 
-use std::collections::HashMap;
+use hashbrown::HashMap;
 
 use crate::base::hash;
 use crate::record::Term;
@@ -74,15 +74,17 @@ impl TemplateFinder {
         let mut is_copy: Vec<_> =
             texts.iter().map(|text| templates.iter().any(|template| template.fits(text))).collect();
         let key = |at: usize| Some(hash::of_sequence(texts[at].get(..KEY_TERMS)?.iter().map(|term| term.0)));
-        let mut suspects = HashMap::<_, Vec<_>>::new();
+        let mut suspects = HashMap::<_, usize>::with_capacity(texts.len());
         for at in 0..texts.len() {
-            let Some(key) = key(at).filter(|_| !is_copy[at]) else { continue };
-            let alike = suspects.entry(key).or_default();
-            alike.push(texts[at]);
-            if alike.len() != LEAST_SUSPECTS {
+            let Some(own) = key(at).filter(|_| !is_copy[at]) else { continue };
+            let alike = suspects.entry(own).or_default();
+            *alike += 1;
+            if *alike != LEAST_SUSPECTS {
                 continue;
             }
-            let template = Template::of(alike);
+            let alike: Vec<_> =
+                (0..=at).filter(|&other| key(other) == Some(own)).map(|other| texts[other]).collect();
+            let template = Template::of(&alike);
             let copies: Vec<_> = (0..texts.len()).filter(|&other| template.fits(texts[other])).collect();
             if copies.len() >= LEAST_COPIES {
                 copies.into_iter().for_each(|copy| is_copy[copy] = true);

@@ -22,16 +22,17 @@ const FIRST_AUDITS: f64 = 32.0;
 const ROOT_FACTOR: f64 = 1.5;
 const LEAST_CHANCE: f64 = 1.0 / 256.0;
 
-/// Audits may take this share of the run's time.
+/// Audits may take this share of the time since the first query.
 const TIME_SHARE: f64 = 0.01;
 /// So that a short run has an estimate too, they may take this many seconds times the root of the number of
-/// queries, up to a limit.
-const SECONDS_PER_ROOT: f64 = 4e-3;
-const SHORT_RUN_SECONDS: f64 = 0.12;
+/// queries. That number counts as at least [`SHORT_RUN_QUERIES`], but as no more than 16 times itself.
+const SECONDS_PER_ROOT: f64 = 8e-4;
+const SHORT_RUN_QUERIES: f64 = 1500.0;
 
-/// Until an audit has been timed, it is assumed to take this long for each item so far, up to a limit.
-const SECONDS_PER_ITEM: f64 = 2e-9;
-const LONGEST_ASSUMED: f64 = 0.01;
+/// Until an audit has been timed, it is assumed to take this long for each item so far, up to a limit. Many
+/// queries may be picked before the first result comes, so this errs on the high side.
+const SECONDS_PER_ITEM: f64 = 6e-9;
+const LONGEST_ASSUMED: f64 = 0.05;
 
 /// The estimate is from this many of the latest audits.
 const KEPT_AUDITS: usize = 1000;
@@ -64,13 +65,14 @@ pub(super) fn connect(target: f64) -> (AuditSchedule, RecallEstimate) {
         audits: 0,
         recall: None,
     };
-    (AuditSchedule { state, started: Instant::now(), queries: 0, chance: 1.0 }, estimate)
+    (AuditSchedule { state, started: None, queries: 0, chance: 1.0 }, estimate)
 }
 
 /// Decides which queries are audited.
 pub(super) struct AuditSchedule {
     state: Arc<AuditState>,
-    started: Instant,
+    /// When the first query came.
+    started: Option<Instant>,
     /// The queries that could have been audited.
     queries: u64,
     chance: f64,
@@ -93,7 +95,8 @@ impl AuditSchedule {
                 0 => LONGEST_ASSUMED.min(items as f64 * SECONDS_PER_ITEM),
                 nanos => nanos as f64 * 1e-9,
             };
-            self.chance = chance_of_audit(self.queries as f64, effort, self.started.elapsed().as_secs_f64());
+            let elapsed = self.started.get_or_insert_with(Instant::now).elapsed();
+            self.chance = chance_of_audit(self.queries as f64, effort, elapsed.as_secs_f64());
         }
         let draw = xxh3_64_with_seed(id.as_bytes(), self.queries) as f64 / u64::MAX as f64;
         (draw < self.chance).then(|| 1.0 / self.chance)
@@ -104,7 +107,8 @@ impl AuditSchedule {
 fn chance_of_audit(n: f64, effort: f64, elapsed: f64) -> f64 {
     let wanted = (FIRST_AUDITS / n).max(ROOT_FACTOR / n.sqrt()).max(LEAST_CHANCE);
     // A chance that falls as the root of n picks twice as many as its latest value would.
-    let seconds = (SHORT_RUN_SECONDS.min(SECONDS_PER_ROOT * n.sqrt()) / 2.0).max(TIME_SHARE * elapsed);
+    let counted = n.max(SHORT_RUN_QUERIES).min(16.0 * n);
+    let seconds = (SECONDS_PER_ROOT * counted.sqrt() / 2.0).max(TIME_SHARE * elapsed);
     wanted.min(seconds / (effort * n)).min(1.0)
 }
 

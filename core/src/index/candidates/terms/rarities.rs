@@ -27,10 +27,19 @@ const RAREST_COMMON: f32 = 512.0;
 /// common.
 const LEAST_SIGHTINGS: f32 = 16.0;
 
+const FILTER_WORDS: usize = 512;
+
+/// The word and the bit of `term` in [`Rarities::may_be_revised`].
+fn filter_place(term: Term) -> (usize, u64) {
+    (term.short() as usize / 64 % FILTER_WORDS, 1 << (term.short() % 64))
+}
+
 /// Each term's rarity: the number of items for each one that has the term.
 pub(crate) struct Rarities {
     pub(crate) fitted: Arc<TermWeights>,
     revised: HashMap<Term, f32>,
+    /// A bit for the hash of each revised term, which spares most other terms a second lookup.
+    may_be_revised: Box<[u64; FILTER_WORDS]>,
     rarest_common: f32,
     /// Whether the search is exact. Below full depth, the order of terms affects answers and must not change.
     may_revise: bool,
@@ -39,7 +48,13 @@ pub(crate) struct Rarities {
 impl Rarities {
     pub(crate) fn new(plan: &Plan, fitted: Arc<TermWeights>) -> Self {
         let rarest_common = RAREST_COMMON.min(fitted.unseen_rarity() / LEAST_SIGHTINGS);
-        Self { fitted, revised: HashMap::new(), rarest_common, may_revise: plan.is_exact() }
+        Self {
+            fitted,
+            revised: HashMap::new(),
+            may_be_revised: Box::new([0; _]),
+            rarest_common,
+            may_revise: plan.is_exact(),
+        }
     }
 
     /// Whether a term of this `rarity` has a list that is worth dividing into tiers.
@@ -50,7 +65,9 @@ impl Rarities {
 
     #[inline]
     pub(crate) fn of(&self, term: Term) -> f32 {
-        self.revised.get(&term).copied().unwrap_or_else(|| self.fitted.rarity(term))
+        let (word, bit) = filter_place(term);
+        let revised = (self.may_be_revised[word] & bit != 0).then(|| self.revised.get(&term).copied());
+        revised.flatten().unwrap_or_else(|| self.fitted.rarity(term))
     }
 
     /// Whether `term` is far commoner than its rarity says, given its list's `length` and the number of live
@@ -63,6 +80,8 @@ impl Rarities {
     }
 
     pub(crate) fn revise(&mut self, term: Term, length: usize, items: usize) {
+        let (word, bit) = filter_place(term);
+        self.may_be_revised[word] |= bit;
         self.revised.insert(term, observed_rarity(length, items));
     }
 
