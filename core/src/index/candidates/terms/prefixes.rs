@@ -37,7 +37,8 @@ pub(crate) struct Prefixes {
 
 #[derive(Default)]
 pub(crate) struct PrefixScratch {
-    order: TermOrder,
+    /// The orders of the query that is being searched and of the next two, or of an item that is being posted.
+    orders: [TermOrder; 3],
     /// The signature and weight of each of a query's terms.
     query_terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
@@ -94,7 +95,7 @@ impl Prefixes {
         let rarities = &mut finder.method.rarities;
         rarities.revise(term, length, store.len());
         let passed = rarities.of(term)..=before;
-        finder.scratches().for_each(|scratch| scratch.order = TermOrder::default());
+        finder.scratches().for_each(|scratch| scratch.orders = Default::default());
         slots.sort_unstable();
         slots.dedup();
         let (mut order, mut postings) = (TermOrder::default(), Vec::new());
@@ -128,22 +129,47 @@ fn most_weight(terms: &[OrderedTerm]) -> f32 {
 }
 
 impl Prefixes {
+    /// The terms of the query of `ranking`, which has this `order`, whose lists it may have to read.
+    fn prefix<'o>(&self, order: &'o TermOrder, ranking: &Ranking<'_>) -> (Reach, &'o [OrderedTerm]) {
+        let reach = Reach::new(ranking.query(), ranking.depth(), ranking.metric(), &self.rarities.fitted);
+        debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
+        (reach, order.prefix(reach.least_rest(ranking.floor())))
+    }
+
+    /// Makes the `order` of a coming query, and prefetches the entries of its terms.
+    fn prefetch_entries(
+        &self,
+        lists: &AllLists<'_, PrefixLists>,
+        order: &mut TermOrder,
+        ranking: &Ranking<'_>,
+    ) {
+        order.make(ranking.query(), |term| self.rarities.of(term));
+        for entry in self.prefix(order, ranking).1 {
+            lists.of(entry.term.short()).prefetch(entry.term, self.rarities.is_common(entry.rarity));
+        }
+    }
+
+    /// Prefetches the lists of a coming query's rare terms. Which tiers of the others it reads depends on its floor.
+    fn prefetch_lists(&self, lists: &AllLists<'_, PrefixLists>, order: &TermOrder, ranking: &Ranking<'_>) {
+        let prefix = self.prefix(order, ranking).1;
+        for entry in prefix.iter().take_while(|entry| !self.rarities.is_common(entry.rarity)) {
+            if let PrefixList::Whole(postings) = lists.of(entry.term.short()).get(entry.term, false) {
+                prefetch_start(postings);
+            }
+        }
+    }
+
+    /// Searches for a query whose order is the one at this position of `scratch`.
     fn search_one<'a>(
         &self,
         lists: &AllLists<'_, PrefixLists>,
-        scratch: &mut PrefixScratch,
+        (scratch, position): (&mut PrefixScratch, usize),
         ranking: &mut Ranking<'a>,
     ) -> usize {
         let Self { rarities, kernels, .. } = self;
-        let PrefixScratch { order, query_terms, shortlist, outdated } = scratch;
-        order.make(ranking.query(), |term| rarities.of(term));
-        let (metric, items) = (ranking.metric(), ranking.store().latest().len());
-        let reach = Reach::new(ranking.query(), ranking.depth(), metric, &rarities.fitted);
-        debug_assert!(self.least_rest <= reach.least_rest(ranking.floor()));
-        let prefix = order.prefix(reach.least_rest(ranking.floor()));
-        for entry in prefix {
-            lists.of(entry.term.short()).prefetch(entry.term, rarities.is_common(entry.rarity));
-        }
+        let PrefixScratch { orders, query_terms, shortlist, outdated } = scratch;
+        let (order, metric, items) = (&orders[position], ranking.metric(), ranking.store().latest().len());
+        let (reach, prefix) = self.prefix(order, ranking);
         query_terms.clear();
         query_terms.extend(
             order.terms.iter().map(|entry| (BoundedPosting::signature(entry.term.short()), entry.weight)),
@@ -151,9 +177,6 @@ impl Prefixes {
         let mut shortest_first: SmallVec<[_; 16]> = SmallVec::new();
         for (at, entry) in prefix.iter().enumerate() {
             let list = lists.of(entry.term.short()).get(entry.term, rarities.is_common(entry.rarity));
-            if let PrefixList::Whole(postings) = list {
-                prefetch_start(postings);
-            }
             if list.len() > 0 {
                 shortest_first.push((list.len(), at, list));
             }
@@ -233,7 +256,7 @@ impl ListSearch for Prefixes {
         scratch: &mut PrefixScratch,
         outbox: &mut PostingOutbox<Self::Posting>,
     ) {
-        self.for_each_posting(slot, item, &mut scratch.order, |new| outbox.send(new.term.short(), new));
+        self.for_each_posting(slot, item, &mut scratch.orders[0], |new| outbox.send(new.term.short(), new));
     }
 
     fn append(&self, lists: &mut PrefixLists, postings: &[Self::Posting], store: &Store) {
@@ -255,7 +278,22 @@ impl ListSearch for Prefixes {
         scratch: &mut PrefixScratch,
         rankings: &mut [Ranking<'_>],
     ) -> usize {
-        rankings.iter_mut().map(|ranking| self.search_one(lists, scratch, ranking)).sum()
+        // A query's entries and lists are two cache misses, one after the other. Each is started a query ahead.
+        let mut read = 0;
+        for step in 0..rankings.len() + 2 {
+            let behind = |steps| step.checked_sub(steps).filter(|&query| query < rankings.len());
+            let [entering, listing, searching] = [0, 1, 2].map(behind);
+            if let Some(query) = entering {
+                self.prefetch_entries(lists, &mut scratch.orders[query % 3], &rankings[query]);
+            }
+            if let Some(query) = listing {
+                self.prefetch_lists(lists, &scratch.orders[query % 3], &rankings[query]);
+            }
+            if let Some(query) = searching {
+                read += self.search_one(lists, (scratch, query % 3), &mut rankings[query]);
+            }
+        }
+        read
     }
 
     fn sweep_part(lists: &mut PrefixLists, part: usize, is_kept: impl Fn(Slot) -> bool) {

@@ -47,8 +47,7 @@ impl TermOrder {
         order
     }
 
-    /// Sets this to the order of `item`. That is often free, since `dedup` inserts the item that it has just
-    /// searched for.
+    /// Sets this to the order of `item`. That is free if it is that order already, as for a repeat.
     pub(crate) fn make(&mut self, item: &Item, rarity: impl Fn(Term) -> f32) {
         let features = item.vector().features();
         if self.features == features {
