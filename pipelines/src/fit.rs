@@ -293,6 +293,14 @@ impl Fit {
         // A plan that fails this check would be saved in a checkpoint that no run could resume.
         plans[0].check()?;
         warn_of_surprises(job, &plans[0]);
+        // Tables under Jaccard use no weight, and would only look each term up.
+        if job.index.metric.is_some_and(Metric::is_of_sets) && plans.iter().all(Plan::has_buckets) {
+            let analysis = self.frequencies.analysis;
+            return Ok((
+                plans,
+                TermWeights::new(&Frequencies { analysis, ..Frequencies::default() }, false).into(),
+            ));
+        }
         Ok((plans, sample.weights))
     }
 }

@@ -9,7 +9,7 @@ use crate::record::Top;
 use crate::sketch::Bucket;
 
 /// A key is flooded once it has this many sampled contents that are near the item.
-pub(crate) const LEAST_SAMPLED_COPIES: usize = 16;
+pub(crate) const LEAST_SAMPLED_COPIES: usize = 12;
 
 /// A sampled item that is a near copy of the one that is being judged.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -37,7 +37,8 @@ pub(crate) struct Prefixes {
 
 #[derive(Default)]
 pub(crate) struct PrefixScratch {
-    /// The orders of the query that is being searched and of the next two, or of an item that is being posted.
+    /// The orders of the query that is being searched and of the next two, or of an item that is being
+    /// posted.
     orders: [TermOrder; 3],
     /// The signature and weight of each of a query's terms.
     query_terms: Vec<(u32, f32)>,
@@ -149,7 +150,8 @@ impl Prefixes {
         }
     }
 
-    /// Prefetches the lists of a coming query's rare terms. Which tiers of the others it reads depends on its floor.
+    /// Prefetches the lists of a coming query's rare terms. Which tiers of the others it reads depends on its
+    /// floor.
     fn prefetch_lists(&self, lists: &AllLists<'_, PrefixLists>, order: &TermOrder, ranking: &Ranking<'_>) {
         let prefix = self.prefix(order, ranking).1;
         for entry in prefix.iter().take_while(|entry| !self.rarities.is_common(entry.rarity)) {
@@ -278,7 +280,8 @@ impl ListSearch for Prefixes {
         scratch: &mut PrefixScratch,
         rankings: &mut [Ranking<'_>],
     ) -> usize {
-        // A query's entries and lists are two cache misses, one after the other. Each is started a query ahead.
+        // A query's entries and lists are two cache misses, one after the other. Each is started a query
+        // ahead.
         let mut read = 0;
         for step in 0..rankings.len() + 2 {
             let behind = |steps| step.checked_sub(steps).filter(|&query| query < rankings.len());

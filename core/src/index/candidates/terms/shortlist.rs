@@ -47,12 +47,16 @@ impl Shortlist {
         is_due
     }
 
-    /// Calls `score` until no candidate is left, and doubles the size of the round each time.
+    /// Calls `score` until no candidate is left, in ever larger rounds.
     pub(crate) fn finish(&mut self, mut score: impl FnMut(&mut Self)) {
         let usual = self.count;
         while !self.promising.is_empty() {
+            let before = self.promising.len();
             score(self);
-            self.count *= 2;
+            // If the floor has ruled none out, the candidates are all much alike, and picking the best is
+            // wasted.
+            self.count *=
+                if self.count > usual && self.promising.len() + self.count == before { 8 } else { 2 };
         }
         self.count = usual;
     }
