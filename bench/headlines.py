@@ -31,7 +31,7 @@ def search() -> None:
     header("Items", "Flags", "Recall@10", "Candidates a query", "Queries a second")
     for day in ["2008-03-01", "2008-12-22"]:
         split(day, 4000, "2009-01-03")
-        for flags in ["", "--family minhash", "--exact"]:
+        for flags in ["", "--family minhash"]:
             result = evaluate(flags)
             # Enough queries that the noise in indexing does not show.
             repeats = 2 if "sketch" in flags else 10

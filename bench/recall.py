@@ -1,4 +1,4 @@
-"""Check what the defaults, `plan` and `eval` promise, and print their tables of docs/benchmarks.md.
+"""Check what `plan` and `eval` promise, and print their tables of docs/benchmarks.md.
 
 Usage: cargo build --release && python3 bench/recall.py DATA_FOLDER [SECTION ...]
 """
@@ -37,29 +37,6 @@ def hold_back(stream: str, items: int | None) -> int:
     write("items", islice((each for n, each in enumerate(STREAMS[stream]()) if n not in asked), items))
     write("queries", ({**each, "time": None} for n, each in enumerate(STREAMS[stream]()) if n in asked))
     return items or count - len(asked)
-
-
-def defaults() -> None:
-    header("Data", "100 items", "10,000", "All", "Items")
-    for stream in STREAMS:
-        recalls = []
-        for items in [100, 10_000, None]:
-            count = hold_back(stream, items)
-            recalls.append(f"{evaluate('')['recall']:.3f}")
-        row(stream, *recalls, f"{count:,}")
-
-
-def targets() -> None:
-    asked = [0.95, 0.8, 0.9, 0.99]
-    header("Data", "Items", *(f"`--recall {target}`" for target in sorted(asked)), "`--exact`")
-    for stream in STREAMS:
-        for items in [10_000, None]:
-            count = hold_back(stream, items)
-            others = " ".join(f"--compare '--recall {target}'" for target in asked[1:])
-            first = evaluate(f"--workers 1 {others} --compare=--exact")
-            results = [*first["compared"][:2], first, *first["compared"][2:]]
-            cells = (f"{each['recall']:.3f} ({each['comparisons']:,.0f})" for each in results)
-            row(stream, f"{count:,}", *cells)
 
 
 def memory() -> None:
@@ -112,4 +89,4 @@ def independent() -> None:
 
 if __name__ == "__main__":
     data = {"all": HEADLINES, "articles": "reuters21578-full.jsonl.gz", "groups": GROUPS}
-    main(__doc__, data | {"npy": EMBEDDINGS}, memory, defaults, targets, independent)
+    main(__doc__, data | {"npy": EMBEDDINGS}, memory, independent)
