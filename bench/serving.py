@@ -147,7 +147,7 @@ def latency() -> None:
         "Searches a second, flat out",
         "Peak MB",
     )
-    for flags in ["", "--workers 1", "--workers 1 --state state"]:
+    for flags in ["", "--workers 1", "--workers 1 --state state", "--workers 1 --no-interests"]:
         with filled(flags) as server:
             steady, arriving = (
                 Load(cycle(queries), 2000, 64, 2000 * seconds),
@@ -177,7 +177,7 @@ def overload() -> None:
         "After each fifth",
     )
     for name, requests in [("1,000 items", writes(1000)), ("A search for the top 3,000", searches(3000))]:
-        with filled("--memory 512MiB") as server:
+        with filled("--memory 512MiB --no-interests") as server:
             able = Load(cycle(requests), FLAT_OUT, 4)
             server.drive(seconds, able)
             rate, before, sizes = able.statuses[200] / seconds, server.resident(), list[float]()
