@@ -117,7 +117,7 @@ pub(crate) struct RequestTracker {
 impl RequestTracker {
     /// `bytes` is the approximate memory budget for answers that clients have not read yet.
     pub(crate) fn new(process: usize, takes_interests: bool, bytes: usize) -> Self {
-        let answers = Pool::new("large answers", bytes / 2);
+        let answers = Pool::new("large answers", bytes / 2).freeing_bodies();
         let backlogs = Pool::new("answers to standing queries", bytes / 2);
         let router = Arc::new(ReplyRouter { calls: Mutex::default(), answers, backlogs });
         let shared = Arc::clone(&router);

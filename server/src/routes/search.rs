@@ -85,8 +85,8 @@ pub(super) async fn search(
         Some((Reply::Answer(first), lease)) if is_standing => {
             Ok(events(event("", &with_ignored(first, &ignored), lease), pending))
         }
-        Some((Reply::Answer(bytes), _lease)) => {
-            Ok(json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, &ignored), _lease }))
+        Some((Reply::Answer(bytes), lease)) => {
+            Ok(json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, &ignored), lease }))
         }
         _ if deadline.is_some() => Ok(empty_answer(&id, time, &ignored)),
         _ => Err(service.timed_out("With a `deadline`, a search is answered from the shards that reply")),
@@ -107,7 +107,7 @@ fn empty_answer(id: &str, time: Option<Time>, ignored: &[String]) -> Response {
     let shortfall = Shortfall { coverage: 0.0, as_of: None };
     let answer = QueryAnswer::<Match> { query: id, time, shortfall: Some(shortfall), matches: &[] };
     output::json::write(&mut bytes, &answer);
-    json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, ignored), _lease: None })
+    json(StatusCode::OK, LeasedBytes { bytes: with_ignored(bytes, ignored), lease: None })
 }
 
 /// Caps the query's deadline at `timeout` and returns it, or `None` if the query has no deadline.
@@ -120,8 +120,8 @@ fn cap_deadline(query: &mut Entry, timeout: Duration) -> Option<Span> {
 
 /// Frames `json` as a server-sent event, after the field lines in `head`. axum's event type is not used
 /// because it cannot carry the lease. The JSON holds no newline, so it needs no escaping.
-fn event(head: &str, json: &[u8], _lease: Option<Lease>) -> Bytes {
-    Bytes::from_owner(LeasedBytes { bytes: [head.as_bytes(), b"data: ", json, b"\n\n"].concat(), _lease })
+fn event(head: &str, json: &[u8], lease: Option<Lease>) -> Bytes {
+    Bytes::from_owner(LeasedBytes { bytes: [head.as_bytes(), b"data: ", json, b"\n\n"].concat(), lease })
 }
 
 /// The response to a standing query: the `first` event, and then one for each later answer.

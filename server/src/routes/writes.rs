@@ -227,7 +227,7 @@ async fn write(service: &Service, write: WriteRequest) -> Result<Response, Probl
     let lease = service.writes.admit(write.entries.iter().map(Entry::size).sum())?;
     let is_dedup = write.unless_similar.is_some();
     let pending = service.submit(call::Request::Write(write), lease, service.timeout)?;
-    let Some((Reply::Receipt(outcome), _lease)) = Service::await_reply(&pending, service.timeout).await?
+    let Some((Reply::Receipt(outcome), lease)) = Service::await_reply(&pending, service.timeout).await?
     else {
         return Err(service.timed_out("The write may yet take effect"));
     };
@@ -250,5 +250,5 @@ async fn write(service: &Service, write: WriteRequest) -> Result<Response, Probl
     };
     let status = if receipt.error.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
     let bytes = serde_json::to_vec(&receipt).map_err(Problem::internal)?;
-    Ok(json(status, LeasedBytes { bytes, _lease }))
+    Ok(json(status, LeasedBytes { bytes, lease }))
 }
