@@ -206,6 +206,14 @@ fn recall(found: &[Vec<Match>], ideal: &[Vec<Match>]) -> f64 {
     hits.count() as f64 / ideal.iter().map(Vec::len).sum::<usize>() as f64
 }
 
+/// The recall against exact search of a run over `stream`, which must end with trained cells.
+fn recall_with_cells(model: &Arc<Model>, stream: &[BatchRecord]) -> f64 {
+    let [mut run, exact] = [model, &model_with(model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
+    stream.chunks(700).for_each(|batch| run.apply(batch));
+    assert!(cell_state(&run.index.save()).0 > 1);
+    recall(&run.outcome.answers, &exact.finish(stream, 700).answers)
+}
+
 #[test]
 fn cells_hold_their_recall_while_the_stream_grows_and_turns_to_other_topics() {
     let model = with_cells(5000, Retention::Threshold(20_000));
@@ -237,10 +245,7 @@ fn cells_hold_their_recall_when_the_matches_are_far_more_distant_than_in_the_tra
     let mut stream = topics.stream(1..24_000, i64::MAX);
     // All the items so far expire, and too few follow to train on.
     stream.extend(topics.stream(100_000..100_200, 2));
-    let [mut run, exact] = [&model, &model_with(&model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
-    stream.chunks(700).for_each(|batch| run.apply(batch));
-    assert!(cell_state(&run.index.save()).0 > 1);
-    let recall = recall(&run.outcome.answers, &exact.finish(&stream, 700).answers);
+    let recall = recall_with_cells(&model, &stream);
     assert!(recall >= 0.9, "{recall}");
 }
 
@@ -250,11 +255,8 @@ fn cells_cost_a_selective_query_none_of_its_distant_matches() {
     let mut stream = topics.stream(1..24_000, i64::MAX);
     let newest = Limits { max_age: Some(Span::seconds(100)), ..top(10) };
     stream.extend((0..300).map(|_| query(24_000, topics.content(), question(newest))));
-    let [mut run, exact] = [&model, &model_with(&model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
-    stream.chunks(700).for_each(|batch| run.apply(batch));
-    assert!(cell_state(&run.index.save()).0 > 1);
     // The codes alone may cause half of the misses that the target of 0.9 allows.
-    let recall = recall(&run.outcome.answers, &exact.finish(&stream, 700).answers);
+    let recall = recall_with_cells(&model, &stream);
     assert!(recall >= 0.95, "{recall}");
 }
 
@@ -270,10 +272,7 @@ fn cells_hold_their_recall_for_new_queries_when_most_items_are_copies() {
     }
     let mut others = Topics::new(1, 0.0);
     stream.extend((0..400).map(|_| query(24_000, others.content(), question(top(10)))));
-    let [mut run, exact] = [&model, &model_with(&model, model.plan.unhashed(), layout(1, 1))].map(Run::new);
-    stream.chunks(700).for_each(|batch| run.apply(batch));
-    assert!(cell_state(&run.index.save()).0 > 1);
-    let recall = recall(&run.outcome.answers, &exact.finish(&stream, 700).answers);
+    let recall = recall_with_cells(&model, &stream);
     assert!(recall >= 0.9, "{recall}");
 }
 
