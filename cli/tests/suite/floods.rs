@@ -3,7 +3,7 @@
 use rand::Rng;
 use serde_json::{Value, json};
 
-use crate::harness::{Finished, Folder, ids};
+use crate::harness::{Finished, Folder, ids, lines};
 use crate::synthetic::{Shape, dot, normal, rng, stream};
 
 /// Copies of one message, each with a part of its own.
@@ -40,13 +40,16 @@ fn further_copies_are_duplicates_and_cost_no_more_comparisons() {
     for (shape, ordinary) in
         [(Shape::Text, 0), (Shape::Text, 3000), (Shape::Set, 0), (Shape::Set, 3000), (Shape::Dense, 3000)]
     {
-        let [fewer, more] = [4000, 8000].map(|copies| {
-            dedup(&Folder::with(&flooded(shape, ordinary, copies), &[]), "--workers 1 --exact-until 0")
+        // The cost of the flood's onset depends on where batches end, so a second run counts only the rest.
+        let folder = Folder::new();
+        let [_, further] = [4000, 8000].map(|copies| {
+            folder.write("items", lines(&flooded(shape, ordinary, copies)));
+            dedup(&folder, "--workers 1 --exact-until 0 --state state")
         });
-        let case = format!("{shape:?} after {ordinary}: {} {}", fewer.report, more.report);
-        assert_eq!(more.count("duplicates") - fewer.count("duplicates"), 4000, "{case}");
-        assert!(more.count("in_floods") > 5000, "{case}");
-        assert!(more.count("comparisons") < fewer.count("comparisons") + 20 * 4000, "{case}");
+        let case = format!("{shape:?} after {ordinary}: {}", further.report);
+        assert_eq!(further.count("duplicates"), 4000, "{case}");
+        assert!(further.count("in_floods") > 3900, "{case}");
+        assert!(further.count("comparisons") < 20 * 4000, "{case}");
     }
 }
 
