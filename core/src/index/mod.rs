@@ -222,14 +222,20 @@ impl LocalIndex {
         })
     }
 
-    /// The live items, oldest first. Taking the snapshot copies a few arrays, and later changes to the index
-    /// do not affect it.
-    pub(crate) fn snapshot(&self) -> impl Iterator<Item = SavedItem> + use<> {
+    /// The live items, oldest first, copied at once.
+    pub(crate) fn snapshot(&mut self) -> impl Iterator<Item = SavedItem> + use<> {
+        self.begin_snapshot();
+        self.store.take_snapshot().into_iter().flatten()
+    }
+
+    /// Begins a snapshot, which is to be taken from the store. This copies only the policy's marks, and later
+    /// changes to the index do not affect it.
+    pub(crate) fn begin_snapshot(&mut self) {
         let marks = match &self.finder {
             AnyFinder::Immediate(finder) if self.marks_buckets => finder.lock().marks(&self.store),
             _ => self.policy.marks(&self.store),
         };
-        self.store.snapshot(marks)
+        self.store.begin_snapshot(marks);
     }
 
     /// Restores those copies of a saved item that fall in `sketch`. Items must be restored oldest first.

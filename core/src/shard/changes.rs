@@ -11,7 +11,6 @@ use crate::base::clock::Clock;
 use crate::index::rank::{Match, RankedList, Removal, RemovalCause};
 use crate::kernels::prefetch;
 use crate::message::batch::LogicalTime;
-use crate::message::checkpoint::StateEntry;
 use crate::message::shard_batch::{ShardBatch, ShardOp, Step};
 use crate::record::{Id, Top};
 use crate::sketch::Bucket;
@@ -193,9 +192,8 @@ impl Shard {
             }
             ShardOp::Save => {
                 let cells = self.reviews.as_ref().zip(self.local_index.cell_finder());
-                let cells = cells.map(|(reviews, finder)| StateEntry::Cells(reviews.save(finder).into()));
-                let items = self.local_index.snapshot().map(StateEntry::Item);
-                *self.snapshot.get_mut() = Some(Box::new(cells.into_iter().chain(items)));
+                *self.saved_cells.get_mut() = cells.map(|(reviews, finder)| reviews.save(finder).into());
+                self.local_index.begin_snapshot();
                 None
             }
             ShardOp::RestoreCells(state) => {

@@ -42,7 +42,8 @@ use crate::index::rank::RankedList;
 use crate::index::store::{Slot, Version};
 use crate::index::{LocalIndex, PlacedQuery};
 use crate::message::batch::{LogicalTime, StandingId};
-use crate::message::checkpoint::Snapshot;
+use crate::message::cell_state::CellState;
+use crate::message::checkpoint::{Snapshot, StateEntry};
 use crate::message::shard_batch::{ShardBatch, ShardOp, ShardReply};
 use crate::sketch::model::Model;
 
@@ -90,8 +91,8 @@ pub struct Shard {
     /// Whether the last round has swept the index, in the hope that the job need not fail for lack of memory.
     has_swept_to_fit: bool,
     stopwatch: Stopwatch,
-    /// The snapshot made at the last save, until it is taken.
-    snapshot: Mutex<Option<Snapshot>>,
+    /// The codebook as it was at the last save, until the snapshot is taken.
+    saved_cells: Mutex<Option<Box<CellState>>>,
 }
 
 impl Shard {
@@ -117,7 +118,7 @@ impl Shard {
             budget_share: BudgetShare::of_threads(&model.budget, threads),
             has_swept_to_fit: false,
             stopwatch,
-            snapshot: Mutex::default(),
+            saved_cells: Mutex::default(),
             model,
         }
     }
@@ -259,7 +260,8 @@ impl Shard {
 
     /// Takes the shard's items as they were at the last [`crate::message::batch::Operation::Save`].
     pub fn take_snapshot(&self) -> Option<Snapshot> {
-        self.snapshot.lock().take()
+        let items = self.local_index.store().take_snapshot()?.map(StateEntry::Item);
+        Some(Box::new(self.saved_cells.lock().take().map(StateEntry::Cells).into_iter().chain(items)))
     }
 
     /// The half-life of copies under eviction for lack of memory, if the shard has had to evict.

@@ -7,6 +7,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::round::Phase;
 use super::{Review, Shard, ShardResults, ShardSample};
+use crate::message::checkpoint::Snapshot;
 use crate::message::shard_batch::{ShardBatch, ShardReply};
 
 /// A call that a [`SharedShard`] needs to have made.
@@ -127,6 +128,13 @@ impl SharedShard {
     /// Answers a direct query on the store's owner, from the index as it was when the last round ended.
     pub fn answer_direct(&self, shard_batch: ShardBatch) -> ShardReply {
         self.shard.read().answer_direct(shard_batch)
+    }
+
+    /// Takes the snapshot of the last save, on any thread. The shard goes on working between the pieces that
+    /// this copies.
+    pub fn take_snapshot(&self) -> Option<Snapshot> {
+        while self.shard.read().local_index.store().continue_snapshot() {}
+        self.shard.read().take_snapshot()
     }
 
     /// The shard, to read its counts.

@@ -120,7 +120,7 @@ impl PartialOrd for Match {
 /// The best matches for one query, from one shard or from all.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RankedList {
-    /// The query's position among the queries of its batch.
+    /// The query's [number](crate::message::parcel::ParcelLabel::query_number) in its batch.
     pub query: u32,
     /// The most matches that the query wants.
     pub top: Top,

@@ -3,6 +3,7 @@
 //! Invariant: an item lives exactly as long as its last copy, and its slot is not reused until a sweep has
 //! removed every reference to it. A stale reference therefore finds an empty slot, never another item.
 
+mod capture;
 mod history;
 mod ids;
 pub mod saved;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use self::capture::Capture;
 use self::history::History;
 pub(crate) use self::history::Version;
 use self::ids::Ids;
@@ -54,6 +56,8 @@ pub(crate) struct Store {
     pub(super) most_holders: usize,
     /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
+    /// The snapshot that is being copied, and the marks of its items.
+    capture: Mutex<Option<(Capture, RetentionStates)>>,
     by_id: Ids,
     /// The slots emptied since the last sweep began.
     emptied: Vec<Slot>,
@@ -90,6 +94,7 @@ impl Store {
             share: Mutex::new(1.0),
             most_holders: 1,
             snapshots: Arc::default(),
+            capture: Mutex::default(),
             item_bytes: 0,
             by_id: Ids::default(),
             emptied: Vec::new(),
@@ -176,7 +181,9 @@ impl Store {
         const SAMPLED: usize = 64;
         // A snapshot holds the items too but counts none of their memory, so keep the last estimate while
         // there is one.
-        if Arc::strong_count(&self.snapshots) == 1 {
+        if Arc::strong_count(&self.snapshots) == 1
+            && self.capture.try_lock().is_some_and(|capture| capture.is_none())
+        {
             let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
             let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
                 (count + 1.0, shares + 1.0 / item.holders().min(self.most_holders) as f64)
@@ -190,32 +197,58 @@ impl Store {
         (*self.share.lock() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
     }
 
-    /// The live items, oldest first. Sorting is put off until the first is read, so that it falls to the
-    /// snapshot's reader.
-    pub(crate) fn snapshot(&self, marks_of: RetentionStates) -> impl Iterator<Item = SavedItem> + use<> {
-        const AHEAD: usize = 16;
-        let mut items = Vec::with_capacity(self.len());
-        for (slot, item) in self.items() {
-            self.prefetch(slot + AHEAD as Slot);
-            if !item.is_representative() {
-                items.push((self.serial(slot), slot, item.clone()));
-            }
+    /// Begins a snapshot of the live items, in place of any that has not been taken.
+    pub(crate) fn begin_snapshot(&mut self, marks_of: RetentionStates) {
+        *self.capture.get_mut() = Some((Capture::new(self.slots(), self.len(), self.stride), marks_of));
+    }
+
+    /// Copies the next few slots into the snapshot. Returns false once all have been.
+    pub(crate) fn continue_snapshot(&self) -> bool {
+        /// These take some tens of microseconds, during which the store cannot change.
+        const SLOTS_AT_A_TIME: usize = 1024;
+        const AHEAD: Slot = 16;
+        let Some((capture, _)) = &mut *self.capture.lock() else { return false };
+        for _ in 0..SLOTS_AT_A_TIME {
+            let Some(slot) = capture.next_slot() else { return false };
+            self.prefetch(slot + AHEAD);
+            let copies = &self.copies[slot as usize * self.stride..][..self.stride];
+            capture.add(slot, self.serial(slot), self.get(slot), copies);
         }
-        let (copies, stride) = (self.copies.clone(), self.stride);
-        let token = Arc::clone(&self.snapshots);
+        true
+    }
+
+    /// Completes and takes the snapshot, oldest item first. Sorting is put off until the first is read, when
+    /// the store is no longer borrowed.
+    pub(crate) fn take_snapshot(&self) -> Option<impl Iterator<Item = SavedItem> + use<>> {
+        while self.continue_snapshot() {}
+        let (Capture { mut items, copies, .. }, marks_of) = self.capture.lock().take()?;
+        let (stride, token) = (self.stride, Arc::clone(&self.snapshots));
         let sorted = std::iter::once_with(move || {
             items.sort_unstable_by_key(|&(serial, ..)| serial);
             items
         });
-        sorted.flatten().map(move |(serial, slot, item)| {
+        Some(sorted.flatten().map(move |(serial, slot, position, item)| {
             // Mentioning the token moves it into the closure, so it lives as long as the snapshot.
             let _captured = &token;
-            let tables = table_set::tables_in(&copies[slot as usize * stride..][..stride]).collect();
+            let tables = table_set::tables_in(&copies[position as usize * stride..][..stride]).collect();
             SavedItem { serial, item, tables, marks: marks_of(slot) }
-        })
+        }))
+    }
+
+    /// Lets any snapshot that is being copied keep `slot` as it is. It must be called before the slot's item,
+    /// serial or copies change.
+    #[inline]
+    fn before_change(&mut self, slot: Slot) {
+        if let Some((capture, _)) = self.capture.get_mut()
+            && capture.claim(slot)
+        {
+            let copies = &self.copies[slot as usize * self.stride..][..self.stride];
+            capture.add(slot, self.serials[slot as usize], self.items[slot as usize].as_ref(), copies);
+        }
     }
 
     fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
+        self.before_change(slot);
         &mut self.copies[slot as usize * self.stride..][..self.stride]
     }
 
@@ -289,6 +322,7 @@ impl Store {
 
     /// Puts `item` in `slot`, in place of what it holds. Every change to `items` goes through here.
     fn set(&mut self, slot: Slot, item: Option<Item>) {
+        self.before_change(slot);
         self.item_bytes += item.as_ref().map_or(0, Item::bytes);
         let before = std::mem::replace(&mut self.items[slot as usize], item);
         self.item_bytes -= before.as_ref().map_or(0, Item::bytes);
@@ -344,8 +378,8 @@ impl Store {
             self.copies.resize(self.items.len() * self.stride, 0);
             (self.items.len() - 1) as Slot
         });
-        self.serials[slot as usize] = self.latest_serial;
         self.set(slot, Some(item));
+        self.serials[slot as usize] = self.latest_serial;
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
         slot
