@@ -61,7 +61,8 @@ impl SingleWorker {
     /// Turns each interest of `batch` that changes its item into a renewal, with that item's content.
     fn resolve_interests(&mut self, batch: &mut Batch) {
         let Some((tracker, catalogue)) = &mut self.interests else { return };
-        for operation in tracker.apply(interest_events(batch, self.model.plan(), 1).into_iter().flatten()) {
+        for operation in tracker.apply(interest_events(batch, self.model.plan(), 0, 1).into_iter().flatten())
+        {
             match operation {
                 CatalogueOp::Keep(version, Some(original)) => {
                     catalogue.insert(version, original);
@@ -69,8 +70,8 @@ impl SingleWorker {
                 CatalogueOp::Keep(version, None) => {
                     catalogue.remove(&version);
                 }
-                CatalogueOp::Fetch(version, index, renewal) => {
-                    batch.renew(index, renewal, Arc::clone(&catalogue[&version]));
+                CatalogueOp::Fetch(version, address, renewal) => {
+                    batch.renew(address.index as usize, renewal, Arc::clone(&catalogue[&version]));
                 }
             }
         }

@@ -21,7 +21,7 @@ use crate::message::checkpoint::StateEntry;
 use crate::plan::{IndexOptions, Plan};
 use crate::record::{Content, Limits, Question, Term, Top};
 use crate::route::Router;
-use crate::route::hot_terms::HotTerms;
+use crate::route::hot_terms::{HotTerms, PrefixSampler};
 use crate::route::probe::SelectionStats;
 use crate::shard::{
     Review, Shard, ShardInbox, ShardOutbox, ShardResults, ShardSample, SharedShard, StandingUpdate, Wakeup,
@@ -208,7 +208,7 @@ enum TestWorkers {
 
 /// Several workers, whose calls are made in a seeded random order.
 struct TestCluster {
-    hot_terms: Option<HotTerms>,
+    hot_terms: Option<(PrefixSampler, HotTerms)>,
     router: Router,
     shards: Vec<SharedShard>,
     rng: ChaCha8Rng,
@@ -229,7 +229,7 @@ impl TestCluster {
             Duration::from_secs(READINGS.fetch_add(1, Ordering::Relaxed))
         };
         Self {
-            hot_terms: HotTerms::new(model),
+            hot_terms: PrefixSampler::new(model).map(|sampler| (sampler, HotTerms::new(model))),
             router: Router::new(Arc::clone(model), SelectionStats::new(model)),
             shards: (0..model.shards()).map(|_| Shard::new(Arc::clone(model), stopwatch).into()).collect(),
             rng: ChaCha8Rng::seed_from_u64(0),
@@ -238,7 +238,8 @@ impl TestCluster {
 
     /// The results of each shard for `batch`.
     fn apply(&mut self, mut batch: Batch) -> Vec<ShardResults> {
-        self.hot_terms.iter_mut().for_each(|hot_terms| hot_terms.split(&mut batch));
+        batch.term_splits =
+            self.hot_terms.as_mut().map(|(sampler, hot_terms)| hot_terms.split([sampler.sample(&batch)]));
         let inbox = |part| ShardInbox { batches: vec![part], samples: Vec::new() };
         let mut inboxes: Vec<_> = self.router.route(&batch).map(inbox).collect();
         let events: RefCell<Vec<_>> = (0..inboxes.len())

@@ -239,18 +239,29 @@ impl FromStr for Kernels {
 /// Starts loading `value`'s cache line, so that a later read does not wait for memory.
 #[inline]
 pub(crate) fn prefetch<T>(value: &T) {
+    prefetch_line(std::ptr::from_ref(value).cast());
+}
+
+/// The same for a `value` in an array that is read in order. With its successors, that covers every line.
+#[inline]
+pub fn prefetch_element<T>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<i8>();
+    (0..size_of::<T>()).step_by(64).for_each(|offset| prefetch_line(start.wrapping_add(offset)));
+}
+
+#[inline]
+fn prefetch_line(address: *const i8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch neither reads nor faults.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+        _mm_prefetch::<_MM_HINT_T0>(address);
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch neither reads nor faults, and changes no register.
     unsafe {
-        let address = std::ptr::from_ref(value);
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    let _ = value;
+    let _ = address;
 }

@@ -3,5 +3,6 @@
 pub mod batch;
 pub mod cell_state;
 pub mod checkpoint;
+pub mod parcel;
 pub mod shard_batch;
-pub(crate) mod term_splits;
+pub mod term_splits;

@@ -1,13 +1,17 @@
 //! One shard's part of a batch.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
+use std::vec;
 
 use serde::{Deserialize, Serialize};
 
 use super::batch::StandingId;
 use super::cell_state::CellState;
+use super::parcel::ParcelLabel;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
@@ -41,8 +45,7 @@ pub(crate) enum ShardOp {
         arrivals: u32,
         tables: TableSet,
     },
-    /// Return the item with this id. Here and below, `number` is the position of the record among the
-    /// lookups, searches and audits of its batch.
+    /// Return the item with this id. Here and below, `number` is from [`ParcelLabel::query_number`].
     Lookup {
         number: u32,
         id: Id,
@@ -99,6 +102,8 @@ pub struct ShardBatch {
     pub(crate) buckets: Vec<Bucket>,
     /// The clock after the batch. A shard needs it to expire items on time even if it got no step.
     pub(crate) end: Clock,
+    /// The parcel that the steps are from.
+    pub label: ParcelLabel,
     /// The requests that the batch's queries sent to this shard. The shard adds them to its stats.
     pub(crate) messages: u64,
     /// Hops in the simulated peer-to-peer network, for the shard's stats. Each query's hops are charged to
@@ -126,6 +131,38 @@ impl ShardBatch {
         Self { end, ..std::mem::replace(self, Self { steps, buckets, ..Self::default() }) }
     }
 
+    /// Joins a shard's `parts` of all the parcels of one batch, in stream order.
+    pub fn join(mut parts: Vec<Self>) -> Self {
+        if parts.len() <= 1 {
+            return parts.pop().unwrap_or_default();
+        }
+        let steps = Vec::with_capacity(parts.iter().map(|part| part.steps.len()).sum());
+        let mut whole = Self { steps, end: parts[0].end, ..Self::default() };
+        let mut rests = Vec::new();
+        for mut part in parts {
+            whole.messages += part.messages;
+            whole.hops += part.hops;
+            whole.unindexed += part.unindexed;
+            whole.routing += part.routing;
+            rests.push((whole.buckets.len() as u32, part.steps.into_iter()));
+            whole.buckets.append(&mut part.buckets);
+        }
+        let head = |(part, (_, rest)): (usize, &(u32, vec::IntoIter<Step>))| {
+            Some(Reverse((rest.as_slice().first()?.index, part)))
+        };
+        let mut heads: BinaryHeap<_> = rests.iter().enumerate().filter_map(head).collect();
+        while let Some(Reverse((_, part))) = heads.pop() {
+            let (offset, rest) = &mut rests[part];
+            let until = heads.peek().map_or(u32::MAX, |&Reverse((index, _))| index);
+            let run = rest.as_slice().iter().take_while(|step| step.index < until).count();
+            let moved =
+                |step: Step| Step { sketch: step.sketch.start + *offset..step.sketch.end + *offset, ..step };
+            whole.steps.extend(rest.take(run).map(moved));
+            heads.extend(head((part, &rests[part])));
+        }
+        whole
+    }
+
     /// Adds to `stats` what it has cost to route the batch.
     pub(crate) fn add_costs_to(&self, stats: &mut Stats) {
         stats.messages += self.messages;
@@ -144,13 +181,13 @@ impl ShardBatch {
         self.buckets.len() > self.assigned_buckets() as usize
     }
 
-    /// Tells the shard of an item that has entered `tables` elsewhere. If it `may_merge`, and the last step
-    /// told of others like it, that step is moved on to this `position` and stands for them all.
-    pub(crate) fn count_arrival(&mut self, position: (u32, Clock), tables: &TableSet, may_merge: bool) {
+    /// Tells the shard of an item that has entered `tables` elsewhere. If the last step told of others like it,
+    /// and its index is at least `merges_from`, that step is moved on to this `position` and stands for them all.
+    pub(crate) fn count_arrival(&mut self, position: (u32, Clock), tables: &TableSet, merges_from: u32) {
         match self.steps.last_mut() {
             Some(Step {
                 index, clock, change: ShardOp::CountArrivals { arrivals, tables: same }, ..
-            }) if may_merge && same == tables => {
+            }) if *index >= merges_from && same == tables => {
                 (*index, *clock) = position;
                 *arrivals += 1;
             }

@@ -8,7 +8,7 @@ use crate::record::Term;
 /// How the hot terms are divided, from some batch on. Splits only widen as the stream goes on, so a query
 /// visits every zone in which an earlier item may have been put.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum TermSplits {
+pub enum TermSplits {
     /// The number of consecutive zones over which each hot term is split, from its own.
     Some(HashMap<Term, usize>),
     /// Every term is split over all zones. An item then needs only the zone of its id.

@@ -7,12 +7,13 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::term_zones::TermZones;
 use crate::base::hash;
 use crate::item::encode::Encoder;
 use crate::item::{Attributes, Item};
-use crate::message::batch::{Batch, Operation};
+use crate::message::batch::{Batch, BatchRecord, Operation};
 use crate::message::checkpoint::StateEntry;
 use crate::message::term_splits::TermSplits;
 use crate::record::Term;
@@ -34,49 +35,47 @@ const MOST_VISITED: f64 = 0.75;
 /// And they are once this share of the process's memory is used, since copies would crowd other items out.
 const MOST_MEMORY: f64 = 0.5;
 
-/// Watches a stream's batches, in order, and gives each the splits by which it is to be routed.
-pub struct HotTerms {
-    model: Arc<Model>,
-    encoder: Encoder,
-    term_zones: TermZones,
-    splits: Arc<TermSplits>,
-    /// The number of items that the stream has had, with those that were restored.
-    items: u64,
-    /// The number of sampled items that have each term in their prefixes.
-    counts: HashMap<Term, usize>,
-    sampled: usize,
+/// The prefixes of the sampled items of one parcel.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct PrefixSample {
+    /// The terms of each item's prefix.
+    prefixes: Vec<Vec<Term>>,
 }
 
-impl HotTerms {
+/// Samples the parcels that one worker routes.
+pub struct PrefixSampler {
+    encoder: Encoder,
+    term_zones: TermZones,
+    /// The number of items that the worker has had, with those that were restored.
+    items: u64,
+}
+
+impl PrefixSampler {
     /// `None` unless the shards of `model` hold items by their terms.
     pub fn new(model: &Arc<Model>) -> Option<Self> {
-        Some(Self {
-            term_zones: TermZones::new(model)?,
-            model: Arc::clone(model),
-            encoder: model.encoder(),
-            splits: Arc::default(),
-            items: 0,
-            counts: HashMap::new(),
-            sampled: 0,
-        })
+        Some(Self { term_zones: TermZones::new(model)?, encoder: model.encoder(), items: 0 })
     }
 
-    /// Samples the items of the next `batch`, and gives it the splits.
-    pub fn split(&mut self, batch: &mut Batch) {
-        let budget = &self.model.budget;
-        if budget.used() as f64 > MOST_MEMORY * budget.allowance() as f64 {
-            self.splits = Arc::new(TermSplits::All);
-        }
-        for record in &batch.records {
-            if let Some(item) = self.sample(&record.operation) {
-                self.count(&item);
-            }
-        }
-        batch.term_splits = Some(Arc::clone(&self.splits));
+    /// Samples the items of `batch`.
+    pub fn sample(&mut self, batch: &Batch) -> PrefixSample {
+        /// Only an item that is far longer than the usual has a longer prefix.
+        const MOST_COUNTED_TERMS: usize = 64;
+        let prefix_of = |record: &BatchRecord| {
+            let item = self.sampled_item(&record.operation)?;
+            Some(
+                self.term_zones
+                    .prefix(&item)
+                    .iter()
+                    .take(MOST_COUNTED_TERMS)
+                    .map(|entry| entry.term)
+                    .collect(),
+            )
+        };
+        PrefixSample { prefixes: batch.records.iter().filter_map(prefix_of).collect() }
     }
 
     /// The item of `operation`, if it has one that is in the sample.
-    fn sample(&mut self, operation: &Operation) -> Option<Item> {
+    fn sampled_item(&mut self, operation: &Operation) -> Option<Item> {
         match operation {
             Operation::Insert { content, .. } => self
                 .next_is_sampled()
@@ -93,21 +92,41 @@ impl HotTerms {
     /// from following any period of the stream.
     fn next_is_sampled(&mut self) -> bool {
         self.items += 1;
-        hash::mix(self.items).is_multiple_of(STRIDE) && !matches!(*self.splits, TermSplits::All)
+        hash::mix(self.items).is_multiple_of(STRIDE)
+    }
+}
+
+/// Takes the samples of each batch in turn, and decides the splits by which all its parcels are routed.
+pub struct HotTerms {
+    model: Arc<Model>,
+    splits: Arc<TermSplits>,
+    /// The number of sampled items that have each term in their prefixes.
+    counts: HashMap<Term, usize>,
+    sampled: usize,
+}
+
+impl HotTerms {
+    /// Starts with no term split.
+    pub fn new(model: &Arc<Model>) -> Self {
+        Self { model: Arc::clone(model), splits: Arc::default(), counts: HashMap::new(), sampled: 0 }
     }
 
-    fn count(&mut self, item: &Item) {
-        /// Only an item that is far longer than the usual has a longer prefix.
-        const MOST_COUNTED_TERMS: usize = 64;
-        for entry in self.term_zones.prefix(item).iter().take(MOST_COUNTED_TERMS) {
-            *self.counts.entry(entry.term).or_default() += 1;
+    /// The splits for the next batch, whose parcels have these `samples`.
+    pub fn split(&mut self, samples: impl IntoIterator<Item = PrefixSample>) -> Arc<TermSplits> {
+        let budget = &self.model.budget;
+        if budget.used() as f64 > MOST_MEMORY * budget.allowance() as f64 {
+            self.splits = Arc::new(TermSplits::All);
         }
-        self.sampled += 1;
-        if self.sampled == SAMPLE {
-            self.review();
-            self.sampled = 0;
-            self.counts.clear();
+        for prefix in samples.into_iter().flat_map(|sample| sample.prefixes) {
+            prefix.into_iter().for_each(|term| *self.counts.entry(term).or_default() += 1);
+            self.sampled += 1;
+            if self.sampled == SAMPLE {
+                self.review();
+                self.sampled = 0;
+                self.counts.clear();
+            }
         }
+        Arc::clone(&self.splits)
     }
 
     /// Widens the splits of the terms that are hot in the sample.

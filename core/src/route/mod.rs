@@ -22,9 +22,10 @@ use crate::index::rank::RemovalCause;
 use crate::item::encode::Encoder;
 use crate::item::hashes::ItemHashes;
 use crate::item::{Attributes, Item, Subject};
-use crate::message::batch::{Batch, BatchRecord, Operation, Renewal};
+use crate::message::batch::{Batch, BatchRecord, Operation, PlacedRecord, Reindexed, Renewal};
 use crate::message::cell_state::MILESTONE_ITEMS;
 use crate::message::checkpoint::StateEntry;
+use crate::message::parcel::ParcelLabel;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
 use crate::plan::{ExpiryCause, Plan};
 use crate::record::{Content, Id, Kind, Limits, Question};
@@ -56,8 +57,10 @@ pub struct Router {
     dedup_question: Option<Arc<Question>>,
     /// The current record's index in its batch, and the clock after it.
     position: (u32, Clock),
-    /// Whether the stream has had a standing query, by the end of the current batch.
-    has_standing: bool,
+    /// The least index of a step that may stand for later arrivals too. No step may be moved past a record of
+    /// another parcel, and none at all once there are standing queries, which must lose each match at the
+    /// record that has pushed it out.
+    merges_from: u32,
     /// Set if the shards hold items by their terms.
     term_zones: Option<TermZones>,
     /// The current record's sketch.
@@ -65,8 +68,9 @@ pub struct Router {
     fan_out: FanOut,
     /// The shards that [`Router::send`] sends to, as set by the last `address_*` call.
     receivers: Vec<usize>,
-    /// The number of lookups, searches and audits so far in the batch.
-    next_query_number: u32,
+    label: ParcelLabel,
+    /// The number of lookups, searches and audits so far in the parcel.
+    queries: u32,
     shard_batches: Vec<ShardBatch>,
 }
 
@@ -77,12 +81,13 @@ impl Router {
             encoder: model.encoder(),
             dedup_question: model.plan.dedup.map(|limits| Question::of_item(limits).into()),
             position: Default::default(),
-            has_standing: false,
+            merges_from: 0,
             term_zones: TermZones::new(&model),
             sketch: Sketch::default(),
             fan_out: FanOut::new(&model.plan),
             receivers: Vec::new(),
-            next_query_number: 0,
+            label: ParcelLabel::default(),
+            queries: 0,
             shard_batches: vec![ShardBatch::default(); model.shards()],
             model,
             selection,
@@ -97,13 +102,16 @@ impl Router {
 
     /// Returns one batch for each shard, in shard order. Content that is not of the plan's kind is ignored.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
-        self.next_query_number = 0;
-        self.position.1 = batch.start;
-        self.has_standing = batch.has_standing;
+        (self.label, self.queries, self.merges_from) = (batch.label, 0, 0);
         self.term_zones.iter_mut().for_each(|term_zones| term_zones.follow(batch));
-        for ((index, clock, record), &has_new_id) in batch.steps().zip(&batch.has_new_id) {
-            batch.prefetch_after(index);
-            let (_, before) = std::mem::replace(&mut self.position, (index, clock));
+        for (position, (PlacedRecord { index, before, clock, record }, &has_new_id)) in
+            batch.steps().zip(&batch.has_new_id).enumerate()
+        {
+            batch.prefetch_after(position);
+            if batch.has_standing || index != self.position.0 + 1 {
+                self.merges_from = index;
+            }
+            self.position = (index, clock);
             self.route_record(record, has_new_id);
             if self.model.plan.has_cells()
                 && record.operation.counts_as_item()
@@ -119,8 +127,8 @@ impl Router {
                 }
             }
         }
-        let end = batch.clock();
-        self.shard_batches.iter_mut().map(move |shard_batch| shard_batch.take(end))
+        let (end, label) = (batch.clock(), batch.label);
+        self.shard_batches.iter_mut().map(move |shard_batch| ShardBatch { label, ..shard_batch.take(end) })
     }
 
     /// Routes one search outside any batch, to every holder of each bucket or zone that it needs. All shards
@@ -194,9 +202,10 @@ impl Router {
             }
             Operation::Delete => self.send_item(id, None, EarlierItem::Removed(RemovalCause::Deleted)),
             Operation::Lookup => {
-                self.broadcast(ShardOp::Lookup { number: self.next_query_number, id: id.clone() });
-                self.next_query_number += 1;
+                let number = self.next_query_number();
+                self.broadcast(ShardOp::Lookup { number, id: id.clone() });
             }
+            Operation::SearchLike { .. } => _ = self.next_query_number(),
             Operation::Search { sought, question, answer, standing_id } => {
                 let query = self.encode_query(id, *time, sought);
                 if let Some((standing_id, query)) = standing_id.zip(query.clone()) {
@@ -208,16 +217,12 @@ impl Router {
                 }
             }
             Operation::Audit(content, question) => {
+                let number = self.next_query_number();
                 if let Some(query) =
                     self.encode(id, Attributes { time: *time, ..Attributes::default() }, content)
                 {
-                    self.broadcast(ShardOp::Audit {
-                        number: self.next_query_number,
-                        query,
-                        question: Arc::clone(question),
-                    });
+                    self.broadcast(ShardOp::Audit { number, query, question: Arc::clone(question) });
                 }
-                self.next_query_number += 1;
             }
             &Operation::RemoveStanding(standing_id) => self.broadcast(ShardOp::RemoveStanding(standing_id)),
             Operation::Save => {
@@ -225,6 +230,12 @@ impl Router {
                 self.broadcast(ShardOp::Save);
             }
             Operation::Restore(state_entry) => self.restore(state_entry),
+            Operation::Reindex(reindexed) => {
+                let Reindexed { item, arrival } = Reindexed::clone(reindexed);
+                self.model.sketch(item.vector(), &mut self.sketch);
+                self.shard_batches[0].unindexed += u64::from(arrival.tables.is_empty());
+                self.send_item(&item.name().into(), Some((item, arrival)), EarlierItem::None);
+            }
             Operation::Interest { .. } | Operation::Track(_) | Operation::Pass => {}
         }
     }
@@ -306,8 +317,7 @@ impl Router {
                     let tables = tables.cloned().unwrap_or_default();
                     shard_batch.push(self.position, ShardOp::Withdraw { id: id.clone(), tables, cause });
                 } else if let Some(tables) = counted {
-                    // A standing query must lose each match at the record that has pushed it out.
-                    shard_batch.count_arrival(self.position, tables, !self.has_standing);
+                    shard_batch.count_arrival(self.position, tables, self.merges_from);
                 }
             }
         }
@@ -320,12 +330,17 @@ impl Router {
     /// Sends a search to its shards. It takes a query number even if `query` is `None`, so that later answers
     /// keep their numbers.
     fn send_query(&mut self, query: Option<Item>, question: Arc<Question>) {
+        let number = self.next_query_number();
         if let Some(query) = query {
             self.address_searchers(&query, &question, Redundancy::OneHolder);
             self.count_query_cost();
-            self.send(ShardOp::Search { number: self.next_query_number, query, question });
+            self.send(ShardOp::Search { number, query, question });
         }
-        self.next_query_number += 1;
+    }
+
+    fn next_query_number(&mut self) -> u32 {
+        self.queries += 1;
+        self.label.query_number(self.queries - 1)
     }
 
     /// Gives each of the item's buckets to all the shards that hold it, and makes those shards the

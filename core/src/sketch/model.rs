@@ -70,6 +70,11 @@ impl Model {
         self.shard_threads
     }
 
+    /// The processes, and the workers of each.
+    pub fn layout(&self) -> ClusterLayout {
+        self.layout
+    }
+
     /// The number of shards, over all processes.
     pub fn shards(&self) -> usize {
         self.workers() / self.shard_threads

@@ -109,9 +109,29 @@ impl Analysis {
         }
         Ok(())
     }
+}
 
-    /// Whether `content` is text that looks like HTML, and this analysis would count its markup as words.
-    pub fn overlooks_html_in(&self, content: &Content) -> bool {
-        !self.is_html && matches!(&content.0, Form::Text(text) if markup::looks_like_html(text))
+/// Looks for the first text with HTML that an analysis would count as words.
+#[derive(Default)]
+pub struct HtmlWatch {
+    seen: u64,
+    has_noticed: bool,
+}
+
+impl HtmlWatch {
+    /// Whether `content` is the first such text that is looked at.
+    #[inline]
+    pub fn notices(&mut self, analysis: &Analysis, content: &Content) -> bool {
+        /// Looking at every text would slow a run by 2%. So this many are all looked at, and then one in each
+        /// stride, which is prime so as to share no period with the stream.
+        const ALL_READ: u64 = 20_000;
+        const STRIDE: u64 = 31;
+        self.seen += 1;
+        let is_read = !self.has_noticed && (self.seen <= ALL_READ || self.seen.is_multiple_of(STRIDE));
+        let is_html = is_read
+            && !analysis.is_html
+            && matches!(&content.0, Form::Text(text) if markup::looks_like_html(text));
+        self.has_noticed |= is_html;
+        is_html
     }
 }

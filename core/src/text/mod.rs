@@ -13,7 +13,7 @@ mod templates;
 mod tests;
 mod weights;
 
-pub use analysis::Analysis;
+pub use analysis::{Analysis, HtmlWatch};
 pub(crate) use analyzer::Analyzer;
 pub use counter::FrequencyCounter;
 pub use language::Language;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::item::{OriginalItem, Subject};
-use crate::message::batch::{Batch, Operation};
+use crate::message::batch::{Batch, Operation, PlacedRecord, Reindexed};
 use crate::message::checkpoint::StateEntry;
 use crate::plan::{ExpiryCause, Plan};
 use crate::record::Id;
@@ -20,20 +20,31 @@ pub(super) enum InterestEventKind {
     Interest(Option<Arc<OriginalItem>>, Option<f32>),
     Save,
     Restore(Box<StateEntry>),
+    Reindex(Box<Reindexed>),
+}
+
+/// Where a record waits for the tracker's decision.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RecordAddress {
+    /// The record's index in its batch.
+    pub index: u32,
+    /// The worker that has the record's parcel.
+    pub worker: u32,
 }
 
 /// A record of a batch, reduced to what the tracker of its id needs.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct InterestEvent {
-    pub(super) index: u32,
+    /// Where the record is. Events are applied in this order.
+    pub address: RecordAddress,
     pub(super) clock: Clock,
     pub(super) id: Id,
     pub(super) event: InterestEventKind,
 }
 
-/// Splits `batch` into a list of events for each tracker, in stream order. Some policies use only the first
-/// tracker, and then there is only one list.
-pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<InterestEvent>> {
+/// Splits `batch`, which `worker` has, into a list of events for each tracker, in stream order. Some policies
+/// use only the first tracker, and then there is only one list.
+pub fn interest_events(batch: &Batch, plan: &Plan, worker: u32, trackers: usize) -> Vec<Vec<InterestEvent>> {
     if batch.is_untracked {
         return Vec::new();
     }
@@ -44,7 +55,8 @@ pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<I
         trackers
     };
     let mut by_tracker = vec![Vec::new(); trackers];
-    for (index, clock, record) in batch.steps() {
+    for PlacedRecord { index, clock, record, .. } in batch.steps() {
+        let address = RecordAddress { index, worker };
         let mut id = record.id.clone();
         let event = match &record.operation {
             Operation::Insert { content, quality, has_all_copies, meta, .. } => InterestEventKind::Insert {
@@ -69,8 +81,12 @@ pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<I
                 };
                 InterestEventKind::Restore(state_entry.clone())
             }
+            Operation::Reindex(reindexed) => {
+                id = reindexed.item.name().into();
+                InterestEventKind::Reindex(reindexed.clone())
+            }
             Operation::Save => {
-                let save = InterestEvent { index, clock, id, event: InterestEventKind::Save };
+                let save = InterestEvent { address, clock, id, event: InterestEventKind::Save };
                 for events in &mut by_tracker {
                     events.push(save.clone());
                 }
@@ -78,7 +94,7 @@ pub fn interest_events(batch: &Batch, plan: &Plan, trackers: usize) -> Vec<Vec<I
             }
             _ => continue,
         };
-        by_tracker[hash::share_of(&id, trackers)].push(InterestEvent { index, clock, id, event });
+        by_tracker[hash::share_of(&id, trackers)].push(InterestEvent { address, clock, id, event });
     }
     by_tracker
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use self::events::InterestEventKind;
-pub use self::events::{InterestEvent, interest_events};
+pub use self::events::{InterestEvent, RecordAddress, interest_events};
 use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
@@ -45,8 +45,8 @@ pub type ItemVersion = (Id, u64);
 pub enum CatalogueOp {
     /// Store this version's content, or drop it if that is `None`.
     Keep(ItemVersion, Option<Arc<OriginalItem>>),
-    /// Attach this version's content to the renewal for the record at this index of the batch.
-    Fetch(ItemVersion, u32, Renewal),
+    /// Attach this version's content to the renewal for the record at this address.
+    Fetch(ItemVersion, RecordAddress, Renewal),
 }
 
 impl InterestState {
@@ -109,11 +109,14 @@ impl InterestTracker {
         let mut catalogue_ops: Vec<_> =
             self.retired.drain(..).map(|version| CatalogueOp::Keep(version, None)).collect();
         let mut last = Clock::default();
-        for InterestEvent { index, clock, id, event } in events {
+        for InterestEvent { address, clock, id, event } in events {
             last = clock;
             self.copies.forget(clock);
             // An item that is being restored has no copies yet, and must not be dropped for that reason.
-            let is_record = !matches!(event, InterestEventKind::Save | InterestEventKind::Restore(_));
+            let is_record = !matches!(
+                event,
+                InterestEventKind::Save | InterestEventKind::Restore(_) | InterestEventKind::Reindex(_)
+            );
             let known = if is_record { self.items.remove(&id) } else { None };
             let known = known.and_then(|tracked| self.keep_if_renewable(&id, tracked, clock));
             let (tracked, renewal) = match (event, known) {
@@ -123,6 +126,11 @@ impl InterestTracker {
                 }
                 (InterestEventKind::Restore(state_entry), _) => {
                     self.restore(id, *state_entry, clock, &mut catalogue_ops);
+                    continue;
+                }
+                (InterestEventKind::Reindex(reindexed), _) => {
+                    self.track_indexed(&id, &reindexed.item, clock, &mut catalogue_ops);
+                    self.copies.insert(id_only_item(&id), &reindexed.arrival, &self.items[&id].sketch);
                     continue;
                 }
                 (InterestEventKind::Insert { original, quality, has_all_copies }, known) => {
@@ -167,7 +175,7 @@ impl InterestTracker {
                 }
             };
             if let Some(renewal) = renewal {
-                catalogue_ops.push(CatalogueOp::Fetch((id.clone(), tracked.version), index, renewal));
+                catalogue_ops.push(CatalogueOp::Fetch((id.clone(), tracked.version), address, renewal));
             }
             self.items.insert(id, tracked);
             if self.items.len() >= self.next_check {
@@ -242,33 +250,32 @@ impl InterestTracker {
         clock: Clock,
         catalogue_ops: &mut Vec<CatalogueOp>,
     ) {
-        let (state, saved) = match state_entry {
-            StateEntry::Account(_, state) => (Some(*state), None),
-            StateEntry::Item(saved) if self.items.contains_key(&id) => (None, Some(saved)),
-            // The item has no tracked state, so it was indexed by a run without interests.
+        match state_entry {
+            StateEntry::Account(_, state) => {
+                let tracked = self.track(&id, *state, catalogue_ops);
+                if let Some(replaced) = self.items.insert(id.clone(), tracked) {
+                    self.retire(&id, &replaced);
+                }
+            }
             StateEntry::Item(saved) => {
-                let Attributes { time, quality, popularity, meta } = saved.item.attributes();
-                let original = OriginalItem {
-                    content: Subject::Item(Item::new(&id, Attributes::default(), saved.item.vector())),
-                    meta: meta.map(Box::from),
-                    time,
-                };
-                (
-                    Some(InterestState { popularity, ..InterestState::new(original.into(), quality, clock) }),
-                    Some(saved),
-                )
+                self.track_indexed(&id, &saved.item, clock, catalogue_ops);
+                self.copies.restore(SavedItem { item: id_only_item(&id), ..saved }, &self.items[&id].sketch);
             }
-            _ => return,
-        };
-        if let Some(state) = state {
-            let tracked = self.track(&id, state, catalogue_ops);
-            if let Some(replaced) = self.items.insert(id.clone(), tracked) {
-                self.retire(&id, &replaced);
-            }
+            _ => {}
         }
-        if let Some(saved) = saved {
-            self.copies.restore(SavedItem { item: id_only_item(&id), ..saved }, &self.items[&id].sketch);
+    }
+
+    /// Tracks a live `item`, unless it is tracked. It is not if a run without interests has indexed it.
+    fn track_indexed(&mut self, id: &Id, item: &Item, clock: Clock, catalogue_ops: &mut Vec<CatalogueOp>) {
+        if self.items.contains_key(id) {
+            return;
         }
+        let Attributes { time, quality, popularity, meta } = item.attributes();
+        let content = Subject::Item(Item::new(id, Attributes::default(), item.vector()));
+        let original = OriginalItem { content, meta: meta.map(Box::from), time };
+        let state = InterestState { popularity, ..InterestState::new(original.into(), quality, clock) };
+        let tracked = self.track(id, state, catalogue_ops);
+        self.items.insert(id.clone(), tracked);
     }
 
     /// Makes a new version of an item, and asks the catalogue to store its content. The caller adds the
