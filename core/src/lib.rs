@@ -34,6 +34,7 @@ pub mod index;
 pub mod item;
 pub mod kernels;
 pub mod message;
+pub mod migration;
 pub mod plan;
 pub mod record;
 pub mod route;

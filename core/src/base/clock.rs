@@ -142,6 +142,14 @@ impl Clock {
         Self { now: time, ..self }
     }
 
+    /// This clock with about the counts that it had after that many `arrivals`. They are exact if the stream has
+    /// had no interests.
+    pub(crate) fn at_arrival(self, arrivals: u64) -> Self {
+        let arrivals = arrivals.min(self.arrivals);
+        let items = u128::from(self.items) * u128::from(arrivals) / u128::from(self.arrivals.max(1));
+        Self { items: items as u64, arrivals, ..self }
+    }
+
     /// Whether at most `stretch` has passed since `then`.
     pub(crate) fn is_within(&self, stretch: Tick, then: Self) -> bool {
         match stretch {

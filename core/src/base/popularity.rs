@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Pod, Zeroable, Serialize, Deserialize)]
 #[repr(C)]
 pub struct Popularity {
-    score: f64,
+    pub(crate) score: f64,
     pub(crate) tick: i64,
 }
 

@@ -1,5 +1,6 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
+pub mod decode;
 pub(crate) mod encode;
 pub(crate) mod hashes;
 pub(crate) mod rng;

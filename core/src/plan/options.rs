@@ -1,6 +1,8 @@
 //! The index as a user describes it, and the checks that refuse settings which are out of range or contradict
 //! each other.
 
+use std::str::FromStr;
+
 use super::formulas::halves_of;
 use super::{Estimator, Extent, Family, Flips, KEY_BITS, MissRate, Partition, Probe, Retention};
 use crate::base::clock::Tick;
@@ -216,6 +218,42 @@ impl IndexOptions {
         }
     }
 
+    /// The options whose [`Self::settings`] are among these. Any that are missing have their defaults.
+    #[doc(hidden)]
+    pub fn from_settings(settings: &[(String, String)]) -> Self {
+        fn value<T: FromStr>(settings: &[(String, String)], flag: &str) -> Option<T> {
+            settings.iter().find(|(other, _)| other == flag)?.1.parse().ok()
+        }
+        let default = Self::default();
+        Self {
+            metric: value(settings, "--metric"),
+            recall: value(settings, "--recall").unwrap_or(default.recall),
+            family: value(settings, "--family"),
+            hashes: value(settings, "--hashes"),
+            tables: value(settings, "--tables"),
+            depth: value(settings, "--depth"),
+            exact_until: value(settings, "--exact-until"),
+            probe: value(settings, "--probe").unwrap_or(default.probe),
+            spread: value(settings, "--spread"),
+            reuse_hashes: value(settings, "--reuse-hashes").unwrap_or(default.reuse_hashes),
+            cache_near: value(settings, "--cache-near").unwrap_or(default.cache_near),
+            replicas: value(settings, "--replicas").unwrap_or(default.replicas),
+            estimator: value(settings, "--estimator"),
+            sample_size: value(settings, "--sample-size"),
+            miss_rate: value(settings, "--miss-rate"),
+            drop_rate: value(settings, "--drop-rate").unwrap_or(default.drop_rate),
+            exact: value(settings, "--exact").unwrap_or(default.exact),
+            seed: value(settings, "--seed").unwrap_or(default.seed),
+            tick: value(settings, "--tick").unwrap_or(default.tick),
+            retention: value(settings, "--retention").unwrap_or(default.retention),
+            ignore_quality: value(settings, "--ignore-quality").unwrap_or(default.ignore_quality),
+            partition: value(settings, "--partition"),
+            insertion_factor: value(settings, "--insertion-factor").unwrap_or(default.insertion_factor),
+            interest_decay: value(settings, "--interest-decay").unwrap_or(default.interest_decay),
+            interest_horizon: value(settings, "--interest-horizon"),
+        }
+    }
+
     fn check_probing(&self) -> Result<(), Invalid> {
         let probe = self.probe;
         let visits = if let Extent::Visits(count) = probe.extent() { count } else { 1 };
@@ -362,5 +400,24 @@ fn first_mistake(mistakes: &[(bool, &str)]) -> Result<(), Invalid> {
     match mistakes.iter().find(|&&(is_made, _)| is_made) {
         Some((_, message)) => Err(invalid!("{message}")),
         None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_option_is_read_back_from_its_setting() {
+        let values = "angular 0.9 minhash 3 7 0.5 11 best:4 distance:2 true true 2 sample 9 auto 0.25 true 5 \
+                      100items half-life:36h true id 0.5 0.75 2d";
+        let defaults = IndexOptions::default().settings();
+        let settings: Vec<_> = defaults
+            .iter()
+            .zip(values.split(' '))
+            .map(|((flag, _), value)| (flag.clone(), value.into()))
+            .collect();
+        assert_eq!(IndexOptions::from_settings(&settings).settings(), settings);
+        assert_eq!(IndexOptions::from_settings(&defaults), IndexOptions::default());
     }
 }

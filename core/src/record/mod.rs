@@ -3,6 +3,7 @@
 pub mod filter;
 mod question;
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -24,9 +25,20 @@ pub type Id = compact_str::CompactString;
 pub struct Term(pub(crate) u64);
 
 impl Term {
+    /// How the spelling begins that gives a term by its hash. Twelve hexadecimal digits follow.
+    const LITERAL: &str = "#term:";
+
     /// The term with this spelling.
+    #[inline]
     pub fn new(spelling: &str) -> Self {
-        Self::from_hash(hash::of_text(spelling))
+        let literal = spelling.strip_prefix(Self::LITERAL).filter(|digits| digits.len() == 12);
+        let hash = literal.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+        hash.map_or_else(|| Self::from_hash(hash::of_text(spelling)), Self)
+    }
+
+    /// A spelling of this term. The original one is not kept.
+    fn literal(self) -> String {
+        format!("{}{:012x}", Self::LITERAL, self.0)
     }
 
     pub(crate) fn from_hash(hash: u64) -> Self {
@@ -131,6 +143,22 @@ impl Content {
             Form::Set(members) => Self::set(members),
         };
         remade.as_ref() == Ok(self)
+    }
+
+    /// The standard key of this content in a record, and its value as JSON.
+    pub fn to_field(&self) -> (&'static str, String) {
+        let (key, json) = match &self.0 {
+            Form::Text(text) => ("text", serde_json::to_string(text)),
+            Form::Dense(values) => ("vector", serde_json::to_string(values)),
+            Form::Sparse(weights) => {
+                let weights = weights.iter().map(|&(term, weight)| (term.literal(), weight));
+                ("sparse", serde_json::to_string(&weights.collect::<BTreeMap<_, _>>()))
+            }
+            Form::Set(members) => {
+                ("set", serde_json::to_string(&members.iter().map(|term| term.literal()).collect::<Vec<_>>()))
+            }
+        };
+        (key, json.expect("strings and finite numbers are valid JSON"))
     }
 
     /// The kind of this content, which must match that of the run.

@@ -38,7 +38,11 @@ impl Arrival {
 
     /// Whether this is the item's own arrival, and not a renewal.
     pub(crate) fn is_first(&self) -> bool {
-        self.serial % 2 == 1
+        !Self::is_of_renewal(self.serial)
+    }
+
+    pub(crate) fn is_of_renewal(serial: u64) -> bool {
+        serial.is_multiple_of(2)
     }
 
     /// The renewal of an item by an interest. The item enters each table with probability quality times the

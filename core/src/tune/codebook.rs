@@ -20,7 +20,7 @@ pub(crate) const LEAST_ITEMS_FOR_CELLS: u64 = 100_000;
 pub(crate) const SMALL_SAMPLE: usize = 2048;
 
 /// A smaller sample says too little.
-const LEAST_SAMPLE: usize = 256;
+pub(crate) const LEAST_SAMPLE: usize = 256;
 
 const SAMPLED_PER_CELL: usize = 24;
 const ITERATIONS: usize = 4;

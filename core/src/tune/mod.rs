@@ -75,7 +75,7 @@ impl ItemSample {
 
 impl IndexOptions {
     /// The metric for items of this kind.
-    fn metric_for(&self, kind: Kind) -> Metric {
+    pub(crate) fn metric_for(&self, kind: Kind) -> Metric {
         self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
     }
 
