@@ -6,50 +6,45 @@
 //!           +---------------------------------------------------------------------------+--> renewed batches
 //! ```
 //!
+//! A parcel stays on its worker meanwhile, and only the renewals of its records come back to it.
+//!
 //! Each version of an item has its own key in the catalogue, and is removed one epoch after its last possible
 //! use. So although the join sees only whole epochs, each interest gets the content that its item had at that
 //! point of the stream.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use differential_dataflow::AsCollection;
 use differential_dataflow::operators::arrange::upsert::arrange_from_upsert;
 use differential_dataflow::trace::implementations::{ValBuilder, ValSpine};
-use serde::{Deserialize, Serialize};
 use streamlsh_core::item::OriginalItem;
 use streamlsh_core::message::batch::{Batch, Renewal};
-use streamlsh_core::shard::interests::{self, CatalogueOp, InterestTracker, ItemVersion};
+use streamlsh_core::shard::interests::{self, CatalogueOp, InterestTracker, ItemVersion, RecordAddress};
 use streamlsh_core::sketch::model::Model;
+use timely::dataflow::operators::OkErr;
 use timely::dataflow::operators::vec::Map;
-use timely::dataflow::operators::{Concat, OkErr};
 
-use crate::by_epoch::{at_own_epoch, by_epoch};
+use crate::by_epoch::{at_own_epoch, by_epoch, with_replies};
 use crate::named::Named;
 use crate::{Epoch, Stream};
 
 /// An item in the catalogue. Its key, an [`ItemVersion`], identifies it, so values need no comparing.
 type CatalogueValue = Named<(), Arc<OriginalItem>>;
 
-/// What worker 0 collects for an epoch: the batch, and the renewals of its records, by index.
-#[derive(Clone, Serialize, Deserialize)]
-enum BatchPart {
-    Batch(Batch),
-    Renewal(u32, Renewal, Arc<OriginalItem>),
-}
+/// The renewal for one record, on its way to the worker that has the record.
+type AddressedRenewal = (RecordAddress, Renewal, Arc<OriginalItem>);
 
-/// Yields each batch with its interests resolved. The caller keeps a handle on this worker's
+/// Yields each parcel with its interests resolved, on the worker that had it. The caller keeps a handle on this worker's
 /// `interest_tracker`.
 pub fn catalogue<'scope>(
     batches: Stream<'scope, Batch>,
     model: Arc<Model>,
-    interest_tracker: Rc<RefCell<InterestTracker>>,
+    interest_tracker: Arc<Mutex<InterestTracker>>,
 ) -> Stream<'scope, Batch> {
-    let workers = batches.scope().peers();
+    let (own, workers) = (batches.scope().index() as u32, batches.scope().peers());
     let split = move |batch: Batch| {
-        let by_worker = (0u64..).zip(interests::interest_events(&batch, model.plan(), workers));
-        by_worker.filter(|(_, events)| !events.is_empty()).map(Ok).chain([Err(BatchPart::Batch(batch))])
+        let by_worker = (0u64..).zip(interests::interest_events(&batch, model.plan(), own, workers));
+        by_worker.filter(|(_, events)| !events.is_empty()).map(Ok).chain([Err(batch)])
     };
     let (interest_events, batches) = batches.flat_map(split).ok_err::<Vec<_>, _, Vec<_>, _, _>(|part| part);
 
@@ -58,8 +53,9 @@ pub fn catalogue<'scope>(
         "TrackInterests",
         |&(worker, _)| worker,
         move |epoch, by_worker| {
-            let operations =
-                interest_tracker.borrow_mut().apply(by_worker.into_iter().flat_map(|(_, events)| events));
+            let mut events: Vec<_> = by_worker.into_iter().flat_map(|(_, events)| events).collect();
+            events.sort_by_key(|event| event.address);
+            let operations = interest_tracker.lock().unwrap_or_else(PoisonError::into_inner).apply(events);
             operations.into_iter().map(|operation| (epoch, operation)).collect()
         },
     );
@@ -68,8 +64,8 @@ pub fn catalogue<'scope>(
             CatalogueOp::Keep(version, original) => {
                 Ok((version, original.map(|value| CatalogueValue { name: (), value }), epoch))
             }
-            CatalogueOp::Fetch(version, index, value) => {
-                Err((version, Named { name: (epoch, index), value }))
+            CatalogueOp::Fetch(version, address, value) => {
+                Err((version, Named { name: (epoch, address), value }))
             }
         });
 
@@ -88,20 +84,19 @@ pub fn catalogue<'scope>(
         .join_core(contents, |_, fetch, content| Some((fetch.clone(), content.clone())));
     // Keep the join's output for the insertion of each fetch, and drop that for its retraction.
     let renewals = joined.inner.flat_map(|((fetch, content), epoch, _)| {
-        (epoch == fetch.name.0).then(|| (epoch, BatchPart::Renewal(fetch.name.1, fetch.value, content.value)))
+        (epoch == fetch.name.0).then(|| (epoch, (fetch.name.1, fetch.value, content.value)))
     });
-    by_epoch(batches.concat(at_own_epoch(renewals)), "Renew", |_| 0, |_, parts| renew(parts))
+    with_replies(batches, at_own_epoch(renewals), "Renew", |(address, ..)| address.worker.into(), renew)
 }
 
-/// Applies one epoch's renewals to its batch.
-fn renew(mut parts: Vec<BatchPart>) -> Vec<Batch> {
-    let batch =
-        parts.iter().position(|part| matches!(part, BatchPart::Batch(_))).map(|at| parts.swap_remove(at));
-    let Some(BatchPart::Batch(mut batch)) = batch else { return Vec::new() };
-    for part in parts {
-        if let BatchPart::Renewal(index, renewal, original) = part {
-            batch.renew(index, renewal, original);
+/// Applies one epoch's `renewals` to a worker's `parcels`.
+fn renew(mut parcels: Vec<Batch>, renewals: Vec<AddressedRenewal>) -> Vec<Batch> {
+    for (address, renewal, original) in renewals {
+        let mut places =
+            parcels.iter_mut().filter_map(|parcel| Some((parcel.position_of(address.index)?, parcel)));
+        if let Some((position, parcel)) = places.next() {
+            parcel.renew(position, renewal, original);
         }
     }
-    vec![batch]
+    parcels
 }

@@ -1,20 +1,21 @@
 //! The timely and differential operators of streamlsh: thin shells that move data to and from
 //! `streamlsh-core`, which has the algorithms.
 //!
-//! An [`Epoch`] carries one batch of records. Epochs order batches and mark their completion. They have
+//! An [`Epoch`] carries one batch of records, in a parcel from each process that has read some.
+//! Epochs order batches and mark their completion. They have
 //! nothing to do with event time, which travels in the records. The stateful operators are built on
 //! [`by_epoch()`], which waits until an epoch is complete and then processes it.
 //!
 //! A search passes through these operators:
 //!
 //! ```text
-//! batches --(catalogue)---route--> shard batches --shard--+--> ranked lists --merge--> answers
+//! parcels --(catalogue)---route--> shard batches --shard--+--> ranked lists --merge--> answers
 //!                                                         +--> updates ----standing--> revisions
 //! ```
 //!
 //! 1. [`catalogue()`], if the stream has interests, joins each interest with the content of its item.
-//! 2. [`route()`] encodes and hashes the records of a batch, and splits the batch among the shards.
-//! 3. [`shard()`] applies each shard's part to its index, on the workers that share it.
+//! 2. [`route()`] encodes and hashes the records of a parcel, and splits the parcel among the shards.
+//! 3. [`shard()`] joins each shard's parts, and applies them to its index, on the workers that share it.
 //! 4. [`merge()`] joins the shards' matches for each query, if there are several shards.
 //! 5. [`standing()`] keeps the answers of standing queries current.
 //!
@@ -35,9 +36,10 @@ mod route;
 mod shard;
 mod standing;
 mod stats;
+mod turns;
 mod windows;
 
-pub use by_epoch::by_epoch;
+pub use by_epoch::{by_epoch, with_replies};
 pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
 pub use merge::merge;
@@ -45,7 +47,8 @@ pub use route::route;
 pub use shard::{ShardHandle, Spawn, shard};
 pub use standing::{Revision, standing};
 pub use stats::stats;
-pub use windows::{TimedWindows, WorkerEvents, update_windows};
+pub use turns::Turns;
+pub use windows::{TimedWindows, WindowResults, WorkerEvents, update_windows};
 
 /// The number of a batch.
 pub type Epoch = u64;

@@ -125,17 +125,23 @@ fn own_store<'scope>(
             sample_input
                 .for_each(|_, samples| inbox.samples.extend(samples.drain(..).map(|(_, sample)| sample)));
             batch_input.for_each(|stamp, batches| {
-                // An epoch has one batch for each shard.
-                if let (Some(for_results), Some(for_samples), Some((_, batch))) =
-                    (stamp.retain_least(0), stamp.retain_least(1), batches.pop())
+                if let (Some(for_results), Some(for_samples)) = (stamp.retain_least(0), stamp.retain_least(1))
                 {
-                    arrived.insert(*for_results.time(), ((for_results, for_samples), batch));
+                    let epoch = arrived.entry(*for_results.time());
+                    let (_, parts): &mut (_, Vec<ShardBatch>) =
+                        epoch.or_insert(((for_results, for_samples), Vec::new()));
+                    parts.extend(batches.drain(..).map(|(_, part)| part));
                 }
             });
-            while let Some(next) = arrived.first_entry().filter(|next| !frontiers[0].less_than(next.key())) {
-                let (capability, batch) = next.remove();
+            // Every parcel has a part for every shard. Counting them saves the wait for the epoch's frontier.
+            while let Some(next) = arrived.first_entry()
+                && !frontiers[0].less_than(next.key())
+                && let (_, parts) = next.get()
+                && parts.first().is_some_and(|part| part.label.count as usize == parts.len())
+            {
+                let (capability, parts) = next.remove();
                 capabilities.push_back(capability);
-                inbox.batches.push(batch);
+                inbox.batches.push(ShardBatch::join(parts));
             }
             let Some((_, for_samples)) = capabilities.front() else { return };
             if let Some(panic) = handle.panic.lock().take() {

@@ -1,7 +1,6 @@
 //! The stateful operator of `follow`: each worker applies its keys' events to their windows.
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -14,8 +13,8 @@ use streamlsh_core::record::Id;
 use crate::Stream;
 use crate::by_epoch::by_epoch;
 
-/// One worker's part of a batch of events. Every worker gets one for each batch, even without events, so that
-/// all learn the clock.
+/// One worker's part of a parcel of events. Every worker gets at least one for each batch, even without events, so
+/// that all learn the clock.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct WorkerEvents {
     /// The worker that the events are for.
@@ -50,29 +49,38 @@ impl TimedWindows {
     }
 }
 
-/// Sends each worker its events and applies them there. Yields an answer for each token. The caller keeps a
-/// handle on this worker's `tracker`.
+/// What one worker has made of a batch.
+#[derive(Debug, Clone)]
+pub struct WindowResults {
+    /// An answer for each token, in no order.
+    pub answers: Vec<KeyAnswer>,
+    /// Whether the batch has ended in a snapshot.
+    pub saves: bool,
+}
+
+/// Sends each worker its events and applies them there. The caller keeps a handle on this worker's `tracker`.
 pub fn update_windows<'scope>(
     worker_events: Stream<'scope, WorkerEvents>,
-    tracker: Rc<RefCell<TimedWindows>>,
+    tracker: Arc<Mutex<TimedWindows>>,
     after_batch: impl Fn(&WindowTracker) + 'static,
-) -> Stream<'scope, KeyAnswer> {
-    let apply = move |_, worker_events: Vec<WorkerEvents>| {
-        let TimedWindows { tracker, busy, snapshot } = &mut *tracker.borrow_mut();
-        let started = Instant::now();
-        let mut answers = Vec::new();
-        for WorkerEvents { restored, events, end, saves, .. } in worker_events {
-            for (key, window) in restored {
-                tracker.restore(key, window);
-            }
-            answers.extend(tracker.apply(events, end));
-            if saves {
-                *snapshot = Some(tracker.snapshot());
-            }
+) -> Stream<'scope, WindowResults> {
+    let apply = move |_, parts: Vec<WorkerEvents>| {
+        let TimedWindows { tracker, busy, snapshot } =
+            &mut *tracker.lock().unwrap_or_else(PoisonError::into_inner);
+        let (started, end, saves) = (Instant::now(), parts[0].end, parts.iter().any(|part| part.saves));
+        let mut all_events = Vec::new();
+        for WorkerEvents { restored, mut events, .. } in parts {
+            restored.into_iter().for_each(|(key, window)| tracker.restore(key, window));
+            all_events.append(&mut events);
+        }
+        all_events.sort_by_key(|event| event.index);
+        let answers = tracker.apply(all_events, end);
+        if saves {
+            *snapshot = Some(tracker.snapshot());
         }
         *busy += started.elapsed();
         after_batch(tracker);
-        answers
+        vec![WindowResults { answers, saves }]
     };
     by_epoch(worker_events, "UpdateWindows", |events| events.worker as u64, apply)
 }
