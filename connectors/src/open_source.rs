@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::endpoint::Endpoint;
+use crate::handoff::bodies::{BodyHolder, BodyStore};
 use crate::handoff::cpu_time::CpuTimes;
 use crate::handoff::feed::{self, ReaderEvent, RecordSender};
 use crate::handoff::spooled::EventSpool;
@@ -32,9 +33,9 @@ struct WaitingFile {
 /// Starts the readers of one process.
 pub struct ReaderStarter<'a> {
     options: &'a ReadOptions,
-    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
     share: PartitionShare,
     events: Sender<ReaderEvent>,
+    bodies: &'a BodyStore,
     bytes: &'a Arc<ByteCount>,
     memory: ReaderMemory,
     cpu_times: &'a CpuTimes,
@@ -44,17 +45,18 @@ pub struct ReaderStarter<'a> {
 }
 
 impl<'a> ReaderStarter<'a> {
-    /// The readers will send their records on `events`.
+    /// The readers will send the heads of their records on `events`, and leave what they can in `bodies`.
     pub fn new(
         options: &'a ReadOptions,
         share: PartitionShare,
         events: Sender<ReaderEvent>,
+        bodies: &'a BodyStore,
         bytes: &'a Arc<ByteCount>,
         memory: ReaderMemory,
         cpu_times: &'a CpuTimes,
     ) -> Self {
         let credits = crossbeam_channel::unbounded();
-        Self { options, share, events, bytes, memory, cpu_times, waiting: Vec::new(), credits }
+        Self { options, share, events, bodies, bytes, memory, cpu_times, waiting: Vec::new(), credits }
     }
 
     /// Checks that `source` exists, and starts a thread that reads this process's share of it. A file that
@@ -84,6 +86,8 @@ impl<'a> ReaderStarter<'a> {
         let bytes = READER_BYTES + decoder_bytes + if self.options.sort { source.buffer_bytes } else { 0 };
         if path.is_none() || self.memory.try_open(bytes, !source.is_first) {
             let reservation = self.memory.extra.reserve(decoder_bytes);
+            let is_held = source.has_held_bodies(self.share.processes);
+            sender.holder = is_held.then(|| BodyHolder::new(self.bodies, &source.resume_points));
             let (cpu_times, thread_name) = (self.cpu_times.clone(), format!("reader {}", source.number));
             spawn_reader(&source.endpoint, move || {
                 let _until_it_ends = reservation;

@@ -75,7 +75,7 @@ pub struct PartitionShare {
 impl PartitionShare {
     /// The process that reads `partition`. A file is partition 0.
     pub fn reader_of(self, partition: u32) -> usize {
-        partition as usize % self.processes
+        (partition % self.processes as u32) as usize
     }
 
     /// The partitions among `numbers` that this process reads.
@@ -193,6 +193,13 @@ impl Source {
         } else {
             1
         }
+    }
+
+    /// Whether the readers hold the bodies of this source's records. Queries need the sequencer's attention. And a
+    /// source that only one of several `processes` reads must have its records encoded by all.
+    pub(crate) fn has_held_bodies(&self, processes: usize) -> bool {
+        matches!(self.role, Role::Items | Role::Interests | Role::Events)
+            && self.readers(processes) == processes
     }
 
     /// The source's name in log messages.

@@ -13,13 +13,18 @@ use std::time::Instant;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
+use super::bodies::BodyHolder;
 use super::call::Call;
 use super::cpu_time::ThreadMeter;
 use crate::Error;
 use crate::record::entry::Entry;
+use crate::record::head::Head;
 
 /// The chunks that a file may have in flight: enough to keep reading while one is processed.
 const CREDITS: u32 = 4;
+
+/// Events that are being grouped are sent once they have this many records.
+const GROUPED_RECORDS: usize = 1024;
 
 /// Identifies a split.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -62,7 +67,7 @@ pub enum ReaderEvent {
     /// The source with this number is a table, and has this header line.
     Heading(usize, String),
     /// The next records of a split.
-    Records(SplitId, Vec<Entry>),
+    Records(SplitId, Vec<Head>),
     /// A partition has no records in this range of positions, which holds only the markers of transactions.
     Passed(SplitId, Range<u64>),
     /// The ends of the partitions of the source with this number.
@@ -79,12 +84,14 @@ pub enum ReaderEvent {
     Interrupted,
     /// The server has accepted a request.
     Call(Call),
+    /// Several events in order, which wake the source merger only once.
+    Group(Vec<ReaderEvent>),
 }
 
 /// What a waiting reader is woken for.
 pub(crate) enum Wake {
-    /// The split with this partition number has got a credit back.
-    Credit(u32),
+    /// The split with each of these partition numbers has got a credit back.
+    Credits(Vec<u32>),
     /// The [`ReaderHandle`] has been dropped.
     Close,
     /// Something else has changed: messages have been fetched, or the reader is to wind up.
@@ -100,12 +107,12 @@ pub struct ReaderHandle {
 }
 
 impl ReaderHandle {
-    /// Returns one credit to a split.
-    pub fn grant(&self, partition: u32) {
+    /// Returns one credit to the split of each of these `partitions`.
+    pub fn grant(&self, partitions: Vec<u32>) {
         // Sending fails only if the reader has ended, and then it needs no credit.
         match &self.spooled {
-            Some((credits, file)) => _ = credits.send(*file),
-            None => _ = self.waker.send(Wake::Credit(partition)),
+            Some((credits, file)) => partitions.iter().for_each(|_| _ = credits.send(*file)),
+            None => _ = self.waker.send(Wake::Credits(partitions)),
         }
     }
 
@@ -137,10 +144,14 @@ pub(crate) struct RecordSender {
     /// The chunks that have been sent and not yet taken, by partition.
     in_flight: Vec<u32>,
     has_heading: bool,
+    /// The events that wait to be sent as a group, if one has been begun, and the number of their records.
+    group: Option<(Vec<ReaderEvent>, usize)>,
     /// Set by [`ReaderHandle::wind_up`].
     pub(crate) is_winding_up: Arc<AtomicBool>,
     /// It reports with every chunk, since a reader may outlive its job.
     pub(crate) meter: Option<ThreadMeter>,
+    /// If set, it keeps the bodies of ordinary records in this process.
+    pub(crate) holder: Option<BodyHolder>,
     /// If set, it takes all events, and they need no credit.
     pub(crate) spool: Option<EventTaker>,
 }
@@ -156,8 +167,10 @@ pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSend
         waker: waker.clone(),
         in_flight: Vec::new(),
         has_heading: false,
+        group: None,
         is_winding_up: Arc::default(),
         meter: None,
+        holder: None,
         spool: None,
     };
     let reader_handle =
@@ -170,10 +183,36 @@ impl RecordSender {
         SplitId { source: self.source, partition }
     }
 
-    pub(crate) fn report(&self, event: ReaderEvent) -> Result<(), Error> {
-        match &self.spool {
-            Some(spool) => spool(event),
-            None => self.events.send(event).map_err(|_| Error::Closed),
+    pub(crate) fn report(&mut self, event: ReaderEvent) -> Result<(), Error> {
+        match (&self.spool, &mut self.group) {
+            (Some(spool), _) => spool(event),
+            (None, Some((events, records))) => {
+                *records += if let ReaderEvent::Records(_, heads) = &event { heads.len() } else { 0 };
+                events.push(event);
+                if *records < GROUPED_RECORDS { Ok(()) } else { self.send_group(true) }
+            }
+            (None, None) => self.events.send(event).map_err(|_| Error::Closed),
+        }
+    }
+
+    /// Runs `report`, and sends its events in groups. The chunks of many partitions are small, and waking the
+    /// source merger for each would cost more than merging it.
+    #[cfg(feature = "kafka")]
+    pub(crate) fn grouped<T>(
+        &mut self,
+        report: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.group = Some(Default::default());
+        let outcome = report(self);
+        self.send_group(false).and(outcome)
+    }
+
+    fn send_group(&mut self, begins_another: bool) -> Result<(), Error> {
+        match std::mem::replace(&mut self.group, begins_another.then(Default::default)) {
+            Some((events, _)) if !events.is_empty() => {
+                self.events.send(ReaderEvent::Group(events)).map_err(|_| Error::Closed)
+            }
+            _ => Ok(()),
         }
     }
 
@@ -214,7 +253,11 @@ impl RecordSender {
         self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
         self.in_flight[partition as usize] += u32::from(self.spool.is_none());
         self.meter.iter_mut().for_each(ThreadMeter::report);
-        self.report(ReaderEvent::Records(self.split(partition), entries))
+        let heads = match &mut self.holder {
+            Some(holder) => holder.hold(partition, entries),
+            None => entries.into_iter().map(Head::from).collect(),
+        };
+        self.report(ReaderEvent::Records(self.split(partition), heads))
     }
 
     /// Handles the wakes that have arrived, after waiting for one if `block` is set.
@@ -236,9 +279,11 @@ impl RecordSender {
         };
         for wake in first.into_iter().chain(self.wakes.try_iter()) {
             match wake {
-                Wake::Credit(partition) => {
-                    self.in_flight[partition as usize] -= 1;
-                    on_credit(partition);
+                Wake::Credits(partitions) => {
+                    for partition in partitions {
+                        self.in_flight[partition as usize] -= 1;
+                        on_credit(partition);
+                    }
                 }
                 Wake::Close => return Err(Error::Closed),
                 Wake::News => {}

@@ -5,12 +5,17 @@ use serde::{Deserialize, Serialize};
 /// The key, value, headers and timestamp of a Kafka message.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Envelope {
+    #[serde(with = "serde_bytes")]
     pub(crate) key: Option<Vec<u8>>,
     /// `None` in a tombstone.
+    #[serde(with = "serde_bytes")]
     pub(crate) value: Option<Vec<u8>>,
     pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
     /// In milliseconds since the epoch.
     pub(crate) timestamp: Option<i64>,
+    /// The partition to write it to, if the producer is not to choose.
+    #[serde(skip)]
+    pub(crate) partition: Option<i32>,
 }
 
 impl Envelope {

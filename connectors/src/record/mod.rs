@@ -2,4 +2,5 @@
 
 pub mod entry;
 pub mod envelope;
+pub mod head;
 pub mod offset;

@@ -110,6 +110,7 @@ impl<'a> RawMessage<'a> {
             Some((name, read_bytes(&mut rest)?.map(Vec::from)))
         };
         Envelope {
+            partition: None,
             key: self.key.map(Vec::from),
             value: self.value.map(Vec::from),
             headers: std::iter::from_fn(next_header).collect(),

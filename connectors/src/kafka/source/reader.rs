@@ -110,7 +110,7 @@ impl TopicReader {
                 positions_due = Instant::now() + POSITION_INTERVAL.max(20 * started.elapsed());
             }
             let starved_before = self.starved.len();
-            self.send_changed(&outcome, &requests, sender)?;
+            sender.grouped(|sender| self.send_changed(&outcome, &requests, sender))?;
             let is_done = !is_endless && self.fetcher.queues.partitions.is_empty();
             // If librdkafka has nothing more, sleep until a message, a credit or a poller event comes. A
             // marker does not wake this thread, so also wake up when the positions are next due.
