@@ -1,7 +1,6 @@
 //! Output as a table: a row for each match, safe to open in a spreadsheet.
 
 use super::record::{OutputFields, OutputRecord, OutputValue};
-use crate::Error;
 
 /// The columns of a table, each named after a field of its records. `rank` numbers a record's matches from 1,
 /// and a name that starts with `match_` is a field of the match in that row.
@@ -23,6 +22,7 @@ impl Columns {
     pub const REFUSALS: Self = Self(&["source", "line", "partition", "offset", "reason", "text"]);
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Table {
     pub(super) columns: Columns,
     pub(super) delimiter: &'static str,
@@ -33,18 +33,11 @@ impl Table {
         self.columns.0.join(self.delimiter)
     }
 
-    /// Formats each row of `record` in the buffer `row`, and passes it to `send`. A record without matches
-    /// has one row.
-    pub(super) fn write(
-        &self,
-        record: &impl OutputRecord,
-        row: &mut Vec<u8>,
-        mut send: impl FnMut(&[u8]) -> Result<(), Error>,
-    ) -> Result<(), Error> {
+    /// Appends the rows of `record`, without a line end after the last. A record without matches has one row.
+    pub(super) fn write(&self, row: &mut Vec<u8>, record: &impl OutputRecord) {
         let mut matches = record.matches().into_iter().flatten();
         let mut found = matches.next();
         for rank in 1.. {
-            row.clear();
             for (index, &column) in self.columns.0.iter().enumerate() {
                 if index > 0 {
                     row.extend(self.delimiter.as_bytes());
@@ -60,13 +53,12 @@ impl Table {
                     None => {}
                 }
             }
-            send(row)?;
             found = matches.next();
             if found.is_none() {
                 break;
             }
+            row.push(b'\n');
         }
-        Ok(())
     }
 }
 

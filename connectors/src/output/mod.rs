@@ -35,41 +35,51 @@ impl OutputFormat {
     }
 }
 
+/// Writes records as JSON Lines, which is the default, or as the rows of a table.
+#[derive(Clone, Copy, Default)]
+pub struct LineFormat(Option<Table>);
+
+impl LineFormat {
+    /// A table has these `columns`.
+    pub fn new(format: OutputFormat, columns: Columns) -> Self {
+        Self(match format {
+            OutputFormat::JsonLines => None,
+            OutputFormat::Csv => Some(Table { columns, delimiter: "," }),
+            OutputFormat::Tsv => Some(Table { columns, delimiter: "\t" }),
+        })
+    }
+
+    /// Appends `record`, without a last line end: as one line of JSON, or as a row for each of its matches.
+    #[inline]
+    pub fn write(&self, out: &mut Vec<u8>, record: &impl OutputRecord) {
+        match &self.0 {
+            Some(table) => table.write(out, record),
+            None => json::write(out, record),
+        }
+    }
+}
+
 /// A sink, with the format in which records are written to it.
 pub struct FormattedSink {
     /// Where the lines go.
     pub sink: Box<dyn Sink>,
-    /// `None` for JSON Lines.
-    table: Option<Table>,
+    format: LineFormat,
     line: Vec<u8>,
 }
 
 impl FormattedSink {
-    /// Writes JSON Lines to `sink`.
-    pub fn json(sink: Box<dyn Sink>) -> Self {
-        Self { sink, table: None, line: Vec::new() }
-    }
-
-    /// Writes to `sink` in this `format`. A table has these `columns`, and gets its header now if it is new.
-    pub fn new(mut sink: Box<dyn Sink>, format: OutputFormat, columns: Columns) -> Result<Self, Error> {
-        let table = match format {
-            OutputFormat::JsonLines => return Ok(Self::json(sink)),
-            OutputFormat::Csv => Table { columns, delimiter: "," },
-            OutputFormat::Tsv => Table { columns, delimiter: "\t" },
-        };
-        sink.write_header(&table.header())?;
-        Ok(Self { table: Some(table), ..Self::json(sink) })
-    }
-
-    /// Sends `record`: as one line of JSON, or as a row for each of its matches.
-    pub fn send(&mut self, label: RecordLabel<'_>, record: &impl OutputRecord) -> Result<(), Error> {
-        match &self.table {
-            Some(table) => table.write(record, &mut self.line, |row| self.sink.send(label, row)),
-            None => {
-                self.line.clear();
-                json::write(&mut self.line, record);
-                self.sink.send(label, &self.line)
-            }
+    /// Writes to `sink` in this `format`. A table gets its header now if it is new.
+    pub fn new(mut sink: Box<dyn Sink>, format: LineFormat) -> Result<Self, Error> {
+        if let Some(table) = &format.0 {
+            sink.write_header(&table.header())?;
         }
+        Ok(Self { sink, format, line: Vec::new() })
+    }
+
+    /// Formats and sends `record`.
+    pub fn send(&mut self, label: RecordLabel<'_>, record: &impl OutputRecord) -> Result<(), Error> {
+        self.line.clear();
+        self.format.write(&mut self.line, record);
+        self.sink.send(label, &self.line)
     }
 }

@@ -14,7 +14,7 @@ use crate::source::Origin;
 pub enum OutputValue<'a> {
     /// A user's text, which each format must escape.
     Text(&'a str),
-    /// A JSON object that is known to be well formed.
+    /// JSON that is known to be well formed.
     Json(&'a str),
     /// A whole number.
     Count(u64),

@@ -14,6 +14,9 @@
 //! [`open_sink`] takes the first two steps, and [`TopicSink`] the third. A checkpoint saves the offsets to
 //! read back from, and the receipts that are still unused.
 //!
+//! In a cluster, process 0 takes the first two steps for all. It then [divides](crate::sink::division) the topic and
+//! the receipts, and each process stamps and sends the records of its own partitions.
+//!
 //! The [`producer`] does the sending. Without transactions the sink calls it directly: steps 2 and 3 still
 //! apply, but an earlier run is not fenced. Without a state, none of the three applies.
 
@@ -26,7 +29,7 @@ use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use self::producer::Producer;
+use self::producer::{JAVA_PARTITIONER, Producer};
 use self::receipts::Receipts;
 use self::transactions::Transactions;
 use super::client::Config;
@@ -35,6 +38,7 @@ use super::lookup::Lookup;
 use crate::Error;
 use crate::endpoint::{Topic, TopicId};
 use crate::record::envelope::Envelope;
+use crate::sink::division::{PartitionHash, TopicDivision, TopicShare};
 use crate::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
 
 /// librdkafka's default for `message.max.bytes`, which is just under a broker's default limit.
@@ -59,10 +63,19 @@ struct TopicSink {
     max_answer_bytes: usize,
     /// `None` if the run keeps no state.
     receipts: Option<Receipts>,
+    /// Set if several processes write the topic, or are to.
+    division: Option<TopicDivision>,
 }
 
 /// Connects to a topic. If the run keeps a state, this fences earlier runs and reads back what they wrote.
-pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
+pub(crate) fn open_sink(topic: &Topic, mut options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
+    if let Some(TopicShare { division, process, position }) = options.share.take() {
+        let fence = |position| transactions::fence(topic, &options, position, process);
+        let fenced =
+            position.as_ref().filter(|position| position.is_fenced).map(fence).transpose()?.flatten();
+        let receipts = position.map(|position| Receipts::new(position, process));
+        return TopicSink::start(topic, &options, fenced, receipts, Some(division));
+    }
     let lookup = Lookup::uncommitted(topic, Config::new(topic, &options.kafka))?;
     let partitions = lookup.connect()?.len() as u32;
     let id = lookup.cluster_id().map(|cluster| TopicId { cluster, name: topic.name.clone() });
@@ -76,38 +89,67 @@ pub(crate) fn open_sink(topic: &Topic, options: SinkOptions<'_>) -> Result<Box<d
     let fresh = || TopicPosition { writer: RandomState::new().hash_one(()), ..TopicPosition::default() };
     let mut position = resumed.cloned().unwrap_or_else(fresh);
     // Fence before reading back, so that an earlier run cannot add records after the topic has been read.
-    let fenced = transactions::fence(topic, &options, &position)?;
+    let fenced = transactions::fence(topic, &options, &position, 0)?;
     position.is_fenced = fenced.is_some();
+    if position.is_fenced {
+        transactions::fence_others(topic, &options, &position)?;
+    }
+    // Only the default partitioner's choice is known here.
+    let is_divided = options.processes.min(partitions as usize) > 1
+        && options.kafka.get("partitioner").is_none_or(|partitioner| partitioner == JAVA_PARTITIONER);
+    let processes = if is_divided { options.processes.min(partitions as usize) } else { 1 };
+    for process in 1..processes {
+        position.sent_by_others.entry(process).or_default();
+    }
     let receipts = if options.is_saved {
         Some(read_back::collect(&lookup, partitions, &options, position, resumed.is_some())?)
     } else {
         None
     };
-    let (context, delivery) = match fenced {
-        Some(producer) => {
-            (producer.context(), DeliveryMode::Fenced(Transactions::start(producer, options.buffer_bytes)))
-        }
-        None => {
-            let producer = Producer::new(topic, &options, None)?;
-            (producer.context(), DeliveryMode::Direct(producer))
-        }
-    };
-    let max_answer_bytes = options.kafka.get("message.max.bytes").and_then(|bytes| bytes.trim().parse().ok());
-    Ok(Box::new(TopicSink {
-        delivery,
-        context,
-        max_answer_bytes: max_answer_bytes.unwrap_or(MAX_ANSWER_BYTES),
+    TopicSink::start(
+        topic,
+        &options,
+        fenced,
         receipts,
-    }))
+        is_divided.then_some(TopicDivision { partitions, processes }),
+    )
 }
 
 impl TopicSink {
+    /// Writes with the `fenced` producer, or without transactions if there is none.
+    fn start(
+        topic: &Topic,
+        options: &SinkOptions<'_>,
+        fenced: Option<Producer>,
+        receipts: Option<Receipts>,
+        division: Option<TopicDivision>,
+    ) -> Result<Box<dyn Sink>, Error> {
+        let (context, delivery) = match fenced {
+            Some(producer) => (
+                producer.context(),
+                DeliveryMode::Fenced(Transactions::start(producer, options.buffer_bytes)),
+            ),
+            None => {
+                let producer = Producer::new(topic, options, None)?;
+                (producer.context(), DeliveryMode::Direct(producer))
+            }
+        };
+        let given = options.kafka.get("message.max.bytes").and_then(|bytes| bytes.trim().parse().ok());
+        let max_answer_bytes = given.unwrap_or(MAX_ANSWER_BYTES);
+        Ok(Box::new(Self { delivery, context, max_answer_bytes, receipts, division }))
+    }
+
     /// Sends a message, unless an earlier run has already delivered it.
     fn deliver(&mut self, label: RecordLabel<'_>, mut message: Envelope) -> Result<(), Error> {
         if let Some(receipts) = &mut self.receipts
             && !receipts.stamp(label, &mut message)
         {
             return Ok(());
+        }
+        if let Some(division) = self.division.filter(|_| message.key.is_none()) {
+            // librdkafka would choose among all partitions, and not only this process's.
+            let hash = PartitionHash::of(None, || label.stamp(message.value.as_deref()));
+            message.partition = Some(division.partition_of(hash) as i32);
         }
         match &mut self.delivery {
             DeliveryMode::Direct(producer) => producer.send(&message).and_then(|()| producer.check()),
@@ -135,6 +177,16 @@ impl Sink for TopicSink {
         envelope: Option<Envelope>,
     ) -> Result<(), Error> {
         self.deliver(label, envelope.unwrap_or_else(|| envelope_of(label, record)))
+    }
+
+    fn divide(&mut self) -> Option<(TopicDivision, Vec<TopicShare>)> {
+        let division =
+            self.division.filter(|_| self.receipts.as_ref().is_none_or(Receipts::can_be_divided))?;
+        let share = |process| {
+            let position = self.receipts.as_mut().map(|receipts| receipts.split_off(division, process));
+            TopicShare { division, process, position }
+        };
+        Some((division, (1..division.processes).map(share).collect()))
     }
 
     fn differing_answers(&self) -> u64 {

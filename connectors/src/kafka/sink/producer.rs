@@ -23,9 +23,11 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const SHORTEST_SLEEP: Duration = Duration::from_micros(100);
 const LONGEST_SLEEP: Duration = Duration::from_millis(5);
 
+pub(super) const JAVA_PARTITIONER: &str = "murmur2_random";
+
 const DEFAULTS: [(&str, &str); 5] = [
     // A key lands in the partition that Java clients would choose.
-    ("partitioner", "murmur2_random"),
+    ("partitioner", JAVA_PARTITIONER),
     ("linger.ms", "1"),
     // A batch that is over the topic's own limit is lost whole, however small its records.
     ("batch.size", "65536"),
@@ -129,6 +131,7 @@ impl Producer {
                 key: message.key.as_deref(),
                 payload: message.value.as_deref(),
                 timestamp: message.timestamp,
+                partition: message.partition,
                 headers: (!message.headers.is_empty())
                     .then(|| message.headers.iter().fold(OwnedHeaders::new(), add)),
                 ..BaseRecord::to(&self.topic.name)

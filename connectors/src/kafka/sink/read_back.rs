@@ -56,7 +56,7 @@ pub(super) fn collect(
         }
     }
     let writer = position.writer;
-    let mut receipts = Receipts::new(position);
+    let mut receipts = Receipts::new(position, 0);
     let mut reader = ReceiptReader { topic, options, writer, ends: &ends, receipts: &mut receipts };
     if starts.is_empty() {
         // There is nothing to read. Fetch anyway, to find out now if a resumed run would lack the right to

@@ -7,9 +7,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::record::envelope::Envelope;
+use crate::sink::division::{PartitionHash, TopicDivision};
 use crate::sink::{Newest, RecordLabel, TopicPosition};
 
 /// The name of the Kafka header that holds a [`StampHeader`].
@@ -19,13 +20,16 @@ pub(super) const HEADER: &str = "streamlsh";
 /// example, it may skip some revisions of a standing answer.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
 
+/// A sequence number has its process above this many bits.
+const SEQUENCE_BITS: u32 = 48;
+
 /// The value of the header: up to four numbers, of 16 hexadecimal digits each. The first release wrote only
 /// the first two.
 #[derive(Clone, Copy)]
 pub(super) struct StampHeader {
     pub(super) writer: u64,
     stamp: u64,
-    /// Numbers the writer's records from 1. A missing number shows that the topic has lost a record.
+    /// Numbers each process's records from 1. A missing number shows that the topic has lost a record.
     sequence: Option<u64>,
     /// The record's [`RecordLabel::turn`].
     turn: Option<i64>,
@@ -48,7 +52,12 @@ impl StampHeader {
     }
 }
 
-/// The receipts for one stamp.
+/// A stamp, and the hash of the record's key unless the receipt is from a checkpoint that did not store that.
+///
+/// The stamp alone is not enough: short keys with small turns, as `follow` has, can share one.
+type ReceiptKey = (u64, Option<PartitionHash>);
+
+/// The receipts for one stamp and key.
 struct StampReceipt {
     /// The number of delivered records with this stamp that have not yet been produced again.
     count: u32,
@@ -58,50 +67,79 @@ struct StampReceipt {
 
 /// Stamps outgoing records, and holds the receipts that have not yet been used.
 pub(super) struct Receipts {
-    /// The position to be saved. Its `ahead`, `digests` and `newest` are empty here: the maps below hold
-    /// them.
+    /// The position to be saved. It has no receipts here: the maps below hold them.
     position: TopicPosition,
-    by_stamp: HashMap<u64, StampReceipt>,
+    process: usize,
+    by_stamp: HashMap<ReceiptKey, StampReceipt>,
     /// The last delivered record of each key, by the key's hash.
     newest: HashMap<u64, Newest>,
-    /// The checkpoint's `sent`, plus the records read back. If the highest sequence number that was read back
-    /// is larger, the topic has lost records.
+    /// The records that had been sent at the checkpoint, plus those read back. If the highest sequence numbers
+    /// add up to more, the topic has lost records.
     expected: u64,
     /// When reading back ended.
     opened: Instant,
 }
 
 impl Receipts {
-    /// Starts from the receipts that were still unused at the checkpoint.
-    pub(super) fn new(mut position: TopicPosition) -> Self {
-        let digests = std::mem::take(&mut position.digests).into_iter().chain(std::iter::repeat(0));
-        let ahead = std::mem::take(&mut position.ahead).into_iter().zip(digests);
+    /// Starts `process` from the receipts that were still unused at the checkpoint.
+    pub(super) fn new(mut position: TopicPosition, process: usize) -> Self {
+        let mut digests = std::mem::take(&mut position.digests).into_iter();
+        let mut hashes = std::mem::take(&mut position.partition_hashes).into_iter();
+        let receipt = |(stamp, count)| {
+            ((stamp, hashes.next()), StampReceipt { count, digest: digests.next().unwrap_or(0) })
+        };
         Self {
-            by_stamp: ahead.map(|((stamp, count), digest)| (stamp, StampReceipt { count, digest })).collect(),
+            by_stamp: std::mem::take(&mut position.ahead).into_iter().map(receipt).collect(),
             newest: std::mem::take(&mut position.newest).into_iter().collect(),
-            expected: position.sent,
+            expected: sent_by_all(&position),
             position,
+            process,
             opened: Instant::now(),
         }
+    }
+
+    /// Whether the partition of every receipt is known.
+    pub(super) fn can_be_divided(&self) -> bool {
+        self.by_stamp.keys().all(|(_, hash)| hash.is_some())
+    }
+
+    /// Takes out the receipts for the partitions of another `process`, as the position that it starts from.
+    pub(super) fn split_off(&mut self, division: TopicDivision, process: usize) -> TopicPosition {
+        let is_theirs = |hash: Option<_>| hash.is_some_and(|hash| division.writer_of_hash(hash) == process);
+        let TopicPosition { writer, is_fenced, .. } = self.position;
+        let sent = self.position.sent_by_others.get(&process).copied().unwrap_or(0);
+        let mut theirs =
+            Self::new(TopicPosition { writer, is_fenced, sent, ..TopicPosition::default() }, process);
+        theirs.by_stamp.extend(self.by_stamp.extract_if(|&(_, hash), _| is_theirs(hash)));
+        theirs.newest.extend(self.newest.extract_if(|_, newest| is_theirs(newest.partition_hash)));
+        theirs.position(BTreeMap::new())
     }
 
     /// Adds the receipt for a record that was read back. Records with the same key must be added in order.
     pub(super) fn add(&mut self, header: StampHeader, key: Option<&[u8]>, value: Option<&[u8]>) {
         let StampHeader { stamp, sequence, turn, .. } = header;
-        let receipt = self.by_stamp.entry(stamp).or_insert(StampReceipt { count: 0, digest: 0 });
-        *receipt = StampReceipt { count: receipt.count + 1, digest: xxh3_64(value.unwrap_or_default()) };
+        let (digest, partition_hash) =
+            (xxh3_64(value.unwrap_or_default()), Some(PartitionHash::of(key, || stamp)));
+        let count = self.by_stamp.get(&(stamp, partition_hash)).map_or(1, |earlier| earlier.count + 1);
+        self.by_stamp.insert((stamp, partition_hash), StampReceipt { count, digest });
         if let Some(key) = key {
-            self.newest.insert(xxh3_64(key), Newest { stamp, turn, has_loss: false, is_overtaken: false });
+            let newest = Newest { stamp, turn, has_loss: false, is_overtaken: false, partition_hash };
+            self.newest.insert(xxh3_64(key), newest);
         }
-        if let Some(sequence) = sequence {
+        let Some(sequence) = sequence else { return };
+        let sent = match sequence >> SEQUENCE_BITS {
+            0 => Some(&mut self.position.sent),
+            process => self.position.sent_by_others.get_mut(&(process as usize)),
+        };
+        if let Some(sent) = sent {
             self.expected += 1;
-            self.position.sent = self.position.sent.max(sequence);
+            *sent = (sequence % (1 << SEQUENCE_BITS)).max(*sent);
         }
     }
 
     /// Records that the topic has been read back up to `ends`, and notes whether records were missing.
     pub(super) fn finish_reading(&mut self, ends: BTreeMap<i32, i64>) {
-        let has_loss = self.position.sent > self.expected;
+        let has_loss = sent_by_all(&self.position) > self.expected;
         for newest in self.newest.values_mut() {
             newest.has_loss |= has_loss;
         }
@@ -112,10 +150,7 @@ impl Receipts {
     /// Adds the stamp header to `message` and returns true, or returns false if the message must not be sent
     /// because an earlier run has delivered it.
     pub(super) fn stamp(&mut self, label: RecordLabel<'_>, message: &mut Envelope) -> bool {
-        let stamp = match label.turn {
-            Some(turn) => xxh3_64_with_seed(label.key.unwrap_or("").as_bytes(), turn as u64),
-            None => xxh3_64(message.value.as_deref().unwrap_or_default()),
-        };
+        let stamp = label.stamp(message.value.as_deref());
         if !self.by_stamp.is_empty() && self.was_delivered(stamp, label, message) {
             return false;
         }
@@ -123,7 +158,7 @@ impl Receipts {
         let header = StampHeader {
             writer: self.position.writer,
             stamp,
-            sequence: Some(self.position.sent),
+            sequence: Some((self.process as u64) << SEQUENCE_BITS | self.position.sent),
             turn: label.turn,
         };
         message.headers.push((HEADER.into(), Some(header.to_bytes())));
@@ -139,7 +174,10 @@ impl Receipts {
         let key = message.key.as_deref().map(xxh3_64);
         let digest = xxh3_64(message.value.as_deref().unwrap_or_default());
         let newest = key.and_then(|key| self.newest.get_mut(&key));
-        let Some(receipt) = self.by_stamp.get_mut(&stamp) else {
+        // Receipts without a hash are the older ones, and so are used up first.
+        let hash = (!self.by_stamp.contains_key(&(stamp, None)))
+            .then(|| PartitionHash::of(message.key.as_deref(), || stamp));
+        let Some(receipt) = self.by_stamp.get_mut(&(stamp, hash)) else {
             let Some(newest) = newest.filter(|newest| newest.has_loss || label.is_revision) else {
                 return false;
             };
@@ -161,7 +199,7 @@ impl Receipts {
         }
         receipt.count -= 1;
         if receipt.count == 0 {
-            self.by_stamp.remove(&stamp);
+            self.by_stamp.remove(&(stamp, hash));
             // The key's last revision came out differently, so send the new one to correct the standing
             // answer.
             if differs && label.is_revision && newest.is_some() {
@@ -185,11 +223,19 @@ impl Receipts {
             (self.by_stamp, self.newest) = Default::default();
         }
         self.position.ends.extend(delivered);
+        // The receipts that have hashes come first, so that the lists stay in step.
+        let mut receipts: Vec<_> = self.by_stamp.iter().collect();
+        receipts.sort_by_key(|((_, hash), _)| hash.is_none());
         let (ahead, digests) =
-            self.by_stamp.iter().map(|(&stamp, receipt)| ((stamp, receipt.count), receipt.digest)).unzip();
+            receipts.iter().map(|&(&(stamp, _), receipt)| ((stamp, receipt.count), receipt.digest)).unzip();
+        let partition_hashes = receipts.iter().map_while(|((_, hash), _)| *hash).collect();
         let newest = self.newest.iter().map(|(&key, &newest)| (key, newest)).collect();
-        TopicPosition { ahead, digests, newest, ..self.position.clone() }
+        TopicPosition { ahead, digests, partition_hashes, newest, ..self.position.clone() }
     }
+}
+
+fn sent_by_all(position: &TopicPosition) -> u64 {
+    position.sent_by_others.values().fold(position.sent, |sum, &sent| sum.saturating_add(sent))
 }
 
 #[cfg(test)]
@@ -213,13 +259,13 @@ mod tests {
     /// Resumes after the topic has `lost` that many of the `first` run's records. Returns the values that the
     /// `second` run sends, and its count of differing answers.
     fn resume(first: &[Record], lost: usize, second: &[Record], is_revision: bool) -> (String, u64) {
-        let mut receipts = Receipts::new(TopicPosition::default());
-        for message in &send(&mut Receipts::new(TopicPosition::default()), first, is_revision)[lost..] {
+        let mut receipts = Receipts::new(TopicPosition::default(), 0);
+        for message in &send(&mut Receipts::new(TopicPosition::default(), 0), first, is_revision)[lost..] {
             let header = StampHeader::parse(message.headers[0].1.as_ref().unwrap()).unwrap();
             receipts.add(header, message.key.as_deref(), message.value.as_deref());
         }
         receipts.finish_reading(BTreeMap::new());
-        let mut receipts = Receipts::new(receipts.position(BTreeMap::new()));
+        let mut receipts = Receipts::new(receipts.position(BTreeMap::new()), 0);
         let sent =
             send(&mut receipts, second, is_revision).into_iter().flat_map(|message| message.value.unwrap());
         (sent.map(char::from).collect(), receipts.differing())
@@ -257,6 +303,21 @@ mod tests {
     fn an_answer_that_differs_is_counted_and_a_revision_is_put_right() {
         assert_eq!(resume(&[(10, "a")], 0, &[(10, "b")], false), (String::new(), 1));
         assert_eq!(resume(&[(10, "a")], 0, &[(10, "b")], true), ("b".into(), 0));
+    }
+
+    #[test]
+    fn a_receipt_is_not_used_for_another_key_that_has_its_stamp() {
+        let label = |key, turn| RecordLabel { key: Some(key), turn: Some(turn), is_revision: false };
+        let delivered = label("254", 1);
+        let other =
+            (0..9).map(|turn| label("255", turn)).find(|other| other.stamp(None) == delivered.stamp(None));
+        let mut receipts = Receipts::new(TopicPosition::default(), 0);
+        let header = StampHeader { writer: 0, stamp: delivered.stamp(None), sequence: None, turn: Some(1) };
+        receipts.add(header, Some(b"254"), None);
+        let is_sent = |label: RecordLabel<'_>| {
+            receipts.stamp(label, &mut Envelope { key: label.key.map(Vec::from), ..Envelope::default() })
+        };
+        assert_eq!([other.unwrap(), delivered].map(is_sent), [true, false]);
     }
 
     #[test]

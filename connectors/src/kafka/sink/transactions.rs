@@ -3,6 +3,7 @@
 //! Only a transactional producer can be fenced. Each transaction takes the records that were queued during
 //! the previous one, so an answer waits for a few round trips and never for a checkpoint.
 
+use std::panic::resume_unwind;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -32,7 +33,7 @@ const PAUSE_AFTER_COMMIT: Duration = Duration::from_millis(1);
 
 const OPT_OUT: &str = "--kafka-out transactional.id=none";
 
-/// Fences every earlier run of this state, and returns the transactional producer. Returns `None` if the sink
+/// Fences this `process` of every earlier run of this state, and returns the transactional producer. Returns `None` if the sink
 /// is to be written without transactions.
 ///
 /// If the cluster does not allow transactions, this only warns, unless the user has set `transactional.id` or
@@ -41,6 +42,7 @@ pub(super) fn fence(
     topic: &Topic,
     options: &SinkOptions<'_>,
     position: &TopicPosition,
+    process: usize,
 ) -> Result<Option<Producer>, Error> {
     let unfenced = |cause: &str| {
         tracing::warn!(
@@ -58,7 +60,8 @@ pub(super) fn fence(
         None if !is_idempotent(options) => return unfenced("transactions need acks=all and idempotence"),
         prefix => prefix,
     };
-    let id = format!("{}-{:016x}", prefix.unwrap_or("streamlsh"), position.writer);
+    let suffix = if process > 0 { format!("-{process}") } else { String::new() };
+    let id = format!("{}-{:016x}{suffix}", prefix.unwrap_or("streamlsh"), position.writer);
     let mut producer = Producer::new(topic, options, Some(&id))?;
     let is_required = prefix.is_some() || position.is_fenced;
     let deadline = (!is_required).then(|| Instant::now() + STARTUP_TIMEOUT);
@@ -77,6 +80,26 @@ pub(super) fn fence(
         return Err(Error::at(topic, format_args!("{cause}; to write without transactions, give {OPT_OUT}")));
     }
     unfenced(&cause)
+}
+
+/// Fences the processes besides 0 that earlier runs have had, of which this run may have fewer.
+pub(super) fn fence_others(
+    topic: &Topic,
+    options: &SinkOptions<'_>,
+    position: &TopicPosition,
+) -> Result<(), Error> {
+    /// Each has a client of its own while it is fenced.
+    const AT_ONCE: usize = 8;
+    let processes: Vec<_> = position.sent_by_others.keys().copied().collect();
+    processes.chunks(AT_ONCE).try_for_each(|processes| {
+        std::thread::scope(|scope| {
+            let start = |&process| scope.spawn(move || fence(topic, options, position, process).map(drop));
+            let threads: Vec<_> = processes.iter().map(start).collect();
+            threads
+                .into_iter()
+                .try_for_each(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })
+    })
 }
 
 /// Repeats a `request` to the transaction coordinator until it succeeds, fails for good, or passes the

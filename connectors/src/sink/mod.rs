@@ -2,12 +2,16 @@
 //!
 //! A resumed run uses a sink's saved position to avoid writing any record twice.
 
+pub mod division;
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use self::division::{PartitionHash, TopicDivision, TopicShare};
 use crate::Error;
 use crate::endpoint::TopicId;
 use crate::kafka_settings::ClientSettings;
@@ -29,6 +33,16 @@ pub struct RecordLabel<'a> {
     /// Whether the record updates a standing query's answer, and so is obsolete once a later record with its
     /// key has been written.
     pub is_revision: bool,
+}
+
+impl RecordLabel<'_> {
+    /// A hash that is the same if a resumed run produces the record again. `value` is the record's text.
+    pub(crate) fn stamp(self, value: Option<&[u8]>) -> u64 {
+        match self.turn {
+            Some(turn) => xxh3_64_with_seed(self.key.unwrap_or("").as_bytes(), turn as u64),
+            None => xxh3_64(value.unwrap_or_default()),
+        }
+    }
 }
 
 /// How far a sink had been written at a checkpoint.
@@ -60,12 +74,18 @@ pub struct TopicPosition {
     /// For each stamp in `ahead`, in the same order, a hash of the last value that was delivered with it.
     #[serde(default)]
     pub(crate) digests: Vec<u64>,
+    /// Likewise, the hash that decides its partition. The last stamps may have none.
+    #[serde(default)]
+    pub(crate) partition_hashes: Vec<PartitionHash>,
     /// For each key of the records in `ahead`, the key's hash and its last delivered record.
     #[serde(default)]
     pub(crate) newest: Vec<(u64, Newest)>,
-    /// The number of records that this writer has sent, over all runs.
+    /// The number of records that process 0 has sent, over all runs.
     #[serde(default)]
     pub(crate) sent: u64,
+    /// The same for each other process that any run has had. All of them must be fenced.
+    #[serde(default)]
+    pub(crate) sent_by_others: BTreeMap<usize, u64>,
     /// Whether this writer has used transactions. Later runs then must too, or they would not fence earlier
     /// ones.
     #[serde(default)]
@@ -86,9 +106,31 @@ pub(crate) struct Newest {
     /// Whether a resumed run has since sent another record with this key. This record must then be sent
     /// again, so that it stays the key's last.
     pub(crate) is_overtaken: bool,
+    #[serde(default)]
+    pub(crate) partition_hash: Option<PartitionHash>,
 }
 
 impl SinkPosition {
+    /// Adds the position that another `process` has reached in its partitions of this topic.
+    pub fn absorb(&mut self, process: usize, other: Self) {
+        let (Self::Topic(own), Self::Topic(other)) = (self, other) else { return };
+        for (partition, end) in other.ends {
+            own.ends.entry(partition).and_modify(|own| *own = end.max(*own)).or_insert(end);
+        }
+        own.ahead.extend(other.ahead);
+        own.digests.extend(other.digests);
+        own.partition_hashes.extend(other.partition_hashes);
+        own.newest.extend(other.newest);
+        own.sent_by_others.insert(process, other.sent);
+        own.differing += other.differing;
+    }
+
+    /// Whether more processes may write the sink than `earlier` knows of.
+    pub fn has_more_writers_than(&self, earlier: &Self) -> bool {
+        matches!((self, earlier), (Self::Topic(own), Self::Topic(earlier))
+            if own.sent_by_others.len() > earlier.sent_by_others.len())
+    }
+
     /// Whether this position is behind `earlier`, which means that the sink has been emptied or replaced.
     pub fn is_before(&self, earlier: &Self) -> bool {
         match (self, earlier) {
@@ -124,6 +166,12 @@ pub trait Sink: Send {
         self.send(label, record)
     }
 
+    /// Leaves the partitions of the other processes to them, and returns the share of each, in order. `None` if
+    /// the sink cannot be divided. It must be called after [`Sink::finish`].
+    fn divide(&mut self) -> Option<(TopicDivision, Vec<TopicShare>)> {
+        None
+    }
+
     /// The number of answers that were delivered before a crash, and that a resumed run computed differently.
     fn differing_answers(&self) -> u64 {
         0
@@ -156,4 +204,8 @@ pub struct SinkOptions<'a> {
     pub is_saved: bool,
     /// The sink's position at the checkpoint, if the state has one for it.
     pub resume: Option<SinkPosition>,
+    /// The number of processes among which a topic may be [divided](Sink::divide).
+    pub processes: usize,
+    /// On any but process 0, the share of the topic that is to be opened.
+    pub share: Option<TopicShare>,
 }
