@@ -29,7 +29,7 @@ pub(crate) struct PendingOutput<K> {
     pub(crate) kind: K,
     /// The logical time of the last record that was in the batch before it.
     pub(crate) logical_time: LogicalTime,
-    /// The number that the shards give the record's list, if the record asks for one.
+    /// The record's position among the queries of its parcel, if it asks for a list.
     pub(crate) query: Option<u32>,
 }
 
@@ -37,8 +37,6 @@ pub(crate) struct PendingOutput<K> {
 pub(crate) struct BatchBuilder<K> {
     batch: Batch,
     outputs: Vec<PendingOutput<K>>,
-    /// The logical time of the last record in the batch.
-    logical_time: LogicalTime,
     /// The number of records in the batch that ask for a list.
     queries: u32,
 }
@@ -46,7 +44,7 @@ pub(crate) struct BatchBuilder<K> {
 impl<K> BatchBuilder<K> {
     /// Starts on a stream that has come as far as `clock`.
     pub(crate) fn after(clock: Clock) -> Self {
-        Self { batch: Batch::after(clock), outputs: Vec::new(), logical_time: LogicalTime(0), queries: 0 }
+        Self { batch: Batch::after(clock), outputs: Vec::new(), queries: 0 }
     }
 
     /// The stream's clock after the last record.
@@ -66,7 +64,7 @@ impl<K> BatchBuilder<K> {
     /// Appends the next record of the stream.
     #[inline]
     pub(crate) fn push(&mut self, id: Id, time: Time, operation: Operation) {
-        self.logical_time = self.batch.push(id, time, operation);
+        self.batch.push(id, time, operation);
     }
 
     /// Appends an operation that has no id and moves no clock, such as a save.
@@ -74,24 +72,40 @@ impl<K> BatchBuilder<K> {
         self.push(Id::default(), Time::START, operation);
     }
 
-    /// Notes output that needs nothing from the shards.
-    pub(crate) fn expect(&mut self, kind: K) {
-        self.outputs.push(PendingOutput { kind, logical_time: self.logical_time, query: None });
+    /// The batch so far, in which to reserve places for records that other parcels will carry.
+    #[inline]
+    pub(crate) fn batch_mut(&mut self) -> &mut Batch {
+        &mut self.batch
     }
 
-    /// Notes output that is made from the list for the last record.
+    /// Output of some `kind` that is due after the last record, and is made from its list if it `has_list`.
     ///
-    /// The router numbers the lists of a batch by counting the searches, lookups, audits and deduplicated
-    /// items in it. So this must be called once for each of those.
+    /// The router numbers the lists of a parcel by counting the searches, lookups, audits and deduplicated
+    /// items in it. So there must be one output with a list for each of those.
     #[inline]
-    pub(crate) fn expect_list(&mut self, kind: K) {
-        self.outputs.push(PendingOutput { kind, logical_time: self.logical_time, query: Some(self.queries) });
-        self.queries += 1;
+    pub(crate) fn pending<D>(&mut self, kind: D, has_list: bool) -> PendingOutput<D> {
+        let query = has_list.then_some(self.queries);
+        self.queries += u32::from(has_list);
+        PendingOutput { kind, logical_time: self.batch.logical_time(), query }
+    }
+
+    /// Notes output that needs nothing from the shards.
+    pub(crate) fn expect(&mut self, kind: K) {
+        let output = self.pending(kind, false);
+        self.outputs.push(output);
+    }
+
+    /// Notes output that is made from the list for the last record, and returns that list's position.
+    #[inline]
+    pub(crate) fn expect_list(&mut self, kind: K) -> u32 {
+        let output = self.pending(kind, true);
+        self.outputs.push(output);
+        self.queries - 1
     }
 
     /// Takes the batch, if it has any record, and its outputs. The builder goes on with the next batch.
     pub(crate) fn take(&mut self) -> (Option<Batch>, Vec<PendingOutput<K>>) {
-        (self.logical_time, self.queries) = (LogicalTime(0), 0);
+        self.queries = 0;
         (self.batch.take(), std::mem::take(&mut self.outputs))
     }
 }

@@ -8,13 +8,16 @@ use streamlsh_core::base::stats::Stats;
 use streamlsh_core::message::checkpoint::{Snapshot, StateEntry};
 
 use super::PendingBatch;
+use crate::cluster::Followers;
 use crate::intake::Intake;
-use crate::intake::merger::{OrderedEntry, Stall};
-use crate::intake::validator::Validated;
+use crate::intake::merger::{InOrderRecord, OrderedEntry, Stall};
+use crate::intake::validator::{HeldRecord, Sequenced};
 use crate::runtime::engine::Engine;
-use crate::runtime::snapshots::{self, SnapshotClient};
-use crate::state::{PendingCheckpoint, SavedIndex, StateEntries};
+use crate::state::{NewParts, PendingCheckpoint, SavedIndex, StateEntries, merge_entries};
 use crate::{Control, Error};
+
+/// The most records that are taken at a time. They stay in the processor's first cache.
+const RUN_RECORDS: usize = 256;
 
 /// What one kind of job makes of its records. It builds the batches, and sends them through its
 /// [`Dispatcher`].
@@ -42,6 +45,14 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
 
     /// Validates the next record of the sources, adds it to the batch, and sends the batch if that fills it.
     fn add(&mut self, entry: OrderedEntry) -> Result<(), Error>;
+
+    /// The same for an accepted record whose body is held.
+    fn add_held(&mut self, record: HeldRecord) -> Result<(), Error>;
+
+    /// Hears that this many more `records` of the sources have been added.
+    fn after_records(&mut self, _records: usize) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Does any other work that is waiting while the sources have stalled. Returns whether there was some.
     fn work_during(&mut self, _stall: Stall) -> Result<bool, Error> {
@@ -76,11 +87,12 @@ pub(crate) trait Pipeline<'a, 'run: 'a> {
 /// takes `O`.
 pub(crate) struct Dispatcher<'a, 'run, I, O> {
     pub(crate) control: &'a Control,
+    pub(crate) followers: &'a Followers,
     pub(crate) intake: &'a mut Intake<'run>,
     /// About how many bytes the batch so far takes, with the answers that it may get.
     pub(crate) load: usize,
     /// `None` until the workers have been started.
-    workers: Option<(Engine<I>, SnapshotClient)>,
+    workers: Option<Engine<I>>,
     pending_batches: Sender<PendingBatch<O>>,
     /// Disconnects when the writer ends.
     writer_ended: Receiver<()>,
@@ -93,12 +105,14 @@ pub(crate) struct Dispatcher<'a, 'run, I, O> {
 impl<'a, 'run, I, O> Dispatcher<'a, 'run, I, O> {
     pub(super) fn new(
         control: &'a Control,
+        followers: &'a Followers,
         intake: &'a mut Intake<'run>,
         pending_batches: Sender<PendingBatch<O>>,
         writer_ended: Receiver<()>,
     ) -> Self {
         Self {
             control,
+            followers,
             intake,
             load: 0,
             workers: None,
@@ -112,8 +126,8 @@ impl<'a, 'run, I, O> Dispatcher<'a, 'run, I, O> {
 
 impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
     /// Sends later batches to these workers.
-    pub(crate) fn attach(&mut self, engine: Engine<I>, snapshots: SnapshotClient) {
-        self.workers = Some((engine, snapshots));
+    pub(crate) fn attach(&mut self, engine: Engine<I>) {
+        self.workers = Some(engine);
     }
 
     pub(crate) fn is_cut_short(&self) -> bool {
@@ -127,8 +141,8 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
 
     /// Accepts or refuses a record of the sources, and adds its size to the load.
     #[inline]
-    pub(crate) fn validate(&mut self, ordered: OrderedEntry) -> Validated {
-        self.load += ordered.entry.size();
+    pub(crate) fn validate(&mut self, ordered: OrderedEntry) -> Sequenced {
+        self.load += ordered.record.size();
         self.intake.validator.validate(ordered)
     }
 
@@ -143,7 +157,7 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
             checkpoint: self.checkpoint.take(),
         };
         self.is_cut_short |= !self.intake.merger.send(&self.pending_batches, pending);
-        if let (Some(input), Some((engine, _))) = (input, &self.workers) {
+        if let (Some(input), Some(engine)) = (input, &self.workers) {
             engine.submit(input);
         }
     }
@@ -160,17 +174,20 @@ impl<I: Send + 'static, O> Dispatcher<'_, '_, I, O> {
     pub(crate) fn begin_checkpoint(&mut self, clock: Clock, index: Option<SavedIndex>, own: Snapshot) {
         let mut header = self.intake.checkpoint_header(clock);
         header.index = index;
-        let client = self.workers.as_ref().map(|(_, client)| client.clone());
-        self.checkpoint = self.intake.checkpoints.begin(header, || snapshots::fetch_all(client, own));
+        let workers = self.workers.as_ref().map(|engine| (engine.snapshots.clone(), self.followers.clone()));
+        let gather = move |parts: &mut NewParts<'_>| {
+            let own: StateEntries = Box::new(own.map(Ok));
+            let Some((snapshots, followers)) = workers else { return Ok(own) };
+            followers.gather_checkpoint(parts, || vec![own, snapshots.take()])
+        };
+        self.checkpoint = self.intake.checkpoints.begin(header, gather);
     }
 
     /// The entries of the snapshots that the workers have taken at the last save, which was not for a
     /// checkpoint.
     pub(crate) fn fetch_snapshots(&self) -> StateEntries {
-        snapshots::fetch_all(
-            self.workers.as_ref().map(|(_, client)| client.clone()),
-            Box::new(std::iter::empty()),
-        )
+        let own = self.workers.iter().map(|engine| engine.snapshots.take());
+        merge_entries(own.chain(self.followers.fetch_snapshots()).collect())
     }
 
     /// Waits until the checkpoint under way has been written, if there is one.
@@ -190,7 +207,7 @@ pub(crate) fn dispatch_all<'a, 'run: 'a>(
     let saved = dispatched.and_then(|()| save_at_end(pipeline));
     // Workers that fail make a checkpoint under way fail too. Their error has the cause, so it comes first.
     let stats = match pipeline.dispatcher().workers.take() {
-        Some((engine, _)) => engine.finish()?,
+        Some(engine) => engine.finish()?,
         None => Vec::new(),
     };
     saved.map(|()| stats)
@@ -224,6 +241,7 @@ fn restore<'a, 'run: 'a>(
 }
 
 fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<(), Error> {
+    let mut run = Vec::with_capacity(RUN_RECORDS);
     loop {
         let dispatcher = pipeline.dispatcher();
         // A stop still takes all that was read from a pipe. With no state to save that in, it would only
@@ -233,19 +251,42 @@ fn take_records<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<
         if dispatcher.is_cut_short || dispatcher.intake.validator.has_failed_strict() {
             return Ok(());
         }
-        match dispatcher.intake.merger.next(None)? {
-            Ok(entry) => pipeline.add(entry)?,
-            Err(stall) if pipeline.work_during(stall)? => {}
-            Err(Stall::Ended) => return Ok(()),
-            Err(stall) => {
-                let stall = pipeline.prepare_to_wait(stall);
-                pipeline.dispatcher().intake.wait(stall);
+        // A logged write may belong between any two records.
+        if !dispatcher.intake.checkpoints.log.has_unapplied()? {
+            dispatcher.intake.merger.take_run(&mut run, RUN_RECORDS);
+        }
+        if !run.is_empty() {
+            add_run(pipeline, &mut run)?;
+        } else {
+            match dispatcher.intake.merger.next(None)? {
+                Ok(entry) => pipeline.add(entry).and_then(|()| pipeline.after_records(1))?,
+                Err(stall) if pipeline.work_during(stall)? => {}
+                Err(Stall::Ended) => return Ok(()),
+                Err(stall) => {
+                    let stall = pipeline.prepare_to_wait(stall);
+                    pipeline.dispatcher().intake.wait(stall);
+                }
             }
         }
         if pipeline.dispatcher().intake.is_checkpoint_due()? {
             pipeline.save();
         }
     }
+}
+
+/// Adds all the records of `run`, and leaves it empty.
+fn add_run<'a, 'run: 'a>(
+    pipeline: &mut impl Pipeline<'a, 'run>,
+    run: &mut Vec<InOrderRecord>,
+) -> Result<(), Error> {
+    let records = run.len();
+    for record in run.drain(..) {
+        let dispatcher = pipeline.dispatcher();
+        dispatcher.load += record.size as usize;
+        let record = dispatcher.intake.validator.accept(record);
+        pipeline.add_held(record)?;
+    }
+    pipeline.after_records(records)
 }
 
 fn save_at_end<'a, 'run: 'a>(pipeline: &mut impl Pipeline<'a, 'run>) -> Result<(), Error> {

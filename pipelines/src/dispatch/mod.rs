@@ -7,7 +7,8 @@
 //!
 //! The dispatcher cuts the stream into batches. For each, it sends the workers their input, and sends the
 //! writer a [`PendingBatch`] that says what output the records are due. The writer pairs that with the
-//! workers' results.
+//! workers' results. Ordinary answers need neither thread's attention: the workers format them, and in a cluster
+//! each process writes its own partitions of a topic.
 //!
 //! The channel of pending batches is the run's one throttle. It has room for a few, and the writer takes the
 //! next only when it has written the last. So slow workers or a slow sink stop the dispatcher, which then
@@ -26,7 +27,8 @@ use std::time::Instant;
 use crossbeam_channel::Sender;
 
 pub(crate) use self::dispatcher::{Dispatcher, Pipeline, dispatch_all};
-pub(crate) use self::writer::{BatchWriter, FLUSH_INTERVAL};
+pub(crate) use self::writer::BatchWriter;
+use crate::cluster::Followers;
 use crate::intake::Intake;
 use crate::state::PendingCheckpoint;
 use crate::{Control, Error, Job};
@@ -57,6 +59,7 @@ impl Drop for StopOnDrop<'_> {
 pub(crate) fn run<'a, 'run, I, W: BatchWriter, T>(
     job: &Job,
     control: &'a Control,
+    followers: &'a Followers,
     intake: &'a mut Intake<'run>,
     writer: &mut W,
     dispatch: impl FnOnce(Dispatcher<'a, 'run, I, W::Outputs>, Sender<W::Results>) -> Result<T, Error>,
@@ -70,11 +73,13 @@ pub(crate) fn run<'a, 'run, I, W: BatchWriter, T>(
             // However the writer ends, nothing more should be read.
             let _until_it_ends = (StopOnDrop(control), is_writing);
             let _meter = control.cpu_times().meter("writer");
-            writer::write_all(writer, pending_batches, results, control)
+            writer::write_all(writer, pending_batches, results, followers, control)
         });
         let _meter = control.cpu_times().meter("dispatcher");
-        let dispatched =
-            dispatch(Dispatcher::new(control, intake, pending_sender, writer_ended), result_sender);
+        let dispatched = dispatch(
+            Dispatcher::new(control, followers, intake, pending_sender, writer_ended),
+            result_sender,
+        );
         match writing.join().map_err(|_| Error::Failed("the writer panicked".into()))? {
             // A closed pipe is how `head` says that it has seen enough.
             Ok(()) | Err(streamlsh_connectors::Error::Closed) => dispatched,

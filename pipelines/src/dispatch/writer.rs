@@ -1,17 +1,13 @@
 //! The writer's loop: pair each pending batch with the workers' results, write it, and seal its checkpoint.
 
-use std::time::Duration;
-
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use streamlsh_connectors::Error;
 
 use super::PendingBatch;
 use crate::Control;
-use crate::output::Output;
+use crate::cluster::Followers;
+use crate::output::{FLUSH_INTERVAL, Output};
 use crate::state::CheckpointHeader;
-
-/// An idle writer flushes this often, which is how it notices a delivery that has failed.
-pub(crate) const FLUSH_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How one kind of job turns the workers' results into output.
 pub(crate) trait BatchWriter: Send {
@@ -54,19 +50,28 @@ pub(super) fn write_all<W: BatchWriter>(
     writer: &mut W,
     pending_batches: Receiver<PendingBatch<W::Outputs>>,
     results: Receiver<W::Results>,
+    followers: &Followers,
     control: &Control,
 ) -> Result<(), Error> {
-    let written = write_batches(writer, pending_batches, results, control);
+    let written = write_batches(writer, pending_batches, results, followers, control);
     let closed = writer.close(written);
     // This runs after a failure too, so that the failure of one sink does not lose what the other has queued.
     let finished = writer.output().finish();
-    closed.and(finished)
+    closed.and(finished)?;
+    writer.output().differing_elsewhere = followers.finish_sink().map_err(in_share)?;
+    Ok(())
+}
+
+/// The error for another process's failure to write its share of the sink.
+fn in_share(cause: crate::Error) -> Error {
+    Error::at("--output", cause)
 }
 
 fn write_batches<W: BatchWriter>(
     writer: &mut W,
     pending_batches: Receiver<PendingBatch<W::Outputs>>,
     results: Receiver<W::Results>,
+    followers: &Followers,
     control: &Control,
 ) -> Result<(), Error> {
     while let Some(PendingBatch { mut outputs, is_submitted, dispatched, checkpoint }) =
@@ -80,7 +85,8 @@ fn write_batches<W: BatchWriter>(
         control.time_batch(dispatched);
         if let Some(mut checkpoint) = checkpoint {
             writer.complete_header(&mut checkpoint.header);
-            let files = writer.output().note_positions(&mut checkpoint.header)?;
+            let shares = followers.sink_positions().map_err(in_share)?;
+            let files = writer.output().note_positions(&mut checkpoint.header, shares)?;
             checkpoint.seal(files);
         }
     }

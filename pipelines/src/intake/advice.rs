@@ -1,10 +1,11 @@
 //! Warns, once each, of records that are valid but will probably not do what the user expects.
 
+use streamlsh_connectors::record::head::{ItemTraits, RecordClass};
 use streamlsh_connectors::source::Origin;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::plan::ExpiryCause;
 use streamlsh_core::record::Action;
-use streamlsh_core::text::Analysis;
+use streamlsh_core::text::{Analysis, HtmlWatch};
 
 use crate::state::CheckpointHeader;
 use crate::{Job, Retention};
@@ -18,14 +19,10 @@ const SHORT_STEP: Span = Span::seconds(3600);
 /// The first few steps of any sparse stream are longer than all before them, so they get none.
 const LEAST_RECORDS: u64 = 10;
 
-/// Looking for HTML in every text would slow a run by 2%. So this many items are all looked at, and then one
-/// in each stride, which is prime so as to share no period with the stream.
-const ALL_READ: u64 = 20_000;
-const READ_STRIDE: u64 = 31;
-
 /// Each flag is set until its warning has been given, or if it cannot apply.
 pub(super) struct Advice {
     warns_of_html: bool,
+    html_watch: HtmlWatch,
     warns_of_quality: bool,
     /// Set while no item can have had `meta`.
     warns_of_filter: bool,
@@ -35,7 +32,6 @@ pub(super) struct Advice {
     origin: Option<Time>,
     /// The number of items in all runs.
     items: u64,
-    items_in_run: u64,
 }
 
 impl Advice {
@@ -51,38 +47,42 @@ impl Advice {
             },
             origin: past.clock.origin(),
             items: past.items,
-            items_in_run: 0,
+            html_watch: HtmlWatch::default(),
         }
     }
 
-    /// Looks at what a record asks for. `place` says where the record was found.
-    #[inline]
-    pub(super) fn check_action(&mut self, action: &Action, analysis: &Analysis, place: impl Fn() -> Origin) {
-        if let Action::Insert { meta, .. } | Action::Interest { meta, .. } = action {
-            self.warns_of_filter &= meta.is_none();
+    /// Looks at what a record of this `class` asks for. `place` says where the record was found.
+    #[inline(always)]
+    pub(super) fn check_class(&mut self, class: RecordClass, place: impl Fn() -> Origin) {
+        if let RecordClass::Item(traits) | RecordClass::Interest(Some(traits)) = class {
+            self.warns_of_filter &= traits.meta_bytes == 0;
         }
-        match action {
-            Action::Insert { content, quality, .. } => {
-                self.items += 1;
-                let is_sampled =
-                    self.items_in_run < ALL_READ || self.items_in_run.is_multiple_of(READ_STRIDE);
-                self.items_in_run += 1;
-                if self.warns_of_html && is_sampled && analysis.overlooks_html_in(content) {
-                    self.warns_of_html = false;
-                    tracing::warn!(
-                        "{}: the text looks like HTML, and its tags count as words; to drop them, give --markup html",
-                        place()
-                    );
-                }
-                if *quality < 1.0 && std::mem::take(&mut self.warns_of_quality) {
-                    tracing::info!(
-                        "{}: an item with a `quality` under 1 gets fewer copies, or none, and so can be missed; \
-                         to index all items in full, give --ignore-quality",
-                        place()
-                    );
-                }
+        let RecordClass::Item(ItemTraits { quality, is_html, .. }) = class else { return };
+        self.items += 1;
+        if is_html && std::mem::take(&mut self.warns_of_html) {
+            tracing::warn!(
+                "{}: the text looks like HTML, and its tags count as words; to drop them, give --markup html",
+                place()
+            );
+        }
+        if quality < 1.0 && std::mem::take(&mut self.warns_of_quality) {
+            tracing::info!(
+                "{}: an item with a `quality` under 1 gets fewer copies, or none, and so can be missed; \
+                 to index all items in full, give --ignore-quality",
+                place()
+            );
+        }
+    }
+
+    /// The same for a record that has come whole.
+    pub(super) fn check_action(&mut self, action: &Action, analysis: &Analysis, place: impl Fn() -> Origin) {
+        match (action, ItemTraits::of("", action)) {
+            (Action::Insert { content, .. }, Some(traits)) => {
+                let is_html = self.html_watch.notices(analysis, content);
+                self.check_class(RecordClass::Item(ItemTraits { is_html, ..traits }), place);
             }
-            Action::Query { question, .. }
+            (Action::Interest { .. }, traits) => self.check_class(RecordClass::Interest(traits), place),
+            (Action::Query { question, .. }, _)
                 if self.warns_of_filter && self.items > 0 && !question.filter.is_empty() =>
             {
                 self.warns_of_filter = false;

@@ -65,9 +65,9 @@ impl<'a> Intake<'a> {
         // checkpoint resumes from the same place.
         if intake.checkpoints.is_saving() && intake.merger.await_splits() {
             let mut header = intake.checkpoint_header(intake.checkpoints.past.clock);
-            let sinks = output.note_positions(&mut header)?;
+            let sinks = output.note_positions(&mut header, Vec::new())?;
             if intake.checkpoints.past.is_outdated_by(&header, job) {
-                intake.checkpoints.save_again(&header, &sinks)?;
+                intake.checkpoints.save_again(&mut header, &sinks)?;
             }
         }
         Ok((intake, output))

@@ -21,7 +21,7 @@ pub(super) struct TombstoneResolver {
 impl TombstoneResolver {
     /// Starts from the `keys` of earlier runs.
     pub(super) fn new(mut keys: KeyIds, job: &Job, control: &Control) -> Self {
-        let copies = 1 + usize::from(job.state.is_some());
+        let copies = 1 + usize::from(job.is_saved());
         let memory = control.extra_memory().reserve(keys.bytes() * copies);
         Self { keys, max_bytes: memory::key_bytes(job), copies, memory }
     }

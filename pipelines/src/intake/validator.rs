@@ -4,15 +4,17 @@ use streamlsh_connectors::handoff::call::{self, Caller};
 use streamlsh_connectors::output::record::RejectedRecord;
 use streamlsh_connectors::record::entry::{Entry, Role, wall_clock};
 use streamlsh_connectors::record::envelope::Envelope;
-use streamlsh_connectors::source::{Origin, Source};
+use streamlsh_connectors::record::head::{Body, BodySlot, Head, HeldBody, RecordClass};
+use streamlsh_connectors::source::{Origin, PartitionShare, Source};
 use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::message::parcel::IdRank;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 use streamlsh_core::text::Analysis;
 use streamlsh_core::{Invalid, InvalidKind};
 
 use super::advice::Advice;
-use super::merger::OrderedEntry;
 use super::merger::heads::SortKey;
+use super::merger::{InOrderRecord, OrderedEntry};
 use super::pace::Pace;
 use super::refusals::SourceRefusals;
 use super::tombstones::TombstoneResolver;
@@ -66,7 +68,19 @@ impl KafkaParts {
     }
 }
 
-/// The validator's verdict on a record.
+/// An accepted record whose body is held by the process that read it.
+pub(crate) struct HeldRecord {
+    /// The number of its source.
+    pub(crate) source: usize,
+    pub(crate) process: usize,
+    pub(crate) slot: BodySlot,
+    pub(crate) class: RecordClass,
+    pub(crate) id_rank: IdRank,
+    /// [`Time::START`] if the stream has had no time yet.
+    pub(crate) time: Time,
+}
+
+/// The validator's verdict on a record that has come whole.
 pub(crate) enum Validated {
     Accepted(ValidRecord),
     Refused(Box<Rejection>),
@@ -83,6 +97,39 @@ pub(crate) struct Rejection {
     pub(crate) is_parsed: bool,
     /// Its whole Kafka message, if the run passes messages on.
     pub(crate) envelope: Option<Box<Envelope>>,
+}
+
+/// What the validator makes of a record of the sources.
+pub(crate) enum Sequenced {
+    Held(HeldRecord),
+    Whole(Box<Validated>),
+}
+
+/// What decides the time at which an accepted record takes effect.
+#[derive(Clone, Copy)]
+struct RecordTiming {
+    role: Role,
+    /// `None` if the record came in a call.
+    sort_key: Option<SortKey>,
+    place: u64,
+    time: Option<Time>,
+    stamped: bool,
+    is_early: bool,
+    was_obstructed: bool,
+}
+
+/// What a record does, as far as its time is concerned.
+#[derive(Clone, Copy, PartialEq)]
+enum TimeEffect {
+    /// It inserts or deletes an item.
+    Change,
+    /// It is answered once. A passive one moves no clock.
+    Search {
+        is_passive: bool,
+    },
+    Other {
+        is_passive: bool,
+    },
 }
 
 /// Says where a record was found, for the log and for `--rejects`.
@@ -117,7 +164,8 @@ pub(crate) struct Validator {
     pace: Pace,
     /// Whether each source is a pipe or a topic.
     are_live: Vec<bool>,
-    /// Set under `dedup`, unless the user has said that records have a quality.
+    share: PartitionShare,
+    /// See [`Job::gives_all_copies`].
     gives_all_copies: bool,
     /// The stream's clock: the latest time of any accepted record that moves it.
     latest: Time,
@@ -148,7 +196,8 @@ impl Validator {
                 .inputs()
                 .map(|source| source.is_topic() || (source.is_pipe() && !job.read.sort))
                 .collect(),
-            gives_all_copies: job.is_dedup && !job.names_quality(),
+            share: job.share(),
+            gives_all_copies: job.gives_all_copies(),
             latest: past.latest,
             answered: past.answered.clone(),
             tombstones: TombstoneResolver::new(std::mem::take(&mut past.keys), job, control),
@@ -176,9 +225,63 @@ impl Validator {
     }
 
     /// Accepts or refuses the next record of the sources.
-    pub(crate) fn validate(&mut self, ordered: OrderedEntry) -> Validated {
-        let OrderedEntry { sort_key, entry, was_obstructed, .. } = ordered;
-        self.validate_entry(self.sources[sort_key.split.source].role, Some(sort_key), was_obstructed, entry)
+    #[inline]
+    pub(crate) fn validate(&mut self, ordered: OrderedEntry) -> Sequenced {
+        let OrderedEntry { sort_key, record, was_obstructed, .. } = ordered;
+        let Head { place, time, stamped, is_early, body, .. } = record;
+        let role = self.sources[sort_key.split.source].role;
+        let timing =
+            RecordTiming { role, sort_key: Some(sort_key), place, time, stamped, is_early, was_obstructed };
+        match body {
+            Body::Held(body) => Sequenced::Held(self.accept_held(timing, sort_key, body)),
+            Body::Whole(entry) => Sequenced::Whole(self.validate_entry(timing, *entry).into()),
+            Body::Refused(..) => unreachable!("the merger has fetched the body"),
+        }
+    }
+
+    /// Accepts the next record of the sources, which was in order.
+    #[inline(always)]
+    pub(crate) fn accept(&mut self, record: InOrderRecord) -> HeldRecord {
+        let InOrderRecord { sort_key, place, time, stamped, was_obstructed, body, .. } = record;
+        let (role, time) = (self.sources[sort_key.split.source].role, Some(time));
+        let timing = RecordTiming {
+            role,
+            sort_key: Some(sort_key),
+            place,
+            time,
+            stamped,
+            is_early: false,
+            was_obstructed,
+        };
+        self.accept_held(timing, sort_key, body)
+    }
+
+    /// Like [`Self::validate`], for a run that has not begun to hold bodies.
+    pub(crate) fn validate_whole(&mut self, ordered: OrderedEntry) -> Validated {
+        let Sequenced::Whole(validated) = self.validate(ordered) else { unreachable!("no body is held yet") };
+        *validated
+    }
+
+    /// Counts a held record, whose reader has made the checks on its content.
+    #[inline(always)]
+    fn accept_held(&mut self, timing: RecordTiming, sort_key: SortKey, body: HeldBody) -> HeldRecord {
+        let HeldBody { slot, class, id_rank, key } = body;
+        self.advice.check_class(class, || origin(&self.sources, timing.role, timing.sort_key, timing.place));
+        let (count, added, effect) = match class {
+            RecordClass::Item(_) => (&mut self.report.items, 1, TimeEffect::Change),
+            RecordClass::Interest(_) => {
+                (&mut self.report.interests, 1, TimeEffect::Other { is_passive: false })
+            }
+            RecordClass::Tokens(tokens) => {
+                (&mut self.report.events, tokens, TimeEffect::Other { is_passive: false })
+            }
+        };
+        *count += u64::from(added);
+        if let Some(key) = key {
+            self.tombstones.note(key.0, &key.1);
+        }
+        let (source, process) = (sort_key.split.source, self.share.reader_of(sort_key.split.partition));
+        HeldRecord { source, process, slot, class, id_rank, time: self.take_effect(timing, effect) }
     }
 
     /// Accepts or refuses a record of a call. The caller is told of a refusal, so it never fails the run.
@@ -187,21 +290,17 @@ impl Validator {
             // The stream may have moved past the search's stamp while the call was queued.
             entry.time = entry.time.max(self.latest.real());
         }
-        self.validate_entry(role, None, false, entry)
+        let Entry { place, time, stamped, is_early, .. } = entry;
+        self.validate_entry(
+            RecordTiming { role, sort_key: None, place, time, stamped, is_early, was_obstructed: false },
+            entry,
+        )
     }
 
-    /// Validates a record from a source or, if there is no `sort_key`, from a call.
-    #[inline]
-    fn validate_entry(
-        &mut self,
-        role: Role,
-        sort_key: Option<SortKey>,
-        was_obstructed: bool,
-        entry: Entry,
-    ) -> Validated {
-        let Entry {
-            place, id, time, stamped, is_early, is_parsed, action, text, ticket, key, envelope, ..
-        } = entry;
+    /// Validates a record that has come whole, from a source or in a call.
+    fn validate_entry(&mut self, timing: RecordTiming, entry: Entry) -> Validated {
+        let RecordTiming { role, sort_key, place, .. } = timing;
+        let Entry { id, is_parsed, action, text, ticket, key, envelope, .. } = entry;
         let source = sort_key.map(|sort_key| sort_key.split.source);
         let action = match action.and_then(|action| self.check_content(action)) {
             Ok(action) => action,
@@ -217,50 +316,13 @@ impl Validator {
         if self.kind_origin.is_empty() && role != Role::Queries && action.content().is_some() {
             self.kind_origin = format!("that item is {}", origin(&self.sources, role, sort_key, place));
         }
-        let is_live = source.is_none_or(|source| self.are_live[source]);
-        let mut time = time;
-        if let Some(own) = time.filter(|_| is_early) {
-            self.count_early(origin(&self.sources, role, sort_key, place), own);
-            let clock = self.latest.max(sort_key.map_or(Time::START, |sort_key| sort_key.time));
-            time = if is_live { self.pace.present(clock, wall_clock()) } else { clock }.real();
-        }
-        if let Some(source) = source {
-            self.refusals.note_accepted(source);
-        }
         self.count(role, &action);
-        let is_from_topic = source.is_some_and(|source| self.sources[source].endpoint.is_topic());
-        match (&action, time) {
-            (Action::Insert { .. } | Action::Delete, Some(time)) if is_from_topic && role == Role::Items => {
-                self.answered.note_change(time)
-            }
-            (Action::Query { standing: false, .. }, Some(time)) if self.reads_topic => {
-                // A search that is dated in the future cannot have missed the items that are yet to be
-                // written.
-                self.answered.note_query(if action.is_passive() { time.min(wall_clock()) } else { time })
-            }
-            _ => {}
-        }
-        let time = match time {
-            Some(time) if role != Role::Objects => time,
-            // A file's untimed queries come last, so `latest` is the final clock. Its untimed items come
-            // first, while `latest` is still `Time::START`. Objects precede the stream, whatever their times.
-            _ => self.latest,
+        let effect = match action {
+            Action::Insert { .. } | Action::Delete if role == Role::Items => TimeEffect::Change,
+            Action::Query { standing: false, .. } => TimeEffect::Search { is_passive: action.is_passive() },
+            _ => TimeEffect::Other { is_passive: action.is_passive() },
         };
-        if !action.is_passive() {
-            // Stamps from different threads and producers often cross, so a stamped record is not counted as
-            // late unless it was held up.
-            if !stamped || self.was_held_up(time, is_from_topic, was_obstructed) {
-                self.count_if_late(role, sort_key, place, time);
-            }
-            if time > self.latest {
-                self.advice
-                    .check_step(self.latest, time, stamped, || origin(&self.sources, role, sort_key, place));
-                self.latest = time;
-                if is_live {
-                    self.pace.note(time, wall_clock);
-                }
-            }
-        }
+        let time = self.take_effect(timing, effect);
         let deleted = match (key, &action, &id) {
             (Some(key), Action::Delete, id) => self.tombstones.resolve(key, id.as_ref(), &mut self.report),
             (Some(key), _, Some(id)) => {
@@ -290,6 +352,51 @@ impl Validator {
             has_all_copies: self.gives_all_copies,
             message,
         })
+    }
+
+    /// Notes an accepted record, moves the stream's clock, and returns the record's time from here on.
+    #[inline(always)]
+    fn take_effect(&mut self, timing: RecordTiming, effect: TimeEffect) -> Time {
+        let RecordTiming { role, sort_key, place, mut time, stamped, is_early, was_obstructed } = timing;
+        let source = sort_key.map(|sort_key| sort_key.split.source);
+        let is_live = source.is_none_or(|source| self.are_live[source]);
+        if let Some(own) = time.filter(|_| is_early) {
+            self.count_early(origin(&self.sources, role, sort_key, place), own);
+            let clock = self.latest.max(sort_key.map_or(Time::START, |sort_key| sort_key.time));
+            time = if is_live { self.pace.present(clock, wall_clock()) } else { clock }.real();
+        }
+        if let Some(source) = source {
+            self.refusals.note_accepted(source);
+        }
+        let is_from_topic = source.is_some_and(|source| self.sources[source].endpoint.is_topic());
+        match (effect, time) {
+            (TimeEffect::Change, Some(time)) if is_from_topic => self.answered.note_change(time),
+            // A search that is dated in the future cannot have missed the items that are yet to be written.
+            (TimeEffect::Search { is_passive }, Some(time)) if self.reads_topic => {
+                self.answered.note_query(if is_passive { time.min(wall_clock()) } else { time })
+            }
+            _ => {}
+        }
+        // A file's untimed queries come last, so `latest` is the final clock. Its untimed items come first,
+        // while `latest` is still `Time::START`. Objects precede the stream, whatever their times.
+        let time = time.filter(|_| role != Role::Objects).unwrap_or(self.latest);
+        if let TimeEffect::Search { is_passive: true } | TimeEffect::Other { is_passive: true } = effect {
+            return time;
+        }
+        // Stamps from different threads and producers often cross, so a stamped record is not counted as late
+        // unless it was held up.
+        if !stamped || self.was_held_up(time, is_from_topic, was_obstructed) {
+            self.count_if_late(role, sort_key, place, time);
+        }
+        if time > self.latest {
+            self.advice
+                .check_step(self.latest, time, stamped, || origin(&self.sources, role, sort_key, place));
+            self.latest = time;
+            if is_live {
+                self.pace.note(time, wall_clock);
+            }
+        }
+        time
     }
 
     /// Passes `action` on, unless its content is of another kind than the run's, or has no terms under its

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::record::head::Head;
 
 use crate::deadlines::Ticket;
 
@@ -16,26 +16,27 @@ const PREFETCH_BYTES: usize = 4 << 20;
 
 /// The records of one message from a reader.
 struct Chunk {
-    entries: Vec<Entry>,
+    heads: Vec<Head>,
     arrived: Instant,
-    /// The size of `entries`, or 0 if the split was not prefetching when they arrived.
+    /// The size of `heads`, or 0 if the split was not prefetching when they arrived.
     bytes: usize,
 }
 
 impl Chunk {
     /// Drops the queries that are past their deadlines, which the writer has answered. Returns how many.
     fn shed(&mut self, now: Instant) -> u64 {
-        let is_overdue = |entry: &mut Entry| {
-            let time_limit = entry.action.as_ref().ok().and_then(Ticket::time_limit_of);
-            entry.ticket.is_some() && time_limit.is_some_and(|time_limit| self.arrived + time_limit <= now)
+        let is_overdue = |head: &mut Head| {
+            let ticketed = head.entry().filter(|entry| entry.ticket.is_some());
+            let time_limit = ticketed.and_then(|entry| Ticket::time_limit_of(entry.action.as_ref().ok()?));
+            time_limit.is_some_and(|time_limit| self.arrived + time_limit <= now)
         };
         let mut count = 0;
-        for entry in self.entries.extract_if(.., is_overdue) {
-            self.bytes -= entry.size();
+        for head in self.heads.extract_if(.., is_overdue) {
+            self.bytes -= head.size();
             count += 1;
         }
         if count > 0 {
-            self.entries.shrink_to_fit();
+            self.heads.shrink_to_fit();
         }
         count
     }
@@ -66,15 +67,15 @@ impl Backlog {
         self.bytes * self.source_splits.max(1) > PREFETCH_BYTES
     }
 
-    pub(super) fn push(&mut self, entries: Vec<Entry>, arrived: Instant) {
-        let bytes = if self.prefetches { entries.iter().map(Entry::size).sum() } else { 0 };
+    pub(super) fn push(&mut self, heads: Vec<Head>, arrived: Instant) {
+        let bytes = if self.prefetches { heads.iter().map(Head::size).sum() } else { 0 };
         self.bytes += bytes;
         self.uncredited += 1;
-        self.chunks.push_back(Chunk { entries, arrived, bytes });
+        self.chunks.push_back(Chunk { heads, arrived, bytes });
     }
 
     /// Takes the oldest chunk, and says whether its credit is still to be returned.
-    pub(super) fn pop(&mut self, now: Instant) -> Option<(Vec<Entry>, bool)> {
+    pub(super) fn pop(&mut self, now: Instant) -> Option<(Vec<Head>, bool)> {
         let mut chunk = self.chunks.pop_front()?;
         self.bytes -= chunk.bytes;
         if self.prefetches {
@@ -82,7 +83,7 @@ impl Backlog {
         }
         let earns = self.uncredited > self.chunks.len();
         self.uncredited -= usize::from(earns);
-        Some((chunk.entries, earns))
+        Some((chunk.heads, earns))
     }
 
     /// Sheds overdue queries if the backlog is full. Returns how many credits a prefetching split can return
@@ -90,7 +91,7 @@ impl Backlog {
     pub(super) fn prefetch_credits(&mut self, now: Instant) -> usize {
         if self.is_full() {
             self.shed += self.chunks.iter_mut().map(|chunk| chunk.shed(now)).sum::<u64>();
-            self.chunks.retain(|chunk| !chunk.entries.is_empty());
+            self.chunks.retain(|chunk| !chunk.heads.is_empty());
             self.bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         }
         if self.prefetches && !self.is_full() { std::mem::take(&mut self.uncredited) } else { 0 }

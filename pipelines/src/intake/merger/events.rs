@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, RecvError, Sender, select, select_biased};
 use streamlsh_connectors::handoff::call::{Call, Request};
 use streamlsh_connectors::handoff::feed::{PartitionEnd, ReaderEvent, SplitId};
 use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::record::head::Head;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 
@@ -101,8 +102,9 @@ impl SourceMerger<'_> {
 
     /// Sends the readers the credits that they have earned.
     pub(super) fn return_credits(&mut self) {
-        for split in self.timeline.earned_credits.drain(..) {
-            self.readers.grant(split);
+        if !self.timeline.earned_credits.is_empty() {
+            self.readers.grant(&self.timeline.earned_credits);
+            self.timeline.earned_credits.clear();
         }
     }
 
@@ -149,7 +151,7 @@ impl SourceMerger<'_> {
                 self.unopened_readers -= 1;
             }
             ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
-            ReaderEvent::Records(split, entries) => self.take_records(split, entries),
+            ReaderEvent::Records(split, heads) => self.take_records(split, heads),
             ReaderEvent::Passed(split, positions) => {
                 self.timeline.split(split).skip(positions);
                 // A checkpoint must record these offsets. Otherwise, once the broker has deleted them, a
@@ -166,6 +168,7 @@ impl SourceMerger<'_> {
             ReaderEvent::Interrupted => self.control.stop(),
             ReaderEvent::Ends(source, ends) => self.take_ends(source, &ends),
             ReaderEvent::Call(call) => self.take_call(call),
+            ReaderEvent::Group(events) => events.into_iter().for_each(|event| self.take_event(event)),
         }
     }
 
@@ -206,7 +209,10 @@ impl SourceMerger<'_> {
                     query.time = query.time.map(|stamp| self.search_clock.time_of_search(stamp));
                 }
             }
-            Request::Write(write) => self.mark_early(&mut write.entries),
+            Request::Write(write) => {
+                let is_early = self.earliness();
+                write.entries.iter_mut().for_each(|entry| entry.is_early = is_early(entry.time));
+            }
             Request::Hangup | Request::Ping => {}
         }
         if let (Some(deadline_events), Request::Search(entry)) = (&self.deadline_events, &mut call.request)
@@ -222,23 +228,26 @@ impl SourceMerger<'_> {
         self.calls.push(call, arrived);
     }
 
-    /// Marks those of these live records as early that are too far ahead of the host's clock.
-    fn mark_early(&self, entries: &mut [Entry]) {
-        let now = self.host_clock.wall_time();
-        for entry in entries {
-            entry.is_early = entry.time.is_some_and(|time| time.since(now) > self.max_skew);
-        }
+    /// Tells whether the time of a live record is too far ahead of the host's clock.
+    fn earliness(&self) -> impl Fn(Option<Time>) -> bool + use<> {
+        let (now, max_skew) = (self.host_clock.wall_time(), self.max_skew);
+        move |time| time.is_some_and(|time| time.since(now) > max_skew)
     }
 
     /// Adds a chunk to its split. Each live query with a deadline is first given a ticket.
-    fn take_records(&mut self, split: SplitId, mut entries: Vec<Entry>) {
+    fn take_records(&mut self, split: SplitId, mut heads: Vec<Head>) {
         let arrived = self.host_clock.now();
         let options = self.timeline.split(split).options;
         if options.source_kind != SourceKind::File {
-            self.mark_early(&mut entries);
+            let is_early = self.earliness();
+            heads.iter_mut().for_each(|head| head.is_early = is_early(head.time));
         }
         if options.is_query_pipe() {
-            entries.iter_mut().filter(|entry| entry.stamped).for_each(Entry::make_passive);
+            heads
+                .iter_mut()
+                .filter(|head| head.stamped)
+                .filter_map(Head::entry_mut)
+                .for_each(Entry::make_passive);
         }
         if let Some(deadline_events) = &self.deadline_events
             && self.timeline.split(split).backlog.prefetches
@@ -246,7 +255,7 @@ impl SourceMerger<'_> {
             let changes = self.changes_to_reflect();
             let is_saved = self.source_kinds[split.source] == SourceKind::Topic
                 && self.timeline.split(split).progress.is_some();
-            for entry in &mut entries {
+            for entry in heads.iter_mut().filter_map(Head::entry_mut) {
                 if let Entry { id: Some(id), time: Some(time), action: Ok(action), split_offset, .. } = entry
                     && !self.timeline.split(split).was_taken(*split_offset)
                     && let time =
@@ -262,7 +271,7 @@ impl SourceMerger<'_> {
             }
         }
         if let Some(first) =
-            entries.first().filter(|first| self.timeline.split(split).was_unfinished(first.split_offset))
+            heads.first().filter(|first| self.timeline.split(split).was_unfinished(first.split_offset))
         {
             tracing::warn!(
                 "{}, line {}: an earlier run read this line before all of it was written, so it is read again",
@@ -270,6 +279,6 @@ impl SourceMerger<'_> {
                 first.place
             );
         }
-        self.timeline.split(split).receive(entries, arrived);
+        self.timeline.split(split).receive(heads, arrived);
     }
 }

@@ -9,8 +9,10 @@ use crossbeam_channel::{Receiver, Sender};
 use streamlsh_connectors::handoff::call::{Call, Caller, Reply, Request};
 use streamlsh_connectors::handoff::feed::{ReaderEvent, SplitId};
 use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::head::{Body, BodySlot, Head, HeldBody, RecordClass};
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
+use streamlsh_core::message::parcel::IdRank;
 use streamlsh_core::record::Action;
 
 use super::host_clock::HostClock;
@@ -19,7 +21,7 @@ use super::split::SplitOptions;
 use super::{OrderedEntry, SourceMerger, SourceOptions, Stall};
 use crate::cluster::{Followers, Replies};
 use crate::job::requests::RequestChannel;
-use crate::{Control, Job};
+use crate::{Control, Error, Job};
 
 /// The `--idle` of every source.
 pub(super) const IDLE: Duration = Duration::from_millis(100);
@@ -34,6 +36,14 @@ pub(super) fn seconds(seconds: u64) -> Time {
 /// An entry that many seconds after the epoch. Its `place` repeats `time`, so that a test can recognise it.
 pub(super) fn record(time: u64) -> Entry {
     Entry { place: time, ..Entry::made("".into(), Some(seconds(time)), Action::Delete) }
+}
+
+/// The head of such a record whose body is held.
+pub(super) fn held(time: u64) -> Head {
+    let (slot, class, id_rank) = (BodySlot::default(), RecordClass::Interest(None), IdRank::default());
+    let mut head = Head::from(record(time));
+    head.body = Body::Held(HeldBody { slot, class, id_rank, key: None });
+    head
 }
 
 /// A source with one reader, no `--lateness` and no state.
@@ -65,8 +75,12 @@ pub(super) struct FakeReaders {
 }
 
 impl Readers for Rc<FakeReaders> {
-    fn grant(&self, split: SplitId) {
-        self.credits.borrow_mut().push(split);
+    fn grant(&self, splits: &[SplitId]) {
+        self.credits.borrow_mut().extend(splits);
+    }
+
+    fn fetch_body(&self, _: SplitId, _: BodySlot) -> Result<Option<Entry>, Error> {
+        Ok(None)
     }
 
     fn wind_up(&self, source: usize) {
@@ -151,14 +165,18 @@ impl Harness {
         self.report(ReaderEvent::Opened(splits));
     }
 
-    /// Sends one chunk, and gives its entries the split's next positions.
-    pub(super) fn send_entries(&mut self, split: SplitId, mut entries: Vec<Entry>) {
+    /// Sends one chunk, and gives its records the split's next positions.
+    pub(super) fn send_heads(&mut self, split: SplitId, mut heads: Vec<Head>) {
         let position = self.positions.entry(split).or_default();
-        for entry in &mut entries {
+        for head in &mut heads {
             *position += 1;
-            entry.split_offset.position = *position;
+            head.split_offset.position = *position;
         }
-        self.report(ReaderEvent::Records(split, entries));
+        self.report(ReaderEvent::Records(split, heads));
+    }
+
+    pub(super) fn send_entries(&mut self, split: SplitId, entries: Vec<Entry>) {
+        self.send_heads(split, entries.into_iter().map(Head::from).collect());
     }
 
     /// Sends one chunk with a [`record`] at each of these `times`.
@@ -193,6 +211,6 @@ impl Harness {
     /// Takes records until the merger stalls, and returns their places.
     pub(super) fn take(&mut self) -> (Vec<u64>, Stall) {
         let (entries, stall) = self.take_entries();
-        (entries.iter().map(|ordered| ordered.entry.place).collect(), stall)
+        (entries.iter().map(|ordered| ordered.record.place).collect(), stall)
     }
 }

@@ -22,8 +22,9 @@ pub(crate) struct SortKey {
 /// [merge](SplitHead::merge) into one.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct SplitHead {
-    /// The key of the earliest record that has arrived. It may be taken only if there is nothing to wait for.
-    pub(super) next: Option<SortKey>,
+    /// The sort time and the split of the earliest record that has arrived. It may be taken only if there is
+    /// nothing to wait for.
+    pub(super) next: Option<(Time, SplitId)>,
     /// Whether a split needs records that are on their way to know its next one. All splits must wait for
     /// them.
     pub(super) has_backlog: bool,
@@ -72,69 +73,81 @@ const NO_RECORD: u128 = u128::MAX;
 /// leaves, by partition. Nearly every update changes only a split's next record, so the records have a
 /// compact tree of their own.
 pub(super) struct HeadTree {
+    source: usize,
     /// The tree of next records. A key has the sort time in its high bits, and the partition in its low 32.
     keys: Vec<u128>,
     /// The tree of all else in the heads. Their `next` is always `None`.
     waits: Vec<SplitHead>,
-    /// The full key of each partition's next record.
-    sort_keys: Vec<Option<SortKey>>,
-}
-
-impl Default for HeadTree {
-    fn default() -> Self {
-        Self { keys: vec![NO_RECORD; 2], waits: vec![SplitHead::default(); 2], sort_keys: vec![None] }
-    }
 }
 
 /// Sets a leaf of `tree`, and recomputes the nodes above it.
-fn set_leaf<T: Copy>(tree: &mut [T], leaf: usize, value: T, merge: impl Fn(T, T) -> T) {
+#[inline]
+fn set_leaf<T: Copy>(tree: &mut [T], leaf: usize, mut value: T, merge: impl Fn(T, T) -> T) {
     let mut node = tree.len() / 2 + leaf;
-    tree[node] = value;
     while node > 1 {
-        tree[node / 2] = merge(tree[node], tree[node ^ 1]);
+        tree[node] = value;
+        value = merge(value, tree[node ^ 1]);
         node /= 2;
     }
+    tree[1] = value;
 }
 
 impl HeadTree {
+    pub(super) fn new(source: usize) -> Self {
+        Self::with_leaves(source, 1)
+    }
+
+    fn with_leaves(source: usize, leaves: usize) -> Self {
+        Self { source, keys: vec![NO_RECORD; 2 * leaves], waits: vec![SplitHead::default(); 2 * leaves] }
+    }
+
     /// The merged head of all splits.
     #[inline]
     pub(super) fn all(&self) -> SplitHead {
-        SplitHead {
-            next: self.sort_keys.get(self.keys[1] as u32 as usize).copied().flatten(),
-            ..self.waits[1]
-        }
+        SplitHead { next: self.next(), ..self.waits[1] }
+    }
+
+    /// The `next` of that head.
+    #[inline]
+    pub(super) fn next(&self) -> Option<(Time, SplitId)> {
+        self.decode(self.keys[1])
+    }
+
+    #[inline]
+    fn decode(&self, key: u128) -> Option<(Time, SplitId)> {
+        let time = Time::from_nanos(i64::MIN.wrapping_add_unsigned((key >> 32) as u64));
+        (key != NO_RECORD).then_some((time, SplitId { source: self.source, partition: key as u32 }))
     }
 
     /// Replaces the head of one split.
     #[inline]
     pub(super) fn set(&mut self, partition: u32, head: SplitHead) {
         let leaf = partition as usize;
-        if leaf >= self.sort_keys.len() {
+        if 2 * leaf >= self.keys.len() {
             self.grow((leaf + 1).next_power_of_two());
         }
-        let key = |sort_key: SortKey| {
-            u128::from(sort_key.time.nanos().abs_diff(i64::MIN)) << 32 | u128::from(partition)
-        };
-        set_leaf(&mut self.keys, leaf, head.next.map_or(NO_RECORD, key), u128::min);
-        self.sort_keys[leaf] = head.next;
+        self.set_next(partition, head.next.map(|(time, _)| time));
         let wait = SplitHead { next: None, ..head };
-        if self.waits[self.sort_keys.len() + leaf] != wait {
+        if self.waits[self.keys.len() / 2 + leaf] != wait {
             set_leaf(&mut self.waits, leaf, wait, |a, b| a.merge(&b));
         }
+    }
+
+    /// Replaces only the sort time of the next record, for a split that has had a head.
+    #[inline]
+    pub(super) fn set_next(&mut self, partition: u32, time: Option<Time>) {
+        let key = |time: Time| u128::from(time.nanos().abs_diff(i64::MIN)) << 32 | u128::from(partition);
+        // Which of two partitions is next is a toss-up, so a branch would be mispredicted at every level.
+        let earlier = |a: u128, b: u128| std::hint::select_unpredictable(a < b, a, b);
+        set_leaf(&mut self.keys, partition as usize, time.map_or(NO_RECORD, key), earlier);
     }
 
     /// Rebuilds the trees with this many `leaves`, a power of two.
     #[cold]
     fn grow(&mut self, leaves: usize) {
-        let grown = Self {
-            keys: vec![NO_RECORD; 2 * leaves],
-            waits: vec![SplitHead::default(); 2 * leaves],
-            sort_keys: vec![None; leaves],
-        };
-        let Self { waits, sort_keys, .. } = std::mem::replace(self, grown);
-        for (partition, (&next, &wait)) in (0..).zip(sort_keys.iter().zip(&waits[sort_keys.len()..])) {
-            self.set(partition, SplitHead { next, ..wait });
+        let Self { keys, waits, .. } = std::mem::replace(self, Self::with_leaves(self.source, leaves));
+        for (partition, (&key, &wait)) in (0..).zip(keys.iter().zip(&waits).skip(keys.len() / 2)) {
+            self.set(partition, SplitHead { next: self.decode(key), ..wait });
         }
     }
 }

@@ -7,10 +7,9 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::record::head::Head;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
-use streamlsh_core::record::Action;
 
 /// A record jumps if it is more than this, and more than `--lateness`, ahead of those before it.
 const MIN_JUMP: Span = Span::seconds(3600);
@@ -50,10 +49,27 @@ pub(super) struct TimesSoFar {
     pub(super) early: Option<Time>,
 }
 
+/// The last records that a split has received, as far back as they have times of their own that never fall.
+///
+/// In a sparse partition every record jumps. This shows them to be sound without looking at those after each.
+#[derive(Default)]
+pub(super) struct RisingRun {
+    length: u64,
+    last: Option<Time>,
+}
+
+impl RisingRun {
+    /// Whether the first of the split's `last` records is sound, for being followed by enough that rise.
+    #[inline]
+    pub(super) fn confirms(&self, last: u64) -> bool {
+        (MAX_RUN as u64) < last && last <= self.length
+    }
+}
+
 /// The records of one split from a jump onwards, until they are judged.
 pub(super) struct JumpQueue {
     /// Each record with the split's position before it.
-    waiting: VecDeque<(u64, Entry)>,
+    waiting: VecDeque<(u64, Head)>,
     bytes: usize,
     source_kind: SourceKind,
     min_jump: Span,
@@ -70,21 +86,21 @@ impl JumpQueue {
         self.waiting.is_empty()
     }
 
-    /// The time of `entry`, if it jumps. The first time of a split has nothing before it, and so always does.
+    /// The time of `record`, if it jumps. The first time of a split has nothing before it, and so always does.
     #[inline]
-    pub(super) fn jump_of(&self, entry: &Entry, latest: Time) -> Option<Time> {
-        let time = entry.time.filter(|&time| latest == Time::START || time.since(latest) > self.min_jump)?;
+    pub(super) fn jump_of(&self, record: &Head, latest: Time) -> Option<Time> {
+        let time = record.time.filter(|&time| latest == Time::START || time.since(latest) > self.min_jump)?;
         // A pipe's stamp is the host's own time. It can be far from the records before it, but it is not
         // wrong.
-        let is_host_time = entry.stamped && self.source_kind == SourceKind::Pipe;
-        let is_exempt = entry.is_early || entry.is_passive() || (is_host_time && latest == Time::START);
+        let is_host_time = record.stamped && self.source_kind == SourceKind::Pipe;
+        let is_exempt = record.is_early || record.is_passive() || (is_host_time && latest == Time::START);
         (!is_exempt).then_some(time)
     }
 
-    /// Whether `entry` is a delete whose stamp is over a year ahead of the records before it. A tombstone
+    /// Whether `record` is a delete whose stamp is over a year ahead of the records before it. A tombstone
     /// cannot carry a time of its own, so that is usual in a replay.
-    pub(super) fn is_replayed_tombstone(&self, entry: &Entry, latest: Time) -> bool {
-        entry.stamped && matches!(entry.action, Ok(Action::Delete)) && self.is_far(entry.time, latest.real())
+    pub(super) fn is_replayed_tombstone(&self, record: &Head, latest: Time) -> bool {
+        record.stamped && record.is_delete() && self.is_far(record.time, latest.real())
     }
 
     fn is_far(&self, time: Option<Time>, earlier: Option<Time>) -> bool {
@@ -99,21 +115,33 @@ impl JumpQueue {
             .is_some_and(|(_, first)| !first.stamped && !first.is_early && self.is_far(first.time, before))
     }
 
-    pub(super) fn push(&mut self, from: u64, entry: Entry) {
-        self.bytes += entry.size();
-        self.waiting.push_back((from, entry));
+    pub(super) fn len(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// Adds to `run` a `record` that has just arrived.
+    #[inline]
+    pub(super) fn extend(&self, run: &mut RisingRun, record: &Head) {
+        let time = record.time.filter(|_| !record.is_refused() && self.has_own_time(record));
+        run.length = time.map_or(0, |_| 1 + if run.last <= time { run.length } else { 0 });
+        run.last = time;
+    }
+
+    pub(super) fn push(&mut self, from: u64, record: Head) {
+        self.bytes += record.size();
+        self.waiting.push_back((from, record));
     }
 
     /// Takes the first waiting record with its verdict, or `None` if that needs more records. With `is_last`,
     /// no more are waited for.
-    pub(super) fn pop(&mut self, so_far: TimesSoFar, is_last: bool) -> Option<(u64, Entry, TimeVerdict)> {
+    pub(super) fn pop(&mut self, so_far: TimesSoFar, is_last: bool) -> Option<(u64, Head, TimeVerdict)> {
         let verdict = self.judge_first(so_far, is_last)?;
-        let (from, entry) = self.waiting.pop_front()?;
-        self.bytes -= entry.size();
+        let (from, record) = self.waiting.pop_front()?;
+        self.bytes -= record.size();
         if self.waiting.is_empty() {
             self.waiting.shrink_to_fit();
         }
-        Some((from, entry, verdict))
+        Some((from, record, verdict))
     }
 
     fn judge_first(&self, so_far: TimesSoFar, is_last: bool) -> Option<TimeVerdict> {
@@ -121,23 +149,25 @@ impl JumpQueue {
         let jump =
             self.jump_of(first, so_far.latest).filter(|_| !self.is_replayed_tombstone(first, so_far.latest));
         let Some(time) = jump else { return Some(TimeVerdict::Sound) };
-        let following =
-            self.waiting.iter().skip(1).map(|(_, entry)| entry).filter(|entry| entry.action.is_ok());
-        let next = following.clone().next();
-        if self.may_be_wild(so_far) && next.is_some_and(|next| self.is_far(Some(time), next.time)) {
-            return Some(TimeVerdict::Wild);
-        }
         let max_bytes =
             if self.source_kind == SourceKind::Topic { MAX_PARTITION_BYTES } else { MAX_FILE_BYTES };
         // However large a record is, the one after it is read, unless every split would begin by holding two.
         let is_full = self.bytes > max_bytes && (self.waiting.len() > 1 || so_far.latest == Time::START);
-        let has_own_time = |entry: &&Entry| {
-            let is_mere_stamp =
-                self.source_kind == SourceKind::Pipe || matches!(entry.action, Ok(Action::Delete));
-            !(entry.is_early || entry.stamped && is_mere_stamp)
-        };
-        let times = following.filter(has_own_time).filter_map(|entry| entry.time);
-        self.judge(time, so_far, times, is_last || is_full || self.waiting.len() >= MAX_WAITING)
+        let are_all = is_last || is_full || self.waiting.len() >= MAX_WAITING;
+        let following =
+            self.waiting.iter().skip(1).map(|(_, record)| record).filter(|record| !record.is_refused());
+        let next = following.clone().next();
+        if self.may_be_wild(so_far) && next.is_some_and(|next| self.is_far(Some(time), next.time)) {
+            return Some(TimeVerdict::Wild);
+        }
+        let times = following.filter(|record| self.has_own_time(record)).filter_map(|record| record.time);
+        self.judge(time, so_far, times, are_all)
+    }
+
+    /// Whether the time of `record` says how far its split has come.
+    fn has_own_time(&self, record: &Head) -> bool {
+        let is_mere_stamp = self.source_kind == SourceKind::Pipe || record.is_delete();
+        !(record.is_early || record.stamped && is_mere_stamp)
     }
 
     /// Judges a jump to `time` by the `following` times. `None` if more are needed, unless these `are_all`.
@@ -192,6 +222,9 @@ impl JumpQueue {
 
 #[cfg(test)]
 mod tests {
+    use streamlsh_connectors::record::entry::Entry;
+    use streamlsh_core::record::Action;
+
     use super::*;
 
     /// Judges a file of records at these hours. Each is shown as `.` if sound, `E` if early, and `W` if wild.
@@ -201,11 +234,11 @@ mod tests {
         let mut times = hours.iter().map(|hour| Time::from_nanos(hour * 3_600_000_000_000)).peekable();
         let mut shown = String::new();
         while let Some(time) = times.next() {
-            queue.push(0, Entry::made("".into(), Some(time), Action::Delete));
-            while let Some((_, entry, verdict)) = queue.pop(so_far, times.peek().is_none()) {
+            queue.push(0, Entry::made("".into(), Some(time), Action::Delete).into());
+            while let Some((_, record, verdict)) = queue.pop(so_far, times.peek().is_none()) {
                 let (letter, time, early) = match verdict {
-                    TimeVerdict::Sound => ('.', entry.time.unwrap(), None),
-                    TimeVerdict::Early(instead) => ('E', instead, entry.time),
+                    TimeVerdict::Sound => ('.', record.time.unwrap(), None),
+                    TimeVerdict::Early(instead) => ('E', instead, record.time),
                     TimeVerdict::Wild => ('W', so_far.latest, so_far.early),
                 };
                 shown.push(letter);

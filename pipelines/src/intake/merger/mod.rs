@@ -1,8 +1,8 @@
 //! Merges the run's sources into one stream, in the order in which its records take effect.
 //!
-//! One thread of process 0 decides that order. It only compares times: the readers have done the parsing, and
-//! the workers do the analysis. In return every shard sees the same clock and the same count of items, which
-//! makes answers independent of the number of workers.
+//! One thread of process 0, the *sequencer*, decides that order. It gets only the heads of ordinary records: the
+//! readers have done the parsing and hold the bodies, and the workers do the analysis. In return every shard sees
+//! the same clock and the same count of items, which makes answers independent of the number of workers.
 //!
 //! Each [`Split`] sorts its own records, and the [`Timeline`] merges the splits. [`SourceMerger`] feeds them
 //! from the readers' events, and queues a server's calls.
@@ -18,6 +18,8 @@ mod readers;
 mod search_clock;
 pub(crate) mod split;
 #[cfg(test)]
+mod synthetic;
+#[cfg(test)]
 mod tests;
 mod timeline;
 
@@ -30,14 +32,16 @@ use streamlsh_connectors::endpoint::TopicId;
 use streamlsh_connectors::handoff::feed::ReaderEvent;
 use streamlsh_connectors::memory::spool::Replay;
 use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::head::Body;
 use streamlsh_connectors::source::SourceKind;
+use streamlsh_core::Invalid;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Id};
 
 use self::host_clock::HostClock;
 use self::readers::Readers;
 use self::search_clock::SearchClock;
-pub(crate) use self::split::OrderedEntry;
+pub(crate) use self::split::{InOrderRecord, OrderedEntry};
 use self::split::{Split, SplitOptions};
 pub(crate) use self::timeline::Stall;
 use self::timeline::Timeline;
@@ -174,21 +178,52 @@ impl<'a> SourceMerger<'a> {
         let mut next = self.pop(only)?;
         if let Ok(ordered) = &mut next {
             self.taken += 1;
+            if let Body::Refused(slot, reason) = &ordered.record.body {
+                let body = self.readers.fetch_body(ordered.sort_key.split, *slot)?;
+                let mut entry = body.ok_or_else(|| Error::Failed("the body of a record was lost".into()))?;
+                entry.refuse(Invalid::clone(reason));
+                ordered.record.body = Body::Whole(entry.into());
+            }
             if self.is_served() && ordered.sort_key.time != Time::END {
                 self.source_time = self.source_time.max(ordered.sort_key.time);
             }
             if (self.is_served() || self.has_query_pipe)
-                && let Some(time) = ordered.entry.time
+                && let Some(time) = ordered.record.time
             {
-                if ordered.entry.is_passive() {
-                    ordered.entry.time = Some(self.search_clock.time_of_search(time));
-                } else if !ordered.entry.is_early {
+                if ordered.record.is_passive() {
+                    ordered.record.time = Some(self.search_clock.time_of_search(time));
+                } else if !ordered.record.is_early {
                     self.search_clock.note(time, self.host_clock);
                 }
             }
             self.timeline.split(ordered.sort_key.split).note_taken(ordered);
         }
         Ok(next)
+    }
+
+    /// Fills the empty `run` with the next records, as long as they are in order, up to the `most`. It has the
+    /// effect of as many calls of [`SourceMerger::next`], in a fraction of the time.
+    pub(crate) fn take_run(&mut self, run: &mut Vec<InOrderRecord>, most: usize) {
+        if self.unopened_readers > 0 || self.timeline.closing || self.control.is_stopping() {
+            return;
+        }
+        self.timeline.has_blocked_calls = !self.calls.is_open && !self.calls.is_empty();
+        self.timeline.take_run(self.now, run, most);
+        if run.is_empty() {
+            return;
+        }
+        self.taken += run.len() as u64;
+        self.changes = Some(self.changes() + run.len() as u64);
+        self.has_unseen_events = false;
+        if self.is_served() || self.has_query_pipe {
+            let latest =
+                |time_of: fn(&InOrderRecord) -> Time| run.iter().map(time_of).fold(Time::START, Time::max);
+            self.search_clock.note(latest(|record| record.time), self.host_clock);
+            self.source_time = self.source_time.max(latest(|record| record.sort_key.time));
+        }
+        if self.timeline.are_credits_due() {
+            self.take_events();
+        }
     }
 
     /// Takes the next item as [`SourceMerger::next`] would. The item does not count as taken until it has

@@ -1,14 +1,19 @@
 //! Starts a job's readers, and connects a [`SourceMerger`] to them.
 
+use std::collections::BTreeMap;
+
 use crossbeam_channel::Sender;
+use streamlsh_connectors::handoff::bodies::BodyStore;
 use streamlsh_connectors::handoff::feed::{ReaderHandle, SplitId};
+use streamlsh_connectors::record::entry::Entry;
+use streamlsh_connectors::record::head::BodySlot;
 use streamlsh_connectors::source::{PartitionShare, StartedReader};
 
 use super::host_clock::SystemClock;
 use super::search_clock::SearchClock;
 use super::split::SplitOptions;
 use super::{SourceMerger, SourceOptions};
-use crate::cluster::{Followers, Replies, event_channel};
+use crate::cluster::{Followers, Replies};
 use crate::deadlines::DeadlineEvent;
 use crate::job::memory;
 use crate::state::CheckpointHeader;
@@ -16,8 +21,11 @@ use crate::{Control, Error, Job};
 
 /// What the merger tells the readers of its sources.
 pub(super) trait Readers {
-    /// Returns one credit to the reader of `split`, which may then send another chunk.
-    fn grant(&self, split: SplitId);
+    /// Returns one credit to the reader of each of `splits`, which may then send another chunk.
+    fn grant(&self, splits: &[SplitId]);
+
+    /// Takes a body of `split` from the process that holds it.
+    fn fetch_body(&self, split: SplitId, slot: BodySlot) -> Result<Option<Entry>, Error>;
 
     /// Tells the reader of a pipe to deliver what it has read, and then to end.
     fn wind_up(&self, source: usize);
@@ -30,13 +38,27 @@ struct RunningReaders<'a> {
     /// How each source's partitions are divided among the processes.
     shares: Vec<PartitionShare>,
     followers: &'a Followers,
+    bodies: &'a BodyStore,
 }
 
 impl Readers for RunningReaders<'_> {
-    fn grant(&self, split: SplitId) {
+    fn grant(&self, splits: &[SplitId]) {
+        let mut by_reader = BTreeMap::<_, Vec<_>>::new();
+        for &SplitId { source, partition } in splits {
+            by_reader.entry((self.shares[source].reader_of(partition), source)).or_default().push(partition);
+        }
+        for ((process, source), partitions) in by_reader {
+            match process {
+                0 => self.handles[source].grant(partitions),
+                _ => self.followers.grant(process, source, partitions),
+            }
+        }
+    }
+
+    fn fetch_body(&self, split: SplitId, slot: BodySlot) -> Result<Option<Entry>, Error> {
         match self.shares[split.source].reader_of(split.partition) {
-            0 => self.handles[split.source].grant(split.partition),
-            process => self.followers.grant(process, split),
+            0 => Ok(self.bodies.take_one(slot)),
+            process => self.followers.fetch_body(process, slot),
         }
     }
 
@@ -54,10 +76,11 @@ impl<'a> SourceMerger<'a> {
         control: &'a Control,
         deadline_events: Option<Sender<DeadlineEvent>>,
     ) -> Result<Self, Error> {
-        let (sender, events) = event_channel();
+        let (sender, events) = followers.event_channel();
         let sources = past.resumed_sources(job);
         let share = job.share();
-        let mut readers = RunningReaders { handles: Vec::new(), shares: Vec::new(), followers };
+        let mut readers =
+            RunningReaders { handles: Vec::new(), shares: Vec::new(), followers, bodies: control.bodies() };
         let mut options = Vec::new();
         let mut starter = job.reader_starter(sender.clone(), control);
         for (source, saved) in sources.iter().zip(&past.sources) {
@@ -80,7 +103,7 @@ impl<'a> SourceMerger<'a> {
         }
         starter.finish(memory::buffer_bytes(job))?;
         memory::check(job, control.extra_memory().bytes() as u64)?;
-        followers.read(&sources, &sender);
+        followers.read(&sources);
         let replies = Replies::new(job, followers);
         let max_held_bytes = memory::buffer_bytes(job);
         Ok(Self {

@@ -4,6 +4,9 @@
 //! heap that holds it until the split's watermark reaches it. The order depends only on the records, never on
 //! how they were chunked or when they came, because the split reads no further than it must to know its next
 //! record.
+//!
+//! Most records are *in order*: their bodies are held, no lateness is allowed, and their times need no judging.
+//! Such a record is known to be next while it is still in its chunk, and can be taken straight from there.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -12,16 +15,18 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::handoff::feed::SplitId;
-use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::head::{Body, Head, HeldBody};
 use streamlsh_connectors::record::offset::SplitOffset;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::invalid;
+use streamlsh_core::kernels::prefetch_element;
 
 use super::PIPE_START_UP;
 use super::backlog::Backlog;
 use super::heads::{SortKey, SplitHead};
-use super::jumps::{JumpQueue, TimeVerdict, TimesSoFar};
+use super::jumps::{JumpQueue, RisingRun, TimeVerdict, TimesSoFar};
 use crate::state::{SplitProgress, WatermarkedOffset};
 
 /// How long a jump in a drained split waits for the records after it, unless `--idle` is shorter.
@@ -31,20 +36,32 @@ const JUMP_WAIT: Duration = Duration::from_millis(100);
 /// not be held in memory to its end.
 const MAX_HELD_UNTIMED: usize = 1024;
 
-/// An entry with its place in the stream. The sort time of a late entry is after its own time.
+/// A record with its place in the stream. The sort time of a late record is after its own time.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct OrderedEntry {
     pub(crate) sort_key: SortKey,
-    pub(crate) entry: Entry,
-    /// Whether the entry dates from before the end of the last outage of its partition, which may have held
+    pub(crate) record: Head,
+    /// Whether the record dates from before the end of the last outage of its partition, which may have held
     /// it up.
     pub(crate) was_obstructed: bool,
-    /// Whether an earlier run took the start of this entry, before the rest had been written.
+    /// Whether an earlier run took the start of this record, before the rest had been written.
     pub(crate) was_unfinished: bool,
-    /// The split's position before this entry.
+    /// The split's position before this record.
     from: u64,
-    /// The split's times, up to and including this entry.
+    /// The split's times, up to and including this record.
     times: TimesSoFar,
+}
+
+/// A record that was in order, with its place in the stream. The fields mean what those of [`OrderedEntry`] and
+/// [`Head`] do.
+pub(crate) struct InOrderRecord {
+    pub(crate) sort_key: SortKey,
+    pub(crate) place: u64,
+    pub(crate) time: Time,
+    pub(crate) size: u32,
+    pub(crate) stamped: bool,
+    pub(crate) was_obstructed: bool,
+    pub(crate) body: HeldBody,
 }
 
 impl Ord for OrderedEntry {
@@ -103,7 +120,7 @@ pub(super) struct Split {
     state: SplitState,
     pub(super) backlog: Backlog,
     /// The rest of the chunk that is being read.
-    current: std::vec::IntoIter<Entry>,
+    current: std::vec::IntoIter<Head>,
     jumps: JumpQueue,
     /// The records that have been read and not yet taken, earliest on top.
     held: BinaryHeap<OrderedEntry>,
@@ -121,6 +138,10 @@ pub(super) struct Split {
     skipped_to: u64,
     /// How many records have arrived.
     received: u64,
+    /// How many of those have left their chunks.
+    read: u64,
+    /// The last of those that have arrived, as far back as their times rise.
+    rising: RisingRun,
     /// How many records had arrived when the split was first drained.
     initial_backlog: Option<u64>,
     /// How many records have been handed out, or skipped because an earlier run took them.
@@ -160,6 +181,8 @@ impl Split {
             position: split_offset.position,
             skipped_to: 0,
             received: 0,
+            read: 0,
+            rising: RisingRun::default(),
             initial_backlog: None,
             released: 0,
             last_taken: None,
@@ -213,36 +236,31 @@ impl Split {
     /// Notes that one of the split's records has taken effect.
     pub(super) fn note_taken(&mut self, ordered: &OrderedEntry) {
         let &OrderedEntry {
-            sort_key,
-            ref entry,
-            was_unfinished,
-            from,
-            times: TimesSoFar { latest, early },
-            ..
+            sort_key, record: Head { split_offset, .. }, was_unfinished, from, times, ..
         } = ordered;
+        if let Some(progress) = self.progress.as_mut().filter(|_| was_unfinished) {
+            progress.finish_last(split_offset);
+        }
+        self.note_range(from, split_offset, sort_key.time, times);
+    }
+
+    /// Notes that the record after position `from` has taken effect.
+    #[inline]
+    fn note_range(&mut self, from: u64, split_offset: SplitOffset, sort_time: Time, times: TimesSoFar) {
         if let Some(progress) = &mut self.progress {
-            if was_unfinished {
-                progress.finish_last(entry.split_offset);
-            }
-            progress.add(
-                from,
-                WatermarkedOffset {
-                    split_offset: entry.split_offset,
-                    latest,
-                    sort_time: sort_key.time,
-                    early,
-                },
-            );
-            if self.last_taken.is_none_or(|last| last.position < entry.split_offset.position) {
-                self.last_taken = Some(entry.split_offset);
+            let TimesSoFar { latest, early } = times;
+            progress.add(from, WatermarkedOffset { split_offset, latest, sort_time, early });
+            if self.last_taken.is_none_or(|last| last.position < split_offset.position) {
+                self.last_taken = Some(split_offset);
             }
         }
     }
 
     /// Adds a chunk that arrived at `now`.
-    pub(super) fn receive(&mut self, entries: Vec<Entry>, now: Instant) {
-        self.received += entries.len() as u64;
-        self.backlog.push(entries, now);
+    pub(super) fn receive(&mut self, records: Vec<Head>, now: Instant) {
+        self.received += records.len() as u64;
+        records.iter().for_each(|record| self.jumps.extend(&mut self.rising, record));
+        self.backlog.push(records, now);
         self.state = SplitState::Flowing;
     }
 
@@ -281,10 +299,12 @@ impl Split {
         self.is_all_taken() || self.initial_backlog.is_some_and(|backlog| self.released >= backlog)
     }
 
-    /// Whether a jump awaits the records after it. The head can then change with no event, when that wait
-    /// ends.
+    /// Whether a jump awaits records that may never come. The head can then change with no event, when that
+    /// wait ends.
     pub(super) fn has_pending_jump(&self) -> bool {
         !self.jumps.is_empty()
+            && matches!(self.state, SplitState::Drained(_))
+            && !self.held.peek().is_some_and(|next| self.is_releasable(next))
     }
 
     /// Reads on until the next record is known, or nothing is left to read. Each chunk that this begins adds
@@ -301,9 +321,13 @@ impl Split {
             if !self.jumps.is_empty() && self.admit_judged(false) {
                 continue;
             }
-            if let Some(entry) = self.current.next() {
-                self.admit(entry);
+            if let Some((time, is_urgent)) = self.next_in_order() {
+                return SplitHead { next: Some((time, self.id)), is_urgent, ..head };
+            }
+            if let Some(record) = self.current.next() {
+                self.admit(record);
             } else if let Some((chunk, earns_credit)) = self.backlog.pop(now) {
+                chunk.iter().take(3).for_each(prefetch_element);
                 self.current = chunk.into_iter();
                 if earns_credit {
                     earned_credits.push(self.id);
@@ -319,8 +343,8 @@ impl Split {
             }
         }
         let next = self.held.peek();
-        head.is_urgent = self.options.role.asks() && next.is_some_and(|next| next.entry.stamped);
-        SplitHead { next: next.map(|next| next.sort_key), ..head }
+        head.is_urgent = self.options.role.asks() && next.is_some_and(|next| next.record.stamped);
+        SplitHead { next: next.map(|next| (next.sort_key.time, self.id)), ..head }
     }
 
     /// Says what to wait for, when all that has arrived has been read and no held record is releasable yet.
@@ -345,10 +369,60 @@ impl Split {
 
     /// Takes the record whose key [`Split::head`] returned.
     pub(super) fn pop(&mut self) -> Option<OrderedEntry> {
+        if self.held.is_empty() {
+            let record = self.current.next()?;
+            let from = self.pass(&record);
+            self.hold(from, record);
+        }
         self.released += 1;
         let ordered = self.held.pop()?;
-        self.held_bytes -= ordered.entry.size();
+        self.held_bytes -= ordered.record.size();
         Some(ordered)
+    }
+
+    /// If the split's next record is in order, its sort time, and whether it [is urgent](SplitHead::is_urgent).
+    #[inline]
+    pub(super) fn next_in_order(&self) -> Option<(Time, bool)> {
+        let record = self.current.as_slice().first()?;
+        let (Body::Held(_), Some(time), false) = (&record.body, record.time, record.is_early) else {
+            return None;
+        };
+        let is_next = self.held.is_empty() && self.jumps.is_empty() && self.options.lateness == Span::ZERO;
+        let is_sound = self.rising.confirms(self.received - self.read)
+            || self.jumps.jump_of(record, self.times.latest).is_none();
+        (is_next && is_sound)
+            .then(|| (time.max(self.times.latest), self.options.role.asks() && record.stamped))
+    }
+
+    /// Takes the record that [`Split::head`] has returned, if it is in order, and notes that it has taken effect.
+    #[inline]
+    pub(super) fn take_in_order(&mut self) -> Option<InOrderRecord> {
+        if !self.held.is_empty() {
+            return None;
+        }
+        let record = self.current.next()?;
+        // With many splits, the processor cannot tell that each chunk is read in order.
+        self.current.as_slice().iter().skip(1).take(2).for_each(prefetch_element);
+        let (from, size) = (self.pass(&record), record.size() as u32);
+        let Head { place, split_offset, time: Some(time), stamped, body: Body::Held(body), .. } = record
+        else {
+            unreachable!("a head that is not in the heap is in order")
+        };
+        let latest = self.times.latest.max(time);
+        (self.times, self.last_sort_time) = (TimesSoFar { latest, early: None }, latest);
+        self.numbered += 1;
+        self.released += 1;
+        self.note_range(from, split_offset, latest, self.times);
+        let sort_key = SortKey { time: latest, split: self.id, number: self.numbered };
+        let was_obstructed = latest < self.obstructed_until;
+        Some(InOrderRecord { sort_key, place, time, size, stamped, was_obstructed, body })
+    }
+
+    /// Moves past a `record` that has left its chunk, and returns the position before it.
+    #[inline]
+    fn pass(&mut self, record: &Head) -> u64 {
+        self.read += 1;
+        std::mem::replace(&mut self.position, record.split_offset.position)
     }
 
     /// No record that is still to come gets a sort time before this.
@@ -359,62 +433,64 @@ impl Split {
     /// Whether `next`, the earliest held record, may go without reading further.
     fn is_releasable(&self, next: &OrderedEntry) -> bool {
         next.sort_key.time <= self.watermark()
-            || next.entry.is_passive()
+            || next.record.is_passive()
             || self.held_bytes > self.max_held_bytes
             || (self.times.latest == Time::START && self.held.len() >= MAX_HELD_UNTIMED)
     }
 
-    /// Passes `entry` on to [`Split::hold`], unless it jumps ahead in time or must wait behind one that does.
+    /// Passes `record` on to [`Split::hold`], unless it jumps ahead in time or must wait behind one that does.
     #[inline]
-    fn admit(&mut self, entry: Entry) {
-        let from = std::mem::replace(&mut self.position, entry.split_offset.position);
-        if self.jumps.is_empty() && self.jumps.jump_of(&entry, self.times.latest).is_none() {
-            self.hold(from, entry);
+    fn admit(&mut self, record: Head) {
+        let from = self.pass(&record);
+        if self.jumps.is_empty() && self.jumps.jump_of(&record, self.times.latest).is_none() {
+            self.hold(from, record);
         } else {
-            self.jumps.push(from, entry);
+            self.jumps.push(from, record);
         }
     }
 
     /// Passes on the first record that waits at a jump, if it can be judged. With `is_last`, it always can.
     fn admit_judged(&mut self, is_last: bool) -> bool {
-        let Some((from, mut entry, verdict)) = self.jumps.pop(self.times, is_last) else { return false };
-        match (verdict, entry.time) {
+        let unjudged = self.received - self.read + self.jumps.len() as u64;
+        let is_last = is_last || self.rising.confirms(unjudged);
+        let Some((from, mut record, verdict)) = self.jumps.pop(self.times, is_last) else { return false };
+        match (verdict, record.time) {
             (TimeVerdict::Early(instead), _) => {
-                entry.is_early = true;
+                record.is_early = true;
                 self.times.latest = instead;
             }
-            (TimeVerdict::Wild, Some(time)) => entry.refuse(invalid!(Time:
+            (TimeVerdict::Wild, Some(time)) => record.refuse(invalid!(Time:
                 "its time, {time}, is more than a year ahead of the records before and after it; \
                  for a file that is not in order, give --sort"
             )),
             // Without a time, it takes that of the records before it.
-            _ if self.jumps.is_replayed_tombstone(&entry, self.times.latest) => entry.time = None,
+            _ if self.jumps.is_replayed_tombstone(&record, self.times.latest) => record.time = None,
             _ => {}
         }
-        self.hold(from, entry);
+        self.hold(from, record);
         true
     }
 
-    /// Gives `entry` its sort key, and adds it to the heap unless an earlier run took it. `from` is the
+    /// Gives `record` its sort key, and adds it to the heap unless an earlier run took it. `from` is the
     /// position before it.
-    fn hold(&mut self, from: u64, mut entry: Entry) {
-        let time = match entry.time {
+    fn hold(&mut self, from: u64, mut record: Head) {
+        let time = match record.time {
             // A refused record stays right after the record that it followed.
-            _ if entry.action.is_err() => self.last_sort_time.max(self.watermark()),
-            Some(time) if entry.is_early => {
+            _ if record.is_refused() => self.last_sort_time.max(self.watermark()),
+            Some(time) if record.is_early => {
                 self.times.early = Some(time);
                 self.times.latest
             }
             // A passive query is ordered by its stamp, which says nothing of the times of the queries after
             // it.
-            Some(time) if entry.is_passive() => time,
+            Some(time) if record.is_passive() => time,
             Some(time) => {
                 self.times = TimesSoFar { latest: self.times.latest.max(time), early: None };
                 time.max(self.watermark())
             }
             // An untimed record among timed ones is as new as the newest before it.
             None if self.options.role != Role::Queries => {
-                entry.time = self.times.latest.real();
+                record.time = self.times.latest.real();
                 self.times.latest
             }
             None => Time::END,
@@ -424,17 +500,17 @@ impl Split {
         let sort_key = SortKey { time, split: self.id, number: self.numbered };
         let ordered = OrderedEntry {
             sort_key,
-            was_unfinished: self.was_unfinished(entry.split_offset),
-            entry,
+            was_unfinished: self.was_unfinished(record.split_offset),
+            record,
             was_obstructed: time < self.obstructed_until,
             from,
             times: self.times,
         };
-        if self.was_taken(ordered.entry.split_offset) {
+        if self.was_taken(ordered.record.split_offset) {
             self.released += 1;
             return self.note_taken(&ordered);
         }
-        self.held_bytes += ordered.entry.size();
+        self.held_bytes += ordered.record.size();
         self.held.push(ordered);
     }
 }

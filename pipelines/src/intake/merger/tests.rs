@@ -8,13 +8,14 @@ use streamlsh_connectors::handoff::call::{Caller, Reply, Request, WriteRequest};
 use streamlsh_connectors::handoff::feed::{Obstacle, PartitionEnd, ReaderEvent, SplitId};
 use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::record::entry::Role::{Interests, Items, Queries};
+use streamlsh_connectors::record::head::{Body, Head};
 use streamlsh_connectors::source::SourceKind::{File, Pipe, Topic};
 use streamlsh_core::InvalidKind;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::Action;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::harness::{Harness, IDLE, WALL_START, record, seconds, source};
+use super::harness::{Harness, IDLE, WALL_START, held, record, seconds, source};
 use super::timeline::{Stall, Timeline};
 use super::{OrderedEntry, PIPE_START_UP, SourceOptions};
 use crate::intake::calls::ReadRequest;
@@ -49,7 +50,7 @@ fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
     let mut places = Vec::new();
     loop {
         match timeline.next(now, None).unwrap() {
-            Ok(ordered) => places.push(ordered.entry.place),
+            Ok(ordered) => places.push(ordered.record.place),
             Err(stall) => return (places, stall),
         }
     }
@@ -58,15 +59,15 @@ fn release(timeline: &mut Timeline, now: Instant) -> (Vec<u64>, Stall) {
 #[test]
 fn a_silent_split_is_waited_for_briefly_but_a_backlog_for_ever() {
     let (mut timeline, start) = (timeline(&[ITEMS, MORE_ITEMS]), Instant::now());
-    timeline.split(ITEMS).receive(vec![at(1), at(2)], start);
+    timeline.split(ITEMS).receive([at(1), at(2)].map(Into::into).into(), start);
     timeline.split(ITEMS).note_drained(start);
     timeline.split(MORE_ITEMS).note_drained(start);
     assert_eq!(release(&mut timeline, start), (vec![], Stall::Until(start + IDLE)));
     assert_eq!(release(&mut timeline, start + IDLE), (vec![1, 2], Stall::Idle));
 
-    timeline.split(ITEMS).receive(vec![at(9)], start);
+    timeline.split(ITEMS).receive([at(9)].map(Into::into).into(), start);
     timeline.split(ITEMS).end();
-    timeline.split(MORE_ITEMS).receive(vec![at(3)], start);
+    timeline.split(MORE_ITEMS).receive([at(3)].map(Into::into).into(), start);
     assert_eq!(release(&mut timeline, start + 1000 * IDLE), (vec![3], Stall::Backlog));
     timeline.split(MORE_ITEMS).end();
     assert_eq!(release(&mut timeline, start + 1000 * IDLE), (vec![9], Stall::Ended));
@@ -75,8 +76,10 @@ fn a_silent_split_is_waited_for_briefly_but_a_backlog_for_ever() {
 #[test]
 fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
     let (mut timeline, now) = (timeline(&[ITEMS, QUERIES]), Instant::now());
-    timeline.split(ITEMS).receive(vec![at(1)], Instant::now());
-    timeline.split(QUERIES).receive(vec![Entry { stamped: true, ..at(5) }], Instant::now());
+    timeline.split(ITEMS).receive([at(1)].map(Into::into).into(), Instant::now());
+    timeline
+        .split(QUERIES)
+        .receive([Entry { stamped: true, ..at(5) }].map(Into::into).into(), Instant::now());
     timeline.split(QUERIES).note_drained(now);
     assert_eq!(release(&mut timeline, now), (vec![1], Stall::Backlog));
     timeline.split(ITEMS).note_drained(now);
@@ -86,11 +89,11 @@ fn a_query_stamped_on_arrival_waits_for_a_backlog_but_not_for_idleness() {
 #[test]
 fn a_files_untimed_queries_outwait_an_idle_split() {
     let (mut timeline, start) = (timeline(&[ITEMS, QUERIES]), Instant::now());
-    timeline.split(QUERIES).receive(vec![Entry { time: None, ..at(7) }], start);
+    timeline.split(QUERIES).receive([Entry { time: None, ..at(7) }].map(Into::into).into(), start);
     timeline.split(QUERIES).end();
     timeline.split(ITEMS).note_drained(start);
     assert_eq!(release(&mut timeline, start + IDLE), (vec![], Stall::Idle));
-    timeline.split(ITEMS).receive(vec![at(8)], start);
+    timeline.split(ITEMS).receive([at(8)].map(Into::into).into(), start);
     timeline.split(ITEMS).end();
     assert_eq!(release(&mut timeline, start + IDLE), (vec![8, 7], Stall::Ended));
 }
@@ -98,7 +101,8 @@ fn a_files_untimed_queries_outwait_an_idle_split() {
 #[test]
 fn a_split_that_is_ahead_earns_no_credit() {
     let mut timeline = timeline(&[ITEMS, QUERIES]);
-    (10..14).for_each(|time| timeline.split(ITEMS).receive(vec![at(time)], Instant::now()));
+    (10..14)
+        .for_each(|time| timeline.split(ITEMS).receive([at(time)].map(Into::into).into(), Instant::now()));
     assert_eq!(release(&mut timeline, Instant::now()), (vec![], Stall::Backlog));
     assert_eq!(timeline.earned_credits, [ITEMS]);
 }
@@ -108,7 +112,7 @@ fn many_splits_are_merged_as_sorting_would() {
     let splits: Vec<_> = (0..100).map(|partition| SplitId { source: 0, partition }).collect();
     let (mut timeline, now) = (timeline(&splits), Instant::now());
     for time in 0..5000 {
-        timeline.split(splits[(time * time % 97) as usize]).receive(vec![at(time)], now);
+        timeline.split(splits[(time * time % 97) as usize]).receive([at(time)].map(Into::into).into(), now);
     }
     assert_eq!(release(&mut timeline, now), (vec![], Stall::Backlog));
     splits.iter().for_each(|&split| timeline.split(split).end());
@@ -118,9 +122,9 @@ fn many_splits_are_merged_as_sorting_would() {
 #[test]
 fn a_split_that_is_never_empty_catches_up_once_its_first_backlog_is_taken() {
     let (mut timeline, now) = (timeline(&[ITEMS]), Instant::now());
-    timeline.split(ITEMS).receive(vec![at(1)], now);
+    timeline.split(ITEMS).receive([at(1)].map(Into::into).into(), now);
     timeline.split(ITEMS).note_drained(now);
-    timeline.split(ITEMS).receive(vec![at(2)], now);
+    timeline.split(ITEMS).receive([at(2)].map(Into::into).into(), now);
     assert!(!timeline.has_passed_backlog());
     assert_eq!(release(&mut timeline, now), (vec![1, 2], Stall::Backlog));
     assert!(timeline.has_passed_backlog());
@@ -145,7 +149,8 @@ fn records_come_in_order_of_time_and_roles_break_ties() {
         harness.end(split);
     }
     let (entries, stall) = harness.take_entries();
-    let order: Vec<_> = entries.iter().map(|ordered| (ordered.entry.place, ordered.sort_key.split)).collect();
+    let order: Vec<_> =
+        entries.iter().map(|ordered| (ordered.record.place, ordered.sort_key.split)).collect();
     let ties = [(5, ITEMS), (5, MORE_ITEMS), (5, interests), (5, queries)];
     assert_eq!(order, [&[(1, queries), (2, MORE_ITEMS)], &ties[..], &[(6, interests), (7, ITEMS)]].concat());
     assert_eq!((stall, harness.merger.taken(), harness.merger.changes()), (Stall::Ended, 8, 6));
@@ -213,10 +218,70 @@ fn the_order_is_that_of_a_plain_sort_however_records_are_chunked_and_whenever_th
             }
         }
         let key = |ordered: &OrderedEntry| {
-            (ordered.sort_key.time, ordered.sort_key.split, ordered.entry.split_offset.position)
+            (ordered.sort_key.time, ordered.sort_key.split, ordered.record.split_offset.position)
         };
         assert_eq!(taken.iter().map(key).collect::<Vec<_>>(), expected, "seed {seed}");
     }
+}
+
+#[test]
+fn runs_of_held_records_come_as_whole_ones_do_one_by_one() {
+    let splits =
+        [(0, 0), (0, 1), (0, 5), (1, 0), (1, 1)].map(|(source, partition)| SplitId { source, partition });
+    let (mut in_runs, mut early) = (0, 0);
+    for seed in 0..300 {
+        let mut draws = 0_u64;
+        let mut below = |limit: u64| {
+            draws += 1;
+            xxh3_64_with_seed(&draws.to_le_bytes(), seed) % limit
+        };
+        // Under the longer step every record jumps. One in 40 is hours ahead of its neighbours, or late.
+        let step = [10, 10_000][below(2) as usize];
+        let mut time = |index: u64| match (100_000 + index * step + below(step), below(80)) {
+            (time, 0) => time + 1_000_000,
+            (time, 1) => time - 50_000,
+            (time, _) => time,
+        };
+        let mut unsent: Vec<(_, Vec<_>)> =
+            splits.map(|split| (split, (0..150).map(&mut time).collect())).into();
+        let [mut whole, mut holding] = [(); 2].map(|()| {
+            let saved = |role| SourceOptions { progress: Some(BTreeMap::new()), ..source(role, Topic) };
+            Harness::new([Items, Interests].map(saved).into(), &splits)
+        });
+        let (mut expected, mut taken) = (Vec::new(), Vec::new());
+        let describe =
+            |ordered: &OrderedEntry| (ordered.sort_key, ordered.record.place, ordered.record.is_early);
+        while !unsent.is_empty() {
+            let chosen = below(unsent.len() as u64) as usize;
+            let (split, times) = &mut unsent[chosen];
+            if times.is_empty() {
+                [&whole, &holding].iter().for_each(|harness| harness.end(*split));
+                unsent.swap_remove(chosen);
+            } else {
+                let chunk: Vec<_> = times.drain(..times.len().min(1 + below(50) as usize)).collect();
+                whole.send(*split, &chunk);
+                let head = |time| if below(30) == 0 { Head::from(record(time)) } else { held(time) };
+                holding.send_heads(*split, chunk.into_iter().map(head).collect());
+            }
+            expected.extend(whole.take_entries().0.iter().map(describe));
+            loop {
+                let mut run = Vec::new();
+                holding.merger.take_run(&mut run, below(20) as usize);
+                in_runs += run.len();
+                taken.extend(run.iter().map(|record| (record.sort_key, record.place, false)));
+                let Ok(ordered) = holding.merger.next(None).unwrap() else { break };
+                assert!(!matches!(ordered.record.body, Body::Refused(..)));
+                taken.push(describe(&ordered));
+            }
+        }
+        assert_eq!((taken.len(), &taken), (750, &expected), "seed {seed}");
+        early += taken.iter().filter(|&&(.., is_early)| is_early).count();
+        let progress = |harness: &Harness| -> Vec<_> {
+            harness.merger.timeline.splits().map(|split| (split.progress.clone(), split.last_taken)).collect()
+        };
+        assert_eq!(progress(&holding), progress(&whole), "seed {seed}");
+    }
+    assert!(in_runs > 300 * 750 / 3 && early > 1000, "{in_runs} {early}");
 }
 
 #[test]
@@ -230,7 +295,7 @@ fn lateness_holds_records_back_and_a_later_one_is_sorted_at_the_watermark() {
 
     harness.send(ITEMS, &[12]);
     let (late, _) = harness.take_entries();
-    assert_eq!((late[0].entry.time, late[0].sort_key.time), (Some(seconds(12)), seconds(15)));
+    assert_eq!((late[0].record.time, late[0].sort_key.time), (Some(seconds(12)), seconds(15)));
     harness.end(ITEMS);
     assert_eq!(harness.take(), (vec![20, 24, 25], Stall::Ended));
 }
@@ -261,7 +326,7 @@ fn a_stamped_record_counts_as_late_only_if_it_was_held_up() {
         let mut validator =
             Validator::new(&job, &mut CheckpointHeader::new(&job, Vec::new(), None), &Control::default());
         for ordered in harness.take_entries().0 {
-            assert!(matches!(validator.validate(ordered), Validated::Accepted(_)));
+            assert!(matches!(validator.validate_whole(ordered), Validated::Accepted(_)));
         }
         validator.report.late
     };
@@ -339,11 +404,11 @@ fn a_wild_jump_in_time_is_refused_but_a_real_gap_is_not() {
         let mut harness = Harness::new(vec![source(Items, File)], &[ITEMS]);
         harness.send(ITEMS, times);
         harness.end(ITEMS);
-        let entries = harness.take_entries().0.into_iter().map(|ordered| ordered.entry).collect::<Vec<_>>();
+        let entries = harness.take_entries().0.into_iter().map(|ordered| ordered.record).collect::<Vec<_>>();
         assert_eq!(entries.iter().map(|entry| entry.place).collect::<Vec<_>>(), times);
         entries
             .iter()
-            .filter_map(|entry| Some((entry.place, entry.action.as_ref().err()?.kind())))
+            .filter_map(|entry| Some((entry.place, entry.entry()?.action.as_ref().err()?.kind())))
             .collect::<Vec<_>>()
     };
     assert_eq!(refused(&[1, 2 * YEAR, 2]), [(2 * YEAR, InvalidKind::Time)]);
@@ -372,7 +437,7 @@ fn the_first_records_of_a_live_split_wait_only_briefly_however_long_the_idle_tim
     assert_eq!(harness.take(), (vec![], Stall::Until(harness.now() + IDLE)));
     harness.advance(IDLE);
     let taken =
-        harness.take_entries().0.into_iter().map(|ordered| (ordered.entry.is_early, ordered.sort_key.time));
+        harness.take_entries().0.into_iter().map(|ordered| (ordered.record.is_early, ordered.sort_key.time));
     assert_eq!(taken.collect::<Vec<_>>(), [(true, seconds(1)), (false, seconds(1)), (false, seconds(1))]);
 }
 

@@ -10,7 +10,7 @@ use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 
 use super::heads::{HeadTree, SplitHead};
-use super::split::{OrderedEntry, Split, SplitOptions};
+use super::split::{InOrderRecord, OrderedEntry, Split, SplitOptions};
 use crate::Error;
 use crate::state::SplitProgress;
 
@@ -91,15 +91,15 @@ impl Timeline {
         sources: impl Iterator<Item = (SplitOptions, Option<BTreeMap<u32, SplitProgress>>)>,
         max_held_bytes: usize,
     ) -> Self {
-        let source = |(options, past)| SourceSplits {
+        let source = |(number, (options, past))| SourceSplits {
             options,
             past,
             splits: Vec::new(),
-            heads: HeadTree::default(),
+            heads: HeadTree::new(number),
             stale_heads: Vec::new(),
         };
         Self {
-            sources: sources.map(source).collect(),
+            sources: sources.enumerate().map(source).collect(),
             max_held_bytes,
             split_count: 0,
             has_new_splits: false,
@@ -240,7 +240,7 @@ impl Timeline {
             source
                 .refresh(now, false, &mut self.earned_credits)
                 .next
-                .is_some_and(|sort_key| sort_key.time != Time::END)
+                .is_some_and(|(time, _)| time != Time::END)
         })
     }
 
@@ -270,6 +270,40 @@ impl Timeline {
         Ok(ordered.ok_or(Stall::Ended))
     }
 
+    /// Appends to `run` the next records, as long as they are in order, up to the `most`. They are those that
+    /// [`Self::next`] would give one by one.
+    pub(super) fn take_run(&mut self, now: Instant, run: &mut Vec<InOrderRecord>, most: usize) {
+        let skip_idle_wait = self.has_blocked_calls;
+        if self.reread_items.is_some() || self.earliest(now, skip_idle_wait, None).is_err() {
+            return;
+        }
+        while run.len() < most
+            && let Some((_, id)) = self.sources.iter().filter_map(|source| source.heads.next()).min()
+            && let SourceSplits { splits, heads, stale_heads, .. } = &mut self.sources[id.source]
+            && let Some(split) = &mut splits[id.partition as usize]
+            && let Some(record) = split.take_in_order()
+        {
+            let was_urgent = split.options.role.asks() && record.stamped;
+            run.push(record);
+            match split.next_in_order() {
+                Some((time, is_urgent)) if is_urgent == was_urgent => {
+                    heads.set_next(id.partition, Some(time))
+                }
+                _ => {
+                    let head = split.head(now, skip_idle_wait, &mut self.earned_credits);
+                    heads.set(id.partition, head);
+                    if head.has_backlog || head.idle_wait_ends.is_some() || split.has_pending_jump() {
+                        // Only `earliest` knows whether the others must wait for this split.
+                        if !std::mem::replace(&mut split.is_head_stale, true) {
+                            stale_heads.push(id.partition);
+                        }
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
     /// Returns the split that has the next record, or `None` if that record is among the items that were put
     /// back.
     fn earliest(
@@ -278,7 +312,11 @@ impl Timeline {
         skip_idle_wait: bool,
         only: Option<Role>,
     ) -> Result<Option<SplitId>, Stall> {
-        let reread = self.reread_items.as_ref().and_then(Replay::peek).map(|item| item.sort_key);
+        let reread = self
+            .reread_items
+            .as_ref()
+            .and_then(Replay::peek)
+            .map(|item| (item.sort_key.time, item.sort_key.split));
         let mut head = SplitHead { next: reread, ..SplitHead::default() };
         // The items that were put back come before all that the splits of items still hold.
         let passed_over = reread.map(|_| Role::Items);
@@ -293,8 +331,8 @@ impl Timeline {
             _ if head.has_backlog => Err(Stall::Backlog),
             (_, Some(deadline)) => Err(Stall::Until(deadline)),
             // A file's untimed queries come last, so they wait for whatever an idle split may still bring.
-            (Some(sort_key), _) if sort_key.time != Time::END || !head.is_idle || self.closing => {
-                Ok((Some(sort_key) != reread).then_some(sort_key.split))
+            (Some((time, split)), _) if time != Time::END || !head.is_idle || self.closing => {
+                Ok((head.next != reread).then_some(split))
             }
             _ => Err(if head.is_idle { Stall::Idle } else { Stall::Ended }),
         }
