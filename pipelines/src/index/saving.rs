@@ -63,7 +63,7 @@ impl Index {
             )));
         }
         self.header.clock = self.worker.clock();
-        folder.write(&self.header, self.worker.snapshot().map(Ok))?;
+        folder.write(&mut self.header, |_| Ok(Box::new(self.worker.snapshot().map(Ok))))?;
         // A job falls back on the checkpoint before a damaged one, and reads its sources again. Nothing can
         // bring this index's records again, so there must be none to fall back on.
         folder.remove_older();

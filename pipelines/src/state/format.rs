@@ -1,7 +1,8 @@
 //! A checkpoint as bytes: a line with the version, a sequence of CBOR values, and a checksum. Every version
 //! of the format begins and ends in this way.
 //!
-//! The values are the header, the entries, and a null. Items make up nearly all of a checkpoint, so runs of
+//! The values are the header, the entries, and a null. A part has the same layout, with its own name for a
+//! header. Items make up nearly all of a checkpoint, so runs of
 //! them are packed with bincode into byte strings, which saves repeating their fields' names.
 
 use std::fs::File;
@@ -16,12 +17,14 @@ use streamlsh_core::index::store::saved::SavedItem;
 use streamlsh_core::message::checkpoint::StateEntry;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::CheckpointHeader;
 use super::label::version_in;
 
-const MAGIC: &str = "streamlsh checkpoint ";
-/// Version 2 has the layout of version 1, and a header that says how text is analysed. A reader of version 1
-/// would pass over that, and give wrong scores.
+/// How the two kinds of file begin.
+pub(super) const CHECKPOINT: &str = "streamlsh checkpoint ";
+pub(super) const PART: &str = "streamlsh part ";
+
+/// Version 2 has the layout of version 1, and a header that names any parts and says how text is analysed. A
+/// reader of version 1 would pass over both, and give wrong answers.
 const VERSION: u32 = 2;
 const CHECKSUM_BYTES: u64 = 8;
 const BUFFER_BYTES: usize = 1 << 18;
@@ -56,10 +59,11 @@ impl<W: Write> Write for HashingWriter<W> {
     }
 }
 
-/// Writes a whole checkpoint to `file`, but does not sync it.
+/// Writes a whole checkpoint or part, by its `magic`, to `file`, but does not sync it.
 pub(super) fn write(
     file: &File,
-    header: &CheckpointHeader,
+    magic: &str,
+    header: &impl Serialize,
     state_entries: impl Iterator<Item = io::Result<StateEntry>>,
 ) -> io::Result<()> {
     fn put(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
@@ -69,7 +73,7 @@ pub(super) fn write(
         })
     }
     let mut out = BufWriter::with_capacity(BUFFER_BYTES, HashingWriter::new(file));
-    writeln!(out, "{MAGIC}{VERSION}")?;
+    writeln!(out, "{magic}{VERSION}")?;
     put(&mut out, header)?;
     let (mut run, mut run_bytes) = (Vec::new(), 0);
     // The `None` at the end is written as the closing null.
@@ -97,25 +101,26 @@ pub(super) fn write(
 
 /// Whether the file's checksum is right. Nothing in a checkpoint is used before this is known.
 pub(super) fn is_intact(mut file: &File) -> io::Result<bool> {
+    file.rewind()?;
     let Some(length) = file.metadata()?.len().checked_sub(CHECKSUM_BYTES) else { return Ok(false) };
     let mut hashed = HashingWriter::new(io::sink());
     io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, file.take(length)), &mut hashed)?;
     let mut expected = [0; CHECKSUM_BYTES as usize];
     file.read_exact(&mut expected)?;
-    file.rewind()?;
     Ok(hashed.hasher.digest() == u64::from_le_bytes(expected))
 }
 
 /// The checksum with which an intact checkpoint ends.
-pub(super) fn stored_checksum(mut file: File) -> io::Result<u64> {
+pub(super) fn stored_checksum(mut file: &File) -> io::Result<u64> {
     let mut checksum = [0; CHECKSUM_BYTES as usize];
     file.seek(io::SeekFrom::End(-(CHECKSUM_BYTES as i64)))?;
     file.read_exact(&mut checksum)?;
     Ok(u64::from_le_bytes(checksum))
 }
 
-/// Reads an intact checkpoint of any released version.
+/// Reads an intact checkpoint of any released version, or a part.
 pub(super) struct CheckpointReader {
+    pub(super) version: u32,
     input: BufReader<File>,
     /// ciborium's buffer, which must have room for the longest id. Its pages take no memory until they are
     /// touched.
@@ -125,17 +130,18 @@ pub(super) struct CheckpointReader {
 }
 
 impl CheckpointReader {
-    /// Reads and checks the header, and returns it with a reader for the entries.
-    pub(super) fn open(file: File) -> io::Result<(CheckpointHeader, Self)> {
-        let mut input = BufReader::with_capacity(BUFFER_BYTES, file);
-        let mut line = String::new();
-        input.by_ref().take(64).read_line(&mut line)?;
-        version_in(line.as_bytes(), MAGIC, VERSION)?
-            .ok_or_else(|| io::Error::other("it is not a checkpoint"))?;
-        let mut reader = Self { input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
-        let header: CheckpointHeader = reader.read_value()?;
-        header.check().map_err(|cause| io::Error::other(format!("no run can have written it: {cause}")))?;
-        Ok((header, reader))
+    /// Reads the header of a file that begins with `magic`, and returns it with a reader for the entries. Only
+    /// one reader of a file can be used at a time.
+    pub(super) fn open<H: DeserializeOwned>(mut file: &File, magic: &str) -> io::Result<(H, Self)> {
+        file.rewind()?;
+        let mut input = BufReader::with_capacity(BUFFER_BYTES, file.try_clone()?);
+        let mut line = Vec::new();
+        input.by_ref().take(64).read_until(b'\n', &mut line)?;
+        let version =
+            version_in(&line, magic, VERSION)?.ok_or_else(|| io::Error::other("it is not a checkpoint"))?;
+        let mut reader =
+            Self { version, input, scratch: vec![0; MAX_RECORD_BYTES], run: Vec::new().into_iter() };
+        Ok((reader.read_value()?, reader))
     }
 
     fn read_value<T: DeserializeOwned>(&mut self) -> io::Result<T> {

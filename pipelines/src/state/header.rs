@@ -53,7 +53,7 @@ impl EndpointName {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct SavedSource {
     pub(super) name: EndpointName,
-    role: Role,
+    pub(super) role: Role,
     /// Whether it was the first source of its role. The ids generated for that source's records are bare
     /// numbers.
     is_first: bool,
@@ -124,6 +124,12 @@ pub(crate) struct CheckpointHeader {
     /// See [`Self::analysis`]. `None` in version 1, and for `follow`.
     #[serde(default)]
     analysis: Option<Analysis>,
+    /// The names of the files that hold the entries of other processes.
+    #[serde(default)]
+    pub(super) parts: Vec<String>,
+    /// The version in the label of the file that the header was read from, or 0.
+    #[serde(skip)]
+    pub(super) version: u32,
 }
 
 impl CheckpointHeader {
@@ -145,6 +151,8 @@ impl CheckpointHeader {
             answered: Answered::default(),
             keys: KeyIds::default(),
             analysis,
+            parts: Vec::new(),
+            version: 0,
         }
         .fitted_to(job)
     }
@@ -152,6 +160,19 @@ impl CheckpointHeader {
     /// This header with the `settings` of the run that resumes it, which may know of more flags.
     pub(super) fn with_settings(self, settings: Settings) -> Self {
         Self { settings, ..self }
+    }
+
+    /// Forgets the sinks, and how far queries have been read. A run that saves nothing shares no output with
+    /// those before it, and answers all its queries.
+    pub(super) fn forget_answers(&mut self) {
+        self.sinks.clear();
+        self.sources.retain(|source| source.role != Role::Queries);
+        self.answered = Answered::default();
+    }
+
+    /// The value that the state has for `flag`.
+    pub(crate) fn setting(&self, flag: &str) -> Option<&str> {
+        self.settings.iter().find(|(name, _)| name == flag).map(|(_, value)| value.as_str())
     }
 
     /// Gives a new header version 1 of text analysis, unless its settings ask for a version.
@@ -167,8 +188,7 @@ impl CheckpointHeader {
     pub(crate) fn analysis(&self) -> Analysis {
         let of_index = self.index.as_ref().map(|index| index.weights.analysis());
         of_index.or(self.analysis.as_ref()).cloned().unwrap_or_else(|| {
-            let setting =
-                |flag| self.settings.iter().find(|(name, _)| name == flag).map_or("", |(_, value)| value);
+            let setting = |flag| self.setting(flag).unwrap_or_default();
             let shingles = setting("--shingles").parse().unwrap_or(NonZeroU8::MIN);
             Analysis::of_first_release(setting("--language").parse().unwrap_or_default(), shingles)
         })
@@ -270,12 +290,12 @@ impl CheckpointHeader {
 
     /// Whether this header would mislead a run that resumes it after a crash, given the positions in `opened`
     /// at which this run has opened its sinks. That is so if a topic is read or written for the first time,
-    /// or a sink has been emptied or replaced.
+    /// or by more processes than before, or a sink has been emptied or replaced.
     pub(crate) fn is_outdated_by(&self, opened: &Self, job: &Job) -> bool {
         let is_new =
             |(source, saved): (&Endpoint, &SavedSource)| source.is_topic() && saved.splits.is_empty();
         let has_restarted = |sink: &Endpoint| match (opened.position_of(sink), self.position_of(sink)) {
-            (Some(now), Some(saved)) => now.is_before(&saved),
+            (Some(now), Some(saved)) => now.is_before(&saved) || now.has_more_writers_than(&saved),
             _ => sink.is_topic(),
         };
         job.inputs().zip(&self.sources).any(is_new)
