@@ -306,7 +306,7 @@ impl Fit {
 }
 
 /// Warns where `plan` does not do what the job's flags seem to ask for.
-fn warn_of_surprises(job: &Job, plan: &Plan) {
+pub(crate) fn warn_of_surprises(job: &Job, plan: &Plan) {
     if let Some(recall) = job.read.limits.min_similarity.and_then(|radius| plan.recall_at(radius))
         && recall < job.index.recall - 0.005
         && job.index.tables.is_none()

@@ -62,6 +62,8 @@ pub use crate::job::text::{StopWords, TextOptions};
 pub use crate::search::dedup::dedup;
 pub use crate::search::idf::fit_idf;
 pub use crate::search::run;
+#[doc(hidden)]
+pub use crate::state::{EndpointSummary, StateSummary, copy_state, export_state, summarize_state};
 pub use streamlsh_connectors::endpoint::Endpoint;
 pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};

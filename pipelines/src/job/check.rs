@@ -36,6 +36,9 @@ impl Job {
         if self.inputs().count() > self.objects.len() + self.events.len() {
             return Err(Error::Usage("follow takes only objects and events".into()));
         }
+        if self.read_only || self.migrate {
+            return Err(Error::Usage("follow has no --read-only or --migrate".into()));
+        }
         if self.index != IndexOptions::default() || self.read.limits != Limits::default() {
             return Err(Error::Usage(
                 "follow has no index or limits: its settings are in FollowOptions".into(),
@@ -47,7 +50,7 @@ impl Job {
     /// Whether there may be a state to resume. Only process 0 has the folder, so the others assume that it
     /// exists.
     fn may_resume(&self) -> bool {
-        self.state.as_ref().is_some_and(|folder| self.process > 0 || folder.exists())
+        self.state.as_ref().is_some_and(|folder| self.process > 0 || self.read_only || folder.exists())
     }
 
     /// The checks that all kinds of job share.
@@ -64,8 +67,23 @@ impl Job {
             return usage(format!("--workers can be at most {MAX_WORKERS}"));
         }
         memory::check(self, 0)?;
-        if self.checkpoint_every.is_some() && self.state.is_none() {
-            return usage("--checkpoint-every needs --state".into());
+        let state_flags = [
+            ("--checkpoint-every", self.checkpoint_every.is_some()),
+            ("--read-only", self.read_only),
+            ("--migrate", self.migrate),
+        ];
+        if let Some((flag, _)) = state_flags.iter().find(|(_, is_set)| *is_set && self.state.is_none()) {
+            return usage(format!("{flag} needs --state"));
+        }
+        if self.read_only && (self.migrate || self.rejoin.is_some()) {
+            let flag = if self.migrate { "--migrate" } else { "--rejoin" };
+            return usage(format!("{flag} needs checkpoints, and --read-only writes none"));
+        }
+        if self.rejoin.is_some() && (self.state.is_none() || self.hosts.is_empty()) {
+            return usage("--rejoin needs --state and --hosts".into());
+        }
+        if let Some(pipe) = self.inputs().find(|source| self.rejoin.is_some() && source.is_pipe()) {
+            return usage(format!("--rejoin would have to read {pipe} again, and it is a pipe"));
         }
         if self.peer_timeout < Span::seconds(1) {
             return usage("--peer-timeout must be at least 1s".into());

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_connectors::handoff::bodies::BodyStore;
 use streamlsh_connectors::handoff::cpu_time::CpuTimes;
 use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
@@ -29,16 +30,19 @@ struct ControlState {
     stopping: AtomicBool,
     /// Whether the job was stopped because its memory is full.
     is_out_of_memory: AtomicBool,
-    /// If this controls one pass over a job's sources, the control of the whole job.
+    /// Whether a worker has panicked, for another reason than the loss of a process.
+    has_panicked: AtomicBool,
+    /// If this controls one pass over a job's sources or one attempt at it, the control of the whole job.
     parent: Option<Control>,
     /// Gets a message on a stop. A child shares its parent's channel.
     stop_signal: (Sender<()>, Receiver<()>),
     bytes: Arc<ByteCount>,
     extra_memory: ExtraMemory,
+    bodies: BodyStore,
     /// A child shares its parent's.
     cpu_times: CpuTimes,
-    items: AtomicU64,
-    queries: AtomicU64,
+    /// The items and the queries so far.
+    counts: Arc<[AtomicU64; 2]>,
     monitor: OnceLock<Arc<Monitor>>,
 }
 
@@ -58,23 +62,17 @@ pub struct Progress {
 
 impl Default for Control {
     fn default() -> Self {
-        Self::with_parent(None)
+        Self(ControlState::new(None).into())
     }
 }
 
-impl Control {
-    /// Makes a control for one pass over the sources. Stopping the job stops the pass, but the pass can end
-    /// without stopping the job.
-    pub(crate) fn child(&self) -> Self {
-        Self::with_parent(Some(self.clone()))
-    }
-
-    fn with_parent(parent: Option<Self>) -> Self {
+impl ControlState {
+    fn new(parent: Option<Control>) -> Self {
         let stop_signal = match &parent {
             Some(parent) => parent.0.stop_signal.clone(),
             None => crossbeam_channel::bounded(1),
         };
-        Self(Arc::new(ControlState {
+        Self {
             is_claimed: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             is_out_of_memory: AtomicBool::new(false),
@@ -83,10 +81,27 @@ impl Control {
             parent,
             bytes: Arc::default(),
             extra_memory: ExtraMemory::default(),
-            items: AtomicU64::new(0),
-            queries: AtomicU64::new(0),
+            bodies: BodyStore::default(),
+            counts: Arc::default(),
+            has_panicked: AtomicBool::new(false),
             monitor: OnceLock::new(),
-        }))
+        }
+    }
+}
+
+impl Control {
+    /// Makes a control for one pass over the sources. Stopping the job stops the pass, but the pass can end
+    /// without stopping the job.
+    pub(crate) fn child(&self) -> Self {
+        Self(ControlState::new(Some(self.clone())).into())
+    }
+
+    /// Makes a child for one attempt of a cluster, which shows its progress and status as the job's.
+    pub(crate) fn for_attempt(&self) -> Self {
+        let ControlState { bytes, counts, monitor, .. } = &*self.0;
+        [&bytes.read, &bytes.total].into_iter().for_each(|count| count.store(0, Relaxed));
+        let (bytes, counts, monitor) = (Arc::clone(bytes), Arc::clone(counts), monitor.clone());
+        Self(ControlState { bytes, counts, monitor, ..ControlState::new(Some(self.clone())) }.into())
     }
 
     /// Makes the job stop reading, write the answers that are under way, and return its report. This call
@@ -98,7 +113,7 @@ impl Control {
 
     /// Returns the job's progress so far.
     pub fn progress(&self) -> Progress {
-        let ControlState { bytes, items, queries, .. } = &*self.0;
+        let (bytes, [items, queries]) = (&self.0.bytes, &*self.0.counts);
         Progress {
             items: items.load(Relaxed),
             queries: queries.load(Relaxed),
@@ -126,6 +141,14 @@ impl Control {
         self.0.is_out_of_memory.load(Relaxed)
     }
 
+    pub(crate) fn note_panic(&self) {
+        self.0.has_panicked.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_panicked(&self) -> bool {
+        self.0.has_panicked.load(Relaxed)
+    }
+
     pub(crate) fn is_stopping(&self) -> bool {
         self.0.stopping.load(Relaxed) || self.0.parent.as_ref().is_some_and(Self::is_stopping)
     }
@@ -147,6 +170,11 @@ impl Control {
 
     pub(crate) fn extra_memory(&self) -> &ExtraMemory {
         &self.0.extra_memory
+    }
+
+    /// Where this process's readers leave bodies for its workers.
+    pub(crate) fn bodies(&self) -> &BodyStore {
+        &self.0.bodies
     }
 
     pub(crate) fn cpu_times(&self) -> &CpuTimes {
@@ -178,7 +206,7 @@ impl Control {
 
     /// Updates the counts that [`Self::progress`] returns.
     pub(crate) fn publish(&self, report: &Report) {
-        self.0.items.store(report.items, Relaxed);
-        self.0.queries.store(report.queries + report.events, Relaxed);
+        self.0.counts[0].store(report.items, Relaxed);
+        self.0.counts[1].store(report.queries + report.events, Relaxed);
     }
 }

@@ -55,7 +55,7 @@ pub(crate) fn overhead(job: &Job) -> u64 {
     let sinks = job.output.iter().chain(&job.rejects).filter(|sink| sink.is_topic()).count() as u64;
     let (topics, files) = (count(|source| source.is_topic()), count(|source| !source.is_topic()));
     // With a state, each topic has a second client to commit offsets.
-    let clients = topics * (1 + u64::from(job.state.is_some())) + sinks;
+    let clients = topics * (1 + u64::from(job.is_saved())) + sinks;
     let buffers = topics + sinks + u64::from(job.lateness > Span::ZERO);
     let of_file = SOURCE_BYTES + u64::from(job.read.sort) * buffer_bytes(job) as u64;
     // The files that there is no room to read at once are read one at a time, and share a buffer.
@@ -166,10 +166,10 @@ pub(crate) fn check(job: &Job, fixed: u64) -> Result<(), Error> {
 /// The bytes that the index may count as used, after the [`overhead`] and `fixed` further bytes are set
 /// aside.
 pub(crate) fn allowance(job: &Job, fixed: u64) -> usize {
-    let beside_snapshot = match (&job.state, job.events.is_empty()) {
-        (None, _) => 1.0,
-        (Some(_), true) => BESIDE_SHARED_SNAPSHOT,
-        (Some(_), false) => BESIDE_COPIED_SNAPSHOT,
+    let beside_snapshot = match (job.is_saved(), job.events.is_empty()) {
+        (false, _) => 1.0,
+        (true, true) => BESIDE_SHARED_SNAPSHOT,
+        (true, false) => BESIDE_COPIED_SNAPSHOT,
     };
     let rest = job.memory.saturating_sub(overhead(job) + fixed);
     let churn = if job.events.is_empty() { 0 } else { CHURN_BYTES.min(rest / 3 * 2) };
@@ -202,7 +202,7 @@ pub(crate) fn check_not_exceeded(job: &Job, stats: Option<&Stats>, held: &str) -
     if !stats.is_some_and(|stats| stats.is_over_budget) {
         return Ok(());
     }
-    let next = if job.state.is_some() { "run again with more to go on from the state" } else { "give more" };
+    let next = if job.is_saved() { "run again with more to go on from the state" } else { "give more" };
     Err(Error::Failed(format!(
         "--memory {} is full with {held}, and --when-full is fail. Nothing was forgotten; {next}",
         size(job.memory)

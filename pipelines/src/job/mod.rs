@@ -107,12 +107,16 @@ pub struct Job {
     /// The time between checkpoints, which requires `state`. If unset, it is 10 seconds, or ten times what
     /// the last checkpoint took if that is more.
     pub checkpoint_every: Option<Span>,
+    /// Whether to answer from `state` with its own settings, and write nothing to it. Another run may be using it.
+    pub read_only: bool,
+    /// Whether `index` may differ from the settings of `state`. Its live items are then indexed anew.
+    pub migrate: bool,
     /// The number of worker threads in this process. The default is the number of available cores, but
     /// at most one for each 40 MiB of the default `memory`.
     pub workers: NonZeroUsize,
     /// The `HOST:PORT` of every process of a cluster. Leave it empty to run as a single process.
     pub hosts: Vec<String>,
-    /// This process's position in `hosts`, from 0. Process 0 reads the files and writes all output.
+    /// This process's position in `hosts`, from 0. Process 0 reads and writes the files.
     pub process: usize,
     /// The shared secret by which the processes of a cluster authenticate each other. It must have at least
     /// 16 bytes, unless all `hosts` are loopback addresses.
@@ -120,6 +124,9 @@ pub struct Job {
     /// How long a process of a cluster may be silent before the run fails. The default is 5 minutes, and the
     /// minimum is 1 second.
     pub peer_timeout: Span,
+    /// How long to wait for a lost process of a cluster to be started again. The others then resume from `state`,
+    /// which this requires. If unset, they fail at once.
+    pub rejoin: Option<Span>,
     /// The set of SIMD instructions to use. All sets give the same answers.
     pub kernels: Kernels,
     /// The channel of a server's calls, if the job is run by a server.
@@ -163,8 +170,11 @@ impl Default for Job {
             process: 0,
             secret: Secret::default(),
             peer_timeout: Span::seconds(300),
+            rejoin: None,
             state: None,
             checkpoint_every: None,
+            read_only: false,
+            migrate: false,
             kernels: Kernels::default(),
             request_channel: None,
             passes_messages_on: false,
@@ -197,9 +207,27 @@ impl Job {
         self.read.fields.quality.is_some() || self.read.fields.quality_scale.is_some()
     }
 
+    /// Whether the items of the sources enter every table, whatever their quality. They do under `dedup`, unless
+    /// the user has said that records have one.
+    pub(crate) fn gives_all_copies(&self) -> bool {
+        self.is_dedup && !self.names_quality()
+    }
+
+    /// Whether the run writes checkpoints.
+    pub(crate) fn is_saved(&self) -> bool {
+        self.state.is_some() && !self.read_only
+    }
+
     /// A copy of this job that neither reads nor writes a state folder.
     pub(crate) fn stateless(&self) -> Self {
-        Self { state: None, checkpoint_every: None, ..self.clone() }
+        Self {
+            state: None,
+            checkpoint_every: None,
+            rejoin: None,
+            read_only: false,
+            migrate: false,
+            ..self.clone()
+        }
     }
 
     /// Which of a topic's partitions this process reads.
@@ -252,7 +280,8 @@ impl Job {
         control: &'a Control,
     ) -> ReaderStarter<'a> {
         let memory = ReaderMemory::new(control.extra_memory(), memory::open_file_bytes(self));
-        ReaderStarter::new(&self.read, self.share(), events, control.bytes(), memory, control.cpu_times())
+        let (bodies, bytes) = (control.bodies(), control.bytes());
+        ReaderStarter::new(&self.read, self.share(), events, bodies, bytes, memory, control.cpu_times())
     }
 
     /// The number of threads that decode each file. Decoding a short record takes about a fifth of the time

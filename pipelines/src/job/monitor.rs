@@ -24,7 +24,7 @@ use crate::sync::lock;
 /// reported.
 const TIMEOUT: Duration = Duration::from_millis(200);
 
-/// What one process knows of its job. Only process 0 fills in the fields other than `workers`.
+/// What one process knows of its job. Only process 0 fills in the fields before `is_rejoining`.
 #[derive(Debug, Clone, Default)]
 pub struct JobStatus {
     /// The counts of the records read so far.
@@ -55,6 +55,10 @@ pub struct JobStatus {
     pub lags: BTreeMap<String, BTreeMap<u32, Lag>>,
     /// The answers that were delivered before a crash, and that came out differently when made again.
     pub differing_answers: u64,
+    /// Whether the cluster is waiting for a lost process.
+    pub is_rejoining: bool,
+    /// How often it has had to.
+    pub rejoins: u64,
     /// The status of this process's workers, by their numbers in the cluster.
     pub workers: BTreeMap<usize, WorkerStatus>,
 }
@@ -130,6 +134,11 @@ impl Monitor {
             }
         }
         None
+    }
+
+    /// Whether the cluster is waiting for a lost process. This does not wait for the workers.
+    pub fn is_rejoining(&self) -> bool {
+        self.state().status.is_rejoining
     }
 
     pub(crate) fn update(&self, change: impl FnOnce(&mut JobStatus)) {

@@ -114,6 +114,10 @@ pub struct Report {
     pub hops: u64,
     /// The number of checkpoints written in this run.
     pub checkpoints: u64,
+    /// The number of times that process 0 has seen a process lost, and has resumed under [`Job::rejoin`]. The
+    /// other counts are of the run since the last of those.
+    #[serde(default)]
+    pub rejoins: u64,
     /// The number of worker threads in all processes.
     pub workers: usize,
     /// The name of the set of SIMD instructions that process 0 used.

@@ -14,6 +14,7 @@ use super::Job;
 pub struct RequestChannel {
     calls: (Sender<ReaderEvent>, Receiver<ReaderEvent>),
     deliver: Arc<dyn Fn(u64, Reply) + Send + Sync>,
+    on_suspension: Arc<dyn Fn(bool) + Send + Sync>,
     /// Whether calls may bring interests, for which the job must keep a catalogue.
     pub(crate) takes_interests: bool,
 }
@@ -21,7 +22,26 @@ pub struct RequestChannel {
 impl RequestChannel {
     /// `deliver` is called with each reply and the number of its caller. It must not block.
     pub fn new(takes_interests: bool, deliver: impl Fn(u64, Reply) + Send + Sync + 'static) -> Self {
-        Self { calls: crossbeam_channel::unbounded(), deliver: Arc::new(deliver), takes_interests }
+        Self {
+            calls: crossbeam_channel::unbounded(),
+            deliver: Arc::new(deliver),
+            on_suspension: Arc::new(|_| ()),
+            takes_interests,
+        }
+    }
+
+    /// Has `notify` called with true when the cluster has lost a process, and with false once that has rejoined.
+    /// No call from before will get a reply, and none may be submitted meanwhile.
+    pub fn on_suspension(self, notify: impl Fn(bool) + Send + Sync + 'static) -> Self {
+        Self { on_suspension: Arc::new(notify), ..self }
+    }
+
+    pub(crate) fn set_suspended(&self, is_suspended: bool) {
+        (self.on_suspension)(is_suspended);
+        if is_suspended {
+            // Their callers have been told to send them again.
+            self.calls.1.try_iter().for_each(drop);
+        }
     }
 
     /// Queues a call for the job, and never blocks. The server must limit the number of unanswered calls.

@@ -74,6 +74,11 @@ impl Job {
             &[("--quality-scale", fields.quality_scale.is_some())],
         );
         warn_unless(
+            !self.read_only,
+            "--read-only writes no checkpoint",
+            &[("--checkpoint-every", self.checkpoint_every.is_some())],
+        );
+        warn_unless(
             self.hosts.len() > 1,
             "there is only one process",
             &[("--peer-timeout", self.peer_timeout != default.peer_timeout)],
@@ -125,7 +130,7 @@ impl Job {
             &[("--pass-refused", options.pass_refused)],
         );
         warn_unless(
-            options.emit == DedupEmit::All || self.state.is_some(),
+            options.emit == DedupEmit::All || self.is_saved(),
             "--emit writes records as they came",
             &[("--keep", !self.read.fields.keep.is_empty())],
         );

@@ -1,19 +1,22 @@
 //! Decides when a checkpoint is due, and writes it on a thread of its own.
 
-use std::fs::File;
+use std::fs::{File, ReadDir};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select_biased};
-use streamlsh_core::message::checkpoint::StateEntry;
 
-use super::StateEntries;
-use super::folder::Folder;
+use super::folder::{Folder, LOCK};
 use super::header::CheckpointHeader;
 use super::log::{self, WriteLog};
 use super::offsets::{self, Committers};
-use super::resume::{check_settings, open_log, read_header};
-use crate::job::memory;
+use super::resume::{
+    check_migration, check_replayable, check_settings, open_log, read_header, settings_set_by,
+};
+use super::view::{StateView, check_has_state};
+use super::{NewParts, StateEntries};
+use crate::job::{Settings, memory};
 use crate::sync::lock;
 use crate::{Control, Endpoint, Error, Job};
 
@@ -43,15 +46,15 @@ impl CheckpointStore {
     /// that a checkpoint never covers output that may still be lost.
     fn store(
         &mut self,
-        header: &CheckpointHeader,
+        header: &mut CheckpointHeader,
         sinks: &[File],
-        state_entries: impl Iterator<Item = Result<StateEntry, Error>>,
+        gather: impl FnOnce(&mut NewParts<'_>) -> Result<StateEntries, Error>,
     ) -> Result<(), Error> {
         sinks
             .iter()
             .try_for_each(File::sync_data)
             .map_err(|error| Error::Failed(format!("cannot sync the output: {error}")))?;
-        self.folder.write(header, state_entries)?;
+        self.folder.write(header, gather)?;
         self.committers.commit(header);
         // The log is trimmed only up to the previous checkpoint, which is the fallback if this one is
         // damaged.
@@ -60,12 +63,15 @@ impl CheckpointStore {
     }
 }
 
+/// Gathers the entries for [`Folder::write`]. The checkpoint thread calls it, once the workers have taken their
+/// snapshots.
+type GatherEntries = Box<dyn FnOnce(&mut NewParts<'_>) -> Result<StateEntries, Error> + Send>;
+
 /// A checkpoint that has been begun. It travels with its batch to the writer, which completes the header and
 /// seals it.
 pub(crate) struct PendingCheckpoint {
     pub(crate) header: CheckpointHeader,
-    /// Fetches the entries. The checkpoint thread calls it, once the workers have taken their snapshots.
-    fetch: Box<dyn FnOnce() -> StateEntries + Send>,
+    gather: GatherEntries,
     /// Disconnects once every frame that this checkpoint covers is durable. Writing the checkpoint sooner
     /// could leave a gap in the write log.
     logged: Receiver<()>,
@@ -79,12 +85,12 @@ impl PendingCheckpoint {
     /// Starts a thread that writes the checkpoint. All output before the checkpoint must have been written to
     /// `sinks`, and none after it.
     pub(crate) fn seal(self, sinks: Vec<File>) {
-        let Self { header, fetch, logged, store, control, outcome } = self;
+        let Self { mut header, gather, logged, store, control, outcome } = self;
         std::thread::spawn(move || {
             let started = Instant::now();
             let meter = control.cpu_times().meter("checkpoints");
             let _ = logged.recv();
-            let stored = lock(&store).store(&header, &sinks, fetch());
+            let stored = lock(&store).store(&mut header, &sinks, gather);
             // The lock on the folder must be free by the time that the run returns.
             drop((store, meter));
             match stored {
@@ -107,6 +113,10 @@ pub(crate) struct CheckpointCoordinator {
     pub(crate) past: CheckpointHeader,
     /// `None` if the run keeps no state.
     store: Option<Arc<Mutex<CheckpointStore>>>,
+    /// The folder of a run that only reads its state.
+    read_only: Option<Folder>,
+    /// Set if the run must migrate the saved index. `past` has the old settings until it has.
+    pub(crate) new_settings: Option<Settings>,
     pub(crate) log: WriteLog,
     control: Control,
     /// The value of `--checkpoint-every`.
@@ -126,46 +136,79 @@ impl CheckpointCoordinator {
     /// `fresh`, which is the header that a new state would have.
     pub(crate) fn open(job: &Job, fresh: CheckpointHeader, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let mut past = fresh;
-        let mut store = None;
-        let mut log = WriteLog::default();
-        if let Some(path) = &job.state {
-            let folder = Folder::open(path)?;
-            if let Some(saved) = read_header(&folder, job)? {
-                check_settings(&saved, &past.settings, path)?;
-                tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
-                past = saved.with_settings(past.settings);
-            } else if job.inputs().any(Endpoint::is_topic) {
-                past.group = Some(offsets::new_group(path));
-            }
-            log = open_log(path, past.logged, job)?;
-            if folder.checksum()?.is_none() && log.is_of_first_release()? {
-                past.default_to_first_analysis();
-            }
-            if job.is_served() {
-                log.start(control);
-            }
-            let committers = Committers::start(job, &past);
-            store = Some(Arc::new(Mutex::new(CheckpointStore { folder, committers, logged: past.logged })));
-        }
-        let due = Instant::now() + interval.unwrap_or(DEFAULT_INTERVAL);
         let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
         let max_unsaved =
             if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
-        Ok(Self {
-            past,
-            store,
-            log,
+        let mut coordinator = Self {
+            past: fresh,
+            store: None,
+            read_only: None,
+            new_settings: None,
+            log: WriteLog::default(),
             control: control.clone(),
             interval,
-            due,
+            due: Instant::now(),
             max_unsaved,
             under_way: None,
             written: 0,
-        })
+        };
+        match &job.state {
+            Some(path) if job.read_only => coordinator.open_to_read(job, path)?,
+            Some(path) => coordinator.open_to_write(job, path)?,
+            None => {}
+        }
+        coordinator.due = Instant::now() + interval.unwrap_or(DEFAULT_INTERVAL);
+        Ok(coordinator)
     }
 
-    /// Whether the run keeps a state.
+    fn open_to_write(&mut self, job: &Job, path: &Path) -> Result<(), Error> {
+        // A run that has crashed before its first checkpoint leaves only a lock.
+        let has_other_files =
+            |mut files: ReadDir| files.any(|file| file.is_ok_and(|file| file.file_name() != LOCK));
+        if job.migrate && path.read_dir().is_ok_and(has_other_files) {
+            check_has_state(path)?;
+        }
+        let folder = Folder::open(path)?;
+        if let Some(saved) = read_header(&folder, job)? {
+            let settings = std::mem::take(&mut self.past.settings);
+            let must_migrate = match job.migrate {
+                true => check_migration(&saved, &settings, path)? && saved.index.is_some(),
+                false => check_settings(&saved, &settings, path).map(|()| false)?,
+            };
+            tracing::info!("resuming from {}, after {} items", path.display(), saved.items);
+            (self.past, self.new_settings) =
+                if must_migrate { (saved, Some(settings)) } else { (saved.with_settings(settings), None) };
+        } else if job.inputs().any(Endpoint::is_topic) {
+            self.past.group = Some(offsets::new_group(path));
+        }
+        self.log = open_log(path, self.past.logged, job)?;
+        if folder.checksum()?.is_none() && self.log.is_of_first_release()? {
+            self.past.default_to_first_analysis();
+        }
+        if job.is_served() {
+            self.log.start(&self.control);
+        }
+        let (committers, logged) = (Committers::start(job, &self.past), self.past.logged);
+        self.store = Some(Arc::new(Mutex::new(CheckpointStore { folder, committers, logged })));
+        Ok(())
+    }
+
+    fn open_to_read(&mut self, job: &Job, path: &Path) -> Result<(), Error> {
+        let StateView { folder, header, mut log } = StateView::open(path)?;
+        check_replayable(&mut log, path, job)?;
+        if let Some(mut saved) = header {
+            check_settings(&saved, &settings_set_by(job, &self.past.settings), path)?;
+            tracing::info!("reading {}, after {} items", path.display(), saved.items);
+            saved.forget_answers();
+            self.past = saved.fitted_to(job);
+        } else if log.is_of_first_release()? {
+            self.past.default_to_first_analysis();
+        }
+        (self.read_only, self.log) = (Some(folder), log);
+        Ok(())
+    }
+
+    /// Whether the run writes checkpoints.
     pub(crate) fn is_saving(&self) -> bool {
         self.store.is_some()
     }
@@ -177,20 +220,20 @@ impl CheckpointCoordinator {
 
     /// Reads the entries of the checkpoint that the run resumes. There are none in a new state.
     pub(crate) fn state_entries(&self) -> Result<StateEntries, Error> {
-        if let Some(store) = &self.store
-            && let Some((_, entries)) = lock(store).folder.read()?
-        {
-            return Ok(entries);
-        }
-        Ok(Box::new(std::iter::empty()))
+        let checkpoint = match (&self.store, &self.read_only) {
+            (Some(store), _) => lock(store).folder.read()?,
+            (None, Some(folder)) => folder.read()?,
+            (None, None) => None,
+        };
+        Ok(checkpoint.map_or_else(|| Box::new(std::iter::empty()) as StateEntries, |(_, entries)| entries))
     }
 
     /// Writes the entries of the resumed checkpoint again under a new `header`, and waits for that. It must
     /// be called before any record is taken.
-    pub(crate) fn save_again(&mut self, header: &CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
+    pub(crate) fn save_again(&mut self, header: &mut CheckpointHeader, sinks: &[File]) -> Result<(), Error> {
         let Some(store) = &self.store else { return Ok(()) };
         let state_entries = self.state_entries()?;
-        lock(store).store(header, sinks, state_entries)
+        lock(store).store(header, sinks, |_| Ok(state_entries))
     }
 
     /// When to call [`Self::is_due`] again. `None` if the run keeps no state.
@@ -238,7 +281,7 @@ impl CheckpointCoordinator {
     pub(crate) fn begin(
         &mut self,
         header: CheckpointHeader,
-        fetch: impl FnOnce() -> StateEntries + Send + 'static,
+        gather: impl FnOnce(&mut NewParts<'_>) -> Result<StateEntries, Error> + Send + 'static,
     ) -> Option<PendingCheckpoint> {
         let store = self.store.clone()?;
         let (outcome, under_way) = crossbeam_channel::bounded(1);
@@ -248,11 +291,19 @@ impl CheckpointCoordinator {
         self.log.when_durable(move || drop(is_logging));
         Some(PendingCheckpoint {
             header,
-            fetch: Box::new(fetch),
+            gather: Box::new(gather),
             logged,
             store,
             control: self.control.clone(),
             outcome,
         })
+    }
+}
+
+impl Drop for CheckpointCoordinator {
+    /// A run that fails leaves nothing still writing to the folder, which the next attempt may open at once.
+    fn drop(&mut self) {
+        let _ = self.log.close();
+        let _ = self.under_way.as_ref().map(Receiver::recv);
     }
 }

@@ -8,7 +8,7 @@
 mod segment;
 
 use std::collections::VecDeque;
-use std::fs;
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
@@ -21,7 +21,8 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Action, Id};
 
 use self::segment::{SegmentReader, SegmentWriter};
-use super::folder::{LOG_PREFIX, failed, numbers_in};
+use super::failed;
+use super::folder::{LOG_PREFIX, copy_file, numbers_in};
 use crate::{Control, Error};
 
 /// A file is closed at this size, so that it can be removed once checkpoints cover it.
@@ -91,10 +92,12 @@ pub(crate) struct WriteLog {
 impl WriteLog {
     /// Opens the log in `folder`. A checkpoint covers its first `applied` frames, so replay begins after
     /// those.
+    ///
+    /// The files are all opened now, so that a run which has the folder cannot remove them from under a reader.
     pub(super) fn open(folder: &Path, applied: u64) -> Result<Self, Error> {
         let numbers = |prefix| numbers_in(folder, prefix).map_err(|error| failed(folder, error));
-        let unopened = VecDeque::from(numbers(LOG_PREFIX)?);
-        if let Some(newest) = numbers(MARKER_PREFIX)?.pop().filter(|newest| !unopened.contains(newest)) {
+        let (marked, mut firsts) = (numbers(MARKER_PREFIX)?.pop(), numbers(LOG_PREFIX)?);
+        if let Some(newest) = marked.filter(|newest| !firsts.contains(newest)) {
             return Err(failed(
                 &file(folder, newest),
                 format_args!(
@@ -103,14 +106,41 @@ impl WriteLog {
                 ),
             ));
         }
-        if unopened.is_empty() && applied > 0 {
+        if firsts.is_empty() && applied > 0 {
             tracing::warn!(
                 "{} has no write log, so it lacks any writes that came after its checkpoint",
                 folder.display()
             );
         }
-        let replay = ReplayReader { folder: folder.into(), unopened, ..ReplayReader::default() };
+        // A file ends where the next one begins, and is skipped if its frames have all been applied.
+        firsts.drain(..firsts.partition_point(|&first| first <= applied).saturating_sub(1));
+        let open = |first| {
+            let path = file(folder, first);
+            File::open(&path).map(|opened| (first, opened)).map_err(|error| failed(&path, error))
+        };
+        let unread = firsts.into_iter().map(open).collect::<Result<_, _>>()?;
+        let replay = ReplayReader { folder: folder.into(), unread, ..ReplayReader::default() };
         Ok(Self { applied, replay, appender: None })
+    }
+
+    /// Makes the frames that are to be replayed durable. A killed run may have left some that it never synced, and
+    /// this run is about to build on them.
+    pub(super) fn sync(&self) -> Result<(), Error> {
+        let ReplayReader { folder, unread, .. } = &self.replay;
+        unread.iter().try_for_each(|(first, log)| {
+            log.sync_data().map_err(|error| failed(&file(folder, *first), error))
+        })
+    }
+
+    /// Copies the files that are to be replayed into the folder `to`, durably. None may have been read yet.
+    pub(super) fn copy(self, to: &Path) -> io::Result<()> {
+        for (first, log) in &self.replay.unread {
+            copy_file(log, &file(to, *first))?;
+        }
+        // The first release kept no marker, and that decides how the texts in its logs are analysed.
+        let has_marker = !numbers_in(&self.replay.folder, MARKER_PREFIX)?.is_empty();
+        let newest = self.replay.unread.back().filter(|_| has_marker);
+        newest.map_or(Ok(()), |&(first, _)| mark_newest(to, first))
     }
 
     /// Starts the thread that writes new frames. If one cannot be written, the thread stops `control`.
@@ -230,21 +260,24 @@ fn append_all(folder: &Path, commands: &Receiver<LogCommand>) -> io::Result<()> 
 /// Creates the log file that begins with frame number `first`, and marks it as the newest.
 fn begin_file(folder: &Path, first: u64) -> io::Result<SegmentWriter> {
     let segment = SegmentWriter::create(&file(folder, first))?;
+    mark_newest(folder, first).map(|()| segment)
+}
+
+fn mark_newest(folder: &Path, first: u64) -> io::Result<()> {
     let marker = |number| folder.join(format!("{MARKER_PREFIX}{number}"));
-    fs::File::create(marker(first))?;
+    File::create(marker(first))?;
     for older in numbers_in(folder, MARKER_PREFIX)?.into_iter().filter(|&number| number != first) {
         fs::remove_file(marker(older))?;
     }
-    fs::File::open(folder)?.sync_all()?;
-    Ok(segment)
+    File::open(folder)?.sync_all()
 }
 
 /// Reads the frames that earlier runs left, one at a time as they are needed.
 #[derive(Default)]
 struct ReplayReader {
     folder: PathBuf,
-    /// The number of the first frame of each file that has not been opened yet.
-    unopened: VecDeque<u64>,
+    /// The files that have not been begun, each with the number of its first frame.
+    unread: VecDeque<(u64, File)>,
     /// The file that is being read, and the number of its next frame.
     open: Option<(PathBuf, SegmentReader, u64)>,
     /// The frame that has been read but not yet applied.
@@ -255,7 +288,7 @@ impl ReplayReader {
     /// Reads on to frame number `wanted`. The result holds `None` if the log ends before it.
     #[inline]
     fn peek(&mut self, wanted: u64) -> Result<&mut Option<LogFrame>, Error> {
-        while self.next.is_none() && (self.open.is_some() || !self.unopened.is_empty()) {
+        while self.next.is_none() && (self.open.is_some() || !self.unread.is_empty()) {
             self.advance(wanted)?;
         }
         Ok(&mut self.next)
@@ -274,7 +307,7 @@ impl ReplayReader {
                 }
                 None => self.open = None,
             }
-        } else if let Some(first) = self.unopened.pop_front() {
+        } else if let Some((first, log)) = self.unread.pop_front() {
             let path = file(&self.folder, first);
             if first > wanted {
                 return Err(failed(
@@ -282,11 +315,8 @@ impl ReplayReader {
                     "writes before it are missing, from the log and from the checkpoints",
                 ));
             }
-            // A file whose frames have all been applied is skipped.
-            if self.unopened.front().is_none_or(|&next| next > wanted) {
-                let reader = SegmentReader::open(&path).map_err(|error| failed(&path, error))?;
-                self.open = Some((path, reader, first));
-            }
+            let reader = SegmentReader::new(log).map_err(|error| failed(&path, error))?;
+            self.open = Some((path, reader, first));
         }
         Ok(())
     }

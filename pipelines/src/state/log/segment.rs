@@ -73,11 +73,7 @@ pub(super) struct SegmentReader {
 }
 
 impl SegmentReader {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let file = File::open(path)?;
-        // A killed run may have left frames that it never synced. This run builds on them, so they must be
-        // durable first.
-        file.sync_data()?;
+    pub(super) fn new(file: File) -> io::Result<Self> {
         let mut reader = Self { input: BufReader::new(file), offset: 0, scratch: vec![0; MAX_ID_BYTES] };
         let mut line = Vec::new();
         reader.input.by_ref().take(64).read_until(b'\n', &mut line)?;
