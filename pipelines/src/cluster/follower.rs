@@ -1,26 +1,30 @@
-//! The part of a process other than 0: it runs workers, reads its share of the Kafka partitions, and forwards
-//! its server's calls.
+//! The part of a process other than 0: it runs workers, reads its share of the Kafka partitions, forwards its
+//! server's calls, and runs the leader's errands.
 
 use std::collections::HashMap;
 use std::net::Shutdown;
+use std::sync::Arc;
+use std::thread::Scope;
 
 use crossbeam_channel::{Receiver, Sender, select};
 use serde::de::DeserializeOwned;
 use streamlsh_connectors::handoff::feed::{ReaderEvent, ReaderHandle};
 use streamlsh_connectors::source::Source;
 
-use super::link::{Link, event_channel};
-use super::{LeaderMessage, SourceStart};
+use super::AttemptEnd;
+use super::errands::ErrandRunner;
+use super::link::Link;
+use super::messages::{FollowerMessage, LeaderMessage, SourceStart};
 use crate::job::memory;
 use crate::runtime::engine::Engine;
 use crate::runtime::network::Mesh;
-use crate::{Control, Error, Job, Report};
+use crate::{Control, Error, Job};
 
 /// A follower's job, and its link to the leader.
 pub(super) struct Follower<'a> {
     pub(super) job: &'a Job,
     pub(super) control: &'a Control,
-    pub(super) link: &'a Link,
+    pub(super) link: &'a Arc<Link>,
 }
 
 impl Follower<'_> {
@@ -29,15 +33,15 @@ impl Follower<'_> {
         &self,
         mesh: Mesh,
         start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
-    ) -> Result<Report, Error> {
-        let (sender, events) = event_channel();
+    ) -> AttemptEnd {
+        let (sender, events) = crossbeam_channel::unbounded();
         let (running, done) = crossbeam_channel::bounded(0);
         std::thread::scope(|scope| {
             scope.spawn(|| self.forward_events(&events, &done));
-            let outcome = self.handle_messages(mesh, &sender, start);
+            let end = self.handle_messages(scope, mesh, &sender, start);
             self.link.shutdown(Shutdown::Both);
             drop(running);
-            outcome
+            end
         })
     }
 
@@ -49,50 +53,70 @@ impl Follower<'_> {
             let event = select! {
                 recv(calls) -> call => call.ok(),
                 recv(events) -> event => event.ok(),
-                recv(self.control.stop_signal()) -> _ => Some(ReaderEvent::Interrupted),
+                recv(self.control.stop_signal()) -> _ => match self.control.is_stopping() {
+                    true => Some(ReaderEvent::Interrupted),
+                    // The signal was for an earlier attempt.
+                    false => continue,
+                },
                 recv(done) -> _ => None,
             };
-            if event.is_none_or(|event| self.link.send(&event).is_err()) {
+            if event.is_none_or(|event| self.link.send(&FollowerMessage::Event(event)).is_err()) {
                 return;
             }
         }
     }
 
     /// The loop over the leader's messages. It then waits for this process's workers to end.
-    fn handle_messages<Spec: DeserializeOwned, B: Send + 'static>(
-        &self,
+    fn handle_messages<'scope, Spec: DeserializeOwned, B: Send + 'static>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
         mesh: Mesh,
         events: &Sender<ReaderEvent>,
         start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
-    ) -> Result<Report, Error> {
-        let mut mesh = Some(mesh);
-        let mut engine = None;
-        let mut reader_handles = HashMap::new();
-        let outcome = loop {
-            match self.link.receive() {
+    ) -> AttemptEnd {
+        let &Self { job, control, link } = self;
+        let (mut mesh, mut engine, mut reader_handles) = (Some(mesh), None, HashMap::new());
+        let (errands, waiting_errands) = crossbeam_channel::unbounded();
+        let end = loop {
+            match link.receive() {
                 Ok(LeaderMessage::Read(starts)) => reader_handles = self.start_readers(starts, events),
-                Ok(LeaderMessage::Grant(split)) => {
-                    if let Some(reader_handle) = reader_handles.get(&split.source) {
-                        reader_handle.grant(split.partition);
+                Ok(LeaderMessage::Grant(source, partitions)) => {
+                    if let Some(reader) = reader_handles.get(&source) {
+                        reader.grant(partitions);
                     }
                 }
-                Ok(LeaderMessage::Start(spec)) => {
-                    engine = Some(start(spec, mesh.take().unwrap_or_default())?)
-                }
+                Ok(LeaderMessage::Start(spec)) => match start(spec, mesh.take().unwrap_or_default()) {
+                    Ok(started) => {
+                        let (snapshots, sink_share) = (started.snapshots.clone(), started.sink_share.clone());
+                        let (runner, waiting) = (
+                            ErrandRunner { job, control, link, snapshots, sink_share },
+                            waiting_errands.clone(),
+                        );
+                        scope.spawn(move || runner.run(waiting));
+                        engine = Some(started);
+                    }
+                    Err(error) => break AttemptEnd::Finished(Err(error)),
+                },
                 Ok(LeaderMessage::Reply(number, reply)) => {
-                    if let Some(request_channel) = &self.job.request_channel {
+                    if let Some(request_channel) = &job.request_channel {
                         request_channel.deliver(number, reply);
                     }
                 }
+                Ok(LeaderMessage::Ask(number, errand)) => _ = errands.send((number, errand)),
                 Ok(LeaderMessage::Finish(outcome)) => {
-                    break outcome.map_err(|cause| format!("process 0 failed: {cause}"));
+                    let failed = |cause| Error::Failed(format!("process 0 failed: {cause}"));
+                    break AttemptEnd::Finished(outcome.map(|report| *report).map_err(failed));
                 }
-                Err(cause) => break Err(cause),
+                Err(cause) => break AttemptEnd::LostProcess(Error::Failed(cause)),
             }
         };
-        let finished = engine.map(Engine::finish).transpose();
-        let report = outcome.map_err(Error::Failed)?;
-        finished.map(|_| *report)
+        // A worker may be waiting for a broker.
+        control.stop();
+        match (end, engine.map(Engine::finish).transpose()) {
+            (AttemptEnd::Finished(Ok(_)), Err(error)) => AttemptEnd::Finished(Err(error)),
+            (_, Err(error)) if control.has_panicked() => AttemptEnd::Finished(Err(error)),
+            (end, _) => end,
+        }
     }
 
     /// Starts a reader for each source of which this process has a share, and returns their handles by source
@@ -104,11 +128,14 @@ impl Follower<'_> {
     ) -> HashMap<usize, ReaderHandle> {
         let job = self.job;
         let mut reader_handles = HashMap::new();
-        let sources = job
-            .sources()
-            .into_iter()
-            .zip(starts)
-            .map(|(source, (is_first, resume_points))| Source { is_first, resume_points, ..source });
+        let sources = job.sources().into_iter().zip(starts).map(
+            |(source, SourceStart { is_first, resume_points, keeps_envelopes })| Source {
+                is_first,
+                resume_points,
+                keeps_envelopes,
+                ..source
+            },
+        );
         // Only process 0 reads files, so none is left waiting here.
         let (mut starter, extra) =
             (job.reader_starter(events.clone(), self.control), self.control.extra_memory());

@@ -24,10 +24,12 @@ const LISTENER: &str = "listener";
 /// What a connection will be used for.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum ConnectionPurpose {
-    /// timely's messages between workers.
-    Dataflow,
+    /// What the first release dials first. It is known only so that such a process can be told of its version.
+    FirstRelease,
     /// The link between the leader and a follower.
     Link,
+    /// timely's messages between workers, in the leader's attempt with this number to join them all.
+    Dataflow(u64),
 }
 
 /// How an authenticated dialler introduces itself.
@@ -55,7 +57,7 @@ impl Read for Greeting<'_> {
 }
 
 impl Greeting<'_> {
-    fn receive<T: DeserializeOwned>(self) -> io::Result<T> {
+    pub(super) fn receive<T: DeserializeOwned>(self) -> io::Result<T> {
         wire::receive(self, MAX_MESSAGE_BYTES)
     }
 

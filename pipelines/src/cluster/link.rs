@@ -6,18 +6,18 @@
 
 use std::io::{self, Read};
 use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
-use streamlsh_connectors::handoff::feed::ReaderEvent;
+use serde::{Deserialize, Serialize};
 
 use super::wire;
-use crate::Job;
 use crate::runtime::network::Mesh;
 use crate::sync::lock;
+use crate::{Control, Job};
 
 /// A warning names a peer that has been silent for this long, or for half of `--peer-timeout` if that is
 /// less.
@@ -51,6 +51,13 @@ impl Watchdog {
     }
 }
 
+/// What a link carries.
+#[derive(Serialize, Deserialize)]
+enum LinkFrame<T> {
+    Heartbeat { is_stopping: bool },
+    Message(T),
+}
+
 /// One end of the connection between the leader and a follower.
 pub(super) struct Link {
     socket: TcpStream,
@@ -59,17 +66,30 @@ pub(super) struct Link {
     /// The name of the other process, for messages.
     peer: String,
     watchdog: Arc<Watchdog>,
+    is_peer_stopping: AtomicBool,
 }
 
 impl Link {
     /// Wraps `socket`, and starts a thread that sends heartbeats until the link is dropped or breaks.
-    pub(super) fn new(socket: TcpStream, peer: String, watchdog: &Arc<Watchdog>) -> io::Result<Arc<Self>> {
+    pub(super) fn new(
+        socket: TcpStream,
+        peer: String,
+        watchdog: &Arc<Watchdog>,
+        control: &Control,
+    ) -> io::Result<Arc<Self>> {
         let heartbeat_interval = watchdog.heartbeat_interval();
         socket.set_read_timeout(Some(heartbeat_interval))?;
-        let link = Arc::new(Self { socket, sending: Mutex::new(()), peer, watchdog: Arc::clone(watchdog) });
-        let weak_link = Arc::downgrade(&link);
+        let link = Arc::new(Self {
+            socket,
+            sending: Mutex::new(()),
+            peer,
+            watchdog: Arc::clone(watchdog),
+            is_peer_stopping: AtomicBool::new(false),
+        });
+        let (weak_link, control) = (Arc::downgrade(&link), control.clone());
         std::thread::Builder::new().name("heartbeat".into()).spawn(move || {
-            while weak_link.upgrade().is_some_and(|link| link.send_frame(None::<&()>).is_ok()) {
+            let heartbeat = || LinkFrame::<()>::Heartbeat { is_stopping: control.is_stopping() };
+            while weak_link.upgrade().is_some_and(|link| link.send_frame(&heartbeat()).is_ok()) {
                 std::thread::sleep(heartbeat_interval);
             }
         })?;
@@ -77,27 +97,33 @@ impl Link {
     }
 
     pub(super) fn send(&self, message: &impl Serialize) -> io::Result<()> {
-        self.send_frame(Some(message))
+        self.send_frame(&LinkFrame::Message(message))
     }
 
-    /// Sends a message, or a heartbeat for `None`.
-    fn send_frame(&self, message: Option<&impl Serialize>) -> io::Result<()> {
+    fn send_frame(&self, frame: &LinkFrame<impl Serialize>) -> io::Result<()> {
         let _guard = lock(&self.sending);
-        wire::send(&self.socket, &message)
+        wire::send(&self.socket, frame)
     }
 
     /// Waits for the next message, skipping heartbeats. The error says which peer was lost first, and how.
     pub(super) fn receive<T: DeserializeOwned>(&self) -> Result<T, String> {
         loop {
             match wire::receive(WatchedReader(self), u64::MAX) {
-                Ok(Some(message)) => return Ok(message),
-                Ok(None) => {}
-                Err(_) => {
-                    let lost = || format!("lost the connection to {}", self.peer);
-                    return Err(self.watchdog.lost_peer.get_or_init(lost).clone());
-                }
+                Ok(LinkFrame::Message(message)) => return Ok(message),
+                Ok(LinkFrame::Heartbeat { is_stopping }) => self.is_peer_stopping.store(is_stopping, Relaxed),
+                Err(_) => return Err(self.describe_loss()),
             }
         }
+    }
+
+    /// Says which peer was lost first, now that this one has been.
+    pub(super) fn describe_loss(&self) -> String {
+        self.watchdog.lost_peer.get_or_init(|| format!("lost the connection to {}", self.peer)).clone()
+    }
+
+    /// Whether the other process's job had been told to stop at its last heartbeat.
+    pub(super) fn is_peer_stopping(&self) -> bool {
+        self.is_peer_stopping.load(Relaxed)
     }
 
     pub(super) fn shutdown(&self, how: Shutdown) {
@@ -139,10 +165,4 @@ impl Read for WatchedReader<'_> {
         }
         Err(io::ErrorKind::TimedOut.into())
     }
-}
-
-/// Makes the channel for the events of a process's readers. On process 0 it also carries those of the
-/// followers' readers. Credits bound the records in it, and its capacity bounds the other events.
-pub(crate) fn event_channel() -> (Sender<ReaderEvent>, Receiver<ReaderEvent>) {
-    crossbeam_channel::bounded(1024)
 }

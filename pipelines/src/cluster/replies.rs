@@ -6,7 +6,8 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use streamlsh_connectors::handoff::call::{Caller, Reply};
 
-use super::{Followers, LeaderMessage};
+use super::Followers;
+use super::messages::LeaderMessage;
 use crate::Job;
 use crate::job::requests::RequestChannel;
 use crate::sync::Outboxes;
@@ -26,8 +27,8 @@ pub(crate) struct Replies {
 
 impl Replies {
     pub(crate) fn new(job: &Job, followers: &Followers) -> Self {
-        let links = if job.is_served() { &followers.0[..] } else { &[] };
-        let forwarders = links.iter().cloned().map(|link| {
+        let peers = if job.is_served() { &followers.peers[..] } else { &[] };
+        let forwarders = peers.iter().map(|peer| Arc::clone(&peer.link)).map(|link| {
             move |replies: Receiver<_>| {
                 // The thread that reads a broken link reports it.
                 _ = replies
