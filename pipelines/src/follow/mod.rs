@@ -3,6 +3,7 @@
 
 mod dataflow;
 mod dispatch;
+mod parcel;
 mod writer;
 
 use std::iter::Peekable;
@@ -26,6 +27,7 @@ use crate::intake::merger::Stall;
 use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
 use crate::output::Output;
+use crate::output::formatted::OutputSpec;
 use crate::runtime::network::Mesh;
 use crate::state::{CheckpointHeader, StateEntries};
 use crate::{Control, Error, FollowOptions, Job, Report};
@@ -39,25 +41,24 @@ pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
     Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.0)
 }
 
-/// Runs all `plans` over the same events, and calls `observe` with each event's matches under each plan. Only
-/// the first plan's matches are written. On process 0, also returns the first plan's stats.
+/// Runs all `plans` over the same events. If there are several, it calls `observe` with each event's matches
+/// under each. Only the first plan's matches are written. On process 0, also returns the first plan's stats.
 pub(crate) fn follow_each(
     job: &Job,
     plans: Vec<FollowOptions>,
     control: &Control,
-    observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
+    mut observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
 ) -> Result<(Report, Option<Stats>), Error> {
     job.check_following()?;
-    let start_follower = |spec, mesh| {
+    let start_follower = |spec, mesh, control: &Control| {
         // Only process 0 gets results, so nothing is ever sent on this channel.
         let (results, _) = crossbeam_channel::unbounded();
-        let (engine, ..) = dataflow::start(job, spec, mesh, results, control)?;
-        Ok(engine)
+        dataflow::start(job, spec, mesh, results, control)
     };
     let mut stats = None;
-    let report = cluster::run(job, control, start_follower, |followers, mesh| {
+    let report = cluster::run(job, control, start_follower, |followers, mesh, control| {
         let report;
-        (report, stats) = lead(job, plans, control, followers, mesh, observe)?;
+        (report, stats) = lead(job, plans.clone(), control, followers, mesh, &mut observe)?;
         Ok(report)
     })?;
     Ok((report, stats))
@@ -83,15 +84,24 @@ fn lead(
     intake.validator.report.index = job.follow.to_string();
     tracing::info!("following {} objects with {}", objects.count(), intake.validator.report.index);
 
-    let spec = FollowSpec { plans, objects: Arc::clone(&objects) };
+    let (division, shares) = output.divide()?.unzip();
+    let spec = FollowSpec { plans, objects: Arc::clone(&objects), output: OutputSpec::new(job, division) };
     followers.start(&spec);
-    let mut writer = FollowWriter { output, objects: &objects, emit: job.follow.emit, observe };
-    let plan_stats =
-        crate::dispatch::run(job, control, &mut intake, &mut writer, |mut dispatcher, results| {
-            let (engine, snapshots) = dataflow::start(job, spec, mesh, results, control)?;
-            dispatcher.attach(engine, snapshots);
+    let mut writer = FollowWriter { output, observe };
+    let plan_stats = crate::dispatch::run(
+        job,
+        control,
+        followers,
+        &mut intake,
+        &mut writer,
+        |mut dispatcher, results| {
+            dispatcher.attach(dataflow::start(job, spec, mesh, results, control)?);
+            if let Some((topic, shares)) = job.output.as_ref().zip(shares) {
+                followers.share_sink(topic, shares)?;
+            }
             dispatch_all(&mut FollowPipeline::new(job, dispatcher, Arc::clone(&objects)), state_entries)
-        })?;
+        },
+    )?;
     let mut report = intake.close()?.completed(job, control.cpu_times(), started, plan_stats.first());
     memory::check_not_exceeded(job, plan_stats.first(), &format!("{} keys", report.live_keys))?;
     report.live_items = objects.count() as u64;
@@ -118,7 +128,7 @@ fn read_objects(
         objects.insert(id, tokens);
     }
     while !validator.has_failed_strict() {
-        match merger.next(Some(Role::Objects))?.map(|queued| validator.validate(queued)) {
+        match merger.next(Some(Role::Objects))?.map(|queued| validator.validate_whole(queued)) {
             Ok(Validated::Accepted(ValidRecord { id, action: Action::Tokens(tokens), .. })) => {
                 objects.insert(id, tokens)
             }

@@ -3,20 +3,25 @@
 //!
 //! The dispatcher holds the [`Engine`], and each worker a [`WorkerContext`]. Only worker 0 of the cluster
 //! talks to the threads outside the dataflow: it feeds in their batches and requests, and sends out the
-//! results.
+//! results. A batch has only the places of the records whose bodies are held, and those bodies enter the
+//! dataflow in the processes that hold them.
 
-use std::sync::{Arc, Mutex};
+use std::collections::VecDeque;
+use std::sync::Mutex;
 use std::thread::Thread;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use streamlsh_core::base::stats::Stats;
-use streamlsh_core::message::checkpoint::Snapshot;
-use streamlsh_operators::Epoch;
-use timely::dataflow::InputHandleVec;
+use streamlsh_operators::{Epoch, Stream};
+use timely::container::CapacityContainerBuilder;
+use timely::dataflow::Scope;
+use timely::dataflow::operators::ActivateCapability;
+use timely::dataflow::operators::core::unordered_input::{UnorderedHandle, UnorderedInput};
 use timely::worker::Worker;
 
 use super::network::Mesh;
-use super::snapshots::{SnapshotClient, SnapshotServer};
+use super::sink_share::SinkShare;
+use super::snapshots::Snapshots;
 use super::workers::{WorkerGroup, WorkerThreads};
 use crate::job::monitor::{self, WorkerStatus};
 use crate::sync::lock;
@@ -43,6 +48,8 @@ impl<I> Drop for BatchSender<I> {
 pub(crate) struct Engine<I> {
     sender: BatchSender<I>,
     workers: WorkerThreads<Vec<Stats>>,
+    pub(crate) snapshots: Snapshots,
+    pub(crate) sink_share: SinkShare,
 }
 
 impl<I: Send + 'static> Engine<I> {
@@ -56,18 +63,17 @@ impl<I: Send + 'static> Engine<I> {
         results: Sender<R>,
         control: &Control,
         work: impl Fn(WorkerContext<'_, I, R>) -> Vec<Stats> + Send + Sync + 'static,
-    ) -> Result<(Self, SnapshotClient), Error> {
+    ) -> Result<Self, Error> {
         let (batch_sender, batches) = crossbeam_channel::unbounded();
         let channels = Mutex::new(Some(DriverChannels { batches, results }));
-        let snapshot_server = Arc::new(SnapshotServer::new(job.layout().workers()));
-        let shared_server = Arc::clone(&snapshot_server);
+        let (snapshots, sink_share) = (Snapshots::default(), SinkShare::default());
+        let shared = (snapshots.clone(), sink_share.clone());
         let workers = WorkerThreads::start(job.workers.get(), mesh, control, move |worker, group| {
             let channels = if worker.index() == 0 { lock(&channels).take() } else { None };
-            work(WorkerContext { worker, group, channels, snapshot_server: &shared_server })
+            work(WorkerContext { worker, group, channels, snapshots: &shared.0, sink_share: &shared.1 })
         })?;
-        let snapshot_client = snapshot_server.client(workers.first().clone());
         let sender = BatchSender { batches: batch_sender, first_worker: workers.first().clone() };
-        Ok((Self { sender, workers }, snapshot_client))
+        Ok(Self { sender, workers, snapshots, sink_share })
     }
 
     /// Queues a batch for the workers. The queue is unbounded, so the caller must limit the batches under
@@ -98,31 +104,49 @@ pub(crate) struct WorkerContext<'a, I, R> {
     group: &'a WorkerGroup,
     /// Only worker 0 has them.
     channels: Option<DriverChannels<I, R>>,
-    snapshot_server: &'a SnapshotServer,
+    pub(crate) snapshots: &'a Snapshots,
+    pub(crate) sink_share: &'a SinkShare,
+}
+
+/// Where the parcels of each batch enter a dataflow.
+pub(crate) struct ParcelInput<I: Clone + 'static> {
+    handle: UnorderedHandle<Epoch, CapacityContainerBuilder<Vec<I>>>,
+    /// For the epoch of the next batch.
+    capability: ActivateCapability<Epoch>,
+}
+
+impl<I: Clone + 'static> ParcelInput<I> {
+    pub(crate) fn new(scope: Scope<'_, Epoch>) -> (Self, Stream<'_, I>) {
+        let ((handle, capability), parcels) = scope.new_unordered_input();
+        (Self { handle, capability }, parcels)
+    }
+}
+
+/// What worker 0 does with the results of one kind of dataflow.
+pub(crate) trait ResultSource<I, R> {
+    /// The results of an epoch, or `None` while they are incomplete. Epochs are taken in order.
+    fn take(&mut self, epoch: Epoch) -> Option<R>;
+
+    /// Whether `parcel` needs the results of the epoch before its own. Later batches do not wait for that.
+    fn is_needed_by(&self, _parcel: &I) -> bool {
+        false
+    }
+
+    /// Completes such a `parcel` from the results that were last taken.
+    fn complete(&mut self, _parcel: &mut I) {}
 }
 
 impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
-    /// Builds the dataflow that serves this worker's snapshots to checkpoints.
-    ///
-    /// Returns the function that forwards requests to that dataflow, for [`Self::drive`].
-    pub(crate) fn serve_snapshots(
-        &mut self,
-        take_snapshot: impl FnMut() -> Snapshot + 'static,
-    ) -> Box<dyn FnMut()> {
-        self.snapshot_server.serve_on(self.worker, take_snapshot)
-    }
-
     /// Steps the worker until the stream has ended and its dataflows are done, or any worker has failed.
     ///
     /// - `input` is where worker 0 feeds in the batches.
-    /// - `take_results` gives worker 0 the results of an epoch, or `None` while they are incomplete.
     /// - `forward_requests` moves waiting requests into the direct channels. Worker 0 calls it whenever it
     ///   wakes.
     /// - `read_status` describes this worker, and is called only when a monitor asks.
     pub(crate) fn drive(
         &mut self,
-        input: InputHandleVec<Epoch, I>,
-        take_results: impl FnMut(Epoch) -> Option<R>,
+        input: ParcelInput<I>,
+        results: impl ResultSource<I, R>,
         mut forward_requests: impl FnMut(),
         read_status: impl Fn() -> WorkerStatus,
     ) {
@@ -134,7 +158,7 @@ impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
                     forward_requests();
                     report_status();
                 };
-                self.run_batches(channels, input, take_results, on_wake);
+                self.run_batches(channels, input, results, on_wake);
             }
             None => drop(input),
         }
@@ -153,33 +177,42 @@ impl<I: Clone + 'static, R> WorkerContext<'_, I, R> {
     fn run_batches(
         &mut self,
         channels: DriverChannels<I, R>,
-        input: InputHandleVec<Epoch, I>,
-        mut take_results: impl FnMut(Epoch) -> Option<R>,
+        ParcelInput { mut handle, capability }: ParcelInput<I>,
+        mut results: impl ResultSource<I, R>,
         mut on_wake: impl FnMut(),
     ) {
-        let mut input = Some(input);
+        let (mut next, mut incomplete) = (Some(capability), VecDeque::new());
         let (mut submitted, mut answered) = (0, 0);
         loop {
             on_wake();
-            while let Some(open_input) = &mut input {
+            while let Some(capability) = &mut next {
                 match channels.batches.try_recv() {
-                    Ok(mut batch) => {
-                        open_input.send_batch(&mut batch);
+                    Ok(mut parcels) => {
+                        let needy = parcels.extract_if(.., |parcel| results.is_needed_by(parcel));
+                        incomplete
+                            .extend(needy.map(|parcel| (submitted, capability.delayed(&submitted), parcel)));
+                        handle.activate().session(capability).give_iterator(parcels.into_iter());
                         submitted += 1;
-                        open_input.advance_to(submitted);
+                        capability.downgrade(&submitted);
                     }
                     Err(TryRecvError::Empty) => break,
-                    Err(TryRecvError::Disconnected) => input = None,
+                    Err(TryRecvError::Disconnected) => next = None,
                 }
             }
             while answered < submitted
-                && let Some(results) = take_results(answered)
+                && let Some(taken) = results.take(answered)
             {
                 // If the writer has failed, it has stopped the run and reports why.
-                let _ = channels.results.send(results);
+                let _ = channels.results.send(taken);
                 answered += 1;
             }
-            let is_done = input.is_none() && answered == submitted;
+            while incomplete.front().is_some_and(|&(epoch, ..)| epoch == answered)
+                && let Some((_, capability, mut parcel)) = incomplete.pop_front()
+            {
+                results.complete(&mut parcel);
+                handle.activate().session(&capability).give(parcel);
+            }
+            let is_done = next.is_none() && answered == submitted;
             if is_done || !self.group.step(self.worker) {
                 return;
             }

@@ -3,5 +3,6 @@
 pub(crate) mod collector;
 pub(crate) mod engine;
 pub(crate) mod network;
+pub(crate) mod sink_share;
 pub(crate) mod snapshots;
 pub(crate) mod workers;

@@ -97,10 +97,7 @@ impl Connections {
         while self.lost_peer.get().is_none() && since.elapsed() < PEER_NAME_TIMEOUT {
             std::thread::sleep(PEER_NAME_TIMEOUT / 100);
         }
-        self.lost_peer
-            .get()
-            .map_or("lost the connection to another process of the cluster", String::as_str)
-            .into()
+        self.lost_peer.get_or_init(|| "lost the connection to another process of the cluster".into()).clone()
     }
 }
 

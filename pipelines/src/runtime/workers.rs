@@ -6,7 +6,7 @@ use std::any::Any;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::Instant;
 
 use timely::WorkerConfig;
@@ -62,7 +62,9 @@ impl WorkerGroup {
         tracing::debug!("a worker panicked: {message}");
         let failure =
             if self.connections.has_ended() { Failure::LostPeer } else { Failure::Panic(message.into()) };
-        self.failure.get_or_init(|| failure);
+        if let Failure::Panic(_) = self.failure.get_or_init(|| failure) {
+            self.control.note_panic();
+        }
         lock(&self.threads).iter().for_each(Thread::unpark);
         self.connections.shut_down();
         self.control.stop();
@@ -80,12 +82,27 @@ impl WorkerGroup {
     }
 }
 
+/// timely's guard on its network threads. Dropping this waits for them, and fails the group if they have failed.
+struct NetworkThreads {
+    guard: Option<Box<dyn Any + Send>>,
+    group: Arc<WorkerGroup>,
+}
+
+impl Drop for NetworkThreads {
+    fn drop(&mut self) {
+        // The guard's drop panics if those threads have. That happens on a thread with a name like theirs, by
+        // which a panic hook knows to keep quiet.
+        let (group, guard) = (Arc::clone(&self.group), self.guard.take());
+        let joining = thread::Builder::new().name(format!("{TIMELY_THREAD}join"));
+        let _ = joining.spawn(move || group.catch_panic(|| drop(guard))).map(JoinHandle::join);
+    }
+}
+
 /// The running worker threads of this process, each of which returns a `T`.
 pub(crate) struct WorkerThreads<T: Send + 'static> {
     group: Arc<WorkerGroup>,
     threads: WorkerGuards<Option<T>>,
-    /// A guard that waits for timely's network threads when it is dropped.
-    network: Box<dyn Any + Send>,
+    network: NetworkThreads,
 }
 
 impl<T: Send + 'static> WorkerThreads<T> {
@@ -105,6 +122,7 @@ impl<T: Send + 'static> WorkerThreads<T> {
             control: control.clone(),
         });
 
+        let network = NetworkThreads { guard: Some(network), group: Arc::clone(&group) };
         let shared = Arc::clone(&group);
         let body = move |allocator| {
             lock(&shared.threads).push(thread::current());
@@ -141,12 +159,7 @@ impl<T: Send + 'static> WorkerThreads<T> {
                 Err(cause) => self.group.fail(&cause),
             }
         }
-        // Joining timely's network threads panics if they have. That happens on a thread with a name like
-        // theirs, by which a panic hook knows to keep quiet.
-        let (group, network) = (Arc::clone(&self.group), self.network);
-        let joining = thread::Builder::new().name(format!("{TIMELY_THREAD}join"));
-        let joining = joining.spawn(move || group.catch_panic(|| drop(network)));
-        let _ = joining.map_err(|error| Error::Failed(format!("cannot stop the workers: {error}")))?.join();
+        drop(self.network);
         match self.group.failure.get() {
             None => Ok(results),
             Some(Failure::LostPeer) => Err(Error::Failed(self.group.connections.describe_loss())),
@@ -194,5 +207,15 @@ mod tests {
         let victim = start_with_a_panic(1, mesh(vec![Some(dialled), None]), &Control::default());
         assert!(victim.join().unwrap_err().to_string().contains("out of cheese"));
         assert!(survivor.join().unwrap_err().to_string().contains("lost the connection"));
+    }
+
+    #[test]
+    fn workers_that_are_dropped_after_the_loss_of_a_peer_stop_the_job_without_a_panic() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        drop(TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+        let mesh = Mesh { sockets: vec![None, Some(listener.accept().unwrap().0)], ..Mesh::default() };
+        let control = Control::default();
+        drop(start_with_a_panic(1, mesh, &control));
+        assert!(control.is_stopping() && !control.has_panicked());
     }
 }

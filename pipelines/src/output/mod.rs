@@ -1,21 +1,26 @@
 //! A run's two sinks, for answers and for refused records, and what is done when one cannot take a record.
 
+pub(crate) mod formatted;
+
 use std::fs::File;
 use std::sync::Arc;
+use std::time::Duration;
 
 use streamlsh_connectors::endpoint::TopicId;
-use streamlsh_connectors::output::record::{
-    OutputRecord, QueryError, RejectedRecord, WindowAnswer, WindowError,
-};
-use streamlsh_connectors::output::{Columns, FormattedSink, OutputFormat};
-use streamlsh_connectors::record::envelope::Envelope;
-use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions};
+use streamlsh_connectors::output::record::{OutputRecord, QueryError, RejectedRecord, WindowError};
+use streamlsh_connectors::output::{Columns, FormattedSink, LineFormat, OutputFormat};
+use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
+use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, Stopping};
 use streamlsh_connectors::{Error, open_sink};
 use streamlsh_core::base::time::Time;
 
+use self::formatted::{FormattedKind, OrderedRecords};
 use crate::job::memory;
 use crate::state::{CheckpointHeader, EndpointName};
 use crate::{Control, Endpoint, Job};
+
+/// An idle writer flushes this often, which is how it notices a delivery that has failed.
+pub(crate) const FLUSH_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A refused record that is too large for the `--rejects` topic is cut to this many characters.
 const SHORTENED_CHARS: usize = 1024;
@@ -31,6 +36,8 @@ pub(crate) struct Output {
     /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had
     /// none.
     heading: Option<Option<Arc<str>>>,
+    /// The part of [`Self::differing_answers`] that the other processes have counted, once they have ended.
+    pub(crate) differing_elsewhere: u64,
 }
 
 impl Output {
@@ -45,31 +52,58 @@ impl Output {
         sources: &[TopicId],
         control: &Control,
     ) -> Result<Self, Error> {
-        let open = |endpoint: &Endpoint| {
-            let options = SinkOptions {
-                kafka: job.read.sink_settings(),
-                sources,
-                buffer_bytes: memory::buffer_bytes(job),
-                stopping: control.stopping(),
-                is_saved: job.state.is_some(),
-                resume: past.position_of(endpoint),
-            };
-            open_sink(endpoint, options)
-        };
-        let open_answers = |endpoint| match columns {
-            Some(columns) => FormattedSink::new(open(endpoint)?, job.answer_format(), columns),
-            None => open(endpoint).map(FormattedSink::json),
-        };
-        let open_rejects =
-            |endpoint| FormattedSink::new(open(endpoint)?, OutputFormat::of(endpoint), Columns::REFUSALS);
         let is_combined = job.output.is_some() && job.output == job.rejects;
+        let open = |endpoint: &Endpoint, format, processes| {
+            let options = SinkOptions {
+                sources,
+                resume: past.position_of(endpoint),
+                processes,
+                ..sink_options(job, control.stopping())
+            };
+            FormattedSink::new(open_sink(endpoint, options)?, format)
+        };
+        // Answers to queries stay with process 0, which must be able to keep their deadlines by itself. So do
+        // refusals.
+        let is_divided = (job.is_dedup || !job.events.is_empty()) && !is_combined;
+        let format = columns.map(|columns| LineFormat::new(job.answer_format(), columns)).unwrap_or_default();
+        let open_answers =
+            |endpoint| open(endpoint, format, if is_divided { job.share().processes } else { 1 });
+        let open_rejects =
+            |endpoint| open(endpoint, LineFormat::new(OutputFormat::of(endpoint), Columns::REFUSALS), 1);
         Ok(Self {
             answers: job.output.as_ref().map(open_answers).transpose()?,
             rejects: if is_combined { None } else { job.rejects.as_ref().map(open_rejects).transpose()? },
             is_combined,
             names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(EndpointName::of)),
             heading: None,
+            differing_elsewhere: 0,
         })
+    }
+
+    /// Opens the `share` of the `topic` of answers that process 0 has given this one.
+    pub(crate) fn open_share(
+        job: &Job,
+        topic: &Endpoint,
+        share: TopicShare,
+        stopping: Stopping,
+    ) -> Result<Self, Error> {
+        let sink = open_sink(topic, SinkOptions { share: Some(share), ..sink_options(job, stopping) })?;
+        let answers = Some(FormattedSink::new(sink, LineFormat::default())?);
+        Ok(Self {
+            answers,
+            rejects: None,
+            is_combined: false,
+            names: [None, None],
+            heading: None,
+            differing_elsewhere: 0,
+        })
+    }
+
+    /// Leaves the other processes' partitions to them, if answers go to a topic that can be divided. What has
+    /// been written so far arrives first, so that no later record with its key overtakes it.
+    pub(crate) fn divide(&mut self) -> Result<Option<(TopicDivision, Vec<TopicShare>)>, Error> {
+        self.finish()?;
+        Ok(self.answers.as_mut().and_then(|answers| answers.sink.divide()))
     }
 
     /// Writes the `answer` to the query or item with this id and time, or an error if it is too large for a
@@ -88,19 +122,35 @@ impl Output {
         }
     }
 
-    /// Writes an `answer` of `follow`, or an error if it is too large for a topic.
-    pub(crate) fn answer_event<'o>(
-        &mut self,
-        answer: &WindowAnswer<'_, impl Iterator<Item = (&'o str, f64)> + Clone>,
-    ) -> Result<(), Error> {
-        let &WindowAnswer { key, n, .. } = answer;
-        let label = RecordLabel { key: Some(key), turn: Some(n as i64), is_revision: false };
-        match send(&mut self.answers, label, answer) {
-            Err(error @ Error::TooLarge(_)) => {
-                send(&mut self.answers, label, &WindowError { key, n, error: &error.to_string() })
-            }
-            sent => sent,
+    /// Writes the next of these `records`, or an error if it is an answer that is too large for a topic.
+    pub(crate) fn write_next(&mut self, records: &mut OrderedRecords) -> Result<(), Error> {
+        let (Some((label, text, kind)), Some(answers)) = (records.pop(), &mut self.answers) else {
+            return Ok(());
+        };
+        if let FormattedKind::Original(envelope) = kind {
+            return answers.sink.pass_on(label, text, envelope.map(|envelope| *envelope));
         }
+        let key = label.key.unwrap_or_default();
+        match (answers.sink.send(label, text), kind) {
+            (Err(error @ Error::TooLarge(_)), FormattedKind::Event) => {
+                let n = label.turn.unwrap_or_default() as u64;
+                answers.send(label, &WindowError { key, n, error: &error.to_string() })
+            }
+            (Err(error @ Error::TooLarge(_)), _) => self.fail_query(key, &error.to_string()),
+            (sent, _) => sent,
+        }
+    }
+
+    /// Writes the next of these `records` for as long as their order `is_due`.
+    pub(crate) fn write_while(
+        &mut self,
+        records: &mut OrderedRecords,
+        is_due: impl Fn(u128) -> bool,
+    ) -> Result<(), Error> {
+        while records.peek().is_some_and(&is_due) {
+            self.write_next(records)?;
+        }
+        Ok(())
     }
 
     /// Writes an `error` in place of the answer to `query`.
@@ -125,19 +175,6 @@ impl Output {
             sent = send(sink, label, &refusal);
         }
         if self.is_combined { sent } else { self.allow_closed_rejects(sent) }
-    }
-
-    /// Writes a source's own record with this id and time: its `text`, or from topic to topic its `envelope`.
-    pub(crate) fn pass_on(
-        &mut self,
-        id: &str,
-        time: Time,
-        text: &str,
-        envelope: Option<Envelope>,
-    ) -> Result<(), Error> {
-        let Some(answers) = &mut self.answers else { return Ok(()) };
-        let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision: false };
-        answers.sink.pass_on(label, text.as_bytes(), envelope)
     }
 
     /// Prepares to pass on a record whose source is a table with this `heading`, or is no table. The first
@@ -167,7 +204,7 @@ impl Output {
     /// The number of answers that were delivered before a crash, and that came out differently when made
     /// again.
     pub(crate) fn differing_answers(&self) -> u64 {
-        self.answers.as_ref().map_or(0, |answers| answers.sink.differing_answers())
+        self.differing_elsewhere + self.answers.as_ref().map_or(0, |answers| answers.sink.differing_answers())
     }
 
     /// Starts all output so far on its way.
@@ -180,19 +217,34 @@ impl Output {
         self.each_sink(|sink| sink.finish())
     }
 
-    /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. Returns the
-    /// files that must be synced before the checkpoint is written.
-    pub(crate) fn note_positions(&mut self, header: &mut CheckpointHeader) -> Result<Vec<File>, Error> {
+    /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. `shares` are the
+    /// positions of processes 1 and up, if the topic is divided. Returns the files that must be synced before
+    /// the checkpoint is written.
+    pub(crate) fn note_positions(
+        &mut self,
+        header: &mut CheckpointHeader,
+        mut shares: Vec<SinkPosition>,
+    ) -> Result<Vec<File>, Error> {
         self.finish()?;
         let mut files = Vec::new();
         for (formatted, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
             if let (Some(formatted), Some(name)) = (formatted, name) {
-                let (position, file) = formatted.sink.position()?.unzip();
+                let (mut position, file) = formatted.sink.position()?.unzip();
+                if let Some(position) = &mut position {
+                    (1..).zip(shares.drain(..)).for_each(|(process, share)| position.absorb(process, share));
+                }
                 header.note_sink(name, position);
                 files.extend(file.flatten());
             }
         }
         Ok(files)
+    }
+
+    /// Waits until all output so far has arrived, and returns the position in this process's share.
+    pub(crate) fn position_in_share(&mut self) -> Result<Option<SinkPosition>, Error> {
+        self.finish()?;
+        let Some(answers) = &mut self.answers else { return Ok(None) };
+        Ok(answers.sink.position()?.map(|(position, _)| position))
     }
 
     /// Acts on both sinks, even if the first fails: its failure must not lose what the other has queued.
@@ -211,6 +263,20 @@ impl Output {
             return Ok(());
         }
         outcome
+    }
+}
+
+/// The options for a sink that no earlier run has written, and that only this process does.
+fn sink_options(job: &Job, stopping: Stopping) -> SinkOptions<'static> {
+    SinkOptions {
+        kafka: job.read.sink_settings(),
+        sources: &[],
+        buffer_bytes: memory::buffer_bytes(job),
+        stopping,
+        is_saved: job.is_saved(),
+        resume: None,
+        processes: 1,
+        share: None,
     }
 }
 
