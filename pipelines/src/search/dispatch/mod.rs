@@ -2,51 +2,63 @@
 //! there is when the sources stall.
 
 pub(super) mod answer_memory;
+#[cfg(test)]
+mod benchmark;
 mod heartbeat;
+mod held;
+mod likes;
 mod records;
+mod resuming;
 mod serving;
 mod standing;
 mod standing_queries;
 mod tracking;
 mod writes;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::message::batch::{Batch, Operation};
+use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StateEntry;
+use streamlsh_core::message::parcel::ParcelLabel;
+use streamlsh_core::migration::Migration;
 use streamlsh_core::record::{Action, Content, Id, Kind};
 
 use self::answer_memory::AnswerMemory;
 use self::heartbeat::Heartbeat;
-use self::records::DeferredQuery;
+use self::likes::DeferredQuery;
 use self::standing_queries::StandingQueries;
 use self::writes::{RECORDS_PER_TURN, WriteInProgress};
+use super::answers::{AnswerMaker, DueAnswer};
 use super::audit::AuditSchedule;
 use super::launch::{Launch, Launched};
+use super::parcel::{Parcel, ParcelBuilder};
 use super::writer::{BatchOutputs, OutputKind, Recipient};
 use super::{Searched, Task};
 use crate::deadlines::{StreamPosition, Ticket};
 use crate::dispatch::batch::{BATCH_LOAD, BatchBuilder, LONG_BATCH_LOAD};
 use crate::dispatch::{Dispatcher, Pipeline, dispatch_all};
 use crate::intake::merger::{OrderedEntry, Stall};
-use crate::intake::validator::Validated;
+use crate::intake::validator::{HeldRecord, Sequenced, Validated};
 use crate::job::memory;
-use crate::state::check_entry;
+use crate::output::formatted::OutputSpec;
 use crate::{DedupOptions, Error, Job};
 
 /// Turns the records of `run`, `dedup`, `serve` and `eval` into batches for the search dataflow.
 pub(super) struct SearchPipeline<'a, 'run> {
-    dispatcher: Dispatcher<'a, 'run, Batch, BatchOutputs>,
+    dispatcher: Dispatcher<'a, 'run, Parcel, BatchOutputs>,
     job: &'a Job,
     /// Set under `dedup`, where each item gets a verdict.
     dedup: Option<DedupOptions>,
     /// What it takes to start the workers. They start at the first item, and `launched` then takes its place.
     launch: Option<Launch<'a>>,
     launched: Option<Launched>,
+    /// Set while a checkpoint with another plan is being restored.
+    migration: Option<Migration>,
     /// When to audit a query. `None` if `eval` measures every answer anyway, or if the search is exact.
     audits: Option<AuditSchedule>,
     answers: AnswerMemory,
@@ -59,13 +71,18 @@ pub(super) struct SearchPipeline<'a, 'run> {
     /// The deletes of items that have been sent to the shards. The writer counts those that found one.
     item_deletes: u64,
     batch: BatchBuilder<(OutputKind, Recipient)>,
+    parcels: ParcelBuilder,
+    /// Whether `eval` must see every answer, so that the writer makes them all.
+    is_trial: bool,
+    /// Under `--emit`, the source of the last record that may be passed on, and its table's header.
+    heading: Option<(usize, Option<Arc<str>>)>,
     /// The load at which a batch is full, if there is no standing query.
     batch_load: usize,
     /// The tickets of the batch's replayed queries that have deadlines.
     tickets: Vec<Ticket>,
     /// The merger's count of items, deletes and interests, as of the last record that is wholly in a batch.
     changes: u64,
-    /// Queries that wait until the shards have sent back the items that they are `like`.
+    /// Queries that wait for the next batch, because this one looks up the items that they are `like`.
     deferred: Vec<DeferredQuery>,
     standing: StandingQueries,
     heartbeat: Heartbeat,
@@ -76,7 +93,7 @@ pub(super) struct SearchPipeline<'a, 'run> {
 
 impl<'a, 'run> SearchPipeline<'a, 'run> {
     pub(super) fn new(
-        dispatcher: Dispatcher<'a, 'run, Batch, BatchOutputs>,
+        dispatcher: Dispatcher<'a, 'run, Parcel, BatchOutputs>,
         launch: Launch<'a>,
         audits: AuditSchedule,
         answers: AnswerMemory,
@@ -88,6 +105,9 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         };
         Self {
             batch: BatchBuilder::after(dispatcher.intake.checkpoints.past.clock),
+            parcels: ParcelBuilder::new(launch.job.layout()),
+            is_trial: matches!(launch.task, Task::Try(_)),
+            heading: None,
             batch_load: BATCH_LOAD,
             dispatcher,
             job: launch.job,
@@ -95,6 +115,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             standing: StandingQueries::new(launch.job),
             launch: Some(launch),
             launched: None,
+            migration: None,
             audits,
             answers,
             has_warned_of_radius: false,
@@ -112,15 +133,10 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
 
     /// Resumes any state and takes records until there are no more. The result has no report yet.
     pub(super) fn run(mut self) -> Result<Searched, Error> {
-        if let Some(index) = self.dispatcher.intake.checkpoints.past.index.clone()
-            && let Some(launch) = self.launch.take()
-        {
-            let launched = launch.resume(index, &mut self.dispatcher)?;
-            self.set_launched(launched);
-        }
+        self.resume_index()?;
         let saved = self.dispatcher.intake.checkpoints.state_entries()?;
         let plan_stats = dispatch_all(&mut self, saved)?;
-        let Some(Launched { plans, index }) = self.launched else {
+        let Some(Launched { plans, index, .. }) = self.launched else {
             return Ok(Searched { item_deletes: self.item_deletes, ..Searched::default() });
         };
         Ok(Searched {
@@ -136,13 +152,20 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
 
     /// Chooses the plan and starts the workers, now that there is an item.
     fn start_workers(&mut self, first_item: &Content) -> Result<(), Error> {
-        let Some(launch) = self.launch.take() else { return Ok(()) };
-        // The queries so far have empty answers, and must not be counted among those of the first real batch.
-        self.send();
+        let Some(launch) = self.take_launch() else { return Ok(()) };
         let launched = launch.start(first_item, &mut self.dispatcher)?;
         self.set_launched(launched);
-        self.resend_standing();
+        self.resend_standing(false);
         Ok(())
+    }
+
+    /// Ends the last batch that the workers do not get, and has the sink divided if it can be.
+    fn take_launch(&mut self) -> Option<Launch<'a>> {
+        let launch = self.launch.take()?;
+        let (reply, divided) = crossbeam_channel::bounded(1);
+        self.expect(OutputKind::Divide(reply), Recipient::default());
+        self.send();
+        Some(Launch { divided: self.dispatcher.await_writer(&divided).flatten(), ..launch })
     }
 
     fn set_launched(&mut self, launched: Launched) {
@@ -151,8 +174,11 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         let merger = &self.dispatcher.intake.merger;
         let is_replay =
             !merger.is_served() && merger.source_kinds().iter().all(|&kind| kind == SourceKind::File);
-        let gains = matches!(launched.plans[0].kind(), Kind::Dense(_)) || self.job.layout().processes > 1;
-        if is_replay && gains && memory::has_room_for_long_batches(self.job) {
+        let is_dense = matches!(launched.plans[0].kind(), Kind::Dense(_));
+        // In a cluster, the workers of all processes share each batch from a topic.
+        let is_shared = self.job.layout().processes > 1 && self.job.queries.is_empty() && !merger.is_served();
+        let gains = is_shared || (is_replay && (is_dense || self.job.layout().processes > 1));
+        if gains && memory::has_room_for_long_batches(self.job) {
             self.batch_load = LONG_BATCH_LOAD;
         }
         self.launched = Some(launched);
@@ -174,25 +200,47 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         }
     }
 
+    /// Notes what a worker is to make for the last record.
+    fn expect_of_worker(&mut self, due: DueAnswer) {
+        let has_list = !matches!(due, DueAnswer::PassOn(_));
+        if !has_list {
+            // This gives it a place of its own among the records of other parcels.
+            self.batch.push_control(Operation::Pass);
+        }
+        self.parcels.due.push(self.batch.pending(due, has_list));
+    }
+
     /// Sends the batch as it is, without the deferred queries. Until the workers start, its records are
     /// dropped: they are queries and deletes, which find an empty index.
     fn send(&mut self) {
         let position = StreamPosition { clock: self.batch.clock(), changes: self.changes };
         let (batch, pending) = self.batch.take();
-        let batch = if self.launched.is_some() { batch } else { None };
-        if batch.is_none() && pending.is_empty() && !self.dispatcher.has_checkpoint() {
-            self.dispatcher.load = 0;
-            return;
+        let (mut parcels, mut label, mut answers) = (None, ParcelLabel::default(), None);
+        match (batch, &mut self.launched) {
+            (Some(batch), Some(launched)) => {
+                let divided = self.parcels.divide(batch, &mut launched.turns);
+                (parcels, label) = (Some(divided.0), divided.1);
+            }
+            (Some(_), None) => {
+                let (output, emit) = (OutputSpec::new(self.job, None), self.dedup.map(|dedup| dedup.emit));
+                let due = vec![self.parcels.take_due(label)];
+                answers = Some(AnswerMaker::new(output, emit, usize::MAX).answer(due, Vec::new()).0);
+            }
+            (None, _) if pending.is_empty() && !self.dispatcher.has_checkpoint() => {
+                self.dispatcher.load = 0;
+                return;
+            }
+            (None, _) => {}
         }
         let _until_written = self.answers.end_batch(|written| _ = self.dispatcher.await_writer(written));
-        let outputs =
-            BatchOutputs { pending, tickets: std::mem::take(&mut self.tickets), position, _until_written };
-        self.dispatcher.send(batch.map(|batch| vec![batch]), outputs);
+        let tickets = std::mem::take(&mut self.tickets);
+        self.dispatcher
+            .send(parcels, BatchOutputs { pending, label, answers, tickets, position, _until_written });
     }
 }
 
 impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
-    type Input = Batch;
+    type Input = Parcel;
     type Outputs = BatchOutputs;
 
     fn batch_load(&self) -> usize {
@@ -204,7 +252,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
         self.dispatcher.load >= self.batch_load() || self.answers.is_batch_full()
     }
 
-    fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, Batch, BatchOutputs> {
+    fn dispatcher(&mut self) -> &mut Dispatcher<'a, 'run, Parcel, BatchOutputs> {
         &mut self.dispatcher
     }
 
@@ -213,47 +261,50 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     }
 
     fn restore(&mut self, entry: StateEntry) -> Result<(), Error> {
-        check_entry(&entry, self.launched.as_ref().map(|launched| &launched.plans[0]))?;
-        if let StateEntry::Item(saved) = &entry {
-            self.answers.note_item(saved.item.id().len(), saved.item.meta_bytes());
-        }
-        match entry {
-            StateEntry::Standing(_) if self.dedup.is_some() => {
-                return Err(Error::Usage(
-                    "the state has standing queries, which dedup cannot answer; delete them with run".into(),
-                ));
-            }
-            StateEntry::Standing(query) => _ = self.standing.add(query, None),
-            entry => self.batch.push_control(Operation::Restore(entry.into())),
-        }
-        Ok(())
+        self.restore_entry(entry)
     }
 
     fn finish_restoring(&mut self) -> Result<(), Error> {
-        self.standing.check()?;
-        self.resend_standing();
-        Ok(())
+        self.finish_resuming()
     }
 
     fn add(&mut self, ordered: OrderedEntry) -> Result<(), Error> {
         self.replay_write_log(ordered.sort_key.time)?;
-        let ticket = ordered.entry.ticket;
         if ordered.was_unfinished
-            && let Entry { id: Some(id), action: Ok(Action::Insert { .. }), .. } = &ordered.entry
+            && let Some(Entry { id: Some(id), action: Ok(Action::Insert { .. }), .. }) =
+                ordered.record.entry()
         {
             // Otherwise `dedup` would take the whole item for a duplicate of its own start.
             self.resolve_deferred();
             self.batch.push(id.clone(), Time::START, Operation::Delete);
         }
+        let ticket = ordered.record.entry().and_then(|entry| entry.ticket);
         match self.dispatcher.validate(ordered) {
-            Validated::Accepted(record) => self.add_record(record)?,
-            Validated::Refused(rejection) => self.add_rejection(*rejection, ticket),
+            Sequenced::Held(record) => return self.add_held(record),
+            Sequenced::Whole(validated) => match *validated {
+                Validated::Accepted(record) => self.add_record(record)?,
+                Validated::Refused(rejection) => self.add_rejection(*rejection, ticket),
+            },
         }
         self.changes = self.dispatcher.intake.merger.changes();
         self.flush_if_full();
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn add_held(&mut self, record: HeldRecord) -> Result<(), Error> {
+        self.order_held(record)?;
+        self.changes += 1;
+        self.flush_if_full();
+        Ok(())
+    }
+
+    fn after_records(&mut self, records: usize) -> Result<(), Error> {
+        self.changes = self.dispatcher.intake.merger.changes();
         self.heartbeat.restart();
-        self.records_in_turn = (self.records_in_turn + 1) % RECORDS_PER_TURN;
-        if self.records_in_turn == 0 {
+        self.records_in_turn += records;
+        if self.records_in_turn >= RECORDS_PER_TURN {
+            self.records_in_turn = 0;
             self.take_calls()?;
         }
         Ok(())
@@ -283,7 +334,8 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
         }
         // A reader that is only a moment behind is no reason to send a small batch, unless an answer may be
         // in it.
-        if stall != Stall::Backlog || self.batch.has_outputs() || !self.standing.is_empty() {
+        let has_answers = self.batch.has_outputs() || !self.parcels.due.is_empty() || self.dedup.is_some();
+        if stall != Stall::Backlog || has_answers || !self.standing.is_empty() {
             self.flush();
         }
         stall
@@ -298,6 +350,7 @@ impl<'a, 'run> Pipeline<'a, 'run> for SearchPipeline<'a, 'run> {
     fn save(&mut self) {
         self.resolve_deferred();
         self.batch.push_control(Operation::Save);
+        self.parcels.saves = true;
         let index = self.launched.as_ref().map(|launched| launched.index.clone());
         self.dispatcher.begin_checkpoint(self.batch.clock(), index, self.standing.snapshot());
         self.send();

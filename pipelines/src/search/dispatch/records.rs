@@ -1,38 +1,30 @@
-//! Adds each kind of valid record to the batch, with the output that it is due.
+//! Adds each kind of valid record that has come whole to the batch, with the output that it is due.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::Receiver;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_core::base::time::Time;
-use streamlsh_core::item::{Item, OriginalItem, Subject};
+use streamlsh_core::item::{Item, Subject};
 use streamlsh_core::message::batch::{Operation, StandingId};
 use streamlsh_core::message::checkpoint::StandingQuery;
+use streamlsh_core::message::parcel::IdRank;
 use streamlsh_core::record::{Action, Content, Id, Limits, Question};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::SearchPipeline;
 use super::standing_queries::Owner;
+use crate::Error;
 use crate::deadlines::{Ticket, TicketNumber};
 use crate::dispatch::batch::answer_load;
 use crate::intake::validator::{KafkaParts, Rejection, ValidRecord};
-use crate::search::writer::{OriginalRecord, OutputKind, Recipient};
-use crate::{DedupEmit, DedupOptions, Error};
+use crate::search::answers::{DueAnswer, OriginalRecord};
+use crate::search::parcel::operation_of;
+use crate::search::writer::{OutputKind, Recipient};
 
 /// A batch takes one query with a deadline for each stretch of this length in that deadline. So no such query
 /// waits long for the others in its batch.
 const TIME_PER_QUERY: Duration = Duration::from_millis(10);
-
-/// A query that has no content but is `like` an item, or one that came after such a query at the same time.
-///
-/// The shards know their items by id, so the item is looked up there, and no second copy of it is kept. All
-/// queries at one time share that round trip.
-pub(super) struct DeferredQuery {
-    record: ValidRecord,
-    /// Brings the item that the query is like, if the index holds it.
-    lookup: Option<Receiver<Option<Item>>>,
-}
 
 /// Picks one item of each `stride`, at a random place in it, so that no period of the stream is favoured.
 fn is_sampled(position: u64, stride: u64) -> bool {
@@ -43,26 +35,14 @@ impl SearchPipeline<'_, '_> {
     /// Adds `record` to the batch, or defers it. The first record with an item's content starts the workers.
     pub(super) fn add_record(&mut self, mut record: ValidRecord) -> Result<(), Error> {
         if record.role != Role::Queries {
-            // A change may revise every standing query, and the revisions of a batch are all held at once.
-            self.dispatcher.load += self.standing.len() / 2;
-        }
-        if record.role != Role::Queries
-            || (record.time > self.batch.clock().now() && !record.action.is_passive())
-        {
+            self.begin_change();
+        } else if record.time > self.batch.clock().now() && !record.action.is_passive() {
             self.resolve_deferred();
         }
         self.track_deadline(&mut record);
         if let Action::Query { question, .. } = &record.action {
-            if let Some(like) = question.like.clone() {
-                let (reply, lookup) = crossbeam_channel::bounded(1);
-                self.dispatcher.load += answer_load(question.limits.top);
-                self.batch.push(
-                    like,
-                    if question.is_passive { Time::START } else { record.time },
-                    Operation::Lookup,
-                );
-                self.expect(OutputKind::Lookup(reply), Recipient::default());
-                self.deferred.push(DeferredQuery { record, lookup: Some(lookup) });
+            if let like @ Some(_) = question.like.clone() {
+                self.defer(record, like);
                 return Ok(());
             }
         } else if self.launched.is_none() {
@@ -90,9 +70,28 @@ impl SearchPipeline<'_, '_> {
         if self.deferred.is_empty() {
             self.push_record(record, None);
         } else {
-            self.deferred.push(DeferredQuery { record, lookup: None });
+            self.defer(record, None);
         }
         Ok(())
+    }
+
+    /// Prepares the batch for an item, a delete or an interest.
+    #[inline]
+    pub(super) fn begin_change(&mut self) {
+        // A change may revise every standing query, and the revisions of a batch are all held at once.
+        self.dispatcher.load += self.standing.len() / 2;
+        self.resolve_deferred();
+    }
+
+    /// Tells the writer of the header of `source`, whose next record may be passed on, unless it has had that one.
+    #[inline]
+    pub(super) fn note_heading(&mut self, source: usize) {
+        if self.job.emits_records && self.heading.as_ref().is_none_or(|&(last, _)| last != source) {
+            let heading = self.dispatcher.intake.merger.heading(source);
+            if self.heading.replace((source, heading.clone())).is_none_or(|(_, last)| last != heading) {
+                self.expect(OutputKind::Heading(heading), Recipient::default());
+            }
+        }
     }
 
     /// Notes the outputs of a source's refused record, which has this `ticket` if it is a query with a
@@ -101,32 +100,15 @@ impl SearchPipeline<'_, '_> {
         let Rejection { record, query, source, is_parsed, envelope } = rejection;
         self.resolve_deferred();
         if is_parsed && self.dedup.is_some_and(|dedup| dedup.pass_refused) {
-            let heading = source.and_then(|source| self.dispatcher.intake.merger.heading(source));
+            source.into_iter().for_each(|source| self.note_heading(source));
             // The record may have no id or time, so its place and the clock identify it.
             let (id, time) = (record.origin.to_string().into(), self.batch.clock().now());
-            let original = OriginalRecord { id, time, text: record.text.clone(), heading, envelope };
-            self.expect(OutputKind::PassOn(original), Recipient::default());
+            let original = OriginalRecord { id, time, text: record.text.clone(), envelope };
+            self.expect_of_worker(DueAnswer::PassOn(original));
         } else {
             self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
         }
         self.expect(OutputKind::Refusal(record.into(), query), Recipient { ticket, caller: None });
-    }
-
-    /// Sends the lookups of the deferred queries, waits for the items, and adds those queries to the next
-    /// batch.
-    pub(super) fn resolve_deferred(&mut self) {
-        if self.deferred.is_empty() {
-            return;
-        }
-        self.send();
-        for DeferredQuery { record, lookup } in std::mem::take(&mut self.deferred) {
-            // If the writer has ended there is no reply, and nobody to give an answer to.
-            let liked = lookup.and_then(|lookup| self.dispatcher.await_writer(&lookup)?);
-            self.push_record(record, liked);
-            if self.answers.is_batch_full() {
-                self.send();
-            }
-        }
     }
 
     /// Gives a replayed query with a deadline its ticket, which goes to the writer with the batch. A live
@@ -146,40 +128,22 @@ impl SearchPipeline<'_, '_> {
     }
 
     /// Appends the operations of `record`. `liked` is the item that it is like, if it is such a query.
-    fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
+    pub(super) fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
         let ValidRecord { role, source, id, time, action, text, ticket, caller, has_all_copies, message } =
             record;
         match action {
-            Action::Insert { content, quality, meta } => {
-                let Some(DedupOptions { emit, .. }) = self.dedup else {
-                    return self.batch.push(
-                        id,
-                        time,
-                        Operation::Insert { content, quality, has_all_copies, meta, popularity: None },
-                    );
-                };
+            Action::Insert { ref content, .. } if self.dedup.is_some() => {
                 let limits = self.job.read.limits;
-                self.audit_if_due(&id, time, &content, || Question::of_item(limits));
-                self.batch.push(
-                    id.clone(),
-                    time,
-                    Operation::Insert { content, quality, has_all_copies, meta, popularity: None },
-                );
+                source.into_iter().for_each(|source| self.note_heading(source));
+                self.audit_if_due(&id, time, content, &Question::of_item(limits));
+                self.batch.push(id.clone(), time, operation_of(action, time, has_all_copies));
                 self.count_answer(limits, false);
-                let (text, heading) = match emit {
-                    DedupEmit::All => (String::new(), None),
-                    _ => (text, source.and_then(|source| self.dispatcher.intake.merger.heading(source))),
-                };
+                let text = if self.job.emits_records { text } else { String::new() };
                 let envelope = message.and_then(|message| message.envelope);
-                self.expect(
-                    OutputKind::Verdict(OriginalRecord { id, time, text, heading, envelope }),
-                    Recipient::default(),
-                );
+                self.expect_of_worker(DueAnswer::Verdict(OriginalRecord { id, time, text, envelope }));
             }
-            Action::Interest { content, quality, meta } => {
-                let original = content
-                    .map(|content| OriginalItem { content: Subject::Content(content), meta, time }.into());
-                self.batch.push(id, time, Operation::Interest { original, quality });
+            Action::Insert { .. } | Action::Interest { .. } => {
+                self.batch.push(id, time, operation_of(action, time, has_all_copies))
             }
             Action::Delete => {
                 for id in KafkaParts::deleted_ids(message.as_deref(), &id).iter().cloned() {
@@ -192,14 +156,8 @@ impl SearchPipeline<'_, '_> {
                     }
                 }
                 if let Some(envelope) = message.and_then(|message| message.envelope) {
-                    let original = OriginalRecord {
-                        id,
-                        time,
-                        text: String::new(),
-                        heading: None,
-                        envelope: Some(envelope),
-                    };
-                    self.expect(OutputKind::PassOn(original), Recipient::default());
+                    let original = OriginalRecord { id, time, text: String::new(), envelope: Some(envelope) };
+                    self.expect_of_worker(DueAnswer::PassOn(original));
                 } else {
                     self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
                 }
@@ -209,7 +167,7 @@ impl SearchPipeline<'_, '_> {
                     && !standing
                     && ticket.is_none()
                 {
-                    self.audit_if_due(&id, time, content, || Question::clone(&question));
+                    self.audit_if_due(&id, time, content, &question);
                 }
                 self.count_answer(question.limits, caller.is_some());
                 let kind = match content.map(Subject::Content).or(liked.map(Subject::Item)) {
@@ -218,7 +176,12 @@ impl SearchPipeline<'_, '_> {
                         .add_standing(StandingQuery { id, time, sought, question: question.into() }, caller),
                     Some(sought) => self.push_search(id, time, sought, question.into(), None),
                 };
-                self.expect(kind, Recipient { ticket, caller });
+                match (kind, ticket, caller) {
+                    (OutputKind::Answer { query, time, standing_id: None }, None, None) if !self.is_trial => {
+                        self.expect_of_worker(DueAnswer::Matches { query, time })
+                    }
+                    (kind, ..) => self.expect(kind, Recipient { ticket, caller }),
+                }
             }
             // Only the sources of `follow` have tokens.
             Action::Tokens(_) => {}
@@ -250,7 +213,8 @@ impl SearchPipeline<'_, '_> {
     }
 
     /// Counts the answer to a query with these `limits` in the batch's load.
-    fn count_answer(&mut self, limits: Limits, is_of_caller: bool) {
+    #[inline]
+    pub(super) fn count_answer(&mut self, limits: Limits, is_of_caller: bool) {
         self.dispatcher.load += answer_load(limits.top);
         self.answers.add_query(limits, is_of_caller);
         if !self.has_warned_of_radius
@@ -263,14 +227,23 @@ impl SearchPipeline<'_, '_> {
         }
     }
 
+    /// The weight of an audit, if one is due for the next query, which has these `limits` and an id of this `rank`.
+    #[inline]
+    pub(super) fn pick_audit(&mut self, rank: IdRank, limits: Limits) -> Option<f64> {
+        let weight = self
+            .audits
+            .as_mut()
+            .filter(|_| self.launched.is_some())?
+            .pick(rank, self.batch.clock().items())?;
+        self.answers.add_query(limits, false);
+        Some(weight)
+    }
+
     /// If an audit is due, has the shards answer exactly the search that is about to be added.
-    fn audit_if_due(&mut self, id: &Id, time: Time, content: &Content, question: impl FnOnce() -> Question) {
-        let audits = self.audits.as_mut().filter(|_| self.launched.is_some());
-        if let Some(weight) = audits.and_then(|audits| audits.pick(id, self.batch.clock().items())) {
-            let question = question();
-            self.answers.add_query(question.limits, false);
-            self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question.into()));
-            self.expect(OutputKind::Audit { weight }, Recipient::default());
+    fn audit_if_due(&mut self, id: &Id, time: Time, content: &Content, question: &Question) {
+        if let Some(weight) = self.pick_audit(IdRank::of(id), question.limits) {
+            self.batch.push(id.clone(), time, Operation::Audit(content.clone(), question.clone().into()));
+            self.expect_of_worker(DueAnswer::Audit { weight });
         }
     }
 }

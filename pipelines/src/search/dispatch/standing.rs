@@ -35,8 +35,8 @@ impl SearchPipeline<'_, '_> {
     }
 
     /// Sends the standing queries in force to workers that have just started. Their answers so far are
-    /// already written, so only later changes are due.
-    pub(super) fn resend_standing(&mut self) {
+    /// already written, so only later changes are due, unless each is to be `answered` anew.
+    pub(super) fn resend_standing(&mut self, answered: bool) {
         for (standing_id, (query, caller)) in self.standing.all() {
             let recipient = Recipient { ticket: None, caller };
             let StandingQuery { id, time, sought, question } = StandingQuery::clone(&query);
@@ -49,10 +49,16 @@ impl SearchPipeline<'_, '_> {
                 continue;
             }
             self.dispatcher.load += answer_load(question.limits.top);
-            let search =
-                Operation::Search { sought, question, answer: false, standing_id: Some(standing_id) };
-            self.batch.push(id.clone(), time, search);
-            self.expect(OutputKind::ResumeStanding(standing_id, id), recipient);
+            let kind = if answered {
+                let now = time.max(self.batch.clock().now());
+                self.push_search(id, now, sought, question, Some(standing_id))
+            } else {
+                let search =
+                    Operation::Search { sought, question, answer: false, standing_id: Some(standing_id) };
+                self.batch.push(id.clone(), time, search);
+                OutputKind::ResumeStanding(standing_id, id)
+            };
+            self.expect(kind, recipient);
             if self.is_full() {
                 self.send();
             }

@@ -12,6 +12,7 @@ use crate::search::writer::{OutputKind, Recipient};
 impl SearchPipeline<'_, '_> {
     /// Tells the interest trackers of all live items, unless they have been tracking. The stream waits
     /// meanwhile.
+    #[inline]
     pub(super) fn begin_tracking(&mut self) -> Result<(), Error> {
         let Some(launched) = self.launched.as_mut().filter(|launched| !launched.index.tracks_interests)
         else {
