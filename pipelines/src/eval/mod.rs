@@ -225,7 +225,10 @@ fn stride(job: &Job, samples: u64, control: &Control) -> Result<u64, Error> {
     let mut items = 0;
     loop {
         match merger.read_ahead()? {
-            Ok(queued) => items += u64::from(matches!(queued.entry.action, Ok(Action::Insert { .. }))),
+            Ok(queued) => {
+                let action = queued.record.entry().map(|entry| &entry.action);
+                items += u64::from(matches!(action, Some(Ok(Action::Insert { .. }))));
+            }
             Err(Stall::Ended) => return merger.close().map(|()| (items / samples.max(1)).max(1)),
             Err(stall) => merger.wait(stall),
         }

@@ -15,10 +15,10 @@ use streamlsh_core::index::rank::RankedList;
 use streamlsh_core::invalid;
 use streamlsh_core::route::probe::SelectionStats;
 use streamlsh_core::sketch::model::{ClusterLayout, Model};
-use streamlsh_operators::{ShardHandle, by_epoch, merge, route, shard};
+use streamlsh_operators::{ShardHandle, Turns, by_epoch, merge, route, shard};
 use timely::dataflow::StreamVec;
 use timely::dataflow::operators::vec::Map;
-use timely::dataflow::operators::{Concat, OkErr};
+use timely::dataflow::operators::{Concat, Exchange, OkErr};
 
 use super::{Answer, Index, Record, Refusal};
 use crate::Kernels;
@@ -83,6 +83,8 @@ impl Index {
 
         let handle = ShardHandle::new(&model, || Duration::ZERO, Box::new(|review| review()));
         let selection = SelectionStats::new(&model);
+        let mut turns = Turns::new(&model);
+        let batches = batches.exchange(move |_| turns.next_of_any() as u64);
         let (lists, _) = shard(route(batches, model, selection), &handle, |_| {});
         by_epoch(
             merge(lists).map(AnswerPart::List).concat(pending),

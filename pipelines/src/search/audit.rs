@@ -10,7 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use streamlsh_core::index::rank::Match;
+use serde::{Deserialize, Serialize};
+use streamlsh_core::index::rank::RankedList;
+use streamlsh_core::message::parcel::IdRank;
 use streamlsh_core::plan::Plan;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -60,7 +62,6 @@ pub(super) fn connect(target: f64) -> (AuditSchedule, RecallEstimate) {
     let estimate = RecallEstimate {
         state: Arc::clone(&state),
         target: Some(target),
-        expected: None,
         latest: VecDeque::new(),
         audits: 0,
         recall: None,
@@ -85,9 +86,9 @@ impl AuditSchedule {
         (!plan.is_exact()).then_some(self)
     }
 
-    /// Whether the next query, which has this `id` and comes after this many `items`, is to be audited. If
+    /// Whether the next query, whose id has this `rank` and which comes after this many `items`, is to be audited. If
     /// so, it returns the audit's weight.
-    pub(super) fn pick(&mut self, id: &str, items: u64) -> Option<f64> {
+    pub(super) fn pick(&mut self, rank: IdRank, items: u64) -> Option<f64> {
         self.queries += 1;
         // The chance changes slowly, and reading the clock for every query would not be cheap.
         if self.queries < 256 || self.queries.is_multiple_of(64) {
@@ -98,7 +99,7 @@ impl AuditSchedule {
             let elapsed = self.started.get_or_insert_with(Instant::now).elapsed();
             self.chance = chance_of_audit(self.queries as f64, effort, elapsed.as_secs_f64());
         }
-        let draw = xxh3_64_with_seed(id.as_bytes(), self.queries) as f64 / u64::MAX as f64;
+        let draw = xxh3_64_with_seed(&rank.get().to_le_bytes(), self.queries) as f64 / u64::MAX as f64;
         (draw < self.chance).then(|| 1.0 / self.chance)
     }
 }
@@ -112,7 +113,29 @@ fn chance_of_audit(n: f64, effort: f64, elapsed: f64) -> f64 {
     wanted.min(seconds / (effort * n)).min(1.0)
 }
 
+/// What one audit has shown.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct AuditResult {
+    /// The time that it took.
+    effort: Duration,
+    /// `None` if the query has no true match, or its answer was too large to be given.
+    audit: Option<Audit>,
+}
+
+impl AuditResult {
+    /// Compares the list `found` for a query with the `ideal` one. Either is `None` if no shard had a match.
+    pub(super) fn new(ideal: Option<&RankedList>, found: Option<&RankedList>, weight: f64) -> Self {
+        let [wanted, given] = [ideal, found].map(|list| list.map_or(&[][..], |list| &list.matches));
+        let mut quality = Quality::default();
+        quality.add(given, wanted, |found| (&found.id, found.score.value()));
+        let recall = quality.recall().filter(|_| found.is_none_or(|list| !list.is_too_large));
+        let audit = recall.map(|recall| Audit { weight, recall, matches: wanted.len() as f64 });
+        Self { effort: ideal.map(|list| list.effort).unwrap_or_default(), audit }
+    }
+}
+
 /// An audited query that had a match.
+#[derive(Clone, Serialize, Deserialize)]
 struct Audit {
     weight: f64,
     recall: f64,
@@ -161,47 +184,36 @@ pub(super) struct RecallEstimate {
     state: Arc<AuditState>,
     /// `None` once there has been a warning.
     target: Option<f64>,
-    /// The audit's answer to the query whose ordinary answer comes next, and its weight.
-    expected: Option<(Vec<Match>, f64)>,
     latest: VecDeque<Audit>,
     audits: u64,
     recall: Option<Recall>,
 }
 
 impl RecallEstimate {
-    /// Takes the `ideal` answer to the next query, the audit's `weight`, and the time that it took.
-    pub(super) fn expect(&mut self, ideal: Vec<Match>, weight: f64, effort: Duration) {
-        self.expected = Some((ideal, weight));
+    /// Takes in what an audit has shown.
+    pub(super) fn add(&mut self, AuditResult { effort, audit }: AuditResult) {
         let (before, nanos) = (self.state.effort.load(Relaxed), effort.as_nanos() as u64);
         // A slow audit may only have been interrupted, or have been the first, so it counts for less than a
         // fast one.
         let effort = if before == 0 { nanos / 2 } else { (before + nanos.min(before + before / 2)) / 2 };
         self.state.effort.store(effort, Relaxed);
-    }
-
-    /// Compares the matches `found` for a query with its ideal answer, if the query was audited.
-    pub(super) fn observe(&mut self, found: &[Match]) {
-        if !found.is_empty() && self.state.is_exact.load(Relaxed) {
-            self.audits += 1;
-            self.recall =
-                (self.audits as f64 >= LEAST_AUDITS).then_some(Recall { mean: 1.0, trials: f64::INFINITY });
-        }
-        let Some((ideal, weight)) = self.expected.take() else { return };
-        let mut quality = Quality::default();
-        quality.add(found, &ideal, |found| (&found.id, found.score.value()));
-        let Some(recall) = quality.recall() else { return };
+        let Some(audit) = audit else { return };
         self.audits += 1;
         if self.latest.len() == KEPT_AUDITS {
             self.latest.pop_front();
         }
-        self.latest.push_back(Audit { weight, recall, matches: ideal.len() as f64 });
+        self.latest.push_back(audit);
         self.recall = Recall::of(&self.latest);
         self.warn_if_under_target(WARNING_ERRORS);
     }
 
-    /// Passes over the next query, which has no answer to compare.
-    pub(super) fn skip(&mut self) {
-        self.expected = None;
+    /// Hears that this many more answers have had a match. If the search is exact, each is its own audit.
+    pub(super) fn count_matched(&mut self, answers: u64) {
+        if answers > 0 && self.state.is_exact.load(Relaxed) {
+            self.audits += answers;
+            self.recall =
+                (self.audits as f64 >= LEAST_AUDITS).then_some(Recall { mean: 1.0, trials: f64::INFINITY });
+        }
     }
 
     fn warn_if_under_target(&mut self, errors: f64) {
@@ -257,7 +269,11 @@ mod tests {
         let covers = |run: &u32| {
             let (mut schedule, _) = connect(0.95);
             let audit = |n| {
-                Some(Audit { weight: schedule.pick(&format!("{run}"), 0)?, recall: recall(n), matches: 10.0 })
+                Some(Audit {
+                    weight: schedule.pick(IdRank::of(&run.to_string()), 0)?,
+                    recall: recall(n),
+                    matches: 10.0,
+                })
             };
             let [low, high] = Recall::of(&(0..QUERIES).filter_map(audit).collect()).unwrap().interval();
             assert!(high - low < 0.12);

@@ -1,17 +1,17 @@
 //! The search dataflow, as each worker builds it.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-use std::sync::{Arc, LazyLock};
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
+use streamlsh_connectors::handoff::bodies::{BodyStore, ContentRule};
 use streamlsh_core::base::budget::Budget;
 use streamlsh_core::base::stats::{HalfLife, Stats};
-use streamlsh_core::index::rank::RankedList;
+use streamlsh_core::index::rank::{self, RankedList};
+use streamlsh_core::item::Item;
 use streamlsh_core::message::batch::Batch;
-use streamlsh_core::message::checkpoint::Snapshot;
 use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
 use streamlsh_core::route::probe::SelectionStats;
@@ -20,20 +20,27 @@ use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, ShardHandle, Spawn, Stream, WorkerMessage, catalogue, direct_channel, merge, route,
-    shard, standing, stats,
+    Epoch, Revision, ShardHandle, Spawn, Stream, Turns, WorkerMessage, catalogue, direct_channel, merge,
+    route, shard, standing, stats, with_replies,
 };
-use timely::dataflow::InputHandleVec;
+use timely::container::CapacityContainerBuilder;
+use timely::dataflow::channels::pact::Exchange;
+use timely::dataflow::operators::{OkErr, Operator};
 
+use super::answers::{AnswerMaker, DueAnswers, WorkerAnswers};
+use super::parcel::{ItemRule, Parcel};
 use crate::deadlines::DeadlineClient;
 use crate::job::governor::MemoryGovernor;
 use crate::job::memory;
 use crate::job::monitor::WorkerStatus;
+use crate::output::formatted::OutputSpec;
 use crate::runtime::collector::OutputCollector;
-use crate::runtime::engine::{Engine, WorkerContext};
+use crate::runtime::engine::{Engine, ParcelInput, ResultSource, WorkerContext};
 use crate::runtime::network::Mesh;
-use crate::runtime::snapshots::SnapshotClient;
-use crate::{Control, Error, Job};
+use crate::runtime::sink_share::SinkShare;
+use crate::runtime::snapshots::Snapshots;
+use crate::sync::lock;
+use crate::{Control, DedupEmit, Error, Job};
 
 /// All that the workers need to build the dataflow. Process 0 decides it, and sends it to the other
 /// processes.
@@ -50,27 +57,40 @@ pub(super) struct SearchSpec {
     pub(super) weights: Arc<TermWeights>,
     /// Whether the dataflow has a catalogue, and so can take interests.
     pub(super) tracks_interests: bool,
+    pub(super) items: ItemRule,
+    pub(super) output: OutputSpec,
+    /// What `dedup` writes. `None` for any other job.
+    pub(super) emit: Option<DedupEmit>,
+}
+
+/// This process's running workers, and what process 0 needs to use them.
+pub(super) struct StartedWorkers {
+    pub(super) engine: Engine<Parcel>,
+    /// Reaches the shards of the first plan.
+    pub(super) deadline_client: DeadlineClient,
+    pub(super) turns: Turns,
 }
 
 /// What the workers send the writer for one batch.
 #[derive(Default)]
 pub(super) struct BatchResults {
-    /// For each plan, the ranked lists of the queries that had a match.
-    pub(super) lists: Vec<Vec<RankedList>>,
+    /// What the workers have made of the first plan's lists.
+    pub(super) answers: Vec<WorkerAnswers>,
+    /// For each further plan, the ranked lists of the queries that had a match.
+    pub(super) other_plans: Vec<Vec<RankedList>>,
     /// The new answers of standing queries under the first plan, in order.
     pub(super) revisions: Vec<Revision>,
 }
 
-/// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`,
-/// and the deadline client reaches the shards of the first plan.
+/// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`.
 pub(super) fn start(
     job: &Job,
     spec: SearchSpec,
     mesh: Mesh,
     results: Sender<BatchResults>,
     control: &Control,
-) -> Result<(Engine<Batch>, DeadlineClient, SnapshotClient), Error> {
-    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests } = spec;
+) -> Result<StartedWorkers, Error> {
+    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, emit } = spec;
     let allowance = memory::allowance(job, weights.bytes() as u64);
     // A trial compares whole answers, however large.
     let answer_bytes = if is_trial { usize::MAX } else { memory::answer_bytes(job) };
@@ -91,9 +111,27 @@ pub(super) fn start(
     let (request_sender, requests) = crossbeam_channel::unbounded();
     let (replies, reply_receiver) = crossbeam_channel::unbounded();
     let (first_model, selection) = (Arc::clone(&models[0].model), models[0].selection.clone());
-    let shared = SearchWorkers { indexes: models, governor, tracks_interests, requests, replies };
-    let (engine, snapshot_client) =
-        Engine::start(job, mesh, results, control, move |context| shared.work(context))?;
+    let new_maker = Box::new(move || AnswerMaker::new(output, emit, answer_bytes));
+    let shared = SearchWorkers {
+        indexes: models,
+        governor,
+        tracks_interests,
+        bodies: control.bodies().clone(),
+        items,
+        new_maker,
+        is_sink_divided: output.division.is_some(),
+        is_freed_at_once: job.rejoin.is_some(),
+        requests,
+        replies,
+    };
+    let engine = Engine::start(job, mesh, results, control, move |context| shared.work(context))?;
+    // A trial samples its queries from the items, and routing that learns needs all records on one worker.
+    if !is_trial && !selection.learns() {
+        let rule =
+            ContentRule { kind: Some(first_model.plan().kind()), analysis: weights.analysis().clone() };
+        control.bodies().begin_holding(rule);
+    }
+    let turns = Turns::new(&first_model);
     let peers_read = job.sources().iter().any(|source| source.readers(job.hosts.len()) > 1);
     let deadline_client = DeadlineClient::new(
         first_model,
@@ -103,7 +141,7 @@ pub(super) fn start(
         engine.first_worker().clone(),
         peers_read,
     );
-    Ok((engine, deadline_client, snapshot_client))
+    Ok(StartedWorkers { engine, deadline_client, turns })
 }
 
 /// The end of the warning that memory is full.
@@ -140,7 +178,6 @@ struct ProcessIndex {
 }
 
 /// One worker's state for one plan.
-#[derive(Clone)]
 struct WorkerIndex {
     model: Arc<Model>,
     selection: SelectionStats,
@@ -149,13 +186,7 @@ struct WorkerIndex {
     thread: usize,
     owns_store: bool,
     /// A run without interests has no catalogue, and pays nothing for one.
-    interest_tracker: Option<Rc<RefCell<InterestTracker>>>,
-}
-
-/// Where the results of one plan leave the dataflow.
-struct IndexOutputs {
-    lists: OutputCollector<RankedList>,
-    revisions: OutputCollector<Revision>,
+    interest_tracker: Option<Arc<Mutex<InterestTracker>>>,
 }
 
 impl WorkerIndex {
@@ -166,7 +197,7 @@ impl WorkerIndex {
     ) -> Self {
         let (shard, thread) = (worker / model.shard_threads(), worker % model.shard_threads());
         let interest_tracker =
-            tracks_interests.then(|| RefCell::new(InterestTracker::new(Arc::clone(model))).into());
+            tracks_interests.then(|| Mutex::new(InterestTracker::new(Arc::clone(model))).into());
         Self {
             model: Arc::clone(model),
             selection: selection.clone(),
@@ -181,25 +212,33 @@ impl WorkerIndex {
         let shard = self.handle.shard.read();
         let mut stats = shard.thread_stats(self.thread);
         if let Some(tracker) = &self.interest_tracker {
-            stats = [stats, tracker.borrow().stats()].into_iter().sum();
+            stats = [stats, lock(tracker).stats()].into_iter().sum();
         }
         WorkerStatus { stats, age_samples: if self.owns_store { shard.age_samples() } else { Vec::new() } }
     }
 
-    /// Takes the snapshots that this worker's operators made at the last checkpoint. Only worker 0 puts the
-    /// shard-selection sample in its snapshot.
-    fn take_snapshot(&self, is_first_worker: bool) -> Snapshot {
-        let interests =
-            self.interest_tracker.as_ref().and_then(|tracker| tracker.borrow_mut().take_snapshot());
-        let sample = if is_first_worker { self.selection.take_snapshot() } else { None };
-        let items = if self.owns_store { self.handle.shard.read().take_snapshot() } else { None };
-        Box::new([interests, sample, items].into_iter().flatten().flatten())
+    /// Offers checkpoints the state that this worker looks after. Only worker 0 has the shard-selection sample.
+    fn offer_state(&self, snapshots: &Snapshots, is_first_worker: bool) {
+        if let Some(tracker) = &self.interest_tracker {
+            snapshots.offer(tracker, |tracker| lock(tracker).take_snapshot());
+        }
+        if is_first_worker {
+            let selection = self.selection.clone();
+            snapshots.offer(&self.model, move |_| selection.take_snapshot());
+        }
+        if self.owns_store {
+            snapshots.offer(&self.handle, |handle| handle.shard.take_snapshot());
+        }
     }
 
-    /// Adds this index's operators to the stream of `batches`.
-    fn build(&self, mut batches: Stream<'_, Batch>, governor: Option<Arc<MemoryGovernor>>) -> IndexOutputs {
+    /// Adds this index's operators to the stream of `batches`. Returns each shard's lists, and the revisions.
+    fn build<'scope>(
+        &self,
+        mut batches: Stream<'scope, Batch>,
+        governor: Option<Arc<MemoryGovernor>>,
+    ) -> (Stream<'scope, RankedList>, Stream<'scope, Revision>) {
         if let Some(interest_tracker) = &self.interest_tracker {
-            batches = catalogue(batches, Arc::clone(&self.model), Rc::clone(interest_tracker));
+            batches = catalogue(batches, Arc::clone(&self.model), Arc::clone(interest_tracker));
         }
         let check_memory = move |shard: &Shard| {
             let Some(governor) = &governor else { return };
@@ -210,22 +249,49 @@ impl WorkerIndex {
         };
         let shard_batches = route(batches, Arc::clone(&self.model), self.selection.clone());
         let (lists, updates) = shard(shard_batches, &self.handle, check_memory);
-        IndexOutputs {
-            lists: OutputCollector::gather(if self.model.shards() > 1 { merge(lists) } else { lists }),
-            revisions: OutputCollector::gather(standing(updates)),
-        }
+        (lists, standing(updates))
     }
 }
 
-/// Takes the results of `epoch` from the `outputs` of every plan. `None` until they are all complete.
-fn take_results(outputs: &[IndexOutputs], epoch: Epoch) -> Option<BatchResults> {
-    if !outputs.iter().all(|plan| plan.lists.is_complete(epoch) && plan.revisions.is_complete(epoch)) {
-        return None;
+/// Where results leave the dataflow.
+struct SearchResults {
+    answers: OutputCollector<WorkerAnswers>,
+    revisions: OutputCollector<Revision>,
+    other_plans: Vec<OutputCollector<RankedList>>,
+    /// Set if other processes write a share of the sink.
+    written: Option<OutputCollector<()>>,
+    /// The items that the last epoch's lookups have found, by their positions among its queries.
+    found: HashMap<u32, Item>,
+    lanes: u32,
+}
+
+impl ResultSource<Parcel, BatchResults> for SearchResults {
+    fn take(&mut self, epoch: Epoch) -> Option<BatchResults> {
+        let is_complete = self.answers.is_complete(epoch)
+            && self.revisions.is_complete(epoch)
+            && self.other_plans.iter().all(|lists| lists.is_complete(epoch))
+            && self.written.iter().all(|written| written.is_complete(epoch));
+        if !is_complete {
+            return None;
+        }
+        let answers = self.answers.take(epoch);
+        let other_plans: Vec<_> = self.other_plans.iter().map(|lists| lists.take(epoch)).collect();
+        self.found.clear();
+        for list in answers.iter().map(|answers| &answers.lists).chain(&other_plans).flatten() {
+            if let Some(item) = &list.item {
+                self.found.entry(list.query / self.lanes).or_insert_with(|| item.clone());
+            }
+        }
+        Some(BatchResults { answers, other_plans, revisions: self.revisions.take(epoch) })
     }
-    // Every plan's revisions are taken, so that none pile up, but only the first plan's are written.
-    let (lists, revisions): (_, Vec<_>) =
-        outputs.iter().map(|plan| (plan.lists.take(epoch), plan.revisions.take(epoch))).unzip();
-    Some(BatchResults { lists, revisions: revisions.into_iter().next().unwrap_or_default() })
+
+    fn is_needed_by(&self, parcel: &Parcel) -> bool {
+        parcel.has_likes
+    }
+
+    fn complete(&mut self, parcel: &mut Parcel) {
+        parcel.batch.resolve_likes(|lookup| self.found.remove(&lookup));
+    }
 }
 
 /// What the workers of one process share.
@@ -235,6 +301,12 @@ struct SearchWorkers {
     /// `None` in a trial.
     governor: Option<Arc<MemoryGovernor>>,
     tracks_interests: bool,
+    bodies: BodyStore,
+    items: ItemRule,
+    new_maker: Box<dyn Fn() -> AnswerMaker + Send + Sync>,
+    is_sink_divided: bool,
+    /// Whether the process may go on to build another index, which needs the memory of this one.
+    is_freed_at_once: bool,
     /// The deadline client's direct requests, which worker 0 forwards to the shards.
     requests: Receiver<WorkerMessage<ShardBatch>>,
     /// Takes the shards' replies from worker 0 to the deadline client.
@@ -244,14 +316,73 @@ struct SearchWorkers {
 impl Drop for SearchWorkers {
     fn drop(&mut self) {
         // Freeing millions of items takes a while, and a process that is about to exit need not wait.
-        let indexes = std::mem::take(&mut self.indexes);
-        let _ = std::thread::Builder::new().spawn(move || drop(indexes));
+        if !self.is_freed_at_once {
+            let indexes = std::mem::take(&mut self.indexes);
+            let _ = std::thread::Builder::new().spawn(move || drop(indexes));
+        }
     }
 }
 
 impl SearchWorkers {
+    /// Sends each parcel to its worker, which adds the bodies that its process holds. Yields the parcels' records,
+    /// and the answers that are due for them.
+    #[expect(clippy::result_large_err, reason = "`ok_err` divides a stream by results")]
+    fn complete<'scope>(
+        &self,
+        parcels: Stream<'scope, Parcel>,
+    ) -> (Stream<'scope, Batch>, Stream<'scope, DueAnswers>) {
+        let (bodies, rule) = (self.bodies.clone(), self.items);
+        let to_its_worker = Exchange::new(|parcel: &Parcel| parcel.batch.label.lane.into());
+        let completed =
+            parcels.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(to_its_worker, "Complete", |_, _| {
+                move |input, output| {
+                    input.for_each(|epoch, parcels| {
+                        for (batch, due) in parcels.drain(..).map(|parcel| parcel.complete(&bodies, rule)) {
+                            let due = (due.saves || !due.outputs.is_empty()).then_some(Err(due));
+                            output.session(&epoch).give_iterator(due.into_iter().chain([Ok(batch)]));
+                        }
+                    });
+                }
+            });
+        completed.ok_err(|part| part)
+    }
+
+    /// Builds the main dataflow, for this worker's `indexes`.
+    #[expect(clippy::result_large_err, reason = "`ok_err` divides a stream by results")]
+    fn build(
+        &self,
+        parcels: Stream<'_, Parcel>,
+        indexes: &[WorkerIndex],
+        sink_share: &SinkShare,
+    ) -> SearchResults {
+        let (model, lanes) = (&indexes[0].model, 2 * parcels.scope().peers() as u32);
+        let (batches, due) = self.complete(parcels);
+        let other_plan = |index: &WorkerIndex| {
+            let (lists, _) = index.build(batches.clone(), None);
+            OutputCollector::gather(if index.model.shards() > 1 { merge(lists) } else { lists })
+        };
+        let other_plans = indexes[1..].iter().map(other_plan).collect();
+        let (lists, revisions) = indexes[0].build(batches, self.governor.clone());
+        let (mut maker, must_merge) = ((self.new_maker)(), model.shards() > 1);
+        let answer = move |due, lists| {
+            let (answers, deliveries) =
+                maker.answer(due, if must_merge { rank::merge(lists) } else { lists });
+            deliveries.into_iter().map(Err).chain([Ok(answers)]).collect()
+        };
+        let (answers, deliveries) =
+            with_replies(due, lists, "Answer", |list| list.query.into(), answer).ok_err(|output| output);
+        SearchResults {
+            answers: OutputCollector::gather(answers),
+            revisions: OutputCollector::gather(revisions),
+            other_plans,
+            written: self.is_sink_divided.then(|| sink_share.write(deliveries, model.layout().threads)),
+            found: HashMap::new(),
+            lanes,
+        }
+    }
+
     /// Builds one worker's dataflows, runs them, and then sums the stats of each plan.
-    fn work(&self, mut context: WorkerContext<'_, Batch, BatchResults>) -> Vec<Stats> {
+    fn work(&self, mut context: WorkerContext<'_, Parcel, BatchResults>) -> Vec<Stats> {
         let worker = context.worker.index();
         let indexes: Vec<_> =
             self.indexes.iter().map(|index| WorkerIndex::new(index, worker, self.tracks_interests)).collect();
@@ -267,22 +398,18 @@ impl SearchWorkers {
         let mut direct_channel =
             context.worker.dataflow(|scope| direct_channel(scope, answer_direct, deliver));
 
-        let first_index = indexes[0].clone();
-        let mut forward_page_requests =
-            context.serve_snapshots(move || first_index.take_snapshot(worker == 0));
-
-        let mut input = InputHandleVec::new();
-        let outputs: Vec<_> = context.worker.dataflow(|scope| {
-            indexes.iter().map(|index| index.build(input.to_stream(scope), self.governor.clone())).collect()
+        indexes[0].offer_state(context.snapshots, worker == 0);
+        let (input, results) = context.worker.dataflow(|scope| {
+            let (input, parcels) = ParcelInput::new(scope);
+            (input, self.build(parcels, &indexes, context.sink_share))
         });
         let forward_requests = move || {
             for request in self.requests.try_iter() {
                 direct_channel
                     .send(WorkerMessage { worker: first_model.store_owner(request.worker), ..request });
             }
-            forward_page_requests();
         };
-        context.drive(input, |epoch| take_results(&outputs, epoch), forward_requests, || indexes[0].status());
+        context.drive(input, results, forward_requests, || indexes[0].status());
 
         // A trial compares the sizes of indexes, which should not depend on when each was last swept.
         if self.governor.is_none() {
@@ -293,7 +420,7 @@ impl SearchWorkers {
         }
         let totals: Vec<_> = context.worker.dataflow(|scope| {
             let sum_stats = |index: &WorkerIndex| {
-                let tracker = index.interest_tracker.as_deref().map(RefCell::borrow);
+                let tracker = index.interest_tracker.as_deref().map(lock);
                 let shard = index.owns_store.then(|| index.handle.shard.read());
                 stats(scope, shard.as_deref(), tracker.as_deref())
             };

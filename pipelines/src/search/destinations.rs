@@ -61,11 +61,16 @@ impl Destinations {
 
     /// Sends an error in place of an answer that the memory budget has no room for.
     pub(super) fn refuse_too_large(&mut self, (query, caller): (&str, Option<Caller>)) -> Result<(), Error> {
+        self.count_too_large(query);
+        self.fail((query, caller), ANSWER_TOO_LARGE.into())
+    }
+
+    /// Counts such an answer, and warns of the first.
+    pub(super) fn count_too_large(&mut self, query: &str) {
         self.too_large += 1;
         if self.too_large == 1 {
             tracing::warn!("{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted", quoted(query));
         }
-        self.fail((query, caller), ANSWER_TOO_LARGE.into())
     }
 
     /// Sends an error in place of the answer to the query with this id.

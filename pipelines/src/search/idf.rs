@@ -33,7 +33,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let topics = merger.topics();
     let mut counter = counter_for(job, analysis);
     while !validator.has_failed_strict() {
-        match merger.next(None)?.map(|queued| validator.validate(queued)) {
+        match merger.next(None)?.map(|queued| validator.validate_whole(queued)) {
             Ok(Validated::Accepted(record)) => {
                 if let Some(content) = record.action.content() {
                     counter.add(content);

@@ -3,32 +3,33 @@
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
-use streamlsh_core::message::batch::Batch;
+use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
 use streamlsh_core::plan::Plan;
 use streamlsh_core::record::Content;
 use streamlsh_core::text::{Frequencies, TermWeights};
 use streamlsh_core::tune::ItemSample;
 use streamlsh_core::{Invalid, invalid};
+use streamlsh_operators::Turns;
 
 use super::Task;
-use super::dataflow::{self, BatchResults, SearchSpec};
+use super::dataflow::{self, BatchResults, SearchSpec, StartedWorkers};
+use super::parcel::{ItemRule, Parcel};
 use super::writer::BatchOutputs;
-use crate::cluster::Followers;
 use crate::deadlines::DeadlineEvent;
 use crate::dispatch::Dispatcher;
 use crate::fit::Fit;
 use crate::job::memory;
+use crate::output::formatted::OutputSpec;
 use crate::runtime::network::Mesh;
 use crate::state::SavedIndex;
 use crate::{Error, Job};
 
-type SearchDispatcher<'a, 'run> = Dispatcher<'a, 'run, Batch, BatchOutputs>;
+type SearchDispatcher<'a, 'run> = Dispatcher<'a, 'run, Parcel, BatchOutputs>;
 
 /// All that it takes to start the workers, except the plan.
 pub(super) struct Launch<'a> {
     pub(super) job: &'a Job,
     pub(super) task: Task<'a>,
-    pub(super) followers: &'a Followers,
     pub(super) mesh: Mesh,
     pub(super) fit: Fit,
     /// Takes the workers' results to the writer.
@@ -36,6 +37,8 @@ pub(super) struct Launch<'a> {
     pub(super) deadline_events: Sender<DeadlineEvent>,
     /// Whether items may come from a pipe, a topic or a caller.
     pub(super) is_live: bool,
+    /// Set once the sink has been divided among the processes, with the shares of the followers.
+    pub(super) divided: Option<(TopicDivision, Vec<TopicShare>)>,
 }
 
 /// What the workers were started with.
@@ -44,6 +47,7 @@ pub(super) struct Launched {
     pub(super) plans: Vec<Plan>,
     /// The first index, as checkpoints describe it.
     pub(super) index: SavedIndex,
+    pub(super) turns: Turns,
 }
 
 impl Launch<'_> {
@@ -72,17 +76,18 @@ impl Launch<'_> {
         self.start_workers(index, plans, dispatcher)
     }
 
-    /// Starts the workers with the `index` of a checkpoint, and attaches them to `dispatcher`.
+    /// Starts the workers with the `index` of a checkpoint, which they follow as `plan`, and attaches them to
+    /// `dispatcher`.
     pub(super) fn resume(
         self,
         index: SavedIndex,
+        plan: Plan,
         dispatcher: &mut SearchDispatcher<'_, '_>,
     ) -> Result<Launched, Error> {
         if index.plan.least_workers() > self.job.layout().workers() {
             return Err(Error::Usage("the state has more --replicas than there are workers".into()));
         }
-        let plans = vec![self.job.index.resumed(index.plan.clone())];
-        self.start_workers(index, plans, dispatcher)
+        self.start_workers(index, vec![plan], dispatcher)
     }
 
     fn start_workers(
@@ -111,19 +116,29 @@ impl Launch<'_> {
         let tracks_interests = index.tracks_interests || server_takes_interests;
         let refreshes = matches!(self.task, Task::Dedup(dedup) if dedup.refresh);
         job.warn_of_settings_unused_by(&index.plan, tracks_interests || refreshes);
+        let (division, shares) = self.divided.unzip();
         let spec = SearchSpec {
             plans: plans.clone(),
             budgeted,
             is_trial: matches!(self.task, Task::Try(_)),
             weights: Arc::clone(&index.weights),
             tracks_interests,
+            items: ItemRule {
+                has_all_copies: job.gives_all_copies(),
+                verdicts: job.is_dedup.then_some(job.read.limits),
+            },
+            output: OutputSpec::new(job, division),
+            emit: self.task.emit(),
         };
-        self.followers.start(&spec);
-        let (engine, deadline_client, snapshots) =
+        dispatcher.followers.start(&spec);
+        let StartedWorkers { engine, deadline_client, turns } =
             dataflow::start(job, spec, self.mesh, self.results, dispatcher.control)?;
-        dispatcher.attach(engine, snapshots);
+        dispatcher.attach(engine);
+        if let Some((topic, shares)) = job.output.as_ref().zip(shares) {
+            dispatcher.followers.share_sink(topic, shares)?;
+        }
         // If the writer has failed, it has stopped the run and reports why.
         let _ = self.deadline_events.send(DeadlineEvent::Started(deadline_client.into()));
-        Ok(Launched { plans, index })
+        Ok(Launched { plans, index, turns })
     }
 }

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use streamlsh_connectors::handoff::cpu_time::CpuTimes;
 use streamlsh_connectors::memory::spool::Spool;
+use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::record::Action;
 use streamlsh_core::text::Frequencies;
@@ -44,7 +45,8 @@ pub(super) fn look_ahead(
         }
         match next {
             Ok(ordered) => {
-                if let Ok(Action::Insert { content, .. }) = &ordered.entry.action {
+                if let Some(Entry { action: Ok(Action::Insert { content, .. }), .. }) = ordered.record.entry()
+                {
                     learner.add(content);
                 }
                 spool.push(&ordered)?;

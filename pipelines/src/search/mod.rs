@@ -3,6 +3,7 @@
 //! Process 0 looks ahead in its sources to choose the index's parameters, and starts the workers' `dataflow`
 //! at the first item. The `dispatch` and `writer` modules are search's two sides of [`crate::dispatch`].
 
+mod answers;
 mod audit;
 mod counting;
 mod dataflow;
@@ -12,13 +13,13 @@ mod dispatch;
 pub(crate) mod idf;
 mod launch;
 mod look_ahead;
+mod parcel;
 pub(crate) mod quality;
 mod writer;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use streamlsh_connectors::output::Columns;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::clock::Clock;
 use streamlsh_core::base::stats::Stats;
@@ -76,6 +77,11 @@ pub(crate) struct Trial<'a> {
 }
 
 impl Task<'_> {
+    /// What `dedup` writes. `None` for any other task.
+    fn emit(self) -> Option<DedupEmit> {
+        if let Self::Dedup(dedup) = self { Some(dedup.emit) } else { None }
+    }
+
     /// The settings of each index to build for items of this `kind`.
     fn indexes(self, job: &Job, kind: Kind) -> Vec<IndexOptions> {
         if let Self::Try(trial) = self { (trial.indexes)(kind) } else { vec![job.index.clone()] }
@@ -123,30 +129,29 @@ impl Searched {
     }
 }
 
-/// Runs this process's part of a search. On process 0, `observe` is called with each query's time and its
-/// matches under each plan.
+/// Runs this process's part of a search. In a trial, `observe` is called on process 0 with each query's time and
+/// its matches under each plan.
 pub(crate) fn search(
     job: &Job,
     task: Task<'_>,
     control: &Control,
-    observe: impl FnMut(Time, &[Vec<Match>]) + Send,
+    mut observe: impl FnMut(Time, &[Vec<Match>]) + Send,
 ) -> Result<Searched, Error> {
     job.check_searching()?;
-    let start_follower = |spec, mesh| {
+    let start_follower = |spec, mesh, control: &Control| {
         // Only process 0 gets results, so nothing is ever sent on this channel.
         let (results, _) = crossbeam_channel::unbounded();
-        let (engine, ..) = dataflow::start(job, spec, mesh, results, control)?;
-        Ok(engine)
+        Ok(dataflow::start(job, spec, mesh, results, control)?.engine)
     };
     let mut searched = Searched::default();
-    let report = cluster::run(job, control, start_follower, |followers, mesh| {
-        searched = lead(job, task, control, followers, mesh, observe)?;
+    let report = cluster::run(job, control, start_follower, |followers, mesh, control| {
+        searched = lead(job, task, control, followers, mesh, &mut observe)?;
         Ok(searched.report.clone())
     })?;
     Ok(Searched { report, ..searched })
 }
 
-/// Process 0's part of a search: it reads the files, orders all records and writes all output.
+/// Process 0's part of a search: it reads and writes the files, and orders all records.
 fn lead(
     job: &Job,
     task: Task<'_>,
@@ -156,46 +161,43 @@ fn lead(
     observe: impl FnMut(Time, &[Vec<Match>]) + Send,
 ) -> Result<Searched, Error> {
     let started = Instant::now();
-    let emit = if let Task::Dedup(dedup) = task { Some(dedup.emit) } else { None };
-    let columns = match emit {
-        None => Some(Columns::ANSWERS),
-        Some(DedupEmit::All) => Some(Columns::VERDICTS),
-        Some(_) => None,
-    };
     let mut initial = fit::initial_frequencies(job)?;
     let fresh = fit::new_header(job, &initial);
     let (deadline_events, writer_events) = crossbeam_channel::bounded(MAX_DEADLINE_EVENTS);
     // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal
     // answer, so there the merger is not told of deadlines.
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
-    let (mut intake, output) = Intake::open(job, fresh, columns, followers, control, merger_events)?;
+    let (mut intake, output) =
+        Intake::open(job, fresh, answers::columns(task.emit()), followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
-    let (schedule, estimate) = audit::connect(job.index.recall);
+    let saved_options = || IndexOptions::from_settings(&intake.checkpoints.past.settings);
+    let (schedule, estimate) =
+        audit::connect(if job.read_only { saved_options().recall } else { job.index.recall });
     let replies = intake.merger.calls.replies.clone();
     let destinations =
         Destinations { output, replies, answer_bytes: memory::answer_bytes(job), too_large: 0 };
-    let mut writer =
-        SearchWriter::new(destinations, emit.unwrap_or_default(), writer_events, estimate, control, observe);
+    let mut writer = SearchWriter::new(destinations, writer_events, estimate, control, observe);
     let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));
 
-    let searched = crate::dispatch::run(job, control, &mut intake, &mut writer, |dispatcher, results| {
-        let intake = &mut *dispatcher.intake;
-        let item_sources = &intake.merger.source_kinds()[..job.items.len()];
-        let is_live = job.is_served() || item_sources.iter().any(|&kind| kind != SourceKind::File);
-        let has_pipe = item_sources.contains(&SourceKind::Pipe);
-        let mut fit = Fit::default();
-        if intake.checkpoints.past.index.is_none() {
-            fit = look_ahead(job, task, &mut intake.merger, initial, control.cpu_times())?;
-            // Parameters that were fitted on a look-ahead that a stop cut short would be saved for good. So
-            // end here, since the next run can read the items again.
-            if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {
-                return Ok(Searched::default());
+    let searched =
+        crate::dispatch::run(job, control, followers, &mut intake, &mut writer, |dispatcher, results| {
+            let intake = &mut *dispatcher.intake;
+            let item_sources = &intake.merger.source_kinds()[..job.items.len()];
+            let is_live = job.is_served() || item_sources.iter().any(|&kind| kind != SourceKind::File);
+            let has_pipe = item_sources.contains(&SourceKind::Pipe);
+            let mut fit = Fit::default();
+            if intake.checkpoints.past.index.is_none() {
+                fit = look_ahead(job, task, &mut intake.merger, initial, control.cpu_times())?;
+                // Parameters that were fitted on a look-ahead that a stop cut short would be saved for good. So
+                // end here, since the next run can read the items again.
+                if intake.checkpoints.is_saving() && control.is_stopping() && !has_pipe {
+                    return Ok(Searched::default());
+                }
+                intake.validator.kind = fit.first_item().map(Content::kind);
             }
-            intake.validator.kind = fit.first_item().map(Content::kind);
-        }
-        let launch = Launch { job, task, followers, mesh, fit, results, deadline_events, is_live };
-        SearchPipeline::new(dispatcher, launch, schedule, answers).run()
-    })?;
+            let launch = Launch { job, task, mesh, fit, results, deadline_events, is_live, divided: None };
+            SearchPipeline::new(dispatcher, launch, schedule, answers).run()
+        })?;
 
     let mut report = intake.close()?;
     WriterCounts {

@@ -1,71 +1,65 @@
-//! The writer's side of search. It pairs the dataflow's lists with their queries and writes them in stream
-//! order, and while it waits for a batch it answers the queries whose deadlines have come.
+//! The writer's side of search. It puts the answers that the workers have formatted in stream order with its
+//! own: those of callers, of standing queries, and of queries with `like` or a deadline. While it waits for a
+//! batch, it answers the queries whose deadlines have come.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::iter::Peekable;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::vec;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::{Caller, Reply};
 use streamlsh_connectors::handoff::feed::SplitId;
-use streamlsh_connectors::output::record::{DedupVerdict, RejectedRecord};
-use streamlsh_connectors::record::envelope::Envelope;
+use streamlsh_connectors::output::record::RejectedRecord;
+use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::{Match, RankedList, Removal, RemovalCause};
 use streamlsh_core::item::Item;
 use streamlsh_core::message::batch::{LogicalTime, StandingId};
+use streamlsh_core::message::parcel::ParcelLabel;
 use streamlsh_core::quoted;
 use streamlsh_core::record::Id;
 use streamlsh_operators::Revision;
 
+use super::answers::{AnswerTally, WorkerAnswers, answer_size};
 use super::audit::RecallEstimate;
 use super::dataflow::BatchResults;
 use super::destinations::{AnswerKind, Destinations};
+use crate::Control;
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
+use crate::dispatch::BatchWriter;
 use crate::dispatch::batch::{ListsByQuery, PendingOutput};
-use crate::dispatch::{BatchWriter, FLUSH_INTERVAL};
-use crate::output::Output;
+use crate::output::formatted::OrderedRecords;
+use crate::output::{FLUSH_INTERVAL, Output};
 use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
-use crate::{Control, DedupEmit};
-
-/// A record of a source, as `dedup` can write it out again.
-pub(super) struct OriginalRecord {
-    pub(super) id: Id,
-    pub(super) time: Time,
-    pub(super) text: String,
-    /// The header of its table, if it is from one.
-    pub(super) heading: Option<Arc<str>>,
-    /// Its whole Kafka message, from topic to topic.
-    pub(super) envelope: Option<Box<Envelope>>,
-}
 
 /// What the writer is to do for one record.
 pub(super) enum OutputKind {
     /// Write a query's answer. If the query is a standing one, write its later revisions too.
     Answer { query: Id, time: Time, standing_id: Option<StandingId> },
-    /// Write the verdict of `dedup` on an item. Under `--emit`, the item's own text, header or message is
-    /// written.
-    Verdict(OriginalRecord),
-    /// Keep this exact answer, to measure the recall of the answer or verdict that follows.
-    Audit { weight: f64 },
+    /// Write the answer to a query that is `like` the item of the oldest unused `Lookup`, or if that found none,
+    /// this `cause`.
+    AnswerLike { query: Id, time: Time, cause: String },
+    /// Write the header of the table whose records are passed on next, or note that they have none.
+    Heading(Option<Arc<str>>),
+    /// Divide the sink among the processes if it can be, and send their shares to the dispatcher.
+    Divide(Sender<Option<(TopicDivision, Vec<TopicShare>)>>),
     /// Tell the dispatcher, which is waiting, that the shards have come this far.
     Mark(Sender<()>),
-    /// Send the item that was looked up back to the dispatcher, which is waiting for it.
-    Lookup(Sender<Option<Item>>),
+    /// Note whether the item that was looked up is there.
+    Lookup,
+    /// Send that item back to the dispatcher, which keeps it for a standing query.
+    Fetch(Sender<Option<Item>>),
     /// Send an item's matches back to the dispatcher, which is waiting to know whether to index it.
     DuplicateCheck(Sender<Vec<Match>>),
     /// From here on, write the revisions of a standing query whose first answer was written earlier.
     ResumeStanding(StandingId, Id),
     /// Write no more revisions of this standing query.
     RemoveStanding(StandingId),
-    /// Write a record that gets no verdict: a delete from topic to topic, or a refused record under
-    /// `--pass-refused`.
-    PassOn(OriginalRecord),
     /// Write why a query has no answer.
     Error { query: Id, cause: String },
     /// Write a refused record. If it is a query with this id, an error also takes the place of its answer.
@@ -80,9 +74,9 @@ impl OutputKind {
         matches!(
             self,
             Self::Answer { .. }
-                | Self::Verdict { .. }
-                | Self::Audit { .. }
-                | Self::Lookup(_)
+                | Self::AnswerLike { .. }
+                | Self::Lookup
+                | Self::Fetch(_)
                 | Self::DuplicateCheck(_)
         )
     }
@@ -99,6 +93,10 @@ pub(super) struct Recipient {
 /// What the dispatcher tells the writer of one batch.
 pub(super) struct BatchOutputs {
     pub(super) pending: Vec<PendingOutput<(OutputKind, Recipient)>>,
+    /// The parcel that has the records of `pending`.
+    pub(super) label: ParcelLabel,
+    /// The answers that the dispatcher has made itself, because there were no workers yet.
+    pub(super) answers: Option<WorkerAnswers>,
     /// The tickets of replayed queries. Their deadlines start once the batches before this one are written.
     pub(super) tickets: Vec<Ticket>,
     /// How far the stream has come at the end of the batch.
@@ -122,21 +120,26 @@ pub(super) struct WriterCounts {
 /// What the shards have for one record.
 #[derive(Default)]
 struct RecordResults {
-    /// The matches under each plan. Empty if the batch was not submitted.
+    /// The matches under each plan. Only the first is there if the batch was not submitted.
     by_plan: Vec<Vec<Match>>,
     /// The item that a lookup found.
     item: Option<Item>,
-    /// The time that an audit took.
-    effort: Duration,
     /// What the list of the first plan says of itself.
     is_too_large: bool,
     is_in_flood: bool,
 }
 
+/// The output of one batch that comes ready from the workers, in order.
+struct MadeByWorkers {
+    records: OrderedRecords,
+    revisions: Peekable<vec::IntoIter<Revision>>,
+}
+
 pub(super) struct SearchWriter<F> {
     destinations: Destinations,
     control: Control,
-    emit: DedupEmit,
+    /// For each lookup whose query is still to be answered, whether it found the item.
+    lookups: VecDeque<bool>,
     /// Sees every query's matches under each plan. Only the matches of the first plan are written.
     observe: F,
     /// The id and the caller of each standing query.
@@ -210,26 +213,36 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
 
     fn write_batch(&mut self, outputs: BatchOutputs, results: BatchResults) -> Result<(), Error> {
         self.deadlines.finish_batch(outputs.position);
-        let mut lists: Vec<_> = results.lists.into_iter().map(ListsByQuery::new).collect();
-        let mut revisions = results.revisions.into_iter().peekable();
+        let (mut lists, mut records) = (Vec::new(), Vec::new());
+        for answers in results.answers.into_iter().chain(outputs.answers) {
+            self.take_tally(answers.tally);
+            lists.extend(answers.lists);
+            records.push(answers.records);
+        }
+        let mut lists: Vec<_> =
+            [lists].into_iter().chain(results.other_plans).map(ListsByQuery::new).collect();
+        let mut made = MadeByWorkers {
+            records: OrderedRecords::new(records),
+            revisions: results.revisions.into_iter().peekable(),
+        };
         let mut found = RecordResults::default();
         for PendingOutput { kind: (kind, recipient), logical_time, query } in outputs.pending {
             // The shards also report a standing query's first list, and its retraction at the end. Neither is
             // a revision, so the query is in `standing` only strictly between those two logical times.
             if let OutputKind::RemoveStanding(_) = kind {
-                self.write_revisions(&mut revisions, |at| at < logical_time)?;
+                self.write_made(&mut made, |at| at < logical_time)?;
             } else {
-                self.write_revisions(&mut revisions, |at| at <= logical_time)?;
+                self.write_made(&mut made, |at| at <= logical_time)?;
             }
-            if let Some(query) = query {
-                found.take_from(&mut lists, query);
+            if let Some(position) = query {
+                found.take_from(&mut lists, outputs.label.query_number(position));
             }
             self.write_output(kind, recipient, &mut found)?;
         }
-        if let Some(list) = lists.first_mut().and_then(|lists| lists.take(RankedList::OF_BATCH)) {
+        if let Some(list) = lists[0].take(RankedList::OF_BATCH) {
             self.count_removals(list.removals);
         }
-        self.write_revisions(&mut revisions, |_| true)
+        self.write_made(&mut made, |_| true)
     }
 
     fn complete_header(&mut self, header: &mut CheckpointHeader) {
@@ -250,7 +263,7 @@ impl RecordResults {
     /// Replaces these results with those of `query`, from the lists of each plan.
     fn take_from(&mut self, lists_by_plan: &mut [ListsByQuery], query: u32) {
         self.by_plan.clear();
-        (self.item, self.effort, self.is_too_large, self.is_in_flood) = (None, Duration::ZERO, false, false);
+        (self.item, self.is_too_large, self.is_in_flood) = (None, false, false);
         for lists in lists_by_plan {
             let Some(list) = lists.take(query) else {
                 self.by_plan.push(Vec::new());
@@ -261,7 +274,6 @@ impl RecordResults {
             }
             self.by_plan.push(list.matches);
             self.item = self.item.take().or(list.item);
-            self.effort += list.effort;
         }
     }
 
@@ -274,7 +286,6 @@ impl RecordResults {
 impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
     pub(super) fn new(
         destinations: Destinations,
-        emit: DedupEmit,
         deadline_events: Receiver<DeadlineEvent>,
         estimate: RecallEstimate,
         control: &Control,
@@ -283,7 +294,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         Self {
             destinations,
             control: control.clone(),
-            emit,
+            lookups: VecDeque::new(),
             observe,
             standing: HashMap::new(),
             deadline_events,
@@ -356,8 +367,16 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
     ) -> Result<(), Error> {
         let Recipient { ticket, caller } = recipient;
         let was_answered_early = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
-        if matches!(kind, OutputKind::Answer { .. } | OutputKind::Verdict { .. }) && !was_answered_early {
-            self.measure(found);
+        let kind = match kind {
+            OutputKind::AnswerLike { query, time, cause } => match self.lookups.pop_front() {
+                Some(true) => OutputKind::Answer { query, time, standing_id: None },
+                _ => OutputKind::Error { query, cause },
+            },
+            kind => kind,
+        };
+        if matches!(kind, OutputKind::Answer { .. }) && !was_answered_early {
+            self.largest_written.fetch_max(answer_size(found.matches(), found.is_too_large), Relaxed);
+            self.estimate.count_matched(u64::from(!found.matches().is_empty()));
         }
         let early_matches = ticket.and_then(|ticket| self.early_matches.remove(&ticket));
         match kind {
@@ -378,12 +397,12 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     self.standing.insert(standing_id, (query, caller));
                 }
             }
-            OutputKind::Verdict(original) => self.write_verdict(original, found)?,
-            OutputKind::Audit { weight } => {
-                self.estimate.expect(found.by_plan.pop().unwrap_or_default(), weight, found.effort)
-            }
+            OutputKind::AnswerLike { .. } => unreachable!("it has become an answer or an error"),
+            OutputKind::Heading(heading) => self.destinations.output.write_header(heading)?,
+            OutputKind::Divide(reply) => _ = reply.send(self.destinations.output.divide()?),
             OutputKind::Mark(reply) => _ = reply.send(()),
-            OutputKind::Lookup(reply) => _ = reply.send(found.item.take()),
+            OutputKind::Lookup => self.lookups.push_back(found.item.is_some()),
+            OutputKind::Fetch(reply) => _ = reply.send(found.item.take()),
             OutputKind::DuplicateCheck(reply) => {
                 self.counts.duplicates += u64::from(!found.matches().is_empty());
                 self.counts.in_floods += u64::from(found.is_in_flood);
@@ -393,12 +412,6 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 _ = self.standing.insert(standing_id, (query, caller))
             }
             OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
-            OutputKind::PassOn(OriginalRecord { id, time, text, heading, envelope }) => {
-                if envelope.is_none() {
-                    self.destinations.output.write_header(heading)?;
-                }
-                self.destinations.output.pass_on(&id, time, &text, envelope.map(|envelope| *envelope))?
-            }
             OutputKind::Error { .. } if was_answered_early => {}
             OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
             OutputKind::Refusal(refusal, _) if was_answered_early => {
@@ -419,16 +432,28 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         Ok(())
     }
 
-    /// Learns what there is to learn from an answer or a verdict: its recall, and its size.
-    fn measure(&mut self, found: &RecordResults) {
-        let bytes = match found.is_too_large {
-            true => usize::MAX / 2,
-            false => found.matches().iter().map(Match::bytes).sum::<usize>().max(1),
-        };
-        if bytes > self.largest_written.load(Relaxed) {
-            self.largest_written.store(bytes, Relaxed);
+    /// Counts the answers that a worker has made.
+    fn take_tally(&mut self, tally: AnswerTally) {
+        self.counts.duplicates += tally.duplicates;
+        self.counts.in_floods += tally.in_floods;
+        self.largest_written.fetch_max(tally.largest_bytes, Relaxed);
+        tally.too_large.iter().for_each(|query| self.destinations.count_too_large(query));
+        self.estimate.count_matched(tally.matched);
+        tally.audits.into_iter().for_each(|audit| self.estimate.add(audit));
+    }
+
+    /// Writes the next records and revisions that the workers have `made`, as long as their logical time
+    /// `is_due`. A revision comes before the record at its own time.
+    fn write_made(
+        &mut self,
+        made: &mut MadeByWorkers,
+        is_due: impl Fn(LogicalTime) -> bool,
+    ) -> Result<(), Error> {
+        while let Some(next) = made.records.peek().map(LogicalTime).filter(|&next| is_due(next)) {
+            self.write_revisions(&mut made.revisions, |at| at <= next)?;
+            self.destinations.output.write_next(&mut made.records)?;
         }
-        if found.is_too_large { self.estimate.skip() } else { self.estimate.observe(found.matches()) }
+        self.write_revisions(&mut made.revisions, is_due)
     }
 
     /// Writes the next new answers of standing queries, as long as their logical time `is_due`.
@@ -466,26 +491,6 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                     quoted(&id)
                 );
             }
-        }
-    }
-
-    fn write_verdict(&mut self, original: OriginalRecord, found: &RecordResults) -> Result<(), Error> {
-        let OriginalRecord { ref id, time, ref text, heading, envelope } = original;
-        self.destinations.output.write_header(heading)?;
-        let matches = found.matches();
-        let is_duplicate = !matches.is_empty() || found.is_too_large;
-        self.counts.duplicates += u64::from(is_duplicate);
-        self.counts.in_floods += u64::from(found.is_in_flood);
-        let output = &mut self.destinations.output;
-        match (self.emit, is_duplicate) {
-            (DedupEmit::All, _) if found.is_too_large => self.destinations.refuse_too_large((id, None)),
-            (DedupEmit::All, _) => {
-                output.answer(id, time, false, &DedupVerdict { id, time: time.real(), matches })
-            }
-            (DedupEmit::Unique, false) | (DedupEmit::Duplicates, true) => {
-                output.pass_on(id, time, text, envelope.map(|envelope| *envelope))
-            }
-            _ => Ok(()),
         }
     }
 }

@@ -1,0 +1,197 @@
+//! Turns a parcel's lists into formatted output, on the worker that has routed the parcel.
+//!
+//! That covers verdicts, and the answers to ordinary queries. The lists of any other query go on to the writer,
+//! which has the state that those need.
+
+use serde::{Deserialize, Serialize};
+use streamlsh_connectors::output::Columns;
+use streamlsh_connectors::output::record::{DedupVerdict, QueryAnswer, QueryError};
+use streamlsh_connectors::record::envelope::Envelope;
+use streamlsh_connectors::sink::RecordLabel;
+use streamlsh_core::base::time::Time;
+use streamlsh_core::index::rank::{Match, RankedList};
+use streamlsh_core::message::parcel::ParcelLabel;
+use streamlsh_core::record::Id;
+
+use super::audit::AuditResult;
+use crate::DedupEmit;
+use crate::dispatch::batch::PendingOutput;
+use crate::job::memory::ANSWER_TOO_LARGE;
+use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
+
+/// A record of a source, as `dedup` can write it out again.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct OriginalRecord {
+    pub(super) id: Id,
+    pub(super) time: Time,
+    pub(super) text: String,
+    /// Its whole Kafka message, from topic to topic.
+    pub(super) envelope: Option<Box<Envelope>>,
+}
+
+/// What a worker is to make for one record.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum DueAnswer {
+    /// The answer to a query.
+    Matches { query: Id, time: Time },
+    /// The verdict of `dedup` on an item. Under `--emit`, the item's own text or message is written.
+    Verdict(OriginalRecord),
+    /// A record that gets no verdict: a delete from topic to topic, or a refused record under `--pass-refused`.
+    PassOn(OriginalRecord),
+    /// The recall of the parcel's next query, for which this one has the exact answer.
+    Audit { weight: f64 },
+}
+
+/// All that is due for one parcel, in order.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct DueAnswers {
+    pub(super) label: ParcelLabel,
+    pub(super) outputs: Vec<PendingOutput<DueAnswer>>,
+    /// Whether the parcel ends its batch in a checkpoint.
+    pub(super) saves: bool,
+}
+
+/// What the writer must know of the answers that it has not made.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct AnswerTally {
+    pub(super) duplicates: u64,
+    pub(super) in_floods: u64,
+    /// The answers and verdicts that had a match.
+    pub(super) matched: u64,
+    /// The size of the largest of them all.
+    pub(super) largest_bytes: usize,
+    /// The ids of those that were too large to be written.
+    pub(super) too_large: Vec<Id>,
+    pub(super) audits: Vec<AuditResult>,
+}
+
+/// What one worker sends the writer for a batch.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct WorkerAnswers {
+    pub(super) records: FormattedRecords,
+    pub(super) tally: AnswerTally,
+    /// The lists that the writer is to use.
+    pub(super) lists: Vec<RankedList>,
+}
+
+/// The size by which an answer is judged, from its list if it has one. One that was cut off counts as huge.
+pub(super) fn answer_size(matches: &[Match], is_too_large: bool) -> usize {
+    if is_too_large { usize::MAX / 2 } else { matches.iter().map(Match::bytes).sum::<usize>().max(1) }
+}
+
+/// One worker's maker of answers.
+pub(super) struct AnswerMaker {
+    formatter: Formatter,
+    /// `None` unless the job is `dedup`.
+    emit: Option<DedupEmit>,
+    /// The size of the largest answer that is given.
+    answer_bytes: usize,
+    tally: AnswerTally,
+}
+
+/// The columns that the output has as a table, under `dedup` with this `emit` or otherwise.
+pub(super) fn columns(emit: Option<DedupEmit>) -> Option<Columns> {
+    match emit {
+        None => Some(Columns::ANSWERS),
+        Some(DedupEmit::All) => Some(Columns::VERDICTS),
+        Some(_) => None,
+    }
+}
+
+impl AnswerMaker {
+    pub(super) fn new(output: OutputSpec, emit: Option<DedupEmit>, answer_bytes: usize) -> Self {
+        let formatter = Formatter::new(output, columns(emit).unwrap_or(Columns::VERDICTS));
+        Self { formatter, emit, answer_bytes, tally: AnswerTally::default() }
+    }
+
+    /// Makes all that is due for a worker's `parcels` of one batch, from the `lists` that have come back to it.
+    pub(super) fn answer(
+        &mut self,
+        mut parcels: Vec<DueAnswers>,
+        mut lists: Vec<RankedList>,
+    ) -> (WorkerAnswers, Vec<Delivery>) {
+        let (lanes, saves) =
+            (parcels.first().map_or(1, |due| due.label.lanes), parcels.iter().any(|due| due.saves));
+        let key = |query: u32| (query % lanes, query);
+        parcels.sort_unstable_by_key(|due| due.label.lane);
+        lists.sort_by_cached_key(|list| key(list.query));
+        let (mut lists, mut unclaimed) = (lists.into_iter().peekable(), Vec::new());
+        for DueAnswers { label, outputs, .. } in parcels {
+            for PendingOutput { kind, logical_time, query } in outputs {
+                let list = query.map(|position| label.query_number(position)).and_then(|query| {
+                    unclaimed
+                        .extend(std::iter::from_fn(|| lists.next_if(|list| key(list.query) < key(query))));
+                    lists.next_if(|list| list.query == query)
+                });
+                match kind {
+                    DueAnswer::Matches { query, time } => self.add_answer(logical_time.0, &query, time, list),
+                    DueAnswer::Verdict(original) => self.add_verdict(logical_time.0, original, list),
+                    DueAnswer::PassOn(original) => self.pass_on(logical_time.0, original),
+                    DueAnswer::Audit { weight } => {
+                        let audited = query.map(|position| label.query_number(position + 1));
+                        let found = lists.peek().filter(|next| Some(next.query) == audited);
+                        self.tally.audits.push(AuditResult::new(list.as_ref(), found, weight));
+                    }
+                }
+            }
+        }
+        unclaimed.extend(lists);
+        let (records, deliveries) = self.formatter.take(saves);
+        (WorkerAnswers { records, tally: std::mem::take(&mut self.tally), lists: unclaimed }, deliveries)
+    }
+
+    /// Counts an answer, and returns its matches. `None` if they are too large.
+    #[inline]
+    fn measure<'a>(&mut self, list: &'a Option<RankedList>) -> Option<&'a [Match]> {
+        let (matches, is_too_large) =
+            list.as_ref().map_or((&[][..], false), |list| (&list.matches, list.is_too_large));
+        let bytes = answer_size(matches, is_too_large);
+        self.tally.largest_bytes = self.tally.largest_bytes.max(bytes);
+        self.tally.matched += u64::from(!matches.is_empty());
+        (bytes <= self.answer_bytes).then_some(matches)
+    }
+
+    fn add_answer(&mut self, order: u128, query: &Id, time: Time, list: Option<RankedList>) {
+        let Some(matches) = self.measure(&list) else { return self.refuse_too_large(order, query) };
+        let answer = QueryAnswer { query, time: time.real(), shortfall: None, matches };
+        self.formatter.add(order, label_of(query, time), FormattedKind::Answer, &answer);
+    }
+
+    fn add_verdict(&mut self, order: u128, original: OriginalRecord, list: Option<RankedList>) {
+        let matches = self.measure(&list);
+        let is_duplicate = matches.is_none_or(|matches| !matches.is_empty());
+        self.tally.duplicates += u64::from(is_duplicate);
+        self.tally.in_floods += u64::from(list.as_ref().is_some_and(|list| list.is_in_flood));
+        let OriginalRecord { ref id, time, .. } = original;
+        match (self.emit, is_duplicate, matches) {
+            (Some(DedupEmit::All), _, None) => self.refuse_too_large(order, id),
+            (Some(DedupEmit::All), _, Some(matches)) => {
+                let verdict = DedupVerdict { id, time: time.real(), matches };
+                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &verdict);
+            }
+            (Some(DedupEmit::Unique), false, _) | (Some(DedupEmit::Duplicates), true, _) => {
+                self.pass_on(order, original)
+            }
+            _ => {}
+        }
+    }
+
+    fn pass_on(&mut self, order: u128, OriginalRecord { id, time, text, envelope }: OriginalRecord) {
+        self.formatter.pass_on(order, label_of(&id, time), &text, envelope);
+    }
+
+    fn refuse_too_large(&mut self, order: u128, query: &Id) {
+        self.tally.too_large.push(query.clone());
+        let label = RecordLabel { key: Some(query), ..RecordLabel::default() };
+        self.formatter.add(
+            order,
+            label,
+            FormattedKind::Answer,
+            &QueryError { query, error: ANSWER_TOO_LARGE },
+        );
+    }
+}
+
+fn label_of(id: &str, time: Time) -> RecordLabel<'_> {
+    RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision: false }
+}
