@@ -5,6 +5,7 @@ mod config;
 mod flags;
 mod plots;
 mod signals;
+mod state;
 mod summary;
 mod tables;
 mod terminal;
@@ -16,9 +17,10 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use streamlsh_pipelines::{Control, Endpoint, Error, Report};
+use tracing::level_filters::LevelFilter;
 
 use crate::commands::Session;
-use crate::flags::{Command, Invocation};
+use crate::flags::{Command, Invocation, LogFormat};
 use crate::terminal::Terminal;
 
 /// Records are allocated on one thread and freed on another, which the system allocator does slowly.
@@ -39,6 +41,13 @@ fn main() -> ExitCode {
     }
     let command = match config::parse(arguments.clone()).unwrap_or_else(|error| error.exit()) {
         Invocation::Job(command) => command,
+        Invocation::State(command) => {
+            let _terminal = Terminal::start(LevelFilter::WARN, LogFormat::Text, true, &Control::default());
+            return match state::execute(&command) {
+                Ok(text) => print(text.as_bytes()),
+                Err(error) => fail(LogFormat::Text, &error.into()),
+            };
+        }
         Invocation::Completions { shell } => return print(&flags::completions(shell)),
         Invocation::Manual => return print(flags::manual().as_bytes()),
     };
@@ -50,7 +59,11 @@ fn main() -> ExitCode {
     let session = Session { arguments: &arguments, job: &job, control: &control, terminal: &mut terminal };
     let outcome = signals::stop_on_interrupt(&control, format).and_then(|()| execute(&command, session));
     terminal.clear();
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    outcome.map_or_else(|error| fail(format, &error), |()| ExitCode::SUCCESS)
+}
+
+/// Reports `error`, and returns its exit code.
+fn fail(format: LogFormat, error: &anyhow::Error) -> ExitCode {
     terminal::report_fatal(format, &format!("{error:#}"));
     match error.downcast_ref() {
         Some(Error::Usage(_)) => WRONG_USAGE.into(),
@@ -62,7 +75,7 @@ fn main() -> ExitCode {
 fn print(text: &[u8]) -> ExitCode {
     match io::stdout().write_all(text) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            terminal::report_fatal(flags::LogFormat::Text, &format!("standard output: {error}"));
+            terminal::report_fatal(LogFormat::Text, &format!("standard output: {error}"));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,

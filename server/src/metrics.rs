@@ -63,6 +63,9 @@ impl Metrics {
             Some(resident_bytes() as f64),
         )?;
         set.gauge("memory_budget_bytes", "Its --memory.", Some(budget as f64))?;
+        let (is_rejoining, rejoins) = (f64::from(status.is_rejoining), [(Vec::new(), status.rejoins as f64)]);
+        set.gauge("rejoining", "1 while this process waits for a lost one.", Some(is_rejoining))?;
+        set.counters("rejoins_total", "Times that it has begun to wait.", &[], rejoins)?;
         set.workers(status)?;
         if is_leader {
             set.add(self.batch_seconds.clone())?;

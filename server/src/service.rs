@@ -24,6 +24,7 @@ const BYTES_PER_RECORD: usize = 128;
 pub(crate) struct Service {
     pub(crate) tracker: RequestTracker,
     pub(crate) takes_interests: bool,
+    pub(crate) is_read_only: bool,
     pub(crate) timeout: Duration,
     pub(crate) fields: Fields,
     /// The similarity from which `/dedup` calls an item a duplicate, unless the request gives its own.
@@ -83,6 +84,7 @@ impl Service {
         Self {
             tracker: RequestTracker::new(job.process, options.takes_interests, 2 * body),
             takes_interests: options.takes_interests,
+            is_read_only: job.read_only,
             timeout: options.timeout.into(),
             fields: job.read.fields.clone(),
             radius: job.read.limits.min_similarity.or(Some(hosting::DUPLICATE_SCORE)),

@@ -65,6 +65,23 @@ struct OpenCalls {
     silent_since: Option<Instant>,
     /// Whether the job has ended.
     is_closed: bool,
+    /// Whether the cluster is waiting for a lost process.
+    is_suspended: bool,
+}
+
+impl OpenCalls {
+    fn fail_all(&mut self, problem: fn() -> Problem) {
+        self.open.drain().for_each(|(_, call)| call.mailbox.put(Err(problem())));
+    }
+
+    fn set_suspended(&mut self, is_suspended: bool) {
+        (self.is_suspended, self.silent_since) = (is_suspended, None);
+        self.fail_all(|| {
+            Problem::unavailable(
+                "the cluster has lost a process while this request was under way; a write may have taken effect",
+            )
+        });
+    }
 }
 
 /// Puts each of the job's replies into the mailbox of its call.
@@ -120,9 +137,10 @@ impl RequestTracker {
         let answers = Pool::new("large answers", bytes / 2).freeing_bodies();
         let backlogs = Pool::new("answers to standing queries", bytes / 2);
         let router = Arc::new(ReplyRouter { calls: Mutex::default(), answers, backlogs });
-        let shared = Arc::clone(&router);
+        let [for_replies, for_suspension] = [Arc::clone(&router), Arc::clone(&router)];
         let request_channel =
-            RequestChannel::new(takes_interests, move |number, reply| shared.deliver(number, reply));
+            RequestChannel::new(takes_interests, move |number, reply| for_replies.deliver(number, reply))
+                .on_suspension(move |is_suspended| lock(&for_suspension.calls).set_suspended(is_suspended));
         Self { request_channel, router, process }
     }
 
@@ -136,11 +154,14 @@ impl RequestTracker {
         let mailbox = Arc::<Mailbox>::default();
         let mut calls = lock(&self.router.calls);
         calls.count += 1;
-        calls.silent_since.get_or_insert_with(Instant::now);
         let caller = Caller { process: self.process, number: calls.count };
         if calls.is_closed {
             mailbox.put(Err(stopped()));
+        } else if calls.is_suspended {
+            let cause = "the cluster is waiting for a lost process to rejoin; this request has had no effect";
+            mailbox.put(Err(Problem::unavailable(cause)));
         } else {
+            calls.silent_since.get_or_insert_with(Instant::now);
             calls.open.insert(caller.number, OpenCall { mailbox: Arc::clone(&mailbox), is_standing, lease });
             self.request_channel.submit(Call { caller, request, timeout });
         }
@@ -156,9 +177,7 @@ impl RequestTracker {
     pub(crate) fn close(&self) {
         let mut calls = lock(&self.router.calls);
         calls.is_closed = true;
-        for (_, call) in calls.open.drain() {
-            call.mailbox.put(Err(stopped()));
-        }
+        calls.fail_all(stopped);
     }
 }
 
@@ -189,7 +208,8 @@ impl Drop for PendingCall {
     fn drop(&mut self) {
         // An answer that is too large closes the call, and leaves its query in force.
         if let Some((tracker, caller)) = self.cancel_on_drop.take()
-            && !lock(&tracker.router.calls).is_closed
+            && let calls = lock(&tracker.router.calls)
+            && !(calls.is_closed || calls.is_suspended)
         {
             tracker.request_channel.submit(Call {
                 caller,

@@ -146,6 +146,9 @@ pub(super) struct RunningFlags {
     /// Fail if another process is silent for this long; start-up waits as long, up to a minute
     #[arg(long, value_name = "D", default_value_t = Job::default().peer_timeout)]
     peer_timeout: Span,
+    /// When a process is lost, wait this long for it to be started again, and resume from --state
+    #[arg(long, value_name = "D")]
+    rejoin: Option<Span>,
     /// Vector instructions: auto, avx512, avx2, neon or portable; all give the same answers
     #[arg(long, value_name = "SET", default_value = "auto")]
     kernels: Kernels,
@@ -182,6 +185,7 @@ impl RunningFlags {
             || Secret::new(std::env::var_os("STREAMLSH_SECRET").unwrap_or_default().as_encoded_bytes());
         job.secret = self.secret_file.clone().unwrap_or_else(from_environment);
         job.peer_timeout = self.peer_timeout;
+        job.rejoin = self.rejoin;
         job.state = self.state.clone();
         job.checkpoint_every = self.checkpoint_every;
         job.kernels = self.kernels;

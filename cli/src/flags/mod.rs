@@ -11,6 +11,7 @@ mod index;
 mod manual;
 mod measure;
 mod records;
+mod state;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use streamlsh_pipelines::{DedupEmit, Endpoint, Error, Job, Span, Top};
@@ -26,6 +27,8 @@ use self::index::{ContentFlags, IndexFlags, InterestFlags, LimitFlags, ProbingFl
 pub(crate) use self::manual::manual;
 pub(crate) use self::measure::{EvalFlags, EvalFollowFlags, PlanFlags};
 use self::records::RecordFlags;
+pub(crate) use self::state::StateCommand;
+use self::state::StateFlags;
 
 /// The hidden command that `eval` is rewritten to when it is given objects or events. It is separate because
 /// `--metric` and `--hashes` mean other things for `follow` than for `run`.
@@ -41,12 +44,15 @@ pub(crate) struct Cli {
     pub(crate) request: Invocation,
 }
 
-// What the command line asks for: a job, or some text to print.
+// What the command line asks for: a job, a look at a state, or some text to print.
 #[derive(Debug, Subcommand)]
 #[expect(clippy::large_enum_variant, reason = "only one value is ever built")]
 pub(crate) enum Invocation {
     #[command(flatten)]
     Job(Command),
+    /// Show, export or copy a state folder, even while a run is using it
+    #[command(subcommand, after_help = "Example:\n  streamlsh state copy news.state backup.state")]
+    State(StateCommand),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  streamlsh completions bash > streamlsh.bash")]
     Completions {
@@ -180,6 +186,8 @@ struct SearchFlags {
     time: TimeFlags,
     #[command(flatten)]
     running: RunningFlags,
+    #[command(flatten)]
+    state: StateFlags,
 }
 
 #[derive(Debug, Args)]
@@ -288,5 +296,6 @@ impl SearchFlags {
         self.content.apply(job);
         self.time.apply(job);
         self.running.apply(job);
+        self.state.apply(job);
     }
 }

@@ -58,7 +58,7 @@ enum Failures {
     /// The token is missing or wrong.
     #[response(status = 401)]
     Unauthorized(Problem),
-    /// The request came from a web page of another site.
+    /// The request came from a web page of another site, or is a write to a server that is `--read-only`.
     #[response(status = 403)]
     Forbidden(Problem),
     /// The body was too slow to arrive.
@@ -73,7 +73,7 @@ enum Failures {
     /// The server is overloaded. Try again after `Retry-After`.
     #[response(status = 429)]
     Overloaded(Problem),
-    /// The server is stopping, or has no connection to spare.
+    /// The server is stopping, waits for a lost process, or has no connection to spare.
     #[response(status = 503)]
     Unavailable(Problem),
     /// The job did not reach the request within `--request-timeout`.

@@ -100,6 +100,9 @@ pub(super) async fn readiness(State(monitoring): State<Arc<Monitoring>>) -> Resu
     if hosting::is_stopping(&monitoring.control) {
         return Err(Problem::unavailable("it is stopping"));
     }
+    if monitoring.monitor.is_rejoining() {
+        return Err(Problem::unavailable("the cluster is waiting for a lost process to rejoin"));
+    }
     if let Some((topic, partition, obstacle)) = monitoring.monitor.obstructed_partition() {
         let state = match obstacle {
             Obstacle::Unavailable => "unavailable",

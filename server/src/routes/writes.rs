@@ -171,6 +171,9 @@ pub(super) async fn delete(
     request: Request,
 ) -> Result<Response, Problem> {
     let Path(id) = id.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+    if let Err(problem) = check_writable(&service) {
+        return Err(refuse(request, problem).await);
+    }
     // A body means nothing here, but its sender may believe that a filter in it guards the delete.
     if !request.body().is_end_stream() {
         for entry in service.read(Role::Items, request, 1).await.unwrap_or_default() {
@@ -191,6 +194,13 @@ pub(super) async fn delete(
     .await
 }
 
+fn check_writable(service: &Service) -> Result<(), Problem> {
+    match service.is_read_only {
+        true => Err(Problem::new(StatusCode::FORBIDDEN, "this server was started with --read-only")),
+        false => Ok(()),
+    }
+}
+
 /// Decodes the body of `request` and writes its records. With `unless_similar`, an item is skipped if a live
 /// item is at least that similar to it.
 async fn post(
@@ -199,7 +209,7 @@ async fn post(
     request: Request,
     unless_similar: Option<f64>,
 ) -> Result<Response, Problem> {
-    if let Err(problem) = service.writes.check_room() {
+    if let Err(problem) = check_writable(service).and_then(|()| service.writes.check_room()) {
         return Err(refuse(request, problem).await);
     }
     let limit = if unless_similar.is_some() { MAX_DEDUP_ITEMS } else { usize::MAX };
