@@ -1,5 +1,6 @@
 //! Runs the binary in a temporary folder, with a time limit on every wait.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, Command, Stdio};
@@ -86,6 +87,14 @@ impl Folder {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// The name and the contents of each file in the folder `name`.
+    pub fn files(&self, name: &str) -> BTreeMap<String, Vec<u8>> {
+        let file = |entry: std::fs::DirEntry| {
+            (entry.file_name().into_string().unwrap(), std::fs::read(entry.path()).unwrap_or_default())
+        };
+        std::fs::read_dir(self.path(name)).unwrap().flatten().map(file).collect()
+    }
+
     /// The numbers of the checkpoints in the folder `state`, in ascending order.
     pub fn checkpoints(&self, state: &str) -> Vec<u64> {
         let entries = std::fs::read_dir(self.path(state)).into_iter().flatten().flatten();
@@ -107,7 +116,10 @@ impl Folder {
         let run = self.runs.fetch_add(1, Ordering::Relaxed);
         let (log, report) = (self.path(&format!("log-{run}")), self.path(&format!("report-{run}")));
         let mut command = Command::new(env!("CARGO_BIN_EXE_streamlsh"));
-        command.args(arguments.split_whitespace()).arg("--report").arg(&report).current_dir(self.root.path());
+        command.args(arguments.split_whitespace()).current_dir(self.root.path());
+        if !arguments.starts_with("state ") {
+            command.arg("--report").arg(&report);
+        }
         command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR").envs(variables.iter().copied());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(std::fs::File::create(&log).unwrap());
         let mut child = command.spawn().unwrap();
