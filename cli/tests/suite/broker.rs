@@ -75,13 +75,17 @@ impl Broker {
         self.producer.flush(TIMEOUT).unwrap();
     }
 
-    /// The keys and values in partition 0. The iterator yields `None` each time it reaches the current end.
-    fn messages(&self, topic: &Topic) -> impl Iterator<Item = Option<(Option<String>, String)>> {
+    /// The keys and values in a partition. The iterator yields `None` each time it reaches the current end.
+    fn messages(
+        &self,
+        topic: &Topic,
+        partition: i32,
+    ) -> impl Iterator<Item = Option<(Option<String>, String)>> {
         let mut config = self.config.clone();
         config.set("group.id", "test").set("enable.partition.eof", "true").set("fetch.wait.max.ms", "10");
         let (consumer, mut assignment): (BaseConsumer, _) =
             (config.create().unwrap(), TopicPartitionList::new());
-        assignment.add_partition_offset(&topic.name, 0, Offset::Beginning).unwrap();
+        assignment.add_partition_offset(&topic.name, partition, Offset::Beginning).unwrap();
         consumer.assign(&assignment).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
         std::iter::repeat_with(move || match consumer.poll(TIMEOUT).unwrap() {
@@ -94,7 +98,7 @@ impl Broker {
 
     /// Waits for the first `count` messages of partition 0.
     pub fn consume(&self, topic: &Topic, count: usize) -> Vec<(Option<String>, String)> {
-        self.messages(topic).flatten().take(count).collect()
+        self.messages(topic, 0).flatten().take(count).collect()
     }
 
     /// The first offset of partition 0, and the one after its last.
@@ -103,7 +107,11 @@ impl Broker {
     }
 
     pub fn consume_all(&self, topic: &Topic) -> Vec<(Option<String>, String)> {
-        self.messages(topic).map_while(|message| message).collect()
+        self.consume_partition(topic, 0)
+    }
+
+    pub fn consume_partition(&self, topic: &Topic, partition: i32) -> Vec<(Option<String>, String)> {
+        self.messages(topic, partition).map_while(|message| message).collect()
     }
 
     /// The offset that `group` has committed in partition 0.

@@ -23,6 +23,8 @@ mod interest;
 #[cfg(feature = "kafka")]
 mod kafka;
 #[cfg(feature = "kafka")]
+mod kafka_clusters;
+#[cfg(feature = "kafka")]
 mod kafka_faults;
 #[cfg(feature = "kafka")]
 mod kafka_restart;
@@ -31,16 +33,20 @@ mod limits;
 mod live;
 mod memory;
 mod metrics;
+mod migration;
 mod model;
 mod model_of_change;
+mod parts;
 mod passing_memory;
 mod planning;
 mod ports;
 mod probing;
 mod published_files;
+mod read_only;
 mod real_data;
 mod recall;
 mod records;
+mod rejoin;
 mod restart;
 mod selection;
 mod serving;
@@ -48,6 +54,7 @@ mod serving_guards;
 mod settings;
 mod shortcuts;
 mod standing;
+mod state_commands;
 mod sync_index;
 mod synthetic;
 mod tables_out;

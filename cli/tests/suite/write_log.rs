@@ -15,10 +15,10 @@ use crate::synthetic::rng;
 const NO_CHECKPOINT: &str = "--state state --checkpoint-every 1d";
 
 /// For each id, the versions that it may have. `None` is deleted.
-type Possible = BTreeMap<String, Vec<Option<u64>>>;
+pub type Possible = BTreeMap<String, Vec<Option<u64>>>;
 
 /// Writes, replaces and deletes the ids of one user until the server has gone.
-fn write_until_killed(client: &Client, possible: &mut Possible, user: u64, seed: u64) -> u64 {
+pub fn write_until_killed(client: &Client, possible: &mut Possible, user: u64, seed: u64) -> u64 {
     let mut rng = rng(seed);
     for acknowledged in 0.. {
         let version = rng.random_bool(0.8).then(|| rng.random::<u32>().into());
@@ -40,6 +40,20 @@ fn write_until_killed(client: &Client, possible: &mut Possible, user: u64, seed:
     unreachable!()
 }
 
+/// Checks that each id has one of its possible versions, which is then the only one.
+pub fn check_versions(client: &Client, users: &mut [Possible]) {
+    let answer = client.post("/search", json!({"text": "all", "top": "all"}));
+    let versions =
+        answer["matches"].as_array().unwrap().iter().map(|found| found["meta"]["v"].as_u64().unwrap());
+    let mut held: BTreeMap<_, _> = ids(&answer).into_iter().zip(versions).collect();
+    for (id, versions) in users.iter_mut().flatten() {
+        let version = held.remove(id.as_str());
+        assert!(versions.contains(&version), "{id} is {version:?}, and not one of {versions:?}");
+        *versions = vec![version];
+    }
+    assert!(held.is_empty(), "{held:?}");
+}
+
 #[test]
 fn no_acknowledged_write_is_lost_to_a_kill() {
     let (folder, mut rng, mut acknowledged) = (Folder::new(), rng(5), 0);
@@ -50,16 +64,7 @@ fn no_acknowledged_write_is_lost_to_a_kill() {
             ["1ms", "30ms", "1d"][rng.random_range(0..3)]
         );
         let (cluster, clients) = serve_cluster(&folder, rng.random_range(1..=2), &flags);
-        let answer = clients[0].post("/search", json!({"text": "all", "top": "all"}));
-        let versions =
-            answer["matches"].as_array().unwrap().iter().map(|found| found["meta"]["v"].as_u64().unwrap());
-        let mut held: BTreeMap<_, _> = ids(&answer).into_iter().zip(versions).collect();
-        for (id, versions) in users.iter_mut().flatten() {
-            let version = held.remove(id.as_str());
-            assert!(versions.contains(&version), "{id} is {version:?}, and not one of {versions:?}");
-            *versions = vec![version];
-        }
-        assert!(held.is_empty(), "{held:?}");
+        check_versions(&clients[0], &mut users);
 
         let (seed, victim) = (rng.random::<u32>(), rng.random_range(0..cluster.len()));
         let before = clients[0].metric("items_total");
