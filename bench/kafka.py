@@ -27,6 +27,19 @@ broker = ""
 
 
 @contextmanager
+def own_broker() -> Iterator[None]:
+    """Run the `broker` that the other functions use."""
+    global broker
+    script = PROJECT / ".ci" / "kafka"
+    with tempfile.TemporaryDirectory() as folder:
+        broker = subprocess.check_output([script, "start", folder], text=True).split()[-1]
+        try:
+            yield
+        finally:
+            subprocess.run([script, "kill", folder], check=True, cwd=PROJECT)
+
+
+@contextmanager
 def topic(partitions: int) -> Iterator[str]:
     """Yield the name of a new topic."""
     name, admin = f"bench-{next(numbers)}", AdminClient({"bootstrap.servers": broker})
@@ -199,10 +212,5 @@ def same_answers() -> None:
 
 
 if __name__ == "__main__":
-    script = PROJECT / ".ci" / "kafka"
-    with tempfile.TemporaryDirectory() as folder:
-        broker = subprocess.check_output([script, "start", folder], text=True).split()[-1]
-        try:
-            main(__doc__, {"all": HEADLINES}, throughput, latency, batches, same_answers)
-        finally:
-            subprocess.run([script, "kill", folder], check=True, cwd=PROJECT)
+    with own_broker():
+        main(__doc__, {"all": HEADLINES}, throughput, latency, batches, same_answers)

@@ -61,9 +61,9 @@ def ids(answer):
 class Job:
     """One process."""
 
-    def __init__(self, folder, number, arguments, variables):
+    def __init__(self, folder, number, arguments, variables, launcher=()):
         self.files = {name: folder / f"{name}-{number}" for name in ["log", "output", "report"]}
-        command = [BINARY, *shlex.split(arguments), "--report", self.files["report"]]
+        command = [*launcher, BINARY, *shlex.split(arguments), "--report", self.files["report"]]
         with self.files["log"].open("w") as log, self.files["output"].open("w") as output:
             streams = {"stdin": subprocess.PIPE, "stdout": output, "stderr": log}
             self.process = subprocess.Popen(command, cwd=folder, env=os.environ | variables, **streams)
@@ -156,8 +156,8 @@ class Jobs:
     def write(self, name, records):
         (self.folder / name).write_text("".join(json.dumps(record) + "\n" for record in records))
 
-    def start(self, arguments, **variables):
-        self.started.append(Job(self.folder, len(self.started), arguments, variables))
+    def start(self, arguments, launcher=(), **variables):
+        self.started.append(Job(self.folder, len(self.started), arguments, variables, launcher))
         return self.started[-1]
 
     def start_cluster(self, processes, arguments):
