@@ -51,7 +51,7 @@ pub(crate) enum Invocation {
     #[command(flatten)]
     Job(Command),
     /// Show, export or copy a state folder, even while a run is using it
-    #[command(subcommand, after_help = "Example:\n  streamlsh state copy news.state backup.state")]
+    #[command(subcommand, after_help = "Example:\n  streamlsh run --items news.jsonl --state news.state\n  streamlsh state show news.state")]
     State(StateCommand),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  streamlsh completions bash > streamlsh.bash")]

@@ -47,6 +47,7 @@ def shown():
         "plan",
         "idf",
         "completions",
+        "state",
     ]:
         text = subprocess.check_output([BINARY, *command.split(), "-h"], text=True, env={"COLUMNS": "200"})
         yield pytest.param(
