@@ -100,6 +100,16 @@ impl Endpoint {
         }
     }
 
+    /// Whether this, as a sink, lets a resumed run find what an earlier one has written.
+    #[doc(hidden)]
+    pub fn can_be_resumed(&self) -> bool {
+        match self {
+            Self::Path(path) => path.metadata().ok().is_none_or(|found| found.is_file()),
+            Self::Standard | Self::Pipe(_) => false,
+            Self::Kafka(_) => true,
+        }
+    }
+
     /// Fails if this is the wrong end of a pipe. A reader would wait for ever on an end that is open only for
     /// writing.
     pub(crate) fn check_end(&self, is_source: bool) -> Result<(), crate::Error> {

@@ -9,17 +9,19 @@ use std::sync::Arc;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::popularity::Popularity;
+use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::index::store::saved::{SampledItem, SavedItem};
 use crate::item::decode::content_of;
+use crate::item::rng::KeyedRng;
 use crate::item::{Attributes, Item};
 use crate::kernels::Kernels;
 use crate::message::batch::{Operation, Reindexed};
 use crate::message::cell_state::{CellState, ReviewStage};
 use crate::message::checkpoint::StateEntry;
-use crate::plan::{IndexOptions, Plan};
+use crate::plan::{ExpiryCause, IndexOptions, Plan};
 use crate::record::{Kind, Limits};
-use crate::sketch::admission::Arrival;
+use crate::sketch::admission::{self, Arrival};
 use crate::sketch::cells::CellSketcher;
 use crate::sketch::codebook::Codebook;
 use crate::text::TermWeights;
@@ -29,6 +31,11 @@ use crate::{Invalid, invalid};
 
 /// The most memory that the items take on which the new parameters are chosen.
 const SAMPLE_BYTES: usize = 4 << 20;
+
+/// The probability that any of so many `copies` lives, if each has this `chance`.
+fn any_of(copies: u16, chance: f64) -> f64 {
+    -libm::expm1(f64::from(copies) * libm::log1p(-chance))
+}
 
 /// Turns each entry of a checkpoint into what an index with the new plan needs.
 pub struct Migration {
@@ -108,18 +115,55 @@ impl Migration {
         Some(Operation::Restore(entry.into()))
     }
 
-    fn reindex(&mut self, &SavedItem { serial, ref item, ref tables, .. }: &SavedItem) -> Reindexed {
-        let attributes = item.attributes();
-        self.latest = self.latest.max(attributes.time);
-        // The time of a renewal is not saved, but no earlier item can have come after it.
-        let since = if Arrival::is_of_renewal(serial) { self.latest } else { attributes.time };
+    fn reindex(&mut self, saved: &SavedItem) -> Reindexed {
+        let &SavedItem { serial, ref item, ref tables, .. } = saved;
+        let (attributes, is_renewed) = (item.attributes(), Arrival::is_of_renewal(serial));
+        let since = if is_renewed { self.renewal_time(saved) } else { attributes.time };
+        self.latest = self.latest.max(since);
         // `dedup` gives an item every table, whatever its quality.
         let has_all_copies = !self.old.ignore_quality && tables.len() == usize::from(self.old.tables);
-        let admission = if has_all_copies { 1.0 } else { attributes.quality };
+        let quality = if has_all_copies { 1.0 } else { attributes.quality };
         let then = self.clock.at_arrival(serial / 2);
-        let arrival = Arrival { serial, ..Arrival::first(&self.plan, item.name(), since, admission, then) };
+        let mut arrival = Arrival { serial, ..Arrival::first(&self.plan, item.name(), since, quality, then) };
+        // The same draws would spare the item again. Fresh ones must not put it at the same risk twice.
+        if is_renewed || (self.old.seed, self.old.tick) != (self.plan.seed, self.plan.tick) {
+            let chance_of = |plan: &Plan| {
+                let age = self.clock.tick(plan.tick).saturating_sub(then.tick_of(since, plan.tick));
+                admission::chance(plan, quality) * plan.retention.survival(age, plan.tick)
+            };
+            let survived = any_of(self.old.tables, chance_of(&self.old));
+            if survived < 1.0 {
+                arrival.tables = self.draw_survivors(arrival.draws, chance_of(&self.plan), survived);
+                // Lifetimes are memoryless, so those of the surviving copies may start now.
+                if self.plan.retention.cause() == ExpiryCause::Chance {
+                    arrival.tick = self.clock.tick(self.plan.tick);
+                    arrival.draws = KeyedRng::new(self.plan.seed, item.id(), arrival.tick);
+                }
+            }
+        }
         let attributes = Attributes { popularity: self.rebase(attributes.popularity), ..attributes };
         Reindexed { item: Item::new(item.name(), attributes, item.vector()), arrival }
+    }
+
+    /// When an item was last renewed. Only policies that go by time save that, and under the others it is taken
+    /// to be the latest time of the items and renewals before it.
+    fn renewal_time(&self, saved: &SavedItem) -> Time {
+        let marked = match (self.old.retention.cause(), saved.marks.first()) {
+            (ExpiryCause::Age, Some(&start)) => Some(Time::from_nanos(start)),
+            (ExpiryCause::Chance, Some(&tick)) => self.clock.end_of(tick.saturating_sub(1), self.old.tick),
+            _ => None,
+        };
+        marked.unwrap_or(self.latest.max(saved.item.time()))
+    }
+
+    /// Draws the tables in which an item still has a copy, if each has this `chance`. The item is known to have
+    /// `survived` so far, which had that probability.
+    fn draw_survivors(&self, draws: KeyedRng, chance: f64, survived: f64) -> TableSet {
+        let tables = self.plan.tables;
+        let draw = draws.survival() * survived.max(any_of(tables, chance));
+        // The number of the first such table is geometric, and is past the last if there is none.
+        let first = (0..tables).find(|&table| draw < any_of(table + 1, chance)).unwrap_or(tables);
+        (first..tables).filter(|&table| table == first || draws.admission(table) < chance).collect()
     }
 
     /// A popularity in the new plan's ticks, with the value that it has now.

@@ -20,9 +20,10 @@ fn it_answers_as_a_resumed_run_does_without_the_states_flags_and_as_often_as_ask
             let answered = folder.run_cluster(processes, "run --queries queries --state state --read-only");
             assert_eq!(answered.stdout, folder.read("answers"), "{flags}");
         }
-        folder
-            .run(&format!("run --queries queries --state state --read-only {flags} --output answers"))
-            .succeeded();
+        let with_flags = format!("run --queries queries --state state --read-only {flags} --output");
+        folder.run(&format!("{with_flags} again")).succeeded();
+        folder.run(&format!("{with_flags} ./answers")).failed(2, "must be given another");
+        assert_eq!(folder.read("again"), folder.read("answers"));
         assert_eq!(folder.read("answers").lines().count(), 30);
         folder.run("run --state state --read-only --seed 8").failed(2, "--seed differs");
         assert!(folder.files("state") == before);
@@ -48,6 +49,16 @@ fn it_sees_the_acknowledged_writes_of_a_running_server_and_takes_none() {
     assert_eq!(client.find("oil gas"), "gas oil");
     stop(reader);
     assert!(folder.files("state") == before);
+}
+
+#[test]
+fn it_sees_a_servers_first_interests_before_they_are_in_a_checkpoint() {
+    let folder = Folder::with(&[], &[json!({"text": "oil gas", "min_popularity": 0.01})]);
+    let (_writer, client) = serve(&folder, "--state state --checkpoint-every 1d");
+    client.post("/items", item("oil"));
+    client.post("/items", item("gas"));
+    client.post("/interests", json!({"id": "gas"}));
+    assert_eq!(folder.run("run --queries queries --state state --read-only").succeeded().matches(), ["gas"]);
 }
 
 #[test]

@@ -153,6 +153,28 @@ fn a_process_that_stays_away_or_comes_back_changed_is_named() {
 }
 
 #[test]
+fn the_others_outlast_a_process_0_that_comes_back_changed() {
+    let folder = Folder::new();
+    folder.write("words", "oil");
+    let mut cluster = RejoinLoop::start(&folder, 3, &format!("{SERVE} --checkpoint-every 30ms"));
+    Client::of(&cluster.processes[1]).post("/items", item("oil"));
+    let checkpointed = || !folder.checkpoints("state").is_empty();
+    until(checkpointed, || "a checkpoint".into());
+    cluster.kill(0);
+    let arguments = cluster.arguments.clone();
+    // The handshake finds the first difference, and only the state shows the second.
+    for (flag, error) in [("--seed 9", "--seed differs"), ("--stop-words words", "--stop-words")] {
+        cluster.arguments = format!("{arguments} {flag}");
+        cluster.spawn(0).wait().failed(2, error);
+    }
+    cluster.arguments = arguments;
+    cluster.restart(0);
+    let survivor = Client::of(&cluster.processes[2]);
+    survivor.await_ready();
+    assert_eq!(survivor.find("oil"), "oil");
+}
+
+#[test]
 fn an_interrupt_ends_the_wait() {
     let folder = Folder::new();
     let mut cluster = RejoinLoop::start(&folder, 2, SERVE);
@@ -170,4 +192,7 @@ fn it_needs_a_state_and_sources_that_can_be_read_again() {
     let job = format!("dedup --items - --rejoin 1m --hosts {hosts}");
     folder.run(&job).failed(2, "--rejoin needs --state");
     folder.run(&format!("{job} --state state")).failed(2, "it is a pipe");
+    folder.write("items", "oil");
+    let to_standard_output = format!("dedup --items items --rejoin 1m --hosts {hosts} --state state");
+    folder.run(&to_standard_output).failed(2, "would write some records to - twice");
 }

@@ -127,7 +127,8 @@ fn a_copy_has_a_clusters_parts_and_replaces_nothing() {
     let folder = Folder::with(&items, &queries);
     folder.run_cluster(2, "run --items items --state state --workers 1");
     std::fs::create_dir(folder.path("empty")).unwrap();
-    folder.run("state copy state empty/").succeeded();
+    std::os::unix::fs::symlink("empty", folder.path("link")).unwrap();
+    folder.run("state copy state link").succeeded();
     let mut files = folder.files("state");
     files.remove("lock");
     assert!(files.len() == 2 && folder.files("empty") == files);

@@ -43,6 +43,11 @@ impl KeyedRng {
         self.uniform(1 << 32 | u64::from(table))
     }
 
+    /// A uniform draw that decides whether the item outlasts a migration.
+    pub(crate) fn survival(self) -> f64 {
+        self.uniform(8 << 32)
+    }
+
     /// A sort key for `bit`, which puts the bits of the key in `table` in a random order.
     pub(crate) fn flip(self, table: u16, bit: u8) -> u64 {
         self.bits(2 << 32 | u64::from(table) << 8 | u64::from(bit))

@@ -80,6 +80,18 @@ impl Retention {
         })
     }
 
+    /// The probability that chance spares a copy for this many `ticks`.
+    pub(crate) fn survival(self, ticks: i64, tick: Tick) -> f64 {
+        let per_tick = match (self, tick) {
+            (Self::Smooth(survival), _) => survival,
+            (Self::HalfLife(half_life), Tick::Every(period)) => {
+                libm::exp2(-(period.nanos() as f64) / half_life.nanos() as f64)
+            }
+            _ => 1.0,
+        };
+        libm::pow(per_tick, ticks.max(0) as f64)
+    }
+
     /// The most copies that a bucket may hold, if the policy limits that.
     pub(crate) fn bucket_capacity(self) -> Option<usize> {
         if let ExpiryCause::FullBucket(capacity) = self.cause() { Some(capacity as usize) } else { None }

@@ -72,6 +72,6 @@ impl Arrival {
 }
 
 /// The chance that a new item of this `quality` enters any one table.
-fn chance(plan: &Plan, quality: f32) -> f64 {
+pub(crate) fn chance(plan: &Plan, quality: f32) -> f64 {
     if plan.ignore_quality { 1.0 } else { quality.into() }
 }

@@ -25,6 +25,8 @@ pub(super) struct Follower<'a> {
     pub(super) job: &'a Job,
     pub(super) control: &'a Control,
     pub(super) link: &'a Arc<Link>,
+    /// Whether this process has outlasted the loss of another.
+    pub(super) has_rejoined: bool,
 }
 
 impl Follower<'_> {
@@ -74,12 +76,15 @@ impl Follower<'_> {
         events: &Sender<ReaderEvent>,
         start: impl Fn(Spec, Mesh) -> Result<Engine<B>, Error>,
     ) -> AttemptEnd {
-        let &Self { job, control, link } = self;
+        let &Self { job, control, link, has_rejoined } = self;
+        let mut has_begun = false;
         let (mut mesh, mut engine, mut reader_handles) = (Some(mesh), None, HashMap::new());
         let (errands, waiting_errands) = crossbeam_channel::unbounded();
         let end = loop {
             match link.receive() {
-                Ok(LeaderMessage::Read(starts)) => reader_handles = self.start_readers(starts, events),
+                Ok(LeaderMessage::Read(starts)) => {
+                    (reader_handles, has_begun) = (self.start_readers(starts, events), true)
+                }
                 Ok(LeaderMessage::Grant(source, partitions)) => {
                     if let Some(reader) = reader_handles.get(&source) {
                         reader.grant(partitions);
@@ -103,6 +108,10 @@ impl Follower<'_> {
                     }
                 }
                 Ok(LeaderMessage::Ask(number, errand)) => _ = errands.send((number, errand)),
+                // Process 0 was started again with a mistake, and may yet be started without it.
+                Ok(LeaderMessage::Finish(Err(cause))) if has_rejoined && !has_begun => {
+                    break AttemptEnd::LostProcess(Error::Failed(format!("process 0 failed: {cause}")));
+                }
                 Ok(LeaderMessage::Finish(outcome)) => {
                     let failed = |cause| Error::Failed(format!("process 0 failed: {cause}"));
                     break AttemptEnd::Finished(outcome.map(|report| *report).map_err(failed));

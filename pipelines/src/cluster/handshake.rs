@@ -44,6 +44,7 @@ fn settings(job: &Job) -> Settings {
         let name = |source: &Endpoint| if source.is_topic() { source.to_string() } else { "a file".into() };
         format!("[{}]", sources.iter().map(name).collect::<Vec<_>>().join(", "))
     };
+    let sink = job.read.sink_settings();
     let shared = streamlsh_core::settings! {
         "the version of streamlsh": format!("{} with protocol {PROTOCOL}", env!("CARGO_PKG_VERSION")),
         "the number of --hosts": job.hosts.len(),
@@ -65,6 +66,8 @@ fn settings(job: &Job) -> Settings {
         "--when-full": job.when_full,
         "--format": or_unset(job.read.format),
         "--encoding": or_unset(job.read.encoding),
+        "the sink's transactional.id": or_unset(sink.get("transactional.id")),
+        "the sink's partitioner": or_unset(sink.get("partitioner")),
         "--until-end": job.read.until_end,
         "the field flags": format!("{:?}", job.read.fields),
         "--top or a radius": format!("{:?}", (job.read.limits, job.follow.top)),
@@ -187,12 +190,22 @@ impl Handshake<'_> {
         self.started = Instant::now() + GREETING_TIMEOUT;
         let attempt: Result<u64, String> = self.await_message(0)?;
         let attempt =
-            *self.attempt.insert(attempt.map_err(|cause| JoinFailure::Fatal(Error::Failed(cause)))?);
+            *self.attempt.insert(attempt.map_err(|cause| self.refused(Error::Failed(cause)))?);
         for process in 0..self.job.process {
             self.mesh[process] = Some(self.dial(process, ConnectionPurpose::Dataflow(attempt))?);
         }
         self.accept_mesh()?;
         self.links.iter().flatten().try_for_each(|link| wire::send(link, &true)).map_err(|_| self.lost(0))
+    }
+
+    /// The failure for another process's refusal. In a cluster that has run, the newcomer is at fault, and the
+    /// others wait for a better one.
+    fn refused(&self, error: Error) -> JoinFailure {
+        if !self.is_rejoining {
+            return JoinFailure::Fatal(error);
+        }
+        tracing::warn!("could not rejoin: {error}");
+        JoinFailure::Interrupted(error.to_string())
     }
 
     fn lost(&self, process: usize) -> JoinFailure {
@@ -251,7 +264,7 @@ impl Handshake<'_> {
             .map_err(|error| {
                 JoinFailure::Interrupted(format!("{host} did not answer as a streamlsh process: {error}"))
             })?
-            .map_err(|cause| JoinFailure::Fatal(Error::Usage(cause)))?;
+            .map_err(|cause| self.refused(Error::Usage(cause)))?;
         Ok(socket)
     }
 

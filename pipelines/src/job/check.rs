@@ -85,6 +85,14 @@ impl Job {
         if let Some(pipe) = self.inputs().find(|source| self.rejoin.is_some() && source.is_pipe()) {
             return usage(format!("--rejoin would have to read {pipe} again, and it is a pipe"));
         }
+        let has_answers = self.is_dedup || !self.queries.is_empty() || !self.events.is_empty();
+        let mut written = self.output.iter().filter(|_| has_answers).chain(&self.rejects);
+        if self.rejoin.is_some()
+            && self.process == 0
+            && let Some(sink) = written.find(|sink| !sink.can_be_resumed())
+        {
+            return usage(format!("--rejoin would write some records to {sink} twice; give a file or a topic"));
+        }
         if self.peer_timeout < Span::seconds(1) {
             return usage("--peer-timeout must be at least 1s".into());
         }

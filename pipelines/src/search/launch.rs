@@ -113,7 +113,9 @@ impl Launch<'_> {
             job.request_channel.as_ref().is_some_and(|channel| channel.takes_interests);
         index.tracks_interests |= !job.interests.is_empty();
         // A server's trackers stay empty until its first interest.
-        let tracks_interests = index.tracks_interests || server_takes_interests;
+        // A read-only run replays the server's write log, which may have that interest.
+        let replays_log = job.read_only && matches!(self.task, Task::Run);
+        let tracks_interests = index.tracks_interests || server_takes_interests || replays_log;
         let refreshes = matches!(self.task, Task::Dedup(dedup) if dedup.refresh);
         job.warn_of_settings_unused_by(&index.plan, tracks_interests || refreshes);
         let (division, shares) = self.divided.unzip();
