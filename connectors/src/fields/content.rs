@@ -1,23 +1,10 @@
 //! Reads vectors and sets in all their forms: as arrays and objects, or written into a string or a cell.
 
-use std::sync::LazyLock;
-
-use base64::Engine;
-use base64::engine::{self, DecodePaddingMode, GeneralPurposeConfig};
 use streamlsh_core::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::{Object, Typed, TypedList, Value, numbers};
-
-const ANY_PADDING: GeneralPurposeConfig =
-    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
-
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(ANY_PADDING));
-#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-static BASE64: LazyLock<engine::GeneralPurpose> =
-    LazyLock::new(|| engine::GeneralPurpose::new(&base64::alphabet::STANDARD, ANY_PADDING));
+use super::{Object, Typed, TypedList, Value, VectorType, numbers, packed, path, python};
 
 /// SPMF ends each itemset with `-1`, and each sequence with `-2`.
 const SPMF_MARKERS: [&str; 2] = ["-1", "-2"];
@@ -37,7 +24,9 @@ fn at_most<T>(
 
 /// Parses one component of a vector.
 fn component(text: &str) -> Result<f32, Invalid> {
-    numbers::component(text).ok_or_else(|| match text.trim() {
+    // NumPy 2 prints a number in a list as `np.float32(0.5)`.
+    let of_numpy = || text.trim().strip_prefix("np.")?.split_once('(')?.1.trim_end_matches(')').parse().ok();
+    numbers::component(text).or_else(of_numpy).ok_or_else(|| match text.trim() {
         "..." => invalid!(Value: "the vector was printed with its middle left out; export all of it"),
         text => invalid!(Value: "expected an array of numbers, found {} in it", quoted(text)),
     })
@@ -52,26 +41,36 @@ pub(super) fn component_of(value: Value<'_>) -> Result<f32, Invalid> {
     component(&value.spelling()?)
 }
 
-/// Reads a dense vector, or a sparse one if `value` is an object.
-pub(super) fn vector(value: Value<'_>) -> Result<Content, Invalid> {
+/// Reads a dense vector, or a sparse one if `value` has the form of one.
+pub(super) fn vector(value: Value<'_>, vector_type: Option<VectorType>) -> Result<Content, Invalid> {
+    let of_numbers = |components| Content::dense(packed::of_numbers(components, vector_type)?);
     match value {
-        Value::Typed(Typed::Bytes(bytes)) => return packed(bytes),
-        Value::Typed(Typed::List(list)) => {
-            return Content::dense(typed_array(list, MAX_DIMENSION, COMPONENTS)?);
+        Value::Typed(Typed::Bytes(bytes)) => return Content::dense(packed::of_bytes(bytes, vector_type)?),
+        Value::Typed(Typed::Floats(bytes)) => {
+            return of_numbers(packed::of_bytes(bytes, Some(VectorType::F32))?);
         }
+        Value::Typed(Typed::List(list)) => return of_numbers(typed_array(list, MAX_DIMENSION, COMPONENTS)?),
         _ => {}
     }
     if let Some(object) = Object::of_struct(value) {
-        return sparse_object(&object);
+        return of_object(&object);
     }
     let text = value.spelling()?;
     match text.trim() {
-        object if object.starts_with('{') && object.contains(':') => sparse(value),
-        _ if !value.is_text() => Content::dense(array(value, MAX_DIMENSION, COMPONENTS)?),
-        list if list.starts_with('[') || memchr::memchr3(b',', b' ', b';', list.as_bytes()).is_some() => {
-            Content::dense(listed(list, MAX_DIMENSION, COMPONENTS)?)
+        object if (object.starts_with('{') && object.contains(':')) || spark_sparse(object).is_some() => {
+            sparse(value)
         }
-        encoded => base64(encoded),
+        _ if !value.is_text() => of_numbers(array(value, MAX_DIMENSION, COMPONENTS)?),
+        list if list.starts_with('[') || memchr::memchr3(b',', b' ', b';', list.as_bytes()).is_some() => {
+            of_numbers(listed(list, MAX_DIMENSION, COMPONENTS)?)
+        }
+        encoded => Content::dense(packed::of_text(encoded, vector_type).or_else(|cause| match value {
+            // A few raw bytes in Parquet may be UTF-8 by chance.
+            Value::Typed(Typed::Text(raw)) if vector_type.is_some() => {
+                packed::of_bytes(raw.as_bytes(), vector_type)
+            }
+            _ => Err(cause),
+        })?),
     }
 }
 
@@ -91,6 +90,10 @@ fn array(value: Value<'_>, limit: usize, what: &str) -> Result<Vec<f32>, Invalid
 fn typed_array(list: &dyn TypedList, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     match list.as_f32s() {
         Some(floats) if floats.len() <= limit => Ok(floats.to_vec()),
+        // A path through an array of one member gives a list of one vector.
+        _ if list.len() == 1 && matches!(list.members().next(), Some(Typed::List(_))) => {
+            listed(&Typed::List(list).to_json(), limit, what)
+        }
         // As in JSON, a list with strings in it is counted before its members are read.
         _ if list.len() > limit && list.members().any(Typed::is_text) => Err(bounds::exceeded(limit, what)),
         _ => at_most(limit, what, list.members().map(|member| component_of(Value::Typed(member)))),
@@ -99,6 +102,9 @@ fn typed_array(list: &dyn TypedList, limit: usize, what: &str) -> Result<Vec<f32
 
 /// Parses numbers in any brackets or none, with semicolons, commas or else white space between them.
 fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
+    // NumPy and PyTorch print `array([0.5, 1], dtype=float32)` and `tensor([0.5, 1])`.
+    let printed = text.strip_prefix("array(").or(text.strip_prefix("tensor("));
+    let text = printed.and_then(|rest| rest.rsplit_once(']')).map_or(text, |(list, _)| list);
     let inner = text.trim_start_matches(['[', '(', '{']).trim_end_matches([']', ')', '}']).trim_ascii();
     let words = inner.split_ascii_whitespace();
     // In `0,5 0,25` the commas are decimal marks, not separators.
@@ -113,52 +119,64 @@ fn listed(text: &str, limit: usize, what: &str) -> Result<Vec<f32>, Invalid> {
     }
 }
 
-/// Decodes a dense vector from the base64 of little-endian `f32`.
-fn base64(text: &str) -> Result<Content, Invalid> {
-    // MIME and the `base64` command break the text into lines.
-    let bytes = BASE64.decode(text).or_else(|_| BASE64.decode(text.replace(['\r', '\n'], "")));
-    packed(&bytes.map_err(|error| invalid!(Value: "neither numbers nor valid base64: {error}"))?)
-}
-
-/// A dense vector from the bytes of little-endian `f32`.
-fn packed(bytes: &[u8]) -> Result<Content, Invalid> {
-    match bytes.as_chunks::<4>() {
-        (floats, _) if floats.len() > MAX_DIMENSION => Err(bounds::exceeded(MAX_DIMENSION, COMPONENTS)),
-        (floats, []) => Content::dense(floats.iter().copied().map(f32::from_le_bytes).collect()),
-        _ => Err(invalid!(Value: "{} bytes of base64 are not a whole number of 32-bit floats", bytes.len())),
-    }
-}
-
-/// Reads a sparse vector from an object, or from text of `term:weight` pairs.
+/// Reads a sparse vector from an object, or from text that lists its terms and weights.
 pub(super) fn sparse(value: Value<'_>) -> Result<Content, Invalid> {
     if let Some(object) = Object::of_struct(value) {
-        return sparse_object(&object);
+        return of_object(&object);
     }
     let text = value.spelling()?;
-    if value.is_text() && !text.starts_with('{') {
-        let pair = |pair: &str| match pair.rsplit_once(':') {
-            Some((term, weight)) => Ok((Term::new(term), component(weight)?)),
-            None => Err(invalid!(Value: "expected INDEX:VALUE, found {}", quoted(pair))),
-        };
-        return Content::sparse(at_most(MAX_TERMS, TERMS, text.split_whitespace().map(pair))?);
+    if let Some((indices, values)) = spark_sparse(&text) {
+        return paired(written_terms(indices)?, listed(values, MAX_TERMS, TERMS)?);
     }
-    sparse_object(&Object::parse_at_most(&text, MAX_TERMS, TERMS)?)
+    if !value.is_text() {
+        return of_object(&Object::parse_at_most(&text, MAX_TERMS, TERMS)?);
+    }
+    let pair = |pair: &str| match pair.rsplit_once(':') {
+        Some((term, weight)) => Ok((Term::new(term.trim()), component(weight)?)),
+        None => Err(invalid!(Value: "expected INDEX:VALUE, found {}", quoted(pair))),
+    };
+    Content::sparse(match text.strip_prefix('{') {
+        None => at_most(MAX_TERMS, TERMS, text.split_whitespace().map(pair))?,
+        // pgvector writes `{1:0.5,7:2}/100`, and Python the same without the dimension.
+        Some(rest) if rest.starts_with(|first: char| first.is_ascii_digit()) => {
+            let pairs = rest.rsplit_once('}').ok_or_else(|| value.mismatch("a closing brace"))?.0;
+            at_most(MAX_TERMS, TERMS, pairs.split(',').map(pair))?
+        }
+        Some(_) => {
+            let json = path::json_within(value);
+            return of_object(&Object::parse_at_most(json.as_deref().unwrap_or(&text), MAX_TERMS, TERMS)?);
+        }
+    })
 }
 
-/// Reads an object of weights by term, or one with the arrays `indices` and `values`.
-fn sparse_object(object: &Object<'_>) -> Result<Content, Invalid> {
-    let Some(indices) = object.get("indices").filter(|indices| indices.value.is_list()) else {
+/// The indices and the values of a sparse vector as Spark prints it: `(100,[1,7],[0.5,2.0])`.
+fn spark_sparse(text: &str) -> Option<(&str, &str)> {
+    let (size, lists) = text.strip_prefix('(')?.strip_suffix("])")?.split_once(",[")?;
+    size.parse::<u32>().ok().and(lists.split_once("],["))
+}
+
+fn paired(terms: Vec<Term>, values: Vec<f32>) -> Result<Content, Invalid> {
+    if terms.len() != values.len() {
+        return Err(invalid!(Value: "there are {} indices but {} values", terms.len(), values.len()));
+    }
+    Content::sparse(terms.into_iter().zip(values).collect())
+}
+
+/// Reads an object of weights by term, or one with the arrays `indices` and `values`. With `values` alone, as
+/// Spark has it, the vector is dense.
+fn of_object(object: &Object<'_>) -> Result<Content, Invalid> {
+    let list = |name| object.get(name).filter(|field| field.value.is_list());
+    let Some(indices) = list("indices") else {
+        if let Some(values) = list("values") {
+            return Content::dense(array(values.value, MAX_DIMENSION, COMPONENTS)?);
+        }
         let weights = object.fields().map(|field| Ok((Term::new(field.key), component_of(field.value)?)));
         return Content::sparse(weights.collect::<Result<_, _>>()?);
     };
     let terms = terms(indices.value)?;
     let values =
         object.get("values").ok_or_else(|| invalid!(Value: "there are `indices` but no `values`"))?;
-    let values = array(values.value, MAX_TERMS, TERMS)?;
-    if terms.len() != values.len() {
-        return Err(invalid!(Value: "there are {} indices but {} values", terms.len(), values.len()));
-    }
-    Content::sparse(terms.into_iter().zip(values).collect())
+    paired(terms, array(values.value, MAX_TERMS, TERMS)?)
 }
 
 pub(super) fn set(value: Value<'_>) -> Result<Content, Invalid> {
@@ -211,6 +229,12 @@ fn written_terms(text: &str) -> Result<Vec<Term>, Invalid> {
     {
         return terms(array);
     }
+    if text.starts_with("[np.")
+        && let Some(json) = python::to_json(text)
+        && let Ok(array) = serde_json::from_str(&json)
+    {
+        return terms(array);
+    }
     let list = text.strip_prefix(['[', '{']).and_then(|rest| rest.strip_suffix([']', '}']));
     let tuple = || {
         text.strip_prefix('(')?
@@ -256,15 +280,33 @@ mod tests {
             "[[0.5, -2, 0.25]]",
             r#"["0,5", -2, "0.25"]"#,
             r#""AAAAPwAAAMAAAIA+""#,
+            r#"{"type": 1, "size": null, "indices": null, "values": [0.5, -2, 0.25]}"#,
+            r#""[np.float32(0.5), np.int64(-2), np.float32(0.25)]""#,
+            r#""array([ 0.5 , -2.  ,  0.25], dtype=float32)""#,
             r#""AAAAPwAA\nAMAAAIA+\n""#,
         ] {
-            assert_eq!(vector(Value::Json(json)), expected, "{json}");
+            assert_eq!(vector(Value::Json(json), None), expected, "{json}");
         }
         for cell in ["[0.5, -2, 0.25]", "[ 0.5 -2.\n 0.25]", "{0.5,-2,0.25}", "0,5;-2;0,25", "0,5 -2 0,25"] {
-            assert_eq!(vector(Value::plain(cell)), expected, "{cell}");
+            assert_eq!(vector(Value::plain(cell), None), expected, "{cell}");
         }
         for cell in ["[1, 2, ..., 9]", "[1,,2]", "[[1,2],[3,4]]", r#"["0,5"]"#] {
-            assert!(vector(Value::plain(cell)).is_err(), "{cell}");
+            assert!(vector(Value::plain(cell), None).is_err(), "{cell}");
+        }
+    }
+
+    #[test]
+    fn every_form_of_a_sparse_vector_is_the_same() {
+        let expected = Content::sparse(vec![(Term::new("1"), 0.5), (Term::new("7"), 2.0)]);
+        for cell in [
+            r#"{"1": 0.5, "7": 2}"#,
+            "{1:0.5,7:2}/100",
+            "{1: 0.5, 7: 2.0}",
+            "{'1': np.float32(0.5), '7': 2}",
+            "{'indices': [1, 7], 'values': [0.5, 2]}",
+            "(100,[1,7],[0.5,2.0])",
+        ] {
+            assert_eq!(vector(Value::plain(cell), None), expected, "{cell}");
         }
     }
 

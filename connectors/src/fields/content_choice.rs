@@ -5,17 +5,17 @@ use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::names::{BODIES, FieldFinder, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
-use super::{Fields, Object, Value, content, numbers};
+use super::{Fields, Object, Value, VectorType, content, numbers, path};
 
 /// Reads one kind of content from a value.
-type ContentReader = fn(Value<'_>) -> Result<Content, Invalid>;
+type ContentReader = fn(Value<'_>, Option<VectorType>) -> Result<Content, Invalid>;
 
 /// The standard fields of content, each with its reader.
 const STANDARD: [(&str, ContentReader); 4] = [
-    ("text", |value| Content::text(value.string()?.into_owned())),
+    ("text", |value, _| Content::text(value.string()?.into_owned())),
     ("vector", content::vector),
-    ("sparse", content::sparse),
-    ("set", content::set),
+    ("sparse", |value, _| content::sparse(value)),
+    ("set", |value, _| content::set(value)),
 ];
 
 /// The fewest numbered columns that are taken for a vector. Two are more often the lines of an address.
@@ -55,12 +55,16 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
             if !columns.is_empty() {
                 return vector_of(&columns);
             }
-            return find(vector).map(|field| field.read(content::vector)).transpose();
+            return find(vector).map(|field| self.vector(field)).transpose();
         }
         match &self.fields.set {
             Some(set) => find(set).map(|field| field.read(content::set)).transpose(),
             None => joined(self.fields.text.iter().filter_map(find)),
         }
+    }
+
+    fn vector(&self, field: Field<'_, '_>) -> Result<Option<Content>, Invalid> {
+        field.read(|value| content::vector(value, self.fields.vector_type))
     }
 
     fn standard(&self) -> Found {
@@ -74,7 +78,7 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
             (Some((.., first)), Some((.., second))) => Err(both(first, second)),
             (Some((name, read, field)), None) => {
                 self.finder.note_choice(field.key, name);
-                field.read(read).map(Some)
+                field.read(|value| read(value, self.fields.vector_type)).map(Some)
             }
             (None, _) => Ok(Some(None)),
         }
@@ -95,7 +99,7 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
             }
             (None, Some(vector)) => {
                 self.finder.note_choice(vector.key, "vector");
-                vector.read(content::vector).map(Some)
+                self.vector(vector).map(Some)
             }
             (None, None) => self.obvious_columns(),
         }
@@ -132,10 +136,13 @@ impl<'r, 'a> ContentChooser<'r, 'a> {
 
     /// The refusal of a record that needs content and has none.
     pub(super) fn missing(&self) -> Invalid {
-        let advice = match self.record.fields().find(|field| field.value.is_list_of_objects()) {
-            Some(list) => format!("; if {} holds the records, save that array alone", quoted(list.key)),
-            None => String::new(),
+        let mut advice = match path::likely_content(self.record).join(", or ") {
+            paths if paths.is_empty() => paths,
+            paths => format!(", such as {paths}"),
         };
+        if let Some(list) = self.record.fields().find(|field| field.value.is_list_of_objects()) {
+            advice += &format!("; if {} holds the records, save that array alone", quoted(list.key));
+        }
         invalid!(Content:
             "it has no content, and so no features; its fields are {}. Name one with --text-field, --vector-field or \
              --set-field{advice}",
@@ -166,7 +173,7 @@ fn vector_of(columns: &[Field<'_, '_>]) -> Found {
 
 /// Makes one text of the `fields` that are not empty.
 fn joined<'k, 'a>(fields: impl Iterator<Item = Field<'k, 'a>>) -> Found {
-    let parts = fields.map(|field| field.read(Value::string)).collect::<Result<Vec<_>, _>>()?;
+    let parts = fields.map(|field| field.read(Value::lines)).collect::<Result<Vec<_>, _>>()?;
     if parts.is_empty() {
         return Ok(None);
     }

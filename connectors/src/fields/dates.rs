@@ -60,11 +60,18 @@ struct DateScanner<'a> {
 pub(super) fn parse(text: &str) -> Option<WrittenDate<'_>> {
     let mut scanner = DateScanner { rest: text, ..DateScanner::default() };
     while let Some(next) = scanner.rest.chars().next() {
+        let is_after_space = text[..text.len() - scanner.rest.len()].ends_with(' ');
         match next {
             // JavaScript and email add the zone's name in parentheses, after the offset.
             '(' if scanner.offset.is_some() => break,
             '0'..='9' => scanner.number()?,
-            '+' | '-' if scanner.is_after_clock => scanner.offset(next)?,
+            // git puts the year between the time of day and the offset.
+            '+' | '-'
+                if scanner.is_after_clock
+                    || (is_after_space && scanner.clock.is_some() && scanner.day().is_some()) =>
+            {
+                scanner.offset(next)?
+            }
             '[' => {
                 // After an offset or a Z, the zone says only where the time is to be shown (RFC 9557).
                 let zone = std::mem::take(&mut scanner.rest)[1..].strip_suffix(']')?;

@@ -42,6 +42,16 @@ pub(super) fn array<'a, T: Deserialize<'a>>(
         .map_err(|_| bounds::exceeded(limit, what))
 }
 
+/// Reads a well-formed string. Half of a surrogate pair, which is left when a text is cut within an emoji, is
+/// dropped.
+pub(super) fn string(json: &str) -> Option<String> {
+    serde_json::from_str(json).ok().or_else(|| {
+        // As bytes, such a half is encoded like a character, and is then the only thing that is not UTF-8.
+        let bytes: serde_bytes::ByteBuf = serde_json::from_str(json).ok()?;
+        Some(bytes.utf8_chunks().map(|chunk| chunk.valid()).collect())
+    })
+}
+
 fn syntax_error(text: &str, error: &serde_json::Error) -> Invalid {
     let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or("");
     let unparsed = line.as_bytes().get(error.column().saturating_sub(1)..).unwrap_or_default();

@@ -72,10 +72,10 @@ pub(super) fn component<T: std::str::FromStr>(text: &str) -> Option<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fields::Cell;
+    use crate::fields::{Cell, Quoting};
 
     fn read(text: &str, has_semicolons: bool, mark: Option<DecimalMark>) -> Result<f64, String> {
-        number(Value::Cell(Cell { text, is_quoted: false, has_semicolons }), mark)
+        number(Value::Cell(Cell { text, quoting: Quoting::None, has_semicolons }), mark)
             .map_err(|cause| cause.into_message())
     }
 

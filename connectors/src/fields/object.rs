@@ -12,6 +12,8 @@ pub(crate) struct Object<'a> {
     members: Vec<(Cow<'a, str>, Value<'a>)>,
     /// The [`initial_bits`] of all names. Most lookups are for fields that a record lacks, and end here.
     initials: u32,
+    /// What the user's paths lead to, by their names.
+    nested: Vec<(&'a str, Value<'a>)>,
 }
 
 /// A value, and the name that it was found under.
@@ -32,6 +34,14 @@ impl<'a> Field<'_, 'a> {
             return Ok(None);
         }
         read(self.value).map(Some).map_err(|cause| self.refusal(&cause))
+    }
+
+    /// Appends the field to a JSON object, which it begins if `json` is empty.
+    pub(super) fn write_member(self, json: &mut String) -> Result<(), Invalid> {
+        json.push(if json.is_empty() { '{' } else { ',' });
+        json.push_str(&serde_json::Value::from(self.key).to_string());
+        json.push(':');
+        self.value.write_json(json)
     }
 
     /// Puts the field's key before the `cause` of a refusal.
@@ -69,7 +79,11 @@ fn initial_bits(name: &str) -> u32 {
 impl<'a> Object<'a> {
     #[inline]
     pub(crate) fn new(members: Vec<(Cow<'a, str>, Value<'a>)>) -> Self {
-        Self { initials: members.iter().fold(0, |all, (name, _)| all | initial_bits(name)), members }
+        Self {
+            initials: members.iter().fold(0, |all, (name, _)| all | initial_bits(name)),
+            members,
+            nested: Vec::new(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -90,6 +104,26 @@ impl<'a> Object<'a> {
             return Some(Self::of_typed(&group.members()));
         }
         None
+    }
+
+    /// The members of `value`, if it is a JSON object or a typed struct.
+    pub(super) fn of(value: Value<'a>) -> Option<Self> {
+        match value {
+            Value::Json(text) if text.starts_with('{') => Self::parse(text).ok(),
+            Value::Typed(Typed::Struct(group)) => Some(Self::of_typed(&group.members())),
+            _ => None,
+        }
+    }
+
+    /// Adds the members of `other`, which win over any with their names.
+    pub(super) fn extend(&mut self, other: Self) {
+        self.initials |= other.initials;
+        self.members.extend(other.members);
+    }
+
+    /// Notes what the path with this `name` leads to, for [`Self::find`].
+    pub(super) fn add_nested(&mut self, name: &'a str, value: Value<'a>) {
+        self.nested.push((name, value));
     }
 
     /// Parses a JSON object, within the limits on a record.
@@ -114,6 +148,15 @@ impl<'a> Object<'a> {
         if self.initials & initial_bits(name) == 0 { None } else { self.scan_for(name) }
     }
 
+    /// The value with this name, and no other spelling of it.
+    #[inline]
+    pub(super) fn exactly(&self, name: &str) -> Option<Value<'a>> {
+        if self.initials & initial_bits(name) != initial_bits(name) {
+            return None;
+        }
+        self.fields().rfind(|field| field.key == name).map(|field| field.value)
+    }
+
     fn scan_for(&self, name: &str) -> Option<Field<'_, 'a>> {
         let exact = self.fields().rfind(|field| field.key == name);
         exact.or_else(|| self.fields().find(|field| is_same_name(field.key, name)))
@@ -127,22 +170,11 @@ impl<'a> Object<'a> {
         [first].into_iter().chain(found).find(|field| !field.value.is_absent()).or(Some(first))
     }
 
-    /// The field at a dotted path. A key that itself has those dots wins over a nested one.
+    /// The field that the user has given this name: a key, or else a path that has been followed.
     #[inline]
-    pub(super) fn find<'k>(&self, path: &'k str) -> Option<Field<'k, 'a>> {
-        let value = self.get(path).map(|field| field.value).or_else(|| self.find_nested(path))?;
-        Some(Field { key: path, value })
-    }
-
-    fn find_nested(&self, path: &str) -> Option<Value<'a>> {
-        path.match_indices('.').find_map(|(dot, _)| {
-            let inner = match self.get(&path[..dot])?.value {
-                Value::Json(text) => Self::parse(text).ok()?,
-                Value::Typed(Typed::Struct(group)) => Self::of_typed(&group.members()),
-                _ => return None,
-            };
-            Some(inner.find(&path[dot + 1..])?.value)
-        })
+    pub(super) fn find<'k>(&self, name: &'k str) -> Option<Field<'k, 'a>> {
+        let nested = || self.nested.iter().find(|(path, _)| *path == name).map(|&(_, value)| value);
+        Some(Field { key: name, value: self.get(name).map(|field| field.value).or_else(nested)? })
     }
 
     /// Lists the keys, for a message.

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use serde::de::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
-use streamlsh_core::base::bounds::{self, MAX_FIELDS};
+use streamlsh_core::base::bounds::{self, MAX_FIELDS, MAX_TERMS};
 use streamlsh_core::{Invalid, invalid, quoted};
 
 use super::{Typed, json};
@@ -31,16 +31,24 @@ pub(crate) enum Value<'a> {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Cell<'a> {
     pub(crate) text: &'a str,
-    /// Whether it stood in quotes, in which case each quote within it is doubled.
-    pub(crate) is_quoted: bool,
+    pub(crate) quoting: Quoting,
     /// Whether its table has semicolons between cells, as is usual where a point groups thousands.
     pub(crate) has_semicolons: bool,
+}
+
+/// Whether a cell stood in quotes, and how a quote within them is written.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Quoting {
+    None,
+    Doubled,
+    /// As `\"`, which is how Spark writes it.
+    Backslashed,
 }
 
 impl<'a> Value<'a> {
     /// A cell that is not from a table, and had no quotes.
     pub(crate) fn plain(text: &'a str) -> Self {
-        Self::Cell(Cell { text, is_quoted: false, has_semicolons: false })
+        Self::Cell(Cell { text, quoting: Quoting::None, has_semicolons: false })
     }
 
     /// The value as it was written, or the JSON form of a typed one.
@@ -60,7 +68,8 @@ impl<'a> Value<'a> {
     pub(crate) fn is_absent(self) -> bool {
         match self {
             Self::Cell(cell) => {
-                cell.text.trim_start().is_empty() || (cell.text == DATABASE_NULL && !cell.is_quoted)
+                cell.text.trim_start().is_empty()
+                    || (cell.text == DATABASE_NULL && cell.quoting == Quoting::None)
             }
             _ => self.is_null(),
         }
@@ -95,6 +104,15 @@ impl<'a> Value<'a> {
         matches!(self, Self::Json(text) if text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')))
     }
 
+    /// The text of a string or a cell, or the lines that an array of strings makes.
+    pub(super) fn lines(self) -> Result<Cow<'a, str>, Invalid> {
+        if self.is_text() || !self.is_list() {
+            return self.string();
+        }
+        let members = self.members(MAX_TERMS, "texts")?.into_iter().filter(|member| !member.is_null());
+        Ok(members.map(Self::lines).collect::<Result<Vec<_>, _>>()?.join("\n").into())
+    }
+
     /// The refusal of a value that is not what was `expected`.
     pub(super) fn mismatch(self, expected: &str) -> Invalid {
         invalid!(Value: "expected {expected}, found {}", quoted(self.raw().trim_matches('"')))
@@ -105,12 +123,16 @@ impl<'a> Value<'a> {
         match self {
             Self::Json(text) => match text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
                 Some(plain) if memchr::memchr(b'\\', plain.as_bytes()).is_none() => Ok(plain.into()),
-                Some(_) => serde_json::from_str::<String>(text)
-                    .map(Cow::from)
-                    .map_err(|_| self.mismatch("a string of whole Unicode characters")),
+                Some(_) => json::string(text).map(Cow::from).ok_or_else(|| self.mismatch("a string")),
                 None => Err(self.mismatch("a string")),
             },
-            Self::Cell(Cell { text, is_quoted: true, .. }) if text.contains('"') => {
+            Self::Cell(Cell { text, quoting: Quoting::Backslashed, .. }) => Ok(text
+                .split(r"\\")
+                .map(|part| part.replace("\\\"", "\""))
+                .collect::<Vec<_>>()
+                .join("\\")
+                .into()),
+            Self::Cell(Cell { text, quoting: Quoting::Doubled, .. }) if text.contains('"') => {
                 Ok(text.replace("\"\"", "\"").into())
             }
             Self::Cell(Cell { text, .. }) | Self::Tokens(text) | Self::Typed(Typed::Text(text)) => {

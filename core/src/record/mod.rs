@@ -145,6 +145,12 @@ impl Content {
         remade.as_ref() == Ok(self)
     }
 
+    /// The text, if this is one.
+    #[doc(hidden)]
+    pub fn as_text(&self) -> Option<&str> {
+        if let Form::Text(text) = &self.0 { Some(text) } else { None }
+    }
+
     /// The standard key of this content in a record, and its value as JSON.
     pub fn to_field(&self) -> (&'static str, String) {
         let (key, json) = match &self.0 {
