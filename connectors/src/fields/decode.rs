@@ -8,10 +8,11 @@ use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
+use super::change_event::{self, Change};
 use super::content_choice::ContentChooser;
 use super::names::{self, FieldFinder};
 use super::times::{DateOrder, TimeField, TimeParser};
-use super::{Fields, Object, Typed, Value, content, numbers, warnings};
+use super::{FieldPath, Fields, Object, SourceLog, Typed, Value, content, numbers, path, warnings};
 use crate::record::entry::Role;
 
 /// Reads the value at a standard `key`, if there is one.
@@ -63,6 +64,8 @@ pub(crate) struct Learned {
 pub(crate) struct Decoder {
     role: Role,
     fields: Fields,
+    /// The user's names that may be paths.
+    paths: Vec<FieldPath>,
     /// The limits of a query that sets none itself.
     limits: Limits,
     finder: FieldFinder,
@@ -75,12 +78,13 @@ pub(crate) struct Decoder {
 }
 
 impl Decoder {
-    pub(crate) fn new(source: String, role: Role, fields: &Fields, limits: Limits) -> Self {
+    pub(crate) fn new(log: SourceLog, role: Role, fields: &Fields, limits: Limits) -> Self {
         Self {
             role,
             fields: fields.clone(),
+            paths: fields.own().filter_map(FieldPath::new).collect(),
             limits,
-            finder: FieldFinder::new(source, role),
+            finder: FieldFinder::new(log, role),
             time_parser: TimeParser::new(fields),
             first_had_id: Cell::default(),
             is_of_a_source: true,
@@ -105,7 +109,45 @@ impl Decoder {
     /// even a refused record has it.
     pub(crate) fn read(
         &self,
+        record: Object<'_>,
+        id: &mut Option<Id>,
+    ) -> Result<(Option<Time>, Action), Invalid> {
+        // The record gains fields that borrow from these.
+        let (row_json, ends): (_, Vec<_>);
+        let mut record: Object<'_> = record;
+        let is_wrapped = change_event::payload_of(&record).map(|payload| record.extend(payload)).is_some();
+        let change = Change::of(&record)?;
+        if let Some(change) = change {
+            self.finder.note("change", || "reading Debezium's change events".into());
+            *id = id.as_ref().map(change_event::id_of_key);
+            if let Some(row) = change.row {
+                row_json = path::json_within(row);
+                // Paths through `after` find the row of a delete too.
+                record.extend(Object::new(vec![("after".into(), row)]));
+                Object::of(row_json.as_deref().map_or(row, Value::Json))
+                    .into_iter()
+                    .for_each(|row| record.extend(row));
+            }
+        }
+        let follow = |path: &FieldPath| path.follow(&record, if is_wrapped { "payload." } else { "" });
+        ends = self.paths.iter().map(follow).collect();
+        for (path, end) in self.paths.iter().zip(&ends) {
+            end.iter().for_each(|end| record.add_nested(&path.name, end.value()));
+        }
+        self.read_fields(&record, change, id)
+    }
+
+    /// Warns once that records are read as Python's.
+    pub(crate) fn warn_of_python(&self) {
+        self.finder.warn("python", "", || {
+            "a record is not JSON, and is read as Python writes it, with any NaN as a missing value".into()
+        });
+    }
+
+    fn read_fields(
+        &self,
         record: &Object<'_>,
+        change: Option<Change<'_>>,
         id: &mut Option<Id>,
     ) -> Result<(Option<Time>, Action), Invalid> {
         let Self { fields, finder, .. } = self;
@@ -127,16 +169,25 @@ impl Decoder {
             *id = Some(own_id);
         }
         self.warn_of_doubts(record, purpose.standard, id.is_some());
-        let time = if self.role == Role::Objects { None } else { self.time(record)? };
+        let time = if self.role == Role::Objects { None } else { self.time(record, change)? };
+        let is_change_a_delete = change.is_some_and(|change| change.is_delete);
         let action = match self.role {
+            Role::Interests if is_change_a_delete => {
+                return Err(invalid!("an interest cannot be taken back"));
+            }
             Role::Interests if id.is_none() => return Err(lacks(record, "id")),
             Role::Interests => self.interest(record)?,
-            _ if optional(record, "delete", Value::flag)? == Some(true) => match (id, purpose.standard) {
+            _ if is_change_a_delete || self.is_delete(record)? => match (id, purpose.standard) {
                 (Some(_), _) => Action::Delete,
+                (None, key) if is_change_a_delete => {
+                    return Err(invalid!(
+                        "this delete is not applied, since its row has no `{key}`; see --{key}-field"
+                    ));
+                }
                 (None, "id") => return Err(invalid!("a delete needs an `id`")),
                 (None, key) => return Err(invalid!("a delete needs a `{key}`")),
             },
-            Role::Items => self.item(record)?,
+            Role::Items => self.item(record, change.is_some())?,
             Role::Queries => self.query(record)?,
             Role::Objects => self.tokens(record, &names::SET, &fields.set, content::terms)?,
             Role::Events => self.tokens(record, &names::TOKEN, &fields.token, |value| match value {
@@ -145,6 +196,14 @@ impl Decoder {
             })?,
         };
         Ok((time, action))
+    }
+
+    fn is_delete(&self, record: &Object<'_>) -> Result<bool, Invalid> {
+        let field = match self.fields.delete.as_deref() {
+            Some(names::NONE) => None,
+            own => own.and_then(|own| record.find(own)).or_else(|| record.get("delete")),
+        };
+        Ok(field.map(|field| field.read(Value::flag)).transpose()?.flatten() == Some(true))
     }
 
     /// Logs the warnings about the first record, and about later ones that differ from it in having an id.
@@ -197,9 +256,15 @@ impl Decoder {
         Ok(id.into())
     }
 
-    fn time(&self, record: &Object<'_>) -> Result<Option<Time>, Invalid> {
+    fn time(&self, record: &Object<'_>, change: Option<Change<'_>>) -> Result<Option<Time>, Invalid> {
         let own = self.fields.time.as_deref();
-        let Some(field) = self.finder.find(record, &names::TIME, own) else { return Ok(None) };
+        let Some(field) = self.finder.find(record, &names::TIME, own) else {
+            return Ok(change.filter(|_| own.is_none()).and_then(|change| change.time));
+        };
+        // A deleted row's own time is old or blank. Debezium's times, such as `source.ts_ms`, are the delete's.
+        if change.is_some_and(|change| change.is_delete) && !field.key.contains("ts_") {
+            return Ok(None);
+        }
         let time = field.read(|value| {
             if let Value::Typed(Typed::Time(timestamp, form)) = value
                 && let Some(time) = self.time_parser.read_typed(timestamp, form)
@@ -254,10 +319,15 @@ impl Decoder {
         Err(lacks(record, purpose.standard))
     }
 
-    fn item(&self, record: &Object<'_>) -> Result<Action, Invalid> {
+    fn item(&self, record: &Object<'_>, is_change: bool) -> Result<Action, Invalid> {
         let quality = self.quality(record)?.unwrap_or(1.0);
         let chooser = self.chooser(record);
         let content = chooser.content(true)?.ok_or_else(|| chooser.missing())?;
+        if is_change && content.as_text().is_some_and(|text| text.contains(change_event::UNAVAILABLE)) {
+            return Err(invalid!(Content:
+                "the update lacks its text, so the item stays as it was; give the table REPLICA IDENTITY FULL"
+            ));
+        }
         Ok(Action::Insert { content, quality, meta: self.meta(record)? })
     }
 
@@ -306,6 +376,12 @@ impl Decoder {
         }
         let own_struct = own.and_then(|own| Object::of_struct(own.value));
         let text = if own_struct.is_some() { None } else { optional(record, "meta", Value::spelling)? };
+        // pandas writes a column of dicts as Python prints them.
+        let text = own
+            .filter(|own| own.value.is_text())
+            .and_then(|own| path::json_within(own.value))
+            .map(Into::into)
+            .or(text);
         let text = text.unwrap_or_default();
         let object = match own {
             _ if own_struct.is_some() => own_struct,
@@ -319,10 +395,7 @@ impl Decoder {
             object.iter().flat_map(Object::fields).filter(|own| kept.iter().all(|kept| kept.key != own.key));
         let mut json = String::new();
         for field in own.chain(kept.iter().copied()) {
-            json.push(if json.is_empty() { '{' } else { ',' });
-            json.push_str(&serde_json::Value::from(field.key).to_string());
-            json.push(':');
-            field.value.write_json(&mut json)?;
+            field.write_member(&mut json)?;
             if json.len() >= MAX_META_BYTES {
                 return Err(too_large());
             }

@@ -1,13 +1,20 @@
 //! Decodes a record's named values, in whatever format they came, into its id, its time and its action.
 
+mod annotation;
+mod change_event;
 mod content;
 mod content_choice;
 mod dates;
+mod datum;
 mod decode;
 mod json;
+mod log;
 mod names;
 mod numbers;
 mod object;
+mod packed;
+mod path;
+pub(crate) mod python;
 mod times;
 mod typed;
 mod value;
@@ -15,14 +22,21 @@ mod warnings;
 
 use streamlsh_core::{Invalid, invalid};
 
+pub(crate) use self::annotation::Annotation;
+pub(crate) use self::change_event::id_of_columns;
+pub(crate) use self::datum::{Datum, Members};
 pub(crate) use self::decode::{Decoder, Learned, filter, misnamed_filter};
+pub use self::log::MessageCounts;
+pub(crate) use self::log::SourceLog;
 pub use self::numbers::DecimalMark;
 pub(crate) use self::object::Object;
+pub use self::packed::VectorType;
+use self::path::FieldPath;
 pub use self::times::{TimeFormat, Zone};
 pub(crate) use self::typed::{TimeForm, Typed, TypedList, TypedStruct, write_object};
-pub(crate) use self::value::{Cell, Value};
+pub(crate) use self::value::{Cell, Quoting, Value};
 
-/// The user's own names for a record's fields, dotted for nested keys, and how their values are spelled.
+/// The user's own names for a record's fields, dotted for nested keys and members of arrays, and how their values are spelled.
 ///
 /// A record that lacks a named field falls back on the standard one, so that queries need not be
 /// shaped as the items are. The name `none` stands for no field at all.
@@ -38,6 +52,10 @@ pub struct Fields {
     /// The field to use in place of `vector` or `sparse`, or the prefix of numbered columns that hold a
     /// vector.
     pub vector: Option<String>,
+    /// What a vector's raw bytes or base64 hold. If unset, they must look like 32-bit floats.
+    pub vector_type: Option<VectorType>,
+    /// The field to use in place of `delete`.
+    pub delete: Option<String>,
     /// The field to use in place of `set`.
     pub set: Option<String>,
     /// The field to use in place of `quality`.
@@ -76,22 +94,46 @@ impl Fields {
         Ok(())
     }
 
+    /// All the names that the user has given.
+    fn own(&self) -> impl Iterator<Item = &str> {
+        let single = [
+            &self.id,
+            &self.time,
+            &self.vector,
+            &self.set,
+            &self.quality,
+            &self.key,
+            &self.token,
+            &self.delete,
+        ];
+        single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str)
+    }
+
+    /// Whether the value under these nested `keys` may be read, or hold a field that is.
+    pub(crate) fn may_read(&self, keys: &[String]) -> bool {
+        let Some(first) = keys.first() else { return false };
+        self.knows(first)
+            || names::is_among(first, names::of_queries().chain(change_event::KEYS))
+            || content_choice::stem(first).is_some()
+            || self.own().filter_map(FieldPath::new).any(|path| path.runs_along(keys))
+    }
+
     /// Whether a query's key with this `name` can be read, or holds a field that is.
     pub(crate) fn is_read_in_queries(&self, name: &str) -> bool {
-        let own = [&self.id, &self.time, &self.vector, &self.set].into_iter().flatten().chain(&self.text);
-        let own = own
-            .flat_map(|path| [path.as_str(), path.split_once('.').map_or(path.as_str(), |(outer, _)| outer)]);
+        let own = [&self.id, &self.time, &self.vector, &self.set, &self.delete]
+            .into_iter()
+            .flatten()
+            .chain(&self.text);
+        let own = own.flat_map(|path| [path.as_str(), path.split(['.', '[']).next().unwrap_or(path)]);
         let is_column = content_choice::stem(name)
             .zip(self.vector.as_ref())
             .is_some_and(|(stem, own)| object::is_same_name(stem, own));
-        is_column || own.chain(names::of_queries()).any(|known| object::is_same_name(name, known))
+        is_column || names::is_among(name, own.chain(names::of_queries()))
     }
 
     /// Whether `name` is that of any field that is read: a standard one, an obvious one or the user's.
     pub(crate) fn knows(&self, name: &str) -> bool {
-        let single = [&self.id, &self.time, &self.vector, &self.set, &self.quality, &self.key, &self.token];
-        let own = single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str);
-        own.chain(names::all()).any(|known| object::is_same_name(name, known))
+        names::is_among(name, self.own().chain(names::all()))
             || content_choice::stem(name)
                 .zip(self.vector.as_ref())
                 .is_some_and(|(stem, own)| object::is_same_name(stem, own))

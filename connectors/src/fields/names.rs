@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use streamlsh_core::quoted;
 
-use super::Object;
-use super::object::Field;
+use super::object::{Field, is_same_name};
+use super::{Object, SourceLog};
 use crate::record::entry::Role;
 
 /// The names under which a field with one purpose is looked for.
@@ -45,10 +45,15 @@ pub(super) const BODIES: &[&str] = &[
 pub(super) const VECTORS: &[&str] = &["embedding", "embeddings", "emb"];
 
 /// The user's name for no field at all.
-const NONE: &str = "none";
+pub(super) const NONE: &str = "none";
 
 /// The most lines that one source writes to the log about its fields, however many shapes its records have.
 const MAX_NOTES: usize = 24;
+
+/// Whether `name` is a spelling of one of `names`.
+pub(super) fn is_among<'n>(name: &str, names: impl IntoIterator<Item = &'n str>) -> bool {
+    names.into_iter().any(|known| is_same_name(name, known))
+}
 
 /// Every standard or obvious name of a field.
 pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
@@ -77,7 +82,7 @@ pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
 /// Looks fields up for one source, and logs each choice once.
 #[derive(Clone)]
 pub(super) struct FieldFinder {
-    source: String,
+    log: SourceLog,
     /// Whether records should have the fields that the user has named. Those names are meant for the items,
     /// and queries and interests may have another shape.
     expects_own: bool,
@@ -86,12 +91,8 @@ pub(super) struct FieldFinder {
 }
 
 impl FieldFinder {
-    pub(super) fn new(source: String, role: Role) -> Self {
-        Self {
-            source,
-            expects_own: !matches!(role, Role::Queries | Role::Interests),
-            noted: RefCell::default(),
-        }
+    pub(super) fn new(log: SourceLog, role: Role) -> Self {
+        Self { log, expects_own: !matches!(role, Role::Queries | Role::Interests), noted: RefCell::default() }
     }
 
     /// Finds the field for a `purpose`. `own` is the user's name for it, if any.
@@ -135,14 +136,21 @@ impl FieldFinder {
     #[inline]
     pub(super) fn note_choice(&self, key: &str, standard: &'static str) {
         if key != standard && self.should_log(standard, key) {
-            tracing::info!("{}: reading {} as `{standard}`", self.source, quoted(key));
+            self.log.info(format_args!("reading {} as `{standard}`", quoted(key)));
+        }
+    }
+
+    /// Logs a message, once for each `topic`.
+    pub(super) fn note(&self, topic: &'static str, message: impl FnOnce() -> String) {
+        if self.should_log(topic, "") {
+            self.log.info(message());
         }
     }
 
     /// Logs a warning, once for each `topic` and `key`.
     pub(super) fn warn(&self, topic: &'static str, key: &str, message: impl FnOnce() -> String) {
         if self.should_log(topic, key) {
-            tracing::warn!("{}: {}", self.source, message());
+            self.log.warn(message());
         }
     }
 

@@ -30,8 +30,10 @@ pub(crate) enum Typed<'a> {
     Text(&'a str),
     /// A string that is not UTF-8. Its row is refused before any field is decoded.
     BrokenText(&'a [u8]),
-    /// Base64 in JSON. As a vector, these are little-endian `f32`.
+    /// Base64 in JSON. As a vector, they are of the `--vector-type`.
     Bytes(&'a [u8]),
+    /// Bytes that are known to be little-endian `f32`.
+    Floats(&'a [u8]),
     Uuid(&'a [u8; 16]),
     Time(Timestamp, TimeForm),
     List(&'a dyn TypedList),
@@ -39,7 +41,7 @@ pub(crate) enum Typed<'a> {
 }
 
 /// How the timestamp of a [`Typed::Time`] is meant. The numbers are part of a row's stored hash.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum TimeForm {
     /// An instant.
     Utc = 0,
@@ -49,7 +51,7 @@ pub(crate) enum TimeForm {
     TimeOfDay = 3,
 }
 
-/// A list whose members are neither lists nor structs.
+/// A list of values.
 pub(crate) trait TypedList {
     fn len(&self) -> usize;
 
@@ -59,9 +61,9 @@ pub(crate) trait TypedList {
     fn as_f32s(&self) -> Option<&[f32]>;
 }
 
-/// Named values, of which at least one is not null.
+/// Named values.
 pub(crate) trait TypedStruct {
-    /// The members that are not null.
+    /// The members. Those that are null may be left out.
     fn members(&self) -> Vec<(&str, Typed<'_>)>;
 }
 
@@ -83,7 +85,15 @@ impl Typed<'_> {
 
     /// Whether its JSON form is a string.
     pub(super) fn is_text(self) -> bool {
-        matches!(self, Self::Text(_) | Self::BrokenText(_) | Self::Bytes(_) | Self::Uuid(_) | Self::Time(..))
+        matches!(
+            self,
+            Self::Text(_)
+                | Self::BrokenText(_)
+                | Self::Bytes(_)
+                | Self::Floats(_)
+                | Self::Uuid(_)
+                | Self::Time(..)
+        )
     }
 
     /// The `f32` nearest to the digits of its JSON form, if a cast is sure to give that.
@@ -108,7 +118,7 @@ impl Typed<'_> {
     }
 
     /// Its JSON form.
-    pub(super) fn to_json(self) -> String {
+    pub(crate) fn to_json(self) -> String {
         let mut json = Vec::new();
         self.write_json(&mut json);
         String::from_utf8_lossy(&json).into_owned()
@@ -128,7 +138,7 @@ impl Typed<'_> {
             Self::F64(number) => write!(out, "{number:?}"),
             Self::Text(text) => serde_json::to_writer(out, text).map_err(Into::into),
             Self::BrokenText(bytes) => out.write_all(bytes),
-            Self::Bytes(bytes) => write!(out, "\"{}\"", BASE64_STANDARD.encode(bytes)),
+            Self::Bytes(bytes) | Self::Floats(bytes) => write!(out, "\"{}\"", BASE64_STANDARD.encode(bytes)),
             Self::Uuid(bytes) => {
                 let hex = format!("{:032x}", u128::from_be_bytes(*bytes));
                 write!(

@@ -4,7 +4,7 @@ use serde_json::value::RawValue;
 use streamlsh_core::record::Action;
 use streamlsh_core::{Invalid, invalid};
 
-use crate::fields::Decoder;
+use crate::fields::{Decoder, SourceLog};
 use crate::format::{self, Frame, FrameDecoder, Input};
 use crate::handoff::call::source_name;
 use crate::record::entry::{Entry, Role, wall_clock};
@@ -16,7 +16,12 @@ pub struct Bodies(FrameDecoder);
 impl Bodies {
     /// A decoder that finds fields by the run's `options`, as for any other source.
     pub fn new(role: Role, options: &ReadOptions) -> Self {
-        let mut fields = Decoder::new(source_name(role).into(), role, &options.fields, options.limits);
+        let mut fields = Decoder::new(
+            SourceLog::new(source_name(role).into(), &Default::default()),
+            role,
+            &options.fields,
+            options.limits,
+        );
         fields.is_of_a_source = false;
         Self(FrameDecoder { fields, encoding: None, keeps_text: true, keeps_row_json: true })
     }
