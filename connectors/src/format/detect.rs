@@ -7,12 +7,12 @@ use streamlsh_core::base::bounds::MAX_DIMENSION;
 
 use super::lines::{self, Line};
 use super::{Format, FormatHints, Input, SIGNATURE_BYTES, foreign, is_json, malformed, svmlight, table};
-use crate::fields::Fields;
+use crate::fields::{Fields, SourceLog};
 use crate::record::entry::Role;
 
 /// Detects the format of one source.
 pub(super) struct FormatDetector<'a> {
-    name: &'a str,
+    log: &'a SourceLog,
     role: Role,
     /// The user's `--format`.
     given: Option<Format>,
@@ -29,16 +29,22 @@ fn starts_array(head: &[u8]) -> Option<bool> {
     }
 }
 
+/// Whether a line has a time of day near its start, as those of logs do.
+fn starts_with_time(line: &Line<'_>) -> bool {
+    let is_time = |bytes: &[u8]| matches!(bytes, [b'0'..=b'9', b':', b'0'..=b'9', b'0'..=b'9', b':']);
+    line.bytes.windows(5).take(24).any(is_time)
+}
+
 impl<'a> FormatDetector<'a> {
     pub(super) fn new(hints: &'a FormatHints<'a>) -> Self {
-        let name = hints.name.to_lowercase();
+        let name = hints.log.name.to_lowercase();
         let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
         let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension).to_owned();
-        Self { name: &hints.name, role: hints.role, given: hints.format, extension, fields: hints.fields }
+        Self { log: &hints.log, role: hints.role, given: hints.format, extension, fields: hints.fields }
     }
 
     /// The format that the file's extension stands for.
-    fn named(&self) -> Option<Format> {
+    pub(super) fn named(&self) -> Option<Format> {
         Format::of_extension(&self.extension)
     }
 
@@ -113,17 +119,14 @@ impl<'a> FormatDetector<'a> {
         let is_one_list =
             |line: &Line<'_>| line.bytes.contains(&b',') && !line.bytes.iter().any(u8::is_ascii_whitespace);
         if format == Format::Sets && 2 * lines.iter().filter(|line| is_one_list(line)).count() > lines.len() {
-            tracing::warn!(
-                "{}: only white space parts tokens, and not commas; for a table, see --format csv",
-                self.name
-            );
+            self.log.warn("only white space parts tokens, and not commas; for a table, see --format csv");
         }
         if let Some(named) =
             named.filter(|&named| self.has_items() && matches!(named, Format::Csv | Format::Tsv))
             && !matches!(format, Format::Csv | Format::Tsv)
             && !head.is_empty()
         {
-            tracing::warn!("{}: reading it as --format {format}, though its name says {named}", self.name);
+            self.log.warn(format_args!("reading it as --format {format}, though its name says {named}"));
         }
         Ok(format)
     }
@@ -152,6 +155,8 @@ impl<'a> FormatDetector<'a> {
                 && texts.iter().any(|text| text.split_whitespace().nth(least - 1).is_some())
         };
         let is_fraction = |token: &str| token.contains('.') && token.parse::<f64>().is_ok();
+        let is_log =
+            self.has_items() && (self.extension == "log" || lines.first().is_some_and(starts_with_time));
         let json_lines = lines.iter().filter(|line| is_json(line.bytes)).count();
         Some(match () {
             // A third of the lines is enough, since the first may be cut off or be a comment.
@@ -164,7 +169,8 @@ impl<'a> FormatDetector<'a> {
             () if self.role != Role::Interests && are_all(|token| token.parse::<i64>().is_ok(), 0, 2) => {
                 Format::Sets
             }
-            () if table::is_likely(head, self.fields, wants_tokens) => Format::Csv,
+            () if is_log && table::is_likely_in_log(head, self.fields) => Format::Csv,
+            () if !is_log && table::is_likely(head, self.fields, wants_tokens) => Format::Csv,
             () if self.role == Role::Interests => Format::Lines,
             () if wants_tokens || head.starts_with(b"@CONVERTED_FROM_") => Format::Sets,
             // The second test is for a word followed by its vector, as in GloVe's files.

@@ -14,6 +14,11 @@ use crate::record::entry::Entry;
 pub(crate) trait Syntax: BoxedSyntax + Send + Sync + 'static {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid>;
 
+    /// Translates a record that [`Self::parse`] has refused, if it may be one as Python writes it.
+    fn translate(&self, _text: &str) -> Option<String> {
+        None
+    }
+
     /// False for a line that holds no record, such as a comment.
     fn is_record(&self, _bytes: &[u8]) -> bool {
         true
@@ -56,7 +61,7 @@ pub(crate) enum FrameBody<'a> {
 pub(crate) struct TypedRow<'a> {
     /// Every column that is read, even if it is null in this row.
     pub(super) columns: &'a [(&'a str, Typed<'a>)],
-    /// A hash of the names and values of all `columns`.
+    /// A hash of the row's names and values, if the run needs one.
     pub(crate) hash: NonZeroU64,
 }
 
@@ -107,28 +112,48 @@ pub(crate) struct FrameDecoder {
 }
 
 impl FrameDecoder {
+    /// `None` if `text` is not Python's either. A request must be JSON, since its text is parsed again.
+    #[cold]
+    fn read_as_python<T>(
+        &self,
+        text: &str,
+        syntax: &dyn Syntax,
+        read: impl FnOnce(Object<'_>) -> T,
+    ) -> Option<T> {
+        let translated = syntax.translate(text).filter(|_| self.fields.is_of_a_source)?;
+        let record = syntax.parse(&translated).ok()?;
+        self.fields.warn_of_python();
+        Some(read(record))
+    }
+
     /// Decodes or refuses one record. `id` is used if the record has none.
     pub(crate) fn decode(&self, frame: &Frame<'_>, mut id: Option<Id>) -> Entry {
         let lossy = |bytes| String::from_utf8_lossy(bytes).into_owned();
         let mut is_parsed = false;
         let mut read = |record: Object<'_>| {
             is_parsed = true;
-            self.fields.read(&record, &mut id)
+            self.fields.read(record, &mut id)
         };
         let (decoded, text) = match frame.body {
             FrameBody::Text(bytes, syntax) => match str::from_utf8(bytes) {
-                Ok(text) => match syntax.parse(text).and_then(read) {
-                    decoded @ Ok(_) if !self.keeps_text => (decoded, String::new()),
-                    decoded => (decoded, text.to_owned()),
-                },
+                Ok(text) => {
+                    let decoded = match syntax.parse(text) {
+                        Ok(record) => read(record),
+                        Err(cause) => self.read_as_python(text, syntax, read).unwrap_or(Err(cause)),
+                    };
+                    let text = if decoded.is_ok() && !self.keeps_text { "" } else { text };
+                    (decoded, text.to_owned())
+                }
                 Err(error) => (Err(Encoding::explain(self.encoding, error.valid_up_to())), lossy(bytes)),
             },
             FrameBody::Refused(bytes, ref reason) => (Err(reason.clone()), lossy(bytes)),
             FrameBody::Row(ref row) => {
+                let decoded = read(Object::of_typed(row.columns));
                 let json = if self.keeps_row_json { row.to_json() } else { Vec::new() };
-                let text =
-                    String::from_utf8(json).expect("a row with broken text is not framed as a typed row");
-                (read(Object::of_typed(row.columns)), text)
+                (
+                    decoded,
+                    String::from_utf8(json).expect("a row with broken text is not framed as a typed row"),
+                )
             }
         };
         let (time, action) = match decoded {

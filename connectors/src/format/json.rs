@@ -6,7 +6,7 @@ use streamlsh_core::Invalid;
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::{Codec, Frame, FrameVisitor, Input, Opening, Splitter, Syntax, malformed};
-use crate::fields::Object;
+use crate::fields::{Object, python};
 use crate::record::entry::Role;
 
 /// The codec of the `jsonl` format.
@@ -42,6 +42,10 @@ pub(super) struct Json;
 impl Syntax for Json {
     fn parse<'a>(&'a self, text: &'a str) -> Result<Object<'a>, Invalid> {
         Object::parse(text)
+    }
+
+    fn translate(&self, text: &str) -> Option<String> {
+        python::to_json(text)
     }
 }
 

@@ -47,8 +47,8 @@ impl Syntax for Header {
         }
         let mut cells = Cells::new(text.as_bytes(), self.delimiter);
         let has_semicolons = self.delimiter == Some(b';');
-        let cell = |CellRange { start, end, is_quoted }| {
-            Value::Cell(Cell { text: &text[start..end], is_quoted, has_semicolons })
+        let cell = |CellRange { start, end, quoting }| {
+            Value::Cell(Cell { text: &text[start..end], quoting, has_semicolons })
         };
         let named: Vec<_> = self.names.iter().map(Into::into).zip(cells.by_ref().map(cell)).collect();
         // Most programs that write tabs give quotes no meaning, so there an open quote is only text.
@@ -60,7 +60,9 @@ impl Syntax for Header {
         }
         if named.len() < self.names.len() || cells.any(|range| range.start < range.end) {
             let count = Cells::new(text.as_bytes(), self.delimiter).count();
-            let advice = if count > self.names.len() {
+            let advice = if text.contains("\\\"") {
+                "; a quote after a backslash can be read in two ways, so export with escape='\"'"
+            } else if count > self.names.len() {
                 "; a cell with the delimiter in it needs quotes, and each column a name"
             } else {
                 ""

@@ -156,6 +156,11 @@ impl Layout {
         self.header.known > 0
     }
 
+    /// Whether the header has a known name, and nothing that looks like data.
+    pub(super) fn has_only_names(&self) -> bool {
+        self.has_known_names() && !self.header.has_number
+    }
+
     /// Whether the text is a table, and not lines that have a comma here and there. Unless it `needs_names`,
     /// it is enough that all rows have as many cells as the header.
     pub(super) fn is_likely(&self, needs_names: bool) -> bool {

@@ -40,6 +40,13 @@ pub(super) fn is_likely(head: &[u8], fields: &Fields, needs_names: bool) -> bool
     Layout::find(head, fields).is_likely(needs_names && fields.columns.is_empty())
 }
 
+/// Whether a log that starts with `head` is a table. Its lines often have bars or tabs between their parts, so it
+/// needs a clear header.
+pub(super) fn is_likely_in_log(head: &[u8], fields: &Fields) -> bool {
+    let layout = Layout::find(head, fields);
+    layout.is_likely(false) && (layout.has_only_names() || !fields.columns.is_empty())
+}
+
 /// The splitter of both formats.
 struct TableSplitter {
     input: Input,
@@ -51,7 +58,7 @@ struct TableSplitter {
 
 impl TableSplitter {
     fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Self> {
-        let FormatHints { name, role, fields, .. } = hints;
+        let FormatHints { log, role, fields, .. } = hints;
         let head = input.peek(|head| {
             let head = lines::whole(head);
             let enough = if fields.columns.is_empty() { SAMPLED_LINES } else { 1 };
@@ -71,20 +78,20 @@ impl TableSplitter {
         let cells = layout
             .delimiter
             .map_or("one column".into(), |byte| format!("{:?} between cells", char::from(byte)));
-        let reading = format!("{name}: reading it as a table with {cells}");
+        let reading = format!("reading it as a table with {cells}");
         if columns.is_some() {
-            tracing::info!("{reading}, and no header");
+            log.info(format_args!("{reading}, and no header"));
         } else if !layout.has_known_names() {
             let remedy = if *role == Role::Items { "give --columns, or --format lines" } else { "add one" };
-            tracing::warn!(
+            log.warn(format_args!(
                 "{reading}, though line {first_line} has no known name; if that is not its header, {remedy}"
-            );
+            ));
         } else if layout.skips_rows {
-            tracing::warn!(
+            log.warn(format_args!(
                 "{reading}, and its header on line {first_line}; the rows above that are left out"
-            );
+            ));
         } else {
-            tracing::info!("{reading}, and its header on line {first_line}");
+            log.info(format_args!("{reading}, and its header on line {first_line}"));
         }
         let header = columns.map(|names| Header::given(names, layout.delimiter));
         Ok(Self {
@@ -97,6 +104,10 @@ impl TableSplitter {
 }
 
 impl Splitter for TableSplitter {
+    fn heading(&self) -> Option<&str> {
+        self.rows.heading()
+    }
+
     fn read_some(&mut self, visit: &mut FrameVisitor<'_>) -> io::Result<bool> {
         let has_more = self.lines.read_some(&mut self.input, |line| {
             if line.number >= self.first_line {

@@ -7,6 +7,7 @@ use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
 
 use super::cells::{Cells, Delimiter};
 use super::header::Header;
+use crate::fields::Quoting;
 use crate::format::lines::{Line, Lines};
 use crate::format::{Frame, FrameVisitor, Syntax};
 
@@ -24,6 +25,7 @@ pub(super) struct RowJoiner {
 /// A row that is inside quotes at the end of its latest line.
 struct OpenRow {
     bytes: Vec<u8>,
+    quoting: Quoting,
     first_line: u64,
     last_line: u64,
     /// Where the row is cut if its quote proves to be stray: the last line that stays in it, and its length
@@ -34,6 +36,10 @@ struct OpenRow {
 impl RowJoiner {
     pub(super) fn new(delimiter: Delimiter, header: Option<Header>) -> Self {
         Self { delimiter, header, open: None, retaken_until: 0 }
+    }
+
+    pub(super) fn heading(&self) -> Option<&str> {
+        self.header.as_ref()?.heading()
     }
 
     /// Adds the next line, and visits any rows that it completes.
@@ -51,13 +57,15 @@ impl RowJoiner {
         if self.open.as_ref().is_some_and(|open| self.are_both_rows(open, line)) {
             self.split_open_row(visit);
         }
-        let goes_on = Cells::goes_on(line.bytes, self.delimiter, self.open.is_some());
+        let start = self.open.as_ref().map_or(Quoting::None, |open| open.quoting);
+        let ending = Cells::ending(line.bytes, self.delimiter, start);
         let Some(open) = &mut self.open else {
-            if goes_on == Some(true) {
+            if let Some(quoting) = ending.filter(|&ending| ending != Quoting::None) {
                 let (number, bytes) = (line.number, line.bytes.to_vec());
                 self.open = Some(OpenRow {
                     cut: (number, bytes.len()),
                     bytes,
+                    quoting,
                     first_line: number,
                     last_line: number,
                 });
@@ -71,14 +79,14 @@ impl RowJoiner {
         if line.number <= self.retaken_until {
             open.cut = (line.number, open.bytes.len());
         }
-        match goes_on {
-            Some(true) => {}
-            Some(false) if self.header.as_ref().is_none_or(|header| header.fits(&open.bytes)) => {
+        match ending {
+            Some(quoting @ (Quoting::Doubled | Quoting::Backslashed)) => open.quoting = quoting,
+            Some(Quoting::None) if self.header.as_ref().is_none_or(|header| header.fits(&open.bytes)) => {
                 if let Some(row) = self.open.take() {
                     self.emit(row.first_line, &row.bytes, visit);
                 }
             }
-            Some(false) | None => self.split_open_row(visit),
+            Some(Quoting::None) | None => self.split_open_row(visit),
         }
     }
 
@@ -100,7 +108,7 @@ impl RowJoiner {
 
     /// Takes the open row's quote for a stray one: visits the row up to its cut, and reads the rest again.
     fn split_open_row(&mut self, visit: &mut FrameVisitor<'_>) {
-        let Some(OpenRow { bytes, first_line, last_line, cut: (line, end) }) = self.open.take() else {
+        let Some(OpenRow { bytes, first_line, last_line, cut: (line, end), .. }) = self.open.take() else {
             return;
         };
         self.emit(first_line, &bytes[..end], visit);
