@@ -7,14 +7,13 @@ const ARCHIVE: &str = "only gzip and zstd are unpacked; unpack this archive firs
 /// The message for a file or a row of integers.
 pub(super) const NEIGHBOURS: &str = "it holds integers, as an .ivecs file lists neighbours, and not vectors";
 
-const SIGNATURES: [(&[u8], &str); 12] = [
+const SIGNATURES: [(&[u8], &str); 11] = [
     (b"\xd0\xcf\x11\xe0", WORKBOOK),
     (b"PK\x03\x04", ARCHIVE),
     (b"\xfd7zXZ", ARCHIVE),
     (b"7z\xbc\xaf", ARCHIVE),
     (b"\x04\x22\x4d\x18", ARCHIVE),
     (b"ARROW1\0", "this is an Arrow or Feather file; save it as Parquet"),
-    (b"Obj\x01", "this is an Avro file; save it as Parquet or JSON Lines"),
     (b"\x89HDF", "this is an HDF5 file; save the array as .npy"),
     (b"SQLite format 3\0", "this is an SQLite database; export the table as CSV"),
     (b"%PDF-", "this is a PDF document; extract its text first"),
