@@ -17,7 +17,9 @@ pub(crate) fn run_config(arguments: &[OsString], index: &str) -> anyhow::Result<
     /// Keys that are specific to one run, may hold a password, or are superseded by `index`.
     const LEFT_OUT: [&str; 7] =
         ["output", "report", "rejects", "log", "process", "kafka-token-command", "recall"];
-    let is_kept = |key: &&str| !LEFT_OUT.contains(key) && !KAFKA_FLAGS.contains(key);
+    let is_kept = |key: &&str| {
+        !LEFT_OUT.contains(key) && !KAFKA_FLAGS.contains(key) && !key.starts_with("schema-registry")
+    };
     let root = Cli::command();
     let matches = root.clone().try_get_matches_from(expand(&root, arguments.to_vec())?)?;
     let mut table = Table::new();
@@ -53,8 +55,10 @@ pub(crate) fn run_config(arguments: &[OsString], index: &str) -> anyhow::Result<
 /// Whether `plan` may overwrite `path`: the file is missing, empty, or looks like one that `plan` wrote.
 pub(crate) fn is_replaceable(path: &Path) -> bool {
     const MAX_CONFIG_BYTES: u64 = 1 << 20;
-    let is_planned =
-        |table: Table| table.contains_key("tables") && !table.keys().any(|key| key.starts_with("kafka"));
+    let is_planned = |table: Table| {
+        table.contains_key("tables")
+            && !table.keys().any(|key| key.starts_with("kafka") || key.starts_with("schema-registry"))
+    };
     match path.metadata().map_or(0, |found| found.len()) {
         0 => true,
         1..MAX_CONFIG_BYTES => {

@@ -23,8 +23,10 @@ mod client;
 mod commit;
 mod context;
 mod headers;
+mod http;
 mod lookup;
 mod oidc;
+mod registry;
 mod sink;
 mod source;
 

@@ -9,9 +9,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 use streamlsh_core::{Invalid, invalid, quoted};
-use ureq::Agent;
-use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
+use super::http;
 use crate::kafka_settings::ClientSettings;
 use crate::token::{AccessToken, MAX_TOKEN_BYTES, TIMEOUT, seconds};
 
@@ -36,13 +35,7 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<AccessToken, Invalid> {
         ));
     }
     let credentials = STANDARD.encode(format!("{}:{}", required(CLIENT_ID)?, required(CLIENT_SECRET)?));
-    let tls = TlsConfig::builder()
-        .provider(TlsProvider::NativeTls)
-        .root_certs(root_certificates(settings)?)
-        .build();
-    // A redirect could take the secret to another host.
-    let config = Agent::config_builder().tls_config(tls).max_redirects(0).http_status_as_error(false);
-    let agent = config.timeout_global(Some(TIMEOUT)).build().new_agent();
+    let agent = http::agent(root_certificates(settings)?.as_deref(), TIMEOUT);
     let form = [("grant_type", "client_credentials")]
         .into_iter()
         .chain(settings.get(SCOPE).map(|scope| ("scope", scope)));
@@ -63,14 +56,11 @@ pub(super) fn fetch(settings: &ClientSettings) -> Result<AccessToken, Invalid> {
     }
 }
 
-/// The certificates to trust for the token endpoint: those in `settings`, or else the system's.
-fn root_certificates(settings: &ClientSettings) -> Result<RootCerts, Invalid> {
-    let pem = match (settings.get(CA_TEXT), settings.get(CA_FILE)) {
-        (Some(text), _) => text.into(),
-        (None, None | Some("probe")) => return Ok(RootCerts::PlatformVerifier),
-        (None, Some(path)) => std::fs::read(path).map_err(|error| invalid!("{CA_FILE}: {error}"))?,
-    };
-    let certificate =
-        |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
-    Ok(parse_pem(&pem).filter_map(certificate).into())
+/// The certificates that `settings` give for the token endpoint, if any.
+fn root_certificates(settings: &ClientSettings) -> Result<Option<Vec<u8>>, Invalid> {
+    match (settings.get(CA_TEXT), settings.get(CA_FILE)) {
+        (Some(text), _) => Ok(Some(text.into())),
+        (None, None | Some("probe")) => Ok(None),
+        (None, Some(path)) => std::fs::read(path).map(Some).map_err(|error| invalid!("{CA_FILE}: {error}")),
+    }
 }

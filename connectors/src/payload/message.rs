@@ -1,15 +1,22 @@
-//! Decodes a Kafka message's key and value, after removing any framing of a schema registry.
+//! Decodes a Kafka message's key and value: as text, or by a schema.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use streamlsh_core::base::bounds::MAX_RECORD_BYTES;
-use streamlsh_core::invalid;
 use streamlsh_core::record::Id;
+use streamlsh_core::{Invalid, invalid};
 
 use crate::Error;
-use crate::fields::Value;
-use crate::format::{Encoding, Format, Frame, FrameDecoder, Syntax, is_json};
+use crate::fields::{Datum, Value};
+#[cfg(feature = "kafka")]
+use crate::fields::{Object, Typed, id_of_columns};
+use crate::format::{Encoding, Format, Frame, FrameDecoder, RowFramer, Syntax, is_json};
 use crate::record::entry::{Entry, Role};
+use crate::schema::Schema;
+use crate::schema::framing::Framed;
 use crate::source::{ReadOptions, Source};
 
 /// The first byte of each framing, and the lengths that its prefix may have. Confluent and Apicurio put the
@@ -36,6 +43,21 @@ pub fn id_of(key: &[u8]) -> Id {
     })
 }
 
+/// The id that a framed `key` stands for by its `schema`, if it can be decoded.
+#[cfg(feature = "kafka")]
+pub(crate) fn id_by_schema(key: Framed<'_>, schema: &Schema) -> Option<Id> {
+    let of_value = |value: Value<'_>| value.name().ok().map(Id::from);
+    let Some(datum) = schema.decode(key.bytes, key.indexes) else {
+        let json = str::from_utf8(key.bytes).ok()?;
+        return Object::parse(json)
+            .map_or_else(|_| of_value(serde_json::from_str(json).ok()?), |key| Some(id_of_columns(&key)));
+    };
+    match datum.ok()?.typed() {
+        Typed::Struct(columns) => Some(id_of_columns(&Object::of_typed(&columns.members()))),
+        value => of_value(Value::Typed(value)),
+    }
+}
+
 /// Decodes the values of one topic.
 pub struct Messages {
     decoder: FrameDecoder,
@@ -44,6 +66,9 @@ pub struct Messages {
     /// Whether a value that looks like JSON is read as JSON. `--format` is meant for the items, and the
     /// queries or events beside them are often JSON all the same.
     yields_to_json: bool,
+    /// The user's `--schema`.
+    schema: Option<Schema>,
+    framer: RowFramer,
 }
 
 impl Messages {
@@ -62,22 +87,44 @@ impl Messages {
             (None, _) => Format::JSON,
         };
         let decoder = source.decoder(options);
-        Ok(Self { decoder, encoding: options.encoding, syntax, yields_to_json: role != Role::Items })
+        let read = |path: &std::path::PathBuf| {
+            Schema::read(path, options.schema.message.as_deref())
+                .map_err(|cause| Error::Usage(format!("--schema {}: {cause}", path.display())))
+        };
+        let schema = options.schema.file.as_ref().map(read).transpose()?;
+        let (encoding, framer) = (options.encoding, RowFramer::default());
+        Ok(Self { decoder, encoding, syntax, yields_to_json: role != Role::Items, schema, framer })
     }
 
     /// Decodes the `value` at `offset`, or returns `None` if it is only a comment. `key` becomes the record's
     /// id if it has no other.
-    pub fn decode(&self, offset: u64, key: Option<Id>, value: &[u8]) -> Option<Entry> {
+    pub fn decode(&mut self, offset: u64, key: Option<Id>, value: &[u8]) -> Option<Entry> {
         let is_object = |inner: &[u8]| is_json(inner) && inner.trim_ascii_end().ends_with(b"}");
+        if let Some(schema) = &self.schema
+            && value.len() <= MAX_RECORD_BYTES
+            && !(self.yields_to_json && is_object(value))
+            && let Some(datum) = schema.decode(value, None)
+        {
+            let datum = datum.map_err(|cause| match Framed::of(value, None) {
+                Some(_) => undecodable("--schema, and may need --schema-registry", &cause),
+                None => undecodable("--schema", &cause),
+            });
+            return Some(entry_of(&self.decoder, &mut self.framer, (offset, key, value), datum));
+        }
         let decode = |frame: Frame<'_>| Some(self.decoder.decode(&frame, key));
         let (bytes, syntax) = match unframe(value, is_object) {
             _ if value.len() > MAX_RECORD_BYTES => return decode(Frame::too_long(offset, value)),
             Some(Some(json)) => (json.into(), Format::JSON),
             // Only the registry knows which of the two it is.
             Some(None) => {
-                let reason = invalid!(Syntax:
-                    "the value is Avro or Protobuf in a schema registry's framing; only JSON is read, so convert the topic"
-                );
+                let reason = match Framed::of(value, None) {
+                    Some(Framed { id, .. }) => {
+                        invalid!(Syntax: "the value is Avro or Protobuf, with the schema {id}; give --schema-registry")
+                    }
+                    None => {
+                        invalid!(Syntax: "the value is Avro or Protobuf, in another framing than Confluent's")
+                    }
+                };
                 return decode(Frame::refused(offset, value, reason));
             }
             None => {
@@ -88,5 +135,60 @@ impl Messages {
             }
         };
         if syntax.is_record(&bytes) { decode(Frame::text(offset, &bytes, syntax)) } else { None }
+    }
+
+    /// Decodes a value in a registry's framing, by the `schema` that it names. `None` if it has no such framing.
+    pub fn decode_framed(
+        &mut self,
+        offset: u64,
+        key: Option<Id>,
+        value: &[u8],
+        schema: &Schema,
+    ) -> Option<Entry> {
+        Some(self.decode_by(offset, key, Framed::of(value, None)?, Ok(schema)))
+    }
+
+    /// The same for a `value` whose framing has been read. It is refused if there is no `schema`.
+    pub(crate) fn decode_by(
+        &mut self,
+        offset: u64,
+        key: Option<Id>,
+        value: Framed<'_>,
+        schema: Result<&Schema, &Invalid>,
+    ) -> Entry {
+        let Framed { id, bytes, indexes } = value;
+        let datum = match schema {
+            _ if bytes.len() > MAX_RECORD_BYTES => {
+                return self.decoder.decode(&Frame::too_long(offset, bytes), key);
+            }
+            Ok(schema) => schema.decode(bytes, indexes),
+            Err(cause) => Some(Err(cause.clone())),
+        };
+        let Some(datum) = datum else {
+            return self.decoder.decode(&Frame::text(offset, bytes, Format::JSON), key);
+        };
+        let datum = datum.map_err(|cause| undecodable(format_args!("the schema {id}"), &cause));
+        entry_of(&self.decoder, &mut self.framer, (offset, key, bytes), datum)
+    }
+}
+
+/// The refusal of a value that does not fit its `schema`.
+#[cold]
+fn undecodable(schema: impl Display, cause: &Invalid) -> Invalid {
+    Invalid::new(cause.kind(), format!("the value cannot be decoded by {schema}: {cause}"))
+}
+
+/// The entry of the message with this offset, key and value, which has been decoded into `datum`.
+fn entry_of(
+    decoder: &FrameDecoder,
+    framer: &mut RowFramer,
+    (offset, key, value): (u64, Option<Id>, &[u8]),
+    datum: Result<Datum<'_>, Invalid>,
+) -> Entry {
+    match datum {
+        Ok(datum) => decoder.decode(&framer.frame_unhashed(offset, &datum.columns()), key),
+        Err(reason) => {
+            decoder.decode(&Frame::refused(offset, BASE64_STANDARD.encode(value).as_bytes(), reason), key)
+        }
     }
 }

@@ -39,7 +39,7 @@ use crate::Error;
 use crate::endpoint::{Topic, TopicId};
 use crate::record::envelope::Envelope;
 use crate::sink::division::{PartitionHash, TopicDivision, TopicShare};
-use crate::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
+use crate::sink::{OriginalParts, RecordLabel, Sink, SinkOptions, SinkPosition, TopicPosition};
 
 /// librdkafka's default for `message.max.bytes`, which is just under a broker's default limit.
 const MAX_ANSWER_BYTES: usize = 1_000_000;
@@ -174,9 +174,12 @@ impl Sink for TopicSink {
         &mut self,
         label: RecordLabel<'_>,
         record: &[u8],
-        envelope: Option<Envelope>,
+        original: OriginalParts,
     ) -> Result<(), Error> {
-        self.deliver(label, envelope.unwrap_or_else(|| envelope_of(label, record)))
+        self.deliver(
+            label,
+            original.envelope.map_or_else(|| envelope_of(label, record), |envelope| *envelope),
+        )
     }
 
     fn divide(&mut self) -> Option<(TopicDivision, Vec<TopicShare>)> {

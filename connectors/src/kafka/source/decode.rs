@@ -2,18 +2,21 @@
 //! time, and a null value (a tombstone) is a delete.
 
 use std::num::NonZeroU64;
+use std::task::{Poll, ready};
 
 use streamlsh_core::base::time::Time;
 use streamlsh_core::invalid;
-use streamlsh_core::record::Action;
+use streamlsh_core::record::{Action, Id};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::raw::RawMessage;
+use super::raw::{KeptHeaders, RawMessage};
 use crate::Error;
 use crate::endpoint::Topic;
+use crate::kafka::registry::{FoundSchema, SchemaCache};
 use crate::payload::message::{self, Messages};
 use crate::record::entry::{Entry, Role};
 use crate::record::offset::SplitOffset;
+use crate::schema::framing::{self, Framed};
 use crate::source::{ReadOptions, Source};
 
 /// About this many recent keys are remembered, in order to notice a repeat.
@@ -23,6 +26,8 @@ const RECENT_KEYS: usize = 4096;
 pub(super) struct MessageDecoder {
     source: Source,
     values: Messages,
+    /// `None` without a registry.
+    pub(super) schemas: Option<SchemaCache>,
     /// False under `--id-field none`.
     keys_are_ids: bool,
     /// Seeds the hashes of keys, so that equal keys of different topics hash differently.
@@ -39,20 +44,66 @@ impl MessageDecoder {
         Ok(Self {
             source: source.clone(),
             values: Messages::new(source, options)?,
+            schemas: SchemaCache::new(&options.schema)?,
             keys_are_ids: id_field.as_deref() != Some("none"),
             key_seed: xxh3_64_with_seed(topic.name.as_bytes(), source.role as u64),
             recent_keys: vec![0; if replaces { RECENT_KEYS } else { 0 }],
         })
     }
 
-    /// Returns `None` if the message is only a comment.
-    pub(super) fn decode(&mut self, partition: u32, message: &RawMessage<'_>, now: Time) -> Option<Entry> {
+    pub(super) fn kept_headers(&self) -> KeptHeaders {
+        match (self.source.needs.envelopes, &self.schemas) {
+            (true, _) => KeptHeaders::All,
+            (false, Some(_)) => KeptHeaders::SchemaIds,
+            (false, None) => KeptHeaders::None,
+        }
+    }
+
+    /// Reads the framing of a key or a value, whose id may be in a `header`, and finds its schema.
+    fn schema_of<'a>(
+        &mut self,
+        bytes: Option<&'a [u8]>,
+        message: &RawMessage<'a>,
+        header: &str,
+    ) -> Poll<Option<(Framed<'a>, FoundSchema)>> {
+        let Some((schemas, bytes)) = self.schemas.as_mut().zip(bytes) else { return Poll::Ready(None) };
+        let Some(framed) = Framed::of(bytes, message.header(header)) else { return Poll::Ready(None) };
+        schemas.get(framed.id).map(|schema| Some((framed, schema)))
+    }
+
+    /// Is pending while a schema is being fetched. Returns `None` if the message is only a comment.
+    pub(super) fn decode(
+        &mut self,
+        partition: u32,
+        message: &RawMessage<'_>,
+        now: Time,
+    ) -> Poll<Option<Entry>> {
+        let [key_header, value_header] = framing::HEADERS;
+        let key = message.key.filter(|_| self.keys_are_ids);
+        let framed_key = ready!(self.schema_of(key, message, key_header));
+        let framed_value = ready!(self.schema_of(message.value, message, value_header));
+        // A key that no schema fits may be a plain number that only seems to be framed.
+        let key_id = framed_key.and_then(|(key, schema)| message::id_by_schema(key, &*schema.ok()?));
+        let key_id = key_id.or_else(|| key.map(message::id_of));
+        Poll::Ready(self.entry_of(partition, message, key_id, framed_value, now))
+    }
+
+    fn entry_of(
+        &mut self,
+        partition: u32,
+        message: &RawMessage<'_>,
+        key_id: Option<Id>,
+        framed: Option<(Framed<'_>, FoundSchema)>,
+        now: Time,
+    ) -> Option<Entry> {
         let RawMessage { offset, timestamp, key, value, .. } = *message;
-        let key_id = if self.keys_are_ids { key.map(message::id_of) } else { None };
         let hash = key.map(|key| NonZeroU64::MIN | xxh3_64_with_seed(key, self.key_seed));
-        let mut entry = match value {
-            Some(value) => self.values.decode(offset, key_id.clone(), value)?,
-            None => Entry {
+        let mut entry = match (framed, value) {
+            (Some((value, schema)), _) => {
+                self.values.decode_by(offset, key_id.clone(), value, schema.as_deref())
+            }
+            (None, Some(value)) => self.values.decode(offset, key_id.clone(), value)?,
+            (None, None) => Entry {
                 id: key_id.clone(),
                 ..Entry::refused(offset, invalid!("the message has no value"), String::new())
             },
@@ -78,7 +129,7 @@ impl MessageDecoder {
             }
         }
         entry.split_offset = SplitOffset::new(offset + 1, message.digest());
-        entry.envelope = self.source.keeps_envelopes.then(|| message.envelope().into());
+        entry.envelope = self.source.needs.envelopes.then(|| message.envelope().into());
         Some(entry)
     }
 

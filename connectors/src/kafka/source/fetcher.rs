@@ -14,11 +14,9 @@ use super::continuity::{check_position, topic_changed};
 use super::partition::Partition;
 use super::queues::PartitionQueues;
 use crate::Error;
-use crate::endpoint::Topic;
 use crate::kafka::client::{Config, Consumer, check_fetch_error};
 use crate::kafka::lookup::{self, IsStopped, Lookup};
 use crate::kafka_settings::ClientSettings;
-use crate::source::Source;
 
 /// [`Fetcher::fetch`] returns after this many bytes, so that the reader can send them on.
 const BYTES_PER_PASS: usize = 128 << 10;
@@ -51,13 +49,11 @@ pub(super) struct Fetcher {
 impl Fetcher {
     pub(super) fn new(
         consumer: Consumer,
-        topic: &Topic,
-        source: &Source,
+        queues: PartitionQueues,
         settings: ClientSettings,
         accept_gaps: bool,
         partitions: BTreeMap<u32, Partition>,
     ) -> Result<Self, Error> {
-        let queues = PartitionQueues::new(topic, source);
         let mut fetcher = Self { consumer, queues, settings, accept_gaps, stale_errors: 0 };
         fetcher.assign(partitions)?;
         Ok(fetcher)

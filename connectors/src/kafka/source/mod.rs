@@ -41,6 +41,7 @@ use self::continuity::check_identity;
 use self::decode::MessageDecoder;
 use self::fetcher::Fetcher;
 use self::poller::Poller;
+use self::queues::PartitionQueues;
 use self::reader::TopicReader;
 use self::sizes::{Sizes, count_partitions_and_brokers};
 use self::start::{OffsetReset, StartFinder};
@@ -92,7 +93,8 @@ pub(crate) fn open_source(
             consumer: &consumer,
         };
         let partitions = start.find(&numbers, &mut || sender.wait(false).is_err())?;
-        let fetcher = Fetcher::new(consumer, &topic, &source, settings, accept_gaps, partitions)?;
+        let queues = PartitionQueues::new(&topic, &source, decoder.kept_headers());
+        let fetcher = Fetcher::new(consumer, queues, settings, accept_gaps, partitions)?;
         let reader = TopicReader::new(fetcher, decoder, &source, share, partition_count, sizes, reservation);
         reader.run(Poller::new(lookup, uncommitted, share, leaders, !until_end), sender)
     };

@@ -7,7 +7,7 @@ use rdkafka::message::{BorrowedMessage, Message};
 
 use super::continuity::topic_changed;
 use super::partition::Partition;
-use super::raw::RawMessage;
+use super::raw::{KeptHeaders, RawMessage};
 use super::sizes::Sizes;
 use super::spill::{PAGE_BYTES, SpillStore};
 use crate::Error;
@@ -22,7 +22,7 @@ pub(super) struct PartitionQueues {
     /// The partitions that the reader must visit on its next pass.
     pub(super) changed: BTreeSet<u32>,
     /// Whether headers are queued too, because messages are to be passed on whole.
-    keeps_headers: bool,
+    kept_headers: KeptHeaders,
     /// The latest messages, all of `staged_partition`. They are pushed to its queue together, as one page.
     staged: Vec<u8>,
     staged_partition: u32,
@@ -36,13 +36,13 @@ pub(super) fn spill_failed(topic: &Topic, error: std::io::Error) -> Error {
 }
 
 impl PartitionQueues {
-    pub(super) fn new(topic: &Topic, source: &Source) -> Self {
+    pub(super) fn new(topic: &Topic, source: &Source, kept_headers: KeptHeaders) -> Self {
         Self {
             topic: topic.clone(),
             partitions: BTreeMap::new(),
             store: SpillStore::new(Sizes::queue_memory(source.buffer_bytes)),
             changed: BTreeSet::new(),
-            keeps_headers: source.keeps_envelopes,
+            kept_headers,
             staged: Vec::new(),
             staged_partition: 0,
         }
@@ -71,7 +71,7 @@ impl PartitionQueues {
         let before = self.staged.len();
         if (partition.delivered.max(partition.fetched)..partition.stop_offset()).contains(&offset) {
             self.staged_partition = number;
-            RawMessage::write(&mut self.staged, message, self.keeps_headers).ok_or_else(|| {
+            RawMessage::write(&mut self.staged, message, self.kept_headers).ok_or_else(|| {
                 let place = format!("{}, partition {number}, offset {offset}", self.topic);
                 Error::at(place, "the name of a header is not UTF-8, so the message cannot be passed on")
             })?;

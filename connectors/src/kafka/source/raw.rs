@@ -3,11 +3,12 @@
 //! A message is its length, offset, timestamp, key, value and any headers. Numbers are little-endian, and
 //! each byte string is preceded by its length.
 
-use rdkafka::message::{BorrowedMessage, Message};
+use rdkafka::message::{BorrowedMessage, Header, Message};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::kafka::headers;
 use crate::record::envelope::Envelope;
+use crate::schema::framing;
 
 /// The length that is written for a null byte string.
 const NULL: u32 = u32::MAX;
@@ -19,8 +20,16 @@ pub(super) struct RawMessage<'a> {
     pub(super) timestamp: Option<i64>,
     pub(super) key: Option<&'a [u8]>,
     pub(super) value: Option<&'a [u8]>,
-    /// The encoded name and value of each header. Empty if headers are not kept.
+    /// The encoded name and value of each header. Only those that are kept are here.
     headers: &'a [u8],
+}
+
+/// The headers that a reader has a use for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum KeptHeaders {
+    None,
+    SchemaIds,
+    All,
 }
 
 fn write_bytes(out: &mut Vec<u8>, bytes: Option<&[u8]>) {
@@ -53,8 +62,8 @@ impl<'a> RawMessage<'a> {
         }
     }
 
-    /// Appends `message` to `out`. Returns `None` if headers are wanted and one has a name that is not UTF-8.
-    pub(super) fn write(out: &mut Vec<u8>, message: &BorrowedMessage<'_>, with_headers: bool) -> Option<()> {
+    /// Appends `message` to `out`. Returns `None` if all headers are wanted and one has a name that is not UTF-8.
+    pub(super) fn write(out: &mut Vec<u8>, message: &BorrowedMessage<'_>, kept: KeptHeaders) -> Option<()> {
         let RawMessage { offset, timestamp, key, value, .. } = RawMessage::of(message);
         let start = out.len();
         out.extend([0; 4]);
@@ -62,8 +71,12 @@ impl<'a> RawMessage<'a> {
         out.extend(timestamp.unwrap_or(-1).to_le_bytes());
         write_bytes(out, key);
         write_bytes(out, value);
-        if with_headers {
-            for header in headers::of(message) {
+        if kept != KeptHeaders::None {
+            let is_kept = |header: &Option<Header<'_, _>>| {
+                kept == KeptHeaders::All
+                    || header.as_ref().is_some_and(|header| framing::HEADERS.contains(&header.key))
+            };
+            for header in headers::of(message).filter(is_kept) {
                 let header = header?;
                 write_bytes(out, Some(header.key.as_bytes()));
                 write_bytes(out, header.value);
@@ -102,18 +115,26 @@ impl<'a> RawMessage<'a> {
         xxh3_64_with_seed(self.value.unwrap_or_default(), of_key)
     }
 
+    fn headers(&self) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {
+        let mut rest = self.headers;
+        std::iter::from_fn(move || Some((read_bytes(&mut rest)??, read_bytes(&mut rest)?)))
+    }
+
+    /// The value of the last header with this `name`.
+    pub(super) fn header(&self, name: &str) -> Option<&'a [u8]> {
+        self.headers().filter(|(own, _)| *own == name.as_bytes()).last()?.1
+    }
+
     /// Copies the whole message, to be passed on to another topic.
     pub(super) fn envelope(&self) -> Envelope {
-        let mut rest = self.headers;
-        let next_header = || {
-            let name = String::from_utf8_lossy(read_bytes(&mut rest)??).into_owned();
-            Some((name, read_bytes(&mut rest)?.map(Vec::from)))
+        let header = |(name, value): (_, Option<&[u8]>)| {
+            (String::from_utf8_lossy(name).into_owned(), value.map(Vec::from))
         };
         Envelope {
             partition: None,
             key: self.key.map(Vec::from),
             value: self.value.map(Vec::from),
-            headers: std::iter::from_fn(next_header).collect(),
+            headers: self.headers().map(header).collect(),
             timestamp: self.timestamp,
         }
     }

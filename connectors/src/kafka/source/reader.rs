@@ -5,6 +5,7 @@
 //! with their number: 1,000 partitions take about 1.5 times the CPU time of one.
 
 use std::collections::BTreeSet;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
@@ -46,6 +47,8 @@ pub(super) struct TopicReader {
     starved: BTreeSet<u32>,
     /// The partitions for which a fresh end offset has been requested from the poller and has not yet come.
     unsure: BTreeSet<u32>,
+    /// The partitions whose next message names a schema that is being fetched.
+    awaiting_schema: BTreeSet<u32>,
     /// A copy of the front of a partition's queue, while it is decoded.
     scratch: Vec<u8>,
 }
@@ -72,6 +75,7 @@ impl TopicReader {
             reservation,
             starved: BTreeSet::new(),
             unsure: BTreeSet::new(),
+            awaiting_schema: BTreeSet::new(),
             scratch: Vec::new(),
         }
     }
@@ -92,10 +96,16 @@ impl TopicReader {
                 wake();
             });
         });
+        self.decoder.schemas.iter_mut().for_each(|schemas| schemas.start(sender.waker()));
         let mut positions_due = Instant::now();
         while is_endless || !self.fetcher.queues.partitions.is_empty() {
             for event in events.try_iter() {
                 self.handle_poller_event(event, sender)?;
+            }
+            if let Some(schemas) = &mut self.decoder.schemas
+                && schemas.take_reply()?
+            {
+                self.fetcher.queues.changed.append(&mut self.awaiting_schema);
             }
             let outcome = self.fetcher.fetch()?;
             if outcome == FetchOutcome::OutOfRange {
@@ -273,13 +283,13 @@ impl TopicReader {
         Ok(Some(status))
     }
 
-    /// Decodes a partition's next chunk. Returns `None` if its queue is empty, or if the chunks `in_flight`
-    /// have used up its credit.
+    /// Decodes a partition's next chunk. Returns `None` if its queue is empty or waits for a schema, or if
+    /// the chunks `in_flight` have used up its credit.
     fn next_chunk(&mut self, number: u32, in_flight: u32) -> Result<Option<Vec<Entry>>, Error> {
         let PartitionQueues { topic, partitions, store, .. } = &mut self.fetcher.queues;
         let Some(partition) = partitions.get_mut(&number) else { return Ok(None) };
         let credits = if partition.oversize.is_in_latest_chunk() { 1 } else { self.sizes.chunks_in_flight };
-        if partition.queue.len() == 0 || in_flight >= credits {
+        if partition.queue.len() == 0 || in_flight >= credits || self.awaiting_schema.contains(&number) {
             return Ok(None);
         }
         let peek = |count, out: &mut Vec<u8>| {
@@ -294,10 +304,16 @@ impl TopicReader {
         let mut rest = &self.scratch[..];
         let (mut entries, mut bytes) = (Vec::new(), 0);
         let now = wall_clock();
+        let mut after = rest;
         while bytes < self.sizes.chunk
-            && let Some(message) = RawMessage::read(&mut rest)
+            && let Some(message) = RawMessage::read(&mut after)
         {
-            if let Some(entry) = self.decoder.decode(number, &message, now) {
+            let Poll::Ready(entry) = self.decoder.decode(number, &message, now) else {
+                self.awaiting_schema.insert(number);
+                break;
+            };
+            rest = after;
+            if let Some(entry) = entry {
                 partition.delivered = entry.split_offset.position as i64;
                 partition.is_reported_drained = false;
                 bytes += entry.size();
