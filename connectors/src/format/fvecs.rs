@@ -1,12 +1,12 @@
 //! The `fvecs` format of the TEXMEX corpora: each vector is its length and its components, in 32 bits each.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 
 use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
 use streamlsh_core::invalid;
 
 use super::vectors::{VectorRows, read_exactly};
-use super::{Codec, FrameVisitor, Input, Opening, Splitter, foreign, malformed};
+use super::{Codec, FrameVisitor, Input, Opening, RowSet, Splitter, foreign, malformed};
 
 /// Recognises and opens an `fvecs` file.
 pub(super) struct FvecsCodec;
@@ -18,6 +18,23 @@ impl Codec for FvecsCodec {
 
     fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
         Ok(Box::new(FvecsSplitter { input, rows: VectorRows::default(), bytes: Vec::new() }))
+    }
+
+    fn copy_rows(&self, mut input: Input, kept: &RowSet, out: &mut (dyn Write + Send)) -> io::Result<()> {
+        let (mut row, mut length) = (0, Vec::new());
+        while read_exactly(&mut input, 4, &mut length)?
+            && let Some(&components) = length.first_chunk()
+        {
+            row += 1;
+            let mut bytes =
+                (&length[..]).chain(input.by_ref().take(4 * u64::from(u32::from_le_bytes(components))));
+            if kept.contains(row) {
+                io::copy(&mut bytes, out)
+            } else {
+                io::copy(&mut bytes, &mut io::sink())
+            }?;
+        }
+        Ok(())
     }
 }
 

@@ -70,7 +70,7 @@ impl Input {
 
     /// Returns a file that is positioned at the unread bytes, for a format that needs to seek. A pipe or a
     /// compressed file is first copied to a temporary file.
-    pub(super) fn into_file(mut self) -> io::Result<File> {
+    pub(crate) fn into_file(mut self) -> io::Result<File> {
         if let Some(mut file) = self.file.take() {
             file.seek_relative(-((self.end - self.start) as i64))?;
             return Ok(file);

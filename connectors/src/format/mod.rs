@@ -4,6 +4,7 @@
 //! record's text, whose values a `Syntax` names; that of a binary format holds typed values. What the values
 //! mean is the same in every format, and is left to [`crate::fields`].
 
+mod avro;
 mod detect;
 mod encoding;
 mod foreign;
@@ -11,9 +12,11 @@ mod frame;
 mod fvecs;
 mod input;
 mod json;
+mod json_columns;
 mod lines;
 mod npy;
 mod parquet;
+mod row_set;
 mod sets;
 mod svmlight;
 mod table;
@@ -21,19 +24,24 @@ mod text;
 mod typed_rows;
 mod vectors;
 
-use std::io;
+use std::io::{self, BufRead, Write};
 
 use streamlsh_core::base::choice::Choice;
+use tracing::subscriber::NoSubscriber;
 
+use self::detect::FormatDetector;
 pub use self::encoding::Encoding;
 use self::frame::FrameVisitor;
 pub(crate) use self::frame::{Frame, FrameBody, FrameDecoder, Syntax};
 pub(crate) use self::input::Input;
 use self::lines::LineSplitter;
 pub use self::parquet::is_catching_damage;
-pub(crate) use self::parquet::parquet_bytes;
-use crate::fields::Fields;
+pub(crate) use self::parquet::{ParquetCopy, check_same_schema, parquet_bytes};
+pub(crate) use self::row_set::RowSet;
+pub(crate) use self::typed_rows::RowFramer;
+use crate::fields::{Fields, SourceLog};
 use crate::record::entry::Role;
+use crate::record::needs::RecordNeeds;
 
 streamlsh_core::choice_enum! {
     /// How a source's records are written.
@@ -59,6 +67,8 @@ streamlsh_core::choice_enum! {
         Fvecs = "fvecs",
         /// Apache Parquet.
         Parquet = "parquet",
+        /// An Apache Avro container file.
+        Avro = "avro",
     }
 }
 
@@ -86,6 +96,11 @@ trait Codec {
         let syntax = self.syntax(opening.hints.role).unwrap_or(Format::JSON);
         Ok(Box::new(LineSplitter::new(input, syntax, opening.is_guess)))
     }
+
+    /// See [`Format::copy_rows`].
+    fn copy_rows(&self, _input: Input, _kept: &RowSet, _out: &mut (dyn Write + Send)) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 /// The longest signature. A pipe's format is not detected until this many bytes, or a line end, have come.
@@ -93,8 +108,7 @@ const SIGNATURE_BYTES: usize = 6;
 
 /// What is known of a source's format before its bytes are seen.
 pub(crate) struct FormatHints<'a> {
-    /// The source's name in the log, which ends in its file's extension if it has one.
-    pub(crate) name: String,
+    pub(crate) log: SourceLog,
     pub(crate) role: Role,
     /// The user's `--format`.
     pub(crate) format: Option<Format>,
@@ -102,6 +116,9 @@ pub(crate) struct FormatHints<'a> {
     pub(crate) encoding: Option<Encoding>,
     /// The user's names for fields, by which a table's header is recognised.
     pub(crate) fields: &'a Fields,
+    pub(crate) needs: RecordNeeds,
+    /// Whether the source is resumed from a digest of the JSON that the first release made of its rows.
+    pub(crate) has_first_release_digest: bool,
 }
 
 /// What a [`Codec`] is told of the source that it opens.
@@ -124,6 +141,7 @@ impl Format {
             Self::Svmlight => &svmlight::Svmlight,
             Self::Npy => &npy::NpyCodec,
             Self::Fvecs => &fvecs::FvecsCodec,
+            Self::Avro => &avro::AvroCodec,
             Self::Parquet => &parquet::ParquetCodec,
         }
     }
@@ -151,6 +169,16 @@ impl Format {
         self.codec().signature().is_some()
     }
 
+    /// For a binary format, writes a file like `input` that has only the `kept` rows.
+    pub(crate) fn copy_rows(
+        self,
+        input: Input,
+        kept: &RowSet,
+        out: &mut (dyn Write + Send),
+    ) -> io::Result<()> {
+        self.codec().copy_rows(input, kept, out)
+    }
+
     pub(crate) fn syntax(self, role: Role) -> Option<&'static dyn Syntax> {
         self.codec().syntax(role)
     }
@@ -167,24 +195,73 @@ pub(crate) trait Splitter {
         true
     }
 
+    /// A table's header line, once it has been read.
+    fn heading(&self) -> Option<&str> {
+        None
+    }
+
     /// The positional id of the first record.
     fn first_position(&self) -> u64 {
         1
     }
 }
 
+/// Detects the format of `input`, and returns it with the input to read, which is UTF-8 if it is text.
+fn detect(
+    mut input: Input,
+    detector: &FormatDetector<'_>,
+    hints: &FormatHints<'_>,
+) -> io::Result<(Format, Input)> {
+    if let Some(format) = detector.binary_format(&mut input)? {
+        return Ok((format, input));
+    }
+    let mut input = encoding::as_utf8(input, hints.encoding, &hints.log.name)?;
+    Ok((detector.text_format(&mut input)?, input))
+}
+
+/// What a file has around its records.
+pub(crate) enum FileLayout {
+    /// Each record is text that ends a line, beneath any header.
+    Lines {
+        heading: Option<String>,
+    },
+    JsonArray,
+    /// The records are the rows of this binary format.
+    Rows(Format),
+}
+
+/// Reads the start of `input` to find its layout. It logs nothing, since the file's reader does that.
+pub(crate) fn layout_of(input: Input, hints: &FormatHints<'_>) -> io::Result<FileLayout> {
+    tracing::subscriber::with_default(NoSubscriber::new(), || {
+        Ok(match detect(input, &FormatDetector::new(hints), hints)? {
+            (format, _) if format.is_binary() => FileLayout::Rows(format),
+            (Format::Json, mut input) => match input.fill_buf()?.trim_ascii_start() {
+                [b'[', ..] => FileLayout::JsonArray,
+                _ => FileLayout::Lines { heading: None },
+            },
+            (format @ (Format::Csv | Format::Tsv), input) => {
+                let mut splitter = format.codec().open(input, &Opening { hints, is_guess: false })?;
+                let mut has_rows = false;
+                while !has_rows && splitter.read_some(&mut |_| has_rows = true)? {}
+                FileLayout::Lines { heading: splitter.heading().map(str::to_owned) }
+            }
+            _ => FileLayout::Lines { heading: None },
+        })
+    })
+}
+
 /// Detects the format of `input`, and returns the splitter for it.
-pub(crate) fn open(mut input: Input, hints: &FormatHints<'_>) -> io::Result<Box<dyn Splitter>> {
-    let detector = detect::FormatDetector::new(hints);
-    let format = match detector.binary_format(&mut input)? {
-        Some(format) => format,
-        None => {
-            input = encoding::as_utf8(input, hints.encoding, &hints.name)?;
-            detector.text_format(&mut input)?
-        }
-    };
+pub(crate) fn open(input: Input, hints: &FormatHints<'_>) -> io::Result<Box<dyn Splitter>> {
+    let detector = FormatDetector::new(hints);
+    let (format, mut input) = detect(input, &detector, hints)?;
     if !matches!(format, Format::JsonLines | Format::Csv | Format::Tsv) && hints.format != Some(format) {
-        tracing::info!("{}: reading it as --format {format}", hints.name);
+        hints.log.info(format_args!("reading it as --format {format}"));
+    }
+    if matches!(format, Format::Json | Format::JsonLines) && detector.named() == Some(Format::Json) {
+        match json_columns::open(input, &hints.log)? {
+            Ok(splitter) => return Ok(splitter),
+            Err(unread) => input = unread,
+        }
     }
     format.codec().open(input, &Opening { hints, is_guess: detector.is_guess(format) })
 }

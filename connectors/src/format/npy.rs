@@ -1,7 +1,7 @@
 //! NumPy's `npy` format, versions 1 to 3: a header in Python's syntax, and the bytes of an array.
 
 use std::fs::File;
-use std::io::{self, BufRead, Seek};
+use std::io::{self, BufRead, Seek, Write};
 use std::os::unix::fs::FileExt;
 
 use streamlsh_core::base::bounds::{self, MAX_DIMENSION};
@@ -9,7 +9,7 @@ use streamlsh_core::quoted;
 
 use super::input::READ_BYTES;
 use super::vectors::{VectorRows, read_exactly};
-use super::{Codec, FrameVisitor, Input, Opening, Splitter, malformed};
+use super::{Codec, FrameVisitor, Input, Opening, RowSet, Splitter, malformed};
 
 const SIGNATURE: &[u8] = b"\x93NUMPY";
 
@@ -27,14 +27,47 @@ impl Codec for NpyCodec {
         Some(SIGNATURE)
     }
 
-    fn open(&self, input: Input, _: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+    fn open(&self, mut input: Input, opening: &Opening<'_>) -> io::Result<Box<dyn Splitter>> {
+        let header = input.peek(|head| head.len() >= 32)?;
+        let is_of_bytes = header.windows(4).take(32).any(|part| matches!(part, b"|u1'" | b"|i1'"));
+        if is_of_bytes && opening.hints.fields.vector_type.is_none() {
+            opening
+                .hints
+                .log
+                .warn("each byte is read as a number; if they are packed bits, give --vector-type bits");
+        }
         Ok(Box::new(NpySplitter::new(input)))
+    }
+
+    fn copy_rows(&self, mut input: Input, kept: &RowSet, out: &mut (dyn Write + Send)) -> io::Result<()> {
+        let (mut skipped, mut bytes) = (0_u64, Vec::new());
+        while !input.fill_buf()?.is_empty() {
+            let array = Array::read_header(&mut input)?;
+            out.write_all(&Array { rows: kept.count(skipped, array.rows), ..array }.header())?;
+            // In Fortran order, each column is like an array whose rows have one element.
+            let (passes, length) = match array.is_by_column {
+                true => (array.dimension, array.element.size),
+                false => (1, array.row_bytes()),
+            };
+            for row in (0..passes).flat_map(|_| 1..=array.rows) {
+                if !read_exactly(&mut input, length, &mut bytes)? {
+                    return Err(array.cut_off());
+                }
+                if kept.contains(skipped + row) {
+                    out.write_all(&bytes)?;
+                }
+            }
+            skipped += array.rows;
+        }
+        Ok(())
     }
 }
 
 /// The type of an array's elements, which NumPy calls its dtype.
 #[derive(Clone, Copy)]
 struct Element {
+    /// The dtype as it is written, such as `<f4`.
+    descriptor: [u8; 3],
     /// In bytes.
     size: usize,
     is_big_endian: bool,
@@ -60,6 +93,7 @@ impl Element {
             _ => return None,
         };
         Some(Self {
+            descriptor: descriptor.as_bytes().try_into().ok()?,
             size: kind[1..].parse().ok()?,
             is_big_endian: order == ">",
             convert,
@@ -147,6 +181,19 @@ impl Array {
         }
         let is_by_column = value("'fortran_order'")?.starts_with("True") && rows > 1;
         Some(Ok(Self { element, rows, dimension: dimension as usize, is_by_column, rows_read: 0 }))
+    }
+
+    /// The header in version 1, which is padded to a multiple of 64 bytes.
+    fn header(&self) -> Vec<u8> {
+        const TEXT_BYTES: u8 = 118;
+        let Self { element, rows, dimension, is_by_column, .. } = self;
+        let (descriptor, order) =
+            (element.descriptor.escape_ascii(), if *is_by_column { "True" } else { "False" });
+        let text = format!(
+            "{{'descr': '{descriptor}', 'fortran_order': {order}, 'shape': ({rows}, {dimension}), }}"
+        );
+        [SIGNATURE, &[1, 0, TEXT_BYTES, 0], format!("{text:0$}\n", usize::from(TEXT_BYTES) - 1).as_bytes()]
+            .concat()
     }
 
     fn row_bytes(&self) -> usize {

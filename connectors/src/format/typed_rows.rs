@@ -19,17 +19,37 @@ const KEPT_BUFFER_BYTES: usize = 1 << 20;
 
 /// Makes a frame of each row of one source.
 #[derive(Default)]
-pub(super) struct RowFramer {
+pub(crate) struct RowFramer {
     /// The bytes that were hashed for the last row, or its JSON if it was refused.
     buffer: Vec<u8>,
+    last_row_bytes: usize,
 }
 
 impl RowFramer {
     pub(super) fn frame<'a>(&'a mut self, place: u64, columns: &'a [(&'a str, Typed<'a>)]) -> Frame<'a> {
-        self.buffer.clear();
-        self.buffer.shrink_to(KEPT_BUFFER_BYTES);
+        self.frame_with_hash(place, columns, None)
+    }
+
+    /// The frame of a row that is in no file's digest.
+    pub(crate) fn frame_unhashed<'a>(
+        &'a mut self,
+        place: u64,
+        columns: &'a [(&'a str, Typed<'a>)],
+    ) -> Frame<'a> {
+        self.frame_with_hash(place, columns, Some(NonZeroU64::MIN))
+    }
+
+    /// Without a `hash`, the row gets that of these `columns`.
+    pub(super) fn frame_with_hash<'a>(
+        &'a mut self,
+        place: u64,
+        columns: &'a [(&'a str, Typed<'a>)],
+        hash: Option<NonZeroU64>,
+    ) -> Frame<'a> {
         let JsonBound { bytes, depth } = JsonBound::of_object(columns);
+        self.last_row_bytes = bytes / 8;
         if bytes > MAX_RECORD_BYTES || depth > MAX_NESTING {
+            self.buffer.clear();
             write_object(columns, &mut self.buffer);
             if self.buffer.len() > MAX_RECORD_BYTES {
                 return Frame::too_long(place, &self.buffer);
@@ -38,17 +58,29 @@ impl RowFramer {
                 // The decoder refuses such JSON unparsed, in the words that it has for any other.
                 return Frame::text(place, &self.buffer, &Json);
             }
-            self.buffer.clear();
         }
-        encode_members(columns, &mut self.buffer);
-        let hash = NonZeroU64::new(xxh3_64(&self.buffer)).unwrap_or(NonZeroU64::MIN);
+        let hash = hash.unwrap_or_else(|| self.hash(columns));
+        self.buffer.clear();
+        self.buffer.shrink_to(KEPT_BUFFER_BYTES);
         Frame { place, body: FrameBody::Row(TypedRow { columns, hash }) }
+    }
+
+    /// A hash of the names and values of `columns`.
+    pub(super) fn hash(&mut self, columns: &[(&str, Typed<'_>)]) -> NonZeroU64 {
+        self.buffer.clear();
+        encode_members(columns, &mut self.buffer);
+        NonZeroU64::new(xxh3_64(&self.buffer)).unwrap_or(NonZeroU64::MIN)
     }
 
     /// Roughly the size of the last row.
     pub(super) fn last_row_bytes(&self) -> usize {
-        self.buffer.len()
+        self.last_row_bytes
     }
+}
+
+/// Whether `value` would take more than a small share of a record's limit, or spoil the record's JSON.
+pub(super) fn is_unwieldy(value: Typed<'_>) -> bool {
+    JsonBound::of(value).bytes > MAX_RECORD_BYTES / 64
 }
 
 /// The size of a value's JSON form, as far as it can be told without writing that.
@@ -67,7 +99,7 @@ impl JsonBound {
             // The longest escape, such as `\u0001`, has six bytes.
             Typed::Text(text) => 3 + 6 * text.len(),
             Typed::BrokenText(_) => usize::MAX,
-            Typed::Bytes(bytes) => 3 + 4 * bytes.len().div_ceil(3),
+            Typed::Bytes(bytes) | Typed::Floats(bytes) => 3 + 4 * bytes.len().div_ceil(3),
             _ => MAX_SCALAR_BYTES,
         };
         Self { bytes, depth: 0 }
@@ -91,7 +123,9 @@ impl JsonBound {
             return whole;
         }
         for member in list.members() {
-            whole.bytes = whole.bytes.saturating_add(Self::of(member).bytes);
+            let member = Self::of(member);
+            whole.bytes = whole.bytes.saturating_add(member.bytes);
+            whole.depth = whole.depth.max(1 + member.depth);
             if whole.bytes > MAX_RECORD_BYTES {
                 break;
             }
@@ -119,7 +153,7 @@ fn encode(value: Typed<'_>, out: &mut Vec<u8>) {
             put_length(b's', text.len(), out);
             out.extend(text.as_bytes());
         }
-        Typed::Bytes(bytes) | Typed::BrokenText(bytes) => {
+        Typed::Bytes(bytes) | Typed::Floats(bytes) | Typed::BrokenText(bytes) => {
             put_length(b'b', bytes.len(), out);
             out.extend(bytes);
         }
@@ -181,20 +215,6 @@ mod tests {
         }
     }
 
-    impl TypedList for Vec<f32> {
-        fn len(&self) -> usize {
-            Vec::len(self)
-        }
-
-        fn members(&self) -> Box<dyn Iterator<Item = Typed<'_>> + '_> {
-            Box::new(self.iter().copied().map(Typed::from_f32))
-        }
-
-        fn as_f32s(&self) -> Option<&[f32]> {
-            Some(self)
-        }
-    }
-
     /// That many structs within each other.
     struct Nested(Option<Box<Nested>>);
 
@@ -218,7 +238,8 @@ mod tests {
 
     #[test]
     fn the_hash_of_a_row_is_fixed_and_covers_every_column() {
-        let (list, floats, group) = (vec![Typed::Integer(1), Typed::Null], vec![0.5, f32::NAN], nested(2));
+        let (list, floats, group) =
+            (vec![Typed::Integer(1), Typed::Null], vec![0.5_f32, f32::NAN], nested(2));
         let row = [
             Typed::Null,
             Typed::Bool(true),
@@ -254,7 +275,7 @@ mod tests {
         let text = "x".repeat(MAX_RECORD_BYTES - r#"{"a":""}"#.len() + 1);
         assert!(passes(Typed::Text(&text[1..])) && !passes(Typed::Text(&text)));
         assert!(!passes(Typed::Text(&"\u{1}".repeat(MAX_RECORD_BYTES / 6))));
-        assert!(!passes(Typed::List(&vec![0.5; MAX_RECORD_BYTES / 4])));
+        assert!(!passes(Typed::List(&vec![0.5_f32; MAX_RECORD_BYTES / 4])));
         assert!(
             passes(Typed::Struct(&nested(MAX_NESTING - 1))) && !passes(Typed::Struct(&nested(MAX_NESTING)))
         );

@@ -22,7 +22,7 @@ impl VectorRows {
         self.count += 1;
         match floats {
             Ok(floats) => {
-                let columns = [("row", Typed::Integer(row as i64)), ("vector", Typed::Bytes(floats))];
+                let columns = [("row", Typed::Integer(row as i64)), ("vector", Typed::Floats(floats))];
                 visit(self.framer.frame(self.count, &columns));
             }
             Err(reason) => {
