@@ -2,14 +2,19 @@
 
 use crate::Error;
 use crate::endpoint::Endpoint;
+use crate::file::SinkContent;
 use crate::sink::{Sink, SinkOptions};
 
 /// Opens a sink. A file is emptied, or in a resumed run truncated to its length at the checkpoint. A topic
 /// must already exist.
-pub fn open_sink(endpoint: &Endpoint, options: SinkOptions<'_>) -> Result<Box<dyn Sink>, Error> {
+pub fn open_sink(
+    endpoint: &Endpoint,
+    content: SinkContent<'_>,
+    options: SinkOptions<'_>,
+) -> Result<Box<dyn Sink>, Error> {
     match endpoint {
         Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-            crate::file::open_sink(endpoint, options.resume, options.is_saved)
+            crate::file::open_sink(endpoint, content, options)
         }
         #[cfg(feature = "kafka")]
         Endpoint::Kafka(topic) => crate::kafka::open_sink(topic, options),

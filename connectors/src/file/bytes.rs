@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use flate2::bufread::MultiGzDecoder;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 
+use super::compression::{WindowBudget, decompressed};
 use crate::format::Input;
 use crate::source::ByteCount;
 
@@ -70,20 +71,13 @@ pub(super) fn open(
     is_whole: bool,
     count: Arc<ByteCount>,
     pipe: Option<PipeHooks>,
+    window: &WindowBudget,
 ) -> io::Result<Input> {
     let seekable = is_whole.then(|| file.try_clone()).transpose()?;
-    decompressed(Input::new(PolledFile { file, count, pipe, is_between_lines: true }, seekable))
+    decompressed(Input::new(PolledFile { file, count, pipe, is_between_lines: true }, seekable), window)
 }
 
-/// Decompresses `input` if its first bytes are those of gzip or zstd.
-pub(super) fn decompressed(mut input: Input) -> io::Result<Input> {
-    Ok(match input.signature(4)? {
-        // The third byte is needed, since an fvecs file of 35,615 components starts with gzip's first two.
-        [0x1f, 0x8b, 8, ..] => Input::new(MultiGzDecoder::new(input), None),
-        // A zstd frame, or the skippable frame with which parallel compressors begin.
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Input::new(zstd::Decoder::with_buffer(input)?, None)
-        }
-        _ => input,
-    })
+/// Reads the regular file at `path` once more, without counting its bytes.
+pub(super) fn reopen(path: &Path, window: &WindowBudget) -> io::Result<Input> {
+    open(File::open(path)?, true, Arc::default(), None, window)
 }

@@ -1,14 +1,14 @@
 //! Writes answers, verdicts and refusals to a sink, as JSON Lines or as a table.
 //!
-//! Each kind of [`record`] lists its typed fields once, and both formats are made from that list.
+//! Each kind of [`record`] lists its typed fields once, and all formats are made from that list.
 
-mod csv;
 pub mod json;
 pub mod record;
+mod table;
 
-pub use self::csv::Columns;
-use self::csv::Table;
 use self::record::OutputRecord;
+pub use self::table::Columns;
+pub(crate) use self::table::{ColumnType, read_cells};
 use crate::Error;
 use crate::endpoint::Endpoint;
 use crate::sink::{RecordLabel, Sink};
@@ -22,6 +22,8 @@ streamlsh_core::named_enum! {
         Csv = "csv",
         /// The same with tabs.
         Tsv = "tsv",
+        /// The same table in Apache Parquet. It can be read only once the run has ended.
+        Parquet = "parquet",
     }
 }
 
@@ -30,31 +32,51 @@ impl OutputFormat {
     /// The format that the name of `sink` asks for.
     pub fn of(sink: &Endpoint) -> Self {
         let Some(name) = sink.file_name() else { return Self::JsonLines };
-        let extension = name.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        extension.parse().unwrap_or(Self::JsonLines)
+        let name = name.to_string_lossy().to_lowercase();
+        match name.trim_end_matches(".gz").trim_end_matches(".zst").rsplit_once('.') {
+            Some((_, "pq")) => Self::Parquet,
+            Some((_, extension)) => extension.parse().unwrap_or(Self::JsonLines),
+            None => Self::JsonLines,
+        }
     }
 }
 
 /// Writes records as JSON Lines, which is the default, or as the rows of a table.
 #[derive(Clone, Copy, Default)]
-pub struct LineFormat(Option<Table>);
+pub struct LineFormat(LineSpelling);
+
+#[derive(Clone, Copy, Default)]
+enum LineSpelling {
+    #[default]
+    Json,
+    /// With this delimiter.
+    Text(Columns, &'static str),
+    Cells(Columns),
+}
 
 impl LineFormat {
     /// A table has these `columns`.
     pub fn new(format: OutputFormat, columns: Columns) -> Self {
         Self(match format {
-            OutputFormat::JsonLines => None,
-            OutputFormat::Csv => Some(Table { columns, delimiter: "," }),
-            OutputFormat::Tsv => Some(Table { columns, delimiter: "\t" }),
+            OutputFormat::JsonLines => LineSpelling::Json,
+            OutputFormat::Csv => LineSpelling::Text(columns, ","),
+            OutputFormat::Tsv => LineSpelling::Text(columns, "\t"),
+            OutputFormat::Parquet => LineSpelling::Cells(columns),
         })
+    }
+
+    /// The columns, if the records are for a Parquet file.
+    pub fn parquet_columns(&self) -> Option<Columns> {
+        if let LineSpelling::Cells(columns) = self.0 { Some(columns) } else { None }
     }
 
     /// Appends `record`, without a last line end: as one line of JSON, or as a row for each of its matches.
     #[inline]
     pub fn write(&self, out: &mut Vec<u8>, record: &impl OutputRecord) {
-        match &self.0 {
-            Some(table) => table.write(out, record),
-            None => json::write(out, record),
+        match self.0 {
+            LineSpelling::Json => json::write(out, record),
+            LineSpelling::Text(columns, delimiter) => columns.write_text(out, delimiter, record),
+            LineSpelling::Cells(columns) => columns.write_cells(out, record),
         }
     }
 }
@@ -70,8 +92,8 @@ pub struct FormattedSink {
 impl FormattedSink {
     /// Writes to `sink` in this `format`. A table gets its header now if it is new.
     pub fn new(mut sink: Box<dyn Sink>, format: LineFormat) -> Result<Self, Error> {
-        if let Some(table) = &format.0 {
-            sink.write_header(&table.header())?;
+        if let LineSpelling::Text(columns, delimiter) = format.0 {
+            sink.write_header(&columns.header(delimiter))?;
         }
         Ok(Self { sink, format, line: Vec::new() })
     }

@@ -45,6 +45,17 @@ impl RecordLabel<'_> {
     }
 }
 
+/// What a sink may need of an input record that it passes on, besides its text.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct OriginalParts {
+    /// The number of its source, if that is a file.
+    pub source: u32,
+    /// Its line or row there.
+    pub place: u64,
+    /// Its whole Kafka message, from topic to topic.
+    pub envelope: Option<Box<Envelope>>,
+}
+
 /// How far a sink had been written at a checkpoint.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum SinkPosition {
@@ -155,13 +166,13 @@ pub trait Sink: Send {
     /// Sends one record.
     fn send(&mut self, label: RecordLabel<'_>, record: &[u8]) -> Result<(), Error>;
 
-    /// Sends an input record unchanged: its text, or from topic to topic its whole `envelope`. An error
-    /// record cannot replace it, so this never fails with [`Error::TooLarge`].
+    /// Sends an input record unchanged: its text, or from topic to topic its whole message. An error record cannot
+    /// replace it, so this never fails with [`Error::TooLarge`].
     fn pass_on(
         &mut self,
         label: RecordLabel<'_>,
         record: &[u8],
-        _envelope: Option<Envelope>,
+        _original: OriginalParts,
     ) -> Result<(), Error> {
         self.send(label, record)
     }
@@ -178,16 +189,25 @@ pub trait Sink: Send {
     }
 
     /// Starts delivering everything sent so far, and reports any failure that is already known.
-    fn flush(&mut self) -> Result<(), Error>;
+    fn flush(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Returns once everything sent has arrived.
     fn finish(&mut self) -> Result<(), Error> {
         self.flush()
     }
 
+    /// Like [`Sink::finish`], and also writes what must come last. Nothing may be sent after it.
+    fn close(&mut self) -> Result<(), Error> {
+        self.finish()
+    }
+
     /// The sink's position, to be taken after [`Sink::finish`], and any file that must be synced to make the
     /// position durable. `None` for a pipe or a device, whose output cannot be taken back.
-    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error>;
+    fn position(&mut self) -> Result<Option<(SinkPosition, Option<File>)>, Error> {
+        Ok(None)
+    }
 }
 
 /// How a sink is opened.
@@ -196,10 +216,12 @@ pub struct SinkOptions<'a> {
     pub kafka: ClientSettings,
     /// The topics that the run reads, which it must not write.
     pub sources: &'a [TopicId],
-    /// The most bytes of records that may wait for a broker.
+    /// The most bytes of records that may wait to be written.
     pub buffer_bytes: usize,
     /// Tells the sink when to give up waiting for a broker.
     pub stopping: Stopping,
+    /// Whether any source is live, so that someone may be waiting for each record.
+    pub is_live: bool,
     /// Whether the run keeps a state.
     pub is_saved: bool,
     /// The sink's position at the checkpoint, if the state has one for it.

@@ -56,7 +56,7 @@ pub(super) fn write_all<W: BatchWriter>(
     let written = write_batches(writer, pending_batches, results, followers, control);
     let closed = writer.close(written);
     // This runs after a failure too, so that the failure of one sink does not lose what the other has queued.
-    let finished = writer.output().finish();
+    let finished = writer.output().close();
     closed.and(finished)?;
     writer.output().differing_elsewhere = followers.finish_sink().map_err(in_share)?;
     Ok(())

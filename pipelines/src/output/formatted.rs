@@ -5,9 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::output::record::OutputRecord;
 use streamlsh_connectors::output::{Columns, LineFormat};
-use streamlsh_connectors::record::envelope::Envelope;
-use streamlsh_connectors::sink::RecordLabel;
 use streamlsh_connectors::sink::division::TopicDivision;
+use streamlsh_connectors::sink::{OriginalParts, RecordLabel};
 
 use crate::{Endpoint, Job, OutputFormat};
 
@@ -35,8 +34,8 @@ pub(crate) enum FormattedKind {
     Answer,
     /// An answer of `follow`.
     Event,
-    /// A source's own record, with its whole Kafka message if it goes from topic to topic.
-    Original(Option<Box<Envelope>>),
+    /// A source's own record.
+    Original(OriginalParts),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -99,16 +98,10 @@ impl Formatter {
         self.push(order, label, kind, |format, texts| format.write(texts, record));
     }
 
-    /// Adds a source's own record: its `text`, or from topic to topic its `envelope`.
-    pub(crate) fn pass_on(
-        &mut self,
-        order: u128,
-        label: RecordLabel<'_>,
-        text: &str,
-        envelope: Option<Box<Envelope>>,
-    ) {
-        let text = if envelope.is_some() { "" } else { text };
-        self.push(order, label, FormattedKind::Original(envelope), |_, texts| texts.extend(text.as_bytes()));
+    /// Adds a source's own record: its `text`, or from topic to topic its whole message.
+    pub(crate) fn pass_on(&mut self, order: u128, label: RecordLabel<'_>, text: &str, parts: OriginalParts) {
+        let text = if parts.envelope.is_some() { "" } else { text };
+        self.push(order, label, FormattedKind::Original(parts), |_, texts| texts.extend(text.as_bytes()));
     }
 
     #[inline]
@@ -120,7 +113,8 @@ impl Formatter {
         write: impl FnOnce(&LineFormat, &mut Vec<u8>),
     ) {
         let Some(format) = &self.format else { return };
-        let envelope = if let FormattedKind::Original(envelope) = &kind { envelope.as_deref() } else { None };
+        let envelope =
+            if let FormattedKind::Original(parts) = &kind { parts.envelope.as_deref() } else { None };
         let process = self.spec.division.map_or(0, |division| division.writer_of(label, envelope));
         let FormattedRecords { records, keys, texts } = &mut self.by_process[process];
         keys.extend(label.key.filter(|_| self.spec.is_topic));

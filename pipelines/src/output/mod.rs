@@ -11,7 +11,8 @@ use streamlsh_connectors::output::record::{OutputRecord, QueryError, RejectedRec
 use streamlsh_connectors::output::{Columns, FormattedSink, LineFormat, OutputFormat};
 use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
 use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, Stopping};
-use streamlsh_connectors::{Error, open_sink};
+use streamlsh_connectors::source::Source;
+use streamlsh_connectors::{Error, OriginalFiles, SinkContent, open_sink};
 use streamlsh_core::base::time::Time;
 
 use self::formatted::{FormattedKind, OrderedRecords};
@@ -36,6 +37,8 @@ pub(crate) struct Output {
     /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had
     /// none.
     heading: Option<Option<Arc<str>>>,
+    /// Whether each source's records go to a file of their own, which gets that source's header.
+    is_folder: bool,
     /// The part of [`Self::differing_answers`] that the other processes have counted, once they have ended.
     pub(crate) differing_elsewhere: u64,
 }
@@ -53,14 +56,26 @@ impl Output {
         control: &Control,
     ) -> Result<Self, Error> {
         let is_combined = job.output.is_some() && job.output == job.rejects;
-        let open = |endpoint: &Endpoint, format, processes| {
+        let open = |endpoint: &Endpoint, format: LineFormat, processes| {
+            let content = match format.parquet_columns() {
+                Some(columns) => SinkContent::Table(columns),
+                None if job.copies_files() && job.output.as_ref() == Some(endpoint) => {
+                    let named = |source: Source| {
+                        let name = job.shard_name(&source.endpoint);
+                        (source, name)
+                    };
+                    let files = job.sources().into_iter().map(named).collect();
+                    SinkContent::Copies(OriginalFiles { files, options: &job.read })
+                }
+                None => SinkContent::Lines,
+            };
             let options = SinkOptions {
                 sources,
                 resume: past.position_of(endpoint),
                 processes,
                 ..sink_options(job, control.stopping())
             };
-            FormattedSink::new(open_sink(endpoint, options)?, format)
+            FormattedSink::new(open_sink(endpoint, content, options)?, format)
         };
         // Answers to queries stay with process 0, which must be able to keep their deadlines by itself. So do
         // refusals.
@@ -76,6 +91,7 @@ impl Output {
             is_combined,
             names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(EndpointName::of)),
             heading: None,
+            is_folder: job.output.as_ref().is_some_and(Endpoint::is_folder),
             differing_elsewhere: 0,
         })
     }
@@ -87,7 +103,11 @@ impl Output {
         share: TopicShare,
         stopping: Stopping,
     ) -> Result<Self, Error> {
-        let sink = open_sink(topic, SinkOptions { share: Some(share), ..sink_options(job, stopping) })?;
+        let sink = open_sink(
+            topic,
+            SinkContent::Lines,
+            SinkOptions { share: Some(share), ..sink_options(job, stopping) },
+        )?;
         let answers = Some(FormattedSink::new(sink, LineFormat::default())?);
         Ok(Self {
             answers,
@@ -95,6 +115,7 @@ impl Output {
             is_combined: false,
             names: [None, None],
             heading: None,
+            is_folder: false,
             differing_elsewhere: 0,
         })
     }
@@ -127,8 +148,8 @@ impl Output {
         let (Some((label, text, kind)), Some(answers)) = (records.pop(), &mut self.answers) else {
             return Ok(());
         };
-        if let FormattedKind::Original(envelope) = kind {
-            return answers.sink.pass_on(label, text, envelope.map(|envelope| *envelope));
+        if let FormattedKind::Original(parts) = kind {
+            return answers.sink.pass_on(label, text, parts);
         }
         let key = label.key.unwrap_or_default();
         match (answers.sink.send(label, text), kind) {
@@ -181,11 +202,11 @@ impl Output {
     /// heading is written, and all later ones must equal it.
     pub(crate) fn write_header(&mut self, heading: Option<Arc<str>>) -> Result<(), Error> {
         match (&self.heading, &mut self.answers, &heading) {
-            (Some(first), ..) if *first == heading => return Ok(()),
+            (Some(first), ..) if *first == heading || self.is_folder => return Ok(()),
             (Some(_), ..) => {
                 return Err(Error::at(
                     "--emit",
-                    "the sources have different headers, so their records make no one file",
+                    "the sources have different headers, so their records make no one file; give --output a folder",
                 ));
             }
             (None, Some(answers), Some(heading)) => answers.sink.write_header(heading)?,
@@ -215,6 +236,11 @@ impl Output {
     /// Waits until all output so far has arrived.
     pub(crate) fn finish(&mut self) -> Result<(), Error> {
         self.each_sink(|sink| sink.finish())
+    }
+
+    /// Like [`Self::finish`], at the end of the run.
+    pub(crate) fn close(&mut self) -> Result<(), Error> {
+        self.each_sink(|sink| sink.close())
     }
 
     /// Waits until all output so far has arrived, and puts the sinks' positions in `header`. `shares` are the
@@ -273,6 +299,7 @@ fn sink_options(job: &Job, stopping: Stopping) -> SinkOptions<'static> {
         sources: &[],
         buffer_bytes: memory::buffer_bytes(job),
         stopping,
+        is_live: job.has_live_source(),
         is_saved: job.is_saved(),
         resume: None,
         processes: 1,
