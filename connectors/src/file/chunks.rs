@@ -1,12 +1,15 @@
 //! Decodes a file or pipe into chunks of entries, one read at a time.
 
+use std::cell::Cell;
 use std::io;
+use std::rc::Rc;
 
 use streamlsh_core::base::time::Time;
 
 use super::parsers::Parsers;
 use crate::Error;
 use crate::format::{self, Frame, FrameBody, FrameDecoder, Input, Splitter};
+use crate::handoff::feed::RecordSender;
 use crate::record::entry::{Entry, wall_clock};
 use crate::record::offset::RunningDigest;
 use crate::source::{ReadOptions, Source, SourceKind};
@@ -43,6 +46,8 @@ pub(super) struct ChunkBuilder<'a> {
     first_position: u64,
     /// The latest reading of the wall clock, which may itself go back.
     now: Time,
+    /// While it is set, the time of the records that have none, in place of the wall clock's.
+    pub(super) backlog_time: Rc<Cell<Option<Time>>>,
 }
 
 impl<'a> Chunks<'a> {
@@ -67,6 +72,7 @@ impl<'a> Chunks<'a> {
             heading: None,
             first_position: splitter.first_position(),
             now: Time::START,
+            backlog_time: Rc::default(),
         };
         Ok(Self { splitter, builder })
     }
@@ -74,6 +80,16 @@ impl<'a> Chunks<'a> {
     /// Whether the source's records are text, which parsers can decode.
     pub(super) fn are_of_text(&self) -> bool {
         self.splitter.is_of_text()
+    }
+
+    /// Sends all records in the file's order, as fast as credit allows.
+    pub(super) fn send(&mut self, sender: &mut RecordSender) -> Result<(), Error> {
+        self.read(|heading, entries| {
+            sender.report_heading(heading)?;
+            sender.send(0, entries)?;
+            sender.wait(false)?;
+            sender.await_credit(0)
+        })
     }
 
     /// Reads to the end. It calls `take` with the table's header, if any, and the entries that are ready,
@@ -171,9 +187,11 @@ impl ChunkBuilder<'_> {
 
     fn hand_over(&mut self, mut entries: Vec<Entry>, take: &mut ChunkVisitor<'_>) -> Result<(), Error> {
         self.now = self.now.max(wall_clock());
-        let arrival = (self.source_kind == SourceKind::Pipe).then_some(self.now);
+        let arrival =
+            (self.source_kind != SourceKind::File).then(|| self.backlog_time.get().unwrap_or(self.now));
         for entry in &mut entries {
             let position = entry.split_offset.position - 1 + self.first_position;
+            entry.source = self.source.number as u32;
             entry.complete(self.now, arrival, || self.source.positional_id(0, position));
         }
         take(self.heading.as_deref(), entries)
