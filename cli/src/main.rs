@@ -87,6 +87,7 @@ fn execute(command: &Command, mut session: Session<'_>) -> anyhow::Result<()> {
     let job = session.job;
     let report_path = if job.process == 0 { command.common().report.as_ref() } else { None };
     if let Some(path) = report_path {
+        job.check_outside_sources(path)?;
         check_report_path(path, job.inputs().chain(&job.output))?;
     }
     let report = session.execute(command)?;

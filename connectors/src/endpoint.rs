@@ -17,7 +17,7 @@ use streamlsh_core::{Invalid, invalid};
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Endpoint {
-    /// A file, or a named pipe.
+    /// A file or a named pipe. A source may also be a folder or a glob, and the sink of `dedup`'s records a folder.
     Path(PathBuf),
     /// Standard input or output.
     Standard,
@@ -79,6 +79,12 @@ impl Endpoint {
         if let Self::Pipe(pipe) = self { Some(pipe.name.as_ref()) } else { self.path().map(PathBuf::as_path) }
     }
 
+    /// The path of a file, a folder or a named pipe.
+    #[doc(hidden)]
+    pub fn as_path(&self) -> Option<&Path> {
+        self.path().map(PathBuf::as_path)
+    }
+
     pub(crate) fn path(&self) -> Option<&PathBuf> {
         if let Self::Path(path) = self { Some(path) } else { None }
     }
@@ -87,6 +93,12 @@ impl Endpoint {
     #[doc(hidden)]
     pub fn is_topic(&self) -> bool {
         matches!(self, Self::Kafka(_))
+    }
+
+    /// Whether this is a folder, or ends in a slash as the name of one may.
+    #[doc(hidden)]
+    pub fn is_folder(&self) -> bool {
+        self.path().is_some_and(|path| path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/"))
     }
 
     /// Whether this, as a source, exists but can be read only once.

@@ -30,6 +30,7 @@ mod open_source;
 pub mod output;
 pub mod payload;
 pub mod record;
+pub mod schema;
 pub mod sink;
 pub mod source;
 pub mod stop_words_file;
@@ -38,6 +39,8 @@ pub mod token;
 use std::fmt::Display;
 use std::sync::{LockResult, PoisonError};
 
+pub use self::file::listing::{FileListing, would_list};
+pub use self::file::{OriginalFiles, SinkContent};
 pub use self::open_sink::open_sink;
 pub use self::open_source::ReaderStarter;
 

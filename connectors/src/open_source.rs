@@ -2,44 +2,37 @@
 
 use std::fmt::Display;
 use std::io::Read;
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
+use streamlsh_core::base::time::Time;
 
 use crate::endpoint::Endpoint;
+use crate::file::{FileContext, WindowBudget};
 use crate::handoff::bodies::{BodyHolder, BodyStore};
 use crate::handoff::cpu_time::CpuTimes;
-use crate::handoff::feed::{self, ReaderEvent, RecordSender};
-use crate::handoff::spooled::EventSpool;
+use crate::handoff::feed::{self, ReaderEvent, ReaderHandle, RecordSender, SplitId};
+use crate::handoff::in_turn::{FeedsInTurn, FileInTurn};
 use crate::kafka_settings::ClientSettings;
 use crate::memory::readers::{READER_BYTES, ReaderMemory};
-use crate::record::entry::Entry;
+use crate::record::entry::{Entry, wall_clock};
 use crate::source::{
-    ByteCount, GroupOffsets, PartitionShare, ReadOptions, ReaderTask, Source, StartedReader,
+    ByteCount, GroupOffsets, PartitionShare, ReadOptions, ReaderTask, Source, SourceKind, StartedReader,
 };
 use crate::{Error, file, ignore_poison};
 
-/// A file that waits for its turn to be read.
-struct WaitingFile {
-    name: String,
-    reader: ReaderTask,
-    sender: RecordSender,
-    /// What its decoder takes while it is read.
-    decoder_bytes: usize,
-}
-
 /// Starts the readers of one process.
 pub struct ReaderStarter<'a> {
-    options: &'a ReadOptions,
+    context: FileContext,
     share: PartitionShare,
     events: Sender<ReaderEvent>,
     bodies: &'a BodyStore,
-    bytes: &'a Arc<ByteCount>,
     memory: ReaderMemory,
-    cpu_times: &'a CpuTimes,
-    waiting: Vec<WaitingFile>,
+    /// The files that are to be read in turn, and the most that any of their decoders takes.
+    waiting: Vec<Source>,
+    decoder_bytes: usize,
     /// The credits of the `waiting` files.
     credits: (Sender<usize>, Receiver<usize>),
 }
@@ -47,81 +40,133 @@ pub struct ReaderStarter<'a> {
 impl<'a> ReaderStarter<'a> {
     /// The readers will send the heads of their records on `events`, and leave what they can in `bodies`.
     pub fn new(
-        options: &'a ReadOptions,
+        options: &ReadOptions,
         share: PartitionShare,
         events: Sender<ReaderEvent>,
         bodies: &'a BodyStore,
-        bytes: &'a Arc<ByteCount>,
+        bytes: &Arc<ByteCount>,
         memory: ReaderMemory,
-        cpu_times: &'a CpuTimes,
+        cpu_times: &CpuTimes,
     ) -> Self {
+        let context = FileContext {
+            options: options.clone().into(),
+            bytes: Arc::clone(bytes),
+            cpu_times: cpu_times.clone(),
+            window: WindowBudget { extra: memory.extra.clone(), memory_bytes: memory.memory_bytes },
+            started: wall_clock(),
+        };
         let credits = crossbeam_channel::unbounded();
-        Self { options, share, events, bodies, bytes, memory, cpu_times, waiting: Vec::new(), credits }
+        Self { context, share, events, bodies, memory, waiting: Vec::new(), decoder_bytes: 0, credits }
     }
 
     /// Checks that `source` exists, and starts a thread that reads this process's share of it. A file that
     /// there is no memory for is left for [`Self::finish`].
     pub fn start(&mut self, source: &Source) -> Result<StartedReader, Error> {
-        let (reader, source_kind, topic) = match &source.endpoint {
-            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
-                let (reader, source_kind) = file::open(source, self.options, self.bytes, self.cpu_times)?;
-                (reader, source_kind, None)
-            }
+        match &source.endpoint {
+            Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => self.start_file(source),
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
                 let share = PartitionShare { processes: source.readers(self.share.processes), ..self.share };
-                let (reader, cluster) =
-                    crate::kafka::open_source(source, topic, self.options, share, &self.memory.extra)?;
-                let id =
+                let (reader, cluster) = crate::kafka::open_source(
+                    source,
+                    topic,
+                    &self.context.options,
+                    share,
+                    &self.memory.extra,
+                )?;
+                let topic =
                     cluster.map(|cluster| crate::endpoint::TopicId { cluster, name: topic.name.clone() });
-                (reader, crate::source::SourceKind::Topic, id)
+                Ok(StartedReader {
+                    reader_handle: self.spawn(source, reader, 0)?,
+                    source_kind: SourceKind::Topic,
+                    topic,
+                })
             }
             #[cfg(not(feature = "kafka"))]
-            Endpoint::Kafka(topic) => return Err(crate::no_kafka(topic)),
-        };
-        let (mut sender, mut reader_handle) = feed::connect(source.number, self.events.clone());
-        let name = source.endpoint.to_string();
+            Endpoint::Kafka(topic) => Err(crate::no_kafka(topic)),
+        }
+    }
+
+    fn start_file(&mut self, source: &Source) -> Result<StartedReader, Error> {
+        let source_kind = file::check(source, &self.context)?;
         let path = source.endpoint.path().filter(|path| path.is_file());
         let decoder_bytes = path.map_or(0, |path| file::decoder_bytes(path));
-        let bytes = READER_BYTES + decoder_bytes + if self.options.sort { source.buffer_bytes } else { 0 };
-        if path.is_none() || self.memory.try_open(bytes, !source.is_first) {
-            let reservation = self.memory.extra.reserve(decoder_bytes);
-            let is_held = source.has_held_bodies(self.share.processes);
-            sender.holder = is_held.then(|| BodyHolder::new(self.bodies, &source.resume_points));
-            let (cpu_times, thread_name) = (self.cpu_times.clone(), format!("reader {}", source.number));
-            spawn_reader(&source.endpoint, move || {
-                let _until_it_ends = reservation;
-                sender.meter = Some(cpu_times.meter(thread_name));
-                // The report fails only if nobody is left to hear it.
-                let _ = read(&name, reader, &mut sender);
-            })?;
+        let bytes =
+            READER_BYTES + decoder_bytes + if self.context.options.sort { source.buffer_bytes } else { 0 };
+        let has_room = path.is_none() || self.memory.try_open(bytes, !source.is_first);
+        let reader_handle = if has_room || source_kind == SourceKind::Tail {
+            let (own, context) = (source.clone(), self.context.clone());
+            let reader =
+                Box::new(move |sender: &mut RecordSender| file::read(&own, source_kind, &context, sender));
+            self.spawn(source, reader, if has_room { decoder_bytes } else { bytes })?
         } else {
-            reader_handle.spooled = Some((self.credits.0.clone(), self.waiting.len()));
-            self.waiting.push(WaitingFile { name, reader, sender, decoder_bytes });
-        }
-        Ok(StartedReader { reader_handle, source_kind, topic })
+            self.decoder_bytes = self.decoder_bytes.max(decoder_bytes);
+            self.waiting.push(source.clone());
+            ReaderHandle::in_turn(self.credits.0.clone(), self.waiting.len() - 1)
+        };
+        Ok(StartedReader { reader_handle, source_kind, topic: None })
+    }
+
+    fn holder(&self, source: &Source) -> Option<BodyHolder> {
+        source
+            .has_held_bodies(self.share.processes)
+            .then(|| BodyHolder::new(self.bodies, &source.resume_points))
+    }
+
+    /// Runs the `reader` of `source` on a thread of its own, and reserves `extra_bytes` until it ends.
+    fn spawn(&self, source: &Source, reader: ReaderTask, extra_bytes: usize) -> Result<ReaderHandle, Error> {
+        let (mut sender, reader_handle) = feed::connect(source.number, self.events.clone());
+        sender.holder = self.holder(source);
+        let (name, reservation) = (source.endpoint.to_string(), self.memory.extra.reserve(extra_bytes));
+        let (cpu_times, thread_name) = (self.context.cpu_times.clone(), format!("reader {}", source.number));
+        spawn_reader(&source.endpoint, move || {
+            let _until_it_ends = reservation;
+            sender.meter = Some(cpu_times.meter(thread_name));
+            // The report fails only if nobody is left to hear it.
+            let _ = read(&name, reader, &mut sender);
+        })?;
+        Ok(reader_handle)
     }
 
     /// Starts a thread for the files that are still waiting. Their chunks share `buffer_bytes`.
     pub fn finish(self, buffer_bytes: usize) -> Result<(), Error> {
-        /// A split holds the chunk that it is on, the next, and the records that it looks ahead at.
-        const CHUNKS_HELD: usize = 3;
-        let Self { events, memory, cpu_times, waiting, credits: (_, credits), .. } = self;
-        let Some(most_decoder_bytes) = waiting.iter().map(|file| file.decoder_bytes).max() else {
+        if self.waiting.is_empty() {
             return Ok(());
-        };
+        }
         tracing::info!(
-            "--memory has no room to read {} of the files at once, so they are first decoded to a temporary file",
-            waiting.len()
+            "--memory has no room to read {} of the files at once, so they are read in turn; records with times \
+             go through a temporary file",
+            self.waiting.len()
         );
-        let spool = Arc::new(Mutex::new(EventSpool::new(buffer_bytes / CHUNKS_HELD / waiting.len())));
-        let (reservation, cpu_times) = (memory.extra.reserve(most_decoder_bytes), cpu_times.clone());
+        let split = |source: &Source| SplitId { source: source.number, partition: 0 };
+        let opened = |source: &Source| ReaderEvent::Opened(vec![(split(source), source.resume_point().skip)]);
+        let _ = self.events.send(ReaderEvent::Group(self.waiting.iter().map(opened).collect()));
+        let in_turn = |source: &Source| {
+            let is_first_in_time = source.role.untimed() == Time::START && !source.resume_point().is_timed;
+            FileInTurn::new(split(source), self.holder(source), is_first_in_time)
+        };
+        let files = self.waiting.iter().map(in_turn).collect();
+        let reservation = self.memory.extra.reserve(self.decoder_bytes);
+        let Self { context, events, waiting, credits: (_, credits), .. } = self;
         spawn_reader("the files", move || {
-            let _meter = cpu_times.meter("spooler");
-            let spooled = spool_all(waiting, &spool);
+            let feeds = FeedsInTurn::new(
+                files,
+                (events.clone(), credits),
+                buffer_bytes,
+                context.cpu_times.meter("spooler"),
+            );
+            let feeds = Arc::new(Mutex::new(feeds));
+            let read_file = |source: Source| {
+                let (mut sender, _open) = feed::connect(source.number, events.clone());
+                sender.taker = Some(Box::new(Arc::clone(&feeds)));
+                let reader =
+                    |sender: &mut RecordSender| file::read(&source, SourceKind::File, &context, sender);
+                read(&source.endpoint.to_string(), reader, &mut sender)
+            };
+            let read = waiting.into_iter().try_for_each(read_file);
             drop(reservation);
-            if let Err(error @ Error::Failed { .. }) =
-                spooled.and_then(|files| ignore_poison(spool.lock()).serve(files, &credits, &events))
+            if read.is_ok()
+                && let Err(error @ Error::Failed { .. }) = ignore_poison(feeds.lock()).serve()
             {
                 let _ = events.send(ReaderEvent::Failed(error.to_string()));
             }
@@ -135,23 +180,19 @@ fn spawn_reader(name: impl Display, read: impl FnOnce() + Send + 'static) -> Res
 }
 
 /// Runs the `reader` of the source with this `name`, and reports any failure as its last event.
-fn read(name: &str, reader: ReaderTask, sender: &mut RecordSender) -> Result<(), Error> {
+fn read(
+    name: &str,
+    reader: impl FnOnce(&mut RecordSender) -> Result<(), Error>,
+    sender: &mut RecordSender,
+) -> Result<(), Error> {
     let outcome = catch_unwind(AssertUnwindSafe(|| reader(sender)));
-    match outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked"))) {
-        Err(error @ Error::Failed { .. }) => sender.report(ReaderEvent::Failed(error.to_string())),
-        outcome => outcome,
+    let outcome = outcome.unwrap_or_else(|_| Err(Error::at(name, "its reader panicked")));
+    if let Err(error @ Error::Failed { .. }) = &outcome
+        && !sender.is_closed.load(Relaxed)
+    {
+        sender.report(ReaderEvent::Failed(error.to_string()))?;
     }
-}
-
-/// Reads the `waiting` files into `spool`, and returns the range of each file's events.
-fn spool_all(waiting: Vec<WaitingFile>, spool: &Arc<Mutex<EventSpool>>) -> Result<Vec<Range<u64>>, Error> {
-    let end = || ignore_poison(spool.lock()).end();
-    let read_file = |WaitingFile { name, reader, mut sender, .. }| {
-        let (start, spool) = (end(), Arc::clone(spool));
-        sender.spool = Some(Box::new(move |event| ignore_poison(spool.lock()).push(event)));
-        read(&name, reader, &mut sender).map(|()| start..end())
-    };
-    waiting.into_iter().map(read_file).collect()
+    outcome
 }
 
 impl Source {
@@ -188,19 +229,7 @@ mod tests {
 
     /// Reads a `file` of one record.
     fn only_entry(name: &str, role: Role, file: &[u8]) -> Entry {
-        let source = Source {
-            endpoint: name.parse().unwrap(),
-            role,
-            number: 0,
-            is_first: true,
-            resume_points: Default::default(),
-            buffer_bytes: 1 << 20,
-            memory_bytes: 1 << 30,
-            cluster: None,
-            keeps_envelopes: false,
-            keeps_text: false,
-            parsers: 0,
-        };
+        let source = Source::new(name.parse().unwrap(), role);
         let mut entries = source.read_all(&ReadOptions::default(), Cursor::new(file.to_vec())).unwrap();
         assert_eq!(entries.len(), 1);
         entries.remove(0)
@@ -230,7 +259,7 @@ mod tests {
             (Value, Role::Items, r#"{"vector": [1e99]}"#),
             (Value, Role::Queries, r#"{"text": "a", "top": 0}"#),
             (Syntax, Role::Items, r#"{"text": "#),
-            (Syntax, Role::Items, r#"{"vector": [NaN]}"#),
+            (Value, Role::Items, r#"{"vector": [NaN]}"#),
             (Syntax, Role::Items, "5"),
             (Other, Role::Items, r#"{"delete": true}"#),
         ] {

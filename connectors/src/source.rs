@@ -10,12 +10,14 @@ use streamlsh_core::record::{Id, Limits};
 
 use crate::Error;
 use crate::endpoint::{Endpoint, TopicId};
-use crate::fields::{Decoder, Fields};
+use crate::fields::{Decoder, Fields, MessageCounts, SourceLog};
 use crate::format::{Encoding, Format, FormatHints, FrameDecoder};
 use crate::handoff::feed::{ReaderHandle, RecordSender};
 use crate::kafka_settings::{ClientSettings, KafkaSetting};
 use crate::record::entry::Role;
-use crate::record::offset::ResumePoint;
+use crate::record::needs::RecordNeeds;
+use crate::record::offset::{DigestVersion, ResumePoint};
+use crate::schema::settings::SchemaOptions;
 use crate::token::TokenCommand;
 
 /// The key of the events that have none.
@@ -33,9 +35,13 @@ pub struct ReadOptions {
     pub fields: Fields,
     /// The limits of a query that sets none itself.
     pub limits: Limits,
+    /// Where the schemas of Avro and Protobuf topics come from.
+    pub schema: SchemaOptions,
     /// Sort files by time first.
     pub sort: bool,
-    /// Read each Kafka partition only up to the end that it had at start-up.
+    /// Go on reading text files as they grow, and through rotation.
+    pub tail: bool,
+    /// Read each Kafka partition only up to the end that it had at start-up, and each file of `tail` to its end.
     pub until_end: bool,
     /// Go on, with a warning, if a topic has lost records that had not been read yet.
     pub accept_gaps: bool,
@@ -102,6 +108,15 @@ pub enum SourceKind {
     Pipe,
     /// Records come from a backlog at first, and then as they are produced.
     Topic,
+    /// The same for a file that is read as it grows.
+    Tail,
+}
+
+impl SourceKind {
+    /// Whether a record without a time gets that of this host's clock as it is read.
+    pub fn stamps_by_host(self) -> bool {
+        matches!(self, Self::Pipe | Self::Tail)
+    }
 }
 
 /// One source of a run.
@@ -123,13 +138,12 @@ pub struct Source {
     pub memory_bytes: usize,
     /// For a topic, the id of the Kafka cluster on which an earlier run read it.
     pub cluster: Option<String>,
-    /// Whether its entries carry their whole Kafka messages, to be passed on.
-    pub keeps_envelopes: bool,
-    /// Whether the run may write its records out again. Only then is every entry sure to have its
-    /// [`Entry::text`](crate::record::entry::Entry::text).
-    pub keeps_text: bool,
+    /// What the run needs of its records, besides their fields.
+    pub needs: RecordNeeds,
     /// The number of threads that decode a large text file for its reader.
     pub parsers: usize,
+    /// What the log has said of the run's sources.
+    pub message_counts: MessageCounts,
 }
 
 /// A source whose reader has been started.
@@ -183,6 +197,23 @@ impl fmt::Display for Origin {
 pub(crate) type ReaderTask = Box<dyn FnOnce(&mut RecordSender) -> Result<(), Error> + Send>;
 
 impl Source {
+    /// The only source of a run with default settings, read from its start.
+    pub fn new(endpoint: Endpoint, role: Role) -> Self {
+        Self {
+            endpoint,
+            role,
+            number: 0,
+            is_first: true,
+            resume_points: BTreeMap::new(),
+            buffer_bytes: 1 << 20,
+            memory_bytes: 1 << 30,
+            cluster: None,
+            needs: RecordNeeds::default(),
+            parsers: 0,
+            message_counts: MessageCounts::default(),
+        }
+    }
+
     /// How many of a cluster's `processes` read this source, counting from process 0.
     ///
     /// Only topics are shared out. Topics of queries are not, since queries in a paused process could not be
@@ -207,23 +238,39 @@ impl Source {
         if self.endpoint == Endpoint::Standard { "standard input".into() } else { self.endpoint.to_string() }
     }
 
+    /// Where an earlier run left this source, if it is a file.
+    pub(crate) fn resume_point(&self) -> ResumePoint {
+        self.resume_points.get(&0).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn log(&self) -> SourceLog {
+        SourceLog::new(self.name(), &self.message_counts)
+    }
+
     /// Gathers what is known of this source's format before its bytes are seen.
     pub(crate) fn format_hints<'a>(&self, options: &'a ReadOptions) -> FormatHints<'a> {
         FormatHints {
-            name: self.name(),
+            log: self.log(),
             role: self.role,
             format: options.format,
             encoding: options.encoding,
             fields: &options.fields,
+            needs: self.needs,
+            has_first_release_digest: self.resume_points.get(&0).is_some_and(|point| {
+                point.last_read.position > 0 && point.last_read.version == DigestVersion::Bytes
+            }),
         }
     }
 
     /// Makes a decoder for this source's records.
     pub(crate) fn decoder(&self, options: &ReadOptions) -> FrameDecoder {
-        let fields = Decoder::new(self.name(), self.role, &options.fields, options.limits);
-        // A topic may be read by another process, which does not know what process 0 writes.
-        let keeps_text = self.keeps_text || self.endpoint.is_topic();
-        FrameDecoder { fields, encoding: options.encoding, keeps_text, keeps_row_json: self.keeps_text }
+        let fields = Decoder::new(self.log(), self.role, &options.fields, options.limits);
+        FrameDecoder {
+            fields,
+            encoding: options.encoding,
+            keeps_text: self.needs.text,
+            keeps_row_json: self.needs.row_json,
+        }
     }
 
     /// Describes an entry's `place` in this source.

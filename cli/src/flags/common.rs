@@ -18,7 +18,7 @@ use super::help::{choice, secret};
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Sources, sinks and the log")]
 pub(crate) struct CommonFlags {
-    /// Where the output goes [default: -; for eval's answers and plan's config, nowhere]
+    /// Where the output goes; a name may end in .csv, .tsv, .parquet, .gz or .zst, and under --emit be a folder [default: -; for eval's answers and plan's config, nowhere]
     #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
     output: Option<Endpoint>,
     /// Read flags from a TOML file, with their names as keys; repeatable. Later files, the environment and
@@ -46,7 +46,10 @@ pub(crate) struct CommonFlags {
     /// A shell command that prints an OAUTHBEARER token; it is run again before the token expires
     #[arg(long, value_name = "CMD", value_parser = secret::<TokenCommand>())]
     kafka_token_command: Option<TokenCommand>,
-    /// Stop once Kafka sources reach the end that they had at start-up
+    /// Go on reading text files as they grow, and through rotation
+    #[arg(long)]
+    tail: bool,
+    /// Stop once Kafka sources reach the end that they had at start-up, and the files of --tail theirs
     #[arg(long)]
     until_end: bool,
     /// Go on, with a warning, if a topic has lost records that were yet to be read
@@ -76,6 +79,7 @@ impl CommonFlags {
         job.read.kafka_in = self.kafka_in.clone();
         job.read.kafka_out = self.kafka_out.clone();
         job.read.kafka_token_command = self.kafka_token_command.clone();
+        job.read.tail = self.tail;
         job.read.until_end = self.until_end;
         job.read.accept_gaps = self.accept_gaps;
     }

@@ -10,10 +10,10 @@ use super::records::RecordFlags;
 #[derive(Debug, Args)]
 pub(crate) struct FollowFlags {
     /// Objects, each a set or multiset; repeatable
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, num_args = 1..)]
     objects: Vec<Endpoint>,
     /// Events, each a token of a key; repeatable
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, num_args = 1..)]
     events: Vec<Endpoint>,
     /// How many of each key's latest tokens count
     #[arg(long, value_name = "N", default_value_t = Job::default().follow.window)]

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{
     AnalysisVersion, Endpoint, Estimator, Family, Flips, Job, Language, Markup, Mask, MaskPattern, Metric,
-    MissRate, Partition, Probe, Retention, Span, StopWords, Tick, Top,
+    MissRate, Partition, Probe, Retention, Span, StopWords, Tick, Top, VectorType,
 };
 
 use super::common::at_least_one;
@@ -43,7 +43,7 @@ impl LimitFlags {
 #[command(next_help_heading = "Interest")]
 pub(super) struct InterestFlags {
     /// Interests in items, which keep them alive; repeatable
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, num_args = 1..)]
     interests: Vec<Endpoint>,
     /// The least popularity of a match
     #[arg(long, value_name = "P")]
@@ -188,6 +188,9 @@ pub(super) struct ContentFlags {
     /// The key to use in place of `vector` or `sparse`, or what the names of numbered columns start with
     #[arg(long, value_name = "KEY")]
     vector_field: Option<String>,
+    /// What a vector's raw bytes or base64 hold [default: f32, if they look like it]
+    #[arg(long, value_name = "TYPE", value_parser = choice::<VectorType>())]
+    vector_type: Option<VectorType>,
     /// The key to use in place of `quality`, or `none`
     #[arg(long, value_name = "KEY")]
     quality_field: Option<String>,
@@ -225,6 +228,7 @@ impl ContentFlags {
         let fields = &mut job.read.fields;
         fields.text = self.text_field.clone();
         fields.vector = self.vector_field.clone();
+        fields.vector_type = self.vector_type;
         fields.quality = self.quality_field.clone();
         fields.quality_scale = self.quality_scale;
         fields.keep = self.keep.clone();

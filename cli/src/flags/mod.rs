@@ -51,7 +51,10 @@ pub(crate) enum Invocation {
     #[command(flatten)]
     Job(Command),
     /// Show, export or copy a state folder, even while a run is using it
-    #[command(subcommand, after_help = "Example:\n  streamlsh run --items news.jsonl --state news.state\n  streamlsh state show news.state")]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  streamlsh run --items news.jsonl --state news.state\n  streamlsh state show news.state"
+    )]
     State(StateCommand),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  streamlsh completions bash > streamlsh.bash")]
@@ -127,8 +130,8 @@ pub(crate) struct ServeFlags {
 
 #[derive(Debug, Args)]
 struct ItemFlags {
-    /// Items: JSON, CSV, Parquet, npy and more, plain, gzip or zstd; repeatable
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    /// Items: files, folders, globs or topics of JSON, CSV, Parquet, Avro, npy and more, plain, gzip or zstd
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, num_args = 1..)]
     items: Vec<Endpoint>,
 }
 
@@ -137,7 +140,7 @@ pub(crate) struct RunFlags {
     #[command(flatten)]
     items: ItemFlags,
     /// Queries; repeatable
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, num_args = 1..)]
     queries: Vec<Endpoint>,
     /// Answer each query within this time, such as 50ms, from the shards that have replied
     #[arg(long, value_name = "D")]

@@ -2,10 +2,14 @@
 
 mod bytes;
 mod chunks;
+mod compression;
 mod decoder_memory;
+pub(crate) mod listing;
 mod parsers;
+mod rotation;
 mod sink;
 mod sort;
+mod tail;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -15,12 +19,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use rustix::fs::OFlags;
+use streamlsh_core::base::time::Time;
 
 use self::bytes::PipeHooks;
 use self::chunks::{Chunks, unreadable};
+pub(crate) use self::compression::WindowBudget;
 pub(crate) use self::decoder_memory::{READER_STACK_BYTES, decoder_bytes};
 use self::parsers::Parsers;
 pub(crate) use self::sink::open_sink;
+pub use self::sink::{OriginalFiles, SinkContent};
 use self::sort::Sorter;
 use crate::Error;
 use crate::format::Input;
@@ -28,7 +35,7 @@ use crate::handoff::cpu_time::CpuTimes;
 use crate::handoff::feed::{ReaderEvent, RecordSender};
 use crate::record::entry::Entry;
 use crate::record::offset::{ResumePoint, RunningDigest};
-use crate::source::{ByteCount, ReadOptions, ReaderTask, Source, SourceKind};
+use crate::source::{ByteCount, ReadOptions, Source, SourceKind};
 
 /// The records in a chunk of sorted input.
 const SORTED_CHUNK: usize = 512;
@@ -42,74 +49,89 @@ fn open_without_waiting(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)
 }
 
-/// Checks a `source` that is a file or a pipe, and returns the task that reads it.
-pub(crate) fn open(
-    source: &Source,
-    options: &ReadOptions,
-    bytes: &Arc<ByteCount>,
-    cpu_times: &CpuTimes,
-) -> Result<(ReaderTask, SourceKind), Error> {
+/// What the readers of one process's files and pipes share.
+#[derive(Clone)]
+pub(crate) struct FileContext {
+    pub(crate) options: Arc<ReadOptions>,
+    pub(crate) bytes: Arc<ByteCount>,
+    pub(crate) cpu_times: CpuTimes,
+    pub(crate) window: WindowBudget,
+    /// When the run began to read.
+    pub(crate) started: Time,
+}
+
+/// Checks a `source` that is a file or a pipe, and says how it will be read.
+pub(crate) fn check(source: &Source, context: &FileContext) -> Result<SourceKind, Error> {
     source.endpoint.check_end(true)?;
     let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
     if metadata.is_dir() {
         return Err(Error::at(&source.endpoint, "this is a folder, not a file"));
     }
-    if metadata.is_file() {
-        if metadata.len() == 0 {
-            tracing::warn!("{}: the file is empty", source.name());
-        }
-        bytes.total.fetch_add(metadata.len(), Ordering::Relaxed);
+    if !metadata.is_file() {
+        // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
+        return Ok(if context.options.sort { SourceKind::File } else { SourceKind::Pipe });
     }
-    // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
-    let source_kind = if metadata.is_file() || options.sort { SourceKind::File } else { SourceKind::Pipe };
-    let (source, options, bytes) = (source.clone(), options.clone(), Arc::clone(bytes));
-    let (path, cpu_times) = (source.endpoint.path().cloned(), cpu_times.clone());
-    let reader = move |sender: &mut RecordSender| {
-        let digest =
-            RunningDigest::new(source.resume_points.get(&0).copied().unwrap_or_default(), metadata.is_file());
-        sender.report(ReaderEvent::Opened(vec![(sender.split(0), digest.start())]))?;
-        let is_winding_up = Arc::clone(&sender.is_winding_up);
-        let pipe = (source_kind == SourceKind::Pipe)
-            .then(|| PipeHooks { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
-        let is_whole = path.is_some() && metadata.is_file();
-        let read = |sender: &mut RecordSender| {
-            let file = match &path {
-                Some(path) => open_without_waiting(path),
-                None => source.endpoint.descriptor(io::stdin()),
-            };
-            let input = file
-                .and_then(|file| bytes::open(file, is_whole, bytes, pipe))
-                .map_err(|error| unreadable(&source, 0, &error))?;
-            let mut chunks = Chunks::open(input, &source, &options, source_kind, digest)?;
-            if is_whole && let Some(path) = path {
-                chunks.builder.reopen =
-                    Some(Box::new(move || bytes::open(File::open(path)?, true, Arc::default(), None)));
-            }
-            // Parsers hold some chunks back, which the records of a live pipe must not wait for.
-            if metadata.is_file() && metadata.len() >= LEAST_BYTES_FOR_PARSERS && chunks.are_of_text() {
-                chunks.builder.parsers = Parsers::start(source.parsers, source.number, &cpu_times)
-                    .map_err(|error| Error::at(&source.endpoint, error))?;
-            }
-            if options.sort { send_sorted(chunks, &source, sender) } else { send(chunks, &source, sender) }
-        };
-        let sent = read(sender);
-        // Winding up ends a compressed pipe in mid-stream, and the error from that is no failure.
-        if !sender.is_winding_up.load(Ordering::Relaxed) {
-            sent?;
-        }
-        sender.report(ReaderEvent::Ended(sender.split(0)))
-    };
-    Ok((Box::new(reader), source_kind))
+    if context.options.tail && tail::can_follow(source, context) {
+        return Ok(SourceKind::Tail);
+    }
+    if metadata.len() == 0 {
+        source.log().warn("the file is empty");
+    }
+    context.bytes.total.fetch_add(metadata.len(), Ordering::Relaxed);
+    Ok(SourceKind::File)
 }
 
-/// Sends the records in the file's order, as fast as credit allows.
+/// Reads a `source` that [`check`] has found to be of this kind.
+pub(crate) fn read(
+    source: &Source,
+    source_kind: SourceKind,
+    context: &FileContext,
+    sender: &mut RecordSender,
+) -> Result<(), Error> {
+    let path = source.endpoint.path();
+    if let (SourceKind::Tail, Some(path)) = (source_kind, path) {
+        return tail::follow(path, source, context, sender);
+    }
+    let FileContext { options, bytes, cpu_times, window, .. } = context;
+    let metadata = source.endpoint.source_metadata().map_err(|error| Error::at(&source.endpoint, error))?;
+    let digest = RunningDigest::new(source.resume_point(), metadata.is_file());
+    sender.report(ReaderEvent::Opened(vec![(sender.split(0), digest.start())]))?;
+    let is_winding_up = Arc::clone(&sender.is_winding_up);
+    let pipe = (source_kind == SourceKind::Pipe)
+        .then(|| PipeHooks { on_drained: Box::new(sender.drain_reporter()), is_winding_up });
+    let is_whole = path.is_some() && metadata.is_file();
+    let read = |sender: &mut RecordSender| {
+        let file = match path {
+            Some(path) => open_without_waiting(path),
+            None => source.endpoint.descriptor(io::stdin()),
+        };
+        let input = file
+            .and_then(|file| bytes::open(file, is_whole, Arc::clone(bytes), pipe, window))
+            .map_err(|error| unreadable(source, 0, &error))?;
+        let mut chunks = Chunks::open(input, source, options, source_kind, digest)?;
+        if is_whole && let Some(path) = path {
+            let (path, window) = (path.clone(), window.clone());
+            chunks.builder.reopen = Some(Box::new(move || bytes::reopen(&path, &window)));
+        }
+        // Parsers hold some chunks back, which the records of a live pipe must not wait for.
+        if metadata.is_file() && metadata.len() >= LEAST_BYTES_FOR_PARSERS && chunks.are_of_text() {
+            let number = if sender.taker.is_some() { "in turn".into() } else { source.number.to_string() };
+            chunks.builder.parsers = Parsers::start(source.parsers, &number, cpu_times)
+                .map_err(|error| Error::at(&source.endpoint, error))?;
+        }
+        if options.sort { send_sorted(chunks, source, sender) } else { send(chunks, source, sender) }
+    };
+    let sent = read(sender);
+    // Winding up ends a compressed pipe in mid-stream, and the error from that is no failure.
+    if !sender.is_winding_up.load(Ordering::Relaxed) {
+        sent?;
+    }
+    sender.report(ReaderEvent::Ended(sender.split(0)))
+}
+
+/// Sends the records in the file's order, and checks that it still has all that an earlier run read.
 fn send(mut chunks: Chunks<'_>, source: &Source, sender: &mut RecordSender) -> Result<(), Error> {
-    chunks.read(|heading, entries| {
-        sender.report_heading(heading)?;
-        sender.send(0, entries)?;
-        sender.wait(false)?;
-        sender.await_credit(0)
-    })?;
+    chunks.send(sender)?;
     chunks.builder.digest.end().map_err(|cause| Error::at(&source.endpoint, cause))
 }
 
@@ -156,8 +178,9 @@ pub(crate) fn read_all(
     options: &ReadOptions,
     bytes: impl Read + 'static,
 ) -> Result<Vec<Entry>, Error> {
-    let input =
-        bytes::decompressed(Input::new(bytes, None)).map_err(|error| unreadable(source, 0, &error))?;
+    let window = WindowBudget { memory_bytes: source.memory_bytes, ..WindowBudget::default() };
+    let input = compression::decompressed(Input::new(bytes, None), &window)
+        .map_err(|error| unreadable(source, 0, &error))?;
     let mut chunks = Chunks::open(
         input,
         source,

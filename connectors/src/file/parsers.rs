@@ -74,13 +74,14 @@ pub(super) struct Parsers {
 }
 
 impl Parsers {
-    /// Starts `count` parsers for the source with this `number`. They end when this is dropped.
-    pub(super) fn start(count: usize, number: usize, cpu_times: &CpuTimes) -> io::Result<Self> {
+    /// Starts `count` parsers for the source with this `number` in reports. They end when this is dropped.
+    pub(super) fn start(count: usize, number: &str, cpu_times: &CpuTimes) -> io::Result<Self> {
         let (sender, requests) = crossbeam_channel::unbounded();
         for parser in 0..count {
-            let (requests, cpu_times) = (requests.clone(), cpu_times.clone());
+            let (requests, cpu_times, name) =
+                (requests.clone(), cpu_times.clone(), format!("parser {number}.{parser}"));
             thread::Builder::new().name("parser".into()).spawn(move || {
-                let meter = cpu_times.meter(format!("parser {number}.{parser}"));
+                let meter = cpu_times.meter(name);
                 tracing::subscriber::with_default(NoSubscriber::new(), || parse_all(&requests, meter));
             })?;
         }

@@ -12,6 +12,7 @@ use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
+use streamlsh_core::base::time::Time;
 
 use super::bodies::BodyHolder;
 use super::call::Call;
@@ -66,6 +67,8 @@ pub enum ReaderEvent {
     Opened(Vec<(SplitId, u64)>),
     /// The source with this number is a table, and has this header line.
     Heading(usize, String),
+    /// A file has no record that comes before this time. It sends none until it gets a credit.
+    Dormant(SplitId, Time),
     /// The next records of a split.
     Records(SplitId, Vec<Head>),
     /// A partition has no records in this range of positions, which holds only the markers of transactions.
@@ -99,39 +102,54 @@ pub(crate) enum Wake {
 }
 
 /// The source merger's handle on a reader. Dropping it stops the reader.
-pub struct ReaderHandle {
-    waker: Sender<Wake>,
-    is_winding_up: Arc<AtomicBool>,
-    /// For a spooled file, where its credits go instead, and its position among such files.
-    pub(crate) spooled: Option<(Sender<usize>, usize)>,
+pub struct ReaderHandle(HandleKind);
+
+enum HandleKind {
+    /// The source has a thread of its own.
+    Own { waker: Sender<Wake>, is_winding_up: Arc<AtomicBool>, is_closed: Arc<AtomicBool> },
+    /// It is the file at this position among those that are read in turn, whose credits share a channel.
+    InTurn { credits: Sender<usize>, file: usize },
 }
 
 impl ReaderHandle {
+    pub(crate) fn in_turn(credits: Sender<usize>, file: usize) -> Self {
+        Self(HandleKind::InTurn { credits, file })
+    }
+
     /// Returns one credit to the split of each of these `partitions`.
     pub fn grant(&self, partitions: Vec<u32>) {
         // Sending fails only if the reader has ended, and then it needs no credit.
-        match &self.spooled {
-            Some((credits, file)) => partitions.iter().for_each(|_| _ = credits.send(*file)),
-            None => _ = self.waker.send(Wake::Credits(partitions)),
+        match &self.0 {
+            HandleKind::Own { waker, .. } => _ = waker.send(Wake::Credits(partitions)),
+            HandleKind::InTurn { credits, file } => partitions.iter().for_each(|_| _ = credits.send(*file)),
         }
     }
 
     /// Tells the reader of a pipe to end its split after the current line, so that no record is read and then
     /// lost.
     pub fn wind_up(&self) {
-        self.is_winding_up.store(true, Relaxed);
-        let _ = self.waker.send(Wake::News);
+        if let HandleKind::Own { waker, is_winding_up, .. } = &self.0 {
+            is_winding_up.store(true, Relaxed);
+            let _ = waker.send(Wake::News);
+        }
     }
 }
 
 impl Drop for ReaderHandle {
     fn drop(&mut self) {
-        let _ = self.waker.send(Wake::Close);
+        if let HandleKind::Own { waker, is_closed, .. } = &self.0 {
+            is_closed.store(true, Relaxed);
+            let _ = waker.send(Wake::Close);
+        }
     }
 }
 
-/// Takes a reader's events in place of the source merger.
-pub(crate) type EventTaker = Box<dyn Fn(ReaderEvent) -> Result<(), Error> + Send>;
+/// Takes what a reader sends, in place of the source merger.
+pub(crate) trait EventTaker: Send {
+    fn take_entries(&mut self, entries: Vec<Entry>) -> Result<(), Error>;
+
+    fn take_event(&mut self, event: ReaderEvent) -> Result<(), Error>;
+}
 
 /// The reader's end of a feed. Reporting and waiting fail with [`Error::Closed`] once the source merger has
 /// gone.
@@ -148,12 +166,14 @@ pub(crate) struct RecordSender {
     group: Option<(Vec<ReaderEvent>, usize)>,
     /// Set by [`ReaderHandle::wind_up`].
     pub(crate) is_winding_up: Arc<AtomicBool>,
+    /// Set once the [`ReaderHandle`] has been dropped.
+    pub(crate) is_closed: Arc<AtomicBool>,
     /// It reports with every chunk, since a reader may outlive its job.
     pub(crate) meter: Option<ThreadMeter>,
     /// If set, it keeps the bodies of ordinary records in this process.
     pub(crate) holder: Option<BodyHolder>,
     /// If set, it takes all events, and they need no credit.
-    pub(crate) spool: Option<EventTaker>,
+    pub(crate) taker: Option<Box<dyn EventTaker>>,
 }
 
 /// Makes both ends of the feed for the source with this number.
@@ -171,11 +191,11 @@ pub(crate) fn connect(source: usize, events: Sender<ReaderEvent>) -> (RecordSend
         is_winding_up: Arc::default(),
         meter: None,
         holder: None,
-        spool: None,
+        is_closed: Arc::default(),
+        taker: None,
     };
-    let reader_handle =
-        ReaderHandle { waker, is_winding_up: Arc::clone(&sender.is_winding_up), spooled: None };
-    (sender, reader_handle)
+    let (is_winding_up, is_closed) = (Arc::clone(&sender.is_winding_up), Arc::clone(&sender.is_closed));
+    (sender, ReaderHandle(HandleKind::Own { waker, is_winding_up, is_closed }))
 }
 
 impl RecordSender {
@@ -184,8 +204,8 @@ impl RecordSender {
     }
 
     pub(crate) fn report(&mut self, event: ReaderEvent) -> Result<(), Error> {
-        match (&self.spool, &mut self.group) {
-            (Some(spool), _) => spool(event),
+        match (&mut self.taker, &mut self.group) {
+            (Some(taker), _) => taker.take_event(event),
             (None, Some((events, records))) => {
                 *records += if let ReaderEvent::Records(_, heads) = &event { heads.len() } else { 0 };
                 events.push(event);
@@ -250,8 +270,11 @@ impl RecordSender {
         if entries.is_empty() {
             return Ok(());
         }
+        if let Some(taker) = &mut self.taker {
+            return taker.take_entries(entries);
+        }
         self.in_flight.resize(self.in_flight.len().max(partition as usize + 1), 0);
-        self.in_flight[partition as usize] += u32::from(self.spool.is_none());
+        self.in_flight[partition as usize] += 1;
         self.meter.iter_mut().for_each(ThreadMeter::report);
         let heads = match &mut self.holder {
             Some(holder) => holder.hold(partition, entries),

@@ -4,4 +4,4 @@ pub mod bodies;
 pub mod call;
 pub mod cpu_time;
 pub mod feed;
-pub(crate) mod spooled;
+pub(crate) mod in_turn;

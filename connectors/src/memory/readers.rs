@@ -9,14 +9,16 @@ pub const READER_BYTES: usize = 1 << 20;
 pub struct ReaderMemory {
     /// Where readers reserve what only their sources show them to need.
     pub(crate) extra: ExtraMemory,
+    /// The memory budget of the whole process.
+    pub(crate) memory_bytes: usize,
     /// What is left for files that are open at once.
     for_open_files: usize,
 }
 
 impl ReaderMemory {
     /// Lets the readers of open files take `for_open_files` together.
-    pub fn new(extra: &ExtraMemory, for_open_files: usize) -> Self {
-        Self { extra: extra.clone(), for_open_files }
+    pub fn new(extra: &ExtraMemory, memory_bytes: usize, for_open_files: usize) -> Self {
+        Self { extra: extra.clone(), memory_bytes, for_open_files }
     }
 
     /// Takes `bytes` for one more open file. Returns false, and takes nothing, if there is no room and the

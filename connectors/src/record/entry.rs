@@ -48,6 +48,8 @@ impl Role {
 /// One record of a source.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Entry {
+    /// For a record of a file, the number of its source.
+    pub source: u32,
     /// The record's line or row, from 1, or its Kafka offset.
     pub place: u64,
     /// The offset of the record's split just after it.
@@ -91,6 +93,7 @@ impl Entry {
     /// An entry with no id or time yet.
     pub(crate) fn new(place: u64, action: Result<Action, Invalid>, text: String) -> Self {
         Self {
+            source: 0,
             place,
             split_offset: SplitOffset::default(),
             id: None,

@@ -3,4 +3,5 @@
 pub mod entry;
 pub mod envelope;
 pub mod head;
+pub mod needs;
 pub mod offset;

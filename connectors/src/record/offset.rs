@@ -46,6 +46,8 @@ pub struct ResumePoint {
     /// The furthest record that has taken effect. A file must be unchanged up to there, and a partition must
     /// still have that record there.
     pub last_read: SplitOffset,
+    /// Whether any record so far has had a time, which the untimed records after it then take.
+    pub is_timed: bool,
 }
 
 /// A file does not start with the records that a checkpoint covers.
@@ -73,6 +75,11 @@ impl RunningDigest {
     pub(crate) fn new(resume_point: ResumePoint, can_be_reread: bool) -> Self {
         let last = if can_be_reread { SplitOffset::default() } else { resume_point.last_read };
         Self { resume_point, last, bytes_digest: None }
+    }
+
+    /// Begins a file whose first record comes after this `position`, as a log's does after a rotation.
+    pub(crate) fn after(position: u64, resume_point: ResumePoint) -> Self {
+        Self { resume_point, last: SplitOffset::new(position, 0), bytes_digest: None }
     }
 
     /// The offset of the latest record.
@@ -124,7 +131,7 @@ impl RunningDigest {
     }
 
     fn advance(&mut self, hashed: &[u8]) -> Result<Option<SplitOffset>, FileChanged> {
-        let ResumePoint { skip, last_read } = self.resume_point;
+        let ResumePoint { skip, last_read, .. } = self.resume_point;
         self.last.position += 1;
         self.last.digest = xxh3_64_with_seed(hashed, self.last.digest);
         if self.last.position == last_read.position
@@ -154,7 +161,7 @@ mod tests {
 
     /// Reads a file in which each lower-case letter is a typed row, and each capital a refused one.
     fn read(file: &str, last_read: SplitOffset) -> Result<SplitOffset, FileChanged> {
-        let mut digest = RunningDigest::new(ResumePoint { skip: 0, last_read }, true);
+        let mut digest = RunningDigest::new(ResumePoint { last_read, ..ResumePoint::default() }, true);
         for byte in file.bytes() {
             if byte.is_ascii_lowercase() {
                 digest.add_row(NonZeroU64::new(byte.into()).unwrap(), || [byte])?;

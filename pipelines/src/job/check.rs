@@ -53,9 +53,39 @@ impl Job {
         self.state.as_ref().is_some_and(|folder| self.process > 0 || self.read_only || folder.exists())
     }
 
+    /// Checks that what the name of `sink` asks for can be written.
+    fn check_sink(&self, sink: &Endpoint) -> Result<(), Error> {
+        let is_output = self.output.as_ref() == Some(sink);
+        let is_parquet =
+            if is_output { self.answer_format() } else { OutputFormat::of(sink) } == OutputFormat::Parquet;
+        let extension = sink.file_name().and_then(Path::extension).and_then(OsStr::to_str);
+        let cause = match (sink.is_folder(), extension) {
+            (true, _) if !(is_output && self.emits_records) => {
+                "only dedup --emit unique or duplicates writes a folder; give a file"
+            }
+            (true, _) if self.is_saved() => {
+                "a folder cannot be resumed, so it does not go with --state; give a file"
+            }
+            (true, _) if self.read.tail => {
+                "a folder is whole only once the run ends, so it does not go with --tail"
+            }
+            (true, _) => return Ok(()),
+            (_, Some("gz" | "zst")) if is_parquet => "Parquet compresses its own pages; name it .parquet",
+            _ if is_parquet && self.is_saved() && !sink.is_topic() => {
+                "a Parquet file cannot be resumed, so it does not go with --state; name it .jsonl or .csv, with .gz or .zst"
+            }
+            (_, Some("npy" | "fvecs" | "avro" | "xlsx")) => {
+                "name it .jsonl, .csv, .tsv or .parquet. Under --emit, a folder gets files in their sources' formats"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::Usage(format!("{sink}: {cause}")))
+    }
+
     /// The checks that all kinds of job share.
     fn check(&self) -> Result<(), Error> {
         self.read.fields.check()?;
+        self.read.schema.check()?;
         let usage = |message: String| Err(Error::Usage(message));
         if self.dedup != DedupOptions::default() {
             return usage("only dedup takes DedupOptions".into());
@@ -91,7 +121,9 @@ impl Job {
             && self.process == 0
             && let Some(sink) = written.find(|sink| !sink.can_be_resumed())
         {
-            return usage(format!("--rejoin would write some records to {sink} twice; give a file or a topic"));
+            return usage(format!(
+                "--rejoin would write some records to {sink} twice; give a file or a topic"
+            ));
         }
         if self.peer_timeout < Span::seconds(1) {
             return usage("--peer-timeout must be at least 1s".into());
@@ -129,21 +161,14 @@ impl Job {
         let stop_words =
             if let Some(StopWords::File(path)) = &self.text.stop_words { Some(path) } else { None };
         let settings_files: Vec<_> = self.idf.iter().chain(stop_words).cloned().map(Endpoint::Path).collect();
-        for sink in self.output.iter().chain(&self.rejects) {
+        for sink in self.output.iter().chain(&self.rejects).filter(|_| self.process == 0) {
             if self.inputs().chain(&settings_files).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
-            match sink.file_name().and_then(Path::extension).and_then(OsStr::to_str) {
-                Some("gz" | "zst") => {
-                    return usage(format!(
-                        "{sink}: output is not compressed; write to - and pipe it to gzip or zstd"
-                    ));
-                }
-                Some("parquet" | "npy" | "fvecs" | "xlsx") => {
-                    return usage(format!("{sink}: output is text; name it .jsonl, .csv or .tsv"));
-                }
-                _ => {}
-            }
+            self.check_sink(sink)?;
+        }
+        if self.read.tail && self.read.sort {
+            return usage("--sort needs the end of a file, and --tail gives it none".into());
         }
         let is_table = self.answer_format() != OutputFormat::JsonLines;
         match (&self.output, &self.rejects) {

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use streamlsh_connectors::memory::readers::READER_BYTES;
 use streamlsh_core::base::stats::Stats;
 
-use crate::{Endpoint, Error, Job, Span};
+use crate::{Endpoint, Error, Job, OutputFormat, Span};
 
 const MIB: u64 = 1 << 20;
 
@@ -19,6 +19,8 @@ const PROCESS_BYTES: u64 = 19 * MIB;
 const WORKER_BYTES: u64 = 5 * MIB;
 /// Set aside for each source.
 const SOURCE_BYTES: u64 = READER_BYTES as u64;
+/// What the run knows of each file, even of one that is not open.
+const FILE_BYTES: u64 = 2 << 10;
 /// The size of one of timely's network buffers. For each other process, there is one for each local worker
 /// that sends, and one for receiving.
 const NETWORK_BYTES: u64 = 2 * MIB;
@@ -56,7 +58,9 @@ pub(crate) fn overhead(job: &Job) -> u64 {
     let (topics, files) = (count(|source| source.is_topic()), count(|source| !source.is_topic()));
     // With a state, each topic has a second client to commit offsets.
     let clients = topics * (1 + u64::from(job.is_saved())) + sinks;
-    let buffers = topics + sinks + u64::from(job.lateness > Span::ZERO);
+    let is_packed = |sink: &&Endpoint| sink.is_folder() || OutputFormat::of(sink) == OutputFormat::Parquet;
+    let packed = job.output.iter().chain(&job.rejects).filter(is_packed).count() as u64;
+    let buffers = topics + sinks + packed + u64::from(job.lateness > Span::ZERO);
     let of_file = SOURCE_BYTES + u64::from(job.read.sort) * buffer_bytes(job) as u64;
     // The files that there is no room to read at once are read one at a time, and share a buffer.
     let of_files = (files * of_file).min((open_file_bytes(job) + buffer_bytes(job)) as u64 + of_file);
@@ -65,6 +69,7 @@ pub(crate) fn overhead(job: &Job) -> u64 {
         + NETWORK_BYTES * ((job.workers.get() + 1) * (job.share().processes - 1)) as u64
         + SOURCE_BYTES * topics
         + of_files
+        + files * FILE_BYTES / MIB * MIB
         + KAFKA_CLIENT_BYTES * clients
         + buffers * buffer_bytes(job) as u64
         + u64::from(job.is_served()) * (SERVER_BYTES + SERVER_BODIES * body_bytes(job) as u64)
@@ -110,7 +115,7 @@ pub(crate) fn expected(job: &Job, weight_bytes: u64, index_bytes: u64) -> u64 {
         + index_bytes / COUNTED_PER_WASTED
 }
 
-/// The size of each buffer that scales with `--memory`: for a topic, for `--sort`, or for `--lateness`.
+/// The size of each buffer that scales with `--memory`: for a topic, a folder or Parquet as a sink, `--sort`, or for `--lateness`.
 pub(crate) fn buffer_bytes(job: &Job) -> usize {
     (job.memory / 32).min(64 * MIB) as usize
 }

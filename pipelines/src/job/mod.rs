@@ -7,6 +7,7 @@ pub(crate) mod control;
 pub(crate) mod dedup;
 pub(crate) mod error;
 pub(crate) mod governor;
+mod listing;
 pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod refusal;
@@ -16,14 +17,18 @@ pub(crate) mod secret;
 pub(crate) mod text;
 mod unused;
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use streamlsh_connectors::ReaderStarter;
+use streamlsh_connectors::fields::MessageCounts;
 use streamlsh_connectors::handoff::feed::ReaderEvent;
 use streamlsh_connectors::memory::readers::ReaderMemory;
 use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::needs::RecordNeeds;
 use streamlsh_connectors::source::{PartitionShare, Source};
 use streamlsh_core::sketch::model::ClusterLayout;
 
@@ -48,7 +53,7 @@ pub(crate) const DEFAULT_MAX_SKEW: Span = Span::seconds(60);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Job {
-    /// The sources of the items to index.
+    /// The sources of the items to index. Any source may be a folder or a glob, which stands for its files.
     pub items: Vec<Endpoint>,
     /// The sources of interests: records that say that an item is still wanted, so that it is kept longer.
     pub interests: Vec<Endpoint>,
@@ -65,8 +70,8 @@ pub struct Job {
     pub dedup: DedupOptions,
     /// Where answers are written. If unset, they are discarded.
     pub output: Option<Endpoint>,
-    /// The format of the answers. If unset, it is a table when the name of `output` ends in `.csv` or `.tsv`,
-    /// and JSON Lines otherwise.
+    /// The format of the answers. If unset, it is a table when the name of `output` ends in `.csv`, `.tsv` or
+    /// `.parquet`, and JSON Lines otherwise.
     pub output_format: Option<OutputFormat>,
     /// Where refused records are written, each with the reason. If unset, they are not written.
     pub rejects: Option<Endpoint>,
@@ -137,6 +142,8 @@ pub struct Job {
     pub(crate) emits_records: bool,
     /// Set while the job runs as `dedup`.
     pub(crate) is_dedup: bool,
+    /// See [`Job::shard_name`].
+    pub(crate) shard_names: Arc<BTreeMap<PathBuf, PathBuf>>,
 }
 
 impl Default for Job {
@@ -180,6 +187,7 @@ impl Default for Job {
             passes_messages_on: false,
             emits_records: false,
             is_dedup: false,
+            shard_names: Arc::default(),
         }
     }
 }
@@ -250,9 +258,38 @@ impl Job {
         ]
     }
 
+    /// Whether `dedup`'s records are copied in their files' own formats, and not written as lines.
+    pub(crate) fn copies_files(&self) -> bool {
+        let is_parquet = self.answer_format() == OutputFormat::Parquet;
+        self.emits_records && self.output.as_ref().is_some_and(|output| is_parquet || output.is_folder())
+    }
+
+    /// Whether any source goes on until the run is stopped, or until its writer ends.
+    pub(crate) fn has_live_source(&self) -> bool {
+        let is_live = |source: &Endpoint| match source.is_topic() || self.read.tail {
+            true => !self.read.until_end,
+            false => source.is_pipe() && !self.read.sort,
+        };
+        self.is_served() || self.inputs().any(is_live)
+    }
+
+    fn record_needs(&self) -> RecordNeeds {
+        let emits_json = self.emits_records && !self.copies_files() && !self.passes_messages_on;
+        let has_files = self.inputs().any(|source| !source.is_topic());
+        let all_columns = emits_json || (self.passes_messages_on && has_files);
+        RecordNeeds {
+            text: self.rejects.is_some() || self.emits_records,
+            row_json: self.rejects.is_some() || all_columns,
+            all_columns,
+            envelopes: self.passes_messages_on,
+            digest: self.state.is_some(),
+        }
+    }
+
     /// Every source, numbered in order and set to be read from its beginning.
     pub(crate) fn sources(&self) -> Vec<Source> {
-        let mut sources = Vec::new();
+        let (mut sources, message_counts) = (Vec::new(), MessageCounts::default());
+        let needs = self.record_needs();
         for (role, endpoints) in self.by_role() {
             for (index, endpoint) in endpoints.iter().cloned().enumerate() {
                 sources.push(Source {
@@ -264,9 +301,9 @@ impl Job {
                     buffer_bytes: memory::buffer_bytes(self),
                     memory_bytes: self.memory as usize,
                     cluster: None,
-                    keeps_envelopes: self.passes_messages_on,
-                    keeps_text: self.rejects.is_some() || self.emits_records,
+                    needs,
                     parsers: self.parsers(),
+                    message_counts: message_counts.clone(),
                 });
             }
         }
@@ -279,7 +316,8 @@ impl Job {
         events: Sender<ReaderEvent>,
         control: &'a Control,
     ) -> ReaderStarter<'a> {
-        let memory = ReaderMemory::new(control.extra_memory(), memory::open_file_bytes(self));
+        let memory =
+            ReaderMemory::new(control.extra_memory(), self.memory as usize, memory::open_file_bytes(self));
         let (bodies, bytes) = (control.bodies(), control.bytes());
         ReaderStarter::new(&self.read, self.share(), events, bodies, bytes, memory, control.cpu_times())
     }

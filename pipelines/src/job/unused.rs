@@ -22,14 +22,25 @@ impl Job {
         let (default, read, fields) = (Self::default(), &self.read, &self.read.fields);
         let reads_topic = self.inputs().any(Endpoint::is_topic);
         let writes_topic = self.output.iter().chain(&self.rejects).any(Endpoint::is_topic);
-        let has_pipe = self.inputs().any(Endpoint::is_pipe) && !read.sort;
+        let has_pipe = (self.inputs().any(Endpoint::is_pipe) && !read.sort) || read.tail;
         warn_unless(
             reads_topic,
             "no source is a topic",
             &[
-                ("--until-end", read.until_end),
+                ("--until-end", read.until_end && !read.tail),
                 ("--accept-gaps", read.accept_gaps),
                 ("--kafka-in", !read.kafka_in.is_empty()),
+                ("--schema-registry", read.schema.registry.is_some()),
+                ("--schema", read.schema.file.is_some()),
+            ],
+        );
+        warn_unless(
+            read.schema.registry.is_some(),
+            "there is no --schema-registry",
+            &[
+                ("--schema-registry-auth", read.schema.registry_auth.is_some()),
+                ("--schema-registry-token", read.schema.registry_token.is_some()),
+                ("--schema-registry-ca", read.schema.registry_ca.is_some()),
             ],
         );
         warn_unless(writes_topic, "no sink is a topic", &[("--kafka-out", !read.kafka_out.is_empty())]);
@@ -47,7 +58,7 @@ impl Job {
         warn_unless(
             self.inputs().any(|source| !source.is_topic()),
             "no source is a file",
-            &[("--sort", read.sort), ("--columns", !fields.columns.is_empty())],
+            &[("--sort", read.sort), ("--tail", read.tail), ("--columns", !fields.columns.is_empty())],
         );
         warn_unless(
             self.inputs().next().is_some(),
@@ -96,6 +107,11 @@ impl Job {
             !matches!(kind, Kind::Dense(_)),
             &format!("each item is {kind}"),
             &[("--idf", self.idf.is_some())],
+        );
+        warn_unless(
+            matches!(kind, Kind::Dense(_)),
+            &format!("each item is {kind}"),
+            &[("--vector-type", self.read.fields.vector_type.is_some())],
         );
         warn_unless(
             has_interests,

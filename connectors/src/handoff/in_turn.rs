@@ -1,0 +1,298 @@
+//! The feeds of the files that there is no memory to read at once. One thread reads them, one at a time.
+//!
+//! Records without times come before all others, so the source merger takes those of one file without looking at the
+//! next. They are sent straight on. But it can place a record with a time only once it knows every file's first. So
+//! from a file's first such record on, its entries are *spooled* to a temporary file, and are sent as credit comes.
+//! A file that begins with its earliest time stays dormant until the stream has come to that, and so takes no memory.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use crossbeam_channel::{Receiver, Sender};
+use streamlsh_core::base::time::Time;
+use tempfile::SpooledTempFile;
+
+use super::bodies::BodyHolder;
+use super::cpu_time::ThreadMeter;
+use super::feed::{EventTaker, ReaderEvent, SplitId};
+use crate::memory::spool::{failed, temporary_file};
+use crate::record::entry::Entry;
+use crate::record::head::Head;
+use crate::{Error, ignore_poison};
+
+/// The most that is sent ahead of the source merger: of records without times, and of files that are still dormant.
+const AHEAD_BYTES: usize = 1 << 20;
+
+/// The size of a spooled file's chunks, if few files overlap in time.
+const LARGEST_CHUNK_BYTES: usize = 256 << 10;
+
+/// A split holds the chunk that it is on, the next, and the records that it looks ahead at.
+const CHUNKS_HELD: usize = 3;
+
+/// What is known of one file.
+pub(crate) struct FileInTurn {
+    split: SplitId,
+    holder: Option<BodyHolder>,
+    /// Whether its records are sent straight on, which they are only while they come first in the stream.
+    is_direct: bool,
+    /// The chunks that were sent straight on, and whose credits have not come back.
+    direct_chunks: u32,
+    /// Its entries in the spool that have not been sent.
+    unsent: Range<u64>,
+    /// The earliest and latest times of its spooled entries.
+    times: Option<(Time, Time)>,
+    /// Whether it may be dormant, for beginning with the earliest of those.
+    begins_earliest: bool,
+    /// The size of the chunk that it has been sent while dormant, if any.
+    sent_ahead: Option<usize>,
+    is_dormant: bool,
+}
+
+impl FileInTurn {
+    /// `is_first_in_time` says whether the file's untimed records would come before all that have times.
+    pub(crate) fn new(split: SplitId, holder: Option<BodyHolder>, is_first_in_time: bool) -> Self {
+        let (unsent, begins_earliest) = (0..0, true);
+        Self {
+            split,
+            holder,
+            is_direct: is_first_in_time,
+            direct_chunks: 0,
+            unsent,
+            times: None,
+            begins_earliest,
+            sent_ahead: None,
+            is_dormant: false,
+        }
+    }
+
+    fn records(&mut self, entries: Vec<Entry>) -> ReaderEvent {
+        let heads = match &mut self.holder {
+            Some(holder) => holder.hold(0, entries),
+            None => entries.into_iter().map(Head::from).collect(),
+        };
+        ReaderEvent::Records(self.split, heads)
+    }
+}
+
+/// The feeds of all such files.
+pub(crate) struct FeedsInTurn {
+    files: Vec<FileInTurn>,
+    /// The position of the file that is being read.
+    current: usize,
+    events: Sender<ReaderEvent>,
+    /// Each names its file's position.
+    credits: Receiver<usize>,
+    spool: EntrySpool,
+    /// What all files' chunks may take together, and the size of each.
+    buffer_bytes: usize,
+    chunk_bytes: usize,
+    /// The sizes of the direct chunks that are under way, oldest first.
+    direct_sizes: VecDeque<usize>,
+    /// The dormant files that have been sent nothing, the last to wake first. It is empty until all are read.
+    to_wake: Vec<usize>,
+    ahead_bytes: usize,
+    meter: ThreadMeter,
+}
+
+impl FeedsInTurn {
+    pub(crate) fn new(
+        files: Vec<FileInTurn>,
+        (events, credits): (Sender<ReaderEvent>, Receiver<usize>),
+        buffer_bytes: usize,
+        meter: ThreadMeter,
+    ) -> Self {
+        Self {
+            chunk_bytes: (buffer_bytes / CHUNKS_HELD / files.len().max(1)).min(LARGEST_CHUNK_BYTES),
+            files,
+            current: 0,
+            events,
+            credits,
+            spool: EntrySpool { file: temporary_file(0), end: 0, buffer: Vec::new() },
+            buffer_bytes,
+            direct_sizes: VecDeque::new(),
+            to_wake: Vec::new(),
+            ahead_bytes: 0,
+            meter,
+        }
+    }
+
+    fn send(&mut self, event: ReaderEvent) -> Result<(), Error> {
+        self.meter.report();
+        self.events.send(event).map_err(|_| Error::Closed)
+    }
+
+    /// Takes the next `entries` of the current file.
+    fn add(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
+        // This is also where the thread notices that the run has ended.
+        while let Some(file) = self
+            .credits
+            .try_recv()
+            .map(Some)
+            .or_else(|error| if error.is_empty() { Ok(None) } else { Err(Error::Closed) })?
+        {
+            self.take_credit(file)?;
+        }
+        let file = &mut self.files[self.current];
+        file.is_direct &= entries.iter().all(|entry| entry.time.is_none());
+        if !file.is_direct {
+            return self.spool(entries);
+        }
+        (file.direct_chunks, file.begins_earliest) = (file.direct_chunks + 1, false);
+        self.direct_sizes.push_back(entries.iter().map(Entry::size).sum());
+        let records = file.records(entries);
+        self.send(records)?;
+        while self.direct_sizes.len() > 1 && self.direct_sizes.iter().sum::<usize>() > AHEAD_BYTES {
+            self.take_credit(self.credits.recv().map_err(|_| Error::Closed)?)?;
+        }
+        Ok(())
+    }
+
+    fn spool(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
+        let file = &mut self.files[self.current];
+        if file.unsent.is_empty() {
+            file.unsent.start = self.spool.end;
+            file.begins_earliest &= entries.first().is_some_and(|first| first.time.is_some());
+        }
+        for time in entries.iter().filter_map(|entry| entry.time) {
+            let (earliest, latest) = file.times.unwrap_or((time, time));
+            file.begins_earliest &= time >= earliest;
+            file.times = Some((earliest.min(time), latest.max(time)));
+        }
+        self.spool.append(&entries).map_err(failed)?;
+        file.unsent.end = self.spool.end;
+        Ok(())
+    }
+
+    /// Ends the current file, and moves on to the next.
+    fn end_file(&mut self) -> Result<(), Error> {
+        let number = self.current;
+        self.current += 1;
+        match self.files[number] {
+            FileInTurn { split, times: Some((earliest, _)), begins_earliest: true, .. } => {
+                self.files[number].is_dormant = true;
+                self.send(ReaderEvent::Dormant(split, earliest))
+            }
+            _ => self.send_chunk(number).map(drop),
+        }
+    }
+
+    /// Sends the next chunk of a file that has been read, and its end after the last. Returns the chunk's size.
+    fn send_chunk(&mut self, number: usize) -> Result<usize, Error> {
+        let file = &mut self.files[number];
+        let (entries, bytes) = self.spool.take(&mut file.unsent, self.chunk_bytes).map_err(failed)?;
+        let records = (!entries.is_empty()).then(|| file.records(entries));
+        let end = file.unsent.is_empty().then_some(ReaderEvent::Ended(file.split));
+        self.send(ReaderEvent::Group(records.into_iter().chain(end).collect())).map(|()| bytes)
+    }
+
+    fn take_credit(&mut self, number: usize) -> Result<(), Error> {
+        let file = &mut self.files[number];
+        if file.direct_chunks > 0 {
+            file.direct_chunks -= 1;
+            self.direct_sizes.pop_front();
+            return Ok(());
+        }
+        match (std::mem::take(&mut file.is_dormant), file.sent_ahead) {
+            (true, Some(bytes)) => self.ahead_bytes -= bytes,
+            _ if file.unsent.is_empty() => {}
+            _ => _ = self.send_chunk(number)?,
+        }
+        while self.ahead_bytes < AHEAD_BYTES
+            && let Some(next) = self.to_wake.pop()
+        {
+            if self.files[next].is_dormant {
+                let bytes = self.send_chunk(next)?;
+                (self.files[next].sent_ahead, self.ahead_bytes) = (Some(bytes), self.ahead_bytes + bytes);
+            }
+        }
+        Ok(())
+    }
+
+    /// Once all files have been read, sends chunks as credit comes, until the run ends.
+    pub(crate) fn serve(&mut self) -> Result<(), Error> {
+        let span = |file: &FileInTurn| {
+            let (earliest, latest) = file.times.unwrap_or((Time::START, Time::END));
+            (if file.is_dormant { earliest } else { Time::START }, latest)
+        };
+        let spooled = self.files.iter().filter(|file| !file.unsent.is_empty());
+        let overlap = most_overlapping(spooled.map(span));
+        self.chunk_bytes = (self.buffer_bytes / CHUNKS_HELD / overlap.max(1)).min(LARGEST_CHUNK_BYTES);
+        self.to_wake = (0..self.files.len()).filter(|&number| self.files[number].is_dormant).collect();
+        self.to_wake.sort_by_key(|&number| std::cmp::Reverse((self.files[number].times, number)));
+        while let Ok(number) = self.credits.recv() {
+            self.take_credit(number)?;
+        }
+        Ok(())
+    }
+}
+
+/// The most of these `spans` that have any one time in common.
+fn most_overlapping(spans: impl Iterator<Item = (Time, Time)>) -> usize {
+    let mut edges: Vec<_> = spans.flat_map(|(start, end)| [(start, false), (end, true)]).collect();
+    edges.sort_unstable();
+    let open = edges.into_iter().scan(0, |open, (_, is_end)| {
+        *open = if is_end { *open - 1 } else { *open + 1 };
+        Some(*open)
+    });
+    open.max().unwrap_or(0)
+}
+
+impl EventTaker for Arc<Mutex<FeedsInTurn>> {
+    fn take_entries(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
+        ignore_poison(self.lock()).add(entries)
+    }
+
+    fn take_event(&mut self, event: ReaderEvent) -> Result<(), Error> {
+        let mut feeds = ignore_poison(self.lock());
+        match event {
+            // That was reported for all files at the start.
+            ReaderEvent::Opened(_) => Ok(()),
+            ReaderEvent::Ended(_) => feeds.end_file(),
+            other => feeds.send(other),
+        }
+    }
+}
+
+/// The entries of all spooled files, end to end, each after its length.
+struct EntrySpool {
+    file: SpooledTempFile,
+    end: u64,
+    buffer: Vec<u8>,
+}
+
+impl EntrySpool {
+    fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
+        self.buffer.clear();
+        for entry in entries {
+            let start = self.buffer.len();
+            self.buffer.extend([0; 4]);
+            bincode::serialize_into(&mut self.buffer, entry).map_err(io::Error::other)?;
+            let length = (self.buffer.len() - start - 4) as u32;
+            self.buffer[start..][..4].copy_from_slice(&length.to_le_bytes());
+        }
+        self.file.seek(SeekFrom::Start(self.end))?;
+        self.end += self.buffer.len() as u64;
+        self.file.write_all(&self.buffer)
+    }
+
+    /// Takes the first of the `unsent` entries, as many as have about that many `bytes`. Also returns their size.
+    fn take(&mut self, unsent: &mut Range<u64>, bytes: usize) -> io::Result<(Vec<Entry>, usize)> {
+        let (mut entries, mut size, mut wanted) = (Vec::new(), 0, 4 + bytes as u64 / 2);
+        while entries.is_empty() && !unsent.is_empty() {
+            self.buffer.resize(wanted.min(unsent.end - unsent.start) as usize, 0);
+            self.file.seek(SeekFrom::Start(unsent.start))?;
+            self.file.read_exact(&mut self.buffer)?;
+            let mut rest = &self.buffer[..];
+            while let Some((&length, after)) = rest.split_first_chunk().filter(|_| size <= bytes) {
+                wanted = 4 + u64::from(u32::from_le_bytes(length));
+                let Some((encoded, after)) = after.split_at_checked(wanted as usize - 4) else { break };
+                let entry: Entry = bincode::deserialize(encoded).map_err(io::Error::other)?;
+                (size, rest, unsent.start) = (size + entry.size(), after, unsent.start + wanted);
+                entries.push(entry);
+            }
+        }
+        Ok((entries, size))
+    }
+}
