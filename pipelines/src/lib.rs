@@ -65,10 +65,11 @@ pub use crate::search::run;
 #[doc(hidden)]
 pub use crate::state::{EndpointSummary, StateSummary, copy_state, export_state, summarize_state};
 pub use streamlsh_connectors::endpoint::Endpoint;
-pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, Zone};
+pub use streamlsh_connectors::fields::{DecimalMark, Fields, TimeFormat, VectorType, Zone};
 pub use streamlsh_connectors::format::{Encoding, Format};
 pub use streamlsh_connectors::kafka_settings::KafkaSetting;
 pub use streamlsh_connectors::output::OutputFormat;
+pub use streamlsh_connectors::schema::settings::{Credential, RegistryUrl, SchemaOptions};
 pub use streamlsh_connectors::source::ReadOptions;
 pub use streamlsh_connectors::token::TokenCommand;
 pub use streamlsh_core::base::budget::WhenFull;

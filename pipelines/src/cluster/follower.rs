@@ -137,14 +137,12 @@ impl Follower<'_> {
     ) -> HashMap<usize, ReaderHandle> {
         let job = self.job;
         let mut reader_handles = HashMap::new();
-        let sources = job.sources().into_iter().zip(starts).map(
-            |(source, SourceStart { is_first, resume_points, keeps_envelopes })| Source {
-                is_first,
-                resume_points,
-                keeps_envelopes,
-                ..source
-            },
-        );
+        // Process 0 numbers the sources, since only it knows how many files a folder has.
+        let topics = job.sources().into_iter().filter(|source| source.endpoint.is_topic());
+        let sources =
+            topics.zip(starts).map(|(source, SourceStart { number, is_first, resume_points, needs })| {
+                Source { number, is_first, resume_points, needs, ..source }
+            });
         // Only process 0 reads files, so none is left waiting here.
         let (mut starter, extra) =
             (job.reader_starter(events.clone(), self.control), self.control.extra_memory());

@@ -41,8 +41,10 @@ type Sockets = Vec<Option<TcpStream>>;
 /// The settings that must agree between the processes. Paths are left out, because only process 0 opens them.
 fn settings(job: &Job) -> Settings {
     let topics = |sources: &[Endpoint]| {
-        let name = |source: &Endpoint| if source.is_topic() { source.to_string() } else { "a file".into() };
-        format!("[{}]", sources.iter().map(name).collect::<Vec<_>>().join(", "))
+        let name = |source: &Endpoint| if source.is_topic() { source.to_string() } else { "files".into() };
+        let mut names: Vec<_> = sources.iter().map(name).collect();
+        names.dedup_by(|a, b| a == "files" && b == "files");
+        format!("[{}]", names.join(", "))
     };
     let sink = job.read.sink_settings();
     let shared = streamlsh_core::settings! {
@@ -68,6 +70,9 @@ fn settings(job: &Job) -> Settings {
         "--encoding": or_unset(job.read.encoding),
         "the sink's transactional.id": or_unset(sink.get("transactional.id")),
         "the sink's partitioner": or_unset(sink.get("partitioner")),
+        "whether there is a --schema-registry": job.read.schema.registry.is_some(),
+        "whether there is a --schema": job.read.schema.file.is_some(),
+        "--message": or_unset(job.read.schema.message.as_ref()),
         "--until-end": job.read.until_end,
         "the field flags": format!("{:?}", job.read.fields),
         "--top or a radius": format!("{:?}", (job.read.limits, job.follow.top)),
@@ -189,8 +194,7 @@ impl Handshake<'_> {
         // Only the leader knows who is missing, so this waits until the leader's own time is up.
         self.started = Instant::now() + GREETING_TIMEOUT;
         let attempt: Result<u64, String> = self.await_message(0)?;
-        let attempt =
-            *self.attempt.insert(attempt.map_err(|cause| self.refused(Error::Failed(cause)))?);
+        let attempt = *self.attempt.insert(attempt.map_err(|cause| self.refused(Error::Failed(cause)))?);
         for process in 0..self.job.process {
             self.mesh[process] = Some(self.dial(process, ConnectionPurpose::Dataflow(attempt))?);
         }

@@ -130,11 +130,14 @@ impl Followers {
     /// Tells the followers to read their shares of `sources`.
     pub(crate) fn read(&self, sources: &[Source]) {
         let start = |source: &Source| SourceStart {
+            number: source.number,
             is_first: source.is_first,
             resume_points: source.resume_points.clone(),
-            keeps_envelopes: source.keeps_envelopes,
+            needs: source.needs,
         };
-        let message = LeaderMessage::<()>::Read(sources.iter().map(start).collect());
+        let message = LeaderMessage::<()>::Read(
+            sources.iter().filter(|source| source.endpoint.is_topic()).map(start).collect(),
+        );
         self.peers.iter().for_each(|peer| peer.send(&message));
     }
 

@@ -7,23 +7,25 @@ use serde_bytes::ByteBuf;
 use streamlsh_connectors::handoff::call::Reply;
 use streamlsh_connectors::handoff::feed::ReaderEvent;
 use streamlsh_connectors::record::head::BodySlot;
+use streamlsh_connectors::record::needs::RecordNeeds;
 use streamlsh_connectors::record::offset::ResumePoint;
 use streamlsh_connectors::sink::division::TopicShare;
 
 use crate::Report;
 
-/// How to read a source. The fields are those of a [`Source`](streamlsh_connectors::source::Source).
+/// How to read a topic. The fields are those of a [`Source`](streamlsh_connectors::source::Source).
 #[derive(Serialize, Deserialize)]
 pub(super) struct SourceStart {
+    pub(super) number: usize,
     pub(super) is_first: bool,
     pub(super) resume_points: BTreeMap<u32, ResumePoint>,
-    pub(super) keeps_envelopes: bool,
+    pub(super) needs: RecordNeeds,
 }
 
 /// What the leader tells a follower.
 #[derive(Serialize, Deserialize)]
 pub(super) enum LeaderMessage<Spec> {
-    /// Start reading your share of the sources. There is an entry for each source of the job.
+    /// Start reading your share of the sources. There is an entry for each topic of the job.
     Read(Vec<SourceStart>),
     /// Give the reader of the source with this number one more credit for each of these partitions.
     Grant(usize, Vec<u32>),

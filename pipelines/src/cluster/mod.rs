@@ -62,7 +62,8 @@ pub(crate) fn run<Spec: DeserializeOwned, B: Send + 'static>(
             set_rejoining(job, control, false);
         }
         let end = if job.process > 0 {
-            let follower = Follower { job, control: attempt, link: &links[0], has_rejoined: lost_at.is_some() };
+            let follower =
+                Follower { job, control: attempt, link: &links[0], has_rejoined: lost_at.is_some() };
             follower.serve(mesh, |spec, mesh| start_follower(spec, mesh, attempt))
         } else {
             let (followers, lost_peer) = (Followers::new(links), Arc::clone(&mesh.lost_peer));

@@ -112,7 +112,7 @@ pub struct Evaluation {
 ///
 /// Returns `None` on any process of a cluster but the first.
 pub fn evaluate(job: &Job, options: &Eval, control: &Control) -> Result<Option<Evaluation>, Error> {
-    let job = &job.stateless();
+    let job = &job.stateless().listed()?;
     job.check_searching()?;
     options.compare.iter().try_for_each(IndexOptions::check)?;
     let (equals, compared): (Vec<_>, Vec<_>) =
@@ -206,7 +206,7 @@ fn measure(
 /// Whether the job's sources give the same records when they are read again.
 fn can_be_reread(job: &Job) -> bool {
     job.inputs().all(|source| match source {
-        Endpoint::Path(path) => path.is_file(),
+        Endpoint::Path(path) => path.is_file() && (job.read.until_end || !job.read.tail),
         topic => topic.is_topic() && job.read.until_end,
     })
 }

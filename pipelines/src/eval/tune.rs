@@ -73,7 +73,7 @@ fn candidates(given: &IndexOptions, kind: Kind) -> Vec<IndexOptions> {
 ///
 /// Returns `None` on any process of a cluster but the first.
 pub fn tune(job: &Job, samples: u64, control: &Control) -> Result<Option<Tuning>, Error> {
-    let job = &job.stateless();
+    let job = &job.stateless().listed()?;
     job.check_searching()?;
     let indexes = |kind| candidates(&job.index, kind);
     let Some(Measured { measurements, tally, run }) =

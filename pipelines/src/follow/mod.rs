@@ -49,6 +49,7 @@ pub(crate) fn follow_each(
     control: &Control,
     mut observe: impl FnMut(&[Vec<ObjectMatch>]) + Send,
 ) -> Result<(Report, Option<Stats>), Error> {
+    let job = &job.listed()?;
     job.check_following()?;
     let start_follower = |spec, mesh, control: &Control| {
         // Only process 0 gets results, so nothing is ever sent on this channel.

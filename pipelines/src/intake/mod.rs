@@ -122,8 +122,7 @@ impl<'a> Intake<'a> {
     /// now.
     pub(crate) fn stop_if_misread(&self) {
         let must_fail_now = |source| {
-            (self.merger.is_served() || self.validator.is_live_topic(source))
-                && self.merger.is_drained(source)
+            (self.merger.is_served() || self.validator.is_endless(source)) && self.merger.is_drained(source)
         };
         if self.validator.misread_sources().any(must_fail_now) {
             self.control.stop();

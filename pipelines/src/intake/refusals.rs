@@ -71,6 +71,8 @@ impl SourceCounts {
 /// The refusals of the job's sources. Those of calls are not counted here, since they never fail a run.
 pub(super) struct SourceRefusals {
     sources: Vec<SourceCounts>,
+    /// The sources that have had a refusal.
+    refusing: Vec<usize>,
     strict: bool,
     /// The first refusal from any source.
     first_refusal: Option<String>,
@@ -79,7 +81,8 @@ pub(super) struct SourceRefusals {
 impl SourceRefusals {
     pub(super) fn new(job: &Job, sources: &[Source], past: &CheckpointHeader) -> Self {
         let counts = sources.iter().zip(&past.sources).map(|(source, saved)| {
-            let misread_after = if source.endpoint.is_topic() {
+            let misread_after = if source.endpoint.is_topic() || (job.read.tail && !source.endpoint.is_pipe())
+            {
                 Some(if job.read.until_end { 1 } else { MISREAD_TOPIC_REFUSALS })
             } else {
                 (!source.endpoint.is_pipe()).then_some(1)
@@ -96,7 +99,7 @@ impl SourceRefusals {
                 first_of_other_kind: None,
             }
         });
-        Self { sources: counts.collect(), strict: job.strict, first_refusal: None }
+        Self { sources: counts.collect(), refusing: Vec::new(), strict: job.strict, first_refusal: None }
     }
 
     /// Records in `header` how many good records each source has had.
@@ -120,6 +123,7 @@ impl SourceRefusals {
     /// Counts a refusal of this `kind`. `describe` is called only for the first refusals of a source.
     pub(super) fn note_refused(&mut self, source: usize, kind: InvalidKind, describe: impl Fn() -> String) {
         let counts = &mut self.sources[source];
+        self.refusing.extend((counts.refused == 0).then_some(source));
         counts.refused += 1;
         if kind == InvalidKind::ContentKind {
             counts.of_other_kind += 1;
@@ -137,7 +141,7 @@ impl SourceRefusals {
 
     /// The sources that are misread, going by their records so far.
     pub(super) fn misread_sources(&self) -> impl Iterator<Item = usize> {
-        (0..self.sources.len()).filter(|&source| self.sources[source].is_misread())
+        self.refusing.iter().copied().filter(|&source| self.sources[source].is_misread())
     }
 
     /// Returns an error if the refusals so far would fail a run that ended here.

@@ -37,6 +37,8 @@ pub(crate) struct ValidRecord {
     pub(crate) role: Role,
     /// The number of its source, or `None` if it came in a call.
     pub(crate) source: Option<usize>,
+    /// Its line, row or offset there.
+    pub(crate) place: u64,
     pub(crate) id: Id,
     /// [`Time::START`] if the stream has had no time yet.
     pub(crate) time: Time,
@@ -93,6 +95,7 @@ pub(crate) struct Rejection {
     pub(crate) query: Option<Id>,
     /// The number of its source, or `None` if it came in a call.
     pub(crate) source: Option<usize>,
+    pub(crate) place: u64,
     /// Whether it was read whole, and refused only for what its fields hold.
     pub(crate) is_parsed: bool,
     /// Its whole Kafka message, if the run passes messages on.
@@ -162,7 +165,7 @@ pub(crate) struct Validator {
     topics_end: bool,
     advice: Advice,
     pace: Pace,
-    /// Whether each source is a pipe or a topic.
+    /// Whether each source is a pipe, a topic, or a file under `--tail`.
     are_live: Vec<bool>,
     share: PartitionShare,
     /// See [`Job::gives_all_copies`].
@@ -194,7 +197,7 @@ impl Validator {
             pace: Pace::new(),
             are_live: job
                 .inputs()
-                .map(|source| source.is_topic() || (source.is_pipe() && !job.read.sort))
+                .map(|source| source.is_topic() || job.read.tail || (source.is_pipe() && !job.read.sort))
                 .collect(),
             share: job.share(),
             gives_all_copies: job.gives_all_copies(),
@@ -309,7 +312,9 @@ impl Validator {
                 let record = RejectedRecord { origin, reason: reason.into_message(), text };
                 self.count_refusal(source, &record, kind);
                 let query = if role == Role::Queries { id } else { None };
-                return Validated::Refused(Rejection { record, query, source, is_parsed, envelope }.into());
+                return Validated::Refused(
+                    Rejection { record, query, source, place, is_parsed, envelope }.into(),
+                );
             }
         };
         self.advice.check_action(&action, &self.analysis, || origin(&self.sources, role, sort_key, place));
@@ -343,6 +348,7 @@ impl Validator {
         Validated::Accepted(ValidRecord {
             role,
             source,
+            place,
             id,
             time,
             action,
@@ -464,9 +470,9 @@ impl Validator {
     /// Warns of each file of queries that has had none but those that earlier runs answered.
     pub(super) fn warn_of_answered_files(&self, past: &CheckpointHeader, is_drained: impl Fn(usize) -> bool) {
         for (source, saved) in self.sources.iter().zip(&past.sources) {
-            let is_file = !source.endpoint.is_topic() && !source.endpoint.is_pipe();
             if source.role == Role::Queries
-                && is_file
+                && !self.are_live[source.number]
+                && !source.endpoint.is_pipe()
                 && saved.has_accepted
                 && self.refusals.has_had_none_of(source.number)
                 && is_drained(source.number)
@@ -533,9 +539,9 @@ impl Validator {
         self.refusals.misread_sources()
     }
 
-    /// Whether `source` is a topic that is read without end.
-    pub(crate) fn is_live_topic(&self, source: usize) -> bool {
-        !self.topics_end && self.sources[source].endpoint.is_topic()
+    /// Whether `source` is a topic or a file that is read without end.
+    pub(crate) fn is_endless(&self, source: usize) -> bool {
+        !self.topics_end && self.are_live[source] && !self.sources[source].endpoint.is_pipe()
     }
 
     /// Returns an error if the refusals so far would fail a run that ended here.

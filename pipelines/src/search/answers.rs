@@ -6,8 +6,7 @@
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::output::Columns;
 use streamlsh_connectors::output::record::{DedupVerdict, QueryAnswer, QueryError};
-use streamlsh_connectors::record::envelope::Envelope;
-use streamlsh_connectors::sink::RecordLabel;
+use streamlsh_connectors::sink::{OriginalParts, RecordLabel};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::{Match, RankedList};
 use streamlsh_core::message::parcel::ParcelLabel;
@@ -25,8 +24,7 @@ pub(super) struct OriginalRecord {
     pub(super) id: Id,
     pub(super) time: Time,
     pub(super) text: String,
-    /// Its whole Kafka message, from topic to topic.
-    pub(super) envelope: Option<Box<Envelope>>,
+    pub(super) parts: OriginalParts,
 }
 
 /// What a worker is to make for one record.
@@ -176,8 +174,8 @@ impl AnswerMaker {
         }
     }
 
-    fn pass_on(&mut self, order: u128, OriginalRecord { id, time, text, envelope }: OriginalRecord) {
-        self.formatter.pass_on(order, label_of(&id, time), &text, envelope);
+    fn pass_on(&mut self, order: u128, OriginalRecord { id, time, text, parts }: OriginalRecord) {
+        self.formatter.pass_on(order, label_of(&id, time), &text, parts);
     }
 
     fn refuse_too_large(&mut self, order: u128, query: &Id) {

@@ -37,7 +37,7 @@ pub fn dedup(job: &Job, control: &Control) -> Result<Report, Error> {
         passes_messages_on,
         emits_records,
         is_dedup: true,
-        ..job.clone()
+        ..job.listed()?
     };
     job.read.limits.min_similarity.get_or_insert(DUPLICATE_SCORE);
     let report = search(&job, Task::Dedup(options), control, |_, _| {})?.report;

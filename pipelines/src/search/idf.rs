@@ -22,7 +22,8 @@ use crate::{Control, Error, Job, Report};
 pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
     let job =
-        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() };
+        &Job { interests: Vec::new(), queries: Vec::new(), hosts: Vec::new(), process: 0, ..job.stateless() }
+            .listed()?;
     job.check_searching()?;
     let analysis = job.analysis(Analysis::default())?;
     let fresh = CheckpointHeader::new(job, Vec::new(), Some(analysis.clone()));
@@ -60,6 +61,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let mut output =
         Output::open(&Job { rejects: None, ..job.clone() }, None, &checkpoints.past, &topics, control)?;
     output.write(&idf_file::encode(frequencies_of(counter))?)?;
-    output.finish()?;
+    output.close()?;
+    rejects.close()?;
     Ok(report)
 }

@@ -50,7 +50,7 @@ const MAX_DEADLINE_EVENTS: usize = 1024;
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
-    Ok(search(job, Task::Run, control, |_, _| {})?.report)
+    Ok(search(&job.listed()?, Task::Run, control, |_, _| {})?.report)
 }
 
 /// What the search pipeline is run for.

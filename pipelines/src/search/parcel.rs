@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use streamlsh_connectors::handoff::bodies::BodyStore;
 use streamlsh_connectors::record::entry::Entry;
 use streamlsh_connectors::record::head::BodySlot;
+use streamlsh_connectors::sink::OriginalParts;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::{OriginalItem, Subject};
 use streamlsh_core::message::batch::{Batch, Operation};
@@ -82,7 +83,8 @@ impl ParcelBuilder {
             let mut batch = batch.new_parcel(0);
             batch.label = label_of(workers + turns.next_of(process) as u32);
             let due = DueAnswers { label: batch.label, outputs: Vec::new(), saves: false };
-            let orders = std::mem::replace(orders, Vec::with_capacity(orders.len()));
+            // A process's share of a batch varies, and growing the list would copy it.
+            let orders = std::mem::replace(orders, Vec::with_capacity(orders.len() + orders.len() / 4));
             parcels.push(Parcel { batch, orders, due, has_likes: false });
         }
         let label = label_of(if batch.is_empty() { 0 } else { turns.next_of_any() as u32 });
@@ -122,7 +124,8 @@ impl Parcel {
             due.outputs.push(PendingOutput { kind, logical_time, query: Some(due.outputs.len() as u32) })
         };
         store.take(orders.iter().map(|order| (order.slot, order)), |entry, order| {
-            let Entry { id: Some(id), action: Ok(action), text, envelope, .. } = entry else {
+            let Entry { id: Some(id), action: Ok(action), text, envelope, source, place: row, .. } = entry
+            else {
                 unreachable!("only accepted records are held")
             };
             let &RecordOrder { place, time, .. } = order;
@@ -135,7 +138,8 @@ impl Parcel {
                     parcel.put(audit.0, id.clone(), time, operation),
                 );
             }
-            let verdict = rule.verdicts.map(|_| OriginalRecord { id: id.clone(), time, text, envelope });
+            let parts = OriginalParts { source, place: row, envelope };
+            let verdict = rule.verdicts.map(|_| OriginalRecord { id: id.clone(), time, text, parts });
             let logical_time = parcel.put(place, id, time, operation_of(action, time, rule.has_all_copies));
             if let Some(original) = verdict {
                 expect(DueAnswer::Verdict(original), logical_time);

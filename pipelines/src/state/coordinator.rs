@@ -199,7 +199,9 @@ impl CheckpointCoordinator {
         if let Some(mut saved) = header {
             check_settings(&saved, &settings_set_by(job, &self.past.settings), path)?;
             tracing::info!("reading {}, after {} items", path.display(), saved.items);
-            if let Some(sink) = job.output.iter().chain(&job.rejects).find(|sink| saved.position_of(sink).is_some()) {
+            if let Some(sink) =
+                job.output.iter().chain(&job.rejects).find(|sink| saved.position_of(sink).is_some())
+            {
                 return Err(Error::Usage(format!(
                     "{sink} is written by the runs on {}, so a --read-only run must be given another",
                     path.display()

@@ -4,7 +4,7 @@
 //! These types, and the types within them, are a stored format: fields may be added, but stored names never
 //! change.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroU8;
 use std::sync::Arc;
 
@@ -44,9 +44,9 @@ impl EndpointName {
         Self { given: endpoint.to_string(), full: xxh3_64(endpoint.full_name().as_bytes()) }
     }
 
-    /// The tests of whether two names are of the same endpoint, in the order in which they are tried.
-    const MATCHERS: [fn(&Self, &Self) -> bool; 2] =
-        [|a, b| a.given == b.given && a.given != "-", |a, b| a.full == b.full];
+    /// What two names of the same endpoint may share, in the order in which it is tried.
+    const KEYS: [fn(&Self) -> Option<u64>; 2] =
+        [|name| (name.given != "-").then(|| xxh3_64(name.given.as_bytes())), |name| Some(name.full)];
 }
 
 /// What a checkpoint knows of one source.
@@ -212,17 +212,23 @@ impl CheckpointHeader {
     /// Makes `sources` begin with the sources of `job`, in its order. Each keeps its saved progress, if it
     /// has any. Saved sources that the job lacks follow as retired.
     pub(super) fn fitted_to(mut self, job: &Job) -> Self {
-        let mut unmatched = std::mem::take(&mut self.sources);
+        let mut unmatched: Vec<_> = std::mem::take(&mut self.sources).into_iter().map(Some).collect();
         let wanted: Vec<_> =
             job.sources().iter().map(|source| (EndpointName::of(&source.endpoint), source.role)).collect();
         let mut known = vec![None; wanted.len()];
-        for is_same in EndpointName::MATCHERS {
+        for key_of in EndpointName::KEYS {
+            let mut by_key = BTreeMap::<_, VecDeque<_>>::new();
+            for (index, SavedSource { name, role, .. }) in
+                (0..).zip(&unmatched).filter_map(|(index, saved)| Some((index, saved.as_ref()?)))
+            {
+                by_key.entry((*role, key_of(name))).or_default().push_back(index);
+            }
             for ((name, role), known) in wanted.iter().zip(&mut known).filter(|(_, known)| known.is_none()) {
-                let index =
-                    unmatched.iter().position(|other| other.role == *role && is_same(name, &other.name));
-                *known = index.map(|index| unmatched.remove(index));
+                let found = key_of(name).and_then(|key| by_key.get_mut(&(*role, Some(key)))?.pop_front());
+                *known = found.and_then(|index: usize| unmatched[index].take());
             }
         }
+        let unmatched: Vec<_> = unmatched.into_iter().flatten().collect();
         let all = unmatched.iter().chain(known.iter().flatten());
         let mut roles_with_a_first: BTreeSet<_> =
             all.filter(|source| source.is_first).map(|source| source.role).collect();
@@ -267,9 +273,10 @@ impl CheckpointHeader {
     }
 
     fn find_sink(&self, name: &EndpointName) -> Option<usize> {
-        EndpointName::MATCHERS
-            .iter()
-            .find_map(|is_same| self.sinks.iter().position(|(other, _)| is_same(name, other)))
+        EndpointName::KEYS.iter().find_map(|key_of| {
+            let key = key_of(name)?;
+            self.sinks.iter().position(|(other, _)| key_of(other) == Some(key))
+        })
     }
 
     pub(crate) fn position_of(&self, sink: &Endpoint) -> Option<SinkPosition> {

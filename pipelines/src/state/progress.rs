@@ -110,7 +110,8 @@ impl SplitProgress {
     /// Where a reader resumes the split, and the offset by which it checks that the split is unchanged.
     pub(crate) fn resume_point(&self) -> ResumePoint {
         let last_read = self.0.last_key_value().map(|(_, end)| end.split_offset).unwrap_or_default();
-        ResumePoint { skip: self.first_gap().split_offset.position, last_read }
+        let is_timed = self.0.values().any(|end| end.latest != Time::START);
+        ResumePoint { skip: self.first_gap().split_offset.position, last_read, is_timed }
     }
 }
 

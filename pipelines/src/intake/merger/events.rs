@@ -151,6 +151,7 @@ impl SourceMerger<'_> {
                 self.unopened_readers -= 1;
             }
             ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
+            ReaderEvent::Dormant(split, time) => self.timeline.split(split).dormant_until = Some(time),
             ReaderEvent::Records(split, heads) => self.take_records(split, heads),
             ReaderEvent::Passed(split, positions) => {
                 self.timeline.split(split).skip(positions);

@@ -1,6 +1,7 @@
-//! Finds the earliest next record among a source's splits, with a tournament tree. Updating one split costs
-//! the logarithm of their number.
+//! Finds the earliest next record among a source's splits, and among sources, with tournament trees. Updating one
+//! costs the logarithm of their number.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
@@ -53,6 +54,16 @@ impl SplitHead {
             start_up_ends: self.start_up_ends.max(other.start_up_ends),
             is_idle: self.is_idle | other.is_idle,
             is_urgent: self.is_urgent | other.is_urgent,
+        }
+    }
+
+    /// The same for sources that are numbered before those of `later`. A record without a time comes before all that
+    /// later sources may have, so they are not waited for. That lets files without times be read in turn.
+    #[inline]
+    pub(super) fn before(&self, later: &Self) -> Self {
+        match self.next {
+            Some((Time::START, _)) => Self { is_urgent: self.is_urgent | later.is_urgent, ..*self },
+            _ => self.merge(later),
         }
     }
 
@@ -149,5 +160,41 @@ impl HeadTree {
         for (partition, (&key, &wait)) in (0..).zip(keys.iter().zip(&waits).skip(keys.len() / 2)) {
             self.set(partition, SplitHead { next: self.decode(key), ..wait });
         }
+    }
+}
+
+/// The merged head of a range of sources, in a tree of the same shape.
+pub(super) struct SourceTree {
+    first: usize,
+    nodes: Vec<SplitHead>,
+    /// The sources whose heads must be set again.
+    pub(super) stale: Vec<usize>,
+}
+
+impl SourceTree {
+    pub(super) fn new(sources: Range<usize>) -> Self {
+        let nodes = vec![SplitHead::default(); 2 * sources.len().next_power_of_two()];
+        Self { first: sources.start, nodes, stale: Vec::new() }
+    }
+
+    #[inline]
+    pub(super) fn all(&self) -> SplitHead {
+        self.nodes[1]
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, source: usize, head: SplitHead) {
+        let mut node = self.nodes.len() / 2 + source - self.first;
+        self.nodes[node] = head;
+        while node > 1 {
+            node /= 2;
+            self.nodes[node] = self.nodes[2 * node].before(&self.nodes[2 * node + 1]);
+        }
+    }
+
+    /// The earliest next record of the sources other than this one.
+    pub(super) fn next_besides(&self, source: usize) -> Option<(Time, SplitId)> {
+        let leaf = self.nodes.len() / 2 + source - self.first;
+        (0..leaf.ilog2()).filter_map(|level| self.nodes[leaf >> level ^ 1].next).min()
     }
 }

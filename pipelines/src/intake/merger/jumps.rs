@@ -92,7 +92,7 @@ impl JumpQueue {
         let time = record.time.filter(|&time| latest == Time::START || time.since(latest) > self.min_jump)?;
         // A pipe's stamp is the host's own time. It can be far from the records before it, but it is not
         // wrong.
-        let is_host_time = record.stamped && self.source_kind == SourceKind::Pipe;
+        let is_host_time = record.stamped && self.source_kind.stamps_by_host();
         let is_exempt = record.is_early || record.is_passive() || (is_host_time && latest == Time::START);
         (!is_exempt).then_some(time)
     }
@@ -166,7 +166,7 @@ impl JumpQueue {
 
     /// Whether the time of `record` says how far its split has come.
     fn has_own_time(&self, record: &Head) -> bool {
-        let is_mere_stamp = self.source_kind == SourceKind::Pipe || record.is_delete();
+        let is_mere_stamp = self.source_kind.stamps_by_host() || record.is_delete();
         !(record.is_early || record.stamped && is_mere_stamp)
     }
 

@@ -98,7 +98,7 @@ pub(super) struct SplitOptions {
 
 impl SplitOptions {
     pub(super) fn is_query_pipe(self) -> bool {
-        self.role == Role::Queries && self.source_kind == SourceKind::Pipe
+        self.role == Role::Queries && self.source_kind.stamps_by_host()
     }
 }
 
@@ -150,6 +150,8 @@ pub(super) struct Split {
     pub(super) last_taken: Option<SplitOffset>,
     /// The wall-clock time until which the partition may have been unreadable.
     pub(super) obstructed_until: Time,
+    /// Set while a file waits for the stream to reach its earliest time. Until then its records are not looked at.
+    pub(super) dormant_until: Option<Time>,
     /// Whether the timeline must compute this split's head again.
     pub(super) is_head_stale: bool,
     /// The ranges of positions that this run or an earlier one has applied, which a resumed run skips. `None`
@@ -187,6 +189,7 @@ impl Split {
             released: 0,
             last_taken: None,
             obstructed_until: Time::START,
+            dormant_until: None,
             is_head_stale: false,
             reached: progress.as_ref().map(|progress| progress.resume_point().last_read).unwrap_or_default(),
             progress,
@@ -230,7 +233,7 @@ impl Split {
         offset.position == position
             && offset.version == version
             && offset.digest != digest
-            && self.options.source_kind == SourceKind::File
+            && matches!(self.options.source_kind, SourceKind::File | SourceKind::Tail)
     }
 
     /// Notes that one of the split's records has taken effect.
@@ -317,6 +320,9 @@ impl Split {
         earned_credits: &mut Vec<SplitId>,
     ) -> SplitHead {
         let mut head = SplitHead::default();
+        if let Some(time) = self.dormant_until {
+            return SplitHead { next: Some((time, self.id)), ..head };
+        }
         while !self.held.peek().is_some_and(|next| self.is_releasable(next)) {
             if !self.jumps.is_empty() && self.admit_judged(false) {
                 continue;

@@ -9,7 +9,7 @@ use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 
-use super::heads::{HeadTree, SplitHead};
+use super::heads::{HeadTree, SourceTree, SplitHead};
 use super::split::{InOrderRecord, OrderedEntry, Split, SplitOptions};
 use crate::Error;
 use crate::state::SplitProgress;
@@ -38,6 +38,8 @@ struct SourceSplits {
     heads: HeadTree,
     /// The partitions whose heads must be computed again. Each has [`Split::is_head_stale`] set.
     stale_heads: Vec<u32>,
+    /// Whether the source is among the [stale](SourceTree::stale) ones of its tree.
+    is_stale: bool,
 }
 
 impl SourceSplits {
@@ -62,15 +64,66 @@ impl SourceSplits {
         });
         self.heads.all()
     }
+
+    /// Appends to `run` this source's next records, as long as they are in order and nothing is to be waited for.
+    #[inline]
+    fn take_run(
+        &mut self,
+        now: Instant,
+        skip_idle_wait: bool,
+        end: RunEnd,
+        run: &mut Vec<InOrderRecord>,
+        earned_credits: &mut Vec<SplitId>,
+    ) {
+        let Self { splits, heads, stale_heads, .. } = self;
+        while run.len() < end.most
+            && let Some(next @ (_, id)) = heads.next()
+            && end.before.is_none_or(|other| next < other)
+            && let Some(split) = &mut splits[id.partition as usize]
+            && let Some(record) = split.take_in_order()
+        {
+            let was_urgent = split.options.role.asks() && record.stamped;
+            run.push(record);
+            match split.next_in_order() {
+                Some((time, is_urgent)) if is_urgent == was_urgent => {
+                    heads.set_next(id.partition, Some(time))
+                }
+                _ => {
+                    let head = split.head(now, skip_idle_wait, earned_credits);
+                    heads.set(id.partition, head);
+                    if head.has_backlog || head.idle_wait_ends.is_some() || split.has_pending_jump() {
+                        // Only the timeline knows whether the others must wait for this split.
+                        if !std::mem::replace(&mut split.is_head_stale, true) {
+                            stale_heads.push(id.partition);
+                        }
+                        return;
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Where a run of one source's records must end.
+#[derive(Clone, Copy)]
+struct RunEnd {
+    /// The next record of any other source.
+    before: Option<(Time, SplitId)>,
+    /// The most records that the run may have.
+    most: usize,
 }
 
 /// The splits of all sources. The merger passes the time in and sends the credits out, so the timeline itself
 /// uses no clock or channel.
 pub(super) struct Timeline {
     sources: Vec<SourceSplits>,
+    /// The heads of the sources of items, which come first, and of all others.
+    trees: [SourceTree; 2],
     /// The most that all splits together hold back for `--lateness`.
     max_held_bytes: usize,
     split_count: usize,
+    /// How many of the splits are partitions of topics.
+    partition_count: usize,
     /// Whether splits have been added since the buffers were last divided among them.
     has_new_splits: bool,
     /// The splits of live queries that may have credits to return early.
@@ -97,9 +150,14 @@ impl Timeline {
             splits: Vec::new(),
             heads: HeadTree::new(number),
             stale_heads: Vec::new(),
+            is_stale: false,
         };
+        let sources: Vec<_> = sources.enumerate().map(source).collect();
+        let items = sources.iter().take_while(|source| source.options.role == Role::Items).count();
         Self {
-            sources: sources.enumerate().map(source).collect(),
+            trees: [SourceTree::new(0..items), SourceTree::new(items..sources.len())],
+            sources,
+            partition_count: 0,
             max_held_bytes,
             split_count: 0,
             has_new_splits: false,
@@ -115,12 +173,14 @@ impl Timeline {
     /// may change it.
     #[inline]
     pub(super) fn split(&mut self, id: SplitId) -> &mut Split {
+        self.mark_stale(id.source);
         let SourceSplits { options, past, splits, stale_heads, .. } = &mut self.sources[id.source];
         if splits.len() <= id.partition as usize {
             splits.resize_with(id.partition as usize + 1, || None);
         }
         let split = splits[id.partition as usize].get_or_insert_with(|| {
             self.split_count += 1;
+            self.partition_count += usize::from(options.source_kind == SourceKind::Topic);
             self.has_new_splits = true;
             Split::new(id, *options, past.as_mut().map(|past| past.remove(&id.partition).unwrap_or_default()))
         });
@@ -131,6 +191,34 @@ impl Timeline {
             self.prefetching.insert(id);
         }
         split
+    }
+
+    /// The position in `trees` of the one that has this `source`.
+    fn tree_of(&self, source: usize) -> usize {
+        usize::from(self.sources[source].options.role != Role::Items)
+    }
+
+    #[inline]
+    fn mark_stale(&mut self, source: usize) {
+        if !std::mem::replace(&mut self.sources[source].is_stale, true) {
+            self.trees[self.tree_of(source)].stale.push(source);
+        }
+    }
+
+    /// Sets the stale heads of one of the `trees` again, and returns its merged head.
+    #[inline]
+    fn refresh(&mut self, tree: usize, now: Instant, skip_idle_wait: bool) -> SplitHead {
+        let (tree, mut kept) = (&mut self.trees[tree], 0);
+        for index in 0..tree.stale.len() {
+            let number = tree.stale[index];
+            let source = &mut self.sources[number];
+            tree.set(number, source.refresh(now, skip_idle_wait, &mut self.earned_credits));
+            source.is_stale = !source.stale_heads.is_empty();
+            tree.stale[kept] = number;
+            kept += usize::from(source.is_stale);
+        }
+        tree.stale.truncate(kept);
+        tree.all()
     }
 
     pub(super) fn find_split(&self, id: SplitId) -> Option<&Split> {
@@ -191,10 +279,10 @@ impl Timeline {
         queries.flat_map(SourceSplits::iter).map(|split| split.backlog.shed).sum()
     }
 
-    /// Whether enough credits have been earned to return them. With many splits the chunks are small, so
+    /// Whether enough credits have been earned to return them. With many partitions the chunks are small, so
     /// their credits go back in groups, each of which wakes a reader only once.
     pub(super) fn are_credits_due(&self) -> bool {
-        self.earned_credits.len() > (self.split_count / 8).min(64)
+        self.earned_credits.len() > (self.partition_count / 8).min(64)
     }
 
     /// Adds to `earned_credits` for each split of live queries that has room to prefetch more.
@@ -255,10 +343,7 @@ impl Timeline {
         }
         let mut earliest =
             self.earliest(now, self.closing || (self.has_blocked_calls && only.is_none()), only);
-        let is_urgent = |source: &mut SourceSplits| {
-            source.options.role.asks() && source.refresh(now, false, &mut self.earned_credits).is_urgent
-        };
-        if matches!(earliest, Err(Stall::Until(_))) && self.sources.iter_mut().any(is_urgent) {
+        if matches!(earliest, Err(Stall::Until(_))) && self.refresh(1, now, false).is_urgent {
             earliest = self.earliest(now, true, only);
         }
         let ordered = match (earliest, &mut self.reread_items) {
@@ -274,39 +359,42 @@ impl Timeline {
     /// [`Self::next`] would give one by one.
     pub(super) fn take_run(&mut self, now: Instant, run: &mut Vec<InOrderRecord>, most: usize) {
         let skip_idle_wait = self.has_blocked_calls;
-        if self.reread_items.is_some() || self.earliest(now, skip_idle_wait, None).is_err() {
-            return;
-        }
         while run.len() < most
-            && let Some((_, id)) = self.sources.iter().filter_map(|source| source.heads.next()).min()
-            && let SourceSplits { splits, heads, stale_heads, .. } = &mut self.sources[id.source]
-            && let Some(split) = &mut splits[id.partition as usize]
-            && let Some(record) = split.take_in_order()
+            && self.reread_items.is_none()
+            && let Ok(Some(SplitId { source, .. })) = self.earliest(now, skip_idle_wait, None)
         {
-            let was_urgent = split.options.role.asks() && record.stamped;
-            run.push(record);
-            match split.next_in_order() {
-                Some((time, is_urgent)) if is_urgent == was_urgent => {
-                    heads.set_next(id.partition, Some(time))
-                }
-                _ => {
-                    let head = split.head(now, skip_idle_wait, &mut self.earned_credits);
-                    heads.set(id.partition, head);
-                    if head.has_backlog || head.idle_wait_ends.is_some() || split.has_pending_jump() {
-                        // Only `earliest` knows whether the others must wait for this split.
-                        if !std::mem::replace(&mut split.is_head_stale, true) {
-                            stale_heads.push(id.partition);
-                        }
-                        return;
-                    }
-                }
+            let (tree, before) = (self.tree_of(source), run.len());
+            let others = [self.trees[tree].next_besides(source), self.trees[1 - tree].all().next];
+            self.mark_stale(source);
+            let end = RunEnd { before: others.into_iter().flatten().min(), most };
+            self.sources[source].take_run(now, skip_idle_wait, end, run, &mut self.earned_credits);
+            if run.len() == before {
+                return;
             }
         }
     }
 
     /// Returns the split that has the next record, or `None` if that record is among the items that were put
-    /// back.
+    /// back. It wakes any dormant file that may have it.
+    #[inline]
     fn earliest(
+        &mut self,
+        now: Instant,
+        skip_idle_wait: bool,
+        only: Option<Role>,
+    ) -> Result<Option<SplitId>, Stall> {
+        loop {
+            match self.earliest_head(now, skip_idle_wait, only)? {
+                Some(id) if self.find_split(id).is_some_and(|split| split.dormant_until.is_some()) => {
+                    self.split(id).dormant_until = None;
+                    self.earned_credits.push(id);
+                }
+                earliest => return Ok(earliest),
+            }
+        }
+    }
+
+    fn earliest_head(
         &mut self,
         now: Instant,
         skip_idle_wait: bool,
@@ -317,14 +405,13 @@ impl Timeline {
             .as_ref()
             .and_then(Replay::peek)
             .map(|item| (item.sort_key.time, item.sort_key.split));
-        let mut head = SplitHead { next: reread, ..SplitHead::default() };
         // The items that were put back come before all that the splits of items still hold.
-        let passed_over = reread.map(|_| Role::Items);
-        for source in &mut self.sources {
-            if only.is_none_or(|role| role == source.options.role) && passed_over != Some(source.options.role)
-            {
-                head = head.merge(&source.refresh(now, skip_idle_wait, &mut self.earned_credits));
-            }
+        let mut head = match reread {
+            Some(_) => SplitHead { next: reread, ..SplitHead::default() },
+            None => self.refresh(0, now, skip_idle_wait),
+        };
+        if only != Some(Role::Items) {
+            head = head.before(&self.refresh(1, now, skip_idle_wait));
         }
         let wait_until = if self.closing { None } else { head.wait_until(now, skip_idle_wait) };
         match (head.next, wait_until) {

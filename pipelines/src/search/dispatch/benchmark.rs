@@ -23,6 +23,10 @@ use crate::search::dataflow::BatchResults;
 use crate::state::SavedIndex;
 use crate::{Control, Span, fit};
 
+/// The command's allocator. The system's would take a third of the time, for memory that is no longer in any cache.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const ITEMS: u64 = 4_000_000;
 const ROUNDS: usize = 5;
 

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::envelope::Envelope;
+use streamlsh_connectors::sink::OriginalParts;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::{Item, Subject};
 use streamlsh_core::message::batch::{Operation, StandingId};
@@ -29,6 +31,10 @@ const TIME_PER_QUERY: Duration = Duration::from_millis(10);
 /// Picks one item of each `stride`, at a random place in it, so that no period of the stream is favoured.
 fn is_sampled(position: u64, stride: u64) -> bool {
     position % stride == xxh3_64(&(position / stride).to_le_bytes()) % stride
+}
+
+fn parts_of(source: Option<usize>, place: u64, envelope: Option<Box<Envelope>>) -> OriginalParts {
+    OriginalParts { source: source.unwrap_or_default() as u32, place, envelope }
 }
 
 impl SearchPipeline<'_, '_> {
@@ -97,13 +103,18 @@ impl SearchPipeline<'_, '_> {
     /// Notes the outputs of a source's refused record, which has this `ticket` if it is a query with a
     /// deadline.
     pub(super) fn add_rejection(&mut self, rejection: Rejection, ticket: Option<TicketNumber>) {
-        let Rejection { record, query, source, is_parsed, envelope } = rejection;
+        let Rejection { record, query, source, place, is_parsed, envelope } = rejection;
         self.resolve_deferred();
         if is_parsed && self.dedup.is_some_and(|dedup| dedup.pass_refused) {
             source.into_iter().for_each(|source| self.note_heading(source));
             // The record may have no id or time, so its place and the clock identify it.
             let (id, time) = (record.origin.to_string().into(), self.batch.clock().now());
-            let original = OriginalRecord { id, time, text: record.text.clone(), envelope };
+            let original = OriginalRecord {
+                id,
+                time,
+                text: record.text.clone(),
+                parts: parts_of(source, place, envelope),
+            };
             self.expect_of_worker(DueAnswer::PassOn(original));
         } else {
             self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
@@ -129,8 +140,19 @@ impl SearchPipeline<'_, '_> {
 
     /// Appends the operations of `record`. `liked` is the item that it is like, if it is such a query.
     pub(super) fn push_record(&mut self, record: ValidRecord, liked: Option<Item>) {
-        let ValidRecord { role, source, id, time, action, text, ticket, caller, has_all_copies, message } =
-            record;
+        let ValidRecord {
+            role,
+            source,
+            place,
+            id,
+            time,
+            action,
+            text,
+            ticket,
+            caller,
+            has_all_copies,
+            message,
+        } = record;
         match action {
             Action::Insert { ref content, .. } if self.dedup.is_some() => {
                 let limits = self.job.read.limits;
@@ -139,8 +161,8 @@ impl SearchPipeline<'_, '_> {
                 self.batch.push(id.clone(), time, operation_of(action, time, has_all_copies));
                 self.count_answer(limits, false);
                 let text = if self.job.emits_records { text } else { String::new() };
-                let envelope = message.and_then(|message| message.envelope);
-                self.expect_of_worker(DueAnswer::Verdict(OriginalRecord { id, time, text, envelope }));
+                let parts = parts_of(source, place, message.and_then(|message| message.envelope));
+                self.expect_of_worker(DueAnswer::Verdict(OriginalRecord { id, time, text, parts }));
             }
             Action::Insert { .. } | Action::Interest { .. } => {
                 self.batch.push(id, time, operation_of(action, time, has_all_copies))
@@ -156,7 +178,12 @@ impl SearchPipeline<'_, '_> {
                     }
                 }
                 if let Some(envelope) = message.and_then(|message| message.envelope) {
-                    let original = OriginalRecord { id, time, text: String::new(), envelope: Some(envelope) };
+                    let original = OriginalRecord {
+                        id,
+                        time,
+                        text: String::new(),
+                        parts: parts_of(source, place, Some(envelope)),
+                    };
                     self.expect_of_worker(DueAnswer::PassOn(original));
                 } else {
                     self.dispatcher.intake.validator.report.unwritten += u64::from(self.job.emits_records);
