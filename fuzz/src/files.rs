@@ -4,24 +4,14 @@ use std::io::{self, Cursor, Read};
 
 use streamlsh_connectors::payload::message::{self, Messages};
 use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_connectors::record::needs::RecordNeeds;
 use streamlsh_connectors::source::{ReadOptions, Source};
 use streamlsh_core::record::Action;
 
 /// A source with this file name and role, read from its start.
 pub(crate) fn source(name: &str, role: Role) -> Source {
-    Source {
-        endpoint: name.parse().unwrap(),
-        role,
-        number: 0,
-        is_first: true,
-        resume_points: Default::default(),
-        buffer_bytes: 1 << 20,
-        memory_bytes: 1 << 30,
-        cluster: None,
-        keeps_envelopes: false,
-        keeps_text: true,
-        parsers: 0,
-    }
+    let needs = RecordNeeds { text: true, row_json: true, all_columns: true, digest: true, envelopes: false };
+    Source { needs, ..Source::new(name.parse().unwrap(), role) }
 }
 
 /// A reader that returns a few bytes at a time, as a pipe may.
@@ -47,7 +37,9 @@ pub(crate) fn text(input: &[u8]) {
     if flags & 8 != 0 {
         options.fields.keep.push("a.b".into());
     }
-    options.fields.vector = (flags & 16 != 0).then(|| "v".into());
+    options.fields.vector = (flags & 16 != 0).then(|| if flags & 8 != 0 { "d.0.v" } else { "v" }.into());
+    options.fields.vector_type =
+        ["f16", "bits", "f64"].get(usize::from(choice / 40)).map(|name| name.parse().unwrap());
     let whole = Cursor::new(bytes.to_vec());
     let entries = if flags & 32 == 0 {
         source.read_all(&options, whole)
@@ -84,7 +76,7 @@ fn written_table_reads_back(text: &str, has_tabs: bool) {
     assert_eq!(entries.iter().map(id).collect::<Option<Vec<_>>>(), Some(cells));
 }
 
-/// Fuzzes npy, fvecs and Parquet, which are told apart by their signatures. The same bytes are also decoded
+/// Fuzzes npy, fvecs, Avro and Parquet, which are told apart by their signatures. The same bytes are also decoded
 /// as a Kafka message and as its key.
 pub(crate) fn binary(input: &[u8]) {
     let (source, options) = (source("a.fvecs", Role::Items), ReadOptions::default());

@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod files;
+mod schemas;
 mod served;
 mod values;
 
@@ -9,9 +10,10 @@ mod values;
 pub type FuzzTarget = fn(&[u8]);
 
 /// All targets, each with the name of its folder in `findings`.
-pub const TARGETS: [(&str, FuzzTarget); 5] = [
+pub const TARGETS: [(&str, FuzzTarget); 6] = [
     ("text", files::text),
     ("binary", files::binary),
+    ("schemas", schemas::schemas),
     ("values", values::values),
     ("checkpoint", checkpoint::resume),
     ("served", served::served),

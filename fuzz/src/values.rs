@@ -47,7 +47,7 @@ pub(crate) fn values(input: &[u8]) {
 
     let mut options = ReadOptions::default();
     (options.fields.time_format, options.fields.time_zone) = (format.parse().ok(), zone.parse().ok());
-    let messages = Messages::new(&crate::files::source("-", Role::Items), &options).unwrap();
+    let mut messages = Messages::new(&crate::files::source("-", Role::Items), &options).unwrap();
     for key in ["time", "quality", "vector", "sparse", "set"] {
         messages.decode(0, None, format!(r#"{{"{key}":"{first}"}}"#).as_bytes());
     }
