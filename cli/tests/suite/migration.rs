@@ -94,7 +94,8 @@ fn interests_and_standing_queries_outlast_it() {
 fn an_item_that_only_interests_keep_alive_outlasts_it() {
     for retention in ["window:7d", "half-life:1d"] {
         let folder = Folder::with(&[json!({"id": "a", "text": "oil", "time": "2020-01-01"})], &[]);
-        let daily: Vec<_> = (2..30).map(|day| json!({"id": "a", "time": format!("2020-01-{day:02}")})).collect();
+        let daily: Vec<_> =
+            (2..30).map(|day| json!({"id": "a", "time": format!("2020-01-{day:02}")})).collect();
         folder.write("interests", lines(&daily));
         let flags = format!("--state state --retention {retention} --insertion-factor 1");
         folder.search(&format!("--interests interests {flags}"));
@@ -108,7 +109,9 @@ fn new_draws_leave_as_many_items_and_copies_as_a_fresh_run_has() {
     let (mut items, _) = stream(Shape::Set, 20_000, 0);
     items.iter_mut().zip(0..).for_each(|(item, id)| item["id"] = id.into());
     let folder = Folder::with(&items, &[]);
-    let run = |flags: &str| folder.run(&format!("run --items items --hashes 1 --tick 100items {flags}")).succeeded();
+    let run = |flags: &str| {
+        folder.run(&format!("run --items items --hashes 1 --tick 100items {flags}")).succeeded()
+    };
     for (number, (old, new)) in [
         ("--retention smooth:0.97 --tables 1", "--retention smooth:0.97 --tables 1"),
         ("--retention smooth:0.95 --tables 8", "--retention smooth:0.95 --tables 8"),
