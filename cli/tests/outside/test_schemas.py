@@ -246,9 +246,8 @@ def test_an_outage_holds_the_stream_back_and_refuses_nothing(kafka, jobs, regist
     job.until(lambda: len(registry.requests) > asked + 3)
     assert len(job.answers) == answered
     stopped = jobs.start(f"run --items {topic} --schema-registry {registry.url}")
-    if outage != 404:
-        stopped.await_log("is not available")
-        assert stopped.stop().report["rejected"] == 0
+    stopped.await_log("is not available")
+    assert stopped.stop().report["rejected"] == 0
     registry.outage = None
     assert ids(job.until(lambda: job.answers[answered:])[0]) == ["gas"]
     assert job.stop().report["rejected"] == 0 and "is available again" in job.log

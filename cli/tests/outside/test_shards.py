@@ -165,7 +165,7 @@ def test_only_the_columns_in_use_count_towards_limits(jobs, state):
         {"path": "c", "bytes": b""},
     ]
     samples = [np.zeros(1_100_000, np.float32)] * 3
-    table = pa.table({"text": ["oil", "gas", "oil"], "audio": audio, "samples": samples})
+    table = pa.table({"text": ["oil", "gas", "oil"], "audio": audio, "source": samples, "take2": samples})
     pq.write_table(table, jobs.folder / "a.parquet")
     verdicts = jobs.run(f"dedup --items a.parquet --keep audio.path {state}").answers
     assert verdicts[2]["matches"] == [{"id": "1", "score": 1.0, "meta": {"audio.path": "a"}}]

@@ -50,7 +50,7 @@ fn wrong_usage_exits_2_with_the_cause() {
         ("--retention none:1", "expected one of"),
         ("--workers 0", "at least 1"),
         ("--state items", "not a folder"),
-        ("--output answers.parquet", "output is text"),
+        ("--output answers.npy", "name it .jsonl"),
         ("--no-auth", "need --listen"),
         ("--deadline 0s", "no time"),
         ("--process 1", "--hosts"),

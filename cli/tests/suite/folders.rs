@@ -20,16 +20,28 @@ fn files_come_in_the_order_of_their_names_without_hidden_ones() {
     for hidden in ["in/_SUCCESS", "in/.a.crc", "in/_temporary/d.jsonl", "in/day=2/.e.jsonl"] {
         folder.write(hidden, lines(&[item("hidden")]));
     }
-    for sources in
-        ["in", "./in/", "in/*", "./in/*", "in/a.jsonl.gz in/b.csv in/day=2", "in/[ab].* --items in/**/c.*"]
-    {
+    for sources in [
+        "in",
+        "./in/",
+        "in/*",
+        "./in/*",
+        "in/**",
+        "in/a.jsonl.gz in/b.csv in/day=2",
+        "in/[ab].* --items in/**/c.*",
+    ] {
         assert_eq!(ids_of(&folder, sources), ["a1", "b", "c1"], "{sources}");
     }
     assert_eq!(ids_of(&folder, "in/_temp*"), ["hidden"]);
     folder.run("dedup --items in/*.npy").failed(1, "it has no files");
     for flag in ["--output", "--rejects", "--state"] {
-        folder.run(&format!("dedup --items in {flag} in/new")).failed(2, "is in the folder in");
+        for sources in ["in", "in/*", "i?", "**/new"] {
+            folder
+                .run(&format!("dedup --items {sources} {flag} in/new"))
+                .failed(2, "would be read as a part of");
+        }
     }
+    folder.run("dedup --items in/*.csv --output in/new").succeeded();
+    std::fs::remove_file(folder.path("in/new")).unwrap();
     // Only process 0 needs the files.
     assert_eq!(folder.run_cluster(2, "dedup --items in --workers 1").count("items"), 3);
 }

@@ -112,6 +112,7 @@ fn what_cannot_be_written_whole_or_once_is_refused_before_anything_is() {
         ("in/a --emit unique --output in", "in/a is both read and written"),
         ("in more --emit unique --output out/", "would both be written to out/a"),
         ("- --emit unique --output out/", "standard input is none"),
+        ("in --emit unique --output out/ --rejects out/a", "would overwrite each other"),
         ("in --tail --sort", "--sort needs the end"),
     ] {
         folder.run(&format!("dedup --items {flags}")).failed(2, cause);

@@ -63,7 +63,7 @@ fn files_that_cannot_all_be_open_at_once_give_the_same_answers() {
         folder.write(&format!("part{file}"), if file % 2 == 0 { gzip(part.as_bytes()) } else { part.into() });
         flags += &format!(" --items part{file}");
     }
-    let notice = "first decoded to a temporary file";
+    let notice = "read in turn";
     let at_once = folder.run(&format!("{flags} --memory 2GiB")).succeeded();
     assert!(at_once.count("items") == 6000 && !at_once.log.contains(notice));
     for more in ["", "--sort", "--state state"] {

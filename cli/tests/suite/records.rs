@@ -75,7 +75,7 @@ fn each_bad_item_gets_its_reason() {
         (r#"{"vector": "AAAA"}"#, "whole number of 32-bit floats"),
         (r#"{"text": "oil"}"#, "found text"),
         (r#"{"text": "?!"}"#, "no features"),
-        (r#"{"text": "\ud800"}"#, "whole Unicode characters"),
+        (r#"{"text": "\ud800"}"#, "no features"),
         (r#"{"set": []}"#, "no features"),
         (r#"{"set": [1.5]}"#, "a string or an integer"),
         (r#"{"sparse": {"a": 0}}"#, "all zeros"),

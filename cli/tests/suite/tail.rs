@@ -67,7 +67,7 @@ fn a_state_finds_its_place_in_files_that_were_rotated_meanwhile() {
     let old = std::fs::File::options().append(true).open(folder.path("app.log.2.gz")).unwrap();
     old.set_modified(SystemTime::now() - Duration::from_secs(60)).unwrap();
     folder.write("app.log.1", "three\n");
-    folder.write("app.log.errors", "unrelated\n");
+    ["app.log.errors", "app-2.log"].into_iter().for_each(|name| folder.write(name, "unrelated\n"));
     folder.write("app.log", "four\n");
     assert_eq!(run().stdout, "two\nthree\nfour\n");
     assert_eq!(run().count("items"), 0);
@@ -112,4 +112,33 @@ fn queries_come_after_the_items_that_were_there_and_see_later_ones() {
     assert_eq!(parse(&job.lines(2)).iter().map(ids).collect::<Vec<_>>(), [vec!["19999"], vec![]]);
     append(&folder, "items", &lines(&[json!({"id": "new", "text": "oil"})]));
     assert_eq!(ids(&job.answer()), ["new"]);
+}
+
+#[test]
+fn in_a_folder_a_rotated_file_is_no_source_of_its_own() {
+    let folder = Folder::new();
+    let run = |flags: &str| {
+        folder.run(&format!("{} --until-end {flags}", JOB.replace("app.log", "logs"))).succeeded()
+    };
+    folder.write("logs/app.log", "one\n");
+    assert_eq!(run("--state state").count("items"), 1);
+    append(&folder, "logs/app.log", "two\n");
+    rename(&folder, "logs/app.log", "logs/app.log.1");
+    folder.write("logs/app.log", "three\nfour");
+    let resumed = run("--state state");
+    assert!(resumed.count("items") == 2 && resumed.log.contains("left for the next run"));
+    let fresh = run("");
+    assert!(fresh.stdout == "three\nfour\n" && fresh.log.contains("beside it are not read"));
+}
+
+#[test]
+fn rows_are_never_written_beneath_another_header() {
+    let (folder, job) =
+        (Folder::new(), "dedup --items a.csv --tail --until-end --state state --emit unique --output out");
+    folder.write("a.csv", "id,text\n1,oil\n");
+    folder.run(job).succeeded();
+    rename(&folder, "a.csv", "a.csv.1");
+    folder.write("a.csv", "text,id\ngas,2\n");
+    folder.run(job).failed(1, "its header has changed");
+    assert_eq!(folder.read("out"), "id,text\n1,oil\n");
 }

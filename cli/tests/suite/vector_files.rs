@@ -78,10 +78,10 @@ fn vectors_in_text_are_told_whatever_their_first_row_lacks() {
             3
         );
     }
-    folder.write("python.jsonl", "{\"vector\": [1]}\n{\"vector\": [1], \"score\": NaN}");
+    folder.write("python.jsonl", "{\"vector\": [1]}\n{\"vector\": [NaN]}");
     assert_eq!(
         reasons(&folder, "python.jsonl"),
-        ["2: not valid JSON: it has no NaN or Infinity, at column 26; write null"]
+        [r#"2: `vector`: expected an array of numbers, found "null" in it"#]
     );
 }
 

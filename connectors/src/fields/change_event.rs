@@ -7,21 +7,6 @@ use streamlsh_core::{Invalid, invalid};
 
 use super::{Object, Value};
 
-/// The keys that make a record a change event.
-pub(super) const KEYS: [&str; 11] = [
-    "op",
-    "before",
-    "after",
-    "source",
-    "ts_ms",
-    "schema",
-    "payload",
-    "__op",
-    "__deleted",
-    "__ts_ms",
-    "__source_ts_ms",
-];
-
 /// What Debezium writes for a large value that PostgreSQL has left out of an update, because it did not change.
 pub(super) const UNAVAILABLE: &str = "__debezium_unavailable_value";
 

@@ -262,8 +262,17 @@ impl Decoder {
             return Ok(change.filter(|_| own.is_none()).and_then(|change| change.time));
         };
         // A deleted row's own time is old or blank. Debezium's times, such as `source.ts_ms`, are the delete's.
-        if change.is_some_and(|change| change.is_delete) && !field.key.contains("ts_") {
-            return Ok(None);
+        if let Some(change) = change.filter(|_| !field.key.contains("ts_")) {
+            self.finder.note("row time", || {
+                format!(
+                    "changes take the time of their rows, from {}. So an update of an old row is late, and --sort or \
+                     --lateness would reorder a row's changes; for the time of each change, give --time-field ts_ms",
+                    quoted(field.key)
+                )
+            });
+            if change.is_delete {
+                return Ok(None);
+            }
         }
         let time = field.read(|value| {
             if let Value::Typed(Typed::Time(timestamp, form)) = value
@@ -386,7 +395,10 @@ impl Decoder {
         let object = match own {
             _ if own_struct.is_some() => own_struct,
             // A table's column may be called `meta` by chance. Its cell is then kept under that key.
-            Some(own) if matches!(own.value, Value::Cell(_)) && !text.starts_with('{') => {
+            Some(own)
+                if matches!(own.value, Value::Cell(_) | Value::Typed(Typed::List(_)))
+                    && !text.starts_with('{') =>
+            {
                 Some(Object::new(vec![(own.key.into(), own.value)]))
             }
             _ => optional(record, "meta", |_| Object::parse(&text))?,

@@ -109,12 +109,12 @@ impl Fields {
         single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str)
     }
 
-    /// Whether the value under these nested `keys` may be read, or hold a field that is.
+    /// Whether the value under these nested `keys` may be read, or hold a field that is. Numbered columns and
+    /// Debezium's flags are not asked about, since a single number or word is always read.
     pub(crate) fn may_read(&self, keys: &[String]) -> bool {
         let Some(first) = keys.first() else { return false };
         self.knows(first)
-            || names::is_among(first, names::of_queries().chain(change_event::KEYS))
-            || content_choice::stem(first).is_some()
+            || names::is_among(first, names::of_queries().chain(["before", "after"]))
             || self.own().filter_map(FieldPath::new).any(|path| path.runs_along(keys))
     }
 

@@ -109,7 +109,7 @@ fn bits(bytes: impl ExactSizeIterator<Item = u8>) -> Result<Vec<f32>, Invalid> {
 /// Those of a real vector lie close together: a Gaussian's are 1.3 from their mean on average. Those that `f16`
 /// gives are scattered by 10, and those of bytes or bits by 30 or more. Real vectors can be scattered by 10 too, but
 /// then the lower half of each float is noise, while in `f16` it is a number like the upper half. In `f64`, every
-/// other exponent is nearly constant, and the rest are noise or zero.
+/// other exponent is nearly constant, and the rest are noise.
 fn look_like_f32(bytes: &[u8]) -> bool {
     const INSPECTED: usize = 32;
     const LEAST_JUDGED: usize = 4;
@@ -121,19 +121,20 @@ fn look_like_f32(bytes: &[u8]) -> bool {
     let exponents = |step, first| every(step, first).map(|word| word >> 23 & 0xff);
     let is_f64 = every(2, 1).count() >= LEAST_JUDGED
         && scatter(exponents(2, 1)) < 1.0
-        && (every(2, 0).next().is_none() || scatter(exponents(2, 0)) > 8.0);
+        && scatter(exponents(2, 0)) > 8.0;
+    let lower_halves = || every(1, 0).filter(|word| word & 0x7fff != 0).map(|word| word >> 10 & 0x1f);
     match scatter(exponents(1, 0)) {
         _ if every(1, 0).count() < LEAST_JUDGED => true,
         _ if is_f64 => false,
         ..3.0 => true,
-        ..24.0 => scatter(every(1, 0).flat_map(|word| [word >> 10 & 0x1f, word >> 26 & 0x1f])) >= 3.0,
+        ..24.0 => lower_halves().count() < LEAST_JUDGED || scatter(lower_halves()) >= 3.0,
         _ => false,
     }
 }
 
 /// The mean distance of `numbers` from their mean.
 fn scatter(numbers: impl Iterator<Item = u32> + Clone) -> f32 {
-    let count = numbers.clone().count() as f32;
+    let count = numbers.clone().count().max(1) as f32;
     let mean = numbers.clone().sum::<u32>() as f32 / count;
     numbers.map(|number| (number as f32 - mean).abs()).sum::<f32>() / count
 }

@@ -42,7 +42,9 @@ pub(super) struct ChunkBuilder<'a> {
     pub(super) parsers: Parsers,
     /// The entries that the reader has decoded itself. They come before any that the `parsers` have.
     entries: Vec<Entry>,
-    heading: Option<String>,
+    pub(super) heading: Option<String>,
+    /// If set, it is an error for the table to have another header.
+    pub(super) required_heading: Option<String>,
     first_position: u64,
     /// The latest reading of the wall clock, which may itself go back.
     now: Time,
@@ -70,6 +72,7 @@ impl<'a> Chunks<'a> {
             parsers: Parsers::default(),
             entries: Vec::new(),
             heading: None,
+            required_heading: None,
             first_position: splitter.first_position(),
             now: Time::START,
             backlog_time: Rc::default(),
@@ -126,6 +129,15 @@ impl ChunkBuilder<'_> {
     fn add(&mut self, frame: &Frame<'_>, take: &mut ChunkVisitor<'_>) -> Result<(), Error> {
         if self.heading.is_none() {
             self.heading = frame.heading().map(str::to_owned);
+            if self.heading.is_some()
+                && self.required_heading.is_some()
+                && self.heading != self.required_heading
+            {
+                return Err(Error::at(
+                    &self.source.endpoint,
+                    "its header has changed, so --emit cannot go on in one file",
+                ));
+            }
         }
         let added = match &frame.body {
             FrameBody::Text(bytes, _) | FrameBody::Refused(bytes, _) => self.digest.add_text(bytes),

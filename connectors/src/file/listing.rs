@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::rotation::is_rotated;
 use crate::Error;
 use crate::endpoint::Endpoint;
 
@@ -27,11 +28,14 @@ fn is_pattern(name: &OsStr) -> bool {
     name.as_encoded_bytes().iter().any(|byte| matches!(byte, b'*' | b'?' | b'['))
 }
 
+fn is_glob(path: &Path) -> bool {
+    path.iter().any(is_pattern)
+}
+
 impl FileListing {
     /// `None` if `source` is neither a folder nor a glob. A file with the very name of a glob is no glob.
     pub fn of(source: &Endpoint) -> Result<Option<Self>, Error> {
-        let Some(path) =
-            source.path().filter(|path| path.is_dir() || (!path.exists() && path.iter().any(is_pattern)))
+        let Some(path) = source.path().filter(|path| path.is_dir() || (!path.exists() && is_glob(path)))
         else {
             return Ok(None);
         };
@@ -40,7 +44,9 @@ impl FileListing {
             listing.add(path.clone(), 0)?;
         } else {
             listing.root = path.iter().take_while(|name| !is_pattern(name)).collect();
-            for found in glob::glob(&path.to_string_lossy()).map_err(|error| Error::at(source, error))? {
+            // To the glob crate, a final `**` matches only folders.
+            let pattern = if path.ends_with("**") { path.join("*") } else { path.clone() };
+            for found in glob::glob(&pattern.to_string_lossy()).map_err(|error| Error::at(source, error))? {
                 let found = found.map_err(|error| Error::at(error.path().display(), error.error()))?;
                 // As in a shell, a pattern may name hidden files by starting as they do.
                 let is_named = |name: &OsStr| {
@@ -85,6 +91,18 @@ impl FileListing {
         Ok(())
     }
 
+    /// Removes the files that are what a rotation has made of another, and returns how many they were. They are
+    /// read as a part of that one.
+    pub fn remove_rotated(&mut self) -> usize {
+        let (files, count) = (self.files.clone(), self.files.len());
+        self.files.retain(|file| {
+            let name = file.file_name().unwrap_or_default().to_string_lossy();
+            let mut beside = files.iter().filter(|other| other.parent() == file.parent());
+            !beside.any(|other| is_rotated(&name, &other.file_name().unwrap_or_default().to_string_lossy()))
+        });
+        count - self.files.len()
+    }
+
     /// The path of a `file` from the root.
     pub fn name_of<'f>(&self, file: &'f Path) -> &'f Path {
         // A glob drops a leading `./` from what it finds.
@@ -93,16 +111,21 @@ impl FileListing {
     }
 }
 
-/// Whether a listing of the folder `source` would have what is written at `path`, which need not exist yet.
+/// Whether a listing of the folder or glob `source` would have what is written at `path`, which need not exist yet.
 pub fn would_list(source: &Endpoint, path: &Path) -> bool {
     let listed = || {
-        let (folder, path) = (
-            source.path().filter(|path| path.is_dir())?.canonicalize().ok()?,
-            std::path::absolute(path).ok()?,
-        );
+        let source =
+            source.path().filter(|source| source.is_dir() || (is_glob(source) && !source.exists()))?;
+        let root: PathBuf = source.iter().take_while(|name| source.is_dir() || !is_pattern(name)).collect();
+        let pattern = glob::Pattern::new(source.strip_prefix(&root).ok()?.to_str()?).ok()?;
+        let (root, path) = (Path::new(".").join(root).canonicalize().ok()?, std::path::absolute(path).ok()?);
         let (known, whole) = path.ancestors().find_map(|known| Some((known, known.canonicalize().ok()?)))?;
         let whole = whole.join(path.strip_prefix(known).ok()?);
-        Some(!whole.strip_prefix(folder).ok()?.iter().any(is_passed_over))
+        let name = whole.strip_prefix(root).ok().filter(|name| !name.iter().any(is_passed_over))?;
+        let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
+        // A folder that matches is listed whole.
+        let mut names = name.ancestors().filter(|name| source.is_dir() || !name.as_os_str().is_empty());
+        Some(names.any(|name| pattern.matches_path_with(name, options)))
     };
     listed() == Some(true)
 }

@@ -71,7 +71,9 @@ pub(crate) fn check(source: &Source, context: &FileContext) -> Result<SourceKind
         // Sorting waits for the end of a pipe, so a sorted pipe behaves as a file does.
         return Ok(if context.options.sort { SourceKind::File } else { SourceKind::Pipe });
     }
-    if context.options.tail && tail::can_follow(source, context) {
+    if context.options.tail
+        && tail::can_follow(source, context).map_err(|error| unreadable(source, 0, &error))?
+    {
         return Ok(SourceKind::Tail);
     }
     if metadata.len() == 0 {

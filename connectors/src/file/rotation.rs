@@ -60,15 +60,25 @@ impl Generations {
 
 /// Whether `name` is what a rotation may call the log `own`: `app.log.1`, `app.log-20240301.gz` or
 /// `app-2024-03-01.log` for `app.log`.
-fn is_rotated(name: &str, own: &str) -> bool {
+///
+/// Before the extension only a date counts, since `worker-2.log` is more likely another program's log.
+pub(super) fn is_rotated(name: &str, own: &str) -> bool {
+    const LEAST_DIGITS_IN_DATE: usize = 6;
     let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
     let (stem, extension) = own.split_at(own.rfind('.').unwrap_or(own.len()));
     let is_mark = |mark: &str| {
         matches!(mark.as_bytes(), [b'.' | b'-' | b'_', b'0'..=b'9', ..])
             && mark.bytes().all(|byte| byte.is_ascii_digit() || b".-_:TZ".contains(&byte))
     };
-    name.strip_prefix(own).is_some_and(|mark| is_mark(mark) || mark == ".old")
-        || name.strip_prefix(stem).and_then(|rest| rest.strip_suffix(extension)).is_some_and(is_mark)
+    let is_date =
+        |mark: &str| is_mark(mark) && mark.bytes().filter(u8::is_ascii_digit).count() >= LEAST_DIGITS_IN_DATE;
+    name.strip_prefix(own)
+        .is_some_and(|mark| (is_mark(mark) && mark.starts_with('.')) || is_date(mark) || mark == ".old")
+        || name.strip_prefix(stem).and_then(|rest| rest.strip_suffix(extension)).is_some_and(is_date)
+}
+
+pub(super) fn has_rotated_files(path: &Path) -> bool {
+    rotated(path).is_ok_and(|files| !files.is_empty())
 }
 
 /// Opens the rotated files beside `path`, newest first.
@@ -132,12 +142,10 @@ mod tests {
 
     #[test]
     fn only_a_number_or_a_date_marks_a_rotated_file() {
-        for name in
-            ["app.log.1", "app.log.12.gz", "app.log-20240301.zst", "app-2024-03-01T10-00.log", "app.2.log"]
-        {
+        for name in ["app.log.1", "app.log.12.gz", "app.log-20240301.zst", "app-2024-03-01T10-00.log"] {
             assert!(is_rotated(name, "app.log"), "{name}");
         }
-        for name in ["app.log", "app-errors.log", "app.log.lock", "app2.log", "app.1.txt"] {
+        for name in ["app.log", "app-errors.log", "app.log.lock", "app-2.log", "app.1.txt"] {
             assert!(!is_rotated(name, "app.log"), "{name}");
         }
     }

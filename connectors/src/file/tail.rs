@@ -15,7 +15,7 @@ use streamlsh_core::base::time::Time;
 
 use super::chunks::{Chunks, unreadable};
 use super::compression::{Compression, decompressed};
-use super::rotation::Generations;
+use super::rotation::{self, Generations};
 use super::{FileContext, bytes};
 use crate::Error;
 use crate::endpoint::is_same_file;
@@ -32,18 +32,19 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const CHECKED_BYTES: usize = 256;
 
 /// Whether the regular file `source` is one that can grow. The log names one that cannot.
-pub(super) fn can_follow(source: &Source, context: &FileContext) -> bool {
-    let Some(path) = source.endpoint.path().filter(|_| source.role != Role::Objects) else { return false };
+pub(super) fn can_follow(source: &Source, context: &FileContext) -> io::Result<bool> {
+    let Some(path) = source.endpoint.path().filter(|_| source.role != Role::Objects) else {
+        return Ok(false);
+    };
     let layout =
         || format::layout_of(bytes::reopen(path, &context.window)?, &source.format_hints(&context.options));
-    let can_grow =
-        matches!(Compression::of_file(path), Ok(None)) && matches!(layout(), Ok(FileLayout::Lines { .. }));
+    let can_grow = Compression::of_file(path)?.is_none() && matches!(layout()?, FileLayout::Lines { .. });
     if !can_grow {
         source
             .log()
             .warn("--tail follows only lines of text that are not compressed, so this file is read once");
     }
-    can_grow
+    Ok(can_grow)
 }
 
 /// Reads the generations of the log at `path` in turn, until the run is stopped.
@@ -58,7 +59,10 @@ pub(super) fn follow(
     let ending = Rc::new(Cell::new(Ending::Replaced));
     // Untimed records that were there at the start all get its time. So queries come after all such items.
     let backlog_time = Rc::new(Cell::new(Some(context.started)));
-    let mut has_read_to_end = false;
+    let (mut has_read_to_end, mut heading) = (false, None);
+    if point.last_read.position == 0 && rotation::has_rotated_files(path) {
+        source.log().warn("no record of it has been read yet, so the rotated files beside it are not read");
+    }
     loop {
         let found = Generations::find(path, point, source, context);
         let Generations { files, mut start, is_continued } =
@@ -78,6 +82,7 @@ pub(super) fn follow(
             let growth = Growth {
                 path: path.into(),
                 until_end: context.options.until_end,
+                is_last_run: context.options.until_end && !source.needs.digest,
                 on_drained: Box::new(sender.drain_reporter()),
                 is_closed: Arc::clone(&sender.is_closed),
                 ending: Rc::clone(&ending),
@@ -89,7 +94,10 @@ pub(super) fn follow(
             let digest = RunningDigest::after(start, point);
             let mut chunks = Chunks::open(input, source, &context.options, SourceKind::Tail, digest)?;
             chunks.builder.backlog_time = Rc::clone(&backlog_time);
+            // All rows that are written out again go beneath one header.
+            chunks.builder.required_heading = heading.take().filter(|_| source.needs.all_columns);
             chunks.send(sender)?;
+            heading = chunks.builder.heading.take().or(chunks.builder.required_heading.take());
             let reached = chunks.builder.digest.last();
             if reached.position > point.last_read.position {
                 point = ResumePoint { skip: reached.position, last_read: reached, ..point };
@@ -119,6 +127,8 @@ enum Ending {
 struct Growth {
     path: PathBuf,
     until_end: bool,
+    /// Whether no later run will go on from this one, so that a last line without an end must be read now.
+    is_last_run: bool,
     on_drained: Box<dyn Fn()>,
     is_closed: Arc<AtomicBool>,
     ending: Rc<Cell<Ending>>,
@@ -182,7 +192,8 @@ impl Read for GrowingFile {
             if self.offset >= self.first_length || is_drained {
                 growth.backlog_time.set(None);
             }
-            if self.has_lines && length < buffer.len() {
+            let has_unread = length > 0;
+            if self.has_lines && length < buffer.len() && !growth.is_last_run {
                 length = whole_lines(&buffer[..length]);
             }
             if length > 0 {
@@ -192,6 +203,12 @@ impl Read for GrowingFile {
             if growth.path.metadata().is_ok_and(|named| named.len() > 0 && !is_same_file(&named, &own)) {
                 self.growth = None;
             } else if growth.until_end {
+                if has_unread {
+                    tracing::info!(
+                        "{}: its last line has no end yet, and is left for the next run",
+                        growth.path.display()
+                    );
+                }
                 growth.ending.set(Ending::End);
                 return Ok(0);
             } else if growth.is_closed.load(Relaxed) {

@@ -19,10 +19,14 @@ impl Job {
         let Self { items, interests, queries, objects, events, shard_names, .. } = &mut job;
         for sources in [items, interests, queries, objects, events] {
             for source in std::mem::take(sources) {
-                let Some(listing) = FileListing::of(&source)? else {
+                let Some(mut listing) = FileListing::of(&source)? else {
                     sources.push(source);
                     continue;
                 };
+                let rotated = if self.read.tail { listing.remove_rotated() } else { 0 };
+                if rotated > 0 {
+                    tracing::info!("{source}: {rotated} of its files are taken for rotated parts of others");
+                }
                 let count = listing.files.len();
                 tracing::info!("{source}: reading {count} file{}", if count == 1 { "" } else { "s" });
                 if self.read.tail {
@@ -35,7 +39,23 @@ impl Job {
                 sources.extend(listing.files.into_iter().map(Endpoint::Path));
             }
         }
-        Ok(job)
+        job.check_rejects_are_no_shard().map(|()| job)
+    }
+
+    fn check_rejects_are_no_shard(&self) -> Result<(), Error> {
+        let folder = self.output.as_ref().filter(|output| output.is_folder()).and_then(Endpoint::as_path);
+        let Some((folder, rejects)) = folder.zip(self.rejects.as_ref()) else { return Ok(()) };
+        let absolute = |path: &Path| std::path::absolute(path).ok();
+        let is_rejects = |target: PathBuf| {
+            absolute(&target) == rejects.as_path().and_then(absolute)
+                || Endpoint::Path(target).is_overwritten_by(rejects)
+        };
+        if self.items.iter().map(|source| folder.join(self.shard_name(source))).any(is_rejects) {
+            return Err(Error::Usage(format!(
+                "--output and --rejects would overwrite each other in {rejects}"
+            )));
+        }
+        Ok(())
     }
 
     /// Fails if what is written at `path` would be a source of the next run.
@@ -43,7 +63,7 @@ impl Job {
     pub fn check_outside_sources(&self, path: &Path) -> Result<(), Error> {
         match self.inputs().find(|source| would_list(source, path)) {
             Some(folder) => Err(Error::Usage(format!(
-                "{} is in the folder {folder}, which is read; give it another place, or a name that starts with _",
+                "{} would be read as a part of {folder}; give it another place, or a name that starts with _",
                 path.display()
             ))),
             None => Ok(()),

@@ -151,9 +151,8 @@ impl RegistryClient {
     fn understand(&self, status: u16, body: &[u8]) -> Result<RegisteredSchema, FetchFailure> {
         // A proxy in front of a registry that is down may answer 404 too, but does so for everything.
         let is_from_registry = || {
-            serde_json::from_slice::<serde_json::Value>(body)
-                .is_ok_and(|body| body["error_code"].as_u64() > Some(404))
-                || self.good_path.as_ref().is_none_or(|path| matches!(self.request(path), Ok((200, _))))
+            serde_json::from_slice::<serde_json::Value>(body).is_ok_and(|body| body["error_code"].is_number())
+                || matches!(self.request(self.good_path.as_deref().unwrap_or("/subjects")), Ok((200, _)))
         };
         Err(match status {
             200 => match serde_json::from_slice(body) {

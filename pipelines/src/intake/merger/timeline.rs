@@ -43,6 +43,10 @@ struct SourceSplits {
 }
 
 impl SourceSplits {
+    fn is_indexed(&self) -> bool {
+        matches!(self.options.role, Role::Items | Role::Objects)
+    }
+
     fn iter(&self) -> impl Iterator<Item = &Split> {
         self.splits.iter().flatten()
     }
@@ -117,7 +121,7 @@ struct RunEnd {
 /// uses no clock or channel.
 pub(super) struct Timeline {
     sources: Vec<SourceSplits>,
-    /// The heads of the sources of items, which come first, and of all others.
+    /// The heads of the sources of items or objects, which come first and can be read alone, and of all others.
     trees: [SourceTree; 2],
     /// The most that all splits together hold back for `--lateness`.
     max_held_bytes: usize,
@@ -153,7 +157,7 @@ impl Timeline {
             is_stale: false,
         };
         let sources: Vec<_> = sources.enumerate().map(source).collect();
-        let items = sources.iter().take_while(|source| source.options.role == Role::Items).count();
+        let items = sources.iter().take_while(|source| source.is_indexed()).count();
         Self {
             trees: [SourceTree::new(0..items), SourceTree::new(items..sources.len())],
             sources,
@@ -195,7 +199,7 @@ impl Timeline {
 
     /// The position in `trees` of the one that has this `source`.
     fn tree_of(&self, source: usize) -> usize {
-        usize::from(self.sources[source].options.role != Role::Items)
+        usize::from(!self.sources[source].is_indexed())
     }
 
     #[inline]
@@ -332,7 +336,8 @@ impl Timeline {
         })
     }
 
-    /// Takes the next record, or says why there is none yet. With `only`, sources of other roles are ignored.
+    /// Takes the next record, or says why there is none yet. With `only`, which is items or objects, sources of
+    /// other roles are ignored.
     pub(super) fn next(
         &mut self,
         now: Instant,
@@ -410,7 +415,7 @@ impl Timeline {
             Some(_) => SplitHead { next: reread, ..SplitHead::default() },
             None => self.refresh(0, now, skip_idle_wait),
         };
-        if only != Some(Role::Items) {
+        if only.is_none() {
             head = head.before(&self.refresh(1, now, skip_idle_wait));
         }
         let wait_until = if self.closing { None } else { head.wait_until(now, skip_idle_wait) };
