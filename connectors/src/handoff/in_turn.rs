@@ -139,10 +139,15 @@ impl FeedsInTurn {
         if !file.is_direct {
             return self.spool(entries);
         }
-        (file.direct_chunks, file.begins_earliest) = (file.direct_chunks + 1, false);
+        // The merger begins the first chunk of a file that is awake as soon as it comes, and returns its credit.
+        // Files of one chunk would then never wait. Waking earns a credit too, which counts as an empty chunk's.
+        let is_first = std::mem::take(&mut file.begins_earliest);
+        let dormant = is_first.then_some(ReaderEvent::Dormant(file.split, Time::START));
+        file.direct_chunks += 1 + u32::from(is_first);
+        self.direct_sizes.extend(is_first.then_some(0));
         self.direct_sizes.push_back(entries.iter().map(Entry::size).sum());
         let records = file.records(entries);
-        self.send(records)?;
+        self.send(ReaderEvent::Group(dormant.into_iter().chain([records]).collect()))?;
         while self.direct_sizes.len() > 1 && self.direct_sizes.iter().sum::<usize>() > AHEAD_BYTES {
             self.take_credit(self.credits.recv().map_err(|_| Error::Closed)?)?;
         }
@@ -294,5 +299,44 @@ impl EntrySpool {
             }
         }
         Ok((entries, size))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use streamlsh_core::record::Action;
+
+    use super::*;
+    use crate::handoff::cpu_time::CpuTimes;
+
+    #[test]
+    fn small_files_without_times_stay_dormant_and_are_read_only_so_far_ahead() {
+        let ids = (0..100).map(|source| SplitId { source, partition: 0 });
+        let files = ids.map(|split| FileInTurn::new(split, None, true)).collect();
+        let ((events, sent), (grants, credits)) =
+            (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+        let mut feeds =
+            FeedsInTurn::new(files, (events, credits), 1 << 20, CpuTimes::default().meter("reader"));
+        let reader = std::thread::spawn(move || {
+            let entry = || Entry {
+                text: " ".repeat(AHEAD_BYTES / 10),
+                ..Entry::made("".into(), None, Action::Delete)
+            };
+            (0..100).try_for_each(|_| feeds.add(vec![entry()]).and_then(|()| feeds.end_file()))
+        });
+        let mut chunks = sent.iter().filter_map(|event| match event {
+            ReaderEvent::Group(events) => match events[..] {
+                [ReaderEvent::Dormant(split, Time::START), ReaderEvent::Records(..)] => Some(split.source),
+                _ => None,
+            },
+            _ => None,
+        });
+        assert!(chunks.by_ref().take(10).eq(0..10));
+        // The first file is woken and begun, which makes room for one more.
+        [0, 0].into_iter().for_each(|file| grants.send(file).unwrap());
+        assert_eq!(chunks.next(), Some(10));
+        drop(grants);
+        assert!(matches!(reader.join().unwrap(), Err(Error::Closed)));
+        assert_eq!(chunks.next(), None);
     }
 }
