@@ -84,7 +84,7 @@ pub fn catalogue<'scope>(
         .join_core(contents, |_, fetch, content| Some((fetch.clone(), content.clone())));
     // Keep the join's output for the insertion of each fetch, and drop that for its retraction.
     let renewals = joined.inner.flat_map(|((fetch, content), epoch, _)| {
-        (epoch == fetch.name.0).then(|| (epoch, (fetch.name.1, fetch.value, content.value)))
+        (epoch == fetch.name.0).then_some((epoch, (fetch.name.1, fetch.value, content.value)))
     });
     with_replies(batches, at_own_epoch(renewals), "Renew", |(address, ..)| address.worker.into(), renew)
 }

@@ -23,6 +23,7 @@ mod warnings;
 use streamlsh_core::{Invalid, invalid};
 
 pub(crate) use self::annotation::Annotation;
+#[cfg(feature = "kafka")]
 pub(crate) use self::change_event::id_of_columns;
 pub(crate) use self::datum::{Datum, Members};
 pub(crate) use self::decode::{Decoder, Learned, filter, misnamed_filter};

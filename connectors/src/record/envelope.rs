@@ -15,6 +15,7 @@ pub struct Envelope {
     pub(crate) timestamp: Option<i64>,
     /// The partition to write it to, if the producer is not to choose.
     #[serde(skip)]
+    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
     pub(crate) partition: Option<i32>,
 }
 

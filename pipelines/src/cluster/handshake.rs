@@ -97,6 +97,9 @@ enum JoinFailure {
     Fatal(Error),
 }
 
+/// A connection, with what its peer has said of itself.
+type Greeted = (Hello, TcpStream);
+
 /// One attempt to join, with the connections that this process has made so far.
 struct Handshake<'a> {
     job: &'a Job,
@@ -110,7 +113,7 @@ struct Handshake<'a> {
     listener: Option<TcpListener>,
     /// Brings the connections that have been greeted. Each greeting has its own thread, so that a stray
     /// connection that says nothing holds up no peer.
-    hellos: (Sender<(Hello, TcpStream)>, Receiver<(Hello, TcpStream)>),
+    hellos: (Sender<Greeted>, Receiver<Greeted>),
     /// Each greeting's thread holds a clone, so this also counts the greetings under way.
     secret: Arc<Secret>,
     /// The leader's number for the attempt, once all followers have linked to it.

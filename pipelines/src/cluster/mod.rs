@@ -33,6 +33,7 @@ use crate::runtime::network::Mesh;
 use crate::{Control, Error, Job, Report};
 
 /// How one process's part in an attempt has ended.
+#[expect(clippy::large_enum_variant, reason = "there is one for each attempt")]
 enum AttemptEnd {
     Finished(Result<Report, Error>),
     /// Another process was lost, as this error says.

@@ -326,7 +326,6 @@ impl Drop for SearchWorkers {
 impl SearchWorkers {
     /// Sends each parcel to its worker, which adds the bodies that its process holds. Yields the parcels' records,
     /// and the answers that are due for them.
-    #[expect(clippy::result_large_err, reason = "`ok_err` divides a stream by results")]
     fn complete<'scope>(
         &self,
         parcels: Stream<'scope, Parcel>,
@@ -348,7 +347,6 @@ impl SearchWorkers {
     }
 
     /// Builds the main dataflow, for this worker's `indexes`.
-    #[expect(clippy::result_large_err, reason = "`ok_err` divides a stream by results")]
     fn build(
         &self,
         parcels: Stream<'_, Parcel>,
