@@ -318,13 +318,15 @@ mod tests {
         let mut feeds =
             FeedsInTurn::new(files, (events, credits), 1 << 20, CpuTimes::default().meter("reader"));
         let reader = std::thread::spawn(move || {
+            // Text counts twice in the size of an entry, so ten of these are just over the limit.
             let entry = || Entry {
-                text: " ".repeat(AHEAD_BYTES / 10),
+                text: " ".repeat(AHEAD_BYTES / 20),
                 ..Entry::made("".into(), None, Action::Delete)
             };
             (0..100).try_for_each(|_| feeds.add(vec![entry()]).and_then(|()| feeds.end_file()))
         });
-        let mut chunks = sent.iter().filter_map(|event| match event {
+        let sent = std::iter::from_fn(|| sent.recv_timeout(std::time::Duration::from_secs(60)).ok());
+        let mut chunks = sent.filter_map(|event| match event {
             ReaderEvent::Group(events) => match events[..] {
                 [ReaderEvent::Dormant(split, Time::START), ReaderEvent::Records(..)] => Some(split.source),
                 _ => None,
