@@ -143,7 +143,7 @@ impl<'a> ReaderStarter<'a> {
         let _ = self.events.send(ReaderEvent::Group(self.waiting.iter().map(opened).collect()));
         let in_turn = |source: &Source| {
             let is_first_in_time = source.role.untimed() == Time::START && !source.resume_point().is_timed;
-            FileInTurn::new(split(source), self.holder(source), is_first_in_time)
+            FileInTurn::new(split(source), source.role, self.holder(source), is_first_in_time)
         };
         let files = self.waiting.iter().map(in_turn).collect();
         let reservation = self.memory.extra.reserve(self.decoder_bytes);

@@ -196,6 +196,17 @@ fn kills_change_no_verdict_of_dedup() {
 }
 
 #[test]
+fn kills_change_no_verdict_on_shards_that_their_reader_merges() {
+    let (folder, (items, _)) = (Folder::new(), stream(Shape::Set, 6000, 0));
+    for shard in 0..200 {
+        let mut records: Vec<_> = items.iter().skip(shard).step_by(200).cloned().collect();
+        records.insert(shard % 30, json!("junk"));
+        folder.write(&format!("in/{shard:03}"), lines(&records));
+    }
+    assert_kills_change_nothing(&folder, 1, "dedup --items in --min-similarity 0.5 --memory 200MiB");
+}
+
+#[test]
 fn kills_change_no_window_of_follow() {
     let ((mut objects, events), folder) = (shop(), Folder::new());
     objects[7] = json!("junk");

@@ -51,12 +51,31 @@ fn files_come_in_the_order_of_their_names_without_hidden_ones() {
 fn any_number_of_shards_gives_the_answers_of_files_that_are_all_open() {
     let (items, queries) = stream(Shape::Set, 6000, 50);
     let untimed = |record: &Value| json!({"id": record["id"], "set": record["set"]});
+    let at_time_of = |record: &Value, other: usize| json!({"id": record["id"], "set": record["set"], "time": items[other]["time"]});
     type Layout<'a> = &'a dyn Fn(usize, &Value) -> (usize, Value);
-    let layouts: [(&str, Layout<'_>, &str); 7] = [
+    let layouts: [(&str, Layout<'_>, &str); 9] = [
         ("without times", &|number, record| (number / 50, untimed(record)), ""),
         ("one after another", &|number, record| (number / 50, record.clone()), ""),
         ("the last first", &|number, record| (119 - number / 50, record.clone()), "--lateness 1h"),
         ("side by side", &|number, record| (number % 120, record.clone()), ""),
+        (
+            "side by side, with ties",
+            &|number, record| (number * 7 % 120, at_time_of(record, number / 9 * 9)),
+            "",
+        ),
+        (
+            "side by side, some unsorted, with gaps and refusals",
+            &|number, record| {
+                let record = match number % 1013 {
+                    0 => at_time_of(record, number / 2),
+                    1..30 => untimed(record),
+                    30..40 => json!({"time": record["time"]}),
+                    _ => record.clone(),
+                };
+                (number % 120, record)
+            },
+            "--lateness 10s",
+        ),
         (
             "some begin untimed",
             &|number, record| (number / 50, if number % 150 < 70 { untimed(record) } else { record.clone() }),
@@ -82,7 +101,8 @@ fn any_number_of_shards_gives_the_answers_of_files_that_are_all_open() {
                 folder.run(&format!("{job} {flags} --workers 1 --memory {memory}")).succeeded()
             });
             assert!(!open.log.contains("read in turn") && in_turn.log.contains("read in turn"), "{name}");
-            assert!(in_turn.stdout == open.stdout && in_turn.count("items") == 6000, "{name}: {job}");
+            assert!(in_turn.stdout == open.stdout, "{name}: {job}");
+            assert_eq!(in_turn.count("items") + in_turn.count("rejected"), 6000, "{name}: {job}");
         }
     }
 }

@@ -116,11 +116,24 @@ impl BodyHolder {
         Self { store: store.clone(), reached: reached.collect(), html_watch: HtmlWatch::default() }
     }
 
+    /// The furthest position of a `partition` that an earlier run took.
+    pub(crate) fn reached(&self, partition: u32) -> u64 {
+        self.reached.get(&partition).copied().unwrap_or(0)
+    }
+
     /// Puts the bodies that can be held in the store, and returns the heads of all these `entries`.
     pub(crate) fn hold(&mut self, partition: u32, entries: Vec<Entry>) -> Vec<Head> {
+        self.hold_beyond(entries, std::iter::repeat(self.reached(partition)))
+    }
+
+    /// The same for `entries` of several splits, given what was [reached](Self::reached) in each one's.
+    pub(crate) fn hold_beyond(
+        &mut self,
+        entries: Vec<Entry>,
+        reached: impl IntoIterator<Item = u64>,
+    ) -> Vec<Head> {
         let SharedStore { rule, chunks } = &*self.store.0;
         let Some(rule) = rule.get() else { return entries.into_iter().map(Head::from).collect() };
-        let reached = self.reached.get(&partition).copied().unwrap_or(0);
         let chunk = {
             let next = &mut ignore_poison(chunks.lock()).next_number;
             std::mem::replace(next, next.wrapping_add(1))
@@ -128,7 +141,7 @@ impl BodyHolder {
         let mut heads = Vec::with_capacity(entries.len());
         let mut entries: Vec<_> = entries.into_iter().map(Some).collect();
         let mut bodies = 0;
-        for (index, slot) in (0..).zip(&mut entries) {
+        for ((index, slot), reached) in (0..).zip(&mut entries).zip(reached) {
             let held =
                 slot.as_ref().filter(|entry| entry.split_offset.position > reached).and_then(|entry| {
                     let (id, class) = (entry.id.as_ref()?, class_of(entry, rule, &mut self.html_watch)?);

@@ -59,6 +59,19 @@ pub struct PartitionEnd {
     pub is_own: bool,
 }
 
+/// A record of one of the files that their reader has merged.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MergedHead {
+    /// The latest time in its file so far, by which it was merged.
+    pub time: Time,
+    /// Its file.
+    pub split: SplitId,
+    /// Whether it is the file's last.
+    pub is_last: bool,
+    /// The record.
+    pub head: Head,
+}
+
 /// What readers report to the source merger. The events of one split arrive in order.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum ReaderEvent {
@@ -69,6 +82,10 @@ pub enum ReaderEvent {
     Heading(usize, String),
     /// A file has no record that comes before this time. It sends none until it gets a credit.
     Dormant(SplitId, Time),
+    /// A file of items has times that never fall. Its records will come in [`ReaderEvent::Merged`].
+    Merging(SplitId),
+    /// The next records of all such files, in the order of the stream. The credit goes back to the file of the first.
+    Merged(Vec<MergedHead>),
     /// The next records of a split.
     Records(SplitId, Vec<Head>),
     /// A partition has no records in this range of positions, which holds only the markers of transactions.

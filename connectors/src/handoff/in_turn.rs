@@ -3,22 +3,23 @@
 //! Records without times come before all others, so the source merger takes those of one file without looking at the
 //! next. They are sent straight on. But it can place a record with a time only once it knows every file's first. So
 //! from a file's first such record on, its entries are *spooled* to a temporary file, and are sent as credit comes.
-//! A file that begins with its earliest time stays dormant until the stream has come to that, and so takes no memory.
+//!
+//! Files of items whose times never fall need no judging, so this thread merges them itself, and each takes only a small
+//! buffer. Any other that begins with its earliest time stays dormant until the stream has come to that.
 
 use std::collections::VecDeque;
-use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_core::base::time::Time;
-use tempfile::SpooledTempFile;
 
 use super::bodies::BodyHolder;
 use super::cpu_time::ThreadMeter;
-use super::feed::{EventTaker, ReaderEvent, SplitId};
-use crate::memory::spool::{failed, temporary_file};
-use crate::record::entry::Entry;
+use super::entry_spool::{EntrySpool, MergedPlace, SpoolMerge};
+use super::feed::{EventTaker, MergedHead, ReaderEvent, SplitId};
+use crate::memory::spool::failed;
+use crate::record::entry::{Entry, Role};
 use crate::record::head::Head;
 use crate::{Error, ignore_poison};
 
@@ -30,6 +31,12 @@ const LARGEST_CHUNK_BYTES: usize = 256 << 10;
 
 /// A split holds the chunk that it is on, the next, and the records that it looks ahead at.
 const CHUNKS_HELD: usize = 3;
+
+/// The least that is read at once of a file that is being merged. Smaller reads would cost more than decoding.
+const LEAST_BUFFER_BYTES: usize = 1 << 10;
+
+/// The chunks of merged records that may be under way.
+const MERGED_CREDITS: usize = 4;
 
 /// What is known of one file.
 pub(crate) struct FileInTurn {
@@ -45,6 +52,9 @@ pub(crate) struct FileInTurn {
     times: Option<(Time, Time)>,
     /// Whether it may be dormant, for beginning with the earliest of those.
     begins_earliest: bool,
+    /// Whether it has items whose times have never fallen, and whether it has joined the merge for that.
+    is_sorted: bool,
+    is_merged: bool,
     /// The size of the chunk that it has been sent while dormant, if any.
     sent_ahead: Option<usize>,
     is_dormant: bool,
@@ -52,7 +62,12 @@ pub(crate) struct FileInTurn {
 
 impl FileInTurn {
     /// `is_first_in_time` says whether the file's untimed records would come before all that have times.
-    pub(crate) fn new(split: SplitId, holder: Option<BodyHolder>, is_first_in_time: bool) -> Self {
+    pub(crate) fn new(
+        split: SplitId,
+        role: Role,
+        holder: Option<BodyHolder>,
+        is_first_in_time: bool,
+    ) -> Self {
         let (unsent, begins_earliest) = (0..0, true);
         Self {
             split,
@@ -62,6 +77,8 @@ impl FileInTurn {
             unsent,
             times: None,
             begins_earliest,
+            is_sorted: role == Role::Items,
+            is_merged: false,
             sent_ahead: None,
             is_dormant: false,
         }
@@ -85,6 +102,7 @@ pub(crate) struct FeedsInTurn {
     /// Each names its file's position.
     credits: Receiver<usize>,
     spool: EntrySpool,
+    merge: SpoolMerge,
     /// What all files' chunks may take together, and the size of each.
     buffer_bytes: usize,
     chunk_bytes: usize,
@@ -109,7 +127,8 @@ impl FeedsInTurn {
             current: 0,
             events,
             credits,
-            spool: EntrySpool { file: temporary_file(0), end: 0, buffer: Vec::new() },
+            spool: EntrySpool::new(),
+            merge: SpoolMerge::default(),
             buffer_bytes,
             direct_sizes: VecDeque::new(),
             to_wake: Vec::new(),
@@ -157,16 +176,21 @@ impl FeedsInTurn {
     fn spool(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
         let file = &mut self.files[self.current];
         if file.unsent.is_empty() {
-            file.unsent.start = self.spool.end;
             file.begins_earliest &= entries.first().is_some_and(|first| first.time.is_some());
+            file.is_sorted &= entries.first().is_some_and(|first| first.action.is_ok());
         }
-        for time in entries.iter().filter_map(|entry| entry.time) {
-            let (earliest, latest) = file.times.unwrap_or((time, time));
-            file.begins_earliest &= time >= earliest;
-            file.times = Some((earliest.min(time), latest.max(time)));
-        }
-        self.spool.append(&entries).map_err(failed)?;
-        file.unsent.end = self.spool.end;
+        let with_sort_times = entries.iter().map(|entry| {
+            // The source merger keeps a record that is refused or has no time right after the one before it.
+            if let Some(time) = entry.time {
+                let (earliest, latest) = file.times.unwrap_or((time, time));
+                file.begins_earliest &= time >= earliest;
+                file.is_sorted &= time >= latest && (time == latest || entry.action.is_ok());
+                file.times = Some((earliest.min(time), latest.max(time)));
+            }
+            (file.times.map_or(Time::START, |(_, latest)| latest), entry)
+        });
+        let added = self.spool.append(with_sort_times).map_err(failed)?;
+        file.unsent = if file.unsent.is_empty() { added } else { file.unsent.start..added.end };
         Ok(())
     }
 
@@ -174,13 +198,43 @@ impl FeedsInTurn {
     fn end_file(&mut self) -> Result<(), Error> {
         let number = self.current;
         self.current += 1;
-        match self.files[number] {
-            FileInTurn { split, times: Some((earliest, _)), begins_earliest: true, .. } => {
-                self.files[number].is_dormant = true;
-                self.send(ReaderEvent::Dormant(split, earliest))
-            }
-            _ => self.send_chunk(number).map(drop),
+        let file = &mut self.files[number];
+        let Some((earliest, _)) = file.times.filter(|_| file.begins_earliest) else {
+            return self.send_chunk(number).map(drop);
+        };
+        file.is_merged = file.is_sorted;
+        let event = if file.is_merged {
+            self.merge.add(number, std::mem::take(&mut file.unsent), earliest);
+            ReaderEvent::Merging(file.split)
+        } else {
+            file.is_dormant = true;
+            ReaderEvent::Dormant(file.split, earliest)
+        };
+        self.send(event)
+    }
+
+    /// Sends the next records of the merge, if it has any left.
+    fn send_merged(&mut self) -> Result<(), Error> {
+        let (mut places, mut entries, mut size) = (Vec::new(), Vec::new(), 0);
+        while size < LARGEST_CHUNK_BYTES
+            && let Some((place, entry)) =
+                self.merge.next(&mut self.spool, self.chunk_bytes.max(LEAST_BUFFER_BYTES)).map_err(failed)?
+        {
+            size += entry.size();
+            places.push(place);
+            entries.push(entry);
         }
+        let Some(first) = places.first() else { return Ok(()) };
+        let reached = |place: &MergedPlace| Some(self.files[place.file].holder.as_ref()?.reached(0));
+        let reached: Option<Vec<_>> = places.iter().map(reached).collect();
+        let heads = match self.files[first.file].holder.as_mut().zip(reached) {
+            Some((holder, reached)) => holder.hold_beyond(entries, reached),
+            None => entries.into_iter().map(Head::from).collect(),
+        };
+        let merged = places.into_iter().zip(heads).map(|(MergedPlace { time, file, is_last }, head)| {
+            MergedHead { time, split: self.files[file].split, is_last, head }
+        });
+        self.send(ReaderEvent::Merged(merged.collect()))
     }
 
     /// Sends the next chunk of a file that has been read, and its end after the last. Returns the chunk's size.
@@ -194,6 +248,9 @@ impl FeedsInTurn {
 
     fn take_credit(&mut self, number: usize) -> Result<(), Error> {
         let file = &mut self.files[number];
+        if file.is_merged {
+            return self.send_merged();
+        }
         if file.direct_chunks > 0 {
             file.direct_chunks -= 1;
             self.direct_sizes.pop_front();
@@ -219,13 +276,14 @@ impl FeedsInTurn {
     pub(crate) fn serve(&mut self) -> Result<(), Error> {
         let span = |file: &FileInTurn| {
             let (earliest, latest) = file.times.unwrap_or((Time::START, Time::END));
-            (if file.is_dormant { earliest } else { Time::START }, latest)
+            (if file.is_dormant || file.is_merged { earliest } else { Time::START }, latest)
         };
-        let spooled = self.files.iter().filter(|file| !file.unsent.is_empty());
+        let spooled = self.files.iter().filter(|file| file.is_merged || !file.unsent.is_empty());
         let overlap = most_overlapping(spooled.map(span));
         self.chunk_bytes = (self.buffer_bytes / CHUNKS_HELD / overlap.max(1)).min(LARGEST_CHUNK_BYTES);
         self.to_wake = (0..self.files.len()).filter(|&number| self.files[number].is_dormant).collect();
         self.to_wake.sort_by_key(|&number| std::cmp::Reverse((self.files[number].times, number)));
+        (0..MERGED_CREDITS).try_for_each(|_| self.send_merged())?;
         while let Ok(number) = self.credits.recv() {
             self.take_credit(number)?;
         }
@@ -260,48 +318,6 @@ impl EventTaker for Arc<Mutex<FeedsInTurn>> {
     }
 }
 
-/// The entries of all spooled files, end to end, each after its length.
-struct EntrySpool {
-    file: SpooledTempFile,
-    end: u64,
-    buffer: Vec<u8>,
-}
-
-impl EntrySpool {
-    fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
-        self.buffer.clear();
-        for entry in entries {
-            let start = self.buffer.len();
-            self.buffer.extend([0; 4]);
-            bincode::serialize_into(&mut self.buffer, entry).map_err(io::Error::other)?;
-            let length = (self.buffer.len() - start - 4) as u32;
-            self.buffer[start..][..4].copy_from_slice(&length.to_le_bytes());
-        }
-        self.file.seek(SeekFrom::Start(self.end))?;
-        self.end += self.buffer.len() as u64;
-        self.file.write_all(&self.buffer)
-    }
-
-    /// Takes the first of the `unsent` entries, as many as have about that many `bytes`. Also returns their size.
-    fn take(&mut self, unsent: &mut Range<u64>, bytes: usize) -> io::Result<(Vec<Entry>, usize)> {
-        let (mut entries, mut size, mut wanted) = (Vec::new(), 0, 4 + bytes as u64 / 2);
-        while entries.is_empty() && !unsent.is_empty() {
-            self.buffer.resize(wanted.min(unsent.end - unsent.start) as usize, 0);
-            self.file.seek(SeekFrom::Start(unsent.start))?;
-            self.file.read_exact(&mut self.buffer)?;
-            let mut rest = &self.buffer[..];
-            while let Some((&length, after)) = rest.split_first_chunk().filter(|_| size <= bytes) {
-                wanted = 4 + u64::from(u32::from_le_bytes(length));
-                let Some((encoded, after)) = after.split_at_checked(wanted as usize - 4) else { break };
-                let entry: Entry = bincode::deserialize(encoded).map_err(io::Error::other)?;
-                (size, rest, unsent.start) = (size + entry.size(), after, unsent.start + wanted);
-                entries.push(entry);
-            }
-        }
-        Ok((entries, size))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use streamlsh_core::record::Action;
@@ -312,7 +328,7 @@ mod tests {
     #[test]
     fn small_files_without_times_stay_dormant_and_are_read_only_so_far_ahead() {
         let ids = (0..100).map(|source| SplitId { source, partition: 0 });
-        let files = ids.map(|split| FileInTurn::new(split, None, true)).collect();
+        let files = ids.map(|split| FileInTurn::new(split, Role::Items, None, true)).collect();
         let ((events, sent), (grants, credits)) =
             (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
         let mut feeds =

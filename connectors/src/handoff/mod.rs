@@ -3,5 +3,6 @@
 pub mod bodies;
 pub mod call;
 pub mod cpu_time;
+mod entry_spool;
 pub mod feed;
 pub(crate) mod in_turn;

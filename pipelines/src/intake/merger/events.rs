@@ -152,6 +152,11 @@ impl SourceMerger<'_> {
             }
             ReaderEvent::Heading(source, heading) => self.headings[source] = Some(heading.into()),
             ReaderEvent::Dormant(split, time) => self.timeline.split(split).dormant_until = Some(time),
+            ReaderEvent::Merging(split) => {
+                self.timeline.split(split).is_merged = true;
+                self.timeline.merged.add_file();
+            }
+            ReaderEvent::Merged(heads) => self.timeline.merged.receive(heads),
             ReaderEvent::Records(split, heads) => self.take_records(split, heads),
             ReaderEvent::Passed(split, positions) => {
                 self.timeline.split(split).skip(positions);

@@ -14,6 +14,7 @@ mod harness;
 pub(crate) mod heads;
 mod host_clock;
 mod jumps;
+mod merged;
 mod readers;
 mod search_clock;
 pub(crate) mod split;

@@ -14,7 +14,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use streamlsh_connectors::handoff::feed::SplitId;
+use streamlsh_connectors::handoff::feed::{MergedHead, SplitId};
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::record::head::{Body, Head, HeldBody};
 use streamlsh_connectors::record::offset::SplitOffset;
@@ -152,6 +152,8 @@ pub(super) struct Split {
     pub(super) obstructed_until: Time,
     /// Set while a file waits for the stream to reach its earliest time. Until then its records are not looked at.
     pub(super) dormant_until: Option<Time>,
+    /// Whether its records come among the [merged](super::merged) ones. It then has no head of its own.
+    pub(super) is_merged: bool,
     /// Whether the timeline must compute this split's head again.
     pub(super) is_head_stale: bool,
     /// The ranges of positions that this run or an earlier one has applied, which a resumed run skips. `None`
@@ -190,6 +192,7 @@ impl Split {
             last_taken: None,
             obstructed_until: Time::START,
             dormant_until: None,
+            is_merged: false,
             is_head_stale: false,
             reached: progress.as_ref().map(|progress| progress.resume_point().last_read).unwrap_or_default(),
             progress,
@@ -320,6 +323,9 @@ impl Split {
         earned_credits: &mut Vec<SplitId>,
     ) -> SplitHead {
         let mut head = SplitHead::default();
+        if self.is_merged {
+            return head;
+        }
         if let Some(time) = self.dormant_until {
             return SplitHead { next: Some((time, self.id)), ..head };
         }
@@ -380,10 +386,35 @@ impl Split {
             let from = self.pass(&record);
             self.hold(from, record);
         }
-        self.released += 1;
+        self.release()
+    }
+
+    fn release(&mut self) -> Option<OrderedEntry> {
         let ordered = self.held.pop()?;
+        self.released += 1;
         self.held_bytes -= ordered.record.size();
         Some(ordered)
+    }
+
+    /// Notes that one of its merged records has its turn, and returns that record's head.
+    #[inline]
+    pub(super) fn receive_merged(&mut self, record: MergedHead) -> Head {
+        self.received += 1;
+        if record.is_last {
+            self.end();
+        }
+        record.head
+    }
+
+    /// Takes a merged `record`. `None` if an earlier run took it.
+    pub(super) fn take_merged(&mut self, record: MergedHead) -> Option<OrderedEntry> {
+        let record = self.receive_merged(record);
+        let from = self.pass(&record);
+        self.hold(from, record);
+        let ordered = self.release();
+        // Thousands of files would each keep room for a few records.
+        self.held = BinaryHeap::new();
+        ordered
     }
 
     /// If the split's next record is in order, its sort time, and whether it [is urgent](SplitHead::is_urgent).
@@ -409,6 +440,12 @@ impl Split {
         let record = self.current.next()?;
         // With many splits, the processor cannot tell that each chunk is read in order.
         self.current.as_slice().iter().skip(1).take(2).for_each(prefetch_element);
+        Some(self.take_effect(record))
+    }
+
+    /// Notes that the split's next `record`, which is in order, has taken effect.
+    #[inline]
+    pub(super) fn take_effect(&mut self, record: Head) -> InOrderRecord {
         let (from, size) = (self.pass(&record), record.size() as u32);
         let Head { place, split_offset, time: Some(time), stamped, body: Body::Held(body), .. } = record
         else {
@@ -421,7 +458,7 @@ impl Split {
         self.note_range(from, split_offset, latest, self.times);
         let sort_key = SortKey { time: latest, split: self.id, number: self.numbered };
         let was_obstructed = latest < self.obstructed_until;
-        Some(InOrderRecord { sort_key, place, time, size, stamped, was_obstructed, body })
+        InOrderRecord { sort_key, place, time, size, stamped, was_obstructed, body }
     }
 
     /// Moves past a `record` that has left its chunk, and returns the position before it.

@@ -6,10 +6,12 @@ use std::time::Instant;
 use streamlsh_connectors::handoff::feed::SplitId;
 use streamlsh_connectors::memory::spool::Replay;
 use streamlsh_connectors::record::entry::Role;
+use streamlsh_connectors::record::head::Body;
 use streamlsh_connectors::source::SourceKind;
 use streamlsh_core::base::time::Time;
 
 use super::heads::{HeadTree, SourceTree, SplitHead};
+use super::merged::MergedFiles;
 use super::split::{InOrderRecord, OrderedEntry, Split, SplitOptions};
 use crate::Error;
 use crate::state::SplitProgress;
@@ -123,6 +125,7 @@ pub(super) struct Timeline {
     sources: Vec<SourceSplits>,
     /// The heads of the sources of items or objects, which come first and can be read alone, and of all others.
     trees: [SourceTree; 2],
+    pub(super) merged: MergedFiles,
     /// The most that all splits together hold back for `--lateness`.
     max_held_bytes: usize,
     split_count: usize,
@@ -161,6 +164,7 @@ impl Timeline {
         Self {
             trees: [SourceTree::new(0..items), SourceTree::new(items..sources.len())],
             sources,
+            merged: MergedFiles::default(),
             partition_count: 0,
             max_held_bytes,
             split_count: 0,
@@ -353,6 +357,9 @@ impl Timeline {
         }
         let ordered = match (earliest, &mut self.reread_items) {
             (Err(stall), _) => return Ok(Err(stall)),
+            (Ok(Some(split)), _) if self.merged.peek().is_some_and(|next| next.split == split) => {
+                self.pop_merged()
+            }
             (Ok(Some(split)), _) => self.split(split).pop(),
             (Ok(None), Some(items)) => items.pop()?,
             (Ok(None), None) => None,
@@ -369,14 +376,40 @@ impl Timeline {
             && let Ok(Some(SplitId { source, .. })) = self.earliest(now, skip_idle_wait, None)
         {
             let (tree, before) = (self.tree_of(source), run.len());
-            let others = [self.trees[tree].next_besides(source), self.trees[1 - tree].all().next];
-            self.mark_stale(source);
-            let end = RunEnd { before: others.into_iter().flatten().min(), most };
-            self.sources[source].take_run(now, skip_idle_wait, end, run, &mut self.earned_credits);
+            let merged = self.merged.peek().map(|next| (next.time, next.split));
+            let other_tree = self.trees[1 - tree].all().next;
+            let end = |others: &[_]| RunEnd { before: others.iter().copied().flatten().min(), most };
+            if merged.is_some_and(|(_, split)| split.source == source) {
+                self.take_merged_run(end(&[self.trees[tree].all().next, other_tree]), run);
+            } else {
+                let end = end(&[self.trees[tree].next_besides(source), other_tree, merged]);
+                self.mark_stale(source);
+                self.sources[source].take_run(now, skip_idle_wait, end, run, &mut self.earned_credits);
+            }
             if run.len() == before {
                 return;
             }
         }
+    }
+
+    /// Appends to `run` the next merged records, as long as they are in order.
+    fn take_merged_run(&mut self, end: RunEnd, run: &mut Vec<InOrderRecord>) {
+        while run.len() < end.most
+            && let Some(next) = self.merged.peek()
+            && end.before.is_none_or(|other| (next.time, next.split) < other)
+            && matches!((&next.head.body, next.head.time), (Body::Held(_), Some(_)))
+            && let Some(split) = &mut self.sources[next.split.source].splits[0]
+            && let Some(record) = self.merged.pop()
+        {
+            let head = split.receive_merged(record);
+            run.push(split.take_effect(head));
+        }
+    }
+
+    /// Takes the next merged record. `None` if an earlier run took it.
+    fn pop_merged(&mut self) -> Option<OrderedEntry> {
+        let record = self.merged.pop()?;
+        self.split(record.split).take_merged(record)
     }
 
     /// Returns the split that has the next record, or `None` if that record is among the items that were put
@@ -394,9 +427,19 @@ impl Timeline {
                     self.split(id).dormant_until = None;
                     self.earned_credits.push(id);
                 }
+                Some(id) if self.is_merged_and_taken(id) => _ = self.pop_merged(),
                 earliest => return Ok(earliest),
             }
         }
+    }
+
+    /// Whether the next record of the split with this `id` is a merged one that an earlier run took.
+    #[inline]
+    fn is_merged_and_taken(&self, id: SplitId) -> bool {
+        let next = self.merged.peek().filter(|next| next.split == id);
+        next.is_some_and(|next| {
+            self.find_split(id).is_some_and(|split| split.was_taken(next.head.split_offset))
+        })
     }
 
     fn earliest_head(
@@ -413,7 +456,7 @@ impl Timeline {
         // The items that were put back come before all that the splits of items still hold.
         let mut head = match reread {
             Some(_) => SplitHead { next: reread, ..SplitHead::default() },
-            None => self.refresh(0, now, skip_idle_wait),
+            None => self.refresh(0, now, skip_idle_wait).before(&self.merged.head(&mut self.earned_credits)),
         };
         if only.is_none() {
             head = head.before(&self.refresh(1, now, skip_idle_wait));
