@@ -39,6 +39,7 @@ impl Session<'_> {
                 logged(streamlsh_server::serve(job, &flags.options(), control)?, summary::of_run)
             }
             Command::Dedup(_) => logged(streamlsh_pipelines::dedup(job, control)?, summary::of_run),
+            Command::Group(_) => logged(streamlsh_pipelines::group(job, control)?, summary::of_run),
             Command::Follow(_) => logged(streamlsh_pipelines::follow(job, control)?, summary::of_follow),
             Command::Idf(_) => logged(streamlsh_pipelines::fit_idf(job, control)?, summary::of_fitting),
             Command::Eval(flags) => self.evaluate(flags)?,

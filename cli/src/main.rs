@@ -88,7 +88,7 @@ fn execute(command: &Command, mut session: Session<'_>) -> anyhow::Result<()> {
     let report_path = if job.process == 0 { command.common().report.as_ref() } else { None };
     if let Some(path) = report_path {
         job.check_outside_sources(path)?;
-        check_report_path(path, job.inputs().chain(&job.output))?;
+        check_report_path(path, job.inputs().chain(&job.output).chain(&job.group.groups))?;
     }
     let report = session.execute(command)?;
     if let (Some(path), Some(report)) = (report_path, report) {

@@ -27,6 +27,8 @@ pub(crate) fn of_run(report: &Report) -> String {
         (report.revisions, "further answers"),
         (report.duplicates, "duplicates"),
         (report.in_floods, "of them in a flood"),
+        (report.groups, "groups"),
+        (report.cut_short, "answers cut short"),
         (report.unwritten, "in neither output"),
         (report.stale_answers, "stale answers"),
         (report.unknown_tombstones, "unknown tombstones"),

@@ -15,8 +15,9 @@
 //! 11. [`route`]: encodes and sketches a batch of records, and splits it among the shards.
 //! 12. [`shard`]: applies one shard's part of each batch to its index and its standing queries, on any
 //!     threads.
-//! 13. [`follow`]: a separate search, for the objects that best match a sliding window of tokens.
-//! 14. [`single_worker`]: a router and one shard joined by plain calls, for use without a dataflow.
+//! 13. [`group`]: puts each item in a group, by its matches.
+//! 14. [`follow`]: a separate search, for the objects that best match a sliding window of tokens.
+//! 15. [`single_worker`]: a router and one shard joined by plain calls, for use without a dataflow.
 //!
 //! To trace a query, read [`route::Router::route`], then [`shard::Shard::apply`], and then
 //! [`index::rank::merge`], which joins the shards' lists. Every random choice is a hash of the seed and the
@@ -30,6 +31,7 @@
 
 pub mod base;
 pub mod follow;
+pub mod group;
 pub mod index;
 pub mod item;
 pub mod kernels;

@@ -75,6 +75,7 @@ impl Migration {
         let sample =
             ItemSample { kind: old.kind, contents: contents.collect(), weights: Arc::clone(weights) };
         let plan = options.plan(&sample, limits)?;
+        let plan = if old.is_scoped { plan.scoped() } else { plan };
         plan.check()?;
         Ok(Self { old: old.clone(), plan, clock, latest: Time::START })
     }
@@ -111,6 +112,8 @@ impl Migration {
             StateEntry::SampleCutOff(_) | StateEntry::Sampled(_) | StateEntry::Cells(_) => return None,
             StateEntry::Account(_, state) => state.popularity = self.rebase(state.popularity),
             StateEntry::Object(..) | StateEntry::Window(..) | StateEntry::Standing(_) => {}
+            // A run that keeps groups cannot migrate.
+            StateEntry::Group(_) | StateEntry::Member(_) => return None,
         }
         Some(Operation::Restore(entry.into()))
     }

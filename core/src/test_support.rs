@@ -13,7 +13,7 @@ use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::time::Time;
-use crate::index::rank::{self, Match, RankedList};
+use crate::index::rank::{self, Match, RankedList, Selection};
 use crate::item::Subject;
 use crate::kernels::Kernels;
 use crate::message::batch::{Batch, BatchRecord, Operation, StandingId};
@@ -372,7 +372,10 @@ impl ListedMatches {
         }
     }
 
-    pub(crate) fn best(&self, standing_id: StandingId, top: Top) -> Vec<Match> {
-        self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().take(top.get()).cloned().collect())
+    pub(crate) fn best(&self, standing_id: StandingId, selection: Selection) -> Vec<Match> {
+        let mut listed =
+            self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().cloned().collect());
+        selection.apply(&mut listed);
+        listed
     }
 }

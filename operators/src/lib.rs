@@ -18,6 +18,7 @@
 //! 3. [`shard()`] joins each shard's parts, and applies them to its index, on the workers that share it.
 //! 4. [`merge()`] joins the shards' matches for each query, if there are several shards.
 //! 5. [`standing()`] keeps the answers of standing queries current.
+//! 6. [`group()`], for `group` and `dedup --clusters`, puts each item in a group by its merged matches.
 //!
 //! Three operators stand apart from that path. [`direct_channel`] carries queries that have a deadline and
 //! cannot wait for a frontier. [`stats()`] adds up the workers' counts. [`update_windows()`] is the one
@@ -30,6 +31,7 @@
 mod by_epoch;
 mod catalogue;
 mod direct;
+mod group;
 mod merge;
 mod named;
 mod route;
@@ -42,6 +44,7 @@ mod windows;
 pub use by_epoch::{by_epoch, with_replies};
 pub use catalogue::catalogue;
 pub use direct::{DirectChannel, WorkerMessage, direct_channel};
+pub use group::group;
 pub use merge::merge;
 pub use route::route;
 pub use shard::{ShardHandle, Spawn, shard};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use streamlsh_core::message::batch::Batch;
+use streamlsh_core::message::group_step::GroupSteps;
 use streamlsh_core::message::shard_batch::ShardBatch;
 use streamlsh_core::route::Router;
 use streamlsh_core::route::hot_terms::{HotTerms, PrefixSampler};
@@ -17,14 +18,15 @@ use timely::dataflow::operators::{OkErr, Operator};
 use crate::Stream;
 use crate::by_epoch::{by_epoch, with_replies};
 
-/// Splits each parcel into one [`ShardBatch`] for every shard, paired with the worker that owns its store.
+/// Splits each parcel into one [`ShardBatch`] for every shard, paired with the worker that owns its store. The
+/// second stream has the steps of the grouper, if the plan has one.
 ///
 /// If the `selection` learns from the stream, each batch must be one parcel.
 pub fn route<'scope>(
     mut parcels: Stream<'scope, Batch>,
     model: Arc<Model>,
     selection: SelectionStats,
-) -> Stream<'scope, (u64, ShardBatch)> {
+) -> (Stream<'scope, (u64, ShardBatch)>, Stream<'scope, GroupSteps>) {
     if let Some(sampler) = PrefixSampler::new(&model) {
         parcels = split_hot_terms(parcels, sampler, HotTerms::new(&model));
     }
@@ -32,7 +34,7 @@ pub fn route<'scope>(
         parcels = by_epoch(parcels, "Learn", |_| 0, |_, batches| batches);
     }
     let mut router = Router::new(Arc::clone(&model), selection);
-    parcels.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(Pipeline, "Route", |_, _| {
+    let routed = parcels.unary::<CapacityContainerBuilder<Vec<_>>, _, _, _>(Pipeline, "Route", |_, _| {
         move |input, output| {
             input.for_each(|epoch, parcels| {
                 for parcel in parcels.drain(..) {
@@ -40,11 +42,13 @@ pub fn route<'scope>(
                     let owners = (0..).map(|shard| model.store_owner(shard) as u64);
                     let mut shard_batches: Vec<_> = owners.zip(router.route(&parcel)).collect();
                     shard_batches[0].1.routing = started.elapsed();
-                    output.session(&epoch).give_container(&mut shard_batches);
+                    let steps = router.take_group_steps().map(Err);
+                    output.session(&epoch).give_iterator(shard_batches.into_iter().map(Ok).chain(steps));
                 }
             });
         }
-    })
+    });
+    routed.ok_err(|output| output)
 }
 
 /// Gives all the parcels of a batch the same splits, which worker 0 decides from their samples.

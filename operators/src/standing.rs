@@ -3,11 +3,12 @@
 //! Differential's timestamp here is (epoch, logical time). It therefore yields every state that an answer
 //! passes through, and nothing for a logical time whose changes cancel out or fall outside the top-m.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 
 use differential_dataflow::AsCollection;
 use serde::{Deserialize, Serialize};
-use streamlsh_core::index::rank::Match;
+use streamlsh_core::index::rank::{Match, MatchOrder, Selection};
 use streamlsh_core::message::batch::{LogicalTime, StandingId};
 use streamlsh_core::shard::StandingUpdate;
 use timely::dataflow::operators::vec::Map;
@@ -28,6 +29,15 @@ pub struct Revision {
     pub matches: Arc<[Arc<Match>]>,
 }
 
+/// A match in the reduction, under its place in the order and its fingerprint.
+struct ListedMatch<'a>(&'a Named<(MatchOrder<()>, u64), Arc<Match>>);
+
+impl Borrow<Match> for ListedMatch<'_> {
+    fn borrow(&self) -> &Match {
+        &self.0.value
+    }
+}
+
 /// Yields, on worker 0 and in order, the revisions that each epoch's updates cause.
 pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revision> {
     let outer = updates.scope();
@@ -40,16 +50,17 @@ pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revi
                 ((query, Named { name, value: Arc::new(found) }), (epoch, logical_time.0), change)
             });
         // An item that several shards list has one key, so it comes once, with a higher count.
-        let answers = listed.as_collection().reduce(|&(_, top), listed, answer| {
+        let answers = listed.as_collection().reduce(|&(_, selection): &(_, Selection), listed, answer| {
             let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
             // Matches with the same score and time arrive in order of fingerprint. Put them in order of id.
             for ties in best.chunk_by_mut(|a, b| a.name.0 == b.name.0) {
                 ties.sort_by_key(|found| &*found.value);
             }
-            best.truncate(top.get());
-            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.name.1));
+            let mut best: Vec<_> = best.into_iter().map(ListedMatch).collect();
+            selection.apply(&mut best);
+            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.0.name.1));
             answer.push((
-                Named { name, value: best.iter().map(|found| Arc::clone(&found.value)).collect() },
+                Named { name, value: best.iter().map(|found| Arc::clone(&found.0.value)).collect() },
                 1isize,
             ));
         });

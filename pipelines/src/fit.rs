@@ -6,7 +6,7 @@ use std::sync::Arc;
 use streamlsh_connectors::idf_file;
 use streamlsh_core::base::clock::{Clock, Tick};
 use streamlsh_core::or_unset;
-use streamlsh_core::plan::{ExpiryCause, Plan};
+use streamlsh_core::plan::{ExpiryCause, Grouping, Plan};
 use streamlsh_core::record::{Content, Kind};
 use streamlsh_core::text::{Analysis, Frequencies, FrequencyCounter, TermWeights};
 use streamlsh_core::tune::ItemSample;
@@ -60,6 +60,12 @@ pub(crate) fn initial_frequencies(job: &Job) -> Result<Frequencies, Error> {
 pub(crate) fn new_header(job: &Job, initial: &Frequencies) -> CheckpointHeader {
     let own = streamlsh_core::settings! {
         "the command": "run or dedup",
+        "the grouping": or_unset(job.grouping.map(|grouping| match grouping {
+            Grouping::Chain => "dedup --clusters",
+            Grouping::Centroid { is_of_templates: false, .. } => "group",
+            Grouping::Centroid { is_of_templates: true, .. } => "group with --mask numbers or --mask-pattern",
+        })),
+        "--scope": or_unset(job.read.fields.scope.as_ref()),
         "--idf": or_unset(job.idf.as_ref().map(|_| format!("weights {:016x}", initial.fingerprint()))),
     };
     let settings = [own, job.required_settings(&initial.analysis), job.index.settings()].concat();
@@ -284,11 +290,15 @@ impl Fit {
         first_item: &Content,
     ) -> Result<(Vec<Plan>, Arc<TermWeights>), Error> {
         let contents = if self.contents.is_empty() { vec![first_item.clone()] } else { self.contents };
-        let weights = TermWeights::new(&self.frequencies, job.idf.is_some()).into();
+        let (weights, is_scoped) =
+            (TermWeights::new(&self.frequencies, job.idf.is_some()), job.read.fields.scope.is_some());
+        let weights = if is_scoped { weights.with_scopes() } else { weights }.into();
         let sample = ItemSample { kind: contents[0].kind(), contents, weights };
         let plans = indexes
             .iter()
-            .map(|index| index.plan(&sample, job.read.limits))
+            .map(|index| {
+                index.plan(&sample, job.read.limits).map(|plan| if is_scoped { plan.scoped() } else { plan })
+            })
             .collect::<Result<Vec<_>, _>>()?;
         // A plan that fails this check would be saved in a checkpoint that no run could resume.
         plans[0].check()?;

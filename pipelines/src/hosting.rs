@@ -4,8 +4,9 @@
 use std::sync::Arc;
 
 pub use crate::job::dedup::DUPLICATE_SCORE;
+pub use crate::job::groups::LiveGroups;
 pub use crate::job::memory::{body_bytes, resident_bytes};
-pub use crate::job::monitor::{JobStatus, Lag, Monitor, WorkerStatus};
+pub use crate::job::monitor::{JobKind, JobStatus, Lag, Monitor, WorkerStatus};
 pub use crate::job::requests::RequestChannel;
 use crate::{Control, Error, Job, Report};
 

@@ -54,12 +54,12 @@ mod sync;
 pub use crate::follow::follow;
 pub use crate::job::Job;
 pub use crate::job::control::{Control, Progress};
-pub use crate::job::dedup::{DedupEmit, DedupOptions};
+pub use crate::job::dedup::{DedupEmit, DedupOptions, GroupOptions};
 pub use crate::job::error::Error;
 pub use crate::job::report::Report;
 pub use crate::job::secret::Secret;
 pub use crate::job::text::{StopWords, TextOptions};
-pub use crate::search::dedup::dedup;
+pub use crate::search::dedup::{dedup, group};
 pub use crate::search::idf::fit_idf;
 pub use crate::search::run;
 #[doc(hidden)]

@@ -11,6 +11,7 @@
 //!
 //! This crate is internal to streamlsh: its API may change in any release.
 
+mod connection;
 mod guard;
 mod listener;
 mod metrics;

@@ -6,14 +6,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use axum::Router;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
-use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::oneshot;
-use tokio_io_timeout::TimeoutWriter;
 
+use crate::connection;
 use crate::problem::Problem;
 
 /// Stays below the usual limit of 1,024 open files per process.
@@ -32,14 +29,13 @@ const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
 /// a time, so more threads would only hold more allocator memory.
 const BLOCKING_THREADS: usize = 2;
 
-const MAX_HEAD_BYTES: usize = 64 << 10;
 const BACKLOG: u32 = 1024;
 
 /// How many connections may be open, and how long each may stall.
 #[derive(Clone, Copy)]
 pub(crate) struct ConnectionLimits {
     connections: usize,
-    /// How long to wait for a request's headers, also on an idle connection, and for a client that has
+    /// How long to wait for the first request's headers, and for a client that has
     /// stopped reading.
     timeout: Duration,
 }
@@ -111,15 +107,6 @@ async fn accept_all(
             }
             _ => continue,
         };
-        let _ = socket.set_nodelay(true);
-        let mut socket = TimeoutWriter::new(socket);
-        socket.set_timeout(Some(timeout));
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(timeout)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .keep_alive(keep_alive)
-            .serve_connection(TokioIo::new(Box::pin(socket)), TowerToHyperService::new(routes));
-        tokio::spawn(connections.watch(connection));
+        connection::spawn(socket, routes, timeout, keep_alive, connections);
     }
 }

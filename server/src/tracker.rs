@@ -32,6 +32,10 @@ pub(crate) fn is_standing(action: &Result<Action, Invalid>) -> bool {
     matches!(action, Ok(Action::Query { standing: true, .. }))
 }
 
+fn asks_for_changes(action: &Result<Action, Invalid>) -> bool {
+    matches!(action, Ok(Action::Query { question, .. }) if question.limits.changes)
+}
+
 /// The queue of replies to one call. The job's threads fill it, and the call's handler empties it.
 #[derive(Default)]
 struct Mailbox {
@@ -50,6 +54,8 @@ impl Mailbox {
 struct OpenCall {
     mailbox: Arc<Mailbox>,
     is_standing: bool,
+    /// Whether each of its answers builds on the one before.
+    wants_changes: bool,
     /// Accounts for the memory of the request.
     lease: Lease,
 }
@@ -98,13 +104,19 @@ impl ReplyRouter {
     fn deliver(&self, number: u64, reply: Reply) {
         let mut calls = lock(&self.calls);
         calls.silent_since = None;
-        if let (Some(OpenCall { is_standing: true, mailbox, .. }), Reply::Answer(answer)) =
+        if let (Some(OpenCall { is_standing: true, wants_changes, mailbox, .. }), Reply::Answer(answer)) =
             (calls.open.get(&number), &reply)
         {
             let mut backlog = lock(&mailbox.replies);
             if backlog.len() >= MAX_BACKLOG || self.backlogs.check_room().is_err() {
-                // Each answer lists all current matches, so a client that is behind needs only the newest.
-                backlog.clear();
+                // A whole answer lists all current matches, so a client that is behind needs only the newest.
+                let has_lost_any = backlog.drain(..).len() > 0;
+                if *wants_changes && has_lost_any {
+                    drop(backlog);
+                    return mailbox.put(Err(Problem::unavailable(
+                        "this client has fallen behind, and missed changes; ask again",
+                    )));
+                }
             }
             drop(backlog);
             return mailbox.put(match self.backlogs.lease(answer.capacity()) {
@@ -161,8 +173,12 @@ impl RequestTracker {
             let cause = "the cluster is waiting for a lost process to rejoin; this request has had no effect";
             mailbox.put(Err(Problem::unavailable(cause)));
         } else {
+            let wants_changes = matches!(&request, Request::Search(query) if asks_for_changes(&query.action));
             calls.silent_since.get_or_insert_with(Instant::now);
-            calls.open.insert(caller.number, OpenCall { mailbox: Arc::clone(&mailbox), is_standing, lease });
+            calls.open.insert(
+                caller.number,
+                OpenCall { mailbox: Arc::clone(&mailbox), is_standing, wants_changes, lease },
+            );
             self.request_channel.submit(Call { caller, request, timeout });
         }
         PendingCall { mailbox, cancel_on_drop: is_standing.then(|| (self.clone(), caller)) }

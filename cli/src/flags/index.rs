@@ -18,9 +18,18 @@ pub(super) struct LimitFlags {
     /// The most matches, or `all` for every one inside the radii [default: 10; for dedup, 1]
     #[arg(long, value_name = "M", allow_negative_numbers = true)]
     top: Option<Top>,
-    /// The least score of a match [default for dedup: 0.8]
+    /// The least score of a match [default for dedup: 0.8; for group, one that suits the content]
     #[arg(long, value_name = "S", allow_negative_numbers = true)]
     min_similarity: Option<f64>,
+    /// The greatest score of a match
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
+    max_similarity: Option<f64>,
+    /// Leave out a match that is at least this similar to a better one
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
+    distinct: Option<f64>,
+    /// Rank matches by their scores, halved for each D of their age
+    #[arg(long, value_name = "D")]
+    recency: Option<Span>,
     /// The greatest age of a match, such as 90s, 10m or 50d
     #[arg(long, value_name = "D")]
     max_age: Option<Span>,
@@ -34,6 +43,9 @@ impl LimitFlags {
         let limits = &mut job.read.limits;
         limits.top = self.top.unwrap_or(limits.top);
         limits.min_similarity = self.min_similarity;
+        limits.max_similarity = self.max_similarity;
+        limits.distinct = self.distinct;
+        limits.recency = self.recency;
         limits.max_age = self.max_age;
         limits.min_quality = self.min_quality;
     }
@@ -68,6 +80,9 @@ impl InterestFlags {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Index")]
 pub(super) struct IndexFlags {
+    /// Items and queries meet only if they have the same value of this field, as tenants do
+    #[arg(long, value_name = "KEY")]
+    scope: Option<String>,
     /// What to forget; under auto, only what does not fit --memory
     #[arg(long, value_name = "POLICY", default_value = "auto", value_parser = choice::<Retention>())]
     retention: Retention,
@@ -129,6 +144,7 @@ impl IndexFlags {
         index.ignore_quality = self.ignore_quality;
         index.insertion_factor = self.insertion_factor;
         job.idf = self.idf.clone();
+        job.read.fields.scope = self.scope.clone();
     }
 }
 

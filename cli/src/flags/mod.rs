@@ -80,6 +80,11 @@ pub(crate) enum Command {
         after_help = "Example:\n  streamlsh dedup --items news.jsonl --retention window:7d --emit unique"
     )]
     Dedup(Monitored<DedupFlags>),
+    /// Put each item in a group with those like it: news stories, or the templates of log lines
+    #[command(
+        after_help = "Example:\n  streamlsh group --items news.jsonl --retention window:3d --groups stories.jsonl"
+    )]
+    Group(Monitored<GroupFlags>),
     /// Keep the best objects for the last few tokens of each key
     #[command(
         after_help = "Example:\n  streamlsh follow --objects adverts.jsonl --events clicks.jsonl --window 10 --top 3"
@@ -145,6 +150,9 @@ pub(crate) struct RunFlags {
     /// Answer each query within this time, such as 50ms, from the shards that have replied
     #[arg(long, value_name = "D")]
     deadline: Option<Span>,
+    /// After a standing query's first answer, write only what has entered and left
+    #[arg(long)]
+    changes: bool,
     #[command(flatten)]
     search: SearchFlags,
     #[command(flatten)]
@@ -153,6 +161,28 @@ pub(crate) struct RunFlags {
 
 #[derive(Debug, Args)]
 pub(crate) struct DedupFlags {
+    /// Give each item the cluster of its best match, or else its own id
+    #[arg(long)]
+    clusters: bool,
+    #[command(flatten)]
+    verdicts: VerdictFlags,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct GroupFlags {
+    /// With --emit first, also write a group's next member after each D
+    #[arg(long, value_name = "D")]
+    repeat_after: Option<Span>,
+    /// Write each group here when it ends, or when the run does
+    #[arg(long, value_name = "SINK", value_hint = ValueHint::FilePath)]
+    groups: Option<Endpoint>,
+    #[command(flatten)]
+    verdicts: VerdictFlags,
+}
+
+// The flags that `dedup` and `group` share.
+#[derive(Debug, Args)]
+struct VerdictFlags {
     #[command(flatten)]
     items: ItemFlags,
     /// What to write: a verdict on all items, or the original records of one kind
@@ -212,7 +242,8 @@ impl Command {
             | Self::Serve(ServeFlags { run, .. })
             | Self::Eval(EvalFlags { run, .. })
             | Self::Plan(PlanFlags { run, .. }) => &run.search.common,
-            Self::Dedup(dedup) => &dedup.flags.search.common,
+            Self::Dedup(dedup) => &dedup.flags.verdicts.search.common,
+            Self::Group(group) => &group.flags.verdicts.search.common,
             Self::Follow(Monitored { flags: follow, .. })
             | Self::EvalFollow(EvalFollowFlags { follow, .. }) => &follow.common,
             Self::Idf(idf) => &idf.common,
@@ -224,6 +255,7 @@ impl Command {
         match self {
             Self::Run(Monitored { http, .. })
             | Self::Dedup(Monitored { http, .. })
+            | Self::Group(Monitored { http, .. })
             | Self::Follow(Monitored { http, .. }) => http.monitoring_options(),
             _ => Ok(None),
         }
@@ -232,8 +264,10 @@ impl Command {
     /// Whether the job writes answers to standard output while it runs.
     pub(crate) fn answers_on_stdout(&self) -> bool {
         let job = self.job();
-        let has_answers = matches!(self, Self::Dedup(_) | Self::Follow(_)) || !job.queries.is_empty();
-        has_answers && job.output == Some(Endpoint::Standard)
+        let has_answers =
+            matches!(self, Self::Dedup(_) | Self::Group(_) | Self::Follow(_)) || !job.queries.is_empty();
+        (has_answers && job.output == Some(Endpoint::Standard))
+            || job.group.groups == Some(Endpoint::Standard)
     }
 
     /// Builds the job that the flags describe.
@@ -249,12 +283,14 @@ impl Command {
                 job.index.drop_rate = eval.drop_rate;
             }
             Self::Dedup(Monitored { flags: dedup, .. }) => {
-                job.items = dedup.items.items.clone();
                 job.read.limits.top = Top::ONE;
-                job.dedup.emit = dedup.emit;
-                job.dedup.refresh = dedup.refresh;
-                job.dedup.pass_refused = dedup.pass_refused;
-                dedup.search.apply(&mut job);
+                job.dedup.clusters = dedup.clusters;
+                dedup.verdicts.apply(&mut job);
+            }
+            Self::Group(Monitored { flags: group, .. }) => {
+                job.group.repeat_after = group.repeat_after;
+                job.group.groups = group.groups.clone();
+                group.verdicts.apply(&mut job);
             }
             Self::Follow(Monitored { flags: follow, .. })
             | Self::EvalFollow(EvalFollowFlags { follow, .. }) => follow.apply(&mut job),
@@ -264,7 +300,8 @@ impl Command {
                 idf.content.apply(&mut job);
             }
         }
-        if !matches!(self, Self::Eval(_) | Self::EvalFollow(_) | Self::Plan(_)) {
+        let writes_only_groups = job.group.groups == Some(Endpoint::Standard);
+        if !matches!(self, Self::Eval(_) | Self::EvalFollow(_) | Self::Plan(_)) && !writes_only_groups {
             job.output.get_or_insert(Endpoint::Standard);
         }
         job
@@ -284,8 +321,19 @@ impl RunFlags {
         job.items = self.items.items.clone();
         job.queries = self.queries.clone();
         job.read.limits.deadline = self.deadline;
+        job.read.limits.changes = self.changes;
         self.search.apply(job);
         self.interests.apply(job);
+    }
+}
+
+impl VerdictFlags {
+    fn apply(&self, job: &mut Job) {
+        job.items = self.items.items.clone();
+        job.dedup.emit = self.emit;
+        job.dedup.refresh = self.refresh;
+        job.dedup.pass_refused = self.pass_refused;
+        self.search.apply(job);
     }
 }
 

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
@@ -31,6 +32,30 @@ fn optional<'a, T>(
 /// The refusal of a record without the required field `key`.
 fn lacks(record: &Object<'_>, key: &str) -> Invalid {
     invalid!(Content: "it has no `{key}`; its fields are {} (see --{key}-field)", record.describe())
+}
+
+/// The record's scope, which is the value of the field `key`.
+fn scope_of(record: &Object<'_>, key: &str) -> Result<String, Invalid> {
+    let read = |value: Value<'_>| match value.name()? {
+        name if name.len() > MAX_ID_BYTES => Err(bounds::too_large(MAX_ID_BYTES, "a scope")),
+        name if name.contains(scope::MARK) => Err(invalid!(Value: "a scope cannot hold U+FFFF")),
+        name => Ok(name.into()),
+    };
+    let found = record.find(key).map(|field| field.read(read)).transpose()?.flatten();
+    found.ok_or_else(
+        || invalid!(Value: "it has no `{key}`, which --scope needs; its fields are {}", record.describe()),
+    )
+}
+
+/// Makes the ids of a record those of its `own` scope. It has no `action` if it is refused.
+fn put_in_scope(own: &str, id: &mut Option<Id>, action: Option<&mut Action>) {
+    *id = id
+        .as_ref()
+        .map(|id| scope::qualified(own, id))
+        .or_else(|| action.is_some().then(|| scope::unnamed(own)));
+    if let Some(Action::Query { question, .. }) = action {
+        question.like = question.like.as_ref().map(|like| scope::qualified(own, like));
+    }
 }
 
 /// The record's `where`, which is empty if it has none.
@@ -134,7 +159,17 @@ impl Decoder {
         for (path, end) in self.paths.iter().zip(&ends) {
             end.iter().for_each(|end| record.add_nested(&path.name, end.value()));
         }
-        self.read_fields(&record, change, id)
+        let mut decoded = self.read_fields(&record, change, id);
+        if id.take_if(|id| id.starts_with(scope::MARK)).is_some() {
+            return Err(invalid!(Value: "an id cannot begin with U+FFFF"));
+        }
+        if let Some(key) = &self.fields.scope {
+            match scope_of(&record, key) {
+                Ok(own) => put_in_scope(&own, id, decoded.as_mut().ok().map(|(_, action)| action)),
+                Err(cause) => return decoded.and(Err(cause)),
+            }
+        }
+        decoded
     }
 
     /// Warns once that records are read as Python's.
@@ -423,12 +458,19 @@ impl Decoder {
         limits.min_similarity = radius("min_similarity")?.or(limits.min_similarity);
         limits.min_quality = radius("min_quality")?.map(|radius| radius as f32).or(limits.min_quality);
         limits.min_popularity = radius("min_popularity")?.or(limits.min_popularity);
+        limits.max_similarity = radius("max_similarity")?.or(limits.max_similarity);
+        limits.distinct = radius("distinct")?.or(limits.distinct);
+        limits.recency = optional(record, "recency", |span| span.spelling()?.parse())?.or(limits.recency);
         let like = optional(record, "like", |id| self.id(id))?;
         let standing = optional(record, "standing", Value::flag)?.unwrap_or(false);
         limits.deadline = match optional(record, "deadline", |span| span.spelling()?.parse())? {
             Some(_) if standing => return Err(invalid!("a standing query cannot have a `deadline`")),
             None if standing => None,
             own => own.or(limits.deadline),
+        };
+        limits.changes = match optional(record, "changes", Value::flag)? {
+            Some(true) if !standing => return Err(invalid!("only a standing query can have `changes`")),
+            own => standing && own.unwrap_or(limits.changes),
         };
         limits.check()?;
         let filter = filter(record)?;

@@ -65,6 +65,9 @@ pub struct Fields {
     pub quality_scale: Option<f64>,
     /// Fields to copy into an item's `meta`.
     pub keep: Vec<String>,
+    /// The field whose value is a record's scope. Items and queries then meet only within a scope, an id is unique
+    /// within its scope, and a record without this field is refused.
+    pub scope: Option<String>,
     /// The field to use in place of an event's `key`.
     pub key: Option<String>,
     /// The field to use in place of an event's `token`.
@@ -106,6 +109,7 @@ impl Fields {
             &self.key,
             &self.token,
             &self.delete,
+            &self.scope,
         ];
         single.into_iter().flatten().chain(&self.text).chain(&self.keep).map(String::as_str)
     }
@@ -121,7 +125,7 @@ impl Fields {
 
     /// Whether a query's key with this `name` can be read, or holds a field that is.
     pub(crate) fn is_read_in_queries(&self, name: &str) -> bool {
-        let own = [&self.id, &self.time, &self.vector, &self.set, &self.delete]
+        let own = [&self.id, &self.time, &self.vector, &self.set, &self.delete, &self.scope]
             .into_iter()
             .flatten()
             .chain(&self.text);

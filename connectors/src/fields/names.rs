@@ -72,7 +72,7 @@ pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
     #[rustfmt::skip]
     const OWN: &[&str] = &[
         "text", "vector", "sparse", "set", "like", "top", "min_similarity", "max_age", "min_quality", "min_popularity",
-        "deadline", "where", "standing", "delete",
+        "deadline", "where", "standing", "delete", "max_similarity", "recency", "distinct", "changes",
     ];
     let named =
         [&QUERY_ID, &TIME].into_iter().flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));

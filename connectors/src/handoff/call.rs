@@ -39,6 +39,8 @@ pub enum Request {
     Write(WriteRequest),
     /// Answer a query. The reply is a [`Reply::Answer`], or a series of them for a standing query.
     Search(Box<Entry>),
+    /// Describe the live item with this id. The reply is a [`Reply::Answer`], or if there is none, a [`Reply::Done`].
+    Lookup(Id),
     /// End the caller's standing query.
     Hangup,
     /// Check that the run is alive. The reply is a [`Reply::Done`], which takes the same route as an answer.

@@ -3,10 +3,10 @@
 use super::record::{OutputFields, OutputRecord, OutputValue};
 
 /// Appends `record` as one line of JSON, without the line end.
-pub fn write(out: &mut Vec<u8>, record: &impl OutputRecord) {
+pub fn write<R: OutputRecord>(out: &mut Vec<u8>, record: &R) {
     open_object(out, record);
     if let Some(matches) = record.matches() {
-        out.extend(br#","matches":["#);
+        [",\"", R::LIST, "\":["].into_iter().for_each(|text| out.extend(text.as_bytes()));
         for (index, found) in matches.enumerate() {
             if index > 0 {
                 out.push(b',');
@@ -17,6 +17,13 @@ pub fn write(out: &mut Vec<u8>, record: &impl OutputRecord) {
         out.push(b']');
     }
     out.push(b'}');
+}
+
+/// `record` as JSON.
+pub fn to_string(record: &impl OutputRecord) -> String {
+    let mut bytes = Vec::new();
+    write(&mut bytes, record);
+    String::from_utf8(bytes).expect("every field is text")
 }
 
 /// Appends an opening brace and the fields of `object`, which has at least one.

@@ -2,6 +2,8 @@
 //!
 //! Each kind of [`record`] lists its typed fields once, and all formats are made from that list.
 
+pub mod changes;
+pub mod groups;
 pub mod json;
 pub mod record;
 mod table;

@@ -3,9 +3,11 @@
 use std::borrow::Borrow;
 use std::io::Write;
 
+use streamlsh_core::base::scope;
 use streamlsh_core::base::score::Score;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
+use streamlsh_core::item::Item;
 
 use crate::source::Origin;
 
@@ -36,21 +38,41 @@ pub trait OutputFields {
 
 /// One record of output.
 pub trait OutputRecord: OutputFields {
+    /// The key of its matches.
+    const LIST: &str = "matches";
+
     /// The record's matches, best first. `None` if this kind of record has no such list.
     fn matches(&self) -> Option<impl Iterator<Item = impl OutputFields>> {
-        None::<std::iter::Empty<&Match>>
+        None::<std::iter::Empty<(&str, f64)>>
     }
 }
 
-impl OutputFields for &Match {
+/// Calls `visit` with an `id` as the user knows it, under this `name`, and then with its scope if it has one.
+#[inline(always)]
+pub fn visit_id<'a>(name: &'static str, id: &'a str, visit: &mut impl FnMut(&'static str, OutputValue<'a>)) {
+    let (own, id) = scope::split(id);
+    visit(name, OutputValue::Text(id));
+    if let Some(own) = own {
+        visit("scope", OutputValue::Text(own));
+    }
+}
+
+/// A match, with the time of its answer.
+pub(super) struct MatchAt<'a>(pub(super) &'a Match, pub(super) Option<Time>);
+
+impl OutputFields for MatchAt<'_> {
     #[inline]
     fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
-        visit("id", OutputValue::Text(&self.id));
-        visit("score", OutputValue::Score(self.score));
-        if let Some(time) = self.time {
+        let Self(found, now) = self;
+        visit("id", OutputValue::Text(scope::local(&found.id)));
+        visit("score", OutputValue::Score(found.score));
+        if let Some(score) = found.rank_score(now.unwrap_or(Time::START)) {
+            visit("rank_score", OutputValue::Score(score));
+        }
+        if let Some(time) = found.time {
             visit("time", OutputValue::Time(time));
         }
-        if let Some(meta) = &self.meta {
+        if let Some(meta) = &found.meta {
             visit("meta", OutputValue::Json(meta));
         }
     }
@@ -79,7 +101,7 @@ pub struct QueryAnswer<'a, M> {
 
 impl<M> OutputFields for QueryAnswer<'_, M> {
     fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
-        visit("query", OutputValue::Text(self.query));
+        visit_id("query", self.query, &mut visit);
         if let Some(time) = self.time {
             visit("time", OutputValue::Time(time));
         }
@@ -95,7 +117,7 @@ impl<M> OutputFields for QueryAnswer<'_, M> {
 
 impl<M: Borrow<Match>> OutputRecord for QueryAnswer<'_, M> {
     fn matches(&self) -> Option<impl Iterator<Item = impl OutputFields>> {
-        Some(self.matches.iter().map(M::borrow))
+        Some(self.matches.iter().map(|found| MatchAt(found.borrow(), self.time)))
     }
 }
 
@@ -107,23 +129,56 @@ pub struct DedupVerdict<'a> {
     pub time: Option<Time>,
     /// The earlier items that it duplicates, best first.
     pub matches: &'a [Match],
+    /// Under `--clusters`, the id of its cluster's first item.
+    pub cluster: Option<&'a str>,
 }
 
 impl OutputFields for DedupVerdict<'_> {
     fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
-        visit("id", OutputValue::Text(self.id));
+        visit_id("id", self.id, &mut visit);
         if let Some(time) = self.time {
             visit("time", OutputValue::Time(time));
         }
         visit("duplicate", OutputValue::Flag(!self.matches.is_empty()));
+        if let Some(cluster) = self.cluster {
+            visit("cluster", OutputValue::Text(scope::local(cluster)));
+        }
     }
 }
 
 impl OutputRecord for DedupVerdict<'_> {
     fn matches(&self) -> Option<impl Iterator<Item = impl OutputFields>> {
-        Some(self.matches.iter())
+        Some(self.matches.iter().map(|found| MatchAt(found, self.time)))
     }
 }
+
+/// A live item, without its content.
+pub struct LiveItem<'a> {
+    item: &'a Item,
+    quality: String,
+}
+
+impl<'a> LiveItem<'a> {
+    /// The record of `item`.
+    pub fn new(item: &'a Item) -> Self {
+        Self { item, quality: format!("{:?}", item.quality()) }
+    }
+}
+
+impl OutputFields for LiveItem<'_> {
+    fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
+        visit_id("id", self.item.name(), &mut visit);
+        if let Some(time) = self.item.time().real() {
+            visit("time", OutputValue::Time(time));
+        }
+        visit("quality", OutputValue::Json(&self.quality));
+        if let Some(meta) = self.item.meta() {
+            visit("meta", OutputValue::Json(meta));
+        }
+    }
+}
+
+impl OutputRecord for LiveItem<'_> {}
 
 /// What `follow` says after an event.
 pub struct WindowAnswer<'a, I> {
@@ -192,7 +247,7 @@ pub struct QueryError<'a> {
 
 impl OutputFields for QueryError<'_> {
     fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
-        visit("query", OutputValue::Text(self.query));
+        visit_id("query", self.query, &mut visit);
         visit("error", OutputValue::Text(self.error));
     }
 }

@@ -5,21 +5,32 @@ use super::record::{OutputFields, OutputRecord, OutputValue};
 /// The columns of a table, each named after a field of its records. `rank` numbers a record's matches from 1,
 /// and a name that starts with `match_` is a field of the match in that row.
 #[derive(Debug, Clone, Copy)]
-pub struct Columns(&'static [&'static str]);
+pub struct Columns {
+    usual: &'static [&'static str],
+    /// Which of the [`OPTIONAL`] ones come after those.
+    optional: [bool; OPTIONAL.len()],
+}
+
+/// The columns that a table has only under some flag.
+const OPTIONAL: [&str; 3] = ["match_rank_score", "cluster", "scope"];
 
 #[rustfmt::skip]
 impl Columns {
     /// The columns of the answers of `run`.
-    pub const ANSWERS: Self = Self(&[
+    pub const ANSWERS: Self = Self::of(&[
         "query", "time", "rank", "match_id", "match_score", "match_time", "match_meta", "partial", "coverage", "as_of", "error",
     ]);
     /// The columns of the verdicts of `dedup`.
     pub const VERDICTS: Self =
-        Self(&["id", "time", "duplicate", "rank", "match_id", "match_score", "match_time", "match_meta"]);
+        Self::of(&["id", "time", "duplicate", "rank", "match_id", "match_score", "match_time", "match_meta"]);
+    /// The columns of the output of `group`.
+    pub const MEMBERS: Self = Self::of(&["id", "time", "group", "size", "score"]);
+    /// The columns of `--groups`.
+    pub const GROUPS: Self = Self::of(&["group", "size", "first", "last", "terms", "meta"]);
     /// The columns of the answers of `follow`.
-    pub const WINDOWS: Self = Self(&["key", "n", "rank", "match_id", "match_score"]);
+    pub const WINDOWS: Self = Self::of(&["key", "n", "rank", "match_id", "match_score"]);
     /// The columns of `--rejects`.
-    pub const REFUSALS: Self = Self(&["source", "line", "partition", "offset", "reason", "text"]);
+    pub const REFUSALS: Self = Self::of(&["source", "line", "partition", "offset", "reason", "text"]);
 }
 
 /// The type that a column has in Parquet.
@@ -33,20 +44,37 @@ pub(crate) enum ColumnType {
 }
 
 impl Columns {
+    const fn of(usual: &'static [&'static str]) -> Self {
+        Self { usual, optional: [false; _] }
+    }
+
+    /// These columns, and the optional one with this `name` if it `is_wanted`.
+    pub fn with(mut self, name: &str, is_wanted: bool) -> Self {
+        let position = OPTIONAL.iter().position(|&own| own == name).expect("the column is an optional one");
+        self.optional[position] = is_wanted;
+        self
+    }
+
+    fn names(self) -> impl Iterator<Item = &'static str> {
+        let optional =
+            OPTIONAL.into_iter().zip(self.optional).filter_map(|(name, is_wanted)| is_wanted.then_some(name));
+        self.usual.iter().copied().chain(optional)
+    }
+
     pub(super) fn header(self, delimiter: &str) -> String {
-        self.0.join(delimiter)
+        self.names().collect::<Vec<_>>().join(delimiter)
     }
 
     /// The name and the type of each column.
     pub(crate) fn typed(self) -> impl Iterator<Item = (&'static str, ColumnType)> {
         let type_of = |name| match name {
-            "rank" | "n" | "line" | "partition" | "offset" => ColumnType::Count,
+            "rank" | "n" | "line" | "partition" | "offset" | "size" => ColumnType::Count,
             "duplicate" | "partial" => ColumnType::Flag,
-            "time" | "match_time" | "as_of" => ColumnType::Time,
-            "match_score" | "coverage" => ColumnType::Number,
+            "time" | "match_time" | "as_of" | "first" | "last" => ColumnType::Time,
+            "match_score" | "coverage" | "score" | "match_rank_score" => ColumnType::Number,
             _ => ColumnType::Text,
         };
-        self.0.iter().map(move |&name| (name, type_of(name)))
+        self.names().map(move |name| (name, type_of(name)))
     }
 
     /// Calls `visit` with each cell of the rows of `record`, and with its rank and column. A record without matches
@@ -59,7 +87,7 @@ impl Columns {
         let mut matches = record.matches().into_iter().flatten();
         let mut found = matches.next();
         for rank in 1.. {
-            for (index, &column) in self.0.iter().enumerate() {
+            for (index, column) in self.names().enumerate() {
                 let value = match (column.strip_prefix("match_"), &found) {
                     (Some(name), Some(found)) => field(found, name),
                     (None, Some(_)) if column == "rank" => Some(OutputValue::Count(rank)),

@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::record::{Action, Content, Id};
 use streamlsh_core::{Invalid, invalid};
@@ -138,6 +139,7 @@ impl Entry {
             self.action = Err(reason);
         }
         self.time = None;
+        self.id.take_if(|id| scope::is_unnamed(id));
     }
 
     /// Whether the record is a query that leaves the clock alone.
@@ -157,7 +159,7 @@ impl Entry {
     pub(crate) fn complete(&mut self, now: Time, arrival: Option<Time>, id: impl FnOnce() -> Id) {
         self.settle_time(now, arrival);
         if self.action.is_ok() {
-            self.id.get_or_insert_with(id);
+            self.id = Some(scope::name(self.id.take(), id));
         }
     }
 

@@ -39,11 +39,16 @@ crate::named_enum! {
     }
 }
 
+/// Each eviction costs a sweep, so one eviction frees at least this fraction, to last for a while.
+const LEAST_SHARE: f64 = 0.08;
+
 /// A memory allowance, and how much of it is used. Each shard or tracker draws on it as a *holder*.
 #[derive(Debug)]
 pub struct Budget {
     allowance: AtomicUsize,
     used: AtomicUsize,
+    /// The part of `used` that shrinks when the holders evict, and belongs to none of them.
+    dependent: AtomicUsize,
     holders: AtomicUsize,
     when_full: WhenFull,
     answer_bytes: usize,
@@ -64,6 +69,7 @@ impl Budget {
         Arc::new(Self {
             allowance: allowance.into(),
             used: 0.into(),
+            dependent: 0.into(),
             holders: 0.into(),
             when_full,
             answer_bytes,
@@ -103,6 +109,19 @@ impl Budget {
         self.allowance.store(bytes, Relaxed);
     }
 
+    /// Records the size of what grows and shrinks with the holders' items, as their groups do. The holders make room for
+    /// it. Returns the fraction that its owner must evict itself, if it would leave them too little.
+    pub(crate) fn update_dependent(&self, bytes: usize) -> Option<f64> {
+        let change = bytes.wrapping_sub(self.dependent.swap(bytes, Relaxed));
+        self.used.fetch_add(change, Relaxed);
+        let most = self.allowance() / 4 * 3;
+        if bytes > most && self.when_full == WhenFull::Fail {
+            self.is_exceeded.store(true, Relaxed);
+            return None;
+        }
+        (bytes > most).then(|| (1.0 - most as f64 / bytes as f64).max(LEAST_SHARE))
+    }
+
     /// The bytes in use, as of each holder's last batch.
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
@@ -129,6 +148,17 @@ impl BudgetShare {
         Self { budget: Arc::clone(budget), weight: threads, bytes: 0, peak: 0 }
     }
 
+    /// Notes that the holder has evicted this `share` of its items. What depends on them shrinks only some batches later,
+    /// and until then must not make the holders evict again.
+    pub(crate) fn note_eviction(&self, share: f64) {
+        let Budget { used, dependent, holders, .. } = &*self.budget;
+        let share = share * self.weight as f64 / holders.load(Relaxed) as f64;
+        let freed = |bytes: usize| (bytes as f64 * share) as usize;
+        let (Ok(before) | Err(before)) =
+            dependent.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes - freed(bytes)));
+        used.fetch_sub(freed(before), Relaxed);
+    }
+
     /// Records that the holder now takes `bytes`. Returns the fraction of them that it must evict, if any.
     pub(crate) fn update(&mut self, bytes: usize) -> Option<f64> {
         let excess = self.excess(bytes)?;
@@ -150,13 +180,12 @@ impl BudgetShare {
     }
 
     fn excess(&mut self, bytes: usize) -> Option<f64> {
-        /// Each eviction costs a sweep, so one eviction frees at least this fraction, to last for a while.
-        const LEAST_SHARE: f64 = 0.08;
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         let used = self.budget.used.fetch_add(change, Relaxed).wrapping_add(change);
         self.peak = self.peak.max(bytes);
         // Only holders of about the mean size or more evict, which evens out their sizes.
-        let is_large = bytes / self.weight >= used / self.budget.holders.load(Relaxed) * 7 / 8;
+        let held = used.saturating_sub(self.budget.dependent.load(Relaxed));
+        let is_large = bytes / self.weight >= held / self.budget.holders.load(Relaxed) * 7 / 8;
         let allowance = self.budget.allowance();
         (used > allowance && is_large).then(|| (1.0 - allowance as f64 / used as f64).max(LEAST_SHARE))
     }

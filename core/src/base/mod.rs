@@ -8,6 +8,7 @@ pub mod clock;
 pub(crate) mod hash;
 pub(crate) mod invalid;
 pub(crate) mod popularity;
+pub mod scope;
 pub mod score;
 pub(crate) mod settings;
 pub mod stats;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 crate::named_enum! {
     /// How the similarity of two records is measured.
+    #[derive(PartialOrd, Ord, Hash)]
     Metric {
         /// The cosine of the angle between the two vectors, from -1 to 1.
         Cosine = "cosine",
@@ -14,34 +15,46 @@ crate::named_enum! {
         /// The number of shared terms divided by the number of terms in either record, from 0 to 1. Weights
         /// are ignored, and dense vectors cannot use it.
         Jaccard = "jaccard",
+        /// The share of the query's terms that the item has, from 0 to 1. Weights are ignored, and dense vectors
+        /// cannot use it.
+        Containment = "containment",
     }
 }
 
 impl Metric {
-    /// Whether the metric compares sets of terms and ignores their weights. Its closeness is then the Jaccard
+    /// Whether the metric compares sets of terms and ignores their weights. Its closeness is then its
     /// similarity, and otherwise the cosine. Encoding, hashing and the finders' bounds all go by this.
     #[doc(hidden)]
     #[inline]
     pub fn is_of_sets(self) -> bool {
         match self {
-            Self::Jaccard => true,
+            Self::Jaccard | Self::Containment => true,
             Self::Cosine | Self::Angular => false,
         }
     }
 
-    /// The *closeness* of a pair: its cosine, or under Jaccard its Jaccard similarity. Closeness orders pairs
-    /// as the score does, and is cheaper to compute than an angular score.
+    /// The *closeness* of a pair: its cosine, or for sets its similarity. Closeness orders pairs as the score
+    /// does, and is cheaper to compute than an angular score. The first of the lengths is the query's.
     #[inline]
     pub(crate) fn closeness(self, dot: i32, squared_lengths: (u32, u32)) -> f64 {
-        let (dot, a, b) = (f64::from(dot), f64::from(squared_lengths.0), f64::from(squared_lengths.1));
-        if self.is_of_sets() { dot / (a + b - dot) } else { dot / (a * b).sqrt() }
+        self.closeness_of(dot.into(), (squared_lengths.0.into(), squared_lengths.1.into()))
+    }
+
+    /// The same for numbers that need not be whole. The squared length of a set is its size.
+    #[inline]
+    pub(crate) fn closeness_of(self, dot: f64, (a, b): (f64, f64)) -> f64 {
+        match self {
+            Self::Cosine | Self::Angular => dot / (a * b).sqrt(),
+            Self::Jaccard => dot / (a + b - dot),
+            Self::Containment => dot / a,
+        }
     }
 
     /// The score of a pair with this closeness.
     pub(crate) fn score(self, closeness: f64) -> Score {
         Score::new(match self {
             Self::Angular => angular(closeness),
-            Self::Cosine | Self::Jaccard => closeness,
+            Self::Cosine | Self::Jaccard | Self::Containment => closeness,
         })
     }
 
@@ -49,14 +62,15 @@ impl Metric {
     pub(crate) fn closeness_at(self, similarity: f64) -> f64 {
         match self {
             Self::Angular => libm::cos((1.0 - similarity.max(0.0)) * PI),
-            Self::Cosine | Self::Jaccard => similarity,
+            Self::Cosine | Self::Jaccard | Self::Containment => similarity,
         }
     }
 
-    /// The least cosine that a pair with this closeness can have. For two sets that is their Dice similarity.
+    /// The least cosine that a pair with this closeness can have. Under Jaccard that is its Dice similarity.
+    /// Containment bounds no cosine, so its finder adds up the closeness itself.
     #[inline]
     pub(crate) fn least_cosine(self, closeness: f64) -> f64 {
-        if self.is_of_sets() { 2.0 * closeness / (1.0 + closeness) } else { closeness }
+        if self == Self::Jaccard { 2.0 * closeness / (1.0 + closeness) } else { closeness }
     }
 
     /// A closeness below which no pair rounds up to `score`.
@@ -72,7 +86,7 @@ pub(crate) fn angular(cosine: f64) -> f64 {
 
 /// A similarity, rounded to four decimals. Ranking and radii use the rounded value, so two matches tie
 /// exactly when their printed scores are equal.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Score(i16);
 
 impl Score {

@@ -16,7 +16,6 @@ use super::candidates::AnyFinder;
 use super::rank::{Ranking, TieOrder};
 use super::store::{Slot, Store};
 use crate::base::table_set::TableSet;
-use crate::item::Item;
 use crate::item::hashes::ContentHash;
 use crate::record::Id;
 use crate::sketch::Bucket;
@@ -85,13 +84,13 @@ impl IdenticalGroups {
             Entry::Vacant(place) => {
                 let item = store.get(slot)?;
                 let representative =
-                    store.insert_representative(Item::representative(item.vector()), &TableSet::all(tables));
+                    store.insert_representative(item.representative(), &TableSet::all(tables));
                 finder.insert(representative, sketch, store);
                 place.insert(Group { representative, sketch: sketch.to_vec(), members: BTreeSet::new() })
             }
         };
-        let vector = store.get(group.representative).map(Item::vector);
-        let item = store.get(slot).filter(|item| Some(item.vector()) == vector)?;
+        let shared = store.get(group.representative).map(|item| (item.vector(), item.scope()));
+        let item = store.get(slot).filter(|item| Some((item.vector(), item.scope())) == shared)?;
         group.members.insert((TieOrder::new(item.time(), Id::from_utf8_lossy(item.id())), slot));
         store.unlist(slot);
         self.members += 1;
@@ -119,8 +118,10 @@ impl IdenticalGroups {
                     Some(item) => {
                         if shared.as_ref().is_none_or(|shared| {
                             shared.iter().any(|bucket| store.latest().has_copy(slot, bucket.table))
-                        }) {
-                            ranking.offer(slot, item, closeness);
+                        }) && ranking.offer(slot, item, closeness)
+                            && ranking.leaves_out_copies_of(item, closeness)
+                        {
+                            break;
                         }
                     }
                 }

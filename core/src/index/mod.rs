@@ -181,9 +181,10 @@ impl LocalIndex {
             + self.floods.as_ref().map_or(0, FloodSample::bytes)
     }
 
-    /// Evicts about this `share` of the items, for lack of memory. Their memory is freed by the next sweep.
-    pub(crate) fn evict_share(&mut self, share: f64, clock: Clock) {
-        self.pressure.evict_share(&mut self.store, share, clock);
+    /// Evicts about this `share` of the items, for lack of memory, and calls `on_evicted` with each. Their memory is
+    /// freed by the next sweep.
+    pub(crate) fn evict_share(&mut self, share: f64, clock: Clock, on_evicted: impl FnMut(&Item)) {
+        self.pressure.evict_share(&mut self.store, share, clock, on_evicted);
     }
 
     /// The number of items evicted for lack of memory, and the half-life that this amounts to.

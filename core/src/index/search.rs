@@ -41,7 +41,7 @@ impl LocalIndex {
         if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
             floods.answer_if_flooded(&mut ranking, query.sketch, groups);
         }
-        if self.is_reversed { ranking.at_full_depth() } else { ranking }
+        if self.is_reversed { ranking.reversed() } else { ranking }
     }
 
     /// Returns the best matches for `query`, and the number of candidates examined. Each `thread` of a shard
@@ -53,8 +53,8 @@ impl LocalIndex {
         query: PlacedQuery<'a>,
     ) -> (Ranking<'a>, usize) {
         let mut ranking = self.ranking(model, &query);
-        let examined = self.find(model, thread, &query, &mut ranking);
-        self.finish(model, &query, &mut ranking);
+        let examined =
+            self.find(model, thread, &query, &mut ranking) + self.finish(model, thread, &query, &mut ranking);
         (ranking, examined)
     }
 
@@ -77,9 +77,9 @@ impl LocalIndex {
         };
         let mut rankings: Vec<_> = queries.clone().map(|query| self.ranking(model, &query)).collect();
         let runs = rankings.split_mut(Ranking::is_in_flood).filter(|run| !run.is_empty());
-        let examined = runs.map(|run| finder.search(thread, run)).sum();
+        let mut examined = runs.map(|run| finder.search(thread, run)).sum();
         for (query, mut ranking) in queries.zip(rankings) {
-            self.finish(model, &query, &mut ranking);
+            examined += self.finish(model, thread, &query, &mut ranking);
             answer(ranking);
         }
         examined
@@ -98,12 +98,8 @@ impl LocalIndex {
         let sketch = if self.has_buckets { model.buckets_of_item(query.item.vector()) } else { Vec::new() };
         let query = PlacedQuery { sketch: &sketch, ..query };
         let mut ranking = self.ranking(model, &query).for_audit();
-        match &self.finder {
-            _ if ranking.is_in_flood() => {}
-            AnyFinder::Shared(finder) => _ = finder.search(thread, std::slice::from_mut(&mut ranking)),
-            AnyFinder::Immediate(_) => _ = ranking.consider_all(),
-        }
-        self.finish(model, &query, &mut ranking);
+        self.find(model, thread, &query, &mut ranking);
+        self.finish(model, thread, &query, &mut ranking);
         let top = query.question.limits.top;
         ranking.into_list(number, model).unwrap_or_else(|| RankedList::new(number, top, Vec::new()))
     }
@@ -117,7 +113,9 @@ impl LocalIndex {
     ) -> usize {
         match &self.finder {
             _ if ranking.is_in_flood() => 0,
-            AnyFinder::Immediate(_) if model.plan.is_beyond_tables(query.question.limits) => {
+            AnyFinder::Immediate(_)
+                if ranking.is_audit() || model.plan.is_beyond_tables(query.question.limits) =>
+            {
                 ranking.consider_all()
             }
             AnyFinder::Immediate(finder) => {
@@ -129,15 +127,33 @@ impl LocalIndex {
         }
     }
 
-    /// Offers the members of the identical groups that the finder has found, and adds any evidence of a
-    /// flood.
-    fn finish(&self, model: &Model, query: &PlacedQuery<'_>, ranking: &mut Ranking<'_>) {
-        let Some(groups) = self.identical.as_ref().filter(|_| !ranking.is_in_flood()) else { return };
+    /// Offers the members of the identical groups that the finder has found, searches again for as long as `distinct`
+    /// needs more matches, and adds any evidence of a flood. Returns the number of further candidates examined.
+    fn finish(
+        &self,
+        model: &Model,
+        thread: usize,
+        query: &PlacedQuery<'_>,
+        ranking: &mut Ranking<'_>,
+    ) -> usize {
+        if ranking.is_in_flood() {
+            return 0;
+        }
         let is_hashed = model.plan.is_hashed(query.question.limits, query.clock) && !ranking.is_audit();
-        groups.expand(ranking, is_hashed.then_some(query.sketch));
-        if let Some(floods) = &self.floods {
+        let mut examined = 0;
+        loop {
+            self.identical
+                .iter()
+                .for_each(|groups| groups.expand(ranking, is_hashed.then_some(query.sketch)));
+            if !ranking.deepen(model.is_divided()) {
+                break;
+            }
+            examined += self.find(model, thread, query, ranking);
+        }
+        if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
             // Every item that shares a key of the plan's tables is a candidate.
             floods.add_evidence(ranking, query.sketch, groups, model.plan.is_exact() || self.has_buckets);
         }
+        examined
     }
 }

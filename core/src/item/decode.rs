@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::encode::Encoder;
-use super::vector::{UNIT, Vector};
+use super::vector::{UNIT, Vector, salt};
 use super::{Attributes, Item};
 use crate::base::time::Time;
 use crate::plan::Plan;
@@ -40,7 +40,12 @@ impl ItemDecoder {
     /// Decodes an `item` that fits the plan.
     pub fn decode(&self, item: &Item) -> DecodedItem {
         let Attributes { time, quality, meta, .. } = item.attributes();
-        let content = content_of(item.vector(), &self.plan);
+        let mut features = item.vector().features().to_vec();
+        salt(&mut features, item.scope_hash());
+        let content = content_of(
+            if features.is_empty() { item.vector() } else { Vector::Sparse(&features) },
+            &self.plan,
+        );
         DecodedItem { id: item.name().into(), time, quality, meta: meta.map(Box::from), content }
     }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Subject;
-use super::vector::{Feature, NEAREST, Vector, quantizer};
+use super::vector::{Feature, NEAREST, Vector, quantizer, salt};
+use crate::base::scope::ScopeHash;
 use crate::base::score::Metric;
 use crate::kernels::DENSE_LANES;
 use crate::record::{Content, Form, Kind, Term};
@@ -44,10 +45,33 @@ impl Encoder {
         self.sparse()
     }
 
-    /// The vector of `subject`, encoded if necessary. `None` if the subject is not of this `kind`.
-    pub(crate) fn vector_of<'a>(&'a mut self, subject: &'a Subject, kind: Kind) -> Option<Vector<'a>> {
+    /// The same for the record with this `id`, whose terms are salted if it has a scope.
+    #[inline]
+    pub(crate) fn encode_for(&mut self, id: &str, content: &Content) -> Vector<'_> {
+        let scope = ScopeHash::of(id.as_bytes());
+        if scope == ScopeHash::default() || matches!(content.0, Form::Dense(_)) {
+            return self.encode(content);
+        }
+        self.encode(content);
+        salt(&mut self.features, scope);
+        Vector::Sparse(&self.features)
+    }
+
+    /// The [subject](Analyzer::subject) of the last text that was encoded.
+    pub(crate) fn subject(&self) -> Term {
+        self.analyzer.subject()
+    }
+
+    /// The vector of the record with this `id` and `subject`, encoded if necessary. `None` if the subject is not
+    /// of this `kind`.
+    pub(crate) fn vector_of<'a>(
+        &'a mut self,
+        id: &str,
+        subject: &'a Subject,
+        kind: Kind,
+    ) -> Option<Vector<'a>> {
         match subject {
-            Subject::Content(content) => (content.kind() == kind).then(|| self.encode(content)),
+            Subject::Content(content) => (content.kind() == kind).then(|| self.encode_for(id, content)),
             Subject::Item(item) => item.is_of(kind).then(|| item.vector()),
         }
     }

@@ -15,13 +15,13 @@ impl IdHash {
     }
 }
 
-/// 32 bits of a vector's hash, which are equal for items with identical content.
+/// 32 bits of a vector's hash, which are equal for the items of one scope that have identical content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ContentHash(pub(crate) u32);
 
 impl ContentHash {
     pub(crate) fn of(item: &Item) -> Self {
-        Self(hash::of_text(item.vector().bytes()) as u32)
+        Self(hash::of_text(item.vector().bytes()) as u32 ^ item.scope_hash().0)
     }
 }
 

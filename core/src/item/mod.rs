@@ -1,5 +1,6 @@
 //! An encoded record in one allocation, shared by all the threads that hold it.
 
+pub(crate) mod centroid;
 pub mod decode;
 pub(crate) mod encode;
 pub(crate) mod hashes;
@@ -13,13 +14,14 @@ use smallvec::SmallVec;
 use triomphe::Arc;
 
 pub use self::subject::{OriginalItem, Subject};
-use self::vector::Vector;
+use self::vector::{Feature, Vector};
 use crate::base::bounds::MAX_TERMS;
 use crate::base::budget::allocated;
 use crate::base::popularity::Popularity;
+use crate::base::scope::{self, ScopeHash};
 use crate::base::time::Time;
 use crate::kernels::{DENSE_LANES, prefetch};
-use crate::record::Kind;
+use crate::record::{Kind, Term};
 
 /// The first two words of an [`Item`].
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -80,10 +82,20 @@ impl Item {
         Self::with_flags(id, attributes, vector, if attributes.popularity.is_some() { POPULAR } else { 0 })
     }
 
-    /// The representative of a group of identical items. It is indexed in their place, and is never a match
-    /// itself.
-    pub(crate) fn representative(vector: Vector<'_>) -> Self {
-        Self::with_flags("", Attributes::default(), vector, REPRESENTATIVE)
+    /// The representative of the items that are identical to this one. It is indexed in their place, and is never a
+    /// match itself.
+    pub(crate) fn representative(&self) -> Self {
+        Self::with_flags(
+            &self.name()[..self.scope().len()],
+            Attributes::default(),
+            self.vector(),
+            REPRESENTATIVE,
+        )
+    }
+
+    /// An item with this one's id and these `attributes`, and the least vector that can be stored.
+    pub(crate) fn without_content(&self, attributes: Attributes<'_>) -> Self {
+        Self::new(self.name(), attributes, Vector::Sparse(&[Feature::new(Term(0), 1)]))
     }
 
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
@@ -162,11 +174,12 @@ impl Item {
     }
 
     /// [`Time::START`] for an untimed item.
-    pub(crate) fn time(&self) -> Time {
+    pub fn time(&self) -> Time {
         Time::from_nanos(self.header().time)
     }
 
-    pub(crate) fn quality(&self) -> f32 {
+    /// From 0 to 1.
+    pub fn quality(&self) -> f32 {
         self.details().0.quality
     }
 
@@ -187,8 +200,19 @@ impl Item {
     }
 
     /// The id as a string.
-    pub(crate) fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         str::from_utf8(self.id()).unwrap_or_default()
+    }
+
+    /// The [prefix](scope::prefix) of the id.
+    #[inline]
+    pub(crate) fn scope(&self) -> &[u8] {
+        scope::prefix(self.id())
+    }
+
+    #[inline]
+    pub(crate) fn scope_hash(&self) -> ScopeHash {
+        ScopeHash::of(self.id())
     }
 
     pub(crate) fn attributes(&self) -> Attributes<'_> {
@@ -211,7 +235,8 @@ impl Item {
         }
     }
 
-    pub(crate) fn meta(&self) -> Option<&str> {
+    /// The `meta`, as a JSON object.
+    pub fn meta(&self) -> Option<&str> {
         // JSON never holds a raw zero byte, so those at the end are padding.
         let (_, padded) = self.id_and_meta();
         if padded.first().is_none_or(|&byte| byte == 0) {

@@ -6,6 +6,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::base::scope::ScopeHash;
 use crate::record::Term;
 
 /// The length of an encoded vector, before rounding.
@@ -35,6 +36,14 @@ impl Feature {
     pub(crate) fn squared_weight(self) -> u32 {
         u32::from(self.weight().unsigned_abs()).pow(2)
     }
+}
+
+/// [Salts](Term::salted) the terms of `features`, and keeps them sorted.
+pub(crate) fn salt(features: &mut [Feature], scope: ScopeHash) {
+    features
+        .iter_mut()
+        .for_each(|feature| *feature = Feature::new(feature.term().salted(scope), feature.weight()));
+    features.sort_by_key(|feature| feature.term());
 }
 
 /// An encoded vector, borrowed.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::cell_state::CellState;
+use super::group_state::SavedGroup;
 use crate::base::budget::allocated;
 use crate::base::clock::{Clock, MAX_COUNT};
 use crate::base::popularity::Popularity;
@@ -74,6 +75,10 @@ pub enum StateEntry {
     SampleCutOff(u64),
     /// An item of the shard-selection sample.
     Sampled(SavedItem),
+    /// A group that has live members.
+    Group(Box<SavedGroup>),
+    /// A live member, without its content, and the serial of its group.
+    Member(Box<(SavedItem, u64)>),
     /// The codebook of dense vectors.
     Cells(Box<CellState>),
     /// An item of the index.
@@ -95,9 +100,11 @@ impl StateEntry {
             Self::Account(..) => (2, 0),
             Self::SampleCutOff(_) => (3, 0),
             Self::Sampled(saved) => (4, saved.serial),
-            Self::Cells(_) => (5, 0),
-            Self::Item(saved) => (6, saved.serial),
-            Self::Standing(_) => (7, 0),
+            Self::Group(saved) => (5, saved.group.serial),
+            Self::Member(member) => (6, member.0.serial),
+            Self::Cells(_) => (7, 0),
+            Self::Item(saved) => (8, saved.serial),
+            Self::Standing(_) => (9, 0),
         }
     }
 
@@ -131,6 +138,12 @@ impl StateEntry {
             }
             (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan.kind)),
             (Self::SampleCutOff(_), Some(_)) => true,
+            (Self::Group(saved), Some(plan)) => saved.fits(plan),
+            (Self::Member(member), Some(plan)) => {
+                let (SavedItem { serial, item, tables, .. }, _) = &**member;
+                let has_sketch = plan.retention.bucket_capacity().is_none() || item.is_of(plan.kind);
+                tables.is_among(plan.tables) && *serial < 2 * MAX_COUNT && has_sketch
+            }
             (
                 Self::Cells(state),
                 Some(&Plan { search: Search::Cells { .. }, kind: Kind::Dense(dimension), .. }),
@@ -152,6 +165,8 @@ impl StateEntry {
                     saved.item.bytes() + size_of_val(&saved.marks[..])
                 }
                 Self::Standing(query) => query.id.len() + query.sought.bytes(),
+                Self::Group(saved) => size_of::<SavedGroup>() + saved.group.bytes(false),
+                Self::Member(member) => size_of::<SavedItem>() + member.0.item.bytes(),
             }
     }
 }

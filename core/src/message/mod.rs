@@ -3,6 +3,8 @@
 pub mod batch;
 pub mod cell_state;
 pub mod checkpoint;
+pub mod group_state;
+pub mod group_step;
 pub mod parcel;
 pub mod shard_batch;
 pub mod term_splits;

@@ -2,6 +2,7 @@
 
 mod forecast;
 pub(crate) mod formulas;
+mod grouping;
 mod options;
 mod probe;
 mod retention;
@@ -12,6 +13,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use self::forecast::{Flow, Pair};
+pub use self::grouping::Grouping;
 pub use self::options::IndexOptions;
 pub use self::probe::{Estimator, Flips, MissRate, Probe};
 pub(crate) use self::probe::{Extent, Scheme, USUAL_MISS_RATE};
@@ -110,6 +112,12 @@ pub struct Plan {
     pub(crate) dedup: Option<Limits>,
     /// Whether, under `dedup`, a duplicate renews its best match as an interest would.
     pub(crate) refresh: bool,
+    /// Set if each item is also put in a group, by its matches.
+    #[serde(default)]
+    pub(crate) grouping: Option<Grouping>,
+    /// Whether every record has a [scope](crate::base::scope).
+    #[serde(default)]
+    pub(crate) is_scoped: bool,
 }
 
 impl Plan {
@@ -149,6 +157,28 @@ impl Plan {
     /// This plan, changed so that each item is first answered as a query against the items before it.
     pub fn deduplicating(self, limits: Limits, refresh: bool) -> Self {
         Self { dedup: Some(limits), refresh, ..self }
+    }
+
+    /// This deduplicating plan, with each item also put in a group, if there is a `grouping`.
+    pub fn grouped(self, grouping: Option<Grouping>) -> Self {
+        Self { grouping, ..self }
+    }
+
+    /// The limits with which each item is answered, if the plan is deduplicating.
+    pub fn verdict_limits(&self) -> Option<Limits> {
+        self.dedup
+    }
+
+    /// How similarity is measured.
+    pub fn metric(&self) -> Metric {
+        self.metric
+    }
+
+    /// This plan, for records that have scopes. Cells would have the items of all scopes, so each gets a list of codes.
+    pub fn scoped(self) -> Self {
+        let (search, partition) =
+            if self.has_cells() { (Search::Codes, Partition::Id) } else { (self.search, self.partition) };
+        Self { is_scoped: true, search, partition, ..self }
     }
 
     /// A closeness below which no query has matches. Only under `dedup` is it known to be above 0.

@@ -144,6 +144,13 @@ impl IndexOptions {
                 self.depth.is_some() && (self.family.is_some() || self.has_shape()),
                 "--depth is that of a term search, which has no --family, --hashes or buckets",
             ),
+            (
+                self.metric == Some(Metric::Containment)
+                    && (self.family.is_some()
+                        || self.has_shape()
+                        || self.depth.is_some_and(|depth| depth < 1.0)),
+                "--metric containment is an exact term search, which has no --family, --hashes, --depth or buckets",
+            ),
             (self.exact && by_bucket, "--retention bucket:N needs buckets, and --exact has none"),
             (
                 by_bucket && self.partition == Some(Partition::Id),

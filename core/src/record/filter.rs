@@ -1,5 +1,7 @@
 //! A query's `where`: tests on an item's `meta`.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -40,6 +42,19 @@ impl JsonScalar {
             Err(_) => None,
         }
     }
+
+    /// How this compares with a `bound`: as a number with a number, and by code points with a string.
+    fn compare(&self, bound: &Self) -> Option<Ordering> {
+        match (self, bound) {
+            (Self::Text(own), Self::Text(bound)) => Some(own.cmp(bound)),
+            (Self::Text(_), _) => self.spelled()?.compare(bound),
+            (Self::Whole(own), Self::Whole(bound)) => Some(own.cmp(bound)),
+            (&Self::Whole(own), Self::Fraction(bound)) => (own as f64).partial_cmp(bound),
+            (Self::Fraction(own), &Self::Whole(bound)) => own.partial_cmp(&(bound as f64)),
+            (Self::Fraction(own), Self::Fraction(bound)) => own.partial_cmp(bound),
+            _ => None,
+        }
+    }
 }
 
 /// The members of `value` if it is a list, or else `value` alone.
@@ -47,24 +62,113 @@ fn members(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-/// A query's `where`: keys of `meta`, each with the values that it may have. An item must pass on every key.
+/// How a value must compare with a bound.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Comparison {
+    Above,
+    AtLeast,
+    Below,
+    AtMost,
+}
+
+impl Comparison {
+    fn named(name: &str) -> Option<Self> {
+        let all = [("gt", Self::Above), ("gte", Self::AtLeast), ("lt", Self::Below), ("lte", Self::AtMost)];
+        all.into_iter().find_map(|(own, comparison)| (own == name).then_some(comparison))
+    }
+
+    fn allows(self, ordering: Ordering) -> bool {
+        match self {
+            Self::Above => ordering.is_gt(),
+            Self::AtLeast => ordering.is_ge(),
+            Self::Below => ordering.is_lt(),
+            Self::AtMost => ordering.is_le(),
+        }
+    }
+}
+
+/// What the values of a [`KeyTest`] are.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Filter(Vec<(String, Vec<JsonScalar>)>);
+enum Relation {
+    /// The key must have one of them.
+    #[default]
+    OneOf,
+    /// It must have none of them.
+    NoneOf,
+    /// They are bounds, each with its comparison, and the key must have a value that is within all.
+    Within(Vec<Comparison>),
+}
+
+/// A key of `meta`, and some values. The first release stored no relation.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct KeyTest(String, Vec<JsonScalar>, #[serde(default)] Relation);
+
+impl KeyTest {
+    /// The tests that a `where` has for one `key`.
+    fn parse(key: &str, wanted: &Value) -> Result<Vec<Self>, Invalid> {
+        let listed = |wanted: &Value, relation| match members(wanted).iter().map(JsonScalar::of).collect() {
+            Some(values) => Ok(Self(key.into(), values, relation)),
+            None => {
+                Err(invalid!(Value: "{} must be a value or a list of values; dot a nested key", quoted(key)))
+            }
+        };
+        let Some(operators) = wanted.as_object().filter(|operators| !operators.is_empty()) else {
+            return Ok(vec![listed(wanted, Relation::OneOf)?]);
+        };
+        let (mut tests, mut bounds, mut comparisons) = (Vec::new(), Vec::new(), Vec::new());
+        for (name, operand) in operators {
+            match (Comparison::named(name), JsonScalar::of(operand)) {
+                _ if name == "not" => tests.push(listed(operand, Relation::NoneOf)?),
+                (None, _) => {
+                    return Err(invalid!(Value:
+                        "{} has {}, which is not gt, gte, lt, lte or not; dot a nested key", quoted(key), quoted(name)
+                    ));
+                }
+                (_, None | Some(JsonScalar::Null | JsonScalar::Flag(_))) => {
+                    return Err(invalid!(Value: "`{name}` of {} must be a number or a string", quoted(key)));
+                }
+                (Some(comparison), Some(bound)) => {
+                    bounds.push(bound);
+                    comparisons.push(comparison);
+                }
+            }
+        }
+        tests.extend((!bounds.is_empty()).then(|| Self(key.into(), bounds, Relation::Within(comparisons))));
+        Ok(tests)
+    }
+
+    fn passes(&self, meta: &Value) -> bool {
+        let Self(key, values, relation) = self;
+        let found = meta.get(key).unwrap_or_else(|| key.split('.').fold(meta, |within, part| &within[part]));
+        let mut found = members(found).iter().filter_map(JsonScalar::of);
+        let is_listed = |value: JsonScalar| {
+            values.contains(&value) || value.spelled().is_some_and(|spelled| values.contains(&spelled))
+        };
+        match relation {
+            Relation::OneOf => found.any(is_listed),
+            Relation::NoneOf => !found.any(is_listed),
+            Relation::Within(comparisons) => found.any(|value| {
+                let mut bounds = values.iter().zip(comparisons);
+                bounds.all(|(bound, comparison)| {
+                    value.compare(bound).is_some_and(|order| comparison.allows(order))
+                })
+            }),
+        }
+    }
+}
+
+/// A query's `where`. An item must pass all its tests.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Filter(Vec<KeyTest>);
 
 impl Filter {
-    /// Reads an object such as `{"lang": ["en", "de"]}`.
+    /// Reads an object such as `{"lang": ["en", "de"], "price": {"lt": 5}}`.
     pub fn parse(json: &str) -> Result<Self, Invalid> {
-        let Ok(Value::Object(tests)) = serde_json::from_str(json) else {
+        let Ok(Value::Object(keys)) = serde_json::from_str(json) else {
             return Err(invalid!(Value: "expected an object, found {}", quoted(json)));
         };
-        let test =
-            |(key, wanted): (String, Value)| match members(&wanted).iter().map(JsonScalar::of).collect() {
-                Some(values) => Ok((key, values)),
-                None => Err(
-                    invalid!(Value: "{} must be a value or a list of values; dot a nested key", quoted(&key)),
-                ),
-            };
-        tests.into_iter().map(test).collect::<Result<_, _>>().map(Self)
+        let tests: Result<Vec<_>, _> = keys.iter().map(|(key, wanted)| KeyTest::parse(key, wanted)).collect();
+        Ok(Self(tests?.concat()))
     }
 
     /// Whether there is no test, so that every item passes.
@@ -72,20 +176,14 @@ impl Filter {
         self.0.is_empty()
     }
 
-    /// Whether an item with this `meta` passes. A list in `meta` passes if any of its members does, and a
+    /// Whether an item with this `meta` passes. A list in `meta` has each of its members as a value, and a
     /// missing key counts as null.
     pub(crate) fn passes(&self, meta: Option<&str>) -> bool {
         if self.0.is_empty() {
             return true;
         }
         let meta: Value = meta.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-        self.0.iter().all(|(key, wanted)| {
-            let found =
-                meta.get(key).unwrap_or_else(|| key.split('.').fold(&meta, |within, part| &within[part]));
-            members(found).iter().filter_map(JsonScalar::of).any(|value| {
-                wanted.contains(&value) || value.spelled().is_some_and(|spelled| wanted.contains(&spelled))
-            })
-        })
+        self.0.iter().all(|test| test.passes(&meta))
     }
 }
 
@@ -112,5 +210,35 @@ mod tests {
         assert!(!Filter::parse(r#"{"zip": 8123}"#).unwrap().passes(cells));
         assert!(!Filter::parse(r#"{"lang": "en"}"#).unwrap().passes(None));
         assert!(Filter::parse(r#"{"n": {"above": 1}}"#).is_err());
+    }
+
+    #[test]
+    fn one_value_must_be_within_all_bounds_and_none_may_be_excluded() {
+        let meta = r#"{"n": 5, "x": 2.5, "cell": "10", "day": "2020-03-01", "sizes": [1, 9], "id": 9007199254740993}"#;
+        for (filter, expected) in [
+            (r#"{"n": {"gte": 5, "lte": 5.0}, "x": {"gt": 2, "lt": 2.6}}"#, true),
+            (r#"{"n": {"gt": 5}}"#, false),
+            (r#"{"n": {"lt": 5}}"#, false),
+            (r#"{"n": {"gt": 4.5, "not": 5}}"#, false),
+            (r#"{"cell": {"gt": 9}, "day": {"gte": "2020-02", "lt": "2021"}}"#, true),
+            (r#"{"day": {"gt": 0}}"#, false),
+            (r#"{"sizes": {"gt": 2, "lt": 8}}"#, false),
+            (r#"{"sizes": {"gt": 2, "not": [2, 3]}}"#, true),
+            (r#"{"sizes": {"not": 9}}"#, false),
+            (r#"{"id": {"gt": 9007199254740992}}"#, true),
+            (r#"{"absent": {"lt": 1}}"#, false),
+            (r#"{"absent": {"not": 1}, "n": {"not": null}}"#, true),
+            (r#"{"absent": {"not": null}}"#, false),
+        ] {
+            assert_eq!(Filter::parse(filter).unwrap().passes(Some(meta)), expected, "{filter}");
+        }
+        for filter in [
+            r#"{"n": {}}"#,
+            r#"{"n": {"gt": null}}"#,
+            r#"{"n": {"gt": [1]}}"#,
+            r#"{"n": {"not": {"gt": 1}}}"#,
+        ] {
+            assert!(Filter::parse(filter).is_err(), "{filter}");
+        }
     }
 }

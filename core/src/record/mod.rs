@@ -1,6 +1,7 @@
 //! Records as users write them: parsed and checked, but not yet analysed.
 
 pub mod filter;
+mod membership;
 mod question;
 
 use std::collections::BTreeMap;
@@ -8,10 +9,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::membership::Membership;
 pub use self::question::{Limits, Question, Top};
 use crate::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use crate::base::budget::allocated;
 use crate::base::hash;
+use crate::base::scope::ScopeHash;
 use crate::base::words::{self, AnalysisVersion};
 use crate::{Invalid, invalid, kernels};
 
@@ -37,12 +40,23 @@ impl Term {
     }
 
     /// A spelling of this term. The original one is not kept.
-    fn literal(self) -> String {
+    pub(crate) fn literal(self) -> String {
         format!("{}{:012x}", Self::LITERAL, self.0)
     }
 
     pub(crate) fn from_hash(hash: u64) -> Self {
         Self(hash >> 16)
+    }
+
+    /// The term as the records of one `scope` store it, so that they have lists of their own. Only its low 16 bits
+    /// change, and a second call changes them back.
+    pub(crate) fn salted(self, scope: ScopeHash) -> Self {
+        Self(self.0 ^ u64::from(scope.0 as u16))
+    }
+
+    /// The bits that are the same in every scope.
+    pub(crate) fn unsalted_bits(self) -> u32 {
+        (self.0 >> 16) as u32
     }
 
     /// The low 32 bits, which are all that sketches use. A collision in them can add a candidate, but never a

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Id;
 use super::filter::Filter;
 use crate::base::bounds::MAX_TOP;
+use crate::base::scope;
 use crate::base::score::Score;
 use crate::base::time::Span;
 use crate::{Invalid, invalid, quoted};
@@ -43,12 +44,19 @@ impl Question {
     /// Whether some items cannot be matches, however similar they are.
     pub(crate) fn leaves_items_out(&self) -> bool {
         let Limits { max_age, min_quality, min_popularity, .. } = self.limits;
-        !self.filter.is_empty() || max_age.is_some() || min_quality.is_some() || min_popularity.is_some()
+        !self.filter.is_empty()
+            || max_age.is_some()
+            || min_quality.is_some()
+            || min_popularity.is_some()
+            || self.limits.passes_over_the_nearest()
     }
 
     /// The message for a query whose `like` item is not in the index.
     pub fn unknown_like(&self) -> String {
-        format!("`like`: the index holds no item {}", quoted(self.like.as_deref().unwrap_or("")))
+        format!(
+            "`like`: the index holds no item {}",
+            quoted(scope::local(self.like.as_deref().unwrap_or("")))
+        )
     }
 }
 
@@ -118,7 +126,23 @@ pub struct Limits {
     /// How long to wait for the shards. The answer is then made from those that have replied. It cannot be
     /// zero.
     pub deadline: Option<Span>,
+    /// The greatest score of a match, from -1 to 1.
+    #[serde(default)]
+    pub max_similarity: Option<f64>,
+    /// A half-life, of up to ten years. Matches are then ranked by their scores, halved for each half-life of
+    /// their age.
+    #[serde(default)]
+    pub recency: Option<Span>,
+    /// A match is left out if it is at least this similar to a better one that is kept.
+    #[serde(default)]
+    pub distinct: Option<f64>,
+    /// Whether a standing query's later answers list only what has entered and left.
+    #[serde(default)]
+    pub changes: bool,
 }
+
+/// The longest half-life of `recency`, which keeps a [rank](crate::index::rank::RecencyRank) within 64 bits.
+const MAX_RECENCY: Span = Span::seconds(3653 * 86_400);
 
 impl Limits {
     /// The least score of a match, rounded as scores are.
@@ -126,11 +150,31 @@ impl Limits {
         Score::new(self.min_similarity.unwrap_or(-1.0))
     }
 
+    /// The greatest score of a match, rounded as scores are.
+    pub(crate) fn most_score(&self) -> Score {
+        Score::new(self.max_similarity.unwrap_or(1.0))
+    }
+
+    /// Whether the most similar items need not be the best matches.
+    pub(crate) fn passes_over_the_nearest(&self) -> bool {
+        self.max_similarity.is_some() || self.recency.is_some() || self.distinct.is_some()
+    }
+
     /// Checks that each radius is one that a match could meet.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
-        if let Some(radius) = self.min_similarity.filter(|radius| !(-1.0..=1.0).contains(radius)) {
+        let mut similarities =
+            [self.min_similarity, self.max_similarity, self.distinct].into_iter().flatten();
+        if let Some(radius) = similarities.find(|radius| !(-1.0..=1.0).contains(radius)) {
             return Err(invalid!(Value: "the similarity radius {radius} is outside -1 to 1"));
+        }
+        if let Some((least, most)) =
+            self.min_similarity.zip(self.max_similarity).filter(|(least, most)| least > most)
+        {
+            return Err(invalid!(Value: "no score is at least {least} and at most {most}"));
+        }
+        if self.recency.is_some_and(|half_life| half_life == Span::ZERO || half_life > MAX_RECENCY) {
+            return Err(invalid!(Value: "`recency` must be above zero, and at most ten years"));
         }
         if let Some(radius) = self.min_quality.filter(|radius| !(0.0..=1.0).contains(radius)) {
             return Err(invalid!(Value: "the quality radius {radius} is outside 0 to 1"));

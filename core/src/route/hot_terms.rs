@@ -61,7 +61,7 @@ impl PrefixSampler {
         /// Only an item that is far longer than the usual has a longer prefix.
         const MOST_COUNTED_TERMS: usize = 64;
         let prefix_of = |record: &BatchRecord| {
-            let item = self.sampled_item(&record.operation)?;
+            let item = self.sampled_item(record)?;
             Some(
                 self.term_zones
                     .prefix(&item)
@@ -74,12 +74,12 @@ impl PrefixSampler {
         PrefixSample { prefixes: batch.records.iter().filter_map(prefix_of).collect() }
     }
 
-    /// The item of `operation`, if it has one that is in the sample.
-    fn sampled_item(&mut self, operation: &Operation) -> Option<Item> {
+    /// The item of a record, if it has one that is in the sample.
+    fn sampled_item(&mut self, BatchRecord { id, operation, .. }: &BatchRecord) -> Option<Item> {
         match operation {
             Operation::Insert { content, .. } => self
                 .next_is_sampled()
-                .then(|| Item::new("", Attributes::default(), self.encoder.encode(content))),
+                .then(|| Item::new("", Attributes::default(), self.encoder.encode_for(id, content))),
             Operation::Restore(state_entry) => match &**state_entry {
                 StateEntry::Item(saved) => self.next_is_sampled().then(|| saved.item.clone()),
                 _ => None,

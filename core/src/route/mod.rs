@@ -25,9 +25,10 @@ use crate::item::{Attributes, Item, Subject};
 use crate::message::batch::{Batch, BatchRecord, Operation, PlacedRecord, Reindexed, Renewal};
 use crate::message::cell_state::MILESTONE_ITEMS;
 use crate::message::checkpoint::StateEntry;
+use crate::message::group_step::{GroupOp, GroupStep, GroupSteps, Newcomer};
 use crate::message::parcel::ParcelLabel;
 use crate::message::shard_batch::{ShardBatch, ShardOp};
-use crate::plan::{ExpiryCause, Plan};
+use crate::plan::{ExpiryCause, Grouping, Plan};
 use crate::record::{Content, Id, Kind, Limits, Question};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
@@ -37,6 +38,9 @@ use crate::sketch::placement::ShardKey;
 /// A direct query, ready to send: the state that will collect its replies, and a batch for each worker that
 /// is asked.
 pub type DirectRequests = (GatherState, Vec<(usize, ShardBatch)>);
+
+/// A group keeps this much of one text, in which to find the words of its terms.
+const EXAMPLE_BYTES: usize = 512;
 
 /// What a record does to any earlier item with its id.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,6 +76,8 @@ pub struct Router {
     /// The number of lookups, searches and audits so far in the parcel.
     queries: u32,
     shard_batches: Vec<ShardBatch>,
+    /// Stays empty unless the plan has a grouping.
+    group_steps: GroupSteps,
 }
 
 impl Router {
@@ -89,6 +95,7 @@ impl Router {
             label: ParcelLabel::default(),
             queries: 0,
             shard_batches: vec![ShardBatch::default(); model.shards()],
+            group_steps: GroupSteps::default(),
             model,
             selection,
         }
@@ -129,6 +136,11 @@ impl Router {
         }
         let (end, label) = (batch.clock(), batch.label);
         self.shard_batches.iter_mut().map(move |shard_batch| ShardBatch { label, ..shard_batch.take(end) })
+    }
+
+    /// Takes the grouper's steps of the last parcel, if the plan has a grouping.
+    pub fn take_group_steps(&mut self) -> Option<GroupSteps> {
+        self.model.plan.grouping.map(|_| std::mem::take(&mut self.group_steps))
     }
 
     /// Routes one search outside any batch, to every holder of each bucket or zone that it needs. All shards
@@ -179,6 +191,9 @@ impl Router {
                 let admission = if has_all_copies { 1.0 } else { quality };
                 let arrival = Arrival::first(&self.model.plan, id, *time, admission, self.position.1);
                 self.shard_batches[0].unindexed += u64::from(arrival.tables.is_empty());
+                if let Some(item) = &item {
+                    self.tell_grouper(|router| GroupOp::Join(router.newcomer(item, &arrival, content)));
+                }
                 let earlier =
                     if has_new_id { EarlierItem::None } else { EarlierItem::Removed(RemovalCause::Replaced) };
                 self.send_item(id, item.map(|item| (item, arrival)), earlier);
@@ -200,7 +215,10 @@ impl Router {
                     (item, arrival) => self.send_item(id, item.zip(arrival), EarlierItem::Renewed),
                 }
             }
-            Operation::Delete => self.send_item(id, None, EarlierItem::Removed(RemovalCause::Deleted)),
+            Operation::Delete => {
+                self.tell_grouper(|_| GroupOp::Delete(id.clone()));
+                self.send_item(id, None, EarlierItem::Removed(RemovalCause::Deleted));
+            }
             Operation::Lookup => {
                 let number = self.next_query_number();
                 self.broadcast(ShardOp::Lookup { number, id: id.clone() });
@@ -227,6 +245,7 @@ impl Router {
             &Operation::RemoveStanding(standing_id) => self.broadcast(ShardOp::RemoveStanding(standing_id)),
             Operation::Save => {
                 self.update_sample(SelectionSample::save);
+                self.tell_grouper(|_| GroupOp::Save);
                 self.broadcast(ShardOp::Save);
             }
             Operation::Restore(state_entry) => self.restore(state_entry),
@@ -243,13 +262,14 @@ impl Router {
     /// Encodes `content` as an item, and leaves its sketch in `self.sketch`. `None` if it is not of the
     /// plan's kind.
     fn encode(&mut self, id: &str, attributes: Attributes<'_>, content: &Content) -> Option<Item> {
-        let vector = (content.kind() == self.model.plan.kind).then(|| self.encoder.encode(content))?;
+        let vector =
+            (content.kind() == self.model.plan.kind).then(|| self.encoder.encode_for(id, content))?;
         self.model.sketch(vector, &mut self.sketch);
         Some(Item::new(id, attributes, vector))
     }
 
     fn encode_subject(&mut self, id: &str, attributes: Attributes<'_>, subject: &Subject) -> Option<Item> {
-        let vector = self.encoder.vector_of(subject, self.model.plan.kind)?;
+        let vector = self.encoder.vector_of(id, subject, self.model.plan.kind)?;
         self.model.sketch(vector, &mut self.sketch);
         Some(Item::new(id, attributes, vector))
     }
@@ -273,7 +293,34 @@ impl Router {
             }
             &StateEntry::SampleCutOff(cut_off) => self.update_sample(|sample| sample.cut_off = cut_off),
             StateEntry::Cells(state) => self.broadcast(ShardOp::RestoreCells(state.clone())),
+            StateEntry::Group(_) | StateEntry::Member(_) => {
+                self.tell_grouper(|_| GroupOp::Restore(state_entry.clone().into()))
+            }
             _ => {}
+        }
+    }
+
+    /// Adds a step for the grouper, if the plan has one.
+    #[inline]
+    fn tell_grouper(&mut self, operation: impl FnOnce(&Self) -> GroupOp) {
+        if self.model.plan.grouping.is_some() {
+            let ((index, clock), operation) = (self.position, operation(self));
+            self.group_steps.0.push(GroupStep { index, clock, operation });
+        }
+    }
+
+    /// The `item` that has just been encoded from `content` and asked as a query, as the grouper gets it.
+    fn newcomer(&self, item: &Item, arrival: &Arrival, content: &Content) -> Newcomer {
+        let text = content.as_text().filter(|_| self.model.plan.grouping != Some(Grouping::Chain));
+        let start = |text: &str| {
+            (0..=EXAMPLE_BYTES).rev().find_map(|end| text.get(..end.min(text.len()))).map(Box::from)
+        };
+        Newcomer {
+            item: item.clone(),
+            arrival: arrival.clone(),
+            query: self.label.query_number(self.queries - 1),
+            example: text.and_then(start).unwrap_or_default(),
+            subject: text.map(|_| self.encoder.subject().salted(item.scope_hash())),
         }
     }
 

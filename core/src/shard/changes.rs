@@ -117,10 +117,7 @@ impl Shard {
         self.note_moment(LogicalTime::at(end.now()), None);
         self.relist(false);
         if !removals.is_empty() {
-            self.add_list(RankedList {
-                removals,
-                ..RankedList::new(RankedList::OF_BATCH, Top::ALL, Vec::new())
-            });
+            self.add_list(RankedList { removals, ..RankedList::of_batch() });
         }
     }
 
@@ -132,7 +129,7 @@ impl Shard {
         }
     }
 
-    fn add_list(&mut self, list: RankedList) {
+    pub(super) fn add_list(&mut self, list: RankedList) {
         let batch = self.place().batch;
         self.unfinished[batch].lists.push(list);
     }

@@ -199,7 +199,14 @@ impl Shard {
         if !self.has_swept_to_fit {
             let excess = self.budget_share.update(bytes).filter(|_| self.local_index.store().len() > 0);
             let Some(share) = excess else { return false };
-            self.local_index.evict_share(share, self.clock);
+            let (mut evicted, is_grouped) = (Vec::new(), self.model.plan.grouping.is_some());
+            self.local_index.evict_share(share, self.clock, |item| {
+                evicted.extend(is_grouped.then(|| item.name().into()))
+            });
+            if is_grouped {
+                self.budget_share.note_eviction(share);
+                self.add_list(RankedList { evicted, ..RankedList::of_batch() });
+            }
             self.note_moment(LogicalTime::after_records(self.clock), None);
         }
         self.local_index.sweep();

@@ -19,7 +19,7 @@ use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::index::candidates::cells::CellFinder;
 use crate::index::candidates::walk;
-use crate::index::rank::{Hit, Match, admits};
+use crate::index::rank::{Hit, Match, Selection, admits};
 use crate::index::store::{Slot, StoreView, Version};
 use crate::index::{LocalIndex, PlacedQuery};
 use crate::item::{Attributes, Item};
@@ -33,8 +33,8 @@ use crate::sketch::model::Model;
 /// A match enters or leaves one shard's list for a standing query.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StandingUpdate {
-    /// The query, and the most matches that it wants.
-    pub query: (StandingId, Top),
+    /// The query, and which matches it wants.
+    pub query: (StandingId, Selection),
     /// The match.
     pub found: Match,
     /// When the list changed.
@@ -48,9 +48,12 @@ struct StandingList {
     /// The query's vector, as an item.
     item: Item,
     question: Arc<Question>,
+    selection: Selection,
     sketch: Vec<Bucket>,
     /// The matches with their slots, best first.
     best: Vec<(Match, Slot)>,
+    /// Whether the last search left out no match for lack of room.
+    had_all_matches: bool,
     /// The time at which the oldest match becomes too old for the query's `max_age`.
     due: Option<Time>,
 }
@@ -75,7 +78,7 @@ impl ListLookups {
     /// Records that a match has entered (`change` is 1) or left (-1) the list of `query`.
     fn note(
         &mut self,
-        query: (StandingId, Top),
+        query: (StandingId, Selection),
         (found, slot): (Match, Slot),
         logical_time: LogicalTime,
         change: isize,
@@ -105,7 +108,7 @@ impl ListLookups {
         best: Vec<(Match, Slot)>,
         logical_time: LogicalTime,
     ) {
-        let name = (standing_id, query.question.limits.top);
+        let name = (standing_id, query.selection);
         for old in query.best.iter().filter(|old| best.binary_search(old).is_err()) {
             self.note(name, old.clone(), logical_time, -1);
         }
@@ -156,10 +159,12 @@ impl<'a> ItemsAt<'a> {
         self.index.store().at(self.version)
     }
 
-    fn search(self, model: &Model, query: &StandingList, clock: Clock) -> Vec<(Match, Slot)> {
-        let StandingList { item, question, sketch, .. } = query;
+    fn search(self, model: &Model, query: &mut StandingList, clock: Clock) -> Vec<(Match, Slot)> {
+        let StandingList { item, question, sketch, had_all_matches, .. } = query;
         let placed = PlacedQuery { item, question, sketch, clock, version: self.version };
-        self.index.search(model, self.thread, placed).0.into_matches_with_slots().collect()
+        let (ranking, _) = self.index.search(model, self.thread, placed);
+        *had_all_matches = ranking.has_all_matches();
+        ranking.into_matches_with_slots().collect()
     }
 }
 
@@ -176,7 +181,7 @@ fn index_query(index: &mut LocalIndex, model: &Model, query: &Item, sketch: &[Bu
 pub(super) struct StandingLists {
     model: Arc<Model>,
     queries: HashMap<StandingId, StandingList>,
-    /// An index of the queries. Each is stored as an item whose id is its `StandingId` in decimal.
+    /// An index of the queries. Each is stored as an item whose id is its `StandingId` in decimal, in its own scope.
     index: LocalIndex,
     /// The items' cells at the last [`Self::update`], if they have any.
     cells: Option<Arc<CellSketcher>>,
@@ -216,12 +221,22 @@ impl StandingLists {
 
     /// Adds a standing query. The next [`Self::update`] fills its list.
     fn add(&mut self, standing_id: StandingId, query: &Item, question: Arc<Question>, sketch: &[Bucket]) {
-        let item = Item::new(&standing_id.to_string(), Attributes::default(), query.vector());
+        let name = format!("{}{standing_id}", &query.name()[..query.scope().len()]);
+        let item = Item::new(&name, Attributes::default(), query.vector());
         index_query(&mut self.index, &self.model, &item, sketch);
         *self.radii.entry(question.limits.least_score()).or_default() += 1;
+        let (selection, sketch) = (Selection::new(&question.limits, self.model.plan.metric), sketch.to_vec());
         self.queries.insert(
             standing_id,
-            StandingList { item, question, sketch: sketch.to_vec(), best: Vec::new(), due: None },
+            StandingList {
+                item,
+                question,
+                selection,
+                sketch,
+                best: Vec::new(),
+                had_all_matches: true,
+                due: None,
+            },
         );
         self.stale.insert(standing_id);
     }
@@ -231,7 +246,7 @@ impl StandingLists {
         let Some(mut query) = self.queries.remove(&standing_id) else { return };
         self.lookups.replace(standing_id, &mut query, Vec::new(), logical_time);
         self.lookups.reschedule(standing_id, &mut query, self.updated_at);
-        self.index.withdraw(standing_id.to_string().as_bytes(), &TableSet::default());
+        self.index.withdraw(query.item.id(), &TableSet::default());
         self.index.forget(self.updated_at);
         let radius = query.question.limits.least_score();
         self.radii.entry(radius).and_modify(|count| *count -= 1);
@@ -295,6 +310,11 @@ impl StandingLists {
         if plan.is_small(before) && !plan.is_small(clock) {
             self.stale.extend(self.queries.keys());
         }
+        if before.origin() != clock.origin() {
+            // The items without times now have an age.
+            let by_age = self.queries.iter().filter(|(_, query)| query.question.limits.recency.is_some());
+            self.stale.extend(by_age.map(|(standing_id, _)| standing_id));
+        }
         if !self.lookups.decaying.is_empty() && before.tick(plan.tick) != clock.tick(plan.tick) {
             self.stale.extend(&self.lookups.decaying);
         }
@@ -341,9 +361,13 @@ impl StandingLists {
         for standing_id in self.lookups.by_slot.get(&slot).cloned().unwrap_or_default() {
             match self.queries.get_mut(&standing_id) {
                 // A list that is not full holds every match, so no search for a replacement is needed.
-                Some(query) if is_gone && query.best.len() < query.question.limits.top.get() => {
+                Some(query)
+                    if is_gone
+                        && query.question.limits.distinct.is_none()
+                        && query.best.len() < query.selection.top.get() =>
+                {
                     for lost in query.best.extract_if(.., |&mut (_, listed)| listed == slot) {
-                        self.lookups.note((standing_id, query.question.limits.top), lost, logical_time, -1);
+                        self.lookups.note((standing_id, query.selection), lost, logical_time, -1);
                     }
                     self.lookups.reschedule(standing_id, query, self.updated_at);
                 }
@@ -381,34 +405,39 @@ impl StandingLists {
         for Hit { score, closeness, item: candidate, .. } in
             self.index.search(&self.model, 0, placed).0.into_hits()
         {
+            let digits = &candidate.id()[candidate.scope().len()..];
             let standing_id =
-                candidate.id().iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
+                digits.iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
             let limits = query.question.limits;
-            let least = query
-                .best
-                .get(limits.top.get() - 1)
+            // The match that a new one must beat, if the list has no room.
+            let last = match limits.distinct {
+                None => query.best.get(limits.top.get() - 1),
+                Some(_) => query.best.last().filter(|_| !query.had_all_matches),
+            };
+            let least = last
+                .filter(|_| limits.recency.is_none())
                 .map_or_else(|| limits.least_score(), |(last, _)| last.score);
-            if score < least
+            if !(least..=limits.most_score()).contains(&score)
                 || self.stale.contains(&standing_id)
                 || !admits(&query.question, item, clock.now(), plan, clock)
                 || is_missed_by_search(query, closeness)
             {
                 continue;
             }
-            // A spread item leaves its buckets one by one as they fill, and only a search can tell which
-            // still hold it.
-            if plan.may_lose_part_of_a_copy() {
-                self.stale.insert(standing_id);
+            let entry = (Match::new(item, score, &limits, plan, clock), slot);
+            // Only a search can tell which buckets still hold a spread item, which leaves them one by one as they
+            // fill, or which matches are repeats now.
+            if plan.may_lose_part_of_a_copy() || limits.distinct.is_some() {
+                self.stale.extend(last.is_none_or(|last| entry < *last).then_some(standing_id));
                 continue;
             }
-            let entry = (Match::new(item, score, plan, clock), slot);
             let place = query.best.partition_point(|listed| *listed < entry);
             if place < limits.top.get() {
                 query.best.insert(place, entry.clone());
-                self.lookups.note((standing_id, limits.top), entry, logical_time, 1);
+                self.lookups.note((standing_id, query.selection), entry, logical_time, 1);
                 for displaced in query.best.drain(limits.top.get().min(query.best.len())..) {
-                    self.lookups.note((standing_id, limits.top), displaced, logical_time, -1);
+                    self.lookups.note((standing_id, query.selection), displaced, logical_time, -1);
                 }
                 self.lookups.reschedule(standing_id, query, clock);
             }

@@ -1,5 +1,7 @@
 //! Standing queries: the lists that their updates build must equal a fresh search at every point.
 
+use crate::base::score::Metric;
+use crate::index::rank::Selection;
 use std::sync::Arc;
 
 use rand::Rng;
@@ -24,7 +26,7 @@ fn search(content: &Content, limits: Limits, standing_id: Option<StandingId>) ->
 /// Feeds `stream` record by record while standing queries start and end, and checks their lists after each.
 fn check_stream(
     mut index: TestIndex,
-    data: TestData,
+    (data, metric): (TestData, Metric),
     stream: Vec<BatchRecord>,
     limits: &[Limits],
     case: &str,
@@ -52,10 +54,18 @@ fn check_stream(
         listed.apply(updates);
         for (number, (standing_id, _, limits)) in (0..).zip(&standing) {
             let fresh = fresh.iter().find(|list| list.query == number).map_or(&[][..], |list| &list.matches);
-            assert_eq!(listed.best(*standing_id, limits.top), fresh, "record {position}, {limits:?}, {case}");
+            assert_eq!(
+                listed.best(*standing_id, Selection::new(limits, metric)),
+                fresh,
+                "record {position}, {limits:?}, {case}"
+            );
         }
         if let Some(standing_id) = ended {
-            assert_eq!(listed.best(standing_id, Top::ALL), [], "an ended query kept matches: {case}");
+            assert_eq!(
+                listed.best(standing_id, Selection::of_best(Top::ALL)),
+                [],
+                "an ended query kept matches: {case}"
+            );
         }
     }
     assert!(retractions >= 10, "only {retractions} matches ever left a list: {case}");
@@ -68,6 +78,8 @@ fn check_writes(data: TestData, options: &IndexOptions) {
         Limits { top: Top::ALL, min_similarity: Some(0.2), ..Limits::default() },
         Limits { max_age: Some(Span::seconds(25)), ..top(3) },
         Limits { min_quality: Some(0.9), min_similarity: Some(0.05), ..top(3) },
+        Limits { recency: Some(Span::seconds(20)), max_similarity: Some(0.7), ..top(3) },
+        Limits { distinct: Some(0.6), ..top(3) },
     ];
     let mut generator = ContentGenerator::new(data);
     // Skip the contents that the queries will have.
@@ -76,7 +88,7 @@ fn check_writes(data: TestData, options: &IndexOptions) {
     for workers in [1, 3] {
         let model = model(options, data, workers);
         let case = format!("{workers} workers, {}", model.plan);
-        check_stream(TestIndex::new(&model), data, stream.clone(), &limits, &case);
+        check_stream(TestIndex::new(&model), (data, model.plan.metric), stream.clone(), &limits, &case);
     }
 }
 
@@ -107,6 +119,7 @@ fn standing_lists_equal_a_fresh_search_with_each_finder() {
         (TestData::Dense, exact()),
         (TestData::Dense, never_exact),
         (SETS, exact()),
+        (SETS, IndexOptions { metric: Some(Metric::Containment), ..IndexOptions::default() }),
         (SETS, hashed(1, 6)),
         (SETS, IndexOptions { exact_until: Some(100), ..hashed(2, 10) }),
         (SETS, shallow.clone()),
@@ -129,7 +142,13 @@ fn standing_lists_follow_popularity_as_interests_raise_it_and_ticks_decay_it() {
     for retention in [Retention::None, Retention::Smooth(0.8)] {
         let options = IndexOptions { retention, tick, interest_decay: 0.5, ..exact() };
         let index = TestIndex::with_interests(&model(&options, TestData::Dense, 1));
-        check_stream(index, TestData::Dense, stream.clone(), &limits, &retention.to_string());
+        check_stream(
+            index,
+            (TestData::Dense, Metric::Cosine),
+            stream.clone(),
+            &limits,
+            &retention.to_string(),
+        );
     }
 }
 
@@ -171,7 +190,7 @@ fn within_a_batch_an_answer_changes_at_the_same_logical_times_on_any_number_of_s
         let (mut listed, mut answers) = (ListedMatches::default(), Vec::new());
         for simultaneous in updates.chunk_by(|a, b| a.logical_time == b.logical_time) {
             listed.apply(simultaneous.to_vec());
-            answers.push((simultaneous[0].logical_time, listed.best(0, Top::of(3))));
+            answers.push((simultaneous[0].logical_time, listed.best(0, Selection::of_best(Top::of(3)))));
         }
         answers.dedup_by(|later, earlier| later.1 == earlier.1);
         answers

@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::Bucket;
 use crate::base::hash;
+use crate::base::score::Metric;
 use crate::plan::{Family, Partition, Plan, Search};
 use crate::record::Term;
 use crate::text::TermWeights;
@@ -55,7 +56,12 @@ impl ShardKey {
 fn usual_prefix(plan: &Plan, weights: &TermWeights) -> Option<f64> {
     let closeness =
         Some(plan.least_closeness()).filter(|&closeness| closeness > 0.0 && plan.searches_terms())?;
-    let least_shared = if plan.metric.is_of_sets() { closeness } else { closeness * closeness };
+    let least_shared = match plan.metric {
+        Metric::Jaccard => closeness,
+        Metric::Cosine | Metric::Angular => closeness * closeness,
+        // A query may lie wholly among an item's commonest terms.
+        Metric::Containment => return None,
+    };
     Some(1.0 + f64::from(weights.mean_length()?) * (1.0 - least_shared))
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use compact_str::format_compact;
 use hashbrown::HashSet;
+use itertools::Itertools;
 use rust_stemmers::Stemmer;
 
 use super::masks::{Masker, Stretch};
@@ -22,6 +23,9 @@ const CACHE_SETS: RangeInclusive<usize> = 1 << 10..=1 << 16;
 /// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of
 /// the length.
 const LONGEST_STEMMED_BYTES: usize = 128;
+
+/// A text names its subject within this many terms.
+const LEADING_TERMS: usize = 3;
 
 /// A term and its weight, or `None` for a stop word.
 type AnalyzedWord = Option<(Term, f32)>;
@@ -94,6 +98,8 @@ pub(crate) struct Analyzer {
     cache_sets: usize,
     list: WordList,
     terms: Vec<(Term, f32)>,
+    /// The first terms of the last text.
+    leading: [(Term, f32); LEADING_TERMS],
 }
 
 impl Analyzer {
@@ -117,6 +123,7 @@ impl Analyzer {
                     .ilog2(),
             list: WordList::default(),
             terms: Vec::new(),
+            leading: [(Term(0), 0.0); LEADING_TERMS],
         }
     }
 
@@ -126,6 +133,7 @@ impl Analyzer {
         self.read_words(text);
         self.look_up_words();
         self.join_shingles();
+        self.leading = std::array::from_fn(|at| self.terms[at.min(self.terms.len() - 1)]);
         self.terms.sort_unstable_by_key(|&(term, _)| term);
         // The root of a sum of n squares of a weight is that weight times the root of n.
         self.terms.dedup_by(|repeat, first| {
@@ -136,6 +144,35 @@ impl Analyzer {
             same
         });
         &self.terms
+    }
+
+    /// The rarest of the first few terms of the last text, which in a title is likely to name its subject.
+    pub(crate) fn subject(&self) -> Term {
+        self.leading.iter().fold(self.leading[0], |best, &next| if next.1 > best.1 { next } else { best }).0
+    }
+
+    /// The terms of `text` in its order, each with its words as they were folded. Masks are left out.
+    pub(crate) fn spellings(&mut self, text: &str) -> Vec<(Term, String)> {
+        self.read_words(text);
+        let Self { lexicon, list, .. } = self;
+        let width = usize::from(lexicon.weights.analysis().shingles.get());
+        let spelled = |word| (word, String::from_utf8_lossy(list.bytes_of(word)).into_owned());
+        let words =
+            list.words().iter().filter(|word| width == 1 || !matches!(word.spelling, Spelling::Written));
+        let analyzed = words.copied().map(spelled).filter_map(|(word, spelling)| {
+            Some((lexicon.analyze(spelling.as_bytes(), word.hash)?.0, spelling))
+        });
+        let words: Vec<_> = analyzed.collect();
+        let shingle = |words: &[(Term, String)]| match words {
+            [word] => word.clone(),
+            _ => (
+                Term::from_hash(hash::of_sequence(words.iter().map(|(term, _)| term.0))),
+                words.iter().map(|(_, spelling)| spelling).join(" "),
+            ),
+        };
+        let has_no_mask =
+            |words: &&[(Term, String)]| words.iter().all(|(_, spelling)| !spelling.contains(' '));
+        words.windows(width.min(words.len()).max(1)).filter(has_no_mask).map(shingle).collect()
     }
 
     /// Fills `list` with the words of `text`. There is at least one.

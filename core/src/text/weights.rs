@@ -42,6 +42,9 @@ pub struct TermWeights {
     weighs_sets: bool,
     /// The mean number of distinct terms in a document; 0 if there were no documents.
     mean_length: f32,
+    /// Under `--scope`, the rarities by [`Term::unsalted_bits`], which serve the terms of every scope.
+    #[serde(default)]
+    unsalted_rarities: Option<HashMap<u32, f32>>,
 }
 
 impl TermWeights {
@@ -61,7 +64,20 @@ impl TermWeights {
             unseen: weight(0),
             weighs_sets,
             mean_length: mean_length as f32,
+            unsalted_rarities: None,
         }
+    }
+
+    /// These weights, for an index whose terms are [salted](Term::salted).
+    pub fn with_scopes(self) -> Self {
+        let mut rarities = HashMap::with_capacity(self.seen.len());
+        for (term, &(_, rarity)) in &self.seen {
+            rarities
+                .entry(term.unsalted_bits())
+                .and_modify(|least| *least = rarity.min(*least))
+                .or_insert(rarity);
+        }
+        Self { unsalted_rarities: Some(rarities), ..self }
     }
 
     /// Weights under which all terms weigh the same.
@@ -85,7 +101,10 @@ impl TermWeights {
 
     /// The inverse of the share of documents that have `term`: N / (df + 1).
     pub(crate) fn rarity(&self, term: Term) -> f32 {
-        self.seen.get(&term).unwrap_or(&self.unseen).1
+        match &self.unsalted_rarities {
+            None => self.seen.get(&term).unwrap_or(&self.unseen).1,
+            Some(rarities) => *rarities.get(&term.unsalted_bits()).unwrap_or(&self.unseen.1),
+        }
     }
 
     /// The rarity of a term that was never counted.
@@ -113,11 +132,13 @@ impl TermWeights {
     pub fn are_possible(&self) -> bool {
         let is_possible =
             |(weight, rarity): &(f32, f32)| (0.25..64.0).contains(weight) && (0.5..1e20).contains(rarity);
+        let mut unsalted = self.unsalted_rarities.iter().flat_map(HashMap::values);
         self.seen.values().chain([&self.unseen]).all(is_possible)
+            && unsalted.all(|&rarity| is_possible(&(1.0, rarity)))
     }
 
     /// The heap memory that the weights take.
     pub fn bytes(&self) -> usize {
-        self.seen.allocation_size()
+        self.seen.allocation_size() + self.unsalted_rarities.as_ref().map_or(0, HashMap::allocation_size)
     }
 }

@@ -110,7 +110,7 @@ impl IndexOptions {
         let metric = self.metric_for(sample.kind);
         if dense && self.needs_terms() {
             return Err(invalid!(
-                "--metric jaccard, --family minhash and --depth need terms, but the items are dense vectors"
+                "--metric jaccard or containment, --family minhash and --depth need terms, but the items are dense vectors"
             ));
         }
         let is_signed = !metric.is_of_sets() && sample.contents.iter().any(Content::is_signed);
@@ -124,7 +124,10 @@ impl IndexOptions {
         }
         plan.exact_until = self.exact_until.unwrap_or(if self.has_shape() { 0 } else { SMALL_STREAM });
         let may_search_terms = !by_angle && !self.asks_for_tables();
-        if self.depth.is_some() || (may_search_terms && self.has_wide_radius(&plan, limits)) {
+        if self.depth.is_some()
+            || metric == Metric::Containment
+            || (may_search_terms && self.has_wide_radius(&plan, limits))
+        {
             plan.search = Search::Terms { depth: self.depth.unwrap_or(1.0) };
         } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
             plan.search = Search::Terms { depth: 1.0 };
@@ -206,6 +209,8 @@ impl IndexOptions {
             interest_horizon: self.interest_horizon.unwrap_or(self.tick.times(USUAL_HORIZON_TICKS)),
             dedup: None,
             refresh: false,
+            grouping: None,
+            is_scoped: false,
             partition: Partition::Id,
         }
     }

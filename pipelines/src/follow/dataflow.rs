@@ -119,12 +119,9 @@ impl FollowWorkers {
                 if is_changed || emit == FollowEmit::All {
                     let label = RecordLabel { key: Some(&key), turn: Some(n as i64), is_revision: false };
                     let matches = matches.iter().map(|found| (objects.id(found.object), found.score));
-                    formatter.add(
-                        index.into(),
-                        label,
-                        FormattedKind::Event,
-                        &WindowAnswer { key: &key, n, matches },
-                    );
+                    let answer = WindowAnswer { key: &key, n, matches };
+                    formatter.add(index.into(), label, FormattedKind::Event, &answer);
+                    formatter.show(&answer);
                 }
             }
             let (own, deliveries) = formatter.take(saves && is_first);

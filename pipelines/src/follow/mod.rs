@@ -26,6 +26,7 @@ use crate::intake::Intake;
 use crate::intake::merger::Stall;
 use crate::intake::validator::{KafkaParts, ValidRecord, Validated};
 use crate::job::memory;
+use crate::job::monitor::JobKind;
 use crate::output::Output;
 use crate::output::formatted::OutputSpec;
 use crate::runtime::network::Mesh;
@@ -38,6 +39,7 @@ use crate::{Control, Error, FollowOptions, Job, Report};
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn follow(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
+    control.show(|status| status.job_kind = Some(JobKind::Follow));
     Ok(follow_each(job, vec![job.follow.clone()], control, |_| {})?.0)
 }
 
@@ -86,9 +88,10 @@ fn lead(
     tracing::info!("following {} objects with {}", objects.count(), intake.validator.report.index);
 
     let (division, shares) = output.divide()?.unzip();
-    let spec = FollowSpec { plans, objects: Arc::clone(&objects), output: OutputSpec::new(job, division) };
+    let spec =
+        FollowSpec { plans, objects: Arc::clone(&objects), output: OutputSpec::new(job, division, control) };
     followers.start(&spec);
-    let mut writer = FollowWriter { output, observe };
+    let mut writer = FollowWriter { output, control: control.clone(), observe };
     let plan_stats = crate::dispatch::run(
         job,
         control,

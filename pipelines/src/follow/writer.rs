@@ -6,6 +6,7 @@ use streamlsh_connectors::output::record::RejectedRecord;
 use streamlsh_core::follow::ObjectMatch;
 
 use super::dataflow::FollowResults;
+use crate::Control;
 use crate::dispatch::BatchWriter;
 use crate::output::Output;
 use crate::output::formatted::OrderedRecords;
@@ -15,6 +16,7 @@ pub(super) type BatchRefusals = Vec<(u32, RejectedRecord)>;
 
 pub(super) struct FollowWriter<F> {
     pub(super) output: Output,
+    pub(super) control: Control,
     /// If there are several plans, sees each event's matches under each.
     pub(super) observe: F,
 }
@@ -28,7 +30,8 @@ impl<F: FnMut(&[Vec<ObjectMatch>]) + Send> BatchWriter for FollowWriter<F> {
     }
 
     fn write_batch(&mut self, refusals: BatchRefusals, results: FollowResults) -> Result<(), Error> {
-        let FollowResults { records, mut by_plan } = results;
+        let FollowResults { mut records, mut by_plan } = results;
+        records.iter_mut().for_each(|part| part.show(&self.control));
         let mut records = OrderedRecords::new(records);
         for (position, refusal) in refusals {
             self.output.write_while(&mut records, |order| order < position.into())?;

@@ -9,12 +9,15 @@ use std::time::Instant;
 use streamlsh_connectors::handoff::call::{Call, Caller, Reply, Request, WriteRequest};
 use streamlsh_connectors::record::entry::Entry;
 
+use streamlsh_core::record::Id;
+
 use crate::cluster::Replies;
 use crate::deadlines::Ticket;
 
 /// A [`Request`] that is not a write.
 pub(crate) enum ReadRequest {
     Search(Box<Entry>),
+    Lookup(Id),
     Hangup,
     Ping,
 }
@@ -73,6 +76,7 @@ impl CallQueue {
                 self.reads.retain(|waiting| waiting.caller != caller);
                 return self.replies.send(caller, Reply::Done);
             }
+            Request::Lookup(id) => ReadRequest::Lookup(id),
             Request::Hangup => ReadRequest::Hangup,
             Request::Ping => ReadRequest::Ping,
         };

@@ -6,6 +6,7 @@ use streamlsh_connectors::record::entry::{Entry, Role, wall_clock};
 use streamlsh_connectors::record::envelope::Envelope;
 use streamlsh_connectors::record::head::{Body, BodySlot, Head, HeldBody, RecordClass};
 use streamlsh_connectors::source::{Origin, PartitionShare, Source};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::message::parcel::IdRank;
 use streamlsh_core::record::{Action, Content, Id, Kind};
@@ -336,7 +337,7 @@ impl Validator {
             }
             _ => None,
         };
-        let id = id.unwrap_or_else(|| match sort_key {
+        let id = scope::name(id, || match sort_key {
             Some(_) => Id::default(),
             None => {
                 self.unnamed += 1;

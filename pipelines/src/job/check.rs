@@ -5,7 +5,8 @@ use std::path::Path;
 
 use super::{Job, memory};
 use crate::{
-    DedupOptions, Endpoint, Error, FollowOptions, IndexOptions, Limits, OutputFormat, Span, StopWords,
+    DedupOptions, Endpoint, Error, FollowOptions, GroupOptions, IndexOptions, Limits, OutputFormat, Span,
+    StopWords,
 };
 
 /// More threads than this only fill memory with the channels between them.
@@ -36,8 +37,8 @@ impl Job {
         if self.inputs().count() > self.objects.len() + self.events.len() {
             return Err(Error::Usage("follow takes only objects and events".into()));
         }
-        if self.read_only || self.migrate {
-            return Err(Error::Usage("follow has no --read-only or --migrate".into()));
+        if self.read_only || self.migrate || self.read.fields.scope.is_some() {
+            return Err(Error::Usage("follow has no --read-only, --migrate or --scope".into()));
         }
         if self.index != IndexOptions::default() || self.read.limits != Limits::default() {
             return Err(Error::Usage(
@@ -90,6 +91,12 @@ impl Job {
         if self.dedup != DedupOptions::default() {
             return usage("only dedup takes DedupOptions".into());
         }
+        if self.group != GroupOptions::default() && !self.is_group() {
+            return usage("only group takes GroupOptions".into());
+        }
+        if self.migrate && self.grouping.is_some() {
+            return usage("groups and clusters cannot be migrated; begin a new --state".into());
+        }
         if let Some(file) = self.state.as_ref().filter(|path| path.is_file()) {
             return usage(format!("--state {} is a file, not a folder", file.display()));
         }
@@ -116,7 +123,8 @@ impl Job {
             return usage(format!("--rejoin would have to read {pipe} again, and it is a pipe"));
         }
         let has_answers = self.is_dedup || !self.queries.is_empty() || !self.events.is_empty();
-        let mut written = self.output.iter().filter(|_| has_answers).chain(&self.rejects);
+        let mut written =
+            self.output.iter().filter(|_| has_answers).chain(&self.rejects).chain(&self.group.groups);
         if self.rejoin.is_some()
             && self.process == 0
             && let Some(sink) = written.find(|sink| !sink.can_be_resumed())
@@ -161,7 +169,7 @@ impl Job {
         let stop_words =
             if let Some(StopWords::File(path)) = &self.text.stop_words { Some(path) } else { None };
         let settings_files: Vec<_> = self.idf.iter().chain(stop_words).cloned().map(Endpoint::Path).collect();
-        for sink in self.output.iter().chain(&self.rejects).filter(|_| self.process == 0) {
+        for sink in self.sinks().filter(|_| self.process == 0) {
             if self.inputs().chain(&settings_files).any(|source| source.is_overwritten_by(sink)) {
                 return usage(format!("{sink} is both read and written"));
             }
@@ -171,6 +179,22 @@ impl Job {
             return usage("--sort needs the end of a file, and --tail gives it none".into());
         }
         let is_table = self.answer_format() != OutputFormat::JsonLines;
+        if is_table && self.read.limits.changes {
+            return usage(
+                "--changes writes lists that a table has no columns for; give --output-format jsonl".into(),
+            );
+        }
+        if let Some(groups) = &self.group.groups
+            && self
+                .output
+                .iter()
+                .chain(&self.rejects)
+                .any(|other| other == groups || other.is_overwritten_by(groups))
+        {
+            return usage(format!(
+                "--groups needs a sink of its own, and {groups} is that of --output or --rejects"
+            ));
+        }
         match (&self.output, &self.rejects) {
             (Some(output), _) if is_table && output.is_topic() => {
                 usage("--output-format: a topic takes only jsonl".into())

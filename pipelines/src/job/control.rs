@@ -12,6 +12,7 @@ use streamlsh_connectors::memory::extra_memory::ExtraMemory;
 use streamlsh_connectors::sink::Stopping;
 use streamlsh_connectors::source::ByteCount;
 
+use super::groups::SharedGrouper;
 use super::monitor::{JobStatus, Monitor};
 use crate::{Error, Report};
 
@@ -44,6 +45,7 @@ struct ControlState {
     /// The items and the queries so far.
     counts: Arc<[AtomicU64; 2]>,
     monitor: OnceLock<Arc<Monitor>>,
+    grouper: OnceLock<SharedGrouper>,
 }
 
 /// How far a running job has come, from [`Control::progress`].
@@ -85,6 +87,7 @@ impl ControlState {
             counts: Arc::default(),
             has_panicked: AtomicBool::new(false),
             monitor: OnceLock::new(),
+            grouper: OnceLock::new(),
         }
     }
 }
@@ -179,6 +182,16 @@ impl Control {
 
     pub(crate) fn cpu_times(&self) -> &CpuTimes {
         &self.0.cpu_times
+    }
+
+    /// The job's groups, on process 0, once its workers have started.
+    pub(crate) fn grouper(&self) -> Option<&SharedGrouper> {
+        self.0.grouper.get()
+    }
+
+    pub(crate) fn set_grouper(&self, grouper: &SharedGrouper) {
+        self.0.grouper.get_or_init(|| grouper.clone());
+        self.show(|status| status.groups = grouper.live_groups());
     }
 
     pub(crate) fn attach(&self, monitor: Arc<Monitor>) {

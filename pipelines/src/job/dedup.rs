@@ -1,4 +1,6 @@
-//! The settings that only `dedup` has.
+//! The settings that only `dedup` and `group` have.
+
+use crate::{Endpoint, Span};
 
 streamlsh_core::named_enum! {
     /// What [`dedup`](crate::dedup) writes.
@@ -11,6 +13,8 @@ streamlsh_core::named_enum! {
         Unique = "unique",
         /// Writes the original record of each item that matches an earlier item.
         Duplicates = "duplicates",
+        /// Writes the original record of each group's first item. It is another name for `unique`.
+        First = "first",
     }
 }
 
@@ -26,6 +30,19 @@ pub struct DedupOptions {
     /// Whether [`DedupEmit::Unique`] also writes the records that could be read but were refused, and so not
     /// judged. The default is false.
     pub pass_refused: bool,
+    /// Whether each verdict names a cluster: that of the item's best match, or else the item's own id. The default is
+    /// false.
+    pub clusters: bool,
+}
+
+/// The settings of [`group`](crate::group), for [`Job::group`](crate::Job::group).
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct GroupOptions {
+    /// Where each group is written when it ends, or when the run does. If unset, groups are not written.
+    pub groups: Option<Endpoint>,
+    /// With [`DedupEmit::First`], how long after a group's last written member its next one is written too.
+    pub repeat_after: Option<Span>,
 }
 
 /// The lowest score at which an item counts as a duplicate, unless the job gives another.

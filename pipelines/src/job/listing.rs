@@ -14,7 +14,7 @@ impl Job {
         if self.process > 0 {
             return Ok(job);
         }
-        let sinks = self.output.iter().chain(&self.rejects).filter_map(|sink| sink.as_path());
+        let sinks = self.sinks().filter_map(|sink| sink.as_path());
         sinks.chain(self.state.as_deref()).try_for_each(|path| self.check_outside_sources(path))?;
         let Self { items, interests, queries, objects, events, shard_names, .. } = &mut job;
         for sources in [items, interests, queries, objects, events] {

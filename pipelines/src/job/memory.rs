@@ -54,12 +54,12 @@ const CHURN_BYTES: u64 = 24 * MIB;
 /// The most memory that a process takes before it holds any item, not counting term weights.
 pub(crate) fn overhead(job: &Job) -> u64 {
     let count = |is_counted: fn(&&Endpoint) -> bool| job.inputs().filter(is_counted).count() as u64;
-    let sinks = job.output.iter().chain(&job.rejects).filter(|sink| sink.is_topic()).count() as u64;
+    let sinks = job.sinks().filter(|sink| sink.is_topic()).count() as u64;
     let (topics, files) = (count(|source| source.is_topic()), count(|source| !source.is_topic()));
     // With a state, each topic has a second client to commit offsets.
     let clients = topics * (1 + u64::from(job.is_saved())) + sinks;
     let is_packed = |sink: &&Endpoint| sink.is_folder() || OutputFormat::of(sink) == OutputFormat::Parquet;
-    let packed = job.output.iter().chain(&job.rejects).filter(is_packed).count() as u64;
+    let packed = job.sinks().filter(is_packed).count() as u64;
     let buffers = topics + sinks + packed + u64::from(job.lateness > Span::ZERO);
     let of_file = SOURCE_BYTES + u64::from(job.read.sort) * buffer_bytes(job) as u64;
     // The files that there is no room to read at once are read one at a time, and share a buffer.

@@ -7,6 +7,7 @@ pub(crate) mod control;
 pub(crate) mod dedup;
 pub(crate) mod error;
 pub(crate) mod governor;
+pub(crate) mod groups;
 mod listing;
 pub(crate) mod memory;
 pub(crate) mod monitor;
@@ -30,12 +31,13 @@ use streamlsh_connectors::memory::readers::ReaderMemory;
 use streamlsh_connectors::record::entry::Role;
 use streamlsh_connectors::record::needs::RecordNeeds;
 use streamlsh_connectors::source::{PartitionShare, Source};
+use streamlsh_core::plan::Grouping;
 use streamlsh_core::sketch::model::ClusterLayout;
 
 use self::requests::RequestChannel;
 use crate::{
-    Control, DedupOptions, Endpoint, FollowOptions, IndexOptions, Kernels, Language, OutputFormat,
-    ReadOptions, Secret, Span, TextOptions, WhenFull,
+    Control, DedupOptions, Endpoint, FollowOptions, GroupOptions, IndexOptions, Kernels, Language,
+    OutputFormat, ReadOptions, Secret, Span, TextOptions, WhenFull,
 };
 
 /// Pairs of a flag's name and its value as text. Two runs or processes compare these, so that an error can
@@ -66,8 +68,10 @@ pub struct Job {
     /// The settings of [`follow`](crate::follow()), which uses them instead of `index` and the limits in
     /// `read`. Other kinds of job require the default.
     pub follow: FollowOptions,
-    /// The settings of [`dedup`](crate::dedup). Other kinds of job require the default.
+    /// The settings of [`dedup`](crate::dedup) and [`group`](crate::group). Other kinds of job require the default.
     pub dedup: DedupOptions,
+    /// The further settings of [`group`](crate::group). Other kinds of job require the default.
+    pub group: GroupOptions,
     /// Where answers are written. If unset, they are discarded.
     pub output: Option<Endpoint>,
     /// The format of the answers. If unset, it is a table when the name of `output` ends in `.csv`, `.tsv` or
@@ -140,8 +144,10 @@ pub struct Job {
     pub(crate) passes_messages_on: bool,
     /// Set while `dedup` writes original records to any sink.
     pub(crate) emits_records: bool,
-    /// Set while the job runs as `dedup`.
+    /// Set while the job runs as `dedup` or `group`.
     pub(crate) is_dedup: bool,
+    /// Set while it runs as `group` or `dedup --clusters`.
+    pub(crate) grouping: Option<Grouping>,
     /// See [`Job::shard_name`].
     pub(crate) shard_names: Arc<BTreeMap<PathBuf, PathBuf>>,
 }
@@ -157,6 +163,7 @@ impl Default for Job {
             events: Vec::new(),
             follow: FollowOptions::default(),
             dedup: DedupOptions::default(),
+            group: GroupOptions::default(),
             output: None,
             output_format: None,
             rejects: None,
@@ -187,6 +194,7 @@ impl Default for Job {
             passes_messages_on: false,
             emits_records: false,
             is_dedup: false,
+            grouping: None,
             shard_names: Arc::default(),
         }
     }
@@ -197,6 +205,17 @@ impl Job {
     #[doc(hidden)]
     pub fn inputs(&self) -> impl Iterator<Item = &Endpoint> {
         self.by_role().into_iter().flat_map(|(_, endpoints)| endpoints)
+    }
+
+    /// Every sink.
+    #[doc(hidden)]
+    pub fn sinks(&self) -> impl Iterator<Item = &Endpoint> {
+        self.output.iter().chain(&self.rejects).chain(&self.group.groups)
+    }
+
+    /// Whether the job runs as `group`.
+    pub(crate) fn is_group(&self) -> bool {
+        matches!(self.grouping, Some(Grouping::Centroid { .. }))
     }
 
     /// The number of workers to use by default in a budget of this `memory`.

@@ -17,6 +17,7 @@ use streamlsh_core::base::stats::{AgeSample, Stats};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::Kind;
 
+use super::groups::LiveGroups;
 use crate::Report;
 use crate::sync::lock;
 
@@ -24,9 +25,18 @@ use crate::sync::lock;
 /// reported.
 const TIMEOUT: Duration = Duration::from_millis(200);
 
+/// The most records that a status has.
+pub(crate) const RECENT_RECORDS: usize = 20;
+
 /// What one process knows of its job. Only process 0 fills in the fields before `is_rejoining`.
 #[derive(Debug, Clone, Default)]
 pub struct JobStatus {
+    /// The groups or clusters.
+    pub groups: LiveGroups,
+    /// Their number, if the job keeps any.
+    pub live_groups: Option<u64>,
+    /// Some of the latest duplicates of `dedup`, or answers of `follow`, each as JSON, the newest last.
+    pub recent: Vec<String>,
     /// The counts of the records read so far.
     pub taken: Report,
     /// The number of refused records of each [`InvalidKind`], indexed by its discriminant.
@@ -59,8 +69,34 @@ pub struct JobStatus {
     pub is_rejoining: bool,
     /// How often it has had to.
     pub rejoins: u64,
+    /// What the job runs as, once it has begun.
+    pub job_kind: Option<JobKind>,
     /// The status of this process's workers, by their numbers in the cluster.
     pub workers: BTreeMap<usize, WorkerStatus>,
+}
+
+impl JobStatus {
+    /// Adds to the `recent` records, and drops the oldest.
+    pub(crate) fn add_recent(&mut self, records: impl IntoIterator<Item = String>) {
+        self.recent.extend(records);
+        self.recent.drain(..self.recent.len().saturating_sub(RECENT_RECORDS));
+    }
+}
+
+streamlsh_core::named_enum! {
+    /// The commands that can have a monitor.
+    JobKind {
+        /// Answers the queries of sources.
+        Run = "run",
+        /// Also takes calls.
+        Serve = "serve",
+        /// Judges each item.
+        Dedup = "dedup",
+        /// Puts each item in a group.
+        Group = "group",
+        /// Answers events.
+        Follow = "follow",
+    }
 }
 
 /// How far a partition's reader is behind its broker.
@@ -119,7 +155,8 @@ impl Monitor {
         let is_awaited =
             |state: &mut MonitorState| state.reporters.values().any(|&(_, answered)| answered < round);
         let waited = self.answered.wait_timeout_while(state, TIMEOUT, is_awaited);
-        waited.unwrap_or_else(PoisonError::into_inner).0.status.clone()
+        let status = waited.unwrap_or_else(PoisonError::into_inner).0.status.clone();
+        JobStatus { live_groups: status.groups.count(), ..status }
     }
 
     /// A topic and partition whose newest records cannot be read, if there is one. This does not wait for the
@@ -134,6 +171,12 @@ impl Monitor {
             }
         }
         None
+    }
+
+    /// What the job runs as, and its groups. This does not wait for the workers.
+    pub fn groups(&self) -> (Option<JobKind>, LiveGroups) {
+        let status = &self.state().status;
+        (status.job_kind, status.groups.clone())
     }
 
     /// Whether the cluster is waiting for a lost process. This does not wait for the workers.

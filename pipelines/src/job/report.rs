@@ -41,6 +41,15 @@ pub struct Report {
     /// The number of those that had a flood of near copies, so that their matches are the best of a sample.
     #[serde(default)]
     pub in_floods: u64,
+    /// The number of groups that [`group`](crate::group) has begun in this run, or of clusters of [`dedup`](crate::dedup).
+    #[serde(default)]
+    pub groups: u64,
+    /// The number of groups or clusters that have a live member at the end.
+    #[serde(default)]
+    pub live_groups: u64,
+    /// The number of answers with `distinct` that may lack a match, because a shard listed too few.
+    #[serde(default)]
+    pub cut_short: u64,
     /// The number of tokens that [`follow`](crate::follow()) put in windows.
     pub events: u64,
     /// The number of keys that [`follow`](crate::follow()) has a window for at the end.

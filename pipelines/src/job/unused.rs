@@ -21,7 +21,7 @@ impl Job {
     pub(crate) fn warn_of_unused_settings(&self) {
         let (default, read, fields) = (Self::default(), &self.read, &self.read.fields);
         let reads_topic = self.inputs().any(Endpoint::is_topic);
-        let writes_topic = self.output.iter().chain(&self.rejects).any(Endpoint::is_topic);
+        let writes_topic = self.sinks().any(Endpoint::is_topic);
         let has_pipe = (self.inputs().any(Endpoint::is_pipe) && !read.sort) || read.tail;
         warn_unless(
             reads_topic,
@@ -146,9 +146,19 @@ impl Job {
             &[("--pass-refused", options.pass_refused)],
         );
         warn_unless(
-            options.emit == DedupEmit::All || self.is_saved(),
+            options.emit == DedupEmit::All || self.is_saved() || self.group.groups.is_some(),
             "--emit writes records as they came",
             &[("--keep", !self.read.fields.keep.is_empty())],
+        );
+        warn_unless(
+            options.emit == DedupEmit::All,
+            "--emit writes records as they came",
+            &[("--clusters", options.clusters)],
+        );
+        warn_unless(
+            options.emit != DedupEmit::All,
+            "--emit is not first",
+            &[("--repeat-after", self.group.repeat_after.is_some())],
         );
         warn_unless(
             self.index.retention != Retention::None,

@@ -85,7 +85,7 @@ impl Index {
         let selection = SelectionStats::new(&model);
         let mut turns = Turns::new(&model);
         let batches = batches.exchange(move |_| turns.next_of_any() as u64);
-        let (lists, _) = shard(route(batches, model, selection), &handle, |_| {});
+        let (lists, _) = shard(route(batches, model, selection).0, &handle, |_| {});
         by_epoch(
             merge(lists).map(AnswerPart::List).concat(pending),
             "Answer",

@@ -4,11 +4,16 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::output::record::OutputRecord;
-use streamlsh_connectors::output::{Columns, LineFormat};
+use streamlsh_connectors::output::{Columns, LineFormat, json};
 use streamlsh_connectors::sink::division::TopicDivision;
 use streamlsh_connectors::sink::{OriginalParts, RecordLabel};
+use streamlsh_core::base::scope;
 
-use crate::{Endpoint, Job, OutputFormat};
+use crate::job::monitor::RECENT_RECORDS;
+use crate::{Control, Endpoint, Job, OutputFormat};
+
+/// A monitor shows no record that is larger than this.
+const MOST_SHOWN_BYTES: usize = 16 << 10;
 
 /// What the workers must know of the sink of answers. Only process 0's flags decide it.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -16,14 +21,21 @@ pub(crate) struct OutputSpec {
     /// `None` if there is no such sink.
     format: Option<OutputFormat>,
     is_topic: bool,
+    /// Whether a monitor shows some of the latest records.
+    is_watched: bool,
     /// Set if several processes write the topic.
     pub(crate) division: Option<TopicDivision>,
 }
 
 impl OutputSpec {
-    pub(crate) fn new(job: &Job, division: Option<TopicDivision>) -> Self {
+    pub(crate) fn new(job: &Job, division: Option<TopicDivision>, control: &Control) -> Self {
         let is_topic = job.output.as_ref().is_some_and(Endpoint::is_topic);
-        Self { format: job.output.as_ref().map(|_| job.answer_format()), is_topic, division }
+        Self {
+            format: job.output.as_ref().map(|_| job.answer_format()),
+            is_topic,
+            is_watched: control.monitor().is_some(),
+            division,
+        }
     }
 }
 
@@ -57,11 +69,20 @@ pub(crate) struct FormattedRecords {
     keys: String,
     #[serde(with = "serde_bytes")]
     texts: Vec<u8>,
+    /// For process 0, the JSON of a few records of the batch, wherever they are written, which its monitor shows.
+    shown: Vec<String>,
 }
 
 impl FormattedRecords {
     pub(crate) fn is_empty(&self) -> bool {
-        self.records.is_empty()
+        self.records.is_empty() && self.shown.is_empty()
+    }
+
+    /// Hands the records that are to be shown to the monitor of `control`.
+    pub(crate) fn show(&mut self, control: &Control) {
+        if !self.shown.is_empty() {
+            control.show(|status| status.add_recent(self.shown.drain(..)));
+        }
     }
 
     /// The ranges of the key and the text of the record at this `position`.
@@ -98,6 +119,15 @@ impl Formatter {
         self.push(order, label, kind, |format, texts| format.write(texts, record));
     }
 
+    /// Has any monitor show `record`, unless it has enough of this batch.
+    #[inline]
+    pub(crate) fn show(&mut self, record: &impl OutputRecord) {
+        let shown = &mut self.by_process[0].shown;
+        if self.spec.is_watched && shown.len() < RECENT_RECORDS {
+            shown.extend(Some(json::to_string(record)).filter(|json| json.len() <= MOST_SHOWN_BYTES));
+        }
+    }
+
     /// Adds a source's own record: its `text`, or from topic to topic its whole message.
     pub(crate) fn pass_on(&mut self, order: u128, label: RecordLabel<'_>, text: &str, parts: OriginalParts) {
         let text = if parts.envelope.is_some() { "" } else { text };
@@ -115,9 +145,11 @@ impl Formatter {
         let Some(format) = &self.format else { return };
         let envelope =
             if let FormattedKind::Original(parts) = &kind { parts.envelope.as_deref() } else { None };
+        let key = label.key.filter(|_| self.spec.is_topic).map(scope::joined);
+        let label = RecordLabel { key: key.as_deref(), ..label };
         let process = self.spec.division.map_or(0, |division| division.writer_of(label, envelope));
-        let FormattedRecords { records, keys, texts } = &mut self.by_process[process];
-        keys.extend(label.key.filter(|_| self.spec.is_topic));
+        let FormattedRecords { records, keys, texts, .. } = &mut self.by_process[process];
+        keys.extend(label.key);
         write(format, texts);
         records.push(FormattedRecord {
             order,
@@ -136,7 +168,7 @@ impl Formatter {
         let mut taken = self.by_process.iter_mut().map(|full| {
             let texts = Vec::with_capacity(full.texts.len().min(MOST_RESERVED));
             let records = Vec::with_capacity(full.records.len());
-            std::mem::replace(full, FormattedRecords { records, keys: String::new(), texts })
+            std::mem::replace(full, FormattedRecords { records, texts, ..FormattedRecords::default() })
         });
         let own = taken.next().unwrap_or_default();
         let deliveries = (1..).zip(taken).map(|(process, records)| Delivery { process, records, saves });

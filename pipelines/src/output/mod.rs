@@ -1,4 +1,4 @@
-//! A run's two sinks, for answers and for refused records, and what is done when one cannot take a record.
+//! A run's sinks, for answers, refused records and groups, and what is done when one cannot take a record.
 
 pub(crate) mod formatted;
 
@@ -7,13 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use streamlsh_connectors::endpoint::TopicId;
+use streamlsh_connectors::output::groups::GroupRecord;
 use streamlsh_connectors::output::record::{OutputRecord, QueryError, RejectedRecord, WindowError};
 use streamlsh_connectors::output::{Columns, FormattedSink, LineFormat, OutputFormat};
 use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
 use streamlsh_connectors::sink::{RecordLabel, Sink, SinkOptions, SinkPosition, Stopping};
 use streamlsh_connectors::source::Source;
 use streamlsh_connectors::{Error, OriginalFiles, SinkContent, open_sink};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
+use streamlsh_core::group::{GroupSummary, TermSpeller};
 
 use self::formatted::{FormattedKind, OrderedRecords};
 use crate::job::memory;
@@ -30,10 +33,11 @@ const SHORTENED_CHARS: usize = 1024;
 pub(crate) struct Output {
     answers: Option<FormattedSink>,
     rejects: Option<FormattedSink>,
+    groups: Option<FormattedSink>,
     /// Whether refusals go among the answers, as when both sinks are standard output.
     is_combined: bool,
-    /// The names by which checkpoints know the sink of answers and the sink of rejects.
-    names: [Option<EndpointName>; 2],
+    /// The names by which checkpoints know those three sinks.
+    names: [Option<EndpointName>; 3],
     /// Under `--emit`, the table header of the first record that was passed on, or `Some(None)` if it had
     /// none.
     heading: Option<Option<Arc<str>>>,
@@ -85,11 +89,16 @@ impl Output {
             |endpoint| open(endpoint, format, if is_divided { job.share().processes } else { 1 });
         let open_rejects =
             |endpoint| open(endpoint, LineFormat::new(OutputFormat::of(endpoint), Columns::REFUSALS), 1);
+        let group_columns = Columns::GROUPS.with("scope", job.read.fields.scope.is_some());
+        let open_groups =
+            |endpoint| open(endpoint, LineFormat::new(OutputFormat::of(endpoint), group_columns), 1);
         Ok(Self {
+            groups: job.group.groups.as_ref().map(open_groups).transpose()?,
             answers: job.output.as_ref().map(open_answers).transpose()?,
             rejects: if is_combined { None } else { job.rejects.as_ref().map(open_rejects).transpose()? },
             is_combined,
-            names: [&job.output, &job.rejects].map(|sink| sink.as_ref().map(EndpointName::of)),
+            names: [&job.output, &job.rejects, &job.group.groups]
+                .map(|sink| sink.as_ref().map(EndpointName::of)),
             heading: None,
             is_folder: job.output.as_ref().is_some_and(Endpoint::is_folder),
             differing_elsewhere: 0,
@@ -113,7 +122,8 @@ impl Output {
             answers,
             rejects: None,
             is_combined: false,
-            names: [None, None],
+            groups: None,
+            names: [None, None, None],
             heading: None,
             is_folder: false,
             differing_elsewhere: 0,
@@ -136,7 +146,8 @@ impl Output {
         is_revision: bool,
         answer: &impl OutputRecord,
     ) -> Result<(), Error> {
-        let label = RecordLabel { key: Some(id), turn: Some(time.nanos()), is_revision };
+        let key = scope::joined(id);
+        let label = RecordLabel { key: Some(&key), turn: Some(time.nanos()), is_revision };
         match send(&mut self.answers, label, answer) {
             Err(error @ Error::TooLarge(_)) => self.fail_query(id, &error.to_string()),
             sent => sent,
@@ -176,8 +187,25 @@ impl Output {
 
     /// Writes an `error` in place of the answer to `query`.
     pub(crate) fn fail_query(&mut self, query: &str, error: &str) -> Result<(), Error> {
-        let label = RecordLabel { key: Some(query), ..RecordLabel::default() };
+        let key = scope::joined(query);
+        let label = RecordLabel { key: Some(&key), ..RecordLabel::default() };
         send(&mut self.answers, label, &QueryError { query, error })
+    }
+
+    /// Whether anything is done with groups.
+    pub(crate) fn takes_groups(&self) -> bool {
+        self.groups.is_some()
+    }
+
+    /// Writes a group that has ended, or is live at the end of the run.
+    pub(crate) fn write_group(
+        &mut self,
+        summary: &GroupSummary,
+        speller: &mut TermSpeller,
+    ) -> Result<(), Error> {
+        let key = scope::joined(summary.first().name());
+        let label = RecordLabel { key: Some(&key), turn: Some(summary.size() as i64), is_revision: false };
+        send(&mut self.groups, label, &GroupRecord::new(summary, speller))
     }
 
     /// Writes a refused record to the rejects. If it was a `query`, an error also takes the place of its
@@ -253,7 +281,9 @@ impl Output {
     ) -> Result<Vec<File>, Error> {
         self.finish()?;
         let mut files = Vec::new();
-        for (formatted, name) in [&mut self.answers, &mut self.rejects].into_iter().zip(&self.names) {
+        for (formatted, name) in
+            [&mut self.answers, &mut self.rejects, &mut self.groups].into_iter().zip(&self.names)
+        {
             if let (Some(formatted), Some(name)) = (formatted, name) {
                 let (mut position, file) = formatted.sink.position()?.unzip();
                 if let Some(position) = &mut position {
@@ -273,13 +303,14 @@ impl Output {
         Ok(answers.sink.position()?.map(|(position, _)| position))
     }
 
-    /// Acts on both sinks, even if the first fails: its failure must not lose what the other has queued.
+    /// Acts on all sinks, even if one fails: its failure must not lose what the others have queued.
     fn each_sink(&mut self, act: impl Fn(&mut dyn Sink) -> Result<(), Error>) -> Result<(), Error> {
-        let [answers, rejects] = [&mut self.answers, &mut self.rejects].map(|formatted| match formatted {
-            Some(formatted) => act(formatted.sink.as_mut()),
-            None => Ok(()),
-        });
-        answers.and(self.allow_closed_rejects(rejects))
+        let [answers, rejects, groups] =
+            [&mut self.answers, &mut self.rejects, &mut self.groups].map(|formatted| match formatted {
+                Some(formatted) => act(formatted.sink.as_mut()),
+                None => Ok(()),
+            });
+        answers.and(self.allow_closed_rejects(rejects)).and(groups)
     }
 
     /// Goes on without the rejects if their reader has closed the pipe, since the answers are still wanted.

@@ -25,6 +25,8 @@ pub struct Match {
     pub id: String,
     /// Its true similarity to the query, to four decimals.
     pub score: f64,
+    /// Under [`Limits::recency`](crate::Limits::recency), that score decayed by its age, by which it is ranked.
+    pub rank_score: Option<f64>,
     /// Its time, if it has one.
     pub time: Option<SystemTime>,
     /// Its `meta`, as it was given, except that a synchronous index turns line ends into spaces.
@@ -33,11 +35,12 @@ pub struct Match {
 
 impl Answer {
     pub(crate) fn new(id: String, time: Time, matches: Vec<rank::Match>) -> Self {
-        let convert = |rank::Match { id, score, time, meta, .. }| Match {
-            id: id.into(),
-            score: score.value(),
-            time: time.map(system_time),
-            meta: meta.as_deref().map(String::from),
+        let convert = |found: rank::Match| Match {
+            score: found.score.value(),
+            rank_score: found.rank_score(time).map(|score| score.value()),
+            time: found.time.map(system_time),
+            meta: found.meta.as_deref().map(String::from),
+            id: found.id.into(),
         };
         Self { id, time: time.real().map(system_time), matches: matches.into_iter().map(convert).collect() }
     }

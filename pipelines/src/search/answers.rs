@@ -5,18 +5,20 @@
 
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::output::Columns;
+use streamlsh_connectors::output::groups::GroupedItem;
 use streamlsh_connectors::output::record::{DedupVerdict, QueryAnswer, QueryError};
 use streamlsh_connectors::sink::{OriginalParts, RecordLabel};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::{Match, RankedList};
 use streamlsh_core::message::parcel::ParcelLabel;
+use streamlsh_core::plan::Grouping;
 use streamlsh_core::record::Id;
 
 use super::audit::AuditResult;
-use crate::DedupEmit;
 use crate::dispatch::batch::PendingOutput;
 use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
+use crate::{DedupEmit, Job};
 
 /// A record of a source, as `dedup` can write it out again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -54,6 +56,7 @@ pub(super) struct DueAnswers {
 pub(super) struct AnswerTally {
     pub(super) duplicates: u64,
     pub(super) in_floods: u64,
+    pub(super) cut_short: u64,
     /// The answers and verdicts that had a match.
     pub(super) matched: u64,
     /// The size of the largest of them all.
@@ -77,29 +80,48 @@ pub(super) fn answer_size(matches: &[Match], is_too_large: bool) -> usize {
     if is_too_large { usize::MAX / 2 } else { matches.iter().map(Match::bytes).sum::<usize>().max(1) }
 }
 
+/// What a job writes for each query or item.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct AnswerForm {
+    /// `None` unless the job is `dedup` or `group`.
+    emit: Option<DedupEmit>,
+    grouping: Option<Grouping>,
+    has_scope: bool,
+    has_recency: bool,
+}
+
+impl AnswerForm {
+    pub(super) fn new(job: &Job, emit: Option<DedupEmit>) -> Self {
+        let (has_scope, has_recency) = (job.read.fields.scope.is_some(), job.read.limits.recency.is_some());
+        Self { emit, grouping: job.grouping, has_scope, has_recency }
+    }
+
+    /// The columns that the output has as a table. Original records have none.
+    pub(super) fn columns(self) -> Option<Columns> {
+        let with_matches = |columns: Columns| columns.with("match_rank_score", self.has_recency);
+        let columns = match (self.emit, self.grouping) {
+            (None, _) => with_matches(Columns::ANSWERS),
+            (Some(DedupEmit::All), Some(Grouping::Centroid { .. })) => Columns::MEMBERS,
+            (Some(DedupEmit::All), chain) => with_matches(Columns::VERDICTS).with("cluster", chain.is_some()),
+            (Some(_), _) => return None,
+        };
+        Some(columns.with("scope", self.has_scope))
+    }
+}
+
 /// One worker's maker of answers.
 pub(super) struct AnswerMaker {
     formatter: Formatter,
-    /// `None` unless the job is `dedup`.
-    emit: Option<DedupEmit>,
+    form: AnswerForm,
     /// The size of the largest answer that is given.
     answer_bytes: usize,
     tally: AnswerTally,
 }
 
-/// The columns that the output has as a table, under `dedup` with this `emit` or otherwise.
-pub(super) fn columns(emit: Option<DedupEmit>) -> Option<Columns> {
-    match emit {
-        None => Some(Columns::ANSWERS),
-        Some(DedupEmit::All) => Some(Columns::VERDICTS),
-        Some(_) => None,
-    }
-}
-
 impl AnswerMaker {
-    pub(super) fn new(output: OutputSpec, emit: Option<DedupEmit>, answer_bytes: usize) -> Self {
-        let formatter = Formatter::new(output, columns(emit).unwrap_or(Columns::VERDICTS));
-        Self { formatter, emit, answer_bytes, tally: AnswerTally::default() }
+    pub(super) fn new(output: OutputSpec, form: AnswerForm, answer_bytes: usize) -> Self {
+        let formatter = Formatter::new(output, form.columns().unwrap_or(Columns::VERDICTS));
+        Self { formatter, form, answer_bytes, tally: AnswerTally::default() }
     }
 
     /// Makes all that is due for a worker's `parcels` of one batch, from the `lists` that have come back to it.
@@ -146,6 +168,7 @@ impl AnswerMaker {
         let bytes = answer_size(matches, is_too_large);
         self.tally.largest_bytes = self.tally.largest_bytes.max(bytes);
         self.tally.matched += u64::from(!matches.is_empty());
+        self.tally.cut_short += u64::from(list.as_ref().is_some_and(|list| list.is_cut_short));
         (bytes <= self.answer_bytes).then_some(matches)
     }
 
@@ -157,15 +180,26 @@ impl AnswerMaker {
 
     fn add_verdict(&mut self, order: u128, original: OriginalRecord, list: Option<RankedList>) {
         let matches = self.measure(&list);
-        let is_duplicate = matches.is_none_or(|matches| !matches.is_empty());
-        self.tally.duplicates += u64::from(is_duplicate);
-        self.tally.in_floods += u64::from(list.as_ref().is_some_and(|list| list.is_in_flood));
         let OriginalRecord { ref id, time, .. } = original;
-        match (self.emit, is_duplicate, matches) {
-            (Some(DedupEmit::All), _, None) => self.refuse_too_large(order, id),
-            (Some(DedupEmit::All), _, Some(matches)) => {
-                let verdict = DedupVerdict { id, time: time.real(), matches };
-                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &verdict);
+        let membership = list.as_ref().and_then(|list| list.membership.as_deref());
+        let in_group = membership.filter(|_| self.form.grouping != Some(Grouping::Chain));
+        let is_repeat = in_group
+            .map_or(matches.is_none_or(|matches| !matches.is_empty()), |membership| !membership.is_due);
+        let cluster = membership.map(|membership| membership.group.as_str());
+        let verdict = DedupVerdict { id, time: time.real(), matches: matches.unwrap_or_default(), cluster };
+        if is_repeat && in_group.is_none() {
+            self.tally.duplicates += 1;
+            self.tally.in_floods += u64::from(list.as_ref().is_some_and(|list| list.is_in_flood));
+            self.formatter.show(&verdict);
+        }
+        match (self.form.emit, is_repeat, in_group) {
+            (Some(DedupEmit::All), ..) if matches.is_none() => self.refuse_too_large(order, id),
+            (Some(DedupEmit::All), _, Some(membership)) => {
+                let grouped = GroupedItem { id, time: time.real(), membership };
+                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &grouped);
+            }
+            (Some(DedupEmit::All), _, None) => {
+                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &verdict)
             }
             (Some(DedupEmit::Unique), false, _) | (Some(DedupEmit::Duplicates), true, _) => {
                 self.pass_on(order, original)

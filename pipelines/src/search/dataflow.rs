@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 use streamlsh_connectors::handoff::bodies::{BodyStore, ContentRule};
 use streamlsh_core::base::budget::Budget;
 use streamlsh_core::base::stats::{HalfLife, Stats};
+use streamlsh_core::group::{GroupSummary, Grouper};
 use streamlsh_core::index::rank::{self, RankedList};
 use streamlsh_core::item::Item;
 use streamlsh_core::message::batch::Batch;
+use streamlsh_core::message::group_step::GroupSteps;
 use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
 use streamlsh_core::route::probe::SelectionStats;
@@ -20,17 +22,18 @@ use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, ShardHandle, Spawn, Stream, Turns, WorkerMessage, catalogue, direct_channel, merge,
-    route, shard, standing, stats, with_replies,
+    Epoch, Revision, ShardHandle, Spawn, Stream, Turns, WorkerMessage, catalogue, direct_channel, group,
+    merge, route, shard, standing, stats, with_replies,
 };
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::{OkErr, Operator};
 
-use super::answers::{AnswerMaker, DueAnswers, WorkerAnswers};
+use super::answers::{AnswerForm, AnswerMaker, DueAnswers, WorkerAnswers};
 use super::parcel::{ItemRule, Parcel};
 use crate::deadlines::DeadlineClient;
 use crate::job::governor::MemoryGovernor;
+use crate::job::groups::SharedGrouper;
 use crate::job::memory;
 use crate::job::monitor::WorkerStatus;
 use crate::output::formatted::OutputSpec;
@@ -40,7 +43,7 @@ use crate::runtime::network::Mesh;
 use crate::runtime::sink_share::SinkShare;
 use crate::runtime::snapshots::Snapshots;
 use crate::sync::lock;
-use crate::{Control, DedupEmit, Error, Job};
+use crate::{Control, Error, Job};
 
 /// All that the workers need to build the dataflow. Process 0 decides it, and sends it to the other
 /// processes.
@@ -59,8 +62,7 @@ pub(super) struct SearchSpec {
     pub(super) tracks_interests: bool,
     pub(super) items: ItemRule,
     pub(super) output: OutputSpec,
-    /// What `dedup` writes. `None` for any other job.
-    pub(super) emit: Option<DedupEmit>,
+    pub(super) form: AnswerForm,
 }
 
 /// This process's running workers, and what process 0 needs to use them.
@@ -80,6 +82,8 @@ pub(super) struct BatchResults {
     pub(super) other_plans: Vec<Vec<RankedList>>,
     /// The new answers of standing queries under the first plan, in order.
     pub(super) revisions: Vec<Revision>,
+    /// The groups that have ended, in order.
+    pub(super) ended_groups: Vec<GroupSummary>,
 }
 
 /// Starts this process's workers. On process 0, each batch that is submitted yields one message on `results`.
@@ -90,7 +94,7 @@ pub(super) fn start(
     results: Sender<BatchResults>,
     control: &Control,
 ) -> Result<StartedWorkers, Error> {
-    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, emit } = spec;
+    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, form } = spec;
     let allowance = memory::allowance(job, weights.bytes() as u64);
     // A trial compares whole answers, however large.
     let answer_bytes = if is_trial { usize::MAX } else { memory::answer_bytes(job) };
@@ -111,8 +115,12 @@ pub(super) fn start(
     let (request_sender, requests) = crossbeam_channel::unbounded();
     let (replies, reply_receiver) = crossbeam_channel::unbounded();
     let (first_model, selection) = (Arc::clone(&models[0].model), models[0].selection.clone());
-    let new_maker = Box::new(move || AnswerMaker::new(output, emit, answer_bytes));
+    control.show(|status| status.kind = Some(first_model.plan().kind()));
+    let new_maker = Box::new(move || AnswerMaker::new(output, form, answer_bytes));
+    let grouper = Grouper::new(&first_model).map(|grouper| SharedGrouper(Mutex::new(grouper).into()));
+    grouper.iter().filter(|_| job.process == 0).for_each(|grouper| control.set_grouper(grouper));
     let shared = SearchWorkers {
+        grouper,
         indexes: models,
         governor,
         tracks_interests,
@@ -231,12 +239,13 @@ impl WorkerIndex {
         }
     }
 
-    /// Adds this index's operators to the stream of `batches`. Returns each shard's lists, and the revisions.
+    /// Adds this index's operators to the stream of `batches`. Returns each shard's lists, the revisions, and the
+    /// grouper's steps.
     fn build<'scope>(
         &self,
         mut batches: Stream<'scope, Batch>,
         governor: Option<Arc<MemoryGovernor>>,
-    ) -> (Stream<'scope, RankedList>, Stream<'scope, Revision>) {
+    ) -> (Stream<'scope, RankedList>, Stream<'scope, Revision>, Stream<'scope, GroupSteps>) {
         if let Some(interest_tracker) = &self.interest_tracker {
             batches = catalogue(batches, Arc::clone(&self.model), Arc::clone(interest_tracker));
         }
@@ -247,9 +256,9 @@ impl WorkerIndex {
             }
             governor.check();
         };
-        let shard_batches = route(batches, Arc::clone(&self.model), self.selection.clone());
+        let (shard_batches, group_steps) = route(batches, Arc::clone(&self.model), self.selection.clone());
         let (lists, updates) = shard(shard_batches, &self.handle, check_memory);
-        (lists, standing(updates))
+        (lists, standing(updates), group_steps)
     }
 }
 
@@ -257,6 +266,7 @@ impl WorkerIndex {
 struct SearchResults {
     answers: OutputCollector<WorkerAnswers>,
     revisions: OutputCollector<Revision>,
+    ended_groups: Option<OutputCollector<GroupSummary>>,
     other_plans: Vec<OutputCollector<RankedList>>,
     /// Set if other processes write a share of the sink.
     written: Option<OutputCollector<()>>,
@@ -269,6 +279,7 @@ impl ResultSource<Parcel, BatchResults> for SearchResults {
     fn take(&mut self, epoch: Epoch) -> Option<BatchResults> {
         let is_complete = self.answers.is_complete(epoch)
             && self.revisions.is_complete(epoch)
+            && self.ended_groups.iter().all(|groups| groups.is_complete(epoch))
             && self.other_plans.iter().all(|lists| lists.is_complete(epoch))
             && self.written.iter().all(|written| written.is_complete(epoch));
         if !is_complete {
@@ -282,7 +293,8 @@ impl ResultSource<Parcel, BatchResults> for SearchResults {
                 self.found.entry(list.query / self.lanes).or_insert_with(|| item.clone());
             }
         }
-        Some(BatchResults { answers, other_plans, revisions: self.revisions.take(epoch) })
+        let ended_groups = self.ended_groups.as_ref().map(|groups| groups.take(epoch)).unwrap_or_default();
+        Some(BatchResults { answers, other_plans, ended_groups, revisions: self.revisions.take(epoch) })
     }
 
     fn is_needed_by(&self, parcel: &Parcel) -> bool {
@@ -298,6 +310,8 @@ impl ResultSource<Parcel, BatchResults> for SearchResults {
 struct SearchWorkers {
     /// One for each plan.
     indexes: Vec<ProcessIndex>,
+    /// Only that of process 0 gets any items.
+    grouper: Option<SharedGrouper>,
     /// `None` in a trial.
     governor: Option<Arc<MemoryGovernor>>,
     tracks_interests: bool,
@@ -356,12 +370,17 @@ impl SearchWorkers {
         let (model, lanes) = (&indexes[0].model, 2 * parcels.scope().peers() as u32);
         let (batches, due) = self.complete(parcels);
         let other_plan = |index: &WorkerIndex| {
-            let (lists, _) = index.build(batches.clone(), None);
+            let (lists, ..) = index.build(batches.clone(), None);
             OutputCollector::gather(if index.model.shards() > 1 { merge(lists) } else { lists })
         };
         let other_plans = indexes[1..].iter().map(other_plan).collect();
-        let (lists, revisions) = indexes[0].build(batches, self.governor.clone());
-        let (mut maker, must_merge) = ((self.new_maker)(), model.shards() > 1);
+        let (mut lists, revisions, group_steps) = indexes[0].build(batches, self.governor.clone());
+        let (mut maker, mut must_merge, mut ended_groups) = ((self.new_maker)(), model.shards() > 1, None);
+        if let Some(SharedGrouper(grouper)) = &self.grouper {
+            let (grouped, ended) =
+                group(group_steps, if must_merge { merge(lists) } else { lists }, Arc::clone(grouper));
+            (lists, must_merge, ended_groups) = (grouped, false, Some(OutputCollector::gather(ended)));
+        }
         let answer = move |due, lists| {
             let (answers, deliveries) =
                 maker.answer(due, if must_merge { rank::merge(lists) } else { lists });
@@ -372,6 +391,7 @@ impl SearchWorkers {
         SearchResults {
             answers: OutputCollector::gather(answers),
             revisions: OutputCollector::gather(revisions),
+            ended_groups,
             other_plans,
             written: self.is_sink_divided.then(|| sink_share.write(deliveries, model.layout().threads)),
             found: HashMap::new(),
@@ -397,6 +417,9 @@ impl SearchWorkers {
             context.worker.dataflow(|scope| direct_channel(scope, answer_direct, deliver));
 
         indexes[0].offer_state(context.snapshots, worker == 0);
+        if let Some(SharedGrouper(grouper)) = self.grouper.as_ref().filter(|_| worker == 0) {
+            context.snapshots.offer(grouper, |grouper| lock(grouper).take_snapshot());
+        }
         let (input, results) = context.worker.dataflow(|scope| {
             let (input, parcels) = ParcelInput::new(scope);
             (input, self.build(parcels, &indexes, context.sink_share))

@@ -1,11 +1,14 @@
 //! Where a query's answer goes: to its caller if it has one, and otherwise to the output.
 
 use std::borrow::Borrow;
+use std::sync::Arc;
 
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::{Caller, Reply};
+use streamlsh_connectors::output::changes::ChangedAnswer;
 use streamlsh_connectors::output::json;
-use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
+use streamlsh_connectors::output::record::{OutputRecord, QueryAnswer, Shortfall};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::quoted;
@@ -33,6 +36,8 @@ pub(super) struct Destinations {
     pub(super) answer_bytes: usize,
     /// The number of answers that were too large for that.
     pub(super) too_large: u64,
+    /// Whether the output is a table.
+    pub(super) is_table: bool,
 }
 
 impl Destinations {
@@ -45,16 +50,37 @@ impl Destinations {
         kind: AnswerKind,
     ) -> Result<(), Error> {
         let size = matches.iter().map(|found| found.borrow().bytes()).sum();
+        let shortfall = if let AnswerKind::Partial(shortfall) = kind { Some(shortfall) } else { None };
+        let answer = QueryAnswer { query, time: time.real(), shortfall, matches };
+        self.send((query, caller), time, (&answer, size), matches!(kind, AnswerKind::Standing))
+    }
+
+    /// Sends the change from the `old` matches of a standing query to the `new`.
+    pub(super) fn answer_changes(
+        &mut self,
+        recipient: (&str, Option<Caller>),
+        time: Time,
+        old: &[Arc<Match>],
+        new: &[Arc<Match>],
+    ) -> Result<(), Error> {
+        let answer = ChangedAnswer::new(recipient.0, time.real(), old, new);
+        self.send(recipient, time, (&answer, answer.bytes()), true)
+    }
+
+    /// Sends an `answer` of this `size`, or an error if that is too large.
+    fn send(
+        &mut self,
+        (query, caller): (&str, Option<Caller>),
+        time: Time,
+        (answer, size): (&impl OutputRecord, usize),
+        is_standing: bool,
+    ) -> Result<(), Error> {
         if size > self.answer_bytes {
             return self.refuse_too_large((query, caller));
         }
-        let shortfall = if let AnswerKind::Partial(shortfall) = kind { Some(shortfall) } else { None };
-        let answer = QueryAnswer { query, time: time.real(), shortfall, matches };
-        let Some(caller) = caller else {
-            return self.output.answer(query, time, matches!(kind, AnswerKind::Standing), &answer);
-        };
+        let Some(caller) = caller else { return self.output.answer(query, time, is_standing, answer) };
         let mut bytes = Vec::with_capacity(size);
-        json::write(&mut bytes, &answer);
+        json::write(&mut bytes, answer);
         self.replies.send(caller, Reply::Answer(bytes));
         Ok(())
     }
@@ -69,7 +95,10 @@ impl Destinations {
     pub(super) fn count_too_large(&mut self, query: &str) {
         self.too_large += 1;
         if self.too_large == 1 {
-            tracing::warn!("{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted", quoted(query));
+            tracing::warn!(
+                "{} is not answered: {ANSWER_TOO_LARGE}. Such queries are counted",
+                quoted(&scope::joined(query))
+            );
         }
     }
 

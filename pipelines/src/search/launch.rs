@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Sender;
 use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
-use streamlsh_core::plan::Plan;
+use streamlsh_core::plan::{Grouping, Plan};
 use streamlsh_core::record::Content;
 use streamlsh_core::text::{Frequencies, TermWeights};
 use streamlsh_core::tune::ItemSample;
@@ -102,7 +102,14 @@ impl Launch<'_> {
         tracing::info!("indexing with {}", plans[0]);
         match self.task {
             Task::Run => {}
-            Task::Dedup(dedup) => plans[0] = plans[0].clone().deduplicating(job.read.limits, dedup.refresh),
+            Task::Dedup(dedup) => {
+                // Only `group` can still lack a radius, since its default depends on the kind of content.
+                let mut limits = job.read.limits;
+                limits
+                    .min_similarity
+                    .get_or_insert(Grouping::story_score(plans[0].kind(), plans[0].metric()));
+                plans[0] = plans[0].clone().deduplicating(limits, dedup.refresh).grouped(job.grouping);
+            }
             Task::Try(trial) => {
                 if let Some(reference) = trial.reference {
                     plans.push(reference(&plans[0]));
@@ -125,12 +132,9 @@ impl Launch<'_> {
             is_trial: matches!(self.task, Task::Try(_)),
             weights: Arc::clone(&index.weights),
             tracks_interests,
-            items: ItemRule {
-                has_all_copies: job.gives_all_copies(),
-                verdicts: job.is_dedup.then_some(job.read.limits),
-            },
-            output: OutputSpec::new(job, division),
-            emit: self.task.emit(),
+            items: ItemRule { has_all_copies: job.gives_all_copies(), verdicts: plans[0].verdict_limits() },
+            output: OutputSpec::new(job, division, dispatcher.control),
+            form: self.task.answer_form(job),
         };
         dispatcher.followers.start(&spec);
         let StartedWorkers { engine, deadline_client, turns } =

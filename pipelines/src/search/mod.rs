@@ -10,11 +10,13 @@ mod dataflow;
 pub(crate) mod dedup;
 mod destinations;
 mod dispatch;
+mod groups;
 pub(crate) mod idf;
 mod launch;
 mod look_ahead;
 mod parcel;
 pub(crate) mod quality;
+mod revisions;
 mod writer;
 
 use std::sync::Arc;
@@ -28,6 +30,7 @@ use streamlsh_core::index::rank::Match;
 use streamlsh_core::plan::{Flow, Plan};
 use streamlsh_core::record::{Content, Kind};
 
+use self::answers::AnswerForm;
 use self::destinations::Destinations;
 use self::dispatch::SearchPipeline;
 use self::dispatch::answer_memory::AnswerMemory;
@@ -38,8 +41,9 @@ use crate::cluster::{self, Followers};
 use crate::fit::{self, Fit};
 use crate::intake::Intake;
 use crate::job::memory;
+use crate::job::monitor::JobKind;
 use crate::runtime::network::Mesh;
-use crate::{Control, DedupEmit, DedupOptions, Error, IndexOptions, Job, Report};
+use crate::{Control, DedupOptions, Error, IndexOptions, Job, OutputFormat, Report};
 
 /// The capacity of the channel that tells the writer of live queries with deadlines. If the writer is blocked
 /// on its sink, the intake blocks too once this many are waiting.
@@ -50,6 +54,8 @@ const MAX_DEADLINE_EVENTS: usize = 1024;
 /// In a cluster every process calls this with the same job, and gets the same report.
 pub fn run(job: &Job, control: &Control) -> Result<Report, Error> {
     control.claim()?;
+    control
+        .show(|status| status.job_kind = Some(if job.is_served() { JobKind::Serve } else { JobKind::Run }));
     Ok(search(&job.listed()?, Task::Run, control, |_, _| {})?.report)
 }
 
@@ -77,9 +83,9 @@ pub(crate) struct Trial<'a> {
 }
 
 impl Task<'_> {
-    /// What `dedup` writes. `None` for any other task.
-    fn emit(self) -> Option<DedupEmit> {
-        if let Self::Dedup(dedup) = self { Some(dedup.emit) } else { None }
+    /// What the task writes for `job`.
+    fn answer_form(self, job: &Job) -> AnswerForm {
+        AnswerForm::new(job, if let Self::Dedup(dedup) = self { Some(dedup.emit) } else { None })
     }
 
     /// The settings of each index to build for items of this `kind`.
@@ -168,14 +174,15 @@ fn lead(
     // answer, so there the merger is not told of deadlines.
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
     let (mut intake, output) =
-        Intake::open(job, fresh, answers::columns(task.emit()), followers, control, merger_events)?;
+        Intake::open(job, fresh, task.answer_form(job).columns(), followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
     let saved_options = || IndexOptions::from_settings(&intake.checkpoints.past.settings);
     let (schedule, estimate) =
         audit::connect(if job.read_only { saved_options().recall } else { job.index.recall });
     let replies = intake.merger.calls.replies.clone();
-    let destinations =
-        Destinations { output, replies, answer_bytes: memory::answer_bytes(job), too_large: 0 };
+    let (answer_bytes, is_table) =
+        (memory::answer_bytes(job), job.answer_format() != OutputFormat::JsonLines);
+    let destinations = Destinations { output, replies, answer_bytes, too_large: 0, is_table };
     let mut writer = SearchWriter::new(destinations, writer_events, estimate, control, observe);
     let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));
 
@@ -206,6 +213,7 @@ fn lead(
         partial: report.partial,
         replaced: report.replaced,
         in_floods: report.in_floods,
+        cut_short: report.cut_short,
         ..
     } = writer.counts;
     report.unknown_deletes += searched.item_deletes.saturating_sub(writer.counts.deleted);
@@ -217,6 +225,9 @@ fn lead(
         recall.map(|recall| (recall.mean, recall.interval())).unzip();
     if report.items > 0 {
         fit::warn_if_timeless(job, searched.clock);
+        if job.group.repeat_after.is_some() && searched.clock.now().real().is_none() {
+            tracing::warn!("no record had a time, so --repeat-after repeated nothing; see --time-field");
+        }
     }
     report.index = searched.plans.first().map(Plan::to_string).unwrap_or_default();
     let mut searched = Searched {
@@ -229,6 +240,7 @@ fn lead(
         &format!("{} items", searched.report.live_items),
     )?;
     searched.report.memory_needed = searched.memory_needed(job);
+    groups::complete_report(&mut searched.report, control);
     searched.report.warn_of_losses();
     Ok(searched)
 }

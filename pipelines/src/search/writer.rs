@@ -14,8 +14,10 @@ use crossbeam_channel::{Receiver, Sender, select_biased};
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::{Caller, Reply};
 use streamlsh_connectors::handoff::feed::SplitId;
-use streamlsh_connectors::output::record::RejectedRecord;
+use streamlsh_connectors::output::json;
+use streamlsh_connectors::output::record::{LiveItem, RejectedRecord};
 use streamlsh_connectors::sink::division::{TopicDivision, TopicShare};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::{Match, RankedList, Removal, RemovalCause};
 use streamlsh_core::item::Item;
@@ -29,6 +31,8 @@ use super::answers::{AnswerTally, WorkerAnswers, answer_size};
 use super::audit::RecallEstimate;
 use super::dataflow::BatchResults;
 use super::destinations::{AnswerKind, Destinations};
+use super::groups::{self, GroupWriter};
+use super::revisions::{RevisionWriter, Subscription};
 use crate::Control;
 use crate::deadlines::{DeadlineEvent, Deadlines, EarlyAnswer, StreamPosition, Ticket, TicketNumber};
 use crate::dispatch::BatchWriter;
@@ -40,7 +44,7 @@ use crate::state::{CheckpointHeader, SplitProgress, WatermarkedOffset};
 /// What the writer is to do for one record.
 pub(super) enum OutputKind {
     /// Write a query's answer. If the query is a standing one, write its later revisions too.
-    Answer { query: Id, time: Time, standing_id: Option<StandingId> },
+    Answer { query: Id, time: Time, subscription: Option<Subscription> },
     /// Write the answer to a query that is `like` the item of the oldest unused `Lookup`, or if that found none,
     /// this `cause`.
     AnswerLike { query: Id, time: Time, cause: String },
@@ -54,10 +58,12 @@ pub(super) enum OutputKind {
     Lookup,
     /// Send that item back to the dispatcher, which keeps it for a standing query.
     Fetch(Sender<Option<Item>>),
+    /// Describe that item to a caller.
+    Describe,
     /// Send an item's matches back to the dispatcher, which is waiting to know whether to index it.
     DuplicateCheck(Sender<Vec<Match>>),
     /// From here on, write the revisions of a standing query whose first answer was written earlier.
-    ResumeStanding(StandingId, Id),
+    ResumeStanding(Subscription, Id),
     /// Write no more revisions of this standing query.
     RemoveStanding(StandingId),
     /// Write why a query has no answer.
@@ -77,6 +83,7 @@ impl OutputKind {
                 | Self::AnswerLike { .. }
                 | Self::Lookup
                 | Self::Fetch(_)
+                | Self::Describe
                 | Self::DuplicateCheck(_)
         )
     }
@@ -113,6 +120,7 @@ pub(super) struct WriterCounts {
     pub(super) partial: u64,
     pub(super) replaced: u64,
     pub(super) in_floods: u64,
+    pub(super) cut_short: u64,
     /// The deletes that found a live item.
     pub(super) deleted: u64,
 }
@@ -127,6 +135,7 @@ struct RecordResults {
     /// What the list of the first plan says of itself.
     is_too_large: bool,
     is_in_flood: bool,
+    is_cut_short: bool,
 }
 
 /// The output of one batch that comes ready from the workers, in order.
@@ -142,8 +151,8 @@ pub(super) struct SearchWriter<F> {
     lookups: VecDeque<bool>,
     /// Sees every query's matches under each plan. Only the matches of the first plan are written.
     observe: F,
-    /// The id and the caller of each standing query.
-    standing: HashMap<StandingId, (Id, Option<Caller>)>,
+    standing: RevisionWriter,
+    groups: GroupWriter,
     deadline_events: Receiver<DeadlineEvent>,
     deadlines: Deadlines,
     /// For each replayed query with a deadline, the matches of its early answer, if it has had one. `observe`
@@ -214,7 +223,9 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
     fn write_batch(&mut self, outputs: BatchOutputs, results: BatchResults) -> Result<(), Error> {
         self.deadlines.finish_batch(outputs.position);
         let (mut lists, mut records) = (Vec::new(), Vec::new());
-        for answers in results.answers.into_iter().chain(outputs.answers) {
+        self.groups.write(&results.ended_groups, &mut self.destinations.output, &self.control)?;
+        for mut answers in results.answers.into_iter().chain(outputs.answers) {
+            answers.records.show(&self.control);
             self.take_tally(answers.tally);
             lists.extend(answers.lists);
             records.push(answers.records);
@@ -253,6 +264,7 @@ impl<F: FnMut(Time, &[Vec<Match>]) + Send> BatchWriter for SearchWriter<F> {
 
     fn close(&mut self, outcome: Result<(), Error>) -> Result<(), Error> {
         let outcome = outcome.and_then(|()| self.write_early_answers());
+        let outcome = outcome.and_then(|()| groups::write_live(&mut self.destinations.output, &self.control));
         // The merger could be waiting for room in this channel, and would then wait for ever.
         self.deadline_events = crossbeam_channel::never();
         outcome
@@ -263,7 +275,7 @@ impl RecordResults {
     /// Replaces these results with those of `query`, from the lists of each plan.
     fn take_from(&mut self, lists_by_plan: &mut [ListsByQuery], query: u32) {
         self.by_plan.clear();
-        (self.item, self.is_too_large, self.is_in_flood) = (None, false, false);
+        (self.item, self.is_too_large, self.is_in_flood, self.is_cut_short) = (None, false, false, false);
         for lists in lists_by_plan {
             let Some(list) = lists.take(query) else {
                 self.by_plan.push(Vec::new());
@@ -271,6 +283,7 @@ impl RecordResults {
             };
             if self.by_plan.is_empty() {
                 (self.is_too_large, self.is_in_flood) = (list.is_too_large, list.is_in_flood);
+                self.is_cut_short = list.is_cut_short;
             }
             self.by_plan.push(list.matches);
             self.item = self.item.take().or(list.item);
@@ -296,7 +309,8 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             control: control.clone(),
             lookups: VecDeque::new(),
             observe,
-            standing: HashMap::new(),
+            standing: RevisionWriter::default(),
+            groups: GroupWriter::default(),
             deadline_events,
             estimate,
             largest_written: Arc::default(),
@@ -369,13 +383,14 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         let was_answered_early = ticket.is_some_and(|ticket| !self.deadlines.claim(ticket));
         let kind = match kind {
             OutputKind::AnswerLike { query, time, cause } => match self.lookups.pop_front() {
-                Some(true) => OutputKind::Answer { query, time, standing_id: None },
+                Some(true) => OutputKind::Answer { query, time, subscription: None },
                 _ => OutputKind::Error { query, cause },
             },
             kind => kind,
         };
         if matches!(kind, OutputKind::Answer { .. }) && !was_answered_early {
             self.largest_written.fetch_max(answer_size(found.matches(), found.is_too_large), Relaxed);
+            self.count_cut_short(found.is_cut_short.into());
             self.estimate.count_matched(u64::from(!found.matches().is_empty()));
         }
         let early_matches = ticket.and_then(|ticket| self.early_matches.remove(&ticket));
@@ -389,12 +404,12 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             OutputKind::Answer { query, .. } if found.is_too_large => {
                 self.destinations.refuse_too_large((&query, caller))?
             }
-            OutputKind::Answer { query, time, standing_id } => {
+            OutputKind::Answer { query, time, subscription } => {
                 (self.observe)(time, &found.by_plan);
-                let kind = if standing_id.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
+                let kind = if subscription.is_some() { AnswerKind::Standing } else { AnswerKind::Whole };
                 self.destinations.answer((&query, caller), time, found.matches(), kind)?;
-                if let Some(standing_id) = standing_id {
-                    self.standing.insert(standing_id, (query, caller));
+                if let Some(subscription) = subscription {
+                    self.standing.add(subscription, query, caller, &self.destinations);
                 }
             }
             OutputKind::AnswerLike { .. } => unreachable!("it has become an answer or an error"),
@@ -408,10 +423,17 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
                 self.counts.in_floods += u64::from(found.is_in_flood);
                 let _ = reply.send(found.matches().to_vec());
             }
-            OutputKind::ResumeStanding(standing_id, query) => {
-                _ = self.standing.insert(standing_id, (query, caller))
+            OutputKind::Describe => {
+                let described =
+                    found.item.take().map(|item| json::to_string(&LiveItem::new(&item)).into_bytes());
+                if let Some(caller) = caller {
+                    self.destinations.replies.send(caller, described.map_or(Reply::Done, Reply::Answer));
+                }
             }
-            OutputKind::RemoveStanding(standing_id) => _ = self.standing.remove(&standing_id),
+            OutputKind::ResumeStanding(subscription, query) => {
+                self.standing.add(subscription, query, caller, &self.destinations)
+            }
+            OutputKind::RemoveStanding(standing_id) => self.standing.remove(standing_id),
             OutputKind::Error { .. } if was_answered_early => {}
             OutputKind::Error { query, cause } => self.destinations.fail((&query, caller), cause)?,
             OutputKind::Refusal(refusal, _) if was_answered_early => {
@@ -432,10 +454,21 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         Ok(())
     }
 
+    /// Counts the answers that `distinct` may have left incomplete, and warns of the first.
+    fn count_cut_short(&mut self, answers: u64) {
+        if answers > 0 && self.counts.cut_short == 0 {
+            tracing::warn!(
+                "an answer may lack some matches, since `distinct` left out more than its shards had allowed for. Such answers are counted"
+            );
+        }
+        self.counts.cut_short += answers;
+    }
+
     /// Counts the answers that a worker has made.
     fn take_tally(&mut self, tally: AnswerTally) {
         self.counts.duplicates += tally.duplicates;
         self.counts.in_floods += tally.in_floods;
+        self.count_cut_short(tally.cut_short);
         self.largest_written.fetch_max(tally.largest_bytes, Relaxed);
         tally.too_large.iter().for_each(|query| self.destinations.count_too_large(query));
         self.estimate.count_matched(tally.matched);
@@ -462,18 +495,8 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
         revisions: &mut Peekable<vec::IntoIter<Revision>>,
         is_due: impl Fn(LogicalTime) -> bool,
     ) -> Result<(), Error> {
-        while let Some(Revision { logical_time, standing_id, matches }) =
-            revisions.next_if(|next| is_due(next.logical_time))
-        {
-            if let Some((query, caller)) = self.standing.get(&standing_id) {
-                self.counts.revisions += 1;
-                self.destinations.answer(
-                    (query, *caller),
-                    logical_time.time(),
-                    &matches[..],
-                    AnswerKind::Standing,
-                )?;
-            }
+        while let Some(revision) = revisions.next_if(|next| is_due(next.logical_time)) {
+            self.counts.revisions += u64::from(self.standing.write(revision, &mut self.destinations)?);
         }
         Ok(())
     }
@@ -488,7 +511,7 @@ impl<F: FnMut(Time, &[Vec<Match>])> SearchWriter<F> {
             if cause == RemovalCause::Replaced && self.counts.replaced == 1 {
                 tracing::warn!(
                     "the id {} repeats, so its item has replaced the earlier one; if ids are not unique, give --id-field none, or another field. Replaced items are counted",
-                    quoted(&id)
+                    quoted(&scope::joined(&id))
                 );
             }
         }

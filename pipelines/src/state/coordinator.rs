@@ -136,7 +136,7 @@ impl CheckpointCoordinator {
     /// `fresh`, which is the header that a new state would have.
     pub(crate) fn open(job: &Job, fresh: CheckpointHeader, control: &Control) -> Result<Self, Error> {
         let interval = job.checkpoint_every.map(Duration::from);
-        let has_receipts = job.output.iter().chain(&job.rejects).any(Endpoint::is_topic);
+        let has_receipts = job.sinks().any(Endpoint::is_topic);
         let max_unsaved =
             if has_receipts { memory::buffer_bytes(job) as u64 / RECEIPT_BYTES } else { u64::MAX };
         let mut coordinator = Self {
@@ -199,9 +199,7 @@ impl CheckpointCoordinator {
         if let Some(mut saved) = header {
             check_settings(&saved, &settings_set_by(job, &self.past.settings), path)?;
             tracing::info!("reading {}, after {} items", path.display(), saved.items);
-            if let Some(sink) =
-                job.output.iter().chain(&job.rejects).find(|sink| saved.position_of(sink).is_some())
-            {
+            if let Some(sink) = job.sinks().find(|sink| saved.position_of(sink).is_some()) {
                 return Err(Error::Usage(format!(
                     "{sink} is written by the runs on {}, so a --read-only run must be given another",
                     path.display()

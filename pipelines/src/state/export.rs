@@ -6,7 +6,7 @@ use std::path::Path;
 
 use itertools::Itertools;
 use streamlsh_connectors::output::json;
-use streamlsh_connectors::output::record::{OutputFields, OutputRecord, OutputValue};
+use streamlsh_connectors::output::record::{OutputFields, OutputRecord, OutputValue, visit_id};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::decode::{DecodedItem, ItemDecoder};
 use streamlsh_core::message::checkpoint::StateEntry;
@@ -103,7 +103,7 @@ impl<'a> ExportedItem<'a> {
 
 impl OutputFields for ExportedItem<'_> {
     fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
-        visit("id", OutputValue::Text(&self.item.id));
+        visit_id("id", &self.item.id, &mut visit);
         if let Some(time) = self.item.time.real() {
             visit("time", OutputValue::Time(time));
         }

@@ -305,7 +305,6 @@ impl CheckpointHeader {
             (Some(now), Some(saved)) => now.is_before(&saved) || now.has_more_writers_than(&saved),
             _ => sink.is_topic(),
         };
-        job.inputs().zip(&self.sources).any(is_new)
-            || job.output.iter().chain(&job.rejects).any(has_restarted)
+        job.inputs().zip(&self.sources).any(is_new) || job.sinks().any(has_restarted)
     }
 }

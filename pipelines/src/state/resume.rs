@@ -11,6 +11,7 @@ use super::header::CheckpointHeader;
 use super::log::WriteLog;
 use crate::job::Settings;
 use crate::{Endpoint, Error, IndexOptions, Job};
+use streamlsh_core::or_unset;
 
 /// The header of the checkpoint that `job` is to resume, with its sources in the job's order. `None` for a
 /// new folder.
@@ -46,7 +47,10 @@ fn differences<'a>(
     saved: &CheckpointHeader,
     given: &'a [(String, String)],
 ) -> impl Iterator<Item = (&'a str, String, &'a str)> {
-    let saved = [saved.analysis().settings(), saved.settings.clone()].concat();
+    // A state from before these settings has neither scopes nor groups.
+    let later = ["--scope", "the grouping"].into_iter().filter(|flag| saved.setting(flag).is_none());
+    let later = later.map(|flag| (flag.into(), or_unset(None::<bool>))).collect();
+    let saved = [saved.analysis().settings(), saved.settings.clone(), later].concat();
     given.iter().filter_map(move |(flag, value)| {
         let (_, saved) = saved.iter().find(|(other, saved)| other == flag && saved != value)?;
         Some((flag.as_str(), saved.clone(), value.as_str()))
@@ -94,6 +98,7 @@ pub(super) fn settings_set_by(job: &Job, given: &[(String, String)]) -> Settings
     let defaults = IndexOptions::default().settings();
     let is_set = |setting: &&(String, String)| match setting.0.as_str() {
         "--idf" => job.idf.is_some(),
+        "the grouping" => job.grouping.is_some(),
         "--language" => job.language.is_some() || job.idf.is_some(),
         "--shingles" => job.shingles.is_some() || job.idf.is_some(),
         _ => !defaults.contains(setting),

@@ -60,7 +60,11 @@ pub fn summarize_state(path: &Path) -> Result<StateSummary, Error> {
                 StateEntry::Account(..) => summary.catalogue += 1,
                 StateEntry::Standing(_) => summary.standing_queries += 1,
                 StateEntry::Window(..) => summary.live_keys += 1,
-                StateEntry::SampleCutOff(_) | StateEntry::Sampled(_) | StateEntry::Cells(_) => {}
+                StateEntry::Group(_)
+                | StateEntry::Member(_)
+                | StateEntry::SampleCutOff(_)
+                | StateEntry::Sampled(_)
+                | StateEntry::Cells(_) => {}
             }
         }
     }

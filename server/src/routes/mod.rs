@@ -1,5 +1,7 @@
 //! The routes. Each is registered together with its part of the OpenAPI document.
 
+mod groups;
+mod item;
 mod monitoring;
 mod schemas;
 mod search;
@@ -94,10 +96,14 @@ pub(crate) fn all(job: &Job, control: &Control, guard: Guard, service: Option<Ar
         .routes(routes!(monitoring::metrics))
         .routes(routes!(status::status))
         .with_state(Arc::clone(&monitoring));
+    if service.is_none() {
+        described = described
+            .merge(OpenApiRouter::new().routes(routes!(groups::list)).with_state(Arc::clone(&monitoring)));
+    }
     if let Some(service) = service {
         let serving = OpenApiRouter::new()
             .routes(routes!(writes::items))
-            .routes(routes!(writes::delete))
+            .routes(routes!(item::describe, writes::delete))
             .routes(routes!(writes::interests))
             .routes(routes!(writes::dedup))
             .routes(routes!(search::search));

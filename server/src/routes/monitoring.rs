@@ -32,8 +32,10 @@ pub(super) struct Monitoring {
     pub(super) process: usize,
     /// The process's `--memory`, in bytes.
     pub(super) budget: u64,
-    monitor: Arc<Monitor>,
-    /// Lets only one request at a time ask the workers for their status.
+    pub(super) monitor: Arc<Monitor>,
+    /// The field of `--scope`.
+    pub(super) scope: Option<String>,
+    /// Lets only one request at a time wait for the job.
     status_permit: Arc<Semaphore>,
     /// Counts the waiting readiness probes, at one unit each.
     probes: Pool,
@@ -53,21 +55,30 @@ impl Monitoring {
             process: job.process,
             budget: job.memory,
             monitor,
+            scope: job.read.fields.scope.clone(),
             status_permit: Semaphore::new(1).into(),
             probes: Pool::new("probes", MAX_PROBES),
             control: control.clone(),
         }
     }
 
-    /// Asks the workers for their status on a blocking thread, since the monitor waits for their replies.
-    pub(super) async fn status(&self) -> Result<JobStatus, Problem> {
+    /// Runs `ask`, which may wait for the workers, on a blocking thread.
+    pub(super) async fn ask_job<T: Send + 'static>(
+        &self,
+        ask: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Problem> {
         let permit = Arc::clone(&self.status_permit).acquire_owned().await;
-        let monitor = Arc::clone(&self.monitor);
         let ask = move || {
             let _held_while_asking = permit;
-            monitor.status()
+            ask()
         };
         tokio::task::spawn_blocking(ask).await.map_err(Problem::internal)
+    }
+
+    /// Asks the workers for their status.
+    pub(super) async fn status(&self) -> Result<JobStatus, Problem> {
+        let monitor = Arc::clone(&self.monitor);
+        self.ask_job(move || monitor.status()).await
     }
 }
 

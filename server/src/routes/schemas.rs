@@ -134,7 +134,16 @@ pub(super) struct QuerySchema {
     min_quality: Option<f32>,
     #[schema(minimum = 0, maximum = 1)]
     min_popularity: Option<f64>,
-    /// A filter on `meta`: for each key, the value that it must have, or a list of allowed values.
+    #[schema(minimum = -1, maximum = 1)]
+    max_similarity: Option<f64>,
+    /// A half-life. Matches are ranked by their scores, halved for each half-life of their age.
+    #[schema(example = "12h")]
+    recency: Option<String>,
+    /// Leave out a match that is at least this similar to a better one.
+    #[schema(minimum = -1, maximum = 1)]
+    distinct: Option<f64>,
+    /// A filter on `meta`: for each key, the value that it must have, a list of allowed values, or an object with
+    /// any of `gt`, `gte`, `lt`, `lte` and `not`.
     r#where: Option<BTreeMap<String, Value>>,
     /// Answer within this time, from the shards that have replied.
     #[schema(example = "50ms")]
@@ -148,6 +157,8 @@ pub(super) struct MatchSchema {
     id: String,
     /// The true similarity, to four decimals.
     score: f64,
+    /// Under `recency`, the decayed score by which it is ranked.
+    rank_score: Option<f64>,
     time: Option<String>,
     meta: Option<BTreeMap<String, Value>>,
 }
@@ -157,6 +168,8 @@ pub(super) struct MatchSchema {
 #[schema(as = Answer)]
 pub(super) struct AnswerSchema {
     query: String,
+    /// Under `--scope`, the query's.
+    scope: Option<String>,
     time: Option<String>,
     /// Present if a deadline cut the answer short.
     partial: Option<bool>,
@@ -175,9 +188,43 @@ pub(super) struct AnswerSchema {
 #[schema(as = Verdict)]
 pub(super) struct VerdictSchema {
     id: String,
+    scope: Option<String>,
     time: Option<String>,
     /// A duplicate is not indexed.
     duplicate: bool,
     /// The best match, if the item is a duplicate.
     matches: Vec<MatchSchema>,
+}
+
+/// An item that the index holds.
+#[derive(Serialize, ToSchema)]
+#[schema(as = LiveItem)]
+pub(super) struct LiveItemSchema {
+    id: String,
+    scope: Option<String>,
+    time: Option<String>,
+    quality: f32,
+    meta: Option<BTreeMap<String, Value>>,
+}
+
+/// A live group.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Group)]
+pub(super) struct GroupSchema {
+    /// The id of its first item.
+    group: String,
+    scope: Option<String>,
+    /// The number of members that it has had.
+    size: u64,
+    /// The times of its first and its latest member.
+    first: Option<String>,
+    last: Option<String>,
+    /// The heaviest terms of its centroid.
+    terms: Vec<String>,
+    /// That of its first item.
+    meta: Option<BTreeMap<String, Value>>,
+    /// Its recent members, each weighed by how recent it is.
+    growth: f64,
+    /// The start of a text that is typical of it.
+    example: Option<String>,
 }

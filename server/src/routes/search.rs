@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_TYPE, HeaderName};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use streamlsh_connectors::handoff::call::{self, Reply};
@@ -17,6 +17,7 @@ use streamlsh_connectors::output;
 use streamlsh_connectors::output::record::{QueryAnswer, Shortfall};
 use streamlsh_connectors::payload::keys;
 use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_core::base::scope;
 use streamlsh_core::base::time::{Span, Time};
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::invalid;
@@ -24,6 +25,7 @@ use streamlsh_core::record::Action;
 
 use super::schemas::{AnswerSchema, QuerySchema};
 use super::{Failures, json};
+use crate::connection::EVENT_STREAM;
 use crate::pool::{Lease, LeasedBytes};
 use crate::problem::Problem;
 use crate::service::Service;
@@ -36,7 +38,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 ///
 /// A search sees every write that was acknowledged before it, and changes nothing. With `"standing": true`,
 /// the reply is an endless stream of server-sent events. Whenever the answer changes, an event carries the
-/// whole new answer.
+/// whole new answer, or with `"changes": true`, what has `entered` and `left`.
 #[utoipa::path(
     post,
     path = "/search",
@@ -55,7 +57,8 @@ pub(super) async fn search(
     static UNNAMED: AtomicU64 = AtomicU64::new(0);
     let query = service.read(Role::Queries, request, 1).await?.pop();
     let mut query = query.ok_or_else(|| Problem::bad_request("the body has no query"))?;
-    let id = query.id.get_or_insert_with(|| (UNNAMED.fetch_add(1, Relaxed) + 1).to_string().into()).clone();
+    let id = scope::name(query.id.take(), || (UNNAMED.fetch_add(1, Relaxed) + 1).to_string().into());
+    query.id = Some(id.clone());
     if matches!(query.action, Ok(Action::Delete)) {
         query.refuse(invalid!("to end a standing query, close its connection"));
     }
@@ -135,5 +138,7 @@ fn events(first: Bytes, pending: PendingCall) -> Response {
         }
     });
     let all = stream::iter([first]).chain(later).map(Ok::<_, Infallible>);
-    ([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(all)).into_response()
+    // nginx would otherwise hold events back until its buffer was full.
+    let unbuffered = (HeaderName::from_static("x-accel-buffering"), "no");
+    ([(CONTENT_TYPE, EVENT_STREAM), unbuffered], Body::from_stream(all)).into_response()
 }

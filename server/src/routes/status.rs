@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
+use serde_json::value::RawValue;
 use streamlsh_core::base::stats::AgeSample;
 use streamlsh_core::record::Kind;
 use streamlsh_pipelines::hosting::{WorkerStatus, resident_bytes};
@@ -25,8 +26,14 @@ const BIN_WIDTHS: [u32; 17] =
 #[schema(as = Status)]
 pub(super) struct StatusBody {
     process: usize,
+    /// `run`, `serve`, `dedup`, `group` or `follow`, once the job has begun.
+    job: Option<String>,
+    /// The field of `--scope`.
+    scope: Option<String>,
     /// Whether the process takes writes and searches.
     serving: bool,
+    /// Whether it takes only searches.
+    read_only: bool,
     /// `text`, `vector`, `sparse` or `set`, once an item has come.
     kind: Option<&'static str>,
     /// The time of the latest record.
@@ -39,6 +46,13 @@ pub(super) struct StatusBody {
     queries: u64,
     /// Events of `follow` accepted in this run.
     events: u64,
+    /// Items that had a match when they arrived, in this run.
+    duplicates: u64,
+    /// The groups or clusters that have a live member.
+    live_groups: Option<u64>,
+    /// Some of the latest verdicts on duplicates, or answers of `follow`, the newest last.
+    #[schema(value_type = Vec<Object>)]
+    recent: Vec<Box<RawValue>>,
     /// Records refused.
     rejected: u64,
     estimated_recall: Option<f64>,
@@ -110,7 +124,13 @@ pub(super) async fn status(State(monitoring): State<Arc<Monitoring>>) -> Result<
     };
     Ok(Json(StatusBody {
         process: monitoring.process,
+        job: status.job_kind.map(|kind| kind.to_string()),
+        scope: monitoring.scope.clone(),
         serving: monitoring.service.is_some(),
+        read_only: monitoring.service.as_ref().is_some_and(|service| service.is_read_only),
+        duplicates: status.duplicates,
+        live_groups: status.live_groups,
+        recent: status.recent.into_iter().flat_map(RawValue::from_string).collect(),
         kind: status.kind.map(|kind| match kind {
             Kind::Text => "text",
             Kind::Dense(_) => "vector",

@@ -12,6 +12,7 @@ use serde_json::value::RawValue;
 use streamlsh_connectors::handoff::call::{self, Reply, WriteRequest};
 use streamlsh_connectors::payload::keys;
 use streamlsh_connectors::record::entry::{Entry, Role};
+use streamlsh_core::base::scope;
 use streamlsh_core::invalid;
 use streamlsh_core::record::Action;
 use streamlsh_core::record::filter::Filter;
@@ -19,7 +20,7 @@ use streamlsh_pipelines::Limits;
 use utoipa::{IntoParams, IntoResponses, ToSchema};
 
 use super::schemas::{InterestsSchema, ItemsSchema, VerdictSchema};
-use super::{Failures, json};
+use super::{Failures, item, json};
 use crate::pool::LeasedBytes;
 use crate::problem::Problem;
 use crate::service::Service;
@@ -158,7 +159,7 @@ pub(super) async fn dedup(
 #[utoipa::path(
     delete,
     path = "/items/{id}",
-    params(("id" = String, Path)),
+    params(("id" = String, Path), ("scope" = Option<String>, Query, description = "The item's scope, under `--scope`.")),
     responses(
         Outcomes,
         (status = 404, description = "The id is empty. Post it to `/items` with `delete` instead.", body = Problem),
@@ -170,7 +171,7 @@ pub(super) async fn delete(
     id: Result<Path<String>, PathRejection>,
     request: Request,
 ) -> Result<Response, Problem> {
-    let Path(id) = id.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+    let id = item::id_in(&service, id, request.uri())?;
     if let Err(problem) = check_writable(&service) {
         return Err(refuse(request, problem).await);
     }
@@ -244,7 +245,7 @@ async fn write(service: &Service, write: WriteRequest) -> Result<Response, Probl
     let refused = outcome.refused.iter().map(|call::RefusedRecord { index, line, id, reason }| Refused {
         index: *index,
         line: *line,
-        id: id.as_deref(),
+        id: id.as_deref().filter(|id| !scope::is_unnamed(id)).map(scope::local),
         reason,
     });
     let has_no_valid_record = outcome.ids.is_empty() && outcome.verdicts.is_empty();
@@ -252,7 +253,7 @@ async fn write(service: &Service, write: WriteRequest) -> Result<Response, Probl
     let receipt = ReceiptBody {
         error: if has_no_valid_record { first_reason } else { None },
         accepted: outcome.ids.len(),
-        ids: outcome.ids.iter().map(|id| id.as_str()).collect(),
+        ids: outcome.ids.iter().map(|id| scope::local(id)).collect(),
         early: (outcome.early > 0).then_some(outcome.early),
         refused: refused.collect(),
         verdicts: is_dedup

@@ -13,6 +13,8 @@
 use std::collections::VecDeque;
 
 use super::Finder;
+use super::by_scope::{MeasuredList, ScopeLists};
+use crate::base::scope::ScopeHash;
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
 use crate::kernels::{Code, Kernels};
@@ -26,11 +28,23 @@ const QUERIES_AT_ONCE: usize = 12;
 /// Items are scored in bands of this many differing bits, nearest first, so that the floor rises early.
 const BAND: u8 = 8;
 
-/// The finder that scans sign codes.
-pub(crate) struct Codes {
+/// The items of one scope.
+#[derive(Default)]
+struct CodedItems {
     /// The codes of the `listed` slots, in that order.
     codes: CodeList,
     listed: Vec<Slot>,
+}
+
+impl MeasuredList for CodedItems {
+    fn bytes(&self) -> usize {
+        self.codes.bytes() + size_of_val(&self.listed[..])
+    }
+}
+
+/// The finder that scans sign codes.
+pub(crate) struct Codes {
+    scopes: ScopeLists<CodedItems>,
     allowances: Allowances,
     kernels: Kernels,
     /// The codes of the searches that have been announced and not yet run.
@@ -48,8 +62,7 @@ pub(crate) struct Codes {
 impl Codes {
     pub(crate) fn new(plan: &Plan, kernels: Kernels) -> Self {
         Self {
-            codes: CodeList::default(),
-            listed: Vec::new(),
+            scopes: ScopeLists::default(),
             allowances: Allowances::new(plan.recall, plan.kind),
             kernels,
             announced: VecDeque::new(),
@@ -67,13 +80,17 @@ impl Codes {
     }
 
     /// The row of the query with this `code`. The scan for an announced query also serves the next few, whose
-    /// rows then lack only the codes inserted in between.
-    fn row_for(&mut self, code: Code) -> NearnessRow {
-        let is_announced = self.announced.front() == Some(&code);
+    /// rows then lack only the codes inserted in between. Queries with a `scope` seldom share it with the next.
+    fn row_for(&mut self, code: Code, scope: ScopeHash) -> Option<NearnessRow> {
+        let is_announced = scope == ScopeHash::default() && self.announced.front() == Some(&code);
+        if self.scopes.get(scope).is_none() {
+            self.announced.drain(..usize::from(is_announced));
+            return None;
+        }
         if is_announced && self.rows.is_empty() {
             let queries: Vec<_> = self.announced.iter().copied().take(QUERIES_AT_ONCE).collect();
             let mut rows: Vec<_> = queries.iter().map(|_| self.blank_row()).collect();
-            self.codes.compare(self.kernels, &queries, &mut rows);
+            self.scopes.get(scope)?.codes.compare(self.kernels, &queries, &mut rows);
             self.rows = rows.into();
         }
         let ready = if is_announced {
@@ -83,15 +100,17 @@ impl Codes {
             None
         };
         let mut row = ready.unwrap_or_else(|| self.blank_row());
-        self.codes.compare(self.kernels, &[code], std::slice::from_mut(&mut row));
-        row
+        self.scopes.get(scope)?.codes.compare(self.kernels, &[code], std::slice::from_mut(&mut row));
+        Some(row)
     }
 }
 
 impl Finder for Codes {
-    fn insert(&mut self, slot: Slot, sketch: &[Bucket], _: &mut Store) {
-        self.codes.push(code_of(sketch));
-        self.listed.push(slot);
+    fn insert(&mut self, slot: Slot, sketch: &[Bucket], store: &mut Store) {
+        self.scopes.change(store.scope_hash(slot), |CodedItems { codes, listed }| {
+            codes.push(code_of(sketch));
+            listed.push(slot);
+        });
     }
 
     fn announce_searches(&mut self, sketches: &mut dyn Iterator<Item = &[Bucket]>) {
@@ -101,8 +120,10 @@ impl Finder for Codes {
     }
 
     fn search(&mut self, sketch: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
-        let mut row = self.row_for(code_of(sketch));
-        let Self { listed, allowances, kernels, slots, near, .. } = self;
+        let scope = ranking.query().scope_hash();
+        let row = self.row_for(code_of(sketch), scope);
+        let Self { scopes, allowances, kernels, slots, near, .. } = self;
+        let Some((mut row, CodedItems { listed, .. })) = row.zip(scopes.get(scope)) else { return 0 };
         let mut least = row.first_band(ranking.top().saturating_mul(2));
         let mut scored = 0;
         loop {
@@ -135,12 +156,15 @@ impl Finder for Codes {
 
     fn sweep(&mut self, store: &Store) {
         (self.rows, self.spare) = Default::default();
-        self.codes.retain(|position| store.is_live(self.listed[position]));
-        self.listed.retain(|&slot| store.is_live(slot));
+        self.scopes.sweep(|CodedItems { codes, listed }| {
+            codes.retain(|position| store.is_live(listed[position]));
+            listed.retain(|&slot| store.is_live(slot));
+            !listed.is_empty()
+        });
     }
 
     fn bytes(&self) -> usize {
         let rows: usize = self.rows.iter().chain(&self.spare).map(NearnessRow::bytes).sum();
-        self.codes.bytes() + size_of_val(&self.listed[..]) + rows
+        self.scopes.bytes() + rows
     }
 }

@@ -2,6 +2,7 @@
 
 mod best;
 mod blocks;
+mod by_scope;
 pub(crate) mod cells;
 mod codes;
 mod divided;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use self::by_scope::{MeasuredList, ScopeLists};
 use self::cells::CellFinder;
 use self::codes::Codes;
 use self::tables::LshTables;
@@ -161,7 +163,7 @@ impl AnyFinder {
 pub(crate) fn for_items(model: &Model) -> AnyFinder {
     let plan = &model.plan;
     if plan.searches_terms() {
-        AnyFinder::Shared(terms::finder(plan, model.weights(), model.kernels, model.shard_threads()))
+        AnyFinder::Shared(terms::finder(plan, model.weights(), model.kernels, model.shard_threads(), false))
     } else if let (Search::Cells { .. }, Kind::Dense(dimension)) = (plan.search, plan.kind) {
         let cells = CellSketcher::new(plan, model.kernels, Codebook::untrained(dimension).into());
         AnyFinder::Shared(Box::new(CellFinder::new(cells.into(), model.shard_threads())))
@@ -173,10 +175,14 @@ pub(crate) fn for_items(model: &Model) -> AnyFinder {
 /// Makes the finder for standing queries, which items search. If the items are in `cells`, it finds all the
 /// queries whose codes are near enough, whatever their cells.
 pub(crate) fn for_queries(model: &Model, cells: Option<&CellSketcher>) -> AnyFinder {
-    let Some(cells) = cells else { return immediate(model, None).into() };
-    let flat: Box<dyn Finder> =
-        Box::new(Unshared(Box::new(CellFinder::new(cells.without_centroids().into(), 1))));
-    flat.into()
+    let shared: Box<dyn SharedFinder> = match cells {
+        Some(cells) => Box::new(CellFinder::new(cells.without_centroids().into(), 1)),
+        None if model.plan.searches_terms() => {
+            terms::finder(&model.plan, model.weights(), model.kernels, 1, true)
+        }
+        None => return immediate(model, None).into(),
+    };
+    AnyFinder::Immediate(Mutex::new(Box::new(Unshared(shared))))
 }
 
 /// Makes a finder for one thread, by the plan of `model`. `capacity` limits the copies in each bucket.
@@ -203,7 +209,7 @@ pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -
     if let Kind::Dense(_) = plan.kind {
         Box::new(FullScan::default())
     } else {
-        Box::new(Unshared(terms::finder(plan, weights, kernels, 1)))
+        Box::new(Unshared(terms::finder(plan, weights, kernels, 1, false)))
     }
 }
 
@@ -302,24 +308,33 @@ impl Finder for NullFinder {
     }
 }
 
-/// Scores every item.
+/// Scores every item of the query's scope.
 #[derive(Default)]
-struct FullScan(Vec<Slot>);
+struct FullScan(ScopeLists<Vec<Slot>>);
+
+impl MeasuredList for Vec<Slot> {
+    fn bytes(&self) -> usize {
+        size_of_val(&self[..])
+    }
+}
 
 impl Finder for FullScan {
-    fn insert(&mut self, slot: Slot, _: &[Bucket], _: &mut Store) {
-        self.0.push(slot);
+    fn insert(&mut self, slot: Slot, _: &[Bucket], store: &mut Store) {
+        self.0.change(store.scope_hash(slot), |slots| slots.push(slot));
     }
 
     fn search(&mut self, _: &[Bucket], ranking: &mut Ranking<'_>) -> usize {
-        ranking.consider_each(&self.0)
+        self.0.get(ranking.query().scope_hash()).map_or(0, |slots| ranking.consider_each(slots))
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.0.retain(|&slot| store.is_live(slot));
+        self.0.sweep(|slots| {
+            slots.retain(|&slot| store.is_live(slot));
+            !slots.is_empty()
+        });
     }
 
     fn bytes(&self) -> usize {
-        size_of_val(&self.0[..])
+        self.0.bytes()
     }
 }

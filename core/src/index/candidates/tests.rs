@@ -53,6 +53,7 @@ fn similarity(metric: Metric, a: &Item, b: &Item) -> Option<f64> {
         _ if are_disjoint => None,
         Metric::Cosine => Some(cosine),
         Metric::Jaccard => Some(shared / (lengths[0] + lengths[1] - shared)),
+        Metric::Containment => Some(shared / lengths[0]),
     }
 }
 

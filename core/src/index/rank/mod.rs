@@ -4,6 +4,8 @@ mod meta;
 pub(crate) mod near_copies;
 mod order;
 mod ranking;
+mod recency;
+mod selection;
 #[cfg(test)]
 mod tests;
 
@@ -18,14 +20,16 @@ use self::near_copies::{NearCopy, flood_matches};
 pub use self::order::MatchOrder;
 pub(crate) use self::order::TieOrder;
 pub(crate) use self::ranking::{Hit, Ranking, admits};
+pub use self::recency::RecencyRank;
+pub use self::selection::Selection;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::popularity::Popularity;
 use crate::base::score::Score;
-use crate::base::time::Time;
+use crate::base::time::{Span, Time};
 use crate::item::Item;
 use crate::plan::Plan;
-use crate::record::{Id, Top};
+use crate::record::{Id, Limits, Membership, Top};
 
 /// One item of an answer. Better matches sort first.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -43,13 +47,43 @@ pub struct Match {
     pub quality: f32,
     /// The item's popularity. Comparisons of matches ignore it too.
     pub popularity: f32,
+    /// `None` unless the query has `recency` or `distinct`.
+    details: Option<Box<RankDetails>>,
+}
+
+/// What it takes to order and to pick a match, besides its score.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct RankDetails {
+    /// The match's rank, with the half-life.
+    recency: Option<(RecencyRank, Span)>,
+    /// The item, for `distinct`.
+    item: Option<Item>,
 }
 
 impl Match {
     /// The key by which matches are sorted.
     #[inline]
     pub fn order(&self) -> MatchOrder<&[u8]> {
-        MatchOrder::new(self.score, self.time.unwrap_or(Time::START), self.id.as_bytes())
+        let rank = self.recency().map_or_else(RecencyRank::default, |(rank, _)| rank);
+        MatchOrder::new(rank, self.score, self.time.unwrap_or(Time::START), self.id.as_bytes())
+    }
+
+    #[inline]
+    fn recency(&self) -> Option<(RecencyRank, Span)> {
+        self.details.as_ref()?.recency
+    }
+
+    fn item(&self) -> Option<&Item> {
+        self.details.as_ref()?.item.as_ref()
+    }
+
+    /// Under `recency`, the decayed score at the time `now`.
+    #[inline]
+    pub fn rank_score(&self, now: Time) -> Option<Score> {
+        let (rank, half_life) = self.recency()?;
+        // The verdict on a late item has matches from after its time.
+        let most = self.score.value().abs();
+        Some(Score::new(rank.score_at(now, half_life).clamp(-most, most)))
     }
 
     /// A hash of the fields that an answer shows: the id, score, time and `meta`.
@@ -85,8 +119,15 @@ impl Match {
         Self::memory_with(self.id.len(), self.meta.as_ref().map_or(0, Meta::bytes), processes)
     }
 
-    pub(crate) fn new(item: &Item, score: Score, plan: &Plan, clock: Clock) -> Self {
+    pub(crate) fn new(item: &Item, score: Score, limits: &Limits, plan: &Plan, clock: Clock) -> Self {
+        let details = || RankDetails {
+            recency: limits
+                .recency
+                .map(|half_life| (RecencyRank::new(score, clock.birth(item.time()), half_life), half_life)),
+            item: limits.distinct.map(|_| item.clone()),
+        };
         Self {
+            details: (limits.recency.is_some() || limits.distinct.is_some()).then(|| details().into()),
             id: item.name().into(),
             score,
             time: item.time().real(),
@@ -122,14 +163,18 @@ impl PartialOrd for Match {
 pub struct RankedList {
     /// The query's [number](crate::message::parcel::ParcelLabel::query_number) in its batch.
     pub query: u32,
-    /// The most matches that the query wants.
-    pub top: Top,
+    /// Which matches the query wants.
+    pub(crate) selection: Selection,
     /// The matches, best first.
     pub matches: Vec<Match>,
     /// The most bytes that the matches may take.
     pub(crate) room: usize,
     /// Whether the matches would take more than that. There are then none.
     pub is_too_large: bool,
+    /// Under `distinct`, the place in the order after which some shard has left out matches, until the list is settled.
+    pub(crate) cut: Option<MatchOrder<()>>,
+    /// Whether the answer reaches beyond that place, and so may lack some matches.
+    pub is_cut_short: bool,
     /// The shards' evidence that the query is in a flood, until the list is settled.
     pub(crate) near_copies: Vec<NearCopy>,
     /// Whether the matches are from a sample of a flood of near copies.
@@ -140,6 +185,10 @@ pub struct RankedList {
     pub effort: Duration,
     /// The live items that the batch has removed by id, in order, if `query` is [`Self::OF_BATCH`].
     pub removals: Vec<Removal>,
+    /// Likewise the ids of the items that have been evicted for lack of memory, if items are put in groups.
+    pub(crate) evicted: Vec<Id>,
+    /// The group that the item has joined, if the query is its verdict.
+    pub membership: Option<Box<Membership>>,
 }
 
 impl RankedList {
@@ -150,7 +199,9 @@ impl RankedList {
     pub(crate) fn new(query: u32, top: Top, matches: Vec<Match>) -> Self {
         Self {
             query,
-            top,
+            selection: Selection::of_best(top),
+            cut: None,
+            is_cut_short: false,
             matches,
             room: usize::MAX,
             is_too_large: false,
@@ -159,18 +210,28 @@ impl RankedList {
             item: None,
             effort: Duration::ZERO,
             removals: Vec::new(),
+            evicted: Vec::new(),
+            membership: None,
         }
+    }
+
+    pub(crate) fn of_batch() -> Self {
+        Self::new(Self::OF_BATCH, Top::ALL, Vec::new())
     }
 
     /// Cuts the list to its best matches, once it has the parts of all shards.
     fn settle(&mut self) {
-        if let Some(matches) = flood_matches(&mut std::mem::take(&mut self.near_copies), self.top) {
+        if let Some(matches) = flood_matches(&mut std::mem::take(&mut self.near_copies), self.selection.top) {
             (self.matches, self.is_in_flood, self.is_too_large) = (matches, true, false);
         }
         self.matches.sort();
         // An item that collided with the query on two shards comes from both.
         self.matches.dedup_by(|a, b| a.id == b.id);
-        self.matches.truncate(self.top.get());
+        self.selection.apply(&mut self.matches);
+        if let Some(cut) = self.cut.take() {
+            let last = self.matches.get(self.selection.top.get() - 1);
+            self.is_cut_short = last.is_none_or(|last| last.order().without_id() > cut);
+        }
         self.is_too_large |= self.matches.iter().map(Match::bytes).sum::<usize>() > self.room;
         if self.is_too_large {
             self.matches = Vec::new();
@@ -206,11 +267,13 @@ pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
         if same_query {
             list.matches.append(&mut other.matches);
             list.near_copies.append(&mut other.near_copies);
+            list.cut = list.cut.into_iter().chain(other.cut).min();
             list.room = list.room.min(other.room);
             list.is_too_large |= other.is_too_large;
             list.item = list.item.take().or(other.item.take());
             list.effort += other.effort;
             list.removals.append(&mut other.removals);
+            list.evicted.append(&mut other.evicted);
         }
         same_query
     });

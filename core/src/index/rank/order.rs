@@ -1,4 +1,5 @@
-//! The order of matches: the higher score first, then the later time, then the smaller id.
+//! The order of matches: the higher score first, then the later time, then the smaller id. Under `recency`,
+//! the higher decayed score comes before all those.
 //!
 //! Everything that sorts matches builds one of these keys. Their derived `Ord` is the only definition.
 
@@ -6,6 +7,7 @@ use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
+use super::RecencyRank;
 use crate::base::score::Score;
 use crate::base::time::Time;
 
@@ -14,6 +16,7 @@ use crate::base::time::Time;
 /// `I` is the id, in any form that compares as its UTF-8 bytes do, or `()` to leave the id out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MatchOrder<I> {
+    rank: Reverse<RecencyRank>,
     score: Reverse<Score>,
     tie: TieOrder<I>,
 }
@@ -21,22 +24,22 @@ pub struct MatchOrder<I> {
 impl<I> MatchOrder<I> {
     /// The key of a match. An item without a time has [`Time::START`], and so loses ties to any with one.
     #[inline]
-    pub(crate) fn new(score: Score, time: Time, id: I) -> Self {
-        Self { score: Reverse(score), tie: TieOrder::new(time, id) }
+    pub(crate) fn new(rank: RecencyRank, score: Score, time: Time, id: I) -> Self {
+        Self { rank: Reverse(rank), score: Reverse(score), tie: TieOrder::new(time, id) }
     }
 
     /// A coarser key that borrows nothing. Matches with the same score and time are equal under it.
     #[inline]
     pub fn without_id(self) -> MatchOrder<()> {
-        MatchOrder { score: self.score, tie: TieOrder { time: self.tie.time, id: () } }
+        MatchOrder { rank: self.rank, score: self.score, tie: TieOrder { time: self.tie.time, id: () } }
     }
 }
 
 impl MatchOrder<()> {
     /// A coarser key under which matches with the same score are equal.
     #[inline]
-    pub(crate) fn of_score(score: Score) -> Self {
-        Self::new(score, Time::START, ())
+    pub(crate) fn of_score(rank: RecencyRank, score: Score) -> Self {
+        Self::new(rank, score, Time::START, ())
     }
 }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 use super::near_copies::NearCopy;
-use super::{Match, MatchOrder, RankedList, popularity};
+use super::{Match, MatchOrder, RankedList, RecencyRank, Selection, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
@@ -19,6 +19,7 @@ use crate::sketch::model::Model;
 
 /// A scored item, borrowed from the store. Better hits sort first.
 pub(crate) struct Hit<'a> {
+    rank: RecencyRank,
     pub(crate) score: Score,
     pub(crate) closeness: f64,
     pub(crate) slot: Slot,
@@ -28,14 +29,15 @@ pub(crate) struct Hit<'a> {
 impl Hit<'_> {
     #[inline]
     fn order(&self) -> MatchOrder<&[u8]> {
-        MatchOrder::new(self.score, self.item.time(), self.item.id())
+        MatchOrder::new(self.rank, self.score, self.item.time(), self.item.id())
     }
 }
 
 impl Ord for Hit<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
         // Most pairs differ in score. Comparing that first saves reading their items.
-        let by_score = MatchOrder::of_score(self.score).cmp(&MatchOrder::of_score(other.score));
+        let by_score =
+            MatchOrder::of_score(self.rank, self.score).cmp(&MatchOrder::of_score(other.rank, other.score));
         by_score.then_with(|| self.order().cmp(&other.order()))
     }
 }
@@ -53,6 +55,15 @@ impl PartialEq for Hit<'_> {
 }
 
 impl Eq for Hit<'_> {}
+
+/// Under `distinct`, a search begins with room for this many times the hits that it needs, and takes this many times
+/// more whenever too few of them are distinct.
+const DEEPENING: usize = 4;
+
+/// Other shards' matches may make repeats of a shard's own. So each lists this many distinct ones for every match
+/// that is wanted, and for a few more.
+const SPARES_PER_MATCH: usize = 4;
+const SPARE_MATCHES: usize = 4;
 
 /// One shard's search for one query: scores candidates, applies the radii and keeps the best.
 pub(crate) struct Ranking<'a> {
@@ -73,6 +84,13 @@ pub(crate) struct Ranking<'a> {
     /// time.
     retention: Option<&'a dyn Policy>,
     least_score: Score,
+    most_score: Score,
+    /// The most hits that are kept.
+    capacity: usize,
+    /// Under `distinct`, the last hit of a finished search that may have left others out.
+    cut: Option<MatchOrder<()>>,
+    /// Whether the index holds standing queries, and `query` is an item.
+    is_reversed: bool,
     floor: f64,
     depth: f64,
     is_audit: bool,
@@ -115,6 +133,14 @@ impl<'a> Ranking<'a> {
             clock,
             retention: None,
             least_score,
+            most_score: question.limits.most_score(),
+            capacity: question
+                .limits
+                .top
+                .get()
+                .saturating_mul(question.limits.distinct.map_or(1, |_| DEEPENING)),
+            cut: None,
+            is_reversed: false,
             floor,
             depth: plan.depth(question.limits.top, clock),
             is_audit: false,
@@ -141,8 +167,8 @@ impl<'a> Ranking<'a> {
     /// Takes the hits so far as matches, in no particular order, and goes on from this `floor`.
     pub(crate) fn drain_matches(&mut self, floor: f64) -> impl Iterator<Item = Match> {
         self.floor = floor;
-        let (plan, clock) = (self.plan, self.clock);
-        self.best.drain().map(move |hit| Match::new(hit.item, hit.score, plan, clock))
+        let (limits, plan, clock) = (&self.question.limits, self.plan, self.clock);
+        self.best.drain().map(move |hit| Match::new(hit.item, hit.score, limits, plan, clock))
     }
 
     /// Leaves out the items that `policy` finds too old at the query's time, if that is ahead of
@@ -155,14 +181,15 @@ impl<'a> Ranking<'a> {
         self.store
     }
 
-    /// Makes a term search exact, whatever the plan's depth.
-    pub(crate) fn at_full_depth(self) -> Self {
-        Self { depth: 1.0, ..self }
+    /// Makes this the search of an item among standing queries. A term search is then exact, whatever the plan's
+    /// depth.
+    pub(crate) fn reversed(self) -> Self {
+        Self { depth: 1.0, is_reversed: true, ..self }
     }
 
     /// Makes the search as thorough as its finder can be.
     pub(crate) fn for_audit(self) -> Self {
-        Self { is_audit: true, ..self.at_full_depth() }
+        Self { is_audit: true, depth: 1.0, ..self }
     }
 
     pub(crate) fn is_audit(&self) -> bool {
@@ -171,7 +198,9 @@ impl<'a> Ranking<'a> {
 
     /// Whether the query is one that is answered from a sample if it has a flood of near copies.
     pub(crate) fn may_be_in_flood(&self) -> bool {
-        self.question.is_verdict && self.question.limits.top != Top::ALL
+        self.question.is_verdict
+            && self.question.limits.top != Top::ALL
+            && self.question.limits.distinct.is_none()
     }
 
     /// Keeps this shard's evidence of a flood. If that `is_enough`, the search is over.
@@ -211,8 +240,9 @@ impl<'a> Ranking<'a> {
         self.plan.is_small(self.clock)
     }
 
+    /// The most hits that the search keeps.
     pub(crate) fn top(&self) -> usize {
-        self.question.limits.top.get()
+        self.capacity
     }
 
     pub(crate) fn query(&self) -> &'a Item {
@@ -243,7 +273,8 @@ impl<'a> Ranking<'a> {
             },
             _ => return None,
         };
-        Some(self.metric.closeness(dot, (self.query.squared_length(), item.squared_length())))
+        let (own, other) = (self.query.squared_length(), item.squared_length());
+        Some(self.metric.closeness(dot, if self.is_reversed { (other, own) } else { (own, other) }))
     }
 
     /// Scores the `item` in `slot` and offers it.
@@ -277,17 +308,28 @@ impl<'a> Ranking<'a> {
         self.store.listed().map(|(slot, item)| self.consider(slot, item)).count()
     }
 
-    /// Keeps `item` if the question admits it and it is among the best so far. No item may be offered twice.
-    pub(crate) fn offer(&mut self, slot: Slot, item: &'a Item, closeness: f64) {
+    #[inline]
+    fn hit(&self, slot: Slot, item: &'a Item, closeness: f64) -> Hit<'a> {
+        let score = self.metric.score(closeness);
+        let rank = |half_life| RecencyRank::new(score, self.clock.birth(item.time()), half_life);
+        Hit { rank: self.question.limits.recency.map(rank).unwrap_or_default(), score, closeness, slot, item }
+    }
+
+    /// Keeps `item` if the question admits it and it is among the best so far, and returns whether it did. No item
+    /// may be offered twice.
+    pub(crate) fn offer(&mut self, slot: Slot, item: &'a Item, closeness: f64) -> bool {
         if item.is_representative() {
-            return self.representatives.push((item, closeness));
+            self.representatives.push((item, closeness));
+            return false;
         }
-        let hit = Hit { score: self.metric.score(closeness), closeness, slot, item };
-        if !self.would_rank(&hit)
+        let hit = self.hit(slot, item, closeness);
+        if !self.is_within_radii(hit.score)
+            || !self.would_rank(&hit)
+            || item.scope() != self.query.scope()
             || !admits(self.question, item, self.query_time, self.plan, self.clock)
             || self.retention.is_some_and(|policy| policy.is_too_old(slot, self.clock))
         {
-            return;
+            return false;
         }
         if self.is_full() {
             self.best.pop();
@@ -296,26 +338,86 @@ impl<'a> Ranking<'a> {
         if self.is_full()
             && let Some(worst) = self.best.peek()
         {
-            self.floor = self.metric.least_closeness(worst.score);
+            self.floor = match self.question.limits.recency {
+                None => self.metric.least_closeness(worst.score),
+                // Decay raises a negative score, so only a positive one rules any item out.
+                Some(_) if worst.score.value() <= 0.0 => self.floor,
+                Some(half_life) => {
+                    let decayed = Score::new(worst.rank.score_at(self.query_time, half_life));
+                    self.floor.max(self.metric.least_closeness(decayed))
+                }
+            };
         }
+        true
     }
 
-    /// Whether the ranking has as many matches as were asked for.
+    /// Whether the ranking has as many hits as it keeps.
     pub(crate) fn is_full(&self) -> bool {
-        self.best.len() >= self.question.limits.top.get()
+        self.best.len() >= self.capacity
     }
 
-    /// Whether `hit` is within the similarity radius, and would be among the best so far.
+    fn is_within_radii(&self, score: Score) -> bool {
+        (self.least_score..=self.most_score).contains(&score)
+    }
+
+    /// Whether `hit` would be among the best so far.
     fn would_rank(&self, hit: &Hit<'a>) -> bool {
-        hit.score >= self.least_score
-            && !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
+        !(self.is_full() && self.best.peek().is_some_and(|worst| worst < hit))
     }
 
-    /// Whether `item` scores well enough and is young enough to enter the answer. If not, neither can an
-    /// identical item that comes after it in the order of ties.
+    /// Whether identical items that come after `item` in the order of ties rank after it too. Under `recency`, age
+    /// favours a negative score, and an item without a time may be younger than a late one.
+    fn ranks_as_ties_do(&self, item: &Item, closeness: f64) -> bool {
+        self.question.limits.recency.is_none()
+            || (self.metric.score(closeness).value() >= 0.0 && item.time() >= self.clock.birth(Time::START))
+    }
+
+    /// Whether `item`, or an identical one that comes after it in the order of ties, may still enter the answer.
     pub(crate) fn has_room_for(&self, slot: Slot, item: &'a Item, closeness: f64) -> bool {
-        self.would_rank(&Hit { score: self.metric.score(closeness), closeness, slot, item })
+        let hit = self.hit(slot, item, closeness);
+        self.is_within_radii(hit.score)
+            && (self.would_rank(&hit) || !self.ranks_as_ties_do(item, closeness))
             && is_young(self.question, item, self.query_time, self.clock)
+    }
+
+    /// Whether `item`, once it has been kept, makes repeats of the identical items that come after it.
+    pub(crate) fn leaves_out_copies_of(&self, item: &Item, closeness: f64) -> bool {
+        self.question.limits.distinct.is_some() && self.ranks_as_ties_do(item, closeness)
+    }
+
+    /// Ends a pass of the finder. If `distinct` leaves too few of the hits, this makes room for more and returns
+    /// true, and the finder must search again. One of several shards keeps its repeats, since the merge may drop
+    /// what they repeat.
+    #[inline]
+    pub(crate) fn deepen(&mut self, is_divided: bool) -> bool {
+        let Some(mut repeats) = self.selection().repeats() else { return false };
+        let (is_full, top) = (self.is_full(), self.question.limits.top.get());
+        let mut needed =
+            if is_divided { top.saturating_add(SPARE_MATCHES).saturating_mul(SPARES_PER_MATCH) } else { top };
+        for hit in std::mem::take(&mut self.best).into_sorted_vec() {
+            let is_kept = repeats.keep(hit.item);
+            // A copy of the query on another shard would make repeats of all that are this near to it.
+            needed -= usize::from(is_kept && !(is_divided && hit.score >= repeats.least));
+            self.cut = (needed == 0).then(|| hit.order().without_id());
+            self.best.extend((is_kept || is_divided).then_some(hit));
+            if needed == 0 {
+                return false;
+            }
+        }
+        if is_full {
+            self.best.clear();
+            (self.capacity, self.floor) = (self.capacity.saturating_mul(DEEPENING), self.least_closeness());
+        }
+        is_full
+    }
+
+    /// Whether a finished search has left out no match for lack of room.
+    pub(crate) fn has_all_matches(&self) -> bool {
+        if self.question.limits.distinct.is_some() { self.cut.is_none() } else { !self.is_full() }
+    }
+
+    fn selection(&self) -> Selection {
+        Selection::new(&self.question.limits, self.metric)
     }
 
     pub(crate) fn metric(&self) -> Metric {
@@ -344,6 +446,9 @@ impl<'a> Ranking<'a> {
     /// The outcome as the list of the query with this `number`, unless there is nothing to tell.
     pub(crate) fn into_list(mut self, number: u32, model: &Model) -> Option<RankedList> {
         let mut list = RankedList::new(number, self.question.limits.top, Vec::new());
+        if model.is_divided() {
+            (list.selection, list.cut) = (self.selection(), self.cut);
+        }
         // A standing query's list is kept whatever its size, and is measured whenever it is written.
         if self.question.is_verdict || !self.question.is_current {
             list.room = model.budget.answer_bytes();
@@ -364,7 +469,9 @@ impl<'a> Ranking<'a> {
     /// The best hits as matches, each with the slot of its item.
     pub(crate) fn into_matches_with_slots(self) -> impl Iterator<Item = (Match, Slot)> {
         let hits = self.best.into_sorted_vec().into_iter();
-        hits.map(move |hit| (Match::new(hit.item, hit.score, self.plan, self.clock), hit.slot))
+        hits.map(move |hit| {
+            (Match::new(hit.item, hit.score, &self.question.limits, self.plan, self.clock), hit.slot)
+        })
     }
 }
 

@@ -135,6 +135,7 @@ fn list(query: u32, top: usize, matches: &[(&str, f64)]) -> RankedList {
         meta: None,
         quality: 1.0,
         popularity: 0.0,
+        details: None,
     };
     let matches = matches.iter().map(to_match).collect();
     RankedList { effort: Duration::from_secs(1), ..RankedList::new(query, Top::of(top), matches) }

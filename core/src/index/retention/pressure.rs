@@ -12,6 +12,7 @@ use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::stats::HalfLife;
 use crate::index::store::{Slot, Store};
+use crate::item::Item;
 
 /// The number of items sampled to pick the mean lifetime.
 const SAMPLED_ITEMS: usize = 2048;
@@ -42,8 +43,14 @@ fn age(store: &Store, slot: Slot) -> f64 {
 }
 
 impl MemoryPressure {
-    /// Evicts copies until about this `share` of the items have none.
-    pub(crate) fn evict_share(&mut self, store: &mut Store, share: f64, clock: Clock) {
+    /// Evicts copies until about this `share` of the items have none, and calls `on_last` with each of those.
+    pub(crate) fn evict_share(
+        &mut self,
+        store: &mut Store,
+        share: f64,
+        clock: Clock,
+        mut on_last: impl FnMut(&Item),
+    ) {
         let slots: Vec<_> =
             store.items().filter(|(_, item)| !item.is_representative()).map(|(slot, _)| slot).collect();
         // The longest mean lifetime under which all of an item's copies die.
@@ -62,6 +69,9 @@ impl MemoryPressure {
         for slot in slots {
             let survival = libm::exp(-age(store, slot) / mean);
             dying.extend(store.tables_of(slot).filter(|&table| draw(store, slot, table) >= survival));
+            if dying.len() == store.tables_of(slot).count() {
+                store.get(slot).into_iter().for_each(&mut on_last);
+            }
             dying.drain(..).for_each(|table| store.evict(slot, table));
         }
         self.evicted += (before - store.len()) as u64;

@@ -229,7 +229,7 @@ fn eviction_for_memory_takes_the_share_asked_for_and_halves_copies_with_each_hal
     const ITEMS: usize = 2000;
     const COHORT: usize = 200;
     let (mut index, clock) = full_index(&model(&options(Retention::Auto), DATA, 1), ITEMS);
-    index.evict_share(0.3, clock);
+    index.evict_share(0.3, clock, |_| {});
     let stats = index.eviction_stats();
     assert!((595..=610).contains(&stats.evicted), "{} evicted", stats.evicted);
     assert_eq!(index.store().len() + stats.evicted as usize, ITEMS);
@@ -249,10 +249,10 @@ fn eviction_for_memory_takes_the_share_asked_for_and_halves_copies_with_each_hal
 fn eviction_for_memory_takes_the_same_copies_after_a_restore() {
     let model = model(&options(Retention::Auto), DATA, 1);
     let (mut original, clock) = full_index(&model, 1000);
-    original.evict_share(0.2, clock);
+    original.evict_share(0.2, clock, |_| {});
     let restored = local_index(&model, original.snapshot());
     let [original, restored] = [original, restored].map(|mut index| {
-        index.evict_share(0.5, clock);
+        index.evict_share(0.5, clock, |_| {});
         index
             .snapshot()
             .map(|saved| (saved.serial, saved.tables.iter().collect::<Vec<_>>()))

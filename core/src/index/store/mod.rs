@@ -21,6 +21,7 @@ use self::ids::Ids;
 use self::saved::{RetentionStates, SampledItem, SavedItem};
 use self::slot_set::SlotSet;
 pub(crate) use self::view::StoreView;
+use crate::base::scope::ScopeHash;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::item::hashes::IdHash;
@@ -134,6 +135,11 @@ impl Store {
     #[inline]
     pub(crate) fn get(&self, slot: Slot) -> Option<&Item> {
         self.items.get(slot as usize)?.as_ref()
+    }
+
+    /// The scope of the item in `slot`.
+    pub(crate) fn scope_hash(&self, slot: Slot) -> ScopeHash {
+        self.get(slot).map(Item::scope_hash).unwrap_or_default()
     }
 
     /// Prefetches the item in `slot`, if there is one.

@@ -10,6 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::base::clock::Tick;
 use crate::base::time::Span;
+use crate::index::rank::Selection;
 use crate::index::rank::{Match, RankedList};
 use crate::item::Subject;
 use crate::message::batch::{BatchRecord, Operation};
@@ -58,10 +59,10 @@ impl Run {
         }
         updates.sort_by_key(|update| (update.logical_time, update.query.0));
         for updates in updates.chunk_by(|a, b| (a.logical_time, a.query.0) == (b.logical_time, b.query.0)) {
-            let (standing_id, top) = updates[0].query;
+            let (standing_id, selection) = updates[0].query;
             self.listed.apply(updates.to_vec());
             let answers = revisions.entry(standing_id).or_default();
-            answers.push(self.listed.best(standing_id, top));
+            answers.push(self.listed.best(standing_id, selection));
             answers.dedup();
         }
     }
@@ -372,7 +373,7 @@ fn standing_lists_equal_a_fresh_search_under_every_codebook() {
         });
         run.apply(&fresh.collect::<Vec<_>>());
         for (id, fresh) in (0..).zip(std::mem::take(&mut run.outcome.answers)) {
-            assert_eq!(run.listed.best(id, Top::of(20)), fresh, "at {now:?}");
+            assert_eq!(run.listed.best(id, Selection::of_best(Top::of(20))), fresh, "at {now:?}");
         }
     }
     assert!(cell_state(&run.index.save()).0 > 1);

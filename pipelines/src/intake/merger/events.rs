@@ -219,7 +219,7 @@ impl SourceMerger<'_> {
                 let is_early = self.earliness();
                 write.entries.iter_mut().for_each(|entry| entry.is_early = is_early(entry.time));
             }
-            Request::Hangup | Request::Ping => {}
+            Request::Lookup(_) | Request::Hangup | Request::Ping => {}
         }
         if let (Some(deadline_events), Request::Search(entry)) = (&self.deadline_events, &mut call.request)
             && let Entry { id: Some(id), time: Some(time), action: Ok(action), .. } = &**entry

@@ -26,7 +26,7 @@ impl SearchPipeline<'_, '_> {
         }
         let mut audit = None;
         if self.dedup.is_some() {
-            let limits = self.job.read.limits;
+            let limits = self.verdict_limits;
             self.note_heading(source);
             self.count_answer(limits, false);
             if let Some(weight) = self.pick_audit(id_rank, limits) {

@@ -26,14 +26,14 @@ use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StateEntry;
 use streamlsh_core::message::parcel::ParcelLabel;
 use streamlsh_core::migration::Migration;
-use streamlsh_core::record::{Action, Content, Id, Kind};
+use streamlsh_core::record::{Action, Content, Id, Kind, Limits};
 
 use self::answer_memory::AnswerMemory;
 use self::heartbeat::Heartbeat;
 use self::likes::DeferredQuery;
 use self::standing_queries::StandingQueries;
 use self::writes::{RECORDS_PER_TURN, WriteInProgress};
-use super::answers::{AnswerMaker, DueAnswer};
+use super::answers::{AnswerForm, AnswerMaker, DueAnswer};
 use super::audit::AuditSchedule;
 use super::launch::{Launch, Launched};
 use super::parcel::{Parcel, ParcelBuilder};
@@ -54,6 +54,8 @@ pub(super) struct SearchPipeline<'a, 'run> {
     job: &'a Job,
     /// Set under `dedup`, where each item gets a verdict.
     dedup: Option<DedupOptions>,
+    /// The limits of those verdicts. They are final once the workers have started.
+    verdict_limits: Limits,
     /// What it takes to start the workers. They start at the first item, and `launched` then takes its place.
     launch: Option<Launch<'a>>,
     launched: Option<Launched>,
@@ -112,6 +114,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             dispatcher,
             job: launch.job,
             dedup,
+            verdict_limits: launch.job.read.limits,
             standing: StandingQueries::new(launch.job),
             launch: Some(launch),
             launched: None,
@@ -170,6 +173,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
 
     fn set_launched(&mut self, launched: Launched) {
         self.audits = self.audits.take().and_then(|audits| audits.for_plan(&launched.plans[0]));
+        self.verdict_limits = launched.plans[0].verdict_limits().unwrap_or(self.verdict_limits);
         self.batch.set_tracked(launched.index.tracks_interests);
         let merger = &self.dispatcher.intake.merger;
         let is_replay =
@@ -222,9 +226,10 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
                 (parcels, label) = (Some(divided.0), divided.1);
             }
             (Some(_), None) => {
-                let (output, emit) = (OutputSpec::new(self.job, None), self.dedup.map(|dedup| dedup.emit));
+                let output = OutputSpec::new(self.job, None, self.dispatcher.control);
+                let form = AnswerForm::new(self.job, self.dedup.map(|dedup| dedup.emit));
                 let due = vec![self.parcels.take_due(label)];
-                answers = Some(AnswerMaker::new(output, emit, usize::MAX).answer(due, Vec::new()).0);
+                answers = Some(AnswerMaker::new(output, form, usize::MAX).answer(due, Vec::new()).0);
             }
             (None, _) if pending.is_empty() && !self.dispatcher.has_checkpoint() => {
                 self.dispatcher.load = 0;

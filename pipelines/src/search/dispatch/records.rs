@@ -22,6 +22,7 @@ use crate::dispatch::batch::answer_load;
 use crate::intake::validator::{KafkaParts, Rejection, ValidRecord};
 use crate::search::answers::{DueAnswer, OriginalRecord};
 use crate::search::parcel::operation_of;
+use crate::search::revisions::Subscription;
 use crate::search::writer::{OutputKind, Recipient};
 
 /// A batch takes one query with a deadline for each stretch of this length in that deadline. So no such query
@@ -155,7 +156,7 @@ impl SearchPipeline<'_, '_> {
         } = record;
         match action {
             Action::Insert { ref content, .. } if self.dedup.is_some() => {
-                let limits = self.job.read.limits;
+                let limits = self.verdict_limits;
                 source.into_iter().for_each(|source| self.note_heading(source));
                 self.audit_if_due(&id, time, content, &Question::of_item(limits));
                 self.batch.push(id.clone(), time, operation_of(action, time, has_all_copies));
@@ -204,7 +205,9 @@ impl SearchPipeline<'_, '_> {
                     Some(sought) => self.push_search(id, time, sought, question.into(), None),
                 };
                 match (kind, ticket, caller) {
-                    (OutputKind::Answer { query, time, standing_id: None }, None, None) if !self.is_trial => {
+                    (OutputKind::Answer { query, time, subscription: None }, None, None)
+                        if !self.is_trial =>
+                    {
                         self.expect_of_worker(DueAnswer::Matches { query, time })
                     }
                     (kind, ..) => self.expect(kind, Recipient { ticket, caller }),
@@ -224,8 +227,10 @@ impl SearchPipeline<'_, '_> {
         question: Arc<Question>,
         standing_id: Option<StandingId>,
     ) -> OutputKind {
+        let subscription = standing_id
+            .map(|standing_id| Subscription { standing_id, wants_changes: question.limits.changes });
         self.batch.push(id.clone(), time, Operation::Search { sought, question, answer: true, standing_id });
-        OutputKind::Answer { query: id, time, standing_id }
+        OutputKind::Answer { query: id, time, subscription }
     }
 
     /// Asks an item as a query just before it is indexed, for `eval`. An earlier item with its id is no

@@ -64,6 +64,10 @@ impl SearchPipeline<'_, '_> {
                     }
                 }
             }
+            ReadRequest::Lookup(id) => {
+                self.batch.push(id, Time::START, Operation::Lookup);
+                self.expect(OutputKind::Describe, recipient);
+            }
             ReadRequest::Hangup => {
                 // The caller's standing query may still be among the deferred ones.
                 self.resolve_deferred();

@@ -11,6 +11,7 @@ use super::SearchPipeline;
 use super::standing_queries::Owner;
 use crate::dispatch::Pipeline;
 use crate::dispatch::batch::answer_load;
+use crate::search::revisions::Subscription;
 use crate::search::writer::{OutputKind, Recipient};
 
 impl SearchPipeline<'_, '_> {
@@ -53,10 +54,11 @@ impl SearchPipeline<'_, '_> {
                 let now = time.max(self.batch.clock().now());
                 self.push_search(id, now, sought, question, Some(standing_id))
             } else {
+                let subscription = Subscription { standing_id, wants_changes: question.limits.changes };
                 let search =
                     Operation::Search { sought, question, answer: false, standing_id: Some(standing_id) };
                 self.batch.push(id.clone(), time, search);
-                OutputKind::ResumeStanding(standing_id, id)
+                OutputKind::ResumeStanding(subscription, id)
             };
             self.expect(kind, recipient);
             if self.is_full() {

@@ -199,12 +199,9 @@ impl SearchPipeline<'_, '_> {
         let Some(matches) = self.dispatcher.await_writer(&matches) else {
             return Err(Error::Failed("the output or the workers have failed".into()));
         };
-        let mut verdict = Vec::new();
-        json::write(
-            &mut verdict,
-            &DedupVerdict { id: &record.id, time: record.time.real(), matches: &matches },
-        );
-        receipt.verdicts.push(String::from_utf8_lossy(&verdict).into_owned());
+        let verdict =
+            DedupVerdict { id: &record.id, time: record.time.real(), matches: &matches, cluster: None };
+        receipt.verdicts.push(json::to_string(&verdict));
         Ok(!matches.is_empty())
     }
 

@@ -8,6 +8,7 @@ mod postings;
 mod prefixes;
 mod rarities;
 mod rests;
+mod scale;
 mod shortlist;
 mod sums;
 mod tiers;
@@ -15,24 +16,30 @@ mod tiers;
 use std::sync::Arc;
 
 use self::prefixes::Prefixes;
+use self::scale::Scale;
 use self::sums::Sums;
 use super::SharedFinder;
 use super::divided::Divided;
+use crate::base::score::Metric;
 use crate::kernels::Kernels;
 use crate::plan::Plan;
 use crate::text::TermWeights;
 
 /// Picks the finder by the items' mean length. The few bits of a [`Prefixes`] posting can describe the other
-/// terms of a short item, but not those of a long one.
+/// terms of a short item, but not those of a long one, and they bound no containment. If the index `is_reversed`,
+/// it holds queries and is searched with items.
 pub(crate) fn finder(
     plan: &Plan,
     weights: &Arc<TermWeights>,
     kernels: Kernels,
     threads: usize,
+    is_reversed: bool,
 ) -> Box<dyn SharedFinder> {
-    if weights.are_of_short_items() {
+    if weights.are_of_short_items() && plan.metric != Metric::Containment {
         Box::new(Divided::new(Prefixes::new(plan, Arc::clone(weights), kernels), threads))
     } else {
-        Box::new(Divided::new(Sums { weights: Arc::clone(weights) }, threads))
+        let [query, item] = Scale::of(plan.metric);
+        let (query_scale, item_scale) = if is_reversed { (item, query) } else { (query, item) };
+        Box::new(Divided::new(Sums { weights: Arc::clone(weights), query_scale, item_scale }, threads))
     }
 }

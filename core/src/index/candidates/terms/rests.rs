@@ -3,6 +3,7 @@
 //! Terms fall into *classes* by rarity. By the Cauchy-Schwarz inequality, the terms from some class on add no
 //! more to a cosine than the product of the two vectors' lengths over those terms, their *rests*.
 
+use super::scale::Scale;
 use crate::base::budget::PARTS;
 use crate::index::store::Slot;
 use crate::item::Item;
@@ -23,7 +24,7 @@ pub(super) fn class_of(term: Term, weights: &TermWeights) -> usize {
     CLASS_RARITIES.iter().filter(|&&most| rarity <= most && rarity < weights.unseen_rarity()).count()
 }
 
-pub(super) fn rests_of(item: &Item, weights: &TermWeights) -> ClassRests {
+pub(super) fn rests_of(item: &Item, scale: Scale, weights: &TermWeights) -> ClassRests {
     let mut masses = [0; 1 + COMMON_CLASSES];
     for feature in item.vector().features() {
         // A weight can round to zero, and its term is shared all the same.
@@ -31,7 +32,7 @@ pub(super) fn rests_of(item: &Item, weights: &TermWeights) -> ClassRests {
     }
     std::array::from_fn(|class| match masses[class + 1..].iter().sum::<u32>() {
         0 => 0,
-        mass => (255.0 * (mass as f32 / item.squared_length() as f32).sqrt() + 1.0) as u8,
+        mass => (255.0 * scale.rest(mass as f32 / item.squared_length() as f32) + 1.0) as u8,
     })
 }
 

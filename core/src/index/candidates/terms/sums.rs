@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::postings::{OVERLAPPED, TermList, TermLists};
 use super::rests::{COMMON_CLASSES, ClassRests, RestColumns, class_of, rests_of};
+use super::scale::Scale;
 use super::shortlist::{Shortlist, offer_disjoint_items};
 use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::summed::Walk;
@@ -38,6 +39,8 @@ pub(crate) struct WeightPosting {
 /// The term search that sums bounds term by term.
 pub(crate) struct Sums {
     pub(super) weights: Arc<TermWeights>,
+    pub(super) query_scale: Scale,
+    pub(super) item_scale: Scale,
 }
 
 /// What an item sends to the owners of lists.
@@ -168,8 +171,9 @@ impl Sums {
         };
         let mut classes: [SmallVec<[_; 16]>; 1 + COMMON_CLASSES] = Default::default();
         walk.terms.iter().for_each(|feature| lists.of(feature.term().short()).terms.prefetch(feature.term()));
+        let divisor = self.query_scale.divisor(ranking.query().squared_length());
         for feature in &walk.terms {
-            let (term, weight) = (feature.term(), f64::from(feature.weight().unsigned_abs()) / walk.length);
+            let (term, weight) = (feature.term(), f64::from(feature.weight().unsigned_abs()) / divisor);
             let class = if walk.is_whole() { class_of(term, &self.weights) } else { 0 };
             let list = match lists.of(term.short()).terms.get(term) {
                 TermList::Postings(list) => list,
@@ -179,7 +183,7 @@ impl Sums {
         }
         let postings =
             classes.each_ref().map(|terms| terms.iter().map(|(list, _)| list.len()).sum::<usize>());
-        let query_rests = rests_of(ranking.query(), &self.weights);
+        let query_rests = rests_of(ranking.query(), self.query_scale, &self.weights);
         shortlist.begin(ranking);
         for (class, terms) in classes.iter().enumerate() {
             for &(list, weight) in terms {
@@ -222,7 +226,7 @@ impl ListSearch for Sums {
     const QUERIES_AT_ONCE: usize = 4;
 
     fn post(&self, slot: Slot, item: &Item, _: &mut SumScratch, outbox: &mut PostingOutbox<Self::Posting>) {
-        let scale = 255.0 / (item.squared_length() as f32).sqrt();
+        let scale = 255.0 / self.item_scale.divisor(item.squared_length()) as f32;
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;
             outbox.send(
@@ -230,7 +234,7 @@ impl ListSearch for Sums {
                 SumPosting::Term(feature.term(), WeightPosting { slot, weight }),
             );
         }
-        outbox.send(RESTS_KEY, SumPosting::Rests(slot, rests_of(item, &self.weights)));
+        outbox.send(RESTS_KEY, SumPosting::Rests(slot, rests_of(item, self.item_scale, &self.weights)));
     }
 
     fn append(&self, lists: &mut SumLists, postings: &[Self::Posting], _: &Store) {

@@ -22,7 +22,7 @@ pub(crate) struct Walk {
     /// The terms whose lists are read, in that order.
     pub(crate) terms: SmallVec<[Feature; 16]>,
     /// The length of the whole query vector.
-    pub(crate) length: f64,
+    length: f64,
     /// The share of a pair's cosine that the walked terms must contribute.
     share: f64,
     metric: Metric,

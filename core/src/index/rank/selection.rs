@@ -1,0 +1,79 @@
+//! How an answer is picked from matches that are in order: the first `top`, or under `distinct`, the first `top`
+//! that are not too similar to any that was picked before.
+
+use std::borrow::Borrow;
+
+use serde::{Deserialize, Serialize};
+
+use super::Match;
+use crate::base::score::{Metric, Score};
+use crate::item::Item;
+use crate::item::vector::{SparseProbe, Vector};
+use crate::kernels::Kernels;
+use crate::record::{Limits, Top};
+
+/// What a query picks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Selection {
+    pub(crate) top: Top,
+    /// The score from which a match repeats a better one, and its metric.
+    distinct: Option<(Score, Metric)>,
+}
+
+impl Selection {
+    pub(crate) fn new(limits: &Limits, metric: Metric) -> Self {
+        Self { top: limits.top, distinct: limits.distinct.map(|score| (Score::new(score), metric)) }
+    }
+
+    pub(crate) fn of_best(top: Top) -> Self {
+        Self { top, distinct: None }
+    }
+
+    /// The filter for repeats, under `distinct`.
+    pub(crate) fn repeats(self) -> Option<RepeatFilter> {
+        self.distinct.map(|(least, metric)| RepeatFilter {
+            least,
+            metric,
+            kernels: Kernels::default(),
+            kept: Vec::new(),
+        })
+    }
+
+    /// Cuts `matches`, which are in order, to the answer.
+    pub fn apply(self, matches: &mut Vec<impl Borrow<Match>>) {
+        if let Some(mut repeats) = self.repeats() {
+            matches.retain(|found| {
+                repeats.kept.len() < self.top.get()
+                    && found.borrow().item().is_none_or(|item| repeats.keep(item))
+            });
+        }
+        matches.truncate(self.top.get());
+    }
+}
+
+/// Is given items from the best on, and keeps those that repeat none that it has kept.
+pub(crate) struct RepeatFilter {
+    /// The least score of a repeat.
+    pub(crate) least: Score,
+    metric: Metric,
+    kernels: Kernels,
+    kept: Vec<Item>,
+}
+
+impl RepeatFilter {
+    /// Keeps `item` unless it is a repeat, and returns whether it did.
+    pub(crate) fn keep(&mut self, item: &Item) -> bool {
+        let probe = SparseProbe::new(item.vector().features());
+        let is_repeated = |better: &Item| {
+            let dot = match better.vector() {
+                Vector::Sparse(features) => probe.dot(features).unwrap_or(0),
+                Vector::Dense(values) => self.kernels.dot(item.vector().values(), values),
+            };
+            self.metric.score(self.metric.closeness(dot, (item.squared_length(), better.squared_length())))
+                >= self.least
+        };
+        let is_new = !self.kept.iter().any(is_repeated);
+        self.kept.extend(is_new.then(|| item.clone()));
+        is_new
+    }
+}
