@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import signal
+import socket
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -57,6 +59,14 @@ def test_markup_stays_text_and_looking_ages_nothing(start, page):
 def test_it_asks_for_the_token(start, page):
     token = "synthetic-token-0123456789"
     page.goto(start(STREAMLSH_TOKEN=token).url)
+    for typed, message in [
+        ("\u201cquoted\u201d", "cannot have the character \u201c"),
+        ("wrong", "has refused that token"),
+    ]:
+        page.get_by_label("Token").fill(typed)
+        page.get_by_role("button", name="Unlock").click()
+        expect(page.get_by_text(message)).to_be_visible()
+        page.reload()
     page.get_by_label("Token").fill(token)
     page.get_by_role("button", name="Unlock").click()
     search(page, "oil")
@@ -74,3 +84,98 @@ def test_a_page_of_another_site_cannot_write(start, page, tmp_path):
         site.shutdown()
     metrics = server.ask("/metrics")
     assert 'route="/items",status="403"} 1' in metrics and "streamlsh_items_total 0" in metrics
+
+
+def fits_a_phone(page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    heights = page.locator(".id").evaluate_all("all => all.map(id => id.offsetHeight)")
+    return page.evaluate("document.documentElement.scrollWidth") <= 390 and heights and max(heights) < 30
+
+
+def test_an_empty_server_shows_how_to_add_items_and_a_match_leads_to_others(start, page):
+    page.goto(start().url)
+    expect(page.locator("#example")).to_contain_text(f"curl {page.url}items -d")
+    page.get_by_label("Texts").fill("oil price\noil spill\nprice war")
+    page.get_by_role("button", name="Add").click()
+    expect(page.locator("#empty")).to_be_hidden()
+    expect(search(page, "spill").last).to_have_text("oil spill")
+    page.get_by_role("button", name="http:2").click()
+    expect(page.locator("#matches td:last-child")).to_have_text(["oil price"])
+
+
+def test_fields_and_long_texts_are_readable_on_a_phone(start, page):
+    server = start("serve --keep text --keep year --scope tenant")
+    server.ask("/items", {"id": "f" * 64, "tenant": "a", "text": "oil " * 200 + "finale", "year": 2020})
+    page.goto(server.url)
+    page.get_by_label("Scope").fill("a")
+    cell = search(page, "oil").last
+    expect(cell.locator("div").last).to_have_text("year 2020")
+    assert "finale" not in cell.inner_text()
+    cell.locator("summary").click()
+    assert "finale" in cell.inner_text() and fits_a_phone(page)
+
+
+def test_each_job_shows_its_own_work(start, page, tmp_path):
+    (tmp_path / "objects").write_text(json.dumps({"id": "advert", "set": ["boots"]}))
+    texts = [{"id": "e" * 40 + str(n), "text": text} for n, text in enumerate([MARKUP, "coal", MARKUP])]
+    for job, records, heading, cells in [
+        ("group --items -", texts, "Live groups", ["2", "", "", MARKUP]),
+        ("dedup --items - --keep text", texts, "Latest duplicates", ["1.0000", "e2", "e0", MARKUP]),
+        (
+            "follow --objects objects --events -",
+            [{"key": "ann", "token": "boots"}],
+            "Latest events",
+            ["1", "ann", "advert (1)"],
+        ),
+    ]:
+        server = start(f"{job} --output out")
+        page.goto(server.url)
+        expect(page.locator("#activity-note")).to_contain_text("has come yet")
+        server.send(*records)
+        expect(page.locator("#latest tbody tr").first.locator("td")).to_contain_text(cells)
+        expect(page.locator("h1")).to_have_text(f"streamlsh {job.split()[0]}")
+        expect(page.get_by_role("heading", name=heading)).to_be_visible()
+        assert page.locator("main img, main b").count() == 0 and fits_a_phone(page)
+
+
+def test_a_resumed_index_is_not_called_empty(start, page):
+    first = start("serve --state state")
+    first.ask("/items", {"text": "oil"})
+    first.process.terminate()
+    first.process.wait(60)
+    page.goto(start("serve --state state").url)
+    expect(page.locator("#state")).to_contain_text("Stream time")
+    expect(page.locator("#empty")).to_be_hidden()
+
+
+def test_an_outage_is_named_and_then_forgotten(start, page):
+    server = start()
+    server.ask("/items", {"text": "oil"})
+    page.goto(server.url)
+    expect(search(page, "oil")).to_have_count(4)
+    server.process.send_signal(signal.SIGSTOP)
+    try:
+        expect(search(page, "oil").first).to_be_hidden()
+        expect(page.locator("#state")).to_have_text("The server is not answering")
+        expect(page.locator("main.stale dd").first).to_have_text("\u2013")
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+    expect(page.locator("#outcome")).to_contain_text("1 match")
+
+    page.route("**/*", lambda route: route.fulfill(status=502, body="<html>Bad Gateway</html>"))
+    search(page, "oil")
+    for place in ["#state", "#outcome"]:
+        expect(page.locator(place)).to_contain_text("a proxy before it, answered with status 502")
+    page.unroute("**/*")
+    expect(page.locator("#outcome")).to_be_empty()
+    expect(page.locator("main.stale")).to_have_count(0)
+
+
+def test_any_process_searches_vectors_by_id(start, page):
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        hosts = ",".join(f"127.0.0.1:{listener.getsockname()[1]}" for listener in [a, b])
+    leader, other = (start(f"serve --workers 1 --hosts {hosts} --process {number}") for number in [0, 1])
+    leader.ask("/items", [{"id": "a", "vector": [1, 0]}, {"id": "b", "vector": [1, 1]}])
+    page.goto(other.url)
+    expect(page.get_by_placeholder("The id of an item")).to_be_visible()
+    expect(search(page, "a").first).to_have_text("0.7071")
