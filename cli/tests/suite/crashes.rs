@@ -113,13 +113,15 @@ pub fn unruly(shape: Shape) -> (Vec<Value>, Vec<Value>, Vec<Value>) {
 fn assert_kills_change_nothing(folder: &Folder, max_processes: usize, arguments: &str) {
     let arguments = format!("{arguments} --output answers --rejects rejects");
     folder.run(&format!("{arguments} --workers 2")).succeeded();
-    let (expected, mut kills, mut resumed) =
-        (["answers", "rejects"].map(|sink| folder.read(sink)), kills(), 0);
+    let sinks: Vec<_> =
+        ["answers", "rejects", "groups"].into_iter().filter(|sink| arguments.contains(sink)).collect();
+    let expected: Vec<_> = sinks.iter().map(|sink| folder.read(sink)).collect();
+    let (mut kills, mut resumed) = (kills(), 0);
     assert!(expected[0].lines().count() > 400, "{arguments}");
     let mut rng = rng(arguments.len() as u64);
     for _ in 0..20 * kills {
         resumed += CrashLoop { folder, max_processes, outage: None }.run(&arguments, &mut kills, &mut rng);
-        for (sink, expected) in ["answers", "rejects"].into_iter().zip(&expected) {
+        for (sink, expected) in sinks.iter().zip(&expected) {
             let found = folder.read(sink);
             let difference = found.lines().zip(expected.lines()).find(|(found, expected)| found != expected);
             assert!(found == *expected, "{arguments}: {sink} differs at {difference:#?}");
@@ -192,6 +194,17 @@ fn kills_change_no_verdict_of_dedup() {
     let folder = Folder::with(&unruly(Shape::Text).0, &[]);
     for flags in ["--retention threshold:500 --refresh --emit unique", "--retention window:9h --top 3"] {
         assert_kills_change_nothing(&folder, 2, &format!("dedup --items items --min-similarity 0.5 {flags}"));
+    }
+}
+
+#[test]
+fn kills_change_no_group() {
+    for (shape, job) in [
+        (Shape::Text, "group --groups groups --retention window:6h --emit first --repeat-after 1h"),
+        (Shape::Dense, "group --groups groups --retention half-life:3h"),
+        (Shape::Set, "dedup --clusters --min-similarity 0.5 --retention bucket:4 --hashes 2 --tables 4"),
+    ] {
+        assert_kills_change_nothing(&Folder::with(&unruly(shape).0, &[]), 2, &format!("{job} --items items"));
     }
 }
 

@@ -1,6 +1,6 @@
 //! Recall on public data sets, read from the folder at `STREAMLSH_TEST_DATA`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io::Read;
 
 use serde_json::{Value, json};
@@ -140,4 +140,87 @@ fn dedup_meets_its_recall_with_no_false_pair() {
     assert!(exact.iter().all(|&(a, b)| 10 * sets[a].intersection(&sets[b]).count() >= 7 * sets[a].union(&sets[b]).count()));
     println!("{} of {} pairs", found.len(), exact.len());
     assert!(found.is_subset(&exact) && found.len() as f64 >= 0.97 * exact.len() as f64);
+}
+
+/// The number of records with each of these `keys`.
+fn tally<K: std::hash::Hash + Eq>(keys: impl Iterator<Item = K>) -> HashMap<K, f64> {
+    let mut counts = HashMap::new();
+    keys.for_each(|key| *counts.entry(key).or_default() += 1.0);
+    counts
+}
+
+/// The label under `key` and the group of each record that `group` with these `flags` takes.
+fn labels_and_groups(folder: &Folder, key: &str, flags: &str) -> Vec<(String, String)> {
+    let records = folder.run(&format!("dedup --items items {flags} --keep {key} --state state")).succeeded();
+    let kept = parse(&folder.run("state export state").succeeded().stdout);
+    let groups = folder.run(&format!("group --items items {flags}")).succeeded().answers();
+    assert!(groups.len() == kept.len() && records.count("rejected") <= 1);
+    kept.iter()
+        .zip(groups)
+        .map(|(item, answer)| (item["meta"][key].to_string(), answer["group"].to_string()))
+        .collect()
+}
+
+#[test]
+#[ignore = "needs the public data sets"]
+fn news_titles_fall_into_their_stories() {
+    let folder = Folder::new();
+    folder.write("items", data("google-news-stories.jsonl.gz"));
+    let pairs = labels_and_groups(&folder, "cluster", "");
+    let n = pairs.len() as f64;
+    let counts: [Vec<f64>; 3] = [
+        tally(pairs.iter().map(|pair| &pair.0)).into_values().collect(),
+        tally(pairs.iter().map(|pair| &pair.1)).into_values().collect(),
+        tally(pairs.iter()).into_values().collect(),
+    ];
+    let [stories, groups, both] =
+        counts.each_ref().map(|counts| counts.iter().map(|count| count / n * (n / count).ln()).sum::<f64>());
+    let nmi = 2.0 * (stories + groups - both) / (stories + groups);
+    let [stories, groups, both] =
+        counts.map(|counts| counts.iter().map(|count| count * (count - 1.0)).sum::<f64>());
+    let by_chance = stories * groups / (n * (n - 1.0));
+    let ari = (both - by_chance) / ((stories + groups) / 2.0 - by_chance);
+    assert!(nmi >= 0.85 && ari >= 0.58, "NMI {nmi}, ARI {ari}");
+}
+
+#[test]
+#[ignore = "needs the public data sets"]
+fn log_lines_fall_into_their_templates() {
+    let accuracy = |name: &str| {
+        let folder = Folder::new();
+        folder.write("items", data(&format!("logs/{name}.csv.gz")));
+        let pairs = labels_and_groups(
+            &folder,
+            "EventId",
+            "--format csv --text-field Content --time-field none --mask numbers",
+        );
+        let (templates, groups) =
+            (tally(pairs.iter().map(|pair| &pair.0)), tally(pairs.iter().map(|pair| &pair.1)));
+        let whole = tally(pairs.iter())
+            .into_iter()
+            .filter(|(pair, count)| [templates[&pair.0], groups[&pair.1]] == [*count; 2]);
+        whole.map(|(_, count)| count).sum::<f64>() / 2000.0
+    };
+    let all = ["Android", "BGL", "Hadoop", "HealthApp", "Mac", "OpenStack", "Spark", "Windows"].map(accuracy);
+    assert!(all.iter().sum::<f64>() / 8.0 >= 0.82, "{all:?}");
+}
+
+#[test]
+#[ignore = "needs the public data sets"]
+fn lehman_leads_its_day_and_earnings_notices_are_no_story() {
+    let (folder, all) = (Folder::new(), headlines());
+    let autumn = split_at(split_at(&all, "2008-11-01").0, "2008-09-01").1;
+    folder.write("items", autumn);
+    let (headlines, answers) = (parse(autumn), folder.run("group --items items").succeeded().answers());
+    let largest = |is_counted: &dyn Fn(&str, &str) -> bool| {
+        let counted = headlines.iter().zip(&answers).filter(|(headline, _)| {
+            is_counted(headline["time"].as_str().unwrap(), headline["text"].as_str().unwrap())
+        });
+        tally(counted.map(|(_, answer)| answer["group"].as_str())).into_values().fold(0.0, f64::max)
+    };
+    let [of_lehman, of_others] = [true, false].map(|wanted| {
+        largest(&|time, text| time.starts_with("2008-09-15") && text.contains("Lehman") == wanted)
+    });
+    let notices = largest(&|_, text| text.contains("Quarter") && text.contains("Results"));
+    assert!(of_lehman > of_others && notices < 50.0, "{of_lehman} against {of_others}; {notices} notices");
 }

@@ -140,6 +140,24 @@ fn slow_clients_are_cut_off() {
 }
 
 #[test]
+fn a_client_behind_a_proxy_may_idle_and_half_close() {
+    let folder = Folder::new();
+    let (_process, client) = serve(&folder, "--request-timeout 1s");
+    let search =
+        |body: &str| format!("POST /search HTTP/1.1\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let mut socket = client.connect("GET /healthz HTTP/1.1\r\n\r\n");
+    // By the time that this later connection is cut off for sending nothing, the first has been idle as long.
+    assert!(read_all(client.connect("")).is_empty());
+    socket.write_all(search(r#"{"text": "oil"}"#).as_bytes()).unwrap();
+    socket.shutdown(std::net::Shutdown::Write).unwrap();
+    assert!(read_all(socket).contains(r#""matches":[]"#));
+
+    let events = client.connect(&search(r#"{"text": "oil", "standing": true}"#));
+    events.shutdown(std::net::Shutdown::Write).unwrap();
+    assert!(read_all(events).contains("x-accel-buffering: no"));
+}
+
+#[test]
 fn a_connection_too_many_is_told_so() {
     let folder = Folder::new();
     let (_process, client) = serve(&folder, "--memory 128MiB --workers 1");
