@@ -40,6 +40,7 @@ def shown():
     for command in [
         "run",
         "dedup",
+        "group",
         "follow",
         "serve",
         "eval",
