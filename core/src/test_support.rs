@@ -13,7 +13,7 @@ use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::time::Time;
-use crate::index::rank::{self, Match, RankedList, Selection};
+use crate::index::rank::{self, Match, MatchSelection, RankedList};
 use crate::item::Subject;
 use crate::kernels::Kernels;
 use crate::message::batch::{Batch, BatchRecord, Operation, StandingId};
@@ -372,7 +372,7 @@ impl ListedMatches {
         }
     }
 
-    pub(crate) fn best(&self, standing_id: StandingId, selection: Selection) -> Vec<Match> {
+    pub(crate) fn best(&self, standing_id: StandingId, selection: MatchSelection) -> Vec<Match> {
         let mut listed =
             self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().cloned().collect());
         selection.apply(&mut listed);

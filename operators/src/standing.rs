@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use differential_dataflow::AsCollection;
 use serde::{Deserialize, Serialize};
-use streamlsh_core::index::rank::{Match, MatchOrder, Selection};
+use streamlsh_core::index::rank::{Match, MatchOrder, MatchSelection};
 use streamlsh_core::message::batch::{LogicalTime, StandingId};
 use streamlsh_core::shard::StandingUpdate;
 use timely::dataflow::operators::vec::Map;
@@ -50,20 +50,21 @@ pub fn standing(updates: Stream<'_, (Epoch, StandingUpdate)>) -> Stream<'_, Revi
                 ((query, Named { name, value: Arc::new(found) }), (epoch, logical_time.0), change)
             });
         // An item that several shards list has one key, so it comes once, with a higher count.
-        let answers = listed.as_collection().reduce(|&(_, selection): &(_, Selection), listed, answer| {
-            let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
-            // Matches with the same score and time arrive in order of fingerprint. Put them in order of id.
-            for ties in best.chunk_by_mut(|a, b| a.name.0 == b.name.0) {
-                ties.sort_by_key(|found| &*found.value);
-            }
-            let mut best: Vec<_> = best.into_iter().map(ListedMatch).collect();
-            selection.apply(&mut best);
-            let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.0.name.1));
-            answer.push((
-                Named { name, value: best.iter().map(|found| Arc::clone(&found.0.value)).collect() },
-                1isize,
-            ));
-        });
+        let answers =
+            listed.as_collection().reduce(|&(_, selection): &(_, MatchSelection), listed, answer| {
+                let mut best: Vec<_> = listed.iter().map(|&(found, _)| found).collect();
+                // Matches with the same score and time arrive in order of fingerprint. Put them in order of id.
+                for ties in best.chunk_by_mut(|a, b| a.name.0 == b.name.0) {
+                    ties.sort_by_key(|found| &*found.value);
+                }
+                let mut best: Vec<_> = best.into_iter().map(ListedMatch).collect();
+                selection.apply(&mut best);
+                let name = best.iter().fold(0u64, |sum, found| sum.wrapping_add(found.0.name.1));
+                answer.push((
+                    Named { name, value: best.iter().map(|found| Arc::clone(&found.0.value)).collect() },
+                    1isize,
+                ));
+            });
         // A retraction with no new answer beside it leaves the answer empty.
         let revision =
             |(((standing_id, _), answer), (epoch, logical_time), change): ((_, Named<u64, _>), _, _)| {

@@ -57,7 +57,7 @@ pub(super) struct CentroidRules {
 
 /// A group that an item is near enough to join.
 #[derive(Clone, Copy)]
-struct Candidate {
+struct CandidateGroup {
     number: GroupNumber,
     score: Score,
     /// The score by which candidates are compared.
@@ -109,7 +109,7 @@ impl CentroidRules {
         matches: impl Iterator<Item = (GroupNumber, Score)>,
         (table, age): (&mut GroupTable, f64),
     ) -> GroupChoice {
-        let (item, mut candidates) = (&newcomer.item, SmallVec::<[Candidate; 16]>::new());
+        let (item, mut candidates) = (&newcomer.item, SmallVec::<[CandidateGroup; 16]>::new());
         let mut seen = SmallVec::<[GroupNumber; 16]>::new();
         for (number, match_score) in matches {
             let Some(profile) = table.get(number).group.profile.as_ref().filter(|_| !seen.contains(&number))
@@ -126,7 +126,7 @@ impl CentroidRules {
                 } else {
                     0.0
                 };
-                candidates.push(Candidate {
+                candidates.push(CandidateGroup {
                     number,
                     score,
                     merit: self.metric.closeness_at(score.value()) * (1.0 + bonus),
@@ -138,7 +138,7 @@ impl CentroidRules {
         let Some((subject, weights)) = newcomer.subject.zip(self.subject_weights.as_ref()) else {
             return GroupChoice::Join(best.number, best.score);
         };
-        let suits = |table: &GroupTable, candidate: &Candidate| {
+        let suits = |table: &GroupTable, candidate: &CandidateGroup| {
             self.metric.closeness_at(candidate.score.value()) >= NEAR_COPY
                 || table.get(candidate.number).group.has_term(subject)
         };

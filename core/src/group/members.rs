@@ -22,7 +22,7 @@ pub(super) type GroupNumber = u32;
 const NO_GROUP: GroupNumber = GroupNumber::MAX;
 
 /// The live items, each with its group.
-pub(super) struct Members {
+pub(super) struct LiveMembers {
     model: Arc<Model>,
     copies: LocalIndex,
     /// By slot.
@@ -31,7 +31,7 @@ pub(super) struct Members {
     departures: Vec<GroupNumber>,
 }
 
-impl Members {
+impl LiveMembers {
     pub(super) fn new(model: Arc<Model>) -> Self {
         let mut copies = LocalIndex::of_ids(&model.plan);
         copies.store_mut().record_losses(true);

@@ -15,7 +15,7 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 
 use self::choice::{CentroidRules, GroupChoice};
-use self::members::{GroupNumber, Members};
+use self::members::{GroupNumber, LiveMembers};
 pub use self::summary::{GroupSummary, TermSpeller};
 use self::table::{GroupTable, LiveGroup};
 use crate::base::clock::Clock;
@@ -56,7 +56,7 @@ pub struct Grouper {
     model: Arc<Model>,
     /// `None` for clusters, which follow the best match.
     rules: Option<CentroidRules>,
-    members: Members,
+    members: LiveMembers,
     table: GroupTable,
     /// The number of each restored group by its serial, until the stream goes on.
     restored: HashMap<u64, GroupNumber>,
@@ -79,7 +79,7 @@ impl Grouper {
         Some(Self {
             model: Arc::clone(model),
             rules,
-            members: Members::new(Arc::clone(model)),
+            members: LiveMembers::new(Arc::clone(model)),
             table: GroupTable::new(model.layout.processes == 1),
             restored: HashMap::new(),
             ended: Vec::new(),

@@ -31,7 +31,7 @@ const LISTED_REPEATS: u8 = 4;
 type Member = (TieOrder<Id>, Slot);
 
 /// Items with the same vector.
-struct Group {
+struct IdenticalItems {
     representative: Slot,
     /// This shard's part of the members' sketch.
     sketch: Vec<Bucket>,
@@ -43,7 +43,7 @@ struct Group {
 pub(crate) struct IdenticalGroups {
     /// Indexed by content hash: 16 further bits of the hash, and how often that content has been repeated.
     recent: Vec<(u16, u8)>,
-    groups: HashMap<ContentHash, Group>,
+    groups: HashMap<ContentHash, IdenticalItems>,
     /// The number of members in all groups, including those that have died since the last sweep.
     members: usize,
     /// For each group, a run of members among which a search of this round has met dead ones.
@@ -86,7 +86,11 @@ impl IdenticalGroups {
                 let representative =
                     store.insert_representative(item.representative(), &TableSet::all(tables));
                 finder.insert(representative, sketch, store);
-                place.insert(Group { representative, sketch: sketch.to_vec(), members: BTreeSet::new() })
+                place.insert(IdenticalItems {
+                    representative,
+                    sketch: sketch.to_vec(),
+                    members: BTreeSet::new(),
+                })
             }
         };
         let shared = store.get(group.representative).map(|item| (item.vector(), item.scope()));
@@ -103,7 +107,7 @@ impl IdenticalGroups {
         let store = ranking.store();
         while let Some((representative, closeness)) = ranking.take_representative() {
             let hash = ContentHash::of(representative);
-            let Some(Group { sketch, members, .. }) = self.groups.get(&hash) else { continue };
+            let Some(IdenticalItems { sketch, members, .. }) = self.groups.get(&hash) else { continue };
             let shared: Option<Vec<_>> =
                 buckets.map(|buckets| buckets.iter().filter(|bucket| sketch.contains(bucket)).collect());
             let mut dead: Option<(&Member, &Member)> = None;
@@ -135,7 +139,7 @@ impl IdenticalGroups {
     /// Drops the dead members that searches have met, so that later ones need not skip them again.
     pub(crate) fn end_round(&mut self, store: &Store) {
         for (hash, run) in self.dead_runs.get_mut().drain() {
-            let Some(Group { members, .. }) = self.groups.get_mut(&hash) else { continue };
+            let Some(IdenticalItems { members, .. }) = self.groups.get_mut(&hash) else { continue };
             let dead: Vec<_> =
                 members.range(run).filter(|&&(_, slot)| !store.is_live(slot)).cloned().collect();
             dead.iter().for_each(|member| _ = members.remove(member));

@@ -19,7 +19,7 @@ use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::index::candidates::cells::CellFinder;
 use crate::index::candidates::walk;
-use crate::index::rank::{Hit, Match, Selection, admits};
+use crate::index::rank::{Hit, Match, MatchSelection, admits};
 use crate::index::store::{Slot, StoreView, Version};
 use crate::index::{LocalIndex, PlacedQuery};
 use crate::item::{Attributes, Item};
@@ -34,7 +34,7 @@ use crate::sketch::model::Model;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StandingUpdate {
     /// The query, and which matches it wants.
-    pub query: (StandingId, Selection),
+    pub query: (StandingId, MatchSelection),
     /// The match.
     pub found: Match,
     /// When the list changed.
@@ -48,7 +48,7 @@ struct StandingList {
     /// The query's vector, as an item.
     item: Item,
     question: Arc<Question>,
-    selection: Selection,
+    selection: MatchSelection,
     sketch: Vec<Bucket>,
     /// The matches with their slots, best first.
     best: Vec<(Match, Slot)>,
@@ -78,7 +78,7 @@ impl ListLookups {
     /// Records that a match has entered (`change` is 1) or left (-1) the list of `query`.
     fn note(
         &mut self,
-        query: (StandingId, Selection),
+        query: (StandingId, MatchSelection),
         (found, slot): (Match, Slot),
         logical_time: LogicalTime,
         change: isize,
@@ -225,7 +225,8 @@ impl StandingLists {
         let item = Item::new(&name, Attributes::default(), query.vector());
         index_query(&mut self.index, &self.model, &item, sketch);
         *self.radii.entry(question.limits.least_score()).or_default() += 1;
-        let (selection, sketch) = (Selection::new(&question.limits, self.model.plan.metric), sketch.to_vec());
+        let (selection, sketch) =
+            (MatchSelection::new(&question.limits, self.model.plan.metric), sketch.to_vec());
         self.queries.insert(
             standing_id,
             StandingList {

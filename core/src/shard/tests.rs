@@ -1,7 +1,7 @@
 //! Standing queries: the lists that their updates build must equal a fresh search at every point.
 
 use crate::base::score::Metric;
-use crate::index::rank::Selection;
+use crate::index::rank::MatchSelection;
 use std::sync::Arc;
 
 use rand::Rng;
@@ -55,14 +55,14 @@ fn check_stream(
         for (number, (standing_id, _, limits)) in (0..).zip(&standing) {
             let fresh = fresh.iter().find(|list| list.query == number).map_or(&[][..], |list| &list.matches);
             assert_eq!(
-                listed.best(*standing_id, Selection::new(limits, metric)),
+                listed.best(*standing_id, MatchSelection::new(limits, metric)),
                 fresh,
                 "record {position}, {limits:?}, {case}"
             );
         }
         if let Some(standing_id) = ended {
             assert_eq!(
-                listed.best(standing_id, Selection::of_best(Top::ALL)),
+                listed.best(standing_id, MatchSelection::of_best(Top::ALL)),
                 [],
                 "an ended query kept matches: {case}"
             );
@@ -190,7 +190,7 @@ fn within_a_batch_an_answer_changes_at_the_same_logical_times_on_any_number_of_s
         let (mut listed, mut answers) = (ListedMatches::default(), Vec::new());
         for simultaneous in updates.chunk_by(|a, b| a.logical_time == b.logical_time) {
             listed.apply(simultaneous.to_vec());
-            answers.push((simultaneous[0].logical_time, listed.best(0, Selection::of_best(Top::of(3)))));
+            answers.push((simultaneous[0].logical_time, listed.best(0, MatchSelection::of_best(Top::of(3)))));
         }
         answers.dedup_by(|later, earlier| later.1 == earlier.1);
         answers

@@ -21,7 +21,7 @@ pub use self::order::MatchOrder;
 pub(crate) use self::order::TieOrder;
 pub(crate) use self::ranking::{Hit, Ranking, admits};
 pub use self::recency::RecencyRank;
-pub use self::selection::Selection;
+pub use self::selection::MatchSelection;
 use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::popularity::Popularity;
@@ -164,7 +164,7 @@ pub struct RankedList {
     /// The query's [number](crate::message::parcel::ParcelLabel::query_number) in its batch.
     pub query: u32,
     /// Which matches the query wants.
-    pub(crate) selection: Selection,
+    pub(crate) selection: MatchSelection,
     /// The matches, best first.
     pub matches: Vec<Match>,
     /// The most bytes that the matches may take.
@@ -199,7 +199,7 @@ impl RankedList {
     pub(crate) fn new(query: u32, top: Top, matches: Vec<Match>) -> Self {
         Self {
             query,
-            selection: Selection::of_best(top),
+            selection: MatchSelection::of_best(top),
             cut: None,
             is_cut_short: false,
             matches,

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 use super::near_copies::NearCopy;
-use super::{Match, MatchOrder, RankedList, RecencyRank, Selection, popularity};
+use super::{Match, MatchOrder, MatchSelection, RankedList, RecencyRank, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
@@ -416,8 +416,8 @@ impl<'a> Ranking<'a> {
         if self.question.limits.distinct.is_some() { self.cut.is_none() } else { !self.is_full() }
     }
 
-    fn selection(&self) -> Selection {
-        Selection::new(&self.question.limits, self.metric)
+    fn selection(&self) -> MatchSelection {
+        MatchSelection::new(&self.question.limits, self.metric)
     }
 
     pub(crate) fn metric(&self) -> Metric {

@@ -14,13 +14,13 @@ use crate::record::{Limits, Top};
 
 /// What a query picks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Selection {
+pub struct MatchSelection {
     pub(crate) top: Top,
     /// The score from which a match repeats a better one, and its metric.
     distinct: Option<(Score, Metric)>,
 }
 
-impl Selection {
+impl MatchSelection {
     pub(crate) fn new(limits: &Limits, metric: Metric) -> Self {
         Self { top: limits.top, distinct: limits.distinct.map(|score| (Score::new(score), metric)) }
     }

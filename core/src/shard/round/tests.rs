@@ -10,7 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::base::clock::Tick;
 use crate::base::time::Span;
-use crate::index::rank::Selection;
+use crate::index::rank::MatchSelection;
 use crate::index::rank::{Match, RankedList};
 use crate::item::Subject;
 use crate::message::batch::{BatchRecord, Operation};
@@ -373,7 +373,7 @@ fn standing_lists_equal_a_fresh_search_under_every_codebook() {
         });
         run.apply(&fresh.collect::<Vec<_>>());
         for (id, fresh) in (0..).zip(std::mem::take(&mut run.outcome.answers)) {
-            assert_eq!(run.listed.best(id, Selection::of_best(Top::of(20))), fresh, "at {now:?}");
+            assert_eq!(run.listed.best(id, MatchSelection::of_best(Top::of(20))), fresh, "at {now:?}");
         }
     }
     assert!(cell_state(&run.index.save()).0 > 1);
