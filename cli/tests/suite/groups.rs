@@ -91,7 +91,7 @@ fn groups_do_not_depend_on_the_workers() {
             "--retention smooth:0.7 --mask-pattern ^x --min-similarity 0.4 --emit first --repeat-after 1h",
         ),
         (Shape::Set, "--retention threshold:500 --min-similarity 0.6"),
-        (Shape::Dense, "--retention half-life:3h"),
+        (Shape::Dense, "--retention half-life:3h --min-similarity 0.6"),
         (Shape::Signed, "--retention window:6h --min-similarity 0.5"),
     ] {
         let (folder, job) =
@@ -150,7 +150,7 @@ fn a_log_is_quietened_to_a_line_for_each_template_and_period() {
     assert_eq!(column(&run("--emit first"), "id"), "0 1 2");
     assert_eq!(column(&run("--emit first --repeat-after 1h"), "id"), "0 1 2 60 61 62 120 121 122");
     assert_eq!(run("--emit duplicates").len(), 147);
-    assert_eq!(run("--groups -")[1]["terms"], json!(["job", "finished", "ms"]));
+    assert_eq!(run("--groups -")[1]["terms"], json!(["job", "finished", "in", "ms"]));
 }
 
 /// Notices share a form and each name their own firm, whereas the titles of a story share its name.

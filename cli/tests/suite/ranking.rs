@@ -200,7 +200,7 @@ fn an_item_is_described_while_it_is_live() {
 /// The codes and cells of dense vectors are approximate, and these keys make a query's matches more distant.
 #[test]
 fn recall_holds_on_dense_vectors_under_each_key() {
-    let (mut items, queries) = stream(Shape::Dense, 12_000, 150);
+    let (mut items, queries) = stream(Shape::Dense, 12_000, 1500);
     let originals = items[..5].to_vec();
     flood(&mut items, &originals);
     let folder = Folder::with(&items, &queries);
