@@ -163,10 +163,16 @@ impl Limits {
     /// Checks that each radius is one that a match could meet.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
-        let mut similarities =
-            [self.min_similarity, self.max_similarity, self.distinct].into_iter().flatten();
-        if let Some(radius) = similarities.find(|radius| !(-1.0..=1.0).contains(radius)) {
-            return Err(invalid!(Value: "the similarity radius {radius} is outside -1 to 1"));
+        for (key, radius, least) in [
+            ("min_similarity", self.min_similarity, -1.0),
+            ("max_similarity", self.max_similarity, -1.0),
+            ("distinct", self.distinct, -1.0),
+            ("min_quality", self.min_quality.map(f64::from), 0.0),
+            ("min_popularity", self.min_popularity, 0.0),
+        ] {
+            if let Some(radius) = radius.filter(|radius| !(least..=1.0).contains(radius)) {
+                return Err(invalid!(Value: "`{key}`: {} is outside {least} to 1", radius as f32));
+            }
         }
         if let Some((least, most)) =
             self.min_similarity.zip(self.max_similarity).filter(|(least, most)| least > most)
@@ -175,12 +181,6 @@ impl Limits {
         }
         if self.recency.is_some_and(|half_life| half_life == Span::ZERO || half_life > MAX_RECENCY) {
             return Err(invalid!(Value: "`recency` must be above zero, and at most ten years"));
-        }
-        if let Some(radius) = self.min_quality.filter(|radius| !(0.0..=1.0).contains(radius)) {
-            return Err(invalid!(Value: "the quality radius {radius} is outside 0 to 1"));
-        }
-        if let Some(radius) = self.min_popularity.filter(|radius| !(0.0..=1.0).contains(radius)) {
-            return Err(invalid!(Value: "the popularity radius {radius} is outside 0 to 1"));
         }
         if self.deadline == Some(Span::ZERO) {
             return Err(invalid!(Value: "a deadline of zero leaves no time to search"));
