@@ -85,6 +85,20 @@ def standing() -> None:
         row(name, f"{answers:,}", f"{without / watched:.2f}")
 
 
+def groups() -> None:
+    header("Flags", "Peak MiB, 98,000 headlines", "980,000", "Live groups", "At 980,000")
+    write("tenth", islice(read("all"), 98_000))
+    for flags in ["--retention threshold:20000", "--memory 64MiB --workers 1"]:
+        runs = [
+            run(f"group --items {name} --output out --groups groups {flags}") for name in ["tenth", "all"]
+        ]
+        row(
+            f"`{flags}`",
+            *(each.peak_bytes >> 20 for each in runs),
+            *(each.report["live_groups"] for each in runs),
+        )
+
+
 if __name__ == "__main__":
     data = {"all": HEADLINES, "stories": STORIES, "interests": INTERESTS}
-    main(__doc__, data, memory, flood, standing, dedup)
+    main(__doc__, data, memory, flood, standing, dedup, groups)

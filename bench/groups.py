@@ -75,12 +75,11 @@ def logs() -> None:
             lines, truth = zip(
                 *((line["Content"], line["EventId"]) for line in csv.DictReader(file)), strict=True
             )
-        accuracies = [
-            grouping_accuracy(truth, found) for found in [labels(lines, "--mask numbers"), drain(lines)]
-        ]
+        accuracies = [grouping_accuracy(truth, labels(lines, "--mask numbers"))]
+        accuracies.append(grouping_accuracy(truth, drain(lines)))
         # Speeds are those on the log 50 times over, so that starting up does not count.
         Path("long.txt").write_text("".join(line + "\n" for line in lines) * 50)
-        ours = run("group --items long.txt --format text --mask numbers --workers 1 --output out").cpu_seconds
+        ours = run("group --items long.txt --mask numbers --workers 1 --output out").cpu_seconds
         started = time.process_time()
         drain(lines * 50)
         speeds = [len(lines) * 50 / seconds for seconds in [ours, time.process_time() - started]]
@@ -136,17 +135,6 @@ def speed() -> None:
             for times in zip(*([run(each).seconds for each in commands] for _ in range(3)), strict=True)
         )
         row(f"`{flags}`", f"{dedup:.2f}", f"{group:.2f}", f"{dedup / group:.2f}")
-    header("Flags", "Peak MiB, 98,000 headlines", "980,000", "Live groups", "At 980,000")
-    write("tenth", itertools.islice(read("all"), 98_000))
-    for flags in ["--retention threshold:20000", "--memory 64MiB --workers 1"]:
-        runs = [
-            run(f"group --items {name} --output out --groups groups {flags}") for name in ["tenth", "all"]
-        ]
-        row(
-            f"`{flags}`",
-            *(each.peak_bytes >> 20 for each in runs),
-            *(each.report["live_groups"] for each in runs),
-        )
 
 
 def containment() -> None:
