@@ -9,8 +9,11 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
+use crossbeam_channel::Receiver;
 use rustix::fs::{OFlags, fcntl_getfl};
 use streamlsh_core::{Invalid, invalid};
+
+use crate::record::entry::Entry;
 
 /// A source or a sink. Parse one from a path, `-` or `kafka://HOST:PORT[,HOST:PORT]/TOPIC`, or make a
 /// [`pipe`](Self::pipe).
@@ -25,6 +28,41 @@ pub enum Endpoint {
     Kafka(Topic),
     #[doc(hidden)]
     Pipe(Pipe),
+    #[doc(hidden)]
+    Rows(RowChannel),
+}
+
+/// The cells of one row of a table, as `Columns` encodes them for Parquet. A cell may have no value.
+pub type RowCells<'a> = dyn Iterator<Item = Option<&'a [u8]>> + 'a;
+
+/// What a sink of rows calls with each.
+pub(crate) type RowTaker = Arc<dyn Fn(&mut RowCells<'_>) + Send + Sync>;
+
+/// Rows that pass between a job and the program that runs it, with no format between.
+#[derive(Clone)]
+pub enum RowChannel {
+    /// Chunks of records. They count as a file, which ends when the channel closes.
+    Source(Arc<Receiver<Vec<Entry>>>),
+    /// The rows of a table.
+    Sink(RowTaker),
+}
+
+impl PartialEq for RowChannel {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Source(own), Self::Source(other)) => Arc::ptr_eq(own, other),
+            (Self::Sink(own), Self::Sink(other)) => Arc::ptr_eq(own, other),
+            _ => false,
+        }
+    }
+}
+
+impl Eq for RowChannel {}
+
+impl fmt::Debug for RowChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("RowChannel")
+    }
 }
 
 /// One end of a pipe of this process.
@@ -65,6 +103,24 @@ impl Endpoint {
     /// have been dropped.
     pub fn pipe(name: impl Into<String>, end: impl Into<OwnedFd>) -> Self {
         Self::Pipe(Pipe { name: name.into(), end: Arc::new(end.into()) })
+    }
+
+    /// A source of the records that come in `chunks`.
+    #[doc(hidden)]
+    pub fn row_source(chunks: Receiver<Vec<Entry>>) -> Self {
+        Self::Rows(RowChannel::Source(chunks.into()))
+    }
+
+    /// A sink that calls `take` with each row of its table.
+    #[doc(hidden)]
+    pub fn row_sink(take: impl Fn(&mut RowCells<'_>) + Send + Sync + 'static) -> Self {
+        Self::Rows(RowChannel::Sink(Arc::new(take)))
+    }
+
+    /// Whether this is one of those two.
+    #[doc(hidden)]
+    pub fn is_of_rows(&self) -> bool {
+        matches!(self, Self::Rows(_))
     }
 
     /// Duplicates the descriptor of this pipe, or of the `standard` stream if this is no pipe.
@@ -108,7 +164,7 @@ impl Endpoint {
             Self::Path(_) | Self::Standard | Self::Pipe(_) => {
                 self.source_metadata().is_ok_and(|found| !found.is_file())
             }
-            Self::Kafka(_) => false,
+            Self::Kafka(_) | Self::Rows(_) => false,
         }
     }
 
@@ -117,7 +173,7 @@ impl Endpoint {
     pub fn can_be_resumed(&self) -> bool {
         match self {
             Self::Path(path) => path.metadata().ok().is_none_or(|found| found.is_file()),
-            Self::Standard | Self::Pipe(_) => false,
+            Self::Standard | Self::Pipe(_) | Self::Rows(_) => false,
             Self::Kafka(_) => true,
         }
     }
@@ -148,7 +204,7 @@ impl Endpoint {
             Self::Path(path) => path,
             Self::Standard => Path::new("/dev/stdin"),
             Self::Kafka(topic) => return format!("kafka:{}", topic.name),
-            Self::Pipe(pipe) => return pipe.name.clone(),
+            Self::Pipe(_) | Self::Rows(_) => return self.to_string(),
         };
         let whole = if path.exists() {
             path.canonicalize().ok().filter(|path| path.is_file())
@@ -225,6 +281,7 @@ impl fmt::Display for Endpoint {
             Self::Standard => f.write_str("-"),
             Self::Kafka(topic) => topic.fmt(f),
             Self::Pipe(pipe) => f.write_str(&pipe.name),
+            Self::Rows(_) => f.write_str("the column"),
         }
     }
 }

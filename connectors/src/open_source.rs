@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use crossbeam_channel::{Receiver, Sender};
 use streamlsh_core::base::time::Time;
 
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, RowChannel};
 use crate::file::{FileContext, WindowBudget};
 use crate::handoff::bodies::{BodyHolder, BodyStore};
 use crate::handoff::cpu_time::CpuTimes;
@@ -64,6 +64,14 @@ impl<'a> ReaderStarter<'a> {
     pub fn start(&mut self, source: &Source) -> Result<StartedReader, Error> {
         match &source.endpoint {
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => self.start_file(source),
+            Endpoint::Rows(RowChannel::Source(chunks)) => {
+                let (chunks, own, sorts) = (Arc::clone(chunks), source.clone(), self.context.options.sort);
+                let reader =
+                    Box::new(move |sender: &mut RecordSender| file::read_rows(&chunks, &own, sorts, sender));
+                let reader_handle = self.spawn(source, reader, 0)?;
+                Ok(StartedReader { reader_handle, source_kind: SourceKind::File, topic: None })
+            }
+            Endpoint::Rows(RowChannel::Sink(_)) => Err(Error::at(&source.endpoint, "it is a sink")),
             #[cfg(feature = "kafka")]
             Endpoint::Kafka(topic) => {
                 let share = PartitionShare { processes: source.readers(self.share.processes), ..self.share };

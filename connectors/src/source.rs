@@ -170,6 +170,8 @@ pub enum Origin {
         /// The line or row, counted from 1.
         line: u64,
     },
+    /// In a program's own rows, at this position from 0.
+    Row(u64),
     /// In a topic.
     Message {
         /// The topic.
@@ -186,6 +188,7 @@ impl fmt::Display for Origin {
         match self {
             Self::Line { source, line } if source == "-" => write!(f, "standard input, line {line}"),
             Self::Line { source, line } => write!(f, "{source}, line {line}"),
+            Self::Row(row) => write!(f, "row {row}"),
             Self::Message { source, partition, offset } => {
                 write!(f, "{source}, partition {partition}, offset {offset}")
             }
@@ -278,6 +281,7 @@ impl Source {
         let source = self.endpoint.to_string();
         match self.endpoint {
             Endpoint::Kafka(_) => Origin::Message { source, partition, offset: place },
+            Endpoint::Rows(_) => Origin::Row(place),
             Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) => {
                 Origin::Line { source, line: place }
             }
@@ -290,7 +294,7 @@ impl Source {
             _ if self.role == Role::Events => DEFAULT_KEY.into(),
             _ if self.is_first && partition == 0 => position.to_string().into(),
             Endpoint::Kafka(topic) => format!("{}/{partition}:{position}", topic.name).into(),
-            file @ (Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_)) => {
+            file @ (Endpoint::Path(_) | Endpoint::Standard | Endpoint::Pipe(_) | Endpoint::Rows(_)) => {
                 format!("{file}:{position}").into()
             }
         }

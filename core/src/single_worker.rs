@@ -1,4 +1,4 @@
-//! The whole search dataflow of one worker, as plain calls: no threads and no timely.
+//! The whole search dataflow of one worker, as plain calls. It has no timely, and starts no threads.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::record::Limits;
 use crate::route::Router;
 use crate::route::probe::SelectionStats;
 use crate::shard::interests::{CatalogueOp, InterestTracker, ItemVersion, interest_events};
-use crate::shard::{Shard, ShardResults};
+use crate::shard::{RunShares, Shard, ShardResults, Stopwatch, one_after_another};
 use crate::sketch::model::Model;
 
 /// A router and the only shard, with an interest tracker before them if the stream has interests.
@@ -26,17 +26,30 @@ pub struct SingleWorker {
     selection: SelectionStats,
     router: Router,
     shard: Shard,
+    run_shares: RunShares,
 }
 
 impl SingleWorker {
-    /// An empty index. The layout of `model` must have one worker.
+    /// An empty index that works on the calling thread. The `model` must have one shard.
     pub fn new(model: Arc<Model>, tracks_interests: bool) -> Self {
-        assert_eq!(model.workers(), 1, "the shards of other workers would be missing");
+        Self::with_threads(model, tracks_interests, one_after_another, || Duration::ZERO)
+    }
+
+    /// Like [`Self::new`], but `run_shares` does the work of the shard's threads, where the `stopwatch` shows
+    /// that there is enough.
+    pub fn with_threads(
+        model: Arc<Model>,
+        tracks_interests: bool,
+        run_shares: RunShares,
+        stopwatch: Stopwatch,
+    ) -> Self {
+        assert_eq!(model.shards(), 1, "the other shards would be missing");
         let selection = SelectionStats::new(&model);
         Self {
             interests: tracks_interests.then(|| (InterestTracker::new(Arc::clone(&model)), HashMap::new())),
             router: Router::new(Arc::clone(&model), selection.clone()),
-            shard: Shard::new(Arc::clone(&model), || Duration::ZERO),
+            shard: Shard::new(Arc::clone(&model), stopwatch),
+            run_shares,
             selection,
             model,
         }
@@ -55,7 +68,7 @@ impl SingleWorker {
     pub fn apply(&mut self, mut batch: Batch) -> ShardResults {
         self.resolve_interests(&mut batch);
         let shard_batch = self.router.route(&batch).next();
-        shard_batch.map(|shard_batch| self.shard.apply(shard_batch)).unwrap_or_default()
+        shard_batch.map(|shard_batch| self.shard.apply_with(shard_batch, self.run_shares)).unwrap_or_default()
     }
 
     /// Turns each interest of `batch` that changes its item into a renewal, with that item's content.

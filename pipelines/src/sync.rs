@@ -1,13 +1,19 @@
-//! Small helpers for threads: a lock that ignores poisoning, and queues with a sending thread each.
+//! Small helpers for threads: a lock that ignores poisoning, a stopwatch, and queues with a sending thread each.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
 /// Locks `mutex`, even if it is poisoned. A thread that panics fails the run by other means.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A monotonic clock, by which shards time their work.
+pub(crate) fn stopwatch() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
 }
 
 /// Unbounded queues, each emptied by its own thread, so that a slow peer or broker blocks only that thread.

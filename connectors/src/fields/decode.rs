@@ -36,11 +36,7 @@ fn lacks(record: &Object<'_>, key: &str) -> Invalid {
 
 /// The record's scope, which is the value of the field `key`.
 fn scope_of(record: &Object<'_>, key: &str) -> Result<String, Invalid> {
-    let read = |value: Value<'_>| match value.name()? {
-        name if name.len() > MAX_ID_BYTES => Err(bounds::too_large(MAX_ID_BYTES, "a scope")),
-        name if name.contains(scope::MARK) => Err(invalid!(Value: "a scope cannot hold U+FFFF")),
-        name => Ok(name.into()),
-    };
+    let read = |value: Value<'_>| scope::checked(&value.name()?).map(String::from);
     let found = record.find(key).map(|field| field.read(read)).transpose()?.flatten();
     found.ok_or_else(
         || invalid!(Value: "it has no `{key}`, which --scope needs; its fields are {}", record.describe()),

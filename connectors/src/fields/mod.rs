@@ -33,7 +33,7 @@ pub use self::numbers::DecimalMark;
 pub(crate) use self::object::Object;
 pub use self::packed::VectorType;
 use self::path::FieldPath;
-pub use self::times::{TimeFormat, Zone};
+pub use self::times::{TimeFormat, TimeReader, Zone};
 pub(crate) use self::typed::{TimeForm, Typed, TypedList, TypedStruct, write_object};
 pub(crate) use self::value::{Cell, Quoting, Value};
 

@@ -108,6 +108,29 @@ pub(super) enum TimeField {
     Standard,
 }
 
+/// Reads the times of a program's own rows, as those of a source are read.
+pub struct TimeReader(TimeParser);
+
+impl TimeReader {
+    /// A reader with the format and the zone of `fields`.
+    pub fn new(fields: &Fields) -> Self {
+        Self(TimeParser::new(fields))
+    }
+
+    /// Parses a date, or a count since the epoch.
+    pub fn read(&self, text: &str) -> Result<Time, Invalid> {
+        self.0.read(text, TimeField::Standard)
+    }
+
+    /// The instant at which the zone's clocks show what those of UTC show at `local`.
+    pub fn in_zone(&self, local: Time) -> Result<Time, Invalid> {
+        let Some(zone) = &self.0.zone else { return Ok(local) };
+        let instant = Timestamp::from_nanosecond(local.nanos().into())
+            .and_then(|local| zone.to_timestamp(Offset::UTC.to_datetime(local)));
+        Time::checked(instant.map_or(i128::MAX, |instant| instant.as_nanosecond()), "its time")
+    }
+}
+
 /// Parses the times of one source, and learns the order of day and month from them.
 #[derive(Clone)]
 pub(crate) struct TimeParser {

@@ -7,6 +7,7 @@ mod decoder_memory;
 pub(crate) mod listing;
 mod parsers;
 mod rotation;
+mod rows;
 mod sink;
 mod sort;
 mod tail;
@@ -26,9 +27,10 @@ use self::chunks::{Chunks, unreadable};
 pub(crate) use self::compression::WindowBudget;
 pub(crate) use self::decoder_memory::{READER_STACK_BYTES, decoder_bytes};
 use self::parsers::Parsers;
+pub(crate) use self::rows::{RowSink, read_rows};
 pub(crate) use self::sink::open_sink;
 pub use self::sink::{OriginalFiles, SinkContent};
-use self::sort::Sorter;
+use self::sort::{SORTED_CHUNK, Sorter};
 use crate::Error;
 use crate::format::Input;
 use crate::handoff::cpu_time::CpuTimes;
@@ -36,9 +38,6 @@ use crate::handoff::feed::{ReaderEvent, RecordSender};
 use crate::record::entry::Entry;
 use crate::record::offset::{ResumePoint, RunningDigest};
 use crate::source::{ByteCount, ReadOptions, Source, SourceKind};
-
-/// The records in a chunk of sorted input.
-const SORTED_CHUNK: usize = 512;
 
 /// A smaller file is decoded too soon for parsers to be worth starting.
 const LEAST_BYTES_FOR_PARSERS: u64 = 1 << 18;

@@ -9,6 +9,9 @@ use crate::Error;
 use crate::memory::spool::{Replay, Spool};
 use crate::record::entry::{Entry, Role};
 
+/// The records in a chunk of sorted input.
+pub(super) const SORTED_CHUNK: usize = 512;
+
 /// Each spilled run holds a file and a buffer, so whenever there are this many of one size they are merged.
 const FAN_IN: usize = 16;
 

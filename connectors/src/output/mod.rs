@@ -33,7 +33,9 @@ streamlsh_core::named_enum! {
 impl OutputFormat {
     /// The format that the name of `sink` asks for.
     pub fn of(sink: &Endpoint) -> Self {
-        let Some(name) = sink.file_name() else { return Self::JsonLines };
+        let Some(name) = sink.file_name() else {
+            return if sink.is_of_rows() { Self::Parquet } else { Self::JsonLines };
+        };
         let name = name.to_string_lossy().to_lowercase();
         match name.trim_end_matches(".gz").trim_end_matches(".zst").rsplit_once('.') {
             Some((_, "pq")) => Self::Parquet,

@@ -272,6 +272,7 @@ impl OutputFields for RejectedRecord {
                 visit("source", OutputValue::Text(source));
                 visit("line", OutputValue::Count(*line));
             }
+            Origin::Row(row) => visit("line", OutputValue::Count(*row)),
             Origin::Message { source, partition, offset } => {
                 visit("source", OutputValue::Text(source));
                 visit("partition", OutputValue::Count((*partition).into()));

@@ -25,6 +25,10 @@ impl Columns {
         Self::of(&["id", "time", "duplicate", "rank", "match_id", "match_score", "match_time", "match_meta"]);
     /// The columns of the output of `group`.
     pub const MEMBERS: Self = Self::of(&["id", "time", "group", "size", "score"]);
+    /// What a program that has the items needs of a verdict.
+    pub const BRIEF_VERDICTS: Self = Self::of(&["id", "match_score", "match_id"]);
+    /// The same for the output of `group`.
+    pub const BRIEF_MEMBERS: Self = Self::of(&["id", "score", "group"]);
     /// The columns of `--groups`.
     pub const GROUPS: Self = Self::of(&["group", "size", "first", "last", "terms", "meta"]);
     /// The columns of the answers of `follow`.

@@ -116,10 +116,26 @@ impl Entry {
     pub(crate) fn mark_as_row(&mut self, hash: NonZeroU64) {
         self.row_hash = Some(hash);
         if self.text.is_empty() {
-            let action = self.action.as_ref().map_or_else(|reason| reason.to_string().len(), heap_bytes);
-            let id = self.id.as_ref().map_or(0, |id| id.len());
-            self.decoded_bytes = u32::try_from(id + action).unwrap_or(u32::MAX);
+            self.count_decoded();
         }
+    }
+
+    fn count_decoded(&mut self) {
+        let action = self.action.as_ref().map_or_else(|reason| reason.to_string().len(), heap_bytes);
+        let id = self.id.as_ref().map_or(0, |id| id.len());
+        self.decoded_bytes = u32::try_from(id + action).unwrap_or(u32::MAX);
+    }
+
+    /// A program's own row at this `place`: its id, its time and its action, or why it is refused. The host's clock
+    /// is at `now`.
+    pub fn of_row(place: u64, row: Result<(Id, Option<Time>, Action), Invalid>, now: Time) -> Self {
+        let mut entry = match row {
+            Ok((id, time, action)) => Self { place, ..Self::made(id, time, action) },
+            Err(reason) => Self::new(place, Err(reason), String::new()),
+        };
+        entry.settle_time(now, None);
+        entry.count_decoded();
+        entry
     }
 
     /// Notes that the entry was decoded from a text of this `length`, which it does not keep. It gets the

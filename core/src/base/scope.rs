@@ -7,10 +7,21 @@ use std::borrow::Cow;
 
 use compact_str::{CompactString, format_compact};
 
+use super::bounds::{self, MAX_ID_BYTES};
 use super::hash;
+use crate::{Invalid, invalid};
 
 /// A Unicode noncharacter, which no scope may contain and no id may begin with.
 pub const MARK: &str = "\u{ffff}";
+
+/// Passes on the `name` of a scope, unless no scope can have it.
+pub fn checked(name: &str) -> Result<&str, Invalid> {
+    match name {
+        _ if name.len() > MAX_ID_BYTES => Err(bounds::too_large(MAX_ID_BYTES, "a scope")),
+        _ if name.contains(MARK) => Err(invalid!(Value: "a scope cannot hold U+FFFF")),
+        _ => Ok(name),
+    }
+}
 
 /// The id by which the index knows the record with this `id` in this `scope`.
 pub fn qualified(scope: &str, id: &str) -> CompactString {

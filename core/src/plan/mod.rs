@@ -241,6 +241,11 @@ impl Plan {
         self.searches_terms() || self.has_cells()
     }
 
+    /// Whether the threads of a process can share one shard.
+    pub fn can_share_shard(&self) -> bool {
+        self.partition == Partition::Sketch && self.has_shared_lists()
+    }
+
     /// Whether the plan searches dense vectors through a codebook.
     pub(crate) fn has_cells(&self) -> bool {
         matches!(self.search, Search::Cells { .. })

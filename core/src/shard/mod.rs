@@ -50,6 +50,14 @@ use crate::sketch::model::Model;
 /// Reads a monotonic clock. It times the shard's work, and never shows in an answer.
 pub type Stopwatch = fn() -> Duration;
 
+/// Calls a function with each number below a count, perhaps on several threads, and returns when all calls have.
+pub type RunShares = fn(usize, &(dyn Fn(usize) + Sync));
+
+/// The [`RunShares`] that needs no other thread.
+pub(crate) fn one_after_another(count: usize, share: &(dyn Fn(usize) + Sync)) {
+    (0..count).for_each(share);
+}
+
 /// What a shard makes of its part of one batch.
 #[derive(Debug, Default)]
 pub struct ShardResults {
@@ -126,10 +134,21 @@ impl Shard {
     /// Applies this shard's part of the next batch, all on the calling thread. If the index has a codebook,
     /// this must be its only shard.
     pub fn apply(&mut self, shard_batch: ShardBatch) -> ShardResults {
+        self.apply_with(shard_batch, one_after_another)
+    }
+
+    /// Like [`Self::apply`], but has `run_shares` run each phase that is worth sharing.
+    pub(crate) fn apply_with(&mut self, shard_batch: ShardBatch, run_shares: RunShares) -> ShardResults {
         self.waiting.push_back(shard_batch);
         loop {
             while self.timed(Self::run_until_shared) {
-                self.timed(Self::run_round_alone);
+                self.timed(|shard| {
+                    for phase in Phase::ALL {
+                        let run = if shard.is_worth_sharing(phase) { run_shares } else { one_after_another };
+                        run(shard.threads.len(), &|thread| shard.run_phase(phase, thread));
+                    }
+                    shard.end_round();
+                });
             }
             match self.take_review() {
                 Some(review) => review.run(),

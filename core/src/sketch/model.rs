@@ -10,7 +10,7 @@ use crate::item::encode::Encoder;
 use crate::item::rng::KeyedRng;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
-use crate::plan::{Partition, Plan};
+use crate::plan::Plan;
 use crate::text::TermWeights;
 
 /// A plan with its hash functions, term weights and placement.
@@ -35,9 +35,7 @@ impl Model {
         budget: Arc<Budget>,
     ) -> Self {
         // Replicas that outnumber the processes must be on different threads of one, which then cannot share.
-        let is_shared = plan.partition == Partition::Sketch
-            && plan.has_shared_lists()
-            && usize::from(plan.replicas) <= layout.processes;
+        let is_shared = plan.can_share_shard() && usize::from(plan.replicas) <= layout.processes;
         let shard_threads = if is_shared { layout.threads } else { 1 };
         Self {
             sketcher: Sketcher::new(&plan, kernels),

@@ -1,6 +1,6 @@
 //! The settings of a synchronous index.
 
-use std::num::NonZeroU8;
+use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use streamlsh_core::base::clock::Clock;
@@ -31,7 +31,7 @@ pub struct IndexBuilder {
 impl IndexBuilder {
     pub(super) fn new() -> Self {
         Self {
-            job: Job::default(),
+            job: Job { workers: NonZeroUsize::MIN, ..Job::default() },
             has_index_settings: false,
             has_memory: false,
             sample: None,
@@ -81,6 +81,13 @@ impl IndexBuilder {
     pub fn memory(mut self, bytes: u64) -> Self {
         self.job.memory = bytes;
         Self { has_memory: true, ..self }
+    }
+
+    /// Sets the threads that share the work of a large call; one by default. They do not change the answers. An index
+    /// with hash tables, or an exact one, uses one thread all the same.
+    pub fn workers(mut self, threads: NonZeroUsize) -> Self {
+        self.job.workers = threads;
+        self
     }
 
     /// Fits the index to the first 100,000 of these items, which are not indexed by this, and not to the
@@ -144,6 +151,7 @@ impl IndexBuilder {
         RecordChecks { kind: None, analysis: &initial.analysis, limits, is_for_operators: false }
             .check_limits(limits)?;
         job.index.check()?;
+        job.check_workers()?;
         check_replicas(job.index.replicas.into())?;
         memory::allowance_in_library(&job, 0)?;
         Ok(Index {
@@ -158,6 +166,17 @@ impl IndexBuilder {
 }
 
 impl Index {
+    /// A builder with the settings of `job`. It says whether the user gave any that a state fixes, and the memory.
+    #[doc(hidden)]
+    pub fn builder_like(job: Job, has_index_settings: bool, has_memory: bool) -> IndexBuilder {
+        IndexBuilder {
+            job: Job { output: None, ..job },
+            has_index_settings,
+            has_memory,
+            ..IndexBuilder::new()
+        }
+    }
+
     /// Fits an index that has no plan yet to the builder's `sample`.
     fn fit_to(&mut self, sample: Vec<Content>) -> Result<(), Error> {
         let (fit, first_item) = fit_sample(&self.job, self.fit.frequencies().clone(), sample)?;

@@ -19,6 +19,7 @@
 //! answers. It has no standing queries, deadlines or `like`.
 
 mod builder;
+mod long_calls;
 mod saving;
 mod worker;
 

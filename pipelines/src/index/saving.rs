@@ -77,10 +77,12 @@ impl Index {
         let folder = Folder::open_to_read(path)?.ok_or_else(no_state)?;
         let header = read_header(&folder, &self.job)?.ok_or_else(no_state)?;
         // A state without items has no plan yet, and only the builder's settings can give it one. Otherwise
-        // just the first setting, the command, must agree.
-        let settings = &self.header.settings;
-        let required = if has_settings || header.index.is_none() { settings.len() } else { 1 };
-        check_settings(&header, &settings[..required], path)?;
+        // it must just be of a kind that an index can keep whole.
+        let mut required = self.header.settings.clone();
+        if !has_settings && header.index.is_some() {
+            required.retain(|(flag, _)| ["the command", "the grouping", "--scope"].contains(&flag.as_str()));
+        }
+        check_settings(&header, &required, path)?;
         open_log(path, header.logged, &self.job)?;
 
         self.header = header;

@@ -11,13 +11,14 @@ use streamlsh_core::message::checkpoint::{Snapshot, StandingQuery, StateEntry};
 use streamlsh_core::single_worker::SingleWorker;
 use streamlsh_core::sketch::model::{ClusterLayout, Model};
 
-use crate::dispatch::batch::{BATCH_LOAD, BatchBuilder, answer_load};
+use crate::dispatch::batch::{BATCH_LOAD, BatchBuilder, LONG_BATCH_LOAD, answer_load};
 use crate::job::memory;
 use crate::job::refusal::Refusal;
 use crate::records::answer::Answer;
 use crate::records::batch::{self, PendingAnswer};
 use crate::records::check::CheckedRecord;
 use crate::state::SavedIndex;
+use crate::sync::stopwatch;
 use crate::{Error, Job, Limits};
 
 /// About what a record takes in a batch, besides its content.
@@ -41,6 +42,8 @@ pub(super) struct IndexWorker {
     /// About how many bytes the batch takes, with its answers. The memory budget is enforced after each
     /// batch.
     load: usize,
+    /// The load at which a batch is applied.
+    batch_load: usize,
     /// The standing queries of a state that was loaded. They are not answered here, but are saved again.
     standing: Vec<Arc<StandingQuery>>,
     /// The items that earlier workers evicted for lack of memory.
@@ -57,6 +60,7 @@ impl IndexWorker {
             mode: WorkerMode::default(),
             batch: BatchBuilder::after(clock),
             load: 0,
+            batch_load: BATCH_LOAD,
             standing: Vec::new(),
             evicted_before: 0,
             has_warned: false,
@@ -85,12 +89,18 @@ impl IndexWorker {
             Some(limits) => index.plan.clone().deduplicating(limits, false),
             None => index.plan.clone(),
         };
-        let layout = ClusterLayout { processes: 1, threads: 1 };
+        // Only threads that share one shard can do without a dataflow between them.
+        let layout = ClusterLayout {
+            processes: 1,
+            threads: if plan.can_share_shard() { job.workers.get() } else { 1 },
+        };
+        self.batch_load = if layout.threads > 1 { LONG_BATCH_LOAD } else { BATCH_LOAD };
         let model = Model::new(plan, Arc::clone(&index.weights), job.kernels, layout, budget);
         let entries = self.snapshot();
         self.evicted_before = self.stats().evicted;
         self.standing.clear();
-        self.worker = Some(SingleWorker::new(model.into(), mode.tracks_interests));
+        self.worker =
+            Some(SingleWorker::with_threads(model.into(), mode.tracks_interests, on_new_threads, stopwatch));
         self.mode = mode;
         for entry in entries {
             match entry {
@@ -129,7 +139,7 @@ impl IndexWorker {
                 }
                 Err(refusal) => self.batch.expect(Err(refusal)),
             }
-            if self.load >= BATCH_LOAD {
+            if self.load >= self.batch_load {
                 answers.extend(self.flush());
             }
         }
@@ -144,7 +154,7 @@ impl IndexWorker {
         }
         self.load += entry.bytes();
         self.batch.push_control(Operation::Restore(entry.into()));
-        if self.load >= BATCH_LOAD {
+        if self.load >= self.batch_load {
             self.finish_restoring();
         }
     }
@@ -179,6 +189,18 @@ impl IndexWorker {
         }
         batch::answers(pending, lists)
     }
+}
+
+/// Runs each of `count` shares on a thread of its own. No thread outlives the call, so the process may fork.
+fn on_new_threads(count: usize, share: &(dyn Fn(usize) + Sync)) {
+    std::thread::scope(|scope| {
+        for number in 1..count {
+            if std::thread::Builder::new().spawn_scoped(scope, move || share(number)).is_err() {
+                share(number);
+            }
+        }
+        share(0);
+    });
 }
 
 fn load_of(record: &CheckedRecord, dedup: Option<Limits>) -> usize {

@@ -24,6 +24,8 @@ struct SourceCounts {
     /// The number of refusals at which the source counts as misread, if it has had no good record. `None` for
     /// a pipe, which cannot be read again and so gives no reason to hold back a checkpoint.
     misread_after: Option<u64>,
+    /// Whether the records are a program's own rows. It gets their refusals, and judges them itself.
+    is_of_rows: bool,
     /// The records that all runs have accepted, and those that earlier runs had.
     accepted: u64,
     accepted_before: u64,
@@ -71,7 +73,7 @@ impl SourceCounts {
 /// The refusals of the job's sources. Those of calls are not counted here, since they never fail a run.
 pub(super) struct SourceRefusals {
     sources: Vec<SourceCounts>,
-    /// The sources that have had a refusal.
+    /// The sources that have had a refusal, and may be misread.
     refusing: Vec<usize>,
     strict: bool,
     /// The first refusal from any source.
@@ -91,6 +93,7 @@ impl SourceRefusals {
             let accepted = saved.accepted.unwrap_or(u64::from(saved.has_accepted) * MAX_COUNT).min(MAX_COUNT);
             SourceCounts {
                 misread_after,
+                is_of_rows: source.endpoint.is_of_rows(),
                 accepted,
                 accepted_before: accepted,
                 refused: 0,
@@ -123,7 +126,7 @@ impl SourceRefusals {
     /// Counts a refusal of this `kind`. `describe` is called only for the first refusals of a source.
     pub(super) fn note_refused(&mut self, source: usize, kind: InvalidKind, describe: impl Fn() -> String) {
         let counts = &mut self.sources[source];
-        self.refusing.extend((counts.refused == 0).then_some(source));
+        self.refusing.extend((counts.refused == 0 && !counts.is_of_rows).then_some(source));
         counts.refused += 1;
         if kind == InvalidKind::ContentKind {
             counts.of_other_kind += 1;
@@ -151,6 +154,7 @@ impl SourceRefusals {
         {
             return Err(Error::Failed(format!("--strict: refused {refusal}")));
         }
-        self.sources.iter().find_map(SourceCounts::failure).map_or(Ok(()), |cause| Err(Error::Failed(cause)))
+        let mut judged = self.sources.iter().filter(|counts| !counts.is_of_rows);
+        judged.find_map(SourceCounts::failure).map_or(Ok(()), |cause| Err(Error::Failed(cause)))
     }
 }

@@ -520,7 +520,9 @@ impl Validator {
         if self.report.rejected <= LOGGED_REFUSALS && !self.has_failed_strict() {
             tracing::warn!("refused {}", describe());
         } else if self.report.rejected == LOGGED_REFUSALS + 1 {
-            tracing::warn!("further refusals are counted but not logged; --rejects gets them all");
+            let is_of_rows = source.is_some_and(|source| self.sources[source].endpoint.is_of_rows());
+            let whole = if is_of_rows { "the result has" } else { "--rejects gets" };
+            tracing::warn!("further refusals are counted but not logged; {whole} them all");
         }
     }
 

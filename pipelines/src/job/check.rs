@@ -83,6 +83,13 @@ impl Job {
         Err(Error::Usage(format!("{sink}: {cause}")))
     }
 
+    pub(crate) fn check_workers(&self) -> Result<(), Error> {
+        if self.workers.get() > MAX_WORKERS {
+            return Err(Error::Usage(format!("--workers can be at most {MAX_WORKERS}")));
+        }
+        Ok(())
+    }
+
     /// The checks that all kinds of job share.
     fn check(&self) -> Result<(), Error> {
         self.read.fields.check()?;
@@ -100,9 +107,7 @@ impl Job {
         if let Some(file) = self.state.as_ref().filter(|path| path.is_file()) {
             return usage(format!("--state {} is a file, not a folder", file.display()));
         }
-        if self.workers.get() > MAX_WORKERS {
-            return usage(format!("--workers can be at most {MAX_WORKERS}"));
-        }
+        self.check_workers()?;
         memory::check(self, 0)?;
         let state_flags = [
             ("--checkpoint-every", self.checkpoint_every.is_some()),

@@ -20,6 +20,8 @@ pub(crate) struct MemoryGovernor {
     budget: Arc<Budget>,
     /// The value of `--memory`.
     memory: u64,
+    /// Whether the resident memory is all the job's. If not, only what is counted bounds the job.
+    owns_process: bool,
     /// The allowance before any cut.
     full_allowance: usize,
     /// Memory that is reserved outside the index, as for a topic's partitions. It comes out of the allowance.
@@ -43,6 +45,7 @@ impl MemoryGovernor {
         Self {
             budget: Arc::clone(budget),
             memory: job.memory,
+            owns_process: !job.shares_process,
             full_allowance: budget.allowance(),
             extra: control.extra_memory().clone(),
             control: control.clone(),
@@ -69,7 +72,8 @@ impl MemoryGovernor {
         }
         // What a large answer has taken, as matches and as text, stays with the allocator for the next. That
         // is no reason to evict, and the limit on an answer bounds it.
-        let resident = (resident_bytes() as usize).saturating_sub(3 * self.budget.largest_answer());
+        let resident = if self.owns_process { resident_bytes() as usize } else { 0 };
+        let resident = resident.saturating_sub(3 * self.budget.largest_answer());
         let [low, high] = water_marks(self.memory).map(|mark| mark as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // The allocator reuses freed memory before it gives any back, so resident memory stays high after a

@@ -138,6 +138,9 @@ pub struct Job {
     pub rejoin: Option<Span>,
     /// The set of SIMD instructions to use. All sets give the same answers.
     pub kernels: Kernels,
+    /// Whether the process holds much besides the job, so that its resident memory says nothing of the job's.
+    #[doc(hidden)]
+    pub shares_process: bool,
     /// The channel of a server's calls, if the job is run by a server.
     pub(crate) request_channel: Option<RequestChannel>,
     /// Whether `dedup` writes original records to a topic, for which readers must keep whole Kafka messages.
@@ -190,6 +193,7 @@ impl Default for Job {
             read_only: false,
             migrate: false,
             kernels: Kernels::default(),
+            shares_process: false,
             request_channel: None,
             passes_messages_on: false,
             emits_records: false,

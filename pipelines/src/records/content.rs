@@ -48,6 +48,13 @@ impl Content {
     }
 }
 
+#[doc(hidden)]
+impl From<Result<core::Content, Invalid>> for Content {
+    fn from(content: Result<core::Content, Invalid>) -> Self {
+        Self(content)
+    }
+}
+
 /// Collects `terms`, but never more than one past the limit.
 fn within_limit<T>(terms: impl Iterator<Item = T>) -> Result<Vec<T>, Invalid> {
     let terms: Vec<_> = terms.take(MAX_TERMS + 1).collect();

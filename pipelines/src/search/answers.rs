@@ -18,7 +18,7 @@ use super::audit::AuditResult;
 use crate::dispatch::batch::PendingOutput;
 use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
-use crate::{DedupEmit, Job};
+use crate::{DedupEmit, Endpoint, Job};
 
 /// A record of a source, as `dedup` can write it out again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -88,18 +88,23 @@ pub(super) struct AnswerForm {
     grouping: Option<Grouping>,
     has_scope: bool,
     has_recency: bool,
+    /// Whether the output goes to the program whose rows the items are.
+    is_brief: bool,
 }
 
 impl AnswerForm {
     pub(super) fn new(job: &Job, emit: Option<DedupEmit>) -> Self {
         let (has_scope, has_recency) = (job.read.fields.scope.is_some(), job.read.limits.recency.is_some());
-        Self { emit, grouping: job.grouping, has_scope, has_recency }
+        let is_brief = job.output.as_ref().is_some_and(Endpoint::is_of_rows);
+        Self { emit, grouping: job.grouping, has_scope, has_recency, is_brief }
     }
 
     /// The columns that the output has as a table. Original records have none.
     pub(super) fn columns(self) -> Option<Columns> {
         let with_matches = |columns: Columns| columns.with("match_rank_score", self.has_recency);
         let columns = match (self.emit, self.grouping) {
+            (_, Some(Grouping::Centroid { .. })) if self.is_brief => return Some(Columns::BRIEF_MEMBERS),
+            _ if self.is_brief => return Some(Columns::BRIEF_VERDICTS),
             (None, _) => with_matches(Columns::ANSWERS),
             (Some(DedupEmit::All), Some(Grouping::Centroid { .. })) => Columns::MEMBERS,
             (Some(DedupEmit::All), chain) => with_matches(Columns::VERDICTS).with("cluster", chain.is_some()),

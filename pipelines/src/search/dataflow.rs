@@ -1,8 +1,7 @@
 //! The search dataflow, as each worker builds it.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
@@ -42,7 +41,7 @@ use crate::runtime::engine::{Engine, ParcelInput, ResultSource, WorkerContext};
 use crate::runtime::network::Mesh;
 use crate::runtime::sink_share::SinkShare;
 use crate::runtime::snapshots::Snapshots;
-use crate::sync::lock;
+use crate::sync::{lock, stopwatch};
 use crate::{Control, Error, Job};
 
 /// All that the workers need to build the dataflow. Process 0 decides it, and sends it to the other
@@ -170,12 +169,6 @@ fn trainer(control: &Control) -> Spawn {
             review();
         });
     })
-}
-
-/// A monotonic clock, by which shards time their work.
-fn stopwatch() -> Duration {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed()
 }
 
 /// One process's state for one plan.
