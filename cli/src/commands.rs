@@ -1,7 +1,7 @@
 //! Runs each command's job, and prints its results.
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::path::Path;
 
 use anyhow::Context;
 use serde::Serialize;
@@ -9,7 +9,6 @@ use streamlsh_pipelines::eval::{self, Eval};
 use streamlsh_pipelines::{Control, Endpoint, Error, Job, Report};
 
 use crate::flags::{Command, EvalFlags, Invocation, PlanFlags};
-use crate::terminal::Terminal;
 use crate::{config, plots, summary, tables};
 
 /// What a command needs in order to run.
@@ -18,12 +17,27 @@ pub(crate) struct Session<'a> {
     pub(crate) arguments: &'a [OsString],
     pub(crate) job: &'a Job,
     pub(crate) control: &'a Control,
-    pub(crate) terminal: &'a mut Terminal,
+    /// Takes the result of `eval` or `plan`, which has no last line end.
+    pub(crate) print: &'a mut dyn FnMut(String) -> anyhow::Result<()>,
 }
 
 impl Session<'_> {
-    /// Runs `command`. Returns its report, if this process has one.
+    /// Runs `command`, and returns its report if this process has one. Process 0 also writes `--report`.
     pub(crate) fn execute(&mut self, command: &Command) -> anyhow::Result<Option<Report>> {
+        let job = self.job;
+        let report_path = if job.process == 0 { command.common().report.as_ref() } else { None };
+        if let Some(path) = report_path {
+            job.check_outside_sources(path)?;
+            check_report_path(path, job.inputs().chain(&job.output).chain(&job.group.groups))?;
+        }
+        let report = self.run_job(command)?;
+        if let (Some(path), Some(report)) = (report_path, &report) {
+            write_report(path, report)?;
+        }
+        Ok(report)
+    }
+
+    fn run_job(&mut self, command: &Command) -> anyhow::Result<Option<Report>> {
         let Self { job, control, .. } = *self;
         let logged = |report: Report, summary: fn(&Report) -> String| {
             tracing::info!("{}", summary(&report));
@@ -142,14 +156,27 @@ impl Session<'_> {
         Ok(report)
     }
 
-    /// Prints `json` if it is given, and otherwise `table`. A closed pipe is not an error.
+    /// Prints `json` if it is given, and otherwise `table`.
     fn print(&mut self, json: Option<&impl Serialize>, table: String) -> anyhow::Result<()> {
-        self.terminal.clear();
-        match writeln!(std::io::stdout(), "{}", json.map_or(Ok(table), serde_json::to_string)?) {
-            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                Err(error).context("standard output")
-            }
-            _ => Ok(()),
-        }
+        (self.print)(json.map_or(Ok(table), serde_json::to_string)?)
     }
+}
+
+/// Checks the `--report` path before the job starts, so that a bad path is not discovered only after a long
+/// run.
+fn check_report_path<'a>(path: &Path, mut in_use: impl Iterator<Item = &'a Endpoint>) -> Result<(), Error> {
+    let report = Endpoint::Path(path.to_owned());
+    if in_use.any(|endpoint| endpoint.is_overwritten_by(&report)) {
+        return Err(Error::Usage(format!("--report would overwrite {report}")));
+    }
+    match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+        Some(folder) => {
+            Err(Error::Failed(format!("--report {report}: there is no folder {}", folder.display())))
+        }
+        None => Ok(()),
+    }
+}
+
+fn write_report(path: &Path, report: &Report) -> anyhow::Result<()> {
+    std::fs::write(path, serde_json::to_string(report)? + "\n").with_context(|| path.display().to_string())
 }

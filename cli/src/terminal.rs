@@ -43,14 +43,7 @@ impl Terminal {
             LogFormat::Text => log.init(),
             LogFormat::Json => log.json().flatten_event(true).init(),
         }
-
-        // Panics that the job catches and reports as errors are not printed a second time.
-        let default_hook = std::panic::take_hook();
-        std::panic::set_hook(Box::new(move |panic| {
-            if !is_panic_reported() {
-                default_hook(panic);
-            }
-        }));
+        hide_reported_panics();
         let redrawer = shows_bar.then(|| {
             let (bar, control) = (bar.clone(), control.clone());
             std::thread::spawn(move || redraw_until_finished(&bar, &control))
@@ -67,6 +60,16 @@ impl Terminal {
             self.bar.finish_and_clear();
         }
     }
+}
+
+/// Keeps the panics that a job catches, and reports as errors, from being printed a second time.
+pub fn hide_reported_panics() {
+    let default_hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !is_panic_reported() {
+            default_hook(panic);
+        }
+    }));
 }
 
 /// Prints the error that ends the process, regardless of `--log`.

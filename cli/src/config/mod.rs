@@ -58,9 +58,18 @@ impl Layer {
     }
 }
 
+/// Replaces `eval` with the hidden command that measures `follow`, if it is given objects or events.
+pub(crate) fn choose_kind_of_eval(arguments: &mut [OsString]) {
+    if arguments.get(1).is_some_and(|command| command == "eval")
+        && ["objects", "events"].iter().any(|flag| mentions(arguments, flag))
+    {
+        arguments[1] = EVAL_FOLLOW.into();
+    }
+}
+
 /// Whether the flag `long` is set in `arguments`, their config files or the environment. This does not use
 /// clap, because the result decides which command clap is to parse.
-pub(crate) fn mentions(arguments: &[OsString], long: &str) -> bool {
+fn mentions(arguments: &[OsString], long: &str) -> bool {
     let arguments: Vec<_> = arguments.iter().map(|argument| argument.to_string_lossy()).collect();
     let values_of = |long: &str| -> Vec<String> {
         let value_at = |at: usize| match arguments[at].strip_prefix("--")?.strip_prefix(long)? {
