@@ -20,7 +20,7 @@ CONFIGS = sorted(PROJECT.glob("examples/**/*.toml"))
 CONFIGS.remove(PROJECT / "examples" / "Cargo.toml")
 
 # What this file leaves to others: .ci/run, .ci/release, test_clients.py, test_kafka_security.py and the benchmarks.
-ELSEWHERE = ("cargo test", "cargo install", "cargo add", "cargo build", "curl ")
+ELSEWHERE = ("cargo test", "cargo install", "cargo add", "cargo build", "curl ", "pip install")
 
 
 def shown():
