@@ -97,9 +97,17 @@ pub(crate) fn with_name<T>(
         Ok(read(itoa::Buffer::new().format(number)))
     } else if let Ok(number) = value.extract::<u128>() {
         Ok(read(itoa::Buffer::new().format(number)))
+    } else if let Some(number) = whole_float(value) {
+        Ok(read(itoa::Buffer::new().format(number)))
     } else {
         Err(RowFault::wrong_type(what, "a string or an integer", value))
     }
+}
+
+/// pandas makes floats of a column of integers that has a gap. From 2^53 on, they may have been rounded.
+fn whole_float(value: &Bound<'_, PyAny>) -> Option<i64> {
+    let number = value.cast::<PyFloat>().ok()?.value();
+    (number.fract() == 0.0 && number.abs() < (1_u64 << f64::MANTISSA_DIGITS) as f64).then_some(number as i64)
 }
 
 fn unicode<'a>(text: &'a Bound<'_, PyString>) -> Result<&'a str, Invalid> {
@@ -128,7 +136,16 @@ fn listed<'py>(
     members: impl ExactSizeIterator<Item = Bound<'py, PyAny>>,
     has_sets: bool,
 ) -> Result<Content, RowFault> {
-    let mut members = members.peekable();
+    let members: Vec<_> = members.collect();
+    let is_bit = |member: &Bound<'_, PyAny>| member.extract::<u8>().is_ok_and(|number| number <= 1);
+    // Taken for members, every such row would be the set of 0 and 1.
+    if has_sets && members.len() > 2 && !members[0].is_instance_of::<PyString>() && members.iter().all(is_bit)
+    {
+        return Err(
+            invalid!(Content: "it has only 0 and 1; give such rows as a two-dimensional array").into()
+        );
+    }
+    let mut members = members.into_iter().peekable();
     let is_term = |first: &Bound<'_, PyAny>| {
         first.is_instance_of::<PyString>()
             || first.is_instance_of::<PyBytes>()

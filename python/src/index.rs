@@ -37,7 +37,7 @@ fn content_of(row: &mut InputRow) -> Content {
 }
 
 /// The `row` as an item, with the id `position` if it has none.
-fn item_of(position: u64, mut row: InputRow) -> Item {
+fn item_of(position: u128, mut row: InputRow) -> Item {
     let id = row.id.take().map_or_else(|| itoa::Buffer::new().format(position).into(), String::from);
     let mut item = Item::new(id, content_of(&mut row)).quality(row.quality.unwrap_or(1.0));
     if let Some(time) = row.system_time() {
@@ -105,9 +105,10 @@ impl NativeIndex {
     fn add(&self, py: Python<'_>, rows: &mut Rows, has_integer_ids: bool) -> PyResult<()> {
         let all = take(rows)?;
         self.call(py, rows, |index| {
-            index.add((index.next_position()..).zip(all).map(|(position, row)| item_of(position, row)))?;
             index.note_integer_ids(has_integer_ids);
-            Ok(())
+            index
+                .add((index.next_position()..).zip(all).map(|(position, row)| item_of(position, row)))
+                .map(drop)
         })
     }
 

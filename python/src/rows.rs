@@ -6,7 +6,7 @@ use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use parking_lot::Mutex;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::{PyFloat, PyList};
+use pyo3::types::{PyBool, PyFloat, PyList, PyString};
 use streamlsh_connectors::fields::TimeReader;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Content, Id, Term};
@@ -165,13 +165,13 @@ impl Rows {
     /// Each is a string or a number, which is read as the command reads it, or is missing.
     fn set_times(&mut self, times: &Bound<'_, PyList>, column: &TimeColumn) {
         self.set(times, |row, time| {
-            let read = |text: &str| column.0.lock().read(text);
+            let read = |text: &str| column.0.lock().read(text, time.is_instance_of::<PyString>());
+            let wrong_type = || RowFault::wrong_type("a time", "a datetime, a string or a number", &time);
             row.time = match time.cast::<PyFloat>() {
                 _ if is_missing(&time) => None,
                 Ok(number) => Some(read(&number.value().to_string())?),
-                Err(_) => Some(with_name(&time, "", read).map_err(|_| {
-                    RowFault::wrong_type("a time", "a datetime, a string or a number", &time)
-                })??),
+                Err(_) if time.is_instance_of::<PyBool>() => return Err(wrong_type()),
+                Err(_) => Some(with_name(&time, "a time", read).map_err(|_| wrong_type())??),
             };
             Ok(())
         });

@@ -94,6 +94,12 @@ impl RunningJob {
         self.control.stop();
     }
 
+    /// Stops the job, and ends any column.
+    fn close(&mut self) {
+        self.control.stop();
+        self.feed = None;
+    }
+
     /// The number of records so far.
     fn progress(&self) -> u64 {
         let progress = self.control.progress();

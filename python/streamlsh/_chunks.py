@@ -2,9 +2,12 @@
 
 import datetime
 import json
+import logging
 import math
+import re
 import sys
 from collections.abc import Iterator, Mapping
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,9 @@ from ._settings import spelled
 
 # The rows of the first chunk. Later ones are sized by the rows before them.
 _FIRST_ROWS = 32
+
+# A chunk should take no longer than this, since Ctrl-C is seen only between two.
+_CHUNK_SECONDS = 0.2
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 
@@ -31,7 +37,15 @@ def _time_column(times: Any) -> tuple[Any, bool]:
     if isinstance(times, np.ndarray) and times.dtype.kind == "M":
         unit, multiple = np.datetime_data(times.dtype)
         return times if unit in _NANOSECONDS and multiple == 1 else times.astype("datetime64[us]"), True
+    if isinstance(times, np.ndarray) and times.dtype.kind == "m":
+        raise TypeError("`times` must be instants, not durations")
     return times, True
+
+
+def _are_dates_without_dashes(times: Any) -> bool:
+    ends = as_list(times[:1]) + as_list(times[-1:])
+    is_date = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d").fullmatch
+    return bool(ends) and all(isinstance(end, int) and is_date(str(end)) for end in ends)
 
 
 def _spelled_time(time: object) -> object:
@@ -49,12 +63,14 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, Mapping):
         return {plain(key): plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | set | frozenset):
+    if isinstance(value, list | tuple | set | frozenset | range):
         return [plain(each) for each in value]
     if isinstance(value, datetime.date | np.datetime64):
         return _spelled_time(value)
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if is_pandas(value) or is_polars(value) or is_arrow(value):
+        return plain(as_list(value))
     return None if "pandas" in sys.modules and value is sys.modules["pandas"].NA else value
 
 
@@ -88,6 +104,10 @@ class Call:
         for name, values in columns.items():
             if name == "times" and values is not None:
                 self._columns[name], self._is_naive = _time_column(values)
+                if not settings.get("time_format") and _are_dates_without_dashes(self._columns[name]):
+                    logging.getLogger("streamlsh").warning(
+                        "`times` are read as seconds since 1970; if they are dates, give time_format='%Y%m%d'"
+                    )
             elif name == "meta" and is_frame(values):
                 self._columns[name] = values
             elif values is not None or not self._columns:
@@ -110,8 +130,9 @@ class Call:
         while start < self.count:
             rows = self.rows(start, min(start + size, self.count))
             start += len(rows)
-            size = max(1, min(8 * size, len(rows) * most_bytes // rows.bytes))
+            most, began = min(8 * size, len(rows) * most_bytes // rows.bytes), monotonic()
             yield rows
+            size = max(1, int(min(most, size * _CHUNK_SECONDS / max(monotonic() - began, 1e-6))))
 
     def rows(self, start: int, stop: int) -> Rows:
         if "content" in self._columns:

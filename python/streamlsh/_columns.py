@@ -46,6 +46,8 @@ def is_one_row(content: Any) -> bool:
     """Whether `content` is that of a single row, and not a column."""
     if isinstance(content, list | tuple):
         return len(content) > 1 and all(isinstance(each, float | int | np.number) for each in content)
+    if is_pandas(content) and isinstance(content.dtype, np.dtype):
+        content = content.to_numpy()
     if isinstance(content, np.ndarray):
         return content.ndim == 1 and content.size > 0 and content.dtype.kind in "fiu"
     return isinstance(content, str | set | frozenset | dict)
@@ -70,6 +72,8 @@ def column_of(name: str, values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         return values.tolist()
     if hasattr(values, "__array__") and np.ndim(array := np.asarray(values)) > 0:
+        if array.ndim > 1 and array.dtype.kind in "OUST" and array.shape[1] == 1:
+            raise TypeError(f"`{name}` must have one dimension, and has the shape {array.shape}")
         return array
     # A set has no order for results to keep to.
     is_unordered = isinstance(values, AbstractSet) and not hasattr(values, "mapping")
@@ -142,6 +146,8 @@ def content_rows(column: Any, start: int, stop: int, has_sets: bool) -> Rows:
                 return Rows.of_objects(start, part.tolist(), has_sets)
             shape = f"{part.ndim}-dimensional array of {part.dtype}"
             raise TypeError(f"`content` must have real numbers and a row for each vector, not be a {shape}")
-        if not (has_sets and part.dtype.kind in "iu"):
+        if not has_sets or part.dtype.kind == "f":
             return _of_vectors(start, part)
+        if ((part == 0) | (part == 1)).all():
+            part = [set(np.flatnonzero(row).tolist()) for row in part]
     return Rows.of_objects(start, part if type(part) is list else as_list(part), has_sets)

@@ -5,8 +5,10 @@ import json
 import os
 import tempfile
 import threading
+import weakref
 from collections.abc import Iterator, Mapping
 from collections.abc import Set as AbstractSet
+from contextlib import AbstractContextManager
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ import numpy as np
 
 from ._chunks import Call, plain, time_reader
 from ._columns import is_one_row
-from ._native import NativeIndex, Rows
+from ._native import Error, NativeIndex, Rows
 from ._settings import FIXED, LIMITS, OF_INDEX, check_known, command_line, spelled
 from ._watching import Progress, pass_on_log, watched
 
@@ -79,6 +81,36 @@ def _as_column(value: Any) -> Any:
     return [value] if value is not None and is_single and np.ndim(value) == 0 else value
 
 
+class _HeldAtFork:
+    """Stands in for the lock of an index whose call was left half done by a fork."""
+
+    def __enter__(self) -> None:
+        raise Error(
+            "another thread was using this index when the process forked; pickle it or load it instead"
+        )
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+_LOCKS: "weakref.WeakKeyDictionary[Index, threading.RLock]" = weakref.WeakKeyDictionary()
+
+
+def _lock_for(index: "Index") -> "threading.RLock":
+    return _LOCKS.setdefault(index, threading.RLock())
+
+
+def _after_fork() -> None:
+    for index, lock in _LOCKS.items():
+        if lock.acquire(blocking=False):
+            lock.release()
+        else:
+            index._lock = _HeldAtFork()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
 class Index:
     """Items that can be searched, and that are forgotten by a retention policy or for lack of memory.
 
@@ -112,7 +144,7 @@ class Index:
         arguments = command_line(caller, "run", settings, OF_INDEX)
         time_reader(settings)
         self._settings = {name: value for name, value in settings.items() if value is not None}
-        self._lock = threading.RLock()
+        self._lock: AbstractContextManager[object] = _lock_for(self)
         has_fixed = not FIXED.isdisjoint(self._settings)
         try:
             self._native = NativeIndex(arguments, folder, has_fixed, "memory" in self._settings)
@@ -157,7 +189,7 @@ class Index:
         """Index the rows of `content`, each in place of any item with its id.
 
         `content` is a column as `streamlsh.dedup` takes one, or a single row. `ids` are strings or integers,
-        and by default count on from 0 over all calls. `times` are datetimes, dates as strings, or counts since
+        and by default count on from 0, or from the highest so far. `times` are datetimes, dates as strings, or counts since
         the epoch. `meta` is a dict for each row, or a data frame, which matches show and `where` tests.
 
         After Ctrl-C, the rows so far stay in the index.

@@ -21,6 +21,8 @@ def _execute(
     stop: threading.Event | None,
 ) -> tuple[Report, str]:
     """Runs a job to its end. Returns its report, and what the command would have printed."""
+    if stop is not None and not hasattr(stop, "is_set"):
+        raise TypeError(f"`stop` must be a threading.Event, not {type(stop).__name__}")
     job = _native.RunningJob(command_line(caller, command, settings))
     with watched(progress, None) as show, stopped_on_error(job):
         while not job.wait():

@@ -5,7 +5,7 @@ import functools
 import numbers
 import os
 from collections.abc import Collection, Iterable, Mapping
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 
 from . import _native
 
@@ -40,10 +40,14 @@ def spelled(name: str, value: object) -> str:
     """One `value` of the keyword `name`, as it would be typed."""
     if isinstance(value, str | os.PathLike):
         return os.fsdecode(value)
+    if name == "time_zone" and isinstance(value, tzinfo):
+        return str(value)
     if isinstance(value, timedelta):
+        if name == "retention":
+            raise TypeError("`retention` must name a policy too, as in 'window:3d' or 'half-life:3d'")
         return f"{value // timedelta(microseconds=1)}us"
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return str(value)
+        return str(value).removesuffix(".0")
     raise TypeError(f"`{name}` must be a string, a number, a path or a timedelta, not {type(value).__name__}")
 
 
@@ -53,6 +57,10 @@ def _several(name: str, value: object) -> list[str]:
             f"{key}={str(each).lower() if isinstance(each, bool) else spelled(name, each)}"
             for key, each in value.items()
         ]
+    if hasattr(value, "shape"):
+        raise TypeError(
+            f"`{name}` must be a string, a path or a list of those; rows in memory go to an Index"
+        )
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
         return [spelled(name, each) for each in value]
     return [spelled(name, value)]

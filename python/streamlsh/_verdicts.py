@@ -1,5 +1,6 @@
 """`dedup` and `group`, on a column or on files and topics."""
 
+import contextlib
 import json
 import threading
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from . import _native
 from ._chunks import Call
 from ._jobs import Report, report_of
 from ._settings import OF_COLUMNS, command_line
-from ._watching import Progress, stopped_on_error, watched
+from ._watching import Progress, watched
 
 # A job's reader sets aside memory for chunks of about this size.
 _CHUNK_BYTES = 1 << 18
@@ -78,7 +79,8 @@ def _judge(
     call = Call(settings, settings.get("metric") in ("jaccard", "containment"), **columns)
     wrong_type = None
     job = _native.RunningJob.on_rows(arguments)
-    with watched(progress, call.count) as show, stopped_on_error(job):
+    # After an exception the verdicts are of no use, so nothing waits for the job to end.
+    with watched(progress, call.count) as show, contextlib.closing(job):
         for rows in call.chunks(_CHUNK_BYTES):
             if is_strict:
                 rows.check()
@@ -106,7 +108,7 @@ def _on_sources(
 ) -> Report:
     settings = {**settings, "scope": columns["scope"]}
     given = [name for name in ("times", "quality") if columns[name] is not None]
-    if given or not any(settings.get(name) for name in ("items", "config", "state")):
+    if given or all(settings.get(name) is None for name in ("items", "config", "state")):
         raise TypeError(
             f"{command}() needs a column of content{f' for `{given[0]}`' if given else ', or `items`'}"
         )
@@ -132,7 +134,6 @@ def dedup(
 @overload
 def dedup(
     content: object,
-    /,
     *,
     times: object = None,
     quality: object = None,
@@ -142,7 +143,6 @@ def dedup(
 ) -> Duplicates: ...
 def dedup(
     content: object = None,
-    /,
     *,
     times: object = None,
     quality: object = None,
@@ -180,7 +180,6 @@ def group(
 @overload
 def group(
     content: object,
-    /,
     *,
     times: object = None,
     quality: object = None,
@@ -190,7 +189,6 @@ def group(
 ) -> Groups: ...
 def group(
     content: object = None,
-    /,
     *,
     times: object = None,
     quality: object = None,

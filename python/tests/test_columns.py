@@ -132,6 +132,22 @@ def test_lists_of_integers_are_sets_under_jaccard(texts, form):
     same(streamlsh.dedup(form(rows), metric="jaccard"), streamlsh.dedup([set(map(str, row)) for row in rows]))
 
 
+def test_rows_of_bits_are_never_the_set_of_zero_and_one():
+    bits = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 1, 0]])
+    for rows in [bits, bits.astype(bool), pd.DataFrame(bits)]:
+        assert streamlsh.dedup(rows, metric="jaccard", min_similarity=0.6).match.tolist() == [-1, -1, 0]
+    assert len(streamlsh.dedup(bits.tolist(), metric="jaccard").refused) == 3
+
+
+def test_dates_without_dashes_are_read_or_warned_of(caplog):
+    def matches(days, **settings):
+        return streamlsh.dedup(["a"] * 3, times=days, retention="window:3d", **settings).match.tolist()
+
+    days = [20200101, 20200102, 20200110]
+    assert matches(list(map(str, days))) == matches(days, time_format="%Y%m%d") == [-1, 0, -1]
+    assert "1970" not in caplog.text and matches(np.array(days)) == [-1, 0, 1] and "1970" in caplog.text
+
+
 TIMES = [datetime(2020, 1, 1) + timedelta(minutes=minutes) for minutes in [0, 59, 200, 201]]
 TIME_COLUMNS = {
     "datetimes": TIMES,
@@ -167,7 +183,7 @@ def test_rows_can_be_sorted_and_stay_aligned():
 
 
 def test_rows_meet_only_within_their_scope():
-    found = streamlsh.dedup(["a"] * 4, scope=pd.Series(["x", "y", "x", None]))
+    found = streamlsh.dedup(["a"] * 4, scope=pd.Series([1, 2, 1, None]), memory=1e9)
     assert found.match.tolist() == [-1, -1, 0, -1] and list(found.refused) == [3]
     assert streamlsh.group(["a"] * 3, scope=[1, 2, 2]).group.tolist() == [0, 1, 1]
 
@@ -200,6 +216,11 @@ def test_rows_that_cannot_be_judged_are_listed_and_logged(caplog):
         ([1, 2], {}, TypeError, "row 0: content must be"),
         (np.ones(3), {}, TypeError, "a row for each vector"),
         (pd.DataFrame({"text": ["a"]}), {}, TypeError, "one column"),
+        (np.array([["a b"], ["c"]]), {}, TypeError, "one dimension"),
+        (["a"], {"times": [True]}, TypeError, "row 0: a time must be"),
+        (["a"], {"times": np.array([1], "timedelta64[ns]")}, TypeError, "not durations"),
+        (["a"], {"retention": timedelta(days=3)}, TypeError, "window:3d"),
+        (None, {"items": pd.DataFrame({"text": ["a"]})}, TypeError, "Index"),
         (["a"], {"times": [1, 2]}, ValueError, "`times` has 2 rows, but `content` has 1"),
         (["a", ""], {"strict": True}, ValueError, "row 1: "),
         (["a", {"a"}], {"strict": True}, ValueError, "row 1: "),

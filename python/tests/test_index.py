@@ -88,7 +88,12 @@ def test_ids_come_back_as_they_were_given_and_count_on(command):
     command("run --items items --state state")
     resumed = streamlsh.Index.load("state")
     resumed.add(["c"])
-    assert resumed.search(list("abc")).ids == [[1], [3], [4]]
+    assert resumed.search(list("abc")).ids == [["1"], ["3"], ["4"]]
+
+    from_one = streamlsh.Index()
+    from_one.add(["a", "b"], ids=range(1, 3))
+    from_one.add("c")
+    assert from_one.search(list("abc")).ids == [[1], [2], [3]]
 
 
 @pytest.mark.parametrize("form", [list, pd.DataFrame, pl.DataFrame, pa.Table.from_pylist])
@@ -213,3 +218,17 @@ def test_a_forked_process_can_use_an_index(texts):
     child = context.Process(target=lambda: queue.put(index.search(texts[:2000]).ids), daemon=True)
     child.start()
     assert queue.get(timeout=600) == index.search(texts[:2000]).ids
+
+
+def test_an_index_that_was_in_a_call_at_a_fork_raises_in_the_child():
+    index, context = streamlsh.Index(), multiprocessing.get_context("fork")
+
+    def use():
+        with pytest.raises(streamlsh.Error, match="forked"):
+            len(index)
+
+    child = context.Process(target=use, daemon=True)
+    with ThreadPoolExecutor() as pool:
+        index.add(["a"], progress=lambda *_: pool.submit(child.start).result())
+    child.join(600)
+    assert child.exitcode == 0 and len(index) == 1

@@ -117,9 +117,9 @@ impl TimeReader {
         Self(TimeParser::new(fields))
     }
 
-    /// Parses a date, or a count since the epoch.
-    pub fn read(&self, text: &str) -> Result<Time, Invalid> {
-        self.0.read(text, TimeField::Standard)
+    /// Parses a date, or a count since the epoch. A number that is in a string may be a date without dashes.
+    pub fn read(&self, text: &str, is_string: bool) -> Result<Time, Invalid> {
+        self.0.read(text, if is_string { TimeField::Other } else { TimeField::Standard })
     }
 
     /// The instant at which the zone's clocks show what those of UTC show at `local`.

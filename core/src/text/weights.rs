@@ -68,7 +68,7 @@ impl TermWeights {
         }
     }
 
-    /// These weights, for an index whose terms are [salted](Term::salted).
+    /// These weights, for an index whose terms are salted with their scopes.
     pub fn with_scopes(self) -> Self {
         let mut rarities = HashMap::with_capacity(self.seen.len());
         for (term, &(_, rarity)) in &self.seen {

@@ -43,18 +43,20 @@ impl Index {
         self.kind().map_or(self.job.index.metric.is_some_and(Metric::is_of_sets), |kind| kind == Kind::Set)
     }
 
-    /// The id for the next item that has none.
-    pub fn next_position(&self) -> u64 {
-        self.header.next_position()
+    /// The id for the next item that has none: the count of items so far, unless a live item's id may be that.
+    pub fn next_position(&self) -> u128 {
+        self.worker.unused_number().max(self.header.items.into())
     }
 
-    /// Whether any ids have been given as integers.
+    /// Whether the first ids were integers.
     pub fn has_integer_ids(&self) -> bool {
         self.header.has_integer_ids
     }
 
-    /// Notes whether the ids of a call were integers.
+    /// Notes whether the ids of the next call are integers, if that is the first.
     pub fn note_integer_ids(&mut self, are_integers: bool) {
-        self.header.has_integer_ids |= are_integers;
+        if self.header.items == 0 {
+            self.header.has_integer_ids = are_integers;
+        }
     }
 }

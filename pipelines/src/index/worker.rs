@@ -46,6 +46,8 @@ pub(super) struct IndexWorker {
     batch_load: usize,
     /// The standing queries of a state that was loaded. They are not answered here, but are saved again.
     standing: Vec<Arc<StandingQuery>>,
+    /// Above every 64-bit number that has been the id of an item here.
+    unused_number: u128,
     /// The items that earlier workers evicted for lack of memory.
     evicted_before: u64,
     /// Whether the log has said that memory is full.
@@ -62,6 +64,7 @@ impl IndexWorker {
             load: 0,
             batch_load: BATCH_LOAD,
             standing: Vec::new(),
+            unused_number: 0,
             evicted_before: 0,
             has_warned: false,
         }
@@ -133,6 +136,9 @@ impl IndexWorker {
         for record in records {
             match record {
                 Ok(record) => {
+                    if record.item_content().is_some() {
+                        self.note_id(&record.id);
+                    }
                     self.load += load_of(&record, dedup);
                     *latest = record.time.map_or(*latest, |time| time.max(*latest));
                     batch::push(&mut self.batch, record, *latest, dedup.is_some());
@@ -151,6 +157,9 @@ impl IndexWorker {
     pub(super) fn restore(&mut self, entry: StateEntry) {
         if let StateEntry::Standing(query) = entry {
             return self.standing.push(query);
+        }
+        if let StateEntry::Item(saved) = &entry {
+            self.note_id(saved.item.name());
         }
         self.load += entry.bytes();
         self.batch.push_control(Operation::Restore(entry.into()));
@@ -174,6 +183,16 @@ impl IndexWorker {
 
     pub(super) fn standing_queries(&self) -> usize {
         self.standing.len()
+    }
+
+    pub(super) fn unused_number(&self) -> u128 {
+        self.unused_number
+    }
+
+    fn note_id(&mut self, id: &str) {
+        if let Ok(number) = id.parse::<u64>() {
+            self.unused_number = self.unused_number.max(u128::from(number) + 1);
+        }
     }
 
     /// Applies the batch so far, and returns its answers and refusals.

@@ -127,7 +127,7 @@ pub(crate) struct CheckpointHeader {
     /// The names of the files that hold the entries of other processes.
     #[serde(default)]
     pub(super) parts: Vec<String>,
-    /// Whether a program has given integers as ids, and wants those back as integers.
+    /// Whether a program began with integers as ids, and wants those back as integers.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_integer_ids: bool,
     /// The version in the label of the file that the header was read from, or 0.
@@ -172,17 +172,6 @@ impl CheckpointHeader {
         self.sinks.clear();
         self.sources.retain(|source| source.role != Role::Queries);
         self.answered = Answered::default();
-    }
-
-    /// A number above every id that has been made from a position or a count.
-    pub(crate) fn next_position(&self) -> u64 {
-        // A file's positions count from 1, and include those of refused records.
-        let files = self.sources.iter().filter(|source| source.role == Role::Items);
-        let after_each = files.map(|source| {
-            let furthest = source.splits.values().map(SplitProgress::furthest).max().unwrap_or(0);
-            (furthest + 1).saturating_sub(source.accepted.unwrap_or(0))
-        });
-        self.items + after_each.max().unwrap_or(0)
     }
 
     /// The value that the state has for `flag`.

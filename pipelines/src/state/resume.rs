@@ -69,7 +69,11 @@ pub(crate) fn check_settings(
 ) -> Result<(), Error> {
     let Some((flag, had, value)) = differences(saved, given).next() else { return Ok(()) };
     let is_search = saved.setting("--retention").is_some();
-    let advice = if is_search && is_index_flag(flag) { "; --migrate would index its items anew" } else { "" };
+    let advice = if is_search && is_index_flag(flag) {
+        "; a run with --migrate would index its items anew"
+    } else {
+        ""
+    };
     let folder = folder.display();
     Err(Error::Usage(format!(
         "{flag} differs: the state in {folder} has {had}, and this run has {value}{advice}"
