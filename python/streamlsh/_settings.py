@@ -1,7 +1,6 @@
 """Spells keyword arguments as the command's flags, so that one parser checks both."""
 
 import difflib
-import functools
 import numbers
 import os
 from collections.abc import Collection, Iterable, Mapping
@@ -28,12 +27,15 @@ OF_COLUMNS = OF_INDEX | {"refresh", "lateness", "sort", "when_full", "partition"
 # Python has `logging` in their place.
 _OF_THE_LOG = {"log", "log_format"}
 
+# For each command and each of its keywords, whether that takes a value and whether it takes several.
+_FLAGS: dict[str, dict[str, tuple[bool, bool]]] = {}
 
-@functools.cache
+
 def _flags(command: str) -> dict[str, tuple[bool, bool]]:
-    """For each keyword of `command`, whether it takes a value and whether it takes several."""
-    flags = {name.replace("-", "_"): (value, several) for name, value, several in _native.flags(command)}
-    return {name: flag for name, flag in flags.items() if name not in _OF_THE_LOG}
+    if command not in _FLAGS:
+        flags = {name.replace("-", "_"): (value, several) for name, value, several in _native.flags(command)}
+        _FLAGS[command] = {name: flag for name, flag in flags.items() if name not in _OF_THE_LOG}
+    return _FLAGS[command]
 
 
 def spelled(name: str, value: object) -> str:
