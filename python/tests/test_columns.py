@@ -139,13 +139,14 @@ def test_rows_of_bits_are_never_the_set_of_zero_and_one():
     assert len(streamlsh.dedup(bits.tolist(), metric="jaccard").refused) == 3
 
 
-def test_dates_without_dashes_are_read_or_warned_of(caplog):
+def test_dates_without_dashes_are_never_seconds_in_silence(caplog):
     def matches(days, **settings):
         return streamlsh.dedup(["a"] * 3, times=days, retention="window:3d", **settings).match.tolist()
 
     days = [20200101, 20200102, 20200110]
-    assert matches(list(map(str, days))) == matches(days, time_format="%Y%m%d") == [-1, 0, -1]
+    assert matches(days, time_format="%Y%m%d") == [-1, 0, -1]
     assert "1970" not in caplog.text and matches(np.array(days)) == [-1, 0, 1] and "1970" in caplog.text
+    assert "`time_format`" in streamlsh.dedup(["a"], times=["20200101"]).refused[0]
 
 
 TIMES = [datetime(2020, 1, 1) + timedelta(minutes=minutes) for minutes in [0, 59, 200, 201]]

@@ -3,6 +3,7 @@
 import copy
 import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 
@@ -228,7 +229,7 @@ def test_an_index_that_was_in_a_call_at_a_fork_raises_in_the_child():
             len(index)
 
     child = context.Process(target=use, daemon=True)
-    with ThreadPoolExecutor() as pool:
-        index.add(["a"], progress=lambda *_: pool.submit(child.start).result())
+    forking = threading.Thread(target=child.start)
+    index.add(["a"], progress=lambda *_: forking.start() or forking.join())
     child.join(600)
     assert child.exitcode == 0 and len(index) == 1

@@ -39,7 +39,7 @@ def test_schemathesis_finds_no_fault(start, tmp_path, first):
         [sys.executable, *command.split()], check=False, cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert re.search(r"Tested: +9\b", result.stdout) and "Unresolvable" not in result.stdout, result.stdout
+    assert re.search(r"Tested: +10\b", result.stdout) and "Unresolvable" not in result.stdout, result.stdout
 
 
 def test_prometheus_reads_the_metrics_and_all_are_documented(start):

@@ -141,3 +141,29 @@ def test_without_transactions_a_restart_still_repeats_nothing(kafka, jobs):
     queries.produce({"id": "q2", "text": "oil"})
     jobs.run(f"{command} --until-end")
     assert [answer["query"] for answer in output.values()] == ["q1", "q2"] and output.ends() == [2]
+
+
+def test_scoped_groups_on_topics_outlast_a_kill_and_a_tombstone_ends_one(kafka, jobs):
+    items, output, groups = kafka.topic(), kafka.topic(2), kafka.topic(2)
+
+    def produce(name, tenant, minute):
+        record = {"id": name, "tenant": tenant, "time": 1_700_000_000 + 60 * minute, "set": ["x"]}
+        items.produce(record, key=f"{tenant} {name}")
+
+    command = f"group --items {items} --output {output} --groups {groups} --scope tenant --state state"
+    command += " --retention window:1h --checkpoint-every 1h"
+    for record in [("1", "a", 0), ("1", "b", 1), ("2", "a", 2), ("3", "a", 100), ("3", "b", 101)]:
+        produce(*record)
+    job = jobs.start(command)
+    job.until(lambda: len(output.consume()) == 5 and len(groups.consume()) == 2)
+    job.kill()
+    items.produce(None, key="b 3")
+    produce("4", "a", 102)
+    produce("4", "b", 103)
+    jobs.run(f"{command} --until-end")
+
+    def joined(topic, *keys):
+        return sorted("".join(str(record[key]) for key in keys) for record in topic.values())
+
+    assert joined(output, "scope", "id", "group") == ["a11", "a21", "a33", "a43", "b11", "b33", "b44"]
+    assert joined(groups, "scope", "group", "size") == ["a12", "a32", "b11", "b31", "b41"]

@@ -86,10 +86,11 @@ def test_a_page_of_another_site_cannot_write(start, page, tmp_path):
     assert 'route="/items",status="403"} 1' in metrics and "streamlsh_items_total 0" in metrics
 
 
-def fits_a_phone(page):
+def fits_a_phone(page, has_ids=True):
     page.set_viewport_size({"width": 390, "height": 800})
     heights = page.locator(".id").evaluate_all("all => all.map(id => id.offsetHeight)")
-    return page.evaluate("document.documentElement.scrollWidth") <= 390 and heights and max(heights) < 30
+    assert bool(heights) == has_ids
+    return page.evaluate("document.documentElement.scrollWidth") <= 390 and max(heights, default=0) < 30
 
 
 def test_an_empty_server_shows_how_to_add_items_and_a_match_leads_to_others(start, page):
@@ -135,7 +136,9 @@ def test_each_job_shows_its_own_work(start, page, tmp_path):
         expect(page.locator("#latest tbody tr").first.locator("td")).to_contain_text(cells)
         expect(page.locator("h1")).to_have_text(f"streamlsh {job.split()[0]}")
         expect(page.get_by_role("heading", name=heading)).to_be_visible()
-        assert page.locator("main img, main b").count() == 0 and fits_a_phone(page)
+        assert page.locator("main img, main b").count() == 0
+        # A group's id is in the line of its terms, and has no column.
+        assert fits_a_phone(page, has_ids=not job.startswith("group"))
 
 
 def test_a_resumed_index_is_not_called_empty(start, page):
