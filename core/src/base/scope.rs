@@ -75,7 +75,8 @@ pub fn joined(id: &str) -> Cow<'_, str> {
 /// The start of `id` that gives its scope. It is empty if there is none.
 #[inline]
 pub(crate) fn prefix(id: &[u8]) -> &[u8] {
-    let Some(rest) = id.strip_prefix(MARK.as_bytes()) else { return &[] };
+    // `&[]` points at nothing, where the masked load of `memcmp` is very slow.
+    let Some(rest) = id.strip_prefix(MARK.as_bytes()) else { return &id[..0] };
     let length = rest.windows(MARK.len()).position(|window| window == MARK.as_bytes());
     &id[..length.map_or(0, |length| length + 2 * MARK.len())]
 }

@@ -210,6 +210,16 @@ impl Item {
         scope::prefix(self.id())
     }
 
+    /// Whether both are of one scope, or of none.
+    #[inline]
+    pub(crate) fn shares_scope(&self, other: &Self) -> bool {
+        // Even empty slices are compared by a call of `memcmp`.
+        match (self.scope(), other.scope()) {
+            ([], []) => true,
+            (own, other) => own == other,
+        }
+    }
+
     #[inline]
     pub(crate) fn scope_hash(&self) -> ScopeHash {
         ScopeHash::of(self.id())
