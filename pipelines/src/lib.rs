@@ -3,7 +3,7 @@
 //!
 //! - **Call an [`index::Index`]**, which adds, searches and deduplicates on your own thread, and saves to a
 //!   folder.
-//! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] its items, [`follow`](follow())
+//! - **Run a pipeline.** Describe a [`Job`], and then [`run`] it, [`dedup`] or [`group`] its items, [`follow`](follow())
 //!   its events, or [`fit_idf`]. Its fields mean what the flags of the `streamlsh` command do.
 //! - **Use the [`operators`]** in a timely dataflow of your own.
 //!

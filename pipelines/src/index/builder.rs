@@ -84,7 +84,7 @@ impl IndexBuilder {
     }
 
     /// Sets the threads that share the work of a large call; one by default. They do not change the answers. An index
-    /// with hash tables, or an exact one, uses one thread all the same.
+    /// with hash tables, or an exact one of dense vectors, uses one thread all the same.
     pub fn workers(mut self, threads: NonZeroUsize) -> Self {
         self.job.workers = threads;
         self
