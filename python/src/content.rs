@@ -4,9 +4,9 @@ use numpy::{Element, PyArray1, PyArrayMethods};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFloat, PyFrozenSet, PyList, PySet, PyString, PyTuple};
-use streamlsh_core::base::bounds::{self, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid};
+use streamlsh_pipelines::index::check_term_count;
 
 use crate::errors::at_row;
 
@@ -49,7 +49,7 @@ pub(crate) fn content_of(row: &Bound<'_, PyAny>, has_sets: bool) -> Result<Conte
     } else if let Ok(weights) = row.cast::<PyDict>() {
         // A copy, since reading a key or a weight may run code that changes the dict.
         let pairs: Vec<_> = weights.iter().collect();
-        check_count(pairs.len())?;
+        check_term_count(pairs.len())?;
         let pairs = pairs.iter().map(|(term, weight)| Ok((term_of(term)?, number_of(weight)?)));
         Ok(Content::sparse(pairs.collect::<Result<_, RowFault>>()?)?)
     } else if let Ok(set) = row.cast::<PyFrozenSet>() {
@@ -76,10 +76,6 @@ pub(crate) fn missing() -> Invalid {
 /// Whether `value` is None, or NaN as pandas has it for a gap.
 pub(crate) fn is_missing(value: &Bound<'_, PyAny>) -> bool {
     value.is_none() || value.cast::<PyFloat>().is_ok_and(|number| number.value().is_nan())
-}
-
-pub(crate) fn check_count(terms: usize) -> Result<(), Invalid> {
-    if terms > MAX_TERMS { Err(bounds::exceeded(MAX_TERMS, "terms")) } else { Ok(()) }
 }
 
 /// Calls `read` with the spelling of a string or an integer, such as an id. `what` names it in a refusal.
@@ -124,7 +120,7 @@ fn number_of(value: &Bound<'_, PyAny>) -> Result<f32, RowFault> {
 }
 
 fn set_of<'py>(members: impl ExactSizeIterator<Item = Bound<'py, PyAny>>) -> Result<Content, RowFault> {
-    check_count(members.len())?;
+    check_term_count(members.len())?;
     let mut terms = Vec::with_capacity(members.len());
     for member in members {
         terms.push(term_of(&member)?);
@@ -145,18 +141,15 @@ fn listed<'py>(
             invalid!(Content: "it has only 0 and 1; give such rows as a two-dimensional array").into()
         );
     }
-    let mut members = members.into_iter().peekable();
     let is_term = |first: &Bound<'_, PyAny>| {
         first.is_instance_of::<PyString>()
             || first.is_instance_of::<PyBytes>()
             || (has_sets && !first.is_instance_of::<PyFloat>())
     };
-    match members.peek().map(is_term) {
+    match members.first().map(is_term) {
         None => Err(invalid!(Content: "the list is empty, and so has no features").into()),
-        Some(true) => set_of(members),
-        Some(false) => {
-            Ok(Content::dense(members.map(|member| number_of(&member)).collect::<Result<_, _>>()?)?)
-        }
+        Some(true) => set_of(members.into_iter()),
+        Some(false) => Ok(Content::dense(members.iter().map(number_of).collect::<Result<_, _>>()?)?),
     }
 }
 

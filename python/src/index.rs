@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use pyo3::exceptions::PyValueError;
@@ -10,7 +9,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyIterator, PyList, PyString};
 use streamlsh::embedding::JobCommand;
 use streamlsh_core::Invalid;
-use streamlsh_pipelines::index::{Answer, Content, Delete, Index, Interest, Item, Match, Query, Refusal};
+use streamlsh_pipelines::index::{
+    Answer, Content, Delete, Index, Interest, Item, Match, Query, Refusal, nanos,
+};
 use streamlsh_pipelines::{Error as Failure, Limits};
 
 use crate::content::missing;
@@ -103,21 +104,11 @@ impl NativeIndex {
     }
 
     fn add(&self, py: Python<'_>, rows: &mut Rows, has_integer_ids: bool) -> PyResult<()> {
-        let all = take(rows)?;
-        self.call(py, rows, |index| {
-            index.note_integer_ids(has_integer_ids);
-            index
-                .add((index.next_position()..).zip(all).map(|(position, row)| item_of(position, row)))
-                .map(drop)
-        })
+        self.call_with_items(py, rows, has_integer_ids, |index, items| index.add(items).map(drop))
     }
 
     fn dedup<'py>(&self, py: Python<'py>, rows: &mut Rows, has_integer_ids: bool) -> PyResult<HitLists<'py>> {
-        let all = take(rows)?;
-        let answers = self.call(py, rows, |index| {
-            index.note_integer_ids(has_integer_ids);
-            index.dedup((index.next_position()..).zip(all).map(|(position, row)| item_of(position, row)))
-        })?;
+        let answers = self.call_with_items(py, rows, has_integer_ids, |index, items| index.dedup(items))?;
         self.hit_lists(py, rows, answers)
     }
 
@@ -179,6 +170,22 @@ impl NativeIndex {
         call: impl FnOnce(&mut Index) -> Result<T, Failure> + Send,
     ) -> PyResult<T> {
         py.detach(|| call(&mut self.index.lock())).map_err(|failure| exception_at(rows.start, failure))
+    }
+
+    /// Runs a `call` on `rows` as items. Those without ids count on from the index's.
+    fn call_with_items<T: Send>(
+        &self,
+        py: Python<'_>,
+        rows: &mut Rows,
+        has_integer_ids: bool,
+        call: impl FnOnce(&mut Index, &mut dyn Iterator<Item = Item>) -> Result<T, Failure> + Send,
+    ) -> PyResult<T> {
+        let all = take(rows)?;
+        self.call(py, rows, |index| {
+            index.note_integer_ids(has_integer_ids);
+            let mut items = (index.next_position()..).zip(all).map(|(position, row)| item_of(position, row));
+            call(index, &mut items)
+        })
     }
 
     fn limits_with(&self, own: &LimitTexts) -> PyResult<Limits> {
@@ -245,9 +252,4 @@ fn lists<'a, 'py, T: IntoPyObject<'py>>(
 /// The integer that is spelled exactly as `id`, if there is one.
 fn integer(id: &str) -> Option<i128> {
     id.parse().ok().filter(|&number: &i128| itoa::Buffer::new().format(number) == id)
-}
-
-fn nanos(time: SystemTime) -> i64 {
-    time.duration_since(UNIX_EPOCH)
-        .map_or_else(|before| -(before.duration().as_nanos() as i64), |after| after.as_nanos() as i64)
 }

@@ -1,6 +1,6 @@
 //! A chunk of a call's rows, as values that need no GIL.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use parking_lot::Mutex;
@@ -12,8 +12,9 @@ use streamlsh_core::base::time::Time;
 use streamlsh_core::record::{Content, Id, Term};
 use streamlsh_core::{Invalid, invalid};
 use streamlsh_pipelines::Fields;
+use streamlsh_pipelines::index::{check_quality, check_term_count, system_time};
 
-use crate::content::{RowFault, check_count, content_of, is_missing, missing, with_name};
+use crate::content::{RowFault, content_of, is_missing, missing, with_name};
 
 /// One row of a call.
 #[derive(Clone)]
@@ -33,9 +34,7 @@ impl InputRow {
     }
 
     pub(crate) fn system_time(&self) -> Option<SystemTime> {
-        let nanos = self.time?.nanos();
-        let distance = Duration::from_nanos(nanos.unsigned_abs());
-        Some(if nanos < 0 { UNIX_EPOCH - distance } else { UNIX_EPOCH + distance })
+        self.time.map(system_time)
     }
 }
 
@@ -120,7 +119,7 @@ impl Rows {
     ) -> PyResult<Self> {
         let vector = |(columns, weights): (Result<&[i64], _>, Result<&[f32], _>)| {
             let (columns, weights) = (columns?, weights?);
-            check_count(columns.len())?;
+            check_term_count(columns.len())?;
             let terms = columns.iter().map(|&column| Term::new(itoa::Buffer::new().format(column)));
             Content::sparse(terms.zip(weights.iter().copied()).collect())
         };
@@ -153,10 +152,7 @@ impl Rows {
             if !is_missing(&quality) {
                 let number =
                     quality.extract().map_err(|_| RowFault::wrong_type("a quality", "a number", &quality))?;
-                if !(0.0..=1.0).contains(&number) {
-                    return Err(invalid!(Value: "the quality {number} is outside 0 to 1").into());
-                }
-                row.quality = Some(number);
+                row.quality = Some(check_quality(number)?);
             }
             Ok(())
         });

@@ -40,6 +40,11 @@ pub use crate::records::answer::{Answer, Match};
 use crate::records::check::{CheckedRecord, RecordChecks};
 pub use crate::records::content::Content;
 pub use crate::records::input::{Delete, Interest, Item, Query};
+// The Python package converts and checks its rows by these.
+#[doc(hidden)]
+pub use crate::records::{
+    answer::system_time, check::check_quality, content::check_term_count, input::nanos,
+};
 use crate::state::{CheckpointHeader, SavedIndex};
 use crate::{Error, Job, Limits};
 

@@ -46,7 +46,8 @@ impl Answer {
     }
 }
 
-fn system_time(time: Time) -> SystemTime {
+/// `time`, which must be a real one, as the public API has it.
+pub fn system_time(time: Time) -> SystemTime {
     let distance = Duration::from_nanos(time.nanos().unsigned_abs());
     if time.nanos() < 0 { UNIX_EPOCH - distance } else { UNIX_EPOCH + distance }
 }

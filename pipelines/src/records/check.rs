@@ -159,7 +159,8 @@ fn check(
     }
 }
 
-fn check_quality(quality: f32) -> Result<f32, Invalid> {
+/// Passes on a `quality` that is from 0 to 1.
+pub fn check_quality(quality: f32) -> Result<f32, Invalid> {
     if (0.0..=1.0).contains(&quality) {
         Ok(quality)
     } else {

@@ -58,7 +58,12 @@ impl From<Result<core::Content, Invalid>> for Content {
 /// Collects `terms`, but never more than one past the limit.
 fn within_limit<T>(terms: impl Iterator<Item = T>) -> Result<Vec<T>, Invalid> {
     let terms: Vec<_> = terms.take(MAX_TERMS + 1).collect();
-    if terms.len() > MAX_TERMS { Err(bounds::exceeded(MAX_TERMS, "terms")) } else { Ok(terms) }
+    check_term_count(terms.len()).map(|()| terms)
+}
+
+/// Refuses content with more `terms` than the limit.
+pub fn check_term_count(terms: usize) -> Result<(), Invalid> {
+    if terms > MAX_TERMS { Err(bounds::exceeded(MAX_TERMS, "terms")) } else { Ok(()) }
 }
 
 /// Learns from the usable items of a user's `sample`, and returns the first of those too. `initial` is what

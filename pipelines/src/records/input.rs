@@ -10,7 +10,8 @@ use crate::Limits;
 /// A time as nanoseconds since the epoch. serde would refuse a `SystemTime` from before the epoch.
 pub(super) type Nanos = i128;
 
-fn nanos(time: SystemTime) -> Nanos {
+/// `time` as nanoseconds since the epoch.
+pub fn nanos(time: SystemTime) -> Nanos {
     match time.duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as Nanos,
         Err(before) => -(before.duration().as_nanos() as Nanos),
