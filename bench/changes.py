@@ -3,7 +3,6 @@
 Usage: cargo build --release && python3 bench/changes.py DATA_FOLDER [SECTION ...]
 """
 
-import json
 import re
 import subprocess
 import time
@@ -73,16 +72,24 @@ def flood() -> None:
 def standing() -> None:
     write("items", islice(read("all"), 200_000))
     sources = {
-        "Later headlines": islice(read("all"), 200_000, 700_000, 50),
-        "Hacker News titles": islice(read("stories"), 10_000),
+        "Later headlines": list(islice(read("all"), 200_000, 700_000, 50)),
+        "Hacker News titles": list(islice(read("stories"), 10_000)),
     }
-    header("10,000 standing queries", "Further answers", "Indexing speed with them, over without")
+    alone = "run --items items --workers 1 --min-similarity 0.6"
+    forms = {"Whole": {}, "Changes": {"changes": True}}
+    ratios = "Indexing speed with them, over without: on the clock", "In CPU seconds"
+    header("10,000 standing queries", "Answers", "Further answers", *ratios)
     for name, texts in sources.items():
-        write("queries", ({"time": "2008-01-01", "text": each["text"], "standing": True} for each in texts))
-        alone = "run --items items --workers 1 --min-similarity 0.6"
-        without, watched = fastest(alone, f"{alone} --queries queries")
-        answers = json.loads(Path("report.json").read_text())["revisions"]
-        row(name, f"{answers:,}", f"{without / watched:.2f}")
+        for form, keys in forms.items():
+            asked = {"time": "2008-01-01", "standing": True, **keys}
+            write(form, ({**asked, "text": each["text"]} for each in texts))
+        # The best of three, taken in turn so that all meet the same noise.
+        commands = [alone, *(f"{alone} --queries {form}" for form in forms)]
+        without, *watched = zip(*([run(command) for command in commands] for _ in range(3)), strict=True)
+        for form, runs in zip(forms, watched, strict=True):
+            clock = min(each.seconds for each in without) / min(each.seconds for each in runs)
+            cpu = min(each.cpu_seconds for each in without) / min(each.cpu_seconds for each in runs)
+            row(name, form, f"{runs[0].report['revisions']:,}", f"{clock:.2f}", f"{cpu:.2f}")
 
 
 def groups() -> None:
