@@ -8,7 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from contests import OURS, Contest, Entrant, duplicates, texts, vectors
+from contests import documents as long_documents
 from harness import EMBEDDINGS, HEADLINES, PROJECT, main
+
+# A tool that finds less than this is left out of the plot, whose axis it would stretch.
+LEAST_RECALL = 0.5
 
 held: list[Contest] = []
 
@@ -20,6 +24,10 @@ def hold(contest: Contest) -> None:
 
 def dedup() -> None:
     hold(duplicates.contest())
+
+
+def documents() -> None:
+    hold(long_documents.contest())
 
 
 def text() -> None:
@@ -44,8 +52,9 @@ def plot() -> None:
     rcParams.update({"svg.fonttype": "none", "svg.hashsalt": OURS, "font.size": 9})
     figure = Figure((4.2 * len(held), 5), layout="constrained")
     for axes, contest in zip(figure.subplots(1, len(held), squeeze=False)[0], held, strict=True):
-        for tool in dict.fromkeys(each.tool for each in contest.entrants):
-            points = frontier([each for each in contest.entrants if each.tool == tool])
+        shown = [each for each in contest.entrants if each.recall >= LEAST_RECALL]
+        for tool in dict.fromkeys(each.tool for each in shown):
+            points = frontier([each for each in shown if each.tool == tool])
             speeds = [contest.count / each.seconds for each in points]
             style = {"color": "black", "linewidth": 2} if tool == OURS else {"linewidth": 1}
             axes.semilogy(
@@ -62,4 +71,5 @@ def plot() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"all": HEADLINES, "embeddings": EMBEDDINGS}, dedup, text, embeddings, plot)
+    data = {"all": HEADLINES, "articles": "reuters21578-full.jsonl.gz", "embeddings": EMBEDDINGS}
+    main(__doc__, data, dedup, documents, text, embeddings, plot)

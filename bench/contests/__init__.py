@@ -35,15 +35,25 @@ class Stopwatch:
 
 
 @dataclass
+class Accuracy:
+    recall: float
+    # Of the duplicates that a tool reports, if the contest counts them.
+    false_share: float | None = None
+
+
+@dataclass
 class Entrant:
     """One setting of one tool."""
 
     tool: str
     setting: str
-    # Does the job against the stopwatch, and returns its recall.
-    attempt: Callable[[Stopwatch], float]
+    # Does the job against the stopwatch.
+    attempt: Callable[[Stopwatch], Accuracy]
+    # It has a row in the table, whatever its recall and time.
+    is_listed: bool = False
     times: list[float] = field(default_factory=list)
     recall: float = 0.0
+    false_share: float | None = None
 
     @property
     def seconds(self) -> float:
@@ -51,7 +61,8 @@ class Entrant:
 
     def compete(self) -> None:
         watch = Stopwatch()
-        self.recall = self.attempt(watch)
+        accuracy = self.attempt(watch)
+        self.recall, self.false_share = accuracy.recall, accuracy.false_share
         self.times.append(watch.seconds)
         print(f"{self.tool}, {self.setting}: {watch.seconds:.2f} s at {self.recall:.4f}", file=sys.stderr)
 
@@ -71,10 +82,7 @@ class Contest:
     def finalists(self, margin: float) -> list[Entrant]:
         """Each tool's settings that meet the target, or come nearest, within a `margin` of the fastest."""
         # streamlsh is not tuned: it is told the target.
-        chosen = [
-            each for each in self.entrants if each.setting.split()[:2] == ["--recall", str(self.target)]
-        ]
-        chosen += [each for each in self.entrants if each.setting == "--exact"]
+        chosen = [each for each in self.entrants if each.is_listed]
         for tool in dict.fromkeys(each.tool for each in self.entrants if each.tool != OURS):
             own = [each for each in self.entrants if each.tool == tool]
             best = min(own, key=lambda each: (self.shortfall(each), each.seconds))
@@ -90,33 +98,37 @@ class Contest:
             if sum(entrant.times) < ENOUGH_SECONDS:
                 entrant.compete()
         finalists = self.finalists(1)
-        header(self.title, "Setting", "Recall", "CPU seconds", f"{self.unit} a second", "Time over ours")
+        accuracy = ["Recall"] if finalists[0].false_share is None else ["Recall", "False duplicates"]
+        header(self.title, "Setting", *accuracy, "CPU seconds", f"{self.unit} a second", "Time over ours")
         for each in finalists:
-            setting = f"`{each.setting}`" if each.tool == OURS else each.setting
             rate, ratio = round(self.count / each.seconds, -2), each.seconds / finalists[0].seconds
             row(
                 each.tool,
-                setting,
-                f"{each.recall:.3f}",
+                each.setting,
+                *(f"{share:.3f}" for share in [each.recall, each.false_share] if share is not None),
                 f"{each.seconds:.2f}",
                 f"{rate:,.0f}",
                 f"{ratio:.1f}",
             )
 
 
-def ours(job: str, target: float, others: Sequence[float], recall: Callable[[], float]) -> list[Entrant]:
-    """streamlsh at the `target`, and for the plot at `others`. `recall` judges the file `answers`."""
+def our_entrant(job: str, flags: str, judge: Callable[[], Accuracy], is_listed: bool = True) -> Entrant:
+    """`judge` reads the file `answers`."""
 
-    def entrant(flags: str) -> Entrant:
-        def attempt(watch: Stopwatch) -> float:
-            watch.seconds = run(f"{job} --workers 1 --output answers {flags}").cpu_seconds
-            return recall()
+    def attempt(watch: Stopwatch) -> Accuracy:
+        watch.seconds = run(f"{job} --workers 1 --output answers {flags}").cpu_seconds
+        return judge()
 
-        return Entrant(OURS, flags, attempt)
+    return Entrant(OURS, f"`{flags}`", attempt, is_listed)
 
-    variants = [" --partition id", " --partition id --kernels avx2"]
-    told = [f"--recall {target}{variant}" for variant in variants]
-    return [*map(entrant, [*told, "--exact", *(f"--recall {other}" for other in others)])]
+
+def ours(job: str, target: float, others: Sequence[float], judge: Callable[[], Accuracy]) -> list[Entrant]:
+    """streamlsh, told only the `target`; the same without AVX-512; and for the plot at `others`."""
+    return [
+        our_entrant(job, f"--recall {target}", judge),
+        our_entrant(job, f"--recall {target} --kernels avx2", judge),
+        *(our_entrant(job, f"--recall {other}", judge, is_listed=False) for other in others),
+    ]
 
 
 def share_as_good(found: Sequence[Sequence[float]], ideal: Sequence[Sequence[float]], slack: float) -> float:

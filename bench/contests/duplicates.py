@@ -7,7 +7,7 @@ import datasketch
 import gaoya
 import rensa
 
-from contests import Contest, Entrant, Stopwatch, ours
+from contests import Accuracy, Contest, Entrant, Stopwatch, our_entrant, ours
 from harness import read, run
 from workloads import DEDUP, DEDUP_RADIUS, DEDUP_WINDOW, write_word_sets
 
@@ -76,25 +76,26 @@ def contest() -> Contest:
         own = sets[number]
         return any(len(own & sets[other]) / len(own | sets[other]) >= DEDUP_RADIUS for other in candidates)
 
-    def our_recall() -> float:
+    def our_recall() -> Accuracy:
         found = ([numbers[match["id"]] for match in verdict["matches"]] for verdict in read("answers"))
-        return sum(has_twin(number, matches) for number, matches in enumerate(found)) / duplicates
+        return Accuracy(sum(has_twin(number, matches) for number, matches in enumerate(found)) / duplicates)
 
-    def attempt(peer: Callable[[int, int], Step], bands: int, rows: int, watch: Stopwatch) -> float:
+    def attempt(peer: Callable[[int, int], Step], bands: int, rows: int, watch: Stopwatch) -> Accuracy:
         step, found = peer(bands, rows), 0
         for first in range(0, len(words), BATCH):
             with watch.running():
                 candidates = step(words[first : first + BATCH], first)
             found += sum(has_twin(number, each) for number, each in enumerate(candidates, first))
-        return found / duplicates
+        return Accuracy(found / duplicates)
 
-    shapes = [(2, 3), (3, 3), (4, 3), (4, 4), (6, 4), (8, 4), (8, 6), (16, 8)]
+    shapes = [(3, 3), (4, 3), (4, 4), (6, 4), (8, 6), (16, 8)]
     peers = [
         ("rensa", with_rensa, shapes),
-        ("gaoya", with_gaoya, [(4, 3), (6, 4), (8, 4)]),
+        ("gaoya", with_gaoya, [(4, 3), (6, 4)]),
         ("datasketch", with_datasketch, [(4, 3)]),
     ]
-    entrants = ours(DEDUP, 0.97, [], our_recall) + [
+    entrants = [*ours(DEDUP, 0.97, [], our_recall), our_entrant(DEDUP, "--exact", our_recall)]
+    entrants += [
         Entrant(tool, f"{bands} bands of {rows}", partial(attempt, peer, bands, rows))
         for tool, peer, shapes in peers
         for bands, rows in shapes

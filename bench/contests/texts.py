@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
@@ -14,7 +14,7 @@ from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS, CountVectorizer
 from sklearn.preprocessing import normalize
 from sparse_dot_topn import sp_matmul_topn
 
-from contests import Contest, Entrant, Stopwatch, ours, share_as_good
+from contests import Accuracy, Contest, Entrant, Stopwatch, our_entrant, ours, share_as_good
 from harness import read, run
 from workloads import TEXT_QUERIES, TEXT_SEARCH, TEXTS, write_texts
 
@@ -71,13 +71,15 @@ def contest() -> Contest:
     def our_scores() -> list[list[float]]:
         return [[match["score"] for match in answer.get("matches", [])] for answer in read("answers")]
 
-    run(f"{TEXT_SEARCH} --exact --output answers")
-    our_ideal = our_scores()
+    def our_judge(analysis: str) -> Callable[[], Accuracy]:
+        run(f"{TEXT_SEARCH} {analysis} --exact --output answers")
+        our_ideal = our_scores()
+        return lambda: Accuracy(share_as_good(our_scores(), our_ideal, SLACK))
 
-    def with_topn(threshold: float, watch: Stopwatch) -> float:
+    def with_topn(threshold: float, watch: Stopwatch) -> Accuracy:
         with watch.running():
             found = sp_matmul_topn(queries, items.T.tocsr(), 10, threshold=threshold, sort=True)
-        return share_as_good(scores_by_row(found), ideal, SLACK)
+        return Accuracy(share_as_good(scores_by_row(found), ideal, SLACK))
 
     @cache
     def build_seismic(postings: int, centroids: float) -> tuple[Any, float]:
@@ -85,7 +87,7 @@ def contest() -> Contest:
             index = seismic.SeismicIndexRawLV.build("items.bin", postings, centroids, 2, 1.0, 20.0)
         return index, watch.seconds
 
-    def with_seismic(shape: tuple[int, float], cut: int, is_built: bool, watch: Stopwatch) -> float:
+    def with_seismic(shape: tuple[int, float], cut: int, is_built: bool, watch: Stopwatch) -> Accuracy:
         index, seconds = build_seismic(*shape)
         watch.seconds += 0 if is_built else seconds
         with silence(), watch.running():
@@ -95,16 +97,22 @@ def contest() -> Contest:
         columns = [item for matches in found for _, item in matches]
         scores = np.asarray(queries[rows].multiply(items[columns]).sum(axis=1)).ravel()
         ends = np.cumsum([len(matches) for matches in found])[:-1]
-        return share_as_good([each.tolist() for each in np.split(scores, ends)], ideal, SLACK)
+        return Accuracy(share_as_good([each.tolist() for each in np.split(scores, ends)], ideal, SLACK))
 
-    entrants = ours(TEXT_SEARCH, 0.95, [0.9, 0.99], lambda: share_as_good(our_scores(), our_ideal, SLACK))
+    judge = our_judge("")
+    entrants = [
+        *ours(TEXT_SEARCH, 0.95, [], judge),
+        our_entrant(TEXT_SEARCH, "--exact", judge),
+        # The default keeps common words such as "to" and "in". This drops them, as the peers' input does.
+        our_entrant(TEXT_SEARCH, "--recall 0.95 --analysis 1", our_judge("--analysis 1")),
+    ]
     entrants += [
         Entrant("sparse_dot_topn", f"threshold {threshold}", partial(with_topn, threshold))
-        for threshold in [0.0, 0.2, 0.25, 0.3, 0.35]
+        for threshold in [0.0, 0.2, 0.25, 0.3]
     ]
     entrants += [
         Entrant(tool, f"{shape[0]} postings, {cut} terms", partial(with_seismic, shape, cut, is_built))
-        for shape in [(25, 0.02), (100, 0.02)]
+        for shape in [(25, 0.02)]
         for cut in [4, 5, 8]
         for tool, is_built in [("Seismic", False), ("Seismic, once built", True)]
     ]
