@@ -14,7 +14,7 @@ OURS = "streamlsh"
 
 # A setting that may be its tool's best is run this often, or until it has taken that long.
 ROUNDS = 9
-ENOUGH_SECONDS = 20
+ENOUGH_SECONDS = 10
 
 # One run may be this much slower than the setting is.
 NOISE = 1.3
