@@ -25,5 +25,11 @@ pub(crate) fn mix(mut x: u64) -> u64 {
 
 /// Hashes a sequence, in order.
 pub(crate) fn of_sequence(parts: impl IntoIterator<Item = u64>) -> u64 {
-    parts.into_iter().fold(0, |hash, part| mix(hash.wrapping_add(GOLDEN_RATIO) ^ part))
+    parts.into_iter().fold(0, extended)
+}
+
+/// The hash of a sequence that has one more `part` than that with this `hash`.
+#[inline]
+pub(crate) fn extended(hash: u64, part: u64) -> u64 {
+    mix(hash.wrapping_add(GOLDEN_RATIO) ^ part)
 }

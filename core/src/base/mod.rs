@@ -11,6 +11,7 @@ pub(crate) mod popularity;
 pub mod scope;
 pub mod score;
 pub(crate) mod settings;
+pub(crate) mod sort;
 pub mod stats;
 pub(crate) mod table_set;
 pub mod time;

@@ -13,9 +13,9 @@ pub use self::membership::Membership;
 pub use self::question::{Limits, Question, Top};
 use crate::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use crate::base::budget::allocated;
-use crate::base::hash;
 use crate::base::scope::ScopeHash;
 use crate::base::words::{self, AnalysisVersion};
+use crate::base::{hash, sort};
 use crate::{Invalid, invalid, kernels};
 
 /// The name of an item or a query. Short ones need no allocation.
@@ -142,7 +142,7 @@ impl Content {
         if members.is_empty() {
             return Err(invalid!(Content: "the set is empty, and so has no features"));
         }
-        members.sort_unstable();
+        sort::by_hash(&mut members, |term| term.0);
         members.dedup();
         Ok(Self(Form::Set(members)))
     }

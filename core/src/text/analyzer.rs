@@ -1,7 +1,7 @@
 //! From a text to its terms, in these steps: markup, masks, words, stop words and stems, and shingles.
 
+use std::borrow::Cow;
 use std::f32::consts::FRAC_1_SQRT_2;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use compact_str::format_compact;
@@ -9,16 +9,12 @@ use hashbrown::HashSet;
 use itertools::Itertools;
 use rust_stemmers::Stemmer;
 
+use super::cache::{Analyzed, ChunkCache, NO_TERM, WordCache};
 use super::masks::{Masker, Stretch};
 use super::{Analysis, TermWeights, markup};
-use crate::base::hash;
-use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList};
-use crate::kernels::prefetch;
+use crate::base::words::{AnalysisVersion, Chunk, Spelling, Tokenizer, WordList, has_words};
+use crate::base::{hash, sort};
 use crate::record::Term;
-
-/// The least and the most sets in the cache of analysed words, which then takes 64 KiB to 4 MiB. The cache
-/// pays because stemming costs several times as much as all other steps, and most words repeat.
-const CACHE_SETS: RangeInclusive<usize> = 1 << 10..=1 << 16;
 
 /// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of
 /// the length.
@@ -27,52 +23,61 @@ const LONGEST_STEMMED_BYTES: usize = 128;
 /// A text names its subject within this many terms.
 const LEADING_TERMS: usize = 3;
 
-/// A term and its weight, or `None` for a stop word.
-type AnalyzedWord = Option<(Term, f32)>;
-
-/// One set of a three-way set-associative cache from a word's hash to its term and weight. It fills one cache
-/// line, and has the newest word first.
-#[derive(Clone, Copy, Default)]
-#[repr(align(64))]
-struct CacheSet {
-    hashes: [u64; 3],
-    stems: [u64; 3],
-    /// A weight of zero marks a stop word.
-    weights: [f32; 3],
-}
-
-impl CacheSet {
-    #[inline]
-    fn get_or_insert(&mut self, hash: u64, analyze: impl FnOnce() -> AnalyzedWord) -> AnalyzedWord {
-        let way = usize::from(self.hashes[1] == hash) | usize::from(self.hashes[2] == hash) << 1;
-        if self.hashes.get(way) == Some(&hash) {
-            return (self.weights[way] != 0.0).then_some((Term(self.stems[way]), self.weights[way]));
-        }
-        let analyzed = analyze();
-        let (Term(stem), weight) = analyzed.unwrap_or((Term(0), 0.0));
-        self.hashes = [hash, self.hashes[0], self.hashes[1]];
-        self.stems = [stem, self.stems[0], self.stems[1]];
-        self.weights = [weight, self.weights[0], self.weights[1]];
-        analyzed
-    }
-}
-
 /// Turns single words into terms.
 struct Lexicon {
     weights: Arc<TermWeights>,
     stemmer: Option<Stemmer>,
     /// The hashes of the folded stop words.
     stop_words: HashSet<u64>,
+    cache: WordCache,
 }
 
 impl Lexicon {
-    fn analyze(&self, word: &[u8], hash: u64) -> AnalyzedWord {
+    fn analyze(&self, word: &[u8], hash: u64) -> Option<Analyzed> {
         (!self.stop_words.contains(&hash))
             .then(|| self.with_weight(self.stem(word).unwrap_or(Term::from_hash(hash))))
     }
 
-    fn with_weight(&self, term: Term) -> (Term, f32) {
+    /// Appends to `terms` the stem and weight of each word of `list` that is not a stop word.
+    fn look_up(&mut self, list: &WordList, terms: &mut Vec<Analyzed>) {
+        self.cache.allocate();
+        // All lookups are started before any is needed, so that their cache misses overlap.
+        list.words().iter().for_each(|word| self.cache.prefetch(word.hash));
+        let mut written = None;
+        for &word in list.words() {
+            let analyzed = self.cache.get(word.hash).unwrap_or_else(|| {
+                let analyzed = self.analyze(list.bytes_of(word), word.hash).unwrap_or(NO_TERM);
+                self.cache.insert(word.hash, analyzed);
+                analyzed
+            });
+            match (word.spelling, written, Some(analyzed).filter(|&(_, weight)| weight != 0.0)) {
+                (Spelling::Only, _, analyzed) => terms.extend(analyzed),
+                (Spelling::Written, _, analyzed) => written = analyzed,
+                (Spelling::Plain, Some(written), Some(plain)) if written.0 != plain.0 => {
+                    if self.weights.analysis().shingles.get() > 1 {
+                        terms.push(plain);
+                    } else {
+                        // The two spellings together weigh as much as one word.
+                        terms.extend([written, plain].map(|(term, weight)| (term, weight * FRAC_1_SQRT_2)));
+                    }
+                }
+                (Spelling::Plain, ..) => terms.extend(written),
+            }
+        }
+    }
+
+    #[inline]
+    fn with_weight(&self, term: Term) -> Analyzed {
         (term, self.weights.of(term))
+    }
+
+    /// `text` without any markup.
+    fn shown<'t>(&self, text: &'t str) -> Cow<'t, str> {
+        if self.weights.analysis().is_html {
+            markup::shown_text(text).collect::<String>().into()
+        } else {
+            text.into()
+        }
     }
 
     /// The stem of `word`, or `None` if the word is to be kept whole.
@@ -88,22 +93,27 @@ impl Lexicon {
     }
 }
 
+fn push_mask(number: usize, list: &mut WordList) {
+    // No word has a space in it, and none with a digit is stemmed.
+    list.push(format_compact!("mask {number}").as_bytes(), Spelling::Only);
+}
+
 /// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
 pub(crate) struct Analyzer {
     masker: Masker,
     tokenizer: Tokenizer,
     lexicon: Lexicon,
-    /// Empty until the first text, and then of `cache_sets`, which is a power of two.
-    cache: Vec<CacheSet>,
-    cache_sets: usize,
+    chunk_cache: ChunkCache,
+    chunks: Vec<Chunk>,
     list: WordList,
     terms: Vec<(Term, f32)>,
+    shingles: Vec<u64>,
     /// The first terms of the last text.
     leading: [(Term, f32); LEADING_TERMS],
 }
 
 impl Analyzer {
-    /// An analyzer whose cache takes up to about `cache_bytes`.
+    /// An analyzer whose caches take up to about `cache_bytes`.
     pub(crate) fn new(weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
         let Analysis { version, language, stop_words, masks, mask_patterns, .. } = weights.analysis();
         let mut tokenizer = Tokenizer::new(*version, language.orthography());
@@ -115,14 +125,17 @@ impl Analyzer {
         Self {
             masker: Masker::new(mask_patterns, masks),
             tokenizer,
-            lexicon: Lexicon { stemmer: language.stemmer(), stop_words, weights },
-            cache: Vec::new(),
-            cache_sets: 1
-                << (cache_bytes / size_of::<CacheSet>())
-                    .clamp(*CACHE_SETS.start(), *CACHE_SETS.end())
-                    .ilog2(),
+            lexicon: Lexicon {
+                stemmer: language.stemmer(),
+                stop_words,
+                weights,
+                cache: WordCache::new(cache_bytes / 2),
+            },
+            chunk_cache: ChunkCache::new(cache_bytes / 2),
+            chunks: Vec::new(),
             list: WordList::default(),
             terms: Vec::new(),
+            shingles: Vec::new(),
             leading: [(Term(0), 0.0); LEADING_TERMS],
         }
     }
@@ -130,11 +143,16 @@ impl Analyzer {
     /// The distinct terms of `text`, sorted. Each has its weight times the square root of its count. There
     /// is at least one.
     pub(crate) fn terms(&mut self, text: &str) -> &[(Term, f32)] {
-        self.read_words(text);
-        self.look_up_words();
+        self.terms.clear();
+        if self.lexicon.weights.analysis().version != AnalysisVersion::One {
+            self.look_up_chunks(text);
+        }
+        if self.terms.is_empty() {
+            self.look_up_words(text);
+        }
         self.join_shingles();
         self.leading = std::array::from_fn(|at| self.terms[at.min(self.terms.len() - 1)]);
-        self.terms.sort_unstable_by_key(|&(term, _)| term);
+        sort::by_hash(&mut self.terms, |(term, _)| term.0);
         // The root of a sum of n squares of a weight is that weight times the root of n.
         self.terms.dedup_by(|repeat, first| {
             let same = repeat.0 == first.0;
@@ -178,14 +196,11 @@ impl Analyzer {
     /// Fills `list` with the words of `text`. There is at least one.
     fn read_words(&mut self, text: &str) {
         let Self { masker, tokenizer, lexicon, list, .. } = self;
-        let shown: Option<String> =
-            lexicon.weights.analysis().is_html.then(|| markup::shown_text(text).collect());
-        let text = shown.as_deref().unwrap_or(text);
+        let text = &*lexicon.shown(text);
         list.clear();
         for Stretch { range, mask } in masker.cut(text) {
             match mask {
-                // No word has a space in it, and none with a digit is stemmed.
-                Some(number) => list.push(format_compact!("mask {number}").as_bytes(), Spelling::Only),
+                Some(number) => push_mask(*number, list),
                 None => tokenizer.split(&text[range.clone()], list),
             }
         }
@@ -195,35 +210,50 @@ impl Analyzer {
         }
     }
 
-    /// Fills `terms` with the stem and weight of each word of `list` that is not a stop word, in text order.
-    fn look_up_words(&mut self) {
-        let Self { lexicon, cache, cache_sets, list, terms, .. } = self;
-        cache.resize(*cache_sets, CacheSet::default());
-        let mask = *cache_sets - 1;
-        // All lookups are started before any is needed, so that their cache misses overlap.
-        list.words().iter().for_each(|word| prefetch(&cache[word.hash as usize & mask]));
-        terms.clear();
-        let mut written = None;
-        for &word in list.words() {
-            let analyzed = cache[word.hash as usize & mask]
-                .get_or_insert(word.hash, || lexicon.analyze(list.bytes_of(word), word.hash));
-            match (word.spelling, written, analyzed) {
-                (Spelling::Only, ..) => terms.extend(analyzed),
-                (Spelling::Written, ..) => written = analyzed,
-                (Spelling::Plain, Some(written), Some(plain)) if written.0 != plain.0 => {
-                    if lexicon.weights.analysis().shingles.get() > 1 {
-                        terms.push(plain);
-                    } else {
-                        // The two spellings together weigh as much as one word.
-                        terms.extend([written, plain].map(|(term, weight)| (term, weight * FRAC_1_SQRT_2)));
-                    }
-                }
-                (Spelling::Plain, ..) => terms.extend(written),
-            }
-        }
+    /// Appends the terms of `text` to `terms`, in its order. There is at least one.
+    fn look_up_words(&mut self, text: &str) {
+        self.read_words(text);
+        let Self { lexicon, list, terms, .. } = self;
+        lexicon.look_up(list, terms);
         if terms.is_empty() {
             // A text of nothing but stop words keeps them, so that "I am" can be found.
             terms.extend(list.words().iter().map(|word| lexicon.with_weight(Term::from_hash(word.hash))));
+        }
+    }
+
+    /// A fast path for [`Self::look_up_words`] under version 2, which appends nothing for a text of stop words.
+    /// Only the chunks that are new, or have several terms, are split into words.
+    fn look_up_chunks(&mut self, text: &str) {
+        let Self { masker, tokenizer, lexicon, chunk_cache, chunks, list, terms, .. } = self;
+        let text = &*lexicon.shown(text);
+        chunk_cache.allocate();
+        for Stretch { range, mask } in masker.cut(text) {
+            if let Some(number) = *mask {
+                list.clear();
+                push_mask(number, list);
+                lexicon.look_up(list, terms);
+                continue;
+            }
+            chunks.clear();
+            tokenizer.cut(&text[range.clone()], |chunk| {
+                chunk_cache.prefetch(chunk.key);
+                chunks.push(chunk);
+            });
+            for &chunk in &*chunks {
+                let before = terms.len();
+                if let Some(analyzed) = chunk_cache.get(chunk.key) {
+                    // Which words are stop words is unpredictable.
+                    terms.push(analyzed);
+                    terms.truncate(before + usize::from(analyzed.1 != 0.0));
+                    continue;
+                }
+                list.clear();
+                tokenizer.split_chunk(chunk, list);
+                lexicon.look_up(list, terms);
+                if terms.len() <= before + 1 && chunk.is_context_free() {
+                    chunk_cache.insert(chunk.key, terms.get(before).copied().unwrap_or(NO_TERM));
+                }
+            }
         }
     }
 
@@ -232,13 +262,31 @@ impl Analyzer {
     fn join_shingles(&mut self) {
         let width = self.terms.len().min(self.lexicon.weights.analysis().shingles.get().into());
         if width > 1 {
-            let count = self.terms.len() - width + 1;
-            for start in 0..count {
-                let words = self.terms[start..start + width].iter().map(|(term, _)| term.0);
-                let shingle = Term::from_hash(hash::of_sequence(words));
-                self.terms[start] = self.lexicon.with_weight(shingle);
+            // Each hash is a long chain of dependent steps, so all shingles take each step together.
+            self.shingles.clear();
+            self.shingles.resize(self.terms.len() - width + 1, 0);
+            for word in 0..width {
+                for (shingle, (term, _)) in self.shingles.iter_mut().zip(&self.terms[word..]) {
+                    *shingle = hash::extended(*shingle, term.0);
+                }
             }
-            self.terms.truncate(count);
+            self.terms.clear();
+            self.terms
+                .extend(self.shingles.iter().map(|&hash| self.lexicon.with_weight(Term::from_hash(hash))));
         }
     }
+}
+
+/// The first of `texts` whose terms by the fast path are not those by the general one, under an `analysis` of version
+/// 2. It is for tests and fuzzers.
+pub fn first_misread<'t>(analysis: Analysis, texts: impl IntoIterator<Item = &'t str>) -> Option<&'t str> {
+    let mut analyzer = Analyzer::new(TermWeights::equal(analysis).into(), 0);
+    texts.into_iter().find(|text| {
+        analyzer.look_up_chunks(text);
+        let (fast, mut general) = (std::mem::take(&mut analyzer.terms), Vec::new());
+        analyzer.read_words(text);
+        analyzer.lexicon.look_up(&analyzer.list, &mut general);
+        // The general path takes a text without words for one word.
+        fast != general && has_words(AnalysisVersion::Two, &analyzer.lexicon.shown(text))
+    })
 }

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod analyzer;
+mod cache;
 mod contractions;
 mod counter;
 mod language;
@@ -15,6 +16,7 @@ mod weights;
 
 pub use analysis::{Analysis, HtmlWatch};
 pub(crate) use analyzer::Analyzer;
+pub use analyzer::first_misread;
 pub use counter::FrequencyCounter;
 pub use language::Language;
 pub use markup::Markup;

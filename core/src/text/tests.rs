@@ -1,5 +1,9 @@
 //! Tests of whole analyses: which texts count as the same, and which do not.
 
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::*;
 use crate::record::{Content, Term};
 
@@ -33,6 +37,23 @@ fn stop_words_go_and_the_rest_is_stemmed() {
     assert_eq!(terms("en", 1, "The banks are running a bank"), spelled(&["bank", "run"]));
     assert_eq!(terms("de", 1, "Die Katzen und daß"), spelled(&["katz"]));
     assert_eq!(terms("none", 1, "The banks"), spelled(&["the", "banks"]));
+}
+
+#[test]
+fn a_chunk_has_the_same_terms_whether_it_is_looked_up_or_scanned() {
+    #[rustfmt::skip]
+    const PIECES: [&str; 40] = [
+        " ", " ", " ", " ", "\n", "\t", "\0", "a", "The", "Banks", "I", "2", "1,000", ".", "-", "+", "*", "^", "'", "s",
+        "can't", "l'", "&", "$", "%", ":)", "(", "#", "é", "ue", "dan", "²", "涨", "한국", "\u{301}", "\u{a0}", "🇫", "<b>",
+        "fourteen_bytes", "internationalization",
+    ];
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let masked = Analysis { masks: vec![Mask::Numbers], is_html: true, ..Analysis::default() };
+    for analysis in ["en", "de", "fr", "tr", "none"].map(in_language).into_iter().chain([masked]) {
+        let text = |_| (0..rng.random_range(1..60)).map(|_| *PIECES.choose(&mut rng).unwrap()).collect();
+        let texts: Vec<String> = (0..3000).map(text).collect();
+        assert_eq!(first_misread(analysis, texts.iter().map(String::as_str)), None);
+    }
 }
 
 #[test]

@@ -90,6 +90,7 @@ impl TermWeights {
         &self.analysis
     }
 
+    #[inline]
     pub(crate) fn of(&self, term: Term) -> f32 {
         self.seen.get(&term).unwrap_or(&self.unseen).0
     }
@@ -100,6 +101,7 @@ impl TermWeights {
     }
 
     /// The inverse of the share of documents that have `term`: N / (df + 1).
+    #[inline]
     pub(crate) fn rarity(&self, term: Term) -> f32 {
         match &self.unsalted_rarities {
             None => self.seen.get(&term).unwrap_or(&self.unseen).1,

@@ -19,11 +19,18 @@ pub(super) fn fold(text: &str, has_dotless_i: bool, out: &mut String) {
         }
     };
     if text.is_ascii() {
-        add(text);
-    } else {
-        // Unicode's rules are slow, and often only one word of a text needs them.
-        text.split_inclusive(' ').for_each(add);
+        return add(text);
     }
+    // Unicode's rules are slow, and often only one word of a text needs them.
+    let mut rest = text;
+    while let Some(odd) = rest.bytes().position(|byte| !byte.is_ascii() || (has_dotless_i && byte == b'I')) {
+        let start = rest[..odd].rfind(' ').map_or(0, |space| space + 1);
+        let end = rest[odd..].find(' ').map_or(rest.len(), |space| odd + space + 1);
+        add(&rest[..start]);
+        add(&rest[start..end]);
+        rest = &rest[end..];
+    }
+    add(rest);
 }
 
 fn fold_unicode(text: &str, has_dotless_i: bool, out: &mut String) {

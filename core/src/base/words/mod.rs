@@ -4,12 +4,14 @@
 //! rules are a new version.
 
 mod accents;
+mod chunks;
 mod fold;
 mod scanner;
 #[cfg(test)]
 mod tests;
 mod version1;
 
+pub(crate) use self::chunks::Chunk;
 use self::scanner::Scanner;
 use self::version1::UnicodeWords;
 use super::hash;
@@ -25,6 +27,10 @@ crate::named_enum! {
         Two = "2",
     }
 }
+
+/// Spaces after a folded text, so that it can be read in blocks from any of its bytes.
+const PADDING: &str = "                                                                ";
+const _: () = assert!(PADDING.len() == chunks::BLOCK);
 
 /// What version 2 knows of how one language is written.
 #[derive(Debug, Clone, Copy)]
@@ -133,10 +139,28 @@ impl Tokenizer {
                 self.unicode_words.of(text).for_each(|word| list.push(word, Spelling::Only))
             }
             AnalysisVersion::Two => {
-                fold::fold(text, self.orthography.has_dotless_i, &mut self.folded);
-                Scanner::new(&mut self.folded, &self.orthography, list).run();
+                self.fold(text);
+                Scanner::new(&self.folded, 0..self.folded.len() - PADDING.len(), &self.orthography, list)
+                    .run();
             }
         }
+    }
+
+    fn fold(&mut self, text: &str) {
+        fold::fold(text, self.orthography.has_dotless_i, &mut self.folded);
+        self.folded.push_str(PADDING);
+    }
+
+    /// Calls `visit` with each chunk of `text`, under version 2.
+    #[inline]
+    pub(crate) fn cut(&mut self, text: &str, visit: impl FnMut(Chunk)) {
+        self.fold(text);
+        chunks::for_each(self.folded.as_bytes(), visit);
+    }
+
+    /// Appends to `list` the words of a `chunk` of the text that was last [cut](Self::cut).
+    pub(crate) fn split_chunk(&self, chunk: Chunk, list: &mut WordList) {
+        Scanner::new(&self.folded, chunk.range(), &self.orthography, list).run();
     }
 
     /// The hashes of the words that `entry` of a stop list stands for, as they are written.

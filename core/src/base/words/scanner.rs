@@ -2,12 +2,14 @@
 //!
 //! Punctuation only separates words, except where it changes what is said: in `-5`, `3.14`, `C++` and `AT&T`.
 
+use std::ops::Range;
+
 use compact_str::CompactString;
 use unicode_properties::{GeneralCategory, GeneralCategoryGroup, UnicodeGeneralCategory};
 
 use super::accents::{without_accents, without_digraphs};
 use super::version1::is_unspaced;
-use super::{Orthography, Spelling, WordList};
+use super::{Orthography, PADDING, Spelling, WordList};
 
 /// The particles that can follow a Korean noun.
 #[rustfmt::skip]
@@ -31,10 +33,6 @@ const FROM: &str = "from 0";
 
 /// The bytes in which the fast path looks for the end of a word.
 const WINDOW: usize = 16;
-
-/// Spaces after a text, so that a window can start at any of its bytes.
-const PADDING: &str = "                ";
-const _: () = assert!(PADDING.len() == WINDOW);
 
 #[derive(Clone, Copy, PartialEq)]
 enum CharClass {
@@ -147,23 +145,36 @@ pub(super) struct Scanner<'a> {
     padded: &'a [u8],
     /// The part of `text` that has not been read.
     rest: &'a str,
+    /// Where to stop, which is at white space or at the end of `text`.
+    end: usize,
     orthography: &'a Orthography,
     list: &'a mut WordList,
 }
 
 impl<'a> Scanner<'a> {
-    /// A scanner of the text that is in `folded`, which it pads.
-    pub(super) fn new(folded: &'a mut String, orthography: &'a Orthography, list: &'a mut WordList) -> Self {
-        let length = folded.len();
-        folded.push_str(PADDING);
-        let text = &folded[..length];
-        Self { padded: folded.as_bytes(), text, rest: text, orthography, list }
+    /// A scanner of this `range` of a `padded` text.
+    pub(super) fn new(
+        padded: &'a str,
+        range: Range<usize>,
+        orthography: &'a Orthography,
+        list: &'a mut WordList,
+    ) -> Self {
+        let text = &padded[..padded.len() - PADDING.len()];
+        Self {
+            padded: padded.as_bytes(),
+            text,
+            rest: &text[range.start..],
+            end: range.end,
+            orthography,
+            list,
+        }
     }
 
     pub(super) fn run(mut self) {
         loop {
             self.read_plain_words();
-            let Some(c) = self.rest.chars().next() else { return };
+            let is_within = self.text.len() - self.rest.len() < self.end;
+            let Some(c) = self.rest.chars().next().filter(|_| is_within) else { return };
             match class_of(c) {
                 CharClass::Word => self.read_word(),
                 _ if c == ' ' => self.rest = &self.rest[1..],
@@ -184,7 +195,7 @@ impl<'a> Scanner<'a> {
             return;
         }
         let mut start = self.text.len() - self.rest.len();
-        while start < self.text.len()
+        while start < self.end
             && let Some(window) = self.padded[start..].first_chunk::<WINDOW>()
         {
             let length = plain_length(window);

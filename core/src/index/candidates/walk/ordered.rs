@@ -9,6 +9,7 @@
 use smallvec::SmallVec;
 
 use crate::base::score::Metric;
+use crate::base::sort;
 use crate::item::Item;
 use crate::item::vector::Feature;
 use crate::record::Term;
@@ -54,24 +55,22 @@ impl TermOrder {
             return;
         }
         features.clone_into(&mut self.features);
-        // Features are sorted by term, so their positions break ties the same way in every item. Rarities are
+        let scale = 1.0 / (item.squared_length() as f32).sqrt();
+        let mut commonest_first: SmallVec<[(f32, u32); 32]> = SmallVec::from_elem((0.0, 0), features.len());
+        for (entry, (at, feature)) in commonest_first.iter_mut().zip((0..).zip(features)) {
+            *entry = (rarity(feature.term()), at);
+        }
+        // Features are sorted by term, so a stable sort breaks ties the same way in every item. Rarities are
         // positive floats, which sort as their bits do.
-        let key = |(at, feature): (u64, &Feature)| u64::from(rarity(feature.term()).to_bits()) << 32 | at;
-        let mut commonest_first: SmallVec<[u64; 32]> = (0..).zip(features).map(key).collect();
-        commonest_first.sort_unstable();
-        let (scale, mut mass) = (1.0 / (item.squared_length() as f32).sqrt(), 0);
-        self.terms.clear();
-        self.terms.extend(commonest_first.iter().map(|&key| {
-            let feature = features[key as u32 as usize];
+        sort::by_rank(&mut commonest_first, |(rarity, _)| rarity.to_bits().into());
+        self.terms.resize(features.len(), OrderedTerm { term: Term(0), rarity: 0.0, weight: 0.0, rest: 0.0 });
+        let mut mass = 0;
+        for (entry, &(rarity, at)) in self.terms.iter_mut().rev().zip(&commonest_first) {
+            let feature = features[at as usize];
             mass += feature.squared_weight();
-            OrderedTerm {
-                term: feature.term(),
-                rarity: f32::from_bits((key >> 32) as u32),
-                weight: f32::from(feature.weight().unsigned_abs()) * scale,
-                rest: (mass as f32).sqrt() * scale,
-            }
-        }));
-        self.terms.reverse();
+            let weight = f32::from(feature.weight().unsigned_abs()) * scale;
+            *entry = OrderedTerm { term: feature.term(), rarity, weight, rest: (mass as f32).sqrt() * scale };
+        }
     }
 
     /// The first terms, at which the rest is at least `least_rest`.
