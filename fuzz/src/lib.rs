@@ -1,6 +1,7 @@
 //! Fuzz targets. Each panics if its input reveals a bug. The test replays the inputs that have revealed one.
 
 mod checkpoint;
+mod fast_paths;
 mod files;
 mod schemas;
 mod served;
@@ -10,11 +11,12 @@ mod values;
 pub type FuzzTarget = fn(&[u8]);
 
 /// All targets, each with the name of its folder in `findings`.
-pub const TARGETS: [(&str, FuzzTarget); 6] = [
+pub const TARGETS: [(&str, FuzzTarget); 7] = [
     ("text", files::text),
     ("binary", files::binary),
     ("schemas", schemas::schemas),
     ("values", values::values),
+    ("fast", fast_paths::fast_paths),
     ("checkpoint", checkpoint::resume),
     ("served", served::served),
 ];

@@ -4,7 +4,7 @@ use streamlsh_core::base::bounds::{self, MAX_DIMENSION, MAX_TERMS};
 use streamlsh_core::record::{Content, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::{Object, Typed, TypedList, Value, VectorType, numbers, packed, path, python};
+use super::{Object, Typed, TypedList, Value, VectorType, json_scan, numbers, packed, path, python};
 
 /// SPMF ends each itemset with `-1`, and each sequence with `-2`.
 const SPMF_MARKERS: [&str; 2] = ["-1", "-2"];
@@ -209,16 +209,9 @@ pub(super) fn terms(value: Value<'_>) -> Result<Vec<Term>, Invalid> {
 /// A fast path for the usual set, a well-formed JSON array of strings without escapes. Returns `None` for any
 /// other value.
 fn plain_strings(json: &str) -> Option<Vec<Term>> {
-    let inner = json.strip_prefix('[')?.strip_suffix(']').filter(|inner| inner.len() <= MAX_TERMS)?;
-    let mut terms = Vec::with_capacity(inner.len() / 8 + 4);
-    let mut bytes = inner.bytes().enumerate();
-    while let Some((open, byte)) = bytes.find(|&(_, byte)| !matches!(byte, b',' | b' ')) {
-        let (close, end) = bytes.find(|&(_, byte)| matches!(byte, b'"' | b'\\'))?;
-        if byte != b'"' || end != b'"' {
-            return None;
-        }
-        terms.push(Term::new(&inner[open + 1..close]));
-    }
+    // A longer text may be over the limit on terms.
+    let mut terms = Vec::with_capacity(Some(json.len()).filter(|&length| length <= MAX_TERMS)? / 8 + 4);
+    json_scan::for_each_plain_string(json, |member| terms.push(Term::new(member)))?;
     Some(terms)
 }
 

@@ -8,10 +8,10 @@ use super::object::{Field, is_same_name};
 use super::{Fields, Object, Value, VectorType, content, numbers, path};
 
 /// Reads one kind of content from a value.
-type ContentReader = fn(Value<'_>, Option<VectorType>) -> Result<Content, Invalid>;
+pub(super) type ContentReader = fn(Value<'_>, Option<VectorType>) -> Result<Content, Invalid>;
 
 /// The standard fields of content, each with its reader.
-const STANDARD: [(&str, ContentReader); 4] = [
+pub(super) const STANDARD: [(&str, ContentReader); 4] = [
     ("text", |value, _| Content::text(value.string()?.into_owned())),
     ("vector", content::vector),
     ("sparse", |value, _| content::sparse(value)),

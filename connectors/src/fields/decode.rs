@@ -1,6 +1,6 @@
 //! Decodes the fields of one record: its id, its time, and the action that it asks for.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
 use streamlsh_core::base::scope;
@@ -12,7 +12,9 @@ use streamlsh_core::{Invalid, invalid, quoted};
 use super::change_event::{self, Change};
 use super::content_choice::ContentChooser;
 use super::names::{self, FieldFinder};
+use super::object::Field;
 use super::times::{DateOrder, TimeField, TimeParser};
+use super::usual_item::UsualItem;
 use super::{FieldPath, Fields, Object, SourceLog, Typed, Value, content, numbers, path, warnings};
 use crate::record::entry::Role;
 
@@ -93,6 +95,9 @@ pub(crate) struct Decoder {
     pub(crate) time_parser: TimeParser,
     /// Whether the first record had an id. `None` until that record has been read.
     first_had_id: Cell<Option<bool>>,
+    usual_item: RefCell<Option<UsualItem>>,
+    /// The number of records that have not had that shape.
+    unusual: Cell<u64>,
     /// False for the records of HTTP requests. In a source, a record without an id gets its position as one,
     /// which may equal another record's own id.
     pub(crate) is_of_a_source: bool,
@@ -108,6 +113,8 @@ impl Decoder {
             finder: FieldFinder::new(log, role),
             time_parser: TimeParser::new(fields),
             first_had_id: Cell::default(),
+            usual_item: RefCell::default(),
+            unusual: Cell::default(),
             is_of_a_source: true,
         }
     }
@@ -128,7 +135,62 @@ impl Decoder {
 
     /// Returns the record's time and action. Its own id replaces `id` as soon as it has been read, so that
     /// even a refused record has it.
+    #[inline]
     pub(crate) fn read(
+        &self,
+        record: Object<'_>,
+        id: &mut Option<Id>,
+    ) -> Result<(Option<Time>, Action), Invalid> {
+        self.read_usual_item(&record, id).map_or_else(|| self.read_any(record, id), Ok)
+    }
+
+    /// A fast path for [`Self::read_any`], which has logged all that there is to say of this shape. `None` if the record
+    /// has another, or if anything is amiss with it.
+    #[inline]
+    pub(super) fn read_usual_item(
+        &self,
+        record: &Object<'_>,
+        id: &mut Option<Id>,
+    ) -> Option<(Option<Time>, Action)> {
+        let usual = self.usual_item.borrow();
+        let usual = usual.as_ref().filter(|usual| usual.fits(record))?;
+        let present = |position| Some(record.at(position)).filter(|field| !field.value.is_absent());
+        let own_id = match usual.id {
+            Some(position) => {
+                Some(self.id(present(position)?.value).ok().filter(|id| !id.starts_with(scope::MARK))?)
+            }
+            None if id.is_some() != self.first_had_id.get()? => return None,
+            None if id.as_ref().is_some_and(|id| id.starts_with(scope::MARK)) => return None,
+            None => None,
+        };
+        let time = match usual.time {
+            Some(position) => self.time_in(present(position)?, record).ok()?,
+            None => None,
+        };
+        let value = Some(present(usual.content)?.value).filter(|value| !value.is_pandas_column())?;
+        let content = (usual.read)(value, self.fields.vector_type).ok()?;
+        *id = own_id.or(id.take());
+        Some((time, Action::Insert { content, quality: 1.0, meta: None }))
+    }
+
+    /// Takes the shape of an item that has been read as the usual one, now and then. Finding a shape costs as much as
+    /// reading some dozens of records.
+    fn learn_shape(&self, record: &Object<'_>) {
+        const RECORDS_BETWEEN: u64 = 1024;
+        let Self { fields, finder, .. } = self;
+        let is_plain = self.paths.is_empty() && fields.keep.is_empty() && fields.scope.is_none();
+        if is_plain && self.unusual.replace(self.unusual.get() + 1).is_multiple_of(RECORDS_BETWEEN) {
+            let id = finder.find(record, &names::ID, fields.id.as_deref());
+            let time = finder.find(record, &names::TIME, fields.time.as_deref());
+            // An empty field has given no id or time, and so has logged nothing of one.
+            if id.iter().chain(&time).all(|field| !field.value.is_absent()) {
+                self.usual_item.replace(UsualItem::of(record, fields, [id, time]));
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn read_any(
         &self,
         record: Object<'_>,
         id: &mut Option<Id>,
@@ -158,6 +220,9 @@ impl Decoder {
         let mut decoded = self.read_fields(&record, change, id);
         if id.take_if(|id| id.starts_with(scope::MARK)).is_some() {
             return Err(invalid!(Value: "an id cannot begin with U+FFFF"));
+        }
+        if matches!(decoded, Ok((_, Action::Insert { .. }))) {
+            self.learn_shape(&record);
         }
         if let Some(key) = &self.fields.scope {
             match scope_of(&record, key) {
@@ -305,6 +370,12 @@ impl Decoder {
                 return Ok(None);
             }
         }
+        self.time_in(field, record)
+    }
+
+    /// Reads the time in one `field` of `record`.
+    fn time_in(&self, field: Field<'_, '_>, record: &Object<'_>) -> Result<Option<Time>, Invalid> {
+        let own = self.fields.time.as_deref();
         let time = field.read(|value| {
             if let Value::Typed(Typed::Time(timestamp, form)) = value
                 && let Some(time) = self.time_parser.read_typed(timestamp, form)

@@ -7,7 +7,9 @@ mod content_choice;
 mod dates;
 mod datum;
 mod decode;
+pub mod fast_paths;
 mod json;
+mod json_scan;
 mod log;
 mod names;
 mod numbers;
@@ -17,6 +19,7 @@ mod path;
 pub(crate) mod python;
 mod times;
 mod typed;
+mod usual_item;
 mod value;
 mod warnings;
 

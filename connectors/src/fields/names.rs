@@ -67,6 +67,15 @@ pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
         .copied()
 }
 
+/// Every standard or obvious name of a field that an item can have, with those that mark a change event.
+pub(super) fn of_items<'a>() -> impl Iterator<Item = &'a str> {
+    const OWN: &[&str] = &["text", "vector", "sparse", "set", "meta", "delete", "op", "deleted", "payload"];
+    let named = [&ID, &TIME, &QUALITY]
+        .into_iter()
+        .flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
+    OWN.iter().chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
+}
+
 /// Every standard or obvious name of a field that a query can have.
 pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
     #[rustfmt::skip]

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use streamlsh_core::base::bounds::MAX_FIELDS;
 use streamlsh_core::{Invalid, InvalidKind, quoted};
 
-use super::{Typed, Value, json};
+use super::{Typed, Value, json, json_scan};
 
 /// The names and values of a record or of a nested object, in order. A name may be repeated.
 pub(crate) struct Object<'a> {
@@ -133,12 +133,25 @@ impl<'a> Object<'a> {
 
     /// Parses a JSON object of up to `limit` members. A refusal calls them `what`.
     pub(super) fn parse_at_most(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
+        json_scan::members(text, limit)
+            .map_or_else(|| Self::parse_any(text, limit, what), |members| Ok(Self::new(members)))
+    }
+
+    /// The same, without the fast path.
+    pub(super) fn parse_any(text: &'a str, limit: usize, what: &str) -> Result<Self, Invalid> {
         json::check_nesting(text)?;
         json::object(text, limit, what).map(Self::new)
     }
 
     pub(crate) fn fields(&self) -> impl DoubleEndedIterator<Item = Field<'_, 'a>> + Clone {
         self.members.iter().map(|(key, value)| Field { key, value: *value })
+    }
+
+    /// The field at this `position`.
+    #[inline]
+    pub(super) fn at(&self, position: usize) -> Field<'_, 'a> {
+        let (key, value) = &self.members[position];
+        Field { key, value: *value }
     }
 
     /// The field with exactly this name, or else one with another spelling of it. If a key is repeated, the

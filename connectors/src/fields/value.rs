@@ -17,6 +17,8 @@ const DATABASE_NULL: &str = r"\N";
 
 /// A value as its format has it.
 #[derive(Clone, Copy)]
+// With a tag of one byte, a value is copied in odd pieces, and the next read of it stalls.
+#[repr(u64)]
 pub(crate) enum Value<'a> {
     /// Well-formed JSON.
     Json(&'a str),

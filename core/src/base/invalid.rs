@@ -4,8 +4,13 @@ use serde::{Deserialize, Serialize};
 
 /// A value that cannot be used. The message says why, but not where the value was found.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub struct Invalid {
+#[error("{}", .0.message)]
+#[serde(transparent)]
+pub struct Invalid(Box<InvalidParts>);
+
+/// In a box, these keep every `Result` of the decoders as small as its value.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+struct InvalidParts {
     kind: InvalidKind,
     message: String,
 }
@@ -54,17 +59,17 @@ impl InvalidKind {
 impl Invalid {
     /// What is wrong. Decide by this, and not by the message, whose wording may change.
     pub fn kind(&self) -> InvalidKind {
-        self.kind
+        self.0.kind
     }
 
     #[doc(hidden)]
     pub fn new(kind: InvalidKind, message: String) -> Self {
-        Self { kind, message }
+        Self(InvalidParts { kind, message }.into())
     }
 
     #[doc(hidden)]
     pub fn into_message(self) -> String {
-        self.message
+        self.0.message
     }
 }
 
