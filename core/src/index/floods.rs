@@ -7,13 +7,12 @@
 //! hashes are lowest, and the finder is not asked. All of that depends on the stream alone, and not on which
 //! shard holds what.
 
-use std::collections::BTreeSet;
-
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::candidates::signature::{SignatureFilter, term_signature};
 use super::identical::IdenticalGroups;
+use super::lists::PostingList;
 use super::rank::Ranking;
 use super::rank::near_copies::{LEAST_SAMPLED_COPIES, NearCopy, wanted_contents};
 use super::store::{Slot, Store};
@@ -41,7 +40,6 @@ const MOST_DIFFERING_SIGNS: u32 = 10;
 /// A listed item or representative under one of its keys. The order of the fields is that of a search.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct SampledContent {
-    key: Bucket,
     content: ContentHash,
     slot: Slot,
     signature: u64,
@@ -54,7 +52,10 @@ pub(crate) struct FloodSample {
     is_dense: bool,
     /// Whether other shards may have contents under the same keys.
     is_spread: bool,
-    entries: BTreeSet<SampledContent>,
+    /// Each key's contents, in order.
+    entries: HashMap<Bucket, SmallVec<[SampledContent; 1]>>,
+    /// The number of them all.
+    length: usize,
     /// The keys that have enough entries to be flooded.
     crowded: HashSet<Bucket>,
 }
@@ -83,7 +84,8 @@ impl FloodSample {
             own_keys: FloodKeys::new(&model.plan, model.kernels),
             is_dense: matches!(model.plan.kind, Kind::Dense(_)),
             is_spread: model.is_divided() && matches!(model.placement.key, ShardKey::Id | ShardKey::Terms),
-            entries: BTreeSet::new(),
+            entries: HashMap::new(),
+            length: 0,
             crowded: HashSet::new(),
         };
         for (slot, item) in store.at(store.version()).listed() {
@@ -115,19 +117,19 @@ impl FloodSample {
     }
 
     fn under(&self, key: Bucket) -> impl Iterator<Item = &SampledContent> {
-        let first = SampledContent { key, content: ContentHash(0), slot: 0, signature: 0 };
-        self.entries.range(first..).take_while(move |entry| entry.key == key)
+        self.entries.get(&key).map_or(&[][..], SmallVec::as_slice).iter()
     }
 
     /// Lists the `item` or representative in `slot`, whose `content` the sample takes.
     pub(crate) fn insert(&mut self, slot: Slot, item: &Item, content: ContentHash, sketch: &[Bucket]) {
         let ContentKeys { keys, signature } = self.keys_of(item, sketch);
         for key in keys {
-            if self.entries.insert(SampledContent { key, content, slot, signature })
-                && !self.crowded.contains(&key)
-                && self.under(key).nth(LEAST_SAMPLED_COPIES - 1).is_some()
-            {
-                self.crowded.insert(key);
+            let (entries, entry) =
+                (self.entries.entry(key).or_default(), SampledContent { content, slot, signature });
+            if let Err(position) = entries.binary_search(&entry) {
+                entries.insert(position, entry);
+                self.length += 1;
+                self.crowded.extend((entries.len() == LEAST_SAMPLED_COPIES).then_some(key));
             }
         }
     }
@@ -226,14 +228,19 @@ impl FloodSample {
 
     /// Drops the entries of dead items.
     pub(crate) fn sweep(&mut self, store: &Store) {
-        self.entries.retain(|entry| store.is_live(entry.slot));
-        let mut crowded = std::mem::take(&mut self.crowded);
-        crowded.retain(|&key| self.under(key).nth(LEAST_SAMPLED_COPIES - 1).is_some());
-        self.crowded = crowded;
+        self.entries.retain(|_, entries| {
+            PostingList::retain(entries, |entry| store.is_live(entry.slot));
+            !entries.is_empty()
+        });
+        self.entries.shrink_to(2 * self.entries.len());
+        self.length = self.entries.values().map(SmallVec::len).sum();
+        self.crowded
+            .retain(|key| self.entries.get(key).is_some_and(|entries| entries.len() >= LEAST_SAMPLED_COPIES));
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        // A B-tree's nodes are about two thirds full.
-        self.entries.len() * size_of::<SampledContent>() * 5 / 3 + self.crowded.allocation_size()
+        // A key's only content needs no allocation, and a longer list is about half full.
+        let of_lists = 2 * (self.length - self.entries.len()) * size_of::<SampledContent>();
+        self.entries.allocation_size() + of_lists + self.crowded.allocation_size()
     }
 }

@@ -10,14 +10,20 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::{Array, SmallVec};
 
 use crate::base::budget::{self, PARTS, allocated};
-use crate::kernels::prefetch;
+use crate::kernels::{prefetch, prefetch_address};
 
 /// A list of postings.
 pub(crate) trait PostingList: Default {
-    type Posting;
+    type Posting: Copy;
 
     /// Appends `posting`, and returns the number of bytes by which the list's allocation grew.
     fn push(&mut self, posting: Self::Posting) -> usize;
+
+    /// Prefetches what [`Self::prefetch_end`] reads, if that is not at the start of the list's entry.
+    fn prefetch_length(&self, _posting: &Self::Posting) {}
+
+    /// Prefetches the place at which `posting` would go.
+    fn prefetch_end(&self, _posting: &Self::Posting) {}
 
     /// Keeps the postings that pass `keep`, and shrinks the allocation if it is then mostly empty.
     fn retain(&mut self, keep: impl Fn(&Self::Posting) -> bool);
@@ -30,13 +36,26 @@ pub(crate) trait PostingList: Default {
     }
 }
 
-/// The number of postings to reserve for a full list of length `len`: an eighth more, where `Vec` would
+/// The number of postings to reserve for a full list of length `len`: an eighth more and a few, where `Vec` would
 /// double, rounded up to what the allocator hands out anyway.
 fn room_to_grow<T>(len: usize) -> usize {
-    allocated((len + len / 8 + 2) * size_of::<T>()) / size_of::<T>() - len
+    allocated((len + len / 8 + len.clamp(2, 6)) * size_of::<T>()) / size_of::<T>() - len
 }
 
-impl<T> PostingList for Vec<T> {
+/// Moves the `entries` that are kept to the front, in order, and returns their number. It has no branch on which those
+/// are, since that would often be mispredicted.
+#[inline]
+pub(crate) fn compact<T: Copy>(entries: &mut [T], is_kept: impl Fn(&T) -> bool) -> usize {
+    let mut kept = 0;
+    for at in 0..entries.len() {
+        let entry = entries[at];
+        entries[kept] = entry;
+        kept += usize::from(is_kept(&entry));
+    }
+    kept
+}
+
+impl<T: Copy> PostingList for Vec<T> {
     type Posting = T;
 
     #[inline]
@@ -49,8 +68,14 @@ impl<T> PostingList for Vec<T> {
         before.map_or(0, |before| self.bytes() - before)
     }
 
+    #[inline]
+    fn prefetch_end(&self, _: &T) {
+        prefetch_address(self.as_ptr_range().end);
+    }
+
     fn retain(&mut self, keep: impl Fn(&T) -> bool) {
-        Vec::retain(self, keep);
+        let kept = compact(self, keep);
+        self.truncate(kept);
         if self.capacity() > 2 * self.len() {
             self.shrink_to(self.len() + self.len() / 4);
         }
@@ -62,7 +87,7 @@ impl<T> PostingList for Vec<T> {
 }
 
 /// Most terms are rare. Their lists fit inline, so they need no allocation and a sweep follows no pointer.
-impl<A: Array> PostingList for SmallVec<A> {
+impl<A: Array<Item: Copy>> PostingList for SmallVec<A> {
     type Posting = A::Item;
 
     #[inline]
@@ -75,8 +100,14 @@ impl<A: Array> PostingList for SmallVec<A> {
         before.map_or(0, |before| self.bytes() - before)
     }
 
+    #[inline]
+    fn prefetch_end(&self, _: &A::Item) {
+        prefetch_address(self.as_ptr_range().end);
+    }
+
     fn retain(&mut self, keep: impl Fn(&A::Item) -> bool) {
-        SmallVec::retain(self, |posting| keep(posting));
+        let kept = compact(self, keep);
+        self.truncate(kept);
         if self.spilled() && self.capacity() > 2 * self.len() {
             self.shrink_to_fit();
         }
@@ -191,6 +222,49 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
     pub(crate) fn push(&mut self, key: K, posting: L::Posting) {
         self.list_bytes +=
             self.map.entry(&key).or_insert_with(|| (key, L::default())).into_mut().1.push(posting);
+    }
+
+    /// Adds those of the `new` postings whose keys have lists already, and calls `on_unlisted` with each of the others.
+    ///
+    /// Adding one costs two dependent cache misses: the key's entry, and the end of its list. Those of many are
+    /// started together.
+    #[inline]
+    pub(crate) fn push_listed<N>(
+        &mut self,
+        new: &[N],
+        split: impl Fn(&N) -> (K, L::Posting),
+        mut on_unlisted: impl FnMut(&N),
+    ) {
+        const OVERLAPPED: usize = 64;
+        let PartedMap { parts, hasher } = &mut self.map;
+        for new in new.chunks(OVERLAPPED) {
+            // Each key's part, and a bucket there that is very likely its own.
+            let mut places = [(0, usize::MAX); OVERLAPPED];
+            for (place, (key, posting)) in places.iter_mut().zip(new.iter().map(&split)) {
+                let hash = hasher.hash_one(&key);
+                let part = &parts[part_of(hash)];
+                *place = (part_of(hash), part.find_bucket_index(hash, |_| true).unwrap_or(usize::MAX));
+                part.get_bucket(place.1)
+                    .inspect(|&entry| prefetch(entry))
+                    .inspect(|(_, list)| list.prefetch_length(&posting));
+            }
+            for (&(part, bucket), (_, posting)) in places.iter().zip(new.iter().map(&split)) {
+                parts[part].get_bucket(bucket).inspect(|(_, list)| list.prefetch_end(&posting));
+            }
+            for (&(part, bucket), new) in places.iter().zip(new) {
+                let ((key, posting), part) = (split(new), &mut parts[part]);
+                let entry = match part.get_bucket_mut(bucket) {
+                    Some((other, _)) if *other != key => {
+                        part.find_mut(hasher.hash_one(&key), |(other, _)| *other == key)
+                    }
+                    entry => entry,
+                };
+                match entry {
+                    Some((_, list)) => self.list_bytes += list.push(posting),
+                    None => on_unlisted(new),
+                }
+            }
+        }
     }
 
     /// Adds `posting` only if `key` has a list already, and returns whether it has.

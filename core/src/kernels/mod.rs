@@ -239,18 +239,20 @@ impl FromStr for Kernels {
 /// Starts loading `value`'s cache line, so that a later read does not wait for memory.
 #[inline]
 pub(crate) fn prefetch<T>(value: &T) {
-    prefetch_line(std::ptr::from_ref(value).cast());
+    prefetch_address(std::ptr::from_ref(value));
 }
 
 /// The same for a `value` in an array that is read in order. With its successors, that covers every line.
 #[inline]
 pub fn prefetch_element<T>(value: &T) {
     let start = std::ptr::from_ref(value).cast::<i8>();
-    (0..size_of::<T>()).step_by(64).for_each(|offset| prefetch_line(start.wrapping_add(offset)));
+    (0..size_of::<T>()).step_by(64).for_each(|offset| prefetch_address(start.wrapping_add(offset)));
 }
 
+/// The same for any `address`, which need not be valid.
 #[inline]
-fn prefetch_line(address: *const i8) {
+pub(crate) fn prefetch_address<T>(address: *const T) {
+    let address = address.cast::<i8>();
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch neither reads nor faults.
     unsafe {

@@ -63,6 +63,15 @@ fn sparse_sketches_have_the_same_bits_on_every_path() {
             (projections.iter().map(|lanes| lanes.map(f32::to_bits)).collect::<Vec<_>>(), plain, weighted)
         };
         assert_eq!(sketch(kernels), sketch(PORTABLE), "{kernels}");
+        let least =
+            |salt: u32| terms.iter().map(|term| term.0).min_by_key(|term| scramble(term ^ salt) as i32);
+        assert!(
+            salts.iter().flatten().map(|&salt| least(salt)).eq(sketch(kernels)
+                .1
+                .concat()
+                .into_iter()
+                .map(Some))
+        );
     });
 }
 

@@ -196,6 +196,7 @@ impl ShardBatch {
     }
 
     /// Adds a step, whose sketch is the buckets added since the last one.
+    #[inline(always)]
     pub(crate) fn push(&mut self, (index, clock): (u32, Clock), change: ShardOp) {
         self.steps.push(Step {
             index,

@@ -62,6 +62,12 @@ impl FanOut {
         redundancy: Redundancy,
     ) {
         let (plan, placement) = (&context.model.plan, &context.model.placement);
+        // Without buckets or losses, all queries of a single shard have the same request.
+        let is_as_before =
+            context.sketch.buckets.is_empty() && plan.drop_rate == 0.0 && context.model.shards() == 1;
+        if is_as_before && self.requests.len() == 1 && self.visits.is_empty() {
+            return;
+        }
         let rng = KeyedRng::of_query(plan.seed, context.query);
         self.visits.clear();
         self.requests.clear();

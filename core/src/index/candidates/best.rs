@@ -2,6 +2,8 @@
 
 use std::cmp::Ordering;
 
+use crate::index::lists::compact;
+
 /// Drops the `candidates` that cannot reach the floor, and moves the greatest `count` of the others to the
 /// end. Returns the position at which those start.
 #[inline]
@@ -22,11 +24,6 @@ pub(super) fn move_best_to_end<T: Copy>(
 /// Like [`Vec::retain`], but without a branch, which would be mispredicted about half the time.
 #[inline]
 pub(super) fn retain_unpredictable<T: Copy>(list: &mut Vec<T>, is_kept: impl Fn(T) -> bool) {
-    let (entries, mut kept) = (&mut list[..], 0);
-    for at in 0..entries.len() {
-        let entry = entries[at];
-        entries[kept] = entry;
-        kept += usize::from(is_kept(entry));
-    }
+    let kept = compact(list, |&entry| is_kept(entry));
     list.truncate(kept);
 }

@@ -7,12 +7,7 @@ use hashbrown::hash_table::Entry;
 use smallvec::{Array, SmallVec};
 
 use crate::index::lists::{ListMap, PartedMap, PostingList};
-use crate::kernels::prefetch;
 use crate::record::Term;
-
-/// Adding a posting costs two dependent cache misses: the term's entry, and the end of its list. Those of
-/// this many postings overlap.
-pub(super) const OVERLAPPED: usize = 128;
 
 /// What is kept for one term.
 pub(super) enum TermList<'a, P, S> {
@@ -48,30 +43,34 @@ impl<A: Array<Item: Copy>, S> TermLists<A, S> {
         _ = self.lists.prefetch(&term.short()) || self.singles.prefetch(&term.short());
     }
 
-    /// Prefetches the place at which the next posting of `term` goes.
+    /// Adds an item to the list of a term for each of `new`, which `split` turns into the term, a posting and a single.
+    /// A term's first item is kept as the single. Its second calls `restore` to turn that into postings.
     #[inline]
-    pub(super) fn prefetch_end(&self, term: Term) {
-        self.lists.get(&term.short()).and_then(|list| list.last()).map(prefetch);
-    }
-
-    /// Adds an item to the list of `term`: as a `single` if it is the first, and otherwise as a `posting`.
-    /// The second calls `restore` to turn the first into postings.
-    #[inline]
-    pub(super) fn push<I: IntoIterator<Item = A::Item>>(
+    pub(super) fn append<N: Copy, I: IntoIterator<Item = A::Item>>(
         &mut self,
-        term: Term,
-        (posting, single): (A::Item, S),
-        restore: impl FnOnce(S) -> I,
+        new: &[N],
+        split: impl Fn(&N) -> (Term, A::Item, S),
+        mut restore: impl FnMut(S, Term) -> I,
     ) {
-        let key = term.short();
-        if self.lists.push_if_listed(&key, posting) {
-            return;
-        }
-        match self.singles.entry(&key) {
-            Entry::Vacant(place) => _ = place.insert((key, single)),
-            Entry::Occupied(entry) => {
-                let ((_, first), _) = entry.remove();
-                restore(first).into_iter().chain([posting]).for_each(|posting| self.lists.push(key, posting));
+        const AHEAD: usize = 8;
+        let mut unlisted = Vec::new();
+        let keyed = |(term, posting, _): (Term, _, _)| (term.short(), posting);
+        self.lists.push_listed(new, |new| keyed(split(new)), |&new| unlisted.push(new));
+        for (at, (term, posting, single)) in unlisted.iter().map(&split).enumerate() {
+            unlisted.get(at + AHEAD).inspect(|later| _ = self.singles.prefetch(&split(later).0.short()));
+            let key = term.short();
+            if self.lists.push_if_listed(&key, posting) {
+                continue;
+            }
+            match self.singles.entry(&key) {
+                Entry::Vacant(place) => _ = place.insert((key, single)),
+                Entry::Occupied(entry) => {
+                    let ((_, first), _) = entry.remove();
+                    restore(first, term)
+                        .into_iter()
+                        .chain([posting])
+                        .for_each(|posting| self.lists.push(key, posting));
+                }
             }
         }
     }

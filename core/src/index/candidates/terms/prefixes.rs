@@ -214,9 +214,10 @@ impl Prefixes {
                     if shortlist.is_due_before(length.min(CHUNK)) {
                         score(shortlist, ranking);
                     }
-                    for tier in tiers.0.iter().filter(|tier| may_reach(tier.longest_rest, ranking.floor())) {
-                        prefetch_start(&tier.postings);
-                        runs.push((&tier.postings, tier.longest_rest));
+                    let floor = ranking.floor();
+                    for (postings, longest_rest) in tiers.tiers(|rest| may_reach(rest, floor)) {
+                        prefetch_start(postings);
+                        runs.push((postings, longest_rest));
                     }
                 }
             }

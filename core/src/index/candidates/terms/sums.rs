@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::{OVERLAPPED, TermList, TermLists};
+use super::postings::{TermList, TermLists};
 use super::rests::{COMMON_CLASSES, ClassRests, RestColumns, class_of, rests_of};
 use super::scale::Scale;
 use super::shortlist::{Shortlist, offer_disjoint_items};
@@ -238,18 +238,17 @@ impl ListSearch for Sums {
     }
 
     fn append(&self, lists: &mut SumLists, postings: &[Self::Posting], _: &Store) {
-        let term_of = |new: &SumPosting| if let SumPosting::Term(term, _) = *new { Some(term) } else { None };
-        for chunk in postings.chunks(OVERLAPPED) {
-            chunk.iter().filter_map(term_of).for_each(|term| lists.terms.prefetch(term));
-            chunk.iter().filter_map(term_of).for_each(|term| lists.terms.prefetch_end(term));
+        const AT_ONCE: usize = 1024;
+        let mut of_terms = Vec::with_capacity(AT_ONCE.min(postings.len()));
+        for chunk in postings.chunks(AT_ONCE) {
+            of_terms.clear();
             for new in chunk {
                 match *new {
-                    SumPosting::Term(term, posting) => {
-                        lists.terms.push(term, (posting, posting), |first| [first])
-                    }
+                    SumPosting::Term(term, posting) => of_terms.push((term, posting)),
                     SumPosting::Rests(slot, rests) => lists.rests.set(slot, rests),
                 }
             }
+            lists.terms.append(&of_terms, |&(term, posting)| (term, posting, posting), |first, _| [first]);
         }
     }
 

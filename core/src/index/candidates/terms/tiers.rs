@@ -5,7 +5,8 @@
 
 use smallvec::SmallVec;
 
-use super::postings::{OVERLAPPED, TermList, TermLists};
+use super::postings::{TermList, TermLists};
+use crate::index::candidates::best::retain_unpredictable;
 use crate::index::lists::{ListMap, PostingList};
 use crate::index::store::Slot;
 use crate::kernels::{BoundedPosting, prefetch};
@@ -22,20 +23,32 @@ pub(crate) struct PrefixPosting {
     pub(super) rest: Option<f32>,
 }
 
-/// The postings whose rests lie in one range.
+/// The list of a common term. A search reads the start of it, and then only the tiers that it needs.
 #[derive(Default)]
-pub(super) struct Tier {
-    pub(super) postings: Vec<BoundedPosting>,
-    /// No posting has a longer rest.
-    pub(super) longest_rest: f32,
+#[repr(C)]
+pub(super) struct TieredList {
+    /// The postings of all tiers.
+    length: usize,
+    /// For each tier, a rest that none of its postings exceeds.
+    longest_rests: [f32; TIERS],
+    /// From the tier of the longest rests.
+    tiers: [Vec<BoundedPosting>; TIERS],
 }
-
-/// The list of a common term, from the tier of the longest rests.
-#[derive(Default)]
-pub(super) struct TieredList(pub(super) [Tier; TIERS]);
 
 fn tier_of(rest: f32) -> usize {
     (((1.0 - rest) * TIERS as f32) as usize).min(TIERS - 1)
+}
+
+impl TieredList {
+    /// The tiers whose longest rest `may_reach` the floor, each with that rest.
+    #[inline]
+    pub(super) fn tiers(
+        &self,
+        may_reach: impl Fn(f32) -> bool,
+    ) -> impl Iterator<Item = (&[BoundedPosting], f32)> {
+        let tiers = self.tiers.iter().zip(self.longest_rests).filter(move |&(_, rest)| may_reach(rest));
+        tiers.map(|(postings, rest)| (&postings[..], rest))
+    }
 }
 
 impl PostingList for TieredList {
@@ -43,19 +56,32 @@ impl PostingList for TieredList {
 
     #[inline]
     fn push(&mut self, (rest, posting): Self::Posting) -> usize {
-        let tier = &mut self.0[tier_of(rest)];
-        tier.longest_rest = tier.longest_rest.max(rest);
-        PostingList::push(&mut tier.postings, posting)
+        let tier = tier_of(rest);
+        self.length += 1;
+        self.longest_rests[tier] = self.longest_rests[tier].max(rest);
+        PostingList::push(&mut self.tiers[tier], posting)
+    }
+
+    #[inline]
+    fn prefetch_length(&self, &(rest, _): &Self::Posting) {
+        prefetch(&self.longest_rests[tier_of(rest)]);
+        prefetch(&self.tiers[tier_of(rest)]);
+    }
+
+    #[inline]
+    fn prefetch_end(&self, (rest, posting): &Self::Posting) {
+        self.tiers[tier_of(*rest)].prefetch_end(posting);
     }
 
     fn retain(&mut self, keep: impl Fn(&Self::Posting) -> bool) {
-        for Tier { postings, longest_rest } in &mut self.0 {
-            PostingList::retain(postings, |&posting| keep(&(*longest_rest, posting)));
+        for (postings, rest) in self.tiers.iter_mut().zip(self.longest_rests) {
+            PostingList::retain(postings, |&posting| keep(&(rest, posting)));
         }
+        self.length = self.tiers.iter().map(Vec::len).sum();
     }
 
     fn bytes(&self) -> usize {
-        self.0.iter().map(|tier| tier.postings.bytes()).sum()
+        self.tiers.iter().map(PostingList::bytes).sum()
     }
 }
 
@@ -73,7 +99,7 @@ impl PrefixList<'_> {
         match self {
             Self::Single(_) => 1,
             Self::Whole(postings) => postings.len(),
-            Self::Tiered(list) => list.0.iter().map(|tier| tier.postings.len()).sum(),
+            Self::Tiered(list) => list.length,
         }
     }
 }
@@ -110,25 +136,16 @@ impl PrefixLists {
         postings: &[PrefixPosting],
         mut postings_of: impl FnMut(Slot, Term) -> SmallVec<[BoundedPosting; 1]>,
     ) {
-        for chunk in postings.chunks(OVERLAPPED) {
-            chunk.iter().for_each(|new| self.prefetch(new.term, new.rest.is_some()));
-            for &PrefixPosting { term, rest, .. } in chunk {
-                match rest {
-                    Some(rest) => {
-                        self.common
-                            .get(&term)
-                            .and_then(|list| list.0[tier_of(rest)].postings.last())
-                            .map(prefetch);
-                    }
-                    None => self.rare.prefetch_end(term),
-                }
-            }
-            for &PrefixPosting { term, posting, rest } in chunk {
-                match rest {
-                    Some(rest) => self.common.push(term, (rest, posting)),
-                    None => self.rare.push(term, (posting, posting.slot()), |first| postings_of(first, term)),
-                }
-            }
+        const AT_ONCE: usize = 1024;
+        for chunk in postings.chunks(AT_ONCE) {
+            let [mut common, mut rare] = [chunk.to_vec(), chunk.to_vec()];
+            retain_unpredictable(&mut common, |new| new.rest.is_some());
+            retain_unpredictable(&mut rare, |new| new.rest.is_none());
+            let (split, mut first) =
+                (|new: &PrefixPosting| (new.term, (new.rest.unwrap_or(0.0), new.posting)), Vec::new());
+            self.common.push_listed(&common, split, |new| first.push(split(new)));
+            first.into_iter().for_each(|(term, posting)| self.common.push(term, posting));
+            self.rare.append(&rare, |new| (new.term, new.posting, new.posting.slot()), &mut postings_of);
         }
     }
 
@@ -137,9 +154,7 @@ impl PrefixLists {
         let slots = match self.get(term, is_common) {
             PrefixList::Single(slot) => vec![slot],
             PrefixList::Whole(postings) => postings.iter().map(|posting| posting.slot()).collect(),
-            PrefixList::Tiered(list) => {
-                list.0.iter().flat_map(|tier| &tier.postings).map(|posting| posting.slot()).collect()
-            }
+            PrefixList::Tiered(list) => list.tiers.iter().flatten().map(|posting| posting.slot()).collect(),
         };
         if is_common {
             _ = self.common.take(&term)
