@@ -65,6 +65,9 @@ impl Migration {
                 old.metric
             ));
         }
+        if options.store != old.store {
+            return Err(invalid!("--store cannot change from {} to {}", old.store, options.store));
+        }
         let mut bytes = 0;
         let contents = items.take(ItemSample::ITEMS).map(|saved| content_of(saved.item.vector(), old));
         let contents = contents.take_while(|content| {
@@ -77,6 +80,15 @@ impl Migration {
         let plan = options.plan(&sample, limits)?;
         let plan = if old.is_scoped { plan.scoped() } else { plan };
         plan.check()?;
+        if !old.keeps_content() && (plan.search, plan.tables, plan.seed) != (old.search, old.tables, old.seed)
+        {
+            return Err(invalid!(
+                "under --store sketches the tables cannot change; give --hashes {} --tables {} --seed {}",
+                old.hashes(),
+                old.tables,
+                old.seed
+            ));
+        }
         Ok(Self { old: old.clone(), plan, clock, latest: Time::START })
     }
 

@@ -373,9 +373,9 @@ impl ListedMatches {
     }
 
     pub(crate) fn best(&self, standing_id: StandingId, selection: MatchSelection) -> Vec<Match> {
-        let mut listed =
+        let mut listed: Vec<Match> =
             self.0.get(&standing_id).map_or(Vec::new(), |counts| counts.keys().cloned().collect());
-        selection.apply(&mut listed);
+        listed.retain(selection.picker());
         listed
     }
 }

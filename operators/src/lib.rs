@@ -48,7 +48,7 @@ pub use group::group;
 pub use merge::merge;
 pub use route::route;
 pub use shard::{ShardHandle, Spawn, shard};
-pub use standing::{Revision, standing};
+pub use standing::standing;
 pub use stats::stats;
 pub use turns::Turns;
 pub use windows::{TimedWindows, WindowResults, WorkerEvents, update_windows};

@@ -25,7 +25,7 @@ use timely::progress::Antichain;
 use timely::progress::operate::FrontierInterest;
 use timely::scheduling::SyncActivator;
 
-use crate::{Epoch, Stream};
+use crate::Stream;
 
 /// Runs some work, on another thread if it can.
 pub type Spawn = Box<dyn Fn(Box<dyn FnOnce() + Send>) + Send + Sync>;
@@ -76,8 +76,8 @@ impl ShardHandle {
     }
 }
 
-/// A shard's matches for one query, or a change to its matches for a standing query.
-type ShardOutput = Result<RankedList, (Epoch, StandingUpdate)>;
+/// A shard's matches for the queries of a batch, or the changes to its matches for standing queries.
+type ShardOutput = Result<Vec<RankedList>, Vec<StandingUpdate>>;
 
 /// Sends each shard batch to the worker that it is paired with, and applies it to that worker's shard, which
 /// is in `handle`. Yields each shard's matches for each query, and the changes to its matches for standing
@@ -86,9 +86,21 @@ pub fn shard<'scope>(
     shard_batches: Stream<'scope, (u64, ShardBatch)>,
     handle: &Arc<ShardHandle>,
     after_batch: impl Fn(&Shard) + 'static,
-) -> (Stream<'scope, RankedList>, Stream<'scope, (Epoch, StandingUpdate)>) {
+) -> (Stream<'scope, RankedList>, Stream<'scope, StandingUpdate>) {
     let outputs = own_store(shard_batches, Arc::clone(handle), after_batch);
-    share_rounds(outputs, Arc::clone(handle)).ok_err(|output| output)
+    let (lists, updates) = share_rounds(outputs, Arc::clone(handle)).ok_err(|output| output);
+    (unpack(lists), unpack(updates))
+}
+
+/// Passes on the records of each vector, without copying them.
+fn unpack<D: 'static>(vectors: Stream<'_, Vec<D>>) -> Stream<'_, D> {
+    vectors.unary::<CapacityContainerBuilder<Vec<D>>, _, _, _>(Pipeline, "Unpack", |_, _| {
+        move |input, output| {
+            input.for_each(|stamp, vectors| {
+                vectors.drain(..).for_each(|mut records| output.session(&stamp).give_container(&mut records));
+            });
+        }
+    })
 }
 
 /// The operator of the store's owner. It gives the shard each batch once all earlier ones have come, and
@@ -161,8 +173,9 @@ fn own_store<'scope>(
             for ((capability, _), ShardResults { lists, updates }) in
                 capabilities.drain(..finished.len()).zip(finished)
             {
-                let updates = updates.into_iter().map(|update| Err((*capability.time(), update)));
-                let mut outputs: Vec<_> = lists.into_iter().map(Ok).chain(updates).collect();
+                let outputs =
+                    [(!lists.is_empty()).then_some(Ok(lists)), (!updates.is_empty()).then_some(Err(updates))];
+                let mut outputs: Vec<_> = outputs.into_iter().flatten().collect();
                 if !outputs.is_empty() {
                     results.activate().session(&capability).give_container(&mut outputs);
                 }

@@ -13,7 +13,7 @@ use streamlsh_core::tune::ItemSample;
 
 use crate::job::memory;
 use crate::state::CheckpointHeader;
-use crate::{Error, IndexOptions, Job, Metric, Partition};
+use crate::{Error, IndexOptions, Job, Partition};
 
 /// Without `--idf`, term weights are fitted on this many texts.
 pub(crate) const FITTED_TEXTS: usize = 100_000;
@@ -76,7 +76,7 @@ pub(crate) fn new_header(job: &Job, initial: &Frequencies) -> CheckpointHeader {
 pub(crate) fn counter_for(job: &Job, analysis: Analysis) -> FrequencyCounter {
     let counter = FrequencyCounter::new(analysis, memory::vocabulary_bytes(job));
     // Under Jaccard the counts only order the terms, and a flood's terms are best taken for common.
-    if job.index.metric.is_some_and(Metric::is_of_sets) { counter } else { counter.without_floods() }
+    if job.index.compares_sets() { counter } else { counter.without_floods() }
 }
 
 /// The result of `counter`. It logs any texts that were left out.
@@ -116,7 +116,7 @@ impl SampleSizes {
         let learns = indexes.iter().any(|index| index.learns_from(kind, job.read.limits));
         let counted = match kind {
             _ if has_frequencies => 0,
-            Kind::Text if !job.index.metric.is_some_and(Metric::is_of_sets) => FITTED_TEXTS,
+            Kind::Text if !job.index.compares_sets() => FITTED_TEXTS,
             Kind::Text | Kind::Set | Kind::Sparse if learns => COUNTED_SETS,
             _ => 0,
         };
@@ -267,7 +267,7 @@ impl Fit {
 
     /// Warns if term weights are being fitted on so few texts that they are of little use.
     pub(crate) fn warn_if_few_texts(&self, job: &Job, kind: Kind) {
-        let is_weighted_text = kind == Kind::Text && !job.index.metric.is_some_and(Metric::is_of_sets);
+        let is_weighted_text = kind == Kind::Text && !job.index.compares_sets();
         let effect = match self.frequencies.documents {
             _ if !is_weighted_text || job.idf.is_some() => return,
             0 => "all terms weigh the same, as there were too few items to fit weights on".into(),
@@ -304,7 +304,7 @@ impl Fit {
         plans[0].check()?;
         warn_of_surprises(job, &plans[0]);
         // Tables under Jaccard use no weight, and would only look each term up.
-        if job.index.metric.is_some_and(Metric::is_of_sets) && plans.iter().all(Plan::has_buckets) {
+        if job.index.compares_sets() && plans.iter().all(Plan::has_buckets) {
             let analysis = self.frequencies.analysis;
             return Ok((
                 plans,

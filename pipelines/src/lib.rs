@@ -79,7 +79,7 @@ pub use streamlsh_core::base::time::Span;
 pub use streamlsh_core::follow::{FollowEmit, FollowMethod, FollowMetric, FollowOptions};
 pub use streamlsh_core::kernels::Kernels;
 pub use streamlsh_core::plan::{
-    Estimator, Family, Flips, IndexOptions, MissRate, Partition, Probe, Retention,
+    Estimator, Family, Flips, IndexOptions, MissRate, Partition, Probe, Retention, Storage,
 };
 pub use streamlsh_core::record::{Limits, Top};
 pub use streamlsh_core::text::{AnalysisVersion, Language, Markup, Mask, MaskPattern};

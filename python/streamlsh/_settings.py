@@ -17,7 +17,7 @@ LIMITS = frozenset({
 FIXED = frozenset({
     "retention", "tick", "metric", "recall", "exact", "family", "hashes", "tables", "depth", "exact_until", "seed",
     "ignore_quality", "insertion_factor", "interest_decay", "interest_horizon", "probe", "spread", "reuse_hashes",
-    "idf", "language", "shingles", "analysis", "stop_words", "mask", "mask_pattern", "markup",
+    "idf", "language", "shingles", "analysis", "stop_words", "mask", "mask_pattern", "markup", "store",
 })
 # fmt: on
 

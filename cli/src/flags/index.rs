@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueHint};
 use streamlsh_pipelines::{
     AnalysisVersion, Endpoint, Estimator, Family, Flips, Job, Language, Markup, Mask, MaskPattern, Metric,
-    MissRate, Partition, Probe, Retention, Span, StopWords, Tick, Top, VectorType,
+    MissRate, Partition, Probe, Retention, Span, StopWords, Storage, Tick, Top, VectorType,
 };
 
 use super::common::at_least_one;
@@ -89,7 +89,7 @@ pub(super) struct IndexFlags {
     /// The unit of age for Smooth and popularity: a duration, or a count such as 1000items
     #[arg(long, value_name = "D", default_value_t)]
     tick: Tick,
-    /// How similarity is measured [default: jaccard for sets, or else cosine]
+    /// How similarity is measured [default: jaccard for sets and sketches, or else cosine]
     #[arg(long, value_parser = choice::<Metric>())]
     metric: Option<Metric>,
     /// The share of true matches to find, among the items that retention holds in full
@@ -98,6 +98,9 @@ pub(super) struct IndexFlags {
     /// No hashing: score every live item
     #[arg(long)]
     exact: bool,
+    /// What to keep of each item: its content, or only a signature, from which Jaccard scores are estimated
+    #[arg(long, value_name = "WHAT", default_value_t, value_parser = choice::<Storage>())]
+    store: Storage,
     /// The family of hash functions
     #[arg(long, value_parser = choice::<Family>())]
     family: Option<Family>,
@@ -135,6 +138,7 @@ impl IndexFlags {
         index.metric = self.metric;
         index.recall = self.recall;
         index.exact = self.exact;
+        index.store = self.store;
         index.family = self.family;
         index.hashes = self.hashes;
         index.tables = self.tables;

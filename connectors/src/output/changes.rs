@@ -1,8 +1,6 @@
 //! The answer to a standing query that asks for `changes`.
 
-use std::collections::HashSet;
-use std::sync::Arc;
-
+use smallvec::SmallVec;
 use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
@@ -13,21 +11,25 @@ use super::record::{MatchAt, OutputFields, OutputRecord, OutputValue, visit_id};
 pub struct ChangedAnswer<'a> {
     query: &'a str,
     time: Option<Time>,
-    entered: Vec<&'a Match>,
+    entered: SmallVec<[&'a Match; 4]>,
     /// The ids, as JSON.
     left: String,
 }
 
 impl<'a> ChangedAnswer<'a> {
-    /// The change at this `time` from the `old` matches of `query` to the `new`. Both are in order.
-    pub fn new(query: &'a str, time: Option<Time>, old: &[Arc<Match>], new: &'a [Arc<Match>]) -> Self {
-        let entered: Vec<_> =
-            new.iter().filter(|found| old.binary_search(found).is_err()).map(Arc::as_ref).collect();
-        let replaced: HashSet<_> = entered.iter().map(|found| &found.id).collect();
-        let gone =
-            old.iter().filter(|found| new.binary_search(found).is_err() && !replaced.contains(&found.id));
-        let left = gone.map(|found| scope::local(&found.id)).collect::<serde_json::Value>().to_string();
-        Self { query, time, entered, left }
+    /// The change of the answer to `query` at this `time`. The matches that have `entered` and `left` are in order.
+    pub fn new(
+        query: &'a str,
+        time: Option<Time>,
+        entered: impl Iterator<Item = &'a Match>,
+        left: impl Iterator<Item = &'a Match>,
+    ) -> Self {
+        let entered: SmallVec<[_; 4]> = entered.collect();
+        let mut replaced: SmallVec<[_; 4]> = entered.iter().map(|found| &found.id).collect();
+        replaced.sort_unstable();
+        let gone = left.filter(|found| replaced.binary_search(&&found.id).is_err());
+        let gone: SmallVec<[_; 4]> = gone.map(|found| scope::local(&found.id)).collect();
+        Self { query, time, entered, left: serde_json::to_string(&gone[..]).expect("strings are valid JSON") }
     }
 
     /// About its size.

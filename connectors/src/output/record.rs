@@ -152,6 +152,32 @@ impl OutputRecord for DedupVerdict<'_> {
     }
 }
 
+/// A record with scores, which says so if they are estimates.
+pub struct Scored<'a, R> {
+    /// An answer or a verdict.
+    pub record: &'a R,
+    /// Whether its index keeps only signatures.
+    pub is_estimated: bool,
+}
+
+impl<R: OutputFields> OutputFields for Scored<'_, R> {
+    #[inline]
+    fn visit<'a>(&'a self, mut visit: impl FnMut(&'static str, OutputValue<'a>)) {
+        self.record.visit(&mut visit);
+        if self.is_estimated {
+            visit("estimated", OutputValue::Flag(true));
+        }
+    }
+}
+
+impl<R: OutputRecord> OutputRecord for Scored<'_, R> {
+    const LIST: &'static str = R::LIST;
+
+    fn matches(&self) -> Option<impl Iterator<Item = impl OutputFields>> {
+        self.record.matches()
+    }
+}
+
 /// A live item, without its content.
 pub struct LiveItem<'a> {
     item: &'a Item,

@@ -12,7 +12,7 @@ pub struct Columns {
 }
 
 /// The columns that a table has only under some flag.
-const OPTIONAL: [&str; 3] = ["match_rank_score", "cluster", "scope"];
+const OPTIONAL: [&str; 4] = ["match_rank_score", "cluster", "scope", "estimated"];
 
 #[rustfmt::skip]
 impl Columns {
@@ -73,7 +73,7 @@ impl Columns {
     pub(crate) fn typed(self) -> impl Iterator<Item = (&'static str, ColumnType)> {
         let type_of = |name| match name {
             "rank" | "n" | "line" | "partition" | "offset" | "size" => ColumnType::Count,
-            "duplicate" | "partial" => ColumnType::Flag,
+            "duplicate" | "partial" | "estimated" => ColumnType::Flag,
             "time" | "match_time" | "as_of" | "first" | "last" => ColumnType::Time,
             "match_score" | "coverage" | "score" | "match_rank_score" => ColumnType::Number,
             _ => ColumnType::Text,

@@ -40,6 +40,22 @@ impl Metric {
         self.closeness_of(dot.into(), (squared_lengths.0.into(), squared_lengths.1.into()))
     }
 
+    /// The same, or `None` if it is below `floor`. Most pairs are far below, and that shows without a division or a
+    /// root.
+    #[inline]
+    pub(crate) fn closeness_from(self, floor: f64, dot: i32, squared_lengths: (u32, u32)) -> Option<f64> {
+        const MARGIN: f64 = 1.0 + 1e-9;
+        let (shared, a, b) = (f64::from(dot), f64::from(squared_lengths.0), f64::from(squared_lengths.1));
+        let is_far = match self {
+            Self::Cosine | Self::Angular => {
+                floor > 0.0 && shared * shared.abs() * MARGIN < floor * floor * a * b
+            }
+            Self::Jaccard => shared * MARGIN < floor * (a + b - shared),
+            Self::Containment => false,
+        };
+        (!is_far).then(|| self.closeness(dot, squared_lengths)).filter(|&closeness| closeness >= floor)
+    }
+
     /// The same for numbers that need not be whole. The squared length of a set is its size.
     #[inline]
     pub(crate) fn closeness_of(self, dot: f64, (a, b): (f64, f64)) -> f64 {

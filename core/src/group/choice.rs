@@ -50,6 +50,8 @@ pub(super) struct CentroidRules {
     metric: Metric,
     least_score: Score,
     is_of_stories: bool,
+    /// False if only signatures are stored. A group's score is then that of its best member.
+    has_centroids: bool,
     /// `None` unless terms are single words, whose rarity tells a name.
     subject_weights: Option<Arc<TermWeights>>,
     repeat_after: Option<Span>,
@@ -96,7 +98,10 @@ impl CentroidRules {
             metric: model.plan.metric,
             least_score: model.plan.dedup.unwrap_or_default().least_score(),
             is_of_stories,
-            subject_weights: (is_of_stories && weights.analysis().shingles.get() == 1)
+            has_centroids: model.plan.keeps_content(),
+            subject_weights: (is_of_stories
+                && model.plan.keeps_content()
+                && weights.analysis().shingles.get() == 1)
                 .then(|| Arc::clone(weights)),
             repeat_after,
         }
@@ -183,12 +188,14 @@ impl CentroidRules {
         membership: &mut Membership,
     ) {
         let Some(profile) = group.profile.as_mut().map(Arc::make_mut) else { return };
-        let centroid = profile.centroid.get_or_insert_with(|| {
-            let centroid = Centroid::of(group.first.vector(), self.metric);
-            group.first = group.first.without_content(group.first.attributes());
-            centroid
-        });
-        centroid.add(newcomer.item.vector(), 1.0 / (*live as f32 + 1.0), self.metric);
+        if self.has_centroids {
+            let centroid = profile.centroid.get_or_insert_with(|| {
+                let centroid = Centroid::of(group.first.vector(), self.metric);
+                group.first = group.first.without_content(group.first.attributes());
+                centroid
+            });
+            centroid.add(newcomer.item.vector(), 1.0 / (*live as f32 + 1.0), self.metric);
+        }
         profile.last = profile.last.max(newcomer.item.time());
         (profile.growth, profile.growth_age) = (1.0 + profile.growth_at(age) as f32, age);
         profile.example_score *= EXAMPLE_DECAY;

@@ -69,6 +69,8 @@ impl Centroid {
                 }
                 (self.terms, self.weights) = all.into_iter().unzip();
             }
+            // Signatures have no mean.
+            Vector::Signature(_) => {}
         }
         self.squared_length = self.weights.iter().map(|weight| weight * weight).sum();
     }
@@ -98,6 +100,7 @@ impl Centroid {
                 }
                 sums.iter().sum()
             }
+            Vector::Signature(_) => 0.0,
         };
         let own = if metric.is_of_sets() { self.mean_terms } else { self.squared_length };
         // Opposite members can cancel out.

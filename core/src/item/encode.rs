@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use super::Subject;
-use super::vector::{Feature, NEAREST, Vector, quantizer, salt};
+use super::signature::Signer;
+use super::vector::{Feature, NEAREST, Vector, quantize_dense, quantizer, salt};
 use crate::base::scope::ScopeHash;
 use crate::base::score::Metric;
 use crate::kernels::DENSE_LANES;
-use crate::record::{Content, Form, Kind, Term};
+use crate::plan::Plan;
+use crate::record::{Content, Form, Term};
 use crate::text::{Analyzer, TermWeights};
 
 /// Vectors of up to this many terms are rounded to the nearest integer, which moves no cosine by more than
@@ -22,17 +24,37 @@ pub(crate) struct Encoder {
     weighted: Vec<(Term, f32)>,
     features: Vec<Feature>,
     values: Vec<i16>,
+    /// Set if only signatures are stored.
+    signer: Option<Signer>,
 }
 
 impl Encoder {
     /// An encoder whose cache of words takes up to about `cache_bytes`.
     pub(crate) fn new(metric: Metric, weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
         let analyzer = Analyzer::new(Arc::clone(&weights), cache_bytes);
-        Self { metric, weights, analyzer, weighted: Vec::new(), features: Vec::new(), values: Vec::new() }
+        Self {
+            metric,
+            weights,
+            analyzer,
+            weighted: Vec::new(),
+            features: Vec::new(),
+            values: Vec::new(),
+            signer: None,
+        }
+    }
+
+    /// This encoder, made to give what an index with this `plan` stores.
+    pub(crate) fn for_plan(self, plan: &Plan) -> Self {
+        Self { signer: (!plan.keeps_content()).then(|| Signer::new(plan)), ..self }
     }
 
     /// Encodes `content` into this encoder's buffers, which the result borrows.
     pub(crate) fn encode(&mut self, content: &Content) -> Vector<'_> {
+        self.encode_for("", content)
+    }
+
+    /// The same for the record with this `id`, whose terms are salted if it has a scope.
+    pub(crate) fn encode_for(&mut self, id: &str, content: &Content) -> Vector<'_> {
         self.weighted.clear();
         match &content.0 {
             Form::Dense(values) => return self.dense(values),
@@ -40,21 +62,17 @@ impl Encoder {
             Form::Set(members) => {
                 self.weighted.extend(members.iter().map(|&term| (term, self.weights.of_member(term))))
             }
-            Form::Text(text) => self.weighted.extend(self.analyzer.terms(text)),
+            Form::Text(text) => self.weighted.extend_from_slice(self.analyzer.terms(text)),
         }
-        self.sparse()
-    }
-
-    /// The same for the record with this `id`, whose terms are salted if it has a scope.
-    #[inline]
-    pub(crate) fn encode_for(&mut self, id: &str, content: &Content) -> Vector<'_> {
+        self.quantize_terms();
         let scope = ScopeHash::of(id.as_bytes());
-        if scope == ScopeHash::default() || matches!(content.0, Form::Dense(_)) {
-            return self.encode(content);
+        if scope != ScopeHash::default() {
+            salt(&mut self.features, scope);
         }
-        self.encode(content);
-        salt(&mut self.features, scope);
-        Vector::Sparse(&self.features)
+        match &mut self.signer {
+            Some(signer) => Vector::Signature(signer.sign(&self.features)),
+            None => Vector::Sparse(&self.features),
+        }
     }
 
     /// The [subject](Analyzer::subject) of the last text that was encoded.
@@ -63,29 +81,28 @@ impl Encoder {
     }
 
     /// The vector of the record with this `id` and `subject`, encoded if necessary. `None` if the subject is not
-    /// of this `kind`.
+    /// of the `plan`'s kind.
     pub(crate) fn vector_of<'a>(
         &'a mut self,
         id: &str,
         subject: &'a Subject,
-        kind: Kind,
+        plan: &Plan,
     ) -> Option<Vector<'a>> {
         match subject {
-            Subject::Content(content) => (content.kind() == kind).then(|| self.encode_for(id, content)),
-            Subject::Item(item) => item.is_of(kind).then(|| item.vector()),
+            Subject::Content(content) => (content.kind() == plan.kind).then(|| self.encode_for(id, content)),
+            Subject::Item(item) => item.is_of(plan).then(|| item.vector()),
         }
     }
 
     fn dense(&mut self, values: &[f32]) -> Vector<'_> {
-        let quantize = quantizer(values.iter().copied());
         self.values.clear();
-        self.values.extend(values.iter().map(|&value| quantize(value, NEAREST)));
+        self.values.extend(quantize_dense(values));
         self.values.resize(values.len().next_multiple_of(DENSE_LANES), 0);
         Vector::Dense(&self.values)
     }
 
     /// Quantises the terms in `weighted`.
-    fn sparse(&mut self) -> Vector<'_> {
+    fn quantize_terms(&mut self) {
         self.features.clear();
         if self.metric.is_of_sets() {
             // With weights of 1, a dot product counts shared terms and a squared length counts all.
@@ -103,6 +120,5 @@ impl Encoder {
                     .map(|&(term, weight)| Feature::new(term, quantize(weight, offset(term)))),
             );
         }
-        Vector::Sparse(&self.features)
     }
 }

@@ -5,6 +5,7 @@ pub mod decode;
 pub(crate) mod encode;
 pub(crate) mod hashes;
 pub(crate) mod rng;
+pub(crate) mod signature;
 mod stored;
 mod subject;
 pub(crate) mod vector;
@@ -20,7 +21,8 @@ use crate::base::budget::allocated;
 use crate::base::popularity::Popularity;
 use crate::base::scope::{self, ScopeHash};
 use crate::base::time::Time;
-use crate::kernels::{DENSE_LANES, prefetch};
+use crate::kernels::{DENSE_LANES, prefetch, prefetch_address};
+use crate::plan::Plan;
 use crate::record::{Kind, Term};
 
 /// The first two words of an [`Item`].
@@ -28,6 +30,7 @@ use crate::record::{Kind, Term};
 #[repr(C)]
 struct ItemHeader {
     time: i64,
+    /// [`OF_SIGNATURE`] for a signature.
     squared_length: u32,
     /// From the top bit down: four flags, the length in bytes of a short id (6 bits), and the length in words
     /// of the vector (22 bits).
@@ -49,6 +52,8 @@ const DENSE: u32 = 1 << 31;
 const POPULAR: u32 = 1 << 30;
 const REPRESENTATIVE: u32 = 1 << 29;
 const DETAILED: u32 = 1 << 28;
+/// No vector that can be scored has this squared length.
+const OF_SIGNATURE: u32 = u32::MAX;
 const VECTOR_BITS: u32 = 22;
 const LONGEST_VECTOR: usize = (1 << VECTOR_BITS) - 1;
 const LONGEST_SHORT_ID: u32 = 63;
@@ -101,7 +106,7 @@ impl Item {
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
         let Attributes { time, quality, popularity, meta } = attributes;
         let vector_bytes = vector.bytes();
-        let dense_flag = if let Vector::Dense(_) = vector { DENSE } else { 0 };
+        let dense_flag = if let Vector::Sparse(_) = vector { 0 } else { DENSE };
         let id_bytes = id.len() as u32;
         let details =
             (quality != 1.0 || id_bytes > LONGEST_SHORT_ID).then_some(Details { quality, id_bytes });
@@ -191,7 +196,11 @@ impl Item {
     #[inline]
     pub(crate) fn vector(&self) -> Vector<'_> {
         let words = &self.0[HEADER_WORDS..self.vector_end()];
-        if self.has(DENSE) { Vector::Dense(cast_slice(words)) } else { Vector::Sparse(cast_slice(words)) }
+        match self.squared_length() {
+            _ if !self.has(DENSE) => Vector::Sparse(cast_slice(words)),
+            OF_SIGNATURE => Vector::Signature(words),
+            _ => Vector::Dense(cast_slice(words)),
+        }
     }
 
     /// The id in UTF-8, whose byte order is the order of the text.
@@ -234,14 +243,17 @@ impl Item {
         }
     }
 
-    /// Whether the vector could be the encoding of content of this `kind`.
-    pub(crate) fn is_of(&self, kind: Kind) -> bool {
-        match (self.vector(), kind) {
+    /// Whether an index with this `plan` could have encoded the vector.
+    pub(crate) fn is_of(&self, plan: &Plan) -> bool {
+        match (self.vector(), plan.kind) {
             (Vector::Dense(values), Kind::Dense(dimension)) => {
                 Some(values.len()) == dimension.checked_next_multiple_of(DENSE_LANES)
             }
             (Vector::Dense(_), _) | (_, Kind::Dense(_)) => false,
-            _ => true,
+            (Vector::Sparse(_), _) => plan.keeps_content(),
+            (Vector::Signature(words), _) => {
+                !plan.keeps_content() && words.len() == signature::words_for(plan.tables)
+            }
         }
     }
 
@@ -269,6 +281,12 @@ impl Item {
     /// The reference count: the number of clones that share this allocation.
     pub(crate) fn holders(&self) -> usize {
         Arc::count(&self.0)
+    }
+
+    /// Starts loading the reference count, which comes just before the item's words.
+    #[inline]
+    pub(crate) fn prefetch_count(&self) {
+        prefetch_address(self.0.heap_ptr());
     }
 
     /// Starts loading the item's first cache line and its last, which are all that a short item has.

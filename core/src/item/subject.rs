@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Item;
 use crate::base::time::Time;
+use crate::plan::Plan;
 use crate::record::{Content, Kind};
 
 /// The content of a query or an item, in either of its two forms.
@@ -16,12 +17,14 @@ pub enum Subject {
 }
 
 impl Subject {
-    /// Whether the subject is valid in a run whose items are of this `kind`, which is `None` before the first
+    /// Whether the subject is valid in a run with this `plan`, which is `None` before the first
     /// item. It checks what was read from a checkpoint.
-    pub(crate) fn fits(&self, kind: Option<Kind>) -> bool {
+    pub(crate) fn fits(&self, plan: Option<&Plan>) -> bool {
         match self {
-            Self::Content(content) => content.is_well_formed() && Kind::admits(kind, content).is_ok(),
-            Self::Item(item) => kind.is_some_and(|kind| item.is_of(kind)),
+            Self::Content(content) => {
+                content.is_well_formed() && Kind::admits(plan.map(Plan::kind), content).is_ok()
+            }
+            Self::Item(item) => plan.is_some_and(|plan| item.is_of(plan)),
         }
     }
 

@@ -53,22 +53,24 @@ pub(crate) enum Vector<'a> {
     Sparse(&'a [Feature]),
     /// Padded with zeros to a multiple of [`crate::kernels::DENSE_LANES`].
     Dense(&'a [i16]),
+    /// The [signature](super::signature) of a set of terms.
+    Signature(&'a [u64]),
 }
 
 impl<'a> Vector<'a> {
-    /// The terms of a sparse vector. A dense vector has none.
+    /// The terms of a sparse vector. Any other has none.
     pub(crate) fn features(self) -> &'a [Feature] {
         match self {
             Self::Sparse(features) => features,
-            Self::Dense(_) => &[],
+            _ => &[],
         }
     }
 
-    /// The components of a dense vector. A sparse vector has none.
+    /// The components of a dense vector. Any other has none.
     pub(crate) fn values(self) -> &'a [i16] {
         match self {
-            Self::Sparse(_) => &[],
             Self::Dense(values) => values,
+            _ => &[],
         }
     }
 
@@ -76,6 +78,7 @@ impl<'a> Vector<'a> {
         match self {
             Self::Sparse(features) => bytemuck::cast_slice(features),
             Self::Dense(values) => bytemuck::cast_slice(values),
+            Self::Signature(words) => bytemuck::cast_slice(words),
         }
     }
 
@@ -87,6 +90,7 @@ impl<'a> Vector<'a> {
                 features.iter().map(|feature| u64::from(feature.squared_weight())).sum()
             }
             Self::Dense(values) => values.iter().map(|&value| i64::from(value).pow(2) as u64).sum(),
+            Self::Signature(words) => return words.len() > super::signature::HASH_WORDS,
         };
         (1..=i32::MAX as u64).contains(&squared_length)
     }
@@ -95,6 +99,7 @@ impl<'a> Vector<'a> {
         match self {
             Self::Sparse(features) => features.iter().map(|feature| feature.squared_weight()).sum(),
             Self::Dense(values) => values.iter().map(|&value| i32::from(value).pow(2) as u32).sum(),
+            Self::Signature(_) => super::OF_SIGNATURE,
         }
     }
 }
@@ -110,6 +115,24 @@ pub(crate) fn quantizer<I: Iterator<Item = f32>>(weights: I) -> impl Fn(f32, f64
         let scaled = f64::from(weight) * scale;
         (scaled + offset.copysign(scaled)) as i16
     }
+}
+
+/// Does what a [`quantizer`] does when it rounds to the [`NEAREST`] integer, in loops that the compiler vectorises.
+#[inline]
+pub(crate) fn quantize_dense(values: &[f32]) -> impl Iterator<Item = i16> {
+    /// Adding this to a number rounds it, and leaves the integer in the low bits.
+    const ROUNDER: f64 = (3_u64 << 51) as f64;
+    /// That rounds a tie to the even integer. This factor moves a tie away from zero first.
+    const AWAY: f64 = 1.0 + f64::EPSILON;
+    let mut sums = [0.0; 8];
+    let mut add = |values: &[f32]| {
+        sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum += f64::from(value).powi(2))
+    };
+    let (chunks, rest) = values.as_chunks::<8>();
+    chunks.iter().for_each(|chunk| add(chunk));
+    add(rest);
+    let scale = UNIT / sums.iter().sum::<f64>().sqrt();
+    values.iter().map(move |&value| (f64::from(value) * scale * AWAY + ROUNDER).to_bits() as i16)
 }
 
 /// Marks an entry of [`SparseProbe::positions`] to which several of the query's terms map.
@@ -130,6 +153,9 @@ pub(crate) struct SparseProbe<'a> {
 }
 
 impl<'a> SparseProbe<'a> {
+    /// [`Self::overlap`] compares this many members at a time.
+    pub(crate) const RUN: usize = 64;
+
     pub(crate) fn new(features: &'a [Feature]) -> Self {
         let places = (PLACES_PER_TERM * features.len()).next_power_of_two().clamp(256, MOST_PLACES);
         let mut positions = vec![0; places];
@@ -139,6 +165,19 @@ impl<'a> SparseProbe<'a> {
             *position = if *position == 0 { at.try_into().unwrap_or(COLLISION) } else { COLLISION };
         }
         Self { features, positions }
+    }
+
+    /// The members that this set shares with the `other`. `None` if there are none, or as soon as it is plain that they are
+    /// fewer than `least`.
+    pub(crate) fn overlap(&self, other: &[Feature], least: usize) -> Option<i32> {
+        let mut spare = other.len().checked_sub(least.max(1))?;
+        let mut shared = 0;
+        for run in other.chunks(Self::RUN) {
+            let of_run = self.dot(run).unwrap_or(0);
+            spare = spare.checked_sub(run.len().saturating_sub(of_run as usize))?;
+            shared += of_run;
+        }
+        Some(shared)
     }
 
     /// The dot product with `other`, or `None` if they share no term. Whether a term is shared is
@@ -170,6 +209,23 @@ mod tests {
     use rand_chacha::ChaCha8Rng;
 
     use super::*;
+
+    #[test]
+    fn a_dense_vector_is_rounded_as_any_other() {
+        let mut rng = ChaCha8Rng::seed_from_u64(0);
+        for length in 1..300 {
+            // Small whole numbers give ties.
+            let whole = (0..length % 9 + 1).map(|_| [-3.0, -1.0, 1.0, 2.0][rng.random_range(0..4)]).collect();
+            let any: Vec<f32> = (0..length).map(|_| rng.random_range(-1e20..1e20)).collect();
+            for values in [whole, any] {
+                let quantize = quantizer(values.iter().copied());
+                assert!(
+                    quantize_dense(&values).eq(values.iter().map(|&value| quantize(value, NEAREST))),
+                    "{values:?}"
+                );
+            }
+        }
+    }
 
     #[test]
     fn a_probe_gives_the_plain_dot_product_however_its_terms_clash() {

@@ -128,20 +128,16 @@ impl StateEntry {
     /// search had no index yet.
     pub fn fits(&self, plan: Option<&Plan>) -> bool {
         match (self, plan) {
-            (Self::Standing(query), _) => {
-                query.sought.fits(plan.map(Plan::kind)) && query.question.limits.check().is_ok()
-            }
+            (Self::Standing(query), _) => query.sought.fits(plan) && query.question.limits.check().is_ok(),
             (Self::Item(saved) | Self::Sampled(saved), Some(plan)) => {
-                saved.tables.is_among(plan.tables)
-                    && saved.item.is_of(plan.kind)
-                    && saved.serial < 2 * MAX_COUNT
+                saved.tables.is_among(plan.tables) && saved.item.is_of(plan) && saved.serial < 2 * MAX_COUNT
             }
-            (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan.kind)),
+            (Self::Account(_, state), Some(plan)) => state.original.content.fits(Some(plan)),
             (Self::SampleCutOff(_), Some(_)) => true,
             (Self::Group(saved), Some(plan)) => saved.fits(plan),
             (Self::Member(member), Some(plan)) => {
                 let (SavedItem { serial, item, tables, .. }, _) = &**member;
-                let has_sketch = plan.retention.bucket_capacity().is_none() || item.is_of(plan.kind);
+                let has_sketch = plan.retention.bucket_capacity().is_none() || item.is_of(plan);
                 tables.is_among(plan.tables) && *serial < 2 * MAX_COUNT && has_sketch
             }
             (

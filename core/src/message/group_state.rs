@@ -73,7 +73,7 @@ impl SavedGroup {
         let Group { first, size, profile, .. } = &self.group;
         let fits = |profile: &Arc<GroupProfile>| match &profile.centroid {
             Some(centroid) => centroid.fits(plan.kind),
-            None => first.is_of(plan.kind),
+            None => first.is_of(plan),
         };
         *size < MAX_COUNT && profile.as_ref().is_none_or(fits)
     }

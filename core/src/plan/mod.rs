@@ -49,6 +49,21 @@ crate::named_enum! {
     }
 }
 
+crate::named_enum! {
+    /// What an index keeps of each item's content.
+    #[derive(Default)]
+    Storage {
+        /// Its terms or its vector, so that scores are true similarities.
+        #[default]
+        Content = "content",
+        /// Only a signature of its terms, whose size is fixed. Scores are then estimates of Jaccard similarity.
+        Sketches = "sketches",
+    }
+}
+
+/// The MinHashes in a signature, from which the keys of all tables are made too.
+pub(crate) const SIGNATURE_HASHES: usize = 512;
+
 /// The bits in a key, and so the most hyperplanes that a table can have.
 pub(crate) const KEY_BITS: u8 = 32;
 
@@ -118,6 +133,8 @@ pub struct Plan {
     /// Whether every record has a [scope](crate::base::scope).
     #[serde(default)]
     pub(crate) is_scoped: bool,
+    #[serde(default)]
+    pub(crate) store: Storage,
 }
 
 impl Plan {
@@ -140,6 +157,7 @@ impl Plan {
             retention: Retention::None,
             ignore_quality: true,
             partition: Partition::Id,
+            store: Storage::Content,
             ..self.clone()
         }
     }
@@ -167,6 +185,16 @@ impl Plan {
     /// The limits with which each item is answered, if the plan is deduplicating.
     pub fn verdict_limits(&self) -> Option<Limits> {
         self.dedup
+    }
+
+    /// Whether items are stored with their content. If not, scores are estimates.
+    pub fn keeps_content(&self) -> bool {
+        self.store == Storage::Content
+    }
+
+    /// The share of the pairs at a radius that may be missed for a low estimate. The tables may miss as many.
+    pub(crate) fn estimate_misses(&self) -> f64 {
+        if self.keeps_content() { 0.0 } else { (1.0 - self.recall) / 2.0 }
     }
 
     /// How similarity is measured.
@@ -288,6 +316,7 @@ impl fmt::Display for Plan {
             selects.then(|| format!("--estimator {} --miss-rate {}", self.estimator, self.miss_rate)),
             (self.estimator == Estimator::Sample).then(|| format!("--sample-size {}", self.sample_size)),
             self.ignore_quality.then(|| "--ignore-quality".into()),
+            (!self.keeps_content()).then(|| format!("--store {}", self.store)),
         ];
         optional.into_iter().flatten().try_for_each(|flags| write!(f, " {flags}"))
     }

@@ -4,7 +4,10 @@
 use std::str::FromStr;
 
 use super::formulas::halves_of;
-use super::{Estimator, Extent, Family, Flips, KEY_BITS, MissRate, Partition, Probe, Retention};
+use super::{
+    Estimator, Extent, Family, Flips, KEY_BITS, MissRate, Partition, Probe, Retention, SIGNATURE_HASHES,
+    Storage,
+};
 use crate::base::clock::Tick;
 use crate::base::score::Metric;
 use crate::{Invalid, invalid, or_unset};
@@ -24,7 +27,8 @@ const MAX_CHOICES: u32 = 1 << 18;
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct IndexOptions {
-    /// How similarity is measured. If unset, it is Jaccard for sets and cosine for all other content.
+    /// How similarity is measured. If unset, it is Jaccard for sets and under [`Storage::Sketches`], and otherwise
+    /// cosine.
     pub metric: Option<Metric>,
     /// The share of true matches that a search should find, above 0 and below 1. The default is 0.95. To find
     /// them all, set `exact`.
@@ -89,6 +93,8 @@ pub struct IndexOptions {
     /// How long after its arrival or last interest a forgotten item can still be revived by an interest. If
     /// unset, it is 100 ticks.
     pub interest_horizon: Option<Tick>,
+    /// What is kept of each item. The default is its content.
+    pub store: Storage,
 }
 
 impl Default for IndexOptions {
@@ -119,6 +125,7 @@ impl Default for IndexOptions {
             insertion_factor: 0.95,
             interest_decay: 0.95,
             interest_horizon: None,
+            store: Storage::default(),
         }
     }
 }
@@ -161,6 +168,7 @@ impl IndexOptions {
                 &format!("--tables must be from 1 to {MAX_TABLES}"),
             ),
         ])?;
+        self.check_store()?;
         self.check_probing()?;
         self.check_selection()?;
         self.check_family(self.family.or(self.bitwise_flag().map(|_| Family::Hyperplane)), self.metric)
@@ -195,6 +203,7 @@ impl IndexOptions {
             insertion_factor,
             interest_decay,
             interest_horizon,
+            store,
         } = *self;
         crate::settings! {
             "--metric": or_unset(metric),
@@ -222,6 +231,7 @@ impl IndexOptions {
             "--insertion-factor": insertion_factor,
             "--interest-decay": interest_decay,
             "--interest-horizon": or_unset(interest_horizon),
+            "--store": store,
         }
     }
 
@@ -258,7 +268,39 @@ impl IndexOptions {
             insertion_factor: value(settings, "--insertion-factor").unwrap_or(default.insertion_factor),
             interest_decay: value(settings, "--interest-decay").unwrap_or(default.interest_decay),
             interest_horizon: value(settings, "--interest-horizon"),
+            store: value(settings, "--store").unwrap_or(default.store),
         }
+    }
+
+    /// Whether the settings alone show that items are compared as sets of terms.
+    #[doc(hidden)]
+    pub fn compares_sets(&self) -> bool {
+        self.metric.map_or(self.store == Storage::Sketches, Metric::is_of_sets)
+    }
+
+    pub(crate) fn check_store(&self) -> Result<(), Invalid> {
+        if self.store == Storage::Content {
+            return Ok(());
+        }
+        let hashes = usize::from(self.hashes.unwrap_or(1)) * usize::from(self.tables.unwrap_or(1));
+        first_mistake(&[
+            (
+                self.metric.is_some_and(|metric| metric != Metric::Jaccard),
+                "--store sketches estimates Jaccard similarity, so it can have no other --metric",
+            ),
+            (
+                self.exact || self.depth.is_some(),
+                "--exact and --depth need the items' terms, which --store sketches does not keep",
+            ),
+            (
+                self.family == Some(Family::Hyperplane) || self.bitwise_flag().is_some() || self.reuse_hashes,
+                "--store sketches has MinHash tables of its own, without hyperplanes, flips or --reuse-hashes",
+            ),
+            (
+                hashes > SIGNATURE_HASHES,
+                &format!("under --store sketches, --hashes times --tables can be at most {SIGNATURE_HASHES}"),
+            ),
+        ])
     }
 
     fn check_probing(&self) -> Result<(), Invalid> {
@@ -417,7 +459,7 @@ mod tests {
     #[test]
     fn every_option_is_read_back_from_its_setting() {
         let values = "angular 0.9 minhash 3 7 0.5 11 best:4 distance:2 true true 2 sample 9 auto 0.25 true 5 \
-                      100items half-life:36h true id 0.5 0.75 2d";
+                      100items half-life:36h true id 0.5 0.75 2d sketches";
         let defaults = IndexOptions::default().settings();
         let settings: Vec<_> = defaults
             .iter()

@@ -36,6 +36,7 @@ impl Plan {
             partition: Some(self.partition),
             insertion_factor: self.insertion_factor,
             interest_decay: self.interest_decay,
+            store: self.store,
             ..IndexOptions::default()
         };
         options.check()?;
@@ -51,6 +52,7 @@ impl Plan {
         if suits_kind
             && is_in_range
             && (self.has_buckets() || !options.needs_buckets())
+            && (self.has_buckets() || self.keeps_content())
             && self.dedup.is_none()
             && !self.refresh
         {

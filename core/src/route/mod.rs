@@ -269,7 +269,7 @@ impl Router {
     }
 
     fn encode_subject(&mut self, id: &str, attributes: Attributes<'_>, subject: &Subject) -> Option<Item> {
-        let vector = self.encoder.vector_of(id, subject, self.model.plan.kind)?;
+        let vector = self.encoder.vector_of(id, subject, &self.model.plan)?;
         self.model.sketch(vector, &mut self.sketch);
         Some(Item::new(id, attributes, vector))
     }
@@ -350,7 +350,8 @@ impl Router {
         let Model { plan, placement, .. } = &*self.model;
         let tables = arriving.as_ref().map(|(_, arrival)| &arrival.tables);
         let counted = tables.filter(|_| plan.retention.cause() == ExpiryCause::FullTable);
-        if earlier != EarlierItem::None || counted.is_some() {
+        let has_other_shards = self.receivers.len() < self.shard_batches.len();
+        if has_other_shards && (earlier != EarlierItem::None || counted.is_some()) {
             let by_id =
                 (placement.key == ShardKey::Id).then(|| placement.holders_of_zone(placement.zone_of_id(id)));
             let cause = if let EarlierItem::Removed(cause) = earlier { Some(cause) } else { None };
@@ -396,6 +397,10 @@ impl Router {
         let Self { model, sketch, shard_batches, receivers, term_zones, .. } = self;
         model.spread(item.vector(), sketch);
         receivers.clear();
+        if let [only] = &mut shard_batches[..] {
+            only.buckets.extend(&sketch.buckets);
+            return receivers.push(0);
+        }
         if let Some(term_zones) = term_zones {
             receivers.extend(
                 term_zones.of_item(item).iter().flat_map(|&zone| model.placement.holders_of_zone(zone)),
@@ -403,7 +408,7 @@ impl Router {
             receivers.sort_unstable();
             return receivers.dedup();
         }
-        if model.placement.key == ShardKey::Id || shard_batches.len() == 1 {
+        if model.placement.key == ShardKey::Id {
             receivers.extend(model.placement.holders_of_zone(model.placement.zone_of_id(id)));
             for &shard in receivers.iter() {
                 shard_batches[shard].buckets.extend(&sketch.buckets);
@@ -465,8 +470,16 @@ impl Router {
         }
     }
 
-    /// Sends `change` to the `receivers`. The last of them gets it without a clone.
+    /// Sends `change` to the `receivers`.
+    #[inline(always)]
     fn send(&mut self, change: ShardOp) {
+        match self.receivers[..] {
+            [only] => self.shard_batches[only].push(self.position, change),
+            _ => self.send_to_several(change),
+        }
+    }
+
+    fn send_to_several(&mut self, change: ShardOp) {
         for (&shard, change) in self.receivers.iter().zip(std::iter::repeat_n(change, self.receivers.len())) {
             self.shard_batches[shard].push(self.position, change);
         }

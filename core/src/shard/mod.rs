@@ -14,6 +14,7 @@ mod reviews;
 mod round;
 mod shared;
 mod standing;
+mod standing_merge;
 #[cfg(test)]
 mod tests;
 
@@ -33,6 +34,7 @@ use self::round::{Phase, Round};
 pub use self::shared::{ShardInbox, ShardOutbox, SharedShard, Wakeup};
 use self::standing::StandingLists;
 pub use self::standing::StandingUpdate;
+pub use self::standing_merge::{Revision, StandingMerge};
 use crate::base::budget::BudgetShare;
 use crate::base::clock::Clock;
 use crate::base::hash;

@@ -22,7 +22,8 @@ use crate::index::candidates::walk;
 use crate::index::rank::{Hit, Match, MatchSelection, admits};
 use crate::index::store::{Slot, StoreView, Version};
 use crate::index::{LocalIndex, PlacedQuery};
-use crate::item::{Attributes, Item};
+use crate::item::vector::Vector;
+use crate::item::{Attributes, Item, signature};
 use crate::message::batch::{LogicalTime, StandingId};
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Bucket;
@@ -92,8 +93,8 @@ impl ListLookups {
         if standing_ids.is_empty() {
             self.by_slot.remove(&slot);
         }
-        /// A match is kept in its list and twice in the merge downstream, which also has its own overhead.
-        const OVERHEAD: usize = 360;
+        /// A match is kept in its list, in the merge and by the writer. Those lists have room to spare.
+        const OVERHEAD: usize = 160;
         self.match_bytes = self
             .match_bytes
             .wrapping_add_signed(change * (OVERHEAD + 3 * found.memory(self.processes)) as isize);
@@ -403,7 +404,7 @@ impl StandingLists {
         };
         let any_query = Question { limits, ..Question::default() };
         let placed = self.index.place_query(item, &any_query, &held, clock);
-        for Hit { score, closeness, item: candidate, .. } in
+        for Hit { mut score, closeness, item: candidate, .. } in
             self.index.search(&self.model, 0, placed).0.into_hits()
         {
             let digits = &candidate.id()[candidate.scope().len()..];
@@ -411,6 +412,11 @@ impl StandingLists {
                 digits.iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
             let limits = query.question.limits;
+            // An estimate counts by each query's own radius.
+            if let (Vector::Signature(a), Vector::Signature(b)) = (item.vector(), candidate.vector()) {
+                let estimate = signature::estimate(a, b).unwrap_or_default();
+                score = Score::new(self.model.allowance.closeness(estimate, limits.least_score().value()));
+            }
             // The match that a new one must beat, if the list has no room.
             let last = match limits.distinct {
                 None => query.best.get(limits.top.get() - 1),

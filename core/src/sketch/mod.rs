@@ -17,6 +17,7 @@ use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
 use crate::base::hash;
+use crate::item::signature;
 use crate::item::vector::{Feature, UNIT, Vector};
 use crate::kernels::{Code, Kernels, LANES, Rotations};
 use crate::plan::formulas::halves_of;
@@ -167,6 +168,11 @@ impl Sketcher {
                 let cost = |weight: f32| 1.0 / (weight * weight);
                 self.kernels.weighted_min_hash(salts, load(terms, features, cost), winners);
                 self.append_keys(winners, winners_key, buckets);
+            }
+            (_, Vector::Signature(words)) => {
+                buckets.extend(
+                    (0..self.tables).zip(signature::keys(words)).map(|(table, &key)| Bucket { table, key }),
+                );
             }
             _ => unreachable!("the router admits only content of the plan's kind"),
         }

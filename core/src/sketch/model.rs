@@ -8,6 +8,7 @@ use super::{Bucket, Sketch, Sketcher};
 use crate::base::budget::Budget;
 use crate::item::encode::Encoder;
 use crate::item::rng::KeyedRng;
+use crate::item::signature::Allowance;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
 use crate::plan::Plan;
@@ -20,6 +21,8 @@ pub struct Model {
     pub(crate) layout: ClusterLayout,
     pub(crate) placement: Placement,
     pub(crate) budget: Arc<Budget>,
+    /// It matters only if signatures are stored.
+    pub(crate) allowance: Allowance,
     shard_threads: usize,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
@@ -44,6 +47,11 @@ impl Model {
                 &weights,
                 ClusterLayout { threads: layout.threads / shard_threads, ..layout },
             ),
+            allowance: if plan.keeps_content() {
+                Allowance::default()
+            } else {
+                Allowance::missing(plan.estimate_misses())
+            },
             shard_threads,
             plan,
             kernels,
@@ -97,7 +105,7 @@ impl Model {
         /// The encoders' caches of words together take up to one part in this many of the index's memory.
         const CACHE_PARTS: usize = 32;
         let cache_bytes = self.budget.allowance() / CACHE_PARTS / self.layout.threads;
-        Encoder::new(self.plan.metric, Arc::clone(&self.weights), cache_bytes)
+        Encoder::new(self.plan.metric, Arc::clone(&self.weights), cache_bytes).for_plan(&self.plan)
     }
 
     /// Replaces `sketch` with the sketch of `vector`. It is empty if the plan hashes nothing.

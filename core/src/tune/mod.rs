@@ -12,7 +12,7 @@ use self::neighbours::{Neighbours, WeightedValues};
 use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, halves_of, success_probability};
 use crate::plan::{
-    Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, Search, USUAL_MISS_RATE,
+    Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, Search, Storage, USUAL_MISS_RATE,
 };
 use crate::record::{Content, Kind, Limits};
 use crate::text::{Frequencies, TermWeights};
@@ -21,6 +21,9 @@ use crate::{Invalid, invalid};
 /// The default number of tables, which is Stream-LSH's L. With fewer, Smooth would forget an item in a few
 /// abrupt steps.
 const USUAL_TABLES: u16 = 15;
+
+/// The same if only signatures are stored, when the tables take nearly half of the memory.
+const SIGNATURE_TABLES: u16 = 10;
 
 /// The tables that a radius may take under weighted MinHash. Its worst pairs seldom collide, and fewer tables
 /// would need keys so short that unrelated items shared them.
@@ -76,13 +79,20 @@ impl ItemSample {
 impl IndexOptions {
     /// The metric for items of this kind.
     pub(crate) fn metric_for(&self, kind: Kind) -> Metric {
-        self.metric.unwrap_or(if kind == Kind::Set { Metric::Jaccard } else { Metric::Cosine })
+        self.metric.unwrap_or(if kind == Kind::Set || self.compares_sets() {
+            Metric::Jaccard
+        } else {
+            Metric::Cosine
+        })
     }
 
     /// Whether a sample of items of this `kind` would be used, either to fit a parameter or to order terms by
     /// rarity.
     #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
+        if self.store == Storage::Sketches {
+            return false;
+        }
         let may_search_terms = !matches!(kind, Kind::Dense(_))
             && (self.exact || self.depth.is_some() || !self.asks_for_tables());
         let has_free_shape = self.hashes.is_none() || self.tables.is_none();
@@ -93,7 +103,7 @@ impl IndexOptions {
     /// Whether the user has given a setting that asks for hashing.
     #[doc(hidden)]
     pub fn asks_for_tables(&self) -> bool {
-        self.has_shape() || self.family.is_some() || self.tables.is_some()
+        self.has_shape() || self.family.is_some() || self.tables.is_some() || self.store == Storage::Sketches
     }
 
     /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
@@ -108,6 +118,9 @@ impl IndexOptions {
         self.check()?;
         let dense = matches!(sample.kind, Kind::Dense(_));
         let metric = self.metric_for(sample.kind);
+        if dense && self.store == Storage::Sketches {
+            return Err(invalid!("--store sketches is for texts and sets, but the items are dense vectors"));
+        }
         if dense && self.needs_terms() {
             return Err(invalid!(
                 "--metric jaccard or containment, --family minhash and --depth need terms, but the items are dense vectors"
@@ -151,6 +164,7 @@ impl IndexOptions {
             plan.radius = limits.min_similarity.filter(|_| !self.has_shape());
             plan.search = Search::Buckets { family, hashes };
             plan.tables = tables;
+            Self { hashes: Some(hashes), tables: Some(tables), ..self.clone() }.check_store()?;
         }
         Ok(self.partitioned(plan))
     }
@@ -211,6 +225,7 @@ impl IndexOptions {
             refresh: false,
             grouping: None,
             is_scoped: false,
+            store: self.store,
             partition: Partition::Id,
         }
     }
@@ -221,8 +236,12 @@ impl IndexOptions {
         let collision = plan.collision_probability(family, closeness(plan.metric, limits));
         let is_weighted =
             family == Family::MinHash && plan.has_unequal_weights() && limits.min_similarity.is_some();
-        let tables = if is_weighted { WEIGHTED_TABLES } else { USUAL_TABLES };
-        self.shape(family, plan.probe, &vec![(collision, 1.0)], self.recall, tables)
+        let tables = if is_weighted { WEIGHTED_TABLES } else { self.fewest_tables() };
+        self.shape(family, plan.probe, &vec![(collision, 1.0)], self.recall + plan.estimate_misses(), tables)
+    }
+
+    fn fewest_tables(&self) -> u16 {
+        if self.store == Storage::Sketches { SIGNATURE_TABLES } else { USUAL_TABLES }
     }
 
     /// Chooses the most hashes for which `affordable` tables, and then the fewest tables, find the `target`
@@ -260,7 +279,7 @@ impl IndexOptions {
         });
         let tables = self.tables.unwrap_or_else(|| {
             let is_possible = |&tables: &u16| !self.reuse_hashes || halves_of(tables).is_some();
-            let choices: Vec<_> = (USUAL_TABLES..=MAX_CHOSEN_TABLES).filter(is_possible).collect();
+            let choices: Vec<_> = (self.fewest_tables()..=MAX_CHOSEN_TABLES).filter(is_possible).collect();
             choices[choices.partition_point(|&tables| !meets(hashes, tables)).min(choices.len() - 1)]
         });
         (hashes, tables)

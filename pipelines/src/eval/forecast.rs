@@ -97,7 +97,8 @@ pub fn forecast(job: &Job, scenario: Scenario) -> Result<Forecast, Error> {
     if index.depth.is_some_and(|depth| depth < 1.0) && !index.exact {
         return Err(Error::Usage("--depth has no formula: give --items to measure it".into()));
     }
-    let is_of_sets = index.metric.map_or(index.family == Some(Family::MinHash), Metric::is_of_sets);
+    let is_of_sets =
+        index.compares_sets() || (index.metric.is_none() && index.family == Some(Family::MinHash));
     let least = if is_of_sets || index.metric == Some(Metric::Angular) { 0.0 } else { -1.0 };
     if similarity.is_some_and(|similarity| !(least..=1.0).contains(&similarity)) {
         return Err(Error::Usage(format!("--similarity must be from {least} to 1")));

@@ -4,8 +4,8 @@
 use streamlsh_core::record::{self, Kind};
 
 use super::{Content, Index, Item, all_or_nothing};
+use crate::Error;
 use crate::fit::Fit;
-use crate::{Error, Metric};
 
 /// What an index has learnt from a sample, with the sample's first item.
 pub struct LearntSample(Fit, record::Content);
@@ -40,7 +40,7 @@ impl Index {
 
     /// Whether the items are sets, or are to be compared as sets.
     pub fn has_sets(&self) -> bool {
-        self.kind().map_or(self.job.index.metric.is_some_and(Metric::is_of_sets), |kind| kind == Kind::Set)
+        self.kind().map_or(self.job.index.compares_sets(), |kind| kind == Kind::Set)
     }
 
     /// The id for the next item that has none: the count of items so far, unless a live item's id may be that.

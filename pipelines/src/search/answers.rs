@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use streamlsh_connectors::output::Columns;
 use streamlsh_connectors::output::groups::GroupedItem;
-use streamlsh_connectors::output::record::{DedupVerdict, QueryAnswer, QueryError};
+use streamlsh_connectors::output::record::{DedupVerdict, OutputRecord, QueryAnswer, QueryError, Scored};
 use streamlsh_connectors::sink::{OriginalParts, RecordLabel};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::{Match, RankedList};
@@ -18,7 +18,7 @@ use super::audit::AuditResult;
 use crate::dispatch::batch::PendingOutput;
 use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
-use crate::{DedupEmit, Endpoint, Job};
+use crate::{DedupEmit, Endpoint, Job, Storage};
 
 /// A record of a source, as `dedup` can write it out again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -88,6 +88,8 @@ pub(super) struct AnswerForm {
     grouping: Option<Grouping>,
     has_scope: bool,
     has_recency: bool,
+    /// Whether scores are estimates.
+    pub(super) is_estimated: bool,
     /// Whether the output goes to the program whose rows the items are.
     is_brief: bool,
 }
@@ -96,7 +98,8 @@ impl AnswerForm {
     pub(super) fn new(job: &Job, emit: Option<DedupEmit>) -> Self {
         let (has_scope, has_recency) = (job.read.fields.scope.is_some(), job.read.limits.recency.is_some());
         let is_brief = job.output.as_ref().is_some_and(Endpoint::is_of_rows);
-        Self { emit, grouping: job.grouping, has_scope, has_recency, is_brief }
+        let is_estimated = job.index.store == Storage::Sketches;
+        Self { emit, is_estimated, grouping: job.grouping, has_scope, has_recency, is_brief }
     }
 
     /// The columns that the output has as a table. Original records have none.
@@ -110,7 +113,7 @@ impl AnswerForm {
             (Some(DedupEmit::All), chain) => with_matches(Columns::VERDICTS).with("cluster", chain.is_some()),
             (Some(_), _) => return None,
         };
-        Some(columns.with("scope", self.has_scope))
+        Some(columns.with("scope", self.has_scope).with("estimated", self.is_estimated))
     }
 }
 
@@ -180,7 +183,13 @@ impl AnswerMaker {
     fn add_answer(&mut self, order: u128, query: &Id, time: Time, list: Option<RankedList>) {
         let Some(matches) = self.measure(&list) else { return self.refuse_too_large(order, query) };
         let answer = QueryAnswer { query, time: time.real(), shortfall: None, matches };
-        self.formatter.add(order, label_of(query, time), FormattedKind::Answer, &answer);
+        self.add_scored(order, label_of(query, time), &answer);
+    }
+
+    #[inline]
+    fn add_scored(&mut self, order: u128, label: RecordLabel<'_>, record: &impl OutputRecord) {
+        let scored = Scored { record, is_estimated: self.form.is_estimated };
+        self.formatter.add(order, label, FormattedKind::Answer, &scored);
     }
 
     fn add_verdict(&mut self, order: u128, original: OriginalRecord, list: Option<RankedList>) {
@@ -195,17 +204,15 @@ impl AnswerMaker {
         if is_repeat && in_group.is_none() {
             self.tally.duplicates += 1;
             self.tally.in_floods += u64::from(list.as_ref().is_some_and(|list| list.is_in_flood));
-            self.formatter.show(&verdict);
+            self.formatter.show(&Scored { record: &verdict, is_estimated: self.form.is_estimated });
         }
         match (self.form.emit, is_repeat, in_group) {
             (Some(DedupEmit::All), ..) if matches.is_none() => self.refuse_too_large(order, id),
             (Some(DedupEmit::All), _, Some(membership)) => {
                 let grouped = GroupedItem { id, time: time.real(), membership };
-                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &grouped);
+                self.add_scored(order, label_of(id, time), &grouped);
             }
-            (Some(DedupEmit::All), _, None) => {
-                self.formatter.add(order, label_of(id, time), FormattedKind::Answer, &verdict)
-            }
+            (Some(DedupEmit::All), _, None) => self.add_scored(order, label_of(id, time), &verdict),
             (Some(DedupEmit::Unique), false, _) | (Some(DedupEmit::Duplicates), true, _) => {
                 self.pass_on(order, original)
             }

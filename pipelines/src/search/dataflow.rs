@@ -16,13 +16,14 @@ use streamlsh_core::message::group_step::GroupSteps;
 use streamlsh_core::message::shard_batch::{ShardBatch, ShardReply};
 use streamlsh_core::plan::Plan;
 use streamlsh_core::route::probe::SelectionStats;
+use streamlsh_core::shard::Revision;
 use streamlsh_core::shard::Shard;
 use streamlsh_core::shard::interests::InterestTracker;
 use streamlsh_core::sketch::model::Model;
 use streamlsh_core::text::TermWeights;
 use streamlsh_operators::{
-    Epoch, Revision, ShardHandle, Spawn, Stream, Turns, WorkerMessage, catalogue, direct_channel, group,
-    merge, route, shard, standing, stats, with_replies,
+    Epoch, ShardHandle, Spawn, Stream, Turns, WorkerMessage, catalogue, direct_channel, group, merge, route,
+    shard, standing, stats, with_replies,
 };
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Exchange;
@@ -93,7 +94,9 @@ pub(super) fn start(
     results: Sender<BatchResults>,
     control: &Control,
 ) -> Result<StartedWorkers, Error> {
-    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, form } = spec;
+    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, mut form } = spec;
+    // Under `--read-only` the plan is the state's, whatever the flags are.
+    form.is_estimated = !plans[0].keeps_content();
     let allowance = memory::allowance(job, weights.bytes() as u64);
     // A trial compares whole answers, however large.
     let answer_bytes = if is_trial { usize::MAX } else { memory::answer_bytes(job) };
@@ -287,7 +290,9 @@ impl ResultSource<Parcel, BatchResults> for SearchResults {
             }
         }
         let ended_groups = self.ended_groups.as_ref().map(|groups| groups.take(epoch)).unwrap_or_default();
-        Some(BatchResults { answers, other_plans, ended_groups, revisions: self.revisions.take(epoch) })
+        let mut revisions = self.revisions.take(epoch);
+        revisions.sort_by_cached_key(|revision| (revision.logical_time, revision.standing_id));
+        Some(BatchResults { answers, other_plans, ended_groups, revisions })
     }
 
     fn is_needed_by(&self, parcel: &Parcel) -> bool {

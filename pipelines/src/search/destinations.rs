@@ -1,13 +1,12 @@
 //! Where a query's answer goes: to its caller if it has one, and otherwise to the output.
 
 use std::borrow::Borrow;
-use std::sync::Arc;
 
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::{Caller, Reply};
 use streamlsh_connectors::output::changes::ChangedAnswer;
 use streamlsh_connectors::output::json;
-use streamlsh_connectors::output::record::{OutputRecord, QueryAnswer, Shortfall};
+use streamlsh_connectors::output::record::{OutputRecord, QueryAnswer, Scored, Shortfall};
 use streamlsh_core::base::scope;
 use streamlsh_core::base::time::Time;
 use streamlsh_core::index::rank::Match;
@@ -38,6 +37,8 @@ pub(super) struct Destinations {
     pub(super) too_large: u64,
     /// Whether the output is a table.
     pub(super) is_table: bool,
+    /// Whether scores are estimates.
+    pub(super) is_estimated: bool,
 }
 
 impl Destinations {
@@ -55,15 +56,16 @@ impl Destinations {
         self.send((query, caller), time, (&answer, size), matches!(kind, AnswerKind::Standing))
     }
 
-    /// Sends the change from the `old` matches of a standing query to the `new`.
-    pub(super) fn answer_changes(
+    /// Sends a standing query the matches that have `entered` its answer, and those that have `left`.
+    pub(super) fn answer_changes<'m>(
         &mut self,
-        recipient: (&str, Option<Caller>),
+        recipient: (&'m str, Option<Caller>),
         time: Time,
-        old: &[Arc<Match>],
-        new: &[Arc<Match>],
+        entered: &'m [(u32, Match)],
+        left: impl Iterator<Item = &'m Match>,
     ) -> Result<(), Error> {
-        let answer = ChangedAnswer::new(recipient.0, time.real(), old, new);
+        let answer =
+            ChangedAnswer::new(recipient.0, time.real(), entered.iter().map(|(_, found)| found), left);
         self.send(recipient, time, (&answer, answer.bytes()), true)
     }
 
@@ -78,6 +80,7 @@ impl Destinations {
         if size > self.answer_bytes {
             return self.refuse_too_large((query, caller));
         }
+        let answer = &Scored { record: answer, is_estimated: self.is_estimated };
         let Some(caller) = caller else { return self.output.answer(query, time, is_standing, answer) };
         let mut bytes = Vec::with_capacity(size);
         json::write(&mut bytes, answer);

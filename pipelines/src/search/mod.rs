@@ -177,12 +177,13 @@ fn lead(
         Intake::open(job, fresh, task.answer_form(job).columns(), followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
     let saved_options = || IndexOptions::from_settings(&intake.checkpoints.past.settings);
-    let (schedule, estimate) =
-        audit::connect(if job.read_only { saved_options().recall } else { job.index.recall });
+    let IndexOptions { recall, store, .. } = if job.read_only { saved_options() } else { job.index.clone() };
+    let (schedule, estimate) = audit::connect(recall);
     let replies = intake.merger.calls.replies.clone();
     let (answer_bytes, is_table) =
         (memory::answer_bytes(job), job.answer_format() != OutputFormat::JsonLines);
-    let destinations = Destinations { output, replies, answer_bytes, too_large: 0, is_table };
+    let is_estimated = store == crate::Storage::Sketches;
+    let destinations = Destinations { output, replies, answer_bytes, too_large: 0, is_table, is_estimated };
     let mut writer = SearchWriter::new(destinations, writer_events, estimate, control, observe);
     let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));
 

@@ -1,14 +1,13 @@
 //! The standing queries whose revisions the writer writes.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::Caller;
 use streamlsh_core::index::rank::Match;
 use streamlsh_core::message::batch::StandingId;
 use streamlsh_core::record::Id;
-use streamlsh_operators::Revision;
+use streamlsh_core::shard::Revision;
 
 use super::destinations::{AnswerKind, Destinations};
 
@@ -22,16 +21,21 @@ pub(super) struct Subscription {
 struct Subscriber {
     query: Id,
     caller: Option<Caller>,
-    /// Its last answer, if it wants changes. The dataflow holds the same list.
-    last: Option<Arc<[Arc<Match>]>>,
+    wants_changes: bool,
+}
+
+#[derive(Default)]
+struct FollowedQuery {
+    answer: Vec<Match>,
+    /// The shards report a query's first list just before it has one, and retract its last just after.
+    subscriber: Option<Subscriber>,
 }
 
 /// Writes each revision for whoever has asked for it.
 #[derive(Default)]
 pub(super) struct RevisionWriter {
-    subscribers: HashMap<StandingId, Subscriber>,
-    /// The latest list of a query that is not here. The shards report a query's first list just before it is added.
-    first_list: Option<Revision>,
+    /// The queries that have a subscriber or a match.
+    queries: HashMap<StandingId, FollowedQuery, foldhash::fast::RandomState>,
     has_warned_of_table: bool,
 }
 
@@ -51,32 +55,38 @@ impl RevisionWriter {
                 tracing::warn!("a table has no columns for `changes`, so such queries get whole answers");
             }
         }
-        let first = self.first_list.take().filter(|first| first.standing_id == standing_id);
-        let last = wants_changes.then(|| first.map(|first| first.matches).unwrap_or_default());
-        self.subscribers.insert(standing_id, Subscriber { query, caller, last });
+        self.queries.entry(standing_id).or_default().subscriber =
+            Some(Subscriber { query, caller, wants_changes });
     }
 
     pub(super) fn remove(&mut self, standing_id: StandingId) {
-        self.subscribers.remove(&standing_id);
+        match self.queries.get_mut(&standing_id) {
+            Some(followed) if !followed.answer.is_empty() => followed.subscriber = None,
+            _ => _ = self.queries.remove(&standing_id),
+        }
     }
 
-    /// Writes `revision` if its query is here, and returns whether it is.
+    /// Follows `revision`, and writes it if its query has a subscriber. Returns whether it has.
     pub(super) fn write(
         &mut self,
         revision: Revision,
         destinations: &mut Destinations,
     ) -> Result<bool, Error> {
-        let Some(Subscriber { query, caller, last }) = self.subscribers.get_mut(&revision.standing_id) else {
-            self.first_list = Some(revision);
+        let (standing_id, time) = (revision.standing_id, revision.logical_time.time());
+        let FollowedQuery { answer, subscriber } = self.queries.entry(standing_id).or_default();
+        let Some(Subscriber { query, caller, wants_changes }) = subscriber else {
+            revision.apply_to(answer);
+            self.remove(standing_id);
             return Ok(false);
         };
-        let (recipient, time) = ((query.as_str(), *caller), revision.logical_time.time());
-        match last {
-            Some(last) => {
-                let old = std::mem::replace(last, revision.matches);
-                destinations.answer_changes(recipient, time, &old, last)?
-            }
-            None => destinations.answer(recipient, time, &revision.matches[..], AnswerKind::Standing)?,
+        let recipient = (query.as_str(), *caller);
+        if *wants_changes {
+            let left = revision.left.iter().map(|&position| &answer[position as usize]);
+            destinations.answer_changes(recipient, time, &revision.entered, left)?;
+            revision.apply_to(answer);
+        } else {
+            revision.apply_to(answer);
+            destinations.answer(recipient, time, answer, AnswerKind::Standing)?;
         }
         Ok(true)
     }

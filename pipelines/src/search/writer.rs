@@ -25,7 +25,7 @@ use streamlsh_core::message::batch::{LogicalTime, StandingId};
 use streamlsh_core::message::parcel::ParcelLabel;
 use streamlsh_core::quoted;
 use streamlsh_core::record::Id;
-use streamlsh_operators::Revision;
+use streamlsh_core::shard::Revision;
 
 use super::answers::{AnswerTally, WorkerAnswers, answer_size};
 use super::audit::RecallEstimate;

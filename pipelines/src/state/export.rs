@@ -22,6 +22,12 @@ use crate::Error;
 pub fn export_state(path: &Path, out: impl Write) -> Result<u64, Error> {
     let StateView { folder, header, mut log } = StateView::open(path)?;
     let index = header.and_then(|header| header.index);
+    if index.as_ref().is_some_and(|index| !index.plan.keeps_content()) {
+        return Err(Error::Usage(format!(
+            "{} was made with --store sketches, so it has no content to export; `state copy` makes a backup",
+            path.display()
+        )));
+    }
     let mut decoder = index.as_ref().map(|index| ItemDecoder::new(&index.plan, &index.weights));
     let written = latest_writes(&mut log, decoder.as_mut())?;
     let saved = folder.read()?.into_iter().flat_map(|(_, entries)| entries).map(|entry| {

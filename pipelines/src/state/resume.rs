@@ -12,6 +12,7 @@ use super::log::WriteLog;
 use crate::job::Settings;
 use crate::{Endpoint, Error, IndexOptions, Job};
 use streamlsh_core::or_unset;
+use streamlsh_core::plan::Storage;
 
 /// The header of the checkpoint that `job` is to resume, with its sources in the job's order. `None` for a
 /// new folder.
@@ -47,9 +48,13 @@ fn differences<'a>(
     saved: &CheckpointHeader,
     given: &'a [(String, String)],
 ) -> impl Iterator<Item = (&'a str, String, &'a str)> {
-    // A state from before these settings has neither scopes nor groups.
-    let later = ["--scope", "the grouping"].into_iter().filter(|flag| saved.setting(flag).is_none());
-    let later = later.map(|flag| (flag.into(), or_unset(None::<bool>))).collect();
+    // A state from before these settings has neither scopes nor groups, and keeps content.
+    let mut later = streamlsh_core::settings! {
+        "--scope": or_unset(None::<bool>),
+        "the grouping": or_unset(None::<bool>),
+        "--store": Storage::Content,
+    };
+    later.retain(|(flag, _)| saved.setting(flag).is_none());
     let saved = [saved.analysis().settings(), saved.settings.clone(), later].concat();
     given.iter().filter_map(move |(flag, value)| {
         let (_, saved) = saved.iter().find(|(other, saved)| other == flag && saved != value)?;

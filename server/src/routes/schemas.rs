@@ -177,6 +177,8 @@ pub(super) struct AnswerSchema {
     coverage: Option<f64>,
     /// The time up to which those shards had every record, if that is before the query's time.
     as_of: Option<String>,
+    /// Present under `--store sketches`, when scores are estimates.
+    estimated: Option<bool>,
     /// Sorted by score, highest first.
     matches: Vec<MatchSchema>,
     /// Present if the query has keys that mean nothing: their names.
@@ -192,6 +194,8 @@ pub(super) struct VerdictSchema {
     time: Option<String>,
     /// A duplicate is not indexed.
     duplicate: bool,
+    /// Present under `--store sketches`, when the score is an estimate.
+    estimated: Option<bool>,
     /// The best match, if the item is a duplicate.
     matches: Vec<MatchSchema>,
 }

@@ -6,6 +6,7 @@ mod by_scope;
 pub(crate) mod cells;
 mod codes;
 mod divided;
+mod parities;
 pub(crate) mod signature;
 pub(crate) mod tables;
 mod term_tables;
@@ -22,12 +23,14 @@ use parking_lot::Mutex;
 use self::by_scope::{MeasuredList, ScopeLists};
 use self::cells::CellFinder;
 use self::codes::Codes;
+use self::parities::ParityScan;
 use self::tables::LshTables;
 use self::term_tables::TermTables;
 use super::rank::Ranking;
 use super::store::saved::{RetentionStates, no_marks};
 use super::store::{Slot, Store};
 use crate::base::clock::Clock;
+use crate::base::score::Metric;
 use crate::kernels::Kernels;
 use crate::plan::{Family, Plan, Search};
 use crate::record::Kind;
@@ -190,7 +193,9 @@ fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     let plan = &model.plan;
     let exact = || exact(plan, model.weights(), model.kernels);
     let hashed: Box<dyn Finder> = match plan.search {
-        Search::Buckets { family: Family::MinHash, hashes: 1 } if capacity.is_none() => {
+        Search::Buckets { family: Family::MinHash, hashes: 1 }
+            if capacity.is_none() && plan.keeps_content() =>
+        {
             Box::new(TermTables::new(plan.metric, model.kernels))
         }
         Search::Buckets { .. } => Box::new(LshTables::new(plan.tables, capacity)),
@@ -198,15 +203,20 @@ fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
         Search::Exact | Search::Terms { .. } | Search::Cells { .. } => return exact(),
     };
     if plan.exact_until == 0 {
-        hashed
-    } else {
-        Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact()), hashed })
+        return hashed;
     }
+    let is_for_close_sets = plan.metric == Metric::Jaccard && plan.radius >= Some(parities::LEAST_RADIUS);
+    let exact = if is_for_close_sets && plan.exact_until <= parities::MOST_ITEMS && plan.keeps_content() {
+        Box::new(ParityScan::default())
+    } else {
+        exact()
+    };
+    Box::new(ExactAtFirst { plan: plan.clone(), exact: Some(exact), hashed })
 }
 
 /// Makes a finder that misses no match, provided that the ranking is at full depth.
 pub(crate) fn exact(plan: &Plan, weights: &Arc<TermWeights>, kernels: Kernels) -> Box<dyn Finder> {
-    if let Kind::Dense(_) = plan.kind {
+    if matches!(plan.kind, Kind::Dense(_)) || !plan.keeps_content() {
         Box::new(FullScan::default())
     } else {
         Box::new(Unshared(terms::finder(plan, weights, kernels, 1, false)))

@@ -227,7 +227,7 @@ impl RankedList {
         self.matches.sort();
         // An item that collided with the query on two shards comes from both.
         self.matches.dedup_by(|a, b| a.id == b.id);
-        self.selection.apply(&mut self.matches);
+        self.matches.retain(self.selection.picker());
         if let Some(cut) = self.cut.take() {
             let last = self.matches.get(self.selection.top.get() - 1);
             self.is_cut_short = last.is_none_or(|last| last.order().without_id() > cut);

@@ -1,5 +1,6 @@
 //! One shard's search for one query.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
@@ -11,6 +12,7 @@ use crate::base::time::Time;
 use crate::index::retention::Policy;
 use crate::index::store::{Slot, StoreView};
 use crate::item::Item;
+use crate::item::signature::{self, Allowance};
 use crate::item::vector::{SparseProbe, Vector};
 use crate::kernels::Kernels;
 use crate::plan::Plan;
@@ -70,14 +72,15 @@ pub(crate) struct Ranking<'a> {
     /// The items as they are at the query's place in the stream.
     store: StoreView<'a>,
     query: &'a Item,
-    /// The query, prepared for dot products, if it is sparse.
-    probe: Option<SparseProbe<'a>>,
+    /// A sparse query, prepared for dot products when it has its first candidate.
+    probe: OnceCell<SparseProbe<'a>>,
     question: &'a Question,
     /// The time from which ages are measured. Later items are not matches.
     query_time: Time,
     plan: &'a Plan,
     metric: Metric,
     kernels: Kernels,
+    allowance: Allowance,
     /// The stream's clock, or for a query that is ahead of it, that clock as it will read then.
     clock: Clock,
     /// Set for a query that is ahead of the stream's clock, and so meets items that will have expired by its
@@ -115,21 +118,18 @@ impl<'a> Ranking<'a> {
         let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
         let query_time = if question.is_current { clock.now() } else { query.time() };
         clock.advance(query_time);
-        let probe = match query.vector() {
-            Vector::Sparse(features) => Some(SparseProbe::new(features)),
-            Vector::Dense(_) => None,
-        };
         let least_score = question.limits.least_score();
         let floor = metric.least_closeness(least_score);
         Self {
             store,
             query,
-            probe,
+            probe: OnceCell::new(),
             question,
             query_time,
             plan,
             metric,
             kernels,
+            allowance: model.allowance,
             clock,
             retention: None,
             least_score,
@@ -260,27 +260,37 @@ impl<'a> Ranking<'a> {
         self.metric == Metric::Angular && self.floor <= 0.0
     }
 
-    /// The closeness of `item`, or `None` if it cannot be a match at all.
+    /// The closeness of `item`, or `None` if it is below the floor or cannot be a match at all.
     #[inline]
     pub(crate) fn closeness(&self, item: &Item) -> Option<f64> {
-        let dot = match (item.vector(), &self.probe) {
-            (Vector::Sparse(features), Some(probe)) => {
-                probe.dot(features).or((self.metric == Metric::Angular).then_some(0))?
+        let (own, other) = (self.query.squared_length(), item.squared_length());
+        let lengths = if self.is_reversed { (other, own) } else { (own, other) };
+        let dot = match (self.query.vector(), item.vector()) {
+            (Vector::Sparse(own), Vector::Sparse(theirs)) => {
+                let probe = self.probe.get_or_init(|| SparseProbe::new(own));
+                if self.metric == Metric::Jaccard && theirs.len() > SparseProbe::RUN {
+                    probe.overlap(theirs, least_overlap(self.floor, lengths))?
+                } else {
+                    probe.dot(theirs).or((self.metric == Metric::Angular).then_some(0))?
+                }
             }
-            (Vector::Dense(values), None) => match self.query.vector() {
-                Vector::Dense(own) if own.len() == values.len() => self.kernels.dot(own, values),
-                _ => return None,
-            },
+            (Vector::Dense(own), Vector::Dense(theirs)) if own.len() == theirs.len() => {
+                self.kernels.dot(own, theirs)
+            }
+            (Vector::Signature(own), Vector::Signature(theirs)) => {
+                let closeness =
+                    self.allowance.closeness(signature::estimate(own, theirs)?, self.least_score.value());
+                return Some(closeness).filter(|&closeness| closeness >= self.floor);
+            }
             _ => return None,
         };
-        let (own, other) = (self.query.squared_length(), item.squared_length());
-        Some(self.metric.closeness(dot, if self.is_reversed { (other, own) } else { (own, other) }))
+        self.metric.closeness_from(self.floor, dot, lengths)
     }
 
     /// Scores the `item` in `slot` and offers it.
     #[inline]
     fn consider(&mut self, slot: Slot, item: &'a Item) {
-        if let Some(closeness) = self.closeness(item).filter(|&closeness| closeness >= self.floor) {
+        if let Some(closeness) = self.closeness(item) {
             self.offer(slot, item, closeness);
         }
     }
@@ -473,6 +483,12 @@ impl<'a> Ranking<'a> {
             (Match::new(hit.item, hit.score, &self.question.limits, self.plan, self.clock), hit.slot)
         })
     }
+}
+
+/// At most the number of members that two sets of these `sizes` share, if their Jaccard similarity reaches `floor`.
+fn least_overlap(floor: f64, sizes: (u32, u32)) -> usize {
+    let floor = floor.max(0.0);
+    (floor * f64::from(sizes.0 + sizes.1) / (1.0 + floor)) as usize
 }
 
 /// Whether `item` is within the question's `max_age`.

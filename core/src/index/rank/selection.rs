@@ -1,14 +1,12 @@
 //! How an answer is picked from matches that are in order: the first `top`, or under `distinct`, the first `top`
 //! that are not too similar to any that was picked before.
 
-use std::borrow::Borrow;
-
 use serde::{Deserialize, Serialize};
 
 use super::Match;
 use crate::base::score::{Metric, Score};
-use crate::item::Item;
 use crate::item::vector::{SparseProbe, Vector};
+use crate::item::{Item, signature};
 use crate::kernels::Kernels;
 use crate::record::{Limits, Top};
 
@@ -39,15 +37,15 @@ impl MatchSelection {
         })
     }
 
-    /// Cuts `matches`, which are in order, to the answer.
-    pub fn apply(self, matches: &mut Vec<impl Borrow<Match>>) {
-        if let Some(mut repeats) = self.repeats() {
-            matches.retain(|found| {
-                repeats.kept.len() < self.top.get()
-                    && found.borrow().item().is_none_or(|item| repeats.keep(item))
-            });
+    /// A function that is given matches in order, and says of each whether it is in the answer.
+    pub(crate) fn picker(self) -> impl FnMut(&Match) -> bool {
+        let (mut repeats, mut room) = (self.repeats(), self.top.get());
+        move |found| {
+            let is_picked = room > 0
+                && repeats.as_mut().is_none_or(|repeats| found.item().is_none_or(|item| repeats.keep(item)));
+            room -= usize::from(is_picked);
+            is_picked
         }
-        matches.truncate(self.top.get());
     }
 }
 
@@ -68,6 +66,10 @@ impl RepeatFilter {
             let dot = match better.vector() {
                 Vector::Sparse(features) => probe.dot(features).unwrap_or(0),
                 Vector::Dense(values) => self.kernels.dot(item.vector().values(), values),
+                Vector::Signature(theirs) => {
+                    let Vector::Signature(own) = item.vector() else { return false };
+                    return Score::new(signature::estimate(own, theirs).unwrap_or(0.0)) >= self.least;
+                }
             };
             self.metric.score(self.metric.closeness(dot, (item.squared_length(), better.squared_length())))
                 >= self.least

@@ -285,7 +285,7 @@ impl InterestTracker {
         let vector = plan
             .retention
             .bucket_capacity()
-            .and_then(|_| self.encoder.vector_of(id, &original.content, plan.kind));
+            .and_then(|_| self.encoder.vector_of(id, &original.content, plan));
         let sketch = vector.map(|vector| self.model.buckets_of_item(vector)).unwrap_or_default();
         // Count the content 1.5 times, since differential frees a retracted entry only at a later merge. In a
         // cluster count it 2.5 times, since the catalogue then mostly has its own copy.

@@ -9,7 +9,7 @@ use std::vec;
 
 use streamlsh_connectors::handoff::call::{Caller, RefusedRecord, Reply, WriteReceipt, WriteRequest};
 use streamlsh_connectors::output::json;
-use streamlsh_connectors::output::record::DedupVerdict;
+use streamlsh_connectors::output::record::{DedupVerdict, Scored};
 use streamlsh_connectors::record::entry::{Entry, Role};
 use streamlsh_core::base::time::Time;
 use streamlsh_core::item::Subject;
@@ -201,7 +201,8 @@ impl SearchPipeline<'_, '_> {
         };
         let verdict =
             DedupVerdict { id: &record.id, time: record.time.real(), matches: &matches, cluster: None };
-        receipt.verdicts.push(json::to_string(&verdict));
+        let is_estimated = self.job.index.store == crate::Storage::Sketches;
+        receipt.verdicts.push(json::to_string(&Scored { record: &verdict, is_estimated }));
         Ok(!matches.is_empty())
     }
 

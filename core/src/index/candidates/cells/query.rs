@@ -139,7 +139,7 @@ impl<'a, 'r> CellQuery<'a, 'r> {
         let slots: SmallVec<[Slot; 128]> = candidates[rest..].iter().map(|&(_, slot)| slot).collect();
         ranking.store().visit(&slots, |at, item| {
             *scored += 1;
-            let counts = |cosine: &f64| (ranking.floor()..=candidates[rest + at].0.into()).contains(cosine);
+            let counts = |cosine: &f64| *cosine <= candidates[rest + at].0.into();
             if let Some(cosine) = ranking.closeness(item).filter(counts) {
                 ranking.offer(slots[at], item, cosine);
             }

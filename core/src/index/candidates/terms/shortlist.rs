@@ -84,7 +84,7 @@ impl Shortlist {
         let first = scored.len();
         scored.extend(promising.drain(rest..).map(|entry| entry as Slot).filter(|&slot| seen.insert(slot)));
         ranking.store().visit(&scored[first..], |at, item| {
-            if let Some(closeness) = ranking.closeness(item).filter(|&closeness| closeness >= ranking.floor())
+            if let Some(closeness) = ranking.closeness(item)
                 && counts(item, closeness)
             {
                 ranking.offer(scored[first + at], item, closeness);
