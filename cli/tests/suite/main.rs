@@ -60,6 +60,7 @@ mod serving;
 mod serving_guards;
 mod settings;
 mod shortcuts;
+mod sketches;
 mod standing;
 mod state_commands;
 mod sync_index;
