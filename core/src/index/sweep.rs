@@ -64,8 +64,13 @@ impl LocalIndex {
                 self.floods.iter_mut().for_each(|floods| floods.sweep(&self.store));
                 self.store.reclaim();
             }
-        } else if self.store.needs_sweep() {
+        } else if self.needs_sweep() {
             self.begin_sweep(1);
         }
+    }
+
+    #[inline]
+    fn needs_sweep(&self) -> bool {
+        if self.has_buckets { self.store.has_many_dead_copies() } else { self.store.has_many_dead_items() }
     }
 }

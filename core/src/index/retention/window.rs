@@ -78,8 +78,8 @@ impl Policy for Window {
     }
 
     fn sweep(&mut self, store: &Store) {
-        self.oldest_first.retain(|&Reverse((_, slot))| store.get(slot).is_some());
-        self.untimed.retain(|&slot| store.get(slot).is_some());
+        self.oldest_first.retain(|&Reverse((_, slot))| store.is_live(slot));
+        self.untimed.retain(|&slot| store.is_live(slot));
     }
 
     fn bytes(&self) -> usize {

@@ -74,6 +74,15 @@ impl History {
         /// Only a mass eviction makes more changes than this, and its room is not kept.
         const USUAL_CHANGES: usize = 1 << 15;
         self.changed.remove_all(&self.slots);
+        // Freeing an item writes to it, and it has long left the cache.
+        const AHEAD: usize = 16;
+        for at in 0..self.changes.len() {
+            self.changes
+                .get(at + AHEAD)
+                .and_then(|later| later.before.as_ref())
+                .inspect(|item| item.prefetch_count());
+            self.changes[at].before = None;
+        }
         if self.changes.len() > USUAL_CHANGES {
             *self = Self::default();
         }

@@ -1,4 +1,6 @@
 //! A map from an item's id to its slot. It stores only a hash: the id itself stays in the item.
+//!
+//! The entry of an item that has expired stays until a sweep, since finding it would cost three cache misses.
 
 use std::hint::black_box;
 
@@ -25,23 +27,17 @@ impl IdHash {
 /// can grow without reading any item.
 pub(crate) struct Ids {
     parts: Box<[HashTable<(IdHash, Slot)>; PARTS]>,
-    len: usize,
 }
 
 impl Default for Ids {
     fn default() -> Self {
-        Self { parts: Box::new(std::array::from_fn(|_| HashTable::new())), len: 0 }
+        Self { parts: Box::new(std::array::from_fn(|_| HashTable::new())) }
     }
 }
 
 impl Ids {
-    pub(crate) fn len(&self) -> usize {
-        self.len
-    }
-
     pub(crate) fn insert(&mut self, key: IdHash, slot: Slot) {
         self.parts[key.part()].insert_unique(key.widened(), (key, slot), |(key, _)| key.widened());
-        self.len += 1;
     }
 
     /// Finds an id's slot. Different ids may have the same `key`, so `has_id` checks the item in a slot.
@@ -72,11 +68,16 @@ impl Ids {
         (first..first + 3).find_map(|bucket| part.get_bucket(bucket)).inspect(|&entry| prefetch(entry));
     }
 
-    pub(crate) fn remove(&mut self, key: IdHash, slot: Slot) {
-        if let Ok(entry) = self.parts[key.part()].find_entry(key.widened(), |&entry| entry == (key, slot)) {
-            entry.remove();
-            self.len -= 1;
-        }
+    /// Removes an entry of `key` whose slot `is_taken`, and returns that slot.
+    #[inline]
+    pub(crate) fn take(&mut self, key: IdHash, is_taken: impl Fn(Slot) -> bool) -> Option<Slot> {
+        let part = &mut self.parts[key.part()];
+        let entry = part.find_entry(key.widened(), |&(other, slot)| other == key && is_taken(slot)).ok()?;
+        Some(entry.remove().0.1)
+    }
+
+    pub(crate) fn retain(&mut self, is_kept: impl Fn(Slot) -> bool) {
+        self.parts.iter_mut().for_each(|part| part.retain(|&mut (_, slot)| is_kept(slot)));
     }
 
     pub(crate) fn bytes(&self) -> usize {

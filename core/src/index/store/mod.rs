@@ -25,6 +25,7 @@ use crate::base::scope::ScopeHash;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::Item;
 use crate::item::hashes::IdHash;
+use crate::kernels::prefetch;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
@@ -42,6 +43,8 @@ pub(crate) struct Store {
     /// For each slot, `stride` words with a bit for each table in which the item has a live copy.
     copies: Vec<u16>,
     stride: usize,
+    /// The slots that have any of those bits.
+    live: SlotSet,
     tables: usize,
     /// For each slot and table, the number of buckets beyond the first that hold the copy. Empty without
     /// `--spread`.
@@ -60,6 +63,9 @@ pub(crate) struct Store {
     /// The snapshot that is being copied, and the marks of its items.
     capture: Mutex<Option<(Capture, RetentionStates)>>,
     by_id: Ids,
+    /// The number of slots that hold an item or a representative, and of those that hold a representative.
+    occupied: usize,
+    representatives: usize,
     /// The slots emptied since the last sweep began.
     emptied: Vec<Slot>,
     /// The slots that the sweep under way will free.
@@ -89,6 +95,7 @@ impl Store {
             copies: Vec::new(),
             stride: tables.div_ceil(WORD_TABLES).into(),
             tables: tables.into(),
+            live: SlotSet::default(),
             spread: Vec::new(),
             serials: Vec::new(),
             latest_serial: 0,
@@ -98,6 +105,8 @@ impl Store {
             capture: Mutex::default(),
             item_bytes: 0,
             by_id: Ids::default(),
+            occupied: 0,
+            representatives: 0,
             emptied: Vec::new(),
             being_swept: Vec::new(),
             free: Vec::new(),
@@ -114,7 +123,7 @@ impl Store {
 
     /// The number of live items.
     pub(crate) fn len(&self) -> usize {
-        self.by_id.len()
+        self.occupied - self.representatives
     }
 
     /// The number of live copies.
@@ -156,10 +165,14 @@ impl Store {
         self.copies[slot as usize * self.stride + word] & bit != 0
     }
 
-    /// Whether `slot` holds an item. This reads the copy bits, which take an eighth of the cache that the
-    /// items' entries do.
+    /// Whether `slot` holds an item. This reads only a bit for each slot, and those stay in cache.
     #[inline]
     pub(crate) fn is_live(&self, slot: Slot) -> bool {
+        self.live.contains(slot)
+    }
+
+    #[inline]
+    fn has_any_copy(&self, slot: Slot) -> bool {
         self.copies[slot as usize * self.stride..][..self.stride].iter().any(|&word| word != 0)
     }
 
@@ -253,6 +266,7 @@ impl Store {
         }
     }
 
+    #[inline]
     fn copies_mut(&mut self, slot: Slot) -> &mut [u16] {
         self.before_change(slot);
         &mut self.copies[slot as usize * self.stride..][..self.stride]
@@ -318,7 +332,7 @@ impl Store {
     /// Whether `slot` holds an item at any version of this round.
     #[inline]
     pub(crate) fn was_live_in_round(&self, slot: Slot) -> bool {
-        self.is_live(slot) || self.history.as_ref().is_some_and(|history| history.has_changed(slot))
+        self.is_live(slot) | self.history.as_ref().is_some_and(|history| history.has_changed(slot))
     }
 
     /// Drops all versions but the latest.
@@ -367,6 +381,7 @@ impl Store {
 
     /// Stores the representative of an identical group. It has no id, and counts as neither item nor copies.
     pub(crate) fn insert_representative(&mut self, representative: Item, tables: &TableSet) -> Slot {
+        self.representatives += 1;
         self.representative_copies += tables.len();
         self.occupy(representative, tables)
     }
@@ -374,6 +389,7 @@ impl Store {
     pub(crate) fn remove_representative(&mut self, slot: Slot) {
         let before = self.live_copies;
         self.remove(slot);
+        self.representatives -= 1;
         self.representative_copies -= before - self.live_copies;
     }
 
@@ -385,6 +401,8 @@ impl Store {
             (self.items.len() - 1) as Slot
         });
         self.set(slot, Some(item));
+        self.live.insert(slot);
+        self.occupied += 1;
         self.serials[slot as usize] = self.latest_serial;
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
@@ -408,20 +426,28 @@ impl Store {
 
     /// Removes the item with this id, if there is one.
     pub(crate) fn withdraw(&mut self, id: &[u8]) {
-        self.find(id).into_iter().for_each(|slot| self.withdraw_slot(slot));
+        self.withdraw_if(IdHash::of(id), |old| old.id() == id);
     }
 
     /// Removes the item that `item` replaces, if there is one. `key` is the hash of their id, without which
     /// this would always have to read `item`.
     #[inline]
     pub(crate) fn withdraw_replaced(&mut self, item: &Item, key: IdHash) {
-        let found = self.by_id.find(key, |slot| self.get(slot).is_some_and(|old| old.id() == item.id()));
-        found.into_iter().for_each(|slot| self.withdraw_slot(slot));
+        self.withdraw_if(key, |old| old.id() == item.id());
     }
 
-    fn withdraw_slot(&mut self, slot: Slot) {
-        self.withdrawn = self.get(slot).map(|item| item.name().into());
-        self.remove(slot);
+    /// Removes the item under `key` that `has_id`. The entries of dead items under it go too, or an id that
+    /// keeps returning would leave many.
+    #[inline]
+    fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&Item) -> bool) {
+        while let Some(slot) =
+            self.by_id.take(key, |slot| self.items[slot as usize].as_ref().is_none_or(&has_id))
+        {
+            if let Some(item) = self.get(slot) {
+                self.withdrawn = Some(item.name().into());
+                self.remove(slot);
+            }
+        }
     }
 
     /// Evicts every copy of the item in `slot`.
@@ -434,12 +460,36 @@ impl Store {
     }
 
     /// Evicts one copy, unless it is dead already.
+    #[inline]
     pub(crate) fn evict(&mut self, slot: Slot, table: u16) {
         if self.has_copy(slot, table) {
             let (word, bit) = position(table);
             self.copies_mut(slot)[word] &= !bit;
             let spread = self.spread_mut(slot).get_mut(usize::from(table)).map_or(0, std::mem::take);
             self.note_dead_copies(slot, 1 + usize::from(spread));
+        }
+    }
+
+    /// Evicts these `copies`, each a slot and a table, unless they are dead already.
+    pub(crate) fn evict_each(&mut self, copies: impl ExactSizeIterator<Item = (Slot, u16)>) {
+        if self.capture.get_mut().is_some() || self.losses.is_some() || !self.spread.is_empty() {
+            return copies.for_each(|(slot, table)| self.evict(slot, table));
+        }
+        // Which copies are the last of their items is unpredictable, so those are listed without a branch.
+        let (mut last, mut items, mut dead) = (vec![0; copies.len()], 0, 0);
+        for (slot, table) in copies {
+            let ((word, bit), own) =
+                (position(table), &mut self.copies[slot as usize * self.stride..][..self.stride]);
+            let was_live = own[word] & bit != 0;
+            own[word] &= !bit;
+            last[items] = slot;
+            items += usize::from(was_live & (own.iter().fold(0, |any, word| any | word) == 0));
+            dead += usize::from(was_live);
+        }
+        (self.live_copies, self.dead_copies) = (self.live_copies - dead, self.dead_copies + dead);
+        for slots in last[..items].chunks(32) {
+            slots.iter().for_each(|&slot| prefetch(&self.items[slot as usize]));
+            slots.iter().for_each(|&slot| self.empty(slot));
         }
     }
 
@@ -456,20 +506,31 @@ impl Store {
     }
 
     /// Updates the counts for `copies` that have just died, and drops the item if they were its last.
+    #[inline]
     fn note_dead_copies(&mut self, slot: Slot, copies: usize) {
         self.live_copies -= copies;
         self.dead_copies += copies;
         self.note_loss(slot);
-        let none_left = self.copies_mut(slot).iter().all(|&word| word == 0);
-        if none_left && let Some(item) = self.get(slot) {
-            self.by_id.remove(IdHash::of(item.id()), slot);
-            self.set(slot, None);
-            self.emptied.push(slot);
+        if copies > 0 && !self.has_any_copy(slot) {
+            self.empty(slot);
         }
     }
 
-    pub(crate) fn needs_sweep(&self) -> bool {
+    fn empty(&mut self, slot: Slot) {
+        self.set(slot, None);
+        self.live.remove_all(&[slot]);
+        self.occupied -= 1;
+        self.emptied.push(slot);
+    }
+
+    /// Whether a sweep is due, if the finder lists each copy.
+    pub(crate) fn has_many_dead_copies(&self) -> bool {
         self.dead_copies >= LEAST_SWEPT.max(self.live_copies / LIVE_PER_DEAD)
+    }
+
+    /// Whether a sweep is due, if the finder lists each item once.
+    pub(crate) fn has_many_dead_items(&self) -> bool {
+        self.dead_copies >= LEAST_SWEPT && self.emptied.len() > self.occupied / LIVE_PER_DEAD
     }
 
     /// Fixes the slots that this sweep will free. Slots emptied later wait for the next sweep.
@@ -481,6 +542,9 @@ impl Store {
     /// Frees the slots that were empty when the sweep began. The caller must have removed every reference to
     /// them.
     pub(crate) fn reclaim(&mut self) {
+        let mut by_id = std::mem::take(&mut self.by_id);
+        by_id.retain(|slot| self.is_live(slot));
+        self.by_id = by_id;
         self.unlisted.remove_all(&self.being_swept);
         self.free.append(&mut self.being_swept);
     }
@@ -493,6 +557,22 @@ mod tests {
     use crate::item::vector::Vector;
 
     #[test]
+    fn an_id_that_keeps_expiring_and_returning_has_one_entry() {
+        let mut store = Store::new(1);
+        let item = Item::new("again", Attributes::default(), Vector::Sparse(&[]));
+        let (key, mut sizes) = (IdHash::of(item.id()), Vec::new());
+        for serial in 0..200 {
+            store.withdraw_replaced(&item, key);
+            let slot = store.insert(item.clone(), key, &TableSet::all(1), serial);
+            assert_eq!((store.find(b"again"), store.take_withdrawn()), (Some(slot), None));
+            store.evict_each([(slot, 0); 2].into_iter());
+            assert_eq!((store.find(b"again"), store.len(), store.copies()), (None, 0, 0));
+            sizes.push(store.by_id.bytes());
+        }
+        assert_eq!(sizes.first(), sizes.last());
+    }
+
+    #[test]
     fn an_endless_stream_reuses_its_slots() {
         const LIVE: usize = 1000;
         let mut store = Store::new(2);
@@ -503,7 +583,7 @@ mod tests {
             if let Some(old) = number.checked_sub(LIVE) {
                 store.withdraw(old.to_string().as_bytes());
             }
-            if store.needs_sweep() {
+            if store.has_many_dead_copies() {
                 store.begin_sweep();
                 store.reclaim();
             }
