@@ -41,6 +41,26 @@ fn pairs_at_the_radius_are_found_at_the_target_and_distant_ones_are_not() {
 }
 
 #[test]
+fn the_tables_of_shingles_find_pairs_at_the_radius_in_texts_of_any_length() {
+    const PAIRS: u64 = 1500;
+    for all in [10, 100, 600] {
+        // A run of words has two more than it has shingles.
+        let as_text = |item: &Value| {
+            let members = item["set"].as_array().unwrap().iter().map(|member| member.as_u64().unwrap());
+            let (first, last) = (members.clone().min().unwrap(), members.max().unwrap());
+            let words: Vec<_> = (first..last + 3).map(|word| format!("w{}x{word}", first / all)).collect();
+            json!({"text": words.join(" ")})
+        };
+        let folder =
+            Folder::with(&pairs(PAIRS, all * 4 / 5, all).iter().map(as_text).collect::<Vec<_>>(), &[]);
+        let job = "dedup --items items --shingles 3 --metric jaccard --hashes 6 --tables 10";
+        let found = folder.run(job).succeeded().count("duplicates") as f64 / PAIRS as f64;
+        // 1 - (1 - 0.8^6)^10 is 0.952, and the sample's deviation 0.0055.
+        assert!(found > 0.94, "{found} of {all}");
+    }
+}
+
+#[test]
 fn an_item_of_any_length_takes_under_500_bytes() {
     let bytes = [20, 2000].map(|all| {
         let folder = Folder::with(&pairs(1200, 0, all), &[]);

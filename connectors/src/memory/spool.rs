@@ -1,6 +1,6 @@
 //! A write-once, read-once queue that moves to a temporary file when it grows.
 
-use std::io::{self, BufReader, BufWriter, Seek};
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use std::marker::PhantomData;
 
 use serde::Serialize;
@@ -22,6 +22,8 @@ pub(crate) fn temporary_file(bytes_in_memory: usize) -> SpooledTempFile {
 pub struct Spool<T> {
     file: BufWriter<SpooledTempFile>,
     len: usize,
+    /// Each value passes through this, since bincode is much faster on a slice than on a stream.
+    buffer: Vec<u8>,
     values: PhantomData<T>,
 }
 
@@ -32,6 +34,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         Self {
             file: BufWriter::with_capacity(1 << 16, temporary_file(bytes_in_memory)),
             len: 0,
+            buffer: Vec::new(),
             values: PhantomData,
         }
     }
@@ -39,15 +42,22 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     /// Appends a value.
     pub fn push(&mut self, value: &T) -> Result<(), Error> {
         self.len += 1;
-        bincode::serialize_into(&mut self.file, value).map_err(failed)
+        self.buffer.clear();
+        bincode::serialize_into(&mut self.buffer, value).map_err(failed)?;
+        let length = self.buffer.len().to_le_bytes();
+        self.file.write_all(&length).and_then(|()| self.file.write_all(&self.buffer)).map_err(failed)
     }
 
     /// Ends the writing, and returns the values to be read from the first.
     pub fn rewind(self) -> Result<Replay<T>, Error> {
         let mut file = self.file.into_inner().map_err(io::IntoInnerError::into_error).map_err(failed)?;
         file.rewind().map_err(failed)?;
-        let mut replay =
-            Replay { file: BufReader::with_capacity(1 << 16, file), unread: self.len, head: None };
+        let mut replay = Replay {
+            file: BufReader::with_capacity(1 << 16, file),
+            unread: self.len,
+            buffer: Vec::new(),
+            head: None,
+        };
         replay.pop()?;
         Ok(replay)
     }
@@ -58,6 +68,7 @@ pub struct Replay<T> {
     file: BufReader<SpooledTempFile>,
     /// The values still in `file`.
     unread: usize,
+    buffer: Vec<u8>,
     /// The next value, which has been read ahead.
     head: Option<T>,
 }
@@ -70,8 +81,21 @@ impl<T: DeserializeOwned> Replay<T> {
 
     /// Takes the next value.
     pub fn pop(&mut self) -> Result<Option<T>, Error> {
-        let following = (self.unread > 0).then(|| bincode::deserialize_from(&mut self.file));
+        let following = (self.unread > 0).then(|| self.read());
         self.unread = self.unread.saturating_sub(1);
         Ok(std::mem::replace(&mut self.head, following.transpose().map_err(failed)?))
+    }
+
+    fn read(&mut self) -> bincode::Result<T> {
+        /// Sorting has many spools at once, so none keeps the room of a large value.
+        const USUAL_BYTES: usize = 1 << 14;
+        let mut length = [0; size_of::<usize>()];
+        self.file.read_exact(&mut length)?;
+        self.buffer.resize(usize::from_le_bytes(length), 0);
+        self.file.read_exact(&mut self.buffer)?;
+        let value = bincode::deserialize(&self.buffer);
+        self.buffer.clear();
+        self.buffer.shrink_to(USUAL_BYTES);
+        value
     }
 }

@@ -4,6 +4,7 @@ pub(crate) mod centroid;
 pub mod decode;
 pub(crate) mod encode;
 pub(crate) mod hashes;
+pub(crate) mod min_hashes;
 pub(crate) mod rng;
 pub(crate) mod signature;
 mod stored;

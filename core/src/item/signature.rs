@@ -2,11 +2,10 @@
 //! estimated. States hold signatures, so the way to make one never changes.
 //!
 //! It has the low two bits of each of [`SIGNATURE_HASHES`] MinHashes (Li and König, "b-Bit Minwise Hashing"), and then the
-//! item's key in each table, for which those bits would be too few. The MinHashes take about one hash for each term of
-//! a long item (Dahlgaard, Knudsen and Thorup, "Fast Similarity Sketching").
+//! item's key in each table, for which those bits would be too few.
 
+use super::min_hashes;
 use super::vector::Feature;
-use crate::base::hash::{GOLDEN_RATIO, mix, of_sequence};
 use crate::plan::formulas::binomial_upper_quantile;
 use crate::plan::{Plan, SIGNATURE_HASHES};
 
@@ -88,7 +87,8 @@ impl Signer {
 
     /// The signature of a set of `features`, which must not be empty.
     pub(super) fn sign(&mut self, features: &[Feature]) -> &[u64] {
-        let min_hashes = min_hashes(self.seed, features);
+        let mut min_hashes = [0; SIGNATURE_HASHES];
+        min_hashes::fill(&mut min_hashes, self.seed, features);
         let packed = |hashes: &[u64]| hashes.iter().fold(0, |word, hash| word << 2 | hash & 3);
         self.signature.clear();
         self.signature.extend(min_hashes.chunks(HASHES_PER_WORD).map(packed));
@@ -97,33 +97,16 @@ impl Signer {
         for (key, hashes) in
             keys.iter_mut().zip(min_hashes.chunks(self.hashes_per_key)).take(self.tables.into())
         {
-            *key = (of_sequence(hashes.iter().copied()) >> 32) as u32;
+            *key = min_hashes::key(hashes);
         }
         &self.signature
     }
 }
 
-/// In each round, every term falls into one random bin. A bin keeps the least hash of the first round that reaches it.
-fn min_hashes(seed: u64, features: &[Feature]) -> [u64; SIGNATURE_HASHES] {
-    const RANK_BITS: u32 = 40;
-    let (mut least, mut empty) = ([u64::MAX; SIGNATURE_HASHES], SIGNATURE_HASHES);
-    let mut round = 0_u64;
-    while empty > 0 && !features.is_empty() {
-        let salt = mix(seed).wrapping_add(round.wrapping_mul(GOLDEN_RATIO));
-        for feature in features {
-            let hash = mix(feature.term().0.wrapping_add(salt));
-            let bin = &mut least[(hash >> RANK_BITS) as usize % SIGNATURE_HASHES];
-            empty -= usize::from(*bin == u64::MAX);
-            *bin = (round << RANK_BITS | hash & ((1 << RANK_BITS) - 1)).min(*bin);
-        }
-        round += 1;
-    }
-    least
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::hash::mix;
     use crate::record::Term;
 
     /// The signatures of the `nth` pair of sets that have `shared` of `all` their members in common.

@@ -4,7 +4,9 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{
+    self, BoundedPosting, LAST_OFFSET, LAST_SLOPE, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS,
+};
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
@@ -124,6 +126,9 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         let steps = _mm256_srli_epi32::<{ SIGNATURE_BITS as i32 }>(summaries);
         let weights = _mm256_cvtepi32_ps(_mm256_srli_epi32::<{ STEP_BITS as i32 }>(steps));
         let heaviest = _mm256_cvtepi32_ps(_mm256_and_si256(steps, _mm256_set1_epi32(STEPS as i32)));
+        let last =
+            _mm256_sub_ps(_mm256_mul_ps(heaviest, _mm256_set1_ps(LAST_SLOPE)), _mm256_set1_ps(LAST_OFFSET));
+        let heaviest = _mm256_max_ps(heaviest, last);
         let own = _mm256_mul_ps(weights, _mm256_set1_ps(query_bound.weight));
         _mm256_mul_ps(_mm256_add_ps(own, _mm256_mul_ps(sums, heaviest)), _mm256_set1_ps(STEP))
     };

@@ -4,7 +4,9 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Zeroable, cast};
 
-use super::bounded::{BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{
+    BoundedPosting, LAST_OFFSET, LAST_SLOPE, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS,
+};
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
@@ -102,6 +104,9 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         let steps = _mm512_srli_epi32::<SIGNATURE_BITS>(summaries);
         let weights = _mm512_cvtepi32_ps(_mm512_srli_epi32::<STEP_BITS>(steps));
         let heaviest = _mm512_cvtepi32_ps(_mm512_and_si512(steps, _mm512_set1_epi32(STEPS as i32)));
+        let last =
+            _mm512_sub_ps(_mm512_mul_ps(heaviest, _mm512_set1_ps(LAST_SLOPE)), _mm512_set1_ps(LAST_OFFSET));
+        let heaviest = _mm512_max_ps(heaviest, last);
         let own = _mm512_mul_ps(weights, _mm512_set1_ps(query_bound.weight));
         let bounds = _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP));
         let passed = present & at_least_mask(cast(bounds), query_bound.least) as u16;

@@ -2,7 +2,7 @@
 //! item.
 //!
 //! The terms of every vector are taken in one order, rarest first. "Later" terms are those after a given term
-//! in that order.
+//! in that order. Their weights may be divided by any factors in the item, if they are multiplied by those in the query.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -16,6 +16,12 @@ pub(super) const STEPS: u32 = 31;
 pub(super) const STEP_BITS: u32 = 5;
 pub(super) const STEP: f32 = 1.0 / STEPS as f32;
 
+/// The last step of a heaviest weight stands for this weight, and the steps below it for themselves. A line through the
+/// last two gives both, as the greater of itself and the step.
+const HEAVIEST: u32 = 4;
+pub(super) const LAST_SLOPE: f32 = (HEAVIEST * STEPS - (STEPS - 1)) as f32;
+pub(super) const LAST_OFFSET: f32 = (STEPS - 1) as f32 * (LAST_SLOPE - 1.0);
+
 /// An item's entry in the posting list of one of its terms, with a summary of the item's later terms.
 #[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
@@ -27,6 +33,9 @@ pub struct BoundedPosting {
 }
 
 impl BoundedPosting {
+    /// The most that the `heaviest` of [`Self::new`] may be.
+    pub const HEAVIEST: f32 = HEAVIEST as f32;
+
     /// The posting for a term of this `weight` in a unit vector. The later terms have this `signature`, and
     /// weigh at most `heaviest`.
     #[inline]
@@ -78,6 +87,7 @@ pub(super) fn bounds(postings: &[BoundedPosting; LANES], query_bound: &QueryBoun
     for lane in 0..LANES {
         let steps = summaries[lane] >> SIGNATURE_BITS;
         let (weight, heaviest) = ((steps >> STEP_BITS) as i32 as f32, (steps & STEPS) as i32 as f32);
+        let heaviest = heaviest.max(heaviest * LAST_SLOPE - LAST_OFFSET);
         sums[lane] = (query_bound.weight * weight + sums[lane] * heaviest) * STEP;
     }
     sums

@@ -6,7 +6,9 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
-use super::bounded::{self, BoundedPosting, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS};
+use super::bounded::{
+    self, BoundedPosting, LAST_OFFSET, LAST_SLOPE, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS,
+};
 pub(super) use super::portable::{add_where, find_at_least, project_dense, sift};
 use super::portable::{between_rows, within_row};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES};
@@ -54,7 +56,9 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         }
         let steps = vshrq_n_u32::<{ SIGNATURE_BITS as i32 }>(summaries);
         let own = vmulq_n_f32(vcvtq_f32_u32(vshrq_n_u32::<{ STEP_BITS as i32 }>(steps)), query_bound.weight);
-        let later = vmulq_f32(sums, vcvtq_f32_u32(vandq_u32(steps, vdupq_n_u32(STEPS))));
+        let heaviest = vcvtq_f32_u32(vandq_u32(steps, vdupq_n_u32(STEPS)));
+        let last = vsubq_f32(vmulq_n_f32(heaviest, LAST_SLOPE), vdupq_n_f32(LAST_OFFSET));
+        let later = vmulq_f32(sums, vmaxq_f32(heaviest, last));
         vmulq_n_f32(vaddq_f32(own, later), STEP)
     };
     let bounds = |group: &[BoundedPosting; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));

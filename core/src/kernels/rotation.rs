@@ -90,8 +90,20 @@ impl<W: Fn(LaneRow, LaneRow) -> LaneRow, B: Fn(LaneRow, LaneRow) -> [LaneRow; 2]
         vector: &[i16],
         scratch: &mut Vec<LaneRow>,
     ) -> Code {
+        const FEWEST_ROWS: usize = Rotations::LEAST_WIDTH / LANES;
+        if rows == FEWEST_ROWS {
+            // With a length that the compiler knows, the rows stay in registers.
+            return self.code_in(&mut [[0.0; LANES]; 2 * FEWEST_ROWS], signs, vector);
+        }
         scratch.clear();
         scratch.resize(2 * rows, [0.0; LANES]);
+        self.code_in(scratch, signs, vector)
+    }
+
+    /// The same, given twice the vector's rows of zeros to work in.
+    #[inline(always)]
+    fn code_in(&self, scratch: &mut [LaneRow], signs: &[LaneRow], vector: &[i16]) -> Code {
+        let rows = scratch.len() / 2;
         let (mixed, rotated) = scratch.split_at_mut(rows);
         for (place, &value) in mixed.as_flattened_mut().iter_mut().zip(vector) {
             *place = value.into();

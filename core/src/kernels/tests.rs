@@ -155,12 +155,15 @@ fn a_posting_never_bounds_a_cosine_too_low_and_only_high_bounds_pass() {
         };
         let (query, items): (_, Vec<_>) =
             (draw(rng), (0..rng.random_range(0..50)).map(|_| draw(rng)).collect());
+        let factors: [f32; 6] =
+            std::array::from_fn(|_| rng.random_range(1.0 / BoundedPosting::HEAVIEST..1.0));
         let posting = |(slot, item): (u32, &[f32; 6])| {
             let later = (1..6).filter(|&at| item[at] > 0.0).fold(0, |bits, at| bits | signatures[at]);
-            BoundedPosting::new(slot, item[0], item[1..].iter().copied().fold(0.0, f32::max), later)
+            let heaviest = (1..6).map(|at| item[at] / factors[at]).fold(0.0, f32::max);
+            BoundedPosting::new(slot, item[0], heaviest, later)
         };
         let postings: Vec<_> = (0..).zip(&items).map(posting).collect();
-        let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at])).collect();
+        let tested: Vec<_> = (1..5).map(|at| (signatures[at], query[at] * factors[at])).collect();
         let passed = |kernels: Kernels, least| {
             let (query_bound, mut out) =
                 (QueryBound { weight: query[0], tested: &tested, untested: query[5], least }, Vec::new());

@@ -17,8 +17,8 @@ use smallvec::SmallVec;
 
 use self::hyperplanes::DensePlanes;
 use crate::base::hash;
-use crate::item::signature;
 use crate::item::vector::{Feature, UNIT, Vector};
+use crate::item::{min_hashes, signature};
 use crate::kernels::{Code, Kernels, LANES, Rotations};
 use crate::plan::formulas::halves_of;
 use crate::plan::{Family, KEY_BITS, Plan, Search};
@@ -60,6 +60,8 @@ enum Functions {
     SparseHyperplanes(Vec<[u32; LANES]>),
     MinHash(Vec<[u32; LANES]>),
     WeightedMinHash(Vec<[u32; LANES]>),
+    /// [`min_hashes`] with this seed.
+    BinnedMinHash(u64),
 }
 
 /// A run's hash functions. They follow from the plan alone, so every host derives the same.
@@ -88,6 +90,8 @@ pub(crate) struct Sketch {
     projections: Vec<[f32; LANES]>,
     /// The term that each MinHash chose, table by table.
     winners: Vec<[u32; LANES]>,
+    /// Scratch space for binned MinHashes.
+    bins: Vec<u64>,
 }
 
 impl Sketch {
@@ -138,10 +142,21 @@ impl Sketcher {
         Some(Self { functions, hashes, tables, halves, deviation: (UNIT * component) as f32, kernels })
     }
 
+    /// This sketcher, with the MinHashes that are faster for long items if it has any that can be replaced.
+    pub(crate) fn for_long_items(self, seed: u64) -> Self {
+        match self.functions {
+            // With a single hash, a key must be a term.
+            Functions::MinHash(_) if self.hashes > 1 && self.halves.is_none() => {
+                Self { functions: Functions::BinnedMinHash(seed), ..self }
+            }
+            _ => self,
+        }
+    }
+
     /// Appends the bucket of `vector` in each table.
     pub(crate) fn sketch(&self, vector: Vector<'_>, sketch: &mut Sketch) {
         (sketch.hashes, sketch.deviation) = (self.hashes, self.deviation);
-        let Sketch { terms, projections, winners, buckets, .. } = sketch;
+        let Sketch { terms, projections, winners, bins, buckets, .. } = sketch;
         let groups = groups(self.hashes, self.tables, self.halves);
         projections.resize(groups, [0.0; LANES]);
         winners.resize(groups, [0; LANES]);
@@ -161,6 +176,12 @@ impl Sketcher {
             (Functions::MinHash(salts), Vector::Sparse(features)) => {
                 self.kernels.min_hash(salts, load(terms, features, |weight| weight), winners);
                 self.append_keys(winners, winners_key, buckets);
+            }
+            (&Functions::BinnedMinHash(seed), Vector::Sparse(features)) => {
+                bins.resize(self.hashes * usize::from(self.tables), 0);
+                min_hashes::fill(bins, seed, features);
+                let bucket = |(table, hashes)| Bucket { table, key: min_hashes::key(hashes) };
+                buckets.extend((0..).zip(bins.chunks(self.hashes)).map(bucket));
             }
             (Functions::WeightedMinHash(salts), Vector::Sparse(features)) => {
                 // A term is chosen with a probability proportional to its squared weight, which is its share

@@ -12,7 +12,8 @@ use crate::item::signature::Allowance;
 use crate::item::vector::Vector;
 use crate::kernels::Kernels;
 use crate::plan::Plan;
-use crate::text::TermWeights;
+use crate::record::Kind;
+use crate::text::{Analysis, AnalysisVersion, TermWeights};
 
 /// A plan with its hash functions, term weights and placement.
 pub struct Model {
@@ -40,8 +41,13 @@ impl Model {
         // Replicas that outnumber the processes must be on different threads of one, which then cannot share.
         let is_shared = plan.can_share_shard() && usize::from(plan.replicas) <= layout.processes;
         let shard_threads = if is_shared { layout.threads } else { 1 };
+        // Texts that are compared by such shingles are long. The settings decide that, and not a sample, so that the
+        // same flags give the same buckets. Version 1 keeps those of the first release.
+        let Analysis { version, shingles, .. } = *weights.analysis();
+        let is_long = plan.kind == Kind::Text && shingles.get() >= 3 && version != AnalysisVersion::One;
         Self {
-            sketcher: Sketcher::new(&plan, kernels),
+            sketcher: Sketcher::new(&plan, kernels)
+                .map(|sketcher| if is_long { sketcher.for_long_items(plan.seed) } else { sketcher }),
             placement: Placement::new(
                 &plan,
                 &weights,

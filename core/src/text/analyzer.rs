@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::ops::Range;
 use std::sync::Arc;
 
 use compact_str::format_compact;
@@ -12,7 +13,7 @@ use rust_stemmers::Stemmer;
 use super::cache::{Analyzed, ChunkCache, NO_TERM, WordCache};
 use super::masks::{Masker, Stretch};
 use super::{Analysis, TermWeights, markup};
-use crate::base::words::{AnalysisVersion, Chunk, Spelling, Tokenizer, WordList, has_words};
+use crate::base::words::{AnalysisVersion, Chunk, Spelling, Tokenizer, Word, WordList, has_words};
 use crate::base::{hash, sort};
 use crate::record::Term;
 
@@ -38,13 +39,21 @@ impl Lexicon {
             .then(|| self.with_weight(self.stem(word).unwrap_or(Term::from_hash(hash))))
     }
 
-    /// Appends to `terms` the stem and weight of each word of `list` that is not a stop word.
-    fn look_up(&mut self, list: &WordList, terms: &mut Vec<Analyzed>) {
+    /// Starts the lookups of `words`. It must be called before those.
+    fn prefetch(&mut self, words: &[Word]) {
         self.cache.allocate();
-        // All lookups are started before any is needed, so that their cache misses overlap.
-        list.words().iter().for_each(|word| self.cache.prefetch(word.hash));
+        words.iter().for_each(|word| self.cache.prefetch(word.hash));
+    }
+
+    fn look_up_all(&mut self, list: &WordList, terms: &mut Vec<Analyzed>) {
+        self.prefetch(list.words());
+        self.look_up(list, 0..list.words().len(), terms);
+    }
+
+    /// Appends to `terms` the stem and weight of each of these `words` of `list` that is not a stop word.
+    fn look_up(&mut self, list: &WordList, words: Range<usize>, terms: &mut Vec<Analyzed>) {
         let mut written = None;
-        for &word in list.words() {
+        for &word in &list.words()[words] {
             let analyzed = self.cache.get(word.hash).unwrap_or_else(|| {
                 let analyzed = self.analyze(list.bytes_of(word), word.hash).unwrap_or(NO_TERM);
                 self.cache.insert(word.hash, analyzed);
@@ -98,6 +107,15 @@ fn push_mask(number: usize, list: &mut WordList) {
     list.push(format_compact!("mask {number}").as_bytes(), Spelling::Only);
 }
 
+/// A chunk that was not in the cache.
+struct NewChunk {
+    chunk: Chunk,
+    /// The positions of its words in the list.
+    words: Range<usize>,
+    /// The number of terms of cached chunks that come before it.
+    known_before: usize,
+}
+
 /// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
 pub(crate) struct Analyzer {
     masker: Masker,
@@ -105,6 +123,9 @@ pub(crate) struct Analyzer {
     lexicon: Lexicon,
     chunk_cache: ChunkCache,
     chunks: Vec<Chunk>,
+    /// The terms of the chunks that were in the cache, and the other chunks.
+    known: Vec<Analyzed>,
+    new_chunks: Vec<NewChunk>,
     list: WordList,
     terms: Vec<(Term, f32)>,
     shingles: Vec<u64>,
@@ -133,6 +154,8 @@ impl Analyzer {
             },
             chunk_cache: ChunkCache::new(cache_bytes / 2),
             chunks: Vec::new(),
+            known: Vec::new(),
+            new_chunks: Vec::new(),
             list: WordList::default(),
             terms: Vec::new(),
             shingles: Vec::new(),
@@ -214,7 +237,7 @@ impl Analyzer {
     fn look_up_words(&mut self, text: &str) {
         self.read_words(text);
         let Self { lexicon, list, terms, .. } = self;
-        lexicon.look_up(list, terms);
+        lexicon.look_up_all(list, terms);
         if terms.is_empty() {
             // A text of nothing but stop words keeps them, so that "I am" can be found.
             terms.extend(list.words().iter().map(|word| lexicon.with_weight(Term::from_hash(word.hash))));
@@ -224,14 +247,15 @@ impl Analyzer {
     /// A fast path for [`Self::look_up_words`] under version 2, which appends nothing for a text of stop words.
     /// Only the chunks that are new, or have several terms, are split into words.
     fn look_up_chunks(&mut self, text: &str) {
-        let Self { masker, tokenizer, lexicon, chunk_cache, chunks, list, terms, .. } = self;
+        let Self { masker, tokenizer, lexicon, chunk_cache, chunks, known, new_chunks, list, terms, .. } =
+            self;
         let text = &*lexicon.shown(text);
         chunk_cache.allocate();
         for Stretch { range, mask } in masker.cut(text) {
             if let Some(number) = *mask {
                 list.clear();
                 push_mask(number, list);
-                lexicon.look_up(list, terms);
+                lexicon.look_up_all(list, terms);
                 continue;
             }
             chunks.clear();
@@ -239,21 +263,40 @@ impl Analyzer {
                 chunk_cache.prefetch(chunk.key);
                 chunks.push(chunk);
             });
+            // The words of all new chunks are found first, so that the cache misses of their lookups overlap.
+            list.clear();
+            new_chunks.clear();
+            known.resize(known.len().max(chunks.len()), NO_TERM);
+            let mut count = 0;
             for &chunk in &*chunks {
-                let before = terms.len();
                 if let Some(analyzed) = chunk_cache.get(chunk.key) {
                     // Which words are stop words is unpredictable.
-                    terms.push(analyzed);
-                    terms.truncate(before + usize::from(analyzed.1 != 0.0));
-                    continue;
+                    known[count] = analyzed;
+                    count += usize::from(analyzed.1 != 0.0);
+                } else {
+                    let first = list.words().len();
+                    tokenizer.split_chunk(chunk, list);
+                    lexicon.prefetch(&list.words()[first..]);
+                    new_chunks.push(NewChunk {
+                        chunk,
+                        words: first..list.words().len(),
+                        known_before: count,
+                    });
                 }
-                list.clear();
-                tokenizer.split_chunk(chunk, list);
-                lexicon.look_up(list, terms);
-                if terms.len() <= before + 1 && chunk.is_context_free() {
+            }
+            let mut copied = 0;
+            for &NewChunk { chunk, ref words, known_before } in &*new_chunks {
+                terms.extend_from_slice(&known[std::mem::replace(&mut copied, known_before)..known_before]);
+                let before = terms.len();
+                lexicon.look_up(list, words.clone(), terms);
+                if terms.len() <= before + 1
+                    && chunk.is_context_free()
+                    && chunk_cache.get(chunk.key).is_none()
+                {
                     chunk_cache.insert(chunk.key, terms.get(before).copied().unwrap_or(NO_TERM));
                 }
             }
+            terms.extend_from_slice(&known[copied..count]);
         }
     }
 
@@ -285,7 +328,7 @@ pub fn first_misread<'t>(analysis: Analysis, texts: impl IntoIterator<Item = &'t
         analyzer.look_up_chunks(text);
         let (fast, mut general) = (std::mem::take(&mut analyzer.terms), Vec::new());
         analyzer.read_words(text);
-        analyzer.lexicon.look_up(&analyzer.list, &mut general);
+        analyzer.lexicon.look_up_all(&analyzer.list, &mut general);
         // The general path takes a text without words for one word.
         fast != general && has_words(AnalysisVersion::Two, &analyzer.lexicon.shown(text))
     })

@@ -5,13 +5,21 @@
 
 use std::ops::Range;
 
-use crate::base::bits::set_bits;
-
 /// The bytes that are searched at a time. A text must be padded with this many spaces.
 pub(super) const BLOCK: usize = 64;
 
 /// A key holds the bytes of a chunk that is shorter than this, and its length.
 const KEY_BYTES: usize = 16;
+
+/// For each length, the mask of that many bytes.
+const KEPT_BYTES: [u128; KEY_BYTES] = {
+    let (mut masks, mut length) = ([0; KEY_BYTES], 0);
+    while length < KEY_BYTES {
+        masks[length] = (1 << (8 * length)) - 1;
+        length += 1;
+    }
+    masks
+};
 
 /// A run of text without a space or a line end.
 #[derive(Clone, Copy)]
@@ -26,8 +34,7 @@ impl Chunk {
     #[inline]
     fn new(padded: &[u8], start: usize, end: usize) -> Self {
         let (length, window) = (end - start, padded[start..].first_chunk().copied().unwrap_or_default());
-        let kept = length.min(KEY_BYTES - 1);
-        let bytes = u128::from_le_bytes(window) & ((1 << (8 * kept)) - 1);
+        let bytes = u128::from_le_bytes(window) & KEPT_BYTES[length.min(KEY_BYTES - 1)];
         let key = [bytes as u64, (bytes >> 64) as u64 | (length.min(KEY_BYTES) as u64) << 56];
         Self { key, start: start as u32, length: length as u32 }
     }
@@ -69,11 +76,16 @@ pub(super) fn for_each(padded: &[u8], mut visit: impl FnMut(Chunk)) {
     for (first, block) in (0..).step_by(BLOCK).zip(padded.as_chunks().0) {
         let filled = filled(block);
         let follows_filled = filled << 1 | u64::from(open.is_some());
-        let mut starts = set_bits(filled & !follows_filled).map(|at| first + at as usize);
-        for end in set_bits(!filled & follows_filled) {
-            let start = open.take().or_else(|| starts.next()).unwrap_or(first);
-            visit(Chunk::new(padded, start, first + end as usize));
+        let (mut starts, mut ends) = (filled & !follows_filled, !filled & follows_filled);
+        let take_first = |bits: &mut u64| {
+            first + std::mem::replace(bits, *bits & bits.wrapping_sub(1)).trailing_zeros() as usize
+        };
+        if let Some(start) = open.take_if(|_| ends != 0) {
+            visit(Chunk::new(padded, start, take_first(&mut ends)));
         }
-        open = open.or(starts.next());
+        while ends != 0 {
+            visit(Chunk::new(padded, take_first(&mut starts), take_first(&mut ends)));
+        }
+        open = open.or((starts != 0).then(|| take_first(&mut starts)));
     }
 }

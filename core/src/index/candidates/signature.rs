@@ -14,7 +14,15 @@ fn bit(feature: &Feature) -> u32 {
 
 /// The term signature of `item`. That of a dense vector is zero, and rules nothing out.
 pub(crate) fn term_signature(item: &Item) -> u64 {
-    item.vector().features().iter().fold(0, |bits, feature| bits | 1 << bit(feature))
+    let mut bits = 0;
+    // A long item soon has all bits.
+    for features in item.vector().features().chunks(64) {
+        bits = features.iter().fold(bits, |bits, feature| bits | 1 << bit(feature));
+        if bits == u64::MAX {
+            break;
+        }
+    }
+    bits
 }
 
 /// A query, prepared for tests against many term signatures.
@@ -23,14 +31,14 @@ pub(crate) struct SignatureFilter {
     /// The query's own signature.
     own: u64,
     squared_length: f64,
-    /// For each bit, the summed squared weights of the query's terms that set it.
+    /// For each bit, the summed squared weights of the query's terms that set it. Sets need none.
     masses: [u32; 64],
 }
 
 impl SignatureFilter {
     pub(crate) fn new(metric: Metric, query: &Item) -> Self {
         let mut masses = [0; 64];
-        for feature in query.vector().features() {
+        for feature in if metric.is_of_sets() { &[] } else { query.vector().features() } {
             masses[bit(feature) as usize] += feature.squared_weight();
         }
         Self { metric, own: term_signature(query), squared_length: query.squared_length().into(), masses }

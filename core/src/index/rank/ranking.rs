@@ -335,7 +335,7 @@ impl<'a> Ranking<'a> {
         let hit = self.hit(slot, item, closeness);
         if !self.is_within_radii(hit.score)
             || !self.would_rank(&hit)
-            || !item.shares_scope(self.query)
+            || (self.plan.is_scoped && !item.shares_scope(self.query))
             || !admits(self.question, item, self.query_time, self.plan, self.clock)
             || self.retention.is_some_and(|policy| policy.is_too_old(slot, self.clock))
         {

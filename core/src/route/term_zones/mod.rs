@@ -48,7 +48,7 @@ impl TermZones {
 
     /// The prefix of `item`. It goes by the fitted rarities, which are the same on all shards.
     pub(super) fn prefix(&mut self, item: &Item) -> &[OrderedTerm] {
-        self.order.make(item, |term| self.model.weights().rarity(term));
+        self.order.make(item, |term| [self.model.weights().rarity(term); 2]);
         self.order.prefix(Reach::whole(self.model.plan.metric).least_rest(self.least_closeness))
     }
 

@@ -40,7 +40,7 @@ pub(crate) struct PrefixScratch {
     /// The orders of the query that is being searched and of the next two, or of an item that is being
     /// posted.
     orders: [TermOrder; 3],
-    /// The signature and weight of each of a query's terms.
+    /// The signature of each of a query's terms, and its weight times its [factor](Rarities::factor).
     query_terms: Vec<(u32, f32)>,
     shortlist: Shortlist,
     /// The terms that this round's searches have found to be far commoner than their rarities say.
@@ -65,18 +65,19 @@ impl Prefixes {
         order: &mut TermOrder,
         mut post: impl FnMut(PrefixPosting),
     ) {
-        order.make(item, |term| self.rarities.of(term));
+        order.make(item, |term| self.rarities.with_fitted(term));
         let (mut later, mut heaviest) = (0, 0.0);
         for entry in order.terms.iter().rev() {
+            let factor = self.rarities.factor(entry.fitted_rarity);
             if entry.rest >= self.least_rest {
                 post(PrefixPosting {
                     term: entry.term,
-                    posting: BoundedPosting::new(slot, entry.weight, heaviest, later),
+                    posting: BoundedPosting::new(slot, entry.weight, heaviest * factor, later),
                     rest: self.rarities.is_common(entry.rarity).then_some(entry.rest),
                 });
             }
             later |= BoundedPosting::signature(entry.term.short());
-            heaviest = entry.weight.max(heaviest);
+            heaviest = (entry.weight / factor).max(heaviest);
         }
     }
 
@@ -144,7 +145,7 @@ impl Prefixes {
         order: &mut TermOrder,
         ranking: &Ranking<'_>,
     ) {
-        order.make(ranking.query(), |term| self.rarities.of(term));
+        order.make(ranking.query(), |term| self.rarities.with_fitted(term));
         for entry in self.prefix(order, ranking).1 {
             lists.of(entry.term.short()).prefetch(entry.term, self.rarities.is_common(entry.rarity));
         }
@@ -173,9 +174,12 @@ impl Prefixes {
         let (order, metric, items) = (&orders[position], ranking.metric(), ranking.store().latest().len());
         let (reach, prefix) = self.prefix(order, ranking);
         query_terms.clear();
-        query_terms.extend(
-            order.terms.iter().map(|entry| (BoundedPosting::signature(entry.term.short()), entry.weight)),
-        );
+        query_terms.extend(order.terms.iter().map(|entry| {
+            (
+                BoundedPosting::signature(entry.term.short()),
+                entry.weight * rarities.factor(entry.fitted_rarity),
+            )
+        }));
         let mut shortest_first: SmallVec<[_; 16]> = SmallVec::new();
         for (at, entry) in prefix.iter().enumerate() {
             let list = lists.of(entry.term.short()).get(entry.term, rarities.is_common(entry.rarity));
@@ -198,8 +202,15 @@ impl Prefixes {
         shortlist.begin(ranking);
         for (length, at, list) in shortest_first {
             let (entry, later) = (order.terms[at], &query_terms[at + 1..]);
-            let tested = &later[..later.len().min(MOST_TESTED)];
-            let untested = most_weight(&order.terms[at + 1 + tested.len()..]);
+            // The postings' factors are relative to that of the list's own term.
+            let scale = 1.0 / rarities.factor(entry.fitted_rarity);
+            let mut tested = [(0, 0.0); MOST_TESTED];
+            tested
+                .iter_mut()
+                .zip(later)
+                .for_each(|(place, &(signature, weight))| *place = (signature, weight * scale));
+            let tested = &tested[..later.len().min(MOST_TESTED)];
+            let untested = scale * most_weight(&order.terms[at + 1 + tested.len()..]);
             let may_reach = |item_rest: f32, floor: f64| {
                 entry.rest >= reach.least_rest(floor) && entry.rest * item_rest >= least(floor)
             };
@@ -231,8 +242,8 @@ impl Prefixes {
                     if !may_reach(item_rest, ranking.floor()) {
                         break;
                     }
-                    let least = least(ranking.floor());
-                    let query_bound = QueryBound { weight: entry.weight, tested, untested, least };
+                    let query_bound =
+                        QueryBound { weight: entry.weight, tested, untested, least: least(ranking.floor()) };
                     kernels.bound(chunk, &query_bound, &mut shortlist.promising);
                     read += chunk.len();
                 }

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use crate::kernels::BoundedPosting;
 use crate::plan::Plan;
-use crate::record::Term;
+use crate::record::{Kind, Term};
 use crate::text::TermWeights;
 
 /// A term's rarity is revised only once its list is at least this long.
@@ -41,6 +42,8 @@ pub(crate) struct Rarities {
     /// A bit for the hash of each revised term, which spares most other terms a second lookup.
     may_be_revised: Box<[u64; FILTER_WORDS]>,
     rarest_common: f32,
+    /// One over the rough weight of an unseen term. `None` unless terms are weighed by their rarities.
+    factor_scale: Option<f32>,
     /// Whether the search is exact. Below full depth, the order of terms affects answers and must not change.
     may_revise: bool,
 }
@@ -48,7 +51,9 @@ pub(crate) struct Rarities {
 impl Rarities {
     pub(crate) fn new(plan: &Plan, fitted: Arc<TermWeights>) -> Self {
         let rarest_common = RAREST_COMMON.min(fitted.unseen_rarity() / LEAST_SIGHTINGS);
+        let is_weighed = plan.kind == Kind::Text && !plan.metric.is_of_sets();
         Self {
+            factor_scale: is_weighed.then(|| 1.0 / rough_weight(fitted.unseen_rarity())),
             fitted,
             revised: HashMap::new(),
             may_be_revised: Box::new([0; _]),
@@ -63,11 +68,27 @@ impl Rarities {
         rarity <= self.rarest_common
     }
 
-    #[inline]
     pub(crate) fn of(&self, term: Term) -> f32 {
-        let (word, bit) = filter_place(term);
+        self.with_fitted(term)[0]
+    }
+
+    /// The rarity of `term`, and then its fitted one.
+    #[inline]
+    pub(crate) fn with_fitted(&self, term: Term) -> [f32; 2] {
+        let ((word, bit), fitted) = (filter_place(term), self.fitted.rarity(term));
         let revised = (self.may_be_revised[word] & bit != 0).then(|| self.revised.get(&term).copied());
-        revised.flatten().unwrap_or_else(|| self.fitted.rarity(term))
+        [revised.flatten().unwrap_or(fitted), fitted]
+    }
+
+    /// About how much a term of this `fitted` rarity weighs in any item, beside the item's other terms: from
+    /// 1 / [`BoundedPosting::HEAVIEST`] to 1.
+    ///
+    /// A posting bounds an item's later terms by the heaviest of them. In a text the common ones weigh far less, and the
+    /// bound is much tighter if it is on their weights over these factors.
+    #[inline]
+    pub(crate) fn factor(&self, fitted: f32) -> f32 {
+        self.factor_scale
+            .map_or(1.0, |scale| (rough_weight(fitted) * scale).clamp(1.0 / BoundedPosting::HEAVIEST, 1.0))
     }
 
     /// Whether `term` is far commoner than its rarity says, given its list's `length` and the number of live
@@ -88,6 +109,12 @@ impl Rarities {
     pub(crate) fn bytes(&self) -> usize {
         self.revised.allocation_size()
     }
+}
+
+/// One more than the logarithm of `rarity`, to within 0.03. The bits of a float are nearly linear in its logarithm.
+#[inline]
+fn rough_weight(rarity: f32) -> f32 {
+    (rarity.to_bits() as i32 as f32 / (1 << 23) as f32 - 126.957) * std::f32::consts::LN_2 + 1.0
 }
 
 /// The rarity that a list of this `length` shows. It is at least 1, although a list with dead entries can be

@@ -27,6 +27,8 @@ const LONGEST_ASKED_REST: f32 = 0.6;
 pub(crate) struct OrderedTerm {
     pub(crate) term: Term,
     pub(crate) rarity: f32,
+    /// The rarity that was fitted, from which `rarity` may have been revised.
+    pub(crate) fitted_rarity: f32,
     /// The term's weight, without its sign.
     pub(crate) weight: f32,
     /// The Euclidean norm of this term and all commoner ones, with the vector scaled to norm 1.
@@ -44,32 +46,43 @@ pub(crate) struct TermOrder {
 impl TermOrder {
     pub(crate) fn of(item: &Item, weights: &TermWeights) -> Self {
         let mut order = Self::default();
-        order.make(item, |term| weights.rarity(term));
+        order.make(item, |term| [weights.rarity(term); 2]);
         order
     }
 
-    /// Sets this to the order of `item`. That is free if it is that order already, as for a repeat.
-    pub(crate) fn make(&mut self, item: &Item, rarity: impl Fn(Term) -> f32) {
+    /// Sets this to the order of `item`. That is free if it is that order already, as for a repeat. `rarities`
+    /// gives a term's rarity, and then its fitted one.
+    pub(crate) fn make(&mut self, item: &Item, rarities: impl Fn(Term) -> [f32; 2]) {
         let features = item.vector().features();
         if self.features == features {
             return;
         }
         features.clone_into(&mut self.features);
         let scale = 1.0 / (item.squared_length() as f32).sqrt();
-        let mut commonest_first: SmallVec<[(f32, u32); 32]> = SmallVec::from_elem((0.0, 0), features.len());
+        let mut commonest_first: SmallVec<[([f32; 2], u32); 20]> =
+            SmallVec::from_elem(([0.0; 2], 0), features.len());
         for (entry, (at, feature)) in commonest_first.iter_mut().zip((0..).zip(features)) {
-            *entry = (rarity(feature.term()), at);
+            *entry = (rarities(feature.term()), at);
         }
         // Features are sorted by term, so a stable sort breaks ties the same way in every item. Rarities are
         // positive floats, which sort as their bits do.
-        sort::by_rank(&mut commonest_first, |(rarity, _)| rarity.to_bits().into());
-        self.terms.resize(features.len(), OrderedTerm { term: Term(0), rarity: 0.0, weight: 0.0, rest: 0.0 });
+        sort::by_rank(&mut commonest_first, |([rarity, _], _)| rarity.to_bits().into());
+        self.terms.resize(
+            features.len(),
+            OrderedTerm { term: Term(0), rarity: 0.0, fitted_rarity: 0.0, weight: 0.0, rest: 0.0 },
+        );
         let mut mass = 0;
-        for (entry, &(rarity, at)) in self.terms.iter_mut().rev().zip(&commonest_first) {
+        for (entry, &([rarity, fitted_rarity], at)) in self.terms.iter_mut().rev().zip(&commonest_first) {
             let feature = features[at as usize];
             mass += feature.squared_weight();
             let weight = f32::from(feature.weight().unsigned_abs()) * scale;
-            *entry = OrderedTerm { term: feature.term(), rarity, weight, rest: (mass as f32).sqrt() * scale };
+            *entry = OrderedTerm {
+                term: feature.term(),
+                rarity,
+                fitted_rarity,
+                weight,
+                rest: (mass as f32).sqrt() * scale,
+            };
         }
     }
 
