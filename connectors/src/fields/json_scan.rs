@@ -57,7 +57,10 @@ fn skip_space(bytes: &[u8], mut at: usize) -> usize {
 /// Reads the colon after a key, with the space around it.
 #[inline(always)]
 fn value_start(bytes: &[u8], at: usize) -> Option<usize> {
-    Some(skip_space(bytes, after(bytes, skip_space(bytes, at), b':')?))
+    match bytes.get(at..)? {
+        [b':', b' ', b'!'..=u8::MAX, ..] => Some(at + 2),
+        _ => Some(skip_space(bytes, after(bytes, skip_space(bytes, at), b':')?)),
+    }
 }
 
 /// Reads each `member` of an array or an object, and the bracket that is to `close` it.
@@ -73,11 +76,15 @@ fn sequence(
         return Some(at + 1);
     }
     loop {
-        at = skip_space(bytes, member(at)?);
-        match after(bytes, at, b',') {
-            Some(next) => at = skip_space(bytes, next),
-            None => return after(bytes, at, close),
-        }
+        at = member(at)?;
+        at = match bytes.get(at..)? {
+            [b',', b' ', b'!'..=u8::MAX, ..] => at + 2,
+            [b',', b'!'..=u8::MAX, ..] => at + 1,
+            _ => match after(bytes, skip_space(bytes, at), b',') {
+                Some(next) => skip_space(bytes, next),
+                None => return after(bytes, skip_space(bytes, at), close),
+            },
+        };
     }
 }
 

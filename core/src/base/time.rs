@@ -86,9 +86,28 @@ impl FromStr for Time {
 
     /// Reads RFC 3339, a date with an optional time of day in UTC, or a number since the epoch.
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        if let Some(time) = of_whole_seconds_in_utc(text) {
+            return Ok(time);
+        }
         let text = text.trim();
         calendar_nanos(text).map_or_else(|| Self::since_epoch(text, None), |nanos| Self::checked(nanos, text))
     }
+}
+
+/// A fast path for [`calendar_nanos`], on a time such as `2024-01-31T14:05:00Z`. `None` for any other text.
+#[inline]
+fn of_whole_seconds_in_utc(text: &str) -> Option<Time> {
+    const FORM: &[u8; 20] = b"0000-00-00T00:00:00Z";
+    let bytes: &[u8; 20] = text.as_bytes().try_into().ok()?;
+    let values: [u8; 20] = std::array::from_fn(|at| bytes[at] ^ FORM[at]);
+    if !values.iter().zip(FORM).fold(true, |all, (&value, &form)| all & (value <= 9 * u8::from(form == b'0')))
+    {
+        return None;
+    }
+    let pair = |at: usize| (10 * values[at] + values[at + 1]) as i8;
+    let year = 100 * i16::from(pair(0)) + i16::from(pair(2));
+    let civil = civil::DateTime::new(year, pair(5), pair(8), pair(11), pair(14), pair(17), 0).ok()?;
+    Offset::UTC.to_timestamp(civil).ok()?.as_second().checked_mul(NANOS_PER_SECOND).map(Time)
 }
 
 /// Parses RFC 3339, or a date with an optional time of day in UTC, to nanoseconds since the epoch.
@@ -103,6 +122,10 @@ fn calendar_nanos(text: &str) -> Option<i128> {
 /// Parses a number since the epoch to nanoseconds. Without a `unit`, the size of the number suggests one, and
 /// that guess is right for any date after 3 March 1973.
 fn epoch_nanos(text: &str, unit: Option<i64>) -> Option<i128> {
+    // Whole seconds are the usual case.
+    if let (None, Ok(seconds)) = (unit, text.parse::<u32>()) {
+        return Some(i128::from(seconds) * i128::from(NANOS_PER_SECOND));
+    }
     let number = text.parse::<f64>().ok().filter(|number| number.abs() < 1e20)?;
     let unit = i128::from(unit.unwrap_or(match number.abs() {
         ..1e11 => 1_000_000_000,
@@ -214,6 +237,24 @@ impl From<Span> for Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_fast_path_reads_only_what_the_general_one_does() {
+        let mut read = 0;
+        for usual in
+            ["2024-02-29T23:59:59Z", "1677-09-21T00:12:44Z", "2262-04-11T23:47:16Z", "1969-12-31T00:00:00Z"]
+        {
+            for (at, byte) in (0..usual.len()).flat_map(|at| (0..128).map(move |byte| (at, byte))) {
+                let mut text = usual.to_owned();
+                text.replace_range(at..=at, &char::from(byte).to_string());
+                if let Some(time) = of_whole_seconds_in_utc(&text) {
+                    assert_eq!(calendar_nanos(&text), Some(time.nanos().into()), "{text}");
+                    read += 1;
+                }
+            }
+        }
+        assert!(read > 200, "{read}");
+    }
 
     fn read(text: &str) -> String {
         text.parse::<Time>().unwrap().to_string()

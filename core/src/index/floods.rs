@@ -107,7 +107,8 @@ impl FloodSample {
         let (mut keys, signs): (SmallVec<_>, _) = match &self.own_keys {
             Some(own) => SKETCH.with_borrow_mut(|sketch| {
                 let signs = own.compute(item.vector(), sketch);
-                let scoped = |&bucket: &Bucket| Bucket { key: bucket.key ^ item.scope_hash().0, ..bucket };
+                let scope = item.scope_hash();
+                let scoped = |&bucket: &Bucket| Bucket { key: bucket.key ^ scope.0, ..bucket };
                 (sketch.buckets.iter().map(scoped).collect(), signs)
             }),
             None => (sketch.into(), 0),

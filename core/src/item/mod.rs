@@ -139,7 +139,7 @@ impl Item {
 
     #[inline]
     fn header(&self) -> &ItemHeader {
-        &cast_slice(&self.0[..HEADER_WORDS])[0]
+        bytemuck::cast_ref::<[u64; HEADER_WORDS], _>(self.0.first_chunk().expect("every item has a header"))
     }
 
     /// The index of the first word after the vector.
@@ -180,6 +180,7 @@ impl Item {
     }
 
     /// [`Time::START`] for an untimed item.
+    #[inline]
     pub fn time(&self) -> Time {
         Time::from_nanos(self.header().time)
     }
@@ -205,6 +206,7 @@ impl Item {
     }
 
     /// The id in UTF-8, whose byte order is the order of the text.
+    #[inline]
     pub fn id(&self) -> &[u8] {
         self.id_and_meta().0
     }
@@ -293,19 +295,28 @@ impl Item {
     /// Starts loading the item's first cache line and its last, which are all that a short item has.
     #[inline]
     pub(crate) fn prefetch_ends(&self) {
-        self.0.first().into_iter().chain(self.0.last()).for_each(prefetch);
+        let words = self.0.as_ptr_range();
+        prefetch_address(words.start);
+        prefetch_address(words.end.wrapping_sub(1));
     }
 
-    /// Starts loading the item's first cache lines and its last. The hardware prefetcher takes care of the
-    /// rest of a long vector.
+    /// Starts loading the first cache lines between those. The hardware prefetcher takes care of the rest of a long
+    /// vector.
     #[inline]
-    pub(crate) fn prefetch(&self) {
+    pub(crate) fn prefetch_middle(&self) {
         const WORDS_PER_LINE: usize = 8;
         const LINES: usize = 9;
-        self.0.iter().step_by(WORDS_PER_LINE).take(LINES).for_each(prefetch);
-        if let Some(last) = self.0.last() {
-            prefetch(last);
+        if self.0.len() > 2 * WORDS_PER_LINE {
+            self.0.iter().step_by(WORDS_PER_LINE).take(LINES).skip(1).for_each(prefetch);
+        } else {
+            prefetch_address(self.0[..].as_ptr().wrapping_add(self.0.len() / 2));
         }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        self.prefetch_ends();
+        self.prefetch_middle();
     }
 }
 

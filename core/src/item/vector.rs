@@ -7,6 +7,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::base::scope::ScopeHash;
+use crate::kernels::ShortQuery;
 use crate::record::Term;
 
 /// The length of an encoded vector, before rounding.
@@ -135,6 +136,20 @@ pub(crate) fn quantize_dense(values: &[f32]) -> impl Iterator<Item = i16> {
     values.iter().map(move |&value| (f64::from(value) * scale * AWAY + ROUNDER).to_bits() as i16)
 }
 
+/// A sparse query, in the form that scores it fastest.
+#[derive(Clone)]
+pub(crate) enum PreparedQuery<'a> {
+    Short(ShortQuery),
+    Long(SparseProbe<'a>),
+}
+
+impl<'a> PreparedQuery<'a> {
+    pub(crate) fn new(features: &'a [Feature]) -> Self {
+        ShortQuery::new(bytemuck::cast_slice(features))
+            .map_or_else(|| Self::Long(SparseProbe::new(features)), Self::Short)
+    }
+}
+
 /// Marks an entry of [`SparseProbe::positions`] to which several of the query's terms map.
 const COLLISION: u16 = u16::MAX;
 
@@ -154,7 +169,7 @@ pub(crate) struct SparseProbe<'a> {
 
 impl<'a> SparseProbe<'a> {
     /// [`Self::overlap`] compares this many members at a time.
-    pub(crate) const RUN: usize = 64;
+    const RUN: usize = 64;
 
     pub(crate) fn new(features: &'a [Feature]) -> Self {
         let places = (PLACES_PER_TERM * features.len()).next_power_of_two().clamp(256, MOST_PLACES);

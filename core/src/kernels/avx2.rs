@@ -9,6 +9,7 @@ use super::bounded::{
 };
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
+use super::short_dot::{ShortQuery, TERM_BITS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
@@ -221,4 +222,38 @@ pub(super) fn mask_at_least(
         };
         *mask = half(1) << 32 | half(0);
     }
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn short_dot(query: &ShortQuery, features: &[u64]) -> Option<i32> {
+    let (mut sums, mut any_shared) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+    for group in features.chunks(8) {
+        let length = _mm256_set1_epi32(group.len() as i32);
+        let half = |first: u32| {
+            let present = _mm256_cmpgt_epi32(length, cast([0, 0, 1, 1, 2, 2, 3, 3].map(|lane| first + lane)));
+            let address = group.as_ptr().wrapping_add(first as usize);
+            // SAFETY: only the lanes of the mask are read, and each of those is a feature of `group`.
+            _mm256_castsi256_ps(unsafe { _mm256_maskload_epi64(address.cast(), present) })
+        };
+        let (front, back) = (half(0), half(4));
+        let low = _mm256_castps_si256(_mm256_shuffle_ps::<0b10_00_10_00>(front, back));
+        let high = _mm256_castps_si256(_mm256_shuffle_ps::<0b11_01_11_01>(front, back));
+        // Until a lane meets its high half, it has a low half of another term.
+        let mut own = _mm256_xor_si256(low, _mm256_set1_epi32(-1));
+        for &[own_high, own_low] in query.halves() {
+            let is_met = _mm256_cmpeq_epi32(high, _mm256_set1_epi32(own_high as i32));
+            own = _mm256_blendv_epi8(own, _mm256_set1_epi32(own_low as i32), is_met);
+        }
+        let (terms, present) =
+            (_mm256_set1_epi32(TERM_BITS as i32), _mm256_cmpgt_epi32(length, cast([0, 1, 4, 5, 2, 3, 6, 7])));
+        let differing = _mm256_and_si256(_mm256_xor_si256(own, low), terms);
+        let shared = _mm256_and_si256(_mm256_cmpeq_epi32(differing, _mm256_setzero_si256()), present);
+        sums = _mm256_add_epi32(
+            sums,
+            _mm256_madd_epi16(_mm256_and_si256(own, shared), _mm256_andnot_si256(terms, low)),
+        );
+        any_shared = _mm256_or_si256(any_shared, shared);
+    }
+    (_mm256_testz_si256(any_shared, any_shared) == 0)
+        .then(|| cast::<_, [i32; 8]>(sums).into_iter().fold(0, i32::wrapping_add))
 }

@@ -9,6 +9,7 @@ use super::bounded::{
 };
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
+use super::short_dot::{ShortQuery, TERM_BITS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
 
 super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
@@ -20,6 +21,38 @@ pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
         sums = _mm512_add_epi32(sums, _mm512_madd_epi16(cast(a), cast(b)));
     }
     _mm512_reduce_add_epi32(sums)
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub(super) fn short_dot(query: &ShortQuery, features: &[u64]) -> Option<i32> {
+    let words = |first: u32| cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + first));
+    let (mut sums, mut any_shared, terms) = (_mm512_setzero_si512(), 0, _mm512_set1_epi32(TERM_BITS as i32));
+    for group in features.chunks(LANES) {
+        let present = u16::MAX >> (LANES - group.len());
+        let half = |first: usize| {
+            let address = group.as_ptr().wrapping_add(first);
+            // SAFETY: only the lanes of the mask are read, and each of those is a feature of `group`.
+            unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
+        };
+        let (front, back) = (half(0), half(8));
+        let (low, high) = (
+            _mm512_permutex2var_epi32(front, words(0), back),
+            _mm512_permutex2var_epi32(front, words(1), back),
+        );
+        // Until a lane meets its high half, it has a low half of another term.
+        let mut own = _mm512_xor_si512(low, _mm512_set1_epi32(-1));
+        for &[own_high, own_low] in query.halves() {
+            own = _mm512_mask_set1_epi32(
+                own,
+                _mm512_cmpeq_epi32_mask(high, _mm512_set1_epi32(own_high as i32)),
+                own_low as i32,
+            );
+        }
+        let shared = _mm512_mask_testn_epi32_mask(present, _mm512_xor_si512(own, low), terms);
+        sums = _mm512_add_epi32(sums, _mm512_maskz_madd_epi16(shared, own, _mm512_andnot_si512(terms, low)));
+        any_shared |= shared;
+    }
+    (any_shared != 0).then(|| _mm512_reduce_add_epi32(sums))
 }
 
 #[target_feature(enable = "avx512f,avx512bw")]

@@ -15,6 +15,7 @@ mod neon;
 mod portable;
 mod posting_filter;
 mod rotation;
+mod short_dot;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +25,7 @@ use std::str::FromStr;
 pub use self::bounded::{BoundedPosting, QueryBound};
 pub use self::posting_filter::{Posting, PostingFilter};
 pub use self::rotation::Rotations;
+pub use self::short_dot::ShortQuery;
 use crate::{Invalid, invalid};
 
 /// How many hash functions the sketching kernels evaluate at once.
@@ -126,6 +128,12 @@ impl Kernels {
     pub fn dot(self, a: &[i16], b: &[i16]) -> i32 {
         debug_assert!(a.len() == b.len() && a.len().is_multiple_of(DENSE_LANES));
         dispatch!(self, dot(a, b))
+    }
+
+    /// The dot product of `query` and the sparse vector with these `features`, or `None` if they share no term.
+    #[inline]
+    pub fn short_dot(self, query: &ShortQuery, features: &[u64]) -> Option<i32> {
+        dispatch!(self, short_dot(query, features))
     }
 
     /// Projects `vector` on stored hyperplanes: `vector.len() / 2` rows for each entry of `out`.

@@ -109,3 +109,7 @@ pub(super) fn mask_at_least(
         *mask = (0..COUNT_LANES).map(passes).fold(0, |mask, bit| mask | bit);
     }
 }
+
+pub(super) fn short_dot(query: &super::ShortQuery, features: &[u64]) -> Option<i32> {
+    super::short_dot::short_dot(query, features)
+}

@@ -50,6 +50,29 @@ fn dense_projections_are_dot_products() {
 }
 
 #[test]
+fn a_short_query_has_the_plain_dot_product_even_with_terms_that_are_half_equal() {
+    for_each_case(|kernels, rng| {
+        let mut draw = |most: usize, lows: u64| {
+            let term =
+                |_| (rng.random_range(0..24) << 16 | rng.random_range(0..lows), rng.random::<i16>() >> 3);
+            (0..most).map(term).collect::<std::collections::BTreeMap<u64, _>>()
+        };
+        for (own, other) in [(1, 1), (3, 8), (9, 9), (16, 17), (12, 70)] {
+            let (query, item) = (draw(own, 1), draw(other, 2));
+            let products = query
+                .iter()
+                .filter_map(|(term, &weight)| Some(i32::from(weight) * i32::from(*item.get(term)?)));
+            let expected = products.reduce(|sum, product| sum + product);
+            let [query, item]: [Vec<_>; 2] = [query, item].map(|vector| {
+                vector.into_iter().map(|(term, weight)| term << 16 | u64::from(weight as u16)).collect()
+            });
+            assert_eq!(kernels.short_dot(&ShortQuery::new(&query).unwrap(), &item), expected, "{kernels}");
+        }
+    });
+    assert!(ShortQuery::new(&[1 << 16, 2 << 16]).is_none());
+}
+
+#[test]
 fn sparse_sketches_have_the_same_bits_on_every_path() {
     for_each_case(|kernels, rng| {
         let salts: Vec<[u32; LANES]> = (0..rng.random_range(1..5)).map(|_| rng.random()).collect();

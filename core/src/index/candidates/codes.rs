@@ -139,7 +139,6 @@ impl Finder for Codes {
             ranking.store().visit(slots, |index, item| {
                 scored += 1;
                 if let Some(cosine) = ranking.closeness(item)
-                    && cosine >= ranking.floor()
                     && near[index] >= allowances.at(cosine)
                 {
                     ranking.offer(slots[index], item, cosine);

@@ -49,9 +49,9 @@ impl SignatureFilter {
     pub(crate) fn may_reach(&self, other: u64, floor: f64) -> bool {
         let mut lacking = self.own & !other;
         if self.metric.is_of_sets() {
-            let extra = (other & !self.own).count_ones();
-            return self.squared_length - f64::from(lacking.count_ones())
-                >= floor * (self.squared_length + f64::from(extra));
+            let shared = self.squared_length - f64::from(lacking.count_ones());
+            return shared >= floor * self.squared_length
+                && shared >= floor * (self.squared_length + f64::from((other & !self.own).count_ones()));
         }
         // The cosine is at most the length of the unit query once the terms that the item lacks are removed.
         let mut lost = 0;

@@ -23,7 +23,6 @@ pub(crate) use self::ranking::{Hit, Ranking, admits};
 pub use self::recency::RecencyRank;
 pub use self::selection::MatchSelection;
 use crate::base::clock::Clock;
-use crate::base::hash;
 use crate::base::popularity::Popularity;
 use crate::base::score::Score;
 use crate::base::time::{Span, Time};
@@ -37,7 +36,7 @@ use crate::record::{Id, Limits, Membership, Top};
 pub struct Match {
     /// The item's id.
     pub id: Id,
-    /// The item's true similarity to the query.
+    /// The item's similarity to the query. It is an estimate only if the index keeps no content.
     pub score: Score,
     /// The item's time, if it has one.
     pub time: Option<Time>,
@@ -64,8 +63,13 @@ impl Match {
     /// The key by which matches are sorted.
     #[inline]
     pub fn order(&self) -> MatchOrder<&[u8]> {
+        self.order_with(self.id.as_bytes())
+    }
+
+    #[inline]
+    fn order_with<I>(&self, id: I) -> MatchOrder<I> {
         let rank = self.recency().map_or_else(RecencyRank::default, |(rank, _)| rank);
-        MatchOrder::new(rank, self.score, self.time.unwrap_or(Time::START), self.id.as_bytes())
+        MatchOrder::new(rank, self.score, self.time.unwrap_or(Time::START), id)
     }
 
     #[inline]
@@ -84,17 +88,6 @@ impl Match {
         // The verdict on a late item has matches from after its time.
         let most = self.score.value().abs();
         Some(Score::new(rank.score_at(now, half_life).clamp(-most, most)))
-    }
-
-    /// A hash of the fields that an answer shows: the id, score, time and `meta`.
-    pub fn fingerprint(&self) -> u64 {
-        let time = self.time.unwrap_or(Time::START).nanos() as u64;
-        hash::of_sequence([
-            hash::of_text(&self.id),
-            self.score.value().to_bits(),
-            time,
-            hash::of_text(self.meta.as_deref().unwrap_or("")),
-        ])
     }
 
     /// About the size of the match, written out or in another process.
@@ -139,8 +132,14 @@ impl Match {
 }
 
 impl Ord for Match {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        self.order().cmp(&other.order()).then_with(|| self.meta.as_deref().cmp(&other.meta.as_deref()))
+        // Most pairs differ in score or time, which are quicker to read than ids.
+        let coarse = |found: &Self| found.order_with(());
+        coarse(self)
+            .cmp(&coarse(other))
+            .then_with(|| self.order().cmp(&other.order()))
+            .then_with(|| self.meta.as_deref().cmp(&other.meta.as_deref()))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::index::retention::Policy;
 use crate::index::store::{Slot, StoreView};
 use crate::item::Item;
 use crate::item::signature::{self, Allowance};
-use crate::item::vector::{SparseProbe, Vector};
+use crate::item::vector::{PreparedQuery, Vector};
 use crate::kernels::Kernels;
 use crate::plan::Plan;
 use crate::record::{Question, Top};
@@ -40,7 +40,10 @@ impl Ord for Hit<'_> {
         // Most pairs differ in score. Comparing that first saves reading their items.
         let by_score =
             MatchOrder::of_score(self.rank, self.score).cmp(&MatchOrder::of_score(other.rank, other.score));
-        by_score.then_with(|| self.order().cmp(&other.order()))
+        let by_time = |hit: &Self| MatchOrder::new(hit.rank, hit.score, hit.item.time(), ());
+        by_score
+            .then_with(|| by_time(self).cmp(&by_time(other)))
+            .then_with(|| self.order().cmp(&other.order()))
     }
 }
 
@@ -73,7 +76,7 @@ pub(crate) struct Ranking<'a> {
     store: StoreView<'a>,
     query: &'a Item,
     /// A sparse query, prepared for dot products when it has its first candidate.
-    probe: OnceCell<SparseProbe<'a>>,
+    probe: OnceCell<Box<PreparedQuery<'a>>>,
     question: &'a Question,
     /// The time from which ages are measured. Later items are not matches.
     query_time: Time,
@@ -267,12 +270,17 @@ impl<'a> Ranking<'a> {
         let lengths = if self.is_reversed { (other, own) } else { (own, other) };
         let dot = match (self.query.vector(), item.vector()) {
             (Vector::Sparse(own), Vector::Sparse(theirs)) => {
-                let probe = self.probe.get_or_init(|| SparseProbe::new(own));
-                if self.metric == Metric::Jaccard && theirs.len() > SparseProbe::RUN {
-                    probe.overlap(theirs, least_overlap(self.floor, lengths))?
-                } else {
-                    probe.dot(theirs).or((self.metric == Metric::Angular).then_some(0))?
+                let probe = self.probe.get_or_init(|| PreparedQuery::new(own).into());
+                match &**probe {
+                    PreparedQuery::Short(query) => {
+                        self.kernels.short_dot(query, bytemuck::cast_slice(theirs))
+                    }
+                    PreparedQuery::Long(probe) if self.metric == Metric::Jaccard => {
+                        probe.overlap(theirs, least_overlap(self.floor, lengths))
+                    }
+                    PreparedQuery::Long(probe) => probe.dot(theirs),
                 }
+                .or((self.metric == Metric::Angular).then_some(0))?
             }
             (Vector::Dense(own), Vector::Dense(theirs)) if own.len() == theirs.len() => {
                 self.kernels.dot(own, theirs)
@@ -341,10 +349,11 @@ impl<'a> Ranking<'a> {
         {
             return false;
         }
-        if self.is_full() {
-            self.best.pop();
+        if !self.is_full() {
+            self.best.push(hit);
+        } else if let Some(mut worst) = self.best.peek_mut() {
+            *worst = hit;
         }
-        self.best.push(hit);
         if self.is_full()
             && let Some(worst) = self.best.peek()
         {

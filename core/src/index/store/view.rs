@@ -2,7 +2,7 @@
 
 use super::{Slot, Store, Version};
 use crate::item::Item;
-use crate::kernels::prefetch;
+use crate::kernels::prefetch_address;
 
 /// The items that a store held at one version of the current round.
 #[derive(Clone, Copy)]
@@ -41,20 +41,22 @@ impl<'a> StoreView<'a> {
     pub(crate) fn visit(self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
         const RUN: usize = 32;
         const AHEAD: usize = 4;
-        let entries = |run: usize| {
-            let slots = slots.chunks(RUN).nth(run).unwrap_or_default();
-            slots.iter().filter_map(|&slot| self.store.items.get(slot as usize))
+        let items = &self.store.items[..];
+        let prefetch_entries = |run: &[Slot]| {
+            run.iter().for_each(|&slot| prefetch_address(items.as_ptr().wrapping_add(slot as usize)))
         };
-        entries(0).for_each(prefetch);
-        for (number, run) in slots.chunks(RUN).enumerate() {
-            entries(number).flatten().for_each(Item::prefetch_ends);
-            entries(number + 1).for_each(prefetch);
-            run.iter().take(AHEAD).for_each(|&slot| self.store.prefetch(slot));
-            for (at, &slot) in run.iter().enumerate() {
-                run.get(at + AHEAD).inspect(|&&later| self.store.prefetch(later));
-                if let Some(item) = self.get(slot) {
-                    visit(number * RUN + at, item);
-                }
+        prefetch_entries(&slots[..slots.len().min(RUN)]);
+        for (first, run) in (0..).step_by(RUN).zip(slots.chunks(RUN)) {
+            let mut found = [None; RUN];
+            for (place, &slot) in found.iter_mut().zip(run) {
+                *place = self.get(slot).inspect(|item| item.prefetch_ends());
+            }
+            prefetch_entries(&slots[first + run.len()..slots.len().min(first + 2 * RUN)]);
+            let found = &found[..run.len()];
+            found.iter().take(AHEAD).flatten().for_each(|item| item.prefetch_middle());
+            for (at, item) in found.iter().enumerate() {
+                found.get(at + AHEAD).copied().flatten().inspect(|later| later.prefetch_middle());
+                item.inspect(|item| visit(first + at, item));
             }
         }
     }

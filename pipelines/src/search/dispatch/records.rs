@@ -86,7 +86,7 @@ impl SearchPipeline<'_, '_> {
     #[inline]
     pub(super) fn begin_change(&mut self) {
         // A change may revise every standing query, and the revisions of a batch are all held at once.
-        self.dispatcher.load += self.standing.len() / 2;
+        self.dispatcher.load += self.standing.len() / 4;
         self.resolve_deferred();
     }
 

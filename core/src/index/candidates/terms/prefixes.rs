@@ -9,13 +9,13 @@ use smallvec::SmallVec;
 
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
-use super::tiers::{PrefixList, PrefixLists, PrefixPosting};
+use super::tiers::{PrefixList, PrefixLists, PrefixPosting, TIERS};
 use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
 use crate::item::Item;
-use crate::kernels::{BoundedPosting, Kernels, QueryBound, prefetch};
+use crate::kernels::{BoundedPosting, Kernels, QueryBound, prefetch_address};
 use crate::plan::Plan;
 use crate::record::Term;
 use crate::text::TermWeights;
@@ -35,6 +35,15 @@ pub(crate) struct Prefixes {
     least_rest: f32,
 }
 
+/// What a pair needs, to reach a ranking's floor.
+#[derive(Clone, Copy)]
+struct LeastToRank {
+    /// The bound on its cosine.
+    bound: f32,
+    /// The query's rest at its first shared term.
+    query_rest: f32,
+}
+
 #[derive(Default)]
 pub(crate) struct PrefixScratch {
     /// The orders of the query that is being searched and of the next two, or of an item that is being
@@ -42,6 +51,8 @@ pub(crate) struct PrefixScratch {
     orders: [TermOrder; 3],
     /// The signature of each of a query's terms, and its weight times its [factor](Rarities::factor).
     query_terms: Vec<(u32, f32)>,
+    /// Those of them that the postings of one list are tested for.
+    tested: Vec<(u32, f32)>,
     shortlist: Shortlist,
     /// The terms that this round's searches have found to be far commoner than their rarities say.
     outdated: Vec<Term>,
@@ -117,11 +128,13 @@ impl Prefixes {
 /// over from there.
 fn prefetch_start(postings: &[BoundedPosting]) {
     const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
-    postings[postings.len().saturating_sub(CHUNK)..]
-        .iter()
-        .step_by(POSTINGS_PER_LINE)
-        .take(4)
-        .for_each(prefetch);
+    let read = &postings[postings.len().saturating_sub(CHUNK)..];
+    // Lengths are unpredictable, so a short list's last line is fetched again in place of later ones.
+    for line in 0..4 {
+        prefetch_address(
+            read.as_ptr().wrapping_add(read.len().saturating_sub(1).min(line * POSTINGS_PER_LINE)),
+        );
+    }
 }
 
 /// An upper bound on the summed weights of `terms`, the last terms of a vector, by the Cauchy-Schwarz
@@ -170,7 +183,7 @@ impl Prefixes {
         ranking: &mut Ranking<'a>,
     ) -> usize {
         let Self { rarities, kernels, .. } = self;
-        let PrefixScratch { orders, query_terms, shortlist, outdated } = scratch;
+        let PrefixScratch { orders, query_terms, tested, shortlist, outdated } = scratch;
         let (order, metric, items) = (&orders[position], ranking.metric(), ranking.store().latest().len());
         let (reach, prefix) = self.prefix(order, ranking);
         query_terms.clear();
@@ -183,73 +196,76 @@ impl Prefixes {
         let mut shortest_first: SmallVec<[_; 16]> = SmallVec::new();
         for (at, entry) in prefix.iter().enumerate() {
             let list = lists.of(entry.term.short()).get(entry.term, rarities.is_common(entry.rarity));
-            if list.len() > 0 {
-                shortest_first.push((list.len(), at, list));
+            let length = list.len();
+            if length > 0 {
+                shortest_first.push((length, at, list));
+                outdated.extend(rarities.is_outdated(entry.term, length, items).then_some(entry.term));
             }
         }
         shortest_first.sort_unstable_by_key(|&(length, at, _)| (length, at));
-        let lengths = shortest_first.iter().map(|&(length, at, _)| (order.terms[at].term, length));
-        outdated.extend(
-            lengths.filter(|&(term, length)| rarities.is_outdated(term, length, items)).map(|(term, _)| term),
-        );
 
-        let least = |floor: f64| (metric.least_cosine(floor.max(0.0)) as f32 - ROUNDING).max(0.0);
-        let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>| {
-            let least = least(ranking.floor()).to_bits();
-            shortlist.score(least, ranking, |item, closeness| reach.counts(order, item, closeness));
+        let least_for = |ranking: &Ranking<'_>| LeastToRank {
+            bound: (metric.least_cosine(ranking.floor().max(0.0)) as f32 - ROUNDING).max(0.0),
+            query_rest: reach.least_rest(ranking.floor()),
         };
-        let mut read = 0;
+        let (mut least, mut read) = (least_for(ranking), 0);
+        let score = |shortlist: &mut Shortlist, ranking: &mut Ranking<'a>, least: &mut LeastToRank| {
+            shortlist.score(least.bound.to_bits(), ranking, |item, closeness| {
+                reach.counts(order, item, closeness)
+            });
+            *least = least_for(ranking);
+        };
+        let mut runs: SmallVec<[(&[BoundedPosting], f32); TIERS]> = SmallVec::new();
         shortlist.begin(ranking);
-        for (length, at, list) in shortest_first {
-            let (entry, later) = (order.terms[at], &query_terms[at + 1..]);
-            // The postings' factors are relative to that of the list's own term.
-            let scale = 1.0 / rarities.factor(entry.fitted_rarity);
-            let mut tested = [(0, 0.0); MOST_TESTED];
-            tested
-                .iter_mut()
-                .zip(later)
-                .for_each(|(place, &(signature, weight))| *place = (signature, weight * scale));
-            let tested = &tested[..later.len().min(MOST_TESTED)];
-            let untested = scale * most_weight(&order.terms[at + 1 + tested.len()..]);
-            let may_reach = |item_rest: f32, floor: f64| {
-                entry.rest >= reach.least_rest(floor) && entry.rest * item_rest >= least(floor)
+        for &(length, at, list) in &shortest_first {
+            let (entry, later) = (&order.terms[at], &query_terms[at + 1..]);
+            let may_reach = |item_rest: f32, least: LeastToRank| {
+                entry.rest >= least.query_rest && entry.rest * item_rest >= least.bound
             };
-            let mut runs: SmallVec<[(&[BoundedPosting], f32); 8]> = SmallVec::new();
+            runs.clear();
             match list {
                 PrefixList::Single(slot) => {
                     shortlist.promising.push(u64::from(f32::MAX.to_bits()) << 32 | u64::from(slot));
                     read += 1;
+                    continue;
                 }
+                _ if !may_reach(1.0, least) => continue,
                 PrefixList::Whole(postings) => runs.push((postings, 1.0)),
-                PrefixList::Tiered(tiers) => {
+                PrefixList::Tiered(list) => {
                     if shortlist.is_due_before(length.min(CHUNK)) {
-                        score(shortlist, ranking);
+                        score(shortlist, ranking, &mut least);
                     }
-                    let floor = ranking.floor();
-                    for (postings, longest_rest) in tiers.tiers(|rest| may_reach(rest, floor)) {
+                    for (postings, longest_rest) in list.tiers(|rest| may_reach(rest, least)) {
                         prefetch_start(postings);
                         runs.push((postings, longest_rest));
                     }
                 }
             }
-            for (postings, item_rest) in runs {
+            // The postings' factors are relative to that of the list's own term.
+            let scale = 1.0 / rarities.factor(entry.fitted_rarity);
+            tested.clear();
+            tested.extend(
+                later.iter().take(MOST_TESTED).map(|&(signature, weight)| (signature, weight * scale)),
+            );
+            let untested = scale * most_weight(&order.terms[at + 1 + tested.len()..]);
+            for &(postings, item_rest) in &runs {
                 // Read the newest first. Ties go to the newer item, so older ones are then rejected without a
                 // change to the heap.
                 for chunk in postings.rchunks(CHUNK) {
                     if shortlist.is_due_before(chunk.len()) {
-                        score(shortlist, ranking);
+                        score(shortlist, ranking, &mut least);
                     }
-                    if !may_reach(item_rest, ranking.floor()) {
+                    if !may_reach(item_rest, least) {
                         break;
                     }
                     let query_bound =
-                        QueryBound { weight: entry.weight, tested, untested, least: least(ranking.floor()) };
+                        QueryBound { weight: entry.weight, tested, untested, least: least.bound };
                     kernels.bound(chunk, &query_bound, &mut shortlist.promising);
                     read += chunk.len();
                 }
             }
         }
-        shortlist.finish(|shortlist| score(shortlist, ranking));
+        shortlist.finish(|shortlist| score(shortlist, ranking, &mut least));
         // If the floor is low enough for disjoint items, every item that shares a term has been scored. The
         // unscored items are therefore the disjoint ones.
         read + offer_disjoint_items(ranking, |slot| !shortlist.has_scored(slot))

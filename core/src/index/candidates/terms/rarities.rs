@@ -93,6 +93,7 @@ impl Rarities {
 
     /// Whether `term` is far commoner than its rarity says, given its list's `length` and the number of live
     /// `items`.
+    #[inline]
     pub(crate) fn is_outdated(&self, term: Term, length: usize, items: usize) -> bool {
         length >= LEAST_LENGTH
             && self.may_revise

@@ -12,7 +12,7 @@ use crate::index::store::Slot;
 use crate::kernels::{BoundedPosting, prefetch};
 use crate::record::Term;
 
-const TIERS: usize = 8;
+pub(super) const TIERS: usize = 8;
 
 /// A posting on its way to the list of its term.
 #[derive(Clone, Copy)]

@@ -6,8 +6,6 @@
 //! Below a depth of 1, a pair counts only if the query's rest is longer than the pair's closeness alone
 //! implies.
 
-use smallvec::SmallVec;
-
 use crate::base::score::Metric;
 use crate::base::sort;
 use crate::item::Item;
@@ -41,6 +39,8 @@ pub(crate) struct TermOrder {
     pub(crate) terms: Vec<OrderedTerm>,
     /// The vector from which `terms` was made.
     features: Vec<Feature>,
+    /// Room to sort in, for each term's rarities and its position in `features`.
+    unordered: Vec<([f32; 2], u32)>,
 }
 
 impl TermOrder {
@@ -59,20 +59,18 @@ impl TermOrder {
         }
         features.clone_into(&mut self.features);
         let scale = 1.0 / (item.squared_length() as f32).sqrt();
-        let mut commonest_first: SmallVec<[([f32; 2], u32); 20]> =
-            SmallVec::from_elem(([0.0; 2], 0), features.len());
-        for (entry, (at, feature)) in commonest_first.iter_mut().zip((0..).zip(features)) {
-            *entry = (rarities(feature.term()), at);
-        }
+        let commonest_first = &mut self.unordered;
+        commonest_first.clear();
+        commonest_first.extend((0..).zip(features).map(|(at, feature)| (rarities(feature.term()), at)));
         // Features are sorted by term, so a stable sort breaks ties the same way in every item. Rarities are
         // positive floats, which sort as their bits do.
-        sort::by_rank(&mut commonest_first, |([rarity, _], _)| rarity.to_bits().into());
+        sort::by_network(commonest_first, |([rarity, _], _)| rarity.to_bits().into());
         self.terms.resize(
             features.len(),
             OrderedTerm { term: Term(0), rarity: 0.0, fitted_rarity: 0.0, weight: 0.0, rest: 0.0 },
         );
         let mut mass = 0;
-        for (entry, &([rarity, fitted_rarity], at)) in self.terms.iter_mut().rev().zip(&commonest_first) {
+        for (entry, &([rarity, fitted_rarity], at)) in self.terms.iter_mut().rev().zip(&*commonest_first) {
             let feature = features[at as usize];
             mass += feature.squared_weight();
             let weight = f32::from(feature.weight().unsigned_abs()) * scale;
@@ -127,7 +125,11 @@ impl Reach {
     }
 
     /// Whether the search finds `item`, which has this `closeness` to `query`.
+    #[inline]
     pub(crate) fn counts(self, query: &TermOrder, item: &Item, closeness: f64) -> bool {
+        if self.depth >= 1.0 {
+            return true;
+        }
         let (asked, features) = (self.asked(closeness), item.vector().features());
         // Items are short, so a scan without branches beats a binary search, which would mispredict at each
         // step.
