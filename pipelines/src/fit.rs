@@ -325,6 +325,12 @@ pub(crate) fn warn_of_surprises(job: &Job, plan: &Plan) {
             "a pair at the radius is found with a probability of only {recall:.2}; see `streamlsh plan`"
         );
     }
+    if !plan.keeps_content() {
+        tracing::info!(
+            "scores are estimates, to about 0.02. A pair a little below --min-similarity may count, with that as its score, \
+             and the report's recall does not show the errors of estimates"
+        );
+    }
     let IndexOptions { exact, family, hashes, depth, .. } = job.index;
     if exact && (family.is_some() || hashes.is_some() || depth.is_some()) {
         tracing::warn!("--exact wins over --family, --hashes and --depth");

@@ -164,7 +164,7 @@ pub(super) struct ProbingFlags {
     /// Build the tables from pairs of half-keys, which takes fewer hash functions
     #[arg(long)]
     reuse_hashes: bool,
-    /// How the index is divided among the workers [default: sketch]
+    /// How the index is divided among the workers [default: sketch; id under --store sketches]
     #[arg(long, value_name = "BY", value_parser = choice::<Partition>())]
     partition: Option<Partition>,
     /// Keep copies of near buckets on their neighbours, so that a query asks fewer workers

@@ -62,12 +62,14 @@ fn the_tables_of_shingles_find_pairs_at_the_radius_in_texts_of_any_length() {
 
 #[test]
 fn an_item_of_any_length_takes_under_500_bytes() {
-    let bytes = [20, 2000].map(|all| {
+    let bytes = [(20, 1), (2000, 1), (20, 4)].map(|(all, workers)| {
         let folder = Folder::with(&pairs(1200, 0, all), &[]);
-        let finished = folder.run("dedup --items items --store sketches --workers 1").succeeded();
+        let finished = folder
+            .run(&format!("dedup --items items --store sketches --workers {workers} --exact-until 0"))
+            .succeeded();
         finished.count("index_bytes") / finished.count("live_items")
     });
-    assert!(bytes[0].abs_diff(bytes[1]) < 10 && bytes[1] <= 500, "{bytes:?}");
+    assert!(bytes[0].abs_diff(bytes[1]) < 10 && bytes.iter().all(|&bytes| bytes <= 500), "{bytes:?}");
 }
 
 #[test]
@@ -76,7 +78,7 @@ fn verdicts_are_the_same_on_any_workers_and_after_a_restart() {
     let folder = Folder::with(&items, &[]);
     let job = "dedup --items items --store sketches --clusters --retention smooth:0.9 --tick 2m";
     let expected = folder.run(&format!("{job} --workers 1")).succeeded().stdout;
-    assert_eq!(folder.run(&format!("{job} --workers 3 --partition id")).succeeded().stdout, expected);
+    assert_eq!(folder.run(&format!("{job} --workers 3 --partition sketch")).succeeded().stdout, expected);
     assert_eq!(folder.run_cluster(2, job).succeeded().stdout, expected);
     let part = |count: usize, workers: usize| {
         folder.write("items", lines(&items[..count]));
@@ -132,11 +134,20 @@ fn every_kind_of_answer_says_that_it_is_estimated() {
 }
 
 #[test]
+fn a_scan_of_unrelated_items_finds_no_match_by_chance() {
+    let folder = Folder::with(&pairs(1000, 0, 60), &[]);
+    assert_eq!(folder.run("group --items items --store sketches").succeeded().count("groups"), 2000);
+    let few_tables = folder.run("dedup --items items --store sketches --hashes 14").succeeded();
+    assert!(few_tables.count("duplicates") == 0 && few_tables.log.contains("a probability of only"));
+}
+
+#[test]
 fn settings_that_need_content_are_refused() {
     let folder = Folder::with(&[json!({"vector": [1, 2]})], &[]);
     for (flags, cause) in [
         ("", "the items are dense vectors"),
         ("--metric cosine", "no other --metric"),
+        ("--min-similarity 0.2", "of 0.25 or more"),
         ("--exact", "need the items' terms"),
         ("--probe near", "MinHash tables of its own"),
         ("--hashes 20 --tables 30", "at most 512"),

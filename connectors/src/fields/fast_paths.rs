@@ -78,6 +78,13 @@ mod tests {
             Fields { text: vec!["own".into()], ..Fields::default() },
             Fields { vector: own.clone(), time: Some("none".into()), ..Fields::default() },
             Fields { set: own.clone(), id: Some("user".into()), ..Fields::default() },
+            Fields { id: Some("quality".into()), ..Fields::default() },
+            Fields {
+                id: Some("a0".into()),
+                quality: Some("a0".into()),
+                quality_scale: Some(9.0),
+                ..Fields::default()
+            },
             Fields { id: own, delete: Some("a0".into()), ..Fields::default() },
         ];
         let mut usual = 0;

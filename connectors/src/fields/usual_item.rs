@@ -33,6 +33,14 @@ impl UsualItem {
                 && names::is_among(field.key, names::of_items().chain(fields.own()))
         });
         let (Some((content, field)), None) = (others.next(), others.next()) else { return None };
+        // One field may have a second purpose.
+        let of_more = ["meta", "delete", "quality"]
+            .into_iter()
+            .chain(fields.quality.as_deref())
+            .chain(fields.delete.as_deref());
+        if record.fields().any(|field| names::is_among(field.key, of_more.clone())) {
+            return None;
+        }
         let keys = record.fields().map(|field| field.key.into()).collect();
         Some(Self { keys, id, time, content, read: reader_of(field.key, fields)? })
     }

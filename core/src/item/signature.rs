@@ -17,8 +17,8 @@ pub(super) const HASH_WORDS: usize = SIGNATURE_HASHES / HASHES_PER_WORD;
 /// The chance that two different MinHashes differ in their two bits.
 const SHOWN: f64 = 0.75;
 
-/// One in 20,000 unrelated pairs has a higher estimate.
-const LEAST_ESTIMATE: f64 = 0.1;
+/// This is six deviations above the estimate of an unrelated pair, so a scan of millions finds none by chance.
+const LEAST_ESTIMATE: f64 = 0.15;
 
 /// The words of a signature for this many `tables`.
 pub(super) fn words_for(tables: u16) -> usize {

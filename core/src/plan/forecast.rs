@@ -170,7 +170,9 @@ impl Plan {
             return None;
         }
         let pair = Pair { similarity: radius, age: 0.0, quality: 1.0, interest: 0.0 };
-        Self { retention: Retention::None, ..self.clone() }.success_probability(pair, None)
+        let in_tables =
+            Self { retention: Retention::None, ..self.clone() }.success_probability(pair, None)?;
+        Some(in_tables * (1.0 - self.estimate_misses()))
     }
 
     /// A rough count of the buckets that need a list of their own when the index holds this many `copies`. It

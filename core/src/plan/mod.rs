@@ -61,6 +61,12 @@ crate::named_enum! {
     }
 }
 
+impl Storage {
+    /// The least radius of a search of signatures. Below it, matches cannot be told from chance at the target recall.
+    #[doc(hidden)]
+    pub const LEAST_RADIUS: f64 = 0.25;
+}
+
 /// The MinHashes in a signature, from which the keys of all tables are made too.
 pub(crate) const SIGNATURE_HASHES: usize = 512;
 

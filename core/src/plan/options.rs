@@ -10,6 +10,7 @@ use super::{
 };
 use crate::base::clock::Tick;
 use crate::base::score::Metric;
+use crate::record::Limits;
 use crate::{Invalid, invalid, or_unset};
 
 const MAX_TABLES: u16 = 1024;
@@ -81,7 +82,8 @@ pub struct IndexOptions {
     /// Put every item in every table. Otherwise an item enters each table with a probability equal to its
     /// quality.
     pub ignore_quality: bool,
-    /// How the index is divided among the workers. If unset, it is [`Partition::Sketch`]. An exact search of
+    /// How the index is divided among the workers. If unset, it is [`Partition::Sketch`], or under
+    /// [`Storage::Sketches`] by id. An exact search of
     /// dense vectors, and a code scan of sparse ones, always use [`Partition::Id`].
     pub partition: Option<Partition>,
     /// An interest puts its item back in each table with this probability times the item's quality. It is
@@ -278,7 +280,19 @@ impl IndexOptions {
         self.metric.map_or(self.store == Storage::Sketches, Metric::is_of_sets)
     }
 
-    pub(crate) fn check_store(&self) -> Result<(), Invalid> {
+    /// Refuses `limits` whose radius these settings cannot serve.
+    #[doc(hidden)]
+    pub fn check_radius(&self, limits: Limits) -> Result<(), Invalid> {
+        let least = Storage::LEAST_RADIUS;
+        first_mistake(&[(
+            self.store == Storage::Sketches && limits.min_similarity.is_some_and(|radius| radius < least),
+            &format!(
+                "--store sketches cannot tell such distant pairs from chance: give a --min-similarity of {least} or more"
+            ),
+        )])
+    }
+
+    fn check_store(&self) -> Result<(), Invalid> {
         if self.store == Storage::Content {
             return Ok(());
         }

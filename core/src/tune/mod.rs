@@ -12,7 +12,8 @@ use self::neighbours::{Neighbours, WeightedValues};
 use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, halves_of, success_probability};
 use crate::plan::{
-    Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, Search, Storage, USUAL_MISS_RATE,
+    Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, SIGNATURE_HASHES, Search,
+    Storage, USUAL_MISS_RATE,
 };
 use crate::record::{Content, Kind, Limits};
 use crate::text::{Frequencies, TermWeights};
@@ -116,6 +117,7 @@ impl IndexOptions {
     #[doc(hidden)]
     pub fn plan(&self, sample: &ItemSample, limits: Limits) -> Result<Plan, Invalid> {
         self.check()?;
+        self.check_radius(limits)?;
         let dense = matches!(sample.kind, Kind::Dense(_));
         let metric = self.metric_for(sample.kind);
         if dense && self.store == Storage::Sketches {
@@ -163,8 +165,9 @@ impl IndexOptions {
             };
             plan.radius = limits.min_similarity.filter(|_| !self.has_shape());
             plan.search = Search::Buckets { family, hashes };
-            plan.tables = tables;
-            Self { hashes: Some(hashes), tables: Some(tables), ..self.clone() }.check_store()?;
+            let most_tables =
+                if plan.keeps_content() { tables } else { SIGNATURE_HASHES as u16 / u16::from(hashes) };
+            plan.tables = tables.min(most_tables);
         }
         Ok(self.partitioned(plan))
     }
@@ -187,10 +190,10 @@ impl IndexOptions {
     /// Partitions `plan` as these options say, if its index has any lists or buckets to partition by.
     fn partitioned(&self, plan: Plan) -> Plan {
         let has_sketch = plan.has_buckets() || plan.has_shared_lists();
-        Plan {
-            partition: if has_sketch { self.partition.unwrap_or_default() } else { Partition::Id },
-            ..plan
-        }
+        // An item costs some memory on each worker that has one of its buckets, and signatures are meant to be small.
+        let is_small = !plan.keeps_content() && !self.needs_buckets();
+        let usual = if is_small { Partition::Id } else { Partition::default() };
+        Plan { partition: if has_sketch { self.partition.unwrap_or(usual) } else { Partition::Id }, ..plan }
     }
 
     /// The plan for exact search, from which the other plans start.

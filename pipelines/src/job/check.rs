@@ -17,6 +17,7 @@ impl Job {
     pub(crate) fn check_searching(&self) -> Result<(), Error> {
         self.index.check()?;
         self.read.limits.check()?;
+        self.index.check_radius(self.read.limits)?;
         if self.items.is_empty() && !self.may_resume() && !self.is_served() {
             return Err(Error::Usage(
                 "there is nothing to index: give --items, or a --state that exists".into(),

@@ -5,7 +5,7 @@ use streamlsh_core::plan::Grouping;
 use super::{Task, search};
 use crate::job::dedup::{DUPLICATE_SCORE, DedupEmit, DedupOptions};
 use crate::job::monitor::JobKind;
-use crate::{Control, Endpoint, Error, Job, Mask, Metric, Report};
+use crate::{Control, Endpoint, Error, Job, Mask, Metric, Report, Storage};
 
 /// Answers each of the job's items against the items before it, and then indexes it. [`Job::dedup`] says what
 /// is written.
@@ -35,6 +35,9 @@ pub fn group(job: &Job, control: &Control) -> Result<Report, Error> {
     if is_of_templates {
         job.index.metric.get_or_insert(Metric::Jaccard);
         job.read.limits.min_similarity.get_or_insert(Grouping::TEMPLATE_SCORE);
+    }
+    if job.index.store == Storage::Sketches {
+        job.read.limits.min_similarity.get_or_insert(Storage::LEAST_RADIUS);
     }
     judge_each_item(&job, JobKind::Group, control)
 }

@@ -155,7 +155,7 @@ pub(super) struct QuerySchema {
 #[schema(as = Match)]
 pub(super) struct MatchSchema {
     id: String,
-    /// The true similarity, to four decimals.
+    /// The similarity, to four decimals. It is true unless the answer is `estimated`.
     score: f64,
     /// Under `recency`, the decayed score by which it is ranked.
     rank_score: Option<f64>,
