@@ -19,7 +19,6 @@ mod path;
 pub(crate) mod python;
 mod times;
 mod typed;
-mod usual_item;
 mod value;
 mod warnings;
 

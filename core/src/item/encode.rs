@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Subject;
-use super::signature::Signer;
+use super::signature::SignatureMaker;
 use super::vector::{Feature, NEAREST, Vector, quantize_dense, quantizer, salt};
 use crate::base::scope::ScopeHash;
 use crate::base::score::Metric;
@@ -25,7 +25,7 @@ pub(crate) struct Encoder {
     features: Vec<Feature>,
     values: Vec<i16>,
     /// Set if only signatures are stored.
-    signer: Option<Signer>,
+    signature_maker: Option<SignatureMaker>,
 }
 
 impl Encoder {
@@ -39,13 +39,13 @@ impl Encoder {
             weighted: Vec::new(),
             features: Vec::new(),
             values: Vec::new(),
-            signer: None,
+            signature_maker: None,
         }
     }
 
     /// This encoder, made to give what an index with this `plan` stores.
     pub(crate) fn for_plan(self, plan: &Plan) -> Self {
-        Self { signer: (!plan.keeps_content()).then(|| Signer::new(plan)), ..self }
+        Self { signature_maker: (!plan.keeps_content()).then(|| SignatureMaker::new(plan)), ..self }
     }
 
     /// Encodes `content` into this encoder's buffers, which the result borrows.
@@ -69,8 +69,8 @@ impl Encoder {
         if scope != ScopeHash::default() {
             salt(&mut self.features, scope);
         }
-        match &mut self.signer {
-            Some(signer) => Vector::Signature(signer.sign(&self.features)),
+        match &mut self.signature_maker {
+            Some(signature_maker) => Vector::Signature(signature_maker.sign(&self.features)),
             None => Vector::Sparse(&self.features),
         }
     }

@@ -5,14 +5,9 @@
 //! item's key in each table, for which those bits would be too few.
 
 use super::min_hashes;
-use super::vector::Feature;
+use super::vector::{Feature, SIGNATURE_WORDS};
 use crate::plan::formulas::binomial_upper_quantile;
 use crate::plan::{Plan, SIGNATURE_HASHES};
-
-const HASHES_PER_WORD: usize = 32;
-
-/// The words of a signature that come before its keys.
-pub(super) const HASH_WORDS: usize = SIGNATURE_HASHES / HASHES_PER_WORD;
 
 /// The chance that two different MinHashes differ in their two bits.
 const SHOWN: f64 = 0.75;
@@ -22,12 +17,12 @@ const LEAST_ESTIMATE: f64 = 0.15;
 
 /// The words of a signature for this many `tables`.
 pub(super) fn words_for(tables: u16) -> usize {
-    HASH_WORDS + usize::from(tables).div_ceil(2)
+    SIGNATURE_WORDS + usize::from(tables).div_ceil(2)
 }
 
 /// The key of `signature` in each table, and perhaps a zero after them.
 pub(crate) fn keys(signature: &[u64]) -> &[u32] {
-    bytemuck::cast_slice(&signature[HASH_WORDS..])
+    bytemuck::cast_slice(&signature[SIGNATURE_WORDS..])
 }
 
 /// The estimated Jaccard similarity of two items, or `None` if it is no sign that they share a term.
@@ -35,7 +30,7 @@ pub(crate) fn keys(signature: &[u64]) -> &[u32] {
 pub(crate) fn estimate(a: &[u64], b: &[u64]) -> Option<f64> {
     const LOW_BITS: u64 = u64::MAX / 3;
     let differing = |(a, b): (&u64, &u64)| (((a ^ b) | (a ^ b) >> 1) & LOW_BITS).count_ones();
-    let differing: u32 = a[..HASH_WORDS].iter().zip(&b[..HASH_WORDS]).map(differing).sum();
+    let differing: u32 = a[..SIGNATURE_WORDS].iter().zip(&b[..SIGNATURE_WORDS]).map(differing).sum();
     Some(1.0 - f64::from(differing) / (SHOWN * SIGNATURE_HASHES as f64))
         .filter(|&estimate| estimate >= LEAST_ESTIMATE)
 }
@@ -68,14 +63,14 @@ impl Allowance {
 }
 
 /// Makes the signatures of one plan.
-pub(super) struct Signer {
+pub(super) struct SignatureMaker {
     seed: u64,
     hashes_per_key: usize,
     tables: u16,
     signature: Vec<u64>,
 }
 
-impl Signer {
+impl SignatureMaker {
     pub(super) fn new(plan: &Plan) -> Self {
         Self {
             seed: plan.seed,
@@ -91,9 +86,9 @@ impl Signer {
         min_hashes::fill(&mut min_hashes, self.seed, features);
         let packed = |hashes: &[u64]| hashes.iter().fold(0, |word, hash| word << 2 | hash & 3);
         self.signature.clear();
-        self.signature.extend(min_hashes.chunks(HASHES_PER_WORD).map(packed));
+        self.signature.extend(min_hashes.chunks(SIGNATURE_HASHES / SIGNATURE_WORDS).map(packed));
         self.signature.resize(words_for(self.tables), 0);
-        let keys: &mut [u32] = bytemuck::cast_slice_mut(&mut self.signature[HASH_WORDS..]);
+        let keys: &mut [u32] = bytemuck::cast_slice_mut(&mut self.signature[SIGNATURE_WORDS..]);
         for (key, hashes) in
             keys.iter_mut().zip(min_hashes.chunks(self.hashes_per_key)).take(self.tables.into())
         {
@@ -111,11 +106,11 @@ mod tests {
 
     /// The signatures of the `nth` pair of sets that have `shared` of `all` their members in common.
     fn pair(nth: u64, shared: u64, all: u64) -> [Vec<u64>; 2] {
-        let mut signer = Signer { seed: 0, hashes_per_key: 5, tables: 11, signature: Vec::new() };
+        let mut maker = SignatureMaker { seed: 0, hashes_per_key: 5, tables: 11, signature: Vec::new() };
         let own = (all - shared) / 2;
         [0..own + shared, own..all].map(|members| {
             let feature = |member| Feature::new(Term::from_hash(mix(nth << 32 | member)), 1);
-            signer.sign(&members.map(feature).collect::<Vec<_>>()).to_vec()
+            maker.sign(&members.map(feature).collect::<Vec<_>>()).to_vec()
         })
     }
 

@@ -8,6 +8,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::base::scope::ScopeHash;
 use crate::kernels::ShortQuery;
+use crate::plan::SIGNATURE_HASHES;
 use crate::record::Term;
 
 /// The length of an encoded vector, before rounding.
@@ -15,6 +16,9 @@ pub(crate) const UNIT: f64 = i16::MAX as f64;
 
 /// The offset with which a [`quantizer`] rounds to the nearest integer.
 pub(crate) const NEAREST: f64 = 0.5;
+
+/// The words of a signature that come before its keys, at two bits a hash.
+pub(super) const SIGNATURE_WORDS: usize = SIGNATURE_HASHES / 32;
 
 /// One term of a sparse vector: the term in the high 48 bits, its weight in the low 16.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
@@ -91,7 +95,7 @@ impl<'a> Vector<'a> {
                 features.iter().map(|feature| u64::from(feature.squared_weight())).sum()
             }
             Self::Dense(values) => values.iter().map(|&value| i64::from(value).pow(2) as u64).sum(),
-            Self::Signature(words) => return words.len() > super::signature::HASH_WORDS,
+            Self::Signature(words) => return words.len() > SIGNATURE_WORDS,
         };
         (1..=i32::MAX as u64).contains(&squared_length)
     }

@@ -1,119 +1,24 @@
 //! From a text to its terms, in these steps: markup, masks, words, stop words and stems, and shingles.
 
-use std::borrow::Cow;
-use std::f32::consts::FRAC_1_SQRT_2;
-use std::ops::Range;
 use std::sync::Arc;
 
 use compact_str::format_compact;
-use hashbrown::HashSet;
 use itertools::Itertools;
-use rust_stemmers::Stemmer;
 
-use super::cache::{Analyzed, ChunkCache, NO_TERM, WordCache};
+use super::chunk_lookup::ChunkLookup;
+use super::lexicon::Lexicon;
 use super::masks::{Masker, Stretch};
-use super::{Analysis, TermWeights, markup};
-use crate::base::words::{AnalysisVersion, Chunk, Spelling, Tokenizer, Word, WordList, has_words};
+use super::{Analysis, TermWeights};
+use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList, has_words};
 use crate::base::{hash, sort};
 use crate::record::Term;
-
-/// Longer words are not stemmed. No language has such words, and a stemmer's time can grow with the square of
-/// the length.
-const LONGEST_STEMMED_BYTES: usize = 128;
 
 /// A text names its subject within this many terms.
 const LEADING_TERMS: usize = 3;
 
-/// Turns single words into terms.
-struct Lexicon {
-    weights: Arc<TermWeights>,
-    stemmer: Option<Stemmer>,
-    /// The hashes of the folded stop words.
-    stop_words: HashSet<u64>,
-    cache: WordCache,
-}
-
-impl Lexicon {
-    fn analyze(&self, word: &[u8], hash: u64) -> Option<Analyzed> {
-        (!self.stop_words.contains(&hash))
-            .then(|| self.with_weight(self.stem(word).unwrap_or(Term::from_hash(hash))))
-    }
-
-    /// Starts the lookups of `words`. It must be called before those.
-    fn prefetch(&mut self, words: &[Word]) {
-        self.cache.allocate();
-        words.iter().for_each(|word| self.cache.prefetch(word.hash));
-    }
-
-    fn look_up_all(&mut self, list: &WordList, terms: &mut Vec<Analyzed>) {
-        self.prefetch(list.words());
-        self.look_up(list, 0..list.words().len(), terms);
-    }
-
-    /// Appends to `terms` the stem and weight of each of these `words` of `list` that is not a stop word.
-    fn look_up(&mut self, list: &WordList, words: Range<usize>, terms: &mut Vec<Analyzed>) {
-        let mut written = None;
-        for &word in &list.words()[words] {
-            let analyzed = self.cache.get(word.hash).unwrap_or_else(|| {
-                let analyzed = self.analyze(list.bytes_of(word), word.hash).unwrap_or(NO_TERM);
-                self.cache.insert(word.hash, analyzed);
-                analyzed
-            });
-            match (word.spelling, written, Some(analyzed).filter(|&(_, weight)| weight != 0.0)) {
-                (Spelling::Only, _, analyzed) => terms.extend(analyzed),
-                (Spelling::Written, _, analyzed) => written = analyzed,
-                (Spelling::Plain, Some(written), Some(plain)) if written.0 != plain.0 => {
-                    if self.weights.analysis().shingles.get() > 1 {
-                        terms.push(plain);
-                    } else {
-                        // The two spellings together weigh as much as one word.
-                        terms.extend([written, plain].map(|(term, weight)| (term, weight * FRAC_1_SQRT_2)));
-                    }
-                }
-                (Spelling::Plain, ..) => terms.extend(written),
-            }
-        }
-    }
-
-    #[inline]
-    fn with_weight(&self, term: Term) -> Analyzed {
-        (term, self.weights.of(term))
-    }
-
-    /// `text` without any markup.
-    fn shown<'t>(&self, text: &'t str) -> Cow<'t, str> {
-        if self.weights.analysis().is_html {
-            markup::shown_text(text).collect::<String>().into()
-        } else {
-            text.into()
-        }
-    }
-
-    /// The stem of `word`, or `None` if the word is to be kept whole.
-    fn stem(&self, word: &[u8]) -> Option<Term> {
-        let may_have_ending = word.len() <= LONGEST_STEMMED_BYTES && !word.iter().any(u8::is_ascii_digit);
-        let stemmer = self.stemmer.as_ref().filter(|_| may_have_ending)?;
-        let word = String::from_utf8_lossy(word);
-        let stem = stemmer.stem(&word);
-        let &Analysis { version, language, .. } = self.weights.analysis();
-        // Some stemmers reduce short words and symbols to nothing, which would make them all one term.
-        let loses_meaning = || stem.is_empty() || language.stemming_loses_meaning(&word);
-        (version == AnalysisVersion::One || !loses_meaning()).then(|| Term::new(&stem))
-    }
-}
-
 fn push_mask(number: usize, list: &mut WordList) {
     // No word has a space in it, and none with a digit is stemmed.
     list.push(format_compact!("mask {number}").as_bytes(), Spelling::Only);
-}
-
-/// A chunk that was not in the cache.
-struct NewChunk {
-    chunk: Chunk,
-    /// The positions of its words in the list.
-    words: Range<usize>,
-    /// The number of terms of cached chunks that come before it.
-    known_before: usize,
 }
 
 /// Turns texts into weighted terms. Each thread has its own, because it keeps a cache and buffers.
@@ -121,11 +26,7 @@ pub(crate) struct Analyzer {
     masker: Masker,
     tokenizer: Tokenizer,
     lexicon: Lexicon,
-    chunk_cache: ChunkCache,
-    chunks: Vec<Chunk>,
-    /// The terms of the chunks that were in the cache, and the other chunks.
-    known: Vec<Analyzed>,
-    new_chunks: Vec<NewChunk>,
+    chunks: ChunkLookup,
     list: WordList,
     terms: Vec<(Term, f32)>,
     shingles: Vec<u64>,
@@ -136,26 +37,13 @@ pub(crate) struct Analyzer {
 impl Analyzer {
     /// An analyzer whose caches take up to about `cache_bytes`.
     pub(crate) fn new(weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
-        let Analysis { version, language, stop_words, masks, mask_patterns, .. } = weights.analysis();
+        let Analysis { version, language, masks, mask_patterns, .. } = weights.analysis();
         let mut tokenizer = Tokenizer::new(*version, language.orthography());
-        let stop_list = match stop_words {
-            Some(own) => own.iter().map(String::as_str).collect(),
-            None => language.stop_words(*version),
-        };
-        let stop_words = stop_list.into_iter().flat_map(|entry| tokenizer.stop_hashes(entry)).collect();
         Self {
             masker: Masker::new(mask_patterns, masks),
+            lexicon: Lexicon::new(weights, &mut tokenizer, cache_bytes / 2),
             tokenizer,
-            lexicon: Lexicon {
-                stemmer: language.stemmer(),
-                stop_words,
-                weights,
-                cache: WordCache::new(cache_bytes / 2),
-            },
-            chunk_cache: ChunkCache::new(cache_bytes / 2),
-            chunks: Vec::new(),
-            known: Vec::new(),
-            new_chunks: Vec::new(),
+            chunks: ChunkLookup::new(cache_bytes / 2),
             list: WordList::default(),
             terms: Vec::new(),
             shingles: Vec::new(),
@@ -245,58 +133,17 @@ impl Analyzer {
     }
 
     /// A fast path for [`Self::look_up_words`] under version 2, which appends nothing for a text of stop words.
-    /// Only the chunks that are new, or have several terms, are split into words.
     fn look_up_chunks(&mut self, text: &str) {
-        let Self { masker, tokenizer, lexicon, chunk_cache, chunks, known, new_chunks, list, terms, .. } =
-            self;
+        let Self { masker, tokenizer, lexicon, chunks, list, terms, .. } = self;
         let text = &*lexicon.shown(text);
-        chunk_cache.allocate();
         for Stretch { range, mask } in masker.cut(text) {
             if let Some(number) = *mask {
                 list.clear();
                 push_mask(number, list);
                 lexicon.look_up_all(list, terms);
-                continue;
+            } else {
+                chunks.look_up(&text[range.clone()], tokenizer, lexicon, terms);
             }
-            chunks.clear();
-            tokenizer.cut(&text[range.clone()], |chunk| {
-                chunk_cache.prefetch(chunk.key);
-                chunks.push(chunk);
-            });
-            // The words of all new chunks are found first, so that the cache misses of their lookups overlap.
-            list.clear();
-            new_chunks.clear();
-            known.resize(known.len().max(chunks.len()), NO_TERM);
-            let mut count = 0;
-            for &chunk in &*chunks {
-                if let Some(analyzed) = chunk_cache.get(chunk.key) {
-                    // Which words are stop words is unpredictable.
-                    known[count] = analyzed;
-                    count += usize::from(analyzed.1 != 0.0);
-                } else {
-                    let first = list.words().len();
-                    tokenizer.split_chunk(chunk, list);
-                    lexicon.prefetch(&list.words()[first..]);
-                    new_chunks.push(NewChunk {
-                        chunk,
-                        words: first..list.words().len(),
-                        known_before: count,
-                    });
-                }
-            }
-            let mut copied = 0;
-            for &NewChunk { chunk, ref words, known_before } in &*new_chunks {
-                terms.extend_from_slice(&known[std::mem::replace(&mut copied, known_before)..known_before]);
-                let before = terms.len();
-                lexicon.look_up(list, words.clone(), terms);
-                if terms.len() <= before + 1
-                    && chunk.is_context_free()
-                    && chunk_cache.get(chunk.key).is_none()
-                {
-                    chunk_cache.insert(chunk.key, terms.get(before).copied().unwrap_or(NO_TERM));
-                }
-            }
-            terms.extend_from_slice(&known[copied..count]);
         }
     }
 

@@ -3,9 +3,11 @@
 mod analysis;
 mod analyzer;
 mod cache;
+mod chunk_lookup;
 mod contractions;
 mod counter;
 mod language;
+mod lexicon;
 mod markup;
 mod masks;
 mod stop_lists;

@@ -51,7 +51,8 @@ fn a_chunk_has_the_same_terms_whether_it_is_looked_up_or_scanned() {
     let masked = Analysis { masks: vec![Mask::Numbers], is_html: true, ..Analysis::default() };
     for analysis in ["en", "de", "fr", "tr", "none"].map(in_language).into_iter().chain([masked]) {
         let text = |_| (0..rng.random_range(1..60)).map(|_| *PIECES.choose(&mut rng).unwrap()).collect();
-        let texts: Vec<String> = (0..3000).map(text).collect();
+        let mut texts: Vec<String> = (0..3000).map(text).collect();
+        texts.push(texts.concat());
         assert_eq!(first_misread(analysis, texts.iter().map(String::as_str)), None);
     }
 }

@@ -23,14 +23,14 @@ const KEPT_BYTES: [u128; KEY_BYTES] = {
 
 /// A run of text without a space or a line end.
 #[derive(Clone, Copy)]
-pub(crate) struct Chunk {
+pub(crate) struct WordChunk {
     /// Never zero, and equal for two chunks that are [context-free](Self::is_context_free) only if their bytes are.
     pub(crate) key: [u64; 2],
     start: u32,
     length: u32,
 }
 
-impl Chunk {
+impl WordChunk {
     #[inline]
     fn new(padded: &[u8], start: usize, end: usize) -> Self {
         let (length, window) = (end - start, padded[start..].first_chunk().copied().unwrap_or_default());
@@ -70,7 +70,7 @@ fn filled(block: &[u8; BLOCK]) -> u64 {
 
 /// Calls `visit` with each chunk of a `padded` text, in order.
 #[inline]
-pub(super) fn for_each(padded: &[u8], mut visit: impl FnMut(Chunk)) {
+pub(super) fn for_each(padded: &[u8], mut visit: impl FnMut(WordChunk)) {
     // The start of a chunk that goes on into the next block.
     let mut open = None;
     for (first, block) in (0..).step_by(BLOCK).zip(padded.as_chunks().0) {
@@ -81,10 +81,10 @@ pub(super) fn for_each(padded: &[u8], mut visit: impl FnMut(Chunk)) {
             first + std::mem::replace(bits, *bits & bits.wrapping_sub(1)).trailing_zeros() as usize
         };
         if let Some(start) = open.take_if(|_| ends != 0) {
-            visit(Chunk::new(padded, start, take_first(&mut ends)));
+            visit(WordChunk::new(padded, start, take_first(&mut ends)));
         }
         while ends != 0 {
-            visit(Chunk::new(padded, take_first(&mut starts), take_first(&mut ends)));
+            visit(WordChunk::new(padded, take_first(&mut starts), take_first(&mut ends)));
         }
         open = open.or((starts != 0).then(|| take_first(&mut starts)));
     }

@@ -11,7 +11,7 @@ mod scanner;
 mod tests;
 mod version1;
 
-pub(crate) use self::chunks::Chunk;
+pub(crate) use self::chunks::WordChunk;
 use self::scanner::Scanner;
 use self::version1::UnicodeWords;
 use super::hash;
@@ -146,20 +146,20 @@ impl Tokenizer {
         }
     }
 
-    fn fold(&mut self, text: &str) {
+    /// Folds `text` by version 2, and keeps it.
+    pub(crate) fn fold(&mut self, text: &str) {
         fold::fold(text, self.orthography.has_dotless_i, &mut self.folded);
         self.folded.push_str(PADDING);
     }
 
-    /// Calls `visit` with each chunk of `text`, under version 2.
+    /// Calls `visit` with each chunk of the text that was last [folded](Self::fold).
     #[inline]
-    pub(crate) fn cut(&mut self, text: &str, visit: impl FnMut(Chunk)) {
-        self.fold(text);
+    pub(crate) fn for_each_chunk(&self, visit: impl FnMut(WordChunk)) {
         chunks::for_each(self.folded.as_bytes(), visit);
     }
 
-    /// Appends to `list` the words of a `chunk` of the text that was last [cut](Self::cut).
-    pub(crate) fn split_chunk(&self, chunk: Chunk, list: &mut WordList) {
+    /// Appends to `list` the words of a `chunk` of that text.
+    pub(crate) fn split_chunk(&self, chunk: WordChunk, list: &mut WordList) {
         Scanner::new(&self.folded, chunk.range(), &self.orthography, list).run();
     }
 

@@ -8,6 +8,9 @@ mod history;
 mod ids;
 pub mod saved;
 pub(crate) mod slot_set;
+mod snapshot;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::sync::Arc;
@@ -18,7 +21,7 @@ use self::capture::Capture;
 use self::history::History;
 pub(crate) use self::history::Version;
 use self::ids::Ids;
-use self::saved::{RetentionStates, SampledItem, SavedItem};
+use self::saved::{RetentionStates, SampledItem};
 use self::slot_set::SlotSet;
 pub(crate) use self::view::StoreView;
 use crate::base::scope::ScopeHash;
@@ -214,56 +217,6 @@ impl Store {
             + size_of_val(&self.serials[..])
             + self.spread.len();
         (*self.share.lock() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
-    }
-
-    /// Begins a snapshot of the live items, in place of any that has not been taken.
-    pub(crate) fn begin_snapshot(&mut self, marks_of: RetentionStates) {
-        *self.capture.get_mut() = Some((Capture::new(self.slots(), self.len(), self.stride), marks_of));
-    }
-
-    /// Copies the next few slots into the snapshot. Returns false once all have been.
-    pub(crate) fn continue_snapshot(&self) -> bool {
-        /// These take some tens of microseconds, during which the store cannot change.
-        const SLOTS_AT_A_TIME: usize = 1024;
-        const AHEAD: Slot = 16;
-        let Some((capture, _)) = &mut *self.capture.lock() else { return false };
-        for _ in 0..SLOTS_AT_A_TIME {
-            let Some(slot) = capture.next_slot() else { return false };
-            self.prefetch(slot + AHEAD);
-            let copies = &self.copies[slot as usize * self.stride..][..self.stride];
-            capture.add(slot, self.serial(slot), self.get(slot), copies);
-        }
-        true
-    }
-
-    /// Completes and takes the snapshot, oldest item first. Sorting is put off until the first is read, when
-    /// the store is no longer borrowed.
-    pub(crate) fn take_snapshot(&self) -> Option<impl Iterator<Item = SavedItem> + use<>> {
-        while self.continue_snapshot() {}
-        let (Capture { mut items, copies, .. }, marks_of) = self.capture.lock().take()?;
-        let (stride, token) = (self.stride, Arc::clone(&self.snapshots));
-        let sorted = std::iter::once_with(move || {
-            items.sort_unstable_by_key(|&(serial, ..)| serial);
-            items
-        });
-        Some(sorted.flatten().map(move |(serial, slot, position, item)| {
-            // Mentioning the token moves it into the closure, so it lives as long as the snapshot.
-            let _captured = &token;
-            let tables = table_set::tables_in(&copies[position as usize * stride..][..stride]).collect();
-            SavedItem { serial, item, tables, marks: marks_of(slot) }
-        }))
-    }
-
-    /// Lets any snapshot that is being copied keep `slot` as it is. It must be called before the slot's item,
-    /// serial or copies change.
-    #[inline]
-    fn before_change(&mut self, slot: Slot) {
-        if let Some((capture, _)) = self.capture.get_mut()
-            && capture.claim(slot)
-        {
-            let copies = &self.copies[slot as usize * self.stride..][..self.stride];
-            capture.add(slot, self.serials[slot as usize], self.items[slot as usize].as_ref(), copies);
-        }
     }
 
     #[inline]
@@ -547,48 +500,5 @@ impl Store {
         self.by_id = by_id;
         self.unlisted.remove_all(&self.being_swept);
         self.free.append(&mut self.being_swept);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::item::Attributes;
-    use crate::item::vector::Vector;
-
-    #[test]
-    fn an_id_that_keeps_expiring_and_returning_has_one_entry() {
-        let mut store = Store::new(1);
-        let item = Item::new("again", Attributes::default(), Vector::Sparse(&[]));
-        let (key, mut sizes) = (IdHash::of(item.id()), Vec::new());
-        for serial in 0..200 {
-            store.withdraw_replaced(&item, key);
-            let slot = store.insert(item.clone(), key, &TableSet::all(1), serial);
-            assert_eq!((store.find(b"again"), store.take_withdrawn()), (Some(slot), None));
-            store.evict_each([(slot, 0); 2].into_iter());
-            assert_eq!((store.find(b"again"), store.len(), store.copies()), (None, 0, 0));
-            sizes.push(store.by_id.bytes());
-        }
-        assert_eq!(sizes.first(), sizes.last());
-    }
-
-    #[test]
-    fn an_endless_stream_reuses_its_slots() {
-        const LIVE: usize = 1000;
-        let mut store = Store::new(2);
-        for number in 0..50 * LIVE {
-            let item = Item::new(&number.to_string(), Attributes::default(), Vector::Sparse(&[]));
-            let key = IdHash::of(item.id());
-            store.insert(item, key, &[0, 1].into_iter().collect(), number as u64);
-            if let Some(old) = number.checked_sub(LIVE) {
-                store.withdraw(old.to_string().as_bytes());
-            }
-            if store.has_many_dead_copies() {
-                store.begin_sweep();
-                store.reclaim();
-            }
-        }
-        assert_eq!((store.len(), store.copies()), (LIVE, 2 * LIVE));
-        assert!(store.items.len() <= LIVE + LIVE / LIVE_PER_DEAD + 1, "{} slots", store.items.len());
     }
 }

@@ -1,5 +1,7 @@
 //! Decodes the fields of one record: its id, its time, and the action that it asks for.
 
+mod usual_item;
+
 use std::cell::{Cell, RefCell};
 
 use streamlsh_core::base::bounds::{self, MAX_ID_BYTES, MAX_META_BYTES};
@@ -9,12 +11,12 @@ use streamlsh_core::record::filter::Filter;
 use streamlsh_core::record::{Action, Id, Limits, Question, Term};
 use streamlsh_core::{Invalid, invalid, quoted};
 
+use self::usual_item::UsualItem;
 use super::change_event::{self, Change};
 use super::content_choice::ContentChooser;
 use super::names::{self, FieldFinder};
 use super::object::Field;
 use super::times::{DateOrder, TimeField, TimeParser};
-use super::usual_item::UsualItem;
 use super::{FieldPath, Fields, Object, SourceLog, Typed, Value, content, numbers, path, warnings};
 use crate::record::entry::Role;
 
@@ -144,51 +146,7 @@ impl Decoder {
         self.read_usual_item(&record, id).map_or_else(|| self.read_any(record, id), Ok)
     }
 
-    /// A fast path for [`Self::read_any`], which has logged all that there is to say of this shape. `None` if the record
-    /// has another, or if anything is amiss with it.
-    #[inline]
-    pub(super) fn read_usual_item(
-        &self,
-        record: &Object<'_>,
-        id: &mut Option<Id>,
-    ) -> Option<(Option<Time>, Action)> {
-        let usual = self.usual_item.borrow();
-        let usual = usual.as_ref().filter(|usual| usual.fits(record))?;
-        let present = |position| Some(record.at(position)).filter(|field| !field.value.is_absent());
-        let own_id = match usual.id {
-            Some(position) => {
-                Some(self.id(present(position)?.value).ok().filter(|id| !id.starts_with(scope::MARK))?)
-            }
-            None if id.is_some() != self.first_had_id.get()? => return None,
-            None if id.as_ref().is_some_and(|id| id.starts_with(scope::MARK)) => return None,
-            None => None,
-        };
-        let time = match usual.time {
-            Some(position) => self.time_in(present(position)?, record).ok()?,
-            None => None,
-        };
-        let value = Some(present(usual.content)?.value).filter(|value| !value.is_pandas_column())?;
-        let content = (usual.read)(value, self.fields.vector_type).ok()?;
-        *id = own_id.or(id.take());
-        Some((time, Action::Insert { content, quality: 1.0, meta: None }))
-    }
-
-    /// Takes the shape of an item that has been read as the usual one, now and then. Finding a shape costs as much as
-    /// reading some dozens of records.
-    fn learn_shape(&self, record: &Object<'_>) {
-        const RECORDS_BETWEEN: u64 = 1024;
-        let Self { fields, finder, .. } = self;
-        let is_plain = self.paths.is_empty() && fields.keep.is_empty() && fields.scope.is_none();
-        if is_plain && self.unusual.replace(self.unusual.get() + 1).is_multiple_of(RECORDS_BETWEEN) {
-            let id = finder.find(record, &names::ID, fields.id.as_deref());
-            let time = finder.find(record, &names::TIME, fields.time.as_deref());
-            // An empty field has given no id or time, and so has logged nothing of one.
-            if id.iter().chain(&time).all(|field| !field.value.is_absent()) {
-                self.usual_item.replace(UsualItem::of(record, fields, [id, time]));
-            }
-        }
-    }
-
+    /// The same, without the fast path.
     #[inline(never)]
     pub(super) fn read_any(
         &self,
