@@ -102,8 +102,10 @@ fn a_saved_signature_is_matched_and_only_its_retention_can_change() {
     // Each has 57 of its match's 58 shingles.
     assert!(resumed.answers().iter().all(|verdict| (score(verdict).unwrap() - 57.0 / 58.0).abs() < 0.03));
     folder.write("queries", lines(&[json!({"like": "3"})]));
-    let found =
-        folder.run("run --state state --read-only --queries queries --min-similarity 0.8").succeeded();
+    let asked = "run --state state --read-only --queries queries --min-similarity 0.8";
+    let table = folder.run(&format!("{asked} --output-format csv")).succeeded().stdout;
+    assert!(table.lines().map(|row| row.rsplit(',').next().unwrap()).eq(["estimated", "true"]), "{table}");
+    let found = folder.run(asked).succeeded();
     assert_eq!((found.matches(), &found.answers()[0]["estimated"]), (vec!["13".into()], &json!(true)));
 }
 

@@ -80,7 +80,7 @@ fn lead(
     let settings = [streamlsh_core::settings! { "the command": "follow", }, job.follow.settings()].concat();
     let fresh = CheckpointHeader::new(job, settings, None);
     let (mut intake, mut output) =
-        Intake::open(job, fresh, Some(Columns::WINDOWS), followers, control, None)?;
+        Intake::open(job, fresh, |_| Some(Columns::WINDOWS), followers, control, None)?;
     let mut state_entries = intake.checkpoints.state_entries()?.peekable();
     let objects = Arc::new(read_objects(&mut state_entries, &mut intake, &mut output)?);
     memory::check(job, objects.bytes(&job.follow) as u64)?;

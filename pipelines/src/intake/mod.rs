@@ -39,12 +39,13 @@ pub(crate) struct Intake<'a> {
 
 impl<'a> Intake<'a> {
     /// Opens the job's state, sources and sinks. The sinks are opened last, so that a run that cannot start
-    /// leaves them untouched. `fresh` is the header of a new state. `deadline_events` is told of each live
-    /// query with a deadline as it arrives.
+    /// leaves them untouched. `fresh` is the header of a new state. `columns` gives the columns of a table
+    /// as output, which may depend on the state. `deadline_events` is told of each live query with a deadline
+    /// as it arrives.
     pub(crate) fn open(
         job: &Job,
         fresh: CheckpointHeader,
-        columns: Option<Columns>,
+        columns: impl FnOnce(&CheckpointHeader) -> Option<Columns>,
         followers: &'a Followers,
         control: &'a Control,
         deadline_events: Option<Sender<DeadlineEvent>>,
@@ -52,6 +53,7 @@ impl<'a> Intake<'a> {
         job.warn_of_unused_settings();
         let mut checkpoints = CheckpointCoordinator::open(job, fresh, control)?;
         let merger = SourceMerger::open(job, &checkpoints.past, followers, control, deadline_events)?;
+        let columns = columns(&checkpoints.past);
         let mut output = Output::open(job, columns, &checkpoints.past, &merger.topics(), control)?;
         let mut intake = Self {
             merger,

@@ -18,6 +18,7 @@ use super::audit::AuditResult;
 use crate::dispatch::batch::PendingOutput;
 use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
+use crate::state::CheckpointHeader;
 use crate::{DedupEmit, Endpoint, Job, Storage};
 
 /// A record of a source, as `dedup` can write it out again.
@@ -95,10 +96,10 @@ pub(super) struct AnswerForm {
 }
 
 impl AnswerForm {
-    pub(super) fn new(job: &Job, emit: Option<DedupEmit>) -> Self {
+    pub(super) fn new(job: &Job, past: &CheckpointHeader, emit: Option<DedupEmit>) -> Self {
         let (has_scope, has_recency) = (job.read.fields.scope.is_some(), job.read.limits.recency.is_some());
         let is_brief = job.output.as_ref().is_some_and(Endpoint::is_of_rows);
-        let is_estimated = job.index.store == Storage::Sketches;
+        let is_estimated = past.index_options(job).store == Storage::Sketches;
         Self { emit, is_estimated, grouping: job.grouping, has_scope, has_recency, is_brief }
     }
 

@@ -94,9 +94,7 @@ pub(super) fn start(
     results: Sender<BatchResults>,
     control: &Control,
 ) -> Result<StartedWorkers, Error> {
-    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, mut form } = spec;
-    // Under `--read-only` the plan is the state's, whatever the flags are.
-    form.is_estimated = !plans[0].keeps_content();
+    let SearchSpec { plans, budgeted, is_trial, weights, tracks_interests, items, output, form } = spec;
     let allowance = memory::allowance(job, weights.bytes() as u64);
     // A trial compares whole answers, however large.
     let answer_bytes = if is_trial { usize::MAX } else { memory::answer_bytes(job) };

@@ -30,7 +30,7 @@ pub fn fit_idf(job: &Job, control: &Control) -> Result<Report, Error> {
     let started = Instant::now();
     let followers = Followers::default();
     let (Intake { mut merger, mut validator, checkpoints, .. }, mut rejects) =
-        Intake::open(&Job { output: None, ..job.clone() }, fresh, None, &followers, control, None)?;
+        Intake::open(&Job { output: None, ..job.clone() }, fresh, |_| None, &followers, control, None)?;
     let topics = merger.topics();
     let mut counter = counter_for(job, analysis);
     while !validator.has_failed_strict() {

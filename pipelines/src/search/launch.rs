@@ -134,7 +134,7 @@ impl Launch<'_> {
             tracks_interests,
             items: ItemRule { has_all_copies: job.gives_all_copies(), verdicts: plans[0].verdict_limits() },
             output: OutputSpec::new(job, division, dispatcher.control),
-            form: self.task.answer_form(job),
+            form: self.task.answer_form(job, &dispatcher.intake.checkpoints.past),
         };
         dispatcher.followers.start(&spec);
         let StartedWorkers { engine, deadline_client, turns } =

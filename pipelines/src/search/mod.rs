@@ -43,6 +43,7 @@ use crate::intake::Intake;
 use crate::job::memory;
 use crate::job::monitor::JobKind;
 use crate::runtime::network::Mesh;
+use crate::state::CheckpointHeader;
 use crate::{Control, DedupOptions, Error, IndexOptions, Job, OutputFormat, Report};
 
 /// The capacity of the channel that tells the writer of live queries with deadlines. If the writer is blocked
@@ -84,8 +85,8 @@ pub(crate) struct Trial<'a> {
 
 impl Task<'_> {
     /// What the task writes for `job`.
-    fn answer_form(self, job: &Job) -> AnswerForm {
-        AnswerForm::new(job, if let Self::Dedup(dedup) = self { Some(dedup.emit) } else { None })
+    fn answer_form(self, job: &Job, past: &CheckpointHeader) -> AnswerForm {
+        AnswerForm::new(job, past, if let Self::Dedup(dedup) = self { Some(dedup.emit) } else { None })
     }
 
     /// The settings of each index to build for items of this `kind`.
@@ -173,16 +174,14 @@ fn lead(
     // The merger may drop a live query that its deadline has answered. `eval` needs every query's ideal
     // answer, so there the merger is not told of deadlines.
     let merger_events = matches!(task, Task::Run).then(|| deadline_events.clone());
-    let (mut intake, output) =
-        Intake::open(job, fresh, task.answer_form(job).columns(), followers, control, merger_events)?;
+    let columns = |past: &CheckpointHeader| task.answer_form(job, past).columns();
+    let (mut intake, output) = Intake::open(job, fresh, columns, followers, control, merger_events)?;
     initial.analysis = intake.checkpoints.past.analysis();
-    let saved_options = || IndexOptions::from_settings(&intake.checkpoints.past.settings);
-    let IndexOptions { recall, store, .. } = if job.read_only { saved_options() } else { job.index.clone() };
-    let (schedule, estimate) = audit::connect(recall);
+    let (schedule, estimate) = audit::connect(intake.checkpoints.past.index_options(job).recall);
     let replies = intake.merger.calls.replies.clone();
     let (answer_bytes, is_table) =
         (memory::answer_bytes(job), job.answer_format() != OutputFormat::JsonLines);
-    let is_estimated = store == crate::Storage::Sketches;
+    let is_estimated = task.answer_form(job, &intake.checkpoints.past).is_estimated;
     let destinations = Destinations { output, replies, answer_bytes, too_large: 0, is_table, is_estimated };
     let mut writer = SearchWriter::new(destinations, writer_events, estimate, control, observe);
     let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));

@@ -23,7 +23,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Answered, KeyIds, SplitProgress};
 use crate::job::Settings;
-use crate::{Endpoint, Job};
+use crate::{Endpoint, IndexOptions, Job};
 
 /// The most retired sources, and the most sinks, that a header remembers. A source or sink is retired when a
 /// job no longer gives it, and is remembered in case a later job does.
@@ -136,6 +136,12 @@ pub(crate) struct CheckpointHeader {
 }
 
 impl CheckpointHeader {
+    /// The settings of the index that `job` works on. Under `--read-only` they are the state's, whatever the
+    /// flags are.
+    pub(crate) fn index_options(&self, job: &Job) -> IndexOptions {
+        if job.read_only { IndexOptions::from_settings(&self.settings) } else { job.index.clone() }
+    }
+
     /// The header of a stream that has not begun.
     pub(crate) fn new(job: &Job, settings: Settings, analysis: Option<Analysis>) -> Self {
         Self {

@@ -50,7 +50,7 @@ fn rate(job: &Job, task: Task<'_>, partitions: u32) -> f64 {
     let (control, followers, unopened) = (Control::default(), Followers::default(), Job::default());
     let header = |job| fit::new_header(job, &Frequencies::default());
     let (mut intake, output) =
-        Intake::open(&unopened, header(&unopened), None, &followers, &control, None).unwrap();
+        Intake::open(&unopened, header(&unopened), |_| None, &followers, &control, None).unwrap();
     intake.merger = SourceMerger::synthetic(job, ITEMS, partitions, &control);
     intake.validator = Validator::new(job, &mut header(job), &control);
 

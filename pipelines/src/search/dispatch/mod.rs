@@ -214,6 +214,11 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         self.parcels.due.push(self.batch.pending(due, has_list));
     }
 
+    fn answer_form(&self) -> AnswerForm {
+        let past = &self.dispatcher.intake.checkpoints.past;
+        AnswerForm::new(self.job, past, self.dedup.map(|dedup| dedup.emit))
+    }
+
     /// Sends the batch as it is, without the deferred queries. Until the workers start, its records are
     /// dropped: they are queries and deletes, which find an empty index.
     fn send(&mut self) {
@@ -227,7 +232,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             }
             (Some(_), None) => {
                 let output = OutputSpec::new(self.job, None, self.dispatcher.control);
-                let form = AnswerForm::new(self.job, self.dedup.map(|dedup| dedup.emit));
+                let form = self.answer_form();
                 let due = vec![self.parcels.take_due(label)];
                 answers = Some(AnswerMaker::new(output, form, usize::MAX).answer(due, Vec::new()).0);
             }
