@@ -3,7 +3,7 @@
 use streamlsh_core::record::Content;
 use streamlsh_core::{Invalid, invalid, quoted};
 
-use super::names::{BODIES, FieldFinder, TITLES, VECTORS};
+use super::names::{self, BODIES, FieldFinder, TITLES, VECTORS};
 use super::object::{Field, is_same_name};
 use super::{Fields, Object, Value, VectorType, content, numbers, path};
 
@@ -11,7 +11,7 @@ use super::{Fields, Object, Value, VectorType, content, numbers, path};
 pub(super) type ContentReader = fn(Value<'_>, Option<VectorType>) -> Result<Content, Invalid>;
 
 /// The standard fields of content, each with its reader.
-pub(super) const STANDARD: [(&str, ContentReader); 4] = [
+pub(super) const STANDARD: [(&str, ContentReader); names::CONTENTS.len()] = [
     ("text", |value, _| Content::text(value.string()?.into_owned())),
     ("vector", content::vector),
     ("sparse", |value, _| content::sparse(value)),

@@ -67,25 +67,32 @@ pub(super) fn all<'a>() -> impl Iterator<Item = &'a str> {
         .copied()
 }
 
+/// The standard names of an item's content.
+pub(super) const CONTENTS: [&str; 4] = ["text", "vector", "sparse", "set"];
+
+/// The standard names of an item's fields besides its id, its time and its content.
+pub(super) const BESIDE_CONTENT: [&str; 3] = ["meta", "delete", QUALITY.standard];
+
 /// Every standard or obvious name of a field that an item can have, with those that mark a change event.
 pub(super) fn of_items<'a>() -> impl Iterator<Item = &'a str> {
-    const OWN: &[&str] = &["text", "vector", "sparse", "set", "meta", "delete", "op", "deleted", "payload"];
+    const OF_CHANGES: &[&str] = &["op", "deleted", "payload"];
     let named = [&ID, &TIME, &QUALITY]
         .into_iter()
         .flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
-    OWN.iter().chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
+    let own = CONTENTS.iter().chain(&BESIDE_CONTENT).chain(OF_CHANGES);
+    own.chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
 }
 
 /// Every standard or obvious name of a field that a query can have.
 pub(super) fn of_queries<'a>() -> impl Iterator<Item = &'a str> {
     #[rustfmt::skip]
     const OWN: &[&str] = &[
-        "text", "vector", "sparse", "set", "like", "top", "min_similarity", "max_age", "min_quality", "min_popularity",
+        "like", "top", "min_similarity", "max_age", "min_quality", "min_popularity",
         "deadline", "where", "standing", "delete", "max_similarity", "recency", "distinct", "changes",
     ];
     let named =
         [&QUERY_ID, &TIME].into_iter().flat_map(|purpose| purpose.obvious.iter().chain([&purpose.standard]));
-    OWN.iter().chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
+    CONTENTS.iter().chain(OWN).chain(named).chain(TITLES).chain(BODIES).chain(VECTORS).copied()
 }
 
 /// Looks fields up for one source, and logs each choice once.

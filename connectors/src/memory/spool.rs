@@ -9,6 +9,9 @@ use tempfile::SpooledTempFile;
 
 use crate::Error;
 
+/// Sorting has many spools at once, so no buffer keeps the room of a value that is larger than this.
+const USUAL_BYTES: usize = 1 << 14;
+
 pub(crate) fn failed(cause: impl std::fmt::Display) -> Error {
     Error::at(format_args!("a temporary file in {}", std::env::temp_dir().display()), cause)
 }
@@ -42,10 +45,12 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     /// Appends a value.
     pub fn push(&mut self, value: &T) -> Result<(), Error> {
         self.len += 1;
-        self.buffer.clear();
         bincode::serialize_into(&mut self.buffer, value).map_err(failed)?;
         let length = self.buffer.len().to_le_bytes();
-        self.file.write_all(&length).and_then(|()| self.file.write_all(&self.buffer)).map_err(failed)
+        let written = self.file.write_all(&length).and_then(|()| self.file.write_all(&self.buffer));
+        self.buffer.clear();
+        self.buffer.shrink_to(USUAL_BYTES);
+        written.map_err(failed)
     }
 
     /// Ends the writing, and returns the values to be read from the first.
@@ -87,8 +92,6 @@ impl<T: DeserializeOwned> Replay<T> {
     }
 
     fn read(&mut self) -> bincode::Result<T> {
-        /// Sorting has many spools at once, so none keeps the room of a large value.
-        const USUAL_BYTES: usize = 1 << 14;
         let mut length = [0; size_of::<usize>()];
         self.file.read_exact(&mut length)?;
         self.buffer.resize(usize::from_le_bytes(length), 0);

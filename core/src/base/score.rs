@@ -111,7 +111,10 @@ impl Score {
 
     /// The score nearest to `similarity`, which is clamped to the range from -1 to 1.
     pub fn new(similarity: f64) -> Self {
-        Self((similarity.clamp(-1.0, 1.0) * f64::from(Self::SCALE)).round() as i16)
+        // This rounds as `f64::round` does, which is a call on x86-64.
+        let scaled = similarity.clamp(-1.0, 1.0) * f64::from(Self::SCALE);
+        let whole = scaled as i16;
+        Self(whole + (2.0 * (scaled - f64::from(whole))) as i16)
     }
 
     /// The score as a number from -1 to 1.
@@ -133,6 +136,16 @@ impl Score {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_similarity_is_rounded_to_the_nearest_score_and_a_tie_away_from_zero() {
+        for halves in -20_002..=20_002 {
+            let exact = f64::from(halves) / 20_000.0;
+            for similarity in [exact.next_down(), exact, exact.next_up()] {
+                assert_eq!(Score::new(similarity).0, (similarity.clamp(-1.0, 1.0) * 1e4).round() as i16);
+            }
+        }
+    }
 
     #[test]
     fn scores_print_as_the_shortest_decimal() {

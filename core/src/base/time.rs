@@ -56,8 +56,20 @@ impl Time {
 
     /// Appends the same text as `Display` writes, but faster.
     pub fn write(self, out: &mut Vec<u8>) {
-        // Writing to a vector cannot fail.
-        let _ = DateTimePrinter::new().print_timestamp(&self.timestamp(), out);
+        if self.0 % NANOS_PER_SECOND != 0 {
+            // Writing to a vector cannot fail.
+            let _ = DateTimePrinter::new().print_timestamp(&self.timestamp(), out);
+            return;
+        }
+        // Whole seconds are the usual case, and take a quarter of the work by hand.
+        let (civil, mut text) = (Offset::UTC.to_datetime(self.timestamp()), *WHOLE_SECONDS);
+        let [century, year] = [civil.year() / 100, civil.year() % 100].map(|pair| pair as i8);
+        let pairs = [century, year, civil.month(), civil.day(), civil.hour(), civil.minute(), civil.second()];
+        for (at, pair) in [0, 2, 5, 8, 11, 14, 17].into_iter().zip(pairs) {
+            text[at] += pair as u8 / 10;
+            text[at + 1] += pair as u8 % 10;
+        }
+        out.extend(text);
     }
 
     /// This time, unless it is one of the markers [`Time::START`] and [`Time::END`].
@@ -94,13 +106,18 @@ impl FromStr for Time {
     }
 }
 
+/// The form of a time in UTC without a fraction.
+const WHOLE_SECONDS: &[u8; 20] = b"0000-00-00T00:00:00Z";
+
 /// A fast path for [`calendar_nanos`], on a time such as `2024-01-31T14:05:00Z`. `None` for any other text.
 #[inline]
 fn of_whole_seconds_in_utc(text: &str) -> Option<Time> {
-    const FORM: &[u8; 20] = b"0000-00-00T00:00:00Z";
     let bytes: &[u8; 20] = text.as_bytes().try_into().ok()?;
-    let values: [u8; 20] = std::array::from_fn(|at| bytes[at] ^ FORM[at]);
-    if !values.iter().zip(FORM).fold(true, |all, (&value, &form)| all & (value <= 9 * u8::from(form == b'0')))
+    let values: [u8; 20] = std::array::from_fn(|at| bytes[at] ^ WHOLE_SECONDS[at]);
+    if !values
+        .iter()
+        .zip(WHOLE_SECONDS)
+        .fold(true, |all, (&value, &form)| all & (value <= 9 * u8::from(form == b'0')))
     {
         return None;
     }
@@ -237,6 +254,19 @@ impl From<Span> for Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_time_is_written_as_it_is_displayed_in_any_year() {
+        for seconds in
+            (i64::MIN / NANOS_PER_SECOND..i64::MAX / NANOS_PER_SECOND).step_by(499_979).chain(-1..=1)
+        {
+            for time in [0, 500].map(|nanos| Time(seconds * NANOS_PER_SECOND + nanos)) {
+                let mut written = Vec::new();
+                time.write(&mut written);
+                assert_eq!(written, time.to_string().as_bytes());
+            }
+        }
+    }
 
     #[test]
     fn the_fast_path_reads_only_what_the_general_one_does() {

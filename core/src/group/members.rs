@@ -10,7 +10,7 @@ use crate::base::table_set::TableSet;
 use crate::index::LocalIndex;
 use crate::index::store::Slot;
 use crate::index::store::saved::SavedItem;
-use crate::item::{Attributes, Item};
+use crate::item::{Attributes, Item, ItemData};
 use crate::sketch::Bucket;
 use crate::sketch::admission::Arrival;
 use crate::sketch::model::Model;
@@ -73,7 +73,7 @@ impl LiveMembers {
         self.model.plan.retention.bucket_capacity().is_some()
     }
 
-    fn sketch(&self, item: &Item) -> Vec<Bucket> {
+    fn sketch(&self, item: &ItemData) -> Vec<Bucket> {
         if self.needs_content() { self.model.buckets_of_item(item.vector()) } else { Vec::new() }
     }
 
@@ -91,7 +91,7 @@ impl LiveMembers {
     /// its group and joined it again, and that group is returned.
     pub(super) fn refresh(&mut self, id: &str, clock: Clock) -> Option<GroupNumber> {
         let slot = self.copies.store().find(id.as_bytes())?;
-        let (item, group) = (self.copies.store().get(slot)?.clone(), self.groups[slot as usize]);
+        let (item, group) = (self.copies.store().share(slot)?, self.groups[slot as usize]);
         let arrival = self.copies.renewal(&self.model.plan, id, item.quality(), clock)?;
         self.insert(&item, &arrival, group);
         Some(group)

@@ -16,7 +16,7 @@ use super::lists::PostingList;
 use super::rank::Ranking;
 use super::rank::near_copies::{LEAST_SAMPLED_COPIES, NearCopy, wanted_contents};
 use super::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::hashes::ContentHash;
 use crate::plan::Plan;
 use crate::record::{Kind, Top};
@@ -103,7 +103,7 @@ impl FloodSample {
     }
 
     /// The keys of `item`, whose buckets on this shard are `sketch`.
-    fn keys_of(&self, item: &Item, sketch: &[Bucket]) -> ContentKeys {
+    fn keys_of(&self, item: &ItemData, sketch: &[Bucket]) -> ContentKeys {
         let (mut keys, signs): (SmallVec<_>, _) = match &self.own_keys {
             Some(own) => SKETCH.with_borrow_mut(|sketch| {
                 let signs = own.compute(item.vector(), sketch);
@@ -122,7 +122,7 @@ impl FloodSample {
     }
 
     /// Lists the `item` or representative in `slot`, whose `content` the sample takes.
-    pub(crate) fn insert(&mut self, slot: Slot, item: &Item, content: ContentHash, sketch: &[Bucket]) {
+    pub(crate) fn insert(&mut self, slot: Slot, item: &ItemData, content: ContentHash, sketch: &[Bucket]) {
         let ContentKeys { keys, signature } = self.keys_of(item, sketch);
         for key in keys {
             let (entries, entry) =

@@ -267,6 +267,14 @@ impl<K: Hash + Eq, L: PostingList> ListMap<K, L> {
         }
     }
 
+    /// Adds all the `new` postings.
+    #[inline]
+    pub(crate) fn push_each<N>(&mut self, new: &[N], split: impl Fn(&N) -> (K, L::Posting)) {
+        let mut unlisted = Vec::new();
+        self.push_listed(new, &split, |new| unlisted.push(split(new)));
+        unlisted.into_iter().for_each(|(key, posting)| self.push(key, posting));
+    }
+
     /// Adds `posting` only if `key` has a list already, and returns whether it has.
     #[inline]
     pub(crate) fn push_if_listed(&mut self, key: &K, posting: L::Posting) -> bool {

@@ -33,8 +33,8 @@ use crate::base::clock::Clock;
 use crate::base::stats::Stats;
 use crate::base::table_set::TableSet;
 use crate::base::time::Time;
-use crate::item::Item;
 use crate::item::hashes::ItemHashes;
+use crate::item::{Item, ItemData};
 use crate::kernels::Kernels;
 use crate::plan::{Plan, Retention};
 use crate::record::Id;
@@ -183,7 +183,7 @@ impl LocalIndex {
 
     /// Evicts about this `share` of the items, for lack of memory, and calls `on_evicted` with each. Their memory is
     /// freed by the next sweep.
-    pub(crate) fn evict_share(&mut self, share: f64, clock: Clock, on_evicted: impl FnMut(&Item)) {
+    pub(crate) fn evict_share(&mut self, share: f64, clock: Clock, on_evicted: impl FnMut(&ItemData)) {
         self.pressure.evict_share(&mut self.store, share, clock, on_evicted);
     }
 
@@ -317,7 +317,7 @@ impl LocalIndex {
     }
 
     /// Removes the items for which `keep` is false.
-    pub(crate) fn retain(&mut self, keep: impl Fn(&Item) -> bool) {
+    pub(crate) fn retain(&mut self, keep: impl Fn(&ItemData) -> bool) {
         let rejected: Vec<_> =
             self.store.items().filter(|(_, item)| !keep(item)).map(|(slot, _)| slot).collect();
         for slot in rejected {

@@ -2,10 +2,10 @@
 
 use super::LocalIndex;
 use super::candidates::AnyFinder;
-use super::rank::{RankedList, Ranking};
+use super::rank::{FloodCheck, RankedList, Ranking};
 use super::store::Version;
 use crate::base::clock::Clock;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::record::Question;
 use crate::sketch::Bucket;
 use crate::sketch::model::Model;
@@ -13,7 +13,7 @@ use crate::sketch::model::Model;
 /// A query at its place in the stream.
 #[derive(Clone, Copy)]
 pub(crate) struct PlacedQuery<'a> {
-    pub(crate) item: &'a Item,
+    pub(crate) item: &'a ItemData,
     pub(crate) question: &'a Question,
     /// This shard's part of the query's sketch.
     pub(crate) sketch: &'a [Bucket],
@@ -21,11 +21,19 @@ pub(crate) struct PlacedQuery<'a> {
     pub(crate) version: Version,
 }
 
+impl FloodCheck for LocalIndex {
+    fn answer_if_flooded(&self, ranking: &mut Ranking<'_>) {
+        if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
+            floods.answer_if_flooded(ranking, &[], groups);
+        }
+    }
+}
+
 impl LocalIndex {
     /// A query that comes after all changes so far.
     pub(crate) fn place_query<'a>(
         &self,
-        item: &'a Item,
+        item: &'a ItemData,
         question: &'a Question,
         sketch: &'a [Bucket],
         clock: Clock,
@@ -33,13 +41,17 @@ impl LocalIndex {
         PlacedQuery { item, question, sketch, clock, version: self.store.version() }
     }
 
-    /// Begins the search for `query`. That also ends it, if the query is in a flood.
+    /// Begins the search for `query`. That may also end it, if the query is in a flood.
     fn ranking<'a>(&'a self, model: &'a Model, query: &PlacedQuery<'a>) -> Ranking<'a> {
         let mut ranking =
             Ranking::new(query.item, query.question, model, self.store.at(query.version), query.clock)
                 .ahead_of(query.clock, self.policy.as_ref());
         if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
-            floods.answer_if_flooded(&mut ranking, query.sketch, groups);
+            if model.plan.is_exact() && self.keeps_versions() {
+                ranking.put_off(self);
+            } else {
+                floods.answer_if_flooded(&mut ranking, query.sketch, groups);
+            }
         }
         if self.is_reversed { ranking.reversed() } else { ranking }
     }
@@ -150,7 +162,9 @@ impl LocalIndex {
             }
             examined += self.find(model, thread, query, ranking);
         }
-        if let (Some(floods), Some(groups)) = (&self.floods, &self.identical) {
+        if let (Some(floods), Some(groups)) = (&self.floods, &self.identical)
+            && !ranking.ends_in_flood_after_all()
+        {
             // Every item that shares a key of the plan's tables is a candidate.
             floods.add_evidence(ranking, query.sketch, groups, model.plan.is_exact() || self.has_buckets);
         }

@@ -7,7 +7,7 @@ use super::signature::SignatureMaker;
 use super::vector::{Feature, NEAREST, Vector, quantize_dense, quantizer, salt};
 use crate::base::scope::ScopeHash;
 use crate::base::score::Metric;
-use crate::kernels::DENSE_LANES;
+use crate::kernels::{DENSE_LANES, Kernels};
 use crate::plan::Plan;
 use crate::record::{Content, Form, Term};
 use crate::text::{Analyzer, TermWeights};
@@ -43,8 +43,9 @@ impl Encoder {
         }
     }
 
-    /// This encoder, made to give what an index with this `plan` stores.
-    pub(crate) fn for_plan(self, plan: &Plan) -> Self {
+    /// This encoder, made to give what an index with this `plan` stores, by these `kernels`.
+    pub(crate) fn for_plan(mut self, plan: &Plan, kernels: Kernels) -> Self {
+        self.analyzer.kernels = kernels;
         Self { signature_maker: (!plan.keeps_content()).then(|| SignatureMaker::new(plan)), ..self }
     }
 
@@ -56,15 +57,25 @@ impl Encoder {
     /// The same for the record with this `id`, whose terms are salted if it has a scope.
     pub(crate) fn encode_for(&mut self, id: &str, content: &Content) -> Vector<'_> {
         self.weighted.clear();
+        self.features.clear();
+        // With weights of 1, a dot product counts shared terms and a squared length counts all.
+        let (is_of_sets, member) = (self.metric.is_of_sets(), |&term: &Term| Feature::new(term, 1));
         match &content.0 {
             Form::Dense(values) => return self.dense(values),
-            Form::Sparse(weights) => self.weighted.extend(weights),
-            Form::Set(members) => {
-                self.weighted.extend(members.iter().map(|&term| (term, self.weights.of_member(term))))
+            Form::Sparse(weights) if is_of_sets => {
+                self.features.extend(weights.iter().map(|(term, _)| member(term)))
             }
-            Form::Text(text) => self.weighted.extend_from_slice(self.analyzer.terms(text)),
+            Form::Set(members) if is_of_sets => self.features.extend(members.iter().map(member)),
+            Form::Text(text) if is_of_sets => {
+                self.features.extend(self.analyzer.members(text).iter().map(member))
+            }
+            Form::Sparse(weights) => quantize_terms(weights, &mut self.features),
+            Form::Set(members) => {
+                self.weighted.extend(members.iter().map(|&term| (term, self.weights.of_member(term))));
+                quantize_terms(&self.weighted, &mut self.features);
+            }
+            Form::Text(text) => quantize_terms(self.analyzer.terms(text), &mut self.features),
         }
-        self.quantize_terms();
         let scope = ScopeHash::of(id.as_bytes());
         if scope != ScopeHash::default() {
             salt(&mut self.features, scope);
@@ -100,25 +111,15 @@ impl Encoder {
         self.values.resize(values.len().next_multiple_of(DENSE_LANES), 0);
         Vector::Dense(&self.values)
     }
+}
 
-    /// Quantises the terms in `weighted`.
-    fn quantize_terms(&mut self) {
-        self.features.clear();
-        if self.metric.is_of_sets() {
-            // With weights of 1, a dot product counts shared terms and a squared length counts all.
-            self.features.extend(self.weighted.iter().map(|&(term, _)| Feature::new(term, 1)));
-        } else {
-            // Many equal weights would all round the same way. Taking the rounding offset from each term's
-            // hash makes their errors cancel.
-            let is_wide = self.weighted.len() > WIDEST_ROUNDED;
-            let offset =
-                |term: Term| if is_wide { f64::from(term.short()) / 4_294_967_296.0 } else { NEAREST };
-            let quantize = quantizer(self.weighted.iter().map(|&(_, weight)| weight));
-            self.features.extend(
-                self.weighted
-                    .iter()
-                    .map(|&(term, weight)| Feature::new(term, quantize(weight, offset(term)))),
-            );
-        }
-    }
+/// Appends the `weighted` terms to `features`.
+fn quantize_terms(weighted: &[(Term, f32)], features: &mut Vec<Feature>) {
+    // Many equal weights would all round the same way. Taking the rounding offset from each term's hash makes their
+    // errors cancel.
+    let is_wide = weighted.len() > WIDEST_ROUNDED;
+    let offset = |term: Term| if is_wide { f64::from(term.short()) / 4_294_967_296.0 } else { NEAREST };
+    let quantize = quantizer(weighted.iter().map(|&(_, weight)| weight));
+    features
+        .extend(weighted.iter().map(|&(term, weight)| Feature::new(term, quantize(weight, offset(term)))));
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Item;
+use super::ItemData;
 use crate::base::hash;
 
 /// 32 bits of an id's hash.
@@ -20,7 +20,7 @@ impl IdHash {
 pub(crate) struct ContentHash(pub(crate) u32);
 
 impl ContentHash {
-    pub(crate) fn of(item: &Item) -> Self {
+    pub(crate) fn of(item: &ItemData) -> Self {
         Self(hash::of_text(item.vector().bytes()) as u32 ^ item.scope_hash().0)
     }
 }
@@ -34,7 +34,7 @@ pub(crate) struct ItemHashes {
 }
 
 impl ItemHashes {
-    pub(crate) fn of(item: &Item) -> Self {
+    pub(crate) fn of(item: &ItemData) -> Self {
         Self { id: IdHash::of(item.id()), content: ContentHash::of(item) }
     }
 }

@@ -1,4 +1,4 @@
-//! An encoded record in one allocation, shared by all the threads that hold it.
+//! An encoded record, as one run of words.
 
 pub(crate) mod centroid;
 pub mod decode;
@@ -11,7 +11,9 @@ mod stored;
 mod subject;
 pub(crate) mod vector;
 
-use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
+use std::ops::Deref;
+
+use bytemuck::{Pod, TransparentWrapper, Zeroable, cast_slice, cast_slice_mut};
 use smallvec::SmallVec;
 use triomphe::Arc;
 
@@ -76,32 +78,30 @@ impl Default for Attributes<'_> {
     }
 }
 
-/// An encoded item or query, cheap to clone. Its allocation holds, in order: a header, the vector, optional
-/// details, optional popularity, the id and optional `meta`, padded with zeros to whole words.
+/// An encoded item or query, wherever it is kept. Its words hold, in order: a header, the vector, optional
+/// details, optional popularity, the id and optional `meta`, padded with zeros.
 ///
 /// Scoring reads only the front, so a short item costs one or two cache lines.
+#[derive(Debug, TransparentWrapper)]
+#[repr(transparent)]
+pub struct ItemData([u64]);
+
+/// [`ItemData`] in an allocation of its own, which all its clones share.
 #[derive(Debug, Clone)]
 pub struct Item(Arc<[u64]>);
+
+impl Deref for Item {
+    type Target = ItemData;
+
+    #[inline]
+    fn deref(&self) -> &ItemData {
+        ItemData::wrap_ref(&self.0)
+    }
+}
 
 impl Item {
     pub(crate) fn new(id: &str, attributes: Attributes<'_>, vector: Vector<'_>) -> Self {
         Self::with_flags(id, attributes, vector, if attributes.popularity.is_some() { POPULAR } else { 0 })
-    }
-
-    /// The representative of the items that are identical to this one. It is indexed in their place, and is never a
-    /// match itself.
-    pub(crate) fn representative(&self) -> Self {
-        Self::with_flags(
-            &self.name()[..self.scope().len()],
-            Attributes::default(),
-            self.vector(),
-            REPRESENTATIVE,
-        )
-    }
-
-    /// An item with this one's id and these `attributes`, and the least vector that can be stored.
-    pub(crate) fn without_content(&self, attributes: Attributes<'_>) -> Self {
-        Self::new(self.name(), attributes, Vector::Sparse(&[Feature::new(Term(0), 1)]))
     }
 
     fn with_flags(id: &str, attributes: Attributes<'_>, vector: Vector<'_>, flags: u32) -> Self {
@@ -135,6 +135,55 @@ impl Item {
             rest = after;
         }
         Self(words[..].into())
+    }
+
+    /// The heap memory that the item takes, with its reference count.
+    pub(crate) fn bytes(&self) -> usize {
+        allocated(size_of::<usize>() + size_of_val(&self.0[..]))
+    }
+
+    /// The reference count: the number of clones that share this allocation.
+    pub(crate) fn holders(&self) -> usize {
+        Arc::count(&self.0)
+    }
+
+    /// Starts loading the reference count, which comes just before the item's words.
+    #[inline]
+    pub(crate) fn prefetch_count(&self) {
+        prefetch_address(self.0.heap_ptr());
+    }
+}
+
+impl ItemData {
+    /// The item whose [`Self::words`] these are.
+    #[inline]
+    pub(crate) fn of_words(words: &[u64]) -> &Self {
+        Self::wrap_ref(words)
+    }
+
+    pub(crate) fn words(&self) -> &[u64] {
+        &self.0
+    }
+
+    /// A copy of the item.
+    pub(crate) fn to_item(&self) -> Item {
+        Item(self.0.into())
+    }
+
+    /// The representative of the items that are identical to this one. It is indexed in their place, and is never a
+    /// match itself.
+    pub(crate) fn representative(&self) -> Item {
+        Item::with_flags(
+            &self.name()[..self.scope().len()],
+            Attributes::default(),
+            self.vector(),
+            REPRESENTATIVE,
+        )
+    }
+
+    /// An item with this one's id and these `attributes`, and the least vector that can be stored.
+    pub(crate) fn without_content(&self, attributes: Attributes<'_>) -> Item {
+        Item::new(self.name(), attributes, Vector::Sparse(&[Feature::new(Term(0), 1)]))
     }
 
     #[inline]
@@ -276,22 +325,6 @@ impl Item {
         padded.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
     }
 
-    /// The heap memory that the item takes, with its reference count.
-    pub(crate) fn bytes(&self) -> usize {
-        allocated(size_of::<usize>() + size_of_val(&self.0[..]))
-    }
-
-    /// The reference count: the number of clones that share this allocation.
-    pub(crate) fn holders(&self) -> usize {
-        Arc::count(&self.0)
-    }
-
-    /// Starts loading the reference count, which comes just before the item's words.
-    #[inline]
-    pub(crate) fn prefetch_count(&self) {
-        prefetch_address(self.0.heap_ptr());
-    }
-
     /// Starts loading the item's first cache line and its last, which are all that a short item has.
     #[inline]
     pub(crate) fn prefetch_ends(&self) {
@@ -309,7 +342,7 @@ impl Item {
         if self.0.len() > 2 * WORDS_PER_LINE {
             self.0.iter().step_by(WORDS_PER_LINE).take(LINES).skip(1).for_each(prefetch);
         } else {
-            prefetch_address(self.0[..].as_ptr().wrapping_add(self.0.len() / 2));
+            prefetch_address(self.0.as_ptr().wrapping_add(self.0.len() / 2));
         }
     }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Item;
+use super::ItemData;
 use super::vector::Vector;
 use crate::base::hash::{GOLDEN_RATIO, mix, of_sequence};
 
@@ -24,7 +24,7 @@ impl KeyedRng {
     }
 
     /// The numbers for a query, keyed by its id and time.
-    pub(crate) fn of_query(seed: u64, query: &Item) -> Self {
+    pub(crate) fn of_query(seed: u64, query: &ItemData) -> Self {
         Self(of_sequence([xxh3_64_with_seed(query.id(), seed), query.time().nanos() as u64]))
     }
 

@@ -37,7 +37,7 @@ pub(crate) fn estimate(a: &[u64], b: &[u64]) -> Option<f64> {
 
 /// How far an estimate may be below a radius, for its pair to count as within it. Without that, half of the pairs
 /// at the radius would be missed.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub(crate) struct Allowance {
     /// In standard deviations.
     deviations: f64,

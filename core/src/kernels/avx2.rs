@@ -9,10 +9,11 @@ use super::bounded::{
 };
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
+use super::set_filter::{self, SetFilter, SetPosting};
 use super::short_dot::{ShortQuery, TERM_BITS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
 
-super::lanewise::instantiate!(#[target_feature(enable = "avx2")]);
+super::lanewise::instantiate!(#[target_feature(enable = "avx2,popcnt")]);
 
 /// The number of set bits in each value from 0 to 15, once for each half of a register.
 const NIBBLE_BITS: [[u8; 16]; 2] = [[0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 2];
@@ -138,6 +139,11 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         cast([of_eight(front), of_eight(back)])
     };
     bounded::bound(postings, query_bound, out, bounds, |lanes, least| at_least_mask(lanes, least));
+}
+
+#[target_feature(enable = "avx2,popcnt")]
+pub(super) fn sift_sets(postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
+    set_filter::sift_sets(postings, filter, out);
 }
 
 #[target_feature(enable = "avx2,popcnt")]

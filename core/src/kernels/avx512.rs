@@ -2,17 +2,18 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::{Zeroable, cast};
+use bytemuck::{Zeroable, cast, cast_slice};
 
 use super::bounded::{
     BoundedPosting, LAST_OFFSET, LAST_SLOPE, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS,
 };
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
+use super::set_filter::{PARITIES, PARITY_BITS, SetFilter, SetPosting};
 use super::short_dot::{ShortQuery, TERM_BITS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter};
 
-super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw")]);
+super::lanewise::instantiate!(#[target_feature(enable = "avx512f,avx512bw,avx512dq,popcnt")]);
 
 #[target_feature(enable = "avx512f,avx512bw")]
 pub(super) fn dot(a: &[i16], b: &[i16]) -> i32 {
@@ -106,10 +107,14 @@ fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     _mm512_cmp_ps_mask::<_CMP_GE_OQ>(cast(lanes), _mm512_set1_ps(least)).into()
 }
 
+/// Appends each of `postings`, a slot and a summary, whose bound is at least `least`. `bounds` gives those of a group of
+/// summaries.
+///
 /// Lists are short, and which postings pass is unpredictable. So this uses masks, and branches on neither the
 /// length of a group nor the result.
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]
-pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
+#[inline]
+fn append_bounded(postings: &[[u32; 2]], least: f32, out: &mut Vec<u64>, bounds: impl Fn(__m512i) -> __m512) {
     let odd_words = cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + 1));
     // Permutation indices that pair each of eight slots with its bound, taking the bounds from lane `first`
     // on.
@@ -127,7 +132,20 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
             unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
         };
         let halves = [half(0), half(8)];
-        let summaries = _mm512_permutex2var_epi32(halves[0], odd_words, halves[1]);
+        let bounds = bounds(_mm512_permutex2var_epi32(halves[0], odd_words, halves[1]));
+        let passed = present & at_least_mask(cast(bounds), least) as u16;
+        for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {
+            let entries = _mm512_permutex2var_epi32(half, pairs, cast(bounds));
+            let kept = out.len() + passed.count_ones() as usize;
+            out.extend(cast::<_, [u64; 8]>(_mm512_maskz_compress_epi64(passed, entries)));
+            out.truncate(kept);
+        }
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512bw,popcnt")]
+pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
+    append_bounded(cast_slice(postings), query_bound.least, out, |summaries| {
         let (missing, mut sums) =
             (_mm512_xor_si512(summaries, _mm512_set1_epi32(-1)), _mm512_set1_ps(query_bound.untested));
         for &(signature, weight) in query_bound.tested {
@@ -141,15 +159,27 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
             _mm512_sub_ps(_mm512_mul_ps(heaviest, _mm512_set1_ps(LAST_SLOPE)), _mm512_set1_ps(LAST_OFFSET));
         let heaviest = _mm512_max_ps(heaviest, last);
         let own = _mm512_mul_ps(weights, _mm512_set1_ps(query_bound.weight));
-        let bounds = _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP));
-        let passed = present & at_least_mask(cast(bounds), query_bound.least) as u16;
-        for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {
-            let entries = _mm512_permutex2var_epi32(half, pairs, cast(bounds));
-            let kept = out.len() + passed.count_ones() as usize;
-            out.extend(cast::<_, [u64; 8]>(_mm512_maskz_compress_epi64(passed, entries)));
-            out.truncate(kept);
-        }
-    }
+        _mm512_mul_ps(_mm512_add_ps(own, _mm512_mul_ps(sums, heaviest)), _mm512_set1_ps(STEP))
+    });
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq,popcnt")]
+pub(super) fn sift_sets(postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
+    let all = |value: u32| _mm512_set1_epi32(value as i32);
+    append_bounded(cast_slice(postings), filter.least, out, |summaries| {
+        let sizes = _mm512_srli_epi32::<PARITY_BITS>(summaries);
+        let flipped = _mm512_and_si512(_mm512_xor_si512(summaries, all(filter.parities)), all(PARITIES));
+        let in_size = _mm512_abs_epi32(_mm512_sub_epi32(sizes, all(filter.size)));
+        let differing = _mm512_cvtepi32_ps(_mm512_max_epi32(_mm512_popcnt_epi32(flipped), in_size));
+        let sums = _mm512_cvtepi32_ps(_mm512_add_epi32(sizes, all(filter.size)));
+        let is_known = _mm512_cmpneq_epi32_mask(sizes, all(filter.unknown_size));
+        _mm512_mask_div_ps(
+            _mm512_set1_ps(1.0),
+            is_known,
+            _mm512_sub_ps(sums, differing),
+            _mm512_add_ps(sums, differing),
+        )
+    });
 }
 
 #[target_feature(enable = "avx512f,avx512bw,popcnt")]

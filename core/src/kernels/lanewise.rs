@@ -1,4 +1,4 @@
-//! The sparse sketching kernels, in which each lane is one hash function.
+//! The kernels of hashing, in which each lane is one hash function or one input.
 //!
 //! Lanes are independent, so the compiler vectorises these loops for whichever instruction set they are
 //! inlined into, and one source serves all instruction sets.
@@ -6,6 +6,7 @@
 use std::f32::consts::{FRAC_1_SQRT_2, LN_2};
 
 use super::LANES;
+use crate::base::hash;
 
 /// A 32-bit bijection with low bias; the constants are Chris Wellons's `lowbias32`.
 #[inline(always)]
@@ -96,6 +97,30 @@ pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], ou
     }
 }
 
+/// Each hash is a long chain of dependent steps, so all runs take each step together.
+#[inline(always)]
+pub(super) fn hash_runs(parts: &[u64], out: &mut [u64]) {
+    out.fill(0);
+    for step in parts.windows(out.len()) {
+        out.iter_mut().zip(step).for_each(|(run, &part)| *run = hash::extended(*run, part));
+    }
+}
+
+/// Words are compared a cache line at a time, until they differ too much.
+#[inline(always)]
+pub(super) fn differ_in_at_most(most: u32, a: &[u64], b: &[u64]) -> bool {
+    let mut differing = 0;
+    for (a, b) in a.chunks(8).zip(b.chunks(8)) {
+        for (a, b) in a.iter().zip(b) {
+            differing += (a ^ b).count_ones();
+        }
+        if differing > most {
+            return false;
+        }
+    }
+    true
+}
+
 /// Defines, in the calling module and with the given attributes, the kernels whose source all instruction
 /// sets share. That module must have `within_row`, `between_rows` and `at_least_mask`, for
 /// [`super::rotation::RotationSteps`].
@@ -114,6 +139,16 @@ macro_rules! instantiate {
         $(#[$attribute])*
         pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
             super::lanewise::weighted_min_hash(salts, terms, out);
+        }
+
+        $(#[$attribute])*
+        pub(super) fn hash_runs(parts: &[u64], out: &mut [u64]) {
+            super::lanewise::hash_runs(parts, out);
+        }
+
+        $(#[$attribute])*
+        pub(super) fn differ_in_at_most(most: u32, a: &[u64], b: &[u64]) -> bool {
+            super::lanewise::differ_in_at_most(most, a, b)
         }
 
         $(#[$attribute])*

@@ -15,6 +15,7 @@ mod neon;
 mod portable;
 mod posting_filter;
 mod rotation;
+mod set_filter;
 mod short_dot;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use std::str::FromStr;
 pub use self::bounded::{BoundedPosting, QueryBound};
 pub use self::posting_filter::{Posting, PostingFilter};
 pub use self::rotation::Rotations;
+pub use self::set_filter::{SetFilter, SetPosting};
 pub use self::short_dot::ShortQuery;
 use crate::{Invalid, invalid};
 
@@ -90,7 +92,7 @@ macro_rules! dispatch {
             // SAFETY: `available` gives out this set only after detecting AVX2 and POPCNT.
             InstructionSet::Avx2 => unsafe { avx2::$kernel($($argument),*) },
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` gives out this set only after detecting AVX-512 F, BW and VPOPCNTDQ,
+            // SAFETY: `available` gives out this set only after detecting AVX-512 F, BW, DQ and VPOPCNTDQ,
             // and POPCNT.
             InstructionSet::Avx512 => unsafe { avx512::$kernel($($argument),*) },
             #[cfg(target_arch = "aarch64")]
@@ -114,6 +116,7 @@ impl Kernels {
                 InstructionSet::Avx512,
                 is_x86_feature_detected!("avx512f")
                     && is_x86_feature_detected!("avx512bw")
+                    && is_x86_feature_detected!("avx512dq")
                     && is_x86_feature_detected!("avx512vpopcntdq")
                     && is_x86_feature_detected!("popcnt"),
             ),
@@ -183,6 +186,24 @@ impl Kernels {
     /// filter's tables, whether they pass or not.
     pub fn sift(self, postings: &[Posting], filter: &PostingFilter, out: &mut Vec<Posting>) -> usize {
         dispatch!(self, sift(postings, filter, out))
+    }
+
+    /// Appends the postings that pass `filter`, as [`Self::bound`] does, each with a bound on its Jaccard similarity.
+    #[inline]
+    pub fn sift_sets(self, postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
+        dispatch!(self, sift_sets(postings, filter, out));
+    }
+
+    /// Fills `out`, which is not empty, with the [hash](crate::base::hash::of_sequence) of each run of neighbouring
+    /// `parts`. The runs are as long as gives that many.
+    pub fn hash_runs(self, parts: &[u64], out: &mut [u64]) {
+        dispatch!(self, hash_runs(parts, out));
+    }
+
+    /// Whether `a` and `b` differ in at `most` this many bits.
+    #[inline]
+    pub fn differ_in_at_most(self, most: u32, a: &[u64], b: &[u64]) -> bool {
+        dispatch!(self, differ_in_at_most(most, a, b))
     }
 
     /// Adds `change` to each count whose bit is set in `bitmap`. It wraps on overflow.
@@ -255,6 +276,16 @@ pub(crate) fn prefetch<T>(value: &T) {
 pub fn prefetch_element<T>(value: &T) {
     let start = std::ptr::from_ref(value).cast::<i8>();
     (0..size_of::<T>()).step_by(64).for_each(|offset| prefetch_address(start.wrapping_add(offset)));
+}
+
+/// The same for all the lines of a short list, or the first of a long one.
+#[inline]
+pub fn prefetch_list<T>(list: &[T]) {
+    const MOST_BYTES: usize = 1024;
+    let start = list.as_ptr().cast::<i8>();
+    (0..size_of_val(list).min(MOST_BYTES))
+        .step_by(64)
+        .for_each(|offset| prefetch_address(start.wrapping_add(offset)));
 }
 
 /// The same for any `address`, which need not be valid.

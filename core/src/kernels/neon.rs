@@ -9,7 +9,7 @@ use bytemuck::cast;
 use super::bounded::{
     self, BoundedPosting, LAST_OFFSET, LAST_SLOPE, QueryBound, SIGNATURE_BITS, STEP, STEP_BITS, STEPS,
 };
-pub(super) use super::portable::{add_where, find_at_least, project_dense, short_dot, sift};
+pub(super) use super::portable::{add_where, find_at_least, project_dense, short_dot, sift, sift_sets};
 use super::portable::{between_rows, within_row};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES};
 

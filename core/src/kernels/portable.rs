@@ -4,6 +4,8 @@ use std::array::from_fn;
 
 use super::bounded::{self, BoundedPosting, QueryBound};
 use super::rotation::{LaneRow, PARTNERS};
+pub(super) use super::set_filter::sift_sets;
+pub(super) use super::short_dot::short_dot;
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, nearness};
 
 super::lanewise::instantiate!();
@@ -108,8 +110,4 @@ pub(super) fn mask_at_least(
         let passes = |at: usize| u64::from(counts[at] >= least[usize::from(classes[at]) % CLASSES]) << at;
         *mask = (0..COUNT_LANES).map(passes).fold(0, |mask, bit| mask | bit);
     }
-}
-
-pub(super) fn short_dot(query: &super::ShortQuery, features: &[u64]) -> Option<i32> {
-    super::short_dot::short_dot(query, features)
 }

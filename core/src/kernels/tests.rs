@@ -281,3 +281,51 @@ fn gaussian_draws_have_the_moments_of_a_normal() {
     assert!((moment(2) - 1.0).abs() < 0.02);
     assert!((moment(4) / moment(2).powi(2) - 3.0).abs() < 0.1);
 }
+
+#[test]
+fn a_set_passes_with_a_bound_of_at_least_its_jaccard_similarity() {
+    for_each_case(|kernels, rng| {
+        let (size, least) = ([1, 4, 9, 20, 30, 60][rng.random_range(0..6)], rng.random_range(0.5..1.0));
+        let query: Vec<u32> = (0..size).map(|_| rng.random()).collect();
+        let (mut postings, mut similarities) = (Vec::new(), Vec::new());
+        for slot in 0..rng.random_range(0..70) {
+            let (shared, own) =
+                (rng.random_range(1..=size), rng.random_range(0..=size) * rng.random_range(0..2));
+            let set: Vec<_> = query[..shared].iter().copied().chain((0..own).map(|_| rng.random())).collect();
+            postings.push(SetPosting::new(slot, set.into_iter()));
+            similarities.push(shared as f32 / (size + own) as f32);
+        }
+        let (filter, mut passed, mut expected) = (SetFilter::new(query.into_iter(), least), vec![7], vec![7]);
+        kernels.sift_sets(&postings, &filter, &mut passed);
+        PORTABLE.sift_sets(&postings, &filter, &mut expected);
+        assert_eq!(passed, expected, "{kernels}");
+        for (slot, &similarity) in (0..).zip(&similarities) {
+            let entry = passed[1..].iter().find(|&&entry| entry as u32 == slot);
+            let bound = entry.map_or(least, |entry| f32::from_bits((entry >> 32) as u32));
+            assert!(bound >= similarity - 1e-6 && bound >= least, "{bound} for {similarity}");
+        }
+    });
+}
+
+#[test]
+fn runs_are_hashed_as_sequences() {
+    for_each_case(|kernels, rng| {
+        let parts: Vec<u64> = (0..rng.random_range(1..90)).map(|_| rng.random()).collect();
+        let width = rng.random_range(1..=parts.len().min(9));
+        let mut hashes = vec![1; parts.len() - width + 1];
+        kernels.hash_runs(&parts, &mut hashes);
+        let expected = parts.windows(width).map(|run| crate::base::hash::of_sequence(run.iter().copied()));
+        assert!(hashes.into_iter().eq(expected), "{kernels}");
+    });
+}
+
+#[test]
+fn differing_bits_are_counted_exactly() {
+    for_each_case(|kernels, rng| {
+        let (a, b): (Vec<u64>, Vec<u64>) =
+            (0..rng.random_range(1..40)).map(|_| rng.random::<(u64, u64)>()).unzip();
+        let differing: u32 = a.iter().zip(&b).map(|(a, b)| (a ^ b).count_ones()).sum();
+        let verdicts = [differing - 1, differing].map(|most| kernels.differ_in_at_most(most, &a, &b));
+        assert_eq!(verdicts, [false, true], "{kernels}");
+    });
+}

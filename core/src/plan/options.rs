@@ -133,6 +133,12 @@ impl Default for IndexOptions {
 }
 
 impl IndexOptions {
+    /// Whether items are stored whole, and not as signatures.
+    #[doc(hidden)]
+    pub fn keeps_content(&self) -> bool {
+        self.store == Storage::Content
+    }
+
     /// Refuses the settings that are wrong whatever the data is.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Invalid> {
@@ -277,7 +283,7 @@ impl IndexOptions {
     /// Whether the settings alone show that items are compared as sets of terms.
     #[doc(hidden)]
     pub fn compares_sets(&self) -> bool {
-        self.metric.map_or(self.store == Storage::Sketches, Metric::is_of_sets)
+        self.metric.map_or(!self.keeps_content(), Metric::is_of_sets)
     }
 
     /// Refuses `limits` whose radius these settings cannot serve.
@@ -285,7 +291,7 @@ impl IndexOptions {
     pub fn check_radius(&self, limits: Limits) -> Result<(), Invalid> {
         let least = Storage::LEAST_RADIUS;
         first_mistake(&[(
-            self.store == Storage::Sketches && limits.min_similarity.is_some_and(|radius| radius < least),
+            !self.keeps_content() && limits.min_similarity.is_some_and(|radius| radius < least),
             &format!(
                 "--store sketches cannot tell such distant pairs from chance: give a --min-similarity of {least} or more"
             ),
@@ -293,7 +299,7 @@ impl IndexOptions {
     }
 
     fn check_store(&self) -> Result<(), Invalid> {
-        if self.store == Storage::Content {
+        if self.keeps_content() {
             return Ok(());
         }
         let hashes = usize::from(self.hashes.unwrap_or(1)) * usize::from(self.tables.unwrap_or(1));

@@ -60,8 +60,8 @@ impl Shard {
         has_work
     }
 
-    /// Starts the cache misses of storing items, each a stage before the next needs it: the steps, which
-    /// another thread has written, and the two parts of the map of ids. Only one thread stores items, so
+    /// Starts the cache misses of storing items, each a stage before the next needs it: the steps and their items,
+    /// which another thread may have written, and the two parts of the map of ids. Only one thread stores items, so
     /// every thread would wait for these.
     fn prefetch_ahead(&self, steps: &[Step]) {
         let (store, chunk) = (self.local_index.store(), |nth| steps.chunks(PREFETCHED_STEPS).nth(nth));
@@ -73,10 +73,7 @@ impl Shard {
         inserts(2).for_each(|(_, hashes)| store.ids().load_controls(hashes.id));
         for (item, hashes) in inserts(1) {
             store.ids().prefetch_entries(hashes.id);
-            // Only a finder that lists at once reads the item on this thread.
-            if self.is_immediate {
-                item.prefetch();
-            }
+            item.prefetch();
         }
     }
 
@@ -212,7 +209,7 @@ impl Shard {
     /// The list of a lookup, or `None` if no live item has this `id`.
     pub(super) fn look_up(&self, number: u32, id: &Id) -> Option<RankedList> {
         let store = self.local_index.store();
-        let item = store.get(store.find(id.as_bytes())?).cloned();
+        let item = store.share(store.find(id.as_bytes())?);
         Some(RankedList { item, ..RankedList::new(number, Top::ALL, Vec::new()) })
     }
 
@@ -273,7 +270,7 @@ impl Shard {
     /// whole index is on this shard.
     pub(super) fn refresh(&mut self, best: &Match) -> Option<()> {
         let store = self.local_index.store();
-        let item = store.get(store.find(best.id.as_bytes())?)?.clone();
+        let item = store.share(store.find(best.id.as_bytes())?)?;
         let arrival = self.local_index.renewal(&self.model.plan, &best.id, item.quality(), self.clock)?;
         let sketch = self.model.buckets_of_item(item.vector());
         self.local_index.insert(item, &arrival, &sketch)?;

@@ -19,11 +19,11 @@ use crate::base::table_set::TableSet;
 use crate::base::time::Time;
 use crate::index::candidates::cells::CellFinder;
 use crate::index::candidates::walk;
-use crate::index::rank::{Hit, Match, MatchSelection, admits};
+use crate::index::rank::{Hit, Match, MatchSelection, Scorer, admits};
 use crate::index::store::{Slot, StoreView, Version};
 use crate::index::{LocalIndex, PlacedQuery};
-use crate::item::vector::Vector;
-use crate::item::{Attributes, Item, signature};
+use crate::item::{Attributes, Item, ItemData};
+use crate::kernels::prefetch_list;
 use crate::message::batch::{LogicalTime, StandingId};
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Bucket;
@@ -170,9 +170,9 @@ impl<'a> ItemsAt<'a> {
 }
 
 /// Adds a standing query to the `index` of them.
-fn index_query(index: &mut LocalIndex, model: &Model, query: &Item, sketch: &[Bucket]) {
+fn index_query(index: &mut LocalIndex, model: &Model, query: &ItemData, sketch: &[Bucket]) {
     index.insert(
-        query.clone(),
+        query.to_item(),
         &Arrival::first(&model.plan, query.name(), Time::START, 1.0, Clock::default()),
         sketch,
     );
@@ -221,7 +221,7 @@ impl StandingLists {
     }
 
     /// Adds a standing query. The next [`Self::update`] fills its list.
-    fn add(&mut self, standing_id: StandingId, query: &Item, question: Arc<Question>, sketch: &[Bucket]) {
+    fn add(&mut self, standing_id: StandingId, query: &ItemData, question: Arc<Question>, sketch: &[Bucket]) {
         let name = format!("{}{standing_id}", &query.name()[..query.scope().len()]);
         let item = Item::new(&name, Attributes::default(), query.vector());
         index_query(&mut self.index, &self.model, &item, sketch);
@@ -411,11 +411,14 @@ impl StandingLists {
             let standing_id =
                 digits.iter().fold(0, |number, digit| 10 * number + StandingId::from(digit - b'0'));
             let Some(query) = self.queries.get_mut(&standing_id) else { continue };
+            prefetch_list(&query.best);
             let limits = query.question.limits;
             // An estimate counts by each query's own radius.
-            if let (Vector::Signature(a), Vector::Signature(b)) = (item.vector(), candidate.vector()) {
-                let estimate = signature::estimate(a, b).unwrap_or_default();
-                score = Score::new(self.model.allowance.closeness(estimate, limits.least_score().value()));
+            if let Some(allowance) = self.model.allowance {
+                let estimate = Scorer::new(item, plan.metric, self.model.kernels).closeness(candidate, 0.0);
+                score = Score::new(
+                    allowance.closeness(estimate.unwrap_or_default(), limits.least_score().value()),
+                );
             }
             // The match that a new one must beat, if the list has no room.
             let last = match limits.distinct {
@@ -432,7 +435,7 @@ impl StandingLists {
             {
                 continue;
             }
-            let entry = (Match::new(item, score, &limits, plan, clock), slot);
+            let entry = (Match::new(item, || store.share(slot), score, &limits, plan, clock), slot);
             // Only a search can tell which buckets still hold a spread item, which leaves them one by one as they
             // fill, or which matches are repeats now.
             if plan.may_lose_part_of_a_copy() || limits.distinct.is_some() {

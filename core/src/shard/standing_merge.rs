@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::StandingUpdate;
 use crate::index::rank::{Match, MatchSelection};
+use crate::kernels::prefetch_list;
 use crate::message::batch::{LogicalTime, StandingId};
 
 /// How a standing query's answer has changed.
@@ -62,7 +63,10 @@ impl StandingMerge {
         let mut order: Vec<_> = updates.iter().map(key).zip(0_usize..).collect();
         order.sort_unstable();
         let mut revisions = Vec::new();
-        for run in order.chunk_by_mut(|a, b| a.0 == b.0) {
+        let mut runs = order.chunk_by_mut(|a, b| a.0 == b.0).peekable();
+        while let Some(run) = runs.next() {
+            // A list has left the cache since its last revision, and its binary search would miss at each step.
+            runs.peek().and_then(|next| self.lists.get(&next[0].0.0)).inspect(|list| prefetch_list(list));
             let ((standing_id, logical_time), first) = run[0];
             let (list, selection) = (self.lists.entry(standing_id).or_default(), updates[first].query.1);
             // In this order, the many matches of a new query are each appended.

@@ -16,7 +16,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::codebook::Codebook;
 use super::codes::{Allowances, CodeList, NearnessRow};
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::vector::UNIT;
 use crate::kernels::{CLASSES, Code, Kernels, LANES, PlaneRow, Rotations};
 use crate::plan::{MOST_FITTED_MATCHES, Plan};
@@ -153,7 +153,7 @@ impl CellSketcher {
     }
 
     /// Leaves the residual of `item` in `buffers`.
-    pub(crate) fn subtract_centre(&self, item: &Item, buffers: &mut CellBuffers) {
+    pub(crate) fn subtract_centre(&self, item: &ItemData, buffers: &mut CellBuffers) {
         let half_difference = |(&value, &centre): (&i16, &i16)| (value >> 1) - (centre >> 1);
         buffers.residual.clear();
         buffers
@@ -162,7 +162,7 @@ impl CellSketcher {
     }
 
     /// Codes the residual of `item`, and leaves that residual in `buffers`.
-    pub(crate) fn code(&self, item: &Item, buffers: &mut CellBuffers) -> CodedResidual {
+    pub(crate) fn code(&self, item: &ItemData, buffers: &mut CellBuffers) -> CodedResidual {
         self.subtract_centre(item, buffers);
         let CellBuffers { residual, rotated, .. } = buffers;
         CodedResidual {
@@ -286,7 +286,13 @@ impl CellSketcher {
 
     /// Whether the cell of `item` lets it be found by `query` with its `question`, if they have this
     /// `cosine`.
-    pub(crate) fn reaches(&self, query: &Item, question: &Question, item: &Item, cosine: f64) -> bool {
+    pub(crate) fn reaches(
+        &self,
+        query: &ItemData,
+        question: &Question,
+        item: &ItemData,
+        cosine: f64,
+    ) -> bool {
         if self.len() == 1 || cosine <= self.least_cell_bound(question).into() {
             return true;
         }

@@ -22,8 +22,8 @@ pub struct Model {
     pub(crate) layout: ClusterLayout,
     pub(crate) placement: Placement,
     pub(crate) budget: Arc<Budget>,
-    /// It matters only if signatures are stored.
-    pub(crate) allowance: Allowance,
+    /// Set if only signatures are stored.
+    pub(crate) allowance: Option<Allowance>,
     shard_threads: usize,
     weights: Arc<TermWeights>,
     sketcher: Option<Sketcher>,
@@ -53,11 +53,7 @@ impl Model {
                 &weights,
                 ClusterLayout { threads: layout.threads / shard_threads, ..layout },
             ),
-            allowance: if plan.keeps_content() {
-                Allowance::default()
-            } else {
-                Allowance::missing(plan.estimate_misses())
-            },
+            allowance: (!plan.keeps_content()).then(|| Allowance::missing(plan.estimate_misses())),
             shard_threads,
             plan,
             kernels,
@@ -111,7 +107,8 @@ impl Model {
         /// The encoders' caches of words together take up to one part in this many of the index's memory.
         const CACHE_PARTS: usize = 32;
         let cache_bytes = self.budget.allowance() / CACHE_PARTS / self.layout.threads;
-        Encoder::new(self.plan.metric, Arc::clone(&self.weights), cache_bytes).for_plan(&self.plan)
+        Encoder::new(self.plan.metric, Arc::clone(&self.weights), cache_bytes)
+            .for_plan(&self.plan, self.kernels)
     }
 
     /// Replaces `sketch` with the sketch of `vector`. It is empty if the plan hashes nothing.

@@ -11,6 +11,7 @@ use super::masks::{Masker, Stretch};
 use super::{Analysis, TermWeights};
 use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList, has_words};
 use crate::base::{hash, sort};
+use crate::kernels::Kernels;
 use crate::record::Term;
 
 /// A text names its subject within this many terms.
@@ -29,7 +30,12 @@ pub(crate) struct Analyzer {
     chunks: ChunkLookup,
     list: WordList,
     terms: Vec<(Term, f32)>,
-    shingles: Vec<u64>,
+    /// The shingles of the last text, or for [`Self::members`] its terms of any kind.
+    shingles: Vec<Term>,
+    /// The input and the output of the kernel that hashes shingles.
+    words: Vec<u64>,
+    hashes: Vec<u64>,
+    pub(crate) kernels: Kernels,
     /// The first terms of the last text.
     leading: [(Term, f32); LEADING_TERMS],
 }
@@ -47,6 +53,9 @@ impl Analyzer {
             list: WordList::default(),
             terms: Vec::new(),
             shingles: Vec::new(),
+            words: Vec::new(),
+            hashes: Vec::new(),
+            kernels: Kernels::default(),
             leading: [(Term(0), 0.0); LEADING_TERMS],
         }
     }
@@ -54,14 +63,11 @@ impl Analyzer {
     /// The distinct terms of `text`, sorted. Each has its weight times the square root of its count. There
     /// is at least one.
     pub(crate) fn terms(&mut self, text: &str) -> &[(Term, f32)] {
-        self.terms.clear();
-        if self.lexicon.weights.analysis().version != AnalysisVersion::One {
-            self.look_up_chunks(text);
+        self.look_up(text);
+        if self.hash_shingles() {
+            self.terms.clear();
+            self.terms.extend(self.shingles.iter().map(|&shingle| self.lexicon.with_weight(shingle)));
         }
-        if self.terms.is_empty() {
-            self.look_up_words(text);
-        }
-        self.join_shingles();
         self.leading = std::array::from_fn(|at| self.terms[at.min(self.terms.len() - 1)]);
         sort::by_hash(&mut self.terms, |(term, _)| term.0);
         // The root of a sum of n squares of a weight is that weight times the root of n.
@@ -73,6 +79,33 @@ impl Analyzer {
             same
         });
         &self.terms
+    }
+
+    /// The same terms without their weights, which for shingles take a lookup each.
+    pub(crate) fn members(&mut self, text: &str) -> &[Term] {
+        self.look_up(text);
+        let leading = |count: usize| std::array::from_fn(|at| at.min(count - 1));
+        if self.hash_shingles() {
+            self.leading = leading(self.shingles.len()).map(|at| self.lexicon.with_weight(self.shingles[at]));
+        } else {
+            self.leading = leading(self.terms.len()).map(|at| self.terms[at]);
+            self.shingles.extend(self.terms.iter().map(|&(term, _)| term));
+        }
+        sort::by_hash(&mut self.shingles, |term| term.0);
+        self.shingles.dedup();
+        &self.shingles
+    }
+
+    /// Fills `terms` with those of the words of `text`, in its order. There is at least one.
+    #[inline]
+    fn look_up(&mut self, text: &str) {
+        self.terms.clear();
+        if self.lexicon.weights.analysis().version != AnalysisVersion::One {
+            self.look_up_chunks(text);
+        }
+        if self.terms.is_empty() {
+            self.look_up_words(text);
+        }
     }
 
     /// The rarest of the first few terms of the last text, which in a title is likely to name its subject.
@@ -147,23 +180,19 @@ impl Analyzer {
         }
     }
 
-    /// Replaces `terms` with one term for each run of neighbouring words. A text that is shorter than a
-    /// shingle becomes one shingle.
-    fn join_shingles(&mut self) {
+    /// Fills `shingles` with a term for each run of neighbouring `terms`, and returns whether there are any. A text
+    /// that is shorter than a shingle becomes one shingle, unless it is one word.
+    fn hash_shingles(&mut self) -> bool {
         let width = self.terms.len().min(self.lexicon.weights.analysis().shingles.get().into());
+        self.shingles.clear();
         if width > 1 {
-            // Each hash is a long chain of dependent steps, so all shingles take each step together.
-            self.shingles.clear();
-            self.shingles.resize(self.terms.len() - width + 1, 0);
-            for word in 0..width {
-                for (shingle, (term, _)) in self.shingles.iter_mut().zip(&self.terms[word..]) {
-                    *shingle = hash::extended(*shingle, term.0);
-                }
-            }
-            self.terms.clear();
-            self.terms
-                .extend(self.shingles.iter().map(|&hash| self.lexicon.with_weight(Term::from_hash(hash))));
+            self.words.clear();
+            self.words.extend(self.terms.iter().map(|(term, _)| term.0));
+            self.hashes.resize(self.terms.len() - width + 1, 0);
+            self.kernels.hash_runs(&self.words, &mut self.hashes);
+            self.shingles.extend(self.hashes.iter().copied().map(Term::from_hash));
         }
+        width > 1
     }
 }
 

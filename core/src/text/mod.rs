@@ -10,6 +10,7 @@ mod language;
 mod lexicon;
 mod markup;
 mod masks;
+mod rough_rarities;
 mod stop_lists;
 mod templates;
 #[cfg(test)]
@@ -23,6 +24,7 @@ pub use counter::FrequencyCounter;
 pub use language::Language;
 pub use markup::Markup;
 pub use masks::{Mask, MaskPattern};
+pub(crate) use rough_rarities::RoughRarities;
 pub(crate) use templates::TemplateFinder;
 pub use weights::{Frequencies, TermWeights};
 

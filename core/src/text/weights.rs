@@ -1,9 +1,11 @@
 //! Inverse document frequencies: counted once, then fixed for a run.
 
+use std::sync::{Arc, OnceLock};
+
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::Analysis;
+use super::{Analysis, RoughRarities};
 use crate::base::hash;
 use crate::record::Term;
 
@@ -45,6 +47,8 @@ pub struct TermWeights {
     /// Under `--scope`, the rarities by [`Term::unsalted_bits`], which serve the terms of every scope.
     #[serde(default)]
     unsalted_rarities: Option<HashMap<u32, f32>>,
+    #[serde(skip)]
+    rough_rarities: OnceLock<Arc<RoughRarities>>,
 }
 
 impl TermWeights {
@@ -65,6 +69,7 @@ impl TermWeights {
             weighs_sets,
             mean_length: mean_length as f32,
             unsalted_rarities: None,
+            rough_rarities: OnceLock::new(),
         }
     }
 
@@ -109,6 +114,11 @@ impl TermWeights {
         }
     }
 
+    pub(crate) fn rough_rarities(&self) -> Arc<RoughRarities> {
+        let seen = self.seen.iter().map(|(&term, &(_, rarity))| (term, rarity));
+        Arc::clone(self.rough_rarities.get_or_init(|| RoughRarities::new(seen, self.unseen.1).into()))
+    }
+
     /// The rarity of a term that was never counted.
     pub(crate) fn unseen_rarity(&self) -> f32 {
         self.unseen.1
@@ -141,6 +151,8 @@ impl TermWeights {
 
     /// The heap memory that the weights take.
     pub fn bytes(&self) -> usize {
-        self.seen.allocation_size() + self.unsalted_rarities.as_ref().map_or(0, HashMap::allocation_size)
+        self.seen.allocation_size()
+            + RoughRarities::BYTES
+            + self.unsalted_rarities.as_ref().map_or(0, HashMap::allocation_size)
     }
 }

@@ -13,7 +13,7 @@ use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, halves_of, success_probability};
 use crate::plan::{
     Family, Flips, IndexOptions, KEY_BITS, MissRate, Partition, Plan, Probe, SIGNATURE_HASHES, Search,
-    Storage, USUAL_MISS_RATE,
+    USUAL_MISS_RATE,
 };
 use crate::record::{Content, Kind, Limits};
 use crate::text::{Frequencies, TermWeights};
@@ -91,7 +91,7 @@ impl IndexOptions {
     /// rarity.
     #[doc(hidden)]
     pub fn learns_from(&self, kind: Kind, limits: Limits) -> bool {
-        if self.store == Storage::Sketches {
+        if !self.keeps_content() {
             return false;
         }
         let may_search_terms = !matches!(kind, Kind::Dense(_))
@@ -104,7 +104,7 @@ impl IndexOptions {
     /// Whether the user has given a setting that asks for hashing.
     #[doc(hidden)]
     pub fn asks_for_tables(&self) -> bool {
-        self.has_shape() || self.family.is_some() || self.tables.is_some() || self.store == Storage::Sketches
+        self.has_shape() || self.family.is_some() || self.tables.is_some() || !self.keeps_content()
     }
 
     /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
@@ -120,7 +120,7 @@ impl IndexOptions {
         self.check_radius(limits)?;
         let dense = matches!(sample.kind, Kind::Dense(_));
         let metric = self.metric_for(sample.kind);
-        if dense && self.store == Storage::Sketches {
+        if dense && !self.keeps_content() {
             return Err(invalid!("--store sketches is for texts and sets, but the items are dense vectors"));
         }
         if dense && self.needs_terms() {
@@ -244,7 +244,7 @@ impl IndexOptions {
     }
 
     fn fewest_tables(&self) -> u16 {
-        if self.store == Storage::Sketches { SIGNATURE_TABLES } else { USUAL_TABLES }
+        if self.keeps_content() { USUAL_TABLES } else { SIGNATURE_TABLES }
     }
 
     /// Chooses the most hashes for which `affordable` tables, and then the fewest tables, find the `target`

@@ -19,7 +19,7 @@ use crate::dispatch::batch::PendingOutput;
 use crate::job::memory::ANSWER_TOO_LARGE;
 use crate::output::formatted::{Delivery, FormattedKind, FormattedRecords, Formatter, OutputSpec};
 use crate::state::CheckpointHeader;
-use crate::{DedupEmit, Endpoint, Job, Storage};
+use crate::{DedupEmit, Endpoint, Job};
 
 /// A record of a source, as `dedup` can write it out again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -99,7 +99,7 @@ impl AnswerForm {
     pub(super) fn new(job: &Job, past: &CheckpointHeader, emit: Option<DedupEmit>) -> Self {
         let (has_scope, has_recency) = (job.read.fields.scope.is_some(), job.read.limits.recency.is_some());
         let is_brief = job.output.as_ref().is_some_and(Endpoint::is_of_rows);
-        let is_estimated = past.index_options(job).store == Storage::Sketches;
+        let is_estimated = !past.index_options(job).keeps_content();
         Self { emit, is_estimated, grouping: job.grouping, has_scope, has_recency, is_brief }
     }
 

@@ -36,7 +36,7 @@ pub fn group(job: &Job, control: &Control) -> Result<Report, Error> {
         job.index.metric.get_or_insert(Metric::Jaccard);
         job.read.limits.min_similarity.get_or_insert(Grouping::TEMPLATE_SCORE);
     }
-    if job.index.store == Storage::Sketches {
+    if !job.index.keeps_content() {
         job.read.limits.min_similarity.get_or_insert(Storage::LEAST_RADIUS);
     }
     judge_each_item(&job, JobKind::Group, control)

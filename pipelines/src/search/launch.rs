@@ -12,6 +12,7 @@ use streamlsh_core::{Invalid, invalid};
 use streamlsh_operators::Turns;
 
 use super::Task;
+use super::answers::AnswerForm;
 use super::dataflow::{self, BatchResults, SearchSpec, StartedWorkers};
 use super::parcel::{ItemRule, Parcel};
 use super::writer::BatchOutputs;
@@ -30,6 +31,7 @@ type SearchDispatcher<'a, 'run> = Dispatcher<'a, 'run, Parcel, BatchOutputs>;
 pub(super) struct Launch<'a> {
     pub(super) job: &'a Job,
     pub(super) task: Task<'a>,
+    pub(super) form: AnswerForm,
     pub(super) mesh: Mesh,
     pub(super) fit: Fit,
     /// Takes the workers' results to the writer.
@@ -134,7 +136,7 @@ impl Launch<'_> {
             tracks_interests,
             items: ItemRule { has_all_copies: job.gives_all_copies(), verdicts: plans[0].verdict_limits() },
             output: OutputSpec::new(job, division, dispatcher.control),
-            form: self.task.answer_form(job, &dispatcher.intake.checkpoints.past),
+            form: self.form,
         };
         dispatcher.followers.start(&spec);
         let StartedWorkers { engine, deadline_client, turns } =

@@ -181,8 +181,15 @@ fn lead(
     let replies = intake.merger.calls.replies.clone();
     let (answer_bytes, is_table) =
         (memory::answer_bytes(job), job.answer_format() != OutputFormat::JsonLines);
-    let is_estimated = task.answer_form(job, &intake.checkpoints.past).is_estimated;
-    let destinations = Destinations { output, replies, answer_bytes, too_large: 0, is_table, is_estimated };
+    let form = task.answer_form(job, &intake.checkpoints.past);
+    let destinations = Destinations {
+        output,
+        replies,
+        answer_bytes,
+        too_large: 0,
+        is_table,
+        is_estimated: form.is_estimated,
+    };
     let mut writer = SearchWriter::new(destinations, writer_events, estimate, control, observe);
     let answers = AnswerMemory::new(job, Arc::clone(&writer.largest_written));
 
@@ -202,7 +209,8 @@ fn lead(
                 }
                 intake.validator.kind = fit.first_item().map(Content::kind);
             }
-            let launch = Launch { job, task, mesh, fit, results, deadline_events, is_live, divided: None };
+            let launch =
+                Launch { job, task, form, mesh, fit, results, deadline_events, is_live, divided: None };
             SearchPipeline::new(dispatcher, launch, schedule, answers).run()
         })?;
 

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use streamlsh_connectors::Error;
 use streamlsh_connectors::handoff::call::Caller;
 use streamlsh_core::index::rank::Match;
+use streamlsh_core::kernels::prefetch_list;
 use streamlsh_core::message::batch::StandingId;
 use streamlsh_core::record::Id;
 use streamlsh_core::shard::Revision;
@@ -74,6 +75,7 @@ impl RevisionWriter {
     ) -> Result<bool, Error> {
         let (standing_id, time) = (revision.standing_id, revision.logical_time.time());
         let FollowedQuery { answer, subscriber } = self.queries.entry(standing_id).or_default();
+        prefetch_list(answer);
         let Some(Subscriber { query, caller, wants_changes }) = subscriber else {
             revision.apply_to(answer);
             self.remove(standing_id);

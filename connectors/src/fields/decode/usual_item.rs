@@ -35,7 +35,7 @@ impl UsualItem {
         });
         let (Some((content, field)), None) = (others.next(), others.next()) else { return None };
         // One field may have a second purpose.
-        let of_more = ["meta", "delete", "quality"]
+        let of_more = names::BESIDE_CONTENT
             .into_iter()
             .chain(fields.quality.as_deref())
             .chain(fields.delete.as_deref());

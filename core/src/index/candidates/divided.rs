@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use super::SharedFinder;
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 
 /// A way to search by lists, each of which has a key.
 pub(crate) trait ListSearch: Send + Sync + Sized + 'static {
@@ -34,7 +34,7 @@ pub(crate) trait ListSearch: Send + Sync + Sized + 'static {
     fn post(
         &self,
         slot: Slot,
-        item: &Item,
+        item: &ItemData,
         scratch: &mut Self::Scratch,
         outbox: &mut PostingOutbox<Self::Posting>,
     );
@@ -136,10 +136,10 @@ impl<S: ListSearch> Divided<S> {
         Self { method, parts: (0..threads).map(part).collect(), new_slots: Vec::new() }
     }
 
-    /// The lists of the owner of `key`.
-    pub(super) fn lists_mut(&mut self, key: u32) -> &mut S::Lists {
+    /// The search, and the lists of the owner of `key`.
+    pub(super) fn method_and_lists(&mut self, key: u32) -> (&mut S, &mut S::Lists) {
         let owner = owner_of(key, self.parts.len());
-        self.parts[owner].lists.get_mut()
+        (&mut self.method, self.parts[owner].lists.get_mut())
     }
 
     /// Adds a `posting` to the list with this `key`, between rounds.

@@ -207,7 +207,7 @@ fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     }
     let is_for_close_sets = plan.metric == Metric::Jaccard && plan.radius >= Some(parities::LEAST_RADIUS);
     let exact = if is_for_close_sets && plan.exact_until <= parities::MOST_ITEMS && plan.keeps_content() {
-        Box::new(ParityScan::default())
+        Box::new(ParityScan::new(model.kernels))
     } else {
         exact()
     };

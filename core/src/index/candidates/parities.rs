@@ -8,7 +8,8 @@
 use super::Finder;
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
+use crate::kernels::Kernels;
 use crate::sketch::Bucket;
 
 /// Below this similarity, unrelated items could pass the test.
@@ -17,30 +18,18 @@ pub(super) const LEAST_RADIUS: f64 = 0.5;
 /// The scan is quadratic, and among more items than this an inverted index is faster.
 pub(super) const MOST_ITEMS: u64 = 4096;
 
-/// Parities are compared this many words at a time, until they differ too much.
-const WORDS_AT_A_TIME: usize = 8;
-
 /// The words of parities that an item with this many `terms` gets: at least two bits a term.
 fn words_for(terms: u32) -> usize {
     (terms as usize).div_ceil(32).next_power_of_two()
 }
 
-fn parities(item: &Item, words: usize) -> Box<[u64]> {
+fn parities(item: &ItemData, words: usize) -> Box<[u64]> {
     let mut parities = vec![0_u64; words];
     for feature in item.vector().features() {
         let bit = feature.term().short() as usize;
         parities[(bit / 64) & (words - 1)] ^= 1 << (bit % 64);
     }
     parities.into()
-}
-
-fn differ_in_at_most(most: u32, a: &[u64], b: &[u64]) -> bool {
-    let differing = |(a, b): (&[u64], &[u64])| a.iter().zip(b).map(|(a, b)| (a ^ b).count_ones()).sum();
-    a.chunks(WORDS_AT_A_TIME)
-        .zip(b.chunks(WORDS_AT_A_TIME))
-        .map(differing)
-        .try_fold(most, u32::checked_sub)
-        .is_some()
 }
 
 struct ListedSet {
@@ -50,11 +39,17 @@ struct ListedSet {
 }
 
 /// The finder that tests the parities of every item.
-#[derive(Default)]
 pub(super) struct ParityScan {
+    kernels: Kernels,
     sets: Vec<ListedSet>,
     /// The words of all their parities.
     words: usize,
+}
+
+impl ParityScan {
+    pub(super) fn new(kernels: Kernels) -> Self {
+        Self { kernels, sets: Vec::new(), words: 0 }
+    }
 }
 
 impl Finder for ParityScan {
@@ -74,7 +69,7 @@ impl Finder for ParityScan {
             let (most, words) = ((share * f64::from(terms + set.terms)) as u32 + 1, set.parities.len());
             terms.abs_diff(set.terms) <= most && {
                 let own = own[words.ilog2() as usize].get_or_insert_with(|| parities(query, words));
-                differ_in_at_most(most, own, &set.parities)
+                self.kernels.differ_in_at_most(most, own, &set.parities)
             }
         };
         let candidates: Vec<_> = self.sets.iter().rev().filter(may_be_close).map(|set| set.slot).collect();

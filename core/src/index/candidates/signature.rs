@@ -5,7 +5,7 @@
 //! The bounds here are therefore never too low, and cannot change an answer.
 
 use crate::base::score::Metric;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::vector::Feature;
 
 fn bit(feature: &Feature) -> u32 {
@@ -13,7 +13,7 @@ fn bit(feature: &Feature) -> u32 {
 }
 
 /// The term signature of `item`. That of a dense vector is zero, and rules nothing out.
-pub(crate) fn term_signature(item: &Item) -> u64 {
+pub(crate) fn term_signature(item: &ItemData) -> u64 {
     let mut bits = 0;
     // A long item soon has all bits.
     for features in item.vector().features().chunks(64) {
@@ -36,7 +36,7 @@ pub(crate) struct SignatureFilter {
 }
 
 impl SignatureFilter {
-    pub(crate) fn new(metric: Metric, query: &Item) -> Self {
+    pub(crate) fn new(metric: Metric, query: &ItemData) -> Self {
         let mut masses = [0; 64];
         for feature in if metric.is_of_sets() { &[] } else { query.vector().features() } {
             masses[bit(feature) as usize] += feature.squared_weight();

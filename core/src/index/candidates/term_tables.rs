@@ -16,7 +16,7 @@ use crate::index::lists::{ListMap, PostingList};
 use crate::index::rank::Ranking;
 use crate::index::store::slot_set::SlotSet;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::vector::Feature;
 use crate::kernels::{Kernels, Posting, PostingFilter};
 use crate::sketch::Bucket;
@@ -97,7 +97,7 @@ impl TermTables {
 
     /// Fills `self.visits` with the buckets of `sketch`, grouped by list. The sketch must be in order of
     /// table.
-    fn plan_visits(&mut self, item: &Item, sketch: &[Bucket]) {
+    fn plan_visits(&mut self, item: &ItemData, sketch: &[Bucket]) {
         let features = item.vector().features();
         // Hints are checked before use, so those left by earlier items do no harm.
         for (index, feature) in features.iter().enumerate() {
@@ -137,7 +137,7 @@ impl TermTables {
 
 /// Returns a function from a term's weight to the *level* stored in its posting. Under Jaccard the level is
 /// the item's number of terms. Otherwise it is the weight, in steps of 1/32 of the item's length.
-fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
+fn level_by_weight(metric: Metric, item: &ItemData) -> impl Fn(u16) -> u32 {
     let (size, step) = if metric.is_of_sets() {
         (item.squared_length(), 0.0)
     } else {
@@ -148,7 +148,7 @@ fn level_by_weight(metric: Metric, item: &Item) -> impl Fn(u16) -> u32 {
 
 /// For each level, the least *mass* (summed squared weight) of the query's other terms that an item must
 /// share to reach `floor`, given that it shares the query's term of this `weight`.
-fn needed_masses(metric: Metric, query: &Item, weight: u16, floor: f64) -> [u32; PostingFilter::LEVELS] {
+fn needed_masses(metric: Metric, query: &ItemData, weight: u16, floor: f64) -> [u32; PostingFilter::LEVELS] {
     /// Covers the rounding of `f32`.
     const SLACK: f32 = 1e-4;
     let (floor, squared_length) = (floor as f32 - SLACK, query.squared_length() as f32);

@@ -69,7 +69,17 @@ struct FinderFixture {
 impl FinderFixture {
     /// Panics unless `options` lead to the finder whose type is named `finder`.
     fn new(finder: &str, data: TestData, options: &IndexOptions, limits: Limits) -> Self {
-        let model = model_for(options, data, limits, 1);
+        Self::of_model(finder, data, model_for(options, data, limits, 1))
+    }
+
+    /// An exact search for the duplicates among short sets, within this `radius`.
+    fn of_duplicates(radius: f64) -> Self {
+        let model = model(&exact(), SHORT_SETS, 1);
+        let plan = model.plan.clone().deduplicating(within(radius), false);
+        Self::of_model("Overlaps", SHORT_SETS, model_with(&model, plan, model.layout))
+    }
+
+    fn of_model(finder: &str, data: TestData, model: Arc<Model>) -> Self {
         let index = LocalIndex::of_items(&model);
         assert_eq!(index.finder.type_name().rsplit("::").next(), Some(finder), "{}", model.plan);
         let generator = ContentGenerator::new(data);
@@ -173,7 +183,8 @@ impl FinderFixture {
         self.live.clone().keys().for_each(|id| self.delete(id));
         self.index.sweep();
         let query = self.next_query();
-        assert_eq!(self.search(&query, within(-1.0)), (Vec::new(), 0), "the sweep left entries behind");
+        let widest = self.model.plan.dedup.unwrap_or(within(-1.0));
+        assert_eq!(self.search(&query, widest), (Vec::new(), 0), "the sweep left entries behind");
     }
 }
 
@@ -226,24 +237,63 @@ fn the_summed_search_equals_brute_force() {
 }
 
 #[test]
-fn the_prefix_search_demotes_a_term_that_proves_common_and_stays_exact() {
-    let mut fixture = FinderFixture::new("Prefixes", SHORT_SETS, &exact(), Limits::default());
+fn the_search_for_duplicate_sets_equals_brute_force() {
+    for radius in [0.56, 0.6, 0.75, 1.0] {
+        let mut found = 0;
+        FinderFixture::of_duplicates(radius).check_under_churn(|fixture, query| {
+            for limits in
+                [within(radius), within(radius.max(0.75)), Limits { top: Top::of(1), ..within(radius) }]
+            {
+                let expected = fixture.brute_force(query, limits);
+                found += expected.len();
+                assert_eq!(fixture.search(query, limits).0, expected, "{limits:?}");
+            }
+        });
+        assert!(found > 10, "only {found} matches within {radius}");
+    }
+}
+
+#[test]
+fn the_search_for_duplicate_sets_is_exact_at_any_size_and_at_the_very_radius() {
+    let run = |first: usize, size: usize| {
+        Content::set((first..first + size).map(|member| Term::new(&format!("m{member}"))).collect()).unwrap()
+    };
+    for radius in [0.6, 0.7, 0.8, 0.9] {
+        let mut fixture = FinderFixture::of_duplicates(radius);
+        let sets: Vec<_> =
+            (1..50).chain([90, 100, 125]).flat_map(|size| [0, 1, 3].map(|first| run(first, size))).collect();
+        sets.iter().enumerate().for_each(|(id, set)| fixture.insert(&id.to_string(), set));
+        for set in &sets {
+            let query = fixture.encode("query", fixture.clock.now(), set);
+            assert_eq!(fixture.search(&query, within(radius)).0, fixture.brute_force(&query, within(radius)));
+        }
+    }
+}
+
+#[test]
+fn the_searches_by_prefix_demote_a_term_that_proves_common_and_stay_exact() {
     let next_content = |fixture: &mut FinderFixture| {
         let Form::Set(members) = fixture.generator.content().0 else { panic!("sets were asked for") };
         Content::set(members.into_iter().chain([Term::new("today")]).collect()).unwrap()
     };
-    for number in 0..600 {
-        let content = next_content(&mut fixture);
-        fixture.insert(&number.to_string(), &content);
-    }
-    for number in 0..20 {
-        let content = next_content(&mut fixture);
-        let query = fixture.encode("query", fixture.clock.now(), &content);
-        let (found, postings_read) = fixture.search(&query, within(0.5));
-        assert_eq!(found, fixture.brute_force(&query, within(0.5)));
-        // Only the first query reads the list that has every item.
-        assert_eq!(postings_read >= 600, number == 0, "query {number} read {postings_read}");
-        assert_eq!(fixture.search(&query, top(200)).0, fixture.brute_force(&query, top(200)));
+    let cases = [
+        (FinderFixture::new("Prefixes", SHORT_SETS, &exact(), Limits::default()), 0.5, top(200)),
+        (FinderFixture::of_duplicates(0.6), 0.6, within(0.8)),
+    ];
+    for (mut fixture, radius, other_limits) in cases {
+        for number in 0..600 {
+            let content = next_content(&mut fixture);
+            fixture.insert(&number.to_string(), &content);
+        }
+        for number in 0..20 {
+            let content = next_content(&mut fixture);
+            let query = fixture.encode("query", fixture.clock.now(), &content);
+            let (found, postings_read) = fixture.search(&query, within(radius));
+            assert_eq!(found, fixture.brute_force(&query, within(radius)));
+            // Only the first query reads the list that has nearly every item.
+            assert_eq!(postings_read >= 500, number == 0, "query {number} read {postings_read}");
+            assert_eq!(fixture.search(&query, other_limits).0, fixture.brute_force(&query, other_limits));
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::item::Item;
+use crate::item::{Item, ItemData};
 
 /// A longer `meta` is not copied. A shorter one is, since sharing writes to the item's reference count, in a
 /// cache line that other threads are reading.
@@ -20,10 +20,11 @@ pub enum Meta {
 }
 
 impl Meta {
-    pub(super) fn of(item: &Item) -> Option<Self> {
+    /// The `meta` of `item`, which `share` gives to keep.
+    pub(super) fn of(item: &ItemData, share: impl FnOnce() -> Option<Item>) -> Option<Self> {
         match item.meta_bytes() {
             ..=LONGEST_COPIED_META => item.meta().map(|json| Self::Copied(json.into())),
-            _ => Some(Self::Shared(item.clone())),
+            _ => share().map(Self::Shared),
         }
     }
 

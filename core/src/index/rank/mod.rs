@@ -1,10 +1,12 @@
 //! Top-m selection: once on each shard, and once more over the shards' lists.
 
+mod hit;
 mod meta;
 pub(crate) mod near_copies;
 mod order;
 mod ranking;
 mod recency;
+mod scorer;
 mod selection;
 #[cfg(test)]
 mod tests;
@@ -14,19 +16,21 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::hit::Hit;
 use self::meta::LONGEST_COPIED_META;
 pub use self::meta::Meta;
 use self::near_copies::{NearCopy, flood_matches};
 pub use self::order::MatchOrder;
 pub(crate) use self::order::TieOrder;
-pub(crate) use self::ranking::{Hit, Ranking, admits};
+pub(crate) use self::ranking::{FloodCheck, Ranking, admits};
 pub use self::recency::RecencyRank;
+pub(crate) use self::scorer::Scorer;
 pub use self::selection::MatchSelection;
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::score::Score;
 use crate::base::time::{Span, Time};
-use crate::item::Item;
+use crate::item::{Item, ItemData};
 use crate::plan::Plan;
 use crate::record::{Id, Limits, Membership, Top};
 
@@ -77,8 +81,8 @@ impl Match {
         self.details.as_ref()?.recency
     }
 
-    fn item(&self) -> Option<&Item> {
-        self.details.as_ref()?.item.as_ref()
+    fn item(&self) -> Option<&ItemData> {
+        self.details.as_ref()?.item.as_deref()
     }
 
     /// Under `recency`, the decayed score at the time `now`.
@@ -96,7 +100,7 @@ impl Match {
     }
 
     /// The same for a match with `item`.
-    pub(crate) fn bytes_of(item: &Item) -> usize {
+    pub(crate) fn bytes_of(item: &ItemData) -> usize {
         size_of::<Self>() + item.id().len() + item.meta_bytes()
     }
 
@@ -112,19 +116,27 @@ impl Match {
         Self::memory_with(self.id.len(), self.meta.as_ref().map_or(0, Meta::bytes), processes)
     }
 
-    pub(crate) fn new(item: &Item, score: Score, limits: &Limits, plan: &Plan, clock: Clock) -> Self {
+    /// The match with `item`, which `share` gives to keep if the match needs more than its id and its attributes.
+    pub(crate) fn new(
+        item: &ItemData,
+        share: impl Fn() -> Option<Item>,
+        score: Score,
+        limits: &Limits,
+        plan: &Plan,
+        clock: Clock,
+    ) -> Self {
         let details = || RankDetails {
             recency: limits
                 .recency
                 .map(|half_life| (RecencyRank::new(score, clock.birth(item.time()), half_life), half_life)),
-            item: limits.distinct.map(|_| item.clone()),
+            item: limits.distinct.and_then(|_| share()),
         };
         Self {
             details: (limits.recency.is_some() || limits.distinct.is_some()).then(|| details().into()),
             id: item.name().into(),
             score,
             time: item.time().real(),
-            meta: Meta::of(item),
+            meta: Meta::of(item, &share),
             quality: item.quality(),
             popularity: popularity(item, plan, clock) as f32,
         }
@@ -285,7 +297,7 @@ pub fn merge(mut lists: Vec<RankedList>) -> Vec<RankedList> {
 }
 
 /// The item's popularity, decayed to the current tick.
-fn popularity(item: &Item, plan: &Plan, clock: Clock) -> f64 {
+fn popularity(item: &ItemData, plan: &Plan, clock: Clock) -> f64 {
     item.popularity()
         .map_or(0.0, |last| Popularity::at(Some(last), clock.tick(plan.tick), plan.interest_decay))
 }

@@ -3,10 +3,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Match;
+use super::{Match, Scorer};
 use crate::base::score::{Metric, Score};
-use crate::item::vector::{SparseProbe, Vector};
-use crate::item::{Item, signature};
+use crate::item::{Item, ItemData};
 use crate::kernels::Kernels;
 use crate::record::{Limits, Top};
 
@@ -60,22 +59,13 @@ pub(crate) struct RepeatFilter {
 
 impl RepeatFilter {
     /// Keeps `item` unless it is a repeat, and returns whether it did.
-    pub(crate) fn keep(&mut self, item: &Item) -> bool {
-        let probe = SparseProbe::new(item.vector().features());
+    pub(crate) fn keep(&mut self, item: &ItemData) -> bool {
+        let scorer = Scorer::new(item, self.metric, self.kernels);
         let is_repeated = |better: &Item| {
-            let dot = match better.vector() {
-                Vector::Sparse(features) => probe.dot(features).unwrap_or(0),
-                Vector::Dense(values) => self.kernels.dot(item.vector().values(), values),
-                Vector::Signature(theirs) => {
-                    let Vector::Signature(own) = item.vector() else { return false };
-                    return Score::new(signature::estimate(own, theirs).unwrap_or(0.0)) >= self.least;
-                }
-            };
-            self.metric.score(self.metric.closeness(dot, (item.squared_length(), better.squared_length())))
-                >= self.least
+            self.metric.score(scorer.closeness(better, f64::MIN).unwrap_or(0.0)) >= self.least
         };
         let is_new = !self.kept.iter().any(is_repeated);
-        self.kept.extend(is_new.then(|| item.clone()));
+        self.kept.extend(is_new.then(|| item.to_item()));
         is_new
     }
 }

@@ -12,7 +12,7 @@ use crate::base::clock::Clock;
 use crate::base::hash;
 use crate::base::stats::HalfLife;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 
 /// The number of items sampled to pick the mean lifetime.
 const SAMPLED_ITEMS: usize = 2048;
@@ -49,7 +49,7 @@ impl MemoryPressure {
         store: &mut Store,
         share: f64,
         clock: Clock,
-        mut on_last: impl FnMut(&Item),
+        mut on_last: impl FnMut(&ItemData),
     ) {
         let slots: Vec<_> =
             store.items().filter(|(_, item)| !item.is_representative()).map(|(slot, _)| slot).collect();

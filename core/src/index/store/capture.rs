@@ -4,8 +4,8 @@
 //! first, by the store's owner.
 
 use super::Slot;
+use super::arena::{Place, PlacedItems};
 use super::slot_set::SlotSet;
-use crate::item::Item;
 
 /// The slots of a store as they were when the capture began, as far as they have been copied.
 #[derive(Default)]
@@ -15,7 +15,9 @@ pub(super) struct Capture {
     /// Those of them that the owner has copied.
     copied_early: SlotSet,
     /// Each live item with its serial, its slot, and its position among the items as they were copied.
-    pub(super) items: Vec<(u64, Slot, u32, Item)>,
+    pub(super) items: Vec<(u64, Slot, u32, Place)>,
+    /// The items themselves.
+    pub(super) kept: PlacedItems,
     /// The words that show each item's tables, in that order.
     pub(super) copies: Vec<u16>,
 }
@@ -24,7 +26,13 @@ impl Capture {
     /// Starts on a store that has this many `slots`, `items`, and words for the copies of each.
     pub(super) fn new(slots: usize, items: usize, stride: usize) -> Self {
         let (items, copies) = (Vec::with_capacity(items), Vec::with_capacity(items * stride));
-        Self { unread: 0..slots as Slot, copied_early: SlotSet::default(), items, copies }
+        Self {
+            unread: 0..slots as Slot,
+            copied_early: SlotSet::default(),
+            items,
+            kept: PlacedItems::default(),
+            copies,
+        }
     }
 
     /// Whether the owner must copy `slot` before it changes it. It must then do so.
@@ -42,9 +50,18 @@ impl Capture {
         self.unread.find(|&slot| !self.copied_early.contains(slot))
     }
 
-    pub(super) fn add(&mut self, slot: Slot, serial: u64, item: Option<&Item>, copies: &[u16]) {
-        if let Some(item) = item.filter(|item| !item.is_representative()) {
-            self.items.push((serial, slot, self.items.len() as u32, item.clone()));
+    /// Adds the item in `slot`, which is at `place` among the store's `items`.
+    pub(super) fn add(
+        &mut self,
+        slot: Slot,
+        serial: u64,
+        (items, place): (&PlacedItems, Option<Place>),
+        copies: &[u16],
+    ) {
+        if let Some(place) =
+            place.filter(|&place| items.get(place).is_some_and(|item| !item.is_representative()))
+        {
+            self.items.push((serial, slot, self.items.len() as u32, items.keep_in(&mut self.kept, place)));
             self.copies.extend(copies);
         }
     }

@@ -6,8 +6,8 @@
 use hashbrown::HashMap;
 
 use super::Slot;
+use super::arena::Place;
 use super::slot_set::SlotSet;
-use crate::item::Item;
 
 /// A state of the store: the number of changes that it has had since the round began.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +19,7 @@ impl Version {
 
 /// One change to a slot.
 struct SlotChange {
-    before: Option<Item>,
+    before: Option<Place>,
     /// The version to which the slot's previous change was made, if it has had one in this round.
     previous: Option<Version>,
 }
@@ -43,7 +43,7 @@ impl History {
     }
 
     /// Notes that `slot` has changed, and held `before` until now.
-    pub(super) fn record(&mut self, slot: Slot, before: Option<Item>) {
+    pub(super) fn record(&mut self, slot: Slot, before: Option<Place>) {
         let previous = self.last_change.insert(slot, self.version());
         self.changes.push(SlotChange { before, previous });
         self.slots.push(slot);
@@ -56,33 +56,29 @@ impl History {
     }
 
     /// What `slot` held at `version`. `None` if it has not changed since.
-    pub(super) fn content_at(&self, slot: Slot, version: Version) -> Option<Option<&Item>> {
+    pub(super) fn content_at(&self, slot: Slot, version: Version) -> Option<Option<Place>> {
         let since = |at: Option<Version>| Some(&self.changes[at.filter(|&at| at >= version)?.0 as usize]);
         let newest_first = std::iter::successors(since(self.last_change.get(&slot).copied()), |change| {
             since(change.previous)
         });
-        Some(newest_first.last()?.before.as_ref())
+        Some(newest_first.last()?.before)
     }
 
     /// What `slot` held before its last change.
-    pub(super) fn last_replaced(&self, slot: Slot) -> Option<&Item> {
-        self.changes[self.last_change.get(&slot)?.0 as usize].before.as_ref()
+    pub(super) fn last_replaced(&self, slot: Slot) -> Option<Place> {
+        self.changes[self.last_change.get(&slot)?.0 as usize].before
     }
 
-    /// Forgets all changes, which frees the items that were removed.
+    /// The items that have been removed or replaced.
+    pub(super) fn replaced(&self) -> impl Iterator<Item = Place> {
+        self.changes.iter().filter_map(|change| change.before)
+    }
+
+    /// Forgets all changes.
     pub(super) fn clear(&mut self) {
         /// Only a mass eviction makes more changes than this, and its room is not kept.
         const USUAL_CHANGES: usize = 1 << 15;
         self.changed.remove_all(&self.slots);
-        // Freeing an item writes to it, and it has long left the cache.
-        const AHEAD: usize = 16;
-        for at in 0..self.changes.len() {
-            self.changes
-                .get(at + AHEAD)
-                .and_then(|later| later.before.as_ref())
-                .inspect(|item| item.prefetch_count());
-            self.changes[at].before = None;
-        }
         if self.changes.len() > USUAL_CHANGES {
             *self = Self::default();
         }

@@ -3,10 +3,12 @@
 //! Invariant: an item lives exactly as long as its last copy, and its slot is not reused until a sweep has
 //! removed every reference to it. A stale reference therefore finds an empty slot, never another item.
 
+mod arena;
 mod capture;
 mod history;
 mod ids;
 pub mod saved;
+mod serials;
 pub(crate) mod slot_set;
 mod snapshot;
 #[cfg(test)]
@@ -17,17 +19,19 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use self::arena::{Arena, Place};
 use self::capture::Capture;
 use self::history::History;
 pub(crate) use self::history::Version;
 use self::ids::Ids;
 use self::saved::{RetentionStates, SampledItem};
+use self::serials::Serials;
 use self::slot_set::SlotSet;
 pub(crate) use self::view::StoreView;
 use crate::base::scope::ScopeHash;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
-use crate::item::Item;
 use crate::item::hashes::IdHash;
+use crate::item::{Item, ItemData};
 use crate::kernels::prefetch;
 use crate::record::Id;
 use crate::sketch::Bucket;
@@ -42,7 +46,8 @@ const LEAST_SWEPT: usize = 256;
 
 /// The items by slot, and the tables in which each has a live copy.
 pub(crate) struct Store {
-    items: Vec<Option<Item>>,
+    places: Vec<Option<Place>>,
+    arena: Arena,
     /// For each slot, `stride` words with a bit for each table in which the item has a live copy.
     copies: Vec<u16>,
     stride: usize,
@@ -52,8 +57,7 @@ pub(crate) struct Store {
     /// For each slot and table, the number of buckets beyond the first that hold the copy. Empty without
     /// `--spread`.
     spread: Vec<u8>,
-    /// For each slot, the serial of its item's arrival.
-    serials: Vec<u64>,
+    serials: Serials,
     latest_serial: u64,
     /// The memory of all live items.
     item_bytes: usize,
@@ -94,13 +98,14 @@ pub(crate) struct Store {
 impl Store {
     pub(crate) fn new(tables: u16) -> Self {
         Self {
-            items: Vec::new(),
+            places: Vec::new(),
+            arena: Arena::default(),
             copies: Vec::new(),
             stride: tables.div_ceil(WORD_TABLES).into(),
             tables: tables.into(),
             live: SlotSet::default(),
             spread: Vec::new(),
-            serials: Vec::new(),
+            serials: Serials::default(),
             latest_serial: 0,
             share: Mutex::new(1.0),
             most_holders: 1,
@@ -145,13 +150,23 @@ impl Store {
     }
 
     #[inline]
-    pub(crate) fn get(&self, slot: Slot) -> Option<&Item> {
-        self.items.get(slot as usize)?.as_ref()
+    pub(crate) fn get(&self, slot: Slot) -> Option<&ItemData> {
+        self.arena.items.get(self.place(slot)?)
+    }
+
+    #[inline]
+    fn place(&self, slot: Slot) -> Option<Place> {
+        *self.places.get(slot as usize)?
+    }
+
+    /// The item in `slot`, to keep.
+    pub(crate) fn share(&self, slot: Slot) -> Option<Item> {
+        self.arena.items.share(self.place(slot)?)
     }
 
     /// The scope of the item in `slot`.
     pub(crate) fn scope_hash(&self, slot: Slot) -> ScopeHash {
-        self.get(slot).map(Item::scope_hash).unwrap_or_default()
+        self.get(slot).map(ItemData::scope_hash).unwrap_or_default()
     }
 
     /// Prefetches the item in `slot`, if there is one.
@@ -186,7 +201,7 @@ impl Store {
 
     /// The number of slots, live or not.
     pub(crate) fn slots(&self) -> usize {
-        self.items.len()
+        self.places.len()
     }
 
     pub(crate) fn latest_serial(&self) -> u64 {
@@ -194,7 +209,7 @@ impl Store {
     }
 
     pub(crate) fn serial(&self, slot: Slot) -> u64 {
-        self.serials[slot as usize]
+        self.serials.get(slot)
     }
 
     /// The store's memory. An item that several threads hold is split evenly between them, as estimated from
@@ -203,20 +218,27 @@ impl Store {
         const SAMPLED: usize = 64;
         // A snapshot holds the items too but counts none of their memory, so keep the last estimate while
         // there is one.
-        if Arc::strong_count(&self.snapshots) == 1
+        if self.most_holders > 1
+            && Arc::strong_count(&self.snapshots) == 1
             && self.capture.try_lock().is_some_and(|capture| capture.is_none())
         {
-            let sample = self.items.iter().step_by(self.items.len() / SAMPLED + 1).flatten();
-            let (count, shares) = sample.fold((0.0, 0.0), |(count, shares), item| {
-                (count + 1.0, shares + 1.0 / item.holders().min(self.most_holders) as f64)
-            });
+            let sample = self.places.iter().step_by(self.slots() / SAMPLED + 1).flatten();
+            let (count, shares) = sample.filter_map(|&place| self.arena.items.whole(place)).fold(
+                (0.0, 0.0),
+                |(count, shares), item| {
+                    (count + 1.0, shares + 1.0 / item.holders().min(self.most_holders) as f64)
+                },
+            );
             *self.share.lock() = if count > 0.0 { shares / count } else { 1.0 };
         }
-        let by_slot = size_of_val(&self.items[..])
+        let by_slot = size_of_val(&self.places[..])
             + size_of_val(&self.copies[..])
-            + size_of_val(&self.serials[..])
+            + self.serials.bytes()
             + self.spread.len();
-        (*self.share.lock() * self.item_bytes as f64) as usize + by_slot + self.by_id.bytes()
+        (*self.share.lock() * self.item_bytes as f64) as usize
+            + by_slot
+            + self.arena.bytes()
+            + self.by_id.bytes()
     }
 
     #[inline]
@@ -226,8 +248,8 @@ impl Store {
     }
 
     /// The live items and representatives, by slot.
-    pub(crate) fn items(&self) -> impl Iterator<Item = (Slot, &Item)> {
-        (0..).zip(&self.items).filter_map(|(slot, item)| Some((slot, item.as_ref()?)))
+    pub(crate) fn items(&self) -> impl Iterator<Item = (Slot, &ItemData)> {
+        (0..self.slots() as Slot).filter_map(|slot| Some((slot, self.get(slot)?)))
     }
 
     /// The live items whose serials are `picked`.
@@ -236,7 +258,7 @@ impl Store {
         let mut sample = Vec::with_capacity(slots.len());
         self.at(self.version()).visit(&slots, |at, item| {
             if !item.is_representative() {
-                sample.push(SampledItem { serial: self.serial(slots[at]), item: item.clone() });
+                sample.push(SampledItem { serial: self.serial(slots[at]), item: item.to_item() });
             }
         });
         sample
@@ -278,8 +300,8 @@ impl Store {
     }
 
     /// The item that is in `slot`, or that has been removed from it in this round.
-    pub(crate) fn last_held(&self, slot: Slot) -> Option<&Item> {
-        self.get(slot).or_else(|| self.history.as_ref()?.last_replaced(slot))
+    pub(crate) fn last_held(&self, slot: Slot) -> Option<&ItemData> {
+        self.arena.items.get(self.place(slot).or_else(|| self.history.as_ref()?.last_replaced(slot))?)
     }
 
     /// Whether `slot` holds an item at any version of this round.
@@ -290,17 +312,31 @@ impl Store {
 
     /// Drops all versions but the latest.
     pub(crate) fn end_round(&mut self) {
-        self.history.iter_mut().for_each(History::clear);
+        const AHEAD: usize = 16;
+        let Some(history) = &mut self.history else { return };
+        // Freeing an allocation writes to it, and it has long left the cache.
+        let mut later = history.replaced().skip(AHEAD);
+        for place in history.replaced() {
+            later
+                .next()
+                .and_then(|place| self.arena.items.whole(place))
+                .inspect(|item| item.prefetch_count());
+            self.arena.remove(place);
+        }
+        drop(later);
+        history.clear();
     }
 
-    /// Puts `item` in `slot`, in place of what it holds. Every change to `items` goes through here.
+    /// Puts `item` in `slot`, in place of what it holds. Every change to `places` goes through here.
     fn set(&mut self, slot: Slot, item: Option<Item>) {
         self.before_change(slot);
-        self.item_bytes += item.as_ref().map_or(0, Item::bytes);
-        let before = std::mem::replace(&mut self.items[slot as usize], item);
-        self.item_bytes -= before.as_ref().map_or(0, Item::bytes);
-        if let Some(history) = &mut self.history {
-            history.record(slot, before);
+        let place = item.map(|item| self.arena.insert(item, self.most_holders > 1));
+        let before = std::mem::replace(&mut self.places[slot as usize], place);
+        self.item_bytes += place.map_or(0, |place| self.arena.bytes_at(place));
+        self.item_bytes -= before.map_or(0, |place| self.arena.bytes_at(place));
+        match &mut self.history {
+            Some(history) => history.record(slot, before),
+            None => before.into_iter().for_each(|place| self.arena.remove(place)),
         }
     }
 
@@ -320,7 +356,7 @@ impl Store {
 
     /// Counts a copy of the item just stored in `slot` for each of `buckets`, rather than one for each table.
     pub(crate) fn count_spread(&mut self, slot: Slot, buckets: &[Bucket]) {
-        self.spread.resize(self.items.len() * self.tables, 0);
+        self.spread.resize(self.slots() * self.tables, 0);
         let counts = &mut self.spread[slot as usize * self.tables..][..self.tables];
         buckets.iter().for_each(|bucket| counts[usize::from(bucket.table)] += 1);
         counts.iter_mut().for_each(|count| *count = count.saturating_sub(1));
@@ -348,15 +384,14 @@ impl Store {
 
     fn occupy(&mut self, item: Item, tables: &TableSet) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| {
-            self.items.push(None);
-            self.serials.push(0);
-            self.copies.resize(self.items.len() * self.stride, 0);
-            (self.items.len() - 1) as Slot
+            self.places.push(None);
+            self.copies.resize(self.places.len() * self.stride, 0);
+            (self.places.len() - 1) as Slot
         });
         self.set(slot, Some(item));
         self.live.insert(slot);
         self.occupied += 1;
-        self.serials[slot as usize] = self.latest_serial;
+        self.serials.set(slot, self.latest_serial);
         self.copies_mut(slot).iter_mut().zip(tables.words()).for_each(|(own, &word)| *own = word);
         self.live_copies += tables.len();
         slot
@@ -385,17 +420,17 @@ impl Store {
     /// Removes the item that `item` replaces, if there is one. `key` is the hash of their id, without which
     /// this would always have to read `item`.
     #[inline]
-    pub(crate) fn withdraw_replaced(&mut self, item: &Item, key: IdHash) {
+    pub(crate) fn withdraw_replaced(&mut self, item: &ItemData, key: IdHash) {
         self.withdraw_if(key, |old| old.id() == item.id());
     }
 
     /// Removes the item under `key` that `has_id`. The entries of dead items under it go too, or an id that
     /// keeps returning would leave many.
     #[inline]
-    fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&Item) -> bool) {
-        while let Some(slot) =
-            self.by_id.take(key, |slot| self.items[slot as usize].as_ref().is_none_or(&has_id))
-        {
+    fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&ItemData) -> bool) {
+        while let Some(slot) = self.by_id.take(key, |slot| {
+            self.places[slot as usize].and_then(|place| self.arena.items.get(place)).is_none_or(&has_id)
+        }) {
             if let Some(item) = self.get(slot) {
                 self.withdrawn = Some(item.name().into());
                 self.remove(slot);
@@ -441,7 +476,7 @@ impl Store {
         }
         (self.live_copies, self.dead_copies) = (self.live_copies - dead, self.dead_copies + dead);
         for slots in last[..items].chunks(32) {
-            slots.iter().for_each(|&slot| prefetch(&self.items[slot as usize]));
+            slots.iter().for_each(|&slot| prefetch(&self.places[slot as usize]));
             slots.iter().for_each(|&slot| self.empty(slot));
         }
     }

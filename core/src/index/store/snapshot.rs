@@ -23,7 +23,7 @@ impl Store {
             let Some(slot) = capture.next_slot() else { return false };
             self.prefetch(slot + AHEAD);
             let copies = &self.copies[slot as usize * self.stride..][..self.stride];
-            capture.add(slot, self.serial(slot), self.get(slot), copies);
+            capture.add(slot, self.serial(slot), (&self.arena.items, self.place(slot)), copies);
         }
         true
     }
@@ -32,17 +32,17 @@ impl Store {
     /// the store is no longer borrowed.
     pub(crate) fn take_snapshot(&self) -> Option<impl Iterator<Item = SavedItem> + use<>> {
         while self.continue_snapshot() {}
-        let (Capture { mut items, copies, .. }, marks_of) = self.capture.lock().take()?;
+        let (Capture { mut items, mut kept, copies, .. }, marks_of) = self.capture.lock().take()?;
         let (stride, token) = (self.stride, Arc::clone(&self.snapshots));
         let sorted = std::iter::once_with(move || {
             items.sort_unstable_by_key(|&(serial, ..)| serial);
             items
         });
-        Some(sorted.flatten().map(move |(serial, slot, position, item)| {
+        Some(sorted.flatten().filter_map(move |(serial, slot, position, place)| {
             // Mentioning the token moves it into the closure, so it lives as long as the snapshot.
             let _captured = &token;
             let tables = table_set::tables_in(&copies[position as usize * stride..][..stride]).collect();
-            SavedItem { serial, item, tables, marks: marks_of(slot) }
+            Some(SavedItem { serial, item: kept.take(place)?, tables, marks: marks_of(slot) })
         }))
     }
 
@@ -54,7 +54,12 @@ impl Store {
             && capture.claim(slot)
         {
             let copies = &self.copies[slot as usize * self.stride..][..self.stride];
-            capture.add(slot, self.serials[slot as usize], self.items[slot as usize].as_ref(), copies);
+            capture.add(
+                slot,
+                self.serials.get(slot),
+                (&self.arena.items, self.places[slot as usize]),
+                copies,
+            );
         }
     }
 }

@@ -35,5 +35,5 @@ fn an_endless_stream_reuses_its_slots() {
         }
     }
     assert_eq!((store.len(), store.copies()), (LIVE, 2 * LIVE));
-    assert!(store.items.len() <= LIVE + LIVE / LIVE_PER_DEAD + 1, "{} slots", store.items.len());
+    assert!(store.slots() <= LIVE + LIVE / LIVE_PER_DEAD + 1, "{} slots", store.slots());
 }

@@ -1,7 +1,8 @@
 //! A store as a search reads it: at one version.
 
+use super::arena::Place;
 use super::{Slot, Store, Version};
-use crate::item::Item;
+use crate::item::{Item, ItemData};
 use crate::kernels::prefetch_address;
 
 /// The items that a store held at one version of the current round.
@@ -13,11 +14,28 @@ pub(crate) struct StoreView<'a> {
 
 impl<'a> StoreView<'a> {
     #[inline]
-    pub(crate) fn get(self, slot: Slot) -> Option<&'a Item> {
+    pub(crate) fn get(self, slot: Slot) -> Option<&'a ItemData> {
+        self.store.arena.items.get(self.place(slot)?)
+    }
+
+    /// The item in `slot`, to keep.
+    pub(crate) fn share(self, slot: Slot) -> Option<Item> {
+        self.store.arena.items.share(self.place(slot)?)
+    }
+
+    /// Whether `slot` holds an item. For most slots this reads only bits, which stay in cache.
+    #[inline]
+    pub(crate) fn is_live(self, slot: Slot) -> bool {
+        let has_changed = self.store.history.as_ref().is_some_and(|history| history.has_changed(slot));
+        if has_changed { self.place(slot).is_some() } else { self.store.is_live(slot) }
+    }
+
+    #[inline]
+    fn place(self, slot: Slot) -> Option<Place> {
         let history = self.store.history.as_ref().filter(|history| history.has_changed(slot));
         history
             .and_then(|history| history.content_at(slot, self.version))
-            .unwrap_or_else(|| self.store.get(slot))
+            .unwrap_or_else(|| self.store.place(slot))
     }
 
     /// The store as it is now. Single copies have no history, so hash tables are searched only at the latest
@@ -27,7 +45,7 @@ impl<'a> StoreView<'a> {
     }
 
     /// The items and representatives that the finder lists.
-    pub(crate) fn listed(self) -> impl Iterator<Item = (Slot, &'a Item)> {
+    pub(crate) fn listed(self) -> impl Iterator<Item = (Slot, &'a ItemData)> {
         let slots = (0..self.store.slots() as Slot).filter(|&slot| !self.store.unlisted.contains(slot));
         slots.filter_map(move |slot| Some((slot, self.get(slot)?)))
     }
@@ -38,12 +56,12 @@ impl<'a> StoreView<'a> {
     /// translation of an address, and those overlap only if few instructions lie between them. So both are
     /// started for a run of items in tight loops, before any item is read.
     #[inline]
-    pub(crate) fn visit(self, slots: &[Slot], mut visit: impl FnMut(usize, &'a Item)) {
+    pub(crate) fn visit(self, slots: &[Slot], mut visit: impl FnMut(usize, &'a ItemData)) {
         const RUN: usize = 32;
         const AHEAD: usize = 4;
-        let items = &self.store.items[..];
+        let places = &self.store.places[..];
         let prefetch_entries = |run: &[Slot]| {
-            run.iter().for_each(|&slot| prefetch_address(items.as_ptr().wrapping_add(slot as usize)))
+            run.iter().for_each(|&slot| prefetch_address(places.as_ptr().wrapping_add(slot as usize)))
         };
         prefetch_entries(&slots[..slots.len().min(RUN)]);
         for (first, run) in (0..).step_by(RUN).zip(slots.chunks(RUN)) {

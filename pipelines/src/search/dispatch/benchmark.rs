@@ -68,8 +68,9 @@ fn rate(job: &Job, task: Task<'_>, partitions: u32) -> f64 {
         |dispatcher, results| {
             let (mesh, fit, deadline_events) =
                 (Default::default(), Default::default(), crossbeam_channel::bounded(0).0);
+            let form = task.answer_form(job, &dispatcher.intake.checkpoints.past);
             let launch =
-                Launch { job, task, mesh, fit, results, deadline_events, is_live: true, divided: None };
+                Launch { job, task, form, mesh, fit, results, deadline_events, is_live: true, divided: None };
             let (audits, answers) =
                 (audit::connect(job.index.recall).0, AnswerMemory::new(job, Arc::default()));
             let mut pipeline = SearchPipeline::new(dispatcher, launch, audits, answers);

@@ -52,6 +52,7 @@ use crate::{DedupOptions, Error, Job};
 pub(super) struct SearchPipeline<'a, 'run> {
     dispatcher: Dispatcher<'a, 'run, Parcel, BatchOutputs>,
     job: &'a Job,
+    form: AnswerForm,
     /// Set under `dedup`, where each item gets a verdict.
     dedup: Option<DedupOptions>,
     /// The limits of those verdicts. They are final once the workers have started.
@@ -113,6 +114,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             batch_load: BATCH_LOAD,
             dispatcher,
             job: launch.job,
+            form: launch.form,
             dedup,
             verdict_limits: launch.job.read.limits,
             standing: StandingQueries::new(launch.job),
@@ -214,11 +216,6 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
         self.parcels.due.push(self.batch.pending(due, has_list));
     }
 
-    fn answer_form(&self) -> AnswerForm {
-        let past = &self.dispatcher.intake.checkpoints.past;
-        AnswerForm::new(self.job, past, self.dedup.map(|dedup| dedup.emit))
-    }
-
     /// Sends the batch as it is, without the deferred queries. Until the workers start, its records are
     /// dropped: they are queries and deletes, which find an empty index.
     fn send(&mut self) {
@@ -232,7 +229,7 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             }
             (Some(_), None) => {
                 let output = OutputSpec::new(self.job, None, self.dispatcher.control);
-                let form = self.answer_form();
+                let form = self.form;
                 let due = vec![self.parcels.take_due(label)];
                 answers = Some(AnswerMaker::new(output, form, usize::MAX).answer(due, Vec::new()).0);
             }

@@ -201,7 +201,7 @@ impl SearchPipeline<'_, '_> {
         };
         let verdict =
             DedupVerdict { id: &record.id, time: record.time.real(), matches: &matches, cluster: None };
-        let is_estimated = self.answer_form().is_estimated;
+        let is_estimated = self.form.is_estimated;
         receipt.verdicts.push(json::to_string(&Scored { record: &verdict, is_estimated }));
         Ok(!matches.is_empty())
     }

@@ -9,7 +9,7 @@ use super::lists::{CellEntry, CellList};
 use crate::index::candidates::best::move_best_to_end;
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
-use crate::kernels::CLASSES;
+use crate::kernels::{CLASSES, prefetch};
 use crate::sketch::cells::{CellSketcher, CodedResidual};
 use crate::sketch::codes::NearnessRow;
 
@@ -104,16 +104,17 @@ impl<'a, 'r> CellQuery<'a, 'r> {
     /// given the list's `cell_bound`.
     fn collect_from(&mut self, band: u8, list: &CellList, cell_bound: f32, row: &mut NearnessRow) {
         let Self { cells, residual, least_nearness, candidates, .. } = self;
-        row.take_by_class(
-            &list.classes,
-            least_nearness.map(|least| least.max(band)),
-            cells.kernels,
-            |at, nearness| {
-                let CellEntry { slot, length } = list.entries[at];
-                candidates
-                    .push((cells.code_bound((residual.length, length), nearness).min(cell_bound), slot));
-            },
-        );
+        // Each entry is a cache miss, and those overlap only if no mispredicted branch lies between them.
+        let mut taken: SmallVec<[(u32, u8); 256]> = SmallVec::new();
+        let least = least_nearness.map(|least| least.max(band));
+        row.take_by_class(&list.classes, least, cells.kernels, |position, nearness| {
+            prefetch(&list.entries[position]);
+            taken.push((position as u32, nearness));
+        });
+        candidates.extend(taken.iter().map(|&(position, nearness)| {
+            let CellEntry { slot, length } = list.entries[position as usize];
+            (cells.code_bound((residual.length, length), nearness).min(cell_bound), slot)
+        }));
     }
 
     /// Scores the candidates from the highest bounds down, for as long as they can reach the floor.

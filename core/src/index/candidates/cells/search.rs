@@ -16,7 +16,7 @@ use crate::index::candidates::best::retain_unpredictable;
 use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::sketch::cells::{CellBuffers, CellId, CellSketcher, CodedResidual};
 use crate::sketch::codes::{CodeQueries, NearnessRow, NearnessTile};
 
@@ -207,7 +207,7 @@ impl ListSearch for CellSearch {
     fn post(
         &self,
         slot: Slot,
-        item: &Item,
+        item: &ItemData,
         scratch: &mut CellScratch,
         outbox: &mut PostingOutbox<CellPosting>,
     ) {

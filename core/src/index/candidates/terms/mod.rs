@@ -1,9 +1,11 @@
 //! Search on sparse vectors by an inverted index. It is exact at depth 1, and
 //! [`crate::index::candidates::walk`] defines what it finds at a lower depth.
 //!
-//! Both finders compute from the postings an upper bound on each item's score, and score the items with the
+//! Each finder computes from the postings an upper bound on each item's score, and scores the items with the
 //! highest bounds first. That raises the ranking's floor, so most items are never read.
 
+mod demotion;
+mod overlaps;
 mod postings;
 mod prefixes;
 mod rarities;
@@ -15,6 +17,7 @@ mod tiers;
 
 use std::sync::Arc;
 
+use self::overlaps::Overlaps;
 use self::prefixes::Prefixes;
 use self::scale::Scale;
 use self::sums::Sums;
@@ -35,7 +38,10 @@ pub(crate) fn finder(
     threads: usize,
     is_reversed: bool,
 ) -> Box<dyn SharedFinder> {
-    if weights.are_of_short_items() && plan.metric != Metric::Containment {
+    let are_short = weights.are_of_short_items();
+    if are_short && Overlaps::suits(plan) {
+        Box::new(Divided::new(Overlaps::new(plan, Arc::clone(weights), kernels), threads))
+    } else if are_short && plan.metric != Metric::Containment {
         Box::new(Divided::new(Prefixes::new(plan, Arc::clone(weights), kernels), threads))
     } else {
         let [query, item] = Scale::of(plan.metric);

@@ -7,12 +7,34 @@ use hashbrown::hash_table::Entry;
 use smallvec::{Array, SmallVec};
 
 use crate::index::lists::{ListMap, PartedMap, PostingList};
+use crate::kernels::prefetch_address;
 use crate::record::Term;
+
+/// Prefetches the first cache lines of `postings`. The processor's own prefetching takes over from there.
+#[inline]
+pub(super) fn prefetch_start<P>(postings: &[P]) {
+    // Lengths are unpredictable, so a short list's last line is fetched again in place of later ones.
+    for line in 0..4 {
+        let position = postings.len().saturating_sub(1).min(line * (64 / size_of::<P>()));
+        prefetch_address(postings.as_ptr().wrapping_add(position));
+    }
+}
 
 /// What is kept for one term.
 pub(super) enum TermList<'a, P, S> {
     Postings(&'a [P]),
     Single(&'a S),
+}
+
+impl<'a, P> TermList<'a, P, P> {
+    /// The list, if a single is a posting too.
+    #[inline]
+    pub(super) fn postings(self) -> &'a [P] {
+        match self {
+            Self::Postings(list) => list,
+            Self::Single(only) => std::slice::from_ref(only),
+        }
+    }
 }
 
 /// One owner's part of an inverted index. A list that fits in the array `A` needs no allocation.

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::demotion::{RarestFirst, demote};
+use super::postings::prefetch_start;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
 use super::tiers::{PrefixList, PrefixLists, PrefixPosting, TIERS};
@@ -14,8 +16,8 @@ use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOu
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
-use crate::kernels::{BoundedPosting, Kernels, QueryBound, prefetch_address};
+use crate::item::ItemData;
+use crate::kernels::{BoundedPosting, Kernels, QueryBound};
 use crate::plan::Plan;
 use crate::record::Term;
 use crate::text::TermWeights;
@@ -72,7 +74,7 @@ impl Prefixes {
     fn for_each_posting(
         &self,
         slot: Slot,
-        item: &Item,
+        item: &ItemData,
         order: &mut TermOrder,
         mut post: impl FnMut(PrefixPosting),
     ) {
@@ -91,50 +93,31 @@ impl Prefixes {
             heaviest = (entry.weight / factor).max(heaviest);
         }
     }
+}
 
-    /// Moves `term`, which has proved common, to a later place in the order. Only the items in its list need
-    /// new postings, under `term` and the terms that it moves past. Their old postings under the latter stay,
-    /// which can only add candidates.
-    #[cold]
-    fn demote(finder: &mut Divided<Self>, term: Term, store: &Store) {
-        let before = finder.method.rarities.of(term);
-        let was_common = finder.method.rarities.is_common(before);
-        let length = finder.lists_mut(term.short()).get(term, was_common).len();
-        // Several threads may have named the term.
-        if !finder.method.rarities.is_outdated(term, length, store.len()) {
-            return;
-        }
-        let mut slots = finder.lists_mut(term.short()).take(term, was_common);
-        let rarities = &mut finder.method.rarities;
-        rarities.revise(term, length, store.len());
-        let passed = rarities.of(term)..=before;
-        finder.scratches().for_each(|scratch| scratch.orders = Default::default());
-        slots.sort_unstable();
-        slots.dedup();
-        let (mut order, mut postings) = (TermOrder::default(), Vec::new());
-        store.at(store.version()).visit(&slots, |at, item| {
-            finder.method.for_each_posting(slots[at], item, &mut order, |new| {
-                // Another term may have shared the list that was taken.
-                if passed.contains(&finder.method.rarities.of(new.term)) || new.term.short() == term.short() {
-                    postings.push(new);
-                }
-            });
-            postings.drain(..).for_each(|new| finder.append_now(new.term.short(), new, store));
-        });
+impl RarestFirst for Prefixes {
+    fn rarities(&mut self) -> &mut Rarities {
+        &mut self.rarities
+    }
+
+    fn slots(&self, lists: &PrefixLists, term: Term) -> Vec<Slot> {
+        lists.get(term, self.rarities.is_common(self.rarities.of(term))).slots()
+    }
+
+    fn remove_list(&self, lists: &mut PrefixLists, term: Term) {
+        lists.remove(term, self.rarities.is_common(self.rarities.of(term)));
+    }
+
+    fn postings(&self, slot: Slot, item: &ItemData) -> Vec<(Term, PrefixPosting)> {
+        let mut postings = Vec::new();
+        self.for_each_posting(slot, item, &mut TermOrder::default(), |new| postings.push((new.term, new)));
+        postings
     }
 }
 
-/// Prefetches the first cache lines that a search reads of `postings`. The processor's own prefetching takes
-/// over from there.
-fn prefetch_start(postings: &[BoundedPosting]) {
-    const POSTINGS_PER_LINE: usize = 64 / size_of::<BoundedPosting>();
-    let read = &postings[postings.len().saturating_sub(CHUNK)..];
-    // Lengths are unpredictable, so a short list's last line is fetched again in place of later ones.
-    for line in 0..4 {
-        prefetch_address(
-            read.as_ptr().wrapping_add(read.len().saturating_sub(1).min(line * POSTINGS_PER_LINE)),
-        );
-    }
+/// The postings that a search reads first.
+fn newest_chunk(postings: &[BoundedPosting]) -> &[BoundedPosting] {
+    &postings[postings.len().saturating_sub(CHUNK)..]
 }
 
 /// An upper bound on the summed weights of `terms`, the last terms of a vector, by the Cauchy-Schwarz
@@ -170,7 +153,7 @@ impl Prefixes {
         let prefix = self.prefix(order, ranking).1;
         for entry in prefix.iter().take_while(|entry| !self.rarities.is_common(entry.rarity)) {
             if let PrefixList::Whole(postings) = lists.of(entry.term.short()).get(entry.term, false) {
-                prefetch_start(postings);
+                prefetch_start(newest_chunk(postings));
             }
         }
     }
@@ -203,6 +186,9 @@ impl Prefixes {
             }
         }
         shortest_first.sort_unstable_by_key(|&(length, at, _)| (length, at));
+        if ranking.ends_in_flood_before(shortest_first.last().map_or(0, |&(length, ..)| length)) {
+            return 0;
+        }
 
         let least_for = |ranking: &Ranking<'_>| LeastToRank {
             bound: (metric.least_cosine(ranking.floor().max(0.0)) as f32 - ROUNDING).max(0.0),
@@ -236,7 +222,7 @@ impl Prefixes {
                         score(shortlist, ranking, &mut least);
                     }
                     for (postings, longest_rest) in list.tiers(|rest| may_reach(rest, least)) {
-                        prefetch_start(postings);
+                        prefetch_start(newest_chunk(postings));
                         runs.push((postings, longest_rest));
                     }
                 }
@@ -282,7 +268,7 @@ impl ListSearch for Prefixes {
     fn post(
         &self,
         slot: Slot,
-        item: &Item,
+        item: &ItemData,
         scratch: &mut PrefixScratch,
         outbox: &mut PostingOutbox<Self::Posting>,
     ) {
@@ -333,7 +319,10 @@ impl ListSearch for Prefixes {
 
     fn maintain(finder: &mut Divided<Self>, store: &Store) {
         let outdated: Vec<_> = finder.scratches().flat_map(|scratch| scratch.outdated.drain(..)).collect();
-        outdated.into_iter().for_each(|term| Self::demote(finder, term, store));
+        for term in outdated {
+            demote(finder, term, store);
+            finder.scratches().for_each(|scratch| scratch.orders = Default::default());
+        }
     }
 
     fn bytes(&self) -> usize {

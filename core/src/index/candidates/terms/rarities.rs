@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use crate::kernels::BoundedPosting;
 use crate::plan::Plan;
 use crate::record::{Kind, Term};
-use crate::text::TermWeights;
+use crate::text::{RoughRarities, TermWeights};
 
 /// A term's rarity is revised only once its list is at least this long.
 const LEAST_LENGTH: usize = 256;
@@ -44,8 +44,8 @@ pub(crate) struct Rarities {
     rarest_common: f32,
     /// One over the rough weight of an unseen term. `None` unless terms are weighed by their rarities.
     factor_scale: Option<f32>,
-    /// Whether the search is exact. Below full depth, the order of terms affects answers and must not change.
-    may_revise: bool,
+    /// Set if the search is exact. Below full depth the order of terms affects answers, and so must be the fitted one.
+    rough: Option<Arc<RoughRarities>>,
 }
 
 impl Rarities {
@@ -54,11 +54,11 @@ impl Rarities {
         let is_weighed = plan.kind == Kind::Text && !plan.metric.is_of_sets();
         Self {
             factor_scale: is_weighed.then(|| 1.0 / rough_weight(fitted.unseen_rarity())),
+            rough: plan.is_exact().then(|| fitted.rough_rarities()),
             fitted,
             revised: HashMap::new(),
             may_be_revised: Box::new([0; _]),
             rarest_common,
-            may_revise: plan.is_exact(),
         }
     }
 
@@ -68,6 +68,7 @@ impl Rarities {
         rarity <= self.rarest_common
     }
 
+    #[inline]
     pub(crate) fn of(&self, term: Term) -> f32 {
         self.with_fitted(term)[0]
     }
@@ -75,7 +76,8 @@ impl Rarities {
     /// The rarity of `term`, and then its fitted one.
     #[inline]
     pub(crate) fn with_fitted(&self, term: Term) -> [f32; 2] {
-        let ((word, bit), fitted) = (filter_place(term), self.fitted.rarity(term));
+        let Some(rough) = &self.rough else { return [self.fitted.rarity(term); 2] };
+        let ((word, bit), fitted) = (filter_place(term), rough.of(term));
         let revised = (self.may_be_revised[word] & bit != 0).then(|| self.revised.get(&term).copied());
         [revised.flatten().unwrap_or(fitted), fitted]
     }
@@ -96,7 +98,7 @@ impl Rarities {
     #[inline]
     pub(crate) fn is_outdated(&self, term: Term, length: usize, items: usize) -> bool {
         length >= LEAST_LENGTH
-            && self.may_revise
+            && self.rough.is_some()
             && self.revised.len() < MOST_REVISED
             && self.of(term) > EXCESS * observed_rarity(length, items)
     }

@@ -6,7 +6,7 @@
 use super::scale::Scale;
 use crate::base::budget::PARTS;
 use crate::index::store::Slot;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::record::Term;
 use crate::text::TermWeights;
 
@@ -24,7 +24,7 @@ pub(super) fn class_of(term: Term, weights: &TermWeights) -> usize {
     CLASS_RARITIES.iter().filter(|&&most| rarity <= most && rarity < weights.unseen_rarity()).count()
 }
 
-pub(super) fn rests_of(item: &Item, scale: Scale, weights: &TermWeights) -> ClassRests {
+pub(super) fn rests_of(item: &ItemData, scale: Scale, weights: &TermWeights) -> ClassRests {
     let mut masses = [0; 1 + COMMON_CLASSES];
     for feature in item.vector().features() {
         // A weight can round to zero, and its term is shared all the same.

@@ -5,10 +5,13 @@ use crate::index::candidates::best::move_best_to_end;
 use crate::index::rank::Ranking;
 use crate::index::store::Slot;
 use crate::index::store::slot_set::SlotSet;
-use crate::item::Item;
+use crate::item::ItemData;
 
 /// Candidates are first scored after this many postings, and again each time that number has doubled.
 const FIRST_POSTINGS: usize = 32;
+
+/// A round scores this many more candidates than the query wants matches.
+const SPARE_CANDIDATES: usize = 4;
 
 /// The candidates of the current search, scored and unscored.
 #[derive(Default)]
@@ -32,9 +35,15 @@ impl Shortlist {
     pub(crate) fn begin(&mut self, ranking: &Ranking<'_>) {
         self.seen.remove_all(&self.scored);
         self.scored.clear();
-        self.count = ranking.top().min(1024) + 4;
+        self.count = ranking.top().min(1024) + SPARE_CANDIDATES;
         self.postings = 0;
         self.due = FIRST_POSTINGS;
+    }
+
+    /// The same, for a search whose best bounds are usually the best scores.
+    pub(crate) fn begin_with_tight_bounds(&mut self, ranking: &Ranking<'_>) {
+        self.begin(ranking);
+        self.count -= SPARE_CANDIDATES;
     }
 
     /// Counts `postings` that are about to be read, and returns whether to score a round of candidates first.
@@ -76,7 +85,7 @@ impl Shortlist {
         &mut self,
         least: u32,
         ranking: &mut Ranking<'_>,
-        counts: impl Fn(&Item, f64) -> bool,
+        counts: impl Fn(&ItemData, f64) -> bool,
     ) {
         let Self { promising, scored, seen, count, .. } = self;
         // Among equal bounds this picks the higher slots. They mostly hold the newer items, which win ties.

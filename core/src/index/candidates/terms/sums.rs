@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::postings::{TermList, TermLists};
+use super::postings::TermLists;
 use super::rests::{COMMON_CLASSES, ClassRests, RestColumns, class_of, rests_of};
 use super::scale::Scale;
 use super::shortlist::{Shortlist, offer_disjoint_items};
@@ -19,7 +19,7 @@ use crate::index::candidates::divided::{AllLists, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::summed::Walk;
 use crate::index::rank::Ranking;
 use crate::index::store::{Slot, Store};
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::record::Term;
 use crate::text::TermWeights;
 
@@ -175,14 +175,13 @@ impl Sums {
         for feature in &walk.terms {
             let (term, weight) = (feature.term(), f64::from(feature.weight().unsigned_abs()) / divisor);
             let class = if walk.is_whole() { class_of(term, &self.weights) } else { 0 };
-            let list = match lists.of(term.short()).terms.get(term) {
-                TermList::Postings(list) => list,
-                TermList::Single(only) => std::slice::from_ref(only),
-            };
-            classes[class].push((list, weight));
+            classes[class].push((lists.of(term.short()).terms.get(term).postings(), weight));
         }
         let postings =
             classes.each_ref().map(|terms| terms.iter().map(|(list, _)| list.len()).sum::<usize>());
+        if ranking.ends_in_flood_before(postings.iter().sum()) {
+            return 0;
+        }
         let query_rests = rests_of(ranking.query(), self.query_scale, &self.weights);
         shortlist.begin(ranking);
         for (class, terms) in classes.iter().enumerate() {
@@ -225,7 +224,13 @@ impl ListSearch for Sums {
 
     const QUERIES_AT_ONCE: usize = 4;
 
-    fn post(&self, slot: Slot, item: &Item, _: &mut SumScratch, outbox: &mut PostingOutbox<Self::Posting>) {
+    fn post(
+        &self,
+        slot: Slot,
+        item: &ItemData,
+        _: &mut SumScratch,
+        outbox: &mut PostingOutbox<Self::Posting>,
+    ) {
         let scale = 255.0 / self.item_scale.divisor(item.squared_length()) as f32;
         for feature in item.vector().features() {
             let weight = (f32::from(feature.weight().unsigned_abs()) * scale + 1.0) as u8;

@@ -6,7 +6,6 @@
 use smallvec::SmallVec;
 
 use super::postings::{TermList, TermLists};
-use crate::index::candidates::best::retain_unpredictable;
 use crate::index::lists::{ListMap, PostingList};
 use crate::index::store::Slot;
 use crate::kernels::{BoundedPosting, prefetch};
@@ -102,6 +101,14 @@ impl PrefixList<'_> {
             Self::Tiered(list) => list.length,
         }
     }
+
+    pub(super) fn slots(self) -> Vec<Slot> {
+        match self {
+            Self::Single(slot) => vec![slot],
+            Self::Whole(postings) => postings.iter().map(|posting| posting.slot()).collect(),
+            Self::Tiered(list) => list.tiers.iter().flatten().map(|posting| posting.slot()).collect(),
+        }
+    }
 }
 
 /// The lists of one owner.
@@ -136,32 +143,29 @@ impl PrefixLists {
         postings: &[PrefixPosting],
         mut postings_of: impl FnMut(Slot, Term) -> SmallVec<[BoundedPosting; 1]>,
     ) {
-        const AT_ONCE: usize = 1024;
+        const AT_ONCE: usize = 512;
         for chunk in postings.chunks(AT_ONCE) {
-            let [mut common, mut rare] = [chunk.to_vec(), chunk.to_vec()];
-            retain_unpredictable(&mut common, |new| new.rest.is_some());
-            retain_unpredictable(&mut rare, |new| new.rest.is_none());
-            let (split, mut first) =
-                (|new: &PrefixPosting| (new.term, (new.rest.unwrap_or(0.0), new.posting)), Vec::new());
-            self.common.push_listed(&common, split, |new| first.push(split(new)));
-            first.into_iter().for_each(|(term, posting)| self.common.push(term, posting));
-            self.rare.append(&rare, |new| (new.term, new.posting, new.posting.slot()), &mut postings_of);
+            // Which terms are common is unpredictable, so their positions are parted without a branch.
+            let (mut common, mut rare, mut commons) = ([0_u16; AT_ONCE], [0_u16; AT_ONCE], 0);
+            for (at, new) in chunk.iter().enumerate() {
+                (common[commons], rare[at - commons]) = (at as u16, at as u16);
+                commons += usize::from(new.rest.is_some());
+            }
+            let tiered = |&at: &u16| {
+                let PrefixPosting { term, posting, rest } = chunk[usize::from(at)];
+                (term, (rest.unwrap_or(0.0), posting))
+            };
+            self.common.push_each(&common[..commons], tiered);
+            let plain = |at: &u16| {
+                let (term, (_, posting)) = tiered(at);
+                (term, posting, posting.slot())
+            };
+            self.rare.append(&rare[..chunk.len() - commons], plain, &mut postings_of);
         }
     }
 
-    /// Removes the list of `term`, and returns the slots that were in it.
-    pub(super) fn take(&mut self, term: Term, is_common: bool) -> Vec<Slot> {
-        let slots = match self.get(term, is_common) {
-            PrefixList::Single(slot) => vec![slot],
-            PrefixList::Whole(postings) => postings.iter().map(|posting| posting.slot()).collect(),
-            PrefixList::Tiered(list) => list.tiers.iter().flatten().map(|posting| posting.slot()).collect(),
-        };
-        if is_common {
-            _ = self.common.take(&term)
-        } else {
-            self.rare.remove(term)
-        }
-        slots
+    pub(super) fn remove(&mut self, term: Term, is_common: bool) {
+        if is_common { _ = self.common.take(&term) } else { self.rare.remove(term) }
     }
 
     pub(super) fn sweep_part(&mut self, part: usize, is_kept: impl Fn(Slot) -> bool) {

@@ -10,14 +10,14 @@ pub(crate) mod summed;
 use self::ordered::{Reach, TermOrder};
 use self::summed::Walk;
 use crate::base::score::Metric;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::text::TermWeights;
 
 /// Tells whether an item, at the given closeness to one query, counts.
-type Judge = Box<dyn Fn(&Item, f64) -> bool>;
+type Judge = Box<dyn Fn(&ItemData, f64) -> bool>;
 
 /// Makes the test for `query`, by the same walk that a finder with these `weights` uses.
-pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Judge {
+pub(crate) fn judge(query: &ItemData, depth: f64, metric: Metric, weights: &TermWeights) -> Judge {
     if weights.are_of_short_items() {
         let (order, reach) = (TermOrder::of(query, weights), Reach::new(query, depth, metric, weights));
         Box::new(move |item, closeness| reach.counts(&order, item, closeness))
@@ -29,6 +29,6 @@ pub(crate) fn judge(query: &Item, depth: f64, metric: Metric, weights: &TermWeig
 
 /// The depth to use for `query`. A depth that suits items of the usual length does not suit a far longer or
 /// shorter query, which is searched exactly.
-fn depth_for(query: &Item, depth: f64, weights: &TermWeights) -> f64 {
+fn depth_for(query: &ItemData, depth: f64, weights: &TermWeights) -> f64 {
     if weights.is_usual_length(query.vector().features().len()) { depth } else { 1.0 }
 }

@@ -8,7 +8,7 @@
 
 use crate::base::score::Metric;
 use crate::base::sort;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::vector::Feature;
 use crate::record::Term;
 use crate::text::TermWeights;
@@ -44,7 +44,7 @@ pub(crate) struct TermOrder {
 }
 
 impl TermOrder {
-    pub(crate) fn of(item: &Item, weights: &TermWeights) -> Self {
+    pub(crate) fn of(item: &ItemData, weights: &TermWeights) -> Self {
         let mut order = Self::default();
         order.make(item, |term| [weights.rarity(term); 2]);
         order
@@ -52,7 +52,7 @@ impl TermOrder {
 
     /// Sets this to the order of `item`. That is free if it is that order already, as for a repeat. `rarities`
     /// gives a term's rarity, and then its fitted one.
-    pub(crate) fn make(&mut self, item: &Item, rarities: impl Fn(Term) -> [f32; 2]) {
+    pub(crate) fn make(&mut self, item: &ItemData, rarities: impl Fn(Term) -> [f32; 2]) {
         let features = item.vector().features();
         if self.features == features {
             return;
@@ -98,7 +98,7 @@ pub(crate) struct Reach {
 }
 
 impl Reach {
-    pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
+    pub(crate) fn new(query: &ItemData, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
         Self { metric, depth: super::depth_for(query, depth, weights) as f32 }
     }
 
@@ -126,7 +126,7 @@ impl Reach {
 
     /// Whether the search finds `item`, which has this `closeness` to `query`.
     #[inline]
-    pub(crate) fn counts(self, query: &TermOrder, item: &Item, closeness: f64) -> bool {
+    pub(crate) fn counts(self, query: &TermOrder, item: &ItemData, closeness: f64) -> bool {
         if self.depth >= 1.0 {
             return true;
         }

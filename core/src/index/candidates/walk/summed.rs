@@ -5,7 +5,7 @@
 use smallvec::SmallVec;
 
 use crate::base::score::Metric;
-use crate::item::Item;
+use crate::item::ItemData;
 use crate::item::vector::Feature;
 use crate::text::TermWeights;
 
@@ -29,7 +29,7 @@ pub(crate) struct Walk {
 }
 
 impl Walk {
-    pub(crate) fn new(query: &Item, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
+    pub(crate) fn new(query: &ItemData, depth: f64, metric: Metric, weights: &TermWeights) -> Self {
         let depth = super::depth_for(query, depth, weights);
         // Fitted rarities give the same order on every shard. The lengths of a shard's own lists would not.
         let worth =
@@ -60,7 +60,7 @@ impl Walk {
     }
 
     /// Whether the search finds `item`, which has this `closeness` to the query.
-    pub(crate) fn counts(&self, item: &Item, closeness: f64) -> bool {
+    pub(crate) fn counts(&self, item: &ItemData, closeness: f64) -> bool {
         let features = item.vector().features();
         let part = |walked: &Feature| {
             let at = features.binary_search_by_key(&walked.term(), |own| own.term()).ok()?;

@@ -1,65 +1,22 @@
 //! One shard's search for one query.
 
-use std::cell::OnceCell;
-use std::cmp::Ordering;
+mod floods;
+
 use std::collections::BinaryHeap;
 
+pub(crate) use self::floods::FloodCheck;
 use super::near_copies::NearCopy;
-use super::{Match, MatchOrder, MatchSelection, RankedList, RecencyRank, popularity};
+use super::{Hit, Match, MatchOrder, MatchSelection, RankedList, RecencyRank, Scorer, popularity};
 use crate::base::clock::Clock;
 use crate::base::score::{Metric, Score};
 use crate::base::time::Time;
 use crate::index::retention::Policy;
 use crate::index::store::{Slot, StoreView};
-use crate::item::Item;
-use crate::item::signature::{self, Allowance};
-use crate::item::vector::{PreparedQuery, Vector};
-use crate::kernels::Kernels;
+use crate::item::ItemData;
+use crate::item::signature::Allowance;
 use crate::plan::Plan;
-use crate::record::{Question, Top};
+use crate::record::Question;
 use crate::sketch::model::Model;
-
-/// A scored item, borrowed from the store. Better hits sort first.
-pub(crate) struct Hit<'a> {
-    rank: RecencyRank,
-    pub(crate) score: Score,
-    pub(crate) closeness: f64,
-    pub(crate) slot: Slot,
-    pub(crate) item: &'a Item,
-}
-
-impl Hit<'_> {
-    #[inline]
-    fn order(&self) -> MatchOrder<&[u8]> {
-        MatchOrder::new(self.rank, self.score, self.item.time(), self.item.id())
-    }
-}
-
-impl Ord for Hit<'_> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        // Most pairs differ in score. Comparing that first saves reading their items.
-        let by_score =
-            MatchOrder::of_score(self.rank, self.score).cmp(&MatchOrder::of_score(other.rank, other.score));
-        let by_time = |hit: &Self| MatchOrder::new(hit.rank, hit.score, hit.item.time(), ());
-        by_score
-            .then_with(|| by_time(self).cmp(&by_time(other)))
-            .then_with(|| self.order().cmp(&other.order()))
-    }
-}
-
-impl PartialOrd for Hit<'_> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Hit<'_> {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for Hit<'_> {}
 
 /// Under `distinct`, a search begins with room for this many times the hits that it needs, and takes this many times
 /// more whenever too few of them are distinct.
@@ -74,16 +31,15 @@ const SPARE_MATCHES: usize = 4;
 pub(crate) struct Ranking<'a> {
     /// The items as they are at the query's place in the stream.
     store: StoreView<'a>,
-    query: &'a Item,
-    /// A sparse query, prepared for dot products when it has its first candidate.
-    probe: OnceCell<Box<PreparedQuery<'a>>>,
+    query: &'a ItemData,
+    scorer: Scorer<'a>,
     question: &'a Question,
     /// The time from which ages are measured. Later items are not matches.
     query_time: Time,
     plan: &'a Plan,
     metric: Metric,
-    kernels: Kernels,
-    allowance: Allowance,
+    /// Set if the items are signatures.
+    allowance: Option<Allowance>,
     /// The stream's clock, or for a query that is ahead of it, that clock as it will read then.
     clock: Clock,
     /// Set for a query that is ahead of the stream's clock, and so meets items that will have expired by its
@@ -95,30 +51,30 @@ pub(crate) struct Ranking<'a> {
     capacity: usize,
     /// Under `distinct`, the last hit of a finished search that may have left others out.
     cut: Option<MatchOrder<()>>,
-    /// Whether the index holds standing queries, and `query` is an item.
-    is_reversed: bool,
     floor: f64,
     depth: f64,
     is_audit: bool,
     /// The best hits so far, with the worst of them on top.
     best: BinaryHeap<Hit<'a>>,
     /// The representatives that were offered, each with its closeness. Their groups are yet to be expanded.
-    representatives: Vec<(&'a Item, f64)>,
+    representatives: Vec<(&'a ItemData, f64)>,
     /// This shard's evidence that the query is in a flood.
     near_copies: Vec<NearCopy>,
     /// Whether that evidence is enough by itself.
     is_in_flood: bool,
+    /// The check for a flood, if it has been put off.
+    flood_check: Option<&'a dyn FloodCheck>,
 }
 
 impl<'a> Ranking<'a> {
     pub(crate) fn new(
-        query: &'a Item,
+        query: &'a ItemData,
         question: &'a Question,
         model: &'a Model,
         store: StoreView<'a>,
         mut clock: Clock,
     ) -> Self {
-        let (plan, metric, kernels) = (&model.plan, model.plan.metric, model.kernels);
+        let (plan, metric) = (&model.plan, model.plan.metric);
         let query_time = if question.is_current { clock.now() } else { query.time() };
         clock.advance(query_time);
         let least_score = question.limits.least_score();
@@ -126,12 +82,11 @@ impl<'a> Ranking<'a> {
         Self {
             store,
             query,
-            probe: OnceCell::new(),
+            scorer: Scorer::new(query, metric, model.kernels),
             question,
             query_time,
             plan,
             metric,
-            kernels,
             allowance: model.allowance,
             clock,
             retention: None,
@@ -143,7 +98,6 @@ impl<'a> Ranking<'a> {
                 .get()
                 .saturating_mul(question.limits.distinct.map_or(1, |_| DEEPENING)),
             cut: None,
-            is_reversed: false,
             floor,
             depth: plan.depth(question.limits.top, clock),
             is_audit: false,
@@ -151,18 +105,20 @@ impl<'a> Ranking<'a> {
             representatives: Vec::new(),
             near_copies: Vec::new(),
             is_in_flood: false,
+            flood_check: None,
         }
     }
 
     /// A new search for the same query, which wants only the items that are at least this close.
     pub(crate) fn restarted_from(&self, floor: f64) -> Self {
         Self {
-            probe: self.probe.clone(),
+            scorer: self.scorer.clone(),
             floor,
             best: BinaryHeap::new(),
             representatives: Vec::new(),
             near_copies: Vec::new(),
             is_in_flood: false,
+            flood_check: None,
             ..*self
         }
     }
@@ -170,8 +126,10 @@ impl<'a> Ranking<'a> {
     /// Takes the hits so far as matches, in no particular order, and goes on from this `floor`.
     pub(crate) fn drain_matches(&mut self, floor: f64) -> impl Iterator<Item = Match> {
         self.floor = floor;
-        let (limits, plan, clock) = (&self.question.limits, self.plan, self.clock);
-        self.best.drain().map(move |hit| Match::new(hit.item, hit.score, limits, plan, clock))
+        let (store, limits, plan, clock) = (self.store, &self.question.limits, self.plan, self.clock);
+        self.best
+            .drain()
+            .map(move |hit| Match::new(hit.item, || store.share(hit.slot), hit.score, limits, plan, clock))
     }
 
     /// Leaves out the items that `policy` finds too old at the query's time, if that is ahead of
@@ -187,7 +145,7 @@ impl<'a> Ranking<'a> {
     /// Makes this the search of an item among standing queries. A term search is then exact, whatever the plan's
     /// depth.
     pub(crate) fn reversed(self) -> Self {
-        Self { depth: 1.0, is_reversed: true, ..self }
+        Self { depth: 1.0, scorer: self.scorer.reversed(), ..self }
     }
 
     /// Makes the search as thorough as its finder can be.
@@ -197,22 +155,6 @@ impl<'a> Ranking<'a> {
 
     pub(crate) fn is_audit(&self) -> bool {
         self.is_audit
-    }
-
-    /// Whether the query is one that is answered from a sample if it has a flood of near copies.
-    pub(crate) fn may_be_in_flood(&self) -> bool {
-        self.question.is_verdict
-            && self.question.limits.top != Top::ALL
-            && self.question.limits.distinct.is_none()
-    }
-
-    /// Keeps this shard's evidence of a flood. If that `is_enough`, the search is over.
-    pub(crate) fn set_near_copies(&mut self, copies: Vec<NearCopy>, is_enough: bool) {
-        (self.near_copies, self.is_in_flood) = (copies, is_enough);
-    }
-
-    pub(crate) fn is_in_flood(&self) -> bool {
-        self.is_in_flood
     }
 
     /// Whether any hit scores as well as a pair with this `closeness` does.
@@ -248,7 +190,7 @@ impl<'a> Ranking<'a> {
         self.capacity
     }
 
-    pub(crate) fn query(&self) -> &'a Item {
+    pub(crate) fn query(&self) -> &'a ItemData {
         self.query
     }
 
@@ -265,39 +207,15 @@ impl<'a> Ranking<'a> {
 
     /// The closeness of `item`, or `None` if it is below the floor or cannot be a match at all.
     #[inline]
-    pub(crate) fn closeness(&self, item: &Item) -> Option<f64> {
-        let (own, other) = (self.query.squared_length(), item.squared_length());
-        let lengths = if self.is_reversed { (other, own) } else { (own, other) };
-        let dot = match (self.query.vector(), item.vector()) {
-            (Vector::Sparse(own), Vector::Sparse(theirs)) => {
-                let probe = self.probe.get_or_init(|| PreparedQuery::new(own).into());
-                match &**probe {
-                    PreparedQuery::Short(query) => {
-                        self.kernels.short_dot(query, bytemuck::cast_slice(theirs))
-                    }
-                    PreparedQuery::Long(probe) if self.metric == Metric::Jaccard => {
-                        probe.overlap(theirs, least_overlap(self.floor, lengths))
-                    }
-                    PreparedQuery::Long(probe) => probe.dot(theirs),
-                }
-                .or((self.metric == Metric::Angular).then_some(0))?
-            }
-            (Vector::Dense(own), Vector::Dense(theirs)) if own.len() == theirs.len() => {
-                self.kernels.dot(own, theirs)
-            }
-            (Vector::Signature(own), Vector::Signature(theirs)) => {
-                let closeness =
-                    self.allowance.closeness(signature::estimate(own, theirs)?, self.least_score.value());
-                return Some(closeness).filter(|&closeness| closeness >= self.floor);
-            }
-            _ => return None,
-        };
-        self.metric.closeness_from(self.floor, dot, lengths)
+    pub(crate) fn closeness(&self, item: &ItemData) -> Option<f64> {
+        let Some(allowance) = self.allowance else { return self.scorer.closeness(item, self.floor) };
+        let closeness = allowance.closeness(self.scorer.closeness(item, 0.0)?, self.least_score.value());
+        Some(closeness).filter(|&closeness| closeness >= self.floor)
     }
 
     /// Scores the `item` in `slot` and offers it.
     #[inline]
-    fn consider(&mut self, slot: Slot, item: &'a Item) {
+    fn consider(&mut self, slot: Slot, item: &'a ItemData) {
         if let Some(closeness) = self.closeness(item) {
             self.offer(slot, item, closeness);
         }
@@ -327,7 +245,7 @@ impl<'a> Ranking<'a> {
     }
 
     #[inline]
-    fn hit(&self, slot: Slot, item: &'a Item, closeness: f64) -> Hit<'a> {
+    fn hit(&self, slot: Slot, item: &'a ItemData, closeness: f64) -> Hit<'a> {
         let score = self.metric.score(closeness);
         let rank = |half_life| RecencyRank::new(score, self.clock.birth(item.time()), half_life);
         Hit { rank: self.question.limits.recency.map(rank).unwrap_or_default(), score, closeness, slot, item }
@@ -335,7 +253,7 @@ impl<'a> Ranking<'a> {
 
     /// Keeps `item` if the question admits it and it is among the best so far, and returns whether it did. No item
     /// may be offered twice.
-    pub(crate) fn offer(&mut self, slot: Slot, item: &'a Item, closeness: f64) -> bool {
+    pub(crate) fn offer(&mut self, slot: Slot, item: &'a ItemData, closeness: f64) -> bool {
         if item.is_representative() {
             self.representatives.push((item, closeness));
             return false;
@@ -386,13 +304,13 @@ impl<'a> Ranking<'a> {
 
     /// Whether identical items that come after `item` in the order of ties rank after it too. Under `recency`, age
     /// favours a negative score, and an item without a time may be younger than a late one.
-    fn ranks_as_ties_do(&self, item: &Item, closeness: f64) -> bool {
+    fn ranks_as_ties_do(&self, item: &ItemData, closeness: f64) -> bool {
         self.question.limits.recency.is_none()
             || (self.metric.score(closeness).value() >= 0.0 && item.time() >= self.clock.birth(Time::START))
     }
 
     /// Whether `item`, or an identical one that comes after it in the order of ties, may still enter the answer.
-    pub(crate) fn has_room_for(&self, slot: Slot, item: &'a Item, closeness: f64) -> bool {
+    pub(crate) fn has_room_for(&self, slot: Slot, item: &'a ItemData, closeness: f64) -> bool {
         let hit = self.hit(slot, item, closeness);
         self.is_within_radii(hit.score)
             && (self.would_rank(&hit) || !self.ranks_as_ties_do(item, closeness))
@@ -400,7 +318,7 @@ impl<'a> Ranking<'a> {
     }
 
     /// Whether `item`, once it has been kept, makes repeats of the identical items that come after it.
-    pub(crate) fn leaves_out_copies_of(&self, item: &Item, closeness: f64) -> bool {
+    pub(crate) fn leaves_out_copies_of(&self, item: &ItemData, closeness: f64) -> bool {
         self.question.limits.distinct.is_some() && self.ranks_as_ties_do(item, closeness)
     }
 
@@ -448,7 +366,7 @@ impl<'a> Ranking<'a> {
     }
 
     /// Takes one of the representatives that were offered, with its closeness.
-    pub(crate) fn take_representative(&mut self) -> Option<(&'a Item, f64)> {
+    pub(crate) fn take_representative(&mut self) -> Option<(&'a ItemData, f64)> {
         self.representatives.pop()
     }
 
@@ -489,24 +407,34 @@ impl<'a> Ranking<'a> {
     pub(crate) fn into_matches_with_slots(self) -> impl Iterator<Item = (Match, Slot)> {
         let hits = self.best.into_sorted_vec().into_iter();
         hits.map(move |hit| {
-            (Match::new(hit.item, hit.score, &self.question.limits, self.plan, self.clock), hit.slot)
+            (
+                Match::new(
+                    hit.item,
+                    || self.store.share(hit.slot),
+                    hit.score,
+                    &self.question.limits,
+                    self.plan,
+                    self.clock,
+                ),
+                hit.slot,
+            )
         })
     }
 }
 
-/// At most the number of members that two sets of these `sizes` share, if their Jaccard similarity reaches `floor`.
-fn least_overlap(floor: f64, sizes: (u32, u32)) -> usize {
-    let floor = floor.max(0.0);
-    (floor * f64::from(sizes.0 + sizes.1) / (1.0 + floor)) as usize
-}
-
 /// Whether `item` is within the question's `max_age`.
-fn is_young(question: &Question, item: &Item, query_time: Time, clock: Clock) -> bool {
+fn is_young(question: &Question, item: &ItemData, query_time: Time, clock: Clock) -> bool {
     question.limits.max_age.is_none_or(|radius| query_time.since(clock.birth(item.time())) <= radius)
 }
 
 /// Whether `item` meets every condition of `question` other than those on its score.
-pub(crate) fn admits(question: &Question, item: &Item, query_time: Time, plan: &Plan, clock: Clock) -> bool {
+pub(crate) fn admits(
+    question: &Question,
+    item: &ItemData,
+    query_time: Time,
+    plan: &Plan,
+    clock: Clock,
+) -> bool {
     /// Radii are inclusive, and 1 - 0.9 is not quite 0.1.
     const ROUNDING: f64 = 1e-9;
     // A late query meets items from after its own time, which it must not see.
