@@ -272,7 +272,9 @@ impl LocalIndex {
             entered = sketch.iter().copied().filter(|bucket| tables.contains(bucket.table)).collect();
             held = Cow::Owned(entered.iter().map(|bucket| bucket.table).collect());
         }
-        self.store.withdraw_replaced(&item, hashes.id);
+        if hashes.may_replace {
+            self.store.withdraw_replaced(&item, hashes.id);
+        }
         if held.is_empty() {
             return None;
         }

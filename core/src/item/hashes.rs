@@ -25,16 +25,17 @@ impl ContentHash {
     }
 }
 
-/// Both hashes of an item. A router computes them, so that the one thread which stores items need not read
-/// them.
+/// Both hashes of an item. A router computes them, which spares the one thread that stores items.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct ItemHashes {
     pub(crate) id: IdHash,
     pub(crate) content: ContentHash,
+    /// False if no item has had this id, and the store need not look for one.
+    pub(crate) may_replace: bool,
 }
 
 impl ItemHashes {
     pub(crate) fn of(item: &ItemData) -> Self {
-        Self { id: IdHash::of(item.id()), content: ContentHash::of(item) }
+        Self { id: IdHash::of(item.id()), content: ContentHash::of(item), may_replace: true }
     }
 }

@@ -9,7 +9,7 @@ use super::bounded::{
 };
 use super::posting_filter::keep_passed;
 use super::rotation::{LaneRow, PARTNERS};
-use super::set_filter::{self, SetFilter, SetPosting};
+use super::set_filter::{PARITIES, PARITY_BITS, SetFilter, SetPosting};
 use super::short_dot::{ShortQuery, TERM_BITS};
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, portable};
 
@@ -49,6 +49,13 @@ fn nibbles(bytes: __m256i) -> [__m256i; 2] {
     [_mm256_and_si256(bytes, nibble), _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), nibble)]
 }
 
+/// The sum of each word's four bytes.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn byte_sums(bytes: __m256i) -> __m256i {
+    _mm256_madd_epi16(_mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)), _mm256_set1_epi16(1))
+}
+
 #[target_feature(enable = "avx2")]
 pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [&mut [[u8; LANES]]]) {
     // Split the queries and each block into nibbles once, and not again for each pair.
@@ -72,12 +79,11 @@ pub(super) fn compare_codes(blocks: &[CodeBlock], queries: &[Code], rows: &mut [
                     }
                 }
             }
-            let sum = |bytes| {
-                _mm256_madd_epi16(_mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)), _mm256_set1_epi16(1))
-            };
             // Packing works within each half of a register, so the middle quarters are swapped back.
-            let differing =
-                _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(sum(counts[0]), sum(counts[1])));
+            let differing = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(
+                byte_sums(counts[0]),
+                byte_sums(counts[1]),
+            ));
             let [front, back]: [__m128i; 2] = cast(differing);
             let differing = _mm_min_epu8(_mm_packus_epi16(front, back), _mm_set1_epi8(254u8 as i8));
             row[index] = cast(_mm_xor_si128(differing, _mm_set1_epi8(-1)));
@@ -114,11 +120,17 @@ fn at_least_mask(lanes: [f32; LANES], least: f32) -> u32 {
     bits(back) << 8 | bits(front)
 }
 
+/// The second halves of eight postings.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn summaries([front, back]: [__m256; 2]) -> __m256i {
+    _mm256_permute4x64_epi64::<0b11_01_10_00>(cast(_mm256_shuffle_ps::<0b11_01_11_01>(front, back)))
+}
+
 #[target_feature(enable = "avx2")]
 pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
-    let of_eight = |[front, back]: [__m256; 2]| {
-        let odd_words = cast(_mm256_shuffle_ps::<0b11_01_11_01>(front, back));
-        let summaries = _mm256_permute4x64_epi64::<0b11_01_10_00>(odd_words);
+    let of_eight = |postings| {
+        let summaries = summaries(postings);
         let mut sums = _mm256_set1_ps(query_bound.untested);
         for &(signature, weight) in query_bound.tested {
             let missing = _mm256_andnot_si256(summaries, _mm256_set1_epi32(signature as i32));
@@ -138,12 +150,36 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         let [front, back] = cast(*group);
         cast([of_eight(front), of_eight(back)])
     };
-    bounded::bound(postings, query_bound, out, bounds, |lanes, least| at_least_mask(lanes, least));
+    bounded::append_bounded(postings, query_bound.least, out, bounds, |lanes, least| {
+        at_least_mask(lanes, least)
+    });
 }
 
 #[target_feature(enable = "avx2,popcnt")]
 pub(super) fn sift_sets(postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
-    set_filter::sift_sets(postings, filter, out);
+    let all = |value: u32| _mm256_set1_epi32(value as i32);
+    let of_eight = |postings| {
+        let summaries = summaries(postings);
+        let sizes = _mm256_srli_epi32::<{ PARITY_BITS as i32 }>(summaries);
+        let flipped = _mm256_and_si256(_mm256_xor_si256(summaries, all(filter.parities)), all(PARITIES));
+        let [low, high] = nibbles(flipped);
+        let bits = |nibbles| _mm256_shuffle_epi8(cast(NIBBLE_BITS), nibbles);
+        let in_size = _mm256_abs_epi32(_mm256_sub_epi32(sizes, all(filter.size)));
+        let differing =
+            _mm256_cvtepi32_ps(_mm256_max_epi32(byte_sums(_mm256_add_epi8(bits(low), bits(high))), in_size));
+        let sums = _mm256_cvtepi32_ps(_mm256_add_epi32(sizes, all(filter.size)));
+        let bounds = _mm256_div_ps(_mm256_sub_ps(sums, differing), _mm256_add_ps(sums, differing));
+        _mm256_blendv_ps(
+            bounds,
+            _mm256_set1_ps(1.0),
+            cast(_mm256_cmpeq_epi32(sizes, all(filter.unknown_size))),
+        )
+    };
+    let bounds = |group: &[SetPosting; LANES]| {
+        let [front, back] = cast(*group);
+        cast([of_eight(front), of_eight(back)])
+    };
+    bounded::append_bounded(postings, filter.least, out, bounds, |lanes, least| at_least_mask(lanes, least));
 }
 
 #[target_feature(enable = "avx2,popcnt")]

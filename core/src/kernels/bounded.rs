@@ -93,27 +93,28 @@ pub(super) fn bounds(postings: &[BoundedPosting; LANES], query_bound: &QueryBoun
     sums
 }
 
-/// The loop of the `bound` kernel, for the instruction sets that share it. `bounds` is a version of
-/// [`bounds`], and `at_least_mask` gives a bit for each lane that is at least some value.
+/// The loop of the kernels that bound postings, for the instruction sets that share it. A posting has its slot in its
+/// first half. `bounds` gives those of a group, and `at_least_mask` a bit for each lane that is at least some value.
 #[inline(always)]
-pub(super) fn bound(
-    postings: &[BoundedPosting],
-    query_bound: &QueryBound<'_>,
+pub(super) fn append_bounded<P: Pod>(
+    postings: &[P],
+    least: f32,
     out: &mut Vec<u64>,
-    bounds: impl Fn(&[BoundedPosting; LANES]) -> [f32; LANES],
+    bounds: impl Fn(&[P; LANES]) -> [f32; LANES],
     at_least_mask: impl Fn([f32; LANES], f32) -> u32,
 ) {
     let (groups, rest) = postings.as_chunks::<LANES>();
     // Most lists are short, so the last, partial group is padded and takes the vector code too.
-    let mut padded = [BoundedPosting::default(); LANES];
+    let mut padded = [P::zeroed(); LANES];
     padded[..rest.len()].copy_from_slice(rest);
     for index in 0..postings.len().div_ceil(LANES) {
         let (group, count) = groups.get(index).map_or((&padded, rest.len()), |group| (group, LANES));
         let bounds = bounds(group);
-        let mut passed = at_least_mask(bounds, query_bound.least) & ((1 << count) - 1);
+        let mut passed = at_least_mask(bounds, least) & ((1 << count) - 1);
         while passed != 0 {
             let lane = passed.trailing_zeros() as usize % LANES;
-            out.push(u64::from(bounds[lane].to_bits()) << 32 | u64::from(group[lane].slot));
+            let [slot, _]: [u32; 2] = bytemuck::cast(group[lane]);
+            out.push(u64::from(bounds[lane].to_bits()) << 32 | u64::from(slot));
             passed &= passed - 1;
         }
     }

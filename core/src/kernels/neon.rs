@@ -62,7 +62,9 @@ pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, o
         vmulq_n_f32(vaddq_f32(own, later), STEP)
     };
     let bounds = |group: &[BoundedPosting; LANES]| cast(cast::<_, [[uint32x4_t; 2]; 4]>(*group).map(of_four));
-    bounded::bound(postings, query_bound, out, bounds, |lanes, least| at_least_mask(lanes, least));
+    bounded::append_bounded(postings, query_bound.least, out, bounds, |lanes, least| {
+        at_least_mask(lanes, least)
+    });
 }
 
 #[target_feature(enable = "neon")]

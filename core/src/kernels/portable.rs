@@ -4,7 +4,7 @@ use std::array::from_fn;
 
 use super::bounded::{self, BoundedPosting, QueryBound};
 use super::rotation::{LaneRow, PARTNERS};
-pub(super) use super::set_filter::sift_sets;
+use super::set_filter::{self, SetFilter, SetPosting};
 pub(super) use super::short_dot::short_dot;
 use super::{CLASSES, COUNT_LANES, Code, CodeBlock, LANES, PlaneRow, Posting, PostingFilter, nearness};
 
@@ -62,7 +62,23 @@ pub(super) fn between_rows(a: LaneRow, b: LaneRow) -> [LaneRow; 2] {
 }
 
 pub(super) fn bound(postings: &[BoundedPosting], query_bound: &QueryBound<'_>, out: &mut Vec<u64>) {
-    bounded::bound(postings, query_bound, out, |group| bounded::bounds(group, query_bound), at_least_mask);
+    bounded::append_bounded(
+        postings,
+        query_bound.least,
+        out,
+        |group| bounded::bounds(group, query_bound),
+        at_least_mask,
+    );
+}
+
+pub(super) fn sift_sets(postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
+    bounded::append_bounded(
+        postings,
+        filter.least,
+        out,
+        |group| set_filter::bounds(group, filter),
+        at_least_mask,
+    );
 }
 
 /// A bit for each lane that is at least `least`.

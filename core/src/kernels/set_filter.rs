@@ -5,6 +5,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::LANES;
+
 pub(super) const PARITY_BITS: u32 = 27;
 pub(super) const PARITIES: u32 = (1 << PARITY_BITS) - 1;
 
@@ -58,21 +60,15 @@ impl SetFilter {
     }
 }
 
-/// See [`super::Kernels::sift_sets`]. Most sets are ruled out by whole numbers, without a division.
+/// The bound for each posting: the similarity of two sets of these sizes that differ in no more members than they must.
 #[inline(always)]
-pub(super) fn sift_sets(postings: &[SetPosting], filter: &SetFilter, out: &mut Vec<u64>) {
-    // The share of their summed sizes in which a pair may differ, in 256ths and rounded up.
-    let share = ((1.0 - filter.least) / (1.0 + filter.least) * 256.0) as u32 + 2;
-    for &SetPosting { slot, summary } in postings {
-        let (size, differing) =
-            (summary >> PARITY_BITS, ((summary ^ filter.parities) & PARITIES).count_ones());
-        if (differing * 256 <= share * (filter.size + size)) | (size == filter.unknown_size) {
-            let (sum, differing) =
-                ((filter.size + size) as f32, differing.max(filter.size.abs_diff(size)) as f32);
-            let bound = if size == filter.unknown_size { 1.0 } else { (sum - differing) / (sum + differing) };
-            if bound >= filter.least {
-                out.push(u64::from(bound.to_bits()) << 32 | u64::from(slot));
-            }
-        }
+pub(super) fn bounds(postings: &[SetPosting; LANES], filter: &SetFilter) -> [f32; LANES] {
+    let mut bounds = [0.0; LANES];
+    for (bound, &SetPosting { summary, .. }) in bounds.iter_mut().zip(postings) {
+        let (size, flipped) = (summary >> PARITY_BITS, (summary ^ filter.parities) & PARITIES);
+        let differing = flipped.count_ones().max(filter.size.abs_diff(size)) as i32 as f32;
+        let sum = (filter.size + size) as i32 as f32;
+        *bound = if size == filter.unknown_size { 1.0 } else { (sum - differing) / (sum + differing) };
     }
+    bounds
 }

@@ -225,6 +225,8 @@ pub struct Batch {
     pub(crate) has_standing: bool,
     /// Whether the interest trackers are to pass over the batch, because the stream has had no interest yet.
     pub is_untracked: bool,
+    /// Whether a shard may put off making its map of ids until it needs one, and then pause for that.
+    pub may_defer_ids: bool,
 }
 
 /// A record of a parcel, with its place in the stream.
@@ -291,6 +293,7 @@ impl Batch {
             end: self.end,
             has_standing: self.has_standing,
             is_untracked: self.is_untracked,
+            may_defer_ids: self.may_defer_ids,
             ..Self::after(self.start)
         }
     }

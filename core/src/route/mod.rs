@@ -65,6 +65,8 @@ pub struct Router {
     /// another parcel, and none at all once there are standing queries, which must lose each match at the
     /// record that has pushed it out.
     merges_from: u32,
+    /// As in the current batch.
+    may_defer_ids: bool,
     /// Set if the shards hold items by their terms.
     term_zones: Option<TermZones>,
     /// The current record's sketch.
@@ -88,6 +90,7 @@ impl Router {
             dedup_question: model.plan.dedup.map(|limits| Question::of_item(limits).into()),
             position: Default::default(),
             merges_from: 0,
+            may_defer_ids: false,
             term_zones: TermZones::new(&model),
             sketch: Sketch::default(),
             fan_out: FanOut::new(&model.plan),
@@ -110,6 +113,7 @@ impl Router {
     /// Returns one batch for each shard, in shard order. Content that is not of the plan's kind is ignored.
     pub fn route(&mut self, batch: &Batch) -> impl Iterator<Item = ShardBatch> {
         (self.label, self.queries, self.merges_from) = (batch.label, 0, 0);
+        self.may_defer_ids = batch.may_defer_ids;
         self.term_zones.iter_mut().for_each(|term_zones| term_zones.follow(batch));
         for (position, (PlacedRecord { index, before, clock, record }, &has_new_id)) in
             batch.steps().zip(&batch.has_new_id).enumerate()
@@ -370,7 +374,8 @@ impl Router {
             }
         }
         if let Some((item, arrival)) = arriving {
-            let hashes = ItemHashes::of(&item);
+            let may_replace = earlier != EarlierItem::None || !self.may_defer_ids;
+            let hashes = ItemHashes { may_replace, ..ItemHashes::of(&item) };
             self.send(ShardOp::Insert(item, hashes, arrival));
         }
     }

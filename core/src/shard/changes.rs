@@ -70,11 +70,11 @@ impl Shard {
             prefetch(&step.clock);
             prefetch(&step.change);
         }
-        inserts(2).for_each(|(_, hashes)| store.ids().load_controls(hashes.id));
-        for (item, hashes) in inserts(1) {
-            store.ids().prefetch_entries(hashes.id);
-            item.prefetch();
+        if let Some(ids) = store.ids() {
+            inserts(2).for_each(|(_, hashes)| ids.load_controls(hashes.id));
+            inserts(1).for_each(|(_, hashes)| ids.prefetch_entries(hashes.id));
         }
+        inserts(1).for_each(|(item, _)| item.prefetch());
     }
 
     /// Whether `step` cannot be applied in this round, which may have had earlier steps.

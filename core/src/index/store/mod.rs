@@ -15,7 +15,7 @@ mod snapshot;
 mod tests;
 mod view;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -69,7 +69,8 @@ pub(crate) struct Store {
     snapshots: Arc<()>,
     /// The snapshot that is being copied, and the marks of its items.
     capture: Mutex<Option<(Capture, RetentionStates)>>,
-    by_id: Ids,
+    /// Unset until an item is first sought by its id, which in many replays never happens.
+    by_id: OnceLock<Ids>,
     /// The number of slots that hold an item or a representative, and of those that hold a representative.
     occupied: usize,
     representatives: usize,
@@ -112,7 +113,7 @@ impl Store {
             snapshots: Arc::default(),
             capture: Mutex::default(),
             item_bytes: 0,
-            by_id: Ids::default(),
+            by_id: OnceLock::new(),
             occupied: 0,
             representatives: 0,
             emptied: Vec::new(),
@@ -238,7 +239,7 @@ impl Store {
         (*self.share.lock() * self.item_bytes as f64) as usize
             + by_slot
             + self.arena.bytes()
-            + self.by_id.bytes()
+            + self.ids().map_or(0, Ids::bytes)
     }
 
     #[inline]
@@ -350,7 +351,9 @@ impl Store {
     pub(crate) fn insert(&mut self, item: Item, key: IdHash, tables: &TableSet, serial: u64) -> Slot {
         self.latest_serial = serial;
         let slot = self.occupy(item, tables);
-        self.by_id.insert(key, slot);
+        if let Some(ids) = self.by_id.get_mut() {
+            ids.insert(key, slot);
+        }
         slot
     }
 
@@ -404,12 +407,23 @@ impl Store {
     }
 
     pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
-        self.by_id.find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
+        self.mapped_ids().find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
     }
 
-    /// The map of ids, to prefetch from.
-    pub(crate) fn ids(&self) -> &Ids {
-        &self.by_id
+    /// The map of ids, if it has been made.
+    pub(crate) fn ids(&self) -> Option<&Ids> {
+        self.by_id.get()
+    }
+
+    /// The map of ids, which this makes if need be.
+    #[inline]
+    fn mapped_ids(&self) -> &Ids {
+        self.by_id.get_or_init(|| {
+            let mut ids = Ids::default();
+            let named = self.items().filter(|(_, item)| !item.is_representative());
+            named.for_each(|(slot, item)| ids.insert(IdHash::of(item.id()), slot));
+            ids
+        })
     }
 
     /// Removes the item with this id, if there is one.
@@ -428,8 +442,10 @@ impl Store {
     /// keeps returning would leave many.
     #[inline]
     fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&ItemData) -> bool) {
-        while let Some(slot) = self.by_id.take(key, |slot| {
-            self.places[slot as usize].and_then(|place| self.arena.items.get(place)).is_none_or(&has_id)
+        self.mapped_ids();
+        while let Some(slot) = self.by_id.get_mut().and_then(|ids| {
+            let item_in = |slot| self.arena.items.get(self.places[slot as usize]?);
+            ids.take(key, |slot| item_in(slot).is_none_or(&has_id))
         }) {
             if let Some(item) = self.get(slot) {
                 self.withdrawn = Some(item.name().into());
@@ -530,9 +546,9 @@ impl Store {
     /// Frees the slots that were empty when the sweep began. The caller must have removed every reference to
     /// them.
     pub(crate) fn reclaim(&mut self) {
-        let mut by_id = std::mem::take(&mut self.by_id);
-        by_id.retain(|slot| self.is_live(slot));
-        self.by_id = by_id;
+        if let Some(ids) = self.by_id.get_mut() {
+            ids.retain(|slot| self.live.contains(slot));
+        }
         self.unlisted.remove_all(&self.being_swept);
         self.free.append(&mut self.being_swept);
     }

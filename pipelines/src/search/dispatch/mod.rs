@@ -106,8 +106,10 @@ impl<'a, 'run> SearchPipeline<'a, 'run> {
             Task::Dedup(dedup) => (Some(dedup), Some(audits), None),
             Task::Try(trial) => (None, None, trial.stride),
         };
+        let mut batch = BatchBuilder::after(dispatcher.intake.checkpoints.past.clock);
+        batch.batch_mut().may_defer_ids = !launch.is_live;
         Self {
-            batch: BatchBuilder::after(dispatcher.intake.checkpoints.past.clock),
+            batch,
             parcels: ParcelBuilder::new(launch.job.layout()),
             is_trial: matches!(launch.task, Task::Try(_)),
             heading: None,

@@ -26,7 +26,7 @@ use crate::text::TermWeights;
 /// Below this radius, too many unrelated sets pass the filter.
 const LEAST_RADIUS: f64 = 0.55;
 
-/// The rarest members of a set, in no order.
+/// The rarest members of a set, from the rarest.
 type Prefix = SmallVec<[Term; 8]>;
 
 type SetLists = TermLists<[SetPosting; 2], SetPosting>;
@@ -43,6 +43,8 @@ pub(crate) struct Overlaps {
 #[derive(Default)]
 struct SetSearch {
     prefix: Prefix,
+    /// The number of its first terms whose lists have been read.
+    sifted: usize,
     /// As in [`Shortlist::promising`].
     candidates: Vec<u64>,
 }
@@ -66,6 +68,12 @@ fn least_bound(ranking: &Ranking<'_>) -> f32 {
     ranking.floor() as f32 - ROUNDING
 }
 
+/// One member more than a match of this `similarity` may lack.
+fn prefix_length(set: &ItemData, similarity: f64) -> usize {
+    let size = set.vector().features().len();
+    size.min(((1.0 - similarity) * size as f64 + 1e-6) as usize + 1)
+}
+
 impl Overlaps {
     /// Whether this search serves a `plan` whose items are short.
     pub(super) fn suits(plan: &Plan) -> bool {
@@ -76,13 +84,13 @@ impl Overlaps {
         Self { rarities: Rarities::new(plan, weights), kernels, radius: plan.least_closeness() }
     }
 
-    /// Sets `prefix` to that of `set`: one member more than a match may lack.
+    /// Sets `prefix` to that of `set`.
     #[inline]
     fn find_prefix(&self, set: &ItemData, prefix: &mut Prefix) {
         /// Up to this many are picked without a branch on their rarities.
         const FEW: usize = 4;
         let members = set.vector().features();
-        let length = members.len().min(((1.0 - self.radius) * members.len() as f64 + 1e-6) as usize + 1);
+        let length = prefix_length(set, self.radius);
         // Rarities are positive floats, which sort as their bits do. Members are sorted, so all sets break ties alike.
         let keys = (0..)
             .zip(members)
@@ -97,47 +105,59 @@ impl Overlaps {
             rarest[..length].iter().for_each(|key| prefix.push(term_of(key)));
         } else {
             let mut keys: SmallVec<[u64; 32]> = keys.collect();
-            keys.select_nth_unstable(members.len() - length);
-            prefix.extend(keys[members.len() - length..].iter().map(term_of));
+            keys.sort_unstable();
+            prefix.extend(keys.iter().rev().take(length).map(term_of));
         }
     }
 
-    /// Lists the candidates of `search`, and prefetches the best. Returns the number of postings that it has read.
-    fn sift(
-        &self,
-        lists: &AllLists<'_, SetLists>,
-        search: &mut SetSearch,
-        ranking: &mut Ranking<'_>,
-        outdated: &mut Vec<Term>,
-    ) -> usize {
-        debug_assert!(self.radius <= ranking.floor());
+    /// Adds the candidates in `lists` to `out`. Returns the number of postings that it has read.
+    fn sift(&self, lists: &[&[SetPosting]], ranking: &Ranking<'_>, out: &mut Vec<u64>) -> usize {
         let (filter, store) =
             (SetFilter::new(hashes(ranking.query()), least_bound(ranking)), ranking.store());
-        let mut read = 0;
-        for &term in &search.prefix {
-            let postings = lists.of(term.short()).get(term).postings();
-            if ranking.ends_in_flood_before(postings.len()) {
-                search.candidates.clear();
-                break;
-            }
-            self.kernels.sift_sets(postings, &filter, &mut search.candidates);
-            if self.rarities.is_outdated(term, postings.len(), store.latest().len()) {
-                outdated.push(term);
-            }
-            read += postings.len();
+        lists.iter().for_each(|postings| self.kernels.sift_sets(postings, &filter, out));
+        // The query's own item is usually listed already, and would have the best bound.
+        retain_unpredictable(out, |entry| store.is_live(entry as Slot));
+        lists.iter().map(|postings| postings.len()).sum()
+    }
+
+    /// Reads the first list of `search`, and the next ones if they are short. Prefetches the best of their candidates.
+    fn begin(&self, search: &mut SetSearch, lists: &[&[SetPosting]], ranking: &mut Ranking<'_>) -> usize {
+        /// A longer list waits for the floor that the earlier ones set.
+        const LONGEST_SHORT: usize = 48;
+        debug_assert!(self.radius <= ranking.floor());
+        if ranking.ends_in_flood_before(lists.iter().map(|postings| postings.len()).sum()) {
+            search.sifted = lists.len();
+            return 0;
         }
-        // The query's own item is usually listed already, and has the best bound.
-        retain_unpredictable(&mut search.candidates, |entry| store.is_live(entry as Slot));
+        search.sifted = (1..lists.len()).find(|&at| lists[at].len() > LONGEST_SHORT).unwrap_or(lists.len());
+        let read = self.sift(&lists[..search.sifted], ranking, &mut search.candidates);
         let best = search.candidates.iter().max().map_or(0, |entry| entry >> 32);
-        for &entry in search
-            .candidates
-            .iter()
-            .filter(|&entry| entry >> 32 == best)
-            .take(ranking.top().saturating_add(4))
-        {
-            store.latest().prefetch(entry as Slot);
-        }
+        let tied = search.candidates.iter().filter(|&entry| entry >> 32 == best);
+        tied.take(ranking.top().saturating_add(4))
+            .for_each(|&entry| ranking.store().latest().prefetch(entry as Slot));
         read
+    }
+
+    /// Scores the candidates so far, and then those of each other list that a better match could be in.
+    fn finish(
+        &self,
+        search: &mut SetSearch,
+        lists: &[&[SetPosting]],
+        shortlist: &mut Shortlist,
+        ranking: &mut Ranking<'_>,
+    ) -> usize {
+        let (mut next, mut read) = (search.sifted, 0);
+        shortlist.begin_with_tight_bounds(ranking);
+        std::mem::swap(&mut shortlist.promising, &mut search.candidates);
+        loop {
+            shortlist
+                .finish(|shortlist| shortlist.score(least_bound(ranking).to_bits(), ranking, |_, _| true));
+            if next >= prefix_length(ranking.query(), ranking.floor()) {
+                return read;
+            }
+            read += self.sift(&lists[next..=next], ranking, &mut shortlist.promising);
+            next += 1;
+        }
     }
 }
 
@@ -191,27 +211,38 @@ impl ListSearch for Overlaps {
         rankings: &mut [Ranking<'_>],
     ) -> usize {
         let (OverlapScratch { searches, shortlist, outdated }, mut read) = (scratch, 0);
+        let mut found: [SmallVec<[&[SetPosting]; 8]>; STEPS] = Default::default();
         for turn in 0..rankings.len() + STEPS - 1 {
             let behind = |steps| turn.checked_sub(steps).filter(|&query| query < rankings.len());
-            let [entering, listing, sifting, scoring] = [0, 1, 2, 3].map(behind);
+            let [entering, listing, beginning, finishing] = [0, 1, 2, 3].map(behind);
+            rankings.get(turn + 1).inspect(|ranking| ranking.query().prefetch());
             if let Some(query) = entering {
                 let prefix = &mut searches[query % STEPS].prefix;
                 self.find_prefix(rankings[query].query(), prefix);
                 prefix.iter().for_each(|&term| lists.of(term.short()).prefetch(term));
             }
-            for &term in listing.map_or(&[][..], |query| &searches[query % STEPS].prefix) {
-                prefetch_start(lists.of(term.short()).get(term).postings());
+            if let Some(query) = listing {
+                let (found, items) = (&mut found[query % STEPS], rankings[query].store().latest().len());
+                found.clear();
+                for &term in &searches[query % STEPS].prefix {
+                    let postings = lists.of(term.short()).get(term).postings();
+                    prefetch_start(postings);
+                    found.push(postings);
+                    if self.rarities.is_outdated(term, postings.len(), items) {
+                        outdated.push(term);
+                    }
+                }
             }
-            if let Some(query) = sifting {
-                read += self.sift(lists, &mut searches[query % STEPS], &mut rankings[query], outdated);
+            if let Some(query) = beginning {
+                read += self.begin(&mut searches[query % STEPS], &found[query % STEPS], &mut rankings[query]);
             }
-            if let Some(query) = scoring {
-                let ranking = &mut rankings[query];
-                std::mem::swap(&mut shortlist.promising, &mut searches[query % STEPS].candidates);
-                shortlist.begin_with_tight_bounds(ranking);
-                shortlist.finish(|shortlist| {
-                    shortlist.score(least_bound(ranking).to_bits(), ranking, |_, _| true);
-                });
+            if let Some(query) = finishing {
+                read += self.finish(
+                    &mut searches[query % STEPS],
+                    &found[query % STEPS],
+                    shortlist,
+                    &mut rankings[query],
+                );
             }
         }
         read
