@@ -1,4 +1,4 @@
-//! Kernels on 256-bit registers. Loads are casts of whole arrays, so none can leave its slice.
+//! Kernels on 256-bit registers. Loads are casts of whole arrays, or are masked, so none can leave its slice.
 
 use std::arch::x86_64::*;
 
@@ -273,7 +273,9 @@ pub(super) fn short_dot(query: &ShortQuery, features: &[u64]) -> Option<i32> {
         let length = _mm256_set1_epi32(group.len() as i32);
         let half = |first: u32| {
             let present = _mm256_cmpgt_epi32(length, cast([0, 0, 1, 1, 2, 2, 3, 3].map(|lane| first + lane)));
-            let address = group.as_ptr().wrapping_add(first as usize);
+            // A masked load waits for the cache lines that it spans, even if it reads no lane.
+            let address =
+                group.as_ptr().wrapping_add(if (first as usize) < group.len() { first as usize } else { 0 });
             // SAFETY: only the lanes of the mask are read, and each of those is a feature of `group`.
             _mm256_castsi256_ps(unsafe { _mm256_maskload_epi64(address.cast(), present) })
         };

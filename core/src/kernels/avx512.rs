@@ -1,4 +1,6 @@
 //! Kernels on 512-bit registers. Loads are casts of whole arrays, or are masked, so none can leave its slice.
+//!
+//! A masked load still waits for every cache line that it spans. So each is placed to span none that is not needed.
 
 use std::arch::x86_64::*;
 
@@ -29,13 +31,16 @@ pub(super) fn short_dot(query: &ShortQuery, features: &[u64]) -> Option<i32> {
     let words = |first: u32| cast(std::array::from_fn::<u32, LANES, _>(|lane| 2 * lane as u32 + first));
     let (mut sums, mut any_shared, terms) = (_mm512_setzero_si512(), 0, _mm512_set1_epi32(TERM_BITS as i32));
     for group in features.chunks(LANES) {
-        let present = u16::MAX >> (LANES - group.len());
-        let half = |first: usize| {
-            let address = group.as_ptr().wrapping_add(first);
-            // SAFETY: only the lanes of the mask are read, and each of those is a feature of `group`.
-            unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
+        // Each half ends at its last feature.
+        let half = |first: usize, end: usize| {
+            let (present, address) =
+                ((0xff00_u32 >> (end - first)) as u8, group.as_ptr().wrapping_add(end).wrapping_sub(8));
+            // SAFETY: only the lanes of the mask are read, and those are the features of `group` from `first` to `end`.
+            (unsafe { _mm512_maskz_loadu_epi64(present, address.cast()) }, present)
         };
-        let (front, back) = (half(0), half(8));
+        let middle = group.len().min(8);
+        let [(front, in_front), (back, in_back)] = [half(0, middle), half(middle, group.len())];
+        let present = u16::from_le_bytes([in_front, in_back]);
         let (low, high) = (
             _mm512_permutex2var_epi32(front, words(0), back),
             _mm512_permutex2var_epi32(front, words(1), back),
@@ -124,14 +129,25 @@ fn append_bounded(postings: &[[u32; 2]], least: f32, out: &mut Vec<u64>, bounds:
         ))
     };
     let pairs = [pairs(0), pairs(8)];
-    for group in postings.chunks(LANES) {
-        let present = u16::MAX >> (LANES - group.len());
+    if postings.is_empty() {
+        return;
+    }
+    // Groups begin at cache lines, so the first has some lanes before the list.
+    let before = postings.as_ptr().addr() % 64 / 8;
+    let (start, lanes) = (postings.as_ptr().wrapping_sub(before), before + postings.len());
+    for group in (0..lanes).step_by(LANES) {
+        let present =
+            (u16::MAX >> (group + LANES).saturating_sub(lanes)) & (u16::MAX << before.saturating_sub(group));
         let half = |first: usize| {
-            let address = group.as_ptr().wrapping_add(first);
-            // SAFETY: only the lanes of the mask are read, and each of those is a posting of `group`.
+            let address = start.wrapping_add(if group + first < lanes { group + first } else { group });
+            // SAFETY: only the lanes of the mask are read. Those are from `before` to `lanes`, and so are postings.
             unsafe { _mm512_maskz_loadu_epi64((present >> first) as u8, address.cast()) }
         };
         let halves = [half(0), half(8)];
+        // A search prefetches only the start of a list, and most end before the processor's own prefetching begins.
+        [32, 40]
+            .into_iter()
+            .for_each(|ahead| super::prefetch_address(start.wrapping_add((group + ahead).min(lanes - 1))));
         let bounds = bounds(_mm512_permutex2var_epi32(halves[0], odd_words, halves[1]));
         let passed = present & at_least_mask(cast(bounds), least) as u16;
         for ((half, pairs), passed) in halves.into_iter().zip(pairs).zip(passed.to_le_bytes()) {

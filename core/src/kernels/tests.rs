@@ -329,3 +329,15 @@ fn differing_bits_are_counted_exactly() {
         assert_eq!(verdicts, [false, true], "{kernels}");
     });
 }
+
+#[test]
+fn every_posting_of_a_list_is_bounded_once_wherever_the_list_begins_and_ends() {
+    let postings: Vec<_> = (0..64).map(|slot| SetPosting::new(slot, [7].into_iter())).collect();
+    for kernels in Kernels::available() {
+        for (start, end) in (0..20).flat_map(|start| (start..60).map(move |end| (start, end))) {
+            let mut passed = Vec::new();
+            kernels.sift_sets(&postings[start..end], &SetFilter::new([7].into_iter(), 0.0), &mut passed);
+            assert!(passed.into_iter().map(|entry| entry as u32 as usize).eq(start..end), "{kernels}");
+        }
+    }
+}
