@@ -9,7 +9,7 @@ use crate::job::memory;
 use crate::{Error, Family, Job, Metric, Probe};
 
 /// What a shard keeps for an item besides its content: its header, id and slot.
-const BYTES_PER_ITEM: f64 = 84.0;
+const BYTES_PER_ITEM: f64 = 56.0;
 /// The memory of a copy's entry in its bucket.
 const BYTES_PER_COPY: f64 = 6.0;
 /// The further memory for each copy under a policy that expires copies one by one.

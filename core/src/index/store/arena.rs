@@ -19,20 +19,20 @@ const CELL_BITS: u32 = 7;
 /// The same for the first page of a length. Later ones are larger, so that rare lengths waste little.
 const FIRST_CELL_BITS: u32 = 3;
 
-/// The bit of a [`Place`] that marks an item in its own allocation.
+/// The bit of a [`ArenaPlace`] that marks an item in its own allocation.
 const WHOLE: u32 = 1 << 31;
 
 /// Where an item is: the number of a page and of a cell, or [`WHOLE`] and a position among such items. Cells count from 1.
 #[derive(Clone, Copy)]
-pub(super) struct Place(NonZeroU32);
+pub(super) struct ArenaPlace(NonZeroU32);
 
-/// A [`Place`], taken apart.
+/// A [`ArenaPlace`], taken apart.
 enum Location {
     Cell { page: usize, cell: usize },
     Whole(usize),
 }
 
-impl Place {
+impl ArenaPlace {
     fn of(location: Location) -> Self {
         let bits = match location {
             Location::Cell { page, cell } => (page << CELL_BITS | (cell + 1)) as u32,
@@ -81,7 +81,7 @@ pub(super) struct PlacedItems {
 
 impl PlacedItems {
     #[inline]
-    pub(super) fn get(&self, place: Place) -> Option<&ItemData> {
+    pub(super) fn get(&self, place: ArenaPlace) -> Option<&ItemData> {
         match place.location() {
             Location::Cell { page, cell } => {
                 let Page { words, cell_words } = self.pages[page].as_ref()?;
@@ -92,18 +92,18 @@ impl PlacedItems {
     }
 
     /// The item at `place`, if it is in its own allocation.
-    pub(super) fn whole(&self, place: Place) -> Option<&Item> {
+    pub(super) fn whole(&self, place: ArenaPlace) -> Option<&Item> {
         let Location::Whole(position) = place.location() else { return None };
         self.whole[position].as_ref()
     }
 
     /// The item at `place`, to keep. Only a short one is copied.
-    pub(super) fn share(&self, place: Place) -> Option<Item> {
+    pub(super) fn share(&self, place: ArenaPlace) -> Option<Item> {
         self.whole(place).cloned().or_else(|| self.get(place).map(ItemData::to_item))
     }
 
     /// Has `snapshot` keep the item at `place`, without a copy. Returns its place there.
-    pub(super) fn keep_in(&self, snapshot: &mut Self, place: Place) -> Place {
+    pub(super) fn keep_in(&self, snapshot: &mut Self, place: ArenaPlace) -> ArenaPlace {
         match place.location() {
             Location::Cell { page, .. } => {
                 snapshot.pages.resize(self.pages.len(), None);
@@ -114,13 +114,13 @@ impl PlacedItems {
             }
             Location::Whole(position) => {
                 snapshot.whole.push(self.whole[position].clone());
-                Place::of(Location::Whole(snapshot.whole.len() - 1))
+                ArenaPlace::of(Location::Whole(snapshot.whole.len() - 1))
             }
         }
     }
 
     /// Takes the item at `place` out of a snapshot.
-    pub(super) fn take(&mut self, place: Place) -> Option<Item> {
+    pub(super) fn take(&mut self, place: ArenaPlace) -> Option<Item> {
         match place.location() {
             Location::Cell { .. } => self.share(place),
             Location::Whole(position) => self.whole[position].take(),
@@ -159,9 +159,9 @@ fn occupy<T>(values: &mut Vec<Option<T>>, free: &mut Vec<u32>, value: T) -> usiz
 
 impl Arena {
     /// Keeps `item`, in its own allocation if that `is_shared` with other shards.
-    pub(super) fn insert(&mut self, item: Item, is_shared: bool) -> Place {
+    pub(super) fn insert(&mut self, item: Item, is_shared: bool) -> ArenaPlace {
         let is_numbered = self.items.pages.len() < (WHOLE >> CELL_BITS) as usize;
-        Place::of(if item.words().len() <= LONGEST_CELL && !is_shared && is_numbered {
+        ArenaPlace::of(if item.words().len() <= LONGEST_CELL && !is_shared && is_numbered {
             self.copy_in(item.words())
         } else {
             Location::Whole(occupy(&mut self.items.whole, &mut self.free_whole, item))
@@ -212,7 +212,7 @@ impl Arena {
     }
 
     /// Frees `place`, and its page if that is then empty.
-    pub(super) fn remove(&mut self, place: Place) {
+    pub(super) fn remove(&mut self, place: ArenaPlace) {
         match place.location() {
             Location::Cell { page: number, cell } => {
                 let (Some(page), free) = (&self.items.pages[number], &mut self.free_cells[number]) else {
@@ -238,7 +238,7 @@ impl Arena {
     }
 
     /// The bytes of the item at `place`, if it is in a cell, and else those of its allocation.
-    pub(super) fn bytes_at(&self, place: Place) -> usize {
+    pub(super) fn bytes_at(&self, place: ArenaPlace) -> usize {
         let of_cell = || self.items.get(place).map_or(0, size_of_val);
         self.items.whole(place).map_or_else(of_cell, Item::bytes)
     }
@@ -272,7 +272,7 @@ mod tests {
     fn items_of_any_length_come_back_from_the_arena_and_from_a_snapshot_whatever_has_come_since() {
         let (mut rng, mut arena) = (ChaCha8Rng::seed_from_u64(0), Arena::default());
         let (mut live, mut kept, mut snapshot) =
-            (Vec::<(Place, Item)>::new(), Vec::<(Place, Item)>::new(), PlacedItems::default());
+            (Vec::<(ArenaPlace, Item)>::new(), Vec::<(ArenaPlace, Item)>::new(), PlacedItems::default());
         for number in 0..40_000 {
             let new = item(number, [1, 9, 17, 40, 300, 608, 616, 617, 700][rng.random_range(0..9)]);
             live.push((arena.insert(new.clone(), number % 50 == 0), new));

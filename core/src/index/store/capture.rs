@@ -4,7 +4,7 @@
 //! first, by the store's owner.
 
 use super::Slot;
-use super::arena::{Place, PlacedItems};
+use super::arena::{ArenaPlace, PlacedItems};
 use super::slot_set::SlotSet;
 
 /// The slots of a store as they were when the capture began, as far as they have been copied.
@@ -15,7 +15,7 @@ pub(super) struct Capture {
     /// Those of them that the owner has copied.
     copied_early: SlotSet,
     /// Each live item with its serial, its slot, and its position among the items as they were copied.
-    pub(super) items: Vec<(u64, Slot, u32, Place)>,
+    pub(super) items: Vec<(u64, Slot, u32, ArenaPlace)>,
     /// The items themselves.
     pub(super) kept: PlacedItems,
     /// The words that show each item's tables, in that order.
@@ -55,7 +55,7 @@ impl Capture {
         &mut self,
         slot: Slot,
         serial: u64,
-        (items, place): (&PlacedItems, Option<Place>),
+        (items, place): (&PlacedItems, Option<ArenaPlace>),
         copies: &[u16],
     ) {
         if let Some(place) =

@@ -6,7 +6,7 @@
 use hashbrown::HashMap;
 
 use super::Slot;
-use super::arena::Place;
+use super::arena::ArenaPlace;
 use super::slot_set::SlotSet;
 
 /// A state of the store: the number of changes that it has had since the round began.
@@ -19,7 +19,7 @@ impl Version {
 
 /// One change to a slot.
 struct SlotChange {
-    before: Option<Place>,
+    before: Option<ArenaPlace>,
     /// The version to which the slot's previous change was made, if it has had one in this round.
     previous: Option<Version>,
 }
@@ -43,7 +43,7 @@ impl History {
     }
 
     /// Notes that `slot` has changed, and held `before` until now.
-    pub(super) fn record(&mut self, slot: Slot, before: Option<Place>) {
+    pub(super) fn record(&mut self, slot: Slot, before: Option<ArenaPlace>) {
         let previous = self.last_change.insert(slot, self.version());
         self.changes.push(SlotChange { before, previous });
         self.slots.push(slot);
@@ -56,7 +56,7 @@ impl History {
     }
 
     /// What `slot` held at `version`. `None` if it has not changed since.
-    pub(super) fn content_at(&self, slot: Slot, version: Version) -> Option<Option<Place>> {
+    pub(super) fn content_at(&self, slot: Slot, version: Version) -> Option<Option<ArenaPlace>> {
         let since = |at: Option<Version>| Some(&self.changes[at.filter(|&at| at >= version)?.0 as usize]);
         let newest_first = std::iter::successors(since(self.last_change.get(&slot).copied()), |change| {
             since(change.previous)
@@ -65,12 +65,12 @@ impl History {
     }
 
     /// What `slot` held before its last change.
-    pub(super) fn last_replaced(&self, slot: Slot) -> Option<Place> {
+    pub(super) fn last_replaced(&self, slot: Slot) -> Option<ArenaPlace> {
         self.changes[self.last_change.get(&slot)?.0 as usize].before
     }
 
     /// The items that have been removed or replaced.
-    pub(super) fn replaced(&self) -> impl Iterator<Item = Place> {
+    pub(super) fn replaced(&self) -> impl Iterator<Item = ArenaPlace> {
         self.changes.iter().filter_map(|change| change.before)
     }
 

@@ -19,7 +19,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use self::arena::{Arena, Place};
+use self::arena::{Arena, ArenaPlace};
 use self::capture::Capture;
 use self::history::History;
 pub(crate) use self::history::Version;
@@ -46,7 +46,7 @@ const LEAST_SWEPT: usize = 256;
 
 /// The items by slot, and the tables in which each has a live copy.
 pub(crate) struct Store {
-    places: Vec<Option<Place>>,
+    places: Vec<Option<ArenaPlace>>,
     arena: Arena,
     /// For each slot, `stride` words with a bit for each table in which the item has a live copy.
     copies: Vec<u16>,
@@ -156,7 +156,7 @@ impl Store {
     }
 
     #[inline]
-    fn place(&self, slot: Slot) -> Option<Place> {
+    fn place(&self, slot: Slot) -> Option<ArenaPlace> {
         *self.places.get(slot as usize)?
     }
 

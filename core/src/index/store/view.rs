@@ -1,6 +1,6 @@
 //! A store as a search reads it: at one version.
 
-use super::arena::Place;
+use super::arena::ArenaPlace;
 use super::{Slot, Store, Version};
 use crate::item::{Item, ItemData};
 use crate::kernels::prefetch_address;
@@ -31,7 +31,7 @@ impl<'a> StoreView<'a> {
     }
 
     #[inline]
-    fn place(self, slot: Slot) -> Option<Place> {
+    fn place(self, slot: Slot) -> Option<ArenaPlace> {
         let history = self.store.history.as_ref().filter(|history| history.has_changed(slot));
         history
             .and_then(|history| history.content_at(slot, self.version))
