@@ -4,7 +4,7 @@
 //! A small share of the contents is *sampled*, by their hashes, and listed here under a few keys that their
 //! near copies are likely to share. An item is *in a flood* if one of its keys has enough sampled contents
 //! that are near it, which stand for many hundreds of copies. Its answer is then the best of those whose
-//! hashes are lowest, and the finder is not asked. All of that depends on the stream alone, and not on which
+//! hashes are lowest, whatever the finder would give. All of that depends on the stream alone, and not on which
 //! shard holds what.
 
 use hashbrown::{HashMap, HashSet};

@@ -103,9 +103,10 @@ impl LocalIndex {
         // the bucket must hold each copy to count it.
         let identical = plan.retention.bucket_capacity().is_none().then(IdenticalGroups::default);
         let mut index = Self::new(plan, candidates::for_items(model), policy_for(plan), identical);
-        if model.placement.repeats_items() {
-            index.store.most_holders = model.layout.threads / model.shard_threads();
-        }
+        let shards = model.layout.threads / model.shard_threads();
+        index
+            .store
+            .set_layout(if model.placement.repeats_items() { shards } else { 1 }, model.shard_threads());
         index
     }
 

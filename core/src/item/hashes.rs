@@ -30,7 +30,7 @@ impl ContentHash {
 pub(crate) struct ItemHashes {
     pub(crate) id: IdHash,
     pub(crate) content: ContentHash,
-    /// False if no item has had this id, and the store need not look for one.
+    /// False only if no item has had this id, and the store need not look for one.
     pub(crate) may_replace: bool,
 }
 

@@ -62,6 +62,10 @@ const LONGEST_VECTOR: usize = (1 << VECTOR_BITS) - 1;
 const LONGEST_SHORT_ID: u32 = 63;
 const _: () = assert!(MAX_TERMS <= LONGEST_VECTOR && LONGEST_SHORT_ID << VECTOR_BITS < DETAILED);
 
+/// A match shares a longer `meta` with its item. It copies a shorter one, since sharing writes to the item's reference
+/// count, in a cache line that other threads are reading.
+pub(crate) const LONGEST_COPIED_META: usize = 256;
+
 /// What an item has besides its id and its vector.
 #[derive(Clone, Copy)]
 pub(crate) struct Attributes<'a> {
@@ -323,6 +327,12 @@ impl ItemData {
     pub fn meta_bytes(&self) -> usize {
         let (_, padded) = self.id_and_meta();
         padded.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+    }
+
+    /// Whether matches share the item's allocation for its `meta`.
+    #[inline]
+    pub(crate) fn has_long_meta(&self) -> bool {
+        size_of_val(&self.0) > LONGEST_COPIED_META && self.meta_bytes() > LONGEST_COPIED_META
     }
 
     /// Starts loading the item's first cache line and its last, which are all that a short item has.

@@ -1,6 +1,6 @@
 //! Kernels on 512-bit registers. Loads are casts of whole arrays, or are masked, so none can leave its slice.
 //!
-//! A masked load still waits for every cache line that it spans. So each is placed to span none that is not needed.
+//! A masked load still waits for every cache line that it spans. So each is placed to span few that are not needed.
 
 use std::arch::x86_64::*;
 

@@ -170,9 +170,9 @@ impl<'a> ItemsAt<'a> {
 }
 
 /// Adds a standing query to the `index` of them.
-fn index_query(index: &mut LocalIndex, model: &Model, query: &ItemData, sketch: &[Bucket]) {
+fn index_query(index: &mut LocalIndex, model: &Model, query: &Item, sketch: &[Bucket]) {
     index.insert(
-        query.to_item(),
+        query.clone(),
         &Arrival::first(&model.plan, query.name(), Time::START, 1.0, Clock::default()),
         sketch,
     );

@@ -60,7 +60,8 @@ impl Neighbours {
         let ask = |(number, query): (usize, &Item)| {
             let question = Question { limits, like: Some(number.to_string().into()), ..Question::default() };
             let hits = index.search(&model, 0, index.place_query(query, &question, &[], clock)).0.into_hits();
-            let matches: Vec<_> = hits.map(|hit| (hit.item.to_item(), hit.closeness)).collect();
+            let matches: Vec<_> =
+                hits.filter_map(|hit| Some((index.store().share(hit.slot)?, hit.closeness))).collect();
             (!matches.is_empty()).then(|| (query.clone(), matches))
         };
         let queries: Vec<_> =

@@ -33,7 +33,7 @@ const MAX_GREETINGS: usize = 64;
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Raised whenever the messages between processes change.
-const PROTOCOL: u32 = 2;
+const PROTOCOL: u32 = 3;
 
 /// A connection to each process, by its number. `None` where there is none.
 type Sockets = Vec<Option<TcpStream>>;

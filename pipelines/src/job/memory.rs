@@ -27,6 +27,9 @@ const NETWORK_BYTES: u64 = 2 * MIB;
 /// Set aside for each Kafka client's threads and connections. Its queues are counted separately.
 const KAFKA_CLIENT_BYTES: u64 = 4 * MIB;
 
+/// Set aside for the buffers of the catalogue's operators, if there are interests.
+const CATALOGUE_BYTES: u64 = 8 * MIB;
+
 /// Set aside for a server's connections.
 const SERVER_BYTES: u64 = 4 * MIB;
 /// The room for all the requests and replies that a server holds, as a multiple of [`body_bytes`].
@@ -67,6 +70,7 @@ pub(crate) fn overhead(job: &Job) -> u64 {
     PROCESS_BYTES
         + WORKER_BYTES * job.workers.get() as u64
         + NETWORK_BYTES * ((job.workers.get() + 1) * (job.share().processes - 1)) as u64
+        + CATALOGUE_BYTES * u64::from(!job.interests.is_empty())
         + SOURCE_BYTES * topics
         + of_files
         + files * FILE_BYTES / MIB * MIB

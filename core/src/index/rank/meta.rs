@@ -4,11 +4,7 @@ use std::ops::Deref;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::item::{Item, ItemData};
-
-/// A longer `meta` is not copied. A shorter one is, since sharing writes to the item's reference count, in a
-/// cache line that other threads are reading.
-pub(super) const LONGEST_COPIED_META: usize = 256;
+use crate::item::{Item, ItemData, LONGEST_COPIED_META};
 
 /// An item's `meta`, as a JSON object. Within a process, any number of matches hold a long one at no cost.
 #[derive(Debug, Clone)]

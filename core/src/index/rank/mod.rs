@@ -17,7 +17,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::hit::Hit;
-use self::meta::LONGEST_COPIED_META;
 pub use self::meta::Meta;
 use self::near_copies::{NearCopy, flood_matches};
 pub use self::order::MatchOrder;
@@ -30,7 +29,8 @@ use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::score::Score;
 use crate::base::time::{Span, Time};
-use crate::item::{Item, ItemData};
+use crate::index::store::LONGEST_CELL;
+use crate::item::{Item, ItemData, LONGEST_COPIED_META};
 use crate::plan::Plan;
 use crate::record::{Id, Limits, Membership, Top};
 
@@ -81,8 +81,8 @@ impl Match {
         self.details.as_ref()?.recency
     }
 
-    fn item(&self) -> Option<&ItemData> {
-        self.details.as_ref()?.item.as_deref()
+    fn item(&self) -> Option<&Item> {
+        self.details.as_ref()?.item.as_ref()
     }
 
     /// Under `recency`, the decayed score at the time `now`.
@@ -104,16 +104,12 @@ impl Match {
         size_of::<Self>() + item.id().len() + item.meta_bytes()
     }
 
-    /// About the memory that a match takes in a run on this many `processes`, if its id and its `meta` have
-    /// these lengths.
-    pub fn memory_with(id_bytes: usize, meta_bytes: usize, processes: usize) -> usize {
-        let is_copied = meta_bytes <= LONGEST_COPIED_META || processes > 1;
-        size_of::<Self>() + id_bytes + if is_copied { meta_bytes } else { 0 }
-    }
-
-    /// The same for this match.
+    /// About the memory that the match takes in a run on this many `processes`, before it is written out.
     pub(crate) fn memory(&self, processes: usize) -> usize {
-        Self::memory_with(self.id.len(), self.meta.as_ref().map_or(0, Meta::bytes), processes)
+        let is_copied = |bytes: &usize| *bytes <= LONGEST_COPIED_META || processes > 1;
+        let meta = self.meta.as_ref().map(Meta::bytes).filter(is_copied);
+        let item = self.item().map(|item| size_of_val(item.words())).filter(|&bytes| bytes <= LONGEST_CELL);
+        size_of::<Self>() + self.id.len() + meta.unwrap_or(0) + item.unwrap_or(0)
     }
 
     /// The match with `item`, which `share` gives to keep if the match needs more than its id and its attributes.

@@ -41,7 +41,9 @@ impl MatchSelection {
         let (mut repeats, mut room) = (self.repeats(), self.top.get());
         move |found| {
             let is_picked = room > 0
-                && repeats.as_mut().is_none_or(|repeats| found.item().is_none_or(|item| repeats.keep(item)));
+                && repeats.as_mut().is_none_or(|repeats| {
+                    found.item().is_none_or(|item| repeats.keep(item, || Some(item.clone())))
+                });
             room -= usize::from(is_picked);
             is_picked
         }
@@ -58,14 +60,14 @@ pub(crate) struct RepeatFilter {
 }
 
 impl RepeatFilter {
-    /// Keeps `item` unless it is a repeat, and returns whether it did.
-    pub(crate) fn keep(&mut self, item: &ItemData) -> bool {
+    /// Keeps `item`, as `share` gives it, unless it is a repeat, and returns whether it did.
+    pub(crate) fn keep(&mut self, item: &ItemData, share: impl FnOnce() -> Option<Item>) -> bool {
         let scorer = Scorer::new(item, self.metric, self.kernels);
         let is_repeated = |better: &Item| {
             self.metric.score(scorer.closeness(better, f64::MIN).unwrap_or(0.0)) >= self.least
         };
         let is_new = !self.kept.iter().any(is_repeated);
-        self.kept.extend(is_new.then(|| item.to_item()));
+        self.kept.extend(is_new.then(share).flatten());
         is_new
     }
 }

@@ -1,8 +1,8 @@
 //! The memory of a store's items.
 //!
 //! A short item is copied into a *cell* of a page, among others of its length. That saves the reference count, the
-//! allocator's rounding and most of the pointer, which together would add a third to a headline. A long item, or one
-//! that other shards hold too, stays in its own allocation.
+//! allocator's rounding and most of the pointer, which together would add a third to a headline. Any other item stays in
+//! its own allocation.
 
 use std::collections::VecDeque;
 use std::num::NonZeroU32;
@@ -11,22 +11,22 @@ use triomphe::Arc;
 
 use crate::item::{Item, ItemData};
 
-/// The words of the longest item that goes in a cell.
-const LONGEST_CELL: usize = 80;
+/// The bytes of the longest item that goes in a cell.
+pub(crate) const LONGEST_CELL: usize = 640;
 
 /// A page has fewer than two to this power of cells.
 const CELL_BITS: u32 = 7;
 /// The same for the first page of a length. Later ones are larger, so that rare lengths waste little.
 const FIRST_CELL_BITS: u32 = 3;
 
-/// The bit of a [`ArenaPlace`] that marks an item in its own allocation.
+/// The bit of an [`ArenaPlace`] that marks an item in its own allocation.
 const WHOLE: u32 = 1 << 31;
 
 /// Where an item is: the number of a page and of a cell, or [`WHOLE`] and a position among such items. Cells count from 1.
 #[derive(Clone, Copy)]
 pub(super) struct ArenaPlace(NonZeroU32);
 
-/// A [`ArenaPlace`], taken apart.
+/// An [`ArenaPlace`], taken apart.
 enum Location {
     Cell { page: usize, cell: usize },
     Whole(usize),
@@ -77,6 +77,8 @@ impl Page {
 pub(super) struct PlacedItems {
     pages: Vec<Option<Page>>,
     whole: Vec<Option<Item>>,
+    /// In a snapshot, the number of items of each page that have yet to be taken.
+    untaken: Vec<u8>,
 }
 
 impl PlacedItems {
@@ -107,6 +109,8 @@ impl PlacedItems {
         match place.location() {
             Location::Cell { page, .. } => {
                 snapshot.pages.resize(self.pages.len(), None);
+                snapshot.untaken.resize(self.pages.len(), 0);
+                snapshot.untaken[page] += 1;
                 if snapshot.pages[page].is_none() {
                     snapshot.pages[page].clone_from(&self.pages[page]);
                 }
@@ -122,7 +126,12 @@ impl PlacedItems {
     /// Takes the item at `place` out of a snapshot.
     pub(super) fn take(&mut self, place: ArenaPlace) -> Option<Item> {
         match place.location() {
-            Location::Cell { .. } => self.share(place),
+            Location::Cell { page, .. } => {
+                let item = self.share(place);
+                self.untaken[page] -= 1;
+                self.pages[page].take_if(|_| self.untaken[page] == 0);
+                item
+            }
             Location::Whole(position) => self.whole[position].take(),
         }
     }
@@ -158,42 +167,41 @@ fn occupy<T>(values: &mut Vec<Option<T>>, free: &mut Vec<u32>, value: T) -> usiz
 }
 
 impl Arena {
-    /// Keeps `item`, in its own allocation if that `is_shared` with other shards.
-    pub(super) fn insert(&mut self, item: Item, is_shared: bool) -> ArenaPlace {
+    /// Keeps `item`, in a cell if it `may_be_copied` and there is one for it.
+    pub(super) fn insert(&mut self, item: Item, may_be_copied: bool) -> ArenaPlace {
         let is_numbered = self.items.pages.len() < (WHOLE >> CELL_BITS) as usize;
-        ArenaPlace::of(if item.words().len() <= LONGEST_CELL && !is_shared && is_numbered {
-            self.copy_in(item.words())
-        } else {
-            Location::Whole(occupy(&mut self.items.whole, &mut self.free_whole, item))
-        })
+        let fits = may_be_copied && size_of_val(item.words()) <= LONGEST_CELL && is_numbered;
+        let cell = if fits { self.copy_in(item.words()) } else { None };
+        ArenaPlace::of(
+            cell.unwrap_or_else(|| {
+                Location::Whole(occupy(&mut self.items.whole, &mut self.free_whole, item))
+            }),
+        )
     }
 
-    fn copy_in(&mut self, item: &[u64]) -> Location {
+    /// `None` if a snapshot shares the next page that has room. A new page in its place would outlast the snapshot, and
+    /// so each checkpoint would leave the pages emptier.
+    fn copy_in(&mut self, item: &[u64]) -> Option<Location> {
         let page = self.open_page(item.len()).unwrap_or_else(|| self.add_page(item.len()));
+        let words = Arc::get_mut(&mut self.items.pages[page].as_mut()?.words)?;
         let free = &mut self.free_cells[page];
         let cell = free.trailing_zeros() as usize;
         *free &= *free - 1;
-        let words = self.items.pages[page].as_mut().and_then(|page| Arc::get_mut(&mut page.words));
-        words.expect("the page is not shared")[cell * item.len()..][..item.len()].copy_from_slice(item);
-        Location::Cell { page, cell }
+        words[cell * item.len()..][..item.len()].copy_from_slice(item);
+        Some(Location::Cell { page, cell })
     }
 
-    /// A page in which a cell of this length can be written. It tries only one that a snapshot shares, since most
-    /// others are then shared too.
+    /// The next page that has a free cell of this length.
     fn open_page(&mut self, cell_words: usize) -> Option<usize> {
         let open = &mut self.classes.get_mut(cell_words)?.open;
         loop {
             let number = *open.front()? as usize;
-            match &self.items.pages[number] {
-                Some(page) if page.cell_words == cell_words && self.free_cells[number] != 0 => {
-                    if page.words.is_unique() {
-                        return Some(number);
-                    }
-                    open.rotate_left(1);
-                    return None;
-                }
-                _ => open.pop_front(),
-            };
+            let is_of_class =
+                self.items.pages[number].as_ref().is_some_and(|page| page.cell_words == cell_words);
+            if is_of_class && self.free_cells[number] != 0 {
+                return Some(number);
+            }
+            open.pop_front();
         }
     }
 
@@ -246,7 +254,7 @@ impl Arena {
     /// The arena's memory besides its items. As with an allocator's pages, free cells are not counted: evicting more
     /// items would only add to them.
     pub(super) fn bytes(&self) -> usize {
-        let PlacedItems { pages, whole } = &self.items;
+        let PlacedItems { pages, whole, .. } = &self.items;
         size_of_val(&pages[..]) + size_of_val(&self.free_cells[..]) + size_of_val(&whole[..])
     }
 }
@@ -275,7 +283,7 @@ mod tests {
             (Vec::<(ArenaPlace, Item)>::new(), Vec::<(ArenaPlace, Item)>::new(), PlacedItems::default());
         for number in 0..40_000 {
             let new = item(number, [1, 9, 17, 40, 300, 608, 616, 617, 700][rng.random_range(0..9)]);
-            live.push((arena.insert(new.clone(), number % 50 == 0), new));
+            live.push((arena.insert(new.clone(), number % 50 != 0), new));
             while live.len() > [3000, 200][number / 10_000 % 2] {
                 let (place, old) = live.swap_remove(rng.random_range(0..live.len()));
                 assert_eq!(arena.items.get(place).unwrap().words(), old.words());
@@ -285,6 +293,7 @@ mod tests {
                 for (place, old) in kept.drain(..) {
                     assert_eq!(snapshot.take(place).unwrap().words(), old.words());
                 }
+                assert!(snapshot.pages.iter().all(Option::is_none));
                 snapshot = PlacedItems::default();
                 kept.extend(
                     live.iter()
@@ -297,12 +306,18 @@ mod tests {
     }
 
     #[test]
-    fn an_endless_stream_reuses_its_cells_even_if_its_items_change_in_length() {
+    fn an_endless_stream_reuses_its_cells_across_snapshots_and_if_its_items_change_in_length() {
         const LIVE: usize = 5000;
         let (mut rng, mut arena, mut live) = (ChaCha8Rng::seed_from_u64(0), Arena::default(), Vec::new());
         for id_bytes in [48, 24, 40, 8] {
+            let mut snapshot = PlacedItems::default();
             for number in 0..20 * LIVE {
-                live.push(arena.insert(item(number, id_bytes), false));
+                if number % 3000 == 0 {
+                    live.iter().for_each(|&place| _ = arena.items.keep_in(&mut snapshot, place));
+                } else if number % 3000 == 300 {
+                    snapshot = PlacedItems::default();
+                }
+                live.push(arena.insert(item(number, id_bytes), true));
                 if live.len() > LIVE {
                     arena.remove(live.swap_remove(rng.random_range(0..LIVE)));
                 }

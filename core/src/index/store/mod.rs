@@ -19,6 +19,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+pub(crate) use self::arena::LONGEST_CELL;
 use self::arena::{Arena, ArenaPlace};
 use self::capture::Capture;
 use self::history::History;
@@ -64,7 +65,9 @@ pub(crate) struct Store {
     /// The fraction of `item_bytes` that this shard counts as its own. Shards of one process share items.
     share: Mutex<f64>,
     /// The most shards of this process that hold one item. Matches and queries may hold it too, for a while.
-    pub(super) most_holders: usize,
+    most_holders: usize,
+    /// The bytes of the longest item that is copied into the arena.
+    longest_copied: usize,
     /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
     /// The snapshot that is being copied, and the marks of its items.
@@ -110,6 +113,7 @@ impl Store {
             latest_serial: 0,
             share: Mutex::new(1.0),
             most_holders: 1,
+            longest_copied: LONGEST_CELL,
             snapshots: Arc::default(),
             capture: Mutex::default(),
             item_bytes: 0,
@@ -128,6 +132,17 @@ impl Store {
             losses: None,
             history: None,
         }
+    }
+
+    /// Notes that up to this many shards of the process hold each item, and that each shard has this many `threads`.
+    pub(super) fn set_layout(&mut self, most_holders: usize, threads: usize) {
+        self.most_holders = most_holders;
+        self.longest_copied = match (most_holders, threads) {
+            (2.., _) => 0,
+            // One thread stores the items of all, and copying embeddings would make it the busiest by far.
+            (_, 4..) => 256,
+            _ => LONGEST_CELL,
+        };
     }
 
     /// The number of live items.
@@ -259,7 +274,8 @@ impl Store {
         let mut sample = Vec::with_capacity(slots.len());
         self.at(self.version()).visit(&slots, |at, item| {
             if !item.is_representative() {
-                sample.push(SampledItem { serial: self.serial(slots[at]), item: item.to_item() });
+                let serial = self.serial(slots[at]);
+                sample.extend(self.share(slots[at]).map(|item| SampledItem { serial, item }));
             }
         });
         sample
@@ -331,7 +347,10 @@ impl Store {
     /// Puts `item` in `slot`, in place of what it holds. Every change to `places` goes through here.
     fn set(&mut self, slot: Slot, item: Option<Item>) {
         self.before_change(slot);
-        let place = item.map(|item| self.arena.insert(item, self.most_holders > 1));
+        let place = item.map(|item| {
+            let may_be_copied = size_of_val(item.words()) <= self.longest_copied && !item.has_long_meta();
+            self.arena.insert(item, may_be_copied)
+        });
         let before = std::mem::replace(&mut self.places[slot as usize], place);
         self.item_bytes += place.map_or(0, |place| self.arena.bytes_at(place));
         self.item_bytes -= before.map_or(0, |place| self.arena.bytes_at(place));

@@ -1,4 +1,4 @@
-//! The serial of each slot's item, in four bytes until the stream has had four billion arrivals.
+//! The serial of each slot's item, in four bytes until the stream has had two billion arrivals.
 
 use super::Slot;
 

@@ -60,8 +60,8 @@ impl AnswerMemory {
     /// Notes an item whose id and `meta` have these lengths.
     #[inline]
     pub(super) fn note_item(&mut self, id_bytes: usize, meta_bytes: usize) {
-        let class =
-            Match::memory_with(id_bytes, meta_bytes, self.processes).next_power_of_two().ilog2() as usize;
+        // A match may share its `meta` with its item, but a worker copies that into the text of the answer.
+        let class = (size_of::<Match>() + id_bytes + meta_bytes).next_power_of_two().ilog2() as usize;
         self.sizes[class] += 1;
         self.largest_class = self.largest_class.max(class);
     }
@@ -120,6 +120,15 @@ impl AnswerMemory {
 mod tests {
     use super::*;
     use crate::Top;
+
+    #[test]
+    fn a_long_meta_counts_on_one_process_too() {
+        let job = Job { memory: 128 << 20, workers: 2.try_into().unwrap(), ..Job::default() };
+        let mut answers = AnswerMemory::new(&job, Arc::default());
+        (0..2000).for_each(|_| answers.note_item(4, 20_000));
+        (0..2).for_each(|_| answers.add_query(Limits::default(), false));
+        assert!(answers.is_batch_full());
+    }
 
     #[test]
     fn queries_count_by_the_largest_items_and_a_heavy_batch_waits_for_room() {

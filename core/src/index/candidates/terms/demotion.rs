@@ -20,13 +20,20 @@ pub(super) trait RarestFirst: ListSearch {
     fn postings(&self, slot: Slot, item: &ItemData) -> Vec<(Term, Self::Posting)>;
 }
 
+/// Demotes the terms that a round's searches have named as `outdated`, each perhaps many times.
+pub(super) fn demote_each<S: RarestFirst>(finder: &mut Divided<S>, mut outdated: Vec<Term>, store: &Store) {
+    outdated.sort_unstable();
+    outdated.dedup();
+    outdated.into_iter().for_each(|term| demote(finder, term, store));
+}
+
 /// Demotes `term`. Only the items in its list need new postings, under `term` and the terms that it moves past. Their
 /// old postings under the latter stay, which can only add candidates.
 #[cold]
-pub(super) fn demote<S: RarestFirst>(finder: &mut Divided<S>, term: Term, store: &Store) {
+fn demote<S: RarestFirst>(finder: &mut Divided<S>, term: Term, store: &Store) {
     let (method, lists) = finder.method_and_lists(term.short());
     let mut slots = method.slots(lists, term);
-    // Several threads may have named the term.
+    // A term that shares the list may have been demoted just now.
     if !method.rarities().is_outdated(term, slots.len(), store.len()) {
         return;
     }

@@ -28,7 +28,7 @@ use crate::kernels::Kernels;
 use crate::plan::Plan;
 use crate::text::TermWeights;
 
-/// Picks the finder by the items' mean length. The few bits of a [`Prefixes`] posting can describe the other
+/// Picks the finder by the items' mean length, the metric and any radius. The few bits of a [`Prefixes`] posting can describe the other
 /// terms of a short item, but not those of a long one, and they bound no containment. If the index `is_reversed`,
 /// it holds queries and is searched with items.
 pub(crate) fn finder(

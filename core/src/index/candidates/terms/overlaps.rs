@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::demotion::{RarestFirst, demote};
+use super::demotion::{RarestFirst, demote_each};
 use super::postings::{TermLists, prefetch_start};
 use super::rarities::Rarities;
 use super::shortlist::Shortlist;
@@ -152,7 +152,7 @@ impl Overlaps {
         loop {
             shortlist
                 .finish(|shortlist| shortlist.score(least_bound(ranking).to_bits(), ranking, |_, _| true));
-            if next >= prefix_length(ranking.query(), ranking.floor()) {
+            if next >= prefix_length(ranking.query(), ranking.floor().max(self.radius)) {
                 return read;
             }
             read += self.sift(&lists[next..=next], ranking, &mut shortlist.promising);
@@ -255,7 +255,7 @@ impl ListSearch for Overlaps {
 
     fn maintain(finder: &mut Divided<Self>, store: &Store) {
         let outdated: Vec<_> = finder.scratches().flat_map(|scratch| scratch.outdated.drain(..)).collect();
-        outdated.into_iter().for_each(|term| demote(finder, term, store));
+        demote_each(finder, outdated, store);
     }
 
     fn bytes(&self) -> usize {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::demotion::{RarestFirst, demote};
+use super::demotion::{RarestFirst, demote_each};
 use super::postings::prefetch_start;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
@@ -319,8 +319,8 @@ impl ListSearch for Prefixes {
 
     fn maintain(finder: &mut Divided<Self>, store: &Store) {
         let outdated: Vec<_> = finder.scratches().flat_map(|scratch| scratch.outdated.drain(..)).collect();
-        for term in outdated {
-            demote(finder, term, store);
+        if !outdated.is_empty() {
+            demote_each(finder, outdated, store);
             finder.scratches().for_each(|scratch| scratch.orders = Default::default());
         }
     }

@@ -73,7 +73,7 @@ impl Rarities {
         self.with_fitted(term)[0]
     }
 
-    /// The rarity of `term`, and then its fitted one.
+    /// The rarity of `term`, and then what that was before any revision.
     #[inline]
     pub(crate) fn with_fitted(&self, term: Term) -> [f32; 2] {
         let Some(rough) = &self.rough else { return [self.fitted.rarity(term); 2] };

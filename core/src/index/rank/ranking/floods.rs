@@ -29,7 +29,7 @@ impl<'a> Ranking<'a> {
         self.flood_check = self.may_be_in_flood().then_some(check);
     }
 
-    /// Whether the search is over, since the query is in a flood. A finder asks before it reads a list of this many
+    /// Whether the search is over, since the query is in a flood. A finder asks before it reads lists of this many
     /// `postings`, and before its first offer.
     #[inline]
     pub(crate) fn ends_in_flood_before(&mut self, postings: usize) -> bool {
@@ -41,7 +41,7 @@ impl<'a> Ranking<'a> {
         self.is_in_flood
     }
 
-    /// The same, once the finder is done. A flood has more near copies than the ranking has room for.
+    /// The same, once the finder is done. A flood has at least as many near copies as the ranking has room for.
     pub(crate) fn ends_in_flood_after_all(&mut self) -> bool {
         if let Some(check) = self.flood_check.take().filter(|_| self.is_full()) {
             let mut from_sample = self.restarted_from(self.least_closeness());

@@ -332,7 +332,7 @@ impl<'a> Ranking<'a> {
         let mut needed =
             if is_divided { top.saturating_add(SPARE_MATCHES).saturating_mul(SPARES_PER_MATCH) } else { top };
         for hit in std::mem::take(&mut self.best).into_sorted_vec() {
-            let is_kept = repeats.keep(hit.item);
+            let is_kept = repeats.keep(hit.item, || self.store.share(hit.slot));
             // A copy of the query on another shard would make repeats of all that are this near to it.
             needed -= usize::from(is_kept && !(is_divided && hit.score >= repeats.least));
             self.cut = (needed == 0).then(|| hit.order().without_id());
