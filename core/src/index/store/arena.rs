@@ -245,6 +245,35 @@ impl Arena {
         }
     }
 
+    /// Moves the items out of the pages that are under half full, if those waste much. Such pages are left when many
+    /// items die at once, or when the items' lengths change. `places` must have every item, and no snapshot may be under
+    /// way.
+    pub(super) fn compact(&mut self, places: &mut [Option<ArenaPlace>]) {
+        /// The pages may waste one word in this many.
+        const WORDS_PER_WASTED: usize = 32;
+        let waste = |(page, free): (&Option<Page>, &u128)| {
+            let Some(Page { words, cell_words }) = page else { return 0 };
+            let free_words = free.count_ones() as usize * cell_words;
+            // The only page of a length has nowhere to go.
+            if 2 * free_words > words.len() && self.classes[*cell_words].pages > 1 { free_words } else { 0 }
+        };
+        let wasted: Vec<_> = self.items.pages.iter().zip(&self.free_cells).map(waste).collect();
+        let words: usize = self.items.pages.iter().flatten().map(|page| page.words.len()).sum();
+        if wasted.iter().sum::<usize>() * WORDS_PER_WASTED <= words {
+            return;
+        }
+        let is_sparse = |page: usize| wasted.get(page).is_some_and(|&words| words > 0);
+        self.classes.iter_mut().for_each(|class| class.open.retain(|&page| !is_sparse(page as usize)));
+        for place in places.iter_mut().flatten() {
+            if matches!(place.location(), Location::Cell { page, .. } if is_sparse(page))
+                && let Some(item) = self.items.share(*place)
+            {
+                self.remove(*place);
+                *place = self.insert(item, true);
+            }
+        }
+    }
+
     /// The bytes of the item at `place`, if it is in a cell, and else those of its allocation.
     pub(super) fn bytes_at(&self, place: ArenaPlace) -> usize {
         let of_cell = || self.items.get(place).map_or(0, size_of_val);
@@ -252,7 +281,7 @@ impl Arena {
     }
 
     /// The arena's memory besides its items. As with an allocator's pages, free cells are not counted: evicting more
-    /// items would only add to them.
+    /// items would only add to them. [`Self::compact`] bounds them.
     pub(super) fn bytes(&self) -> usize {
         let PlacedItems { pages, whole, .. } = &self.items;
         size_of_val(&pages[..]) + size_of_val(&self.free_cells[..]) + size_of_val(&whole[..])
@@ -303,6 +332,21 @@ mod tests {
         }
         live.into_iter().for_each(|(place, _)| arena.remove(place));
         assert_eq!(page_words(&arena), 0);
+    }
+
+    #[test]
+    fn compaction_frees_the_pages_of_dead_items_and_keeps_the_others() {
+        let (mut arena, item) = (Arena::default(), |number| item(number, [8, 40, 700][number % 3]));
+        let mut places: Vec<_> = (0..30_000).map(|number| Some(arena.insert(item(number), true))).collect();
+        let full = page_words(&arena);
+        let dead = places.iter_mut().enumerate().filter(|(number, _)| number % 10 != 0);
+        dead.for_each(|(_, place)| arena.remove(place.take().unwrap()));
+        assert!(page_words(&arena) > full * 9 / 10);
+        arena.compact(&mut places);
+        assert!(page_words(&arena) < full / 8);
+        for (number, place) in places.iter().enumerate().step_by(10) {
+            assert_eq!(arena.items.get(place.unwrap()).unwrap().words(), item(number).words());
+        }
     }
 
     #[test]

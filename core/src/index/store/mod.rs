@@ -234,10 +234,7 @@ impl Store {
         const SAMPLED: usize = 64;
         // A snapshot holds the items too but counts none of their memory, so keep the last estimate while
         // there is one.
-        if self.most_holders > 1
-            && Arc::strong_count(&self.snapshots) == 1
-            && self.capture.try_lock().is_some_and(|capture| capture.is_none())
-        {
+        if self.most_holders > 1 && !self.has_snapshot() {
             let sample = self.places.iter().step_by(self.slots() / SAMPLED + 1).flatten();
             let (count, shares) = sample.filter_map(|&place| self.arena.items.whole(place)).fold(
                 (0.0, 0.0),
@@ -570,5 +567,8 @@ impl Store {
         }
         self.unlisted.remove_all(&self.being_swept);
         self.free.append(&mut self.being_swept);
+        if !self.has_snapshot() && self.version() == Version::START_OF_ROUND {
+            self.arena.compact(&mut self.places);
+        }
     }
 }

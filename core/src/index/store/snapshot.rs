@@ -13,6 +13,12 @@ impl Store {
         *self.capture.get_mut() = Some((Capture::new(self.slots(), self.len(), self.stride), marks_of));
     }
 
+    /// Whether a snapshot is being copied or read.
+    pub(super) fn has_snapshot(&self) -> bool {
+        Arc::strong_count(&self.snapshots) > 1
+            || self.capture.try_lock().is_none_or(|capture| capture.is_some())
+    }
+
     /// Copies the next few slots into the snapshot. Returns false once all have been.
     pub(crate) fn continue_snapshot(&self) -> bool {
         /// These take some tens of microseconds, during which the store cannot change.
