@@ -40,6 +40,11 @@ pub(crate) struct Analyzer {
     leading: [(Term, f32); LEADING_TERMS],
 }
 
+/// The first of `terms`, of which there must be one. The last is repeated if they are few.
+fn leading<T: Copy>(terms: &[T]) -> [T; LEADING_TERMS] {
+    std::array::from_fn(|at| terms[at.min(terms.len() - 1)])
+}
+
 impl Analyzer {
     /// An analyzer whose caches take up to about `cache_bytes`.
     pub(crate) fn new(weights: Arc<TermWeights>, cache_bytes: usize) -> Self {
@@ -68,7 +73,7 @@ impl Analyzer {
             self.terms.clear();
             self.terms.extend(self.shingles.iter().map(|&shingle| self.lexicon.with_weight(shingle)));
         }
-        self.leading = std::array::from_fn(|at| self.terms[at.min(self.terms.len() - 1)]);
+        self.leading = leading(&self.terms);
         sort::by_hash(&mut self.terms, |(term, _)| term.0);
         // The root of a sum of n squares of a weight is that weight times the root of n.
         self.terms.dedup_by(|repeat, first| {
@@ -84,11 +89,10 @@ impl Analyzer {
     /// The same terms without their weights, which for shingles take a lookup each.
     pub(crate) fn members(&mut self, text: &str) -> &[Term] {
         self.look_up(text);
-        let leading = |count: usize| std::array::from_fn(|at| at.min(count - 1));
         if self.hash_shingles() {
-            self.leading = leading(self.shingles.len()).map(|at| self.lexicon.with_weight(self.shingles[at]));
+            self.leading = leading(&self.shingles).map(|shingle| self.lexicon.with_weight(shingle));
         } else {
-            self.leading = leading(self.terms.len()).map(|at| self.terms[at]);
+            self.leading = leading(&self.terms);
             self.shingles.extend(self.terms.iter().map(|&(term, _)| term));
         }
         sort::by_hash(&mut self.shingles, |term| term.0);

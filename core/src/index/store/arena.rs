@@ -156,6 +156,8 @@ pub(super) struct Arena {
     /// The unused positions among the pages, and among the whole items.
     free_pages: Vec<u32>,
     free_whole: Vec<u32>,
+    /// The bytes of the longest item that is copied, if that is less than [`LONGEST_CELL`].
+    longest_copied: Option<usize>,
 }
 
 /// Puts `value` at one of the `free` positions of `values`, or else at the end. Returns its position.
@@ -167,10 +169,22 @@ fn occupy<T>(values: &mut Vec<Option<T>>, free: &mut Vec<u32>, value: T) -> usiz
 }
 
 impl Arena {
-    /// Keeps `item`, in a cell if it `may_be_copied` and there is one for it.
-    pub(super) fn insert(&mut self, item: Item, may_be_copied: bool) -> ArenaPlace {
+    /// Notes that up to this many shards of the process hold each item, and that each shard has this many `threads`.
+    pub(super) fn set_layout(&mut self, most_holders: usize, threads: usize) {
+        self.longest_copied = match (most_holders, threads) {
+            (2.., _) => Some(0),
+            // One thread stores the items of all, and copying embeddings would make it the busiest by far.
+            (_, 4..) => Some(256),
+            _ => None,
+        };
+    }
+
+    /// Keeps `item`, in a cell if it is short and there is one for it. An item with a long `meta` is never copied, so
+    /// that its matches can share it.
+    pub(super) fn insert(&mut self, item: Item) -> ArenaPlace {
+        let is_short = size_of_val(item.words()) <= self.longest_copied.unwrap_or(LONGEST_CELL);
         let is_numbered = self.items.pages.len() < (WHOLE >> CELL_BITS) as usize;
-        let fits = may_be_copied && size_of_val(item.words()) <= LONGEST_CELL && is_numbered;
+        let fits = is_short && !item.has_long_meta() && is_numbered;
         let cell = if fits { self.copy_in(item.words()) } else { None };
         ArenaPlace::of(
             cell.unwrap_or_else(|| {
@@ -245,6 +259,17 @@ impl Arena {
         }
     }
 
+    /// Frees each of `places`.
+    pub(super) fn remove_each(&mut self, places: impl Iterator<Item = ArenaPlace> + Clone) {
+        const AHEAD: usize = 16;
+        // Freeing an allocation writes to it, and it has long left the cache.
+        let mut later = places.clone().skip(AHEAD);
+        for place in places {
+            later.next().and_then(|place| self.items.whole(place)).inspect(|item| item.prefetch_count());
+            self.remove(place);
+        }
+    }
+
     /// Moves the items out of the pages that are under half full, if those waste much. Such pages are left when many
     /// items die at once, or when the items' lengths change. `places` must have every item, and no snapshot may be under
     /// way.
@@ -269,7 +294,7 @@ impl Arena {
                 && let Some(item) = self.items.share(*place)
             {
                 self.remove(*place);
-                *place = self.insert(item, true);
+                *place = self.insert(item);
             }
         }
     }
@@ -312,7 +337,7 @@ mod tests {
             (Vec::<(ArenaPlace, Item)>::new(), Vec::<(ArenaPlace, Item)>::new(), PlacedItems::default());
         for number in 0..40_000 {
             let new = item(number, [1, 9, 17, 40, 300, 608, 616, 617, 700][rng.random_range(0..9)]);
-            live.push((arena.insert(new.clone(), number % 50 != 0), new));
+            live.push((arena.insert(new.clone()), new));
             while live.len() > [3000, 200][number / 10_000 % 2] {
                 let (place, old) = live.swap_remove(rng.random_range(0..live.len()));
                 assert_eq!(arena.items.get(place).unwrap().words(), old.words());
@@ -337,7 +362,7 @@ mod tests {
     #[test]
     fn compaction_frees_the_pages_of_dead_items_and_keeps_the_others() {
         let (mut arena, item) = (Arena::default(), |number| item(number, [8, 40, 700][number % 3]));
-        let mut places: Vec<_> = (0..30_000).map(|number| Some(arena.insert(item(number), true))).collect();
+        let mut places: Vec<_> = (0..30_000).map(|number| Some(arena.insert(item(number)))).collect();
         let full = page_words(&arena);
         let dead = places.iter_mut().enumerate().filter(|(number, _)| number % 10 != 0);
         dead.for_each(|(_, place)| arena.remove(place.take().unwrap()));
@@ -361,7 +386,7 @@ mod tests {
                 } else if number % 3000 == 300 {
                     snapshot = PlacedItems::default();
                 }
-                live.push(arena.insert(item(number, id_bytes), true));
+                live.push(arena.insert(item(number, id_bytes)));
                 if live.len() > LIVE {
                     arena.remove(live.swap_remove(rng.random_range(0..LIVE)));
                 }

@@ -70,7 +70,7 @@ impl History {
     }
 
     /// The items that have been removed or replaced.
-    pub(super) fn replaced(&self) -> impl Iterator<Item = ArenaPlace> {
+    pub(super) fn replaced(&self) -> impl Iterator<Item = ArenaPlace> + Clone {
         self.changes.iter().filter_map(|change| change.before)
     }
 

@@ -4,7 +4,9 @@
 //! removed every reference to it. A stale reference therefore finds an empty slot, never another item.
 
 mod arena;
+mod by_id;
 mod capture;
+mod eviction;
 mod history;
 mod ids;
 pub mod saved;
@@ -33,17 +35,11 @@ use crate::base::scope::ScopeHash;
 use crate::base::table_set::{self, TableSet, WORD_TABLES, position};
 use crate::item::hashes::IdHash;
 use crate::item::{Item, ItemData};
-use crate::kernels::prefetch;
 use crate::record::Id;
 use crate::sketch::Bucket;
 
 /// An item's position in its shard's store. Tables refer to items by slot, which takes four bytes a copy.
 pub(crate) type Slot = u32;
-
-/// A sweep visits every live copy, so it starts only when there is a dead copy for every this many live ones.
-const LIVE_PER_DEAD: usize = 4;
-/// A sweep also waits for at least this many dead copies.
-const LEAST_SWEPT: usize = 256;
 
 /// The items by slot, and the tables in which each has a live copy.
 pub(crate) struct Store {
@@ -66,8 +62,6 @@ pub(crate) struct Store {
     share: Mutex<f64>,
     /// The most shards of this process that hold one item. Matches and queries may hold it too, for a while.
     most_holders: usize,
-    /// The bytes of the longest item that is copied into the arena.
-    longest_copied: usize,
     /// Each live snapshot holds a clone of this, so its count tells whether there is one.
     snapshots: Arc<()>,
     /// The snapshot that is being copied, and the marks of its items.
@@ -113,7 +107,6 @@ impl Store {
             latest_serial: 0,
             share: Mutex::new(1.0),
             most_holders: 1,
-            longest_copied: LONGEST_CELL,
             snapshots: Arc::default(),
             capture: Mutex::default(),
             item_bytes: 0,
@@ -137,12 +130,7 @@ impl Store {
     /// Notes that up to this many shards of the process hold each item, and that each shard has this many `threads`.
     pub(super) fn set_layout(&mut self, most_holders: usize, threads: usize) {
         self.most_holders = most_holders;
-        self.longest_copied = match (most_holders, threads) {
-            (2.., _) => 0,
-            // One thread stores the items of all, and copying embeddings would make it the busiest by far.
-            (_, 4..) => 256,
-            _ => LONGEST_CELL,
-        };
+        self.arena.set_layout(most_holders, threads);
     }
 
     /// The number of live items.
@@ -158,11 +146,6 @@ impl Store {
     /// The number of calls to [`Self::remove`], which evicts all of an item's copies at once.
     pub(crate) fn removals(&self) -> u64 {
         self.removals
-    }
-
-    /// The id of the item that has been deleted, replaced or renewed since the last call, if any has.
-    pub(crate) fn take_withdrawn(&mut self) -> Option<Id> {
-        self.withdrawn.take()
     }
 
     #[inline]
@@ -326,28 +309,16 @@ impl Store {
 
     /// Drops all versions but the latest.
     pub(crate) fn end_round(&mut self) {
-        const AHEAD: usize = 16;
-        let Some(history) = &mut self.history else { return };
-        // Freeing an allocation writes to it, and it has long left the cache.
-        let mut later = history.replaced().skip(AHEAD);
-        for place in history.replaced() {
-            later
-                .next()
-                .and_then(|place| self.arena.items.whole(place))
-                .inspect(|item| item.prefetch_count());
-            self.arena.remove(place);
+        if let Some(history) = &mut self.history {
+            self.arena.remove_each(history.replaced());
+            history.clear();
         }
-        drop(later);
-        history.clear();
     }
 
-    /// Puts `item` in `slot`, in place of what it holds. Every change to `places` goes through here.
+    /// Puts `item` in `slot`, in place of what it holds. Every change of a slot's item goes through here.
     fn set(&mut self, slot: Slot, item: Option<Item>) {
         self.before_change(slot);
-        let place = item.map(|item| {
-            let may_be_copied = size_of_val(item.words()) <= self.longest_copied && !item.has_long_meta();
-            self.arena.insert(item, may_be_copied)
-        });
+        let place = item.map(|item| self.arena.insert(item));
         let before = std::mem::replace(&mut self.places[slot as usize], place);
         self.item_bytes += place.map_or(0, |place| self.arena.bytes_at(place));
         self.item_bytes -= before.map_or(0, |place| self.arena.bytes_at(place));
@@ -420,155 +391,5 @@ impl Store {
     pub(crate) fn replace(&mut self, slot: Slot, item: Item) {
         self.set(slot, Some(item));
         self.note_loss(slot);
-    }
-
-    pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
-        self.mapped_ids().find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
-    }
-
-    /// The map of ids, if it has been made.
-    pub(crate) fn ids(&self) -> Option<&Ids> {
-        self.by_id.get()
-    }
-
-    /// The map of ids, which this makes if need be.
-    #[inline]
-    fn mapped_ids(&self) -> &Ids {
-        self.by_id.get_or_init(|| {
-            let mut ids = Ids::default();
-            let named = self.items().filter(|(_, item)| !item.is_representative());
-            named.for_each(|(slot, item)| ids.insert(IdHash::of(item.id()), slot));
-            ids
-        })
-    }
-
-    /// Removes the item with this id, if there is one.
-    pub(crate) fn withdraw(&mut self, id: &[u8]) {
-        self.withdraw_if(IdHash::of(id), |old| old.id() == id);
-    }
-
-    /// Removes the item that `item` replaces, if there is one. `key` is the hash of their id, without which
-    /// this would always have to read `item`.
-    #[inline]
-    pub(crate) fn withdraw_replaced(&mut self, item: &ItemData, key: IdHash) {
-        self.withdraw_if(key, |old| old.id() == item.id());
-    }
-
-    /// Removes the item under `key` that `has_id`. The entries of dead items under it go too, or an id that
-    /// keeps returning would leave many.
-    #[inline]
-    fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&ItemData) -> bool) {
-        self.mapped_ids();
-        while let Some(slot) = self.by_id.get_mut().and_then(|ids| {
-            let item_in = |slot| self.arena.items.get(self.places[slot as usize]?);
-            ids.take(key, |slot| item_in(slot).is_none_or(&has_id))
-        }) {
-            if let Some(item) = self.get(slot) {
-                self.withdrawn = Some(item.name().into());
-                self.remove(slot);
-            }
-        }
-    }
-
-    /// Evicts every copy of the item in `slot`.
-    pub(crate) fn remove(&mut self, slot: Slot) {
-        self.removals += 1;
-        let copies: usize =
-            self.copies_mut(slot).iter_mut().map(|word| std::mem::take(word).count_ones() as usize).sum();
-        let spread: usize = self.spread_mut(slot).iter_mut().map(std::mem::take).map(usize::from).sum();
-        self.note_dead_copies(slot, copies + spread);
-    }
-
-    /// Evicts one copy, unless it is dead already.
-    #[inline]
-    pub(crate) fn evict(&mut self, slot: Slot, table: u16) {
-        if self.has_copy(slot, table) {
-            let (word, bit) = position(table);
-            self.copies_mut(slot)[word] &= !bit;
-            let spread = self.spread_mut(slot).get_mut(usize::from(table)).map_or(0, std::mem::take);
-            self.note_dead_copies(slot, 1 + usize::from(spread));
-        }
-    }
-
-    /// Evicts these `copies`, each a slot and a table, unless they are dead already.
-    pub(crate) fn evict_each(&mut self, copies: impl ExactSizeIterator<Item = (Slot, u16)>) {
-        if self.capture.get_mut().is_some() || self.losses.is_some() || !self.spread.is_empty() {
-            return copies.for_each(|(slot, table)| self.evict(slot, table));
-        }
-        // Which copies are the last of their items is unpredictable, so those are listed without a branch.
-        let (mut last, mut items, mut dead) = (vec![0; copies.len()], 0, 0);
-        for (slot, table) in copies {
-            let ((word, bit), own) =
-                (position(table), &mut self.copies[slot as usize * self.stride..][..self.stride]);
-            let was_live = own[word] & bit != 0;
-            own[word] &= !bit;
-            last[items] = slot;
-            items += usize::from(was_live & (own.iter().fold(0, |any, word| any | word) == 0));
-            dead += usize::from(was_live);
-        }
-        (self.live_copies, self.dead_copies) = (self.live_copies - dead, self.dead_copies + dead);
-        for slots in last[..items].chunks(32) {
-            slots.iter().for_each(|&slot| prefetch(&self.places[slot as usize]));
-            slots.iter().for_each(|&slot| self.empty(slot));
-        }
-    }
-
-    /// Notes that one bucket of `table` has dropped the item. The copy lives on while another bucket of that
-    /// table holds it.
-    pub(crate) fn evict_from_one_bucket(&mut self, slot: Slot, table: u16) {
-        match self.spread_mut(slot).get_mut(usize::from(table)) {
-            Some(others @ 1..) => {
-                *others -= 1;
-                self.note_dead_copies(slot, 1);
-            }
-            _ => self.evict(slot, table),
-        }
-    }
-
-    /// Updates the counts for `copies` that have just died, and drops the item if they were its last.
-    #[inline]
-    fn note_dead_copies(&mut self, slot: Slot, copies: usize) {
-        self.live_copies -= copies;
-        self.dead_copies += copies;
-        self.note_loss(slot);
-        if copies > 0 && !self.has_any_copy(slot) {
-            self.empty(slot);
-        }
-    }
-
-    fn empty(&mut self, slot: Slot) {
-        self.set(slot, None);
-        self.live.remove_all(&[slot]);
-        self.occupied -= 1;
-        self.emptied.push(slot);
-    }
-
-    /// Whether a sweep is due, if the finder lists each copy.
-    pub(crate) fn has_many_dead_copies(&self) -> bool {
-        self.dead_copies >= LEAST_SWEPT.max(self.live_copies / LIVE_PER_DEAD)
-    }
-
-    /// Whether a sweep is due, if the finder lists each item once.
-    pub(crate) fn has_many_dead_items(&self) -> bool {
-        self.dead_copies >= LEAST_SWEPT && self.emptied.len() > self.occupied / LIVE_PER_DEAD
-    }
-
-    /// Fixes the slots that this sweep will free. Slots emptied later wait for the next sweep.
-    pub(crate) fn begin_sweep(&mut self) {
-        self.being_swept.append(&mut self.emptied);
-        self.dead_copies = 0;
-    }
-
-    /// Frees the slots that were empty when the sweep began. The caller must have removed every reference to
-    /// them.
-    pub(crate) fn reclaim(&mut self) {
-        if let Some(ids) = self.by_id.get_mut() {
-            ids.retain(|slot| self.live.contains(slot));
-        }
-        self.unlisted.remove_all(&self.being_swept);
-        self.free.append(&mut self.being_swept);
-        if !self.has_snapshot() && self.version() == Version::START_OF_ROUND {
-            self.arena.compact(&mut self.places);
-        }
     }
 }

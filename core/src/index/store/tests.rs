@@ -1,3 +1,4 @@
+use super::eviction::LIVE_PER_DEAD;
 use super::*;
 use crate::item::Attributes;
 use crate::item::vector::Vector;
@@ -13,7 +14,7 @@ fn an_id_that_keeps_expiring_and_returning_has_one_entry() {
         assert_eq!((store.find(b"again"), store.take_withdrawn()), (Some(slot), None));
         store.evict_each([(slot, 0); 2].into_iter());
         assert_eq!((store.find(b"again"), store.len(), store.copies()), (None, 0, 0));
-        sizes.push(store.mapped_ids().bytes());
+        sizes.push(store.ids().unwrap().bytes());
     }
     assert_eq!(sizes.first(), sizes.last());
 }

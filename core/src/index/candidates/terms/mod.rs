@@ -12,6 +12,7 @@ mod rarities;
 mod rests;
 mod scale;
 mod shortlist;
+mod steps;
 mod sums;
 mod tiers;
 

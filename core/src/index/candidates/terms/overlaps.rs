@@ -10,7 +10,8 @@ use smallvec::SmallVec;
 use super::demotion::{RarestFirst, demote_each};
 use super::postings::{TermLists, prefetch_start};
 use super::rarities::Rarities;
-use super::shortlist::Shortlist;
+use super::shortlist::{SPARE_CANDIDATES, Shortlist};
+use super::steps::turns;
 use crate::base::score::Metric;
 use crate::index::candidates::best::retain_unpredictable;
 use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOutbox};
@@ -49,7 +50,7 @@ struct SetSearch {
     candidates: Vec<u64>,
 }
 
-/// A search has this many steps. Each starts the cache misses of the next, and steps of other searches come between.
+/// A search has this many [steps](super::steps).
 const STEPS: usize = 4;
 
 #[derive(Default)]
@@ -110,6 +111,19 @@ impl Overlaps {
         }
     }
 
+    /// A posting of `set` for each term of its prefix, which is left in `prefix`.
+    #[inline]
+    fn postings_of(
+        &self,
+        slot: Slot,
+        set: &ItemData,
+        prefix: &mut Prefix,
+    ) -> impl Iterator<Item = (Term, SetPosting)> {
+        let posting = SetPosting::new(slot, hashes(set));
+        self.find_prefix(set, prefix);
+        prefix.iter().map(move |&term| (term, posting))
+    }
+
     /// Adds the candidates in `lists` to `out`. Returns the number of postings that it has read.
     fn sift(&self, lists: &[&[SetPosting]], ranking: &Ranking<'_>, out: &mut Vec<u64>) -> usize {
         let (filter, store) =
@@ -133,7 +147,7 @@ impl Overlaps {
         let read = self.sift(&lists[..search.sifted], ranking, &mut search.candidates);
         let best = search.candidates.iter().max().map_or(0, |entry| entry >> 32);
         let tied = search.candidates.iter().filter(|&entry| entry >> 32 == best);
-        tied.take(ranking.top().saturating_add(4))
+        tied.take(ranking.top().saturating_add(SPARE_CANDIDATES))
             .for_each(|&entry| ranking.store().latest().prefetch(entry as Slot));
         read
     }
@@ -175,9 +189,7 @@ impl RarestFirst for Overlaps {
     }
 
     fn postings(&self, slot: Slot, item: &ItemData) -> Vec<(Term, Self::Posting)> {
-        let (mut prefix, posting) = (Prefix::new(), SetPosting::new(slot, hashes(item)));
-        self.find_prefix(item, &mut prefix);
-        prefix.into_iter().map(|term| (term, (term, posting))).collect()
+        self.postings_of(slot, item, &mut Prefix::new()).map(|new| (new.0, new)).collect()
     }
 }
 
@@ -195,9 +207,8 @@ impl ListSearch for Overlaps {
         scratch: &mut OverlapScratch,
         outbox: &mut PostingOutbox<Self::Posting>,
     ) {
-        let (prefix, posting) = (&mut scratch.searches[0].prefix, SetPosting::new(slot, hashes(item)));
-        self.find_prefix(item, prefix);
-        prefix.iter().for_each(|&term| outbox.send(term.short(), (term, posting)));
+        self.postings_of(slot, item, &mut scratch.searches[0].prefix)
+            .for_each(|new| outbox.send(new.0.short(), new));
     }
 
     fn append(&self, lists: &mut SetLists, postings: &[Self::Posting], _: &Store) {
@@ -212,11 +223,9 @@ impl ListSearch for Overlaps {
     ) -> usize {
         let (OverlapScratch { searches, shortlist, outdated }, mut read) = (scratch, 0);
         let mut found: [SmallVec<[&[SetPosting]; 8]>; STEPS] = Default::default();
-        for turn in 0..rankings.len() + STEPS - 1 {
-            let behind = |steps| turn.checked_sub(steps).filter(|&query| query < rankings.len());
-            let [entering, listing, beginning, finishing] = [0, 1, 2, 3].map(behind);
-            rankings.get(turn + 1).inspect(|ranking| ranking.query().prefetch());
+        for [entering, listing, beginning, finishing] in turns::<STEPS>(rankings.len()) {
             if let Some(query) = entering {
+                rankings.get(query + 1).inspect(|next| next.query().prefetch());
                 let prefix = &mut searches[query % STEPS].prefix;
                 self.find_prefix(rankings[query].query(), prefix);
                 prefix.iter().for_each(|&term| lists.of(term.short()).prefetch(term));

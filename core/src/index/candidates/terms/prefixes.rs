@@ -11,6 +11,7 @@ use super::demotion::{RarestFirst, demote_each};
 use super::postings::prefetch_start;
 use super::rarities::Rarities;
 use super::shortlist::{Shortlist, offer_disjoint_items};
+use super::steps::turns;
 use super::tiers::{PrefixList, PrefixLists, PrefixPosting, TIERS};
 use crate::index::candidates::divided::{AllLists, Divided, ListSearch, PostingOutbox};
 use crate::index::candidates::walk::ordered::{OrderedTerm, ROUNDING, Reach, TermOrder};
@@ -294,12 +295,9 @@ impl ListSearch for Prefixes {
         scratch: &mut PrefixScratch,
         rankings: &mut [Ranking<'_>],
     ) -> usize {
-        // A query's entries and lists are two cache misses, one after the other. Each is started a query
-        // ahead.
+        // A query's entries and lists are two cache misses, one after the other.
         let mut read = 0;
-        for step in 0..rankings.len() + 2 {
-            let behind = |steps| step.checked_sub(steps).filter(|&query| query < rankings.len());
-            let [entering, listing, searching] = [0, 1, 2].map(behind);
+        for [entering, listing, searching] in turns(rankings.len()) {
             if let Some(query) = entering {
                 self.prefetch_entries(lists, &mut scratch.orders[query % 3], &rankings[query]);
             }
