@@ -4,11 +4,11 @@
 pub(crate) mod codebook;
 mod crowding;
 mod neighbours;
-
-use std::sync::Arc;
+mod sample;
 
 use self::codebook::LEAST_ITEMS_FOR_CELLS;
 use self::neighbours::{Neighbours, WeightedValues};
+pub use self::sample::ItemSample;
 use crate::base::score::Metric;
 use crate::plan::formulas::{Shape, halves_of, success_probability};
 use crate::plan::{
@@ -16,7 +16,6 @@ use crate::plan::{
     USUAL_MISS_RATE,
 };
 use crate::record::{Content, Kind, Limits};
-use crate::text::{Frequencies, TermWeights};
 use crate::{Invalid, invalid};
 
 /// The default number of tables, which is Stream-LSH's L. With fewer, Smooth would forget an item in a few
@@ -56,27 +55,6 @@ const SELECTION_PARTITIONS: u16 = 3;
 
 const USUAL_SAMPLE_SIZE: u32 = 20_000;
 
-/// The first items of a stream, on which a plan is fitted.
-#[derive(Debug, Clone)]
-pub struct ItemSample {
-    /// The kind of the first item.
-    pub kind: Kind,
-    /// Some of the first items, perhaps none.
-    pub contents: Vec<Content>,
-    /// The weights that the run will use.
-    pub weights: Arc<TermWeights>,
-}
-
-impl ItemSample {
-    /// The most `contents` that are worth collecting.
-    pub const ITEMS: usize = 4096;
-
-    /// A sample with no items, which tells only the kind of content.
-    pub fn of_kind(kind: Kind) -> Self {
-        Self { kind, contents: Vec::new(), weights: TermWeights::new(&Frequencies::default(), false).into() }
-    }
-}
-
 impl IndexOptions {
     /// The metric for items of this kind.
     pub(crate) fn metric_for(&self, kind: Kind) -> Metric {
@@ -113,6 +91,17 @@ impl IndexOptions {
         limits.min_similarity.is_none() || self.shape_by_formula(Family::MinHash, plan, limits).0 == 1
     }
 
+    /// Whether the MinHash tables for these `limits` would be slower than a term search, on items like `sample`.
+    fn has_slower_tables(&self, sample: &ItemSample, plan: &Plan, limits: Limits) -> bool {
+        let (hashes, tables) = self.shape_by_formula(Family::MinHash, plan, limits);
+        let search = Search::Buckets { family: Family::MinHash, hashes };
+        crowding::favours_terms(
+            sample,
+            Plan { search, tables, ..plan.clone() },
+            closeness(plan.metric, limits),
+        )
+    }
+
     /// Chooses everything that was left unset, for content like `sample` and queries with these `limits`.
     #[doc(hidden)]
     pub fn plan(&self, sample: &ItemSample, limits: Limits) -> Result<Plan, Invalid> {
@@ -144,7 +133,7 @@ impl IndexOptions {
             || (may_search_terms && self.has_wide_radius(&plan, limits))
         {
             plan.search = Search::Terms { depth: self.depth.unwrap_or(1.0) };
-        } else if may_search_terms && crowding::is_sparse(sample, metric, closeness(metric, limits)) {
+        } else if may_search_terms && self.has_slower_tables(sample, &plan, limits) {
             plan.search = Search::Terms { depth: 1.0 };
         } else if family == Family::Hyperplane && !self.has_shape() {
             let has_cells = dense && self.partition != Some(Partition::Id);
@@ -299,8 +288,12 @@ fn closeness(metric: Metric, limits: Limits) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    use rand::SeedableRng;
+    use rand_chacha::ChaCha8Rng;
+
     use super::*;
     use crate::record::Term;
+    use crate::text::{Analysis, FrequencyCounter, TermWeights};
 
     fn plan(options: &IndexOptions, kind: Kind, min_similarity: Option<f64>) -> Plan {
         options.plan(&ItemSample::of_kind(kind), Limits { min_similarity, ..Limits::default() }).unwrap()
@@ -311,6 +304,30 @@ mod tests {
         // 1 - (1 - 0.7^k)^15 is 0.984 for k = 4 and 0.937 for k = 5.
         let plan = plan(&IndexOptions::default(), Kind::Set, Some(0.7));
         assert_eq!((plan.search, plan.tables), (Search::Buckets { family: Family::MinHash, hashes: 4 }, 15));
+    }
+
+    #[test]
+    fn common_members_get_tables_only_if_they_would_not_crowd_the_buckets_too() {
+        let search = |members: u32, radius| {
+            let mut rng = ChaCha8Rng::seed_from_u64(0);
+            let mut set = || {
+                let drawn = rand::seq::index::sample(&mut rng, members as usize, 6);
+                Content::set(drawn.iter().map(|member| Term::new(&member.to_string())).collect()).unwrap()
+            };
+            let contents: Vec<_> = (0..2000).map(|_| set()).collect();
+            let mut counter = FrequencyCounter::new(Analysis::default(), usize::MAX);
+            contents.iter().for_each(|content| counter.add(content));
+            let weights = TermWeights::new(&counter.finish().0, false).into();
+            let limits = Limits { min_similarity: Some(radius), ..Limits::default() };
+            let sample = ItemSample { kind: Kind::Set, contents, weights };
+            IndexOptions::default().plan(&sample, limits).unwrap().search
+        };
+        let terms = Search::Terms { depth: 1.0 };
+        // Two prefixes of 2 share about 4 members in 100,000, or in 200. Unrelated sets never share 7 hashes.
+        assert_eq!(search(100_000, 0.8), terms);
+        assert_eq!(search(200, 0.8), Search::Buckets { family: Family::MinHash, hashes: 7 });
+        // Two sets of 6 among 20 have a Jaccard similarity near 0.19, so 15 tables of 2 hashes find them 0.6 times.
+        assert_eq!(search(20, 0.5), terms);
     }
 
     #[test]

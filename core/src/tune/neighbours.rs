@@ -3,21 +3,17 @@
 //! Some of the items are used as queries in an exact search of the others. That sizes the hash tables which a user
 //! asks for without giving a radius.
 
-use std::sync::Arc;
-
 use super::ItemSample;
-use crate::base::budget::Budget;
 use crate::base::clock::Clock;
 use crate::base::score::angular;
 use crate::base::time::Time;
 use crate::index::LocalIndex;
 use crate::item::{Attributes, Item};
-use crate::kernels::Kernels;
 use crate::plan::{Family, MOST_FITTED_MATCHES, Plan, Search};
 use crate::record::{Limits, Question, Top};
 use crate::sketch::Sketch;
 use crate::sketch::admission::Arrival;
-use crate::sketch::model::{ClusterLayout, Model};
+use crate::sketch::model::Model;
 
 /// The most items that are used as queries.
 const QUERIES: usize = 400;
@@ -40,7 +36,7 @@ pub(super) type WeightedValues = Vec<(f64, f64)>;
 impl Neighbours {
     /// Finds the true matches in `sample`. `None` if too few of its queries have a match.
     pub(super) fn find(plan: &Plan, sample: &ItemSample, limits: Limits) -> Option<Self> {
-        let model = model_of(plan.ideal(), sample);
+        let model = sample.model(plan.ideal());
         let mut index = LocalIndex::of_items(&model);
         let mut encoder = model.encoder();
         let clock = Clock::default();
@@ -88,8 +84,7 @@ impl Neighbours {
             (Family::MinHash, metric) if metric.is_of_sets() => self.measure(|_| |_, jaccard| jaccard),
             (Family::MinHash, _) => {
                 let search = Search::Buckets { family, hashes: 1 };
-                let trial =
-                    &model_of(Plan { search, tables: TRIAL_HASHES, ..self.model.plan.clone() }, sample);
+                let trial = &sample.model(Plan { search, tables: TRIAL_HASHES, ..self.model.plan.clone() });
                 self.measure(|query| {
                     let [mut ours, mut theirs] = [(); 2].map(|()| Sketch::default());
                     trial.sketch(query.vector(), &mut ours);
@@ -103,10 +98,4 @@ impl Neighbours {
             }
         }
     }
-}
-
-/// A model for one worker. Only a shard would evict to keep to its budget, which here just keeps caches small.
-fn model_of(plan: Plan, sample: &ItemSample) -> Model {
-    let layout = ClusterLayout { processes: 1, threads: 1 };
-    Model::new(plan, Arc::clone(&sample.weights), Kernels::default(), layout, Budget::new(0))
 }
