@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
 
-use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use streamlsh_core::base::bounds::{self, MAX_NESTING};
 use streamlsh_core::{Invalid, invalid, quoted};
 
@@ -37,9 +37,14 @@ pub(super) fn array<'a, T: Deserialize<'a>>(
     limit: usize,
     what: &str,
 ) -> Result<Vec<T>, Invalid> {
-    serde_json::Deserializer::from_str(text)
-        .deserialize_seq(ArrayVisitor { limit, members: PhantomData })
-        .map_err(|_| bounds::exceeded(limit, what))
+    let (parser, refusal) = (|| serde_json::Deserializer::from_str(text), |_| bounds::exceeded(limit, what));
+    // A member may take many times the memory of its text, so an array that could be too long is counted first.
+    if text.len() > 2 * limit {
+        parser()
+            .deserialize_seq(ArrayVisitor::<IgnoredAny> { limit, members: PhantomData })
+            .map_err(refusal)?;
+    }
+    parser().deserialize_seq(ArrayVisitor { limit, members: PhantomData }).map_err(refusal)
 }
 
 /// Reads a well-formed string. Half of a surrogate pair, which is left when a text is cut within an emoji, is
