@@ -85,21 +85,16 @@ impl IndexOptions {
         self.has_shape() || self.family.is_some() || self.tables.is_some() || !self.keeps_content()
     }
 
-    /// Whether the similarity radius is absent, or so low that a key could have only one MinHash. Hash tables
-    /// cannot beat a term search then.
-    fn has_wide_radius(&self, plan: &Plan, limits: Limits) -> bool {
-        limits.min_similarity.is_none() || self.shape_by_formula(Family::MinHash, plan, limits).0 == 1
-    }
-
-    /// Whether the MinHash tables for these `limits` would be slower than a term search, on items like `sample`.
-    fn has_slower_tables(&self, sample: &ItemSample, plan: &Plan, limits: Limits) -> bool {
+    /// Whether a term search would beat the MinHash tables for these `limits`, on items like `sample`. It does if there
+    /// is no radius, or one so low that a key could have only one MinHash, or if the buckets would be crowded.
+    fn is_faster_by_terms(&self, sample: &ItemSample, plan: &Plan, limits: Limits) -> bool {
+        if limits.min_similarity.is_none() {
+            return true;
+        }
         let (hashes, tables) = self.shape_by_formula(Family::MinHash, plan, limits);
         let search = Search::Buckets { family: Family::MinHash, hashes };
-        crowding::favours_terms(
-            sample,
-            Plan { search, tables, ..plan.clone() },
-            closeness(plan.metric, limits),
-        )
+        let hashed = Plan { search, tables, ..plan.clone() };
+        hashes == 1 || crowding::favours_terms(sample, hashed, closeness(plan.metric, limits))
     }
 
     /// Chooses everything that was left unset, for content like `sample` and queries with these `limits`.
@@ -130,11 +125,9 @@ impl IndexOptions {
         let may_search_terms = !by_angle && !self.asks_for_tables();
         if self.depth.is_some()
             || metric == Metric::Containment
-            || (may_search_terms && self.has_wide_radius(&plan, limits))
+            || (may_search_terms && self.is_faster_by_terms(sample, &plan, limits))
         {
             plan.search = Search::Terms { depth: self.depth.unwrap_or(1.0) };
-        } else if may_search_terms && self.has_slower_tables(sample, &plan, limits) {
-            plan.search = Search::Terms { depth: 1.0 };
         } else if family == Family::Hyperplane && !self.has_shape() {
             let has_cells = dense && self.partition != Some(Partition::Id);
             plan.search =
@@ -323,7 +316,8 @@ mod tests {
             IndexOptions::default().plan(&sample, limits).unwrap().search
         };
         let terms = Search::Terms { depth: 1.0 };
-        // Two prefixes of 2 share about 4 members in 100,000, or in 200. Unrelated sets never share 7 hashes.
+        // Two prefixes of 2 members meet in about one pair of 25,000 if there are 100,000 members, and in one of 50 if
+        // there are 200. Unrelated sets almost never share 7 hashes.
         assert_eq!(search(100_000, 0.8), terms);
         assert_eq!(search(200, 0.8), Search::Buckets { family: Family::MinHash, hashes: 7 });
         // Two sets of 6 among 20 have a Jaccard similarity near 0.19, so 15 tables of 2 hashes find them 0.6 times.

@@ -205,7 +205,9 @@ fn immediate(model: &Model, capacity: Option<usize>) -> Box<dyn Finder> {
     if plan.exact_until == 0 {
         return hashed;
     }
-    let is_for_close_sets = plan.metric == Metric::Jaccard && plan.radius >= Some(parities::LEAST_RADIUS);
+    // Tables that the user gave have no radius of their own, but `dedup` has one.
+    let radius = plan.radius.unwrap_or_else(|| plan.least_closeness());
+    let is_for_close_sets = plan.metric == Metric::Jaccard && radius >= parities::LEAST_RADIUS;
     let exact = if is_for_close_sets && plan.exact_until <= parities::MOST_ITEMS && plan.keeps_content() {
         Box::new(ParityScan::new(model.kernels))
     } else {

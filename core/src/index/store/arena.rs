@@ -360,6 +360,24 @@ mod tests {
     }
 
     #[test]
+    fn an_item_is_not_copied_if_other_shards_or_matches_share_it_or_one_thread_would_copy_much() {
+        let is_copied = |item: &Item, most_holders, threads| {
+            let mut arena = Arena::default();
+            arena.set_layout(most_holders, threads);
+            let place = arena.insert(item.clone());
+            assert_eq!(arena.items.get(place).unwrap().words(), item.words());
+            arena.items.whole(place).is_none()
+        };
+        let (short, medium, long) = (item(0, 8), item(0, 400), item(0, 700));
+        assert_eq!([&short, &medium, &long].map(|item| is_copied(item, 1, 3)), [true, true, false]);
+        assert_eq!([&short, &medium].map(|item| is_copied(item, 1, 4)), [true, false]);
+        assert!(!is_copied(&short, 2, 1));
+        let meta = format!("\"{}\"", "m".repeat(400));
+        let attributes = Attributes { meta: Some(&meta), ..Attributes::default() };
+        assert!(!is_copied(&Item::new("a", attributes, Vector::Sparse(&[])), 1, 1));
+    }
+
+    #[test]
     fn compaction_frees_the_pages_of_dead_items_and_keeps_the_others() {
         let (mut arena, item) = (Arena::default(), |number| item(number, [8, 40, 700][number % 3]));
         let mut places: Vec<_> = (0..30_000).map(|number| Some(arena.insert(item(number)))).collect();

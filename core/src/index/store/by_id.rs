@@ -8,13 +8,18 @@ use crate::record::Id;
 
 impl Store {
     pub(crate) fn find(&self, id: &[u8]) -> Option<Slot> {
-        let ids = self.by_id.get_or_init(|| self.map_ids());
-        ids.find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
+        self.mapped_ids().find(IdHash::of(id), |slot| self.get(slot).is_some_and(|item| item.id() == id))
     }
 
     /// The map of ids, if it has been made.
     pub(crate) fn ids(&self) -> Option<&Ids> {
         self.by_id.get()
+    }
+
+    /// The map of ids, which the first call makes.
+    #[inline]
+    fn mapped_ids(&self) -> &Ids {
+        self.by_id.get_or_init(|| self.map_ids())
     }
 
     #[cold]
@@ -41,7 +46,8 @@ impl Store {
     /// keeps returning would leave many.
     #[inline]
     fn withdraw_if(&mut self, key: IdHash, has_id: impl Fn(&ItemData) -> bool) {
-        self.by_id.get_or_init(|| self.map_ids());
+        // `OnceLock` has no stable call that both fills it and lends it mutably.
+        self.mapped_ids();
         while let Some(slot) = self.by_id.get_mut().and_then(|ids| {
             let item_in = |slot| self.arena.items.get(self.places[slot as usize]?);
             ids.take(key, |slot| item_in(slot).is_none_or(&has_id))

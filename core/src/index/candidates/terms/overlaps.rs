@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::demotion::{RarestFirst, demote_each};
 use super::postings::{TermLists, prefetch_start};
 use super::rarities::Rarities;
-use super::shortlist::{SPARE_CANDIDATES, Shortlist};
+use super::shortlist::Shortlist;
 use super::steps::turns;
 use crate::base::score::Metric;
 use crate::index::candidates::best::retain_unpredictable;
@@ -138,6 +138,8 @@ impl Overlaps {
     fn begin(&self, search: &mut SetSearch, lists: &[&[SetPosting]], ranking: &mut Ranking<'_>) -> usize {
         /// A longer list waits for the floor that the earlier ones set.
         const LONGEST_SHORT: usize = 48;
+        /// Candidates that tie for the best bound may all be scored, so this many more than the top are prefetched.
+        const EXTRA_TIES: usize = 4;
         debug_assert!(self.radius <= ranking.floor());
         if ranking.ends_in_flood_before(lists.iter().map(|postings| postings.len()).sum()) {
             search.sifted = lists.len();
@@ -147,7 +149,7 @@ impl Overlaps {
         let read = self.sift(&lists[..search.sifted], ranking, &mut search.candidates);
         let best = search.candidates.iter().max().map_or(0, |entry| entry >> 32);
         let tied = search.candidates.iter().filter(|&entry| entry >> 32 == best);
-        tied.take(ranking.top().saturating_add(SPARE_CANDIDATES))
+        tied.take(ranking.top().saturating_add(EXTRA_TIES))
             .for_each(|&entry| ranking.store().latest().prefetch(entry as Slot));
         read
     }

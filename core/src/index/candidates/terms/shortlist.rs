@@ -11,7 +11,7 @@ use crate::item::ItemData;
 const FIRST_POSTINGS: usize = 32;
 
 /// A round scores this many more candidates than the query wants matches.
-pub(super) const SPARE_CANDIDATES: usize = 4;
+const SPARE_CANDIDATES: usize = 4;
 
 /// The candidates of the current search, scored and unscored.
 #[derive(Default)]
