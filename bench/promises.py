@@ -212,6 +212,8 @@ def memory() -> None:
         ("100 queries for all matches, on the same", 128, "--items heavy --queries wide"),
         ("The same, on 200,000 headlines", 128, "--items all --retention threshold:200000 --queries wide"),
         ("Hacker News, with its interests", 64, "--items stories --interests interests"),
+        ("The same", 128, "--items stories --interests interests"),
+        ("Whole stories, and interests in other items", 64, "--items articles --interests interests"),
         ("Headlines", 64, "--items all"),
         ("Headlines", 128, "--items all"),
         ("Sets of ten new members", 128, "--items sets"),

@@ -53,6 +53,7 @@ pub struct Budget {
     when_full: WhenFull,
     answer_bytes: usize,
     largest_answer: AtomicUsize,
+    has_catalogue: AtomicBool,
     /// Set for good once a holder would have had to evict, and may not.
     is_exceeded: AtomicBool,
 }
@@ -74,6 +75,7 @@ impl Budget {
             when_full,
             answer_bytes,
             largest_answer: 0.into(),
+            has_catalogue: false.into(),
             is_exceeded: false.into(),
         })
     }
@@ -97,6 +99,15 @@ impl Budget {
         if bytes > self.largest_answer() {
             self.largest_answer.fetch_max(bytes, Relaxed);
         }
+    }
+
+    /// Whether a holder has put any item in the catalogue.
+    pub fn has_catalogue(&self) -> bool {
+        self.has_catalogue.load(Relaxed)
+    }
+
+    pub(crate) fn note_catalogue(&self) {
+        self.has_catalogue.store(true, Relaxed);
     }
 
     /// The bytes that may be used.

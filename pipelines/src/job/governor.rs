@@ -74,7 +74,7 @@ impl MemoryGovernor {
         // is no reason to evict, and the limit on an answer bounds it.
         let resident = if self.owns_process { resident_bytes() as usize } else { 0 };
         let resident = resident.saturating_sub(3 * self.budget.largest_answer());
-        let [low, high] = water_marks(self.memory).map(|mark| mark as usize);
+        let [low, high] = water_marks(self.memory, self.budget.has_catalogue()).map(|mark| mark as usize);
         let (allowance, used) = (self.budget.allowance(), self.budget.used());
         // The allocator reuses freed memory before it gives any back, so resident memory stays high after a
         // cut. Only a new peak is a reason to cut again. What is used now may be just after an eviction, and

@@ -81,9 +81,11 @@ pub(crate) fn overhead(job: &Job) -> u64 {
 
 /// Two levels of resident memory. Above the first, the index may not grow, and below it an allowance that the
 /// governor has cut is given back. Above the second, the allowance is cut.
-pub(super) fn water_marks(memory: u64) -> [u64; 2] {
+pub(super) fn water_marks(memory: u64, has_catalogue: bool) -> [u64; 2] {
+    // Once items leave a catalogue, it grows by those that await a merge, and by the blocks that merges have just freed.
+    let [low, high] = if has_catalogue { [memory / 5, memory / 10] } else { [memory / 9, memory / 25] };
     // An eviction, and the batches under way, take some megabytes in any budget.
-    [(memory / 9).max(12 * MIB), (memory / 25).max(5 * MIB)].map(|room| memory.saturating_sub(room))
+    [low.max(12 * MIB), high.max(5 * MIB)].map(|room| memory.saturating_sub(room))
 }
 
 /// Whether batches may take some more than is set aside for them. That is then little beside the index, whose
@@ -197,7 +199,8 @@ pub(crate) fn needed(job: &Job, fixed: u64, index_bytes: f64) -> u64 {
         // A larger budget counts more terms, and what fitting has freed stays resident, which the governor
         // sees.
         let fitting = if fixed > 0 && job.events.is_empty() { vocabulary_bytes(&larger) as u64 } else { 0 };
-        let stays_clear = expected(&larger, fixed + fitting, wanted) <= water_marks(larger.memory)[0];
+        let [low_mark, _] = water_marks(larger.memory, !job.interests.is_empty());
+        let stays_clear = expected(&larger, fixed + fitting, wanted) <= low_mark;
         if (stays_clear && allowance(&larger, fixed + fitting) as u64 >= wanted)
             || larger.memory > u64::MAX / 4
         {

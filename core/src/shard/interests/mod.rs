@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 
 use self::events::InterestEventKind;
 pub use self::events::{InterestEvent, RecordAddress, interest_events};
-use crate::base::budget::BudgetShare;
+use crate::base::budget::{BudgetShare, allocated};
 use crate::base::clock::Clock;
 use crate::base::popularity::Popularity;
 use crate::base::stats::Stats;
@@ -68,7 +68,8 @@ struct TrackedItem {
 /// Tracks the renewable items among one worker's share of the ids.
 pub struct InterestTracker {
     model: Arc<Model>,
-    items: HashMap<Id, TrackedItem>,
+    /// Boxed, since the map takes three times its size for a moment whenever it doubles.
+    items: HashMap<Id, Box<TrackedItem>>,
     /// Mirrors which copies are alive on the shards.
     copies: LocalIndex,
     encoder: Encoder,
@@ -182,6 +183,9 @@ impl InterestTracker {
                 self.untrack_forgotten(clock);
             }
         }
+        if !catalogue_ops.is_empty() {
+            self.model.budget.note_catalogue();
+        }
         self.keep_within_budget(last);
         catalogue_ops
     }
@@ -280,7 +284,12 @@ impl InterestTracker {
 
     /// Makes a new version of an item, and asks the catalogue to store its content. The caller adds the
     /// result to `self.items`.
-    fn track(&mut self, id: &Id, state: InterestState, catalogue_ops: &mut Vec<CatalogueOp>) -> TrackedItem {
+    fn track(
+        &mut self,
+        id: &Id,
+        state: InterestState,
+        catalogue_ops: &mut Vec<CatalogueOp>,
+    ) -> Box<TrackedItem> {
         let (plan, original) = (&self.model.plan, &state.original);
         let vector = plan
             .retention
@@ -290,11 +299,12 @@ impl InterestTracker {
         // Count the content 1.5 times, since differential frees a retracted entry only at a later merge. In a
         // cluster count it 2.5 times, since the catalogue then mostly has its own copy.
         let halves = if self.model.layout.processes > 1 { 5 } else { 3 };
-        let bytes = CATALOGUE_BYTES + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
+        let entries = allocated(size_of::<TrackedItem>()) + CATALOGUE_BYTES;
+        let bytes = entries + halves * original.bytes() / 2 + 4 * id.len() + size_of_val(&sketch[..]);
         self.bytes += bytes;
         self.versions += 1;
         catalogue_ops.push(CatalogueOp::Keep((id.clone(), self.versions), Some(Arc::clone(original))));
-        TrackedItem { version: self.versions, state, sketch: sketch.into(), bytes }
+        Box::new(TrackedItem { version: self.versions, state, sketch: sketch.into(), bytes })
     }
 
     /// Counts an interest in `tracked`. Returns the updated item, and a renewal if the shards must learn of a
@@ -302,10 +312,10 @@ impl InterestTracker {
     fn apply_interest(
         &mut self,
         id: &Id,
-        mut tracked: TrackedItem,
+        mut tracked: Box<TrackedItem>,
         quality: Option<f32>,
         clock: Clock,
-    ) -> (TrackedItem, Option<Renewal>) {
+    ) -> (Box<TrackedItem>, Option<Renewal>) {
         let plan = &self.model.plan;
         let tick = clock.tick(plan.tick);
         let is_first_of_tick = tracked.state.popularity.is_none_or(|last| last.tick != tick);
@@ -337,7 +347,12 @@ impl InterestTracker {
 
     /// Returns `tracked` if an interest can still renew it, and retires it otherwise. Every use of a tracked
     /// item checks this, so the timing of [`Self::untrack_forgotten`] never affects an answer.
-    fn keep_if_renewable(&mut self, id: &Id, tracked: TrackedItem, clock: Clock) -> Option<TrackedItem> {
+    fn keep_if_renewable(
+        &mut self,
+        id: &Id,
+        tracked: Box<TrackedItem>,
+        clock: Clock,
+    ) -> Option<Box<TrackedItem>> {
         if is_renewable(&self.model.plan, &self.copies, id, &tracked, clock) {
             return Some(tracked);
         }

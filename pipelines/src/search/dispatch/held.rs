@@ -18,7 +18,7 @@ impl SearchPipeline<'_, '_> {
                 self.total_quality += f64::from(traits.quality);
                 Some(traits)
             }
-            RecordClass::Interest(traits) => self.begin_tracking().map(|()| traits)?,
+            RecordClass::Interest(traits) => self.begin_interest().map(|()| traits)?,
             RecordClass::Tokens(_) => unreachable!("only the sources of `follow` have tokens"),
         };
         if let Some(ItemTraits { id_bytes, meta_bytes, .. }) = traits {

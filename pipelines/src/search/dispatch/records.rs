@@ -60,7 +60,7 @@ impl SearchPipeline<'_, '_> {
             }
         }
         if let Action::Interest { .. } = record.action {
-            self.begin_tracking()?;
+            self.begin_interest()?;
         }
         if let Action::Insert { meta, .. } | Action::Interest { content: Some(_), meta, .. } = &record.action
         {

@@ -1,5 +1,5 @@
-//! Begins to track items for interests when a server gets its first, so that one without any pays nothing for
-//! the catalogue.
+//! Prepares batches for interests. A server begins to track items only at its first, so that one without any pays
+//! nothing for the catalogue.
 
 use streamlsh_core::message::batch::Operation;
 use streamlsh_core::message::checkpoint::StateEntry;
@@ -9,11 +9,21 @@ use crate::Error;
 use crate::dispatch::Pipeline;
 use crate::search::writer::{OutputKind, Recipient};
 
+/// What an interest adds to a batch's load besides its record: its event, its fetch from the catalogue, and its renewal.
+const INTEREST_LOAD: usize = 384;
+
 impl SearchPipeline<'_, '_> {
+    /// Prepares the batch for an interest.
+    #[inline]
+    pub(super) fn begin_interest(&mut self) -> Result<(), Error> {
+        self.dispatcher.load += INTEREST_LOAD;
+        self.begin_tracking()
+    }
+
     /// Tells the interest trackers of all live items, unless they have been tracking. The stream waits
     /// meanwhile.
     #[inline]
-    pub(super) fn begin_tracking(&mut self) -> Result<(), Error> {
+    fn begin_tracking(&mut self) -> Result<(), Error> {
         let Some(launched) = self.launched.as_mut().filter(|launched| !launched.index.tracks_interests)
         else {
             return Ok(());
