@@ -16,14 +16,6 @@ pub(super) fn scramble(mut x: u32) -> u32 {
     x ^ (x >> 16)
 }
 
-/// The inverse of [`scramble`].
-#[inline(always)]
-fn unscramble(mut x: u32) -> u32 {
-    x = (x ^ (x >> 16)).wrapping_mul(0x4302_1123);
-    x = (x ^ (x >> 15) ^ (x >> 30)).wrapping_mul(0x1d69_e2a5);
-    x ^ (x >> 16)
-}
-
 /// Turns random `bits` into a draw that is close to standard normal.
 ///
 /// A cheaper distribution would not do, because a vector of few terms is too short for the central limit
@@ -64,37 +56,39 @@ pub(super) fn project_sparse(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: 
     }
 }
 
-/// Only the least hash is tracked, since it can be turned back into its term.
+/// Finds, in each lane, the first term with the least `rank(hash, number)`.
+///
+/// Tracking only the least hash, and inverting it at the end, is slower: the compiler then vectorises across the terms.
 #[inline(always)]
-pub(super) fn min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
-    for (salts, out) in salts.iter().zip(out) {
-        let mut least = [i32::MAX; LANES];
-        for &(term, _) in terms {
-            for lane in 0..LANES {
-                least[lane] = least[lane].min(scramble(term ^ salts[lane]) as i32);
-            }
-        }
-        for lane in 0..LANES {
-            out[lane] = unscramble(least[lane] as u32) ^ salts[lane];
-        }
-    }
-}
-
-#[inline(always)]
-pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+fn argmin(
+    salts: &[[u32; LANES]],
+    terms: &[(u32, f32)],
+    out: &mut [[u32; LANES]],
+    rank: impl Fn(u32, f32) -> i32,
+) {
     for (salts, out) in salts.iter().zip(out) {
         let mut least = [i32::MAX; LANES];
         let mut winners = [0; LANES];
-        for &(term, cost) in terms {
+        for &(term, number) in terms {
             for lane in 0..LANES {
-                // Positive floats order as their bits do.
-                let rank = (exponential(scramble(term ^ salts[lane])) * cost).to_bits() as i32;
+                let rank = rank(scramble(term ^ salts[lane]), number);
                 winners[lane] = if rank < least[lane] { term } else { winners[lane] };
                 least[lane] = least[lane].min(rank);
             }
         }
         *out = winners;
     }
+}
+
+#[inline(always)]
+pub(super) fn min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+    argmin(salts, terms, out, |hash, _| hash as i32);
+}
+
+#[inline(always)]
+pub(super) fn weighted_min_hash(salts: &[[u32; LANES]], terms: &[(u32, f32)], out: &mut [[u32; LANES]]) {
+    // Positive floats order as their bits do.
+    argmin(salts, terms, out, |hash, cost| (exponential(hash) * cost).to_bits() as i32);
 }
 
 /// Each hash is a long chain of dependent steps, so all runs take each step together.
