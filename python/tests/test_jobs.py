@@ -82,7 +82,15 @@ def test_a_job_on_a_topic_runs_until_it_is_stopped(command):
     ]
 
 
-def test_other_threads_run_meanwhile_and_ctrl_c_ends_a_job_cleanly(command):
+@pytest.fixture
+def ctrl_c():
+    """Python installs no handler if it starts with the signal ignored, as a script's background job does."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_other_threads_run_meanwhile_and_ctrl_c_ends_a_job_cleanly(command, ctrl_c):
     os.mkfifo("items")
     has_all, has_ended = threading.Event(), threading.Event()
 
@@ -101,7 +109,7 @@ def test_other_threads_run_meanwhile_and_ctrl_c_ends_a_job_cleanly(command):
     assert len(streamlsh.Index.load("state")) == 1
 
 
-def test_ctrl_c_ends_a_long_call_and_leaves_an_index_usable(texts):
+def test_ctrl_c_ends_a_long_call_and_leaves_an_index_usable(texts, ctrl_c):
     def interrupt(done, total):
         if 0 < done < total:
             signal.raise_signal(signal.SIGINT)
