@@ -9,7 +9,7 @@ use super::chunk_lookup::ChunkLookup;
 use super::lexicon::Lexicon;
 use super::masks::{Masker, Stretch};
 use super::{Analysis, TermWeights};
-use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList, has_words};
+use crate::base::words::{AnalysisVersion, Spelling, Tokenizer, WordList};
 use crate::base::{hash, sort};
 use crate::kernels::Kernels;
 use crate::record::Term;
@@ -205,11 +205,9 @@ impl Analyzer {
 pub fn first_misread<'t>(analysis: Analysis, texts: impl IntoIterator<Item = &'t str>) -> Option<&'t str> {
     let mut analyzer = Analyzer::new(TermWeights::equal(analysis).into(), 0);
     texts.into_iter().find(|text| {
-        analyzer.look_up_chunks(text);
-        let (fast, mut general) = (std::mem::take(&mut analyzer.terms), Vec::new());
-        analyzer.read_words(text);
-        analyzer.lexicon.look_up_all(&analyzer.list, &mut general);
-        // The general path takes a text without words for one word.
-        fast != general && has_words(AnalysisVersion::Two, &analyzer.lexicon.shown(text))
+        analyzer.look_up(text);
+        let fast = std::mem::take(&mut analyzer.terms);
+        analyzer.look_up_words(text);
+        fast != analyzer.terms
     })
 }

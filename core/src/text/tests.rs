@@ -58,6 +58,12 @@ fn a_chunk_has_the_same_terms_whether_it_is_looked_up_or_scanned() {
 }
 
 #[test]
+fn a_text_whose_only_word_is_a_dropped_ending_is_one_term() {
+    assert_eq!(terms("en", 2, "('s)"), spelled(&["('s)"]));
+    assert_eq!(first_misread(in_language("en"), ["('s)"]), None);
+}
+
+#[test]
 fn a_text_of_stop_words_keeps_them() {
     assert_eq!(terms("en", 1, "I am"), spelled(&["i", "am"]));
 }
