@@ -141,10 +141,9 @@ impl Analyzer {
         words.windows(width.min(words.len()).max(1)).filter(has_no_mask).map(shingle).collect()
     }
 
-    /// Fills `list` with the words of `text`. There is at least one.
-    fn read_words(&mut self, text: &str) {
-        let Self { masker, tokenizer, lexicon, list, .. } = self;
-        let text = &*lexicon.shown(text);
+    /// Fills `list` with the words of `text`, which has no markup. There may be none.
+    fn split_words(&mut self, text: &str) {
+        let Self { masker, tokenizer, list, .. } = self;
         list.clear();
         for Stretch { range, mask } in masker.cut(text) {
             match mask {
@@ -152,9 +151,15 @@ impl Analyzer {
                 None => tokenizer.split(&text[range.clone()], list),
             }
         }
-        if list.words().is_empty() {
+    }
+
+    /// Fills `list` with the words of `text`. There is at least one.
+    fn read_words(&mut self, text: &str) {
+        let text = &*self.lexicon.shown(text);
+        self.split_words(text);
+        if self.list.words().is_empty() {
             // Only another version or language has a word in this text, as version 1 has in `™`.
-            list.push(text.as_bytes(), Spelling::Only);
+            self.list.push(text.as_bytes(), Spelling::Only);
         }
     }
 
@@ -205,9 +210,10 @@ impl Analyzer {
 pub fn first_misread<'t>(analysis: Analysis, texts: impl IntoIterator<Item = &'t str>) -> Option<&'t str> {
     let mut analyzer = Analyzer::new(TermWeights::equal(analysis).into(), 0);
     texts.into_iter().find(|text| {
-        analyzer.look_up(text);
-        let fast = std::mem::take(&mut analyzer.terms);
-        analyzer.look_up_words(text);
-        fast != analyzer.terms
+        analyzer.look_up_chunks(text);
+        let (fast, mut general) = (std::mem::take(&mut analyzer.terms), Vec::new());
+        analyzer.split_words(&analyzer.lexicon.shown(text));
+        analyzer.lexicon.look_up_all(&analyzer.list, &mut general);
+        fast != general
     })
 }
